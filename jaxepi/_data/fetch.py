@@ -1,0 +1,151 @@
+"""The bytes of a source: from disk or the download cache, unpacked, and within the size limit."""
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urljoin, urlsplit
+
+from jaxepi._errors import InputError
+
+_CHUNK = 1 << 20
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_TIMEOUT_SECONDS = 30
+_MAX_REDIRECTS = 10
+_STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (b"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d1AY&SY", bz2.open),
+    "xz": (b"\xfd7zXZ", lzma.open),
+}
+ZIP_MARK = b"PK\x03\x04"
+
+
+def is_address(source: object) -> bool:
+    """Whether a source is a web address, as opposed to a path."""
+    return isinstance(source, str) and re.match(r"[A-Za-z][A-Za-z0-9+]+://", source) is not None
+
+
+def check_size(size: float, max_mb: float) -> None:
+    if size > max_mb * 1e6:
+        raise InputError(f"The data take more than {max_mb:g} MB unpacked. Raise `max_mb` to read them.")
+
+
+def fetch(source: str | os.PathLike[str], max_mb: float) -> bytes:
+    """The bytes of a file as they are stored or served."""
+    try:
+        path = _download(str(source), max_mb) if is_address(source) else Path(source).expanduser()
+        check_size(path.stat().st_size, max_mb)
+        with path.open("rb") as stream:
+            return _read_within(stream, max_mb)
+    except FileNotFoundError:
+        raise InputError(f"There is no such file (the working folder is {Path.cwd()}).") from None
+    except OSError as error:
+        raise InputError(f"The file cannot be read: {error.strerror or error}.") from None
+
+
+def unpack(data: bytes, max_mb: float) -> tuple[bytes, str | None]:
+    """The contents and the name of their packing, which is known by its first bytes and not by name."""
+    packing = None
+    for name, (mark, opener) in _STREAMS.items():
+        if re.match(mark, data):
+            with _undamaged(name), opener(io.BytesIO(data)) as stream:
+                data, packing = _read_within(stream, max_mb), name
+    if data.startswith(ZIP_MARK):
+        with _undamaged("zip or xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+            check_size(sum(member.file_size for member in archive.infolist()), max_mb)
+            names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+            if "[Content_Types].xml" in names or "mimetype" in names:
+                if damaged := archive.testzip():  # also finds a member larger than it claims to be
+                    raise zipfile.BadZipFile(f"bad checksum of {damaged}")
+                return data, packing
+            if len(names) != 1:
+                raise InputError(f"The archive holds {len(names)} files. Unpack the one to read.")
+            with archive.open(names[0]) as stream:
+                data, packing = _read_within(stream, max_mb), "zip"
+        if data.startswith(ZIP_MARK):
+            raise InputError("The archive holds a workbook or another archive. Unpack it first.")
+    return data, packing
+
+
+def check_is_table(start: bytes) -> None:
+    """Refuse what is often saved or served in place of a table."""
+    for mark, what in (
+        (rb"<(!doctype html|html|head)", "a web page. Use the address of the raw file"),
+        (rb"<\?xml|\[?\s*\{\s*\"", "XML or JSON. Save it as CSV or xlsx"),
+        (rb"%PDF", "a PDF. Save it as CSV or xlsx"),
+        (rb"version https://git-lfs", "a Git LFS pointer. Fetch the file it stands for"),
+    ):
+        if re.match(rb"(\xef\xbb\xbf)?\s*(" + mark + b")", start[:1000], re.IGNORECASE):
+            raise InputError(f"This is not a table but {what}.")
+
+
+@contextmanager
+def _undamaged(packing: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"The {packing} file is damaged or cut short ({error}). Get a new copy.") from None
+
+
+def _read_within(stream: Any, max_mb: float) -> bytes:
+    chunks, size = [], 0
+    while chunk := stream.read(_CHUNK):
+        size += len(chunk)
+        check_size(size, max_mb)
+        chunks.append(chunk)
+    return b"".join(chunks)
+
+
+def _download(address: str, max_mb: float) -> Path:
+    import pooch
+
+    _check_secure(address)
+    folder = Path(os.environ.get("JAXEPI_CACHE") or pooch.os_cache("jaxepi")) / "data"
+    name = hashlib.sha256(address.encode()).hexdigest()[:32]
+    folder.mkdir(parents=True, exist_ok=True)
+    cache = pooch.Pooch(folder, "", registry={name: None}, urls={name: address})
+    return Path(cache.fetch(name, downloader=lambda url, target, _: _save(url, Path(target), max_mb)))
+
+
+def _check_secure(address: str) -> None:
+    try:
+        parts = urlsplit(address)
+    except ValueError as error:
+        raise InputError(f"The address is not valid: {error}.") from None
+    if parts.scheme != "https" and not (parts.scheme == "http" and parts.hostname in _LOOPBACK):
+        raise InputError(f"{address} is not an https address. Use one, or download the file yourself.")
+
+
+def _save(address: str, target: Path, max_mb: float) -> None:
+    """Download for pooch, whose own downloader knows no size limit and follows redirects off https."""
+    import requests
+
+    try:
+        for _ in range(_MAX_REDIRECTS):
+            with requests.get(address, stream=True, timeout=_TIMEOUT_SECONDS, allow_redirects=False) as reply:
+                if reply.is_redirect:
+                    address = urljoin(address, reply.headers["Location"])
+                    _check_secure(address)
+                    continue
+                reply.raise_for_status()
+                with target.open("wb") as stream:
+                    for chunk in reply.iter_content(_CHUNK):
+                        if not stream.tell():
+                            check_is_table(chunk)
+                        stream.write(chunk)
+                        check_size(stream.tell(), max_mb)
+                    if not stream.tell():
+                        raise InputError("The server sent an empty file. Check the address.")
+                return
+        raise requests.TooManyRedirects("too many redirects")
+    except requests.RequestException as error:
+        raise InputError(f"The download failed ({error}). Check the address, or give a local copy.") from None

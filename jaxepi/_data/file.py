@@ -1,0 +1,151 @@
+"""A source that is fetched and parsed once, however many series are drawn from it."""
+
+import hashlib
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from jaxepi._data.cells import quoted
+from jaxepi._data.delimited import read_text
+from jaxepi._data.fetch import fetch, unpack
+from jaxepi._data.grid import Grid
+from jaxepi._data.options import MAX_MB, Options
+from jaxepi._data.records import Records
+from jaxepi._data.series import gather
+from jaxepi._data.table import Table, find_table
+from jaxepi._data.timeline import time_columns, times_of
+from jaxepi._data.times import Times
+from jaxepi._data.words import fold
+from jaxepi._data.workbook import Workbook, is_workbook
+from jaxepi._errors import InputError, unknown_name
+
+T = TypeVar("T")
+
+
+class DataFile:
+    """A path or https address, to give to `read_series` or `describe` in its place. Read on first use."""
+
+    def __init__(self, source: str | os.PathLike[str]) -> None:
+        if not isinstance(source, str | os.PathLike) or "\0" in str(source):
+            raise InputError(f"A source is a path or an https address, not {quoted(type(source).__name__)}.")
+        self.source = source
+        self.packing: str | None = None
+        self.workbook: Workbook | None = None
+        self._data = b""
+        self._sha256 = ""
+        self._stored = b""
+        self._loaded = False
+        self._kept: dict[tuple[Any, ...], Any] = {}
+
+    @property
+    def sha256(self) -> str:
+        """The SHA-256 of the bytes that were read, as stored or served (before unpacking)."""
+        if not self._sha256:
+            with self.named_in_errors():
+                self._load(MAX_MB)
+            self._sha256 = hashlib.sha256(self._stored).hexdigest()
+        return self._sha256
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.source}: {error}") from None
+
+    def table(self, column: str | None, options: Options, *, first_sheet: bool = False) -> Table:
+        """The table; in a workbook, that of the only sheet that can be meant, or else of the first if asked."""
+        self._load(options.max_mb)
+        if self.workbook is None:
+            if options.sheet is not None:
+                raise InputError("This is a text file, which has no sheets. Leave out `sheet`.")
+            return self._table(None, options)
+        names = self.workbook.names
+        if options.sheet is not None:
+            same = [name for name in names if name == options.sheet]
+            if not (same := same or [name for name in names if fold(name) == fold(options.sheet)]):
+                raise unknown_name("sheet", options.sheet, names)
+            return self._table(same[0], options)
+        names = self.workbook.visible or names
+        if len(names) == 1:
+            return self._table(names[0], options)
+        tables, problems = [], []
+        for name in names:
+            try:
+                tables.append(self._table_with(name, column, options))
+            except InputError as error:
+                problems.append(f"Sheet {quoted(name)}: {error}")
+            if tables and first_sheet:
+                break
+        if len(tables) == 1:
+            return tables[0]
+        if tables:
+            choices = " or ".join(quoted(table.grid.sheet) for table in tables)
+            raise InputError(f"Several sheets could be meant. Set `sheet` to {choices}.")
+        raise InputError(f"No sheet has the series; set `sheet` to one of {names}. {' '.join(problems[:2])}")
+
+    def times(self, table: Table, options: Options) -> tuple[Times, list[int]]:
+        """The times of a table, and the columns that they come from."""
+        columns = time_columns(table, options)
+        key = (
+            "times",
+            id(table),
+            *columns,
+            options.date,
+            options.date_format,
+            options.weeks,
+            options.decimal,
+        )
+        return self._once(tuple(map(str, key)), lambda: times_of(table, columns, options)), columns
+
+    def records(self, column: str | None, options: Options) -> Records:
+        table = self.table(column, options)
+        if not table.across:  # split all that is needed in one pass over the text
+            wanted = [table.find(name) for name in _names_asked(column, options)]
+            table.grid.load(wanted + (table.labels if column is None else time_columns(table, options)))
+        return gather(table, *self.times(table, options), column, options)
+
+    def _table_with(self, sheet: str, column: str | None, options: Options) -> Table:
+        table = self._table(sheet, options)
+        for name in _names_asked(None if table.across else column, options):
+            table.find(name)
+        try:
+            time_columns(table, options)
+        except InputError as error:
+            if str(error).startswith("No column"):  # a sheet with too many dates is still a candidate
+                raise
+        return table
+
+    def _table(self, sheet: str | None, options: Options) -> Table:
+        def read() -> Grid:
+            if self.workbook is None or sheet is None:
+                return read_text(self._data, options.encoding, options.separator)
+            return self.workbook.grid(sheet)
+
+        key = (sheet, options.encoding, options.separator)
+        grid = self._once(("grid", *key), read)
+        return self._once(("table", *key, options.header), lambda: find_table(grid, options.header))
+
+    def _once(self, key: tuple[Any, ...], make: Callable[[], T]) -> T:
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def _load(self, max_mb: float) -> None:
+        if not self._loaded:
+            self._stored = fetch(self.source, max_mb)
+            self._data, self.packing = unpack(self._stored, max_mb)
+            self.workbook = Workbook(self._data, max_mb) if is_workbook(self._data) else None
+            self._loaded = True
+
+
+def _names_asked(column: str | None, options: Options) -> list[str]:
+    return [*(options.where or {}), *([] if column is None else [column])]
+
+
+Source = str | os.PathLike[str] | DataFile
+
+
+def opened(source: Source) -> DataFile:
+    return source if isinstance(source, DataFile) else DataFile(source)

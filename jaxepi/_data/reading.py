@@ -1,0 +1,87 @@
+"""The public reader."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from jaxepi._data.cells import quoted
+from jaxepi._data.file import Source, opened
+from jaxepi._data.options import MAX_MB, Options
+from jaxepi._data.series import to_series
+from jaxepi._errors import JaxepiWarning
+
+
+def read_series(
+    source: Source,
+    column: str | None = None,
+    *,
+    where: Mapping[str, Any] | None = None,
+    sum_rows: bool = False,
+    sheet: str | None = None,
+    header: int | None = None,
+    date: str | Sequence[str] | None = None,
+    date_format: str | None = None,
+    weeks: str | None = None,
+    decimal: str | None = None,
+    missing: Sequence[str | float] = (),
+    separator: str | None = None,
+    encoding: str | None = None,
+    max_mb: float = MAX_MB,
+) -> pd.Series:
+    """Read one series from a surveillance file, as it was published.
+
+    Encoding, separator, header, layout, dates and decimal mark are found from the file. Where it is truly
+    ambiguous, the error names the option that settles it.
+
+    Args:
+        source: A path or an https address (downloaded once and cached): CSV, TSV or xlsx, perhaps gzipped.
+        column: The column of numbers, in any letter case. Where dates run along the header, a row's label.
+            May be left out if there is only one choice.
+        where: The rows to keep: for each named column a value, or a list of values.
+        sum_rows: Add up the rows of each date. Otherwise several rows for one date are an error.
+        sheet: The name of the sheet of a workbook.
+        header: The line that holds the column names, counted from 1; 0 if there is none.
+        date: The column of dates, or those of `[year, week]`, `[year, month]` or `[year, month, day]`.
+        date_format: `"dmy"`, `"mdy"`, `"ymd"`, `"week"`, `"month"`, `"excel"`, `"number"`, or a pattern
+            such as `"%d%m%Y"`.
+        weeks: `"iso"` or `"mmwr"`.
+        decimal: The decimal mark, `"."` or `","`.
+        missing: Marks of a missing value beyond the usual ones, such as `["pending", -999]`.
+        separator: The character between cells.
+        encoding: The encoding of a text file, such as `"cp1251"`.
+        max_mb: The largest input to accept, in megabytes after unpacking.
+
+    Returns:
+        The file's own numbers as floats, NaN where missing, on its own dates in order. A week or a month is
+        dated by its last day. Day or week numbers without a year give a numeric index.
+
+    Raises:
+        InputError: The file cannot be read, or can be read in more than one way.
+
+    Warns:
+        JaxepiWarning: Negative values were kept, numbers with no date were left out, or dates were repaired.
+    """
+    options = Options(
+        where,
+        sum_rows,
+        sheet,
+        header,
+        date,
+        date_format,
+        weeks,
+        decimal,
+        missing,
+        separator,
+        encoding,
+        max_mb,
+    )
+    file = opened(source)
+    with file.named_in_errors():
+        records = file.records(column, options)
+        series = to_series(records, column)
+    subject = file.source if series.name is None else f"{file.source}, {quoted(series.name)}"
+    for message in records.warnings:
+        warnings.warn(f"{subject}: {message}", JaxepiWarning, stacklevel=2)
+    return series

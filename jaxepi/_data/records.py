@@ -1,0 +1,172 @@
+"""The dated cells of one series and their numbers, with a check of every row that is left out."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxepi._data.cells import counted, quoted, some
+from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
+from jaxepi._data.options import Options, listed
+from jaxepi._data.table import Table
+from jaxepi._data.times import Times
+from jaxepi._data.words import fold, says
+from jaxepi._errors import InputError
+
+
+@dataclass
+class Records:
+    """The cells at `rows` and `columns`, row by row: one column of a long table, or many of a wide one."""
+
+    table: Table
+    times: Times
+    time_columns: list[int]
+    rows: np.ndarray
+    columns: list[int]
+    options: Options
+    warnings: list[str] = field(default_factory=list)
+    decimal: str | None = None  # set by `read`, if the cells show one
+
+    @property
+    def when(self) -> np.ndarray:
+        """The time of each cell."""
+        return (
+            np.tile(self.times.values, len(self.rows)) if self.table.across else self.times.values[self.rows]
+        )
+
+    def row_of(self, cell: np.ndarray) -> np.ndarray:
+        return self.rows[cell // len(self.columns)]
+
+    def read(self) -> np.ndarray:
+        """The number in each cell, NaN for a missing mark."""
+        cells, stored = self._cells(self.rows, self.columns)
+        marks = listed(self.options.missing)
+        if marks:
+            codes, texts = pd.factorize(cells)
+            folded = set(map(fold, marks))
+            marked = np.array([fold(text) in folded for text in texts], bool)[codes]
+            cells, stored = np.where(marked, "", cells), np.where(marked, np.nan, stored)
+        numerals = Numerals(cells)
+        separator = self.table.grid.separator
+        decimal = self.options.decimal or decimal_mark(numerals, self._circles(), separator, self.warnings)
+        self.decimal = decimal if numerals.proof or len(numerals.doubtful) else None
+        values, unreadable = numerals.read(decimal)
+        if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
+            raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
+        if unreadable.any():
+            first = unreadable.argmax()
+            raise InputError(
+                f"{quoted(cells[first])} ({self._place(first)}) is not a number, as with "
+                f"{counted(unreadable.sum(), 'cell')} in all. If it marks a missing value, list it in `missing`."
+            )
+        if (hidden := numerals.suppressed()).any():
+            self.warnings.append(
+                f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
+                f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). They are read as missing."
+            )
+        values = np.where(np.isnan(stored), values, stored)
+        values[np.isin(values, [mark for mark in marks if not isinstance(mark, str)])] = np.nan
+        return values
+
+    def _place(self, cell: np.intp) -> str:
+        row, column = divmod(int(cell), len(self.columns))
+        return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
+
+    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that hold text, and the numbers of those that a workbook stores as numbers."""
+        grid, rows = self.table.grid, rows + self.table.start
+        grid.load(columns)
+        cells = np.column_stack([grid.columns[position][rows] for position in columns]).ravel()
+        if not grid.numbers:
+            return cells, np.full(len(cells), np.nan)
+        stored = np.column_stack([grid.numbers[position][rows] for position in columns]).ravel()
+        return np.where(np.isnan(stored), cells, ""), stored
+
+    def _circles(self) -> Iterator[Iterator[Numerals]]:
+        """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
+        table = self.table
+        rows = np.arange(len(table)) if table.across else np.flatnonzero(~np.isnan(self.times.values))
+        yield iter([Numerals(self._cells(rows, self.columns)[0])])
+        others = [
+            n for n in table.labels if n not in self.columns + self.time_columns and holds_numbers(table, n)
+        ]
+        table.grid.load(others)
+        yield (Numerals(self._cells(rows, [position])[0]) for position in others)
+
+
+def holds_numbers(table: Table, position: int) -> bool:
+    """Whether a column has numbers in most of its first filled cells."""
+    cells = table.sample(position)
+    if not cells:
+        cells = [text for text in pd.unique(table.cells(position))[:100] if not is_missing(text)]
+    return sum(map(is_number, cells)) > len(cells) / 2
+
+
+def check_undated(records: Records, undated: np.ndarray) -> None:
+    """Pass over notes and totals; refuse a misspelled date or a second table; report any other number."""
+    table, position = records.table, records.columns[0]
+    last_dated = np.flatnonzero(~np.isnan(records.times.values))[-1]
+    values, lost = table.cells(position), []
+    time_cells = [table.cells(n) for n in records.time_columns]
+    for row in undated[values[undated] != ""]:
+        label, value = " ".join(cells[row].strip() for cells in time_cells).strip(), values[row].strip()
+        if not is_number(value):
+            new_header = fold(time_cells[0][row]) == fold(table.header[records.time_columns[0]]) and label
+            if new_header and row < last_dated and fold(value) != fold(table.header[position]):
+                raise InputError(
+                    f"A second table, with other columns, starts on {table.place(row)}. Save each on its own."
+                )
+        elif says(label, "total"):
+            continue
+        elif re.fullmatch(r"\W*\d\S*(\s\S+){0,2}", label) or (row < last_dated and re.search(r"\d\d", label)):
+            raise InputError(
+                f"{quoted(label)} ({table.place(row)}) is not a date like the others in its column "
+                f"({records.times.form}). Correct it, or set `date_format`."
+            )
+        elif label or row < last_dated or not _is_total(table, row):
+            lost.append(f"{table.place(row)} ({quoted(label)}, with {value})")
+    if lost:
+        records.warnings.append(
+            f"Left out {counted(len(lost), 'row')} with no date: {some(lost, len(lost))}."
+        )
+
+
+def _is_total(table: Table, row: int) -> bool:
+    table.grid.load(table.labels)
+    return any(says(table.cells(position)[row], "total") for position in table.labels)
+
+
+def check_widths(table: Table, rows: np.ndarray, warnings: list[str]) -> None:
+    """Rows of data with more or fewer cells than the header may have their numbers under the wrong names."""
+    grid = table.grid
+    widths = grid.widths[table.start + rows]
+    named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
+    if (widths == table.width).all():
+        return
+
+    def describe(row: int) -> str:
+        return (
+            f"{table.place(row)} has {counted(grid.widths[table.start + row], 'cell')} and the header {named}"
+        )
+
+    beyond = range(table.width, min(widths.max(), table.width + 20))
+    grid.load(beyond)
+    for position in beyond:
+        for row in rows[table.cells(position)[rows] != ""]:
+            if table.cells(position)[row].strip():
+                raise InputError(
+                    f"The cells do not line up: {describe(row)}. Quote any cell that holds {grid.separator!r}, "
+                    "or check `separator` and `header`."
+                )
+    odd = rows[(widths < named) | (widths > max(table.width, np.median(widths)))]
+    if len(odd) and grid.separator == " ":
+        raise InputError(
+            f"The cells do not line up: {describe(odd[0])}. Write NA in empty cells, or save as CSV."
+        )
+    if len(odd):
+        warnings.append(
+            f"The length of {counted(len(odd), 'row')} differs from the header's: {describe(odd[0])}. Cells were "
+            "matched from the left; check that none has shifted and that the file is not cut short."
+        )

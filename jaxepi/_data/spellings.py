@@ -1,0 +1,114 @@
+"""The ways to write a date, split into fields. What the fields mean is decided over the whole column."""
+
+import re
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+
+from jaxepi._data.cells import joined, shapes_of
+from jaxepi._data.words import month_number
+
+
+class Kind(IntEnum):
+    """How a cell is written, and so what its fields a, b and c hold."""
+
+    OTHER = 0
+    YEAR_FIRST = 1  # 2020-03-01: year, month, day
+    NAMED = 2  # 01Mar2020: year, month, day
+    YEAR_LAST = 3  # 01/03/2020: as written
+    SHORT = 4  # 01/03/20: as written
+    WEEK = 5  # 2020-W09: year, week
+    PAIR = 6  # 2020-09: year, week or month
+    MONTH = 7  # Mar 2020: year, month
+
+
+DAYS = (Kind.YEAR_FIRST, Kind.NAMED, Kind.YEAR_LAST, Kind.SHORT)
+
+_GAP = r"(?:\s?[-/._–]\s?|\s)"
+_WORD = r"[^\W\d_]"
+_NAME = rf"(?P<name>{_WORD}{{3,12}})\.?"
+_BY = r"(?:[-/.,\s]*|\sde\s)"
+_WEEK = r"(?:w|wk|week|kw|ew|se?|v|н|нед)\.?\s?"
+_WEEKDAY = rf"(?:{_WORD}{{2,12}}\.?,?\s+)??"
+_TIME = (
+    rf"\.?(?:\s?г\.?)?(?:\s\(?{_WORD}{{3}}\)?)?(?:[T\s,:_]+00?[:.]00(?:[:.]00(?:[.,]0+)?)?\s?(?:[ap]\.?m\.?)?)?"
+    r"\s?(?:Z|(?-i:[A-Z]{2,3}T|UTC))?(?:\s?[-+]00:?00|(?<=:00)\s?[-+]00|(?<=\.000)[-+]00)?"
+)
+_YEAR = r"(?P<a>0000|00)"
+_SPELLINGS = [
+    (
+        kind,
+        re.compile(rf"\s*'?{_WEEKDAY}{core}{_TIME}[*†‡\s]*" if kind in DAYS else rf"\s*{core}[*†‡\s]*", re.I),
+    )
+    for kind, core in (
+        (Kind.YEAR_FIRST, rf"(?P<a>0000){_GAP}(?P<b>00?){_GAP}(?P<c>00?)"),
+        (Kind.YEAR_FIRST, r"(?P<a>0000)[年년]\s?(?P<b>00?)[月월]\s?(?P<c>00?)[日일]"),
+        (Kind.YEAR_FIRST, r"(?P<a>0000)(?P<b>00)(?P<c>00)T0{4,6}"),
+        (Kind.YEAR_LAST, rf"(?P<a>00?){_GAP}(?P<b>00?){_GAP}(?P<c>0000)"),
+        (Kind.SHORT, r"(?P<a>00?)(?P<gap>[-/.])(?P<b>00?)(?P=gap)(?P<c>00)"),
+        (Kind.NAMED, rf"(?P<c>00?)(?:st|nd|rd|th|er)?{_BY}{_NAME}{_BY}{_YEAR}"),
+        (Kind.NAMED, rf"{_NAME}{_BY}(?P<c>00?)(?:st|nd|rd|th)?[-/.,\s]+{_YEAR}"),
+        (Kind.NAMED, rf"(?P<a>0000){_BY}{_NAME}{_BY}(?P<c>00?)"),
+        (Kind.WEEK, rf"(?P<a>0000)[-/_,\s]*{_WEEK}(?P<b>00?)"),
+        (Kind.WEEK, rf"{_WEEK}(?P<b>00?)[-/_,.\s]+(?P<a>0000)"),
+        (Kind.PAIR, r"(?P<a>0000)[-/_ ](?P<b>00?)"),
+        (Kind.PAIR, r"(?P<b>00?)[-/](?P<a>0000)"),
+        (Kind.MONTH, rf"{_NAME}{_BY}(?P<a>0000)"),
+        (Kind.MONTH, rf"(?P<a>0000){_BY}{_NAME}"),
+    )
+]
+_LONGEST = 80
+
+
+@dataclass(frozen=True)
+class Fields:
+    """The kind and the three fields of each cell."""
+
+    kind: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    c: np.ndarray
+
+
+@lru_cache(maxsize=4096)
+def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
+    """The kind of a shape, where its fields stand, and the month if it is named."""
+    if "00" in shape and len(shape.strip()) <= _LONGEST:
+        for kind, pattern in _SPELLINGS:
+            if match := pattern.fullmatch(shape):
+                groups = match.groupdict()
+                month = month_number(groups["name"]) if "name" in groups else 0
+                if month or "name" not in groups:
+                    return kind, {field: match.span(field) for field in "abc" if field in groups}, month
+    return Kind.OTHER, {}, 0
+
+
+def is_date(text: str) -> bool:
+    """Whether a cell is written like a day, a week or a month."""
+    return _spelling(re.sub("[0-9]", "0", text))[0] != Kind.OTHER
+
+
+def split_fields(texts: np.ndarray) -> Fields:
+    """Match each distinct shape once, then pick the digits of all its cells by position."""
+    lines = joined(texts)
+    codes, shapes = shapes_of(lines, len(texts))
+    if lines.isascii():
+        signs = np.frombuffer(lines.encode(), np.uint8)
+    else:
+        signs = np.frombuffer(lines.encode("utf-32-le"), np.uint32)
+    lengths = np.array([len(shape) + 1 for shape in shapes], int)[codes]
+    starts = np.cumsum(lengths) - lengths
+    kinds = np.zeros(len(texts), np.int8)
+    fields = {field: np.zeros(len(texts), np.int32) for field in "abc"}
+    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    for shape, rows in zip(shapes, groups, strict=False):
+        kind, spans, month = _spelling(shape)
+        kinds[rows], fields["b"][rows], first = kind, month, starts[rows]
+        for field, span in spans.items():
+            value = np.zeros(len(rows), np.int32)
+            for offset in range(*span):
+                value = value * 10 + (signs[first + offset] - ord("0")).astype(np.int32)
+            fields[field][rows] = value
+    return Fields(kinds, **fields)

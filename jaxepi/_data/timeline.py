@@ -1,0 +1,145 @@
+"""Which columns of a table give the time."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxepi._data.cells import as_cells, quoted
+from jaxepi._data.numbers import is_number
+from jaxepi._data.options import Options, listed
+from jaxepi._data.spellings import DAYS, is_date, split_fields
+from jaxepi._data.table import Table
+from jaxepi._data.times import Times, read_times
+from jaxepi._data.words import is_just, month_number, names_time, says
+from jaxepi._errors import InputError
+
+
+def time_columns(table: Table, options: Options) -> list[int]:
+    """One column of times, or those of year and week, year and month, or year, month and day."""
+    if table.across:
+        return []
+    if options.date is not None:
+        return [table.find(name) for name in listed(options.date)]
+    samples = {position: table.sample(position) for position in table.labels}
+    dated = [n for n, cells in samples.items() if sum(map(is_date, cells)) > len(cells) / 2]
+    daily = [n for n in dated if np.isin(split_fields(as_cells(samples[n])).kind, DAYS).any()]
+    numeric = [n for n, cells in samples.items() if sum(map(is_number, cells)) > len(cells) / 2]
+
+    def called(meaning: str) -> list[int]:
+        return [n for n in table.labels if samples[n] and n not in dated and is_just(table.names[n], meaning)]
+
+    year, month, week, day = map(called, ("year", "month", "week", "day"))
+    if year and week and all(re.fullmatch(r"\d{6}", cell) for cell in samples[week[0]][:3]):
+        year = []
+    parts = next((group for group in ((year, month, day), (year, week), (year, month)) if all(group)), ())
+    # A column of words such as a season, or of one release date, must not hide the real times.
+    varied = [n for n in daily or dated if _varies(table, n)] or [n for n in dated if _varies(table, n)]
+    if varied and (set(varied) <= set(daily) or not parts):
+        return [_one_of(table, varied, options)]
+    if parts:
+        return [_one_of(table, group, options) for group in parts]
+    date_like = [n for n in numeric if is_just(table.names[n], "date") or _holds_large_dates(table, n)]
+    if group := date_like or day or week or called("time") or month or dated or year:
+        return [_one_of(table, group, options)]
+    unread = [n for n in table.labels if says(table.names[n], "date") and n not in numeric]
+    if len(unread) == 1:
+        return unread
+    raise InputError(
+        f"No column of dates was found among {', '.join(map(quoted, table.names[:25]))}. Name it with `date`, "
+        "or give the line of the column names as `header`."
+    )
+
+
+def times_of(table: Table, columns: list[int], options: Options) -> Times:
+    """The time of each row, or of each dated column of a wide table."""
+    if table.across:
+        return _times_across(table, options)
+    name = " and ".join(table.names[position] for position in columns)
+    if len(columns) == 1:
+        return read_times(table.cells(columns[0]), name, options, table.place)
+    rank = {"year": 0, "month": 1, "week": 1, "day": 2}
+    roles = [next((rank[unit] for unit in rank if says(table.names[n], unit)), None) for n in columns]
+    if set(roles) == set(range(len(columns))):
+        columns = [columns[roles.index(role)] for role in range(len(columns))]
+    if len(columns) == 3:
+        options = replace(options, date_format="ymd")
+    elif options.date_format != "month":
+        options = replace(options, date_format="month" if says(table.names[columns[1]], "month") else "week")
+    return read_times(_combined(table, columns), name, options, table.place)
+
+
+def _times_across(table: Table, options: Options) -> Times:
+    def locate(index: int) -> str:
+        return f"column {table.across[index] + 1}"
+
+    if options.date is not None:
+        raise InputError("The dates of this table run along its header, so leave out `date`.")
+    corner = table.header[0] if names_time(table.header[0]) and table.across[0] else ""
+    times = read_times(as_cells(table.header[n] for n in table.across), corner, options, locate)
+    unread = [n for n, time in zip(table.across, times.values, strict=True) if np.isnan(time)]
+    unread += [n for n in table.labels if n > table.across[0] and re.match(r"\d[^%]*\d\W*$", table.header[n])]
+    unread += [
+        n
+        for n in table.labels
+        if table.across[0] < n < table.across[-1] and re.search(r"\d", table.header[n])
+    ]
+    if unread:
+        raise InputError(
+            f"The header {quoted(table.header[unread[0]])} (column {unread[0] + 1}) stands among dates but is not "
+            "written like them. Correct it."
+        )
+    return times
+
+
+def _combined(table: Table, columns: list[int]) -> np.ndarray:
+    """Cells such as '2020-9', from the parts in several columns."""
+
+    def part(text: str) -> str:
+        match = re.fullmatch(
+            r"\s*(?:w|kw|week)?\s*(\d+)(?:[.,]0+)?\s*", re.sub(r"(?<=^\d)\W(?=\d{3}$)", "", text), re.I
+        )
+        return match[1] if match else str(month_number(text) or text.strip())
+
+    key = np.zeros(len(table), np.int64)
+    for position in columns:
+        codes, texts = pd.factorize(table.cells(position))
+        key = key * len(texts) + codes
+    _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
+    parts = zip(*(table.cells(position)[firsts] for position in columns), strict=True)
+    return as_cells("-".join(filter(None, map(part, row))) for row in parts)[codes]
+
+
+def _varies(table: Table, position: int) -> bool:
+    if len(set(filter(is_date, table.sample(position)))) > 1:
+        return True
+    dates = (text for text in pd.unique(table.cells(position)) if is_date(text))
+    return next(dates, None) is not None and next(dates, None) is not None
+
+
+def _holds_large_dates(table: Table, position: int) -> bool:
+    """Whether a column holds dates as single numbers: 20200301, or 43891 under a name that speaks of time."""
+    cells = [cell for cell in table.sample(position) if is_number(cell)]
+    if all(re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])", cell) for cell in cells):
+        return len(set(cells)) > 2 or names_time(table.names[position])
+    large = all(re.match(r"\d{5}", cell) for cell in cells)
+    return large and (says(table.names[position], "date") or (position == 0 and names_time(table.names[0])))
+
+
+def _one_of(table: Table, candidates: list[int], options: Options) -> int:
+    """The only candidate; or the first of some that agree; or the last day of a week beside its first."""
+    if len(candidates) == 1:
+        return candidates[0]
+    table.grid.load(candidates)
+    try:
+        first, *rest = (times_of(table, [position], options).values for position in candidates)
+        offsets = [set(np.unique((other - first)[~np.isnan(first) | ~np.isnan(other)])) for other in rest]
+    except InputError:
+        offsets = []
+    if offsets and all(offset == {0} for offset in offsets):
+        return candidates[0]
+    if offsets in ([{6}], [{-6}]) and len(set(first[first == first] % 7)) == 1:
+        return candidates[offsets == [{6}]]
+    choices = " or ".join(quoted(table.names[position]) for position in candidates)
+    raise InputError(f"Several columns hold dates. Set `date` to {choices}.")

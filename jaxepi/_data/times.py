@@ -1,0 +1,186 @@
+"""One column of days, weeks, months or plain numbers, read as a whole."""
+
+import re
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxepi._data.cells import Locate, as_cells, distinct, quoted
+from jaxepi._data.days import day_number, iso, read_days
+from jaxepi._data.numbers import Numerals, decimal_mark
+from jaxepi._data.options import DAY_ORDERS, Options
+from jaxepi._data.spellings import DAYS, Fields, Kind, split_fields
+from jaxepi._data.weeks import read_weeks
+from jaxepi._data.words import is_just, says
+from jaxepi._errors import InputError
+
+_EXCEL_EPOCH = -25_569  # 1899-12-30
+EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
+_COUNTED = re.compile(r"\s*([^\W\d]+)\s?(\d+)\s*")
+
+
+@dataclass(frozen=True)
+class Times:
+    """Days since 1970 if `dated`, else the file's own numbers; NaN for a cell that is neither."""
+
+    values: np.ndarray
+    form: str
+    dated: bool = True
+    name: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+    def label(self, value: float) -> str:
+        return iso(value) if self.dated else f"{self.name or 'time'} {value:g}"
+
+    def index(self, values: np.ndarray) -> pd.Index:
+        if self.dated:
+            return pd.DatetimeIndex((values.astype(np.int64) * 86_400_000_000).view("M8[us]"), name="date")
+        whole = (values == np.round(values)).all()
+        return pd.Index(values.astype(np.int64) if whole else values, name=self.name or "time")
+
+
+def read_times(cells: np.ndarray, name: str, options: Options, locate: Locate) -> Times:
+    """The times of a column whose header is `name`."""
+    codes, texts = distinct(cells)
+    column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
+    times = column.read()
+    if np.isnan(times.values).all():
+        example = next((text for text in texts if text.strip()), "")
+        raise InputError(
+            f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the right "
+            "column with `date`, or give a pattern with a year as `date_format`, such as '%d%m%Y'."
+        )
+    return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
+
+
+@dataclass
+class _Column:
+    texts: np.ndarray
+    name: str
+    options: Options
+    locate: Locate
+    warnings: list[str] = field(default_factory=list)
+
+    def read(self) -> Times:
+        stated = self.options.date_format or ""
+        if "%" in stated:
+            return self._by_pattern(stated)
+        if stated in ("number", "excel"):
+            return self._numbers()
+        fields = split_fields(self.texts)
+        days = np.isin(fields.kind, DAYS).sum()
+        periods = np.count_nonzero(fields.kind) - days
+        others = self.texts[fields.kind == Kind.OTHER]
+        if len(others) > days + periods and (not days + periods or _mostly_numbers(others)):
+            return self._numbers()
+        return self._days(fields) if days >= periods else self._periods(fields)
+
+    def _by_pattern(self, pattern: str) -> Times:
+        if not re.search("%[YyG]", pattern):
+            raise InputError(f"`date_format` {pattern!r} has no year. Add the year to the dates in the file.")
+        try:
+            stamps = [pd.to_datetime(text.strip(), format=pattern, errors="coerce") for text in self.texts]
+        except (ValueError, re.error) as error:
+            raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
+        parts = np.array([(0, 0, 0) if pd.isna(at) else (at.year, at.month, at.day) for at in stamps])
+        return Times(day_number(*parts.T), f"pattern {pattern}")
+
+    def _days(self, fields: Fields) -> Times:
+        order = self.options.date_format if self.options.date_format in DAY_ORDERS else None
+        days, form = read_days(fields, self.texts, order, self.name, self.locate, self.warnings)
+        if says(self.name, "week") and says(self.name, "start") and len(set(days[days == days] % 7)) == 1:
+            self.warnings.append(f"{quoted(self.name)} holds first days; each week is dated 6 days later.")
+            return Times(days + 6, f"{form}; weeks, dated by their last day")
+        return Times(days, form)
+
+    def _periods(self, fields: Fields) -> Times:
+        weekly = self._is_weekly(fields)
+        rows = np.flatnonzero(np.isin(fields.kind, (Kind.PAIR, Kind.WEEK if weekly else Kind.MONTH)))
+        years, numbers, days = fields.a[rows], fields.b[rows], np.full(len(self.texts), np.nan)
+        if not len(rows):
+            return Times(days, "")
+        if weekly:
+            notation = re.match(r"\s*\d{4}-?W\d", self.texts[rows[0]]) is not None
+            days[rows], form = read_weeks(
+                years, numbers, self.options.weeks, self.name, notation, lambda row: self.locate(rows[row])
+            )
+            return Times(days, form)
+        last_days = day_number(years + numbers // 12, numbers % 12 + 1, 1) - 1
+        days[rows] = np.where((numbers >= 1) & (numbers <= 12), last_days, np.nan)
+        return Times(days, "months, dated by their last day")
+
+    def _is_weekly(self, fields: Fields) -> bool:
+        if self.options.date_format in ("week", "month"):
+            return self.options.date_format == "week"
+        weeks, pairs, months = (fields.kind == kind for kind in (Kind.WEEK, Kind.PAIR, Kind.MONTH))
+        if weeks.sum() + months.sum() > pairs.sum():
+            return bool(weeks.sum() > months.sum())
+        if self.options.weeks or says(self.name, "week"):
+            return True
+        if says(self.name, "month"):
+            return False
+        if (fields.b[pairs] > 12).any():
+            return True
+        if {1, 12} <= set(fields.b[pairs]) and len(set(fields.a[pairs])) > 1:
+            return False
+        raise InputError(
+            f"The dates are ambiguous: {quoted(self.texts[pairs.argmax()])} may be a week or a month. "
+            "Set `date_format` to 'week' or 'month'."
+        )
+
+    def _numbers(self) -> Times:
+        """Day numbers, or dates written as one number."""
+        stated, texts = self.options.date_format, self.texts
+        if any(map(_is_counted, texts[:3])):
+            texts = as_cells(re.sub(r"\D", "", text) if _is_counted(text) else text for text in texts)
+        numerals = Numerals(texts)
+        values, _ = numerals.read(self.options.decimal or decimal_mark(numerals, (), ",", self.warnings))
+        known = ~np.isnan(values)
+        if stated == "number" or not known.any():
+            return Times(values, "plain numbers", dated=False)
+        typical, whole = (
+            np.median(values[known]),
+            np.where(known, np.clip(values, 0, 1e9), 0).astype(np.int64),
+        )
+        from_zero = values[known].min() < 10_000
+        if stated == "excel" or (EXCEL_RANGE[0] <= typical <= EXCEL_RANGE[1] and not from_zero):
+            in_range = (values > 60) & (values < 2_958_466)
+            return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
+        if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
+            return Times(np.floor(values / (86_400 if typical < 4e9 else 86_400_000)), "Unix time, in UTC")
+        if stated in ("dmy", "mdy") and typical >= 1e6:
+            kinds = np.where(known, Kind.YEAR_LAST, Kind.OTHER)
+            return self._days(Fields(kinds, whole // 10**6, whole // 10**4 % 100, whole % 10**4))
+        if 15e6 <= typical < 22e6:
+            kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
+            return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
+        if 19e4 <= typical < 22e4 and not from_zero and (whole % 100 <= 53).all():
+            return self._periods(
+                Fields(np.where(known, Kind.PAIR, Kind.OTHER), whole // 100, whole % 100, whole)
+            )
+        if not from_zero or stated or self.options.weeks:
+            raise InputError(
+                f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not show a "
+                "year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or name the "
+                "year's column too with `date`."
+            )
+        order = values[known]
+        if says(self.name, "week") and np.ptp(order) <= 53 and np.sum(abs(np.diff(order)) >= 51) == 1:
+            steps = np.diff(order)
+            if len(steps) > 1 and np.sum(abs(steps) == 1) == len(steps) - 1:
+                raise InputError(
+                    f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them would put "
+                    "the later year first. Name the year's column too with `date`, as in ['year', 'week']."
+                )
+        return Times(values, "plain numbers", dated=False)
+
+
+def _is_counted(text: str) -> bool:
+    """Whether a cell is like 'Day 3'."""
+    match = _COUNTED.fullmatch(text)
+    return match is not None and any(is_just(match[1], unit) for unit in ("day", "week", "time"))
+
+
+def _mostly_numbers(texts: np.ndarray) -> bool:
+    return bool(np.mean(~np.isnan(Numerals(texts).read(".")[0])) > 0.5)
