@@ -1,58 +1,123 @@
-"""Columns of text, reduced to their few distinct spellings so that a long column is read in bulk."""
+"""Cells of text as slices of the file's bytes.
 
-from collections.abc import Callable, Iterable
+A Python string for each cell would take several times as long as all of `pandas.read_csv`. So cells are
+compared eight bytes at a time, and only their few distinct texts or shapes ever become strings.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import overload
 
 import numpy as np
 import pandas as pd
 
-Locate = Callable[[int], str]  # from a cell's position to its place in the file, such as "line 7"
-
+PADDING = bytes(72)  # ends every buffer, so that reading whole words never runs off it
+_WIDEST = 64
+_SAMPLE = 5000
 _ZEROED = bytes.maketrans(b"123456789", b"000000000")
-_SAMPLE = 20_000
+_MASKS = np.tril(np.full((_WIDEST + 1, _WIDEST), 255, np.uint8), -1).view(np.uint64)  # by length and word
 
 
-def distinct(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Codes and texts with `texts[codes] == cells`, in order of appearance; repeats may remain if rare."""
-    if len(cells) > _SAMPLE and len(set(cells[:_SAMPLE])) > 0.95 * _SAMPLE:
-        return np.arange(len(cells)), cells
-    return pd.factorize(cells)
+@dataclass(frozen=True)
+class Cells:
+    """A sequence of strings. Indexing with an integer gives one; with an array or a slice, more `Cells`."""
 
+    data: bytes  # UTF-8, with each quotation mark in a cell doubled as in CSV
+    starts: np.ndarray
+    lengths: np.ndarray
 
-def joined(texts: np.ndarray) -> str:
-    """The texts, one to a line."""
-    text = "\n".join(texts.tolist())
-    if text.count("\n") >= len(texts):
-        text = "\n".join(cell.replace("\n", " ") for cell in texts)
-    return text
+    @classmethod
+    def of(cls, texts: Iterable[str]) -> "Cells":
+        parts = [text.replace('"', '""').encode(errors="replace") for text in texts]
+        lengths = np.fromiter(map(len, parts), np.int64, len(parts))
+        return cls(b"\n".join([*parts, PADDING]), np.cumsum(lengths + 1) - lengths - 1, lengths)
 
+    def __len__(self) -> int:
+        return len(self.starts)
 
-def shapes_of(lines: str, count: int) -> tuple[np.ndarray, list[str]]:
-    """Codes and shapes of the lines. The shape of '31/12/2020' is '00/00/0000'."""
-    if not count:
-        return np.zeros(0, int), []
-    zeroed = lines.encode().translate(_ZEROED) + b"\n"
-    first = zeroed[: zeroed.index(b"\n") + 1]
-    if len(first) * count == len(zeroed) and first * count == zeroed:
-        return np.zeros(count, int), [first[:-1].decode()]
-    codes, shapes = pd.factorize(np.array(zeroed.split(b"\n")[:-1], object))
-    return codes, [shape.decode() for shape in shapes]
+    @overload
+    def __getitem__(self, key: int | np.integer) -> str: ...
+    @overload
+    def __getitem__(self, key: np.ndarray | slice) -> "Cells": ...
+    def __getitem__(self, key: int | np.integer | np.ndarray | slice) -> "str | Cells":
+        if isinstance(key, np.ndarray) and key.dtype == bool and key.all():
+            return self
+        if isinstance(key, np.ndarray | slice):
+            return Cells(self.data, self.starts[key], self.lengths[key])
+        return self._text(self.starts[key], self.lengths[key])
 
+    def __iter__(self) -> Iterator[str]:
+        return map(self._text, self.starts.tolist(), self.lengths.tolist())
 
-def as_cells(texts: Iterable[str]) -> np.ndarray:
-    return np.array(list(texts), object)
+    def _text(self, start: int, length: int) -> str:
+        return self.data[start : start + length].decode().replace('""', '"')
 
+    def emptied(self, which: np.ndarray) -> "Cells":
+        return Cells(self.data, self.starts, np.where(which, 0, self.lengths))
 
-def quoted(text: object) -> str:
-    """A cell as a message shows it: short, and with control characters spelled out."""
-    text = str(text).strip()
-    return repr(text if len(text) <= 60 else text[:57] + "...")
+    def factorize(self) -> tuple[np.ndarray, "Cells"]:
+        """Codes and distinct texts in order of appearance, with `texts[codes]` equal to the cells."""
+        codes, firsts = self._group(by_shape=False)
+        return codes, self[firsts]
 
+    def compress(self) -> tuple[np.ndarray | slice, "Cells"]:
+        """Like `factorize`, but leaves alone a long column in which few cells repeat."""
+        if len(self) > 10 * _SAMPLE and len(self[:_SAMPLE].factorize()[1]) > 0.98 * _SAMPLE:
+            return slice(None), self
+        return self.factorize()
 
-def some(items: Iterable[str], count: int, shown: int = 4) -> str:
-    """The first few of `count` items."""
-    first = [item for item, _ in zip(items, range(shown), strict=False)]
-    return ", ".join(first) + (f" and {count - shown:,} more" if count > shown else "")
+    def shapes(self) -> tuple[np.ndarray, list[str]]:
+        """Codes and distinct shapes. The shape of '31/12/2020' is '00/00/0000'."""
+        codes, firsts = self._group(by_shape=True)
+        return codes, [text.encode().translate(_ZEROED).decode() for text in self[firsts]]
 
+    def lines(self) -> bytes:
+        """The cells, each ended by a carriage return, which no cell of a text file holds."""
+        width = int(self.lengths.max(initial=0)) + 1
+        if width > _WIDEST:
+            return "".join(text + "\r" for text in self).encode()
+        signs = self._words(width).view(np.uint8)
+        signs[:, -1] = ord("\r")
+        return signs.tobytes().translate(None, b"\0")
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    def digits(self, start: int, stop: int) -> np.ndarray:
+        """The number that these bytes of each cell spell."""
+        signs = np.frombuffer(self.data, np.uint8)
+        value = np.zeros(len(self), np.int16)
+        for offset in range(start, stop):
+            value *= 10
+            value += signs[offset:].take(self.starts) & 15
+        return value
+
+    def _words(self, width: int) -> np.ndarray:
+        """The first `width` bytes of each cell, or a few more, as a row of words filled up with zeros."""
+        count = max(1, -(-width // 8))
+        windows = np.ndarray(len(self.data) - _WIDEST, f"V{8 * count}", self.data, strides=(1,))
+        words = windows[self.starts].view(np.uint64).reshape(-1, count)
+        words &= np.ascontiguousarray(_MASKS[:, :count]).take(self.lengths, axis=0, mode="clip")
+        return words
+
+    def _group(self, *, by_shape: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A code for each cell, equal for equal cells, and where each code first appears."""
+        if not len(self):
+            return np.zeros(0, np.intp), np.zeros(0, np.intp)
+        usual = np.quantile(self.lengths[:: 1 + len(self) // _SAMPLE], 0.99)
+        words = self._words(min(int(usual), _WIDEST))
+        if by_shape:
+            signs = words.view(np.uint8)
+            excess = signs - np.uint8(ord("0"))
+            excess *= excess < 10
+            signs -= excess
+        keys = [word for word in words.T if (word != word[0]).any()]
+        if len(long := np.flatnonzero(self.lengths > 8 * words.shape[1])):
+            texts = [text.encode().translate(_ZEROED if by_shape else None) for text in self[long]]
+            keys.append(np.zeros(len(self), np.uint64))
+            keys[-1][long] = pd.factorize(np.array(texts, object))[0] + 1
+        if not keys:
+            return np.zeros(len(self), np.intp), np.zeros(1, np.intp)
+        codes, _ = pd.factorize(keys[0], size_hint=_SAMPLE)
+        for key in keys[1:]:
+            more, found = pd.factorize(key, size_hint=_SAMPLE)
+            codes, _ = pd.factorize(codes * len(found) + more, size_hint=_SAMPLE)
+        highest = np.maximum.accumulate(codes)
+        return codes, np.searchsorted(highest, np.arange(highest[-1] + 1))

@@ -5,22 +5,26 @@ import re
 
 import numpy as np
 
-from jaxepi._data.cells import Locate, counted, quoted
+from jaxepi._data.cells import Cells
+from jaxepi._data.messages import Locate, counted, quoted
 from jaxepi._data.options import DAY_ORDERS
-from jaxepi._data.spellings import DAYS, Fields, Kind
+from jaxepi._data.spellings import Fields, Kind
 from jaxepi._errors import InputError
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
 _MONTH_STARTS = np.arange("0000-01", "10000-02", dtype="datetime64[M]").astype("datetime64[D]").astype(float)
+_MONTH_LENGTHS = np.diff(_MONTH_STARTS).astype(np.int8)
 
 
 def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """Days since 1970, NaN where the calendar has no such day."""
-    index = np.clip(year * 12 + month - 1, 0, len(_MONTH_STARTS) - 2)
-    days = _MONTH_STARTS[index] + (day - 1)
-    valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
-    return np.where(valid & (days < _MONTH_STARTS[index + 1]), days, np.nan)
+    index = (year * 12 + (month - 1)).astype(np.intp)
+    days = _MONTH_STARTS.take(index, mode="clip")
+    days += day - 1
+    late = day > _MONTH_LENGTHS.take(index, mode="clip")
+    days[late | (year < 1) | (year > 9999) | (month < 1) | (month > 12) | (day < 1)] = np.nan
+    return days
 
 
 def iso(day: float) -> str:
@@ -28,13 +32,13 @@ def iso(day: float) -> str:
 
 
 def read_days(
-    fields: Fields, texts: np.ndarray, order: str | None, header: str, locate: Locate, warnings: list[str]
+    fields: Fields, texts: Cells, order: str | None, header: str, locate: Locate, warnings: list[str]
 ) -> tuple[np.ndarray, str]:
     """Days since 1970 for each text (NaN if it is no day), and the form in words."""
-    year_first = fields.kind == Kind.YEAR_FIRST
-    named = fields.kind == Kind.NAMED
-    open_order = np.isin(fields.kind, (Kind.YEAR_LAST, Kind.SHORT))
-    days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
+    year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
+    open_order = fields.daily & ~year_first & ~named
+    days = day_number(fields.a, fields.b, fields.c)
+    days[~year_first] = np.nan
     days[named] = _in_order(fields, named, "ymd")
     form, stated = "year first" if year_first.any() else "named months", order is not None
     if open_order.any():
@@ -45,7 +49,7 @@ def read_days(
             days = _undo_rewriting(days, fields, order, texts, warnings)
     elif not stated and year_first.any():
         _check_not_swapped(days, fields, texts)
-    impossible = np.flatnonzero(np.isin(fields.kind, DAYS) & np.isnan(days))
+    impossible = np.flatnonzero(fields.daily & np.isnan(days))
     if len(impossible):
         raise InputError(
             f"{quoted(texts[impossible[0]])} ({locate(impossible[0])}) is not a day of the calendar when read "
@@ -65,7 +69,7 @@ def _full_year(year: np.ndarray) -> np.ndarray:
     return np.where(year < 100, latest - (latest - year) % 100, year)
 
 
-def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: str, locate: Locate) -> str:
+def _decide_order(fields: Fields, rows: np.ndarray, texts: Cells, header: str, locate: Locate) -> str:
     readings = {order: _in_order(fields, rows, order) for order in DAY_ORDERS}
     valid = {order: days for order, days in readings.items() if not np.isnan(days).any()}
     positions = np.flatnonzero(rows)
@@ -101,12 +105,13 @@ def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: s
 
 
 def _runs_one_way(days: np.ndarray) -> bool:
-    steps = np.diff(days[~np.isnan(days)])
-    return bool((steps >= 0).all() or (steps <= 0).all())
+    unknown = np.isnan(days)
+    days = days[~unknown] if unknown.any() else days
+    return bool((days[1:] >= days[:-1]).all() or (days[1:] <= days[:-1]).all())
 
 
 def _undo_rewriting(
-    days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, warnings: list[str]
+    days: np.ndarray, fields: Fields, order: str, texts: Cells, warnings: list[str]
 ) -> np.ndarray:
     """Mend a column in which a spreadsheet of another country converted only the dates that it could.
 
@@ -145,7 +150,7 @@ def _undo_rewriting(
     return repair
 
 
-def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> None:
+def _check_not_swapped(days: np.ndarray, fields: Fields, texts: Cells) -> None:
     """Refuse dates that are out of order just because day and month were swapped wherever they could be."""
     if np.count_nonzero(days == days) < 10 or _runs_one_way(days):
         return

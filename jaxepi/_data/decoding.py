@@ -1,4 +1,4 @@
-"""From bytes to text."""
+"""From bytes in any encoding to UTF-8."""
 
 import codecs
 import re
@@ -20,9 +20,11 @@ _COMMON_CYRILLIC = "оеаинтсрвлдкм"
 _TYPOGRAPHY = "\xa0–—’“”«»°€№…"
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text of a file and the encoding that it was read in."""
+def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
+    """The text of a file in UTF-8, and the encoding that it was read in."""
     encoding = encoding or _declared(data)
+    if encoding is None and data.isascii() and b"\0" not in data and not data.endswith(b"\x1a"):
+        return data, "utf-8"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeError as error:
@@ -33,7 +35,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, str]:
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
         raise InputError("The file is neither text nor a workbook. If it is text, set `encoding`.")
-    return text, encoding or "utf-8"
+    return text.encode(errors="replace"), encoding or "utf-8"
 
 
 def _declared(data: bytes) -> str | None:
@@ -72,12 +74,12 @@ def _spelling(text: str) -> float:
         lower, accents = word.lower(), sum(not letter.isascii() for letter in word)
         if not accents:
             continue
-        case = 1.0 if word.islower() or word.istitle() else 0.9 if word.isupper() else 0.3
+        case = 1.0 if word.islower() or word.istitle() else 0.93 if word.isupper() else 0.3
         if _WESTERN_WORD.fullmatch(lower) and accents <= len(word) / 2 + 0.5:
             scores.append(1.1 * case)
         elif _CYRILLIC_WORD.fullmatch(lower):
             common = sum(letter in _COMMON_CYRILLIC for letter in lower) / len(word)
-            scores.append(case * (0.7 + 0.35 * common))
+            scores.append(case * (0.65 + 0.4 * common))
         else:
             scores.append(0.0)
     return sum(scores) / len(scores) if scores else 1.1

@@ -4,13 +4,11 @@ import csv
 import io
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
-import pandas as pd
 
-from jaxepi._data.decoding import decode
+from jaxepi._data.cells import PADDING
+from jaxepi._data.decoding import to_utf8
 from jaxepi._data.fetch import check_is_table
 from jaxepi._data.grid import HEAD_ROWS, Grid
 from jaxepi._data.numbers import is_number
@@ -19,80 +17,50 @@ from jaxepi._errors import InputError
 
 _SEPARATORS = "\t;|,"
 _LAST_RESORTS = ":~^ "
-_SMALL_FILE = 2_000_000  # bytes: up to here all columns are split at once
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
-
-
-@dataclass
-class _TextGrid(Grid):
-    """Makes strings only of the columns that are asked for, which is most of the cost of a large file."""
-
-    data: bytes = b""
-
-    def load(self, positions: Iterable[int]) -> None:
-        wanted = sorted(set(positions) - set(self.columns))
-        if not wanted:
-            return
-        width = max(wanted[-1] + 1, *map(len, self.head))
-        if len(self.data) < _SMALL_FILE and not self.columns and width * len(self.lines) < _SMALL_FILE:
-            wanted = list(range(width))
-        header = str(self.separator).join(map(str, range(width))).encode()
-        try:
-            frame = pd.read_csv(
-                io.BytesIO(header + b"\n" + self.data),
-                sep=self.separator,
-                usecols=wanted,
-                index_col=False,
-                dtype=object,
-                na_filter=False,
-                skip_blank_lines=False,
-                skipinitialspace=self.separator != " ",
-            )
-            if len(frame) != len(self.lines):
-                raise pd.errors.ParserError("its quotation marks do not pair up")
-        except pd.errors.ParserError as error:
-            raise InputError(f"The file cannot be split into cells: {error}. Check `separator`.") from None
-        self.columns.update({int(name): cells.to_numpy() for name, cells in frame.items()})
 
 
 def read_text(data: bytes, encoding: str | None, separator: str | None) -> Grid:
     """The grid of a text file."""
     check_is_table(data)
-    text, encoding = decode(data, encoding)
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if not text or text.isspace():
+    data, encoding = to_utf8(data, encoding)
+    if b"\r" in data:
+        data = _with_plain_line_ends(data)
+    if not data or data.isspace():
         raise InputError("The file is empty.")
-    if not text.endswith("\n"):
-        text += "\n"
-    if declared := re.match(r'"?sep=([!#-~\t])"?\n', text):
-        separator, text = separator or declared[1], text[declared.end() - 1 :]
-    start = text[:_SMALL_FILE]
-    separator = separator or _find_separator(start)
-    if separator == " ":
-        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    if declared := re.match(rb'"?sep=([!#-~\t])"?\n', data):
+        separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
     try:
-        data = text.encode()
-        shape = _row_shapes(data, separator)
-        if shape is None:  # stray quotation marks: let the csv module say which of them count
-            rewritten = io.StringIO()
-            csv.writer(rewritten, delimiter=separator, lineterminator="\n").writerows(_rows(text, separator))
-            data = rewritten.getvalue().encode()
-            shape = _row_shapes(data, separator)
-        rows = islice(_rows(text[: 10 * _SMALL_FILE].split("\n", 20 * HEAD_ROWS)[:-1], separator), HEAD_ROWS)
-        head = [[cell.strip() for cell in row] for row in rows]
+        separator = separator or _find_separator(data[:500_000].decode(errors="ignore"))
+        if separator == " ":
+            data = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
+        grid = _split(data, separator) or _split(_requoted(data, separator), separator)
     except csv.Error as error:
-        raise InputError(
-            f"The file cannot be split into cells ({error}). Is a quotation mark unclosed?"
-        ) from None
-    assert shape is not None
-    _check_no_rows_swallowed(data, separator, *shape)
-    return _TextGrid(head, *shape, separator=separator, encoding=encoding, data=data)
+        raise InputError(f"The text cannot be split into cells ({error}). Look for a stray quote.") from None
+    assert grid is not None
+    grid.encoding = encoding
+    _check_no_rows_swallowed(grid, separator)
+    return grid
 
 
-def _rows(text: str | list[str], separator: str) -> Iterable[list[str]]:
-    lines = io.StringIO(text) if isinstance(text, str) else (line + "\n" for line in text)
+def _with_plain_line_ends(data: bytes) -> bytes:
+    signs = np.frombuffer(data + b"\n", np.uint8)
+    following = signs[np.flatnonzero(signs == ord("\r")) + 1]
+    if (following == _NEWLINE).all():
+        return data.replace(b"\r", b"")
+    return re.sub(rb"\r{0,2}\n|\r", b"\n", data)
+
+
+def _rows(lines: Iterable[str], separator: str) -> Iterable[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
+
+
+def _requoted(data: bytes, separator: str) -> bytes:
+    """The same cells with regular quoting: the csv module says which stray quotation marks count."""
+    stream = io.StringIO()
+    rows = _rows(io.StringIO(data.decode()), separator)
+    csv.writer(stream, delimiter=separator, lineterminator="\n").writerows(rows)
+    return stream.getvalue().encode()
 
 
 def _find_separator(start: str) -> str:
@@ -111,39 +79,45 @@ def _find_separator(start: str) -> str:
     return usual if score(usual) else max(_SEPARATORS[::-1], key=start.count)
 
 
-def _row_shapes(data: bytes, separator: str) -> tuple[np.ndarray, np.ndarray] | None:
-    """The first line and the number of cells of each row, or None if quotation marks are irregular.
+def _split(data: bytes, separator: str) -> Grid | None:
+    """Where the cells lie, or None if the quotation marks are irregular.
 
-    pandas pads short rows and cuts long ones without a word, and either may mean that cells have shifted.
+    `pandas.read_csv` would pad short rows without a word, and they may mean that cells have shifted.
     """
+    data = b"".join([b"\n", data, b"" if data.endswith(b"\n") else b"\n", PADDING])
     signs = np.frombuffer(data, np.uint8)
     breaks = signs == _NEWLINE
-    ends = breaks | (signs == ord(separator))
-    if b'"' in data:
+    ends = signs == ord(separator)
+    ends |= breaks
+    if quoted := b'"' in data:
         is_quote = signs == _QUOTE
-        quotes = np.flatnonzero(is_quote)
-        if len(quotes) % 2 or not (ends | is_quote)[quotes[::2] - 1].all():
+        quotes, edges = np.flatnonzero(is_quote), ends | is_quote
+        if len(quotes) % 2 or not (edges[quotes[::2] - 1].all() and edges[quotes[1::2] + 1].all()):
             return None
         ends &= ~np.logical_xor.accumulate(is_quote)
-    cell_ends = np.flatnonzero(ends)
-    row_ends = np.flatnonzero(breaks[cell_ends])
-    lines = np.arange(1, len(row_ends) + 1)
-    if len(row_ends) != np.count_nonzero(breaks):
-        lines[1:] = np.searchsorted(np.flatnonzero(breaks), cell_ends[row_ends[:-1]]) + 2
-    return lines, np.diff(row_ends, prepend=-1)
+    bounds = np.flatnonzero(ends)
+    row_bounds = np.flatnonzero(breaks.take(bounds))
+    lines = np.arange(1, len(row_bounds))
+    if quoted and len(row_bounds) != np.count_nonzero(breaks):
+        lines = np.searchsorted(np.flatnonzero(breaks), bounds[row_bounds[:-1]]) + 1
+    return Grid(data, bounds, np.diff(row_bounds), lines, quoted, separator=separator)
 
 
-def _check_no_rows_swallowed(data: bytes, separator: str, lines: np.ndarray, widths: np.ndarray) -> None:
+def _check_no_rows_swallowed(grid: Grid, separator: str) -> None:
     """A quoted cell may span lines, but not lines that look like rows of the table."""
-    spans = np.diff(lines, append=data.count(b"\n") + 1)
+    if not grid.quoted:
+        return
+    last = grid.data.count(b"\n", grid.bounds[-1 - grid.widths[-1]] + 1)
+    spans = np.diff(grid.lines, append=grid.lines[-1] + last)
     if (spans == 1).all():
         return
-    texts, usual = data.decode().split("\n"), max(np.median(widths), 2)
+    texts, usual = grid.data.decode().split("\n"), max(np.median(grid.widths), 2)
     for row in np.flatnonzero(spans > 1):
-        inner = [text.split(separator) for text in texts[lines[row] - 1 : lines[row] + spans[row] - 1]]
-        like_rows = [len(cells) >= usual and any(map(is_date, cells)) for cells in inner]
-        if any(like_rows[1:]) and (sum(like_rows) > 1 or widths[row] == 1):
+        line = grid.lines[row]
+        inner = [text.split(separator) for text in texts[line : line + spans[row]]]
+        like_rows = [len(cells) >= usual and any(map(is_number, cells)) for cells in inner]
+        if any(like_rows[1:]) and (sum(like_rows) > 1 or grid.widths[row] < usual):
             raise InputError(
-                f"A quotation mark on line {lines[row]} is not closed, and swallows the rows after it. "
+                f"A quotation mark on line {line} is not closed, and swallows the rows after it. "
                 "Close or remove it."
             )

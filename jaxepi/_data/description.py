@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._data.cells import counted, quoted, some
 from jaxepi._data.file import DataFile, Source, opened
+from jaxepi._data.messages import counted, quoted, some
 from jaxepi._data.options import Options
 from jaxepi._data.series import gather, number_columns, one_per_date
 from jaxepi._data.table import Table
@@ -90,7 +90,6 @@ def describe(source: Source, column: str | None = None, **options: Any) -> Descr
         for name in [*(settings.where or {}), *([] if column is None or table.across else [column])]:
             table.find(name)
         grid = table.grid
-        grid.load(range(len(table.names)))
     titles = zip(grid.lines, grid.head[: max(table.start - 1, 0)], strict=False)
     outline = Description(
         source=str(file.source),

@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
-from jaxepi._data.cells import quoted
 from jaxepi._data.delimited import read_text
 from jaxepi._data.fetch import fetch, unpack
 from jaxepi._data.grid import Grid
+from jaxepi._data.messages import quoted
 from jaxepi._data.options import MAX_MB, Options
 from jaxepi._data.records import Records
 from jaxepi._data.series import gather
@@ -101,9 +101,6 @@ class DataFile:
 
     def records(self, column: str | None, options: Options) -> Records:
         table = self.table(column, options)
-        if not table.across:  # split all that is needed in one pass over the text
-            wanted = [table.find(name) for name in _names_asked(column, options)]
-            table.grid.load(wanted + (table.labels if column is None else time_columns(table, options)))
         return gather(table, *self.times(table, options), column, options)
 
     def _table_with(self, sheet: str, column: str | None, options: Options) -> Table:

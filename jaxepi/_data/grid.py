@@ -1,37 +1,67 @@
 """The cells of a text file or a sheet, before anything is known about their meaning."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
+
+from jaxepi._data.cells import Cells
 
 HEAD_ROWS = 300
 
 
 @dataclass
 class Grid:
-    """Rows and columns of text."""
+    """Rows of cells, of any lengths. Cell n lies between the bytes at `bounds[n]` and `bounds[n + 1]`."""
 
-    head: list[list[str]]  # the first rows, without padding, for finding the table
-    lines: np.ndarray  # the line of the file on which each row starts
+    data: bytes
+    bounds: np.ndarray
     widths: np.ndarray  # the number of cells in each row
-    columns: dict[int, np.ndarray] = field(default_factory=dict)
-    numbers: dict[int, np.ndarray] = field(
-        default_factory=dict
-    )  # what a workbook stores as numbers, else NaN
+    lines: np.ndarray  # the line of the file on which each row starts
+    quoted: bool = False  # whether some cells stand in quotation marks
+    numbers: np.ndarray | None = None  # by row and column, what a workbook stores as numbers; else NaN
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    _columns: dict[int, Cells] = field(default_factory=dict)
 
-    def load(self, positions: Iterable[int]) -> None:
-        """Make these columns ready in one pass."""
-        for position in positions:
-            if position not in self.columns:
-                self.columns[position] = np.full(len(self.lines), "", object)
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.cumsum(self.widths) - self.widths
 
-    def column(self, position: int) -> np.ndarray:
-        self.load([position])
-        return self.columns[position]
+    @cached_property
+    def head(self) -> list[list[str]]:
+        """The first rows, without padding, for finding the table."""
+        rows = np.split(np.arange(self.widths[:HEAD_ROWS].sum()), np.cumsum(self.widths[:HEAD_ROWS])[:-1])
+        return [[text.strip() for text in self._between(row, row + 1)] for row in rows]
+
+    def column(self, position: int) -> Cells:
+        if position not in self._columns:
+            width = self.widths[0]
+            if position < width and (self.widths == width).all():
+                cells = self._between(slice(position, -1, width), slice(position + 1, None, width))
+            else:
+                cells = self.block(np.arange(len(self.widths)), [position])
+            self._columns[position] = cells
+        return self._columns[position]
+
+    def block(self, rows: np.ndarray, positions: Sequence[int]) -> Cells:
+        """The cells of these rows and columns, row by row; empty where a row is too short."""
+        absent = (self.widths[rows, None] <= positions).ravel()
+        index = (self._firsts[rows, None] + positions).ravel()
+        index[absent] = 0
+        cells = self._between(index, index + 1)
+        cells.lengths[absent] = 0
+        return cells
 
     def place(self, row: int) -> str:
         return f"{'line' if self.sheet is None else 'row'} {self.lines[row]}"
+
+    def _between(self, left: np.ndarray | slice, right: np.ndarray | slice) -> Cells:
+        starts = self.bounds[left] + 1
+        lengths = self.bounds[right] - starts
+        if self.quoted and (marks := np.frombuffer(self.data, np.uint8).take(starts) == ord('"')).any():
+            starts += marks
+            lengths -= 2 * marks
+        return Cells(self.data, starts, lengths)

@@ -1,12 +1,15 @@
 """Numbers as people write them: either decimal mark, grouped thousands, missing marks."""
 
+import io
 import re
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
+import pandas as pd
 
-from jaxepi._data.cells import distinct, joined, quoted, shapes_of
+from jaxepi._data.cells import Cells
+from jaxepi._data.messages import quoted
 from jaxepi._data.words import fold
 from jaxepi._errors import InputError
 
@@ -17,7 +20,8 @@ _MISSING = re.compile(
 )
 _SUPPRESSED = re.compile(r"\s*[<≤]=?\s*0+\s*")
 _SPACES = " \xa0\u202f\u2009'’"
-_IGNORED = _SPACES + "\t%*†‡"
+# Older pandas rounds the last digit wrongly unless asked; newer pandas warns if asked.
+_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -48,29 +52,46 @@ def is_missing(text: str) -> bool:
 class Numerals:
     """Cells that are meant to hold numbers, before the decimal mark is known."""
 
-    def __init__(self, cells: np.ndarray) -> None:
-        self._codes, self._texts = distinct(cells)
-        self._shape_codes, self._shapes = shapes_of(joined(self._texts), len(self._texts))
+    def __init__(self, cells: Cells) -> None:
+        self._count = len(cells)
+        self._codes, self._texts = cells.compress()
+        self._shape_codes, self._shapes = self._texts.shapes()
 
     def _having(self, flags: Iterable[object]) -> np.ndarray:
         """Which texts have a flagged shape, given one flag for each shape."""
-        return np.array([bool(flag) for flag in flags], bool)[self._shape_codes]
+        by_shape = np.array([bool(flag) for flag in flags], bool)
+        if by_shape.all() or not by_shape.any():
+            return np.full(len(self._texts), by_shape.any())
+        return by_shape.take(self._shape_codes)
+
+    def _by_cell(self, flags: np.ndarray) -> np.ndarray:
+        return flags[self._codes] if flags.any() else np.zeros(self._count, bool)
+
+    def numeric(self) -> np.ndarray:
+        """Which cells are numbers under some decimal mark."""
+        return self._by_cell(self._having(map(_marks_of_shape, self._shapes)))
 
     @cached_property
-    def doubtful(self) -> np.ndarray:
+    def doubtful(self) -> Cells:
         """The texts, such as '1.234', that are a number under either decimal mark, but not the same one."""
         flags = (_marks_of_shape(shape) == ".," and re.search("[.,]", shape) for shape in self._shapes)
         return self._texts[self._having(flags)]
+
+    @cached_property
+    def doubtful_lines(self) -> str:
+        return "\r" + self.doubtful.lines().decode()
 
     @cached_property
     def proof(self) -> dict[str, str]:
         """Each decimal mark that some cell demands, with such a cell."""
         found = {}
         for mark in _GRAMMARS:
-            demands = self._having(_marks_of_shape(shape) == mark for shape in self._shapes)
-            if demands.any():
-                found[mark] = self._texts[demands.argmax()]
-            elif match := re.search(rf"(?m)^[^\d\n]*0\d*[{mark}].*", joined(self.doubtful)):
+            demands = [_marks_of_shape(shape) == mark for shape in self._shapes]
+            if any(demands):
+                found[mark] = self._texts[self._having(demands).argmax()]
+            elif not any(mark in shape for shape in self._shapes):
+                continue
+            elif match := re.search(rf"\r[^\d\r]*0\d*[{mark}][^\r]*", self.doubtful_lines):
                 found[mark] = match[0]  # no grouped number starts with a zero
         return found
 
@@ -82,25 +103,28 @@ class Numerals:
 
     def suppressed(self) -> np.ndarray:
         """Which cells hide a small count, as in '<5'."""
-        return self._having(map(_SUPPRESSED.fullmatch, self._shapes))[self._codes]
+        return self._by_cell(self._having(map(_SUPPRESSED.fullmatch, self._shapes)))
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells are neither a number nor a missing mark."""
         valid = [decimal in _marks_of_shape(shape) for shape in self._shapes]
         is_valid = self._having(valid)
         blank = self._having(is_missing(shape) or _SUPPRESSED.fullmatch(shape) for shape in self._shapes)
-        texts = self._texts[is_valid]
-        used = set("".join(shape for shape, ok in zip(self._shapes, valid, strict=True) if ok))
-        if used - set("0.-+eE") or (decimal == "," and "." in used):
-            lines = joined(texts)
-            for sign in used:
-                if sign in _IGNORED + _OTHER[decimal] or sign.isspace():
-                    lines = lines.replace(sign, "")
-            texts = np.array(lines.replace(",", ".").replace("−", "-").replace("–", "-").split("\n"), object)
         values = np.full(len(self._texts), np.nan)
-        values[is_valid] = texts.astype(float)
-        unreadable = ~(is_valid | blank) | np.isinf(values)
-        return values[self._codes], unreadable[self._codes]
+        if any(valid):
+            used = set("".join(shape for shape, ok in zip(self._shapes, valid, strict=True) if ok))
+            values[is_valid] = _floats(self._texts[is_valid].lines(), used, decimal)
+        return values[self._codes], self._by_cell(~(is_valid | blank) | np.isinf(values))
+
+
+def _floats(lines: bytes, signs: set[str], decimal: str) -> np.ndarray:
+    """The values of well-formed numbers, which between them use these signs."""
+    for sign in signs - set(f"0{decimal}-+eE"):
+        lines = lines.replace(sign.encode(), b"-" if sign in "−–" else b"")
+    frame = pd.read_csv(
+        io.BytesIO(lines), sep=";", header=None, dtype=float, decimal=decimal, na_filter=False, **_EXACT
+    )
+    return frame[0].to_numpy()
 
 
 def decimal_mark(
@@ -116,10 +140,10 @@ def decimal_mark(
         return next(iter(numerals.proof), ".")
     example = numerals.doubtful[0]
     mark = "." if "." in example else ","
-    lines = joined(numerals.doubtful)
+    lines = numerals.doubtful_lines
     if _OTHER[mark] not in lines:
         # Whoever writes 12.000 as 12 also writes 2.500 as 2.5, so here the mark groups thousands.
-        if numerals.has_whole_numbers and re.search(r"(?m)0\s*$", lines):
+        if numerals.has_whole_numbers and re.search(r"0\s*\r", lines):
             return _OTHER[mark]
         for circle in others:
             marks = {found for other in circle for found in other.proof}

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from jaxepi._data.cells import quoted
 from jaxepi._data.file import Source, opened
+from jaxepi._data.messages import quoted
 from jaxepi._data.options import MAX_MB, Options
 from jaxepi._data.series import to_series
 from jaxepi._errors import JaxepiWarning

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import counted, quoted, some
+from jaxepi._data.cells import Cells
+from jaxepi._data.messages import counted, quoted, some
 from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import Options, listed
 from jaxepi._data.table import Table
@@ -44,10 +45,10 @@ class Records:
         cells, stored = self._cells(self.rows, self.columns)
         marks = listed(self.options.missing)
         if marks:
-            codes, texts = pd.factorize(cells)
+            codes, texts = cells.factorize()
             folded = set(map(fold, marks))
             marked = np.array([fold(text) in folded for text in texts], bool)[codes]
-            cells, stored = np.where(marked, "", cells), np.where(marked, np.nan, stored)
+            cells = cells.emptied(marked)
         numerals = Numerals(cells)
         separator = self.table.grid.separator
         decimal = self.options.decimal or decimal_mark(numerals, self._circles(), separator, self.warnings)
@@ -66,23 +67,23 @@ class Records:
                 f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
                 f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). They are read as missing."
             )
-        values = np.where(np.isnan(stored), values, stored)
-        values[np.isin(values, [mark for mark in marks if not isinstance(mark, str)])] = np.nan
+        if stored is not None:
+            values = np.where(np.isnan(stored), values, stored)
+        for mark in marks:
+            values[values == pd.to_numeric(mark, errors="coerce")] = np.nan
         return values
 
     def _place(self, cell: np.intp) -> str:
         row, column = divmod(int(cell), len(self.columns))
         return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
 
-    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[Cells, np.ndarray | None]:
         """The cells that hold text, and the numbers of those that a workbook stores as numbers."""
-        grid, rows = self.table.grid, rows + self.table.start
-        grid.load(columns)
-        cells = np.column_stack([grid.columns[position][rows] for position in columns]).ravel()
-        if not grid.numbers:
-            return cells, np.full(len(cells), np.nan)
-        stored = np.column_stack([grid.numbers[position][rows] for position in columns]).ravel()
-        return np.where(np.isnan(stored), cells, ""), stored
+        cells, numbers = self.table.block(rows, columns), self.table.grid.numbers
+        if numbers is None:
+            return cells, None
+        stored = numbers[np.ix_(rows + self.table.start, columns)].ravel()
+        return cells.emptied(~np.isnan(stored)), stored
 
     def _circles(self) -> Iterator[Iterator[Numerals]]:
         """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
@@ -92,7 +93,6 @@ class Records:
         others = [
             n for n in table.labels if n not in self.columns + self.time_columns and holds_numbers(table, n)
         ]
-        table.grid.load(others)
         yield (Numerals(self._cells(rows, [position])[0]) for position in others)
 
 
@@ -100,17 +100,19 @@ def holds_numbers(table: Table, position: int) -> bool:
     """Whether a column has numbers in most of its first filled cells."""
     cells = table.sample(position)
     if not cells:
-        cells = [text for text in pd.unique(table.cells(position))[:100] if not is_missing(text)]
+        cells = [text for text in table.cells(position).factorize()[1][:100] if not is_missing(text)]
     return sum(map(is_number, cells)) > len(cells) / 2
 
 
 def check_undated(records: Records, undated: np.ndarray) -> None:
     """Pass over notes and totals; refuse a misspelled date or a second table; report any other number."""
+    if not len(undated):
+        return
     table, position = records.table, records.columns[0]
     last_dated = np.flatnonzero(~np.isnan(records.times.values))[-1]
     values, lost = table.cells(position), []
     time_cells = [table.cells(n) for n in records.time_columns]
-    for row in undated[values[undated] != ""]:
+    for row in undated[values.lengths[undated] > 0]:
         label, value = " ".join(cells[row].strip() for cells in time_cells).strip(), values[row].strip()
         if not is_number(value):
             new_header = fold(time_cells[0][row]) == fold(table.header[records.time_columns[0]]) and label
@@ -133,18 +135,24 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
         )
 
 
+def up_to_last(flags: np.ndarray) -> np.ndarray:
+    return np.logical_or.accumulate(flags[::-1])[::-1]
+
+
 def _is_total(table: Table, row: int) -> bool:
-    table.grid.load(table.labels)
     return any(says(table.cells(position)[row], "total") for position in table.labels)
 
 
-def check_widths(table: Table, rows: np.ndarray, warnings: list[str]) -> None:
+def check_widths(table: Table, data: np.ndarray, warnings: list[str]) -> None:
     """Rows of data with more or fewer cells than the header may have their numbers under the wrong names."""
     grid = table.grid
-    widths = grid.widths[table.start + rows]
-    named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
-    if (widths == table.width).all():
+    widths = grid.widths[table.start :]
+    if (widths == table.width).all() or not data.any():
         return
+    # A row whose date has moved to another column has too many cells, and no date where it should be.
+    rows = np.flatnonzero(data | ((widths > table.width) & up_to_last(data)))
+    widths = widths[rows]
+    named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
 
     def describe(row: int) -> str:
         return (
@@ -152,9 +160,8 @@ def check_widths(table: Table, rows: np.ndarray, warnings: list[str]) -> None:
         )
 
     beyond = range(table.width, min(widths.max(), table.width + 20))
-    grid.load(beyond)
     for position in beyond:
-        for row in rows[table.cells(position)[rows] != ""]:
+        for row in rows[table.cells(position).lengths[rows] > 0]:
             if table.cells(position)[row].strip():
                 raise InputError(
                     f"The cells do not line up: {describe(row)}. Quote any cell that holds {grid.separator!r}, "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import quoted, some
+from jaxepi._data.messages import quoted, some
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.options import listed
 from jaxepi._data.table import Table
@@ -21,7 +21,7 @@ def select_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
     chosen = np.ones(len(table), bool)
     for name, wanted in where.items():
         position = table.find(name)
-        codes, texts = pd.factorize(table.cells(position))
+        codes, texts = table.cells(position).factorize()
         labels = [text.strip() for text in texts]
         allowed = np.zeros(len(labels), bool)
         for value in listed(wanted):
@@ -72,10 +72,11 @@ def _matches(labels: list[str], value: Any) -> np.ndarray:
 def telling_columns(table: Table, rows: np.ndarray, ignored: list[int]) -> list[tuple[int, list[str]]]:
     """The columns that differ among rows of one date, with their values there: labels first."""
     positions = [position for position in table.labels if position not in ignored]
-    table.grid.load(positions)
-    values = {n: list(dict.fromkeys(text.strip() for text in table.cells(n)[rows])) for n in positions}
+    values = {n: list(dict.fromkeys(text.strip() for text in table.block(rows, [n]))) for n in positions}
     differing = [(position, texts) for position, texts in values.items() if len(texts) > 1]
-    labels = [item for item in differing if any(not (is_missing(text) or is_number(text)) for text in item[1])]
+    labels = [
+        item for item in differing if any(not (is_missing(text) or is_number(text)) for text in item[1])
+    ]
     labels.sort(key=lambda item: -len(item[1]))
     if labels and math.prod(len(texts) for _, texts in labels) >= len(rows):
         return labels

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import counted, quoted, some
-from jaxepi._data.numbers import is_number
+from jaxepi._data.messages import counted, quoted, some
+from jaxepi._data.numbers import Numerals
 from jaxepi._data.options import Options
-from jaxepi._data.records import Records, check_undated, check_widths, holds_numbers
+from jaxepi._data.records import Records, check_undated, check_widths, holds_numbers, up_to_last
 from jaxepi._data.selection import explain_repeats, rows_labelled, select_rows, telling_columns
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times
@@ -32,16 +32,13 @@ def gather(
     records.warnings += times.warnings
     if not table.across:
         check_undated(records, np.flatnonzero(chosen & ~data))
-        # A row whose date has moved to another column has too many cells, and no date where it should be.
-        data = data | (table.grid.widths[table.start :] > table.width) & (np.cumsum(data[::-1])[::-1] > 0)
-    check_widths(table, np.flatnonzero(data), records.warnings)
+    check_widths(table, data, records.warnings)
     if not len(records.rows):
         raise InputError("None of the chosen rows has a date and a number. Check `where`.")
     return records
 
 
 def number_columns(table: Table, time_columns: list[int]) -> list[int]:
-    table.grid.load(position for position in table.labels if not table.sample(position))
     return [n for n in table.labels if n not in time_columns and holds_numbers(table, n)]
 
 
@@ -56,64 +53,73 @@ def _only_column(table: Table, time_columns: list[int], options: Options) -> int
 
 def _rows_with_data(table: Table) -> np.ndarray:
     """The rows of a wide table that are not empty, notes or repeats of the header."""
-    table.grid.load(range(len(table.names)))
-    cells = np.column_stack([table.cells(position) for position in table.across])
-    header = [table.header[position] for position in table.across]
-    last = np.array([any(map(is_number, row)) for row in cells], bool)
-    above_notes = np.cumsum(last[::-1])[::-1] > 0
-    marks = np.array([all(text.strip() for text in row) for row in cells], bool)
+    rows, shape = np.arange(len(table)), (len(table), len(table.across))
+    cells = table.block(rows, table.across)
+    numeric = Numerals(cells).numeric().reshape(shape).any(axis=1)
+    marked = cells.lengths.reshape(shape).all(axis=1)
+    labelled = table.block(rows, table.labels or [0]).lengths.reshape(len(table), -1).any(axis=1)
     complete = table.grid.widths[table.start :] > table.across[-1]
-    labelled = np.zeros(len(table), bool)
-    for position in table.labels:
-        labelled |= np.array([bool(text.strip()) for text in table.cells(position)], bool)
-    return (last | marks | (above_notes & complete & labelled)) & (cells != header).any(axis=1)
+    first, last = (table.cells(table.across[end]) for end in (0, -1))
+    ends = table.header[table.across[0]], table.header[table.across[-1]]
+    repeated = np.array([(a.strip(), b.strip()) == ends for a, b in zip(first, last, strict=True)])
+    return (numeric | marked | (up_to_last(numeric) & complete & labelled)) & ~repeated
 
 
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted distinct times and the number for each."""
     when = records.when
-    order = np.argsort(when, kind="stable")
-    when, values = when[order], values[order]
-    starts = np.flatnonzero(np.diff(when, prepend=-np.inf))
-    if len(starts) == len(when):
+    if (when[1:] > when[:-1]).all():
         return when, values
-    sizes = np.diff(starts, append=len(when))
-    fullest = starts[sizes.argmax()]
-    rows = np.unique(records.row_of(order[fullest : fullest + sizes.max()]))
-    ignored = records.time_columns + records.columns
+    codes, dates = _ranks(when, records.times.dated)
+    sizes, sums = np.bincount(codes), np.bincount(codes, values)
+    if len(dates) == len(when):
+        return dates, sums
+    rows = np.unique(records.row_of(np.flatnonzero(codes == sizes.argmax())))
+    fullest, ignored = records.times.label(dates[sizes.argmax()]), records.time_columns + records.columns
     if len(rows) < sizes.max():
-        raise InputError(f"{records.times.label(when[fullest])} heads several columns. Remove all but one.")
+        raise InputError(f"{fullest} heads several columns. Remove all but one.")
     if not records.options.sum_rows:
-        raise InputError(explain_repeats(records.table, rows, records.times.label(when[fullest]), ignored))
-    sums = np.add.reduceat(values, starts)
-    _check_sum(records, when[starts], values, starts, sizes, sums)
+        raise InputError(explain_repeats(records.table, rows, fullest, ignored))
+    _check_sum(records, dates, values, codes, sizes, sums)
     for position, texts in telling_columns(records.table, rows, ignored):
         if total := next((text for text in texts if says(text, "total")), None):
             records.warnings.append(
                 f"The sum includes {quoted(total)} of {quoted(records.table.names[position])}, which looks like "
                 "a total of other rows. Leave it out with `where`."
             )
-    return when[starts], sums
+    return dates, sums
+
+
+def _ranks(when: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The rank of each time among the distinct times, and those; whole days are counted, not sorted."""
+    if not whole:
+        return np.unique(when, return_inverse=True)[::-1]
+    first = when.min()
+    offsets = (when - first).astype(np.intp)
+    present = np.bincount(offsets) > 0
+    return offsets if present.all() else (np.cumsum(present) - 1)[offsets], np.flatnonzero(present) + first
 
 
 def _check_sum(
     records: Records,
     when: np.ndarray,
     values: np.ndarray,
-    starts: np.ndarray,
+    codes: np.ndarray,
     sizes: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     def first(dates: np.ndarray) -> str:
         return f"{counted(dates.sum(), 'date')}, first on {records.times.label(when[dates.argmax()])}"
 
-    partial = np.isnan(sums) & np.logical_or.reduceat(~np.isnan(values), starts)
+    partial = np.isnan(sums) & (np.bincount(codes[np.isnan(values)], minlength=len(sums)) < sizes)
     if partial.any():
         records.warnings.append(f"A part is missing on {first(partial)}, so the sum is missing there too.")
     if (fewer := sizes < sizes.max()).any():
         records.warnings.append(f"The sum has fewer than {sizes.max()} rows on {first(fewer)}.")
-    telling = (np.add.reduceat((values > 0).astype(int), starts) > 1) & (sums > 10)
-    doubled = np.isclose(2 * np.maximum.reduceat(values, starts), sums, rtol=1e-3)
+    largest = np.zeros(len(sums))
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(largest, codes, values)
+    telling, doubled = (largest < sums) & (sums > 10), np.isclose(2 * largest, sums, rtol=1e-3)
     if telling.any() and doubled[telling].mean() > 0.8:
         records.warnings.append(
             f"One row equals the sum of the others on {first(doubled & telling)}, so a total or a repeat "

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxepi._data.cells import joined, shapes_of
+from jaxepi._data.cells import Cells
 from jaxepi._data.words import month_number
 
 
@@ -71,6 +71,10 @@ class Fields:
     b: np.ndarray
     c: np.ndarray
 
+    @property
+    def daily(self) -> np.ndarray:
+        return (self.kind > 0) & (self.kind <= int(Kind.SHORT))
+
 
 @lru_cache(maxsize=4096)
 def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
@@ -81,7 +85,7 @@ def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
                 groups = match.groupdict()
                 month = month_number(groups["name"]) if "name" in groups else 0
                 if month or "name" not in groups:
-                    return kind, {field: match.span(field) for field in "abc" if field in groups}, month
+                    return kind, {field: _in_bytes(match, field) for field in "abc" if field in groups}, month
     return Kind.OTHER, {}, 0
 
 
@@ -90,25 +94,21 @@ def is_date(text: str) -> bool:
     return _spelling(re.sub("[0-9]", "0", text))[0] != Kind.OTHER
 
 
-def split_fields(texts: np.ndarray) -> Fields:
+def _in_bytes(match: re.Match[str], field: str) -> tuple[int, int]:
+    start = len(match.string[: match.start(field)].encode())
+    return start, start + len(match[field])
+
+
+def split_fields(texts: Cells) -> Fields:
     """Match each distinct shape once, then pick the digits of all its cells by position."""
-    lines = joined(texts)
-    codes, shapes = shapes_of(lines, len(texts))
-    if lines.isascii():
-        signs = np.frombuffer(lines.encode(), np.uint8)
-    else:
-        signs = np.frombuffer(lines.encode("utf-32-le"), np.uint32)
-    lengths = np.array([len(shape) + 1 for shape in shapes], int)[codes]
-    starts = np.cumsum(lengths) - lengths
+    codes, shapes = texts.shapes()
     kinds = np.zeros(len(texts), np.int8)
     fields = {field: np.zeros(len(texts), np.int32) for field in "abc"}
-    groups = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    for shape, rows in zip(shapes, groups, strict=False):
+    for code, shape in enumerate(shapes):
         kind, spans, month = _spelling(shape)
-        kinds[rows], fields["b"][rows], first = kind, month, starts[rows]
-        for field, span in spans.items():
-            value = np.zeros(len(rows), np.int32)
-            for offset in range(*span):
-                value = value * 10 + (signs[first + offset] - ord("0")).astype(np.int32)
-            fields[field][rows] = value
+        if kind:
+            rows = codes == code if len(shapes) > 1 else slice(None)
+            kinds[rows], fields["b"][rows], alike = kind, month, texts[rows]
+            for field, span in spans.items():
+                fields[field][rows] = alike.digits(*span)
     return Fields(kinds, **fields)

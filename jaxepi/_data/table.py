@@ -7,11 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from jaxepi._data.cells import quoted
+from jaxepi._data.cells import Cells
 from jaxepi._data.grid import Grid
+from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.spellings import is_date
-from jaxepi._data.words import fold, names_time
+from jaxepi._data.words import fold, is_just, names_time
 from jaxepi._errors import InputError, unknown_name
 
 Rows = list[list[str]]
@@ -36,8 +37,14 @@ class Table:
         """The columns that are not headed by a date."""
         return sorted(set(range(len(self.names))) - set(self.across))
 
-    def cells(self, position: int) -> np.ndarray:
+    def cells(self, position: int) -> Cells:
         return self.grid.column(position)[self.start :]
+
+    def block(self, rows: np.ndarray, positions: Sequence[int]) -> Cells:
+        """The cells of these rows, in ascending order, and these columns, row by row."""
+        if len(positions) == 1 and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            return self.cells(positions[0])[rows[0] : rows[-1] + 1]
+        return self.grid.block(rows + self.start, positions)
 
     def sample(self, position: int) -> list[str]:
         """The first cells of a column that are not missing."""
@@ -152,6 +159,14 @@ def _first_data_row(rows: Rows, test: Callable[[str], bool]) -> int | None:
             runs[-1].append(number)
         elif _is_wordy(row) and not (runs[-1] and row in rows[: runs[-1][0]]):
             runs.append([])
+    for run in filter(None, runs):  # even a short run is the table if it stands under a header of times
+        above = next((row for row in rows[: run[0]][::-1] if any(row)), [])
+        if _is_wordy(above) and any(
+            is_just(cell, unit) for cell in above for unit in ("date", "day", "week")
+        ):
+            return run[0]
+        if len(run) >= 4:
+            break
     enough = max(1, min(4, max(map(len, runs))))
     long_runs = [run for run in runs if len(run) >= enough]
     return long_runs[0 if enough == 4 else -1][0] if long_runs else None

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import as_cells, quoted
+from jaxepi._data.cells import Cells
+from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import Options, listed
-from jaxepi._data.spellings import DAYS, is_date, split_fields
+from jaxepi._data.spellings import is_date, split_fields
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times, read_times
 from jaxepi._data.words import is_just, month_number, names_time, says
@@ -24,7 +25,7 @@ def time_columns(table: Table, options: Options) -> list[int]:
         return [table.find(name) for name in listed(options.date)]
     samples = {position: table.sample(position) for position in table.labels}
     dated = [n for n, cells in samples.items() if sum(map(is_date, cells)) > len(cells) / 2]
-    daily = [n for n in dated if np.isin(split_fields(as_cells(samples[n])).kind, DAYS).any()]
+    daily = [n for n in dated if split_fields(Cells.of(samples[n])).daily.any()]
     numeric = [n for n, cells in samples.items() if sum(map(is_number, cells)) > len(cells) / 2]
 
     def called(meaning: str) -> list[int]:
@@ -77,7 +78,7 @@ def _times_across(table: Table, options: Options) -> Times:
     if options.date is not None:
         raise InputError("The dates of this table run along its header, so leave out `date`.")
     corner = table.header[0] if names_time(table.header[0]) and table.across[0] else ""
-    times = read_times(as_cells(table.header[n] for n in table.across), corner, options, locate)
+    times = read_times(Cells.of(table.header[n] for n in table.across), corner, options, locate)
     unread = [n for n, time in zip(table.across, times.values, strict=True) if np.isnan(time)]
     unread += [n for n in table.labels if n > table.across[0] and re.match(r"\d[^%]*\d\W*$", table.header[n])]
     unread += [
@@ -93,7 +94,7 @@ def _times_across(table: Table, options: Options) -> Times:
     return times
 
 
-def _combined(table: Table, columns: list[int]) -> np.ndarray:
+def _combined(table: Table, columns: list[int]) -> Cells:
     """Cells such as '2020-9', from the parts in several columns."""
 
     def part(text: str) -> str:
@@ -104,17 +105,19 @@ def _combined(table: Table, columns: list[int]) -> np.ndarray:
 
     key = np.zeros(len(table), np.int64)
     for position in columns:
-        codes, texts = pd.factorize(table.cells(position))
+        codes, texts = table.cells(position).factorize()
         key = key * len(texts) + codes
-    _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
+    codes, found = pd.factorize(key)
+    firsts = np.zeros(len(found), np.intp)
+    firsts[codes] = np.arange(len(codes))  # any row of each kind will do
     parts = zip(*(table.cells(position)[firsts] for position in columns), strict=True)
-    return as_cells("-".join(filter(None, map(part, row))) for row in parts)[codes]
+    return Cells.of("-".join(filter(None, map(part, row))) for row in parts)[codes]
 
 
 def _varies(table: Table, position: int) -> bool:
     if len(set(filter(is_date, table.sample(position)))) > 1:
         return True
-    dates = (text for text in pd.unique(table.cells(position)) if is_date(text))
+    dates = (text for text in table.cells(position).factorize()[1] if is_date(text))
     return next(dates, None) is not None and next(dates, None) is not None
 
 
@@ -131,7 +134,6 @@ def _one_of(table: Table, candidates: list[int], options: Options) -> int:
     """The only candidate; or the first of some that agree; or the last day of a week beside its first."""
     if len(candidates) == 1:
         return candidates[0]
-    table.grid.load(candidates)
     try:
         first, *rest = (times_of(table, [position], options).values for position in candidates)
         offsets = [set(np.unique((other - first)[~np.isnan(first) | ~np.isnan(other)])) for other in rest]

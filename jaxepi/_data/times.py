@@ -6,11 +6,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Locate, as_cells, distinct, quoted
+from jaxepi._data.cells import Cells
 from jaxepi._data.days import day_number, iso, read_days
+from jaxepi._data.messages import Locate, quoted
 from jaxepi._data.numbers import Numerals, decimal_mark
 from jaxepi._data.options import DAY_ORDERS, Options
-from jaxepi._data.spellings import DAYS, Fields, Kind, split_fields
+from jaxepi._data.spellings import Fields, Kind, split_fields
 from jaxepi._data.weeks import read_weeks
 from jaxepi._data.words import is_just, says
 from jaxepi._errors import InputError
@@ -40,10 +41,15 @@ class Times:
         return pd.Index(values.astype(np.int64) if whole else values, name=self.name or "time")
 
 
-def read_times(cells: np.ndarray, name: str, options: Options, locate: Locate) -> Times:
+def read_times(cells: Cells, name: str, options: Options, locate: Locate) -> Times:
     """The times of a column whose header is `name`."""
-    codes, texts = distinct(cells)
-    column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
+    codes, texts = cells.compress()
+    column = _Column(
+        texts,
+        name,
+        options,
+        lambda text: locate(text if isinstance(codes, slice) else int(np.argmax(codes == text))),
+    )
     times = column.read()
     if np.isnan(times.values).all():
         example = next((text for text in texts if text.strip()), "")
@@ -56,7 +62,7 @@ def read_times(cells: np.ndarray, name: str, options: Options, locate: Locate) -
 
 @dataclass
 class _Column:
-    texts: np.ndarray
+    texts: Cells
     name: str
     options: Options
     locate: Locate
@@ -69,9 +75,9 @@ class _Column:
         if stated in ("number", "excel"):
             return self._numbers()
         fields = split_fields(self.texts)
-        days = np.isin(fields.kind, DAYS).sum()
+        days = np.count_nonzero(fields.daily)
         periods = np.count_nonzero(fields.kind) - days
-        others = self.texts[fields.kind == Kind.OTHER]
+        others = self.texts[fields.kind == int(Kind.OTHER)]
         if len(others) > days + periods and (not days + periods or _mostly_numbers(others)):
             return self._numbers()
         return self._days(fields) if days >= periods else self._periods(fields)
@@ -133,7 +139,7 @@ class _Column:
         """Day numbers, or dates written as one number."""
         stated, texts = self.options.date_format, self.texts
         if any(map(_is_counted, texts[:3])):
-            texts = as_cells(re.sub(r"\D", "", text) if _is_counted(text) else text for text in texts)
+            texts = Cells.of(re.sub(r"\D", "", text) if _is_counted(text) else text for text in texts)
         numerals = Numerals(texts)
         values, _ = numerals.read(self.options.decimal or decimal_mark(numerals, (), ",", self.warnings))
         known = ~np.isnan(values)
@@ -182,5 +188,5 @@ def _is_counted(text: str) -> bool:
     return match is not None and any(is_just(match[1], unit) for unit in ("day", "week", "time"))
 
 
-def _mostly_numbers(texts: np.ndarray) -> bool:
-    return bool(np.mean(~np.isnan(Numerals(texts).read(".")[0])) > 0.5)
+def _mostly_numbers(texts: Cells) -> bool:
+    return bool(Numerals(texts).numeric().mean() > 0.5)

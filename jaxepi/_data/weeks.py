@@ -5,8 +5,8 @@ import re
 import numpy as np
 from epiweeks import Year
 
-from jaxepi._data.cells import Locate
 from jaxepi._data.days import iso
+from jaxepi._data.messages import Locate
 from jaxepi._errors import InputError
 
 _SYSTEMS = {"iso": "iso", "mmwr": "cdc"}

@@ -7,9 +7,9 @@ import zipfile
 
 import numpy as np
 
-from jaxepi._data.cells import as_cells
+from jaxepi._data.cells import Cells
 from jaxepi._data.fetch import ZIP_MARK, check_size
-from jaxepi._data.grid import HEAD_ROWS, Grid
+from jaxepi._data.grid import Grid
 from jaxepi._errors import InputError
 
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
@@ -53,24 +53,16 @@ class Workbook:
             if top < len(rows) and left < len(rows[top]) and not isinstance(rows[top][left], float | int):
                 for row in rows[top + 1 : bottom + 1]:  # a label merged downwards belongs to each of its rows
                     row[left] = rows[top][left]
-        grid = Grid(
-            head=[[_text(cell).strip() for cell in row] for row in rows[:HEAD_ROWS]],
-            lines=np.arange(1, len(rows) + 1),
-            widths=np.full(len(rows), len(rows[0])),
-            sheet=name,
-        )
-        for position, cells in enumerate(zip(*rows, strict=True)):
-            grid.columns[position] = as_cells(map(_text, cells))
-            grid.numbers[position] = np.array(
-                [cell if type(cell) in (float, int) else np.nan for cell in cells]
-            )
-        return grid
+        cells = Cells.of(["", *(_text(cell) for row in rows for cell in row)])
+        numbers = np.array([[cell if type(cell) in (float, int) else np.nan for cell in row] for row in rows])
+        widths, lines = np.full(len(rows), len(rows[0])), np.arange(1, len(rows) + 1)
+        return Grid(cells.data, cells.starts + cells.lengths, widths, lines, numbers=numbers, sheet=name)
 
 
 def _text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() else repr(cell)
-    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell)
+    return cell.isoformat() if isinstance(cell, datetime.date) else re.sub("[\r\0]", " ", str(cell))
 
 
 def _unreadable(error: Exception) -> InputError:

@@ -1,0 +1,120 @@
+import datetime
+
+import pandas as pd
+import pytest
+
+from jaxepi._data import read_series
+from jaxepi._errors import InputError, JaxepiWarning
+
+
+def table(header, *times):
+    return " / ".join([f"{header};cases", *(f"{time};{number}" for number, time in enumerate(times, 1))])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2020-03-14", "2020/3/14", "20200314", "14.03.2020", "14/3/2020", "3/14/20", "14-03-2020", "14Mar2020",
+        "14-Mar-20", "March 14, 2020", "Sat, 14 Mar 2020 00:00:00 GMT", "Saturday 14th March 2020",
+        "14 марта 2020 г.", "14. März 2020", "14 de marzo de 2020", "2020年3月14日", "2020-03-14T23:59:59.999Z",
+        "2020-03-14 00:30+09:00", "2020/03/14 00:00:00+00", "3/14/2020 11:00:00 PM", "14MAR2020:00:00:00",
+        "43904", "43904.75", "1584144000", "1584144000000", " 2020-03-14* ",
+    ],
+)  # fmt: skip
+def test_spellings_of_a_day(read, text):
+    assert read(table("date", text)) == {"2020-03-14": 1}
+
+
+def test_index_is_naive_midnight(write):
+    index = read_series(write(table("date", "2020-03-14T18:00:00+01:00"))).index
+    assert isinstance(index, pd.DatetimeIndex) and index.tz is None and index[0] == pd.Timestamp("2020-03-14")
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "options", "expected"),
+    [
+        ("date", ["01/02/2020", "13/02/2020"], {}, ["2020-02-01", "2020-02-13"]),
+        ("date", ["01/02/2020", "01/13/2020"], {}, ["2020-01-02", "2020-01-13"]),
+        ("date", ["13/03/20", "14/03/20"], {}, ["2020-03-13", "2020-03-14"]),
+        ("date", ["01/02/2020", "01/03/2020"], {"date_format": "dmy"}, ["2020-02-01", "2020-03-01"]),
+        ("date (mm/dd/yyyy)", ["01/02/2020", "01/03/2020"], {}, ["2020-01-02", "2020-01-03"]),
+        ("date", ["20-03-14", "20-03-15"], {"date_format": "ymd"}, ["2020-03-14", "2020-03-15"]),
+        ("date", ["1/22/78", "1/23/78"], {}, ["1978-01-22", "1978-01-23"]),
+        ("date", ["1666-06-18", "1666-07-03"], {}, ["1666-06-18", "1666-07-03"]),
+        ("date", ["01032020", "02032020"], {"date_format": "%d%m%Y"}, ["2020-03-01", "2020-03-02"]),
+        ("date", ["2020-03-14", "15/03/2020", "16 Mar 2020"], {}, ["2020-03-14", "2020-03-15", "2020-03-16"]),
+        ("week", ["2020-W53", "2021-W01"], {}, ["2021-01-03", "2021-01-10"]),
+        ("week", ["2020-W53", "2021-W01"], {"weeks": "mmwr"}, ["2021-01-02", "2021-01-09"]),
+        ("MMWR week", ["202001", "202002"], {}, ["2020-01-04", "2020-01-11"]),
+        ("year_week", ["2020-01", "2020-02"], {"weeks": "iso"}, ["2020-01-05", "2020-01-12"]),
+        ("year;week", ["2014;52", "2014;53"], {}, ["2014-12-27", "2015-01-03"]),
+        ("week;year", ["52;2015", "53;2015"], {}, ["2015-12-27", "2016-01-03"]),
+        ("year;week", ["2015;52", "2016;1"], {}, ["2016-01-02", "2016-01-09"]),
+        ("Год;Неделя", ["2020;9", "2020;10"], {"weeks": "iso"}, ["2020-03-01", "2020-03-08"]),
+        ("a;b", ["2020;9", "2020;10"], {"weeks": "iso", "date": ["a", "b"]}, ["2020-03-01", "2020-03-08"]),
+        ("day;month;year", ["1;2;2020", "2;2;2020"], {}, ["2020-02-01", "2020-02-02"]),
+        ("year;month", ["2020;Feb", "2020;Dec"], {}, ["2020-02-29", "2020-12-31"]),
+        ("month", ["2020-02", "2020-03"], {}, ["2020-02-29", "2020-03-31"]),
+        ("from;to", ["2020-03-02;2020-03-08", "2020-03-09;2020-03-15"], {}, ["2020-03-08", "2020-03-15"]),
+        ("as of;on", ["2021-01-01;2020-03-08", "2021-01-01;2020-03-09"], {}, ["2020-03-08", "2020-03-09"]),
+        ("day", ["0", "1", "5"], {}, [0, 1, 5]),
+        ("t", ["0", "0,5"], {}, [0, 0.5]),
+        ("day", ["Day 1", "Day 2"], {}, [1, 2]),
+    ],
+)
+def test_columns_of_times(read, header, times, options, expected):
+    assert read(table(header, *times), "cases", **options) == {key: n for n, key in enumerate(expected, 1)}
+
+
+def test_iso_weeks_agree_with_the_standard_library(read):
+    sundays = [datetime.date(2003, 1, 5) + datetime.timedelta(weeks=n) for n in range(1000)]
+    weeks = ["{};{}".format(*day.isocalendar()) for day in sundays]
+    assert list(read(table("year;week", *weeks))) == [day.isoformat() for day in sundays]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("date", ["01/02/2020", "01/03/2020"], "ambiguous.*`date_format` to 'dmy' for 2020-02-01 or 'mdy'"),
+        ("date", ["20-03-14", "20-03-15"], "ambiguous.*`date_format`"),
+        ("date", ["13/01/2020", "01/14/2020"], "mix two orders.*line 2.*line 3"),
+        ("date", ["2020-02-28", "2020-02-30"], r"'2020-02-30' \(line 3\) is not a day"),
+        ("date", ["2020-02-27", "2020-02-28", "2020-02-2x"], r"'2020-02-2x' \(line 4\) is not a date"),
+        ("date", ["2020-02-27", "43889", "2020-02-29"], "'43889'.*not a date"),
+        ("date", ["14-Mar", "15-Mar"], "No dates were understood.*with a year"),
+        ("date", ["21915", "21916"], "`date_format`"),
+        ("year;week", ["2020;1", "2020;2"], "ambiguous.*`weeks`"),
+        ("week", ["2021-W52", "2021-W53"], "2021 has no ISO week 53"),
+        ("week", ["51", "52", "1", "2"], "start again at New Year"),
+        ("period", ["2020-01", "2020-02"], "week or a month.*`date_format`"),
+        ("onset;report", ["2020-03-01;2020-03-05", "2020-03-02;2020-03-09"], "`date` to 'onset' or 'report'"),
+        ("age", ["1", "2"], "No column of dates.*`date`"),
+        ("date", ["2020-03-01 06:00", "2020-03-01 18:00"], "2 rows for 2020-03-01.*`sum_rows`"),
+    ],
+)
+def test_doubtful_dates_are_refused(read, header, times, message):
+    with pytest.raises(InputError, match=message):
+        read(table(header, *times), "cases")
+
+
+def test_order_is_decided_from_rows_that_are_not_selected(read):
+    text = "date,place,cases / 01/02/2020,a,1 / 13/02/2020,b,2"
+    assert read(text, where={"place": "a"}) == {"2020-02-01": 1}
+
+
+def test_weeks_named_by_their_first_day(read):
+    with pytest.warns(JaxepiWarning, match="6 days later"):
+        assert read(table("week_start", "2020-03-02", "2020-03-09")) == {"2020-03-08": 1, "2020-03-15": 2}
+
+
+def test_days_and_months_swapped_by_a_spreadsheet(read):
+    days = pd.date_range("2020-03-01", "2020-04-20")
+    partly = [f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%d/%m/%Y}" for day in days]
+    with pytest.warns(JaxepiWarning, match="mangled"):
+        assert read(table("date", *partly)) == {f"{day:%Y-%m-%d}": n for n, day in enumerate(days, 1)}
+    with pytest.raises(InputError, match=r"mangled.*does not settle"):
+        read(table("date", *sorted(partly)))
+    wholly = [f"{day:%Y-%d-%m}" if day.day <= 12 else f"{day:%Y-%m-%d}" for day in days]
+    with pytest.raises(InputError, match=r"mangled.*'ymd'"):
+        read(table("date", *wholly))
+    assert read(table("date", *wholly), date_format="ymd")["2020-01-03"] == 1

@@ -1,0 +1,87 @@
+import pytest
+
+from data.forms import workbook
+from jaxepi._errors import InputError, JaxepiWarning
+
+
+def table(separator, *cells):
+    rows = (f'2020-03-{day:02}{separator}"{cell}"' for day, cell in enumerate(cells, 1))
+    return " / ".join([f"date{separator}cases", *rows])
+
+
+@pytest.mark.parametrize(
+    ("separator", "cells", "expected"),
+    [
+        (";", ["1.234", "1.234.567"], [1234, 1234567]),
+        (";", ["1.234", "2,5"], [1234, 2.5]),
+        (";", ["1.234", "2.5"], [1.234, 2.5]),
+        (";", ["1,234", "0,125"], [1.234, 0.125]),
+        ("\t", ["987", "1.234", "2.500"], [987, 1234, 2500]),
+        (",", ["987", "1,234"], [987, 1234]),
+        (",", ["1.234", "2.345"], [1.234, 2.345]),
+        (",", ["12,34,567", "1,234.5"], [1234567, 1234.5]),
+        (";", ["1 234", "1\xa0234,5", "1'234", "1\u202f234"], [1234, 1234.5, 1234, 1234]),
+        (",", ["1e3", "+5", "12.5 %", "7*", ".5", "0.30000000000000004"], [1000, 5, 12.5, 7, 0.5, 0.1 + 0.2]),
+        (",", ["0", "", "NA", "n/a", "X", "-", "..", "NULL", "#N/A", "н/д"], [0] + [None] * 9),
+    ],
+)
+def test_spellings(read, separator, cells, expected):
+    assert list(read(table(separator, *cells), "cases").values()) == expected
+
+
+@pytest.mark.parametrize(
+    ("separator", "cells", "message"),
+    [
+        (";", ["1.234", "2.345"], "`decimal`"),
+        (";", ["1,234", "12"], "`decimal`"),
+        ("\t", ["1,234", "2,345"], "`decimal`"),
+        (",", ["987", "1.234"], "`decimal`"),
+        (";", ["1.5", "2,5"], "mix decimal marks"),
+        (",", ["1", "pending"], r"'pending' \(line 3, column 'cases'\) is not a number.*`missing`"),
+        *(
+            (",", ["1", cell], "not a number")
+            for cell in ("1-5", "1 2", "inf", "1e999", "1_000", "(3)", "1,23,4")
+        ),
+    ],
+)
+def test_doubtful_numbers_are_refused(read, separator, cells, message):
+    with pytest.raises(InputError, match=message):
+        read(table(separator, *cells), "cases")
+
+
+def test_decimal_settles_it(read):
+    assert read(table(";", "1.234"), decimal=",") == {"2020-03-01": 1234}
+    assert read(table(";", "1.234"), decimal=".") == {"2020-03-01": 1.234}
+    with pytest.raises(InputError, match="not a number"):
+        read(table(";", "0.123"), decimal=",")
+
+
+def test_other_columns_and_rows_settle_it(read):
+    assert read("date;cases;share / 2020-03-01;1.234;0,5", "cases") == {"2020-03-01": 1234}
+    text = "date;place;cases / 2020-03-01;a;1.234 / 2020-03-01;b;1.5"
+    assert read(text, where={"place": "a"}) == {"2020-03-01": 1.234}
+
+
+def test_a_guess_from_custom_is_announced(read):
+    with pytest.warns(JaxepiWarning, match="taken to group thousands"):
+        assert list(read(table(";", "987", "1.234")).values()) == [987, 1234]
+
+
+def test_own_missing_marks(read):
+    found = read(table(",", "1", "Pending", "-999.0"), "cases", missing=["pending", -999])
+    assert list(found.values()) == [1, None, None]
+
+
+def test_hidden_counts_are_missing(read):
+    with pytest.warns(JaxepiWarning, match="hidden in 1 cell"):
+        assert list(read(table(",", "7", "<5"), "cases").values()) == [7, None]
+
+
+def test_corrections_are_kept_and_reported(read):
+    with pytest.warns(JaxepiWarning, match="2 negative values.*-3 on 2020-03-02"):
+        assert list(read(table(",", "7", "-3", "−4")).values()) == [7, -3, -4]
+
+
+def test_numbers_of_a_workbook_are_never_in_doubt(read):
+    rows = [["date", "rate"], ["2020-03-01", 1.234], ["2020-03-02", 12], ["2020-03-03", "2,5"]]
+    assert list(read(workbook({"Data": rows})).values()) == [1.234, 12, 2.5]

@@ -1,0 +1,156 @@
+import datetime
+
+import pytest
+
+from data.forms import workbook
+from jaxepi._data import describe, read_series
+from jaxepi._errors import InputError, JaxepiWarning
+
+BOTH = {"2020-03-01": 1, "2020-03-02": 2}
+PLACES = "date,place,cases / 2020-03-01,A,10 / 2020-03-01,B,20 / 2020-03-02,A,30 / 2020-03-02,B,"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Report /  / date,cases /  / 2020-03-01,1 / , / 2020-03-02,2 /  / Source: us, May 2020",
+        "Source:,WHO / Updated:,2020-05-01 / Population:,1000 / date,cases / 2020-03-01,1 / 2020-03-02,2",
+        "Period,2020-03-01,2020-03-02 / date,cases,deaths / 2020-03-01,1,0 / 2020-03-02,2,0",
+        "date,cases / ,people / 2020-03-01,1 / 2020-03-02,2",
+        "date,cases / #date,#affected / 2020-03-01,1 / 2020-03-02,2",
+        "date,cases / 2020-03-01,1 / date,cases / 2020-03-02,2",
+        "date,cases / Total,3 / 2020-03-01,1 / 2020-03-02,2 / Итого,3",
+        "place,date,cases / A,2020-03-01,1 / A,2020-03-02,2 / Total,,3",
+        ",cases / 2020-03-01,1 / 2020-03-02,2",
+        ",,date,cases,, / ,,2020-03-01,1,, / ,,2020-03-02,2,,",
+        "date,cases / 2020-03-01,1, / 2020-03-02,2,",
+        "sep=; / date;cases / 2020-03-01;1 / 2020-03-02;2",
+        "  date        cases / 2020-03-01      1 / 2020-03-02      2",
+        'date,note,cases / 2020-03-01,"two\nlines, ""quoted""",1 / 2020-03-02,,2',
+        'date,note,cases / 2020-03-01,5" of rain,1 / 2020-03-02, "a, b",2',
+        "date;note;CASES / 2020-03-01;a,b,c,d;1 / 2020-03-02;e,f,g,h;2",
+        "series,2020-03-01,2020-03-02,Total / cases,1,2,3 / deaths,0,0,0 / Note: provisional",
+        "series,43891,43892,43893 / cases,1,2,",
+        "date,cases,1001,1002,1003 / 2020-03-01,1,5,6,7 / 2020-03-02,2,5,6,7",
+    ],
+)
+def test_the_table_is_found(read, text):
+    assert {day: value for day, value in read(text, "cases").items() if value} == BOTH
+
+
+def test_no_header(read):
+    assert read("2020-03-01,1 / 2020-03-02,2") == BOTH
+    assert read("0,7,1 / 1,8,2", "#3", date="#1", header=0) == {0: 1, 1: 2}
+
+
+def test_twin_columns(read):
+    rows = "date,cases,cases / 2020-03-01,9,1 / 2020-03-02,9,2"
+    with pytest.raises(InputError, match="'cases #2' or 'cases #3'"):
+        read(rows, "cases")
+    assert read(rows, "cases #3") == read(f",North,South / {rows}", "South cases") == BOTH
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {}, "empty"),
+        ("date,cases", {}, "No rows"),
+        ("just words", {}, "No table"),
+        ("<!DOCTYPE html><html>", {}, "web page"),
+        (bytes(range(256)), {}, "neither text nor a workbook"),
+        (b"\x1f\x8b\x08\x00cut", {}, "gzip file is damaged"),
+        (b"PK\x03\x04cut", {}, "damaged"),
+        (b"\xd0\xcf\x11\xe0cut", {}, "workbook cannot be read"),
+        ("date,cases / 2020-03-01,1 / 2020-03-02,1,234", {}, "line 3 has 3 cells and the header 2"),
+        ("place,date,cases / A,2020-03-01,1 / B, C,2020-03-02,2 / A,2020-03-03,3", {}, "line 3"),
+        ("date a cases / 2020-03-01 1 2 / 2020-03-02 3", {}, "do not line up"),
+        ('date,cases,note / 2020-03-01,1,"open / 2020-03-02,2, / 2020-03-03,3,', {}, "line 2 is not closed"),
+        ("date,cases / 2020-03-01,1 / date,deaths / 2020-03-02,2", {}, "second table"),
+        ("date,cases / 2020-03-01,1 / 2020-03-01,1", {}, "line 2, line 3.*no other column"),
+        ("x,1/22/20,1/23/20,1/2x/20,1/25/20 / cases,1,2,3,4", {}, "'1/2x/20'.*among dates"),
+        ("x,1/22/20,1/23/20,1/23/20 / cases,1,2,3", {"sum_rows": True}, "heads several columns"),
+        ("date,casse / 2020-03-01,1", {}, "Did you mean 'casse'"),
+        (PLACES, {"where": {"place": "C"}}, "Unknown value 'C' in column 'place'.*A, B"),
+        (PLACES, {"where": {"place": "A", "cases": 20}}, "No row meets"),
+        (PLACES, {"where": "place"}, "`where` must be"),
+        (PLACES, {"weeks": "cdc"}, "`weeks` must be 'iso' or 'mmwr'"),
+        (PLACES, {"encoding": "nonsense"}, "`encoding` must be"),
+        (PLACES, {"sheet": "Data"}, "no sheets"),
+        (PLACES, {"header": 99}, "`header` is 99"),
+    ],
+)
+def test_bad_input_is_refused_by_cause(read, text, options, message):
+    with pytest.raises(InputError, match=f"data.csv: .*{message}|^{message}"):
+        read(text, "cases", **options)
+
+
+def test_column_is_needed_when_there_is_a_choice(read):
+    with pytest.raises(InputError, match="`column` to read: 'cases', 'deaths'"):
+        read("date,cases,deaths / 2020-03-01,1,0")
+
+
+def test_a_short_row_is_reported(read):
+    with pytest.warns(JaxepiWarning, match="line 3 has 2 cells.*cut short"):
+        assert read("date,cases,deaths / 2020-03-01,1,0 / 2020-03-02,2", "cases") == BOTH
+
+
+def test_a_number_with_no_date_is_reported(read):
+    with pytest.warns(JaxepiWarning, match=r"2 rows with no date: line 3 \('', with 5\), line 5 \('unknown'"):
+        assert read("date,cases / 2020-03-01,1 / ,5 / 2020-03-02,2 / unknown,38") == BOTH
+
+
+def test_a_sum_with_a_missing_part_is_missing(read):
+    with pytest.warns(JaxepiWarning, match="part is missing on 1 date"):
+        assert read(PLACES, sum_rows=True) == {"2020-03-01": 30, "2020-03-02": None}
+
+
+def test_a_total_summed_with_its_parts_is_reported(read):
+    text = "date,place,cases / 2020-03-01,A,10 / 2020-03-01,B,20 / 2020-03-01,Utopia,30"
+    with pytest.warns(JaxepiWarning, match="counted twice"):
+        assert read(text, sum_rows=True) == {"2020-03-01": 60}
+    assert read(text, where={"place": ["a", "b"]}, sum_rows=True) == {"2020-03-01": 30}
+
+
+def test_where_takes_blanks_and_numbers(read):
+    text = "date,code,cases / 2020-03-01,,1 / 2020-03-01,05,2 / 2020-03-01,NA,3"
+    found = [read(text, "cases", where={"code": code})["2020-03-01"] for code in ("", 5, "05", "NA")]
+    assert found == [1, 2, 2, 3]
+
+
+def test_sheets_and_merged_labels(read):
+    rows = [
+        ["place", "date", "cases"],
+        ["A", datetime.date(2020, 3, 1), 1],
+        [None, datetime.date(2020, 3, 2), 2],
+    ]
+    book = workbook({"North": rows, "South": rows[:2]}, merge="A2:A3")
+    assert read(book, "cases", sheet="north", where={"place": "A"}) == BOTH
+    with pytest.raises(InputError, match="Set `sheet` to 'North' or 'South'"):
+        read(book, "cases")
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        *((page, ["Москва", "случаи", "УМЕРЛО"]) for page in ("cp1251", "koi8_r", "cp866")),
+        *((page, ["Décès", "Fälle", "año", "Östergötland"]) for page in ("cp1252", "cp850", "mac_roman")),
+        *(("cp1252", [name]) for name in ("Décès", "år", "São Paulo", "Île")),
+        *(("cp1251", [name]) for name in ("Москва", "случаи", "СЛУЧАИ", "Київ")),
+    ],
+)
+def test_code_pages(write, encoding, names):
+    path = write(f"date,{','.join(names)} / 2020-03-01{',1' * len(names)}", encoding)
+    assert describe(path).columns == ("date", *names)
+
+
+def test_encoding_settles_it(write):
+    path = write("date,Łódź / 2020-03-01,1", "cp1250")
+    assert read_series(path, "Łódź", encoding="cp1250").iloc[0] == 1
+    with pytest.raises(InputError, match="not utf-8 text"):
+        read_series(path, encoding="utf-8")
+
+
+def test_a_large_file_is_split_column_by_column(write):
+    rows = (f"{day},{'x' * 20},{day}.25,{2 * day}" for day in range(80_000))
+    series = read_series(write(" / ".join(["day,note,rate,cases", *rows])), "rate")
+    assert (series == series.index + 0.25).all() and len(series) == 80_000
