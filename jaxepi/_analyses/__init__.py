@@ -1,0 +1,1 @@
+"""Analyses: the verbs of the library."""

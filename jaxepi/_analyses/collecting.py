@@ -1,0 +1,53 @@
+"""A job over all rows of a design: in blocks, on every worker, with a progress bar."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from jaxepi._batching.blocks import local_devices, run_locally, split
+from jaxepi._batching.progress import Progress
+
+Result = TypeVar("Result")
+
+_BLOCK_BYTES = 32 << 20
+_CPU_BLOCK_ROWS = (512, 8192)
+_GPU_BLOCK_ROWS = 1 << 17
+
+
+def block_size(count: int, row_bytes: int) -> int:
+    """Rows in a block. It does not depend on the number of workers, and so neither do the results."""
+    if local_devices()[0].platform == "cpu":
+        least, most = _CPU_BLOCK_ROWS
+        wanted, room = min(max(count // 4, least), most), _BLOCK_BYTES
+    else:
+        wanted, room = _GPU_BLOCK_ROWS, 8 * _BLOCK_BYTES
+    return 1 << (max(1, min(wanted, room // row_bytes)).bit_length() - 1)
+
+
+def blocks_of(count: int, row_bytes: int) -> list[range]:
+    return split(count, block_size(count, row_bytes))
+
+
+def run_blocks(
+    job: Callable[[range, Any], Result],
+    blocks: Sequence[range],
+    label: str,
+    *,
+    progress: bool | None = None,
+    cluster: str | None = None,
+) -> Iterator[tuple[range, Result]]:
+    """Yield each block with `job(block, device)`, in the order in which they finish.
+
+    Args:
+        job: Must depend on its block alone, return host data, and survive cloudpickle.
+        cluster: The address of a Ray cluster to run on in place of this machine.
+    """
+    if cluster is None:
+        finished = run_locally(job, blocks)
+    else:
+        from jaxepi._batching.cluster import run_on_cluster
+
+        finished = run_on_cluster(job, blocks, cluster)
+    with Progress(label, sum(map(len, blocks)), progress) as bar:
+        for block, result in finished:
+            yield block, result
+            bar.advance(len(block))

@@ -1,0 +1,165 @@
+"""Rows of inputs to rows of outputs, on the tuned path and with the error check."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._analyses.setting import Setting, cast
+from jaxepi._analyses.simulate import warn_if_step_is_coarse
+from jaxepi._batching.blocks import local_devices
+from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
+from jaxepi._engines import status
+from jaxepi._engines.grid import Grid
+from jaxepi._engines.ode.ladder import Attempt, Attempter, Ladder
+from jaxepi._engines.ode.solve import Method, Plan, Solution, solve
+from jaxepi._engines.outputs import Outputs, resolve_outputs
+from jaxepi._engines.records import Record
+from jaxepi._model.addresses import Address, substitute
+from jaxepi._model.inputs import Inputs, check_headcount
+from jaxepi._model.numbers import Array
+
+Rows = Mapping[str, np.ndarray]
+# Runs in lockstep wait for the slowest, and adaptive ones differ widely.
+_ADAPTIVE_LANES = 16
+
+
+@dataclass(frozen=True)
+class Program:
+    """The part of a batch that is compiled. Equal programs share their kernels."""
+
+    plan: Plan
+    addresses: tuple[Address, ...]
+    outputs: Outputs
+
+    def solve(
+        self, method: Method, level: Array, inputs: Inputs, grid: Grid, row: Any
+    ) -> tuple[Solution, Inputs]:
+        inputs = substitute(inputs, self.addresses, row)
+        return solve(self.plan, method, inputs, grid, level), inputs
+
+    def evaluate(
+        self, method: Method, level: Array, inputs: Inputs, grid: Grid, row: Any
+    ) -> tuple[Any, Array]:
+        """The outputs of one row and its status: pure, differentiable, NaN on failure, and unchecked."""
+        solution, inputs = self.solve(method, level, inputs, grid, row)
+        return self.outputs.evaluate(solution.or_nan(), inputs, _saved(grid)), solution.status
+
+
+def _saved(grid: Grid) -> Array:
+    return jnp.asarray(grid.edges)[grid.saves]
+
+
+class _Columns(NamedTuple):
+    """Where things lie in a kernel's one row of results. The first `checked` are numbers of people."""
+
+    order: tuple[Record | str, ...]
+    places: dict[Record | str, slice]
+    shapes: dict[Record | str, tuple[int, ...]]
+    checked: int
+    width: int
+
+
+def _columns(outputs: Outputs, saves: int, derived: Mapping[str, tuple[int, ...]]) -> _Columns:
+    model, shapes = outputs.model, {}
+    for record in sorted(outputs.records, key=lambda record: record.kind == "peak_day"):
+        over_time = (saves - model._is_flow(record.name),) if record.kind == "trajectory" else ()
+        shapes[record] = (*over_time, *(len(model.strata[axis]) for axis in record.by))
+    checked = sum(math.prod(shape) for record, shape in shapes.items() if record.kind != "peak_day")
+    every: dict[Record | str, tuple[int, ...]] = {**shapes, **derived}  # type: ignore[dict-item]
+    ends = np.cumsum([0, *map(math.prod, every.values())])
+    places = {key: slice(first, last) for key, first, last in zip(every, ends, ends[1:], strict=False)}
+    return _Columns(tuple(every), places, every, checked, int(ends[-1]))
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(program: Program, order: tuple[Record | str, ...], method: Method, width: Width) -> RowKernel:
+    def one(shared: tuple[Array, Inputs, Grid], row: Any) -> Attempt:
+        solution, inputs = program.solve(method, *shared, row)
+        values: Any = solution.values | program.outputs.evaluate(solution.values, inputs, _saved(shared[2]))
+        return Attempt(
+            jnp.concatenate([values[key].ravel() for key in order]), solution.status, solution.floor
+        )
+
+    return RowKernel(one, width)
+
+
+class Runner:
+    """Runs blocks of rows. It holds only host data, so it can be sent to another process.
+
+    Args:
+        example: Any rows, for their shapes.
+    """
+
+    def __init__(self, setting: Setting, outputs: Any, example: Rows) -> None:
+        self.setting, model = setting, setting.model
+        for address in setting.addresses:
+            address.check_shape(model, example[address.name].shape[1:])
+        inputs = substitute(setting.inputs, setting.addresses, self._typed(take(dict(example), 0)))
+        times = setting.times.astype(setting.accuracy.dtype)
+        resolved = resolve_outputs(model, outputs, inputs, times, setting.start)
+        self.program = Program(
+            Plan(model, resolved.records, setting.zero_parameters), setting.addresses, resolved
+        )
+        self._columns = _columns(resolved, len(times), resolved.derived_shapes)
+        self._keys = {name: out if isinstance(out, Record) else name for name, out in resolved.named}
+        self.shapes = {name: self._columns.shapes[key] for name, key in self._keys.items()}
+        self.row_bytes = (self._columns.width + 2) * times.itemsize
+
+    def _typed(self, rows: Rows) -> Any:
+        return cast(dict(rows), self.setting.accuracy.dtype)
+
+    def check_headcount(self, rows: Rows) -> None:
+        """Refuse rows whose initial state does not fit into the population, before any work."""
+        setting = self.setting
+        people = [address for address in setting.addresses if address.part in ("initial", "population")]
+        if people and not any(address.index for address in people):
+            check_headcount(setting.model, substitute(setting.inputs, people, rows))
+
+    def width(self, method: Method, device: Any) -> Width:
+        model = self.setting.model
+        state = self.setting.accuracy.dtype.itemsize * len(model.compartments) * math.prod(model._shape)
+        return choose_width(device, state, self.row_bytes, None if method.solver is None else _ADAPTIVE_LANES)
+
+    def kernel(self, method: Method, device: Any) -> RowKernel:
+        return _kernel(self.program, self._columns.order, method, self.width(method, device))
+
+    def _attempter(self, rows: Rows, device: Any) -> Attempter:
+        setting, rows = self.setting, self._typed(rows)
+
+        def attempt(method: Method, level: Any, which: np.ndarray) -> Attempt:
+            return self.kernel(method, device)(
+                (level, setting.inputs, setting.grid), take(rows, which), device
+            )
+
+        return attempt
+
+    def __call__(self, rows: Rows, device: Any = None) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """Each output for these rows, NaN where a run failed, and each run's status."""
+        device = device or local_devices()[0]
+        accuracy, columns = self.setting.accuracy, self._columns
+        stages = accuracy.stages(self.program.plan, self.setting.grid)
+        lanes = self.width(stages[0].method, device).lanes
+        ladder = Ladder(self._attempter(rows, device), stages, accuracy.rtol, columns.checked, lanes)
+        values, outcome, _ = ladder.climb(len(next(iter(rows.values()))))
+        values[outcome != status.OK] = np.nan
+        return {
+            name: values[:, columns.places[key]].reshape(len(values), *self.shapes[name])
+            for name, key in self._keys.items()
+        }, outcome
+
+    def warn_if_step_is_coarse(self, rows: Rows) -> None:
+        """Check a caller's own step on these rows."""
+        setting, plan = self.setting, self.program.plan
+        if setting.accuracy.step is not None:
+            attempt = self._attempter(rows, local_devices()[0])
+            ((method, (level,)),) = setting.accuracy.stages(plan, setting.grid)
+            which = np.arange(len(next(iter(rows.values()))))
+            result = attempt(method, level, which)
+            warn_if_step_is_coarse(
+                attempt, setting.accuracy, plan, setting.grid, result, which, self._columns.checked
+            )

@@ -1,0 +1,151 @@
+"""One run."""
+
+import functools
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._batching.compiling import Compiled, inside_jit
+from jaxepi._engines import status
+from jaxepi._engines.grid import Grid, make_grid, saved_times, steps_within
+from jaxepi._engines.ode.ladder import Accuracy, Attempt, Attempter, Ladder, gap
+from jaxepi._engines.ode.solve import Method, Plan, solve
+from jaxepi._engines.records import everything
+from jaxepi._engines.run import Run
+from jaxepi._errors import JaxepiWarning, SolverError
+from jaxepi._model.calendar import DateLike, as_date
+from jaxepi._model.inputs import Inputs, resolve_inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, is_traced
+
+
+def simulate(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    days: int | None = None,
+    times: Any = None,
+    start: DateLike | None = None,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+) -> Run:
+    """Integrate a model once. Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
+
+    A direct call refines its step, and changes solver, until the results hold to `rtol`; if they cannot, it
+    raises. A traced call uses an adaptive solver, and on failure has a status, NaN values and NaN gradients.
+
+    Args:
+        model: What to run.
+        parameters: Numbers, schedules or dated pandas Series. Those left out take their defaults.
+        initial: People in each compartment at time 0. Those left out are empty.
+        population: Fills the first compartment with everyone whom `initial` does not place.
+        days: Save at the end of each of this many days, and at time 0.
+        times: Save at these times instead.
+        start: The date that closes at time 0. Dated inputs need it, and tables then show dates.
+        rtol: The relative error allowed in the results.
+        step: Take fixed steps of at most this many days. Much faster in a traced call, but unchecked there;
+            a direct call warns if the step misses `rtol`.
+        solver: A diffrax solver to use in place of the automatic choice.
+
+    Raises:
+        InputError: If an argument cannot be used.
+        SolverError: If a direct call fails.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> run = je.simulate(je.models.sir, {"beta": 0.3}, initial={"I": 10}, population=1e6, days=365)
+        >>> run["I"].shape, run.flows["infection"].shape
+        ((366,), (365,))
+    """
+    times = saved_times(days, times)
+    date = None if start is None else as_date(start, "start")
+    horizon = 0.0 if isinstance(times, jax.core.Tracer) else float(times[-1])
+    inputs = resolve_inputs(model, parameters, initial, population, date, horizon)
+    accuracy = Accuracy.of(rtol, step, solver, times.dtype)
+    grid = make_grid(model, inputs, times, longest=accuracy.longest)
+    plan = _whole_model(model)
+    if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
+        method, level = accuracy.traced(grid)
+        traced = _traced.__wrapped__ if model._holds_tracers else _traced
+        series, outcome = traced(plan, method)(inputs, grid, level)
+    else:
+        series, outcome, times = _directly(plan, accuracy, inputs, grid, times)
+    return Run(series, times, outcome, inputs.parameters, model, date)
+
+
+@functools.lru_cache(maxsize=256)
+def _whole_model(model: Model) -> Plan:
+    return Plan(model, everything(model))
+
+
+@functools.lru_cache(maxsize=64)
+def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
+    @jax.jit
+    def simulate(inputs: Inputs, grid: Grid, level: Array) -> tuple[dict[str, Array], Array]:
+        solution = solve(plan, method, inputs, grid, level)
+        return {record.name: value for record, value in solution.or_nan().items()}, solution.status
+
+    return simulate
+
+
+@functools.lru_cache(maxsize=64)
+def _packed(plan: Plan, method: Method) -> Compiled:
+    def simulate(inputs: Inputs, grid: Grid, level: Array) -> Array:
+        # One array out: each array that crosses to the host costs as much as a hundred steps.
+        values, outcome, floor = solve(plan, method, inputs, grid, level)
+        return jnp.concatenate(
+            [*(values[record].ravel() for record in plan.records), jnp.stack([outcome, floor])]
+        )
+
+    return Compiled(simulate, one_thread=False)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _unpacked(model: Model, values: Array, times: Array) -> tuple[dict[str, Array], Array, Array]:
+    rows, series = values.reshape(-1, *model._shape), {}
+    for name in (*model.compartments, *model.flows):
+        length = len(times) - (name in model.flows)
+        series[name], rows = rows[:length], rows[length:]
+    return series, jnp.int8(status.OK), times
+
+
+def _directly(plan: Plan, accuracy: Accuracy, inputs: Inputs, grid: Grid, times: Array) -> Any:
+    def attempt(method: Method, level: Any, _: np.ndarray) -> Attempt:
+        packed = np.asarray(_packed(plan, method)(inputs, grid, level))
+        return Attempt(packed[None, :-2], packed[-2:-1].astype(np.int8), packed[-1:])
+
+    result = Ladder(attempt, accuracy.stages(plan, grid), accuracy.rtol, checked=None, lanes=1).climb(1)
+    if result.status[0] != status.OK:
+        raise SolverError(f"Model {plan.model.name!r} could not be run: {status.REASONS[result.status[0]]}.")
+    if accuracy.step is not None:
+        warn_if_step_is_coarse(attempt, accuracy, plan, grid, result, np.arange(1), None)
+    return _unpacked(plan.model, result.values[0], times)
+
+
+def warn_if_step_is_coarse(
+    attempt: Attempter,
+    accuracy: Accuracy,
+    plan: Plan,
+    grid: Grid,
+    result: Attempt,
+    rows: np.ndarray,
+    checked: Any,
+) -> None:
+    """Compare `result`, which holds `rows` at the caller's own step, with half that step."""
+    assert accuracy.step is not None
+    method, (level,) = accuracy.fixed(plan, 2 * steps_within(grid, accuracy.step))
+    error = gap(result, attempt(method, level, rows), checked)[result.status == status.OK].max(initial=0)
+    if error > accuracy.rtol:
+        warnings.warn(
+            f"With step={accuracy.step:g} the results err by about {error:.1e}, more than "
+            f"rtol={accuracy.rtol:g}. Shorten the step, or leave it out.",
+            JaxepiWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,1 @@
+"""Running any pure function over many rows: blocks, threads and devices."""

@@ -1,0 +1,71 @@
+"""Blocks of work on every core and device of this machine."""
+
+import itertools
+import os
+import queue
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import jax
+
+Block = TypeVar("Block")
+Result = TypeVar("Result")
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_devices() -> list[Any]:
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
+
+
+def workers() -> list[Any]:
+    """The device of each worker thread: a thread a core on a CPU, and two to keep each accelerator fed."""
+    devices = local_devices()
+    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    return list(itertools.islice(itertools.cycle(devices), count))
+
+
+def split(count: int, size: int) -> list[range]:
+    return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def run_locally(
+    job: Callable[[Block, Any], Result], blocks: Sequence[Block]
+) -> Iterator[tuple[Block, Result]]:
+    """Yield each block with `job(block, device)`, as they finish.
+
+    Few blocks are in flight at once, so memory stays flat and an interrupt ends the work promptly.
+    """
+    devices = workers()[: len(blocks)]
+    if len(devices) <= 1:
+        yield from ((block, job(block, devices[0])) for block in blocks)
+        return
+    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    for device in devices:
+        idle.put(device)
+    # JAX's precision can be set for one thread alone, and the workers must share the caller's.
+    double = jax.enable_x64.value
+
+    def work(block: Block) -> tuple[Block, Result]:
+        device = idle.get()
+        try:
+            with jax.enable_x64(double):
+                return block, job(block, device)
+        finally:
+            idle.put(device)
+
+    waiting = iter(blocks)
+    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxepi")
+    try:
+        running = {pool.submit(work, block) for block in itertools.islice(waiting, 2 * len(devices))}
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            running |= {pool.submit(work, block) for block in itertools.islice(waiting, len(done))}
+            yield from (future.result() for future in done)
+    finally:
+        pool.shutdown(cancel_futures=True)

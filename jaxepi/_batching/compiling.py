@@ -1,0 +1,57 @@
+"""`jax.jit` for outermost calls, with the compiler options that pay on a CPU."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+# Wide vectors gain 1.3 to 2 times where the processor has them, and cost nothing elsewhere.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
+_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+_probe = jax.jit(lambda: False)
+
+
+def inside_jit() -> bool:
+    """Whether JAX is staging the caller, even if every argument is concrete. Options are refused there."""
+    return isinstance(_probe(), jax.core.Tracer)
+
+
+class Compiled:
+    """`function`, compiled for whichever device it is called on. Never call it under a transformation."""
+
+    def __init__(self, function: Callable[..., Any], one_thread: bool = True) -> None:
+        self.function = function
+        self._options = _CPU_OPTIONS | (_ONE_THREAD if one_thread else {})
+        self._jitted: dict[Any, Callable[..., Any]] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any, device: Any = None) -> Any:
+        if device is not None:
+            with jax.default_device(device):
+                return self._call(device, args)
+        return self._call(jax.default_device.value, args)
+
+    def _call(self, device: Any, args: tuple[Any, ...]) -> Any:
+        if device not in self._jitted:
+            # One thread compiles while the others wait, rather than all compiling the same thing.
+            with self._lock:
+                if device not in self._jitted:
+                    return self._first_call(device, args)
+        return self._jitted[device](*args)
+
+    def _first_call(self, device: Any, args: tuple[Any, ...]) -> Any:
+        on_cpu = getattr(device, "platform", device or jax.default_backend()) == "cpu"
+        jitted = jax.jit(self.function, compiler_options=self._options if on_cpu else None)
+        try:
+            result = jitted(*args)
+        except jax.errors.JaxRuntimeError as error:
+            if "compile option" not in str(error):
+                raise
+            # A later XLA may drop an option. That should cost speed, not the result.
+            jitted = jax.jit(self.function)
+            result = jitted(*args)
+        self._jitted[device] = jitted
+        return result

@@ -1,0 +1,102 @@
+"""One compilation that maps a pure function over any number of rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi._batching.compiling import Compiled
+
+_CPU_LANES = 128
+_CPU_STATE_BYTES = 256 << 10
+_CPU_CALL_BYTES = 8 << 20
+_MOST_GROUPS = 32
+_MOST_GPU_LANES = 1 << 17
+# XLA's working copies of a row's state and results, with room to spare.
+_GPU_COPIES = 16
+
+
+class Width(NamedTuple):
+    """A call runs up to `groups` groups one after another, each of `lanes` rows in lockstep."""
+
+    lanes: int
+    groups: int
+
+    @property
+    def rows(self) -> int:
+        return self.lanes * self.groups
+
+
+def choose_width(device: Any, state_bytes: int, result_bytes: int, most_lanes: int | None = None) -> Width:
+    """On a CPU, groups whose state stays in the cache. On an accelerator, one group that fits its memory.
+
+    Args:
+        state_bytes: What one row carries from step to step.
+        result_bytes: What one row returns.
+        most_lanes: A limit on a CPU, for rows that take unlike numbers of steps.
+    """
+    if device.platform == "cpu":
+        lanes = _power_of_two(
+            min(_CPU_STATE_BYTES / state_bytes, _CPU_CALL_BYTES / result_bytes), most_lanes or _CPU_LANES
+        )
+        return Width(lanes, _power_of_two(_CPU_CALL_BYTES / (lanes * result_bytes), _MOST_GROUPS))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+    return Width(_power_of_two(memory / (_GPU_COPIES * (state_bytes + result_bytes)), _MOST_GPU_LANES), 1)
+
+
+def _power_of_two(room: float, most: int) -> int:
+    return 1 << (max(1, int(min(room, most))).bit_length() - 1)
+
+
+class RowKernel:
+    """`function(shared, row)` over rows, in and out as NumPy pytrees with a leading axis.
+
+    The number of groups to run is an argument, so a few rows cost little and compile nothing new.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Any], width: Width) -> None:
+        self.width = width
+        self._group = jax.jit(jax.vmap(function, in_axes=(None, 0)), inline=True)
+        self.compiled = Compiled(self._groups)
+
+    def _groups(self, shared: Any, rows: Any, count: jax.Array) -> Any:
+        def run(number: Any) -> Any:
+            return self._group(shared, jax.tree.map(lambda leaf: leaf[number], rows))
+
+        if self.width.groups == 1:
+            return jax.tree.map(lambda leaf: leaf[None], run(0))
+
+        def fill(number: jax.Array, results: Any) -> Any:
+            return jax.tree.map(lambda whole, part: whole.at[number].set(part), results, run(number))
+
+        shapes = jax.eval_shape(run, 0)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((self.width.groups, *leaf.shape), leaf.dtype), shapes)
+        return lax.fori_loop(0, count, fill, empty)
+
+    def arguments(self, shared: Any, rows: Any) -> tuple[Any, Any, np.int32]:
+        """The arguments of `compiled` for at most `width.rows` rows. Spare lanes repeat the last row."""
+        count = len(jax.tree.leaves(rows)[0])
+
+        def padded(leaf: np.ndarray) -> np.ndarray:
+            if count < self.width.rows:
+                full = np.empty((self.width.rows, *leaf.shape[1:]), leaf.dtype)
+                full[:count], full[count:] = leaf, leaf[-1]
+                leaf = full
+            return leaf.reshape(self.width.groups, self.width.lanes, *leaf.shape[1:])
+
+        return shared, jax.tree.map(padded, rows), np.int32(-(-count // self.width.lanes))
+
+    def __call__(self, shared: Any, rows: Any, device: Any = None) -> Any:
+        count, size = len(jax.tree.leaves(rows)[0]), self.width.rows
+        if count > size:
+            parts = [self(shared, take(rows, slice(at, at + size)), device) for at in range(0, count, size)]
+            return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+        results = self.compiled(*self.arguments(shared, rows), device=device)
+        return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(size, *leaf.shape[2:])[:count], results)
+
+
+def take(rows: Any, which: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[which], rows)

@@ -1,0 +1,1 @@
+"""Engines: from a model and its inputs to a run."""

@@ -1,0 +1,155 @@
+"""A model's flows as a rate of change, with one array for each compartment."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxepi._engines.grid import Interval
+from jaxepi._model.flows import Flow, Pulse, Transition
+from jaxepi._model.inputs import Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values, reciprocal, total
+
+# Compartments and flow counters together, by name. The two kinds never share a name.
+People = dict[str, Array]
+
+
+class Part(NamedTuple):
+    """The part of a model that some results depend on. Nothing else is integrated."""
+
+    compartments: tuple[str, ...]
+    flows: tuple[str, ...]
+    counters: tuple[str, ...]
+
+
+def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[str] = frozenset()) -> Part:
+    """What the compartments and flows in `names` depend on, given that some parameters are zero."""
+    wanted = {member for name in names for member in model._members(name)}
+    active = {
+        name: flow
+        for name, flow in model.flows.items()
+        if not (isinstance(flow, Flow) and isinstance(flow.rate, str) and flow.rate in zero_parameters)
+    }
+    live = wanted & set(model.compartments)
+    flows: set[str] = set()
+    while fresh := {
+        name
+        for name, flow in active.items()
+        if name not in flows and (name in wanted or flow.source in live or flow.target in live)
+    }:
+        flows |= fresh
+        for name in fresh:
+            live |= {active[name].source or "", *model._reads[name]}
+        if "N" in live and not model._conserves_people:
+            live |= set(model.compartments)
+    return Part(
+        tuple(name for name in model.compartments if name in live),
+        tuple(name for name in model.flows if name in flows),
+        tuple(name for name in model.flows if name in wanted),
+    )
+
+
+def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
+    """The parameters at time `t`. Pieces go by interval, so a last stage never sees the next one."""
+    values = dict(inputs.parameters)
+    for name, piece in interval.pieces.items():
+        if name not in interval.fires:
+            values[name] = values[name]._read(piece, t)
+    return Values(values)
+
+
+class Dynamics:
+    """The rate of change of one run's needed part, and the two things that a rate cannot express."""
+
+    def __init__(self, model: Model, part: Part, inputs: Inputs, initial: People) -> None:
+        self.model, self.part, self.inputs = model, part, inputs
+        flows = {name: model.flows[name] for name in part.flows}
+        self.pulses = {name: flow for name, flow in flows.items() if isinstance(flow, Pulse)}
+        self.flows = {name: flow for name, flow in flows.items() if name not in self.pulses}
+        self.capped = {
+            name: flow for name, flow in self.flows.items() if flow.source and not flow._per_person
+        }
+        people = total(initial.values())
+        self.size = (people, reciprocal(people)) if model._conserves_people else None
+        nobody = jnp.zeros_like(people)
+        self.initial = {name: initial[name] for name in part.compartments}
+        self.initial |= dict.fromkeys(part.counters, nobody)
+
+    def _moment(self, since: Array, y: People, interval: Interval) -> tuple[Array, State, Values]:
+        t = interval.start + since
+        state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
+        return t, state, parameters_in(self.inputs, interval, t)
+
+    def derivative(self, since: Array, y: People, interval: Interval) -> People:
+        """The rate of change at `since` days into the interval."""
+        y = self.settle(since, y, interval)
+        moment = self._moment(since, y, interval)
+        gains: dict[Any, list[Array]] = defaultdict(list)
+        hazards: dict[Any, list[Array]] = defaultdict(list)
+        losses: dict[Any, list[Array]] = defaultdict(list)
+        for name, flow in self.flows.items():
+            rate = flow._rate(*moment)
+            moving = rate * y[flow.source] if flow.source and flow._per_person else rate
+            leaving, arriving = self._ends(flow, moving)
+            gains[flow.target].append(arriving)
+            gains[name].append(leaving)
+            if flow._per_person and flow._route is None:
+                hazards[flow.source].append(rate)
+            else:
+                losses[flow.source].append(leaving)
+        change = {}
+        for name, people in y.items():
+            # Summing the hazards first leaves one multiplication, which fuses with the subtraction.
+            lost = losses[name] + ([total(hazards[name]) * people] if hazards[name] else [])
+            net = total(gains[name]) if gains[name] else 0.0
+            if lost:
+                net = net - total(lost) if gains[name] else -total(lost)
+            change[name] = jnp.broadcast_to(jnp.asarray(net, people.dtype), people.shape)
+        return change
+
+    def _ends(self, flow: Transition, moving: Array) -> tuple[Array, Array]:
+        """Those who leave each stratum, and those who arrive in each."""
+        if flow._route is None:
+            return moving, moving
+        moving = jnp.broadcast_to(moving, (flow._route.channels, *self.model._shape))
+        return moving.sum(0), flow._route.arrive(moving)
+
+    def _move(self, y: People, name: str, flow: Transition, moving: Array) -> People:
+        leaving, arriving = self._ends(flow, moving)
+        y = dict(y)
+        for key, change in ((flow.source, -leaving), (flow.target, arriving), (name, leaving)):
+            if key is not None and key in y:
+                y[key] = (y[key] + change).astype(y[key].dtype)
+        return y
+
+    def settle(self, since: Array, y: People, interval: Interval) -> People:
+        """Give back what flows at a total rate took from an empty source.
+
+        Letting them overdraw and undoing it is exact, and adds no stiffness as a soft cap would.
+        """
+        for source in self.model.compartments:
+            takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
+            if not takers:
+                continue
+            debt = jnp.where(y[source] < 0, y[source], 0)
+            moment = self._moment(since, y | {source: y[source] - debt}, interval)
+            rates = {name: flow._rate(*moment) for name, flow in takers.items()}
+            share = reciprocal(total(self._ends(takers[name], rate)[0] for name, rate in rates.items()))
+            settled = jnp.where(share > 0, y[source] - debt, y[source])
+            for name, rate in rates.items():
+                y = self._move(y, name, takers[name], debt * (rate * share))
+            y[source] = settled
+        return y
+
+    def fire(self, y: People, interval: Interval) -> People:
+        """Apply the pulses that are due as the interval opens."""
+        for name, pulse in self.pulses.items():
+            amount = pulse._rate(*self._moment(0.0, y, interval))
+            if pulse.source:
+                there = y[pulse.source]
+                amount = amount * there if pulse.is_share else jnp.minimum(amount, there)
+            y = self._move(y, name, pulse, jnp.where(interval.fires[pulse.at], amount, 0))
+        return y

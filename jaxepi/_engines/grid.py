@@ -1,0 +1,156 @@
+"""The intervals of a run: between them lie the saved times and every jump, so no step crosses one."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._model.inputs import Inputs, schedules
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, as_count, as_floats, default_float, is_traced
+
+_MOST_INTERVALS = 10_000_000
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Grid:
+    """The edges that all runs of a batch share.
+
+    Attributes:
+        edges: Rising times, from 0 to the last saved time.
+        saves: The index in `edges` of each saved time.
+        spans: For each schedule whose times are known on the host, its span after each edge.
+    """
+
+    edges: Array
+    saves: Array
+    spans: dict[str, Array]
+
+
+class Interval(NamedTuple):
+    """One interval, or with a leading axis all of them."""
+
+    start: Array
+    length: Array
+    # Whether its end is a saved time, and whether a count between two saved times closes there.
+    saved: Array
+    counted: Array
+    # Each schedule's piece, and for each pulse's time whether it fires as the interval opens.
+    pieces: dict[str, Any]
+    fires: dict[str, Array]
+
+
+def saved_times(days: Any, times: Any) -> Array:
+    """The times at which a run is saved, from whichever of `days=` and `times=` was given."""
+    if (days is None) == (times is None):
+        raise InputError("Give either days= (save once a day) or times= (save at these times).")
+    if times is None:
+        days = as_count(days, "days")
+        _require_reachable(days)
+        return np.arange(days + 1, dtype=default_float())
+    times = as_floats(times, "times")
+    if times.ndim != 1 or not len(times):
+        raise InputError("times must be a list of times, in days.")
+    if not is_traced(times):
+        if not (np.isfinite(times).all() and times[0] >= 0 and times[-1] > 0 and (np.diff(times) > 0).all()):
+            raise InputError("times must be finite, start at 0 or later, rise strictly, and end after 0.")
+        _require_reachable(times[-1])
+    return times
+
+
+def _require_reachable(horizon: float) -> None:
+    if horizon > _MOST_INTERVALS:
+        raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MOST_INTERVALS:,} days.")
+
+
+def make_grid(
+    model: Model, inputs: Inputs, times: Array, moved: tuple[str, ...] = (), longest: float = 1.0
+) -> Grid:
+    """Merge the saved times with all change times that are known on the host.
+
+    Args:
+        moved: Schedules whose times differ between runs. `intervals` merges them, and traced ones.
+        longest: Longer intervals are cut, so that one number of steps per interval suits them all.
+    """
+    if is_traced(times):
+        return Grid(jnp.concatenate([jnp.zeros(1, times.dtype), times]), np.arange(1, len(times) + 1), {})
+    changes = {
+        name: schedule.times
+        for name, schedule in schedules(model, inputs).items()
+        if name not in moved and not is_traced(schedule.times)
+    }
+    edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
+    padding = 0
+    if changes:
+        jumps, plain = np.concatenate(list(changes.values())), len(edges)
+        edges = np.union1d(edges, jumps[(jumps > 0) & (jumps < times[-1])]).astype(times.dtype)
+        # Empty intervals round the length up, so that moving a change off the grid compiles nothing new.
+        added = len(edges) - plain
+        room = min(len(jumps), 4) if added <= 4 else -(-added // 8) * 8
+        padding = room - added
+    saves = np.searchsorted(edges, times)
+    if padding:
+        edges = np.pad(edges, (0, padding), mode="edge")
+    spans = {name: np.searchsorted(jumps, edges, side="right") for name, jumps in changes.items()}
+    return Grid(edges, saves, spans)
+
+
+def _cut(edges: np.ndarray, longest: float) -> np.ndarray:
+    gaps = edges[1:] - edges[:-1]
+    if gaps.max() <= longest * (1 + 1e-9):
+        return edges
+    parts = np.maximum(np.ceil(gaps / longest - 1e-9), 1).astype(int)
+    within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
+    cuts = np.repeat(edges[:-1], parts) + within * np.repeat(gaps / parts, parts)
+    return np.append(cuts, edges[-1]).astype(edges.dtype)
+
+
+def steps_within(grid: Grid, step: float) -> int:
+    """The steps per interval with which none is longer than `step`."""
+    if is_traced(grid.edges):
+        raise InputError("step= needs the saved times to be known. Pass times= as a NumPy array or a list.")
+    return max(1, int(np.ceil(np.diff(grid.edges).max() / step * (1 - 1e-6))))
+
+
+def intervals(model: Model, inputs: Inputs, grid: Grid) -> tuple[Interval, Array]:
+    """All intervals of one run, and the index among their edges of each saved time."""
+    found = schedules(model, inputs)
+    edges, saves, spans = jnp.asarray(grid.edges), jnp.asarray(grid.saves), dict(grid.spans)
+    moved = {name: schedule.times for name, schedule in found.items() if name not in spans}
+    if moved:
+        edges, saves, spans = _merge(edges, saves, spans, moved)
+    saved = jnp.zeros(len(edges), bool).at[saves].set(True)
+    fires = {}
+    for pulse in model._pulses.values():
+        at, passed = inputs.parameters[pulse.at], spans[pulse.at][:-1]
+        fires[pulse.at] = (jnp.diff(passed, prepend=0) > 0) & (at >= 0) & (at < edges[-1])
+    pieces = {name: _rows(schedule._pieces(), spans[name][:-1]) for name, schedule in found.items()}
+    counted = saved.at[saves[0]].set(False)
+    return Interval(edges[:-1], jnp.diff(edges), saved[1:], counted[1:], pieces, fires), saves
+
+
+def _rows(tree: Any, index: Array) -> Any:
+    return jax.tree.map(lambda rows: rows[index], tree)
+
+
+def _merge(
+    edges: Array, saves: Array, spans: dict[str, Array], moved: dict[str, Array]
+) -> tuple[Array, Array, dict[str, Array]]:
+    """Sort traced change times in among the edges, so that interval lengths carry their gradient.
+
+    Spans come from counting along the sorted order, not from comparing times. An empty interval between
+    two equal times then still holds the right value, and the derivative is right on the grid too.
+    """
+    clipped = [jnp.where(t < 0, 0, jnp.where(t > edges[-1], edges[-1], t)) for t in moved.values()]
+    merged = jnp.concatenate([edges, *clipped])
+    owners = np.repeat(np.arange(len(moved) + 1), [len(edges), *map(len, clipped)])
+    order = jnp.argsort(jax.lax.stop_gradient(merged), stable=True)
+    owner = jnp.asarray(owners)[order]
+    edge_before = jnp.cumsum(owner == 0) - 1
+    spans = {name: jnp.asarray(span)[edge_before] for name, span in spans.items()}
+    spans |= {name: jnp.cumsum(owner == number) for number, name in enumerate(moved, start=1)}
+    return merged[order], jnp.argsort(order)[saves], spans

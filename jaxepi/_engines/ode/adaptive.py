@@ -1,0 +1,177 @@
+"""One interval by `diffeqsolve`: for traced calls, stiff models, and a solver of the user's choice."""
+
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix
+from jax.flatten_util import ravel_pytree
+
+from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.grid import Interval
+from jaxepi._model.numbers import Array
+
+# Shares of the error floor. Until a compartment has held `_TRACE` it is only starting up, and absolute
+# accuracy is enough. From then on it is followed in relative terms far down, since a second wave may
+# grow from there. Implicit solvers cannot go as deep: their linear solves mix in rounding error.
+_TRACE = 1e-6
+_DEPTH, _IMPLICIT_DEPTH, _SINGLE_DEPTH = 1e-30, 1e-9, 1e-12
+_MOST_STEPS = 4096
+
+
+class Memory(NamedTuple):
+    """What one interval hands to the next."""
+
+    step: Array
+    established: Array
+    failed: Array
+
+
+class _Controller(diffrax.AbstractAdaptiveStepSizeController):
+    """Error control with a floor for each compartment. Its state is the step that it would take next."""
+
+    rtol: Array
+    atol: Array
+    norm: Callable[[Any], Array] = eqx.field(static=True)
+    floors: Array
+    adapts: bool = eqx.field(static=True)
+
+    def wrap(self, direction: Any) -> "_Controller":
+        return self
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple[Array, Array]:
+        return t0 + dt0, dt0
+
+    def adapt_step_size(
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, planned: Array
+    ) -> tuple[Any, ...]:
+        if not self.adapts:
+            return jnp.array(True), t1, t1 + planned, False, planned, diffrax.RESULTS.successful
+        y0, y1, error, taken = jax.lax.stop_gradient((y0, y1, error, t1 - t0))
+        excess = jnp.max(abs(error) / (self.rtol * (jnp.maximum(abs(y0), abs(y1)) + self.floors)))
+        keep = excess <= 1
+        factor = jnp.where(jnp.isfinite(excess), jnp.clip(0.9 * excess ** (-1 / order), 0.1, 8), 0.1)
+        # A step that was cut short by the interval's end says little about the next one.
+        step = jnp.where(keep & (factor >= 1), jnp.maximum(taken * factor, planned), taken * factor)
+        step = jax.lax.stop_gradient(step.astype(planned.dtype))
+        start = jnp.where(keep, t1, t0)
+        stuck = (start + step <= start) | (step < 1e-25)
+        result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
+        return keep, start, start + step, False, step, result
+
+
+class _Settling(diffrax.AbstractSolver):
+    """A solver that gives back overdrafts after each step."""
+
+    solver: diffrax.AbstractSolver
+    settle: Callable[[Array, Array], Array] = eqx.field(static=True)
+    term_structure: ClassVar[Any] = diffrax.ODETerm
+    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+
+    def order(self, terms: Any) -> Any:
+        return self.solver.order(terms)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def init(self, *args: Any) -> Any:
+        return self.solver.init(*args)
+
+    def func(self, *args: Any) -> Any:
+        return self.solver.func(*args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
+        y1, error, _, state, result = self.solver.step(terms, t0, t1, y0, *rest)
+        y1 = self.settle(t1, y1)
+        return y1, error, {"y0": y0, "y1": y1}, state, result
+
+
+def _prepared(solver: Any, controller: _Controller) -> Any:
+    """`solver` with what diffeqsolve would fill in, had it not been wrapped."""
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)
+    if isinstance(solver, diffrax.AbstractImplicitSolver):
+        unset = diffrax.with_stepsize_controller_tols(diffrax.VeryChord)().rtol
+        for name in ("rtol", "atol", "norm"):
+            if getattr(solver.root_finder, name) is unset:
+                where = operator.attrgetter(f"root_finder.{name}")
+                solver = eqx.tree_at(where, solver, getattr(controller, name))
+    return solver
+
+
+class Adaptive:
+    """Advances a run by one interval at a time.
+
+    Each interval is mapped onto [0, 1], with its length as a factor on the rates. The gradient in a change
+    date is then exact, also across an empty interval.
+
+    Args:
+        tolerance: The relative error allowed in one step.
+        floor: The number of people below which results need only absolute accuracy.
+        steps: A fixed number of steps for each interval, in place of error control.
+        reverse: Serve reverse-mode differentiation too, at a higher cost.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        solver: Any,
+        tolerance: Array,
+        floor: Array,
+        steps: int | None,
+        reverse: bool,
+    ) -> None:
+        self.dynamics, self.solver, self.steps, self.reverse = dynamics, solver, steps, reverse
+        self.tolerance, self.floor = tolerance, floor
+        self.is_stock = ravel_pytree(
+            {
+                name: jnp.full(y.shape, name in dynamics.part.compartments)
+                for name, y in dynamics.initial.items()
+            }
+        )[0]
+        implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+        self.depth = _IMPLICIT_DEPTH if implicit else _SINGLE_DEPTH if floor.dtype == jnp.float32 else _DEPTH
+
+    def begin(self, valid: Array) -> Memory:
+        first = ravel_pytree(self.dynamics.initial)[0]
+        return Memory(jnp.asarray(0.05, first.dtype), first > 0, ~valid)
+
+    def advance(self, y: People, memory: Memory, interval: Interval) -> tuple[People, Memory]:
+        flat, unravel = ravel_pytree(y)
+        length = jax.lax.stop_gradient(interval.length)
+
+        def field(share: Array, flat: Array, _: None) -> Array:
+            since = (1e-10 + share * (1 - 2e-10)) * interval.length
+            return interval.length * ravel_pytree(self.dynamics.derivative(since, unravel(flat), interval))[0]
+
+        def settle(share: Array, flat: Array) -> Array:
+            return ravel_pytree(self.dynamics.settle(share * interval.length, unravel(flat), interval))[0]
+
+        established = memory.established | (self.is_stock & (flat > _TRACE * self.floor))
+        floors = self.floor * jnp.where(established & (flat != 0), self.depth, _TRACE).astype(flat.dtype)
+        # Only an implicit solver reads this. It iterates on rates of change, which pass through zero.
+        atol = self.tolerance * (jax.lax.stop_gradient(abs(flat)) + floors)
+        controller = _Controller(self.tolerance, atol, optimistix.max_norm, floors, adapts=self.steps is None)
+        first = jnp.minimum(memory.step / length, 1) if self.steps is None else 1 / self.steps
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            _Settling(_prepared(self.solver, controller), settle) if self.dynamics.capped else self.solver,
+            jnp.zeros((), flat.dtype),
+            # A failed run takes no more steps, so that it does not hold up its batch.
+            jnp.where(memory.failed, 0, 1).astype(flat.dtype),
+            jnp.asarray(first, flat.dtype),
+            flat,
+            saveat=diffrax.SaveAt(t1=True, controller_state=True),
+            stepsize_controller=controller,
+            adjoint=diffrax.DirectAdjoint() if self.reverse else diffrax.ForwardMode(),
+            max_steps=_MOST_STEPS if self.steps is None else self.steps + 1,
+            throw=False,
+        )
+        failed = memory.failed | (solution.result != diffrax.RESULTS.successful)
+        step = jnp.where(length > 0, solution.controller_state * length, memory.step)
+        assert solution.ys is not None
+        return unravel(jnp.where(failed, flat, solution.ys[0])), Memory(step, established, failed)

@@ -1,0 +1,51 @@
+"""Makes XLA's CPU compiler emit one loop for a whole Runge-Kutta step.
+
+On a CPU, XLA gives each output array its own loop, and each loop recomputes the stages that it needs:
+about four times the arithmetic for seven compartments. The one operation with several outputs that it
+does fuse is a reduction. So the new state passes through a reduction that changes nothing, the maximum
+of two copies of each value, which LLVM then folds away. Other platforms fuse well alone, and skip this.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+Tree = TypeVar("Tree")
+
+
+def _through_reduction(leaves: list[Any]) -> list[Any]:
+    doubled = [jnp.broadcast_to(leaf[..., None], (*leaf.shape, 2)) for leaf in leaves]
+    lowest = [np.array(-np.inf, leaf.dtype) for leaf in leaves]
+    return lax.reduce(doubled, lowest, lambda a, b: list(map(lax.max, a, b)), (leaves[0].ndim,))
+
+
+def _fuse(tree: Tree) -> Tree:
+    leaves, structure = jax.tree.flatten(tree)
+    if len(leaves) < 2:
+        return tree
+    return jax.tree.unflatten(structure, lax.platform_dependent(leaves, cpu=_through_reduction, default=list))
+
+
+@jax.custom_jvp
+def fuse(tree: Tree) -> Tree:
+    """The identity on a pytree of equally shaped arrays. Serves both modes of differentiation."""
+    return _fuse(tree)
+
+
+@fuse.defjvp
+def _fuse_values(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return fuse(primals[0]), tangents[0]
+
+
+@jax.custom_jvp
+def fuse_forward(tree: Tree) -> Tree:
+    """As `fuse`, with the tangents in the same loop, which rules out reverse mode."""
+    return _fuse(tree)
+
+
+@fuse_forward.defjvp
+def _fuse_tangents_too(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    return fuse_forward((primals[0], tangents[0]))

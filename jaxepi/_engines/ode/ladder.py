@@ -1,0 +1,237 @@
+"""The error check. Each run climbs a ladder of finer steps and sturdier solvers until two rungs agree.
+
+Comparing a run with its twin at twice the step measures the error of the results themselves, for every
+run. It costs half as much again as the run alone.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import diffrax
+import numpy as np
+
+from jaxepi._engines import status
+from jaxepi._engines.grid import Grid, steps_within
+from jaxepi._engines.ode.solve import Method, Plan
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.numbers import Array, brief, is_traced
+
+# Halving a fourth-order step divides the error by 16, so the finer run errs by a 15th of the gap between
+# the two. We rely on an 8th, and only where that order has been seen.
+_GAIN = 8
+_FOURTH_ORDER = (10, 40)
+_MOST_STEPS = 256
+# A step's tolerance as a share of rtol: the rungs of an adaptive solver, and the one for a traced call.
+_TOLERANCES = (3e-2, 1e-3, 3e-5)
+_TRACED_TOLERANCE = 1e-3
+
+
+class Stage(NamedTuple):
+    """One method and its rungs. A single rung is taken as it is, since nothing can be compared with it."""
+
+    method: Method
+    levels: tuple[Any, ...]
+
+
+class Attempt(NamedTuple):
+    """Results of many runs at one rung. `values` has a row for each run."""
+
+    values: Array
+    status: Array
+    floor: Array
+
+    def take(self, rows: np.ndarray) -> "Attempt":
+        return Attempt(self.values[rows], self.status[rows], self.floor[rows])
+
+
+# Runs the given rows by a method, at a level.
+Attempter = Callable[[Method, Any, np.ndarray], Attempt]
+
+
+class Accuracy(NamedTuple):
+    """A caller's `rtol`, `step` and `solver`, checked."""
+
+    rtol: float
+    step: float | None
+    solver: Any
+    dtype: np.dtype
+
+    @classmethod
+    def of(cls, rtol: Any, step: Any, solver: Any, dtype: np.dtype) -> "Accuracy":
+        rtol = _positive(rtol, "rtol")
+        if not 1e-12 <= rtol < 1:
+            raise InputError(f"rtol must be at least 1e-12 and below 1, but it is {rtol:g}.")
+        if dtype == np.float32 and rtol < 1e-4:
+            warnings.warn(f"float32 cannot hold rtol={rtol:g}, so 1e-4 is used.", JaxepiWarning, stacklevel=3)
+            rtol = 1e-4
+        if solver is not None and not isinstance(solver, diffrax.AbstractSolver):
+            raise InputError(
+                f"solver must be a diffrax solver such as diffrax.Dopri8(), not {brief(solver)}."
+            )
+        if solver is not None and step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+            raise InputError(f"{type(solver).__name__} has no error estimate, so it needs step= too.")
+        return cls(rtol, None if step is None else _positive(step, "step"), solver, dtype)
+
+    @property
+    def longest(self) -> float:
+        """The longest interval of the grid."""
+        return max(self.step or 1.0, 1.0)
+
+    def _tolerance(self, share: float) -> np.ndarray:
+        return np.asarray(max(share * self.rtol, share**0.3 * 200 * np.finfo(self.dtype).eps), self.dtype)
+
+    def traced(self, grid: Grid) -> tuple[Method, Any]:
+        """The method and level of a call that cannot escalate. It serves both modes of differentiation."""
+        steps = None if self.step is None else steps_within(grid, self.step)
+        solver = self.solver if self.solver is not None or steps else _explicit()
+        return Method(solver, steps, reverse=True), self._tolerance(_TRACED_TOLERANCE)
+
+    def stages(self, plan: Plan, grid: Grid) -> tuple[Stage, ...]:
+        """The ladder of a call that is driven from the host."""
+        if self.step is not None:
+            return (self.fixed(plan, steps_within(grid, self.step)),)
+        tolerances = tuple(self._tolerance(share) for share in _TOLERANCES)
+        if self.solver is not None:
+            return (Stage(Method(self.solver), tolerances),)
+        steps = _DOUBLINGS if plan.in_single_steps else _DOUBLINGS[1:]
+        return (
+            Stage(Method(), steps),
+            Stage(Method(_explicit()), tolerances),
+            Stage(Method(_implicit()), tolerances),
+        )
+
+    def fixed(self, plan: Plan, steps: int) -> Stage:
+        """The single rung with `steps` steps per interval."""
+        if self.solver is None and (steps % 2 == 0 or (steps == 1 and plan.in_single_steps)):
+            return Stage(Method(), (np.int32(steps),))
+        return Stage(Method(self.solver, steps), (self._tolerance(_TRACED_TOLERANCE),))
+
+
+_DOUBLINGS = tuple(np.int32(2**power) for power in range(_MOST_STEPS.bit_length()))
+_explicit, _implicit = functools.cache(diffrax.Tsit5), functools.cache(diffrax.Kvaerno5)
+
+
+def _positive(value: Any, what: str) -> float:
+    if is_traced(value) or not isinstance(value, int | float | np.number) or not 0 < value < np.inf:
+        raise InputError(f"{what} must be a plain number above 0, but it is {brief(value)}.")
+    return float(value)
+
+
+def gap(coarse: Attempt, fine: Attempt, checked: int | None) -> np.ndarray:
+    """The largest relative difference in each run's first `checked` values; infinite if they ended unlike."""
+    with np.errstate(all="ignore"):
+        difference = np.abs(coarse.values[:, :checked] - fine.values[:, :checked])
+        difference /= np.maximum(np.abs(fine.values[:, :checked]), fine.floor[:, None])
+    largest = difference.max(axis=1, initial=0)
+    alike = (coarse.status == fine.status) & (fine.status != status.SOLVER_FAILED) & (largest < np.inf)
+    return np.where(fine.status == status.INVALID_INPUT, 0, np.where(alike, largest, np.inf))
+
+
+class Ladder:
+    """Climbs `stages` for any rows.
+
+    Args:
+        checked: How many leading values of a row are numbers of people, or None for all. The rest follow.
+        lanes: How many runs cost as much as one. It sizes the pilot and the group of witnesses.
+    """
+
+    result: Any
+
+    def __init__(
+        self, attempt: Attempter, stages: Sequence[Stage], rtol: float, checked: int | None, lanes: int
+    ) -> None:
+        self.attempt, self.stages, self.rtol, self.checked, self.lanes = attempt, stages, rtol, checked, lanes
+
+    def climb(self, count: int) -> Attempt:
+        """The results of rows 0 to `count`, each within rtol or with the status that says why not."""
+        rows = np.arange(count)
+        stages = self._without_hopeless_rungs(rows) if count > 4 * self.lanes else self.stages
+        self.result = None
+        for stage in stages:
+            chosen = np.ones(len(rows), bool)
+            if stage.method.solver is _explicit() and self.result is not None:
+                # What is unstable at the finest fixed step is too stiff for any explicit solver.
+                chosen = self.result.status[rows] != status.SOLVER_FAILED
+            rows = np.concatenate([rows[~chosen], self._climb_stage(stage, rows[chosen], on_trust=True)])
+            if not len(rows):
+                return self.result
+        unsettled = rows[self.result.status[rows] == status.OK]
+        self.result.status[unsettled] = status.NOT_ACCURATE
+        return self.result
+
+    def _run(self, stage: Stage, level: Any, rows: np.ndarray) -> Attempt:
+        attempt = self.attempt(stage.method, level, rows)
+        if self.result is None:
+            self.result = Attempt(*(np.array(part) for part in attempt))
+        else:
+            for whole, part in zip(self.result, attempt, strict=True):
+                whole[rows] = part
+        return attempt
+
+    def _without_hopeless_rungs(self, rows: np.ndarray) -> Sequence[Stage]:
+        """Run a pilot, and start at the first pair of rungs that satisfies half of it."""
+        tuned, *rest = self.stages
+        if tuned.method.solver is not None or len(tuned.levels) == 1:
+            return self.stages
+        pilot = rows[:: len(rows) // self.lanes][: self.lanes]
+        coarse = self.attempt(tuned.method, tuned.levels[0], pilot)
+        for number, level in enumerate(tuned.levels[1:]):
+            fine = self.attempt(tuned.method, level, pilot)
+            if np.mean(gap(coarse, fine, self.checked) <= _GAIN * self.rtol) >= 0.5:
+                return [tuned._replace(levels=tuned.levels[number:]), *rest]
+            coarse = fine
+        return [tuned._replace(levels=tuned.levels[-2:]), *rest]
+
+    def _climb_stage(self, stage: Stage, rows: np.ndarray, on_trust: bool) -> np.ndarray:
+        """Settle what this stage can, and return the rows that are left."""
+        if not len(rows):
+            return rows
+        coarse = self._run(stage, stage.levels[0], rows)
+        if len(stage.levels) == 1:
+            return rows[:0]
+        is_tuned = stage.method.solver is None
+        before, trusted, left = None, rows[:0], [rows[:0]]
+        for level in stage.levels[1:]:
+            fine = self._run(stage, level, rows)
+            gaps = gap(coarse, fine, self.checked)
+            if len(trusted):
+                assert before is not None
+                witnesses = before <= _GAIN * self.rtol
+                if np.mean(gaps[witnesses] * _GAIN <= before[witnesses]) < 0.95:
+                    left.append(self._climb_stage(stage, trusted, on_trust=False))
+                trusted = rows[:0]
+            going = (_error(gaps, before) if is_tuned else gaps) > self.rtol
+            if is_tuned and before is None and on_trust:
+                spared = self._vouched_for(gaps)
+                trusted, going[spared] = rows[spared], False
+            if not is_tuned:
+                stuck = fine.status == status.SOLVER_FAILED
+                left.append(rows[stuck])
+                going &= ~stuck
+            rows, before = rows[going], gaps[going]
+            if not len(rows):
+                break
+            coarse = fine.take(going)
+        return np.concatenate([rows, *left])
+
+    def _vouched_for(self, gaps: np.ndarray) -> np.ndarray:
+        """Runs that are accurate if they converge at fourth order, which two rungs cannot show.
+
+        Those with the largest gaps, where a kink or a jump would put a run, climb on as witnesses.
+        """
+        doubtful = np.flatnonzero((gaps > self.rtol) & (gaps <= _GAIN * self.rtol))
+        climbing = np.count_nonzero(gaps > _GAIN * self.rtol)
+        witnesses = 16 + -(climbing + 16) % self.lanes
+        return doubtful[np.argsort(-gaps[doubtful])[witnesses:]]
+
+
+def _error(gaps: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+    """The error of the finer run, from its gap and the gap one rung lower."""
+    if before is None:
+        return gaps
+    fourth_order = (before >= _FOURTH_ORDER[0] * gaps) & (before <= _FOURTH_ORDER[1] * gaps)
+    # A gap that shrank faster than the order allows may be luck, unless the rung below was unstable.
+    expected = np.where(before < 1e-2, before / _FOURTH_ORDER[1], 0)
+    return np.where(fourth_order, gaps / _GAIN, np.maximum(gaps, expected))

@@ -1,0 +1,184 @@
+"""One run of the deterministic engine, as a pure function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import diffrax
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi._engines import status
+from jaxepi._engines.dynamics import Dynamics, People, needed_part
+from jaxepi._engines.grid import Grid, Interval, intervals
+from jaxepi._engines.ode.adaptive import Adaptive
+from jaxepi._engines.ode.fusion import fuse, fuse_forward
+from jaxepi._engines.ode.rk4 import RK4
+from jaxepi._engines.records import Record, Tally
+from jaxepi._model.inputs import Inputs, are_valid, initial_state
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
+
+# Rounding may leave a compartment this share of the error floor below zero.
+_ROUNDING = 1e-6
+# Past this many arrays, one loop for the whole step compiles slowly and spills its registers.
+_MOST_FUSED = 40
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is fixed when a run is compiled.
+
+    Attributes:
+        zero_parameters: Parameters known to be 0. Flows at these rates are left out.
+    """
+
+    model: Model
+    records: tuple[Record, ...]
+    zero_parameters: frozenset[str] = frozenset()
+
+    @property
+    def in_single_steps(self) -> bool:
+        """Whether the tuned path can take one step per interval. Otherwise it takes pairs of them."""
+        if self.model.strata:
+            return True
+        return not self.model._pulses and not any(record.kind == "trajectory" for record in self.records)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a run is integrated. One compilation serves every `level` of a method.
+
+    Attributes:
+        solver: A diffrax solver, whose level is its tolerance. `None` is the tuned path, whose level is
+            the number of steps per interval: 1 or even, and even unless `Plan.in_single_steps`.
+        steps: Steps per interval, fixed at compile time. Any number is allowed.
+        reverse: Serve reverse-mode differentiation too. The tuned path then needs `steps`.
+    """
+
+    solver: Any = None
+    steps: int | None = None
+    reverse: bool = False
+
+
+class Solution(NamedTuple):
+    """The records, which mean nothing unless the status is OK, and the floor of their relative error."""
+
+    values: dict[Record, Array]
+    status: Array
+    floor: Array
+
+    def or_nan(self) -> dict[Record, Array]:
+        """The records, with NaN values and NaN gradients if the run failed."""
+        factor = jnp.where(self.status == status.OK, 1, jnp.nan).astype(self.floor.dtype)
+        return {record: value * factor for record, value in self.values.items()}
+
+
+def error_floor(initial: People) -> Array:
+    """The size below which an error is measured in absolute terms: one person, or less in a small model."""
+    people = jnp.stack(list(initial.values()))
+    sizes = jnp.append(people, 1e-6 * people.sum())
+    return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
+
+
+def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Array) -> Solution:
+    model = plan.model
+    initial = initial_state(model, inputs)
+    valid, floor = are_valid(model, inputs), error_floor(initial)
+    if not plan.records:
+        return Solution({}, jnp.where(valid, status.OK, status.INVALID_INPUT).astype(jnp.int8), floor)
+    part = needed_part(model, (record.name for record in plan.records), plan.zero_parameters)
+    dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
+    every, saves = intervals(model, inputs, grid)
+    first = dynamics.initial
+    kept, samples, failed = tally.begin(first, saves[0] == 0), None, jnp.array(False)
+    if method.solver is not None:
+        adaptive = Adaptive(
+            dynamics, method.solver, jnp.asarray(level, floor.dtype), floor, method.steps, method.reverse
+        )
+        (last, kept, memory), samples = _by_interval(
+            dynamics, tally, every, kept, adaptive.advance, adaptive.begin(valid)
+        )
+        failed = memory.failed
+    else:
+        tuned = _Tuned(dynamics, method, level)
+        if method.steps is None and tuned.fused and plan.in_single_steps:
+            last, kept = tuned.reduce_all(tally, every, kept)
+        else:
+            (last, kept, _), samples = _by_interval(dynamics, tally, every, kept, tuned.advance, None)
+    values = tally.finish(kept, first, last, samples, saves)
+    finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *values.values())))
+    stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
+    lowest = jnp.stack([jnp.min(each, initial=0) for each in stocks or [floor]]).min()
+    outcome = jnp.where(lowest < -_ROUNDING * floor, status.NEGATIVE_PEOPLE, status.OK)
+    outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
+    return Solution(values, jnp.where(valid, outcome, status.INVALID_INPUT).astype(jnp.int8), floor)
+
+
+def _by_interval(
+    dynamics: Dynamics, tally: Tally, every: Interval, kept: Any, advance: Callable[..., Any], memory: Any
+) -> tuple[Any, Any]:
+    def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
+        y, kept, memory = carry
+        y, memory = advance(dynamics.fire(y, interval), memory, interval)
+        kept, emptied = tally.update(kept, y, interval)
+        return (emptied, kept, memory), tally.sample(y)
+
+    return lax.scan(cross, (dynamics.initial, kept, memory), every)
+
+
+class _Tuned:
+    """Fixed steps of `RK4`.
+
+    A fused step cannot write its result over its input. So loops take two steps at a time, and the second
+    writes back where the first read; one step at a time would copy the whole state.
+    """
+
+    def __init__(self, dynamics: Dynamics, method: Method, level: Array) -> None:
+        self.dynamics, self.term = dynamics, diffrax.ODETerm(dynamics.derivative)
+        self.steps = method.steps or level
+        self.fused = not dynamics.model.strata and len(dynamics.initial) <= _MOST_FUSED
+        self.fuse = (fuse if method.reverse else fuse_forward) if self.fused else lambda tree: tree
+        self.share = 1 / jnp.asarray(self.steps, jnp.result_type(*dynamics.initial.values()))
+        # Traced once, however many loops call it.
+        self.step = jax.jit(self._step, inline=True)
+
+    def _step(self, y: People, number: Array, interval: Interval) -> People:
+        h = interval.length * self.share
+        since = number.astype(h.dtype) * h
+        y = RK4().step(self.term, 0.0, h, y, interval._replace(start=interval.start + since), None, False)[0]
+        return self.dynamics.settle(since + h, y, interval)
+
+    def advance(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
+        def one(number: Array, y: People) -> People:
+            return self.fuse(self.step(y, jnp.asarray(number, jnp.int32), interval))
+
+        if not self.fused:
+            return lax.fori_loop(0, self.steps, one, y), None
+        is_fixed = isinstance(self.steps, int)
+        if not is_fixed or self.steps > 1:
+            y = lax.fori_loop(0, self.steps // 2, lambda pair, y: one(2 * pair + 1, one(2 * pair, y)), y)
+        return (one(self.steps - 1, y) if is_fixed and self.steps % 2 else y), None
+
+    def reduce_all(self, tally: Tally, every: Interval, kept: Any) -> tuple[People, Any]:
+        """The whole run as one flat loop, with the reductions fused into each step."""
+        if len(every.start) % 2:
+            idle = {name: jnp.pad(getattr(every, name), (0, 1)) for name in ("length", "saved", "counted")}
+            every = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[-1:]]), every)._replace(**idle)
+        steps = jnp.asarray(self.steps, jnp.int32)
+
+        def one(count: Array, carry: Any) -> Any:
+            y, kept = carry
+            index, number = lax.div(count, steps), lax.rem(count, steps)
+            interval = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False), every)
+            closes = number == steps - 1
+            y = self.step(y, number, interval)
+            ending = interval._replace(saved=interval.saved & closes, counted=interval.counted & closes)
+            kept, y = tally.update(kept, y, ending)
+            return self.fuse((y, kept))
+
+        pairs = len(every.start) // 2 * steps
+        carry = (self.dynamics.initial, kept)
+        return lax.fori_loop(jnp.int32(0), pairs, lambda pair, c: one(2 * pair + 1, one(2 * pair, c)), carry)

@@ -1,0 +1,152 @@
+"""What a sweep keeps of each run: reductions, trajectories, or any JAX function of the run."""
+
+import datetime
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._engines.records import Record, everything
+from jaxepi._engines.run import Run
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.inputs import Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, brief
+
+Output = Record | Callable[[Run], Array]
+Axes = str | Sequence[str]
+
+
+def _record(kind: str, name: str, by: Axes) -> Record:
+    return Record(kind, name, (by,) if isinstance(by, str) else tuple(by))
+
+
+def peak(name: str, *, by: Axes = ()) -> Record:
+    """The largest saved value of a compartment, or the largest count of a flow.
+
+    Args:
+        name: The compartment or flow.
+        by: Axes of strata to keep apart. The others are summed over first.
+    """
+    return _record("peak", name, by)
+
+
+def peak_day(name: str, *, by: Axes = ()) -> Record:
+    """The first saved time at which `peak` is reached, in days."""
+    return _record("peak_day", name, by)
+
+
+def final(name: str, *, by: Axes = ()) -> Record:
+    """The last value of a compartment, or the last count of a flow."""
+    return _record("final", name, by)
+
+
+def total(flow: str, *, by: Axes = ()) -> Record:
+    """The people who took a flow from time 0 to the end."""
+    return _record("total", flow, by)
+
+
+def trajectory(name: str, *, by: Axes = ()) -> Record:
+    """A compartment at every saved time, or every count of a flow."""
+    return _record("trajectory", name, by)
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """Checked outputs, and the records from which they are made."""
+
+    model: Model
+    start: datetime.date | None
+    named: tuple[tuple[str, Output], ...]
+    records: tuple[Record, ...]
+    # The shape of each output that is a function of the run.
+    derived_shapes: dict[str, tuple[int, ...]] = field(compare=False)
+
+    def evaluate(self, values: Mapping[Record, Array], inputs: Inputs, times: Array) -> dict[str, Array]:
+        """Every output of one run, from its records."""
+        series = {
+            record.name: values.get(record, np.broadcast_to(np.nan, _shape(self.model, record, len(times))))
+            for record in everything(self.model)
+        }
+        run = Run(series, times, jnp.zeros((), jnp.int8), inputs.parameters, self.model, self.start)
+        return {
+            name: values[output] if isinstance(output, Record) else jnp.asarray(output(run), times.dtype)
+            for name, output in self.named
+        }
+
+    def dims(self, name: str, shape: tuple[int, ...], saves: int) -> tuple[str, ...]:
+        """Names for the axes of an output. An axis of counts, one short of the saved times, is "time" too."""
+        output = dict(self.named)[name]
+        if isinstance(output, Record):
+            return ("time",) * (output.kind == "trajectory") + output.by
+        over_time = bool(shape) and shape[0] in (saves, saves - 1) and shape != self.model._shape
+        rest = shape[over_time:]
+        others = tuple(f"{name}_{number}" for number in range(len(rest)))
+        return ("time",) * over_time + (tuple(self.model.strata) if rest == self.model._shape else others)
+
+
+def _shape(model: Model, record: Record, saves: int) -> tuple[int, ...]:
+    return (saves - model._is_flow(record.name), *model._shape)
+
+
+def resolve_outputs(
+    model: Model, outputs: Any, inputs: Inputs, times: Array, start: datetime.date | None
+) -> Outputs:
+    """Check `outputs`, and find what the engine must record for them."""
+    if not isinstance(outputs, Mapping) or not outputs:
+        raise InputError("outputs must name what to keep of each run, as in {'peak': jaxepi.peak('I')}.")
+    named: list[tuple[str, Output]] = []
+    records: list[Record] = []
+    shapes = {}
+    for name, output in outputs.items():
+        if isinstance(output, Record):
+            output = _checked(model, output)
+            records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
+        elif callable(output):
+            read, shapes[str(name)] = _read_by(model, name, output, inputs, times, start)
+            records += read
+        else:
+            raise InputError(
+                f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
+                "or a function of the run."
+            )
+        named.append((str(name), output))
+    return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes)
+
+
+def _checked(model: Model, record: Record) -> Record:
+    if not model._is_flow(record.name) and record.kind == "total":
+        raise InputError(f"total counts a flow, but {record.name!r} is a compartment. Try final.")
+    for axis in record.by:
+        if axis not in model.strata:
+            raise unknown_name("axis of strata", axis, model.strata, f"model {model.name!r}")
+    return record._replace(by=tuple(axis for axis in model.strata if axis in record.by))
+
+
+def _read_by(
+    model: Model, name: str, function: Any, inputs: Inputs, times: Array, start: datetime.date | None
+) -> tuple[list[Record], tuple[int, ...]]:
+    """The trajectories that a function of the run uses, and the shape that it returns, found by tracing it."""
+    records = everything(model)
+
+    def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
+        series = {record.name: course for record, course in zip(records, courses, strict=True)}
+        return jnp.asarray(function(Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start)))
+
+    blanks = [jax.ShapeDtypeStruct(_shape(model, record, len(times)), times.dtype) for record in records]
+    try:
+        program = jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name!r} must be a pure JAX function from a run to an array, but calling it raised "
+            f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+        ) from error
+    code = program.jaxpr
+    used = {id(variable) for step in code.eqns for variable in step.invars} | set(map(id, code.outvars))
+    read = [record for record, variable in zip(records, code.invars, strict=False) if id(variable) in used]
+    return read, program.out_avals[0].shape

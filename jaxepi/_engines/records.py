@@ -1,0 +1,95 @@
+"""What an engine keeps of a run. Reductions are updated inside the time loop, so no trajectory is stored."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxepi._engines.dynamics import People
+from jaxepi._engines.grid import Interval
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
+
+
+class Record(NamedTuple):
+    """One thing to keep.
+
+    Attributes:
+        kind: "trajectory", "peak", "peak_day", "final" or "total". A "peak_day" needs its "peak" too.
+        name: A compartment or a flow.
+        by: The axes of strata that are kept; the rest are summed over.
+    """
+
+    kind: str
+    name: str
+    by: tuple[str, ...] = ()
+
+    def read(self, model: Model, y: People) -> Array:
+        people = total(y[member] for member in model._members(self.name))
+        summed = tuple(number for number, axis in enumerate(model.strata) if axis not in self.by)
+        return people.sum(summed) if summed else people
+
+
+def everything(model: Model) -> tuple[Record, ...]:
+    return tuple(
+        Record("trajectory", name, tuple(model.strata)) for name in (*model.compartments, *model.flows)
+    )
+
+
+class Tally:
+    """Fills `records` over a run: `begin`, then `update` and `sample` after each interval, then `finish`.
+
+    The state's counters hold the flows since the last saved time; `update` empties them at each one.
+    """
+
+    def __init__(self, model: Model, records: tuple[Record, ...]) -> None:
+        self.model, self.records = model, records
+        self.trajectories = [record for record in records if record.kind == "trajectory"]
+        # The last state of a compartment is there when the loop ends, at no cost.
+        self.running = [
+            record
+            for record in records
+            if record.kind != "trajectory" and (record.kind != "final" or model._is_flow(record.name))
+        ]
+
+    def begin(self, y: People, saved: Array) -> dict[Record, Array]:
+        """The reductions at time 0, which may or may not be a `saved` time."""
+        tally = {}
+        for record in self.running:
+            value = record.read(self.model, y)
+            if record.kind == "peak":
+                tally[record] = jnp.where(saved & (not self.model._is_flow(record.name)), value, -jnp.inf)
+            else:
+                tally[record] = jnp.zeros_like(value)
+        return tally
+
+    def update(self, tally: dict[Record, Array], y: People, interval: Interval) -> tuple[Any, People]:
+        """The reductions and the state after `interval`."""
+        updated = {}
+        for record, kept in tally.items():
+            value = record.read(self.model, y)
+            due = interval.counted if self.model._is_flow(record.name) else interval.saved
+            if record.kind == "total":
+                updated[record] = jnp.where(interval.saved, kept + value, kept)
+            elif record.kind == "final":
+                updated[record] = jnp.where(due, value, kept)
+            else:
+                higher = due & (value > tally[record._replace(kind="peak")])
+                news = value if record.kind == "peak" else interval.start + interval.length
+                updated[record] = jnp.where(higher, news, kept)
+        emptied = {name: jnp.where(interval.saved, 0, y[name]) for name in y if name in self.model.flows}
+        return updated, y | emptied
+
+    def sample(self, y: People) -> dict[Record, Array]:
+        return {record: record.read(self.model, y) for record in self.trajectories}
+
+    def finish(
+        self, tally: dict[Record, Array], first: People, last: People, samples: Any, saves: Array
+    ) -> dict[Record, Array]:
+        """Every record, from the stacked `samples` of all intervals and the index of each saved edge."""
+        values = dict(tally)
+        for record, opening in self.sample(first).items():
+            course = jnp.concatenate([opening[None], samples[record]])
+            course = course if len(course) == len(saves) else course[saves]
+            values[record] = course[1:] if self.model._is_flow(record.name) else course
+        return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}

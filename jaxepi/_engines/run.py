@@ -1,0 +1,141 @@
+"""The result of one simulation."""
+
+import datetime
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxepi._engines import status as statuses
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.calendar import dates_at
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.views import total
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Run:
+    """A simulated epidemic, as a pytree. `run["I"]` is a compartment at the saved times.
+
+    Arrays have time first, then any strata. Under `vmap` the batch comes before both.
+
+    Attributes:
+        times: The saved times, in days.
+        status: 0 if the run succeeded, else the code of its `reason`. A failed run holds NaN.
+        parameters: The value or schedule of every parameter, as `simulate` accepts them.
+        model: The model that was run.
+        start: The date that closes at time 0, if one was given.
+    """
+
+    _series: dict[str, Array]
+    times: Array
+    status: Array
+    parameters: dict[str, Any]
+    model: Model = field(metadata={"static": True})
+    start: datetime.date | None = field(metadata={"static": True})
+
+    def __getitem__(self, compartment: str) -> Array:
+        if compartment in self.flows:
+            raise InputError(f"{compartment!r} is a flow. Its counts are run.flows[{compartment!r}].")
+        return _Series(self, flows=False)[compartment]
+
+    @property
+    def flows(self) -> Mapping[str, Array]:
+        """The people who took each flow between one saved time and the next."""
+        return _Series(self, flows=True)
+
+    @property
+    def ok(self) -> Array:
+        """Whether the run succeeded."""
+        return self.status == statuses.OK
+
+    @property
+    def reason(self) -> Any:
+        """The status in words; an array of them for a batch."""
+        return np.array(statuses.REASONS, object)[np.asarray(self.status)]
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Compartments and flows over `time`: dates, given a start. A count stands at its interval's end."""
+        import xarray as xr
+
+        depth = np.ndim(self.status)
+        batch = ["run"] if depth == 1 else [f"run_{number}" for number in range(depth)]
+        times = np.asarray(self.times).reshape(-1, np.shape(self.times)[-1])
+        if (times != times[0]).any():
+            raise InputError("These runs were saved at different times, so they cannot share one table.")
+        dims = (*batch, "time", *self.model.strata)
+        first_blank = [(int(dim == "time"), 0) for dim in dims]
+        columns: dict[str, Any] = {name: (dims, np.asarray(y)) for name, y in _Series(self, False).items()}
+        for name, counts in self.flows.items():
+            columns[name] = dims, np.pad(np.asarray(counts), first_blank, constant_values=np.nan)
+        if depth:
+            columns["ok"] = batch, np.asarray(self.ok)
+        return xr.Dataset(columns, labels(self.model, times[0], self.start), {"model": self.model.name})
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The same as `to_xarray`, as a table with a column for each compartment and flow."""
+        table = self.to_xarray()
+        return table.to_dataframe(dim_order=table[self.model.compartments[0]].dims)
+
+    def plot(self, *names: str) -> "Figure":
+        """Draw the named compartments and flows over time; by default, every compartment."""
+        from jaxepi import plot
+
+        return plot.run(self, *names)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.status, "shape"):
+            return f"<Run of {self.model.name!r}, traced>"
+        if self.status.ndim:
+            return f"<Run of {self.model.name!r}: a batch of {self.status.size}, {int(np.sum(self.ok))} ok>"
+        if not self.ok:
+            return f"<Run of {self.model.name!r} failed: {self.reason}>"
+        last = ", ".join(
+            f"{name} {np.sum(np.asarray(self[name])[-1]):,.7g}" for name in self.model.compartments
+        )
+        return f"<Run of {self.model.name!r}, {len(self.times)} times; on day {self.times[-1]:g}: {last}>"
+
+
+def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str, Any]:
+    """The xarray coordinates of time and strata."""
+    time = np.asarray(times) if start is None else dates_at(times, start)
+    return {"time": time} | {axis: list(names) for axis, names in model.strata.items()}
+
+
+class _Series(Mapping[str, Array]):
+    """The compartments, or the flows, of a run in declared order, followed by their named sums."""
+
+    def __init__(self, run: Run, flows: bool) -> None:
+        model = run.model
+        self._run, self._kind = run, "flow" if flows else "compartment"
+        sums = (name for name in model._groups if model._is_flow(name) == flows)
+        self._names = (*(model.flows if flows else model.compartments), *sums)
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._names:
+            raise unknown_name(self._kind, name, self._names, f"model {self._run.model.name!r}")
+        return total(self._run._series[member] for member in self._run.model._members(name))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self._names else default
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+    def __repr__(self) -> str:
+        return f"<{self._kind}s: {', '.join(self._names)}>"

@@ -1,0 +1,30 @@
+"""How a run ended, as a number that survives `vmap` and storage. The numbers never change."""
+
+import numpy as np
+
+OK = 0
+INVALID_INPUT = 1
+SOLVER_FAILED = 2
+NEGATIVE_PEOPLE = 3
+NOT_ACCURATE = 4
+NOT_RUN = 5
+
+NAMES = ("ok", "invalid_input", "solver_failed", "negative_people", "not_accurate", "not_run")
+REASONS = (
+    "the run succeeded",
+    "an input is NaN or outside its domain, or the initial state does not fit into the population",
+    "the solver could not go on: a rate became NaN or infinite, or the model is too stiff for this solver "
+    "(check the rate functions; under jit, vmap or grad a stiff model needs solver=diffrax.Kvaerno5())",
+    "a compartment went below zero: a rate is negative, or the step is too long",
+    "no solver reached the accuracy asked for: loosen rtol, or declare jumps in a rate with Piecewise",
+    "the job was stopped before it reached this run",
+)
+
+# The CF convention, by which xarray and NetCDF tools label coded values.
+ATTRIBUTES = {"flag_values": list(range(len(NAMES))), "flag_meanings": " ".join(NAMES)}
+
+
+def describe_failures(counts: np.ndarray) -> str:
+    """Words for a tally of statuses, as `np.bincount` gives it."""
+    parts = [f"{count:,} because {REASONS[code]}" for code, count in enumerate(counts) if code and count]
+    return f"{counts[1:].sum():,} of {counts.sum():,} runs failed: {'; '.join(parts)}."

@@ -1,0 +1,1 @@
+"""The declaration: what a model is, and the checked inputs that it runs on."""

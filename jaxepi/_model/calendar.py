@@ -1,0 +1,90 @@
+"""Dates and model time. Time 0 is the close of the start date, so day `d` ends at `d - start`."""
+
+import datetime
+import re
+import sys
+from typing import Any
+
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._model.numbers import brief
+
+DateLike = str | datetime.date | np.datetime64
+_ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
+
+
+def is_date(value: object) -> bool:
+    if isinstance(value, str):
+        return bool(_ISO_DATE.match(value))
+    return isinstance(value, datetime.date | np.datetime64)
+
+
+def is_series(value: object) -> bool:
+    # Nobody can hold a Series before pandas is imported, so this never pays for the import.
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series)
+
+
+def as_date(value: Any, what: str) -> datetime.date:
+    try:
+        if isinstance(value, np.datetime64):
+            value = str(value.astype("datetime64[D]"))
+        if isinstance(value, str):
+            value = datetime.datetime.fromisoformat(value)
+        return datetime.date(value.year, value.month, value.day)
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"{what} must be a date such as '2020-03-23', but it is {brief(value)}.") from None
+
+
+def day_of(date: Any, start: datetime.date | None, what: str) -> int:
+    """The model time at which `date` ends."""
+    return (as_date(date, what) - require_start(start, what)).days
+
+
+def require_start(start: datetime.date | None, what: str) -> datetime.date:
+    if start is None:
+        raise InputError(f"{what} is dated, so the run needs a date too. Pass start='YYYY-MM-DD'.")
+    return start
+
+
+def dates_at(times: Any, start: datetime.date) -> np.ndarray:
+    """The labels of model times: whole days fall on their own date."""
+    seconds = np.round(np.asarray(times, float) * 86_400).astype("timedelta64[s]")
+    return np.datetime64(start, "s") + seconds
+
+
+def is_dated(series: Any) -> bool:
+    return len(series) > 0 and series.index.dtype.kind not in "iuf"
+
+
+def series_days(series: Any, start: datetime.date | None, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """A Series as (the time at which each row's day ends, its value), sorted, with NaN for blanks."""
+    import pandas as pd
+
+    index = series.index
+    if not is_dated(series):
+        days = index.to_numpy(float)
+    else:
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp(how="end")
+        elif not isinstance(index, pd.DatetimeIndex):
+            index = pd.DatetimeIndex([as_date(label, f"Each label of {what}") for label in index])
+        origin = pd.Timestamp(require_start(start, what))
+        days = ((index.tz_localize(None).normalize() - origin) / pd.Timedelta(days=1)).to_numpy(float)
+    if np.isnan(days).any():
+        raise InputError(f"{what} has a row with no date. Date that row or drop it.")
+    order = np.argsort(days, kind="stable")
+    repeated = np.flatnonzero(np.diff(days[order]) == 0)
+    if len(repeated):
+        label = series.index[order[repeated[0]]]
+        raise InputError(f"{what} has several rows for {label}. Select one of them, or sum them, first.")
+    try:
+        values = series.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} holds values that are not numbers. Convert them first.") from None
+    return days[order], values[order]
+
+
+def describe_day(day: float, start: datetime.date | None) -> str:
+    return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=int(np.ceil(day))))

@@ -1,0 +1,137 @@
+"""What is checked when a model is declared, in the modeller's words."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.calendar import is_date, is_series
+from jaxepi._model.flows import Transition
+from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
+from jaxepi._model.parameter import require_within
+from jaxepi._model.schedules import Schedule
+from jaxepi._model.views import State, Values
+
+if TYPE_CHECKING:
+    from jaxepi._model.model import Model
+
+_RESERVED = {
+    "compartment": {"N", "time", "run", "ok", "status"},
+    "flow": {"N", "time", "run", "ok", "status"},
+    "parameter": {"population", "initial"},
+}
+
+
+def check_containers(name: object, compartments: object, parameters: object, flows: object) -> None:
+    if not isinstance(name, str) or not name:
+        raise InputError(f"A model's first argument is its name, but it is {brief(name)}.")
+    if isinstance(compartments, str) or not isinstance(compartments, Sequence) or not compartments:
+        raise InputError(
+            f"compartments must be a list of names such as ['S', 'I'], not {brief(compartments)}."
+        )
+    if not isinstance(parameters, Mapping):
+        raise InputError("parameters must map each name to a Parameter, as in {'beta': Parameter(0.3)}.")
+    if not isinstance(flows, Mapping) or not flows:
+        raise InputError("flows must map each name to a flow, as in {'recovery': Flow('I', 'R', 'gamma')}.")
+    for key, flow in flows.items():
+        if not isinstance(flow, Transition):
+            raise InputError(f"Flow {key!r} must be a Flow or an Infection, but it is {brief(flow)}.")
+
+
+def check_names(model: "Model") -> None:
+    kinds = {"compartment": model.compartments, "flow": model.flows, "parameter": model.parameters}
+    for kind, names in kinds.items():
+        for name in names:
+            if not isinstance(name, str) or not name or name[0] == "_" or set(name) & set(".[]"):
+                raise InputError(
+                    f"{brief(name)} cannot name a {kind}. Use text with no dot, bracket or leading '_'."
+                )
+            if name in _RESERVED[kind]:
+                raise InputError(f"{name!r} is reserved, so it cannot name a {kind}. Choose another name.")
+    for name, uses in Counter([*model.compartments, *model.flows, *model._groups]).items():
+        if uses > 1:
+            raise InputError(f"{name!r} names more than one compartment or flow. Give each its own name.")
+    for name, flow in model.flows.items():
+        for end in (flow.source, flow.target):
+            if end is not None and end not in model.compartments:
+                raise unknown_name("compartment", end, model.compartments, f"flow {name!r}")
+        if flow.source == flow.target and flow._route is None:
+            raise InputError(f"Flow {name!r} goes from {flow.source} to itself. Give it two different ends.")
+
+
+def parse_ordering(text: object) -> list[tuple[str, str]]:
+    """The (larger, smaller) pairs of names in a chain such as "a > b > c" or "b < a"."""
+    parts = re.split(r"([<>])=?", text) if isinstance(text, str) else []
+    names = [name.strip() for name in parts[::2]]
+    if len(names) < 2 or not all(names):
+        raise InputError(f"An ordering compares names, as in 'alpha_E > alpha_I', but got {brief(text)}.")
+    pairs = zip(names, parts[1::2], names[1:], strict=False)
+    return [(left, right) if sign == ">" else (right, left) for left, sign, right in pairs]
+
+
+def check_parameters(model: "Model") -> None:
+    for name in (name for text in model.expects for pair in parse_ordering(text) for name in pair):
+        if name not in model.parameters:
+            raise unknown_name("parameter", name, model.parameters, "expects")
+    for name, parameter in model.parameters.items():
+        if parameter.lag is not None:
+            if parameter.lag not in model.parameters:
+                raise unknown_name("parameter", parameter.lag, model.parameters, f"the lag of {name!r}")
+            if parameter.lag == name:
+                raise InputError(f"{name!r} cannot be its own lag. Declare the lag as another parameter.")
+        default = parameter.default
+        if default is None or is_series(default) or is_date(default):
+            continue
+        what = f"The default of {name!r}"
+        values = default.values if isinstance(default, Schedule) else as_floats(default, what)
+        if not is_traced(values):
+            require_within(np.asarray(values), parameter.domain, what)
+
+
+def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], bool]:
+    """Trace every rate once: which compartments it reads, and whether any closes over a traced value."""
+    reads: dict[str, frozenset[str]] = {}
+
+    def rates(t: Array, state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
+        traced = []
+        for name, flow in model.flows.items():
+            y = State({key: state[key] for key in model.compartments}, model._groups)
+            traced.append(_trace_rate(model, name, flow, t, y, Values(parameters)))
+            reads[name] = frozenset(y._read)
+        return traced
+
+    def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, default_float())
+
+    program = jax.make_jaxpr(rates)(
+        blank(()),
+        {name: blank(model._shape) for name in model.compartments},
+        {name: blank(model._shapes.get(name, ())) for name in model.parameters},
+    )
+    return reads, is_traced(program.consts)
+
+
+def _trace_rate(model: "Model", name: str, flow: Transition, *moment: Any) -> Array:
+    try:
+        rate = jnp.asarray(flow._rate(*moment))
+    except InputError as error:
+        raise InputError(f"In flow {name!r}: {error}") from None
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"The rate of flow {name!r} is not a pure JAX function. Use jax.numpy in place of math and "
+            "numpy, jnp.where in place of `if`, and Piecewise for a value that changes at known times."
+        ) from error
+    except Exception as error:
+        raise InputError(
+            f"The rate of flow {name!r} failed when called as rate(t, y, p): {type(error).__name__}: {error}"
+        ) from error
+    expected = model._shape if flow._route is None else (flow._route.channels, *model._shape)
+    if not broadcasts_to(rate.shape, expected):
+        wanted = f"a number or an array of shape {expected}" if expected else "one number"
+        raise InputError(f"The rate of flow {name!r} must be {wanted}, but it has shape {rate.shape}.")
+    return rate

@@ -1,0 +1,150 @@
+"""The ways in which people move between compartments.
+
+Engines see only `Transition`: a source, a target, and a rate at a moment.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from functools import reduce
+from operator import add
+from typing import Any, Protocol
+
+from jaxepi._errors import InputError
+from jaxepi._model.numbers import Array, brief
+
+# A parameter's name, a constant, or a function of time, state and parameters.
+Rate = str | float | Callable[[Any, Any, Any], Array]
+
+
+def evaluate(rate: Rate, t: Array, y: Any, p: Any) -> Array:
+    if isinstance(rate, str):
+        return p[rate]
+    return rate(t, y, p) if callable(rate) else rate
+
+
+def require_rate(rate: object, what: str) -> None:
+    if isinstance(rate, str) or callable(rate):
+        return
+    if isinstance(rate, bool) or not isinstance(rate, int | float):
+        raise InputError(
+            f"{what} must be a parameter's name, a number or a function of (t, y, p), but it is "
+            f"{brief(rate)}. Declare arrays and schedules as parameters."
+        )
+    if not 0 <= rate < float("inf"):
+        raise InputError(f"{what} must be finite and not negative, but it is {rate:g}.")
+
+
+class Route(Protocol):
+    """Where people land when a flow takes them to other strata.
+
+    The flow's rate then has a leading axis of `channels`: the ways out of each stratum.
+    """
+
+    @property
+    def channels(self) -> int: ...
+
+    def arrive(self, leaving: Array) -> Array:
+        """From (channels, *strata) leaving to (*strata) arriving. Linear; whole people stay whole."""
+
+
+class Transition(ABC):
+    """People leave `source` and enter `target`; `None` is the world outside."""
+
+    source: str | None
+    target: str | None
+
+    @abstractmethod
+    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+        """Per person in the source if `_per_person`, else people a day."""
+
+    @property
+    def _per_person(self) -> bool:
+        """False for a total rate. With a source, engines cap a total at the people who are there."""
+        return self.source is not None
+
+    @property
+    def _route(self) -> Route | None:
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Flow(Transition):
+    """People move from one compartment to another.
+
+    Args:
+        source: Where they come from; `None` for births and imports.
+        target: Where they go; `None` for deaths and departures.
+        rate: A parameter's name, a number, or a pure JAX function `(t, y, p)` that reads compartments as
+            `y.I`, their sum as `y.N` and parameters as `p.beta`. It is per day and per person in the source.
+            With no source it is a total: people a day.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Rate
+
+    def __post_init__(self) -> None:
+        require_rate(self.rate, f"The rate from {self.source} to {self.target}")
+
+    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+        return evaluate(self.rate, t, y, p)
+
+
+@dataclass(frozen=True, eq=False)
+class Infection(Transition):
+    """People in `source` are infected, at the rate `scale * sum(rate * infectious) / N` each.
+
+    Args:
+        source: The compartment at risk.
+        target: Where the newly infected go.
+        by: Each infectious compartment and its transmission rate (a name, number or function).
+        scale: A factor on all transmission (a name, number or function), such as isolation or saturation.
+        mass_action: Leave out the division by N.
+    """
+
+    source: str
+    target: str
+    by: Mapping[str, Rate]
+    _: KW_ONLY
+    scale: Rate | None = None
+    mass_action: bool = False
+
+    def __post_init__(self) -> None:
+        if self.source is None or self.target is None:
+            raise InputError("An Infection needs a source and a target. For imported cases use a Flow.")
+        if not isinstance(self.by, Mapping) or not self.by:
+            raise InputError("by= must say who infects and at what rate, as in by={'I': 'beta'}.")
+        object.__setattr__(self, "by", dict(self.by))
+        for name, rate in self.by.items():
+            require_rate(rate, f"The transmission rate of {name}")
+        if self.scale is not None:
+            require_rate(self.scale, "The scale of an Infection")
+
+    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+        factor = 1.0 if self.scale is None else evaluate(self.scale, t, y, p)
+        if not self.mass_action:
+            factor = factor * y._per_capita
+        # The factor joins each rate first: that product is the same at every Runge-Kutta stage.
+        return reduce(add, (factor * evaluate(rate, t, y, p) * y[name] for name, rate in self.by.items()))
+
+
+@dataclass(frozen=True, eq=False)
+class Pulse(Transition):
+    """People move at one instant, the value of the parameter `at`. A state saved then comes before it.
+
+    `amount` is a share of the source, or with `is_share=False` a number of people, capped at those there.
+    """
+
+    source: str | None
+    target: str | None
+    at: str
+    amount: Rate
+    is_share: bool
+
+    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+        return evaluate(self.amount, t, y, p)
+
+    @property
+    def _per_person(self) -> bool:
+        return self.is_share

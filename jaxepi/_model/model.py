@@ -1,0 +1,150 @@
+"""A model is data: compartments, parameters and flows."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model import checks
+from jaxepi._model.flows import Pulse, Transition
+from jaxepi._model.numbers import brief
+from jaxepi._model.parameter import Parameter
+
+
+class Model:
+    """A compartment model, checked as it is made and fixed from then on.
+
+    Compiled code is kept for each `Model` object, so declare a model once and reuse it.
+
+    Args:
+        name: Shown in messages and reports.
+        compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
+        parameters: Each name and its `Parameter`. A bare number is short for `Parameter(number)`.
+        flows: Each name and its `Flow` or `Infection`.
+        expects: Orderings such as `"alpha_E > alpha_I"`. They bind nothing; a fit says if it breaks one.
+        doc: What the model is for.
+
+    Attributes:
+        strata: The labels along each axis of a stratified model; empty otherwise.
+    """
+
+    name: str
+    compartments: tuple[str, ...]
+    parameters: Mapping[str, Parameter]
+    flows: Mapping[str, Transition]
+    strata: Mapping[str, tuple[str, ...]]
+    expects: tuple[str, ...]
+    doc: str
+    # Names that stand for a sum of compartments, or of flows.
+    _groups: Mapping[str, tuple[str, ...]]
+    # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
+    _shapes: Mapping[str, tuple[int, ...]]
+    _shape: tuple[int, ...]
+    # The compartments that each flow's rate reads, with "N" for their sum.
+    _reads: Mapping[str, frozenset[str]]
+    _holds_tracers: bool
+
+    def __init__(
+        self,
+        name: str,
+        compartments: Sequence[str],
+        parameters: Mapping[str, Parameter | float],
+        flows: Mapping[str, Transition],
+        *,
+        expects: Sequence[str] = (),
+        doc: str = "",
+    ) -> None:
+        self._declare(name, compartments, parameters, flows, expects, doc, {}, {}, {})
+
+    def _declare(
+        self,
+        name: str,
+        compartments: Sequence[str],
+        parameters: Mapping[str, Any],
+        flows: Mapping[str, Transition],
+        expects: Sequence[str],
+        doc: str,
+        strata: Mapping[str, tuple[str, ...]],
+        groups: Mapping[str, tuple[str, ...]],
+        shapes: Mapping[str, tuple[int, ...]],
+    ) -> None:
+        checks.check_containers(name, compartments, parameters, flows)
+        declared = {key: p if isinstance(p, Parameter) else Parameter(p) for key, p in parameters.items()}
+        vars(self).update(
+            name=name,
+            compartments=tuple(compartments),
+            parameters=MappingProxyType(declared),
+            flows=MappingProxyType(dict(flows)),
+            strata=MappingProxyType(dict(strata)),
+            expects=(expects,) if isinstance(expects, str) else tuple(expects),
+            doc=doc,
+            _groups=dict(groups),
+            _shapes=dict(shapes),
+            _shape=tuple(len(labels) for labels in strata.values()),
+        )
+        checks.check_names(self)
+        checks.check_parameters(self)
+        reads, holds_tracers = checks.trace_flows(self)
+        vars(self).update(_reads=reads, _holds_tracers=holds_tracers)
+
+    def _parts(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "compartments": self.compartments,
+            "parameters": dict(self.parameters),
+            "flows": dict(self.flows),
+            "expects": self.expects,
+            "doc": self.doc,
+            "strata": dict(self.strata),
+            "groups": self._groups,
+            "shapes": self._shapes,
+        }
+
+    def _replace(self, **changes: Any) -> "Model":
+        """A new, checked model with some of `_parts` changed."""
+        return _assemble(self._parts() | changes)
+
+    def _members(self, name: str) -> tuple[str, ...]:
+        """The compartments, or the flows, that `name` stands for."""
+        if name in self._groups:
+            return self._groups[name]
+        if name not in self.compartments and name not in self.flows:
+            valid = [*self.compartments, *self.flows, *self._groups]
+            raise unknown_name("compartment or flow", name, valid, f"model {self.name!r}")
+        return (name,)
+
+    def _is_flow(self, name: str) -> bool:
+        return self._members(name)[0] in self.flows
+
+    @property
+    def _pulses(self) -> dict[str, Pulse]:
+        return {name: flow for name, flow in self.flows.items() if isinstance(flow, Pulse)}
+
+    @property
+    def _conserves_people(self) -> bool:
+        """True if N stays the same in every stratum."""
+        return all(flow.source and flow.target and flow._route is None for flow in self.flows.values())
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model cannot be changed. Declare a new one.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _assemble, (self._parts(),)
+
+    def __repr__(self) -> str:
+        strata = "".join(f"; {len(labels)} strata of {axis}" for axis, labels in self.strata.items())
+        return (
+            f"<Model {self.name!r}: compartments {', '.join(self.compartments)}; "
+            f"parameters {', '.join(self.parameters) or 'none'}; {len(self.flows)} flows{strata}>"
+        )
+
+
+def _assemble(parts: dict[str, Any]) -> Model:
+    model = object.__new__(Model)
+    model._declare(**parts)
+    return model
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise InputError(f"The model must be a Model, such as jaxepi.models.sir, but it is {brief(model)}.")

@@ -1,0 +1,84 @@
+"""Turning what users type into arrays, and arrays into words."""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._errors import InputError
+
+# NumPy on the host, JAX in a kernel: nearly every function here serves both.
+Array = Any
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def default_float() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def as_floats(value: Any, what: str) -> Array:
+    """`value` as an array of one strong float type, so that equal shapes share one compilation."""
+    if type(value) is float or type(value) is int:
+        return np.asarray(value, default_float())
+    if isinstance(value, list | tuple | jax.core.Tracer) and is_traced(value):
+        return jax.numpy.asarray(value, default_float())
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
+            return array.astype(default_float())
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{what} must be a number or an array of numbers, but it is {brief(value)}.")
+
+
+def as_count(value: Any, what: str, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if is_traced(value):
+        raise InputError(f"{what} sets the size of the result, so it cannot be traced. Pass a plain integer.")
+    try:
+        whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        count = int(value) if whole else operator.index(value)
+    except TypeError:
+        count = least - 1
+    if count < least or isinstance(value, bool):
+        raise InputError(f"{what} must be a whole number of at least {least}, but it is {brief(value)}.")
+    return count
+
+
+def as_range(value: Any, what: str) -> tuple[float, float]:
+    """`value` as (low, high), with low below high."""
+    try:
+        low, high = (float(end) for end in (value if not isinstance(value, str) else ()))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be two numbers, (low, high), but it is {brief(value)}.") from None
+    if low > high:
+        raise InputError(f"{what} is crossed: {low:g} is above {high:g}. Give it as (low, high).")
+    if not low < high:
+        raise InputError(f"{what} is empty: ({low:g}, {high:g}). Widen it, or give a fixed value instead.")
+    return low, high
+
+
+def broadcasts_to(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    """True for a scalar, or for one axis per target axis, each full or of length 1.
+
+    Fewer axes are refused: NumPy would align them from the right, which silently picks an axis.
+    """
+    return not shape or (
+        len(shape) == len(target) and all(size in (1, full) for size, full in zip(shape, target, strict=True))
+    )
+
+
+def brief(value: object) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def describe_domain(domain: tuple[float, float]) -> str:
+    low, high = domain
+    if np.isinf(high):
+        return "finite" if np.isinf(low) else "finite and not negative" if low == 0 else f"at least {low:g}"
+    return f"at most {high:g}" if np.isinf(low) else f"from {low:g} to {high:g}"

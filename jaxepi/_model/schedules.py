@@ -1,0 +1,203 @@
+"""Parameters that change in time.
+
+A schedule is a list of change times, and one piece for each span before, between and after them.
+Engines put the change times on their grid and read one piece for each interval.
+"""
+
+import datetime
+import warnings
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.calendar import as_date, day_of, describe_day, is_date, is_series, series_days
+from jaxepi._model.numbers import Array, as_floats, is_traced
+
+
+class Schedule:
+    """Change `times` and `values`, as a pytree."""
+
+    # Where in its day a dated change falls: 1 is the day's opening, 0 its close.
+    _DATE_OFFSET: ClassVar[int] = 1
+    times: Array
+    values: Array
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(
+            cls, lambda self: ((self.times, self.values), None), lambda _, leaves: cls._of(*leaves)
+        )
+
+    @classmethod
+    def _of(cls, times: Array, values: Array) -> Self:
+        schedule = object.__new__(cls)
+        schedule.times, schedule.values = times, values
+        return schedule
+
+    def _declare(self, times: Any, values: Any, extra_values: int, rule: str) -> None:
+        kind = type(self).__name__
+        if not is_traced(times) and np.ndim(times) == 1 and any(is_date(time) for time in times):
+            self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
+        else:
+            self.times = as_floats(times, f"The times of a {kind}")
+        self.values = as_floats(values, f"The values of a {kind}")
+        if self.times.ndim != 1 or self.values.ndim == 0:
+            raise InputError(f"{kind} takes a list of times and a list of values.")
+        if len(self.values) != len(self.times) + extra_values:
+            raise InputError(
+                f"{kind} needs {rule}, but it has {len(self.times)} times and {len(self.values)} values."
+            )
+        if not is_traced(self.times) and not (np.isfinite(self.times).all() and self._ordered(self.times)):
+            raise InputError(f"The times of a {kind} must be finite and rising, but they are {self.times}.")
+
+    @staticmethod
+    def _ordered(times: Array) -> Array:
+        return (times[1:] >= times[:-1]).all()
+
+    def _in_days(self, start: datetime.date | None, what: str) -> Self:
+        if self.times.dtype.kind != "M":
+            return self
+        days = [day_of(date, start, what) - self._DATE_OFFSET for date in self.times]
+        return self._of(as_floats(days, what), self.values)
+
+    def _pieces(self) -> Any:
+        """A pytree whose leaves have one row for each span."""
+        return jnp.asarray(self.values)
+
+    @staticmethod
+    def _read(piece: Any, t: Array) -> Array:
+        return piece
+
+    def _at(self, t: Array) -> Array:
+        """The value that holds just after time `t`."""
+        span = jnp.searchsorted(jnp.asarray(self.times), t, side="right")
+        return self._read(jax.tree.map(lambda rows: rows[span], self._pieces()), t)
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, precision=4):
+            return f"{type(self).__name__}(times={self.times}, values={self.values})"
+
+
+class Piecewise(Schedule):
+    """A value that jumps at given times.
+
+    Args:
+        times: When it changes, in days or as dates. A dated change takes effect as that day opens.
+        values: One more than `times`: the value before the first change, and after each.
+    """
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self._declare(times, values, 1, "one more value than times")
+
+
+class Daily(Schedule):
+    """One value a day: value `k` holds from time `k` to `k + 1`. The first and last hold beyond them.
+
+    Args:
+        values: The daily values. For dated values, pass the pandas Series itself as the parameter.
+    """
+
+    def __init__(self, values: Any) -> None:
+        if is_series(values) and values.index.dtype.kind == "M":
+            raise InputError("Daily would drop the dates of this Series. Pass the Series itself instead.")
+        self.values = as_floats(values, "The values of a Daily")
+        if self.values.ndim == 0 or len(self.values) == 0:
+            raise InputError("Daily needs a list with at least one value.")
+        # The times follow from the length, so they stay known even where the values are traced.
+        self.times = None
+
+    def _in_days(self, start: datetime.date | None, what: str) -> Any:
+        return Piecewise._of(as_floats(np.arange(1, len(self.values)), what), self.values)
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=8, precision=4):
+            return f"Daily({self.values})"
+
+
+class Smooth(Schedule):
+    """A smooth curve through knots, which never overshoots them and is flat beyond the first and last.
+
+    It is the monotone cubic of Fritsch and Butland (1984), with zero slope at both ends.
+
+    Args:
+        times: The knots, in days or as dates; at least two.
+        values: The value at each knot.
+    """
+
+    _DATE_OFFSET = 0
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self._declare(times, values, 0, "one value for each time")
+        if len(self.times) < 2:
+            raise InputError("Smooth needs at least two knots. For a constant, pass a number.")
+
+    @staticmethod
+    def _ordered(times: Array) -> Array:
+        return (times[1:] > times[:-1]).all()
+
+    def _pieces(self) -> Any:
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        width = jnp.diff(times).reshape(-1, *[1] * (values.ndim - 1))
+        secant = jnp.diff(values, axis=0) / width
+        before, after = secant[:-1], secant[1:]
+        weight_before, weight_after = 2 * width[1:] + width[:-1], width[1:] + 2 * width[:-1]
+        monotone = before * after > 0
+        mixed = jnp.where(monotone, weight_before * after + weight_after * before, 1)
+        inner = jnp.where(monotone, (weight_before + weight_after) * before * after / mixed, 0)
+
+        def flat_ends(rows: Array) -> Array:
+            return jnp.pad(rows, [(1, 1)] + [(0, 0)] * (rows.ndim - 1))
+
+        slope = flat_ends(inner)
+        left, right = slope[:-1], slope[1:]
+        return (
+            jnp.concatenate([times[:1], times]),
+            jnp.concatenate([values[:1], values]),
+            flat_ends(left),
+            flat_ends((3 * secant - 2 * left - right) / width),
+            flat_ends((left + right - 2 * secant) / width**2),
+        )
+
+    @staticmethod
+    def _read(piece: Any, t: Array) -> Array:
+        origin, level, slope, curve, cubic = piece
+        since = t - origin
+        return level + since * (slope + since * (curve + since * cubic))
+
+
+def from_series(series: Any, start: datetime.date | None, what: str, first: float, last: float) -> Piecewise:
+    """A Series as an input: each value holds during its day, and on until the next one.
+
+    `first` and `last` are the times between which the run reads it.
+    """
+    days, values = series_days(series, start, what)
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(f"{what} has no values: the Series is empty or all blank.")
+    blank = days[~known & (days > first) & (days <= last) & (days < days[known][-1])]
+    if len(blank):
+        warnings.warn(
+            f"{what} is blank on {len(blank)} of the days used, first on {describe_day(blank[0], start)}. "
+            "The last known value holds on those days.",
+            JaxepiWarning,
+            stacklevel=2,
+        )
+    days, values = days[known], values[known]
+    if days[0] - 1 >= last > first:
+        raise InputError(
+            f"{what} begins on {describe_day(days[0], start)}, after the run ends. Check the dates."
+        )
+    warn_if_short(what, days[-1], last, start)
+    return Piecewise._of(as_floats(days[1:] - 1, what), as_floats(values, what))
+
+
+def warn_if_short(what: str, ends: float, needed: float, start: datetime.date | None) -> None:
+    if ends < needed:
+        warnings.warn(
+            f"{what} ends on {describe_day(ends, start)}, but the run reads it until "
+            f"{describe_day(needed, start)}. Its last value holds from then on.",
+            JaxepiWarning,
+            stacklevel=2,
+        )

@@ -1,0 +1,75 @@
+"""The `y` and `p` that rate functions receive."""
+
+from collections.abc import Iterable, Mapping
+from functools import reduce
+from operator import add
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi._errors import unknown_name
+from jaxepi._model.numbers import Array
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """A sum that adds no zero to the traced program."""
+    return reduce(add, arrays)
+
+
+def reciprocal(people: Array) -> Array:
+    """1 / people, and 0 where there is nobody, with finite gradients."""
+    occupied = people > 0
+    return jnp.where(occupied, 1 / jnp.where(occupied, people, 1), 0)
+
+
+class _View:
+    def __getitem__(self, name: str) -> Array:
+        raise NotImplementedError
+
+    def __getattr__(self, name: str) -> Array:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+class Values(_View):
+    """Parameters by attribute or by key. `_read` collects the names that were asked for."""
+
+    def __init__(self, values: Mapping[str, Array]) -> None:
+        self._values = values
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._values:
+            raise unknown_name("parameter", name, self._values)
+        self._read.add(name)
+        return self._values[name]
+
+
+class State(_View):
+    """Compartments by attribute or by key, and `N`, their sum in each stratum.
+
+    Args:
+        values: Each compartment.
+        groups: Names that stand for a sum of compartments, such as one that was split into stages.
+        size: N and its reciprocal, where the flows conserve them.
+    """
+
+    def __init__(self, values: Mapping[str, Array], groups: Mapping[str, Any], size: Any = None) -> None:
+        self._values, self._groups, self._size = values, groups, size
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str) -> Array:
+        if name == "N":
+            self._read.add(name)
+            return total(self._values.values()) if self._size is None else self._size[0]
+        if name in self._groups:
+            return total(self[member] for member in self._groups[name])
+        if name not in self._values:
+            raise unknown_name("compartment", name, [*self._values, "N"])
+        self._read.add(name)
+        return self._values[name]
+
+    @property
+    def _per_capita(self) -> Array:
+        return reciprocal(self["N"]) if self._size is None else self._size[1]
