@@ -52,8 +52,8 @@ def read_days(
     impossible = np.flatnonzero(fields.daily & np.isnan(days))
     if len(impossible):
         raise InputError(
-            f"{quoted(texts[impossible[0]])} ({locate(impossible[0])}) is not a day of the calendar when read "
-            f"as {form}. Correct it, or set `date_format`."
+            f"{quoted(texts[impossible[0]])} ({locate(impossible[0])}) is not a day of the calendar when "
+            f"read as {form}. Correct it, or set `date_format`."
         )
     return days, form
 
@@ -140,8 +140,8 @@ def _undo_rewriting(
     example = f"{quoted(texts[changed[0]])} for {iso(repair[changed[0]])}"
     if not proven or (intact and _runs_one_way(days)):
         raise InputError(
-            f"The dates are written in two ways, and a spreadsheet may have mangled some ({example}). The order "
-            "of the rows does not settle it. Get the original file, or write all dates in one way."
+            f"The dates are written in two ways, and a spreadsheet may have mangled some ({example}). "
+            "The order of the rows does not settle it. Get the original file, or write all dates in one way."
         )
     warnings.append(
         f"A spreadsheet has mangled {counted(len(changed), 'date')}, writing {example}. They were repaired, "
@@ -160,6 +160,6 @@ def _check_not_swapped(days: np.ndarray, fields: Fields, texts: Cells) -> None:
         first = int(np.argmax(~np.isnan(swapped) & (swapped != days)))
         raise InputError(
             f"The dates look mangled: they are in order only if day and month are swapped back, with "
-            f"{quoted(texts[first])} for {iso(repair[first])}. Correct the file, or set `date_format` to 'ymd' "
-            "to take them as written."
+            f"{quoted(texts[first])} for {iso(repair[first])}. Correct the file, or set `date_format` "
+            "to 'ymd' to take them as written."
         )

@@ -30,11 +30,19 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str]:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"The file is not {encoding} text ({error}). Set `encoding`.") from None
-        encoding = _code_page(data)
-        text = data.decode(encoding, errors="replace")
+        text = data.decode(errors="replace")
+        damaged = text.count("\ufffd")
+        intact = len(text) - len(text.encode("ascii", errors="ignore")) - damaged
+        if intact <= damaged or (intact < 4 * damaged and damaged > 2):  # else UTF-8 with a few stray bytes
+            encoding = _code_page(data)
+            text = data.decode(encoding, errors="replace")
     text = text.rstrip("\0\x1a").replace("\ufeff", "")
     if "\0" in text:
-        raise InputError("The file is neither text nor a workbook. If it is text, set `encoding`.")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"The file is neither text nor a workbook: line {line} holds a zero byte. "
+            "If it is text, remove that or set `encoding`."
+        )
     return text.encode(errors="replace"), encoding or "utf-8"
 
 

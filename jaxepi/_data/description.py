@@ -1,5 +1,6 @@
 """What was understood of a file, for a person to check."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,7 +51,7 @@ class Description:
         for name, date, value in self.corrections:
             by_name.setdefault(name, []).append(f"{value:.10g} on {date}")
         none = ["none"] if self.dates else []
-        sections = {
+        sections: dict[str, Sequence[str | None]] = {
             "file": [self.source + (f" ({self.packing})" if self.packing else "")],
             "sha256": [self.sha256],
             "encoding": [self.encoding],
@@ -177,7 +178,9 @@ def _corrections(when: np.ndarray, values: np.ndarray) -> list[tuple[float, floa
 
 
 def _undated(table: Table, times: Times) -> tuple[tuple[int, str], ...]:
-    rows = [] if table.across else np.flatnonzero(np.isnan(times.values))
+    if table.across:
+        return ()
+    rows = np.flatnonzero(np.isnan(times.values))
     texts = (
         (row, next(filter(None, (table.cells(n)[row].strip() for n in table.labels)), "")) for row in rows
     )

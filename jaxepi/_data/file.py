@@ -55,7 +55,7 @@ class DataFile:
             raise InputError(f"{self.source}: {error}") from None
 
     def table(self, column: str | None, options: Options, *, first_sheet: bool = False) -> Table:
-        """The table; in a workbook, that of the only sheet that can be meant, or else of the first if asked."""
+        """The table; in a workbook, that of the only sheet that can be meant (or the first, if asked)."""
         self._load(options.max_mb)
         if self.workbook is None:
             if options.sheet is not None:

@@ -148,6 +148,11 @@ def decimal_mark(
         for circle in others:
             marks = {found for other in circle for found in other.proof}
             if len(marks) == 1:
+                if mark in marks and numerals.has_whole_numbers:
+                    warnings.append(
+                        f"The {mark!r} in {quoted(example)} was taken for a decimal mark, as elsewhere in "
+                        "the file. Set `decimal` to confirm or change that."
+                    )
                 return marks.pop()
             if marks:
                 break

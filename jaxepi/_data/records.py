@@ -13,7 +13,7 @@ from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import Options, listed
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times
-from jaxepi._data.words import fold, says
+from jaxepi._data.words import fold, names_time, says
 from jaxepi._errors import InputError
 
 
@@ -59,13 +59,14 @@ class Records:
         if unreadable.any():
             first = unreadable.argmax()
             raise InputError(
-                f"{quoted(cells[first])} ({self._place(first)}) is not a number, as with "
-                f"{counted(unreadable.sum(), 'cell')} in all. If it marks a missing value, list it in `missing`."
+                f"{quoted(cells[first])} ({self._place(first)}) is not a number "
+                f"({counted(unreadable.sum(), 'such cell')}). If it marks a missing value, list it in "
+                "`missing`."
             )
         if (hidden := numerals.suppressed()).any():
             self.warnings.append(
                 f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
-                f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). They are read as missing."
+                f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). These read as missing."
             )
         if stored is not None:
             values = np.where(np.isnan(stored), values, stored)
@@ -109,14 +110,16 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
     if not len(undated):
         return
     table, position = records.table, records.columns[0]
-    last_dated = np.flatnonzero(~np.isnan(records.times.values))[-1]
+    dated = np.flatnonzero(~np.isnan(records.times.values))
+    last_dated = dated[-1]
     values, lost = table.cells(position), []
     time_cells = [table.cells(n) for n in records.time_columns]
     for row in undated[values.lengths[undated] > 0]:
         label, value = " ".join(cells[row].strip() for cells in time_cells).strip(), values[row].strip()
         if not is_number(value):
-            new_header = fold(time_cells[0][row]) == fold(table.header[records.time_columns[0]]) and label
-            if new_header and row < last_dated and fold(value) != fold(table.header[position]):
+            is_header = names_time(label) or fold(label) == fold(table.header[records.time_columns[0]])
+            renamed = not is_missing(value) and fold(value) != fold(table.header[position])
+            if label and is_header and renamed and dated[0] < row < last_dated:
                 raise InputError(
                     f"A second table, with other columns, starts on {table.place(row)}. Save each on its own."
                 )
@@ -164,8 +167,8 @@ def check_widths(table: Table, data: np.ndarray, warnings: list[str]) -> None:
         for row in rows[table.cells(position).lengths[rows] > 0]:
             if table.cells(position)[row].strip():
                 raise InputError(
-                    f"The cells do not line up: {describe(row)}. Quote any cell that holds {grid.separator!r}, "
-                    "or check `separator` and `header`."
+                    f"The cells do not line up: {describe(row)}. Quote any cell that holds "
+                    f"{grid.separator!r}, or check `separator` and `header`."
                 )
     odd = rows[(widths < named) | (widths > max(table.width, np.median(widths)))]
     if len(odd) and grid.separator == " ":
@@ -174,6 +177,6 @@ def check_widths(table: Table, data: np.ndarray, warnings: list[str]) -> None:
         )
     if len(odd):
         warnings.append(
-            f"The length of {counted(len(odd), 'row')} differs from the header's: {describe(odd[0])}. Cells were "
-            "matched from the left; check that none has shifted and that the file is not cut short."
+            f"The length of {counted(len(odd), 'row')} differs from the header's: {describe(odd[0])}. "
+            "Cells were matched from the left; check that none has shifted and the file is not cut short."
         )

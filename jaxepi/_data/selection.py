@@ -16,7 +16,7 @@ from jaxepi._data.words import fold
 from jaxepi._errors import InputError
 
 
-def select_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
+def select_rows(table: Table, where: Mapping[str, Any], warnings: list[str]) -> np.ndarray:
     """Which rows hold, in each named column, one of the values given for it."""
     chosen = np.ones(len(table), bool)
     for name, wanted in where.items():
@@ -30,7 +30,17 @@ def select_rows(table: Table, where: Mapping[str, Any]) -> np.ndarray:
                 valid = [label for label in dict.fromkeys(labels[:5000]) if label]
                 raise table.unknown("value", value, valid, f"column {quoted(table.names[position])}")
             allowed |= found
-        chosen &= allowed[codes]
+        rows = allowed[codes]
+        chosen &= rows
+        folded = {fold(labels[code]) for code in np.flatnonzero(allowed)}
+        if alike := [labels[code] for code in np.flatnonzero(~allowed) if fold(labels[code]) in folded]:
+            warnings.append(f"Rows spelled {quoted(alike[0])} were left out. List that too in `where`.")
+        below = rows.argmax() + 1
+        if not table.across and rows.sum() == 1 and below < len(rows) and not labels[codes[below]]:
+            warnings.append(
+                f"Only {table.place(below - 1)} has this {quoted(table.names[position])}, and the cell "
+                "below is blank. If the label stands for the rows under it too, fill it down."
+            )
     if where and not chosen.any():
         raise InputError(f"No row meets all the conditions of `where`: {dict(where)!r}.")
     return chosen
@@ -90,8 +100,8 @@ def explain_repeats(table: Table, rows: np.ndarray, when: str, ignored: list[int
     if not telling:
         places = some(map(table.place, rows), len(rows))
         return (
-            f"{start} ({places}), and no other column tells them apart. Remove the repeats, or set `sum_rows` "
-            "if they are parts of one total."
+            f"{start} ({places}), and no other column tells them apart. Remove the repeats, or set "
+            "`sum_rows` if they are parts of one total."
         )
     described = "; ".join(
         f"{quoted(table.names[position])} ({some(map(quoted, texts), len(texts))})"
@@ -100,6 +110,6 @@ def explain_repeats(table: Table, rows: np.ndarray, when: str, ignored: list[int
     position, texts = telling[0]
     return (
         f"{start}, told apart by {described}. Choose with `where`, as in "
-        f"{{{table.names[position]!r}: {texts[0]!r}}}, or set `sum_rows` to add them up if none is a total of "
-        "the others."
+        f"{{{table.names[position]!r}: {texts[0]!r}}}, or set `sum_rows` to add them up if none is a "
+        "total of the others."
     )

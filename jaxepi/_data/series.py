@@ -18,9 +18,10 @@ def gather(
     table: Table, times: Times, time_columns: list[int], column: str | None, options: Options
 ) -> Records:
     """The records that `column` and `where` choose."""
-    chosen = select_rows(table, options.where or {})
+    warnings = list(times.warnings)
+    chosen = select_rows(table, options.where or {}, warnings)
     if table.across:
-        data = _rows_with_data(table)
+        data = _rows_with_data(table, asked_for=bool(options.where) or column is not None)
         chosen = chosen & data if column is None else rows_labelled(table, column, chosen & data)
         columns = table.across
     else:
@@ -28,8 +29,7 @@ def gather(
         columns = [_only_column(table, time_columns, options) if column is None else table.find(column)]
         if columns[0] in time_columns:
             raise InputError(f"{quoted(column)} gives the dates. Name a column of numbers, or set `date`.")
-    records = Records(table, times, time_columns, np.flatnonzero(chosen & data), columns, options)
-    records.warnings += times.warnings
+    records = Records(table, times, time_columns, np.flatnonzero(chosen & data), columns, options, warnings)
     if not table.across:
         check_undated(records, np.flatnonzero(chosen & ~data))
     check_widths(table, data, records.warnings)
@@ -51,7 +51,7 @@ def _only_column(table: Table, time_columns: list[int], options: Options) -> int
     return candidates[0]
 
 
-def _rows_with_data(table: Table) -> np.ndarray:
+def _rows_with_data(table: Table, *, asked_for: bool) -> np.ndarray:
     """The rows of a wide table that are not empty, notes or repeats of the header."""
     rows, shape = np.arange(len(table)), (len(table), len(table.across))
     cells = table.block(rows, table.across)
@@ -62,7 +62,7 @@ def _rows_with_data(table: Table) -> np.ndarray:
     first, last = (table.cells(table.across[end]) for end in (0, -1))
     ends = table.header[table.across[0]], table.header[table.across[-1]]
     repeated = np.array([(a.strip(), b.strip()) == ends for a, b in zip(first, last, strict=True)])
-    return (numeric | marked | (up_to_last(numeric) & complete & labelled)) & ~repeated
+    return (numeric | marked | ((up_to_last(np.asarray(numeric)) | asked_for) & complete & labelled)) & ~repeated
 
 
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,8 +84,8 @@ def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.n
     for position, texts in telling_columns(records.table, rows, ignored):
         if total := next((text for text in texts if says(text, "total")), None):
             records.warnings.append(
-                f"The sum includes {quoted(total)} of {quoted(records.table.names[position])}, which looks like "
-                "a total of other rows. Leave it out with `where`."
+                f"The sum includes {quoted(total)} of {quoted(records.table.names[position])}, which "
+                "looks like a total of other rows. Leave it out with `where`."
             )
     return dates, sums
 

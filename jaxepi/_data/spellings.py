@@ -40,7 +40,9 @@ _YEAR = r"(?P<a>0000|00)"
 _SPELLINGS = [
     (
         kind,
-        re.compile(rf"\s*'?{_WEEKDAY}{core}{_TIME}[*†‡\s]*" if kind in DAYS else rf"\s*{core}[*†‡\s]*", re.I),
+        re.compile(
+            rf"\s*['X]?{_WEEKDAY}{core}{_TIME}[*†‡\s]*" if kind in DAYS else rf"\s*{core}[*†‡\s]*", re.I
+        ),
     )
     for kind, core in (
         (Kind.YEAR_FIRST, rf"(?P<a>0000){_GAP}(?P<b>00?){_GAP}(?P<c>00?)"),

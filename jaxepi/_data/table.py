@@ -1,5 +1,6 @@
 """The table within a grid: its header, its first row, and whether dates run down or across."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,7 @@ from jaxepi._data.grid import Grid
 from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.spellings import is_date
-from jaxepi._data.words import fold, is_just, names_time
+from jaxepi._data.words import fold, is_counted, is_just, names_time
 from jaxepi._errors import InputError, unknown_name
 
 Rows = list[list[str]]
@@ -178,8 +179,9 @@ def _across(rows: Rows, top: int) -> list[int]:
     below = [row for row in rows[top + 1 : top + 30] if _filled(row) > 1]
     dated = [n for n, cell in enumerate(header) if is_date(cell)]
     if len(dated) < 2:
-        dated = [n for n, cell in enumerate(header) if cell.isascii() and cell.isdigit()]
-        steps = Counter(int(header[right]) - int(header[left]) for left, right in pairwise(dated))
+        dated = [n for n, cell in enumerate(header) if cell.isdecimal() or is_counted(cell)]
+        counts = [int(re.sub(r"\D", "", header[n])) for n in dated]
+        steps = Counter(right - left for left, right in pairwise(counts))
         counts_up = len(dated) > 2 and max(steps[1], steps[7]) > 0.8 * (len(dated) - 1)
         labelled = below and all(row[0] and not (is_number(row[0]) or is_date(row[0])) for row in below)
         first = all(_filled(row) < len(dated) for row in rows[:top])

@@ -13,6 +13,7 @@ from jaxepi._data.options import Options, listed
 from jaxepi._data.spellings import is_date, split_fields
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times, read_times
+from jaxepi._data.weeks import are_first_days
 from jaxepi._data.words import is_just, month_number, names_time, says
 from jaxepi._errors import InputError
 
@@ -25,6 +26,7 @@ def time_columns(table: Table, options: Options) -> list[int]:
         return [table.find(name) for name in listed(options.date)]
     samples = {position: table.sample(position) for position in table.labels}
     dated = [n for n, cells in samples.items() if sum(map(is_date, cells)) > len(cells) / 2]
+    dated = [n for n in dated if not _holds_seasons(samples[n], table.names[n])]
     daily = [n for n in dated if split_fields(Cells.of(samples[n])).daily.any()]
     numeric = [n for n, cells in samples.items() if sum(map(is_number, cells)) > len(cells) / 2]
 
@@ -35,21 +37,26 @@ def time_columns(table: Table, options: Options) -> list[int]:
     if year and week and all(re.fullmatch(r"\d{6}", cell) for cell in samples[week[0]][:3]):
         year = []
     parts = next((group for group in ((year, month, day), (year, week), (year, month)) if all(group)), ())
-    # A column of words such as a season, or of one release date, must not hide the real times.
+    # A column that holds one release date must not hide the real times.
     varied = [n for n in daily or dated if _varies(table, n)] or [n for n in dated if _varies(table, n)]
     if varied and (set(varied) <= set(daily) or not parts):
         return [_one_of(table, varied, options)]
     if parts:
         return [_one_of(table, group, options) for group in parts]
     date_like = [n for n in numeric if is_just(table.names[n], "date") or _holds_large_dates(table, n)]
+    if day and not date_like and (coarser := [n for n in month + year if len(set(samples[n])) > 1]):
+        raise InputError(
+            f"{quoted(table.names[day[0]])} may start again with each {quoted(table.names[coarser[0]])}. Set "
+            "`date` to columns of year, month and day, or to the one column that counts days throughout."
+        )
     if group := date_like or day or week or called("time") or month or dated or year:
         return [_one_of(table, group, options)]
     unread = [n for n in table.labels if says(table.names[n], "date") and n not in numeric]
     if len(unread) == 1:
         return unread
     raise InputError(
-        f"No column of dates was found among {', '.join(map(quoted, table.names[:25]))}. Name it with `date`, "
-        "or give the line of the column names as `header`."
+        f"No column of dates was found among {', '.join(map(quoted, table.names[:25]))}. Name it with "
+        "`date`, or give the line of the column names as `header`."
     )
 
 
@@ -59,7 +66,14 @@ def times_of(table: Table, columns: list[int], options: Options) -> Times:
         return _times_across(table, options)
     name = " and ".join(table.names[position] for position in columns)
     if len(columns) == 1:
-        return read_times(table.cells(columns[0]), name, options, table.place)
+        times = read_times(table.cells(columns[0]), name, options, table.place)
+        if times.dated and _holds_first_days(table, times):
+            note = f"{quoted(name)} holds the first days of weeks; each is dated 6 days later, by its last."
+            form = f"{times.form}; weeks, dated by their last day"
+            return replace(times, values=times.values + 6, form=form, warnings=[*times.warnings, note])
+        return times
+    if len(columns) == 3 and any(says(table.names[position], "week") for position in columns):
+        raise InputError("`date` takes year and week, or year, month and day, but no day of a week.")
     rank = {"year": 0, "month": 1, "week": 1, "day": 2}
     roles = [next((rank[unit] for unit in rank if says(table.names[n], unit)), None) for n in columns]
     if set(roles) == set(range(len(columns))):
@@ -69,6 +83,29 @@ def times_of(table: Table, columns: list[int], options: Options) -> Times:
     elif options.date_format != "month":
         options = replace(options, date_format="month" if says(table.names[columns[1]], "month") else "week")
     return read_times(_combined(table, columns), name, options, table.place)
+
+
+def _holds_seasons(cells: list[str], name: str) -> bool:
+    """Whether cells such as '2010-11' are seasons, and so neither months nor weeks."""
+    pairs = [re.fullmatch(r"(\d{4})\W(\d\d)", cell) for cell in cells]
+    return not names_time(name) and all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs)
+
+
+def _holds_first_days(table: Table, times: Times) -> bool:
+    """Whether the header says that dates start their weeks, or a column of week numbers shows it."""
+    named = says(times.name, "week") and says(times.name, "start")
+    numbered = [n for n in table.labels if is_just(table.names[n], "week") and table.names[n] != times.name]
+    if not (named or numbered):
+        return False
+    rows = np.flatnonzero(~np.isnan(times.values))
+    if np.ptp(times.values[rows] % 7):
+        return False
+    rows = rows[:: 1 + len(rows) // 100]
+    for position in [] if named else numbered:
+        numbers = [re.search(r"(\d\d?)\s*$", text) for text in table.cells(position)[rows]]
+        if all(numbers) and are_first_days(times.values[rows], [int(n[1]) for n in numbers if n]):
+            return True
+    return named
 
 
 def _times_across(table: Table, options: Options) -> Times:
@@ -88,8 +125,8 @@ def _times_across(table: Table, options: Options) -> Times:
     ]
     if unread:
         raise InputError(
-            f"The header {quoted(table.header[unread[0]])} (column {unread[0] + 1}) stands among dates but is not "
-            "written like them. Correct it."
+            f"The header {quoted(table.header[unread[0]])} (column {unread[0] + 1}) stands among dates "
+            "but is not written like them. Correct it."
         )
     return times
 
@@ -98,10 +135,9 @@ def _combined(table: Table, columns: list[int]) -> Cells:
     """Cells such as '2020-9', from the parts in several columns."""
 
     def part(text: str) -> str:
-        match = re.fullmatch(
-            r"\s*(?:w|kw|week)?\s*(\d+)(?:[.,]0+)?\s*", re.sub(r"(?<=^\d)\W(?=\d{3}$)", "", text), re.I
-        )
-        return match[1] if match else str(month_number(text) or text.strip())
+        digits = re.sub(r"(?i)^\s*(w|kw|week)\s*|(?<=^\d)\W(?=\d{3}$)", "", text)
+        number = pd.to_numeric(digits.replace(",", "."), errors="coerce")
+        return f"{number:.0f}" if float(number).is_integer() else str(month_number(text) or text.strip())
 
     key = np.zeros(len(table), np.int64)
     for position in columns:

@@ -13,12 +13,11 @@ from jaxepi._data.numbers import Numerals, decimal_mark
 from jaxepi._data.options import DAY_ORDERS, Options
 from jaxepi._data.spellings import Fields, Kind, split_fields
 from jaxepi._data.weeks import read_weeks
-from jaxepi._data.words import is_just, says
+from jaxepi._data.words import is_counted, says
 from jaxepi._errors import InputError
 
 _EXCEL_EPOCH = -25_569  # 1899-12-30
 EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
-_COUNTED = re.compile(r"\s*([^\W\d]+)\s?(\d+)\s*")
 
 
 @dataclass(frozen=True)
@@ -54,10 +53,24 @@ def read_times(cells: Cells, name: str, options: Options, locate: Locate) -> Tim
     if np.isnan(times.values).all():
         example = next((text for text in texts if text.strip()), "")
         raise InputError(
-            f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the right "
-            "column with `date`, or give a pattern with a year as `date_format`, such as '%d%m%Y'."
+            f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the "
+            "right column with `date`, or give a pattern with a year as `date_format`, such as '%d%m%Y'."
+        )
+    if times.dated and (stray := _stray(times.values)) is not None:
+        column.warnings.append(
+            f"{quoted(texts[stray])} ({column.locate(stray)}) lies years from every other date. Is it a slip?"
         )
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
+
+
+def _stray(days: np.ndarray) -> int | None:
+    """The position of a first or last date that is far from the rest, for the time that those span."""
+    if not 3 < len(days) < 100_000 or len(ordered := np.unique(days[~np.isnan(days)])) < 4:
+        return None
+    for end, rest in ((ordered[0], ordered[1:]), (ordered[-1], ordered[:-1])):
+        if np.abs(rest - end).min() > max(3 * 365, 3 * np.ptp(rest)):
+            return int(np.argmax(days == end))
+    return None
 
 
 @dataclass
@@ -95,9 +108,6 @@ class _Column:
     def _days(self, fields: Fields) -> Times:
         order = self.options.date_format if self.options.date_format in DAY_ORDERS else None
         days, form = read_days(fields, self.texts, order, self.name, self.locate, self.warnings)
-        if says(self.name, "week") and says(self.name, "start") and len(set(days[days == days] % 7)) == 1:
-            self.warnings.append(f"{quoted(self.name)} holds first days; each week is dated 6 days later.")
-            return Times(days + 6, f"{form}; weeks, dated by their last day")
         return Times(days, form)
 
     def _periods(self, fields: Fields) -> Times:
@@ -138,8 +148,8 @@ class _Column:
     def _numbers(self) -> Times:
         """Day numbers, or dates written as one number."""
         stated, texts = self.options.date_format, self.texts
-        if any(map(_is_counted, texts[:3])):
-            texts = Cells.of(re.sub(r"\D", "", text) if _is_counted(text) else text for text in texts)
+        if any(map(is_counted, texts[:3])):
+            texts = Cells.of(re.sub(r"\D", "", text) if is_counted(text) else text for text in texts)
         numerals = Numerals(texts)
         values, _ = numerals.read(self.options.decimal or decimal_mark(numerals, (), ",", self.warnings))
         known = ~np.isnan(values)
@@ -167,25 +177,19 @@ class _Column:
             )
         if not from_zero or stated or self.options.weeks:
             raise InputError(
-                f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not show a "
-                "year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or name the "
-                "year's column too with `date`."
+                f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not "
+                "show a year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or "
+                "name the year's column too with `date`."
             )
         order = values[known]
         if says(self.name, "week") and np.ptp(order) <= 53 and np.sum(abs(np.diff(order)) >= 51) == 1:
             steps = np.diff(order)
             if len(steps) > 1 and np.sum(abs(steps) == 1) == len(steps) - 1:
                 raise InputError(
-                    f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them would put "
-                    "the later year first. Name the year's column too with `date`, as in ['year', 'week']."
+                    f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them "
+                    "would put the later year first. Add a column of years, and name both with `date`."
                 )
         return Times(values, "plain numbers", dated=False)
-
-
-def _is_counted(text: str) -> bool:
-    """Whether a cell is like 'Day 3'."""
-    match = _COUNTED.fullmatch(text)
-    return match is not None and any(is_just(match[1], unit) for unit in ("day", "week", "time"))
 
 
 def _mostly_numbers(texts: Cells) -> bool:

@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from epiweeks import Year
+from epiweeks import Week, Year
 
 from jaxepi._data.days import iso
 from jaxepi._data.messages import Locate
@@ -18,7 +18,7 @@ def read_weeks(
 ) -> tuple[np.ndarray, str]:
     """The last day of each week in days since 1970, and the form in words."""
     readings = {name: _last_days(years, weeks, name) for name in _SYSTEMS}
-    system = system or _named_in(header) or _decide(readings, iso_notation)
+    system = system or _named_in(header) or _decide(readings, iso_notation and "epi" not in header.lower())
     impossible = np.flatnonzero(np.isnan(readings[system]))
     if len(impossible):
         first = impossible[0]
@@ -27,6 +27,17 @@ def read_weeks(
             "Correct it, or set `weeks` to the other system."
         )
     return readings[system], f"{system.upper()} weeks, dated by their last day ({_LAST_DAYS[system]})"
+
+
+def are_first_days(days: np.ndarray, weeks: list[int]) -> bool:
+    """Whether each day starts the week of that number in one system, and does not end it in the other."""
+    dates = days.astype("datetime64[D]").tolist()
+    edges = set()
+    for system in _SYSTEMS.values():
+        found = [Week.fromdate(date, system) for date in dates]
+        if [week.week for week in found] == weeks:
+            edges.add((dates[0] - found[0].startdate()).days)
+    return 0 in edges and 6 not in edges
 
 
 def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:

@@ -5,16 +5,17 @@ import unicodedata
 from functools import lru_cache
 
 _VOCABULARY = {
-    "date": r"\w*datum\w*|date(s|rep|time)?|(report|onset)date|data|dato|fecha|timestamp|дат[аы]|tarih|日期|日付",
+    "date": r"\w*datum\w*|date(s|rep|time)?|(report|onset)date|data|dato|fecha"
+    r"|timestamp|дат[аы]|tarih|日期|日付",
     "year": r"(iso|epi|mmwr)?(year|yr)|ar|aar|ano|anio|anno|annee|(melde)?jahr|jaar|vuosi|rok|год|рік",
     "month": r"month|mes|mese|mois|monat|maand|manad|maned|месяц",
-    "week": r"(iso|epi|mmwr|year)?(week|wk)(s|num|no|number)?|\w*woche|kw|semana|semaine|settimana|veck\w+|uge"
-    r"|uke|viikko|tydzien|недел[яиь]|тиждень",
+    "week": r"(iso|epi|mmwr|year)?(week|wk)(s|num|no|number|start\w*)?|\w*woche|[km]w|semana|semaine"
+    r"|settimana|veck\w+|uge|uke|viikko|tydzien|недел[яиь]|тиждень",
     "day": r"days?|dias?|jours?|giorno|tage?|dag|день|дни|сутки",
     "time": r"t|times?|tiempo|temps|tempo|zeit|tid|время",
-    "start": r"start\w*|begin\w*|commenc\w*|inicio|inizio|debut|начал[оа]",
-    "total": r"(sub|grand)?tota(l|ls|le|li|les|lt|al|ux)|sum|summ[ae]|suma|all|alle|overall|(ins)?gesamt|i alt"
-    r"|ensemble|yhteensa|razem|итого|всего|усього|всього|合计|合計",
+    "start": r"(week)?start\w*|begin\w*|commenc\w*|inicio|inizio|debut|начал[оа]",
+    "total": r"(sub|grand)?tota(l|ls|le|li|les|lt|al|ux)|sum|summ[ae]|suma|all|alle|overall|(ins)?gesamt"
+    r"|i alt|ensemble|yhteensa|razem|итого|всего|усього|всього|合计|合計",
 }
 _MONTHS = (
     "january januar janner janvier enero gennaio janeiro januari январь января",
@@ -66,3 +67,9 @@ def _plain(text: str) -> str:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)
     bare = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", unicodedata.normalize("NFD", spaced.casefold()))
     return " ".join(re.findall(r"[^\W\d_]+", unicodedata.normalize("NFC", bare)))
+
+
+def is_counted(text: str) -> bool:
+    """Whether a cell is like 'Day 3'."""
+    match = re.fullmatch(r"\s*([^\W\d]+)\s?\d+\s*", text)
+    return match is not None and any(is_just(match[1], unit) for unit in ("day", "week", "time"))

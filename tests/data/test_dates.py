@@ -14,11 +14,11 @@ def table(header, *times):
 @pytest.mark.parametrize(
     "text",
     [
-        "2020-03-14", "2020/3/14", "20200314", "14.03.2020", "14/3/2020", "3/14/20", "14-03-2020", "14Mar2020",
-        "14-Mar-20", "March 14, 2020", "Sat, 14 Mar 2020 00:00:00 GMT", "Saturday 14th March 2020",
-        "14 марта 2020 г.", "14. März 2020", "14 de marzo de 2020", "2020年3月14日", "2020-03-14T23:59:59.999Z",
+        "2020-03-14", "2020/3/14", "20200314", "14.03.2020", "14/3/2020", "3/14/20", "14-03-2020",
+        "14Mar2020", "14-Mar-20", "March 14, 2020", "Sat, 14 Mar 2020 00:00:00 GMT", "Saturday 14th March 2020",
+        "14 марта 2020 г.", "14. März 2020", "14 de marzo de 2020", "2020年3月14日",
         "2020-03-14 00:30+09:00", "2020/03/14 00:00:00+00", "3/14/2020 11:00:00 PM", "14MAR2020:00:00:00",
-        "43904", "43904.75", "1584144000", "1584144000000", " 2020-03-14* ",
+        "2020-03-14T23:59:59.999Z", "43904", "43904.75", "1584144000", "1584144000000", " 2020-03-14* ",
     ],
 )  # fmt: skip
 def test_spellings_of_a_day(read, text):
@@ -57,6 +57,9 @@ def test_index_is_naive_midnight(write):
         ("month", ["2020-02", "2020-03"], {}, ["2020-02-29", "2020-03-31"]),
         ("from;to", ["2020-03-02;2020-03-08", "2020-03-09;2020-03-15"], {}, ["2020-03-08", "2020-03-15"]),
         ("as of;on", ["2021-01-01;2020-03-08", "2021-01-01;2020-03-09"], {}, ["2020-03-08", "2020-03-09"]),
+        ("season;year;week", ["2014-15;2014;53", "2015-16;2015;4.0E1"], {}, ["2015-01-03", "2015-10-10"]),
+        ("season;week", ["2010-11;40", "2011-12;41"], {}, [40, 41]),
+        ("week;date", ["1;2020-01-05", "2;2020-01-12"], {}, ["2020-01-05", "2020-01-12"]),
         ("day", ["0", "1", "5"], {}, [0, 1, 5]),
         ("t", ["0", "0,5"], {}, [0, 0.5]),
         ("day", ["Day 1", "Day 2"], {}, [1, 2]),
@@ -88,6 +91,8 @@ def test_iso_weeks_agree_with_the_standard_library(read):
         ("week", ["51", "52", "1", "2"], "start again at New Year"),
         ("period", ["2020-01", "2020-02"], "week or a month.*`date_format`"),
         ("onset;report", ["2020-03-01;2020-03-05", "2020-03-02;2020-03-09"], "`date` to 'onset' or 'report'"),
+        ("month;day", ["3;31", "4;1"], "may start again with each 'month'"),
+        ("epiweek", ["2020W10", "2020W11"], "`weeks`"),
         ("age", ["1", "2"], "No column of dates.*`date`"),
         ("date", ["2020-03-01 06:00", "2020-03-01 18:00"], "2 rows for 2020-03-01.*`sum_rows`"),
     ],
@@ -102,9 +107,23 @@ def test_order_is_decided_from_rows_that_are_not_selected(read):
     assert read(text, where={"place": "a"}) == {"2020-02-01": 1}
 
 
-def test_weeks_named_by_their_first_day(read):
+@pytest.mark.parametrize(
+    ("header", "times", "expected"),
+    [
+        ("week_start", ["2020-03-02", "2020-03-09"], ["2020-03-08", "2020-03-15"]),
+        ("ISO_WEEKSTARTDATE", ["2020-03-02", "2020-03-09"], ["2020-03-08", "2020-03-15"]),
+        ("week;date", ["10;2020-03-02", "11;2020-03-09"], ["2020-03-08", "2020-03-15"]),
+        ("week;date", ["10;2020-03-01", "11;2020-03-08"], ["2020-03-07", "2020-03-14"]),
+    ],
+)
+def test_weeks_named_by_their_first_day(read, header, times, expected):
     with pytest.warns(JaxepiWarning, match="6 days later"):
-        assert read(table("week_start", "2020-03-02", "2020-03-09")) == {"2020-03-08": 1, "2020-03-15": 2}
+        assert list(read(table(header, *times), "cases")) == expected
+
+
+def test_a_stray_date_is_reported(read):
+    with pytest.warns(JaxepiWarning, match=r"'2002-03-03' \(line 4\) lies years from"):
+        read(table("date", "2020-03-01", "2020-03-02", "2002-03-03", "2020-03-04"))
 
 
 def test_days_and_months_swapped_by_a_spreadsheet(read):

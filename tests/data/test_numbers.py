@@ -1,6 +1,7 @@
+import numpy as np
 import pytest
-
 from data.forms import workbook
+
 from jaxepi._errors import InputError, JaxepiWarning
 
 
@@ -85,3 +86,14 @@ def test_corrections_are_kept_and_reported(read):
 def test_numbers_of_a_workbook_are_never_in_doubt(read):
     rows = [["date", "rate"], ["2020-03-01", 1.234], ["2020-03-02", 12], ["2020-03-03", "2,5"]]
     assert list(read(workbook({"Data": rows})).values()) == [1.234, 12, 2.5]
+
+
+def test_every_digit_is_kept(read):
+    values = (np.random.default_rng(0).random(500) * 10.0 ** np.arange(-50, 50).repeat(5)).tolist()
+    text = " / ".join(["day,x", *(f"{day},{value!r}" for day, value in enumerate(values))])
+    assert list(read(text).values()) == values
+
+
+def test_counts_that_look_grouped_beside_decimal_points_are_reported(read):
+    with pytest.warns(JaxepiWarning, match="taken for a decimal mark"):
+        read("date;cases;latitude / 2020-03-01;987;45.51 / 2020-03-02;1.234;45.51", "cases")

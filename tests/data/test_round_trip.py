@@ -6,10 +6,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from data.forms import DATE_STYLES, FORMS, NOVOSIBIRSK_COLUMNS, Form, resave, save
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from data.forms import DATE_STYLES, FORMS, NOVOSIBIRSK_COLUMNS, Form, resave, save
 from jaxepi._data import DataFile, read_series
 from jaxepi._errors import InputError, JaxepiWarning
 

@@ -13,8 +13,8 @@ import zipfile
 
 import pytest
 import trustme
-
 from data.forms import workbook
+
 from jaxepi._data import DataFile, read_series
 from jaxepi._errors import InputError
 

@@ -1,8 +1,8 @@
 import datetime
 
 import pytest
-
 from data.forms import workbook
+
 from jaxepi._data import describe, read_series
 from jaxepi._errors import InputError, JaxepiWarning
 
@@ -30,6 +30,7 @@ PLACES = "date,place,cases / 2020-03-01,A,10 / 2020-03-01,B,20 / 2020-03-02,A,30
         'date,note,cases / 2020-03-01,5" of rain,1 / 2020-03-02, "a, b",2',
         "date;note;CASES / 2020-03-01;a,b,c,d;1 / 2020-03-02;e,f,g,h;2",
         "series,2020-03-01,2020-03-02,Total / cases,1,2,3 / deaths,0,0,0 / Note: provisional",
+        "series,X3.1.20,X3.2.20,X3.22.20 / cases,1,2,",
         "series,43891,43892,43893 / cases,1,2,",
         "date,cases,1001,1002,1003 / 2020-03-01,1,5,6,7 / 2020-03-02,2,5,6,7",
     ],
@@ -66,6 +67,7 @@ def test_twin_columns(read):
         ("date a cases / 2020-03-01 1 2 / 2020-03-02 3", {}, "do not line up"),
         ('date,cases,note / 2020-03-01,1,"open / 2020-03-02,2, / 2020-03-03,3,', {}, "line 2 is not closed"),
         ("date,cases / 2020-03-01,1 / date,deaths / 2020-03-02,2", {}, "second table"),
+        ("date,cases / 2020-03-01,1 /  / Deaths / day,n / 2020-04-01,7", {}, "second table"),
         ("date,cases / 2020-03-01,1 / 2020-03-01,1", {}, "line 2, line 3.*no other column"),
         ("x,1/22/20,1/23/20,1/2x/20,1/25/20 / cases,1,2,3,4", {}, "'1/2x/20'.*among dates"),
         ("x,1/22/20,1/23/20,1/23/20 / cases,1,2,3", {"sum_rows": True}, "heads several columns"),
@@ -117,6 +119,20 @@ def test_where_takes_blanks_and_numbers(read):
     assert found == [1, 2, 2, 3]
 
 
+@pytest.mark.parametrize(("label", "message"), [("ITALY", "spelled 'ITALY'"), ("", "fill it down")])
+def test_rows_that_may_belong_to_a_selection_are_reported(read, label, message):
+    with pytest.warns(JaxepiWarning, match=message):
+        read(f"place,date,cases / Italy,2020-03-01,1 / {label},2020-03-02,2", where={"place": "Italy"})
+
+
+def test_day_numbers_along_the_header(read):
+    assert read("place,Day 1,Day 2,Day 3 / A,5,6,7") == {1: 5, 2: 6, 3: 7}
+
+
+def test_a_stray_byte_does_not_spoil_utf8(read):
+    assert read("date,Décès,note\n2020-03-01,1,\n2020-03-02,2,".encode() + b"\xff", "Décès") == BOTH
+
+
 def test_sheets_and_merged_labels(read):
     rows = [
         ["place", "date", "cases"],
@@ -150,7 +166,7 @@ def test_encoding_settles_it(write):
         read_series(path, encoding="utf-8")
 
 
-def test_a_large_file_is_split_column_by_column(write):
+def test_a_long_column_of_distinct_cells(write):
     rows = (f"{day},{'x' * 20},{day}.25,{2 * day}" for day in range(80_000))
     series = read_series(write(" / ".join(["day,note,rate,cases", *rows])), "rate")
     assert (series == series.index + 0.25).all() and len(series) == 80_000
