@@ -1,0 +1,5 @@
+import sys
+
+from jaxepi._cli import main
+
+sys.exit(main())

@@ -1,0 +1,27 @@
+"""The list of commands."""
+
+from collections.abc import Sequence
+
+import cyclopts
+
+import jaxepi
+from jaxepi._cli import verbs
+from jaxepi._errors import InputError
+
+
+def dispatch(arguments: Sequence[str]) -> None:
+    app = cyclopts.App(
+        name="jaxepi",
+        help="Epidemic models in JAX. Start with `jaxepi demo`, then `jaxepi init`.",
+        version=jaxepi.__version__,
+        default_parameter=cyclopts.Parameter(negative=()),
+        result_action="return_value",
+    )
+    studies = cyclopts.Group("Carry out a study", sort_key=1)
+    for place, verb in enumerate(verbs.VERBS):
+        app.command(verb, group=studies, sort_key=place)
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+    except cyclopts.CycloptsError as error:
+        raise InputError(f"{error} See `jaxepi --help`.") from None
+    command(*bound.args, **bound.kwargs)

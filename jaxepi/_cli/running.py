@@ -1,0 +1,49 @@
+"""From a study file to an output folder."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxepi._cli import process, terminal
+from jaxepi._errors import JaxepiWarning
+from jaxepi._reports import Table
+from jaxepi._studies.folder import check_writable
+
+if TYPE_CHECKING:
+    from jaxepi._studies.outcome import Outcome
+    from jaxepi._studies.study import Study
+
+
+def carry_out(
+    verb: str, path: Path, out: Path | None, data: Sequence[str] = (), seed: int | None = None, **flags: Any
+) -> None:
+    """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
+    process.keep_compiled_code()
+    from jaxepi._studies import verbs
+    from jaxepi._studies.study import Study
+
+    def work() -> tuple[Study, "Outcome"]:
+        study = Study(
+            path, data, seed, {verb: {key: flag for key, flag in flags.items() if flag is not None}}
+        )
+        return study, verbs.load(verb).run(study, study.section(verb))
+
+    deliver(verb, work, out or Path("results", f"{path.stem}-{verb}"))
+
+
+def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Path) -> None:
+    """Do the work, store its outcome, and sum it up in the terminal."""
+    from jaxepi._studies.results import write_results
+
+    check_writable(folder)
+    with terminal.spoken_warnings() as warned:
+        study, outcome = work()
+        for place in study.sources.unused_overrides():
+            warnings.warn(f"--data {place} was not read: {verb} needs nothing from it.", JaxepiWarning, 1)
+        report, *others = write_results(folder, verb, study, outcome, warned)
+    terminal.show(
+        [outcome.verdict, *(each for each in outcome.blocks if isinstance(each, Table) and each.echo)]
+    )
+    terminal.say(f"Report: {folder / report}", "bold")
+    terminal.say(f"Beside it: {', '.join(others)}")

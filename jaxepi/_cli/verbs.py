@@ -1,0 +1,44 @@
+"""The commands that carry out a study. Each has a module of its name in `jaxepi._studies.verbs`.
+
+A flag of one verb alone is a keyword here, handed on to `carry_out`, where it stands in for the key of the
+same name in the verb's table.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from jaxepi._cli.running import carry_out
+
+StudyFile = Annotated[Path, Parameter(help="The study, a TOML file.")]
+Data = Annotated[
+    tuple[str, ...],
+    Parameter(
+        help="A file to read in place of the study's main source; NAME=FILE for another source; "
+        "or a folder that holds them. May be repeated.",
+        show_default=False,
+    ),
+]
+Out = Annotated[Path | None, Parameter(help="The folder for the results; by default results/STUDY-VERB.")]
+Seed = Annotated[int | None, Parameter(help="A seed in place of the study's.")]
+
+VERBS: list[Callable[..., None]] = []
+
+
+def verb(command: Callable[..., None]) -> Callable[..., None]:
+    VERBS.append(command)
+    return command
+
+
+@verb
+def simulate(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+    """Run the model once."""
+    carry_out("simulate", study, out, data, seed)
+
+
+@verb
+def sweep(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+    """Run the model over a grid or a quasi-random design."""
+    carry_out("sweep", study, out, data, seed)

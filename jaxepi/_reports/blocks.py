@@ -1,0 +1,91 @@
+"""The parts from which every report is made."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self
+
+from jaxepi._reports.words import cell
+
+# A longer table belongs in a CSV file.
+_MOST_ROWS = 60
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The finding, in plain words. It opens the report, and the terminal shows it too."""
+
+    headline: str
+    details: Sequence[str] = ()
+    tone: Literal["neutral", "good", "caution", "poor"] = "neutral"
+
+
+@dataclass(frozen=True)
+class Heading:
+    text: str
+
+
+@dataclass(frozen=True)
+class Text:
+    text: str
+
+
+@dataclass(frozen=True)
+class Code:
+    """Text whose lines and spaces matter, folded away under its title."""
+
+    title: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text and numbers. Numbers are rounded for reading.
+
+    Attributes:
+        echo: Whether the terminal shows the table too.
+    """
+
+    columns: Sequence[str]
+    rows: Sequence[Sequence[Any]]
+    caption: str = ""
+    echo: bool = False
+
+    @classmethod
+    def of(cls, frame: Any, caption: str = "", echo: bool = False) -> Self:
+        """From a pandas DataFrame. Its index is shown if it has a name."""
+        if any(frame.index.names):
+            frame = frame.reset_index()
+        return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)
+
+    @property
+    def texts(self) -> list[list[str]]:
+        return [[cell(value)[0] for value in row] for row in self.rows[:_MOST_ROWS]]
+
+    @property
+    def numeric(self) -> list[bool]:
+        """For each column, whether it holds numbers."""
+        shown = self.rows[:_MOST_ROWS]
+        return [any(cell(row[place])[1] for row in shown) for place in range(len(self.columns))]
+
+    @property
+    def note(self) -> str:
+        cut = f"The first {_MOST_ROWS} of {len(self.rows):,} rows." if len(self.rows) > _MOST_ROWS else ""
+        return f"{self.caption} {cut}".strip()
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A picture. Figures that follow one another stand side by side where the screen allows.
+
+    Attributes:
+        drawing: A matplotlib figure of one column (see `jaxepi.plot._style`), or SVG text.
+        caption: What it shows. Screen readers get this in its place.
+        wide: Whether it takes a row of its own.
+    """
+
+    drawing: Any
+    caption: str
+    wide: bool = False
+
+
+Block = Verdict | Heading | Text | Code | Table | Figure

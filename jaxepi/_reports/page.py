@@ -1,0 +1,53 @@
+"""Blocks as one HTML page, which needs no other file, no network and no script."""
+
+import base64
+import io
+import itertools
+import re
+import warnings
+from collections.abc import Sequence
+from importlib import resources
+
+import jinja2
+
+from jaxepi._reports.blocks import Block, Figure
+
+# Text stays text in the picture, so that the browser finds the letters of any script. It is cheaper, too.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "jaxepi", "savefig.bbox": None}
+
+
+def picture(figure: Figure) -> str:
+    """The figure as a `data:` address. A browser runs nothing inside an image."""
+    svg = figure.drawing
+    if not isinstance(svg, str):
+        import matplotlib as mpl
+
+        stream = io.StringIO()
+        with mpl.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
+            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+            svg.savefig(stream, format="svg", dpi=200, metadata={"Date": None})
+        svg = stream.getvalue()
+    # XML forbids these, and one of them would blank the whole picture.
+    svg = re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", svg)
+    return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode(errors='replace')).decode()}"
+
+
+def render(
+    title: str, subtitle: str, blocks: Sequence[Block], footer: str, warned: Sequence[str] = ()
+) -> str:
+    """The page. Warnings stand right after the first block, which is the verdict."""
+    groups = [
+        (kind, list(group)) for kind, group in itertools.groupby(blocks, lambda block: type(block).__name__)
+    ]
+    # Drawing may warn, so it comes before the page lists the warnings.
+    pictures = {id(block): picture(block) for block in blocks if isinstance(block, Figure)}
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
+    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
+    return environment.from_string(source).render(
+        title=title,
+        subtitle=subtitle,
+        groups=groups,
+        footer=footer,
+        warned=warned,
+        picture=lambda block: pictures[id(block)],
+    )

@@ -1,0 +1,40 @@
+"""Numbers and times as a reader wants them. The CSV tables keep every digit."""
+
+import datetime
+import math
+import numbers
+from typing import Any
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To `digits` significant digits, but with every whole digit of a count: 0.5397, 100,571, 1.2e-07."""
+    value = float(value)
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else "∞" if value > 0 else "−∞"
+    if 10**digits - 0.5 <= abs(value) < 1e15:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:,.{digits}g}"
+
+
+def counted(count: int, noun: str, plural: str = "") -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
+
+
+def moment(day: float, start: datetime.date | None) -> str:
+    """A model time as a date, if the run has dates."""
+    return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
+
+
+def cell(value: Any) -> tuple[str, bool]:
+    """The text of a table's cell, and whether it is a number."""
+    if getattr(value, "shape", None) == () and value.dtype.kind != "M":
+        value = value.item()
+    if isinstance(value, bool):
+        return "yes" if value else "no", False
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}", True
+    if isinstance(value, numbers.Real):
+        return number(float(value)), True
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00"), False
+    return "" if value is None else str(value), False

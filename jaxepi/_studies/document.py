@@ -1,0 +1,76 @@
+"""A study file as plain data, however an editor saved it."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from jaxepi._errors import InputError
+
+FORMAT_VERSION = 1
+_MOST_BYTES = 16 << 20
+_HINTS = {
+    r'=\s*"[^"]*\\': "Write a Windows path with forward slashes, or between single quotes.",
+    "[“”‘’«»]": "Use straight quotation marks.",
+    r"[=\[]\s*-?\d+,\d": "Write numbers with a decimal point, and thousands as 1_000_000.",
+    r"=\s*\d+[./]\d+[./]\d+": "Write dates as 2020-03-23.",
+    r"[=\[,]\s*-?\.\d": "Write 0.5, not .5.",
+    r"=\s*(True|False)\b": "Write true and false in small letters.",
+    r"=\s*[^\W\d]": "Put text between quotation marks.",
+    r"^\s*[^\"'#=]*([^\x00-\x7f]|\w\[|\w \w)[^=]*(=|\]\s*$)": "Put that key between quotation marks.",
+}
+
+
+def read_document(path: Path) -> tuple[dict[str, Any], str]:
+    """The file's tables, and its text."""
+    try:
+        with path.open("rb") as stream:
+            stored = stream.read(_MOST_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError("There is no such study file. `jaxepi init` writes one to start from.") from None
+    except OSError as error:
+        raise InputError(f"The study file cannot be read: {error.strerror}.") from None
+    if len(stored) > _MOST_BYTES or path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".gz"):
+        raise InputError("This is not a study file. Name a TOML study, and give data with --data.")
+    text = re.sub("\r\n?", "\n", _decoded(stored))
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_explained(error, text)) from None
+    except RecursionError:
+        raise InputError("This is not valid TOML: its lists or tables are nested too deeply.") from None
+    version = document.get("format_version")
+    if type(version) is int and version > FORMAT_VERSION:
+        raise InputError(
+            f"The study has format_version {version}, but this jaxepi reads up to {FORMAT_VERSION}. "
+            "Upgrade jaxepi."
+        )
+    return document, text
+
+
+def _decoded(stored: bytes) -> str:
+    encoding = "utf-8-sig"
+    if stored.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif stored.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in stored[:2]:
+        encoding = "utf-16-be" if stored[0] == 0 else "utf-16-le"
+    try:
+        return stored.decode(encoding)
+    except UnicodeDecodeError as error:
+        # A guessed code page would silently change the names of columns and places.
+        line = stored.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} is not UTF-8 text. Save the study file as UTF-8.") from None
+
+
+def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:
+    message = f"This is not valid TOML: {error}."
+    if not (place := re.search(r"at line (\d+)", str(error))):
+        return message
+    line = text.split("\n")[int(place[1]) - 1].strip()
+    hint = next((hint for sign, hint in _HINTS.items() if re.search(sign, line)), "")
+    if str(error).startswith("Cannot"):
+        hint = "Give each key and table once."
+    return f"{message} {hint}".strip() + f"\n    {line[:160]}"

@@ -1,0 +1,43 @@
+"""What to keep of each run, as a study spells it: `deaths = { final = "D" }`."""
+
+from typing import Annotated, Any
+
+import pydantic
+
+from jaxepi._studies.schema import Names, Section
+
+_KINDS = ("peak", "peak_day", "final", "total", "trajectory")
+
+
+class Output(Section):
+    peak: str | None = None
+    peak_day: str | None = None
+    final: str | None = None
+    total: str | None = None
+    trajectory: str | None = None
+    by: Names | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> Any:
+        self.exactly_one(*_KINDS)
+        return self
+
+    def record(self) -> Any:
+        """The output as the library takes it."""
+        from jaxepi._engines import outputs
+
+        kind = self.exactly_one(*_KINDS)
+        return getattr(outputs, kind)(getattr(self, kind), by=self.by or ())
+
+    def unit(self, model: Any) -> str:
+        if self.peak_day:
+            return "days"
+        return "people per day" if not self.total and model._is_flow(self.record().name) else "people"
+
+
+Outputs = Annotated[dict[str, Output], pydantic.Field(min_length=1)]
+
+
+def records(outputs: Outputs) -> dict[str, Any]:
+    """The `outputs=` of an analysis."""
+    return {name: output.record() for name, output in outputs.items()}

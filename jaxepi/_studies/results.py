@@ -1,0 +1,105 @@
+"""An outcome as files: `report.html`, the tables, and `result.json`."""
+
+import datetime
+import json
+import math
+import platform
+import re
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jaxepi
+from jaxepi._reports import Block, Code, Heading, Table, Text, counted
+from jaxepi._studies.folder import RESULT, digest, staged
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.study import Study
+
+FORMAT_VERSION = 1
+REPORT = "report.html"
+_PACKAGES = ("jax", "jaxlib", "diffrax", "optax", "numpyro", "numpy", "scipy", "pandas", "xarray")
+
+
+def write_results(
+    folder: Path, verb: str, study: Study, outcome: Outcome, warned: Sequence[str]
+) -> list[str]:
+    """Store the outcome, and return the names of its files."""
+    from jaxepi._data import write_csv
+    from jaxepi._reports.page import render
+
+    tables = {re.sub(r"[^\w-]", "_", name) + ".csv": table for name, table in outcome.tables.items()}
+    created = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
+    page = render(
+        study.head.title or study.path.stem,
+        f"jaxepi {verb} · model {study.model.name}{_span(study)}",
+        [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
+        f"Made by jaxepi {jaxepi.__version__} on {created:%Y-%m-%d at %H:%M} UTC, with seed {study.seed}.",
+        warned,
+    )
+    with staged(folder, study.input_files()) as stage:
+        (stage / REPORT).write_text(page, "utf-8", "replace")
+        for name, table in tables.items():
+            write_csv(table, stage / name)
+        record = {
+            "format_version": FORMAT_VERSION,
+            "verb": verb,
+            "verdict": [outcome.verdict.headline, *outcome.verdict.details],
+            "warnings": list(warned),
+            **outcome.fields,
+            "seed": study.seed,
+            "study": study.resolved(),
+            "data": study.sources.used(),
+            "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
+            "versions": _versions(),
+            "created": created,
+            "files": {name: digest(stage / name) for name in (REPORT, *tables)},
+        }
+        text = json.dumps(plain(record), indent=2, allow_nan=False)
+        (stage / RESULT).write_text(f"{text}\n", "utf-8")
+    return [REPORT, *tables, RESULT]
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types of strict JSON, which has no NaN and no infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(each) for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(each) for each in value]
+    if hasattr(value, "tolist"):
+        return plain((value.astype(str) if value.dtype.kind == "M" else value).tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value) if isinstance(value, Path) else value
+
+
+def _versions() -> dict[str, str]:
+    loaded = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
+    return {"jaxepi": jaxepi.__version__, "python": platform.python_version(), **loaded}
+
+
+def _span(study: Study) -> str:
+    if not (study.head.days or study.head.end):
+        return f" · from {study.start}" if study.start else ""
+    if study.start is None:
+        return f" · {counted(study.days, 'day')}"
+    return f" · {study.start} to {study.start + datetime.timedelta(study.days)}"
+
+
+def _description(study: Study) -> list[Block]:
+    return [Text(paragraph) for paragraph in study.head.description.split("\n\n") if paragraph.strip()]
+
+
+def _provenance(study: Study, tables: list[str]) -> list[Block]:
+    sources = [
+        (each["source"], each["credit"], each["sha256"][:12]) for each in study.sources.used().values()
+    ]
+    return [
+        Heading("About this result"),
+        *([Text(f"Model {study.model.name}: {study.model.doc}")] if study.model.doc else []),
+        *([Table(["data", "credit", "SHA-256 begins"], sources)] if sources else []),
+        Text(f"Beside this page, with every digit: {', '.join([*tables, RESULT])}."),
+        Code(f"The study file, {study.path.name}", study.text),
+    ]

@@ -1,0 +1,47 @@
+"""Parts of a report that several verbs show."""
+
+from collections.abc import Collection
+from typing import Any
+
+from jaxepi._reports import Block, Heading, Table, number
+from jaxepi._studies.schema import is_number, shown
+from jaxepi._studies.study import Study
+
+
+def declared(study: Study, name: str) -> tuple[str, str]:
+    """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
+    head, _, tail = name.partition("[")[0].partition(".")
+    if head == "initial":
+        return "people", f"in {tail} at the start"
+    if head not in study.model.parameters:
+        return "people", ""
+    parameter = study.model.parameters[head]
+    return ("days", f"when {head} changes") if tail == "times" else (parameter.unit, parameter.doc)
+
+
+def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
+    """A heading and a table of every input but those named."""
+    head = study.head
+    given = {name: head.parameters.get(name, each.default) for name, each in study.model.parameters.items()}
+    given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
+    rows = []
+    for name, value in given.items():
+        if name not in varied and f"{name}.values" not in varied:
+            default = name in study.model.parameters and name not in head.parameters
+            unit, meaning = declared(study, name)
+            rows.append((name, _in_words(value), unit, "default" if default else "study", meaning))
+    table = Table(["input", "value", "unit", "from", "meaning"], rows)
+    return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
+
+
+def _in_words(value: Any) -> str:
+    if is_number(value):
+        return number(value, 7)
+    if isinstance(value, dict) and "column" in value:
+        return f"column {value['column']}"
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        more = f", … ({len(value)} in all)" if len(value) > 8 else ""
+        return f"[{', '.join(map(_in_words, value[:8]))}{more}]"
+    return value if isinstance(value, str) else " ".join(shown(value).split())

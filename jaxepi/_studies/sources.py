@@ -1,0 +1,163 @@
+"""The data files of a study, and the series drawn from them."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from urllib.parse import unquote, urlsplit
+
+import pydantic
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._studies.schema import Section, checked, is_number, shown
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAIN = "main"
+
+
+class Reading(Section):
+    """The options of `read_series`, which checks their values."""
+
+    where: Any = None
+    sum_rows: Any = None
+    sheet: Any = None
+    header: Any = None
+    date: Any = None
+    date_format: Any = None
+    weeks: Any = None
+    decimal: Any = None
+    missing: Any = None
+    separator: Any = None
+    encoding: Any = None
+    max_mb: Any = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.given(*Reading.model_fields)
+
+    @pydantic.model_validator(mode="after")
+    def _valid_options(self) -> Any:
+        from jaxepi._data.options import Options
+
+        Options.of(self.options)
+        return self
+
+
+class Source(Reading):
+    """`[data]` or `[data.NAME]`: a file, and the options for every series in it."""
+
+    source: str | None = None
+    credit: str = ""
+
+
+class Column(Reading):
+    """One series. Its options add to those of its source."""
+
+    column: str | None = None
+    data: str | None = None
+    multiply: float = 1.0
+    divide: Any = 1.0
+
+    @pydantic.field_validator("divide")
+    @classmethod
+    def _divisor(cls, value: Any) -> Any:
+        if value != "population" and not (is_number(value) and 0 < abs(value) < float("inf")):
+            raise InputError(f'Give a number other than 0, or "population", not {shown(value)}.')
+        return value
+
+
+class Sources:
+    """Each source by name, read when it is first needed.
+
+    Args:
+        table: The study's `[data]`.
+        folder: Where the study's relative paths start.
+        overrides: From `--data`: `FILE`, `NAME=FILE`, or a folder that holds files of the same names.
+    """
+
+    def __init__(self, table: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
+        named = {
+            key: each for key, each in table.items() if isinstance(each, dict) and key not in Source.keys()
+        }
+        main = {key: each for key, each in table.items() if key not in named}
+        if main and MAIN in named:
+            raise InputError(f"[data] is itself called {MAIN!r}. Give [data.{MAIN}] another name.")
+        self.declared = {MAIN: checked(Source, main, "data")} if main or not named else {}
+        self.declared |= {name: checked(Source, each, "data", name) for name, each in named.items()}
+        self.main = next(iter(self.declared))
+        self.places = {name: _place(each.source, folder) for name, each in self.declared.items()}
+        self.overridden: set[str] = set()
+        # Folders first, so that a file named outright has the last word.
+        for override in sorted(overrides, key=lambda each: not os.path.isdir(each)):  # noqa: PTH112
+            self._override(override)
+        self._files: dict[str, Any] = {}
+
+    def _override(self, override: str) -> None:
+        name, equals, place = override.partition("=")
+        if os.path.isdir(override):  # noqa: PTH112  (unlike Path's, it survives a name that is too long)
+            for name, known in self.places.items():
+                self.places[name] = _found_in(Path(override), name, known)
+            return
+        if not equals or not (name in self.declared or (name.isidentifier() and not Path(override).exists())):
+            name, place = self.main, override
+        if name not in self.declared:
+            raise unknown_name("source", name, self.declared, f"--data {override}")
+        if name in self.overridden:
+            raise InputError(f"--data gives the source {name!r} twice. For another, write --data NAME=FILE.")
+        self.places[name] = place
+        self.overridden.add(name)
+
+    def read(self, column: Column) -> "pd.Series":
+        """The file's own numbers."""
+        from jaxepi._data import DataFile, read_series
+
+        name = column.data or self.main
+        if name not in self.declared:
+            raise unknown_name("source", name, self.declared, "[data]")
+        if not (place := self.places[name]):
+            raise InputError("The study needs a data file. Name it as `source` under [data], or with --data.")
+        if name not in self._files:
+            self._files[name] = DataFile(place)
+        shared, own = self.declared[name].options, column.options
+        where = {"where": shared.get("where", {}) | own["where"]} if "where" in own else {}
+        return read_series(self._files[name], column.column, **shared | own | where)
+
+    def used(self) -> dict[str, dict[str, str]]:
+        """Each source that was read: where from, its hash and its credit."""
+        return {
+            name: {"source": str(file.source), "sha256": file.sha256, "credit": self.declared[name].credit}
+            for name, file in self._files.items()
+        }
+
+    def unused_overrides(self) -> list[str]:
+        return [str(self.places[name]) for name in sorted(self.overridden - set(self._files))]
+
+    def resolved(self) -> dict[str, Any]:
+        """`[data]` with the files that stood in for those of the study."""
+        tables = {
+            name: each.model_dump(exclude_defaults=True) | {"source": self.places[name]}
+            for name, each in self.declared.items()
+            if self.places[name]
+        }
+        return tables.pop(MAIN, {}) | tables
+
+
+def _place(source: str | None, folder: Path) -> str | None:
+    if source is None or "://" in source:
+        return source
+    # A study written on Windows should run anywhere.
+    return str(folder / os.path.expanduser(source.replace("\\", "/")))  # noqa: PTH111
+
+
+def _found_in(folder: Path, name: str, place: str | None) -> str:
+    if place is None:
+        raise InputError(
+            f"--data {folder} is a folder, and the study names no file to find there. Give a file."
+        )
+    wanted = Path(unquote(urlsplit(place).path) if "://" in place else place).name
+    found = [Path(parent, wanted) for parent, _, files in os.walk(folder) if wanted in files]
+    if len(found) > 1 and found[0].parent != folder:
+        raise InputError(f"{folder} holds several files named {wanted}. Choose with --data {name}=FILE.")
+    return str(found[0] if found else folder / wanted)

@@ -1,0 +1,178 @@
+"""A checked study: the model, its inputs, and the section of each verb."""
+
+import datetime
+import functools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pydantic
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._studies import values, verbs
+from jaxepi._studies.document import FORMAT_VERSION, read_document
+from jaxepi._studies.models import find_model, model_file
+from jaxepi._studies.schema import Count, Date, Positive, Section, Whole, checked, misplaced
+from jaxepi._studies.sources import Column, Sources
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Head(Section):
+    """What every verb shares."""
+
+    format_version: Count = FORMAT_VERSION
+    title: str = ""
+    description: str = ""
+    model: str
+    population: Any = None
+    start: Date | None = None
+    end: Date | None = None
+    days: Count | None = None
+    rtol: Positive | None = None
+    seed: Whole = 0
+    initial: dict[str, Any] = pydantic.Field(default_factory=dict)
+    parameters: dict[str, Any] = pydantic.Field(default_factory=dict)
+    data: dict[str, Any] = pydantic.Field(default_factory=dict)
+
+    @classmethod
+    def keys(cls) -> list[str]:
+        return [*super().keys(), *verbs.names()]
+
+    @pydantic.model_validator(mode="after")
+    def _one_span(self) -> Any:
+        if self.end and self.days:
+            raise InputError("Give either end or days, not both.")
+        if self.end and not self.start:
+            raise InputError("The study has an end, so it needs a start too. Or give days.")
+        if self.end and self.start and self.end <= self.start:
+            raise InputError(f"The end, {self.end}, must come after the start, {self.start}.")
+        return self
+
+
+class Study:
+    """Reading one checks every key and name in it. Data are read when a verb asks for them.
+
+    Args:
+        path: The TOML file.
+        data: Stand-ins for its sources, as `--data` gives them.
+        seed: A stand-in for its seed.
+        flags: For a verb, stand-ins for keys of its section.
+
+    Attributes:
+        folder: Where the study's relative paths start.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        data: Sequence[str] = (),
+        seed: int | None = None,
+        flags: Mapping[str, Mapping[str, Any]] | None = None,
+    ) -> None:
+        self.path, self.folder = path, path.parent
+        try:
+            document, self.text = read_document(path)
+            tables = {verb: document.pop(verb) for verb in verbs.names() if verb in document}
+            self.head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
+            for verb, given in (flags or {}).items():
+                if given and isinstance(tables.get(verb, {}), dict):
+                    tables[verb] = tables.get(verb, {}) | dict(given)
+            self._sections = {verb: checked(verbs.load(verb).Settings, t, verb) for verb, t in tables.items()}
+            self.sources = Sources(self.head.data, self.folder, data)
+            self.model = find_model(self.head.model, self.folder)
+            self._check_names()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        self.start: datetime.date | None = self.head.start
+        self.seed: int = self.head.seed
+        self.model_file = model_file(self.head.model, self.folder)
+
+    def _check_names(self) -> None:
+        model, head = self.model, self.head
+        for name in head.parameters:
+            if name not in model.parameters:
+                raise misplaced(name) or unknown_name(
+                    "parameter", name, model.parameters, f"model {model.name!r}"
+                )
+        for name, people in head.initial.items():
+            if name not in model.compartments and (error := misplaced(name)):
+                raise error
+            values.numbers(people, f"initial.{name}")
+        if head.population is not None:
+            values.numbers(head.population, "population")
+
+    def section(self, verb: str) -> Any:
+        """The checked `Settings` of a verb. The study may leave out a table whose keys are all optional."""
+        if verb not in self._sections:
+            try:
+                self._sections[verb] = checked(verbs.load(verb).Settings, {}, verb)
+            except InputError as error:
+                raise InputError(f"{self.path}: The study has no [{verb}] table. {error}") from None
+        return self._sections[verb]
+
+    @property
+    def days(self) -> int:
+        """The length of a run, from `days` or from `end`."""
+        if self.head.end and self.start:
+            return (self.head.end - self.start).days
+        if self.head.days is None:
+            raise InputError(f"{self.path}: Say how long the run is: give days, or a start and an end.")
+        return self.head.days
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Any]:
+        """As the library takes them: numbers, schedules and series."""
+        given = self.head.parameters
+        return {name: values.parameter(self.model, name, each, self.series) for name, each in given.items()}
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """The keywords that every analysis takes but `days`: `initial`, `population`, `start`, `rtol`."""
+        return {"initial": self.head.initial, **self.head.given("population", "start", "rtol")}
+
+    def series(self, column: Column) -> "pd.Series":
+        """A series from the study's data, multiplied and divided as asked."""
+        divisor = column.divide
+        if divisor == "population":
+            people = self.head.population
+            divisor = sum(map(np.sum, people.values())) if isinstance(people, dict) else np.sum(people or 0)
+            if not divisor > 0:
+                raise InputError('divide = "population" needs a population above 0 at the top of the study.')
+        return self.sources.read(column) * column.multiply / divisor
+
+    def resolved(self) -> dict[str, Any]:
+        """The study as it was run: with its defaults, and the stand-ins from the command line."""
+        defaults = {
+            name: declared.default
+            for name, declared in self.model.parameters.items()
+            if isinstance(declared.default, int | float)
+        }
+        return {
+            **self.head.model_dump(exclude_none=True),
+            "parameters": defaults | self.head.parameters,
+            "data": self.sources.resolved(),
+            **{verb: section.model_dump(exclude_none=True) for verb, section in self._sections.items()},
+        }
+
+    def input_files(self) -> list[Path]:
+        """The files that a result must never replace or remove."""
+        places = [self.path, self.model_file, *self.sources.places.values()]
+        return [Path(place) for place in places if place and "://" not in str(place)]
+
+
+def _initial_gathered(document: dict[str, Any]) -> dict[str, Any]:
+    """`"initial.E" = 5` at the top or among the parameters, where fits list it, means `[initial] E = 5`."""
+    initial, parameters = document.setdefault("initial", {}), document.get("parameters", {})
+    if not isinstance(initial, dict) or not isinstance(parameters, dict):
+        return document
+    found = list(parameters.pop("initial").items()) if isinstance(parameters.get("initial"), dict) else []
+    for table in (document, parameters):
+        found += [(k.removeprefix("initial."), table.pop(k)) for k in list(table) if k.startswith("initial.")]
+    for name, people in found:
+        if name in initial:
+            raise InputError(f"initial.{name} is given twice. Keep one.")
+        initial[name] = people
+    return document

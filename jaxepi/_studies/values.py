@@ -1,0 +1,68 @@
+"""What a study may give for a parameter, and for a count of people."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.model import Model
+from jaxepi._model.schedules import Daily, Piecewise, Smooth
+from jaxepi._studies.schema import Section, checked, is_number, shown
+from jaxepi._studies.sources import Column
+
+_SCHEDULES = ("piecewise", "smooth", "daily")
+# A wide file needs no column, so any of these marks a table as a series.
+_SERIES = ("column", "data", "where")
+
+
+class Changes(Section):
+    times: list[Any]
+    values: list[Any]
+
+
+def numbers(value: Any, what: str) -> Any:
+    """A number, lists of them, or a table of them by stratum. TOML's true is no number."""
+    if isinstance(value, list | dict):
+        for each in value.values() if isinstance(value, dict) else value:
+            numbers(each, what)
+    elif not is_number(value):
+        quoted = " Leave out the quotation marks." if isinstance(value, str) and value[:1].isdigit() else ""
+        raise InputError(f"{what} must be a number, but it is {shown(value)}.{quoted}")
+    return value
+
+
+def parameter(model: Model, name: str, value: Any, series: Callable[[Column], Any]) -> Any:
+    """A parameter as the library takes it."""
+    what = f"parameters.{name}"
+    if isinstance(value, datetime.date | str) and any(pulse.at == name for pulse in model._pulses.values()):
+        return value
+    if not isinstance(value, dict):
+        return numbers(value, what)
+    if any(key in value for key in _SERIES):
+        return series(checked(Column, value, "parameters", name))
+    if any(key in value for key in _SCHEDULES):
+        if len(value) > 1:
+            raise InputError(f"{what} takes one schedule and nothing beside it, but has {', '.join(value)}.")
+        return _schedule(name, *next(iter(value.items())))
+    if model.strata:
+        return numbers(value, what)
+    if "values" in value or not value:
+        raise InputError(
+            f"{what}: Say how it changes, as in {name}.piecewise = {{ times = [30], values = [0.3, 0.1] }}."
+        )
+    raise unknown_name("key", next(iter(value)), [*_SCHEDULES, "column"], what)
+
+
+def _schedule(name: str, kind: str, given: Any) -> Any:
+    what = f"parameters.{name}.{kind}"
+    if kind == "daily":
+        arguments = [numbers(given, what)]
+    else:
+        changes = checked(Changes, given, "parameters", name, kind)
+        if not all(isinstance(time, datetime.date | str) for time in changes.times):
+            numbers(changes.times, f"Unless all are dates, each of {what}.times")
+        arguments = [changes.times, numbers(changes.values, f"Each of {what}.values")]
+    try:
+        return {"piecewise": Piecewise, "smooth": Smooth, "daily": Daily}[kind](*arguments)
+    except InputError as error:
+        raise InputError(f"{what}: {error}") from None

@@ -1,0 +1,9 @@
+"""Figures of results. Each function returns a matplotlib `Figure`, and leaves pyplot and its settings alone.
+
+A figure shows itself in a notebook. Elsewhere, save it with `figure.savefig("name.png")`.
+"""
+
+from jaxepi.plot._run import run
+from jaxepi.plot._sweep import sweep
+
+__all__ = ["run", "sweep"]

@@ -1,0 +1,167 @@
+"""The look of every figure. Decorate a drawing function with `styled`, and take its axes from `panels`."""
+
+import datetime
+import functools
+import io
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib import dates, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxepi._model.calendar import dates_at
+
+P = ParamSpec("P")
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart, without its yellow.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
+DASHES = ("-", "--", "-.", ":")
+INK, MUTED = "#1c2530", "#66707c"
+# Ordered values. Its lightness rises evenly, so it survives a grey print.
+SHADES = "viridis"
+# Inches. Small enough that the text is legible when a phone shows the whole width.
+PANEL = (4.8, 3.1)
+
+_SETTINGS: dict[Any, Any] = {
+    # Dashes change along with colours, for print; the two cycles repeat together only after 28 lines.
+    "axes.prop_cycle": mpl.cycler(color=COLORS * len(DASHES), linestyle=DASHES * len(COLORS)),
+    "axes.axisbelow": True,
+    "axes.edgecolor": MUTED,
+    "axes.grid": True,
+    "axes.labelcolor": INK,
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 11,
+    "axes.titleweight": "bold",
+    "axes.xmargin": 0.02,
+    "font.size": 10,
+    "grid.color": "#e4e8ec",
+    "image.cmap": SHADES,
+    "legend.fontsize": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.8,
+    "text.color": INK,
+    # Labels come from users' files, where a dollar sign is a dollar sign.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "xtick.color": MUTED,
+    "ytick.color": MUTED,
+}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Notebooks show a plain `Figure` only once pyplot has been used."""
+        stream = io.BytesIO()
+        self.savefig(stream, format="png", dpi=120)
+        return stream.getvalue()
+
+
+def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
+    """Draw with jaxepi's settings, and write the numbers on the axes as `tick_text` does."""
+
+    @functools.wraps(draw)
+    def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with mpl.rc_context(_SETTINGS):
+            figure = draw(*args, **kwargs)
+            for axes in figure.axes:
+                _plain_numbers(axes.xaxis)
+                _plain_numbers(axes.yaxis)
+        return figure
+
+    return in_style
+
+
+def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tuple[Figure, list[Axes]]:
+    """A figure and its axes, row by row. Reports take one column, and set figures side by side themselves."""
+    columns = min(columns, count)
+    rows = math.ceil(count / columns)
+    figure = _Figure((PANEL[0] * columns, height * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def time_axis(axes: Axes, times: Any, start: datetime.date | None = None) -> np.ndarray:
+    """Label the horizontal axis with dates if there are any, else days. Returns where to draw `times`."""
+    times = np.asarray(times)
+    if start is not None and times.dtype.kind != "M":
+        times = dates_at(times, start)
+    if times.dtype.kind != "M":
+        axes.set_xlabel("time (days)")
+        return times
+    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set_major_locator(locator)
+    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return dates.date2num(times)
+
+
+def legend(axes: Axes, title: str | None = None) -> None:
+    """A legend below the axes, where it hides no data."""
+    # Unlike matplotlib's own search, this keeps labels that start with an underscore.
+    handles = [
+        artist
+        for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
+        if not str(artist.get_label()).startswith(("_child", "_nolegend", "_container"))
+        and artist.get_label()
+    ]
+    labels = [shortened(str(handle.get_label()), 40) for handle in handles]
+    if handles:
+        most = max(1, 52 // (max(map(len, labels)) + 6))
+        columns = math.ceil(len(labels) / math.ceil(len(labels) / most))
+        below = -0.2 if axes.get_xlabel() else -0.14
+        axes.legend(
+            handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, below), ncols=columns
+        )
+
+
+def shortened(text: str, length: int = 44) -> str:
+    """Text on one line that fits a panel."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= length else f"{text[: length - 1]}…"
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return shortened(f"{name} ({unit})" if unit else name)
+
+
+def tick_text(value: float, _: Any = None) -> str:
+    """A number in few letters: 0.25, 1,500, 20k, 2.5M."""
+    for size, scale, suffix in ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (1e4, 1e3, "k")):
+        if size <= abs(value) < 1e12:
+            return f"{value / scale:.9g}{suffix}"
+    return f"{value:,.9g}" if abs(value) < 1e12 else f"{value:.3g}"
+
+
+class _Linear(ticker.Formatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return self.format_ticks([x])[0]
+
+    def format_ticks(self, values: Any) -> list[str]:
+        largest = max(map(abs, values), default=0)
+        return [self.fix_minus(tick_text(value if abs(value) > 1e-12 * largest else 0)) for value in values]
+
+
+class _Logarithmic(ticker.LogFormatter):
+    """matplotlib chooses which ticks get a label; its own labels would be mathtext."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return tick_text(x) if super().__call__(x, pos) else ""
+
+
+def _plain_numbers(axis: Any) -> None:
+    formatter = axis.get_major_formatter()
+    if isinstance(formatter, ticker.ScalarFormatter):
+        axis.set_major_formatter(_Linear())
+        if isinstance(axis.get_major_locator(), ticker.AutoLocator):
+            axis.set_major_locator(ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    elif axis.get_scale() == "log" and isinstance(formatter, ticker.LogFormatter):
+        axis.set_major_formatter(_Logarithmic())
+        axis.set_minor_formatter(_Logarithmic(minor_thresholds=(1, 0.4)))
+    elif isinstance(formatter, ticker.LogFormatter):
+        axis.set_major_formatter(_Linear())
+    # The first ticks are made now, in our settings; later ones copy them.
+    axis.get_major_ticks(1)

@@ -1,0 +1,136 @@
+"""One output of a sweep, against what was varied."""
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi.plot._style import (
+    COLORS,
+    DASHES,
+    SHADES,
+    legend,
+    panels,
+    shortened,
+    styled,
+    time_axis,
+    with_unit,
+)
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_LINES = 8
+_MOST_POINTS = 4000
+
+
+@styled
+def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
+    """Draw one output of a sweep: as lines or a map on a grid, as points otherwise.
+
+    An output over time is drawn as a line for each run or, for many runs, as their median and ranges.
+
+    Args:
+        table: A result of `sweep`.
+        output: The output to draw. One that is kept by stratum is drawn once a stratum is selected.
+        *inputs: The inputs to draw it against; by default, the axes of the grid.
+    """
+    for name in (output, *inputs):
+        if name not in table.variables:
+            raise unknown_name("input or output", name, [str(each) for each in table.variables], "this sweep")
+    values, design = table[output], [str(dim) for dim in table["ok"].dims]
+    if others := [str(dim) for dim in values.dims if dim not in (*design, "time")]:
+        raise InputError(f"{output!r} is kept by {others[0]}. Select one first, with table.sel().")
+    on_grid = design != ["run"]
+    inputs = inputs or (tuple(design) if on_grid else ())
+    if "time" in values.dims:
+        figure, (axes,) = panels(height=3.5)
+        _courses(axes, table, values, inputs)
+    elif on_grid and len(design) <= 2 and sorted(inputs) == sorted(design):
+        figure, (axes,) = panels(height=3.5 if len(design) == 2 else 3.1)
+        _on_grid(axes, values.transpose(*inputs))
+    elif inputs:
+        figure, every = panels(len(inputs), columns=2)
+        for axes, name in zip(every, inputs, strict=True):
+            _points(axes, table[name], values)
+    else:
+        figure, (axes,) = panels()
+        axes.hist(values.values[np.isfinite(values.values)], bins=40, color=COLORS[0])
+        axes.set(xlabel=_label(values), ylabel="runs")
+    figure.axes[0].set_title(shortened(output))
+    return figure
+
+
+def _label(variable: Any) -> str:
+    return with_unit(str(variable.name), variable.attrs.get("units"))
+
+
+def _scale(values: np.ndarray) -> Any:
+    """Logarithmic for values that span decades and crowd at the low end."""
+    values = values[np.isfinite(values)]
+    spread = len(values) > 2 and values.min() > 0 and values.max() >= 100 * values.min()
+    return "log" if spread and np.median(values) < 0.15 * values.max() else "linear"
+
+
+def _ordered_style(place: int, count: int) -> dict[str, Any]:
+    shade = mpl.colormaps[SHADES](0.85 * place / max(count - 1, 1))
+    return {"color": shade, "linestyle": DASHES[place % len(DASHES)]}
+
+
+def _on_grid(axes: Axes, values: Any) -> None:
+    if values.ndim == 2 and values.shape[0] < values.shape[1] and values.shape[0] <= _MOST_LINES:
+        values = values.T
+    values = values.sortby([dim for dim in values.dims if dim in values.coords])
+    across = values[values.dims[0]]
+    axes.set(xlabel=_label(across), xscale=_scale(across.values), ylabel=values.attrs.get("units", ""))
+    marker = "o" if len(across) <= 30 else ""
+    if values.ndim == 1:
+        axes.plot(across, values, marker=marker, markersize=4)
+        return
+    other = values[values.dims[1]]
+    if len(other) <= _MOST_LINES:
+        for place, level in enumerate(other.values):
+            style = _ordered_style(place, len(other))
+            axes.plot(across, values[:, place], marker=marker, markersize=3, label=f"{level:.4g}", **style)
+        legend(axes, _label(other))
+        return
+    axes.set(ylabel=_label(other), yscale=_scale(other.values))
+    axes.grid(False)
+    mesh = axes.pcolormesh(across, other, values.T, shading="nearest", rasterized=True)
+    axes.figure.colorbar(mesh, ax=axes, label=values.attrs.get("units", ""))
+
+
+def _points(axes: Axes, varied: Any, values: Any) -> None:
+    if not set(varied.dims) <= set(values.dims):
+        raise InputError(
+            f"{varied.name!r} has several values in each run. Select one first, with table.sel()."
+        )
+    x, y = varied.broadcast_like(values).transpose(*values.dims).values.ravel(), values.values.ravel()
+    shown = np.random.default_rng(0).choice(len(x), min(len(x), _MOST_POINTS), replace=False)
+    many = len(shown) > 200
+    axes.plot(x[shown], y[shown], "o", markersize=2 if many else 4, alpha=0.4 if many else 1, rasterized=many)
+    axes.set(xlabel=_label(varied), xscale=_scale(x[shown]), ylabel=_label(values))
+
+
+def _courses(axes: Axes, table: Any, values: Any, inputs: tuple[str, ...]) -> None:
+    where = time_axis(axes, table["time"].values)
+    runs = values.transpose(*table["ok"].dims, "time").values.reshape(-1, len(where))
+    axes.set_ylabel(values.attrs.get("units", ""))
+    if len(runs) <= _MOST_LINES:
+        named = [name for name in inputs if set(table[name].dims) <= set(table["ok"].dims)]
+        levels = [table[name].broadcast_like(table["ok"]).transpose(*table["ok"].dims) for name in named]
+        for place, course in enumerate(runs):
+            label = ", ".join(f"{each.values.flat[place]:.4g}" for each in levels) or f"run {place}"
+            axes.plot(where, course, label=label, **_ordered_style(place, len(runs)))
+        legend(axes, shortened(", ".join(named)) or None)
+    elif table["ok"].any():
+        low, lower, middle, upper, high = np.quantile(
+            runs[table["ok"].values.ravel()], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
+        )
+        axes.plot(where, middle, label="median")
+        axes.fill_between(where, lower, upper, color=COLORS[0], alpha=0.35, linewidth=0, label="50% of runs")
+        axes.fill_between(where, low, high, color=COLORS[0], alpha=0.15, linewidth=0, label="90% of runs")
+        legend(axes)
