@@ -1,6 +1,9 @@
 from . import models as models
 from ._analyses.designs import grid as grid
 from ._analyses.designs import quasirandom as quasirandom
+from ._analyses.fitting.fit import fit as fit
+from ._analyses.fitting.observed import Observed as Observed
+from ._analyses.fitting.result import Fit as Fit
 from ._analyses.simulate import simulate as simulate
 from ._analyses.sweep import sweep as sweep
 from ._data import read_series as read_series

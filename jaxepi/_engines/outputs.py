@@ -119,7 +119,7 @@ def resolve_outputs(
 
 def _checked(model: Model, record: Record) -> Record:
     if not model._is_flow(record.name) and record.kind == "total":
-        raise InputError(f"total counts a flow, but {record.name!r} is a compartment. Try final.")
+        raise InputError(f"total takes a flow; {record.name!r} is a compartment. Use final.")
     for axis in record.by:
         if axis not in model.strata:
             raise unknown_name("axis of strata", axis, model.strata, f"model {model.name!r}")

@@ -1,0 +1,1 @@
+"""Calibration: from observations and unknowns to a result with a verdict."""

@@ -1,0 +1,96 @@
+"""The first phase: starts spread over the box, moved downhill by an optax optimiser."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._analyses.fitting.problem import Objective, Problem, Rung
+from jaxepi._engines.ode.solve import Method
+from jaxepi._errors import InputError
+from jaxepi._model.numbers import Array, brief
+
+# The optimiser works on logits, which cannot leave the box. A start on a bound is moved this far inside.
+_MARGIN = 1e-3
+
+
+def spread_starts(guess: np.ndarray, count: int, seed: int) -> np.ndarray:
+    """The caller's guess, then a Latin hypercube."""
+    random = np.random.default_rng(seed)
+    cells = random.permuted(np.tile(np.arange(count - 1), (len(guess), 1)), axis=1).T
+    return np.vstack([guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
+
+
+@functools.cache
+def _default_optimizer() -> Any:
+    import optax
+
+    return optax.adam(0.3)
+
+
+def check_optimizer(optimizer: Any) -> None:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise InputError(
+            f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
+        )
+
+
+def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
+    """Nearly the logarithm of the loss, and its gradient in logits. Far starts have losses 1e9 times larger."""
+    return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
+
+
+@functools.lru_cache(maxsize=64)
+def _stepper(objective: Objective, method: Method, optimizer: Any) -> tuple[Any, Any]:
+    import optax
+
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    def step(shared: Any, floor: Array, logits: Array, state: Any, loss: Array, gradient: Array) -> Any:
+        # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
+        def value_and_slope(logits: Array) -> tuple[Array, Array]:
+            point = jax.nn.sigmoid(logits)
+            found = objective.evaluate(method, *shared, point[None])
+            return _compressed(found.loss[0], found.gradient[0], point, floor)
+
+        @jax.custom_jvp
+        def value_fn(logits: Array) -> Array:
+            return value_and_slope(logits)[0]
+
+        @value_fn.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            value, slope = value_and_slope(*primals)
+            return value, slope @ tangents[0]
+
+        value, slope = _compressed(loss, gradient, jax.nn.sigmoid(logits), floor)
+        slope = jnp.where(jnp.isfinite(value), slope, 0)
+        updates, state = optimizer.update(slope, state, logits, value=value, grad=slope, value_fn=value_fn)
+        moved = logits + updates
+        moved = jnp.where(jnp.isfinite(moved), moved, logits)
+        return moved, state, jax.nn.sigmoid(moved)
+
+    return jax.jit(jax.vmap(optimizer.init)), jax.jit(jax.vmap(step, in_axes=(None, None, 0, 0, 0, 0)))
+
+
+def explore(
+    problem: Problem, rung: Rung, starts: np.ndarray, optimizer: Any, steps: int, device: Any
+) -> np.ndarray:
+    """The best point that each start visits in `steps` steps."""
+    if not steps:
+        return starts
+    init, step = _stepper(problem.objective, rung.method, optimizer or _default_optimizer())
+    dtype = problem.setting.accuracy.dtype
+    points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(dtype)
+    logits = np.log(points / (1 - points))
+    best, least = starts.copy(), np.full(len(starts), np.inf)
+    with jax.default_device(device):
+        state, shared = init(logits), jax.device_put((rung.level, problem.arguments))
+        for _ in range(steps + 1):
+            found = problem.evaluate(rung, points, device)
+            better = found.loss < least
+            best[better], least[better] = points[better], found.loss[better]
+            logits, state, moved = step(shared, dtype.type(problem.loss_floor), logits, state, *found[:2])
+            points = np.asarray(moved)
+    return best

@@ -1,0 +1,97 @@
+"""From many starts to the best minimum: coarse steps for all, then steps that hold `rtol` for the best."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi._analyses.collecting import run_blocks
+from jaxepi._analyses.fitting.exploring import explore
+from jaxepi._analyses.fitting.finishing import Minima, finish
+from jaxepi._analyses.fitting.problem import Problem, Rung
+from jaxepi._batching.blocks import split
+from jaxepi._engines import status
+from jaxepi._errors import SolverError
+
+# While a start is still looking for its valley, a few percent of error in the model do no harm.
+_COARSE_RTOL, _COARSE_SHARE = 5e-2, 0.5
+_COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-4, 1e-8
+_COARSE_STEPS, _FINE_STEPS = 100, 400
+_BLOCK_STARTS = 32
+
+
+class Outcome(NamedTuple):
+    """Every start's minimum, the number of the best, and the rung that is accurate there."""
+
+    minima: Minima
+    best: int
+    rung: Rung
+
+
+def search(
+    problem: Problem,
+    starts: np.ndarray,
+    optimizer: Any,
+    steps: int,
+    progress: bool | None,
+    cluster: str | None,
+) -> Outcome:
+    pilot = starts[: max(8, problem.lockstep(_first_rung(problem).method))]
+    coarse = problem.rung_for(pilot, _COARSE_RTOL, _COARSE_SHARE) or _first_rung(problem)
+    job = functools.partial(_descend, problem, coarse, starts, optimizer, steps)
+    minima = Minima(starts.copy(), np.full(len(starts), np.inf), np.zeros(len(starts), bool))
+    blocks = split(len(starts), _BLOCK_STARTS)
+    for block, found in run_blocks(job, blocks, "Fit", progress=progress, cluster=cluster):
+        _store(minima, np.array(block), found)
+    if np.isinf(minima.losses).all():
+        reason = status.REASONS[np.bincount(problem.evaluate(coarse, pilot).status).argmax()]
+        raise SolverError(f"No start of the fit could be run: {reason}.")
+    return polish(problem, minima)
+
+
+def _first_rung(problem: Problem) -> Rung:
+    method, levels = problem.setting.accuracy.stages(problem.objective.program.plan, problem.setting.grid)[0]
+    return Rung(method, levels[0])
+
+
+def _store(minima: Minima, which: np.ndarray, found: Minima) -> None:
+    for whole, part in zip(minima, found, strict=True):
+        whole[which] = part
+
+
+def _descend(
+    problem: Problem, rung: Rung, starts: np.ndarray, optimizer: Any, steps: int, block: range, device: Any
+) -> Minima:
+    points = explore(problem, rung, starts[block.start : block.stop], optimizer, steps, device)
+    evaluate = functools.partial(problem.evaluate, rung, device=device)
+    return finish(
+        evaluate, points, tolerance=_COARSE_TOLERANCE, floor=problem.loss_floor, most_steps=_COARSE_STEPS
+    )
+
+
+def polish(problem: Problem, minima: Minima) -> Outcome:
+    """Refine the leading starts, until the best one was found on a rung that holds `rtol` at its own point."""
+    rungs: dict[int, list[Rung]] = {}
+    while True:
+        best = int(np.argmin(minima.losses))
+        rung = problem.rung_for(minima.points[[best]], problem.setting.accuracy.rtol)
+        if rung is None:
+            raise SolverError(f"At the best point of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
+        if rung in rungs.get(best, []):
+            return Outcome(minima, best, rungs[best][-1])
+        leaders = np.argsort(minima.losses, kind="stable")[: problem.lockstep(rung.method)]
+        found = finish(
+            functools.partial(problem.evaluate, rung),
+            minima.points[leaders],
+            tolerance=_FINE_TOLERANCE,
+            floor=problem.loss_floor,
+            most_steps=_FINE_STEPS,
+            damping=1e-5,
+        )
+        _store(minima, leaders, found)
+        for number in leaders:
+            rungs.setdefault(int(number), []).append(rung)
+        # The coarse steps' own error can put an unrefined start just ahead. It joins the others on this rung.
+        ahead = [n for n in np.flatnonzero(minima.losses < found.losses.min()) if n not in rungs]
+        if ahead:
+            minima.losses[ahead] = problem.evaluate(rung, minima.points[ahead]).loss

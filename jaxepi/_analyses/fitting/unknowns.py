@@ -1,0 +1,189 @@
+"""The unknowns as a unit box: every point of it obeys the bounds and the ordering constraints."""
+
+import graphlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._analyses.ranges import Range, range_at
+from jaxepi._analyses.setting import Setting
+from jaxepi._errors import InputError
+from jaxepi._model.addresses import Address, locate, substitute
+from jaxepi._model.checks import parse_ordering
+from jaxepi._model.inputs import check_headcount
+from jaxepi._model.numbers import Array, is_traced
+
+
+class Limits(NamedTuple):
+    """The bounds of each unknown. They are arguments of a kernel, so new ones compile nothing."""
+
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True)
+class Box:
+    """Maps a point of the unit box to the values of the unknowns.
+
+    Attributes:
+        logs: Whether each unknown is searched on a logarithmic scale.
+        ceilings: Each unknown's number, with those of the unknowns that it may not exceed. Those come first.
+    """
+
+    addresses: tuple[Address, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    logs: tuple[bool, ...]
+    ceilings: tuple[tuple[int, tuple[int, ...]], ...]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def split(self, point: Array) -> list[Array]:
+        """The part of the last axis that belongs to each unknown, in its shape."""
+        ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        parts = zip(ends, ends[1:], self.shapes, strict=False)
+        return [point[..., first:last].reshape((*point.shape[:-1], *shape)) for first, last, shape in parts]
+
+    def labels(self) -> list[str]:
+        """A name for each axis of the box."""
+        return [
+            f"{address.name}[{', '.join(map(str, index))}]" if index else address.name
+            for address, shape in zip(self.addresses, self.shapes, strict=True)
+            for index in np.ndindex(shape)
+        ]
+
+    def _span(self, number: int, above: tuple[int, ...], limits: Limits, values: dict[int, Array]) -> Any:
+        high = limits.high[number]
+        for other in above:
+            high = (jnp if is_traced(values[other]) else np).minimum(values[other], high)
+        return limits.low[number], high
+
+    def decode(self, point: Array, limits: Limits) -> dict[str, Array]:
+        """The values at `point`, in NumPy or traced."""
+        shares = self.split(point)
+        values: dict[int, Array] = {}
+        for number, above in self.ceilings:
+            low, high = self._span(number, above, limits, values)
+            share = shares[number]
+            value = low * (high / low) ** share if self.logs[number] else low + (high - low) * share
+            # Rounding must not leave the domain, nor miss a bound. The derivative stays that of `value`.
+            values[number] = value + _rounding(share, value, low, high)
+        return {address.name: values[number] for number, address in enumerate(self.addresses)}
+
+    def encode(self, given: Mapping[str, Array], limits: Limits) -> np.ndarray:
+        """The point of the box nearest to the `given` values."""
+        values: dict[int, Array] = {}
+        shares = {}
+        for number, above in self.ceilings:
+            low, high = self._span(number, above, limits, values)
+            values[number] = value = np.asarray(np.clip(given[self.addresses[number].name], low, high))
+            part, whole = (
+                (np.log(value / low), np.log(high / low)) if self.logs[number] else (value - low, high - low)
+            )
+            shares[number] = np.broadcast_to(part / np.where(whole > 0, whole, 1), self.shapes[number])
+        return np.concatenate([shares[number].ravel() for number in range(len(self.addresses))])
+
+
+def _rounding(share: Array, value: Array, low: Array, high: Array) -> Array:
+    if is_traced(value):
+        return jax.lax.stop_gradient(jnp.where(share >= 1, high, jnp.clip(value, low, high)) - value)
+    return np.where(share >= 1, high, np.clip(value, low, high)) - value
+
+
+def make_box(
+    setting: Setting, ranges: Mapping[str, Range | None], constraints: Sequence[str]
+) -> tuple[Box, Limits]:
+    """Check the unknowns and the constraints between them."""
+    addresses = setting.addresses
+    spans = [range_at(address, ranges[address.name]) for address in addresses]
+    for address, span in zip(addresses, spans, strict=True):
+        if span.distribution is not None:
+            raise InputError(f"The unknown {address.name!r} takes bounds, (low, high), not a distribution.")
+    shapes = tuple(_shape(setting, address) for address in addresses)
+    limits = Limits(np.array([span.low for span in spans]), np.array([span.high for span in spans]))
+    ceilings = _order(setting, shapes, limits, [constraints] if isinstance(constraints, str) else constraints)
+    box = Box(addresses, shapes, tuple(span.log for span in spans), ceilings)
+    _check_room(setting, box, limits)
+    return box, limits
+
+
+def _shape(setting: Setting, address: Address) -> tuple[int, ...]:
+    """A parameter that is one number for all strata is fitted as one number."""
+    if address.part == "parameter":
+        return () if address.index else address.get(setting.inputs).shape
+    return address.shape
+
+
+def _order(setting: Setting, shapes: Any, limits: Limits, constraints: Sequence[str]) -> Any:
+    """Tighten `limits` to what the constraints allow, and return the box's ceilings."""
+    numbers = {address.name: number for number, address in enumerate(setting.addresses)}
+    above: dict[int, list[int]] = {number: [] for number in numbers.values()}
+    for text in constraints:
+        for larger, smaller in parse_ordering(text):
+            if larger in numbers and smaller in numbers:
+                if shapes[numbers[larger]] not in ((), shapes[numbers[smaller]]):
+                    raise InputError(
+                        f"The two sides of {text!r} have different shapes. Compare single values."
+                    )
+                above[numbers[smaller]].append(numbers[larger])
+            elif larger in numbers:
+                limits.low[numbers[larger]] = max(limits.low[numbers[larger]], _fixed(setting, smaller).max())
+            elif smaller in numbers:
+                limits.high[numbers[smaller]] = min(
+                    limits.high[numbers[smaller]], _fixed(setting, larger).min()
+                )
+            else:
+                _fixed(setting, larger), _fixed(setting, smaller)
+                raise InputError(
+                    f"The constraint {text!r} names no unknown. Remove it, or fit one of its sides."
+                )
+    try:
+        order = list(graphlib.TopologicalSorter(above).static_order())
+    except graphlib.CycleError:
+        raise InputError(
+            f"The constraints {list(constraints)} run in a circle. Remove one of them."
+        ) from None
+    for number in reversed(order):
+        limits.low[above[number]] = np.maximum(limits.low[above[number]], limits.low[number])
+    for name, number in numbers.items():
+        if limits.low[number] >= limits.high[number]:
+            raise InputError(f"The constraints leave {name!r} no room within its bounds. Widen the bounds.")
+    return tuple((number, tuple(above[number])) for number in order)
+
+
+def _fixed(setting: Setting, name: str) -> np.ndarray:
+    return np.asarray(locate(setting.model, setting.inputs, name).get(setting.inputs))
+
+
+def _check_room(setting: Setting, box: Box, limits: Limits) -> None:
+    """Each initial value must fit into the population at its upper bound, with the others at their lower."""
+    least = {
+        address.name: np.full(shape, high if address.part == "population" else low)
+        for address, shape, low, high in zip(box.addresses, box.shapes, *limits, strict=True)
+    }
+    for address, shape, high in zip(box.addresses, box.shapes, limits.high, strict=True):
+        if address.part == "initial":
+            try:
+                values = least | {address.name: np.full(shape, high)}
+                check_headcount(setting.model, substitute(setting.inputs, box.addresses, values))
+            except InputError as error:
+                raise InputError(f"At the upper bound of {address.name!r}: {error}") from None
+
+
+def current_values(setting: Setting, box: Box, limits: Limits) -> dict[str, Array]:
+    """What the inputs hold for each unknown: the caller's guess, or the default."""
+    values = {}
+    for address, shape, high in zip(box.addresses, box.shapes, limits.high, strict=True):
+        held = (
+            high
+            if address.part == "population" and setting.inputs.population is None
+            else address.get(setting.inputs)
+        )
+        values[address.name] = held if np.shape(held) == shape else np.mean(held)
+    return values
