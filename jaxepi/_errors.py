@@ -1,7 +1,11 @@
 """The errors and the warning that jaxepi raises, and the wording they share."""
 
 import difflib
+import importlib
+import re
+import sys
 from collections.abc import Collection
+from typing import Any
 
 
 class InputError(ValueError):
@@ -28,3 +32,37 @@ def unknown_name(kind: str, name: object, valid: Collection[str], owner: str = "
     shown = list(valid)[:25]
     more = f" and {len(valid) - len(shown)} more" if len(valid) > len(shown) else ""
     return InputError(f"{message} Choose from: {', '.join(shown)}{more}.")
+
+
+class MissingExtraError(InputError, ImportError):
+    """An optional dependency is not installed."""
+
+
+def import_extra(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it.
+
+    Args:
+        extra: The extra of this package that provides `module`.
+        purpose: What needs it, as the opening of a sentence.
+    """
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        # The command names the packages themselves, so it works wherever jaxepi was installed from.
+        packages = " ".join(f'"{each}"' for each in _requirements(extra) or [module.partition(".")[0]])
+        python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+        raise MissingExtraError(
+            f"{purpose} needs jaxepi's {extra!r} extra ({error}). "
+            f"Install it with: {python} -m pip install {packages}"
+        ) from error
+
+
+def _requirements(extra: str) -> list[str]:
+    from importlib import metadata
+
+    try:
+        declared = metadata.requires("jaxepi") or []
+    except metadata.PackageNotFoundError:
+        return []
+    marker = re.compile(rf"extra == ['\"]{re.escape(extra)}['\"]")
+    return [each.partition(";")[0].strip() for each in declared if marker.search(each)]
