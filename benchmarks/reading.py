@@ -30,6 +30,7 @@ CASES: dict[str, tuple[int, str, dict[str, Any], dict[str, Any]]] = {
     "day first, decimal commas, summed": (REGIONS, "rate", {"sum_rows": True}, CONTINENTAL),
     "every row a new day, counts": (1, "cases", {}, {}),
     "every row a new day, decimals": (1, "rate", {}, {}),
+    "every row a new day, 17 digits": (1, "estimate", {}, {}),
 }
 
 
@@ -43,9 +44,8 @@ def write(path: Path, rows: int, regions: int, column: str, style: dict[str, Any
     frame = pd.DataFrame({"date": np.repeat(dates, regions)})
     if regions > 1:
         frame["region"] = np.tile([f"R{number}" for number in range(regions)], len(days))
-    frame[column] = (
-        random.integers(0, 5000, rows) if column == "cases" else random.uniform(0, 1000, rows).round(4)
-    )
+    values = random.uniform(0, 5000, rows)
+    frame[column] = {"cases": values.astype(int), "rate": values.round(4), "estimate": values}[column]
     frame.to_csv(path, index=False, **style)
     return frame
 

@@ -18,6 +18,11 @@ _ZEROED = bytes.maketrans(b"123456789", b"000000000")
 _MASKS = np.tril(np.full((_WIDEST + 1, _WIDEST), 255, np.uint8), -1).view(np.uint64)  # by length and word
 
 
+def shape_of(text: str) -> str:
+    """The text with every digit a zero: '00/00/0000' for '31/12/2020'."""
+    return text.encode().translate(_ZEROED).decode()
+
+
 @dataclass(frozen=True)
 class Cells:
     """A sequence of strings. Indexing with an integer gives one; with an array or a slice, more `Cells`."""
@@ -67,9 +72,9 @@ class Cells:
         return self.factorize()
 
     def shapes(self) -> tuple[np.ndarray, list[str]]:
-        """Codes and distinct shapes. The shape of '31/12/2020' is '00/00/0000'."""
+        """Codes and distinct shapes."""
         codes, firsts = self._group(by_shape=True)
-        return codes, [text.encode().translate(_ZEROED).decode() for text in self[firsts]]
+        return codes, list(map(shape_of, self[firsts]))
 
     def lines(self) -> bytes:
         """The cells, each ended by a carriage return, which no cell of a text file holds."""
@@ -88,6 +93,16 @@ class Cells:
             value *= 10
             value += signs[offset:].take(self.starts) & 15
         return value
+
+    def counts(self) -> np.ndarray:
+        """The numbers in cells of one to eight digits: a word's digits are joined in pairs, fours, eights."""
+        words = self._words(8)[:, 0]
+        words <<= (64 - 8 * self.lengths).view(np.uint64)
+        for mask, size in ((0x0F0F0F0F0F0F0F0F, 1), (0x00FF00FF00FF00FF, 2), (0x0000FFFF0000FFFF, 4)):
+            words &= mask
+            words *= (10**size << 8 * size) + 1
+            words >>= 8 * size
+        return words
 
     def _words(self, width: int) -> np.ndarray:
         """The first `width` bytes of each cell, or a few more, as a row of words filled up with zeros."""
@@ -110,7 +125,7 @@ class Cells:
             signs -= excess
         keys = [word for word in words.T if (word != word[0]).any()]
         if len(long := np.flatnonzero(self.lengths > 8 * words.shape[1])):
-            texts = [text.encode().translate(_ZEROED if by_shape else None) for text in self[long]]
+            texts = list(map(shape_of if by_shape else str, self[long]))
             keys.append(np.zeros(len(self), np.uint64))
             keys[-1][long] = pd.factorize(np.array(texts, object))[0] + 1
         if not keys:

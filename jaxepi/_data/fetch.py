@@ -26,6 +26,7 @@ _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "bzip2": (rb"BZh\d1AY&SY", bz2.open),
     "xz": (b"\xfd7zXZ", lzma.open),
 }
+_DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 ZIP_MARK = b"PK\x03\x04"
 
 
@@ -92,7 +93,9 @@ def check_is_table(start: bytes) -> None:
 def _undamaged(packing: str) -> Iterator[None]:
     try:
         yield
-    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+    except InputError:
+        raise
+    except _DAMAGE as error:
         raise InputError(f"The {packing} file is damaged or cut short ({error}). Get a new copy.") from None
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi._data.cells import Cells
 
 HEAD_ROWS = 300
+_HEAD_CELLS, _FEWEST_HEAD_ROWS = 30_000, 30
 
 
 @dataclass
@@ -33,7 +34,9 @@ class Grid:
     @cached_property
     def head(self) -> list[list[str]]:
         """The first rows, without padding, for finding the table."""
-        rows = np.split(np.arange(self.widths[:HEAD_ROWS].sum()), np.cumsum(self.widths[:HEAD_ROWS])[:-1])
+        ends = np.cumsum(self.widths[:HEAD_ROWS])
+        ends = ends[: max(_FEWEST_HEAD_ROWS, int(np.searchsorted(ends, _HEAD_CELLS)))]
+        rows = np.split(np.arange(ends[-1]), ends[:-1])
         return [[text.strip() for text in self._between(row, row + 1)] for row in rows]
 
     def column(self, position: int) -> Cells:

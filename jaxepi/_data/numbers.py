@@ -4,11 +4,12 @@ import io
 import re
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
+from jaxepi._data.cells import Cells, shape_of
 from jaxepi._data.messages import quoted
 from jaxepi._data.words import fold
 from jaxepi._errors import InputError
@@ -42,7 +43,7 @@ def _marks_of_shape(shape: str) -> str:
 
 
 def is_number(text: str) -> bool:
-    return bool(_marks_of_shape(re.sub("[0-9]", "0", text)))
+    return bool(_marks_of_shape(shape_of(text)))
 
 
 def is_missing(text: str) -> bool:
@@ -111,9 +112,10 @@ class Numerals:
         is_valid = self._having(valid)
         blank = self._having(is_missing(shape) or _SUPPRESSED.fullmatch(shape) for shape in self._shapes)
         values = np.full(len(self._texts), np.nan)
-        if any(valid):
-            used = set("".join(shape for shape, ok in zip(self._shapes, valid, strict=True) if ok))
-            values[is_valid] = _floats(self._texts[is_valid].lines(), used, decimal)
+        if shapes := list(compress(self._shapes, valid)):
+            texts, used = self._texts[is_valid], set("".join(shapes))
+            are_counts = used == {"0"} and max(map(len, shapes)) <= 8
+            values[is_valid] = texts.counts() if are_counts else _floats(texts.lines(), used, decimal)
         return values[self._codes], self._by_cell(~(is_valid | blank) | np.isinf(values))
 
 

@@ -62,7 +62,9 @@ def _rows_with_data(table: Table, *, asked_for: bool) -> np.ndarray:
     first, last = (table.cells(table.across[end]) for end in (0, -1))
     ends = table.header[table.across[0]], table.header[table.across[-1]]
     repeated = np.array([(a.strip(), b.strip()) == ends for a, b in zip(first, last, strict=True)])
-    return (numeric | marked | ((up_to_last(np.asarray(numeric)) | asked_for) & complete & labelled)) & ~repeated
+    return (
+        numeric | marked | ((up_to_last(np.asarray(numeric)) | asked_for) & complete & labelled)
+    ) & ~repeated
 
 
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxepi._data.cells import Cells
+from jaxepi._data.cells import Cells, shape_of
 from jaxepi._data.words import month_number
 
 
@@ -93,7 +93,7 @@ def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
 
 def is_date(text: str) -> bool:
     """Whether a cell is written like a day, a week or a month."""
-    return _spelling(re.sub("[0-9]", "0", text))[0] != Kind.OTHER
+    return _spelling(shape_of(text))[0] != Kind.OTHER
 
 
 def _in_bytes(match: re.Match[str], field: str) -> tuple[int, int]:

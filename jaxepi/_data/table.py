@@ -139,8 +139,9 @@ def _filled(row: list[str]) -> int:
 
 
 def _is_wordy(row: list[str]) -> bool:
-    words = [cell for cell in row if not is_missing(cell)]
-    return len(words) > 1 and not any(is_number(cell) or is_date(cell) for cell in words)
+    if any(is_number(cell) or is_date(cell) for cell in row):
+        return False
+    return sum(not is_missing(cell) for cell in row) > 1
 
 
 def _tally(rows: Rows, test: Callable[[str], bool]) -> tuple[int, int]:

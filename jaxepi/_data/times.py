@@ -155,23 +155,21 @@ class _Column:
         known = ~np.isnan(values)
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        typical, whole = (
-            np.median(values[known]),
-            np.where(known, np.clip(values, 0, 1e9), 0).astype(np.int64),
-        )
+        typical = np.median(values[known][:: 1 + len(values) // 5000])
         from_zero = values[known].min() < 10_000
         if stated == "excel" or (EXCEL_RANGE[0] <= typical <= EXCEL_RANGE[1] and not from_zero):
             in_range = (values > 60) & (values < 2_958_466)
             return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
         if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
             return Times(np.floor(values / (86_400 if typical < 4e9 else 86_400_000)), "Unix time, in UTC")
+        whole = np.fmin(np.abs(values), 1e9).astype(np.int32)
         if stated in ("dmy", "mdy") and typical >= 1e6:
             kinds = np.where(known, Kind.YEAR_LAST, Kind.OTHER)
             return self._days(Fields(kinds, whole // 10**6, whole // 10**4 % 100, whole % 10**4))
         if 15e6 <= typical < 22e6:
             kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
             return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
-        if 19e4 <= typical < 22e4 and not from_zero and (whole % 100 <= 53).all():
+        if 19e4 <= typical < 22e4 and not from_zero and (whole[known] % 100 <= 53).all():
             return self._periods(
                 Fields(np.where(known, Kind.PAIR, Kind.OTHER), whole // 100, whole % 100, whole)
             )

@@ -120,6 +120,12 @@ def test_oversized_input_is_refused_before_it_is_unpacked(write, kind):
         tracemalloc.stop()
 
 
+def test_a_workbook_with_bytes_lost_is_refused(read):
+    book = changed_sheet(bytes)
+    with pytest.raises(InputError, match="damaged"):
+        read(book[:1000] + book[1500:])
+
+
 def test_a_zip_of_one_table(read):
     assert list(read(zipped({"t.csv": TABLE}), "cases").values()) == [5, 7]
     with pytest.raises(InputError, match="holds 2 files"):
