@@ -104,7 +104,7 @@ class Accuracy(NamedTuple):
 
     def fixed(self, plan: Plan, steps: int) -> Stage:
         """The single rung with `steps` steps per interval."""
-        if self.solver is None and (steps % 2 == 0 or (steps == 1 and plan.in_single_steps)):
+        if self.solver is None and steps.bit_count() == 1 and (steps > 1 or plan.in_single_steps):
             return Stage(Method(), (np.int32(steps),))
         return Stage(Method(self.solver, steps), (self._tolerance(_TRACED_TOLERANCE),))
 

@@ -53,7 +53,7 @@ class Method:
 
     Attributes:
         solver: A diffrax solver, whose level is its tolerance. `None` is the tuned path, whose level is
-            the number of steps per interval: 1 or even, and even unless `Plan.in_single_steps`.
+            the number of steps per interval: a power of two, and 1 only if `Plan.in_single_steps`.
         steps: Steps per interval, fixed at compile time. Any number is allowed.
         reverse: Serve reverse-mode differentiation too. The tuned path then needs `steps`.
     """
@@ -168,10 +168,13 @@ class _Tuned:
             idle = {name: jnp.pad(getattr(every, name), (0, 1)) for name in ("length", "saved", "counted")}
             every = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[-1:]]), every)._replace(**idle)
         steps = jnp.asarray(self.steps, jnp.int32)
+        doublings = lax.population_count(steps - 1)
 
         def one(count: Array, carry: Any) -> Any:
             y, kept = carry
-            index, number = lax.div(count, steps), lax.rem(count, steps)
+            # Shifts fuse into the step. A division would be a kernel of its own, and XLA's runtime takes
+            # a far slower path through a loop body of more than eight.
+            index, number = count >> doublings, count & (steps - 1)
             interval = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False), every)
             closes = number == steps - 1
             y = self.step(y, number, interval)
