@@ -6,6 +6,11 @@ from ._analyses.fitting.observed import Observed as Observed
 from ._analyses.fitting.result import Fit as Fit
 from ._analyses.simulate import simulate as simulate
 from ._analyses.sweep import sweep as sweep
+from ._analyses.thresholds.growth import doubling_time as doubling_time
+from ._analyses.thresholds.growth import growth_rate as growth_rate
+from ._analyses.thresholds.reproduction import effective_r as effective_r
+from ._analyses.thresholds.reproduction import herd_immunity as herd_immunity
+from ._analyses.thresholds.reproduction import r0 as r0
 from ._data import read_series as read_series
 from ._engines.outputs import final as final
 from ._engines.outputs import peak as peak

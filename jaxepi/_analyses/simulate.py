@@ -77,7 +77,7 @@ def simulate(
         series, outcome = traced(plan, method)(inputs, grid, level)
     else:
         series, outcome, times = _directly(plan, accuracy, inputs, grid, times)
-    return Run(series, times, outcome, inputs.parameters, model, date)
+    return Run(series, times, outcome, inputs.parameters, model, date, inputs.people)
 
 
 @functools.lru_cache(maxsize=256)

@@ -56,7 +56,9 @@ def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
     """The parameters at time `t`. Pieces go by interval, so a last stage never sees the next one."""
     values = dict(inputs.parameters)
     for name, piece in interval.pieces.items():
-        if name not in interval.fires:
+        if name not in values:
+            values[name] = piece  # whether the time of a switch has passed
+        elif name not in interval.fires:
             values[name] = values[name]._read(piece, t)
     return Values(values)
 
@@ -112,10 +114,7 @@ class Dynamics:
 
     def _ends(self, flow: Transition, moving: Array) -> tuple[Array, Array]:
         """Those who leave each stratum, and those who arrive in each."""
-        if flow._route is None:
-            return moving, moving
-        moving = jnp.broadcast_to(moving, (flow._route.channels, *self.model._shape))
-        return moving.sum(0), flow._route.arrive(moving)
+        return flow._ends(moving, self.model._shape)
 
     def _move(self, y: People, name: str, flow: Transition, moving: Array) -> People:
         leaving, arriving = self._ends(flow, moving)

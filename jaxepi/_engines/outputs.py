@@ -71,7 +71,8 @@ class Outputs:
             record.name: values.get(record, np.broadcast_to(np.nan, _shape(self.model, record, len(times))))
             for record in everything(self.model)
         }
-        run = Run(series, times, jnp.zeros((), jnp.int8), inputs.parameters, self.model, self.start)
+        ok = jnp.zeros((), jnp.int8)
+        run = Run(series, times, ok, inputs.parameters, self.model, self.start, inputs.people)
         return {
             name: values[output] if isinstance(output, Record) else jnp.asarray(output(run), times.dtype)
             for name, output in self.named
@@ -134,7 +135,8 @@ def _read_by(
 
     def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
         series = {record.name: course for record, course in zip(records, courses, strict=True)}
-        return jnp.asarray(function(Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start)))
+        run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
+        return jnp.asarray(function(run))
 
     blanks = [jax.ShapeDtypeStruct(_shape(model, record, len(times)), times.dtype) for record in records]
     try:

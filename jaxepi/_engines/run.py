@@ -42,6 +42,8 @@ class Run:
     parameters: dict[str, Any]
     model: Model = field(metadata={"static": True})
     start: datetime.date | None = field(metadata={"static": True})
+    # The initial values and the population as given, so that asking for R0 needs no trajectory.
+    _people: tuple[dict[str, Array], Array | None] | None = None
 
     def __getitem__(self, compartment: str) -> Array:
         if compartment in self.flows:

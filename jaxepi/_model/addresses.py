@@ -18,6 +18,7 @@ from jaxepi._model.labels import assign, select
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.schedules import Schedule
+from jaxepi._model.views import passed
 
 _ADDRESS = re.compile(r"(?P<head>[^.\[\]]+)(?:\.(?P<tail>[^.\[\]]+))?(?:\[(?P<index>[^\[\]]+)\])?")
 
@@ -175,4 +176,5 @@ def moved_schedules(model: Model, inputs: Inputs, addresses: Iterable[Address]) 
         and {("times", name), ("parameter", declared.lag)} & varied
     ]
     moved += [pulse.at for pulse in model._pulses.values() if ("parameter", pulse.at) in varied]
+    moved += [passed(name) for name in model._switches if ("parameter", name) in varied]
     return tuple(dict.fromkeys(moved))

@@ -15,7 +15,7 @@ from jaxepi._model.flows import Transition
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._model.schedules import Schedule
-from jaxepi._model.views import State, Values
+from jaxepi._model.views import State, Values, passed
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -93,6 +93,11 @@ def check_parameters(model: "Model") -> None:
             require_within(np.asarray(values), parameter.domain, what)
 
 
+def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
+    """Everything that `p` holds, at its smallest shape."""
+    return {name: model._shapes.get(name, ()) for name in (*model.parameters, *map(passed, model._switches))}
+
+
 def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], bool]:
     """Trace every rate once: which compartments it reads, and whether any closes over a traced value."""
     reads: dict[str, frozenset[str]] = {}
@@ -111,7 +116,7 @@ def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], bool]:
     program = jax.make_jaxpr(rates)(
         blank(()),
         {name: blank(model._shape) for name in model.compartments},
-        {name: blank(model._shapes.get(name, ())) for name in model.parameters},
+        {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
     return reads, is_traced(program.consts)
 

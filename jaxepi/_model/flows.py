@@ -5,10 +5,12 @@ Engines see only `Transition`: a source, a target, and a rate at a moment.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
-from operator import add
-from typing import Any, Protocol
+from operator import add, mul
+from typing import Any, Protocol, Self
+
+import jax.numpy as jnp
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief
@@ -21,6 +23,16 @@ def evaluate(rate: Rate, t: Array, y: Any, p: Any) -> Array:
     if isinstance(rate, str):
         return p[rate]
     return rate(t, y, p) if callable(rate) else rate
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """A rate that is the product of others."""
+
+    factors: tuple[Rate, ...]
+
+    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+        return reduce(mul, (evaluate(factor, t, y, p) for factor in self.factors))
 
 
 def require_rate(rate: object, what: str) -> None:
@@ -67,6 +79,21 @@ class Transition(ABC):
     def _route(self) -> Route | None:
         return None
 
+    def _ends(self, moving: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+        """Of those `moving`, who leave each stratum and who arrive in each."""
+        if self._route is None:
+            return moving, moving
+        moving = jnp.broadcast_to(moving, (self._route.channels, *shape))
+        return moving.sum(0), self._route.arrive(moving)
+
+    @abstractmethod
+    def _times(self, factor: Rate) -> Self:
+        """This flow at `factor` times its rate."""
+
+    @abstractmethod
+    def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        """This flow with `change` applied to every rate that it holds."""
+
 
 @dataclass(frozen=True, eq=False)
 class Flow(Transition):
@@ -89,6 +116,12 @@ class Flow(Transition):
 
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
         return evaluate(self.rate, t, y, p)
+
+    def _times(self, factor: Rate) -> Self:
+        return replace(self, rate=Product((factor, self.rate)))
+
+    def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        return replace(self, rate=change(self.rate))
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +155,24 @@ class Infection(Transition):
             require_rate(self.scale, "The scale of an Infection")
 
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
+        return self._force(t, y, p, y)
+
+    def _force(self, t: Array, y: Any, p: Any, infectious: Any) -> Array:
+        """The rate that the people in `infectious` exert, which is linear in them. All else is read in `y`."""
         factor = 1.0 if self.scale is None else evaluate(self.scale, t, y, p)
         if not self.mass_action:
             factor = factor * y._per_capita
         # The factor joins each rate first: that product is the same at every Runge-Kutta stage.
-        return reduce(add, (factor * evaluate(rate, t, y, p) * y[name] for name, rate in self.by.items()))
+        return reduce(
+            add, (factor * evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items())
+        )
+
+    def _times(self, factor: Rate) -> Self:
+        return replace(self, scale=factor if self.scale is None else Product((factor, self.scale)))
+
+    def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        by = {name: change(rate) for name, rate in self.by.items()}
+        return replace(self, by=by, scale=None if self.scale is None else change(self.scale))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,3 +194,9 @@ class Pulse(Transition):
     @property
     def _per_person(self) -> bool:
         return self.is_share
+
+    def _times(self, factor: Rate) -> Self:
+        return replace(self, amount=Product((factor, self.amount)))
+
+    def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        return replace(self, amount=change(self.amount))

@@ -17,7 +17,7 @@ from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within, within
 from jaxepi._model.schedules import Daily, Piecewise, Schedule, from_series, warn_if_short
-from jaxepi._model.views import total
+from jaxepi._model.views import passed, total
 
 PEOPLE = (0.0, math.inf)
 
@@ -30,6 +30,10 @@ class Inputs:
     parameters: dict[str, Any]
     initial: dict[str, Array]
     population: Array | None
+
+    @property
+    def people(self) -> tuple[dict[str, Array], Array | None]:
+        return self.initial, self.population
 
 
 def resolve_inputs(
@@ -53,7 +57,7 @@ def resolve_inputs(
         if name not in model.parameters:
             raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
     lags = {declared.lag for declared in model.parameters.values() if declared.lag}
-    instants = {pulse.at for pulse in model._pulses.values()}
+    instants = {pulse.at: 1 for pulse in model._pulses.values()} | dict(model._switches)
     resolved: dict[str, Any] = {}
     for name in sorted(model.parameters, key=lambda name: name not in lags):
         declared = model.parameters[name]
@@ -63,11 +67,11 @@ def resolve_inputs(
                 raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
             value = np.full(model._shapes.get(name, ()), np.clip(1.0, *declared.domain))
         if name in instants and is_date(value):
-            value = day_of(value, start, f"Parameter {name!r}") - 1
+            value = day_of(value, start, f"Parameter {name!r}") - instants[name]
         lag = resolved.get(declared.lag or "", 0.0)
         lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
         resolved[name] = value = _resolve_parameter(model, name, value, start, -lag, horizon - lag)
-        if name in lags | instants and (isinstance(value, Schedule) or value.ndim):
+        if (name in lags or name in instants) and (isinstance(value, Schedule) or value.ndim):
             raise InputError(f"Parameter {name!r} is a time, so it must be a single number.")
     inputs = Inputs(
         resolved,
@@ -217,6 +221,9 @@ def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
     for pulse in model._pulses.values():
         at = inputs.parameters[pulse.at]
         found[pulse.at] = Piecewise._of(at[None], at * np.ones(2, at.dtype))
+    for name in model._switches:
+        at = inputs.parameters[name]
+        found[passed(name)] = Piecewise._of(at[None], np.arange(2, dtype=at.dtype))
     return found
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import checks
+from jaxepi._model.clock import Clock
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.numbers import brief
 from jaxepi._model.parameter import Parameter
@@ -43,6 +44,10 @@ class Model:
     # The compartments that each flow's rate reads, with "N" for their sum.
     _reads: Mapping[str, frozenset[str]]
     _holds_tracers: bool
+    # Parameters that are times at which a rate switches. A date means that day's opening (1) or close (0).
+    _switches: Mapping[str, int]
+    # Set if the model moves in whole steps.
+    _clock: Clock | None
 
     def __init__(
         self,
@@ -54,7 +59,7 @@ class Model:
         expects: Sequence[str] = (),
         doc: str = "",
     ) -> None:
-        self._declare(name, compartments, parameters, flows, expects, doc, {}, {}, {})
+        self._declare(name, compartments, parameters, flows, expects, doc, {}, {}, {}, {}, None)
 
     def _declare(
         self,
@@ -67,6 +72,8 @@ class Model:
         strata: Mapping[str, tuple[str, ...]],
         groups: Mapping[str, tuple[str, ...]],
         shapes: Mapping[str, tuple[int, ...]],
+        switches: Mapping[str, int],
+        clock: Clock | None,
     ) -> None:
         checks.check_containers(name, compartments, parameters, flows)
         declared = {key: p if isinstance(p, Parameter) else Parameter(p) for key, p in parameters.items()}
@@ -80,6 +87,8 @@ class Model:
             doc=doc,
             _groups=dict(groups),
             _shapes=dict(shapes),
+            _switches=dict(switches),
+            _clock=clock,
             _shape=tuple(len(labels) for labels in strata.values()),
         )
         checks.check_names(self)
@@ -98,6 +107,8 @@ class Model:
             "strata": dict(self.strata),
             "groups": self._groups,
             "shapes": self._shapes,
+            "switches": self._switches,
+            "clock": self._clock,
         }
 
     def _replace(self, **changes: Any) -> "Model":

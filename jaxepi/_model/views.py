@@ -22,6 +22,11 @@ def reciprocal(people: Array) -> Array:
     return jnp.where(occupied, 1 / jnp.where(occupied, people, 1), 0)
 
 
+def passed(time: str) -> str:
+    """The key under which `p` holds 0 before the time that this parameter gives, and 1 from then on."""
+    return f"_passed_{time}"
+
+
 class _View:
     def __getitem__(self, name: str) -> Array:
         raise NotImplementedError
@@ -41,7 +46,7 @@ class Values(_View):
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._values:
-            raise unknown_name("parameter", name, self._values)
+            raise unknown_name("parameter", name, [key for key in self._values if key[0] != "_"])
         self._read.add(name)
         return self._values[name]
 
@@ -69,6 +74,11 @@ class State(_View):
             raise unknown_name("compartment", name, [*self._values, "N"])
         self._read.add(name)
         return self._values[name]
+
+    @property
+    def _blank(self) -> Array:
+        """Zeros with the shape and type of a compartment, which count as reading none."""
+        return jnp.zeros_like(next(iter(self._values.values())))
 
     @property
     def _per_capita(self) -> Array:

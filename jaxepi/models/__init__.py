@@ -1,6 +1,5 @@
-"""The catalogue. Every model here is written with the public declaration alone."""
+"""The catalogue. Every model here is written with the public declaration alone, and built on first use."""
 
-from jaxepi.models._covid import seir_hcd
-from jaxepi.models._sir import seir, sir
+import lazy_loader as _lazy_loader
 
-__all__ = ["seir", "seir_hcd", "sir"]
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

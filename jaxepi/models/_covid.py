@@ -1,27 +1,23 @@
 """COVID-19 with hospital and intensive care."""
 
 from jaxepi import Flow, Infection, Model, Parameter
-
-
-def _rate(default: float, doc: str, bounds: tuple[float, float] = (0, 1)) -> Parameter:
-    return Parameter(default, bounds=bounds, unit="per day", doc=doc)
-
+from jaxepi.models._parts import rate
 
 seir_hcd = Model(
     "seir_hcd",
     compartments=["S", "E", "I", "R", "H", "C", "D"],
     parameters={
-        "alpha_E": _rate(0.6, "transmission from people without symptoms"),
-        "alpha_I": _rate(0.15, "transmission from people with symptoms"),
-        "kappa": _rate(0.2, "onset of symptoms"),
-        "rho": _rate(0.0, "recovery without ever having symptoms"),
-        "beta": _rate(0.12, "recovery with symptoms, outside hospital"),
-        "nu": _rate(0.03, "admission to hospital"),
-        "eps_HR": _rate(0.225, "discharge from hospital"),
-        "eps_HC": _rate(0.025, "going on a ventilator"),
-        "eps_CH": _rate(0.1, "coming off a ventilator"),
-        "mu": _rate(0.05, "death on a ventilator", (1e-4, 0.1)),
-        "gamma": _rate(0.0, "loss of immunity", (0, 0.02)),
+        "alpha_E": rate(0.6, "transmission from people without symptoms"),
+        "alpha_I": rate(0.15, "transmission from people with symptoms"),
+        "kappa": rate(0.2, "onset of symptoms"),
+        "rho": rate(0.0, "recovery without ever having symptoms"),
+        "beta": rate(0.12, "recovery with symptoms, outside hospital"),
+        "nu": rate(0.03, "admission to hospital"),
+        "eps_HR": rate(0.225, "discharge from hospital"),
+        "eps_HC": rate(0.025, "going on a ventilator"),
+        "eps_CH": rate(0.1, "coming off a ventilator"),
+        "mu": rate(0.05, "death on a ventilator", (1e-4, 0.1)),
+        "gamma": rate(0.0, "loss of immunity", (0, 0.02)),
         "a": Parameter(
             0.0, bounds=(0, 5), domain=(0, 5), lag="tau", doc="self-isolation index, 0 (none) to 5 (total)"
         ),

@@ -1,0 +1,61 @@
+"""How fast an epidemic grows at its outset."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi._analyses.thresholds.field import Field
+from jaxepi._analyses.thresholds.question import Given, before_infection, compiled, nan_unless, pose
+from jaxepi._analyses.thresholds.spectrum import leading
+from jaxepi._engines.run import Run
+from jaxepi._model.calendar import DateLike
+from jaxepi._model.inputs import Inputs, are_valid
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+
+
+def growth_rate(
+    model: Model | Run,
+    parameters: Given = None,
+    *,
+    population: Any = None,
+    initial: Given = None,
+    time: Any = 0.0,
+    start: DateLike | None = None,
+) -> Array:
+    """The rate r, per day, at which a few cases grow as exp(r·t). The arguments are those of `r0`.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> round(float(je.growth_rate(je.models.sir, {"beta": 0.3, "gamma": 0.1})), 9)
+        0.2
+    """
+    return _growth_rate(*pose(model, parameters, initial, population, time, start))
+
+
+def doubling_time(
+    model: Model | Run,
+    parameters: Given = None,
+    *,
+    population: Any = None,
+    initial: Given = None,
+    time: Any = 0.0,
+    start: DateLike | None = None,
+) -> Array:
+    """The days in which a few cases double: log(2) / `growth_rate`. If negative, the days in which they halve.
+
+    The arguments are those of `r0`.
+    """
+    rate = growth_rate(model, parameters, population=population, initial=initial, time=time, start=start)
+    return math.log(2) / rate
+
+
+@compiled()
+def _growth_rate(model: Model, inputs: Inputs, time: Array) -> Array:
+    field = Field(model, inputs, time)
+    born, onward = field.generations(before_infection(model, inputs), field.infected.transmissions)
+    rate = leading(born - onward)
+    if model._clock is not None:
+        rate = jnp.log1p(model._clock.step * rate) / model._clock.step
+    return nan_unless(are_valid(model, inputs), rate)

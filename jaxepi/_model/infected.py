@@ -1,0 +1,122 @@
+"""Which compartments carry the infection, and which flows pass it on: read from the declaration."""
+
+import functools
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi._model.checks import parameter_shapes
+from jaxepi._model.flows import Infection, Pulse
+from jaxepi._model.numbers import is_traced
+from jaxepi._model.views import State, Values
+
+if TYPE_CHECKING:
+    from jaxepi._model.model import Model
+
+Edges = list[tuple[str, str]]
+
+
+class Infected(NamedTuple):
+    """The part of a model on which an epidemic's growth depends.
+
+    Attributes:
+        compartments: Those that lie on a chain from one infection to the next.
+        transmissions: The flows that are new infections, each with the compartments that drive it.
+        homes: Where the people of each compartment were before they were infected.
+        hosts: The compartments that people of the first can reach: all, unless there is a second species.
+    """
+
+    compartments: tuple[str, ...]
+    transmissions: dict[str, tuple[str, ...]]
+    homes: dict[str, str]
+    hosts: frozenset[str]
+
+
+def reach(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -> set[str]:
+    found = set(starts).difference(avoiding)
+    while fresh := {b for a, b in edges if a in found and b not in found and b not in avoiding}:
+        found |= fresh
+    return found
+
+
+@functools.lru_cache(maxsize=256)
+def infected_part(model: "Model") -> Infected:
+    flows = {name: flow for name, flow in model.flows.items() if flow.target and not isinstance(flow, Pulse)}
+    drivers = {name: found for name in flows if (found := _drivers(model, name))}
+    declared = {name for name in drivers if isinstance(flows[name], Infection)}
+    plain = {name for name in drivers if flows[name].source} - declared
+    sourceless = set(drivers) - declared - plain
+    if declared:
+        known = _on_cycles(model, declared, drivers)
+        chosen = declared | {n for n in plain if flows[n].target in known and flows[n].source not in known}
+    else:
+        # Contact tracing also rises with prevalence, but it takes people who are already infected.
+        chosen = {n for n in plain if flows[n].source not in _on_cycles(model, plain - {n}, drivers)}
+    chosen = chosen or sourceless
+    compartments = _on_cycles(model, chosen, drivers)
+    entries = {flows[name].target for name in chosen}
+    chosen |= {name for name in sourceless if flows[name].target in entries}
+    chosen = {name for name in chosen if name in declared or flows[name].target in compartments}
+    moves = _moves(model, chosen)
+    homes: dict[str, str] = {}
+    for name, flow in flows.items():
+        if name in chosen and flow.source and flow.source not in compartments:
+            homes = dict.fromkeys(reach([flow.target or ""], moves) & compartments, flow.source) | homes
+    return Infected(
+        tuple(name for name in model.compartments if name in compartments),
+        {name: drivers[name] for name in flows if name in chosen},
+        homes,
+        frozenset(reach(model.compartments[:1], _moves(model, ()))),
+    )
+
+
+def _moves(model: "Model", but: Collection[str]) -> Edges:
+    return [(f.source, f.target) for n, f in model.flows.items() if f.source and f.target and n not in but]
+
+
+def _on_cycles(model: "Model", chosen: set[str], drivers: dict[str, tuple[str, ...]]) -> set[str]:
+    """The compartments that lead from one of the `chosen` flows back to what drives it."""
+
+    def links(names: Iterable[str]) -> Edges:
+        return [(driver, model.flows[name].target or "") for name in names for driver in drivers[name]]
+
+    moves = _moves(model, chosen)
+    healthy = reach(model.compartments[:1], moves, avoiding={end for link in links(chosen) for end in link})
+    shedding = links(name for name in drivers if model.flows[name].source is None)
+    edges = [(a, b) for a, b in (*moves, *shedding, *links(chosen)) if a not in healthy and b not in healthy]
+    backward = [(b, a) for a, b in edges]
+    return {
+        name for driver, entry in links(chosen) for name in reach([entry], edges) & reach([driver], backward)
+    }
+
+
+def _drivers(model: "Model", name: str) -> tuple[str, ...]:
+    """The compartments with which a flow's rate rises. A plain Flow may hide an infection in its function."""
+    flow = model.flows[name]
+    if isinstance(flow, Infection):
+        return tuple(member for each in flow.by for member in model._members(each))
+    read = [each for each in model.compartments if each in model._reads[name] and each != flow.source]
+    if not read or (flow.source and not flow._per_person):
+        return ()
+    typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
+    ones = np.ones(model._shape)
+    people = {each: ones * (1000 if each == flow.source else 1) for each in model.compartments}
+
+    def rate(state: dict[str, np.ndarray]) -> np.ndarray:
+        size = ones * 1000, ones / 1000
+        return flow._rate(np.float64(0.3), State(state, model._groups, size), Values(typical))
+
+    with jax.ensure_compile_time_eval():
+        rises = {each: rate(people | {each: 2 * ones}) - rate(people) for each in read}
+    return tuple(each for each, rise in rises.items() if is_traced(rise) or (np.asarray(rise) > 0).any())
+
+
+def _typical(model: "Model", name: str) -> float:
+    """A value that switches nothing off."""
+    if name not in model.parameters:
+        return 0.3
+    declared = model.parameters[name]
+    usable = isinstance(declared.default, int | float) and declared.default not in declared.domain
+    return float(declared.default if usable else np.clip(0.3, *declared.domain))

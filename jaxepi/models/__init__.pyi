@@ -1,0 +1,10 @@
+from ._covid import seir_hcd as seir_hcd
+from ._ebola import seihfr as seihfr
+from ._ebola import seihfr_preset as seihfr_preset
+from ._ebola import seihfr_shares as seihfr_shares
+from ._ebola import seihfr_weights as seihfr_weights
+from ._endemic import sir_vital as sir_vital
+from ._endemic import sirs as sirs
+from ._endemic import sis as sis
+from ._sir import seir as seir
+from ._sir import sir as sir

@@ -1,0 +1,138 @@
+"""Ebola in the community, in hospital and at funerals (Legrand et al. 2007)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxepi import Flow, Infection, Model, Parameter
+from jaxepi._errors import unknown_name
+from jaxepi._model.numbers import as_floats, is_traced
+from jaxepi._model.parameter import require_within
+from jaxepi.models._parts import rate, share
+
+_RATES = {
+    "beta_I": rate(0.128, "transmission in the community"),
+    "beta_H": rate(0.080, "transmission in hospital"),
+    "beta_F": rate(0.111, "transmission at funerals", (0, 2)),
+    "alpha": rate(1 / 10, "1 / incubation period"),
+    "gamma_H": rate(1 / 4.12, "1 / time from onset to admission"),
+    "gamma_DH": rate(1 / 6.26, "1 / time from admission to death"),
+    "gamma_F": rate(1 / 4.5, "1 / time from death to burial"),
+    "gamma_I": rate(1 / 20, "1 / time from onset to recovery"),
+    "gamma_D": rate(1 / 10.38, "1 / time from onset to death"),
+    "gamma_IH": rate(1 / 15.88, "1 / time from admission to recovery"),
+}
+_WEIGHTS = {
+    "theta_1": share(0.197, "weight of admission among the ways out of I"),
+    "delta_1": share(0.777, "weight of death in the community"),
+    "delta_2": share(0.725, "weight of death in hospital"),
+}
+
+
+def _weight(chance: Any, speed: Any, other_speed: Any) -> Any:
+    """The weight on an exit of this `speed` at which it wins against the other with this `chance`."""
+    whole = chance * other_speed + (1 - chance) * speed
+    # Where both terms are 0 the weight is free. The guard keeps it, and its gradient, finite.
+    return chance * other_speed / (whole + (whole == 0))
+
+
+def _converted(theta: Any, delta: Any, p: Any) -> tuple[Any, Any, Any]:
+    delta_1 = _weight(delta, p["gamma_D"], p["gamma_I"])
+    at_home = p["gamma_I"] * (1 - delta_1) + p["gamma_D"] * delta_1
+    return _weight(theta, p["gamma_H"], at_home), delta_1, _weight(delta, p["gamma_DH"], p["gamma_IH"])
+
+
+def seihfr_weights(theta: Any, delta: Any, parameters: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The `theta_1`, `delta_1` and `delta_2` of `seihfr`, from what is observed. Differentiable.
+
+    Args:
+        theta: The share of cases that go to hospital.
+        delta: The share of cases that die.
+        parameters: The rates of `seihfr`. Those left out take their defaults.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> round(float(je.models.seihfr_weights(0.412, 0.87)["delta_2"]), 3)
+        0.725
+    """
+    rates = {name: declared.default for name, declared in _RATES.items()}
+    for name, value in (parameters or {}).items():
+        if name not in _RATES | _WEIGHTS:
+            raise unknown_name("parameter", name, _RATES, "model 'seihfr'")
+        rates[name] = as_floats(value, f"Parameter {name!r}")
+    theta, delta = as_floats(theta, "theta"), as_floats(delta, "delta")
+    for name, value in (("theta", theta), ("delta", delta)):
+        if not is_traced(value):
+            require_within(value, (0, 1), name)
+    return dict(zip(_WEIGHTS, _converted(theta, delta, rates), strict=True))
+
+
+def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], Any], doc: str) -> Model:
+    def weighted(formula: Callable[..., Any]) -> Callable[[Any, Any, Any], Any]:
+        return lambda t, y, p: formula(p, *weights(p))
+
+    return Model(
+        name,
+        compartments=["S", "E", "I", "H", "F", "R"],
+        parameters=_RATES | shares,
+        flows={
+            "infection": Infection("S", "E", by={"I": "beta_I", "H": "beta_H", "F": "beta_F"}),
+            "onset": Flow("E", "I", "alpha"),
+            "admission": Flow("I", "H", weighted(lambda p, th, d1, d2: p.gamma_H * th)),
+            "recovery": Flow("I", "R", weighted(lambda p, th, d1, d2: p.gamma_I * (1 - th) * (1 - d1))),
+            "community_death": Flow("I", "F", weighted(lambda p, th, d1, d2: p.gamma_D * (1 - th) * d1)),
+            "hospital_death": Flow("H", "F", weighted(lambda p, th, d1, d2: p.gamma_DH * d2)),
+            "discharge": Flow("H", "R", weighted(lambda p, th, d1, d2: p.gamma_IH * (1 - d2))),
+            "burial": Flow("F", "R", "gamma_F"),
+        },
+        doc=doc,
+    )
+
+
+seihfr = _declare(
+    "seihfr",
+    _WEIGHTS,
+    lambda p: (p.theta_1, p.delta_1, p.delta_2),
+    "Ebola (Legrand et al. 2007): E incubating, I ill in the community, H in hospital, F dead and not yet "
+    "buried, R recovered or buried. The defaults are for Sierra Leone in 2014.",
+)
+
+seihfr_shares = _declare(
+    "seihfr_shares",
+    {"theta": share(0.412, "share of cases that go to hospital"), "delta": share(0.87, "case fatality")},
+    lambda p: _converted(p.theta, p.delta, p),
+    "seihfr in terms of the share hospitalised and the case fatality, so that they can be swept and fitted.",
+)
+
+# Transmission rates, then mean durations in days, in the order of `_RATES`.
+_OUTBREAKS = {
+    "sierra_leone": ((0.128, 0.080, 0.111), (10, 4.12, 6.26, 4.5, 20, 10.38, 15.88), 0.412, 0.87),
+    "liberia": ((0.160, 0.062, 0.489), (12, 3.24, 10.07, 2.01, 15, 13.31, 15.88), 0.516, 0.57),
+    "kikwit": ((0.588 / 7, 0.794 / 7, 7.653 / 7), (7, 5, 4.6, 2, 10, 9.6, 5), 0.80, 0.81),
+}
+_TABULATED = {"sierra_leone": (0.197, 0.777, 0.725), "liberia": (0.197, 0.54, 0.457)}
+_POPULATIONS = {"sierra_leone": 6_380_000, "liberia": 4_450_000, "kikwit": 200_000}
+
+
+def seihfr_preset(outbreak: str, *, shares: bool = False) -> dict[str, Any]:
+    """The published `parameters` and `population` of an outbreak, as keyword arguments for any analysis.
+
+    Args:
+        outbreak: `"sierra_leone"` (2014), `"liberia"` (2014) or `"kikwit"` (1995).
+        shares: Give `theta` and `delta`, for `seihfr_shares`, in place of the three weights of `seihfr`.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> round(float(je.r0(je.models.seihfr, **je.models.seihfr_preset("kikwit"))), 3)
+        2.694
+    """
+    if outbreak not in list(_OUTBREAKS):
+        raise unknown_name("outbreak", outbreak, _OUTBREAKS)
+    betas, durations, theta, delta = _OUTBREAKS[outbreak]
+    values = dict(zip(_RATES, (*betas, *(1 / days for days in durations)), strict=True))
+    if shares:
+        values |= {"theta": theta, "delta": delta}
+    else:
+        values |= dict(
+            zip(_WEIGHTS, _TABULATED.get(outbreak) or _converted(theta, delta, values), strict=True)
+        )
+    return {"parameters": values, "population": _POPULATIONS[outbreak]}

@@ -1,0 +1,25 @@
+"""What the catalogue's declarations share."""
+
+from collections.abc import Sequence
+
+from jaxepi import Flow, Parameter
+
+YEAR = 365.0
+
+
+def rate(default: float, doc: str, bounds: tuple[float, float] = (0, 1)) -> Parameter:
+    return Parameter(default, bounds=bounds, unit="per day", doc=doc)
+
+
+def share(default: float, doc: str) -> Parameter:
+    return Parameter(default, bounds=(0, 1), domain=(0, 1), doc=doc)
+
+
+def turnover(years: float = 45.6) -> Parameter:
+    return rate(1 / (years * YEAR), "birth and death rate", (0, 1e-3))
+
+
+def births_and_deaths(compartments: Sequence[str]) -> dict[str, Flow]:
+    """Births into the first compartment that balance deaths from all, at the rate `mu`."""
+    deaths = {f"death_{name}": Flow(name, None, "mu") for name in compartments}
+    return {"birth": Flow(None, compartments[0], lambda t, y, p: p.mu * y.N), **deaths}
