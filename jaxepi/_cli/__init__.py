@@ -1,4 +1,4 @@
-"""The command line: parse, call the library, write the output folder. JAX is imported only once there is work."""
+"""The command line: parse, call the library, write the output folder. Only work imports JAX."""
 
 import os
 import sys

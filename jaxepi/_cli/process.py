@@ -17,7 +17,7 @@ def prepare() -> None:
 
 
 def keep_compiled_code() -> None:
-    """Turn on JAX's persistent cache, wherever the user has not chosen otherwise. Call before importing JAX."""
+    """Turn on JAX's persistent cache, unless the user has chosen otherwise. Call before importing JAX."""
     if "jax" in sys.modules:
         return
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxepi._cli import process, terminal
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._reports import Table
 from jaxepi._studies.folder import check_writable
 
@@ -16,20 +16,33 @@ if TYPE_CHECKING:
 
 
 def carry_out(
-    verb: str, path: Path, out: Path | None, data: Sequence[str] = (), seed: int | None = None, **flags: Any
+    verb: str,
+    path: Path,
+    out: Path | None,
+    data: Sequence[str] = (),
+    seed: int | None = None,
+    *,
+    fitted: Path | None = None,
+    **flags: Any,
 ) -> None:
     """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
     process.keep_compiled_code()
     from jaxepi._studies import verbs
+    from jaxepi._studies.results import read_estimates
     from jaxepi._studies.study import Study
 
     def work() -> tuple[Study, "Outcome"]:
         study = Study(
             path, data, seed, {verb: {key: flag for key, flag in flags.items() if flag is not None}}
         )
+        if fitted is not None:
+            study.adopt(read_estimates(fitted, study))
         return study, verbs.load(verb).run(study, study.section(verb))
 
-    deliver(verb, work, out or Path("results", f"{path.stem}-{verb}"))
+    folder = out or Path(f"{path.stem}-{verb}-results")
+    if fitted is not None and folder.resolve() == (fitted if fitted.is_dir() else fitted.parent).resolve():
+        raise InputError(f"The results would replace the fit in {folder}. Choose another --out.")
+    deliver(verb, work, folder)
 
 
 def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Path) -> None:

@@ -21,8 +21,11 @@ Data = Annotated[
         show_default=False,
     ),
 ]
-Out = Annotated[Path | None, Parameter(help="The folder for the results; by default results/STUDY-VERB.")]
+Out = Annotated[Path | None, Parameter(help="The folder for the results; by default STUDY-VERB-results.")]
 Seed = Annotated[int | None, Parameter(help="A seed in place of the study's.")]
+Fitted = Annotated[
+    Path | None, Parameter(help="The folder of a fit, whose estimates replace the study's values.")
+]
 
 VERBS: list[Callable[..., None]] = []
 
@@ -33,12 +36,22 @@ def verb(command: Callable[..., None]) -> Callable[..., None]:
 
 
 @verb
-def simulate(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+def simulate(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+) -> None:
     """Run the model once."""
-    carry_out("simulate", study, out, data, seed)
+    carry_out("simulate", study, out, data, seed, fitted=fitted)
 
 
 @verb
-def sweep(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+def sweep(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+) -> None:
     """Run the model over a grid or a quasi-random design."""
-    carry_out("sweep", study, out, data, seed)
+    carry_out("sweep", study, out, data, seed, fitted=fitted)
+
+
+@verb
+def fit(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+    """Fit the model to data."""
+    carry_out("fit", study, out, data, seed)

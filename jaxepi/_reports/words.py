@@ -20,7 +20,7 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def moment(day: float, start: datetime.date | None) -> str:
+def moment(day: Any, start: datetime.date | None) -> str:
     """A model time as a date, if the run has dates."""
     return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
 

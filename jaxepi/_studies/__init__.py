@@ -1,1 +1,1 @@
-"""Study files: read (`document`), checked (`schema`, `study`), carried out (`verbs`) and stored (`results`)."""
+"""Study files: read (`document`), checked (`study`), carried out (`verbs`) and stored (`results`)."""

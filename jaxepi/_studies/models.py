@@ -5,7 +5,9 @@ import hashlib
 import sys
 import traceback
 import types
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.model import Model
@@ -42,6 +44,18 @@ def find_model(name: str, folder: Path) -> Model:
     return found[name]
 
 
+def find_function(name: str, folder: Path) -> Callable[..., Any]:
+    if (path := model_file(name, folder)) is None:
+        raise InputError(f'Name a function as "file.py:name", not as {name!r}.')
+    module, name = _run(path), name.rpartition(":")[2]
+    if not callable(found := getattr(module, name, None)):
+        own = [
+            key for key, each in vars(module).items() if getattr(each, "__module__", "") == module.__name__
+        ]
+        raise unknown_name("function", name, own, str(path))
+    return found
+
+
 def _run(path: Path) -> types.ModuleType:
     try:
         source = path.read_bytes()
@@ -64,7 +78,7 @@ def _run(path: Path) -> types.ModuleType:
         kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
         raise InputError(f"{where}: {kind}{error}") from None
     finally:
-        # Once it is forgotten, its functions travel to a cluster by value, and workers need no copy of the file.
+        # Forgotten, its functions travel to a cluster by value, so workers need no copy of the file.
         sys.modules.pop(module.__name__, None)
         with contextlib.suppress(ValueError):
             sys.path.remove(str(path.parent))

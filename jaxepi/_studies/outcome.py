@@ -16,9 +16,11 @@ class Outcome:
         blocks: The rest of the report. Warnings, the study and its sources are added for every verb.
         tables: Each becomes NAME.csv: pandas DataFrames, whose index is written unless it only counts rows.
         fields: Added to `result.json`. Arrays and dates are converted, and NaN becomes null.
+        attachments: Other files, by name.
     """
 
     verdict: Verdict
     blocks: Sequence[Block] = ()
     tables: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
+    attachments: Mapping[str, bytes] = field(default_factory=dict)

@@ -6,15 +6,18 @@ import math
 import platform
 import re
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jaxepi
+from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._reports import Block, Code, Heading, Table, Text, counted
+from jaxepi._studies import verbs
 from jaxepi._studies.folder import RESULT, digest, staged
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.study import Study
+from jaxepi._studies.study import Extensible, Study
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
@@ -32,7 +35,7 @@ def write_results(
     created = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
     page = render(
         study.head.title or study.path.stem,
-        f"jaxepi {verb} · model {study.model.name}{_span(study)}",
+        f"jaxepi {verb} · model {study.model.name}{_span(study, verb)}",
         [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
         f"Made by jaxepi {jaxepi.__version__} on {created:%Y-%m-%d at %H:%M} UTC, with seed {study.seed}.",
         warned,
@@ -41,23 +44,50 @@ def write_results(
         (stage / REPORT).write_text(page, "utf-8", "replace")
         for name, table in tables.items():
             write_csv(table, stage / name)
+        for name, content in outcome.attachments.items():
+            (stage / name).write_bytes(content)
         record = {
             "format_version": FORMAT_VERSION,
             "verb": verb,
             "verdict": [outcome.verdict.headline, *outcome.verdict.details],
             "warnings": list(warned),
             **outcome.fields,
+            **({"fitted": study.estimates} if study.estimates else {}),
             "seed": study.seed,
             "study": study.resolved(),
             "data": study.sources.used(),
             "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
             "versions": _versions(),
             "created": created,
-            "files": {name: digest(stage / name) for name in (REPORT, *tables)},
+            "files": {name: digest(stage / name) for name in (REPORT, *tables, *outcome.attachments)},
         }
         text = json.dumps(plain(record), indent=2, allow_nan=False)
         (stage / RESULT).write_text(f"{text}\n", "utf-8")
-    return [REPORT, *tables, RESULT]
+    return [REPORT, *tables, *outcome.attachments, RESULT]
+
+
+def read_estimates(place: Path, study: Study) -> dict[str, Any]:
+    """The `parameters` of an earlier fit of the study's model, from its folder or its `result.json`."""
+    path = place / RESULT if place.is_dir() else place
+    try:
+        result = json.loads(path.read_bytes())
+        version, model, estimates = (
+            result["format_version"],
+            result["model"]["name"],
+            dict(result["parameters"]),
+        )
+        newer = version > FORMAT_VERSION
+    except OSError as error:
+        raise InputError(f"--fitted {path} cannot be read: {error.strerror}.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"--fitted {path} is not the result of `jaxepi fit`.") from None
+    if newer:
+        raise InputError(f"{path} was written by a newer jaxepi. Upgrade to read it.")
+    if model != study.model.name:
+        raise InputError(f"{path} holds a fit of {model!r}, but the study's model is {study.model.name!r}.")
+    if result.get("quality") == "poor":
+        warnings.warn(f"The values from {path} are those of a poor fit.", JaxepiWarning, stacklevel=2)
+    return estimates
 
 
 def plain(value: Any) -> Any:
@@ -80,12 +110,14 @@ def _versions() -> dict[str, str]:
     return {"jaxepi": jaxepi.__version__, "python": platform.python_version(), **loaded}
 
 
-def _span(study: Study) -> str:
-    if not (study.head.days or study.head.end):
+def _span(study: Study, verb: str) -> str:
+    section = study.section(verb) if verb in verbs.names() else None
+    days = section.days if isinstance(section, Extensible) else None
+    if not (days or study.head.days or study.head.end):
         return f" · from {study.start}" if study.start else ""
     if study.start is None:
-        return f" · {counted(study.days, 'day')}"
-    return f" · {study.start} to {study.start + datetime.timedelta(study.days)}"
+        return f" · {counted(days or study.days, 'day')}"
+    return f" · {study.start} to {study.start + datetime.timedelta(days or study.days)}"
 
 
 def _description(study: Study) -> list[Block]:

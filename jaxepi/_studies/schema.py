@@ -44,7 +44,7 @@ class Section(pydantic.BaseModel):
     )
 
     @classmethod
-    def keys(cls) -> list[str]:
+    def valid_keys(cls) -> list[str]:
         return [field.alias or name for name, field in cls.model_fields.items()]
 
     @pydantic.model_validator(mode="before")
@@ -52,12 +52,12 @@ class Section(pydantic.BaseModel):
     def _known_keys(cls, table: Any) -> Any:
         if isinstance(table, dict):
             for key in table:
-                if key not in cls.keys():
-                    raise misplaced(key) or unknown_name("key", key, cls.keys())
+                if key not in cls.valid_keys():
+                    raise misplaced(key) or unknown_name("key", key, cls.valid_keys())
         return table
 
     def given(self, *names: str) -> dict[str, Any]:
-        """Those of the named keys that have a value, as keyword arguments. The library's defaults serve the rest."""
+        """Those of the named keys that have a value, as keywords. The library's defaults serve the rest."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def exactly_one(self, *names: str) -> str:
@@ -121,7 +121,7 @@ def _whole(value: Any) -> Any:
 
 
 def flattened(table: Any) -> Any:
-    """`initial.E = ...` and `a.values = ...`, which TOML nests, under the names that quotes would give them."""
+    """`initial.E = ...` and `a.values = ...`, which TOML nests, as if their keys were quoted."""
     if not isinstance(table, dict):
         return table
     flat: dict[str, Any] = {}
@@ -155,7 +155,11 @@ Date = Annotated[datetime.date, BeforeValidator(_date)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0)]
-Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+Names = Annotated[
+    list[str],
+    Field(min_length=1),
+    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+]
 # A table whose keys name inputs: beta, initial.E, "a.values[0]".
 ByInput = Annotated[dict[str, T], Field(min_length=1), BeforeValidator(flattened)]
 Range = Annotated[Any, BeforeValidator(_range), pydantic.PlainSerializer(lambda span: span or "bounds")]

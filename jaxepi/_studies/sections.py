@@ -24,17 +24,20 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
     head = study.head
     given = {name: head.parameters.get(name, each.default) for name, each in study.model.parameters.items()}
     given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
+    given |= study.estimates
     rows = []
     for name, value in given.items():
-        if name not in varied and f"{name}.values" not in varied:
+        if name not in varied and f"{name}.values" not in (*varied, *study.estimates):
             default = name in study.model.parameters and name not in head.parameters
             unit, meaning = declared(study, name)
-            rows.append((name, _in_words(value), unit, "default" if default else "study", meaning))
+            origin = "fit" if name in study.estimates else "default" if default else "study"
+            rows.append((name, _in_words(value), unit, origin, meaning))
     table = Table(["input", "value", "unit", "from", "meaning"], rows)
     return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
 
 
 def _in_words(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
     if is_number(value):
         return number(value, 7)
     if isinstance(value, dict) and "column" in value:

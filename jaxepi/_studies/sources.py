@@ -79,7 +79,9 @@ class Sources:
 
     def __init__(self, table: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
         named = {
-            key: each for key, each in table.items() if isinstance(each, dict) and key not in Source.keys()
+            key: each
+            for key, each in table.items()
+            if isinstance(each, dict) and key not in Source.valid_keys()
         }
         main = {key: each for key, each in table.items() if key not in named}
         if main and MAIN in named:

@@ -10,6 +10,9 @@ import numpy as np
 import pydantic
 
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.addresses import locate_all, substitute
+from jaxepi._model.inputs import resolve_inputs
+from jaxepi._model.numbers import as_floats
 from jaxepi._studies import values, verbs
 from jaxepi._studies.document import FORMAT_VERSION, read_document
 from jaxepi._studies.models import find_model, model_file
@@ -18,6 +21,8 @@ from jaxepi._studies.sources import Column, Sources
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_PEOPLE = ("initial", "population")
 
 
 class Head(Section):
@@ -38,8 +43,8 @@ class Head(Section):
     data: dict[str, Any] = pydantic.Field(default_factory=dict)
 
     @classmethod
-    def keys(cls) -> list[str]:
-        return [*super().keys(), *verbs.names()]
+    def valid_keys(cls) -> list[str]:
+        return [*super().valid_keys(), *verbs.names()]
 
     @pydantic.model_validator(mode="after")
     def _one_span(self) -> Any:
@@ -50,6 +55,12 @@ class Head(Section):
         if self.end and self.start and self.end <= self.start:
             raise InputError(f"The end, {self.end}, must come after the start, {self.start}.")
         return self
+
+
+class Extensible(Section):
+    """The table of a verb that may outlast the study's own span, which is often a fit's window."""
+
+    days: Count | None = None
 
 
 class Study:
@@ -63,6 +74,7 @@ class Study:
 
     Attributes:
         folder: Where the study's relative paths start.
+        estimates: The values that were adopted from a fit.
     """
 
     def __init__(
@@ -88,6 +100,8 @@ class Study:
             raise InputError(f"{path}: {error}") from None
         self.start: datetime.date | None = self.head.start
         self.seed: int = self.head.seed
+        self.estimates: dict[str, Any] = {}
+        self._people = {"initial": self.head.initial, **self.head.given("population")}
         self.model_file = model_file(self.head.model, self.folder)
 
     def _check_names(self) -> None:
@@ -131,7 +145,21 @@ class Study:
     @property
     def setting(self) -> dict[str, Any]:
         """The keywords that every analysis takes but `days`: `initial`, `population`, `start`, `rtol`."""
-        return {"initial": self.head.initial, **self.head.given("population", "start", "rtol")}
+        return self._people | self.head.given("start", "rtol")
+
+    def adopt(self, estimates: Mapping[str, Any]) -> None:
+        """Put a fit's values, named as its unknowns, in place of the study's own."""
+        model, people = self.model, self._people
+        given = self.parameters, people["initial"], people.get("population")
+        inputs = resolve_inputs(model, *given, self.start, varied=tuple(estimates))
+        addresses = locate_all(model, inputs, estimates)
+        arrays = {name: as_floats(value, f"The fitted {name}") for name, value in estimates.items()}
+        for address in addresses:
+            address.check_shape(model, arrays[address.name].shape)
+        inputs = substitute(inputs, addresses, arrays)
+        self.parameters |= {a.key: inputs.parameters[a.key] for a in addresses if a.part not in _PEOPLE}
+        self._people = {"initial": inputs.initial, "population": inputs.population}
+        self.estimates = dict(estimates)
 
     def series(self, column: Column) -> "pd.Series":
         """A series from the study's data, multiplied and divided as asked."""

@@ -3,7 +3,8 @@
 A figure shows itself in a notebook. Elsewhere, save it with `figure.savefig("name.png")`.
 """
 
+from jaxepi.plot._fit import fit
 from jaxepi.plot._run import run
 from jaxepi.plot._sweep import sweep
 
-__all__ = ["run", "sweep"]
+__all__ = ["fit", "run", "sweep"]

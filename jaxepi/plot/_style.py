@@ -9,7 +9,7 @@ from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib import dates, ticker
+from matplotlib import dates, rcsetup, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -28,7 +28,7 @@ PANEL = (4.8, 3.1)
 
 _SETTINGS: dict[Any, Any] = {
     # Dashes change along with colours, for print; the two cycles repeat together only after 28 lines.
-    "axes.prop_cycle": mpl.cycler(color=COLORS * len(DASHES), linestyle=DASHES * len(COLORS)),
+    "axes.prop_cycle": rcsetup.cycler(color=COLORS * len(DASHES), linestyle=DASHES * len(COLORS)),
     "axes.axisbelow": True,
     "axes.edgecolor": MUTED,
     "axes.grid": True,
@@ -102,9 +102,10 @@ def time_axis(axes: Axes, times: Any, start: datetime.date | None = None) -> np.
 def legend(axes: Axes, title: str | None = None) -> None:
     """A legend below the axes, where it hides no data."""
     # Unlike matplotlib's own search, this keeps labels that start with an underscore.
+    drawn: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     handles = [
         artist
-        for artist in (*axes.lines, *axes.collections, *axes.patches, *axes.containers)
+        for artist in drawn
         if not str(artist.get_label()).startswith(("_child", "_nolegend", "_container"))
         and artist.get_label()
     ]

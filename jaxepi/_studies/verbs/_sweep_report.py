@@ -24,8 +24,6 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
     runs, failed = ok.size, int((~ok).sum())
     if failed == runs:
         raise SolverError(status.describe_failures(np.bincount(table["status"].values.ravel())))
-    for name, output in outputs.items():
-        table[name].attrs["units"] = output.unit(study.model)
     summary = {name: _spread(table[name].values[ok]) for name in outputs if table[name].ndim == ok.ndim}
     verdict = Verdict(
         f"{counted(runs, 'run')} over {', '.join(varied)}: "
@@ -58,7 +56,7 @@ def _spread(values: np.ndarray) -> dict[str, float]:
 
 
 def sweep_tables(table: Any) -> dict[str, Any]:
-    """`runs`, with a row for each run; and a longer table for each further set of axes, such as `runs_by_time`."""
+    """`runs`, with a row for each; and a table for each further set of axes, such as `runs_by_time`."""
     design = table["ok"].dims
     by_axes: dict[tuple[str, ...], list[str]] = {}
     for name, variable in table.data_vars.items():

@@ -7,15 +7,15 @@ import numpy as np
 import jaxepi as je
 from jaxepi._reports import Figure, Heading, Table, Verdict, counted, moment, number
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import Names, Section
+from jaxepi._studies.schema import Names
 from jaxepi._studies.sections import fixed_inputs
-from jaxepi._studies.study import Study
+from jaxepi._studies.study import Extensible, Study
 
 _MOST_FIGURES = 6
 _MOST_LINES = 5
 
 
-class Settings(Section):
+class Settings(Extensible):
     # The compartments and flows to draw, each by itself. By default all are drawn, grouped by size.
     show: Names | None = None
 
@@ -24,7 +24,7 @@ def run(study: Study, settings: Settings) -> Outcome:
     model, start = study.model, study.start
     for name in settings.show or ():
         model._members(name)
-    result = je.simulate(model, study.parameters, days=study.days, **study.setting)
+    result = je.simulate(model, study.parameters, days=settings.days or study.days, **study.setting)
     stocks = {name: _summed(result[name]) for name in model.compartments}
     flows = {name: _summed(result.flows[name]) for name in model.flows}
     fields = {
@@ -35,16 +35,23 @@ def run(study: Study, settings: Settings) -> Outcome:
             name: {"peak": y.max(), "peak_day": y.argmax() + 1, "total": y.sum()} for name, y in flows.items()
         },
     }
-    stock_rows = [(n, y[0], y.max(), moment(y.argmax(), start), y[-1]) for n, y in stocks.items()]
+    stock_rows = [
+        (
+            name,
+            y[0],
+            y.max(),
+            moment(y.argmax(), start) if _has_peak(y) else "",
+            y[-1] * (y[-1] > 1e-9 * y.max()),
+        )
+        for name, y in stocks.items()
+    ]
     flow_rows = [(n, y.sum(), y.max(), moment(y.argmax() + 1, start)) for n, y in flows.items() if y.any()]
     groups = [[name] for name in settings.show] if settings.show else [*_by_size(stocks), *_by_size(flows)]
     blocks = [
         Heading("The course of the run"),
         *(Figure(result.plot(*names), f"{', '.join(names)} over time.") for names in groups),
         Heading("Peaks and totals"),
-        Table(
-            ["compartment", "at the start", "peak", "peak on", "at the end"], stock_rows, "People.", echo=True
-        ),
+        Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
         Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),
         *fixed_inputs(study),
     ]
@@ -53,6 +60,10 @@ def run(study: Study, settings: Settings) -> Outcome:
 
 def _summed(values: Any) -> np.ndarray:
     return np.asarray(values).reshape(len(values), -1).sum(axis=1)
+
+
+def _has_peak(course: np.ndarray) -> bool:
+    return bool(course.max() > 1.01 * max(course[0], course[-1]))
 
 
 def _by_size(series: dict[str, np.ndarray]) -> list[list[str]]:
@@ -70,7 +81,10 @@ def _by_size(series: dict[str, np.ndarray]) -> list[list[str]]:
 
 
 def _verdict(study: Study, stocks: dict[str, np.ndarray], flows: dict[str, np.ndarray]) -> Verdict:
-    span, people = counted(study.days, "day"), number(sum(y[0] for y in stocks.values()))
+    span, people = (
+        counted(len(next(iter(stocks.values()))) - 1, "day"),
+        number(sum(y[0] for y in stocks.values())),
+    )
     infections = [flows[name] for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)]
     headline = f"The model ran for {span}, in a population of {people}."
     details = []
@@ -85,6 +99,6 @@ def _verdict(study: Study, stocks: dict[str, np.ndarray], flows: dict[str, np.nd
     details += [
         f"{name} peaks on {moment(y.argmax(), study.start)}, at {number(y.max(), 3)}."
         for name, y in stocks.items()
-        if y.max() > 1.01 * max(y[0], y[-1])
+        if _has_peak(y)
     ]
     return Verdict(headline, details[:6])

@@ -10,7 +10,7 @@ from jaxepi._errors import InputError
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Outputs, records
 from jaxepi._studies.schema import ByInput, Count, Ranges, Section, checked
-from jaxepi._studies.study import Study
+from jaxepi._studies.study import Extensible, Study
 from jaxepi._studies.values import numbers
 from jaxepi._studies.verbs._sweep_report import outcome
 
@@ -41,7 +41,7 @@ def _valid_levels(given: Any) -> Any:
 Levels = Annotated[Any, pydantic.AfterValidator(_valid_levels)]
 
 
-class Settings(Section):
+class Settings(Extensible):
     grid: ByInput[Levels] | None = None
     quasirandom: Ranges | None = None
     n: Count | None = None
@@ -65,13 +65,19 @@ class Settings(Section):
         return je.grid(listed) if self.grid else listed
 
 
-def run(study: Study, settings: Settings) -> Outcome:
+def compute(study: Study, settings: Settings) -> Any:
     table = je.sweep(
         study.model,
         study.parameters,
         over=settings.design(study.seed),
         outputs=records(settings.outputs),
-        days=study.days,
+        days=settings.days or study.days,
         **study.setting,
     )
-    return outcome(study, table, settings.varied, settings.outputs)
+    for name, output in settings.outputs.items():
+        table[name].attrs["units"] = output.unit(study.model)
+    return table
+
+
+def run(study: Study, settings: Settings) -> Outcome:
+    return outcome(study, compute(study, settings), settings.varied, settings.outputs)

@@ -1,0 +1,60 @@
+"""The commands for a first look: they need no study."""
+
+import contextlib
+import os
+import shlex
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter, validators
+
+from jaxepi._cli import process, terminal
+from jaxepi._cli.running import deliver
+from jaxepi._errors import InputError
+from jaxepi._studies.folder import check_writable
+
+
+def demo(
+    *,
+    out: Path = Path("jaxepi-demo"),
+    seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
+) -> None:
+    """Make a synthetic outbreak, fit it, and sweep isolation from the fit. Needs no file and no network.
+
+    Args:
+        out: The folder for the results.
+        seed: Fixes the noise in the data, and the starts of the fit.
+    """
+    process.keep_compiled_code()
+    folder = out.absolute()
+    check_writable(folder)
+    terminal.say("Making a synthetic outbreak, fitting it, and sweeping isolation levels...\n")
+    from jaxepi._studies.examples import demo as example
+
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        deliver("demo", lambda: example.run(seed), folder)
+    terminal.say("Next: `jaxepi init` writes a study to make your own.")
+
+
+def init(folder: Path = Path(), /) -> None:
+    """Write a starter study, and synthetic data for it. Overwrites nothing.
+
+    Args:
+        folder: Where to write them.
+    """
+    process.keep_compiled_code()
+    check_writable(folder)
+    from jaxepi._studies.examples import DATA, STUDY, write_example
+
+    for path in (folder / STUDY, folder / DATA):
+        if os.path.lexists(path):
+            raise InputError(f"{path} is already there, and init overwrites nothing. Name another folder.")
+    with tempfile.TemporaryDirectory() as scratch:
+        write_example("starter", Path(scratch))
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in (DATA, STUDY):
+            shutil.copyfile(Path(scratch, name), folder / name)
+    terminal.say(f"Wrote {folder / STUDY} and {folder / DATA} (synthetic data).")
+    terminal.say(f"Next: jaxepi fit {shlex.quote(str(folder / STUDY))}", "bold")

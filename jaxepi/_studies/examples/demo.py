@@ -1,0 +1,80 @@
+"""`jaxepi demo`: make an outbreak, fit it, and sweep isolation from the fit."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import jaxepi as je
+from jaxepi._reports import Block, Figure, Heading, Table, Text, number
+from jaxepi._studies.examples import DATA, STUDY, TRUTH, write_example
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.sections import declared, fixed_inputs
+from jaxepi._studies.study import Study
+from jaxepi._studies.verbs import _fit_report, _sweep_report, fit, sweep
+
+_LEVEL = "isolation index"
+
+
+def run(seed: int) -> tuple[Study, Outcome]:
+    """Works in the current folder, which must be empty."""
+    import pandas as pd
+
+    write_example("demo", Path(), seed)
+    study, truth = Study(Path(STUDY), seed=seed), TRUTH["demo"]
+    fitted = je.fit(study.model, **fit.arguments(study, study.section("fit")))
+    inputs = fixed_inputs(study, fitted.parameters)
+    study.adopt(fitted.parameters)
+    settings = study.section("sweep")
+    table = sweep.compute(study, settings).rename({settings.varied[0]: _LEVEL})
+    misses = {name: value / truth[name] - 1 for name, value in fitted.parameters.items()}
+    rows = [
+        (name, truth[name], value, f"{misses[name]:+.1%}", *declared(study, name))
+        for name, value in fitted.parameters.items()
+    ]
+    worst = max(misses, key=lambda name: abs(misses[name]))
+    found = _fit_report.verdict(fitted)
+    details = [
+        *found.details,
+        f"The estimate furthest from the truth is {worst}, by {abs(misses[worst]):.0%}.",
+        _on_isolation(table),
+    ]
+    blocks = [
+        *_fit_report.against_data(fitted),
+        Heading("Estimates beside the truth"),
+        Table(["unknown", "truth", "estimate", "off by", "unit", "meaning"], rows, echo=True),
+        *_isolation(table, list(settings.outputs)),
+        *_fit_report.on_search(fitted),
+        *inputs,
+    ]
+    estimates = pd.DataFrame(_fit_report.estimates(study, fitted)).assign(
+        truth=lambda t: t.unknown.map(truth)
+    )
+    outcome = Outcome(
+        dataclasses.replace(found, headline=f"The data are synthetic. {found.headline}", details=details),
+        blocks,
+        {"parameters": estimates, "fit": fitted.to_pandas(), **_sweep_report.sweep_tables(table)},
+        {"synthetic": True, "truth": truth, **_fit_report.fields(fitted)},
+        {name: Path(name).read_bytes() for name in (STUDY, DATA)},
+    )
+    return study, outcome
+
+
+def _on_isolation(table: Any) -> str:
+    (loose, strict), (most, least) = table[_LEVEL].values[[0, -1]], table["deaths"].values[[0, -1]]
+    return (
+        f"A year on, {number(most, 3)} people have died if isolation falls to {loose:g}, "
+        f"and {number(least, 3)} if it rises to {strict:g}."
+    )
+
+
+def _isolation(table: Any, outputs: list[str]) -> list[Block]:
+    from jaxepi import plot
+
+    return [
+        Heading("What if isolation changes?"),
+        Text(
+            f"The fitted model was run on for a year after the data end, at {table.sizes[_LEVEL]} levels "
+            "of the isolation index, whose scale runs from 0 (none) to 5 (total)."
+        ),
+        *(Figure(plot.sweep(table, name), f"{name}, over the whole epidemic.") for name in outputs),
+    ]

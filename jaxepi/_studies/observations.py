@@ -1,0 +1,88 @@
+"""`[fit.observe.NAME]`: a series of data, and what in the model it measures."""
+
+import warnings
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pydantic
+
+import jaxepi as je
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.labels import select
+from jaxepi._studies.models import find_function
+from jaxepi._studies.schema import Names, checked
+from jaxepi._studies.sources import Column
+from jaxepi._studies.study import Study
+from jaxepi._studies.values import numbers
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Observation(Column):
+    stock: Names | None = None
+    flow: Names | None = None
+    function: str | None = None
+    stratum: str | None = None
+    scale: Any = None
+    covers: Literal["day", "week", "interval", "total"] | None = None
+
+    @pydantic.field_validator("scale")
+    @classmethod
+    def _number_or_series(cls, scale: Any) -> Any:
+        if isinstance(scale, dict):
+            checked(Column, scale)
+            return scale
+        return numbers(scale, "It")
+
+    @pydantic.model_validator(mode="after")
+    def _one_measure(self) -> Any:
+        if self.exactly_one("stock", "flow", "function") == "function" and self.stratum:
+            raise InputError("A function chooses its own strata. Leave out stratum.")
+        return self
+
+    def observed(self, study: Study, name: str) -> "je.Observed":
+        """As the library takes it."""
+        measure, data = self._measure(study, name), study.series(self)
+        if self.flow and not self.covers:
+            _warn_unless_daily(name, data)
+        options = self.given("scale", "covers")
+        if isinstance(self.scale, dict):
+            options["scale"] = study.series(checked(Column, self.scale))
+        return je.Observed(data, **measure, **options)
+
+    def _measure(self, study: Study, name: str) -> dict[str, Any]:
+        if self.function:
+            return {"function": find_function(self.function, study.folder)}
+        model, kind, parts = study.model, "flow" if self.flow else "stock", self.flow or self.stock or []
+        for part in parts:
+            if model._is_flow(part) != (kind == "flow"):
+                found, key = ("compartment", "stock") if self.flow else ("flow", "flow")
+                raise InputError(f'In the series {name!r}, {part} is a {found}. Write {key} = "{part}".')
+        if len(parts) == 1 and not self.stratum:
+            return {kind: parts[0]}
+        strata = select(model, self.stratum) if self.stratum else ()
+
+        def summed(run: Any) -> Any:
+            values = sum((run.flows if kind == "flow" else run)[part][:, *strata] for part in parts)
+            return values.reshape(len(values), -1).sum(axis=1)
+
+        return {"function": summed}
+
+
+def _warn_unless_daily(name: str, data: "pd.Series") -> None:
+    """Weekly counts or running totals, taken for daily counts, can give a fit that only looks right."""
+    known = data.dropna()
+    steps, gaps = np.diff(known.to_numpy()), np.diff(known.index.to_numpy())
+    gaps = gaps / np.timedelta64(1, "D") if gaps.dtype.kind == "m" else gaps
+    if len(steps) >= 14 and (steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.3:
+        doubt = 'hardly ever falls. If it is a running total, add covers = "total"'
+    elif len(gaps) >= 2 and np.median(gaps) > 1:
+        covers = "week" if gaps.min() == 7 else "interval"
+        doubt = (
+            f'has a value every {np.median(gaps):g} days. If each counts them all, add covers = "{covers}"'
+        )
+    else:
+        return
+    message = f'The series {name!r} is fitted as daily counts, but it {doubt}; if not, add covers = "day".'
+    warnings.warn(message, JaxepiWarning, stacklevel=2)

@@ -1,0 +1,115 @@
+"""The tables and the report of a fit."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.sections import declared, fixed_inputs
+from jaxepi._studies.study import Study
+
+if TYPE_CHECKING:
+    from jaxepi import Fit
+
+
+def outcome(study: Study, fit: "Fit") -> Outcome:
+    import pandas as pd
+
+    found = pd.DataFrame(estimates(study, fit))
+    tables = {
+        "parameters": found,
+        "fit": fit.to_pandas(),
+        "trajectories": fit.run.to_pandas(),
+        "starts": pd.DataFrame({"rank": np.arange(1, len(fit.losses) + 1), "loss": fit.losses}),
+    }
+    rows = [
+        (each.unknown, each.estimate, f"{each.low:g} to {each.high:g}", _note(each), each.unit, each.meaning)
+        for each in found.itertuples()
+    ]
+    blocks = [
+        *against_data(fit),
+        Heading("Estimates"),
+        Table(["unknown", "estimate", "sought from", "on a bound", "unit", "meaning"], rows, echo=True),
+        *on_search(fit),
+        *fixed_inputs(study, fit.parameters),
+    ]
+    return Outcome(verdict(fit), blocks, tables, fields(fit))
+
+
+def _note(estimate: Any) -> str:
+    sides = {estimate.low: "lower", estimate.high: "upper"}
+    return sides[min(sides, key=lambda side: abs(side - estimate.estimate))] if estimate.at_bound else ""
+
+
+def verdict(fit: "Fit") -> Verdict:
+    headline, *details = fit.verdict
+    if fit.quality == "poor":
+        return Verdict(headline, details, "poor")
+    sound = fit.quality == "good" and fit.converged and not fit.at_bound
+    return Verdict(headline, details, "good" if sound else "caution")
+
+
+def fields(fit: "Fit") -> dict[str, Any]:
+    return {
+        "loss": fit.loss,
+        "parameters": fit.parameters,
+        "at_bound": fit.at_bound,
+        "bounds": fit.bounds,
+        "quality": fit.quality,
+        "converged": fit.converged,
+        "starts": len(fit.losses),
+        "agreed": fit.agreed,
+        "series": {
+            name: {"values": len(each.data), "error": each.error, "quality": each.quality}
+            for name, each in fit.series.items()
+        },
+    }
+
+
+def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
+    """A row for each number that was fitted, so several for an unknown that is an array."""
+    model = study.model
+    for name, values in fit.parameters.items():
+        (low, high), (unit, meaning) = fit.bounds[name], declared(study, name)
+        by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times"))
+        for index, value in np.ndenumerate(values):
+            labels = (
+                [axis[n] for axis, n in zip(model.strata.values(), index, strict=True)]
+                if by_stratum
+                else index
+            )
+            pressed = not index or min(value - low, high - value) <= 1e-6 * (high - low)
+            yield {
+                "unknown": f"{name}[{', '.join(map(str, labels))}]" if index else name,
+                "estimate": value,
+                "low": low,
+                "high": high,
+                "at_bound": bool(name in fit.at_bound and pressed),
+                "unit": unit,
+                "meaning": meaning,
+            }
+
+
+def against_data(fit: "Fit") -> list[Block]:
+    from jaxepi import plot
+
+    captions = {
+        name: f"{name}: a {each.quality} fit, off by {each.error:.0%} over {len(each.data):,} values."
+        for name, each in fit.series.items()
+    }
+    return [
+        Heading("Data against the model"),
+        *(Figure(plot.fit(fit, n), text) for n, text in captions.items()),
+    ]
+
+
+def on_search(fit: "Fit") -> list[Block]:
+    from jaxepi.plot._fit import starts
+
+    caption = (
+        f"{fit.agreed} of {len(fit.losses)} starts reached the best loss, {number(fit.loss, 8)}. "
+        "Each flat stretch is a minimum that several starts found."
+    )
+    return [Heading("The search"), Figure(starts(fit), caption)]
