@@ -1,9 +1,16 @@
 from . import models as models
+from ._analyses.control.optimize import optimize as optimize
+from ._analyses.control.policy import Policy as Policy
 from ._analyses.designs import grid as grid
 from ._analyses.designs import quasirandom as quasirandom
 from ._analyses.fitting.fit import fit as fit
 from ._analyses.fitting.observed import Observed as Observed
 from ._analyses.fitting.result import Fit as Fit
+from ._analyses.sensitivity.derivatives import dgsm as dgsm
+from ._analyses.sensitivity.derivatives import elasticities as elasticities
+from ._analyses.sensitivity.screening import morris as morris
+from ._analyses.sensitivity.screening import prcc as prcc
+from ._analyses.sensitivity.sobol import sobol as sobol
 from ._analyses.simulate import simulate as simulate
 from ._analyses.sweep import sweep as sweep
 from ._analyses.thresholds.growth import doubling_time as doubling_time

@@ -1,0 +1,180 @@
+"""The search for the best policy: the best constant first, then descents from several starts."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi._analyses.control.controls import Levers, as_window, parse_controls
+from jaxepi._analyses.control.descent import Candidate, assess, descend
+from jaxepi._analyses.control.limits import parse_constraints
+from jaxepi._analyses.control.policy import RESERVED, Policy, describe
+from jaxepi._analyses.control.problem import Problem
+from jaxepi._analyses.designs import Design, as_design
+from jaxepi._analyses.ranges import Ranges
+from jaxepi._analyses.setting import Setting
+from jaxepi._batching.progress import Progress
+from jaxepi._engines.grid import saved_times
+from jaxepi._engines.outputs import Output
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.calendar import DateLike
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import as_count, brief
+
+# Limits are kept to 0.01%, which takes runs that are ten times as accurate.
+_LOOSEST_RTOL = 1e-5
+_CONSTANTS_TRIED = 32
+
+
+def optimize(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    control: Ranges,
+    constraints: Mapping[str, Any] | None = None,
+    cost: Output | None = None,
+    price: float | None = None,
+    budget: float | None = None,
+    every: int = 7,
+    window: Any = None,
+    draws: Mapping[str, Any] | Design | None = None,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    days: int,
+    start: DateLike | None = None,
+    rtol: float = 1e-6,
+    starts: int = 3,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Policy:
+    """Find the schedule of a bounded control that costs least and keeps to the constraints.
+
+    Doing nothing leaves the control at its value in `parameters`, or its default. The *effort* of a schedule
+    is its distance from that value, summed over the days. The search follows exact gradients to a local
+    optimum from each start, and the best is simulated again with the error check.
+
+    Args:
+        control: The parameters to set: names, which take their declared bounds, or `(low, high)` for each.
+        constraints: `{"C": 500}` keeps a compartment or a daily flow at or below 500 on every day. For any
+            output of `sweep`, give `name: (output, most)` or `name: (output, least, most)`.
+        cost: An output to minimise, such as `final("D")`, or a function of the run. By default, the effort.
+        price: What a unit of effort adds to `cost`.
+        budget: The most effort that may be spent.
+        every: The days for which each value of the control holds.
+        window: When the policy may act, as `(from, until)` in days or as its first and last date.
+        draws: Uncertain inputs, as `Fit.draws` gives them or as `over=` in `sweep`. One schedule then keeps
+            the constraints in every draw, at the least mean cost.
+        starts: How many descents to make: from the best constant, from doing least, and then at random.
+        seed: Sets the random starts.
+
+    Returns:
+        The policy, compared with doing nothing and with the best constant. If no schedule keeps to the
+        constraints, it warns, `feasible` is false, and the schedule is the one that comes closest.
+    """
+    every, starts, seed = as_count(every, "every"), as_count(starts, "starts"), as_count(seed, "seed", 0)
+    parsed = parse_constraints(constraints)
+    for name in RESERVED.intersection(constraint.name for constraint in parsed):
+        raise InputError(f"The result already has something named {name!r}. Rename that constraint.")
+    if cost is None and not parsed:
+        raise InputError("With no cost and no constraints, the best policy is to do nothing. Give either.")
+    price = float(cost is None) if price is None else _amount(price, "price", may_be_zero=cost is not None)
+    budget = None if budget is None else _amount(budget, "budget", may_be_zero=False)
+    design = None if draws is None else as_design(draws)
+    drawn = () if design is None else design._names
+    times = saved_times(as_count(days, "days"), None)
+    shared: dict[str, Any] = {"initial": initial, "population": population, "times": times, "start": start}
+    with warnings.catch_warnings():
+        # A series for the control may well end where the policy takes over. The rest is heard again below.
+        warnings.simplefilter("ignore", JaxepiWarning)
+        plain = Setting.of(model, parameters, drawn, rtol=rtol, **shared)
+    acting = as_window(window, len(times) - 1, plain.start)
+    controls = parse_controls(model, plain.inputs, control, acting)
+    for address in plain.addresses:
+        if address.part != "initial" and address.key in (each.name for each in controls):
+            raise InputError(
+                f"{address.name!r} is both drawn and controlled. Leave it out of draws, or control a separate "
+                "parameter that scales it."
+            )
+    given = dict({} if parameters is None else parameters)
+    idle = given | {each.name: each.schedule for each in controls}
+    varied = [*(each.address for each in controls), *drawn]
+    setting = Setting.of(model, idle, varied, rtol=min(plain.accuracy.rtol, _LOOSEST_RTOL), **shared)
+    rows = {} if design is None else design._at(plain.addresses)._rows(range(len(design)))
+    for name, values in rows.items():
+        if np.isnan(values).any():
+            raise InputError(f"The draws of {name!r} include NaN. Leave those draws out.")
+    problem = Problem(setting, controls, rows, cost, price, parsed, budget)
+    flat, levers = Levers(controls, len(acting)), Levers(controls, every)
+    with Progress("Descents", starts + 1, progress) as bar:
+        constant = _best_constant(problem, flat, seed)
+        bar.advance(1)
+        best = _search(problem, levers, np.repeat(constant.x, levers.periods), starts, seed, bar)
+    schedules = {"optimal": levers.values(best.x[None]), "constant": flat.values(constant.x[None])}
+    policy = describe(problem, levers, schedules, best.converged, given, acting, every)
+    if not (policy.feasible and policy.converged):
+        warnings.warn(" ".join(policy.verdict), JaxepiWarning, stacklevel=2)
+    return policy
+
+
+def _amount(value: Any, what: str, may_be_zero: bool) -> float:
+    if (
+        not isinstance(value, int | float | np.number)
+        or not 0 <= value < np.inf
+        or not (value or may_be_zero)
+    ):
+        least = "0 or more" if may_be_zero else "above 0"
+        raise InputError(f"{what} must be a number that is {least}, but it is {brief(value)}.")
+    return float(value)
+
+
+def _best(*candidates: Candidate) -> Candidate:
+    """The lowest, or one that is as low but for rounding and has converged."""
+    lowest = min(candidates, key=lambda each: each.rank)
+    alike = (each for each in candidates if each.converged and np.allclose(each.rank, lowest.rank, 1e-5, 0))
+    return min(alike, key=lambda each: each.rank, default=lowest)
+
+
+def _improved(problem: Problem, levers: Levers, opening: Candidate) -> Candidate:
+    """A descent, after a rescue if the opening breaks a limit."""
+    if not opening.feasible:
+        opening = _best(opening, descend(problem, levers, opening.x, rescue=True))
+    return (
+        _best(opening._replace(converged=False), descend(problem, levers, opening.x))
+        if opening.feasible
+        else opening
+    )
+
+
+def _best_constant(problem: Problem, flat: Levers, seed: int) -> Candidate:
+    corners = np.vstack([np.zeros(flat.count), np.eye(flat.count)])
+    problem.refine(flat.values(np.vstack([corners, corners[1:] / 2])))
+    shares = np.linspace(0, 1, _CONSTANTS_TRIED + 1)[:, None, None]
+    mixed = np.random.default_rng(seed).random(((flat.count - 1) * _CONSTANTS_TRIED, flat.count))
+    points = np.vstack([(shares * np.eye(flat.count)).reshape(-1, flat.count), mixed])
+    return _verified(problem, flat, _improved(problem, flat, _best(*assess(problem, flat, points))))
+
+
+def _search(
+    problem: Problem, levers: Levers, constant: np.ndarray, starts: int, seed: int, bar: Progress
+) -> Candidate:
+    random = np.random.default_rng(seed)
+    # Random starts are slow waves, since noise from period to period averages out to a constant.
+    where, ways = np.linspace(0, 3, levers.periods), levers.count // levers.periods
+    waves = [np.interp(where, range(4), knots) for knots in random.random((starts * ways, 4))]
+    points = np.vstack([constant, np.zeros(levers.count), np.reshape(waves, (starts, -1))])[:starts]
+    found: list[Candidate] = []
+    for opening in assess(problem, levers, points):
+        if any(each.feasible for each in found):
+            found.append(descend(problem, levers, opening.x))
+        else:
+            found.append(_improved(problem, levers, opening))
+        bar.advance(1)
+    return _verified(problem, levers, _best(*found))
+
+
+def _verified(problem: Problem, levers: Levers, found: Candidate) -> Candidate:
+    """`found`, polished again for as long as its own runs call for a finer step."""
+    while problem.refine(levers.values(found.x[None])):
+        found = _improved(problem, levers, assess(problem, levers, found.x[None])[0])
+    return found

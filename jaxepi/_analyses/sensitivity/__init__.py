@@ -1,0 +1,1 @@
+"""Which inputs drive an output: near one point, or over whole ranges."""
