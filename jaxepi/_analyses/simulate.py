@@ -1,6 +1,7 @@
 """One run."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -76,7 +77,7 @@ def simulate(
         traced = _traced.__wrapped__ if model._holds_tracers else _traced
         series, outcome = traced(plan, method)(inputs, grid, level)
     else:
-        series, outcome, times = _directly(plan, accuracy, inputs, grid, times)
+        series, outcome = _directly(plan, accuracy, inputs, grid), np.asarray(status.OK, np.int8)
     return Run(series, times, outcome, inputs.parameters, model, date, inputs.people)
 
 
@@ -96,37 +97,54 @@ def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _packed(plan: Plan, method: Method) -> Compiled:
-    def simulate(inputs: Inputs, grid: Grid, level: Array) -> Array:
-        # One array out: each array that crosses to the host costs as much as a hundred steps.
-        values, outcome, floor = solve(plan, method, inputs, grid, level)
-        return jnp.concatenate(
-            [*(values[record].ravel() for record in plan.records), jnp.stack([outcome, floor])]
-        )
+def _packed(plan: Plan, method: Method, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Compiled:
+    """Several levels in one call, with one array of inputs and one of results.
+
+    Each call, and each array that crosses between host and device, costs as much as hundreds of steps.
+    """
+
+    def simulate(numbers: Array, grid: Grid, levels: Array) -> Array:
+        parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+        inputs = jax.tree.unflatten(structure, map(jnp.reshape, parts, shapes))
+
+        def at(level: Array) -> Array:
+            values, outcome, floor = solve(plan, method, inputs, grid, level, alone=True)
+            return jnp.concatenate(
+                [*(values[record].ravel() for record in plan.records), jnp.stack([outcome, floor])]
+            )
+
+        return jax.lax.map(at, levels)
 
     return Compiled(simulate, one_thread=False)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _unpacked(model: Model, values: Array, times: Array) -> tuple[dict[str, Array], Array, Array]:
-    rows, series = values.reshape(-1, *model._shape), {}
-    for name in (*model.compartments, *model.flows):
-        length = len(times) - (name in model.flows)
-        series[name], rows = rows[:length], rows[length:]
-    return series, jnp.int8(status.OK), times
+def _directly(plan: Plan, accuracy: Accuracy, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+    model, stages = plan.model, accuracy.stages(plan, grid)
+    leaves, structure = jax.tree.flatten(inputs)
+    numbers, shapes = np.concatenate(leaves, axis=None), tuple(leaf.shape for leaf in leaves)
+    made: dict[tuple[Method, float], np.ndarray] = {}
 
-
-def _directly(plan: Plan, accuracy: Accuracy, inputs: Inputs, grid: Grid, times: Array) -> Any:
     def attempt(method: Method, level: Any, _: np.ndarray) -> Attempt:
-        packed = np.asarray(_packed(plan, method)(inputs, grid, level))
+        if (method, float(level)) not in made:
+            levels = [level]
+            if method == Method() and not model.strata:
+                # Nearly every run needs the first three rungs. Later calls fill their places with no steps.
+                levels += stages[0].levels[1:3] if not made and accuracy.step is None else [0 * level] * 2
+            results = np.asarray(_packed(plan, method, structure, shapes)(numbers, grid, np.array(levels)))
+            made.update(((method, float(each)), row) for each, row in zip(levels, results, strict=True))
+        packed = made[method, float(level)]
         return Attempt(packed[None, :-2], packed[-2:-1].astype(np.int8), packed[-1:])
 
-    result = Ladder(attempt, accuracy.stages(plan, grid), accuracy.rtol, checked=None, lanes=1).climb(1)
+    result = Ladder(attempt, stages, accuracy.rtol, checked=None, lanes=1).climb(1)
     if result.status[0] != status.OK:
-        raise SolverError(f"Model {plan.model.name!r} could not be run: {status.REASONS[result.status[0]]}.")
+        raise SolverError(f"Model {model.name!r} could not be run: {status.REASONS[result.status[0]]}.")
     if accuracy.step is not None:
         warn_if_step_is_coarse(attempt, accuracy, plan, grid, result, np.arange(1), None)
-    return _unpacked(plan.model, result.values[0], times)
+    rows, series = result.values.reshape(-1, *model._shape), {}
+    for name in (*model.compartments, *model.flows):
+        length = len(grid.saves) - (name in model.flows)
+        series[name], rows = rows[:length], rows[length:]
+    return series
 
 
 def warn_if_step_is_coarse(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines import status as statuses
@@ -125,7 +126,8 @@ class _Series(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
             raise unknown_name(self._kind, name, self._names, f"model {self._run.model.name!r}")
-        return total(self._run._series[member] for member in self._run.model._members(name))
+        # A direct call leaves its results on the host until they are asked for.
+        return jnp.asarray(total(self._run._series[member] for member in self._run.model._members(name)))
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

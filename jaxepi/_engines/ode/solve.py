@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import diffrax
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -13,8 +11,7 @@ from jaxepi._engines import status
 from jaxepi._engines.dynamics import Dynamics, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.ode.adaptive import Adaptive
-from jaxepi._engines.ode.fusion import fuse, fuse_forward
-from jaxepi._engines.ode.rk4 import RK4
+from jaxepi._engines.ode.tuned import Tuned
 from jaxepi._engines.records import Record, Tally
 from jaxepi._model.inputs import Inputs, are_valid, initial_state
 from jaxepi._model.model import Model
@@ -23,8 +20,6 @@ from jaxepi._model.views import total
 
 # Rounding may leave a compartment this share of the error floor below zero.
 _ROUNDING = 1e-6
-# Past this many arrays, one loop for the whole step compiles slowly and spills its registers.
-_MOST_FUSED = 40
 
 
 @dataclass(frozen=True)
@@ -83,7 +78,10 @@ def error_floor(initial: People) -> Array:
     return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
 
 
-def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Array) -> Solution:
+def solve(
+    plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Array, alone: bool = False
+) -> Solution:
+    """Integrate one run. `alone` promises that it is not under `vmap`, which allows a faster layout."""
     model = plan.model
     initial = initial_state(model, inputs)
     valid, floor = are_valid(model, inputs), error_floor(initial)
@@ -103,9 +101,11 @@ def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Array) 
         )
         failed = memory.failed
     else:
-        tuned = _Tuned(dynamics, method, level)
+        tuned = Tuned(dynamics, method.steps or level, method.reverse)
         if method.steps is None and tuned.fused and plan.in_single_steps:
             last, kept = tuned.reduce_all(tally, every, kept)
+        elif alone and method.steps is None and tuned.fused and not tally.running:
+            last, samples = tuned.record_alone(tally, every)
         else:
             (last, kept, _), samples = _by_interval(dynamics, tally, every, kept, tuned.advance, None)
     values = tally.finish(kept, first, last, samples, saves)
@@ -127,61 +127,3 @@ def _by_interval(
         return (emptied, kept, memory), tally.sample(y)
 
     return lax.scan(cross, (dynamics.initial, kept, memory), every)
-
-
-class _Tuned:
-    """Fixed steps of `RK4`.
-
-    A fused step cannot write its result over its input. So loops take two steps at a time, and the second
-    writes back where the first read; one step at a time would copy the whole state.
-    """
-
-    def __init__(self, dynamics: Dynamics, method: Method, level: Array) -> None:
-        self.dynamics, self.term = dynamics, diffrax.ODETerm(dynamics.derivative)
-        self.steps = method.steps or level
-        self.fused = not dynamics.model.strata and len(dynamics.initial) <= _MOST_FUSED
-        self.fuse = (fuse if method.reverse else fuse_forward) if self.fused else lambda tree: tree
-        self.share = 1 / jnp.asarray(self.steps, jnp.result_type(*dynamics.initial.values()))
-        # Traced once, however many loops call it.
-        self.step = jax.jit(self._step, inline=True)
-
-    def _step(self, y: People, number: Array, interval: Interval) -> People:
-        h = interval.length * self.share
-        since = number.astype(h.dtype) * h
-        y = RK4().step(self.term, 0.0, h, y, interval._replace(start=interval.start + since), None, False)[0]
-        return self.dynamics.settle(since + h, y, interval)
-
-    def advance(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
-        def one(number: Array, y: People) -> People:
-            return self.fuse(self.step(y, jnp.asarray(number, jnp.int32), interval))
-
-        if not self.fused:
-            return lax.fori_loop(0, self.steps, one, y), None
-        is_fixed = isinstance(self.steps, int)
-        if not is_fixed or self.steps > 1:
-            y = lax.fori_loop(0, self.steps // 2, lambda pair, y: one(2 * pair + 1, one(2 * pair, y)), y)
-        return (one(self.steps - 1, y) if is_fixed and self.steps % 2 else y), None
-
-    def reduce_all(self, tally: Tally, every: Interval, kept: Any) -> tuple[People, Any]:
-        """The whole run as one flat loop, with the reductions fused into each step."""
-        if len(every.start) % 2:
-            idle = {name: jnp.pad(getattr(every, name), (0, 1)) for name in ("length", "saved", "counted")}
-            every = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[-1:]]), every)._replace(**idle)
-        steps = jnp.asarray(self.steps, jnp.int32)
-        doublings = lax.population_count(steps - 1)
-
-        def one(count: Array, carry: Any) -> Any:
-            y, kept = carry
-            # Shifts fuse into the step. A division would be a kernel of its own, and XLA's runtime takes
-            # a far slower path through a loop body of more than eight.
-            index, number = count >> doublings, count & (steps - 1)
-            interval = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False), every)
-            closes = number == steps - 1
-            y = self.step(y, number, interval)
-            ending = interval._replace(saved=interval.saved & closes, counted=interval.counted & closes)
-            kept, y = tally.update(kept, y, ending)
-            return self.fuse((y, kept))
-
-        pairs = len(every.start) // 2 * steps
-        carry = (self.dynamics.initial, kept)
-        return lax.fori_loop(jnp.int32(0), pairs, lambda pair, c: one(2 * pair + 1, one(2 * pair, c)), carry)
