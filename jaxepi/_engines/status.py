@@ -8,8 +8,19 @@ SOLVER_FAILED = 2
 NEGATIVE_PEOPLE = 3
 NOT_ACCURATE = 4
 NOT_RUN = 5
+TOO_LARGE = 6
+RATE_JUMPED = 7
 
-NAMES = ("ok", "invalid_input", "solver_failed", "negative_people", "not_accurate", "not_run")
+NAMES = (
+    "ok",
+    "invalid_input",
+    "solver_failed",
+    "negative_people",
+    "not_accurate",
+    "not_run",
+    "too_large",
+    "rate_jumped",
+)
 REASONS = (
     "the run succeeded",
     "an input is NaN or outside its domain, or the initial state does not fit into the population",
@@ -18,6 +29,8 @@ REASONS = (
     "a compartment went below zero: a rate is negative, or the step is too long",
     "no solver reached the accuracy asked for: loosen rtol, or declare jumps in a rate with Piecewise",
     "the job was stopped before it reached this run",
+    "the run grew too large for its engine: shorten it, or use the binomial engine or the ODE",
+    "a rate rose and fell again within one step: declare it with Piecewise, or shorten the step",
 )
 
 # The CF convention, by which xarray and NetCDF tools label coded values.
