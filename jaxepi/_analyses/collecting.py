@@ -1,6 +1,7 @@
 """A job over all rows of a design: in blocks, on every worker, with a progress bar."""
 
-from collections.abc import Callable, Iterator, Sequence
+import contextlib
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
 from jaxepi._batching.blocks import local_devices, run_locally, split
@@ -13,9 +14,18 @@ _CPU_BLOCK_ROWS = (512, 8192)
 _GPU_BLOCK_ROWS = 1 << 17
 
 
-def block_size(count: int, row_bytes: int) -> int:
+def on_accelerators(cluster: str | None) -> bool:
+    """Whether blocks will run on GPUs. With a cluster, this machine's own devices say nothing of that."""
+    if cluster is None:
+        return local_devices()[0].platform != "cpu"
+    from jaxepi._batching.cluster import has_gpus
+
+    return has_gpus(cluster)
+
+
+def block_size(count: int, row_bytes: int, cluster: str | None = None) -> int:
     """Rows in a block. It does not depend on the number of workers, and so neither do the results."""
-    if local_devices()[0].platform == "cpu":
+    if not on_accelerators(cluster):
         least, most = _CPU_BLOCK_ROWS
         wanted, room = min(max(count // 4, least), most), _BLOCK_BYTES
     else:
@@ -23,8 +33,8 @@ def block_size(count: int, row_bytes: int) -> int:
     return 1 << (max(1, min(wanted, room // row_bytes)).bit_length() - 1)
 
 
-def blocks_of(count: int, row_bytes: int) -> list[range]:
-    return split(count, block_size(count, row_bytes))
+def blocks_of(count: int, row_bytes: int, cluster: str | None = None) -> list[range]:
+    return split(count, block_size(count, row_bytes, cluster))
 
 
 def run_blocks(
@@ -34,7 +44,7 @@ def run_blocks(
     *,
     progress: bool | None = None,
     cluster: str | None = None,
-) -> Iterator[tuple[range, Result]]:
+) -> Generator[tuple[range, Result]]:
     """Yield each block with `job(block, device)`, in the order in which they finish.
 
     Args:
@@ -47,7 +57,8 @@ def run_blocks(
         from jaxepi._batching.cluster import run_on_cluster
 
         finished = run_on_cluster(job, blocks, cluster)
-    with Progress(label, sum(map(len, blocks)), progress) as bar:
+    # A notebook keeps an interrupted call's frames alive, so the workers must be stopped here.
+    with Progress(label, sum(map(len, blocks)), progress) as bar, contextlib.closing(finished):
         for block, result in finished:
             yield block, result
             bar.advance(len(block))

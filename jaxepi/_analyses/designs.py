@@ -1,6 +1,5 @@
 """Which runs a sweep makes. A design gives any block of its rows without building the others."""
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._analyses.digests import in_brief
 from jaxepi._analyses.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import Address
@@ -36,8 +36,8 @@ class Design(ABC):
         """The values of each input in these runs."""
 
     @abstractmethod
-    def _describe(self) -> Any:
-        """Plain data that differ between any two designs with different rows."""
+    def _describe(self) -> dict[str, Any]:
+        """Plain data that tell designs apart. Stores keep them, so the keys and wording are fixed."""
 
     def __repr__(self) -> str:
         return f"<design of {len(self):,} runs over {', '.join(self._names)}>"
@@ -82,9 +82,10 @@ class Listed(Design):
     def _rows(self, block: range) -> dict[str, np.ndarray]:
         return {name: listed[block.start : block.stop] for name, listed in self._values.items()}
 
-    def _describe(self) -> Any:
-        digests = {name: hashlib.sha256(v.tobytes()).hexdigest() for name, v in self._values.items()}
-        return {"sizes": self._sizes, "values": digests}
+    def _describe(self) -> dict[str, Any]:
+        axes = " × ".join(f"{size} {axis}" for axis, size in self._sizes.items())
+        values = {f"the design of {name!r}": in_brief(listed) for name, listed in self._values.items()}
+        return {"the design": f"listed, {axes}", **values}
 
 
 class Crossed(Listed):
@@ -150,12 +151,10 @@ class Quasirandom(Design):
         pairs = zip(self._ranges.items(), self._points[block], strict=True)
         return {name: span.quantile(shares) for (name, span), shares in pairs if span is not None}
 
-    def _describe(self) -> Any:
-        shares = np.linspace(0.01, 0.99, 7)
-        quantiles = {
-            name: span and [f"{q:.12g}" for q in span.quantile(shares)] for name, span in self._ranges.items()
-        }
-        return {"sizes": self._sizes, "seed": self._seed, "quantiles": quantiles}
+    def _describe(self) -> dict[str, Any]:
+        ranges = {f"the design of {name!r}": span and span.describe() for name, span in self._ranges.items()}
+        kind = f"quasirandom, {len(self)} runs over {', '.join(self._names)}"
+        return {"the design": kind, "the seed": self._seed, **ranges}
 
 
 def grid(values: Mapping[str, Any]) -> Design:

@@ -31,6 +31,12 @@ class Range:
             return np.clip(self.low * (self.high / self.low) ** shares, self.low, self.high)
         return np.minimum(self.low + (self.high - self.low) * shares, self.high)
 
+    def describe(self) -> str:
+        if self.distribution is None:
+            return f"{'log-' * self.log}uniform from {self.low:.12g} to {self.high:.12g}"
+        quantiles = ", ".join(f"{each:.6g}" for each in self.quantile(np.array([0.01, 0.3, 0.7, 0.99])))
+        return f"a distribution with the 1%, 30%, 70% and 99% quantiles {quantiles}"
+
 
 def parse_ranges(ranges: Ranges, what: str = "ranges") -> dict[str, Range | None]:
     """Each name and its range; `None` where the declared bounds are meant."""

@@ -1,20 +1,24 @@
 """Many runs at once."""
 
+import contextlib
+import math
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._analyses.collecting import blocks_of, run_blocks
+from jaxepi._analyses.collecting import block_size, run_blocks
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.runner import Runner
 from jaxepi._analyses.setting import Setting
 from jaxepi._analyses.table import Table
+from jaxepi._batching.blocks import split
 from jaxepi._engines import status
 from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import InputError, JaxepiWarning, SolverError, import_extra
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 
@@ -23,6 +27,9 @@ if TYPE_CHECKING:
 
 # Runs whose initial state is checked before any work. Later ones that do not fit get a status.
 _PREVIEW = 1 << 16
+
+Keep = Callable[[range, dict[str, np.ndarray]], None]
+Drive = Callable[[list[range], Keep], None]
 
 
 def sweep(
@@ -41,6 +48,8 @@ def sweep(
     solver: Any = None,
     dtype: Any = None,
     progress: bool | None = None,
+    store: str | os.PathLike[str] | None = None,
+    cluster: str | None = None,
 ) -> "xr.Dataset":
     """Run a model for many inputs, on every core or device. Each run's error is checked against `rtol`.
 
@@ -53,10 +62,16 @@ def sweep(
             of the `Run`.
         dtype: `"float32"` for single precision, which needs an `rtol` of 1e-4 or more.
         progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
+        store: A folder to write to as a Zarr store, in place of memory. If the sweep is stopped, the same
+            call goes on where it was. Needs the `zarr` extra.
+        cluster: The address of a Ray cluster to run on, or `"auto"`. Needs the `ray` extra.
 
     Returns:
         The inputs, the outputs, `ok` and `status` of each run. A failed run has NaN outputs, and a warning
-        counts such runs by cause.
+        counts such runs by cause. From a store, values are read as they are used.
+
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. The finished runs are in the store, or else in its `partial`.
 
     Examples:
         >>> import jaxepi as je
@@ -87,15 +102,67 @@ def sweep(
     runner.check_headcount(preview)
     table = Table(runner, design)
     runner.warn_if_step_is_coarse({name: rows[:: 1 + len(rows) // 256] for name, rows in preview.items()})
+    size = block_size(len(design), runner.row_bytes, cluster)
+
+    def run(blocks: list[range], keep: Keep) -> None:
+        with contextlib.closing(
+            run_blocks(table, blocks, "Sweep", progress=progress, cluster=cluster)
+        ) as done:
+            for block, result in done:
+                keep(block, result)
+
+    result, counts = _in_memory(table, size, run) if store is None else _in_store(store, table, size, run)
+    if counts[1:].any():
+        warnings.warn(status.describe_failures(counts), JaxepiWarning, stacklevel=2)
+    return result
+
+
+def _in_memory(table: Table, size: int, run: Drive) -> tuple["xr.Dataset", np.ndarray]:
+    """The result, and how many runs have each status."""
+    runs = len(table.design)
+    needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
+    if hasattr(os, "sysconf") and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+        raise InputError(
+            f"The results of {runs:,} runs take {needed / 1e9:,.0f} GB, more than this machine's memory. "
+            "Write them to a store, or keep fewer outputs."
+        )
     values = {
-        name: np.full((len(design), *column.shape), table.blank(name), column.dtype)
+        name: np.full((runs, *column.shape), table.blank(name), column.dtype)
         for name, column in table.columns.items()
     }
-    for block, result in run_blocks(
-        table, blocks_of(len(design), runner.row_bytes), "Sweep", progress=progress
-    ):
+
+    def keep(block: range, result: dict[str, np.ndarray]) -> None:
         for name, part in result.items():
             values[name][block.start : block.stop] = part
-    if not values["ok"].all():
-        warnings.warn(status.describe_failures(np.bincount(values["status"])), JaxepiWarning, stacklevel=2)
-    return table.dataset(values)
+
+    try:
+        run(split(runs, size), keep)
+    except KeyboardInterrupt:
+        # It is raised again, so that a script never goes on with half a result.
+        stop = KeyboardInterrupt(
+            f"{np.count_nonzero(values['status'] != status.NOT_RUN):,} of {runs:,} runs are done. "
+            "They are this exception's `partial`: in a notebook, sys.last_value.partial."
+        )
+        stop.partial = table.dataset(values)  # type: ignore[attr-defined]
+        raise stop from None
+    return table.dataset(values), np.bincount(values["status"])
+
+
+def _in_store(where: Any, table: Table, size: int, run: Drive) -> tuple["xr.Dataset", np.ndarray]:
+    for module in ("zarr", "filelock"):
+        import_extra(module, "zarr", "Writing a sweep to a store")
+    from jaxepi._analyses.storing.store import open_store
+    from jaxepi._analyses.storing.writer import Writer
+
+    with open_store(where, table, size) as store:
+        try:
+            with Writer(store) as writer:
+                run(store.pending, writer.add)
+        except (KeyboardInterrupt, SolverError) as stop:
+            runs = len(table.design)
+            stop.add_note(
+                f"{runs - store.counts[status.NOT_RUN]:,} of {runs:,} runs are kept in {store.path}. "
+                "Run the same sweep again to go on."
+            )
+            raise
+        return store.dataset(), store.counts

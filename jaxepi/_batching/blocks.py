@@ -3,7 +3,7 @@
 import itertools
 import os
 import queue
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
@@ -36,7 +36,7 @@ def split(count: int, size: int) -> list[range]:
 
 def run_locally(
     job: Callable[[Block, Any], Result], blocks: Sequence[Block]
-) -> Iterator[tuple[Block, Result]]:
+) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish.
 
     Few blocks are in flight at once, so memory stays flat and an interrupt ends the work promptly.

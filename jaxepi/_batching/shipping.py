@@ -1,0 +1,99 @@
+"""A job as bytes that a worker can run with nothing but jaxepi installed, and the worker's side of it."""
+
+import contextlib
+import functools
+import io
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import jax
+import ray
+from ray import cloudpickle
+
+import jaxepi
+from jaxepi._batching.blocks import local_devices
+from jaxepi._errors import InputError
+from jaxepi._model.model import Model
+
+
+def pack(job: Any) -> bytes:
+    """Functions from the user's own files go by value, so that workers need no copy of those files."""
+    try:
+        with contextlib.ExitStack() as registered:
+            return _Packer(registered, None).pack(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"The model or an output cannot be sent to the cluster: {error}. "
+            "Its functions may use numbers, arrays and other functions, but no open file, lock or connection."
+        ) from error
+
+
+class _Packer(cloudpickle.CloudPickler):
+    def __init__(self, registered: contextlib.ExitStack, model: Model | None) -> None:
+        self._registered, self._model, self._stream = registered, model, io.BytesIO()
+        super().__init__(self._stream)
+
+    def pack(self, thing: Any) -> bytes:
+        self.dump(thing)
+        return self._stream.getvalue()
+
+    def reducer_override(self, thing: Any) -> Any:
+        if isinstance(thing, Model) and thing is not self._model:
+            # Kernels are kept for each Model object, so a worker must make one object of it for all jobs.
+            return _model, (_Packer(self._registered, thing).pack(thing),)
+        if isinstance(thing, ModuleType | FunctionType | type):
+            name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
+            if name not in cloudpickle.cloudpickle.list_registry_pickle_by_value() and _is_users(name):
+                self._registered.enter_context(_by_value(sys.modules[name]))
+        return super().reducer_override(thing)
+
+
+@contextlib.contextmanager
+def _by_value(module: ModuleType) -> Iterator[None]:
+    cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        cloudpickle.unregister_pickle_by_value(module)
+
+
+def _is_users(module: str) -> bool:
+    """Whether this is a loaded Python file that belongs to no installed package."""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return module != "__main__" and file.endswith(".py") and not _is_installed(module.partition(".")[0], file)
+
+
+@functools.cache
+def _is_installed(package: str, file: str) -> bool:
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    if package == "jaxepi" or any(Path(file).is_relative_to(home) for home in homes):
+        return True
+    return any(metadata.distributions(name=package))
+
+
+@functools.lru_cache(maxsize=16)
+def _model(packed: bytes) -> Model:
+    return pickle.loads(packed)
+
+
+_jobs: dict[str, Any] = {}
+_MOST_JOBS = 4
+
+
+def run_block(key: str, packed: list[Any], version: str, double: bool, block: Any) -> Any:
+    """One block, on a worker. `packed` holds a reference to the job, which is fetched only once."""
+    if version != jaxepi.__version__:
+        raise InputError(f"A worker has jaxepi {jaxepi.__version__}. Install {version} on every node.")
+    with jax.enable_x64(double):
+        if key not in _jobs:
+            if len(_jobs) >= _MOST_JOBS:
+                del _jobs[next(iter(_jobs))]
+            _jobs[key] = pickle.loads(ray.get(packed[0]))
+        return _jobs[key](block, local_devices()[0])
