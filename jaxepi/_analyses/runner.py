@@ -143,7 +143,7 @@ class Runner:
         device = device or local_devices()[0]
         accuracy, columns = self.setting.accuracy, self._columns
         stages = accuracy.stages(self.program.plan, self.setting.grid)
-        lanes = self.width(stages[0].method, device).lanes
+        lanes = self.width(stages[0].method, device).fitted(1).lanes
         ladder = Ladder(self._attempter(rows, device), stages, accuracy.rtol, columns.checked, lanes)
         values, outcome, _ = ladder.climb(len(next(iter(rows.values()))))
         values[outcome != status.OK] = np.nan

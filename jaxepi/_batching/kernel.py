@@ -15,6 +15,8 @@ _CPU_STATE_BYTES = 256 << 10
 _CPU_CALL_BYTES = 8 << 20
 _MOST_GROUPS = 32
 _MOST_GPU_LANES = 1 << 17
+# Below this, an accelerator's time goes on starting each step, however few the lanes.
+_FEWEST_GPU_LANES = 1 << 11
 # XLA's working copies of a row's state and results, with room to spare.
 _GPU_COPIES = 16
 
@@ -28,6 +30,13 @@ class Width(NamedTuple):
     @property
     def rows(self) -> int:
         return self.lanes * self.groups
+
+    def fitted(self, count: int) -> "Width":
+        """The width that runs `count` rows. An accelerator's group narrows, in few steps: each compiles."""
+        lanes = self.lanes
+        while self.groups == 1 and lanes // 8 >= max(count, _FEWEST_GPU_LANES):
+            lanes //= 8
+        return self._replace(lanes=lanes)
 
 
 def choose_width(device: Any, state_bytes: int, result_bytes: int, most_lanes: int | None = None) -> Width:
@@ -79,15 +88,16 @@ class RowKernel:
     def arguments(self, shared: Any, rows: Any) -> tuple[Any, Any, np.int32]:
         """The arguments of `compiled` for at most `width.rows` rows. Spare lanes repeat the last row."""
         count = len(jax.tree.leaves(rows)[0])
+        width = self.width.fitted(count)
 
         def padded(leaf: np.ndarray) -> np.ndarray:
-            if count < self.width.rows:
-                full = np.empty((self.width.rows, *leaf.shape[1:]), leaf.dtype)
+            if count < width.rows:
+                full = np.empty((width.rows, *leaf.shape[1:]), leaf.dtype)
                 full[:count], full[count:] = leaf, leaf[-1]
                 leaf = full
-            return leaf.reshape(self.width.groups, self.width.lanes, *leaf.shape[1:])
+            return leaf.reshape(width.groups, width.lanes, *leaf.shape[1:])
 
-        return shared, jax.tree.map(padded, rows), np.int32(-(-count // self.width.lanes))
+        return shared, jax.tree.map(padded, rows), np.int32(-(-count // width.lanes))
 
     def __call__(self, shared: Any, rows: Any, device: Any = None) -> Any:
         count, size = len(jax.tree.leaves(rows)[0]), self.width.rows
@@ -95,6 +105,7 @@ class RowKernel:
             parts = [self(shared, take(rows, slice(at, at + size)), device) for at in range(0, count, size)]
             return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
         results = self.compiled(*self.arguments(shared, rows), device=device)
+        size = self.width.fitted(count).rows
         return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(size, *leaf.shape[2:])[:count], results)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi._analyses.collecting import run_blocks
+from jaxepi._analyses.collecting import on_accelerators, run_blocks
 from jaxepi._analyses.fitting.exploring import explore
 from jaxepi._analyses.fitting.finishing import Minima, finish
 from jaxepi._analyses.fitting.problem import Problem, Rung
@@ -17,7 +17,8 @@ from jaxepi._errors import SolverError
 _COARSE_RTOL, _COARSE_SHARE = 5e-2, 0.5
 _COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-4, 1e-8
 _COARSE_STEPS, _FINE_STEPS = 100, 400
-_BLOCK_STARTS = 32
+# An accelerator runs 256 starts in lockstep, and a smaller block would be padded to that.
+_BLOCK_STARTS, _ACCELERATOR_BLOCK_STARTS = 32, 256
 
 
 class Outcome(NamedTuple):
@@ -40,7 +41,7 @@ def search(
     coarse = problem.rung_for(pilot, _COARSE_RTOL, _COARSE_SHARE) or _first_rung(problem)
     job = functools.partial(_descend, problem, coarse, starts, optimizer, steps)
     minima = Minima(starts.copy(), np.full(len(starts), np.inf), np.zeros(len(starts), bool))
-    blocks = split(len(starts), _BLOCK_STARTS)
+    blocks = split(len(starts), _ACCELERATOR_BLOCK_STARTS if on_accelerators(cluster) else _BLOCK_STARTS)
     for block, found in run_blocks(job, blocks, "Fit", progress=progress, cluster=cluster):
         _store(minima, np.array(block), found)
     if np.isinf(minima.losses).all():

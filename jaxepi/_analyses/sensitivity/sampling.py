@@ -71,7 +71,8 @@ class Sampler:
         Raises:
             SolverError: After the last block, if any run failed.
         """
-        size = block_size(len(samples) * runs_each, self.subject.row_bytes) // runs_each
+        cluster = self._job_options["cluster"]
+        size = block_size(len(samples) * runs_each, self.subject.row_bytes, cluster) // runs_each
         # A power of two of samples fills whole groups of lanes, however many runs each takes.
         size = 1 << (2 * max(size, 1) - 1).bit_length() - 1
         blocks = [range(samples[b.start], samples[b.stop - 1] + 1) for b in split(len(samples), size)]
