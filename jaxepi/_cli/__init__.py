@@ -4,13 +4,12 @@ import os
 import sys
 from collections.abc import Sequence
 
+from jaxepi._cli import process, terminal
 from jaxepi._errors import InputError, SolverError
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default that of this process, and return its exit status."""
-    from jaxepi._cli import process, terminal
-
     try:
         if arguments is None:
             process.prepare()
@@ -27,11 +26,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         terminal.complain("Failed", "There is not enough memory. Ask for fewer runs, days or outputs.")
         return 1
-    except KeyboardInterrupt:
-        terminal.complain("Stopped", "interrupted. Earlier results are untouched.")
-        return 130
     except BrokenPipeError:
         # The reader has left, as `head` does. Python would complain again when it flushes on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except BaseException as error:
+        # An interrupt that strikes inside a library can come out as an error of any kind.
+        if not (isinstance(error, KeyboardInterrupt) or process.interrupted.is_set()):
+            raise
+        terminal.complain("Stopped", "interrupted, and no result is left half written.")
+        return 130
+    finally:
+        if arguments is None:
+            process.finish()
     return 0

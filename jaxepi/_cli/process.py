@@ -3,9 +3,14 @@
 import gc
 import io
 import os
+import signal
 import sys
 import tempfile
+import threading
 from pathlib import Path
+from typing import Any
+
+interrupted = threading.Event()
 
 
 def prepare() -> None:
@@ -14,6 +19,29 @@ def prepare() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Imports and tracing make millions of objects that all stay alive, and each collection walks them again.
     gc.set_threshold(200_000, 20, 100)
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
+    sys.unraisablehook = _interrupt_again
+
+
+def _interrupt(*_: Any) -> None:
+    interrupted.set()
+    raise KeyboardInterrupt
+
+
+def _interrupt_again(lost: Any) -> None:
+    """Python drops an interrupt that lands in a destructor or a collector's callback, and JAX has both."""
+    if isinstance(lost.exc_value, KeyboardInterrupt):
+        threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    else:
+        sys.__unraisablehook__(lost)
+
+
+def finish() -> None:
+    # Nothing is left to tidy, so a further Ctrl-C may simply end the process.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    # Spares the interpreter its last collections, which take longer than writing the report.
+    gc.freeze()
 
 
 def keep_compiled_code() -> None:

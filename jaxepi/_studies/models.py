@@ -30,10 +30,13 @@ def find_model(name: str, folder: Path) -> Model:
     if name.endswith(".py"):
         raise InputError(f'Name the model inside that file too, as in "{name}:my_model".')
     if (path := model_file(name, folder)) is None:
-        if name not in catalogue():
-            error = unknown_name("model", name, catalogue())
-            raise InputError(f'{error} Name a model of your own as "file.py:name".')
-        return catalogue()[name]
+        from jaxepi import models
+
+        # The catalogue builds each model on first use, so the others are looked at only for the message.
+        if name in models.__all__ and isinstance(model := getattr(models, name), Model):
+            return model
+        error = unknown_name("model", name, catalogue())
+        raise InputError(f'{error} Name a model of your own as "file.py:name".')
     found, name = vars(_run(path)), name.rpartition(":")[2]
     if name not in found:
         raise unknown_name(
@@ -42,6 +45,15 @@ def find_model(name: str, folder: Path) -> Model:
     if not isinstance(found[name], Model):
         raise InputError(f"{name!r} in {path} must be a jaxepi.Model, but is a {type(found[name]).__name__}.")
     return found[name]
+
+
+def find_preset(model: str, name: str) -> dict[str, Any]:
+    """The published `parameters` and `population` of an outbreak."""
+    from jaxepi import models
+
+    if model not in ("seihfr", "seihfr_shares"):
+        raise InputError(f"The model {model!r} has no presets; seihfr and seihfr_shares have.")
+    return models.seihfr_preset(name, shares=model == "seihfr_shares")
 
 
 def find_function(name: str, folder: Path) -> Callable[..., Any]:

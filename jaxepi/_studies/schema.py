@@ -105,7 +105,7 @@ def shown(value: Any) -> str:
 
 
 def is_number(value: Any) -> bool:
-    return type(value) in (int, float)
+    return type(value) is float or (type(value) is int and abs(value) < 1e308)
 
 
 def _date(value: Any) -> datetime.date:

@@ -15,7 +15,7 @@ from jaxepi._model.inputs import resolve_inputs
 from jaxepi._model.numbers import as_floats
 from jaxepi._studies import values, verbs
 from jaxepi._studies.document import FORMAT_VERSION, read_document
-from jaxepi._studies.models import find_model, model_file
+from jaxepi._studies.models import find_model, find_preset, model_file
 from jaxepi._studies.schema import Count, Date, Positive, Section, Whole, checked, misplaced
 from jaxepi._studies.sources import Column, Sources
 
@@ -32,6 +32,7 @@ class Head(Section):
     title: str = ""
     description: str = ""
     model: str
+    preset: str | None = None
     population: Any = None
     start: Date | None = None
     end: Date | None = None
@@ -54,6 +55,8 @@ class Head(Section):
             raise InputError("The study has an end, so it needs a start too. Or give days.")
         if self.end and self.start and self.end <= self.start:
             raise InputError(f"The end, {self.end}, must come after the start, {self.start}.")
+        if self.start and self.days and self.days > (datetime.date.max - self.start).days:
+            raise InputError(f"{self.days:,} days from {self.start} run past the year 9999. Leave out start.")
         return self
 
 
@@ -95,6 +98,7 @@ class Study:
             self._sections = {verb: checked(verbs.load(verb).Settings, t, verb) for verb, t in tables.items()}
             self.sources = Sources(self.head.data, self.folder, data)
             self.model = find_model(self.head.model, self.folder)
+            self._apply_preset()
             self._check_names()
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
@@ -103,6 +107,15 @@ class Study:
         self.estimates: dict[str, Any] = {}
         self._people = {"initial": self.head.initial, **self.head.given("population")}
         self.model_file = model_file(self.head.model, self.folder)
+
+    def _apply_preset(self) -> None:
+        if self.head.preset is not None:
+            preset = find_preset(self.head.model, self.head.preset)
+            published = {name: float(value) for name, value in preset["parameters"].items()}
+            changes = (
+                preset | self.head.given("population") | {"parameters": published | self.head.parameters}
+            )
+            self.head = self.head.model_copy(update=changes)
 
     def _check_names(self) -> None:
         model, head = self.model, self.head

@@ -26,6 +26,13 @@ SHADES = "viridis"
 # Inches. Small enough that the text is legible when a phone shows the whole width.
 PANEL = (4.8, 3.1)
 
+# For each unit: what to add to its count from 1970 to land on Mondays or round years, and the steps.
+_DATE_STEPS = (
+    ("D", 3, (1, 2, 4, 7, 14)),
+    ("M", 0, (1, 2, 3, 6)),
+    ("Y", 1970, (1, 2, 5, 10, 20, 50, 100, 500)),
+)
+
 _SETTINGS: dict[Any, Any] = {
     # Dashes change along with colours, for print; the two cycles repeat together only after 28 lines.
     "axes.prop_cycle": rcsetup.cycler(color=COLORS * len(DASHES), linestyle=DASHES * len(COLORS)),
@@ -93,9 +100,8 @@ def time_axis(axes: Axes, times: Any, start: datetime.date | None = None) -> np.
     if times.dtype.kind != "M":
         axes.set_xlabel("time (days)")
         return times
-    locator = dates.AutoDateLocator(minticks=3, maxticks=7)
-    axes.xaxis.set_major_locator(locator)
-    axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    axes.xaxis.set_major_locator(_DatePlaces())
+    axes.xaxis.set_major_formatter(_DateNames())
     return dates.date2num(times)
 
 
@@ -113,7 +119,7 @@ def legend(axes: Axes, title: str | None = None) -> None:
     if handles:
         most = max(1, 52 // (max(map(len, labels)) + 6))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / most))
-        below = -0.2 if axes.get_xlabel() else -0.14
+        below = -0.2
         axes.legend(
             handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, below), ncols=columns
         )
@@ -135,6 +141,41 @@ def tick_text(value: float, _: Any = None) -> str:
         if size <= abs(value) < 1e12:
             return f"{value / scale:.9g}{suffix}"
     return f"{value:,.9g}" if abs(value) < 1e12 else f"{value:.3g}"
+
+
+class _DatePlaces(dates.DateLocator):
+    """At most six ticks, on whole days, months or years."""
+
+    def __call__(self) -> Any:
+        low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
+        days = np.arange(np.ceil(low), np.floor(high) + 1)
+        calendar = np.datetime64(dates.get_epoch(), "D") + days.astype(int)
+        for unit, origin, steps in _DATE_STEPS:
+            periods = calendar.astype(f"M8[{unit}]")
+            for step in steps:
+                chosen = (periods == calendar) & ((periods.astype(int) + origin) % step == 0)
+                if chosen.sum() <= 6:
+                    return days[chosen]
+        return []
+
+
+class _DateNames(ticker.Formatter):
+    """As little of each date as tells it apart, and the year wherever it changes."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return f"{dates.num2date(x):%Y-%m-%d}"
+
+    def format_ticks(self, values: Any) -> list[str]:
+        days = [dates.num2date(value) for value in values]
+        if len(days) > 1 and all((day.month, day.day) == (1, 1) for day in days):
+            return [str(day.year) for day in days]
+        monthly = all(day.day == 1 for day in days)
+        return [
+            ("" if monthly else f"{day.day} ")
+            + f"{day:%b}"
+            + ("" if before and before.year == day.year else f"\n{day.year}")
+            for before, day in zip([None, *days], days, strict=False)
+        ]
 
 
 class _Linear(ticker.Formatter):

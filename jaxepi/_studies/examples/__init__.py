@@ -16,7 +16,7 @@ TRUTH: dict[str, dict[str, Any]] = {
     "demo": {"alpha_E": 0.36, "kappa": 0.22, "nu": 0.025, "mu": 0.06, "initial.E": 40},
 }
 # Reports scatter by this share from day to day, on top of the chance in the counts themselves.
-_REPORTING_NOISE = 0.07
+_REPORTING_NOISE = 0.05
 
 
 def write_example(name: str, folder: Path, seed: int = 0) -> None:

@@ -96,7 +96,8 @@ def against_data(fit: "Fit") -> list[Block]:
     from jaxepi import plot
 
     captions = {
-        name: f"{name}: a {each.quality} fit, off by {each.error:.0%} over {len(each.data):,} values."
+        name: f"{name}: a {each.quality} fit, off by {each.error:.0%} over {len(each.data):,} values"
+        + (", much as their own scatter would be." if each.quality == "good" and each.error > 0.1 else ".")
         for name, each in fit.series.items()
     }
     return [

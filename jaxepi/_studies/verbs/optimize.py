@@ -1,0 +1,148 @@
+"""`jaxepi optimize`: the best schedule for an intervention."""
+
+import warnings
+from typing import Annotated, Any
+
+import pydantic
+
+import jaxepi as je
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, counted, number
+from jaxepi._studies.distributions import Distributions, frozen
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.outputs import Output
+from jaxepi._studies.schema import Count, Date, Positive, Ranges, Whole, checked, is_number, shown
+from jaxepi._studies.sections import fixed_inputs
+from jaxepi._studies.study import Extensible, Study
+
+_POLICIES = {"optimal": "best schedule", "constant": "best constant", "nothing": "doing nothing"}
+
+
+class Limited(Output):
+    """An output and its limits."""
+
+    most: float | None = None
+    least: float | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _has_limit(self) -> Any:
+        if not self.given("most", "least"):
+            raise InputError("Give the limit, as most or least.")
+        return self
+
+
+def _constraint(given: Any) -> Any:
+    if is_number(given):
+        return given
+    if not isinstance(given, dict):
+        raise InputError(
+            f'Give a number, or a table such as {{ final = "D", most = 100 }}, not {shown(given)}.'
+        )
+    limited = checked(Limited, given)
+    return limited.record(), limited.least, limited.most
+
+
+def _valid_constraint(given: Any) -> Any:
+    _constraint(given)
+    return given
+
+
+class Settings(Extensible):
+    control: Ranges
+    constraints: dict[str, Annotated[Any, pydantic.AfterValidator(_valid_constraint)]] | None = None
+    cost: Output | None = None
+    price: Annotated[float, pydantic.Field(ge=0)] | None = None
+    budget: Positive | None = None
+    every: Count | None = None
+    window: Annotated[list[Whole | Date], pydantic.Field(min_length=2, max_length=2)] | None = None
+    starts: Count | None = None
+    draws: Count | None = None
+    uncertain: Distributions | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _counted_draws(self) -> Any:
+        if self.uncertain and not self.draws:
+            raise InputError("[optimize.uncertain] needs the number of draws too, as in draws = 32.")
+        return self
+
+
+def _draws(study: Study, settings: Settings) -> tuple[Any, list[Block]]:
+    """From the ranges under `uncertain`, or else from the study's own fit; and words on which it was."""
+    from jaxepi._studies.verbs.fit import arguments
+
+    if settings.draws is None:
+        return None, []
+    count = counted(settings.draws, "draw")
+    if settings.uncertain:
+        words = f"One schedule serves {count} of {', '.join(settings.uncertain)}."
+        return je.quasirandom(frozen(settings.uncertain), settings.draws, seed=study.seed), [Text(words)]
+    try:
+        fitting = study.section("fit")
+    except InputError:
+        raise InputError(
+            "draws needs a [fit] table to draw from, or ranges under [optimize.uncertain]."
+        ) from None
+    fitted = je.fit(study.model, **arguments(study, fitting))
+    words = f"One schedule serves {count} from the study's fit. {' '.join(fitted.verdict)}"
+    if fitted.quality == "poor":
+        warnings.warn("The fit behind the draws is poor, so the schedule rests on it.", JaxepiWarning, 1)
+    return fitted.draws(settings.draws, seed=study.seed), [Text(words)]
+
+
+def run(study: Study, settings: Settings) -> Outcome:
+    draws, origin = _draws(study, settings)
+    with warnings.catch_warnings():
+        # The verdict says this, first thing.
+        warnings.filterwarnings("ignore", "No feasible schedule|The search stopped")
+        policy = je.optimize(
+            study.model,
+            study.parameters,
+            control=settings.control,
+            constraints={name: _constraint(given) for name, given in (settings.constraints or {}).items()},
+            cost=settings.cost and settings.cost.record(),
+            draws=draws,
+            days=settings.days or study.days,
+            seed=study.seed,
+            **settings.given("price", "budget", "every", "window", "starts"),
+            **study.setting,
+        )
+    names = {
+        key: words
+        if key == "nothing" or policy.comparison["feasible"][key]
+        else words.replace("best", "closest")
+        for key, words in _POLICIES.items()
+    }
+    drawn = list(settings.uncertain or draws or ())
+    bands = " Lines are medians, and bands hold all draws." * bool(drawn)
+    blocks = [
+        Heading("Three policies"),
+        Text(_aim(settings)),
+        *origin,
+        Table.of(
+            policy.comparison.rename(names), "Each constraint is shown where it is tightest.", echo=True
+        ),
+        Figure(policy.plot(), f"The controls over time, and what they limit.{bands}"),
+        Heading("The schedule"),
+        Table.of(policy.schedule, "Each value holds from its own row until the next."),
+        *fixed_inputs(study, [*settings.control, *drawn]),
+    ]
+    headline, *details = policy.verdict
+    tone = "poor" if not policy.feasible else "good" if policy.converged and len(details) <= 2 else "caution"
+    fields = {name: getattr(policy, name) for name in ("feasible", "converged", "cost")}
+    return Outcome(
+        Verdict(headline, details, tone),
+        blocks,
+        {"schedule": policy.schedule, "comparison": policy.comparison},
+        fields | {"comparison": policy.comparison.to_dict("index")},
+    )
+
+
+def _aim(settings: Settings) -> str:
+    effort = f"Effort is the distance of {' and '.join(settings.control)} from doing nothing, summed over the days."
+    if settings.cost is None:
+        cost = "the effort" + (f" times {number(settings.price)}" if settings.price else "")
+    else:
+        cost = " ".join(settings.cost.record()[:2]) if not settings.cost.r0 else "R0"
+        cost += f" plus {number(settings.price)} times the effort" if settings.price else ""
+    budget = f" The budget for effort is {number(settings.budget)}." if settings.budget else ""
+    return f"The cost is {cost}. {effort}{budget} Every figure comes from a new run with the error check."
