@@ -55,3 +55,19 @@ def sweep(
 def fit(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
     """Fit the model to data."""
     carry_out("fit", study, out, data, seed)
+
+
+@verb
+def sensitivity(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+) -> None:
+    """Find which inputs matter, and which can be fixed."""
+    carry_out("sensitivity", study, out, data, seed, fitted=fitted)
+
+
+@verb
+def optimize(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+) -> None:
+    """Find the best schedule for an intervention."""
+    carry_out("optimize", study, out, data, seed, fitted=fitted)

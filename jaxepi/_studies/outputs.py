@@ -1,12 +1,13 @@
 """What to keep of each run, as a study spells it: `deaths = { final = "D" }`."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 
+import jaxepi
 from jaxepi._studies.schema import Names, Section
 
-_KINDS = ("peak", "peak_day", "final", "total", "trajectory")
+_KINDS = ("peak", "peak_day", "final", "total", "trajectory", "r0")
 
 
 class Output(Section):
@@ -15,11 +16,13 @@ class Output(Section):
     final: str | None = None
     total: str | None = None
     trajectory: str | None = None
+    r0: Literal[True] | None = None
     by: Names | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> Any:
-        self.exactly_one(*_KINDS)
+        if self.exactly_one(*_KINDS) == "r0" and self.by:
+            raise ValueError("r0 is one number for all strata. Leave out by.")
         return self
 
     def record(self) -> Any:
@@ -27,9 +30,13 @@ class Output(Section):
         from jaxepi._engines import outputs
 
         kind = self.exactly_one(*_KINDS)
+        if kind == "r0":
+            return jaxepi.r0
         return getattr(outputs, kind)(getattr(self, kind), by=self.by or ())
 
     def unit(self, model: Any) -> str:
+        if self.r0:
+            return ""
         if self.peak_day:
             return "days"
         return "people per day" if not self.total and model._is_flow(self.record().name) else "people"

@@ -4,7 +4,9 @@ A figure shows itself in a notebook. Elsewhere, save it with `figure.savefig("na
 """
 
 from jaxepi.plot._fit import fit
+from jaxepi.plot._policy import policy
 from jaxepi.plot._run import run
+from jaxepi.plot._sensitivity import sensitivity, threshold
 from jaxepi.plot._sweep import sweep
 
-__all__ = ["fit", "run", "sweep"]
+__all__ = ["fit", "policy", "run", "sensitivity", "sweep", "threshold"]

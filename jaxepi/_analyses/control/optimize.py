@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi._analyses.control.controls import Levers, as_window, parse_controls
 from jaxepi._analyses.control.descent import Candidate, assess, descend
 from jaxepi._analyses.control.limits import parse_constraints
-from jaxepi._analyses.control.policy import RESERVED, Policy, describe
+from jaxepi._analyses.control.policy import RESERVED, UNFINISHED, Policy, describe
 from jaxepi._analyses.control.problem import Problem
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.ranges import Ranges
@@ -113,7 +113,9 @@ def optimize(
     schedules = {"optimal": levers.values(best.x[None]), "constant": flat.values(constant.x[None])}
     policy = describe(problem, levers, schedules, best.converged, given, acting, every)
     if not (policy.feasible and policy.converged):
-        warnings.warn(" ".join(policy.verdict), JaxepiWarning, stacklevel=2)
+        warnings.warn(
+            UNFINISHED if policy.feasible else " ".join(policy.verdict), JaxepiWarning, stacklevel=2
+        )
     return policy
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxepi._analyses.control.controls import Levers
 from jaxepi._analyses.control.problem import Problem
+from jaxepi._analyses.phrases import listed, readable
 from jaxepi._engines.run import labels
 from jaxepi._model.calendar import dates_at
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 RESERVED = frozenset({"cost", "effort", "feasible", "policy", "draw", "time"})
+UNFINISHED = "The search stopped before it converged, so a cheaper schedule may exist."
 # The share by which a checked run may pass a limit.
 _TOLERANCE = 3e-4
 
@@ -54,11 +56,7 @@ class Policy:
         return plot.policy(self)
 
     def __repr__(self) -> str:
-        return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=_number)])
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:,.4g}"
+        return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=readable)])
 
 
 def describe(
@@ -83,9 +81,9 @@ def describe(
         table[constraint.name] = values[np.arange(len(policies)), draw, limits.columns[rows[row]]]
         if excess[0, draw[0], rows[row[0]]] > _TOLERANCE:
             reached, end = table[constraint.name][0], limits.ends[rows[row[0]]]
-            broken.append(f"{constraint.name} at {_number(reached)} against a limit of {_number(end)}")
+            broken.append(f"{constraint.name} at {readable(reached)} against a limit of {readable(end)}")
     if problem.budget is not None and effort[0] > problem.budget * (1 + _TOLERANCE):
-        broken.append(f"an effort of {_number(effort[0])} against a budget of {_number(problem.budget)}")
+        broken.append(f"an effort of {readable(effort[0])} against a budget of {readable(problem.budget)}")
     table["feasible"] = problem.excess(values, effort) <= _TOLERANCE
     comparison = pd.DataFrame(table, pd.Index(list(policies), name="policy"))
     opens, start = np.array(window[::every]), problem.setting.start
@@ -96,7 +94,7 @@ def describe(
     controls, courses = _over_time(problem, schedules, values, list(policies))
     if broken:
         verdict = [
-            f"No feasible schedule was found: the closest has {' and '.join(broken)}.",
+            f"No feasible schedule was found: the closest has {listed(broken)}.",
             "Widen the control's bounds, let it act earlier, or relax the constraints or the budget.",
         ]
     else:
@@ -122,26 +120,24 @@ def _findings(problem: Problem, comparison: "pd.DataFrame", schedules: Mapping[s
     keeps = " and keeps to every constraint" if problem.constraints else ""
     scope = f" in all {problem.count:,} draws" if problem.count > 1 and keeps else ""
     mean = " on average" if problem.count > 1 and len(problem.cost_columns) else ""
-    sentences = [f"The best schedule found costs {_number(optimal['cost'])}{mean}{keeps}{scope}."]
+    sentences = [f"The best schedule found costs {readable(optimal['cost'])}{mean}{keeps}{scope}."]
     if constant["feasible"]:
         levels = (f"{c.name} = {schedules[c.address][1, c.days][0]:.4g}" for c in problem.controls)
         gain = (constant["cost"] - optimal["cost"]) / abs(constant["cost"] or np.nan)
         saving = f"; the schedule saves {gain:.1%} of that" if gain >= 5e-4 else ""
         sentences.append(
-            f"The best constant policy, {', '.join(levels)}, costs {_number(constant['cost'])}{saving}."
+            f"The best constant policy, {', '.join(levels)}, costs {readable(constant['cost'])}{saving}."
         )
     else:
         sentences.append("No constant policy was found that keeps to the constraints.")
     if nothing["feasible"]:
-        return [*sentences, f"Doing nothing costs {_number(nothing['cost'])}."]
-    reached = (f"{each.name} reaches {_number(nothing[each.name])}" for each in problem.constraints)
+        return [*sentences, f"Doing nothing costs {readable(nothing['cost'])}."]
+    reached = (f"{each.name} reaches {readable(nothing[each.name])}" for each in problem.constraints)
     return [*sentences, f"Doing nothing breaks the constraints: {', '.join(reached)}."]
 
 
 def _cautions(problem: Problem, courses: "xr.Dataset", converged: bool) -> list[str]:
-    cautions = (
-        [] if converged else ["The search stopped before it converged, so a cheaper schedule may exist."]
-    )
+    cautions = [] if converged else [UNFINISHED]
     for name, course in courses.data_vars.items():
         most, last = course.attrs.get("high"), course.values[0, :, -2:]
         if most is not None and ((last[:, 1] > last[:, 0]) & (last[:, 1] > most[-1] / 2)).any():

@@ -12,7 +12,7 @@ from jaxepi._analyses.ranges import Range, Ranges
 from jaxepi._analyses.runner import Rows
 from jaxepi._analyses.sensitivity.bootstrap import Bootstrap, Moments, per_variance
 from jaxepi._analyses.sensitivity.point import point_of
-from jaxepi._analyses.sensitivity.results import global_result, listed, overall, with_summary
+from jaxepi._analyses.sensitivity.results import broken_bounds, global_result, with_summary
 from jaxepi._analyses.sensitivity.sampling import (
     Batch,
     Sampler,
@@ -128,16 +128,8 @@ def dgsm(
     attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "confidence": confidence}
     mean, spread = moments.mean_and_spread(bootstrap.means)
     result = global_result(sampler, sampler.names, indices | {"nu": nu}, mean, spread, **attrs)
-    # Total indices sum to 1 or more, so bounds that sum to less have missed something.
-    whole = overall(result)
-    broken = ((whole["bound_high"].sum("parameter") < 0.95) & ~whole["constant"]).values
-    if broken.any():
-        result.attrs["summary"] = (
-            f"The bounds for {listed(whole['output'].values[broken])} sum to less than 1, so they do not "
-            "hold: there are jumps, or changes too steep for this sample. Use sobol or morris."
-        )
-        result.attrs["valid"] = 0
-        warnings.warn(result.attrs["summary"], JaxepiWarning, stacklevel=2)
+    if doubt := broken_bounds(result):
+        warnings.warn(doubt, JaxepiWarning, stacklevel=2)
     return result
 
 

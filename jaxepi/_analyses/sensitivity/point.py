@@ -18,8 +18,8 @@ from jaxepi._model.schedules import Schedule
 
 
 def point_of(model: Analysed, parameters: Any, inputs: Any, options: Mapping[str, Any]) -> dict[str, float]:
-    given = run_options(model, parameters, options)
     names = None if inputs is None else list(parse_ranges(inputs, "inputs"))
+    given = run_options(model, parameters, names or (), options)
     if isinstance(model, Model):
         start = as_date(given["start"], "start") if "start" in given else None
         resolved = resolve_inputs(model, parameters, given.get("initial"), given.get("population"), start)

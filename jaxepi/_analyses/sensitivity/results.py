@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxepi._analyses.phrases import listed, readable
 from jaxepi._analyses.sensitivity.sampling import Sampler, is_constant
 
 if TYPE_CHECKING:
@@ -68,6 +69,8 @@ def overall(result: "xr.Dataset") -> "xr.Dataset":
 def findings(result: "xr.Dataset") -> list[str]:
     """A sentence on each output, and one on the inputs that matter to none."""
     method, whole = result.attrs["method"], overall(result)
+    if doubt := broken_bounds(result):
+        return [doubt]
     sentences = [_of_output(whole, number) for number in range(whole.sizes["output"])]
     varying = ~whole["constant"].values
     if not varying.any():
@@ -93,6 +96,20 @@ def findings(result: "xr.Dataset") -> list[str]:
     return sentences
 
 
+def broken_bounds(result: "xr.Dataset") -> str:
+    """Total indices sum to 1 or more, so bounds on them that sum to less have missed something."""
+    if "bound" not in result:
+        return ""
+    whole = overall(result)
+    broken = ((whole["bound_high"].sum("parameter") < 0.95) & ~whole["constant"]).values
+    if not broken.any():
+        return ""
+    return (
+        f"The bounds for {listed(whole['output'].values[broken])} sum to less than 1, so they do not hold: "
+        "there are jumps, or changes too steep for this sample. Use sobol or morris."
+    )
+
+
 def _of_output(whole: "xr.Dataset", number: int) -> str:
     method, label = whole.attrs["method"], str(whole["output"].values[number])
     if whole["constant"].values[number]:
@@ -109,18 +126,12 @@ def _of_output(whole: "xr.Dataset", number: int) -> str:
         leading &= whole["prcc_low"].values[number] * whole["prcc_high"].values[number] > 0
     if not (leading & (sizes > 0)).any():
         return f"No input stands out for {label.rstrip(',')} by its {measure.words}."
-    form = {"morris": ",.4g", "prcc": "+.2f", "elasticities": "+.3g"}.get(method, ".2f")
+    form = {"prcc": "+.2f", "elasticities": "+.3g"}.get(method, ".2f")
+    texts = [readable(value) if method == "morris" else format(value, form) for value in values]
     order = [at for at in np.argsort(-sizes, kind="stable") if leading[at]]
     names = whole["parameter"].values
-    parts = [
-        f"{names[at]} ({measure.words + ' ' if at == order[0] else ''}{values[at]:{form}})" for at in order
-    ]
+    parts = [f"{names[at]} ({measure.words + ' ' if at == order[0] else ''}{texts[at]})" for at in order]
     sentence = f"{label} {'may depend' if method == 'dgsm' else 'depends'} most on {listed(parts)}."
     if method == "sobol" and whole["S1_high"].values[number].sum() < 0.95:
         sentence += f" Interactions make about {1 - whole['S1'].values[number].sum():.0%} of its variance."
     return sentence
-
-
-def listed(words: Any) -> str:
-    words = [str(word) for word in words]
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"

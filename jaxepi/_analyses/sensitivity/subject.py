@@ -11,6 +11,7 @@ from jaxepi._analyses.sensitivity.functions import Function
 from jaxepi._analyses.sensitivity.layout import Layout
 from jaxepi._analyses.setting import Setting
 from jaxepi._analyses.slopes import Slopes, side_by_side
+from jaxepi._analyses.thresholds.question import _is_free_of_size
 from jaxepi._engines.grid import saved_times
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError, unknown_name
@@ -81,14 +82,20 @@ class Simulated:
 Subject = Simulated | Function
 
 
-def run_options(model: Analysed, parameters: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+def run_options(
+    model: Analysed, parameters: Any, names: Sequence[str], options: Mapping[str, Any]
+) -> dict[str, Any]:
     """Check the arguments that need no more than a look, and return the options that describe a run."""
     for name in options:
         if name not in Options.__annotations__:
             raise unknown_name("argument", name, Options.__annotations__)
     given = {name: value for name, value in options.items() if name not in _OF_THE_JOB and value is not None}
     if isinstance(model, Model):
-        return given
+        # R0 alone needs no people, unless it depends on how many there are.
+        unpeopled = not any(
+            str(name).startswith(("initial", "population", "days", "times")) for name in (*given, *names)
+        )
+        return given | {"population": 1.0} if unpeopled and _is_free_of_size(model) else given
     if not callable(model):
         raise InputError(
             f"Analyse a Model, such as jaxepi.models.sir, or a JAX function, not {brief(model)}."
@@ -103,7 +110,7 @@ def run_options(model: Analysed, parameters: Any, options: Mapping[str, Any]) ->
 def subject_of(
     model: Analysed, parameters: Any, names: Sequence[str], outputs: Any, options: Mapping[str, Any]
 ) -> Subject:
-    given = run_options(model, parameters, options)
+    given = run_options(model, parameters, names, options)
     if isinstance(model, Model):
         return Simulated(model, parameters, names, outputs, given)
     return Function(model, parameters or {}, names, outputs)
