@@ -3,6 +3,8 @@ from ._analyses.control.optimize import optimize as optimize
 from ._analyses.control.policy import Policy as Policy
 from ._analyses.designs import grid as grid
 from ._analyses.designs import quasirandom as quasirandom
+from ._analyses.ensemble.ensemble import ensemble as ensemble
+from ._analyses.ensemble.result import Ensemble as Ensemble
 from ._analyses.fitting.fit import fit as fit
 from ._analyses.fitting.observed import Observed as Observed
 from ._analyses.fitting.result import Fit as Fit
@@ -19,12 +21,17 @@ from ._analyses.thresholds.reproduction import effective_r as effective_r
 from ._analyses.thresholds.reproduction import herd_immunity as herd_immunity
 from ._analyses.thresholds.reproduction import r0 as r0
 from ._data import read_series as read_series
+from ._engines.agents.declaration import Agents as Agents
+from ._engines.agents.declaration import Route as Route
 from ._engines.outputs import final as final
 from ._engines.outputs import peak as peak
 from ._engines.outputs import peak_day as peak_day
 from ._engines.outputs import total as total
 from ._engines.outputs import trajectory as trajectory
 from ._engines.run import Run as Run
+from ._engines.stochastic.graphs import random_graph as random_graph
+from ._engines.stochastic.graphs import scale_free_graph as scale_free_graph
+from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
 from ._errors import SolverError as SolverError
