@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._analyses.fitting.problem import Objective, Problem, Rung
+from jaxepi._analyses.fitting.objective import Objective
+from jaxepi._analyses.fitting.problem import Problem, Rung
 from jaxepi._engines.ode.solve import Method
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi._analyses.fitting.problem import Evaluation
+from jaxepi._analyses.fitting.objective import Evaluation
 
 # At a minimum, no single unknown can lower the loss by more than this share of it.
 _STATIONARY = 1e-6
@@ -51,13 +51,14 @@ def _gain_left(points: np.ndarray, gradient: np.ndarray, diagonal: np.ndarray) -
 
 
 def finish(
-    evaluate: Callable[[np.ndarray], Evaluation],
+    evaluate: Callable[..., Evaluation],
     starts: np.ndarray,
     *,
     tolerance: float,
-    floor: float,
+    floor: float | np.ndarray,
     most_steps: int,
     damping: float = 1e-2,
+    members: np.ndarray | None = None,
 ) -> Minima:
     """Descend from each start. Those that are done are evaluated no more.
 
@@ -65,9 +66,15 @@ def finish(
         tolerance: A start is done when its steps lower the loss by less than this share of it.
         floor: A loss so small that it counts as zero.
         damping: The first damping, as a share of each unknown's curvature.
+        members: The problem of each start, in a batch of problems. `evaluate` gets them after the points.
     """
+
+    def at(points: np.ndarray, rows: np.ndarray | slice) -> Evaluation:
+        return evaluate(points) if members is None else evaluate(points, members[rows])
+
+    floors = np.broadcast_to(floor, len(starts))
     points = starts.astype(float)
-    loss, gradient, curvature = (part.astype(float) for part in evaluate(points)[:3])
+    loss, gradient, curvature = (part.astype(float) for part in at(points, slice(None))[:3])
     count = len(points)
     dampings, growth, stalls = np.full(count, damping), np.full(count, 2.0), np.zeros(count, int)
     scales = np.zeros_like(points)
@@ -82,7 +89,7 @@ def finish(
         step = _damped_step(here, slope, bend, dampings[going, None] * diagonal)
         promised = -np.einsum("ni,ni->n", step, slope + 0.5 * (bend @ step[..., None])[..., 0])
         tried = np.where(step >= 1 - here, 1, here + step)
-        trial = evaluate(tried)
+        trial = at(tried, going)
         gained = loss[going] - trial.loss
         better = gained > 0
         moved = going[better]
@@ -93,12 +100,12 @@ def finish(
         factor = np.where(better, np.maximum(0.2, 1 - (2 * kept - 1) ** 3), growth[going])
         dampings[going] = np.clip(dampings[going] * factor, 1e-13, 1e13)
         growth[going] = np.where(better, 2, 2 * growth[going])
-        small = tolerance * (abs(loss[going]) + floor)
+        small = tolerance * (abs(loss[going]) + floors[going])
         stalled = (abs(gained) <= small) & (abs(promised) <= small)
         stalls[going] = np.where(stalled, stalls[going] + 1, np.where(better, 0, stalls[going]))
         going = going[(stalls[going] < 3) & (dampings[going] < 1e13)]
     with np.errstate(invalid="ignore"):
         left = _gain_left(points, gradient, np.einsum("nii->ni", curvature))
         converged = np.isfinite(loss) & (left <= _STATIONARY * abs(loss) + floor)
-    converged[going] &= abs(loss[going]) <= floor
+    converged[going] &= abs(loss[going]) <= floors[going]
     return Minima(points, loss, converged)

@@ -4,18 +4,15 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxepi._analyses.fitting.alignment import read_window
-from jaxepi._analyses.fitting.exploring import check_optimizer, spread_starts
+from jaxepi._analyses.fitting.exploring import check_optimizer
 from jaxepi._analyses.fitting.observed import Observed
-from jaxepi._analyses.fitting.problem import Problem
+from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.fitting.search import search
-from jaxepi._analyses.fitting.unknowns import make_box
-from jaxepi._analyses.fitting.verdict import judge, notes_on_data
-from jaxepi._analyses.ranges import Ranges, parse_ranges
-from jaxepi._analyses.setting import Setting
+from jaxepi._analyses.fitting.verdict import judge
+from jaxepi._analyses.ranges import Ranges
 from jaxepi._errors import JaxepiWarning
-from jaxepi._model.calendar import DateLike, as_date
+from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count
 
@@ -27,6 +24,8 @@ def fit(
     unknowns: Ranges,
     observe: Mapping[str, Observed],
     constraints: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    roughness: Mapping[str, float] | None = None,
     initial: Mapping[str, Any] | None = None,
     population: Any = None,
     start: DateLike | None = None,
@@ -51,6 +50,10 @@ def fit(
             `(low, high, "log")` or `None`. An unknown's value in `parameters` or `initial` is the first start.
         observe: The data, by name.
         constraints: Orderings that must hold, such as `"alpha_E > alpha_I"`.
+        priors: A SciPy distribution for any of the unknowns, cut to its bounds. The fit is then the mode of
+            the posterior.
+        roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one knot
+            to the next: of the logarithm if the range is `"log"`, else of the value. Larger changes are penalised.
         start: The date that closes at time 0. The window opens on the day after it.
         end: The last date of the window; by default, that of the data.
         days: The length of the window, in place of `end`.
@@ -74,24 +77,24 @@ def fit(
     count, seed = as_count(starts, "starts"), as_count(seed, "seed", 0)
     steps = as_count(optimizer_steps, "optimizer_steps", 0)
     check_optimizer(optimizer)
-    ranges = parse_ranges(unknowns, "unknowns")
-    date = None if start is None else as_date(start, "start")
-    rows, times = read_window(observe, date, end, days)
-    setting = Setting.of(
+    problem = pose(
         model,
         parameters,
-        ranges,
+        unknowns=unknowns,
+        observe=observe,
+        constraints=constraints,
+        priors=priors,
+        roughness=roughness,
         initial=initial,
         population=population,
-        times=times,
-        start=date,
+        start=start,
+        end=end,
+        days=days,
         rtol=rtol,
         solver=solver,
     )
-    problem = Problem(setting, *make_box(setting, ranges, constraints), observe, rows)
-    for note in notes_on_data(problem):
+    for note in problem.notes:
         warnings.warn(note, JaxepiWarning, stacklevel=2)
     return judge(
-        problem,
-        search(problem, spread_starts(problem.guess, count, seed), optimizer, steps, progress, cluster),
+        problem, search(problem, first_points(problem, count, seed), optimizer, steps, progress, cluster)
     )

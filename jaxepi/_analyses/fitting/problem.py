@@ -1,35 +1,29 @@
-"""A fitting problem: the loss at many points of the unit box, with its gradient and curvature."""
+"""A fitting problem on the host: its kernels, and how finely they must integrate."""
 
 import functools
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._analyses.fitting.alignment import Rows, Target, align
-from jaxepi._analyses.fitting.observed import Observed
-from jaxepi._analyses.fitting.unknowns import Box, Limits, current_values
-from jaxepi._analyses.runner import Program
+from jaxepi._analyses.fitting.objective import Arguments, Evaluation, Objective
+from jaxepi._analyses.fitting.reporting import Report
 from jaxepi._analyses.setting import Setting, cast
 from jaxepi._batching.blocks import local_devices
 from jaxepi._batching.kernel import RowKernel, Width, choose_width
 from jaxepi._engines import status
-from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.ladder import Attempt, gap
-from jaxepi._engines.ode.solve import Method, Plan
-from jaxepi._engines.outputs import resolve_outputs
-from jaxepi._errors import InputError
+from jaxepi._engines.ode.solve import Method
 from jaxepi._model.addresses import substitute
 from jaxepi._model.inputs import Inputs
-from jaxepi._model.numbers import Array
 
 # Lanes in lockstep on a CPU. Fewer than in a sweep, so that starts which are done soon stop costing time.
 _LANES = 64
 _ADAPTIVE_LANES = 16
+# A difference in minus twice the log-likelihood that means nothing.
+_LEAST_DEVIANCE = 1e-4
 
 
 class Rung(NamedTuple):
@@ -39,117 +33,76 @@ class Rung(NamedTuple):
     level: Any
 
 
-class Arguments(NamedTuple):
-    """Everything numeric that the loss depends on, but the point."""
-
-    inputs: Inputs
-    grid: Grid
-    limits: Limits
-    targets: tuple[Target, ...]
-
-
-class Evaluation(NamedTuple):
-    """The loss near a point is `loss + gradient·d + d·curvature·d / 2`. A failed run has NaN throughout."""
-
-    loss: Array
-    gradient: Array
-    curvature: Array
-    predicted: Array
-    status: Array
-
-
-@dataclass(frozen=True)
-class Objective:
-    """The part of a problem that is compiled, as pure functions of a point in the unit box."""
-
-    program: Program
-    box: Box
-
-    def predict(
-        self, method: Method, level: Array, arguments: Arguments, point: Array
-    ) -> tuple[Array, Array]:
-        """The model's counterpart of every value in the data, and the run's status."""
-        values = self.box.decode(point, arguments.limits)
-        courses, outcome = self.program.evaluate(method, level, arguments.inputs, arguments.grid, values)
-        pairs = zip(arguments.targets, self.program.outputs.named, strict=True)
-        return jnp.concatenate([target.predict(courses[name]) for target, (name, _) in pairs]), outcome
-
-    def score(self, arguments: Arguments, predicted: Array, slopes: Array) -> tuple[Array, Array, Array]:
-        """The sum of squares, its gradient and its Gauss-Newton matrix. `slopes` has a row for each unknown."""
-        residuals = predicted - jnp.concatenate([target.data for target in arguments.targets])
-        return residuals @ residuals, 2 * slopes @ residuals, 2 * slopes @ slopes.T
-
-    def evaluate(self, method: Method, level: Array, arguments: Arguments, points: Array) -> Evaluation:
-        """Several points at once, in forward mode.
-
-        Each pair of point and direction gets a lane of its own. That repeats the plain run for each direction,
-        but keeps every array one contiguous vector, however few the unknowns.
-        """
-        count, size = points.shape
-
-        def along(point: Array, direction: Array) -> Any:
-            predict = functools.partial(self.predict, method, level, arguments)
-            return jax.jvp(predict, (point,), (direction,), has_aux=True)
-
-        directions = jnp.tile(jnp.eye(size, dtype=points.dtype), (count, 1))
-        predicted, slopes, outcome = jax.vmap(along)(jnp.repeat(points, size, axis=0), directions)
-        predicted, slopes = predicted[::size], slopes.reshape(count, size, -1)
-        scores = jax.vmap(self.score, in_axes=(None, 0, 0))(arguments, predicted, slopes)
-        return Evaluation(*scores, predicted, outcome[::size])
-
-
 @functools.lru_cache(maxsize=64)
 def _kernel(objective: Objective, method: Method, groups: int) -> RowKernel:
-    return RowKernel(lambda shared, points: objective.evaluate(method, *shared, points), Width(1, groups))
+    return RowKernel(lambda shared, rows: objective.evaluate(method, *shared, *rows), Width(1, groups))
+
+
+def floors_of(arguments: Arguments) -> np.ndarray:
+    """Predictions need only absolute accuracy below one person, or far below the size of their series."""
+    sizes = (np.abs(t.data[~np.isnan(t.data)]) for t in arguments.targets)
+    floors = [min(1e-3 * each.sum() / max(len(each), 1), 1) or 1 for each in sizes]
+    return np.repeat(floors, [len(target.data) for target in arguments.targets])
 
 
 class Problem:
-    """A checked problem on the host. It can be sent to another process."""
+    """A checked problem. It can be sent to another process.
+
+    Attributes:
+        guess: The point of the caller's own values.
+        notes: What was done to the data, in sentences.
+    """
 
     def __init__(
         self,
         setting: Setting,
-        box: Box,
-        limits: Limits,
-        observe: Mapping[str, Observed],
-        rows: Mapping[str, Rows],
+        objective: Objective,
+        arguments: Arguments,
+        guess: np.ndarray,
+        notes: tuple[str, ...] = (),
     ) -> None:
-        self.setting, self.box, self.limits = setting, box, limits
-        model, times, dtype = setting.model, setting.times, setting.accuracy.dtype
-        self.guess = box.encode(current_values(setting, box, limits), limits)
-        outputs = {name: observed._output(model, name) for name, observed in observe.items()}
-        resolved = resolve_outputs(
-            model, outputs, self.inputs_at(self.guess), times.astype(dtype), setting.start
-        )
-        self.targets = {}
-        for name, observed in observe.items():
-            shape = resolved.derived_shapes.get(name, (len(times) - (observed.flow is not None),))
-            if shape not in ((len(times),), (len(times) - 1,)):
-                raise InputError(
-                    f"The function of {name!r} must return one value for each of the {len(times)} saved times, "
-                    f"or for each interval between them, but it returns shape {shape}."
-                )
-            self.targets[name] = align(
-                name, observed, rows[name], times, setting.start, shape[0] < len(times)
-            )
-        plan = Plan(model, resolved.records, setting.zero_parameters)
-        self.objective = Objective(Program(plan, setting.addresses, resolved), box)
-        self.arguments = cast(
-            Arguments(setting.inputs, setting.grid, limits, tuple(self.targets.values())), dtype
-        )
-        self.data = np.concatenate([target.data for target in self.targets.values()])
-        # Predictions need only absolute accuracy below one person, or far below the size of their series.
-        self.floors = np.concatenate(
-            [np.full(len(t.data), min(1e-3 * np.abs(t.data).mean(), 1) or 1) for t in self.targets.values()]
-        )
-        # A difference in loss that the solver's own error could make.
-        self.loss_floor = float(
-            np.sum((setting.accuracy.rtol * np.maximum(np.abs(self.data), self.floors)) ** 2)
+        self.setting, self.objective, self.guess, self.notes = setting, objective, guess, notes
+        self.box, self.limits = objective.box, arguments.limits
+        self.targets = {c.name: t for c, t in zip(objective.channels, arguments.targets, strict=True)}
+        self.arguments: Arguments = cast(arguments, setting.accuracy.dtype)
+        self.data = np.concatenate([target.data for target in arguments.targets])
+        self.floors = floors_of(arguments)
+        self.loss_floor = self.loss_floor_of(arguments)
+
+    def loss_floor_of(self, arguments: Arguments) -> float:
+        """A difference in loss that the solver's own error could make."""
+        if not self.objective.is_plain:
+            return _LEAST_DEVIANCE
+        data = np.concatenate([target.data for target in arguments.targets])
+        return float(
+            np.nansum((self.setting.accuracy.rtol * np.maximum(abs(data), floors_of(arguments))) ** 2)
         )
 
+    def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The last axis of `values`, which follows `data`, cut into the series."""
+        ends = np.cumsum([len(target.data) for target in self.targets.values()])
+        return dict(zip(self.targets, np.split(values, ends[:-1], axis=-1), strict=True))
+
+    def with_data(self, data: np.ndarray) -> Arguments:
+        """The arguments with other values in place of `data`. Those that are NaN are left out of the loss."""
+        parts = zip(self.arguments.targets, self.by_series(data).values(), strict=True)
+        return self.arguments._replace(targets=tuple(target._replace(data=part) for target, part in parts))
+
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each unknown's values, at one point or at many."""
+        return {name: np.asarray(value) for name, value in self.box.decode(points, self.limits).items()}
+
     def inputs_at(self, point: np.ndarray) -> Inputs:
-        values = {name: np.asarray(value) for name, value in self.box.decode(point, self.limits).items()}
-        return substitute(self.setting.inputs, self.box.addresses, cast(values, self.setting.accuracy.dtype))
+        values = cast(self.values_at(point), self.setting.accuracy.dtype)
+        return substitute(self.setting.inputs, self.setting.addresses, values)
+
+    def reports_at(self, values: Mapping[str, Any], deviation: float) -> list[Report]:
+        """How each series is reported at these values. `deviation` is that of the least-squares series."""
+        return [
+            fixed._replace(dispersion=deviation) if channel.kind == "least_squares" else fixed
+            for channel, report in zip(self.objective.channels, self.arguments.reports, strict=True)
+            for fixed in [channel.filled(report, values)]
+        ]
 
     def lockstep(self, method: Method, device: Any = None) -> int:
         """How many points cost as much as one."""
@@ -158,20 +111,27 @@ class Problem:
         course = 2 * itemsize * math.prod(model._shape) * len(self.setting.times) * len(self.targets)
         most = _LANES if method.solver is None else _ADAPTIVE_LANES
         lanes = choose_width(device or local_devices()[0], state, course, most).lanes
-        return int(np.clip(lanes // self.box.size, 1, 256))
+        return int(np.clip(lanes // self.box.lanes, 1, 256))
 
     def kernel(self, method: Method, device: Any = None) -> RowKernel:
         return _kernel(self.objective, method, max(1, 32 // self.lockstep(method, device)))
 
     def evaluate(self, rung: Rung, points: np.ndarray, device: Any = None) -> Evaluation:
         """Every row of `points`. The loss is infinite where the run, or its derivative, failed."""
+        return self.evaluate_with(rung, points, self.arguments, {}, device)
+
+    def evaluate_with(
+        self, rung: Rung, points: np.ndarray, arguments: Arguments, own: Mapping[int, np.ndarray], device: Any
+    ) -> Evaluation:
+        """The same for other `arguments`, of which each point may have some leaves of its `own`."""
         count, together = len(points), self.lockstep(rung.method, device)
-        padded = points[np.minimum(np.arange(-(-count // together) * together), count - 1)]
-        chunks = padded.reshape(-1, together, self.box.size).astype(self.setting.accuracy.dtype)
-        parts = self.kernel(rung.method, device)((rung.level, self.arguments), chunks, device)
+        chunks = np.minimum(np.arange(-(-count // together) * together), count - 1).reshape(-1, together)
+        rows = jax.tree.map(lambda leaf: leaf[chunks], (points.astype(self.setting.accuracy.dtype), own))
+        parts = self.kernel(rung.method, device)((rung.level, arguments), rows, device)
         found = Evaluation(*(np.array(part.reshape(-1, *part.shape[2:])[:count]) for part in parts))
         with np.errstate(invalid="ignore", over="ignore"):
-            sound = np.isfinite(found.loss + found.curvature.sum((1, 2)))
+            sound = np.isfinite(found.loss + found.gradient.sum(1) + found.curvature.sum((1, 2)))
+        sound &= found.status == status.OK
         found.loss[~sound] = np.inf
         found.status[~sound & (found.status == status.OK)] = status.SOLVER_FAILED
         return found
@@ -180,13 +140,28 @@ class Problem:
         self, points: np.ndarray, rtol: float, share: float = 1.0, device: Any = None
     ) -> Rung | None:
         """The lowest rung that agrees with the next one to `rtol` at this `share` of the usable points."""
+        return self.climb(lambda rung: self.evaluate(rung, points, device), self.floors, rtol, share)
+
+    def climb(
+        self,
+        evaluate: Callable[[Rung], Evaluation],
+        floors: np.ndarray,
+        rtol: float,
+        share: float,
+        lowest: Rung | None = None,
+    ) -> Rung | None:
+        """`rung_for`, for any evaluations, and from the `lowest` rung up."""
         for method, levels in self.setting.accuracy.stages(self.objective.program.plan, self.setting.grid):
+            if lowest is not None:
+                if method != lowest.method:
+                    continue
+                levels, lowest = levels[min(levels.index(lowest.level), max(len(levels) - 2, 0)) :], None
             if len(levels) == 1:
                 return Rung(method, levels[0])
             coarse = None
             for lower, level in zip((None, *levels), levels, strict=False):
-                found = self.evaluate(Rung(method, level), points, device)
-                fine = Attempt(found.predicted / self.floors, found.status, np.ones(len(points)))
+                found = evaluate(Rung(method, level))
+                fine = Attempt(found.predicted / floors, found.status, np.ones(len(found.loss)))
                 usable = (found.status != status.INVALID_INPUT) & (found.status != status.NEGATIVE_PEOPLE)
                 if (
                     coarse is not None

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._analyses.ranges import Range, range_at
+from jaxepi._analyses.fitting.reporting import OBSERVATION
+from jaxepi._analyses.ranges import Range
 from jaxepi._analyses.setting import Setting
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import Address, locate, substitute
@@ -20,7 +21,7 @@ from jaxepi._model.numbers import Array, is_traced
 
 
 class Limits(NamedTuple):
-    """The bounds of each unknown. They are arguments of a kernel, so new ones compile nothing."""
+    """The bounds along each axis. They are arguments of a kernel, so new ones compile nothing."""
 
     low: Array
     high: Array
@@ -31,6 +32,7 @@ class Box:
     """Maps a point of the unit box to the values of the unknowns.
 
     Attributes:
+        addresses: Those in the model, then the series' own.
         logs: Whether each unknown is searched on a logarithmic scale.
         ceilings: Each unknown's number, with those of the unknowns that it may not exceed. Those come first.
     """
@@ -43,6 +45,22 @@ class Box:
     @property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @property
+    def own(self) -> tuple[Address, ...]:
+        """The unknowns that belong to a series."""
+        return tuple(address for address in self.addresses if address.part == OBSERVATION)
+
+    @property
+    def lanes(self) -> int:
+        """How many leading axes move the model; at least one, to run it."""
+        return max(1, self.size - sum(math.prod(address.shape) for address in self.own))
+
+    def join(self, values: Mapping[str, Array]) -> np.ndarray:
+        """The inverse of `split`, from a mapping by name."""
+        parts = [np.asarray(values[address.name]) for address in self.addresses]
+        rows = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
+        return np.concatenate([part.reshape(*rows, -1) for part in parts], axis=-1)
 
     def split(self, point: Array) -> list[Array]:
         """The part of the last axis that belongs to each unknown, in its shape."""
@@ -58,14 +76,20 @@ class Box:
             for index in np.ndindex(shape)
         ]
 
+    def _is_sorted(self, number: int) -> bool:
+        """All the change times of a schedule share one range, and are put in order."""
+        return self.addresses[number].part == "times" and bool(self.shapes[number])
+
     def _span(self, number: int, above: tuple[int, ...], limits: Limits, values: dict[int, Array]) -> Any:
-        high = limits.high[number]
+        low, high = (self.split(ends)[number] for ends in limits)
         for other in above:
-            high = (jnp if is_traced(values[other]) else np).minimum(values[other], high)
-        return limits.low[number], high
+            spare = (1,) * (len(self.shapes[number]) - len(self.shapes[other]))
+            ceiling = values[other].reshape(values[other].shape + spare)
+            high = (jnp if is_traced(ceiling) else np).minimum(ceiling, high)
+        return low, high
 
     def decode(self, point: Array, limits: Limits) -> dict[str, Array]:
-        """The values at `point`, in NumPy or traced."""
+        """The values at `point`, or at each of many, in NumPy or traced."""
         shares = self.split(point)
         values: dict[int, Array] = {}
         for number, above in self.ceilings:
@@ -73,8 +97,43 @@ class Box:
             share = shares[number]
             value = low * (high / low) ** share if self.logs[number] else low + (high - low) * share
             # Rounding must not leave the domain, nor miss a bound. The derivative stays that of `value`.
-            values[number] = value + _rounding(share, value, low, high)
+            value = value + _rounding(share, value, low, high)
+            values[number] = (
+                (jnp if is_traced(value) else np).sort(value) if self._is_sorted(number) else value
+            )
         return {address.name: values[number] for number, address in enumerate(self.addresses)}
+
+    def log_stretch(self, values: Mapping[str, Array], limits: Limits) -> Array:
+        """The logarithm of the Jacobian determinant of `decode`, where it gives `values`."""
+        numbered = {number: values[address.name] for number, address in enumerate(self.addresses)}
+        stretch = 0.0
+        for number, above in self.ceilings:
+            low, high = self._span(number, above, limits, numbered)
+            slope = numbered[number] * jnp.log(high / low) if self.logs[number] else high - low
+            stretch += jnp.log(slope).sum()
+        return stretch
+
+    def in_order(self, points: np.ndarray) -> np.ndarray:
+        """The same points, with each change time on the axis that bears its name."""
+        points = points.copy()
+        for number, axes in enumerate(self.split(np.arange(self.size))):
+            if self._is_sorted(number):
+                points[..., axes] = np.sort(points[..., axes])
+        return points
+
+    def pinned(self, limits: Limits, axis: int, value: float) -> Limits:
+        """Limits that hold one axis at `value`, and keep every ordering."""
+        low, high = limits.low.copy(), limits.high.copy()
+        low[axis] = high[axis] = value
+        axes = self.split(np.arange(self.size))
+        for number, above in reversed(self.ceilings):
+            mine = axes[number]
+            if self._is_sorted(number) and axis in mine:
+                high[mine[mine < axis]], low[mine[mine > axis]] = value, value
+            for other in above:
+                least = low[mine] if axes[other].ndim else low[mine].max()
+                low[axes[other]] = np.maximum(low[axes[other]], least)
+        return Limits(low, high)
 
     def encode(self, given: Mapping[str, Array], limits: Limits) -> np.ndarray:
         """The point of the box nearest to the `given` values."""
@@ -97,20 +156,24 @@ def _rounding(share: Array, value: Array, low: Array, high: Array) -> Array:
 
 
 def make_box(
-    setting: Setting, ranges: Mapping[str, Range | None], constraints: Sequence[str]
+    setting: Setting, spans: Mapping[Address, Range], constraints: Sequence[str]
 ) -> tuple[Box, Limits]:
     """Check the unknowns and the constraints between them."""
-    addresses = setting.addresses
-    spans = [range_at(address, ranges[address.name]) for address in addresses]
-    for address, span in zip(addresses, spans, strict=True):
+    for address, span in spans.items():
         if span.distribution is not None:
-            raise InputError(f"The unknown {address.name!r} takes bounds, (low, high), not a distribution.")
-    shapes = tuple(_shape(setting, address) for address in addresses)
-    limits = Limits(np.array([span.low for span in spans]), np.array([span.high for span in spans]))
-    ceilings = _order(setting, shapes, limits, [constraints] if isinstance(constraints, str) else constraints)
-    box = Box(addresses, shapes, tuple(span.log for span in spans), ceilings)
-    _check_room(setting, box, limits)
-    return box, limits
+            raise InputError(
+                f"The unknown {address.name!r} takes bounds, (low, high). Give its distribution in priors=."
+            )
+        if address.part == OBSERVATION and address.key == "dispersion" and span.low <= 0:
+            raise InputError(f"The range of {address.name!r} must start above 0, as in (1e-4, 10, 'log').")
+    addresses, shapes = tuple(spans), tuple(_shape(setting, address) for address in spans)
+    ends = Limits(*np.array([(span.low, span.high) for span in spans.values()]).T)
+    ceilings = _order(
+        setting, addresses, shapes, ends, [constraints] if isinstance(constraints, str) else constraints
+    )
+    _check_room(setting, shapes, ends)
+    box = Box(addresses, shapes, tuple(span.log for span in spans.values()), ceilings)
+    return box, Limits(*(np.repeat(each, list(map(math.prod, shapes))) for each in ends))
 
 
 def _shape(setting: Setting, address: Address) -> tuple[int, ...]:
@@ -120,9 +183,11 @@ def _shape(setting: Setting, address: Address) -> tuple[int, ...]:
     return address.shape
 
 
-def _order(setting: Setting, shapes: Any, limits: Limits, constraints: Sequence[str]) -> Any:
+def _order(
+    setting: Setting, addresses: Sequence[Address], shapes: Any, limits: Limits, constraints: Sequence[str]
+) -> Any:
     """Tighten `limits` to what the constraints allow, and return the box's ceilings."""
-    numbers = {address.name: number for number, address in enumerate(setting.addresses)}
+    numbers = {address.name: number for number, address in enumerate(addresses)}
     above: dict[int, list[int]] = {number: [] for number in numbers.values()}
     for text in constraints:
         for larger, smaller in parse_ordering(text):
@@ -130,6 +195,10 @@ def _order(setting: Setting, shapes: Any, limits: Limits, constraints: Sequence[
                 if shapes[numbers[larger]] not in ((), shapes[numbers[smaller]]):
                     raise InputError(
                         f"The two sides of {text!r} have different shapes. Compare single values."
+                    )
+                if numbers[smaller] < len(setting.addresses) <= numbers[larger]:
+                    raise InputError(
+                        f"{text!r} bounds the model by an unknown of a series. Use bounds instead."
                     )
                 above[numbers[smaller]].append(numbers[larger])
             elif larger in numbers:
@@ -161,29 +230,27 @@ def _fixed(setting: Setting, name: str) -> np.ndarray:
     return np.asarray(locate(setting.model, setting.inputs, name).get(setting.inputs))
 
 
-def _check_room(setting: Setting, box: Box, limits: Limits) -> None:
+def _check_room(setting: Setting, shapes: Any, limits: Limits) -> None:
     """Each initial value must fit into the population at its upper bound, with the others at their lower."""
     least = {
         address.name: np.full(shape, high if address.part == "population" else low)
-        for address, shape, low, high in zip(box.addresses, box.shapes, *limits, strict=True)
+        for address, shape, low, high in zip(setting.addresses, shapes, *limits, strict=False)
     }
-    for address, shape, high in zip(box.addresses, box.shapes, limits.high, strict=True):
+    for address, shape, high in zip(setting.addresses, shapes, limits.high, strict=False):
         if address.part == "initial":
             try:
                 values = least | {address.name: np.full(shape, high)}
-                check_headcount(setting.model, substitute(setting.inputs, box.addresses, values))
+                check_headcount(setting.model, substitute(setting.inputs, setting.addresses, values))
             except InputError as error:
                 raise InputError(f"At the upper bound of {address.name!r}: {error}") from None
 
 
-def current_values(setting: Setting, box: Box, limits: Limits) -> dict[str, Array]:
-    """What the inputs hold for each unknown: the caller's guess, or the default."""
+def current_values(setting: Setting, spans: Mapping[Address, Range]) -> dict[str, Array]:
+    """What the inputs hold for each unknown of the model: the caller's guess, or the default."""
     values = {}
-    for address, shape, high in zip(box.addresses, box.shapes, limits.high, strict=True):
-        held = (
-            high
-            if address.part == "population" and setting.inputs.population is None
-            else address.get(setting.inputs)
-        )
+    for address in setting.addresses:
+        shape = _shape(setting, address)
+        absent = address.part == "population" and setting.inputs.population is None
+        held = np.full(shape, spans[address].high) if absent else address.get(setting.inputs)
         values[address.name] = held if np.shape(held) == shape else np.mean(held)
     return values

@@ -9,7 +9,6 @@ from jaxepi._analyses.fitting.alignment import Target
 from jaxepi._analyses.fitting.problem import Problem
 from jaxepi._analyses.fitting.result import Fit, FittedSeries
 from jaxepi._analyses.fitting.search import Outcome
-from jaxepi._model.calendar import describe_day
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.schedules import Schedule
 
@@ -38,7 +37,8 @@ def judge(problem: Problem, outcome: Outcome) -> Fit:
     values = {
         name: value if np.ndim(value) else float(value) for name, value in box.decode(point, limits).items()
     }
-    bounds = {name: (float(low), float(high)) for name, low, high in zip(values, *limits, strict=True)}
+    ends = zip(values, *map(box.split, limits), strict=True)
+    bounds = {name: (float(low.min()), float(high.max())) for name, low, high in ends}
     pressed = _pressed(problem, point, values, bounds)
     agreed = int(np.sum(minima.losses <= loss + _AGREEMENT * abs(loss) + problem.loss_floor))
     converged = bool(minima.converged[best])
@@ -47,7 +47,7 @@ def judge(problem: Problem, outcome: Outcome) -> Fit:
         *_on_search(converged, agreed, minima.losses),
         *_on_bounds(pressed),
         *_on_expectations(problem, point),
-        *notes_on_data(problem),
+        *problem.notes,
     )
     losses = np.sort(minima.losses)
     start = problem.setting.start
@@ -137,7 +137,7 @@ def _on_bounds(pressed: Mapping[str, str]) -> Iterable[str]:
 
 
 def _on_expectations(problem: Problem, point: np.ndarray) -> Iterable[str]:
-    fitted = {address.key for address in problem.box.addresses}
+    fitted = {address.key for address in problem.setting.addresses}
     values = problem.inputs_at(point).parameters
     for text in problem.setting.model.expects:
         for larger, smaller in parse_ordering(text):
@@ -148,13 +148,3 @@ def _on_expectations(problem: Problem, point: np.ndarray) -> Iterable[str]:
                         f"The model expects {larger} > {smaller}, but here {smaller} is the larger. "
                         f"To impose the ordering, add the constraint '{larger} > {smaller}'."
                     )
-
-
-def notes_on_data(problem: Problem) -> Iterable[str]:
-    for name, target in problem.targets.items():
-        negative = target.data < 0
-        if negative.any():
-            yield (
-                f"{name} has {negative.sum()} negative value(s), the first on "
-                f"{describe_day(target.closes[negative][0], problem.setting.start)}. They were fitted as they are."
-            )

@@ -1,0 +1,159 @@
+"""Many problems of one shape in one batch: regions, resamples, profiles, rolling origins.
+
+The members share an `Objective`, and may differ in any number of their `Arguments`. Series of unlike lengths
+are padded with NaN, which the loss leaves out.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._analyses.collecting import run_blocks
+from jaxepi._analyses.fitting.alignment import Target
+from jaxepi._analyses.fitting.finishing import Minima, finish
+from jaxepi._analyses.fitting.objective import Arguments, Evaluation
+from jaxepi._analyses.fitting.problem import Problem, Rung, floors_of
+from jaxepi._analyses.setting import cast
+from jaxepi._batching.blocks import split
+from jaxepi._engines import status
+from jaxepi._errors import SolverError
+
+_COARSE_RTOL, _COARSE_SHARE, _PILOT = 1e-2, 0.5, 16
+_COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-5, 1e-8
+_COARSE_STEPS, _FINE_STEPS = 100, 400
+_BLOCK_ROWS = (8, 128)
+
+
+def _padded(target: Target, shape: tuple[int, ...]) -> Target:
+    rows, width = (full - have for full, have in zip(shape, target.index.shape, strict=True))
+    if not rows and not width:
+        return target
+    return Target(
+        *(np.pad(part, (0, rows), constant_values=np.nan) for part in target[:3]),
+        *(np.pad(part, ((0, rows), (0, width))) for part in target[3:]),
+    )
+
+
+def shape_of(arguments: Arguments) -> Any:
+    """Problems with equal objectives can share a batch if this is equal too."""
+    leaves, structure = jax.tree.flatten(arguments._replace(targets=()))
+    return structure, tuple(leaf.shape for leaf in leaves)
+
+
+class Batch:
+    """Variants of `problem`. Each row of points names its member by number.
+
+    Args:
+        members: The arguments of each, as from `problem.with_data` or `problem.arguments._replace`.
+        tilts: For each member, a vector whose product with the point is added to the loss.
+    """
+
+    def __init__(
+        self, problem: Problem, members: Sequence[Arguments], tilts: np.ndarray | None = None
+    ) -> None:
+        self.problem, self.count, self.tilts = problem, len(members), tilts
+        shapes = np.max([[target.index.shape for target in each.targets] for each in members], axis=0)
+        members = [each._replace(targets=tuple(map(_padded, each.targets, shapes))) for each in members]
+        self.floors = np.array([floors_of(each) for each in members])
+        self.loss_floors = np.array([problem.loss_floor_of(each) for each in members])
+        dtype = problem.setting.accuracy.dtype
+        self.shared = first = cast(members[0], dtype)
+        # Limits and data are always each member's own, so that profiles and resamples share a compilation.
+        always = set(map(id, (*first.limits, *(target.data for target in first.targets))))
+        columns = zip(jax.tree.leaves(first), *map(jax.tree.leaves, members), strict=True)
+        self.own = {}
+        for number, (leaf, *column) in enumerate(columns):
+            if id(leaf) in always or not all(
+                each is column[0] or np.array_equal(each, column[0], equal_nan=True) for each in column
+            ):
+                self.own[number] = np.stack(column).astype(leaf.dtype)
+
+    def evaluate(self, rung: Rung, points: np.ndarray, members: np.ndarray, device: Any = None) -> Evaluation:
+        own = {number: column[members] for number, column in self.own.items()}
+        found = self.problem.evaluate_with(rung, points, self.shared, own, device)
+        if self.tilts is None:
+            return found
+        tilts = self.tilts[members]
+        return found._replace(loss=found.loss + (tilts * points).sum(1), gradient=found.gradient + tilts)
+
+    def rung_for(
+        self,
+        points: np.ndarray,
+        members: np.ndarray,
+        rtol: float,
+        share: float = 1.0,
+        lowest: Rung | None = None,
+    ) -> Rung | None:
+        """The lowest rung that agrees with the next one to `rtol` at this `share` of the points."""
+        evaluate = functools.partial(self.evaluate, points=points, members=members)
+        return self.problem.climb(evaluate, self.floors[members], rtol, share, lowest)
+
+    def _block(
+        self, rung: Rung, starts: Any, members: Any, options: Any, block: range, device: Any
+    ) -> Minima:
+        rows = slice(block.start, block.stop)
+        evaluate = functools.partial(self.evaluate, rung, device=device)
+        floors = self.loss_floors[members[rows]]
+        return finish(evaluate, starts[rows], members=members[rows], floor=floors, **options)
+
+    def descend(
+        self,
+        rung: Rung,
+        starts: np.ndarray,
+        members: np.ndarray,
+        *,
+        progress: bool | None = False,
+        cluster: str | None = None,
+        **options: Any,
+    ) -> Minima:
+        """`finish` from every start on one rung, in blocks on every worker."""
+        options = {"tolerance": _FINE_TOLERANCE, "most_steps": _FINE_STEPS} | options
+        job = functools.partial(self._block, rung, starts, members, options)
+        blocks = split(len(starts), int(np.clip(-(-len(starts) // 4), *_BLOCK_ROWS)))
+        found = dict(run_blocks(job, blocks, "Fit", progress=progress, cluster=cluster))
+        return Minima(*map(np.concatenate, zip(*(found[block] for block in blocks), strict=True)))
+
+    def settle(
+        self, rung: Rung, starts: np.ndarray, members: np.ndarray, rtol: float, **options: Any
+    ) -> tuple[Minima, Rung]:
+        """`descend`, on `rung` or on a finer one if the minima need that to hold `rtol`."""
+        while True:
+            minima = self.descend(rung, starts, members, **options)
+            sound = np.isfinite(minima.losses)
+            if not sound.any():
+                return minima, rung
+            needed = self.rung_for(minima.points[sound], members[sound], rtol, lowest=rung)
+            if needed is None:
+                raise SolverError(f"At the best point of a fit, {status.REASONS[status.NOT_ACCURATE]}.")
+            if needed == rung:
+                return minima, rung
+            rung, starts = needed, minima.points
+
+    def search(
+        self, starts: np.ndarray, progress: bool | None = None, cluster: str | None = None
+    ) -> tuple[Minima, Rung]:
+        """Fit every member from its starts, which have shape (members, starts, unknowns).
+
+        The minima have the same first two axes. Each member's best is first, and holds `rtol` on the rung.
+        """
+        count, each, size = starts.shape
+        numbers, rtol = np.arange(count), self.problem.setting.accuracy.rtol
+        points, members = starts.reshape(-1, size), np.repeat(numbers, each)
+        pilot = np.random.default_rng(0).permutation(len(points))[:_PILOT]
+        rung = self.rung_for(points[pilot], members[pilot], _COARSE_RTOL, _COARSE_SHARE)
+        if rung is None:
+            raise SolverError(f"At most starts of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
+        coarse = {"tolerance": _COARSE_TOLERANCE, "most_steps": _COARSE_STEPS}
+        found = self.descend(rung, points, members, progress=progress, cluster=cluster, **coarse)
+        order = np.argsort(found.losses.reshape(count, each), axis=1, kind="stable") + each * numbers[:, None]
+        minima = Minima(*(part[order] for part in found))
+        rung = self.rung_for(minima.points[:, 0], numbers, rtol, lowest=rung) or rung
+        best, rung = self.settle(rung, minima.points[:, 0], numbers, rtol, damping=1e-5)
+        for whole, part in zip(minima, best, strict=True):
+            whole[:, 0] = part
+        # The coarse steps' own error must not leave another start ahead of the refined one.
+        np.maximum(minima.losses, best.losses[:, None], out=minima.losses)
+        return minima, rung

@@ -1,0 +1,66 @@
+"""Data that a noise model cannot score as they stand. Whatever is done to them is put into words."""
+
+import datetime
+
+import numpy as np
+
+from jaxepi._analyses.fitting.alignment import Target
+from jaxepi._analyses.fitting.reporting import Channel
+from jaxepi._errors import InputError
+from jaxepi._model.calendar import describe_day
+
+
+def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None) -> tuple[Target, list[str]]:
+    """The values to score, and notes on them."""
+    name, negative, notes = channel.name, target.data < 0, []
+    if negative.any():
+        found = f"{name} has {negative.sum()} negative value(s), the first on {describe_day(target.closes[negative][0], start)}"
+        if channel.noise.signed:
+            notes.append(f"{found}. They were fitted as they are.")
+        elif channel.is_count and target.data.sum() >= 0:
+            target = _pooled(target)
+            notes.append(
+                f"{found}. A count cannot be negative, so each was added to the counts before it, and their sum "
+                "was fitted over the same days. The total is unchanged."
+            )
+        else:
+            raise InputError(
+                f"{found}, which {channel.kind} noise cannot produce. Correct them, leave them blank, "
+                "or choose noise='normal'."
+            )
+    zeros = np.sum(target.data == 0)
+    if channel.kind == "lognormal" and zeros:
+        notes.append(
+            f"{name} has {zeros} zero(s), which have no logarithm, so half of its smallest positive value was "
+            "added to the data and the model alike. For counts, negative_binomial noise needs no such step."
+        )
+    if (
+        channel.kind in ("poisson", "negative_binomial")
+        and (abs(target.data - target.data.round()) > 1e-6).any()
+    ):
+        notes.append(
+            f"{name} has values that are not whole numbers, but {channel.kind} noise describes counts of people. "
+            "If they are rates or averages, the intervals are wrong."
+        )
+    return target, notes
+
+
+def _pooled(target: Target) -> Target:
+    """Join each negative count to those before it, or at the very start to those after, until none is left."""
+    groups: list[list[int]] = []
+    for row in range(len(target.data)):
+        groups.append([row])
+        while len(groups) > 1 and min(target.data[group].sum() for group in groups[-2:]) < 0:
+            groups[-2:] = [groups[-2] + groups[-1]]
+    used = [target.weight[group] != 0 for group in groups]
+    index = np.zeros((len(groups), max(1, *(each.sum() for each in used))), target.index.dtype)
+    weight = np.zeros(index.shape)
+    for row, (group, kept) in enumerate(zip(groups, used, strict=True)):
+        index[row, : kept.sum()], weight[row, : kept.sum()] = (
+            target.index[group][kept],
+            target.weight[group][kept],
+        )
+    firsts, lasts = [group[0] for group in groups], [group[-1] for group in groups]
+    return Target(
+        np.add.reduceat(target.data, firsts), target.opens[firsts], target.closes[lasts], index, weight
+    )
