@@ -15,6 +15,8 @@ from ._analyses.sensitivity.screening import prcc as prcc
 from ._analyses.sensitivity.sobol import sobol as sobol
 from ._analyses.simulate import simulate as simulate
 from ._analyses.sweep import sweep as sweep
+from ._analyses.thresholds.equilibria import equilibria as equilibria
+from ._analyses.thresholds.final_size import final_size as final_size
 from ._analyses.thresholds.growth import doubling_time as doubling_time
 from ._analyses.thresholds.growth import growth_rate as growth_rate
 from ._analyses.thresholds.reproduction import effective_r as effective_r
@@ -35,6 +37,10 @@ from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
 from ._errors import SolverError as SolverError
+from ._model.contacts import assortative_mixing as assortative_mixing
+from ._model.contacts import reciprocal_contacts as reciprocal_contacts
+from ._model.contacts import regroup_contacts as regroup_contacts
+from ._model.contacts import two_sex_mixing as two_sex_mixing
 from ._model.flows import Flow as Flow
 from ._model.flows import Infection as Infection
 from ._model.model import Model as Model

@@ -77,13 +77,18 @@ def make_grid(
         longest: Longer intervals are cut, so that one number of steps per interval suits them all.
     """
     if is_traced(times):
+        if model._clock is not None:
+            raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
         return Grid(jnp.concatenate([jnp.zeros(1, times.dtype), times]), np.arange(1, len(times) + 1), {})
     changes = {
         name: schedule.times
         for name, schedule in schedules(model, inputs).items()
         if name not in moved and not is_traced(schedule.times)
     }
-    edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
+    if model._clock is None:
+        edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
+    else:
+        edges = np.union1d(times, model._clock.openings(times[-1], _MOST_INTERVALS).astype(times.dtype))
     padding = 0
     if changes:
         jumps, plain = np.concatenate(list(changes.values())), len(edges)

@@ -98,16 +98,18 @@ def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     return {name: model._shapes.get(name, ()) for name in (*model.parameters, *map(passed, model._switches))}
 
 
-def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], bool]:
-    """Trace every rate once: which compartments it reads, and whether any closes over a traced value."""
+def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], dict[str, frozenset[str]], bool]:
+    """Trace each rate once: the compartments and parameters it reads, and whether any holds a tracer."""
     reads: dict[str, frozenset[str]] = {}
+    uses: dict[str, frozenset[str]] = {}
 
     def rates(t: Array, state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
         traced = []
         for name, flow in model.flows.items():
             y = State({key: state[key] for key in model.compartments}, model._groups)
-            traced.append(_trace_rate(model, name, flow, t, y, Values(parameters)))
-            reads[name] = frozenset(y._read)
+            p = Values(parameters)
+            traced.append(_trace_rate(model, name, flow, t, y, p))
+            reads[name], uses[name] = frozenset(y._read), frozenset(p._read)
         return traced
 
     def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -118,7 +120,7 @@ def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], bool]:
         {name: blank(model._shape) for name in model.compartments},
         {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
-    return reads, is_traced(program.consts)
+    return reads, uses, is_traced(program.consts)
 
 
 def _trace_rate(model: "Model", name: str, flow: Transition, *moment: Any) -> Array:

@@ -105,17 +105,24 @@ class Flow(Transition):
         rate: A parameter's name, a number, or a pure JAX function `(t, y, p)` that reads compartments as
             `y.I`, their sum as `y.N` and parameters as `p.beta`. It is per day and per person in the source.
             With no source it is a total: people a day.
+        total: The rate is people a day although there is a source. It takes no more than are there.
     """
 
     source: str | None
     target: str | None
     rate: Rate
+    _: KW_ONLY
+    total: bool = False
 
     def __post_init__(self) -> None:
         require_rate(self.rate, f"The rate from {self.source} to {self.target}")
 
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
         return evaluate(self.rate, t, y, p)
+
+    @property
+    def _per_person(self) -> bool:
+        return self.source is not None and not self.total
 
     def _times(self, factor: Rate) -> Self:
         return replace(self, rate=Product((factor, self.rate)))
@@ -158,7 +165,7 @@ class Infection(Transition):
         return self._force(t, y, p, y)
 
     def _force(self, t: Array, y: Any, p: Any, infectious: Any) -> Array:
-        """The rate that the people in `infectious` exert, which is linear in them. All else is read in `y`."""
+        """The rate that the people in `infectious` exert, linear in them. All else is read in `y`."""
         factor = 1.0 if self.scale is None else evaluate(self.scale, t, y, p)
         if not self.mass_action:
             factor = factor * y._per_capita

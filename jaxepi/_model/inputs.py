@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import day_of, is_date, is_series
-from jaxepi._model.labels import per_stratum
+from jaxepi._model.labels import in_label_order, per_stratum
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within, within
@@ -105,7 +105,7 @@ def _resolve_parameter(
     elif is_series(value) and not (model.strata and all(isinstance(key, str) for key in value.index)):
         value = from_series(value, start, what, first, last)
     elif name in model._shapes:
-        value = as_floats(value, what)
+        value = as_floats(in_label_order(model, value, what), what)
     else:
         value = per_stratum(model, value, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value

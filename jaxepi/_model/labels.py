@@ -1,18 +1,49 @@
 """Values given by stratum: as an array, or by label."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import is_series
-from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, is_traced
 
 
-def select(model: Model, labels: str | tuple[str, ...]) -> tuple[int | slice, ...]:
+class Layout(Protocol):
+    """A model, or a draft of one."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def strata(self) -> Mapping[str, tuple[str, ...]]: ...
+
+    @property
+    def _shape(self) -> tuple[int, ...]: ...
+
+
+def in_label_order(model: Layout, value: Any, what: str) -> Any:
+    """A pandas table with its rows and columns in the order of the strata that label them."""
+    if not hasattr(value, "columns"):
+        return value
+    for side, labels in enumerate(value.axes):
+        given = [str(label) for label in labels]
+        if given == [str(number) for number in range(len(given))] or labels.nlevels > 1:
+            continue
+        # A row and a column for each of two axes are taken in the order of the axes.
+        axes = list(model.strata.values())
+        matches = [axis for axis in (*axes[side : side + 1], *axes) if sorted(axis) == sorted(given)]
+        if matches:
+            value = value.take([given.index(label) for label in matches[0]], axis=side)
+        elif known := [label for axis in axes if set(axis) & set(given) for label in axis]:
+            for label in (label for label in given if label not in known):
+                raise unknown_name("stratum", label, known, what)
+    return value
+
+
+def select(model: Layout, labels: str | tuple[str, ...]) -> tuple[int | slice, ...]:
     """The index of the strata that carry all of `labels`: a tuple, or text such as "female, young"."""
     axes = list(model.strata.values())
     if not isinstance(labels, tuple):
@@ -41,7 +72,7 @@ def assign(array: Array, index: Any, value: Array) -> Array:
     return changed
 
 
-def per_stratum(model: Model, value: Any, what: str, others: Any, is_count: bool = False) -> Array:
+def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: bool = False) -> Array:
     """`value` as an array. A mapping sets the strata that it names, and the rest take `others`.
 
     People (`is_count`) are never spread by broadcasting: 10 might mean ten in all or ten in each.
@@ -49,7 +80,7 @@ def per_stratum(model: Model, value: Any, what: str, others: Any, is_count: bool
     if model.strata and is_series(value):
         value = value.to_dict()
     if not (model.strata and isinstance(value, Mapping)):
-        array = as_floats(value, what)
+        array = as_floats(in_label_order(model, value, what), what)
         if is_count and array.shape != model._shape:
             if not model.strata:
                 raise InputError(f"{what} must be one number, but it has shape {array.shape}.")

@@ -5,11 +5,13 @@ from types import MappingProxyType
 from typing import Any
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model import checks
-from jaxepi._model.clock import Clock
+from jaxepi._model import checks, interventions, space, stages
+from jaxepi._model.clock import Clock, discrete
+from jaxepi._model.describe import describe
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.numbers import brief
 from jaxepi._model.parameter import Parameter
+from jaxepi._model.strata import stratify
 
 
 class Model:
@@ -43,6 +45,8 @@ class Model:
     _shape: tuple[int, ...]
     # The compartments that each flow's rate reads, with "N" for their sum.
     _reads: Mapping[str, frozenset[str]]
+    # The parameters that each flow's rate reads.
+    _uses: Mapping[str, frozenset[str]]
     _holds_tracers: bool
     # Parameters that are times at which a rate switches. A date means that day's opening (1) or close (0).
     _switches: Mapping[str, int]
@@ -93,8 +97,21 @@ class Model:
         )
         checks.check_names(self)
         checks.check_parameters(self)
-        reads, holds_tracers = checks.trace_flows(self)
-        vars(self).update(_reads=reads, _holds_tracers=holds_tracers)
+        reads, uses, holds_tracers = checks.trace_flows(self)
+        vars(self).update(_reads=reads, _uses=uses, _holds_tracers=holds_tracers)
+
+    stratify = stratify
+    on_grid = space.on_grid
+    split = stages.split
+    scale = interventions.scale
+    vaccinate = interventions.vaccinate
+    import_cases = interventions.import_cases
+    move = interventions.move
+    discrete = discrete
+    describe = describe
+
+    def _repr_html_(self) -> str:
+        return self.describe()._repr_html_()
 
     def _parts(self) -> dict[str, Any]:
         return {

@@ -6,5 +6,10 @@ from ._ebola import seihfr_weights as seihfr_weights
 from ._endemic import sir_vital as sir_vital
 from ._endemic import sirs as sirs
 from ._endemic import sis as sis
+from ._sexual import core_groups as core_groups
+from ._sexual import syphilis as syphilis
 from ._sir import seir as seir
 from ._sir import sir as sir
+from ._spatial import kendall as kendall
+from ._stepwise import detection_balance as detection_balance
+from ._stepwise import enko as enko

@@ -1,7 +1,7 @@
 """A model's flows at one moment, as functions that can be differentiated in the state."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -32,20 +32,20 @@ class Field:
     def flatten(self, people: Mapping[str, Array], names: Sequence[str]) -> Array:
         if len(names) * self.strata > _MOST_STATES:
             raise InputError(
-                f"Model {self.model.name!r} needs a matrix of {len(names) * self.strata:,} rows for this, and "
-                f"the most is {_MOST_STATES:,}. Ask it of fewer strata, or of a smaller grid."
+                f"Model {self.model.name!r} needs a matrix of {len(names) * self.strata:,} rows for this, "
+                f"and the most is {_MOST_STATES:,}. Ask it of fewer strata, or of a smaller grid."
             )
         return jnp.concatenate([jnp.broadcast_to(people[name], self.model._shape).ravel() for name in names])
 
     def unflatten(self, vector: Array, names: Sequence[str]) -> People:
         return dict(zip(names, vector.reshape(len(names), *self.model._shape), strict=True))
 
-    def _state(self, people: People, counted: People | None = None) -> State:
+    def state(self, people: People, counted: People | None = None) -> State:
         size = total((counted or people).values())
         return State(people, self.model._groups, (size, reciprocal(size)))
 
     def _declared_rates(self, people: People) -> dict[str, Array]:
-        state = self._state(people)
+        state = self.state(people)
         return {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
 
     def _reliefs(self, people: People) -> dict[str, Array]:
@@ -85,10 +85,10 @@ class Field:
         """What `extra` infected people add to a flow's rate, with N and all else held as in `people`."""
         flow, nobody = self.flows[name], jax.tree.map(jnp.zeros_like, people)
         if isinstance(flow, Infection):
-            return flow._force(self.time, self._state(people), self.values, self._state(nobody | extra))
+            return flow._force(self.time, self.state(people), self.values, self.state(nobody | extra))
 
         def rate(state: People) -> Array:
-            value = flow._rate(self.time, self._state(state, people), self.values)
+            value = flow._rate(self.time, self.state(state, people), self.values)
             return jnp.asarray(value, self.time.dtype)
 
         drivers = self.infected.transmissions.get(name, extra)
@@ -118,3 +118,8 @@ class Field:
             return born, losses - gains - shed
 
         return jax.jacfwd(changes)(jnp.zeros_like(self.flatten(people, names)))
+
+
+def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
+    """The vector that a linear `function` takes to `value`, as `lax.custom_root` needs it."""
+    return jnp.linalg.solve(jax.jacfwd(function)(value), value)

@@ -43,7 +43,7 @@ def doubling_time(
     time: Any = 0.0,
     start: DateLike | None = None,
 ) -> Array:
-    """The days in which a few cases double: log(2) / `growth_rate`. If negative, the days in which they halve.
+    """The days in which a few cases double: log(2) / `growth_rate`. If negative, they halve in so many.
 
     The arguments are those of `r0`.
     """

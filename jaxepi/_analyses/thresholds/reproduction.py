@@ -66,11 +66,11 @@ def r0(
     """
     question = pose(model, parameters, initial, population, time, start)
     if by is None:
-        return _answered(question, _r0(*question))
+        return answered(question, _r0(*question))
     asked, part = question.model, infected_part(question.model)
     if by != "source" and by not in list(asked.strata):
         raise unknown_name("split", by, ["source", *asked.strata], "by=")
-    parts = _answered(question, _r0_parts(*question))
+    parts = answered(question, _r0_parts(*question))
     if by != "source":
         return by_label(asked, parts.sum(0), by)
     infectious = {name for drivers in part.transmissions.values() for name in drivers}
@@ -129,7 +129,7 @@ def herd_immunity(
     question = pose(model, parameters, initial, population, time, start)
     share = _herd_immunity(*question)
     if not is_traced(share) and np.isnan(share):
-        _answered(question, _r0(*question))
+        answered(question, _r0(*question))
         raise InputError(
             f"The infection persists without {question.model.compartments[0]}, so no immunity there stops it."
         )
@@ -187,7 +187,7 @@ def _effective(model: Model, inputs: Inputs, times: Array, people: People) -> Ar
     return jax.lax.map(at, (times, people)) if model.strata else jax.vmap(at)((times, people))
 
 
-def _answered(question: Question, answer: Array) -> Array:
+def answered(question: Question, answer: Array) -> Array:
     if not is_traced(answer) and not np.isfinite(answer).all():
         _explain(question)
     return answer

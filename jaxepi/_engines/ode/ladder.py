@@ -90,6 +90,9 @@ class Accuracy(NamedTuple):
 
     def stages(self, plan: Plan, grid: Grid) -> tuple[Stage, ...]:
         """The ladder of a call that is driven from the host."""
+        if plan.model._clock is not None:
+            # A difference equation has no error to refine, and ignores the method.
+            return (Stage(Method(), (np.int32(2),)),)
         if self.step is not None:
             return (self.fixed(plan, steps_within(grid, self.step)),)
         tolerances = tuple(self._tolerance(share) for share in _TOLERANCES)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines import status
+from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.ode.adaptive import Adaptive
@@ -92,7 +93,14 @@ def solve(
     every, saves = intervals(model, inputs, grid)
     first = dynamics.initial
     kept, samples, failed = tally.begin(first, saves[0] == 0), None, jnp.array(False)
-    if method.solver is not None:
+    on_the_way = []
+    if model._clock is not None:
+        whole = Difference(dynamics, model._clock)
+        (last, kept, memory), samples = _by_interval(
+            dynamics, tally, every, kept, whole.advance, whole.begin()
+        )
+        on_the_way = [memory.lowest]
+    elif method.solver is not None:
         adaptive = Adaptive(
             dynamics, method.solver, jnp.asarray(level, floor.dtype), floor, method.steps, method.reverse
         )
@@ -111,7 +119,7 @@ def solve(
     values = tally.finish(kept, first, last, samples, saves)
     finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *values.values())))
     stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
-    lowest = jnp.stack([jnp.min(each, initial=0) for each in stocks or [floor]]).min()
+    lowest = jnp.stack([jnp.min(each, initial=0) for each in stocks + on_the_way or [floor]]).min()
     outcome = jnp.where(lowest < -_ROUNDING * floor, status.NEGATIVE_PEOPLE, status.OK)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
     return Solution(values, jnp.where(valid, outcome, status.INVALID_INPUT).astype(jnp.int8), floor)

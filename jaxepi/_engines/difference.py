@@ -1,0 +1,94 @@
+"""A model in whole steps.
+
+The state stands still within a step while each flow's rate is summed over it; everyone moves as it closes.
+A change in mid-step thus counts for the time that it holds, and its date has a gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.grid import Interval
+from jaxepi._model.clock import Clock
+from jaxepi._model.inputs import schedules
+from jaxepi._model.numbers import Array
+from jaxepi._model.schedules import Smooth
+from jaxepi._model.views import Values, reciprocal, total
+
+
+class Memory(NamedTuple):
+    """Each flow's rate summed over the step so far, and the fewest people that any exits have left."""
+
+    sums: dict[str, Array]
+    lowest: Array
+
+
+class Difference:
+    """Advances a run by one interval at a time. The grid has an edge wherever a step closes."""
+
+    def __init__(self, dynamics: Dynamics, clock: Clock) -> None:
+        self.dynamics, self.clock, self.shape = dynamics, clock, dynamics.model._shape
+        self.dtype = jnp.result_type(*dynamics.initial.values())
+        self.slack = 16 * float(jnp.finfo(self.dtype).eps)
+        found = schedules(dynamics.model, dynamics.inputs)
+        self.curves = {name: curve for name, curve in found.items() if isinstance(curve, Smooth)}
+
+    def begin(self) -> Memory:
+        sums = {
+            name: jnp.zeros((flow._route.channels, *self.shape) if flow._route else self.shape, self.dtype)
+            for name, flow in self.dynamics.flows.items()
+        }
+        return Memory(sums, jnp.zeros((), self.dtype))
+
+    def _steps_done(self, time: Array) -> Array:
+        return jnp.floor(time / self.clock.step * (1 + self.slack))
+
+    def advance(self, y: People, memory: Memory, interval: Interval) -> tuple[People, Memory]:
+        done = self._steps_done(interval.start)
+        opening = done * self.clock.step
+        _, state, values = self.dynamics._moment(0.0, y, interval)
+        values = Values({**values._values, **{name: c._at(opening) for name, c in self.curves.items()}})
+        sums = {
+            name: (memory.sums[name] + interval.length * flow._rate(opening, state, values)).astype(
+                self.dtype
+            )
+            for name, flow in self.dynamics.flows.items()
+        }
+        closes = self._steps_done(interval.start + interval.length) > done
+        stepped, lowest = self._step(y, sums)
+        return {name: jnp.where(closes, stepped[name], y[name]) for name in y}, Memory(
+            {name: jnp.where(closes, 0, summed) for name, summed in sums.items()},
+            jnp.where(closes, jnp.minimum(memory.lowest, lowest), memory.lowest),
+        )
+
+    def _leaving(self, name: str, amount: Array) -> Array:
+        return self.dynamics.flows[name]._ends(amount, self.shape)[0]
+
+    def _step(self, before: People, sums: dict[str, Array]) -> tuple[People, Array]:
+        dynamics, flows = self.dynamics, self.dynamics.flows
+        moving = {name: sums[name] for name, flow in flows.items() if flow.source is None}
+        y, lowest = dict(before), [jnp.zeros((), self.dtype)]
+        for source in dynamics.part.compartments:
+            exits = [name for name, flow in flows.items() if flow.source == source and flow._per_person]
+            if exits:
+                hazard = total(self._leaving(name, sums[name]) for name in exits)
+                relief = self.clock.relief(hazard)
+                moving |= {name: sums[name] * relief * before[source] for name in exits}
+                # Not by subtraction: after a large hazard that would leave rounding error, and no survivors.
+                y[source] = before[source] * (jnp.exp(-hazard) if self.clock.competing else 1 - hazard)
+                lowest.append((y[source] + self.slack * before[source]).min())
+        for name, amount in moving.items():
+            leaving, arriving = flows[name]._ends(amount, self.shape)
+            for key, change in ((flows[name].target, arriving), (name, leaving)):
+                if key is not None and key in y:
+                    y[key] = y[key] + change
+        for source in dynamics.part.compartments:
+            takers = [name for name, flow in dynamics.capped.items() if flow.source == source]
+            if takers:
+                wanted, there = total(sums[name] for name in takers), jnp.maximum(y[source], 0)
+                served = jnp.where(wanted > there, there * reciprocal(wanted), 1)
+                for name in takers:
+                    y = dynamics._move(y, name, flows[name], served * sums[name])
+                y[source] = jnp.where(wanted > there, 0, y[source])
+        return y, jnp.stack([*lowest, *(y[name].min() for name in dynamics.part.compartments)]).min()

@@ -1,0 +1,125 @@
+"""Building mixing matrices. Each has a row for each group at risk, and can be traced."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._model.numbers import Array, as_floats, is_traced
+from jaxepi._model.parameter import require_within
+
+
+def _checked(value: Any, what: str, shape: tuple[int, ...] | None = None, most: float = np.inf) -> Array:
+    array = as_floats(value, what)
+    if shape is not None and array.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be one number"
+        raise InputError(f"{what} must {wanted}, but it has shape {array.shape}.")
+    if not is_traced(array):
+        require_within(array, (0, most), what)
+    return array
+
+
+def _sizes(sizes: Any) -> Array:
+    sizes = _checked(sizes, "sizes")
+    if sizes.ndim != 1:
+        raise InputError(f"sizes must list the people in each group, but it has shape {sizes.shape}.")
+    return sizes
+
+
+def _over(amount: Array, people: Array) -> Array:
+    """`amount` per person, and 0 where there is nobody."""
+    return amount * (people > 0) / (people + (people <= 0))
+
+
+def reciprocal_contacts(matrix: Any, sizes: Any) -> Array:
+    """A contact matrix in which group i has as many contacts with j, in all, as j has with i.
+
+    The two totals are replaced by their mean.
+
+    Args:
+        matrix: The contacts that one person of each row's group has with each column's group.
+        sizes: The people in each group.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> je.reciprocal_contacts([[1, 3], [0.25, 1]], [1000, 4000]).tolist()
+        [[1.0, 2.0], [0.5, 1.0]]
+    """
+    sizes = _sizes(sizes)[:, None]
+    meetings = sizes * _checked(matrix, "The contact matrix", (len(sizes),) * 2)
+    return _over((meetings + meetings.T) / 2, sizes)
+
+
+def regroup_contacts(matrix: Any, sizes: Any, groups: Sequence[Any]) -> tuple[Array, Array]:
+    """A contact matrix and the sizes for wider groups, with every contact kept.
+
+    Args:
+        matrix: The contacts that one person of each row's group has with each column's group.
+        sizes: The people in each group.
+        groups: For each group, the label of the wider one that it joins. They keep their first order.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> matrix, sizes = je.regroup_contacts([[1, 1, 2], [1, 3, 0], [2, 0, 1]], [5, 5, 5], ["a", "a", "b"])
+        >>> matrix.tolist(), sizes.tolist()
+        ([[3.0, 1.0], [2.0, 1.0]], [10.0, 5.0])
+    """
+    sizes = _sizes(sizes)
+    meetings = sizes[:, None] * _checked(matrix, "The contact matrix", (len(sizes),) * 2)
+    if np.shape(groups) != sizes.shape:
+        raise InputError(f"groups must give a label for each of the {len(sizes)} groups.")
+    joins = np.array([[old == new for old in groups] for new in dict.fromkeys(groups)], sizes.dtype)
+    wider = joins @ sizes
+    return _over(joins @ meetings @ joins.T, wider[:, None]), wider
+
+
+def _choices(offers: Array, assortativity: Array) -> Array:
+    """The share of each class's partnerships that it seeks in each class, given what these offer."""
+    alike = assortativity * np.eye(len(offers), dtype=offers.dtype)
+    return alike + (1 - assortativity) * _over(offers, offers.sum())[None]
+
+
+def assortative_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0) -> Array:
+    """Contacts between activity classes, from proportionate (0) to wholly within each class (1).
+
+    Args:
+        activity: The contacts or new partners that one person of each class has a day. Each row sums to this.
+        sizes: The people in each class.
+        assortativity: The share of contacts kept within the class. The rest go by each class's share of all.
+    """
+    sizes = _sizes(sizes)
+    activity = _checked(activity, "activity", sizes.shape)
+    return activity[:, None] * _choices(activity * sizes, _checked(assortativity, "assortativity", (), 1))
+
+
+def two_sex_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0, compromise: Any = 0.5) -> Array:
+    """Partnerships between the activity classes of two sexes, with totals that balance.
+
+    Where the sexes seek different numbers of partnerships between two classes, they form a weighted geometric
+    mean of the two.
+
+    Args:
+        activity: The new partners that one person seeks a day, with a row for each sex and a column for each
+            class.
+        sizes: The people in each sex and class.
+        assortativity: The share of partners sought in the matching class.
+        compromise: The weight of the first sex. At 1 it gets what it seeks, and the second adapts.
+
+    Returns:
+        A matrix over the first sex's classes, then the second's, for `stratify({"sex": ..., "class": ...})`.
+    """
+    sizes = _checked(sizes, "sizes")
+    if sizes.ndim != 2 or len(sizes) != 2:
+        raise InputError(f"sizes must have a row for each of two sexes, but it has shape {sizes.shape}.")
+    offers = sizes * _checked(activity, "activity", sizes.shape)
+    alike, weight = _checked(assortativity, "assortativity", (), 1), _checked(compromise, "compromise", (), 1)
+    xp: Any = jnp if is_traced((offers, alike, weight)) else np
+    first, second = (offers[sex][:, None] * _choices(offers[1 - sex], alike) for sex in (0, 1))
+    both = (first > 0) & (second.T > 0)
+    formed = xp.where(
+        both, xp.where(both, first, 1) ** weight * xp.where(both, second.T, 1) ** (1 - weight), 0
+    )
+    none = xp.zeros_like(formed)
+    return _over(xp.block([[none, formed], [formed.T, none]]), sizes.reshape(-1, 1))

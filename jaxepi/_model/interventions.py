@@ -1,0 +1,286 @@
+"""Interventions. Each adds named parameters, so that its size and dates can be swept, fitted and ranked."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.calendar import as_date, is_date
+from jaxepi._model.draft import Draft, require_name
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
+from jaxepi._model.labels import select
+from jaxepi._model.numbers import as_floats, brief, is_traced
+from jaxepi._model.parameter import Parameter
+from jaxepi._model.sharing import Import, SharedFlow, SharedPulse, Sharing
+from jaxepi._model.stages import Progress
+from jaxepi._model.strata import at_one_time, by_stratum
+from jaxepi._model.windows import Complement, Factor, Rescaled, Window
+
+if TYPE_CHECKING:
+    from jaxepi._model.model import Model
+
+Among = str | tuple[str, ...] | list[Any] | None
+_SHARE: dict[str, Any] = {"bounds": (0, 1), "domain": (0, 1)}
+
+
+def scale(
+    self: "Model",
+    rate: str | Sequence[str],
+    by: Any,
+    *,
+    start: Any = None,
+    end: Any = None,
+    among: Among = None,
+    name: str | None = None,
+) -> "Model":
+    """A new model in which flows or parameters are multiplied by a factor, over a period.
+
+    Args:
+        rate: A flow or a parameter, or a list of them. A scaled `Infection` protects those at risk.
+        by: The factor: one number, one for each stratum, or a schedule. It becomes `<name>_factor`.
+        start: When it begins, in days or as the first date. It becomes `<name>_start`.
+        end: When it ends, in days or as the last date. It becomes `<name>_end`.
+        among: The strata in which it acts: a label, or a list of them.
+        name: By default the first name in `rate`.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> list(je.models.sir.scale("infection", 0.4, start=30, end=90, name="lockdown").parameters)
+        ['beta', 'gamma', 'lockdown_factor', 'lockdown_start', 'lockdown_end']
+    """
+    names = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [rate]
+    times = {
+        *self._switches,
+        *(f.at for f in self._pulses.values()),
+        *(p.lag for p in self.parameters.values()),
+    }
+    flows = [*self.flows, *(group for group in self._groups if self._is_flow(group))]
+    valid = [*flows, *(each for each in self.parameters if each not in times)]
+    for each in names or [""]:
+        if each not in valid:
+            raise unknown_name("flow or parameter to scale", each, valid, f"model {self.name!r}")
+    draft, name = Draft(self), require_name(names[0] if name is None else name, "name")
+    size = _size(draft, f"{name}_factor", by, 1.0, doc=f"factor on {', '.join(names)}")
+    if not is_traced(by := at_one_time(draft.parameters[size].default)):
+        draft.parameters[size] = replace(
+            draft.parameters[size], bounds=(0, 2 * np.max(by) if np.max(by) > 1 else 1)
+        )
+    factor = Factor(size, _window(draft, name, start, end, _chosen(draft, among)))
+    scaled = draft.members([each for each in names if each in flows], of="flow")
+    for key, flow in self.flows.items():
+        if key in scaled or (isinstance(flow, Progress) and flow.exit in scaled):
+            draft.flows[key] = flow._times(factor)
+    for parameter in (each for each in names if each not in flows):
+        if parameter in self._shapes:
+            if among is not None or np.ndim(by):
+                raise InputError(f"{parameter!r} can be scaled only as a whole. Or give it as a schedule.")
+            draft.shapes[size] = ()
+        _scale_parameter(self, draft, parameter, factor)
+    return draft.finish()
+
+
+def _scale_parameter(model: "Model", draft: Draft, parameter: str, factor: Factor) -> None:
+    def change(rate: Rate) -> Rate:
+        if callable(rate):
+            return Rescaled(rate, parameter, factor)
+        return Product((factor, rate)) if rate == parameter else rate
+
+    for name, flow in draft.flows.items():
+        if parameter in model._uses[name]:
+            draft.flows[name] = flow._with_rates(change)
+
+
+def vaccinate(
+    self: "Model",
+    per_day: Any,
+    *,
+    start: Any = None,
+    end: Any = None,
+    source: str | None = None,
+    target: str | None = None,
+    efficacy: Any = None,
+    among: Among = None,
+    name: str = "vaccination",
+) -> "Model":
+    """A new model that vaccinates so many people a day, for as long as any are left.
+
+    Args:
+        per_day: A total, which strata share in proportion to their people in `source`; or a number for each
+            stratum. It may be a schedule, and becomes `<name>_per_day`.
+        source: Who is vaccinated; by default the first compartment.
+        target: Where they go. By default `V`, which is added if need be, and whose people die, age and
+            migrate as those of `source` do.
+        efficacy: The share by which a new `V` is less at risk of infection; by default it is immune. It
+            becomes `<name>_efficacy`.
+        name: The name of the new flow. `start`, `end` and `among` are as in `scale`.
+    """
+    draft = Draft(self)
+    sources = draft.members([_first(self) if source is None else source])
+    if target is None and "V" not in (*self.compartments, *self._groups):
+        _add_vaccinated(self, draft, sources[0], require_name(name, "name"), efficacy)
+    elif efficacy is not None:
+        raise InputError(
+            "efficacy= describes a new compartment V. For one that exists, declare its Infection."
+        )
+    goal = draft.members(["V" if target is None else target])[0]
+    rate, sharing = _daily(draft, name, per_day, start, end, among, sources)
+    draft.add_flows(
+        name, {each: SharedFlow(each, goal, rate, total=True, sharing=sharing) for each in sources}
+    )
+    return draft.finish()
+
+
+def _first(model: "Model") -> str:
+    first = model.compartments[0]
+    return next((group for group, members in model._groups.items() if first in members), first)
+
+
+def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, efficacy: Any) -> None:
+    draft.compartments.append("V")
+    if efficacy is not None:
+        efficacy = _size(
+            draft, f"{name}_efficacy", efficacy, 1.0, doc="fall in the risk of infection", **_SHARE
+        )
+    flow: Any
+    for key, flow in model.flows.items():
+        if flow.source != source:
+            continue
+        if isinstance(flow, Infection) and efficacy is not None:
+            draft.divide_flow(
+                key, {source: flow, "V": replace(flow, source="V")._times(Complement(efficacy))}
+            )
+        elif isinstance(flow, Flow) and flow._per_person and flow.target in (None, source):
+            twin = replace(flow, source="V", target=flow.target and "V")
+            twin_name = f"{key.removesuffix(f'_{source}')}_V"
+            draft.add_flows(twin_name, {"V": twin})
+            draft.regroup(key, (key, twin_name))
+
+
+def import_cases(
+    self: "Model",
+    target: str,
+    per_day: Any,
+    *,
+    start: Any = None,
+    end: Any = None,
+    among: Among = None,
+    name: str = "imports",
+) -> "Model":
+    """A new model in which so many people a day arrive from outside.
+
+    Args:
+        target: The compartment that they enter.
+        per_day: A total, which strata share in proportion to their size; or a number for each stratum. It may
+            be a schedule, and becomes `<name>_per_day`.
+        name: The name of the new flow. `start`, `end` and `among` are as in `scale`.
+    """
+    draft = Draft(self)
+    goal = draft.members([target])[0]
+    rate, sharing = _daily(draft, name, per_day, start, end, among, [])
+    draft.add_flows(name, {goal: Import(None, goal, rate, sharing=sharing)})
+    return draft.finish()
+
+
+def move(
+    self: "Model",
+    source: str | None,
+    target: str | None,
+    *,
+    at: Any,
+    share: Any = None,
+    people: Any = None,
+    among: Among = None,
+    name: str = "move",
+) -> "Model":
+    """A new model in which people move at one instant. A state saved at that time comes before the move.
+
+    Args:
+        source: Where they come from; `None` for outside.
+        target: Where they go; `None` for outside.
+        at: When, in days or as a date whose opening it is. It becomes `<name>_at`.
+        share: The share of `source` that moves. It becomes `<name>_share`.
+        people: Or their number, at most those who are there: a total that strata share, or a number for each
+            stratum. It becomes `<name>_people`.
+        name: The name of the new flow. `among` is as in `scale`.
+    """
+    if (share is None) == (people is None) or (source is None and people is None):
+        raise InputError("Give either share= (of the source) or people= (a number, which needs no source).")
+    draft, name = Draft(self), require_name(name, "name")
+    sources = [] if source is None else draft.members([source])
+    goal = None if target is None else draft.members([target])[0]
+    when, chosen = _time(draft, f"{name}_at", at, "when they move", (0, math.inf)), _chosen(draft, among)
+    if share is not None:
+        size = _size(draft, f"{name}_share", share, 0.0, doc=f"share of {source} that moves", **_SHARE)
+        amount = size if chosen is None else Product((Window(None, None, chosen), size))
+        draft.add_flows(name, {each: Pulse(each, goal, when, amount, True) for each in sources})
+    else:
+        sharing = _total(draft, f"{name}_people", people, "people", chosen, sources)
+        size, origins = f"{name}_people", sources or [None]
+        draft.add_flows(
+            name, {str(each): SharedPulse(each, goal, when, size, False, sharing) for each in origins}
+        )
+    return draft.finish()
+
+
+def _size(draft: Draft, name: str, value: Any, others: float, **declared: Any) -> str:
+    default = by_stratum(draft, name, value, others, len(draft.strata))
+    return draft.add_parameter(name, Parameter(default, **declared))
+
+
+def _total(draft: Draft, name: str, value: Any, unit: str, chosen: Any, sources: list[str]) -> Sharing:
+    _size(draft, name, value, 0.0, unit=unit)
+    given = np.shape(at_one_time(draft.parameters[name].default)) or (1,) * len(draft.strata)
+    doc = "in each stratum" if math.prod(given) > 1 else "in all"
+    draft.parameters[name] = replace(draft.parameters[name], doc=f"number {doc}")
+    axes = tuple(axis for axis, size in enumerate(given) if size == 1)
+    return Sharing(name, axes, chosen, tuple(sources) if len(sources) > 1 else ())
+
+
+def _daily(
+    draft: Draft, name: str, per_day: Any, start: Any, end: Any, among: Among, sources: list[str]
+) -> tuple[Rate, Sharing]:
+    size = f"{require_name(name, 'name')}_per_day"
+    sharing = _total(draft, size, per_day, "people a day", _chosen(draft, among), sources)
+    always = start is None and end is None
+    return size if always else Product((_window(draft, name, start, end), size)), sharing
+
+
+def _chosen(draft: Draft, among: Among) -> np.ndarray | None:
+    if among is None:
+        return None
+    if not draft.strata:
+        raise InputError(f"among= names strata, but model {draft.name!r} has none. Stratify it first.")
+    chosen = np.zeros(draft._shape, bool)
+    for labels in among if isinstance(among, list) else [among]:
+        chosen[select(draft, labels)] = True
+    if not chosen.any():
+        raise InputError("among= names no stratum. Name one, or leave it out for all.")
+    return chosen
+
+
+def _time(draft: Draft, name: str, value: Any, doc: str, domain: tuple[float, float]) -> str:
+    if is_date(value):
+        as_date(value, f"Parameter {name!r}")
+    elif as_floats(value, f"Parameter {name!r}").ndim:
+        raise InputError(
+            f"Parameter {name!r} must be one time, in days or as a date, but it is {brief(value)}."
+        )
+    return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
+
+
+def _window(draft: Draft, name: str, start: Any, end: Any, chosen: np.ndarray | None = None) -> Window:
+    names: list[str | None] = []
+    for edge, value, opens in (("start", start, 1), ("end", end, 0)):
+        names.append(None if value is None else f"{name}_{edge}")
+        if value is not None:
+            draft.switches[
+                _time(draft, f"{name}_{edge}", value, f"when it {edge}s", (-math.inf, math.inf))
+            ] = opens
+    if all(names) and not is_traced((start, end)) and is_date(start) == is_date(end):
+        first, last = (as_date(each, name) if is_date(each) else each for each in (start, end))
+        if last < first:
+            raise InputError(f"{name!r} ends at {end}, before it starts at {start}. Swap them.")
+    return Window(names[0], names[1], chosen)

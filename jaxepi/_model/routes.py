@@ -1,0 +1,104 @@
+"""Flows that take people to other strata: ageing, migration and diffusion."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._model.flows import Flow, Rate, Route, evaluate
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
+
+DAYS_A_YEAR = 365.0
+
+
+def along(values: Array, axis: int, rank: int) -> Array:
+    """A vector as an array of `rank` axes that varies along `axis` alone."""
+    return values.reshape([-1 if number == axis else 1 for number in range(rank)])
+
+
+@dataclass(frozen=True)
+class Ageing:
+    """To the next stratum of an axis. The rate is given as the years spent in each stratum but the last."""
+
+    axis: int
+    channels: int = 1
+
+    def departures(self, years: Array, shape: tuple[int, ...]) -> Array:
+        return along(jnp.pad(1 / (DAYS_A_YEAR * years), (0, 1)), self.axis + 1, len(shape) + 1)
+
+    def arrive(self, leaving: Array) -> Array:
+        # Nobody leaves the last stratum, so nobody wraps round to the first.
+        return jnp.roll(leaving[0], 1, self.axis)
+
+
+@dataclass(frozen=True)
+class Migration:
+    """To any stratum of an axis, one channel for each. The rate is a matrix with a row for each origin."""
+
+    axis: int
+    channels: int
+
+    def departures(self, matrix: Array, shape: tuple[int, ...]) -> Array:
+        by_goal = jnp.where(np.eye(self.channels, dtype=bool), 0, matrix.T)
+        return jnp.expand_dims(by_goal, [1 + number for number in range(len(shape)) if number != self.axis])
+
+    def arrive(self, leaving: Array) -> Array:
+        return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
+
+
+@dataclass(frozen=True)
+class Neighbours:
+    """To the cell before and after along each axis of a grid. The rate is to each one of them."""
+
+    axes: tuple[int, ...]
+    periodic: bool
+
+    @property
+    def channels(self) -> int:
+        return 2 * len(self.axes)
+
+    @property
+    def _moves(self) -> list[tuple[int, int]]:
+        return [(axis, shift) for axis in self.axes for shift in (-1, 1)]
+
+    def departures(self, rate: Array, shape: tuple[int, ...]) -> Array:
+        rates = []
+        for axis, shift in self._moves:
+            goal = along(np.arange(shape[axis]) + shift, axis, len(shape))
+            inside = self.periodic | ((goal >= 0) & (goal < shape[axis]))
+            rates.append(jnp.broadcast_to(jnp.where(inside, rate, 0), shape))
+        return jnp.stack(rates)
+
+    def arrive(self, leaving: Array) -> Array:
+        return total(
+            jnp.roll(leaving[number], shift, axis) for number, (axis, shift) in enumerate(self._moves)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Departures:
+    """The rate on each channel of a route."""
+
+    route: Ageing | Migration | Neighbours
+    rate: Rate
+
+    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+        return self.route.departures(evaluate(self.rate, t, y, p), y._blank.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Movement(Flow):
+    """People stay in their compartment and change stratum."""
+
+    _: KW_ONLY
+    route: Route
+
+    @property
+    def _route(self) -> Route:
+        return self.route
+
+
+def movements(compartments: list[str], route: Ageing | Migration | Neighbours, rate: str) -> dict[str, Flow]:
+    return {name: Movement(name, name, Departures(route, rate), route=route) for name in compartments}

@@ -1,0 +1,97 @@
+"""Sexually transmitted infections, where a small and very active core matters most."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi import Flow, Infection, Model, Parameter, assortative_mixing, two_sex_mixing
+from jaxepi.models._parts import YEAR, births_and_deaths, rate, share, turnover
+
+
+def _classes(y: Any, p: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    """Each class's partners a day and its size, over any axes of strata that are added later."""
+    partners = jnp.broadcast_to(p.partners, y.N.shape).reshape(*shape, -1).mean(-1)
+    return partners / YEAR, y.N.reshape(*shape, -1).sum(-1)
+
+
+def _partners(default: Any) -> Parameter:
+    return Parameter(default, bounds=(0, 400), unit="per year", doc="new partners")
+
+
+core_groups = Model(
+    "core_groups",
+    compartments=["S", "I"],
+    parameters={
+        "transmission": share(0.3, "chance of transmission per partner"),
+        "nu": rate(1 / 180, "recovery rate", (0, 0.1)),
+        "mu": turnover(),
+    },
+    flows={
+        "infection": Infection("S", "I", by={"I": "transmission"}),
+        "recovery": Flow("I", "S", "nu"),
+        **births_and_deaths(["S", "I"]),
+    },
+    doc="SIS by activity class (Hethcote and Yorke). The defaults are illustrative, for a core of 2%.",
+).stratify(
+    "activity",
+    ["core", "rest"],
+    mixing=lambda t, y, p: assortative_mixing(*_classes(y, p, (2,)), jnp.mean(p.assortativity)),
+    parameters={
+        "partners": _partners([30.0, 1.5]),
+        "assortativity": share(0.0, "share of partners kept within a class; 0 is proportionate mixing"),
+    },
+)
+
+_STAGES = ["E", "I1", "I2", "L", "R"]
+
+syphilis = (
+    Model(
+        "syphilis",
+        compartments=["S", *_STAGES],
+        parameters={
+            "beta_1": share(0.3, "chance of transmission per partner, primary stage"),
+            "beta_2": share(0.075, "chance of transmission per partner, secondary stage"),
+            "beta_L": share(0.0, "chance of transmission per partner, latent stage"),
+            "sigma": rate(1 / 21, "1 / incubation period (illustrative)"),
+            "gamma_1": rate(1 / 42, "1 / length of the primary stage (illustrative)"),
+            "gamma_2": rate(1 / 105, "1 / length of the secondary stage (illustrative)"),
+            "treat_early": rate(1 / 180, "treatment in those two stages (illustrative)", (0, 0.2)),
+            "treat_latent": rate(1 / YEAR, "treatment in the latent stage (illustrative)", (0, 0.05)),
+            "immune_early": share(0.0, "share left immune by early treatment (illustrative)"),
+            "immune_latent": share(1.0, "share left immune by treatment when latent (illustrative)"),
+            "waning": rate(0.0, "loss of immunity", (0, 0.01)),
+            "mu": rate(1 / (30 * YEAR), "replacement by susceptible newcomers (illustrative)", (0, 0.01)),
+        },
+        flows={
+            "infection": Infection("S", "E", by={"I1": "beta_1", "I2": "beta_2", "L": "beta_L"}),
+            "onset": Flow("E", "I1", "sigma"),
+            "secondary": Flow("I1", "I2", "gamma_1"),
+            "latency": Flow("I2", "L", "gamma_2"),
+            **{
+                f"cure_{s}": Flow(s, "S", lambda t, y, p: p.treat_early * (1 - p.immune_early))
+                for s in ("I1", "I2")
+            },
+            **{
+                f"immunity_{s}": Flow(s, "R", lambda t, y, p: p.treat_early * p.immune_early)
+                for s in ("I1", "I2")
+            },
+            "cure_L": Flow("L", "S", lambda t, y, p: p.treat_latent * (1 - p.immune_latent)),
+            "immunity_L": Flow("L", "R", lambda t, y, p: p.treat_latent * p.immune_latent),
+            "loss_of_immunity": Flow("R", "S", "waning"),
+            **{f"turnover_{stage}": Flow(stage, "S", "mu") for stage in _STAGES},
+        },
+        doc=(
+            "Syphilis (after Oxman et al.): E incubating, I1 primary, I2 secondary, L latent, R immune. "
+            "Partnerships are between the sexes, and their totals balance."
+        ),
+    )
+    .stratify(
+        {"sex": ["women", "men"], "activity": ["ordinary", "active", "core"]},
+        mixing=lambda t, y, p: two_sex_mixing(*_classes(y, p, (2, 3)), jnp.mean(p.assortativity)),
+        parameters={
+            "partners": _partners([[1.4, 6.0, 400.0], [2.1, 9.0, 300.0]]),
+            "assortativity": share(0.0, "share of partners sought in the matching class"),
+        },
+    )
+    .discrete(7)
+)

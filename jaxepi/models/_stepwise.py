@@ -1,0 +1,43 @@
+"""Models that were stated as difference equations."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi import Flow, Model, Parameter
+from jaxepi.models._parts import YEAR
+
+detection_balance = Model(
+    "detection_balance",
+    compartments=["X"],
+    parameters={
+        "r": Parameter(0.8, bounds=(0.58, 1.15), unit="per year", doc="new cases per undetected patient"),
+        "beta": Parameter(
+            0.5, bounds=(0, 1), domain=(0, 1), unit="per year", doc="share who come by themselves"
+        ),
+        "screened": Parameter(0.0, unit="people a year", doc="patients found by active screening"),
+    },
+    flows={
+        "new_cases": Flow(None, "X", lambda t, y, p: p.r * y.X / YEAR),
+        "self_referral": Flow("X", None, lambda t, y, p: p.beta / YEAR),
+        "screening": Flow("X", None, lambda t, y, p: p.screened / YEAR, total=True),
+    },
+    doc="The yearly balance of undetected patients X (Tesalova et al.). Only those who leave X are seen.",
+).discrete(YEAR, rule="plain")
+
+
+def _meets_a_case(t: Any, y: Any, p: Any) -> Any:
+    others = jnp.where(y.N > 1, y.N - 1, 1)
+    chance = y.I / others
+    # Through the logarithm, so that one case among a billion keeps its digits.
+    missed = p.k * jnp.log1p(-jnp.where(chance < 1, chance, 0))
+    return jnp.where(chance < 1, -jnp.expm1(missed), p.k > 0)
+
+
+enko = Model(
+    "enko",
+    compartments=["S", "I", "R"],
+    parameters={"k": Parameter(2.0, bounds=(0, 20), unit="per generation", doc="contacts of each person")},
+    flows={"infection": Flow("S", "I", _meets_a_case), "recovery": Flow("I", "R", 1.0)},
+    doc="En'ko's recursion, I' = S·(1 − (1 − I/(N − 1))^k). One day of a run is one generation of cases.",
+).discrete(1, rule="plain")
