@@ -1,0 +1,157 @@
+"""What is refused before any run is made: parts of people, and work or results too large to finish."""
+
+import dataclasses
+import functools
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._analyses.designs import Design
+from jaxepi._analyses.runner import Runner
+from jaxepi._analyses.setting import Setting
+from jaxepi._engines.grid import Grid
+from jaxepi._engines.outputs import total
+from jaxepi._engines.stochastic.exact import Exact
+from jaxepi._engines.stochastic.mean import Mean, Outlook
+from jaxepi._engines.stochastic.network import Network
+from jaxepi._engines.stochastic.process import MOST_PEOPLE, Options
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.addresses import substitute
+from jaxepi._model.infected import infected_part
+from jaxepi._model.inputs import Inputs, check_headcount
+from jaxepi._model.model import Model
+
+# A lone run pays for the loop that a vector of runs would share. It costs about as much as this many.
+FEWEST_RUNS = 64
+_SCENARIOS_SEEN = 16
+_PREVIEW = 1 << 16
+# A compartment left at this rate times the step keeps people 16% too long.
+_COARSE = 0.3
+
+
+def memory_bytes() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return 16 << 30
+
+
+def require_memory(needed: int) -> None:
+    if needed > 0.7 * memory_bytes():
+        raise InputError(
+            f"The results would take {needed / 1e9:,.0f} GB, of {memory_bytes() / 1e9:,.0f} in this machine. "
+            "Keep less of each run, as with outputs={'peak': jaxepi.peak('I')}, or make fewer runs."
+        )
+
+
+def require_whole_people(setting: Setting, design: Design | None) -> None:
+    inputs = setting.inputs
+    people = {f"The initial {name}": value for name, value in inputs.initial.items()}
+    people |= {} if inputs.population is None else {"The population": inputs.population}
+    swept = [address for address in setting.addresses if address.part in ("initial", "population")]
+    if design is not None:
+        rows = design._rows(range(min(len(design), _PREVIEW)))
+        for address in setting.addresses:
+            address.check_shape(setting.model, rows[address.name].shape[1:])
+        people |= {f"Each value of {address.name!r}": rows[address.name] for address in swept}
+        if swept and not any(address.index for address in swept):
+            check_headcount(setting.model, substitute(inputs, swept, rows))
+    for what, values in people.items():
+        if (parts := values[values % 1 > 0]).size:
+            raise InputError(
+                f"{what} must be whole people, but it has {float(parts[0])!r}. Round it; "
+                "or for fractions of a population use simulate, which solves the ODE."
+            )
+        if (values > MOST_PEOPLE).any():
+            raise InputError(f"{what} must be at most {MOST_PEOPLE:.0e} people. For more, use simulate.")
+
+
+def _scenarios(design: Design | None) -> Iterator[dict[str, np.ndarray]]:
+    """A few scenarios from all over the design, each as one row."""
+    if design is None:
+        yield {}
+        return
+    for index in np.unique(np.linspace(0, len(design) - 1, _SCENARIOS_SEEN).round().astype(int)):
+        yield {name: rows[0] for name, rows in design._rows(range(index, index + 1)).items()}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _outlook(engine: type[Exact], model: Model, inputs: Inputs, grid: Grid, options: Options) -> Outlook:
+    return Mean(engine, model, inputs, options).outlook(grid)
+
+
+def _outlooks(
+    engine: type[Exact], setting: Setting, design: Design | None, options: Options
+) -> list[Outlook]:
+    each = [substitute(setting.inputs, setting.addresses, row) for row in _scenarios(design)]
+    return jax.device_get([_outlook(engine, setting.model, inputs, setting.grid, options) for inputs in each])
+
+
+def require_feasible(
+    engine: type[Exact], setting: Setting, design: Design | None, options: Options, count: int, most: float
+) -> None:
+    """Refuse `count` runs, event by event, that would take more than the `most` events."""
+    model, outlooks = (
+        setting.model,
+        _outlooks(engine, setting, design, options._replace(step=np.float64(0.25))),
+    )
+    if engine is Network:
+        _require_fixed_nodes(model, outlooks)
+    weight = max(count, FEWEST_RUNS) * math.prod(model._shape)
+    events = _mean([each.events for each in outlooks])
+    if engine is Exact and events * weight > most:
+        events = _mean([sum(each.moved.values()) for each in outlooks])
+        if events * weight <= most:
+            events = _events_by_ode(setting, design)
+    if events * weight > most:
+        instead = "engine='binomial', whose cost does not grow with the population"
+        if engine is Network:
+            instead = "a smaller graph or fewer days; or, without the graph, engine='binomial'"
+        raise InputError(
+            f"These runs are too large to make one event at a time: about {events:.1e} each, the work of "
+            f"{events * weight:.1e} in all, where max_events is {most:.1e}. Use {instead}. "
+            "To wait for them all the same, raise max_events."
+        )
+
+
+def _mean(values: Any) -> float:
+    """Scenarios with NaN fail at once, and so cost nothing."""
+    return float(np.mean(np.where(np.isnan(values), 0, values)))
+
+
+def _events_by_ode(setting: Setting, design: Design | None) -> float:
+    """Slower to compile than the outlook, but right for flows of any speed."""
+    seen = list(_scenarios(design))
+    rows = {name: np.stack([row[name] for row in seen]) for name in seen[0]} or {"": np.zeros(1)}
+    outputs = {name: total(name) for name in setting.model.flows}
+    rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
+    return _mean(sum(Runner(rough, outputs, rows)(rows)[0].values()))
+
+
+def _require_fixed_nodes(model: Model, outlooks: list[Outlook]) -> None:
+    for name, flow in model.flows.items():
+        if flow.source is None and any(each.moved[name] > 0 for each in outlooks):
+            read = f" ({flow.rate} = 0)" if isinstance(getattr(flow, "rate", None), str) else ""  # type: ignore[attr-defined]
+            raise InputError(
+                f"Flow {name!r} brings in new people, but a graph has no nodes for them. Set its rate to "
+                f"zero{read}, or use engine='exact' or the agent model."
+            )
+
+
+def warn_if_daily_steps_are_coarse(setting: Setting, design: Design | None, options: Options) -> None:
+    outlooks = _outlooks(Exact, setting, design, options)
+    names = infected_part(setting.model).compartments or setting.model.compartments
+    rates = {name: np.nan_to_num([each.fastest[name] for each in outlooks], posinf=0).max() for name in names}
+    name = max(rates, key=rates.__getitem__)
+    if (rate := rates[name]) > _COARSE:
+        warnings.warn(
+            f"In daily steps, people stay in {name} up to {rate / -math.expm1(-rate) - 1:.0%} longer than "
+            f"its rates say. Pass step={0.1 / rate:.1g} to follow the rates, or step=1 to keep daily steps.",
+            JaxepiWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,105 @@
+"""The runs of an ensemble, and the usual questions about them."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._engines.run import Run, labels
+from jaxepi._errors import InputError
+from jaxepi._model.infected import infected_part
+from jaxepi._model.numbers import as_floats
+from jaxepi._model.parameter import require_within
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ensemble(Run):
+    """Many random runs, read as a `Run` is: `ensemble["I"]`, `ensemble.flows["infection"]`, `ensemble.ok`.
+
+    Arrays have the axes of any design first, then the run, then time, then any strata. A failed run holds
+    NaN, and the summaries leave it out.
+
+    Attributes:
+        engine: The engine that made the runs.
+        seed: The seed that makes them again.
+    """
+
+    engine: str = ""
+    seed: int = 0
+    # The names of the leading axes, "run" last, and the inputs that vary along them.
+    _dims: tuple[str, ...] = ("run",)
+    _coords: dict[str, Any] = field(default_factory=dict)
+
+    def _summed(self, *names: str) -> np.ndarray:
+        """The named compartments, or flows, added together and over the strata."""
+        members = dict.fromkeys(member for name in names for member in self.model._members(name))
+        strata = tuple(range(-len(self.model.strata), 0))
+        return sum(self._series[member].sum(strata) for member in members)  # type: ignore[return-value]
+
+    def quantiles(
+        self, name: str, levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)
+    ) -> "xr.DataArray":
+        """Bands for a compartment or flow, summed over strata: its quantiles over the runs, at each time."""
+        import xarray as xr
+
+        shares = np.atleast_1d(as_floats(levels, "levels"))
+        require_within(shares, (0, 1), "Each of the levels")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "All-NaN slice")
+            bands = (np.quantile if self.ok.all() else np.nanquantile)(self._summed(name), shares, axis=-2)
+        time = labels(self.model, self.times[-bands.shape[-1] :], self.start)["time"]
+        coords = {key: value for key, value in self._coords.items() if set(value[0]) <= set(self._dims)}
+        return xr.DataArray(
+            bands, coords | {"quantile": shares, "time": time}, ("quantile", *self._dims[:-1], "time"), name
+        )
+
+    def _infected(self) -> np.ndarray:
+        names = infected_part(self.model).compartments
+        if not names:
+            raise InputError(f"Model {self.model.name!r} has no infection. Read its compartments directly.")
+        return self._summed(*names)
+
+    def final_size(self) -> np.ndarray:
+        """The cases in each run: those infected at the first saved time, and all infections after it."""
+        return self._infected()[..., 0] + self._summed(*infected_part(self.model).transmissions).sum(-1)
+
+    def extinction(self, below: float | None = None) -> Any:
+        """The share of runs with nobody infected at the end: a number, or one for each scenario.
+
+        Args:
+            below: Count only runs with a `final_size` below this. In a closed population every outbreak ends,
+                so this is what tells dying out early from burning out.
+        """
+        ended = self._infected()[..., -1] == 0
+        if below is not None:
+            ended &= self.final_size() < as_floats(below, "below")
+        share = ended.sum(-1) / np.where(self.ok.any(-1), self.ok.sum(-1), np.nan)
+        return share if share.ndim else float(share)
+
+    def to_xarray(self) -> "xr.Dataset":
+        """Compartments and flows over the design, `run` and `time`. A count stands at its interval's end."""
+        table = super().to_xarray()
+        if len(self._dims) > 1:
+            table = table.rename({f"run_{number}": dim for number, dim in enumerate(self._dims)})
+        return table.assign_coords(self._coords).assign_attrs(engine=self.engine, seed=self.seed)
+
+    def plot(self, *names: str) -> "Figure":
+        """Draw bands for the named compartments and flows; by default for the infected, with final sizes."""
+        from jaxepi import plot
+
+        return plot.ensemble(self, *names)
+
+    def __repr__(self) -> str:
+        *scenarios, runs = self.status.shape
+        each = f" for each of {np.prod(scenarios):,} scenarios" if scenarios else ""
+        failed = "" if self.ok.all() else f"; {np.sum(~self.ok):,} failed"
+        return (
+            f"<Ensemble of {self.model.name!r} by the {self.engine} engine: {runs:,} runs{each}, "
+            f"to day {self.times[-1]:g}{failed}>"
+        )

@@ -1,0 +1,1 @@
+"""The multi-agent model: individuals as arrays, with a ledger for each step."""

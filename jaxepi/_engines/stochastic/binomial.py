@@ -1,0 +1,72 @@
+"""Fixed steps with competing risks: who leaves a compartment, then by which way."""
+
+from collections import defaultdict
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi._engines import status
+from jaxepi._engines.grid import Interval
+from jaxepi._engines.stochastic.lockstep import any_lane, chance_of
+from jaxepi._engines.stochastic.process import MOST_PEOPLE, Process, World, checking, noting
+from jaxepi._engines.stochastic.random import fold
+from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial, poisson_trials
+from jaxepi._model.numbers import Array
+
+
+class Binomial(Process):
+    draw = staticmethod(binomial)
+    share_out = staticmethod(multinomial)
+
+    def advance(self, world: World, interval: Interval, key: Array) -> World:
+        steps = jnp.ceil(interval.length / self.options.step * (1 - 1e-9))
+        length = interval.length / jnp.maximum(steps, 1)
+
+        def step(carry: Any) -> Any:
+            number, world = carry
+            h = jnp.where(number < steps, length, 0)
+            return number + 1, self.step(world, interval, number * length, h, fold(key, number))
+
+        return lax.while_loop(lambda carry: any_lane(carry[0] < steps), step, (0, world))[1]
+
+    def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
+        """Move people for `h` days, at the rates that hold as the step opens."""
+        y, moment = world.y, self._moment(since, world.y, interval)
+        rivals: dict[tuple[str | None, bool], dict[str, Array]] = defaultdict(dict)
+        # Risks come first, and flows at a total rate take from those who are left.
+        for name, flow in sorted(self.flows.items(), key=lambda item: not item[1]._per_person):
+            rate = self.ways(flow, flow._rate(*moment))
+            # The rate out of an empty compartment is never used, and may be 0 / 0.
+            rivals[flow.source, flow._per_person][name] = (
+                jnp.where(y[flow.source] > 0, rate, 0) if flow.source else rate
+            )
+        weights = [jnp.concatenate(list(rates.values())) for rates in rivals.values()]
+        fault, wanted = checking(world.fault, weights, h > 0), []
+        for number, ((source, per_person), rates) in enumerate(zip(rivals, weights, strict=True), start=1):
+            expected = rates.sum(0) * h
+            if source and per_person and self.model._clock and not self.model._clock.competing:
+                fault = noting(fault, (expected > 1).any(), status.NEGATIVE_PEOPLE)
+                wanted.append(Trials(fold(key, number), y[source], expected))
+                continue
+            if source and per_person:
+                wanted.append(Trials(fold(key, number), y[source], chance_of(expected)))
+                continue
+            if not source:
+                fault = noting(fault, (expected > MOST_PEOPLE).any(), status.TOO_LARGE)
+            wanted.append(poisson_trials(fold(key, number), jnp.minimum(expected, 2 * MOST_PEOPLE)))
+        leaving, left = self.draw(*wanted), dict(y)
+        for number, (source, per_person) in enumerate(rivals):
+            if source:
+                leaving[number] = (
+                    leaving[number] if per_person else jnp.minimum(leaving[number], left[source])
+                )
+                left[source] = left[source] - leaving[number]
+        for rates, by_way in zip(
+            rivals.values(), self.share_out(fold(key, 0), leaving, weights), strict=True
+        ):
+            ends = np.cumsum([len(rate) for rate in rates.values()])
+            for name, people in zip(rates, jnp.split(by_way, ends[:-1]), strict=True):
+                y = self.moved(y, name, people)
+        return world._replace(y=y, fault=fault)

@@ -1,0 +1,66 @@
+"""The mean of the binomial step: a rough run that compiles at once and tells how large the real ones are."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxepi._engines.grid import Grid, Interval
+from jaxepi._engines.records import Record
+from jaxepi._engines.stochastic.binomial import Binomial
+from jaxepi._engines.stochastic.exact import Exact
+from jaxepi._engines.stochastic.process import Options, World
+from jaxepi._engines.stochastic.samplers import Trials
+from jaxepi._model.inputs import Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import reciprocal, total
+
+
+class Outlook(NamedTuple):
+    """What a run is expected to come to.
+
+    Attributes:
+        moved: The people who take each flow. It is too low for flows that go round faster than the step.
+        events: The integral of the engine's total rate. It is too high for flows faster than the step.
+        fastest: The highest rate at which each compartment is left while somebody is in it.
+    """
+
+    moved: dict[str, Array]
+    events: Array
+    fastest: dict[str, Array]
+
+
+class Mean(Binomial):
+    def __init__(self, engine: type[Exact], model: Model, inputs: Inputs, options: Options) -> None:
+        super().__init__(model, tuple(Record("total", name) for name in model.flows), inputs, options)
+        self.engine = engine(model, (), inputs, options)
+
+    @staticmethod
+    def draw(*wanted: Trials) -> list[Array]:
+        return [each.n * each.p for each in wanted]
+
+    @staticmethod
+    def share_out(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+        return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
+
+    def begin(self, key: Array) -> World:
+        return super().begin(key)._replace(extra=(0.0, dict.fromkeys(self.model.compartments, 0.0)))
+
+    def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
+        (events, fastest), moment = world.extra, self._moment(since, world.y, interval)
+        events = events + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
+        fastest = dict(fastest)
+        for source in fastest:
+            exits = [flow for flow in self.flows.values() if flow.source == source and flow._per_person]
+            if exits:
+                hazard = total(self.ways(flow, flow._rate(*moment)).sum(0) for flow in exits)
+                fastest[source] = jnp.maximum(
+                    fastest[source], jnp.where(world.y[source] >= 0.5, hazard, 0).max()
+                )
+        return super().step(world._replace(extra=(events, fastest)), interval, since, h, key)
+
+    def outlook(self, grid: Grid) -> Outlook:
+        totals, last = self.run(grid, jnp.uint64(0))
+        found: Any = {record.name: value for record, value in totals.items()}
+        return Outlook(found, *last.extra)

@@ -1,0 +1,105 @@
+"""The exact chain on a contact graph, at a cost for each event that does not grow with the graph.
+
+Every node is offered every flow at its rate, and every edge every transmission. An offer is taken if the
+nodes are in the right compartments. So nothing is updated after an event but that one node.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._engines.grid import Interval
+from jaxepi._engines.stochastic.exact import Exact
+from jaxepi._engines.stochastic.process import World
+from jaxepi._engines.stochastic.random import below, fold, spread, uniform
+from jaxepi._model.flows import Infection
+from jaxepi._model.numbers import Array
+
+# A node that is yet to be given a compartment, or whose person has died.
+VACANT = -1
+
+
+class Graph(NamedTuple):
+    """A graph as the engine takes it.
+
+    Attributes:
+        edges: The sender and the receiver of each.
+        shares: Each edge's weight over the largest; `None` if all are equal.
+        reach: The number of edges times the largest weight.
+        divisor: The mean degree, or 1 where rates are given for each edge.
+        placed: The compartment of each node that the caller placed, else `VACANT`.
+    """
+
+    edges: Array
+    shares: Array | None
+    reach: Array
+    divisor: Array
+    placed: Array
+
+
+class Network(Exact):
+    def _code(self, compartment: str | None) -> int:
+        return VACANT if compartment is None else self.model.compartments.index(compartment)
+
+    def _offers(self) -> list[tuple[str, str | None]]:
+        """Each kind of event: a flow, and for an infection the compartment that passes it on."""
+        return [
+            (name, by)
+            for name, flow in self.flows.items()
+            if flow.source
+            for by in (flow.by if isinstance(flow, Infection) else [None])
+        ]
+
+    def _some(self, nodes: Array, among: int, counts: Array, codes: list[int], key: Array) -> Array:
+        """Give each of `codes` to so many of the nodes in `among`, chosen at random."""
+        order = jnp.argsort(jnp.where(nodes == among, uniform(spread(key, nodes.shape), 0), 2), stable=False)
+        turn = jnp.searchsorted(jnp.cumsum(counts), jnp.arange(len(nodes)), "right", method="compare_all")
+        given = jnp.where(turn < len(codes), jnp.array(codes, nodes.dtype)[turn], nodes[order])
+        return nodes.at[order].set(given, unique_indices=True)
+
+    def begin(self, key: Array) -> World:
+        placed, codes = self.options.graph.placed, list(range(len(self.model.compartments)))
+        unplaced = jnp.stack(
+            [self.initial[name] - (placed == self._code(name)).sum() for name in self.model.compartments]
+        )
+        return super().begin(key)._replace(extra=self._some(placed, VACANT, unplaced, codes, key))
+
+    def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:
+        pulse = self.pulses[name]
+        nodes = self._some(world.extra, self._code(pulse.source), by_way, [self._code(pulse.target)], key)
+        return super().pulsed(world, name, by_way, key)._replace(extra=nodes)
+
+    def rates(self, since: Array, world: World, interval: Interval) -> list[Array]:
+        graph, (t, y, p), rates = self.options.graph, self._moment(since, world.y, interval), []
+        for name, by in self._offers():
+            flow: Any = self.flows[name]
+            possible = y[flow.source] > 0
+            if by is None:
+                rate = flow._rate(t, y, p) * len(graph.placed)
+                rate = rate if flow._per_person else rate / y[flow.source]
+            else:
+                rate = flow._force(t, y, p, {each: float(each == by) for each in flow.by}) * graph.reach
+                rate = rate if flow.mass_action else rate * y.N / graph.divisor
+                possible &= y[by] > 0
+            rates.append(jnp.where(possible, rate, 0.0))
+        return rates
+
+    def happen(self, world: World, rates: list[Array], chosen: list[Array], key: Array) -> World:
+        graph, nodes, offers = self.options.graph, world.extra, self._offers()
+        edge, node = below(key, 0, len(graph.edges)), below(key, 0, len(nodes))
+        sender, receiver = graph.edges.at[edge].get(mode="promise_in_bounds")
+        open_edge = True if graph.shares is None else uniform(fold(key, 1), 0) < graph.shares[edge]
+        for (_, by), hit in zip(offers, chosen, strict=True):
+            node = node if by is None else jnp.where(hit, receiver, node)
+        sending, before = nodes.at[jnp.stack([sender, node])].get(mode="promise_in_bounds")
+        y, after = world.y, before
+        for (name, by), hit in zip(offers, chosen, strict=True):
+            flow = self.flows[name]
+            taken = hit & (before == self._code(flow.source))
+            if by is not None:
+                infectious = np.array([self._code(member) for member in self.model._members(by)])
+                taken &= open_edge & (sending == infectious).any()
+            after = jnp.where(taken, self._code(flow.target), after)
+            y = self._move(y, name, flow, taken.astype(float))
+        return World(y, world.fault, nodes.at[node].set(after, mode="promise_in_bounds", unique_indices=True))

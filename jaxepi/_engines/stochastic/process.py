@@ -1,0 +1,124 @@
+"""What the engines of whole people share: one run, interval by interval, with its pulses and its status."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi._engines import status
+from jaxepi._engines.dynamics import Dynamics, Part, People
+from jaxepi._engines.grid import Grid, Interval, intervals
+from jaxepi._engines.records import Record, Tally
+from jaxepi._engines.stochastic.lockstep import any_lane
+from jaxepi._engines.stochastic.random import fold, key_at, spread, uniform
+from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
+from jaxepi._model.flows import Pulse, Transition
+from jaxepi._model.inputs import Inputs, are_valid, initial_state
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
+
+# The binomial sampler's rounding error grows with its trials. Here it is 1e-4 of a chance.
+MOST_PEOPLE = 1e12
+
+
+class Options(NamedTuple):
+    """What an engine takes besides the model's inputs. None of it needs a new compilation."""
+
+    step: Array
+    most_events: Array
+    graph: Any = None
+
+
+class World(NamedTuple):
+    """People and flow counters; the status, as a float so that it fuses with them; an engine's own state."""
+
+    y: People
+    fault: Array
+    extra: Any = None
+
+
+def noting(fault: Array, happened: Array, code: Array) -> Array:
+    """The status after something may have gone wrong. The first cause is the one that is kept."""
+    return jnp.where((fault == status.OK) & happened, code, fault)
+
+
+def checking(fault: Array, rates: list[Array], used: Array = True) -> Array:
+    """The status after `rates` were used."""
+    negative = jnp.zeros((), bool)
+    for rate in rates:
+        negative |= (rate < 0).any()
+    fault = noting(fault, used & ~(total(rate.sum() for rate in rates) < jnp.inf), status.SOLVER_FAILED)
+    return noting(fault, used & negative, status.NEGATIVE_PEOPLE)
+
+
+class Process(Dynamics, ABC):
+    """One run in whole people. No flow is left out, so the draws do not depend on what is recorded."""
+
+    def __init__(self, model: Model, records: tuple[Record, ...], inputs: Inputs, options: Options) -> None:
+        self.tally, self.options = Tally(model, records), options
+        initial = initial_state(model, inputs)
+        people = jnp.stack(list(initial.values()))
+        self.valid = (
+            are_valid(model, inputs) & ((people == jnp.round(people)) & (people <= MOST_PEOPLE)).all()
+        )
+        recorded = {member for record in records for member in model._members(record.name)}
+        counters = tuple(name for name in model.flows if name in recorded)
+        super().__init__(model, Part(model.compartments, tuple(model.flows), counters), inputs, initial)
+
+    def begin(self, key: Array) -> World:
+        return World(self.initial, jnp.where(self.valid, float(status.OK), status.INVALID_INPUT))
+
+    @abstractmethod
+    def advance(self, world: World, interval: Interval, key: Array) -> World:
+        """The world at the end of the interval."""
+
+    def run(self, grid: Grid, key: Array) -> tuple[dict[Record, Array], World]:
+        """The records, which mean nothing unless the last world's status is OK, and that world."""
+        every, saves = intervals(self.model, self.inputs, grid)
+        tally, first = self.tally, self.begin(fold(key, 0))
+
+        def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
+            world, kept = carry
+            for number, name in enumerate(self.pulses, start=2):
+                world = self._pulse_if_due(world, name, interval, fold(key, number))
+            world = self.advance(world, interval, key_at(fold(key, 1), interval.start))
+            kept, emptied = tally.update(kept, world.y, interval)
+            return (world._replace(y=emptied), kept), tally.sample(world.y)
+
+        (last, kept), samples = lax.scan(cross, (first, tally.begin(first.y, saves[0] == 0)), every)
+        return tally.finish(kept, first.y, last.y, samples, saves), last
+
+    def ways(self, flow: Transition, rate: Array) -> Array:
+        """A flow's rate in every stratum, with a leading axis for its ways out of each."""
+        channels = 1 if flow._route is None else flow._route.channels
+        return jnp.broadcast_to(jnp.asarray(rate, jnp.float64), (channels, *self.model._shape))
+
+    def moved(self, y: People, name: str, by_way: Array) -> People:
+        flow = self.model.flows[name]
+        return self._move(y, name, flow, by_way[0] if flow._route is None else by_way)
+
+    def _pulse_if_due(self, world: World, name: str, interval: Interval, key: Array) -> World:
+        pulse = self.pulses[name]
+        due = interval.fires[pulse.at]
+
+        def fire(world: World) -> World:
+            amounts = self.ways(pulse, jnp.where(due, pulse._rate(*self._moment(0.0, world.y, interval)), 0))
+            people = self._pulse_size(pulse, amounts.sum(0), world.y, fold(key, 0))
+            (by_way,) = multinomial(fold(key, 1), [people], [amounts])
+            return self.pulsed(
+                world._replace(fault=checking(world.fault, [amounts])), name, by_way, fold(key, 2)
+            )
+
+        return lax.cond(any_lane(due), fire, lambda world: world, world)
+
+    def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
+        if pulse.source and pulse.is_share:
+            return binomial(Trials(key, y[pulse.source], amount))[0]
+        # Rounding up with the chance of the fraction keeps the mean.
+        whole = jnp.floor(amount) + (uniform(spread(key, amount.shape), 0) < amount % 1)
+        return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole
+
+    def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:
+        return world._replace(y=self.moved(world.y, name, by_way))
