@@ -8,6 +8,10 @@ from jaxepi._cli import process, terminal
 from jaxepi._errors import InputError, SolverError
 
 
+def _noted(words: str, error: BaseException) -> str:
+    return " ".join([words, *getattr(error, "__notes__", ())])
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, by default that of this process, and return its exit status."""
     try:
@@ -21,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         terminal.complain("Error", str(error))
         return 2
     except SolverError as error:
-        terminal.complain("Failed", str(error))
+        terminal.complain("Failed", _noted(str(error), error))
         return 1
     except MemoryError:
         terminal.complain("Failed", "There is not enough memory. Ask for fewer runs, days or outputs.")
@@ -34,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         # An interrupt that strikes inside a library can come out as an error of any kind.
         if not (isinstance(error, KeyboardInterrupt) or process.interrupted.is_set()):
             raise
-        terminal.complain("Stopped", "interrupted, and no result is left half written.")
+        terminal.complain("Stopped", _noted("interrupted, and no result is left half written.", error))
         return 130
     finally:
         if arguments is None:

@@ -23,6 +23,8 @@ def carry_out(
     seed: int | None = None,
     *,
     fitted: Path | None = None,
+    store: Path | None = None,
+    cluster: str | None = None,
     **flags: Any,
 ) -> None:
     """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
@@ -35,6 +37,7 @@ def carry_out(
         study = Study(
             path, data, seed, {verb: {key: flag for key, flag in flags.items() if flag is not None}}
         )
+        study.store, study.cluster = store, cluster
         if fitted is not None:
             study.adopt(read_estimates(fitted, study))
         return study, verbs.load(verb).run(study, study.section(verb))
@@ -42,6 +45,8 @@ def carry_out(
     folder = out or Path(f"{path.stem}-{verb}-results")
     if fitted is not None and folder.resolve() == (fitted if fitted.is_dir() else fitted.parent).resolve():
         raise InputError(f"The results would replace the fit in {folder}. Choose another --out.")
+    if store is not None and folder.resolve().is_relative_to(store.resolve()):
+        raise InputError(f"The results would be written into the store {store}. Choose another --out.")
     deliver(verb, work, folder)
 
 

@@ -26,6 +26,10 @@ Seed = Annotated[int | None, Parameter(help="A seed in place of the study's.")]
 Fitted = Annotated[
     Path | None, Parameter(help="The folder of a fit, whose estimates replace the study's values.")
 ]
+Store = Annotated[
+    Path | None, Parameter(help="A Zarr store to write the runs to. A sweep that was stopped goes on in it.")
+]
+Cluster = Annotated[str | None, Parameter(help="The address of a Ray cluster to run on: HOST:PORT, or auto.")]
 
 VERBS: list[Callable[..., None]] = []
 
@@ -45,24 +49,41 @@ def simulate(
 
 @verb
 def sweep(
-    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+    study: StudyFile,
+    /,
+    *,
+    data: Data = (),
+    out: Out = None,
+    seed: Seed = None,
+    fitted: Fitted = None,
+    store: Store = None,
+    cluster: Cluster = None,
 ) -> None:
     """Run the model over a grid or a quasi-random design."""
-    carry_out("sweep", study, out, data, seed, fitted=fitted)
+    carry_out("sweep", study, out, data, seed, fitted=fitted, store=store, cluster=cluster)
 
 
 @verb
-def fit(study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None) -> None:
+def fit(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, cluster: Cluster = None
+) -> None:
     """Fit the model to data."""
-    carry_out("fit", study, out, data, seed)
+    carry_out("fit", study, out, data, seed, cluster=cluster)
 
 
 @verb
 def sensitivity(
-    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, fitted: Fitted = None
+    study: StudyFile,
+    /,
+    *,
+    data: Data = (),
+    out: Out = None,
+    seed: Seed = None,
+    fitted: Fitted = None,
+    cluster: Cluster = None,
 ) -> None:
     """Find which inputs matter, and which can be fixed."""
-    carry_out("sensitivity", study, out, data, seed, fitted=fitted)
+    carry_out("sensitivity", study, out, data, seed, fitted=fitted, cluster=cluster)
 
 
 @verb

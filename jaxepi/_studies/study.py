@@ -78,6 +78,7 @@ class Study:
     Attributes:
         folder: Where the study's relative paths start.
         estimates: The values that were adopted from a fit.
+        store: Where a sweep writes its runs. Like `cluster`, it comes from the command line alone.
     """
 
     def __init__(
@@ -105,6 +106,8 @@ class Study:
         self.start: datetime.date | None = self.head.start
         self.seed: int = self.head.seed
         self.estimates: dict[str, Any] = {}
+        self.store: Path | None = None
+        self.cluster: str | None = None
         self._people = {"initial": self.head.initial, **self.head.given("population")}
         self.model_file = model_file(self.head.model, self.folder)
 

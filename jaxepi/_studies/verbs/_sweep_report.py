@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
-from jaxepi._reports import Block, Figure, Heading, Table, Verdict, counted, number
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, counted, number
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Outputs
 from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Study
+from jaxepi._studies.verbs._stored import thinned
 
 _MOST_FIGURES = 12
 _MOST_LISTED_RUNS = 30
@@ -31,13 +32,23 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
         [
             f"{name} ranges from {number(each['min'])} to {number(each['max'])} {table[name].units}."
             for name, each in summary.items()
-        ],
+        ]
+        + ([f"Every run is in the store {study.store}."] if study.store else []),
         "caution" if failed else "neutral",
     )
-    tables = sweep_tables(table)
+    shown = table if study.store is None else thinned(table)
+    tables, notes = {}, []
+    if shown["ok"].size == runs:
+        tables = sweep_tables(shown)
+    else:
+        words = (
+            f"The figures show {shown['ok'].size:,} of the runs. All are in {study.store}, and not in CSV."
+        )
+        notes.append(Text(words))
     blocks: list[Block] = [
         Heading("Outputs"),
-        *itertools.islice(figures(table, varied, outputs), _MOST_FIGURES),
+        *notes,
+        *itertools.islice(figures(shown, varied, outputs), _MOST_FIGURES),
     ]
     if runs <= _MOST_LISTED_RUNS:
         blocks.append(
@@ -47,6 +58,7 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
         rows = [(name, *each.values(), table[name].units) for name, each in summary.items()]
         blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], rows, echo=True))
     fields = {"runs": runs, "failed": failed, "outputs": summary}
+    fields |= {"store": str(study.store.absolute())} if study.store else {}
     return Outcome(verdict, [*blocks, *fixed_inputs(study, varied)], tables, fields)
 
 

@@ -48,4 +48,4 @@ def arguments(study: Study, settings: Settings) -> dict[str, Any]:
 
 
 def run(study: Study, settings: Settings) -> Outcome:
-    return outcome(study, je.fit(study.model, **arguments(study, settings)))
+    return outcome(study, je.fit(study.model, cluster=study.cluster, **arguments(study, settings)))

@@ -62,7 +62,7 @@ def run(study: Study, settings: Settings) -> Outcome:
     ranges, outputs = frozen(settings.ranges), records(settings.outputs)
     spanned = settings.days or study.head.days or study.head.end
     days = (settings.days or study.days) if spanned else None
-    keys = settings.given("n", "confidence", *_ONLY_FOR) | study.setting
+    keys = settings.given("n", "confidence", *_ONLY_FOR) | study.setting | {"cluster": study.cluster}
     method = getattr(je, settings.method)
     result = method(
         study.model, study.parameters, ranges=ranges, outputs=outputs, days=days, seed=study.seed, **keys

@@ -72,6 +72,8 @@ def compute(study: Study, settings: Settings) -> Any:
         over=settings.design(study.seed),
         outputs=records(settings.outputs),
         days=settings.days or study.days,
+        store=study.store,
+        cluster=study.cluster,
         **study.setting,
     )
     for name, output in settings.outputs.items():
