@@ -38,13 +38,14 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     atol: Array
     norm: Callable[[Any], Array] = eqx.field(static=True)
     floors: Array
+    first: Array
     adapts: bool = eqx.field(static=True)
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *_: Any) -> tuple[Array, Array]:
-        return t0 + dt0, dt0
+    def init(self, terms: Any, t0: Any, t1: Any, *_: Any) -> tuple[Array, Array]:
+        return t0 + self.first, self.first
 
     def adapt_step_size(
         self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, planned: Array
@@ -155,15 +156,19 @@ class Adaptive:
         floors = self.floor * jnp.where(established & (flat != 0), self.depth, _TRACE).astype(flat.dtype)
         # Only an implicit solver reads this. It iterates on rates of change, which pass through zero.
         atol = self.tolerance * (jax.lax.stop_gradient(abs(flat)) + floors)
-        controller = _Controller(self.tolerance, atol, optimistix.max_norm, floors, adapts=self.steps is None)
-        first = jnp.minimum(memory.step / length, 1) if self.steps is None else 1 / self.steps
+        adapts = self.steps is None
+        first = jnp.asarray(
+            1 / self.steps if self.steps else jnp.minimum(memory.step / length, 1), flat.dtype
+        )
+        controller = _Controller(self.tolerance, atol, optimistix.max_norm, floors, first, adapts)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(field),
             _Settling(_prepared(self.solver, controller), settle) if self.dynamics.capped else self.solver,
             jnp.zeros((), flat.dtype),
             # A failed run takes no more steps, so that it does not hold up its batch.
             jnp.where(memory.failed, 0, 1).astype(flat.dtype),
-            jnp.asarray(first, flat.dtype),
+            # The controller holds the first step: diffrax would check one given here by a host callback.
+            None,
             flat,
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=controller,
