@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import cyclopts
 
 import jaxepi
-from jaxepi._cli import data, starting, verbs
+from jaxepi._cli import data, models, starting, verbs
 from jaxepi._errors import InputError
 
 
@@ -18,13 +18,15 @@ def dispatch(arguments: Sequence[str]) -> None:
         result_action="return_value",
     )
     first = cyclopts.Group("Get started", sort_key=0)
-    for place, helper in enumerate((starting.demo, starting.init, data.data)):
+    for place, helper in enumerate((starting.demo, starting.init, models.models, data.data)):
         app.command(helper, group=first, sort_key=place)
     for flag in ("--help", "--version"):
         app[flag].group = cyclopts.Group("Options", sort_key=2) if flag == "--help" else app["--help"].group
     studies = cyclopts.Group("Carry out a study", sort_key=1)
     for place, verb in enumerate(verbs.VERBS):
         app.command(verb, group=studies, sort_key=place)
+    if arguments and arguments[0] == "help":
+        arguments = [*arguments[1:], "--help"]
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
     except cyclopts.CycloptsError as error:

@@ -53,7 +53,7 @@ def _show_table(block: Table) -> None:
     for row in block.texts:
         grid.add_row(*map(_plain, row))
     # A file or a pipe has no width to keep to.
-    console.Console(width=None if sys.stdout.isatty() else 200).print(grid)
+    console.Console(width=None if sys.stdout.isatty() else 140).print(grid)
     if block.note:
         say(block.note)
 

@@ -43,12 +43,14 @@ class Table:
 
     Attributes:
         echo: Whether the terminal shows the table too.
+        whole: Whether to show every row, however many.
     """
 
     columns: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
     echo: bool = False
+    whole: bool = False
 
     @classmethod
     def of(cls, frame: Any, caption: str = "", echo: bool = False) -> Self:
@@ -58,18 +60,23 @@ class Table:
         return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)
 
     @property
+    def _shown(self) -> Sequence[Sequence[Any]]:
+        return self.rows if self.whole else self.rows[:_MOST_ROWS]
+
+    @property
     def texts(self) -> list[list[str]]:
-        return [[cell(value)[0] for value in row] for row in self.rows[:_MOST_ROWS]]
+        return [[cell(value)[0] for value in row] for row in self._shown]
 
     @property
     def numeric(self) -> list[bool]:
         """For each column, whether it holds numbers."""
-        shown = self.rows[:_MOST_ROWS]
-        return [any(cell(row[place])[1] for row in shown) for place in range(len(self.columns))]
+        return [any(cell(row[place])[1] for row in self._shown) for place in range(len(self.columns))]
 
     @property
     def note(self) -> str:
-        cut = f"The first {_MOST_ROWS} of {len(self.rows):,} rows." if len(self.rows) > _MOST_ROWS else ""
+        cut = (
+            f"The first {_MOST_ROWS} of {len(self.rows):,} rows." if len(self.rows) > len(self._shown) else ""
+        )
         return f"{self.caption} {cut}".strip()
 
 

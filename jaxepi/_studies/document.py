@@ -12,6 +12,8 @@ FORMAT_VERSION = 1
 _MOST_BYTES = 16 << 20
 _HINTS = {
     r'=\s*"[^"]*\\': "Write a Windows path with forward slashes, or between single quotes.",
+    "[\xa0\u2009\u202f]": "Replace the no-break space with an ordinary one.",
+    "^```": "Remove that line, which is Markdown.",
     "[“”‘’«»]": "Use straight quotation marks.",
     r"[=\[]\s*-?\d+,\d": "Write numbers with a decimal point, and thousands as 1_000_000.",
     r"=\s*\d+[./]\d+[./]\d+": "Write dates as 2020-03-23.",

@@ -39,7 +39,9 @@ class Output(Section):
             return ""
         if self.peak_day:
             return "days"
-        return "people per day" if not self.total and model._is_flow(self.record().name) else "people"
+        if self.total or not model._is_flow(self.record().name):
+            return "people"
+        return "people per step" if model._clock and model._clock.step > 1 else "people per day"
 
 
 Outputs = Annotated[dict[str, Output], pydantic.Field(min_length=1)]

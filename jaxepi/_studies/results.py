@@ -32,12 +32,11 @@ def write_results(
     from jaxepi._reports.page import render
 
     tables = {re.sub(r"[^\w-]", "_", name) + ".csv": table for name, table in outcome.tables.items()}
-    created = datetime.datetime.now(datetime.UTC).replace(microsecond=0)
     page = render(
         study.head.title or study.path.stem,
         f"jaxepi {verb} · model {study.model.name}{_span(study, verb)}",
         [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
-        f"Made by jaxepi {jaxepi.__version__} on {created:%Y-%m-%d at %H:%M} UTC, with seed {study.seed}.",
+        f"{_made()} Seed {study.seed}.",
         warned,
     )
     with staged(folder, study.input_files()) as stage:
@@ -47,8 +46,6 @@ def write_results(
         for name, content in outcome.attachments.items():
             (stage / name).write_bytes(content)
         record = {
-            "format_version": FORMAT_VERSION,
-            "verb": verb,
             "verdict": [outcome.verdict.headline, *outcome.verdict.details],
             "warnings": list(warned),
             **outcome.fields,
@@ -57,13 +54,38 @@ def write_results(
             "study": study.resolved(),
             "data": study.sources.used(),
             "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
-            "versions": _versions(),
-            "created": created,
-            "files": {name: digest(stage / name) for name in (REPORT, *tables, *outcome.attachments)},
         }
-        text = json.dumps(plain(record), indent=2, allow_nan=False)
-        (stage / RESULT).write_text(f"{text}\n", "utf-8")
+        _seal(stage, verb, record)
     return [REPORT, *tables, *outcome.attachments, RESULT]
+
+
+def write_page(folder: Path, verb: str, title: str, blocks: Sequence[Block]) -> Path:
+    """Store a report that comes from no study."""
+    from jaxepi._reports.page import render
+
+    with staged(folder) as stage:
+        (stage / REPORT).write_text(render(title, f"jaxepi {verb}", blocks, _made()), "utf-8", "replace")
+        _seal(stage, verb, {})
+    return folder / REPORT
+
+
+def _seal(stage: Path, verb: str, fields: Mapping[str, Any]) -> None:
+    """Write `result.json`, which vouches for the files beside it."""
+    record = {
+        "format_version": FORMAT_VERSION,
+        "verb": verb,
+        **fields,
+        "versions": _versions(),
+        "created": datetime.datetime.now(datetime.UTC).replace(microsecond=0),
+        "files": {path.name: digest(path) for path in sorted(stage.iterdir())},
+    }
+    (stage / RESULT).write_text(json.dumps(plain(record), indent=2, allow_nan=False) + "\n", "utf-8")
+
+
+def _made() -> str:
+    return (
+        f"Made by jaxepi {jaxepi.__version__} on {datetime.datetime.now(datetime.UTC):%Y-%m-%d at %H:%M} UTC."
+    )
 
 
 def read_estimates(place: Path, study: Study) -> dict[str, Any]:

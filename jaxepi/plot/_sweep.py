@@ -39,7 +39,7 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
         *inputs: The inputs to draw it against; by default, the axes of the grid.
     """
     for name in (output, *inputs):
-        if name not in table.variables:
+        if name not in table.variables and name not in table.dims:
             raise unknown_name("input or output", name, [str(each) for each in table.variables], "this sweep")
     values, design = table[output], [str(dim) for dim in table["ok"].dims]
     if others := [str(dim) for dim in values.dims if dim not in (*design, "time")]:

@@ -117,6 +117,14 @@ def test_the_data_command_shows_what_was_understood(cli):
     assert "between 2020-03-14 and 2020-03-17" in shown and re.search(r"2020-03-17 +17\.5", shown)
 
 
+def test_the_models_command(cli):
+    assert re.search(r"seir_hcd +S E I R H C D", cli("models").out)
+    ended = cli("models", "sir", "--out", "out")
+    assert re.search(r"recovery +I +R +gamma", ended.out)
+    assert {"S", "I", "R"} <= set(drawn_texts(ended.page))
+    assert "Did you mean 'seir_hcd'?" in cli("models", "seirhcd").err
+
+
 PHONE = """<body><iframe src="out/report.html" width="360" height="800"></iframe><script>
 onload = () => {
   const page = frames[0].document, top = each => page.querySelector(each).getBoundingClientRect().top;

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from front.samples import DATES, HEAD, SIR, SWEEP, sir
+from front.samples import DATES, FIT, HEAD, SIR, SWEEP, cases, sir
 from scipy.interpolate import CubicHermiteSpline
 
 from jaxepi._data import OPTION_NAMES
@@ -106,6 +106,40 @@ def test_a_preset_gives_what_the_study_leaves_out(tmp_path):
     assert study.setting["population"] == 4_450_000
 
 
+def test_a_model_in_weekly_steps_is_saved_weekly(study):
+    Path("m.py").write_text(DECAY + "weekly = decay.discrete(7, rule='plain')")
+    ended = study("simulate", 'model = "m.py:weekly"\ndays = 14\ninitial.X = 100')
+    np.testing.assert_allclose(ended.table("trajectories")[["time", "X"]], [[0, 100], [7, 30], [14, 9]])
+    assert ended.result["flows"]["loss"] == pytest.approx({"peak": 10, "peak_day": 7, "total": 91})
+
+
+def test_strata_by_label_in_every_verb(study):
+    Path("m.py").write_text(
+        'import jaxepi\nm = jaxepi.models.sir.stratify("age", ["a", "b"], mixing="separate")'
+    )
+    text = (
+        HEAD.replace('"sir"', '"m.py:m"').replace("10_000", "{ a = 1e4, b = 1e4 }")
+        + "initial.I = [10, 25]\n[parameters]\ngamma = 0.2\nbeta = { b = 0.4, a = 0.5 }\n"
+    )
+    courses = study("simulate", text).table("trajectories")
+    np.testing.assert_allclose(courses["I"][courses["age"] == "b"], sir(0.4, 25)[1], rtol=1e-5)
+    swept = SWEEP.replace("beta", '"beta[a]"').replace('"R"', '"R", by = "age"')
+    finals = [sir(*each)[2, -1] for each in [(0.3, 10), (0.4, 25), (0.5, 10), (0.4, 25)]]
+    np.testing.assert_allclose(study("sweep", text + swept).table("runs_by_age")["ill"], finals, rtol=1e-5)
+    cases().to_csv("cases.csv")
+    fitted = FIT.replace("beta", '"beta[b]"').replace("initial.I", '"initial.I[b]"') + 'stratum = "b"'
+    found = study("fit", text.replace("b = 0.4", "b = 0.9") + fitted).result["parameters"]
+    assert found == pytest.approx({"beta[b]": 0.4, "initial.I[b]": 25}, rel=1e-3)
+
+
+def test_a_grid_of_whole_schedules(study):
+    text = SIR.replace("beta = 0.5", "beta.piecewise = { times = [14], values = [1, 1] }")
+    ended = study(
+        "sweep", text + SWEEP.replace("beta = [0.3, 0.5]", "beta.values = [[0.5, 0.1], [0.3, 0.3]]")
+    )
+    np.testing.assert_allclose(ended.table("runs")["ill"], [sir(stepped)[2, -1], sir(0.3)[2, -1]], rtol=1e-5)
+
+
 def test_a_grid_sweep(study):
     grid = "beta = { from = 0.2, to = 0.8, count = 3, log = true }\ninitial.I = [1, 10]"
     ended = study("sweep", SIR + SWEEP.replace("beta = [0.3, 0.5]", grid) + 'I = { trajectory = "I" }')
@@ -123,6 +157,12 @@ def test_a_quasirandom_sweep_follows_its_seed(study):
     assert first.equals(again) and not first.equals(other)
     assert sorted((first["beta"] - 0.3) // 0.025) == list(range(8))
     np.testing.assert_allclose(first["ill"], [sir(beta)[2, -1] for beta in first["beta"]], rtol=1e-5)
+
+
+def test_a_peak_on_the_last_day_is_not_passed_off_as_the_peak(study):
+    ended = study("sweep", SIR + SWEEP.replace("final", "peak_day").replace('"R"', '"I"'))
+    assert list(ended.table("runs")["ill"]) == [42, sir()[1].argmax()]
+    assert "In 1 run, ill is the last day" in ended.out
 
 
 def test_failed_runs_are_counted_everywhere(study):

@@ -30,10 +30,10 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
         f"{counted(runs, 'run')} over {', '.join(varied)}: "
         + (f"{failed:,} failed, and the summary leaves them out." if failed else "none failed."),
         [
-            f"{name} ranges from {number(each['min'])} to {number(each['max'])} {table[name].units}."
-            for name, each in summary.items()
-        ]
-        + ([f"Every run is in the store {study.store}."] if study.store else []),
+            *(_on_range(name, each, table[name].units) for name, each in summary.items()),
+            *_on_late_peaks(study, table, outputs),
+            *([f"Every run is in the store {study.store}."] if study.store else []),
+        ],
         "caution" if failed else "neutral",
     )
     shown = table if study.store is None else thinned(table)
@@ -62,6 +62,19 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
     return Outcome(verdict, [*blocks, *fixed_inputs(study, varied)], tables, fields)
 
 
+def _on_range(name: str, spread: dict[str, float], unit: str) -> str:
+    least, most = number(spread["min"]), f"{number(spread['max'])} {unit}".strip()
+    same = number(spread["max"]) == least
+    return f"{name} is {most} in every run." if same else f"{name} ranges from {least} to {most}."
+
+
+def _on_late_peaks(study: Study, table: Any, outputs: Outputs) -> Iterator[str]:
+    last = study.section("sweep").days or study.days
+    for name, output in outputs.items():
+        if output.peak_day and not output.by and (late := int((table[name] == last).sum())):
+            yield f"In {counted(late, 'run')}, {name} is the last day: the true peak may come later."
+
+
 def _spread(values: np.ndarray) -> dict[str, float]:
     shares = {"min": 0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1}
     return dict(zip(shares, np.quantile(values, list(shares.values())), strict=True))
@@ -71,11 +84,15 @@ def sweep_tables(table: Any) -> dict[str, Any]:
     """`runs`, with a row for each; and a table for each further set of axes, such as `runs_by_time`."""
     design = table["ok"].dims
     by_axes: dict[tuple[str, ...], list[str]] = {}
+    # An axis of the grid whose values are arrays has them in a coordinate of its own.
+    table = table.reset_coords()
     for name, variable in table.data_vars.items():
         by_axes.setdefault(tuple(dim for dim in variable.dims if dim not in design), []).append(name)
     tables = {}
     for axes, names in by_axes.items():
-        frame = table[names].to_dataframe(dim_order=[*design, *axes])
+        frame = table[names].to_dataframe(
+            dim_order=[dim for dim in (*design, *axes) if dim in table[names].dims]
+        )
         if not axes:
             frame["status"] = np.array(status.NAMES, object)[frame["status"]]
         tables["_".join(["runs", *(["by", *axes] if axes else [])])] = frame

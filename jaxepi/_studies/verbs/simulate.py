@@ -1,51 +1,74 @@
 """`jaxepi simulate`: one run."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import jaxepi as je
+from jaxepi._errors import InputError
 from jaxepi._reports import Figure, Heading, Table, Verdict, counted, moment, number
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import Names
+from jaxepi._studies.schema import Names, Positive
 from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Extensible, Study
 
 _MOST_FIGURES = 6
 _MOST_LINES = 5
+_MOST_SAVES = 1_000_000
 
 
 class Settings(Extensible):
     # The compartments and flows to draw, each by itself. By default all are drawn, grouped by size.
     show: Names | None = None
+    # Days between saved times: 1, or the step of a model that moves in longer ones.
+    every: Positive | None = None
+
+
+class Course(NamedTuple):
+    """A compartment, or a flow in people a day, summed over strata."""
+
+    times: np.ndarray
+    values: np.ndarray
+
+    @property
+    def peak(self) -> float:
+        return float(self.values.max())
+
+    @property
+    def peak_day(self) -> float:
+        return float(self.times[self.values.argmax()])
+
+    @property
+    def turns(self) -> bool:
+        """Whether it rises and falls again within the run."""
+        return bool(self.peak > 1.01 * max(self.values[0], self.values[-1]))
 
 
 def run(study: Study, settings: Settings) -> Outcome:
     model, start = study.model, study.start
     for name in settings.show or ():
         model._members(name)
-    result = je.simulate(model, study.parameters, days=settings.days or study.days, **study.setting)
-    stocks = {name: _summed(result[name]) for name in model.compartments}
-    flows = {name: _summed(result.flows[name]) for name in model.flows}
+    times = _saved_times(study, settings)
+    result = je.simulate(model, study.parameters, times=times, **study.setting)
+    stocks = {name: Course(times, _summed(result[name])) for name in model.compartments}
+    flows = {name: Course(times[1:], _summed(result.flows[name]) / np.diff(times)) for name in model.flows}
+    totals = {name: y.values @ np.diff(times) for name, y in flows.items()}
     fields = {
         "compartments": {
-            name: {"peak": y.max(), "peak_day": y.argmax(), "final": y[-1]} for name, y in stocks.items()
+            name: {"peak": y.peak, "peak_day": y.peak_day, "final": y.values[-1]}
+            for name, y in stocks.items()
         },
         "flows": {
-            name: {"peak": y.max(), "peak_day": y.argmax() + 1, "total": y.sum()} for name, y in flows.items()
+            name: {"peak": y.peak, "peak_day": y.peak_day, "total": totals[name]} for name, y in flows.items()
         },
     }
     stock_rows = [
-        (
-            name,
-            y[0],
-            y.max(),
-            moment(y.argmax(), start) if _has_peak(y) else "",
-            y[-1] * (y[-1] > 1e-9 * y.max()),
-        )
+        (name, y.values[0], y.peak, moment(y.peak_day, start) if y.turns else "", _last(y))
         for name, y in stocks.items()
     ]
-    flow_rows = [(n, y.sum(), y.max(), moment(y.argmax() + 1, start)) for n, y in flows.items() if y.any()]
+    flow_rows = [
+        (name, totals[name], y.peak, moment(y.peak_day, start)) for name, y in flows.items() if y.peak
+    ]
     groups = [[name] for name in settings.show] if settings.show else [*_by_size(stocks), *_by_size(flows)]
     blocks = [
         Heading("The course of the run"),
@@ -55,50 +78,59 @@ def run(study: Study, settings: Settings) -> Outcome:
         Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),
         *fixed_inputs(study),
     ]
-    return Outcome(_verdict(study, stocks, flows), blocks, {"trajectories": result.to_pandas()}, fields)
+    return Outcome(
+        _verdict(study, times, stocks, flows), blocks, {"trajectories": result.to_pandas()}, fields
+    )
+
+
+def _saved_times(study: Study, settings: Settings) -> np.ndarray:
+    days, clock = settings.days or study.days, study.model._clock
+    every = settings.every or max(clock.step if clock else 1, 1)
+    if days / every > _MOST_SAVES:
+        raise InputError(
+            f"The run would save over {_MOST_SAVES:,} times. Lower days, or raise simulate.every."
+        )
+    return np.append(np.arange(0, days * (1 - 1e-12), every), days)
 
 
 def _summed(values: Any) -> np.ndarray:
     return np.asarray(values).reshape(len(values), -1).sum(axis=1)
 
 
-def _has_peak(course: np.ndarray) -> bool:
-    return bool(course.max() > 1.01 * max(course[0], course[-1]))
+def _last(course: Course) -> float:
+    """What is left of an outbreak that is long over reads better as 0 than as 2e-11."""
+    return course.values[-1] if course.values[-1] > 1e-9 * course.peak else 0.0
 
 
-def _by_size(series: dict[str, np.ndarray]) -> list[list[str]]:
+def _by_size(courses: dict[str, Course]) -> list[list[str]]:
     """Groups of names that can share an axis without any lying flat."""
+    peaks = {name: course.peak for name, course in courses.items() if course.peak > 0}
     groups: list[list[str]] = []
-    for name in sorted((name for name in series if series[name].any()), key=lambda name: -series[name].max()):
-        if (
-            not groups
-            or len(groups[-1]) == _MOST_LINES
-            or series[name].max() < series[groups[-1][0]].max() / 12
-        ):
+    for name in sorted(peaks, key=lambda name: -peaks[name]):
+        if not groups or len(groups[-1]) == _MOST_LINES or peaks[name] < peaks[groups[-1][0]] / 12:
             groups.append([])
         groups[-1].append(name)
-    return [[name for name in series if name in group] for group in groups[:_MOST_FIGURES]]
+    return [[name for name in courses if name in group] for group in groups[:_MOST_FIGURES]]
 
 
-def _verdict(study: Study, stocks: dict[str, np.ndarray], flows: dict[str, np.ndarray]) -> Verdict:
-    span, people = (
-        counted(len(next(iter(stocks.values()))) - 1, "day"),
-        number(sum(y[0] for y in stocks.values())),
-    )
-    infections = [flows[name] for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)]
-    headline = f"The model ran for {span}, in a population of {people}."
-    details = []
-    if infections:
-        daily = np.sum(infections, axis=0)
-        headline = f"{number(daily.sum(), 3)} infections in {span}, in a population of {people}."
-        if len(daily) > 1 and daily[-1] == daily.max() > daily[-2]:
-            details.append("Infections are still rising when the run ends.")
-        elif daily.any():
-            when = moment(daily.argmax() + 1, study.start)
-            details.append(f"Infections peak on {when}, at {number(daily.max(), 3)} a day.")
-    details += [
-        f"{name} peaks on {moment(y.argmax(), study.start)}, at {number(y.max(), 3)}."
-        for name, y in stocks.items()
-        if _has_peak(y)
+def _verdict(study: Study, times: np.ndarray, stocks: dict[str, Course], flows: dict[str, Course]) -> Verdict:
+    def peaks(course: Course) -> str:
+        return f"on {moment(course.peak_day, study.start)}, at {number(course.peak, 3)}"
+
+    people = sum(y.values[0] for y in stocks.values())
+    setting = f"{counted(int(times[-1]), 'day')}, in a population of {number(people)}"
+    details = [f"{name} peaks {peaks(y)}." for name, y in stocks.items() if y.turns][:5]
+    infections = [
+        flows[name].values for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)
     ]
-    return Verdict(headline, details[:6])
+    if not infections:
+        return Verdict(f"The model ran for {setting}.", details)
+    daily = Course(times[1:], np.sum(infections, axis=0))
+    if not daily.peak:
+        return Verdict(
+            f"Nobody is infected in {setting}.", ["Check the first cases under [initial]."], "caution"
+        )
+    rising = len(times) > 2 and daily.peak_day == times[-1]
+    trend = "are still rising when the run ends" if rising else f"peak {peaks(daily)} a day"
+    total = number(daily.values @ np.diff(times), 3)
+    return Verdict(f"{total} infections in {setting}.", [f"Infections {trend}.", *details])
