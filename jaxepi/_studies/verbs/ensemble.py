@@ -1,0 +1,137 @@
+"""`jaxepi ensemble`: many runs with whole people and chance."""
+
+import math
+from typing import Any, Literal
+
+import numpy as np
+
+import jaxepi as je
+from jaxepi._engines import status
+from jaxepi._errors import SolverError
+from jaxepi._model.infected import infected_part
+from jaxepi._reports import Block, Figure, Heading, Table, Verdict, counted, number
+from jaxepi._studies.graphs import Graph
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.schema import Count, Names, Positive
+from jaxepi._studies.sections import fixed_inputs
+from jaxepi._studies.study import Extensible, Study
+
+_MOST_FIGURES = 6
+_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+class Settings(Extensible):
+    engine: Literal["exact", "binomial", "network", "agents"] | None = None
+    runs: Count = 1000
+    step: Positive | None = None
+    graph: Graph | None = None
+    max_events: Positive | None = None
+    # An outbreak that ends with fewer cases has died out early. By default, the square root of the population.
+    below: Positive | None = None
+    show: Names | None = None
+
+
+def run(study: Study, settings: Settings) -> Outcome:
+    import pandas as pd
+
+    from jaxepi import plot
+
+    model, infected = study.model, infected_part(study.model)
+    names = (
+        settings.show
+        or [*(infected.compartments or model.compartments), *infected.transmissions][:_MOST_FIGURES]
+    )
+    if study.agents and not settings.show:
+        names = ["infected", "carrier", "infections", "deaths"]
+    for name in names:
+        model._members(name)
+    runs = _compute(study, settings)
+    every = list(dict.fromkeys([*model.compartments, *model.flows, *names]))
+    bands = pd.concat({name: runs.quantiles(name, _LEVELS).to_pandas().T for name in every}, names=["name"])
+    each_run = pd.DataFrame({"ok": runs.ok} | _by_run(runs)).rename_axis("run")
+    summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975]).T
+    summary = summary.set_axis(["median", "2.5%", "97.5%"], axis=1).rename_axis("over the runs")
+    blocks: list[Block] = [
+        Heading("The course of the runs"),
+        *(Figure(runs.plot(name), f"{name}: the median, two bands and a few runs.") for name in names),
+        Heading("How they end"),
+        *(
+            [Figure(plot.final_size(runs), "The distribution of final size.")]
+            if infected.compartments
+            else []
+        ),
+        Table.of(summary[summary["97.5%"] > 0], "People.", echo=True),
+        *fixed_inputs(study),
+    ]
+    tables = {
+        "quantiles": bands.rename(columns=lambda level: f"{100 * level:g}%"),
+        "runs": each_run.reset_index(),
+    }
+    if study.agents:
+        ledger = {name: np.append(np.nan, counts[0]) for name, counts in runs.flows.items()}
+        tables["ledger"] = pd.DataFrame({name: runs[name][0] for name in model.compartments} | ledger)
+        tables["ledger"].insert(0, "step", runs.times.astype(int))
+    verdict, fields = _verdict(runs, settings.below)
+    return Outcome(verdict, blocks, tables, {"engine": runs.engine, "runs": settings.runs} | fields)
+
+
+def _compute(study: Study, settings: Settings) -> Any:
+    graph = settings.graph
+    runs = je.ensemble(
+        study.agents or study.model,
+        study.parameters,
+        days=settings.days or study.days,
+        seed=study.seed,
+        cluster=study.cluster,
+        graph=graph.build(study) if graph else None,
+        per_edge=bool(graph and graph.per_edge),
+        **settings.given("engine", "runs", "step", "max_events"),
+        **{key: value for key, value in study.setting.items() if key != "rtol"},
+    )
+    if not runs.ok.any():
+        raise SolverError(status.describe_failures(np.bincount(runs.status)))
+    return runs
+
+
+def _by_run(runs: Any) -> dict[str, np.ndarray]:
+    model = runs.model
+    columns = {"final size": runs.final_size()} if infected_part(model).compartments else {}
+    columns |= {f"peak of {name}": runs._summed(name).max(-1) for name in infected_part(model).compartments}
+    columns |= {f"{name} at the end": runs._summed(name)[:, -1] for name in model.compartments}
+    return columns | {f"{name} in all": runs._summed(name).sum(-1) for name in model.flows}
+
+
+def _verdict(runs: Any, below: float | None) -> tuple[Verdict, dict[str, Any]]:
+    from scipy import stats
+
+    good = int(runs.ok.sum())
+    made = f"{counted(good, 'run')} of the {runs.engine} engine"
+    failed = (
+        []
+        if runs.ok.all()
+        else [f"{np.sum(~runs.ok):,} more failed and are left out, which may bias all of this."]
+    )
+    if not infected_part(runs.model).compartments:
+        return Verdict(f"{made}.", failed, "caution" if failed else "neutral"), {}
+    sizes = runs.final_size()[runs.ok]
+    if below is None:
+        people = runs._summed(*runs.model.compartments)[runs.ok, 0].max()
+        below = float(runs._infected()[runs.ok, 0].max() + math.ceil(math.sqrt(people)))
+    early, ended = runs.extinction(below), runs.extinction()
+    low, high = stats.binomtest(round(early * good), good).proportion_ci(method="wilson")
+    details = [f"The 95% interval of that chance is {low:.1%} to {high:.1%}."]
+    if (large := sizes[sizes >= below]).size:
+        least, median, most = (number(round(x), 3) for x in np.quantile(large, [0.025, 0.5, 0.975]))
+        details.append(
+            f"Larger outbreaks have a median of {median} cases; 95% of them have {least} to {most}."
+        )
+    if ended < 1:
+        details.append(
+            f"In {1 - ended:.1%} of runs somebody is still infected at the end, so cases may follow."
+        )
+    headline = f"Infection dies out with fewer than {number(below)} cases in {early:.1%} of {made}."
+    fields = {
+        "extinction": {"early": early, "interval": [low, high], "below": below, "by_the_end": ended},
+        "final_size": {"mean": sizes.mean(), "levels": _LEVELS, "quantiles": np.quantile(sizes, _LEVELS)},
+    }
+    return Verdict(headline, details + failed, "caution" if failed else "neutral"), fields
