@@ -111,20 +111,27 @@ class Sources:
         self.places[name] = place
         self.overridden.add(name)
 
-    def read(self, column: Column) -> "pd.Series":
-        """The file's own numbers."""
-        from jaxepi._data import DataFile, read_series
+    def file(self, name: str) -> Any:
+        """A source as a `DataFile`, which then counts as used."""
+        from jaxepi._data import DataFile
 
-        name = column.data or self.main
         if name not in self.declared:
             raise unknown_name("source", name, self.declared, "[data]")
         if not (place := self.places[name]):
             raise InputError("The study needs a data file. Name it as `source` under [data], or with --data.")
         if name not in self._files:
             self._files[name] = DataFile(place)
+        return self._files[name]
+
+    def read(self, column: Column) -> "pd.Series":
+        """The file's own numbers."""
+        from jaxepi._data import read_series
+
+        name = column.data or self.main
+        file = self.file(name)
         shared, own = self.declared[name].options, column.options
         where = {"where": shared.get("where", {}) | own["where"]} if "where" in own else {}
-        return read_series(self._files[name], column.column, **shared | own | where)
+        return read_series(file, column.column, **shared | own | where)
 
     def used(self) -> dict[str, dict[str, str]]:
         """Each source that was read: where from, its hash and its credit."""
