@@ -92,3 +92,20 @@ def optimize(
 ) -> None:
     """Find the best schedule for an intervention."""
     carry_out("optimize", study, out, data, seed, fitted=fitted)
+
+
+@verb
+def ensemble(
+    study: StudyFile,
+    /,
+    *,
+    data: Data = (),
+    out: Out = None,
+    seed: Seed = None,
+    fitted: Fitted = None,
+    engine: Annotated[str | None, Parameter(help="exact, binomial, network or agents.")] = None,
+    runs: Annotated[int | None, Parameter(help="A number of runs in place of the study's.")] = None,
+    cluster: Cluster = None,
+) -> None:
+    """Run the model many times, with whole people and chance."""
+    carry_out("ensemble", study, out, data, seed, fitted=fitted, cluster=cluster, engine=engine, runs=runs)
