@@ -85,13 +85,15 @@ def pose(
     by_name = dict(zip(observe, reports, strict=True))
     guesses = {name: getattr(by_name[series], field) for name, (series, field) in own.items()}
     program = Program(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
-    return Problem(
+    problem = Problem(
         setting,
         Objective(program, box, tuple(channels), beliefs),
         Arguments(setting.inputs, setting.grid, limits, tuple(targets), tuple(reports), strengths),
         box.encode(current_values(setting, spans) | guesses, limits),
         tuple(notes),
     )
+    problem.observe, problem.parameters = dict(observe), None if parameters is None else dict(parameters)
+    return problem
 
 
 def _in_days(unknowns: Any, parameters: Any, start: datetime.date | None) -> Any:

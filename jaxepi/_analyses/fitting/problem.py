@@ -51,7 +51,11 @@ class Problem:
     Attributes:
         guess: The point of the caller's own values.
         notes: What was done to the data, in sentences.
+        observe, parameters: As the caller gave them, for a forecast to carry on from.
     """
+
+    observe: Mapping[str, Any]
+    parameters: Mapping[str, Any] | None
 
     def __init__(
         self,
