@@ -8,6 +8,12 @@ from ._analyses.ensemble.result import Ensemble as Ensemble
 from ._analyses.fitting.fit import fit as fit
 from ._analyses.fitting.observed import Observed as Observed
 from ._analyses.fitting.result import Fit as Fit
+from ._analyses.forecasting.backtest import backtest as backtest
+from ._analyses.forecasting.compare import Comparison as Comparison
+from ._analyses.forecasting.compare import compare as compare
+from ._analyses.forecasting.forecast import forecast as forecast
+from ._analyses.forecasting.results import Backtest as Backtest
+from ._analyses.forecasting.results import Forecast as Forecast
 from ._analyses.sensitivity.derivatives import dgsm as dgsm
 from ._analyses.sensitivity.derivatives import elasticities as elasticities
 from ._analyses.sensitivity.screening import morris as morris

@@ -109,3 +109,38 @@ def ensemble(
 ) -> None:
     """Run the model many times, with whole people and chance."""
     carry_out("ensemble", study, out, data, seed, fitted=fitted, cluster=cluster, engine=engine, runs=runs)
+
+
+Against = Annotated[
+    tuple[Path, ...],
+    Parameter(
+        help="Another study, whose model is compared with this one's. May be repeated.", show_default=False
+    ),
+]
+
+
+def _absolute(studies: tuple[Path, ...]) -> list[str] | None:
+    return [str(each.absolute()) for each in studies] or None
+
+
+@verb
+def forecast(
+    study: StudyFile, /, *, data: Data = (), out: Out = None, seed: Seed = None, against: Against = ()
+) -> None:
+    """Forecast what will be reported, under scenarios."""
+    carry_out("forecast", study, out, data, seed, against=_absolute(against))
+
+
+@verb
+def backtest(
+    study: StudyFile,
+    /,
+    *,
+    data: Data = (),
+    out: Out = None,
+    seed: Seed = None,
+    against: Against = (),
+    cluster: Cluster = None,
+) -> None:
+    """Forecast from past origins, and score the forecasts beside baselines."""
+    carry_out("backtest", study, out, data, seed, against=_absolute(against), cluster=cluster)

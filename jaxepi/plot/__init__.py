@@ -5,9 +5,22 @@ A figure shows itself in a notebook. Elsewhere, save it with `figure.savefig("na
 
 from jaxepi.plot._ensemble import ensemble, final_size
 from jaxepi.plot._fit import fit
+from jaxepi.plot._forecast import backtest, comparison, forecast
 from jaxepi.plot._policy import policy
 from jaxepi.plot._run import run
 from jaxepi.plot._sensitivity import sensitivity, threshold
 from jaxepi.plot._sweep import sweep
 
-__all__ = ["ensemble", "final_size", "fit", "policy", "run", "sensitivity", "sweep", "threshold"]
+__all__ = [
+    "backtest",
+    "comparison",
+    "ensemble",
+    "final_size",
+    "fit",
+    "forecast",
+    "policy",
+    "run",
+    "sensitivity",
+    "sweep",
+    "threshold",
+]

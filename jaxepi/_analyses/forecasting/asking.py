@@ -1,0 +1,117 @@
+"""What `forecast` and `backtest` share: from their arguments to the draws of each origin."""
+
+import datetime
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi._analyses.fitting.alignment import read_window
+from jaxepi._analyses.fitting.observed import Observed
+from jaxepi._analyses.forecasting.drifting import pose_drifting, track_all
+from jaxepi._analyses.forecasting.futures import Drawn
+from jaxepi._analyses.forecasting.question import Question, Terms
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._model.calendar import as_date, describe_day, is_dated, is_series, series_days
+from jaxepi._model.model import Model, require_model
+from jaxepi._model.numbers import as_count
+
+_LEAST_WINDOW, _LEAST_DRAWS = 7, 20
+_ANY_DATE = datetime.date(2000, 1, 1)
+
+
+class Answer(NamedTuple):
+    """The draws of each origin, and the question of the last."""
+
+    question: Question
+    drawn: list[Drawn]
+
+
+def start_of(observe: Any, start: Any, window: Any) -> datetime.date | None:
+    """The date of time 0. A moving window needs none to be given: it is then the eve of the data."""
+    if start is not None:
+        return as_date(start, "start")
+    given = observe.items() if isinstance(observe, Mapping) and window is not None else ()
+    firsts = [
+        series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if each.covers == "week" else 1)
+        for name, each in given
+        if isinstance(each, Observed) and is_series(each.data) and is_dated(each.data)
+    ]
+    return _ANY_DATE + datetime.timedelta(min(firsts)) if firsts else None
+
+
+def read_terms(
+    observe: Any,
+    parameters: Any,
+    start: datetime.date | None,
+    *,
+    horizon: Any,
+    window: Any,
+    draws: Any,
+    seed: Any,
+    scenarios: Any = None,
+    end: Any = None,
+    days: Any = None,
+    hold_schedules: bool = False,
+) -> Terms:
+    """Terms whose last origin is `end` or `days`, or else the last day of the data."""
+    rows, times = read_window(observe, start, end, days)
+    given = parameters.items() if isinstance(parameters, Mapping) else ()
+    held = [name for name, value in given if hold_schedules or is_series(value)]
+    return Terms(
+        observe,
+        rows,
+        scenarios,
+        held,
+        as_count(horizon, "horizon"),
+        None if window is None else as_count(window, "window", _LEAST_WINDOW),
+        int(times[-1]),
+        as_count(draws, "draws", _LEAST_DRAWS),
+        as_count(seed, "seed", 0),
+    )
+
+
+def is_tracked(terms: Terms, drift: Any, damping: Any, fitting: dict[str, Any], volatility: Any) -> bool:
+    """Whether the model is tracked through the data, rather than fitted as `fit` does it."""
+    tracked = bool(drift) or terms.window is not None or damping is not None
+    if tracked and (fitting["roughness"] or volatility):
+        raise InputError(
+            "roughness and volatility belong to a plain fit. With drift or a window, leave them out and "
+            "name the parameters that change in drift=."
+        )
+    if not tracked and not fitting["unknowns"]:
+        raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
+    return tracked
+
+
+def tracked_answer(
+    model: Model,
+    parameters: Any,
+    terms: Terms,
+    origins: Sequence[int],
+    progress: bool | None,
+    cluster: str | None,
+    *,
+    roughness: None,
+    **arguments: Any,
+) -> Answer:
+    require_model(model)
+    question, assumed = pose_drifting(model, parameters, terms, **arguments)
+    return Answer(question, track_all(question, assumed, origins, progress, cluster))
+
+
+def doubts(answer: Answer, origins: Sequence[int]) -> list[str]:
+    """What went wrong at some origins, in sentences. Each is given as a warning too."""
+    start, found = answer.question.setting.start, []
+    troubles = {
+        "The fit did not settle": [not each.converged for each in answer.drawn],
+        "Some draws could not be run, and were left out": [each.failed > 0 for each in answer.drawn],
+    }
+    for trouble, happened in troubles.items():
+        if any(happened):
+            first = describe_day(origins[int(np.argmax(happened))], start)
+            where = f", at {sum(happened)} of the {len(origins)} origins, first at {first}"
+            found.append(f"{trouble}{where * (len(origins) > 1)}.")
+            warnings.warn(found[-1], JaxepiWarning, stacklevel=3)
+    return found

@@ -1,0 +1,147 @@
+"""Forecasts that continue a plain fit, with the noise models and priors that it was given."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxepi._analyses.fitting.batch import Batch
+from jaxepi._analyses.fitting.posing import first_points, pose
+from jaxepi._analyses.fitting.problem import Problem, Rung
+from jaxepi._analyses.fitting.result import Fit
+from jaxepi._analyses.forecasting.asking import Answer
+from jaxepi._analyses.forecasting.futures import Drawn, run_scenarios
+from jaxepi._analyses.forecasting.known import Span, held_schedules, inputs_at, scale_at
+from jaxepi._analyses.forecasting.paths import Row
+from jaxepi._analyses.forecasting.question import Question, Terms, read_drift
+from jaxepi._batching.blocks import local_devices
+from jaxepi._errors import InputError
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import as_floats, brief
+from jaxepi._model.parameter import require_within
+
+
+def continue_fit(fit: Fit, terms: Terms, volatility: Any) -> Answer:
+    question, drawn = _draw(fit._problem, fit._point, fit._outcome.rung, terms, terms.last, volatility)
+    return Answer(question, [drawn._replace(converged=fit.converged)])
+
+
+def refit_all(
+    model: Model,
+    parameters: Mapping[str, Any] | None,
+    terms: Terms,
+    origins: Sequence[int],
+    volatility: Any,
+    starts: int,
+    progress: bool | None,
+    cluster: str | None,
+    arguments: Mapping[str, Any],
+) -> Answer:
+    """Fit the data up to each origin, all in one batch, and continue each fit."""
+    problems = [_posed_at(model, parameters, terms, origin, arguments) for origin in origins]
+    _read_volatility(volatility)
+    batch = Batch(problems[-1], [problem.arguments for problem in problems])
+    points = np.array([first_points(problem, starts, terms.seed) for problem in problems])
+    minima, rung = batch.search(points, progress, cluster)
+    drawn = []
+    for number, (origin, problem) in enumerate(zip(origins, problems, strict=True)):
+        question, each = _draw(problem, minima.points[number, 0], rung, terms, origin, volatility)
+        drawn.append(each._replace(converged=bool(minima.converged[number, 0])))
+    return Answer(question, drawn)
+
+
+def _posed_at(
+    model: Model, parameters: Any, terms: Terms, origin: int, arguments: Mapping[str, Any]
+) -> Problem:
+    """The fit of what was known at `origin`, on runs that last to the latest origin."""
+    import pandas as pd
+
+    start, observe = arguments["start"], {}
+    for name, observed in terms.observe.items():
+        days, values = terms.rows[name]
+        scale = scale_at(name, observed.scale, Span(0, origin, terms.horizon, terms.last), start)
+        observe[name] = replace(observed, data=pd.Series(values, days)[days <= origin], scale=scale)
+    problem = pose(model, parameters, observe=observe, days=terms.last, **arguments)
+    held = held_schedules(terms.held, problem.setting)
+    inputs = inputs_at(problem.arguments.inputs, held, origin, start)
+    problem.arguments = problem.arguments._replace(inputs=inputs)
+    return problem
+
+
+def _read_volatility(volatility: Any) -> dict[str, float]:
+    if volatility is not None and not isinstance(volatility, Mapping):
+        raise InputError(
+            f"volatility must map parameters to numbers, as in {{'beta': 0.03}}, not {brief(volatility)}."
+        )
+    found = {}
+    for name, value in (volatility or {}).items():
+        what = f"The volatility of {name!r}"
+        spread = as_floats(value, what)
+        if spread.ndim:
+            raise InputError(f"{what} must be one number, but it is {brief(value)}.")
+        require_within(spread, (0, 1), what)
+        found[name] = float(spread)
+    return found
+
+
+def _walks(
+    problem: Problem, point: np.ndarray, origin: int, volatility: Any
+) -> dict[str, tuple[float, float]]:
+    """For each parameter that walks at random in the future, its daily spread and the day it sets out."""
+    walks = {}
+    for address in problem.setting.addresses:
+        if address.part == "values" and not address.index:
+            curve = problem.inputs_at(point).parameters[address.key]
+            # A step's first value has no time of its own.
+            times, values = (
+                curve.times,
+                curve.values[-len(curve.times) :].reshape(len(curve.times), -1).mean(1),
+            )
+            known = (times <= origin) & (values > 0)
+            if known.sum() > 2 and (gaps := np.diff(times[known])).all():
+                spread = np.sqrt(np.mean(np.diff(np.log(values[known])) ** 2 / gaps))
+                walks[address.key] = float(spread), float(max(origin, times[-1]))
+    walks |= {name: (spread, origin) for name, spread in _read_volatility(volatility).items()}
+    return {name: walk for name, walk in walks.items() if walk[0]}
+
+
+def _draw(
+    problem: Problem, point: np.ndarray, rung: Rung, terms: Terms, origin: int, volatility: Any
+) -> tuple[Question, Drawn]:
+    random, walks = np.random.default_rng(terms.seed), _walks(problem, point, origin, volatility)
+    groups = read_drift(list(walks), problem.setting)
+    question = Question(
+        problem.setting, problem.box, problem.limits, problem.arguments.reports, groups, terms
+    )
+    points, deviation, predicted = _uncertain(problem, point, rung, terms.draws, terms.seed)
+    span, outlooks = question.span(origin), question.outlooks(origin)
+    shocks = np.zeros((len(points), len(walks), span.end))
+    for number, (spread, first) in enumerate(walks.values()):
+        days = np.arange(int(first), origin + terms.horizon)
+        shocks[:, number, days] = spread * random.normal(size=(len(points), len(days)))
+    # The best point runs first, for the fitted curve.
+    rows = Row(
+        np.vstack([point, points]),
+        np.zeros((len(points) + 1, 0)),
+        np.pad(shocks.cumsum(2), [(1, 0), (0, 0), (0, 0)]),
+    )
+    courses, sound = run_scenarios(question, origin, rows, outlooks, local_devices()[0])
+    found = problem.values_at(rows.point[sound][1:])
+    reports = problem.reports_at(found, deviation)
+    ends = np.cumsum([each.weights.shape[1] for each in outlooks.values()])
+    values, fitted = {}, {}
+    for channel, report, course in zip(
+        question.paths.channels, reports, np.split(courses, ends[:-1], -1), strict=True
+    ):
+        outlook, seed = outlooks[channel.name], random.integers(2**63)
+        known, ahead = np.split(course @ outlook.weights.T, [len(outlook.data)], axis=-1)
+        if report.dispersion is not None:
+            report = report._replace(dispersion=np.reshape(report.dispersion, (-1, 1)))
+        noisy = [channel.draw(np.random.default_rng(seed), means, report) for means in ahead[:, 1:]]
+        values[channel.name], fitted[channel.name] = outlook.reported(np.array(noisy)), known[0, 0]
+    return question, Drawn(outlooks, values, fitted, 1 - sound.mean(), True)
+
+
+def _uncertain(problem: Problem, point: np.ndarray, rung: Rung, count: int, seed: int) -> Any:
+    raise NotImplementedError

@@ -1,0 +1,54 @@
+"""Scores of quantile forecasts. The quantiles lie along the last axis, at `LEVELS`."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+REFERENCE = "last value"
+
+# The 23 levels that forecast hubs ask for: a median and 11 central intervals.
+LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+
+
+def at_level(quantiles: np.ndarray, level: float) -> np.ndarray:
+    return quantiles[..., np.argmin(abs(LEVELS - level))]
+
+
+def interval(quantiles: np.ndarray, percent: float) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of a central interval."""
+    return at_level(quantiles, 0.5 - percent / 200), at_level(quantiles, 0.5 + percent / 200)
+
+
+def weighted_interval_score(quantiles: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The score of Bracher et al. (2021), which equals twice the mean pinball loss over the levels."""
+    excess = quantiles - truth[..., None]
+    return 2 * np.mean(((excess > 0) - LEVELS) * excess, axis=-1)
+
+
+def score_each(quantiles: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
+    """Every score of every forecast: NaN where the truth is blank, or is no base for a percentage."""
+    error = abs(at_level(quantiles, 0.5) - truth)
+    scores = {
+        "wis": weighted_interval_score(quantiles, truth),
+        "absolute_error": error,
+        "percentage_error": 100 * error / np.where(truth > 0, truth, np.nan),
+    }
+    for percent in (50, 90):
+        low, high = interval(quantiles, percent)
+        covered = (low <= truth) & (truth <= high)
+        scores[f"coverage_{percent}"] = np.where(np.isnan(error), np.nan, 100.0 * covered)
+    return scores
+
+
+def summarised(errors: "pd.DataFrame", forecasters: list[str]) -> "pd.DataFrame":
+    """The mean scores of each target and forecaster, from the scores of single forecasts."""
+    groups = errors.drop(columns=["horizon", "observed"]).groupby(["target", "forecaster"], sort=False)
+    scores = groups.mean()
+    scores["relative_wis"] = scores["wis"].div(
+        scores["wis"].xs(REFERENCE, level="forecaster"), level="target"
+    )
+    scores["forecasts"] = groups["wis"].count()
+    return scores.loc[[(target, each) for target in errors.index.unique("target") for each in forecasters]]

@@ -1,0 +1,112 @@
+"""What `[forecast]` and `[backtest]` share. Each takes what it leaves out from the other, then from `[fit]`."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+
+from jaxepi._errors import InputError
+from jaxepi._studies.observations import Observation
+from jaxepi._studies.schema import Count, Names, Positive, Ranges, Section
+from jaxepi._studies.study import Study
+from jaxepi._studies.verbs import fit
+
+_FROM_FIT = ("unknowns", "observe", "constraints", "priors", "roughness", "starts")
+_PASSED = (
+    "horizon",
+    "unknowns",
+    "drift",
+    "damping",
+    "window",
+    "volatility",
+    "constraints",
+    "draws",
+    "starts",
+)
+
+
+class Forecasting(Section):
+    horizon: Count | None = None
+    observe: Annotated[dict[str, Observation], pydantic.Field(min_length=1)] | None = None
+    unknowns: Ranges | None = None
+    constraints: list[str] | None = None
+    drift: Any = None
+    damping: Positive | None = None
+    window: Count | None = None
+    volatility: dict[str, float] | None = None
+    draws: Count | None = None
+    starts: Count | None = None
+    location: str | None = None
+    # Other studies, whose models are compared with this one's.
+    against: Names | None = None
+
+
+def inherited(study: Study, verb: str) -> dict[str, Any]:
+    """The keys that are given in this verb's table, or else in that of the other."""
+    found: dict[str, Any] = {}
+    for table in sorted(("forecast", "backtest"), key=verb.__eq__):
+        if table in study._sections:
+            keys = [key for key in Forecasting.model_fields if key != "against" or table == verb]
+            found |= study.section(table).given(*keys)
+    return found
+
+
+def arguments(study: Study, verb: str) -> dict[str, Any]:
+    """The keywords that `jaxepi.forecast` and `jaxepi.backtest` share, with the data read."""
+    given, found = inherited(study, verb), {}
+    if "fit" in study._sections:
+        fitting = fit.arguments(study, study.section("fit"))
+        # Drift takes the place of a fit's own unknowns, which are often curves on fixed dates.
+        keys = ("observe",) if "unknowns" in given or "drift" in given else _FROM_FIT
+        found = {key: fitting[key] for key in keys if fitting.get(key) is not None}
+    if "observe" in given:
+        found["observe"] = {name: each.observed(study, name) for name, each in given["observe"].items()}
+    if "observe" not in found:
+        raise InputError(
+            f"{study.path}: Say what to forecast, in a table [{verb}.observe.NAME] or [fit.observe.NAME]."
+        )
+    found |= {key: given[key] for key in _PASSED if key in given}
+    return {"parameters": study.parameters, "seed": study.seed, **found, **study.setting}
+
+
+def location(study: Study, verb: str) -> str:
+    """What the study calls its place, or else the name of its data file."""
+    return (
+        inherited(study, verb).get("location")
+        or Path(str(study.sources.places[study.sources.main] or "all")).stem
+    )
+
+
+def rivals(study: Study, verb: str, result: Any, run: Callable[[Study], Any]) -> dict[str, Any]:
+    """This study's result and those of the studies that it is set against, by the names of their files."""
+    results = {study.path.stem: result}
+    for other in _others(study, verb):
+        if other.path.stem in results:
+            raise InputError(f"{verb}.against: two of the studies are named {other.path.stem}. Rename one.")
+        try:
+            results[other.path.stem] = run(other)
+        except InputError as error:
+            raise InputError(f"In {other.path}: {error}") from None
+    return results
+
+
+def _others(study: Study, verb: str) -> Iterator[Study]:
+    sources = study.sources
+    for name in inherited(study, verb).get("against", ()):
+        other = Study(study.folder / name, seed=study.seed)
+        # The same data must stand in for a source of the same name.
+        other.sources.places |= {
+            key: at for key, at in sources.places.items() if at and key in other.sources.places
+        }
+        yield other
+
+
+def varied(arguments: dict[str, Any]) -> list[str]:
+    """The inputs that a forecast does not take as given."""
+    drift = arguments.get("drift", ())
+    groups = [
+        [each] if isinstance(each, str) else each for each in ([drift] if isinstance(drift, str) else drift)
+    ]
+    opening = [f"initial.{name}" for name in arguments["initial"]] if "window" in arguments else []
+    return [*arguments.get("unknowns", ()), *(name for group in groups for name in group), *opening]

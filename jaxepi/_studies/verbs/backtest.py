@@ -1,0 +1,126 @@
+"""`jaxepi backtest`: forecasts from past origins, scored beside baselines."""
+
+import datetime
+from typing import Any
+
+import pydantic
+
+import jaxepi as je
+from jaxepi._errors import InputError
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.schema import Count, Date, Section, checked, is_number
+from jaxepi._studies.sections import fixed_inputs
+from jaxepi._studies.study import Study
+from jaxepi._studies.verbs import _forecasting as shared
+
+_COLUMNS = {
+    "wis": "interval score",
+    "relative_wis": "over last value",
+    "percentage_error": "error (%)",
+    "coverage_50": "in 50% interval",
+    "coverage_90": "in 90% interval",
+}
+_CAPTIONS = {
+    "fans": "Reports of {}, and the forecasts from some of the origins.",
+    "horizons": "The mean score of each forecaster on {}.",
+    "calibration": "How often {} fell below each quantile. A curve flatter than the diagonal means too narrow.",
+}
+
+
+class Dates(Section):
+    first: Date
+    last: Date
+    every: Count = 1
+
+
+class Days(Section):
+    first: Count
+    last: Count
+    every: Count = 1
+
+
+def _listed(origins: Any) -> list[Any]:
+    if not isinstance(origins, dict):
+        return origins if isinstance(origins, list) else [origins]
+    span: Any = checked(Days if is_number(origins.get("first")) else Dates, origins)
+    if span.last < span.first:
+        raise InputError(f"The last origin, {span.last}, comes before the first, {span.first}.")
+    day: Any = 1 if isinstance(span, Days) else datetime.timedelta(1)
+    return [span.first + step * day for step in range(0, (span.last - span.first) // day + 1, span.every)]
+
+
+class Settings(shared.Forecasting):
+    origins: Any
+
+    @pydantic.field_validator("origins")
+    @classmethod
+    def _span_or_list(cls, origins: Any) -> Any:
+        _listed(origins)
+        return origins
+
+
+def run(study: Study, settings: Settings) -> Outcome:
+    import pandas as pd
+
+    from jaxepi._analyses.forecasting.baselines import CURVES
+    from jaxepi.plot._forecast import backtest_views
+
+    arguments = shared.arguments(study, "backtest")
+    common = {"origins": _listed(settings.origins), "cluster": study.cluster}
+    common |= {key: arguments[key] for key in {"horizon"} & arguments.keys()}
+    result = je.backtest(study.model, **arguments | common)
+    place = shared.location(study, "backtest")
+    baselines = pd.concat(
+        {name: result.to_hubverse(place, name) for name in CURVES}, names=["model_id", None]
+    )
+    tables = {
+        "forecasts": result.to_hubverse(place),
+        "baselines": baselines.droplevel(1),
+        "scores": result.scores,
+        "errors": result.errors,
+    }
+    blocks: list[Block] = [Heading("Scores"), _scores(result.scores)]
+    for name in result.observed:
+        blocks += [
+            Figure(backtest_views(result, (name,), (view,)), text.format(name))
+            for view, text in _CAPTIONS.items()
+        ]
+    details = list(result.verdict[1:])
+    if settings.against:
+        results = shared.rivals(
+            study,
+            "backtest",
+            result,
+            lambda other: je.backtest(other.model, **shared.arguments(other, "backtest") | common),
+        )
+        ranked = je.compare(results)
+        details += ranked.verdict
+        tables["comparison"] = ranked.table
+        tables |= {f"forecasts_{name}": each.to_hubverse(place) for name, each in list(results.items())[1:]}
+        blocks += [Heading("Beside other models"), _scores(ranked.table)]
+        for name in ranked.table.index.unique("target"):
+            blocks.append(Figure(ranked.plot(name), f"The mean score of each model on {name}."))
+    origins = result.quantiles.index.unique("origin").astype(str)
+    blocks += [
+        Text(
+            f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}. No forecast read anything dated after its own."
+        ),
+        *fixed_inputs(study, shared.varied(arguments)),
+    ]
+    scores = {name: result.scores.loc[name].to_dict("index") for name in result.observed}
+    verdict = Verdict(result.verdict[0], details, _tone(result.scores))
+    return Outcome(verdict, blocks, tables, {"origins": len(origins), "scores": scores})
+
+
+def _scores(scores: Any) -> Table:
+    caption = "Means over all origins and horizons. The weighted interval score is in the data's units; lower is better."
+    return Table.of(scores[list(_COLUMNS)].rename(columns=_COLUMNS), caption, echo=True)
+
+
+def _tone(scores: Any) -> Any:
+    from jaxepi._analyses.forecasting.wording import SOUND_COVERAGE
+
+    own = scores.xs("model", level="forecaster")
+    best = (own["wis"] <= scores["wis"].groupby("target", sort=False).min()).all()
+    return "good" if best and own["coverage_90"].between(*SOUND_COVERAGE).all() else "caution"
