@@ -1,6 +1,6 @@
 """The list of commands."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import cyclopts
 
@@ -18,10 +18,10 @@ def dispatch(arguments: Sequence[str]) -> None:
         result_action="return_value",
     )
     first = cyclopts.Group("Get started", sort_key=0)
-    for place, helper in enumerate((starting.demo, starting.init, models.models, data.data)):
+    helpers: list[Callable[..., None]] = [starting.demo, starting.init, models.models, data.data]
+    for place, helper in enumerate(helpers):
         app.command(helper, group=first, sort_key=place)
-    for flag in ("--help", "--version"):
-        app[flag].group = cyclopts.Group("Options", sort_key=2) if flag == "--help" else app["--help"].group
+    app["--help"].group = app["--version"].group = cyclopts.Group("Options", sort_key=2)
     studies = cyclopts.Group("Carry out a study", sort_key=1)
     for place, verb in enumerate(verbs.VERBS):
         app.command(verb, group=studies, sort_key=place)

@@ -16,7 +16,7 @@ from jaxepi._model.model import Model
 def catalogue() -> dict[str, Model]:
     from jaxepi import models
 
-    every = {name: getattr(models, name) for name in models.__all__}
+    every = {name: getattr(models, name) for name in dir(models)}
     return {name: each for name, each in every.items() if isinstance(each, Model)}
 
 
@@ -33,7 +33,7 @@ def find_model(name: str, folder: Path) -> Model:
         from jaxepi import models
 
         # The catalogue builds each model on first use, so the others are looked at only for the message.
-        if name in models.__all__ and isinstance(model := getattr(models, name), Model):
+        if name in dir(models) and isinstance(model := getattr(models, name), Model):
             return model
         error = unknown_name("model", name, catalogue())
         raise InputError(f'{error} Name a model of your own as "file.py:name".')

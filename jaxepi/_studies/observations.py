@@ -9,6 +9,7 @@ import pydantic
 import jaxepi as je
 from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._model.labels import select
+from jaxepi._model.views import total
 from jaxepi._studies.models import find_function
 from jaxepi._studies.schema import Names, checked
 from jaxepi._studies.sources import Column
@@ -64,7 +65,7 @@ class Observation(Column):
         strata = select(model, self.stratum) if self.stratum else ()
 
         def summed(run: Any) -> Any:
-            values = sum((run.flows if kind == "flow" else run)[part][:, *strata] for part in parts)
+            values = total((run.flows if kind == "flow" else run)[part][:, *strata] for part in parts)
             return values.reshape(len(values), -1).sum(axis=1)
 
         return {"function": summed}

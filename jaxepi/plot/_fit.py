@@ -34,7 +34,8 @@ def fit(fit: "Fit", *names: str) -> Figure:
 def _series(axes: Axes, fit: "Fit", name: str) -> None:
     series = fit.series[name]
     where = time_axis(axes, series.times, fit.start)
-    axes.plot(where, series.data, "o", color=INK, markersize=3, markeredgewidth=0, alpha=0.7, label="data")
+    size = 5 if len(where) <= 40 else 3.2
+    axes.plot(where, series.data, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
     axes.plot(where, series.predicted, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model")
     axes.set(title=shortened(str(name)), ylabel=_unit(fit, name))
     legend(axes)

@@ -83,6 +83,7 @@ def _ordered_style(place: int, count: int) -> dict[str, Any]:
 def _on_grid(axes: Axes, values: Any) -> None:
     if values.ndim == 2 and values.shape[0] < values.shape[1] and values.shape[0] <= _MOST_LINES:
         values = values.T
+    values = values.isel({dim: np.isfinite(values[dim].values) for dim in values.dims})
     values = values.sortby([dim for dim in values.dims if dim in values.coords])
     across = values[values.dims[0]]
     axes.set(xlabel=_label(across), xscale=_scale(across.values), ylabel=values.attrs.get("units", ""))
@@ -99,8 +100,16 @@ def _on_grid(axes: Axes, values: Any) -> None:
         return
     axes.set(ylabel=_label(other), yscale=_scale(other.values))
     axes.grid(False)
-    mesh = axes.pcolormesh(across, other, values.T, shading="nearest", rasterized=True)
+    mesh = axes.pcolormesh(_edges(across.values), _edges(other.values), values.T, rasterized=True)
     axes.figure.colorbar(mesh, ax=axes, label=values.attrs.get("units", ""))
+
+
+def _edges(levels: np.ndarray) -> np.ndarray:
+    """Halfway between the levels, as their axis measures distance."""
+    log = _scale(levels) == "log"
+    places = np.pad(np.log(levels) if log else levels, 1, "reflect", reflect_type="odd")
+    middles = (places[1:] + places[:-1]) / 2
+    return np.exp(middles) if log else middles
 
 
 def _points(axes: Axes, varied: Any, values: Any) -> None:

@@ -80,6 +80,14 @@ def test_a_grid_is_drawn_the_right_way_round(sizes):
         np.testing.assert_array_equal(axes.collections[0].get_array(), values.T[::-1])
 
 
+def test_a_map_over_decades_keeps_its_first_cell_and_drops_a_blank_level():
+    a, b = 10.0 ** np.arange(-9, 1), [*range(10), np.nan]
+    values = np.ones((10, 11))
+    table = xr.Dataset({"y": (("a", "b"), values), "ok": (("a", "b"), values > 0)}, {"a": a, "b": b})
+    axes = je.plot.sweep(table, "y").axes[0]
+    np.testing.assert_allclose([*axes.get_xlim(), *axes.get_ylim()], [10**-9.5, 10**0.5, -0.5, 9.5])
+
+
 @given(st.floats(-1e20, 1e20, allow_subnormal=False))
 def test_numbers_for_reading_keep_four_digits(value):
     assert float(number(value).replace(",", "")) == pytest.approx(value, rel=5.01e-4, abs=0)
