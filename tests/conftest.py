@@ -14,6 +14,15 @@ settings.load_profile("seeded")
 ROOT = Path(__file__).resolve().parents[1]
 
 
+def pytest_configure(config):
+    # Compiling is most of the suite's time, and many tests and workers compile the same programs.
+    if hasattr(config, "cache"):
+        import jax
+
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     """The folder of public data sets, which are read in place and never committed."""

@@ -47,7 +47,7 @@ class Program:
     ) -> tuple[Any, Array]:
         """The outputs of one row and its status: pure, differentiable, NaN on failure, and unchecked."""
         solution, inputs = self.solve(method, level, inputs, grid, row)
-        return self.outputs.evaluate(solution.or_nan(), inputs, _saved(grid)), solution.status
+        return self.outputs.evaluate(solution.or_nan(inputs), inputs, _saved(grid)), solution.status
 
 
 def _saved(grid: Grid) -> Array:

@@ -91,7 +91,7 @@ def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
     @jax.jit
     def simulate(inputs: Inputs, grid: Grid, level: Array) -> tuple[dict[str, Array], Array]:
         solution = solve(plan, method, inputs, grid, level)
-        return {record.name: value for record, value in solution.or_nan().items()}, solution.status
+        return {record.name: value for record, value in solution.or_nan(inputs).items()}, solution.status
 
     return simulate
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, steps_within
+from jaxepi._engines.ode.kinks import is_smooth
 from jaxepi._engines.ode.solve import Method, Plan
 from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._model.numbers import Array, brief, is_traced
@@ -22,6 +23,9 @@ from jaxepi._model.numbers import Array, brief, is_traced
 # the two. We rely on an 8th, and only where that order has been seen.
 _GAIN = 8
 _FOURTH_ORDER = (10, 40)
+# One gap can be small by luck, where terms of the error cancel. It is believed alone only if it is this far
+# below rtol, or if nearly all runs beside it have gaps within this multiple of rtol.
+_NEGLIGIBLE, _CALM = 1e-3, 32
 _MOST_STEPS = 256
 # A step's tolerance as a share of rtol: the rungs of an adaptive solver, and the one for a traced call.
 _TOLERANCES = (3e-2, 1e-3, 3e-5)
@@ -100,7 +104,7 @@ class Accuracy(NamedTuple):
             return (Stage(Method(self.solver), tolerances),)
         steps = _DOUBLINGS if plan.in_single_steps else _DOUBLINGS[1:]
         return (
-            Stage(Method(), steps),
+            Stage(Method(smooth=is_smooth(plan.model)), steps),
             Stage(Method(_explicit()), tolerances),
             Stage(Method(_implicit()), tolerances),
         )
@@ -182,10 +186,15 @@ class Ladder:
         coarse = self.attempt(tuned.method, tuned.levels[0], pilot)
         for number, level in enumerate(tuned.levels[1:]):
             fine = self.attempt(tuned.method, level, pilot)
-            if np.mean(gap(coarse, fine, self.checked) <= _GAIN * self.rtol) >= 0.5:
-                return [tuned._replace(levels=tuned.levels[number:]), *rest]
+            gaps = gap(coarse, fine, self.checked)
+            if np.mean(gaps <= _GAIN * self.rtol) >= 0.5:
+                first = number if self._are_calm(gaps) else max(number - 1, 0)
+                return [tuned._replace(levels=tuned.levels[first:]), *rest]
             coarse = fine
         return [tuned._replace(levels=tuned.levels[-2:]), *rest]
+
+    def _are_calm(self, gaps: np.ndarray) -> bool:
+        return bool(np.mean(gaps > _CALM * self.rtol) <= 0.02)
 
     def _climb_stage(self, stage: Stage, rows: np.ndarray, on_trust: bool) -> np.ndarray:
         """Settle what this stage can, and return the rows that are left."""
@@ -205,8 +214,14 @@ class Ladder:
                 if np.mean(gaps[witnesses] * _GAIN <= before[witnesses]) < 0.95:
                     left.append(self._climb_stage(stage, trusted, on_trust=False))
                 trusted = rows[:0]
-            going = (_error(gaps, before) if is_tuned else gaps) > self.rtol
-            if is_tuned and before is None and on_trust:
+            going = (_error(gaps, before, stage.method.smooth) if is_tuned else gaps) > self.rtol
+            if (
+                on_trust
+                and before is None
+                and stage.method.smooth
+                and len(rows) > self.lanes
+                and self._are_calm(gaps)
+            ):
                 spared = self._vouched_for(gaps)
                 trusted, going[spared] = rows[spared], False
             if not is_tuned:
@@ -222,19 +237,22 @@ class Ladder:
     def _vouched_for(self, gaps: np.ndarray) -> np.ndarray:
         """Runs that are accurate if they converge at fourth order, which two rungs cannot show.
 
-        Those with the largest gaps, where a kink or a jump would put a run, climb on as witnesses.
+        Those with the largest gaps, where a sharp turn in a rate would put a run, climb on as witnesses.
         """
-        doubtful = np.flatnonzero((gaps > self.rtol) & (gaps <= _GAIN * self.rtol))
+        doubtful = np.flatnonzero((gaps > _NEGLIGIBLE * self.rtol) & (gaps <= _GAIN * self.rtol))
         climbing = np.count_nonzero(gaps > _GAIN * self.rtol)
         witnesses = 16 + -(climbing + 16) % self.lanes
         return doubtful[np.argsort(-gaps[doubtful])[witnesses:]]
 
 
-def _error(gaps: np.ndarray, before: np.ndarray | None) -> np.ndarray:
+def _error(gaps: np.ndarray, before: np.ndarray | None, smooth: bool) -> np.ndarray:
     """The error of the finer run, from its gap and the gap one rung lower."""
     if before is None:
-        return gaps
+        return gaps / _NEGLIGIBLE
+    if not smooth:
+        # Across a kink the error falls by about 4 a rung, erratically. Across a jump it falls by 2.
+        return np.minimum(np.maximum(2 * gaps, before / 2), gaps / _NEGLIGIBLE)
     fourth_order = (before >= _FOURTH_ORDER[0] * gaps) & (before <= _FOURTH_ORDER[1] * gaps)
-    # A gap that shrank faster than the order allows may be luck, unless the rung below was unstable.
-    expected = np.where(before < 1e-2, before / _FOURTH_ORDER[1], 0)
-    return np.where(fourth_order, gaps / _GAIN, np.maximum(gaps, expected))
+    # A gap that shrank faster than the order allows may be luck.
+    expected = before / _FOURTH_ORDER[1]
+    return np.where(fourth_order, gaps / _GAIN, np.minimum(np.maximum(gaps, expected), gaps / _NEGLIGIBLE))

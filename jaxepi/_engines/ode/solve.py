@@ -1,9 +1,10 @@
 """One run of the deterministic engine, as a pure function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -52,11 +53,13 @@ class Method:
             the number of steps per interval: a power of two, and 1 only if `Plan.in_single_steps`.
         steps: Steps per interval, fixed at compile time. Any number is allowed.
         reverse: Serve reverse-mode differentiation too. The tuned path then needs `steps`.
+        smooth: Whether the error check may count on fourth order. It changes nothing that is compiled.
     """
 
     solver: Any = None
     steps: int | None = None
     reverse: bool = False
+    smooth: bool = field(default=False, compare=False)
 
 
 class Solution(NamedTuple):
@@ -66,10 +69,11 @@ class Solution(NamedTuple):
     status: Array
     floor: Array
 
-    def or_nan(self) -> dict[Record, Array]:
-        """The records, with NaN values and NaN gradients if the run failed."""
-        factor = jnp.where(self.status == status.OK, 1, jnp.nan).astype(self.floor.dtype)
-        return {record: value * factor for record, value in self.values.items()}
+    def or_nan(self, inputs: Any) -> dict[Record, Array]:
+        """The records. If the run failed they are NaN, and so is their gradient in each of `inputs`."""
+        poison = jnp.where(self.status == status.OK, 0, jnp.nan).astype(self.floor.dtype)
+        poison = poison * total(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
+        return {record: value + poison for record, value in self.values.items()}
 
 
 def error_floor(initial: People) -> Array:

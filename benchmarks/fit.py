@@ -1,0 +1,90 @@
+"""The standard fit: a second call, and a whole process, against SciPy's least squares on every core."""
+
+import json
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import _numba_model
+import numpy as np
+from _harness import HERE, Row, report, timed
+from _standard import BEST_LOSS, NAMES, NOVOSIBIRSK, STARTS, field, novosibirsk_file
+from scipy.integrate import odeint
+
+import jaxepi as je
+
+CORES = multiprocessing.cpu_count()
+
+
+def standard_fit():
+    names = "new_diagnoses", "new_deaths", "new_tests", "yandex_index"
+    cases, deaths, tests, isolation = (je.read_series(novosibirsk_file(), name) for name in names)
+    observe = {
+        "without symptoms": je.Observed(0.42 * cases, stock="E", scale=tests / NOVOSIBIRSK),
+        "with symptoms": je.Observed(0.58 * cases, stock="I", scale=tests / NOVOSIBIRSK),
+        "deaths": je.Observed(deaths, flow="death"),
+    }
+    window = {"initial": {"I": 4}, "population": NOVOSIBIRSK, "start": "2020-03-23", "end": "2020-06-30"}
+    unknowns = dict.fromkeys(NAMES) | {"initial.E": (1, 800)}
+    call = partial(je.fit, je.models.seir_hcd, {"a": isolation}, unknowns=unknowns, observe=observe, **window)
+    return lambda: call(starts=STARTS, progress=False).loss
+
+
+def residuals_by_odeint(x, cases, deaths, coverage, contact):
+    """A day at a time, since isolation jumps daily."""
+    course, rates = [np.array([NOVOSIBIRSK - 4 - x[7], x[7], 4, 0, 0, 0])], x.tolist()
+    for today in contact.tolist():
+        course.append(odeint(field, course[-1], (0, 1), (rates, today))[1])
+    _, E, I, _, _, D = np.transpose(course)
+    found = np.concatenate(
+        [coverage * E[1:] - 0.42 * cases, coverage * I[1:] - 0.58 * cases, np.diff(D) - deaths]
+    )
+    return found[~np.isnan(found)]
+
+
+def miss(loss):
+    return abs(loss / BEST_LOSS - 1)
+
+
+def second_calls():
+    work = f"The standard fit: {STARTS} starts, second call"
+    seconds, first, loss = timed(standard_fit(), 7)
+    yield Row(work, "jaxepi", seconds, first, miss(loss))
+    starts = _numba_model.random_starts()
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+        seconds, first, loss = timed(
+            lambda: min(pool.map(_numba_model.least_loss, np.array_split(starts, 8))), 3
+        )
+        yield Row(work, "least_squares on numba", seconds, first, miss(loss), 3)
+        few = starts[: 2 * CORES, None]
+        slow = partial(_numba_model.least_loss, model=residuals_by_odeint)
+        seconds, _, _ = timed(lambda: min(pool.map(slow, few)), 1)
+        yield Row(
+            work,
+            "least_squares on odeint",
+            seconds * STARTS / len(few),
+            target=200,
+            note=f"timed on {len(few)} starts",
+        )
+
+
+def whole_processes():
+    work = "The standard fit as a whole process, compile caches warm"
+    with tempfile.TemporaryDirectory() as out:
+        study = HERE.parent / "experiments" / "novosibirsk_2020.toml"
+        command = [sys.executable, "-m", "jaxepi", "fit", study, "--data", novosibirsk_file(), "--out", out]
+        seconds, _, _ = timed(partial(subprocess.run, command, check=True, capture_output=True), 3)
+        loss = json.loads((Path(out) / "result.json").read_text())["loss"]
+    yield Row(work, "jaxepi fit", seconds, error=miss(loss), note="also writes the report and its figures")
+    seconds, _, printed = timed(
+        partial(subprocess.check_output, [sys.executable, _numba_model.__file__, str(CORES)]), 3
+    )
+    yield Row(work, "numba script", seconds, error=miss(float(printed)), target=1, note="prints J alone")
+
+
+if __name__ == "__main__":
+    report("fit", [*second_calls(), *whole_processes()])

@@ -1,0 +1,199 @@
+"""The standard sweep through the public `sweep`, error check on, against its peers.
+
+Each contender runs at several accuracies, and is ranked at its fastest one whose worst error is within 1e-4.
+jaxepi is ranked at rtol=1e-4. It runs on JAX's default device, so this also times a GPU.
+"""
+
+import argparse
+import ctypes
+import json
+import multiprocessing
+import subprocess
+import tempfile
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from _harness import HERE, RESULTS, Row, peer_python, report, run_peer, timed
+from _standard import CONTACT, DAYS, ISOLATION, NAMES, POPULATION, RTOL, RUNS, draws, error, field, slopes
+from scipy.integrate import odeint, solve_ivp
+
+import jaxepi as je
+
+WORK = f"The standard sweep: {RUNS:,} runs of SEIR-HCD for {DAYS} days"
+ROWS = draws()
+TIMES = np.arange(DAYS + 1.0)
+CORES = multiprocessing.cpu_count()
+
+
+def own_model():
+    """The same model as a user would type it, with functions for rates."""
+    rates = "kappa", "beta", "nu", "eps_HR", "eps_HC", "eps_CH", "mu"
+    ends = "EI", "IR", "IH", "HR", "HC", "CH", "CD"
+    flows = {
+        f"{a} to {b}": je.Flow(a, b, lambda t, y, p, name=name: p[name])
+        for name, (a, b) in zip(rates, ends, strict=True)
+    }
+    flows["infection"] = je.Infection(
+        "S", "E", {"E": "alpha_E", "I": "alpha_I"}, scale=lambda t, y, p: 1 - p.a / 5
+    )
+    parameters = dict.fromkeys(NAMES[:7], 0.1) | {"eps_HR": 0.225, "eps_HC": 0.025, "a": 0}
+    return je.Model("own", list("SEIRHCD"), parameters, flows)
+
+
+def by_jaxepi(model, rtol):
+    outputs = {"I": je.peak("I"), "H": je.peak("H"), "D": je.final("D")}
+    over = dict(zip(NAMES, ROWS.T, strict=True))
+    table = je.sweep(
+        model,
+        {"a": ISOLATION},
+        over=over,
+        outputs=outputs,
+        population=POPULATION,
+        days=DAYS,
+        rtol=rtol,
+        progress=False,
+    )
+    return np.column_stack([table[name].values for name in outputs])
+
+
+def by_scipy(solver, tolerance, row):
+    y0, args = [POPULATION - row[7], row[7], 0, 0, 0, 0], (row.tolist(), CONTACT)
+    accuracy = {"rtol": tolerance, "atol": tolerance}
+    if solver == "odeint":
+        course = odeint(field, y0, TIMES, args, **accuracy).T
+    else:
+        course = solve_ivp(lambda t, y: field(y, t, *args), (0, DAYS), y0, solver, TIMES, **accuracy).y
+    return course[2].max(), course[3].max(), course[5, -1]
+
+
+def stock_diffrax(tolerance):
+    """`vmap` of adaptive Tsit5 on one state vector, in blocks on every core."""
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+
+    def one(x):
+        course = diffrax.diffeqsolve(
+            diffrax.ODETerm(lambda t, y, _: jnp.stack(slopes(*y[:5], x, CONTACT))),
+            diffrax.Tsit5(),
+            0.0,
+            float(DAYS),
+            None,
+            jnp.array([POPULATION - x[7], x[7], 0, 0, 0, 0]),
+            saveat=diffrax.SaveAt(ts=TIMES),
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+        ).ys
+        return jnp.stack([course[:, 2].max(), course[:, 3].max(), course[-1, 5]])
+
+    block, pool = jax.jit(jax.vmap(one)), ThreadPoolExecutor(CORES)
+    return lambda: np.concatenate(
+        list(pool.map(lambda rows: np.asarray(block(rows)), np.split(ROWS[:4096], 16)))
+    )
+
+
+def hand_written_c():
+    library = Path(tempfile.mkdtemp()) / "sweep.so"
+    flags = "-O3 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC -Wno-psabi"
+    subprocess.run(["cc", *flags.split(), HERE / "peers" / "sweep.c", "-o", library], check=True)
+    function, inputs = ctypes.CDLL(library).sweep, ROWS.T.copy()
+
+    def call(steps):
+        results = np.empty((3, RUNS))
+        numbers = ctypes.c_long(RUNS), DAYS, steps, ctypes.c_double(POPULATION), ctypes.c_double(CONTACT)
+        function(inputs.ctypes, results.ctypes, *numbers)
+        return results.T
+
+    return call
+
+
+def main(quick):
+    heyoka = None if quick else peer_python("heyoka", ["heyoka", "numpy"])
+    curves, rows = {}, []
+
+    def measure(call, repeats=7):
+        seconds, first, values = timed(call, repeats)
+        return seconds * RUNS / len(values), first, values
+
+    def enter(name, trials, target=None, note=""):
+        """Rank a contender by its trials, a setting's name to (seconds, first call, values)."""
+        found = {
+            setting: (seconds, error(values, truth[: len(values)]))
+            for setting, (seconds, _, values) in trials.items()
+        }
+        curves[name] = list(found.values())
+        accurate = [setting for setting in found if found[setting][1] <= RTOL] or [list(found)[-1]]
+        best = accurate[0] if name.startswith("jaxepi") else min(accurate, key=found.get)
+        first = next(iter(trials.values()))[1] if not note else None
+        rows.append(
+            Row(
+                WORK,
+                name,
+                found[best][0],
+                first,
+                found[best][1],
+                target,
+                "; ".join(filter(None, [best, note])),
+            )
+        )
+
+    trials = {
+        f"rtol {rtol:g}": measure(partial(by_jaxepi, je.models.seir_hcd, rtol), 15)
+        for rtol in (RTOL, 1e-6, 1e-8)
+    }
+    # The truth is jaxepi at a tight tolerance, once SciPy has vouched for it on a part.
+    truth = by_jaxepi(je.models.seir_hcd, 1e-11)
+    assert error([by_scipy("DOP853", 1e-13, row) for row in ROWS[:16]], truth[:16]) < 1e-9
+    enter("jaxepi", trials)
+    enter(
+        "jaxepi, a user's own model", {f"rtol {RTOL:g}": measure(partial(by_jaxepi, own_model(), RTOL), 15)}
+    )
+
+    import _numba_model
+
+    enter(
+        "numba, parallel RK4",
+        {f"{n} steps a day": measure(partial(_numba_model.sweep, ROWS, n)) for n in (1, 2, 4, 8)},
+        3,
+    )
+    trials = {f"tolerance {tol:g}": measure(stock_diffrax(tol), 2) for tol in (1e-5, 1e-6, 1e-7)}
+    enter("diffrax, vmap of Tsit5", trials, 30, "timed on 4,096 runs")
+    if not quick:
+        in_c = hand_written_c()
+        enter(
+            "C, vectorised by hand",
+            {f"{n} steps a day": measure(partial(in_c, n)) for n in (1, 2, 4, 8)},
+            0.5,
+        )
+        request = {
+            "runs": RUNS,
+            "checked": RUNS,
+            "workers": CORES,
+            "tolerances": [1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10],
+        }
+        answers = run_peer(heyoka, "heyoka_sweep.py", request)
+        enter(
+            "heyoka, batch mode",
+            {f"tolerance {tol:g}": each for tol, each in zip(request["tolerances"], answers, strict=True)},
+            10,
+        )
+        with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+
+            def on_every_core(solver, tolerance):
+                return list(pool.map(partial(by_scipy, solver, tolerance), ROWS[:256], chunksize=32))
+
+            for name, solver, target in (("SciPy odeint", "odeint", None), ("SciPy solve_ivp", "RK45", 1000)):
+                trials = {
+                    f"tolerance {tol:g}": measure(partial(on_every_core, solver, tol), 1)
+                    for tol in (1e-4, 1e-5, 1e-6, 1e-8)
+                }
+                enter(name, trials, target, "timed on 256 runs")
+    report("sweep", rows)
+    (RESULTS / "sweep.curves").write_text(json.dumps(curves))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="only numba and diffrax as peers")
+    main(parser.parse_args().quick)
