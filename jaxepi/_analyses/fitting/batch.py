@@ -79,6 +79,13 @@ class Batch:
         tilts = self.tilts[members]
         return found._replace(loss=found.loss + (tilts * points).sum(1), gradient=found.gradient + tilts)
 
+    def of_member(self, found: Evaluation, row: int, member: Problem) -> Evaluation:
+        """One row, without the padding that its series were given here."""
+        ends = np.cumsum([len(target.data) for target in self.shared.targets])
+        parts = zip(np.split(found.predicted[row], ends[:-1]), member.targets.values(), strict=True)
+        predicted = np.concatenate([part[: len(target.data)] for part, target in parts])
+        return Evaluation(*(part[row] for part in found))._replace(predicted=predicted)
+
     def rung_for(
         self,
         points: np.ndarray,

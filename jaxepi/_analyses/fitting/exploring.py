@@ -53,7 +53,7 @@ def _stepper(objective: Objective, method: Method, optimizer: Any) -> tuple[Any,
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
         def value_and_slope(logits: Array) -> tuple[Array, Array]:
             point = jax.nn.sigmoid(logits)
-            found = objective.evaluate(method, *shared, point[None])
+            found = objective.evaluate(method, shared[0], shared[1], point[None])
             return _compressed(found.loss[0], found.gradient[0], point, floor)
 
         @jax.custom_jvp

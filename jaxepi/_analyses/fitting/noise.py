@@ -98,7 +98,7 @@ class Poisson(Noise):
         return 2 / _positive(mean), 0.0
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return random.poisson(_positive(mean)).astype(float)
+        return np.asarray(random.poisson(_positive(mean)), float)
 
 
 class NegativeBinomial(Noise):

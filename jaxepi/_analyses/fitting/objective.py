@@ -39,7 +39,7 @@ class Arguments(NamedTuple):
 
     def with_leaves(self, own: Mapping[int, Array]) -> "Arguments":
         leaves, structure = jax.tree.flatten(self)
-        return structure.unflatten([own.get(number, leaf) for number, leaf in enumerate(leaves)])
+        return jax.tree.unflatten(structure, [own.get(number, leaf) for number, leaf in enumerate(leaves)])
 
 
 class Evaluation(NamedTuple):
@@ -188,9 +188,10 @@ class Objective:
         def score(own: Any, *others: Any) -> Any:
             return self._score(arguments.with_leaves(own), *others)
 
-        repeated = jax.tree.map(lambda rows: jnp.repeat(rows, lanes, axis=0), (points, own))
+        repeated, theirs = jax.tree.map(lambda rows: jnp.repeat(rows, lanes, axis=0), (points, own))
         directions = jnp.tile(jnp.eye(lanes, size, dtype=points.dtype), (count, 1))
-        courses, slopes, outcome = jax.vmap(run)(*repeated, directions)
+        courses, slopes, outcome = jax.vmap(run)(repeated, theirs, directions)
         courses = {name: rows[::lanes] for name, rows in courses.items()}
         slopes = {name: rows.reshape(count, lanes, -1) for name, rows in slopes.items()}
-        return Evaluation(*jax.vmap(score)(own, points, courses, slopes), outcome[::lanes])
+        loss, gradient, curvature, predicted = jax.vmap(score)(own, points, courses, slopes)
+        return Evaluation(loss, gradient, curvature, predicted, outcome[::lanes])

@@ -3,16 +3,21 @@
 import datetime
 import functools
 import html
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
+from jaxepi._analyses.fitting.estimate import Estimate, check_level
 from jaxepi._analyses.fitting.problem import Problem
-from jaxepi._analyses.fitting.search import Outcome
 from jaxepi._analyses.simulate import simulate
+from jaxepi._analyses.uncertainty import bands, density, drawing, intervals, profiling, sampling
 from jaxepi._engines.run import Run
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import dates_at
+from jaxepi._model.numbers import Array, as_count, brief
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,14 +32,16 @@ class FittedSeries:
         times: The day on which each value ends.
         data: The values that were fitted. For running totals, their differences.
         predicted: The model's counterpart of each.
+        residuals: How many standard deviations of the noise each value lies above the model.
         error: `sum(abs(predicted - data)) / sum(abs(data))`.
-        scatter: The error that the data's own day-to-day noise would cause, estimated from second differences.
+        scatter: The error that the data's own noise would cause, estimated from second differences.
         quality: "good", "fair" or "poor".
     """
 
     times: np.ndarray = field(repr=False)
     data: np.ndarray = field(repr=False)
     predicted: np.ndarray = field(repr=False)
+    residuals: np.ndarray = field(repr=False)
     error: float
     scatter: float
     quality: str
@@ -49,11 +56,13 @@ class Fit:
         quality: That of the worst series: "good", "fair" or "poor".
         parameters: The value of each unknown.
         bounds: The range in which each was sought.
-        loss: The loss at `parameters`.
+        loss: The sum of squares. With another noise, priors or roughness, it is minus twice the
+            log-likelihood plus their penalties.
         losses: Where each start ended, lowest first; infinite for one that could not be run.
-        agreed: How many starts ended within 0.1% of `loss`.
+        agreed: How many starts ended within 0.1% of a sum of squares, or within 1 of another loss.
         converged: Whether the best start stopped at a minimum.
         at_bound: The unknowns that sit on a bound.
+        undetermined: The unknowns that the data do not determine, alone or apart from others.
         series: Each series beside the model.
         start: The date that closes at time 0, if one was given.
     """
@@ -67,19 +76,28 @@ class Fit:
     agreed: int
     converged: bool
     at_bound: list[str]
+    undetermined: list[str]
     series: dict[str, FittedSeries]
     start: datetime.date | None
     _problem: Problem
-    _outcome: Outcome
+    _estimate: Estimate
+    # Profiles and draws, which several tables share.
+    _kept: dict[Any, Any] = field(default_factory=dict)
 
     @property
-    def _point(self) -> np.ndarray:
-        return self._outcome.minima.points[self._outcome.best]
+    def observations(self) -> int:
+        """How many values were fitted."""
+        return self._estimate.count
+
+    @functools.cached_property
+    def log_likelihood(self) -> float:
+        """Without priors or penalties. Least squares counts as normal noise of the best-fitting size."""
+        return self._estimate.log_likelihood()
 
     @functools.cached_property
     def run(self) -> Run:
         """The model at the fitted values, over the window."""
-        setting, inputs = self._problem.setting, self._problem.inputs_at(self._point)
+        setting, inputs = self._problem.setting, self._problem.inputs_at(self._estimate.point)
         return simulate(
             setting.model,
             inputs.parameters,
@@ -93,7 +111,7 @@ class Fit:
         )
 
     def to_pandas(self) -> "pd.DataFrame":
-        """A row for each fitted value: `series`, `time`, `data` and `predicted`."""
+        """A row for each fitted value: `series`, `time`, `data`, `predicted` and `residual`."""
         import pandas as pd
 
         tables = [
@@ -103,11 +121,122 @@ class Fit:
                     "time": each.times if self.start is None else dates_at(each.times, self.start),
                     "data": each.data,
                     "predicted": each.predicted,
+                    "residual": each.residuals,
                 }
             )
             for name, each in self.series.items()
         ]
         return pd.concat(tables, ignore_index=True)
+
+    def intervals(
+        self,
+        method: str = "profile",
+        *,
+        level: float = 0.95,
+        names: Sequence[str] | None = None,
+        n: int = 1000,
+        seed: int = 0,
+    ) -> "pd.DataFrame":
+        """Each unknown's `estimate`, its interval from `low` to `high`, and a `verdict`.
+
+        An end that the data do not close within the bounds is infinite.
+
+        Args:
+            method: `"profile"`, `"laplace"` (at once, but only right near a parabola) or `"bootstrap"`.
+            names: The unknowns to show; by default, all.
+            n: The bootstrap's number of refits.
+        """
+        estimate, axes = self._estimate, intervals.axes_named(self._estimate, names)
+        if method == "profile":
+            ends = np.array([(each.low, each.high) for each in self._profiles(axes, level)]).T
+        elif method == "laplace":
+            ends = intervals.by_laplace(estimate, check_level(level))[:, axes]
+        elif method == "bootstrap":
+            ends = intervals.by_draws(estimate, check_level(level), self._points(n, seed, method))[:, axes]
+        else:
+            raise unknown_name("method", method, intervals.METHODS)
+        return intervals.interval_table(estimate, axes, ends)
+
+    def profile(self, names: Sequence[str] | None = None, *, level: float = 0.95) -> "pd.DataFrame":
+        """Profile likelihoods: each `unknown` is held at a `value` while all the others are fitted again.
+
+        `rise` is that of minus twice the log-likelihood. The interval is where it stays below `threshold`.
+        """
+        axes = intervals.axes_named(self._estimate, names)
+        return intervals.profile_table(self._estimate, axes, self._profiles(axes, level), level)
+
+    def _profiles(self, axes: list[int], level: float) -> list[profiling.Profile]:
+        kept = self._kept.setdefault(check_level(level), {})
+        if new := [axis for axis in axes if axis not in kept]:
+            kept.update(zip(new, profiling.profiles(self._estimate, new, level), strict=True))
+        return [kept[axis] for axis in axes]
+
+    def draws(
+        self, n: int, *, seed: int = 0, method: str | None = None, observation: bool = False
+    ) -> dict[str, np.ndarray]:
+        """`n` sets of values that fit the data, within the bounds. They can be passed as `over=` to `sweep`.
+
+        Args:
+            method: `"laplace"` or `"bootstrap"`. By default Laplace's, unless its draws fit the data badly.
+            observation: Include the series' own unknowns, such as a dispersion, which no model takes.
+        """
+        values = self._problem.values_at(self._points(n, seed, method))
+        return values if observation else {a.name: values[a.name] for a in self._problem.setting.addresses}
+
+    def _points(self, n: int, seed: int, method: str | None) -> np.ndarray:
+        key = as_count(n, "n"), as_count(seed, "seed", 0), method
+        if key not in self._kept:
+            self._kept[key] = drawing.draw_points(self._estimate, *key)
+        return self._kept[key]
+
+    def bands(
+        self, *, level: float = 0.95, n: int = 200, seed: int = 0, method: str | None = None
+    ) -> "pd.DataFrame":
+        """`to_pandas`, with bands from `draws`.
+
+        The model's curve lies from `low` to `high`, and a new observation from `data_low` to `data_high`.
+        """
+        points = self._points(n, seed, method)
+        return self.to_pandas().assign(**bands.series_bands(self._estimate, points, level, seed))
+
+    def effective_r(
+        self, *, level: float = 0.95, n: int = 200, seed: int = 0, method: str | None = None
+    ) -> "pd.DataFrame":
+        """The effective reproduction number over time: its `estimate`, and from `draws` a `low` and `high`."""
+        return bands.reproduction_band(self._estimate, self._points(n, seed, method), level)
+
+    def log_density(self, values: Mapping[str, Array]) -> Array:
+        """The log-posterior of values like `parameters`, up to a constant. Works under `jit`, `vmap`, `grad`.
+
+        An unknown with no prior is uniform within its bounds, or log-uniform if its range is `"log"`.
+        The model is integrated with the steps that hold `rtol` at the fit.
+        """
+        return self._density(density.check_values(self._problem, values))
+
+    @functools.cached_property
+    def _density(self) -> Any:
+        return jax.jit(functools.partial(density.log_density, self._problem, self._estimate.rung))
+
+    def sample(
+        self,
+        n: int = 1000,
+        *,
+        warmup: int = 500,
+        chains: int = 4,
+        target_accept: float = 0.9,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> sampling.Posterior:
+        """Sample `log_density` with NumPyro's NUTS, starting near the fit. Needs the extra `bayes`.
+
+        Args:
+            n: The draws that each chain keeps, after `warmup` more.
+            target_accept: Raise it toward 1 if transitions diverge.
+        """
+        if not isinstance(target_accept, float) or not 0 < target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, but it is {brief(target_accept)}.")
+        sizes = as_count(n, "n", 10), as_count(warmup, "warmup", 10), as_count(chains, "chains", 2)
+        return sampling.sample(self._estimate, *sizes, target_accept, as_count(seed, "seed", 0), progress)
 
     def plot(self) -> "Figure":
         """Draw each series against the fit."""

@@ -2,7 +2,7 @@
 
 import graphlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -56,6 +56,11 @@ class Box:
         """How many leading axes move the model; at least one, to run it."""
         return max(1, self.size - sum(math.prod(address.shape) for address in self.own))
 
+    def axes_of(self, addresses: Iterable[Address]) -> np.ndarray:
+        """Whether each axis belongs to one of `addresses`."""
+        chosen = set(addresses)
+        return np.repeat([each in chosen for each in self.addresses], list(map(math.prod, self.shapes)))
+
     def join(self, values: Mapping[str, Array]) -> np.ndarray:
         """The inverse of `split`, from a mapping by name."""
         parts = [np.asarray(values[address.name]) for address in self.addresses]
@@ -106,7 +111,7 @@ class Box:
     def log_stretch(self, values: Mapping[str, Array], limits: Limits) -> Array:
         """The logarithm of the Jacobian determinant of `decode`, where it gives `values`."""
         numbered = {number: values[address.name] for number, address in enumerate(self.addresses)}
-        stretch = 0.0
+        stretch: Array = 0.0
         for number, above in self.ceilings:
             low, high = self._span(number, above, limits, numbered)
             slope = numbered[number] * jnp.log(high / low) if self.logs[number] else high - low

@@ -6,69 +6,72 @@ from typing import Any
 import numpy as np
 
 from jaxepi._analyses.fitting.alignment import Target
+from jaxepi._analyses.fitting.estimate import ON_BOUND, Estimate
+from jaxepi._analyses.fitting.objective import Evaluation
 from jaxepi._analyses.fitting.problem import Problem
 from jaxepi._analyses.fitting.result import Fit, FittedSeries
 from jaxepi._analyses.fitting.search import Outcome
+from jaxepi._analyses.phrases import listed
+from jaxepi._analyses.uncertainty.identifiability import in_words, weak_axes
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.schedules import Schedule
 
 QUALITIES = ("good", "fair", "poor")
 # A series is judged by its error, unless that is little more than its own scatter explains.
 _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
-_AGREEMENT = 1e-3
-_ON_BOUND = 1e-7
+# Starts agree within this share of a sum of squares, or this much of minus twice a log-likelihood.
+_AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
+# Residuals are remarked on when they exceed these, and chance does not explain it.
+_MOST_VARIANCE, _MOST_CORRELATION = 1.5, 0.4
 
 
-def listing(words: Iterable[str]) -> str:
-    *first, last = words
-    return f"{', '.join(first)} and {last}" if first else last
-
-
-def judge(problem: Problem, outcome: Outcome) -> Fit:
+def judge(problem: Problem, outcome: Outcome, found: Evaluation | None = None) -> Fit:
+    """`found` is the evaluation at the best point, if that is at hand."""
     minima, best, rung = outcome
-    box, limits, point, loss = problem.box, problem.limits, minima.points[best], float(minima.losses[best])
-    predicted = problem.evaluate(rung, point[None]).predicted[0]
-    parts = np.split(predicted, np.cumsum([len(target.data) for target in problem.targets.values()])[:-1])
-    series = {
-        name: _compare(target, part)
-        for (name, target), part in zip(problem.targets.items(), parts, strict=True)
-    }
+    box, point, loss = problem.box, problem.box.in_order(minima.points[best]), float(minima.losses[best])
+    if found is None or (point != minima.points[best]).any():
+        found = Evaluation(*(part[0] for part in problem.evaluate(rung, point[None])))
+    margin = _AGREEMENT * loss + problem.loss_floor if problem.objective.is_plain else _AGREEMENT_IN_DEVIANCE
+    estimate = Estimate(problem, point, rung, found, minima.points[minima.losses <= loss + margin])
+    means, series = problem.by_series(found.predicted), {}
+    for channel, report in zip(problem.objective.channels, estimate.reports, strict=True):
+        target, mean = problem.targets[channel.name], means[channel.name]
+        series[channel.name] = _compare(target, mean, channel.residuals(target.data, mean, report))
     quality = max((each.quality for each in series.values()), key=QUALITIES.index)
-    values = {
-        name: value if np.ndim(value) else float(value) for name, value in box.decode(point, limits).items()
-    }
-    ends = zip(values, *map(box.split, limits), strict=True)
+    values = {name: value if value.ndim else float(value) for name, value in estimate.values.items()}
+    ends = zip(values, *map(box.split, problem.limits), strict=True)
     bounds = {name: (float(low.min()), float(high.max())) for name, low, high in ends}
     pressed = _pressed(problem, point, values, bounds)
-    agreed = int(np.sum(minima.losses <= loss + _AGREEMENT * abs(loss) + problem.loss_floor))
-    converged = bool(minima.converged[best])
+    agreed, converged = len(estimate.others), bool(minima.converged[best])
+    unexplained = loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
     verdict = (
-        *_on_quality(quality, series, loss / (problem.data @ problem.data or np.inf)),
+        *_on_quality(quality, series, unexplained),
         *_on_search(converged, agreed, minima.losses),
         *_on_bounds(pressed),
+        *in_words(estimate),
         *_on_expectations(problem, point),
+        *(_on_residuals(estimate, series) if quality != "poor" else ()),
         *problem.notes,
     )
-    losses = np.sort(minima.losses)
-    start = problem.setting.start
     return Fit(
-        verdict,
-        quality,
-        values,
-        bounds,
-        loss,
-        losses,
-        agreed,
-        converged,
-        list(pressed),
-        series,
-        start,
-        problem,
-        outcome,
+        verdict=verdict,
+        quality=quality,
+        parameters=values,
+        bounds=bounds,
+        loss=loss,
+        losses=np.sort(minima.losses),
+        agreed=agreed,
+        converged=converged,
+        at_bound=list(pressed),
+        undetermined=[label for label, weak in zip(box.labels(), weak_axes(estimate), strict=True) if weak],
+        series=series,
+        start=problem.setting.start,
+        _problem=problem,
+        _estimate=estimate,
     )
 
 
-def _compare(target: Target, predicted: np.ndarray) -> FittedSeries:
+def _compare(target: Target, predicted: np.ndarray, residuals: np.ndarray) -> FittedSeries:
     data = target.data
     size = np.abs(data).mean() or np.abs(predicted).mean() or 1.0
     error = float(np.abs(predicted - data).mean() / size)
@@ -79,7 +82,7 @@ def _compare(target: Target, predicted: np.ndarray) -> FittedSeries:
     scatter = float(min(roughness) / np.sqrt(6) / size)
     excess = 0.0 if error <= _SCATTER_ALLOWANCE * scatter and error < 1 else error
     quality = QUALITIES[(excess > _FAIR_ERROR) + (excess > _POOR_ERROR)]
-    return FittedSeries(target.closes, data, predicted, error, scatter, quality)
+    return FittedSeries(target.closes, data, predicted, residuals, error, scatter, quality)
 
 
 def _pressed(
@@ -89,9 +92,9 @@ def _pressed(
     found = {}
     for (name, value), shares in zip(values.items(), problem.box.split(point), strict=True):
         low, high = bounds[name]
-        at_top = shares >= 1 - _ON_BOUND
+        at_top = shares >= 1 - ON_BOUND
         at_high = at_top & np.isclose(value, high, rtol=1e-5, atol=0)
-        sides = {f"lower bound, {low:g}": shares <= _ON_BOUND, f"upper bound, {high:g}": at_high}
+        sides = {f"lower bound, {low:g}": shares <= ON_BOUND, f"upper bound, {high:g}": at_high}
         sides["ordering constraint"] = at_top & ~at_high
         hits = [
             side + (f", in {hit.sum()} of {hit.size} values" if hit.ndim else "")
@@ -103,11 +106,12 @@ def _pressed(
     return found
 
 
-def _on_quality(quality: str, series: Mapping[str, FittedSeries], unexplained: float) -> Iterable[str]:
-    errors = listing(f"{each.error:.0%} on {name}" for name, each in series.items())
+def _on_quality(quality: str, series: Mapping[str, FittedSeries], unexplained: float | None) -> Iterable[str]:
+    errors = listed(f"{each.error:.0%} on {name}" for name, each in series.items())
     if quality == "poor":
         yield f"This is a poor fit: the model misses the data by {errors}. Do not rely on these estimates."
-        yield f"Its loss is {unexplained:.0%} of that of a model that predicts nothing."
+        if unexplained is not None:
+            yield f"Its loss is {unexplained:.0%} of that of a model that predicts nothing."
     elif quality == "fair":
         yield f"This is a fair fit: the model misses the data by {errors}, more than their scatter explains."
     elif any(each.error > _FAIR_ERROR for each in series.values()):
@@ -131,9 +135,36 @@ def _on_search(converged: bool, agreed: int, losses: np.ndarray) -> Iterable[str
 
 def _on_bounds(pressed: Mapping[str, str]) -> Iterable[str]:
     if pressed:
-        names = listing(f"{name} ({side})" for name, side in pressed.items())
+        names = listed(f"{name} ({side})" for name, side in pressed.items())
         sit = "sit on bounds" if len(pressed) > 1 else "sits on a bound"
         yield f"{names} {sit}. Such a value is set by the bound, and is not an estimate from the data."
+
+
+def _on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterable[str]:
+    """Intervals take the noise to be as stated, and independent from one value to the next."""
+    drifting = []
+    for channel in estimate.problem.objective.channels:
+        name, residuals = channel.name, series[channel.name].residuals
+        if len(residuals) < 10 or series[name].error < 1e-3:
+            continue
+        chance, variance = 3 / len(residuals) ** 0.5, np.mean(residuals**2)
+        stated = channel.kind != "least_squares" and f"{name}.dispersion" not in estimate.values
+        if stated and variance > max(_MOST_VARIANCE, 1 + 2 * chance):
+            remedy = "Use negative_binomial noise" if channel.kind == "poisson" else "Fit its dispersion"
+            yield (
+                f"{name} has {variance:,.1f} times the variance that its noise allows, so intervals "
+                f"are too narrow. {remedy}."
+            )
+        # Signs, so that a few large residuals at the peak cannot make a pattern by themselves.
+        signs = np.sign(residuals) * (series[name].predicted > 1e-2 * series[name].predicted.max())
+        pairs = (signs[1:] * signs[:-1])[series[name].data[1:] != 0]
+        if pairs.sum() > max(_MOST_CORRELATION * abs(pairs).sum(), 3 * abs(pairs).sum() ** 0.5):
+            drifting.append(name)
+    if drifting:
+        yield (
+            f"The model stays above or below {listed(drifting)} for long stretches. Intervals assume "
+            "independent errors, so they are too narrow."
+        )
 
 
 def _on_expectations(problem: Problem, point: np.ndarray) -> Iterable[str]:
@@ -142,9 +173,9 @@ def _on_expectations(problem: Problem, point: np.ndarray) -> Iterable[str]:
     for text in problem.setting.model.expects:
         for larger, smaller in parse_ordering(text):
             sides: Sequence[Any] = values[larger], values[smaller]
-            if {larger, smaller} & fitted and not any(isinstance(side, Schedule) for side in sides):
-                if np.any(sides[0] < sides[1]):
-                    yield (
-                        f"The model expects {larger} > {smaller}, but here {smaller} is the larger. "
-                        f"To impose the ordering, add the constraint '{larger} > {smaller}'."
-                    )
+            constant = not any(isinstance(side, Schedule) for side in sides)
+            if {larger, smaller} & fitted and constant and np.any(sides[0] < sides[1]):
+                yield (
+                    f"The model expects {larger} > {smaller}, but here {smaller} is the larger. "
+                    f"To impose the ordering, add the constraint '{larger} > {smaller}'."
+                )

@@ -1,0 +1,95 @@
+"""One fit for each of many regions, all in one batch."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi._analyses.fitting.batch import Batch, shape_of
+from jaxepi._analyses.fitting.finishing import Minima
+from jaxepi._analyses.fitting.posing import first_points, pose
+from jaxepi._analyses.fitting.problem import Problem
+from jaxepi._analyses.fitting.result import Fit
+from jaxepi._analyses.fitting.search import Outcome
+from jaxepi._analyses.fitting.verdict import judge
+from jaxepi._errors import InputError, JaxepiWarning, SolverError, unknown_name
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import as_count, brief
+
+_MERGED = ("parameters", "initial", "unknowns", "observe", "priors", "roughness")
+_KEYS = (*_MERGED, "constraints", "population", "start", "end", "days", "solver")
+
+
+def fit_regions(
+    model: Model,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    regions: Mapping[Any, Mapping[str, Any]],
+    starts: int = 64,
+    seed: int = 0,
+    rtol: float = 1e-6,
+    progress: bool | None = None,
+    cluster: str | None = None,
+    **common: Any,
+) -> dict[Any, Fit]:
+    """Fit one model to many regions, or many outbreaks, each with values of its own.
+
+    Regions with the same unknowns and the same length of window run in one batch, and compile once.
+    The search is that of `fit` without its optax steps.
+
+    Args:
+        regions: For each name, the arguments of `fit` in which it differs, such as `observe` and `population`.
+            A mapping adds to the common one.
+        starts: How many points each region starts from.
+        **common: The arguments of `fit` that the regions share.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> def region(beta, people):
+        ...     run = je.simulate(je.models.sir, {"beta": beta}, initial={"I": 10}, population=people, days=90)
+        ...     cases = je.Observed(run.flows["infection"], flow="infection")
+        ...     return {"population": people, "observe": {"cases": cases}}
+        >>> regions = {"north": region(0.3, 1e6), "south": region(0.2, 5e5)}
+        >>> fits = je.fit_regions(je.models.sir, regions=regions, unknowns=["beta"], initial={"I": 10})
+        >>> round(fits["south"].parameters["beta"], 4)
+        0.2
+    """
+    count, seed = as_count(starts, "starts"), as_count(seed, "seed", 0)
+    if not isinstance(regions, Mapping) or not regions:
+        raise InputError("regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}.")
+    common["parameters"] = parameters
+    problems = {name: _pose(model, name, common, own, rtol) for name, own in regions.items()}
+    groups = defaultdict(list)
+    for name, problem in problems.items():
+        groups[problem.objective, problem.setting.accuracy.solver, shape_of(problem.arguments)].append(name)
+        for note in problem.notes:
+            warnings.warn(f"{name}: {note}", JaxepiWarning, stacklevel=2)
+    fits = {}
+    for names in groups.values():
+        batch = Batch(problems[names[0]], [problems[name].arguments for name in names])
+        points = np.array([first_points(problems[name], count, seed) for name in names])
+        minima, rung = batch.search(points, progress, cluster)
+        best = batch.evaluate(rung, minima.points[:, 0], np.arange(len(names)))
+        for number, name in enumerate(names):
+            if np.isinf(best.loss[number]):
+                raise SolverError(f"No start of the fit of {name!r} could be run.")
+            outcome = Outcome(Minima(*(part[number] for part in minima)), 0, rung)
+            fits[name] = judge(problems[name], outcome, batch.of_member(best, number, problems[name]))
+    return {name: fits[name] for name in regions}
+
+
+def _pose(model: Model, name: Any, common: Mapping[str, Any], own: Any, rtol: float) -> Problem:
+    try:
+        if not isinstance(own, Mapping):
+            raise InputError(f"Give its arguments as a mapping, not as {brief(own)}.")
+        given = {**common, **own}
+        for key in given:
+            if key not in _KEYS:
+                raise unknown_name("argument", key, _KEYS)
+            if key in _MERGED and isinstance(common.get(key), Mapping) and isinstance(own.get(key), Mapping):
+                given[key] = {**common[key], **own[key]}
+        return pose(model, **{"unknowns": (), "observe": {}} | given, rtol=rtol)
+    except InputError as error:
+        raise InputError(f"Region {name!r}: {error}") from None
