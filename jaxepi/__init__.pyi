@@ -7,6 +7,7 @@ from ._analyses.ensemble.ensemble import ensemble as ensemble
 from ._analyses.ensemble.result import Ensemble as Ensemble
 from ._analyses.fitting.fit import fit as fit
 from ._analyses.fitting.observed import Observed as Observed
+from ._analyses.fitting.regions import fit_regions as fit_regions
 from ._analyses.fitting.result import Fit as Fit
 from ._analyses.forecasting.backtest import backtest as backtest
 from ._analyses.forecasting.compare import Comparison as Comparison
