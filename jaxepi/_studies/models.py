@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jaxepi
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.model import Model
 
@@ -25,7 +26,7 @@ def model_file(name: str, folder: Path) -> Path | None:
     return folder / file.replace("\\", "/") if colon else None
 
 
-def find_model(name: str, folder: Path) -> Model:
+def find_model(name: str, folder: Path, agents: bool = False) -> Any:
     """Relative paths start at `folder`. A file is run as Python, as `import` would run it."""
     if name.endswith(".py"):
         raise InputError(f'Name the model inside that file too, as in "{name}:my_model".')
@@ -42,7 +43,7 @@ def find_model(name: str, folder: Path) -> Model:
         raise unknown_name(
             "model", name, [k for k, each in found.items() if isinstance(each, Model)], str(path)
         )
-    if not isinstance(found[name], Model):
+    if not isinstance(found[name], Model) and not (agents and isinstance(found[name], jaxepi.Agents)):
         raise InputError(f"{name!r} in {path} must be a jaxepi.Model, but is a {type(found[name]).__name__}.")
     return found[name]
 

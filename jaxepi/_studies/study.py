@@ -98,7 +98,9 @@ class Study:
                     tables[verb] = tables.get(verb, {}) | dict(given)
             self._sections = {verb: checked(verbs.load(verb).Settings, t, verb) for verb, t in tables.items()}
             self.sources = Sources(self.head.data, self.folder, data)
-            self.model = find_model(self.head.model, self.folder)
+            found = find_model(self.head.model, self.folder, agents=True)
+            # Agents come with a compartment model that names their parameters, states and ledger.
+            self.agents, self.model = (found, found._model) if hasattr(found, "_model") else (None, found)
             self._apply_preset()
             self._check_names()
         except InputError as error:
@@ -136,6 +138,8 @@ class Study:
 
     def section(self, verb: str) -> Any:
         """The checked `Settings` of a verb. The study may leave out a table whose keys are all optional."""
+        if self.agents and verb != "ensemble":
+            raise InputError(f"{self.path}: {verb} needs a compartment model. Run agents with `ensemble`.")
         if verb not in self._sections:
             try:
                 self._sections[verb] = checked(verbs.load(verb).Settings, {}, verb)
