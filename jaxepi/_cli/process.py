@@ -58,5 +58,5 @@ def keep_compiled_code() -> None:
             tempfile.TemporaryFile(dir=folder).close()
         except OSError:
             return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder.absolute())
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

@@ -69,8 +69,11 @@ def settings_before_jax(monkeypatch, tmp_path):
     return os.environ
 
 
-def test_the_cache_is_turned_on(settings_before_jax):
+def test_the_cache_is_turned_on_and_stays_put(settings_before_jax, monkeypatch, tmp_path):
+    settings_before_jax["JAXEPI_CACHE"] = "relative"
+    monkeypatch.chdir(tmp_path)
     process.keep_compiled_code()
+    monkeypatch.chdir("relative")
     assert Path(settings_before_jax["JAX_COMPILATION_CACHE_DIR"]).is_dir()
     assert settings_before_jax["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] == "0"
 
