@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 
@@ -19,7 +20,7 @@ from jaxepi._engines.ode.ladder import Attempt, Attempter, Ladder
 from jaxepi._engines.ode.solve import Method, Plan, Solution, solve
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.records import Record
-from jaxepi._model.addresses import Address, substitute
+from jaxepi._model.addresses import Address, moved_schedules, substitute
 from jaxepi._model.inputs import Inputs, check_headcount
 from jaxepi._model.numbers import Array
 
@@ -123,7 +124,22 @@ class Runner:
     def width(self, method: Method, device: Any) -> Width:
         model = self.setting.model
         state = self.setting.accuracy.dtype.itemsize * len(model.compartments) * math.prod(model._shape)
+        if device.platform != "cpu":
+            state += self._scratch_bytes(method, state)
         return choose_width(device, state, self.row_bytes, None if method.solver is None else _ADAPTIVE_LANES)
+
+    def _scratch_bytes(self, method: Method, state: int) -> int:
+        """What else a run holds while it goes. That limits the lanes where there are many thousands."""
+        setting, size = self.setting, self.setting.accuracy.dtype.itemsize
+        # Trajectories are sampled after every interval, and a schedule that varies has a piece for each.
+        shapes = self._columns.shapes
+        each = sum(math.prod(shapes[r][1:]) for r in self.program.plan.records if r.kind == "trajectory")
+        if any(address.part == "values" for address in setting.addresses) or moved_schedules(
+            setting.model, setting.inputs, setting.addresses
+        ):
+            each += math.prod(setting.model._shape)
+        jacobian = state * state // size if isinstance(method.solver, diffrax.AbstractImplicitSolver) else 0
+        return len(setting.grid.edges) * each * size + jacobian
 
     def kernel(self, method: Method, device: Any) -> RowKernel:
         return _kernel(self.program, self._columns.order, method, self.width(method, device))
