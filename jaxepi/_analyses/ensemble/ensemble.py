@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi._analyses.collecting import run_blocks
+from jaxepi._analyses.collecting import block_size, on_accelerators, run_blocks
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.ensemble import limits, tables
 from jaxepi._analyses.ensemble.contacts import on_graph
 from jaxepi._analyses.ensemble.engines import agents_job, choose_engine, lockstep_job
-from jaxepi._analyses.ensemble.jobs import Job
+from jaxepi._analyses.ensemble.jobs import Job, LockstepJob
 from jaxepi._analyses.ensemble.result import Ensemble
 from jaxepi._analyses.setting import Setting
 from jaxepi._batching.blocks import local_devices, split
@@ -142,9 +142,10 @@ def _collect(
     limits.require_memory(job.count * job.row_bytes)
     values = {name: np.empty((job.count, *shape)) for name, shape in job.shapes.items()}
     outcome = np.empty(job.count, np.int8)
-    blocks = split(
-        job.count, job.block_size(local_devices()[0]) * (1 if cluster is None else _CLUSTER_BLOCKS)
-    )
+    size = job.block_size(local_devices()[0]) * (1 if cluster is None else _CLUSTER_BLOCKS)
+    if cluster is not None and isinstance(job, LockstepJob) and on_accelerators(cluster):
+        size = block_size(job.count, job.row_bytes, cluster)
+    blocks = split(job.count, size)
     for block, (parts, ending) in run_blocks(job, blocks, "Ensemble", progress=progress, cluster=cluster):
         outcome[block.start : block.stop] = ending
         for name, part in parts.items():
