@@ -83,7 +83,9 @@ def _settings(table: Table) -> dict[str, Any]:
         "the order of strata": list(model.strata) or None,
         **{f"the sum {name!r}": members for name, members in model._groups.items()},
         **{f"flow {name!r}": _course(flow) for name, flow in model.flows.items()},
-        **{f"the lag of {name!r}": declared.lag for name, declared in model.parameters.items()},
+        **{f"the lag of {name!r}": each.lag for name, each in model.parameters.items() if each.lag},
+        "the discrete step": model._clock and model._clock.step,
+        "the rule of that step": model._clock and ("competing" if model._clock.competing else "plain"),
         **{
             f"{part} {name!r}" if name else part: _numbers(value)
             for (part, name), value in fixed.items()

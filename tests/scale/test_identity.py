@@ -1,0 +1,107 @@
+"""Which sweeps a store takes for its own."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxepi as je
+from jaxepi._analyses.collecting import run_blocks
+from scale.studies import MODEL, OUTPUTS, RANGES, make_model, sweep
+
+FEW = {"beta": [0.2, 0.3]}
+
+
+@pytest.fixture(autouse=True)
+def no_runs(monkeypatch):
+    """A store is judged before any run, so none is made and nothing is compiled for it."""
+    nothing = lambda job, blocks, label, **options: run_blocks(job, [], label)  # noqa: E731
+    monkeypatch.setattr("jaxepi._analyses.sweep.run_blocks", nothing)
+    monkeypatch.setattr("jaxepi._engines.status.describe_failures", lambda counts: "none run")
+
+
+pytestmark = pytest.mark.filterwarnings("ignore:none run")
+
+
+def rate_with(factor=1.5, day=20.25, table=(1.0, 2.0, 3.0)):
+    def late(t):
+        return jax.lax.cond(t > day, lambda: factor, lambda: 1.0)
+
+    knots = np.array([0.0, 1e-6, 2e-6]), np.array(table)
+    return {"model": make_model(lambda t, y, p: p.gamma * late(t) * jnp.interp(t, *knots))}
+
+
+def drawn(n=8, seed=0, **ranges):
+    return {"over": je.quasirandom(RANGES | ranges, n, seed=seed)}
+
+
+def stepped(value):
+    return {"parameters": {"gamma": je.Daily(np.r_[np.full(59, 0.1), value])}}
+
+
+def output(function):
+    return {"outputs": {"mine": function}}
+
+
+CHANGES = [
+    ({}, {"model": MODEL._replace(name="other")}, "the model is mine in the store and other here"),
+    ({}, {"model": make_model(lambda t, y, p: p.beta)}, "the rate of flow 'recovery' changed"),
+    ({}, {"model": MODEL.discrete()}, "the discrete step is absent in the store and 1.0 here"),
+    (output(je.r0), output(lambda run: 2 * je.r0(run)), "function of output 'mine' changed"),
+    (rate_with(), rate_with(factor=1.5001), "the rate of flow 'recovery' changed"),
+    (rate_with(), rate_with(day=20.2501), "a constant in the rate of flow 'recovery' changed"),
+    (rate_with(), rate_with(table=(1.0, 2.5, 3.0)), "a constant in the rate of flow 'recovery' changed"),
+    ({}, {"parameters": {"gamma": 0.2}}, "parameter 'gamma' is 0.1 in the store and 0.2 here"),
+    (stepped(0.1), stepped(0.2), "parameter 'gamma' is Piecewise"),
+    ({}, {"initial": {"I": 11}}, "initial 'I' is 10.0 in the store and 11.0 here"),
+    ({}, {"population": 2e6, "days": 61}, "population is .*; the list of saved times is"),
+    ({}, {"start": "2020-01-01"}, "start is absent in the store"),
+    ({}, {"rtol": 1e-5}, "rtol is 1e-06 in the store"),
+    ({}, {"solver": diffrax.Dopri5()}, "solver is absent in the store and Dopri5 here"),
+    ({"rtol": 1e-3}, {"rtol": 1e-3, "dtype": "float32"}, "dtype is float64 in the store"),
+    ({}, {"over": {"beta": [0.2, 0.4]}}, "the design of 'beta' is"),
+    ({}, {"over": je.grid(FEW)}, "the design is"),
+    (drawn(), drawn(seed=1), "the seed is 0 in the store and 1 here"),
+    (drawn(), drawn(n=16), "the design is quasirandom, 8 runs"),
+    (drawn(), drawn(beta=(0.2, 0.6, "log")), "log-uniform from 0.2 to 0.6 here"),
+    (drawn(beta=scipy.stats.beta(2, 5)), drawn(beta=scipy.stats.beta(2, 6)), "the design of 'beta' is"),
+    ({}, {"outputs": OUTPUTS | {"peak": je.peak("R")}}, "peak of I in the store and peak of R here"),
+    (output(lambda run: run["I"][7]), output(lambda run: run["I"][8]), "function of output 'mine' changed"),
+    (output(lambda run: run["I"][7]), output(lambda run: run["R"][7]), "function of output 'mine' changed"),
+]
+
+
+@pytest.mark.parametrize(("first", "second", "named"), CHANGES)
+def test_another_study_is_refused_by_name(tmp_path, first, second, named):
+    sweep(**{"over": FEW} | first, store=tmp_path)
+    before = (tmp_path / "zarr.json").read_bytes()
+    with pytest.raises(je.InputError, match=named):
+        sweep(**{"over": FEW} | second, store=tmp_path)
+    assert (tmp_path / "zarr.json").read_bytes() == before
+
+
+def test_the_same_study_in_other_words_is_accepted(tmp_path):
+    sweep(over=FEW, store=tmp_path)
+    again = sweep(
+        make_model("gamma"),
+        {"gamma": np.float64(0.1), "beta": 0.9},
+        over={"beta": np.array(FEW["beta"])},
+        outputs=dict(reversed(OUTPUTS.items())),
+        initial={"I": 10.0, "R": 0},
+        days=None,
+        times=range(61),
+        store=str(tmp_path),
+    )
+    assert again.sizes == {"run": 2}
+
+
+def test_an_upgrade_is_accepted_but_hides_no_change(tmp_path, monkeypatch):
+    sweep(over=FEW, store=tmp_path, **rate_with())
+    monkeypatch.setattr(jax, "__version__", "99.0")
+    sweep(over=FEW, store=tmp_path, **rate_with())
+    with pytest.raises(je.InputError, match="flow 'recovery' changed"):
+        sweep(over=FEW, store=tmp_path, **rate_with(factor=2.0))
+    with pytest.warns(je.JaxepiWarning, match="flow 'recovery' now holds other constants"):
+        sweep(over=FEW, store=tmp_path, **rate_with(day=20.2501))
