@@ -109,7 +109,7 @@ def hand_written_c():
 
 
 def main(quick):
-    heyoka = None if quick else peer_python("heyoka", ["heyoka", "numpy"])
+    heyoka = None if quick else peer_python("heyoka", ["--only-binary=:all:", "heyoka"])
     curves, rows = {}, []
 
     def measure(call, repeats=7):
