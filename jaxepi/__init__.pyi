@@ -1,4 +1,5 @@
 from . import models as models
+from . import plot as plot
 from ._analyses.control.optimize import optimize as optimize
 from ._analyses.control.policy import Policy as Policy
 from ._analyses.designs import grid as grid
