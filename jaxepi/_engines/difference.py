@@ -83,6 +83,7 @@ class Difference:
             for key, change in ((flows[name].target, arriving), (name, leaving)):
                 if key is not None and key in y:
                     y[key] = y[key] + change
+        unused = {}
         for source in dynamics.part.compartments:
             takers = [name for name, flow in dynamics.capped.items() if flow.source == source]
             if takers:
@@ -90,5 +91,7 @@ class Difference:
                 served = jnp.where(wanted > there, there * reciprocal(wanted), 1)
                 for name in takers:
                     y = dynamics._move(y, name, flows[name], served * sums[name])
+                    unused[name] = (1 - served) * sums[name]
                 y[source] = jnp.where(wanted > there, 0, y[source])
+        y = dynamics.pass_on(y, unused)
         return y, jnp.stack([*lowest, *(y[name].min() for name in dynamics.part.compartments)]).min()

@@ -11,6 +11,7 @@ from jaxepi._model.flows import Flow, Pulse, Transition
 from jaxepi._model.inputs import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
+from jaxepi._model.sharing import passed_on
 from jaxepi._model.views import State, Values, reciprocal, total
 
 # Compartments and flow counters together, by name. The two kinds never share a name.
@@ -129,6 +130,7 @@ class Dynamics:
 
         Letting them overdraw and undoing it is exact, and adds no stiffness as a soft cap would.
         """
+        unused = {}
         for source in self.model.compartments:
             takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
             if not takers:
@@ -140,7 +142,15 @@ class Dynamics:
             settled = jnp.where(share > 0, y[source] - debt, y[source])
             for name, rate in rates.items():
                 y = self._move(y, name, takers[name], debt * (rate * share))
+                unused[name] = -debt * (rate * share)
             y[source] = settled
+        return self.pass_on(y, unused)
+
+    def pass_on(self, y: People, unused: People) -> People:
+        """Let the strata that still have people take what the others left of a shared total."""
+        for name, share in passed_on(self.capped, unused, y).items():
+            flow = self.capped[name]
+            y = self._move(y, name, flow, share * y[flow.source or ""])
         return y
 
     def fire(self, y: People, interval: Interval) -> People:

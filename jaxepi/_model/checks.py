@@ -98,14 +98,14 @@ def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     return {name: model._shapes.get(name, ()) for name in (*model.parameters, *map(passed, model._switches))}
 
 
-def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], dict[str, frozenset[str]], bool]:
-    """Trace each rate once: the compartments and parameters it reads, and whether any holds a tracer."""
+def trace_flows(model: "Model") -> dict[str, Any]:
+    """Trace each rate once: what it reads, and whether any holds a tracer, as attributes of `Model`."""
     reads: dict[str, frozenset[str]] = {}
     uses: dict[str, frozenset[str]] = {}
 
-    def rates(t: Array, state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
+    def rates(times: list[Array], state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
         traced = []
-        for name, flow in model.flows.items():
+        for t, (name, flow) in zip(times, model.flows.items(), strict=True):
             y = State({key: state[key] for key in model.compartments}, model._groups)
             p = Values(parameters)
             traced.append(_trace_rate(model, name, flow, t, y, p))
@@ -116,11 +116,19 @@ def trace_flows(model: "Model") -> tuple[dict[str, frozenset[str]], dict[str, fr
         return jax.ShapeDtypeStruct(shape, default_float())
 
     program = jax.make_jaxpr(rates)(
-        blank(()),
+        [blank(())] * len(model.flows),
         {name: blank(model._shape) for name in model.compartments},
         {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
-    return reads, uses, is_traced(program.consts)
+    timed = frozenset(name for name, used in zip(model.flows, used_inputs(program), strict=False) if used)
+    return {"_reads": reads, "_uses": uses, "_timed": timed, "_holds_tracers": is_traced(program.consts)}
+
+
+def used_inputs(program: Any) -> list[bool]:
+    """For each input of a traced program, whether anything reads it."""
+    code = program.jaxpr
+    used = {id(variable) for step in code.eqns for variable in step.invars} | set(map(id, code.outvars))
+    return [id(variable) in used for variable in code.invars]
 
 
 def _trace_rate(model: "Model", name: str, flow: Transition, *moment: Any) -> Array:

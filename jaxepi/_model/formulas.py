@@ -110,7 +110,7 @@ def formula(model: "Model", name: str) -> str:
     ]
 
     def written(rate: Rate) -> Symbol:
-        return _written(rate, Symbol(f"f({', '.join(read) or 't'})"), {})
+        return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
 
     if isinstance(flow, Pulse):
         return f"{written(flow.amount).text} at {flow.at}"

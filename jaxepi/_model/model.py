@@ -47,6 +47,8 @@ class Model:
     _reads: Mapping[str, frozenset[str]]
     # The parameters that each flow's rate reads.
     _uses: Mapping[str, frozenset[str]]
+    # The flows whose rates read the time itself.
+    _timed: frozenset[str]
     _holds_tracers: bool
     # Parameters that are times at which a rate switches. A date means that day's opening (1) or close (0).
     _switches: Mapping[str, int]
@@ -97,8 +99,7 @@ class Model:
         )
         checks.check_names(self)
         checks.check_parameters(self)
-        reads, uses, holds_tracers = checks.trace_flows(self)
-        vars(self).update(_reads=reads, _uses=uses, _holds_tracers=holds_tracers)
+        vars(self).update(checks.trace_flows(self))
 
     stratify = stratify
     on_grid = space.on_grid

@@ -1,6 +1,7 @@
 """Totals, such as doses a day, divided among strata and stages so that they stay totals."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -31,12 +32,18 @@ class Sharing:
         axes: The axes of strata along which it is divided.
         among: Which strata have a part; `None` for all.
         stages: The compartments that share it, where the source was split.
+        stock: Tells which flows draw on the same total.
     """
 
     amount: str | None = None
     axes: tuple[int, ...] = ()
     among: np.ndarray | None = None
     stages: tuple[str, ...] = ()
+    stock: object = field(default_factory=object)
+
+    def chosen(self, like: Array) -> Array:
+        """1 in the strata that have a part, and 0 in the others."""
+        return jnp.zeros_like(like) + (1 if self.among is None else padded(self.among, like.ndim))
 
     def part(self, source: str | None, y: Any, p: Any) -> Array:
         given = () if self.amount is None else jnp.shape(p[self.amount])
@@ -45,8 +52,7 @@ class Sharing:
                 f"{self.amount!r} is a total that the strata share, so it must be one number. To give each "
                 "stratum its own, declare it by stratum in stratify or in the intervention."
             )
-        blank = y._blank
-        chosen = blank + (1 if self.among is None else padded(self.among, blank.ndim))
+        chosen = self.chosen(y._blank)
         if not self.axes and not self.stages:
             return chosen
         if source is None:
@@ -77,6 +83,29 @@ class SharedPulse(Pulse):
 
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
         return self.sharing.part(self.source, y, p) * super()._rate(t, y, p)
+
+
+def passed_on(
+    flows: Mapping[str, Transition], unused: Mapping[str, Array], y: Mapping[str, Array]
+) -> dict[str, Array]:
+    """The share of its source that each flow takes, so that what emptied strata left `unused` goes to others.
+
+    The proportions lose their meaning as a source runs dry. This keeps the total exact all the same.
+    """
+    stocks: dict[object, dict[str, SharedFlow]] = {}
+    for name, flow in flows.items():
+        if isinstance(flow, SharedFlow) and (flow.sharing.axes or flow.sharing.stages):
+            stocks.setdefault(flow.sharing.stock, {})[name] = flow
+    shares = {}
+    for takers in stocks.values():
+        sharing = next(iter(takers.values())).sharing
+        there = total(jnp.maximum(y[flow.source or ""], 0) for flow in takers.values())
+        chosen = sharing.chosen(there)
+        spare = total(unused[name] for name in takers).sum(sharing.axes, keepdims=True)
+        there = (chosen * there).sum(sharing.axes, keepdims=True)
+        short = spare < there
+        shares |= dict.fromkeys(takers, chosen * jnp.where(short, spare / jnp.where(short, there, 1), spare > 0))
+    return shares
 
 
 def as_shared(flow: Transition, reads: frozenset[str]) -> SharedFlow | SharedPulse | None:

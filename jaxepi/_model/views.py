@@ -78,7 +78,8 @@ class State(_View):
     @property
     def _blank(self) -> Array:
         """Zeros with the shape and type of a compartment, which count as reading none."""
-        return jnp.zeros_like(next(iter(self._values.values())))
+        any_one = next(iter(self._values.values()))
+        return jnp.zeros(jnp.shape(any_one), jnp.result_type(any_one))
 
     @property
     def _per_capita(self) -> Array:

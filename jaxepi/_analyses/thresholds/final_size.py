@@ -14,6 +14,7 @@ from jaxepi._analyses.thresholds.reproduction import answered, by_label, reprodu
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import DateLike
+from jaxepi._model.checks import used_inputs
 from jaxepi._model.clock import Clock
 from jaxepi._model.flows import Flow, Infection
 from jaxepi._model.infected import infected_part
@@ -92,9 +93,7 @@ def _flows_of_equation(question: Question) -> tuple[str, ...] | None:
             if name in part.transmissions or flow.source in part.compartments
         ]
 
-    code = jax.make_jaxpr(coefficients)(time, people).jaxpr
-    used = {id(variable) for step in code.eqns for variable in step.invars} | set(map(id, code.outvars))
-    return None if used & set(map(id, code.invars)) else tuple(part.transmissions)
+    return None if any(used_inputs(jax.make_jaxpr(coefficients)(time, people))) else tuple(part.transmissions)
 
 
 def _is_off(flow: Any, inputs: Inputs) -> bool:
@@ -161,7 +160,7 @@ def _by_running(question: Question, days: int) -> Array:
                 f"Model {model.name!r} must be run for this, so it needs first cases in initial=."
             )
         raise InputError(
-            f"After {days:,} days {left:,.3g} people are still infected, so there is no final size yet. Raise "
-            "days=. If the infection is endemic, use equilibria, or count a flow with total."
+            f"After {days:,} days {left:,.3g} people are still infected, so there is no final size yet. "
+            "Raise days=. If the infection is endemic, use equilibria, or count a flow with total."
         )
     return nan_unless(over, sizes)
