@@ -46,6 +46,8 @@ class Run:
     # The initial values and the population as given, so that asking for R0 needs no trajectory.
     _people: tuple[dict[str, Array], Array | None] | None = None
 
+    _as_array = staticmethod(jnp.asarray)
+
     def __getitem__(self, compartment: str) -> Array:
         if compartment in self.flows:
             raise InputError(f"{compartment!r} is a flow. Its counts are run.flows[{compartment!r}].")
@@ -127,7 +129,9 @@ class _Series(Mapping[str, Array]):
         if name not in self._names:
             raise unknown_name(self._kind, name, self._names, f"model {self._run.model.name!r}")
         # A direct call leaves its results on the host until they are asked for.
-        return jnp.asarray(total(self._run._series[member] for member in self._run.model._members(name)))
+        return self._run._as_array(
+            total(self._run._series[member] for member in self._run.model._members(name))
+        )
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
