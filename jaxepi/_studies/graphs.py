@@ -11,7 +11,7 @@ from jaxepi._studies.study import Study
 
 
 class Graph(Section):
-    """`mean_degree` gives a random graph, `exponent` a scale-free one, and `edges` names columns of the data."""
+    """`mean_degree` gives a random graph, `exponent` a scale-free one, and `edges` names data columns."""
 
     mean_degree: Positive | None = None
     exponent: Positive | None = None

@@ -24,7 +24,7 @@ def ensemble(runs: "Ensemble", *names: str) -> Figure:
     """Draw the median of each name, the bands that hold 50% and 95% of runs at each time, and a few runs.
 
     Args:
-        runs: A result of `ensemble`. Strata are summed; of several scenarios, each gets its median and 95% band.
+        runs: A result of `ensemble`. Strata are summed. Scenarios each get a median and a 95% band.
         *names: The compartments and flows to draw. By default the infected, followed by `final_size`.
     """
     infected = infected_part(runs.model).compartments

@@ -31,7 +31,7 @@ def test_infection_follows_edges_and_their_weights():
     reached = np.cumprod([1, 3 / 4, 1 / 2, 1 / 3, 0])
     assert follows(runs.final_size(), [0, *-np.diff(reached)])
     # From a node at random, the pair apart is hit a third of the time.
-    anywhere = sir("network", 1e3, 1e-9, 1, None, 400, graph=path, per_edge=True)
+    anywhere = sir("network", 4.0, 1e-9, 1, None, 400, graph=path, per_edge=True)
     assert follows(anywhere.final_size(), [0, 0, 1 / 3, 0, 2 / 3])
 
 
@@ -49,11 +49,13 @@ def test_stages_several_sources_and_deaths_follow_the_well_mixed_chain():
         ["S", "E", "I"],
         {"beta": 0.03},
         {
-            "infection": je.Infection("S", "E", {"E": 0.01, "I": "beta"}, scale=lambda t, y, p: 2 / (1 + t / 5), mass_action=True),
+            "infection": je.Infection(
+                "S", "E", {"E": 0.01, "I": "beta"}, scale=lambda t, y, p: 2 / (1 + t / 5), mass_action=True
+            ),
             "onset": je.Flow("E", "I", 0.5),
             "death": je.Flow("I", None, 0.3),
         },
-    )  # fmt: skip
+    )
     given = {"initial": {"E": 2}, "days": 12, "runs": 3000, "outputs": {"dead": je.total("death")}}
     network, mixed = je.ensemble(model, graph=COMPLETE, **given), je.ensemble(model, population=30, **given)
     assert alike(network["dead"], mixed["dead"]) and mixed["dead"].mean() > 10

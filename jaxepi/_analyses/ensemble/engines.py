@@ -16,6 +16,7 @@ from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.network import Graph, Network
 from jaxepi._engines.stochastic.process import Options
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.addresses import moved_schedules
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import brief
 
@@ -79,6 +80,8 @@ def lockstep_job(
     step, clock = setting.accuracy.step, setting.model._clock
     default = clock.step if clock else 1.0 if engine == "binomial" else _LOOK_AHEAD
     options = Options(np.float64(step or default), np.float64(max_events) / limits.FEWEST_RUNS, graph)
+    if clock is not None:
+        _require_whole_steps(setting, clock.step)
     if engine == "binomial":
         if step is None and clock is None:
             limits.warn_if_daily_steps_are_coarse(setting, design, options)
@@ -89,6 +92,17 @@ def lockstep_job(
     job = LockstepJob(setting, outputs, design, runs, seed, kind, options)
     limits.require_feasible(kind, setting, design, options, job.count, float(max_events))
     return job
+
+
+def _require_whole_steps(setting: Setting, step: float) -> None:
+    """The engine ends a step at each saved time and each change, which would alter such a model."""
+    within = setting.grid.edges / step
+    moved = moved_schedules(setting.model, setting.inputs, setting.addresses)
+    if moved or setting.accuracy.step not in (None, step) or abs(within - within.round()).max() > 1e-9:
+        raise InputError(
+            f"Model {setting.model.name!r} moves in steps of {step:g} days. Saved times and changes must "
+            "be fixed multiples of that, with no step=. For other steps, use the model without discrete()."
+        )
 
 
 def _require_placed_nodes_stay(setting: Setting, graph: Graph) -> None:

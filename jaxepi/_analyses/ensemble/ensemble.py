@@ -131,8 +131,9 @@ def ensemble(
     outcome = outcome.reshape(*sizes.values())
     if outputs is not None:
         return tables.dataset(job, values, outcome, engine)
-    inputs = setting.inputs
-    run = values, setting.times, outcome, inputs.parameters, declared, setting.start, inputs.people
+    varied = {address.key for address in setting.addresses if address.part != "initial"}
+    fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
+    run = values, setting.times, outcome, fixed, declared, setting.start
     return Ensemble(*run, engine=engine, seed=int(job.seed), _dims=tuple(sizes), _coords=coords)
 
 

@@ -22,12 +22,13 @@ if TYPE_CHECKING:
 class Ensemble(Run):
     """Many random runs, read as a `Run` is: `ensemble["I"]`, `ensemble.flows["infection"]`, `ensemble.ok`.
 
-    Arrays have the axes of any design first, then the run, then time, then any strata. A failed run holds
-    NaN, and the summaries leave it out.
+    NumPy arrays have the axes of any design first, then the run, then time, then any strata. A failed run
+    holds NaN, and the summaries leave it out.
 
     Attributes:
         engine: The engine that made the runs.
         seed: The seed that makes them again.
+        parameters: Those that are the same in every scenario.
     """
 
     engine: str = ""
@@ -35,6 +36,9 @@ class Ensemble(Run):
     # The names of the leading axes, "run" last, and the inputs that vary along them.
     _dims: tuple[str, ...] = ("run",)
     _coords: dict[str, Any] = field(default_factory=dict)
+
+    # The runs may not fit on a device, and people go on to use NumPy on them.
+    _as_array = staticmethod(np.asarray)  # type: ignore[assignment]
 
     def _summed(self, *names: str) -> np.ndarray:
         """The named compartments, or flows, added together and over the strata."""

@@ -26,7 +26,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.schedules import Smooth
 from jaxepi._model.views import State, Values, total
 
-# The ceiling is this many times the highest total at the start, middle and end of the next `step`.
+# The ceiling is over this many times the highest total at the start, middle and end of the next `step`.
 _HEADROOM = 1.25
 _MOST_FUSED = 40
 
@@ -81,9 +81,10 @@ class Exact(Process):
         fault = checking(world.fault, rates, awake)
         if self.drifts:
             end = jnp.minimum(since + self.options.step, end)
-            for later in ((since + end) / 2, end):
-                ceiling = jnp.maximum(ceiling, totals(later)[1][-1])
-            ceiling = _HEADROOM * ceiling
+            seen = [ceiling, *(totals(later)[1][-1] for later in ((since + end) / 2, end))]
+            highest, lowest = (functools.reduce(extreme, seen) for extreme in (jnp.maximum, jnp.minimum))
+            # The last term keeps proposals coming where all rates seem to be zero, so a hidden spike is met.
+            ceiling = _HEADROOM * highest + (highest - lowest) + 1 / self.options.step
             fault = noting(fault, awake & ~(ceiling < jnp.inf), status.SOLVER_FAILED)
         due = since + log_ratio(1.0, uniform(key, 3 * number)) / abs(ceiling)
         happens = due < end

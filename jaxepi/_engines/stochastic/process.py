@@ -11,7 +11,7 @@ from jaxepi._engines.dynamics import Dynamics, Part, People
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.stochastic.lockstep import any_lane
-from jaxepi._engines.stochastic.random import fold, key_at, spread, uniform
+from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.inputs import Inputs, are_valid, initial_state
@@ -116,8 +116,9 @@ class Process(Dynamics, ABC):
     def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
         if pulse.source and pulse.is_share:
             return binomial(Trials(key, y[pulse.source], amount))[0]
-        # Rounding up with the chance of the fraction keeps the mean.
-        whole = jnp.floor(amount) + (uniform(spread(key, amount.shape), 0) < amount % 1)
+        # Rounding a running total at one random offset keeps each stratum's mean, and any whole total.
+        reached = jnp.floor(jnp.cumsum(amount.ravel()) + uniform(key, 0))
+        whole = jnp.where(amount > 0, jnp.diff(reached, prepend=0).reshape(amount.shape), 0)
         return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole
 
     def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:

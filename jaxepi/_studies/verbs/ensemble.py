@@ -26,7 +26,7 @@ class Settings(Extensible):
     step: Positive | None = None
     graph: Graph | None = None
     max_events: Positive | None = None
-    # An outbreak that ends with fewer cases has died out early. By default, the square root of the population.
+    # Ending with fewer cases is dying out early. By default, the first cases plus the population's root.
     below: Positive | None = None
     show: Names | None = None
 
