@@ -34,6 +34,10 @@ def ticks(axis):
     return [label.get_text() for label in axis.get_ticklabels()]
 
 
+def test_plot_is_a_public_name():
+    assert "plot" in je.__all__
+
+
 def test_a_run_is_drawn_with_dates_and_units(run):
     before = dict(mpl.rcParams)
     figure = run.plot("I", "infection")
