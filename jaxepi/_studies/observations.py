@@ -11,7 +11,7 @@ from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._model.labels import select
 from jaxepi._model.views import total
 from jaxepi._studies.models import find_function
-from jaxepi._studies.schema import Names, checked
+from jaxepi._studies.schema import Names, Positive, checked
 from jaxepi._studies.sources import Column
 from jaxepi._studies.study import Study
 from jaxepi._studies.values import numbers
@@ -27,6 +27,16 @@ class Observation(Column):
     stratum: str | None = None
     scale: Any = None
     covers: Literal["day", "week", "interval", "total"] | None = None
+    noise: Literal["least_squares", "normal", "lognormal", "poisson", "negative_binomial"] | None = None
+    dispersion: Positive | None = None
+    reporting: Positive | None = None
+    delay: Any = None
+    weekday: Any = None
+
+    @pydantic.field_validator("delay", "weekday")
+    @classmethod
+    def _numbers(cls, value: Any, field: pydantic.ValidationInfo) -> Any:
+        return value if field.field_name == "weekday" and isinstance(value, bool) else numbers(value, "It")
 
     @pydantic.field_validator("scale")
     @classmethod
@@ -47,10 +57,13 @@ class Observation(Column):
         measure, data = self._measure(study, name), study.series(self)
         if self.flow and not self.covers:
             _warn_unless_daily(name, data)
-        options = self.given("scale", "covers")
+        options = self.given("scale", "covers", "noise", "dispersion", "reporting", "delay", "weekday")
         if isinstance(self.scale, dict):
             options["scale"] = study.series(checked(Column, self.scale))
-        return je.Observed(data, **measure, **options)
+        try:
+            return je.Observed(data, **measure, **options)
+        except InputError as error:
+            raise InputError(f"In the series {name!r}: {error}") from None
 
     def _measure(self, study: Study, name: str) -> dict[str, Any]:
         if self.function:

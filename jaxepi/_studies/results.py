@@ -109,7 +109,8 @@ def read_estimates(place: Path, study: Study) -> dict[str, Any]:
         raise InputError(f"{path} holds a fit of {model!r}, but the study's model is {study.model.name!r}.")
     if result.get("quality") == "poor":
         warnings.warn(f"The values from {path} are those of a poor fit.", JaxepiWarning, stacklevel=2)
-    return estimates
+    # How a series is reported is no input of the model.
+    return {name: value for name, value in estimates.items() if name not in result.get("observation", ())}
 
 
 def plain(value: Any) -> Any:

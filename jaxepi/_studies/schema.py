@@ -127,7 +127,14 @@ def flattened(table: Any) -> Any:
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and (
-            key == "initial" or (value and all(re.fullmatch(r"(values|times)(\[.*\])?", k) for k in value))
+            key == "initial"
+            or (
+                value
+                and all(
+                    re.fullmatch(r"(values|times|reporting|delay|weekday|dispersion)(\[.*\])?", k)
+                    for k in value
+                )
+            )
         )
         for name, entry in ({f"{key}.{k}": v for k, v in value.items()} if nested else {key: value}).items():
             if name in flat:

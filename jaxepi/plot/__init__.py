@@ -10,15 +10,19 @@ from jaxepi.plot._policy import policy
 from jaxepi.plot._run import run
 from jaxepi.plot._sensitivity import sensitivity, threshold
 from jaxepi.plot._sweep import sweep
+from jaxepi.plot._uncertainty import effective_r, profile, residuals
 
 __all__ = [
     "backtest",
     "comparison",
+    "effective_r",
     "ensemble",
     "final_size",
     "fit",
     "forecast",
     "policy",
+    "profile",
+    "residuals",
     "run",
     "sensitivity",
     "sweep",

@@ -10,44 +10,54 @@ from jaxepi._errors import unknown_name
 from jaxepi.plot._style import COLORS, INK, legend, panels, shortened, styled, time_axis
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxepi._analyses.fitting.result import Fit
 
 
 @styled
-def fit(fit: "Fit", *names: str) -> Figure:
+def fit(fit: "Fit", *names: str, bands: "pd.DataFrame | None" = None) -> Figure:
     """Draw data as points and the fitted model as a line, in a panel for each series.
 
     Args:
         fit: A result of `fit`.
         *names: The series to draw; by default, all.
+        bands: A result of `fit.bands()`, to shade.
     """
-    for name in names:
-        if name not in fit.series:
-            raise unknown_name("series", name, fit.series, "this fit")
-    names = names or tuple(fit.series)
+    names = series_named(fit, names)
     figure, axes = panels(len(names), columns=2)
     for panel, name in zip(axes, names, strict=True):
-        _series(panel, fit, name)
+        draw_series(panel, fit, name, bands)
     return figure
 
 
-def _series(axes: Axes, fit: "Fit", name: str) -> None:
-    series = fit.series[name]
-    where = time_axis(axes, series.times, fit.start)
+def series_named(fit: "Fit", names: tuple[str, ...]) -> tuple[str, ...]:
+    for name in names:
+        if name not in fit.series:
+            raise unknown_name("series", name, fit.series, "this fit")
+    return names or tuple(fit.series)
+
+
+def draw_series(axes: Axes, fit: "Fit", name: str, bands: "pd.DataFrame | None") -> None:
+    series, target = fit.series[name], fit._problem.targets[name]
+    where, spans = time_axis(axes, series.times, fit.start), target.closes - target.opens
+    # Counts over unlike spans can be compared only as daily rates.
+    per, span = (spans, 1) if np.ptp(spans) else (1, spans[0])
+    unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
     size = 5 if len(where) <= 40 else 3.2
-    axes.plot(where, series.data, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
-    axes.plot(where, series.predicted, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model")
-    axes.set(title=shortened(str(name)), ylabel=_unit(fit, name))
+    axes.plot(
+        where, series.data / per, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data"
+    )
+    axes.plot(
+        where, series.predicted / per, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model"
+    )
+    if bands is not None:
+        rows = bands[bands.series == name]
+        for prefix, alpha, label in (("", 0.35, "its band"), ("data_", 0.12, "with noise")):
+            ends = rows[f"{prefix}low"] / per, rows[f"{prefix}high"] / per
+            axes.fill_between(where, *ends, color=COLORS[1], alpha=alpha, linewidth=0, label=label)
+    axes.set(title=shortened(str(name)), ylabel=unit)
     legend(axes)
-
-
-def _unit(fit: "Fit", name: str) -> str:
-    target = fit._problem.targets[name]
-    spans = set(np.asarray(target.closes - target.opens).tolist())
-    if len(spans) > 1:
-        return "people since the last report"
-    (span,) = spans
-    return {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
 
 
 @styled

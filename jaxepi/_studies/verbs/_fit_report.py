@@ -9,33 +9,65 @@ from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.sections import declared, fixed_inputs
 from jaxepi._studies.study import Study
+from jaxepi._studies.verbs import _fit_uncertainty as uncertainty
 
 if TYPE_CHECKING:
     from jaxepi import Fit
 
 
-def outcome(study: Study, fit: "Fit") -> Outcome:
+_OWN = {
+    "reporting": ("", "the fraction that is reported"),
+    "delay": ("days", "how late reports come"),
+    "weekday": ("", "reports on this weekday over the mean; 0 is Monday"),
+    "dispersion": ("", "the size of the noise"),
+}
+
+
+def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
     import pandas as pd
 
     found = pd.DataFrame(estimates(study, fit))
+    findings = uncertainty.examine(fit, asked, study.seed)
     tables = {
         "parameters": found,
-        "fit": fit.to_pandas(),
+        "fit": fit.to_pandas() if findings.bands is None else findings.bands,
+        **uncertainty.tables(findings),
         "trajectories": fit.run.to_pandas(),
         "starts": pd.DataFrame({"rank": np.arange(1, len(fit.losses) + 1), "loss": fit.losses}),
     }
+    columns = [
+        "unknown",
+        "estimate",
+        f"{asked.level * 100:g}% interval",
+        "sought from",
+        "on a bound",
+        "unit",
+        "meaning",
+    ]
+    intervals = map(uncertainty.in_words, findings.intervals.low, findings.intervals.high)
     rows = [
-        (each.unknown, each.estimate, f"{each.low:g} to {each.high:g}", _note(each), each.unit, each.meaning)
-        for each in found.itertuples()
+        (
+            each.unknown,
+            each.estimate,
+            ends,
+            f"{each.low:g} to {each.high:g}",
+            _note(each),
+            each.unit,
+            each.meaning,
+        )
+        for each, ends in zip(found.itertuples(), intervals, strict=True)
     ]
     blocks = [
-        *against_data(fit),
+        *against_data(fit, findings.bands),
         Heading("Estimates"),
-        Table(["unknown", "estimate", "sought from", "on a bound", "unit", "meaning"], rows, echo=True),
+        Table(columns, rows, uncertainty.caption(findings), echo=True),
+        *uncertainty.blocks(fit, findings),
         *on_search(fit),
         *fixed_inputs(study, fit.parameters),
     ]
-    return Outcome(verdict(fit), blocks, tables, fields(fit))
+    return Outcome(
+        verdict(fit, findings.posterior), blocks, tables, fields(fit) | uncertainty.fields(findings)
+    )
 
 
 def _note(estimate: Any) -> str:
@@ -43,11 +75,12 @@ def _note(estimate: Any) -> str:
     return sides[min(sides, key=lambda side: abs(side - estimate.estimate))] if estimate.at_bound else ""
 
 
-def verdict(fit: "Fit") -> Verdict:
-    headline, *details = fit.verdict
+def verdict(fit: "Fit", posterior: Any = None) -> Verdict:
+    headline, *details = *fit.verdict, *(posterior.verdict if posterior else ())
     if fit.quality == "poor":
         return Verdict(headline, details, "poor")
-    sound = fit.quality == "good" and fit.converged and not fit.at_bound
+    sound = fit.quality == "good" and fit.converged and not fit.at_bound and not fit.undetermined
+    sound = sound and (posterior is None or posterior.converged)
     return Verdict(headline, details, "good" if sound else "caution")
 
 
@@ -56,6 +89,9 @@ def fields(fit: "Fit") -> dict[str, Any]:
         "loss": fit.loss,
         "parameters": fit.parameters,
         "at_bound": fit.at_bound,
+        "undetermined": fit.undetermined,
+        "observation": [address.name for address in fit._problem.box.own],
+        "log_likelihood": fit.log_likelihood,
         "bounds": fit.bounds,
         "quality": fit.quality,
         "converged": fit.converged,
@@ -70,10 +106,10 @@ def fields(fit: "Fit") -> dict[str, Any]:
 
 def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
     """A row for each number that was fitted, so several for an unknown that is an array."""
-    model = study.model
+    model, own = study.model, {address.name: _OWN[address.key] for address in fit._problem.box.own}
     for name, values in fit.parameters.items():
-        (low, high), (unit, meaning) = fit.bounds[name], declared(study, name)
-        by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times"))
+        (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study, name)
+        by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times", ".weekday"))
         for index, value in np.ndenumerate(values):
             labels = (
                 [axis[n] for axis, n in zip(model.strata.values(), index, strict=True)]
@@ -92,7 +128,7 @@ def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
             }
 
 
-def against_data(fit: "Fit") -> list[Block]:
+def against_data(fit: "Fit", bands: Any = None) -> list[Block]:
     from jaxepi import plot
 
     captions = {
@@ -102,7 +138,7 @@ def against_data(fit: "Fit") -> list[Block]:
     }
     return [
         Heading("Data against the model"),
-        *(Figure(plot.fit(fit, n), text) for n, text in captions.items()),
+        *(Figure(plot.fit(fit, n, bands=bands), text) for n, text in captions.items()),
     ]
 
 

@@ -1,0 +1,99 @@
+"""`[fit.regions.NAME]`: one study, fitted to several places at once."""
+
+import copy
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import pydantic
+
+from jaxepi._errors import unknown_name
+from jaxepi._reports import Block, Heading, Table, Text, Verdict
+from jaxepi._studies import values
+from jaxepi._studies.observations import Observation
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.schema import Section, checked
+from jaxepi._studies.study import Study
+
+if TYPE_CHECKING:
+    from jaxepi import Fit
+
+_TONES = ("good", "caution", "poor")
+# With more regions than this, the report keeps to tables.
+_MOST_DRAWN = 12
+
+
+class Region(Section):
+    """What differs from the rest of the study. `where` selects rows of the main source."""
+
+    population: Any = None
+    where: dict[str, Any] = pydantic.Field(default_factory=dict)
+    initial: dict[str, Any] = pydantic.Field(default_factory=dict)
+    parameters: dict[str, Any] = pydantic.Field(default_factory=dict)
+    observe: dict[str, dict[str, Any]] = pydantic.Field(default_factory=dict)
+
+    def study(self, whole: Study) -> Study:
+        """The study of this region alone. It shares the files that the whole has read."""
+        part, head = copy.copy(whole), whole.head
+        changes = {"initial": head.initial | self.initial, "parameters": head.parameters | self.parameters}
+        part.head = head.model_copy(update=changes | self.given("population"))
+        values.numbers(list(part.head.given("initial", "population").values()), "Each count of people")
+        part._people = part.head.given("initial", "population")
+        vars(part).pop("parameters", None)
+        part.sources = sources = copy.copy(whole.sources)
+        main = sources.declared[sources.main]
+        where = {"where": (main.where or {}) | self.where} if self.where else {}
+        sources.declared = sources.declared | {sources.main: main.model_copy(update=where)}
+        part._check_names()
+        return part
+
+    def series(self, common: Mapping[str, Observation]) -> dict[str, Observation]:
+        for name in self.observe:
+            if name not in common:
+                raise unknown_name("series", name, common, "[fit.observe]")
+        return {
+            name: checked(
+                Observation, each.model_dump(exclude_unset=True) | self.observe.get(name, {}), "observe", name
+            )
+            for name, each in common.items()
+        }
+
+
+def outcome(fits: Mapping[str, "Fit"], parts: Mapping[str, Outcome]) -> Outcome:
+    """The outcomes of the regions as one. Each table gains a first column, `region`."""
+    import pandas as pd
+
+    series = list(next(iter(fits.values())).series)
+    rows = [
+        (name, fit.quality, fit.converged, *(f"{fit.series[each].error:.0%}" for each in series))
+        for name, fit in fits.items()
+    ]
+    blocks: list[Block] = [
+        Heading("The regions"),
+        Table(
+            ["region", "fit", "converged", *series], rows, "How far the model misses each series.", echo=True
+        ),
+    ]
+    for name, part in parts.items():
+        blocks += [Heading(name), Text(" ".join([part.verdict.headline, *part.verdict.details]))]
+        for block in part.blocks:
+            if isinstance(block, Table) and block.echo:
+                blocks.append(Table(block.columns, block.rows, block.caption))
+            elif len(parts) <= _MOST_DRAWN:
+                blocks.append(
+                    Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block
+                )
+    tables = {}
+    for key in dict.fromkeys(key for part in parts.values() for key in part.tables):
+        found = {name: part.tables[key] for name, part in parts.items() if key in part.tables}
+        flat = {name: each.reset_index(drop=not any(each.index.names)) for name, each in found.items()}
+        tables[key] = pd.concat(flat, names=["region", None]).reset_index("region").reset_index(drop=True)
+    qualities = [fit.quality for fit in fits.values()]
+    counts = ", ".join(
+        f"{qualities.count(each)} {each}" for each in ("good", "fair", "poor") if each in qualities
+    )
+    verdict = Verdict(
+        f"The fits of the regions are {counts}.",
+        [f"{name}: {part.verdict.headline}" for name, part in parts.items() if fits[name].quality != "good"],
+        max((part.verdict.tone for part in parts.values()), key=_TONES.index),
+    )
+    return Outcome(verdict, blocks, tables, {"regions": {name: part.fields for name, part in parts.items()}})

@@ -1,0 +1,154 @@
+"""What a study may ask of a fit's uncertainty, and that part of its report."""
+
+import warnings
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
+
+import numpy as np
+import pydantic
+
+from jaxepi._analyses.uncertainty.sampling import libraries
+from jaxepi._errors import InputError, JaxepiWarning, SolverError
+from jaxepi._reports import Block, Figure, Heading, Table, Text, number
+from jaxepi._studies.schema import Count, Section
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxepi import Fit
+
+Share = Annotated[float, pydantic.Field(gt=0, lt=1)]
+_METHODS = {
+    "laplace": "Laplace's approximation, which is quick but rough where an interval is wide",
+    "profile": "profile likelihood",
+    "bootstrap": "the bootstrap",
+}
+_MOST_PROFILES = 24
+
+
+class Sample(Section):
+    """`[fit.sample]`: the keywords of `Fit.sample`."""
+
+    n: Annotated[Count, pydantic.Field(ge=10)] | None = None
+    warmup: Annotated[Count, pydantic.Field(ge=10)] | None = None
+    chains: Annotated[Count, pydantic.Field(ge=2)] | None = None
+    target_accept: Share | None = None
+
+
+class Asked(Section):
+    intervals: Literal["laplace", "profile", "bootstrap"] = "laplace"
+    level: Share = 0.95
+    sample: Sample | None = None
+
+    def check_extras(self) -> None:
+        """Before the fit, so that a missing package costs no work."""
+        if self.sample is not None:
+            libraries()
+
+
+class Findings(NamedTuple):
+    """What was asked for. A part that was not asked for, or does not apply, is `None`."""
+
+    asked: Asked
+    intervals: "pd.DataFrame"
+    bands: Any
+    reproduction: Any
+    profiles: Any
+    posterior: Any
+
+
+def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
+    level = asked.level
+    drawn: dict[str, Any] = {"level": level, "seed": seed}
+    if asked.intervals == "bootstrap":
+        drawn |= {"method": "bootstrap", "n": 1000}
+    intervals = fit.intervals(asked.intervals, level=level, seed=seed)
+    bands = reproduction = None
+    try:
+        bands = fit.bands(**drawn)
+        reproduction = fit.effective_r(**drawn)
+    except SolverError as error:
+        warnings.warn(f"Some bands are left out: {error}", JaxepiWarning, stacklevel=1)
+    except InputError:
+        pass  # a model without infection has no reproduction number
+    if reproduction is not None and reproduction.estimate.isna().all():
+        reproduction = None
+    profiles = fit.profile(level=level) if asked.intervals == "profile" else None
+    posterior = asked.sample and fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed)
+    return Findings(asked, intervals, bands, reproduction, profiles, posterior)
+
+
+def in_words(low: float, high: float) -> str:
+    if np.isinf([low, high]).all():
+        return "not determined"
+    if np.isinf([low, high]).any():
+        return f"at most {number(high)}" if np.isinf(low) else f"at least {number(low)}"
+    return f"{number(low)} to {number(high)}"
+
+
+def caption(found: Findings) -> str:
+    return (
+        f"Intervals are by {_METHODS[found.asked.intervals]}. They take the model and its noise to be right."
+    )
+
+
+def tables(found: Findings) -> dict[str, Any]:
+    import pandas as pd
+
+    made = {"intervals": found.intervals, "effective_r": found.reproduction, "profiles": found.profiles}
+    if found.posterior is not None:
+        summary = found.posterior.summary
+        columns = np.column_stack([each.reshape(len(each), -1) for each in found.posterior.draws.values()])
+        made |= {"posterior": summary, "draws": pd.DataFrame(columns, columns=list(summary.index))}
+    return {name: table for name, table in made.items() if table is not None}
+
+
+def fields(found: Findings) -> dict[str, Any]:
+    ends = found.intervals.drop(columns="estimate").to_dict("index")
+    made: dict[str, Any] = {
+        "intervals": {"method": found.asked.intervals, "level": found.asked.level, "unknowns": ends}
+    }
+    if found.posterior is not None:
+        made["posterior"] = {
+            "converged": found.posterior.converged,
+            "unknowns": found.posterior.summary.to_dict("index"),
+        }
+    return made
+
+
+def blocks(fit: "Fit", found: Findings) -> list[Block]:
+    from jaxepi import plot
+
+    made: list[Block] = []
+    if found.posterior is not None:
+        made += [
+            Heading("The posterior"),
+            Text(" ".join(found.posterior.verdict)),
+            Table.of(found.posterior.summary, echo=True),
+        ]
+    if found.reproduction is not None:
+        text = f"The reproduction number of the fitted model, with its {found.asked.level * 100:g}% band."
+        made += [Heading("Transmission over time"), Figure(plot.effective_r(found.reproduction), text)]
+    made += [
+        Heading("Residuals"),
+        Text(
+            "If the model and its noise are right, the points show no pattern, and 19 in 20 lie between the dotted lines."
+        ),
+        *(Figure(plot.residuals(fit, name), f"{name}: the data less the model.") for name in fit.series),
+    ]
+    if found.profiles is not None:
+        groups = list(found.profiles.groupby("unknown", sort=False))
+        more = f" The first {_MOST_PROFILES} are drawn." if len(groups) > _MOST_PROFILES else ""
+        made += [
+            Heading("Profiles"),
+            Text(
+                "Each unknown is held at a value while the others are fitted again. Its interval is where the "
+                f"curve lies below the line, unless only the bound of another unknown lifts it there.{more}"
+            ),
+        ]
+        for name, rows in groups[:_MOST_PROFILES]:
+            made.append(
+                Figure(
+                    plot.profile(rows), f"{name}: {in_words(*found.intervals.loc[name, ['low', 'high']])}."
+                )
+            )
+    return made
