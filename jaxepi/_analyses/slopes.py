@@ -87,6 +87,6 @@ class Slopes:
         def attempt(method: Method, level: Any, which: np.ndarray) -> Attempt:
             return self._attempt(method, level, take(pairs, which), device, True)
 
-        lanes = self.runner.width(self.stages[0].method, device).lanes
+        lanes = self.runner.width(self.stages[0].method, device).fitted(1).lanes
         ladder = Ladder(attempt, self.stages, self.setting.accuracy.rtol, -2 * self._width, lanes)
         return self._split(ladder.climb(len(next(iter(rows.values())))))

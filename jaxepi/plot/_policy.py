@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxepi._analyses.phrases import readable
 from jaxepi.plot._style import COLORS, INK, MUTED, legend, panels, shortened, styled, time_axis
 
 if TYPE_CHECKING:
@@ -59,5 +60,5 @@ def _limits(axes: Axes, where: np.ndarray, values: Any) -> None:
             axes.set_ylim(-0.03 * top, top)
             peak = float(values.sel(policy="nothing").max())
             axes.set_title(
-                f"doing nothing: up to {peak:,.6g}", loc="right", size=9, weight="normal", color=MUTED
+                f"doing nothing: up to {readable(peak)}", loc="right", size=9, weight="normal", color=MUTED
             )

@@ -91,6 +91,14 @@ def _lines(axes: Axes, one: Any, variable: str, words: str) -> None:
             low, high = each[f"{variable}_low"], each[f"{variable}_high"]
             axes.fill_between(where, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     axes.set_ylabel(words)
+    if variable == "ST":
+        axes.set_ylim(-0.02, 1.05)
+    elif variable == "elasticity":
+        # Percent changes grow without end as an epidemic dies away, and would hide those that matter.
+        present = shown[variable].where(abs(one["value"]) >= 0.01 * abs(one["value"]).max()).fillna(0)
+        low, high = min(float(present.min()), 0), max(float(present.max()), 0)
+        if low < high:
+            axes.set_ylim(low - 0.15 * (high - low), high + 0.15 * (high - low))
     legend(axes, f"the largest {len(COLORS)} of {count}" if count > len(COLORS) else None)
 
 

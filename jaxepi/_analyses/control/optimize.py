@@ -93,8 +93,8 @@ def optimize(
     for address in plain.addresses:
         if address.part != "initial" and address.key in (each.name for each in controls):
             raise InputError(
-                f"{address.name!r} is both drawn and controlled. Leave it out of draws, or control a separate "
-                "parameter that scales it."
+                f"{address.name!r} is both drawn and controlled. Leave it out of draws, or control a "
+                "separate parameter that scales it."
             )
     given = dict({} if parameters is None else parameters)
     idle = given | {each.name: each.schedule for each in controls}

@@ -61,7 +61,7 @@ class Layout:
         spread = {}
         for name, values in variables.items():
             axes = ("parameter", "partner")[: values.ndim - 1]
-            coords |= dict.fromkeys(axes, list(factors))
+            coords |= {axis: list(factors) for axis in axes}
             blank = np.full((*values.shape[:-1], 1), name in ("constant", "p_value"), values.dtype)
             placed = np.concatenate([values, blank], axis=-1)[..., self._places]
             spread[name] = ("output", *axes, *time), np.moveaxis(placed, len(axes), 0)

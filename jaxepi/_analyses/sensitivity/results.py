@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # An input whose total index is surely below this can be fixed.
 NEGLIGIBLE = 0.01
+_MOST_NAMED = 4
 
 
 class Measure(NamedTuple):
@@ -77,14 +78,23 @@ def findings(result: "xr.Dataset") -> list[str]:
         return sentences
     names, measure = whole["parameter"].values, MEASURES[method]
     if method in ("sobol", "dgsm"):
-        upper = whole[f"{measure.variable}_high"].values[varying].max(axis=0)
-        if (upper < NEGLIGIBLE).any():
+        slight = whole[f"{measure.variable}_high"].values[varying] < NEGLIGIBLE
+        always = slight.all(axis=0)
+        if always.any():
             sentences.append(
-                f"{listed(names[upper < NEGLIGIBLE])} can be fixed: the total index is below {NEGLIGIBLE:g} "
+                f"{listed(names[always])} can be fixed: the total index is below {NEGLIGIBLE:g} "
                 f"for every output, with {result.attrs['confidence']:.0%} confidence."
             )
         else:
-            sentences.append(f"No input can be fixed: none has a total index surely below {NEGLIGIBLE:g}.")
+            scope = " for all outputs at once" if slight.any() else ""
+            sentences.append(
+                f"No input can be fixed{scope}: none has a total index surely below {NEGLIGIBLE:g}."
+            )
+        for label, own in zip(whole["output"].values[varying], slight & ~always, strict=True):
+            if own.any():
+                sentences.append(
+                    f"For {label} alone, {listed(names[own])} can {'also ' * bool(always.any())}be fixed."
+                )
     elif method == "morris":
         largest = whole["mu_star"].values[varying].max(axis=1, keepdims=True)
         slight = (whole["mu_star_high"].values[varying] < 0.05 * largest).all(axis=0)
@@ -130,7 +140,12 @@ def _of_output(whole: "xr.Dataset", number: int) -> str:
     texts = [readable(value) if method == "morris" else format(value, form) for value in values]
     order = [at for at in np.argsort(-sizes, kind="stable") if leading[at]]
     names = whole["parameter"].values
-    parts = [f"{names[at]} ({measure.words + ' ' if at == order[0] else ''}{texts[at]})" for at in order]
+    parts = [
+        f"{names[at]} ({measure.words + ' ' if at == order[0] else ''}{texts[at]})"
+        for at in order[:_MOST_NAMED]
+    ]
+    if len(order) > _MOST_NAMED:
+        parts.append(f"less on {listed(names[order[_MOST_NAMED:]])}")
     sentence = f"{label} {'may depend' if method == 'dgsm' else 'depends'} most on {listed(parts)}."
     if method == "sobol" and whole["S1_high"].values[number].sum() < 0.95:
         sentence += f" Interactions make about {1 - whole['S1'].values[number].sum():.0%} of its variance."

@@ -136,7 +136,9 @@ def _factors(names: Sequence[str], groups: Any) -> dict[str, list[str]]:
 
 
 def _run(sampler: Sampler, points: SobolPoints, from_b: np.ndarray, block: range, device: Any) -> Batch:
-    a, b = (sampler.rows(half) for half in np.split(points[block], 2))
+    # An input's two draws take neighbouring dimensions of the sequence, which spread best together.
+    shares = points[block]
+    a, b = sampler.rows(shares[::2]), sampler.rows(shares[1::2])
     rows = {name: np.where(from_b[:, [at]], b[name], a[name]).ravel() for at, name in enumerate(a)}
     return sampler.run(rows, device)
 

@@ -17,14 +17,14 @@ _MOST_FIGURES = 12
 # A wider interval on a share of variance leaves the ranking in doubt.
 _WIDE = 0.2
 _METHODS = {
-    "sobol": "Sobol indices. The first order is the share of an output's variance that an input causes alone. "
-    "The total adds its interactions: it is the share that would be left if all other inputs were known.",
-    "morris": "Morris screening. An effect is the change in an output, in its own units, for a step of one input, "
-    "scaled to that input's whole range. A large spread beside the mean shows curvature or interaction.",
+    "sobol": "Sobol indices. The first order is the share of an output's variance that an input causes "
+    "alone. The total adds its interactions: it is what would be left if all other inputs were known.",
+    "morris": "Morris screening. An effect is the change in an output, in its own units, for a step of one "
+    "input, scaled to its whole range. A large spread beside the mean shows curvature or interaction.",
     "prcc": "Partial rank correlation, from −1 to 1. It shows how steadily an output rises or falls with an "
     "input, not by how much, and it misses effects that change direction.",
-    "dgsm": "Bounds on the total Sobol index, from derivatives. A small bound shows that an input can be fixed. "
-    "A large one proves nothing.",
+    "dgsm": "Bounds on the total Sobol index, from derivatives. A small bound shows that an input can be "
+    "fixed. A large one proves nothing.",
 }
 _COLUMNS = {
     "S1": "first order",
@@ -87,7 +87,7 @@ def _verdict(result: Any, whole: Any) -> Verdict:
 def _figures(result: Any, words: str) -> list[Block]:
     names = [str(name) for name in result["output"].values]
     figures: list[Block] = [
-        Figure(plot.sensitivity(result, name), f"The {words} of each input for {name}.")
+        Figure(plot.sensitivity(result, name), f"{name}: the {words} of each input.")
         for name in names[:_MOST_FIGURES]
     ]
     if len(names) > _MOST_FIGURES:

@@ -123,7 +123,10 @@ def run(study: Study, settings: Settings) -> Outcome:
         ),
         Figure(policy.plot(), f"The controls over time, and what they limit.{bands}"),
         Heading("The schedule"),
-        Table.of(policy.schedule, "Each value holds from its own row until the next."),
+        Table.of(
+            policy.schedule[policy.schedule.diff().ne(0).any(axis=1)],
+            "Each value holds from its own row until the next.",
+        ),
         *fixed_inputs(study, [*settings.control, *drawn]),
     ]
     headline, *details = policy.verdict
@@ -138,7 +141,7 @@ def run(study: Study, settings: Settings) -> Outcome:
 
 
 def _aim(settings: Settings) -> str:
-    effort = f"Effort is the distance of {' and '.join(settings.control)} from doing nothing, summed over the days."
+    effort = f"Effort is the daily distance from doing nothing, summed, in {' and '.join(settings.control)}."
     if settings.cost is None:
         cost = "the effort" + (f" times {number(settings.price)}" if settings.price else "")
     else:

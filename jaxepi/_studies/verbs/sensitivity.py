@@ -98,10 +98,11 @@ def _spans(study: Study, ranges: dict[str, Any]) -> dict[str, Range]:
 
 
 def _map(middle: Study, settings: Settings, spans: dict[str, Range], result: Any, days: int | None) -> Any:
-    """A sweep of the first single output and of R0 over two inputs, by default the two that matter most."""
+    """A sweep of one single output and of R0 over two inputs, by default the two that matter most."""
     from jaxepi._analyses.sensitivity.results import MEASURES, overall
 
-    single = [name for name, output in settings.outputs.items() if not (output.trajectory or output.by)][:1]
+    single = [name for name, output in settings.outputs.items() if not (output.trajectory or output.by)]
+    single = sorted(single, key=lambda name: bool(settings.outputs[name].r0))[:1]
     outputs = {name: settings.outputs[name].record() for name in single}
     if infected_part(middle.model).compartments:
         outputs |= {"R0": je.r0}
