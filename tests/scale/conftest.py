@@ -1,5 +1,4 @@
 import pytest
-
 from scale.studies import sweep
 
 

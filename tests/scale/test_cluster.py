@@ -12,12 +12,12 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
+from scale.studies import MODEL, RANGES, SETTING, make_model, sweep
 
 import jaxepi as je
 from jaxepi._analyses.collecting import block_size, run_blocks
 from jaxepi._analyses.table import Table
 from jaxepi._batching.blocks import split
-from scale.studies import MODEL, RANGES, SETTING, make_model, sweep
 
 OWN_MODEL = """
 import jaxepi as je

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
+from scale.studies import MODEL, RANGES, SETTING, python, sweep
 
 import jaxepi as je
 from jaxepi._batching.compiling import Compiled
 from jaxepi._batching.kernel import RowKernel, choose_width
-from scale.studies import MODEL, RANGES, SETTING, python, sweep
 
 ON_THREE_DEVICES = """
 import jax

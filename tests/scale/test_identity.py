@@ -1,15 +1,17 @@
 """Which sweeps a store takes for its own."""
 
+import json
+
 import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
+from scale.studies import MODEL, OUTPUTS, RANGES, make_model, sweep
 
 import jaxepi as je
 from jaxepi._analyses.collecting import run_blocks
-from scale.studies import MODEL, OUTPUTS, RANGES, make_model, sweep
 
 FEW = {"beta": [0.2, 0.3]}
 
@@ -105,3 +107,28 @@ def test_an_upgrade_is_accepted_but_hides_no_change(tmp_path, monkeypatch):
         sweep(over=FEW, store=tmp_path, **rate_with(factor=2.0))
     with pytest.warns(je.JaxepiWarning, match="flow 'recovery' now holds other constants"):
         sweep(over=FEW, store=tmp_path, **rate_with(day=20.2501))
+
+
+def test_stores_of_format_1_stay_acceptable(tmp_path):
+    """Users' stores hold these words and numbers. If they change, every such store is refused."""
+    sweep(store=tmp_path)
+    study = json.loads((tmp_path / "zarr.json").read_text())["attributes"]["jaxepi"]["study"]
+    assert {name: value for name, value in study["settings"].items() if value is not None} == {
+        "the model": "mine",
+        "the list of compartments": ["S", "I", "R"],
+        "flow 'infection'": "from S to I, per person",
+        "flow 'recovery'": "from I to R, per person",
+        "population": "1000000.0",
+        "initial 'I'": "10.0",
+        "the list of saved times": "61 values with hash 94e5ca5b80a5b2d6, to day 60",
+        "rtol": 1e-06,
+        "dtype": "float64",
+        "the design": "listed, 41 beta × 37 gamma",
+        "the design of 'beta'": "41 values with hash 2a570e7f49454214",
+        "the design of 'gamma'": "37 values with hash c1e339cb1b77d98c",
+        "output 'peak'": "peak of I",
+        "output 'size'": "final of R",
+    }
+    firsts = [float(values[0]) for values in study["samples"].values()]
+    assert firsts == pytest.approx([0.2928516422269315, 1.2430000305175781, 0.885, 0.2375], rel=1e-12)
+    assert set(study["constants"].values()) == {"e3b0c44298fc1c14"}

@@ -14,13 +14,13 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+from scale.studies import RANGES, python, sweep
 
 import jaxepi as je
 from jaxepi._analyses import collecting
 from jaxepi._analyses.storing import regions, store, writer
 from jaxepi._analyses.table import Table
 from jaxepi._engines.status import NOT_RUN
-from scale.studies import RANGES, python, sweep
 
 STALLING = """
 import time
