@@ -42,7 +42,8 @@ def measure(model: je.Agents, agents: int) -> tuple[float, float, str]:
     seconds, first, run = timed(lambda: je.ensemble(model, **given, days=WORK["steps"], runs=1), repeats=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     cost = seconds / agents / WORK["steps"]
-    words = f"{run.final_size()[0] / agents:.1%} infected; {cost * 1e9:.1f} ns an agent and step; {peak / 1e9:.2f} GB"
+    share = run.final_size()[0] / agents
+    words = f"{share:.1%} infected; {cost * 1e9:.1f} ns an agent and step; {peak / 1e9:.2f} GB"
     return seconds, first, words
 
 
