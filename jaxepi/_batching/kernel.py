@@ -10,10 +10,10 @@ from jax import lax
 
 from jaxepi._batching.compiling import Compiled
 
-_CPU_LANES = 128
+_CPU_LANES = 256
 _CPU_STATE_BYTES = 256 << 10
 _CPU_CALL_BYTES = 8 << 20
-_MOST_GROUPS = 32
+_MOST_GROUPS = 16
 _MOST_GPU_LANES = 1 << 17
 # Below this, an accelerator's time goes on starting each step, however few the lanes.
 _FEWEST_GPU_LANES = 1 << 11

@@ -26,6 +26,8 @@ _FOURTH_ORDER = (10, 40)
 # One gap can be small by luck, where terms of the error cancel. It is believed alone only if it is this far
 # below rtol, or if nearly all runs beside it have gaps within this multiple of rtol.
 _NEGLIGIBLE, _CALM = 1e-3, 32
+# From this rtol up, the first rungs are nearly always the right ones, and a pilot has nothing to skip.
+_LOOSE = 1e-5
 _MOST_STEPS = 256
 # A step's tolerance as a share of rtol: the rungs of an adaptive solver, and the one for a traced call.
 _TOLERANCES = (3e-2, 1e-3, 3e-5)
@@ -154,7 +156,8 @@ class Ladder:
     def climb(self, count: int) -> Attempt:
         """The results of rows 0 to `count`, each within rtol or with the status that says why not."""
         rows = np.arange(count)
-        stages = self._without_hopeless_rungs(rows) if count > 4 * self.lanes else self.stages
+        pilot_pays = count > 4 * self.lanes and self.rtol < _LOOSE
+        stages = self._without_hopeless_rungs(rows) if pilot_pays else self.stages
         self.result = None
         for stage in stages:
             chosen = np.ones(len(rows), bool)
