@@ -1,64 +1,89 @@
 """A whole Sobol analysis of the standard sweep's eight inputs, intervals included, against SALib."""
 
+import multiprocessing
+from functools import partial
+
+import _numba_model
 import numpy as np
-from _harness import Row, peer_python, report, run_peer, timed
+from _harness import Row, report, timed
+from _standard import DAYS, ISOLATION, NAMES, POPULATION, RTOL, SWEEP_HIGH, SWEEP_LOW, error
+from SALib.analyze.sobol import analyze
+from SALib.sample.sobol import sample
+from sweep import by_scipy
 
 import jaxepi as je
 
-N = 16_384
-RANGES = {
-    "alpha_E": (0.3, 1),
-    "alpha_I": (0.02, 0.3),
-    "kappa": (0.1, 0.5),
-    "beta": (0.05, 0.3),
-    "nu": (0.01, 0.1),
-    "eps_CH": (0.02, 0.3),
-    "mu": (1e-4, 0.1),
-    "initial.E": (1, 800),
-}
+N, TIMED_RUNS = 16_384, 2048
+RANGES = dict(zip(NAMES, zip(SWEEP_LOW, SWEEP_HIGH, strict=True), strict=True))
+PROBLEM = {"num_vars": len(NAMES), "names": list(NAMES), "bounds": list(RANGES.values())}
 SETTING = {
     "model": je.models.seir_hcd,
-    "parameters": {"a": 1.5},
+    "parameters": {"a": ISOLATION},
     "outputs": {"I": je.peak("I"), "H": je.peak("H"), "D": je.final("D")},
-    "population": 2.8e6,
-    "days": 365,
-    "rtol": 1e-4,
+    "population": POPULATION,
+    "days": DAYS,
+    "rtol": RTOL,
+    "progress": False,
 }
 
 
-def main() -> None:
-    python = peer_python("salib", ["SALib>=1.5", "numba"])
-    peer = run_peer(python, "salib_sobol.py", {"ranges": RANGES, "n": N, "part": 2048})
+def design():
+    return sample(PROBLEM, N, calc_second_order=False, seed=1)
+
+
+def analysis(outputs):
+    return [analyze(PROBLEM, values, calc_second_order=False, seed=1) for values in outputs.T]
+
+
+def time_odeint(rows):
+    """On every core, at the loosest tolerance that is accurate enough. Also the true outputs."""
+    with multiprocessing.Pool() as pool:
+
+        def runs(tolerance):
+            return np.array(pool.map(partial(by_scipy, "odeint", tolerance), rows, 32))
+
+        truth = runs(1e-11)
+        tolerance = next(t for t in (1e-4, 3e-5, 1e-5, 3e-6, 1e-6, 1e-7) if error(runs(t), truth) <= RTOL)
+        seconds, _, values = timed(lambda: runs(tolerance), 2)
+    return seconds, error(values, truth), tolerance, truth
+
+
+def main():
+    rows = design()
+    some = rows[:: len(rows) // TIMED_RUNS + 1].copy()
+    odeint, odeint_error, tolerance, truth = time_odeint(some)
+    numba, numba_first, theirs = timed(lambda: analysis(_numba_model.sweep(design(), 2)), 3)
+    outputs = _numba_model.sweep(rows, 2)
+    salib, _, _ = timed(lambda: (design(), analysis(outputs)), 2)
     seconds, first, ours = timed(lambda: je.sobol(**SETTING, ranges=RANGES, n=N))
     for name in ("S1", "ST"):
-        reach = peer["indices"][f"{name}_conf"] + (ours[f"{name}_high"] - ours[f"{name}_low"]).values / 2
-        if (abs(ours[name].values - peer["indices"][name]) > reach).any():
+        values, reach = ([each[key] for each in theirs] for key in (name, f"{name}_conf"))
+        if (abs(ours[name] - values) > (ours[f"{name}_high"] - ours[f"{name}_low"]) / 2 + reach).any():
             raise SystemExit(f"{name} differs from SALib's by more than the intervals allow.")
-    table = je.sweep(**SETTING, over=dict(zip(RANGES, np.transpose(peer["rows"]), strict=True)))
-    values, truth = np.column_stack([table[name] for name in SETTING["outputs"]]), np.array(peer["truth"])
-    error = float((abs(values - truth) / np.maximum(truth, 1)).max())
-    work, numba, odeint = f"Sobol indices, n = {N:,} ({ours.runs:,} runs)", peer["numba"], peer["odeint"]
-    rows = [
-        Row(work, "jaxepi", seconds, first, error, note="1,000 resamples; every run's error is checked"),
+    table = je.sweep(**SETTING, over=dict(zip(NAMES, some.T, strict=True)))
+    own_error = error(np.column_stack([table[name] for name in SETTING["outputs"]]), truth)
+    work = f"Sobol indices of three outputs, n = {N:,} ({ours.runs:,} runs)"
+    results = [
+        Row(work, "jaxepi", seconds, first, own_error, note="1,000 resamples; every run is checked"),
         Row(
             work,
             "SALib with numba",
-            peer["salib"] + numba["runs"],
-            numba["first"],
-            numba["error"],
+            numba,
+            numba_first,
+            error(_numba_model.sweep(some, 2), truth),
             2,
-            f"100 resamples; sampling and analysis take {peer['salib']:.2g} s",
+            f"100 resamples; sampling and analysis take {salib:.2g} s",
         ),
         Row(
             work,
             "SALib with odeint",
-            peer["salib"] + odeint["runs"],
-            error=odeint["error"],
+            salib + odeint * len(rows) / len(some),
+            error=odeint_error,
             target=200,
-            note=f"on every core, tolerance {odeint['tolerance']:g}; {len(truth):,} runs timed, and scaled",
+            note=f"every core, tolerance {tolerance:g}; {len(some):,} runs timed, and scaled",
         ),
     ]
-    report("sobol", rows)
+    report("sobol", results)
 
 
 if __name__ == "__main__":

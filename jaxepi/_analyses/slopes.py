@@ -18,6 +18,8 @@ from jaxepi._engines.records import Record
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array
 
+_DESCENT = Width(lanes=16, groups=8)
+
 
 def flat(arrays: Any, dtype: Any) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(array) for array in arrays)])
@@ -64,7 +66,11 @@ class Slopes:
 
     def _attempt(self, method: Method, level: Any, pairs: Any, device: Any, checked: bool) -> Attempt:
         setting, dtype = self.setting, self.setting.accuracy.dtype
-        kernel = _kernel(self.runner.program, method, self.runner.width(method, device), checked)
+        width = self.runner.width(method, device)
+        if not checked and width.groups > 1:
+            # A descent makes many small calls, which would otherwise go mostly on padding.
+            width = Width(min(width.lanes, _DESCENT.lanes), min(width.groups, _DESCENT.groups))
+        kernel = _kernel(self.runner.program, method, width, checked)
         shared = level, setting.inputs, setting.grid, setting.times.astype(dtype)
         return kernel(shared, cast(pairs, dtype), device)
 

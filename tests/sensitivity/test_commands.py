@@ -2,6 +2,8 @@
 
 # ruff: noqa: F811
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from front.conftest import cli, no_figures, study  # noqa: F401  (fixtures)
@@ -35,6 +37,14 @@ CAPPED = f"""{SIR}
 control = {{ beta = [0, 0.3] }}
 constraints = {{ I = 100_000 }}
 """
+FITTED = """draws = 4
+[data]
+source = "ill.csv"
+[fit]
+starts = 4
+unknowns = { gamma = [0.05, 0.3] }
+observe = { ill = { column = "ill", stock = "I" } }
+"""
 
 
 def test_sensitivity(study):
@@ -62,6 +72,20 @@ def test_optimize(study):
     assert (0.3 - ended.table("schedule")["beta"]).sum() * 7 == pytest.approx(ended.result["cost"])
     robust = study("optimize", CAPPED + "draws = 4\nuncertain = { gamma = [0.08, 0.1] }")
     assert "in all 4 draws" in robust.out and robust.result["cost"] > 6.5
+
+
+def test_draws_come_from_the_studys_fit(study):
+    run = je.simulate(
+        je.models.sir, {"beta": 0.3, "gamma": 0.1}, initial={"I": 1000}, population=1e6, days=15
+    )
+    ill = np.asarray(run["I"]) + np.random.default_rng(0).normal(0, 200, 16)
+    Path("ill.csv").write_text(
+        "date,ill\n" + "".join(f"2020-01-{1 + d:02},{n:.0f}\n" for d, n in enumerate(ill))
+    )
+    text = "start = 2020-01-01" + CAPPED.replace("gamma = 0.1", "gamma = 0.2") + FITTED
+    ended = study("optimize", text)
+    # With the study's own gamma of 0.2 the cap would never be reached.
+    assert "in all 4 draws" in ended.out and ended.result["cost"] == pytest.approx(6.2, abs=0.3)
 
 
 def test_no_feasible_schedule(study):

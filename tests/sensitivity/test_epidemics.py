@@ -161,9 +161,7 @@ def test_derivatives_by_a_date_and_by_each_value_of_a_schedule():
 
 def test_strata_are_named():
     decay = je.Model("decay", ["A", "B"], {"k": 0.1}, {"out": je.Flow("A", "B", "k")})
-    from jaxepi._model.strata import stratify
-
-    model, outputs = stratify(decay, {"age": ["young", "old"]}), {"A": je.final("A", by="age")}
+    model, outputs = decay.stratify({"age": ["young", "old"]}), {"A": je.final("A", by="age")}
     local = je.elasticities(model, {"k": [0.1, 0.2]}, outputs=outputs, population=[10, 20], days=5)
     expected = {"A[young]": {"k[young]": -0.5, "k[old]": 0}, "A[old]": {"k[young]": 0, "k[old]": -1}}
     assert local["elasticity"].to_pandas().round(5).to_dict("index") == expected

@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxepi._analyses.control.controls import Levers
 from jaxepi._analyses.control.problem import Problem
@@ -145,7 +146,8 @@ class _Programme:
         scale = max(steepest, 1e-3 * abs(level)) or 1.0
         ceiling = (-0.01, None) if self.rescue else (None, None) if len(self.peaks) else (0, 1)
         room = {"type": "ineq", "fun": self._room, "jac": self._room_slopes}
-        with warnings.catch_warnings():
+        # These matrices are small, and BLAS threads that spin between calls take the cores from the runs.
+        with warnings.catch_warnings(), threadpool_limits(1, "blas"):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             result = minimize(
                 lambda z: np.nan_to_num(self._objective(z) / scale, nan=_DREADFUL),

@@ -89,7 +89,7 @@ class Problem:
 
     def slopes(self, levers: Levers, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The derivatives of the flat outputs, shaped (variable, draw, column)."""
-        rows = self._crossed(levers.values(np.tile(x, (levers.count, 1))), draws)
+        rows = self._crossed(take(levers.values(x[None]), np.zeros(levers.count, int)), draws)
         directions = self._crossed(levers.directions, draws)
         directions |= {name: np.zeros_like(rows[name]) for name in self.draws}
         return self._map(functools.partial(self._at_rung, 1), (rows, directions), len(draws))
