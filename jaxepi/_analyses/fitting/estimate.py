@@ -12,10 +12,10 @@ from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief
 
 ON_BOUND = 1e-7
-# A direction that the data do not see gets a standard deviation of ten times the box.
-_VAGUE = 1e-2
+# A direction that the data do not see gets a standard deviation as wide as the box.
+VAGUE = 1.0
 # Curvature below this share of each unknown's own is rounding, and stands for none at all.
-_ROUNDING, _NONE = 1e-13, 1e-22
+_ROUNDING = 1e-13
 
 
 def check_level(level: float) -> float:
@@ -123,7 +123,7 @@ class Estimate:
     @functools.cached_property
     def precision(self) -> np.ndarray:
         """The inverse covariance of the point, by Fisher's information."""
-        return self.found.curvature * (self.per_loss / self.widening / 2) + _VAGUE * np.eye(len(self.point))
+        return self.found.curvature * (self.per_loss / self.widening / 2) + VAGUE * np.eye(len(self.point))
 
     @functools.cached_property
     def pull(self) -> np.ndarray:
@@ -148,8 +148,13 @@ class Estimate:
         return (moved - box.join(self.values)).T / steps
 
 
-def covariance_root(precision: np.ndarray) -> np.ndarray:
-    """A matrix whose columns are independent directions, each one standard deviation long."""
+def covariance_root(precision: np.ndarray, least: float = VAGUE) -> np.ndarray:
+    """A matrix whose columns are independent directions, each one standard deviation long.
+
+    Args:
+        least: The multiple of the identity that `precision` includes, which rounding may have swallowed.
+    """
     scales = np.sqrt(np.diag(precision))
     strengths, directions = np.linalg.eigh(precision / np.outer(scales, scales))
-    return directions / np.sqrt(np.where(strengths < _ROUNDING, _NONE, strengths)) / scales[:, None]
+    directions /= scales[:, None]
+    return directions / np.sqrt(np.where(strengths < _ROUNDING, least * (directions**2).sum(0), strengths))

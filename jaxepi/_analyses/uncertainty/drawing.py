@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from jaxepi._analyses.fitting.batch import Batch
-from jaxepi._analyses.fitting.estimate import Estimate, covariance_root
+from jaxepi._analyses.fitting.estimate import VAGUE, Estimate, covariance_root
 from jaxepi._errors import JaxepiWarning, SolverError, unknown_name
 
 METHODS = ("laplace", "bootstrap")
@@ -13,7 +13,7 @@ _SWEEPS = 12
 # Laplace's draws are kept unless, in a pilot, more than this share fit far worse than it promises.
 _PILOT, _MOST_ASTRAY = 48, 0.1
 # A refit needs less accuracy than the fit: its own noise is far larger.
-_LOOSER, _TOLERANCE, _MOST_STEPS = 100, 1e-6, 150
+_LOOSER, _LEAST_GAIN, _MOST_STEPS = 100, 0.02, 150
 
 
 def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -> np.ndarray:
@@ -50,7 +50,7 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
     points = np.tile(estimate.point, (count, 1))
     for direction in np.tile(directions, (_SWEEPS, 1)):
         bent = precision @ direction
-        strength = max(direction @ bent, 1e-2)
+        strength = max(direction @ bent, VAGUE)
         centre = -((points - estimate.point) @ bent + estimate.pull @ direction) / strength
         moving = abs(direction) > 1e-14
         walls = (np.array([0, 1])[:, None, None] - points[:, moving]) / direction[moving]
@@ -96,12 +96,12 @@ def bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generato
     problem, count = estimate.problem, len(starts)
     members = [problem.with_data(data) for data in replicas(estimate, count, random)]
     batch, numbers = Batch(problem, members, _tilts(estimate, count, random)), np.arange(count)
-    usable = np.isfinite(batch.evaluate(estimate.rung, starts, numbers).loss)
-    starts = np.where(usable[:, None], starts, estimate.point)
     rtol = _LOOSER * problem.setting.accuracy.rtol
-    minima, _ = batch.settle(
-        estimate.rung, starts, numbers, rtol, tolerance=_TOLERANCE, most_steps=_MOST_STEPS
-    )
+    rung = problem.rung_for(estimate.point[None], rtol) or estimate.rung
+    usable = np.isfinite(batch.evaluate(rung, starts, numbers).loss)
+    starts = np.where(usable[:, None], starts, estimate.point)
+    tolerance = _LEAST_GAIN / max(estimate.per_loss * abs(estimate.found.loss), estimate.count)
+    minima, _ = batch.settle(rung, starts, numbers, rtol, tolerance=tolerance, most_steps=_MOST_STEPS, damping=1e-4)
     failed = np.isinf(minima.losses)
     if failed.mean() > _MOST_ASTRAY:
         raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxepi._analyses.fitting.estimate import Estimate
+from jaxepi._analyses.fitting.estimate import VAGUE, Estimate, covariance_root
 from jaxepi._analyses.phrases import listed, readable
 
-# An unknown is entangled if leaving the others free inflates its variance tenfold, the usual mark of collinearity.
-_ENTANGLED = 10**0.5
+# The precision of a uniform draw from the box, and one that limits nothing.
+_BOX, _NO_BOX = 12.0, 1e-4
+# An unknown is entangled if freeing the others inflates its variance tenfold: the usual mark of collinearity.
+_ENTANGLED = 10
 # A combination is named if its relative spread is below this, and this many times below that of its parts.
 _TIGHT, _TIGHTER = 0.15, 4
 _MOST_COMBINATIONS, _MOST_NAMES = 3, 12
@@ -24,18 +26,22 @@ _COMBINATIONS = {
 
 
 def weak_axes(estimate: Estimate) -> np.ndarray:
-    """The axes whose 95% interval spans the box; or reaches zero, only because others can make up for it."""
-    box, root = estimate.problem.box, estimate.slopes @ estimate.root
-    reaches_zero = 2 * np.linalg.norm(root, axis=1) > abs(box.join(estimate.values))
-    entangled = estimate.spread * np.sqrt(np.diag(estimate.precision)) > _ENTANGLED
-    weak = (4 * estimate.spread > 1) | (reaches_zero & entangled)
+    """The axes that the box limits more than the data do, or that others can stand in for down to zero."""
+    box, precision = estimate.problem.box, estimate.precision
+    root = covariance_root(precision + np.diag(estimate.pull**2 + _BOX - VAGUE), _BOX)
+    covariance = root @ root.T
+    by_the_box = _BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
+    reaches_zero = 2 * np.linalg.norm(estimate.slopes @ root, axis=1) > abs(box.join(estimate.values))
+    unlimited = covariance_root(precision + np.diag(estimate.pull**2 + _NO_BOX - VAGUE), _NO_BOX)
+    entangled = (unlimited**2).sum(1) * (np.diag(precision) + estimate.pull**2) > _ENTANGLED
+    weak = by_the_box | (reaches_zero & entangled)
     # A dispersion too small to measure says only that the noise is small.
     return weak & ~box.axes_of(address for address in box.own if address.key == "dispersion")
 
 
 def idle_axes(estimate: Estimate) -> np.ndarray:
     """The axes that the data would not determine even if all the others were known."""
-    return weak_axes(estimate) & (np.diag(estimate.precision) < 16)
+    return weak_axes(estimate) & (np.diag(estimate.precision) < _BOX + VAGUE)
 
 
 def in_words(estimate: Estimate) -> Iterator[str]:
