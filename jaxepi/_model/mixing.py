@@ -33,7 +33,8 @@ class Contacts:
                 f"The mixing matrix must have shape {(groups, groups)}, but it has {matrix.shape}."
             )
         if prevalence.size == groups:
-            return (matrix @ prevalence.ravel()).reshape(shape)
+            # With the vector first, a batch of runs keeps its layout and needs no transposing.
+            return (prevalence.ravel() @ matrix.T).reshape(shape)
         blocks = prevalence.reshape(math.prod(shape[: self.axes[0]]), groups, -1)
         return jnp.einsum("ij,ajb->aib", matrix, blocks).reshape(shape)
 

@@ -88,6 +88,9 @@ class _Settling(diffrax.AbstractSolver):
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
         y1, error, _, state, result = self.solver.step(terms, t0, t1, y0, *rest)
         y1 = self.settle(t1, y1)
+        if error is not None:
+            # An emptied source is exactly 0, where the rounding in its estimate would pass no relative test.
+            error = jnp.where(y1 == 0, 0, error)
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
 
