@@ -46,6 +46,19 @@ def test_every_run_holds_rtol(exact, rtol):
     assert max(twin.error(table[name], exact[name].values) for name in OUTPUTS) < rtol
 
 
+@pytest.mark.parametrize(("days", "change"), [(5, 2), (121, 2), (121, 3)])
+def test_a_loose_tolerance_holds_for_peaks_on_odd_days_and_for_fast_rates(days, change):
+    design = je.quasirandom({"sigma": (0.02, 4, "log"), "initial.E": (1, 1e5, "log")}, 1024)
+    outputs = {"I": je.peak("I"), "R": je.final("R"), "cases": je.total("infection"), "day": je.peak_day("I")}
+    parameters = {"beta": je.Piecewise([change], [0.3, 0.2]), "gamma": 0.25}
+    loose, tight = (
+        je.sweep(seir, parameters, over=design, outputs=outputs, population=1e6, days=days, rtol=rtol)
+        for rtol in (1e-4, 1e-9)
+    )
+    assert max(twin.error(loose[name], tight[name].values) for name in ("I", "R", "cases")) < 1e-4
+    assert np.mean(loose["day"] == tight["day"]) > 0.99
+
+
 def test_a_kink_in_some_runs_is_not_taken_for_fourth_order():
     # Care fails abruptly on a day that differs between runs, and is not declared as a change.
     rate = je.Flow("X", "Y", lambda t, y, p: 0.02 + 0.3 * jnp.maximum(t - p.day, 0))
