@@ -82,7 +82,7 @@ def forecast(forecast: "Forecast", *targets: str) -> Figure:
 
 
 def _past_fans(axes: Axes, backtest: "Backtest", name: str) -> None:
-    rows = backtest.quantiles.xs(("model", name))
+    rows = backtest.quantiles.loc["model"].loc[name]
     origins, times = rows.index.unique("origin"), rows.index.get_level_values("time")
     reach = rows.loc[origins[0]].index[-1] - origins[0]
     observed = backtest.observed[name].loc[origins[0] - 2 * reach : times.max()]
@@ -122,7 +122,10 @@ def _by_horizon(axes: Axes, errors: Any, name: str) -> None:
 
 
 def _calibration(axes: Axes, backtest: "Backtest", name: str) -> None:
-    rows, truth = backtest.quantiles.xs(("model", name)), backtest.errors.xs(("model", name))["observed"]
+    rows, truth = (
+        backtest.quantiles.loc["model"].loc[name],
+        backtest.errors.loc["model"].loc[name]["observed"],
+    )
     rows, truth = rows[truth.notna()].to_numpy(), truth.dropna().to_numpy()[:, None]
     levels = 100 * backtest.quantiles.columns.to_numpy(float)
     axes.plot([0, 100], [0, 100], ":", color=MUTED, linewidth=1, label="perfect")
@@ -182,7 +185,7 @@ def comparison(comparison: "Comparison", *targets: str) -> Figure:
                 panel,
                 first,
                 name,
-                {key: each.quantiles.xs(("unchanged", name)) for key, each in results.items()},
+                {key: each.quantiles.loc["unchanged"].loc[name] for key, each in results.items()},
             )
         else:
             series = first.series[name]

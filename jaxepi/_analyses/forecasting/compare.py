@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._analyses.fitting.objective import Scored
 from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.forecasting.results import MODEL, Backtest, Forecast, Worded
 from jaxepi._analyses.forecasting.scores import REFERENCE, summarised
@@ -29,9 +28,9 @@ class Comparison(Worded):
 
     Attributes:
         verdict: Which does best, and whether the difference means anything, in plain sentences.
-        table: For fits, `unknowns`, `log_likelihood`, `aic`, `aicc`, `bic`, `delta_aicc` and Akaike's `weight`,
-            best first. For backtests, their `scores` on the forecasts that all of them made. For forecasts,
-            the median and the 90% interval on the last day that all of them reach.
+        table: For fits, `unknowns`, `log_likelihood`, `aic`, `aicc`, `bic`, `delta_aicc` and Akaike's
+            `weight`, best first. For backtests, their `scores` on the forecasts that all of them made. For
+            forecasts, the median and the 90% interval on the last day that all of them reach.
         results: What was compared.
     """
 
@@ -50,7 +49,7 @@ class Comparison(Worded):
 
 
 def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, Backtest]) -> Comparison:
-    """Compare models on the same data: fits by information criteria, backtests by score, forecasts side by side.
+    """Compare models on the same data: by information criteria, by backtest scores, or by their forecasts.
 
     Args:
         results: Two or more results of one kind, by name.
@@ -78,20 +77,15 @@ def _require_same(data: Mapping[str, Mapping[str, Any]]) -> None:
         for series, values in wanted.items():
             if not np.array_equal(values, found[series], equal_nan=True):
                 raise InputError(
-                    f"{first!r} and {name!r} have different values of {series!r}, so they cannot be compared. "
-                    "Give all the same data and dates."
+                    f"{first!r} and {name!r} have different values of {series!r}, so they cannot be "
+                    "compared. Give all the same data and dates."
                 )
 
 
 def _criteria(fit: Fit) -> dict[str, float]:
-    problem, channels = fit._problem, fit._problem.objective.channels
-    reports = problem.reports_at(problem.values_at(fit._point), 1.0)
-    means = tuple(each.predicted for each in fit.series.values())
-    scored = Scored(means, tuple(report.dispersion for report in reports), ())
-    deviance, values = float(problem.objective.deviance(problem.arguments, scored)), len(problem.data)
-    # Least squares also fits its variance. Seven weekday factors with a mean of 1 are six numbers.
-    size = problem.box.size + any(each.kind == "least_squares" for each in channels)
-    size -= len(problem.objective.beliefs.weekdays)
+    deviance, values = -2 * fit.log_likelihood, fit._estimate.count
+    # Least squares also fits its variance.
+    size = fit._estimate.size + any(each.kind == "least_squares" for each in fit._problem.objective.channels)
     aic = deviance + 2 * size
     return {
         "unknowns": size,
@@ -113,11 +107,11 @@ def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
         )
     table = table.sort_values("aicc").assign(delta_aicc=lambda found: found["aicc"] - found["aicc"].min())
     table["weight"] = np.exp(-table["delta_aicc"] / 2) / np.exp(-table["delta_aicc"] / 2).sum()
-    close = table.index[table["delta_aicc"] <= _CLOSE]
+    close, behind = table.index[table["delta_aicc"] <= _CLOSE], table["delta_aicc"].iloc[1]
     verdict = [
         f"The data do not choose between {listed(close)}: their AICc lie within {_CLOSE}."
         if len(close) > 1
-        else f"The data favour {close[0]}: the AICc of {table.index[1]} is {figure(table['delta_aicc'].iloc[1])} higher."
+        else f"The data favour {close[0]}: the AICc of {table.index[1]} is {figure(behind)} higher."
     ]
     if fits[close[0]].quality == "poor":
         verdict.append(f"Even {close[0]} fits poorly.")
@@ -125,7 +119,7 @@ def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
         verdict.append(f"The fit of {listed(unsettled)} did not converge, so it may be underrated.")
     if penalised := [name for name, fit in fits.items() if fit._problem.objective.beliefs]:
         verdict.append(
-            f"Priors or roughness restrain {listed(penalised)}, but the criteria count every unknown in full. "
+            f"Priors or roughness restrain {listed(penalised)}, but the criteria count all unknowns. "
             "A backtest is the fairer test."
         )
     if (
@@ -193,8 +187,8 @@ def _backtests(backtests: dict[str, Backtest]) -> tuple[tuple[str, ...], "pd.Dat
             .dropna()
         )
         verdict.append(
-            f"On {target}, {best} scores best: {figure(wis[best])}, against {figure(wis[second])} for {second} and "
-            f"{figure(wis[REFERENCE])} for the last value. It is ahead of {second} at "
-            f"{(by_origin[best] < by_origin[second]).sum()} of {len(by_origin)} origins."
+            f"On {target}, {best} scores best: {figure(wis[best])}, against {figure(wis[second])} "
+            f"for {second} and {figure(wis[REFERENCE])} for the last value. It is ahead of {second} "
+            f"at {(by_origin[best] < by_origin[second]).sum()} of {len(by_origin)} origins."
         )
     return tuple(verdict), table

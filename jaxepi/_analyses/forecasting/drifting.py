@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from jaxepi._analyses.collecting import run_blocks
 from jaxepi._analyses.fitting.beliefs import check_names, within_support
@@ -93,5 +94,7 @@ def track_all(
 ) -> list[Drawn]:
     """The draws of every origin, on every worker. All origins share one compilation."""
     job, blocks = functools.partial(_block, question, assumed, origins), split(len(origins), _BLOCK_ORIGINS)
-    found = dict(run_blocks(job, blocks, "Forecast", progress=progress, cluster=cluster))
+    # The matrices are small. Threads of the linear algebra library would only fight our own for the cores.
+    with threadpool_limits(1, "blas"):
+        found = dict(run_blocks(job, blocks, "Forecast", progress=progress, cluster=cluster))
     return [each for block in blocks for each in found[block]]

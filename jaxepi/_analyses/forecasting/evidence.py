@@ -46,7 +46,8 @@ def improve_spreads(
     parts = [white[:, sources.of_cause == number] for number in range(len(logs))]
     gradient = np.array([np.sum((surprise @ part) ** 2) - np.sum(part**2) for part in parts])
     shares = np.array([(part @ part.T).ravel() for part in parts])
-    information = 2 * shares @ shares.T + np.diag(sources.widths**-2.0)
+    # On a logarithmic scale the slope adds to the curvature. Without it, weak sources swing to and fro.
+    information = 2 * shares @ shares.T + np.diag(sources.widths**-2.0 + 2 * abs(gradient))
     step = np.linalg.solve(information, gradient - (logs - sources.centres) / sources.widths**2)
     return logs + step / max(1.0, abs(step).max()), information
 

@@ -83,7 +83,7 @@ def _looked_up(tables: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def _wander(days: int, shocks: int, damping: float | None) -> np.ndarray:
-    """Each day's drift per unit of each day's shock: a random walk, or one that fades by half in `damping`."""
+    """The effect of each day's shock on each day's drift. It fades by half in `damping` days, if at all."""
     since = np.arange(days)[:, None] - np.arange(shocks)
     kept = 1.0 if damping is None else 0.5 ** (1 / damping)
     effect = np.where(since >= 0, kept ** abs(since), 0)

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxepi._analyses.fitting.alignment import Rows
 from jaxepi._analyses.fitting.observed import Observed
-from jaxepi._analyses.fitting.unknowns import Box, Limits
 from jaxepi._analyses.fitting.reporting import Channel, Report
+from jaxepi._analyses.fitting.unknowns import Box, Limits
 from jaxepi._analyses.forecasting.known import Outlook, Span, held_schedules, inputs_at, outlook
 from jaxepi._analyses.forecasting.paths import Paths, Runs, Stage
 from jaxepi._analyses.forecasting.scenarios import UNCHANGED, read_scenarios, require_steerable

@@ -5,8 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jaxepi._analyses.fitting.batch import Batch
+from jaxepi._analyses.fitting.estimate import Estimate
+from jaxepi._analyses.fitting.objective import Evaluation
 from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.problem import Problem, Rung
 from jaxepi._analyses.fitting.result import Fit
@@ -15,15 +18,20 @@ from jaxepi._analyses.forecasting.futures import Drawn, run_scenarios
 from jaxepi._analyses.forecasting.known import Span, held_schedules, inputs_at, scale_at
 from jaxepi._analyses.forecasting.paths import Row
 from jaxepi._analyses.forecasting.question import Question, Terms, read_drift
+from jaxepi._analyses.uncertainty.drawing import laplace
 from jaxepi._batching.blocks import local_devices
 from jaxepi._errors import InputError
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_floats, brief
 from jaxepi._model.parameter import require_within
 
+# Distinct sets of unknowns. Each may cost a refit, and serves several draws of the future.
+_MOST_POINTS = 250
+
 
 def continue_fit(fit: Fit, terms: Terms, volatility: Any) -> Answer:
-    question, drawn = _draw(fit._problem, fit._point, fit._outcome.rung, terms, terms.last, volatility)
+    points = fit._points(min(terms.draws, _MOST_POINTS), terms.seed, None)
+    question, drawn = _draw(fit._estimate, points, terms, terms.last, volatility)
     return Answer(question, [drawn._replace(converged=fit.converged)])
 
 
@@ -45,10 +53,34 @@ def refit_all(
     points = np.array([first_points(problem, starts, terms.seed) for problem in problems])
     minima, rung = batch.search(points, progress, cluster)
     drawn = []
-    for number, (origin, problem) in enumerate(zip(origins, problems, strict=True)):
-        question, each = _draw(problem, minima.points[number, 0], rung, terms, origin, volatility)
+    for number, origin in enumerate(origins):
+        estimate = _estimate_of(batch, problems, number, minima.points[number, 0], rung)
+        question, each = _draw(estimate, _near(estimate, batch, number, terms), terms, origin, volatility)
         drawn.append(each._replace(converged=bool(minima.converged[number, 0])))
     return Answer(question, drawn)
+
+
+def _estimate_of(
+    batch: Batch, problems: list[Problem], number: int, point: np.ndarray, rung: Rung
+) -> Estimate:
+    """One member's minimum. The batch evaluates it, since a problem of its own length would compile anew."""
+    found = Evaluation(*(part[0] for part in batch.evaluate(rung, point[None], np.array([number]))))
+    sizes = np.array([[len(target.data) for target in each.targets.values()] for each in problems])
+    own = np.concatenate(
+        [np.arange(most) < size for size, most in zip(sizes[number], sizes.max(0), strict=True)]
+    )
+    return Estimate(
+        problems[number], point, rung, found._replace(predicted=found.predicted[own]), point[None]
+    )
+
+
+def _near(estimate: Estimate, batch: Batch, number: int, terms: Terms) -> np.ndarray:
+    """Laplace's draws, without those that a curved valley has left far from the data."""
+    points = laplace(estimate, terms.draws, np.random.default_rng(terms.seed))
+    losses = batch.evaluate(estimate.rung, points, np.full(len(points), number)).loss
+    rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
+    close = rise <= special.chdtri(len(estimate.point) + estimate.on_bound.sum(), 1e-3)
+    return points[np.argsort(rise)[: max(close.sum(), len(points) // 10)]]
 
 
 def _posed_at(
@@ -107,14 +139,14 @@ def _walks(
 
 
 def _draw(
-    problem: Problem, point: np.ndarray, rung: Rung, terms: Terms, origin: int, volatility: Any
+    estimate: Estimate, points: np.ndarray, terms: Terms, origin: int, volatility: Any
 ) -> tuple[Question, Drawn]:
-    random, walks = np.random.default_rng(terms.seed), _walks(problem, point, origin, volatility)
+    problem, point, points = estimate.problem, estimate.point, points[np.arange(terms.draws) % len(points)]
+    random, walks = np.random.default_rng([terms.seed, 1]), _walks(problem, point, origin, volatility)
     groups = read_drift(list(walks), problem.setting)
     question = Question(
         problem.setting, problem.box, problem.limits, problem.arguments.reports, groups, terms
     )
-    points, deviation, predicted = _uncertain(problem, point, rung, terms.draws, terms.seed)
     span, outlooks = question.span(origin), question.outlooks(origin)
     shocks = np.zeros((len(points), len(walks), span.end))
     for number, (spread, first) in enumerate(walks.values()):
@@ -128,7 +160,7 @@ def _draw(
     )
     courses, sound = run_scenarios(question, origin, rows, outlooks, local_devices()[0])
     found = problem.values_at(rows.point[sound][1:])
-    reports = problem.reports_at(found, deviation)
+    reports = problem.reports_at(found, estimate.deviation)
     ends = np.cumsum([each.weights.shape[1] for each in outlooks.values()])
     values, fitted = {}, {}
     for channel, report, course in zip(
@@ -141,7 +173,3 @@ def _draw(
         noisy = [channel.draw(np.random.default_rng(seed), means, report) for means in ahead[:, 1:]]
         values[channel.name], fitted[channel.name] = outlook.reported(np.array(noisy)), known[0, 0]
     return question, Drawn(outlooks, values, fitted, 1 - sound.mean(), True)
-
-
-def _uncertain(problem: Problem, point: np.ndarray, rung: Rung, count: int, seed: int) -> Any:
-    raise NotImplementedError

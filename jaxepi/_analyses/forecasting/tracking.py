@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._analyses.forecasting import evidence
+from jaxepi._analyses.forecasting.futures import failure, floors_of
 from jaxepi._analyses.forecasting.latent import NOISE, SCORES, Assumptions, Causes, Reports, sources_of
 from jaxepi._analyses.forecasting.paths import Runs
 from jaxepi._analyses.forecasting.question import Question
-from jaxepi._analyses.forecasting.futures import failure, floors_of
 from jaxepi._engines.ode.ladder import Attempt, gap
 from jaxepi._engines.ode.solve import Method
 
-_STARTS, _MOST_STEPS = 128, 60
+_STARTS, _FULL_STEPS, _MOST_STEPS = 32, 8, 60
 _STEP_LENGTHS = 0.5 ** np.arange(12)
 # The fit may use coarse steps: the draws are run accurately, and corrected for any difference.
 _FIT_RTOL = 1e-3
@@ -53,15 +53,20 @@ class Tracker:
     def fit(self, random: np.random.Generator) -> None:
         known, size = self.reports.known, self.causes.size
         self.best, self.converged = self._start(random), False
-        for _ in range(_MOST_STEPS):
+        for step in range(_MOST_STEPS):
             self.linear = linear = self._linearised()
             loadings, rows, before = linear.loadings[known], self.explained(), self.logs
-            self.logs, self.information = evidence.improve_spreads(self.sources, before, loadings, rows)
+            for _ in range(2):
+                self.logs, self.information = evidence.improve_spreads(
+                    self.sources, self.logs, loadings, rows
+                )
+            # Outliers and spreads can chase each other, so late steps are shortened.
+            self.logs = before + (self.logs - before) * min(1, _FULL_STEPS / (step + 1))
             spreads = self.sources.spreads(self.logs)
             found = evidence.likeliest_causes(spreads, loadings, rows)
             self._discount_outliers(spreads, loadings, rows)
             gained, moved = self._advance(found[:size], spreads, loadings)
-            if gained < 0.02 and abs(self.logs - before).max() < 0.05:
+            if gained < 0.05 and abs(self.logs - before).max() < 0.05:
                 self.converged = True
                 break
             self.best = moved
@@ -88,8 +93,9 @@ class Tracker:
     def _start(self, random: np.random.Generator) -> np.ndarray:
         """The best of many constant runs, each with its opening size matched to the first data."""
         causes, reports = self.causes, self.reports
+        count = _STARTS * (1 + causes.points)
         starts = causes.steady(
-            np.pad(random.normal(size=(_STARTS, causes.static)), [(0, 0), (0, causes.size - causes.static)])
+            np.pad(random.normal(size=(count, causes.static)), [(0, 0), (0, causes.size - causes.static)])
         )
         starts[0] = 0
         starts[0, : causes.points] = np.clip(
@@ -97,7 +103,7 @@ class Tracker:
         )
         if causes.refitted:
             starts[:, causes.points : causes.points + causes.refitted + 1] = 0
-        self.rung = self._rung(starts[:32])
+        self.rung = self._rung(starts[:_STARTS])
         early = min(7, len(next(iter(reports.outlooks.values())).data))
         for _ in range(3 if causes.refitted else 0):
             short = (reports.observed - self._values(starts)[:, reports.known])[:, :early].mean(1)
@@ -153,6 +159,10 @@ class Tracker:
         known = self.reports.is_known
         plain = variance / self.boost[known] ** 2
         self.boost[known] = np.sqrt(np.maximum((_TAILS + expected / plain) / (_TAILS + 1), 1))
+        # Outliers will come again, as often as they did.
+        for number in range(len(self.reports.outlooks)):
+            mine = self.reports.series == number
+            self.boost[mine & ~known] = np.sqrt(np.mean(self.boost[mine & known] ** 2))
 
     def _advance(
         self, target: np.ndarray, spreads: np.ndarray, loadings: np.ndarray

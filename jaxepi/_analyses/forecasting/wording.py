@@ -60,7 +60,7 @@ def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[st
         table = scores.loc[target]
         own, others = table.loc[MODEL], table.drop(MODEL)
         if not own["forecasts"]:
-            yield f"No forecast of {target} could be scored: there are no data on the days that were forecast."
+            yield f"No forecast of {target} could be scored: there are no data on the days forecast."
             continue
         best = others["wis"].idxmin()
         rival = others.loc[best]

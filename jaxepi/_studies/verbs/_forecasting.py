@@ -1,4 +1,4 @@
-"""What `[forecast]` and `[backtest]` share. Each takes what it leaves out from the other, then from `[fit]`."""
+"""What `[forecast]` and `[backtest]` share. Each falls back on the other, then on `[fit]`."""
 
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -7,8 +7,9 @@ from typing import Annotated, Any
 import pydantic
 
 from jaxepi._errors import InputError
+from jaxepi._studies.distributions import Distributions, frozen
 from jaxepi._studies.observations import Observation
-from jaxepi._studies.schema import Count, Names, Positive, Ranges, Section
+from jaxepi._studies.schema import ByInput, Count, Names, Positive, Section
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import fit
 
@@ -29,7 +30,9 @@ _PASSED = (
 class Forecasting(Section):
     horizon: Count | None = None
     observe: Annotated[dict[str, Observation], pydantic.Field(min_length=1)] | None = None
-    unknowns: Ranges | None = None
+    unknowns: fit.Unknowns | None = None
+    priors: Distributions | None = None
+    roughness: ByInput[Positive] | None = None
     constraints: list[str] | None = None
     drift: Any = None
     damping: Positive | None = None
@@ -67,6 +70,9 @@ def arguments(study: Study, verb: str) -> dict[str, Any]:
             f"{study.path}: Say what to forecast, in a table [{verb}.observe.NAME] or [fit.observe.NAME]."
         )
     found |= {key: given[key] for key in _PASSED if key in given}
+    found |= {
+        key: convert(given[key]) for key, convert in (("priors", frozen), ("roughness", dict)) if key in given
+    }
     return {"parameters": study.parameters, "seed": study.seed, **found, **study.setting}
 
 

@@ -24,7 +24,7 @@ _COLUMNS = {
 _CAPTIONS = {
     "fans": "Reports of {}, and the forecasts from some of the origins.",
     "horizons": "The mean score of each forecaster on {}.",
-    "calibration": "How often {} fell below each quantile. A curve flatter than the diagonal means too narrow.",
+    "calibration": "How often {} fell below each quantile. A flat curve means narrow intervals.",
 }
 
 
@@ -104,7 +104,8 @@ def run(study: Study, settings: Settings) -> Outcome:
     origins = result.quantiles.index.unique("origin").astype(str)
     blocks += [
         Text(
-            f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}. No forecast read anything dated after its own."
+            f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}. "
+            "No forecast read anything dated after its own."
         ),
         *fixed_inputs(study, shared.varied(arguments)),
     ]
@@ -114,7 +115,7 @@ def run(study: Study, settings: Settings) -> Outcome:
 
 
 def _scores(scores: Any) -> Table:
-    caption = "Means over all origins and horizons. The weighted interval score is in the data's units; lower is better."
+    caption = "Means over all origins and horizons. A lower weighted interval score is better."
     return Table.of(scores[list(_COLUMNS)].rename(columns=_COLUMNS), caption, echo=True)
 
 

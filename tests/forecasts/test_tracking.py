@@ -1,0 +1,148 @@
+"""Forecasts with drift or a moving window."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import jaxepi as je
+
+SIR, ORIGIN = je.models.sir, "2021-04-15"
+
+
+def cases(data, **options):
+    return {"cases": je.Observed(data, flow="infection", **options)}
+
+
+def ahead(data, arguments, **more):
+    return je.forecast(SIR, {"beta": 0.2, "gamma": 0.1}, observe=cases(data), **arguments | more)
+
+
+def median(result, scenario="unchanged"):
+    return result.quantiles.loc[scenario].loc["cases"][0.5].droplevel("origin")
+
+
+def test_follows_the_true_curve(outbreak, tracked):
+    means, counts = outbreak
+    found = median(ahead(counts, tracked, end=ORIGIN))
+    assert list(found.index) == list(pd.date_range("2021-04-16", periods=7))
+    np.testing.assert_allclose(found, means[found.index], rtol=0.05)
+
+
+def test_learns_a_weekday_pattern_and_ignores_a_missed_report(outbreak, tracked):
+    means, _ = outbreak
+    expected = means * np.array([0.5, 1, 1.2, 1.2, 1.2, 1.1, 0.8])[means.index.weekday]
+    counts = pd.Series(np.random.default_rng(2).poisson(expected), means.index, float)
+    counts["2021-04-07"], counts["2021-04-09"], counts["2021-04-11"] = 0, np.nan, -40
+    found = median(ahead(counts, tracked, end=ORIGIN))
+    np.testing.assert_allclose(found, expected[found.index], rtol=0.1)
+
+
+def test_intervals_cover_outbreaks_whose_transmission_wanders(tracked):
+    random, covered = np.random.default_rng(3), []
+    for _ in range(40):
+        beta = je.Daily(0.11 * np.exp(np.cumsum(random.normal(0, 0.04, 35))))
+        run = je.simulate(SIR, {"beta": beta, "gamma": 0.1}, initial={"I": 3000}, population=1e6, days=35)
+        counts = random.poisson(run.flows["infection"])
+        table = ahead(counts[:28], tracked).quantiles
+        covered.append((table[0.05] <= counts[28:]) & (counts[28:] <= table[0.95]))
+    assert 0.8 <= np.mean(covered) <= 0.97
+
+
+def test_damping_flattens_growth(outbreak, tracked):
+    free, damped = (median(ahead(outbreak[1], tracked, end="2021-04-01", damping=each)) for each in (None, 3))
+    assert outbreak[1]["2021-04-01"] * 0.8 < damped.iloc[-1] < 0.9 * free.iloc[-1]
+
+
+def test_scenarios_start_after_the_origin_and_share_their_draws(outbreak, tracked):
+    scenarios = {
+        "same": {"beta": {"multiply": 1}},
+        "none": {"beta": 0},
+        "later": {"beta": {"multiply": je.Piecewise(["2021-04-19"], [1, 0.5])}},
+    }
+    result = ahead(outbreak[1], tracked, end=ORIGIN, scenarios=scenarios)
+    unchanged = result.draws["unchanged"]["cases"]
+    np.testing.assert_array_equal(result.draws["same"]["cases"], unchanged)
+    assert (median(result, "none") == 0).all()
+    ratio = median(result, "later") / median(result)
+    np.testing.assert_allclose(ratio[:4], [1, 1, 1, 0.5 * np.exp(-0.04)], atol=0.02)
+    assert list(result.to_hubverse()["scenario_id"].unique()) == ["unchanged", *scenarios]
+
+
+def test_a_window_keeps_the_clock_of_the_start():
+    """Transmission doubles on day 63, by a rate that reads the time."""
+    model = je.Model(
+        "timed",
+        compartments=["S", "I", "R"],
+        parameters={"beta": je.Parameter(0.1)},
+        flows={
+            "infection": je.Infection(
+                "S", "I", by={"I": "beta"}, scale=lambda t, y, p: jnp.where(t < 63, 1, 2)
+            ),
+            "recovery": je.Flow("I", "R", lambda t, y, p: 0.1),
+        },
+    )
+    setting = {"initial": {"I": 5000}, "population": 1e8}
+    means = np.asarray(je.simulate(model, days=67, **setting).flows["infection"])
+    result = je.forecast(model, observe=cases(means[:60].round()), window=28, horizon=7, **setting)
+    np.testing.assert_allclose(median(result), means[60:], rtol=0.02)
+
+
+def test_weeks_and_running_totals_are_forecast_as_they_are_reported(outbreak, tracked):
+    means, counts = outbreak
+    arguments = tracked | {"end": "2021-04-18", "start": "2021-03-01"}
+    weekly = je.forecast(
+        SIR, {"gamma": 0.1}, observe=cases(counts.resample("W").sum(), covers="week"), **arguments
+    )
+    assert median(weekly).to_dict() == pytest.approx(
+        {pd.Timestamp("2021-04-25"): means["2021-04-19":"2021-04-25"].sum()}, rel=0.15
+    )
+    assert set(weekly.to_hubverse()["horizon"]) == {1}
+    totals = je.forecast(
+        SIR, {"gamma": 0.1}, observe=cases(counts.cumsum()[::3], covers="total"), **arguments
+    )
+    np.testing.assert_allclose(median(totals), means.cumsum()[median(totals).index], rtol=0.05)
+
+
+@pytest.mark.parametrize("values", [np.zeros(28), np.full(28, 0.002), np.r_[np.zeros(25), 1, 0, 2]])
+def test_small_series_stay_small(values, tracked):
+    table = ahead(values, tracked, damping=14).quantiles
+    assert (np.diff(table, axis=1) >= 0).all()
+    assert table[0.5].between(0.5 * values.min(), 3 * values.max()).all()
+
+
+def test_a_prior_holds_an_unknown_that_the_data_do_not(outbreak, tracked):
+    """With transmission stopped, cases say nothing; the sick then recover at the prior's rate."""
+    observe = cases(outbreak[1]) | {
+        "sick": je.Observed(pd.Series([5000.0], [pd.Timestamp("2021-04-01")]), stock="I")
+    }
+    prior = {"unknowns": {"gamma": (0.01, 1)}, "priors": {"gamma": stats.norm(0.3, 0.003)}}
+    result = je.forecast(
+        SIR, observe=observe, end="2021-04-01", scenarios={"stop": {"beta": 0}}, **tracked | prior
+    )
+    sick = np.median(result.draws["stop"]["sick"], axis=0)
+    assert np.log(sick[0] / sick[4]) / 4 == pytest.approx(0.3, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "message"),
+    [
+        ({"drift": "betta"}, "Did you mean 'beta'"),
+        ({"drift": ["beta", "beta"]}, "twice"),
+        ({"drift": 3}, "must list parameters"),
+        ({"drift": (), "window": None, "start": "2021-03-01"}, "Say what to fit"),
+        ({"drift": (), "damping": 7}, "needs drift"),
+        ({"damping": -1}, "above 0"),
+        ({"horizon": 0}, "horizon must be"),
+        ({"initial": None}, "rough proportions"),
+        ({"volatility": {"beta": 0.1}}, "plain fit"),
+        ({"scenarios": {"x": {"beta": -1}}}, "In scenario 'x'"),
+        ({"scenarios": {"x": {"beta": {"times": 2}}}}, "multiply"),
+        ({"scenarios": {"x": {"gama": 1}}}, "Did you mean 'gamma'"),
+        ({"end": "2022-01-01"}, "no data"),
+    ],
+)
+def test_bad_input_is_explained(wrong, message, outbreak, tracked):
+    with pytest.raises(je.InputError, match=message):
+        ahead(outbreak[1], tracked, **wrong)
