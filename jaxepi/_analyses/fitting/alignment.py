@@ -74,14 +74,17 @@ def _rows(data: Any, what: str, start: datetime.date | None, last: float | None,
             raise InputError(
                 f"{what} must be a pandas Series or a list of daily values, not shape {values.shape}."
             )
-        # A stock from a run has day 0 first and a count has not, so only the window's length tells them apart.
+        # A stock from a run has day 0 first and a count has not, so only the window's length tells
+        # them apart.
         if last is None and not is_count:
             raise InputError(
-                f"{what} has no dates, so it could begin on day 0 or on day 1. Pass days=, or a Series on day numbers."
+                f"{what} has no dates, so it could begin on day 0 or on day 1. Pass days=, "
+                "or a Series on day numbers."
             )
         if last is not None and len(values) not in ((last,) if is_count else (last, last + 1)):
             raise InputError(
-                f"{what} has {len(values)} values for {last:g} days. Give one for each day, or a Series on day numbers."
+                f"{what} has {len(values)} values for {last:g} days. Give one for each day, "
+                "or a Series on day numbers."
             )
         rows = Rows(np.arange(1.0 - len(values), 1) + (last or len(values)), values.astype(float))
     if np.isinf(rows.values).any():
@@ -126,7 +129,8 @@ def _spans(name: str, covers: str, rows: Rows) -> tuple[np.ndarray, np.ndarray, 
     length = 7 if covers == "week" else 1
     if (np.diff(days[~np.isnan(values)]) < length).any():
         raise InputError(
-            f"{name!r} has values less than a {covers} apart, so they cannot each cover one. Set covers= to fit them."
+            f"{name!r} has values less than a {covers} apart, so they cannot each cover one. "
+            "Set covers= to fit them."
         )
     return days - length, days, values
 
@@ -161,6 +165,7 @@ def _nothing_to_fit(
     else:
         cause = "It is blank throughout."
     return InputError(
-        f"Series {name!r} has no data in the window from {describe_day(1, start)} to {describe_day(last, start)}. "
+        f"Series {name!r} has no data in the window from {describe_day(1, start)} to "
+        f"{describe_day(last, start)}. "
         f"{cause} Move start and end, or leave the series out."
     )

@@ -101,7 +101,8 @@ def _read_prior(name: str, prior: Any) -> tuple[str, np.ndarray]:
     family = getattr(getattr(prior, "dist", None), "name", None)
     if family is None:
         raise InputError(
-            f"The prior of {name!r} must be a SciPy distribution such as scipy.stats.norm(2, 1), not {brief(prior)}."
+            f"The prior of {name!r} must be a SciPy distribution such as scipy.stats.norm(2, 1), "
+            f"not {brief(prior)}."
         )
     if family not in _LOG_DENSITIES:
         raise unknown_name("family", family, _LOG_DENSITIES, f"the prior of {name!r}")

@@ -14,13 +14,17 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
     """The values to score, and notes on them."""
     name, negative, notes = channel.name, target.data < 0, []
     if negative.any():
-        found = f"{name} has {negative.sum()} negative value(s), the first on {describe_day(target.closes[negative][0], start)}"
+        found = (
+            f"{name} has {negative.sum()} negative value(s), "
+            f"the first on {describe_day(target.closes[negative][0], start)}"
+        )
         if channel.noise.signed:
             notes.append(f"{found}. They were fitted as they are.")
         elif channel.is_count and target.data.sum() >= 0:
             target = _pooled(target)
             notes.append(
-                f"{found}. A count cannot be negative, so each was added to the counts before it, and their sum "
+                f"{found}. A count cannot be negative, so each was added to the counts before it, "
+                "and their sum "
                 "was fitted over the same days. The total is unchanged."
             )
         else:
@@ -31,7 +35,8 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
     zeros = np.sum(target.data == 0)
     if channel.kind == "lognormal" and zeros:
         notes.append(
-            f"{name} has {zeros} zero(s), which have no logarithm, so half of its smallest positive value was "
+            f"{name} has {zeros} zero(s), which have no logarithm, "
+            "so half of its smallest positive value was "
             "added to the data and the model alike. For counts, negative_binomial noise needs no such step."
         )
     if (
@@ -39,14 +44,15 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
         and (abs(target.data - target.data.round()) > 1e-6).any()
     ):
         notes.append(
-            f"{name} has values that are not whole numbers, but {channel.kind} noise describes counts of people. "
+            f"{name} has values that are not whole numbers, "
+            f"but {channel.kind} noise describes counts of people. "
             "If they are rates or averages, the intervals are wrong."
         )
     return target, notes
 
 
 def _pooled(target: Target) -> Target:
-    """Join each negative count to those before it, or at the very start to those after, until none is left."""
+    """Join each negative count to those before it, or at the start to those after, until none is left."""
     groups: list[list[int]] = []
     for row in range(len(target.data)):
         groups.append([row])

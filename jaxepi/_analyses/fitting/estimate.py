@@ -116,7 +116,10 @@ class Estimate:
         return float(special.stdtrit(self.spare, share) if self._scatter_is_fitted else special.ndtri(share))
 
     def threshold(self, level: float) -> float:
-        """The rise in `deviance` at the end of an interval. It is exact for a linear model with normal noise."""
+        """The rise in `deviance` at the end of an interval.
+
+        It is exact for a linear model with normal noise.
+        """
         square = self.quantile(level) ** 2
         return self.count * np.log1p(square / self.spare) if self._scatter_is_fitted else square
 

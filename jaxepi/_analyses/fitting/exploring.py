@@ -39,7 +39,10 @@ def check_optimizer(optimizer: Any) -> None:
 
 
 def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
-    """Nearly the logarithm of the loss, and its gradient in logits. Far starts have losses 1e9 times larger."""
+    """Nearly the logarithm of the loss, and its gradient in logits.
+
+    Far starts have losses 1e9 times larger.
+    """
     return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
 
 

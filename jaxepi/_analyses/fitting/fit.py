@@ -47,13 +47,13 @@ def fit(
 
     Args:
         unknowns: Names, which take their declared bounds; or for each name `(low, high)`,
-            `(low, high, "log")` or `None`. An unknown's value in `parameters` or `initial` is the first start.
+            `(low, high, "log")` or `None`. A value in `parameters` or `initial` is the first start.
         observe: The data, by name.
         constraints: Orderings that must hold, such as `"alpha_E > alpha_I"`.
         priors: A SciPy distribution for any of the unknowns, cut to its bounds. The fit is then the mode of
             the posterior.
-        roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one knot
-            to the next: of the logarithm if the range is `"log"`, else of the value. Larger changes are penalised.
+        roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one
+            knot to the next: of the logarithm if the range is `"log"`, else of the value.
         start: The date that closes at time 0. The window opens on the day after it.
         end: The last date of the window; by default, that of the data.
         days: The length of the window, in place of `end`.

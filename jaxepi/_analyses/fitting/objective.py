@@ -53,7 +53,7 @@ class Evaluation(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """All that the loss reads of a point: two entries for each series, then what priors and penalties judge."""
+    """All that the loss reads of a point: two entries for each series, then what the priors judge."""
 
     means: tuple[Array, ...]
     dispersions: tuple[Array, ...]
@@ -168,7 +168,7 @@ class Objective:
     ) -> Evaluation:
         """Several points at once, in forward mode.
 
-        Each pair of point and direction gets a lane of its own. That repeats the plain run for each direction,
+        Each pair of point and direction gets a lane of its own. That repeats the plain run each time,
         but keeps every array one contiguous vector, however few the unknowns. A series' own unknowns do not
         move the model, and need no lane.
 

@@ -97,5 +97,6 @@ def _require(field: str, value: Any, wanted: str, holds: Callable[[np.ndarray], 
     numbers = as_floats(value, field)
     if not (np.isfinite(numbers).all() and (numbers >= 0).all() and holds(numbers)):
         raise InputError(
-            f"{field} must be {wanted}, but it is {brief(value)}. To fit it, name 'SERIES.{field}' among the unknowns."
+            f"{field} must be {wanted}, but it is {brief(value)}. To fit it, "
+            f"name 'SERIES.{field}' among the unknowns."
         )

@@ -40,19 +40,20 @@ def fit_regions(
     The search is that of `fit` without its optax steps.
 
     Args:
-        regions: For each name, the arguments of `fit` in which it differs, such as `observe` and `population`.
+        regions: For each name, the arguments of `fit` in which it differs, such as `observe`.
             A mapping adds to the common one.
         starts: How many points each region starts from.
         **common: The arguments of `fit` that the regions share.
 
     Examples:
         >>> import jaxepi as je
+        >>> sir = je.models.sir
         >>> def region(beta, people):
-        ...     run = je.simulate(je.models.sir, {"beta": beta}, initial={"I": 10}, population=people, days=90)
+        ...     run = je.simulate(sir, {"beta": beta}, initial={"I": 10}, population=people, days=90)
         ...     cases = je.Observed(run.flows["infection"], flow="infection")
         ...     return {"population": people, "observe": {"cases": cases}}
         >>> regions = {"north": region(0.3, 1e6), "south": region(0.2, 5e5)}
-        >>> fits = je.fit_regions(je.models.sir, regions=regions, unknowns=["beta"], initial={"I": 10})
+        >>> fits = je.fit_regions(sir, regions=regions, unknowns=["beta"], initial={"I": 10})
         >>> round(fits["south"].parameters["beta"], 4)
         0.2
     """

@@ -75,7 +75,10 @@ class Channel:
         return course if report.reporting is None else course * report.reporting
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, report: Report) -> np.ndarray:
-        """Noisy observations about `mean`. For least squares, put the standard deviation in the dispersion."""
+        """Noisy observations about `mean`.
+
+        For least squares, put the standard deviation in the dispersion.
+        """
         return self.noise.draw(random, report.shifted(mean), report.dispersion) - report.shifted(0.0)
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, report: Report) -> np.ndarray:

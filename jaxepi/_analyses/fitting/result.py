@@ -202,7 +202,7 @@ class Fit:
     def effective_r(
         self, *, level: float = 0.95, n: int = 200, seed: int = 0, method: str | None = None
     ) -> "pd.DataFrame":
-        """The effective reproduction number over time: its `estimate`, and from `draws` a `low` and `high`."""
+        """The effective reproduction number over time: an `estimate`, and a band from `low` to `high`."""
         return bands.reproduction_band(self._estimate, self._points(n, seed, method), level)
 
     def log_density(self, values: Mapping[str, Array]) -> Array:

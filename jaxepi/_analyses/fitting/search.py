@@ -71,7 +71,7 @@ def _descend(
 
 
 def polish(problem: Problem, minima: Minima) -> Outcome:
-    """Refine the leading starts, until the best one was found on a rung that holds `rtol` at its own point."""
+    """Refine the leading starts, until the best was found on a rung that holds `rtol` at its own point."""
     rungs: dict[int, list[Rung]] = {}
     while True:
         best = int(np.argmin(minima.losses))

@@ -115,18 +115,27 @@ def _on_quality(quality: str, series: Mapping[str, FittedSeries], unexplained: f
     elif quality == "fair":
         yield f"This is a fair fit: the model misses the data by {errors}, more than their scatter explains."
     elif any(each.error > _FAIR_ERROR for each in series.values()):
-        yield f"This is a good fit: the model misses the data by {errors}, about as much as their scatter explains."
+        yield (
+            f"This is a good fit: the model misses the data by {errors}, "
+            "about as much as their scatter explains."
+        )
     else:
         yield f"This is a good fit: the model misses the data by {errors}."
 
 
 def _on_search(converged: bool, agreed: int, losses: np.ndarray) -> Iterable[str]:
     if not converged:
-        yield "The search did not converge: the loss was still falling. Narrow the bounds, or fit fewer unknowns."
+        yield (
+            "The search did not converge: the loss was still falling. Narrow the bounds, "
+            "or fit fewer unknowns."
+        )
     elif len(losses) == 1:
         yield "The search converged from a single start, so a better minimum may exist."
     elif agreed == 1:
-        yield f"The search converged, but only 1 of {len(losses)} starts reached this loss. More starts may find a lower one."
+        yield (
+            f"The search converged, but only 1 of {len(losses)} starts reached this loss. "
+            "More starts may find a lower one."
+        )
     else:
         yield f"The search converged, and {agreed} of {len(losses)} starts reached this loss."
     if failed := int(np.isinf(losses).sum()):

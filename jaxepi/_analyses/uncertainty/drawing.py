@@ -101,7 +101,9 @@ def bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generato
     usable = np.isfinite(batch.evaluate(rung, starts, numbers).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
     tolerance = _LEAST_GAIN / max(estimate.per_loss * abs(estimate.found.loss), estimate.count)
-    minima, _ = batch.settle(rung, starts, numbers, rtol, tolerance=tolerance, most_steps=_MOST_STEPS, damping=1e-4)
+    minima, _ = batch.settle(
+        rung, starts, numbers, rtol, tolerance=tolerance, most_steps=_MOST_STEPS, damping=1e-4
+    )
     failed = np.isinf(minima.losses)
     if failed.mean() > _MOST_ASTRAY:
         raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")

@@ -139,8 +139,8 @@ def _relief(
 ) -> float:
     """How far the deviance would fall without the bounds that other unknowns have run into on the way.
 
-    An interval that only such a bound closes is open. The edge of a domain, like a rate of 0, is a real limit,
-    and a bound that the fit itself sat on is named in its verdict.
+    An interval that only such a bound closes is open. The edge of a domain, like a rate of 0, is a real
+    limit, and a bound that the fit itself sat on is named in its verdict.
     """
     box, limits = estimate.problem.box, estimate.problem.limits
     domains = np.repeat(

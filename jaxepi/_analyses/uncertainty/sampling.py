@@ -99,7 +99,8 @@ def sample(
 ) -> Posterior:
     libraries()
     problem = estimate.problem
-    # The sampler moves in coordinates in which Laplace's approximation is a unit ball, so it starts well tuned.
+    # The sampler moves in coordinates in which Laplace's approximation is a unit ball, so it
+    # starts well tuned.
     cloud = _logits(laplace(estimate, _WHITENING_DRAWS, np.random.default_rng(seed)))
     centre, root = (
         cloud.mean(0),
@@ -147,13 +148,15 @@ def _judged(estimate: Estimate, points: np.ndarray, statistics: dict[str, np.nda
         ["Do not rely on these draws.", *faults]
         if faults
         else [
-            f"The {len(points)} chains agree (R-hat at most {summary.r_hat.max():.3f}), none diverged, and every "
+            f"The {len(points)} chains agree (R-hat at most {summary.r_hat.max():.3f}), none diverged, "
+            "and every "
             f"unknown has at least {summary.ess.min():,.0f} effective draws."
         ]
     )
     if (weak := weak_axes(estimate)).any():
         verdict.append(
-            f"The posterior of {listed(summary.index[weak])} is set by priors and bounds more than by the data."
+            f"The posterior of {listed(summary.index[weak])} is set by priors and bounds more than by the "
+            "data."
         )
     # A slash would start a new group in ArviZ's files.
     groups = {
@@ -174,16 +177,25 @@ def _faults(
     estimate: Estimate, points: np.ndarray, summary: "pd.DataFrame", diverging: np.ndarray
 ) -> Iterator[str]:
     if (apart := ~(summary.r_hat <= _MOST_R_HAT)).any():
-        yield f"The chains disagree on {listed(summary.index[apart])} (R-hat up to {summary.r_hat.max():.3f}). Draw more."
+        yield (
+            f"The chains disagree on {listed(summary.index[apart])} (R-hat up to {summary.r_hat.max():.3f}). "
+            "Draw more."
+        )
     if (few := ~(summary.ess >= _LEAST_DRAWS_A_CHAIN * len(points))).any():
-        yield f"There are too few effective draws of {listed(summary.index[few])} (down to {summary.ess.min():.0f}). Draw more."
+        yield (
+            f"There are too few effective draws of {listed(summary.index[few])} (down to "
+            f"{summary.ess.min():.0f}). Draw more."
+        )
     if diverging.any():
         yield (
-            f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior may be missed. "
+            f"{diverging.sum()} of {diverging.size} transitions diverged, "
+            "so part of the posterior may be missed. "
             "Raise target_accept, or add priors."
         )
     problem, flat = estimate.problem, points.reshape(-1, points.shape[-1])
     checked, rtol = flat[:: max(1, len(flat) // _CHECKED)], _LOOSER * problem.setting.accuracy.rtol
     evaluate = functools.partial(problem.evaluate, points=checked)
     if problem.climb(evaluate, problem.floors, rtol, 0.95, lowest=estimate.rung) != estimate.rung:
-        yield "The steps that suit the fit are too coarse for some of the draws. Fit again with a smaller rtol."
+        yield (
+            "The steps that suit the fit are too coarse for some of the draws. Fit again with a smaller rtol."
+        )

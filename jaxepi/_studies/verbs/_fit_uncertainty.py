@@ -131,7 +131,8 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
     made += [
         Heading("Residuals"),
         Text(
-            "If the model and its noise are right, the points show no pattern, and 19 in 20 lie between the dotted lines."
+            "If the model and its noise are right, the points show no pattern, "
+            "and 19 in 20 lie between the dotted lines."
         ),
         *(Figure(plot.residuals(fit, name), f"{name}: the data less the model.") for name in fit.series),
     ]
@@ -141,7 +142,8 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
         made += [
             Heading("Profiles"),
             Text(
-                "Each unknown is held at a value while the others are fitted again. Its interval is where the "
+                "Each unknown is held at a value while the others are fitted again. "
+                "Its interval is where the "
                 f"curve lies below the line, unless only the bound of another unknown lifts it there.{more}"
             ),
         ]
