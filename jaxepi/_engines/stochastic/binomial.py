@@ -12,14 +12,11 @@ from jaxepi._engines.grid import Interval
 from jaxepi._engines.stochastic.lockstep import any_lane, chance_of
 from jaxepi._engines.stochastic.process import MOST_PEOPLE, Process, World, checking, noting
 from jaxepi._engines.stochastic.random import fold
-from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial, poisson_trials
+from jaxepi._engines.stochastic.samplers import Trials, poisson_trials
 from jaxepi._model.numbers import Array
 
 
 class Binomial(Process):
-    draw = staticmethod(binomial)
-    share_out = staticmethod(multinomial)
-
     def advance(self, world: World, interval: Interval, key: Array) -> World:
         steps = jnp.ceil(interval.length / self.options.step * (1 - 1e-9))
         length = interval.length / jnp.maximum(steps, 1)
@@ -44,8 +41,8 @@ class Binomial(Process):
             )
         weights = [jnp.concatenate(list(rates.values())) for rates in rivals.values()]
         fault, wanted = checking(world.fault, weights, h > 0), []
-        for number, ((source, per_person), rates) in enumerate(zip(rivals, weights, strict=True), start=1):
-            expected = rates.sum(0) * h
+        for number, ((source, per_person), ways) in enumerate(zip(rivals, weights, strict=True), start=1):
+            expected = ways.sum(0) * h
             if source and per_person and self.model._clock and not self.model._clock.competing:
                 fault = noting(fault, (expected > 1).any(), status.NEGATIVE_PEOPLE)
                 wanted.append(Trials(fold(key, number), y[source], expected))

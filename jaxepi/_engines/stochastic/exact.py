@@ -107,7 +107,7 @@ class Exact(Process):
             number, state = carry
             # A fused event cannot write over its input. The second of a pair writes where the first read.
             for _ in range(2 if fused else 1):
-                number, state = number + 1, self.event(*state, interval, key, number)
+                number, state = number + 1, self.event(state[0], state[1], interval, key, number)
                 state = fuse(state) if fused else state
             return number, state
 

@@ -28,6 +28,7 @@ def read_graph(graph: Any) -> Contacts:
     """Loops and edges of weight 0 are dropped, since they cannot transmit."""
     from scipy import sparse
 
+    labels: Any
     if sparse.issparse(graph):
         matrix, labels = sparse.csr_array(graph, dtype=float), range(graph.shape[0])
         _check_weights(matrix.data)

@@ -56,6 +56,9 @@ def checking(fault: Array, rates: list[Array], used: Array = True) -> Array:
 class Process(Dynamics, ABC):
     """One run in whole people. No flow is left out, so the draws do not depend on what is recorded."""
 
+    draw = staticmethod(binomial)
+    share_out = staticmethod(multinomial)
+
     def __init__(self, model: Model, records: tuple[Record, ...], inputs: Inputs, options: Options) -> None:
         self.tally, self.options = Tally(model, records), options
         initial = initial_state(model, inputs)
@@ -106,7 +109,7 @@ class Process(Dynamics, ABC):
         def fire(world: World) -> World:
             amounts = self.ways(pulse, jnp.where(due, pulse._rate(*self._moment(0.0, world.y, interval)), 0))
             people = self._pulse_size(pulse, amounts.sum(0), world.y, fold(key, 0))
-            (by_way,) = multinomial(fold(key, 1), [people], [amounts])
+            (by_way,) = self.share_out(fold(key, 1), [people], [amounts])
             return self.pulsed(
                 world._replace(fault=checking(world.fault, [amounts])), name, by_way, fold(key, 2)
             )
@@ -115,7 +118,7 @@ class Process(Dynamics, ABC):
 
     def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
         if pulse.source and pulse.is_share:
-            return binomial(Trials(key, y[pulse.source], amount))[0]
+            return self.draw(Trials(key, y[pulse.source], amount))[0]
         # Rounding a running total at one random offset keeps each stratum's mean, and any whole total.
         reached = jnp.floor(jnp.cumsum(amount.ravel()) + uniform(key, 0))
         whole = jnp.where(amount > 0, jnp.diff(reached, prepend=0).reshape(amount.shape), 0)
