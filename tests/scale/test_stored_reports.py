@@ -27,7 +27,7 @@ def test_a_large_store_is_summed_up_whole_and_drawn_in_part(tmp_path, monkeypatc
     assert main([*command, "out"]) == 0
     result = json.loads((tmp_path / "out" / "result.json").read_text())
     assert result["outputs"]["peak"]["median"] == pytest.approx(np.median(xr.open_zarr("runs.zarr")["peak"]))
-    assert "The figures show 150 of the runs" in (tmp_path / "out" / "report.html").read_text()
+    assert "The figures draw on 150 of the runs" in (tmp_path / "out" / "report.html").read_text()
     assert not list((tmp_path / "out").glob("*.csv"))
     assert main([*command, "out", "--seed", "1"]) == 2
     assert "the seed is 0 in the store and 1 here" in capsys.readouterr().err

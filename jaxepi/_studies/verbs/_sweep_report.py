@@ -42,7 +42,7 @@ def outcome(study: Study, table: Any, varied: list[str], outputs: Outputs) -> Ou
         tables = sweep_tables(shown)
     else:
         words = (
-            f"The figures show {shown['ok'].size:,} of the runs. All are in {study.store}, and not in CSV."
+            f"The figures draw on {shown['ok'].size:,} of the runs. All are in {study.store}, and not in CSV."
         )
         notes.append(Text(words))
     blocks: list[Block] = [
