@@ -52,7 +52,9 @@ def apart(*arguments):
 
 
 def main():
-    short, long = apart(2, 10**6, True), apart(2, 10**7, True)
+    before, long, after = (apart(2, runs, True) for runs in (10**6, 10**7, 10**6))
+    # Noise in the short sweep would flatter the long one, so the better of two counts.
+    short = min(before, after, key=lambda each: each["seconds"])
     two, one = apart(2, RUNS, False), apart(1, RUNS, False)
     met = "met" if long["bytes"] < MOST_BYTES else "missed"
     stored, cores = "Ten million runs to a store", "Two cores against one"
