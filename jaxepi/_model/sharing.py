@@ -104,7 +104,9 @@ def passed_on(
         spare = total(unused[name] for name in takers).sum(sharing.axes, keepdims=True)
         there = (chosen * there).sum(sharing.axes, keepdims=True)
         short = spare < there
-        shares |= dict.fromkeys(takers, chosen * jnp.where(short, spare / jnp.where(short, there, 1), spare > 0))
+        shares |= dict.fromkeys(
+            takers, chosen * jnp.where(short, spare / jnp.where(short, there, 1), spare > 0)
+        )
     return shares
 
 

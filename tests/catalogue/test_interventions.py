@@ -60,6 +60,12 @@ def test_vaccination_stops_when_nobody_is_left(rule):
     assert 0 <= run["S"][-1] < 1e-9
 
 
+def test_a_traced_run_passes_the_day_when_nobody_is_left():
+    model = sir.vaccinate(130)
+    run = jax.jit(lambda beta: je.simulate(model, {"beta": beta}, population=1000, days=12))(0.3)
+    assert_allclose(run["V"], np.minimum(130 * np.arange(13), 1000), rtol=1e-6)
+
+
 def test_strata_share_the_doses():
     model = sir.stratify("age", ["young", "adult", "old"]).vaccinate(70, among=["adult", "old"], start=0.5)
     run = je.simulate(model.stratify("sex", 2), STILL, population=[[9, 9], [100, 200], [0, 400]], days=15)

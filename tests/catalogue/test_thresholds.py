@@ -206,9 +206,9 @@ def test_period_comes_from_the_eigenvalues_and_has_a_gradient():
 def test_an_unstable_endemic_state_is_found():
     # A long and nearly fixed immunity gives lasting cycles (Hethcote, Stech and van den Driessche 1981).
     model = sirs.split("R", 12)
-    endemic = je.equilibria(model, {"beta": 0.01, "gamma": 0.5, "b": 0.01}, population=100).endemic
+    endemic = je.equilibria(model, {"beta": 0.006, "gamma": 0.3, "b": 0.01}, population=100).endemic
     assert endemic.found and not endemic.stable and endemic.damping_time < 0
-    assert [endemic.state[name] for name in "SIR"] == pytest.approx([50, 50 / 51, 50 * 50 / 51])
+    assert [endemic.state[name] for name in "SIR"] == pytest.approx([50, 50 / 31, 50 * 30 / 31])
 
 
 def test_vaccination_at_birth_lowers_the_number_at_the_disease_free_state():

@@ -122,14 +122,15 @@ def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
 def _judged(whole: Settling, people: People, found: Array) -> Equilibrium:
     field, clock = whole.field, whole.field.model._clock
     slope = jax.jacfwd(whole.change)(field.flatten(people, whole.names))
-    still = 4 * whole.eps**0.75 * whole.pace
+    eps = whole.eps
+    still = 4 * eps**0.75 * whole.pace
 
     def per_day(values: Array) -> Array:
         return values if clock is None else jnp.log(1 + clock.step * values) / clock.step
 
     def turning(values: Array) -> Array:
         # Rounding splits a repeated real eigenvalue into a pair with a small imaginary part.
-        return values.imag > 1e-2 * abs(values.real) + still
+        return values.imag > 1e-2 * abs(values.real) + eps**0.75
 
     def most_lasting(values: Array) -> Array:
         return values[jnp.argmax(jnp.where(turning(per_day(values)), per_day(values).real, -jnp.inf))]

@@ -25,7 +25,7 @@ def eigenvalues(matrix: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def eigenvalue(choose: Callable[[Array], Array], matrix: Array) -> Array:
-    """The one that `choose` takes from all of them."""
+    """The one that `choose` takes from all of them. It must close over nothing that is traced."""
     return choose(eigenvalues(matrix))
 
 
