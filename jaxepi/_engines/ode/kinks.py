@@ -10,6 +10,7 @@ from typing import Any
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Pulse
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
@@ -38,7 +39,7 @@ def is_smooth(model: Model) -> bool:
         return jax.ShapeDtypeStruct(shape, default_float())
 
     state = dict.fromkeys(model.compartments, blank(model._shape))
-    parameters = {name: blank(model._shapes.get(name, ())) for name in model.parameters}
+    parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     code = jax.make_jaxpr(rates)(blank(()), state, blank(model._shape), parameters).jaxpr
     return not _branches_on(code, code.invars[: 1 + len(state)])
 
