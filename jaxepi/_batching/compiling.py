@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxepi._batching.blocks import local_devices
+
 # Wide vectors gain 1.3 to 2 times where the processor has them, and cost nothing elsewhere.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
@@ -29,10 +31,10 @@ class Compiled:
         self._lock = threading.Lock()
 
     def __call__(self, *args: Any, device: Any = None) -> Any:
-        if device is not None:
-            with jax.default_device(device):
-                return self._call(device, args)
-        return self._call(jax.default_device.value, args)
+        # Always naming the device keeps "the default" and that same device by name to one compilation.
+        device = device or local_devices()[0]
+        with jax.default_device(device):
+            return self._call(device, args)
 
     def _call(self, device: Any, args: tuple[Any, ...]) -> Any:
         if device not in self._jitted:
@@ -43,7 +45,7 @@ class Compiled:
         return self._jitted[device](*args)
 
     def _first_call(self, device: Any, args: tuple[Any, ...]) -> Any:
-        on_cpu = getattr(device, "platform", device or jax.default_backend()) == "cpu"
+        on_cpu = device.platform == "cpu"
         jitted = jax.jit(self.function, compiler_options=self._options if on_cpu else None)
         try:
             result = jitted(*args)

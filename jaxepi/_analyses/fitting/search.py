@@ -17,6 +17,7 @@ from jaxepi._errors import SolverError
 _COARSE_RTOL, _COARSE_SHARE = 5e-2, 0.5
 _COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-4, 1e-8
 _COARSE_STEPS, _FINE_STEPS = 100, 400
+_LEADERS = 8
 # An accelerator runs 256 starts in lockstep, and a smaller block would be padded to that.
 _BLOCK_STARTS, _ACCELERATOR_BLOCK_STARTS = 32, 256
 
@@ -80,7 +81,7 @@ def polish(problem: Problem, minima: Minima) -> Outcome:
             raise SolverError(f"At the best point of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
         if rung in rungs.get(best, []):
             return Outcome(minima, best, rungs[best][-1])
-        leaders = np.argsort(minima.losses, kind="stable")[: problem.lockstep(rung.method)]
+        leaders = np.argsort(minima.losses, kind="stable")[: min(problem.lockstep(rung.method), _LEADERS)]
         found = finish(
             functools.partial(problem.evaluate, rung),
             minima.points[leaders],
