@@ -21,7 +21,7 @@ class Bootstrap:
 
     def __init__(self, seed: int) -> None:
         self._seed, self._counts = seed, np.zeros(_BINS)
-        self._sums = np.zeros(0)
+        self._sums = np.zeros((0, 0, 0))
 
     def add(self, samples: range, terms: np.ndarray) -> None:
         """Count in `terms`, shaped (term, sample, column)."""
@@ -42,10 +42,10 @@ class Bootstrap:
     def estimate(self, statistic: Statistic, confidence: float) -> dict[str, np.ndarray]:
         """Each array of `statistic`, and its percentile interval as `NAME_low` and `NAME_high`."""
         filled = np.flatnonzero(self._counts)
-        count, terms, columns = len(filled), *self._sums.shape[1:]
+        count, (_, terms, columns) = len(filled), self._sums.shape
         drawn = np.random.default_rng([self._seed, 2]).integers(count, size=(_RESAMPLES, count))
-        weights = np.bincount((drawn + count * np.arange(_RESAMPLES)[:, None]).ravel(), minlength=drawn.size)
-        weights = np.vstack([np.ones(count), weights.reshape(drawn.shape)])
+        times = np.bincount((drawn + count * np.arange(_RESAMPLES)[:, None]).ravel(), minlength=drawn.size)
+        weights = np.vstack([np.ones(count), times.reshape(drawn.shape)])
         weights /= (weights @ self._counts[filled])[:, None]
         parts: dict[str, list[np.ndarray]] = {}
         chunk = max(1, _MOST_NUMBERS // (_RESAMPLES * terms))

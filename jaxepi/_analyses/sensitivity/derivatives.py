@@ -126,8 +126,8 @@ def dgsm(
     assert moments is not None
     indices = bootstrap.estimate(lambda means: {"bound": per_variance(means[:, 2:], means)}, confidence)
     attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "confidence": confidence}
-    mean, spread = moments.mean_and_spread(bootstrap.means)
-    result = global_result(sampler, sampler.names, indices | {"nu": nu}, mean, spread, **attrs)
+    size = moments.mean_and_spread(bootstrap.means)
+    result = global_result(sampler, sampler.names, indices | {"nu": nu}, size, attrs)
     if doubt := broken_bounds(result):
         warnings.warn(doubt, JaxepiWarning, stacklevel=2)
     return result

@@ -37,11 +37,11 @@ def global_result(
     sampler: Sampler,
     factors: Sequence[str],
     indices: dict[str, np.ndarray],
-    mean: np.ndarray,
-    spread: np.ndarray,
-    **attrs: Any,
+    level: tuple[np.ndarray, np.ndarray],
+    attrs: dict[str, Any],
 ) -> "xr.Dataset":
-    """Label the indices of a design. Those of a constant output are 0."""
+    """Label the indices, given each output's mean and spread as `level`. Those of a constant output are 0."""
+    mean, spread = level
     constant = is_constant(mean, spread, sampler.subject.dtype)
     variables = {name: np.where(constant, name == "p_value", values) for name, values in indices.items()}
     variables |= {"output_mean": mean, "output_sd": spread, "constant": constant}

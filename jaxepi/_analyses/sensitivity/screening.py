@@ -71,7 +71,7 @@ def morris(
     indices |= {"mu": mean, "sigma": np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))}
     indices = {name: values * moments.unit for name, values in indices.items()}
     attrs = {"method": "morris", "n": n, "runs": n * (count + 1), "seed": seed, "confidence": confidence}
-    return global_result(sampler, sampler.names, indices, *moments.mean_and_spread(bootstrap.means), **attrs)
+    return global_result(sampler, sampler.names, indices, moments.mean_and_spread(bootstrap.means), attrs)
 
 
 def _walk(
@@ -127,7 +127,7 @@ def prcc(
         "p_value": 2 * stats.t.sf(abs(t), freedom),
     }
     attrs = {"method": "prcc", "n": n, "runs": n, "seed": seed, "confidence": confidence}
-    return global_result(sampler, sampler.names, indices, values.mean(axis=0), values.std(axis=0), **attrs)
+    return global_result(sampler, sampler.names, indices, (values.mean(axis=0), values.std(axis=0)), attrs)
 
 
 def _run_block(sampler: Sampler, rows: dict[str, np.ndarray], block: range, device: Any) -> Batch:

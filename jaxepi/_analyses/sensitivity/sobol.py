@@ -95,7 +95,7 @@ def sobol(
         indices = bootstrap.estimate(functools.partial(_indices, len(factors)), confidence)
         attrs = {"method": "sobol", "n": n, "runs": n * len(from_b), "seed": seed, "confidence": confidence}
         result = global_result(
-            sampler, list(factors), indices, *moments.mean_and_spread(bootstrap.means), **attrs
+            sampler, list(factors), indices, moments.mean_and_spread(bootstrap.means), attrs
         )
         if tolerance is None:
             return result

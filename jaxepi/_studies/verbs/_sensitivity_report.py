@@ -68,7 +68,7 @@ def outcome(study: Study, spans: Mapping[str, Range], result: Any, local: Any, m
     rows = [(name, _range_in_words(span), *declared(study, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
     indices = {
-        name: values.to_pandas().to_dict("index")
+        name: values.to_series().unstack(sort=False).to_dict("index")
         for name, values in whole.data_vars.items()
         if values.dims == ("output", "parameter")
     }

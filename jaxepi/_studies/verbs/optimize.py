@@ -99,7 +99,7 @@ def run(study: Study, settings: Settings) -> Outcome:
             study.parameters,
             control=settings.control,
             constraints={name: _constraint(given) for name, given in (settings.constraints or {}).items()},
-            cost=settings.cost and settings.cost.record(),
+            cost=settings.cost.record() if settings.cost else None,
             draws=draws,
             days=settings.days or study.days,
             seed=study.seed,
@@ -130,7 +130,9 @@ def run(study: Study, settings: Settings) -> Outcome:
         *fixed_inputs(study, [*settings.control, *drawn]),
     ]
     headline, *details = policy.verdict
-    tone = "poor" if not policy.feasible else "good" if policy.converged and len(details) <= 2 else "caution"
+    tone: Any = (
+        "poor" if not policy.feasible else "good" if policy.converged and len(details) <= 2 else "caution"
+    )
     fields = {name: getattr(policy, name) for name in ("feasible", "converged", "cost")}
     return Outcome(
         Verdict(headline, details, tone),

@@ -72,6 +72,7 @@ def run(study: Study, settings: Settings) -> Outcome:
     middle.parameters = dict(study.parameters)
     middle.adopt({name: span.quantile(np.array(0.5)) for name, span in spans.items()})
     smooth = {name: outputs[name] for name, output in settings.outputs.items() if not output.peak_day}
+    local: Any
     try:
         local = (
             je.elasticities(
