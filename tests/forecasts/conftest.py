@@ -25,7 +25,7 @@ def outbreak():
 
 @pytest.fixture(scope="session")
 def tracked():
-    """Arguments that follow an SIR model through a moving window. Tests that share them share a compilation."""
+    """Arguments that follow an SIR model through a moving window, on one compilation."""
     return {
         "drift": "beta",
         "window": 28,

@@ -32,7 +32,7 @@ def test_follows_the_true_curve(outbreak, tracked):
 
 def test_learns_a_weekday_pattern_and_ignores_a_missed_report(outbreak, tracked):
     means, _ = outbreak
-    expected = means * np.array([0.5, 1, 1.2, 1.2, 1.2, 1.1, 0.8])[means.index.weekday]
+    expected = means * np.array([0.5, 1, 1.2, 1.2, 1.2, 1.1, 0.8])[means.index.day_of_week]
     counts = pd.Series(np.random.default_rng(2).poisson(expected), means.index, float)
     counts["2021-04-07"], counts["2021-04-09"], counts["2021-04-11"] = 0, np.nan, -40
     found = median(ahead(counts, tracked, end=ORIGIN))

@@ -15,7 +15,7 @@ Curve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 _LINE_DAYS, _BELL_DAYS, _LEAST_VALUES = 14, 28, 5
 _PAST_ERRORS = 42
 # Where a skewed bell may begin or end, in lengths of the span that it is fitted to and forecasts.
-_BELL_ENDS = 2.0 ** np.arange(-3, 5)
+_BELL_ENDS = 2.0 ** np.arange(-3, 5, 0.25)
 
 
 def _latest(days: np.ndarray, logs: np.ndarray, span: int) -> tuple[np.ndarray, np.ndarray]:

@@ -20,7 +20,7 @@ NOISE = {"daily": (0.04, 1.5), "counting": (0.5, 1.0), "lasting": (0.03, 1.0), "
 # Prior spreads of logarithms: the outbreak's size at the opening, its make-up, and a drifting level.
 _SIZE, _MAKE_UP, _LEVEL = 8.0, 0.5, 1.0
 # With damping, how far from 0 the daily growth may lie once the drift has faded.
-_STEADY = 0.003
+_STEADY = (0.005, 1.5)
 _WEEK = 7
 # Values of a standard normal cause, at which priors are tabulated.
 SCORES = np.linspace(-7, 7, 1401)
@@ -151,12 +151,12 @@ class Reports:
                 weekday - weekday.any(1, keepdims=True) / _WEEK,
             )
             blocks += [np.pad(kind, [(own[0], len(logs) - own[-1] - 1), (0, 0)]) for kind in kinds]
-        return [*blocks, _STEADY * np.eye(len(logs))[:, len(self.series) :]]
+        return [*blocks, np.eye(len(logs))[:, len(self.series) :]]
 
 
 def sources_of(causes: Causes, reports: Reports, scatter: list[np.ndarray]) -> Sources:
     """Which source each cause belongs to: the model's causes first, then those of `scatter`."""
-    priors = [DRIFT] * causes.groups + list(NOISE.values()) * len(reports.outlooks)
+    priors = [DRIFT] * causes.groups + list(NOISE.values()) * len(reports.outlooks) + [_STEADY]
     sizes = [causes.static, *[causes.shocks] * causes.groups, *(block.shape[1] for block in scatter)]
     medians, widths = np.array(priors).T
-    return Sources(np.repeat([FIXED, *range(len(priors)), FIXED], sizes), np.log(medians), widths)
+    return Sources(np.repeat([FIXED, *range(len(priors))], sizes), np.log(medians), widths)
