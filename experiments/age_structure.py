@@ -35,9 +35,8 @@ for country, colour in (("Tajikistan", "C0"), ("Uzbekistan", "C1")):
         )
         course.plot(run.times, run["I"].sum(1) / sizes.sum(), style, color=colour, label=label)
         by_age.plot(2.5 + 5 * np.arange(16), run["R"][-1] / sizes, style, color=colour)
-        print(
-            f"{country}, factor {factor}: R0 {je.r0(run, time=30):.2f}, {run['R'][-1].sum() / sizes.sum():.1%} infected"
-        )
+        infected = run["R"][-1].sum() / sizes.sum()
+        print(f"{country}, factor {factor}: R0 {je.r0(run, time=30):.2f}, {infected:.1%} infected")
 course.legend(fontsize=8)
 by_age.set_ylim(0, 1)
 figure.savefig(options.out / "age_structure.png")

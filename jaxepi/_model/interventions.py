@@ -8,21 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model.calendar import as_date, is_date
 from jaxepi._model.draft import Draft, require_name
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
-from jaxepi._model.labels import select
-from jaxepi._model.numbers import as_floats, brief, is_traced
-from jaxepi._model.parameter import Parameter
-from jaxepi._model.sharing import Import, SharedFlow, SharedPulse, Sharing
+from jaxepi._model.numbers import is_traced
+from jaxepi._model.sharing import Import, SharedFlow, SharedPulse
 from jaxepi._model.stages import Progress
-from jaxepi._model.strata import at_one_time, by_stratum
+from jaxepi._model.strata import at_one_time
+from jaxepi._model.terms import Among, add_daily, add_size, add_time, add_total, add_window, chosen_strata
 from jaxepi._model.windows import Complement, Factor, Rescaled, Window
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
-Among = str | tuple[str, ...] | list[Any] | None
 _SHARE: dict[str, Any] = {"bounds": (0, 1), "domain": (0, 1)}
 
 
@@ -63,12 +60,12 @@ def scale(
         if each not in valid:
             raise unknown_name("flow or parameter to scale", each, valid, f"model {self.name!r}")
     draft, name = Draft(self), require_name(names[0] if name is None else name, "name")
-    size = _size(draft, f"{name}_factor", by, 1.0, doc=f"factor on {', '.join(names)}")
+    size = add_size(draft, f"{name}_factor", by, 1.0, doc=f"factor on {', '.join(names)}")
     if not is_traced(by := at_one_time(draft.parameters[size].default)):
         draft.parameters[size] = replace(
             draft.parameters[size], bounds=(0, 2 * np.max(by) if np.max(by) > 1 else 1)
         )
-    factor = Factor(size, _window(draft, name, start, end, _chosen(draft, among)))
+    factor = Factor(size, add_window(draft, name, start, end, chosen_strata(draft, among)))
     scaled = draft.members([each for each in names if each in flows], of="flow")
     for key, flow in self.flows.items():
         if key in scaled or (isinstance(flow, Progress) and flow.exit in scaled):
@@ -126,7 +123,7 @@ def vaccinate(
             "efficacy= describes a new compartment V. For one that exists, declare its Infection."
         )
     goal = draft.members(["V" if target is None else target])[0]
-    rate, sharing = _daily(draft, name, per_day, start, end, among, sources)
+    rate, sharing = add_daily(draft, name, per_day, start, end, among, sources)
     draft.add_flows(
         name, {each: SharedFlow(each, goal, rate, total=True, sharing=sharing) for each in sources}
     )
@@ -141,7 +138,7 @@ def _first(model: "Model") -> str:
 def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, efficacy: Any) -> None:
     draft.compartments.append("V")
     if efficacy is not None:
-        efficacy = _size(
+        efficacy = add_size(
             draft, f"{name}_efficacy", efficacy, 1.0, doc="fall in the risk of infection", **_SHARE
         )
     flow: Any
@@ -179,7 +176,7 @@ def import_cases(
     """
     draft = Draft(self)
     goal = draft.members([target])[0]
-    rate, sharing = _daily(draft, name, per_day, start, end, among, [])
+    rate, sharing = add_daily(draft, name, per_day, start, end, among, [])
     draft.add_flows(name, {goal: Import(None, goal, rate, sharing=sharing)})
     return draft.finish()
 
@@ -211,76 +208,18 @@ def move(
     draft, name = Draft(self), require_name(name, "name")
     sources = [] if source is None else draft.members([source])
     goal = None if target is None else draft.members([target])[0]
-    when, chosen = _time(draft, f"{name}_at", at, "when they move", (0, math.inf)), _chosen(draft, among)
+    when, chosen = (
+        add_time(draft, f"{name}_at", at, "when they move", (0, math.inf)),
+        chosen_strata(draft, among),
+    )
     if share is not None:
-        size = _size(draft, f"{name}_share", share, 0.0, doc=f"share of {source} that moves", **_SHARE)
+        size = add_size(draft, f"{name}_share", share, 0.0, doc=f"share of {source} that moves", **_SHARE)
         amount = size if chosen is None else Product((Window(None, None, chosen), size))
         draft.add_flows(name, {each: Pulse(each, goal, when, amount, True) for each in sources})
     else:
-        sharing = _total(draft, f"{name}_people", people, "people", chosen, sources)
+        sharing = add_total(draft, f"{name}_people", people, "people", chosen, sources)
         size, origins = f"{name}_people", sources or [None]
         draft.add_flows(
             name, {str(each): SharedPulse(each, goal, when, size, False, sharing) for each in origins}
         )
     return draft.finish()
-
-
-def _size(draft: Draft, name: str, value: Any, others: float, **declared: Any) -> str:
-    default = by_stratum(draft, name, value, others, len(draft.strata))
-    return draft.add_parameter(name, Parameter(default, **declared))
-
-
-def _total(draft: Draft, name: str, value: Any, unit: str, chosen: Any, sources: list[str]) -> Sharing:
-    _size(draft, name, value, 0.0, unit=unit)
-    given = np.shape(at_one_time(draft.parameters[name].default)) or (1,) * len(draft.strata)
-    doc = "in each stratum" if math.prod(given) > 1 else "in all"
-    draft.parameters[name] = replace(draft.parameters[name], doc=f"number {doc}")
-    axes = tuple(axis for axis, size in enumerate(given) if size == 1)
-    return Sharing(name, axes, chosen, tuple(sources) if len(sources) > 1 else ())
-
-
-def _daily(
-    draft: Draft, name: str, per_day: Any, start: Any, end: Any, among: Among, sources: list[str]
-) -> tuple[Rate, Sharing]:
-    size = f"{require_name(name, 'name')}_per_day"
-    sharing = _total(draft, size, per_day, "people a day", _chosen(draft, among), sources)
-    always = start is None and end is None
-    return size if always else Product((_window(draft, name, start, end), size)), sharing
-
-
-def _chosen(draft: Draft, among: Among) -> np.ndarray | None:
-    if among is None:
-        return None
-    if not draft.strata:
-        raise InputError(f"among= names strata, but model {draft.name!r} has none. Stratify it first.")
-    chosen = np.zeros(draft._shape, bool)
-    for labels in among if isinstance(among, list) else [among]:
-        chosen[select(draft, labels)] = True
-    if not chosen.any():
-        raise InputError("among= names no stratum. Name one, or leave it out for all.")
-    return chosen
-
-
-def _time(draft: Draft, name: str, value: Any, doc: str, domain: tuple[float, float]) -> str:
-    if is_date(value):
-        as_date(value, f"Parameter {name!r}")
-    elif as_floats(value, f"Parameter {name!r}").ndim:
-        raise InputError(
-            f"Parameter {name!r} must be one time, in days or as a date, but it is {brief(value)}."
-        )
-    return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
-
-
-def _window(draft: Draft, name: str, start: Any, end: Any, chosen: np.ndarray | None = None) -> Window:
-    names: list[str | None] = []
-    for edge, value, opens in (("start", start, 1), ("end", end, 0)):
-        names.append(None if value is None else f"{name}_{edge}")
-        if value is not None:
-            draft.switches[
-                _time(draft, f"{name}_{edge}", value, f"when it {edge}s", (-math.inf, math.inf))
-            ] = opens
-    if all(names) and not is_traced((start, end)) and is_date(start) == is_date(end):
-        first, last = (as_date(each, name) if is_date(each) else each for each in (start, end))
-        if last < first:
-            raise InputError(f"{name!r} ends at {end}, before it starts at {start}. Swap them.")
-    return Window(names[0], names[1], chosen)

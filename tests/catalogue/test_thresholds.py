@@ -204,7 +204,7 @@ def test_period_comes_from_the_eigenvalues_and_has_a_gradient():
 
 
 def test_an_unstable_endemic_state_is_found():
-    # A long and nearly fixed immunity gives lasting cycles (Hethcote, Stech and van den Driessche 1981).
+    # A long and nearly fixed immunity gives lasting cycles.
     model = sirs.split("R", 12)
     endemic = je.equilibria(model, {"beta": 0.006, "gamma": 0.3, "b": 0.01}, population=100).endemic
     assert endemic.found and not endemic.stable and endemic.damping_time < 0

@@ -1,4 +1,4 @@
-"""Reproduction numbers, from the next-generation matrix (Diekmann, Heesterbeek and Metz 1990)."""
+"""Reproduction numbers, from the next-generation matrix."""
 
 from collections.abc import Collection
 from typing import Any
