@@ -61,6 +61,10 @@ class Box:
         chosen = set(addresses)
         return np.repeat([each in chosen for each in self.addresses], list(map(math.prod, self.shapes)))
 
+    @property
+    def log_axes(self) -> np.ndarray:
+        return np.repeat(self.logs, list(map(math.prod, self.shapes)))
+
     def join(self, values: Mapping[str, Array]) -> np.ndarray:
         """The inverse of `split`, from a mapping by name."""
         parts = [np.asarray(values[address.name]) for address in self.addresses]

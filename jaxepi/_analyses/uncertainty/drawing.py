@@ -57,6 +57,24 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
         ends = walls.min(0).max(1), walls.max(0).min(1)
         step = centre + _cut_normal(random, *((end - centre) * strength**0.5 for end in ends)) / strength**0.5
         points = np.clip(points + np.clip(step, *ends)[:, None] * direction, 0, 1)
+    return _with_small_dispersions(estimate, points, random)
+
+
+def _with_small_dispersions(
+    estimate: Estimate, points: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """A dispersion too small to measure is flat in its logarithm, but not in its value. Draw that instead."""
+    box, (low, high) = estimate.problem.box, estimate.problem.limits
+    dispersions = box.axes_of(address for address in box.own if address.key == "dispersion")
+    for axis in np.flatnonzero(dispersions & box.log_axes):
+        width, bend = np.log(high[axis] / low[axis]), estimate.found.curvature[axis, axis]
+        relative = width / np.sqrt(bend / 2 + 1e-30)
+        if relative > 1:
+            ends = np.expm1(width * (np.array([0, 1]) - estimate.point[axis])) / relative
+            factors = 1 + relative * _cut_normal(random, *np.tile(ends, (len(points), 1)).T)
+            points[:, axis] = np.clip(
+                estimate.point[axis] + np.log(np.maximum(factors, 1e-300)) / width, 0, 1
+            )
     return points
 
 

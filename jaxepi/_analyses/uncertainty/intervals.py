@@ -40,9 +40,8 @@ def by_laplace(estimate: Estimate, level: float) -> np.ndarray:
     reach *= np.where(
         abs(estimate.pull) * estimate.spread > 0.5, -np.log1p(-level) / estimate.quantile(level), 1
     )
-    logs = box.axes_of(a for a, log in zip(box.addresses, box.logs, strict=True) if log)
     with np.errstate(all="ignore"):
-        return _opened(estimate, np.where(logs, values * np.exp(reach / values), values + reach))
+        return _opened(estimate, np.where(box.log_axes, values * np.exp(reach / values), values + reach))
 
 
 def by_draws(estimate: Estimate, level: float, points: np.ndarray) -> np.ndarray:

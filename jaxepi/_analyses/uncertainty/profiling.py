@@ -37,7 +37,7 @@ class _Walk:
         problem, box = estimate.problem, estimate.problem.box
         self.low = float(problem.limits.low[axis])
         self.high = float(box.join(problem.values_at(np.ones(box.size)))[axis])
-        self.log = bool(box.axes_of(a for a, log in zip(box.addresses, box.logs, strict=True) if log)[axis])
+        self.log = bool(box.log_axes[axis])
         values = box.join(estimate.values)
         self.places, self.roots, self.found = [self.place_of(values[axis])], [0.0], [values]
         # The nearest place known to lie past the end, and the root there.
