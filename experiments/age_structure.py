@@ -21,7 +21,7 @@ bands = [f"{age}-{age + 4}" for age in range(0, 75, 5)] + ["75+"]
 model = je.models.seir.stratify("age", bands, mixing=np.eye(16))
 model = model.scale("infection", 1.0, start=30, among=bands[1:4], name="school")
 figure, (course, by_age) = panels(
-    ("The epidemic", "day", "share infectious"), ("Who is infected", "age", "share ever infected")
+    ("The epidemic", "day", "share infectious"), ("Who is infected", "age", "share infected by day 500")
 )
 for country, colour in (("Tajikistan", "C0"), ("Uzbekistan", "C1")):
     stem = options.data / "contacts" / country

@@ -103,11 +103,11 @@ def diagram(model: "Model") -> str:
             low, high = middle - half, middle + half
             level = 1 + max((lane for a, b, lane in lanes[side] if a < high and low < b), default=0)
             lanes[side].append((low, high, level))
-            edge, height = side * _HALF, side * (_HALF + level * _LANE)
+            edge, reach = float(side * _HALF), float(side * (_HALF + level * _LANE))
             points = (
-                [(xs[0], edge)] * bool(source) + [(x, height) for x in xs] + [(xs[-1], edge)] * bool(target)
+                [(xs[0], edge)] * bool(source) + [(x, reach) for x in xs] + [(xs[-1], edge)] * bool(target)
             )
-            canvas.text(middle, height + (13 if side > 0 else -5), label)
+            canvas.text(middle, reach + (13 if side > 0 else -5), label)
         canvas.arrow(points, colour, dashed=all(name in model._pulses for name in arrows[ends]))
     infectious = {whole.get(n, n) for drivers in infected_part(model).transmissions.values() for n in drivers}
     for name, count in stages.items():

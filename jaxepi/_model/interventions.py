@@ -48,7 +48,7 @@ def scale(
         >>> list(je.models.sir.scale("infection", 0.4, start=30, end=90, name="lockdown").parameters)
         ['beta', 'gamma', 'lockdown_factor', 'lockdown_start', 'lockdown_end']
     """
-    names = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [rate]
+    names: list[Any] = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [rate]
     times = {
         *self._switches,
         *(f.at for f in self._pulses.values()),
@@ -218,7 +218,8 @@ def move(
         draft.add_flows(name, {each: Pulse(each, goal, when, amount, True) for each in sources})
     else:
         sharing = add_total(draft, f"{name}_people", people, "people", chosen, sources)
-        size, origins = f"{name}_people", sources or [None]
+        size = f"{name}_people"
+        origins: Sequence[str | None] = [None] if source is None else sources
         draft.add_flows(
             name, {str(each): SharedPulse(each, goal, when, size, False, sharing) for each in origins}
         )

@@ -96,7 +96,7 @@ def passed_on(
     for name, flow in flows.items():
         if isinstance(flow, SharedFlow) and (flow.sharing.axes or flow.sharing.stages):
             stocks.setdefault(flow.sharing.stock, {})[name] = flow
-    shares = {}
+    shares: dict[str, Array] = {}
     for takers in stocks.values():
         sharing = next(iter(takers.values())).sharing
         there = total(jnp.maximum(y[flow.source or ""], 0) for flow in takers.values())

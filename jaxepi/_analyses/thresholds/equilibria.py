@@ -52,7 +52,8 @@ class Equilibrium:
             return "none was found."
         people = ", ".join(f"{name} {float(np.sum(each)):,.6g}" for name, each in self.state.items())
         words = f"{'stable' if self.stable else 'unstable'}, with {people}."
-        if np.isfinite(self.period):
+        # Near an unstable state, an oscillation that shrinks is never seen.
+        if np.isfinite(self.period) and (self.stable or self.damping_time < 0):
             trend = "shrink" if self.damping_time > 0 else "grow"
             words += (
                 f" Oscillations have a period of {self.period:,.4g} days, and {trend} by the factor e in "

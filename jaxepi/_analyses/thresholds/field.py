@@ -50,7 +50,8 @@ class Field:
 
     def _reliefs(self, people: People) -> dict[str, Array]:
         """The factor on each flow's rate by which whole steps differ from continuous time."""
-        reliefs, clock = dict.fromkeys(self.flows, 1.0), self.model._clock
+        reliefs: dict[str, Array] = dict.fromkeys(self.flows, 1.0)
+        clock = self.model._clock
         if clock is not None:
             rates = self._declared_rates(people)
             for source in self.model.compartments:
