@@ -61,10 +61,7 @@ def main():
         allowed = (ours[f"{name}_high"] - ours[f"{name}_low"]).values / 2 + reach
         for at in map(tuple, np.argwhere(abs(ours[name].values - values) > allowed)):
             ourselves, peer = ours[name].values[at], np.array(values)[at]
-            print(f"Outside the intervals: {name} of {NAMES[at[1]]} is {ourselves:.3g}, SALib's {peer:.3g}.")
-            # Runs that err by RTOL give an input with no effect a share of variance of about its square.
-            if abs(ourselves - peer) > RTOL**2:
-                raise SystemExit("The indices disagree.")
+            raise SystemExit(f"{name} of {NAMES[at[1]]} is {ourselves:.3g}, but SALib has {peer:.3g}.")
     table = je.sweep(**SETTING, over=dict(zip(NAMES, some.T, strict=True)))
     own_error = error(np.column_stack([table[name] for name in SETTING["outputs"]]), truth)
     work = f"Sobol indices of three outputs, n = {N:,} ({ours.runs:,} runs)"
