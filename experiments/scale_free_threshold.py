@@ -30,9 +30,9 @@ def simulated_threshold(graph: object, runs: int, chances: np.ndarray) -> float:
 
 def main() -> None:
     options = arguments(__doc__)
-    sizes, runs = ([200], 32) if options.quick else ([100, 400, 1600, 6400], 1000)
+    sizes, runs = ([200], 32) if options.quick else ([100, 400, 1600], 512)
     rows = []
-    for nodes in [*sizes, *([] if options.quick else [10**5, 10**6])]:
+    for nodes in [*sizes, *([] if options.quick else [10**4, 10**5, 10**6])]:
         scale_free = je.scale_free_graph(nodes, 2.3)
         graphs = {"scale-free": scale_free, "random": je.random_graph(nodes, 4)}
         for kind, graph in list(graphs.items())[: 1 if options.quick else 2]:

@@ -103,6 +103,8 @@ def test_a_scale_free_graph_has_its_degrees():
         ({"graph": sparse.csr_array(np.triu(np.ones((4, 4))))}, "not symmetric"),
         ({"graph": sparse.csr_array(np.ones((4, 3)))}, "square"),
         ({"graph": np.ones((5, 5))}, "Wrap a dense matrix"),
+        ({"graph": {(0, 1): 0.5}}, "graph must be a list"),
+        ({"graph": []}, "empty"),
         ({"graph": 7}, "graph must be a list"),
         ({"graph": [(0, 1, -1)]}, "not negative"),
         ({"graph": [(0, 1), (1, None)]}, "Edge 1 of the graph has a blank"),

@@ -71,8 +71,8 @@ def ensemble(
         per_edge: Transmission rates are for each edge, rather than divided by the mean degree.
         over: Scenarios, as in `sweep`. Each gets all `runs`.
         outputs: What to keep of each run, as in `sweep`. By default, every compartment and flow.
-        max_events: Exact and network runs that take more events in all are refused. An event counts
-            once for each stratum, and an ensemble as at least 64 runs.
+        max_events: Exact and network runs that take more events in all are refused. An ensemble
+            counts as at least 64 runs; with strata, an event counts once for each flow in each stratum.
         cluster: The address of a Ray cluster to run on.
 
     Returns:

@@ -102,7 +102,9 @@ def require_feasible(
     )
     if engine is Network:
         _require_fixed_nodes(model, outlooks)
-    weight = max(count, FEWEST_RUNS) * math.prod(model._shape)
+    # With strata, every event weighs up every way of every flow in every stratum.
+    ways = sum(1 if flow._route is None else flow._route.channels for flow in model.flows.values())
+    weight = max(count, FEWEST_RUNS) * (ways * math.prod(model._shape) if model.strata else 1)
     events = _mean([each.events for each in outlooks])
     if engine is Exact and events * weight > most:
         events = _mean([sum(each.moved.values()) for each in outlooks])

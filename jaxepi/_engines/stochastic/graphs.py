@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -66,11 +67,15 @@ def _from_edge_list(edges: Any) -> tuple["csr_array", Any]:
     import pandas as pd
     from scipy import sparse
 
+    if isinstance(edges, str | Mapping):
+        raise InputError(f"graph must be {_FORMS}, but it is {brief(edges)}.")
     try:
         table = pd.DataFrame(edges if hasattr(edges, "shape") else list(edges))
         weights = table.iloc[:, 2].to_numpy(float) if table.shape[1] == 3 else np.ones(len(table))
     except (TypeError, ValueError):
         raise InputError(f"graph must be {_FORMS}, but it is {brief(edges)}.") from None
+    if table.empty:
+        raise InputError("The graph's list of edges is empty.")
     if table.shape[1] not in (2, 3):
         raise InputError(
             f"graph must be {_FORMS}, but it has shape {table.shape}. "
