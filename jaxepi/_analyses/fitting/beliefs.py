@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._analyses.fitting.unknowns import Box
+from jaxepi._analyses.fitting.box import Box
 from jaxepi._analyses.ranges import Range
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.numbers import Array, as_floats, brief

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 
 from jaxepi._analyses.fitting.alignment import Target
 from jaxepi._analyses.fitting.beliefs import Beliefs, Strengths
+from jaxepi._analyses.fitting.box import Box, Limits
 from jaxepi._analyses.fitting.reporting import Channel, Report
-from jaxepi._analyses.fitting.unknowns import Box, Limits
 from jaxepi._analyses.runner import Program
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.solve import Method

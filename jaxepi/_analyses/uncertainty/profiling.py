@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._analyses.fitting.batch import Batch
+from jaxepi._analyses.fitting.box import Limits
 from jaxepi._analyses.fitting.estimate import Estimate, covariance_root
-from jaxepi._analyses.fitting.unknowns import Limits
 from jaxepi._errors import JaxepiWarning
 
 # A walk aims to raise the square root of the deviance by this share of its last value at each step.

@@ -22,7 +22,7 @@ _METHODS = {
     "profile": "profile likelihood",
     "bootstrap": "the bootstrap",
 }
-_MOST_PROFILES = 24
+_MOST_PROFILES, _MOST_UNASKED_PROFILES = 24, 12
 
 
 class Sample(Section):
@@ -35,7 +35,7 @@ class Sample(Section):
 
 
 class Asked(Section):
-    intervals: Literal["laplace", "profile", "bootstrap"] = "laplace"
+    intervals: Literal["laplace", "profile", "bootstrap"] | None = None
     level: Share = 0.95
     sample: Sample | None = None
 
@@ -48,7 +48,8 @@ class Asked(Section):
 class Findings(NamedTuple):
     """What was asked for. A part that was not asked for, or does not apply, is `None`."""
 
-    asked: Asked
+    method: str
+    level: float
     intervals: "pd.DataFrame"
     bands: Any
     reproduction: Any
@@ -56,12 +57,18 @@ class Findings(NamedTuple):
     posterior: Any
 
 
+def _usual_method(fit: "Fit") -> str:
+    """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
+    telling = fit.quality != "poor" and any(each.error > 1e-3 for each in fit.series.values())
+    return "profile" if telling and fit._problem.box.size <= _MOST_UNASKED_PROFILES else "laplace"
+
+
 def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
-    level = asked.level
+    method, level = asked.intervals or _usual_method(fit), asked.level
     drawn: dict[str, Any] = {"level": level, "seed": seed}
-    if asked.intervals == "bootstrap":
+    if method == "bootstrap":
         drawn |= {"method": "bootstrap", "n": 1000}
-    intervals = fit.intervals(asked.intervals, level=level, seed=seed)
+    intervals = fit.intervals(method, level=level, seed=seed)
     bands = reproduction = None
     try:
         bands = fit.bands(**drawn)
@@ -72,9 +79,9 @@ def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
         pass  # a model without infection has no reproduction number
     if reproduction is not None and reproduction.estimate.isna().all():
         reproduction = None
-    profiles = fit.profile(level=level) if asked.intervals == "profile" else None
+    profiles = fit.profile(level=level) if method == "profile" else None
     posterior = asked.sample and fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed)
-    return Findings(asked, intervals, bands, reproduction, profiles, posterior)
+    return Findings(method, level, intervals, bands, reproduction, profiles, posterior)
 
 
 def in_words(low: float, high: float) -> str:
@@ -86,9 +93,7 @@ def in_words(low: float, high: float) -> str:
 
 
 def caption(found: Findings) -> str:
-    return (
-        f"Intervals are by {_METHODS[found.asked.intervals]}. They take the model and its noise to be right."
-    )
+    return f"Intervals are by {_METHODS[found.method]}. They take the model and its noise to be right."
 
 
 def tables(found: Findings) -> dict[str, Any]:
@@ -104,9 +109,7 @@ def tables(found: Findings) -> dict[str, Any]:
 
 def fields(found: Findings) -> dict[str, Any]:
     ends = found.intervals.drop(columns="estimate").to_dict("index")
-    made: dict[str, Any] = {
-        "intervals": {"method": found.asked.intervals, "level": found.asked.level, "unknowns": ends}
-    }
+    made: dict[str, Any] = {"intervals": {"method": found.method, "level": found.level, "unknowns": ends}}
     if found.posterior is not None:
         made["posterior"] = {
             "converged": found.posterior.converged,
@@ -126,7 +129,7 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
             Table.of(found.posterior.summary, echo=True),
         ]
     if found.reproduction is not None:
-        text = f"The reproduction number of the fitted model, with its {found.asked.level * 100:g}% band."
+        text = f"The reproduction number of the fitted model, with its {found.level * 100:g}% band."
         made += [Heading("Transmission over time"), Figure(plot.effective_r(found.reproduction), text)]
     made += [
         Heading("Residuals"),
