@@ -30,7 +30,7 @@ def simulated_threshold(graph: object, runs: int, chances: np.ndarray) -> float:
 
 def main() -> None:
     options = arguments(__doc__)
-    sizes, runs = ([200], 32) if options.quick else ([100, 400, 1600], 512)
+    sizes, runs = ([200], 32) if options.quick else ([100, 400, 1600], 256)
     rows = []
     for nodes in [*sizes, *([] if options.quick else [10**4, 10**5, 10**6])]:
         scale_free = je.scale_free_graph(nodes, 2.3)
@@ -39,7 +39,7 @@ def main() -> None:
             degrees = graph.sum(axis=0)
             theory = degrees.mean() / np.mean(degrees**2 - degrees)
             found = (
-                simulated_threshold(graph, runs, np.geomspace(0.05, 0.6, 14)) if nodes in sizes else np.nan
+                simulated_threshold(graph, runs, np.geomspace(0.08, 0.45, 10)) if nodes in sizes else np.nan
             )
             rows.append((kind, nodes, degrees.mean(), theory, found))
     table = pd.DataFrame(rows, columns=["graph", "nodes", "mean degree", "theory", "simulated"])
