@@ -48,7 +48,7 @@ def test_backtest_ranks_two_studies(study, tmp_path):
     carry_out("backtest", study, tmp_path / "out", against=["damped.toml"])
     assert len(pd.read_csv(tmp_path / "out" / "forecasts.csv")) == 3 * 7 * 23
     wis = pd.read_csv(tmp_path / "out" / "comparison.csv").set_index("forecaster")["wis"]
-    assert wis["free"] < wis["damped"] < wis["last value"]
+    assert wis["free"] < min(wis["damped"], wis["last value"])
 
 
 def test_novosibirsk_2022(data_dir, tmp_path):

@@ -39,7 +39,7 @@ def track(question: Question, origin: int, assumed: Assumptions, device: Any) ->
     series = reports.series[reports.future]
     logs = centre + (logs - centre) * _recent_surprise(tracker)[series]
     values = np.exp(np.minimum(logs, 300)) - reports.offsets[reports.future]
-    fitted = np.exp(linear.logs[: len(reports.series)]) - reports.offsets
+    fitted = np.exp(_smoothed(tracker)[: len(reports.series)]) - reports.offsets
     numbered = list(enumerate(reports.outlooks.items()))
     return Drawn(
         reports.outlooks,
@@ -48,6 +48,14 @@ def track(question: Question, origin: int, assumed: Assumptions, device: Any) ->
         1 - sound.mean(),
         tracker.converged,
     )
+
+
+def _smoothed(tracker: Tracker) -> np.ndarray:
+    """The model's rows, with the lasting shifts in reporting that the forecast carries on."""
+    logs, loadings = tracker.linear
+    spreads, known = tracker.sources.spreads(tracker.logs), tracker.reports.known
+    causes = evidence.likeliest_causes(spreads, loadings[known], tracker.explained())
+    return logs + loadings @ (causes * tracker.is_noise("lasting"))
 
 
 def _causes(tracker: Tracker, draws: int, random: np.random.Generator) -> np.ndarray:

@@ -19,7 +19,7 @@ DRIFT = (0.04, 1.0)
 NOISE = {"daily": (0.04, 1.5), "counting": (0.5, 1.0), "lasting": (0.03, 1.0), "weekday": (0.04, 1.5)}
 # Prior spreads of logarithms: the outbreak's size at the opening, its make-up, and a drifting level.
 _SIZE, _MAKE_UP, _LEVEL = 8.0, 0.5, 1.0
-# With damping, how far from 0 the daily growth may lie once the drift has faded.
+# With damping, the like prior for how far from 0 daily growth lies once the drift has faded.
 _STEADY = (0.005, 1.5)
 _WEEK = 7
 # Values of a standard normal cause, at which priors are tabulated.

@@ -82,6 +82,13 @@ class Tracker:
             + linear.loadings[known, : self.causes.size] @ self.best
         )
 
+    def is_noise(self, kind: str) -> np.ndarray:
+        """Which causes belong to one kind of reporting noise, in any series."""
+        series = np.arange(len(self.reports.outlooks))
+        return np.isin(
+            self.sources.of_cause, self.causes.groups + len(NOISE) * series + list(NOISE).index(kind)
+        )
+
     def _values(self, causes: np.ndarray) -> np.ndarray:
         """Every row for each set of causes; NaN where the run failed."""
         both = np.vstack([causes, *[self.causes.steady(causes)] * self.reports.anchored])
@@ -150,8 +157,7 @@ class Tracker:
         count = len(self.reports.data)
         inverse = evidence.whitened(evidence.factorised(loadings * spreads), np.eye(len(rows)))
         precision = inverse.T @ inverse
-        kind = (self.sources.of_cause - self.causes.groups) % len(NOISE)
-        own = (self.sources.of_cause >= self.causes.groups) & (kind < 2)
+        own = self.is_noise("daily") | self.is_noise("counting")
         variance = np.sum((loadings * spreads)[:count, own] ** 2, axis=1)
         expected = (
             (variance * (precision @ rows)[:count]) ** 2 + variance - variance**2 * np.diag(precision)[:count]
