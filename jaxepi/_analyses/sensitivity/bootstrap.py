@@ -46,7 +46,7 @@ class Bootstrap:
         drawn = np.random.default_rng([self._seed, 2]).integers(count, size=(_RESAMPLES, count))
         times = np.bincount((drawn + count * np.arange(_RESAMPLES)[:, None]).ravel(), minlength=drawn.size)
         weights = np.vstack([np.ones(count), times.reshape(drawn.shape)])
-        weights /= (weights @ self._counts[filled])[:, None]
+        weights = weights / (weights @ self._counts[filled])[:, None]
         parts: dict[str, list[np.ndarray]] = {}
         chunk = max(1, _MOST_NUMBERS // (_RESAMPLES * terms))
         for first in range(0, columns, chunk):
