@@ -45,7 +45,7 @@ class Bootstrap:
         count, (_, terms, columns) = len(filled), self._sums.shape
         drawn = np.random.default_rng([self._seed, 2]).integers(count, size=(_RESAMPLES, count))
         times = np.bincount((drawn + count * np.arange(_RESAMPLES)[:, None]).ravel(), minlength=drawn.size)
-        weights = np.vstack([np.ones(count), times.reshape(drawn.shape)])
+        weights: np.ndarray = np.vstack([np.ones(count), times.reshape(drawn.shape)])
         weights = weights / (weights @ self._counts[filled])[:, None]
         parts: dict[str, list[np.ndarray]] = {}
         chunk = max(1, _MOST_NUMBERS // (_RESAMPLES * terms))
