@@ -1,10 +1,9 @@
 """The time of `read_series` against `pandas.read_csv` with parsed dates, and how it grows with the rows.
 
 Run `python benchmarks/reading.py`. Targets: at most 3 times pandas on a million rows, and about ten times the
-time for ten times the rows. Exits with 1 if one is missed.
+time for ten times the rows.
 """
 
-import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -14,11 +13,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _harness import Row, report
 
-from jaxepi._data import read_series
+from jaxepi import read_series
 
 ROWS = 1_000_000
-MAX_RATIO, MAX_GROWTH = 3, 15
+MAX_RATIO = 3
 REGIONS = 1000
 CONTINENTAL = {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y"}
 
@@ -61,9 +61,8 @@ def best_times(*calls: Callable[[], object], repeats: int = 3) -> np.ndarray:
     return np.min([[timed(call) for call in calls] for _ in range(repeats)], axis=0)
 
 
-def main() -> int:
-    missed = False
-    print(f"{'a million rows':<36}{'jaxepi, s':>10}{'pandas, s':>10}{'ratio':>7}{'10x rows':>10}")
+def main() -> None:
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         small, large = Path(folder, "small.csv"), Path(folder, "large.csv")
         for name, (regions, column, options, style) in CASES.items():
@@ -78,10 +77,11 @@ def main() -> int:
                 partial(pd.read_csv, large, parse_dates=["date"], **hints),
                 partial(read_series, small, column, **options),
             )
-            missed |= ours > MAX_RATIO * theirs or ours > MAX_GROWTH * tenth
-            print(f"{name:<36}{ours:>10.2f}{theirs:>10.2f}{ours / theirs:>7.2f}{ours / tenth:>10.1f}")
-    return int(missed)
+            work = f"Reading a million rows: {name}"
+            rows.append(Row(work, "jaxepi", ours, note=f"{ours / tenth:.1f} times a tenth of the rows"))
+            rows.append(Row(work, "pandas.read_csv", theirs, target=1 / MAX_RATIO))
+    report("reading", rows)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

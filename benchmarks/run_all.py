@@ -1,0 +1,69 @@
+"""Run the benchmarks one after another, and write their tables and plot into docs/performance.md."""
+
+import argparse
+import json
+import os
+import platform
+import re
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from _harness import HERE, RESULTS, Row, markdown
+
+BENCHMARKS = ("sweep", "fit", "simulate", "scale", "sobol", "strata", "stochastic", "agents", "reading")
+DOCS = HERE.parent / "docs"
+OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"
+
+
+def machine():
+    import jax
+
+    processor = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", processor.read_text()) if processor.exists() else None
+    return (
+        f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}, with Python "
+        f"{platform.python_version()} and JAX {version('jax')} on its {jax.default_backend().upper()} backend."
+    )
+
+
+def plot_work_against_precision():
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 4.6), layout="constrained")
+    axes = figure.subplots()
+    colours = "#0072B2 #56B4E9 #E69F00 #009E73 #000000 #D55E00 #CC79A7 #777777".split()
+    curves = json.loads((RESULTS / "sweep.curves").read_text())
+    for (name, points), colour, marker in zip(curves.items(), colours, "oxsD^vP*", strict=False):
+        seconds, errors = zip(*points, strict=True)
+        axes.loglog(errors, seconds, color=colour, marker=marker, label=name)
+    axes.axvline(1e-4, color="0.6", linestyle=":")
+    axes.set(
+        xlabel="worst relative error (dotted: the most allowed)", ylabel="seconds for the standard sweep"
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    (DOCS / "images").mkdir(exist_ok=True)
+    figure.savefig(DOCS / "images" / "work_precision.png", dpi=110)
+
+
+def write_page():
+    files = [RESULTS / f"{name}.json" for name in BENCHMARKS]
+    if missing := [file.stem for file in files if not file.exists()]:
+        raise SystemExit(f"The page needs results of every benchmark. Run these too: {' '.join(missing)}")
+    rows = [Row(**row) for file in files for row in json.loads(file.read_text())]
+    page = DOCS / "performance.md"
+    before, rest = page.read_text(encoding="utf-8").split(OPENING)
+    tables = f"{OPENING}\n\n{machine()}\n\n{markdown(rows)}\n{CLOSING}"
+    page.write_text(before + tables + rest.split(CLOSING)[1], encoding="utf-8")
+    plot_work_against_precision()
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="*", choices=BENCHMARKS, help="keep the last results of the others")
+    only = parser.parse_args().only
+    for name in BENCHMARKS if only is None else only:
+        subprocess.run([sys.executable, HERE / f"{name}.py"], check=True)
+    write_page()
