@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -67,7 +66,7 @@ def _from_edge_list(edges: Any) -> tuple["csr_array", Any]:
     import pandas as pd
     from scipy import sparse
 
-    if isinstance(edges, str | Mapping):
+    if isinstance(edges, str | dict):
         raise InputError(f"graph must be {_FORMS}, but it is {brief(edges)}.")
     try:
         table = pd.DataFrame(edges if hasattr(edges, "shape") else list(edges))
