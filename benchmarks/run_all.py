@@ -24,7 +24,7 @@ def machine():
     named = re.search(r"model name\s*: (.*)", processor.read_text()) if processor.exists() else None
     return (
         f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}, with Python "
-        f"{platform.python_version()} and JAX {version('jax')} on its {jax.default_backend().upper()} backend."
+        f"{platform.python_version()} and JAX {version('jax')} on its {jax.default_backend()} backend."
     )
 
 
@@ -33,7 +33,7 @@ def plot_work_against_precision():
 
     figure = Figure(figsize=(8, 4.6), layout="constrained")
     axes = figure.subplots()
-    colours = "#0072B2 #56B4E9 #E69F00 #009E73 #000000 #D55E00 #CC79A7 #777777".split()
+    colours = ["#0072B2", "#56B4E9", "#E69F00", "#009E73", "#000000", "#D55E00", "#CC79A7", "#777777"]
     curves = json.loads((RESULTS / "sweep.curves").read_text())
     for (name, points), colour, marker in zip(curves.items(), colours, "oxsD^vP*", strict=False):
         seconds, errors = zip(*points, strict=True)

@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -15,6 +16,8 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def pytest_configure(config):
+    # Tracing makes millions of small objects, and frequent collections would walk them again and again.
+    gc.set_threshold(100_000, 20, 100)
     # Compiling is most of the suite's time, and many tests and workers compile the same programs.
     if hasattr(config, "cache"):
         import jax
