@@ -130,7 +130,7 @@ def _checked(model: Model, record: Record) -> Record:
 def _read_by(
     model: Model, name: str, function: Any, inputs: Inputs, times: Array, start: datetime.date | None
 ) -> tuple[list[Record], tuple[int, ...]]:
-    """The trajectories that a function of the run uses, and the shape that it returns, found by tracing it."""
+    """The trajectories that a function of the run uses, and the shape of its result, found by tracing it."""
     records = everything(model)
 
     def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
