@@ -85,12 +85,12 @@ def _pose(model: Model, name: Any, common: Mapping[str, Any], own: Any, rtol: fl
     try:
         if not isinstance(own, Mapping):
             raise InputError(f"Give its arguments as a mapping, not as {brief(own)}.")
-        given = {**common, **own}
+        given: dict[str, Any] = {"unknowns": (), "observe": {}, **common, **own}
         for key in given:
             if key not in _KEYS:
                 raise unknown_name("argument", key, _KEYS)
             if key in _MERGED and isinstance(common.get(key), Mapping) and isinstance(own.get(key), Mapping):
                 given[key] = {**common[key], **own[key]}
-        return pose(model, **{"unknowns": (), "observe": {}} | given, rtol=rtol)
+        return pose(model, **given, rtol=rtol)
     except InputError as error:
         raise InputError(f"Region {name!r}: {error}") from None

@@ -62,12 +62,12 @@ def libraries() -> tuple[Any, Any]:
             # ArviZ 0.x announces its successor on import.
             warnings.simplefilter("ignore", FutureWarning)
             import arviz
-            import numpyro.infer.hmc
+            from numpyro.infer.hmc import hmc
     except ImportError as error:
         raise InputError(
             f"Sampling needs NumPyro and ArviZ: pip install 'jaxepi[bayes]'. ({error})"
         ) from None
-    return arviz, numpyro.infer.hmc
+    return arviz, hmc
 
 
 def _logits(points: np.ndarray) -> np.ndarray:
@@ -77,7 +77,7 @@ def _logits(points: np.ndarray) -> np.ndarray:
 
 def _chain(energy: Any, warmup: int, count: int, accept: float, key: Any, start: Any) -> Any:
     """One whole chain as a pure function."""
-    begin, advance = libraries()[1].hmc(potential_fn=energy, algo="NUTS")
+    begin, advance = libraries()[1](potential_fn=energy, algo="NUTS")
     state = begin(start, warmup, step_size=0.5, dense_mass=True, target_accept_prob=accept, rng_key=key)
 
     def step(state: Any, _: None) -> Any:
