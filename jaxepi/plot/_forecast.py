@@ -25,7 +25,7 @@ def _chosen(targets: tuple[str, ...], valid: Collection[str]) -> tuple[str, ...]
     return targets or tuple(valid)
 
 
-def _look(number: int) -> dict[str, str]:
+def _look(number: int) -> dict[str, Any]:
     return {"color": COLORS[number % len(COLORS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
@@ -42,7 +42,7 @@ def _fan(axes: Axes, rows: Any, label: str, number: int = 0, alone: bool = True)
     axes.plot(where, rows[0.5], **look, label=label, marker="_" * (len(where) == 1))
     wide = where if len(where) > 1 else where + np.array([-0.5, 0.5])
     for name, (low, high, alpha) in list(_BANDS.items())[: 1 + alone]:
-        shade = {"color": look["color"], "alpha": alpha if alone else 0.13, "linewidth": 0}
+        shade: dict[str, Any] = {"color": look["color"], "alpha": alpha if alone else 0.13, "linewidth": 0}
         axes.fill_between(wide, rows[low], rows[high], **shade, label=name * bool(alone and label))
 
 

@@ -63,7 +63,7 @@ def test_scores_follow_from_the_hubverse_table(route, inputs):
     excess = table["value"] - inputs["counts"][table["target_end_date"]].to_numpy()
     pinball = ((excess > 0) - table["output_type_id"]) * excess
     assert result.scores.loc[("cases", "model"), "wis"] == pytest.approx(2 * pinball.mean())
-    assert result.scores.loc[("cases", "model"), "relative_wis"] < 1
+    assert result.scores.loc[("cases", "model"), "relative_wis"] < 0.7
     last = result.to_hubverse(forecaster="last value").query("output_type_id == 0.5")
     np.testing.assert_array_equal(last["value"], inputs["counts"][last["reference_date"]])
 

@@ -29,13 +29,13 @@ origins = { first = 2021-04-05, last = 2021-04-25, every = 7 }
 @pytest.fixture
 def study(tmp_path, outbreak):
     outbreak[1][:60].rename("cases").rename_axis("date").to_csv(tmp_path / "cases.csv")
-    (tmp_path / "damped.toml").write_text(STUDY.replace("draws", "damping = 3\ndraws"))
-    (tmp_path / "free.toml").write_text(STUDY)
-    return tmp_path / "free.toml"
+    (tmp_path / "small.toml").write_text(STUDY.replace("population = 1e6", "population = 1e5"))
+    (tmp_path / "right.toml").write_text(STUDY)
+    return tmp_path / "right.toml"
 
 
 def test_forecast_writes_each_scenario(study, tmp_path):
-    carry_out("forecast", study, tmp_path / "out", against=["damped.toml"])
+    carry_out("forecast", study, tmp_path / "out", against=["small.toml"])
     table = pd.read_csv(tmp_path / "out" / "forecasts.csv")
     assert len(table) == 2 * 7 * 23
     assert set(table["reference_date"]) == {"2021-04-30"}
@@ -45,10 +45,10 @@ def test_forecast_writes_each_scenario(study, tmp_path):
 
 
 def test_backtest_ranks_two_studies(study, tmp_path):
-    carry_out("backtest", study, tmp_path / "out", against=["damped.toml"])
+    carry_out("backtest", study, tmp_path / "out", against=["small.toml"])
     assert len(pd.read_csv(tmp_path / "out" / "forecasts.csv")) == 3 * 7 * 23
     wis = pd.read_csv(tmp_path / "out" / "comparison.csv").set_index("forecaster")["wis"]
-    assert wis["free"] < min(wis["damped"], wis["last value"])
+    assert wis["right"] < min(wis["small"], wis["last value"])
 
 
 def test_novosibirsk_2022(data_dir, tmp_path):

@@ -50,9 +50,28 @@ def test_intervals_cover_outbreaks_whose_transmission_wanders(tracked):
     assert 0.8 <= np.mean(covered) <= 0.97
 
 
-def test_damping_flattens_growth(outbreak, tracked):
-    free, damped = (median(ahead(outbreak[1], tracked, end="2021-04-01", damping=each)) for each in (None, 3))
-    assert outbreak[1]["2021-04-01"] * 0.8 < damped.iloc[-1] < 0.9 * free.iloc[-1]
+def test_damping_fades_a_recent_surge_but_not_steady_growth(outbreak, tracked):
+    def kept(data, **more):
+        free, damped = (median(ahead(data, tracked, damping=each, **more)).iloc[-1] for each in (None, 3))
+        return damped / free
+
+    assert kept((1000 * np.exp(0.08 * np.maximum(np.arange(28) - 22, 0))).round()) < 0.9
+    assert kept(outbreak[1], end="2021-04-01") == pytest.approx(1, abs=0.05)
+
+
+def test_strata_are_tracked_and_changed_one_by_one(tracked):
+    model = SIR.stratify("age", ["young", "old"], mixing=[[2, 0.5], [1, 1]])
+    people = {"initial": {"I": {"young": 300, "old": 200}}, "population": {"young": 6e5, "old": 4e5}}
+    rates = {"beta": 0.07, "gamma": 0.1}
+    means = np.asarray(je.simulate(model, rates, days=35, **people).flows["infection"]).sum(1)
+    scenarios = {"care": {"gamma": {"young": 0.1, "old": 0.5}}}
+    result = je.forecast(
+        model, rates, observe=cases(means[:28].round()), scenarios=scenarios, **tracked | people
+    )
+    np.testing.assert_allclose(median(result), means[28:], rtol=0.05)
+    cared = rates | {"gamma": je.Piecewise([28], [[0.1, 0.1], [0.1, 0.5]])}
+    expected = np.asarray(je.simulate(model, cared, days=35, **people).flows["infection"]).sum(1)
+    np.testing.assert_allclose(median(result, "care"), expected[28:], rtol=0.08)
 
 
 def test_scenarios_start_after_the_origin_and_share_their_draws(outbreak, tracked):

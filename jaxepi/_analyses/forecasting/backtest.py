@@ -79,7 +79,12 @@ def backtest(
     )
     chosen = _origins(origins, date, terms.last)
     terms = replace(terms, last=chosen[-1])
-    shared = {"unknowns": unknowns, "constraints": constraints, "priors": priors, "roughness": roughness}
+    shared: dict[str, Any] = {
+        "unknowns": unknowns,
+        "constraints": constraints,
+        "priors": priors,
+        "roughness": roughness,
+    }
     shared |= {"initial": initial, "population": population, "start": date, "rtol": rtol, "solver": solver}
     if asking.is_tracked(terms, drift, damping, shared, volatility):
         answer = asking.tracked_answer(

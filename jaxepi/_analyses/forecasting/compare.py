@@ -62,7 +62,8 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
             "compare({'SIR': first, 'SEIR': second})."
         )
     named = {str(name): each for name, each in results.items()}
-    return Comparison(*judges[kinds.pop()](named), named)
+    verdict, table = judges[kinds.pop()](named)
+    return Comparison(verdict, table, named)
 
 
 def _require_same(data: Mapping[str, Mapping[str, Any]]) -> None:

@@ -58,7 +58,7 @@ def forecast(
         drift: Parameters that change from day to day by a factor that is fitted. Those in an inner list
             share one factor.
         damping: The days in which half of the drift fades, towards the level at which the first series
-            neither grows nor falls. By default drift is a random walk, and does not fade.
+            neither grows nor falls, unless it has long done so. By default drift does not fade.
         window: Read only this many days of data. The size of the outbreak as the window opens is then
             fitted, and `initial` gives only its rough make-up.
         volatility: For a plain fit, the standard deviation of each day's change in the logarithm of a
@@ -76,9 +76,20 @@ def forecast(
         >>> ahead.quantiles.shape
         (7, 23)
     """
-    shared = {"unknowns": unknowns, "constraints": constraints, "priors": priors, "roughness": roughness}
+    shared: dict[str, Any] = {
+        "unknowns": unknowns,
+        "constraints": constraints,
+        "priors": priors,
+        "roughness": roughness,
+    }
     shared |= {"initial": initial, "population": population, "solver": solver}
-    asked = {"horizon": horizon, "window": window, "draws": draws, "seed": seed, "scenarios": scenarios}
+    asked: dict[str, Any] = {
+        "horizon": horizon,
+        "window": window,
+        "draws": draws,
+        "seed": seed,
+        "scenarios": scenarios,
+    }
     if isinstance(model, Fit):
         others = {"parameters": parameters, "observe": observe, "drift": drift, "damping": damping}
         for name, value in (

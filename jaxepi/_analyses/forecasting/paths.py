@@ -128,7 +128,8 @@ class Paths:
 @functools.lru_cache(maxsize=64)
 def _kernel(paths: Paths, method: Method, width: Width, with_slopes: bool) -> RowKernel:
     def plain(shared: Any, row: Row) -> Any:
-        return paths.courses(method, *shared, row)
+        level, stage = shared
+        return paths.courses(method, level, stage, row)
 
     def along(shared: Any, rows: tuple[Row, Row]) -> Any:
         return jax.jvp(functools.partial(plain, shared), rows[:1], rows[1:], has_aux=True)[:2]

@@ -67,7 +67,7 @@ def run(study: Study, settings: Settings) -> Outcome:
     from jaxepi.plot._forecast import backtest_views
 
     arguments = shared.arguments(study, "backtest")
-    common = {"origins": _listed(settings.origins), "cluster": study.cluster}
+    common: dict[str, Any] = {"origins": _listed(settings.origins), "cluster": study.cluster}
     common |= {key: arguments[key] for key in {"horizon"} & arguments.keys()}
     result = je.backtest(study.model, **arguments | common)
     place = shared.location(study, "backtest")
