@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.box import Limits
 from jaxepi._analyses.fitting.estimate import Estimate, covariance_root
+from jaxepi._analyses.uncertainty.identifiability import weak_axes
 from jaxepi._errors import JaxepiWarning
 
 # A walk aims to raise the square root of the deviance by this share of its last value at each step.
@@ -150,7 +151,9 @@ def _relief(
     chosen = ((point <= 0) & (limits.low > domains[:, 0])) | (
         (point >= 1) & (values >= limits.high) & (limits.high < domains[:, 1])
     )
-    chosen &= (abs(estimate.pull) < 1) & ~box.axes_of(a for a in box.own if a.key == "dispersion")
+    # The fit's own bound counts only where it is the chance end of a flat valley.
+    chosen &= ~estimate.on_bound | ((abs(estimate.pull) < 1) & weak_axes(estimate)[axis])
+    chosen &= ~box.axes_of(a for a in box.own if a.key == "dispersion")
     free = chosen | ((point > 0) & (point < 1))
     free[axis] = chosen[axis] = False
     if not chosen.any() or not np.isfinite(curvature).all():
