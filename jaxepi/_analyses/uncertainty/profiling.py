@@ -90,7 +90,7 @@ class _Walk:
             return
         self.rises[self.value_at(place)] = rise
         narrow = self.beyond is not None and abs(self.beyond[0] - self.places[-1]) < 1e-6 * self.step
-        if abs(root - self.goal) <= _NEAR or narrow:
+        if abs(root - self.goal) <= _NEAR or (narrow and root > self.goal):
             self.going = False
             if not is_held_back and np.isfinite(root):
                 crossing = self._crossing(place, root) if jump > 2 * _NEAR and not narrow else place
@@ -98,6 +98,9 @@ class _Walk:
         elif root > self.goal:
             self.beyond = place, root
         else:
+            if self.beyond is not None and abs(self.beyond[0] - place) < 0.02 * self.step:
+                # That refit may have stuck in a worse valley than this one, so it closes nothing yet.
+                self.beyond = None
             self.places.append(place)
             self.roots.append(root)
             self.found.append(values)
