@@ -100,6 +100,7 @@ class _Walk:
         else:
             if self.beyond is not None and abs(self.beyond[0] - place) < 0.02 * self.step:
                 # That refit may have stuck in a worse valley than this one, so it closes nothing yet.
+                self.rises.pop(self.value_at(self.beyond[0]), None)
                 self.beyond = None
             self.places.append(place)
             self.roots.append(root)
