@@ -100,7 +100,8 @@ class Study:
             self.sources = Sources(self.head.data, self.folder, data)
             found = find_model(self.head.model, self.folder, agents=True)
             # Agents come with a compartment model that names their parameters, states and ledger.
-            self.agents, self.model = (found, found._model) if hasattr(found, "_model") else (None, found)
+            self.agents: Any = found if hasattr(found, "_model") else None
+            self.model = getattr(found, "_model", found)
             self._apply_preset()
             self._check_names()
         except InputError as error:

@@ -115,6 +115,14 @@ def test_any_function_of_the_run_can_be_observed():
     )
 
 
+def test_scatter_does_not_excuse_a_curve_that_is_off():
+    noise = np.random.default_rng(0).normal(1, 0.5, 61)
+    level = je.Observed(1000 * noise, stock="S", scale=1e-3)
+    tilted = je.Observed(1000 * (noise + np.linspace(-0.6, 0.6, 61)).clip(0), stock="S", scale=1e-3)
+    fits = [fit_sir(unknowns={"beta": (0, 0.1)}, observe={"S": each}) for each in (level, tilted)]
+    assert [fit.quality == "good" for fit in fits] == [True, False]
+
+
 def test_a_bound_is_not_passed_off_as_an_answer():
     fit = fit_sir(unknowns={"beta": (0.1, 0.4), "gamma": None})
     assert (fit.parameters["beta"], fit.at_bound, fit.converged) == (0.4, ["beta"], True)

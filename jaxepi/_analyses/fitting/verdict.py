@@ -80,9 +80,19 @@ def _compare(target: Target, predicted: np.ndarray, residuals: np.ndarray) -> Fi
         np.abs(np.diff(each, 2)).mean() if len(data) > 8 else 0.0 for each in (data, data - predicted)
     ]
     scatter = float(min(roughness) / np.sqrt(6) / size)
-    excess = 0.0 if error <= _SCATTER_ALLOWANCE * scatter and error < 1 else error
+    mostly_noise = error <= _SCATTER_ALLOWANCE * scatter and error < 1
+    excess = _lasting_error((predicted - data) / size, scatter) if mostly_noise else error
     quality = QUALITIES[(excess > _FAIR_ERROR) + (excess > _POOR_ERROR)]
     return FittedSeries(target.closes, data, predicted, residuals, error, scatter, quality)
+
+
+def _lasting_error(misses: np.ndarray, scatter: float) -> float:
+    """The error that is left in means of seven values, where noise cannot explain it; else 0."""
+    groups = len(misses) // 7
+    if groups < 4:
+        return 0.0
+    lasting = float(np.abs(misses[-7 * groups :].reshape(groups, 7).mean(axis=1)).mean())
+    return lasting if lasting > 2 * scatter / np.sqrt(7) else 0.0
 
 
 def _pressed(
