@@ -115,10 +115,11 @@ def test_any_function_of_the_run_can_be_observed():
     )
 
 
-def test_scatter_does_not_excuse_a_curve_that_is_off():
-    noise = np.random.default_rng(0).normal(1, 0.5, 61)
+@pytest.mark.parametrize("seed", range(3))
+def test_scatter_does_not_excuse_a_curve_that_is_off(seed):
+    noise = np.random.default_rng(seed).normal(1, 0.5, 61).clip(0)
     level = je.Observed(1000 * noise, stock="S", scale=1e-3)
-    tilted = je.Observed(1000 * (noise + np.linspace(-0.6, 0.6, 61)).clip(0), stock="S", scale=1e-3)
+    tilted = je.Observed(1000 * (noise + np.linspace(-0.9, 0.9, 61)).clip(0), stock="S", scale=1e-3)
     fits = [fit_sir(unknowns={"beta": (0, 0.1)}, observe={"S": each}) for each in (level, tilted)]
     assert [fit.quality == "good" for fit in fits] == [True, False]
 

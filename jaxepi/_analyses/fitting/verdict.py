@@ -92,7 +92,8 @@ def _lasting_error(misses: np.ndarray, scatter: float) -> float:
     if groups < 4:
         return 0.0
     lasting = float(np.abs(misses[-7 * groups :].reshape(groups, 7).mean(axis=1)).mean())
-    return lasting if lasting > 2 * scatter / np.sqrt(7) else 0.0
+    # Pure noise passes this in under 1% of series, even of the shortest.
+    return lasting if lasting > 2.5 * scatter / np.sqrt(7) else 0.0
 
 
 def _pressed(

@@ -19,7 +19,7 @@ from jaxepi._analyses.uncertainty.drawing import draw_points, laplace
 from jaxepi._analyses.uncertainty.identifiability import weak_axes
 from jaxepi._batching.blocks import split
 from jaxepi._batching.compiling import Compiled
-from jaxepi._errors import InputError
+from jaxepi._errors import import_extra
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,17 +57,11 @@ class Posterior:
 
 
 def libraries() -> tuple[Any, Any]:
-    try:
-        with warnings.catch_warnings():
-            # ArviZ 0.x announces its successor on import.
-            warnings.simplefilter("ignore", FutureWarning)
-            import arviz
-            from numpyro.infer.hmc import hmc
-    except ImportError as error:
-        raise InputError(
-            f"Sampling needs NumPyro and ArviZ: pip install 'jaxepi[bayes]'. ({error})"
-        ) from None
-    return arviz, hmc
+    with warnings.catch_warnings():
+        # ArviZ 0.x announces its successor on import.
+        warnings.simplefilter("ignore", FutureWarning)
+        arviz, hmc = (import_extra(name, "bayes", "Sampling") for name in ("arviz", "numpyro.infer.hmc"))
+    return arviz, hmc.hmc
 
 
 def _logits(points: np.ndarray) -> np.ndarray:

@@ -1,62 +1,118 @@
-"""Whether a model's rates can have a kink or a jump that it does not declare.
+"""Kinks and jumps that a model's rates can have without declaring them, found in their traced code.
 
-Across one, Runge-Kutta loses its order, and the error check must not count on it.
+Across either, Runge-Kutta loses its order, and the error check must not count on it. And when the time of a
+jump depends on an input, automatic differentiation misses that dependence, which the user must be told.
 """
 
+import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+import warnings
+from collections.abc import Generator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import jaxprs_in_params
 
+from jaxepi._errors import JaxepiWarning
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Pulse
+from jaxepi._model.inputs import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.views import State, Values
 
-_NOT_SMOOTH = frozenset(
-    {"abs", "ceil", "clamp", "floor", "ge", "gt", "le", "lt", "max", "min", "rem", "round", "sign", "sort"}
-    | {"argmax", "argmin", "convert_element_type", "reduce_max", "reduce_min"}
-    # Switches are built from these, and a steep one is as bad as a jump.
-    | {"atan", "erf", "erfc", "exp", "logistic", "tanh"}
+_JUMPS = frozenset(
+    {"argmax", "argmin", "ceil", "convert_element_type", "floor", "ge", "gt", "le", "lt", "round", "sign"}
 )
+_KINKS = frozenset({"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "rem", "sort"})
+# Switches are built from these, and a steep one is as hard to step across as a jump.
+_TURNS = frozenset({"atan", "erf", "erfc", "exp", "logistic", "tanh"})
+# What a value can depend on besides parameters, whose names never begin like these.
+_TIME, _STATE = "_time", "_state"
+
+
+class _Break(NamedTuple):
+    """An operation in a flow's rate that is not smooth, and what its argument depends on."""
+
+    flow: str
+    is_jump: bool
+    sources: frozenset[str]
+
+
+def is_smooth(model: Model) -> bool:
+    capped = (
+        flow.source and not flow._per_person for flow in model.flows.values() if not isinstance(flow, Pulse)
+    )
+    return not any(capped) and not _breaks(model)
+
+
+def warning_of_jumps(model: Model, inputs: Inputs) -> Inputs:
+    """`inputs`, which warn if they are differentiated and can move a jump in a rate."""
+    jumps = [each for each in _breaks(model) if each.is_jump]
+    for jump in jumps:
+        if _STATE in jump.sources:
+            return _watched(jump.flow, inputs)
+    for flow, _, sources in jumps:
+        watched = {
+            name: _watched(flow, inputs.parameters[name]) for name in sorted(sources & set(model.parameters))
+        }
+        inputs = dataclasses.replace(inputs, parameters=inputs.parameters | watched)
+    return inputs
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(flow: str, values: Any) -> Any:
+    return values
+
+
+@_watched.defjvp
+def _warn(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    warnings.warn(
+        f"The rate of flow {flow!r} branches at a moment that depends on the inputs. If it jumps there, "
+        "derivatives miss the movement of that moment, and gradients, elasticities and fits are wrong. Use "
+        "Piecewise for a change in time, a sigmoid for a threshold, and jnp.minimum for a cap.",
+        JaxepiWarning,
+        stacklevel=2,
+    )
+    return primals[0], tangents[0]
 
 
 @functools.lru_cache(maxsize=256)
-def is_smooth(model: Model) -> bool:
-    flows = [flow for flow in model.flows.values() if not isinstance(flow, Pulse)]
-    if any(flow.source and not flow._per_person for flow in flows):
-        return False
-
-    def rates(t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]) -> list[Array]:
-        return [
-            flow._rate(t, State(state, model._groups, (size, size)), Values(parameters)) for flow in flows
-        ]
+def _breaks(model: Model) -> tuple[_Break, ...]:
+    """The operations that are not smooth in time or in the state."""
 
     def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, default_float())
 
+    def rate(
+        flow: Any, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
+    ) -> Array:
+        return flow._rate(t, State(state, model._groups, (size, size)), Values(parameters))
+
     state = dict.fromkeys(model.compartments, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
-    code = jax.make_jaxpr(rates)(blank(()), state, blank(model._shape), parameters).jaxpr
-    return not _branches_on(code, code.invars[: 1 + len(state)])
+    # N is taken as fixed: what branches on it is a guard against an empty stratum.
+    sources = [{_TIME}, *[{_STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
+    found = []
+    for name, flow in model.flows.items():
+        if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
+            code = jax.make_jaxpr(functools.partial(rate, flow))(
+                blank(()), state, blank(model._shape), parameters
+            )
+            found += [_Break(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)))]
+    return tuple(each for each in found if each.sources & {_TIME, _STATE})
 
 
-def _branches_on(code: Any, sources: Sequence[Any]) -> bool:
-    """Whether an operation that is not smooth takes a value that depends on `sources`."""
-    moving = set(map(id, sources))
+def _walk(code: Any, given: Sequence[frozenset[str]]) -> Generator[tuple[bool, frozenset[str]]]:
+    """Each operation of `code` that is not smooth, given what its inputs depend on."""
+    depends = dict(zip(map(id, code.invars), given, strict=True))
     for step in code.eqns:
-        moves = [id(variable) in moving for variable in step.invars]
-        if not any(moves):
-            continue
-        moving.update(map(id, step.outvars))
+        each = [depends.get(id(variable), frozenset()) for variable in step.invars]
+        sources = frozenset().union(*each)
+        depends.update(dict.fromkeys(map(id, step.outvars), sources))
+        name = step.primitive.name
         stays_real = "new_dtype" in step.params and step.params["new_dtype"].kind == "f"
-        if step.primitive.name in _NOT_SMOOTH and not stays_real:
-            return True
+        if name in _JUMPS | _KINKS | _TURNS and not stays_real:
+            yield name in _JUMPS, sources
         for inner in jaxprs_in_params(step.params):
-            passed = moves if len(moves) == len(inner.invars) else [True] * len(inner.invars)
-            if _branches_on(inner, [each for each, moved in zip(inner.invars, passed, strict=True) if moved]):
-                return True
-    return False
+            yield from _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))

@@ -13,6 +13,7 @@ from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.ode.adaptive import Adaptive
+from jaxepi._engines.ode.kinks import warning_of_jumps
 from jaxepi._engines.ode.tuned import Tuned
 from jaxepi._engines.records import Record, Tally
 from jaxepi._model.inputs import Inputs, are_valid, initial_state
@@ -88,6 +89,8 @@ def solve(
 ) -> Solution:
     """Integrate one run. `alone` promises that it is not under `vmap`, which allows a faster layout."""
     model = plan.model
+    if model._clock is None and not model._holds_tracers:
+        inputs = warning_of_jumps(model, inputs)
     initial = initial_state(model, inputs)
     valid, floor = are_valid(model, inputs), error_floor(initial)
     if not plan.records:
