@@ -33,3 +33,15 @@ def data_dir():
     if not folder.is_dir():
         pytest.skip(f"no public data at {folder}; set JAXEPI_DATA to the folder that holds them")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Each compiled kernel holds memory maps, of which Linux allows a process about 65,000."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
