@@ -1,6 +1,8 @@
 """What `ensemble` returns, what it refuses, and that its kernels can go to other devices and machines."""
 
 import pickle
+import re
+import warnings
 
 import jax
 import numpy as np
@@ -73,6 +75,19 @@ def test_single_precision_in_jax_changes_nothing():
 def test_daily_steps_that_distort_the_model_are_pointed_out():
     with pytest.warns(je.JaxepiWarning, match="stay in I up to 58% longer.*step=0.1"):
         je.ensemble(je.models.sir, {"gamma": 1}, engine="binomial", **SIR)
+
+
+def test_a_bias_that_compounds_is_pointed_out_with_a_step_that_mends_it():
+    growing = {"initial": {"I": 1000}, "population": 10**12, "days": DAYS, "engine": "binomial"}
+    daily = (0.3 + np.exp(-0.1)) ** DAYS / np.exp(0.2 * DAYS)
+    with pytest.warns(je.JaxepiWarning, match="too low") as caught:
+        je.ensemble(je.models.sir, {"beta": 0.3, "gamma": 0.1}, **growing)
+    low, step = map(float, re.search(r"(\d+)% too low. Pass step=([\d.]+)", str(caught[0].message)).groups())
+    assert low == pytest.approx(100 * (1 - daily), abs=2)
+    with warnings.catch_warnings(action="error"):
+        mended = je.ensemble(je.models.sir, {"beta": 0.3, "gamma": 0.1}, step=step, **growing)
+        je.ensemble(je.models.sir, {"beta": 0.05, "gamma": 0.05}, **growing)
+    assert mended["I"][:, -1].mean() == pytest.approx(1000 * np.exp(0.2 * DAYS), rel=0.06)
 
 
 def test_a_rate_that_cannot_be_used_fails_its_run_with_the_cause():

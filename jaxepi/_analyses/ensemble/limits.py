@@ -5,7 +5,7 @@ import functools
 import math
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -32,6 +32,10 @@ _SCENARIOS_SEEN = 16
 _PREVIEW = 1 << 16
 # A compartment left at this rate times the step keeps people 16% too long.
 _COARSE = 0.3
+# The error in the number infected that earns a warning, and the error at which the advised step aims.
+_BIASED, _AIM = 0.1, 0.05
+_FINE_STEP = 0.25
+_STEPS = (0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 def memory_bytes() -> int:
@@ -146,14 +150,37 @@ def _require_fixed_nodes(model: Model, outlooks: list[Outlook]) -> None:
 
 
 def warn_if_daily_steps_are_coarse(setting: Setting, design: Design | None, options: Options) -> None:
-    outlooks = _outlooks(Exact, setting, design, options)
+    """The step is no part of what is compiled, so the mean is run a second time with a finer one."""
+    daily = _outlooks(Exact, setting, design, options)
+    fine = _outlooks(Exact, setting, design, options._replace(step=np.float64(_FINE_STEP)))
     names = infected_part(setting.model).compartments or setting.model.compartments
-    rates = {name: np.nan_to_num([each.fastest[name] for each in outlooks], posinf=0).max() for name in names}
+    rates = {name: np.nan_to_num([each.fastest[name] for each in daily], posinf=0).max() for name in names}
     name = max(rates, key=rates.__getitem__)
+    bias = max((_bias(*pair, names) for pair in zip(daily, fine, strict=True)), key=abs)
+    faults, step = [], 1.0
     if (rate := rates[name]) > _COARSE:
+        longer = rate / -math.expm1(-rate) - 1
+        faults.append(f"people stay in {name} up to {longer:.0%} longer than its rates say")
+        step = 0.1 / rate
+    if abs(error := math.expm1(bias)) > _BIASED:
+        side = "high" if error > 0 else "low"
+        faults.append(f"the mean of {' + '.join(names)} is up to about {abs(error):.0%} too {side}")
+        step = min(step, _AIM / abs(bias))
+    if faults:
+        advised = next((each for each in _STEPS if each <= step), step)
         warnings.warn(
-            f"In daily steps, people stay in {name} up to {rate / -math.expm1(-rate) - 1:.0%} longer than "
-            f"its rates say. Pass step={0.1 / rate:.1g} to follow the rates, or step=1 to keep daily steps.",
+            f"In daily steps, {', and '.join(faults)}. Pass step={advised:.2g} to follow the rates, "
+            "or step=1 to keep daily steps.",
             JaxepiWarning,
             stacklevel=4,
         )
+
+
+def _bias(daily: Outlook, fine: Outlook, names: Sequence[str]) -> float:
+    """The worst log ratio of the mean in daily steps to the mean in continuous time, but for the tail."""
+    rough, close = (np.sum([each.people[name] for name in names], axis=0) for each in (daily, fine))
+    matters = (np.arange(len(close)) <= close.argmax()) | (close >= close.max() / 2)
+    matters &= (close >= 1) & (rough > 0) & np.isfinite(rough + close)
+    # The error is of the first order in the step, so the finer run still has its share of it.
+    errors = np.log(rough[matters] / close[matters]) / (1 - _FINE_STEP)
+    return float(max(errors.min(initial=0), errors.max(initial=0), key=abs))

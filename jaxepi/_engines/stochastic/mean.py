@@ -1,7 +1,7 @@
 """The mean of the binomial step: a rough run that compiles at once and tells how large the real ones are."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -24,16 +24,20 @@ class Outlook(NamedTuple):
         moved: The people who take each flow. It is too low for flows that go round faster than the step.
         events: The integral of the engine's total rate. It is too high for flows faster than the step.
         fastest: The highest rate at which each compartment is left while somebody is in it.
+        people: Those in each compartment at each saved time.
     """
 
     moved: dict[str, Array]
     events: Array
     fastest: dict[str, Array]
+    people: dict[str, Array]
 
 
 class Mean(Binomial):
     def __init__(self, engine: type[Exact], model: Model, inputs: Inputs, options: Options) -> None:
-        super().__init__(model, tuple(Record("total", name) for name in model.flows), inputs, options)
+        totals = (Record("total", name) for name in model.flows)
+        courses = (Record("trajectory", name) for name in model.compartments)
+        super().__init__(model, (*totals, *courses), inputs, options)
         self.engine = engine(model, (), inputs, options)
 
     @staticmethod
@@ -61,6 +65,10 @@ class Mean(Binomial):
         return super().step(world._replace(extra=(events, fastest)), interval, since, h, key)
 
     def outlook(self, grid: Grid) -> Outlook:
-        totals, last = self.run(grid, jnp.uint64(0))
-        found: Any = {record.name: value for record, value in totals.items()}
-        return Outlook(found, *last.extra)
+        records, last = self.run(grid, jnp.uint64(0))
+        moved, people = (
+            {record.name: value for record, value in records.items() if record.kind == kind}
+            for kind in ("total", "trajectory")
+        )
+        events, fastest = last.extra
+        return Outlook(moved, events, fastest, people)
