@@ -12,6 +12,7 @@ from jaxepi._data.table import Table
 from jaxepi._data.times import Times
 from jaxepi._data.words import says
 from jaxepi._errors import InputError
+from jaxepi._model.calendar import PERIOD
 
 
 def gather(
@@ -143,4 +144,7 @@ def to_series(records: Records, column: str | None) -> pd.Series:
         )
     if np.isnan(values).all():
         records.warnings.append("Every value is missing.")
-    return pd.Series(values, index=records.times.index(when), name=name)
+    series = pd.Series(values, index=records.times.index(when), name=name)
+    if records.times.period:
+        series.attrs[PERIOD] = records.times.period
+    return series

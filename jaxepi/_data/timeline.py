@@ -70,7 +70,10 @@ def times_of(table: Table, columns: list[int], options: Options) -> Times:
         if times.dated and _holds_first_days(table, times):
             note = f"{quoted(name)} holds the first days of weeks; each is dated 6 days later, by its last."
             form = f"{times.form}; weeks, dated by their last day"
-            return replace(times, values=times.values + 6, form=form, warnings=[*times.warnings, note])
+            warnings = [*times.warnings, note]
+            return replace(times, values=times.values + 6, form=form, warnings=warnings, period="week")
+        if times.dated and says(name, "week") and re.search(r"(?i)(?<![a-z])end", name):
+            return replace(times, period="week")
         return times
     if len(columns) == 3 and any(says(table.names[position], "week") for position in columns):
         raise InputError("`date` takes year and week, or year, month and day, but no day of a week.")

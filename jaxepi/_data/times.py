@@ -29,6 +29,8 @@ class Times:
     dated: bool = True
     name: str = ""
     warnings: list[str] = field(default_factory=list)
+    # "week" or "month", where each date is known to be the last day of one.
+    period: str | None = None
 
     def label(self, value: float) -> str:
         return iso(value) if self.dated else f"{self.name or 'time'} {value:g}"
@@ -121,10 +123,10 @@ class _Column:
             days[rows], form = read_weeks(
                 years, numbers, self.options.weeks, self.name, notation, lambda row: self.locate(rows[row])
             )
-            return Times(days, form)
+            return Times(days, form, period="week")
         last_days = day_number(years + numbers // 12, numbers % 12 + 1, 1) - 1
         days[rows] = np.where((numbers >= 1) & (numbers <= 12), last_days, np.nan)
-        return Times(days, "months, dated by their last day")
+        return Times(days, "months, dated by their last day", period="month")
 
     def _is_weekly(self, fields: Fields) -> bool:
         if self.options.date_format in ("week", "month"):

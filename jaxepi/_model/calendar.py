@@ -1,5 +1,6 @@
 """Dates and model time. Time 0 is the close of the start date, so day `d` ends at `d - start`."""
 
+import contextlib
 import datetime
 import re
 import sys
@@ -12,6 +13,10 @@ from jaxepi._model.numbers import brief
 
 DateLike = str | datetime.date | np.datetime64
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
+# A series that begins this late holds dates written as numbers, such as 202101 or 20210103.
+_NO_DAY_NUMBER = 100_000
+# The key in a Series' `attrs` that says that each date is the last of a "week" or a "month".
+PERIOD = "period"
 
 
 def is_date(value: object) -> bool:
@@ -34,7 +39,10 @@ def as_date(value: Any, what: str) -> datetime.date:
             value = datetime.datetime.fromisoformat(value)
         return datetime.date(value.year, value.month, value.day)
     except (AttributeError, TypeError, ValueError):
-        raise InputError(f"{what} must be a date such as '2020-03-23', but it is {brief(value)}.") from None
+        remedy = " Write it as an ISO date, YYYY-MM-DD." if isinstance(value, str) else ""
+        raise InputError(
+            f"{what} must be a date such as '2020-03-23', but it is {brief(value)}.{remedy}"
+        ) from None
 
 
 def day_of(date: Any, start: datetime.date | None, what: str) -> int:
@@ -65,6 +73,11 @@ def series_days(series: Any, start: datetime.date | None, what: str) -> tuple[np
     index = series.index
     if not is_dated(series):
         days = index.to_numpy(float)
+        if len(days) and days.min() >= _NO_DAY_NUMBER:
+            raise InputError(
+                f"{what} is indexed by numbers such as {index[0]}, which would count days since the start. "
+                "Convert them to dates, as with pandas.to_datetime(series.index, format='%Y%m%d')."
+            )
     else:
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp(how="end")
@@ -86,5 +99,33 @@ def series_days(series: Any, start: datetime.date | None, what: str) -> tuple[np
     return days[order], values[order]
 
 
+def period_lengths(series: Any) -> np.ndarray | None:
+    """The days that each row spans, in order of date, for a Series that goes by periods such as weeks."""
+    import pandas as pd
+
+    index, period = series.index, series.attrs.get(PERIOD)
+    if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
+        index = index.tz_localize(None)
+        # The mark outlives resampling, so it counts only while the dates bear it out.
+        if period == "week" and index.day_of_week.nunique() == 1:
+            return np.full(len(index), 7.0)
+        if period == "month" and index.is_month_end.all():
+            index = index.to_period("M")
+    if not isinstance(index, pd.PeriodIndex):
+        return None
+    index = index.sort_values()
+    return (index.end_time.normalize() - index.start_time.normalize()).days.to_numpy(float) + 1
+
+
+def period_closes(value: Any, start: datetime.date | None, what: str) -> np.ndarray | None:
+    """The times at which the periods of a Series end, if `value` is one that goes by periods."""
+    if not is_series(value) or period_lengths(value) is None:
+        return None
+    return series_days(value, start, what)[0]
+
+
 def describe_day(day: float, start: datetime.date | None) -> str:
-    return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=int(np.ceil(day))))
+    if start is not None:
+        with contextlib.suppress(OverflowError):
+            return str(start + datetime.timedelta(days=int(np.ceil(day))))
+    return f"day {day:g}"

@@ -16,7 +16,9 @@ from jaxepi._model.labels import in_label_order, per_stratum
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within, within
-from jaxepi._model.schedules import Daily, Piecewise, Schedule, from_series, warn_if_short
+from jaxepi._model.schedules import Daily, Piecewise, Schedule
+from jaxepi._model.series import from_series, warn_if_short
+from jaxepi._model.sharing import is_daily_total
 from jaxepi._model.views import passed, total
 
 PEOPLE = (0.0, math.inf)
@@ -66,7 +68,7 @@ def resolve_inputs(
             if name not in varied:
                 raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
             value = np.full(model._shapes.get(name, ()), np.clip(1.0, *declared.domain))
-        if name in instants and is_date(value):
+        if name in instants and (is_date(value) or isinstance(value, str)):
             value = day_of(value, start, f"Parameter {name!r}") - instants[name]
         lag = resolved.get(declared.lag or "", 0.0)
         lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
@@ -103,7 +105,7 @@ def _resolve_parameter(
         value = value._in_days(start, what)
         value = value._of(as_floats(value.times, what), as_floats(value.values, what))
     elif is_series(value) and not (model.strata and all(isinstance(key, str) for key in value.index)):
-        value = from_series(value, start, what, first, last)
+        value = from_series(value, start, what, first, last, is_daily_total(model.flows, name))
     elif name in model._shapes:
         value = as_floats(in_label_order(model, value, what), what)
     else:

@@ -106,7 +106,7 @@ def vaccinate(
 
     Args:
         per_day: A total, which strata share in proportion to their people in `source`; or a number for each
-            stratum. It may be a schedule, and becomes `<name>_per_day`.
+            stratum. It may be a schedule, and becomes `<name>_per_day`. A Series is 0 outside its dates.
         source: Who is vaccinated; by default the first compartment.
         target: Where they go. By default `V`, which is added if need be, and whose people die, age and
             migrate as those of `source` do.
@@ -171,7 +171,7 @@ def import_cases(
     Args:
         target: The compartment that they enter.
         per_day: A total, which strata share in proportion to their size; or a number for each stratum. It may
-            be a schedule, and becomes `<name>_per_day`.
+            be a schedule, and becomes `<name>_per_day`. A Series is 0 outside its dates.
         name: The name of the new flow. `start`, `end` and `among` are as in `scale`.
     """
     draft = Draft(self)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model.calendar import is_series
+from jaxepi._model.calendar import is_date, is_series
 from jaxepi._model.numbers import Array, as_floats, is_traced
+from jaxepi._model.schedules import Schedule
 
 
 class Layout(Protocol):
@@ -72,11 +73,26 @@ def assign(array: Array, index: Any, value: Array) -> Array:
     return changed
 
 
+def _refuse_courses(value: Any, what: str) -> None:
+    """Refuse a table on dates, or a mapping that gives some stratum a value that changes in time."""
+    for entry in value.values() if isinstance(value, Mapping) else [value]:
+        first = entry.index[0] if hasattr(entry, "iloc") and len(entry) else None
+        dated = not isinstance(first, str) and (is_date(first) or hasattr(first, "start_time"))
+        if dated or isinstance(entry, Schedule):
+            raise InputError(
+                f"{what} changes in time by stratum, so it must be one schedule with a column for each "
+                "stratum, in their order: Piecewise(table.index[1:], table.to_numpy()). Or change one "
+                "stratum alone with model.scale(name, series, among=label)."
+            )
+
+
 def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: bool = False) -> Array:
     """`value` as an array. A mapping sets the strata that it names, and the rest take `others`.
 
     People (`is_count`) are never spread by broadcasting: 10 might mean ten in all or ten in each.
     """
+    if model.strata and not is_count:
+        _refuse_courses(value, what)
     if model.strata and is_series(value):
         value = value.to_dict()
     if not (model.strata and isinstance(value, Mapping)):

@@ -5,15 +5,14 @@ Engines put the change times on their grid and read one piece for each interval.
 """
 
 import datetime
-import warnings
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._errors import InputError, JaxepiWarning
-from jaxepi._model.calendar import as_date, day_of, describe_day, is_date, is_series, series_days
+from jaxepi._errors import InputError
+from jaxepi._model.calendar import as_date, day_of, is_date, is_series
 from jaxepi._model.numbers import Array, as_floats, is_traced
 
 
@@ -38,7 +37,11 @@ class Schedule:
 
     def _declare(self, times: Any, values: Any, extra_values: int, rule: str) -> None:
         kind = type(self).__name__
-        if not is_traced(times) and np.ndim(times) == 1 and any(is_date(time) for time in times):
+        if (
+            not is_traced(times)
+            and np.ndim(times) == 1
+            and any(is_date(t) or isinstance(t, str) for t in times)
+        ):
             self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
         else:
             self.times = as_floats(times, f"The times of a {kind}")
@@ -165,39 +168,3 @@ class Smooth(Schedule):
         origin, level, slope, curve, cubic = piece
         since = t - origin
         return level + since * (slope + since * (curve + since * cubic))
-
-
-def from_series(series: Any, start: datetime.date | None, what: str, first: float, last: float) -> Piecewise:
-    """A Series as an input: each value holds during its day, and on until the next one.
-
-    `first` and `last` are the times between which the run reads it.
-    """
-    days, values = series_days(series, start, what)
-    known = ~np.isnan(values)
-    if not known.any():
-        raise InputError(f"{what} has no values: the Series is empty or all blank.")
-    blank = days[~known & (days > first) & (days <= last) & (days < days[known][-1])]
-    if len(blank):
-        warnings.warn(
-            f"{what} is blank on {len(blank)} of the days used, first on {describe_day(blank[0], start)}. "
-            "The last known value holds on those days.",
-            JaxepiWarning,
-            stacklevel=2,
-        )
-    days, values = days[known], values[known]
-    if days[0] - 1 >= last > first:
-        raise InputError(
-            f"{what} begins on {describe_day(days[0], start)}, after the run ends. Check the dates."
-        )
-    warn_if_short(what, days[-1], last, start)
-    return Piecewise._of(as_floats(days[1:] - 1, what), as_floats(values, what))
-
-
-def warn_if_short(what: str, ends: float, needed: float, start: datetime.date | None) -> None:
-    if ends < needed:
-        warnings.warn(
-            f"{what} ends on {describe_day(ends, start)}, but the run reads it until "
-            f"{describe_day(needed, start)}. Its last value holds from then on.",
-            JaxepiWarning,
-            stacklevel=2,
-        )

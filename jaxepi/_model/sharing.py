@@ -16,6 +16,7 @@ from jaxepi._model.views import reciprocal, total
 # An emptied source keeps this weight. Engines hand an overdraft back in proportion to the rates, so a rate
 # of exactly 0 would leave it standing.
 _TRACE = 1e-9
+PER_DAY = "_per_day"
 
 
 def padded(array: Array, rank: int) -> Array:
@@ -83,6 +84,13 @@ class SharedPulse(Pulse):
 
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
         return self.sharing.part(self.source, y, p) * super()._rate(t, y, p)
+
+
+def is_daily_total(flows: Mapping[str, Transition], parameter: str) -> bool:
+    """Whether `parameter` is the doses of `vaccinate` or the cases of `import_cases`."""
+    return parameter.endswith(PER_DAY) and any(
+        isinstance(flow, SharedFlow) and flow.sharing.amount == parameter for flow in flows.values()
+    )
 
 
 def passed_on(

@@ -13,7 +13,7 @@ from jaxepi._model.flows import Product, Rate
 from jaxepi._model.labels import select
 from jaxepi._model.numbers import as_floats, brief, is_traced
 from jaxepi._model.parameter import Parameter
-from jaxepi._model.sharing import Sharing
+from jaxepi._model.sharing import PER_DAY, Sharing
 from jaxepi._model.strata import at_one_time, by_stratum
 from jaxepi._model.windows import Window
 
@@ -37,7 +37,7 @@ def add_total(draft: Draft, name: str, value: Any, unit: str, chosen: Any, sourc
 def add_daily(
     draft: Draft, name: str, per_day: Any, start: Any, end: Any, among: Among, sources: list[str]
 ) -> tuple[Rate, Sharing]:
-    size = f"{require_name(name, 'name')}_per_day"
+    size = require_name(name, "name") + PER_DAY
     sharing = add_total(draft, size, per_day, "people a day", chosen_strata(draft, among), sources)
     always = start is None and end is None
     return size if always else Product((add_window(draft, name, start, end), size)), sharing
@@ -57,7 +57,7 @@ def chosen_strata(draft: Draft, among: Among) -> np.ndarray | None:
 
 
 def add_time(draft: Draft, name: str, value: Any, doc: str, domain: tuple[float, float]) -> str:
-    if is_date(value):
+    if is_date(value) or isinstance(value, str):
         as_date(value, f"Parameter {name!r}")
     elif as_floats(value, f"Parameter {name!r}").ndim:
         raise InputError(

@@ -1,13 +1,11 @@
 """`[fit.observe.NAME]`: a series of data, and what in the model it measures."""
 
-import warnings
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
-import numpy as np
 import pydantic
 
 import jaxepi as je
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError
 from jaxepi._model.labels import select
 from jaxepi._model.views import total
 from jaxepi._studies.models import find_function
@@ -15,9 +13,6 @@ from jaxepi._studies.schema import Names, Positive, checked
 from jaxepi._studies.sources import Column
 from jaxepi._studies.study import Study
 from jaxepi._studies.values import numbers
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Observation(Column):
@@ -55,8 +50,6 @@ class Observation(Column):
     def observed(self, study: Study, name: str) -> "je.Observed":
         """As the library takes it."""
         measure, data = self._measure(study, name), study.series(self)
-        if self.flow and not self.covers:
-            _warn_unless_daily(name, data)
         options = self.given("scale", "covers", "noise", "dispersion", "reporting", "delay", "weekday")
         if isinstance(self.scale, dict):
             options["scale"] = study.series(checked(Column, self.scale))
@@ -82,21 +75,3 @@ class Observation(Column):
             return values.reshape(len(values), -1).sum(axis=1)
 
         return {"function": summed}
-
-
-def _warn_unless_daily(name: str, data: "pd.Series") -> None:
-    """Weekly counts or running totals, taken for daily counts, can give a fit that only looks right."""
-    known = data.dropna()
-    steps, gaps = np.diff(known.to_numpy()), np.diff(known.index.to_numpy())
-    gaps = gaps / np.timedelta64(1, "D") if gaps.dtype.kind == "m" else gaps
-    if len(steps) >= 14 and (steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.3:
-        doubt = 'hardly ever falls. If it is a running total, add covers = "total"'
-    elif len(gaps) >= 2 and np.median(gaps) > 1:
-        covers = "week" if gaps.min() == 7 else "interval"
-        doubt = (
-            f'has a value every {np.median(gaps):g} days. If each counts them all, add covers = "{covers}"'
-        )
-    else:
-        return
-    message = f'The series {name!r} is fitted as daily counts, but it {doubt}; if not, add covers = "day".'
-    warnings.warn(message, JaxepiWarning, stacklevel=2)

@@ -165,3 +165,10 @@ def test_a_prior_holds_an_unknown_that_the_data_do_not(outbreak, tracked):
 def test_bad_input_is_explained(wrong, message, outbreak, tracked):
     with pytest.raises(je.InputError, match=message):
         ahead(outbreak[1], tracked, **wrong)
+
+
+def test_running_totals_taken_for_daily_counts_are_doubted_once(outbreak, tracked):
+    with pytest.warns(je.JaxepiWarning) as caught:
+        result = ahead(outbreak[1].cumsum(), tracked, end=ORIGIN)
+    for said in ([str(each.message) for each in caught], result.verdict):
+        assert sum('add covers = "total"' in line for line in said) == 1

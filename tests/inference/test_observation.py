@@ -116,3 +116,16 @@ def test_lognormal_noise_is_least_squares_on_logarithms():
     twin = optimize.least_squares(lambda x: np.log(NOISY / incidence(*x)), [0.5, 0.2], diff_step=1e-6)
     found = fit(observed(NOISY, noise="lognormal"))
     assert list(found.parameters.values()) == pytest.approx([*twin.x, np.mean(twin.fun**2) ** 0.5], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("data", "covers"), [(WEEKS, "week"), (CASES.cumsum(), "total"), (TOTALS.diff(), "interval")]
+)
+def test_counts_that_do_not_look_daily_are_doubted_unless_covers_is_given(data, covers):
+    def notes(series):
+        return pose(je.models.sir, unknowns=UNKNOWNS, observe=series, **SETTING).notes
+
+    (note,) = notes(observed(data))
+    assert f'add covers = "{covers}"' in note
+    assert not notes(observed(data, covers="day")) and not notes(observed(data, covers=covers))
+    assert not notes({"ill": je.Observed(data, stock="I")}) and not notes(observed(NOISY))

@@ -97,11 +97,11 @@ def align(
     name: str, observed: Observed, rows: Rows, times: np.ndarray, start: datetime.date | None, is_count: bool
 ) -> Target:
     """The values of `rows` that lie wholly within the run, and how to predict each."""
-    if observed.covers != "day" and not is_count:
+    if observed.covers not in (None, "day") and not is_count:
         raise InputError(
             f"covers={observed.covers!r} describes counts, but {name!r} measures a stock. Use flow=."
         )
-    opens, closes, data = _spans(name, observed.covers, rows) if is_count else (rows.days, *rows)
+    opens, closes, data = _spans(name, observed.covers or "day", rows) if is_count else (rows.days, *rows)
     usable = ~np.isnan(data) & (opens >= 0) & (closes > 0) & (closes <= times[-1])
     opens, closes, data = opens[usable], closes[usable], data[usable]
     first, last = np.searchsorted(times, opens), np.searchsorted(times, closes)

@@ -4,7 +4,7 @@ import datetime
 
 import numpy as np
 
-from jaxepi._analyses.fitting.alignment import Target
+from jaxepi._analyses.fitting.alignment import Rows, Target
 from jaxepi._analyses.fitting.reporting import Channel
 from jaxepi._errors import InputError
 from jaxepi._model.calendar import describe_day
@@ -49,6 +49,24 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
             "If they are rates or averages, the intervals are wrong."
         )
     return target, notes
+
+
+def unless_daily(channel: Channel, covers: str | None, rows: Rows) -> list[str]:
+    """Weekly counts or running totals, taken for daily counts, can give a fit that only looks right."""
+    if covers is not None or not channel.is_count:
+        return []
+    known = ~np.isnan(rows.values)
+    steps, gaps = np.diff(rows.values[known]), np.diff(rows.days[known])
+    if len(steps) >= 14 and (steps >= 0).mean() > 0.95 and (steps > 0).mean() > 0.3:
+        doubt = 'hardly ever falls. If it is a running total, add covers = "total"'
+    elif len(gaps) >= 2 and (gap := np.median(gaps)) > 1:
+        likely = "week" if gaps.min() == 7 else "interval"
+        doubt = f'has a value every {gap:g} days. If each counts them all, add covers = "{likely}"'
+    else:
+        return []
+    return [
+        f'The series {channel.name!r} is fitted as daily counts, but it {doubt}; if not, add covers = "day".'
+    ]
 
 
 def _pooled(target: Target) -> Target:

@@ -31,6 +31,7 @@ class Observed:
             A day with a blank scale is left out.
         covers: What a count covers: its `"day"`, the `"week"` that ends on its date, the `"interval"` since
             the row before, or `"total"` for running totals, which are fitted by their differences.
+            Left out, it is a day, with a warning if the data look otherwise.
         noise: How the data scatter about the model: `"least_squares"`, `"normal"`, `"lognormal"`, `"poisson"`
             or `"negative_binomial"`.
         dispersion: The standard deviation of normal noise, that of the logarithm for log-normal noise, or `d`
@@ -49,7 +50,7 @@ class Observed:
     flow: str | None = None
     function: Callable[[Run], Array] | None = None
     scale: Any = 1.0
-    covers: str = "day"
+    covers: str | None = None
     noise: str = "least_squares"
     dispersion: float | None = None
     reporting: float = 1.0
@@ -61,7 +62,7 @@ class Observed:
             raise InputError("Observed needs exactly one of stock=, flow= and function=.")
         if self.function is not None and not callable(self.function):
             raise InputError(f"function= must be a function of the run, but it is {brief(self.function)}.")
-        if self.covers not in COVERS:
+        if self.covers is not None and self.covers not in COVERS:
             raise unknown_name("value of covers", self.covers, COVERS)
         if not isinstance(self.noise, str) or self.noise not in NOISES:
             raise unknown_name("noise", self.noise, NOISES)

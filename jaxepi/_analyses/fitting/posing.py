@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi._analyses.fitting.alignment import Rows, Target, align, read_window
 from jaxepi._analyses.fitting.beliefs import check_names, make_beliefs, within_support
-from jaxepi._analyses.fitting.corrections import fit_for_noise
+from jaxepi._analyses.fitting.corrections import fit_for_noise, unless_daily
 from jaxepi._analyses.fitting.exploring import spread_starts
 from jaxepi._analyses.fitting.objective import Arguments, Objective
 from jaxepi._analyses.fitting.observed import Observed
@@ -76,7 +76,7 @@ def pose(
         channels.append(channel)
         targets.append(target)
         reports.append(make_report(observed, set(fields), target.data, date))
-        notes += said
+        notes += unless_daily(channel, observed.covers, rows[name]) + said
     spans = {
         a: within_support(a.name, s, priors[a.name]) if a.name in priors else s for a, s in spans.items()
     }

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._analyses.fitting.alignment import read_window
+from jaxepi._analyses.fitting.corrections import unless_daily
 from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.forecasting.drifting import pose_drifting, track_all
 from jaxepi._analyses.forecasting.futures import Drawn
 from jaxepi._analyses.forecasting.question import Question, Terms
 from jaxepi._errors import InputError, JaxepiWarning
-from jaxepi._model.calendar import as_date, describe_day, is_dated, is_series, series_days
+from jaxepi._model.calendar import as_date, describe_day, is_dated, is_series, period_closes, series_days
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count
 
@@ -58,7 +59,11 @@ def read_terms(
     """Terms whose last origin is `end` or `days`, or else the last day of the data."""
     rows, times = read_window(observe, start, end, days)
     given = parameters.items() if isinstance(parameters, Mapping) else ()
-    held = [name for name, value in given if hold_schedules or is_series(value)]
+    held = {
+        name: period_closes(value, start, f"Parameter {name!r}")
+        for name, value in given
+        if hold_schedules or is_series(value)
+    }
     return Terms(
         observe,
         rows,
@@ -101,9 +106,19 @@ def tracked_answer(
     return Answer(question, track_all(question, assumed, origins, progress, cluster))
 
 
-def doubts(answer: Answer, origins: Sequence[int]) -> list[str]:
-    """What went wrong at some origins, in sentences. Each is given as a warning too."""
-    start, found = answer.question.setting.start, []
+def doubts(answer: Answer, origins: Sequence[int], *, from_fit: bool = False) -> list[str]:
+    """What is doubtful in the data or went wrong at some origins, in sentences, and as warnings.
+
+    A fit has warned of its data already.
+    """
+    start, terms = answer.question.setting.start, answer.question.terms
+    found = [
+        note
+        for channel in answer.question.paths.channels
+        for note in unless_daily(channel, terms.observe[channel.name].covers, terms.rows[channel.name])
+    ]
+    for note in () if from_fit else found:
+        warnings.warn(note, JaxepiWarning, stacklevel=3)
     troubles = {
         "The fit did not settle": [not each.converged for each in answer.drawn],
         "Some draws could not be run, and were left out": [each.failed > 0 for each in answer.drawn],

@@ -148,7 +148,8 @@ def _result(answer: asking.Answer, fitted: Fit | None) -> Forecast:
         observed[name] = as_series(days[read], values[read], start)
         if outlook.total is None:
             curves[name] = as_series(outlook.closes[: len(outlook.data)], drawn.fitted[name], start)
-    verdict = (*wording.of_forecast(question, drawn, fitted), *asking.doubts(answer, [terms.last]))
+    doubts = asking.doubts(answer, [terms.last], from_fit=fitted is not None)
+    verdict = (*wording.of_forecast(question, drawn, fitted), *doubts)
     return Forecast(
         verdict, quantile_table("scenario", blocks, start), draws, observed, fitted, curves, terms.weekly
     )

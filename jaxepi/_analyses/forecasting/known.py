@@ -1,7 +1,7 @@
 """What is known at an origin. Every forecast is made from this alone, which keeps later data out of it."""
 
 import datetime
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,6 +15,9 @@ from jaxepi._model.calendar import describe_day, is_series, series_days
 from jaxepi._model.inputs import Inputs
 from jaxepi._model.numbers import as_floats
 from jaxepi._model.schedules import Schedule, Smooth
+
+# The parameters that are cut at an origin. One that goes by weeks or months has the days on which they close.
+Held = Mapping[str, np.ndarray | None]
 
 
 class Span(NamedTuple):
@@ -62,23 +65,27 @@ class Outlook(NamedTuple):
         return values if self.total is None else self.total + np.cumsum(values, axis=-1)
 
 
-def held_schedules(names: Collection[str], setting: Setting) -> list[str]:
+def held_schedules(names: Held, setting: Setting) -> Held:
     """Those of `names` that are cut at an origin: not the ones whose course is being fitted."""
     fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
-    return [
-        name for name in names if name not in fitted and isinstance(setting.inputs.parameters[name], Schedule)
-    ]
+    return {
+        name: closes
+        for name, closes in names.items()
+        if name not in fitted and isinstance(setting.inputs.parameters[name], Schedule)
+    }
 
 
-def inputs_at(inputs: Inputs, names: Collection[str], origin: int, start: datetime.date | None) -> Inputs:
+def inputs_at(inputs: Inputs, names: Held, origin: int, start: datetime.date | None) -> Inputs:
     """`inputs` with each of the named schedules held, from `origin` on, at its last value."""
     held = {}
-    for name in names:
+    for name, closes in names.items():
         schedule = inputs.parameters[name]
         if isinstance(schedule, Smooth):
             last = np.searchsorted(schedule.times, origin, side="right") - 1
         else:
-            last = np.searchsorted(schedule.times, origin, side="left")
+            # The value of a week or a month is not known until it is over.
+            known = origin if closes is None else closes[closes <= origin].max(initial=-np.inf)
+            last = np.searchsorted(schedule.times, known, side="left")
         if last < 0:
             raise begins_late(f"Parameter {name!r}", origin, start)
         kept = np.minimum(np.arange(len(schedule.values)), last)

@@ -1,7 +1,7 @@
 """A model with its data and scenarios, and the stage that they set at each origin."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxepi._analyses.fitting.alignment import Rows
 from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.fitting.reporting import Channel, Report
 from jaxepi._analyses.fitting.unknowns import Box, Limits
-from jaxepi._analyses.forecasting.known import Outlook, Span, held_schedules, inputs_at, outlook
+from jaxepi._analyses.forecasting.known import Held, Outlook, Span, held_schedules, inputs_at, outlook
 from jaxepi._analyses.forecasting.paths import Paths, Runs, Stage
 from jaxepi._analyses.forecasting.scenarios import UNCHANGED, read_scenarios, require_steerable
 from jaxepi._analyses.runner import Program
@@ -40,7 +40,7 @@ class Terms:
     observe: Mapping[str, Observed]
     rows: Mapping[str, Rows]
     scenarios: Any
-    held: Collection[str]
+    held: Held
     horizon: int
     window: int | None
     last: int
