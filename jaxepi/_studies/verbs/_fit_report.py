@@ -76,7 +76,8 @@ def _note(estimate: Any) -> str:
 
 
 def verdict(fit: "Fit", posterior: Any = None) -> Verdict:
-    headline, *details = [*fit.verdict, *(posterior.verdict if posterior else [])]
+    lines = [*fit.verdict, *(posterior.verdict if posterior else [])]
+    headline, *details = lines
     if fit.quality == "poor":
         return Verdict(headline, details, "poor")
     sound = fit.quality == "good" and fit.converged and not fit.at_bound and not fit.undetermined
