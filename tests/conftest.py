@@ -12,6 +12,10 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Ray reads this once, as it is imported, which collecting the doctests does. It makes Ray use loopback on any
+# system, and not find its own address by a socket to a public one.
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
 ROOT = Path(__file__).resolve().parents[1]
 
 

@@ -39,7 +39,7 @@ def test_the_standard_sweep_agrees_with_scipy(exact):
         assert twin.error(found, [truth["I"].max(), truth["H"].max(), truth["D"][-1]]) < 1e-9
 
 
-@pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-5, 1e-6, 1e-8])
+@pytest.mark.parametrize("rtol", [1e-2, 1e-4, 1e-5, 1e-6, 3e-8, 1e-8])
 def test_every_run_holds_rtol(exact, rtol):
     table = standard(rtol)
     assert table["ok"].all()

@@ -47,8 +47,6 @@ def cluster(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("HOME", str(home))
         patch.setenv("RAY_USAGE_STATS_ENABLED", "0")
-        # On any system, this makes Ray use loopback, and not find its address by a socket to a public one.
-        patch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
         # Workers must take their precision from the caller.
         patch.setenv("JAX_ENABLE_X64", "0")
         patch.delenv("RAY_ADDRESS", raising=False)

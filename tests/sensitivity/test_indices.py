@@ -185,7 +185,7 @@ class TestEveryMethod:
     def test_jobs_can_be_sent_to_a_cluster(self, method, monkeypatch):
         from jaxepi._analyses.sensitivity import sampling
 
-        cloudpickle = pytest.importorskip("cloudpickle")
+        cloudpickle = pytest.importorskip("ray.cloudpickle")
 
         here, run_blocks, clusters = method(ishigami, ranges=ANGLES), sampling.run_blocks, []
 

@@ -258,4 +258,8 @@ def _error(gaps: np.ndarray, before: np.ndarray | None, smooth: bool) -> np.ndar
     fourth_order = (before >= _FOURTH_ORDER[0] * gaps) & (before <= _FOURTH_ORDER[1] * gaps)
     # A gap that shrank faster than the order allows may be luck.
     expected = before / _FOURTH_ORDER[1]
-    return np.where(fourth_order, gaps / _GAIN, np.minimum(np.maximum(gaps, expected), gaps / _NEGLIGIBLE))
+    return np.where(
+        fourth_order,
+        np.maximum(gaps, before / 16) / _GAIN,
+        np.minimum(np.maximum(gaps, expected), gaps / _NEGLIGIBLE),
+    )
