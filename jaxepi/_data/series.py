@@ -12,7 +12,7 @@ from jaxepi._data.table import Table
 from jaxepi._data.times import Times
 from jaxepi._data.words import says
 from jaxepi._errors import InputError
-from jaxepi._model.calendar import PERIOD
+from jaxepi._model import PERIOD
 
 
 def gather(

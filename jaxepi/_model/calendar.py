@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxepi._errors import InputError
+from jaxepi._model import PERIOD
 from jaxepi._model.numbers import brief
 
 DateLike = str | datetime.date | np.datetime64
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
 # A series that begins this late holds dates written as numbers, such as 202101 or 20210103.
 _NO_DAY_NUMBER = 100_000
-# The key in a Series' `attrs` that says that each date is the last of a "week" or a "month".
-PERIOD = "period"
 
 
 def is_date(value: object) -> bool:
