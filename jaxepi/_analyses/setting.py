@@ -52,7 +52,7 @@ class Setting:
         solver: Any = None,
         dtype: Any = None,
     ) -> "Setting":
-        """Check a call's arguments. `times` comes from `saved_times`."""
+        """Check a call's arguments. `times` comes from `read_times`."""
         varied = tuple(varied)
         for name in varied:
             if not isinstance(name, str):

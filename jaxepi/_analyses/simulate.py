@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._analyses.span import read_times
 from jaxepi._batching.compiling import Compiled, inside_jit
 from jaxepi._engines import status
-from jaxepi._engines.grid import Grid, make_grid, saved_times, steps_within
+from jaxepi._engines.grid import Grid, make_grid, steps_within
 from jaxepi._engines.ode.ladder import Accuracy, Attempt, Attempter, Ladder, gap
 from jaxepi._engines.ode.solve import Method, Plan, solve
 from jaxepi._engines.records import everything
@@ -30,9 +31,10 @@ def simulate(
     *,
     initial: Mapping[str, Any] | None = None,
     population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
     days: int | None = None,
     times: Any = None,
-    start: DateLike | None = None,
     rtol: float = 1e-6,
     step: float | None = None,
     solver: Any = None,
@@ -47,9 +49,10 @@ def simulate(
         parameters: Numbers, schedules or dated pandas Series. Those left out take their defaults.
         initial: People in each compartment at time 0. Those left out are empty.
         population: Fills the first compartment with everyone whom `initial` does not place.
-        days: Save at the end of each of this many days, and at time 0.
-        times: Save at these times instead.
         start: The date that closes at time 0. Dated inputs need it, and tables then show dates.
+        end: The last date. The run is saved at time 0 and at the close of each day.
+        days: The number of days, in place of `end`.
+        times: Save at these times instead, given in days or as dates.
         rtol: The relative error allowed in the results.
         step: Take fixed steps of at most this many days. Much faster in a traced call, but unchecked there;
             a direct call warns if the step misses `rtol`.
@@ -65,7 +68,7 @@ def simulate(
         >>> run["I"].shape, run.flows["infection"].shape
         ((366,), (365,))
     """
-    times = saved_times(days, times)
+    times = read_times(start, end, days, times)
     date = None if start is None else as_date(start, "start")
     horizon = 0.0 if isinstance(times, jax.core.Tracer) else float(times[-1])
     inputs = resolve_inputs(model, parameters, initial, population, date, horizon)

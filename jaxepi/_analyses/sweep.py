@@ -13,10 +13,10 @@ from jaxepi._analyses.collecting import block_size, run_blocks
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.runner import Runner
 from jaxepi._analyses.setting import Setting
+from jaxepi._analyses.span import read_times
 from jaxepi._analyses.table import Table
 from jaxepi._batching.blocks import split
 from jaxepi._engines import status
-from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, JaxepiWarning, SolverError, import_extra
 from jaxepi._model.calendar import DateLike
@@ -40,15 +40,16 @@ def sweep(
     outputs: Mapping[str, Output],
     initial: Mapping[str, Any] | None = None,
     population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
     days: int | None = None,
     times: Any = None,
-    start: DateLike | None = None,
     rtol: float = 1e-6,
     step: float | None = None,
     solver: Any = None,
     dtype: Any = None,
-    progress: bool | None = None,
     store: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
     """Run a model for many inputs, on every core or device. Each run's error is checked against `rtol`.
@@ -61,9 +62,9 @@ def sweep(
         outputs: What to keep, by name: `peak`, `peak_day`, `final`, `total`, `trajectory`, or a JAX function
             of the `Run`.
         dtype: `"float32"` for single precision, which needs an `rtol` of 1e-4 or more.
-        progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
         store: A folder to write to as a Zarr store, in place of memory. If the sweep is stopped, the same
             call goes on where it was. Needs the `zarr` extra.
+        progress: Whether to show a progress bar; by default, for long jobs in a terminal or notebook.
         cluster: The address of a Ray cluster to run on, or `"auto"`. Needs the `ray` extra.
 
     Returns:
@@ -89,7 +90,7 @@ def sweep(
         design._names,
         initial=initial,
         population=population,
-        times=saved_times(days, times),
+        times=read_times(start, end, days, times),
         start=start,
         rtol=rtol,
         step=step,

@@ -17,14 +17,14 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief
 
 Output = Record | Callable[[Run], Array]
-Axes = str | Sequence[str]
+Axes = str | Sequence[str] | None
 
 
 def _record(kind: str, name: str, by: Axes) -> Record:
-    return Record(kind, name, (by,) if isinstance(by, str) else tuple(by))
+    return Record(kind, name, (by,) if isinstance(by, str) else tuple(by or ()))
 
 
-def peak(name: str, *, by: Axes = ()) -> Record:
+def peak(name: str, *, by: Axes = None) -> Record:
     """The largest saved value of a compartment, or the largest count of a flow.
 
     Args:
@@ -34,22 +34,22 @@ def peak(name: str, *, by: Axes = ()) -> Record:
     return _record("peak", name, by)
 
 
-def peak_day(name: str, *, by: Axes = ()) -> Record:
+def peak_day(name: str, *, by: Axes = None) -> Record:
     """The first saved time at which `peak` is reached, in days."""
     return _record("peak_day", name, by)
 
 
-def final(name: str, *, by: Axes = ()) -> Record:
+def final(name: str, *, by: Axes = None) -> Record:
     """The last value of a compartment, or the last count of a flow."""
     return _record("final", name, by)
 
 
-def total(flow: str, *, by: Axes = ()) -> Record:
+def total(flow: str, *, by: Axes = None) -> Record:
     """The people who took a flow from time 0 to the end."""
     return _record("total", flow, by)
 
 
-def trajectory(name: str, *, by: Axes = ()) -> Record:
+def trajectory(name: str, *, by: Axes = None) -> Record:
     """A compartment at every saved time, or every count of a flow."""
     return _record("trajectory", name, by)
 

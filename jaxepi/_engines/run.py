@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
-    """A simulated epidemic, as a pytree. `run["I"]` is a compartment at the saved times.
+    """What `simulate` returns, as a pytree. `run["I"]` is a compartment at the saved times.
 
     Arrays have time first, then any strata. Under `vmap` the batch comes before both.
 
@@ -92,10 +92,14 @@ class Run:
         return table.to_dataframe(dim_order=table[self.model.compartments[0]].dims)
 
     def plot(self, *names: str) -> "Figure":
-        """Draw the named compartments and flows over time; by default, every compartment."""
-        from jaxepi import plot
+        """Draw the named compartments and flows over time; by default, every compartment.
 
-        return plot.run(self, *names)
+        Flows get a panel of their own. Strata are summed, unless one name is drawn and the strata are few.
+        A batch is drawn as thin lines.
+        """
+        from jaxepi.plot._run import draw_run
+
+        return draw_run(self, names)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

@@ -17,7 +17,7 @@ from jaxepi._reports import Block, Code, Heading, Table, Text, counted
 from jaxepi._studies import verbs
 from jaxepi._studies.folder import RESULT, digest, staged
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.study import Extensible, Study
+from jaxepi._studies.study import Study
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
@@ -93,24 +93,24 @@ def read_estimates(place: Path, study: Study) -> dict[str, Any]:
     path = place / RESULT if place.is_dir() else place
     try:
         result = json.loads(path.read_bytes())
-        version, model, estimates = (
-            result["format_version"],
-            result["model"]["name"],
-            dict(result["parameters"]),
-        )
-        newer = version > FORMAT_VERSION
+        newer = result["format_version"] > FORMAT_VERSION
+        # A later format may have other fields, so its version is the first thing to be read.
+        model, estimates = (None, {}) if newer else (result["model"]["name"], dict(result["parameters"]))
     except OSError as error:
         raise InputError(f"--fitted {path} cannot be read: {error.strerror}.") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(f"--fitted {path} is not the result of `jaxepi fit`.") from None
     if newer:
-        raise InputError(f"{path} was written by a newer jaxepi. Upgrade to read it.")
+        raise InputError(
+            f"{path} has format_version {result['format_version']}, from a newer jaxepi. "
+            f"This one reads up to {FORMAT_VERSION}, so upgrade it."
+        )
     if model != study.model.name:
         raise InputError(f"{path} holds a fit of {model!r}, but the study's model is {study.model.name!r}.")
     if result.get("quality") == "poor":
         warnings.warn(f"The values from {path} are those of a poor fit.", JaxepiWarning, stacklevel=2)
     # How a series is reported is no input of the model.
-    return {name: value for name, value in estimates.items() if name not in result.get("observation", ())}
+    return {name: value for name, value in estimates.items() if name not in result.get("series_unknowns", ())}
 
 
 def plain(value: Any) -> Any:
@@ -135,12 +135,11 @@ def _versions() -> dict[str, str]:
 
 def _span(study: Study, verb: str) -> str:
     section = study.section(verb) if verb in verbs.names() else None
-    days = section.days if isinstance(section, Extensible) else None
-    if not (days or study.head.days or study.head.end):
+    if not study.has_span(section):
         return f" · from {study.start}" if study.start else ""
     if study.start is None:
-        return f" · {counted(days or study.days, 'day')}"
-    return f" · {study.start} to {study.start + datetime.timedelta(days or study.days)}"
+        return f" · {counted(study.days_for(section), 'day')}"
+    return f" · {study.start} to {study.start + datetime.timedelta(study.days_for(section))}"
 
 
 def _description(study: Study) -> list[Block]:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pydantic
 
+from jaxepi._analyses.span import days_until
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.addresses import locate_all, substitute
 from jaxepi._model.inputs import resolve_inputs
@@ -63,7 +64,14 @@ class Head(Section):
 class Extensible(Section):
     """The table of a verb that may outlast the study's own span, which is often a fit's window."""
 
+    end: Date | None = None
     days: Count | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_span(self) -> Any:
+        if self.end and self.days:
+            raise InputError("Give either end or days, not both.")
+        return self
 
 
 class Study:
@@ -148,14 +156,22 @@ class Study:
                 raise InputError(f"{self.path}: The study has no [{verb}] table. {error}") from None
         return self._sections[verb]
 
-    @property
-    def days(self) -> int:
-        """The length of a run, from `days` or from `end`."""
-        if self.head.end and self.start:
-            return (self.head.end - self.start).days
-        if self.head.days is None:
+    def has_span(self, section: Any) -> bool:
+        return bool(self._spanning(section).given("end", "days"))
+
+    def days_for(self, section: Any = None) -> int:
+        """The length of a verb's runs: by the `end` or `days` of its table, or else by the study's."""
+        span = self._spanning(section)
+        if span.end and not self.start:
+            raise InputError(f"{self.path}: An end needs a start at the top of the study. Or give days.")
+        if span.end:
+            return days_until(span.end, self.start)
+        if span.days is None:
             raise InputError(f"{self.path}: Say how long the run is: give days, or a start and an end.")
-        return self.head.days
+        return span.days
+
+    def _spanning(self, section: Any) -> Head | Extensible:
+        return section if isinstance(section, Extensible) and section.given("end", "days") else self.head
 
     @functools.cached_property
     def parameters(self) -> dict[str, Any]:

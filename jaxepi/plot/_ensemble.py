@@ -20,29 +20,22 @@ _MOST_BARS = 60
 
 
 @styled
-def ensemble(runs: "Ensemble", *names: str) -> Figure:
-    """Draw the median of each name, the bands that hold 50% and 95% of runs at each time, and a few runs.
-
-    Args:
-        runs: A result of `ensemble`. Strata are summed. Scenarios each get a median and a 95% band.
-        *names: The compartments and flows to draw. By default the infected, followed by `final_size`.
-    """
+def draw_ensemble(runs: "Ensemble", names: tuple[str, ...]) -> Figure:
     infected = infected_part(runs.model).compartments
     shown = names or (infected or runs.model.compartments)[:_MOST_PANELS]
     with_sizes = bool(infected and not names)
     figure, axes = panels(len(shown) + with_sizes, columns=2, height=3.4)
     for panel, name in zip(axes, shown, strict=False):
-        draw_bands(panel, runs, name)
+        _bands(panel, runs, name)
     if with_sizes:
-        draw_sizes(axes[-1], runs)
+        _sizes(axes[-1], runs)
     return figure
 
 
 @styled
-def final_size(runs: "Ensemble") -> Figure:
-    """Draw the share of runs by their number of cases, which shows minor and major outbreaks apart."""
+def draw_final_size(runs: "Ensemble") -> Figure:
     figure, (axes,) = panels(height=3.4)
-    draw_sizes(axes, runs)
+    _sizes(axes, runs)
     return figure
 
 
@@ -63,7 +56,7 @@ def _scenarios(runs: "Ensemble") -> list[str]:
     return labels
 
 
-def draw_bands(axes: Axes, runs: "Ensemble", name: str) -> None:
+def _bands(axes: Axes, runs: "Ensemble", name: str) -> None:
     labels, flows = _scenarios(runs), runs.model._is_flow(name)
     where, scale = time_axis(axes, runs.times[flows:], runs.start), np.diff(runs.times) if flows else 1
     bands = runs.quantiles(name).to_numpy().reshape(5, len(labels), -1) / scale
@@ -85,7 +78,7 @@ def draw_bands(axes: Axes, runs: "Ensemble", name: str) -> None:
     legend(axes)
 
 
-def draw_sizes(axes: Axes, runs: "Ensemble") -> None:
+def _sizes(axes: Axes, runs: "Ensemble") -> None:
     labels, sizes = _scenarios(runs), runs.final_size()
     known = sizes[runs.ok] if runs.ok.any() else np.zeros(1)
     # Bars of equally many whole numbers, so that none stands out by holding one more.

@@ -16,14 +16,7 @@ if TYPE_CHECKING:
 
 
 @styled
-def fit(fit: "Fit", *names: str, bands: "pd.DataFrame | None" = None) -> Figure:
-    """Draw data as points and the fitted model as a line, in a panel for each series.
-
-    Args:
-        fit: A result of `fit`.
-        *names: The series to draw; by default, all.
-        bands: A result of `fit.bands()`, to shade.
-    """
+def draw_fit(fit: "Fit", names: tuple[str, ...], bands: "pd.DataFrame | None") -> Figure:
     names = series_named(fit, names)
     figure, axes = panels(len(names), columns=2)
     for panel, name in zip(axes, names, strict=True):
@@ -61,7 +54,7 @@ def draw_series(axes: Axes, fit: "Fit", name: str, bands: "pd.DataFrame | None")
 
 
 @styled
-def starts(fit: "Fit") -> Figure:
+def draw_starts(fit: "Fit") -> Figure:
     """The loss at which each start ended, lowest first. A flat stretch is a minimum that many found."""
     figure, (axes,) = panels()
     losses = fit.losses[np.isfinite(fit.losses)]

@@ -65,13 +65,7 @@ def _fans(axes: Axes, forecast: "Forecast", name: str, fans: dict[str, Any]) -> 
 
 
 @styled
-def forecast(forecast: "Forecast", *targets: str) -> Figure:
-    """Draw a fan chart for each target: the data, then the median and intervals of each scenario.
-
-    Args:
-        forecast: A result of `forecast`.
-        *targets: The series to draw; by default, all.
-    """
+def draw_forecast(forecast: "Forecast", targets: tuple[str, ...]) -> Figure:
     names = _chosen(targets, forecast.observed)
     figure, axes = panels(len(names), columns=2, height=3.4)
     for panel, name in zip(axes, names, strict=True):
@@ -151,24 +145,12 @@ def backtest_views(backtest: "Backtest", names: tuple[str, ...], views: tuple[st
     return figure
 
 
-def backtest(backtest: "Backtest", *targets: str) -> Figure:
-    """Draw, for each target, some origins' forecasts over the data, and every forecaster's score by horizon.
-
-    Args:
-        backtest: A result of `backtest`.
-        *targets: The series to draw; by default, all.
-    """
+def draw_backtest(backtest: "Backtest", targets: tuple[str, ...]) -> Figure:
     return backtest_views(backtest, _chosen(targets, backtest.observed), ("fans", "horizons"))
 
 
 @styled
-def comparison(comparison: "Comparison", *targets: str) -> Figure:
-    """Draw the models together: fitted curves, forecasts with 90% intervals, or scores by horizon.
-
-    Args:
-        comparison: A result of `compare`.
-        *targets: The series to draw; by default, all.
-    """
+def draw_comparison(comparison: "Comparison", targets: tuple[str, ...]) -> Figure:
     from jaxepi._analyses.forecasting.compare import shared_errors
     from jaxepi._analyses.forecasting.results import Backtest, Forecast
     from jaxepi._analyses.forecasting.tables import labelled

@@ -20,14 +20,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 
 
 @styled
-def policy(policy: "Policy") -> Figure:
-    """Draw each control and each limited course, for the schedule, the best constant and doing nothing.
-
-    With draws, a line is their median and its band holds them all.
-
-    Args:
-        policy: A result of `optimize`.
-    """
+def draw_policy(policy: "Policy") -> Figure:
     controls, courses = policy._controls, policy._courses
     figure, every = panels(len(controls) + len(courses), height=2.7)
     for axes, values in zip(every, [*controls.values(), *courses.values()], strict=True):

@@ -17,15 +17,7 @@ _MOST_RUNS = 200
 
 
 @styled
-def run(run: "Run", *names: str) -> Figure:
-    """Draw compartments and flows over time; by default, every compartment.
-
-    Strata are summed, unless one name is drawn and the strata are few. A batch is drawn as thin lines.
-
-    Args:
-        run: A result of `simulate`.
-        *names: The compartments and flows to draw. Flows get a panel of their own.
-    """
+def draw_run(run: "Run", names: tuple[str, ...]) -> Figure:
     if not all(isinstance(name, str) for name in names):
         raise InputError("Name what to draw one by one, as in run.plot('I', 'infection').")
     names = names or run.model.compartments

@@ -19,34 +19,34 @@ _MOST_PANELS = 12
 
 
 @styled
-def sensitivity(result: "xr.Dataset", *outputs: str) -> Figure:
+def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
     """Draw a panel for each output: bars with intervals, a tornado for signed measures, or lines over time.
 
     Args:
-        result: From `sobol`, `morris`, `prcc`, `dgsm` or `elasticities`. Select one time, with
-            `result.sel(time=60)`, to get bars for a time course.
+        table: From `sobol`, `morris`, `prcc`, `dgsm` or `elasticities`. Select one time, with
+            `table.sel(time=60)`, to get bars for a time course.
         *outputs: The outputs to draw; by default, all.
     """
     from jaxepi._analyses.sensitivity.results import MEASURES
 
-    if getattr(result, "attrs", {}).get("method") not in MEASURES:
+    if getattr(table, "attrs", {}).get("method") not in MEASURES:
         raise InputError("Draw the result of sobol, morris, prcc, dgsm or elasticities.")
     for dim in ("output", "parameter"):
-        result = result if dim in result.dims else result.expand_dims(dim)
-    known = [str(name) for name in result["output"].values]
+        table = table if dim in table.dims else table.expand_dims(dim)
+    known = [str(name) for name in table["output"].values]
     for name in outputs:
         if name not in known:
             raise unknown_name("output", name, known, "this result")
     outputs = outputs or tuple(known)
     if len(outputs) > _MOST_PANELS:
         raise InputError(f"{len(outputs)} outputs are too many for one figure. Name those to draw.")
-    timed = [name for name in outputs if "time" in result.dims and result["over_time"].sel(output=name)]
-    rows = min(result.sizes["parameter"], _MOST_BARS)
+    timed = [name for name in outputs if "time" in table.dims and table["over_time"].sel(output=name)]
+    rows = min(table.sizes["parameter"], _MOST_BARS)
     height = max(3.6 if timed else 2.4, 1.4 + 0.27 * rows if len(timed) < len(outputs) else 0)
     figure, every = panels(len(outputs), columns=2, height=height)
-    measure = MEASURES[result.attrs["method"]]
+    measure = MEASURES[table.attrs["method"]]
     for axes, name in zip(every, outputs, strict=True):
-        one = result.sel(output=name)
+        one = table.sel(output=name)
         axes.set_title(shortened(name))
         if one["constant"].all():
             axes.text(0.5, 0.5, "does not change with these inputs", ha="center", color=MUTED)

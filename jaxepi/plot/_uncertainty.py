@@ -17,13 +17,7 @@ _LOW_PANEL = 2.3
 
 
 @styled
-def residuals(fit: "Fit", *names: str) -> Figure:
-    """Draw how far the data lie from the model. If the noise is as stated, 19 in 20 fall between the lines.
-
-    Args:
-        fit: A result of `fit`.
-        *names: The series to draw; by default, all.
-    """
+def draw_residuals(fit: "Fit", names: tuple[str, ...]) -> Figure:
     names = series_named(fit, names)
     figure, axes = panels(len(names), columns=2, height=_LOW_PANEL)
     for panel, name in zip(axes, names, strict=True):

@@ -32,7 +32,7 @@ def tracked():
         "horizon": 7,
         "initial": {"I": 100},
         "population": 1e6,
-        "draws": 320,
+        "n": 320,
     }
 
 

@@ -24,7 +24,7 @@ def route(request, tracked, plain, inputs):
     if request.param == "tracked":
         arguments = tracked | {"damping": 14}, "least_squares"
     else:
-        arguments = plain | {"horizon": 7, "draws": 320, "starts": 4}, "negative_binomial"
+        arguments = plain | {"horizon": 7, "n": 320, "starts": 4}, "negative_binomial"
     return arguments, run(*arguments, **inputs)
 
 

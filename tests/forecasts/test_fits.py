@@ -20,7 +20,7 @@ def fit(outbreak, plain):
 
 
 def test_a_well_known_model_leaves_only_poisson_noise(fit, outbreak):
-    result = je.forecast(fit, horizon=7, draws=4000)
+    result = je.forecast(fit, horizon=7, n=4000)
     mean = outbreak[0]["2021-04-16"]
     first = result.quantiles.iloc[0]
     assert first[0.5] == pytest.approx(mean, rel=0.01)
@@ -29,7 +29,7 @@ def test_a_well_known_model_leaves_only_poisson_noise(fit, outbreak):
 
 
 def test_volatility_adds_the_spread_of_a_random_walk(fit):
-    draws = je.forecast(fit, horizon=7, draws=2000, volatility={"beta": 0.1}).draws["unchanged"]["cases"]
+    draws = je.forecast(fit, horizon=7, n=2000, volatility={"beta": 0.1}).draws["unchanged"]["cases"]
     # On the first day, cases follow the first shock, and grow by half a day of it.
     assert np.log(draws[:, 0]).std() == pytest.approx(0.1 * 1.1, rel=0.08)
     assert np.log(draws[:, 6]).std() > 0.1 * 7**0.5

@@ -17,12 +17,12 @@ data = { source = "cases.csv" }
 horizon = 7
 window = 28
 drift = "beta"
-draws = 320
+n = 320
 observe.cases = { column = "cases", flow = "infection", covers = "day" }
 scenarios.masks.beta = { multiply = 0.7 }
 
 [backtest]
-origins = { first = 2021-04-05, last = 2021-04-25, every = 7 }
+origins = { from = 2021-04-05, to = 2021-04-25, every = 7 }
 """
 
 

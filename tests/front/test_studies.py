@@ -75,7 +75,7 @@ def test_parameters_that_change(study, line, beta):
 def test_spellings_of_one_study(tmp_path, text):
     (tmp_path / "s.toml").write_text(text)
     study = Study(tmp_path / "s.toml")
-    assert (study.setting["initial"], study.days, str(study.start)) == ({"I": 10}, 42, "2021-01-01")
+    assert (study.setting["initial"], study.days_for(), str(study.start)) == ({"I": 10}, 42, "2021-01-01")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])

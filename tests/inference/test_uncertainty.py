@@ -36,7 +36,7 @@ def test_a_profile_ends_where_an_independent_refit_reaches_the_threshold(found):
 
 
 def test_the_three_methods_agree_where_the_data_are_rich(found):
-    profile, *others = (found.intervals(method, names=list(TRUTH), n=400) for method in METHODS)
+    profile, *others = (found.intervals(method=method, names=list(TRUTH), n=400) for method in METHODS)
     for other in others:
         assert (other.verdict == "determined").all()
         assert (
@@ -92,7 +92,7 @@ def test_a_bound_is_not_passed_off_as_an_answer():
     pressed = fit(observed(NOISY, **NOISE), unknowns=UNKNOWNS | {"beta": (0.1, 0.45)})
     assert pressed.at_bound == ["beta"] and any("upper bound, 0.45" in line for line in pressed.verdict)
     for method in METHODS:
-        assert pressed.intervals(method, n=100).loc["beta"].verdict == "only a lower limit"
+        assert pressed.intervals(method=method, n=100).loc["beta"].verdict == "only a lower limit"
     assert pressed.draws(200)["beta"].max() <= 0.45
 
 
@@ -112,7 +112,7 @@ def test_the_factors_of_a_product_are_not_determined_but_the_product_is(data):
     assert np.prod(list(product.parameters.values())) == pytest.approx(0.5, rel=0.02)
     assert "The data do fix contacts × chance" in " ".join(product.verdict)
     for method in METHODS:
-        assert (product.intervals(method, n=50).verdict == "not determined").all()
+        assert (product.intervals(method=method, n=50).verdict == "not determined").all()
     # Draws follow the curved valley, which Laplace's straight one leaves.
     draws = product.draws(50)
     assert np.ptp(draws["contacts"]) > 1
@@ -133,7 +133,8 @@ PRODUCT = je.Model(
 @pytest.mark.parametrize(
     ("call", "words"),
     [
-        (lambda fit: fit.intervals("profil"), "Did you mean 'profile'"),
+        (lambda fit: fit.intervals(method="profil"), "Did you mean 'profile'"),
+        (lambda fit: fit.intervals("laplace"), "Pass it as method="),
         (lambda fit: fit.intervals(level=95), "between 0 and 1"),
         (lambda fit: fit.profile(["bta"]), "Did you mean 'beta'"),
         (lambda fit: fit.draws(0), "at least 1"),

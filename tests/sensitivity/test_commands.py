@@ -35,9 +35,9 @@ n = 512
 CAPPED = f"""{SIR}
 [optimize]
 control = {{ beta = [0, 0.3] }}
-constraints = {{ I = 100_000 }}
+limits = {{ I = 100_000 }}
 """
-FITTED = """draws = 4
+FITTED = """n = 4
 [data]
 source = "ill.csv"
 [fit]
@@ -70,7 +70,7 @@ def test_optimize(study):
     ended = study("optimize", CAPPED)
     assert ended.result["feasible"] and "best constant" in ended.page and "doing nothing" in ended.out
     assert (0.3 - ended.table("schedule")["beta"]).sum() * 7 == pytest.approx(ended.result["cost"])
-    robust = study("optimize", CAPPED + "draws = 4\nuncertain = { gamma = [0.08, 0.1] }")
+    robust = study("optimize", CAPPED + "n = 4\nquasirandom = { gamma = [0.08, 0.1] }")
     assert "in all 4 draws" in robust.out and robust.result["cost"] > 6.5
 
 
@@ -101,11 +101,11 @@ def test_no_feasible_schedule(study):
         ("sensitivity", RANKING.replace('"gamma"', '"gama"'), "Did you mean 'gamma'"),
         ("sensitivity", RANKING.replace("a = 25,", ""), "needs a"),
         ("sensitivity", RANKING.replace("a = 25,", "a = -1,"), "not valid arguments"),
-        ("sensitivity", RANKING + "levels = 6", 'goes with method = "morris"'),
+        ("sensitivity", RANKING + "grid_points = 6", 'goes with method = "morris"'),
         ("sensitivity", RANKING + 'map = ["beta", "mu"]', "Unknown input 'mu'"),
-        ("optimize", CAPPED + "draws = 5", "needs a [fit] table"),
+        ("optimize", CAPPED + "n = 5", "needs a [fit] table"),
         ("optimize", CAPPED.replace("100_000", '{ peak = "I" }'), "Give the limit"),
-        ("optimize", CAPPED + "window = [2020-01-01, 2020-02-01]", "start"),
+        ("optimize", CAPPED + "during = [2020-01-01, 2020-02-01]", "start"),
     ],
 )
 def test_bad_studies(study, verb, text, words):

@@ -13,7 +13,7 @@ SIR = {
     "model": je.models.sir,
     "parameters": {"beta": BETA, "gamma": GAMMA},
     "control": {"beta": (0, BETA)},
-    "constraints": {"I": 1e6 * CAP},
+    "limits": {"I": 1e6 * CAP},
     "initial": {"I": 1e6 * FIRST},
     "population": 1e6,
     "days": DAYS,
@@ -92,9 +92,7 @@ class TestCapOnPrevalence:
         assert list(table["feasible"]) == [True, True, False]
 
     def test_the_lowest_peak_for_that_effort_is_the_cap(self):
-        policy = je.optimize(
-            **SIR | {"constraints": None}, cost=je.peak("I"), budget=least_effort(CAP), every=2
-        )
+        policy = je.optimize(**SIR | {"limits": None}, cost=je.peak("I"), budget=least_effort(CAP), every=2)
         assert policy.converged and policy.cost == pytest.approx(1e6 * CAP, 5e-3)
 
     def test_a_control_that_is_too_weak(self):
@@ -111,17 +109,15 @@ class TestCapOnPrevalence:
             assert not je.optimize(**SIR, budget=0.95 * least_effort(CAP)).feasible
 
     def test_nothing_need_be_done(self):
-        policy = je.optimize(**SIR | {"constraints": {"I": 4e5}})
+        policy = je.optimize(**SIR | {"limits": {"I": 4e5}})
         assert policy.cost == 0 and "doing nothing" in policy.verdict[0]
 
     def test_a_wave_that_is_only_put_off(self):
-        assert (
-            "still rising" in je.optimize(**SIR | {"constraints": {"I": 2000}}, window=(0, DAYS)).verdict[-1]
-        )
+        assert "still rising" in je.optimize(**SIR | {"limits": {"I": 2000}}, during=(0, DAYS)).verdict[-1]
 
     def test_it_holds_in_every_draw(self, capped):
         gammas = np.linspace(0.085, 0.13, 6)
-        policy = je.optimize(**SIR, draws={"gamma": gammas})
+        policy = je.optimize(**SIR, over={"gamma": gammas})
         peaks = [shares(daily(policy), gamma)[1].max() for gamma in gammas]
         assert policy.converged and max(peaks) == pytest.approx(CAP, 1e-3)
         assert shares(daily(capped), gammas[0])[1].max() > 1.1 * CAP
@@ -130,12 +126,12 @@ class TestCapOnPrevalence:
 class TestDecay:
     def test_a_late_control_cannot_act_at_once(self):
         with pytest.warns(je.JaxepiWarning, match="No feasible"):
-            policy = je.optimize(**LEAVING, constraints={"left": (je.final("A"), 0.01)})
+            policy = je.optimize(**LEAVING, limits={"left": (je.final("A"), 0.01)})
         assert policy.comparison["left"]["optimal"] == pytest.approx(1000 * np.exp(-10), 1e-3)
 
     def test_a_price_on_effort_with_draws(self):
         draws = {"j": np.array([0.0, 0.05, 0.2])}
-        policy = je.optimize(**LEAVING, cost=je.final("A"), price=50, draws=draws)
+        policy = je.optimize(**LEAVING, cost=je.final("A"), price=50, over=draws)
         effort = np.log(1000 * np.exp(-12 * draws["j"]).mean() / 50)
         assert policy.cost == pytest.approx(50 + 50 * effort, 1e-5)
         assert policy.comparison["effort"]["optimal"] == pytest.approx(effort, 1e-3)
@@ -144,7 +140,7 @@ class TestDecay:
         policy = je.optimize(
             **LEAVING,
             cost=lambda run: (run.parameters["k"].values ** 2).sum(),
-            constraints={"gone": (je.final("B"), 900, None)},
+            limits={"gone": (je.final("B"), 900, None)},
         )
         np.testing.assert_allclose(policy.schedule["k"], [np.log(10) / 10] * 5 + [0], atol=1e-3)
 
@@ -153,9 +149,9 @@ class TestDecay:
         policy = je.optimize(
             **LEAVING | {"control": {"k": (0, 0.15), "j": (0, 0.05)}},
             parameters={"k": past},
-            constraints={"left": (je.final("A"), 1000 * np.exp(-2.4))},
+            limits={"left": (je.final("A"), 1000 * np.exp(-2.4))},
             start="2020-01-01",
-            window=("2020-01-04", "2020-01-11"),
+            during=("2020-01-04", "2020-01-11"),
         )
         # Doing nothing gives an integral of 3 * 0.3 + 0.2 + 8 * 0.1.
         assert policy.cost == pytest.approx(2.4 - 1.9, 1e-4)
@@ -168,16 +164,16 @@ class TestDecay:
         ({"control": {"beta": (0.3, 0)}}, "'beta' is crossed"),
         ({"control": {"beta": (0.3, 0.3)}}, "'beta' is empty"),
         ({"control": ["bta"]}, "Did you mean 'beta'"),
-        ({"constraints": {"i": 5}}, "Did you mean 'I'"),
-        ({"constraints": None}, "no cost and no constraints"),
-        ({"constraints": {"I": np.nan}}, "must be finite"),
-        ({"constraints": {"I": [1, 2]}}, "must be one number, or one for each"),
-        ({"constraints": {"I": (je.peak("I"), 5, 1)}}, "crossed"),
+        ({"limits": {"i": 5}}, "Did you mean 'I'"),
+        ({"limits": None}, "no cost and no limits"),
+        ({"limits": {"I": np.nan}}, "must be finite"),
+        ({"limits": {"I": [1, 2]}}, "must be one number, or one for each"),
+        ({"limits": {"I": (je.peak("I"), 5, 1)}}, "crossed"),
         ({"cost": je.trajectory("I")}, "cost must be one number"),
-        ({"draws": {"beta": [0.2, 0.3]}}, "both drawn and controlled"),
-        ({"draws": {"gamma": [0.2, np.nan]}}, "include NaN"),
+        ({"over": {"beta": [0.2, 0.3]}}, "both drawn and controlled"),
+        ({"over": {"gamma": [0.2, np.nan]}}, "include NaN"),
         ({"parameters": {"beta": je.Piecewise([9], [0.3, 0.2])}}, "would discard"),
-        ({"window": (50, 20)}, "window runs from day 50 to 20"),
+        ({"during": (50, 20)}, "during runs from day 50 to 20"),
         ({"budget": -1}, "budget must be"),
         ({"every": 0}, "every must be"),
     ],

@@ -139,7 +139,7 @@ def test_derivatives_over_time_match_differences():
         ).y[1]
 
     inputs, point = ["beta", "gamma", "initial.I"], np.array([0.3, 0.1, 10])
-    local = je.elasticities(je.models.sir, {"beta": 0.3, "gamma": 0.1}, inputs=inputs, outputs=OUTPUTS, **SIR)
+    local = je.elasticities(je.models.sir, {"beta": 0.3, "gamma": 0.1}, names=inputs, outputs=OUTPUTS, **SIR)
     for name, value, nudge in zip(inputs, point, 1e-5 * np.diag(point), strict=True):
         expected = np.log(infected(*point + nudge) / infected(*point - nudge)) / 2e-5
         found = local.sel(output="I", parameter=name)
@@ -152,9 +152,7 @@ def test_derivatives_over_time_match_differences():
 def test_derivatives_by_a_date_and_by_each_value_of_a_schedule():
     decay = je.Model("decay", ["A", "B"], {"k": 0.1}, {"out": je.Flow("A", "B", "k")})
     rate, inputs = {"k": je.Piecewise([5], [0.1, 0.3])}, ["k.times", "k.values"]
-    local = je.elasticities(
-        decay, rate, inputs=inputs, outputs={"A": je.final("A")}, population=1000, days=10
-    )
+    local = je.elasticities(decay, rate, names=inputs, outputs={"A": je.final("A")}, population=1000, days=10)
     assert list(local["parameter"].values) == ["k.times[0]", "k.values[0]", "k.values[1]"]
     np.testing.assert_allclose(local["derivative"][0], 1000 * np.exp(-2) * np.array([0.2, -5, -5]), 1e-6)
 

@@ -58,7 +58,7 @@ class TestSobol:
         a, b = random.uniform(-np.pi, np.pi, (2, 3, 400, n))
         at_a, at_b, mixed = (np.asarray(ishigami(*x)) for x in (a, b, (b[0], a[1], a[2])))
         repeats = ((at_a - mixed) ** 2).mean(axis=1) / 2 / np.hstack([at_a, at_b]).var(axis=1)
-        result = je.sobol(ishigami, ranges=ANGLES, n=n, confidence=0.9)
+        result = je.sobol(ishigami, ranges=ANGLES, n=n, level=0.9)
         width = (result["ST_high"] - result["ST_low"])[0, 0]
         assert width == pytest.approx(2 * 1.645 * repeats.std(), rel=0.2)
 
@@ -173,7 +173,7 @@ class TestEveryMethod:
             ({"ranges": {"a": (0, 1), "c": (0, 1)}}, "function of a, c"),
             ({"n": 2}, "n = 2 is too few samples"),
             ({"n": 100.5}, "n must be a whole number"),
-            ({"confidence": 95}, "confidence must be"),
+            ({"level": 95}, "level must be"),
             ({"days": 10}, "days= applies to a Model"),
             ({"populaton": 10}, "Did you mean 'population'"),
         ],

@@ -48,15 +48,13 @@ def as_window(window: Any, days: int, start: datetime.date | None) -> range:
     if window is None:
         return range(days)
     if not isinstance(window, list | tuple) or len(window) != 2:
-        raise InputError(f"window must be (from, until), in days or as dates, but it is {brief(window)}.")
+        raise InputError(f"during must be (from, until), in days or as dates, but it is {brief(window)}.")
     first, last = (
-        int(day_of(end, start, "The window")) - opens
-        if is_date(end)
-        else as_count(end, "Each end of window", 0)
+        int(day_of(end, start, "during")) - opens if is_date(end) else as_count(end, "Each end of during", 0)
         for end, opens in zip(window, (1, 0), strict=True)
     )
     if not 0 <= first < last <= days:
-        raise InputError(f"window runs from day {first} to {last}. It must rise, within days 0 to {days}.")
+        raise InputError(f"during runs from day {first} to {last}. It must rise, within days 0 to {days}.")
     return range(first, last)
 
 
@@ -82,7 +80,7 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
         ):
             raise InputError(
                 f"{name!r} is given as a schedule that the control would discard. Give a number, or a "
-                "Piecewise or Series that does not change within window=."
+                "Piecewise or Series that does not change while the policy acts."
             )
         # The value before the window stays apart, so that a control which acts late cannot act at once.
         early, late = times[times < window.start], times[after:][times[after:] > window.stop]

@@ -30,7 +30,7 @@ def every_time(output: Any) -> Any:
 def parse_constraints(constraints: Any) -> list[Constraint]:
     if constraints is not None and not isinstance(constraints, Mapping):
         raise InputError(
-            f"constraints must map names to limits, as in {{'C': 500}}, not {brief(constraints)}."
+            f"limits must map names to their limits, as in {{'C': 500}}, not {brief(constraints)}."
         )
     parsed = []
     for name, spec in (constraints or {}).items():
@@ -39,7 +39,9 @@ def parse_constraints(constraints: Any) -> list[Constraint]:
         )
         output, *ends = spec if names_output else (peak(name), spec)
         if isinstance(spec, Record) or len(ends) not in (1, 2) or all(end is None for end in ends):
-            raise InputError(f"Give constraint {name!r} as a limit, (output, most) or (output, least, most).")
+            raise InputError(
+                f"Give the limit of {name!r} as a number, (output, most) or (output, least, most)."
+            )
         low, high = (
             None if end is None else as_floats(end, f"The limit of {name!r}") for end in [None, *ends][-2:]
         )

@@ -14,8 +14,8 @@ from jaxepi._analyses.control.problem import Problem
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.ranges import Ranges
 from jaxepi._analyses.setting import Setting
+from jaxepi._analyses.span import read_times
 from jaxepi._batching.progress import Progress
-from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._model.calendar import DateLike
@@ -32,68 +32,79 @@ def optimize(
     parameters: Mapping[str, Any] | None = None,
     *,
     control: Ranges,
-    constraints: Mapping[str, Any] | None = None,
+    limits: Mapping[str, Any] | None = None,
     cost: Output | None = None,
     price: float | None = None,
     budget: float | None = None,
     every: int = 7,
-    window: Any = None,
-    draws: Mapping[str, Any] | Design | None = None,
+    during: Any = None,
+    over: Mapping[str, Any] | Design | None = None,
     initial: Mapping[str, Any] | None = None,
     population: Any = None,
-    days: int,
     start: DateLike | None = None,
-    rtol: float = 1e-6,
+    end: DateLike | None = None,
+    days: int | None = None,
     starts: int = 3,
     seed: int = 0,
+    rtol: float = 1e-6,
+    solver: Any = None,
     progress: bool | None = None,
 ) -> Policy:
-    """Find the schedule of a bounded control that costs least and keeps to the constraints.
+    """Find the schedule of a bounded control that costs least and keeps to the limits.
 
     Doing nothing leaves the control at its value in `parameters`, or its default. The *effort* of a schedule
     is its distance from that value, summed over the days. The search follows exact gradients to a local
-    optimum from each start, and the best is simulated again with the error check.
+    optimum from each start, and the best is simulated again with the error check. The arguments that it
+    shares with `simulate` mean the same here.
 
     Args:
         control: The parameters to set: names, which take their declared bounds, or `(low, high)` for each.
-        constraints: `{"C": 500}` keeps a compartment or a daily flow at or below 500 on every day. For any
+        limits: `{"C": 500}` keeps a compartment or a daily flow at or below 500 on every day. For any
             output of `sweep`, give `name: (output, most)` or `name: (output, least, most)`.
         cost: An output to minimise, such as `final("D")`, or a function of the run. By default, the effort.
         price: What a unit of effort adds to `cost`.
         budget: The most effort that may be spent.
         every: The days for which each value of the control holds.
-        window: When the policy may act, as `(from, until)` in days or as its first and last date.
-        draws: Uncertain inputs, as `Fit.draws` gives them or as `over=` in `sweep`. One schedule then keeps
-            the constraints in every draw, at the least mean cost.
+        during: When the policy may act, as `(from, until)` in days or as its first and last date.
+        over: Uncertain inputs, as in `sweep` or from `Fit.draws`. One schedule then keeps to the limits
+            in every draw, at the least mean cost.
         starts: How many descents to make: from the best constant, from doing least, and then at random.
         seed: Sets the random starts.
 
     Returns:
         The policy, compared with doing nothing and with the best constant. If no schedule keeps to the
-        constraints, it warns, `feasible` is false, and the schedule is the one that comes closest.
+        limits, it warns, `feasible` is false, and the schedule is the one that comes closest.
     """
     every, starts, seed = as_count(every, "every"), as_count(starts, "starts"), as_count(seed, "seed", 0)
-    parsed = parse_constraints(constraints)
+    parsed = parse_constraints(limits)
     for name in RESERVED.intersection(constraint.name for constraint in parsed):
-        raise InputError(f"The result already has something named {name!r}. Rename that constraint.")
+        raise InputError(f"The result already has something named {name!r}. Rename that limit.")
     if cost is None and not parsed:
-        raise InputError("With no cost and no constraints, the best policy is to do nothing. Give either.")
+        raise InputError("With no cost and no limits, the best policy is to do nothing. Give either.")
     price = float(cost is None) if price is None else _amount(price, "price", may_be_zero=cost is not None)
     budget = None if budget is None else _amount(budget, "budget", may_be_zero=False)
-    design = None if draws is None else as_design(draws)
+    design = None if over is None else as_design(over)
     drawn = () if design is None else design._names
-    times = saved_times(as_count(days, "days"), None)
-    shared: dict[str, Any] = {"initial": initial, "population": population, "times": times, "start": start}
+    if (end is None) == (days is None):
+        raise InputError("Say how long the run is: give either days= or end=.")
+    times = read_times(start, end, days)
+    shared: dict[str, Any] = {
+        "initial": initial,
+        "population": population,
+        "times": times,
+        "start": start,
+        "solver": solver,
+    }
     with warnings.catch_warnings():
         # A series for the control may well end where the policy takes over. The rest is heard again below.
         warnings.simplefilter("ignore", JaxepiWarning)
         plain = Setting.of(model, parameters, drawn, rtol=rtol, **shared)
-    acting = as_window(window, len(times) - 1, plain.start)
+    acting = as_window(during, len(times) - 1, plain.start)
     controls = parse_controls(model, plain.inputs, control, acting)
     for address in plain.addresses:
         if address.part != "initial" and address.key in (each.name for each in controls):
             raise InputError(
-                f"{address.name!r} is both drawn and controlled. Leave it out of draws, or control a "
+                f"{address.name!r} is both drawn and controlled. Leave it out of over=, or control a "
                 "separate parameter that scales it."
             )
     given = dict({} if parameters is None else parameters)

@@ -25,17 +25,17 @@ _TOLERANCE = 3e-4
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Policy:
-    """The best schedule that `optimize` found.
+    """What `optimize` returns: the best schedule that it found.
 
     Attributes:
         verdict: What was found, in sentences.
-        feasible: Whether it keeps to every constraint. If not, it is the schedule that comes closest.
+        feasible: Whether it keeps to every limit. If not, it is the schedule that comes closest.
         converged: Whether its descent ended at a local optimum.
-        cost: Its cost; with draws, the mean.
+        cost: Its cost; with `over`, the mean.
         parameters: Those given, with a `Piecewise` for each control, as `simulate` and `sweep` take them.
         schedule: The value of each control in each period, by the day or date on which the period opens.
         comparison: For the policies `optimal`, `constant` and `nothing`: the cost, the effort, the value of
-            each constraint where it is tightest, and whether all hold.
+            each limited output where it is tightest, and whether all hold.
     """
 
     verdict: tuple[str, ...]
@@ -50,10 +50,13 @@ class Policy:
     _courses: "xr.Dataset" = field(kw_only=True)
 
     def plot(self) -> "Figure":
-        """Draw the schedule and what it limits, beside doing nothing and the best constant."""
-        from jaxepi import plot
+        """Draw the schedule and what it limits, beside doing nothing and the best constant.
 
-        return plot.policy(self)
+        With draws, a line is their median and its band holds them all.
+        """
+        from jaxepi.plot._policy import draw_policy
+
+        return draw_policy(self)
 
     def __repr__(self) -> str:
         return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=readable)])
@@ -95,7 +98,7 @@ def describe(
     if broken:
         verdict = [
             f"No feasible schedule was found: the closest has {listed(broken)}.",
-            "Widen the control's bounds, let it act earlier, or relax the constraints or the budget.",
+            "Widen the control's bounds, let it act earlier, or relax the limits or the budget.",
         ]
     else:
         verdict = _findings(problem, comparison, schedules) + _cautions(problem, courses, converged)
@@ -117,7 +120,7 @@ def _findings(problem: Problem, comparison: "pd.DataFrame", schedules: Mapping[s
     optimal, constant, nothing = (row for _, row in comparison.iterrows())
     if optimal["effort"] == 0:
         return ["No schedule was found that is better than doing nothing."]
-    keeps = " and keeps to every constraint" if problem.constraints else ""
+    keeps = " and keeps to every limit" if problem.constraints else ""
     scope = f" in all {problem.count:,} draws" if problem.count > 1 and keeps else ""
     mean = " on average" if problem.count > 1 and len(problem.cost_columns) else ""
     sentences = [f"The best schedule found costs {readable(optimal['cost'])}{mean}{keeps}{scope}."]
@@ -129,11 +132,11 @@ def _findings(problem: Problem, comparison: "pd.DataFrame", schedules: Mapping[s
             f"The best constant policy, {', '.join(levels)}, costs {readable(constant['cost'])}{saving}."
         )
     else:
-        sentences.append("No constant policy was found that keeps to the constraints.")
+        sentences.append("No constant policy was found that keeps to the limits.")
     if nothing["feasible"]:
         return [*sentences, f"Doing nothing costs {readable(nothing['cost'])}."]
     reached = (f"{each.name} reaches {readable(nothing[each.name])}" for each in problem.constraints)
-    return [*sentences, f"Doing nothing breaks the constraints: {', '.join(reached)}."]
+    return [*sentences, f"Doing nothing breaks the limits: {', '.join(reached)}."]
 
 
 def _cautions(problem: Problem, courses: "xr.Dataset", converged: bool) -> list[str]:

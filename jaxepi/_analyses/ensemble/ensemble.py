@@ -15,11 +15,11 @@ from jaxepi._analyses.ensemble.engines import agents_job, choose_engine, lockste
 from jaxepi._analyses.ensemble.jobs import Job, LockstepJob
 from jaxepi._analyses.ensemble.result import Ensemble
 from jaxepi._analyses.setting import Setting
+from jaxepi._analyses.span import read_times
 from jaxepi._batching.blocks import local_devices, split
 from jaxepi._batching.kernel import take
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output, resolve_outputs
 from jaxepi._engines.records import everything
 from jaxepi._engines.stochastic.random import as_seed
@@ -37,20 +37,21 @@ def ensemble(
     model: Model | Agents,
     parameters: Mapping[str, Any] | None = None,
     *,
-    runs: int = 1000,
-    seed: int = 0,
-    engine: str | None = None,
-    initial: Mapping[str, Any] | None = None,
-    population: Any = None,
-    days: int | None = None,
-    times: Any = None,
-    start: DateLike | None = None,
-    step: float | None = None,
-    graph: Any = None,
-    per_edge: bool = False,
     over: Mapping[str, Any] | Design | None = None,
     outputs: Mapping[str, Output] | None = None,
+    engine: str | None = None,
+    graph: Any = None,
+    per_edge: bool = False,
     max_events: float = 1e11,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
+    runs: int = 1000,
+    seed: int = 0,
+    step: float | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Any:
@@ -103,7 +104,7 @@ def ensemble(
             () if design is None else design._names,
             initial=initial,
             population=population,
-            times=saved_times(days, times),
+            times=read_times(start, end, days, times),
             start=start,
             step=step,
         )

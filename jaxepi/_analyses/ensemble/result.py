@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble(Run):
-    """Many random runs, read as a `Run` is: `ensemble["I"]`, `ensemble.flows["infection"]`, `ensemble.ok`.
+    """What `ensemble` returns, read as a `Run` is: `runs["I"]`, `runs.flows["infection"]`, `runs.ok`.
 
     NumPy arrays have the axes of any design first, then the run, then time, then any strata. A failed run
     holds NaN, and the summaries leave it out.
@@ -47,13 +47,13 @@ class Ensemble(Run):
         return sum(self._series[member].sum(strata) for member in members)  # type: ignore[return-value]
 
     def quantiles(
-        self, name: str, levels: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)
+        self, name: str, probabilities: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)
     ) -> "xr.DataArray":
         """Bands for a compartment or flow, summed over strata: its quantiles over the runs, at each time."""
         import xarray as xr
 
-        shares = np.atleast_1d(as_floats(levels, "levels"))
-        require_within(shares, (0, 1), "Each of the levels")
+        shares = np.atleast_1d(as_floats(probabilities, "probabilities"))
+        require_within(shares, (0, 1), "Each of the probabilities")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "All-NaN slice")
             bands = (np.quantile if self.ok.all() else np.nanquantile)(self._summed(name), shares, axis=-2)
@@ -94,10 +94,19 @@ class Ensemble(Run):
         return table.assign_coords(self._coords).assign_attrs(engine=self.engine, seed=self.seed)
 
     def plot(self, *names: str) -> "Figure":
-        """Draw bands for the named compartments and flows; by default for the infected, with final sizes."""
-        from jaxepi import plot
+        """Draw bands for the named compartments and flows; by default for the infected, with final sizes.
 
-        return plot.ensemble(self, *names)
+        The bands hold 50% and 95% of the runs, summed over strata. Each scenario gets only the wider one.
+        """
+        from jaxepi.plot._ensemble import draw_ensemble
+
+        return draw_ensemble(self, names)
+
+    def plot_final_size(self) -> "Figure":
+        """Draw the share of runs by their number of cases, which shows minor and major outbreaks apart."""
+        from jaxepi.plot._ensemble import draw_final_size
+
+        return draw_final_size(self)
 
     def __repr__(self) -> str:
         *scenarios, runs = self.status.shape

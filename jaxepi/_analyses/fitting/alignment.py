@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._analyses.fitting.observed import Observed
+from jaxepi._analyses.span import days_until
 from jaxepi._errors import InputError
-from jaxepi._model.calendar import day_of, describe_day, is_series, series_days
+from jaxepi._model.calendar import describe_day, is_series, series_days
 from jaxepi._model.numbers import Array, as_count, as_floats, brief
 
 
@@ -49,9 +50,7 @@ def read_window(
         raise InputError("Give end= or days=, not both.")
     last: float | None = None if days is None else as_count(days, "days")
     if end is not None:
-        last = day_of(end, start, "end")
-        if last < 1:
-            raise InputError(f"end ({end}) must come after start ({start}).")
+        last = days_until(end, start)
     rows = {}
     for name, observed in observe.items():
         if not isinstance(observed, Observed):

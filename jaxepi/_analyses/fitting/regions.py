@@ -2,24 +2,26 @@
 
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxepi._analyses.fitting.batch import Batch, shape_of
 from jaxepi._analyses.fitting.finishing import Minima
+from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.problem import Problem
 from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.fitting.search import Outcome
 from jaxepi._analyses.fitting.verdict import judge
+from jaxepi._analyses.ranges import Ranges
 from jaxepi._errors import InputError, JaxepiWarning, SolverError, unknown_name
+from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, brief
 
 _MERGED = ("parameters", "initial", "unknowns", "observe", "priors", "roughness")
-_KEYS = (*_MERGED, "constraints", "population", "start", "end", "days", "solver")
 
 
 def fit_regions(
@@ -27,23 +29,33 @@ def fit_regions(
     parameters: Mapping[str, Any] | None = None,
     *,
     regions: Mapping[Any, Mapping[str, Any]],
+    unknowns: Ranges | None = None,
+    observe: Mapping[str, Observed] | None = None,
+    constraints: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    roughness: Mapping[str, float] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
     starts: int = 64,
     seed: int = 0,
     rtol: float = 1e-6,
+    solver: Any = None,
     progress: bool | None = None,
     cluster: str | None = None,
-    **common: Any,
 ) -> dict[Any, Fit]:
     """Fit one model to many regions, or many outbreaks, each with values of its own.
 
     Regions with the same unknowns and the same length of window run in one batch, and compile once.
-    The search is that of `fit` without its optax steps.
+    The search is that of `fit` without its optax steps. The arguments that it shares with `fit` mean the
+    same here, and hold for every region.
 
     Args:
         regions: For each name, the arguments of `fit` in which it differs, such as `observe`.
             A mapping adds to the common one.
         starts: How many points each region starts from.
-        **common: The arguments of `fit` that the regions share.
 
     Examples:
         >>> import jaxepi as je
@@ -60,7 +72,20 @@ def fit_regions(
     count, seed = as_count(starts, "starts"), as_count(seed, "seed", 0)
     if not isinstance(regions, Mapping) or not regions:
         raise InputError("regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}.")
-    common["parameters"] = parameters
+    common = {
+        "parameters": parameters,
+        "unknowns": () if unknowns is None else unknowns,
+        "observe": observe,
+        "constraints": constraints,
+        "priors": priors,
+        "roughness": roughness,
+        "initial": initial,
+        "population": population,
+        "start": start,
+        "end": end,
+        "days": days,
+        "solver": solver,
+    }
     problems = {name: _pose(model, name, common, own, rtol) for name, own in regions.items()}
     groups = defaultdict(list)
     for name, problem in problems.items():
@@ -85,10 +110,10 @@ def _pose(model: Model, name: Any, common: Mapping[str, Any], own: Any, rtol: fl
     try:
         if not isinstance(own, Mapping):
             raise InputError(f"Give its arguments as a mapping, not as {brief(own)}.")
-        given: dict[str, Any] = {"unknowns": (), "observe": {}, **common, **own}
+        given: dict[str, Any] = {**common, **own}
         for key in given:
-            if key not in _KEYS:
-                raise unknown_name("argument", key, _KEYS)
+            if key not in common:
+                raise unknown_name("argument", key, common)
             if key in _MERGED and isinstance(common.get(key), Mapping) and isinstance(own.get(key), Mapping):
                 given[key] = {**common[key], **own[key]}
         return pose(model, **given, rtol=rtol)

@@ -49,7 +49,7 @@ class FittedSeries:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The best point that a fit found, and how far to trust it.
+    """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
         verdict: What to make of the fit, in plain sentences.
@@ -130,21 +130,22 @@ class Fit:
 
     def intervals(
         self,
-        method: str = "profile",
-        *,
-        level: float = 0.95,
         names: Sequence[str] | None = None,
+        *,
+        method: str = "profile",
         n: int = 1000,
         seed: int = 0,
+        level: float = 0.95,
     ) -> "pd.DataFrame":
         """Each unknown's `estimate`, its interval from `low` to `high`, and a `verdict`.
 
         An end that the data do not close within the bounds is infinite.
 
         Args:
-            method: `"profile"`, `"laplace"` (at once, but only right near a parabola) or `"bootstrap"`.
             names: The unknowns to show; by default, all.
+            method: `"profile"`, `"laplace"` (at once, but only right near a parabola) or `"bootstrap"`.
             n: The bootstrap's number of refits.
+            level: The probability of each interval.
         """
         estimate, axes = self._estimate, intervals.axes_named(self._estimate, names)
         if method == "profile":
@@ -172,16 +173,16 @@ class Fit:
         return [kept[axis] for axis in axes]
 
     def draws(
-        self, n: int, *, seed: int = 0, method: str | None = None, observation: bool = False
+        self, n: int, *, method: str | None = None, all_unknowns: bool = False, seed: int = 0
     ) -> dict[str, np.ndarray]:
         """`n` sets of values that fit the data, within the bounds. They can be passed as `over=` to `sweep`.
 
         Args:
             method: `"laplace"` or `"bootstrap"`. By default Laplace's, unless its draws fit the data badly.
-            observation: Include the series' own unknowns, such as a dispersion, which no model takes.
+            all_unknowns: Include the series' own unknowns, such as a dispersion, which no model takes.
         """
         values = self._problem.values_at(self._points(n, seed, method))
-        return values if observation else {a.name: values[a.name] for a in self._problem.setting.addresses}
+        return values if all_unknowns else {a.name: values[a.name] for a in self._problem.setting.addresses}
 
     def _points(self, n: int, seed: int, method: str | None) -> np.ndarray:
         key = as_count(n, "n"), as_count(seed, "seed", 0), method
@@ -190,7 +191,7 @@ class Fit:
         return self._kept[key]
 
     def bands(
-        self, *, level: float = 0.95, n: int = 200, seed: int = 0, method: str | None = None
+        self, *, method: str | None = None, n: int = 200, seed: int = 0, level: float = 0.95
     ) -> "pd.DataFrame":
         """`to_pandas`, with bands from `draws`.
 
@@ -200,7 +201,7 @@ class Fit:
         return self.to_pandas().assign(**bands.series_bands(self._estimate, points, level, seed))
 
     def effective_r(
-        self, *, level: float = 0.95, n: int = 200, seed: int = 0, method: str | None = None
+        self, *, method: str | None = None, n: int = 200, seed: int = 0, level: float = 0.95
     ) -> "pd.DataFrame":
         """The effective reproduction number over time: an `estimate`, and a band from `low` to `high`."""
         return bands.reproduction_band(self._estimate, self._points(n, seed, method), level)
@@ -238,11 +239,17 @@ class Fit:
         sizes = as_count(n, "n", 10), as_count(warmup, "warmup", 10), as_count(chains, "chains", 2)
         return sampling.sample(self._estimate, *sizes, target_accept, as_count(seed, "seed", 0), progress)
 
-    def plot(self) -> "Figure":
-        """Draw each series against the fit."""
-        from jaxepi import plot
+    def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
+        """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""
+        from jaxepi.plot._fit import draw_fit
 
-        return plot.fit(self)
+        return draw_fit(self, names, bands)
+
+    def plot_residuals(self, *names: str) -> "Figure":
+        """Draw the data less the model. If the noise is as stated, 19 in 20 fall between the dotted lines."""
+        from jaxepi.plot._uncertainty import draw_residuals
+
+        return draw_residuals(self, names)
 
     def __repr__(self) -> str:
         width = max(map(len, self.parameters))

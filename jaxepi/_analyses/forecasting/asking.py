@@ -49,7 +49,7 @@ def read_terms(
     *,
     horizon: Any,
     window: Any,
-    draws: Any,
+    n: Any,
     seed: Any,
     scenarios: Any = None,
     end: Any = None,
@@ -72,7 +72,7 @@ def read_terms(
         as_count(horizon, "horizon"),
         None if window is None else as_count(window, "window", _LEAST_WINDOW),
         int(times[-1]),
-        as_count(draws, "draws", _LEAST_DRAWS),
+        as_count(n, "n", _LEAST_DRAWS),
         as_count(seed, "seed", 0),
     )
 

@@ -24,7 +24,7 @@ _COUNTING = ("poisson", "negative_binomial")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Worded):
-    """Several fits, forecasts or backtests of the same data.
+    """What `compare` returns, for several fits, forecasts or backtests of the same data.
 
     Attributes:
         verdict: Which does best, and whether the difference means anything, in plain sentences.
@@ -40,9 +40,9 @@ class Comparison(Worded):
 
     def plot(self, *targets: str) -> "Figure":
         """Draw the fitted curves, the forecasts, or the scores by horizon, together."""
-        from jaxepi import plot
+        from jaxepi.plot._forecast import draw_comparison
 
-        return plot.comparison(self, *targets)
+        return draw_comparison(self, targets)
 
     def _shown(self) -> "pd.DataFrame":
         return self.table

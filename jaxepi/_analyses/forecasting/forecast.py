@@ -22,23 +22,23 @@ def forecast(
     model: Model | Fit,
     parameters: Mapping[str, Any] | None = None,
     *,
+    unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
+    constraints: Sequence[str] = (),
+    priors: Mapping[str, Any] | None = None,
+    roughness: Mapping[str, float] | None = None,
     horizon: int = 14,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
-    unknowns: Ranges | None = None,
     drift: Sequence[str | Sequence[str]] | str = (),
     damping: float | None = None,
     window: int | None = None,
     volatility: Mapping[str, float] | None = None,
-    constraints: Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
-    roughness: Mapping[str, float] | None = None,
     initial: Mapping[str, Any] | None = None,
     population: Any = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    draws: int = 1000,
+    n: int = 1000,
     starts: int = 64,
     seed: int = 0,
     rtol: float = 1e-4,
@@ -64,7 +64,7 @@ def forecast(
         volatility: For a plain fit, the standard deviation of each day's change in the logarithm of a
             parameter after the origin. A fitted curve has by default that of its own knots.
         end: The origin: the last date whose data and dated inputs are read. By default, that of the data.
-        draws: How many futures to draw.
+        n: How many futures to draw.
 
     Examples:
         >>> import jaxepi as je
@@ -86,7 +86,7 @@ def forecast(
     asked: dict[str, Any] = {
         "horizon": horizon,
         "window": window,
-        "draws": draws,
+        "n": n,
         "seed": seed,
         "scenarios": scenarios,
     }

@@ -36,12 +36,12 @@ class Worded:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Worded):
-    """What will be reported after an origin, and how surely.
+    """What `forecast` returns: what will be reported after an origin, and how surely.
 
     Attributes:
         verdict: The forecast and its cautions, in plain sentences.
         quantiles: A row for each `scenario`, `target`, `origin` and `time`, and a column for each of the 23
-            levels from 0.01 to 0.99. The scenario `"unchanged"` comes first.
+            probabilities from 0.01 to 0.99. The scenario `"unchanged"` comes first.
         draws: For each scenario and target, an array with a row for each drawn future. Rows of the same
             number differ between scenarios only by the scenario.
         observed: For each target, its data up to the origin.
@@ -64,9 +64,9 @@ class Forecast(Worded):
 
     def plot(self, *targets: str) -> "Figure":
         """Draw a fan chart of each named target; by default, of all."""
-        from jaxepi import plot
+        from jaxepi.plot._forecast import draw_forecast
 
-        return plot.forecast(self, *targets)
+        return draw_forecast(self, targets)
 
     def _shown(self) -> "pd.DataFrame":
         return self.quantiles[[0.05, 0.5, 0.95]].droplevel("origin")
@@ -74,7 +74,7 @@ class Forecast(Worded):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest(Worded):
-    """Forecasts from past origins, scored against what was then reported.
+    """What `backtest` returns: forecasts from past origins, scored against what was then reported.
 
     Attributes:
         verdict: How the model did beside the baselines, in plain sentences.
@@ -83,7 +83,7 @@ class Backtest(Worded):
             `percentage_error`, `coverage_50` and `coverage_90` in per cent; then `relative_wis`, over that
             of the last value, and the number of `forecasts` that were scored.
         errors: Those scores for every single forecast, with its `observed` value and its `horizon` in days.
-        quantiles: A row for each `forecaster`, `target`, `origin` and `time`, and a column for each level.
+        quantiles: A row for each `forecaster`, `target`, `origin` and `time`, as in a `Forecast`.
         observed: For each target, its data.
     """
 
@@ -94,7 +94,7 @@ class Backtest(Worded):
     observed: dict[str, "pd.Series"]
     _weekly: tuple[str, ...]
 
-    def to_hubverse(self, location: str = "all", forecaster: str = MODEL) -> "pd.DataFrame":
+    def to_hubverse(self, location: str = "all", *, forecaster: str = MODEL) -> "pd.DataFrame":
         """The quantiles of the model, or of one baseline, in the hubverse format."""
         names = list(self.quantiles.index.unique("forecaster"))
         if forecaster not in names:
@@ -103,9 +103,9 @@ class Backtest(Worded):
 
     def plot(self, *targets: str) -> "Figure":
         """Draw the forecasts of some origins over the data, and the scores by horizon."""
-        from jaxepi import plot
+        from jaxepi.plot._forecast import draw_backtest
 
-        return plot.backtest(self, *targets)
+        return draw_backtest(self, targets)
 
     def _shown(self) -> "pd.DataFrame":
         return self.scores

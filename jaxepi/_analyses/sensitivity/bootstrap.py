@@ -39,7 +39,7 @@ class Bootstrap:
     def means(self) -> np.ndarray:
         return self._sums.sum(axis=0) / self._counts.sum()
 
-    def estimate(self, statistic: Statistic, confidence: float) -> dict[str, np.ndarray]:
+    def estimate(self, statistic: Statistic, level: float) -> dict[str, np.ndarray]:
         """Each array of `statistic`, and its percentile interval as `NAME_low` and `NAME_high`."""
         filled = np.flatnonzero(self._counts)
         count, (_, terms, columns) = len(filled), self._sums.shape
@@ -52,7 +52,7 @@ class Bootstrap:
         for first in range(0, columns, chunk):
             means = weights @ self._sums[filled, :, first : first + chunk].reshape(count, -1)
             for name, values in statistic(means.reshape(len(weights), terms, -1)).items():
-                low, high = np.quantile(values[1:], [(1 - confidence) / 2, (1 + confidence) / 2], axis=0)
+                low, high = np.quantile(values[1:], [(1 - level) / 2, (1 + level) / 2], axis=0)
                 for key, part in ((name, values[0].copy()), (f"{name}_low", low), (f"{name}_high", high)):
                     parts.setdefault(key, []).append(part)
         return {name: np.concatenate(pieces, axis=-1) for name, pieces in parts.items()}

@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from jaxepi._analyses.sensitivity.sampling import (
 from jaxepi._analyses.sensitivity.subject import Analysed, Options, Simulated, Subject, subject_of
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, JaxepiWarning, SolverError
+from jaxepi._model.calendar import DateLike
 from jaxepi._model.numbers import as_count
 
 if TYPE_CHECKING:
@@ -34,9 +35,18 @@ def elasticities(
     model: Analysed,
     parameters: Mapping[str, Any] | None = None,
     *,
-    inputs: Sequence[str] | None = None,
+    names: Sequence[str] | None = None,
     outputs: Mapping[str, Output] | None = None,
-    **options: Unpack[Options],
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+    dtype: Any = None,
 ) -> "xr.Dataset":
     """Exact derivatives and elasticities of the outputs at the given parameters, held to `rtol`.
 
@@ -44,7 +54,7 @@ def elasticities(
     it shares with `sobol` mean the same here.
 
     Args:
-        inputs: What to differentiate by, such as `"beta"`, `"initial.I"` or `"a.times[0]"`. An array stands
+        names: What to differentiate by, such as `"beta"`, `"initial.I"` or `"a.times[0]"`. An array stands
             for each of its elements. By default, every parameter but schedules and matrices.
 
     Returns:
@@ -57,7 +67,8 @@ def elasticities(
         >>> local["elasticity"].values.round(6)
         array([[ 1., -1.]])
     """
-    point = point_of(model, parameters, inputs, options)
+    options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
+    point = point_of(model, parameters, names, options)
     subject = subject_of(model, parameters, tuple(point), outputs, options)
     rows, at = (
         {name: np.array([value]) for name, value in point.items()},
@@ -93,10 +104,21 @@ def dgsm(
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
     n: int = 256,
     seed: int = 0,
-    confidence: float = 0.95,
-    **options: Unpack[Options],
+    level: float = 0.95,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
 ) -> "xr.Dataset":
     """An upper bound on each total index, from exact derivatives at `n` points (Sobol and Kucherenko 2009).
 
@@ -108,8 +130,9 @@ def dgsm(
         derivative.
     """
     n, seed = sample_size(n, 16, "dgsm"), as_count(seed, "seed", 0)
-    confidence = as_share(confidence, "confidence")
-    sampler = Sampler(model, parameters, ranges, outputs, options)
+    level = as_share(level, "level")
+    options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
+    sampler = Sampler(model, parameters, ranges, outputs, options, progress, cluster)
     count = len(sampler.names)
     shares = SobolPoints(count, n, seed)[range(n)]
     scales = np.array(
@@ -120,12 +143,12 @@ def dgsm(
     for block, (values, slopes) in sampler.batches(job, range(n), count, "Derivatives"):
         values, slopes = values[: len(block)], slopes.reshape(count, len(block), -1)
         moments = moments or Moments(values)
-        level = moments.scaled(values)[None]
-        bootstrap.add(block, np.concatenate([level, level**2, (slopes / moments.unit) ** 2]))
+        sizes = moments.scaled(values)[None]
+        bootstrap.add(block, np.concatenate([sizes, sizes**2, (slopes / moments.unit) ** 2]))
         nu += ((slopes / scales[:, block, None]) ** 2).sum(axis=1) / n
     assert moments is not None
-    indices = bootstrap.estimate(lambda means: {"bound": per_variance(means[:, 2:], means)}, confidence)
-    attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "confidence": confidence}
+    indices = bootstrap.estimate(lambda means: {"bound": per_variance(means[:, 2:], means)}, level)
+    attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "level": level}
     size = moments.mean_and_spread(bootstrap.means)
     result = global_result(sampler, sampler.names, indices | {"nu": nu}, size, attrs)
     if doubt := broken_bounds(result):

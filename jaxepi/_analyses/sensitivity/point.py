@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi._analyses.ranges import parse_ranges
 from jaxepi._analyses.sensitivity.layout import element_names
-from jaxepi._analyses.sensitivity.subject import Analysed, run_options
+from jaxepi._analyses.sensitivity.subject import Analysed, Options, run_options
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.addresses import locate
 from jaxepi._model.calendar import as_date
@@ -17,12 +17,12 @@ from jaxepi._model.numbers import as_floats
 from jaxepi._model.schedules import Schedule
 
 
-def point_of(model: Analysed, parameters: Any, inputs: Any, options: Mapping[str, Any]) -> dict[str, float]:
-    names = None if inputs is None else list(parse_ranges(inputs, "inputs"))
+def point_of(model: Analysed, parameters: Any, named: Any, options: Options) -> dict[str, float]:
+    names = None if named is None else list(parse_ranges(named, "names"))
     given = run_options(model, parameters, names or (), options)
     if isinstance(model, Model):
-        start = as_date(given["start"], "start") if "start" in given else None
-        resolved = resolve_inputs(model, parameters, given.get("initial"), given.get("population"), start)
+        start = None if given.start is None else as_date(given.start, "start")
+        resolved = resolve_inputs(model, parameters, given.initial, given.population, start)
         names = names or [
             name
             for name in model.parameters
@@ -32,7 +32,7 @@ def point_of(model: Analysed, parameters: Any, inputs: Any, options: Mapping[str
     else:
         point = _arguments(parameters or {}, names)
     if not point:
-        raise InputError("There is nothing to differentiate by. Give parameters, and name them in inputs.")
+        raise InputError("There is nothing to differentiate by. Give parameters, and list them in names=.")
     return point
 
 

@@ -83,7 +83,7 @@ def findings(result: "xr.Dataset") -> list[str]:
         if always.any():
             sentences.append(
                 f"{listed(names[always])} can be fixed: the total index is below {NEGLIGIBLE:g} "
-                f"for every output, with {result.attrs['confidence']:.0%} confidence."
+                f"for every output, with {result.attrs['level']:.0%} confidence."
             )
         else:
             scope = " for all outputs at once" if slight.any() else ""

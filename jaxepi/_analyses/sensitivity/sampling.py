@@ -1,7 +1,7 @@
 """Runs of a subject at points of the unit cube, in blocks. No failed run gets past here."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi._analyses.collecting import block_size, run_blocks
 from jaxepi._analyses.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._analyses.runner import Rows
-from jaxepi._analyses.sensitivity.subject import Analysed, Simulated, Subject, subject_of
+from jaxepi._analyses.sensitivity.subject import Analysed, Options, Simulated, Subject, subject_of
 from jaxepi._batching.blocks import split
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
@@ -38,12 +38,19 @@ class Sampler:
     """A subject, and the range of each input that varies."""
 
     def __init__(
-        self, model: Analysed, parameters: Any, ranges: Ranges, outputs: Any, options: Mapping[str, Any]
+        self,
+        model: Analysed,
+        parameters: Any,
+        ranges: Ranges,
+        outputs: Any,
+        options: Options,
+        progress: bool | None,
+        cluster: str | None,
     ) -> None:
         given = parse_ranges(ranges)
         self.subject: Subject = subject_of(model, parameters, tuple(given), outputs, options)
         self.names, self.layout = self.subject.names, self.subject.layout
-        self._job_options = {name: options.get(name) for name in ("progress", "cluster")}
+        self._progress, self._cluster = progress, cluster
         self.ranges: dict[str, Range]
         if isinstance(self.subject, Simulated):
             self.ranges = {at.name: range_at(at, given[at.name]) for at in self.subject.setting.addresses}
@@ -71,13 +78,14 @@ class Sampler:
         Raises:
             SolverError: After the last block, if any run failed.
         """
-        cluster = self._job_options["cluster"]
-        size = block_size(len(samples) * runs_each, self.subject.row_bytes, cluster) // runs_each
+        size = block_size(len(samples) * runs_each, self.subject.row_bytes, self._cluster) // runs_each
         # A power of two of samples fills whole groups of lanes, however many runs each takes.
         size = 1 << (2 * max(size, 1) - 1).bit_length() - 1
         blocks = [range(samples[b.start], samples[b.stop - 1] + 1) for b in split(len(samples), size)]
         early, due, runs, failures = {}, samples.start, 0, []
-        for finished, result in run_blocks(job, blocks, label, **self._job_options):
+        for finished, result in run_blocks(
+            job, blocks, label, progress=self._progress, cluster=self._cluster
+        ):
             early[finished.start] = finished, result
             while due in early:
                 block, batch = early.pop(due)

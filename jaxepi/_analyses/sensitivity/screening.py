@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from jaxepi._analyses.sensitivity.sampling import Batch, Sampler, as_share, samp
 from jaxepi._analyses.sensitivity.subject import Analysed, Options
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError
+from jaxepi._model.calendar import DateLike
 from jaxepi._model.numbers import as_count
 
 if TYPE_CHECKING:
@@ -25,11 +26,22 @@ def morris(
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
+    grid_points: int = 4,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
     n: int = 64,
     seed: int = 0,
-    levels: int = 4,
-    confidence: float = 0.95,
-    **options: Unpack[Options],
+    level: float = 0.95,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
 ) -> "xr.Dataset":
     """Screen many inputs with n (d + 1) runs, by the elementary effects of Morris (1991).
 
@@ -38,7 +50,7 @@ def morris(
 
     Args:
         n: The number of paths. Each moves every input once.
-        levels: An even number of values for each input: evenly spaced from end to end of its range, or for
+        grid_points: An even number of values for each input: evenly spaced from end to end of its range, or for
             a SciPy distribution the middles of equally likely slices.
 
     Returns:
@@ -46,15 +58,18 @@ def morris(
         the mean effect; and `sigma`, their standard deviation, which shows curvature or interaction.
     """
     n, seed = sample_size(n, 4, "morris"), as_count(seed, "seed", 0)
-    confidence, levels = as_share(confidence, "confidence"), as_count(levels, "levels", 2)
-    if levels % 2:
-        raise InputError(f"levels must be even, so that each is visited equally often, but it is {levels}.")
-    sampler = Sampler(model, parameters, ranges, outputs, options)
+    level, grid_points = as_share(level, "level"), as_count(grid_points, "grid_points", 2)
+    if grid_points % 2:
+        raise InputError(f"grid_points must be even, to visit each equally often, but it is {grid_points}.")
+    options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
+    sampler = Sampler(model, parameters, ranges, outputs, options, progress, cluster)
     count, random = len(sampler.names), np.random.default_rng(seed)
-    opening = random.permuted(np.tile(np.arange(n + -n % levels) % levels, (count, 1)), axis=1)[:, :n]
-    places = np.stack([opening, (opening + levels // 2) % levels])
+    opening = random.permuted(np.tile(np.arange(n + -n % grid_points) % grid_points, (count, 1)), axis=1)[
+        :, :n
+    ]
+    places = np.stack([opening, (opening + grid_points // 2) % grid_points])
     sliced = np.array([[span.distribution is not None] for span in sampler.ranges.values()])
-    before, after = np.where(sliced, (places + 0.5) / levels, places / (levels - 1))
+    before, after = np.where(sliced, (places + 0.5) / grid_points, places / (grid_points - 1))
     turns = random.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
     job = functools.partial(_walk, sampler, before, after, turns)
     bootstrap, moments = Bootstrap(seed), None
@@ -63,14 +78,14 @@ def morris(
         runs = moments.scaled(values).reshape(count + 1, len(block), -1)
         changes = np.take_along_axis(np.diff(runs, axis=0), turns[:, block, None], axis=0)
         effects = changes / (after - before)[:, block, None]
-        level = [runs.mean(axis=0, keepdims=True), (runs**2).mean(axis=0, keepdims=True)]
-        bootstrap.add(block, np.concatenate([*level, effects, effects**2, abs(effects)]))
+        size = [runs.mean(axis=0, keepdims=True), (runs**2).mean(axis=0, keepdims=True)]
+        bootstrap.add(block, np.concatenate([*size, effects, effects**2, abs(effects)]))
     assert moments is not None
     mean, square, _ = np.split(bootstrap.means[2:], 3)
-    indices = bootstrap.estimate(lambda means: {"mu_star": means[:, -count:]}, confidence)
+    indices = bootstrap.estimate(lambda means: {"mu_star": means[:, -count:]}, level)
     indices |= {"mu": mean, "sigma": np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))}
     indices = {name: values * moments.unit for name, values in indices.items()}
-    attrs = {"method": "morris", "n": n, "runs": n * (count + 1), "seed": seed, "confidence": confidence}
+    attrs = {"method": "morris", "n": n, "runs": n * (count + 1), "seed": seed, "level": level}
     return global_result(sampler, sampler.names, indices, moments.mean_and_spread(bootstrap.means), attrs)
 
 
@@ -88,10 +103,21 @@ def prcc(
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
     n: int = 1024,
     seed: int = 0,
-    confidence: float = 0.95,
-    **options: Unpack[Options],
+    level: float = 0.95,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
 ) -> "xr.Dataset":
     """Partial rank correlation of each input with each output, on a Latin hypercube of `n` runs.
 
@@ -104,8 +130,9 @@ def prcc(
     """
     from scipy import stats
 
-    seed, confidence = as_count(seed, "seed", 0), as_share(confidence, "confidence")
-    sampler = Sampler(model, parameters, ranges, outputs, options)
+    seed, level = as_count(seed, "seed", 0), as_share(level, "level")
+    options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
+    sampler = Sampler(model, parameters, ranges, outputs, options, progress, cluster)
     count = len(sampler.names)
     n = sample_size(n, count + 10, "prcc")
     rows = sampler.rows(stats.qmc.LatinHypercube(count, rng=seed).random(n).T)
@@ -119,14 +146,14 @@ def prcc(
     freedom = n - count - 1
     with np.errstate(divide="ignore"):
         fisher, t = np.arctanh(correlation), correlation * np.sqrt(freedom / (1 - correlation**2))
-    reach = stats.norm.ppf((1 + confidence) / 2) / np.sqrt(freedom - 1)
+    reach = stats.norm.ppf((1 + level) / 2) / np.sqrt(freedom - 1)
     indices = {
         "prcc": correlation,
         "prcc_low": np.tanh(fisher - reach),
         "prcc_high": np.tanh(fisher + reach),
         "p_value": 2 * stats.t.sf(abs(t), freedom),
     }
-    attrs = {"method": "prcc", "n": n, "runs": n, "seed": seed, "confidence": confidence}
+    attrs = {"method": "prcc", "n": n, "runs": n, "seed": seed, "level": level}
     return global_result(sampler, sampler.names, indices, (values.mean(axis=0), values.std(axis=0)), attrs)
 
 

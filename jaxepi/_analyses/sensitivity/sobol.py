@@ -3,7 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxepi._analyses.sensitivity.sampling import Batch, Sampler, as_share, samp
 from jaxepi._analyses.sensitivity.subject import Analysed, Options
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, JaxepiWarning, unknown_name
+from jaxepi._model.calendar import DateLike
 from jaxepi._model.numbers import as_count, brief
 
 if TYPE_CHECKING:
@@ -27,19 +28,32 @@ def sobol(
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
-    n: int = 4096,
-    seed: int = 0,
     second_order: bool = False,
     groups: Mapping[str, Sequence[str]] | None = None,
-    confidence: float = 0.95,
     tolerance: float | None = None,
     max_n: int = 1 << 18,
-    **options: Unpack[Options],
+    initial: Mapping[str, Any] | None = None,
+    population: Any = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    times: Any = None,
+    n: int = 4096,
+    seed: int = 0,
+    level: float = 0.95,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: Any = None,
+    dtype: Any = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
 ) -> "xr.Dataset":
     """The share of each output's variance that each input causes, with bootstrap intervals.
 
     It takes n (d + 2) runs for d inputs or groups, and n (2d + 2) with `second_order`. The estimators are
     Saltelli's (2010) for the first order and Jansen's (1999) for the total, on scrambled Sobol points.
+    The arguments that it shares with `sweep` mean the same here. Outputs that read no trajectory, such as
+    `r0`, need no `days`.
 
     Args:
         model: A `Model`, or a JAX function that takes the inputs as keywords, as one mapping or as one
@@ -52,11 +66,9 @@ def sobol(
         seed: Sets the sample and the bootstrap.
         second_order: Also estimate `S2`, the share of each pair beyond those of its two members.
         groups: Inputs that are ranked together, under one name. The rest stay apart.
-        confidence: The level of the intervals.
+        level: The probability of each interval.
         tolerance: Double `n`, keeping the runs made so far, until every interval is at most twice this wide.
         max_n: Where the doubling stops, with a warning.
-        **options: `initial`, `population`, `days`, `times`, `start`, `rtol`, `step`, `solver`, `dtype`,
-            `progress` and `cluster`, as in `sweep`. Outputs that read no trajectory need no `days`.
 
     Returns:
         `S1` and `ST` over `output` and `parameter`, each with `_low` and `_high`; `S2` over `partner` too.
@@ -73,10 +85,11 @@ def sobol(
         array([0.2, 0.8])
     """
     n, seed = sample_size(n, 32, "sobol"), as_count(seed, "seed", 0)
-    confidence, most = as_share(confidence, "confidence"), n
+    level, most = as_share(level, "level"), n
     if tolerance is not None:
         tolerance, most = as_share(tolerance, "tolerance"), max(n, as_count(max_n, "max_n"))
-    sampler = Sampler(model, parameters, ranges, outputs, options)
+    options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
+    sampler = Sampler(model, parameters, ranges, outputs, options, progress, cluster)
     factors = _factors(sampler.names, groups)
     if second_order and len(factors) < 2:
         raise InputError("second_order needs at least two inputs or groups.")
@@ -92,8 +105,8 @@ def sobol(
             runs = moments.scaled(values).reshape(len(from_b), len(block), -1)
             bootstrap.add(block, _terms(runs, len(factors)))
         assert moments is not None
-        indices = bootstrap.estimate(functools.partial(_indices, len(factors)), confidence)
-        attrs = {"method": "sobol", "n": n, "runs": n * len(from_b), "seed": seed, "confidence": confidence}
+        indices = bootstrap.estimate(functools.partial(_indices, len(factors)), level)
+        attrs = {"method": "sobol", "n": n, "runs": n * len(from_b), "seed": seed, "level": level}
         result = global_result(
             sampler, list(factors), indices, moments.mean_and_spread(bootstrap.means), attrs
         )

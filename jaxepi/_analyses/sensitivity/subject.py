@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,10 +11,10 @@ from jaxepi._analyses.sensitivity.functions import Function
 from jaxepi._analyses.sensitivity.layout import Layout
 from jaxepi._analyses.setting import Setting
 from jaxepi._analyses.slopes import Slopes, side_by_side
+from jaxepi._analyses.span import read_times
 from jaxepi._analyses.thresholds.question import _is_free_of_size
-from jaxepi._engines.grid import saved_times
 from jaxepi._engines.run import labels
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import brief
@@ -22,40 +22,39 @@ from jaxepi._model.numbers import brief
 Analysed = Model | Callable[..., Any]
 
 
-class Options(TypedDict, total=False):
-    """The arguments that every method shares with `sweep`."""
+class Options(NamedTuple):
+    """The arguments that describe a run of a model, as `sweep` takes them."""
 
-    initial: Mapping[str, Any] | None
-    population: Any
-    days: int | None
-    times: Any
-    start: DateLike | None
-    rtol: float
-    step: float | None
-    solver: Any
-    dtype: Any
-    progress: bool | None
-    cluster: str | None
+    initial: Mapping[str, Any] | None = None
+    population: Any = None
+    start: DateLike | None = None
+    end: DateLike | None = None
+    days: int | None = None
+    times: Any = None
+    rtol: float = 1e-6
+    step: float | None = None
+    solver: Any = None
+    dtype: Any = None
 
-
-_OF_THE_JOB = ("progress", "cluster")
+    @property
+    def timeless(self) -> bool:
+        return self.end is None and self.days is None and self.times is None
 
 
 class Simulated:
     """A model's checked runs, with the same face as a `Function`."""
 
     def __init__(
-        self, model: Model, parameters: Any, names: Sequence[str], outputs: Any, options: dict[str, Any]
+        self, model: Model, parameters: Any, names: Sequence[str], outputs: Any, options: Options
     ) -> None:
-        days, times = options.pop("days", None), options.pop("times", None)
-        timeless = days is None and times is None
-        options = {"initial": None, "population": None} | options
-        times = saved_times(1 if timeless else days, times)
-        self.setting = setting = Setting.of(model, parameters, names, times=times, **options)
+        timeless, given = options.timeless, options._asdict()
+        end, days, times = (given.pop(name) for name in ("end", "days", "times"))
+        times = read_times(options.start, end, 1 if timeless else days, times)
+        self.setting = setting = Setting.of(model, parameters, names, times=times, **given)
         self.runner = Runner(setting, outputs, dict.fromkeys(names, np.ones(1)))
         resolved = self.runner.program.outputs
         if timeless and resolved.records:
-            raise InputError(f"The outputs read {resolved.records[0].name!r}, so give days= or times=.")
+            raise InputError(f"The outputs read {resolved.records[0].name!r}, so give days=, end= or times=.")
         # With no saved times to speak of, an axis that happens to have their length is not time.
         saves = -1 if timeless else len(times)
         axes = {
@@ -82,33 +81,28 @@ class Simulated:
 Subject = Simulated | Function
 
 
-def run_options(
-    model: Analysed, parameters: Any, names: Sequence[str], options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """Check the arguments that need no more than a look, and return the options that describe a run."""
-    for name in options:
-        if name not in Options.__annotations__:
-            raise unknown_name("argument", name, Options.__annotations__)
-    given = {name: value for name, value in options.items() if name not in _OF_THE_JOB and value is not None}
+def run_options(model: Analysed, parameters: Any, names: Sequence[str], options: Options) -> Options:
+    """Check the arguments that need no more than a look, and fill in a population that does not matter."""
     if isinstance(model, Model):
         # R0 alone needs no people, unless it depends on how many there are.
-        unpeopled = not any(
-            str(name).startswith(("initial", "population", "days", "times")) for name in (*given, *names)
-        )
-        return given | {"population": 1.0} if unpeopled and _is_free_of_size(model) else given
+        varies_people = any(str(name).startswith(("initial", "population")) for name in names)
+        unpeopled = options.initial is None and options.population is None and not varies_people
+        free = unpeopled and options.timeless and _is_free_of_size(model)
+        return options._replace(population=1.0) if free else options
     if not callable(model):
         raise InputError(
             f"Analyse a Model, such as jaxepi.models.sir, or a JAX function, not {brief(model)}."
         )
-    if given:
-        raise InputError(f"{next(iter(given))}= applies to a Model. A function takes parameters alone.")
+    for name, value, usual in zip(Options._fields, options, Options(), strict=True):
+        if value is not None and (usual is None or value != usual):
+            raise InputError(f"{name}= applies to a Model. A function takes parameters alone.")
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputError(f"parameters must map names to values, but it is {brief(parameters)}.")
-    return given
+    return options
 
 
 def subject_of(
-    model: Analysed, parameters: Any, names: Sequence[str], outputs: Any, options: Mapping[str, Any]
+    model: Analysed, parameters: Any, names: Sequence[str], outputs: Any, options: Options
 ) -> Subject:
     given = run_options(model, parameters, names, options)
     if isinstance(model, Model):

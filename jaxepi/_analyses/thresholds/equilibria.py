@@ -78,10 +78,10 @@ def equilibria(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
     initial: Given = None,
-    time: Any = 0.0,
+    population: Any = None,
     start: DateLike | None = None,
+    time: Any = 0.0,
 ) -> Equilibria:
     """The `disease_free` and `endemic` equilibria, stable or not. The arguments are those of `r0`.
 

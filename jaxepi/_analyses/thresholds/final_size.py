@@ -32,11 +32,11 @@ def final_size(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
-    initial: Given = None,
     by: str | None = None,
-    days: int = 3650,
+    initial: Given = None,
+    population: Any = None,
     start: DateLike | None = None,
+    days: int = 3650,
 ) -> Any:
     """The infections of a whole epidemic, counting the first cases. The arguments are those of `r0`.
 

@@ -19,10 +19,10 @@ def growth_rate(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
     initial: Given = None,
-    time: Any = 0.0,
+    population: Any = None,
     start: DateLike | None = None,
+    time: Any = 0.0,
 ) -> Array:
     """The rate r, per day, at which a few cases grow as exp(r·t). The arguments are those of `r0`.
 
@@ -38,10 +38,10 @@ def doubling_time(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
     initial: Given = None,
-    time: Any = 0.0,
+    population: Any = None,
     start: DateLike | None = None,
+    time: Any = 0.0,
 ) -> Array:
     """The days in which a few cases double: log(2) / `growth_rate`. If negative, they halve in so many.
 

@@ -32,11 +32,11 @@ def r0(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
-    initial: Given = None,
     by: str | None = None,
-    time: Any = 0.0,
+    initial: Given = None,
+    population: Any = None,
     start: DateLike | None = None,
+    time: Any = 0.0,
 ) -> Any:
     """The basic reproduction number: the largest eigenvalue of the next-generation matrix.
 
@@ -116,10 +116,10 @@ def herd_immunity(
     model: Model | Run,
     parameters: Given = None,
     *,
-    population: Any = None,
     initial: Given = None,
-    time: Any = 0.0,
+    population: Any = None,
     start: DateLike | None = None,
+    time: Any = 0.0,
 ) -> Array:
     """The share of the susceptible, taken evenly from all strata, whose immunity stops an epidemic.
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi._analyses.fitting.estimate import Estimate
 from jaxepi._analyses.uncertainty.identifiability import weak_axes
 from jaxepi._analyses.uncertainty.profiling import Profile
-from jaxepi._errors import unknown_name
+from jaxepi._errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,6 +26,8 @@ def axes_named(estimate: Estimate, names: Sequence[str] | None) -> list[int]:
     }
     wanted = [names] if isinstance(names, str) else names or box.labels()
     for name in wanted:
+        if name not in axes and name in METHODS:
+            raise InputError(f"{name!r} is a method, not an unknown. Pass it as method={name!r}.")
         if name not in axes:
             raise unknown_name("unknown", name, axes, "this fit")
     return list(dict.fromkeys(int(axis) for name in wanted for axis in axes[name]))

@@ -28,9 +28,9 @@ def write_example(name: str, folder: Path, seed: int = 0) -> None:
     (folder / STUDY).write_bytes(resources.files(__package__).joinpath(f"{name}.toml").read_bytes())
     study = Study(folder / STUDY, seed=seed)
     study.adopt(TRUTH[name])
-    run = je.simulate(study.model, study.parameters, days=study.days, **study.setting)
+    run = je.simulate(study.model, study.parameters, days=study.days_for(), **study.setting)
     random = np.random.default_rng(seed)
-    table = pd.DataFrame(index=pd.date_range(study.start, periods=study.days + 1, name="date")[1:])
+    table = pd.DataFrame(index=pd.date_range(study.start, periods=study.days_for() + 1, name="date")[1:])
     for each in study.section("fit").observe.values():
         mean = np.asarray(run.flows[each.flow[0]] if each.flow else run[each.stock[0]][1:]) * (
             each.scale or 1

@@ -50,7 +50,7 @@ def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
             each.unknown,
             each.estimate,
             ends,
-            f"{each.low:g} to {each.high:g}",
+            f"{each.lower_bound:g} to {each.upper_bound:g}",
             _note(each),
             each.unit,
             each.meaning,
@@ -71,7 +71,7 @@ def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
 
 
 def _note(estimate: Any) -> str:
-    sides = {estimate.low: "lower", estimate.high: "upper"}
+    sides = {estimate.lower_bound: "lower", estimate.upper_bound: "upper"}
     return sides[min(sides, key=lambda side: abs(side - estimate.estimate))] if estimate.at_bound else ""
 
 
@@ -91,7 +91,7 @@ def fields(fit: "Fit") -> dict[str, Any]:
         "parameters": fit.parameters,
         "at_bound": fit.at_bound,
         "undetermined": fit.undetermined,
-        "observation": [address.name for address in fit._problem.box.own],
+        "series_unknowns": [address.name for address in fit._problem.box.own],
         "log_likelihood": fit.log_likelihood,
         "bounds": fit.bounds,
         "quality": fit.quality,
@@ -121,8 +121,8 @@ def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
             yield {
                 "unknown": f"{name}[{', '.join(map(str, labels))}]" if index else name,
                 "estimate": value,
-                "low": low,
-                "high": high,
+                "lower_bound": low,
+                "upper_bound": high,
                 "at_bound": bool(name in fit.at_bound and pressed),
                 "unit": unit,
                 "meaning": meaning,
@@ -130,8 +130,6 @@ def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
 
 
 def against_data(fit: "Fit", bands: Any = None) -> list[Block]:
-    from jaxepi import plot
-
     captions = {
         name: f"{name}: a {each.quality} fit, off by {each.error:.0%} over {len(each.data):,} values"
         + (", much as their own scatter would be." if each.quality == "good" and each.error > 0.1 else ".")
@@ -139,15 +137,15 @@ def against_data(fit: "Fit", bands: Any = None) -> list[Block]:
     }
     return [
         Heading("Data against the model"),
-        *(Figure(plot.fit(fit, n, bands=bands), text) for n, text in captions.items()),
+        *(Figure(fit.plot(n, bands=bands), text) for n, text in captions.items()),
     ]
 
 
 def on_search(fit: "Fit") -> list[Block]:
-    from jaxepi.plot._fit import starts
+    from jaxepi.plot._fit import draw_starts
 
     caption = (
         f"{fit.agreed} of {len(fit.losses)} starts reached the best loss, {number(fit.loss, 8)}. "
         "Each flat stretch is a minimum that several starts found."
     )
-    return [Heading("The search"), Figure(starts(fit), caption)]
+    return [Heading("The search"), Figure(draw_starts(fit), caption)]

@@ -68,7 +68,7 @@ def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
     drawn: dict[str, Any] = {"level": level, "seed": seed}
     if method == "bootstrap":
         drawn |= {"method": "bootstrap", "n": 1000}
-    intervals = fit.intervals(method, level=level, seed=seed)
+    intervals = fit.intervals(method=method, level=level, seed=seed)
     bands = reproduction = None
     try:
         bands = fit.bands(**drawn)
@@ -137,7 +137,7 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
             "If the model and its noise are right, the points show no pattern, "
             "and 19 in 20 lie between the dotted lines."
         ),
-        *(Figure(plot.residuals(fit, name), f"{name}: the data less the model.") for name in fit.series),
+        *(Figure(fit.plot_residuals(name), f"{name}: the data less the model.") for name in fit.series),
     ]
     if found.profiles is not None:
         groups = list(found.profiles.groupby("unknown", sort=False))

@@ -22,7 +22,7 @@ _PASSED = (
     "window",
     "volatility",
     "constraints",
-    "draws",
+    "n",
     "starts",
 )
 
@@ -38,7 +38,7 @@ class Forecasting(Section):
     damping: Positive | None = None
     window: Count | None = None
     volatility: dict[str, float] | None = None
-    draws: Count | None = None
+    n: Count | None = None
     starts: Count | None = None
     location: str | None = None
     # Other studies, whose models are compared with this one's.

@@ -42,7 +42,7 @@ def outcome(study: Study, spans: Mapping[str, Range], result: Any, local: Any, m
     """`local` holds the elasticities, or words on why there are none; `mapped` a sweep over two inputs."""
     method, whole = result.attrs["method"], overall(result)
     sample = f"{counted(result.attrs['n'], 'sample')} took {counted(result.attrs['runs'], 'run')}"
-    level = f"{result.attrs['confidence']:.0%}"
+    level = f"{result.attrs['level']:.0%}"
     blocks: list[Block] = [
         Heading("Over the whole ranges"),
         Text(f"{_METHODS[method]} {sample}. Inputs are taken as independent, and intervals are {level}."),
@@ -72,7 +72,7 @@ def outcome(study: Study, spans: Mapping[str, Range], result: Any, local: Any, m
         for name, values in whole.data_vars.items()
         if values.dims == ("output", "parameter")
     }
-    fields = {key: result.attrs[key] for key in ("method", "n", "runs", "confidence")} | {"indices": indices}
+    fields = {key: result.attrs[key] for key in ("method", "n", "runs", "level")} | {"indices": indices}
     return Outcome(_verdict(result, whole), [*blocks, *fixed_inputs(study, spans)], tables, fields)
 
 

@@ -69,7 +69,7 @@ def _on_range(name: str, spread: dict[str, float], unit: str) -> str:
 
 
 def _on_late_peaks(study: Study, table: Any, outputs: Outputs) -> Iterator[str]:
-    last = study.section("sweep").days or study.days
+    last = study.days_for(study.section("sweep"))
     for name, output in outputs.items():
         if output.peak_day and not output.by and (late := int((table[name] == last).sum())):
             yield f"In {counted(late, 'run')}, {name} is the last day: the true peak may come later."

@@ -29,21 +29,21 @@ _CAPTIONS = {
 
 
 class Dates(Section):
-    first: Date
-    last: Date
+    first: Date = pydantic.Field(alias="from")
+    last: Date = pydantic.Field(alias="to")
     every: Count = 1
 
 
 class Days(Section):
-    first: Count
-    last: Count
+    first: Count = pydantic.Field(alias="from")
+    last: Count = pydantic.Field(alias="to")
     every: Count = 1
 
 
 def _listed(origins: Any) -> list[Any]:
     if not isinstance(origins, dict):
         return origins if isinstance(origins, list) else [origins]
-    span: Any = checked(Days if is_number(origins.get("first")) else Dates, origins)
+    span: Any = checked(Days if is_number(origins.get("from")) else Dates, origins)
     if span.last < span.first:
         raise InputError(f"The last origin, {span.last}, comes before the first, {span.first}.")
     day: Any = 1 if isinstance(span, Days) else datetime.timedelta(1)
@@ -72,7 +72,7 @@ def run(study: Study, settings: Settings) -> Outcome:
     result = je.backtest(study.model, **arguments | common)
     place = shared.location(study, "backtest")
     baselines = pd.concat(
-        {name: result.to_hubverse(place, name) for name in CURVES}, names=["model_id", None]
+        {name: result.to_hubverse(place, forecaster=name) for name in CURVES}, names=["model_id", None]
     )
     tables = {
         "forecasts": result.to_hubverse(place),

@@ -17,7 +17,7 @@ from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Extensible, Study
 
 _MOST_FIGURES = 6
-_LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
+_PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 class Settings(Extensible):
@@ -34,8 +34,6 @@ class Settings(Extensible):
 def run(study: Study, settings: Settings) -> Outcome:
     import pandas as pd
 
-    from jaxepi import plot
-
     model, infected = study.model, infected_part(study.model)
     names = (
         settings.show
@@ -47,7 +45,9 @@ def run(study: Study, settings: Settings) -> Outcome:
         model._members(name)
     runs = _compute(study, settings)
     every = list(dict.fromkeys([*model.compartments, *model.flows, *names]))
-    bands = pd.concat({name: runs.quantiles(name, _LEVELS).to_pandas().T for name in every}, names=["name"])
+    bands = pd.concat(
+        {name: runs.quantiles(name, _PROBABILITIES).to_pandas().T for name in every}, names=["name"]
+    )
     each_run = pd.DataFrame({"ok": runs.ok} | _by_run(runs)).rename_axis("run")
     summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975]).T
     summary = summary.set_axis(["median", "2.5%", "97.5%"], axis=1).rename_axis("over the runs")
@@ -56,7 +56,7 @@ def run(study: Study, settings: Settings) -> Outcome:
         *(Figure(runs.plot(name), f"{name}: the median, two bands and a few runs.") for name in names),
         Heading("How they end"),
         *(
-            [Figure(plot.final_size(runs), "The distribution of final size.")]
+            [Figure(runs.plot_final_size(), "The distribution of final size.")]
             if infected.compartments
             else []
         ),
@@ -80,7 +80,7 @@ def _compute(study: Study, settings: Settings) -> Any:
     runs = je.ensemble(
         study.agents or study.model,
         study.parameters,
-        days=settings.days or study.days,
+        days=study.days_for(settings),
         seed=study.seed,
         cluster=study.cluster,
         graph=graph.build(study) if graph else None,
@@ -132,6 +132,10 @@ def _verdict(runs: Any, below: float | None) -> tuple[Verdict, dict[str, Any]]:
     headline = f"Infection dies out with fewer than {number(below)} cases in {early:.1%} of {made}."
     fields = {
         "extinction": {"early": early, "interval": [low, high], "below": below, "by_the_end": ended},
-        "final_size": {"mean": sizes.mean(), "levels": _LEVELS, "quantiles": np.quantile(sizes, _LEVELS)},
+        "final_size": {
+            "mean": sizes.mean(),
+            "probabilities": _PROBABILITIES,
+            "quantiles": np.quantile(sizes, _PROBABILITIES),
+        },
     }
     return Verdict(headline, details + failed, "caution" if failed else "neutral"), fields

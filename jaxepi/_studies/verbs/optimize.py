@@ -6,14 +6,15 @@ from typing import Annotated, Any
 import pydantic
 
 import jaxepi as je
+from jaxepi._analyses.designs import as_design
 from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, counted, number
-from jaxepi._studies.distributions import Distributions, frozen
+from jaxepi._studies.designs import Designed
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Output
 from jaxepi._studies.schema import Count, Date, Positive, Ranges, Whole, checked, is_number, shown
 from jaxepi._studies.sections import fixed_inputs
-from jaxepi._studies.study import Extensible, Study
+from jaxepi._studies.study import Study
 
 _POLICIES = {"optimal": "best schedule", "constant": "best constant", "nothing": "doing nothing"}
 
@@ -31,7 +32,7 @@ class Limited(Output):
         return self
 
 
-def _constraint(given: Any) -> Any:
+def _limit(given: Any) -> Any:
     if is_number(given):
         return given
     if not isinstance(given, dict):
@@ -42,51 +43,52 @@ def _constraint(given: Any) -> Any:
     return limited.record(), limited.least, limited.most
 
 
-def _valid_constraint(given: Any) -> Any:
-    _constraint(given)
+def _valid_limit(given: Any) -> Any:
+    _limit(given)
     return given
 
 
-class Settings(Extensible):
+class Settings(Designed):
     control: Ranges
-    constraints: dict[str, Annotated[Any, pydantic.AfterValidator(_valid_constraint)]] | None = None
+    limits: dict[str, Annotated[Any, pydantic.AfterValidator(_valid_limit)]] | None = None
     cost: Output | None = None
     price: Annotated[float, pydantic.Field(ge=0)] | None = None
     budget: Positive | None = None
     every: Count | None = None
-    window: Annotated[list[Whole | Date], pydantic.Field(min_length=2, max_length=2)] | None = None
+    during: Annotated[list[Whole | Date], pydantic.Field(min_length=2, max_length=2)] | None = None
     starts: Count | None = None
-    draws: Count | None = None
-    uncertain: Distributions | None = None
 
     @pydantic.model_validator(mode="after")
-    def _counted_draws(self) -> Any:
-        if self.uncertain and not self.draws:
-            raise InputError("[optimize.uncertain] needs the number of draws too, as in draws = 32.")
+    def _at_most_one_design(self) -> Any:
+        if self.varied:
+            self.require_one_design()
         return self
 
 
 def _draws(study: Study, settings: Settings) -> tuple[Any, list[Block]]:
-    """From the ranges under `uncertain`, or else from the study's own fit; and words on which it was."""
+    """From the table's design, or else from the study's own fit; and words on which it was."""
     from jaxepi._studies.verbs.fit import arguments
 
-    if settings.draws is None:
+    if settings.varied:
+        design = as_design(settings.design(study.seed))
+        return design, [
+            Text(f"One schedule serves {counted(len(design), 'draw')} of {', '.join(settings.varied)}.")
+        ]
+    if settings.n is None:
         return None, []
-    count = counted(settings.draws, "draw")
-    if settings.uncertain:
-        words = f"One schedule serves {count} of {', '.join(settings.uncertain)}."
-        return je.quasirandom(frozen(settings.uncertain), settings.draws, seed=study.seed), [Text(words)]
     try:
         fitting = study.section("fit")
     except InputError:
         raise InputError(
-            "draws needs a [fit] table to draw from, or ranges under [optimize.uncertain]."
+            "n needs a [fit] table to draw from, or ranges under [optimize.quasirandom]."
         ) from None
     fitted = je.fit(study.model, **arguments(study, fitting))
-    words = f"One schedule serves {count} from the study's fit. {' '.join(fitted.verdict)}"
+    words = (
+        f"One schedule serves {counted(settings.n, 'draw')} from the study's fit. {' '.join(fitted.verdict)}"
+    )
     if fitted.quality == "poor":
         warnings.warn("The fit behind the draws is poor, so the schedule rests on it.", JaxepiWarning, 1)
-    return fitted.draws(settings.draws, seed=study.seed), [Text(words)]
+    return fitted.draws(settings.n, seed=study.seed), [Text(words)]
 
 
 def run(study: Study, settings: Settings) -> Outcome:
@@ -98,12 +100,12 @@ def run(study: Study, settings: Settings) -> Outcome:
             study.model,
             study.parameters,
             control=settings.control,
-            constraints={name: _constraint(given) for name, given in (settings.constraints or {}).items()},
+            limits={name: _limit(given) for name, given in (settings.limits or {}).items()},
             cost=settings.cost.record() if settings.cost else None,
-            draws=draws,
-            days=settings.days or study.days,
+            over=draws,
+            days=study.days_for(settings),
             seed=study.seed,
-            **settings.given("price", "budget", "every", "window", "starts"),
+            **settings.given("price", "budget", "every", "during", "starts"),
             **study.setting,
         )
     names = {
@@ -112,15 +114,13 @@ def run(study: Study, settings: Settings) -> Outcome:
         else words.replace("best", "closest")
         for key, words in _POLICIES.items()
     }
-    drawn = list(settings.uncertain or draws or ())
+    drawn = list(settings.varied or draws or ())
     bands = " Lines are medians, and bands hold all draws." * bool(drawn)
     blocks = [
         Heading("Three policies"),
         Text(_aim(settings)),
         *origin,
-        Table.of(
-            policy.comparison.rename(names), "Each constraint is shown where it is tightest.", echo=True
-        ),
+        Table.of(policy.comparison.rename(names), "Each limit is shown where it is tightest.", echo=True),
         Figure(policy.plot(), f"The controls over time, and what they limit.{bands}"),
         Heading("The schedule"),
         Table.of(

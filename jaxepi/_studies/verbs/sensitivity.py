@@ -24,7 +24,7 @@ _ONLY_FOR = {
     "groups": "sobol",
     "tolerance": "sobol",
     "max_n": "sobol",
-    "levels": "morris",
+    "grid_points": "morris",
 }
 
 
@@ -33,12 +33,12 @@ class Settings(Extensible):
     ranges: Distributions
     outputs: Outputs
     n: Count | None = None
-    confidence: Positive | None = None
+    level: Positive | None = None
     second_order: bool | None = None
     groups: dict[str, Names] | None = None
     tolerance: Positive | None = None
     max_n: Count | None = None
-    levels: Count | None = None
+    grid_points: Count | None = None
     map: Annotated[list[str], pydantic.Field(min_length=2, max_length=2)] | None = None
 
     @pydantic.model_validator(mode="after")
@@ -60,9 +60,8 @@ def run(study: Study, settings: Settings) -> Outcome:
     from jaxepi._studies.verbs._sensitivity_report import outcome
 
     ranges, outputs = frozen(settings.ranges), records(settings.outputs)
-    spanned = settings.days or study.head.days or study.head.end
-    days = (settings.days or study.days) if spanned else None
-    keys = settings.given("n", "confidence", *_ONLY_FOR) | study.setting | {"cluster": study.cluster}
+    days = study.days_for(settings) if study.has_span(settings) else None
+    keys = settings.given("n", "level", *_ONLY_FOR) | study.setting | {"cluster": study.cluster}
     method = getattr(je, settings.method)
     result = method(
         study.model, study.parameters, ranges=ranges, outputs=outputs, days=days, seed=study.seed, **keys
@@ -78,7 +77,7 @@ def run(study: Study, settings: Settings) -> Outcome:
             je.elasticities(
                 study.model,
                 middle.parameters,
-                inputs=list(spans),
+                names=list(spans),
                 outputs=smooth,
                 days=days,
                 **middle.setting,

@@ -84,7 +84,7 @@ def run(study: Study, settings: Settings) -> Outcome:
 
 
 def _saved_times(study: Study, settings: Settings) -> np.ndarray:
-    days, clock = settings.days or study.days, study.model._clock
+    days, clock = study.days_for(settings), study.model._clock
     every = settings.every or max(clock.step if clock else 1, 1)
     if days / every > _MOST_SAVES:
         raise InputError(
