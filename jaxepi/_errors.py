@@ -4,6 +4,7 @@ import difflib
 import importlib
 import re
 import sys
+import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -18,6 +19,27 @@ class SolverError(RuntimeError):
 
 class JaxepiWarning(UserWarning):
     """The work went on, but something about the data or the result needs a look."""
+
+
+_said: set[tuple[str, str, int]] = set()
+
+
+def warn(message: str) -> None:
+    """Give a `JaxepiWarning` at the line that called jaxepi: once for that line, unless a filter asks more.
+
+    Python's own memory of what it has shown is wiped whenever a library touches the filters, as pandas does.
+    """
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxepi."):
+        frame, level = frame.f_back, level + 1
+    place = message, frame.f_code.co_filename, frame.f_lineno
+    insisted = any(
+        action in ("always", "error") and issubclass(JaxepiWarning, category)
+        for action, _, category, *_ in warnings.filters
+    )
+    if insisted or place not in _said:
+        warnings.warn(message, JaxepiWarning, stacklevel=level)
+        _said.add(place)
 
 
 def unknown_name(kind: str, name: object, valid: Collection[str], owner: str = "") -> InputError:

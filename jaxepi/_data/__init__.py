@@ -4,11 +4,7 @@ A source passes through `fetch` (bytes), `delimited` or `workbook` (a grid of te
 layout), `timeline` (dates), `records` (numbers) and `series` (one number for each date).
 """
 
-from jaxepi._data.description import Description, describe
-from jaxepi._data.export import write_csv
-from jaxepi._data.fetch import is_address
-from jaxepi._data.file import DataFile
-from jaxepi._data.options import OPTION_NAMES
-from jaxepi._data.reading import read_series
+import lazy_loader as _lazy_loader
 
-__all__ = ["OPTION_NAMES", "DataFile", "Description", "describe", "is_address", "read_series", "write_csv"]
+# Names load on first use, so that a study's options can be checked without importing pandas.
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)

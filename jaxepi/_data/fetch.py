@@ -30,7 +30,7 @@ _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAErr
 ZIP_MARK = b"PK\x03\x04"
 
 
-def is_address(source: object) -> bool:
+def _is_address(source: object) -> bool:
     """Whether a source is a web address, as opposed to a path."""
     return isinstance(source, str) and re.match(r"[A-Za-z][A-Za-z0-9+]+://", source) is not None
 
@@ -43,7 +43,7 @@ def check_size(size: float, max_mb: float) -> None:
 def fetch(source: str | os.PathLike[str], max_mb: float) -> bytes:
     """The bytes of a file as they are stored or served."""
     try:
-        path = _download(str(source), max_mb) if is_address(source) else Path(source).expanduser()
+        path = _download(str(source), max_mb) if _is_address(source) else Path(source).expanduser()
         check_size(path.stat().st_size, max_mb)
         with path.open("rb") as stream:
             return _read_within(stream, max_mb)

@@ -45,7 +45,8 @@ def read_series(
         header: The line that holds the column names, counted from 1; 0 if there is none.
         date: The column of dates, or those of `[year, week]`, `[year, month]` or `[year, month, day]`.
         date_format: `"dmy"`, `"mdy"`, `"ymd"`, `"week"`, `"month"`, `"excel"`, `"number"`, or a pattern
-            such as `"%d%m%Y"`.
+            such as `"%d%m%Y"`. On plain dates, `"week"` says that each is the last day of a week, and
+            `"month"` that each stands for its month.
         weeks: `"iso"` or `"mmwr"`.
         decimal: The decimal mark, `"."` or `","`.
         missing: Marks of a missing value beyond the usual ones, such as `["pending", -999]`.
@@ -55,7 +56,8 @@ def read_series(
 
     Returns:
         The file's own numbers as floats, NaN where missing, on its own dates in order. A week or a month is
-        dated by its last day. Day or week numbers without a year give a numeric index.
+        dated by its last day, and named in `attrs["period"]`. Day or week numbers without a year give a
+        numeric index.
 
     Raises:
         InputError: The file cannot be read, or can be read in more than one way.

@@ -63,7 +63,7 @@ def time_columns(table: Table, options: Options) -> list[int]:
 def times_of(table: Table, columns: list[int], options: Options) -> Times:
     """The time of each row, or of each dated column of a wide table."""
     if table.across:
-        return _times_across(table, options)
+        return _as_stated(_times_across(table, options), options)
     name = " and ".join(table.names[position] for position in columns)
     if len(columns) == 1:
         times = read_times(table.cells(columns[0]), name, options, table.place)
@@ -74,7 +74,7 @@ def times_of(table: Table, columns: list[int], options: Options) -> Times:
             return replace(times, values=times.values + 6, form=form, warnings=warnings, period="week")
         if times.dated and says(name, "week") and re.search(r"(?i)(?<![a-z])end", name):
             return replace(times, period="week")
-        return times
+        return _as_stated(times, options)
     if len(columns) == 3 and any(says(table.names[position], "week") for position in columns):
         raise InputError("`date` takes year and week, or year, month and day, but no day of a week.")
     rank = {"year": 0, "month": 1, "week": 1, "day": 2}
@@ -86,6 +86,26 @@ def times_of(table: Table, columns: list[int], options: Options) -> Times:
     elif options.date_format != "month":
         options = replace(options, date_format="month" if says(table.names[columns[1]], "month") else "week")
     return read_times(_combined(table, columns), name, options, table.place)
+
+
+def _as_stated(times: Times, options: Options) -> Times:
+    """Plain dates that `date_format` declares to be the last days of weeks, or any days of months."""
+    period = options.date_format
+    if period not in ("week", "month") or times.period or not times.dated:
+        return times
+    known = ~np.isnan(times.values)
+    days, form = times.values.copy(), f"{times.form}; {period}s, dated by their last day"
+    if period == "month":
+        months = days[known].astype("M8[D]").astype("M8[M]")
+        days[known] = (months + 1).astype("M8[D]").astype(float) - 1
+        fits = len(np.unique(months)) == len(np.unique(times.values[known]))
+    else:
+        fits = not np.ptp(days[known] % 7)
+    if not fits:
+        raise InputError(
+            f"`date_format` is {period!r}, but the dates are not whole {period}s apart. Leave it out."
+        )
+    return replace(times, values=days, form=form, period=period)
 
 
 def _holds_seasons(cells: list[str], name: str) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import is_date, is_series
-from jaxepi._model.flows import Transition
+from jaxepi._model.flows import Infection, Transition
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._model.schedules import Schedule
@@ -27,10 +27,19 @@ _RESERVED = {
 }
 
 
+def require_name(name: object, kind: str) -> str:
+    """`kind` is what it names, such as "a flow"."""
+    if not isinstance(name, str) or not name or name[0] == "_" or set(name) & set(".[]"):
+        raise InputError(f"{brief(name)} cannot name {kind}. Use text with no dot, bracket or leading '_'.")
+    return name
+
+
 def check_containers(name: object, compartments: object, parameters: object, flows: object) -> None:
     if not isinstance(name, str) or not name:
         raise InputError(f"A model's first argument is its name, but it is {brief(name)}.")
-    if isinstance(compartments, str) or not isinstance(compartments, Sequence) or not compartments:
+    # The order matters, so a set will not do.
+    unordered = isinstance(compartments, str | set | frozenset)
+    if unordered or not isinstance(compartments, Collection) or not len(compartments):
         raise InputError(
             f"compartments must be a list of names such as ['S', 'I'], not {brief(compartments)}."
         )
@@ -47,11 +56,7 @@ def check_names(model: "Model") -> None:
     kinds = {"compartment": model.compartments, "flow": model.flows, "parameter": model.parameters}
     for kind, names in kinds.items():
         for name in names:
-            if not isinstance(name, str) or not name or name[0] == "_" or set(name) & set(".[]"):
-                raise InputError(
-                    f"{brief(name)} cannot name a {kind}. Use text with no dot, bracket or leading '_'."
-                )
-            if name in _RESERVED[kind]:
+            if require_name(name, f"a {kind}") in _RESERVED[kind]:
                 raise InputError(f"{name!r} is reserved, so it cannot name a {kind}. Choose another name.")
     for name, uses in Counter([*model.compartments, *model.flows, *model._groups]).items():
         if uses > 1:
@@ -60,6 +65,12 @@ def check_names(model: "Model") -> None:
         for end in (flow.source, flow.target):
             if end is not None and end not in model.compartments:
                 raise unknown_name("compartment", end, model.compartments, f"flow {name!r}")
+        valid = [*model.compartments, *model._groups]
+        for infectious in flow.by if isinstance(flow, Infection) else ():
+            if infectious not in valid:
+                raise unknown_name("compartment", infectious, valid, f"flow {name!r}")
+        if flow.source is None and flow.target is None:
+            raise InputError(f"Flow {name!r} has neither a source nor a target. Give it one, or both.")
         if flow.source == flow.target and flow._route is None:
             raise InputError(f"Flow {name!r} goes from {flow.source} to itself. Give it two different ends.")
 
@@ -133,7 +144,11 @@ def used_inputs(program: Any) -> list[bool]:
 
 def _trace_rate(model: "Model", name: str, flow: Transition, *moment: Any) -> Array:
     try:
-        rate = jnp.asarray(flow._rate(*moment))
+        rate = flow._rate(*moment)
+        if rate is None or isinstance(rate, str) or jnp.iscomplexobj(jnp.asarray(rate)):
+            returned = "a complex one" if hasattr(rate, "imag") else brief(rate)
+            raise InputError(f"The rate function must return a real number, but it returns {returned}.")
+        rate = jnp.asarray(rate)
     except InputError as error:
         raise InputError(f"In flow {name!r}: {error}") from None
     except jax.errors.JAXTypeError as error:

@@ -50,7 +50,11 @@ class Description:
 
 
 def describe(self: "Model") -> Description:
-    """The model's flow diagram, transition table and parameters. Print it, or let a notebook show it."""
+    """The model's flow diagram, transition table and parameters. Print it, or let a notebook show it.
+
+    Returns:
+        The `name`, a `summary`, the diagram as `svg`, and `transitions` and `parameters` as lists of rows.
+    """
     transitions = [
         {
             "flow": name,

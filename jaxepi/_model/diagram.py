@@ -45,9 +45,8 @@ def _points(points: list[tuple[float, float]]) -> str:
     return " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
 
 
-def _arrows(model: "Model") -> dict[tuple[str | None, str | None], list[str]]:
+def _arrows(model: "Model", whole: dict[str, str]) -> dict[tuple[str | None, str | None], list[str]]:
     """The flows between each two boxes. A split compartment is one box, and movement shows in the table."""
-    whole = {member: group for group, members in model._groups.items() for member in members}
     arrows = defaultdict(list)
     for name, flow in model.flows.items():
         ends = tuple(whole.get(end, end) if end else None for end in (flow.source, flow.target))
@@ -59,7 +58,7 @@ def _arrows(model: "Model") -> dict[tuple[str | None, str | None], list[str]]:
 def diagram(model: "Model") -> str:
     whole = {member: group for group, members in model._groups.items() for member in members}
     stages = Counter(whole.get(name, name) for name in model.compartments)
-    order, arrows = {name: place for place, name in enumerate(stages)}, _arrows(model)
+    order, arrows = {name: place for place, name in enumerate(stages)}, _arrows(model, whole)
     labels = {
         ends: ", ".join(dict.fromkeys(whole.get(n, n) for n in names)) for ends, names in arrows.items()
     }

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Transition
-from jaxepi._model.labels import in_label_order
-from jaxepi._model.numbers import as_floats, brief
+from jaxepi._model.labels import in_strata_order
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.schedules import Schedule
 
@@ -56,8 +55,7 @@ class Draft:
 
     def add_array(self, name: str, value: Any, shape: tuple[int, ...], what: str, **declared: Any) -> str:
         """Add a parameter with a shape of its own. `what` says what its entries are."""
-        if not isinstance(value, Schedule):
-            value = as_floats(in_label_order(self, value, f"Parameter {name!r}"), f"Parameter {name!r}")
+        value = in_strata_order(self, value, f"Parameter {name!r}", own_shape=True)
         found = value.values.shape[1:] if isinstance(value, Schedule) else value.shape
         if found != shape:
             raise InputError(
@@ -91,9 +89,3 @@ class Draft:
             self.groups[group] = tuple(
                 each for member in members for each in (new if member == old else [member])
             )
-
-
-def require_name(name: object, what: str) -> str:
-    if not isinstance(name, str) or not name or name[0] == "_" or set(name) & set(".[]"):
-        raise InputError(f"{what} must be text with no dot, bracket or leading '_', but it is {brief(name)}.")
-    return name

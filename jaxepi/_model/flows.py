@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
+from numbers import Real
 from operator import add, mul
 from typing import Any, Protocol, Self
 
@@ -14,6 +15,7 @@ import jax.numpy as jnp
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief
+from jaxepi._model.plain import Plain
 
 # A parameter's name, a constant, or a function of time, state and parameters.
 Rate = str | float | Callable[[Any, Any, Any], Array]
@@ -22,10 +24,10 @@ Rate = str | float | Callable[[Any, Any, Any], Array]
 def evaluate(rate: Rate, t: Array, y: Any, p: Any) -> Array:
     if isinstance(rate, str):
         return p[rate]
-    return rate(t, y, p) if callable(rate) else rate
+    return rate(t, y, p) if callable(rate) else float(rate)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Product:
     """A rate that is the product of others."""
 
@@ -38,16 +40,16 @@ class Product:
 def require_rate(rate: object, what: str) -> None:
     if isinstance(rate, str) or callable(rate):
         return
-    if isinstance(rate, bool) or not isinstance(rate, int | float):
+    if isinstance(rate, bool) or not isinstance(rate, Real):
         raise InputError(
             f"{what} must be a parameter's name, a number or a function of (t, y, p), but it is "
             f"{brief(rate)}. Declare arrays and schedules as parameters."
         )
-    if not 0 <= rate < float("inf"):
-        raise InputError(f"{what} must be finite and not negative, but it is {rate:g}.")
+    if not 0 <= float(rate) < float("inf"):
+        raise InputError(f"{what} must be finite and not negative, but it is {float(rate):g}.")
 
 
-class Route(Protocol):
+class Passage(Protocol):
     """Where people land when a flow takes them to other strata.
 
     The flow's rate then has a leading axis of `channels`: the ways out of each stratum.
@@ -60,7 +62,7 @@ class Route(Protocol):
         """From (channels, *strata) leaving to (*strata) arriving. Linear; whole people stay whole."""
 
 
-class Transition(ABC):
+class Transition(Plain, ABC):
     """People leave `source` and enter `target`; `None` is the world outside."""
 
     source: str | None
@@ -76,7 +78,7 @@ class Transition(ABC):
         return self.source is not None
 
     @property
-    def _route(self) -> Route | None:
+    def _route(self) -> Passage | None:
         return None
 
     def _ends(self, moving: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -95,7 +97,7 @@ class Transition(ABC):
         """This flow with `change` applied to every rate that it holds."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Flow(Transition):
     """People move from one compartment to another.
 
@@ -106,6 +108,11 @@ class Flow(Transition):
             `y.I`, their sum as `y.N` and parameters as `p.beta`. It is per day and per person in the source.
             With no source it is a total: people a day.
         total: The rate is people a day although there is a source. It takes no more than are there.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> je.Flow("I", "R", rate="gamma")
+        Flow('I', 'R', 'gamma')
     """
 
     source: str | None
@@ -131,7 +138,7 @@ class Flow(Transition):
         return replace(self, rate=change(self.rate))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Infection(Transition):
     """People in `source` are infected, at the rate `scale * sum(rate * infectious) / N` each.
 
@@ -182,7 +189,7 @@ class Infection(Transition):
         return replace(self, by=by, scale=None if self.scale is None else change(self.scale))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Pulse(Transition):
     """People move at one instant, the value of the parameter `at`. A state saved then comes before it.
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
 from jaxepi._model.mixing import Kernel, MixedInfection
-from jaxepi._model.routes import Ageing, Departures
+from jaxepi._model.routes import DAYS_A_YEAR, Ageing, Departures
 from jaxepi._model.sharing import Newborn
 from jaxepi._model.windows import Factor, Rescaled, Window
 
@@ -91,7 +91,7 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
         case Rescaled(function, parameter, factor):
             return _written(function, opaque, special | {parameter: inner(factor) * inner(parameter)})
         case Departures(route, each):
-            return 1 / (365 * inner(each)) if isinstance(route, Ageing) else inner(each)
+            return 1 / (DAYS_A_YEAR * inner(each)) if isinstance(route, Ageing) else inner(each)
         case Newborn(each):
             return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
     try:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import day_of, is_date, is_series
-from jaxepi._model.labels import in_label_order, per_stratum
+from jaxepi._model.labels import in_strata_order, is_course, per_stratum, require_every_stratum
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within, within
@@ -75,11 +75,14 @@ def resolve_inputs(
         resolved[name] = value = _resolve_parameter(model, name, value, start, -lag, horizon - lag)
         if (name in lags or name in instants) and (isinstance(value, Schedule) or value.ndim):
             raise InputError(f"Parameter {name!r} is a time, so it must be a single number.")
+    initial = _as_mapping(initial, "initial", "{'I': 10}")
     inputs = Inputs(
         resolved,
-        _resolve_initial(model, _as_mapping(initial, "initial", "{'I': 10}")),
+        _resolve_initial(model, initial),
         None if population is None else _resolve_people(model, population, "The population"),
     )
+    if model.strata:
+        _check_no_stratum_forgotten(model, initial, population, varied)
     if not any(name.startswith(("initial.", "population")) for name in varied):
         check_headcount(model, inputs)
     return inputs
@@ -87,6 +90,8 @@ def resolve_inputs(
 
 def _as_mapping(value: Any, what: str, example: str) -> Mapping[str, Any]:
     if is_series(value):
+        if value.index.has_duplicates:
+            raise InputError(f"{what} gives {value.index[value.index.duplicated()][0]!r} twice. Keep one.")
         return value.to_dict()
     if value is not None and not isinstance(value, Mapping):
         raise InputError(f"{what} must map names to values, as in {example}, but it is {brief(value)}.")
@@ -102,12 +107,12 @@ def _resolve_parameter(
     elif isinstance(value, Schedule):
         if isinstance(value, Daily):
             warn_if_short(what, len(value.values), last, start)
-        value = value._in_days(start, what)
+        value = in_strata_order(model, value, what, name in model._shapes)._in_days(start, what)
         value = value._of(as_floats(value.times, what), as_floats(value.values, what))
-    elif is_series(value) and not (model.strata and all(isinstance(key, str) for key in value.index)):
+    elif is_course(model, value, what):
         value = from_series(value, start, what, first, last, is_daily_total(model.flows, name))
     elif name in model._shapes:
-        value = as_floats(in_label_order(model, value, what), what)
+        value = in_strata_order(model, value, what, own_shape=True)
     else:
         value = per_stratum(model, value, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value
@@ -156,6 +161,24 @@ def _resolve_people(model: Model, value: Any, what: str) -> Array:
     if isinstance(people, np.ndarray):
         require_within(people, PEOPLE, what)
     return people
+
+
+def _check_no_stratum_forgotten(
+    model: Model, initial: Mapping[str, Any], population: Any, varied: tuple[str, ...]
+) -> None:
+    """Whatever says how large the strata are must name them all. A seed of cases may name only some."""
+    if "population" in varied:
+        return
+    if population is not None:
+        sizes, problem, supplied = [population], "The population", "population"
+    elif model.compartments[0] in (initial_compartment(model, name) for name in initial):
+        sizes, problem, supplied = list(initial.values()), "With no population, the initial state", "initial."
+    else:
+        return
+    for name in (name for name in varied if name.startswith(supplied)):
+        labels = name.partition("[")[2].removesuffix("]")
+        sizes.append({labels: 0} if labels else 0)
+    require_every_stratum(model, sizes, problem, "Give its size, or 0 if it is meant to be empty.")
 
 
 def check_headcount(model: Model, inputs: Inputs) -> None:

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model.draft import Draft, require_name
+from jaxepi._model.checks import require_name
+from jaxepi._model.draft import Draft
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
 from jaxepi._model.numbers import is_traced
-from jaxepi._model.sharing import Import, SharedFlow, SharedPulse
+from jaxepi._model.sharing import Import, SharedFlow, SharedPulse, is_daily_total
 from jaxepi._model.stages import Progress
 from jaxepi._model.strata import at_one_time
 from jaxepi._model.terms import Among, add_daily, add_size, add_time, add_total, add_window, chosen_strata
@@ -37,11 +38,12 @@ def scale(
 
     Args:
         rate: A flow or a parameter, or a list of them. A scaled `Infection` protects those at risk.
+            A name that both have means the flow.
         by: The factor: one number, one for each stratum, or a schedule. It becomes `<name>_factor`.
         start: When it begins, in days or as the first date. It becomes `<name>_start`.
         end: When it ends, in days or as the last date. It becomes `<name>_end`.
         among: The strata in which it acts: a label, or a list of them.
-        name: By default the first name in `rate`.
+        name: What the new parameters' names begin with; by default, the first name in `rate`.
 
     Examples:
         >>> import jaxepi as je
@@ -59,7 +61,7 @@ def scale(
     for each in names or [""]:
         if each not in valid:
             raise unknown_name("flow or parameter to scale", each, valid, f"model {self.name!r}")
-    draft, name = Draft(self), require_name(names[0] if name is None else name, "name")
+    draft, name = Draft(self), require_name(names[0] if name is None else name, "an intervention")
     size = add_size(draft, f"{name}_factor", by, 1.0, doc=f"factor on {', '.join(names)}")
     if not is_traced(by := at_one_time(draft.parameters[size].default)):
         draft.parameters[size] = replace(
@@ -107,17 +109,24 @@ def vaccinate(
     Args:
         per_day: A total, which strata share in proportion to their people in `source`; or a number for each
             stratum. It may be a schedule, and becomes `<name>_per_day`. A Series is 0 outside its dates.
+        start: When it begins, in days or as the first date. It becomes `<name>_start`.
+        end: When it ends, in days or as the last date. It becomes `<name>_end`.
         source: Who is vaccinated; by default the first compartment.
-        target: Where they go. By default `V`, which is added if need be, and whose people die, age and
-            migrate as those of `source` do.
+        target: Where they go. By default a new compartment `V`, whose people leave the model, age and
+            migrate as those of `source` do. Later campaigns share it.
         efficacy: The share by which a new `V` is less at risk of infection; by default it is immune. It
             becomes `<name>_efficacy`.
-        name: The name of the new flow. `start`, `end` and `among` are as in `scale`.
+        among: The strata that are vaccinated: a label, or a list of them.
+        name: The name of the new flow.
     """
     draft = Draft(self)
     sources = draft.members([_first(self) if source is None else source])
     if target is None and "V" not in (*self.compartments, *self._groups):
-        _add_vaccinated(self, draft, sources[0], require_name(name, "name"), efficacy)
+        _add_vaccinated(self, draft, sources[0], require_name(name, "an intervention"), efficacy)
+    elif target is None and not _has_campaign(self):
+        raise InputError(
+            f"Model {self.name!r} has a V of its own. If it holds the vaccinated, pass target='V'."
+        )
     elif efficacy is not None:
         raise InputError(
             "efficacy= describes a new compartment V. For one that exists, declare its Infection."
@@ -130,6 +139,17 @@ def vaccinate(
     return draft.finish()
 
 
+def _has_campaign(model: "Model") -> bool:
+    """Whether an earlier `vaccinate` leads to V."""
+    return any(
+        isinstance(flow, SharedFlow)
+        and flow.source
+        and is_daily_total(model.flows, flow.sharing.amount or "")
+        for flow in model.flows.values()
+        if flow.target == model._members("V")[0]
+    )
+
+
 def _first(model: "Model") -> str:
     first = model.compartments[0]
     return next((group for group, members in model._groups.items() if first in members), first)
@@ -138,8 +158,13 @@ def _first(model: "Model") -> str:
 def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, efficacy: Any) -> None:
     draft.compartments.append("V")
     if efficacy is not None:
+        if not any(isinstance(flow, Infection) and flow.source == source for flow in model.flows.values()):
+            raise InputError(
+                f"efficacy= lowers the risk from an Infection, but none leaves {source}. Declare the flow "
+                "that infects as one, or leave efficacy out for full immunity."
+            )
         efficacy = add_size(
-            draft, f"{name}_efficacy", efficacy, 1.0, doc="fall in the risk of infection", **_SHARE
+            draft, f"{name}_efficacy", efficacy, None, doc="fall in the risk of infection", **_SHARE
         )
     flow: Any
     for key, flow in model.flows.items():
@@ -172,7 +197,10 @@ def import_cases(
         target: The compartment that they enter.
         per_day: A total, which strata share in proportion to their size; or a number for each stratum. It may
             be a schedule, and becomes `<name>_per_day`. A Series is 0 outside its dates.
-        name: The name of the new flow. `start`, `end` and `among` are as in `scale`.
+        start: When it begins, in days or as the first date. It becomes `<name>_start`.
+        end: When it ends, in days or as the last date. It becomes `<name>_end`.
+        among: The strata that they enter: a label, or a list of them.
+        name: The name of the new flow.
     """
     draft = Draft(self)
     goal = draft.members([target])[0]
@@ -201,11 +229,12 @@ def move(
         share: The share of `source` that moves. It becomes `<name>_share`.
         people: Or their number, at most those who are there: a total that strata share, or a number for each
             stratum. It becomes `<name>_people`.
-        name: The name of the new flow. `among` is as in `scale`.
+        among: The strata in which people move: a label, or a list of them.
+        name: The name of the new flow.
     """
     if (share is None) == (people is None) or (source is None and people is None):
         raise InputError("Give either share= (of the source) or people= (a number, which needs no source).")
-    draft, name = Draft(self), require_name(name, "name")
+    draft, name = Draft(self), require_name(name, "an intervention")
     sources = [] if source is None else draft.members([source])
     goal = None if target is None else draft.members([target])[0]
     when, chosen = (

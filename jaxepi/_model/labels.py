@@ -1,6 +1,7 @@
 """Values given by stratum: as an array, or by label."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.calendar import is_date, is_series
+from jaxepi._model.frames import in_label_order, only_counts
 from jaxepi._model.numbers import Array, as_floats, is_traced
 from jaxepi._model.schedules import Schedule
 
@@ -25,33 +27,53 @@ class Layout(Protocol):
     def _shape(self) -> tuple[int, ...]: ...
 
 
-def in_label_order(model: Layout, value: Any, what: str) -> Any:
-    """A pandas table with its rows and columns in the order of the strata that label them."""
-    if not hasattr(value, "columns"):
+def is_course(model: Layout, value: Any, what: str) -> bool:
+    """Whether `value` is a Series over time, as opposed to one over strata or no Series at all."""
+    if not is_series(value) or not model.strata or not len(value):
+        return is_series(value)
+    index = value.index
+    if index.dtype.kind not in "iuf":
+        known = {label for axis in model.strata.values() for label in axis}
+        return _is_moment(index[0]) and str(index[0]) not in known
+    given = set(map(str, index))
+    for axis, labels in model.strata.items():
+        if given == set(labels) or (len(index) == len(labels) and only_counts(index)):
+            if index.name == axis:
+                return False
+            raise InputError(
+                f"{what} is a Series whose index could be days or the strata of {axis!r}. For strata, pass "
+                "series.to_dict() or series.to_numpy(); for days, use Daily or Piecewise."
+            )
+    return True
+
+
+def _is_moment(label: Any) -> bool:
+    return is_date(label) or hasattr(label, "start_time")
+
+
+def in_strata_order(model: Layout, value: Any, what: str, own_shape: bool = False) -> Any:
+    """An array, or a schedule of arrays, with whatever was labelled put in the order of the strata."""
+    if not isinstance(value, Schedule):
+        return as_floats(in_label_order(model.strata, value, what, own_shape), what)
+    if not value._labelled:
         return value
-    for side, labels in enumerate(value.axes):
-        given = [str(label) for label in labels]
-        if given == [str(number) for number in range(len(given))] or labels.nlevels > 1:
-            continue
-        # A row and a column for each of two axes are taken in the order of the axes.
-        axes = list(model.strata.values())
-        matches = [axis for axis in (*axes[side : side + 1], *axes) if sorted(axis) == sorted(given)]
-        if matches:
-            value = value.take([given.index(label) for label in matches[0]], axis=side)
-        elif known := [label for axis in axes if set(axis) & set(given) for label in axis]:
-            for label in (label for label in given if label not in known):
-                raise unknown_name("stratum", label, known, what)
-    return value
+    rows = [in_label_order(model.strata, row, what, own_shape) for row in value._labelled]
+    return value._of(value.times, as_floats(rows, what))
+
+
+def _as_labels(model: Layout, key: Any) -> tuple[str, ...]:
+    if isinstance(key, tuple):
+        return tuple(map(str, key))
+    whole = any(str(key) in axis for axis in model.strata.values())
+    return (str(key),) if whole else tuple(part.strip() for part in str(key).split(","))
 
 
 def select(model: Layout, labels: str | tuple[str, ...]) -> tuple[int | slice, ...]:
     """The index of the strata that carry all of `labels`: a tuple, or text such as "female, young"."""
     axes = list(model.strata.values())
-    if not isinstance(labels, tuple):
-        whole = any(str(labels) in axis for axis in axes)
-        labels = (str(labels),) if whole else tuple(part.strip() for part in str(labels).split(","))
+    labels = _as_labels(model, labels)
     index: list[int | slice] = [slice(None)] * len(axes)
-    for label in map(str, labels):
+    for label in labels:
         homes = [number for number, axis in enumerate(axes) if label in axis]
         if not homes:
             raise unknown_name("stratum", label, [each for axis in axes for each in axis], repr(model.name))
@@ -77,13 +99,40 @@ def _refuse_courses(value: Any, what: str) -> None:
     """Refuse a table on dates, or a mapping that gives some stratum a value that changes in time."""
     for entry in value.values() if isinstance(value, Mapping) else [value]:
         first = entry.index[0] if hasattr(entry, "iloc") and len(entry) else None
-        dated = not isinstance(first, str) and (is_date(first) or hasattr(first, "start_time"))
-        if dated or isinstance(entry, Schedule):
+        if (not isinstance(first, str) and _is_moment(first)) or isinstance(entry, Schedule):
             raise InputError(
                 f"{what} changes in time by stratum, so it must be one schedule with a column for each "
-                "stratum, in their order: Piecewise(table.index[1:], table.to_numpy()). Or change one "
-                "stratum alone with model.scale(name, series, among=label)."
+                "stratum: Piecewise(table.index[1:], table). Or change one stratum alone with "
+                "model.scale(name, series, among=label)."
             )
+
+
+def is_by_label(model: Layout, value: Any) -> bool:
+    return bool(model.strata) and (isinstance(value, Mapping) or is_series(value))
+
+
+def _entries(model: Layout, value: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """Each entry of a mapping or a Series, however deeply nested, with all the labels that lead to it."""
+    for key, entry in value.items():
+        labels = _as_labels(model, key)
+        if isinstance(entry, Mapping) or (is_series(entry) and not only_counts(entry.index)):
+            yield from (((*labels, *inner), each) for inner, each in _entries(model, entry))
+        else:
+            yield labels, entry
+
+
+def require_every_stratum(model: Layout, values: list[Any], problem: str, remedy: str) -> None:
+    """Refuse values by label that between them leave a stratum out."""
+    if not all(is_by_label(model, value) for value in values):
+        return
+    named = np.zeros(model._shape, bool)
+    for value in values:
+        for labels, _ in _entries(model, value):
+            named[select(model, labels)] = True
+    if not named.all():
+        left = list(itertools.compress(itertools.product(*model.strata.values()), ~named.ravel()))
+        more = f" and {len(left) - 1:,} more" if len(left) > 1 else ""
+        raise InputError(f"{problem} leaves out the stratum {', '.join(left[0])!r}{more}. {remedy}")
 
 
 def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: bool = False) -> Array:
@@ -93,10 +142,8 @@ def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: boo
     """
     if model.strata and not is_count:
         _refuse_courses(value, what)
-    if model.strata and is_series(value):
-        value = value.to_dict()
-    if not (model.strata and isinstance(value, Mapping)):
-        array = as_floats(in_label_order(model, value, what), what)
+    if not is_by_label(model, value):
+        array = in_strata_order(model, value, what)
         if is_count and array.shape != model._shape:
             if not model.strata:
                 raise InputError(f"{what} must be one number, but it has shape {array.shape}.")
@@ -106,17 +153,22 @@ def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: boo
                     f"({', '.join(model.strata)}), or a mapping from labels to numbers."
                 )
         return array
-    has_others = isinstance(others, int | float | list | tuple | np.ndarray | jnp.ndarray)
-    array = as_floats(others if has_others else np.nan, what) * as_floats(np.ones(model._shape), what)
+    if is_series(value) and all(name in model.strata for name in value.index.names):
+        # The names of the levels tell axes with the same labels apart.
+        order = [axis for axis in model.strata if axis in value.index.names]
+        value = value.reorder_levels(order) if len(order) > 1 else value
+    if not isinstance(others, int | float | list | tuple | np.ndarray | jnp.ndarray):
+        require_every_stratum(model, [value], what, "It has no constant default, so give each a value.")
+        others = 0.0
+    array = as_floats(others, what) * as_floats(np.ones(model._shape), what)
     covered = np.zeros(model._shape, bool)
-    for labels, entry in value.items():
-        index, entry = select(model, labels), as_floats(entry, f"{what} for {labels!r}")
+    for labels, entry in _entries(model, value):
+        shown = repr(", ".join(labels))
+        index, entry = select(model, labels), as_floats(entry, f"{what} for {shown}")
         room = covered[index].shape
         if entry.shape != room and (entry.shape or (is_count and np.prod(room) > 1)):
-            raise InputError(f"{what} for {labels!r} must have shape {room}. Or name a label on every axis.")
+            raise InputError(f"{what} for {shown} must have shape {room}. Or name a label on every axis.")
         if covered[index].any():
-            raise InputError(f"{what} sets some strata twice, the second time as {labels!r}. Set each once.")
+            raise InputError(f"{what} sets some strata twice, the second time as {shown}. Set each once.")
         array, covered[index] = assign(array, index, entry), True
-    if not has_others and not covered.all():
-        raise InputError(f"{what} has no constant default, so it needs a value for every stratum.")
     return array

@@ -17,7 +17,9 @@ from jaxepi._model.strata import stratify
 class Model:
     """A compartment model, checked as it is made and fixed from then on.
 
-    Compiled code is kept for each `Model` object, so declare a model once and reuse it.
+    Compiled code is kept for each `Model` object, so declare a model once and reuse it. For that reason
+    a model equals only itself and its copies. It can be pickled if its rate functions can: a `lambda` needs
+    cloudpickle.
 
     Args:
         name: Shown in messages and reports.
@@ -26,6 +28,10 @@ class Model:
         flows: Each name and its `Flow` or `Infection`.
         expects: Orderings such as `"alpha_E > alpha_I"`. They bind nothing; a fit says if it breaks one.
         doc: What the model is for.
+
+    Raises:
+        InputError: If a name is unknown, reserved or used twice, a default lies outside its domain, or a rate
+            is not a pure JAX function of the right shape.
 
     Attributes:
         strata: The labels along each axis of a stratified model; empty otherwise.
@@ -85,7 +91,7 @@ class Model:
         declared = {key: p if isinstance(p, Parameter) else Parameter(p) for key, p in parameters.items()}
         vars(self).update(
             name=name,
-            compartments=tuple(compartments),
+            compartments=tuple(str(each) if isinstance(each, str) else each for each in compartments),
             parameters=MappingProxyType(declared),
             flows=MappingProxyType(dict(flows)),
             strata=MappingProxyType(dict(strata)),
@@ -156,6 +162,13 @@ class Model:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Declare a new one.")
+
+    def __copy__(self) -> "Model":
+        # It cannot change, and a second object would be compiled all over again.
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Model":
+        return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _assemble, (self._parts(),)

@@ -27,7 +27,9 @@ def as_floats(value: Any, what: str) -> Array:
     if isinstance(value, list | tuple | jax.core.Tracer) and is_traced(value):
         return jax.numpy.asarray(value, default_float())
     try:
-        array = np.asarray(value)
+        # A masked entry is a blank, whatever number lies under the mask.
+        masked = isinstance(value, np.ndarray) and hasattr(value, "mask")
+        array = np.where(value.mask, np.nan, value.data) if masked else np.asarray(value)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
             return array.astype(default_float())
     except (TypeError, ValueError):

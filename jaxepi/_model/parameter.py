@@ -8,20 +8,26 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, as_range, describe_domain
+from jaxepi._model.plain import Plain
 
 
-@dataclass(frozen=True, eq=False)
-class Parameter:
+@dataclass(frozen=True, eq=False, repr=False)
+class Parameter(Plain):
     """A named input of a model.
 
     Args:
         default: The value used where a call leaves it out: a number, an array or a schedule.
             `None` means that every call must give one.
         bounds: Where fits and designs look, as (low, high).
-        domain: Where the parameter is valid. Values outside it are refused.
+        domain: Where the parameter is valid; by default, anywhere but below 0. Other values are refused.
         lag: The name of another parameter: the days by which changes in this one act late.
         unit: Shown in tables and on axes.
         doc: What it means.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> je.Parameter(0.3, bounds=(0, 2), unit="per day")
+        Parameter(default=0.3, bounds=(0.0, 2.0), unit='per day')
     """
 
     default: Any = None

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._model.flows import Flow, Rate, Route, evaluate
+from jaxepi._model.flows import Flow, Passage, Rate, evaluate
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
@@ -93,10 +93,10 @@ class Movement(Flow):
     """People stay in their compartment and change stratum."""
 
     _: KW_ONLY
-    route: Route
+    route: Passage
 
     @property
-    def _route(self) -> Route:
+    def _route(self) -> Passage:
         return self.route
 
 

@@ -13,16 +13,20 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.calendar import as_date, day_of, is_date, is_series
+from jaxepi._model.frames import only_counts, sides_of
 from jaxepi._model.numbers import Array, as_floats, is_traced
+from jaxepi._model.plain import Plain
 
 
-class Schedule:
+class Schedule(Plain):
     """Change `times` and `values`, as a pytree."""
 
     # Where in its day a dated change falls: 1 is the day's opening, 0 its close.
     _DATE_OFFSET: ClassVar[int] = 1
     times: Array
     values: Array
+    # Each value as it was given, where labels say to which strata its entries belong.
+    _labelled: tuple[Any, ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -45,7 +49,7 @@ class Schedule:
             self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
         else:
             self.times = as_floats(times, f"The times of a {kind}")
-        self.values = as_floats(values, f"The values of a {kind}")
+        self._keep(values)
         if self.times.ndim != 1 or self.values.ndim == 0:
             raise InputError(f"{kind} takes a list of times and a list of values.")
         if len(self.values) != len(self.times) + extra_values:
@@ -54,6 +58,13 @@ class Schedule:
             )
         if not is_traced(self.times) and not (np.isfinite(self.times).all() and self._ordered(self.times)):
             raise InputError(f"The times of a {kind} must be finite and rising, but they are {self.times}.")
+
+    def _keep(self, values: Any) -> None:
+        self.values = as_floats(values, f"The values of a {type(self).__name__}")
+        if len(sides_of(values)) > 1:
+            self._labelled = tuple(getattr(values, "iloc", values)[n].copy() for n in range(len(values)))
+        elif isinstance(values, list | tuple) and any(map(sides_of, values)):
+            self._labelled = tuple(values)
 
     @staticmethod
     def _ordered(times: Array) -> Array:
@@ -79,8 +90,16 @@ class Schedule:
         return self._read(jax.tree.map(lambda rows: rows[span], self._pieces()), t)
 
     def __repr__(self) -> str:
-        with np.printoptions(threshold=8, precision=4):
-            return f"{type(self).__name__}(times={self.times}, values={self.values})"
+        return f"{type(self).__name__}(times={_listed(self.times)}, values={_listed(self.values)})"
+
+
+def _listed(array: Any) -> str:
+    if not isinstance(array, np.ndarray):
+        return repr(array)
+    text = np.array2string(
+        array, separator=", ", threshold=8, formatter={"float": lambda x: repr(float(f"{x:.6g}"))}
+    )
+    return " ".join(text.split())
 
 
 class Piecewise(Schedule):
@@ -88,7 +107,8 @@ class Piecewise(Schedule):
 
     Args:
         times: When it changes, in days or as dates. A dated change takes effect as that day opens.
-        values: One more than `times`: the value before the first change, and after each.
+        values: One more than `times`: the value before the first change, and after each. With
+            strata, each may be an array, or a row of a DataFrame whose columns are their labels.
     """
 
     def __init__(self, times: Any, values: Any) -> None:
@@ -100,12 +120,17 @@ class Daily(Schedule):
 
     Args:
         values: The daily values. For dated values, pass the pandas Series itself as the parameter.
+            With strata, each may be an array, or a row of a DataFrame whose columns are their labels.
     """
 
     def __init__(self, values: Any) -> None:
-        if is_series(values) and values.index.dtype.kind == "M":
-            raise InputError("Daily would drop the dates of this Series. Pass the Series itself instead.")
-        self.values = as_floats(values, "The values of a Daily")
+        if any(not only_counts(days) for days in sides_of(values)[:1]):
+            remedy = "the Series itself" if is_series(values) else "Piecewise(table.index[1:], table)"
+            raise InputError(
+                f"Daily would drop the dates or day numbers of these values. Pass {remedy} instead, or "
+                "values.to_numpy() if the first is meant for the first day."
+            )
+        self._keep(values)
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("Daily needs a list with at least one value.")
         # The times follow from the length, so they stay known even where the values are traced.
@@ -115,8 +140,7 @@ class Daily(Schedule):
         return Piecewise._of(as_floats(np.arange(1, len(self.values)), what), self.values)
 
     def __repr__(self) -> str:
-        with np.printoptions(threshold=8, precision=4):
-            return f"Daily({self.values})"
+        return f"Daily({_listed(self.values)})"
 
 
 class Smooth(Schedule):
@@ -126,7 +150,7 @@ class Smooth(Schedule):
 
     Args:
         times: The knots, in days or as dates; at least two.
-        values: The value at each knot.
+        values: The value at each knot, given as for `Piecewise`.
     """
 
     _DATE_OFFSET = 0

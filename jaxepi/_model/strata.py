@@ -1,7 +1,6 @@
 """Stratifying a model. Each compartment becomes one array, so the compiled code does not grow."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -9,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._errors import InputError, JaxepiWarning, unknown_name
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.calendar import is_date, is_series
-from jaxepi._model.draft import Draft, require_name
+from jaxepi._model.checks import require_name
+from jaxepi._model.draft import Draft
 from jaxepi._model.flows import Flow, Infection
+from jaxepi._model.frames import positions
 from jaxepi._model.infected import infected_part
-from jaxepi._model.labels import per_stratum
+from jaxepi._model.labels import in_strata_order, is_course, per_stratum
 from jaxepi._model.mixing import Contacts, Kernel, mixed
 from jaxepi._model.numbers import as_count, as_floats, brief, broadcasts_to
 from jaxepi._model.parameter import Parameter
@@ -47,7 +48,8 @@ def stratify(
             has a row for each group at risk, and gives the force of infection `C @ (beta * I / N)`. It
             becomes the parameter `<axis>_mixing`, and may be a schedule. Or give a function `(t, y, p)`.
         parameters: Defaults by stratum, as arrays or by label; or a `Parameter` to declare a new one.
-        ageing: The years spent in each stratum but the last. It becomes the parameter `<axis>_years`.
+        ageing: The years spent in each stratum but the last, in order or by label. It becomes the
+            parameter `<axis>_years`.
         migration: A matrix of rates per person and day, from each row to each column. It becomes the
             parameter `<axis>_migration`, and may be a schedule.
         moving: The compartments that age or migrate; by default, all.
@@ -102,14 +104,15 @@ def add_axes(model: "Model", draft: Draft, added: Mapping[str, Any], parameters:
         raise InputError("There is no axis to add. Name one, as in stratify('age', ['young', 'old']).")
     for axis, labels in added.items():
         taken = [*draft.strata, *draft.compartments, *draft.flows, *draft.groups, *draft.parameters]
-        if require_name(axis, "The name of an axis") in [*taken, "time", "run", "source", "ok", "status"]:
+        if require_name(axis, "an axis") in [*taken, "time", "run", "source", "ok", "status"]:
             raise InputError(f"The name {axis!r} is taken in model {draft.name!r}. Give the axis another.")
         draft.strata[axis] = _labels(axis, labels)
     rank = len(draft.strata)
     axes = tuple(range(rank - len(added), rank))
     for name, declared in model.parameters.items():
         if name not in draft.shapes and np.ndim(at_one_time(declared.default)):
-            draft.parameters[name] = replace(declared, default=_reshaped(declared.default, padded, rank))
+            default = in_strata_order(draft, declared.default, f"The default of {name!r}")
+            draft.parameters[name] = replace(declared, default=_reshaped(default, padded, rank))
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputError(f"parameters must map names to values by stratum, but it is {brief(parameters)}.")
     for name, value in (parameters or {}).items():
@@ -172,9 +175,11 @@ def by_stratum(draft: Draft, name: str, value: Any, others: Any, newest: int) ->
     what, shape = f"Parameter {name!r}", draft._shape
     if name in draft.shapes:
         raise InputError(f"{what} has a shape of its own, so it cannot be given by stratum.")
-    if is_series(value) and not all(isinstance(key, str) for key in value.index):
+    if is_course(draft, value, what):
         return value
-    if not isinstance(value, Schedule):
+    if isinstance(value, Schedule):
+        value = in_strata_order(draft, value, what)
+    else:
         value = per_stratum(draft, value, what, others)
     found = np.shape(at_one_time(value))
     if found and found == shape[-newest:]:
@@ -193,17 +198,18 @@ def connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contac
     draft.flows |= {name: mixed(flow, pooled, mixer) for name, flow in infections.items()}
     for name in infected_part(model).transmissions:
         if name not in infections and model.flows[name].source:
-            warnings.warn(
+            warn(
                 f"Flow {name!r} transmits only within each stratum, since it is not an Infection. Declare it "
-                "as one, or pass mixing='separate' if that is meant.",
-                JaxepiWarning,
-                stacklevel=3,
+                "as one, or pass mixing='separate' if that is meant."
             )
 
 
 def _age(model: "Model", draft: Draft, axis: str, years: Any, movers: list[str], births: Any) -> None:
     position, bands = len(draft.strata) - 1, draft._shape[-1] - 1
-    years = as_floats(years, "ageing")
+    if isinstance(years, Mapping):
+        wanted, entries = [(label,) for label in draft.strata[axis][:-1]], list(years.values())
+        years = [entries[place] for place in positions([(str(each),) for each in years], wanted, "ageing")]
+    years = in_strata_order(draft, years, "ageing", own_shape=True)
     what = f"the years spent in each stratum of {axis} but the last"
     rate = draft.add_array(
         f"{axis}_years",

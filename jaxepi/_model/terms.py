@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.calendar import as_date, is_date
-from jaxepi._model.draft import Draft, require_name
+from jaxepi._model.checks import require_name
+from jaxepi._model.draft import Draft
 from jaxepi._model.flows import Product, Rate
 from jaxepi._model.labels import select
 from jaxepi._model.numbers import as_floats, brief, is_traced
@@ -20,7 +21,7 @@ from jaxepi._model.windows import Window
 Among = str | tuple[str, ...] | list[Any] | None
 
 
-def add_size(draft: Draft, name: str, value: Any, others: float, **declared: Any) -> str:
+def add_size(draft: Draft, name: str, value: Any, others: float | None, **declared: Any) -> str:
     default = by_stratum(draft, name, value, others, len(draft.strata))
     return draft.add_parameter(name, Parameter(default, **declared))
 
@@ -37,7 +38,7 @@ def add_total(draft: Draft, name: str, value: Any, unit: str, chosen: Any, sourc
 def add_daily(
     draft: Draft, name: str, per_day: Any, start: Any, end: Any, among: Among, sources: list[str]
 ) -> tuple[Rate, Sharing]:
-    size = require_name(name, "name") + PER_DAY
+    size = require_name(name, "an intervention") + PER_DAY
     sharing = add_total(draft, size, per_day, "people a day", chosen_strata(draft, among), sources)
     always = start is None and end is None
     return size if always else Product((add_window(draft, name, start, end), size)), sharing

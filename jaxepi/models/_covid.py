@@ -1,7 +1,14 @@
 """COVID-19 with hospital and intensive care."""
 
+from typing import Any
+
 from jaxepi import Flow, Infection, Model, Parameter
 from jaxepi.models._parts import rate
+
+
+def _not_isolated(t: Any, y: Any, p: Any) -> Any:
+    return (5 - p.a) / 5
+
 
 seir_hcd = Model(
     "seir_hcd",
@@ -24,9 +31,7 @@ seir_hcd = Model(
         "tau": Parameter(2.0, bounds=(0, 14), unit="days", doc="delay before isolation acts"),
     },
     flows={
-        "infection": Infection(
-            "S", "E", by={"E": "alpha_E", "I": "alpha_I"}, scale=lambda t, y, p: (5 - p.a) / 5
-        ),
+        "infection": Infection("S", "E", by={"E": "alpha_E", "I": "alpha_I"}, scale=_not_isolated),
         "onset": Flow("E", "I", "kappa"),
         "silent_recovery": Flow("E", "R", "rho"),
         "recovery": Flow("I", "R", "beta"),

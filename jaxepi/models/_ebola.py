@@ -1,6 +1,7 @@
 """Ebola in the community, in hospital and at funerals (Legrand et al. 2007)."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from jaxepi import Flow, Infection, Model, Parameter
@@ -49,6 +50,9 @@ def seihfr_weights(theta: Any, delta: Any, parameters: Mapping[str, Any] | None 
         delta: The share of cases that die.
         parameters: The rates of `seihfr`. Those left out take their defaults.
 
+    Returns:
+        The three weights by name, to be passed on among the parameters of `seihfr`.
+
     Examples:
         >>> import jaxepi as je
         >>> round(float(je.models.seihfr_weights(0.412, 0.87)["delta_2"]), 3)
@@ -66,10 +70,29 @@ def seihfr_weights(theta: Any, delta: Any, parameters: Mapping[str, Any] | None 
     return dict(zip(_WEIGHTS, _converted(theta, delta, rates), strict=True))
 
 
-def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], Any], doc: str) -> Model:
-    def weighted(formula: Callable[..., Any]) -> Callable[[Any, Any, Any], Any]:
-        return lambda t, y, p: formula(p, *weights(p))
+def _as_given(p: Any) -> tuple[Any, Any, Any]:
+    return p.theta_1, p.delta_1, p.delta_2
 
+
+def _from_shares(p: Any) -> tuple[Any, Any, Any]:
+    return _converted(p.theta, p.delta, p)
+
+
+# The ways out of I and H. Each rate reads the parameters and theta_1, delta_1 and delta_2.
+_EXITS: dict[str, tuple[str, str, Callable[..., Any]]] = {
+    "admission": ("I", "H", lambda p, th, d1, d2: p.gamma_H * th),
+    "recovery": ("I", "R", lambda p, th, d1, d2: p.gamma_I * (1 - th) * (1 - d1)),
+    "community_death": ("I", "F", lambda p, th, d1, d2: p.gamma_D * (1 - th) * d1),
+    "hospital_death": ("H", "F", lambda p, th, d1, d2: p.gamma_DH * d2),
+    "discharge": ("H", "R", lambda p, th, d1, d2: p.gamma_IH * (1 - d2)),
+}
+
+
+def _exit(name: str, weights: Callable[[Any], Any], t: Any, y: Any, p: Any) -> Any:
+    return _EXITS[name][2](p, *weights(p))
+
+
+def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], Any], doc: str) -> Model:
     return Model(
         name,
         compartments=["S", "E", "I", "H", "F", "R"],
@@ -77,11 +100,7 @@ def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], A
         flows={
             "infection": Infection("S", "E", by={"I": "beta_I", "H": "beta_H", "F": "beta_F"}),
             "onset": Flow("E", "I", "alpha"),
-            "admission": Flow("I", "H", weighted(lambda p, th, d1, d2: p.gamma_H * th)),
-            "recovery": Flow("I", "R", weighted(lambda p, th, d1, d2: p.gamma_I * (1 - th) * (1 - d1))),
-            "community_death": Flow("I", "F", weighted(lambda p, th, d1, d2: p.gamma_D * (1 - th) * d1)),
-            "hospital_death": Flow("H", "F", weighted(lambda p, th, d1, d2: p.gamma_DH * d2)),
-            "discharge": Flow("H", "R", weighted(lambda p, th, d1, d2: p.gamma_IH * (1 - d2))),
+            **{key: Flow(a, b, partial(_exit, key, weights)) for key, (a, b, _) in _EXITS.items()},
             "burial": Flow("F", "R", "gamma_F"),
         },
         doc=doc,
@@ -91,7 +110,7 @@ def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], A
 seihfr = _declare(
     "seihfr",
     _WEIGHTS,
-    lambda p: (p.theta_1, p.delta_1, p.delta_2),
+    _as_given,
     "Ebola (Legrand et al. 2007): E incubating, I ill in the community, H in hospital, F dead and not yet "
     "buried, R recovered or buried. The defaults are for Sierra Leone in 2014.",
 )
@@ -99,7 +118,7 @@ seihfr = _declare(
 seihfr_shares = _declare(
     "seihfr_shares",
     {"theta": share(0.412, "share of cases that go to hospital"), "delta": share(0.87, "case fatality")},
-    lambda p: _converted(p.theta, p.delta, p),
+    _from_shares,
     "seihfr in terms of the share hospitalised and the case fatality, so that they can be swept and fitted.",
 )
 
@@ -119,6 +138,9 @@ def seihfr_preset(outbreak: str, *, shares: bool = False) -> dict[str, Any]:
     Args:
         outbreak: `"sierra_leone"` (2014), `"liberia"` (2014) or `"kikwit"` (1995).
         shares: Give `theta` and `delta`, for `seihfr_shares`, in place of the three weights of `seihfr`.
+
+    Returns:
+        A dictionary with the keys `parameters` and `population`.
 
     Examples:
         >>> import jaxepi as je

@@ -1,5 +1,7 @@
 """Models in which the susceptible are renewed."""
 
+from typing import Any
+
 from jaxepi import Flow, Infection, Model, Parameter
 from jaxepi.models._parts import births_and_deaths, rate, share, turnover
 from jaxepi.models._sir import sir
@@ -28,6 +30,11 @@ sirs = Model(
     doc="SIR with waning immunity and mass action. The defaults suit 100 people.",
 )
 
+
+def _infectiousness(t: Any, y: Any, p: Any) -> Any:
+    return p.contacts * p.transmission
+
+
 sis = Model(
     "sis",
     compartments=["S", "I"],
@@ -38,7 +45,7 @@ sis = Model(
         "mu": turnover(),
     },
     flows={
-        "infection": Infection("S", "I", by={"I": lambda t, y, p: p.contacts * p.transmission}),
+        "infection": Infection("S", "I", by={"I": _infectiousness}),
         "recovery": Flow("I", "S", "nu"),
         **births_and_deaths(["S", "I"]),
     },

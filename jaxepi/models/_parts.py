@@ -1,6 +1,10 @@
-"""What the catalogue's declarations share."""
+"""What the catalogue's declarations share.
+
+A flow's rate is a named function and never a lambda, so that the models can be pickled.
+"""
 
 from collections.abc import Sequence
+from typing import Any
 
 from jaxepi import Flow, Parameter
 
@@ -15,11 +19,15 @@ def share(default: float, doc: str) -> Parameter:
     return Parameter(default, bounds=(0, 1), domain=(0, 1), doc=doc)
 
 
-def turnover(years: float = 45.6) -> Parameter:
-    return rate(1 / (years * YEAR), "birth and death rate", (0, 1e-3))
+def turnover() -> Parameter:
+    return rate(1 / (45.6 * YEAR), "birth and death rate", (0, 1e-3))
+
+
+def _births(t: Any, y: Any, p: Any) -> Any:
+    return p.mu * y.N
 
 
 def births_and_deaths(compartments: Sequence[str]) -> dict[str, Flow]:
     """Births into the first compartment that balance deaths from all, at the rate `mu`."""
     deaths = {f"death_{name}": Flow(name, None, "mu") for name in compartments}
-    return {"birth": Flow(None, compartments[0], lambda t, y, p: p.mu * y.N), **deaths}
+    return {"birth": Flow(None, compartments[0], _births), **deaths}

@@ -1,5 +1,6 @@
 """Sexually transmitted infections, where a small and very active core matters most."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,10 +9,18 @@ from jaxepi import Flow, Infection, Model, Parameter, assortative_mixing, two_se
 from jaxepi.models._parts import YEAR, births_and_deaths, rate, share, turnover
 
 
-def _classes(y: Any, p: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    """Each class's partners a day and its size, over any axes of strata that are added later."""
+def _mixing(rule: Any, shape: tuple[int, ...], t: Any, y: Any, p: Any) -> Any:
+    """The matrix from each class's partners a day and its size, over any axes that are added later."""
     partners = jnp.broadcast_to(p.partners, y.N.shape).reshape(*shape, -1).mean(-1)
-    return partners / YEAR, y.N.reshape(*shape, -1).sum(-1)
+    return rule(partners / YEAR, y.N.reshape(*shape, -1).sum(-1), jnp.mean(p.assortativity))
+
+
+def _cured(stage: str, t: Any, y: Any, p: Any) -> Any:
+    return p[f"treat_{stage}"] * (1 - p[f"immune_{stage}"])
+
+
+def _left_immune(stage: str, t: Any, y: Any, p: Any) -> Any:
+    return p[f"treat_{stage}"] * p[f"immune_{stage}"]
 
 
 def _partners(default: Any) -> Parameter:
@@ -35,7 +44,7 @@ core_groups = Model(
 ).stratify(
     "activity",
     ["core", "rest"],
-    mixing=lambda t, y, p: assortative_mixing(*_classes(y, p, (2,)), jnp.mean(p.assortativity)),
+    mixing=partial(_mixing, assortative_mixing, (2,)),
     parameters={
         "partners": _partners([30.0, 1.5]),
         "assortativity": share(0.0, "share of partners kept within a class; 0 is proportionate mixing"),
@@ -67,16 +76,10 @@ syphilis = (
             "onset": Flow("E", "I1", "sigma"),
             "secondary": Flow("I1", "I2", "gamma_1"),
             "latency": Flow("I2", "L", "gamma_2"),
-            **{
-                f"cure_{s}": Flow(s, "S", lambda t, y, p: p.treat_early * (1 - p.immune_early))
-                for s in ("I1", "I2")
-            },
-            **{
-                f"immunity_{s}": Flow(s, "R", lambda t, y, p: p.treat_early * p.immune_early)
-                for s in ("I1", "I2")
-            },
-            "cure_L": Flow("L", "S", lambda t, y, p: p.treat_latent * (1 - p.immune_latent)),
-            "immunity_L": Flow("L", "R", lambda t, y, p: p.treat_latent * p.immune_latent),
+            **{f"cure_{s}": Flow(s, "S", partial(_cured, "early")) for s in ("I1", "I2")},
+            **{f"immunity_{s}": Flow(s, "R", partial(_left_immune, "early")) for s in ("I1", "I2")},
+            "cure_L": Flow("L", "S", partial(_cured, "latent")),
+            "immunity_L": Flow("L", "R", partial(_left_immune, "latent")),
             "loss_of_immunity": Flow("R", "S", "waning"),
             **{f"turnover_{stage}": Flow(stage, "S", "mu") for stage in _STAGES},
         },
@@ -87,7 +90,7 @@ syphilis = (
     )
     .stratify(
         {"sex": ["women", "men"], "activity": ["ordinary", "active", "core"]},
-        mixing=lambda t, y, p: two_sex_mixing(*_classes(y, p, (2, 3)), jnp.mean(p.assortativity)),
+        mixing=partial(_mixing, two_sex_mixing, (2, 3)),
         parameters={
             "partners": _partners([[1.4, 6.0, 400.0], [2.1, 9.0, 300.0]]),
             "assortativity": share(0.0, "share of partners sought in the matching class"),

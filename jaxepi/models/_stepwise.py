@@ -1,11 +1,21 @@
 """Models that were stated as difference equations."""
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi import Flow, Model, Parameter
 from jaxepi.models._parts import YEAR
+
+
+def _new_cases(t: Any, y: Any, p: Any) -> Any:
+    return p.r * y.X / YEAR
+
+
+def _a_day(yearly: str, t: Any, y: Any, p: Any) -> Any:
+    return p[yearly] / YEAR
+
 
 detection_balance = Model(
     "detection_balance",
@@ -18,9 +28,9 @@ detection_balance = Model(
         "screened": Parameter(0.0, unit="people a year", doc="patients found by active screening"),
     },
     flows={
-        "new_cases": Flow(None, "X", lambda t, y, p: p.r * y.X / YEAR),
-        "self_referral": Flow("X", None, lambda t, y, p: p.beta / YEAR),
-        "screening": Flow("X", None, lambda t, y, p: p.screened / YEAR, total=True),
+        "new_cases": Flow(None, "X", _new_cases),
+        "self_referral": Flow("X", None, partial(_a_day, "beta")),
+        "screening": Flow("X", None, partial(_a_day, "screened"), total=True),
     },
     doc="The yearly balance of undetected patients X (Tesalova et al.). Only those who leave X are seen.",
 ).discrete(YEAR, rule="plain")

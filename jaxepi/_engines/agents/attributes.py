@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi._errors import InputError
+from jaxepi._model.calendar import is_series
+from jaxepi._model.frames import labels_of, positions
 from jaxepi._model.numbers import as_floats, brief
 from jaxepi._model.parameter import require_within
 
@@ -17,7 +19,11 @@ _MAY_BE_ENDLESS = ("greatest_age", "lifespan")
 
 
 class Attributes:
-    """Numbers shared by all, distributions, and the columns of one table. Text is coded in sorted order."""
+    """Numbers shared by all, distributions, and the columns of one table.
+
+    Attributes:
+        labels: For each column of text, the label of each code: in its categories' order, or else sorted.
+    """
 
     def __init__(self, given: Any) -> None:
         if hasattr(given, "columns"):
@@ -30,7 +36,8 @@ class Attributes:
         self.shared: dict[str, np.ndarray] = {}
         self.distributions: dict[str, Any] = {}
         self.columns: dict[str, np.ndarray] = {}
-        for name, value in (_DEFAULTS | dict(given)).items():
+        self.labels: dict[str, list[str]] = {}
+        for name, value in (_DEFAULTS | _in_one_order(given)).items():
             if not isinstance(name, str) or name.startswith("_"):
                 raise InputError(f"{brief(name)} cannot name an attribute. Use text with no leading '_'.")
             if name not in _DEFAULTS and (
@@ -42,7 +49,8 @@ class Attributes:
             if hasattr(value, "rvs") or hasattr(value, "icdf"):
                 self.distributions[name] = value
             else:
-                values = _checked(name, _coded(name, value))
+                values, self.labels[name] = _coded(name, value)
+                values = _checked(name, values)
                 (self.columns if values.ndim else self.shared)[name] = values
         lengths = {name: len(column) for name, column in self.columns.items()}
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
@@ -71,16 +79,31 @@ class Attributes:
         return drawn
 
 
-def _coded(name: str, value: Any) -> np.ndarray:
-    values = np.asarray(value)
+def _in_one_order(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Series on the same index are matched by it, as they would be in a DataFrame."""
+    ordered = dict(given)
+    indexes = {name: value.index for name, value in given.items() if is_series(value)}
+    first = next(iter(indexes.values()), None)
+    for name, index in indexes.items():
+        if not index.equals(first):
+            order = positions(labels_of(index), labels_of(first), f"The attribute {name!r}")
+            ordered[name] = given[name].iloc[order]
+    return ordered
+
+
+def _coded(name: str, value: Any) -> tuple[np.ndarray, list[str]]:
+    values, labels = np.asarray(value), []
     if values.ndim == 1 and values.dtype.kind in "OUS" and any(isinstance(each, str) for each in values):
         if not all(isinstance(each, str) and each.strip() for each in values):
             raise InputError(
                 f"The attribute {name!r} mixes text with blanks or numbers. Fill or drop those rows."
             )
         if name not in (*_DOMAINS, *_MAY_BE_ENDLESS):
-            value = np.unique(values.astype(str), return_inverse=True)[1]
-    return as_floats(value, f"The attribute {name!r}")
+            found, codes = np.unique(values.astype(str), return_inverse=True)
+            categories = getattr(getattr(value, "dtype", None), "categories", found)
+            labels = [str(each) for each in categories if name != "sex" or each in found]
+            value = np.array([labels.index(each) for each in found])[codes]
+    return as_floats(value, f"The attribute {name!r}"), labels
 
 
 def _checked(name: str, values: np.ndarray) -> np.ndarray:

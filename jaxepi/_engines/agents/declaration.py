@@ -11,9 +11,11 @@ import numpy as np
 from jaxepi._engines.agents.attributes import Attributes
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Flow, Infection, Transition, require_rate
+from jaxepi._model.frames import in_label_order, sides_of
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._model.parameter import Parameter, require_within
+from jaxepi._model.plain import Plain
 from jaxepi._model.views import Values
 
 STATES = ("susceptible", "infected", "carrier", "immune")
@@ -41,16 +43,18 @@ _PARAMETERS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class Route:
+@dataclass(frozen=True, eq=False, repr=False)
+class Route(Plain):
     """One way in which agents meet and pass on the infection.
 
     Args:
         contacts: An agent's expected contacts in a step, whoever begins them. It is a number, the name of an
             attribute or parameter, or a JAX function `(t, agent, p)` that reads `agent.age` and `p.name`.
         chance: The chance that the susceptible agent is infected at a contact, given in the same ways.
-        partners: `"anyone"`, `"opposite sex"`, `"same sex"`, or `(attribute, matrix)`. The attribute
-            numbers groups from 0, and row g says how much group g prefers each group.
+        partners: `"anyone"`, `"opposite sex"`, `"same sex"`, or `(attribute, matrix)`. Row g of the
+            matrix says how much group g prefers each group. The attribute numbers the groups from 0, or names
+            them: a DataFrame is then matched by label, and an array goes by the order of the attribute's
+            categories, or else the alphabet.
     """
 
     contacts: Trait = "contacts"
@@ -60,7 +64,7 @@ class Route:
     def __post_init__(self) -> None:
         require_rate(self.contacts, "The contacts of a Route")
         require_rate(self.chance, "The chance of a Route")
-        if isinstance(self.chance, int | float) and self.chance > 1:
+        if not isinstance(self.chance, str) and not callable(self.chance) and self.chance > 1:
             raise InputError(f"The chance of a Route must be from 0 to 1, but it is {self.chance:g}.")
         self._mixing()
 
@@ -78,6 +82,22 @@ class Route:
             raise InputError(f"The matrix of partners must be square, but it has shape {matrix.shape}.")
         require_within(matrix, (0, np.inf), "The matrix of partners")
         return self.partners[0], matrix
+
+    def _for(self, labels: Mapping[str, list[str]]) -> "Route":
+        """This route with its matrix of partners in the order in which the groups are coded."""
+        name, matrix = self._mixing()
+        if isinstance(self.partners, str) or matrix is None:
+            return self
+        groups = labels.get(name) or [str(number) for number in range(len(matrix))]
+        if len(groups) != len(matrix):
+            raise InputError(
+                f"The matrix of partners has {len(matrix)} rows, but {name!r} has the groups "
+                f"{', '.join(groups)}. Give it a row and a column for each."
+            )
+        if not sides_of(self.partners[1]):
+            return self
+        ordered = in_label_order({name: groups}, self.partners[1], "The matrix of partners", own_shape=True)
+        return replace(self, partners=(name, ordered))
 
 
 class Agent(Values):
@@ -136,7 +156,8 @@ class Agents:
             raise InputError("routes must map each name to a Route, as in {'needles': Route(contacts=0.2)}.")
         if not isinstance(parameters, Mapping | None):
             raise InputError("parameters must map names to values, as in {'recovery': 0.1}.")
-        self._attributes, self._routes = Attributes(attributes), dict(routes)
+        self._attributes = Attributes(attributes)
+        self._routes = {key: route._for(self._attributes.labels) for key, route in routes.items()}
         self._model = _ledger_model(name, tuple(routes), dict(parameters or {}))
         for both in set(self._attributes.names) & set(self._model.parameters):
             raise InputError(

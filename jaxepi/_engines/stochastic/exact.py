@@ -10,7 +10,6 @@ import itertools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -20,11 +19,9 @@ from jaxepi._engines.ode.fusion import fuse
 from jaxepi._engines.stochastic.lockstep import any_lane, log_ratio
 from jaxepi._engines.stochastic.process import Process, World, checking, noting
 from jaxepi._engines.stochastic.random import fold, uniform
-from jaxepi._model.checks import parameter_shapes
-from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.schedules import Smooth
-from jaxepi._model.views import State, Values, total
+from jaxepi._model.views import total
 
 # The ceiling is over this many times the highest total at the start, middle and end of the next `step`.
 _HEADROOM = 1.25
@@ -67,7 +64,7 @@ class Exact(Process):
         """Whether a rate can change between two edges of the grid while nothing happens."""
         if any(isinstance(value, Smooth) for value in self.inputs.parameters.values()):
             return True
-        return _reads_time(self.model)
+        return not self.model._timed.isdisjoint(self.flows)
 
     def event(self, since: Array, world: World, interval: Interval, key: Array, number: Array) -> Any:
         """The next event, or the end of the interval. A run that has reached it stays as it is."""
@@ -133,15 +130,3 @@ def _pick(weights: Array, key: Array) -> Array:
     table = jnp.pad(weights, (0, side * side - len(weights))).reshape(side, side)
     row = among(table.sum(1), 0)
     return row * side + among(table[row], 1)
-
-
-@functools.lru_cache(maxsize=256)
-def _reads_time(model: Model) -> bool:
-    def rates(t: Array) -> list[Array]:
-        y = State({name: jnp.ones(model._shape) for name in model.compartments}, model._groups)
-        p = Values({name: jnp.ones(shape) for name, shape in parameter_shapes(model).items()})
-        return [flow._rate(t, y, p) for name, flow in model.flows.items() if name not in model._pulses]
-
-    code = jax.make_jaxpr(rates)(0.0).jaxpr
-    used = [*code.outvars, *(variable for step in code.eqns for variable in step.invars)]
-    return any(variable is code.invars[0] for variable in used)

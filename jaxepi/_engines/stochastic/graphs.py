@@ -108,6 +108,11 @@ def _simple_graph(a: np.ndarray, b: np.ndarray, nodes: int) -> "csr_array":
 def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array":
     """An Erdős–Rényi graph, in which every pair is joined with the same chance.
 
+    Args:
+        nodes: How many there are.
+        mean_degree: The contacts that a node has, on average.
+        seed: The same seed gives the same graph.
+
     Returns:
         Its adjacency matrix, as `ensemble` takes it in `graph=`.
 

@@ -57,7 +57,13 @@ class ReedFrost:
         object.__setattr__(self, "size", as_count(self.size, "size", self.first_cases))
 
     def simulate(self, q: float, *, runs: int = 1, seed: int = 0) -> np.ndarray:
-        """The cases in each generation, the first cases first: a row for each run, until all have ended."""
+        """The cases in each generation, the first cases first: a row for each run, until all have ended.
+
+        Args:
+            q: The chance of escaping one case.
+            runs: How many groups to follow.
+            seed: The same seed gives the same runs, however many are asked for.
+        """
         with jax.enable_x64(True):
             keys = run_key(as_seed(seed), np.arange(as_count(runs, "runs")))
             escape, cases = _chance(q), [np.full(len(keys), float(self.first_cases))]
@@ -68,7 +74,11 @@ class ReedFrost:
         return np.stack(cases[:-1], axis=1).astype(int)
 
     def final_size(self, q: Array) -> Array:
-        """The exact chance of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`."""
+        """The exact chance of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`.
+
+        Args:
+            q: The chance of escaping one case.
+        """
         return jnp.exp(self._log_chances(q))
 
     def log_likelihood(self, q: Array, counts: Any) -> Array:
@@ -83,7 +93,10 @@ class ReedFrost:
         return groups[seen] @ self._log_chances(q)[seen]
 
     def fit(self, counts: Any) -> Escape:
-        """Estimate `q` from final sizes, given as for `log_likelihood`.
+        """Estimate `q` from final sizes.
+
+        Args:
+            counts: For each final size, the number of groups that had it, as a mapping or a Series.
 
         Returns:
             `q`, its 95% `interval`, the `log_likelihood`, and the groups `expected` at each final size.
@@ -106,7 +119,12 @@ class ReedFrost:
         return Escape(q, (low, high), -cost(q), self._groups(counts).sum() * np.asarray(self.final_size(q)))
 
     def enko(self, contacts: Array, generations: int) -> Array:
-        """En'ko's deterministic chain, with `contacts` each: the cases in generations 0 to `generations`."""
+        """En'ko's deterministic chain: the cases in each generation, the first cases first.
+
+        Args:
+            contacts: Those of each person in a generation.
+            generations: How many follow the first cases.
+        """
         contacts = _single(contacts, "contacts", (0, np.inf))
 
         def advance(state: Any, _: None) -> Any:
