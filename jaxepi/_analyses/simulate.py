@@ -1,7 +1,6 @@
 """One run."""
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxepi._analyses.span import read_times
 from jaxepi._batching.compiling import Compiled, inside_jit
+from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, make_grid, steps_within
 from jaxepi._engines.ode.ladder import Accuracy, Attempt, Attempter, Ladder, gap
@@ -100,15 +100,11 @@ def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
 
 
 @functools.lru_cache(maxsize=64)
-def _packed(plan: Plan, method: Method, structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Compiled:
-    """Several levels in one call, with one array of inputs and one of results.
+def _at_levels(plan: Plan, method: Method) -> Compiled:
+    """Several levels in one call, with one array of results. Each call costs as much as hundreds of steps."""
 
-    Each call, and each array that crosses between host and device, costs as much as hundreds of steps.
-    """
-
-    def simulate(numbers: Array, grid: Grid, levels: Array) -> Array:
-        parts = jnp.split(numbers, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
-        inputs = jax.tree.unflatten(structure, map(jnp.reshape, parts, shapes))
+    def simulate(packed: Packed, levels: Array) -> Array:
+        inputs, grid = packed.unpack()
 
         def at(level: Array) -> Array:
             values, outcome, floor = solve(plan, method, inputs, grid, level, alone=True)
@@ -118,13 +114,12 @@ def _packed(plan: Plan, method: Method, structure: Any, shapes: tuple[tuple[int,
 
         return jax.lax.map(at, levels)
 
-    return Compiled(simulate, one_thread=False)
+    return Compiled(simulate, one_thread=not plan.model.strata)
 
 
 def _directly(plan: Plan, accuracy: Accuracy, inputs: Inputs, grid: Grid) -> dict[str, Array]:
     model, stages = plan.model, accuracy.stages(plan, grid)
-    leaves, structure = jax.tree.flatten(inputs)
-    numbers, shapes = np.concatenate(leaves, axis=None), tuple(leaf.shape for leaf in leaves)
+    packed = Packed.of((inputs, grid))
     made: dict[tuple[Method, float], np.ndarray] = {}
 
     def attempt(method: Method, level: Any, _: np.ndarray) -> Attempt:
@@ -133,10 +128,10 @@ def _directly(plan: Plan, accuracy: Accuracy, inputs: Inputs, grid: Grid) -> dic
             if method == Method() and not model.strata:
                 # Nearly every run needs the first three rungs. Later calls fill their places with no steps.
                 levels += stages[0].levels[1:3] if not made and accuracy.step is None else [0 * level] * 2
-            results = np.asarray(_packed(plan, method, structure, shapes)(numbers, grid, np.array(levels)))
+            results = np.asarray(_at_levels(plan, method)(packed, np.array(levels)))
             made.update(((method, float(each)), row) for each, row in zip(levels, results, strict=True))
-        packed = made[method, float(level)]
-        return Attempt(packed[None, :-2], packed[-2:-1].astype(np.int8), packed[-1:])
+        row = made[method, float(level)]
+        return Attempt(row[None, :-2], row[-2:-1].astype(np.int8), row[-1:])
 
     result = Ladder(attempt, stages, accuracy.rtol, checked=None, lanes=1).climb(1)
     if result.status[0] != status.OK:

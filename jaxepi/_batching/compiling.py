@@ -1,5 +1,6 @@
 """`jax.jit` for outermost calls, with the compiler options that pay on a CPU."""
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -21,8 +22,34 @@ def inside_jit() -> bool:
     return isinstance(_probe(), jax.core.Tracer)
 
 
+@functools.cache
+def _inline_cpu() -> Any:
+    """A CPU device of our own, whose calls run in the calling thread; None if this JAX cannot make one.
+
+    JAX's device hands each call to another thread. That costs as much as a short call, and the system often
+    wakes two such threads on one core. JAX's switch for it is global, and so is not ours to set.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
+    except (ImportError, TypeError):
+        return None
+
+
+def executing(device: Any = None) -> Any:
+    """The device that runs the calls meant for `device`."""
+    device = device or local_devices()[0]
+    if device.platform == "cpu" and device.client.device_count() == 1:
+        return _inline_cpu() or device
+    return device
+
+
 class Compiled:
-    """`function`, compiled for whichever device it is called on. Never call it under a transformation."""
+    """`function`, compiled for whichever device it is called on. Never call it under a transformation.
+
+    Turn its results into NumPy arrays before they reach a user: they may lie on a private device.
+    """
 
     def __init__(self, function: Callable[..., Any], one_thread: bool = True) -> None:
         self.function = function
@@ -32,7 +59,7 @@ class Compiled:
 
     def __call__(self, *args: Any, device: Any = None) -> Any:
         # Always naming the device keeps "the default" and that same device by name to one compilation.
-        device = device or local_devices()[0]
+        device = executing(device)
         with jax.default_device(device):
             return self._call(device, args)
 

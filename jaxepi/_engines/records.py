@@ -77,8 +77,10 @@ class Tally:
                 higher = due & (value > tally[record._replace(kind="peak")])
                 news = value if record.kind == "peak" else interval.start + interval.length
                 updated[record] = jnp.where(higher, news, kept)
-        emptied = {name: jnp.where(interval.saved, 0, y[name]) for name in y if name in self.model.flows}
-        return updated, y | emptied
+        return updated, self.emptied(y, interval.saved)
+
+    def emptied(self, y: People, due: Array) -> People:
+        return y | {name: jnp.where(due, 0, y[name]) for name in y if name in self.model.flows}
 
     def sample(self, y: People) -> dict[Record, Array]:
         return {record: record.read(self.model, y) for record in self.trajectories}

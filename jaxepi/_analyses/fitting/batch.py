@@ -18,6 +18,7 @@ from jaxepi._analyses.fitting.objective import Arguments, Evaluation
 from jaxepi._analyses.fitting.problem import Problem, Rung, floors_of
 from jaxepi._analyses.setting import cast
 from jaxepi._batching.blocks import split
+from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
 
@@ -61,6 +62,7 @@ class Batch:
         self.loss_floors = np.array([problem.loss_floor_of(each) for each in members])
         dtype = problem.setting.accuracy.dtype
         self.shared = first = cast(members[0], dtype)
+        self.packed = Packed.of(first)
         # Limits and data are always each member's own, so that profiles and resamples share a compilation.
         always = set(map(id, (*first.limits, *(target.data for target in first.targets))))
         columns = zip(jax.tree.leaves(first), *map(jax.tree.leaves, members), strict=True)
@@ -73,7 +75,7 @@ class Batch:
 
     def evaluate(self, rung: Rung, points: np.ndarray, members: np.ndarray, device: Any = None) -> Evaluation:
         own = {number: column[members] for number, column in self.own.items()}
-        found = self.problem.evaluate_with(rung, points, self.shared, own, device)
+        found = self.problem.evaluate_with(rung, points, self.packed, own, device)
         if self.tilts is None:
             return found
         tilts = self.tilts[members]

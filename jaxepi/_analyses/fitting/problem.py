@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._analyses.fitting.objective import Arguments, Evaluation, Objective
@@ -13,11 +14,13 @@ from jaxepi._analyses.fitting.reporting import Report
 from jaxepi._analyses.setting import Setting, cast
 from jaxepi._batching.blocks import local_devices
 from jaxepi._batching.kernel import RowKernel, Width, choose_width
+from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._engines.ode.ladder import Attempt, gap
 from jaxepi._engines.ode.solve import Method
 from jaxepi._model.addresses import substitute
 from jaxepi._model.inputs import Inputs
+from jaxepi._model.numbers import Array
 
 # Lanes in lockstep on a CPU. Fewer than in a sweep, so that starts which are done soon stop costing time.
 _LANES = 64
@@ -35,7 +38,23 @@ class Rung(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _kernel(objective: Objective, method: Method, groups: int) -> RowKernel:
-    return RowKernel(lambda shared, rows: objective.evaluate(method, *shared, *rows), Width(1, groups))
+    def evaluate(shared: tuple[Array, Packed], rows: Any) -> Array:
+        found = objective.evaluate(method, shared[0], shared[1].unpack(), *rows)
+        parts = [part.reshape(len(part), -1).astype(found.loss.dtype) for part in found]
+        return jnp.concatenate(parts, axis=1)
+
+    return RowKernel(evaluate, Width(1, groups))
+
+
+def _unpacked(table: np.ndarray, size: int) -> Evaluation:
+    """A kernel's rows. The loss is infinite where the run, or its derivative, failed."""
+    end = 1 + size + size * size
+    loss, outcome = table[:, 0].copy(), table[:, -1].astype(np.int8)
+    sound = np.isfinite(table[:, :end]).all(axis=1)
+    outcome[~sound & (outcome == status.OK)] = status.SOLVER_FAILED
+    loss[outcome != status.OK] = np.inf
+    curvature = table[:, 1 + size : end].reshape(-1, size, size)
+    return Evaluation(loss, table[:, 1 : 1 + size], curvature, table[:, end:-1], outcome)
 
 
 def floors_of(arguments: Arguments) -> np.ndarray:
@@ -68,10 +87,19 @@ class Problem:
         self.setting, self.objective, self.guess, self.notes = setting, objective, guess, notes
         self.box, self.limits = objective.box, arguments.limits
         self.targets = {c.name: t for c, t in zip(objective.channels, arguments.targets, strict=True)}
-        self.arguments: Arguments = cast(arguments, setting.accuracy.dtype)
+        self.arguments = arguments
         self.data = np.concatenate([target.data for target in arguments.targets])
         self.floors = floors_of(arguments)
         self.loss_floor = self.loss_floor_of(arguments)
+
+    @property
+    def arguments(self) -> Arguments:
+        return self._arguments
+
+    @arguments.setter
+    def arguments(self, arguments: Arguments) -> None:
+        self._arguments = cast(arguments, self.setting.accuracy.dtype)
+        self._packed = Packed.of(self._arguments)
 
     def loss_floor_of(self, arguments: Arguments) -> float:
         """A difference in loss that the solver's own error could make."""
@@ -117,28 +145,21 @@ class Problem:
         lanes = choose_width(device or local_devices()[0], state, course, most).lanes
         return int(np.clip(lanes // self.box.lanes, 1, 256))
 
-    def kernel(self, method: Method, device: Any = None) -> RowKernel:
-        return _kernel(self.objective, method, max(1, 32 // self.lockstep(method, device)))
-
     def evaluate(self, rung: Rung, points: np.ndarray, device: Any = None) -> Evaluation:
         """Every row of `points`. The loss is infinite where the run, or its derivative, failed."""
-        return self.evaluate_with(rung, points, self.arguments, {}, device)
+        return self.evaluate_with(rung, points, self._packed, {}, device)
 
     def evaluate_with(
-        self, rung: Rung, points: np.ndarray, arguments: Arguments, own: Mapping[int, np.ndarray], device: Any
+        self, rung: Rung, points: np.ndarray, arguments: Packed, own: Mapping[int, np.ndarray], device: Any
     ) -> Evaluation:
         """The same for other `arguments`, of which each point may have some leaves of its `own`."""
-        count, together = len(points), self.lockstep(rung.method, device)
+        (count, size), together = points.shape, self.lockstep(rung.method, device)
         chunks = np.minimum(np.arange(-(-count // together) * together), count - 1).reshape(-1, together)
-        rows = jax.tree.map(lambda leaf: leaf[chunks], (points.astype(self.setting.accuracy.dtype), own))
-        parts = self.kernel(rung.method, device)((rung.level, arguments), rows, device)
-        found = Evaluation(*(np.array(part.reshape(-1, *part.shape[2:])[:count]) for part in parts))
-        with np.errstate(invalid="ignore", over="ignore"):
-            sound = np.isfinite(found.loss + found.gradient.sum(1) + found.curvature.sum((1, 2)))
-        sound &= found.status == status.OK
-        found.loss[~sound] = np.inf
-        found.status[~sound & (found.status == status.OK)] = status.SOLVER_FAILED
-        return found
+        mine = {number: leaf[chunks] for number, leaf in own.items()}
+        rows = points[chunks].astype(self.setting.accuracy.dtype, copy=False), mine
+        kernel = _kernel(self.objective, rung.method, max(1, 32 // together))
+        table = kernel((rung.level, arguments), rows, device)
+        return _unpacked(np.array(table.reshape(-1, table.shape[-1])[:count]), size)
 
     def rung_for(
         self, points: np.ndarray, rtol: float, share: float = 1.0, device: Any = None

@@ -130,9 +130,11 @@ def _positive(value: Any, what: str) -> float:
 
 def gap(coarse: Attempt, fine: Attempt, checked: int | None) -> np.ndarray:
     """The largest relative difference in each run's first `checked` values; infinite if they ended unlike."""
+    values = fine.values[:, :checked]
     with np.errstate(all="ignore"):
-        difference = np.abs(coarse.values[:, :checked] - fine.values[:, :checked])
-        difference /= np.maximum(np.abs(fine.values[:, :checked]), fine.floor[:, None])
+        difference, size = coarse.values[:, :checked] - values, np.abs(values)
+        np.abs(difference, out=difference)
+        difference /= np.maximum(size, fine.floor[:, None], out=size)
     largest = difference.max(axis=1, initial=0)
     alike = (coarse.status == fine.status) & (fine.status != status.SOLVER_FAILED) & (largest < np.inf)
     return np.where(fine.status == status.INVALID_INPUT, 0, np.where(alike, largest, np.inf))

@@ -117,15 +117,20 @@ def solve(
         failed = memory.failed
     else:
         tuned = Tuned(dynamics, method.steps or level, method.reverse)
-        if method.steps is None and tuned.fused and plan.in_single_steps:
-            last, kept = tuned.reduce_all(tally, every, kept)
-        elif alone and method.steps is None and tuned.fused and not tally.running:
-            last, samples = tuned.record_alone(tally, every)
+        is_flat = method.steps is None and tuned.fused
+        if is_flat and alone and not tally.running and (found := tuned.run_alone(tally, every)):
+            last, samples = found
+        elif is_flat and not model._pulses:
+            last, kept, samples = tuned.run(tally, every, kept)
         else:
             (last, kept, _), samples = _by_interval(dynamics, tally, every, kept, tuned.advance, None)
     values = tally.finish(kept, first, last, samples, saves)
-    finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *values.values())))
-    stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
+    courses = [values[record] for record in tally.trajectories]
+    if alone and courses and not model.strata:
+        courses = [jnp.concatenate(courses)]  # one reduction in place of many
+    reduced = [value for record, value in values.items() if record.kind != "trajectory"]
+    finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *reduced, *courses)))
+    stocks = [last[name] for name in part.compartments] + courses
     lowest = jnp.stack([jnp.min(each, initial=0) for each in stocks + on_the_way or [floor]]).min()
     outcome = jnp.where(lowest < -_ROUNDING * floor, status.NEGATIVE_PEOPLE, status.OK)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)

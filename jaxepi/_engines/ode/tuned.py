@@ -1,5 +1,6 @@
 """The loops of the tuned path."""
 
+import functools
 from typing import Any
 
 import diffrax
@@ -10,6 +11,7 @@ from jax import lax
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.fusion import fuse, fuse_forward
+from jaxepi._engines.ode.one_kernel import in_one_kernel
 from jaxepi._engines.ode.rk4 import RK4
 from jaxepi._engines.records import Tally
 from jaxepi._model.numbers import Array
@@ -55,53 +57,67 @@ class Tuned:
             y = lax.fori_loop(0, self.steps // 2, lambda pair, y: one(2 * pair + 1, one(2 * pair, y)), y)
         return (one(self.steps - 1, y) if is_fixed and self.steps % 2 else y), None
 
-    def reduce_all(self, tally: Tally, every: Interval, kept: Any) -> tuple[People, Any]:
-        """The whole run as one flat loop, with the reductions fused into each step."""
-        if len(every.start) % 2:
+    def run(self, tally: Tally, every: Interval, kept: Any) -> tuple[People, Any, Any]:
+        """The last state, reductions and samples of a run with no pulses, in the fewest kernels.
+
+        XLA's runtime takes a far slower path through a loop body of more than eight. So the lookup of
+        the interval, the emptying of counters and the reductions are all fused into the step.
+        """
+        if len(every.start) % 2 and not tally.trajectories:
             idle = {name: jnp.pad(getattr(every, name), (0, 1)) for name in ("length", "saved", "counted")}
             every = jax.tree.map(lambda rows: jnp.concatenate([rows, rows[-1:]]), every)._replace(**idle)
+        after_a_save = jnp.pad(every.saved[:-1], (1, 0))
         steps = jnp.asarray(self.steps, jnp.int32)
         doublings = lax.population_count(steps - 1)
 
+        @functools.partial(jax.jit, inline=True)
         def one(count: Array, carry: Any) -> Any:
             y, kept = carry
-            # Shifts fuse into the step. A division would be a kernel of its own, and XLA's runtime takes
-            # a far slower path through a loop body of more than eight.
+            # Shifts fuse into the step, where a division would be a kernel of its own.
             index, number = count >> doublings, count & (steps - 1)
-            interval = jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False), every)
+            interval, is_fresh = jax.tree.map(
+                lambda rows: lax.dynamic_index_in_dim(
+                    rows, index, keepdims=False, allow_negative_indices=False
+                ),
+                (every, after_a_save),
+            )
+            y = self._step(tally.emptied(y, is_fresh & (number == 0)), number, interval)
             closes = number == steps - 1
-            y = self.step(y, number, interval)
             ending = interval._replace(saved=interval.saved & closes, counted=interval.counted & closes)
-            kept, y = tally.update(kept, y, ending)
-            return self.fuse((y, kept))
+            return self.fuse((y, tally.update(kept, y, ending)[0]))
 
-        pairs = len(every.start) // 2 * steps
-        carry = (self.dynamics.initial, kept)
-        return lax.fori_loop(jnp.int32(0), pairs, lambda pair, c: one(2 * pair + 1, one(2 * pair, c)), carry)
+        def go_until(end: Array, count: Array, carry: Any) -> tuple[Array, Any]:
+            return lax.while_loop(
+                lambda now: now[0] < end,
+                lambda now: (now[0] + 2, one(now[0] + 1, one(*now))),
+                (count, carry),
+            )
 
-    def record_alone(self, tally: Tally, every: Interval) -> tuple[People, Any]:
-        """The trajectories of a run that has no batch, with its state packed into one vector.
+        begun = jnp.int32(0), (self.dynamics.initial, kept)
+        if not tally.trajectories:
+            return *go_until(len(every.start) * steps, *begun)[1], None
 
-        Each array that a loop carries or saves costs a kernel call, which here outweighs the arithmetic.
-        """
-        names = tuple(self.dynamics.initial)
-        is_counter = jnp.array([name in self.dynamics.part.counters for name in names])
+        def cross(now: Any, end: Array) -> tuple[Any, Any]:
+            now = go_until(end, *now)
+            return now, tally.sample(now[1][0])
 
-        def pack(y: People) -> Array:
-            return jnp.stack([y[name] for name in names])
+        ends = steps * jnp.arange(1, len(every.start) + 1, dtype=jnp.int32)
+        (_, (last, kept)), samples = lax.scan(cross, begun, ends)
+        return last, kept, samples
 
-        def unpack(packed: Array) -> People:
-            return {name: packed[..., number] for number, name in enumerate(names)}
+    def run_alone(self, tally: Tally, every: Interval) -> tuple[People, Any] | None:
+        """The last state and the samples of a run that has no batch; None if it cannot be one kernel."""
+        names, steps = list(self.dynamics.initial), jnp.asarray(self.steps, self.share.dtype)
 
-        def cross(packed: Array, interval: Interval) -> tuple[Array, Array]:
-            def two(pair: Array, packed: Array) -> Array:
-                y = self.fuse(self.step(unpack(packed), 2 * pair, interval))
-                return pack(self.fuse(self.step(y, 2 * pair + 1, interval)))
+        def cross(y: People, interval: Interval) -> tuple[People, list[Array]]:
+            y = self.dynamics.fire(y, interval)
+            y = lax.fori_loop(
+                jnp.int32(0), steps.astype(jnp.int32), lambda n, y: self._step(y, n, interval), y
+            )
+            return tally.emptied(y, interval.saved), [y[name] for name in names]
 
-            if self.dynamics.pulses:
-                packed = pack(self.dynamics.fire(unpack(packed), interval))
-            packed = lax.fori_loop(jnp.int32(0), self.steps // 2, two, packed)
-            return jnp.where(is_counter & interval.saved, 0, packed), packed
-
-        last, course = lax.scan(cross, pack(self.dynamics.initial), every)
-        return unpack(last), tally.sample(unpack(course))
+        course = in_one_kernel(lambda: jnp.stack(lax.scan(cross, self.dynamics.initial, every)[1]))
+        if course is None:
+            return None
+        by_name = dict(zip(names, course, strict=True))
+        return {name: each[-1] for name, each in by_name.items()}, tally.sample(by_name)
