@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._analyses.digests import in_brief
+from jaxepi._analyses.checksums import in_brief
 from jaxepi._analyses.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import Address

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi._analyses.digests import MOST_LISTED, in_brief
+from jaxepi._analyses.checksums import MOST_LISTED, alike, in_brief
 from jaxepi._analyses.storing.probes import POINTS, probe, summed
 from jaxepi._analyses.table import Table
 from jaxepi._engines.records import Record
@@ -41,12 +41,14 @@ def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
     found = [
         f"{name} is {_shown(there.get(name))} in the store and {_shown(here.get(name))} here"
         for name in there | here
-        if there.get(name) != here.get(name)
+        if not alike(there.get(name), here.get(name))
     ]
     if found:
         return found
     rtol = 1e-9 if default_float() == np.float64 else 1e-4
-    moved = [name for name, new in asked["constants"].items() if stored["constants"].get(name) != new]
+    moved = [
+        name for name, new in asked["constants"].items() if not alike(stored["constants"].get(name), new)
+    ]
     for name, values in asked["samples"].items():
         old, new = np.array(stored["samples"].get(name, np.nan), float), np.array(values, float)
         if old.shape != new.shape or not np.allclose(old, new, rtol, 0, equal_nan=True):

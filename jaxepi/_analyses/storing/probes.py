@@ -7,6 +7,7 @@ can move between two points.
 
 import dataclasses
 import hashlib
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -16,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jaxepi._analyses.digests import digest
+from jaxepi._analyses.checksums import checksum
 from jaxepi._analyses.table import Table
 from jaxepi._engines.records import Record, everything
 from jaxepi._model.checks import parameter_shapes
@@ -26,20 +27,27 @@ from jaxepi._model.views import State, Values
 
 # Stores hold what follows from the points. Changing them needs a new format version.
 POINTS = 48
+_OUTPUT = "the function of output {!r}"
 
 
 def probe(table: Table) -> tuple[dict[str, list[str]], dict[str, str]]:
-    """For each rate and output function: its values at the points, and a hash of its constants."""
+    """For each rate and output function: its values at the points, and a checksum of its constants."""
     probes = {f"the rate of flow {name!r}": each for name, each in _rates(table)}
-    probes |= {f"the function of output {name!r}": each for name, each in _outputs(table)}
+    probes |= {_OUTPUT.format(name): each for name, each in _outputs(table)}
 
     def evaluate(points: dict[str, Any]) -> dict[str, Any]:
         return {name: jax.vmap(function)(*points[name]) for name, (function, _) in probes.items()}
 
     values = jax.jit(evaluate)({name: points for name, (_, points) in probes.items()})
-    return {name: summed(values[name]) for name in probes}, {
-        n: _constants(*each) for n, each in probes.items()
-    }
+    # The constants of jaxepi's own functions, such as r0, are no part of a study: a release may change them.
+    outputs = table.runner.program.outputs.named
+    ours = {_OUTPUT.format(name) for name, output in outputs if _is_ours(output)}
+    constants = {name: _constants(*each) for name, each in probes.items() if name not in ours}
+    return {name: summed(values[name]) for name in probes}, constants
+
+
+def _is_ours(function: Any) -> bool:
+    return inspect.isfunction(function) and function.__module__.startswith("jaxepi._analyses.thresholds.")
 
 
 def _shares(name: str, shape: tuple[int, ...]) -> np.ndarray:
@@ -117,7 +125,7 @@ def _constants(function: Callable[..., Any], points: tuple[Any, ...]) -> str:
     traced = jax.make_jaxpr(function)(*jax.tree.map(lambda leaf: leaf[0], points))
     arrays = (np.asarray(each) for each in _constants_in(traced) if not _is_key(each))
     # Zeros and ones come and go with the way in which a sum or a product is written.
-    return digest([array.real for array in arrays if not np.isin(array, (0, 1)).all()])
+    return checksum([array.real for array in arrays if not np.isin(array, (0, 1)).all()])
 
 
 def _is_key(value: Any) -> bool:
