@@ -1,6 +1,14 @@
-"""Numbers and lists as they stand in a verdict."""
+"""How a verdict is written and shown."""
 
+import html
 from typing import Any
+
+
+class Printed:
+    """A result whose sentences wrap in a notebook."""
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
 
 def readable(value: float) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+from jaxepi._analyses.instants import dating
 from jaxepi._reports import Block, Heading, Table, number
 from jaxepi._studies.schema import is_number, shown
 from jaxepi._studies.study import Study
@@ -31,6 +32,12 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
             default = name in study.model.parameters and name not in head.parameters
             unit, meaning = declared(study, name)
             origin = "fit" if name in study.estimates else "default" if default else "study"
+            if (
+                origin == "fit"
+                and study.start
+                and (dated := dating(study.model, study.parameters, study.start, name))
+            ):
+                value, unit = dated.dates(value), ""
             rows.append((name, _in_words(value), unit, origin, meaning))
     table = Table(["input", "value", "unit", "from", "meaning"], rows)
     return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []

@@ -177,3 +177,11 @@ def test_failed_runs_are_counted_everywhere(study):
 
 def test_studies_take_every_option_of_the_reader():
     assert set(Reading.model_fields) == set(OPTION_NAMES)
+
+
+def test_a_verb_may_end_on_a_date_of_its_own(study, no_figures):
+    early = SIR.replace("days = 42", "days = 10") + "[simulate]\nend = 2021-02-12\n"
+    ended = study("simulate", early)
+    np.testing.assert_allclose(ended.table("trajectories")["I"], sir()[1], rtol=1e-5)
+    assert "2021-01-01 to 2021-02-12" in ended.page
+    assert "either end or days" in study("simulate", early + "days = 3").err

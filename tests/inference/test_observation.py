@@ -55,7 +55,7 @@ def test_blank_days_are_left_out_of_the_density_and_its_gradient():
     value, slopes = jax.value_and_grad(found.log_density)({"beta": 0.45, "gamma": 0.2})
     assert value == pytest.approx(twin(0.45), rel=1e-5)
     assert slopes["beta"] == pytest.approx((twin(0.45001) - twin(0.44999)) / 2e-5, rel=1e-4)
-    assert any("Use negative_binomial" in sentence for sentence in found.verdict)
+    assert any("use negative_binomial" in sentence for sentence in found.verdict)
 
 
 def test_a_negative_correction_is_kept_by_least_squares():

@@ -1,5 +1,6 @@
 """Optimal policies, against known optima and SciPy's runs of the schedules."""
 
+import diffrax
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,6 +137,10 @@ class TestDecay:
         assert policy.cost == pytest.approx(50 + 50 * effort, 1e-5)
         assert policy.comparison["effort"]["optimal"] == pytest.approx(effort, 1e-3)
 
+    def test_a_solver_of_ones_own(self):
+        policy = je.optimize(**LEAVING, cost=je.final("A"), price=50, solver=diffrax.Bosh3(), starts=1)
+        assert policy.cost == pytest.approx(50 + 50 * np.log(20), 1e-4)
+
     def test_a_cost_of_ones_own_and_a_lower_limit(self):
         policy = je.optimize(
             **LEAVING,
@@ -147,10 +152,11 @@ class TestDecay:
     def test_two_controls_a_dated_window_and_a_past(self):
         past = pd.Series([0.3, 0.2, 0.1], pd.date_range("2020-01-02", periods=3))
         policy = je.optimize(
-            **LEAVING | {"control": {"k": (0, 0.15), "j": (0, 0.05)}},
+            **LEAVING | {"control": {"k": (0, 0.15), "j": (0, 0.05)}, "days": None},
             parameters={"k": past},
             limits={"left": (je.final("A"), 1000 * np.exp(-2.4))},
             start="2020-01-01",
+            end="2020-01-13",
             during=("2020-01-04", "2020-01-11"),
         )
         # Doing nothing gives an integral of 3 * 0.3 + 0.2 + 8 * 0.1.

@@ -175,7 +175,7 @@ class TestEveryMethod:
             ({"n": 100.5}, "n must be a whole number"),
             ({"level": 95}, "level must be"),
             ({"days": 10}, "days= applies to a Model"),
-            ({"populaton": 10}, "Did you mean 'population'"),
+            ({"rtol": 1e-3}, "rtol= applies to a Model"),
         ],
     )
     def test_bad_input(self, method, arguments, words):

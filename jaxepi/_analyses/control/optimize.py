@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxepi._analyses.control.limits import parse_constraints
 from jaxepi._analyses.control.policy import RESERVED, UNFINISHED, Policy, describe
 from jaxepi._analyses.control.problem import Problem
 from jaxepi._analyses.designs import Design, as_design
+from jaxepi._analyses.jumps import warn_of_jumps
 from jaxepi._analyses.ranges import Ranges
 from jaxepi._analyses.setting import Setting
 from jaxepi._analyses.span import read_times
@@ -123,11 +125,12 @@ def optimize(
         best = _search(problem, levers, np.repeat(constant.x, levers.periods), starts, seed, bar)
     schedules = {"optimal": levers.values(best.x[None]), "constant": flat.values(constant.x[None])}
     policy = describe(problem, levers, schedules, best.converged, given, acting, every)
+    jumps = warn_of_jumps(model, [each.name for each in controls])
     if not (policy.feasible and policy.converged):
         warnings.warn(
             UNFINISHED if policy.feasible else " ".join(policy.verdict), JaxepiWarning, stacklevel=2
         )
-    return policy
+    return replace(policy, verdict=(*policy.verdict, *jumps))
 
 
 def _amount(value: Any, what: str, may_be_zero: bool) -> float:

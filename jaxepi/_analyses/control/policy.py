@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi._analyses.control.controls import Levers
 from jaxepi._analyses.control.problem import Problem
-from jaxepi._analyses.phrases import listed, readable
+from jaxepi._analyses.phrases import Printed, listed, readable
 from jaxepi._engines.run import labels
 from jaxepi._model.calendar import dates_at
 
@@ -24,7 +24,7 @@ _TOLERANCE = 3e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Policy:
+class Policy(Printed):
     """What `optimize` returns: the best schedule that it found.
 
     Attributes:

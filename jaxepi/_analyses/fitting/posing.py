@@ -15,6 +15,8 @@ from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.fitting.problem import Problem
 from jaxepi._analyses.fitting.reporting import Channel, make_report, own_address, own_bounds, own_unknowns
 from jaxepi._analyses.fitting.unknowns import current_values, make_box
+from jaxepi._analyses.instants import Dating, dating
+from jaxepi._analyses.jumps import moving_jumps
 from jaxepi._analyses.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._analyses.runner import Program
 from jaxepi._analyses.setting import Setting, cast
@@ -22,9 +24,8 @@ from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import substitute
-from jaxepi._model.calendar import DateLike, as_date, day_of, is_date
-from jaxepi._model.model import Model
-from jaxepi._model.schedules import Smooth
+from jaxepi._model.calendar import DateLike, as_date, is_date
+from jaxepi._model.model import Model, require_model
 
 
 def pose(
@@ -46,7 +47,8 @@ def pose(
 ) -> Problem:
     """The problem that `fit` solves with these arguments."""
     date = None if start is None else as_date(start, "start")
-    ranges = parse_ranges(_in_days(unknowns, parameters, date), "unknowns")
+    require_model(model)
+    ranges = parse_ranges(_in_days(unknowns, model, parameters, date), "unknowns")
     rows, times = read_window(observe, date, end, days)
     own = own_unknowns(observe, ranges)
     varied = [name for name in ranges if name not in own]
@@ -90,23 +92,25 @@ def pose(
         Objective(program, box, tuple(channels), beliefs),
         Arguments(setting.inputs, setting.grid, limits, tuple(targets), tuple(reports), strengths),
         box.encode(current_values(setting, spans) | guesses, limits),
-        tuple(notes),
+        (*notes, *moving_jumps(model, varied)),
     )
     problem.observe, problem.parameters = dict(observe), None if parameters is None else dict(parameters)
     return problem
 
 
-def _in_days(unknowns: Any, parameters: Any, start: datetime.date | None) -> Any:
-    """`unknowns`, with bounds that are dates as model times. A change takes effect as its day opens."""
+def _in_days(unknowns: Any, model: Model, parameters: Any, start: datetime.date | None) -> Any:
+    """`unknowns`, with bounds that are dates as model times."""
     if not isinstance(unknowns, Mapping):
         return unknowns
     converted = dict(unknowns)
     for name, ends in unknowns.items():
         if isinstance(ends, list | tuple) and any(map(is_date, ends)):
-            schedule = parameters.get(str(name).split(".")[0]) if isinstance(parameters, Mapping) else None
-            opening = not isinstance(schedule, Smooth)
-            what = f"The range of {name!r}"
-            converted[name] = [day_of(end, start, what) - opening if is_date(end) else end for end in ends]
+            # A parameter that only the caller's own rate reads as a time acts as its day opens.
+            dated, what = (
+                dating(model, parameters, start, str(name)) or Dating(start, 1),
+                f"The range of {name!r}",
+            )
+            converted[name] = [dated.time(end, what) if is_date(end) else end for end in ends]
     return converted
 
 

@@ -2,7 +2,6 @@
 
 import datetime
 import functools
-import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,6 +11,8 @@ import numpy as np
 
 from jaxepi._analyses.fitting.estimate import Estimate, check_level
 from jaxepi._analyses.fitting.problem import Problem
+from jaxepi._analyses.instants import Dating
+from jaxepi._analyses.phrases import Printed
 from jaxepi._analyses.simulate import simulate
 from jaxepi._analyses.uncertainty import bands, density, drawing, intervals, profiling, sampling
 from jaxepi._engines.run import Run
@@ -48,13 +49,13 @@ class FittedSeries:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Printed):
     """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
         verdict: What to make of the fit, in plain sentences.
-        quality: That of the worst series: "good", "fair" or "poor".
-        parameters: The value of each unknown.
+        quality: How closely the curve follows the worst series: "good", "fair" or "poor".
+        parameters: The value of each unknown. A time is in days; printing the fit shows its date too.
         bounds: The range in which each was sought.
         loss: The sum of squares. With another noise, priors or roughness, it is minus twice the
             log-likelihood plus their penalties.
@@ -81,6 +82,10 @@ class Fit:
     start: datetime.date | None
     _problem: Problem
     _estimate: Estimate
+    # Whether the verdict doubts the noise or the derivatives.
+    _doubted: bool
+    # With a start, the unknowns that are moments in time.
+    _datings: dict[str, Dating]
     # Profiles and draws, which several tables share.
     _kept: dict[Any, Any] = field(default_factory=dict)
 
@@ -256,12 +261,10 @@ class Fit:
         with np.printoptions(precision=4, threshold=20):
             values = [
                 f"  {name:<{width}}  {value if np.ndim(value) else format(value, '.6g')}"
+                + (f"  ({self._datings[name].dates(value)})" if name in self._datings else "")
                 + ("  (on a bound)" if name in self.at_bound else "")
                 for name, value in self.parameters.items()
             ]
         return "\n".join(
             [f"Fit of {self._problem.setting.model.name!r}, loss {self.loss:,.8g}", *self.verdict, *values]
         )
-
-    def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'

@@ -9,8 +9,11 @@ from jaxepi._analyses.fitting.alignment import Target
 from jaxepi._analyses.fitting.estimate import ON_BOUND, Estimate
 from jaxepi._analyses.fitting.objective import Evaluation
 from jaxepi._analyses.fitting.problem import Problem
+from jaxepi._analyses.fitting.residuals import on_residuals
 from jaxepi._analyses.fitting.result import Fit, FittedSeries
 from jaxepi._analyses.fitting.search import Outcome
+from jaxepi._analyses.instants import Dating, dating
+from jaxepi._analyses.jumps import moving_jumps
 from jaxepi._analyses.phrases import listed
 from jaxepi._analyses.uncertainty.identifiability import in_words, weak_axes
 from jaxepi._model.checks import parse_ordering
@@ -21,8 +24,6 @@ QUALITIES = ("good", "fair", "poor")
 _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 # Starts agree within this share of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
-# Residuals are remarked on when they exceed these, and chance does not explain it.
-_MOST_VARIANCE, _MOST_CORRELATION = 1.5, 0.4
 
 
 def judge(problem: Problem, outcome: Outcome, found: Evaluation | None = None) -> Fit:
@@ -41,16 +42,20 @@ def judge(problem: Problem, outcome: Outcome, found: Evaluation | None = None) -
     values = {name: value if value.ndim else float(value) for name, value in estimate.values.items()}
     ends = zip(values, *map(box.split, problem.limits), strict=True)
     bounds = {name: (float(low.min()), float(high.max())) for name, low, high in ends}
-    pressed = _pressed(problem, point, values, bounds)
+    setting = problem.setting
+    every = (dating(setting.model, setting.inputs.parameters, setting.start, name) for name in values)
+    datings = {name: each for name, each in zip(values, every, strict=True) if each and setting.start}
+    pressed = _pressed(problem, point, values, bounds, datings)
     agreed, converged = len(estimate.others), bool(minima.converged[best])
     unexplained = loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
+    doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
     verdict = (
-        *_on_quality(quality, series, unexplained),
+        *_on_quality(quality, series, unexplained, bool(doubts)),
         *_on_search(converged, agreed, minima.losses),
         *_on_bounds(pressed),
         *in_words(estimate),
         *_on_expectations(problem, point),
-        *(_on_residuals(estimate, series) if quality != "poor" else ()),
+        *doubts,
         *problem.notes,
     )
     return Fit(
@@ -68,6 +73,8 @@ def judge(problem: Problem, outcome: Outcome, found: Evaluation | None = None) -
         start=problem.setting.start,
         _problem=problem,
         _estimate=estimate,
+        _doubted=bool(doubts or moving_jumps(setting.model, [address.name for address in setting.addresses])),
+        _datings=datings,
     )
 
 
@@ -97,7 +104,11 @@ def _lasting_error(misses: np.ndarray, scatter: float) -> float:
 
 
 def _pressed(
-    problem: Problem, point: np.ndarray, values: Mapping[str, Any], bounds: Mapping[str, Any]
+    problem: Problem,
+    point: np.ndarray,
+    values: Mapping[str, Any],
+    bounds: Mapping[str, Any],
+    datings: Mapping[str, Dating],
 ) -> dict[str, str]:
     """Each unknown that sits on a bound or a constraint, and which."""
     found = {}
@@ -105,7 +116,8 @@ def _pressed(
         low, high = bounds[name]
         at_top = shares >= 1 - ON_BOUND
         at_high = at_top & np.isclose(value, high, rtol=1e-5, atol=0)
-        sides = {f"lower bound, {low:g}": shares <= ON_BOUND, f"upper bound, {high:g}": at_high}
+        shown = datings[name].dates if name in datings else "{:g}".format
+        sides = {f"lower bound, {shown(low)}": shares <= ON_BOUND, f"upper bound, {shown(high)}": at_high}
         sides["ordering constraint"] = at_top & ~at_high
         hits = [
             side + (f", in {hit.sum()} of {hit.size} values" if hit.ndim else "")
@@ -117,7 +129,9 @@ def _pressed(
     return found
 
 
-def _on_quality(quality: str, series: Mapping[str, FittedSeries], unexplained: float | None) -> Iterable[str]:
+def _on_quality(
+    quality: str, series: Mapping[str, FittedSeries], unexplained: float | None, doubted: bool
+) -> Iterable[str]:
     errors = listed(f"{each.error:.0%} on {name}" for name, each in series.items())
     if quality == "poor":
         yield f"This is a poor fit: the model misses the data by {errors}. Do not rely on these estimates."
@@ -125,6 +139,8 @@ def _on_quality(quality: str, series: Mapping[str, FittedSeries], unexplained: f
             yield f"Its loss is {unexplained:.0%} of that of a model that predicts nothing."
     elif quality == "fair":
         yield f"This is a fair fit: the model misses the data by {errors}, more than their scatter explains."
+    elif doubted:
+        yield f"The curve follows the data, missing them by {errors}, but the residuals call for caution."
     elif any(each.error > _FAIR_ERROR for each in series.values()):
         yield (
             f"This is a good fit: the model misses the data by {errors}, "
@@ -158,33 +174,6 @@ def _on_bounds(pressed: Mapping[str, str]) -> Iterable[str]:
         names = listed(f"{name} ({side})" for name, side in pressed.items())
         sit = "sit on bounds" if len(pressed) > 1 else "sits on a bound"
         yield f"{names} {sit}. Such a value is set by the bound, and is not an estimate from the data."
-
-
-def _on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterable[str]:
-    """Intervals take the noise to be as stated, and independent from one value to the next."""
-    drifting = []
-    for channel in estimate.problem.objective.channels:
-        name, residuals = channel.name, series[channel.name].residuals
-        if len(residuals) < 10 or series[name].error < 1e-3:
-            continue
-        chance, variance = 3 / len(residuals) ** 0.5, np.mean(residuals**2)
-        stated = channel.kind != "least_squares" and f"{name}.dispersion" not in estimate.values
-        if stated and variance > max(_MOST_VARIANCE, 1 + 2 * chance):
-            remedy = "Use negative_binomial noise" if channel.kind == "poisson" else "Fit its dispersion"
-            yield (
-                f"{name} has {variance:,.1f} times the variance that its noise allows, so intervals "
-                f"are too narrow. {remedy}."
-            )
-        # Signs, so that a few large residuals at the peak cannot make a pattern by themselves.
-        signs = np.sign(residuals) * (series[name].predicted > 1e-2 * series[name].predicted.max())
-        pairs = (signs[1:] * signs[:-1])[series[name].data[1:] != 0]
-        if pairs.sum() > max(_MOST_CORRELATION * abs(pairs).sum(), 3 * abs(pairs).sum() ** 0.5):
-            drifting.append(name)
-    if drifting:
-        yield (
-            f"The model stays above or below {listed(drifting)} for long stretches. Intervals assume "
-            "independent errors, so they are too narrow."
-        )
 
 
 def _on_expectations(problem: Problem, point: np.ndarray) -> Iterable[str]:

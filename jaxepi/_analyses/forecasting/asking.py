@@ -13,6 +13,7 @@ from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.forecasting.drifting import pose_drifting, track_all
 from jaxepi._analyses.forecasting.futures import Drawn
 from jaxepi._analyses.forecasting.question import Question, Terms
+from jaxepi._analyses.jumps import moving_jumps
 from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._model.calendar import as_date, describe_day, is_dated, is_series, period_closes, series_days
 from jaxepi._model.model import Model, require_model
@@ -117,6 +118,9 @@ def doubts(answer: Answer, origins: Sequence[int], *, from_fit: bool = False) ->
         for channel in answer.question.paths.channels
         for note in unless_daily(channel, terms.observe[channel.name].covers, terms.rows[channel.name])
     ]
+    setting, groups = answer.question.setting, answer.question.paths.groups
+    fitted = [address.name for address in setting.addresses] + [name for group in groups for name in group]
+    found += moving_jumps(setting.model, fitted)
     for note in () if from_fit else found:
         warnings.warn(note, JaxepiWarning, stacklevel=3)
     troubles = {

@@ -1,6 +1,5 @@
 """What `forecast` and `backtest` return."""
 
-import html
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.forecasting.tables import hubverse
-from jaxepi._analyses.phrases import readable
+from jaxepi._analyses.phrases import Printed, readable
 from jaxepi._errors import unknown_name
 
 if TYPE_CHECKING:
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 MODEL = "model"
 
 
-class Worded:
+class Worded(Printed):
     """A result that shows its verdict, and then one table."""
 
     verdict: tuple[str, ...]
@@ -29,9 +28,6 @@ class Worded:
     def __repr__(self) -> str:
         table = self._shown().to_string(max_rows=30, float_format=readable)
         return "\n".join([*self.verdict, table])
-
-    def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
 
 @dataclass(frozen=True, eq=False, repr=False)

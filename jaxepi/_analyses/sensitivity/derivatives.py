@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._analyses.designs import SobolPoints
+from jaxepi._analyses.jumps import warn_of_jumps
 from jaxepi._analyses.ranges import Range, Ranges
 from jaxepi._analyses.runner import Rows
 from jaxepi._analyses.sensitivity.bootstrap import Bootstrap, Moments, per_variance
@@ -76,6 +77,7 @@ def elasticities(
     )
     if isinstance(subject, Simulated):
         subject.preview(rows)
+        warn_of_jumps(subject.setting.model, point)
     scales = np.where(at == 0, 1, at)
     (values, slopes), _, (_, outcome, columns) = _along_each(subject, rows, scales, None)
     if len(outcome):
@@ -133,6 +135,8 @@ def dgsm(
     level = as_share(level, "level")
     options = Options(initial, population, start, end, days, times, rtol, step, solver, dtype)
     sampler = Sampler(model, parameters, ranges, outputs, options, progress, cluster)
+    if isinstance(sampler.subject, Simulated):
+        warn_of_jumps(sampler.subject.setting.model, sampler.names)
     count = len(sampler.names)
     shares = SobolPoints(count, n, seed)[range(n)]
     scales = np.array(

@@ -1,7 +1,6 @@
 """Draws from the posterior by NumPyro's NUTS, with ArviZ's diagnostics."""
 
 import functools
-import html
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ import numpy as np
 
 from jaxepi._analyses.collecting import run_blocks
 from jaxepi._analyses.fitting.estimate import Estimate
-from jaxepi._analyses.phrases import listed
+from jaxepi._analyses.phrases import Printed, listed
 from jaxepi._analyses.uncertainty.density import potential
 from jaxepi._analyses.uncertainty.drawing import draw_points, laplace
 from jaxepi._analyses.uncertainty.identifiability import weak_axes
@@ -32,7 +31,7 @@ _CHECKED, _LOOSER = 64, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Posterior:
+class Posterior(Printed):
     """Draws from the posterior of a fit's unknowns.
 
     Attributes:
@@ -51,9 +50,6 @@ class Posterior:
 
     def __repr__(self) -> str:
         return "\n".join([*self.verdict, self.summary.to_string(float_format="{:.4g}".format)])
-
-    def _repr_html_(self) -> str:
-        return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
 
 def libraries() -> tuple[Any, Any]:

@@ -44,19 +44,8 @@ def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
         "unit",
         "meaning",
     ]
-    intervals = map(uncertainty.in_words, findings.intervals.low, findings.intervals.high)
-    rows = [
-        (
-            each.unknown,
-            each.estimate,
-            ends,
-            f"{each.lower_bound:g} to {each.upper_bound:g}",
-            _note(each),
-            each.unit,
-            each.meaning,
-        )
-        for each, ends in zip(found.itertuples(), intervals, strict=True)
-    ]
+    ends = zip(found.itertuples(), findings.intervals.low, findings.intervals.high, strict=True)
+    rows = [_row(fit, *each) for each in ends]
     blocks = [
         *against_data(fit, findings.bands),
         Heading("Estimates"),
@@ -67,6 +56,20 @@ def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
     ]
     return Outcome(
         verdict(fit, findings.posterior), blocks, tables, fields(fit) | uncertainty.fields(findings)
+    )
+
+
+def _row(fit: "Fit", each: Any, low: float, high: float) -> tuple[Any, ...]:
+    dating = uncertainty.dating_of(fit, each.unknown)
+    bounds = map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
+    return (
+        each.unknown,
+        dating.dates(each.estimate) if dating else each.estimate,
+        uncertainty.in_words(low, high, dating),
+        " to ".join(bounds),
+        _note(each),
+        "" if dating else each.unit,
+        each.meaning,
     )
 
 
@@ -81,7 +84,7 @@ def verdict(fit: "Fit", posterior: Any = None) -> Verdict:
     if fit.quality == "poor":
         return Verdict(headline, details, "poor")
     sound = fit.quality == "good" and fit.converged and not fit.at_bound and not fit.undetermined
-    sound = sound and (posterior is None or posterior.converged)
+    sound = sound and not fit._doubted and (posterior is None or posterior.converged)
     return Verdict(headline, details, "good" if sound else "caution")
 
 

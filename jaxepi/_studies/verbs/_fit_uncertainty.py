@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple
 import numpy as np
 import pydantic
 
+from jaxepi._analyses.instants import Dating
 from jaxepi._analyses.uncertainty.sampling import libraries
 from jaxepi._errors import InputError, JaxepiWarning, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, number
@@ -84,12 +85,18 @@ def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
     return Findings(method, level, intervals, bands, reproduction, profiles, posterior)
 
 
-def in_words(low: float, high: float) -> str:
+def dating_of(fit: "Fit", label: str) -> Dating | None:
+    """How an unknown, or one element of it, is shown as a date."""
+    return fit._datings.get(label) or fit._datings.get(label.partition("[")[0])
+
+
+def in_words(low: float, high: float, dating: Dating | None) -> str:
+    shown, before, after = (dating.dates, "by", "from") if dating else (number, "at most", "at least")
     if np.isinf([low, high]).all():
         return "not determined"
     if np.isinf([low, high]).any():
-        return f"at most {number(high)}" if np.isinf(low) else f"at least {number(low)}"
-    return f"{number(low)} to {number(high)}"
+        return f"{before} {shown(high)}" if np.isinf(low) else f"{after} {shown(low)}"
+    return f"{shown(low)} to {shown(high)}"
 
 
 def caption(found: Findings) -> str:
@@ -151,9 +158,7 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
             ),
         ]
         for name, rows in groups[:_MOST_PROFILES]:
-            made.append(
-                Figure(
-                    plot.profile(rows), f"{name}: {in_words(*found.intervals.loc[name, ['low', 'high']])}."
-                )
-            )
+            low, high = found.intervals.loc[name, ["low", "high"]]
+            ends = in_words(low, high, dating_of(fit, str(name)))
+            made.append(Figure(plot.profile(rows), f"{name}: {ends}."))
     return made

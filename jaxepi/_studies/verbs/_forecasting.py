@@ -6,7 +6,9 @@ from typing import Annotated, Any
 
 import pydantic
 
+import jaxepi as je
 from jaxepi._errors import InputError
+from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.distributions import Distributions, frozen
 from jaxepi._studies.observations import Observation
 from jaxepi._studies.schema import ByInput, Count, Names, Positive, Section
@@ -84,7 +86,7 @@ def location(study: Study, verb: str) -> str:
     )
 
 
-def rivals(study: Study, verb: str, result: Any, run: Callable[[Study], Any]) -> dict[str, Any]:
+def _rivals(study: Study, verb: str, result: Any, run: Callable[[Study], Any]) -> dict[str, Any]:
     """This study's result and those of the studies that it is set against, by the names of their files."""
     results = {study.path.stem: result}
     for other in _others(study, verb):
@@ -95,6 +97,22 @@ def rivals(study: Study, verb: str, result: Any, run: Callable[[Study], Any]) ->
         except InputError as error:
             raise InputError(f"In {other.path}: {error}") from None
     return results
+
+
+def against_others(
+    study: Study, verb: str, result: Any, run: Callable[[Study], Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The comparison with the other studies, and the tables of their forecasts."""
+    results, place = _rivals(study, verb, result, run), location(study, verb)
+    tables = {f"forecasts_{name}": each.to_hubverse(place) for name, each in list(results.items())[1:]}
+    return je.compare(results), tables
+
+
+def comparison_blocks(comparison: Any, table: Table, caption: str) -> list[Block]:
+    """`caption` has a place for the name of each target."""
+    targets = comparison.table.index.unique("target")
+    figures = (Figure(comparison.plot(name), caption.format(name)) for name in targets)
+    return [Heading("Beside other models"), table, *figures]
 
 
 def _others(study: Study, verb: str) -> Iterator[Study]:

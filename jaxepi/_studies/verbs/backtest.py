@@ -88,19 +88,17 @@ def run(study: Study, settings: Settings) -> Outcome:
         ]
     details = list(result.verdict[1:])
     if settings.against:
-        results = shared.rivals(
+        ranked, theirs = shared.against_others(
             study,
             "backtest",
             result,
             lambda other: je.backtest(other.model, **shared.arguments(other, "backtest") | common),
         )
-        ranked = je.compare(results)
         details += ranked.verdict
-        tables["comparison"] = ranked.table
-        tables |= {f"forecasts_{name}": each.to_hubverse(place) for name, each in list(results.items())[1:]}
-        blocks += [Heading("Beside other models"), _scores(ranked.table)]
-        for name in ranked.table.index.unique("target"):
-            blocks.append(Figure(ranked.plot(name), f"The mean score of each model on {name}."))
+        tables |= {"comparison": ranked.table} | theirs
+        blocks += shared.comparison_blocks(
+            ranked, _scores(ranked.table), "The mean score of each model on {}."
+        )
     origins = result.quantiles.index.unique("origin").astype(str)
     blocks += [
         Text(

@@ -44,18 +44,16 @@ def run(study: Study, settings: Settings) -> Outcome:
         span = {"end" if hasattr(last, "date") else "days": last} | {
             k: arguments[k] for k in {"horizon"} & arguments.keys()
         }
-        results = shared.rivals(
+        side_by_side, theirs = shared.against_others(
             study,
             "forecast",
             result,
             lambda other: je.forecast(other.model, **shared.arguments(other, "forecast") | span),
         )
-        side_by_side = je.compare(results)
         details += side_by_side.verdict
-        tables |= {f"forecasts_{name}": each.to_hubverse(place) for name, each in list(results.items())[1:]}
-        blocks += [Heading("Beside other models"), Table.of(side_by_side.table, "At the horizon.")]
-        for name in side_by_side.table.index.unique("target"):
-            blocks.append(Figure(side_by_side.plot(name), f"Each model's median and 90% interval of {name}."))
+        tables |= theirs
+        table, results = Table.of(side_by_side.table, "At the horizon."), side_by_side.results
+        blocks += shared.comparison_blocks(side_by_side, table, "Each model's median and 90% interval of {}.")
         if all(each.fit for each in results.values()):
             criteria = je.compare({name: each.fit for name, each in results.items()})
             details += criteria.verdict

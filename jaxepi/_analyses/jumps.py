@@ -1,0 +1,35 @@
+"""Says when an analysis rests on derivatives that miss a jump in a rate."""
+
+import re
+import warnings
+from collections.abc import Collection
+
+from jaxepi._analyses.phrases import listed
+from jaxepi._engines.ode.kinks import _STATE, _breaks
+from jaxepi._errors import JaxepiWarning
+from jaxepi._model.model import Model
+
+
+def moving_jumps(model: Model, names: Collection[str]) -> list[str]:
+    """A sentence for each flow whose rate branches at a moment that the named inputs move."""
+    movers: dict[str, dict[str, None]] = {}
+    for flow, is_jump, sources in _breaks(model):
+        # A model that moves in steps crosses a threshold of its state on a step, which no small change moves.
+        by_all = _STATE in sources and model._clock is None
+        for name in names if is_jump else ():
+            if by_all or re.split(r"[.\[]", name)[0] in sources:
+                movers.setdefault(flow, {})[name] = None
+    return [
+        f"The rate of flow {flow!r} branches at a moment that depends on {listed(moving)}. If it jumps "
+        "there, the derivatives behind this result miss the movement of that moment, and it may be wrong. "
+        "Use Piecewise for a change in time, a sigmoid for a threshold, and jnp.minimum for a cap."
+        for flow, moving in movers.items()
+    ]
+
+
+def warn_of_jumps(model: Model, names: Collection[str]) -> list[str]:
+    """Warn on every call. The engine warns only while it compiles."""
+    found = moving_jumps(model, names)
+    for sentence in found:
+        warnings.warn(sentence, JaxepiWarning, stacklevel=3)
+    return found
