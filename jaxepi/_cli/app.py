@@ -9,7 +9,7 @@ from jaxepi._cli import data, models, starting, verbs
 from jaxepi._errors import InputError
 
 
-def dispatch(arguments: Sequence[str]) -> None:
+def commands() -> cyclopts.App:
     app = cyclopts.App(
         name="jaxepi",
         help="Epidemic models in JAX. Start with `jaxepi demo`, then `jaxepi init`.",
@@ -25,10 +25,14 @@ def dispatch(arguments: Sequence[str]) -> None:
     studies = cyclopts.Group("Carry out a study", sort_key=1)
     for place, verb in enumerate(verbs.VERBS):
         app.command(verb, group=studies, sort_key=place)
+    return app
+
+
+def dispatch(arguments: Sequence[str]) -> None:
     if arguments and arguments[0] == "help":
         arguments = [*arguments[1:], "--help"]
     try:
-        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=False)
+        command, bound, _ = commands().parse_args(arguments, exit_on_error=False, print_error=False)
     except cyclopts.CycloptsError as error:
         raise InputError(f"{error} See `jaxepi --help`.") from None
     command(*bound.args, **bound.kwargs)

@@ -1,0 +1,133 @@
+"""Lists everything that is public. `python tests/release/surface.py` writes the list to surface.txt."""
+
+import dataclasses
+import inspect
+import typing
+from pathlib import Path
+
+import jaxepi as je
+from jaxepi._analyses.fitting.result import FittedSeries
+from jaxepi._analyses.thresholds.equilibria import Equilibria, Equilibrium
+from jaxepi._analyses.uncertainty.sampling import Posterior
+from jaxepi._cli.app import commands
+from jaxepi._engines.stochastic.reed_frost import Escape
+from jaxepi._model.describe import Description
+from jaxepi._studies import designs, sources, values, verbs
+from jaxepi._studies.schema import Section
+from jaxepi._studies.study import Head
+from jaxepi._studies.verbs import backtest, optimize
+
+PINNED = Path(__file__).with_name("surface.txt")
+# Only the library makes these, so their constructors are not public.
+RESULTS = (je.Run, je.Ensemble, je.Fit, je.Forecast, je.Backtest, je.Comparison, je.Policy)
+PARTS_OF_RESULTS = (Description, Equilibria, Equilibrium, Escape, FittedSeries, Posterior)
+# Tables that a validator checks, and that so appear in no annotation.
+INNER_TABLES = {
+    "data": sources.Source,
+    "parameters.NAME": sources.Column,
+    "parameters.NAME.piecewise": values.Changes,
+    "sweep.grid.NAME": designs.Spaced,
+    "backtest.origins": backtest.Dates,
+    "optimize.limits.NAME": optimize.Limited,
+}
+
+
+def signature(function):
+    found = inspect.signature(function)
+    bare = [each.replace(annotation=each.empty) for each in found.parameters.values() if each.name != "self"]
+    return str(found.replace(parameters=bare, return_annotation=found.empty))
+
+
+def members(kind):
+    """The public fields, properties and methods of a class, with their values on the class."""
+    names = {name for base in kind.__mro__ for name in inspect.get_annotations(base)}
+    if dataclasses.is_dataclass(kind):
+        names = {field.name for field in dataclasses.fields(kind)}
+    ours = (base for base in kind.__mro__ if base.__module__.startswith("jaxepi"))
+    names |= {name for base in ours for name in vars(base)}
+    return {name: getattr(kind, name, None) for name in sorted(names) if not name.startswith("_")}
+
+
+def of_class(name, kind):
+    if issubclass(kind, BaseException):
+        yield f"{name} is a {', '.join(base.__name__ for base in kind.__bases__)}"
+        return
+    yield f"{name}, a result" if kind in RESULTS + PARTS_OF_RESULTS else name + signature(kind)
+    for key, member in members(kind).items():
+        yield f"{name}.{key}{signature(member) if callable(member) else ''}"
+
+
+def of_module(module):
+    for key in sorted(module.__all__):
+        name, each = f"{module.__name__}.{key}", getattr(module, key)
+        if isinstance(each, je.Model):
+            for part in ("compartments", "parameters", "flows", "strata"):
+                if names := getattr(each, part):
+                    yield f"{name}.{part}: {', '.join(names)}"
+        elif inspect.isclass(each):
+            yield from of_class(name, each)
+        else:
+            yield name + (signature(each) if callable(each) else "")
+
+
+def of_datasets():
+    sir, people = je.models.sir, {"initial": {"I": 10}, "population": 100, "days": 2}
+    outputs, betas = {"peak": je.peak("I"), "I": je.trajectory("I")}, {"beta": [0.2, 0.3]}
+    ranges = {"a": (0, 1), "b": (0, 1)}
+
+    def line(a, b):
+        return a + 2 * b
+
+    datasets = {
+        "Run.to_xarray": je.simulate(sir, **people).to_xarray(),
+        "sweep": je.sweep(sir, over=betas, outputs=outputs, **people),
+        "sweep on a grid": je.sweep(sir, over=je.grid(betas), outputs=outputs, **people),
+        "ensemble": je.ensemble(sir, over=betas, outputs=outputs, runs=2, engine="binomial", **people),
+        "sobol": je.sobol(line, ranges=ranges, second_order=True, n=64),
+        **{each.__name__: each(line, ranges=ranges, n=64) for each in (je.morris, je.prcc, je.dgsm)},
+        "elasticities": je.elasticities(line, {"a": 1.0, "b": 1.0}),
+    }
+    for name, dataset in datasets.items():
+        for key, variable in sorted(dataset.variables.items()):
+            yield f"{name}: {key} over ({', '.join(variable.dims)})"
+        yield f"{name}: attributes {', '.join(sorted(dataset.attrs))}"
+    status = datasets["sweep"]["status"].attrs
+    for code, meaning in zip(status["flag_values"], status["flag_meanings"].split(), strict=True):
+        yield f"status {code}: {meaning}"
+
+
+def of_commands():
+    app = commands()
+    for name in sorted(name for name in app if not name.startswith("-")):
+        for argument in app[name].assemble_argument_collection(default_parameter=app.default_parameter):
+            yield f"jaxepi {name} {' '.join(argument.names)}"
+
+
+def of_table(place, annotation):
+    origin, inner = typing.get_origin(annotation), typing.get_args(annotation)
+    if origin is typing.Literal:
+        yield from (f"{place} = {choice!r}" for choice in inner)
+    elif origin is None and inspect.isclass(annotation) and issubclass(annotation, Section):
+        for name, field in sorted(annotation.model_fields.items()):
+            key = f"{place}.{field.alias or name}".lstrip(".")
+            yield key + " (required)" * field.is_required()
+            yield from of_table(key, field.annotation)
+    else:
+        for each in inner:
+            yield from of_table(f"{place}.NAME" if origin is dict else place, each)
+
+
+def of_studies():
+    tables = {"": Head} | {verb: verbs.load(verb).Settings for verb in sorted(verbs.names())} | INNER_TABLES
+    return [line for place, table in tables.items() for line in of_table(place, table)]
+
+
+def surface():
+    parts = {module.__name__: of_module(module) for module in (je, je.models, je.plot)}
+    parts["Parts of results"] = (line for kind in PARTS_OF_RESULTS for line in of_class(kind.__name__, kind))
+    parts |= {"Datasets": of_datasets(), "Commands": of_commands(), "Keys of a study": of_studies()}
+    return "\n".join("\n".join([f"# {title}", *lines, ""]) for title, lines in parts.items())
+
+
+if __name__ == "__main__":
+    PINNED.write_text(surface(), encoding="utf-8")
