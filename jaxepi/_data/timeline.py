@@ -97,7 +97,7 @@ def _as_stated(times: Times, options: Options) -> Times:
     days, form = times.values.copy(), f"{times.form}; {period}s, dated by their last day"
     if period == "month":
         months = days[known].astype("M8[D]").astype("M8[M]")
-        days[known] = (months + 1).astype("M8[D]").astype(float) - 1
+        days[known] = (months + np.timedelta64(1, "M")).astype("M8[D]").astype(float) - 1
         fits = len(np.unique(months)) == len(np.unique(times.values[known]))
     else:
         fits = not np.ptp(days[known] % 7)

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import brief, is_traced
 
 DateLike = str | datetime.date | np.datetime64
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
@@ -42,6 +42,15 @@ def as_date(value: Any, what: str) -> datetime.date:
         raise InputError(
             f"{what} must be a date such as '2020-03-23', but it is {brief(value)}.{remedy}"
         ) from None
+
+
+def refuse_dates_as_numbers(times: Any, what: str) -> None:
+    """Refuse a time such as 20200323, which as a count of days would never come."""
+    if not is_traced(times):
+        for time in times[(times >= 19_000_101) & (times <= 21_001_231) & (times != 2e7)]:
+            raise InputError(
+                f"{what} counts days, but {time:.0f} looks like a date. Write it as 'YYYY-MM-DD'."
+            )
 
 
 def day_of(date: Any, start: datetime.date | None, what: str) -> int:

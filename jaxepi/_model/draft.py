@@ -55,7 +55,7 @@ class Draft:
 
     def add_array(self, name: str, value: Any, shape: tuple[int, ...], what: str, **declared: Any) -> str:
         """Add a parameter with a shape of its own. `what` says what its entries are."""
-        value = in_strata_order(self, value, f"Parameter {name!r}", own_shape=True)
+        value = in_strata_order(self, value, f"Parameter {name!r}", shaped=name)
         found = value.values.shape[1:] if isinstance(value, Schedule) else value.shape
         if found != shape:
             raise InputError(

@@ -68,6 +68,13 @@ class Transition(Plain, ABC):
     source: str | None
     target: str | None
 
+    def __repr__(self) -> str:
+        if type(self) in (Flow, Infection):
+            return super().__repr__()
+        # What an operation made has no public form. `Model.describe` writes its rate out.
+        kind = "Infection" if isinstance(self, Infection) else "Flow"
+        return f"<{kind} from {self.source or 'outside'} to {self.target or 'outside'}>"
+
     @abstractmethod
     def _rate(self, t: Array, y: Any, p: Any) -> Array:
         """Per person in the source if `_per_person`, else people a day."""

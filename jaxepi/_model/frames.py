@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.numbers import brief
 
 Axes = Mapping[str, Sequence[str]]
@@ -32,28 +32,44 @@ def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False)
     """`value` with its entries, and its axes too, in the order of the strata that label them.
 
     Args:
-        own_shape: It is a matrix whose rows and columns go over the same strata, or the years of `ageing`.
+        own_shape: It is a matrix whose rows and columns both go over `strata`, or the years of `ageing`.
     """
     sides = sides_of(value)
-    if not sides:
+    if not sides or not strata:
         return value
-    array, names, homes = np.asarray(value), list(strata), []
-    is_years = own_shape and len(sides) == 1
+    array, names = np.asarray(value), list(strata)
+    homes: list[list[str]] = []
     for number, side in enumerate(sides):
-        # Where several axes have the same labels, a matrix is for the newest, and other sides go in order.
-        likely = names[::-1] if own_shape else [name for name in names if [name] not in homes]
-        found = _axes_of(side, {name: strata[name] for name in likely}, what)
-        homes.append(found or names[number : number + 1])
+        taken = [] if own_shape else [name for home in homes for name in home]
+        found = _axes_of(side, {name: strata[name] for name in names if name not in taken}, what)
+        homes.append(sorted(found, key=names.index))
         if found:
-            order = sorted(found, key=names.index)
-            given = [tuple(label[found.index(name)] for name in order) for label in labels_of(side)]
-            wanted = list(itertools.product(*(strata[name] for name in order)))
-            array = array.take(positions(given, wanted[:-1] if is_years else wanted, what), number)
+            given = [tuple(label[found.index(name)] for name in homes[-1]) for label in labels_of(side)]
+            wanted = list(itertools.product(*(strata[name] for name in homes[-1])))
+            # Nobody ages out of the last stratum.
+            wanted = wanted[:-1] if own_shape and len(sides) == 1 else wanted
+            array = array.take(positions(given, wanted, what), number)
         elif own_shape and number and set(side) == set(sides[0]):
             array = array.take(positions(labels_of(side), labels_of(sides[0]), what), number)
-    if own_shape or sorted(homes) != sorted([name] for name in names):
+    if not any(homes) and not only_counts(sides[0]):
+        warn(
+            f"{what} has labels such as {sides[0][0]!r}, which name no stratum, so it is read in the order "
+            "given. Rename them, or pass .to_numpy() if that order is right."
+        )
+    return array if own_shape else _along(array, homes, strata)
+
+
+def _along(array: np.ndarray, homes: list[list[str]], strata: Axes) -> np.ndarray:
+    """`array`, whose sides go over `homes`, on the axes of `strata`. Sides with no home go in order."""
+    spare = [name for name in strata if not any(name in home for home in homes)]
+    if not any(homes) or (not all(homes) and homes.count([]) != len(spare)):
         return array
-    return array.transpose([homes.index([name]) for name in names])
+    sizes = [
+        [len(strata[name]) for name in home] or [size] for home, size in zip(homes, array.shape, strict=True)
+    ]
+    order = [name for home in homes for name in home or [spare.pop(0)]] + spare
+    array = array.reshape([*itertools.chain(*sizes), *[1] * len(spare)])
+    return array.transpose([order.index(name) for name in strata])
 
 
 def _axes_of(side: Any, strata: Axes, what: str) -> list[str]:
@@ -64,11 +80,12 @@ def _axes_of(side: Any, strata: Axes, what: str) -> list[str]:
         free = sorted((axis for axis in strata if axis not in found), key=lambda axis: axis != name)
         if only_counts(side):
             return [axis for axis in free if axis == name and given.keys() == set(strata[axis])]
-        near = [axis for axis in free if given.keys() & strata[axis]]
+        folded = {label.strip().casefold() for label in given}
+        near = [axis for axis in free if not folded.isdisjoint(map(str.casefold, strata[axis]))]
         if not near:
             return []
         found.append(min(near, key=lambda axis: len(given.keys() ^ strata[axis])))
-        for label in given.keys() - strata[found[-1]]:
+        for label in (label for label in given if label not in strata[found[-1]]):
             raise unknown_name("stratum", label, strata[found[-1]], what)
     return found
 

@@ -69,7 +69,9 @@ def resolve_inputs(
                 raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
             value = np.full(model._shapes.get(name, ()), np.clip(1.0, *declared.domain))
         if name in instants and (is_date(value) or isinstance(value, str)):
-            value = day_of(value, start, f"Parameter {name!r}") - instants[name]
+            date, value = value, day_of(value, start, f"Parameter {name!r}") - instants[name]
+            if value < 0 == declared.domain[0]:
+                raise InputError(f"Parameter {name!r} is {date}, but it must come after the start, {start}.")
         lag = resolved.get(declared.lag or "", 0.0)
         lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
         resolved[name] = value = _resolve_parameter(model, name, value, start, -lag, horizon - lag)
@@ -107,12 +109,14 @@ def _resolve_parameter(
     elif isinstance(value, Schedule):
         if isinstance(value, Daily):
             warn_if_short(what, len(value.values), last, start)
-        value = in_strata_order(model, value, what, name in model._shapes)._in_days(start, what)
+        value = in_strata_order(model, value, what, name if name in model._shapes else None)._in_days(
+            start, what
+        )
         value = value._of(as_floats(value.times, what), as_floats(value.values, what))
     elif is_course(model, value, what):
         value = from_series(value, start, what, first, last, is_daily_total(model.flows, name))
     elif name in model._shapes:
-        value = in_strata_order(model, value, what, own_shape=True)
+        value = in_strata_order(model, value, what, shaped=name)
     else:
         value = per_stratum(model, value, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value

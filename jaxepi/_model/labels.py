@@ -51,14 +51,28 @@ def _is_moment(label: Any) -> bool:
     return is_date(label) or hasattr(label, "start_time")
 
 
-def in_strata_order(model: Layout, value: Any, what: str, own_shape: bool = False) -> Any:
-    """An array, or a schedule of arrays, with whatever was labelled put in the order of the strata."""
+def in_strata_order(model: Layout, value: Any, what: str, shaped: str | None = None) -> Any:
+    """An array, or a schedule of arrays, with whatever was labelled put in the order of the strata.
+
+    Args:
+        shaped: The parameter's name, if it has a shape of its own.
+    """
+    strata = model.strata if shaped is None else _axes_named_in(model, shaped)
     if not isinstance(value, Schedule):
-        return as_floats(in_label_order(model.strata, value, what, own_shape), what)
+        return as_floats(in_label_order(strata, value, what, shaped is not None), what)
     if not value._labelled:
         return value
-    rows = [in_label_order(model.strata, row, what, own_shape) for row in value._labelled]
+    rows = [in_label_order(strata, row, what, shaped is not None) for row in value._labelled]
     return value._of(value.times, as_floats(rows, what))
+
+
+def _axes_named_in(model: Layout, parameter: str) -> dict[str, tuple[str, ...]]:
+    """The axes over which a parameter such as `sex_age_mixing` or `age_years` goes."""
+    names = list(model.strata)
+    for first, last in itertools.combinations(range(len(names) + 1), 2):
+        if "_".join(names[first:last]) == parameter.rpartition("_")[0]:
+            return {name: model.strata[name] for name in names[first:last]}
+    return {}
 
 
 def _as_labels(model: Layout, key: Any) -> tuple[str, ...]:

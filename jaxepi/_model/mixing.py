@@ -70,7 +70,7 @@ class Kernel:
         return jnp.moveaxis(summed.reshape(*framed.shape[: last.start], *summed.shape[2:]), last, self.axes)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MixedInfection(Infection):
     """An infection whose transmission rates belong to the infectious, and whose scale to those at risk.
 

@@ -5,7 +5,7 @@ from types import MappingProxyType
 from typing import Any
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model import checks, interventions, space, stages
+from jaxepi._model import checks, interventions, space, stages, vaccination
 from jaxepi._model.clock import Clock, discrete
 from jaxepi._model.describe import describe
 from jaxepi._model.flows import Pulse, Transition
@@ -111,7 +111,7 @@ class Model:
     on_grid = space.on_grid
     split = stages.split
     scale = interventions.scale
-    vaccinate = interventions.vaccinate
+    vaccinate = vaccination.vaccinate
     import_cases = interventions.import_cases
     move = interventions.move
     discrete = discrete

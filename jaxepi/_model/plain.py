@@ -45,8 +45,8 @@ def same(a: Any, b: Any) -> bool:
 def _shown(value: Any) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_shown(each)}" for key, each in value.items()) + "}"
-    if hasattr(value, "__code__"):
-        return f"<function {value.__name__.strip('<>')}>"
+    if callable(value):
+        return f"<function {getattr(value, '__name__', '').strip('<>')}".strip() + ">"
     if hasattr(value, "iloc"):
         return f"<{type(value).__name__} of {len(value):,} rows>"
     with np.printoptions(threshold=8, precision=4):

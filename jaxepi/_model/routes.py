@@ -88,7 +88,7 @@ class Departures:
         return self.route.departures(evaluate(self.rate, t, y, p), y._blank.shape)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Movement(Flow):
     """People stay in their compartment and change stratum."""
 

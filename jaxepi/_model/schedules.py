@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.calendar import as_date, day_of, is_date, is_series
+from jaxepi._model.calendar import as_date, day_of, is_date, is_series, refuse_dates_as_numbers
 from jaxepi._model.frames import only_counts, sides_of
 from jaxepi._model.numbers import Array, as_floats, is_traced
 from jaxepi._model.plain import Plain
@@ -49,6 +49,7 @@ class Schedule(Plain):
             self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
         else:
             self.times = as_floats(times, f"The times of a {kind}")
+            refuse_dates_as_numbers(self.times, f"Each time of a {kind}")
         self._keep(values)
         if self.times.ndim != 1 or self.values.ndim == 0:
             raise InputError(f"{kind} takes a list of times and a list of values.")

@@ -1,6 +1,7 @@
 """A pandas Series as an input that changes in time."""
 
 import datetime
+import re
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ def from_series(
         raise InputError(
             f"{what} is indexed by times such as {closes[closes % 1 > 0][0]:g}, but a Series goes by whole "
             "days. For changes within a day, use Piecewise."
+        )
+    if not is_dated(series) and re.search(r"(?i)week|month|year", str(series.index.name)):
+        warn(
+            f"{what} is indexed by {series.index.name!r}, but those numbers are taken for days since the "
+            "start. Convert them to days or dates; or if that is meant, pass series.rename_axis('day')."
         )
     lengths = period_lengths(series)
     opens = closes - (1 if lengths is None else lengths)
@@ -73,10 +79,10 @@ def _apparent_period(days: np.ndarray, start: datetime.date) -> tuple[str, str] 
     """The period, and pandas' name for it, if these days may each be the last of a week or a month."""
     if len(days) < 2:
         return None
-    dates, gaps = dates_at(days, start).astype("M8[D]"), np.diff(days)
+    morrows, gaps = dates_at(days + 1, start).astype("M8[D]"), np.diff(days)
     if not (gaps % 7).any() and np.median(gaps) == 7:
-        return "week", f"W-{_WEEKDAYS[dates[0].item().weekday()]}"
-    if (dates.astype("M8[M]") != (dates + 1).astype("M8[M]")).all() and np.median(gaps) <= 31:
+        return "week", f"W-{_WEEKDAYS[morrows[0].item().weekday() - 1]}"
+    if (morrows == morrows.astype("M8[M]")).all() and np.median(gaps) <= 31:
         return "month", "M"
     return None
 

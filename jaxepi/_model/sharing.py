@@ -64,7 +64,7 @@ class Sharing:
         return weights[source] * reciprocal(total(weights.values()).sum(self.axes, keepdims=True))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SharedFlow(Flow):
     _: KW_ONLY
     sharing: Sharing
@@ -73,12 +73,12 @@ class SharedFlow(Flow):
         return self.sharing.part(self.source, y, p) * super()._rate(t, y, p)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Import(SharedFlow):
     """Arrivals from outside, which unlike births come at any age."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SharedPulse(Pulse):
     sharing: Sharing
 
@@ -148,7 +148,7 @@ class Newborn:
         return jnp.where(first, births.sum(self.axis, keepdims=True), 0)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SharedBirths(SharedFlow):
     """Births at a fixed total rate, all into the first stratum of an axis of ages."""
 

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Progress(Flow):
     """To the next stage, at the pace of the flow `exit`. What scales that flow scales this one too."""
 

@@ -209,7 +209,7 @@ def _age(model: "Model", draft: Draft, axis: str, years: Any, movers: list[str],
     if isinstance(years, Mapping):
         wanted, entries = [(label,) for label in draft.strata[axis][:-1]], list(years.values())
         years = [entries[place] for place in positions([(str(each),) for each in years], wanted, "ageing")]
-    years = in_strata_order(draft, years, "ageing", own_shape=True)
+    years = in_strata_order(draft, years, "ageing", shaped=f"{axis}_years")
     what = f"the years spent in each stratum of {axis} but the last"
     rate = draft.add_array(
         f"{axis}_years",

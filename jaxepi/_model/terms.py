@@ -1,13 +1,14 @@
 """The terms of an intervention (how much, when and among whom), checked and added as parameters."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.calendar import as_date, is_date
+from jaxepi._model.calendar import as_date, is_date, refuse_dates_as_numbers
 from jaxepi._model.checks import require_name
 from jaxepi._model.draft import Draft
 from jaxepi._model.flows import Product, Rate
@@ -19,6 +20,7 @@ from jaxepi._model.strata import at_one_time, by_stratum
 from jaxepi._model.windows import Window
 
 Among = str | tuple[str, ...] | list[Any] | None
+SHARE: dict[str, Any] = {"bounds": (0, 1), "domain": (0, 1)}
 
 
 def add_size(draft: Draft, name: str, value: Any, others: float | None, **declared: Any) -> str:
@@ -44,13 +46,14 @@ def add_daily(
     return size if always else Product((add_window(draft, name, start, end), size)), sharing
 
 
-def chosen_strata(draft: Draft, among: Among) -> np.ndarray | None:
+def chosen_strata(draft: Draft, among: Any) -> np.ndarray | None:
     if among is None:
         return None
     if not draft.strata:
         raise InputError(f"among= names strata, but model {draft.name!r} has none. Stratify it first.")
     chosen = np.zeros(draft._shape, bool)
-    for labels in among if isinstance(among, list) else [among]:
+    several = isinstance(among, Iterable) and not isinstance(among, str | tuple)
+    for labels in among if several else [among]:
         chosen[select(draft, labels)] = True
     if not chosen.any():
         raise InputError("among= names no stratum. Name one, or leave it out for all.")
@@ -60,10 +63,12 @@ def chosen_strata(draft: Draft, among: Among) -> np.ndarray | None:
 def add_time(draft: Draft, name: str, value: Any, doc: str, domain: tuple[float, float]) -> str:
     if is_date(value) or isinstance(value, str):
         as_date(value, f"Parameter {name!r}")
-    elif as_floats(value, f"Parameter {name!r}").ndim:
+    elif (time := as_floats(value, f"Parameter {name!r}")).ndim:
         raise InputError(
             f"Parameter {name!r} must be one time, in days or as a date, but it is {brief(value)}."
         )
+    else:
+        refuse_dates_as_numbers(time, f"Parameter {name!r}")
     return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
 
 

@@ -63,6 +63,24 @@ def test_ageing_follows_its_labels(years):
     )
 
 
+def test_labels_say_which_axis_is_meant():
+    by_age = pd.DataFrame({"old": [2, 2], "young": [5, 5]})
+    for given in (je.Daily(by_age), by_age.iloc[0].rename_axis("age").to_xarray()):
+        default = AGED.stratify("sex", SEX, parameters={"gamma": given}).parameters["gamma"].default
+        assert_array_equal(default.values[0] if isinstance(default, je.Daily) else default, [[5], [2]])
+    twins = AGED.stratify("birth", AGE[::-1], mixing=MATRIX)
+    assert_array_equal(twins.parameters["birth_mixing"].default, [[4, 3], [2, 1]])
+    assert_array_equal(value(twins, "age_mixing", MATRIX), MATRIX)
+
+
+def test_labels_that_name_nothing_are_pointed_out():
+    survey = pd.DataFrame([[2, 1], [4, 3]], ["0-19", "20+"], ["20+", "0-19"])
+    with pytest.warns(je.JaxepiWarning, match="'0-19', which name no stratum"):
+        assert_array_equal(value(AGED, "age_mixing", survey), MATRIX)
+    with pytest.warns(je.JaxepiWarning, match="'week', but those numbers are taken for days"):
+        value(sir, "beta", pd.Series([1, 2], pd.Index([1, 2], name="week")))
+
+
 def test_the_mixing_helpers_match_labels_and_hand_them_on():
     sizes, ordered = pd.Series({"old": 4000, "young": 1000}), [1000, 4000]
     for found, expected in [
@@ -110,6 +128,10 @@ OWN_V = je.Model("ward", ["S", "V"], {}, {"ventilation": je.Flow("S", "V", 0.1)}
         (lambda: je.Daily(pd.Series(1, pd.period_range("2021-01", periods=2, freq="M"))), "would drop"),
         (lambda: value(sir, "beta", je.Daily(np.ma.array([1, 9], mask=[0, 1]))), "includes nan"),
         (lambda: value(sir, "beta", pd.Series([1, 2], [0, 0.5])), "use Piecewise"),
+        (lambda: value(AGED, "age_mixing", MATRIX.rename(str.title)), "Did you mean 'young'"),
+        (lambda: je.Piecewise([20210104], [1, 2]), "looks like a date"),
+        (lambda: sir.scale("beta", 0.5, start=20210104), "looks like a date"),
+        (lambda: value(sir.move("S", "R", at="2021-01-03", share=1), "beta", 1), "after the start"),
         (lambda: OWN_V.vaccinate(1), "target='V'"),
         (lambda: je.models.enko.vaccinate(1, efficacy=0.5), "none leaves S"),
         (lambda: je.Model("m", ["A"], {}, {"f": je.Flow("A", None, lambda t, y, p: 1j * t)}), "real number"),
