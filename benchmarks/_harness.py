@@ -5,8 +5,9 @@ import os
 import subprocess
 import sys
 import time
+import timeit
 import venv
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -40,6 +41,17 @@ def timed(call: Callable[[], Any], repeats: int = 5) -> tuple[float, float, Any]
         result = call()
         seconds.append(time.perf_counter() - began)
     return min(seconds[1:]), seconds[0], result
+
+
+def in_turns(timers: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
+    """The least seconds that each timer reports. They take turns, so that a slow spell hits them all."""
+    laps = [{name: timer() for name, timer in timers.items()} for _ in range(rounds)]
+    return {name: min(lap[name] for lap in laps) for name in timers}
+
+
+def seconds_of(call: Callable[[], Any], repeats: int = 1) -> Callable[[], float]:
+    """A timer for `in_turns`: the best of `repeats` calls in a row."""
+    return lambda: min(timeit.repeat(call, "gc.enable()", number=1, repeat=repeats))
 
 
 def peer_python(name: str, requirements: Sequence[str]) -> Path:

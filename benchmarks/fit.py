@@ -11,7 +11,7 @@ from pathlib import Path
 
 import _numba_model
 import numpy as np
-from _harness import HERE, Row, report, timed
+from _harness import HERE, Row, in_turns, report, seconds_of, timed
 from _standard import BEST_LOSS, NAMES, NOVOSIBIRSK, STARTS, field, novosibirsk_file
 from scipy.integrate import odeint
 
@@ -52,14 +52,18 @@ def miss(loss):
 
 def second_calls():
     work = f"The standard fit: {STARTS} starts, second call"
-    seconds, first, loss = timed(standard_fit(), 7)
-    yield Row(work, "jaxepi", seconds, first, miss(loss))
     starts = _numba_model.random_starts()
     with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
-        seconds, first, loss = timed(
-            lambda: min(pool.map(_numba_model.least_loss, np.array_split(starts, 8))), 3
-        )
-        yield Row(work, "least_squares on numba", seconds, first, miss(loss), 3)
+        calls = {
+            "jaxepi": standard_fit(),
+            "least_squares on numba": lambda: min(
+                pool.map(_numba_model.least_loss, np.array_split(starts, 8))
+            ),
+        }
+        firsts = {name: timed(call, 1)[1:] for name, call in calls.items()}
+        seconds = in_turns({name: seconds_of(call, 2) for name, call in calls.items()}, 5)
+        for (name, (first, loss)), target in zip(firsts.items(), (None, 3), strict=True):
+            yield Row(work, name, seconds[name], first, miss(loss), target)
         few = starts[: 2 * CORES, None]
         slow = partial(_numba_model.least_loss, model=residuals_by_odeint)
         seconds, _, _ = timed(lambda: min(pool.map(slow, few)), 1)
@@ -77,13 +81,16 @@ def whole_processes():
     with tempfile.TemporaryDirectory() as out:
         study = HERE.parent / "experiments" / "novosibirsk_2020.toml"
         command = [sys.executable, "-m", "jaxepi", "fit", study, "--data", novosibirsk_file(), "--out", out]
-        seconds, _, _ = timed(partial(subprocess.run, command, check=True, capture_output=True), 3)
+        ours = partial(subprocess.run, command, check=True, capture_output=True)
+        theirs = partial(subprocess.check_output, [sys.executable, _numba_model.__file__, str(CORES)])
+        _, printed = ours(), theirs()
+        seconds = in_turns({"ours": seconds_of(ours), "theirs": seconds_of(theirs)}, 5)
         loss = json.loads((Path(out) / "result.json").read_text())["loss"]
-    yield Row(work, "jaxepi fit", seconds, error=miss(loss), note="also writes the report and its figures")
-    seconds, _, printed = timed(
-        partial(subprocess.check_output, [sys.executable, _numba_model.__file__, str(CORES)]), 3
+    note = "also writes the report and its figures"
+    yield Row(work, "jaxepi fit", seconds["ours"], error=miss(loss), note=note)
+    yield Row(
+        work, "numba script", seconds["theirs"], error=miss(float(printed)), target=1, note="prints J alone"
     )
-    yield Row(work, "numba script", seconds, error=miss(float(printed)), target=1, note="prints J alone")
 
 
 if __name__ == "__main__":

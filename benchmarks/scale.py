@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 
-from _harness import Row, report, timed
+from _harness import Row, in_turns, report, timed
 from _standard import DAYS, ISOLATION, NAMES, POPULATION, RTOL, RUNS, SWEEP_HIGH, SWEEP_LOW, draws
 
 MOST_BYTES = 1e9
@@ -30,9 +30,9 @@ def measure(cores, runs, to_store):
 
     if not to_store:
         over = dict(zip(NAMES, draws(runs).T, strict=True))
-        seconds, first_call, table = timed(lambda: sweep(over), 15)
+        seconds, _, table = timed(lambda: sweep(over), 15)
         assert table["ok"].all()
-        return {"seconds": seconds, "first_call": first_call}
+        return seconds
     ranges = dict(zip(NAMES, zip(SWEEP_LOW, SWEEP_HIGH, strict=True), strict=True))
     with tempfile.TemporaryDirectory() as folder:
         # Compiling and importing are left out: they would flatter the longer sweep.
@@ -55,7 +55,7 @@ def main():
     before, long, after = (apart(2, runs, True) for runs in (10**6, 10**7, 10**6))
     # Noise in the short sweep would flatter the long one, so the better of two counts.
     short = min(before, after, key=lambda each: each["seconds"])
-    two, one = apart(2, RUNS, False), apart(1, RUNS, False)
+    seconds = in_turns({cores: lambda cores=cores: apart(cores, RUNS, False) for cores in (2, 1)}, 3)
     met = "met" if long["bytes"] < MOST_BYTES else "missed"
     stored, cores = "Ten million runs to a store", "Two cores against one"
     rows = [
@@ -72,8 +72,8 @@ def main():
             target=1 / 1.15,
             note=f"{short['bytes'] / 1e9:.2f} GB at the peak",
         ),
-        Row(cores, "jaxepi, two cores", **two, note="the standard sweep"),
-        Row(cores, "jaxepi, one core", **one, target=1.6),
+        Row(cores, "jaxepi, two cores", seconds[2], note="the standard sweep"),
+        Row(cores, "jaxepi, one core", seconds[1], target=1.6),
     ]
     report("scale", rows)
 

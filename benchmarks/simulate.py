@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from _harness import Row, report, timed
+from _harness import Row, in_turns, report, seconds_of, timed
 from _standard import CONTACT, DAYS, ISOLATION, POPULATION, error, field
 from scipy.integrate import odeint
 
@@ -22,14 +22,17 @@ def race(model, parameters, first, names, by_odeint):
     work = f"One {DAYS}-day run of {model.name}, second call"
     truth = by_odeint(rtol=1e-13, atol=1e-13, mxstep=10_000)
     call = partial(je.simulate, model, parameters, initial={first: 100}, population=POPULATION, days=DAYS)
-    seconds, first_call, run = timed(call, 200)
-    found = np.column_stack([run[name] for name in names])
-    yield Row(work, "jaxepi", seconds, first_call, error(found, truth), note="also counts every flow")
+    _, first_call, run = timed(call, 1)
     tolerance = next(
         tol for tol in 10.0 ** -np.arange(6, 13) if error(by_odeint(rtol=tol, atol=tol), truth) <= 1e-6
     )
-    seconds, first_call, found = timed(partial(by_odeint, rtol=tolerance, atol=tolerance), 200)
-    yield Row(work, "SciPy odeint", seconds, first_call, error(found, truth), 1, f"tolerance {tolerance:g}")
+    peer = partial(by_odeint, rtol=tolerance, atol=tolerance)
+    seconds = in_turns({"ours": seconds_of(call, 30), "theirs": seconds_of(peer, 30)}, 20)
+    found = np.column_stack([run[name] for name in names])
+    yield Row(work, "jaxepi", seconds["ours"], first_call, error(found, truth), note="also counts every flow")
+    yield Row(
+        work, "SciPy odeint", seconds["theirs"], None, error(peer(), truth), 1, f"tolerance {tolerance:g}"
+    )
 
 
 if __name__ == "__main__":

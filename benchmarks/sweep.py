@@ -11,11 +11,12 @@ import multiprocessing
 import subprocess
 import tempfile
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from _harness import HERE, RESULTS, Row, peer_python, report, run_peer, timed
+from _harness import HERE, RESULTS, Row, in_turns, peer_python, report, run_peer, seconds_of, timed
 from _standard import CONTACT, DAYS, ISOLATION, NAMES, POPULATION, RTOL, RUNS, draws, error, field, slopes
 from scipy.integrate import odeint, solve_ivp
 
@@ -108,89 +109,86 @@ def hand_written_c():
     return call
 
 
-def main(quick):
-    heyoka = None if quick else peer_python("heyoka", ["--only-binary=:all:", "heyoka"])
-    curves, rows = {}, []
+class Race:
+    """Each contender's curve of time against error, and a timer of the setting at which it is ranked."""
 
-    def measure(call, repeats=7):
-        seconds, first, values = timed(call, repeats)
-        return seconds * RUNS / len(values), first, values
+    def __init__(self):
+        self.curves, self.rows, self.timers, self.truth = {}, {}, {}, None
 
-    def enter(name, trials, target=None, note=""):
-        """Rank a contender by its trials, a setting's name to (seconds, first call, values)."""
+    def enter(self, name, calls, target=None, note=""):
+        """`calls` maps a setting's name to its call."""
+        trials = {setting: timed(call, 2) for setting, call in calls.items()}
+        self.rank(name, trials, lambda setting: seconds_of(calls[setting], 3), target, note)
+
+    def rank(self, name, trials, timer_of, target, note):
+        """`trials` maps a setting's name to its seconds, its first call and its values."""
+        if self.truth is None:
+            # The truth is jaxepi at a tight tolerance, once SciPy has vouched for it on a part.
+            self.truth = by_jaxepi(je.models.seir_hcd, 1e-11)
+            assert error([by_scipy("DOP853", 1e-13, row) for row in ROWS[:16]], self.truth[:16]) < 1e-9
+        _, first_call, values = next(iter(trials.values()))
+        scale = RUNS / len(values)
         found = {
-            setting: (seconds, error(values, truth[: len(values)]))
+            setting: (scale * seconds, error(values, self.truth[: len(values)]))
             for setting, (seconds, _, values) in trials.items()
         }
-        curves[name] = list(found.values())
+        self.curves[name] = list(found.values())
         accurate = [setting for setting in found if found[setting][1] <= RTOL] or [list(found)[-1]]
         best = accurate[0] if name.startswith("jaxepi") else min(accurate, key=found.get)
-        first = next(iter(trials.values()))[1] if not note else None
-        rows.append(
-            Row(
-                WORK,
-                name,
-                found[best][0],
-                first,
-                found[best][1],
-                target,
-                "; ".join(filter(None, [best, note])),
-            )
-        )
+        timer = timer_of(best)
+        self.timers[name] = lambda: scale * timer()
+        note = "; ".join(filter(None, [best, note]))
+        self.rows[name] = Row(WORK, name, 0, first_call if scale == 1 else None, found[best][1], target, note)
 
-    trials = {
-        f"rtol {rtol:g}": measure(partial(by_jaxepi, je.models.seir_hcd, rtol), 15)
-        for rtol in (RTOL, 1e-6, 1e-8)
-    }
-    # The truth is jaxepi at a tight tolerance, once SciPy has vouched for it on a part.
-    truth = by_jaxepi(je.models.seir_hcd, 1e-11)
-    assert error([by_scipy("DOP853", 1e-13, row) for row in ROWS[:16]], truth[:16]) < 1e-9
-    enter("jaxepi", trials)
-    enter(
-        "jaxepi, a user's own model", {f"rtol {RTOL:g}": measure(partial(by_jaxepi, own_model(), RTOL), 15)}
+    def finish(self):
+        seconds = in_turns(self.timers, 7)
+        report("sweep", [replace(row, seconds=seconds[name]) for name, row in self.rows.items()])
+        (RESULTS / "sweep.curves").write_text(json.dumps(self.curves))
+
+
+def enter_heyoka(race):
+    python = peer_python("heyoka", ["--only-binary=:all:", "heyoka"])
+    tolerances = {f"tolerance {tol:g}": tol for tol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10)}
+
+    def trials(*settings):
+        request = {"runs": RUNS, "checked": RUNS, "workers": CORES}
+        request["tolerances"] = [tolerances[each] for each in settings]
+        return dict(zip(settings, run_peer(python, "heyoka_sweep.py", request), strict=True))
+
+    race.rank("heyoka, batch mode", trials(*tolerances), lambda best: lambda: trials(best)[best][0], 10, "")
+
+
+def main(quick):
+    race, steps = Race(), {f"{n} steps a day": n for n in (1, 2, 4, 8)}
+    race.enter(
+        "jaxepi",
+        {f"rtol {rtol:g}": partial(by_jaxepi, je.models.seir_hcd, rtol) for rtol in (RTOL, 1e-6, 1e-8)},
     )
+    race.enter("jaxepi, a user's own model", {f"rtol {RTOL:g}": partial(by_jaxepi, own_model(), RTOL)})
 
     import _numba_model
 
-    enter(
-        "numba, parallel RK4",
-        {f"{n} steps a day": measure(partial(_numba_model.sweep, ROWS, n)) for n in (1, 2, 4, 8)},
-        3,
+    race.enter(
+        "numba, parallel RK4", {key: partial(_numba_model.sweep, ROWS, n) for key, n in steps.items()}, 3
     )
-    trials = {f"tolerance {tol:g}": measure(stock_diffrax(tol), 2) for tol in (1e-5, 1e-6, 1e-7)}
-    enter("diffrax, vmap of Tsit5", trials, 30, "timed on 4,096 runs")
-    if not quick:
-        in_c = hand_written_c()
-        enter(
-            "C, vectorised by hand",
-            {f"{n} steps a day": measure(partial(in_c, n)) for n in (1, 2, 4, 8)},
-            0.5,
-        )
-        request = {
-            "runs": RUNS,
-            "checked": RUNS,
-            "workers": CORES,
-            "tolerances": [1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10],
-        }
-        answers = run_peer(heyoka, "heyoka_sweep.py", request)
-        enter(
-            "heyoka, batch mode",
-            {f"tolerance {tol:g}": each for tol, each in zip(request["tolerances"], answers, strict=True)},
-            10,
-        )
-        with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
+    calls = {f"tolerance {tol:g}": stock_diffrax(tol) for tol in (1e-5, 1e-6, 1e-7)}
+    race.enter("diffrax, vmap of Tsit5", calls, 30, "timed on 4,096 runs")
+    with ProcessPoolExecutor(CORES, multiprocessing.get_context("spawn")) as pool:
 
-            def on_every_core(solver, tolerance):
-                return list(pool.map(partial(by_scipy, solver, tolerance), ROWS[:256], chunksize=32))
+        def on_every_core(solver, tolerance):
+            return list(pool.map(partial(by_scipy, solver, tolerance), ROWS[:256], chunksize=32))
 
+        if not quick:
+            in_c = hand_written_c()
+            race.enter("C, vectorised by hand", {key: partial(in_c, n) for key, n in steps.items()}, 0.5)
+            enter_heyoka(race)
             for name, solver, target in (("SciPy odeint", "odeint", None), ("SciPy solve_ivp", "RK45", 1000)):
-                trials = {
-                    f"tolerance {tol:g}": measure(partial(on_every_core, solver, tol), 1)
+                calls = {
+                    f"tolerance {tol:g}": partial(on_every_core, solver, tol)
                     for tol in (1e-4, 1e-5, 1e-6, 1e-8)
                 }
-                enter(name, trials, target, "timed on 256 runs")
-    report("sweep", rows)
-    (RESULTS / "sweep.curves").write_text(json.dumps(curves))
+                race.enter(name, calls, target, "timed on 256 runs")
+        race.finish()
 
 
 if __name__ == "__main__":

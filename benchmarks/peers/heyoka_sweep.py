@@ -42,7 +42,7 @@ def measure(tolerance):
     parts = np.array_split(rows.reshape(-1, width, rows.shape[1]), workers)
     with ThreadPoolExecutor(workers) as pool:
         seconds, first_call, values = timed(
-            lambda: np.concatenate(list(pool.map(run_part, integrators, parts))), 2
+            lambda: np.concatenate(list(pool.map(run_part, integrators, parts))), 3
         )
     return seconds, compiling + first_call, values[: request["checked"]].tolist()
 

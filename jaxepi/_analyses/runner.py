@@ -148,9 +148,8 @@ class Runner:
         setting, rows = self.setting, self._typed(rows)
 
         def attempt(method: Method, level: Any, which: np.ndarray) -> Attempt:
-            return self.kernel(method, device)(
-                (level, setting.inputs, setting.grid), take(rows, which), device
-            )
+            kernel = self.kernel(method, device)
+            return kernel.on_spare_cores((level, setting.inputs, setting.grid), take(rows, which), device)
 
         return attempt
 

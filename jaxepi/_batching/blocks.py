@@ -3,6 +3,7 @@
 import itertools
 import os
 import queue
+import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ import jax
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
+
+_worker = threading.local()
 
 
 def cores() -> int:
@@ -28,6 +31,11 @@ def workers() -> list[Any]:
     devices = local_devices()
     count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
+
+
+def cores_of_this_block() -> int:
+    """How many cores the calling job may fill: more than one where there are fewer blocks than cores."""
+    return getattr(_worker, "cores", 1)
 
 
 def split(count: int, size: int) -> list[range]:
@@ -53,6 +61,7 @@ def run_locally(
 
     def work(block: Block) -> tuple[Block, Result]:
         device = idle.get()
+        _worker.cores = max(1, cores() // len(devices)) if device.platform == "cpu" else 1
         try:
             with jax.enable_x64(double):
                 return block, job(block, device)

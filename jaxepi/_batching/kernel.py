@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._batching.blocks import cores_of_this_block, run_locally, split
 from jaxepi._batching.compiling import Compiled
 
 _CPU_LANES = 256
@@ -60,6 +61,13 @@ def _power_of_two(room: float, most: int) -> int:
     return 1 << (max(1, int(min(room, most))).bit_length() - 1)
 
 
+def _on_one_row(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """What `vmap` would make of `function` for one row, without tracing it all again."""
+    return lambda shared, rows: jax.tree.map(
+        lambda leaf: jnp.asarray(leaf)[None], function(shared, take(rows, 0))
+    )
+
+
 class RowKernel:
     """`function(shared, row)` over rows, in and out as NumPy pytrees with a leading axis.
 
@@ -68,7 +76,8 @@ class RowKernel:
 
     def __init__(self, function: Callable[[Any, Any], Any], width: Width) -> None:
         self.width = width
-        self._group = jax.jit(jax.vmap(function, in_axes=(None, 0)), inline=True)
+        mapped = _on_one_row(function) if width.lanes == 1 else jax.vmap(function, in_axes=(None, 0))
+        self._group = jax.jit(mapped, inline=True)
         self.compiled = Compiled(self._groups)
 
     def _groups(self, shared: Any, rows: Any, count: jax.Array) -> Any:
@@ -99,14 +108,29 @@ class RowKernel:
 
         return shared, jax.tree.map(padded, rows), np.int32(-(-count // width.lanes))
 
+    def on_spare_cores(self, shared: Any, rows: Any, device: Any) -> Any:
+        """The same as a call, with the groups dealt out over the cores that no other block is using."""
+        count, lanes = len(jax.tree.leaves(rows)[0]), self.width.lanes
+        parts = split(count, lanes * -(-count // (lanes * cores_of_this_block())))
+        if len(parts) == 1:
+            return self(shared, rows, device)
+        found = dict(
+            run_locally(lambda part, _: self(shared, take(rows, slice(part.start, part.stop)), device), parts)
+        )
+        return _joined([found[part] for part in parts])
+
     def __call__(self, shared: Any, rows: Any, device: Any = None) -> Any:
         count, size = len(jax.tree.leaves(rows)[0]), self.width.rows
         if count > size:
             parts = [self(shared, take(rows, slice(at, at + size)), device) for at in range(0, count, size)]
-            return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+            return _joined(parts)
         results = self.compiled(*self.arguments(shared, rows), device=device)
         size = self.width.fitted(count).rows
         return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(size, *leaf.shape[2:])[:count], results)
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def take(rows: Any, which: Any) -> Any:

@@ -1,3 +1,5 @@
+import threading
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from core import twin
 from scipy import stats
 
 import jaxepi as je
+from jaxepi._batching.kernel import RowKernel
 from jaxepi.models import seir, seir_hcd, sir
 
 RANGES = {
@@ -175,3 +178,19 @@ def test_a_quasirandom_design_is_scipys_sobol_sequence_in_any_blocks():
 def test_bad_input_is_named(change, message):
     with pytest.raises(je.InputError, match=message):
         je.sweep(sir, **{"over": {"beta": [0.3]}, "outputs": {"x": je.peak("I")}} | SMALL | change)
+
+
+def test_more_cores_than_blocks_are_all_used_and_change_no_result(monkeypatch):
+    monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
+    alone = standard(1e-4)
+    # Five blocks of 1,024 runs or fewer, each of four groups. All 20 calls must be under way at once.
+    meeting, call = threading.Barrier(20, timeout=60), RowKernel.__call__
+
+    def meet(kernel, shared, *others):
+        if shared[0] == 1:
+            meeting.wait()
+        return call(kernel, shared, *others)
+
+    monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 20)
+    monkeypatch.setattr(RowKernel, "__call__", meet)
+    assert standard(1e-4).identical(alone)

@@ -1,6 +1,5 @@
 """The loops of the tuned path."""
 
-import functools
 from typing import Any
 
 import diffrax
@@ -37,8 +36,8 @@ class Tuned:
         self.fused = not dynamics.model.strata and len(dynamics.initial) <= _MOST_FUSED
         self.fuse = (fuse if reverse else fuse_forward) if self.fused else lambda tree: tree
         self.share = 1 / jnp.asarray(self.steps, jnp.result_type(*dynamics.initial.values()))
-        # Traced once, however many loops call it.
-        self.step = jax.jit(self._step, inline=True)
+        # Traced, differentiated and batched once, however many loops call it.
+        self.step = jax.jit(self._step)
 
     def _step(self, y: People, number: Array, interval: Interval) -> People:
         h = interval.length * self.share
@@ -70,7 +69,7 @@ class Tuned:
         steps = jnp.asarray(self.steps, jnp.int32)
         doublings = lax.population_count(steps - 1)
 
-        @functools.partial(jax.jit, inline=True)
+        @jax.jit
         def one(count: Array, carry: Any) -> Any:
             y, kept = carry
             # Shifts fuse into the step, where a division would be a kernel of its own.
@@ -81,7 +80,7 @@ class Tuned:
                 ),
                 (every, after_a_save),
             )
-            y = self._step(tally.emptied(y, is_fresh & (number == 0)), number, interval)
+            y = self.step(tally.emptied(y, is_fresh & (number == 0)), number, interval)
             closes = number == steps - 1
             ending = interval._replace(saved=interval.saved & closes, counted=interval.counted & closes)
             return self.fuse((y, tally.update(kept, y, ending)[0]))
