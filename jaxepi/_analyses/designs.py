@@ -11,6 +11,8 @@ from jaxepi._analyses.checksums import in_brief
 from jaxepi._analyses.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import Address
+from jaxepi._model.labels import in_strata_order
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
 
@@ -57,6 +59,7 @@ class Listed(Design):
             raise InputError("sweep cannot be traced. Inside jit, vmap or grad, use jax.vmap of simulate.")
         self._values = {name: as_floats(listed, f"The values of {name!r}") for name, listed in values.items()}
         self._names = tuple(self._values)
+        self._tables = {name: listed for name, listed in values.items() if hasattr(listed, "iterrows")}
         for name, listed in self._values.items():
             if listed.ndim == 0 or not len(listed):
                 raise InputError(
@@ -180,5 +183,15 @@ def quasirandom(ranges: Ranges, n: int, *, seed: int = 0) -> Design:
     return Quasirandom(parse_ranges(ranges), as_count(n, "n"), as_count(seed, "seed", 0))
 
 
-def as_design(over: Any) -> Design:
-    return over if isinstance(over, Design) else Listed(over)
+def as_design(over: Any, model: Any = None) -> Design:
+    """`over` as a design. Given the model, a table whose columns name strata is read by those names."""
+    design = over if isinstance(over, Design) else Listed(over)
+    if not (isinstance(design, Listed) and design._tables and isinstance(model, Model) and model.strata):
+        return design
+    ordered = {
+        name: [in_strata_order(model, row, f"The values of {name!r}") for _, row in table.iterrows()]
+        for name, table in design._tables.items()
+        if name.removeprefix("initial.") in (*model.parameters, *model.compartments, "population")
+        and name not in model._shapes
+    }
+    return type(design)(design._values | ordered)

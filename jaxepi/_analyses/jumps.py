@@ -1,12 +1,11 @@
 """Says when an analysis rests on derivatives that miss a jump in a rate."""
 
 import re
-import warnings
 from collections.abc import Collection
 
 from jaxepi._analyses.phrases import listed
 from jaxepi._engines.ode.kinks import _STATE, _breaks
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import warn
 from jaxepi._model.model import Model
 
 
@@ -28,8 +27,8 @@ def moving_jumps(model: Model, names: Collection[str]) -> list[str]:
 
 
 def warn_of_jumps(model: Model, names: Collection[str]) -> list[str]:
-    """Warn on every call. The engine warns only while it compiles."""
+    """The engine warns too, but only while it compiles."""
     found = moving_jumps(model, names)
     for sentence in found:
-        warnings.warn(sentence, JaxepiWarning, stacklevel=3)
+        warn(sentence)
     return found

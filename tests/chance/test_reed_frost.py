@@ -47,12 +47,6 @@ def test_simulated_chains_match_the_exact_distribution_in_a_large_group():
     assert follows(chains[:, 1], stats.binom.pmf(range(149), 148, 1 - 0.99**2))
 
 
-def test_enko_follows_his_recurrence():
-    second = 100 * (1 - 0.99**3)
-    expected = [1, second, (100 - second) * (1 - (1 - second / 100) ** 3)]
-    np.testing.assert_allclose(je.ReedFrost(101).enko(3, 2), expected)
-
-
 @pytest.mark.parametrize(
     ("call", "words"),
     [

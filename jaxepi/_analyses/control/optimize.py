@@ -19,7 +19,7 @@ from jaxepi._analyses.setting import Setting
 from jaxepi._analyses.span import read_times
 from jaxepi._batching.progress import Progress
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, JaxepiWarning, warn
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, brief
@@ -85,7 +85,7 @@ def optimize(
         raise InputError("With no cost and no limits, the best policy is to do nothing. Give either.")
     price = float(cost is None) if price is None else _amount(price, "price", may_be_zero=cost is not None)
     budget = None if budget is None else _amount(budget, "budget", may_be_zero=False)
-    design = None if over is None else as_design(over)
+    design = None if over is None else as_design(over, model)
     drawn = () if design is None else design._names
     if (end is None) == (days is None):
         raise InputError("Say how long the run is: give either days= or end=.")
@@ -127,9 +127,7 @@ def optimize(
     policy = describe(problem, levers, schedules, best.converged, given, acting, every)
     jumps = warn_of_jumps(model, [each.name for each in controls])
     if not (policy.feasible and policy.converged):
-        warnings.warn(
-            UNFINISHED if policy.feasible else " ".join(policy.verdict), JaxepiWarning, stacklevel=2
-        )
+        warn(UNFINISHED if policy.feasible else " ".join(policy.verdict))
     return replace(policy, verdict=(*policy.verdict, *jumps))
 
 

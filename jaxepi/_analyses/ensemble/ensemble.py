@@ -1,6 +1,5 @@
 """Many runs of one model, with whole people and chance."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,7 +22,7 @@ from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output, resolve_outputs
 from jaxepi._engines.records import everything
 from jaxepi._engines.stochastic.random import as_seed
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import warn
 from jaxepi._model.addresses import substitute
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
@@ -90,7 +89,7 @@ def ensemble(
         ((4000, 161), 0.5)
     """
     engine = choose_engine(model, engine, graph, per_edge)
-    design = None if over is None else as_design(over)
+    design = None if over is None else as_design(over, model)
     declared = model._model if isinstance(model, Agents) else model
     if graph is not None:
         graph, initial, population = on_graph(declared, graph, per_edge, initial, population)
@@ -126,7 +125,7 @@ def ensemble(
             tables.require_free_names(job)
         values, outcome = _collect(job, progress, cluster)
     if outcome.any():
-        warnings.warn(status.describe_failures(np.bincount(outcome)), JaxepiWarning, stacklevel=2)
+        warn(status.describe_failures(np.bincount(outcome)))
     sizes, coords = tables.axes(design, job.runs)
     values = {name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()}
     outcome = outcome.reshape(*sizes.values())

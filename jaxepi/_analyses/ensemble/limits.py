@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.mean import Mean, Outlook
 from jaxepi._engines.stochastic.network import Network
 from jaxepi._engines.stochastic.process import MOST_PEOPLE, Options
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, warn
 from jaxepi._model.addresses import substitute
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs import Inputs, check_headcount
@@ -168,11 +167,9 @@ def warn_if_daily_steps_are_coarse(setting: Setting, design: Design | None, opti
         step = min(step, _AIM / abs(bias))
     if faults:
         advised = next((each for each in _STEPS if each <= step), step)
-        warnings.warn(
+        warn(
             f"In daily steps, {', and '.join(faults)}. Pass step={advised:.2g} to follow the rates, "
-            "or step=1 to keep daily steps.",
-            JaxepiWarning,
-            stacklevel=4,
+            "or step=1 to keep daily steps."
         )
 
 

@@ -1,6 +1,5 @@
 """The public call."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.fitting.search import search
 from jaxepi._analyses.fitting.verdict import judge
 from jaxepi._analyses.ranges import Ranges
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import warn
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count
@@ -94,7 +93,7 @@ def fit(
         solver=solver,
     )
     for note in problem.notes:
-        warnings.warn(note, JaxepiWarning, stacklevel=2)
+        warn(note)
     return judge(
         problem, search(problem, first_points(problem, count, seed), optimizer, steps, progress, cluster)
     )

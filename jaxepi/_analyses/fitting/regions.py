@@ -1,6 +1,5 @@
 """One fit for each of many regions, all in one batch."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.fitting.search import Outcome
 from jaxepi._analyses.fitting.verdict import judge
 from jaxepi._analyses.ranges import Ranges
-from jaxepi._errors import InputError, JaxepiWarning, SolverError, unknown_name
+from jaxepi._errors import InputError, SolverError, unknown_name, warn
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, brief
@@ -62,7 +61,7 @@ def fit_regions(
         >>> sir = je.models.sir
         >>> def region(beta, people):
         ...     run = je.simulate(sir, {"beta": beta}, initial={"I": 10}, population=people, days=90)
-        ...     cases = je.Observed(run.flows["infection"], flow="infection")
+        ...     cases = je.Observed(run.flows["infection"], flow="infection", covers="day")
         ...     return {"population": people, "observe": {"cases": cases}}
         >>> regions = {"north": region(0.3, 1e6), "south": region(0.2, 5e5)}
         >>> fits = je.fit_regions(sir, regions=regions, unknowns=["beta"], initial={"I": 10})
@@ -91,7 +90,7 @@ def fit_regions(
     for name, problem in problems.items():
         groups[problem.objective, problem.setting.accuracy.solver, shape_of(problem.arguments)].append(name)
         for note in problem.notes:
-            warnings.warn(f"{name}: {note}", JaxepiWarning, stacklevel=2)
+            warn(f"{name}: {note}")
     fits = {}
     for names in groups.values():
         batch = Batch(problems[names[0]], [problems[name].arguments for name in names])

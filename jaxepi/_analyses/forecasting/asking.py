@@ -1,7 +1,6 @@
 """What `forecast` and `backtest` share: from their arguments to the draws of each origin."""
 
 import datetime
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from jaxepi._analyses.forecasting.drifting import pose_drifting, track_all
 from jaxepi._analyses.forecasting.futures import Drawn
 from jaxepi._analyses.forecasting.question import Question, Terms
 from jaxepi._analyses.jumps import moving_jumps
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, warn
 from jaxepi._model.calendar import as_date, describe_day, is_dated, is_series, period_closes, series_days
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count
@@ -122,7 +121,7 @@ def doubts(answer: Answer, origins: Sequence[int], *, from_fit: bool = False) ->
     fitted = [address.name for address in setting.addresses] + [name for group in groups for name in group]
     found += moving_jumps(setting.model, fitted)
     for note in () if from_fit else found:
-        warnings.warn(note, JaxepiWarning, stacklevel=3)
+        warn(note)
     troubles = {
         "The fit did not settle": [not each.converged for each in answer.drawn],
         "Some draws could not be run, and were left out": [each.failed > 0 for each in answer.drawn],
@@ -132,5 +131,5 @@ def doubts(answer: Answer, origins: Sequence[int], *, from_fit: bool = False) ->
             first = describe_day(origins[int(np.argmax(happened))], start)
             where = f", at {sum(happened)} of the {len(origins)} origins, first at {first}"
             found.append(f"{trouble}{where * (len(origins) > 1)}.")
-            warnings.warn(found[-1], JaxepiWarning, stacklevel=3)
+            warn(found[-1])
     return found

@@ -1,7 +1,6 @@
 """Forecasts from a model whose parameters drift, or whose window moves."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,7 +19,7 @@ from jaxepi._analyses.forecasting.question import Question, Terms, read_drift
 from jaxepi._analyses.ranges import parse_ranges, range_at
 from jaxepi._analyses.setting import Setting
 from jaxepi._batching.blocks import split
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, warn
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_floats, brief
 
@@ -48,7 +47,7 @@ def pose_drifting(
             message = (
                 f"With drift or a window, noise is learned from the data. noise= of {name!r} is not used."
             )
-            warnings.warn(message, JaxepiWarning, stacklevel=4)
+            warn(message)
     checked = Setting.of(model, parameters, ranges, times=np.arange(terms.last + 1.0), **setting)
     groups = read_drift(drift, checked)
     if damping is not None:

@@ -1,7 +1,6 @@
 """Methods that differentiate: at one point, and averaged over the ranges."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -24,7 +23,7 @@ from jaxepi._analyses.sensitivity.sampling import (
 )
 from jaxepi._analyses.sensitivity.subject import Analysed, Options, Simulated, Subject, subject_of
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, JaxepiWarning, SolverError
+from jaxepi._errors import InputError, SolverError, warn
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.numbers import as_count
 
@@ -156,7 +155,7 @@ def dgsm(
     size = moments.mean_and_spread(bootstrap.means)
     result = global_result(sampler, sampler.names, indices | {"nu": nu}, size, attrs)
     if doubt := broken_bounds(result):
-        warnings.warn(doubt, JaxepiWarning, stacklevel=2)
+        warn(doubt)
     return result
 
 

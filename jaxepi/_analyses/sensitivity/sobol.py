@@ -1,7 +1,6 @@
 """Variance-based indices."""
 
 import functools
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +13,7 @@ from jaxepi._analyses.sensitivity.results import global_result
 from jaxepi._analyses.sensitivity.sampling import Batch, Sampler, as_share, sample_size
 from jaxepi._analyses.sensitivity.subject import Analysed, Options
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, JaxepiWarning, unknown_name
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.calendar import DateLike
 from jaxepi._model.numbers import as_count, brief
 
@@ -117,11 +116,9 @@ def sobol(
             done, n = n, 2 * n
             continue
         if reach > tolerance:
-            warnings.warn(
+            warn(
                 f"At n = {n:,} the interval of {where} is still ±{reach:.2g}, more than "
-                f"tolerance={tolerance:g}. Raise max_n, or analyse the logarithm of a skewed output.",
-                JaxepiWarning,
-                stacklevel=2,
+                f"tolerance={tolerance:g}. Raise max_n, or analyse the logarithm of a skewed output."
             )
         return result
 

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import warnings
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxepi._analyses.checksums import MOST_LISTED, alike, in_brief
 from jaxepi._analyses.storing.probes import POINTS, probe, summed
 from jaxepi._analyses.table import Table
 from jaxepi._engines.records import Record
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import warn
 from jaxepi._model.flows import Transition
 from jaxepi._model.numbers import default_float
 from jaxepi._model.schedules import Schedule
@@ -56,12 +55,10 @@ def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
         elif name in moved and stored["versions"] == asked["versions"]:
             found.append(f"a constant in {name} changed")
     if moved and not found:
-        warnings.warn(
+        warn(
             f"The store was begun with other versions of JAX or jaxepi, and {' and '.join(moved)} now holds "
             "other constants, with the same values wherever they were compared. An upgrade can do that. "
-            "If you changed a threshold there, use a new store.",
-            JaxepiWarning,
-            stacklevel=2,
+            "If you changed a threshold there, use a new store."
         )
     return found
 

@@ -1,12 +1,10 @@
 """Points that fit the data about as well as the best one: by Laplace's approximation, or by the bootstrap."""
 
-import warnings
-
 import numpy as np
 
 from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.estimate import VAGUE, Estimate, covariance_root
-from jaxepi._errors import JaxepiWarning, SolverError, unknown_name
+from jaxepi._errors import SolverError, unknown_name, warn
 
 METHODS = ("laplace", "bootstrap")
 _SWEEPS = 12
@@ -129,7 +127,7 @@ def bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generato
         message = (
             f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them."
         )
-        warnings.warn(message, JaxepiWarning, stacklevel=4)
+        warn(message)
         minima.points[failed] = random.choice(minima.points[~failed], failed.sum())
     return minima.points
 

@@ -1,6 +1,5 @@
 """Profile likelihoods. Both sides of every unknown walk outward together, as one batch of refits a step."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.box import Limits
 from jaxepi._analyses.fitting.estimate import Estimate, covariance_root
 from jaxepi._analyses.uncertainty.identifiability import weak_axes
-from jaxepi._errors import JaxepiWarning
+from jaxepi._errors import warn
 
 # A walk aims to raise the square root of the deviance by this share of its last value at each step.
 _STRIDE = 0.3
@@ -170,15 +169,13 @@ def _warn(estimate: Estimate, walks: list[_Walk]) -> None:
     labels = estimate.problem.box.labels()
     rise, axis = min((min(walk.rises.values()), walk.axis) for walk in walks)
     if rise < -_BETTER:
-        warnings.warn(
+        warn(
             f"The profile of {labels[axis]} found a better fit, by {-rise:.3g} in deviance. Fit again with "
-            "more starts before you use these intervals.",
-            JaxepiWarning,
-            stacklevel=4,
+            "more starts before you use these intervals."
         )
     if lost := dict.fromkeys(labels[walk.axis] for walk in walks if walk.going):
         message = f"The profile of {', '.join(lost)} could not be followed to its end, and is shown as open."
-        warnings.warn(message, JaxepiWarning, stacklevel=4)
+        warn(message)
 
 
 def _joined(down: _Walk, up: _Walk) -> Profile:

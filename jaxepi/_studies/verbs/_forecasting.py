@@ -1,6 +1,6 @@
 """What `[forecast]` and `[backtest]` share. Each falls back on the other, then on `[fit]`."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -86,25 +86,23 @@ def location(study: Study, verb: str) -> str:
     )
 
 
-def _rivals(study: Study, verb: str, result: Any, run: Callable[[Study], Any]) -> dict[str, Any]:
-    """This study's result and those of the studies that it is set against, by the names of their files."""
-    results = {study.path.stem: result}
+def against_others(
+    study: Study, verb: str, result: Any, common: dict[str, Any]
+) -> tuple[Any, dict[str, Any]]:
+    """The comparison with the other studies, and the tables of their forecasts.
+
+    Each is named by its file, and is run with the `common` arguments in place of its own.
+    """
+    results, tables = {study.path.stem: result}, {}
     for other in _others(study, verb):
-        if other.path.stem in results:
-            raise InputError(f"{verb}.against: two of the studies are named {other.path.stem}. Rename one.")
+        name = other.path.stem
+        if name in results:
+            raise InputError(f"{verb}.against: two of the studies are named {name}. Rename one.")
         try:
-            results[other.path.stem] = run(other)
+            results[name] = getattr(je, verb)(other.model, **arguments(other, verb) | common)
         except InputError as error:
             raise InputError(f"In {other.path}: {error}") from None
-    return results
-
-
-def against_others(
-    study: Study, verb: str, result: Any, run: Callable[[Study], Any]
-) -> tuple[Any, dict[str, Any]]:
-    """The comparison with the other studies, and the tables of their forecasts."""
-    results, place = _rivals(study, verb, result, run), location(study, verb)
-    tables = {f"forecasts_{name}": each.to_hubverse(place) for name, each in list(results.items())[1:]}
+        tables[f"forecasts_{name}"] = results[name].to_hubverse(location(study, verb))
     return je.compare(results), tables
 
 

@@ -88,12 +88,7 @@ def run(study: Study, settings: Settings) -> Outcome:
         ]
     details = list(result.verdict[1:])
     if settings.against:
-        ranked, theirs = shared.against_others(
-            study,
-            "backtest",
-            result,
-            lambda other: je.backtest(other.model, **shared.arguments(other, "backtest") | common),
-        )
+        ranked, theirs = shared.against_others(study, "backtest", result, common)
         details += ranked.verdict
         tables |= {"comparison": ranked.table} | theirs
         blocks += shared.comparison_blocks(

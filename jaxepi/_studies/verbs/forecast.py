@@ -44,12 +44,7 @@ def run(study: Study, settings: Settings) -> Outcome:
         span = {"end" if hasattr(last, "date") else "days": last} | {
             k: arguments[k] for k in {"horizon"} & arguments.keys()
         }
-        side_by_side, theirs = shared.against_others(
-            study,
-            "forecast",
-            result,
-            lambda other: je.forecast(other.model, **shared.arguments(other, "forecast") | span),
-        )
+        side_by_side, theirs = shared.against_others(study, "forecast", result, span)
         details += side_by_side.verdict
         tables |= theirs
         table, results = Table.of(side_by_side.table, "At the horizon."), side_by_side.results
