@@ -32,12 +32,13 @@ def _inline_cpu() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(asynchronous=False, num_devices=1).devices()[0]
-    except (ImportError, TypeError):
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.devices()[0]
+    except (ImportError, AttributeError, TypeError):
         return None
 
 
-def executing(device: Any = None) -> Any:
+def _executing(device: Any = None) -> Any:
     """The device that runs the calls meant for `device`."""
     device = device or local_devices()[0]
     if device.platform == "cpu" and device.client.device_count() == 1:
@@ -59,7 +60,7 @@ class Compiled:
 
     def __call__(self, *args: Any, device: Any = None) -> Any:
         # Always naming the device keeps "the default" and that same device by name to one compilation.
-        device = executing(device)
+        device = _executing(device)
         with jax.default_device(device):
             return self._call(device, args)
 

@@ -15,10 +15,9 @@ from jaxepi._analyses.collecting import run_blocks
 from jaxepi._analyses.fitting.alignment import Target
 from jaxepi._analyses.fitting.finishing import Minima, finish
 from jaxepi._analyses.fitting.objective import Arguments, Evaluation
-from jaxepi._analyses.fitting.problem import Problem, Rung, floors_of
+from jaxepi._analyses.fitting.problem import Members, Problem, Rung, floors_of
 from jaxepi._analyses.setting import cast
 from jaxepi._batching.blocks import split
-from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
 
@@ -60,22 +59,10 @@ class Batch:
         members = [each._replace(targets=tuple(map(_padded, each.targets, shapes))) for each in members]
         self.floors = np.array([floors_of(each) for each in members])
         self.loss_floors = np.array([problem.loss_floor_of(each) for each in members])
-        dtype = problem.setting.accuracy.dtype
-        self.shared = first = cast(members[0], dtype)
-        self.packed = Packed.of(first)
-        # Limits and data are always each member's own, so that profiles and resamples share a compilation.
-        always = set(map(id, (*first.limits, *(target.data for target in first.targets))))
-        columns = zip(jax.tree.leaves(first), *map(jax.tree.leaves, members), strict=True)
-        self.own = {}
-        for number, (leaf, *column) in enumerate(columns):
-            if id(leaf) in always or not all(
-                each is column[0] or np.array_equal(each, column[0], equal_nan=True) for each in column
-            ):
-                self.own[number] = np.stack(column).astype(leaf.dtype)
+        self.members = Members([cast(members[0], problem.setting.accuracy.dtype), *members[1:]])
 
     def evaluate(self, rung: Rung, points: np.ndarray, members: np.ndarray, device: Any = None) -> Evaluation:
-        own = {number: column[members] for number, column in self.own.items()}
-        found = self.problem.evaluate_with(rung, points, self.packed, own, device)
+        found = self.problem.evaluate_among(self.members, rung, points, members, device)
         if self.tilts is None:
             return found
         tilts = self.tilts[members]
@@ -83,7 +70,7 @@ class Batch:
 
     def of_member(self, found: Evaluation, row: int, member: Problem) -> Evaluation:
         """One row, without the padding that its series were given here."""
-        ends = np.cumsum([len(target.data) for target in self.shared.targets])
+        ends = np.cumsum([len(target.data) for target in self.members.first.targets])
         parts = zip(np.split(found.predicted[row], ends[:-1]), member.targets.values(), strict=True)
         predicted = np.concatenate([part[: len(target.data)] for part, target in parts])
         return Evaluation(*(part[row] for part in found))._replace(predicted=predicted)

@@ -2,9 +2,10 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,13 +37,43 @@ class Rung(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def _kernel(objective: Objective, method: Method, groups: int) -> RowKernel:
-    def evaluate(shared: tuple[Array, Packed], rows: Any) -> Array:
-        found = objective.evaluate(method, shared[0], shared[1].unpack(), *rows)
-        parts = [part.reshape(len(part), -1).astype(found.loss.dtype) for part in found]
-        return jnp.concatenate(parts, axis=1)
+def _kernel(objective: Objective, method: Method, own: tuple[int, ...], groups: int) -> RowKernel:
+    """From rows that hold a point and then its `own` leaves of the arguments, to rows of an `Evaluation`."""
+
+    def evaluate(shared: tuple[Array, Packed], rows: Array) -> Array:
+        arguments = shared[1].unpack()
+        leaves = [jax.tree.leaves(arguments)[number] for number in own]
+        ends = np.cumsum([objective.box.size, *(leaf.size for leaf in leaves)])
+        points, *parts = jnp.split(rows, ends[:-1], axis=1)
+        mine = {
+            number: part.reshape(len(rows), *leaf.shape).astype(leaf.dtype)
+            for number, part, leaf in zip(own, parts, leaves, strict=True)
+        }
+        found = objective.evaluate(method, shared[0], arguments, points, mine)
+        return jnp.concatenate([part.reshape(len(part), -1).astype(rows.dtype) for part in found], axis=1)
 
     return RowKernel(evaluate, Width(1, groups))
+
+
+class Members:
+    """The arguments of problems that share a kernel, as the leaves that they share and those that differ.
+
+    Limits and data always count as different, so that a fit, its profiles and its resamples compile once.
+    """
+
+    def __init__(self, members: Sequence[Arguments]) -> None:
+        self.first = first = members[0]
+        self.shared = Packed.of(first)
+        always = set(map(id, (*first.limits, *(target.data for target in first.targets))))
+        own = {
+            number: np.reshape(column, (len(members), -1))
+            for number, column in enumerate(zip(*map(jax.tree.leaves, members), strict=True))
+            if id(column[0]) in always
+            or not all(
+                each is column[0] or np.array_equal(each, column[0], equal_nan=True) for each in column
+            )
+        }
+        self.numbers, self.rows = tuple(own), np.concatenate(list(own.values()), axis=1)
 
 
 def _unpacked(table: np.ndarray, size: int) -> Evaluation:
@@ -98,7 +129,7 @@ class Problem:
     @arguments.setter
     def arguments(self, arguments: Arguments) -> None:
         self._arguments = cast(arguments, self.setting.accuracy.dtype)
-        self._packed = Packed.of(self._arguments)
+        self._alone = Members([self._arguments])
 
     def loss_floor_of(self, arguments: Arguments) -> float:
         """A difference in loss that the solver's own error could make."""
@@ -146,18 +177,17 @@ class Problem:
 
     def evaluate(self, rung: Rung, points: np.ndarray, device: Any = None) -> Evaluation:
         """Every row of `points`. The loss is infinite where the run, or its derivative, failed."""
-        return self.evaluate_with(rung, points, self._packed, {}, device)
+        return self.evaluate_among(self._alone, rung, points, np.zeros(len(points), int), device)
 
-    def evaluate_with(
-        self, rung: Rung, points: np.ndarray, arguments: Packed, own: Mapping[int, np.ndarray], device: Any
+    def evaluate_among(
+        self, members: Members, rung: Rung, points: np.ndarray, which: np.ndarray, device: Any
     ) -> Evaluation:
-        """The same for other `arguments`, of which each point may have some leaves of its `own`."""
+        """The same, with each point under the arguments of the member that `which` numbers."""
         (count, size), together = points.shape, self.lockstep(rung.method, device)
         chunks = np.minimum(np.arange(-(-count // together) * together), count - 1).reshape(-1, together)
-        mine = {number: leaf[chunks] for number, leaf in own.items()}
-        rows = points[chunks].astype(self.setting.accuracy.dtype, copy=False), mine
-        kernel = _kernel(self.objective, rung.method, max(1, 32 // together))
-        table = kernel((rung.level, arguments), rows, device)
+        rows = np.concatenate([points, members.rows[which]], axis=1, dtype=self.setting.accuracy.dtype)
+        kernel = _kernel(self.objective, rung.method, members.numbers, max(1, 32 // together))
+        table = kernel((rung.level, members.shared), rows[chunks], device)
         return _unpacked(np.array(table.reshape(-1, table.shape[-1])[:count]), size)
 
     def rung_for(

@@ -94,7 +94,8 @@ class Tuned:
 
         begun = jnp.int32(0), (self.dynamics.initial, kept)
         if not tally.trajectories:
-            return *go_until(len(every.start) * steps, *begun)[1], None
+            _, (last, kept) = go_until(len(every.start) * steps, *begun)
+            return last, kept, None
 
         def cross(now: Any, end: Array) -> tuple[Any, Any]:
             now = go_until(end, *now)
