@@ -13,13 +13,14 @@ screened = [1500, 2500, 9000, 2000, 3000, 11_000, 4000, 3500, 12_000, 6000]
 given = {"screened": je.Piecewise(365 * years[1:-1], screened)}
 truth = je.simulate(model, given | {"r": 0.8, "beta": 0.45}, initial={"X": 12_000}, times=365 * years)
 came = pd.Series(np.random.default_rng(0).poisson(truth.flows["self_referral"]), 365 * years[1:])
+yearly = came.reindex(365 * years)  # a blank first row says when the first year opens
 
 # Screening that varies from year to year is what separates the share who come from the number hidden.
 fit = je.fit(
     model,
     given,
     unknowns={"r": (0.58, 1.15), "beta": (0.1, 1), "initial.X": (2000, 50_000)},
-    observe={"came": je.Observed(came, flow="self_referral", noise="poisson")},
+    observe={"came": je.Observed(yearly, flow="self_referral", covers="interval", noise="poisson")},
     starts=16 if options.quick else 64,
 )
 print(fit)
