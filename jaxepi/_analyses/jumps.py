@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 from jaxepi._analyses.phrases import listed
-from jaxepi._engines.ode.kinks import _STATE, _breaks
+from jaxepi._engines.ode.kinks import STATE, breaks
 from jaxepi._errors import warn
 from jaxepi._model.model import Model
 
@@ -12,9 +12,9 @@ from jaxepi._model.model import Model
 def moving_jumps(model: Model, names: Collection[str]) -> list[str]:
     """A sentence for each flow whose rate branches at a moment that the named inputs move."""
     movers: dict[str, dict[str, None]] = {}
-    for flow, is_jump, sources in _breaks(model):
+    for flow, is_jump, sources in breaks(model):
         # A model that moves in steps crosses a threshold of its state on a step, which no small change moves.
-        by_all = _STATE in sources and model._clock is None
+        by_all = STATE in sources and model._clock is None
         for name in names if is_jump else ():
             if by_all or re.split(r"[.\[]", name)[0] in sources:
                 movers.setdefault(flow, {})[name] = None

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxepi._engines.grid import Grid, make_grid
-from jaxepi._engines.ode.ladder import Accuracy
+from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._errors import InputError
 from jaxepi._model.addresses import Address, locate_all, moved_schedules
 from jaxepi._model.calendar import DateLike, as_date

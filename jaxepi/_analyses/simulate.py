@@ -14,7 +14,8 @@ from jaxepi._batching.compiling import Compiled, inside_jit
 from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, make_grid, steps_within
-from jaxepi._engines.ode.ladder import Accuracy, Attempt, Attempter, Ladder, gap
+from jaxepi._engines.ode.accuracy import Accuracy
+from jaxepi._engines.ode.ladder import Attempt, Attempter, Ladder, gap
 from jaxepi._engines.ode.solve import Method, Plan, solve
 from jaxepi._engines.records import everything
 from jaxepi._engines.run import Run

@@ -83,7 +83,7 @@ def sweep(
         >>> table["day"].values
         array([111.,  61.])
     """
-    design = as_design(over)
+    design = as_design(over, model)
     setting = Setting.of(
         model,
         parameters,

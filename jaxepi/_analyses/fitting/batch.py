@@ -21,9 +21,6 @@ from jaxepi._batching.blocks import split
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
 
-_COARSE_RTOL, _COARSE_SHARE, _PILOT = 1e-2, 0.5, 16
-_COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-5, 1e-8
-_COARSE_STEPS, _FINE_STEPS = 100, 400
 _BLOCK_ROWS = (8, 128)
 
 
@@ -106,7 +103,6 @@ class Batch:
         **options: Any,
     ) -> Minima:
         """`finish` from every start on one rung, in blocks on every worker."""
-        options = {"tolerance": _FINE_TOLERANCE, "most_steps": _FINE_STEPS} | options
         job = functools.partial(self._block, rung, starts, members, options)
         blocks = split(len(starts), int(np.clip(-(-len(starts) // 4), *_BLOCK_ROWS)))
         found = dict(run_blocks(job, blocks, "Fit", progress=progress, cluster=cluster))
@@ -127,29 +123,3 @@ class Batch:
             if needed == rung:
                 return minima, rung
             rung, starts = needed, minima.points
-
-    def search(
-        self, starts: np.ndarray, progress: bool | None = None, cluster: str | None = None
-    ) -> tuple[Minima, Rung]:
-        """Fit every member from its starts, which have shape (members, starts, unknowns).
-
-        The minima have the same first two axes. Each member's best is first, and holds `rtol` on the rung.
-        """
-        count, each, size = starts.shape
-        numbers, rtol = np.arange(count), self.problem.setting.accuracy.rtol
-        points, members = starts.reshape(-1, size), np.repeat(numbers, each)
-        pilot = np.random.default_rng(0).permutation(len(points))[:_PILOT]
-        rung = self.rung_for(points[pilot], members[pilot], _COARSE_RTOL, _COARSE_SHARE)
-        if rung is None:
-            raise SolverError(f"At most starts of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
-        coarse = {"tolerance": _COARSE_TOLERANCE, "most_steps": _COARSE_STEPS}
-        found = self.descend(rung, points, members, progress=progress, cluster=cluster, **coarse)
-        order = np.argsort(found.losses.reshape(count, each), axis=1, kind="stable") + each * numbers[:, None]
-        minima = Minima(*(part[order] for part in found))
-        rung = self.rung_for(minima.points[:, 0], numbers, rtol, lowest=rung) or rung
-        best, rung = self.settle(rung, minima.points[:, 0], numbers, rtol, damping=1e-5)
-        for whole, part in zip(minima, best, strict=True):
-            whole[:, 0] = part
-        # The coarse steps' own error must not leave another start ahead of the refined one.
-        np.maximum(minima.losses, best.losses[:, None], out=minima.losses)
-        return minima, rung

@@ -54,17 +54,17 @@ def finish(
     evaluate: Callable[..., Evaluation],
     starts: np.ndarray,
     *,
-    tolerance: float,
     floor: float | np.ndarray,
-    most_steps: int,
+    tolerance: float = 1e-8,
+    most_steps: int = 400,
     damping: float = 1e-2,
     members: np.ndarray | None = None,
 ) -> Minima:
     """Descend from each start. Those that are done are evaluated no more.
 
     Args:
-        tolerance: A start is done when its steps lower the loss by less than this share of it.
         floor: A loss so small that it counts as zero.
+        tolerance: A start is done when its steps lower the loss by less than this share of it.
         damping: The first damping, as a share of each unknown's curvature.
         members: The problem of each start, in a batch of problems. `evaluate` gets them after the points.
     """

@@ -12,7 +12,7 @@ from jaxepi._analyses.fitting.observed import Observed
 from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.problem import Problem
 from jaxepi._analyses.fitting.result import Fit
-from jaxepi._analyses.fitting.search import Outcome
+from jaxepi._analyses.fitting.search import Outcome, search_each
 from jaxepi._analyses.fitting.verdict import judge
 from jaxepi._analyses.ranges import Ranges
 from jaxepi._errors import InputError, SolverError, unknown_name, warn
@@ -95,7 +95,7 @@ def fit_regions(
     for names in groups.values():
         batch = Batch(problems[names[0]], [problems[name].arguments for name in names])
         points = np.array([first_points(problems[name], count, seed) for name in names])
-        minima, rung = batch.search(points, progress, cluster)
+        minima, rung = search_each(batch, points, progress, cluster)
         best = batch.evaluate(rung, minima.points[:, 0], np.arange(len(names)))
         for number, name in enumerate(names):
             if np.isinf(best.loss[number]):

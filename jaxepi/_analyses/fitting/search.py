@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._analyses.collecting import on_accelerators, run_blocks
+from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.exploring import explore
 from jaxepi._analyses.fitting.finishing import Minima, finish
 from jaxepi._analyses.fitting.problem import Problem, Rung
@@ -13,10 +14,13 @@ from jaxepi._batching.blocks import split
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
 
-# While a start is still looking for its valley, a few percent of error in the model do no harm.
-_COARSE_RTOL, _COARSE_SHARE = 5e-2, 0.5
-_COARSE_TOLERANCE, _FINE_TOLERANCE = 1e-4, 1e-8
-_COARSE_STEPS, _FINE_STEPS = 100, 400
+# While a start is still looking for its valley, a few percent of error in the model do no harm. A batch
+# refines only each member's best start, not its leaders, so it must rank them more finely.
+_COARSE_RTOL, _BATCH_COARSE_RTOL, _COARSE_SHARE = 5e-2, 1e-2, 0.5
+_COARSE_TOLERANCE, _BATCH_COARSE_TOLERANCE, _COARSE_STEPS = 1e-4, 1e-5, 100
+_BATCH_PILOT = 16
+# A start that is refined is near its minimum already.
+_REFINING_DAMPING = 1e-5
 _LEADERS = 8
 # An accelerator runs 256 starts in lockstep, and a smaller block would be padded to that.
 _BLOCK_STARTS, _ACCELERATOR_BLOCK_STARTS = 32, 256
@@ -82,14 +86,8 @@ def polish(problem: Problem, minima: Minima) -> Outcome:
         if rung in rungs.get(best, []):
             return Outcome(minima, best, rungs[best][-1])
         leaders = np.argsort(minima.losses, kind="stable")[: min(problem.lockstep(rung.method), _LEADERS)]
-        found = finish(
-            functools.partial(problem.evaluate, rung),
-            minima.points[leaders],
-            tolerance=_FINE_TOLERANCE,
-            floor=problem.loss_floor,
-            most_steps=_FINE_STEPS,
-            damping=1e-5,
-        )
+        evaluate = functools.partial(problem.evaluate, rung)
+        found = finish(evaluate, minima.points[leaders], floor=problem.loss_floor, damping=_REFINING_DAMPING)
         _store(minima, leaders, found)
         for number in leaders:
             rungs.setdefault(int(number), []).append(rung)
@@ -97,3 +95,30 @@ def polish(problem: Problem, minima: Minima) -> Outcome:
         ahead = [n for n in np.flatnonzero(minima.losses < found.losses.min()) if n not in rungs]
         if ahead:
             minima.losses[ahead] = problem.evaluate(rung, minima.points[ahead]).loss
+
+
+def search_each(
+    batch: Batch, starts: np.ndarray, progress: bool | None, cluster: str | None
+) -> tuple[Minima, Rung]:
+    """Fit every member of a batch from its starts, which have shape (members, starts, unknowns).
+
+    The minima have the same first two axes. Each member's best is first, and holds `rtol` on the rung.
+    """
+    count, each, size = starts.shape
+    numbers, rtol = np.arange(count), batch.problem.setting.accuracy.rtol
+    points, members = starts.reshape(-1, size), np.repeat(numbers, each)
+    pilot = np.random.default_rng(0).permutation(len(points))[:_BATCH_PILOT]
+    rung = batch.rung_for(points[pilot], members[pilot], _BATCH_COARSE_RTOL, _COARSE_SHARE)
+    if rung is None:
+        raise SolverError(f"At most starts of the fit, {status.REASONS[status.NOT_ACCURATE]}.")
+    coarse = {"tolerance": _BATCH_COARSE_TOLERANCE, "most_steps": _COARSE_STEPS}
+    found = batch.descend(rung, points, members, progress=progress, cluster=cluster, **coarse)
+    order = np.argsort(found.losses.reshape(count, each), axis=1, kind="stable") + each * numbers[:, None]
+    minima = Minima(*(part[order] for part in found))
+    rung = batch.rung_for(minima.points[:, 0], numbers, rtol, lowest=rung) or rung
+    best, rung = batch.settle(rung, minima.points[:, 0], numbers, rtol, damping=_REFINING_DAMPING)
+    for whole, part in zip(minima, best, strict=True):
+        whole[:, 0] = part
+    # The coarse steps' own error must not leave another start ahead of the refined one.
+    np.maximum(minima.losses, best.losses[:, None], out=minima.losses)
+    return minima, rung

@@ -18,7 +18,8 @@ from jaxepi._analyses.runner import Program
 from jaxepi._analyses.setting import cast
 from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.ladder import Accuracy, Attempt, Ladder
+from jaxepi._engines.ode.accuracy import Accuracy
+from jaxepi._engines.ode.ladder import Attempt, Ladder
 from jaxepi._engines.ode.solve import Method
 from jaxepi._model.addresses import substitute
 from jaxepi._model.inputs import Inputs

@@ -13,6 +13,7 @@ from jaxepi._analyses.fitting.objective import Evaluation
 from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.problem import Problem, Rung
 from jaxepi._analyses.fitting.result import Fit
+from jaxepi._analyses.fitting.search import search_each
 from jaxepi._analyses.forecasting.asking import Answer
 from jaxepi._analyses.forecasting.futures import Drawn, run_scenarios
 from jaxepi._analyses.forecasting.known import Span, held_schedules, inputs_at, scale_at
@@ -51,7 +52,7 @@ def refit_all(
     _read_volatility(volatility)
     batch = Batch(problems[-1], [problem.arguments for problem in problems])
     points = np.array([first_points(problem, starts, terms.seed) for problem in problems])
-    minima, rung = batch.search(points, progress, cluster)
+    minima, rung = search_each(batch, points, progress, cluster)
     drawn = []
     for number, origin in enumerate(origins):
         estimate = _estimate_of(batch, problems, number, minima.points[number, 0], rung)

@@ -50,8 +50,8 @@ def morris(
 
     Args:
         n: The number of paths. Each moves every input once.
-        grid_points: An even number of values for each input: evenly spaced from end to end of its range, or for
-            a SciPy distribution the middles of equally likely slices.
+        grid_points: An even number of values for each input: evenly spaced from end to end of its range, or
+            for a SciPy distribution the middles of equally likely slices.
 
     Returns:
         Over `output` and `parameter`: `mu_star`, the mean absolute effect, with `_low` and `_high`; `mu`,

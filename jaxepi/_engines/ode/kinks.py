@@ -28,10 +28,10 @@ _KINKS = frozenset({"abs", "clamp", "max", "min", "reduce_max", "reduce_min", "r
 # Switches are built from these, and a steep one is as hard to step across as a jump.
 _TURNS = frozenset({"atan", "erf", "erfc", "exp", "logistic", "tanh"})
 # What a value can depend on besides parameters, whose names never begin like these.
-_TIME, _STATE = "_time", "_state"
+TIME, STATE = "_time", "_state"
 
 
-class _Break(NamedTuple):
+class Break(NamedTuple):
     """An operation in a flow's rate that is not smooth, and what its argument depends on."""
 
     flow: str
@@ -43,14 +43,14 @@ def is_smooth(model: Model) -> bool:
     capped = (
         flow.source and not flow._per_person for flow in model.flows.values() if not isinstance(flow, Pulse)
     )
-    return not any(capped) and not _breaks(model)
+    return not any(capped) and not breaks(model)
 
 
 def warning_of_jumps(model: Model, inputs: Inputs) -> Inputs:
     """`inputs`, which warn if they are differentiated and can move a jump in a rate."""
-    jumps = [each for each in _breaks(model) if each.is_jump]
+    jumps = [each for each in breaks(model) if each.is_jump]
     for jump in jumps:
-        if _STATE in jump.sources:
+        if STATE in jump.sources:
             return _watched(jump.flow, inputs)
     for flow, _, sources in jumps:
         watched = {
@@ -78,7 +78,7 @@ def _warn(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, An
 
 
 @functools.lru_cache(maxsize=256)
-def _breaks(model: Model) -> tuple[_Break, ...]:
+def breaks(model: Model) -> tuple[Break, ...]:
     """The operations that are not smooth in time or in the state."""
 
     def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -92,15 +92,15 @@ def _breaks(model: Model) -> tuple[_Break, ...]:
     state = dict.fromkeys(model.compartments, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     # N is taken as fixed: what branches on it is a guard against an empty stratum.
-    sources = [{_TIME}, *[{_STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
+    sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
     found = []
     for name, flow in model.flows.items():
         if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
             code = jax.make_jaxpr(functools.partial(rate, flow))(
                 blank(()), state, blank(model._shape), parameters
             )
-            found += [_Break(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)))]
-    return tuple(each for each in found if each.sources & {_TIME, _STATE})
+            found += [Break(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)))]
+    return tuple(each for each in found if each.sources & {TIME, STATE})
 
 
 def _walk(code: Any, given: Sequence[frozenset[str]]) -> Generator[tuple[bool, frozenset[str]]]:

@@ -118,23 +118,6 @@ class ReedFrost:
         )
         return Escape(q, (low, high), -cost(q), self._groups(counts).sum() * np.asarray(self.final_size(q)))
 
-    def enko(self, contacts: Array, generations: int) -> Array:
-        """En'ko's deterministic chain: the cases in each generation, the first cases first.
-
-        Args:
-            contacts: Those of each person in a generation.
-            generations: How many follow the first cases.
-        """
-        contacts = _single(contacts, "contacts", (0, np.inf))
-
-        def advance(state: Any, _: None) -> Any:
-            left, cases = state
-            new = left * (1 - jnp.maximum(1 - cases / max(self.size - 1, 1), 0) ** contacts)
-            return (left - new, new), cases
-
-        start = float(self.size - self.first_cases), float(self.first_cases)
-        return lax.scan(advance, start, length=as_count(generations, "generations") + 1)[1]
-
     def _log_chances(self, q: Array) -> Array:
         if self.size > _LARGEST_EXACT:
             raise InputError(
