@@ -125,12 +125,8 @@ def solve(
         else:
             (last, kept, _), samples = _by_interval(dynamics, tally, every, kept, tuned.advance, None)
     values = tally.finish(kept, first, last, samples, saves)
-    courses = [values[record] for record in tally.trajectories]
-    if alone and courses and not model.strata:
-        courses = [jnp.concatenate(courses)]  # one reduction in place of many
-    reduced = [value for record, value in values.items() if record.kind != "trajectory"]
-    finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *reduced, *courses)))
-    stocks = [last[name] for name in part.compartments] + courses
+    finite = jnp.isfinite(total(each.sum() for each in (*last.values(), *values.values())))
+    stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
     lowest = jnp.stack([jnp.min(each, initial=0) for each in stocks + on_the_way or [floor]]).min()
     outcome = jnp.where(lowest < -_ROUNDING * floor, status.NEGATIVE_PEOPLE, status.OK)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
