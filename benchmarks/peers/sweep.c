@@ -1,7 +1,14 @@
 /* The standard sweep, vectorised by hand across runs: the practical limit on a CPU. */
 #include <string.h>
 
+/* One register of the processor. Wider vectors than that spill, and take twice as long. */
+#if defined __AVX512F__
 #define LANES 8
+#elif defined __AVX__
+#define LANES 4
+#else
+#define LANES 2
+#endif
 typedef double vector __attribute__((vector_size(8 * LANES)));
 typedef long long mask __attribute__((vector_size(8 * LANES)));
 

@@ -1,6 +1,5 @@
 """Rows of inputs to rows of outputs, on the tuned path and with the error check."""
 
-import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,6 +12,7 @@ import numpy as np
 from jaxepi._analyses.setting import Setting, cast
 from jaxepi._analyses.simulate import warn_if_step_is_coarse
 from jaxepi._batching.blocks import local_devices
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
@@ -77,7 +77,7 @@ def _columns(outputs: Outputs, saves: int, derived: Mapping[str, tuple[int, ...]
     return _Columns(tuple(every), places, every, checked, int(ends[-1]))
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _kernel(program: Program, order: tuple[Record | str, ...], method: Method, width: Width) -> RowKernel:
     def one(shared: tuple[Array, Inputs, Grid], row: Any) -> Attempt:
         solution, inputs = program.solve(method, *shared, row)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._analyses.span import read_times
-from jaxepi._batching.compiling import Compiled, inside_jit
+from jaxepi._batching.compiling import Compiled, inside_jit, shared_by_threads
 from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, make_grid, steps_within
@@ -100,7 +100,7 @@ def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
     return simulate
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _at_levels(plan: Plan, method: Method) -> Compiled:
     """Several levels in one call, with one array of results. Each call costs as much as hundreds of steps."""
 

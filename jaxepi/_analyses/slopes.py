@@ -1,6 +1,5 @@
 """Outputs and their derivative along one direction for each row, by forward mode on the tuned path."""
 
-import functools
 import math
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jaxepi._analyses.runner import Program, Rows, Runner
 from jaxepi._analyses.setting import cast
 from jaxepi._batching.blocks import local_devices
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel, Width, take
 from jaxepi._engines.ode.ladder import Attempt, Ladder
 from jaxepi._engines.ode.solve import Method
@@ -30,7 +30,7 @@ def side_by_side(outputs: dict[str, np.ndarray]) -> np.ndarray:
     return np.concatenate([values.reshape(len(values), -1) for values in outputs.values()], axis=1)
 
 
-@functools.lru_cache(maxsize=32)
+@shared_by_threads
 def _kernel(program: Program, method: Method, width: Width, checked: bool) -> RowKernel:
     def one(shared: Any, pair: Any) -> Attempt:
         level, inputs, grid, times = shared

@@ -3,11 +3,14 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 
 from jaxepi._batching.blocks import local_devices
+
+Keys = ParamSpec("Keys")
+Made = TypeVar("Made")
 
 # Wide vectors gain 1.3 to 2 times where the processor has them, and cost nothing elsewhere.
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
@@ -22,7 +25,19 @@ def inside_jit() -> bool:
     return isinstance(_probe(), jax.core.Tracer)
 
 
-@functools.cache
+def shared_by_threads(make: Callable[Keys, Made]) -> Callable[Keys, Made]:
+    """Cache `make`. With `lru_cache` alone, threads that ask at once each get, and compile, their own."""
+    cached, lock = functools.lru_cache(maxsize=64)(make), threading.RLock()
+
+    @functools.wraps(cached)
+    def get(*keys: Any, **named: Any) -> Made:
+        with lock:
+            return cached(*keys, **named)
+
+    return get
+
+
+@shared_by_threads
 def _inline_cpu() -> Any:
     """A CPU device of our own, whose calls run in the calling thread; None if this JAX cannot make one.
 

@@ -11,10 +11,12 @@ from jax import lax
 from jaxepi._batching.blocks import cores_of_this_block, run_locally, split
 from jaxepi._batching.compiling import Compiled
 
-_CPU_LANES = 256
+# A third of 1,024, rounded up to a cache line. Arrays whose size is a power of two fall on the same few sets
+# of the cache and evict each other: 256 lanes cost a fifth more for each run, and 512 three times as much.
+_CPU_LANES = 344
 _CPU_STATE_BYTES = 256 << 10
 _CPU_CALL_BYTES = 8 << 20
-_MOST_GROUPS = 16
+_MOST_GROUPS = 12
 _MOST_GPU_LANES = 1 << 17
 # Below this, an accelerator's time goes on starting each step, however few the lanes.
 _FEWEST_GPU_LANES = 1 << 11
@@ -49,16 +51,17 @@ def choose_width(device: Any, state_bytes: int, result_bytes: int, most_lanes: i
         most_lanes: A limit on a CPU, for rows that take unlike numbers of steps.
     """
     if device.platform == "cpu":
-        lanes = _power_of_two(
+        lanes = _within(
             min(_CPU_STATE_BYTES / state_bytes, _CPU_CALL_BYTES / result_bytes), most_lanes or _CPU_LANES
         )
-        return Width(lanes, _power_of_two(_CPU_CALL_BYTES / (lanes * result_bytes), _MOST_GROUPS))
+        return Width(lanes, _within(_CPU_CALL_BYTES / (lanes * result_bytes), _MOST_GROUPS))
     memory = (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
-    return Width(_power_of_two(memory / (_GPU_COPIES * (state_bytes + result_bytes)), _MOST_GPU_LANES), 1)
+    return Width(_within(memory / (_GPU_COPIES * (state_bytes + result_bytes)), _MOST_GPU_LANES), 1)
 
 
-def _power_of_two(room: float, most: int) -> int:
-    return 1 << (max(1, int(min(room, most))).bit_length() - 1)
+def _within(room: float, most: int) -> int:
+    """`most` if there is room, and else a power of two, so that few sizes are ever compiled."""
+    return most if room >= most else 1 << (max(1, int(room)).bit_length() - 1)
 
 
 def _on_one_row(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:

@@ -1,5 +1,8 @@
 """The ways in which XLA is coaxed, each against the plain way."""
 
+import time
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxepi as je
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.packing import Packed
 from jaxepi._engines.ode import one_kernel
 
@@ -67,3 +71,13 @@ def test_results_mix_with_arrays_on_the_users_own_device():
     run = je.simulate(model, {"k": mine}, initial={"A": 1}, days=10)
     assert (run["A"] * mine).devices() == mine.devices()
     np.testing.assert_allclose(run["A"][-1], np.exp(-0.9), rtol=1e-6)
+
+
+def test_threads_that_ask_at_once_share_one_kernel():
+    @shared_by_threads
+    def make(key):
+        time.sleep(0.02)
+        return object()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert len(set(pool.map(make, "aaab"))) == 2

@@ -91,7 +91,7 @@ def test_a_worker_compiles_once_for_all_blocks_and_calls(cluster, tmp_path, unbr
     def compilations(block, device):
         from jaxepi._analyses import runner
 
-        return runner._kernel.cache_info().misses
+        return runner._kernel.__wrapped__.cache_info().misses
 
     sweep(cluster=cluster)
     before = on_workers(compilations, cluster)

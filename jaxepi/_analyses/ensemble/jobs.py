@@ -14,7 +14,7 @@ from jaxepi._analyses.designs import Design
 from jaxepi._analyses.ensemble.limits import memory_bytes
 from jaxepi._analyses.setting import Setting
 from jaxepi._batching.blocks import cores
-from jaxepi._batching.compiling import Compiled
+from jaxepi._batching.compiling import Compiled, shared_by_threads
 from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
@@ -105,7 +105,7 @@ class LockstepJob(Job):
         return self.kernel(device)(self.shared, (runs, rows), device)
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _kernel(
     engine: type[Process], addresses: tuple[Address, ...], outputs: Outputs, width: Width
 ) -> RowKernel:
@@ -165,11 +165,11 @@ def _reduced(kind: str, course: np.ndarray, times: np.ndarray) -> np.ndarray:
     return {"peak": course.max(), "final": course[-1], "total": course.sum(), "trajectory": course}[kind]
 
 
-@functools.lru_cache(maxsize=16)
+@shared_by_threads
 def _opening(agents: Agents, grows: bool) -> Compiled:
     return Compiled(functools.partial(opening, agents, grows))
 
 
-@functools.lru_cache(maxsize=16)
+@shared_by_threads
 def _stepper(agents: Agents, grows: bool, one_thread: bool) -> Compiled:
     return Compiled(functools.partial(take_steps, agents, grows), one_thread)

@@ -1,6 +1,5 @@
 """The first phase: starts spread over the box, moved downhill by an optax optimiser."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,6 +8,7 @@ import numpy as np
 
 from jaxepi._analyses.fitting.objective import Objective
 from jaxepi._analyses.fitting.problem import Problem, Rung
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._engines.ode.solve import Method
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief
@@ -24,7 +24,7 @@ def spread_starts(guess: np.ndarray, count: int, seed: int) -> np.ndarray:
     return np.vstack([guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
 
 
-@functools.cache
+@shared_by_threads
 def _default_optimizer() -> Any:
     import optax
 
@@ -46,7 +46,7 @@ def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tup
     return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _stepper(objective: Objective, method: Method, optimizer: Any) -> tuple[Any, Any]:
     import optax
 

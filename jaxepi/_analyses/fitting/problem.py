@@ -1,6 +1,5 @@
 """A fitting problem on the host: its kernels, and how finely they must integrate."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from jaxepi._analyses.fitting.objective import Arguments, Evaluation, Objective
 from jaxepi._analyses.fitting.reporting import Report
 from jaxepi._analyses.setting import Setting, cast
 from jaxepi._batching.blocks import local_devices
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel, Width, choose_width
 from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
@@ -36,7 +36,7 @@ class Rung(NamedTuple):
     level: Any
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _kernel(objective: Objective, method: Method, own: tuple[int, ...], groups: int) -> RowKernel:
     """From rows that hold a point and then its `own` leaves of the arguments, to rows of an `Evaluation`."""
 

@@ -16,6 +16,7 @@ from jaxepi._analyses.fitting.reporting import Channel, Report
 from jaxepi._analyses.fitting.unknowns import Box, Limits
 from jaxepi._analyses.runner import Program
 from jaxepi._analyses.setting import cast
+from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy
@@ -126,7 +127,7 @@ class Paths:
         return inputs.initial | grown
 
 
-@functools.lru_cache(maxsize=64)
+@shared_by_threads
 def _kernel(paths: Paths, method: Method, width: Width, with_slopes: bool) -> RowKernel:
     def plain(shared: Any, row: Row) -> Any:
         level, stage = shared
