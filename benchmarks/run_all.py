@@ -21,10 +21,13 @@ def machine():
     import jax
 
     processor = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", processor.read_text()) if processor.exists() else None
+    about = processor.read_text() if processor.exists() else ""
+    named = re.search(r"model name\s*: (.*)", about)
+    vectors = " (AVX-512)" if "avx512f" in about else " (AVX2)" if "avx2" in about else ""
     return (
-        f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}, with Python "
-        f"{platform.python_version()} and JAX {version('jax')} on its {jax.default_backend()} backend."
+        f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}{vectors}, "
+        f"with Python {platform.python_version()} and JAX {version('jax')} "
+        f"on its {jax.default_backend()} backend."
     )
 
 

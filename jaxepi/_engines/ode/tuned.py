@@ -107,13 +107,13 @@ class Tuned:
 
     def run_alone(self, tally: Tally, every: Interval) -> tuple[People, Any] | None:
         """The last state and the samples of a run that has no batch; None if it cannot be one kernel."""
-        names, steps = list(self.dynamics.initial), jnp.asarray(self.steps, self.share.dtype)
+        names, pairs = list(self.dynamics.initial), jnp.asarray(self.steps // 2, self.share.dtype)
 
         def cross(y: People, interval: Interval) -> tuple[People, list[Array]]:
-            y = self.dynamics.fire(y, interval)
-            y = lax.fori_loop(
-                jnp.int32(0), steps.astype(jnp.int32), lambda n, y: self._step(y, n, interval), y
-            )
+            def two(pair: Array, y: People) -> People:
+                return self.step(self.step(y, 2 * pair, interval), 2 * pair + 1, interval)
+
+            y = lax.fori_loop(jnp.int32(0), pairs.astype(jnp.int32), two, self.dynamics.fire(y, interval))
             return tally.emptied(y, interval.saved), [y[name] for name in names]
 
         course = in_one_kernel(lambda: jnp.stack(lax.scan(cross, self.dynamics.initial, every)[1]))
