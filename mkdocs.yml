@@ -28,6 +28,9 @@ plugins:
         python:
           options:
             filters: ["!^_"]
+            heading_level: 3
+            separate_signature: true
+            line_length: 80
             show_source: false
             show_root_heading: true
             show_root_full_path: false

@@ -23,7 +23,11 @@ def machine():
     processor = Path("/proc/cpuinfo")
     about = processor.read_text() if processor.exists() else ""
     named = re.search(r"model name\s*: (.*)", about)
-    vectors = " (AVX-512)" if "avx512f" in about else " (AVX2)" if "avx2" in about else ""
+    # A virtual machine gives every generation one name, and they differ several times in speed.
+    kind = re.search(r"cpu family\s*: (\d+)\s+model\s*: (\d+)", about)
+    details = [f"family {kind[1]}, model {kind[2]}"] if kind else []
+    details += ["AVX-512"] if "avx512f" in about else ["AVX2"] if "avx2" in about else []
+    vectors = f" ({', '.join(details)})" if details else ""
     return (
         f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}{vectors}, "
         f"with Python {platform.python_version()} and JAX {version('jax')} "

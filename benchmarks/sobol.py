@@ -58,7 +58,8 @@ def main():
     seconds, first, ours = timed(lambda: je.sobol(**SETTING, ranges=RANGES, n=N))
     for name in ("S1", "ST"):
         values, reach = ([each[key] for each in theirs] for key in (name, f"{name}_conf"))
-        allowed = (ours[f"{name}_high"] - ours[f"{name}_low"]).values / 2 + reach
+        # An input with no effect has intervals of no width, and an index that differs from 0 by rounding.
+        allowed = (ours[f"{name}_high"] - ours[f"{name}_low"]).values / 2 + reach + RTOL**2
         for at in map(tuple, np.argwhere(abs(ours[name].values - values) > allowed)):
             ourselves, peer = ours[name].values[at], np.array(values)[at]
             raise SystemExit(f"{name} of {NAMES[at[1]]} is {ourselves:.3g}, but SALib has {peer:.3g}.")

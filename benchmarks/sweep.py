@@ -126,7 +126,7 @@ class Race:
             # The truth is jaxepi at a tight tolerance, once SciPy has vouched for it on a part.
             self.truth = by_jaxepi(je.models.seir_hcd, 1e-11)
             assert error([by_scipy("DOP853", 1e-13, row) for row in ROWS[:16]], self.truth[:16]) < 1e-9
-        _, first_call, values = next(iter(trials.values()))
+        later_call, first_call, values = next(iter(trials.values()))
         scale = RUNS / len(values)
         found = {
             setting: (scale * seconds, error(values, self.truth[: len(values)]))
@@ -135,6 +135,8 @@ class Race:
         self.curves[name] = list(found.values())
         accurate = [setting for setting in found if found[setting][1] <= RTOL] or [list(found)[-1]]
         best = accurate[0] if name.startswith("jaxepi") else min(accurate, key=found.get)
+        # Only the first setting pays for compiling, and it need not be the ranked one.
+        first_call += trials[best][0] - later_call
         timer = timer_of(best)
         self.timers[name] = lambda: scale * timer()
         note = "; ".join(filter(None, [best, note]))
@@ -180,7 +182,8 @@ def main(quick):
 
         if not quick:
             in_c = hand_written_c()
-            race.enter("C, vectorised by hand", {key: partial(in_c, n) for key, n in steps.items()}, 0.5)
+            calls = {key: partial(in_c, n) for key, n in steps.items()}
+            race.enter("C, vectorised by hand", calls, 0.5, "compiled beforehand")
             enter_heyoka(race)
             for name, solver, target in (("SciPy odeint", "odeint", None), ("SciPy solve_ivp", "RK45", 1000)):
                 calls = {

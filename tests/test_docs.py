@@ -1,16 +1,56 @@
-"""Every Python example in the docs runs, and every link between pages leads somewhere."""
+"""Every example in the docs runs, every link leads somewhere, and the reference lacks no public name."""
 
+# ruff: noqa: F811
+
+import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from front.conftest import cli, no_figures, study  # noqa: F401  (fixtures)
+from release import surface
+
+import jaxepi as je
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def examples(page):
-    return re.findall(r"^```python\n(.*?)^```$", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL)
+COVID = 'model = "seir_hcd"\npopulation = 1e6\nstart = 2021-11-20\ndays = 60\ninitial.E = 100\n'
+SIR = 'model = "sir"\npopulation = 1000\nstart = 2021-11-20\ndays = 60\ninitial.I = 5\n'
+NORTH = 'data = { source = "cases.csv", where = { region = "North" } }\n'
+CURVE = "parameters.beta.smooth = { times = [0, 30, 60], values = [0.3, 0.3, 0.3] }\n"
+# For each TOML example of a page: its verbs and flags, and the top of a study that it takes for granted.
+STUDIES = {
+    "control.md": [(["optimize"], "")],
+    "engines.md": [(["ensemble"], SIR)],
+    "fitting.md": [(["fit"], SIR + NORTH + CURVE)],
+    "forecasting.md": [(["forecast", "backtest"], COVID + NORTH)],
+    "sensitivity.md": [(["sensitivity"], "")],
+    "studies.md": [
+        (["simulate"], ""),
+        (["simulate --data cases.csv"], COVID),
+        (["sweep"], COVID),
+        (["fit"], COVID + NORTH),
+    ],
+}
+SMALLER = {
+    "n = 4096": "n = 64",
+    "n = 1000": "n = 10\nwarmup = 10\nchains = 2",
+    "n = 16 ": "n = 2 ",
+    "every = 14": "every = 61",
+    "to = 2022-06-02": "to = 2022-01-10",
+    'intervals = "profile"': 'starts = 4\nintervals = "laplace"',
+    "runs = 1000": "runs = 16",
+}
+
+
+def examples(page, language="python"):
+    return re.findall(rf"^```{language}\n(.*?)^```$", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
@@ -20,6 +60,59 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for number, code in enumerate(examples(page), start=1):
         exec(compile(code, f"{page.name}, example {number}", "exec"), namespace)
     assert len(namespace) > 2
+
+
+def write_synthetic_data():
+    run = je.simulate(je.models.seir_hcd, {"a": 3}, initial={"E": 100}, population=1e6, days=60)
+    counts, dates = (
+        np.random.default_rng(0).poisson(run.flows["onset"]),
+        pd.date_range("2021-11-21", periods=60),
+    )
+    columns = {"region": "North", "new_cases": counts, "confirmed": counts}
+    pd.DataFrame(columns, dates).to_csv("cases.csv", index_label="date")
+    pd.DataFrame({"Italy": 40}, dates).to_excel("stringency.xlsx", sheet_name="Index", index_label="date")
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page, "toml")], ids=lambda page: page.name
+)
+def test_studies_run(page, study, no_figures):
+    write_synthetic_data()
+    for text, (commands, top) in zip(examples(page, "toml"), STUDIES[page.name], strict=True):
+        for large, small in SMALLER.items():
+            text = text.replace(large, small)
+        for verb, *flags in map(str.split, commands):
+            assert study(verb, top + text, *flags).result["verb"] == verb
+
+
+def test_the_reference_has_every_public_call(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "mkdocs", "build", "--strict", "-qd", tmp_path], cwd=ROOT, check=True
+    )
+    shown = set(re.findall(r'id="(jaxepi[^"]*)"', (tmp_path / "reference" / "index.html").read_text("utf-8")))
+    public = {
+        f"{module.__name__}.{name}": getattr(module, name)
+        for module in (je, je.models, je.plot)
+        for name in module.__all__
+    }
+    public |= {
+        f"{name}.{key}": member
+        for name, kind in public.items()
+        if inspect.isclass(kind)
+        for key, member in surface.members(kind).items()
+    }
+    missing = [
+        name
+        for name, each in public.items()
+        if callable(each)
+        # A method may be shown where it is defined.
+        if not shown & {name, f"jaxepi.{each.__qualname__}", f"{each.__module__}.{each.__qualname__}"}
+    ]
+    assert len(public) > 100 and missing == []
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {je.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

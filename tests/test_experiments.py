@@ -1,12 +1,24 @@
-"""Every experiment script runs at a small size and ends in figures."""
+"""Every experiment runs at a small size and ends in figures."""
 
+# ruff: noqa: F811
+
+import re
 import runpy
 import sys
 from pathlib import Path
 
 import pytest
+from front.conftest import cli, study  # noqa: F401  (fixtures)
 
 FOLDER = Path(__file__).parents[1] / "experiments"
+# The tests in inference/test_published.py and forecasts/test_studies.py run these whole, on their data.
+ON_DATA = {
+    "ebola_liberia_2014",
+    "ebola_sierra_leone_2014",
+    "italy_2020",
+    "novosibirsk_2020",
+    "novosibirsk_2022",
+}
 
 
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("[a-z]*.py")), ids=lambda script: script.stem)
@@ -18,3 +30,11 @@ def test_script(script, tmp_path, monkeypatch, request):
     monkeypatch.syspath_prepend(FOLDER)
     runpy.run_path(str(script), run_name="__main__")
     assert {path.suffix for path in tmp_path.iterdir()} & {".png", ".svg", ".html"}
+
+
+@pytest.mark.parametrize("name", sorted({path.stem for path in FOLDER.glob("*.toml")} - ON_DATA))
+def test_study_by_the_command_in_its_first_line(name, study):
+    text = (FOLDER / f"{name}.toml").read_text("utf-8")
+    verb = re.match(rf"# jaxepi (\w+) experiments/{name}.toml\n", text)[1]
+    text = re.sub(r"(?m)^(n|runs|every) = \d+$", r"\1 = 64", text)
+    assert "<figure" in study(verb, text).page

@@ -4,8 +4,11 @@ import contextlib
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxepi._batching.blocks import local_devices, run_locally, split
 from jaxepi._batching.progress import Progress
+from jaxepi._engines import status
 
 Result = TypeVar("Result")
 
@@ -35,6 +38,16 @@ def block_size(count: int, row_bytes: int, cluster: str | None = None) -> int:
 
 def blocks_of(count: int, row_bytes: int, cluster: str | None = None) -> list[range]:
     return split(count, block_size(count, row_bytes, cluster))
+
+
+def interrupted(partial: Any, statuses: np.ndarray) -> KeyboardInterrupt:
+    """Ctrl-C with the finished runs attached. It is raised, so that no script goes on with half a result."""
+    stop = KeyboardInterrupt(
+        f"{np.count_nonzero(statuses != status.NOT_RUN):,} of {statuses.size:,} runs are done. "
+        "They are this exception's `partial`: in a notebook, sys.last_value.partial."
+    )
+    stop.partial = partial  # type: ignore[attr-defined]
+    return stop
 
 
 def run_blocks(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._analyses.collecting import block_size, run_blocks
+from jaxepi._analyses.collecting import block_size, interrupted, run_blocks
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.runner import Runner
 from jaxepi._analyses.setting import Setting
@@ -139,13 +139,7 @@ def _in_memory(table: Table, size: int, run: Drive) -> tuple["xr.Dataset", np.nd
     try:
         run(split(runs, size), keep)
     except KeyboardInterrupt:
-        # It is raised again, so that a script never goes on with half a result.
-        stop = KeyboardInterrupt(
-            f"{np.count_nonzero(values['status'] != status.NOT_RUN):,} of {runs:,} runs are done. "
-            "They are this exception's `partial`: in a notebook, sys.last_value.partial."
-        )
-        stop.partial = table.dataset(values)  # type: ignore[attr-defined]
-        raise stop from None
+        raise interrupted(table.dataset(values), values["status"]) from None
     return table.dataset(values), np.bincount(values["status"])
 
 

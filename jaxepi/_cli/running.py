@@ -30,7 +30,8 @@ def carry_out(
     """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
     process.keep_compiled_code()
     from jaxepi._studies import verbs
-    from jaxepi._studies.results import read_estimates
+    from jaxepi._studies.outcome import Stopped
+    from jaxepi._studies.results import read_estimates, write_results
     from jaxepi._studies.study import Study
 
     def work() -> tuple[Study, "Outcome"]:
@@ -40,7 +41,14 @@ def carry_out(
         study.store, study.cluster = store, cluster
         if fitted is not None:
             study.adopt(read_estimates(fitted, study))
-        return study, verbs.load(verb).run(study, study.section(verb))
+        try:
+            return study, verbs.load(verb).run(study, study.section(verb))
+        except Stopped as stop:
+            # Apart from the folder, whose earlier result is whole.
+            aside = Path(f"{folder.resolve()}-stopped")
+            write_results(aside, verb, study, stop.outcome, ())
+            stop.add_note(f"{stop.tally} were done, and are in {aside}.")
+            raise
 
     folder = out or Path(f"{path.stem}-{verb}-results")
     if fitted is not None and folder.resolve() == (fitted if fitted.is_dir() else fitted.parent).resolve():

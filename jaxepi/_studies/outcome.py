@@ -24,3 +24,12 @@ class Outcome:
     tables: Mapping[str, Any] = field(default_factory=dict)
     fields: Mapping[str, Any] = field(default_factory=dict)
     attachments: Mapping[str, bytes] = field(default_factory=dict)
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C in a verb that had finished some of its runs, which are the `outcome`."""
+
+    def __init__(self, done: int, runs: int, tables: Mapping[str, Any]) -> None:
+        self.tally = f"{done:,} of {runs:,} runs"
+        verdict = Verdict(f"Stopped after {self.tally}.", ["The tables hold the finished ones."], "caution")
+        self.outcome = Outcome(verdict, tables=tables, fields={"runs": done, "not_run": runs - done})

@@ -43,10 +43,12 @@ def profile(table: "pd.DataFrame") -> Figure:
     for panel, (name, rows) in zip(axes, groups, strict=True):
         threshold = rows.threshold.iloc[0]
         panel.axhline(threshold, color=MUTED, linewidth=1, linestyle="--")
-        panel.plot(rows.value, rows.rise, "o-", color=COLORS[0], markersize=3)
+        dated = "date" in rows and rows.date.notna().all()
+        where = time_axis(panel, rows.date) if dated else rows.value
+        panel.plot(where, rows.rise, "o-", color=COLORS[0], markersize=3)
         panel.set(title=shortened(str(name)), ylabel="rise in −2 log L")
         panel.set_ylim(min(rows.rise.min(), 0) - 0.1 * threshold, 1.6 * threshold)
-        if rows.value.max() > 100 * rows.value.min() > 0:
+        if not dated and rows.value.max() > 100 * rows.value.min() > 0:
             panel.set_xscale("log")
     return figure
 

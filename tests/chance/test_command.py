@@ -1,6 +1,7 @@
 """`jaxepi ensemble`."""
 
 import json
+import time
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from chance.cases import DAYS, sir
 
+from jaxepi._analyses.ensemble.jobs import Job
 from jaxepi._cli import main
 
 HEAD = f'model = "sir"\ndays = {DAYS}\nseed = 4\ninitial.I = 1\nparameters = {{ beta = 0.4, gamma = 0.2 }}\n'
@@ -60,3 +62,24 @@ def test_agents_come_from_a_file_and_leave_their_ledger(command, capsys):
     ledger = pd.read_csv("out/ledger.csv")
     np.testing.assert_array_equal(ledger["infected"].diff(), ledger["infections"] - ledger["recoveries"])
     assert command(study, verb="simulate") == 2 and "Run agents with" in capsys.readouterr().err
+
+
+def test_ctrl_c_keeps_the_finished_runs(command, monkeypatch, capsys):
+    unbroken, work = sir("binomial", 0.4, 0.2, 1, 300, 500, seed=4), Job.__call__
+
+    def first_block_only(job, block, device):
+        if block.start:
+            time.sleep(1)
+            raise KeyboardInterrupt
+        return work(job, block, device)
+
+    monkeypatch.setattr(Job, "__call__", first_block_only)
+    with pytest.raises(KeyboardInterrupt, match="256 of 500 runs are done") as stop:
+        sir("binomial", 0.4, 0.2, 1, 300, 500, seed=4)
+    np.testing.assert_array_equal(stop.value.partial["I"][:256], unbroken["I"][:256])
+    assert np.isnan(stop.value.partial["I"][256:]).all() and stop.value.partial.ok.sum() == 256
+    assert command(f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nruns = 500') == 130
+    assert "256 of 500 runs were done" in capsys.readouterr().err and not Path("out").exists()
+    np.testing.assert_array_equal(
+        pd.read_csv("out-stopped/runs.csv")["final size"], unbroken.final_size()[:256]
+    )

@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+import time
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 from front.samples import DATES, FIT, HEAD, SIR, SWEEP, cases, sir
 from scipy.interpolate import CubicHermiteSpline
 
+from jaxepi._analyses.table import Table
 from jaxepi._data import OPTION_NAMES
 from jaxepi._studies.sources import Reading
 from jaxepi._studies.study import Study
@@ -173,6 +175,24 @@ def test_failed_runs_are_counted_everywhere(study):
     assert ended.err == f"Warning: {warning}\n"
     assert list(ended.table("runs")["status"]) == ["invalid_input", "ok"]
     assert study("sweep", text.replace("0.3, 0.5", "nan, nan")).status == 1
+
+
+def test_ctrl_c_keeps_the_finished_runs_apart_from_an_earlier_result(study, monkeypatch):
+    text = SIR + SWEEP.replace("[0.3, 0.5]", "{ from = 0.3, to = 0.5, count = 600 }") + 'I.trajectory = "I"'
+    whole, work = study("sweep", text), Table.__call__
+
+    def first_block_only(table, block, device):
+        if block.start:
+            time.sleep(1)
+            raise KeyboardInterrupt
+        return work(table, block, device)
+
+    monkeypatch.setattr(Table, "__call__", first_block_only)
+    ended = study("sweep", text)
+    assert ended.status == 130 and "512 of 600 runs were done" in ended.err
+    assert whole.result["runs"] == 600
+    for name, rows in (("runs", 512), ("runs_by_time", 512 * 43)):
+        pd.testing.assert_frame_equal(pd.read_csv(f"out-stopped/{name}.csv"), whole.table(name)[:rows])
 
 
 def test_studies_take_every_option_of_the_reader():

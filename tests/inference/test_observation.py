@@ -101,6 +101,20 @@ def test_change_dates_are_found_and_kept_in_order():
     assert found.bounds["beta.times"] == (1, 37)
 
 
+def test_the_profile_of_a_change_time_is_drawn_on_dates():
+    data = np.round(incidence(lambda t: 0.5 if t < 12 else 0.15))
+    guess = {"beta": je.Piecewise([10], [0.5, 0.15]), "gamma": 0.2}
+    found = fit(observed(data, noise="poisson"), guess, unknowns={"beta.times": (2, 30), "gamma": (0.1, 1)})
+    table = found.profile()
+    best = table.loc[table.query("unknown != 'gamma'").rise.idxmin()]
+    # Time 12 is the close of 13 January, so the change holds from the 14th.
+    assert str(best.date.round("D").date()) == "2021-01-14"
+    assert table.query("unknown == 'gamma'").date.isna().all()
+    figure = je.plot.profile(table)
+    figure.draw_without_rendering()
+    assert ["Jan" in axes.get_xticklabels()[0].get_text() for axes in figure.axes] == [True, False]
+
+
 def test_roughness_is_a_random_walk_on_the_knots_and_its_draws_widen_where_data_end():
     guess = {"beta": je.Smooth([0, 10, 20, 42], [0.3] * 4), "gamma": 0.2}
     series = observed(NOISY.mask(np.arange(DAYS) >= 19), noise="negative_binomial", dispersion=0.05)

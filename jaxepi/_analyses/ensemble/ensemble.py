@@ -1,12 +1,14 @@
 """Many runs of one model, with whole people and chance."""
 
+import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi._analyses.collecting import block_size, on_accelerators, run_blocks
+from jaxepi._analyses.collecting import block_size, interrupted, on_accelerators, run_blocks
 from jaxepi._analyses.designs import Design, as_design
 from jaxepi._analyses.ensemble import limits, tables
 from jaxepi._analyses.ensemble.contacts import on_graph
@@ -79,6 +81,9 @@ def ensemble(
         An `Ensemble`; or with `outputs`, an `xarray.Dataset` of them with `ok` and `status`. A failed run
         holds NaN, and a warning counts such runs by cause.
 
+    Raises:
+        KeyboardInterrupt: On Ctrl-C. The finished runs are in its `partial`.
+
     Examples:
         >>> import jaxepi as je
         >>> runs = je.ensemble(
@@ -123,34 +128,45 @@ def ensemble(
         )
         if outputs is not None:
             tables.require_free_names(job)
-        values, outcome = _collect(job, progress, cluster)
+        limits.require_memory(job.count * job.row_bytes)
+        values = {name: np.empty((job.count, *shape)) for name, shape in job.shapes.items()}
+        outcome = np.full(job.count, status.NOT_RUN, np.int8)
+        result = functools.partial(_result, job, engine, outputs is not None, values, outcome)
+        try:
+            _fill(job, values, outcome, progress, cluster)
+        except KeyboardInterrupt:
+            raise interrupted(result(), outcome) from None
     if outcome.any():
         warn(status.describe_failures(np.bincount(outcome)))
-    sizes, coords = tables.axes(design, job.runs)
-    values = {name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()}
-    outcome = outcome.reshape(*sizes.values())
-    if outputs is not None:
-        return tables.dataset(job, values, outcome, engine)
-    varied = {address.key for address in setting.addresses if address.part != "initial"}
-    fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
-    run = values, setting.times, outcome, fixed, declared, setting.start
-    return Ensemble(*run, engine=engine, seed=int(job.seed), _dims=tuple(sizes), _coords=coords)
+    return result()
 
 
-def _collect(
-    job: Job, progress: bool | None, cluster: str | None
-) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    limits.require_memory(job.count * job.row_bytes)
-    values = {name: np.empty((job.count, *shape)) for name, shape in job.shapes.items()}
-    outcome = np.empty(job.count, np.int8)
+def _fill(
+    job: Job, values: dict[str, np.ndarray], outcome: np.ndarray, progress: bool | None, cluster: str | None
+) -> None:
     size = job.block_size(local_devices()[0]) * (1 if cluster is None else _CLUSTER_BLOCKS)
     if cluster is not None and isinstance(job, LockstepJob) and on_accelerators(cluster):
         size = block_size(job.count, job.row_bytes, cluster)
-    blocks = split(job.count, size)
-    for block, (parts, ending) in run_blocks(job, blocks, "Ensemble", progress=progress, cluster=cluster):
-        outcome[block.start : block.stop] = ending
-        for name, part in parts.items():
-            values[name][block.start : block.stop] = part
+    done = run_blocks(job, split(job.count, size), "Ensemble", progress=progress, cluster=cluster)
+    with contextlib.closing(done):
+        for block, (parts, ending) in done:
+            for name, part in parts.items():
+                values[name][block.start : block.stop] = part
+            # Last, so that a block that Ctrl-C cuts short does not count as done.
+            outcome[block.start : block.stop] = ending
+
+
+def _result(
+    job: Job, engine: str, as_dataset: bool, values: dict[str, np.ndarray], outcome: np.ndarray
+) -> Any:
     for rows in values.values():
         rows[outcome != status.OK] = np.nan
-    return values, outcome
+    setting, (sizes, coords) = job.setting, tables.axes(job.design, job.runs)
+    values = {name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()}
+    outcome = outcome.reshape(*sizes.values())
+    if as_dataset:
+        return tables.dataset(job, values, outcome, engine)
+    varied = {address.key for address in setting.addresses if address.part != "initial"}
+    fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
+    run = values, setting.times, outcome, fixed, setting.model, setting.start
+    return Ensemble(*run, engine=engine, seed=int(job.seed), _dims=tuple(sizes), _coords=coords)

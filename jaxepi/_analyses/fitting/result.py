@@ -167,9 +167,18 @@ class Fit(Printed):
         """Profile likelihoods: each `unknown` is held at a `value` while all the others are fitted again.
 
         `rise` is that of minus twice the log-likelihood. The interval is where it stays below `threshold`.
+        If a dated fit has an unknown that is a time, its values are also in a column `date`.
         """
         axes = intervals.axes_named(self._estimate, names)
-        return intervals.profile_table(self._estimate, axes, self._profiles(axes, level), level)
+        table = intervals.profile_table(self._estimate, axes, self._profiles(axes, level), level)
+        for label, rows in table.groupby("unknown"):
+            if self.start and (dating := self._dating(str(label))):
+                table.loc[rows.index, "date"] = dates_at(rows["value"] + dating.offset, self.start)
+        return table
+
+    def _dating(self, label: str) -> Dating | None:
+        """How an unknown, or one element of it, is shown as a date."""
+        return self._datings.get(label) or self._datings.get(label.partition("[")[0])
 
     def _profiles(self, axes: list[int], level: float) -> list[profiling.Profile]:
         kept = self._kept.setdefault(check_level(level), {})

@@ -60,7 +60,7 @@ def outcome(study: Study, fit: "Fit", asked: uncertainty.Asked) -> Outcome:
 
 
 def _row(fit: "Fit", each: Any, low: float, high: float) -> tuple[Any, ...]:
-    dating = uncertainty.dating_of(fit, each.unknown)
+    dating = fit._dating(each.unknown)
     bounds = map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
     return (
         each.unknown,
@@ -134,8 +134,8 @@ def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
 
 def against_data(fit: "Fit", bands: Any = None) -> list[Block]:
     captions = {
-        name: f"{name}: a {each.quality} fit, off by {each.error:.0%} over {len(each.data):,} values"
-        + (", much as their own scatter would be." if each.quality == "good" and each.error > 0.1 else ".")
+        name: f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values"
+        + (", about as much as they scatter." if each.quality == "good" and each.error > 0.1 else ".")
         for name, each in fit.series.items()
     }
     return [

@@ -85,11 +85,6 @@ def examine(fit: "Fit", asked: Asked, seed: int) -> Findings:
     return Findings(method, level, intervals, bands, reproduction, profiles, posterior)
 
 
-def dating_of(fit: "Fit", label: str) -> Dating | None:
-    """How an unknown, or one element of it, is shown as a date."""
-    return fit._datings.get(label) or fit._datings.get(label.partition("[")[0])
-
-
 def in_words(low: float, high: float, dating: Dating | None) -> str:
     shown, before, after = (dating.dates, "by", "from") if dating else (number, "at most", "at least")
     if np.isinf([low, high]).all():
@@ -159,6 +154,6 @@ def blocks(fit: "Fit", found: Findings) -> list[Block]:
         ]
         for name, rows in groups[:_MOST_PROFILES]:
             low, high = found.intervals.loc[name, ["low", "high"]]
-            ends = in_words(low, high, dating_of(fit, str(name)))
+            ends = in_words(low, high, fit._dating(str(name)))
             made.append(Figure(plot.profile(rows), f"{name}: {ends}."))
     return made

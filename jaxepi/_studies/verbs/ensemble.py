@@ -11,7 +11,7 @@ from jaxepi._errors import SolverError
 from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, counted, number
 from jaxepi._studies.graphs import Graph
-from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.outcome import Outcome, Stopped
 from jaxepi._studies.schema import Count, Names, Positive
 from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Extensible, Study
@@ -43,12 +43,19 @@ def run(study: Study, settings: Settings) -> Outcome:
         names = ["infected", "carrier", "infections", "deaths"]
     for name in names:
         model._members(name)
-    runs = _compute(study, settings)
+    try:
+        runs = _compute(study, settings)
+    except KeyboardInterrupt as stop:
+        partial = getattr(stop, "partial", None)
+        if partial is None or not partial.ok.any():
+            raise
+        done = _each_run(partial)[partial.status != status.NOT_RUN]
+        raise Stopped(len(done), settings.runs, {"runs": done.reset_index()}) from None
     every = list(dict.fromkeys([*model.compartments, *model.flows, *names]))
     bands = pd.concat(
         {name: runs.quantiles(name, _PROBABILITIES).to_pandas().T for name in every}, names=["name"]
     )
-    each_run = pd.DataFrame({"ok": runs.ok} | _by_run(runs)).rename_axis("run")
+    each_run = _each_run(runs)
     summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975]).T
     summary = summary.set_axis(["median", "2.5%", "97.5%"], axis=1).rename_axis("over the runs")
     blocks: list[Block] = [
@@ -93,12 +100,15 @@ def _compute(study: Study, settings: Settings) -> Any:
     return runs
 
 
-def _by_run(runs: Any) -> dict[str, np.ndarray]:
+def _each_run(runs: Any) -> Any:
+    import pandas as pd
+
     model = runs.model
     columns = {"final size": runs.final_size()} if infected_part(model).compartments else {}
     columns |= {f"peak of {name}": runs._summed(name).max(-1) for name in infected_part(model).compartments}
     columns |= {f"{name} at the end": runs._summed(name)[:, -1] for name in model.compartments}
-    return columns | {f"{name} in all": runs._summed(name).sum(-1) for name in model.flows}
+    columns |= {f"{name} in all": runs._summed(name).sum(-1) for name in model.flows}
+    return pd.DataFrame({"ok": runs.ok} | columns).rename_axis("run")
 
 
 def _verdict(runs: Any, below: float | None) -> tuple[Verdict, dict[str, Any]]:

@@ -6,10 +6,10 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._studies.designs import Designed
-from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.outcome import Outcome, Stopped
 from jaxepi._studies.outputs import Outputs, records
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs._sweep_report import outcome
+from jaxepi._studies.verbs._sweep_report import outcome, sweep_tables
 
 
 class Settings(Designed):
@@ -38,4 +38,13 @@ def compute(study: Study, settings: Settings) -> Any:
 
 
 def run(study: Study, settings: Settings) -> Outcome:
-    return outcome(study, compute(study, settings), settings.varied, settings.outputs)
+    try:
+        table = compute(study, settings)
+    except KeyboardInterrupt as stop:
+        partial = getattr(stop, "partial", None)
+        if partial is None or not partial["ok"].any():
+            raise
+        tables = {name: rows.dropna(how="all") for name, rows in sweep_tables(partial).items()}
+        tables["runs"] = tables["runs"].query("status != 'not_run'")
+        raise Stopped(len(tables["runs"]), partial["ok"].size, tables) from None
+    return outcome(study, table, settings.varied, settings.outputs)
