@@ -14,18 +14,24 @@ from jaxepi._reports import Block, Heading, Table, Text, Verdict
 _TONES = {"neutral": "bold", "good": "bold green", "caution": "bold yellow", "poor": "bold red"}
 
 
+class _Console(console.Console):
+    def on_broken_pipe(self) -> None:
+        # Rich would exit with 1, which is our status for a result that could not be computed.
+        raise BrokenPipeError
+
+
 def _plain(words: str, style: str = "") -> text.Text:
     shown = (c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in words)
     return text.Text("".join(shown), style)
 
 
 def say(words: str = "", style: str = "") -> None:
-    console.Console().print(_plain(words, style), soft_wrap=True)
+    _Console().print(_plain(words, style), soft_wrap=True)
 
 
 def complain(kind: str, message: str) -> None:
     label = text.Text(f"{kind}: ", "bold yellow" if kind == "Warning" else "bold red")
-    console.Console(stderr=True).print(label, _plain(message), sep="", soft_wrap=True)
+    _Console(stderr=True).print(label, _plain(message), sep="", soft_wrap=True)
 
 
 def show(blocks: Sequence[Block]) -> None:
@@ -53,7 +59,7 @@ def _show_table(block: Table) -> None:
     for row in block.texts:
         grid.add_row(*map(_plain, row))
     # A file or a pipe has no width to keep to.
-    console.Console(width=None if sys.stdout.isatty() else 140).print(grid)
+    _Console(width=None if sys.stdout.isatty() else 140).print(grid)
     if block.note:
         say(block.note)
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxepi._data.file import DataFile, Source, opened
-from jaxepi._data.messages import counted, quoted, some
+from jaxepi._data.messages import quoted, some
 from jaxepi._data.options import Options
 from jaxepi._data.series import gather, number_columns, one_per_date
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, counted
 
 _SHOWN = 8
 

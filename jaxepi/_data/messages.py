@@ -15,7 +15,3 @@ def quoted(text: object) -> str:
 def some(items: Iterable[str], count: int, shown: int = 4) -> str:
     """The first few of `count` items."""
     return ", ".join(islice(items, shown)) + (f" and {count - shown:,} more" if count > shown else "")
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._data.cells import Cells
-from jaxepi._data.messages import counted, quoted, some
+from jaxepi._data.messages import quoted, some
 from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import Options, listed
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times
 from jaxepi._data.words import fold, names_time, says
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, counted
 
 
 @dataclass

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.messages import counted, quoted, some
+from jaxepi._data.messages import quoted, some
 from jaxepi._data.numbers import Numerals
 from jaxepi._data.options import Options
 from jaxepi._data.records import Records, check_undated, check_widths, holds_numbers, up_to_last
@@ -11,7 +11,7 @@ from jaxepi._data.selection import explain_repeats, rows_labelled, select_rows, 
 from jaxepi._data.table import Table
 from jaxepi._data.times import Times
 from jaxepi._data.words import says
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, counted
 from jaxepi._model import PERIOD
 
 

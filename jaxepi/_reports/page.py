@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib import resources
 
 import jinja2
+from markupsafe import Markup, escape
 
 from jaxepi._reports.blocks import Block, Figure
 
@@ -32,6 +33,11 @@ def picture(figure: Figure) -> str:
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode(errors='replace')).decode()}"
 
 
+def _dates_whole(text: str) -> Markup:
+    """A cell's text, escaped. A browser would break a date at its hyphens."""
+    return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", str(escape(text))))
+
+
 def render(
     title: str, subtitle: str, blocks: Sequence[Block], footer: str, warned: Sequence[str] = ()
 ) -> str:
@@ -49,5 +55,6 @@ def render(
         groups=groups,
         footer=footer,
         warned=warned,
+        dates_whole=_dates_whole,
         picture=lambda block: pictures[id(block)],
     )

@@ -16,10 +16,6 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:,.{digits}g}"
 
 
-def counted(count: int, noun: str, plural: str = "") -> str:
-    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
-
-
 def moment(day: Any, start: datetime.date | None) -> str:
     """A model time as a date, if the run has dates."""
     return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxepi
-from jaxepi._errors import InputError, JaxepiWarning
-from jaxepi._reports import Block, Code, Heading, Table, Text, counted
+from jaxepi._errors import InputError, JaxepiWarning, counted
+from jaxepi._reports import Block, Code, Heading, Table, Text
 from jaxepi._studies import verbs
 from jaxepi._studies.folder import RESULT, digest, staged
 from jaxepi._studies.outcome import Outcome

@@ -38,7 +38,9 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
                 and (dated := dating(study.model, study.parameters, study.start, name))
             ):
                 value, unit = dated.dates(value), ""
-            rows.append((name, _in_words(value), unit, origin, meaning))
+            parts = [each for each in varied if each.startswith((f"{name}[", f"{name}."))]
+            words = _in_words(value) + (f", but for {', '.join(parts)}" if parts else "")
+            rows.append((name, words, unit, origin, meaning))
     table = Table(["input", "value", "unit", "from", "meaning"], rows)
     return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
 

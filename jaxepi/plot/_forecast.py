@@ -105,7 +105,12 @@ def _by_horizon(axes: Axes, errors: Any, name: str) -> None:
     axes.set(
         title=shortened(f"{name}: lower is better"), xlabel="days ahead", ylabel="weighted interval score"
     )
-    axes.set_ylim(bottom=0)
+    worst = means.groupby("forecaster").max()
+    # One forecaster that runs wild would flatten all the others against the axis.
+    if means.min() > 0 and worst.max() > 20 * worst.min():
+        axes.set_yscale("log")
+    else:
+        axes.set_ylim(bottom=0)
     axes.set_xticks(
         [
             tick

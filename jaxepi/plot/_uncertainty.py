@@ -48,7 +48,9 @@ def profile(table: "pd.DataFrame") -> Figure:
         panel.plot(where, rows.rise, "o-", color=COLORS[0], markersize=3)
         panel.set(title=shortened(str(name)), ylabel="rise in −2 log L")
         panel.set_ylim(min(rows.rise.min(), 0) - 0.1 * threshold, 1.6 * threshold)
-        if not dated and rows.value.max() > 100 * rows.value.min() > 0:
+        if dated:
+            panel.set_xlim(np.floor(where.min()), np.ceil(where.max()))  # ticks stand on whole days
+        elif rows.value.max() > 100 * rows.value.min() > 0:
             panel.set_xscale("log")
     return figure
 

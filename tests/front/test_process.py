@@ -62,6 +62,13 @@ def test_ctrl_c_ends_a_long_sweep_and_its_compiled_code_is_kept(tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+def test_a_reader_that_has_left_is_no_failure_of_the_work(tmp_path):
+    (tmp_path / "c.csv").write_text("date,cases\n2020-03-01,1\n2020-03-02,2\n")
+    running = python("-m", "jaxepi", "data", "c.csv", folder=tmp_path)
+    running.stdout.close()
+    assert running.stderr.read() == "" and running.wait(120) == 141
+
+
 @pytest.fixture
 def settings_before_jax(monkeypatch, tmp_path):
     monkeypatch.setattr(process, "sys", type("Fresh", (), {"modules": {}}))

@@ -92,7 +92,7 @@ def test_pooled_corrections_keep_every_person_and_every_day(values):
 
 def test_zeros_under_lognormal_noise_and_fractions_under_poisson_are_remarked_on():
     data = np.arange(outbreaks.DAYS)[::-1] / 2
-    assert "1 zero(s)" in posed(outbreaks.observed(data, noise="lognormal")).notes[0]
+    assert "has 1 zero." in posed(outbreaks.observed(data, noise="lognormal")).notes[0]
     assert "not whole numbers" in posed(outbreaks.observed(data, noise="poisson")).notes[0]
 
 

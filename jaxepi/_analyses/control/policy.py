@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi._analyses.control.controls import Levers
 from jaxepi._analyses.control.problem import Problem
 from jaxepi._analyses.phrases import Printed, listed, readable
+from jaxepi._engines.records import Record
 from jaxepi._engines.run import labels
 from jaxepi._model.calendar import dates_at
 
@@ -165,6 +166,7 @@ def _over_time(
         unit = {"units": setting.model.parameters[control.name].unit}
         controls[control.name] = ("policy", "time"), schedules[control.address][:, during], unit
     ends = {each.name: {"low": each.low, "high": each.high} for each in problem.constraints}
+    records = {each.name: each.output for each in problem.constraints if isinstance(each.output, Record)}
     courses = {}
     for name, columns in problem.places.items():
         if outputs.dims(name, columns.shape, len(times)) == ("time",):
@@ -172,9 +174,11 @@ def _over_time(
             blank = (len(times) - len(columns), 0)
             course = np.pad(values[..., columns], [(0, 0), (0, 0), blank], constant_values=np.nan)
             sides = {side: end for side, end in ends.get(name, {}).items() if end is not None}
-            attrs = {
+            attrs: dict[str, Any] = {
                 side: np.pad(np.broadcast_to(end, columns.shape), blank, "edge")
                 for side, end in sides.items()
             }
+            if name in records:
+                attrs["units"] = "people in each interval" if blank[0] else "people"
             courses[name] = ("policy", "draw", "time"), course, attrs
     return xr.Dataset(controls, coords), xr.Dataset(courses, coords)

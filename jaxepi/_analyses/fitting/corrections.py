@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi._analyses.fitting.alignment import Rows, Target
 from jaxepi._analyses.fitting.reporting import Channel
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, counted
 from jaxepi._model.calendar import describe_day
 
 
@@ -15,7 +15,7 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
     name, negative, notes = channel.name, target.data < 0, []
     if negative.any():
         found = (
-            f"{name} has {negative.sum()} negative value(s), "
+            f"{name} has {counted(negative.sum(), 'negative value')}, "
             f"the first on {describe_day(target.closes[negative][0], start)}"
         )
         if channel.noise.signed:
@@ -35,8 +35,8 @@ def fit_for_noise(channel: Channel, target: Target, start: datetime.date | None)
     zeros = np.sum(target.data == 0)
     if channel.kind == "lognormal" and zeros:
         notes.append(
-            f"{name} has {zeros} zero(s), which have no logarithm, "
-            "so half of its smallest positive value was "
+            f"{name} has {counted(zeros, 'zero')}. Zero has no logarithm, "
+            "so half of the smallest positive value was "
             "added to the data and the model alike. For counts, negative_binomial noise needs no such step."
         )
     if (

@@ -18,7 +18,7 @@ from jaxepi._analyses.forecasting.results import MODEL, Backtest
 from jaxepi._analyses.forecasting.scores import score_each, summarised
 from jaxepi._analyses.forecasting.tables import as_series, leads, quantile_table, quantiles_of
 from jaxepi._analyses.ranges import Ranges
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import InputError, counted, warn
 from jaxepi._model.calendar import DateLike, day_of, describe_day, is_date
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count
@@ -115,7 +115,7 @@ def _origins(origins: Any, start: datetime.date | None, last: int) -> list[int]:
             f"{span}, but the first origin is {describe_day(min(days), start)}. Move the origins."
         )
     if late := sum(day > last for day in days):
-        warn(f"{span}. The {late} later origin(s) are left out.")
+        warn(f"{span}. Left out {counted(late, 'later origin')}.")
     return sorted(day for day in days if day <= last)
 
 

@@ -9,6 +9,7 @@ from jaxepi._analyses.fitting.result import Fit
 from jaxepi._analyses.forecasting.futures import Drawn
 from jaxepi._analyses.forecasting.question import Question
 from jaxepi._analyses.forecasting.results import MODEL
+from jaxepi._errors import counted
 from jaxepi._model.calendar import describe_day
 
 if TYPE_CHECKING:
@@ -81,4 +82,4 @@ def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[st
         )
         yield f"Its 90% intervals hold {covered:.1f}% of the {own['forecasts']:,.0f} reported values{fault}."
     if origins < _FEW_ORIGINS:
-        yield f"With only {origins} origin(s), these scores may owe much to chance."
+        yield f"With only {counted(origins, 'origin')}, these scores may owe much to chance."

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxepi._engines import status
-from jaxepi._errors import SolverError
-from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, counted, number
+from jaxepi._errors import SolverError, counted
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Outputs
 from jaxepi._studies.sections import fixed_inputs

@@ -7,9 +7,9 @@ import numpy as np
 
 import jaxepi as je
 from jaxepi._engines import status
-from jaxepi._errors import SolverError
+from jaxepi._errors import SolverError, counted
 from jaxepi._model.infected import infected_part
-from jaxepi._reports import Block, Figure, Heading, Table, Verdict, counted, number
+from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._studies.graphs import Graph
 from jaxepi._studies.outcome import Outcome, Stopped
 from jaxepi._studies.schema import Count, Names, Positive

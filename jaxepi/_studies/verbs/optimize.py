@@ -7,8 +7,8 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._analyses.designs import as_design
-from jaxepi._errors import InputError, JaxepiWarning
-from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, counted, number
+from jaxepi._errors import InputError, JaxepiWarning, counted
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.designs import Designed
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Output

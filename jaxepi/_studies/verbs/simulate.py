@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jaxepi as je
-from jaxepi._errors import InputError
-from jaxepi._reports import Figure, Heading, Table, Verdict, counted, moment, number
+from jaxepi._errors import InputError, counted
+from jaxepi._reports import Figure, Heading, Table, Verdict, moment, number
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.schema import Names, Positive
 from jaxepi._studies.sections import fixed_inputs
