@@ -102,7 +102,7 @@ def test_no_built_in_model_has_such_a_jump():
     models = [getattr(je.models, name) for name in je.models.__all__]
     models = [model for model in models if isinstance(model, je.Model) and model._clock is None]
     assert len(models) > 8
-    assert [model.name for model in models if any(each.is_jump for each in kinks._breaks(model))] == []
+    assert [model.name for model in models if any(each.is_jump for each in kinks.breaks(model))] == []
 
 
 def test_jit_with_constant_inputs_and_traced_times():

@@ -78,7 +78,7 @@ def test_a_negative_correction_is_pooled_by_a_count_likelihood():
 def test_a_reporting_fraction_a_delay_and_a_weekday_pattern_are_recovered():
     pattern = np.array([1.3, 1.2, 1.1, 1.0, 1.0, 0.8, 0.6])
     late = 0.75 * CASES.shift(2) + 0.25 * CASES.shift(3)
-    data = 0.4 * late * pattern[DATES.weekday]
+    data = 0.4 * late * pattern[DATES.day_of_week]
     unknowns = {"beta": (0.1, 1.5), "cases.reporting": None, "cases.delay": (0, 7)}
     found = fit(observed(data, weekday=True), {"gamma": 0.2}, unknowns=unknowns)
     expected = [0.5, 0.4, 2.25, *pattern]

@@ -7,6 +7,7 @@ from inference.outbreaks import SETTING, TRUTH, UNKNOWNS, counts, fit, incidence
 from scipy import optimize, stats
 
 import jaxepi as je
+from jaxepi._analyses.fitting.estimate import covariance_root
 
 CASES = incidence()
 NOISY = counts(np.random.default_rng(1), CASES)
@@ -145,3 +146,14 @@ PRODUCT = je.Model(
 def test_bad_requests_are_refused(found, call, words):
     with pytest.raises(je.InputError, match=words):
         call(found)
+
+
+@pytest.mark.parametrize("tie", [0.0, 0.5], ids=["independent", "equally correlated"])
+def test_rounding_does_not_choose_the_directions_of_draws(tie):
+    sizes = np.array([2e3, 1.0, 30.0])
+    precision = np.outer(sizes, sizes) * (tie + (1 - tie) * np.eye(3))
+    root = covariance_root(precision)
+    np.testing.assert_allclose(root.T @ precision @ root, np.eye(3), atol=1e-12)
+    for noise in 1e-13 * np.random.default_rng(0).normal(size=(20, 3, 3)):
+        jolted = covariance_root(precision + np.outer(sizes, sizes) * (noise + noise.T))
+        np.testing.assert_allclose(sizes[:, None] * jolted, sizes[:, None] * root, atol=1e-8)

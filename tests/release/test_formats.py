@@ -88,7 +88,7 @@ def test_the_study_gives_its_result_again_with_every_field(cli):  # noqa: F811
     for name, columns in COLUMNS.items():
         assert set(ended.table(name)) >= set(columns.split())
     # A change is shown by its date, in the form in which the study gives one.
-    assert "2021-01-21" in ended.out and "2021-01-10 to 2021-02-01" in ended.page
+    assert "2021-01-21" in ended.out and "2021-01-10</time> to <time>2021-02-01" in ended.page
 
 
 def test_fitted_reads_the_result(cli):  # noqa: F811

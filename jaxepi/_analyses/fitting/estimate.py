@@ -157,7 +157,9 @@ def covariance_root(precision: np.ndarray, least: float = VAGUE) -> np.ndarray:
     Args:
         least: The multiple of the identity that `precision` includes, which rounding may have swallowed.
     """
-    scales = np.sqrt(np.diag(precision))
+    # Any scales give the same covariance. With a diagonal of ones, and with signs left to chance, rounding
+    # would choose among tied directions, and one seed would give other draws on another machine.
+    scales = np.sqrt(np.diag(precision) * np.linspace(1, 1.1, len(precision)))
     strengths, directions = np.linalg.eigh(precision / np.outer(scales, scales))
-    directions /= scales[:, None]
+    directions *= np.sign(directions[abs(directions).argmax(0), np.arange(len(scales))]) / scales[:, None]
     return directions / np.sqrt(np.where(strengths < _ROUNDING, least * (directions**2).sum(0), strengths))

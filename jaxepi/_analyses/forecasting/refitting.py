@@ -9,7 +9,6 @@ from scipy import special
 
 from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.estimate import Estimate
-from jaxepi._analyses.fitting.objective import Evaluation
 from jaxepi._analyses.fitting.posing import first_points, pose
 from jaxepi._analyses.fitting.problem import Problem, Rung
 from jaxepi._analyses.fitting.result import Fit
@@ -55,24 +54,16 @@ def refit_all(
     minima, rung = search_each(batch, points, progress, cluster)
     drawn = []
     for number, origin in enumerate(origins):
-        estimate = _estimate_of(batch, problems, number, minima.points[number, 0], rung)
+        estimate = _estimate_of(batch, problems[number], number, minima.points[number, 0], rung)
         question, each = _draw(estimate, _near(estimate, batch, number, terms), terms, origin, volatility)
         drawn.append(each._replace(converged=bool(minima.converged[number, 0])))
     return Answer(question, drawn)
 
 
-def _estimate_of(
-    batch: Batch, problems: list[Problem], number: int, point: np.ndarray, rung: Rung
-) -> Estimate:
+def _estimate_of(batch: Batch, problem: Problem, number: int, point: np.ndarray, rung: Rung) -> Estimate:
     """One member's minimum. The batch evaluates it, since a problem of its own length would compile anew."""
-    found = Evaluation(*(part[0] for part in batch.evaluate(rung, point[None], np.array([number]))))
-    sizes = np.array([[len(target.data) for target in each.targets.values()] for each in problems])
-    own = np.concatenate(
-        [np.arange(most) < size for size, most in zip(sizes[number], sizes.max(0), strict=True)]
-    )
-    return Estimate(
-        problems[number], point, rung, found._replace(predicted=found.predicted[own]), point[None]
-    )
+    found = batch.evaluate(rung, point[None], np.array([number]))
+    return Estimate(problem, point, rung, batch.of_member(found, 0, problem), point[None])
 
 
 def _near(estimate: Estimate, batch: Batch, number: int, terms: Terms) -> np.ndarray:
@@ -81,7 +72,8 @@ def _near(estimate: Estimate, batch: Batch, number: int, terms: Terms) -> np.nda
     losses = batch.evaluate(estimate.rung, points, np.full(len(points), number)).loss
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
     close = rise <= special.chdtri(len(estimate.point) + estimate.on_bound.sum(), 1e-3)
-    return points[np.argsort(rise)[: max(close.sum(), len(points) // 10)]]
+    # In the order drawn: an order by loss would let rounding deal the noise out differently.
+    return points[np.sort(np.argsort(rise)[: max(close.sum(), len(points) // 10)])]
 
 
 def _posed_at(
