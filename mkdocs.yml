@@ -3,6 +3,7 @@ site_description: Epidemic models in JAX
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [tables.css]
 nav:
   - Overview: index.md
   - Declaring a model: declaring.md

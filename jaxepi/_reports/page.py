@@ -34,7 +34,7 @@ def picture(figure: Figure) -> str:
 
 
 def _dates_whole(text: str) -> Markup:
-    """A cell's text, escaped. A browser would break a date at its hyphens."""
+    """The text, escaped. A browser would break a date at its hyphens."""
     return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", str(escape(text))))
 
 

@@ -135,10 +135,10 @@ def with_unit(name: str, unit: str | None) -> str:
     return shortened(f"{name} ({unit})" if unit else name)
 
 
-def tick_text(value: float, _: Any = None) -> str:
-    """A number in few letters: 0.25, 1,500, 20k, 2.5M."""
+def tick_text(value: float, largest: float = 0) -> str:
+    """A number in few letters: 0.25, 1,500, 20k, 2.5M. It takes the suffix of the `largest` on its axis."""
     for size, scale, suffix in ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (1e4, 1e3, "k")):
-        if size <= abs(value) < 1e12:
+        if value and size <= max(abs(value), largest) < 1e12:
             return f"{value / scale:.9g}{suffix}"
     return f"{value:,.9g}" if abs(value) < 1e12 else f"{value:.3g}"
 
@@ -184,7 +184,8 @@ class _Linear(ticker.Formatter):
 
     def format_ticks(self, values: Any) -> list[str]:
         largest = max(map(abs, values), default=0)
-        return [self.fix_minus(tick_text(value if abs(value) > 1e-12 * largest else 0)) for value in values]
+        cleaned = (value if abs(value) > 1e-12 * largest else 0 for value in values)
+        return [self.fix_minus(tick_text(value, largest)) for value in cleaned]
 
 
 class _Logarithmic(ticker.LogFormatter):

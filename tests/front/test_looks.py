@@ -71,6 +71,16 @@ def test_logarithmic_axes_need_no_mathtext():
     assert {"1", "100", "10k", "1M"} <= set(ticks(draw().axes[0].yaxis))
 
 
+def test_a_linear_axis_has_one_suffix():
+    @styled
+    def draw():
+        figure, (axes,) = panels()
+        axes.set_yticks([0, 2500, 5000, 10_000])
+        return figure
+
+    assert ticks(draw().axes[0].yaxis) == ["0", "2.5k", "5k", "10k"]
+
+
 @pytest.mark.parametrize("sizes", [(5, 3), (3, 12), (12, 10)])
 def test_a_grid_is_drawn_the_right_way_round(sizes):
     a, b = np.arange(sizes[0]) + 1.0, np.arange(sizes[1])[::-1] + 1.0

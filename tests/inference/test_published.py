@@ -112,6 +112,7 @@ def test_a_study_of_regions_and_one_whose_fit_carries_over(tmp_path, monkeypatch
         ends = regions[name]["intervals"]["unknowns"]["beta"]
         assert ends["low"] < regions[name]["parameters"]["beta"] < ends["high"]
         assert regions[name]["parameters"]["beta"] == pytest.approx(beta, abs=ends["high"] - ends["low"])
+    assert "The fit is good in 2 regions." in Path("both/report.html").read_text(encoding="utf-8")
     assert set(pd.read_csv("both/profiles.csv").region) == set(betas)
     first = pd.read_csv("both/effective_r.csv").iloc[0]
     north = regions["north"]["parameters"]

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pydantic
 
-from jaxepi._errors import unknown_name
+from jaxepi._analyses.phrases import listed
+from jaxepi._errors import counted, unknown_name
 from jaxepi._reports import Block, Heading, Table, Text, Verdict
 from jaxepi._studies import values
 from jaxepi._studies.observations import Observation
@@ -88,11 +89,13 @@ def outcome(fits: Mapping[str, "Fit"], parts: Mapping[str, Outcome]) -> Outcome:
         flat = {name: each.reset_index(drop=not any(each.index.names)) for name, each in found.items()}
         tables[key] = pd.concat(flat, names=["region", None]).reset_index("region").reset_index(drop=True)
     qualities = [fit.quality for fit in fits.values()]
-    counts = ", ".join(
-        f"{qualities.count(each)} {each}" for each in ("good", "fair", "poor") if each in qualities
-    )
+    counts = [
+        f"{each} in {counted(qualities.count(each), 'region')}"
+        for each in ("good", "fair", "poor")
+        if each in qualities
+    ]
     verdict = Verdict(
-        f"The fits of the regions are {counts}.",
+        f"The fit is {listed(counts)}.",
         [f"{name}: {part.verdict.headline}" for name, part in parts.items() if fits[name].quality != "good"],
         max((part.verdict.tone for part in parts.values()), key=_TONES.index),
     )

@@ -18,8 +18,8 @@ _COLUMNS = {
     "wis": "interval score",
     "relative_wis": "over last value",
     "percentage_error": "error (%)",
-    "coverage_50": "in 50% interval",
-    "coverage_90": "in 90% interval",
+    "coverage_50": "in 50% band (%)",
+    "coverage_90": "in 90% band (%)",
 }
 _CAPTIONS = {
     "fans": "Reports of {}, and the forecasts from some of the origins.",
