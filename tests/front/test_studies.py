@@ -203,5 +203,5 @@ def test_a_verb_may_end_on_a_date_of_its_own(study, no_figures):
     early = SIR.replace("days = 42", "days = 10") + "[simulate]\nend = 2021-02-12\n"
     ended = study("simulate", early)
     np.testing.assert_allclose(ended.table("trajectories")["I"], sir()[1], rtol=1e-5)
-    assert "2021-01-01 to 2021-02-12" in ended.page
+    assert "2021-01-01</time> to <time>2021-02-12" in ended.page
     assert "either end or days" in study("simulate", early + "days = 3").err
