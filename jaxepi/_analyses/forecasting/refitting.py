@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from jaxepi._analyses.fitting.batch import Batch
 from jaxepi._analyses.fitting.estimate import Estimate
@@ -18,7 +17,7 @@ from jaxepi._analyses.forecasting.futures import Drawn, run_scenarios
 from jaxepi._analyses.forecasting.known import Span, held_schedules, inputs_at, scale_at
 from jaxepi._analyses.forecasting.paths import Row
 from jaxepi._analyses.forecasting.question import Question, Terms, read_drift
-from jaxepi._analyses.uncertainty.drawing import laplace
+from jaxepi._analyses.uncertainty.drawing import excess_deviance, laplace
 from jaxepi._batching.blocks import local_devices
 from jaxepi._errors import InputError
 from jaxepi._model.model import Model
@@ -70,10 +69,9 @@ def _near(estimate: Estimate, batch: Batch, number: int, terms: Terms) -> np.nda
     """Laplace's draws, without those that a curved valley has left far from the data."""
     points = laplace(estimate, terms.draws, np.random.default_rng(terms.seed))
     losses = batch.evaluate(estimate.rung, points, np.full(len(points), number)).loss
-    rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
-    close = rise <= special.chdtri(len(estimate.point) + estimate.on_bound.sum(), 1e-3)
+    excess = excess_deviance(estimate, losses)
     # In the order drawn: an order by loss would let rounding deal the noise out differently.
-    return points[np.sort(np.argsort(rise)[: max(close.sum(), len(points) // 10)])]
+    return points[np.sort(np.argsort(excess)[: max(np.sum(excess <= 0), len(points) // 10)])]
 
 
 def _posed_at(

@@ -27,13 +27,17 @@ def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -
 
 def laplace_holds(estimate: Estimate) -> bool:
     """Whether its draws fit the data as well as they should. They do not along a curved valley."""
-    from scipy import special
-
     points = laplace(estimate, _PILOT, np.random.default_rng(0))
     losses = estimate.problem.evaluate(estimate.rung, points).loss
+    return bool(np.mean(excess_deviance(estimate, losses) > 0) <= _MOST_ASTRAY)
+
+
+def excess_deviance(estimate: Estimate, losses: np.ndarray) -> np.ndarray:
+    """How much worse each draw fits than all but one in a thousand of Laplace's should."""
+    from scipy import special
+
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
-    limit = special.chdtri(len(estimate.point) + estimate.on_bound.sum(), 1e-3)
-    return bool(np.mean(rise > limit) <= _MOST_ASTRAY)
+    return rise - special.chdtri(len(estimate.point) + estimate.on_bound.sum(), 1e-3)
 
 
 def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
