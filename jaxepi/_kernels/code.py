@@ -6,7 +6,8 @@ written. That leaves LLVM's optimiser, which would take most of the compile time
 
 import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+import zlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -116,22 +117,20 @@ class Code:
         text = ", ".join([f"{operation} {first}", *(each.name for each in rest)])
         return self.pure(text, dtype, first.varies, first, *rest)
 
-    def _call(self, name: str, operands: list[Value]) -> Value:
-        dtype, varies = operands[0].dtype, operands[0].varies
-        kind = self.type(dtype, varies)
-        self.declarations[f"declare {kind} @{name}({', '.join([kind] * len(operands))})"] = None
-        return self.pure(f"call {kind} @{name}({', '.join(map(str, operands))})", dtype, varies, *operands)
-
     def intrinsic(self, name: str, *operands: Value) -> Value:
         alike = self._alike(operands)
-        dtype, lanes = alike[0].dtype, f"v{self.lanes}" if alike[0].varies else ""
-        return self._call(
-            f"llvm.{name}.{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}", alike
-        )
+        dtype, varies = alike[0].dtype, alike[0].varies
+        kind, lanes = self.type(dtype, varies), f"v{self.lanes}" if varies else ""
+        name = f"@llvm.{name}.{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
+        self.declarations[f"declare {kind} {name}({', '.join([kind] * len(alike))})"] = None
+        return self.pure(f"call {kind} {name}({', '.join(map(str, alike))})", dtype, varies, *alike)
 
-    def library(self, name: str, *operands: Value) -> Value:
-        """A function of the C library, called once for each lane."""
-        return self.by_lane(lambda *numbers: self._call(name, list(numbers)), *operands)
+    def table(self, numbers: Sequence[float], dtype: np.dtype) -> Value:
+        """The address of a few constants."""
+        listed = ", ".join(str(self.constant(number, dtype)) for number in numbers)
+        name = f"@table{zlib.crc32(listed.encode())}"
+        self.declarations[f"{name} = private constant [{len(numbers)} x {TYPES[dtype]}] [{listed}]"] = None
+        return Value(self, name, POINTER, False, 0)
 
     def lane(self, value: Value, lane: int) -> Value:
         if not value.varies:

@@ -1,36 +1,66 @@
-"""Elementary functions of doubles, as vector code. LLVM would call the C library once for each lane.
+"""Exponentials, logarithms and sines as inline code. A GPU has no C library, and a CPU's takes one lane.
 
-Each brings its argument into a short range and sums a Taylor series there. They err by a few ulps at most.
+Each brings its argument into a short range and sums a Taylor series there, in the precision of that argument.
+They err by a few ulps at most.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
 
+import numpy as np
+
 from jaxepi._kernels.code import Slot
-from jaxepi._kernels.values import FLOAT64, INT64, Value, fma, where
+from jaxepi._kernels.values import Value, fma, where
 
-_INF, _NAN = math.inf, math.nan
-# Adding this rounds a double to a whole number, which then stands in the low bits.
-_ROUNDER = 1.5 * 2.0**52
-_SIGNIFICAND = 52
+INF, NAN = math.inf, math.nan
+_EXACT_BITS = 1400
 
 
-def _in_parts(digits: str, count: int) -> list[float]:
-    """A constant as a sum of doubles."""
-    parts: list[float] = []
-    for _ in range(count):
-        parts.append(float(Fraction(digits) - sum(map(Fraction, parts))))
-    return parts
+def arctangent(x: Fraction, sign: int = -1) -> Fraction:
+    """Of an `x` up to 1/2, to `_EXACT_BITS` bits. With a `sign` of 1 it is the hyperbolic one."""
+    total, term, odd = 0, int(x * 2**_EXACT_BITS), 1
+    while abs(term) > 1:
+        total, term, odd = total + term // odd, sign * term * x.numerator**2 // x.denominator**2, odd + 2
+    return Fraction(total, 2**_EXACT_BITS)
 
 
-_LN2 = _in_parts("0.69314718055994530941723212145817656807550013436026", 2)
-_HALF_PI = _in_parts("1.57079632679489661923132169163975144209858469968755291", 3)
-_TWO_THIRDS = _in_parts("2/3", 2)
+# By Machin's formula.
+HALF_PI = 8 * arctangent(Fraction(1, 5)) - 2 * arctangent(Fraction(1, 239))
+_LN2 = 2 * arctangent(Fraction(1, 3), 1)
 
 
-def _polynomial(x: Value, terms: Sequence[float]) -> Value:
-    """Even and odd terms are summed apart, so that the processor works on both at once."""
+@functools.cache
+def in_parts(number: Fraction, dtype: np.dtype, count: int = 2) -> tuple[float, ...]:
+    """A constant as a sum of numbers of this type."""
+    first = float(dtype.type(float(number)))
+    return (first, *in_parts(number - Fraction(first), dtype, count - 1)) if count else ()
+
+
+def significand(x: Value) -> int:
+    """The number of bits after the point."""
+    return int(np.finfo(x.dtype).nmant)
+
+
+def _bias(x: Value) -> int:
+    return int(np.finfo(x.dtype).maxexp) - 1
+
+
+def _rounder(x: Value) -> float:
+    """Adding this rounds to a whole number, which then stands in the low bits."""
+    return 1.5 * 2.0 ** significand(x)
+
+
+def bits_of(x: Value) -> Value:
+    return x.view(np.dtype(f"i{x.dtype.itemsize}"))
+
+
+def polynomial(x: Value, terms: Sequence[float]) -> Value:
+    """A series with enough terms for a double, of which a single needs about half.
+
+    Even and odd terms are summed apart, so that the processor works on both at once.
+    """
 
     def horner(terms: Sequence[float]) -> Value:
         value = x.like(terms[-1])
@@ -38,6 +68,7 @@ def _polynomial(x: Value, terms: Sequence[float]) -> Value:
             value = fma(value, x * x, term)
         return value
 
+    terms = terms if x.dtype.itemsize == 8 else terms[: len(terms) // 2 + 1]
     return fma(horner(terms[1::2]), x, horner(terms[::2]))
 
 
@@ -46,16 +77,17 @@ def _clip(x: Value, least: float, most: float) -> Value:
 
 
 def _power_of_two(whole: Value) -> Value:
-    return ((whole + (_ROUNDER + 1023)).view(INT64) << _SIGNIFICAND).view(FLOAT64)
+    return (bits_of(whole + (_rounder(whole) + _bias(whole))) << significand(whole)).view(whole.dtype)
 
 
 def _exp_parts(x: Value, extra: Value | None = None) -> tuple[Value, Value]:
     """k and m such that exp(x + extra) = 2**k * (1 + m)."""
-    x = _clip(x, -750, 712)
-    k = (x * (1 / _LN2[0])).call("rint")
-    r = fma(k, -_LN2[1], fma(k, -_LN2[0], x))
+    high, low = in_parts(_LN2, x.dtype)
+    x = _clip(x, -(_bias(x) + significand(x) + 7) * high, (_bias(x) + 4) * high)
+    k = (x * (1 / high)).call("rint")
+    r = fma(k, -low, fma(k, -high, x))
     r = r if extra is None else r + extra
-    return k, fma(r * r, _polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
+    return k, fma(r * r, polynomial(r, [1 / math.factorial(n) for n in range(2, 14)]), r)
 
 
 def _scaled(x: Value, k: Value) -> Value:
@@ -70,98 +102,131 @@ def exp(x: Value, extra: Value | None = None) -> Value:
 
 
 def expm1(x: Value) -> Value:
-    k, m = _exp_parts(_clip(x, -40, 710))
+    k, m = _exp_parts(_clip(x, -40, (_bias(x) + 1.3) * math.log(2)))
     half = _power_of_two(k - 1)
     return where(k.equals(0), where(x.equals(0), x, m), fma(half, m, half - 0.5) * 2)
 
 
 def _log_parts(x: Value) -> tuple[Value, Value]:
     """k and f such that x = 2**k * (1 + f), with 1 + f between the square roots of 1/2 and 2."""
-    one, root = (x.like(number).view(INT64) for number in (1.0, math.sqrt(0.5)))
-    exponent = (x.view(INT64) + (one - root)) >> _SIGNIFICAND
-    k = (exponent + x.like(_ROUNDER).view(INT64)).view(FLOAT64) - (_ROUNDER + 1023)
-    return k, (x.view(INT64) + one - (exponent << _SIGNIFICAND)).view(FLOAT64) - 1
+    one, root, rounder = (bits_of(x.like(number)) for number in (1.0, math.sqrt(0.5), _rounder(x)))
+    exponent = (bits_of(x) + (one - root)) >> significand(x)
+    k = (exponent + rounder).view(x.dtype) - (_rounder(x) + _bias(x))
+    return k, (bits_of(x) + one - (exponent << significand(x))).view(x.dtype) - 1
 
 
 def _log_limits(x: Value, found: Value) -> Value:
-    return where(x > 0, where(x < _INF, found, x), where(x.equals(0), x.like(-_INF), _NAN))
+    """A subnormal number counts as 0, also where the processor keeps it."""
+    tiny = np.finfo(x.dtype).tiny
+    return where(x >= tiny, where(x < INF, found, x), where(x > -tiny, x.like(-INF), NAN))
 
 
 def log(x: Value) -> Value:
-    k, f = _log_parts(x)
+    (k, f), (high, low) = _log_parts(x), in_parts(_LN2, x.dtype)
     # log(1 + f) = 2 atanh(s), and 2 s = f - s f.
     s = f / (f + 2)
-    rest = s * fma(s * s, _polynomial(s * s, [2 / n for n in range(3, 23, 2)]), -f)
-    return _log_limits(x, fma(k, _LN2[0], f + fma(k, _LN2[1], rest)))
+    rest = s * fma(s * s, polynomial(s * s, [2 / n for n in range(3, 23, 2)]), -f)
+    return _log_limits(x, fma(k, high, f + fma(k, low, rest)))
 
 
 def log1p(x: Value) -> Value:
     rounded = x + 1
-    lost = (x - (rounded - 1)) / rounded
-    return where(rounded.equals(1), x, log(rounded) + where((rounded > 0) & (x < 2.0**53), lost, 0))
+    lost = where((rounded > 0) & (x < 2.0 ** (significand(x) + 1)), (x - (rounded - 1)) / rounded, 0)
+    return where(rounded.equals(1), x, log(rounded) + lost)
 
 
-def _product(a: Value, b: Value | float) -> tuple[Value, Value]:
+def exact_product(a: Value, b: Value | float) -> tuple[Value, Value]:
     """a * b, and what rounding took from it."""
     return a * b, fma(a, b, -(a * b))
 
 
-def _sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
+def _exact_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
     return larger + smaller, smaller - (larger + smaller - larger)
 
 
 def _long_log(x: Value) -> tuple[Value, Value]:
-    """log(x) as the sum of two doubles. An exponent multiplies its error by up to 700."""
-    k, f = _log_parts(x)
-    below, below_low = _sum(f.like(2), f)
+    """log(x) as the sum of two numbers. An exponent multiplies its error by up to 700."""
+    (k, f), ln2, two_thirds = _log_parts(x), in_parts(_LN2, x.dtype), in_parts(Fraction(2, 3), x.dtype)
+    below, below_low = _exact_sum(f.like(2), f)
     s = f / below
     s_low = fma(-s, below_low, fma(-s, below, f)) * fma(s, -0.5, 0.5)
-    square, square_low = _product(s, s)
-    cube, cube_low = _product(square, s)
-    third, third_low = _product(cube, _TWO_THIRDS[0])
-    third_low = fma(fma(square_low, s, cube_low), _TWO_THIRDS[0], fma(cube, _TWO_THIRDS[1], third_low))
-    rest = fma(cube * square, _polynomial(square, [2 / n for n in range(5, 27, 2)]), third_low)
-    series, series_low = _sum(s * 2, third)
-    whole, whole_low = _product(k, _LN2[0])
-    high, low = _sum(whole, series)
-    return _sum(high, low + fma(k, _LN2[1], whole_low) + series_low + fma(s_low, fma(square, 2, 2), rest))
+    square, square_low = exact_product(s, s)
+    cube, cube_low = exact_product(square, s)
+    third, third_low = exact_product(cube, two_thirds[0])
+    third_low = fma(fma(square_low, s, cube_low), two_thirds[0], fma(cube, two_thirds[1], third_low))
+    rest = fma(cube * square, polynomial(square, [2 / n for n in range(5, 27, 2)]), third_low)
+    series, series_low = _exact_sum(s * 2, third)
+    whole, whole_low = exact_product(k, ln2[0])
+    high, low = _exact_sum(whole, series)
+    low = low + fma(k, ln2[1], whole_low) + series_low
+    return _exact_sum(high, low + fma(s_low, fma(square, 2, 2), rest))
 
 
 def power(x: Value, y: Value) -> Value:
+    y = y.to(x.dtype)
     high, low = _long_log(abs(x))
-    exponent, lost = _product(_log_limits(abs(x), high), y)
+    exponent, lost = exact_product(_log_limits(abs(x), high), y)
     size = exp(exponent, where(abs(exponent) < 750, fma(low, y, lost), 0))
     is_whole = y.call("floor").equals(y)
     is_odd = is_whole & (y * 0.5).call("floor").differs(y * 0.5)
     signed = where(is_odd, size.call("copysign", x), size)
-    found = where((x < 0) & (x > -_INF) & ~is_whole, _NAN, signed)
-    return where(y.equals(0) | x.equals(1) | (x.equals(-1) & abs(y).equals(_INF)), 1, found)
+    found = where((x < 0) & (x > -INF) & ~is_whole, NAN, signed)
+    return where(y.equals(0) | x.equals(1) | (x.equals(-1) & abs(y).equals(INF)), 1, found)
 
 
-def _sine(x: Value, name: str) -> Value:
-    k = (x * (1 / _HALF_PI[0])).call("rint")
-    r = x
-    for part in _HALF_PI:
+def _huge_angle(x: Value) -> tuple[Value, Value]:
+    """k and r such that x = k pi / 2 + r, but for whole turns (after Payne and Hanek 1983).
+
+    x is multiplied exactly by each piece of 2 / pi, and every product sheds its multiples of 4.
+    """
+    code, width = x.code, significand(x)
+    count = _bias(x) // width + 4
+    pieces = [int(2 ** (width * (n + 1)) / HALF_PI) % 2**width / 2**width for n in range(count)]
+    table, slots = code.table(pieces, x.dtype), [Slot(code, x.dtype, x.varies) for _ in range(3)]
+    for slot, first in zip(slots, (x, x.like(0), x.like(0)), strict=True):
+        slot.set(first)
+    for number in code.count(count):
+        scaled, high, low = (slot.get() for slot in slots)
+        for product in exact_product(scaled, code.load(table, number, x.dtype, fixed=True)):
+            part = fma((product * 0.25).call("rint"), -4, product)
+            total = high + part
+            added = total - high
+            high, low = total, low + ((high - (total - added)) + (part - added))
+        for slot, value in zip(slots, (scaled * 2.0**-width, high, low), strict=True):
+            slot.set(value)
+    (_, high, low), quarter = (slot.get() for slot in slots), in_parts(HALF_PI, x.dtype)
+    k = high.call("rint")
+    return k, fma(high - k, quarter[0], fma(high - k, quarter[1], low * quarter[0]))
+
+
+def _sine(x: Value, quarters: int) -> Value:
+    """The sine of x plus some quarter turns."""
+    parts = in_parts(HALF_PI, x.dtype, 3)
+    k, r = (x * (1 / parts[0])).call("rint"), x
+    for part in parts:
         r = fma(k, -part, r)
-    odd, even = ([(-1) ** (n // 2) / math.factorial(n) for n in range(first, 18, 2)] for first in (3, 2))
-    sine, cosine = fma(r * r * r, _polynomial(r * r, odd), r), fma(r * r, _polynomial(r * r, even), 1)
-    quarter = (k + (_ROUNDER + (name == "cos"))).view(INT64)
-    found = where((quarter & 1).equals(0), sine, cosine).view(INT64) ^ ((quarter & 2) << 62)
-    result = Slot(x.code, FLOAT64, x.varies)
-    result.set(found.view(FLOAT64))
-    # Three doubles of pi are too few for an angle so large.
-    huge = abs(x) > 1e9
+    slots = [Slot(x.code, x.dtype, x.varies) for _ in range(2)]
+    for slot, value in zip(slots, (k, r), strict=True):
+        slot.set(value)
+    # Three parts of pi are too few for an angle so large.
+    huge = abs(x) > (1e9 if x.dtype.itemsize == 8 else 1e4)
     with x.code.when(huge):
-        result.set(x.code.library(name, x), huge)
-    return result.get()
+        for slot, value in zip(slots, _huge_angle(x), strict=True):
+            slot.set(value, huge)
+    k, r = (slot.get() for slot in slots)
+    odd, even = ([(-1) ** (n // 2) / math.factorial(n) for n in range(first, 18, 2)] for first in (3, 2))
+    sine, cosine = fma(r * r * r, polynomial(r * r, odd), r), fma(r * r, polynomial(r * r, even), 1)
+    quarter = bits_of(k + (_rounder(x) + quarters))
+    sign = (quarter & 2) << (8 * x.dtype.itemsize - 2)
+    return (bits_of(where((quarter & 1).equals(0), sine, cosine)) ^ sign).view(x.dtype)
 
 
 def sin(x: Value) -> Value:
-    return where(x.equals(0), x, _sine(x, "sin"))
+    return where(x.equals(0), x, _sine(x, 0))
 
 
 def cos(x: Value) -> Value:
-    return _sine(x, "cos")
+    return _sine(x, 1)
 
 
 def tanh(x: Value) -> Value:
@@ -178,15 +243,3 @@ def cosh(x: Value) -> Value:
     k, m = _exp_parts(abs(x))
     half = _scaled(m + 1, k - 1)
     return half + 0.25 / half
-
-
-def digamma(x: Value) -> Value:
-    """Ten steps of the recurrence, then the asymptotic series; reflected for x below 0."""
-    z = where(x < 0, 1 - x, x)
-    steps = sum((1 / (z + n) for n in range(8, -1, -1)), 1 / (z + 9))
-    z = z + 10
-    bernoulli = [1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6]
-    series = _polynomial(1 / (z * z), [number / (2 * n + 2) for n, number in enumerate(bernoulli)])
-    found = log(z) - 0.5 / z - series / (z * z) - steps
-    angle = (x - x.call("rint")) * math.pi
-    return where(x <= 0, where(angle.equals(0), _NAN, found - math.pi * cos(angle) / sin(angle)), found)

@@ -1,5 +1,7 @@
 """Elementary functions against NumPy's long doubles and SciPy, in ulps."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +38,13 @@ CASES = {
     "cosh": (spread(1e-20, 710), 2),
     "exp2": (spread(1e-20, 1000), 1.5),
     "sqrt": (spread(1e-300, 1e300, False), 1),
-    "arctan": (spread(1e-20, 1e20), 1.5),
+    "arctan": (np.append(spread(1e-20, 1e20), RANDOM.uniform(0, 3, COUNT)), 1.5),
+    "arcsin": (np.append(spread(1e-20, 1), 1 - spread(1e-16, 1, False)), 3),
+    "arccos": (np.append(spread(1e-20, 1), 1 - spread(1e-16, 1, False)), 3),
+    "arcsinh": (np.append(spread(1e-20, 1e300), spread(0.01, 100)), 3),
+    "arccosh": (1 + np.append(spread(1e-6, 1e300, False), spread(1e-6, 10, False)), 3),
+    "arctanh": (np.append(spread(1e-20, 1), 1 - spread(1e-7, 1, False)), 3),
+    "cbrt": (np.append(spread(1e-300, 1e300), spread(1e-30, 1e30)), 1.5),
 }
 
 
@@ -48,7 +56,39 @@ def test_a_function_errs_by_a_few_ulps_at_most(name):
         single = x.astype(np.float32)
         exact = getattr(np, name)(single.astype(float))
     usable = np.all([(abs(each) > 1e-37) & (abs(each) < 1e38) for each in (single, exact)], axis=0)
-    assert ulps(on_lanes(getattr(jnp, name), single[usable])[0], exact[usable]) <= 1
+    assert ulps(on_lanes(getattr(jnp, name), single[usable])[0], exact[usable]) <= most
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_angle_may_be_of_any_size(dtype):
+    x = spread(1e3, np.finfo(dtype).max).astype(dtype)
+    sine, cosine = on_lanes(lambda x: (jnp.sin(x), jnp.cos(x)), x)
+    assert ulps(sine, np.sin(x.astype(np.longdouble))) <= 2 >= ulps(cosine, np.cos(x.astype(np.longdouble)))
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_remainder_is_exact_and_an_angle_finds_its_quadrant(dtype):
+    most = np.finfo(dtype).max ** 0.7
+    x, y = (np.append(spread(1 / most, most), spread(0.1, 1e3)).astype(dtype) for _ in range(2))
+    x = np.append(x, np.nextafter(y * 3, 0))
+    y = np.tile(y, 2)
+    np.testing.assert_array_equal(on_lanes(jnp.fmod, x, y)[0], np.fmod(x, y))
+    x, y = (spread(1e-9, 1e9).astype(dtype) for _ in range(2))
+    assert ulps(on_lanes(jnp.arctan2, x, y)[0], np.arctan2(x.astype(np.longdouble), y)) <= 2
+
+
+def test_the_tail_of_the_error_function_keeps_its_digits():
+    x = RANDOM.uniform(-6, 26, COUNT)
+    exact = np.array([math.erfc(each) for each in x])
+    np.testing.assert_allclose(on_lanes(lax.erfc, x)[0], exact, rtol=2e-15)
+
+
+def test_special_functions_in_float32():
+    x = np.append(spread(1e-3, 1e6, False), -spread(0.01, 20, False)).astype(np.float32)
+    found = on_lanes(lambda x: (lax.lgamma(x), lax.erf(x), lax.erfc(x)), x)
+    for ours, function in zip(found, (special.gammaln, special.erf, special.erfc), strict=True):
+        floor = 5e-6 if function is special.gammaln else 1e-37
+        np.testing.assert_allclose(ours, function(x.astype(float)), rtol=1e-6, atol=floor)
 
 
 def test_a_power_keeps_its_digits_up_to_the_largest_double():
@@ -73,8 +113,11 @@ def test_infinities_zeros_and_nan_give_what_jax_gives(dtype):
     x, y = (each.ravel().astype(dtype) for each in np.meshgrid(STRANGE, STRANGE))
 
     def every(x, y):
-        ones = [getattr(jnp, name)(x) for name in (*CASES, "arcsin", "arcsinh", "cbrt", "round", "sign")]
+        ones = [getattr(jnp, name)(x) for name in (*CASES, "round", "sign")]
         twos = [f(x, y) for f in (jnp.power, jnp.divide, jnp.arctan2, jnp.logaddexp, jnp.maximum, jnp.mod)]
+        ones += [f(x) for f in (lax.erf, lax.erfc)]
         return [*ones, *twos, x**-3, x**0, lax.rsqrt(x), jax.nn.sigmoid(x), x.astype(jnp.int32)]
 
     assert_same(on_lanes(every, x, y), by_jax(every, x, y), ulps=16)
+    exact = np.where(np.isinf(x), np.inf, special.gammaln(x.astype(float)))
+    np.testing.assert_allclose(on_lanes(lax.lgamma, x)[0], exact, rtol=32 * np.finfo(dtype).eps)

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._kernels import functions
+from jaxepi._kernels import functions, special
 from jaxepi._kernels.arrays import Buffer, Index, Tensor, Unrolled, indices
 from jaxepi._kernels.interpreter import Operation, interpret, rule
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.values import FLOAT64, Unsupported, Value, fma, maximum, minimum, where
+from jaxepi._kernels.values import Unsupported, Value, fma, maximum, minimum, where
 
 
 def _divide(a: Value, b: Value, remainder: bool = False) -> Value:
     """As in XLA, an integer over 0 is -1 and leaves itself over, and no division traps."""
     if a.dtype.kind == "f":
-        return _in_double(functools.partial(a.code.library, "fmod"))(a, b) if remainder else a / b
+        return special.fmod(a, b) if remainder else a / b
     signed = a.dtype.kind == "i"
     unsafe = b.equals(0) | (a.equals(np.iinfo(a.dtype).min) & b.equals(-1)) if signed else b.equals(0)
     name = ("s" if signed else "u") + ("rem" if remainder else "div")
@@ -63,39 +63,25 @@ def ordinal(x: Value) -> Value:
     return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
-def _in_double(function: Callable[..., Value]) -> Callable[..., Value]:
-    return lambda *numbers: function(*(each.to(FLOAT64) for each in numbers)).to(numbers[0].dtype)
-
-
-def _library(name: str) -> Callable[..., Value]:
-    return lambda *numbers: numbers[0].code.library(name, *numbers)
-
-
-_AS_VECTORS = "cos cosh digamma exp expm1 log log1p sin sinh tanh"
-_BY_LANE = "acos acosh asin asinh atan atan2 atanh cbrt erf erfc lgamma"
+_ELEMENTARY = "cos cosh exp expm1 log log1p sin sinh tanh"
+_SPECIAL = "acos acosh asin asinh atan atan2 atanh cbrt digamma erf erfc lgamma"
 _OPERATORS = "abs add ge gt le lt neg sub xor"
-
-_FUNCTIONS: dict[str, Callable[..., Value]] = {
-    **{name: getattr(functions, name) for name in _AS_VECTORS.split()},
-    **{name: _library(name) for name in _BY_LANE.split()},
-    "exp2": lambda x: functions.power(x.like(2), x),
-    "logistic": lambda x: 1 / (functions.exp(-x) + 1),
-    "pow": functions.power,
-    "tan": lambda x: functions.sin(x) / functions.cos(x),
-}
 
 PLAIN: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in _OPERATORS.split()},
     **{name: operator.methodcaller("call", name) for name in ("ceil", "floor", "sqrt")},
-    **{name: _in_double(function) for name, function in _FUNCTIONS.items()},
+    **{name: getattr(functions, name) for name in _ELEMENTARY.split()},
+    **{name: getattr(special, name) for name in _SPECIAL.split()},
     "add_any": operator.add,
     "and": operator.and_,
     "clamp": lambda least, x, most: minimum(maximum(x, least), most),
     "div": _divide,
     "eq": Value.equals,
     "eq_to": lambda a, b: ordinal(a).equals(ordinal(b)),
+    "exp2": lambda x: functions.power(x.like(2), x),
     "is_finite": lambda x: abs(x) < math.inf,
     "le_to": lambda a, b: ordinal(a) <= ordinal(b),
+    "logistic": lambda x: 1 / (functions.exp(-x) + 1),
     "lt_to": lambda a, b: ordinal(a) < ordinal(b),
     "max": maximum,
     "min": minimum,
@@ -105,6 +91,7 @@ PLAIN: dict[str, Callable[..., Value]] = {
     "not": operator.invert,
     "or": operator.or_,
     "population_count": lambda x: x.call("ctpop"),
+    "pow": functions.power,
     "rem": functools.partial(_divide, remainder=True),
     "rsqrt": lambda x: 1 / x.call("sqrt"),
     "select_n": _select,
@@ -114,6 +101,7 @@ PLAIN: dict[str, Callable[..., Value]] = {
     "sign": _sign,
     "square": lambda x: x * x,
     "sub_product": lambda a, b, c: fma(-a, b, c),
+    "tan": lambda x: functions.sin(x) / functions.cos(x),
 }
 
 
