@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import json
 import os
@@ -18,6 +19,9 @@ settings.load_profile("seeded")
 # Ray reads this once, as it is imported, which collecting the doctests does. It makes Ray use loopback on any
 # system, and not find its own address by a socket to a public one.
 os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
+# Only .ci/gpu lets the tests see a GPU.
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -54,6 +58,28 @@ def room_for_compiled_code():
 
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture
+def stand_in():
+    """Gives JAX some GPUs that are none, and returns their driver."""
+    pytest.importorskip("cuda.bindings.driver")
+    from kernels.stand_in import standing_in
+
+    with contextlib.ExitStack() as stack:
+        yield lambda **options: stack.enter_context(standing_in(**options))
+
+
+@pytest.fixture(params=["stand-in", pytest.param("real", marks=pytest.mark.gpu)])
+def gpu(request):
+    """A CUDA device that JAX has in view."""
+    import jax
+
+    if request.param == "stand-in":
+        return request.getfixturevalue("stand_in")().devices[0]
+    if jax.default_backend() != "gpu":
+        pytest.skip("JAX sees no GPU; on a machine with one, run .ci/gpu")
+    return jax.local_devices()[0]
 
 
 @pytest.fixture(scope="session")

@@ -1,7 +1,7 @@
-"""Blocks of work on every core and device of this machine."""
+"""Blocks of work on threads, each of which has a device and a share of the cores."""
 
+import contextvars
 import itertools
-import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
@@ -10,33 +10,32 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxepi._batching.devices import is_cpu
+from jaxepi._kernels.cpu.machine import cores
+
 Block = TypeVar("Block")
 Result = TypeVar("Result")
 
 _worker = threading.local()
 _PATIENCE = 0.3
+# While one thread's block runs on a GPU, the others copy theirs in and out.
+_THREADS_FOR_A_GPU = 4
 
 
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def local_devices() -> list[Any]:
-    chosen = jax.default_device.value
-    return jax.local_devices(backend=chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-
-
-def workers() -> list[Any]:
-    """The device of each worker thread: a thread a core on a CPU, and two to keep each accelerator fed."""
-    devices = local_devices()
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+def threads_for(devices: list[Any]) -> list[Any]:
+    """The device of each worker thread."""
+    count = max(cores(), len(devices)) if is_cpu(devices[0]) else _THREADS_FOR_A_GPU * len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
 
 
 def cores_of_this_block() -> int:
     """How many cores the calling job may fill: more than one where there are fewer blocks than cores."""
-    return getattr(_worker, "cores", 1)
+    return getattr(_worker, "cores", 0) or cores()
+
+
+def keep_to_one_core() -> None:
+    """For a thread whose machine has a worker on every core."""
+    _worker.cores = 1
 
 
 def stop_if_unwanted() -> None:
@@ -45,18 +44,14 @@ def stop_if_unwanted() -> None:
         raise CancelledError
 
 
-def split(count: int, size: int) -> list[range]:
-    return [range(first, min(first + size, count)) for first in range(0, count, size)]
-
-
 def run_locally(
-    job: Callable[[Block, Any], Result], blocks: Sequence[Block]
+    job: Callable[[Block, Any], Result], blocks: Sequence[Block], devices: list[Any]
 ) -> Generator[tuple[Block, Result]]:
-    """Yield each block with `job(block, device)`, as they finish.
+    """Yield each block with `job(block, device)`, as they finish. There is a thread for each of `devices`.
 
     Few blocks are in flight at once, so memory stays flat and an interrupt ends the work promptly.
     """
-    devices = workers()[: len(blocks)]
+    devices = devices[: len(blocks)]
     # The main thread only waits, since it would not hear Ctrl-C from inside XLA.
     if not blocks or (len(devices) == 1 and threading.current_thread() is not threading.main_thread()):
         yield from ((block, job(block, devices[0])) for block in blocks)
@@ -64,17 +59,17 @@ def run_locally(
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
-    # JAX's precision can be set for one thread alone, and the workers must share the caller's.
-    double = jax.enable_x64.value
+    # JAX's settings can be made for one thread alone, and the workers must share the caller's.
+    double, chosen, context = jax.enable_x64.value, jax.default_device.value, contextvars.copy_context()
     stops = (*getattr(_worker, "stops", ()), threading.Event())
+    share = -(-cores_of_this_block() // len(devices))
 
     def work(block: Block) -> tuple[Block, Result]:
         device = idle.get()
-        _worker.stops = stops
-        _worker.cores = max(1, cores() // len(devices)) if device.platform == "cpu" else 1
+        _worker.stops, _worker.cores = stops, share
         try:
-            with jax.enable_x64(double):
-                return block, job(block, device)
+            with jax.enable_x64(double), jax.default_device(chosen):
+                return block, context.copy().run(job, block, device)
         finally:
             idle.put(device)
 
@@ -89,6 +84,6 @@ def run_locally(
             yield from (future.result() for future in done)
     finally:
         stops[-1].set()
-        # A lane kernel stops at once. XLA cannot be stopped, and is left to end by itself.
+        # A kernel stops at once. XLA cannot be stopped, and is left to end by itself.
         stopping = [future for future in running if not future.cancel()]
         pool.shutdown(wait=not wait(stopping, _PATIENCE).not_done, cancel_futures=True)

@@ -12,8 +12,9 @@ from urllib.parse import urlsplit
 
 import jax
 
+from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import Block, Result
-from jaxepi._batching.lanes import turned_off
+from jaxepi._batching.kernel import turned_off
 from jaxepi._errors import InputError, SolverError, import_extra
 from jaxepi._model.numbers import brief
 
@@ -64,18 +65,17 @@ def _endpoint(address: str) -> Any:
     return None
 
 
-def has_gpus(address: str) -> bool:
-    return connect(address).cluster_resources().get("GPU", 0) >= 1
+def offers(address: str, resource: str) -> bool:
+    return connect(address).cluster_resources().get(resource, 0) >= 1
 
 
 def run_on_cluster(
-    job: Callable[[Block, Any], Result], blocks: Sequence[Block], address: str
+    job: Callable[[Block, Any], Result], blocks: Sequence[Block], address: str, resource: str
 ) -> Generator[tuple[Block, Result]]:
-    """Yield each block with `job(block, device)`, as they finish: on GPUs if there are any, else on cores."""
+    """Yield each block with `job(block, device)`, as they finish. Each takes one "GPU" or one "CPU"."""
     ray = connect(address)
     from jaxepi._batching import shipping
 
-    resource = "GPU" if has_gpus(address) else "CPU"
     packed = shipping.pack(job)
     shared = (
         hashlib.sha256(packed).hexdigest(),
@@ -99,8 +99,10 @@ def run_on_cluster(
                 return
             ray.wait(list(running))
             for done in ray.wait(list(running), num_returns=len(running), timeout=0)[0]:
+                result, paths = _fetch(ray, done)
+                ran_on.record(paths)
                 # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
-                yield running.pop(done), jax.tree.map(_owned, _fetch(ray, done))
+                yield running.pop(done), jax.tree.map(_owned, result)
     finally:
         for unfinished in running:
             ray.cancel(unfinished)

@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxepi._batching.blocks import local_devices
+from jaxepi._batching.devices import is_cpu, local_devices
 from jaxepi._model.numbers import whole_products
 
 Keys = ParamSpec("Keys")
@@ -70,8 +70,7 @@ class Compiled:
         return self._jitted[device](*args)
 
     def _first_call(self, device: Any, args: tuple[Any, ...]) -> Any:
-        on_cpu = device.platform == "cpu"
-        jitted = jax.jit(self.function, compiler_options=self._options if on_cpu else None)
+        jitted = jax.jit(self.function, compiler_options=self._options if is_cpu(device) else None)
         try:
             result = jitted(*args)
         except jax.errors.JaxRuntimeError as error:

@@ -1,213 +1,213 @@
-"""One compilation that maps a pure function over any number of rows."""
+"""One pure function over any number of rows, on the target that suits them."""
 
 import contextlib
+import functools
 import logging
+import os
+import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxepi._batching.blocks import cores_of_this_block, local_devices, split, stop_if_unwanted
-from jaxepi._batching.compiling import Compiled
-from jaxepi._batching.lanes import ON_LANES, OnLanes, turned_off
-from jaxepi._batching.workers import Workers, joined
+from jaxepi._batching import ran_on
+from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
+from jaxepi._batching.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
+from jaxepi._batching.offloading import Declined, Offloaded, shrinking
+from jaxepi._batching.rows import Drawn, alike_together, count_of, on_host, put, take
+from jaxepi._batching.xla import OnXla
+from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
+from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
+from jaxepi._model.numbers import is_traced, whole_products
 
 _log = logging.getLogger("jaxepi")
-
-# A third of 1,024, rounded up to a cache line. Arrays whose size is a power of two fall on the same few sets
-# of the cache and evict each other: 256 lanes cost a fifth more for each run, and 512 three times as much.
-_CPU_LANES = 344
-_CPU_STATE_BYTES = 256 << 10
-_CPU_CALL_BYTES = 8 << 20
-_MOST_GROUPS = 12
-_MOST_GPU_LANES = 1 << 17
-# Below this, an accelerator's time goes on starting each step, however few the lanes.
-_FEWEST_GPU_LANES = 1 << 11
-# XLA's working copies of a row's state and results, with room to spare.
-_GPU_COPIES = 16
+_FEWEST_SORTED = 256
 
 
-class Width(NamedTuple):
-    """A call runs up to `groups` groups one after another, each of `lanes` rows in lockstep."""
-
-    lanes: int
-    groups: int
-
-    @property
-    def rows(self) -> int:
-        return self.lanes * self.groups
-
-    def fitted(self, count: int) -> "Width":
-        """The width that runs `count` rows. An accelerator's group narrows, in few steps: each compiles."""
-        lanes = self.lanes
-        while self.groups == 1 and lanes // 8 >= max(count, _FEWEST_GPU_LANES):
-            lanes //= 8
-        return self._replace(lanes=lanes)
+def turned_off() -> bool:
+    return os.environ.get("JAXEPI_KERNELS", "").strip().lower() in ("0", "false", "no", "off")
 
 
-def choose_width(device: Any, state_bytes: int, result_bytes: int, most_lanes: int | None = None) -> Width:
-    """On a CPU, groups whose state stays in the cache. On an accelerator, one group that fits its memory.
+class _Traced:
+    """The function for one shape of its arguments. Each target compiles it when it is first needed."""
 
-    Args:
-        state_bytes: What one row carries from step to step.
-        result_bytes: What one row returns.
-        most_lanes: A limit on a CPU, for rows that take unlike numbers of steps.
-    """
-    if device.platform == "cpu":
-        lanes = _within(
-            min(_CPU_STATE_BYTES / state_bytes, _CPU_CALL_BYTES / result_bytes), most_lanes or _CPU_LANES
-        )
-        return Width(lanes, _within(_CPU_CALL_BYTES / (lanes * result_bytes), _MOST_GROUPS))
-    memory = (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
-    return Width(_within(memory / (_GPU_COPIES * (state_bytes + result_bytes)), _MOST_GPU_LANES), 1)
+    def __init__(self, kernel: "RowKernel", shared: Any, row: Any) -> None:
+        with whole_products((shared, row)):
+            self.code, self.results = jax.make_jaxpr(kernel.function, return_shape=True)(shared, row)
+        self.shared, self.refusal, self._kernel = len(jax.tree.leaves(shared)), kernel.unfit, kernel
+        self.structure = jax.tree.structure(self.results)
+        self._made: dict[Any, Any] = {}
 
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        # One thread compiles while the others wait, rather than all compiling the same thing.
+        if key not in self._made:
+            with self._kernel.lock:
+                if key not in self._made:
+                    self._made[key] = make()
+        return self._made[key]
 
-def _within(room: float, most: int) -> int:
-    """`most` if there is room, and else a power of two, so that few sizes are ever compiled."""
-    return most if room >= most else 1 << (max(1, int(room)).bit_length() - 1)
+    def why_no_kernel(self, device: Any) -> str:
+        if turned_off():
+            return "JAXEPI_KERNELS turns kernels off"
+        if not is_cpu(device) and not is_cuda(device) and is_chosen():
+            return f"there are no kernels for the device {device.device_kind}"
+        return self.refusal
 
+    def program(self) -> Program:
+        return self._once("program", lambda: Program.of(self.code))
 
-def _on_one_row(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """What `vmap` would make of `function` for one row, without tracing it all again."""
-    return lambda shared, rows: jax.tree.map(
-        lambda leaf: jnp.asarray(leaf)[None], function(shared, take(rows, 0))
-    )
+    def lanes(self) -> LaneKernel:
+        program, count = self.program(), self._kernel.count
+        return self._once("lanes", lambda: LaneKernel(program, self.shared, lanes_for(program, count)))
+
+    def offloaded(self, device: Any) -> Offloaded:
+        return self._once(device, lambda: Offloaded(self.program(), self.lanes(), device))
+
+    def xla(self) -> OnXla:
+        lone, adaptive = bool(self._kernel.count), bool(self._kernel.unfit)
+        return self._once("xla", lambda: OnXla(self.code, self.shared, lone, adaptive))
 
 
 class RowKernel:
-    """`function(shared, row)` over rows, in and out as NumPy pytrees with a leading axis.
+    """`function(shared, row)` over rows, which are pytrees with a leading axis or else `Drawn`.
 
-    On a CPU it runs as a lane kernel where it can, and otherwise by `vmap` on XLA. There the number of groups
-    to run is an argument, so on either path a few rows cost little and compile nothing new.
+    One compilation serves any number of rows. NumPy's arrays give NumPy's, and under `jit` a call is one
+    operation on JAX's.
 
     Args:
-        unfit: Why no lane kernel should be tried, as a clause that follows "because".
-        together: On XLA, use the function's own rules for `vmap` even for one row.
-        vectors: How many of the processor's vectors a lane kernel fills. Two hide long waits.
-
-    Attributes:
-        ran_on: The path of the last call, and the reason if it was XLA.
+        unfit: Why no kernel should be tried, as a clause that follows "because".
+        count: How many rows a call has, if that is always one or two.
+        sort: Rows with similar numbers take similar steps.
     """
 
     def __init__(
         self,
         function: Callable[[Any, Any], Any],
-        width: Width,
         unfit: str = "",
-        together: bool = False,
-        vectors: int = 1,
+        count: int | None = None,
+        sort: bool = False,
     ) -> None:
-        self.width, self.ran_on, self._unfit = width, "", unfit
-        self._on_lanes = OnLanes(function, width.lanes, vectors)
-        mapped = (
-            _on_one_row(function)
-            if width.lanes == 1 and not together
-            else jax.vmap(function, in_axes=(None, 0))
-        )
-        self._group = jax.jit(mapped, inline=True)
-        self.compiled = Compiled(self._groups)
+        self.function, self.unfit, self.count, self._sort = function, unfit, count, sort
+        self.lock, self._logged = threading.RLock(), ""
+        self._traces: dict[Any, _Traced] = {}
 
-    def _groups(self, shared: Any, rows: Any, count: jax.Array) -> Any:
-        def run(number: Any) -> Any:
-            return self._group(shared, jax.tree.map(lambda leaf: leaf[number], rows))
+    def _traced(self, shared: Any, rows: Any) -> tuple[_Traced, list[Any]]:
+        """The trace for these arguments, and the leaves of `shared`."""
+        rows = on_host(take(rows, range(1))) if isinstance(rows, Drawn) else rows
+        (common, first), (own, second) = jax.tree.flatten(shared), jax.tree.flatten(rows)
+        common = [each if hasattr(each, "dtype") else np.asarray(each) for each in common]
+        kinds = (*((x.shape, x.dtype) for x in common), *((x.shape[1:], x.dtype) for x in own))
+        key = first, second, kinds, jax.enable_x64.value
+        if key not in self._traces:
+            blanks = [jax.ShapeDtypeStruct(*kind) for kind in kinds]
+            given = (
+                jax.tree.unflatten(first, blanks[: len(common)]),
+                jax.tree.unflatten(second, blanks[len(common) :]),
+            )
+            with self.lock:
+                self._traces[key] = self._traces.get(key) or _Traced(self, *given)
+        return self._traces[key], common
 
-        if self.width.groups == 1:
-            return jax.tree.map(lambda leaf: leaf[None], run(0))
-
-        def fill(number: jax.Array, results: Any) -> Any:
-            return jax.tree.map(lambda whole, part: whole.at[number].set(part), results, run(number))
-
-        shapes = jax.eval_shape(run, 0)
-        empty = jax.tree.map(lambda leaf: jnp.zeros((self.width.groups, *leaf.shape), leaf.dtype), shapes)
-        return lax.fori_loop(0, count, fill, empty)
-
-    def arguments(self, shared: Any, rows: Any) -> tuple[Any, Any, np.int32]:
-        """The arguments of `compiled` for at most `width.rows` rows. Spare lanes repeat the last row."""
-        count = len(jax.tree.leaves(rows)[0])
-        width = self.width.fitted(count)
-
-        def padded(leaf: np.ndarray) -> np.ndarray:
-            if count < width.rows:
-                full = np.empty((width.rows, *leaf.shape[1:]), leaf.dtype)
-                full[:count], full[count:] = leaf, leaf[-1]
-                leaf = full
-            return leaf.reshape(width.groups, width.lanes, *leaf.shape[1:])
-
-        return shared, jax.tree.map(padded, rows), np.int32(-(-count // width.lanes))
-
-    def on_spare_cores(self, shared: Any, rows: Any, device: Any) -> Any:
-        """The same as a call, with the groups dealt out over the cores that no other block is using."""
-        count, lanes = len(jax.tree.leaves(rows)[0]), self.width.lanes
-        size = lanes * -(-count // (lanes * cores_of_this_block()))
-        if size >= count:
-            return self(shared, rows, device)
-        return Workers().map(lambda part, _: self(shared, take(rows, part), device), count, size)
-
-    def _why_not_lanes(self, device: Any) -> str:
-        if device.platform != "cpu":
-            return f"the device is a {device.platform.upper()}"
-        return "JAXEPI_KERNELS turns lane kernels off" if turned_off() else self._unfit
-
-    def prepare(self, shared: Any, rows: Any, device: Any) -> None:
-        """Begin to compile a lane kernel, in the background."""
-        if not self._why_not_lanes(device):
+    def prepare(self, shared: Any, rows: Any) -> None:
+        """Begin to compile, in the background."""
+        traced, _ = self._traced(shared, rows)
+        if not traced.why_no_kernel(local_devices()[0]):
             with contextlib.suppress(Unsupported):
-                self._on_lanes.prepare(shared, rows)
+                traced.lanes()
 
-    def __call__(self, shared: Any, rows: Any, device: Any = None, out: Any = None) -> Any:
-        """The results. Given arrays for them in `out`, it fills those."""
+    def __call__(
+        self,
+        shared: Any,
+        rows: Any,
+        device: Any = None,
+        out: Any = None,
+        keep: Callable[[Any], Any] | None = None,
+    ) -> Any:
+        """The results.
+
+        Args:
+            out: Arrays to write them into.
+            keep: Picks the part of the results that is wanted. The rest never leaves a GPU.
+        """
         device = device or local_devices()[0]
-        reason = self._why_not_lanes(device)
-        if not reason:
+        rows = on_host(rows) if is_cpu(device) or not jax.enable_x64.value else rows
+        traced, common = self._traced(shared, rows)
+        if is_traced((common, rows)):
+            found = self._operation(traced)(*common, *jax.tree.leaves(rows))
+        else:
+            count = count_of(rows)
+            found = jax.tree.leaves(out) or [
+                np.empty((count, *x.shape), x.dtype) for x in traced.code.out_avals
+            ]
+            numbers = jax.tree.unflatten(traced.structure, range(len(found)))
+            wanted = jax.tree.leaves(numbers if keep is None else keep(numbers))
+            self._report(self._run(traced, common, rows, device, found, wanted))
+        results = jax.tree.unflatten(traced.structure, found)
+        return results if keep is None else keep(results)
+
+    def _run(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any, wanted: list[int]) -> str:
+        """Fill `out`, and say how."""
+        if not traced.why_no_kernel(device):
             try:
-                found = self._on_lanes(shared, rows, out)
-                self._report(ON_LANES)
-                return found
+                on_lanes = functools.partial(self._on_lanes, traced.lanes(), common)
+                if is_cuda(device):
+                    try:
+                        return traced.offloaded(device)(common, rows, out, wanted, on_lanes)
+                    except Declined as reason:
+                        on_lanes(rows, out)
+                        return str(reason)
+                on_lanes(rows, out)
+                return self._lanes_in_words()
             except Unsupported as refusal:
-                reason = self._unfit = str(refusal)
-        self._report(f"XLA, because {reason}")
-        found = self._on_xla(shared, rows, device)
-        if out is None:
-            return found
-        jax.tree.map(np.copyto, out, found)
-        return out
+                traced.refusal = str(refusal)
+        device = device if is_cpu(device) or is_chosen() else local_devices()[0]
+        leaves = jax.tree.leaves(on_host(rows))
+
+        def on_xla(part: range) -> None:
+            found = traced.xla()([*common, *take(leaves, part)], device)
+            stop_if_unwanted()
+            put(out, part, found)
+
+        shrinking(on_xla, len(leaves[0]), len(leaves[0]))
+        return f"XLA, because {traced.why_no_kernel(device)}"
+
+    def _on_lanes(self, kernel: LaneKernel, common: Any, rows: Any, out: Any = None) -> list[np.ndarray]:
+        leaves = jax.tree.leaves(on_host(rows))
+        count = len(leaves[0])
+        order = alike_together(leaves) if self._sort and count >= _FEWEST_SORTED else None
+        return kernel([*common, *leaves], count, stop_if_unwanted, out, cores_of_this_block(), order)
+
+    @staticmethod
+    def _lanes_in_words() -> str:
+        return ran_on.TOO_SMALL if any(map(is_cuda, accelerators())) else ran_on.ON_LANES
+
+    def _operation(self, traced: _Traced) -> Callable[..., list[jax.Array]]:
+        """For JAX's default device, since that is where `jit` runs."""
+        device = (accelerators() or local_devices())[0]
+        if (is_cpu(device) or is_cuda(device)) and not traced.why_no_kernel(device):
+            with contextlib.suppress(Unsupported):
+                return (traced.lanes() if is_cpu(device) else traced.offloaded(device).kernel()).operation
+        return traced.xla().operation
 
     def bound(self, shared: Any, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """On the present device: from another first leaf of `shared` to the leaves of the results."""
-        (_, *others), structure = jax.tree.flatten(shared)
-        if not self._why_not_lanes(local_devices()[0]):
+        """From another first leaf of `shared` to the leaves of the results. On a CPU it takes one core."""
+        (traced, (_, *others)), device = self._traced(shared, rows), local_devices()[0]
+        if is_cpu(device) and not traced.why_no_kernel(device):
             with contextlib.suppress(Unsupported):
-                call = self._on_lanes.bound(shared, rows)
-                self._report(ON_LANES)
+                call = traced.lanes().bound(
+                    [*others, *jax.tree.leaves(rows)], count_of(rows), stop_if_unwanted
+                )
+                self._report(self._lanes_in_words())
                 return call
+        structure = jax.tree.structure(shared)
+        return lambda first: jax.tree.leaves(
+            self(jax.tree.unflatten(structure, [first, *others]), rows, device)
+        )
 
-        def on_xla(first: np.ndarray) -> list[np.ndarray]:
-            found = self(jax.tree.unflatten(structure, [first, *others]), rows)
-            # The caller may overwrite them, and XLA's own are read-only.
-            return [np.require(leaf, requirements="W") for leaf in jax.tree.leaves(found)]
-
-        return on_xla
-
-    def _report(self, ran_on: str) -> None:
-        if ran_on != self.ran_on:
-            self.ran_on = ran_on
-            _log.info("Running on %s.", ran_on)
-
-    def _on_xla(self, shared: Any, rows: Any, device: Any) -> Any:
-        count, size = len(jax.tree.leaves(rows)[0]), self.width.rows
-        if count > size:
-            return joined([self._on_xla(shared, take(rows, part), device) for part in split(count, size)])
-        stop_if_unwanted()
-        results = self.compiled(*self.arguments(shared, rows), device=device)
-        size = self.width.fitted(count).rows
-        return jax.tree.map(lambda leaf: np.asarray(leaf).reshape(size, *leaf.shape[2:])[:count], results)
-
-
-def take(rows: Any, which: Any) -> Any:
-    """Some rows of every array in a pytree. A range takes them without a copy."""
-    which = slice(which.start, which.stop) if isinstance(which, range) else which
-    return jax.tree.map(lambda leaf: leaf[which], rows)
+    def _report(self, path: str) -> None:
+        ran_on.record([path])
+        if path != self._logged:
+            self._logged = path
+            _log.info("Running on %s.", path)

@@ -20,7 +20,9 @@ import ray
 from ray import cloudpickle
 
 import jaxepi
-from jaxepi._batching.blocks import local_devices
+from jaxepi._batching import ran_on
+from jaxepi._batching.blocks import keep_to_one_core
+from jaxepi._batching.devices import accelerators, local_devices
 from jaxepi._errors import InputError
 from jaxepi._model.model import Model
 
@@ -115,14 +117,16 @@ def versions() -> dict[str, str]:
 def run_block(
     key: str, packed: list[Any], wanted: dict[str, str], double: bool, kernels_off: bool, block: Any
 ) -> Any:
-    """One block, on a worker. `packed` holds a reference to the job, which is fetched only once."""
+    """One block on a worker, and what it ran on. `packed` refers to the job, which is fetched only once."""
     for name, version in versions().items():
         if version != wanted[name]:
             raise InputError(f"A worker has {name} {version}. Install {wanted[name]} on every node.")
     os.environ["JAXEPI_KERNELS"] = "0" if kernels_off else "1"
-    with jax.enable_x64(double):
+    keep_to_one_core()
+    with jax.enable_x64(double), ran_on.recording() as paths:
         if key not in _jobs:
             if len(_jobs) >= _MOST_JOBS:
                 del _jobs[next(iter(_jobs))]
             _jobs[key] = pickle.loads(ray.get(packed[0]))
-        return _jobs[key](block, local_devices()[0])
+        # Ray shows a worker only the GPU that it has been given.
+        return _jobs[key](block, (accelerators() or local_devices())[0]), set(paths)

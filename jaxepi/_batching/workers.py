@@ -4,46 +4,48 @@ import contextlib
 from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import numpy as np
-
-from jaxepi._batching.blocks import local_devices, run_locally, split
+from jaxepi._batching.blocks import run_locally, threads_for
+from jaxepi._batching.devices import accelerators, is_chosen, local_devices
 from jaxepi._batching.progress import ProgressBar
+from jaxepi._batching.rows import joined, split
 
 Result = TypeVar("Result")
 
 _BLOCK_BYTES = 32 << 20
 _CPU_BLOCK_ROWS = (512, 8192)
-_GPU_BLOCK_ROWS = 1 << 17
+_GPU_BLOCK_ROWS = 1 << 18
+# Fewer runs leave most of a GPU idle.
+_FEWEST_GPU_RUNS = 1 << 13
 
 
 class Workers(NamedTuple):
-    """A caller's `progress` and `cluster`. By default, this machine and no progress bar."""
+    """A caller's `progress` and `cluster`. By default, this machine and no progress bar.
+
+    Attributes:
+        is_large: Whether the job has enough runs for an accelerator.
+    """
 
     progress: bool | None = False
     cluster: str | None = None
+    is_large: bool = False
+
+    def for_runs(self, count: int) -> "Workers":
+        return self._replace(is_large=count >= _FEWEST_GPU_RUNS)
 
     @property
     def on_accelerators(self) -> bool:
         """With a cluster, this machine's own devices say nothing of that."""
         if self.cluster is None:
-            return local_devices()[0].platform != "cpu"
-        from jaxepi._batching.cluster import has_gpus
+            return (self.is_large or is_chosen()) and bool(accelerators())
+        from jaxepi._batching.cluster import offers
 
-        return has_gpus(self.cluster)
+        return offers(self.cluster, "GPU") and (self.is_large or not offers(self.cluster, "CPU"))
 
-    def block_size(self, count: int, row_bytes: int, parts: int = 4) -> int:
-        """Rows in a block. It does not depend on the number of workers, and so neither do the results.
-
-        Args:
-            parts: How many blocks a short job is cut into.
-        """
-        if not self.on_accelerators:
-            least, most = _CPU_BLOCK_ROWS
-            wanted, room = min(max(count // parts, least), most), _BLOCK_BYTES
-        else:
-            wanted, room = _GPU_BLOCK_ROWS, 8 * _BLOCK_BYTES
-        return 1 << (max(1, min(wanted, room // row_bytes)).bit_length() - 1)
+    def block_size(self, count: int, row_bytes: int, on_a_core: int | None = None) -> int:
+        """Rows in a block. It does not depend on the number of workers, and so neither do the results."""
+        if self.on_accelerators:
+            return _power_of_two(min(_GPU_BLOCK_ROWS, 8 * _BLOCK_BYTES // row_bytes))
+        return cpu_block_size(count, row_bytes, on_a_core)
 
     def run(
         self, job: Callable[[range, Any], Result], blocks: Sequence[range], label: str = ""
@@ -54,11 +56,12 @@ class Workers(NamedTuple):
             job: Must depend on its block alone, return host data, and survive cloudpickle.
         """
         if self.cluster is None:
-            finished = run_locally(job, blocks)
+            devices = accelerators() if self.on_accelerators else local_devices()
+            finished = run_locally(job, blocks, threads_for(devices))
         else:
             from jaxepi._batching.cluster import run_on_cluster
 
-            finished = run_on_cluster(job, blocks, self.cluster)
+            finished = run_on_cluster(job, blocks, self.cluster, "GPU" if self.on_accelerators else "CPU")
         # A notebook keeps an interrupted call's frames alive, so the workers must be stopped here.
         with ProgressBar(label, sum(map(len, blocks)), self.progress) as bar, contextlib.closing(finished):
             for block, result in finished:
@@ -72,5 +75,11 @@ class Workers(NamedTuple):
         return joined([found[block] for block in blocks])
 
 
-def joined(parts: list[Any]) -> Any:
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+def cpu_block_size(count: int, row_bytes: int, wanted: int | None = None) -> int:
+    """By default, a quarter of a short job."""
+    least, most = _CPU_BLOCK_ROWS
+    return _power_of_two(min(wanted or max(count // 4, least), most, _BLOCK_BYTES // row_bytes))
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << max(most, 1).bit_length() - 1

@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._batching.kernel import take
-from jaxepi._batching.workers import Workers
+from jaxepi._batching.rows import take
 from jaxepi._control.constraints import Constraint, Constraints, every_time
 from jaxepi._control.controls import Control, DecisionVariables
 from jaxepi._engines import status
@@ -74,8 +73,9 @@ class ControlProblem:
     def _map(self, job: Any, *rows: Rows) -> Any:
         """`job(*rows, device)` on every worker. One block is not worth the way to a cluster."""
         count, workers = len(next(iter(rows[0].values()))), self.setting.workers._replace(progress=False)
+        workers = workers.for_runs(count)
         size = workers.block_size(count, self.runner.row_bytes)
-        workers = workers if count > size else Workers()
+        workers = workers if count > size else workers._replace(cluster=None)
         return workers.map(lambda block, device: job(*take(rows, block), device), count, size)
 
     def _on(self, rung: Rung, rows: Rows, directions: Rows | None = None) -> Any:
@@ -120,14 +120,14 @@ class ControlProblem:
         rows, before = self.crossed(schedules), self._rung
         size = abs(self.checked(schedules)[..., self.cost_columns]).max(initial=0) or 1.0
 
-        def attempt(rung: Rung, _: np.ndarray) -> Attempt:
+        def attempt(rung: Rung) -> Attempt:
             values, _, outcome = self._on(rung, rows)
             # An excess is a share of its limit already. Costs count against the largest.
             judged = np.hstack([self.limits.excess(values), values[:, self.cost_columns] / size])
             return Attempt(judged, outcome, np.ones(count))
 
         count, rtol = len(next(iter(rows.values()))), 10 * self.setting.accuracy.rtol
-        self._rung = common_rung(attempt, self.runner.stages(), count, rtol, lowest=before) or before
+        self._rung = common_rung(attempt, self.runner.stages(), rtol, lowest=before) or before
         return self._rung != before
 
     def cost(self, values: np.ndarray, effort: Any) -> np.ndarray:

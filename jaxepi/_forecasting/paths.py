@@ -4,7 +4,7 @@ Runs keep the clock of `start`, so a rate that reads the time sees the same day 
 """
 
 import functools
-import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,22 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
+from jaxepi._batching.kernel import RowKernel
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.accuracy import Accuracy, Rung, rungs
+from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import Array
+from jaxepi._model.numbers import Array, cast
 from jaxepi._model.views import total
-from jaxepi._running.error_check import Attempt, common_rung, step_error, within_rtol
+from jaxepi._running.error_check import (
+    Attempt,
+    Checked,
+    Ladder,
+    common_rung,
+    refined,
+    step_error,
+    within_rtol,
+)
 from jaxepi._running.runner import Simulator
-from jaxepi._running.setting import cast
 
-_LANES, _ADAPTIVE_LANES = 64, 16
 # Where within a day a schedule is read, to find its mean over that day.
 _MOMENTS = (np.arange(4) + 0.5) / 4
 
@@ -134,15 +140,29 @@ class Paths:
 
 
 @shared_by_threads
-def _kernel(paths: Paths, method: Method, width: Width, with_slopes: bool) -> RowKernel:
-    def plain(shared: Any, row: PathInputs) -> Any:
-        level, common = shared
-        return paths.courses(method, level, common, row)
+def _kernel(paths: Paths, method: Method) -> RowKernel:
+    def one(shared: tuple[OriginInputs, Array, Ladder], row: PathInputs) -> Checked:
+        common, floors, ladder = shared
 
-    def along(shared: Any, rows: tuple[PathInputs, PathInputs]) -> Any:
-        return jax.jvp(functools.partial(plain, shared), rows[:1], rows[1:], has_aux=True)[:2]
+        def attempt(level: Level) -> Attempt:
+            courses, status = paths.courses(method, level, common, row)
+            return Attempt(
+                jnp.where(jnp.isnan(courses), 0, courses / floors), status, 1 + 0 * ladder.rtol, courses
+            )
 
-    return RowKernel(along if with_slopes else plain, width, method.unfit_for_lanes)
+        found, is_settled = refined(attempt, ladder)
+        return Checked(found.others, found.status, is_settled)
+
+    return RowKernel(one, method.unfit_for_kernels)
+
+
+@shared_by_threads
+def _slope_kernel(paths: Paths, method: Method) -> RowKernel:
+    def along(shared: tuple[Level, OriginInputs], rows: tuple[PathInputs, PathInputs]) -> Any:
+        courses = functools.partial(paths.courses, method, *shared)
+        return jax.jvp(courses, rows[:1], rows[1:], has_aux=True)[:2]
+
+    return RowKernel(along, method.unfit_for_kernels)
 
 
 @dataclass(frozen=True)
@@ -154,31 +174,37 @@ class PathRunner:
     accuracy: Accuracy
     device: Any
 
-    def _lanes(self, method: Method) -> int:
-        model = self.paths.simulator.plan.model
-        state = 2 * self.accuracy.dtype.itemsize * math.prod(model._shape) * len(model.compartments)
-        most = _LANES if method.solver is None else _ADAPTIVE_LANES
-        return min(choose_width(self.device, state, state * len(self.common.days), most).lanes, 1024)
+    def _run(self, stages: Iterable[Stage], rows: PathInputs, floors: np.ndarray) -> Checked:
+        shared, rows = cast(((self.common, floors), rows), self.accuracy.dtype)
+        kernel_of = functools.partial(_kernel, self.paths)
+        return within_rtol(kernel_of, stages, self.accuracy, shared, rows, self.device)
 
-    def __call__(self, rung: Rung, rows: PathInputs, directions: PathInputs | None = None) -> Any:
-        """The courses of each row, NaN where it failed; and its status, or else their derivatives."""
-        kernel = _kernel(self.paths, rung.method, Width(self._lanes(rung.method), 1), directions is not None)
-        own = cast(rows if directions is None else (rows, directions), self.accuracy.dtype)
-        return kernel((rung.level, self.common), own, self.device)
+    def __call__(self, rung: Rung, rows: PathInputs, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The courses of each row, NaN where it failed, and its status."""
+        return self._run([Stage(rung.method, (rung.level,))], rows, floors)[:2]
 
-    def _attempt(self, rows: PathInputs, floors: np.ndarray, rung: Rung, which: np.ndarray) -> Attempt:
-        courses, status = self(rung, take(rows, which))
-        return Attempt(np.nan_to_num(courses / floors), status, np.ones(len(which)))
+    def slopes(self, rung: Rung, rows: PathInputs, directions: PathInputs) -> tuple[np.ndarray, np.ndarray]:
+        """The courses of each row, and their derivatives."""
+        own = cast((rows, directions), self.accuracy.dtype)
+        return _slope_kernel(self.paths, rung.method)((rung.level, self.common), own, self.device)
+
+    def _attempt(self, rows: PathInputs, floors: np.ndarray, rung: Rung) -> Attempt:
+        return _as_attempt(*self(rung, rows, floors), floors)
 
     def accurate(self, rows: PathInputs, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
         """Every run held to `rtol`, or below `floors` to that share of them; its status; a step's error."""
         attempt, (inputs, grid, *_) = functools.partial(self._attempt, rows, floors), self.common
         stages = self.accuracy.stages(self.paths.simulator.plan, inputs, grid)
-        found = within_rtol(attempt, stages, len(rows.point), self.accuracy.rtol)
-        return found.values * floors, found.status, step_error(attempt, self.accuracy, grid, found)
+        courses, status, _ = self._run(stages, rows, floors)
+        error = step_error(attempt, self.accuracy, grid, _as_attempt(courses, status, floors))
+        return np.nan_to_num(courses.astype(float)), status, error
 
     def rung_for(self, rows: PathInputs, floors: np.ndarray, rtol: float, share: float) -> Rung:
         """The first rung of a search that serves this `share` of the runs, or else the last of all."""
         attempt, (inputs, grid, *_) = functools.partial(self._attempt, rows, floors), self.common
         stages = functools.partial(self.accuracy.search_stages, self.paths.simulator.plan, inputs, grid, rtol)
-        return common_rung(attempt, stages(), len(rows.point), rtol, share) or [*rungs(stages())][-1]
+        return common_rung(attempt, stages(), rtol, share) or [*rungs(stages())][-1]
+
+
+def _as_attempt(courses: np.ndarray, status: np.ndarray, floors: np.ndarray) -> Attempt:
+    return Attempt(np.nan_to_num(courses / floors), status, np.ones(len(courses)))

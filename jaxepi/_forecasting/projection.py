@@ -19,10 +19,10 @@ from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import brief, cast
 from jaxepi._running.runner import Simulator
 from jaxepi._running.scenarios import UNCHANGED, Change, read_scenarios, require_steerable
-from jaxepi._running.setting import Setting, cast
+from jaxepi._running.setting import Setting
 
 
 class Projection:

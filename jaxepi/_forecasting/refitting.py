@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi._batching.blocks import local_devices
 from jaxepi._forecasting.as_of import Span, held_schedules, inputs_at, scale_at
 from jaxepi._forecasting.draws import ForecastDraws, run_scenarios
 from jaxepi._forecasting.pairing import PairedGenerator
@@ -141,7 +140,7 @@ def _draw(
         np.zeros((len(points) + 1, 0)),
         np.pad(shocks.cumsum(2), [(1, 0), (0, 0), (0, 0)]),
     )
-    courses, sound, error = run_scenarios(projection, origin, rows, targets, local_devices()[0])
+    courses, sound, error = run_scenarios(projection, origin, rows, targets, None)
     found = problem.values_at(rows.point[sound][1:])
     reports = problem.reports_at(found, estimate.deviation)
     ends = np.cumsum([each.weights.shape[1] for each in targets.values()])

@@ -1,1 +1,1 @@
-"""A `vmap` for CPUs: a pure JAX function of one row becomes machine code with a row in each vector lane."""
+"""A `vmap` of our own: a pure JAX function of one row becomes code with a row in each lane or thread."""

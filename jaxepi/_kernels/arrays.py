@@ -6,6 +6,7 @@ side by side, or is only a recipe, which is followed inside the loop that reads 
 
 import math
 import weakref
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,16 +14,13 @@ from typing import Any
 import numpy as np
 
 from jaxepi._kernels.code import Code, Slot
-from jaxepi._kernels.values import INDEX, INT64, POINTER, Unsupported, Value, where
+from jaxepi._kernels.values import INDEX, Value, where
 
 Shape = tuple[int, ...]
 # Each entry is a number, or a value of the type INDEX. It always lies inside its axis.
 Index = tuple[Any, ...]
 
 UNROLLED = 3
-_LINE = 64
-# For each thread. An index into one array must also fit into 31 bits.
-_MOST_BYTES, _MOST_BYTES_AN_ARRAY = 1 << 32, 1 << 31
 
 
 def is_small(shape: Shape) -> bool:
@@ -50,20 +48,29 @@ def flat_index(code: Code, index: Index, shape: Shape) -> Value:
     return flat if isinstance(flat, Value) else code.constant(flat, INDEX)
 
 
-class Memory:
-    """What a kernel reaches through pointers: its caller's arrays, its own constants, and its scratch."""
+class Memory(ABC):
+    """What a kernel reaches through pointers: its caller's arrays, its own constants, and its scratch.
+
+    Each target has its own layout.
+    """
 
     def __init__(self, code: Code) -> None:
-        self.code, self.scratch_bytes = code, 0
+        self.code, self.pointers = code, 0
         self.constants: dict[int, np.ndarray] = {}
-        self._pointers = 0
-        self._free: dict[int, list[int]] = defaultdict(list)
+        self._free: dict[tuple[int, int], list[Any]] = defaultdict(list)
+
+    @abstractmethod
+    def address_of(self, number: int) -> Value:
+        """Where one of the arrays lies that the kernel is called with."""
+
+    @abstractmethod
+    def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
+        """New scratch of `size` bytes. The result gives its address, and the stride between its elements."""
 
     def pointer(self) -> Value:
-        """The next entry of the table of addresses that the kernel is called with."""
-        self._pointers += 1
-        table = Value(self.code, "%table", POINTER, False, 0)
-        return self.code.load(table, self.code.constant(self._pointers - 1, INDEX), POINTER, fixed=True)
+        """The address of the caller's next array."""
+        self.pointers += 1
+        return self.address_of(self.pointers - 1)
 
     def shared(self, shape: Shape, dtype: np.dtype) -> "Tensor":
         """The caller's next array, which is the same for all lanes."""
@@ -75,21 +82,15 @@ class Memory:
     def constant(self, array: np.ndarray) -> "Tensor":
         if is_small(array.shape):
             return Unrolled(array.shape, array.dtype, lambda i: self.code.constant(array[i], array.dtype))
-        self.constants[self._pointers] = np.ascontiguousarray(array)
+        self.constants[self.pointers] = np.ascontiguousarray(array)
         return self.shared(array.shape, array.dtype)
 
-    def reserve(self, owner: object, size: int) -> Value:
-        """Scratch memory, which is used again once nothing refers to `owner`."""
-        size = -(-size // _LINE) * _LINE
-        if not self._free[size]:
-            self._free[size].append(self.scratch_bytes)
-            self.scratch_bytes += size
-        if self.scratch_bytes > _MOST_BYTES or size >= _MOST_BYTES_AN_ARRAY:
-            raise Unsupported("the arrays of one run are too large for lane kernels")
-        offset = self._free[size].pop()
-        weakref.finalize(owner, self._free[size].append, offset)
-        scratch = Value(self.code, "%scratch", POINTER, False, 0)
-        return self.code.address(scratch, self.code.constant(offset, INT64), np.dtype(np.uint8))
+    def reserve(self, owner: object, count: int, itemsize: int) -> tuple[Value, int]:
+        """Scratch for `count` elements, which is used again once nothing refers to `owner`."""
+        free = self._free[count, itemsize]
+        room = free.pop() if free else self.allocate(count * itemsize, itemsize)
+        weakref.finalize(owner, free.append, room)
+        return room()
 
     def copy(self, tensor: "Tensor", varies: bool | None = None) -> "Buffer":
         buffer = Buffer(self, tensor.shape, tensor.dtype, tensor.varies if varies is None else varies)
@@ -191,11 +192,11 @@ class Buffer(Tensor):
         self.code, self.shape, self.dtype, self.varies = memory.code, shape, dtype, varies
         self.born = memory.code.mask
         self.width = memory.code.lanes if varies else 1
-        self.base = memory.reserve(self, (math.prod(shape) + 1) * self.width * dtype.itemsize)
+        self.base, self.stride = memory.reserve(self, (math.prod(shape) + 1) * self.width, dtype.itemsize)
         self.reads = frozenset([id(self)])
 
     def _place(self, flat: Value) -> Value:
-        place = flat * self.width
+        place = flat * (self.width * self.stride)
         return place + self.code.lane_numbers(INDEX) if self.varies and flat.varies else place
 
     def __getitem__(self, index: Index) -> Value:

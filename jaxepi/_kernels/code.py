@@ -7,14 +7,13 @@ written. That leaves LLVM's optimiser, which would take most of the compile time
 import contextlib
 import itertools
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxepi._kernels.values import BOOL, INDEX, INT64, POINTER, TYPES, Value, literal, where
-
-_BYTE = np.dtype(np.uint8)
+from jaxepi._kernels.values import BOOL, BYTE, INDEX, POINTER, TYPES, Value, literal, where
 
 
 class _Scope:
@@ -42,8 +41,8 @@ class Slot:
         self.code.write(f"store {self.code.spread(value) if self.varies else value}, ptr {self.name}")
 
 
-class Code:
-    """One function in the making.
+class Code(ABC):
+    """One function in the making. Each target has its own way of stopping it.
 
     Attributes:
         mask: The lanes for which the present code counts, or None for all. The others compute what they
@@ -56,11 +55,19 @@ class Code:
         self.allocations: list[str] = []
         self.declarations: dict[str, None] = {}
         self._scopes, self._numbers = [_Scope(False)], itertools.count()
-        self._spent = Slot(self, INT64, False)
-        self._spent.set(self.constant(0, INT64))
 
-    def text(self) -> str:
-        return "\n".join([*self.allocations, *self._scopes[0].lines])
+    @abstractmethod
+    def check_interrupt(self) -> None:
+        """At the end of each turn of a loop that may be long: count its `work`, and perhaps go to `leave`."""
+
+    @property
+    def work(self) -> int:
+        """The instructions so far in this turn of the innermost loop."""
+        return self._scopes[-1].work
+
+    def body(self) -> str:
+        """The instructions. The `allocations` belong before them, at the entry of the function."""
+        return "\n".join(self._scopes[0].lines)
 
     def label(self) -> str:
         return f"v{next(self._numbers)}"
@@ -70,6 +77,9 @@ class Code:
 
     def constant(self, number: Any, dtype: np.dtype) -> Value:
         return Value(self, literal(number, dtype), dtype, False, -1)
+
+    def parameter(self, name: str, dtype: np.dtype) -> Value:
+        return Value(self, f"%{name}", dtype, False, 0)
 
     def lane_numbers(self, dtype: np.dtype) -> Value:
         listed = ", ".join(f"{TYPES[dtype]} {lane}" for lane in range(self.lanes))
@@ -161,7 +171,7 @@ class Code:
     ) -> Value:
         """`base[index]`, which must exist. `fixed` memory never changes. `wide` reads one for each lane."""
         if dtype == BOOL:
-            return self.load(base, index, _BYTE, fixed=fixed, wide=wide).differs(0)
+            return self.load(base, index, BYTE, fixed=fixed, wide=wide).differs(0)
 
         def one(index: Value) -> Value:
             place = self.address(base, index, dtype)
@@ -172,7 +182,7 @@ class Code:
 
     def store(self, base: Value, index: Value, value: Value) -> None:
         """A `value` that varies is written from one `index` onward, or else lane by lane."""
-        value = value.to(_BYTE) if value.dtype == BOOL else value
+        value = value.to(BYTE) if value.dtype == BOOL else value
         lanes = range(self.lanes) if index.varies else ()
         for at, part in [(self.lane(index, n), self.lane(value, n)) for n in lanes] or [(index, value)]:
             self.write(f"store {part}, {self.address(base, at, value.dtype)}, align {value.dtype.itemsize}")
@@ -185,7 +195,7 @@ class Code:
         self._scopes[-1].lines += inner.lines
         self._scopes[-1].work += turns * inner.work
 
-    def _go_on_if(self, condition: Value, otherwise: str) -> None:
+    def go_on_if(self, condition: Value, otherwise: str) -> None:
         on = self.label()
         self.write(f"br {self.anyone(condition)}, label %{on}, label %{otherwise}\n{on}:")
 
@@ -193,7 +203,7 @@ class Code:
     def when(self, condition: Value) -> Iterator[None]:
         """Code that runs if the condition holds in any lane."""
         end = self.label()
-        self._go_on_if(condition, end)
+        self.go_on_if(condition, end)
         with self._scope(False):
             yield
         self.write(f"br label %{end}\n{end}:")
@@ -204,7 +214,7 @@ class Code:
         top, end = self.label(), self.label()
         with self._scope(True, turns):
             self.write(f"br label %{top}\n{top}:")
-            yield lambda condition: self._go_on_if(condition, end)
+            yield lambda condition: self.go_on_if(condition, end)
             self.write(f"br label %{top}\n{end}:")
 
     def count(self, turns: int) -> Iterator[Value]:
@@ -226,9 +236,3 @@ class Code:
 
     def within_mask(self, condition: Value) -> Value:
         return condition if self.mask is None else condition & self.mask
-
-    def pay(self) -> None:
-        """Count the work of this turn of a loop, and leave the function once its caller's limit is spent."""
-        spent = self._spent.get() + self._scopes[-1].work
-        self._spent.set(spent)
-        self._go_on_if(spent < self.ordered("load volatile i64, ptr %limit", INT64, False), "leave")

@@ -64,7 +64,7 @@ def _erf_inv(x: Any) -> Any:
 
 def _one_matrix(matrix: Any) -> None:
     if matrix.ndim > 2:
-        raise Unsupported("lane kernels lack linear algebra on stacks of matrices")
+        raise Unsupported("kernels lack linear algebra on stacks of matrices")
 
 
 def _cholesky(matrix: Any) -> Any:

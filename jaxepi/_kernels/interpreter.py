@@ -85,7 +85,7 @@ class _Frame:
 
     def take(self, step: Equation) -> None:
         if step.name not in RULES:
-            raise Unsupported(f"lane kernels lack the operation {step.name!r}")
+            raise Unsupported(f"kernels lack the operation {step.name!r}")
         write, cost, rereads, _ = RULES[step.name]
         operands = [self.use(each) for each in step.inputs]
         if rereads and (cost or math.prod(step.outputs[0].shape) > math.prod(operands[0].shape)):

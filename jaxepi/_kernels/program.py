@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -41,7 +41,7 @@ class Variable:
     def __init__(self, aval: Any, value: Any = None) -> None:
         self.shape, self.dtype = aval.shape, stored(aval.dtype) if value is None else aval.dtype
         if self.dtype not in TYPES or self.dtype == POINTER:
-            raise Unsupported(f"lane kernels have no numbers of the type {self.dtype}")
+            raise Unsupported(f"kernels have no numbers of the type {self.dtype}")
         self.value = None if value is None else np.asarray(value).astype(self.dtype, copy=False)
 
 
@@ -63,6 +63,18 @@ class Program:
         inputs, steps = [Variable(each.aval) for each in code.jaxpr.invars], list[Equation]()
         outputs = _inline(code, inputs, steps)
         return cls(inputs, _fused(_needed(steps, outputs), outputs), outputs)
+
+    @classmethod
+    def pruned(cls, inputs: list[Variable], steps: list[Equation], outputs: list[Variable]) -> "Program":
+        """With only the steps that the outputs need."""
+        return cls(inputs, _needed(steps, outputs), outputs)
+
+    def every_step(self) -> Iterator[Equation]:
+        """Also those inside loops and branches."""
+        for step in self.steps:
+            yield step
+            for inner in _inner(step):
+                yield from inner.every_step()
 
     def varying(self, given: Sequence[bool]) -> set[Variable]:
         """The variables that may differ between lanes, if the inputs that are `given` do."""
@@ -105,14 +117,19 @@ class Program:
             firsts = itertools.accumulate((math.prod(part.shape) for part in parts[:-1]), initial=0)
             outputs += parts
             places += [(number, first) for first in firsts]
-        return Program(self.inputs, _needed(self.steps, outputs), outputs), places
+        return Program.pruned(self.inputs, self.steps, outputs), places
 
-    def split(self, given: Sequence[bool]) -> tuple["Program", "Program"]:
-        """What is the same for all rows, and the rest, whose first inputs are the outputs of the former."""
+    def split(
+        self, given: Sequence[bool], stays: Callable[[Equation], bool] = lambda _: False
+    ) -> tuple["Program", "Program"]:
+        """What needs none of the inputs that are `given`, and the rest, with the steps that `stay`.
+
+        The first inputs of the rest are the outputs of the former.
+        """
         varying = {each for each, varies in zip(self.inputs, given, strict=True) if varies}
         common, own = list[Equation](), list[Equation]()
         for step in self.steps:
-            if varying.isdisjoint(step.inputs):
+            if varying.isdisjoint(step.inputs) and not stays(step):
                 common.append(step)
             else:
                 own.append(step)
@@ -151,7 +168,7 @@ def loop_varies(name: str, params: dict[str, Any], given: list[bool]) -> list[bo
 def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Equation]) -> list[Variable]:
     jaxpr, consts = (code.jaxpr, code.consts) if isinstance(code, ClosedJaxpr) else (code, [])
     if jaxpr.effects:
-        raise Unsupported("lane kernels cannot call back into Python")
+        raise Unsupported("kernels cannot call back into Python")
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     known |= {name: Variable(name.aval, value) for name, value in zip(jaxpr.constvars, consts, strict=True)}
 
@@ -180,7 +197,7 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
             if name == "gather" and not isinstance(
                 getattr(equation.outvars[0].aval, "dtype", None), np.dtype
             ):
-                raise Unsupported("lane kernels cannot look random keys up")
+                raise Unsupported("kernels cannot look random keys up")
             if name == "cond":
                 params = params | {"branches": [*map(Program.of, params["branches"])]}
             elif name in _NESTED:
@@ -188,9 +205,33 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
             if name == "scan" and "ft_in" in params:  # later versions of JAX group the operands in a tree
                 fixed, carried, _ = map(len, params["ft_in"].unpack())
                 params |= {"num_consts": fixed, "num_carry": carried}
-            steps.append(Equation(name, inputs, outputs, params))
+            step = Equation(name, inputs, outputs, params)
+            steps += _hoisted(step) if name == "while" else [step]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def _hoisted(loop: Equation) -> list[Equation]:
+    """A `while`, after the steps of its body that are the same in every turn."""
+    body, tested, fixed = (loop.params[key] for key in ("body_jaxpr", "cond_nconsts", "body_nconsts"))
+    before, rest = body.split([number >= fixed for number in range(len(body.inputs))], _may_not_end)
+    outer = dict(zip(before.inputs, loop.inputs[tested : tested + fixed], strict=True))
+    steps = [step._replace(inputs=[outer.get(each, each) for each in step.inputs]) for step in before.steps]
+    inputs = [
+        *loop.inputs[:tested],
+        *(outer.get(x, x) for x in before.outputs),
+        *loop.inputs[tested + fixed :],
+    ]
+    params = loop.params | {"body_jaxpr": rest, "body_nconsts": len(before.outputs)}
+    return [*steps, Equation("while", inputs, loop.outputs, params)]
+
+
+def _inner(step: Equation) -> list[Program]:
+    return step.params.get("branches") or [step.params[key] for key in _NESTED.get(step.name, ())]
+
+
+def _may_not_end(step: Equation) -> bool:
+    return step.name == "while" or any(_may_not_end(each) for inner in _inner(step) for each in inner.steps)
 
 
 def expanded(equation: Any) -> ClosedJaxpr:

@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from jaxepi._kernels.code import Code
 
-BOOL, INDEX, INT64, FLOAT64 = map(np.dtype, (bool, np.int32, np.int64, np.float64))
+BOOL, BYTE, INDEX, INT64, FLOAT64 = map(np.dtype, (bool, np.uint8, np.int32, np.int64, np.float64))
 POINTER = np.dtype(object)
 
 TYPES = {BOOL: "i1", np.dtype(np.float32): "float", FLOAT64: "double", POINTER: "ptr"}
@@ -17,7 +17,7 @@ TYPES |= {np.dtype(f"{kind}{size}"): f"i{8 * size}" for kind in "iu" for size in
 
 
 class Unsupported(Exception):
-    """The function cannot become a lane kernel. The message says why, as a clause that follows "because"."""
+    """The function cannot become a kernel. The message says why, as a clause that follows "because"."""
 
 
 def literal(number: Any, dtype: np.dtype) -> str:
@@ -151,6 +151,8 @@ def maximum(a: Value, b: Any) -> Value:
 
 
 def minimum(a: Value, b: Any) -> Value:
+    if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
+        return where(a > 0, 0, a)
     return a.call("minimum", b) if a.dtype.kind == "f" else where(a < b, a, b)
 
 

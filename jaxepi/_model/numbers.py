@@ -24,7 +24,7 @@ def default_float() -> np.dtype:
     return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
-def as_floats(value: Any, what: str) -> Array:
+def as_floats(value: Any, what: str, copy: bool = True) -> Array:
     """`value` as an array of one strong float type, so that equal shapes share one compilation."""
     if type(value) is float or type(value) is int:
         return np.asarray(value, default_float())
@@ -35,7 +35,7 @@ def as_floats(value: Any, what: str) -> Array:
         masked = isinstance(value, np.ndarray) and hasattr(value, "mask")
         array = np.where(value.mask, np.nan, value.data) if masked else np.asarray(value)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
-            return array.astype(default_float())
+            return array.astype(default_float(), copy=copy)
     except (TypeError, ValueError):
         pass
     raise InputError(f"{what} must be a number or an array of numbers, but it is {brief(value)}.")
@@ -116,3 +116,8 @@ def whole_products(arrays: Any) -> contextlib.AbstractContextManager[Any]:
     """Left to itself, a GPU multiplies float32 matrices with ten bits of each number, which errs by 5e-4."""
     is_single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(arrays))
     return jax.default_matmul_precision("highest") if is_single else contextlib.nullcontext()
+
+
+def cast(tree: Any, dtype: np.dtype) -> Any:
+    """`tree` with its floating-point arrays in `dtype`."""
+    return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, tree)

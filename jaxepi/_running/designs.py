@@ -1,23 +1,28 @@
 """Which runs a sweep makes. A design gives any block of its rows without building the others."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.rows import Drawn, on_host
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_count, as_floats, brief, is_traced
+from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
+from jaxepi._running.ranges import Range, Ranges, drawn_from, parse_ranges, range_at
+from jaxepi._running.sobol_sequence import sobol_points, sobol_tables
 from jaxepi._running.storing.checksums import in_brief
 
-_SOBOL_BITS = 32
+_NUMBERS_FOR_A_THREAD = 1 << 20
 
 
 class Design(ABC):
@@ -39,8 +44,11 @@ class Design(ABC):
         """This design, checked against the inputs that it varies."""
 
     @abstractmethod
+    def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
+        """The values of each input in these runs, or the rule by which a device makes them."""
+
     def _rows(self, block: range) -> dict[str, np.ndarray]:
-        """The values of each input in these runs."""
+        return on_host(self._drawn(block))
 
     @abstractmethod
     def _describe(self) -> dict[str, Any]:
@@ -62,7 +70,9 @@ class Listed(Design):
             )
         if is_traced(dict(values)):
             raise InputError("sweep cannot be traced. Inside jit, vmap or grad, use jax.vmap of simulate.")
-        self._values = {name: as_floats(listed, f"The values of {name!r}") for name, listed in values.items()}
+        self._values = {
+            name: as_floats(listed, f"The values of {name!r}", copy=False) for name, listed in values.items()
+        }
         self._names = tuple(self._values)
         self._tables = {name: listed for name, listed in values.items() if hasattr(listed, "iterrows")}
         for name, listed in self._values.items():
@@ -81,16 +91,26 @@ class Listed(Design):
         return {"run": max(lengths.values())}
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
-        for address in addresses:
-            # NaN marks one run as failed. A wrong number is a mistake in the design, found before any work.
-            listed = self._values[address.name]
-            ends = np.array(
-                [extreme.reduce(listed, axis=None) for extreme in (np.fmin, np.fmax)] if listed.size else []
-            )
-            require_within(ends[~np.isnan(ends)], address.domain, f"Each value of {address.name!r}")
-        return self
+        """The result holds copies of the caller's arrays. A long list is copied and read on every core."""
+        own = copy.copy(self)
+        own._values = {name: np.empty(listed.shape, listed.dtype) for name, listed in self._values.items()}
 
-    def _rows(self, block: range) -> dict[str, np.ndarray]:
+        def ends_of(block: range, _: Any = None) -> np.ndarray:
+            ends, rows = np.empty((1, len(addresses), 2)), slice(block.start, block.stop)
+            for pair, address in zip(ends[0], addresses, strict=True):
+                np.copyto(part := own._values[address.name][rows], self._values[address.name][rows])
+                pair[:] = [extreme.reduce(part, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax)]
+            return ends
+
+        count = max(map(len, self._values.values()), default=0)
+        size = max(_NUMBERS_FOR_A_THREAD // max(sum(each[0].size for each in own._values.values()), 1), 1)
+        found = Workers().map(ends_of, count, size) if count > size else ends_of(range(count))
+        for address, ends in zip(addresses, found.swapaxes(0, 1), strict=True):
+            # NaN marks one run as failed. A wrong number is a mistake in the design, found before any work.
+            require_within(ends[~np.isnan(ends)], address.domain, f"Each value of {address.name!r}")
+        return own
+
+    def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
         return {name: listed[block.start : block.stop] for name, listed in self._values.items()}
 
     def _describe(self) -> dict[str, Any]:
@@ -103,12 +123,20 @@ class Crossed(Listed):
     """Every combination of the listed values, the last input changing fastest."""
 
     def _laid_out(self, lengths: dict[str, int]) -> dict[str, int]:
-        self._axes = self._values
+        self._axes = self._values = {name: listed.copy() for name, listed in self._values.items()}
         return lengths
 
-    def _rows(self, block: range) -> dict[str, np.ndarray]:
-        places = np.unravel_index(np.arange(block.start, block.stop), tuple(self._sizes.values()))
-        return {name: self._values[name][place] for name, place in zip(self._names, places, strict=True)}
+    def _drawn(self, block: range) -> Drawn:
+        return Drawn(_Combinations(self._names), self._values, np.arange(block.start, block.stop))
+
+
+@dataclass(frozen=True)
+class _Combinations:
+    names: tuple[str, ...]
+
+    def __call__(self, values: Mapping[str, Array], numbers: Array) -> dict[str, Array]:
+        places = numbers.__array_namespace__().unravel_index(numbers, [len(values[x]) for x in self.names])
+        return {name: values[name][place] for name, place in zip(self.names, places, strict=True)}
 
 
 class Axis(Listed):
@@ -142,7 +170,7 @@ class CrossedDesigns(Design):
     def _at(self, addresses: tuple[Address, ...]) -> Design:
         return CrossedDesigns([p._at(tuple(a for a in addresses if a.name in p._names)) for p in self._parts])
 
-    def _rows(self, block: range) -> dict[str, np.ndarray]:
+    def _drawn(self, block: range) -> dict[str, np.ndarray]:
         places = np.unravel_index(np.arange(block.start, block.stop), tuple(map(len, self._parts)))
         rows: dict[str, np.ndarray] = {}
         for part, place in zip(self._parts, places, strict=True):
@@ -155,57 +183,18 @@ class CrossedDesigns(Design):
         return {key: value for part in self._parts for key, value in part._describe().items()}
 
 
-class SobolPoints:
-    """SciPy's scrambled Sobol sequence, with any block of its first `count` points at hand at once.
-
-    Point i is the first point XOR one direction for each set bit of i's Gray code. The directions are read
-    off the sequence itself, as the change at each power of two.
-    """
-
-    def __init__(self, dimensions: int, count: int, seed: int) -> None:
-        from scipy.stats import qmc
-
-        if count > 2**_SOBOL_BITS:
-            raise InputError(f"A quasi-random design holds at most {2**_SOBOL_BITS:,} runs, not {count:,}.")
-        sequence = qmc.Sobol(dimensions, bits=_SOBOL_BITS, rng=seed)
-
-        def draw() -> np.ndarray:
-            return np.round(sequence.random(1)[0] * 2.0**_SOBOL_BITS).astype(np.uint32)
-
-        self._first = latest = draw()
-        self._directions = []
-        for bit in range((count - 1).bit_length()):
-            if bit > 1:
-                sequence.fast_forward(2**bit - 1 - sequence.num_generated)
-                latest = draw()
-            before, latest = latest, draw()
-            self._directions.append(before ^ latest)
-
-    def __getitem__(self, block: range) -> np.ndarray:
-        """The points in `block`, one row for each dimension, strictly inside the unit cube."""
-        index = np.arange(block.start, block.stop, dtype=np.int64)
-        gray = block.start ^ (block.start >> 1)
-        opening = self._first.copy()
-        for bit, direction in enumerate(self._directions):
-            opening ^= direction * np.uint32(gray >> bit & 1)
-        # From one point to the next, only the direction of the index's lowest set bit changes.
-        lowest = np.bitwise_count((index[1:] & -index[1:]) - 1)
-        changes = np.array([*self._directions, opening]).T[:, np.append(len(self._directions), lowest)]
-        return (np.bitwise_xor.accumulate(changes, axis=1) + 0.5) / 2.0**_SOBOL_BITS
-
-
 class Quasirandom(Design):
     def __init__(self, ranges: Mapping[str, Range | None], n: int, seed: int, points: Any = None) -> None:
         self._ranges, self._seed, self._names, self._sizes = ranges, seed, tuple(ranges), {"run": n}
-        self._points = points or SobolPoints(len(ranges), n, seed)
+        self._points = sobol_tables(len(ranges), n, seed) if points is None else points
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
         ranges = {address.name: range_at(address, self._ranges[address.name]) for address in addresses}
         return Quasirandom(ranges, len(self), self._seed, self._points)
 
-    def _rows(self, block: range) -> dict[str, np.ndarray]:
-        pairs = zip(self._ranges.items(), self._points[block], strict=True)
-        return {name: span.quantile(shares) for (name, span), shares in pairs if span is not None}
+    def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
+        ranges = {name: span for name, span in self._ranges.items() if span is not None}
+        return drawn_from(ranges, sobol_points, self._points, np.arange(block.start, block.stop))
 
     def _describe(self) -> dict[str, Any]:
         ranges = {f"the design of {name!r}": span and span.describe() for name, span in self._ranges.items()}

@@ -4,180 +4,198 @@ Comparing a run with its twin at a far looser tolerance measures the error of th
 high order the twin costs little, and no run's fate depends on any other run.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, steps_within
-from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage
+from jaxepi._engines.ode.accuracy import MOST_RUNGS, Accuracy, Rung, Stage
+from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import warn
 from jaxepi._model.numbers import Array
 
 # A gap can be small by luck, where terms of the error cancel. So it counts as at least this share of the gap
 # one rung lower.
 _MOST_GAIN = 30
-_STEPS_OF_ROUNDS = 128, 1024, 8192, 65_536, np.inf
 
 
 class Attempt(NamedTuple):
-    """Results of many runs at one rung. `values` has a row for each run."""
+    """A run at one rung; or on the host, many runs, with a row of one array of `values` for each.
 
-    values: Array
+    Attributes:
+        values: Numbers of people, whose error is relative down to the `floor`.
+        others: Results that follow from those, and are not compared.
+    """
+
+    values: Any
     status: Array
     floor: Array
-
-    def take(self, rows: np.ndarray) -> "Attempt":
-        return Attempt(self.values.take(rows, axis=0), self.status[rows], self.floor[rows])
+    others: Any = None
 
 
-# Runs the rows of the given numbers on a rung.
-Attempter = Callable[[Rung, np.ndarray], Attempt]
+class Ladder(NamedTuple):
+    """The first `count` of `levels` are the rungs of one method. All ladders have one shape."""
+
+    levels: Array
+    count: Array
+    rtol: Array
+
+    @staticmethod
+    @functools.lru_cache(maxsize=256)
+    def of(levels: tuple[Level, ...], rtol: float, dtype: np.dtype) -> "Ladder":
+        spare = levels[-1:] * (MOST_RUNGS - len(levels))
+        return Ladder(np.array(levels + spare, dtype), np.int32(len(levels)), dtype.type(rtol))
 
 
-def in_rounds(attempt: Attempter) -> Attempter:
-    """For devices on which a whole batch waits for its slowest run. Those that need more steps go again."""
+class Checked(NamedTuple):
+    """What leaves a kernel. A run that is not settled goes on to a sturdier method, if there is one."""
 
-    def bounded(rung: Rung, rows: np.ndarray) -> Attempt:
-        if rung.method.scheme == "rk4" or rung.method.steps:
-            return attempt(rung, rows)
-        found, left = None, np.arange(len(rows))
-        for most in map(type(rung.level.most_steps), _STEPS_OF_ROUNDS):
-            part = attempt(rung._replace(level=rung.level._replace(most_steps=most)), rows[left])
-            found = found or Attempt(*map(np.array, part))
-            for whole, values in zip(found, part, strict=True):
-                whole[left] = values
-            if not len(left := left[part.status == status.SOLVER_FAILED]):
-                break
-        assert found is not None
-        return found
-
-    return bounded
+    results: Any
+    status: Array
+    is_settled: Array
 
 
-def gap(coarse: Attempt, fine: Attempt, checked: int | None) -> np.ndarray:
-    """The largest relative difference in each run's first `checked` values; infinite if they ended unlike."""
-    values = fine.values[:, :checked]
-    # NumPy is slow along a short last axis.
-    order: Any = "F" if values.shape[1] < 16 else "C"
-    with np.errstate(all="ignore"):
-        difference = np.subtract(coarse.values[:, :checked], values, order=order)
-        size = np.abs(values, order=order)
-        np.abs(difference, out=difference)
-        difference /= np.maximum(size, fine.floor[:, None], out=size)
-    largest = difference.max(axis=1, initial=0)
-    alike = (coarse.status == fine.status) & (fine.status != status.SOLVER_FAILED) & (largest < np.inf)
+def _difference(coarse: Array, fine: Array, floor: Array, xp: Any) -> Array:
+    return abs(coarse - fine) / xp.maximum(abs(fine), floor)
+
+
+def _gap(difference: Array, coarse: Array, fine: Array, xp: Any) -> Array:
+    """The largest `difference` of two runs with these statuses, or infinity if they ended unlike."""
+    alike = (coarse == fine) & (fine != status.SOLVER_FAILED) & (difference < np.inf)
     # No finer step mends these.
-    is_final = (fine.status == status.INVALID_INPUT) | (fine.status >= status.CHATTER) & (
-        coarse.status == fine.status
-    )
-    return np.where(is_final, 0, np.where(alike, largest, np.inf))
+    is_final = (fine == status.INVALID_INPUT) | (fine >= status.CHATTER) & (coarse == fine)
+    return xp.where(is_final, 0, xp.where(alike, difference, np.inf))
+
+
+def _largest_difference(coarse: Attempt, fine: Attempt) -> Array:
+    """Numbers without a sign are ordered as their bits are, with NaN last, and integers compare faster."""
+    bits = np.dtype(f"i{fine.floor.dtype.itemsize}")
+    largest = jnp.zeros((), bits)
+    for pair in zip(jax.tree.leaves(coarse.values), jax.tree.leaves(fine.values), strict=True):
+        largest = jnp.maximum(largest, abs(_difference(*pair, fine.floor, jnp)).view(bits).max(initial=0))
+    return largest.view(fine.floor.dtype)
+
+
+def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attempt, Array]:
+    """One run, as a pure function: its attempt at the first rung that agrees with the one below.
+
+    Also whether it is settled. If no two rungs agreed it is not, and its status is not OK. A single rung is
+    taken as it is.
+    """
+    attempt, rtol = jax.jit(attempt), ladder.rtol
+
+    def level(number: Array) -> Level:
+        return Level(*lax.dynamic_index_in_dim(ladder.levels, number, 0, False, allow_negative_indices=False))
+
+    def climb(carry: Any) -> Any:
+        number, coarse, before, _, _ = carry
+        fine = attempt(level(number))
+        is_first, is_last = number == 0, number + 1 == ladder.count
+        difference = lax.cond(is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine))
+        gap = _gap(difference, coarse.status, fine.status, jnp)
+        agrees = (lax.max(gap, before / _MOST_GAIN) <= rtol) | (gap <= rtol / 1000)
+        is_settled = lax.select(is_first, is_last, agrees)
+        is_broken = ~is_first & (fine.status == status.SOLVER_FAILED)
+        return number + 1, fine, jnp.where(is_first, 0, gap), is_settled, is_settled | is_broken | is_last
+
+    blank = jax.tree.map(lambda x: lax.full(x.shape, 0, x.dtype), attempt.eval_shape(level(np.int32(0))))
+    begun = np.int32(0), blank, 0 * rtol, np.False_, np.False_
+    _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], climb, begun)
+    missed = ~is_settled & (found.status == status.OK)
+    return found._replace(status=jnp.where(missed, status.NOT_ACCURATE, found.status)), is_settled
+
+
+def within_rtol(
+    kernel_of: Callable[[Method], RowKernel],
+    stages: Iterable[Stage],
+    accuracy: Accuracy,
+    shared: tuple[Any, ...],
+    rows: Any,
+    device: Any = None,
+    out: Checked | None = None,
+) -> Checked:
+    """The results of `rows`, each within rtol or with the status that says why not.
+
+    Args:
+        kernel_of: Gives a kernel that is `refined` on the `Ladder` which it finds after `shared`.
+    """
+    found, left = out, None
+    for method, levels in stages:
+        given = *shared, Ladder.of(levels, accuracy.rtol, accuracy.dtype)
+        if left is None:
+            found = kernel_of(method)(given, rows, device, out)
+            left = np.flatnonzero(~found.is_settled)
+        else:
+            part = kernel_of(method)(given, take(rows, left), device)
+            put(found, left, part)
+            left = left[~part.is_settled]
+        if not len(left):
+            break
+    assert found is not None
+    return found
+
+
+def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
+    """Of many runs on the host."""
+    with np.errstate(all="ignore"):
+        largest = _difference(coarse.values, fine.values, fine.floor[:, None], np).max(axis=1, initial=0)
+    return _gap(largest, coarse.status, fine.status, np)
 
 
 def agree(coarse: np.ndarray, fine: np.ndarray, floor: float, rtol: float) -> bool:
-    """`gap` against `rtol` for one run that is ok, in a few microseconds. It overwrites `coarse`."""
+    """`gaps` against `rtol` for one run that is ok, in a few microseconds. It overwrites `coarse`."""
     # Such a run is finite, and not below zero by as much as its floor.
     coarse -= fine
     coarse /= np.maximum(fine, floor)
     return bool(-coarse.min() <= rtol >= coarse.max())
 
 
-def _climb(
-    attempt: Attempter, stages: Iterable[Stage], count: int, checked: int | None, judge: Callable[..., Any]
-) -> tuple[Rung, np.ndarray]:
-    """The last rung that a finer one was compared with, and the rows that no rung served.
-
-    Args:
-        judge: From the finer run's statuses, the gaps, the gaps one rung lower, and whether the method broke
-            down: which rows go on to the next level, and which wait for a sturdier method.
-    """
-    rows = np.arange(count)
-    for method, levels in stages:
-        coarse, before, waiting = attempt(Rung(method, levels[0]), rows), np.zeros(len(rows)), []
-        if len(levels) == 1:
-            return Rung(method, levels[0]), rows[:0]
-        for lower, level in itertools.pairwise(levels):
-            fine = attempt(Rung(method, level), rows)
-            gaps = gap(coarse, fine, checked)
-            # Equal steps that blow up may only be too long.
-            broken = (fine.status == status.SOLVER_FAILED) & (method.scheme != "rk4")
-            going, stuck = judge(fine.status, gaps, before, broken)
-            waiting.append(rows[stuck])
-            rows, coarse, before = rows[going], fine.take(np.flatnonzero(going)), gaps[going]
-            # A rung of less than one cut is made worse on purpose, and serves only as a twin.
-            rung = Rung(method, lower if lower.cuts >= 1 else level)
-            if not len(rows):
-                break
-        rows = np.sort(np.concatenate([rows, *waiting]))
-        if not len(rows):
-            break
-    return rung, rows
-
-
-def within_rtol(
-    attempt: Attempter, stages: Iterable[Stage], count: int, rtol: float, checked: int | None = None
-) -> Attempt:
-    """The results of rows 0 to `count`, each within rtol or with the status that says why not.
-
-    Args:
-        checked: How many leading values of a row are numbers of people, or None for all. The rest follow.
-    """
-    result = list[np.ndarray]()
-
-    def run(rung: Rung, rows: np.ndarray) -> Attempt:
-        found = attempt(rung, rows)
-        if len(rows) == count:
-            result[:] = (np.require(part, requirements="W") for part in found)
-        else:
-            for whole, part in zip(result, found, strict=True):
-                whole[rows] = part
-        return found
-
-    def each_alone(_: np.ndarray, gaps: np.ndarray, before: np.ndarray, broken: np.ndarray) -> Any:
-        return (np.maximum(gaps, before / _MOST_GAIN) > rtol) & (gaps > rtol / 1000) & ~broken, broken
-
-    _, rows = _climb(run, stages, count, checked, each_alone)
-    found = Attempt(*result)
-    found.status[rows[found.status[rows] == status.OK]] = status.NOT_ACCURATE
-    return found
-
-
 def common_rung(
-    attempt: Attempter,
+    attempt: Callable[[Rung], Attempt],
     stages: Iterable[Stage],
-    count: int,
     rtol: float,
     share: float = 1.0,
     lowest: Rung | None = None,
 ) -> Rung | None:
-    """The first rung, from `lowest` on, that holds `rtol` in this `share` of the rows that can be run.
+    """The first rung, from `lowest` on, that holds `rtol` in this `share` of the runs that can be made.
 
     An optimiser stays on one rung, so that what it minimises is smooth.
     """
-
-    def all_together(outcome: np.ndarray, gaps: np.ndarray, _: np.ndarray, broken: np.ndarray) -> Any:
-        usable = (outcome != status.INVALID_INPUT) & (outcome != status.NEGATIVE_PEOPLE)
-        unsettled = np.sum(gaps[usable] <= rtol) < share * usable.sum()
-        return np.full(count, unsettled and not broken.all()), np.full(count, broken.all())
-
     if lowest is not None:
         stages = itertools.dropwhile(lambda stage: stage.method != lowest.method, stages)
         stages = (stage.starting_at(lowest) for stage in stages)
-    rung, unserved = _climb(attempt, stages, count, None, all_together)
-    return None if len(unserved) else rung
+    for method, levels in stages:
+        coarse = attempt(Rung(method, levels[0]))
+        if len(levels) == 1:
+            return Rung(method, levels[0])
+        for lower, level in itertools.pairwise(levels):
+            fine = attempt(Rung(method, level))
+            # Equal steps that blow up may only be too long.
+            if method.scheme != "rk4" and (fine.status == status.SOLVER_FAILED).all():
+                break
+            usable = (fine.status != status.INVALID_INPUT) & (fine.status != status.NEGATIVE_PEOPLE)
+            if np.sum(gaps(coarse, fine)[usable] <= rtol) >= share * usable.sum():
+                # A rung of less than one cut is made worse on purpose, and serves only as a twin.
+                return Rung(method, lower if lower.cuts >= 1 else level)
+            coarse = fine
+    return None
 
 
-def step_error(
-    attempt: Attempter, accuracy: Accuracy, grid: Grid, result: Attempt, checked: int | None = None
-) -> float:
+def step_error(attempt: Callable[[Rung], Attempt], accuracy: Accuracy, grid: Grid, result: Attempt) -> float:
     """The largest error in `result`, if it has the caller's own step, as half that step shows it."""
     if accuracy.step is None:
         return 0.0
     method, (level,) = accuracy.fixed(2 * steps_within(grid, accuracy.step))
-    gaps = gap(result, attempt(Rung(method, level), np.arange(len(result.status))), checked)
-    return float(gaps[result.status == status.OK].max(initial=0))
+    return float(gaps(result, attempt(Rung(method, level)))[result.status == status.OK].max(initial=0))
 
 
 def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:

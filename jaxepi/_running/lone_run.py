@@ -3,19 +3,18 @@
 import datetime
 import functools
 import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.compiling import inside_jit, shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width
-from jaxepi._batching.lanes import turned_off
+from jaxepi._batching.kernel import RowKernel, turned_off
 from jaxepi._batching.packing import Packed
 from jaxepi._engines import status
 from jaxepi._engines.grid import make_grid
-from jaxepi._engines.ode.accuracy import Accuracy, Rung
+from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.records import everything
@@ -27,12 +26,17 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import (
     Attempt,
+    Checked,
+    Ladder,
     agree,
+    refined,
     step_error,
     warn_if_step_is_coarse,
     within_rtol,
 )
+from jaxepi._running.runner import flat
 
+_ROW = np.zeros(1, np.int8)
 _MOST_PREPARED = 64
 _prepared: dict[Any, Any] = {}
 _PLAIN_OPTIONS = frozenset({type(None), int, float, str, datetime.date})
@@ -43,18 +47,31 @@ def whole_model(model: Model) -> Plan:
     return Plan(model, everything(model))
 
 
+def _attempt(plan: Plan, method: Method, inputs: Packed, grid: Packed, level: Level) -> Attempt:
+    values, *ending = solve(plan, method, inputs.unpack(), grid.unpack(), level)
+    return Attempt([values[record] for record in plan.records], *ending)
+
+
 @shared_by_threads
 def _kernel(plan: Plan, method: Method) -> RowKernel:
-    """One run, with a level in each row. Its values are followed by its status and its floor."""
+    """The checked run. Its one row holds nothing."""
+
+    def one(shared: tuple[Packed, Packed, Ladder], _: Array) -> Checked:
+        found, is_settled = refined(functools.partial(_attempt, plan, method, *shared[:2]), shared[2])
+        return Checked((flat(found.values, found.floor.dtype), found.floor), found.status, is_settled)
+
+    return RowKernel(one, method.unfit_for_kernels, count=1)
+
+
+@shared_by_threads
+def _twin_kernel(plan: Plan, method: Method) -> RowKernel:
+    """The run at two levels side by side, in about the time of one. Its status and floor end its values."""
 
     def at(shared: tuple[Packed, Packed], level: Array) -> Array:
-        values, *ending = solve(plan, method, shared[0].unpack(), shared[1].unpack(), Level(*level))
-        parts = *(values[record] for record in plan.records), *ending
-        return jnp.concatenate([part.ravel().astype(level.dtype) for part in parts])
+        values, outcome, floor, _ = _attempt(plan, method, *shared, Level(*level))
+        return flat([*values, outcome, floor], level.dtype)
 
-    # Twins go side by side. With strata that gains nothing, as measured, and takes twice the memory.
-    lanes = 2 if method.scheme == "taylor" and not plan.model.strata else 1
-    return RowKernel(at, Width(lanes, 1), method.unfit_for_lanes)
+    return RowKernel(at, count=2)
 
 
 class _Prepared:
@@ -63,10 +80,11 @@ class _Prepared:
         self.grid = grid = make_grid(model, inputs, times, longest=accuracy.longest)
         self.packed = Packed.of(grid)
         method, levels = next(accuracy.stages(self.plan, inputs, grid))
-        # A run and its twin go in one call.
-        self.twins = len(levels) > 1 and _kernel(self.plan, method).bound(
-            (Packed.of(inputs), self.packed), np.array(levels[:2])
-        )
+        # With strata twins gain nothing side by side, as measured, and take twice the memory.
+        self.twins = None
+        if method.scheme == "taylor" and not model.strata:
+            shared = Packed.of(inputs), self.packed
+            self.twins = _twin_kernel(self.plan, method).bound(shared, np.array(levels[:2]))
         names = *model.compartments, *model.flows
         ends = itertools.accumulate((len(times) - (name in model.flows) for name in names), initial=0)
         self.places = dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
@@ -84,15 +102,17 @@ class _Prepared:
     def by_ladder(self, inputs: Inputs) -> np.ndarray:
         plan, accuracy, shared = self.plan, self.accuracy, (Packed.of(inputs), self.packed)
 
-        def attempt(rung: Rung, _: np.ndarray) -> Attempt:
-            found = _kernel(plan, rung.method)(shared, np.array([rung.level]))
-            return Attempt(found[:, :-2], found[:, -2].astype(np.int8), found[:, -1])
+        def run(stages: Iterable[Stage]) -> Attempt:
+            kernel_of = functools.partial(_kernel, plan)
+            (values, floor), outcome, _ = within_rtol(kernel_of, stages, accuracy, shared, _ROW)
+            return Attempt(values, outcome, floor)
 
-        result = within_rtol(attempt, accuracy.stages(plan, inputs, self.grid), 1, accuracy.rtol)
+        result = run(accuracy.stages(plan, inputs, self.grid))
         if result.status[0] != status.OK:
             reason = status.REASONS[result.status[0]]
             raise SolverError(f"Model {plan.model.name!r} could not be run: {reason}.")
-        warn_if_step_is_coarse(accuracy, step_error(attempt, accuracy, self.grid, result))
+        error = step_error(lambda rung: run([Stage(rung.method, (rung.level,))]), accuracy, self.grid, result)
+        warn_if_step_is_coarse(accuracy, error)
         return result.values[0]
 
     def by_name(self, values: np.ndarray) -> dict[str, Array]:

@@ -1,14 +1,15 @@
 """Where an input is drawn from: uniform, log-uniform, or any SciPy distribution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.rows import Drawn
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.addresses import Address
-from jaxepi._model.numbers import as_range, brief, describe_domain
+from jaxepi._model.numbers import Array, as_range, brief, describe_domain
 
 # Names alone, which take their declared bounds, or a range for each name.
 Ranges = Sequence[str] | Mapping[str, Any]
@@ -27,15 +28,43 @@ class Range:
         if self.distribution is not None:
             inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
             return np.asarray(inverse(np.clip(shares, 1e-15, 1 - 1e-15)), float)
-        if self.log:
-            return np.clip(self.low * (self.high / self.low) ** shares, self.low, self.high)
-        return np.minimum(self.low + (self.high - self.low) * shares, self.high)
+        return _between(self.low, self.high, self.log, shares)
 
     def describe(self) -> str:
         if self.distribution is None:
             return f"{'log-' * self.log}uniform from {self.low:.12g} to {self.high:.12g}"
         quantiles = ", ".join(f"{each:.6g}" for each in self.quantile(np.array([0.01, 0.3, 0.7, 0.99])))
         return f"a distribution with the 1%, 30%, 70% and 99% quantiles {quantiles}"
+
+
+def _between(low: Array, high: Array, log: bool, shares: Array) -> Array:
+    xp = shares.__array_namespace__()
+    if log:
+        return xp.clip(low * (high / low) ** shares, low, high)
+    # The absolute value keeps a device from rounding the product and the sum as one, which NumPy does not.
+    return xp.minimum(low + abs((high - low) * shares), high)
+
+
+@dataclass(frozen=True)
+class _Quantiles:
+    points: Callable[[Any, Array], Any]
+    logs: tuple[tuple[str, bool], ...]
+
+    def __call__(self, tables: tuple[Any, Array], numbers: Array) -> dict[str, Array]:
+        columns = zip(self.logs, tables[1], self.points(tables[0], numbers), strict=True)
+        return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
+
+
+def drawn_from(
+    ranges: Mapping[str, Range], points: Callable[[Any, Array], Any], tables: Any, numbers: Any
+) -> dict[str, np.ndarray] | Drawn:
+    """The inputs at `points(tables, numbers)` of the unit cube. Only the host has SciPy's distributions."""
+    if any(span.distribution is not None for span in ranges.values()):
+        pairs = zip(ranges.items(), points(tables, numbers), strict=True)
+        return {name: span.quantile(shares) for (name, span), shares in pairs}
+    logs = tuple((name, span.log) for name, span in ranges.items())
+    ends = np.array([(span.low, span.high) for span in ranges.values()], float)
+    return Drawn(_Quantiles(points, logs), (tables, ends), numbers)
 
 
 def parse_ranges(ranges: Ranges, what: str = "ranges") -> dict[str, Range | None]:

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxepi._batching.workers import Workers
@@ -18,7 +17,7 @@ from jaxepi._model.inputs.calendar import as_date
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, brief, default_float, is_traced
+from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
 from jaxepi._running.fitted import Fitted, folded, with_fit
 from jaxepi._running.span import read_times
 
@@ -143,8 +142,3 @@ def _float_type(dtype: Any) -> np.dtype:
     if np.dtype(name).itemsize > default_float().itemsize:
         raise InputError("float64 is turned off in JAX. Unset JAX_ENABLE_X64, or leave dtype out.")
     return np.dtype(name)
-
-
-def cast(tree: Any, dtype: np.dtype) -> Any:
-    """`tree` with its floating-point arrays in `dtype`."""
-    return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, tree)

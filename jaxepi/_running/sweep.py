@@ -1,25 +1,28 @@
 """Many runs at once."""
 
 import contextlib
+import functools
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._batching.blocks import split
-from jaxepi._batching.lanes import in_words
+from jaxepi._batching.ran_on import recording
+from jaxepi._batching.rows import split
+from jaxepi._batching.workers import Workers, cpu_block_size
 from jaxepi._engines import status
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, SolverError, import_extra, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
-from jaxepi._running.designs import Design
+from jaxepi._running.designs import Design, Listed
 from jaxepi._running.in_memory import interrupted, memory_bytes
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
+from jaxepi._running.storing.chunks import adjoining
 from jaxepi._running.table import SweepTable
 
 if TYPE_CHECKING:
@@ -29,9 +32,6 @@ if TYPE_CHECKING:
 
 # Runs whose initial state is checked before any work. Later ones that do not fit get a status.
 _PREVIEW = 1 << 16
-
-Keep = Callable[[range, dict[str, np.ndarray]], None]
-Drive = Callable[[list[range], Keep], None]
 
 
 def sweep(
@@ -81,7 +81,7 @@ def sweep(
     Returns:
         The inputs, the outputs, `ok` and `status` of each run. A failed run has NaN outputs, and a warning
         counts such runs by cause. From a store, values are read as they are used. Its
-        `encoding["ran_on"]` says whether this call used lane kernels or XLA, and why.
+        `encoding["ran_on"]` says whether this call used a GPU, lane kernels or XLA, and why.
 
     Raises:
         KeyboardInterrupt: On Ctrl-C. The finished runs are in the store, or else in its `partial`.
@@ -105,28 +105,17 @@ def sweep(
     runner.check_headcount(preview)
     table = SweepTable(runner, design)
     runner.warn_if_step_is_coarse({name: rows[:: 1 + len(rows) // 256] for name, rows in preview.items()})
-    # Each block costs a millisecond. A store and a cluster need the finer grain.
-    size = setting.workers.block_size(
-        len(design), runner.row_bytes, 2 if store is None and cluster is None else 4
-    )
-
-    paths: set[str] = set()
-
-    def run(blocks: list[range], keep: Keep) -> None:
-        with contextlib.closing(setting.workers.run(table, blocks, "Sweep")) as done:
-            for block, (result, taken) in done:
-                paths.update(taken)
-                keep(block, result)
-
-    result, counts = _in_memory(table, size, run) if store is None else _in_store(store, table, size, run)
+    workers = setting.workers.for_runs(len(design))
+    with recording() as paths:
+        result, counts = _in_memory(table, workers) if store is None else _in_store(store, table, workers)
     if paths:
-        result.encoding["ran_on"] = in_words(paths)
+        result.encoding["ran_on"] = str(paths)
     if counts[1:].any():
         warn(status.describe_failures(counts))
     return result
 
 
-def _in_memory(table: SweepTable, size: int, run: Drive) -> tuple["xr.Dataset", np.ndarray]:
+def _in_memory(table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.ndarray]:
     """The result, and how many runs have each status."""
     runs = len(table.design)
     needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
@@ -135,34 +124,43 @@ def _in_memory(table: SweepTable, size: int, run: Drive) -> tuple["xr.Dataset", 
             f"The results of {runs:,} runs take {needed / 1e9:,.0f} GB, more than this machine's memory. "
             "Write them to a store, or keep fewer outputs."
         )
-    values = {
-        name: np.full((runs, *column.shape), table.blank(name), column.dtype)
-        for name, column in table.columns.items()
-    }
-
-    def keep(block: range, result: dict[str, np.ndarray]) -> None:
-        # The status last, so that a block that Ctrl-C cuts short does not count as done.
-        for name in sorted(result, key=lambda name: (name == "status", name == "ok")):
-            values[name][block.start : block.stop] = result[name]
-
+    # A list of inputs is the design's own copy already.
+    listed = table.design._rows(range(runs)) if type(table.design) is Listed else {}
+    written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in listed])
+    ending = {name: np.full(runs, table.blank(name), table.columns[name].dtype) for name in ("ok", "status")}
+    values = {name: each.astype(float, copy=False) for name, each in listed.items()} | written | ending
+    # Each block costs a third of a millisecond. A cluster needs the finer grain.
+    size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
+    job = table if workers.cluster else functools.partial(table, whole=written)
     try:
-        run(split(runs, size), keep)
-        return table.dataset(values), np.bincount(values["status"])
+        with contextlib.closing(workers.run(job, split(runs, size), "Sweep")) as done:
+            for block, result in done:
+                # The status last, so that a block that Ctrl-C cuts short does not count as done.
+                for name in sorted(result, key=lambda name: (name == "status", name == "ok")):
+                    values[name][block.start : block.stop] = result[name]
+        outcome = values["status"]
+        return table.dataset(values), np.bincount(outcome) if outcome.any() else np.array([runs])
     except KeyboardInterrupt:
+        for each in written.values():
+            each[values["status"] == status.NOT_RUN] = np.nan
         raise interrupted(table.dataset(values), values["status"]) from None
 
 
-def _in_store(where: Any, table: SweepTable, size: int, run: Drive) -> tuple["xr.Dataset", np.ndarray]:
+def _in_store(where: Any, table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
     from jaxepi._running.storing.store import open_store
     from jaxepi._running.storing.writer import Writer
 
-    with open_store(where, table, size) as store:
+    runs, row_bytes = len(table.design), table.runner.row_bytes
+    # A store has a CPU's blocks, so that either kind of processor can go on with it. A GPU joins several.
+    with open_store(where, table, cpu_block_size(runs, row_bytes)) as store:
+        most = workers.block_size(runs, row_bytes) if workers.on_accelerators else 0
+        blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]
         try:
-            with Writer(store) as writer:
-                run(store.pending, writer.add)
+            with Writer(store) as writer, contextlib.closing(workers.run(table, blocks, "Sweep")) as done:
+                for block, result in done:
+                    writer.add(block, result)
         except (KeyboardInterrupt, SolverError) as stop:
-            runs = len(table.design)
             stop.add_note(
                 f"{runs - store.counts[status.NOT_RUN]:,} of {runs:,} runs are kept in {store.path}. "
                 "Run the same sweep again to go on."

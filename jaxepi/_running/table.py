@@ -1,9 +1,12 @@
 """The layout of a sweep's result, shared by the Dataset in memory and the store on disk."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxepi._batching.devices import is_cpu
+from jaxepi._batching.rows import Drawn, on_host, take
 from jaxepi._engines import status
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError
@@ -60,17 +63,33 @@ class SweepTable:
         known = labels(model, setting.times, setting.start)
         self.coords |= {dim: ((dim,), values, {}) for dim, values in known.items() if dim in used}
 
-    def __call__(self, block: range, device: Any) -> tuple[dict[str, np.ndarray], set[str]]:
-        """Every variable, and the words for what the block ran on."""
-        rows, paths = self.design._rows(block), set[str]()
-        outputs, outcome = self.runner(rows, device, paths)
-        for name, values in outputs.items():
-            if values.shape[1:] != self.columns[name].shape:
-                # A count is labelled by the end of its interval, and none ends at the first saved time.
-                first_blank = [(int(axis == 1), 0) for axis in range(values.ndim)]
-                outputs[name] = np.pad(values, first_blank, constant_values=np.nan)
-        ending = {"ok": outcome == status.OK, "status": outcome}
-        return {name: rows[name] for name in self.inputs} | outputs | ending, paths
+    def __call__(
+        self, block: range, device: Any, whole: dict[str, np.ndarray] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Every variable of these runs.
+
+        Args:
+            whole: Variables of all runs. The block's inputs and outputs are then written in place, if
+                they are there, and only `ok` and `status` are returned.
+        """
+        rows = self.design._drawn(block)
+        if isinstance(rows, Drawn) and is_cpu(device):
+            rows = on_host(rows)
+        if whole is None:
+            values = self.room(len(block), [*self.inputs, *self.runner.shapes])
+        else:
+            values = take(whole, block)
+        _, outcome = self.runner(rows, device, values)
+        if inputs := [name for name in self.inputs if name in values]:
+            drawn = rows.on(device) if isinstance(rows, Drawn) else rows
+            for name in inputs:
+                values[name][...] = drawn[name]
+        return (values if whole is None else {}) | {"ok": outcome == status.OK, "status": outcome}
+
+    def room(self, count: int, names: Iterable[str]) -> dict[str, np.ndarray]:
+        return {
+            name: np.empty((count, *self.columns[name].shape), self.columns[name].dtype) for name in names
+        }
 
     def blank(self, name: str) -> Any:
         """What a variable holds for a run that has not been made."""

@@ -13,8 +13,9 @@ from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.ranges import Range, Ranges
 from jaxepi._running.runner import Rows
+from jaxepi._running.sobol_sequence import sobol_points
 from jaxepi._sensitivity.point import point_of
-from jaxepi._sensitivity.replicates import Moments, Replicates, ScrambledPoints, per_variance
+from jaxepi._sensitivity.replicates import SCRAMBLES, Moments, Replicates, per_variance, scrambled_tables
 from jaxepi._sensitivity.results import broken_bounds, global_result, with_summary
 from jaxepi._sensitivity.sampling import SampleBlock, Sampler, batch_of, describe_causes, sample_size
 from jaxepi._sensitivity.subject import Analysed, Simulated, Subject, setting_of, subject_of
@@ -128,7 +129,7 @@ def dgsm(
     if isinstance(sampler.subject, Simulated):
         warn_of_jumps(sampler.subject.setting.model, sampler.names)
     count = len(sampler.names)
-    shares = ScrambledPoints(count, n, seed)[range(n)]
+    shares = np.array(sobol_points(scrambled_tables(count, n, seed), np.arange(n), SCRAMBLES))
     scales = np.array(
         [_scale(*named, row) for named, row in zip(sampler.ranges.items(), shares, strict=True)]
     )

@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.blocks import local_devices
-from jaxepi._batching.kernel import RowKernel, choose_width
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import Drawn, typed
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief, default_float
-from jaxepi._running.runner import Rows
-from jaxepi._running.setting import cast
-from jaxepi._running.slopes import flat
+from jaxepi._running.runner import Rows, flat
 from jaxepi._sensitivity.columns import OutputColumns
 
 
@@ -49,7 +47,7 @@ class Function:
         }
         self.layout = OutputColumns(axes, {})
         self.row_bytes = (self.layout.width + len(names)) * self.dtype.itemsize
-        self._kernels: dict[tuple[Any, ...], RowKernel] = {}
+        self._kernels: dict[str, RowKernel] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_kernels": {}}
@@ -102,13 +100,10 @@ class Function:
         return jax.jvp(lambda row: self._value(None, row), pair[:1], pair[1:])
 
     def _map(self, one: Callable[..., Any], rows: Any, device: Any) -> Any:
-        device = device or local_devices()[0]
-        width = choose_width(device, self.row_bytes, self.row_bytes)
-        kernel = self._kernels.setdefault((one.__name__, width), RowKernel(one, width))
-        return kernel(None, cast(rows, self.dtype), device)
+        return self._kernels.setdefault(one.__name__, RowKernel(one))(None, typed(rows, self.dtype), device)
 
-    def values(self, rows: Rows, device: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        values = self._map(self._value, dict(rows), device)
+    def values(self, rows: Rows | Drawn, device: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        values = self._map(self._value, rows, device)
         return values, np.zeros(len(values), np.int8)
 
     def slopes(self, rows: Rows, directions: Rows, device: Any = None) -> tuple[np.ndarray, ...]:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxepi._running.designs import SobolPoints
+from jaxepi._running.sobol_sequence import sobol_tables
 
 # Fewer would make the intervals erratic, and more would make each sequence too short to spread well.
 SCRAMBLES = 8
@@ -17,17 +17,10 @@ SCRAMBLES = 8
 Statistic = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
-class ScrambledPoints:
-    """Like `SobolPoints`, but from `SCRAMBLES` sequences in turn."""
-
-    def __init__(self, dimensions: int, count: int, seed: int) -> None:
-        seeds = np.random.default_rng(seed).integers(2**63, size=SCRAMBLES)
-        self._sequences = [SobolPoints(dimensions, -(-count // SCRAMBLES), int(each)) for each in seeds]
-
-    def __getitem__(self, block: range) -> np.ndarray:
-        turns = range(block.start // SCRAMBLES, -(-block.stop // SCRAMBLES))
-        points = np.stack([each[turns] for each in self._sequences], axis=-1)
-        return points.reshape(len(points), -1)[:, block.start % SCRAMBLES :][:, : len(block)]
+def scrambled_tables(dimensions: int, count: int, seed: int) -> np.ndarray:
+    """For `sobol_points`, of `SCRAMBLES` sequences in turn."""
+    seeds = np.random.default_rng(seed).integers(2**63, size=SCRAMBLES)
+    return np.concatenate([sobol_tables(dimensions, -(-count // SCRAMBLES), int(each)) for each in seeds], -1)
 
 
 def jackknife_reach(without_each: np.ndarray, level: float) -> np.ndarray:

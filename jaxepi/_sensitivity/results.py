@@ -45,7 +45,9 @@ def global_result(
     constant = is_constant(mean, spread, sampler.subject.dtype)
     variables = {name: np.where(constant, name == "p_value", values) for name, values in indices.items()}
     variables |= {"output_mean": mean, "output_sd": spread, "constant": constant}
-    return with_summary(sampler.layout.dataset(factors, variables, **sampler.subject.attrs, **attrs))
+    result = sampler.layout.dataset(factors, variables, **sampler.subject.attrs, **attrs)
+    result.encoding["ran_on"] = str(sampler.paths)
+    return with_summary(result)
 
 
 def with_summary(result: "xr.Dataset") -> "xr.Dataset":

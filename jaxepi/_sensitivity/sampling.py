@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi._batching.blocks import split
+from jaxepi._batching.ran_on import RanOn, recording
+from jaxepi._batching.rows import Drawn, on_host, split, take
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._model.numbers import as_count
@@ -26,10 +27,11 @@ class SampleBlock(NamedTuple):
     failures: tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def batch_of(rows: Rows, outcome: np.ndarray, *results: np.ndarray) -> SampleBlock:
+def batch_of(rows: Rows | Drawn, outcome: np.ndarray, *results: np.ndarray) -> SampleBlock:
     finite = functools.reduce(np.logical_and, map(np.isfinite, results))
     failed = np.flatnonzero((outcome != status.OK) | ~finite.all(axis=1))
-    inputs = np.array([values[failed] for values in rows.values()])
+    chosen = on_host(take(rows, failed)) if isinstance(rows, Drawn) else {x: rows[x][failed] for x in rows}
+    inputs = np.array(list(chosen.values()))
     failures = inputs, outcome[failed], finite[failed].argmin(axis=1)
     return SampleBlock(tuple(np.asarray(result, float) for result in results), len(outcome), failures)
 
@@ -41,6 +43,7 @@ class Sampler:
         given = parse_ranges(ranges)
         self.subject: Subject = subject_of(setting, tuple(given), outputs)
         self.names, self.layout, self._workers = self.subject.names, self.subject.layout, setting.workers
+        self.paths = RanOn()
         self.ranges: dict[str, Range]
         if isinstance(self.subject, Simulated):
             self.ranges = {at.name: range_at(at, given[at.name]) for at in self.subject.setting.addresses}
@@ -56,7 +59,7 @@ class Sampler:
             name: span.quantile(row) for (name, span), row in zip(self.ranges.items(), shares, strict=True)
         }
 
-    def run(self, rows: Rows, device: Any) -> SampleBlock:
+    def run(self, rows: Rows | Drawn, device: Any) -> SampleBlock:
         values, outcome = self.subject.values(rows, device)
         return batch_of(rows, outcome, values)
 
@@ -68,12 +71,14 @@ class Sampler:
         Raises:
             SolverError: After the last block, if any run failed.
         """
-        size = self._workers.block_size(len(samples) * runs_each, self.subject.row_bytes) // runs_each
+        workers = self._workers.for_runs(len(samples) * runs_each)
+        size = workers.block_size(len(samples) * runs_each, self.subject.row_bytes) // runs_each
         # A power of two of samples fills whole groups of lanes, however many runs each takes.
         size = 1 << (2 * max(size, 1) - 1).bit_length() - 1
         blocks = [range(samples[b.start], samples[b.stop - 1] + 1) for b in split(len(samples), size)]
         early, due, runs, failures = {}, samples.start, 0, []
-        for finished, result in self._workers.run(job, blocks, label):
+        for finished, (result, paths) in workers.run(functools.partial(_recorded, job), blocks, label):
+            self.paths |= paths
             early[finished.start] = finished, result
             while due in early:
                 block, batch = early.pop(due)
@@ -103,6 +108,13 @@ class Sampler:
         )
         where = f"where {' and '.join(narrow[:3])}" if narrow else "all over the ranges"
         return f"They lie {where}; the first has {first}."
+
+
+def _recorded(
+    job: Callable[[range, Any], SampleBlock], block: range, device: Any
+) -> tuple[SampleBlock, RanOn]:
+    with recording() as paths:
+        return job(block, device), paths
 
 
 def describe_causes(subject: Subject, outcome: np.ndarray, columns: np.ndarray) -> str:

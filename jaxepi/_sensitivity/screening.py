@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._batching.kernel import take
+from jaxepi._batching.rows import take
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import DateLike

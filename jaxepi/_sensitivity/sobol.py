@@ -9,9 +9,10 @@ import numpy as np
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.calendar import DateLike
-from jaxepi._model.numbers import as_count, as_share, brief
-from jaxepi._running.ranges import Ranges
-from jaxepi._sensitivity.replicates import Moments, Replicates, ScrambledPoints, per_variance
+from jaxepi._model.numbers import Array, as_count, as_share, brief
+from jaxepi._running.ranges import Ranges, drawn_from
+from jaxepi._running.sobol_sequence import sobol_points
+from jaxepi._sensitivity.replicates import SCRAMBLES, Moments, Replicates, per_variance, scrambled_tables
 from jaxepi._sensitivity.results import global_result
 from jaxepi._sensitivity.sampling import SampleBlock, Sampler, sample_size
 from jaxepi._sensitivity.subject import Analysed, setting_of
@@ -95,7 +96,7 @@ def sobol(
     # Each run of a sample takes the marked inputs from the point B, and the others from the point A.
     from_b = np.vstack([np.zeros_like(members[0]), np.ones_like(members[0]), members])
     from_b = np.vstack([from_b, ~members]) if second_order else from_b
-    job = functools.partial(_run, sampler, ScrambledPoints(2 * len(sampler.names), most, seed), from_b)
+    job = functools.partial(_run, sampler, scrambled_tables(2 * len(sampler.names), most, seed), from_b)
     replicates, moments, done = Replicates(), None, 0
     while True:
         for block, (values,) in sampler.batches(job, range(done, n), len(from_b), "Sobol samples"):
@@ -144,14 +145,20 @@ def _factors(names: Sequence[str], groups: Any) -> dict[str, list[str]]:
     return factors
 
 
-def _run(
-    sampler: Sampler, points: ScrambledPoints, from_b: np.ndarray, block: range, device: Any
-) -> SampleBlock:
+def _run(sampler: Sampler, tables: np.ndarray, from_b: np.ndarray, block: range, device: Any) -> SampleBlock:
+    samples = np.tile(np.arange(block.start, block.stop), len(from_b))
+    kinds = np.repeat(np.arange(len(from_b), dtype=np.int32), len(block))
+    return sampler.run(drawn_from(sampler.ranges, _mixed_points, (tables, from_b), (samples, kinds)), device)
+
+
+def _mixed_points(tables: tuple[Array, Array], runs: tuple[Array, Array]) -> list[Array]:
+    """Of each run, which is a sample and a row of `from_b`."""
+    (sequences, from_b), (samples, kinds) = tables, runs
     # An input's two draws take neighbouring dimensions of the sequence, which spread best together.
-    shares = points[block]
-    a, b = sampler.rows(shares[::2]), sampler.rows(shares[1::2])
-    rows = {name: np.where(from_b[:, [at]], b[name], a[name]).ravel() for at, name in enumerate(a)}
-    return sampler.run(rows, device)
+    shares, xp = sobol_points(sequences, samples, SCRAMBLES), samples.__array_namespace__()
+    return [
+        xp.where(marks[kinds], b, a) for marks, a, b in zip(from_b.T, shares[::2], shares[1::2], strict=True)
+    ]
 
 
 def _terms(runs: np.ndarray, count: int) -> np.ndarray:

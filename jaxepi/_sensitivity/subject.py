@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.rows import Drawn
 from jaxepi._engines.grid import saved_times
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError
@@ -53,7 +54,7 @@ class Simulated:
         self.runner.check_headcount(rows)
         self.runner.warn_if_step_is_coarse(rows)
 
-    def values(self, rows: Rows, device: Any = None) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, rows: Rows | Drawn, device: Any = None) -> tuple[np.ndarray, np.ndarray]:
         outputs, outcome = self.runner(rows, device)
         return side_by_side(outputs), outcome
 

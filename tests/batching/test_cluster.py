@@ -15,7 +15,7 @@ import xarray as xr
 from running.sweeps import MODEL, RANGES, SETTING, make_model, sweep
 
 import jaxepi as je
-from jaxepi._batching.blocks import split
+from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._running.table import SweepTable
 

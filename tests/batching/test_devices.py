@@ -1,8 +1,7 @@
-"""Several devices, single precision, and what can be shown of a GPU without one."""
+"""Several devices, single precision, and XLA's path on a GPU."""
 
 import os
 import re
-from types import SimpleNamespace
 
 import diffrax
 import jax
@@ -13,10 +12,6 @@ from running.sweeps import MODEL, RANGES, SETTING, make_model, python, sweep
 
 import jaxepi as je
 from jaxepi._batching.compiling import Compiled
-from jaxepi._batching.kernel import RowKernel, choose_width
-from jaxepi._engines.ode.accuracy import Accuracy
-from jaxepi._running.error_check import in_rounds
-from jaxepi._running.runner import Runner
 
 ON_THREE_DEVICES = """
 import jax
@@ -33,10 +28,6 @@ assert used == set(jax.devices()) and len(used) == 3, used
 FEW = {"over": {"beta": [0.2, 0.3]}}
 # Every call out of XLA that has a CUDA implementation: the factorisations and solves of cuSOLVER and cuBLAS.
 ON_THE_GPU = re.compile(r"cu(solver|blas|sparse|_)\w*|Sharding")
-
-
-def gpu(gigabytes):
-    return SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": int(gigabytes * 2**30)})
 
 
 def test_every_device_is_used_and_the_result_is_the_same(tmp_path, monkeypatch):
@@ -60,27 +51,19 @@ def test_float32(tmp_path, unbroken):
         np.testing.assert_allclose(single[name], unbroken[name], rtol=1e-4)
 
 
-def test_a_few_rows_narrow_the_group_of_a_gpu():
-    width = choose_width(gpu(16), 56, 40)
-    kernel = RowKernel(lambda shared, row: shared * row, width)
-    for count, lanes in [(1, 2048), (2049, 16384), (16384, 16384), (width.rows + 5, width.rows)]:
-        assert width.fitted(count).lanes == lanes
-        np.testing.assert_array_equal(kernel(2, np.arange(count)), 2 * np.arange(count))
-
-
 class Caught(Exception):
     pass
 
 
-def first_kernel(monkeypatch, work, gigabytes=0.25):
-    """The function and arguments of the first kernel that `work` calls, sized for a GPU and never run."""
+def first_kernel(monkeypatch, work):
+    """The function and arguments that `work` first gives to XLA, when kernels are off. It is never run."""
 
     def catch(compiled, *arguments, device=None):
         raise Caught(compiled.function, arguments)
 
+    monkeypatch.setenv("JAXEPI_KERNELS", "0")
     monkeypatch.setattr(Compiled, "__call__", catch)
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
-    monkeypatch.setattr(jax, "local_devices", lambda backend=None: [gpu(gigabytes)])
     with pytest.raises(Caught) as caught:
         work()
     monkeypatch.undo()
@@ -119,15 +102,9 @@ WORK = {
 
 
 @pytest.mark.parametrize("name", WORK)
-def test_kernels_lower_for_cuda_with_no_call_to_the_host(name, monkeypatch):
+def test_xlas_path_lowers_for_cuda_with_no_call_to_the_host(name, monkeypatch):
     function, arguments = first_kernel(monkeypatch, WORK[name])
     assert not {call for call in calls_out(function, *arguments) if not ON_THE_GPU.fullmatch(call)}
-
-
-def test_a_fit_of_many_starts_fills_a_gpu(monkeypatch):
-    monkeypatch.setattr("jaxepi._inference.searching.batch.ProblemBatch.rung_for", lambda *_: None)
-    _, (_, (starts, _), _) = first_kernel(monkeypatch, lambda: fit(starts=8192, optimizer_steps=0), 16)
-    assert jax.tree.leaves(starts)[0].shape[1] >= 8192
 
 
 def test_products_in_float32_keep_every_bit_on_a_gpu(monkeypatch):
@@ -146,30 +123,16 @@ def test_products_in_float32_keep_every_bit_on_a_gpu(monkeypatch):
 
 
 @pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
-def test_on_a_gpu_quick_runs_do_not_wait_for_a_slow_one(monkeypatch, solver):
-    study = {"over": {"gamma": [0.1, 200, 0.2]}, "solver": solver, "outputs": {"size": je.final("R")}}
-    plain, attempter, calls = sweep(**study), Runner._attempter, []
-
-    def as_on_a_gpu(*given):
-        attempt = attempter(*given)
-        return in_rounds(
-            lambda rung, rows: calls.append((rung.level.most_steps, rows)) or attempt(rung, rows)
-        )
-
-    monkeypatch.setattr(Runner, "_attempter", as_on_a_gpu)
-    xr.testing.assert_identical(sweep(**study), plain)
-    assert plain["ok"].all() and {tuple(rows) for most, rows in calls if most > 1024} == {(1,)}
-
-
-@pytest.mark.parametrize("solver", [None, diffrax.Tsit5()])
 def test_a_daily_table_costs_no_more_steps_in_float32(monkeypatch, solver):
     table = np.random.default_rng(0).uniform(0.05, 0.2, 200)
     model = make_model(lambda t, y, p: jax.numpy.asarray(table, t.dtype)[t.astype(int)])
     study = {"days": 150, "rtol": 1e-4, "solver": solver} | FEW
-    level = Accuracy._level
-    monkeypatch.setattr(Accuracy, "_level", lambda *given: level(*given)._replace(most_steps=np.float32(750)))
+    for module in "taylor", "runge_kutta":
+        monkeypatch.setattr(f"jaxepi._engines.ode.{module}.step_budget", lambda days: 750)
+    monkeypatch.setattr("jaxepi._engines.ode.by_diffrax._MOST_STEPS", 5)
     double, single = (sweep(model, **study, dtype=dtype) for dtype in ("float64", "float32"))
     np.testing.assert_allclose(single["size"], double["size"], rtol=1e-4, equal_nan=False)
+    assert solver or single.encoding["ran_on"] == "lane kernels"
 
 
 def test_the_check_of_kernels_would_see_a_callback():
@@ -178,22 +141,3 @@ def test_the_check_of_kernels_would_see_a_callback():
 
     with pytest.raises((NotImplementedError, ValueError), match=r"callback|lowering platform cuda"):
         calls_out(calling_back, np.float64(1))
-
-
-@pytest.mark.parametrize(
-    "study",
-    [
-        {"outputs": {"I": je.trajectory("I")}, "days": None, "times": [100, 3650]},
-        {
-            "parameters": {"beta": je.Piecewise([30], [0.3, 0.1])},
-            "over": je.quasirandom({"beta.times[0]": (10, 50)}, 2**17),
-            "days": 3650,
-        },
-    ],
-)
-def test_a_gpu_kernel_fits_its_memory(monkeypatch, study):
-    """By XLA's own account of the buffers, though for a CPU. Two threads feed each GPU."""
-    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_GPU_LANES", 2**30)
-    function, arguments = first_kernel(monkeypatch, lambda: sweep(**study))
-    needs = jax.jit(function).lower(*arguments).compile().memory_analysis()
-    assert 0.01 < 2 * (needs.temp_size_in_bytes + needs.output_size_in_bytes) / 2**28 < 1

@@ -51,7 +51,7 @@ def test_kernels_run_by_default_and_can_be_turned_off(monkeypatch, caplog):
     monkeypatch.setenv("JAXEPI_KERNELS", "0")
     with caplog.at_level(logging.INFO, "jaxepi"):
         other, refit = swept(), fitted()
-    assert other.encoding["ran_on"] == refit.ran_on == "XLA, because JAXEPI_KERNELS turns lane kernels off"
+    assert other.encoding["ran_on"] == refit.ran_on == "XLA, because JAXEPI_KERNELS turns kernels off"
     assert refit.ran_on in caplog.text
     for name in OUTPUTS:
         np.testing.assert_allclose(other[name], table[name], rtol=1e-9)
@@ -60,7 +60,7 @@ def test_kernels_run_by_default_and_can_be_turned_off(monkeypatch, caplog):
 
 def test_an_operation_that_kernels_lack_runs_on_xla():
     table = left_of(decay(lambda t, y, p: 0.1 * jax.scipy.special.gammainc(p.k, t + 1)), [2.0, 3.0])
-    assert table.encoding["ran_on"] == "XLA, because lane kernels lack the operation 'igamma'"
+    assert table.encoding["ran_on"] == "XLA, because kernels lack the operation 'igamma'"
     hazards = [quad(lambda t, k=k: 0.1 * gammainc(k, t + 1), 0, 10)[0] for k in (2, 3)]
     np.testing.assert_allclose(table["A"], 1e3 * np.exp(-np.array(hazards)), rtol=1e-6)
 

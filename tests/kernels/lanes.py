@@ -1,22 +1,37 @@
-"""Runs a function of one row as a lane kernel, and by JAX for comparison."""
+"""Runs a function of one row on either target, and by JAX for comparison."""
 
 import jax
 import numpy as np
 
-from jaxepi._kernels.rows import LaneKernel
+from jaxepi._kernels.cpu.lanes import LaneKernel
+from jaxepi._kernels.cuda.threads import ThreadKernel
+from jaxepi._kernels.program import Program
+
+
+def program_of(function, rows, shared=()):
+    blank = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in rows]
+    return Program.of(jax.make_jaxpr(function)(*shared, *blank))
 
 
 def kernel_of(function, rows, shared=(), lanes=8):
-    blank = [jax.ShapeDtypeStruct(each.shape[1:], each.dtype) for each in rows]
-    return LaneKernel(jax.make_jaxpr(function)(*shared, *blank), len(shared), lanes)
+    return LaneKernel(program_of(function, rows, shared), len(shared), lanes)
 
 
 def on_lanes(function, *rows, shared=(), lanes=8):
     return kernel_of(function, rows, shared, lanes)([*shared, *rows], len(rows[0]))
 
 
+def on_threads(device, function, *rows, shared=()):
+    kernel = ThreadKernel(program_of(function, rows, shared), len(shared), device)
+    found, left = kernel([*shared, *rows], len(rows[0]), range(len(kernel.outputs)), lambda: None)
+    assert not len(left)
+    return found
+
+
 def by_jax(function, *rows, shared=()):
-    found = jax.jit(lambda shared, rows: jax.lax.map(lambda row: function(*shared, *row), rows))(shared, rows)
+    mapped = jax.jit(lambda shared, rows: jax.lax.map(lambda row: function(*shared, *row), rows))
+    with jax.default_device(jax.devices("cpu")[0]):
+        found = mapped(shared, rows)
     return [np.asarray(each) for each in jax.tree.leaves(found)]
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from kernels.lanes import on_lanes
 
-from jaxepi._kernels import cache, machine
+from jaxepi._kernels import cache
+from jaxepi._kernels.cpu import machine
 
 
 @pytest.fixture

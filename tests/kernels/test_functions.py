@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels.lanes import assert_same, by_jax, on_lanes
+from kernels.lanes import assert_same, by_jax, on_lanes, on_threads
 from scipy import special
 
 RANDOM = np.random.default_rng(0)
@@ -121,3 +121,14 @@ def test_infinities_zeros_and_nan_give_what_jax_gives(dtype):
     assert_same(on_lanes(every, x, y), by_jax(every, x, y), ulps=16)
     exact = np.where(np.isinf(x), np.inf, special.gammaln(x.astype(float)))
     np.testing.assert_allclose(on_lanes(lax.lgamma, x)[0], exact, rtol=32 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_gpu_gives_the_same_bits(gpu, dtype):
+    x, y = (np.append(STRANGE, spread(1e-9, most)[:2000]).astype(dtype) for most in (1e30, 10))
+
+    def every(x, y):
+        ones = [getattr(jnp, name) for name in CASES] + [lax.erf, lax.erfc, lax.lgamma, lax.digamma]
+        return [f(z) for f in ones for z in (x, y)], [f(x, y) for f in (jnp.power, jnp.arctan2, jnp.fmod)]
+
+    assert_same(on_threads(gpu, every, x, y), on_lanes(every, x, y))

@@ -4,8 +4,10 @@ Their arithmetic is exact, so that the results must be equal whatever is fused o
 `JAXEPI_PROGRAMS=5000` runs that many, with a fresh seed.
 """
 
+import functools
 import os
 import random
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jax import lax
-from kernels.lanes import assert_same, by_jax, on_lanes
+from kernels.lanes import assert_same, by_jax, flushed, on_lanes, on_threads
+
+from jaxepi._kernels.cuda import ptx
 
 SHAPES = [(), (), (1,), (3,), (3,), (1, 2), (2, 3), (11,), (4, 5), (0,)]
 LONG_RUN = int(os.environ.get("JAXEPI_PROGRAMS", 0))
@@ -139,23 +143,24 @@ def numbers(generator, shape, dtype):
     return np.where(generator.random(shape) < 0.06, generator.choice(strange, shape), usual)
 
 
-@settings(max_examples=LONG_RUN or 60, derandomize=not LONG_RUN, deadline=None)
-@given(
-    seed=st.integers(0, 2**32),
-    length=st.integers(1, 8),
-    count=st.integers(1, 21),
-    lanes=st.sampled_from([8, 1, 2, 4, 16]),
-    dtype=st.sampled_from([np.float64, np.float32]),
-)
-def test_a_generated_program_gives_what_jax_gives(seed, length, count, lanes, dtype):
+PROGRAMS = {
+    "seed": st.integers(0, 2**32),
+    "length": st.integers(1, 8),
+    "dtype": st.sampled_from([np.float64, np.float32]),
+}
+
+
+def compare(target, seed, length, count, dtype, keeps_subnormals=False):
     generator, pick = np.random.default_rng(seed), random.Random(seed)
     shared = [numbers(generator, pick.choice(SHAPES), dtype) for _ in range(2)]
     rows = [numbers(generator, (count, *pick.choice(SHAPES)), dtype) for _ in range(2)]
+    if keeps_subnormals:
+        shared, rows = jax.tree.map(flushed, (shared, rows))
 
     def program(*inputs):
         return run(random.Random(seed), inputs, length, depth=2)[3:]
 
-    found = on_lanes(program, *rows, shared=shared, lanes=lanes)
+    found = target(program, *rows, shared=shared)
     try:
         assert_same(found, by_jax(program, *rows, shared=shared))
     except AssertionError:
@@ -164,3 +169,16 @@ def test_a_generated_program_gives_what_jax_gives(seed, length, count, lanes, dt
             assert_same(found, by_jax(program, *rows, shared=shared))
     if LONG_RUN and not seed % 50:
         jax.clear_caches()
+
+
+@settings(max_examples=LONG_RUN or 60, derandomize=not LONG_RUN, deadline=None)
+@given(count=st.integers(1, 21), lanes=st.sampled_from([8, 1, 2, 4, 16]), **PROGRAMS)
+def test_a_generated_program_gives_what_jax_gives(lanes, seed, length, count, dtype):
+    compare(functools.partial(on_lanes, lanes=lanes), seed, length, count, dtype)
+
+
+@settings(max_examples=LONG_RUN or 30, derandomize=not LONG_RUN, deadline=None)
+@given(count=st.integers(1, 80), local_bytes=st.sampled_from([0, 64, 1024]), **PROGRAMS)
+def test_it_does_so_on_a_gpu_too(gpu, local_bytes, seed, length, count, dtype):
+    with mock.patch.object(ptx, "_MOST_LOCAL_BYTES_AN_ARRAY", local_bytes):
+        compare(functools.partial(on_threads, gpu), seed, length, count, dtype, keeps_subnormals=True)

@@ -7,17 +7,16 @@ import threading
 
 import jax
 import jax.numpy as jnp
-import llvmlite.binding
 import numpy as np
 import pytest
 from jax import lax
-from kernels.lanes import assert_same, by_jax, kernel_of, on_lanes
+from kernels.lanes import assert_same, by_jax, kernel_of, on_lanes, program_of
 from scipy import special
 
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._kernels import machine
+from jaxepi._kernels.cpu import machine
+from jaxepi._kernels.cpu.lanes import write
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.rows import write
 from jaxepi._kernels.values import Unsupported
 
 RANDOM = np.random.default_rng(1)
@@ -61,8 +60,6 @@ def test_derivatives_are_those_of_jax():
     ],
 )
 def test_it_compiles_for_other_processors(processor, number):
-    llvmlite.binding.initialize_all_targets()
-    llvmlite.binding.initialize_all_asmprinters()
     program = Program.of(jax.make_jaxpr(wandering)(MIXING, STARTS[0]))
     made = machine.object_code(processor, write(program, 1, processor.vector_bytes // 4, processor).text)
     assert made[:4] == b"\x7fELF" and int.from_bytes(made[18:20], "little") == number
@@ -91,10 +88,30 @@ def test_what_it_lacks_is_named(function, reason):
 
 
 def test_a_row_that_outlasts_a_slice_is_finished(monkeypatch):
-    monkeypatch.setattr("jaxepi._kernels.rows._SLICE", 1000)
+    monkeypatch.setattr("jaxepi._kernels.cpu.lanes._ALONE", 1000)
     turns = np.array([1, 2, 3, 4, 5, 6, 7, 8, 9, 5000, 2] * 3)
     (found,) = on_lanes(lambda n: lax.fori_loop(0, n, lambda k, total: total + k, 0 * n), turns, lanes=4)
     np.testing.assert_array_equal(found, turns * (turns - 1) // 2)
+
+
+def test_spare_cores_and_another_order_change_no_result(monkeypatch):
+    monkeypatch.setattr("jaxepi._kernels.cpu.lanes._BEFORE_SHARING", 1000)
+    kernel, order = kernel_of(wandering, [STARTS], [MIXING], lanes=4), RANDOM.permutation(len(STARTS))
+    given = [MIXING, STARTS], len(STARTS)
+    assert_same(kernel(*given, cores=3, order=order), kernel(*given))
+
+
+def test_work_that_a_loop_does_not_change_leaves_it_unless_it_may_not_end():
+    def function(x, turns):
+        def turn(carry):
+            endless = lax.while_loop(lambda y: y > 1, jnp.square, x[0])
+            return carry[0] + 1, carry[1] + jnp.sort(x) * endless
+
+        return lax.while_loop(lambda carry: carry[0] < turns, turn, (0, x))[1]
+
+    rows = np.array([[0.5, 4, 3, 2], [2, 1, 0, 1]]), np.array([2, 0])
+    assert [step.name for step in program_of(function, rows).steps if step.name == "sort"]
+    assert_same(on_lanes(function, *rows, lanes=1), [np.array([[1, 6, 6, 6], [2.0, 1, 0, 1]])])
 
 
 def test_an_endless_row_can_be_stopped_and_leaves_no_thread_running():
@@ -173,7 +190,7 @@ def test_triangular_systems_are_solved_as_by_jax():
 # Code of several pages reads a constant, when the only small holes in memory lie 8 GB from the large ones.
 FAR_APART = """
 import ctypes, mmap, sys
-from jaxepi._kernels import machine
+from jaxepi._kernels.cpu import machine
 
 machine._HAS_JITLINK = sys.argv[1] == "True"
 body = "".join(f"store volatile i64 {n}, ptr %scratch\\n" for n in range(3000))
@@ -186,8 +203,8 @@ pages = [reserve(4096) for _ in range(400)]
 held += [reserve(8 << 30)] + [reserve(4096) for _ in range(1000)]
 del pages[::2]
 kernel = machine.load(text)
-call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 5)(kernel["rows"])
-print(call(0, 0, 0, ctypes.create_string_buffer(8), 0))
+call = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * 6)(kernel["rows"])
+print(call(0, 0, 0, 0, ctypes.create_string_buffer(8), 0))
 """
 
 

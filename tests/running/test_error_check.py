@@ -8,6 +8,7 @@ import functools
 import os
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -147,6 +148,19 @@ def test_no_run_that_is_called_ok_is_far_off(name, scheme, monkeypatch):
             found = errors(name, output, rtol)
             assert np.isnan(found).mean() < 0.01, (output, rtol)
             assert np.nanmax(found) <= 2, (output, rtol)
+
+
+@pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
+@pytest.mark.parametrize("name", CASES)
+def test_on_a_gpu_too(name, gpu):
+    with jax.default_device("cpu"):
+        truth, on_lanes = truth_of(name)["last"].values, swept(name, {"last": OUTPUTS["last"]}, 1e-3)
+    with jax.default_device(gpu):
+        found = swept(name, {"last": OUTPUTS["last"]}, 1e-3)
+    assert found.encoding["ran_on"].startswith("GPU kernels")
+    np.testing.assert_array_equal(found["status"], on_lanes["status"])
+    assert np.nanmax(abs(found["last"].values - truth) / np.maximum(truth, 1)) <= 2e-3
+    np.testing.assert_array_equal(found["last"], on_lanes["last"])
 
 
 def test_a_fast_wave_that_returns_within_the_year():

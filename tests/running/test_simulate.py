@@ -14,7 +14,7 @@ from running import twin
 from scipy.interpolate import PchipInterpolator
 
 import jaxepi as je
-from jaxepi._batching.lanes import OnLanes
+from jaxepi._kernels.cpu.lanes import LaneKernel
 from jaxepi.models import seir, seir_hcd, sir
 
 YEAR = {"initial": {"I": 10}, "population": 1e6, "days": 365}
@@ -180,8 +180,8 @@ def test_a_direct_call_raises_with_the_reason():
 
 
 def test_other_numbers_compile_nothing(monkeypatch):
-    compiled, compile_one = [], OnLanes._compile
-    monkeypatch.setattr(OnLanes, "_compile", lambda *given: compiled.append(given) or compile_one(*given))
+    compiled, compile_one = [], LaneKernel.__init__
+    monkeypatch.setattr(LaneKernel, "__init__", lambda *given: compiled.append(given) or compile_one(*given))
 
     def run(beta, first, population, change):
         parameters = {"beta": beta, "gamma": je.Piecewise([change], [0.1, 0.2])}

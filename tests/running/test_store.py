@@ -38,7 +38,9 @@ def contents(folder):
 def before_each_block(monkeypatch, action):
     run = SweepTable.__call__
     monkeypatch.setattr(
-        SweepTable, "__call__", lambda table, block, device: action(block) or run(table, block, device)
+        SweepTable,
+        "__call__",
+        lambda table, block, *on, **into: action(block) or run(table, block, *on, **into),
     )
 
 

@@ -7,7 +7,7 @@ from running import twin
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._batching.kernel import RowKernel
+from jaxepi._kernels.cpu import lanes
 from jaxepi.models import seir, seir_hcd, sir
 
 RANGES = {
@@ -183,16 +183,15 @@ def test_bad_input_is_named(change, message):
 def test_more_cores_than_blocks_are_all_used_and_change_no_result(monkeypatch):
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
     alone = standard(1e-4)
-    # Three blocks, in three parts each. All 9 calls must be under way at once.
-    meeting, call = threading.Barrier(9, timeout=60), RowKernel.__call__
+    # Three blocks, on three cores each. All nine threads must be under way at once.
+    meeting, watched = threading.Barrier(9, timeout=60), lanes.watched
 
-    def meet(kernel, shared, *others):
-        if shared[0].cuts < 1:
-            meeting.wait()
-        return call(kernel, shared, *others)
+    def meet(work, *others):
+        return watched(lambda: (meeting.wait(), work()), *others)
 
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 9)
-    monkeypatch.setattr(RowKernel, "__call__", meet)
+    monkeypatch.setattr(lanes, "_BEFORE_SHARING", 1000)
+    monkeypatch.setattr(lanes, "watched", meet)
     assert standard(1e-4).identical(alone)
 
 

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxepi as je
+from jaxepi._batching.rows import count_of
 from jaxepi._batching.workers import Workers
 
 ANGLES = dict.fromkeys(["x1", "x2", "x3"], (-np.pi, np.pi))
@@ -78,7 +79,7 @@ class TestSobol:
         from jaxepi._sensitivity.functions import Function
 
         made, values = [], Function.values
-        monkeypatch.setattr(Function, "values", lambda f, r, d: made.append(len(r["x1"])) or values(f, r, d))
+        monkeypatch.setattr(Function, "values", lambda f, r, d: made.append(count_of(r)) or values(f, r, d))
         grown = je.sobol(ishigami, ranges=ANGLES, n=64, tolerance=0.04)
         assert grown.n > 64 and sum(made) == grown.runs == 5 * grown.n
         assert (grown["ST_high"] - grown["ST_low"]).max() <= 0.08

@@ -22,6 +22,7 @@ _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
 _CASH_KARP = (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 5), (1e-5, 8)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(9))
+MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _CASH_KARP, _DIFFRAX)))
 _TRACED_TOLERANCE = 1e-3
 _LOOSEST = 1e-2
 _SHORT_DAYS = 500
@@ -78,7 +79,7 @@ class Accuracy(NamedTuple):
     def _level(self, share: float, cuts: float) -> Level:
         # Rounding sets a limit, and even there each rung is finer than the last.
         tolerance = max(share * self.rtol, share**0.3 * 200 * float(np.finfo(self.dtype).eps))
-        return Level(*map(self.dtype.type, (tolerance, cuts, np.inf)))
+        return Level(*map(self.dtype.type, (tolerance, cuts)))
 
     def _stage(self, method: Method, rungs: Any) -> Stage:
         return Stage(method, tuple(self._level(*rung) for rung in rungs))

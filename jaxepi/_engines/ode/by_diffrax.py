@@ -26,7 +26,6 @@ class DiffraxState(NamedTuple):
     """What one interval hands to the next."""
 
     step: Array
-    steps: Array
     established: Array
     failed: Array
 
@@ -135,7 +134,6 @@ class Diffrax:
     ) -> None:
         self.dynamics, self.solver, self.steps, self.reverse = dynamics, solver, steps, reverse
         self.tolerance, self.floor = jnp.asarray(level.tolerance, floor.dtype), floor
-        self.most_steps = level.most_steps
         self.is_stock = ravel_pytree(
             {
                 name: jnp.full(y.shape, name in dynamics.part.compartments)
@@ -147,7 +145,7 @@ class Diffrax:
 
     def begin(self, valid: Array) -> DiffraxState:
         first = ravel_pytree(self.dynamics.initial)[0]
-        return DiffraxState(jnp.asarray(0.05, first.dtype), jnp.zeros((), first.dtype), first > 0, ~valid)
+        return DiffraxState(jnp.asarray(0.05, first.dtype), first > 0, ~valid)
 
     def advance(self, y: People, memory: DiffraxState, interval: Interval) -> tuple[People, DiffraxState]:
         flat, unravel = ravel_pytree(y)
@@ -193,10 +191,7 @@ class Diffrax:
             max_steps=_MOST_STEPS if self.steps is None else self.steps + 1,
             throw=False,
         )
-        steps = memory.steps + solution.stats["num_steps"].astype(flat.dtype)
-        failed = memory.failed | (solution.result != diffrax.RESULTS.successful) | (steps > self.most_steps)
+        failed = memory.failed | (solution.result != diffrax.RESULTS.successful)
         step = jnp.where(length > 0, solution.controller_state * length, memory.step)
         assert solution.ys is not None
-        return unravel(jnp.where(failed, flat, solution.ys[0])), DiffraxState(
-            step, steps, established, failed
-        )
+        return unravel(jnp.where(failed, flat, solution.ys[0])), DiffraxState(step, established, failed)

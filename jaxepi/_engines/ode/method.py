@@ -38,7 +38,7 @@ class Method:
     biased: bool = False
 
     @property
-    def unfit_for_lanes(self) -> str:
+    def unfit_for_kernels(self) -> str:
         """Why a run belongs on XLA, if it does."""
         return f"diffrax's {type(self.solver).__name__} solves these runs" if self.scheme == "diffrax" else ""
 
@@ -53,17 +53,15 @@ class Level(NamedTuple):
     Attributes:
         tolerance: The relative error allowed in one step.
         cuts: The fewest steps across an interval.
-        most_steps: A run that chooses its own steps fails after this many.
     """
 
     tolerance: Any
     cuts: Any
-    most_steps: Any
 
 
-def step_budget(level: Level, days: Array) -> Array:
+def step_budget(days: Array) -> Array:
     """A run that has taken more steps than this is too stiff for an explicit method, or it chatters."""
-    return jnp.minimum(3000 + 1000 * days, level.most_steps)
+    return 3000 + 1000 * days
 
 
 def margin_inside(interval: Interval, h: Array) -> Array:

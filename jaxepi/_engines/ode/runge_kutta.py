@@ -105,12 +105,10 @@ class CashKarp(_Stages):
         return CashKarpState(self.dtype.type(0.25), self.dtype.type(0), floors, ~valid)
 
     def advance(self, y: People, memory: CashKarpState, interval: Interval) -> tuple[People, CashKarpState]:
-        dynamics, (tolerance, cuts, _) = self.dynamics, self.level
+        dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
         least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
-        length, budget = lax.stop_gradient(
-            (interval.length, step_budget(self.level, interval.start - self.opening + 1))
-        )
+        length, budget = lax.stop_gradient((interval.length, step_budget(interval.start - self.opening + 1)))
 
         def step(carry: Any) -> Any:
             _, since, y, planned, steps = carry

@@ -200,7 +200,7 @@ class Taylor:
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
         steps = walk.steps + 1
-        failed = ~(finite & (steps <= step_budget(level, t - self.opening)))
+        failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))

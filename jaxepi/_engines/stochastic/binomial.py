@@ -28,8 +28,6 @@ _SHARING = 1 << 35
 
 
 class Binomial(Process):
-    vectors = 2
-
     def advance(self, world: World, interval: Interval, key: Array) -> World:
         steps = jnp.ceil(interval.length / self.options.step * (1 - 1e-9))
         length = interval.length / jnp.maximum(steps, 1)

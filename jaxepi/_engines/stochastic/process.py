@@ -75,8 +75,6 @@ def rounded_at_random(amounts: Array, key: Array) -> Array:
 class Process(Dynamics, ABC):
     """One run in whole people. No flow is left out, so the draws do not depend on what is recorded."""
 
-    # The vectors of runs that a lane kernel takes at once, as measured.
-    vectors = 1
     draw = staticmethod(binomial)
     share_out = staticmethod(multinomial)
 

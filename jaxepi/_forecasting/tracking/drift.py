@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 from threadpoolctl import threadpool_limits
 
-from jaxepi._batching.blocks import split
+from jaxepi._batching.rows import split
 from jaxepi._errors import InputError, SolverError
 from jaxepi._forecasting.depletion import shares_within_reach
 from jaxepi._forecasting.draws import ForecastDraws

@@ -50,6 +50,7 @@ class Tracker:
         }
         self.reports = LogSeries(noises, self.span, anchored=assumed.damping is not None)
         self.runs: PathRunner = projection.runs(origin, device)
+        self.floors = course_floors(self.reports.targets)
         self.boost = np.ones(len(self.reports.series))
         blank = np.zeros(len(self.boost) + self.reports.anchored)
         self.components = components_of(self.latents, self.reports, self.reports.scatter(blank, self.boost))
@@ -97,7 +98,7 @@ class Tracker:
     def _values(self, latents: np.ndarray) -> np.ndarray:
         """Every row for each set of latents; NaN where the run failed."""
         both = np.vstack([latents, *[self.latents.steady(latents)] * self.reports.anchored])
-        courses, _ = self.runs(self.rung, self.latents.rows(both))
+        courses, _ = self.runs(self.rung, self.latents.rows(both), self.floors)
         return self.reports.logs(
             courses[: len(latents)], courses[len(latents) :] if self.reports.anchored else None
         )
@@ -115,9 +116,7 @@ class Tracker:
         )
         if latents.refitted:
             starts[:, latents.points : latents.points + latents.refitted + 1] = 0
-        self.rung = self.runs.rung_for(
-            latents.rows(starts[:_STARTS]), course_floors(reports.targets), _FIT_RTOL, _FIT_SHARE
-        )
+        self.rung = self.runs.rung_for(latents.rows(starts[:_STARTS]), self.floors, _FIT_RTOL, _FIT_SHARE)
         early = min(7, len(next(iter(reports.targets.values())).data))
         for _ in range(3 if latents.refitted else 0):
             short = (reports.observed - self._values(starts)[:, reports.known])[:, :early].mean(1)
@@ -125,7 +124,8 @@ class Tracker:
         self._require_outbreak(values := self._values(starts))
         misfit = np.sum((reports.observed - values[:, reports.known]) ** 2, axis=1)
         if np.isnan(misfit).all():
-            raise failure(self.projection, self.span.origin, self.runs(self.rung, latents.rows(starts))[1])
+            _, outcomes = self.runs(self.rung, latents.rows(starts), self.floors)
+            raise failure(self.projection, self.span.origin, outcomes)
         return starts[np.nanargmin(misfit)]
 
     def _require_outbreak(self, values: np.ndarray) -> None:
@@ -147,7 +147,7 @@ class Tracker:
             [np.tile(self.best, (latents.size, 1)), np.tile(latents.steady(self.best), (extra, 1))]
         )
         steps = np.eye(latents.size)[np.r_[: latents.size, :extra]]
-        found = self.runs(self.rung, latents.rows(at), latents.directions(at, steps))
+        found = self.runs.slopes(self.rung, latents.rows(at), latents.directions(at, steps))
         shocked, steady = zip(*(np.split(part, [latents.size]) for part in found), strict=True)
         logs = reports.logs(shocked[0][:1], steady[0][:1] if extra else None)[0]
         slopes = reports.slopes(*shocked).T

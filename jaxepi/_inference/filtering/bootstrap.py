@@ -14,10 +14,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi._batching.blocks import cores, local_devices
+from jaxepi._batching.blocks import cores
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
+from jaxepi._batching.devices import is_cpu, local_devices
+from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
+from jaxepi._batching.ran_on import recording
+from jaxepi._batching.rows import take
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
 from jaxepi._inference.filtering.particle import Common, Details, Propagator, Steering, packed, unpacked
@@ -61,11 +64,11 @@ class Passes(NamedTuple):
 class _Kernels:
     """`structure` is that of what `advance` returns, once it has been traced."""
 
-    def __init__(self, propagator: Propagator, width: Width) -> None:
+    def __init__(self, propagator: Propagator) -> None:
         self.propagator = propagator
         self.structure: Any = None
-        self.opening = RowKernel(self._opening, width, together=True)
-        self.advance = RowKernel(self._advance, width, together=True, vectors=propagator.engine.vectors)
+        self.opening = RowKernel(self._opening)
+        self.advance = RowKernel(self._advance)
 
     def _opening(self, shared: Any, row: Any) -> Array:
         (common, seed), (number, logits, steering) = shared, row
@@ -86,8 +89,8 @@ def _steering(numbers: Array) -> Steering | None:
 
 
 @shared_by_threads
-def _kernels(propagator: Propagator, width: Width) -> _Kernels:
-    return _Kernels(propagator, width)
+def _kernels(propagator: Propagator) -> _Kernels:
+    return _Kernels(propagator)
 
 
 def systematic(weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -140,9 +143,8 @@ class BootstrapFilter:
             bounds: Others than the problem's, perhaps with a row for each filter.
         """
         random, (filters, size) = np.random.default_rng(seed), (len(logits), logits.shape[-1])
-        count, device, steps = filters * particles, local_devices()[0], np.sum(self.is_observed)
-        width = choose_width(device, 8 * 64, 8 * 64)
-        kernels = _kernels(replace(self.propagator, detailed=watch is not None), width)
+        count, steps = filters * particles, np.sum(self.is_observed)
+        kernels = _kernels(replace(self.propagator, detailed=watch is not None))
         numbers, first, later = np.arange(count), None, None
         if size:
             ends = [np.broadcast_to(each, (filters, size)) for each in bounds or self.problem.bounds]
@@ -161,10 +163,10 @@ class BootstrapFilter:
         shared, shape = (self._common, random.integers(2**64, dtype=np.uint64)), (filters, len(self.segments))
         found = Passes(np.zeros(shape), np.full(shape, float(particles)), np.ones(shape, bool), logits)
         rows = numbers, None if points is None else points.reshape(count, size), first
-        state, vectors = np.array(kernels.opening(shared, rows, device)), self._vectors.copy()
+        state, vectors = kernels.opening(shared, rows), self._vectors.copy()
         vectors[:, -1] = np.any(jitter) * self.is_observed / steps
         given = vectors[0], (self.segments[0], np.zeros(())), *shared
-        with _on_every_core(kernels.advance, given, (numbers, state, later), device) as advance:
+        with recording() as paths, _on_every_core(kernels.advance, given, (numbers, state, later)) as advance:
             for number, vector in enumerate(vectors):
                 moved, logs, is_possible, *details = advance(vector)
                 logs, parents = logs.reshape(filters, particles), numbers
@@ -183,18 +185,18 @@ class BootstrapFilter:
                         kernels.structure.unflatten([moved, logs, is_possible, *details])[-1],
                         parents,
                     )
-        self.ran_on = kernels.advance.ran_on
+        self.ran_on = str(paths)
         return found._replace(logits=state[:, state.shape[1] - size :].reshape(filters, particles, size))
 
 
 @contextlib.contextmanager
-def _on_every_core(kernel: RowKernel, shared: Any, rows: Any, device: Any) -> Iterator[Callable[[Any], Any]]:
+def _on_every_core(kernel: RowKernel, shared: Any, rows: Any) -> Iterator[Callable[[Any], Any]]:
     """From another first leaf of `shared` to the leaves of the results, for `rows` as they then are.
 
     Each call is short, so the threads last for a whole pass, and this one takes the largest part.
     """
     count = len(rows[0])
-    parts = max(min(cores(), count // _FEWEST_FOR_A_CORE), 1) if device.platform == "cpu" else 1
+    parts = max(min(cores(), count // _FEWEST_FOR_A_CORE), 1) if is_cpu(local_devices()[0]) else 1
     ends = [0, *np.linspace(min(count // parts + _HEAD_START, count), count, parts).astype(int)]
     own, *others = (kernel.bound(shared, take(rows, range(*span))) for span in itertools.pairwise(ends))
 

@@ -30,10 +30,11 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.model import require_model
+from jaxepi._model.numbers import cast
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, parse_ranges, range_at
 from jaxepi._running.runner import Simulator
-from jaxepi._running.setting import Setting, cast
+from jaxepi._running.setting import Setting
 
 _MOST_REMARKS = 6
 

@@ -15,8 +15,8 @@ from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import as_count, brief
-from jaxepi._running.setting import Setting, cast
+from jaxepi._model.numbers import as_count, brief, cast
+from jaxepi._running.setting import Setting
 
 # A difference in minus twice the log-likelihood that means nothing.
 _LEAST_DEVIANCE = 1e-4

@@ -5,16 +5,15 @@ are padded with NaN, which the loss leaves out.
 """
 
 import functools
-import math
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi._batching.blocks import local_devices
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, choose_width
+from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
 from jaxepi._engines.ode.accuracy import Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
@@ -27,9 +26,6 @@ from jaxepi._inference.searching.quasi_newton import lbfgs
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt, common_rung, step_error
 
-# Runs in lockstep on a CPU. Fewer than in a sweep, so that starts which are done soon stop costing time.
-_LANES = 16
-
 
 def shape_of(problem: FitProblem) -> Any:
     """Problems can share a batch if this is equal."""
@@ -38,19 +34,19 @@ def shape_of(problem: FitProblem) -> Any:
 
 
 @shared_by_threads
-def _kernel(objective: Objective, method: Method, own: tuple[int, ...], width: Width) -> RowKernel:
+def _kernel(objective: Objective, method: Method, own: tuple[int, ...]) -> RowKernel:
     """Takes starts downhill. The first step is a plain evaluation, so one compilation serves both jobs.
 
-    Beside its start, a row holds its `own` leaves of the arguments.
+    Before its start, a row holds its `own` leaves of the arguments.
     """
 
-    def advance(shared: tuple[Level, Array, Packed], row: tuple[Descent, Array]) -> Any:
+    def advance(shared: tuple[Level, Array, Packed], row: tuple[Array, Descent]) -> Any:
         level, turns, packed = shared
-        arguments = arguments_of(packed, own, row[1])
+        arguments = arguments_of(packed, own, row[0])
         evaluate = functools.partial(objective.evaluate, method, level, arguments)
-        return descend(evaluate, row[0], turns, sum(aligned.data.size for aligned in arguments.series))
+        return descend(evaluate, row[1], turns, sum(aligned.data.size for aligned in arguments.series))
 
-    return RowKernel(advance, width, method.unfit_for_lanes)
+    return RowKernel(advance, method.unfit_for_kernels)
 
 
 class ProblemBatch:
@@ -62,7 +58,7 @@ class ProblemBatch:
 
     Attributes:
         is_wide: Whether there are too many unknowns for a tangent each.
-        ran_on: The path of the last evaluation.
+        ran_on: What the search ran on.
     """
 
     def __init__(self, problem: FitProblem, members: Sequence[Arguments] = (), tilts: Array = 0.0) -> None:
@@ -75,25 +71,21 @@ class ProblemBatch:
         self.loss_floors = np.array([problem.loss_floor(each) for each in members])
         self.members = Members(problem.objective, members, self.dtype, for_any_data=not self.is_wide)
 
-    def _kernel(self, method: Method, device: Any) -> RowKernel:
-        setting, members, tangents = self.problem.setting, self.members, self.problem.box.lanes
-        size = 2 * self.dtype.itemsize * math.prod(setting.model._shape) * tangents
-        course = len(setting.times) * len(self.problem.series)
-        points = choose_width(device, size * len(setting.model.compartments), size * course, _LANES).lanes
-        return _kernel(members.objective, method, members.numbers, Width(points, max(1, 32 // points)))
+    def _kernel(self, method: Method) -> RowKernel:
+        return _kernel(self.members.objective, method, self.members.numbers)
 
     def prepare(self, rung: Rung) -> None:
         """Begin to compile, so that the caller can do something else meanwhile."""
         if not self.is_wide:
-            device, shared = local_devices()[0], (rung.level, np.int32(1), self.members.shared)
-            rows = Descent.begun(self.problem.guess[None].astype(self.dtype)), self.members.rows[:1]
-            self._kernel(rung.method, device).prepare(shared, rows, device)
+            start = Descent.begun(self.problem.guess[None].astype(self.dtype))
+            shared = rung.level, np.int32(1), self.members.shared
+            self._kernel(rung.method).prepare(shared, self.members.beside(np.zeros(1, int), start))
 
-    def _advance(self, rung: Rung, device: Any, starts: Descent, which: np.ndarray, turns: int) -> Any:
-        kernel, members = self._kernel(rung.method, device := device or local_devices()[0]), self.members
-        found = kernel((rung.level, np.int32(turns), members.shared), (starts, members.rows[which]), device)
-        self.ran_on = kernel.ran_on
-        return found
+    def _advance(
+        self, rung: Rung, device: Any, starts: Descent, which: np.ndarray, turns: int, keep: Any = None
+    ) -> Any:
+        shared = rung.level, np.int32(turns), self.members.shared
+        return self._kernel(rung.method)(shared, self.members.beside(which, starts), device, keep=keep)
 
     def evaluate(
         self, rung: Rung, points: np.ndarray, which: Array = 0, order: int = 0, device: Any = None
@@ -105,12 +97,20 @@ class ProblemBatch:
         """
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
         if self.is_wide:
-            wide = ManyUnknowns(self.members, rung, device)
-            found, self.ran_on = wide.evaluate(points, which, self.tilts[which], order), wide.ran_on
+            found = ManyUnknowns(self.members, rung, device).evaluate(points, which, self.tilts[which], order)
         else:
             now, *others = self._advance(rung, device, Descent.begun(points, self.tilts[which]), which, 1)
-            found = Evaluation(*(np.require(part, requirements="W") for part in (*now[1:4], *others)))
+            found = Evaluation._make((*now[1:4], *others))
         return found._replace(predicted=found.predicted[:, self.members.places])
+
+    def gradients(
+        self, rung: Rung, points: np.ndarray, which: np.ndarray, device: Any
+    ) -> tuple[Array, Array]:
+        """The loss and its gradient alone, as `evaluate` gives them."""
+        if self.is_wide:
+            return self.evaluate(rung, points, which, 1, device)[:2]
+        starts = Descent.begun(points, self.tilts[which])
+        return self._advance(rung, device, starts, which, 1, lambda found: found[0][1:3])
 
     def unpadded(self, predicted: np.ndarray, member: FitProblem) -> np.ndarray:
         """Predictions without the padding that this member's series were given here."""
@@ -127,7 +127,7 @@ class ProblemBatch:
             return self.evaluate(rung, points, which[rows], order, device)
 
         def advance(now: Descent, rows: np.ndarray, turns: int) -> Descent:
-            return self._advance(rung, device, now, which[rows], turns)[0]
+            return self._advance(rung, device, now, which[rows], turns, operator.itemgetter(0))
 
         options |= {"floor": self.loss_floors[which]}
         if self.is_wide:
@@ -150,9 +150,9 @@ class ProblemBatch:
     ) -> Rung | None:
         """The first rung that holds `rtol` in the predictions at this `share` of the points."""
         attempt = functools.partial(self._attempt, points, which)
-        return common_rung(attempt, stages or self.stages(), len(points), rtol, share, lowest)
+        return common_rung(attempt, stages or self.stages(), rtol, share, lowest)
 
-    def _attempt(self, points: np.ndarray, which: Array, rung: Rung, _: Any = None) -> Attempt:
+    def _attempt(self, points: np.ndarray, which: Array, rung: Rung) -> Attempt:
         found = self.evaluate(rung, points, which)
         return Attempt(found.predicted / self.floors[which], found.status, np.ones(len(points)))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import jax
 import numpy as np
 
-from jaxepi._batching.kernel import take
+from jaxepi._batching.rows import take
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.posing.objective import Evaluation, Scored, deviance_of_squares

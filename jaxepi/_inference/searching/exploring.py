@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width
+from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
@@ -18,7 +18,6 @@ from jaxepi._model.numbers import Array
 
 # The optimiser works on logits, which cannot leave the box. A start on a bound is moved this far inside.
 _MARGIN = 1e-3
-_WIDTH = Width(lanes=32, groups=1)
 
 
 @shared_by_threads
@@ -71,8 +70,7 @@ def _stepper(
         moved = jnp.where(jnp.isfinite(moved), moved, logits)
         return moved, state, jax.nn.sigmoid(moved)
 
-    unfit = method.unfit_for_lanes
-    return RowKernel(lambda _, logits: optimizer.init(logits), _WIDTH), RowKernel(step, _WIDTH, unfit)
+    return RowKernel(lambda _, logits: optimizer.init(logits)), RowKernel(step, method.unfit_for_kernels)
 
 
 def explore(
@@ -89,11 +87,12 @@ def explore(
     points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
     logits = np.log(points / (1 - points))
     best, least = starts.copy(), np.full(len(starts), np.inf)
-    state, own = init((), logits, device), (members.rows[which], batch.loss_floors[which].astype(batch.dtype))
+    state, floors = init((), logits, device), batch.loss_floors[which].astype(batch.dtype)
     for left in range(calibration.optimizer_steps, -1, -1):
-        found = batch.evaluate(rung, points, which, 1, device)
-        better = found.loss < least
-        best[better], least[better] = points[better], found.loss[better]
+        loss, gradient = batch.gradients(rung, points, which, device)
+        better = loss < least
+        best[better], least[better] = points[better], loss[better]
         if left:
-            logits, state, points = step((level, members.shared), (*own, logits, state, *found[:2]), device)
+            rows = members.beside(which, floors, logits, state, loss, gradient)
+            logits, state, points = step((level, members.shared), rows, device)
     return best

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width
+from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
@@ -22,7 +22,7 @@ from jaxepi._model.numbers import Array
 
 # As measured. In a small model the exact curvature at every step is worth its cost for longer.
 _MOST_TANGENTS, _MOST_TANGENTS_WITH_STRATA, _FEWEST_STRATA = 128, 16, 8
-_WIDTH = Width(lanes=8, groups=4)
+_DIRECTIONS_IN_A_BLOCK = 16
 
 
 def has_many_unknowns(objective: Objective) -> bool:
@@ -38,13 +38,11 @@ def _kernel(objective: Objective, method: Method, own: tuple[int, ...]) -> RowKe
             method, shared[0], arguments, *row[1:]
         )
 
-    return RowKernel(one, _WIDTH, method.unfit_for_lanes)
+    return RowKernel(one, method.unfit_for_kernels)
 
 
 class ManyUnknowns:
-    """Evaluations on one rung. `ran_on` is the path of the last."""
-
-    ran_on = ""
+    """Evaluations on one rung."""
 
     def __init__(self, members: Members, rung: Rung, device: Any) -> None:
         self.members, self.rung, self.device = members, rung, device
@@ -52,9 +50,7 @@ class ManyUnknowns:
     def _run(self, method: Method, which: np.ndarray, *rows: np.ndarray) -> Any:
         members = self.members
         kernel = _kernel(members.objective, method, members.numbers)
-        found = kernel((self.rung.level, members.shared), (members.rows[which], *rows), self.device)
-        self.ran_on = kernel.ran_on
-        return found
+        return kernel((self.rung.level, members.shared), members.beside(which, *rows), self.device)
 
     def evaluate(self, points: np.ndarray, which: np.ndarray, tilts: np.ndarray, order: int) -> Evaluation:
         """With derivatives up to this `order`. Those above it are None."""
@@ -84,6 +80,6 @@ class ManyUnknowns:
             rows = np.full(len(axes), member), np.tile(point, (len(axes), 1)), directions
             return self._run(self.rung.method, *rows)[3]
 
-        slopes = Workers().map(job, len(point), _WIDTH.lanes)
+        slopes = Workers().map(job, len(point), _DIRECTIONS_IN_A_BLOCK)
         with np.errstate(all="ignore"):
             return slopes @ pulls, (slopes * weights) @ slopes.T

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._batching.kernel import take
+from jaxepi._batching.rows import take
 from jaxepi._engines import status
 from jaxepi._engines.elimination import solved
 from jaxepi._inference.posing.objective import Evaluation

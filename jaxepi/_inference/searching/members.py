@@ -10,11 +10,11 @@ import numpy as np
 from jax import lax
 
 from jaxepi._batching.packing import Packed
+from jaxepi._batching.rows import Drawn
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.posing.objective import Arguments, Objective
-from jaxepi._model.numbers import Array
-from jaxepi._running.setting import cast
+from jaxepi._model.numbers import Array, cast
 
 _FEWEST_STACKED = 4
 
@@ -95,6 +95,10 @@ class Members:
         }
         self.numbers, self.rows = tuple(own), np.concatenate(list(own.values()), axis=1, dtype=dtype)
 
+    def beside(self, which: np.ndarray, *rows: Any) -> Drawn:
+        """A kernel's rows: the own leaves of these members, and then `rows`."""
+        return Drawn(_with_own_leaves, self.rows, (which, *rows))
+
     def _stack(self, groups: list[list[int]], stacked: Arguments) -> None:
         every, observations, places, at = self.objective.observations, [], {}, 0
         for group, aligned in zip(groups, stacked.series, strict=True):
@@ -105,6 +109,10 @@ class Members:
                 at += aligned.data.shape[-1]
         self.objective = dataclasses.replace(self.objective, observations=tuple(observations))
         self.places = np.concatenate([places[number] for number in sorted(places)])
+
+
+def _with_own_leaves(table: Array, rows: tuple[Any, ...]) -> tuple[Any, ...]:
+    return table[rows[0]], *rows[1:]
 
 
 def arguments_of(shared: Packed, own: tuple[int, ...], row: Array) -> Arguments:

@@ -1,12 +1,14 @@
 """From many starts to the best minimum: coarse steps for all, then steps that hold `rtol` for the best."""
 
+import contextlib
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxepi._batching.kernel import take
+from jaxepi._batching.ran_on import recording
+from jaxepi._batching.rows import put, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
@@ -23,15 +25,27 @@ _COARSE = {"damping": 1e-2, "tolerance": 1e-4, "most_steps": 100}
 # The leaders are near their minima already.
 _LEADERS, _REFINING_DAMPING, _LEADING_TOLERANCE = 8, 1e-5, 1e-7
 _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS = 4, 12
-# An accelerator takes the starts of all members at once, as far as its memory allows.
-_BLOCK_STARTS, _MOST_BLOCK_STARTS, _ACCELERATOR_BLOCK_STARTS = 32, 128, 1 << 17
+_BLOCK_STARTS, _MOST_BLOCK_STARTS = 32, 512
 
 
 def search(problems: Mapping[str, FitProblem]) -> list[Estimate]:
     """Fit problems of one shape in one batch. Their keys name them in a message, as "the fit" does."""
-    first, count = next(iter(problems.values())), len(problems)
-    batch = ProblemBatch(first, [each.arguments for each in problems.values()])
-    workers, rtol, calibration = first.setting.workers, first.setting.accuracy.rtol, first.calibration
+    with _batch_of(problems) as batch:
+        return _estimates(problems, batch, *_from_many_starts(problems, batch))
+
+
+@contextlib.contextmanager
+def _batch_of(problems: Mapping[str, FitProblem]) -> Iterator[ProblemBatch]:
+    batch = ProblemBatch(next(iter(problems.values())), [each.arguments for each in problems.values()])
+    with recording() as paths:
+        yield batch
+    batch.ran_on = str(paths)
+
+
+def _from_many_starts(problems: Mapping[str, FitProblem], batch: ProblemBatch) -> tuple[Rung, Minima]:
+    first, count = batch.problem, len(problems)
+    rtol, calibration = first.setting.accuracy.rtol, first.calibration
+    workers = first.setting.workers.for_runs(count * calibration.starts)
     usual = next(rungs(batch.stages()))
     batch.prepare(usual)
     if calibration.optimizer_steps and calibration.optimizer is None:
@@ -43,10 +57,9 @@ def search(problems: Mapping[str, FitProblem]) -> list[Estimate]:
         starts[pilot], pilot[0], _COARSE_RTOL, _COARSE_SHARE, None, batch.stages(_COARSE_RTOL)
     )
     coarse = coarse or usual
-    size = np.clip(count * each // 16, _BLOCK_STARTS, _MOST_BLOCK_STARTS)
-    size = _ACCELERATOR_BLOCK_STARTS if workers.on_accelerators else int(size)
-    found = workers.map(functools.partial(_coarsely, batch, coarse, starts), count * each, size, "Fit")
-    coarse = _try_again(batch, coarse, starts, found, size)
+    job, size = functools.partial(_coarsely, batch, coarse, starts), _block_size(batch, workers, count * each)
+    found = workers.map(job, count * each, size, "Fit")
+    coarse = _try_again(batch, coarse, starts, found)
     minima = Minima(*(part.reshape(count, each, *part.shape[1:]) for part in found))
     for member, name in enumerate(problems):
         if np.isinf(minima.losses[member]).all():
@@ -66,16 +79,16 @@ def search(problems: Mapping[str, FitProblem]) -> list[Estimate]:
         if minima.converged[np.arange(count), minima.losses.argmin(1)].all():
             break
         rung = _refine(batch, rung, minima, rtol, damping=_REFINING_DAMPING)
-    return _estimates(problems, batch, rung, minima)
+    return rung, minima
 
 
 def search_near(problems: Mapping[str, FitProblem], rung: Rung) -> list[Estimate]:
     """As `search`, but from each problem's guess alone, which `rung` serves."""
-    first, guesses = next(iter(problems.values())), np.array([each.guess for each in problems.values()])
-    batch = ProblemBatch(first, [each.arguments for each in problems.values()])
+    guesses = np.array([each.guess for each in problems.values()])
     options = {"damping": _REFINING_DAMPING, "tolerance": 1e-10, "most_steps": 100}
-    minima, rung = refit(batch, rung, guesses, first.setting.accuracy.rtol, **options)
-    return _estimates(problems, batch, rung, take(minima, np.s_[:, None]))
+    with _batch_of(problems) as batch:
+        minima, rung = refit(batch, rung, guesses, batch.problem.setting.accuracy.rtol, **options)
+        return _estimates(problems, batch, rung, take(minima, np.s_[:, None]))
 
 
 def _estimates(
@@ -100,15 +113,21 @@ def refit(
     return take(minima, np.s_[:, 0]), rung
 
 
-def _try_again(batch: ProblemBatch, coarse: Rung, starts: np.ndarray, found: Minima, size: int) -> Rung:
+def _block_size(batch: ProblemBatch, workers: Workers, starts: int) -> int:
+    # A start's largest parts are its curvature and its member's data.
+    row_bytes = 8 * (batch.problem.box.size**2 + batch.members.rows.shape[1])
+    return workers.block_size(starts, row_bytes, min(max(starts // 16, _BLOCK_STARTS), _MOST_BLOCK_STARTS))
+
+
+def _try_again(batch: ProblemBatch, coarse: Rung, starts: np.ndarray, found: Minima) -> Rung:
     """Wide bounds hold rates that need shorter steps. Returns the rung that serves the starts it saves."""
     # Going on to the last stage would import diffrax.
     stage = next(each for each in batch.stages(_COARSE_RTOL) if each.method == coarse.method)
     for rung in [rung for rung in rungs([stage]) if rung.level.cuts > coarse.level.cuts][:2]:
         if len(failed := np.flatnonzero(np.isinf(found.losses))):
             job = functools.partial(_among, functools.partial(_coarsely, batch, rung, starts), failed)
-            for whole, part in zip(found, Workers().map(job, len(failed), size), strict=True):
-                whole[failed] = part
+            workers = Workers().for_runs(len(failed))
+            put(found, failed, workers.map(job, len(failed), _block_size(batch, workers, len(failed))))
             coarse = rung if np.isfinite(found.losses[failed]).any() else coarse
     return coarse
 
@@ -132,10 +151,9 @@ def _descend_leaders(batch: ProblemBatch, rung: Rung, minima: Minima, **options:
     def job(block: range, device: Any) -> Minima:
         return batch.descend(rung, points[block], leaders[0][block], device, **options)
 
-    # Four starts fill a vector, and a few blocks fill the cores.
-    found = Workers().map(job, len(points), min(4 * -(-len(points) // 16), _MOST_BLOCK_STARTS))
-    for whole, part in zip(minima, found, strict=True):
-        whole[leaders] = part
+    workers = Workers().for_runs(len(points))
+    found = workers.map(job, len(points), _block_size(batch, workers, len(points)))
+    put(minima, leaders, found)
     return leaders
 
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, take
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.run import Run
 from jaxepi._errors import SolverError
@@ -16,9 +17,8 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, as_share
+from jaxepi._model.numbers import Array, as_share, cast
 from jaxepi._running.lone_run import run_alone
-from jaxepi._running.setting import cast
 from jaxepi._thresholds.reproduction import effective_r
 from jaxepi._thresholds.snapshot import require_infection
 
@@ -67,7 +67,7 @@ def _reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKer
         parameters = substitute(shared[0], addresses, row[0]).parameters
         return effective_r(Run(row[1], shared[1], jnp.zeros((), jnp.int8), parameters, model, None))
 
-    return RowKernel(one, Width(8, 4))
+    return RowKernel(one)
 
 
 def reproduction_band(estimate: Estimate, points: np.ndarray, level: float) -> "pd.DataFrame":

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.kernel import RowKernel, Width, take
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import import_extra
 from jaxepi._inference.posing.problem import FitProblem
@@ -99,7 +100,7 @@ def sample_posterior(
     def one(_: Any, row: Any) -> Any:
         return _chain(energy, warmup, count, accept, jax.random.wrap_key_data(row[0], impl=_KEYS), row[1])
 
-    chain = RowKernel(one, Width(1, 1), rung.method.unfit_for_lanes)
+    chain = RowKernel(one, rung.method.unfit_for_kernels, count=1)
     keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed, impl=_KEYS), chains)))
     rows = keys, starts.astype(problem.setting.accuracy.dtype)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxepi._batching.kernel import take
+from jaxepi._batching.rows import take
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.observing.scatter import Candidates, Scatter
 from jaxepi._model.numbers import as_share

@@ -43,7 +43,7 @@ def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
         go_on_if(going)
         with code.masked(going if going.varies else code.mask):
             _carry_on(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
-        code.pay()
+        code.check_interrupt()
     return list(state)
 
 
@@ -69,7 +69,7 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
             for i in indices(code, row.shape):
                 whole.put((at, *i), row[i])
         _carry_on(op, state, after[:count])
-        code.pay()
+        code.check_interrupt()
     return [*state, *stacked]
 
 

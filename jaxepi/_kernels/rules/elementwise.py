@@ -163,5 +163,5 @@ def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: Any) -> Any
 @rule("bitcast_convert_type")
 def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Any:
     if x.shape != op.shape:
-        raise Unsupported("lane kernels cannot split or join the bits of numbers")
+        raise Unsupported("kernels cannot split or join the bits of numbers")
     return _mapped(op, lambda x: x.view(new_dtype))

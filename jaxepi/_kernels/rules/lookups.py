@@ -78,7 +78,7 @@ def _scatter(
 ) -> Tensor:
     kind = op.name.partition("-")[2]
     if not kind and params["update_jaxpr"] is not None:
-        raise Unsupported("lane kernels lack the operation 'scatter_apply'")
+        raise Unsupported("kernels lack the operation 'scatter_apply'")
     window_axes, collapsed, _, batching, _ = dimension_numbers
     lengths = iter(updates.shape[axis] for axis in window_axes)
     window = tuple(1 if axis in (*collapsed, *batching) else next(lengths) for axis in range(len(x.shape)))

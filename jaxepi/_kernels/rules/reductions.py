@@ -157,7 +157,7 @@ def _dot(op: Operation, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: An
 @rule("conv_general_dilated", rereads=True)
 def _convolve(op: Operation, x: Tensor, kernel: Tensor, *, dimension_numbers: Any, **params: Any) -> Any:
     if {*params["lhs_dilation"], params["feature_group_count"], params["batch_group_count"]} != {1}:
-        raise Unsupported("lane kernels lack grouped and transposed convolutions")
+        raise Unsupported("kernels lack grouped and transposed convolutions")
     code, (x_axes, kernel_axes, result_axes) = op.code, dimension_numbers
     geometry = params["window_strides"], params["rhs_dilation"], params["padding"], x_axes[2:]
 
@@ -196,7 +196,7 @@ def _sort_key(x: Value) -> Value:
 def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: Any) -> list[Buffer]:
     code, length = op.code, op.shape[dimension]
     if length > 4096:
-        raise Unsupported("lane kernels sort no more than 4,096 numbers")
+        raise Unsupported("kernels sort no more than 4,096 numbers")
     # Each element's first place is the last key, which makes the sort stable.
     places = Lazy(op.shape, INDEX, False, lambda i: code.constant(0, INDEX) + i[dimension])
     arrays = [op.memory.copy(each, op.varies) for each in (*operands, places)]

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi._batching.blocks import cores, local_devices, split
-from jaxepi._batching.kernel import take
+from jaxepi._batching.blocks import cores
+from jaxepi._batching.ran_on import RanOn, recording
+from jaxepi._batching.rows import split, take
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output, resolve_outputs
@@ -24,7 +25,7 @@ from jaxepi._running.designs import Design
 from jaxepi._running.ensemble import feasibility, tables
 from jaxepi._running.ensemble.engines import agents_job, choose_engine, lockstep_job
 from jaxepi._running.ensemble.graphs import on_graph, require_declared_infections
-from jaxepi._running.ensemble.jobs import Job, LockstepJob
+from jaxepi._running.ensemble.jobs import Job
 from jaxepi._running.ensemble.partnerships import Partnerships
 from jaxepi._running.ensemble.result import Ensemble
 from jaxepi._running.fitted import with_fit
@@ -134,19 +135,19 @@ def ensemble(
         outcome = np.full(job.count, status.NOT_RUN, np.int8)
         result = functools.partial(_result, job, engine, outputs is not None, values, outcome)
         try:
-            _fill(job, values, outcome)
+            with recording() as paths:
+                _fill(job, values, outcome)
             if outcome.any():
                 warn(status.describe_failures(np.bincount(outcome)))
-            return result()
+            return result(paths)
         except KeyboardInterrupt:
-            raise interrupted(result(), outcome) from None
+            raise interrupted(result(paths), outcome) from None
 
 
 def _fill(job: Job, values: dict[str, np.ndarray], outcome: np.ndarray) -> None:
-    workers, size = job.setting.workers, job.block_size(local_devices()[0])
-    if workers.cluster is not None:
-        is_wide = isinstance(job, LockstepJob) and workers.on_accelerators
-        size = workers.block_size(job.count, job.row_bytes) if is_wide else size * _CLUSTER_BLOCKS
+    workers, size = job.in_blocks()
+    if workers.cluster is not None and not workers.on_accelerators:
+        size *= _CLUSTER_BLOCKS
     work = functools.partial(job, whole=values) if workers.cluster is None else job
     blocks = split(job.count, size)
     # Threads that write side by side would each clear the same fresh pages of memory.
@@ -162,16 +163,21 @@ def _fill(job: Job, values: dict[str, np.ndarray], outcome: np.ndarray) -> None:
 
 
 def _result(
-    job: Job, engine: str, as_dataset: bool, values: dict[str, np.ndarray], outcome: np.ndarray
+    job: Job, engine: str, as_dataset: bool, values: dict[str, np.ndarray], outcome: np.ndarray, paths: RanOn
 ) -> Any:
+    failed, ran_on = np.flatnonzero(outcome), str(paths)
     for rows in values.values():
-        rows[outcome != status.OK] = np.nan
+        rows[failed] = np.nan
     setting, (sizes, coords) = job.setting, tables.axes(job.design, job.runs)
     values = {name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()}
     outcome = outcome.reshape(*sizes.values())
     if as_dataset:
-        return tables.dataset(job, values, outcome, engine)
+        table = tables.dataset(job, values, outcome, engine)
+        table.encoding["ran_on"] = ran_on
+        return table
     varied = {address.key for address in setting.addresses if address.part != "initial"}
     fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
     run = values, setting.times, outcome, fixed, setting.model, setting.start
-    return Ensemble(*run, engine=engine, seed=int(job.seed), _dims=tuple(sizes), _coords=coords)
+    return Ensemble(
+        *run, engine=engine, seed=int(job.seed), ran_on=ran_on, _dims=tuple(sizes), _coords=coords
+    )

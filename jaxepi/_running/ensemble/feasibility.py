@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, take
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import take
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import total
 from jaxepi._engines.stochastic.exact import Exact
@@ -84,7 +85,7 @@ def _kernel(engine: type[Exact], model: Model, addresses: tuple[Address, ...]) -
         inputs, grid, options = shared
         return Mean(engine, model, substitute(inputs, addresses, row), options).summary(grid)
 
-    return RowKernel(one, Width(1, 1))
+    return RowKernel(one, count=1)
 
 
 def _summaries(

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import operator
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores
 from jaxepi._batching.compiling import Compiled, shared_by_threads
-from jaxepi._batching.kernel import RowKernel, Width, choose_width, take
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import take
+from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.agents.history import History, opening, take_steps
@@ -29,6 +33,8 @@ from jaxepi._running.setting import Setting
 Results = tuple[dict[str, np.ndarray], np.ndarray]
 # Below this, XLA's threads would spend longer waiting for each other than working.
 _AGENTS_FOR_THREADS = 100_000
+_WITHOUT_TIME = operator.itemgetter(slice(2))
+_FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 16, 1024
 _PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
 
 
@@ -49,7 +55,8 @@ class Job(ABC):
         return 8 * (1 + sum(map(math.prod, self.outputs.shapes.values())))
 
     @abstractmethod
-    def block_size(self, device: Any) -> int: ...
+    def in_blocks(self) -> tuple[Workers, int]:
+        """The workers that suit the job, and the runs in each of their blocks."""
 
     @abstractmethod
     def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results: ...
@@ -79,47 +86,27 @@ class LockstepJob(Job):
     options: EngineOptions
     events: float = 0
 
-    def block_size(self, device: Any) -> int:
-        lanes = self._lanes(device)
+    def in_blocks(self) -> tuple[Workers, int]:
+        workers = self.setting.workers.for_runs(self.count)
         # Each block costs a tenth of a millisecond, and a core should still get several.
-        return lanes * (min(max(self.count // (16 * lanes), 1), 4) if device.platform == "cpu" else 1)
-
-    def _lanes(self, device: Any) -> int:
-        model, graph = self.setting.model, self.options.graph
-        state = 8 * len(model.compartments) * math.prod(model._shape)
-        # Few sizes, so few compilations; and a small ensemble still gives every core a block.
-        most = 8 if self.count <= 32 else 64 if graph is not None else 32 if self.count <= 384 else 256
-        if graph is not None:
-            # Nodes are read one at a time, so they need to fit only into memory, not into the cache.
-            state += (len(graph.placed) if hasattr(graph, "placed") else 64 * len(graph.room)) // (
-                128 if device.platform == "cpu" else 1
-            )
-        lanes = choose_width(device, state, self.row_bytes, most).lanes
-        return min(lanes, max(most, 1 << (self.count - 1).bit_length()))
-
-    def kernel(self, device: Any) -> RowKernel:
-        return _kernel(self.engine, self.setting.addresses, self.outputs, Width(self._lanes(device), 1))
-
-    @property
-    def shared(self) -> Any:
-        return self.setting.inputs, self.setting.grid, self.options, self.seed
+        on_a_core = min(max(self.count // 8, _FEWEST_IN_A_BLOCK), _MOST_IN_A_BLOCK)
+        return workers, workers.block_size(self.count, self.row_bytes, on_a_core)
 
     def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results:
-        kernel, (inputs, grid, options, seed) = self.kernel(device), self.shared
+        kernel, options = _kernel(self.engine, self.setting.addresses, self.outputs), self.options
+        shared = inputs, grid, _, seed = self.setting.inputs, self.setting.grid, options, self.seed
         busy = self.events / len(grid.edges) * _PILOT_SHARE
         if busy < _FEWEST_PILOT_EVENTS:
-            return kernel(self.shared, (runs, rows), device, out and (*out, np.empty(len(runs))))[:2]
+            return kernel(shared, (runs, rows), device, out and (*out, np.empty(len(runs))), _WITHOUT_TIME)
         # The runs of a vector wait for each other at each day's end. So a pilot, which stops each run on its
         # first busy day, puts those that take off together side by side.
         pilot = inputs, grid, options._replace(most_events=np.float64(busy)), seed
-        order = np.argsort(kernel(pilot, (runs, rows), device)[2])
-        return take(kernel(self.shared, take((runs, rows), order), device)[:2], np.argsort(order))
+        order = np.argsort(kernel(pilot, (runs, rows), device, keep=operator.itemgetter(2)))
+        return take(kernel(shared, take((runs, rows), order), device, keep=_WITHOUT_TIME), np.argsort(order))
 
 
 @shared_by_threads
-def _kernel(
-    engine: type[Process], addresses: tuple[Address, ...], outputs: Outputs, width: Width
-) -> RowKernel:
+def _kernel(engine: type[Process], addresses: tuple[Address, ...], outputs: Outputs) -> RowKernel:
     def one(shared: Any, row: Any) -> tuple[dict[str, Array], Array, Array]:
         (inputs, grid, options, seed), (run, values) = shared, row
         inputs = substitute(inputs, addresses, values)
@@ -127,7 +114,7 @@ def _kernel(
         records, last, reached = process.run(grid, run_key(seed, run))
         return outputs.evaluate(records, inputs, grid.edges[grid.saves]), last.fault.astype(jnp.int8), reached
 
-    return RowKernel(one, width, together=True, vectors=engine.vectors)
+    return RowKernel(one)
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,11 +124,16 @@ class AgentsJob(Job):
     agents: Agents
     grows: bool
 
-    def block_size(self, device: Any) -> int:
-        return min(16, -(-self.count // 16))
+    def in_blocks(self) -> tuple[Workers, int]:
+        # Each agent is to a device what a whole run of another engine is.
+        inputs = self.setting.inputs
+        people = np.sum([*inputs.initial.values()] if inputs.population is None else inputs.population)
+        workers = self.setting.workers._replace(is_large=bool(people >= _AGENTS_FOR_THREADS))
+        return workers, min(16, -(-self.count // 16))
 
     def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results:
         setting = self.setting
+        ran_on.record(["XLA, because agents have no kernels"])
         done = [
             self._one(run, substitute(setting.inputs, setting.addresses, take(rows, place)), device)
             for place, run in enumerate(runs)

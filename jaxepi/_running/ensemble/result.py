@@ -28,11 +28,13 @@ class Ensemble(Run):
     Attributes:
         engine: The engine that made the runs.
         seed: The seed that makes them again.
+        ran_on: What they ran on, and why, as in a sweep's `encoding["ran_on"]`.
         parameters: Those that are the same in every scenario.
     """
 
     engine: str = ""
     seed: int = 0
+    ran_on: str = ""
     # The names of the leading axes, "run" last, and the inputs that vary along them.
     _dims: tuple[str, ...] = ("run",)
     _coords: dict[str, Any] = field(default_factory=dict)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from jaxepi._batching.blocks import split
+from jaxepi._batching.rows import split
 from jaxepi._engines import status
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import brief

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._batching.lanes import ON_LANES
+from jaxepi._batching.ran_on import ON_GPU, ON_LANES
 from jaxepi._engines import status
 from jaxepi._errors import SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
@@ -54,7 +54,7 @@ def outcome(
         )
         notes.append(Text(words))
     ran_on = table.encoding.get("ran_on")
-    if ran_on not in (None, ON_LANES):
+    if ran_on not in (None, ON_GPU, ON_LANES):
         notes.append(Text(f"The model ran on {ran_on}."))
     blocks: list[Block] = [
         Heading("Outputs"),

@@ -2,12 +2,13 @@
 
 import functools
 import itertools
+import os
 import sys
 import threading
 from typing import Any, NamedTuple
 
-import jaxepi
 from jaxepi._kernels import cache
+from jaxepi._kernels.llvm import binding, versions
 from jaxepi._kernels.values import Unsupported
 
 # XLA treats subnormal numbers as zero, and so must we. These set the processor's flags, and restore them.
@@ -25,7 +26,7 @@ _FLUSHING = {
         "call void @llvm.aarch64.set.fpcr(i64 %old)",
     ),
 }
-_PARAMETERS = "ptr %table, i64 %first, i64 %count, ptr %scratch, ptr %limit"
+_PARAMETERS = "ptr %table, i64 %first, i64 %last, ptr %order, ptr %scratch, ptr %limit"
 
 # LLVM's older linker may put code and its constants gigabytes apart, and then aborts on short addresses.
 # JITLink keeps them together. Windows lacks it, and gets long addresses.
@@ -50,21 +51,14 @@ class Processor(NamedTuple):
         return 64 if "+avx512f" in self.features else 32 if "+avx" in self.features else 16
 
 
-@functools.cache
-def _llvm() -> Any:
-    try:
-        import llvmlite.binding as llvm
-
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-    except Exception as error:
-        raise Unsupported(f"llvmlite, which compiles lane kernels, could not be loaded ({error})") from error
-    return llvm
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @functools.cache
 def host() -> Processor:
-    llvm = _llvm()
+    llvm = binding()
     try:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
@@ -95,7 +89,7 @@ ret i64 %done
 
 
 def object_code(processor: Processor, text: str) -> bytes:
-    llvm = _llvm()
+    llvm = binding()
     addresses = {"reloc": "pic", "codemodel": "small"} if _HAS_JITLINK else {"codemodel": "jitdefault"}
     machine = llvm.Target.from_triple(processor.triple).create_target_machine(
         processor.name, processor.features, opt=2, **addresses
@@ -112,18 +106,14 @@ def object_code(processor: Processor, text: str) -> bytes:
 
 @functools.cache
 def _linker() -> Any:
-    return _llvm().create_lljit_compiler(use_jit_link=_HAS_JITLINK, suppress_errors=True)
+    return binding().create_lljit_compiler(use_jit_link=_HAS_JITLINK, suppress_errors=True)
 
 
 def load(text: str) -> Any:
     """Compile and link. The result maps "rows" to its address, and must be kept while that is in use."""
     with _lock:
-        import llvmlite
-
-        key = repr((host(), jaxepi.__version__, llvmlite.__version__, _llvm().llvm_version_info)) + text
-        library = (
-            _llvm().JITLibraryBuilder().add_object_img(cache.kept(key, lambda: object_code(host(), text)))
-        )
+        made = cache.kept(repr((host(), versions())) + text, lambda: object_code(host(), text))
+        library = binding().JITLibraryBuilder().add_object_img(made)
         try:
             return library.add_current_process().export_symbol("rows").link(_linker(), f"k{next(_numbers)}")
         except RuntimeError as error:

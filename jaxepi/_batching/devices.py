@@ -1,0 +1,31 @@
+"""Where work runs: on the device that the user chose, or else on the CPU unless a GPU would gain."""
+
+from typing import Any
+
+import jax
+
+
+def is_chosen() -> bool:
+    """Whether the user has named a device, or left JAX no CPU."""
+    return jax.default_device.value is not None or "cpu" not in (jax.config.values["jax_platforms"] or "cpu")
+
+
+def local_devices() -> list[Any]:
+    """Those of a job that gains nothing from an accelerator."""
+    chosen = jax.default_device.value
+    if chosen is None:
+        return jax.local_devices(backend=None if is_chosen() else "cpu")
+    return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
+
+
+def accelerators() -> list[Any]:
+    """Those that a large job may use."""
+    return [each for each in (local_devices() if is_chosen() else jax.local_devices()) if not is_cpu(each)]
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def is_cuda(device: Any) -> bool:
+    return "cuda" in device.client.platform_version.lower()

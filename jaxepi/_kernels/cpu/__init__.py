@@ -1,0 +1,1 @@
+"""The target for CPUs: a row in each lane of a vector."""

@@ -1,0 +1,185 @@
+"""Lane kernels: a loop over groups of rows, in which every value is a vector with a row in each lane."""
+
+import ctypes
+import struct
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+from jaxepi._kernels.arrays import Memory, is_small
+from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.cpu import machine
+from jaxepi._kernels.program import Program
+from jaxepi._kernels.rows import Check, Kernel, row_writer, watched
+from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
+
+_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
+# The instructions that the calling thread runs itself. Alone, it must be back in a tenth of a second to hear
+# Ctrl-C. With cores to spare, it goes on until other threads are worth starting.
+_ALONE, _BEFORE_SHARING = 200_000_000, 2_000_000
+_PARTS_FOR_A_CORE = 8
+_ARRAY_SHARE = 0.15
+_LINE = 64
+# For each thread. An index into one array must also fit into 31 bits.
+_MOST_BYTES, _MOST_BYTES_AN_ARRAY = 1 << 32, 1 << 31
+
+
+class _LaneCode(Code):
+    """Leaves the function once it has run as many instructions as its caller's `limit` says."""
+
+    def __init__(self, lanes: int) -> None:
+        super().__init__(lanes)
+        self._spent = Slot(self, INT64, False)
+        self._spent.set(self.constant(0, INT64))
+
+    def check_interrupt(self) -> None:
+        spent = self._spent.get() + self.work
+        self._spent.set(spent)
+        self.go_on_if(spent < self.ordered("load volatile i64, ptr %limit", INT64, False), "leave")
+
+
+class _LaneMemory(Memory):
+    """The caller passes a table of addresses, and one block of scratch."""
+
+    scratch_bytes = 0
+
+    def address_of(self, number: int) -> Value:
+        table = self.code.parameter("table", POINTER)
+        return self.code.load(table, self.code.constant(number, INDEX), POINTER, fixed=True)
+
+    def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
+        code, offset = self.code, self.scratch_bytes
+        self.scratch_bytes += -(-size // _LINE) * _LINE
+        if self.scratch_bytes > _MOST_BYTES or size >= _MOST_BYTES_AN_ARRAY:
+            raise Unsupported("the arrays of one run are too large for kernels")
+        scratch = code.parameter("scratch", POINTER)
+        return lambda: (code.address(scratch, code.constant(offset, INT64), BYTE), 1)
+
+
+class LaneText(NamedTuple):
+    """A kernel as text. Its table of addresses holds the arguments, the results and then the `constants`."""
+
+    text: str
+    constants: list[np.ndarray]
+    scratch_bytes: int
+
+
+def write(program: Program, shared: int, lanes: int, processor: machine.Processor) -> LaneText:
+    """The function runs the rows that `order` lists from `first` to `last`, and returns how far it came."""
+    code = _LaneCode(lanes)
+    memory, done = _LaneMemory(code), Slot(code, INT64, False)
+    last, order = code.parameter("last", INT64), code.parameter("order", POINTER)
+    done.set(code.parameter("first", INT64))
+    write_row = row_writer(memory, program, shared)
+    with code.loop() as go_on_if:
+        first = done.get()
+        go_on_if(first < last)
+        # Spare lanes repeat the last row.
+        places = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
+        write_row(code.load(order, places, INT64, fixed=True))
+        done.set(first + lanes)
+        code.check_interrupt()
+    code.write("br label %leave\nleave:")
+    code.write(f"ret {done.get()}")
+    text = machine.module(
+        processor, "\n".join(code.declarations), "\n".join([*code.allocations, code.body()])
+    )
+    return LaneText(text, list(memory.constants.values()), memory.scratch_bytes)
+
+
+def lanes_for(program: Program, count: int | None = None) -> int:
+    """How many rows to run side by side, if all calls have `count` or any. The results do not depend on it."""
+    size, steps = machine.host().vector_bytes, list(program.every_step())
+    is_single = not any(each.dtype == np.float64 for each in program.outputs)
+    # Work on single numbers waits for its own results, and a second vector fills those waits if there are
+    # registers for it. Loops over arrays fill them anyway, and would only outgrow the cache.
+    is_scalar = sum(not is_small(step.outputs[0].shape) for step in steps) < _ARRAY_SHARE * len(steps)
+    lanes = max(size // (4 if is_single else 8), 4) * (2 if is_scalar and size == 64 else 1)
+    return min(lanes, 1 << (count - 1).bit_length()) if count else lanes
+
+
+class LaneKernel(Kernel):
+    def __init__(self, program: Program, shared: int, lanes: int) -> None:
+        super().__init__(program, shared)
+        self.lanes = lanes
+        text, self._constants, self._scratch_bytes = write(program, shared, lanes, machine.host())
+        # LLVM needs no Python, so the caller can get on with other things until the first call.
+        compiler = ThreadPoolExecutor(1, "jaxepi")
+        self._library = compiler.submit(machine.load, text)
+        compiler.shutdown(wait=False)
+
+    def __call__(
+        self,
+        arguments: Sequence[Any],
+        count: int,
+        check: Check = lambda: None,
+        out: Sequence[np.ndarray] | None = None,
+        cores: int = 1,
+        order: np.ndarray | None = None,
+    ) -> list[np.ndarray]:
+        """The outputs of `count` rows of NumPy arrays. Rows that are neighbours in `order` share a vector."""
+        return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
+
+    def operation(self, *arguments: Any) -> list[jax.Array]:
+        count = len(arguments[-1])
+
+        def run(_: Any, results: list[Any], *given: Any) -> None:
+            self([*map(np.asarray, given)], count, out=[*map(np.asarray, results)], cores=machine.cores())
+
+        self._library.result()
+        call = buffer_callback(run, self.result_types(count), vmap_method="sequential")
+        return call(*self.checked(arguments, count, xp=jnp))
+
+    def bound(
+        self, others: Sequence[Any], count: int, check: Check, cores: int = 1, order: np.ndarray | None = None
+    ) -> Callable[..., list[np.ndarray]]:
+        """The call as a function of its first argument, and of `out`. It costs a few microseconds."""
+        function = _SIGNATURE(self._library.result()["rows"])
+        kinds = [((count, *each.shape), each.dtype) for each in self.outputs]
+        fixed, opening = self.checked(others, count, slice(1, None)), self.inputs[0]
+        shape = opening.shape if self.shared else (count, *opening.shape)
+        rows = np.arange(count, dtype=INT64) if order is None else np.asarray(order, INT64, "C")
+        before, after, listed = _table(fixed), _table(self._constants), _address(rows)
+        cores = min(cores, -(-count // self.lanes))
+
+        def call(first: Any, out: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+            results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
+            if out is not None and [x.flags.carray and (x.shape, x.dtype) for x in out] != kinds:
+                raise ValueError("This kernel cannot write its results into these arrays.")
+            if (first := np.asarray(first, opening.dtype, "C")).shape != shape:
+                raise ValueError(f"An argument of this kernel has shape {first.shape}, not {shape}.")
+            table = _table([first]) + before + _table(results) + after
+            limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
+
+            def run(parts: Any, _kept_alive: Any = (self, first, fixed, rows, results)) -> int:
+                scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
+                aligned = -(-_address(scratch) // _LINE) * _LINE
+                for part in parts:
+                    done = function(table, *part, listed, aligned, ctypes.byref(limit))
+                return done
+
+            check()
+            if (done := run([(0, count)])) < count:
+                size = self.lanes * -(-(count - done) // (self.lanes * cores * _PARTS_FOR_A_CORE))
+                parts = iter([(row, min(row + size, count)) for row in range(done, count, size)])
+                limit.value = np.iinfo(np.int64).max
+                watched(lambda: run(parts), check, lambda: setattr(limit, "value", 0), cores)
+            return results
+
+        return call
+
+
+def _table(arrays: Sequence[np.ndarray]) -> bytes:
+    return struct.pack(f"{len(arrays)}P", *map(_address, arrays))
+
+
+def _address(array: np.ndarray) -> int:
+    if array.flags.writeable and array.size:
+        # Several times faster.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+    return array.ctypes.data
