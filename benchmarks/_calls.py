@@ -50,7 +50,7 @@ def by_jaxepi(model, rtol):
     return np.column_stack([table[name].values for name in outputs])
 
 
-def standard_fit():
+def standard_fit(starts=STARTS):
     names = "new_diagnoses", "new_deaths", "new_tests", "yandex_index"
     cases, deaths, tests, isolation = (je.read_series(novosibirsk_file(), name) for name in names)
     observe = {
@@ -61,7 +61,7 @@ def standard_fit():
     window = {"initial": {"I": 4}, "population": NOVOSIBIRSK, "start": "2020-03-23", "end": "2020-06-30"}
     unknowns = dict.fromkeys(NAMES) | {"initial.E": (1, 800)}
     call = partial(je.fit, je.models.seir_hcd, {"a": isolation}, unknowns=unknowns, observe=observe, **window)
-    return lambda: call(starts=STARTS, progress=False).loss
+    return lambda: call(starts=starts, progress=False).loss
 
 
 def seasonal_sweep():
@@ -98,18 +98,18 @@ def sobol():
     return lambda: call()["ST"].values
 
 
-def age_groups(count):
+def age_groups(count, runs=4096):
     """The sizes of the groups, their contacts, their first cases, and the rows of a sweep."""
     rng, bands = np.random.default_rng(0), np.arange(count)
     sizes = np.round(1e6 * np.exp(-bands / 8))
     matrix = je.reciprocal_contacts(0.3 + 3 * np.exp(-abs(bands - bands[:, None])), sizes)
     ranges = {"beta": (0.02, 0.06), "sigma": (0.15, 0.5), "gamma": (0.1, 0.2)}
-    rows = {name: rng.uniform(*ends, 4096) for name, ends in ranges.items()}
+    rows = {name: rng.uniform(*ends, runs) for name, ends in ranges.items()}
     return sizes, matrix, 100 * sizes / sizes.sum(), rows
 
 
-def age_sweep(count, rtol=RTOL):
-    sizes, matrix, first, rows = age_groups(count)
+def age_sweep(count, rtol=RTOL, runs=4096):
+    sizes, matrix, first, rows = age_groups(count, runs)
     model = je.models.seir.stratify("age", count, mixing=matrix)
     outputs = {"peak": je.peak("I"), "recovered": je.final("R")}
     given = {"initial": {"I": first}, "population": sizes, "days": DAYS, "rtol": rtol, "progress": False}

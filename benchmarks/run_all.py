@@ -10,7 +10,7 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
-from _harness import HERE, RESULTS, Row, duration, times
+from _harness import HERE, RESULTS, Row, duration, markdown, times
 
 BENCHMARKS = (
     "sweep",
@@ -29,6 +29,7 @@ BENCHMARKS = (
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"
+GPU_OPENING = "<!-- Written by benchmarks/run_all.py --gpu -->"
 
 
 def machine():
@@ -45,7 +46,7 @@ def machine():
     return (
         f"Measured on {os.cpu_count()} cores of {named[1] if named else platform.processor()}{vectors}, "
         f"with Python {platform.python_version()} and JAX {version('jax')} "
-        f"on its {jax.default_backend()} backend."
+        f"on its {jax.devices()[0].device_kind} device."
     )
 
 
@@ -94,22 +95,34 @@ def against_best_peers(rows):
     return "\n".join(lines) + "\n"
 
 
+def write_section(opening, tables):
+    page = DOCS / "performance.md"
+    before, rest = page.read_text(encoding="utf-8").split(opening)
+    section = f"{opening}\n\n{machine()}\n\n{tables}\n{CLOSING}"
+    page.write_text(before + section + rest.split(CLOSING, 1)[1], encoding="utf-8")
+
+
 def write_page():
     files = [RESULTS / f"{name}.json" for name in BENCHMARKS if name not in ("release", "policies")]
     if missing := [file.stem for file in files if not file.exists()]:
         raise SystemExit(f"The page needs results of every benchmark. Run these too: {' '.join(missing)}")
     rows = [Row(**row) for file in files for row in json.loads(file.read_text())]
-    page = DOCS / "performance.md"
-    before, rest = page.read_text(encoding="utf-8").split(OPENING)
-    tables = f"{OPENING}\n\n{machine()}\n\n{against_best_peers(rows)}\n{CLOSING}"
-    page.write_text(before + tables + rest.split(CLOSING)[1], encoding="utf-8")
+    write_section(OPENING, against_best_peers(rows))
     plot_work_against_precision()
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="*", choices=BENCHMARKS, help="keep the last results of the others")
-    only = parser.parse_args().only
-    for name in BENCHMARKS if only is None else only:
-        subprocess.run([sys.executable, HERE / f"{name}.py"], check=True)
-    write_page()
+    parser.add_argument("--gpu", action="store_true", help="run gpu.py alone, and write its section")
+    given = parser.parse_args()
+    if given.gpu:
+        subprocess.run([sys.executable, HERE / "gpu.py"], check=True)
+        write_section(
+            GPU_OPENING, markdown([Row(**x) for x in json.loads((RESULTS / "gpu.json").read_text())])
+        )
+    else:
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        for name in BENCHMARKS if given.only is None else given.only:
+            subprocess.run([sys.executable, HERE / f"{name}.py"], check=True)
+        write_page()

@@ -1,7 +1,7 @@
 """The standard sweep through the public `sweep`, error check on, against its peers.
 
 Each contender runs at several accuracies, and is ranked at its fastest one whose worst error is within 1e-4.
-jaxepi is ranked at rtol=1e-4. It runs on JAX's default device, so this also times a GPU.
+jaxepi is ranked at rtol=1e-4.
 """
 
 import argparse
@@ -78,9 +78,9 @@ def stock_diffrax(tolerance):
     )
 
 
-def hand_written_c():
+def hand_written_c(processor="native"):
     library = Path(tempfile.mkdtemp()) / "sweep.so"
-    flags = "-O3 -march=native -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC -Wno-psabi"
+    flags = f"-O3 -march={processor} -fno-math-errno -ffp-contract=fast -fopenmp -shared -fPIC -Wno-psabi"
     subprocess.run(["cc", *flags.split(), HERE / "peers" / "sweep.c", "-o", library], check=True)
     function, inputs = ctypes.CDLL(library).sweep, ROWS.T.copy()
 
@@ -126,10 +126,10 @@ class Race:
         note = "; ".join(filter(None, [best, note]))
         self.rows[name] = Row(WORK, name, 0, first_call if scale == 1 else None, found[best][1], note)
 
-    def finish(self):
+    def finish(self, file="sweep"):
         seconds = in_turns(self.timers, 7)
-        report("sweep", [replace(row, seconds=seconds[name]) for name, row in self.rows.items()])
-        (RESULTS / "sweep.curves").write_text(json.dumps(self.curves))
+        report(file, [replace(row, seconds=seconds[name]) for name, row in self.rows.items()])
+        (RESULTS / f"{file}.curves").write_text(json.dumps(self.curves))
 
 
 def enter_heyoka(race):
@@ -142,6 +142,17 @@ def enter_heyoka(race):
         return dict(zip(settings, run_peer(python, "heyoka_sweep.py", request), strict=True))
 
     race.rank("heyoka, batch mode", trials(*tolerances), lambda best: lambda: trials(best)[best][0], "")
+
+
+def without_avx512():
+    """jaxepi and C, both compiled as for a processor that has only AVX2."""
+    from jaxepi._kernels.cpu import machine
+
+    older = machine.host()._replace(name="znver3", features="+avx,+avx2,+fma")
+    machine.host, race = lambda: older, Race()
+    race.enter("jaxepi", {f"rtol {RTOL:g}": partial(by_jaxepi, je.models.seir_hcd, RTOL)})
+    race.enter("C, vectorised by hand", {"2 steps a day": partial(hand_written_c("znver3"), 2)})
+    race.finish("sweep-avx2")
 
 
 def main(quick):
@@ -179,4 +190,9 @@ def main(quick):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only numba and diffrax as peers")
-    main(parser.parse_args().quick)
+    parser.add_argument("--avx2", action="store_true", help="only C as a peer, and both without AVX-512")
+    given = parser.parse_args()
+    if given.avx2:
+        without_avx512()
+    else:
+        main(given.quick)

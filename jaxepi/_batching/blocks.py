@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxepi._batching.devices import is_cpu
 from jaxepi._kernels.cpu.machine import cores
+from jaxepi._kernels.devices import is_cpu
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")

@@ -88,24 +88,20 @@ def run_on_cluster(
     task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(shipping.run_block)
     waiting = iter(blocks)
     running: dict[Any, Block] = {}
-    try:
-        while True:
-            # Enough to keep every worker fed and an autoscaler asking for more, but memory stays flat.
-            room = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)
-            running |= {
-                task.remote(*shared, block): block for block in itertools.islice(waiting, max(room, 0))
-            }
-            if not running:
-                return
-            ray.wait(list(running))
-            for done in ray.wait(list(running), num_returns=len(running), timeout=0)[0]:
-                result, paths = _fetch(ray, done)
-                ran_on.record(paths)
-                # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
-                yield running.pop(done), jax.tree.map(_owned, result)
-    finally:
-        for unfinished in running:
-            ray.cancel(unfinished)
+    # If the caller leaves, the few blocks in flight run to their end. Cancelling a task just as it finishes
+    # can make Ray abort the caller's process, with all its results.
+    while True:
+        # Enough to keep every worker fed and an autoscaler asking for more, but memory stays flat.
+        room = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)
+        running |= {task.remote(*shared, block): block for block in itertools.islice(waiting, max(room, 0))}
+        if not running:
+            return
+        ray.wait(list(running))
+        for done in ray.wait(list(running), num_returns=len(running), timeout=0)[0]:
+            result, paths = _fetch(ray, done)
+            ran_on.record(paths)
+            # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
+            yield running.pop(done), jax.tree.map(_owned, result)
 
 
 def _owned(leaf: Any) -> Any:

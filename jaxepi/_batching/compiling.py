@@ -8,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 from jax.extend.core import get_opaque_trace_state
 
-from jaxepi._batching.devices import is_cpu, local_devices
+from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import whole_products
 
 Keys = ParamSpec("Keys")

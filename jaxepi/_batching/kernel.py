@@ -13,11 +13,11 @@ import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
-from jaxepi._batching.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._batching.offloading import Declined, Offloaded, shrinking
 from jaxepi._batching.rows import Drawn, alike_together, count_of, on_host, put, take
 from jaxepi._batching.xla import OnXla
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
+from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
 from jaxepi._model.numbers import is_traced, whole_products
@@ -143,27 +143,34 @@ class RowKernel:
             ]
             numbers = jax.tree.unflatten(traced.structure, range(len(found)))
             wanted = jax.tree.leaves(numbers if keep is None else keep(numbers))
-            self._report(self._run(traced, common, rows, device, found, wanted))
+            if not traced.why_no_kernel(device):
+                self._by_kernel(traced, common, rows, device, found, wanted)
+            if traced.why_no_kernel(device):
+                self._by_xla(traced, common, rows, device, found)
         results = jax.tree.unflatten(traced.structure, found)
         return results if keep is None else keep(results)
 
-    def _run(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any, wanted: list[int]) -> str:
-        """Fill `out`, and say how."""
-        if not traced.why_no_kernel(device):
-            try:
-                on_lanes = functools.partial(self._on_lanes, traced.lanes(), common)
-                if is_cuda(device):
-                    try:
-                        return traced.offloaded(device)(common, rows, out, wanted, on_lanes)
-                    except Declined as reason:
-                        on_lanes(rows, out)
-                        return str(reason)
+    def _by_kernel(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any, wanted: Any) -> None:
+        """Fill `out`, unless it turns out that there is no kernel."""
+        try:
+            on_lanes, path = functools.partial(self._on_lanes, traced.lanes(), common), self._lanes_in_words()
+            if is_cuda(device):
+                try:
+                    traced.offloaded(device)(common, rows, out, wanted, on_lanes)
+                    path = ran_on.ON_GPU
+                except Declined as reason:
+                    path = str(reason)
+            if path != ran_on.ON_GPU:
                 on_lanes(rows, out)
-                return self._lanes_in_words()
-            except Unsupported as refusal:
-                traced.refusal = str(refusal)
+            self._report(path)
+        except Unsupported as refusal:
+            traced.refusal = str(refusal)
+
+    def _by_xla(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any) -> None:
+        """Only a GPU that was chosen: there all rows wait for the slowest, and Ctrl-C is not heard."""
         device = device if is_cpu(device) or is_chosen() else local_devices()[0]
         leaves = jax.tree.leaves(on_host(rows))
+        self._report(f"XLA, because {traced.why_no_kernel(device)}")
 
         def on_xla(part: range) -> None:
             found = traced.xla()([*common, *take(leaves, part)], device)
@@ -171,7 +178,6 @@ class RowKernel:
             put(out, part, found)
 
         shrinking(on_xla, len(leaves[0]), len(leaves[0]))
-        return f"XLA, because {traced.why_no_kernel(device)}"
 
     def _on_lanes(self, kernel: LaneKernel, common: Any, rows: Any, out: Any = None) -> list[np.ndarray]:
         leaves = jax.tree.leaves(on_host(rows))

@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
-from jaxepi._batching.devices import is_chosen
 from jaxepi._batching.rows import Drawn, count_of, on_host, padded, put, take
 from jaxepi._kernels.cpu.lanes import LaneKernel
 from jaxepi._kernels.cuda.threads import ThreadKernel
+from jaxepi._kernels.devices import is_chosen
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
 
@@ -85,8 +85,8 @@ class Offloaded:
         out: list[np.ndarray],
         wanted: list[int],
         on_lanes: Callable[..., Any],
-    ) -> str:
-        """Fill the `wanted` arrays of `out`, and say how.
+    ) -> None:
+        """Fill the `wanted` arrays of `out`.
 
         Raises:
             Declined: Then `out` means nothing.
@@ -118,7 +118,6 @@ class Offloaded:
         if expected and not all(_agree(out[number][:_SAMPLE], expected[number]) for number in wanted):
             self._refusal = "the GPU's first results differed from the CPU's"
             raise _because(self._refusal)
-        return ran_on.ON_GPU
 
     def _sample(self, common: list[Any], rows: Any) -> tuple[list[np.ndarray], float]:
         """The results of the first rows on one core, and the seconds that they took."""

@@ -22,8 +22,8 @@ from ray import cloudpickle
 import jaxepi
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import keep_to_one_core
-from jaxepi._batching.devices import accelerators, local_devices
 from jaxepi._errors import InputError
+from jaxepi._kernels.devices import accelerators, local_devices
 from jaxepi._model.model import Model
 
 _CACHED: Any = type(functools.cache(print))

@@ -5,9 +5,9 @@ from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 from jaxepi._batching.blocks import run_locally, threads_for
-from jaxepi._batching.devices import accelerators, is_chosen, local_devices
 from jaxepi._batching.progress import ProgressBar
 from jaxepi._batching.rows import joined, split
+from jaxepi._kernels.devices import accelerators, is_chosen, local_devices
 
 Result = TypeVar("Result")
 

@@ -9,8 +9,8 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxepi._batching.blocks import cores_of_this_block, run_locally, stop_if_unwanted
 from jaxepi._batching.compiling import Compiled
-from jaxepi._batching.devices import is_cpu
 from jaxepi._batching.rows import joined, padded, split, take
+from jaxepi._kernels.devices import is_cpu
 
 # A third of 1,024, rounded up to a cache line. Arrays whose size is a power of two fall on the same few sets
 # of the cache and evict each other: 256 lanes cost a fifth more for each run, and 512 three times as much.

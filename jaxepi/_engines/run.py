@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi._engines import periods
 from jaxepi._engines import status as statuses
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
@@ -27,7 +28,11 @@ _copied = jax.jit(lambda array: array)
 
 
 def _on_device(array: Array) -> Array:
-    return _copied(array) if type(array) is np.ndarray else jnp.asarray(array)
+    if type(array) is not np.ndarray:
+        return jnp.asarray(array)
+    # The way to a GPU would take as long as the run.
+    with jax.default_device(local_devices()[0]):
+        return _copied(array)
 
 
 @jax.tree_util.register_dataclass

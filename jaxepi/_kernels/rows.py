@@ -66,7 +66,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     return write
 
 
-class Kernel(ABC):
+class TargetKernel(ABC):
     """A program of one row, compiled for many. It may be called from several threads at once.
 
     Args:

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxepi._batching.devices import is_cpu
 from jaxepi._batching.rows import Drawn, on_host, take
 from jaxepi._engines import status
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError
+from jaxepi._kernels.devices import is_cpu
 from jaxepi._running.designs import Design
 from jaxepi._running.runner import Runner
 

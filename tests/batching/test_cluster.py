@@ -8,6 +8,8 @@ import socket
 import subprocess
 import sys
 import threading
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -190,9 +192,31 @@ def test_a_cluster_with_gpus_gets_their_blocks_and_tasks(cluster, monkeypatch):
 
     monkeypatch.setattr(ray, "cluster_resources", lambda: {"CPU": 1, "GPU": 1})
     monkeypatch.setattr(ray, "remote", without_gpu)
-    assert Workers(cluster=cluster).block_size(10**6, 40) == 2**17 > Workers().block_size(10**6, 40)
-    assert on_workers(lambda block, device: block.start, cluster, 1) == [0]
-    assert (asked[0]["num_gpus"], asked[0]["max_calls"]) == (1, 0)
+    large, small = (Workers(cluster=cluster).for_runs(runs) for runs in (10**6, 100))
+    assert large.block_size(10**6, 40) == 2**18 > small.block_size(10**6, 40)
+    for workers in large, small:
+        assert workers.map(lambda block, device: block.start, 1, 1) == 0
+    assert [(each["num_gpus"], each["max_calls"]) for each in asked] == [(1, 0), (0, 0)]
+
+
+def test_a_worker_with_a_gpu_runs_its_blocks_there_and_says_so(cluster, monkeypatch):
+    pytest.importorskip("cuda.bindings.driver")
+
+    def with_a_gpu(*given):
+        sys.path.insert(0, tests)
+        from kernels.stand_in import standing_in
+
+        from jaxepi._batching.shipping import run_block
+
+        with standing_in(), mock.patch("jaxepi._batching.offloading._FEWEST_SECONDS", 0):
+            return run_block(*given)
+
+    tests, over = str(Path(__file__).parents[1]), je.quasirandom(RANGES, 8192)
+    monkeypatch.setattr("jaxepi._batching.shipping.run_block", with_a_gpu)
+    monkeypatch.setattr("jaxepi._batching.workers._CPU_BLOCK_ROWS", (8192, 8192))
+    found = sweep(over=over, cluster=cluster)
+    assert found.encoding["ran_on"] == "GPU kernels"
+    xr.testing.assert_identical(found, sweep(over=over))
 
 
 def test_a_wrong_address_is_explained(cluster, monkeypatch):

@@ -71,7 +71,9 @@ def test_ctrl_c_ends_a_long_sweep(tmp_path, kernels):
     running = python("-uc", start, "sweep", "s.toml", "--out", "out", folder=tmp_path, JAXEPI_KERNELS=kernels)
     try:
         assert running.stdout.readline().startswith("Running on")
-        while kernels == "0" and running.poll() is None and not any(tmp_path.glob("cache/compiled/*group*")):
+        while (
+            kernels == "0" and running.poll() is None and not any(tmp_path.glob("cache/compiled/*operation*"))
+        ):
             time.sleep(0.1)
         running.send_signal(signal.SIGINT)
         _, err = running.communicate(timeout=120)

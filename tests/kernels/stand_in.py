@@ -53,7 +53,8 @@ def on_the_cpu(text):
     count = re.search(r"@rows\((.*)\)", text)[1].count("%")
     text = text.replace("ptx_kernel void @rows(", "internal void @thread(i32 %tid, i32 %ctaid, ")
     loads = "\n".join(
-        f"%a{n} = getelementptr ptr, ptr %table, i32 {n}\n%b{n} = load ptr, ptr %a{n}\n%c{n} = load ptr, ptr %b{n}"
+        f"%a{n} = getelementptr ptr, ptr %table, i32 {n}\n"
+        f"%b{n} = load ptr, ptr %a{n}\n%c{n} = load ptr, ptr %b{n}"
         for n in range(count)
     )
     body = f"""entry:

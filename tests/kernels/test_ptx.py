@@ -42,8 +42,8 @@ def every_function(t, y, p):
 ODD = seir.scale("infection", 0.5, start="I > 50", end="I < 10", name="lockdown")
 RICH = je.Model("rich", ["R", "I"], {"gamma": 0.1}, {"out": je.Flow("I", "R", every_function)})
 
-# Each job, and the most bytes that a thread may keep in local memory and in scratch. Registers that spill go to
-# the first, which the driver reserves for every thread that the GPU can hold.
+# Each job, and the most bytes that a thread may keep in local memory and in scratch. Registers that spill go
+# to the first, which the driver reserves for every thread that the GPU can hold.
 JOBS = {
     "the standard sweep": (standard_sweep, 512, 0),
     "the standard sweep in float32": (lambda: standard_sweep("float32"), 0, 0),
@@ -69,7 +69,16 @@ JOBS = {
         17_000,
         100_000,
     ),
-    "a particle filter": (lambda: je.particle_filter(seir, observe=CASES, particles=16, **TOWN), 2048, 0),
+    "a particle filter": (
+        lambda: je.particle_filter(
+            seir,
+            observe={"cases": je.Observed(np.ones(100), flow="infection", noise="poisson")},
+            particles=16,
+            **TOWN,
+        ),
+        2048,
+        0,
+    ),
 }
 
 

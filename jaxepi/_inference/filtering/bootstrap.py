@@ -16,7 +16,6 @@ import numpy as np
 
 from jaxepi._batching.blocks import cores
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.devices import is_cpu, local_devices
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
 from jaxepi._batching.ran_on import recording
@@ -27,6 +26,7 @@ from jaxepi._inference.filtering.particle import Common, Details, Propagator, St
 from jaxepi._inference.filtering.segments import Segment, cut_into_segments
 from jaxepi._inference.posing.box import Bounds
 from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import Array
 from jaxepi._running.random_factors import RandomFactor
 

@@ -26,6 +26,7 @@ from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._inference.posing.priors import make_priors
 from jaxepi._inference.posing.problem import Calibration, FitProblem
 from jaxepi._inference.posing.unknowns import current_values, make_box
+from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.dating import Dating, dating
@@ -105,13 +106,15 @@ def _at_time_zero(
             for a in setting.addresses
         }
         inputs = substitute(setting.inputs, setting.addresses, cast(values, setting.accuracy.dtype))
-        people = starting_state(model, inputs)[0] | dict.fromkeys(model.flows, np.zeros(model._shape))
-        people |= dict.fromkeys(model._timers, np.zeros(()))
-        courses = {
-            r: np.broadcast_to(r.read(model, people), r.shape(model, len(setting.times)))
-            for r in outputs.records
-        }
-        found.append(outputs.evaluate(jax.device_put(courses), inputs, jnp.asarray(setting.times)))
+        # A GPU would compile each of these small operations, many times more slowly.
+        with jax.default_device(local_devices()[0]):
+            people = starting_state(model, inputs)[0] | dict.fromkeys(model.flows, np.zeros(model._shape))
+            people |= dict.fromkeys(model._timers, np.zeros(()))
+            courses = {
+                r: np.broadcast_to(r.read(model, people), r.shape(model, len(setting.times)))
+                for r in outputs.records
+            }
+            found.append(outputs.evaluate(jax.device_put(courses), inputs, jnp.asarray(setting.times)))
     return {name: np.array([each[name][0] for each in found]) for name in found[0]}
 
 

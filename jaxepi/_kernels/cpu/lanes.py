@@ -15,7 +15,7 @@ from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
 from jaxepi._kernels.cpu import machine
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.rows import Check, Kernel, row_writer, watched
+from jaxepi._kernels.rows import Check, TargetKernel, row_writer, watched
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
@@ -93,7 +93,7 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
 
 
 def lanes_for(program: Program, count: int | None = None) -> int:
-    """How many rows to run side by side, if all calls have `count` or any. The results do not depend on it."""
+    """How many rows to run side by side, in calls of `count` rows or of any number. It changes no result."""
     size, steps = machine.host().vector_bytes, list(program.every_step())
     is_single = not any(each.dtype == np.float64 for each in program.outputs)
     # Work on single numbers waits for its own results, and a second vector fills those waits if there are
@@ -103,7 +103,7 @@ def lanes_for(program: Program, count: int | None = None) -> int:
     return min(lanes, 1 << (count - 1).bit_length()) if count else lanes
 
 
-class LaneKernel(Kernel):
+class LaneKernel(TargetKernel):
     def __init__(self, program: Program, shared: int, lanes: int) -> None:
         super().__init__(program, shared)
         self.lanes = lanes

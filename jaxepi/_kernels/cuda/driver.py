@@ -32,7 +32,7 @@ def _call(name: str, *arguments: Any) -> Any:
     return results[0] if results else None
 
 
-class Function:
+class LoadedCode:
     """A kernel's code on one GPU."""
 
     def __init__(self, handle: Any) -> None:
@@ -68,14 +68,14 @@ class Gpu:
         finally:
             _call("cuCtxPopCurrent")
 
-    def load(self, ptx: bytes) -> Function:
+    def load(self, ptx: bytes) -> LoadedCode:
         """The driver compiles it, and keeps the result in a cache of its own."""
         with self._current():
             # The garbage collector may run anywhere, so it only lists what is to be unloaded.
             while self._unused:
                 _call("cuModuleUnload", self._unused.pop())
             module = _call("cuModuleLoadData", ptx + b"\0")
-            function = Function(_call("cuModuleGetFunction", module, b"rows"))
+            function = LoadedCode(_call("cuModuleGetFunction", module, b"rows"))
         weakref.finalize(function, self._unused.append, module)
         return function
 
@@ -84,7 +84,7 @@ class Gpu:
             _call("cuMemsetD32Async", address, 0, words, stream)
 
     def launch(
-        self, function: Function, blocks: int, threads: int, addresses: Sequence[int], stream: int
+        self, function: LoadedCode, blocks: int, threads: int, addresses: Sequence[int], stream: int
     ) -> None:
         values = np.array(addresses, np.uint64)
         parameters = values.ctypes.data + 8 * np.arange(len(values), dtype=np.uint64)

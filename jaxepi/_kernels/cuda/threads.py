@@ -12,7 +12,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from jaxepi._kernels.cuda import driver, ptx
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.rows import Check, Kernel, watched
+from jaxepi._kernels.rows import Check, TargetKernel, watched
 from jaxepi._kernels.values import BOOL, BYTE, INDEX
 
 # So many of the last rows of a launch, and at most a sixteenth, may be left to the CPU if they take long.
@@ -36,7 +36,7 @@ class _Entry:
         return [jax.ShapeDtypeStruct(*kind) for kind in kinds]
 
 
-class ThreadKernel(Kernel):
+class ThreadKernel(TargetKernel):
     """A kernel on one of JAX's CUDA devices.
 
     Attributes:
