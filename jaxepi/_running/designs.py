@@ -96,16 +96,17 @@ class Listed(Design):
         own._values = {name: np.empty(listed.shape, listed.dtype) for name, listed in self._values.items()}
 
         def ends_of(block: range, _: Any = None) -> np.ndarray:
-            ends, rows = np.empty((1, len(addresses), 2)), slice(block.start, block.stop)
-            for pair, address in zip(ends[0], addresses, strict=True):
-                np.copyto(part := own._values[address.name][rows], self._values[address.name][rows])
+            ends, rows = np.empty((1, len(self._names), 2)), slice(block.start, block.stop)
+            for pair, name in zip(ends[0], self._names, strict=True):
+                np.copyto(part := own._values[name][rows], self._values[name][rows])
                 pair[:] = [extreme.reduce(part, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax)]
             return ends
 
         count = max(map(len, self._values.values()), default=0)
         size = max(_NUMBERS_FOR_A_THREAD // max(sum(each[0].size for each in own._values.values()), 1), 1)
         found = Workers().map(ends_of, count, size) if count > size else ends_of(range(count))
-        for address, ends in zip(addresses, found.swapaxes(0, 1), strict=True):
+        for address in addresses:
+            ends = found[:, self._names.index(address.name)]
             # NaN marks one run as failed. A wrong number is a mistake in the design, found before any work.
             require_within(ends[~np.isnan(ends)], address.domain, f"Each value of {address.name!r}")
         return own

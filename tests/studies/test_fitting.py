@@ -6,6 +6,7 @@ import http.server
 import threading
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,6 +33,13 @@ def test_the_standard_fit(cli, data_dir, seed):
     assert "poor fit" in ended.out and 0 < ended.page.index("poor fit") < ended.page.index("<img")
     table = ended.table("fit")
     assert ((table["data"] - table["predicted"]) ** 2).sum() == pytest.approx(result["loss"], rel=1e-9)
+
+
+def test_the_standard_fit_on_a_gpu(cli, data_dir, gpu, no_figures):
+    with jax.default_device(gpu):
+        ended = cli("fit", NOVOSIBIRSK, "--data", data_dir / "russia" / "Novosibirsk.csv", "--out", "out")
+    assert ended.result["ran_on"] == "GPU kernels"
+    assert ended.result["loss"] == pytest.approx(BEST_J, abs=0.01)
 
 
 @pytest.mark.parametrize("form", FORMS)
