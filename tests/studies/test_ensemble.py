@@ -74,12 +74,12 @@ def test_ctrl_c_keeps_the_finished_runs(command, monkeypatch, capsys):
         return work(job, block, device, **options)
 
     monkeypatch.setattr(Job, "__call__", first_block_only)
-    with pytest.raises(KeyboardInterrupt, match="256 of 500 runs are done") as stop:
+    with pytest.raises(KeyboardInterrupt, match="32 of 500 runs are done") as stop:
         sir("binomial", 0.4, 0.2, 1, 300, 500, seed=4)
-    np.testing.assert_array_equal(stop.value.partial["I"][:256], unbroken["I"][:256])
-    assert np.isnan(stop.value.partial["I"][256:]).all() and stop.value.partial.ok.sum() == 256
+    np.testing.assert_array_equal(stop.value.partial["I"][:32], unbroken["I"][:32])
+    assert np.isnan(stop.value.partial["I"][32:]).all() and stop.value.partial.ok.sum() == 32
     assert command(f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nruns = 500') == 130
-    assert "256 of 500 runs were done" in capsys.readouterr().err and not Path("out").exists()
+    assert "32 of 500 runs were done" in capsys.readouterr().err and not Path("out").exists()
     np.testing.assert_array_equal(
-        pd.read_csv("out-stopped/runs.csv")["final size"], unbroken.final_size()[:256]
+        pd.read_csv("out-stopped/runs.csv")["final size"], unbroken.final_size()[:32]
     )

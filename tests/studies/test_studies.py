@@ -181,11 +181,11 @@ def test_ctrl_c_keeps_the_finished_runs_apart_from_an_earlier_result(study, monk
     text = SIR + SWEEP.replace("[0.3, 0.5]", "{ from = 0.3, to = 0.5, count = 600 }") + 'I.trajectory = "I"'
     whole, work = study("sweep", text), SweepTable.__call__
 
-    def first_block_only(table, block, device):
+    def first_block_only(table, block, device, **into):
         if block.start:
             time.sleep(1)
             raise KeyboardInterrupt
-        return work(table, block, device)
+        return work(table, block, device, **into)
 
     monkeypatch.setattr(SweepTable, "__call__", first_block_only)
     ended = study("sweep", text)
