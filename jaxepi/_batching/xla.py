@@ -1,14 +1,17 @@
 """The target for all that has no kernel: `vmap` on XLA."""
 
+import contextlib
 import functools
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
-from jaxepi._batching.blocks import cores_of_this_block, run_locally, stop_if_unwanted
-from jaxepi._batching.compiling import Compiled
+from jaxepi._batching.blocks import cores, cores_of_this_block, run_locally, stop_if_unwanted
+from jaxepi._batching.compiling import Compiled, shared_by_threads
 from jaxepi._batching.rows import joined, padded, split, take
 from jaxepi._kernels.devices import is_cpu
 
@@ -18,6 +21,30 @@ _WIDE = 344
 # For few rows, and for a solver of diffrax, whose runs take unlike numbers of steps and wait for the slowest.
 _NARROW = 16
 _CACHE_BYTES = 1 << 20
+_LAPACK = frozenset(
+    [
+        "cholesky",
+        "eig",
+        "eigh",
+        "geqp3",
+        "geqrf",
+        "hessenberg",
+        "householder_product",
+        "lu",
+        "qr",
+        "schur",
+        "svd",
+        "triangular_solve",
+        "tridiagonal",
+        "tridiagonal_solve",
+    ]
+)
+
+
+@shared_by_threads
+def _lapack_turns() -> threading.Semaphore:
+    """A batch of matrices blocks one of XLA's threads until others have worked on it, so some must be free."""
+    return threading.Semaphore(max(cores() // 2, 1))
 
 
 class OnXla:
@@ -30,7 +57,10 @@ class OnXla:
 
     def __init__(self, code: ClosedJaxpr, shared: int, lone: bool, adaptive: bool) -> None:
         self._shared, self._lone, self._adaptive, function = shared, lone, adaptive, jaxpr_as_fun(code)
-        self._room = 1 << max(_CACHE_BYTES // _working_bytes(code.jaxpr), 1).bit_length() - 1
+        steps = list(_every_step(code.jaxpr))
+        self._room = 1 << max(_CACHE_BYTES // max([1, *map(_working_bytes, steps)]), 1).bit_length() - 1
+        calls_lapack = any(step.primitive.name in _LAPACK for step in steps)
+        self._turn = _lapack_turns() if calls_lapack else contextlib.nullcontext()
 
         def operation(*arguments: Any) -> list[jax.Array]:
             common, rows = arguments[:shared], arguments[shared:]
@@ -54,9 +84,10 @@ class OnXla:
         def run(part: range, _: Any = None) -> list[np.ndarray]:
             done = []
             for group in groups[part.start : part.stop]:
-                stop_if_unwanted()
-                found = compiled(*common, *padded(take(rows, group), size), device=device)
-                done.append([np.asarray(each)[: len(group)] for each in found])
+                with self._turn:
+                    stop_if_unwanted()
+                    found = compiled(*common, *padded(take(rows, group), size), device=device)
+                    done.append([np.asarray(each)[: len(group)] for each in found])
             return joined(done)
 
         parts = split(len(groups), -(-len(groups) // cores_of_this_block()))
@@ -64,10 +95,13 @@ class OnXla:
         return joined([found[part] for part in parts]) if found else run(parts[0])
 
 
-def _working_bytes(code: Any) -> int:
-    """What the largest step of a row holds, such as a loop with its state."""
-    sizes = [1]
+def _every_step(code: Any) -> Iterator[Any]:
     for step in code.eqns:
-        sizes.append(sum(8 * getattr(each.aval, "size", 0) for each in step.outvars))
-        sizes += map(_working_bytes, jaxprs_in_params(step.params))
-    return max(sizes)
+        yield step
+        for inner in jaxprs_in_params(step.params):
+            yield from _every_step(inner)
+
+
+def _working_bytes(step: Any) -> int:
+    """What it holds for one row, as a loop holds its state."""
+    return sum(8 * getattr(each.aval, "size", 0) for each in step.outvars)

@@ -17,7 +17,7 @@ from jaxepi._model.views import State, Values, reciprocal, total
 
 People = dict[str, Array]
 # The matrices are dense, and their eigenvalues cost the cube of this.
-_MOST_STATES, _MOST_ELIMINATED = 4096, 48
+_MOST_STATES, MOST_ELIMINATED = 4096, 48
 
 
 class Field:
@@ -139,6 +139,6 @@ def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
 
 def solution(matrix: Array, sides: Array) -> Array:
     """Of a linear system. A small one needs no call to LAPACK, and so runs on lane kernels."""
-    if len(matrix) > _MOST_ELIMINATED:
+    if len(matrix) > MOST_ELIMINATED:
         return jnp.linalg.solve(matrix, sides)
     return solved(matrix, sides.reshape(len(sides), -1), pivoting=True).reshape(sides.shape)

@@ -140,7 +140,9 @@ def _judged(whole: Settling, people: People, found: Array) -> Equilibrium:
 
     rates = per_day(eigenvalues(slope))
     oscillates = turning(rates).any()
-    wave = jnp.where(oscillates, per_day(eigenvalue(most_lasting, slope)), -1 + 1j)
+    wave = jnp.where(
+        oscillates, per_day(eigenvalue(lambda matrix: most_lasting(eigenvalues(matrix)), slope)), -1 + 1j
+    )
     model = field.model
     sums = {
         g: total(people[m] for m in members) for g, members in model._groups.items() if members[0] in people

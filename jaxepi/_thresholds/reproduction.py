@@ -1,5 +1,6 @@
 """Reproduction numbers, from the next-generation matrix."""
 
+import math
 from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.elimination import solved
-from jaxepi._engines.field import Field, People
+from jaxepi._engines.field import MOST_ELIMINATED, Field, People
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
@@ -32,7 +33,7 @@ from jaxepi._thresholds.snapshot import (
 )
 from jaxepi._thresholds.spectrum import leading
 
-_MOST_ELIMINATED = 12
+_MOMENTS_AT_ONCE = 16
 
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit
@@ -177,7 +178,7 @@ def reproduction(field: Field, people: People, new: Collection[str], weights: Ar
 
 def _inverse(matrix: Array) -> Array:
     # A LAPACK call for each run of a sweep would cost more than all the rest.
-    if len(matrix) > _MOST_ELIMINATED:
+    if len(matrix) > MOST_ELIMINATED:
         return jnp.linalg.inv(matrix)
     return 1 / matrix if len(matrix) == 1 else solved(matrix, np.eye(len(matrix), dtype=matrix.dtype))
 
@@ -218,7 +219,12 @@ def _effective(
         return reproduction(field, moment[1], field.infected.transmissions, mask)
 
     moments = times, people, triggers
-    return jax.lax.map(at, moments) if model.strata else jax.vmap(at)(moments)
+    is_large = len(infected_part(model).compartments) * math.prod(model._shape) > MOST_ELIMINATED
+    return (
+        jax.lax.map(at, moments, batch_size=None if is_large else _MOMENTS_AT_ONCE)
+        if model.strata
+        else jax.vmap(at)(moments)
+    )
 
 
 def answered(snapshot: Snapshot, answer: Array) -> Array:
@@ -236,7 +242,12 @@ def _explain(snapshot: Snapshot) -> None:
         raise InputError(
             f"A rate of model {model.name!r} is not finite when nobody is infected. Guard its divisions."
         )
-    onward = matrices[1]
+    born, onward = matrices
+    if (born < 0).any() or (onward - np.diag(onward.diagonal()) > 0).any():
+        raise InputError(
+            f"In model {model.name!r} more of one infected state makes fewer of another, so no next generation "
+            "is defined. Check the signs of its rates, or judge its stability with equilibria."
+        )
     leak = 1e3 * np.finfo(onward.dtype).eps * (abs(onward).max() or 1)
     # With a slow leak added everywhere, nearly all who are trapped leave by it.
     leaked = leak * np.linalg.inv(onward + leak * np.eye(len(onward))).diagonal()

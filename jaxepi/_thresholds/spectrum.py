@@ -11,8 +11,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import lu_factor, lu_solve
+import numpy as np
+from jax import lax
 
+from jaxepi._engines.field import MOST_ELIMINATED, solution
 from jaxepi._model.numbers import Array
 
 
@@ -24,32 +26,65 @@ def eigenvalues(matrix: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def eigenvalue(choose: Callable[[Array], Array], matrix: Array) -> Array:
-    """The one that `choose` takes from all of them. It must close over nothing that is traced."""
-    return choose(eigenvalues(matrix))
+def eigenvalue(find: Callable[[Array], Array], matrix: Array) -> Array:
+    """The one that `find` gives for the matrix. It must close over nothing that is traced."""
+    return find(matrix)
 
 
 @eigenvalue.defjvp
-def _perturbed(choose: Callable[[Array], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _perturbed(find: Callable[[Array], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
     (matrix,), (change,) = primals, tangents
-    value = eigenvalue(choose, matrix)
+    value, identity = eigenvalue(find, matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     size = jax.lax.stop_gradient(jnp.maximum(abs(value), 1e-4 * abs(matrix).max()))
     offset = 4 * jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.where(size > 0, size, 1)
-    factors = lu_factor((value + offset) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix)
+    inverse = solution((value + offset) * identity - matrix, identity.astype(value.dtype))
     left = right = jnp.ones(len(matrix), value.dtype)
     if jnp.iscomplexobj(value):
         # An oscillation moves people without adding any, so it has no part along equal entries.
         left = right = right + jnp.cos(jnp.arange(len(matrix), dtype=matrix.dtype))
     for _ in range(3):
-        left, right = lu_solve(factors, left, trans=1), lu_solve(factors, right)
+        left, right = left @ inverse, inverse @ right
         left, right = left / jnp.linalg.norm(left), right / jnp.linalg.norm(right)
     return value, (left / (left @ right)) @ change.astype(value.dtype) @ right
 
 
-def _rightmost(values: Array) -> Array:
-    return values.real.max()
+def _exceeds_root(matrix: Array, number: Array) -> Array:
+    """It does if `number` less the matrix is a nonsingular M-matrix: if all its pivots are positive."""
+
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, is_positive = carry
+        row, column = (
+            lax.dynamic_index_in_dim(table, k, axis, False, allow_negative_indices=False) for axis in (0, 1)
+        )
+        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
+        return table - jnp.outer(column, row / pivot), is_positive & (pivot > 0)
+
+    shifted = number * np.eye(len(matrix), dtype=matrix.dtype) - matrix
+    return lax.fori_loop(0, len(matrix), eliminate, (shifted, np.True_))[1]
+
+
+def _perron_root(matrix: Array) -> Array:
+    """By bisection, between the largest entry of the diagonal and the largest sum of a row.
+
+    Unlike an iteration on vectors, that is sure to end for reducible, periodic and defective matrices.
+    """
+    if len(matrix) > MOST_ELIMINATED:
+        return eigenvalues(matrix).real.max()
+    eps, is_diagonal = jnp.finfo(matrix.dtype).eps, np.eye(len(matrix), dtype=bool)
+    low, high = jnp.where(is_diagonal, matrix, -np.inf).max(), matrix.sum(1).max()
+    least = eps * eps * (high - low)
+
+    def is_wide(ends: tuple[Array, Array]) -> Array:
+        return ends[1] - ends[0] > eps * (abs(ends[0]) + abs(ends[1])) + least
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        is_above = _exceeds_root(matrix, middle := (ends[0] + ends[1]) / 2)
+        return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
+
+    is_usable = jnp.isfinite(matrix) & (is_diagonal | (matrix >= -(eps**0.75) * abs(matrix).max()))
+    return jnp.where(is_usable.all(), lax.while_loop(is_wide, halve, (low, high))[0], np.nan)
 
 
 def leading(matrix: Array) -> Array:
     """The rightmost eigenvalue of a matrix with no negative entry off its diagonal, which is real."""
-    return matrix[0, 0] if len(matrix) == 1 else eigenvalue(_rightmost, matrix)
+    return matrix[0, 0] if len(matrix) == 1 else eigenvalue(_perron_root, matrix)
