@@ -43,7 +43,7 @@ _LAPACK = frozenset(
 
 @shared_by_threads
 def _lapack_turns() -> threading.Semaphore:
-    """A batch of matrices blocks one of XLA's threads until others have worked on it, so some must be free."""
+    """A batch of matrices blocks one of XLA's threads until others have done it, so some must be free."""
     return threading.Semaphore(max(cores() // 2, 1))
 
 

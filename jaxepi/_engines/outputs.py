@@ -14,6 +14,7 @@ from jaxepi._engines.records import Record, everything
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
+from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief
@@ -66,6 +67,8 @@ class Outputs:
     records: tuple[Record, ...]
     # Of each output of one run.
     shapes: dict[str, tuple[int, ...]] = field(compare=False)
+    # The fingerprint of each output that is a function, which may read a variable that changes.
+    computes: tuple[tuple[str, str], ...] = ()
 
     def evaluate(self, values: Mapping[Record, Array], inputs: Inputs, times: Array) -> dict[str, Array]:
         """Every output of one run, from its records."""
@@ -99,22 +102,23 @@ def resolve_outputs(
         raise InputError("outputs must name what to keep of each run, as in {'peak': jaxepi.peak('I')}.")
     named: list[tuple[str, Output]] = []
     records: list[Record] = []
-    shapes = {}
+    shapes, computes = {}, {}
     for name, output in outputs.items():
         if isinstance(output, Record):
             output = _checked(model, output)
             shapes[str(name)] = output.shape(model, len(times))
             records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
         elif callable(output):
-            read, shapes[str(name)] = _read_by(model, name, output, inputs, times, start)
-            records += read
+            program = _traced(model, name, output, inputs, times, start)
+            shapes[str(name)], computes[str(name)] = program.out_avals[0].shape, fingerprint(program)
+            records += itertools.compress(everything(model), used_inputs(program))
         else:
             raise InputError(
                 f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
                 "or a function of the run."
             )
         named.append((str(name), output))
-    return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes)
+    return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes, tuple(computes.items()))
 
 
 def _checked(model: Model, record: Record) -> Record:
@@ -128,10 +132,10 @@ def _checked(model: Model, record: Record) -> Record:
     return record._replace(by=tuple(axis for axis in model.strata if axis in record.by))
 
 
-def _read_by(
+def _traced(
     model: Model, name: str, function: Any, inputs: Inputs, times: Array, start: datetime.date | None
-) -> tuple[list[Record], tuple[int, ...]]:
-    """The trajectories that a function of the run uses, and the shape of its result, found by tracing it."""
+) -> Any:
+    """A function of the run as a program, whose first inputs are every trajectory."""
     records = everything(model)
 
     def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
@@ -141,7 +145,7 @@ def _read_by(
 
     blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in records]
     try:
-        program = jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
+        return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
     except InputError:
         raise
     except Exception as error:
@@ -149,5 +153,3 @@ def _read_by(
             f"{name!r} must be a pure JAX function from a run to an array, but calling it raised "
             f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
         ) from error
-    read = list(itertools.compress(records, used_inputs(program)))
-    return read, program.out_avals[0].shape

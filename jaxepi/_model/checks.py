@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Infection, Transition, evaluate
 from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
 from jaxepi._model.inputs.schedules import Schedule
@@ -159,7 +160,8 @@ def trace_flows(model: "Model") -> dict[str, Any]:
         {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
     timed = frozenset(name for name, used in zip(model.flows, used_inputs(program), strict=False) if used)
-    return {"_reads": reads, "_uses": uses, "_timed": timed, "_holds_tracers": is_traced(program.consts)}
+    traits = {"_reads": reads, "_uses": uses, "_timed": timed, "_holds_tracers": is_traced(program.consts)}
+    return traits | {"_computes": fingerprint(program) if model._functions else ""}
 
 
 def has_fixed_factors(model: "Model", name: str) -> bool:

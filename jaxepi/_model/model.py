@@ -5,10 +5,13 @@ from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
+import jax
+
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import checks
 from jaxepi._model.clock import Clock, discrete
 from jaxepi._model.display.describe import describe
+from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.measures import Measure
 from jaxepi._model.numbers import brief
@@ -17,13 +20,15 @@ from jaxepi._model.structure import interventions, space, stages, strains, vacci
 from jaxepi._model.structure.queues import Queue
 from jaxepi._model.structure.strata import stratify
 
+_MOST_TWINS = 16
+
 
 class Model:
     """A compartment model, checked as it is made and fixed from then on.
 
     Compiled code is kept for each `Model` object, so declare a model once and reuse it. For that reason
     a model equals only itself and its copies. It can be pickled if its rate functions can: a `lambda` needs
-    cloudpickle.
+    cloudpickle. If a rate reads a variable that has changed since the last call, the model is compiled again.
 
     Args:
         name: Shown in messages and reports.
@@ -60,6 +65,8 @@ class Model:
     # The flows whose rates read the time itself.
     _timed: frozenset[str]
     _holds_tracers: bool
+    # The fingerprint of the rates when the model was made, if any is a user's function.
+    _computes: str
     # Parameters that are times at which a rate switches. A date means that day's opening (1) or close (0).
     _switches: Mapping[str, int]
     # The interventions that have a start or an end.
@@ -153,6 +160,32 @@ class Model:
     def _replace(self, **changes: Any) -> "Model":
         """A new, checked model with some of `_parts` changed."""
         return _assemble(self._parts() | changes)
+
+    def _current(self) -> "Model":
+        """This model; or a twin with its own compiled code, if its functions now compute something else."""
+        if not self._functions or self._holds_tracers:
+            return self
+        now = captured(self._functions), jax.enable_x64.value
+        seen, twin = vars(self).get("_last_seen", (None, None))
+        if now != seen:
+            computes, twins = checks.trace_flows(self)["_computes"], self._twins
+            if (twin := twins.get(computes)) is None:
+                twin = self._replace()
+                if twin._holds_tracers:
+                    return twin
+                if len(twins) >= _MOST_TWINS:
+                    twins.clear()
+                vars(twin)["_twins"], twins[computes] = twins, twin
+            vars(self)["_last_seen"] = now, twin
+        return twin
+
+    @functools.cached_property
+    def _functions(self) -> list[Any]:
+        return users_functions(self.flows)
+
+    @functools.cached_property
+    def _twins(self) -> dict[str, "Model"]:
+        return {self._computes: self}
 
     def _members(self, name: str) -> tuple[str, ...]:
         """The compartments, or the flows, that `name` stands for."""

@@ -51,6 +51,7 @@ class Setting:
         """From the `locals()` of a public call. An argument that the call lacks has its usual default."""
         arguments = with_fit(arguments)
         get, model, fitted = arguments.get, arguments["model"], arguments.get("fitted")
+        model = model._current() if isinstance(model, Model) else model
         start = None if get("start") is None else as_date(get("start"), "start")
         span = [get(name) for name in _SPANS]
         # A fit's window serves any call that brings no data of its own.

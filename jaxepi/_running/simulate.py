@@ -68,6 +68,7 @@ def simulate(
         >>> run["I"].shape, run.flows["infection"].shape
         ((366,), (365,))
     """
+    model = model._current() if isinstance(model, Model) else model
     plain = PlainCall(model, parameters, initial, population, start, end, days, times, rtol, step, solver)
     if (run := plain.again()) is not None:
         return run

@@ -153,7 +153,7 @@ def _in_store(where: Any, table: SweepTable, workers: Workers) -> tuple["xr.Data
 
     runs, row_bytes = len(table.design), table.runner.row_bytes
     # A store has a CPU's blocks, so that either kind of processor can go on with it. A GPU joins several.
-    with open_store(where, table, cpu_block_size(runs, row_bytes)) as store:
+    with open_store(where, table, cpu_block_size(runs, row_bytes), workers) as store:
         most = workers.block_size(runs, row_bytes) if workers.on_accelerators else 0
         blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]
         try:

@@ -245,8 +245,8 @@ def _explain(snapshot: Snapshot) -> None:
     born, onward = matrices
     if (born < 0).any() or (onward - np.diag(onward.diagonal()) > 0).any():
         raise InputError(
-            f"In model {model.name!r} more of one infected state makes fewer of another, so no next generation "
-            "is defined. Check the signs of its rates, or judge its stability with equilibria."
+            f"In model {model.name!r} more of one infected state makes fewer of another, so R0 is "
+            "not defined. Check the signs of its rates, or judge its stability with equilibria."
         )
     leak = 1e3 * np.finfo(onward.dtype).eps * (abs(onward).max() or 1)
     # With a slow leak added everywhere, nearly all who are trapped leave by it.

@@ -54,7 +54,7 @@ def snapshot_of(arguments: Mapping[str, Any]) -> Snapshot:
             if not is_free_of_size(subject):
                 raise InputError(f"For model {subject.name!r} this depends on its people. Give population=.")
             setting = replace(setting, population=1.0)
-        model, date, inputs = subject, setting.start, setting.inputs
+        model, date, inputs = setting.model, setting.start, setting.inputs
     moment = as_floats(day_of(time, date, "time") - 1 if is_date(time) else time, "time")
     if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
         raise InputError(f"time must be one finite number or a date, but it is {brief(time)}.")

@@ -1,6 +1,7 @@
 """Which sweeps a store takes for its own."""
 
 import json
+import time
 
 import diffrax
 import jax
@@ -11,27 +12,26 @@ import scipy.stats
 from running.sweeps import MODEL, OUTPUTS, RANGES, make_model, sweep
 
 import jaxepi as je
-from jaxepi._batching.workers import Workers
+from jaxepi._running.table import SweepTable
 
 FEW = {"beta": [0.2, 0.3]}
 
 
-@pytest.fixture(autouse=True)
-def no_runs(monkeypatch):
-    """A store is judged before any run, so none is made and nothing is compiled for it."""
-    monkeypatch.setattr(Workers, "run", lambda *_: (each for each in ()))
-    monkeypatch.setattr("jaxepi._engines.status.describe_failures", lambda counts: "none run")
-
-
-pytestmark = pytest.mark.filterwarnings("ignore:none run")
-
-
-def rate_with(factor=1.5, day=20.25, table=(1.0, 2.0, 3.0)):
+def rate_with(factor=1.5, day=20.25, table=(1.0, 2.0, 1.0)):
     def late(t):
-        return jax.lax.cond(t > day, lambda: factor, lambda: 1.0)
+        return jnp.where(t > day, factor, 1.0)
 
-    knots = np.array([0.0, 1e-6, 2e-6]), np.array(table)
+    knots = np.array([0.0, 10, 11]), np.array(table)
     return {"model": make_model(lambda t, y, p: p.gamma * late(t) * jnp.interp(t, *knots))}
+
+
+def calendar(*closed):
+    is_open = np.where(np.isin(np.arange(9), closed), 0.0, 1.0)
+    return {"model": make_model(lambda t, y, p: p.gamma * jnp.asarray(is_open)[(t / 7).astype(int)])}
+
+
+def seeded(people):
+    return {"initial": {"I": lambda p: people * p.beta}}
 
 
 def drawn(n=8, seed=0, **ranges):
@@ -52,8 +52,12 @@ CHANGES = [
     ({}, {"model": MODEL.discrete()}, "the discrete step is absent in the store and 1.0 here"),
     (output(je.r0), output(lambda run: 2 * je.r0(run)), "function of output 'mine' changed"),
     (rate_with(), rate_with(factor=1.5001), "the rate of flow 'recovery' changed"),
-    (rate_with(), rate_with(day=20.2501), "a constant in the rate of flow 'recovery' changed"),
-    (rate_with(), rate_with(table=(1.0, 2.5, 3.0)), "a constant in the rate of flow 'recovery' changed"),
+    (rate_with(), rate_with(day=20.251), "the rate of flow 'recovery' changed"),
+    (rate_with(), rate_with(table=(1.0, 2.5, 1.0)), "the rate of flow 'recovery' changed"),
+    (calendar(), calendar(5), r"'recovery' changed; 'peak' of run 0 is [\d.]+ in the store and [\d.]+ here"),
+    (output(lambda run: run["I"][:50].max()), output(lambda run: run["I"][:51].max()), "'mine' changed"),
+    (seeded(2), seeded(3), "the initial I changed"),
+    ({"solver": diffrax.Tsit5()}, {"solver": diffrax.Tsit5(scan_kind="lax")}, "an option of the solver"),
     ({}, {"parameters": {"gamma": 0.2}}, "parameter 'gamma' is 0.1 in the store and 0.2 here"),
     (stepped(0.1), stepped(0.2), "parameter 'gamma' is Piecewise"),
     ({}, {"initial": {"I": 11}}, "initial 'I' is 10.0 in the store and 11.0 here"),
@@ -102,10 +106,35 @@ def test_an_upgrade_is_accepted_but_hides_no_change(tmp_path, monkeypatch):
     sweep(over=FEW, store=tmp_path, **rate_with())
     monkeypatch.setattr(jax, "__version__", "99.0")
     sweep(over=FEW, store=tmp_path, **rate_with())
+    for change in {"factor": 2.0}, {"day": 20.26}:
+        with pytest.raises(je.InputError, match="a function of the model or an output changed"):
+            sweep(over=FEW, store=tmp_path, **rate_with(**change))
+
+
+def test_the_same_functions_make_no_run_again(tmp_path, monkeypatch):
+    sweep(over=FEW, store=tmp_path, **rate_with() | output(lambda run: run["I"][7]))
+    monkeypatch.setattr(SweepTable, "__call__", None)
+    assert sweep(over=FEW, store=tmp_path, **rate_with() | output(lambda run: run["I"][7]))["ok"].all()
+
+
+def test_a_change_that_spares_the_finished_runs_takes_the_store_over(tmp_path, monkeypatch):
+    def faster_above(least):
+        return make_model(lambda t, y, p: p.gamma * jnp.where(p.beta > least, 2, 1))
+
+    def stop_early(table, block, device):
+        if block.start >= 512:
+            time.sleep(0.5)
+            raise KeyboardInterrupt
+        return run(table, block, device)
+
+    first, second, run = faster_above(0.5), faster_above(0.55), SweepTable.__call__
+    sweep(first)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(SweepTable, "__call__", stop_early)
+        sweep(first, store=tmp_path)
+    assert sweep(second, store=tmp_path).equals(sweep(second))
     with pytest.raises(je.InputError, match="flow 'recovery' changed"):
-        sweep(over=FEW, store=tmp_path, **rate_with(factor=2.0))
-    with pytest.warns(je.JaxepiWarning, match="flow 'recovery' now holds other constants"):
-        sweep(over=FEW, store=tmp_path, **rate_with(day=20.2501))
+        sweep(first, store=tmp_path)
 
 
 def test_last_bits_make_no_other_study_but_one_changed_value_does(tmp_path):
@@ -140,6 +169,3 @@ def test_stores_of_format_1_stay_acceptable(tmp_path):
         "output 'peak'": "peak of I",
         "output 'size'": "final of R",
     }
-    firsts = [float(values[0]) for values in study["samples"].values()]
-    assert firsts == pytest.approx([0.2928516422269315, 1.2430000305175781, 0.885, 0.2375], rel=1e-12)
-    assert set(study["constants"].values()) == {"checksum 0.000000000000"}

@@ -1,5 +1,6 @@
 """From what a caller gave to checked `Inputs`."""
 
+import dataclasses
 import datetime
 import functools
 import math
@@ -10,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
+from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import day_of, has_dates, is_series
 from jaxepi._model.inputs.labels import in_strata_order, is_course, per_stratum, require_every_stratum
@@ -80,7 +82,7 @@ def resolve_inputs(
         rules,
     )
     if rules is not None:
-        _check_rules(model, inputs, rules, bool(varied))
+        inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
     if absurd := enormous_rate(model, inputs, (*given, *varied)):
         warn(absurd)
     if model.strata:
@@ -131,7 +133,7 @@ def _rules_apart(model: Model, initial: Mapping[str, Any]) -> tuple[Mapping[str,
     return numbers, InitialRules(functions, endemic) if functions or endemic else None
 
 
-def _check_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> None:
+def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> InitialRules:
     if rules.endemic and (model._triggers or model._queues):
         raise InputError(
             "An endemic start is not defined with triggers or doses in order. Give the state that "
@@ -141,11 +143,14 @@ def _check_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: b
         raise InputError(
             f"Model {model.name!r} has no infection that could be endemic. Declare an Infection."
         )
+    computes = []
     for pair in rules.functions:
         what = f"The initial {pair[0]}"
         try:
             alone = Inputs(inputs.parameters, {}, inputs.population, InitialRules((pair,), False))
-            shape = jax.eval_shape(functools.partial(placed_people, model), alone)[pair[0]].shape
+            program, shapes = jax.make_jaxpr(functools.partial(placed_people, model), return_shape=True)(
+                alone
+            )
         except Exception as error:
             cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             raise InputError(
@@ -153,10 +158,12 @@ def _check_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: b
                 f"{', which returns one array over all strata' * bool(model.strata)}. "
                 f"{str(cause).splitlines()[0]}"
             ) from error
-        if shape != model._shape:
+        if (shape := shapes[pair[0]].shape) != model._shape:
             raise InputError(f"{what} must have the shape of the strata, {model._shape}, but it has {shape}.")
         if not will_vary and not is_traced(people := placed_people(model, alone)[pair[0]]):
             require_within(np.asarray(people), PEOPLE, what)
+        computes.append(fingerprint(program))
+    return dataclasses.replace(rules, computes=tuple(computes))
 
 
 def as_mapping(value: Any, what: str, example: str) -> Mapping[str, Any]:

@@ -26,10 +26,12 @@ class InitialRules:
     Attributes:
         functions: Compartments, each with a function of `p`.
         endemic: The people settle into their endemic equilibrium before time 0.
+        computes: The fingerprint of each function, which may read a variable that changes.
     """
 
     functions: tuple[tuple[str, Callable[[Any], Array]], ...]
     endemic: bool
+    computes: tuple[str, ...] = ()
 
 
 @jax.tree_util.register_dataclass

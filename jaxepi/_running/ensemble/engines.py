@@ -14,6 +14,7 @@ from jaxepi._engines.stochastic.partnerships import Partnered
 from jaxepi._engines.stochastic.process import EngineOptions
 from jaxepi._engines.stochastic.stratified import Stratified
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.inputs.addresses import moved_schedules
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import brief
@@ -67,7 +68,7 @@ def agents_job(
         or name in (each.key for each in setting.addresses)
         for name in ("births", "arrivals")
     )
-    return AgentsJob(setting, outputs, design, runs, seed, agents, grows)
+    return AgentsJob(setting, outputs, design, runs, seed, agents, grows, captured(users_functions(agents)))
 
 
 def lockstep_job(

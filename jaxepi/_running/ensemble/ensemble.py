@@ -120,8 +120,8 @@ def ensemble(
         feasibility.require_whole_people(setting, design)
         if design is not None:
             example = substitute(example, setting.addresses, take(design._rows(range(1)), 0))
-        wanted = {record.name: record for record in everything(declared)} if outputs is None else outputs
-        kept = resolve_outputs(declared, wanted, example, setting.times, setting.start)
+        wanted = {record.name: record for record in everything(setting.model)} if outputs is None else outputs
+        kept = resolve_outputs(setting.model, wanted, example, setting.times, setting.start)
         common = setting, kept, design, as_count(runs, "runs"), as_seed(seed)
         job = (
             agents_job(model, *common)

@@ -119,10 +119,16 @@ def _kernel(engine: type[Process], addresses: tuple[Address, ...], outputs: Outp
 
 @dataclass(frozen=True, eq=False)
 class AgentsJob(Job):
-    """Runs of a multi-agent model, one after another. `grows` says whether anyone is born or arrives."""
+    """Runs of a multi-agent model, one after another.
+
+    Attributes:
+        grows: Whether anyone is born or arrives.
+        captured: The values that the user's functions read, on which the compiled step depends.
+    """
 
     agents: Agents
     grows: bool
+    captured: Any
 
     def in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
@@ -148,7 +154,7 @@ class AgentsJob(Job):
             return {name: np.zeros(shape) for name, shape in self.outputs.shapes.items()}, np.int8(
                 status.INVALID_INPUT
             )  # type: ignore[return-value]
-        kernel = _stepper(self.agents, self.grows, bool(people.sum() < _AGENTS_FOR_THREADS))
+        kernel = _stepper(self.agents, self.grows, self.captured, bool(people.sum() < _AGENTS_FOR_THREADS))
         advance = functools.partial(kernel, inputs, self.seed, run, device=device)
         memory = (device.memory_stats() or {}).get("bytes_limit", memory_bytes()) // (
             2 * min(cores(), self.count)
@@ -175,5 +181,5 @@ def _opening(agents: Agents, grows: bool) -> Compiled:
 
 
 @shared_by_threads
-def _stepper(agents: Agents, grows: bool, one_thread: bool) -> Compiled:
+def _stepper(agents: Agents, grows: bool, captured: Any, one_thread: bool) -> Compiled:
     return Compiled(functools.partial(take_steps, agents, grows), one_thread)

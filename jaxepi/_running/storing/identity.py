@@ -1,7 +1,9 @@
 """What makes two sweeps the same study, as plain data. Its keys and wording are part of the stored format."""
 
+import functools
 import hashlib
 import json
+from importlib import metadata
 from typing import Any
 
 import jax
@@ -9,58 +11,65 @@ import numpy as np
 
 import jaxepi
 from jaxepi._engines.records import Record
-from jaxepi._errors import warn
+from jaxepi._model.checks import parameter_shapes
+from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Transition
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import default_float
+from jaxepi._model.numbers import blank
+from jaxepi._model.views import State, Values
 from jaxepi._running.storing.checksums import MOST_LISTED, alike, in_brief
-from jaxepi._running.storing.probes import POINTS, probe, summed
 from jaxepi._running.table import SweepTable
 
 
 def describe(table: SweepTable) -> dict[str, Any]:
     """The study that `table` computes, as JSON would give it back."""
-    samples, constants = probe(table)
-    runs = len(table.design)
-    # The last rows show whether another SciPy still draws the same design from its seed.
-    for name, values in table.design._rows(range(max(runs - POINTS, 0), runs)).items():
-        samples[f"the design of {name!r}"] = summed(values)
-    study = {
-        "settings": _settings(table),
-        "samples": samples,
-        "constants": constants,
-        "versions": {"jaxepi": jaxepi.__version__, "jax": jax.__version__},
-    }
-    return json.loads(json.dumps(study))
+    solver = table.runner.setting.accuracy.solver
+    versions = {"jaxepi": jaxepi.__version__, "jax": jax.__version__}
+    options = solver and {"diffrax": metadata.version("diffrax"), "repr": " ".join(repr(solver).split())}
+    study = {"settings": _settings(table), "solver": options, "functions": _functions(table)}
+    return json.loads(json.dumps(study | {"versions": versions}))
 
 
 def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
-    """In words, how the study that was asked for differs from the stored one."""
+    """In words, how the settings that were asked for differ from the stored ones."""
     there, here = stored["settings"], asked["settings"]
     found = [
         f"{name} is {_shown(there.get(name))} in the store and {_shown(here.get(name))} here"
         for name in there | here
         if not alike(there.get(name), here.get(name))
     ]
-    if found:
-        return found
-    rtol = 1e-9 if default_float() == np.float64 else 1e-4
-    moved = [
-        name for name, new in asked["constants"].items() if not alike(stored["constants"].get(name), new)
-    ]
-    for name, values in asked["samples"].items():
-        old, new = np.array(stored["samples"].get(name, np.nan), float), np.array(values, float)
-        if old.shape != new.shape or not np.allclose(old, new, rtol, 0, equal_nan=True):
-            found.append(f"{name} changed")
-        elif name in moved and stored["versions"] == asked["versions"]:
-            found.append(f"a constant in {name} changed")
-    if moved and not found:
-        warn(
-            f"The store was begun with other versions of JAX or jaxepi, and {' and '.join(moved)} now holds "
-            "other constants, with the same values wherever they were compared. An upgrade can do that. "
-            "If you changed a threshold there, use a new store."
-        )
+    old, new = stored.get("solver"), asked["solver"]
+    if not found and old and new and old["diffrax"] == new["diffrax"] and old != new:
+        return ["an option of the solver changed"]
     return found
+
+
+def changed_functions(stored: dict[str, Any], asked: dict[str, Any]) -> list[str] | None:
+    """Those whose programs differ, though they may compute the same. None if programs cannot be compared."""
+    if "functions" not in stored or stored["versions"] != asked["versions"]:
+        return None
+    old, new = stored["functions"], asked["functions"]
+    return [name for name in old | new if old.get(name) != new.get(name)]
+
+
+def _functions(table: SweepTable) -> dict[str, str]:
+    setting = table.runner.setting
+    model, rules = setting.model, setting.inputs.rules
+    people = dict.fromkeys(model.compartments, blank(model._shape))
+    parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
+
+    def moving(flow: Transition, t: Any, y: Any, p: Any) -> Any:
+        rate = flow._rate(t, State(y, model._groups), Values(p))
+        return flow._ends(rate * y[flow.source] if flow.source else rate, model._shape)
+
+    found = {}
+    for name, flow in model.flows.items():
+        program = jax.make_jaxpr(functools.partial(moving, flow))(blank(()), people, parameters)
+        found[f"the rate of flow {name!r}"] = fingerprint(program)
+    for (name, _), computes in zip(rules.functions, rules.computes, strict=True) if rules else ():
+        found[f"the initial {name}"] = computes
+    outputs = table.runner.simulator.outputs.computes
+    return found | {f"the function of output {name!r}": computes for name, computes in outputs}
 
 
 def _shown(value: Any) -> str:

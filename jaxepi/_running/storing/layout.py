@@ -1,6 +1,7 @@
 """The files of a store that holds no run yet. docs/sweeps.md describes the format."""
 
 import itertools
+import json
 import math
 import shutil
 import warnings
@@ -65,11 +66,20 @@ def lay_out(path: Path, table: SweepTable, attrs: dict[str, Any]) -> None:
         zarr.consolidate_metadata(memory)
     finished = files.pop(ROOT)
     for key, content in ((ROOT, claim), *files.items(), (ROOT, finished)):
-        target = path / key
-        target.parent.mkdir(parents=True, exist_ok=True)
-        partial = target.with_suffix(".partial")
-        partial.write_bytes(content.to_bytes())
-        partial.replace(target)
+        _replace(path / key, content.to_bytes())
+
+
+def rewrite_header(path: Path, header: dict[str, Any]) -> None:
+    root = json.loads((path / ROOT).read_bytes())
+    root["attributes"]["jaxepi"] = header
+    _replace(path / ROOT, json.dumps(root, indent=2).encode())
+
+
+def _replace(target: Path, content: bytes) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_suffix(".partial")
+    partial.write_bytes(content)
+    partial.replace(target)
 
 
 def sharing_a_folder(path: Path, table: SweepTable) -> tuple[str, str] | None:

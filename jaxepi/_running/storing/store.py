@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import xarray as xr
 import zarr
 
 from jaxepi._batching.rows import split
+from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import brief
@@ -23,6 +25,9 @@ from jaxepi._running.table import SweepTable
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
 _SCANNED_RUNS = 1 << 22
+_SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
+# Each of two runs may err by rtol, and a function of a run may magnify that.
+_RTOLS_APART = 4
 
 
 class Store:
@@ -40,9 +45,10 @@ class Store:
         with zarr.config.set({"array.write_empty_chunks": True}):
             self._arrays: dict[str, Any] = {name: group[name] for name in table.columns}
         self.pending: list[range] = []
+        self._done: list[range] = []
         self.counts = np.zeros(len(status.NAMES), int)
         for blocks in adjoining(split(len(table.design), block_size), _SCANNED_RUNS):
-            codes = self._statuses(range(blocks[0].start, blocks[-1].stop))
+            codes = self._read("status", range(blocks[0].start, blocks[-1].stop))
             for block, part in zip(
                 blocks, np.split(codes, range(block_size, len(codes), block_size)), strict=True
             ):
@@ -50,15 +56,54 @@ class Store:
                     self.pending.append(block)
                     self.counts[status.NOT_RUN] += len(block)
                 else:
+                    self._done.append(block)
                     self.counts += np.bincount(part, minlength=len(self.counts))
 
-    def _statuses(self, runs: range) -> np.ndarray:
+    def _read(self, name: str, runs: range) -> np.ndarray:
+        array, shape = self._arrays[name], self._table.columns[name].shape
         try:
             return np.concatenate(
-                [self._arrays["status"][box].ravel() for box, _ in boxes(self._shape, runs)]
+                [array[box].reshape(len(part), *shape) for box, part in boxes(self._shape, runs)]
             )
         except (RuntimeError, ValueError) as error:
             raise InputError(f"The store {self.path} is damaged ({error}). Name a new one.") from None
+
+    def first_difference(self, workers: Workers, is_exact: bool) -> str | None:
+        """Make finished runs again, and say in words where one differs from the store.
+
+        Args:
+            is_exact: The same versions made the store. Then every run counts. Otherwise a sample does, of
+                which a few may differ, since an output such as the day of a peak can jump within `rtol`.
+        """
+        blocks, table = self._done, self._table
+        if not is_exact and sum(map(len, blocks)) > _SAMPLED_RUNS:
+            blocks = blocks[:: -(-len(blocks) // _SAMPLED_BLOCKS)]
+            blocks = [block[: _SAMPLED_RUNS // len(blocks)] for block in blocks]
+        allowed = 0 if is_exact else _JUMPING_SHARE * sum(map(len, blocks))
+        differing, rtol = Counter[str](), _RTOLS_APART * table.runner.setting.accuracy.rtol
+        inputs, outputs = table.runner.setting.inputs, table.runner.simulator.outputs.named
+        people = np.sum([*inputs.initial.values()] if inputs.population is None else inputs.population) or 1e6
+        records = {name for name, output in outputs if not callable(output)}
+        with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
+            for block, result in done:
+                for name in (*table.inputs, *table.runner.shapes):
+                    old, new = (
+                        each.reshape(len(block), -1) for each in (self._read(name, block), result[name])
+                    )
+                    # A number of people is right only to within rtol of one person, or less in a small model.
+                    size = (
+                        people * 1e-6
+                        if name in records
+                        else np.abs(old).max(initial=0, where=np.isfinite(old))
+                    )
+                    floor = min(size, 1)
+                    rows, columns = np.nonzero(~np.isclose(new, old, rtol, rtol * floor, equal_nan=True))
+                    differing[name] += len(set(rows))
+                    if differing[name] > allowed:
+                        there, here = (each[rows[0], columns[0]] for each in (old, new))
+                        run = f"{name!r} of run {block[rows[0]]}"
+                        return f"{run} is {there:.7g} in the store and {here:.7g} here"
+        return None
 
     def write(self, results: dict[range, dict[str, np.ndarray]]) -> None:
         """Save finished blocks. Zarr replaces a chunk whole, so a kill leaves the old or the new."""
@@ -85,7 +130,7 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_store(where: Any, table: SweepTable, block_size: int) -> Iterator[Store]:
+def open_store(where: Any, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
     """The store of this study at `where`, for this process alone. `block_size` serves only a new one."""
     if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
         raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
@@ -105,8 +150,8 @@ def open_store(where: Any, table: SweepTable, block_size: int) -> Iterator[Store
                     if unfinished.is_file():
                         unfinished.unlink()
             block_size = root["attributes"]["jaxepi"]["block_size"] if root else block_size
+            header = {"format_version": FORMAT_VERSION, "block_size": block_size, "study": study}
             if not (root and root.get("consolidated_metadata")):
-                header = {"format_version": FORMAT_VERSION, "block_size": block_size, "study": study}
                 layout.lay_out(path, table, {"jaxepi": header})
             if twins := layout.sharing_a_folder(path, table):
                 if root is None:
@@ -116,6 +161,15 @@ def open_store(where: Any, table: SweepTable, block_size: int) -> Iterator[Store
                     "them for one name. Rename one of them."
                 )
             store = Store(path, table, block_size)
+        changed = identity.changed_functions(root["attributes"]["jaxepi"]["study"], study) if root else []
+        if root and changed != []:
+            if difference := store.first_difference(workers, is_exact=changed is not None):
+                causes = [f"{name} changed" for name in changed or ["a function of the model or an output"]]
+                raise _another_sweep(path, [*causes, difference])
+            if store.pending:
+                # Its further runs are made by the present functions.
+                with explained(path):
+                    layout.rewrite_header(path, header)
         yield store
 
 
@@ -161,9 +215,13 @@ def _root(path: Path) -> dict[str, Any] | None:
 def _checked_root(path: Path, study: dict[str, Any]) -> dict[str, Any] | None:
     root = _root(path)
     if root and (found := identity.differences(root["attributes"]["jaxepi"]["study"], study)):
-        more = f"; and {len(found) - 6} more" if len(found) > 6 else ""
-        raise InputError(
-            f"The store {path} holds another sweep: {'; '.join(found[:6])}{more}. "
-            "It is left alone. Name a new store, or go back to its settings."
-        )
+        raise _another_sweep(path, found)
     return root
+
+
+def _another_sweep(path: Path, differences: list[str]) -> InputError:
+    more = f"; and {len(differences) - 6} more" if len(differences) > 6 else ""
+    return InputError(
+        f"The store {path} holds another sweep: {'; '.join(differences[:6])}{more}. "
+        "It is left alone. Name a new store, or go back to its settings."
+    )
