@@ -119,6 +119,7 @@ def age_sweep(count, rtol=RTOL, runs=4096):
 
 def ensemble(engine, population, runs):
     given = {"initial": {"I": 5}, "population": population, "days": 160, "runs": runs, "engine": engine}
+    given |= {"step": 1} if engine == "binomial" else {}
     call = partial(je.ensemble, je.models.sir, {"beta": 0.3, "gamma": 0.1}, progress=False, **given)
     return lambda: call()["R"][:, -1].mean()
 

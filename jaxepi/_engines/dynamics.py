@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.jumps import takes_powers
+from jaxepi._engines.ode.powers import with_finite_slopes
 from jaxepi._model.flows import Flow, Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -125,8 +127,12 @@ class Dynamics:
 
     def derivative(self, since: Array, y: People, interval: Interval) -> People:
         """The rate of change at `since` days into the interval."""
-        settled = self.settle(since, y, interval)
-        return self._uncapped(self._moment(since, settled, interval, y), settled)
+
+        def change(since: Array, y: People) -> People:
+            settled = self.settle(since, y, interval)
+            return self._uncapped(self._moment(since, settled, interval, y), settled)
+
+        return with_finite_slopes(change, since, y) if takes_powers(self.model) else change(since, y)
 
     def timed(self, y: People, interval: Interval, days: Array) -> People:
         """`y` after so many more days under the measures that are in force."""

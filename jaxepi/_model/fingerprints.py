@@ -80,7 +80,9 @@ def users_functions(declaration: Any) -> list[Any]:
         seen.add(id(thing))
         if _package(thing) == "jaxepi" and isinstance(thing, FunctionType):
             waiting += _held_by(thing)
-        elif isinstance(thing, _CONTAINERS) or (_package(thing) == "jaxepi" and type(thing) is not ModuleType):
+        elif isinstance(thing, _CONTAINERS) or (
+            _package(thing) == "jaxepi" and type(thing) is not ModuleType
+        ):
             waiting += gc.get_referents(thing)
         elif callable(thing):
             found.append(thing)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxepi._engines.ode.accuracy import Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, Solution, solve
 from jaxepi._engines.outputs import Outputs, resolve_outputs
+from jaxepi._engines.records import Record
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs
@@ -73,21 +74,36 @@ def as_attempt(solution: Solution) -> Attempt:
     return Attempt(people, solution.status, solution.floor, days)
 
 
+def _peak_days(outputs: Outputs) -> dict[str, Record]:
+    """For each output that is a peak or its day, the record of that day."""
+    peaks = {name: each for name, each in outputs.named if isinstance(each, Record) and "peak" in each.kind}
+    return {name: record._replace(kind="peak_day") for name, record in peaks.items()}
+
+
 @shared_by_threads
 def _kernel(simulator: Simulator, shapes: tuple[tuple[int, ...], ...], method: Method) -> RowKernel:
-    """Gives the outputs in these `shapes`. A count that is one short of its shape begins with a NaN."""
+    """Gives the outputs in these `shapes`. A count that is one short of its shape begins with a NaN.
+
+    Beside them, for each peak: whether it lies on the last saved time.
+    """
+    records = dict.fromkeys([*simulator.plan.records, *_peak_days(simulator.outputs).values()])
+    plan = replace(simulator.plan, records=tuple(records))
 
     def one(shared: tuple[Inputs, Grid, Ladder], row: Any) -> Checked:
         inputs, grid, ladder = shared
         inputs = substitute(inputs, simulator.addresses, row)
-        attempt = functools.partial(solve, simulator.plan, method, inputs, grid)
+        attempt = functools.partial(solve, plan, method, inputs, grid)
         found, is_settled = refined(lambda level: as_attempt(attempt(level)), ladder)
         outputs = simulator.outputs.evaluate(found.values | found.others, inputs, _saved(grid))
         results = []
         for values, shape in zip(outputs.values(), shapes, strict=True):
             values = jnp.where(found.status == status.OK, values, np.nan)
             results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
-        return Checked(results, found.status, is_settled)
+        last, is_ok = _saved(grid)[-1], (found.status == status.OK) & (len(grid.saves) > 2)
+        is_rising = [
+            is_ok & (found.others[day] == last).any() for day in _peak_days(simulator.outputs).values()
+        ]
+        return Checked((results, is_rising), found.status, is_settled)
 
     return RowKernel(one, method.unfit_for_kernels, sort=True)
 
@@ -133,12 +149,17 @@ class Runner:
         return self.setting.accuracy.stages(self.simulator.plan, self.setting.inputs, self.setting.grid)
 
     def __call__(
-        self, rows: Rows | Drawn, device: Any = None, out: Rows | None = None
+        self,
+        rows: Rows | Drawn,
+        device: Any = None,
+        out: Rows | None = None,
+        rising: dict[str, int] | None = None,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each output for these rows, NaN where a run failed, and each run's status.
 
         Args:
             out: Arrays to write the outputs into. Those of counts may have room for every saved time.
+            rising: Gains, for each peak, the number of runs in which it lies on the last saved time.
         """
         setting, accuracy = self.setting, self.setting.accuracy
         rows = typed(rows if isinstance(rows, Drawn) else dict(rows), accuracy.dtype)
@@ -148,8 +169,11 @@ class Runner:
             for name, shape in self.shapes.items()
         ]
         kernel_of = functools.partial(_kernel, self.simulator, tuple(each.shape[1:] for each in results))
-        found = Checked(results, np.empty(count, np.int8), np.empty(count, bool))
+        is_rising = {name: np.empty(count, bool) for name in _peak_days(self.simulator.outputs)}
+        found = Checked((results, list(is_rising.values())), np.empty(count, np.int8), np.empty(count, bool))
         within_rtol(kernel_of, self.stages(), accuracy, (setting.inputs, setting.grid), rows, device, found)
+        if rising is not None:
+            rising.update({name: int(np.count_nonzero(each)) for name, each in is_rising.items()})
         return dict(zip(self.shapes, results, strict=True)), found.status
 
     def warn_if_step_is_coarse(self, rows: Rows) -> list[str]:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+from collections import Counter
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
 from jaxepi._running.storing.chunks import adjoining
 from jaxepi._running.table import SweepTable
+from jaxepi._words import listed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -106,16 +108,24 @@ def sweep(
     table = SweepTable(runner, design)
     runner.warn_if_step_is_coarse({name: rows[:: 1 + len(rows) // 256] for name, rows in preview.items()})
     workers = setting.workers.for_runs(len(design))
+    rising = Counter[str]()
     with recording() as paths:
-        result, counts = _in_memory(table, workers) if store is None else _in_store(store, table, workers)
+        result, counts = (
+            _in_memory(table, workers, rising) if store is None else _in_store(store, table, workers, rising)
+        )
     if paths:
         result.encoding["ran_on"] = str(paths)
     if counts[1:].any():
         warn(status.describe_failures(counts))
+    if late := [f"{name!r} in {count:,} of the runs" for name, count in rising.items() if count]:
+        warn(
+            f"The curve is still rising at the last saved time, for {listed(late)}. Its true peak is later "
+            "and higher. Lengthen the runs, or use final for the last value."
+        )
     return result
 
 
-def _in_memory(table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.ndarray]:
+def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tuple["xr.Dataset", np.ndarray]:
     """The result, and how many runs have each status."""
     runs = len(table.design)
     needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
@@ -125,16 +135,17 @@ def _in_memory(table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.nd
             "Write them to a store, or keep fewer outputs."
         )
     # A list of inputs is the design's own copy already.
-    listed = table.design._rows(range(runs)) if type(table.design) is Listed else {}
-    written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in listed])
+    given = table.design._rows(range(runs)) if type(table.design) is Listed else {}
+    written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in given])
     ending = {name: np.full(runs, table.blank(name), table.columns[name].dtype) for name in ("ok", "status")}
-    values = {name: each.astype(float, copy=False) for name, each in listed.items()} | written | ending
+    values = {name: each.astype(float, copy=False) for name, each in given.items()} | written | ending
     # Each block costs a third of a millisecond. A cluster needs the finer grain.
     size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
     job = table if workers.cluster else functools.partial(table, whole=written)
     try:
         with contextlib.closing(workers.run(job, split(runs, size), "Sweep")) as done:
-            for block, result in done:
+            for block, (result, late) in done:
+                rising.update(late)
                 # The status last, so that a block that Ctrl-C cuts short does not count as done.
                 for name in sorted(result, key=lambda name: (name == "status", name == "ok")):
                     values[name][block.start : block.stop] = result[name]
@@ -146,7 +157,9 @@ def _in_memory(table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.nd
         raise interrupted(table.dataset(values), values["status"]) from None
 
 
-def _in_store(where: Any, table: SweepTable, workers: Workers) -> tuple["xr.Dataset", np.ndarray]:
+def _in_store(
+    where: Any, table: SweepTable, workers: Workers, rising: Counter[str]
+) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
     from jaxepi._running.storing.store import open_store
     from jaxepi._running.storing.writer import Writer
@@ -158,7 +171,8 @@ def _in_store(where: Any, table: SweepTable, workers: Workers) -> tuple["xr.Data
         blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]
         try:
             with Writer(store) as writer, contextlib.closing(workers.run(table, blocks, "Sweep")) as done:
-                for block, result in done:
+                for block, (result, late) in done:
+                    rising.update(late)
                     writer.add(block, result)
         except (KeyboardInterrupt, SolverError) as stop:
             stop.add_note(

@@ -65,8 +65,8 @@ class SweepTable:
 
     def __call__(
         self, block: range, device: Any, whole: dict[str, np.ndarray] | None = None
-    ) -> dict[str, np.ndarray]:
-        """Every variable of these runs.
+    ) -> tuple[dict[str, np.ndarray], dict[str, int]]:
+        """Every variable of these runs, and for each peak how many of them are still rising at the end.
 
         Args:
             whole: Variables of all runs. The block's inputs and outputs are then written in place, if
@@ -79,12 +79,13 @@ class SweepTable:
             values = self.room(len(block), [*self.inputs, *self.runner.shapes])
         else:
             values = take(whole, block)
-        _, outcome = self.runner(rows, device, values)
+        rising: dict[str, int] = {}
+        _, outcome = self.runner(rows, device, values, rising)
         if inputs := [name for name in self.inputs if name in values]:
             drawn = rows.on(device) if isinstance(rows, Drawn) else rows
             for name in inputs:
                 values[name][...] = drawn[name]
-        return (values if whole is None else {}) | {"ok": outcome == status.OK, "status": outcome}
+        return (values if whole is None else {}) | {"ok": outcome == status.OK, "status": outcome}, rising
 
     def room(self, count: int, names: Iterable[str]) -> dict[str, np.ndarray]:
         return {

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,33 +67,6 @@ def test_first_and_second_derivatives_in_change_dates(step):
     for slopes in (forward, reverse):
         np.testing.assert_allclose(slopes, truth[:, None] * rates, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(second, np.einsum("n,ni,nj->nij", truth, rates, rates), rtol=1e-5, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    ("rate", "warned"),
-    [
-        (lambda t, y, p: jnp.where(p.limit < y.X, p.k, 0), {"k", "limit"}),
-        (lambda t, y, p: p.k * (t < p.limit), {"limit"}),
-        (lambda t, y, p: jnp.where(t < 3, p.k, p.limit), set()),
-        (lambda t, y, p: p.k * jnp.minimum(y.X, p.limit) * jax.nn.sigmoid(t - p.limit), set()),
-    ],
-    ids=["on the state", "at a parameter's time", "at a fixed time", "no jump"],
-)
-def test_a_derivative_that_would_miss_a_moving_jump_warns(rate, warned):
-    def warns(name):
-        model = je.Model("switch", ["X"], {"k": 0.1, "limit": 2.5}, {"exit": je.Flow("X", None, rate)})
-
-        def left(value):
-            return je.simulate(model, {name: value}, initial={"X": 3}, days=5, step=1)["X"][-1]
-
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            jax.eval_shape(left, 1.0)
-            assert not caught
-            jax.eval_shape(jax.grad(left), 1.0)
-        return any("flow 'exit' branches" in str(each.message) for each in caught)
-
-    assert set(filter(warns, ["k", "limit"])) == warned
 
 
 def test_no_built_in_model_has_such_a_jump():

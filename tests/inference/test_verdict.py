@@ -50,23 +50,21 @@ def test_a_jump_that_an_unknown_moves_is_reported_on_every_call():
     for _ in range(2):
         with pytest.warns(je.JaxepiWarning) as heard:
             found = je.fit(
-                IN_TIME,
+                IN_TIME.discrete(),
                 unknowns=["t0"],
                 observe=observed(incidence()),
                 starts=2,
                 optimizer_steps=0,
                 **SETTING,
             )
-        assert any("depends on t0" in str(each.message) for each in heard)
-        assert "flow 'infection' branches at a moment that depends on t0" in " ".join(found.verdict)
+        assert any("'t0' is only looked at" in str(each.message) for each in heard)
+        assert "'t0' is only looked at on set days" in " ".join(found.verdict)
 
 
 def test_only_the_inputs_that_move_a_jump_are_named():
-    in_state = switching(lambda t, y, p: jnp.where(y.I > 1000, 0.5, 1.0))
-    assert moving_jumps(IN_TIME, ["beta", "initial.I"]) == []
-    assert "depends on beta and initial.I." in moving_jumps(in_state, ["beta", "initial.I"])[0]
-    assert moving_jumps(in_state.discrete(), ["beta"]) == []
-    assert "depends on t0." in moving_jumps(IN_TIME.discrete(), ["beta", "t0"])[0]
+    assert moving_jumps(IN_TIME, ["beta", "t0"]) == []
+    (sentence,) = moving_jumps(IN_TIME.discrete(), ["beta", "t0"])
+    assert sentence.startswith("'t0' is only looked at on set days")
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """What `ensemble` returns, what it refuses, and that its kernels can go to other devices and machines."""
 
 import pickle
-import re
 import warnings
 
 import jax
@@ -72,22 +71,13 @@ def test_single_precision_in_jax_changes_nothing():
         np.testing.assert_array_equal(sir("exact", 0.3, 0.1, 5, 300, 400)["I"], expected)
 
 
-def test_daily_steps_that_distort_the_model_are_pointed_out():
-    with pytest.warns(je.JaxepiWarning, match="stay in I up to 58% longer.*step=0.1"):
-        je.ensemble(je.models.sir, {"gamma": 1}, engine="binomial", **SIR)
-
-
-def test_a_bias_that_compounds_is_pointed_out_with_a_step_that_mends_it():
+def test_the_binomial_engines_own_step_holds_a_bias_that_compounds():
     growing = {"initial": {"I": 1000}, "population": 10**12, "days": DAYS, "engine": "binomial"}
-    daily = (0.3 + np.exp(-0.1)) ** DAYS / np.exp(0.2 * DAYS)
-    with pytest.warns(je.JaxepiWarning, match="too low") as caught:
-        je.ensemble(je.models.sir, {"beta": 0.3, "gamma": 0.1}, **growing)
-    low, step = map(float, re.search(r"(\d+)% too low. Pass step=([\d.]+)", str(caught[0].message)).groups())
-    assert low == pytest.approx(100 * (1 - daily), abs=2)
     with warnings.catch_warnings(action="error"):
-        mended = je.ensemble(je.models.sir, {"beta": 0.3, "gamma": 0.1}, step=step, **growing)
-        je.ensemble(je.models.sir, {"beta": 0.05, "gamma": 0.05}, **growing)
-    assert mended["I"][:, -1].mean() == pytest.approx(1000 * np.exp(0.2 * DAYS), rel=0.06)
+        runs = je.ensemble(je.models.sir, {"beta": 0.3, "gamma": 0.1}, **growing)
+    assert runs["I"][:, -1].mean() == pytest.approx(1000 * np.exp(0.2 * DAYS), rel=0.035)
+    with pytest.raises(je.InputError, match=r"Even in steps of 0\.001 days.*engine='exact'"):
+        je.ensemble(je.models.sir, {"beta": 201, "gamma": 200}, **growing)
 
 
 def test_a_rate_that_cannot_be_used_fails_its_run_with_the_cause():
@@ -139,9 +129,7 @@ def test_kernels_lower_for_cuda_with_no_call_to_the_host(engine, monkeypatch):
 
     monkeypatch.setenv("JAXEPI_KERNELS", "0")
     monkeypatch.setattr("jaxepi._running.ensemble.feasibility.feasible_events", lambda *_: 0)
-    monkeypatch.setattr(
-        "jaxepi._running.ensemble.feasibility.warn_if_daily_steps_are_coarse", lambda *_: None
-    )
+    monkeypatch.setattr("jaxepi._running.ensemble.feasibility.binomial_step", lambda *_: 1)
     monkeypatch.setattr(Compiled, "__call__", lower)
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
     with pytest.raises(Lowered) as lowered:
@@ -169,3 +157,12 @@ def test_runs_that_a_pilot_has_sorted_come_back_in_their_own_order(monkeypatch):
     sorted_runs = je.ensemble(je.models.sir, {"beta": 0.4}, **call)
     monkeypatch.setattr("jaxepi._running.ensemble.jobs._FEWEST_PILOT_EVENTS", np.inf)
     np.testing.assert_array_equal(sorted_runs["I"], je.ensemble(je.models.sir, {"beta": 0.4}, **call)["I"])
+
+
+def test_the_binomial_engine_chooses_a_step_of_small_bias_and_keeps_one_that_is_given():
+    rates = {"beta": 0.6, "sigma": 0.5, "gamma": 1 / 3}
+    given = {"initial": {"I": 100}, "population": 1e6, "days": 150, "runs": 64, "engine": "binomial"}
+    chosen, daily = (
+        je.ensemble(je.models.seir, rates, **given, step=step)["I"].max(1).mean() for step in (None, 1)
+    )
+    assert chosen == pytest.approx(70_314, rel=0.03) and daily == pytest.approx(99_804, rel=0.01)

@@ -203,3 +203,12 @@ def test_rates_without_a_series_in_single_precision():
         model, over={"k": [0.1]}, outputs={"I": je.final("I")}, initial={"I": 1e3}, days=10, dtype="float32"
     )
     np.testing.assert_allclose(table["I"], 1e3 / np.e, 1e-4)
+
+
+def test_a_peak_on_the_last_day_of_a_rising_curve_gets_a_word(recwarn):
+    given = {"outputs": {"peak": je.peak("I")}, "initial": {"I": 10}, "population": 1e6, "days": 120}
+    je.sweep(sir, {"gamma": 0.1}, over={"beta": [0.05, 0.3]}, **given)
+    assert not recwarn
+    with pytest.warns(je.JaxepiWarning, match="still rising .* 'peak' in 1 of the runs"):
+        table = je.sweep(sir, {"gamma": 0.1}, over={"beta": [0.12, 0.3]}, **given)
+    assert table["peak"][0] == pytest.approx(110, abs=0.5)

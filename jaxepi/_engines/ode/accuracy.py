@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._engines.grid import Grid, steps_within
+from jaxepi._engines.ode.jumps import jumps_with_the_state
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, suits_series
 from jaxepi._errors import InputError, warn
@@ -108,7 +109,9 @@ class Accuracy(NamedTuple):
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
         # The derivatives of a series cost as much as they save, unless steps can be many days long.
         is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS or _has_short_spans(grid)
-        equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_short or reverse else []
+        # Only a series finds the moment of a jump with the state.
+        is_equal = (is_short or reverse) and not jumps_with_the_state(plan.model)
+        equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_equal else []
         return self._stages(plan, inputs, grid, aim, equal)
 
     def _stages(

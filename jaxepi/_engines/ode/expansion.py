@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal
 
@@ -55,12 +56,16 @@ class Expansion:
 
     def _take(self, step: Any, operands: list[Any]) -> list[Any]:
         name = step.primitive.name
+        label = type(step.params["_prim"]).__name__ if name == HIGH_LEVEL else str(step.params.get("name"))
+        is_search = label.lower().removesuffix("_impl").endswith("searchsorted")
+        if is_search and isinstance(operands[1], Series) and getattr(operands[0], "ndim", 0) == 1:
+            return [_search(_Operation(self.guards, step), *operands)]
         if name == "jit":
             return self.follow(step.params["jaxpr"], operands)
         if not any(isinstance(each, Series) for each in operands):
             found = _bind(step, *operands)
             return found if step.primitive.multiple_results else [found]
-        if name == HIGH_LEVEL and type(step.params["_prim"]).__name__ == "Einsum":
+        if name == HIGH_LEVEL and label == "Einsum":
             return self.follow(expanded(step), operands)
         if name in SHORTHANDS:
             blanks = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in step.invars)
@@ -166,6 +171,15 @@ def _whole(op: _Operation, x: Series, lowest: Array) -> Array:
     """A result that holds while `x` is between `lowest` and one more."""
     op.between(x, x[0] - lowest, lowest + 1 - x[0], is_branch=True)
     return op.now(x)
+
+
+def _search(op: _Operation, knots: Array, x: Series) -> Array:
+    """The place of `x` among rising `knots`, as in `jnp.interp`. It holds until the next knot."""
+    place, far = op.now(knots, x), np.finfo(x[0].dtype).max ** 0.25
+    place = place[0] if op.step.primitive.multiple_results else place
+    ends = jnp.pad(jnp.asarray(knots, x[0].dtype), 1, constant_values=(-far, far))
+    op.between(x, x[0] - ends[place], ends[place + 1] - x[0], is_branch=True)
+    return place
 
 
 def _convert(op: _Operation, x: Series) -> Any:

@@ -1,19 +1,15 @@
-"""Jumps that a model's rates can have without declaring them, found in their traced code.
+"""Jumps and powers that a model's rates can have without declaring them, found in their traced code."""
 
-When the time of a jump depends on an input, automatic differentiation misses that dependence, which the user
-must be told.
-"""
-
-import dataclasses
 import functools
-import warnings
 from collections.abc import Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend.core import jaxprs_in_params
+import numpy as np
+from jax.extend.core import Literal, jaxprs_in_params
 
-from jaxepi._errors import JaxepiWarning
+from jaxepi._engines.ode.powers import has_powers
+from jaxepi._errors import InputError
 from jaxepi._kernels.program import HIGH_LEVEL, expanded
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Pulse
@@ -23,7 +19,20 @@ from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import GUARD, State, Values
 
 _JUMPS = frozenset(
-    {"argmax", "argmin", "ceil", "convert_element_type", "floor", "ge", "gt", "le", "lt", "round", "sign"}
+    {
+        "argmax",
+        "argmin",
+        "ceil",
+        "convert_element_type",
+        "floor",
+        "ge",
+        "gt",
+        "le",
+        "lt",
+        "rem",
+        "round",
+        "sign",
+    }
 )
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
@@ -34,20 +43,17 @@ class Jump(NamedTuple):
 
     flow: str
     sources: frozenset[str]
+    is_threshold: bool
 
 
-def warning_of_jumps(model: Model, inputs: Inputs) -> Inputs:
-    """`inputs`, which warn if they are differentiated and can move a jump in a rate."""
-    jumps = jumps_in(model)
-    for jump in jumps:
-        if STATE in jump.sources:
-            return _watched(jump.flow, inputs)
-    for flow, sources in jumps:
-        watched = {
-            name: _watched(flow, inputs.parameters[name]) for name in sorted(sources & set(model.parameters))
-        }
-        inputs = dataclasses.replace(inputs, parameters=inputs.parameters | watched)
-    return inputs
+def jumps_with_the_state(model: Model) -> list[str]:
+    """The flows whose rates can jump as a compartment crosses a threshold."""
+    return [] if model._clock else [each.flow for each in jumps_in(model) if each.is_threshold]
+
+
+def refusing_derivatives(model: Model, inputs: Inputs) -> Inputs:
+    """`inputs`, for a method that does not find the moment of such a jump, and so cannot move it."""
+    return _watched(flows[0], inputs) if (flows := jumps_with_the_state(model)) else inputs
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -56,21 +62,30 @@ def _watched(flow: str, values: Any) -> Any:
 
 
 @_watched.defjvp
-def _warn(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    warnings.warn(
-        f"The rate of flow {flow!r} branches at a moment that depends on the inputs. If it jumps there, "
-        "derivatives miss the movement of that moment, and gradients, elasticities and fits are wrong. Use "
-        "Piecewise for a change in time, a trigger for a threshold, and jnp.minimum for a cap.",
-        JaxepiWarning,
-        stacklevel=2,
+def _refuse(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    raise InputError(
+        f"The rate of flow {flow!r} branches on the state, and this call's derivatives would miss how the "
+        "moment of that branch moves. If the rate jumps there, declare a trigger, as in scale(..., "
+        "start='I > 1000', end='I < 500'). If it only bends, write it with jnp.minimum or jnp.maximum."
     )
-    return primals[0], tangents[0]
+
+
+def jumps_in(model: Model) -> tuple[Jump, ...]:
+    """The operations that can jump in time or in the state."""
+    return _examined(model)[0]
+
+
+def takes_powers(model: Model) -> bool:
+    """Whether a rate that reads the state takes a root or a power."""
+    return _examined(model)[1]
+
+
+def _examined(model: Model) -> tuple[tuple[Jump, ...], bool]:
+    return (_examine.__wrapped__ if model._holds_tracers else _examine)(model)
 
 
 @functools.lru_cache(maxsize=256)
-def jumps_in(model: Model) -> tuple[Jump, ...]:
-    """The operations that can jump in time or in the state."""
-
+def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
     def rate(
         flow: Any, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
     ) -> Array:
@@ -80,26 +95,39 @@ def jumps_in(model: Model) -> tuple[Jump, ...]:
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     # N is taken as fixed: what branches on it is a guard against an empty stratum.
     sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
-    found = []
+    found, powers = [], False
     for name, flow in model.flows.items():
         if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
             code = jax.make_jaxpr(functools.partial(rate, flow))(
                 blank(()), state, blank(model._shape), parameters
             )
-            found += [Jump(name, each) for each in _walk(code.jaxpr, list(map(frozenset, sources)))]
-    return tuple(each for each in found if each.sources & {TIME, STATE})
+            found += [Jump(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)), True)]
+            powers |= bool(model._reads[name] - {"N"}) and has_powers(code.jaxpr)
+    return tuple(each for each in found if each.sources & {TIME, STATE}), powers
 
 
-def _walk(code: Any, given: Sequence[frozenset[str]]) -> Generator[frozenset[str]]:
-    """What each jump in `code` depends on, given what its inputs depend on."""
+def _walk(
+    code: Any, given: Sequence[frozenset[str]], is_outermost: bool = False
+) -> Generator[tuple[frozenset[str], bool]]:
+    """What each jump in `code` depends on, given what its inputs depend on, and whether it is a threshold."""
+    people = {id(x) for x, each in zip(code.invars, given, strict=True) if is_outermost and STATE in each}
     depends = dict(zip(map(id, code.invars), given, strict=True))
     for step in code.eqns:
         each = [depends.get(id(variable), frozenset()) for variable in step.invars]
         sources = frozenset().union(*each)
         depends.update(dict.fromkeys(map(id, step.outvars), sources))
         name = step.primitive.name
+        if name in ("add", "reduce_sum") and people.issuperset(map(id, step.invars)):
+            people.update(map(id, step.outvars))
         stays_real = "new_dtype" in step.params and step.params["new_dtype"].kind == "f"
         if name in _JUMPS and not stays_real and GUARD not in str(step.source_info.name_stack):
-            yield sources
+            # A test of a number of people against 0 only guards against there being nobody.
+            is_guard = all(
+                not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in step.invars
+            ) and any(isinstance(x, Literal) for x in step.invars)
+            yield sources, STATE in sources and not is_guard
+        # An interpolation has corners, but no jump.
+        is_smooth = step.params.get("name") == "_interp"
         for inner in [expanded(step).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(step.params):
-            yield from _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
+            within = _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
+            yield from ((sources, is_threshold and not is_smooth) for sources, is_threshold in within)

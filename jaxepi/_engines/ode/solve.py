@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines import status
+from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.ode.crossings import Switching
 from jaxepi._engines.ode.expansion import NoSeries
-from jaxepi._engines.ode.jumps import warning_of_jumps
+from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
@@ -82,8 +83,8 @@ def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) 
 
 def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) -> Solution:
     model = plan.model
-    if model._clock is None and not model._holds_tracers:
-        inputs = warning_of_jumps(model, inputs)
+    if method.scheme != "taylor":
+        inputs = refusing_derivatives(model, inputs)
     initial, opening = starting_state(model, inputs)
     valid, floor = opening == status.OK, error_floor(initial)
     if not plan.records:
@@ -128,6 +129,21 @@ def _stepper(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
 ) -> tuple[Callable[..., Any], Any]:
     """What advances a run by one interval, and its first memory."""
+    advance, memory = _by_method(dynamics, method, level, grid, floor, valid)
+
+    def between_branches(y: People, memory: Any, interval: Interval) -> tuple[People, Any]:
+        def part(carry: Any, start: Array, length: Array) -> Any:
+            return advance(*carry, interval._replace(start=start, length=length))
+
+        (y, memory), is_whole = in_parts(dynamics, y, interval, part, (y, memory), method.reverse)
+        return {name: jnp.where(is_whole, people, np.nan) for name, people in y.items()}, memory
+
+    return between_branches if branches_in_time(dynamics.model) else advance, memory
+
+
+def _by_method(
+    dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
+) -> tuple[Callable[..., Any], Any]:
     if dynamics.model._clock is not None:
         whole = Difference(dynamics, dynamics.model._clock)
         return whole.advance, whole.begin()

@@ -122,3 +122,30 @@ def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Ar
             guard if guard.is_branch else guard._replace(room=guard.room * share), order, longest
         )
     return longest
+
+
+def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
+    """Zero, with the derivative of the moment at which a step of `h` passes a branch, if it does.
+
+    Moving the end of the step with it gives the derivative of a jump in the rates.
+    """
+    shift, count = jnp.zeros_like(h), jnp.zeros_like(h)
+    for guard in guards:
+        terms = [guard.of[k] for k in range(1, order)]
+        if guard.is_branch and any(term is not None for term in terms):
+            left = guard.room + guard.side * h * horner(terms, h)
+            slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
+            speed = lax.stop_gradient(-guard.side * horner(slopes, h))
+            is_passed = (left <= 0) & (speed > 0)
+            moved = jnp.where(is_passed, left - lax.stop_gradient(left), 0) / jnp.where(is_passed, speed, 1)
+            shift, count = shift + moved.sum().astype(h.dtype), count + is_passed.sum(dtype=h.dtype)
+    return shift / jnp.maximum(count, 1)
+
+
+@jax.custom_jvp
+def derivative_alone(zero: Array) -> Array:
+    """A run that is not differentiated need not work its argument out."""
+    return jnp.zeros_like(zero)
+
+
+derivative_alone.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))

@@ -15,10 +15,17 @@ from jaxepi._engines.grid import Grid, Interval, spans_between_changes
 from jaxepi._engines.lockstep import repeat
 from jaxepi._engines.ode.crossings import first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
-from jaxepi._engines.ode.jumps import STATE, jumps_in
+from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.method import TRACE, Level, Method, deepest, first_floors, lowered, step_budget
 from jaxepi._engines.ode.series import Series, horner, horners
-from jaxepi._engines.ode.step_length import adverse, radius, smaller, within_guards
+from jaxepi._engines.ode.step_length import (
+    adverse,
+    derivative_alone,
+    radius,
+    shift_of_branch,
+    smaller,
+    within_guards,
+)
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
@@ -100,6 +107,7 @@ class Taylor:
         # errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
         self.triggers = Triggers(dynamics)
+        self.has_moving_jumps = any(each.sources != {TIME} for each in jumps_in(dynamics.model))
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
@@ -133,7 +141,7 @@ class Taylor:
         floors = first_floors({name: first[name] for name in chained}, self.trace)
         model, zero = dynamics.model, lax.full_like(horizon, 0)
         switches = self.triggers.begin() if model._triggers else None
-        jumps = not model._holds_tracers and any(STATE in each.sources for each in jumps_in(model))
+        jumps = any(STATE in each.sources for each in jumps_in(model))
         begun = (
             _Walk(self.opening, first, floors, saves, zero, valid, ~valid, switches, zero if jumps else None),
             courses,
@@ -184,6 +192,8 @@ class Taylor:
             cramped = lax.stop_gradient(jnp.maximum(cramped - _DAILY_CRAMPED * h, 0) + (h < 1e-3 * free))
         h += _OVERSHOOT * level.tolerance if guards else 0
         after = t + lax.stop_gradient(h + 2 * self.limits.eps * abs(t))
+        if self.has_moving_jumps:
+            after += derivative_alone(shift_of_branch(guards, self.order, lax.stop_gradient(after - t)))
         is_last = after >= end
         after = lax.select(is_last, end, after)
         if switches is not None:

@@ -14,7 +14,7 @@ from jaxepi._engines.stochastic.samplers import Trials
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import reciprocal, total
+from jaxepi._model.views import reciprocal
 
 
 class MeanSummary(NamedTuple):
@@ -23,13 +23,11 @@ class MeanSummary(NamedTuple):
     Attributes:
         moved: The people who take each flow. It is too low for flows that go round faster than the step.
         events: The integral of the engine's total rate. It is too high for flows faster than the step.
-        fastest: The highest rate at which each compartment is left while somebody is in it.
         people: Those in each compartment at each saved time.
     """
 
     moved: dict[str, Array]
     events: Array
-    fastest: dict[str, Array]
     people: dict[str, Array]
 
 
@@ -49,20 +47,11 @@ class Mean(Binomial):
         return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
 
     def begin(self, key: Array) -> World:
-        return super().begin(key)._replace(extra=(0.0, dict.fromkeys(self.model.compartments, 0.0)))
+        return super().begin(key)._replace(extra=0.0)
 
     def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
-        (events, fastest), moment = world.extra, self._moment(since, world.y, interval)
-        events = events + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
-        fastest = dict(fastest)
-        for source in fastest:
-            exits = [flow for flow in self.flows.values() if flow.source == source and flow._per_person]
-            if exits:
-                hazard = total(self.ways(flow, flow._rate(*moment)).sum(0) for flow in exits)
-                fastest[source] = jnp.maximum(
-                    fastest[source], jnp.where(world.y[source] >= 0.5, hazard, 0).max()
-                )
-        return super().step(world._replace(extra=(events, fastest)), interval, since, h, key)
+        events = world.extra + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
+        return super().step(world._replace(extra=events), interval, since, h, key)
 
     def summary(self, grid: Grid) -> MeanSummary:
         records, last, _ = self.run(grid, jnp.uint64(0))
@@ -70,5 +59,4 @@ class Mean(Binomial):
             {record.name: value for record, value in records.items() if record.kind == kind}
             for kind in ("total", "trajectory")
         )
-        events, fastest = last.extra
-        return MeanSummary(moved, events, fastest, people)
+        return MeanSummary(moved, last.extra, people)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines import status
+from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.dynamics import Dynamics, Part, People
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.lockstep import any_lane
@@ -123,6 +124,14 @@ class Process(Dynamics, ABC):
     def advance(self, world: World, interval: Interval, key: Array) -> World:
         """The world at the end of the interval."""
 
+    def _across(self, world: World, interval: Interval, key: Array) -> World:
+        def part(world: World, start: Array, length: Array) -> World:
+            return self.advance(world, interval._replace(start=start, length=length), key_at(key, start))
+
+        if not branches_in_time(self.model):
+            return part(world, interval.start, interval.length)
+        return in_parts(self, world.y, self.informed(interval, world), part, world, opens_inside=True)[0]
+
     def run(
         self, grid: Grid, key: Array, first: World | None = None
     ) -> tuple[dict[Record, Array], World, Array]:
@@ -133,7 +142,7 @@ class Process(Dynamics, ABC):
         def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
             world, kept, reached = carry
             world = self._pulsed(world, interval, interval.fires, key)
-            world = self.advance(world, interval, key_at(fold(key, 1), interval.start))
+            world = self._across(world, interval, fold(key, 1))
             kept, emptied = tally.update(kept, world.y, interval)
             reached = jnp.where(world.fault == status.OK, interval.start + interval.length, reached)
             return (world._replace(y=emptied), kept, reached), tally.sample(world.y)

@@ -91,7 +91,7 @@ def lockstep_job(
         _require_whole_steps(setting, clock.step)
     if engine == "binomial":
         if step is None and clock is None:
-            feasibility.warn_if_daily_steps_are_coarse(setting, design, options)
+            options = options._replace(step=np.float64(feasibility.binomial_step(setting, design, options)))
         return LockstepJob(setting, outputs, design, runs, seed, Binomial, options)
     count = runs * (1 if design is None else len(design))
     if graph is not None:

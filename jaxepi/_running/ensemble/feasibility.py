@@ -18,7 +18,7 @@ from jaxepi._engines.stochastic.mean import Mean, MeanSummary
 from jaxepi._engines.stochastic.network import Network
 from jaxepi._engines.stochastic.partnerships import Pairing
 from jaxepi._engines.stochastic.process import MOST_PEOPLE, EngineOptions
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
@@ -33,12 +33,9 @@ from jaxepi._running.setting import Setting
 FEWEST_RUNS = 64
 _SCENARIOS_SEEN = 16
 _PREVIEW = 1 << 16
-# A compartment left at this rate times the step keeps people 16% too long.
-_COARSE = 0.3
-# The error in the number infected that earns a warning, and the error at which the advised step aims.
-_BIASED, _AIM = 0.1, 0.05
-_FINE_STEP = 0.25
-_STEPS = (0.5, 0.25, 0.2, 0.1, 0.05, 0.02, 0.01, 0.005, 0.002, 0.001)
+# The bias that the binomial engine's own step may leave in the mean. It is judged against a step this short.
+_MOST_BIAS, _FINER = 0.03, 0.25
+_STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
 
 
 def require_memory(needed: int) -> None:
@@ -179,36 +176,32 @@ def _require_fixed_nodes(model: Model, summaries: list[MeanSummary]) -> None:
             )
 
 
-def warn_if_daily_steps_are_coarse(setting: Setting, design: Design | None, options: EngineOptions) -> None:
-    """The step is no part of what is compiled, so the mean is run a second time with a finer one."""
-    daily = _summaries(Exact, setting, design, options)
-    fine = _summaries(Exact, setting, design, options._replace(step=np.float64(_FINE_STEP)))
-    names = infected_part(setting.model).compartments or setting.model.compartments
-    rates = {name: np.nan_to_num([each.fastest[name] for each in daily], posinf=0).max() for name in names}
-    name = max(rates, key=rates.__getitem__)
-    bias = max((_bias(*pair, names) for pair in zip(daily, fine, strict=True)), key=abs)
-    faults, step = [], 1.0
-    if (rate := rates[name]) > _COARSE:
-        longer = rate / -math.expm1(-rate) - 1
-        faults.append(f"people stay in {name} up to {longer:.0%} longer than its rates say")
-        step = 0.1 / rate
-    if abs(error := math.expm1(bias)) > _BIASED:
-        side = "high" if error > 0 else "low"
-        faults.append(f"the mean of {' + '.join(names)} is up to about {abs(error):.0%} too {side}")
-        step = min(step, _AIM / abs(bias))
-    if faults:
-        advised = next((each for each in _STEPS if each <= step), step)
-        warn(
-            f"In daily steps, {', and '.join(faults)}. Pass step={advised:.2g} to follow the rates, "
-            "or step=1 to keep daily steps."
+def binomial_step(setting: Setting, design: Design | None, options: EngineOptions) -> float:
+    """The longest of some round steps whose mean is within a few percent of that in continuous time."""
+    names, step = infected_part(setting.model).compartments or setting.model.compartments, _STEPS[0]
+    while True:
+        # The step is no part of what is compiled.
+        rough, close = (
+            _summaries(Exact, setting, design, options._replace(step=np.float64(step * share)))
+            for share in (1, _FINER)
         )
+        # The error is of the first order in the step, so the finer run still has its share of it.
+        bias = max(_bias(*pair, names) for pair in zip(rough, close, strict=True)) / (1 - _FINER)
+        if bias <= _MOST_BIAS:
+            return step
+        if step == _STEPS[-1]:
+            raise InputError(
+                f"Even in steps of {step:g} days the binomial engine's mean is off by about {bias:.0%}. "
+                "Use engine='exact', or give the step= that you mean."
+            )
+        step = next((each for each in _STEPS if each <= step * _MOST_BIAS / bias), _STEPS[-1])
 
 
-def _bias(daily: MeanSummary, fine: MeanSummary, names: Sequence[str]) -> float:
-    """The worst log ratio of the mean in daily steps to the mean in continuous time, but for the tail."""
-    rough, close = (np.sum([each.people[name] for name in names], axis=0) for each in (daily, fine))
-    matters = (np.arange(len(close)) <= close.argmax()) | (close >= close.max() / 2)
-    matters &= (close >= 1) & (rough > 0) & np.isfinite(rough + close)
-    # The error is of the first order in the step, so the finer run still has its share of it.
-    errors = np.log(rough[matters] / close[matters]) / (1 - _FINE_STEP)
-    return float(max(errors.min(initial=0), errors.max(initial=0), key=abs))
+def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float:
+    """The worst log ratio of two means: of those in `names` but for the tail, and of each flow's total."""
+    courses = [np.sum([each.people[name] for name in names], axis=0) for each in (rough, close)]
+    matters = (np.arange(len(courses[1])) <= courses[1].argmax()) | (courses[1] >= courses[1].max() / 2)
+    pairs = zip(courses, (rough, close), strict=True)
+    coarse, fine = (np.append(course[matters], list(each.moved.values())) for course, each in pairs)
+    # A bias in less than one person is lost in chance.
+    return float(np.nan_to_num(abs(np.log(np.maximum(coarse, 1) / np.maximum(fine, 1))), posinf=0).max())

@@ -85,7 +85,7 @@ class Store:
         people = np.sum([*inputs.initial.values()] if inputs.population is None else inputs.population) or 1e6
         records = {name for name, output in outputs if not callable(output)}
         with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
-            for block, result in done:
+            for block, (result, _) in done:
                 for name in (*table.inputs, *table.runner.shapes):
                     old, new = (
                         each.reshape(len(block), -1) for each in (self._read(name, block), result[name])

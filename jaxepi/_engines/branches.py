@@ -1,0 +1,133 @@
+"""Stopping at a branch in time that is written inside a rate, such as `where(t % 1 < 0.5, ...)`.
+
+The Taylor method sees such branches by itself. Every other method and engine gets each interval in parts.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.grid import Interval
+from jaxepi._engines.lockstep import any_lane
+from jaxepi._engines.ode.expansion import Expansion, Guard, NoSeries
+from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
+from jaxepi._engines.ode.series import Series
+from jaxepi._engines.ode.step_length import within_guards
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+
+Carry = TypeVar("Carry")
+
+_ORDER, _MOST_LOOKS = 6, 100_000
+# Reverse mode needs a bound on the parts of one interval.
+_MOST_PARTS = 32
+_UNKNOWN = object()
+
+
+def branches_in_time(model: Model) -> bool:
+    return model._clock is None and any(STATE not in each.sources for each in jumps_in(model))
+
+
+class _InTime(Expansion):
+    """Follows what depends on the time alone. The state is unknown, and so is all that has no series."""
+
+    def _take(self, step: Any, operands: list[Any]) -> list[Any]:
+        name, unknown = step.primitive.name, [_UNKNOWN] * len(step.outvars)
+        if name in ("custom_jvp_call", "custom_vjp_call"):
+            return self.follow(step.params["call_jaxpr"], operands)
+        if name == "cond":
+            for branch in step.params["branches"]:
+                self.follow(branch, operands[1:])
+        if name != "jit" and any(each is _UNKNOWN for each in operands):
+            return unknown
+        try:
+            return super()._take(step, operands)
+        except NoSeries:
+            return unknown
+
+
+def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array) -> list[Guard]:
+    flows = dict.fromkeys(each.flow for each in jumps_in(dynamics.model) if each.flow in dynamics.flows)
+
+    def rates(t: Array, y: People) -> list[Array]:
+        moment = dynamics._moment(0.0, y, interval._replace(start=t))
+        return [dynamics.flows[name]._rate(*moment) for name in flows]
+
+    expansion, one = _InTime(), t.dtype.type(1)
+    time = Series(t, lambda k: one if k == 1 else None)
+    expansion.follow(jax.make_jaxpr(rates)(t, y), [time, *[_UNKNOWN] * len(y)])
+    return expansion.guards
+
+
+def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array, margin: Array) -> Array:
+    """The first branch after `t`, with its derivatives; or any time from `end` on."""
+
+    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, _, looks = carry
+        h = lax.stop_gradient(within_guards(guards_at(t), _ORDER, lax.stop_gradient(end) - t + margin, 1.0))
+        # It stops a little short, since rounding could take it past the branch unseen.
+        return t + h - margin / 8, h, looks + 1
+
+    def is_open(carry: tuple[Array, Array, Array]) -> Array:
+        return (carry[0] < end) & (carry[1] > margin / 4) & (carry[2] < _MOST_LOOKS)
+
+    near = lax.while_loop(is_open, look, (lax.stop_gradient(t), margin, np.int32(0)))[0] + margin / 8
+    # One of Newton's steps from just before it finds the branch to rounding, and carries the derivatives.
+    ahead = 4 * margin
+    for guard in guards_at(near - margin):
+        if guard.is_branch and guard.of[1] is not None:
+            speed = -guard.side * guard.of[1]
+            is_close = (speed > 0) & (guard.room < 3 * margin * speed)
+            distance = jnp.where(is_close, guard.room, 0) / jnp.where(is_close, speed, 1)
+            ahead = jnp.minimum(ahead, jnp.min(jnp.where(is_close, distance, np.inf)).astype(t.dtype))
+    is_found = (ahead < 4 * margin) & (near - margin + ahead > t - margin / 2)
+    return jnp.where(is_found, near - margin + ahead, near)
+
+
+def in_parts(
+    dynamics: Dynamics,
+    y: People,
+    interval: Interval,
+    advance: Callable[[Carry, Array, Array], Carry],
+    carry: Carry,
+    reverse: bool = False,
+    opens_inside: bool = False,
+) -> tuple[Carry, Array]:
+    """`advance(carry, start, length)` over each part between branches, and whether all parts were done.
+
+    Args:
+        y: Any state of the run.
+        opens_inside: Each part opens just after its branch, for an engine that reads rates as a step opens.
+    """
+    end = interval.start + interval.length
+    margin = lax.stop_gradient(1e-9 + 8 * np.finfo(end.dtype).eps * abs(end))
+    is_moving = not opens_inside and any(each.sources != {TIME} for each in jumps_in(dynamics.model))
+
+    def part(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
+        t, carry, _ = state
+        branch = _next_branch(lambda t: _guards(dynamics, y, interval, t), t + margin, end + margin, margin)
+        # A branch on the very end can move too. An empty part after it then takes up the difference.
+        is_cut = branch < end + (margin if is_moving else -margin) / 2
+        stop = jnp.where(is_cut, branch, end)
+        length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
+        inside = margin if opens_inside else jnp.where(length < margin, 2 * margin, 0)
+        return stop, advance(carry, t + inside, length), is_cut
+
+    state = interval.start, carry, jnp.array(True)
+    if not reverse:
+        return lax.while_loop(lambda state: state[2], part, state)[1], np.True_
+
+    @jax.checkpoint
+    def if_going(state: Any) -> Any:
+        return jax.tree.map(lambda new, old: jnp.where(state[2], new, old), part(state), state)
+
+    def turn(_: Array, state: Any) -> Any:
+        return lax.cond(any_lane(state[2]), if_going, lambda same: same, state)
+
+    _, carry, going = lax.fori_loop(0, _MOST_PARTS, turn, state)
+    return carry, ~going
