@@ -103,7 +103,9 @@ def test_a_batch_with_zero_rates_ends_and_a_bad_run_spoils_no_other(engine):
         "beta": [0.3, 0.3, 0, np.nan, 0.3],
     }
     with pytest.warns(je.JaxepiWarning, match="80 of 400 runs failed: 80 because an input is NaN"):
-        runs = je.ensemble(je.models.sir, {"gamma": 0.1}, engine=engine, over=over, days=DAYS, runs=80)
+        runs = je.ensemble(
+            je.models.sir, {"gamma": 0.1}, engine=engine, over=over, days=DAYS, runs=80, step=1
+        )
     assert not runs.flows["infection"][:3].any() and np.isnan(runs["I"][3]).all()
     np.testing.assert_array_equal(runs.ok.all(axis=1), [True, True, True, False, True])
     np.testing.assert_array_equal(runs.extinction()[[0, 1, 3]], [1, 1, np.nan])
@@ -136,7 +138,9 @@ clinic = je.Model(
     ["tidal", "smooth", "stepped", "imported"],
     {"curve": 0.0, "steps": 0.0, "imports": 0.0, "spike": 0.0},
     {
-        "ebb": je.Flow("tidal", None, lambda t, y, p: tide(t) + p.spike * (abs(t - 1.03) < 0.01)),
+        "ebb": je.Flow(
+            "tidal", None, lambda t, y, p: tide(t) + p.spike * jnp.exp(-np.pi * ((t - 1.03) / 0.02) ** 2)
+        ),
         "fade": je.Flow("smooth", None, "curve"),
         "drop": je.Flow("stepped", None, "steps"),
         "arrive": je.Flow(None, "imported", "imports"),

@@ -75,7 +75,8 @@ def ensemble(
             `graph`) or `"agents"`. The default is exact, unless the model or a graph calls for another.
         initial: Whole people. On a graph they are placed at random, unless given as a list of nodes.
         step: The binomial engine's longest step; by default, one that biases the mean by 3% at most. For
-            the exact and network engines, how far ahead a drifting rate is bounded: an eighth of a day by default.
+            the exact and network engines, how far ahead a drifting rate is bounded: an eighth of a day by
+            default.
         graph: A list of edges, a SciPy sparse matrix or a NetworkX graph, whose weights scale transmission;
             or `Partnerships`, for a network that changes.
         per_edge: Transmission rates are for each edge, rather than divided by the mean degree.
