@@ -132,7 +132,7 @@ class RowKernel:
             keep: Picks the part of the results that is wanted. The rest never leaves a GPU.
         """
         device = device or local_devices()[0]
-        rows = on_host(rows) if is_cpu(device) or not jax.enable_x64.value else rows
+        rows = on_host(rows) if is_cpu(device) else rows
         traced, common = self._traced(shared, rows)
         if is_traced((common, rows)):
             found = self._operation(traced)(*common, *jax.tree.leaves(rows))

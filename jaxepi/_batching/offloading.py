@@ -12,6 +12,7 @@ from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
 from jaxepi._batching.rows import Drawn, count_of, on_host, padded, put, take
 from jaxepi._kernels.cpu.lanes import LaneKernel
+from jaxepi._kernels.cuda.ptx import BLOCK
 from jaxepi._kernels.cuda.threads import ThreadKernel
 from jaxepi._kernels.devices import is_chosen
 from jaxepi._kernels.program import Program
@@ -104,13 +105,13 @@ class Offloaded:
         if is_free and self._cpu_credit > on_cpu:
             self._cpu_credit -= on_cpu
             raise _because("the CPU has proved faster than the GPU")
-        began, is_warm = time.perf_counter(), count.bit_length() in self._sizes_seen
+        began, is_warm = time.perf_counter(), (count - 1).bit_length() in self._sizes_seen
         try:
             left = self._launch(common, rows, [out[number] for number in wanted], wanted, is_free)
         except (Unsupported, jax.errors.JaxRuntimeError, ValueError) as error:
             self._refusal = _in_words(error)
             raise _because(self._refusal) from None
-        self._sizes_seen.add(count.bit_length())
+        self._sizes_seen.add((count - 1).bit_length())
         if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
             self._cpu_credit = _PATIENCE * on_gpu
         if len(left):
@@ -139,7 +140,7 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = shrinking(run, count_of(rows), self._most_rows, _FEWEST_ROWS if is_free else 1)
+        self._most_rows = shrinking(run, count_of(rows), self._most_rows, _FEWEST_ROWS if is_free else BLOCK)
         return np.concatenate(left)
 
 

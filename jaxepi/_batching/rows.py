@@ -29,7 +29,9 @@ class Drawn:
     dtype: np.dtype | None = None
 
     def on(self, device: Any) -> Any:
-        """The rows as arrays of that device."""
+        """The rows as arrays of that device; or of the host, if JAX lacks the 64 bits that draws need."""
+        if not jax.enable_x64.value:
+            return on_host(self)
         with jax.default_device(device):
             return _draw_on_device(self.function, self.dtype, self.tables, self.numbers)
 

@@ -86,6 +86,15 @@ def test_a_chosen_gpu_runs_it_with_the_bits_of_the_cpu(name, gpu):
     xr.testing.assert_identical(found, expected)
 
 
+def test_draws_keep_their_digits_when_jax_has_no_doubles(gpu):
+    with jax.enable_x64(False):
+        study = {"over": je.quasirandom(RANGES, 100), "rtol": 1e-4}
+        with jax.default_device(gpu):
+            found = sweep(**study)
+        assert ran_on(found) == "GPU kernels"
+        xr.testing.assert_identical(found, on_the_cpu(sweep, **study))
+
+
 def test_a_logarithmic_range_differs_in_its_last_bits_at_most(gpu):
     over = je.quasirandom({"beta": (0.1, 1, "log")}, 500)
     with jax.default_device(gpu):
