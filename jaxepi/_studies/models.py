@@ -72,6 +72,10 @@ def find_function(name: str, folder: Path) -> Callable[..., Any]:
 
 
 def _run(path: Path) -> types.ModuleType:
+    if path.suffix != ".py":
+        raise InputError(
+            f"Only a .py file is run as Python, and {path.name} is none. If it is code, rename it."
+        )
     try:
         source = path.read_bytes()
     except (OSError, ValueError) as error:
