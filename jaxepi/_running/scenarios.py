@@ -1,23 +1,22 @@
 """Scenarios: named sets of changes to parameters, each from a time of its own."""
 
-import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._model.flows import Rate, evaluate
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.dating import dating
-from jaxepi._model.inputs.resolving import resolve_inputs
+from jaxepi._model.inputs.labels import in_strata_order, per_stratum
+from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, as_amount, as_floats, brief
-from jaxepi._model.parameter import Parameter, require_within
-from jaxepi._model.structure.draft import Draft
+from jaxepi._model.numbers import as_amount, brief
+from jaxepi._model.parameter import require_within
+from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
+from jaxepi._model.structure.defaults import at_one_time
 from jaxepi._running.designs import Axis
 from jaxepi._running.setting import Setting
 
@@ -26,7 +25,7 @@ _EXAMPLE = "{'masks': {'beta': {'multiply': 0.7}}}"
 
 
 class Change(NamedTuple):
-    """A number or a schedule, which replaces a parameter or multiplies it."""
+    """A number, an array or a schedule, which replaces a parameter or multiplies it."""
 
     value: Any
     multiplies: bool
@@ -99,8 +98,10 @@ def _time(setting: Setting, name: str, value: Any, start: float, what: str) -> f
     if start > 0 and new != old < start:
         raise InputError(f"{name!r} has passed when {begins}. {remedy}")
     if start > 0 and old != new < start:
-        warn(f"{name!r} is put off until {begins}. {remedy}")
-        return start
+        raise InputError(
+            f"{name!r} is set to a time before {begins}. To act as early as that, set it to that day. "
+            f"{remedy}"
+        )
     return new
 
 
@@ -111,18 +112,28 @@ def _opening(time: float, setting: Setting) -> str:
 def _change(setting: Setting, name: str, value: Any, what: str) -> Change:
     require_steerable(setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
-        what, factor = f"The factor on {name!r} in {what}", value["multiply"]
-        factor = (
-            factor._in_days(setting.start, what) if isinstance(factor, Schedule) else as_floats(factor, what)
-        )
-        values = factor.values if isinstance(factor, Schedule) else factor[None]
-        if values.ndim != 1:
-            raise InputError(f"{what} must be one number, or a schedule of single numbers.")
-        require_within(values, (0, np.inf), what)
-        return Change(factor, True)
+        return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
     if isinstance(value, Mapping) and not setting.model.strata:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
     return Change(_resolved(setting, name, value, what), False)
+
+
+def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
+    """One number for the whole parameter, or one for each of its elements; or a schedule of either."""
+    model = setting.model
+    if isinstance(given, Schedule) or name in model._shapes:
+        factor = in_strata_order(model, given, what, name if name in model._shapes else None)
+    else:
+        factor = per_stratum(model, given, what, others=1.0)
+    if isinstance(factor, Schedule):
+        factor = factor._in_days(setting.start, what)
+    require_within(factor.values if isinstance(factor, Schedule) else factor, (0, np.inf), what)
+    if shape := np.shape(at_one_time(factor)):
+        try:
+            check_shape(model, name, shape)
+        except InputError as error:
+            raise InputError(f"{what} must be one number, or shaped like the parameter. {error}") from None
+    return factor
 
 
 def _resolved(setting: Setting, name: str, value: Any, what: str) -> Any:
@@ -146,7 +157,15 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
                 "Give a later end= or more days=, or give the scenario an earlier start."
             )
         for name, change in changes.items():
-            slots.append(slot := GatedChange(name, f"{name}_in_scenario_{number}", change.multiplies))
+            slot = GatedChange(
+                parameter=name,
+                value=f"{name}_in_scenario_{number}",
+                multiplies=change.multiplies,
+                domain=setting.model.parameters[name].domain,
+                is_number=not np.ndim(at_one_time(change.value)),
+                is_late=bool(start > 0),
+            )
+            slots.append(slot)
             # With a lag, a change from time 0 must also hold in the days before it.
             on = np.outer(np.arange(len(scenarios)) == number, [start <= 0 and not is_endemic, 1.0])
             given |= {slot.value: change.value, slot.gate: Piecewise([start], [0.0, 0.0])}
@@ -155,54 +174,10 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
     for name in dict.fromkeys(name for each in scenarios.values() for name in each.times):
         usual = np.nan if name in drawn else float(setting.inputs.parameters[name])
         rows[name] = np.array([each.times.get(name, usual) for each in scenarios.values()])
-    model = _with_slots(setting.model, tuple(slots)) if slots else setting.model
+    model = with_changes(setting.model, tuple(slots)) if slots else setting.model
+    initial = {
+        name: ChangedInitial(each, tuple(slots)) if slots and callable(each) else each
+        for name, each in as_initial(setting.initial).items()
+    }
     axis = Axis("scenario", len(scenarios), rows, list(scenarios), hidden)
-    return replace(setting, model=model, parameters=given), axis
-
-
-class GatedChange(NamedTuple):
-    """One change in a model: the parameter `value` replaces or multiplies `parameter` while `gate` is 1."""
-
-    parameter: str
-    value: str
-    multiplies: bool
-
-    @property
-    def gate(self) -> str:
-        return f"{self.value}_on"
-
-
-@dataclass(frozen=True, eq=False)
-class Changed:
-    """A rate that sees a parameter as the scenario of its run has it."""
-
-    rate: Rate
-    slots: tuple[GatedChange, ...]
-    domain: tuple[float, float]
-
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
-        name = self.slots[0].parameter
-        value = p[name]
-        for slot in self.slots:
-            new = p[name] * p[slot.value] if slot.multiplies else p[slot.value]
-            if slot.multiplies and self.domain not in ((0, np.inf), (-np.inf, np.inf)):
-                new = jnp.clip(new, *self.domain)
-            value = p[slot.gate] * new + (1 - p[slot.gate]) * value
-        return evaluate(self.rate, t, y, p._with(name, value))
-
-
-@functools.lru_cache(maxsize=32)
-def _with_slots(model: Model, slots: tuple[GatedChange, ...]) -> Model:
-    """Kept, so that other numbers in the same scenarios compile nothing."""
-    draft = Draft(model)
-    for slot in slots:
-        declared = model.parameters[slot.parameter]
-        draft.add_parameter(slot.gate, Parameter(0.0, lag=declared.lag))
-        draft.add_parameter(slot.value, Parameter(1.0, lag=declared.lag) if slot.multiplies else declared)
-        draft.shapes[slot.gate] = ()
-        if slot.multiplies or slot.parameter in model._shapes:
-            draft.shapes[slot.value] = () if slot.multiplies else model._shapes[slot.parameter]
-    for name in dict.fromkeys(slot.parameter for slot in slots):
-        own, domain = tuple(slot for slot in slots if slot.parameter == name), model.parameters[name].domain
-        draft.change_rates(name, functools.partial(Changed, slots=own, domain=domain))
-    return draft.finish()
+    return replace(setting, model=model, parameters=given, initial=initial), axis

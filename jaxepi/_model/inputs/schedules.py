@@ -5,7 +5,7 @@ Engines put the change times on their grid and read one piece for each interval.
 """
 
 import datetime
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
@@ -89,6 +89,28 @@ class Schedule(Plain):
         """The value that holds just after time `t`."""
         span = jnp.searchsorted(jnp.asarray(self.times), t, side="right")
         return self._read(jax.tree.map(lambda rows: rows[span], self._pieces()), t)
+
+    def values_at(self, times: Array) -> Array:
+        """The value that holds just after each of these `times`, in days. JAX can trace it.
+
+        Examples:
+            >>> import jaxepi as je
+            >>> je.Piecewise([30], [0.5, 0.25]).values_at([0, 29, 30]).tolist()
+            [0.5, 0.5, 0.25]
+        """
+        schedule, times = self._in_days(None, "This schedule"), jnp.asarray(times, float)
+        values = jax.vmap(schedule._at)(times.ravel())
+        return values.reshape(*times.shape, *values.shape[1:])
+
+    def _refuse_arithmetic(self, other: object) -> NoReturn:
+        raise InputError(
+            "A parameter that changes in time, as by a scenario that starts after time 0, is a schedule and "
+            "not a number. Read it with values_at: run.parameters[name].values_at(run.times[:-1]) has its "
+            "value for each count of a flow."
+        )
+
+    __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = _refuse_arithmetic
+    __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = _refuse_arithmetic
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(times={_listed(self.times)}, values={_listed(self.values)})"

@@ -1,0 +1,172 @@
+"""A model that holds the changes of several scenarios, each behind a gate that one scenario opens."""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._model.checks import used_inputs
+from jaxepi._model.flows import Rate, evaluate
+from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.parameter import Parameter
+from jaxepi._model.structure.draft import Draft
+from jaxepi._model.views import Values
+
+if TYPE_CHECKING:
+    from jaxepi._engines.run import Run
+
+
+class GatedChange(NamedTuple):
+    """The parameter `value` replaces or multiplies `parameter` while `gate` is 1.
+
+    Attributes:
+        domain: That of `parameter`, to which a product is clipped.
+        is_number: The value is one number at any time, whatever the shape of `parameter`.
+        is_late: The gate opens after time 0.
+    """
+
+    parameter: str
+    value: str
+    multiplies: bool
+    domain: tuple[float, float]
+    is_number: bool
+    is_late: bool
+
+    @property
+    def gate(self) -> str:
+        return f"{self.value}_on"
+
+
+Changes = tuple[GatedChange, ...]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Gate(Parameter):
+    _: KW_ONLY
+    change: GatedChange
+
+
+def _unchanged(name: str) -> str:
+    return f"{name}_without_scenario"
+
+
+def _by_parameter(changes: Changes) -> dict[str, Changes]:
+    return {x.parameter: tuple(each for each in changes if each.parameter == x.parameter) for x in changes}
+
+
+def _applied(changes: Changes, p: Values) -> Array:
+    """One parameter under all the changes to it."""
+    name = changes[0].parameter
+    value = usual = p[_unchanged(name) if _unchanged(name) in p._values else name]
+    for change in changes:
+        new = usual * p[change.value] if change.multiplies else p[change.value]
+        if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
+            new = jnp.clip(new, *change.domain)
+        value = p[change.gate] * new + (1 - p[change.gate]) * value
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Changed:
+    """A rate that sees a parameter as the scenario of its run has it."""
+
+    rate: Rate
+    changes: Changes
+
+    def __call__(self, t: Array, y: Any, p: Values) -> Array:
+        return evaluate(self.rate, t, y, p._with(self.changes[0].parameter, _applied(self.changes, p)))
+
+
+class _ChangedValues(Values):
+    """Makes each change as its parameter is read."""
+
+    def __init__(self, usual: Values, changes: Changes) -> None:
+        super().__init__(usual._values)
+        self._usual, self._changes = usual, _by_parameter(changes)
+
+    def __getitem__(self, name: str) -> Array:
+        return _applied(self._changes[name], self._usual) if name in self._changes else self._usual[name]
+
+
+@dataclass(frozen=True)
+class ChangedInitial:
+    """A function for an initial value, which sees the changes that hold from time 0."""
+
+    function: Callable[[Values], Array]
+    changes: Changes
+
+    def __call__(self, p: Values) -> Array:
+        return self.function(_ChangedValues(p, self.changes))
+
+
+@functools.lru_cache(maxsize=32)
+def with_changes(model: Model, changes: Changes) -> Model:
+    """Kept, so that other numbers in the same scenarios compile nothing."""
+    draft = Draft(model)
+    for change in changes:
+        declared = model.parameters[change.parameter]
+        draft.add_parameter(change.gate, Gate(0.0, lag=declared.lag, change=change))
+        draft.add_parameter(change.value, Parameter(1.0, lag=declared.lag) if change.multiplies else declared)
+        draft.shapes[change.gate] = ()
+        if change.multiplies and change.is_number:
+            draft.shapes[change.value] = ()
+        elif change.parameter in model._shapes:
+            draft.shapes[change.value] = model._shapes[change.parameter]
+    for name, own in _by_parameter(changes).items():
+        draft.change_rates(name, functools.partial(Changed, changes=own))
+    return draft.finish()
+
+
+def in_scenario(output: Callable[["Run"], Array], run: "Run") -> Array:
+    """An output of a run, whose parameters it sees as the run's scenario has them."""
+    changed = _by_parameter(tuple(x.change for x in run.model.parameters.values() if isinstance(x, Gate)))
+
+    def courses() -> dict[str, Array | Piecewise]:
+        return {name: _course(changes, run.parameters, run.times) for name, changes in changed.items()}
+
+    def seeing(courses: dict[str, Array | Piecewise]) -> Array:
+        # The rates start from a copy of each changed parameter, so that R0 applies no change twice.
+        copies = {_unchanged(name): run.parameters[name] for name in changed}
+        model = _with_copies(run.model, tuple(changed))
+        return output(replace(run, parameters=run.parameters | copies | courses, model=model))
+
+    # An output that reads no changed parameter is left as it is, so its store still knows it.
+    if changed and any(used_inputs(jax.make_jaxpr(seeing)(jax.eval_shape(courses)))):
+        return seeing(courses())
+    return output(run)
+
+
+def _course(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> Array | Piecewise:
+    """A changed parameter over the run. A smooth one becomes steps, which are exact at the `saved` times."""
+    parts = {name: parameters[name] for each in changes for name in (each.parameter, each.value, each.gate)}
+    parts |= {each.gate: parts[each.gate].values[-1] for each in changes if not each.is_late}
+    schedules = {name: each for name, each in parts.items() if isinstance(each, Schedule)}
+
+    def at(t: Array) -> Array:
+        p = Values(parts | {name: each._at(t) for name, each in schedules.items()})
+        return jnp.clip(_applied(changes, p), *changes[0].domain)
+
+    if not schedules:
+        return at(0.0)
+    edges = [each.times for each in schedules.values()]
+    if any(isinstance(each, Smooth) for each in schedules.values()):
+        edges.append(saved)
+    times = jnp.sort(jnp.concatenate(edges))
+    before = jnp.min(times, initial=0, keepdims=True) - 1
+    return Piecewise._of(times, jax.vmap(at)(jnp.concatenate([before, times])))
+
+
+@functools.lru_cache(maxsize=32)
+def _with_copies(model: Model, names: tuple[str, ...]) -> Model:
+    draft = Draft(model)
+    for name in names:
+        draft.add_parameter(_unchanged(name), model.parameters[name])
+        if name in model._shapes:
+            draft.shapes[_unchanged(name)] = model._shapes[name]
+    return draft.finish()
