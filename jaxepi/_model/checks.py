@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,6 +16,7 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._model.views import State, Values, passed, triggered
+from jaxepi._words import listed
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -133,9 +134,12 @@ def trace_with_arrays(model: "Model") -> dict[str, Any]:
     for chosen in dict.fromkeys(map(tuple, choices)):
         vars(model)["_shapes"] = {**known, **{name: arrays[name] for name in chosen}}
         try:
-            return trace_flows(model)
+            traced = trace_flows(model)
         except InputError as error:
             errors.append(error)
+        else:
+            require_one_population(model, traced["_reads"])
+            return traced
     raise errors[0]
 
 
@@ -160,6 +164,56 @@ def trace_flows(model: "Model") -> dict[str, Any]:
     )
     timed = frozenset(name for name, used in zip(model.flows, used_inputs(program), strict=False) if used)
     return {"_reads": reads, "_uses": uses, "_timed": timed, "_holds_tracers": is_traced(program.consts)}
+
+
+def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
+    """The compartments that no flows join with `anchor`, such as a tally, a reservoir or another species.
+
+    One that is neither filled nor `read` may hold people from the start, or wait for a later campaign.
+    """
+    joined: dict[str, set[str]] = {}
+    for flow in flows:
+        both = set[str]().union(*(joined.get(end, {end}) for end in (flow.source, flow.target) if end))
+        joined |= dict.fromkeys(both, both)
+    active = {flow.target for flow in flows if flow.target and flow.target != flow.source}.union(read)
+    return set[str]().union(*(joined.get(name, {name}) for name in active)) - joined.get(anchor, {anchor})
+
+
+def require_one_population(model: "Model", reads: Mapping[str, frozenset[str]]) -> None:
+    """Refuse an N that sums compartments which no flow joins."""
+    read = set[str]().union(*reads.values())
+
+    def refuse(reader: str, anchor: str, remedy: Callable[[list[str]], str]) -> None:
+        others = unjoined(model.flows.values(), anchor, read)
+        apart = [name for name in model.compartments if name in others]
+        people = [name for name in model.compartments if name not in apart]
+        if apart:
+            raise InputError(
+                f"{reader} reads N, the sum of all compartments, but no flow joins {listed(apart)} with "
+                f"{listed(people)}. To leave out a tally, a reservoir or another species, {remedy(people)}."
+            )
+
+    first = model.compartments[0]
+    for name, flow in model.flows.items():
+        # A total from outside reads N only to share itself among strata.
+        if "N" not in reads[name] or hasattr(flow, "sharing") or "N" in (getattr(flow, "per", None) or ()):
+            continue
+        if isinstance(flow, Infection) and not flow.per and not flow.mass_action:
+            refuse(f"Flow {name!r}", flow.source, _list_in_per)
+        else:
+            anchor = flow.source or flow.target or first
+            refuse(f"Flow {name!r}", anchor, lambda people: _write_sum(f"y.{each}" for each in people))
+    for name, measure in model._triggers.items():
+        if "N" in measure.watched:
+            refuse(f"A condition of {name!r}", first, _write_sum)
+
+
+def _list_in_per(people: list[str]) -> str:
+    return f"list the people in per=, as in per={people}. If all are people, pass per='N'"
+
+
+def _write_sum(people: Iterable[str]) -> str:
+    return f"write out the sum, as in ({' + '.join(people)}). If all are people, write out the sum of all"
 
 
 def has_fixed_factors(model: "Model", name: str) -> bool:

@@ -69,6 +69,8 @@ class Values(_View):
 class State(_View):
     """Compartments by attribute or by key; `N`, their sum in each stratum; and `total`, over all strata.
 
+    `own` holds the same people, for a rate to say that it means those of each stratum.
+
     Args:
         values: Each compartment.
         groups: Names that stand for a sum of compartments, such as one that was split into stages.
@@ -87,14 +89,20 @@ class State(_View):
             return total(self[member] for member in self._groups[name])
         if name == "total" and name not in self._values:
             return self._totals
+        if name == "own" and name not in self._values:
+            return self._own
         if name not in self._values:
-            raise unknown_name("compartment", name, [*self._values, "N", "total"])
+            raise unknown_name("compartment", name, [*self._values, "N", "total", "own"])
         self._read.add(name)
         return self._values[name]
 
     @property
     def _totals(self) -> "Totals":
         return Totals(self)
+
+    @property
+    def _own(self) -> "State":
+        return self
 
     @property
     def _blank(self) -> Array:

@@ -121,13 +121,36 @@ def test_people_move_at_an_instant():
 
 def test_stages_give_an_erlang_stay_with_the_same_ends():
     flows = {"a": Flow("X", "A", 0.3), "b": Flow("X", "B", 0.1), "death": Flow("X", None, "mu")}
-    model = Model("fork", ["X", "A", "B"], {"mu": 0.0}, flows).split("X", 4)
+    model = Model("fork", ["X", "A", "B"], {"mu": 0.0}, flows).split("X", 4, exits=["a", "b"])
     stay = gamma(4, scale=2.5 / 4).sf(np.arange(11))
     run = je.simulate(model, initial={"X": 1000}, days=10)
     assert_allclose(run["X"], 1000 * stay, rtol=1e-6, atol=1e-6)
     assert_allclose(run["A"], 750 * (1 - stay), rtol=1e-6)
     run = je.simulate(model, {"mu": 0.2}, initial={"X": 1000}, days=10)
     assert_allclose(run["X"], 1000 * stay * np.exp(-0.2 * np.arange(11)), rtol=1e-6, atol=1e-6)
+
+
+PRICED = Model("priced", sir.compartments, {**sir.parameters, "price": 2.0}, sir.flows)
+
+
+def test_stages_ask_whether_a_death_ends_the_stay():
+    model = Model("m", sir.compartments, sir.parameters, {**sir.flows, "death": Flow("I", None, 0.1)})
+    with pytest.raises(je.InputError, match=r"exits=\['recovery', 'death'\].*exits=\['recovery'\]"):
+        model.split("I", 4)
+    for exits, share in (["recovery", "death"], 0.5), (["recovery"], 1 - 0.8**4):
+        run = je.simulate(model.split("I", 4, exits=exits), {"gamma": 0.1}, initial={"I": 1}, days=200)
+        assert run.flows["death"].sum() == pytest.approx(share)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_death_that_the_uninfected_share_acts_on_every_stage():
+    deaths = {f"death_{name}": Flow(name, None, lambda t, y, p: p.mu) for name in "SIR"}
+    by_function = Model("m", sir.compartments, sir_vital.parameters, {**sir.flows, **deaths})
+    for model in sir_vital, by_function:
+        run = je.simulate(
+            model.split("I", 4), {"beta": 0, "gamma": 0.1, "mu": 0.1}, initial={"I": 1}, days=200
+        )
+        assert run.flows["death_I"].sum() == pytest.approx(1 - 0.8**4)
 
 
 def test_stages_keep_r0_and_change_growth():
@@ -188,6 +211,7 @@ def test_a_plain_step_fails_if_it_overdraws():
         (lambda: sir.move("S", "R", at=3, share=2), "'move_share' must be from 0 to 1"),
         (lambda: sir.move("S", "R", at=-3, share=1), "'move_at' must be finite and not negative"),
         (lambda: sir.split("R", 3), "No per-person Flow leaves R"),
+        (lambda: PRICED.scale("price", 0.5), "No rate reads 'price'"),
         (lambda: sir.split("I", 0), "at least 1"),
         (lambda: sir.split("I", 2).split("I", 2), "already split"),
         (lambda: sir.split("I", 2, exits=["infection"]), "cannot end the stay"),

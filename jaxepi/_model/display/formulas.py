@@ -112,7 +112,7 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
             return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
     try:
         return _symbol(
-            rate(Symbol("t"), _Symbols({"total": _SymbolicTotals()}), _Symbols(special))
+            rate(Symbol("t"), _Symbols({"total": _SymbolicTotals(), "own": _Symbols({})}), _Symbols(special))
             if callable(rate)
             else rate
         )

@@ -12,6 +12,7 @@ from jaxepi._model.inputs.labels import in_strata_order, select
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.measures import Condition
 from jaxepi._model.parameter import Parameter
+from jaxepi._model.structure.sharing import by_size_of_species
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -41,6 +42,8 @@ class Draft:
         return tuple(len(labels) for labels in self.strata.values())
 
     def finish(self, **others: Any) -> "Model":
+        flows, first = self.flows.values(), self.compartments[0]
+        self.flows = {name: by_size_of_species(flow, flows, first) for name, flow in self.flows.items()}
         parts = ("compartments", "strata", "parameters", "flows", "groups", "shapes", "switches", "measures")
         return self._model._replace(**{part: getattr(self, part) for part in parts}, **others)
 

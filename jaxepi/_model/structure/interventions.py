@@ -87,12 +87,23 @@ def scale(
         if key in chosen or (isinstance(flow, Progression) and flow.exit in chosen):
             draft.flows[key] = flow._times(factor)
     for parameter in (each for each in names if each not in flows):
+        if not _is_read(self, parameter):
+            raise InputError(
+                f"No rate reads {parameter!r}, so scaling it would change nothing. For a parameter of an "
+                "output or of the initial state, give a schedule or a scenario."
+            )
         if parameter in self._shapes:
             if among is not None or np.ndim(by):
                 raise InputError(f"{parameter!r} can be scaled only as a whole. Or give it as a schedule.")
             draft.shapes[size] = ()
         draft.change_rates(parameter, functools.partial(scaled, parameter=parameter, factor=factor))
     return draft.finish()
+
+
+def _is_read(model: "Model", parameter: str) -> bool:
+    thresholds = [edge.threshold for each in model._triggers.values() for edge in each.conditions]
+    in_rates = any(parameter in used for used in model._uses.values())
+    return in_rates or any(callable(each) or each == parameter for each in thresholds)
 
 
 def scaled(rate: Rate, parameter: str, factor: Rate) -> Rate:

@@ -1,17 +1,19 @@
 """Finds the rates whose meaning changes when people are split into identical strata."""
 
-from collections.abc import Collection
+import itertools
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxepi._errors import warn
+from jaxepi._errors import InputError
 from jaxepi._model.checks import parameter_shapes
-from jaxepi._model.flows import Infection, evaluate
+from jaxepi._model.flows import Infection, Rate, evaluate
+from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import is_traced
+from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.structure.sharing import SharedFlow, SharedPulse
 from jaxepi._model.views import State, Totals, Values
 from jaxepi._words import listed
@@ -20,7 +22,10 @@ if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 # The sizes that are tried, from fractions to billions, and the share of the people that one stratum gets.
-_SIZES, _SHARE = 10.0 ** np.arange(-3, 10, 0.5), 0.25
+# The sizes lie closer than that share, so that any threshold falls between some whole and its part.
+_SIZES, _SHARE = 10.0 ** np.arange(-3, 12, 0.5), 0.25
+# With so many people, a guard such as N + 1 or max(N, 1) is told from a change of meaning.
+_CROWD = 1000
 
 
 class _Stratum(State):
@@ -28,58 +33,122 @@ class _Stratum(State):
 
     def __init__(self, whole: State) -> None:
         super().__init__({name: _SHARE * people for name, people in whole._values.items()}, whole._groups)
-        self._whole = whole
+        self._whole, self._says_own = whole, False
 
     @property
     def _totals(self) -> Totals:
         return Totals(self._whole)
 
+    @property
+    def _own(self) -> State:
+        self._says_own = True
+        return self
 
-def warn_of_changed_meaning(model: "Model", by_stratum: Collection[str]) -> None:
-    """A rate that reads one of the parameters that are now given `by_stratum` is meant for each alone."""
-    if model._holds_tracers:
-        return
+
+def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool) -> None:
+    """Refuse a rate that does not say whether it means its own stratum or all, where that matters.
+
+    Args:
+        by_stratum: The parameters that are now given for each stratum.
+        meet: False if each stratum is a population of its own, whose rates mean its own people.
+    """
+    transmissions = infected_part(model).transmissions
     for name, flow in model.flows.items():
         if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
             continue
-        rates = [rate for rate in flow._held if callable(rate)]
-        scaling = 1.0 if flow._per_person else _SHARE
-        for rate in rates:
-            read, used = _change(model, rate, scaling)
-            if read is None or used & set(by_stratum):
+        for rate in filter(callable, flow._held):
+            part, p = _Stratum(everywhere(model, 1.0)), Values(plain_defaults(model))
+            tried(rate, 0.0, part, p)
+            if part._says_own or (part._read and not meet):
                 continue
-            names = [each for each in (*model.compartments, "N") if each in read]
-            kind = "Infection" if isinstance(flow, Infection) else "flow"
-            remedy = (
-                f"It reads {listed(f'y.{each}' for each in names)} of one stratum alone. For the sum "
-                f"over all, write {listed(f'y.total.{each}' for each in names)}"
-                if names
-                else "Every stratum gets its whole total. Multiply it by a share such as y.N / y.total.N"
-            )
-            warn(
-                f"The rate of {kind} {name!r} changes the results when people are split into strata, even "
-                f"identical ones. {remedy}. If it is meant for each stratum, give one of its parameters by "
-                "stratum in parameters=."
-            )
-            break
+            names = [each for each in (*model.compartments, "N") if each in part._read]
+            if (
+                flow.source
+                and not isinstance(flow, Infection)
+                and part._read & {*transmissions.get(name, ())}
+            ):
+                raise InputError(
+                    f"Flow {name!r} passes the infection on, but it is no Infection, so the strata would "
+                    f"never meet. To let them mix, declare it as one, as in Infection({flow.source!r}, "
+                    f"{flow.target!r}, by={{{transmissions[name][0]!r}: 'beta'}}). If it stays within each "
+                    f"stratum, write {_spelled('y.own', names)}, or stratify with mixing='separate'."
+                )
+            scaling = 1.0 if flow._per_person else _SHARE
+            rescalings = _rescalings([each for each in by_stratum if each in p._read])
+            if not any(_is_invariant(model, rate, scaling, part._read, each) for each in rescalings):
+                raise InputError(
+                    f"The rate of flow {name!r} changes the results when people are split into strata, even "
+                    f"identical ones. {_remedy(names)}"
+                )
 
 
-def _change(model: "Model", rate: Any, scaling: float) -> tuple[set[str] | None, set[str]]:
-    """What the rate reads of a stratum, or `None` if that does not matter; and its parameters."""
-    random, p = np.random.default_rng(0), Values(plain_defaults(model))
-    for size in _SIZES:
-        people = {name: size * 10 ** random.uniform(-2, 0, model._shape) for name in model.compartments}
-        whole, t = State(people, model._groups), np.float64(random.uniform(0, 365))
-        part = _Stratum(whole)
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-            wanted, found = (evaluate(rate, t, y, p) for y in (whole, part))
-        if not part._read and scaling == 1:
-            break
-        # A guard such as N + 1e-9 is no change of meaning.
-        slack = 1e-4 + 1e-3 / min(np.min(each) for each in people.values())
-        if not is_traced(found) and not np.allclose(found, scaling * wanted, slack, 0, equal_nan=True):
-            return part._read, p._read
-    return None, p._read
+def _spelled(view: str, names: list[str]) -> str:
+    return listed(f"{view}.{name}" for name in names)
+
+
+def _remedy(names: list[str]) -> str:
+    if not names:
+        return (
+            "Every stratum would get its whole total. To share it, multiply it by y.own.N / y.total.N. "
+            "If each is meant to get it, give its factor by stratum in parameters=."
+        )
+    return (
+        f"It reads {_spelled('y', names)}. For the sum over all strata, write {_spelled('y.total', names)}. "
+        f"For each stratum's own people, write {_spelled('y.own', names)}."
+    )
+
+
+def _rescalings(names: list[str]) -> Iterator[dict[str, float]]:
+    """A capacity that is given by stratum, or its inverse, says that the rate means that stratum's people.
+
+    It is known by this: some power of the stratum's share, as a factor on it, restores the rate.
+    """
+    yield {}
+    for chosen in (*([name] for name in names), *[names] * (len(names) > 1)):
+        for power in (1, -1, 2, -2):
+            yield dict.fromkeys(chosen, _SHARE**power)
+
+
+def _is_invariant(
+    model: "Model", rate: Rate, scaling: float, read: set[str], factors: Mapping[str, float]
+) -> bool:
+    """Whether a stratum, with `factors` on its parameters, has `scaling` times the rate of the whole."""
+    random = np.random.default_rng(0)
+    mix = {name: 10 ** random.uniform(-2, 0, model._shape) for name in model.compartments}
+    crowd = _CROWD if "N" in read or len(read) > 1 else 0
+    for values, size in itertools.product((plain_defaults(model), near_defaults(model)), _SIZES):
+        people = {name: size * share for name, share in mix.items()}
+        people[model.compartments[0]] += crowd
+        whole, t = State(people, model._groups), random.uniform(0, 365 * random.choice([1, 10]))
+        rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
+        wanted = tried(rate, t, whole, Values(values))
+        found = tried(rate, t, _Stratum(whole), Values(rescaled))
+        # Nor is a guard such as I + 1e-9 a change of meaning.
+        slack = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
+        if not np.allclose(found, scaling * wanted, slack, 0, equal_nan=True):
+            return False
+    return True
+
+
+def everywhere(model: "Model", people: float) -> State:
+    """So many people in each compartment of each stratum."""
+    return State(dict.fromkeys(model.compartments, np.full(model._shape, people)), model._groups)
+
+
+def tried(rate: Rate, t: float, y: State, p: Values) -> Array:
+    """A rate's value on the host; NaN if the rate holds a traced value."""
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        value = evaluate(rate, np.float64(t), y, p)
+    return np.nan if is_traced(value) else np.asarray(value)
+
+
+def near_defaults(model: "Model") -> dict[str, Any]:
+    """Values off the defaults, since one of 0 or 1 may hide what a rate does, and two may agree by chance."""
+    random, found = np.random.default_rng(0), {}
+    for name, value in plain_defaults(model).items():
+        domain = model.parameters[name].domain if name in model.parameters else (0, 1)
+        found[name] = np.clip(np.where(value == 0, 0.3, value) * random.uniform(0.5, 0.9), *domain)
+    return found
 
 
 def plain_defaults(model: "Model") -> dict[str, Any]:

@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._model.flows import Flow, Passage, Rate, evaluate
-from jaxepi._model.numbers import Array
+from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.views import total
 
 DAYS_A_YEAR = 365.0
+# The moves of one person in a day, along one route, that no commuter comes near.
+_MOST_MOVES = 10
 
 
 def along(values: Array, axis: int, rank: int) -> Array:
@@ -46,6 +48,21 @@ class Migration:
 
     def arrive(self, leaving: Array) -> Array:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
+
+
+def hasty_migration(name: str, value: Any) -> str | None:
+    """A sentence on a matrix, or a schedule of them, that seems to count travellers."""
+    rates = getattr(value, "values", value)
+    if is_traced(rates):
+        return None
+    fastest = np.max(np.where(np.eye(rates.shape[-1], dtype=bool), 0, rates))
+    if fastest <= _MOST_MOVES:
+        return None
+    return (
+        f"{name} holds rates per person and day, so at {fastest:,.6g} people stay for "
+        f"{24 * 60 / fastest:.3g} minutes. If it counts travellers a day, divide each row by the size of the "
+        "stratum that they leave."
+    )
 
 
 @dataclass(frozen=True)

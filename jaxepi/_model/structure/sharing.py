@@ -1,6 +1,6 @@
 """Totals, such as doses a day, divided among strata and stages so that they stay totals."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, TypeGuard
 
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.flows import Flow, Product, Pulse, Rate, Transition, evaluate
+from jaxepi._model.checks import unjoined
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition, evaluate
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.routes import along
 from jaxepi._model.views import reciprocal, total
@@ -33,6 +34,7 @@ class Sharing:
         axes: The axes of strata along which it is divided.
         among: Which strata have a part; `None` for all.
         stages: The compartments that share it, where the source was split.
+        apart: The compartments that are no part of a stratum's size, such as a tally.
         stock: Tells which flows draw on the same total.
     """
 
@@ -40,6 +42,7 @@ class Sharing:
     axes: tuple[int, ...] = ()
     among: np.ndarray | None = None
     stages: tuple[str, ...] = ()
+    apart: tuple[str, ...] = ()
     stock: object = field(default_factory=object)
 
     def chosen(self, like: Array) -> Array:
@@ -57,7 +60,7 @@ class Sharing:
         if not self.axes and not self.stages:
             return chosen
         if source is None:
-            weight = chosen * y.N
+            weight = chosen * (y.N - total(y[name] for name in self.apart) if self.apart else y.N)
             weight = jnp.where(weight.sum(self.axes, keepdims=True) > 0, weight, chosen)
             return weight * reciprocal(weight.sum(self.axes, keepdims=True))
         weights = {name: chosen * (jnp.maximum(y[name], 0) + TRACE) for name in self.stages or [source]}
@@ -143,6 +146,16 @@ def as_shared(flow: Transition, reads: frozenset[str]) -> SharedFlow | SharedPul
 
 def reshared(flow: SharedFlow | SharedPulse, **changes: Any) -> SharedFlow | SharedPulse:
     return replace(flow, sharing=replace(flow.sharing, **changes))
+
+
+def by_size_of_species(flow: Transition, flows: Collection[Transition], first: str) -> Transition:
+    """A total from outside is shared by the size of the species that it enters, or else of the `first`."""
+    if not isinstance(flow, SharedFlow | SharedPulse) or flow.source or not flow.sharing.axes:
+        return flow
+    apart = unjoined(flows, flow.target or first)
+    if all(each.target in apart for each in flows if isinstance(each, Infection)):
+        apart = unjoined(flows, first)
+    return reshared(flow, apart=tuple(sorted(apart)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,7 @@ from jaxepi._model.numbers import as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.defaults import by_stratum
 from jaxepi._model.structure.draft import Draft
+from jaxepi._model.structure.invariance import require_same_meaning
 from jaxepi._model.structure.mixing import Kernel
 from jaxepi._model.structure.routes import Neighbours, movements
 from jaxepi._model.structure.strata import add_axes, connect
@@ -67,6 +68,7 @@ def on_grid(
             raise InputError("The kernel is all zeros, so it has no mean. Give some cell a weight.")
         name = draft.add_array("kernel", kernel, weights.shape, "weights of the cells around each cell")
         connect(self, draft, (), Kernel(axes, name, periodic))
+    require_same_meaning(self, parameters or (), meet=kernel is not None)
     if diffusion is not None:
         declared = Parameter(unit="per day", doc="rate of moving to each neighbouring cell")
         default = by_stratum(draft, "diffusion", diffusion, 0.0, len(sizes))

@@ -5,11 +5,16 @@ from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Flow, Product
+from jaxepi._model.infected import infected_part
 from jaxepi._model.numbers import as_count
 from jaxepi._model.structure.draft import Draft
+from jaxepi._model.structure.invariance import everywhere, near_defaults, tried
 from jaxepi._model.structure.sharing import as_shared, reshared
+from jaxepi._model.views import Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -34,7 +39,8 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
         stages: How many. The stay's variance is its squared mean over this number.
         exits: The flows that end the stay. They leave the last stage, and share those who leave as before.
             Other flows leave every stage at their own rate. By default they are the per-person `Flow`s to
-            other compartments; if there is none, those out of the model.
+            other compartments; if there is none, those out of the model. With both kinds it must be given,
+            unless the uninfected leave the model at the same rate.
 
     Examples:
         >>> import jaxepi as je
@@ -47,7 +53,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     leaving: dict[str, Any] = {name: flow for name, flow in self.flows.items() if flow.source == compartment}
     timed = [name for name, flow in leaving.items() if type(flow) is Flow and flow._per_person]
     if exits is None:
-        exits = [name for name in timed if leaving[name].target] or timed
+        exits = _usual_exits(self, compartment, timed) if count > 1 else timed
     ending = draft.members(exits, of="flow")
     for name in set(ending) - set(timed):
         raise InputError(
@@ -84,3 +90,28 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
             name, {stage: replace(flow, source=stage, target=end) for stage, end in ends.items()}
         )
     return draft.finish()
+
+
+def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str]:
+    onward = [name for name in timed if model.flows[name].target]
+    unclear = [name for name in timed if name not in onward and not _is_background(model, name)]
+    if onward and unclear:
+        raise InputError(
+            f"{unclear[0]!r} takes people from {compartment} out of the model. If it ends the stay, as "
+            f"death from the disease does, pass exits={[*onward, *unclear]}, which keeps the share who leave "
+            f"by it. If it acts all through the stay, as death from other causes does, pass exits={onward}."
+        )
+    return onward or timed
+
+
+def _is_background(model: "Model", name: str) -> bool:
+    """Whether the uninfected leave the model at the rate of this flow too."""
+    flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model))
+    rate = tried(flow._rate, 0.0, y, p)
+    uninfected = {model.compartments[0], *infected_part(model).homes.values()}
+    others = set(model.compartments) if flow.source in uninfected else uninfected
+    return any(
+        other._held == flow._held or np.allclose(tried(other._rate, 0.0, y, p), rate, atol=0)
+        for other in model.flows.values()
+        if type(other) is Flow and other.target is None and other.source in others - {flow.source}
+    )

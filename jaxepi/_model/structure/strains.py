@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 # Each infected compartment is copied for every strain and every past: 32 times with four strains.
 _MOST_STRAINS = 4
 _CROSS = "cross_immunity"
+# Nothing but its name says that a flow carries the dead.
+_DEATH = re.compile(
+    r"(?<![a-z])(deaths?|dead|die[sd]?|dying|mortality|fatality|burials?|buried)(?![a-z])", re.I
+)
 
 
 def with_strains(
@@ -53,7 +58,7 @@ def with_strains(
             for `beta_wild`, `beta_delta` and so on.
         arrivals: When later strains arrive, in days or as dates. Each becomes `<strain>_arrival_at`.
         cases: The susceptible people whom a strain infects as it arrives, or `<strain>_arrival_people`.
-        immune: The compartment of the recovered; by default `R`, if there is one.
+        immune: The compartment of the recovered; by default `R`, if there is one. It must not hold the dead.
 
     Examples:
         >>> import jaxepi as je
@@ -151,6 +156,13 @@ class _Copier:
         }
         self.histories |= {immune: [Exposure(None, past) for past in pasts[1:]]} if immune else {}
         self.own: list[str] = []
+        ill = set().union(*courses.values())
+        self.deaths = [
+            name
+            for name, flow in model.flows.items()
+            if _DEATH.search(name) and flow.source in ill
+            if immune in reach([flow.target or ""], edges, avoiding=apart - {immune or ""})
+        ]
 
     def _require_simple(self, infected: tuple[str, ...]) -> None:
         model = self.model
@@ -184,7 +196,8 @@ class _Copier:
             raise InputError(f"{_CROSS} must have 1 on its diagonal. For reinfection, let immunity wane.")
         if self.immune:
             doc = "fall in the risk of a strain after another"
-            draft.add_parameter(_CROSS, Parameter(shares if shares.ndim else shares[()], doc=doc, **SHARE))
+            limits = self._limits(shares)
+            draft.add_parameter(_CROSS, Parameter(shares if shares.ndim else shares[()], doc=doc, **limits))
             draft.shapes[_CROSS] = shares.shape
         elif np.any(shares * (1 - np.eye(count))):
             raise InputError(f"Nobody is immune in {draft.name!r}. Give immune=, or {_CROSS}=0.")
@@ -209,6 +222,21 @@ class _Copier:
                 draft.add_parameter(key, replace(declared, default=value, doc=f"{declared.doc} ({strain})"))
             del draft.parameters[name]
             self.own.append(name)
+
+    def _limits(self, shares: Array) -> dict[str, Any]:
+        """Where the dead lie among the immune, cross-immunity must be complete and stay so."""
+        if not self.deaths:
+            return SHARE
+        if not is_traced(shares) and (shares == 1).all():
+            return {"domain": (1 - 1e-15, 1)}
+        name = next((x for x in self.deaths if self.model.flows[x].target == self.immune), self.deaths[0])
+        moved = replace(self.model.flows[name], target="D")  # type: ignore[type-var]
+        raise InputError(
+            f"Flow {name!r} brings the dead to {self.immune}, where another strain would infect them again. "
+            "Give them a compartment of their own, as in Model(model.name, [*model.compartments, 'D'], "
+            f"model.parameters, model.flows | {{{name!r}: {moved!r}}}). "
+            "If that flow carries the living, rename it."
+        )
 
     def _order(self, labels: Any, what: str) -> Any:
         return positions([(str(each),) for each in labels], [(each,) for each in self.strains], what)

@@ -11,16 +11,15 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.checks import require_name
 from jaxepi._model.flows import Infection
-from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.numbers import as_count, brief, broadcasts_to
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.ageing import add_ageing
 from jaxepi._model.structure.defaults import at_one_time, by_stratum, reshaped
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.invariance import warn_of_changed_meaning
+from jaxepi._model.structure.invariance import require_same_meaning
 from jaxepi._model.structure.mixing import Contacts, Kernel, mixed
-from jaxepi._model.structure.routes import Migration, movements
+from jaxepi._model.structure.routes import Migration, hasty_migration, movements
 from jaxepi._model.structure.sharing import as_shared, padded, reshared
 
 if TYPE_CHECKING:
@@ -59,6 +58,10 @@ def stratify(
         birthdays: The day, or the days, on which everyone ages by a year at once, in place of all the time.
             It becomes the parameter `<axis>_birthdays`.
 
+    Raises:
+        InputError: If a rate function would change the results even in identical strata. It must then say
+            whom it means: `y.total.I`, the sum over all strata, or `y.own.I`.
+
     Examples:
         >>> import jaxepi as je
         >>> model = je.models.sir.stratify("age", ["young", "old"], mixing=[[0, 2], [0.5, 0]])
@@ -72,7 +75,6 @@ def stratify(
     added = dict(axis) if isinstance(axis, Mapping) else {axis: labels}
     draft = Draft(self)
     axes = add_axes(self, draft, added, parameters)
-    warn_of_changed_meaning(self, parameters or ())
     name, groups = "_".join(added), math.prod(draft._shape[axes[0] :])
     if isinstance(mixing, str):
         if mixing != "separate":
@@ -84,6 +86,8 @@ def stratify(
             what = "contacts, with a row for each group at risk"
             mixing = draft.add_array(f"{name}_mixing", mixing, (groups, groups), what)
         connect(self, draft, (), Contacts(axes, mixing))
+    if groups > 1:
+        require_same_meaning(self, parameters or (), meet=not isinstance(mixing, str))
     if ageing is None and births is not None:
         raise InputError("births= says which flows enter the youngest stratum, so it needs ageing= too.")
     if ageing is None and birthdays is not None:
@@ -100,6 +104,8 @@ def stratify(
     if migration is not None:
         what = "rates of moving, from each row to each column"
         rate = draft.add_array(f"{name}_migration", migration, (groups, groups), what, unit="per day")
+        if sentence := hasty_migration(rate, draft.parameters[rate].default):
+            warn(sentence)
         draft.add_flows(rate, movements(movers, Migration(axes[0], groups), rate))
     return draft.finish()
 
@@ -172,9 +178,3 @@ def connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contac
     if mixer is not None and not infections:
         raise InputError(f"Model {model.name!r} has no Infection, so nothing can mix. Declare one.")
     draft.flows |= {name: mixed(flow, pooled, mixer) for name, flow in infections.items()}
-    for name in infected_part(model).transmissions:
-        if name not in infections and model.flows[name].source:
-            warn(
-                f"Flow {name!r} transmits only within each stratum, since it is not an Infection. Declare it "
-                "as one, or pass mixing='separate' if that is meant."
-            )

@@ -1,0 +1,45 @@
+"""Notices a number that is taken as written, but is most likely in another unit."""
+
+import functools
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import is_traced
+from jaxepi._model.structure.routes import hasty_migration
+from jaxepi._model.structure.sharing import PER_DAY, SharedFlow
+
+# A smaller population may be counted in shares or in millions.
+_FEWEST_PEOPLE = 100
+# A campaign that reaches less than this share of the people in a year does nothing.
+_LEAST_REACH = 0.01
+
+
+def unlikely_numbers(
+    model: Model, inputs: Inputs, given: Collection[str], varied: Collection[str]
+) -> Iterator[str]:
+    """A sentence on each. `stratify` has already looked at the default of a migration."""
+    migrations, campaigns = _watched(model)
+    for name in migrations:
+        if name in given and (sentence := hasty_migration(name, inputs.parameters[name])):
+            yield sentence
+    for name in sorted(campaigns.difference(varied)) if campaigns and not is_traced(inputs) else ():
+        value = inputs.parameters[name]
+        rows = value.values if hasattr(value, "values") else value[None]
+        doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
+        people = np.sum(sum(inputs.initial.values()) if inputs.population is None else inputs.population)
+        if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
+            yield (
+                f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
+                f"{people:,.0f}. For that share of them each day, give {doses * people:,.6g}."
+            )
+
+
+@functools.lru_cache(maxsize=256)
+def _watched(model: Model) -> tuple[set[str], set[str]]:
+    """The parameters that hold rates of migration, and those that hold doses a day."""
+    migrations = {f"{axis}_migration" for axis in model.strata} & set(model.parameters)
+    amounts = (x.sharing.amount for x in model.flows.values() if isinstance(x, SharedFlow) and x.source)
+    return migrations, {name for name in amounts if name and name.endswith(PER_DAY)}
