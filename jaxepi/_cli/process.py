@@ -95,5 +95,6 @@ def keep_compiled_code() -> None:
 
 def drawing_helpers() -> contextlib.AbstractContextManager[None]:
     """Processes that draw figures on the spare cores. Call before importing JAX, to start beside it."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return drawn_elsewhere(0 if "jax" in sys.modules else min(cores - 1, _MOST_HELPERS))
+    from jaxepi._kernels.cpu.machine import cores
+
+    return drawn_elsewhere(0 if "jax" in sys.modules else min(cores() - 1, _MOST_HELPERS))

@@ -1,7 +1,8 @@
 """Results that are gathered in memory: whether they fit, and what is left of them after Ctrl-C."""
 
+import functools
 import math
-import os
+import sys
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,13 @@ from jaxepi._engines import status
 _HUGE_PAGE = 1 << 18
 
 
+@functools.cache
 def memory_bytes() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):
-        return 16 << 30
+    """The memory that this process may use: that of its container or job, or else the machine's."""
+    import proclimits
+
+    budget = proclimits.get_memory_budget()
+    return budget.limit if budget else proclimits.get_machine_memory_bytes() or sys.maxsize
 
 
 def room_for(shape: tuple[int, ...]) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 import os
 import sys
 import threading
@@ -52,8 +53,16 @@ class Processor(NamedTuple):
 
 
 def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """The cores that this process may use, by its affinity and by the quota of its container or job."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return math.ceil(min(allowed, _cpu_quota()))
+
+
+@functools.cache
+def _cpu_quota() -> float:
+    import proclimits
+
+    return proclimits.get_cpu_limit() or math.inf
 
 
 @functools.cache
