@@ -1,5 +1,6 @@
 """The search for the best policy: the best constant first, then descents from several starts."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -74,6 +75,7 @@ def optimize(
         budget: The most effort that may be spent.
         every: The days for which each value of the control holds.
         during: When the policy may act, as `(from, until)` in days or as its first and last date.
+            By default throughout; but in a run that outlasts a `Fit`, from where its data end.
         over: Uncertain inputs, as in `sweep` or from `Fit.draws`. One schedule then keeps to the limits
             in every draw, at the least mean cost. The verdict says how often it fails in fresh draws.
         draws: With a `Fit`, that many draws of its unknowns serve as `over`, or are crossed with it.
@@ -102,7 +104,10 @@ def optimize(
         plain, design = planned(replace(setting, fitted=fitted), over, draws, seed)
         fresh = fresh_rows(replace(setting, fitted=fitted), over, draws, seed) if parsed else None
     drawn = plain.varied
-    acting = as_window(during, len(plain.times) - 1, plain.start)
+    last = len(plain.times) - 1
+    if during is None and fitted and fitted.days <= last - 1:
+        during = math.ceil(fitted.days), last
+    acting = as_window(during, last, plain.start)
     controls = parse_controls(model, plain.inputs, control, acting)
     for address in plain.addresses:
         if address.part != "initial" and address.key in (each.name for each in controls):
@@ -132,10 +137,6 @@ def optimize(
     if not (policy.feasible and policy.converged):
         warn(UNFINISHED if policy.feasible else " ".join(policy.verdict))
     cautions = [*coarse, *jumps]
-    if fitted and acting.start < fitted.days < len(plain.times) - 1:
-        cautions.append(
-            "The schedule also acts before the fit's data end. To keep it to the future, give during=."
-        )
     if policy.feasible and parsed and problem.count > 1:
         cautions.insert(0, out_of_sample(problem, schedules["optimal"], fresh and fresh()))
     return replace(policy, verdict=(*policy.verdict, *filter(None, cautions)))

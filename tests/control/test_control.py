@@ -164,6 +164,21 @@ class TestDecay:
         assert list(policy.schedule.index) == list(pd.date_range("2020-01-04", periods=4, freq="2D"))
 
 
+def test_a_policy_leaves_the_past_of_a_fit_alone():
+    decay = je.Model("decay", ["A", "B"], {"k": 0.1, "extra": 0.0}, {"out": je.Flow("A", "B", _decay_rate)})
+    seen = je.Observed(1000 * np.exp(-0.1 * np.arange(1, 11)), stock="A")
+    fit = je.fit(decay, unknowns={"k": (0.01, 1)}, observe={"A": seen}, initial={"A": 1000}, days=10)
+    asked = {"control": {"extra": (0, 0.07)}, "limits": {"left": (je.final("A"), 1000 * np.exp(-2.5))}}
+    for during, first in [(None, 10), ((0, 20), 0)]:
+        policy = je.optimize(fit, **asked, days=20, every=10, during=during, starts=1)
+        # The rates must add up to 2.5, of which k gives 2.
+        assert (policy.schedule.index[0], policy.cost) == (first, pytest.approx(0.5, 1e-2))
+
+
+def _decay_rate(t, y, p):
+    return (p.k + p.extra) * y.A
+
+
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
