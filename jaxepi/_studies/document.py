@@ -42,8 +42,13 @@ def read_document(path: Path) -> tuple[dict[str, Any], str]:
         raise InputError("There is no such study file. `jaxepi init` writes one to start from.") from None
     except OSError as error:
         raise InputError(f"The study file cannot be read: {error.strerror}.") from None
-    if len(stored) > _MOST_BYTES or path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".gz"):
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".gz"):
         raise InputError("This is not a study file. Name a TOML study, and give data with --data.")
+    if len(stored) > _MOST_BYTES:
+        raise InputError(
+            f"A study file may hold at most {_MOST_BYTES >> 20} MiB, and this one is larger. "
+            'Move long series to a data file, and name them as in beta = { column = "beta" }.'
+        )
     text = re.sub("\r\n?", "\n", _decoded(stored))
     if _LONG_KEY.search(narrowed := _narrowed(text)):
         raise InputError(_TOO_DEEP)

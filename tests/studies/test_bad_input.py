@@ -92,6 +92,10 @@ def test_an_isolation_index_above_5(study, refused, index):
     refused(study("simulate", text), "'a' must be from 0 to 5")
 
 
+def test_a_study_that_is_too_large_is_told_the_limit(study, refused):
+    refused(study("simulate", SIR + "gamma.daily = [" + "0.25, " * 3_000_000 + "]"), "at most 16 MiB")
+
+
 def test_a_study_in_a_code_page(study, refused):
     refused(study("simulate", f"{SIR}# Москва".encode("cp1251")), "Line 10 is not UTF-8")
 
