@@ -2,6 +2,7 @@ import contextlib
 import gc
 import json
 import os
+import shutil
 import signal
 from dataclasses import dataclass
 from pathlib import Path
@@ -133,9 +134,13 @@ def cli(tmp_path, monkeypatch, capsys):
 
 @pytest.fixture
 def study(cli):
-    """Saves a study, and runs a verb on it into `out`."""
+    """Saves a study, and runs a verb on it into `out`, which is first cleared of another verb's result."""
+    verbs = []
 
     def run(verb, text, *flags):
+        if verbs and verbs[-1] != verb:
+            shutil.rmtree("out", ignore_errors=True)
+        verbs.append(verb)
         Path("study.toml").write_bytes(text if isinstance(text, bytes) else text.encode())
         return cli(verb, "study.toml", "--out", "out", *flags)
 

@@ -2,15 +2,15 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jaxepi._cli import process, terminal
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, warn
 from jaxepi._reports import Table
-from jaxepi._studies.folder import check_writable
+from jaxepi._studies.folder import FolderTaken, check_writable
+from jaxepi._studies.redaction import redacted_value
 
 if TYPE_CHECKING:
     from jaxepi._studies.outcome import Outcome
@@ -33,12 +33,14 @@ def carry_out(
     process.keep_compiled_code()
     from jaxepi._studies import verbs
     from jaxepi._studies.earlier_fit import adopt_fit
+    from jaxepi._studies.results import check_replaceable
     from jaxepi._studies.study import Study
 
     def work() -> tuple[Study, "Outcome"]:
         study = Study(
             path, data, seed, {verb: {key: flag for key, flag in flags.items() if flag is not None}}
         )
+        check_replaceable(folder, verb, study)
         study.store, study.cluster = store, cluster
         if fitted is not None:
             adopt_fit(fitted, study)
@@ -49,8 +51,6 @@ def carry_out(
             raise
 
     folder = out or Path(f"{path.stem}-{verb}-results")
-    if fitted is not None and folder.resolve() == (fitted if fitted.is_dir() else fitted.parent).resolve():
-        raise InputError(f"The results would replace the fit in {folder}. Choose another --out.")
     if store is not None and folder.resolve().is_relative_to(store.resolve()):
         raise InputError(f"The results would be written into the store {store}. Choose another --out.")
     deliver(verb, work, folder)
@@ -64,8 +64,12 @@ def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Pa
     with terminal.spoken_warnings() as warned:
         study, outcome = work()
         for place in study.sources.unused_overrides():
-            warnings.warn(f"--data {place} was not read: {verb} needs nothing from it.", JaxepiWarning, 1)
+            warn(f"--data {redacted_value(place)} was not read: {verb} needs nothing from it.")
         try:
+            report, *others = write_results(folder, verb, study, outcome, warned)
+        except FolderTaken:
+            folder = _beside(folder, "")
+            warn(f"Another command took the output folder meanwhile, so this result is in {folder.name}.")
             report, *others = write_results(folder, verb, study, outcome, warned)
         except BaseException as error:
             _put_aside(error, lambda: dataclasses.replace(outcome, blocks=()), folder, verb, study)
@@ -75,6 +79,12 @@ def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Pa
     )
     terminal.say(f"Report: {folder / report}", "bold")
     terminal.say(f"Beside it: {', '.join(others)}")
+
+
+def _beside(folder: Path, ending: str) -> Path:
+    """A name that is still free."""
+    names = (Path(f"{folder.resolve()}{ending}{f'-{n}' * (n > 1)}") for n in itertools.count(1))
+    return next(each for each in names if not each.exists())
 
 
 def _put_aside(
@@ -87,8 +97,7 @@ def _put_aside(
     from jaxepi._studies.results import write_results
 
     if outcome := rescue():
-        names = (Path(f"{folder.resolve()}-stopped{f'-{n}' * (n > 1)}") for n in itertools.count(1))
-        aside = next(each for each in names if not each.exists())
+        aside = _beside(folder, "-stopped")
         write_results(aside, verb, study, outcome, ())
         done, left = outcome.fields.get("runs"), outcome.fields.get("not_run", 0)
         tally = f"{done:,} of {done + left:,} runs" if isinstance(done, int) else "The tables"

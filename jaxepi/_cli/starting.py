@@ -30,6 +30,9 @@ def demo(
     process.keep_compiled_code()
     folder = out.absolute()
     check_writable(folder)
+    from jaxepi._studies.results import check_replaceable
+
+    check_replaceable(folder, "demo")
     terminal.say("Making a synthetic outbreak, fitting it, and sweeping isolation levels...\n")
     from jaxepi._studies.examples import demo as example
 

@@ -10,6 +10,7 @@ from rich import box, console, table, text
 
 from jaxepi._errors import JaxepiWarning
 from jaxepi._reports import Block, Heading, Table, Text, Verdict
+from jaxepi._studies.redaction import redacted_prose, without_credentials
 
 _TONES = {"neutral": "bold", "good": "bold green", "caution": "bold yellow", "poor": "bold red"}
 
@@ -31,7 +32,7 @@ def say(words: str = "", style: str = "") -> None:
 
 def complain(kind: str, message: str) -> None:
     label = text.Text(f"{kind}: ", "bold yellow" if kind == "Warning" else "bold red")
-    _Console(stderr=True).print(label, _plain(message), sep="", soft_wrap=True)
+    _Console(stderr=True).print(label, _plain(without_credentials(message)), sep="", soft_wrap=True)
 
 
 def show(blocks: Sequence[Block]) -> None:
@@ -70,9 +71,9 @@ def spoken_warnings() -> Iterator[list[str]]:
     warned: list[str] = []
 
     def speak(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in warned:
-            warned.append(str(message))
-            complain("Warning", str(message))
+        if (words := redacted_prose(str(message))) not in warned:
+            warned.append(words)
+            complain("Warning", words)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", JaxepiWarning)

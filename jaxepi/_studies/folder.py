@@ -8,15 +8,18 @@ import os
 import re
 import shutil
 import tempfile
-import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._errors import InputError, warn
 
 RESULT = "result.json"
 _WORK = ".jaxepi-"
+
+
+class FolderTaken(InputError):
+    """The folder holds a result that the new one may not replace."""
 
 
 def digest(path: Path) -> str:
@@ -35,11 +38,12 @@ def check_writable(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def staged(folder: Path, inputs: Collection[Path] = ()) -> Iterator[Path]:
+def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = ()) -> Iterator[Path]:
     """An empty folder to fill. If all goes well, its files then take the place of the earlier result.
 
     A file belongs to the earlier result only if `result.json` lists it with the hash that it still has.
     Any other file stays; if its name is needed, it is renamed. `inputs` stay exactly where they are.
+    `check` has the last word just before the exchange, since another command may have written meanwhile.
     """
     with _explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -52,6 +56,7 @@ def staged(folder: Path, inputs: Collection[Path] = ()) -> Iterator[Path]:
                 lock.acquire()
             (work / "new").mkdir()
             yield work / "new"
+            check()
             moves = _moves(folder, work, inputs)
             for source, target in moves:
                 source.rename(target)
@@ -65,10 +70,9 @@ def staged(folder: Path, inputs: Collection[Path] = ()) -> Iterator[Path]:
         _remove(work, lock)
     for source, target in moves:
         if source.parent == target.parent:
-            message = (
-                f"{source} was not written by jaxepi, or was changed since. It is kept as {target.name}."
+            warn(
+                f"{source.name} was not written by jaxepi, or was changed since. It is kept as {target.name}."
             )
-            warnings.warn(message, JaxepiWarning, stacklevel=1)
 
 
 def clear_leftovers(folder: Path) -> None:
@@ -126,15 +130,20 @@ def _moves(folder: Path, work: Path, inputs: Collection[Path]) -> list[tuple[Pat
     return moves + [(work / "new" / name, folder / name) for name in names]
 
 
+def read_record(path: Path) -> dict[str, Any] | None:
+    """What a `result.json` holds, if it is one of ours."""
+    try:
+        result = json.loads(path.read_bytes())
+        return result | {"files": dict(result["files"])} if "jaxepi" in result["versions"] else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def _listed_files(record: Path, folder: Path, first: Collection[Path] = ()) -> list[Path]:
     """If `record` is a result of ours: `first`, and the files of `folder` that are as it lists them."""
-    try:
-        result = json.loads(record.read_bytes())
-        listed = dict(result["files"]) if "jaxepi" in result["versions"] else None
-    except (OSError, ValueError, KeyError, TypeError):
-        listed = None
-    if listed is None:
+    if (result := read_record(record)) is None:
         return []
+    listed = result["files"]
     present = (path for path in folder.iterdir() if path.name in listed and path.is_file())
     return [*first, *(path for path in present if digest(path) == listed[path.name])]
 

@@ -1,6 +1,7 @@
 """An outcome as files: `report.html`, the tables, and `result.json`."""
 
 import datetime
+import hashlib
 import itertools
 import json
 import math
@@ -15,8 +16,9 @@ from typing import Any
 import jaxepi
 from jaxepi._reports import Block, Heading, Listing, Table, Text
 from jaxepi._studies import verbs
-from jaxepi._studies.folder import RESULT, digest, staged
+from jaxepi._studies.folder import RESULT, FolderTaken, digest, read_record, staged
 from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml
 from jaxepi._studies.study import Study
 from jaxepi._words import counted
 
@@ -34,10 +36,10 @@ def write_results(
     from jaxepi._data import write_csv
     from jaxepi._reports.page import render
 
-    with staged(folder, study.input_files()) as stage:
+    with staged(folder, lambda: check_replaceable(folder, verb, study), study.input_files()) as stage:
         tables = {_claim(stage, name): table for name, table in outcome.tables.items()}
         page = render(
-            study.head.title or study.path.stem,
+            redacted_prose(study.head.title) or study.path.stem,
             f"jaxepi {verb} · model {study.model.name}{_span(study, verb)}",
             [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
             f"{_made()} Seed {study.seed}.",
@@ -54,12 +56,48 @@ def write_results(
             **outcome.fields,
             **({"fitted": study.estimates} if study.estimates else {}),
             "seed": study.seed,
-            "study": study.resolved(),
-            "data": study.sources.used(),
+            "study_file": {"name": study.path.name, "id": _study_id(study, folder)},
+            "study": redacted(study.resolved()),
+            "data": redacted(study.sources.used()),
             "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
         }
         _seal(stage, verb, record)
     return [REPORT, *tables, *outcome.attachments, RESULT]
+
+
+def check_replaceable(folder: Path, verb: str, study: Study | None = None) -> None:
+    """Only the same verb on the same study file may replace a result. The demo's study has no file."""
+    if (earlier := read_record(folder / RESULT)) is None:
+        return
+    if earlier.get("verb") != verb:
+        origin = f"`jaxepi {earlier.get('verb')}`"
+    elif study is not None and verb != "demo" and not _is_of(earlier, study, folder):
+        origin = "another study"
+    else:
+        return
+    raise FolderTaken(
+        f"{folder} holds the result of {origin}, which this would replace. "
+        "Choose another folder with --out, or remove that one."
+    )
+
+
+def _is_of(earlier: Mapping[str, Any], study: Study, folder: Path) -> bool:
+    if file := earlier.get("study_file"):
+        return file["id"] == _study_id(study, folder)
+    # Releases 0.1 and 0.2 name no file, so the study must say the same and read from the same places.
+    stored, present = earlier.get("study", {}), plain(study.resolved())
+    places = {name: each["source"] for name, each in earlier.get("data", {}).items()}
+    return places.items() <= study.sources.places.items() and all(
+        stored.get(key) == present.get(key)
+        for key in ("title", "model", "population", "start", "initial", "parameters")
+    )
+
+
+def _study_id(study: Study, folder: Path) -> str:
+    """Stands for the way from the folder to the study file. It shows no path, and both may move together."""
+    file, folder = study.path.resolve(), folder.resolve()
+    way = Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
+    return hashlib.sha256(os.fsencode(way.as_posix())).hexdigest()[:16]
 
 
 def _claim(stage: Path, word: str) -> str:
@@ -76,7 +114,7 @@ def write_page(folder: Path, verb: str, title: str, blocks: Sequence[Block]) -> 
     """Store a report that comes from no study."""
     from jaxepi._reports.page import render
 
-    with staged(folder) as stage:
+    with staged(folder, lambda: check_replaceable(folder, verb)) as stage:
         (stage / REPORT).write_text(render(title, f"jaxepi {verb}", blocks, _made()), "utf-8", "replace")
         _seal(stage, verb, {})
     return folder / REPORT
@@ -131,17 +169,21 @@ def _span(study: Study, verb: str) -> str:
 
 
 def _description(study: Study) -> list[Block]:
-    return [Text(paragraph) for paragraph in study.head.description.split("\n\n") if paragraph.strip()]
+    paragraphs = redacted_prose(study.head.description).split("\n\n")
+    return [Text(paragraph) for paragraph in paragraphs if paragraph.strip()]
 
 
 def _provenance(study: Study, tables: list[str]) -> list[Block]:
     sources = [
-        (each["source"], each["credit"], each["sha256"][:12]) for each in study.sources.used().values()
+        (redacted(each["source"]), redacted(each["credit"]), each["sha256"][:12])
+        for each in study.sources.used().values()
     ]
+    text = redacted_toml(study.text)
+    left_out = ", without credentials, queries and folders" if text != study.text else ""
     return [
         Heading("About this result"),
         *([Text(f"Model {study.model.name}: {study.model.doc}")] if study.model.doc else []),
         *([Table(["data", "credit", "SHA-256 begins"], sources)] if sources else []),
         Text(f"Beside this page, with every digit: {', '.join([*tables, RESULT])}."),
-        Listing(f"The study file, {study.path.name}", study.text),
+        Listing(f"The study file, {study.path.name}{left_out}", text),
     ]

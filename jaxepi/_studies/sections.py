@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxepi._model.inputs.dating import dating
 from jaxepi._reports import Block, Heading, Table, number
+from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.schema import is_number, shown
 from jaxepi._studies.study import Study
 
@@ -56,4 +57,4 @@ def _in_words(value: Any) -> str:
     if isinstance(value, list | tuple):
         more = f", … ({len(value)} in all)" if len(value) > 8 else ""
         return f"[{', '.join(map(_in_words, value[:8]))}{more}]"
-    return value if isinstance(value, str) else " ".join(shown(value).split())
+    return redacted_value(value) if isinstance(value, str) else " ".join(shown(value).split())

@@ -61,6 +61,7 @@ def test_agents_come_from_a_file_and_leave_their_ledger(command, capsys):
     assert command(study)["engine"] == "agents"
     ledger = pd.read_csv("out/ledger.csv")
     np.testing.assert_array_equal(ledger["infected"].diff(), ledger["infections"] - ledger["recoveries"])
+    Path("out").rename("ensemble")
     assert command(study, verb="simulate") == 2 and "Run agents with" in capsys.readouterr().err
 
 

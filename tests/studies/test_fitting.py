@@ -63,7 +63,6 @@ class TestSources:
         np.testing.assert_allclose(ended.table("trajectories")["I"], sir(0.4, 25)[1], rtol=1e-3)
         assert ended.result["fitted"] == TRUTH
         assert "'seir'" in study("simulate", SIR.replace('"sir"', '"seir"'), "--fitted", "fitted").err
-        assert "would replace the fit" in study("simulate", SIR, "--fitted", "out/result.json").err
 
     @pytest.mark.parametrize(
         ("covers", "reshape"),

@@ -1,43 +1,109 @@
 """Writing results loses nothing."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
-from studies.samples import FIT, SIR, SWEEP, cases, contents
+from studies.samples import SIR, SWEEP, contents
 
-from jaxepi._studies.results import _claim, plain
+import jaxepi as je
+from jaxepi._cli import main
+from jaxepi._studies.results import _claim, check_replaceable, plain
+from jaxepi._studies.study import Study
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 
 
+COURSES = SIR + SWEEP + 'course = { trajectory = "I" }\n'
+
+
+@pytest.fixture
+def regions(cli):
+    """Two studies of one name, which read the same."""
+    for name in ("north", "south"):
+        Path(name).mkdir()
+        Path(name, "study.toml").write_text(SIR + SWEEP)
+
+
+def test_another_study_or_verb_replaces_no_result(cli, regions, monkeypatch):
+    assert cli("sweep", "north/study.toml").status == 0
+    before = contents("study-sweep-results")
+    monkeypatch.setattr("jaxepi._studies.study.Study.call", None)  # the refusal comes before any work
+    for command, origin in [
+        ("sweep south/study.toml", "another study"),
+        ("simulate north/study.toml --out study-sweep-results", "`jaxepi sweep`"),
+        ("models sir --out study-sweep-results", "`jaxepi sweep`"),
+        ("demo --out study-sweep-results", "`jaxepi sweep`"),
+    ]:
+        ended = cli(*command.split())
+        assert ended.status == 2 and f"the result of {origin}" in ended.err and "--out" in ended.err
+        assert contents("study-sweep-results") == before
+
+
+def test_a_study_replaces_its_own_result_after_an_edit_or_a_move(cli, regions, monkeypatch):
+    cli("simulate", "north/study.toml", "--out", "north/out")
+    Path("north").rename("moved")
+    monkeypatch.chdir("moved")
+    Path("study.toml").write_text(SIR.replace("0.5", "0.4"))
+    assert cli("simulate", Path("study.toml").absolute(), "--out", "out").err == ""
+    assert json.loads(Path("out/result.json").read_text())["study"]["parameters"]["beta"] == 0.4
+
+
+def test_of_two_commands_at_once_the_later_writes_beside_the_first(cli, regions, monkeypatch):
+    from jaxepi._reports import page
+
+    def overtaken(*arguments):
+        monkeypatch.setattr(page, "render", render)
+        assert main(["simulate", "north/study.toml", "--out", "out"]) == 0
+        first.update(contents("out"))
+        return render(*arguments)
+
+    render, first = page.render, {}
+    monkeypatch.setattr(page, "render", overtaken)
+    ended = cli("simulate", "south/study.toml", "--out", "out")
+    assert ended.status == 0 and "this result is in out-2" in ended.err
+    assert {name: each for name, each in first.items() if each} == contents("out")
+    assert set(contents("out-2")) == set(contents("out"))
+
+
+@pytest.mark.parametrize("release", ["0.1", "0.2"])
+def test_the_result_of_an_earlier_release_is_known_by_its_study(cli, release):
+    shutil.copytree(Path(__file__).parents[1] / "release" / release, "north")
+    shutil.copytree("north", "south")
+    record = Path("north/result.json")
+    record.write_text(record.read_text().replace('"synthetic.csv"', '"north/synthetic.csv"'))
+    check_replaceable(Path("north"), "fit", Study(Path("north/study.toml")))
+    with pytest.raises(je.InputError, match="another study"):
+        check_replaceable(Path("north"), "fit", Study(Path("south/study.toml")))
+
+
 def test_stale_results_go_and_other_files_stay(study):
-    study("sweep", SIR + SWEEP)
+    study("sweep", COURSES)
     Path("out/notes.txt").write_text("mine")
-    Path("out/trajectories.csv").write_text("mine too")
-    ended = study("simulate", SIR)
+    Path("out/runs.csv").write_text("annotated")
+    ended = study("sweep", SIR + SWEEP)
     found = contents("out")
-    assert set(found) == {"notes.txt", "trajectories.kept-1.csv", "result.json", *ended.result["files"]}
-    assert (found["notes.txt"], found["trajectories.kept-1.csv"]) == (b"mine", b"mine too")
-    assert "kept as trajectories.kept-1.csv" in ended.err
+    assert set(found) == {"notes.txt", "runs.kept-1.csv", "runs.csv", "report.html", "result.json"}
+    assert (found["notes.txt"], found["runs.kept-1.csv"]) == (b"mine", b"annotated")
+    assert "kept as runs.kept-1.csv" in ended.err
 
 
 def test_an_edited_table_is_no_longer_ours(study):
-    study("sweep", SIR + SWEEP)
-    Path("out/runs.csv").write_text("annotated")
-    assert study("simulate", SIR).status == 0
-    assert Path("out/runs.csv").read_text() == "annotated"
+    study("sweep", COURSES)
+    Path("out/runs_by_time.csv").write_text("annotated")
+    assert study("sweep", SIR + SWEEP).status == 0
+    assert Path("out/runs_by_time.csv").read_text() == "annotated"
 
 
 def test_a_table_that_the_study_reads_is_neither_removed_nor_replaced(study):
-    study("simulate", SIR)
-    before = contents("out")
-    text = SIR + FIT.replace("cases.csv", "out/trajectories.csv").replace('= "cases"', '= "infection"')
-    assert "which the study reads" in study("fit", text).err
+    study("sweep", COURSES)
+    before, data = contents("out"), '[data]\nsource = "out/runs_by_time.csv"'
+    assert "which the study reads" in study("sweep", COURSES + data).err
     assert contents("out") == before
-    assert study("sweep", text + SWEEP).status == 0
-    assert contents("out")["trajectories.csv"] == before["trajectories.csv"]
+    assert study("sweep", SIR + SWEEP + data).status == 0
+    assert contents("out")["runs_by_time.csv"] == before["runs_by_time.csv"]
 
 
 @pytest.mark.parametrize(("failure", "status"), [(OSError(28, "No space left"), 2), (KeyboardInterrupt, 130)])
@@ -52,12 +118,11 @@ def test_a_failure_at_any_move_leaves_the_earlier_result(study, monkeypatch, fai
         return rename(source, target)
 
     monkeypatch.setattr(Path, "rename", failing)
-    assert (study("simulate", SIR).status, contents("out")) == (status, before)
+    assert (study("sweep", COURSES).status, contents("out")) == (status, before)
 
 
 def test_a_failed_run_exits_with_1(study):
-    cases().to_csv("cases.csv")
-    study("simulate", SIR)
+    study("sweep", SIR + SWEEP)
     before = contents("out")
     ended = study("sweep", SIR + SWEEP.replace("0.3, 0.5", "nan, nan"))
     assert (ended.status, contents("out")) == (1, before)

@@ -13,6 +13,7 @@ from jaxepi._errors import SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.outputs import Outputs
+from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import _scenario_report as scenario_report
@@ -40,7 +41,7 @@ def outcome(
         [
             *(_on_range(name, each, table[name].units) for name, each in summary.items()),
             *_on_late_peaks(study, table, outputs),
-            *([f"Every run is in the store {study.store}."] if study.store else []),
+            *([f"Every run is in the store {_store(study)}."] if study.store else []),
         ],
         "caution" if failed else "neutral",
     )
@@ -49,9 +50,7 @@ def outcome(
     if shown["ok"].size == runs:
         tables = sweep_tables(shown)
     else:
-        words = (
-            f"The figures draw on {shown['ok'].size:,} of the runs. All are in {study.store}, and not in CSV."
-        )
+        words = f"The figures draw on {shown['ok'].size:,} of the runs. All are in the store, and not in CSV."
         notes.append(Text(words))
     ran_on = table.encoding.get("ran_on")
     if ran_on not in (None, ON_GPU, ON_LANES):
@@ -69,8 +68,12 @@ def outcome(
         rows = [(name, *each.values(), table[name].units) for name, each in summary.items()]
         blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], rows, echo=True))
     fields = {"runs": runs, "failed": failed, "outputs": summary, "ran_on": ran_on}
-    fields |= {"store": str(study.store.absolute())} if study.store else {}
+    fields |= {"store": _store(study)} if study.store else {}
     return Outcome(verdict, [*blocks, *fixed_inputs(study, varied)], tables, fields)
+
+
+def _store(study: Study) -> str:
+    return redacted_value(str(study.store))
 
 
 def _paired(
@@ -83,7 +86,7 @@ def _paired(
     outcomes = tables.get("outcomes")
     verdict = scenario_report.verdict(table, outcomes, failed)
     notes = [*_on_late_peaks(study, table, outputs)]
-    notes += [f"The report shows part of the design. All of it is in {study.store}."] * (not is_whole)
+    notes += [f"The report shows part of the design. All of it is in {_store(study)}."] * (not is_whole)
     drawn = list(study.estimates) if "draw" in table.dims else []
     blocks = scenario_report.blocks(shown, varied, outputs | courses, outcomes)
     fields = {"runs": runs, "failed": failed, "ran_on": table.encoding.get("ran_on")}
@@ -95,7 +98,7 @@ def _paired(
         replace(verdict, details=[*verdict.details, *notes]),
         [*blocks, *behind, *fixed_inputs(study, [*varied, *drawn])],
         tables | (sweep_tables(shown.drop_vars(list(courses))) if is_whole else {}),
-        fields | ({"store": str(study.store.absolute())} if study.store else {}),
+        fields | ({"store": _store(study)} if study.store else {}),
     )
 
 

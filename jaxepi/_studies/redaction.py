@@ -1,0 +1,59 @@
+"""Text that is fit to pass on: addresses lose their credentials and queries, and paths their folders."""
+
+import json
+import re
+import tomllib
+from collections.abc import Mapping
+
+# A Path keeps one of the two slashes. A password may hold a slash, where a port cannot be mistaken for it.
+_SCHEME = r"\b[A-Za-z][A-Za-z0-9+]{1,15}:/{1,2}"
+_CREDENTIALS = r"(?:[^/:?#\s]*:(?!\d+(?:[/?#]|$))\S*?@)?(?:[^/?#\s]*@)?"
+_ADDRESS = re.compile(rf"({_SCHEME}){_CREDENTIALS}([^?#\s]*)(?:[?#]\S*?(?=[\"'.,:;)]*(?:\s|$)))?")
+_LOGIN = re.compile(r"(?<![^\s\"'])[^\s\"':]+:[^\s\"']+@(?=[\w.-]+:\d)")  # name:password@HOST:PORT
+_ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|/(?=[^\s/]+/))"
+_FOLDERS = re.compile(rf"(?<![^\s\"'(=]){_ROOT}(?:[^\s\"'\\/]*[\\/])*")
+_STRING_OR_COMMENT = re.compile(
+    r'''(?s)"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|"(?:[^"\\\n]|\\.)*+"|'''
+    r"'''(?:[^']|'(?!''))*+'{3,5}|'[^'\n]*+'|#[^\n]*"
+)
+
+
+def without_credentials(text: str) -> str:
+    """The text, with each address in it cut down to its scheme, host and path."""
+    return _LOGIN.sub("", _ADDRESS.sub(r"\1\2", text))
+
+
+def redacted_prose(text: str) -> str:
+    """The same, and with each absolute path cut down to its last name."""
+    return _FOLDERS.sub("", without_credentials(text))
+
+
+def redacted_value(text: str) -> str:
+    """The same for a value that may be one path or address, with spaces in it."""
+    if "\n" not in text and re.match(_SCHEME, text):
+        return re.split("[?#;]", without_credentials(text.replace(" ", "\0")))[0].replace("\0", " ")
+    if "\n" not in text and re.match(r"[A-Za-z]:[\\/]|\\\\|/[^/]+/|/[^/]+\.\w", text):
+        return re.split(r"[\\/]", text.rstrip("\\/"))[-1]
+    return redacted_prose(text)
+
+
+def redacted(record: object) -> object:
+    """Tables and lists, with each text in them redacted."""
+    if isinstance(record, Mapping):
+        return {key: redacted(each) for key, each in record.items()}
+    if isinstance(record, list | tuple):
+        return [redacted(each) for each in record]
+    return redacted_value(record) if isinstance(record, str) else record
+
+
+def redacted_toml(text: str) -> str:
+    """A valid TOML document, with its strings and comments redacted, and all else as it was typed."""
+
+    def replaced(found: re.Match[str]) -> str:
+        if found[0].startswith("#"):
+            return "#" + redacted_prose(found[0][1:])
+        value = tomllib.loads(f"value = {found[0]}")["value"]
+        shown = redacted_value(value)
+        return found[0] if shown == value else json.dumps(shown, ensure_ascii=False)
+
+    return _STRING_OR_COMMENT.sub(replaced, text)
