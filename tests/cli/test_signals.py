@@ -43,7 +43,7 @@ WRITER = """
 from pathlib import Path
 from jaxepi._studies.folder import staged
 import shutil
-with staged(Path("out")) as stage:
+with staged(Path("out"), lambda: None) as stage:
     shutil.copytree("next", stage, dirs_exist_ok=True)
 """
 STUDY = (
@@ -113,7 +113,7 @@ def test_a_kill_at_any_step_of_the_exchange_leaves_one_whole_result(study, no_fi
 
 
 def test_the_work_of_a_living_writer_is_left_alone(tmp_path):
-    with staged(tmp_path) as stage:
+    with staged(tmp_path, lambda: None) as stage:
         (stage / "runs.csv").write_text("1")
         check_writable(tmp_path)
     assert contents(tmp_path) == {"runs.csv": b"1"}

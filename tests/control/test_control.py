@@ -176,7 +176,7 @@ def test_a_policy_leaves_the_past_of_a_fit_alone():
 
 
 def _decay_rate(t, y, p):
-    return (p.k + p.extra) * y.A
+    return p.k + p.extra
 
 
 @pytest.mark.parametrize(
