@@ -18,6 +18,7 @@ from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief
+from jaxepi._model.structure.changes import in_scenario
 
 Output = Record | Callable[[Run], Array]
 Axes = str | Sequence[str] | None
@@ -79,7 +80,9 @@ class Outputs:
         ok = jnp.zeros((), jnp.int8)
         run = Run(series, times, ok, inputs.parameters, self.model, self.start, inputs.people)
         return {
-            name: values[output] if isinstance(output, Record) else jnp.asarray(output(run), times.dtype)
+            name: values[output]
+            if isinstance(output, Record)
+            else jnp.asarray(in_scenario(output, run), times.dtype)
             for name, output in self.named
         }
 
@@ -141,7 +144,7 @@ def _traced(
     def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
         series = {record.name: course for record, course in zip(records, courses, strict=True)}
         run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
-        return jnp.asarray(function(run))
+        return jnp.asarray(in_scenario(function, run))
 
     blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in records]
     try:

@@ -122,7 +122,7 @@ class Paths:
         for number, group in enumerate(self.groups):
             if name in group:
                 drift = jnp.pad(row.drift[number], (len(common.days) - row.drift.shape[1], 0), mode="edge")
-                factor = factor * jnp.exp(drift)
+                factor = factor * _by_day(jnp.exp(drift), factor)
         daily = _by_day(daily, added)
         daily = daily * _by_day(factor, daily) + _by_day(added, daily)
         return Piecewise._of(

@@ -154,7 +154,8 @@ def _by_day(change: Change, days: np.ndarray, first: float) -> tuple[np.ndarray,
     """The factor on the parameter, and what is then added, on the days that open at `days`."""
     later, daily = days >= first, np.array(daily_means(change.value, days))
     if change.multiplies:
-        return np.where(later, daily, 1), np.zeros(len(days))
+        daily[~later] = 1
+        return daily, np.zeros_like(daily)
     daily[~later] = 0
     return 1.0 - later, daily
 

@@ -129,10 +129,10 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
     """The result, and how many runs have each status."""
     runs = len(table.design)
     needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
-    if hasattr(os, "sysconf") and needed > memory_bytes():
+    if needed > memory_bytes():
         raise InputError(
-            f"The results of {runs:,} runs take {needed / 1e9:,.0f} GB, more than this machine's memory. "
-            "Write them to a store, or keep fewer outputs."
+            f"The results of {runs:,} runs take {needed / 1e9:,.1f} GB, but the memory at hand is "
+            f"{memory_bytes() / 1e9:,.1f} GB. Write them to a store, or keep fewer outputs."
         )
     # A list of inputs is the design's own copy already.
     given = table.design._rows(range(runs)) if type(table.design) is Listed else {}

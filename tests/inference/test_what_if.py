@@ -184,7 +184,7 @@ def test_a_scenario_moves_an_intervention():
     ahead = je.forecast(fit, horizon=38, scenarios=scenarios).expected
     averted = (ahead["unchanged"]["cases"] - ahead["sooner"]["cases"]).sum(1)
     assert np.median(averted) == pytest.approx(expected[0] - expected[1], 0.03)
-    with pytest.warns(je.JaxepiWarning, match="put off until"):
+    with pytest.raises(je.InputError, match="a time before scenario 'past' begins"):
         je.sweep(fit, scenarios={"past": {"vaccination_start": 5}}, outputs=CASES, days=80)
 
 

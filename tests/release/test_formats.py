@@ -156,6 +156,7 @@ def test_the_draws_and_scenarios_of_0_2_open(cli, tmp_path):
     np.testing.assert_allclose(again["parameters"]["beta.values"], earlier["parameters"]["beta.values"], 1e-4)
     for name in ("cases", "ok", "status"):
         shutil.rmtree(tmp_path / "runs.zarr" / name / "c")
+    shutil.rmtree("out")
     ended = cli("sweep", "study.toml", "--fitted", "result.json", "--store", "runs.zarr", "--out", "out")
     assert (ended.result["runs"], ended.result["failed"]) == (40, 0)
     xr.testing.assert_allclose(xr.open_zarr("runs.zarr", chunks=None), stored, rtol=1e-5)

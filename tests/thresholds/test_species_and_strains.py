@@ -52,10 +52,10 @@ def test_species_by_chance(strata):
     assert runs.final_size().mean() == pytest.approx(1000 - float(run["Sh"][-1].sum()), rel=0.03)
 
 
-def test_a_force_divided_by_both_species_is_doubted():
+def test_a_force_divided_by_both_species_is_refused():
     flows = {**MALARIA.flows, "infection": je.Infection("Sh", "Ih", by={"Iv": "b"})}
-    with pytest.warns(je.JaxepiWarning, match="per="):
-        je.r0(je.Model("m", MALARIA.compartments, MALARIA.parameters, flows), **BOTH)
+    with pytest.raises(je.InputError, match="per="):
+        je.Model("m", MALARIA.compartments, MALARIA.parameters, flows)
 
 
 def strains_by_scipy(days, protection=(0.6, 0.6)):

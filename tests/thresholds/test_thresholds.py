@@ -133,7 +133,7 @@ def test_transmission_is_found_in_plain_flows():
         },
     )
     assert je.r0(model, population=1000, by="source") == pytest.approx({"I": 3})
-    with pytest.warns(je.JaxepiWarning, match="only within each stratum"):
+    with pytest.raises(je.InputError, match="the strata would never meet"):
         model.stratify("age", 2)
 
 

@@ -15,6 +15,7 @@ from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import day_of, has_dates, is_series
 from jaxepi._model.inputs.labels import in_strata_order, is_course, per_stratum, require_every_stratum
+from jaxepi._model.inputs.magnitudes import unlikely_numbers
 from jaxepi._model.inputs.mass_action import enormous_rate
 from jaxepi._model.inputs.schedules import Daily, Schedule
 from jaxepi._model.inputs.series import from_series, warn_if_short
@@ -85,6 +86,8 @@ def resolve_inputs(
         inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
     if absurd := enormous_rate(model, inputs, (*given, *varied)):
         warn(absurd)
+    for sentence in unlikely_numbers(model, inputs, given, varied):
+        warn(sentence)
     if model.strata:
         _check_no_stratum_forgotten(model, initial, population, varied)
     if not any(name.startswith(("initial.", "population")) for name in varied):

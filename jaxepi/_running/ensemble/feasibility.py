@@ -41,7 +41,7 @@ _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001
 def require_memory(needed: int) -> None:
     if needed > 0.7 * memory_bytes():
         raise InputError(
-            f"The results would take {needed / 1e9:,.0f} GB, of {memory_bytes() / 1e9:,.0f} in this machine. "
+            f"The results would take {needed / 1e9:,.1f} GB, of {memory_bytes() / 1e9:,.1f} at hand. "
             "Keep less of each run, as with outputs={'peak': jaxepi.peak('I')}, or make fewer runs."
         )
 

@@ -14,6 +14,7 @@ from jaxepi._forecasting.defaults import with_defaults
 from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.distributions import Distributions
 from jaxepi._studies.observations import Observation
+from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.schema import ByInput, Names, Positive, Section, Whole, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import fit
@@ -125,7 +126,7 @@ def location(study: Study, verb: str) -> str:
     """What the study calls its place, or else the name of its data file."""
     return (
         inherited(study, verb).get("location")
-        or Path(str(study.sources.places[study.sources.main] or "all")).stem
+        or Path(redacted_value(str(study.sources.places[study.sources.main] or "all"))).stem
     )
 
 

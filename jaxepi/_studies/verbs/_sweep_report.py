@@ -40,7 +40,6 @@ def outcome(
         + (f"{failed:,} failed, and the summary leaves them out." if failed else "none failed."),
         [
             *(_on_range(name, each, table[name].units) for name, each in summary.items()),
-            *_on_late_peaks(study, table, outputs),
             *([f"Every run is in the store {_store(study)}."] if study.store else []),
         ],
         "caution" if failed else "neutral",
@@ -85,8 +84,7 @@ def _paired(
     tables = scenario_report.summaries(shown, varied, outputs | courses)
     outcomes = tables.get("outcomes")
     verdict = scenario_report.verdict(table, outcomes, failed)
-    notes = [*_on_late_peaks(study, table, outputs)]
-    notes += [f"The report shows part of the design. All of it is in {_store(study)}."] * (not is_whole)
+    notes = [f"The report shows part of the design. All of it is in {_store(study)}."] * (not is_whole)
     drawn = list(study.estimates) if "draw" in table.dims else []
     blocks = scenario_report.blocks(shown, varied, outputs | courses, outcomes)
     fields = {"runs": runs, "failed": failed, "ran_on": table.encoding.get("ran_on")}
@@ -106,13 +104,6 @@ def _on_range(name: str, spread: dict[str, float], unit: str) -> str:
     least, most = number(spread["min"]), f"{number(spread['max'])} {unit}".strip()
     same = number(spread["max"]) == least
     return f"{name} is {most} in every run." if same else f"{name} ranges from {least} to {most}."
-
-
-def _on_late_peaks(study: Study, table: Any, outputs: Outputs) -> Iterator[str]:
-    last = study.days_for(study.section("sweep"))
-    for name, output in outputs.items():
-        if output.peak_day and not output.by and (late := int((table[name] == last).sum())):
-            yield f"In {counted(late, 'run')}, {name} is the last day: the true peak may come later."
 
 
 def _spread(values: np.ndarray) -> dict[str, float]:
