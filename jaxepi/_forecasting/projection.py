@@ -13,6 +13,7 @@ from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import ForecastTarget, Span, held_schedules, inputs_at, target_at
 from jaxepi._forecasting.paths import OriginInputs, PathRunner, Paths, daily_means
 from jaxepi._forecasting.terms import ForecastTerms
+from jaxepi._inference.observing.coverage import require_coverage
 from jaxepi._inference.observing.reporting import Reporting, observation_models
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._model.inputs.addresses import moved_schedules, substitute
@@ -52,7 +53,9 @@ class Projection:
                 )
         times = np.arange((terms.window or terms.last) + terms.horizon + 1.0)
         resolved, observations = observation_models(setting, terms.observe, setting.inputs, times)
-        for name, rows in terms.rows.items():
+        for (name, rows), observation in zip(terms.rows.items(), observations, strict=True):
+            if observation.is_count:
+                require_coverage(name, terms.observe[name], setting)
             if (rows.days % 1).any():
                 raise InputError(f"{name!r} has values between days, but forecasts go by whole days.")
         changed = {name for each in self.scenarios.values() for name in (*each.changes, *each.times)}

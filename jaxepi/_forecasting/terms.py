@@ -10,6 +10,7 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._forecasting.as_of import Held
 from jaxepi._inference.observing.alignment import DatedValues, read_window
+from jaxepi._inference.observing.coverage import is_weekly, with_coverage
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.posing.problem import Calibration
 from jaxepi._model.inputs.calendar import day_of, is_date, is_dated, is_series, period_closes, series_days
@@ -54,10 +55,11 @@ class ForecastTerms:
     @classmethod
     def of(cls, arguments: Mapping[str, Any], setting: Setting, calibration: Calibration) -> "ForecastTerms":
         """From the `locals()` of a public call. The last origin ends the setting's span, or else the data."""
-        get, (rows, times) = arguments.get, read_window(calibration.observe, setting)
+        get, observe = arguments.get, with_coverage(calibration.observe, setting)
+        rows, times = read_window(observe, setting)
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
         terms = cls(
-            calibration.observe,
+            observe,
             rows,
             get("scenarios"),
             # Past origins must not see how a schedule went on.
@@ -86,6 +88,12 @@ class ForecastTerms:
             )
         if not terms.is_tracked and not calibration.unknowns:
             raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
+        for name in terms.vintages:
+            if calibration.observe[name].covers == "week_mean":
+                raise InputError(
+                    f"{name!r} is forecast as weekly counts, which vintages of its means cannot revise. Give "
+                    "both as weekly counts, with covers='week', or leave the vintages out."
+                )
         if not 0.1 <= terms.provisional <= 2:
             raise InputError(
                 f"provisional is the share of its final size that the last value has, such as 0.9, not "
@@ -99,7 +107,9 @@ class ForecastTerms:
         values = values[days <= origin]
         days = days[days <= origin]
         if (then := self.vintages.get(name, {}).get(origin)) is not None:
-            revised = then.on(every := np.union1d(days, then.days[then.days <= origin]))
+            # A 0 on a day that has no row of its own is no report, and closes no interval.
+            is_report = (then.values != 0) | (self.observe[name].covers != "interval")
+            revised = then.on(every := np.union1d(days, then.days[is_report & (then.days <= origin)]))
             days, values = every, np.where(np.isnan(revised), DatedValues(days, values).on(every), revised)
         return DatedValues(days, values)
 
@@ -143,7 +153,7 @@ def read_arguments(arguments: Mapping[str, Any]) -> tuple[Setting, Calibration, 
 def first_eve(observe: Any) -> datetime.date | None:
     """The day before the first that any dated series counts."""
     firsts = [
-        series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if each.covers == "week" else 1)
+        series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if is_weekly(each) else 1)
         for name, each in Calibration.of({"observe": observe}).observe.items()
         if is_series(each.data) and is_dated(each.data)
     ]

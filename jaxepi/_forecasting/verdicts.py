@@ -11,7 +11,6 @@ from jaxepi._forecasting.draws import ForecastDraws
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import MODEL
 from jaxepi._forecasting.tracking.posterior import SPARSE
-from jaxepi._inference.observing.corrections import unless_daily
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.error_check import warn_if_step_is_coarse
@@ -43,6 +42,7 @@ def of_forecast(projection: Projection, drawn: ForecastDraws, fitted: Fit | None
     start, origin = projection.setting.start, projection.terms.last
     for name, values in drawn.values.items():
         day = describe_day(drawn.targets[name].days[-1], start)
+        day = f"the week to {day}" if name in projection.terms.weekly else day
         yield f"The forecast of {name} for {day} is {_with_interval(values[0, :, -1])}."
     for number, scenario in list(enumerate(projection.scenarios))[1:]:
         for name, values in drawn.values.items():
@@ -112,11 +112,7 @@ def _troubles(projection: Projection, drawn: Sequence[ForecastDraws], origins: S
 
 def _of_inputs(projection: Projection) -> list[str]:
     setting, terms, paths = projection.setting, projection.terms, projection.paths
-    found = [
-        note
-        for each in paths.observations
-        for note in unless_daily(each, terms.observe[each.name], terms.rows[each.name])
-    ]
+    found = []
     sources = {flow.source for flow in setting.model.flows.values()}
     for name, each in terms.observe.items() if terms.is_tracked else ():
         if isinstance(each.stock, str) and each.stock in set(setting.model.compartments) - sources:

@@ -8,7 +8,7 @@ import pydantic
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.noise import NOISES
-from jaxepi._inference.observing.observed import COVERS, PASTS
+from jaxepi._inference.observing.observed import COVERS, GAPS, PASTS
 from jaxepi._studies.models import find_function
 from jaxepi._studies.schema import Names, Positive, checked
 from jaxepi._studies.sources import Column
@@ -29,6 +29,7 @@ class Observation(Column):
     specificity: Positive | None = None
     past: Any = None
     covers: Literal[*COVERS] | None = None  # type: ignore[valid-type]
+    gaps: Literal[*GAPS] | None = None  # type: ignore[valid-type]
     noise: Literal[*NOISES] | None = None  # type: ignore[valid-type]
     dispersion: Positive | None = None
     reporting: Positive | None = None
@@ -70,7 +71,8 @@ class Observation(Column):
 
         measure, strata = self._measure(study, name), self.strata or {}
         own = {key: each if isinstance(each, dict) else {"column": each} for key, each in strata.items()}
-        data = pd.DataFrame({key: series(*each.items()) for key, each in own.items()}) if own else series()
+        columns = {key: series(*each.items()) for key, each in own.items()}
+        data = pd.concat(columns, axis=1, sort=True) if own else series()
         options = self.given(*(each.name for each in dataclasses.fields(je.Observed)[4:]))
         options |= {
             key: study.series(checked(Column, options[key]))

@@ -51,7 +51,7 @@ def test_schedules_are_held_at_the_origin(outbreak, tracked):
 
 def test_a_backtest_repeats_the_forecast_of_that_day(inputs, tracked):
     known = {name: series[:CUT] for name, series in inputs.items()}
-    observe = {"cases": je.Observed(known["counts"], flow="infection", scale=known["scale"])}
+    observe = {"cases": je.Observed(known["counts"], flow="infection", scale=known["scale"], covers="day")}
     then = je.forecast(je.models.sir, {"gamma": known["gamma"]}, observe=observe, **tracked)
     later = run(tracked, "least_squares", **inputs).quantiles.loc["model"].loc["cases"].loc[CUT]
     np.testing.assert_array_equal(then.quantiles, later)

@@ -15,8 +15,10 @@ def cases(data, **options):
     return {"cases": je.Observed(data, flow="infection", **options)}
 
 
-def ahead(data, arguments, **more):
-    return je.forecast(SIR, {"beta": 0.2, "gamma": 0.1}, observe=cases(data), **arguments | more)
+def ahead(data, arguments, covers=None, **more):
+    return je.forecast(
+        SIR, {"beta": 0.2, "gamma": 0.1}, observe=cases(data, covers=covers), **arguments | more
+    )
 
 
 def median(result, scenario="unchanged"):
@@ -52,7 +54,9 @@ def test_intervals_cover_outbreaks_whose_transmission_wanders(tracked):
 
 def test_damping_fades_a_recent_surge_but_not_steady_growth(outbreak, tracked):
     def kept(data, **more):
-        free, damped = (median(ahead(data, tracked, damping=each, **more)).iloc[-1] for each in (None, 3))
+        free, damped = (
+            median(ahead(data, tracked, "day", damping=each, **more)).iloc[-1] for each in (None, 3)
+        )
         return damped / free
 
     assert kept((1000 * np.exp(0.08 * np.maximum(np.arange(28) - 22, 0))).round()) < 0.9
@@ -66,7 +70,7 @@ def test_strata_are_tracked_and_changed_one_by_one(tracked):
     means = np.asarray(je.simulate(model, rates, days=35, **people).flows["infection"]).sum(1)
     scenarios = {"care": {"gamma": {"young": 0.1, "old": 0.5}}}
     result = je.forecast(
-        model, rates, observe=cases(means[:28].round()), scenarios=scenarios, **tracked | people
+        model, rates, observe=cases(means[:28].round(), covers="day"), scenarios=scenarios, **tracked | people
     )
     np.testing.assert_allclose(median(result), means[28:], rtol=0.05)
     cared = rates | {"gamma": je.Piecewise([28], [[0.1, 0.1], [0.1, 0.5]])}
@@ -171,11 +175,9 @@ def test_bad_input_is_explained(wrong, message, outbreak, tracked):
         ahead(outbreak[1], tracked, **wrong)
 
 
-def test_running_totals_taken_for_daily_counts_are_doubted_once(outbreak, tracked):
-    with pytest.warns(je.JaxepiWarning) as caught:
-        result = ahead(outbreak[1].cumsum(), tracked, end=ORIGIN)
-    for said in ([str(each.message) for each in caught], result.verdict):
-        assert sum('add covers = "total"' in line for line in said) == 1
+def test_running_totals_taken_for_daily_counts_are_refused(outbreak, tracked):
+    with pytest.raises(je.InputError, match='add covers = "total"'):
+        ahead(outbreak[1].cumsum(), tracked, end=ORIGIN)
 
 
 @pytest.mark.parametrize("values", [[0, 0, 0, 0, 0, 2], [9, 14, 12, 20, 25, 111]])

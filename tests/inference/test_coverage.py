@@ -99,5 +99,7 @@ def test_a_guard_against_empty_strata_is_no_jump():
     model = je.models.sir.stratify("age", ["young", "old"]).vaccinate(0, start=70)
     people = {"initial": {"I": {"young": 10}}, "population": {"young": 5e4, "old": 5e4}, "days": 30}
     cases = np.asarray(je.simulate(model, **people).flows["infection"]).sum(1)
-    fit = je.fit(model, unknowns=["beta"], observe=outbreaks.observed(cases), starts=2, **people)
+    fit = je.fit(
+        model, unknowns=["beta"], observe=outbreaks.observed(cases, covers="day"), starts=2, **people
+    )
     assert "may be wrong" not in " ".join(fit.verdict)

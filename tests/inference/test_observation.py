@@ -116,7 +116,9 @@ def test_the_profile_of_a_change_time_is_drawn_on_dates():
 
 def test_roughness_is_a_random_walk_on_the_knots_and_its_draws_widen_where_data_end():
     guess = {"beta": je.Smooth([0, 10, 20, 42], [0.3] * 4), "gamma": 0.2}
-    series = observed(NOISY.mask(np.arange(DAYS) >= 19), noise="negative_binomial", dispersion=0.05)
+    series = observed(
+        NOISY.mask(np.arange(DAYS) >= 19), covers="day", noise="negative_binomial", dispersion=0.05
+    )
     found = fit(series, guess, unknowns={"beta.values": (0.05, 3, "log")}, roughness={"beta.values": 0.1})
     steps = np.diff(np.log(found.parameters["beta.values"]))
     assert found.loss == pytest.approx(-2 * found.log_likelihood + np.sum((steps / 0.1) ** 2))
@@ -129,16 +131,3 @@ def test_lognormal_noise_is_least_squares_on_logarithms():
     twin = optimize.least_squares(lambda x: np.log(NOISY / incidence(*x)), [0.5, 0.2], diff_step=1e-6)
     found = fit(observed(NOISY, noise="lognormal"))
     assert list(found.parameters.values()) == pytest.approx([*twin.x, np.mean(twin.fun**2) ** 0.5], rel=1e-3)
-
-
-@pytest.mark.parametrize(
-    ("data", "covers"), [(WEEKS, "week"), (CASES.cumsum(), "total"), (TOTALS.diff(), "interval")]
-)
-def test_counts_that_do_not_look_daily_are_doubted_unless_covers_is_given(data, covers):
-    def notes(series):
-        return pose(je.models.sir, unknowns=UNKNOWNS, observe=series, **SETTING).notes
-
-    (note,) = notes(observed(data))
-    assert f'add covers = "{covers}"' in note
-    assert not notes(observed(data, covers="day")) and not notes(observed(data, covers=covers))
-    assert not notes({"ill": je.Observed(data, stock="I")}) and not notes(observed(NOISY))

@@ -99,7 +99,7 @@ def test_a_bound_is_not_passed_off_as_an_answer():
 
 def test_a_profile_keeps_an_ordering():
     # The data want beta far above gamma, so the two are equal here, and stay so along either profile.
-    tied = fit(observed(NOISY[:6], noise="poisson"), constraints=["gamma > beta"])
+    tied = fit(observed(NOISY[:6], covers="day", noise="poisson"), constraints=["gamma > beta"])
     table = tied.intervals()
     assert table.low["beta"] == pytest.approx(table.low["gamma"], rel=1e-2)
 

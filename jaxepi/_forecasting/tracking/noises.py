@@ -67,7 +67,11 @@ class TrackedNoise(NamedTuple):
         if not self.is_stated or least != usual or len(data) < 5 or self.observed.weekday is not False:
             return False
         noise = self.observation.noise_of(Reporting(tested=self.target.weights.sum(1)[1 : len(data) - 1]))
-        between = np.sqrt(data[2:] * data[:-2])
+        lengths = self.target.lengths[: len(data)]
+        rates = data / lengths
+        between = np.sqrt(rates[2:] * rates[:-2]) * lengths[1:-1]
+        # A wave bends between weekly values, which is no noise.
+        between *= np.median((data[1:-1] + self.target.offset) / (between + self.target.offset))
         variance = 1.5 * noise.variance(np.maximum(between, self.target.offset), usual)
         return bool(np.median((data[1:-1] - between) ** 2 / variance) > 4)
 

@@ -16,7 +16,8 @@ from jaxepi._words import listed
 
 _NUMBERED_WEEKS = (
     "Plain numbers count days: index weekly values by 7, 14, 21 and so on, or read a file of numbered weeks "
-    "with date_format='week_number'. For uneven periods, set covers='interval'."
+    "with date_format='week_number'. For uneven periods, set covers='interval'. For a trailing sum, divide "
+    "it by 7 and set covers='week_mean'."
 )
 
 

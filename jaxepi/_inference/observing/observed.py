@@ -16,7 +16,8 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._model.views import reciprocal, total
 
-COVERS = ("day", "week", "interval", "total")
+COVERS = ("day", "week", "interval", "total", "week_mean")
+GAPS = ("unknown", "zero", "later")
 PASTS = ("zero", "steady")
 
 
@@ -26,7 +27,8 @@ class Observed:
 
     Args:
         data: A pandas Series on dates or day numbers, or an array with a value for each day from day 1.
-            Blanks are left out, never read as 0. A DataFrame has a column for each stratum, by its label.
+            Blanks are left out, unless `gaps` says otherwise.
+            A DataFrame has a column for each stratum, by its label.
         stock: A compartment, read as each dated day ends. Strata are summed, unless one is named:
             `"H[old]"`. A list is summed.
         flow: A flow, counted over the days that each value covers; likewise.
@@ -35,8 +37,11 @@ class Observed:
         scale: The data measure this multiple of the model's value: a number, or one for each day like `data`.
             A day with a blank scale is left out.
         covers: What a count covers: its `"day"`, the `"week"` that ends on its date, the `"interval"` since
-            the row before, or `"total"` for running totals, which are fitted by their differences.
-            Left out, it is a day, with a warning if the data look otherwise.
+            the row before, `"total"` for running totals, which are fitted by their differences, or
+            `"week_mean"` for a trailing mean of seven days, which is fitted as weekly counts. Left out, it
+            is the period that `read_series` found, or else a day; data that look otherwise are refused.
+        gaps: What a blank or absent count means: `"unknown"`, `"zero"` throughout the window, or
+            `"later"` if the next value holds it. Left out, it is unknown, unless the data look otherwise.
         noise: How the data scatter about the model: `"least_squares"`, `"normal"`, `"student_t"`,
             `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
@@ -73,6 +78,7 @@ class Observed:
     delay: Any = 0.0
     past: Any = None
     weekday: Any = False
+    gaps: str | None = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.stock, self.flow, self.function)) != 1:
@@ -83,6 +89,13 @@ class Observed:
             raise InputError(f"function= must be a function of the run, but it is {brief(self.function)}.")
         if self.covers is not None and self.covers not in COVERS:
             raise unknown_name("value of covers", self.covers, COVERS)
+        if self.gaps is not None and self.gaps not in GAPS:
+            raise unknown_name("value of gaps", self.gaps, GAPS)
+        if self.gaps in ("zero", "later") and (self.stock or self.covers in ("total", "week_mean")):
+            raise InputError(
+                f"gaps={self.gaps!r} is for counts of new cases, and not for a stock, a running total "
+                "or a mean. Leave it out."
+            )
         if not isinstance(self.noise, str) or self.noise not in NOISES:
             raise unknown_name("noise", self.noise, NOISES)
         if self.dispersion is not None:
@@ -100,7 +113,7 @@ class Observed:
         )
         if not isinstance(self.weekday, bool):
             _require("weekday", self.weekday, "True, or seven factors", lambda x: x.shape == (7,) and x.any())
-        if self.weekday is not False and self.covers == "week":
+        if self.weekday is not False and self.covers in ("week", "week_mean"):
             raise InputError("Weekly counts show no weekday pattern. Leave weekday out.")
         if isinstance(self.past, str):
             if self.past not in PASTS:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.start import starting_state
 from jaxepi._inference.observing.alignment import align, left_out, read_window
-from jaxepi._inference.observing.corrections import fit_for_noise, unless_daily
+from jaxepi._inference.observing.corrections import fit_for_noise
+from jaxepi._inference.observing.coverage import require_coverage, with_coverage
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.own_unknowns import (
     longest_delay,
@@ -42,8 +44,9 @@ _MOST_REMARKS = 6
 
 def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
     """The problem that `fit` solves. One run `by_chance` takes no derivatives, and needs no unknowns."""
-    model, start, observe = setting.model, setting.start, calibration.observe
+    model, start = setting.model, setting.start
     require_model(model)
+    observe = with_coverage(calibration.observe, setting)
     is_fixed = by_chance and calibration.unknowns is None
     ranges = {} if is_fixed else parse_ranges(_in_days(calibration.unknowns, setting), "unknowns")
     rows, times = read_window(observe, setting)
@@ -56,6 +59,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     series, reports, notes, remarks = [], [], [], []
     opening = functools.cache(lambda: _at_time_zero(setting, outputs, spans))
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
+        if observation.is_count:
+            require_coverage(name, observed, setting)
         mine = {field: key for key, (owners, field) in own.items() if name in owners}
         has_zero = not observation.is_count and not np.isnan(rows[name].values[rows[name].days == 0]).all()
         from_zero = has_zero and _counts_at_time_zero(observation.noise, mine, opening()[name])
@@ -73,7 +78,9 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         report = make_report(observed, fitted, aligned.data, start)
         series.append(aligned)
         reports.append(report)
-        notes += unless_daily(observation, observed, rows[name]) + said
+        notes += said
+        if calibration.observe[name].covers == "week_mean":
+            remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
         for field, key in mine.items():
             address = own_address(key, field, report)
             span = range_at(address, ranges.get(key) or usual_range(observed, field, aligned.data))
@@ -85,7 +92,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
     return FitProblem(
         setting,
-        calibration,
+        replace(calibration, observe=observe),
         Objective(simulator, box, observations, priors),
         Arguments(setting.inputs, setting.grid, bounds, tuple(series), tuple(reports), hyperparameters),
         box.encode(guesses, bounds),

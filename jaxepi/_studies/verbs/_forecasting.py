@@ -11,6 +11,7 @@ import pydantic
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._forecasting.defaults import with_defaults
+from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.distributions import Distributions
 from jaxepi._studies.observations import Observation
@@ -80,7 +81,7 @@ def arguments(study: Study, verb: str) -> dict[str, Any]:
         raise unknown_name("series", name, given["observe"], "[backtest.vintages]")
 
     def read(place: Study, where: dict[str, str]) -> dict[str, Any]:
-        periods = {name: 7 if each.covers == "week" else 1 for name, each in given["observe"].items()}
+        periods = {name: 7 if is_weekly(each) else 1 for name, each in given["observe"].items()}
         vintages = {name: each.table(study, periods[name], where) for name, each in triangles.items()}
         return place.arguments(call, section) | ({"vintages": vintages} if vintages else {})
 

@@ -1,0 +1,284 @@
+"""What period does each value of a series cover? Every verb asks here, once, before it reads the data.
+
+What the caller or the reader of the file has said is used. Data that could mean two things are refused.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._inference.observing.alignment import DatedValues, read_window
+from jaxepi._inference.observing.observed import Observed
+from jaxepi._model import PERIOD, UNIT
+from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series, period_lengths
+from jaxepi._running.setting import Setting
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WEEK = 7
+# A weekday is closed if chance would keep the reports off it less often than this: over the whole window,
+# or in any one stretch of so many days.
+_CHANCE, _STRETCH_CHANCE, _STRETCH = 1e-3, 1e-5, 42
+# Fewer gaps than this are holidays.
+_FEWEST_GAPS = 3
+# A day without cases is likely beside a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
+_SMALL, _LARGE = 2, 10
+# The values that it takes to tell rising counts from a total, and the gain in deviance that settles it.
+_FEWEST_RISING, _EVIDENCE = 10, 20.0
+# How far seven times a mean can lie from a whole number, if the mean was published with two decimals.
+_ROUNDING = 0.04
+
+
+def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str, Observed]:
+    """The series with `covers` stated. Their rows then mean what that says, with blanks unknown."""
+    observe = {name: _in_days(name, each, setting) for name, each in observe.items()}
+    rows, times = read_window(observe, setting)
+    found = {}
+    for name, observed in observe.items():
+        try:
+            is_stock = observed.stock is not None
+            found[name] = observed if is_stock else _settled(name, observed, rows[name], times[-1], setting)
+        except InputError:
+            # Whether a function counts or measures a stock is known only once it has been traced.
+            if observed.function is None or observed.covers is not None:
+                raise
+            found[name] = observed
+    return found
+
+
+def require_coverage(name: str, observed: Observed, setting: Setting) -> None:
+    """For a series that has turned out to count."""
+    if observed.covers is None:
+        rows, times = read_window({name: observed}, setting)
+        _settled(name, observed, rows[name], times[-1], setting)
+
+
+def is_weekly(observed: Observed) -> bool:
+    """Whether the caller or the reader has said that each value spans a week."""
+    if observed.covers is None and observed.flow is not None:
+        return bool(np.all(_marked_lengths(observed.data) == _WEEK))
+    return observed.covers in ("week", "week_mean")
+
+
+def _marked_lengths(data: "pd.Series") -> np.ndarray:
+    """The days that each row spans, by the reader's mark or a PeriodIndex; 1 without either."""
+    if not is_series(data) or not len(data):
+        return np.ones(1)
+    if is_dated(data):
+        lengths = period_lengths(data)
+        return np.ones(1) if lengths is None else lengths
+    # The mark outlives a change of the index, so it counts only while the steps bear it out.
+    is_marked = data.attrs.get(PERIOD) == "week" and not (np.diff(data.index) % _WEEK).any()
+    return np.full(1, _WEEK if is_marked else 1.0)
+
+
+def _series(days: np.ndarray, values: np.ndarray) -> "pd.Series":
+    import pandas as pd
+
+    return pd.Series(values, days)
+
+
+def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
+    """A series that is numbered by weeks, on the days that end them."""
+    data = observed.data
+    if observed.covers == "day" or not is_series(data) or is_dated(data):
+        return observed
+    mark, named = data.attrs.get(UNIT), re.search("week|month|year", str(data.index.name).lower())
+    unit = mark or (named and named[0])
+    if not unit or not (np.diff(np.sort(data.index)) <= 1).any():
+        return observed
+    is_by_day = any("day" in (each.unit or "") for each in setting.model.parameters.values())
+    if unit != "week" or not (observed.covers == "week" or (mark and is_by_day)):
+        remedy = 'covers = "week" (or index it by 7, 14, 21, ...)' if unit == "week" else "dates"
+        raise InputError(
+            f"The series {name!r} is numbered by {unit}. If the model's rates are per day, give it {remedy}. "
+            f'If they are per {unit}, add covers = "day", or read it with date_format = "number".'
+        )
+    factor = observed._factor
+    if is_series(factor) and not is_dated(factor) and data.index.isin(factor.index).all():
+        days = _WEEK * factor.index.to_numpy()[:, None] - np.arange(_WEEK)
+        factor = _series(days.ravel(), factor.to_numpy().repeat(_WEEK))
+    weeks = _series(_WEEK * data.index.to_numpy(), data.to_numpy())
+    weeks.attrs[PERIOD] = "week"
+    return observed._with_factor(factor, data=weeks, covers=None if observed.stock else observed.covers)
+
+
+def _settled(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
+    covers, gaps, (days, values) = observed.covers, observed.gaps, rows
+    known = ~np.isnan(values)
+    inside = known & (days > 0) & (days <= last)
+    window = DatedValues(days[inside], values[inside])
+    if not inside.any():
+        return replace(observed, covers=covers or "day")
+    lengths = _marked_lengths(observed.data) if covers is None and observed.flow else np.ones(1)
+    if covers is None:
+        _refuse_totals_and_means(name, DatedValues(days[known], values[known]))
+        if (lengths == 1).all() and gaps != "later":
+            _refuse_unless_daily(name, observed, window)
+        covers = "week" if (lengths == _WEEK).all() else "day"
+    if covers == "day" and (lengths > 1).any():
+        # Months: a blank row marks the opening of any that follows no other.
+        days = np.union1d(days, days - lengths)
+        covers, values = "interval", rows.on(days)
+    elif covers == "week_mean":
+        # Neighbouring means share six of their days, and only every seventh tells something new.
+        kept = (days - window.days[-1]) % _WEEK == 0
+        covers, days, values = "week", days[kept], _WEEK * values[kept]
+        if (abs(values - values.round())[known[kept]] < _ROUNDING).all():
+            values = values.round()
+    elif covers == "interval" or gaps == "later":
+        kept = ~_unreported(name, gaps, rows, window, setting)
+        covers, days, values = "interval", days[kept], values[kept]
+        values = np.nan_to_num(values) if gaps == "zero" else values
+    elif covers != "total":
+        period = _WEEK if covers == "week" else 1
+        if gaps == "zero":
+            days = np.union1d(days, np.arange(period + window.days[0] % period, last + 1, period))
+            values = np.where(days > 0, np.nan_to_num(rows.on(days)), rows.on(days))
+        elif gaps is None and _lacks_zeros(window, period):
+            raise _are_they_zeros(name, covers)
+    is_same = days is rows.days and values is rows.values
+    data = observed.data if is_same else _series(days, values)
+    return replace(observed, data=data, covers=covers, gaps="unknown")
+
+
+def _refuse_totals_and_means(name: str, known: DatedValues) -> None:
+    values = known.values
+    if _climbs(np.diff(values)) and not _scatters_as_counts(known):
+        raise InputError(
+            f'The series {name!r} hardly ever falls. If it is a running total, add covers = "total". If each '
+            'value counts only new cases, add covers = "day", or covers = "week", or covers = "interval" for '
+            "the days since the value before."
+        )
+    # The first six may be means of fewer days.
+    sums = _WEEK * values[_WEEK - 1 :]
+    if (abs(sums - sums.round()) < _ROUNDING).all() and np.count_nonzero(sums.round() % _WEEK) >= _WEEK:
+        raise InputError(
+            f"The values of {name!r} are all multiples of 1/7. If each is the mean of the seven days that "
+            'end on its date, add covers = "week_mean"; a centred mean must first be dated three days later. '
+            'If each belongs to its own day, add covers = "day".'
+        )
+
+
+def _climbs(steps: np.ndarray) -> bool:
+    """Whether changes are those of a running total, in which even a short one may have one correction."""
+    falls, rises = steps[steps < 0], np.sum(steps > 0)
+    corrected = len(falls) == 1 and len(steps) >= 8 and -falls[0] < 0.05 * steps.sum()
+    is_rising = rises > 0.3 * len(steps) or rises >= 5 * (1 + len(falls))
+    return len(steps) >= 3 and (len(falls) < 0.05 * len(steps) or corrected) and bool(is_rising)
+
+
+def _scatters_as_counts(known: DatedValues) -> bool:
+    """Whether a rising series is clearly one of counts, each with its own error, as in fast growth.
+
+    The errors of a total add up instead. So the values about a smooth curve are compared, by their
+    likelihood, with the increments about another.
+    """
+    days, values = known
+    if len(values) < _FEWEST_RISING or np.ptp(np.diff(days)) or (values % 1).any():
+        return False
+
+    degree = min(2 + len(values) // 10, 6)
+
+    def misfit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        places, sizes = np.arange(len(counts)), np.maximum(counts, 0.5)
+        curve = np.exp(np.polynomial.Polynomial.fit(places, np.log(sizes), degree, w=np.sqrt(sizes))(places))
+        return (counts - curve) ** 2, np.maximum(curve, 0.5)
+
+    def deviance(squares: np.ndarray, variances: np.ndarray) -> float:
+        return float((squares / variances + np.log(variances)).sum(axis=1).min())
+
+    (squares, means), (step_squares, steps) = misfit(values[1:]), misfit(np.diff(values))
+    as_counts = deviance(squares, means * np.array([[1], [1.5], [2]]))
+    as_total = deviance(step_squares, steps + np.geomspace(1e-4, 10, 16)[:, None] * steps**2)
+    return as_total - as_counts > _EVIDENCE
+
+
+def _refuse_unless_daily(name: str, observed: Observed, window: DatedValues) -> None:
+    steps = np.diff(window.days)
+    if len(steps) and not (steps % _WEEK).any():
+        raise InputError(
+            f"The values of {name!r} lie whole weeks apart. If each counts the week that ends on its date, "
+            'add covers = "week"; if the days since the value before, covers = "interval"; if only its own '
+            'day, covers = "day".'
+        )
+    closed = _closed_weekdays(window)
+    is_modelled = observed.weekday is not False and np.isin(closed, window.days % _WEEK).all()
+    if len(closed) and not is_modelled:
+        raise InputError(
+            f"The series {name!r} reports nothing on {len(closed)} of the days of the week. If the next "
+            'report holds their cases, as a Monday may hold the weekend, add covers = "interval". If each '
+            'value counts only its own day, add covers = "day".'
+        )
+    if observed.gaps is None and len(steps) >= 2 and np.median(steps) > 1 and not _lacks_zeros(window, 1):
+        raise InputError(
+            f"The series {name!r} has a value about every {np.median(steps):g} days. If each counts the days "
+            'since the value before, add covers = "interval". If it counts only its own day, add '
+            'covers = "day", and gaps = "zero" if the days between had no cases.'
+        )
+
+
+def _closed_weekdays(window: DatedValues) -> np.ndarray:
+    """The days of the week, as times modulo 7, that are absent, blank or 0 too often for chance."""
+    days = window.days[window.values != 0]
+    if not len(days) or (days % 1).any():
+        return np.zeros(0)
+    every = np.arange(days[0], days[-1] + 1).astype(int)
+    is_reported, found = np.isin(every, days), set()
+    stretches = [(slice(at, at + _STRETCH), _STRETCH_CHANCE) for at in range(0, len(every), _WEEK)]
+    for stretch, limit in (slice(None), _CHANCE), *stretches:
+        weekdays, reported = every[stretch] % _WEEK, is_reported[stretch]
+        closed, count = set(weekdays.tolist()) - set(weekdays[reported].tolist()), int(reported.sum())
+        if closed:
+            others = int(np.isin(weekdays, list(closed), invert=True).sum())
+            ways = math.comb(_WEEK, len(closed)) * math.comb(others, count)
+            found |= closed if ways / math.comb(len(weekdays), count) < limit else set()
+    return np.array(sorted(found))
+
+
+def _unreported(
+    name: str, gaps: str | None, rows: DatedValues, window: DatedValues, setting: Setting
+) -> np.ndarray:
+    """The rows of a series of intervals that close none, since the next report holds their cases."""
+    days, values = rows
+    blank, zero, reported = np.isnan(values), values == 0, np.nan_to_num(values) != 0
+    is_closed = np.isin(days % _WEEK, _closed_weekdays(window))
+    # The first row opens the first interval, whatever it holds.
+    blank[0] = zero[0] = False
+    if gaps is None and (blank & is_closed).any():
+        gaps = "later"
+    resumed = days[1:][blank[:-1] & ~blank[1:]]
+    resumed = resumed[np.isin(resumed, window.days[1:])]
+    if gaps is None and len(resumed) >= _FEWEST_GAPS:
+        raise InputError(
+            f"{len(resumed)} values of {name!r} follow a blank, the first on "
+            f"{describe_day(resumed[0], setting.start)}. If each holds the cases of the blank rows too, add "
+            'gaps = "later". If it counts only from the blank row, add gaps = "unknown".'
+        )
+    if not (zero & is_closed).any():
+        return blank & (gaps == "later")
+    # Where closed days are written as 0, so are holidays.
+    following = np.append(values[reported], 0)[np.searchsorted(days[reported], days)]
+    return (blank & (gaps == "later")) | (zero & (is_closed | (following >= _LARGE)))
+
+
+def _lacks_zeros(window: DatedValues, period: int) -> bool:
+    """Whether whole counts are never 0, although several gaps lie among the smallest."""
+    days, values = window
+    is_small = np.minimum(values[1:], values[:-1]) <= _SMALL
+    count = np.sum((np.diff(days) > period) & is_small)
+    return bool(count >= _FEWEST_GAPS and values.all() and not (values % 1).any())
+
+
+def _are_they_zeros(name: str, period: str) -> InputError:
+    return InputError(
+        f"The series {name!r} has small counts and {period}s without a value, but no zero. If those "
+        f'{period}s had no cases, add gaps = "zero". If their counts are not known, add '
+        'gaps = "unknown"; if the next value holds them, gaps = "later".'
+    )
