@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.scatter import Scatter
+from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.sandwich import Residuals
@@ -17,6 +18,8 @@ _FAR_OUT, _MOST_OUTLIERS = 5.0, 3
 # A variance that differs from the stated one by this factor is remarked on; between levels, by its square.
 _UNLIKE = 1.5
 _MOST_SERIES = 6
+# Chance makes the variance of ten values this many times too small about once in 5,000 series.
+_FAR_TOO_WIDE, _FEWEST_VALUES, _EXACT = 10.0, 10, 1e-3
 
 
 def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterator[str]:
@@ -43,6 +46,31 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
             ).strip()
     if others := [each.name for each in doubted[_MOST_SERIES:]]:
         yield f"They also allow for the scatter of {counted(len(others), 'more series', 'more series')}."
+
+
+def on_given_dispersions(
+    problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
+) -> Iterator[str]:
+    """A dispersion that is far too large makes no value look unusual, and every interval too wide."""
+    for observation, report in zip(
+        problem.objective.observations, problem.reports_at(values, 1), strict=True
+    ):
+        name, each = observation.name, series[observation.name]
+        if not observation.noise.dispersions or observation.unknowns("dispersion", values):
+            continue
+        # Exact data have no scatter to compare, and counts of less than one show too little.
+        telling = (abs(each.predicted) > 1) | (not observation.noise.discrete)
+        if each.error < _EXACT or telling.sum() < _FEWEST_VALUES + problem.box.size:
+            continue
+        ratio = 1 / np.mean(observation.residuals(each.data, each.predicted, report)[telling] ** 2)
+        if ratio > _FAR_TOO_WIDE:
+            meaning = "Its dispersion is 1/size: the d in a variance of m + d m². "
+            yield (
+                f"The values of {name} scatter {number(ratio, 2)} times less, in variance, than "
+                f"{observation.noise.name} noise of dispersion {number(report.dispersion)} says, so the "
+                f"intervals are far too wide. {meaning * (observation.noise.name == 'negative_binomial')}"
+                "Correct the dispersion, or leave it out to have it fitted."
+            )
 
 
 def _faults(

@@ -22,7 +22,7 @@ from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.dating import Dating
 from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.numbers import Array, as_count, as_share
-from jaxepi._running.fitted import Fitted, note_source
+from jaxepi._running.fitted import Fitted
 from jaxepi._running.simulate import run_at
 from jaxepi._words import MOST_SHOWN, in_notebook, number
 
@@ -63,7 +63,8 @@ class Fit:
     Attributes:
         verdict: What to make of the fit, in plain sentences.
         quality: How closely the curve follows the worst series: "good", "fair" or "poor".
-        parameters: The value of each unknown. A time is in days; printing the fit shows its date too.
+        parameters: The value of each unknown. A time is in days; printing the fit shows its date too. With
+            `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
         bounds: The range in which each was sought.
         loss: The sum of squares. With another noise, priors or roughness, it is minus twice the
             log-likelihood plus their penalties.
@@ -100,12 +101,10 @@ class Fit:
     # Whether a bound that matters holds an unknown.
     _pressed: bool = False
 
-    def __post_init__(self) -> None:
-        for address in self._problem.setting.addresses if self._problem else ():
-            if address.part in ("values", "times") and np.ndim(self.parameters[address.name]):
-                note_source(
-                    self.parameters[address.name], self._problem.setting.inputs.parameters[address.key]
-                )
+    @property
+    def _unknowns(self) -> dict[str, Any]:
+        """`parameters` without the fixed halves of schedules."""
+        return {name: self.parameters[name] for name in self.bounds}
 
     @property
     def ran_on(self) -> str:
@@ -229,8 +228,6 @@ class Fit:
             all_unknowns: Include the series' own unknowns, such as a dispersion, which no model takes.
         """
         values = {name: each.copy() for name, each in self._draw(n, seed, method).items()}
-        for each in values.values():
-            note_source(each, lambda count, other: self._draw(count, seed + other, method))
         return values if all_unknowns else {a.name: values[a.name] for a in self._problem.setting.addresses}
 
     def _points(self, n: int, seed: int, method: str | None) -> np.ndarray:
@@ -262,7 +259,9 @@ class Fit:
         The model is integrated with the steps that hold `rtol` at the fit.
         """
         pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
-        values = {**pasts, **values} if isinstance(values, Mapping) else values
+        if isinstance(values, Mapping):
+            fixed = self.parameters.keys() - self.bounds.keys()
+            values = pasts | {name: value for name, value in values.items() if name not in fixed}
         return self._density(density.check_values(self._problem, values))
 
     @functools.cached_property
@@ -281,6 +280,7 @@ class Fit:
     ) -> Posterior:
         """Sample `log_density` with NumPyro's NUTS, starting near the fit. Needs the extra `bayes`.
 
+        Where the residuals reject the noise, the likelihood is tempered to allow for that.
         A fit with an `engine` is sampled by particle MCMC.
 
         Args:
@@ -318,19 +318,19 @@ class Fit:
                 else textwrap.shorten(", ".join(map(number, np.ravel(value)[:20])), 80, placeholder=" …"),
                 "on a bound" if name in self.at_bound else "undetermined" * (name in self.undetermined),
             )
-            for name, value in self.parameters.items()
+            for name, value in self._unknowns.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", ""])
         return in_notebook(self.verdict, table, self.plot(*list(self.series)[:MOST_SHOWN]))
 
     def __repr__(self) -> str:
-        width = max(map(len, self.parameters))
+        width = max(map(len, self._unknowns))
         with np.printoptions(precision=4, threshold=20):
             values = [
                 f"  {name:<{width}}  {value if np.ndim(value) else format(value, '.6g')}"
                 + (f"  ({self._datings[name].dates(value)})" if name in self._datings else "")
                 + ("  (on a bound)" if name in self.at_bound else "")
-                for name, value in self.parameters.items()
+                for name, value in self._unknowns.items()
             ]
         return "\n".join(
             [f"Fit of {self._problem.setting.model.name!r}, loss {self.loss:,.8g}", *self.verdict, *values]

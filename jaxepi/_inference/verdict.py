@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.posing.problem import FitProblem
-from jaxepi._inference.residuals import on_residuals
+from jaxepi._inference.residuals import on_given_dispersions, on_residuals
 from jaxepi._inference.result import Fit, FittedSeries
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.identifiability import in_words, weak_axes
@@ -45,6 +45,7 @@ def judge(estimate: Estimate) -> Fit:
     agreed, converged = len(estimate.others), estimate.converged
     unexplained = loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
     doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
+    doubts += on_given_dispersions(problem, estimate.values, series)
     coarse = warn_if_step_is_coarse(setting.accuracy, estimate.batch.step_error(point, estimate.member))
     verdict = (
         *_on_quality(quality, series, unexplained, bool(doubts)),
@@ -61,7 +62,7 @@ def judge(estimate: Estimate) -> Fit:
     return Fit(
         verdict=verdict,
         quality=quality,
-        parameters=values,
+        parameters=with_whole_schedules(setting, values),
         bounds=bounds,
         loss=loss,
         losses=np.sort(minima.losses),
@@ -78,6 +79,17 @@ def judge(estimate: Estimate) -> Fit:
         _datings=datings,
         _ran_on=estimate.batch.ran_on,
     )
+
+
+def with_whole_schedules(setting: Setting, values: Mapping[str, Any]) -> dict[str, Any]:
+    """`values`, and the fixed times or values of each schedule whose other half they hold."""
+    fixed = {
+        f"{address.key}.{part}": np.array(getattr(setting.inputs.parameters[address.key], part))
+        for address in setting.addresses
+        if address.name in (f"{address.key}.times", f"{address.key}.values")
+        for part in ("times", "values")
+    }
+    return dict(values) | {name: each for name, each in fixed.items() if name not in values}
 
 
 def dated_unknowns(setting: Setting, names: Iterable[str]) -> dict[str, Dating]:

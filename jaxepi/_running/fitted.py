@@ -1,7 +1,6 @@
 """A fit in the place of a model, and its estimates in the place of parameters."""
 
 import datetime
-import weakref
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,7 +20,7 @@ from jaxepi._model.inputs.resolving import (
     is_rule,
     resolve_inputs,
 )
-from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
@@ -29,19 +28,6 @@ from jaxepi._model.parameter import require_within
 
 # From how many, and a seed, to that many values of each unknown.
 Draw = Callable[[int, int], dict[str, np.ndarray]]
-
-_sources: dict[int, Any] = {}
-
-
-def note_source(array: np.ndarray, source: Any) -> None:
-    """Keep what a fit's array came from, for as long as it lives. Users and JAX still get a plain array."""
-    _sources[id(array)] = source
-    weakref.finalize(array, _sources.pop, id(array), None)
-
-
-def source_of(value: Any) -> Any:
-    """The schedule of a fitted `beta.values`, or the `Draw` of drawn values; else `None`."""
-    return _sources.get(id(value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,9 +173,11 @@ def folded(
     if not addressed:
         return plain, initial, population
     wholes = {_whole(model, name) for name in addressed}
-    for name, value in addressed.items():
-        if isinstance(source_of(value), Schedule):
-            plain.setdefault(_whole(model, name), source_of(value))
+    for name in wholes - plain.keys():
+        # The two halves of a schedule, as a fit gives them. Only steps have a value more than times.
+        if f"{name}.times" in addressed and f"{name}.values" in addressed:
+            times, values = addressed[f"{name}.times"], addressed[f"{name}.values"]
+            plain[name] = (Smooth if np.shape(times) == np.shape(values)[:1] else Piecewise)(times, values)
     touched = {name: value for name, value in plain.items() if name in wholes}
     inputs = resolve_inputs(
         model, touched, initial, population, start, horizon, (*model.parameters, "population")

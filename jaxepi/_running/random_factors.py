@@ -1,16 +1,29 @@
-"""Parameters that vary by chance, as a model holds them: a factor that a filter draws, and its spreads."""
+"""Parameters that vary by chance, as a model holds them: a factor that each run draws, and its spreads."""
 
 import functools
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtri
+
+from jaxepi._engines.stochastic.random import fold, key_at, uniform
+from jaxepi._model.inputs.schedules import Piecewise
+from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.draft import Draft
 from jaxepi._model.structure.interventions import scaled
 from jaxepi._running.scenarios import require_steerable
+from jaxepi._running.setting import Setting
 
 SPREADS = "volatility", "fluctuation"
 _DOCS = "daily spread of a random walk in the logarithm of {}", "spread of each day's own logarithm of {}"
+# Counters that the engines do not reach.
+_WALK, _FLUCTUATION = 2 << 33, 3 << 33
 
 
 class RandomFactor(NamedTuple):
@@ -19,6 +32,26 @@ class RandomFactor(NamedTuple):
     factor: str
     volatility: str | None
     fluctuation: str | None
+
+    def drawn(
+        self, number: int, parameters: Mapping[str, Array], walk: Array, times: Array, key: Array
+    ) -> tuple[Array, Array]:
+        """The factor in each interval between `times`, and where the walk that begins at `walk` ends.
+
+        Args:
+            number: Its place among the model's factors.
+        """
+        logs = jnp.zeros(len(times) - 1)
+        if self.volatility:
+            steps = ndtri(uniform(key_at(fold(key, _WALK + number), times[:-1]), 0)) * jnp.sqrt(
+                jnp.diff(times)
+            )
+            logs = walk + parameters[self.volatility] * jnp.cumsum(steps)
+            walk = logs[-1]
+        if self.fluctuation:
+            shocks = ndtri(uniform(key_at(fold(key, _FLUCTUATION + number), jnp.floor(times[:-1])), 0))
+            logs += parameters[self.fluctuation] * (shocks - parameters[self.fluctuation] / 2)
+        return jnp.exp(logs), walk
 
 
 @functools.lru_cache(maxsize=32)
@@ -54,3 +87,24 @@ def random_factors(model: Model) -> tuple[RandomFactor, ...]:
         for name in names
     )
     return tuple(each for each in found if each.volatility or each.fluctuation)
+
+
+def with_daily_factors(setting: Setting) -> Setting:
+    """Each factor that has a spread becomes a daily schedule, for `with_drawn_factors` to fill."""
+    given, days = setting.inputs.parameters, np.arange(1.0, np.ceil(setting.times[-1]))
+    daily = {
+        factor: Piecewise._of(days, np.ones(len(days) + 1))
+        for factor, *spreads in random_factors(setting.model)
+        if any(name in setting.varied or np.any(given[name]) for name in spreads if name)
+    }
+    return replace(setting, parameters={**(setting.parameters or {}), **daily}) if daily else setting
+
+
+def with_drawn_factors(model: Model, inputs: Inputs, key: Array) -> Inputs:
+    """The inputs of one run. Its walks set out from 1 at time 0, as those of a filter's particles do."""
+    drawn = {}
+    for number, each in enumerate(random_factors(model)):
+        if isinstance(daily := inputs.parameters[each.factor], Piecewise):
+            values, _ = each.drawn(number, inputs.parameters, 0.0, jnp.arange(len(daily.values) + 1.0), key)
+            drawn[each.factor] = Piecewise._of(daily.times, values)
+    return replace(inputs, parameters=inputs.parameters | drawn)

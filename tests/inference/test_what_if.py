@@ -1,5 +1,6 @@
 """A fit stands for its model: estimates, draws and scenarios, against SciPy."""
 
+import copy
 import itertools
 import json
 import shutil
@@ -87,10 +88,10 @@ def test_arguments_override_a_fit(fit):
 def test_estimates_serve_as_parameters(fit):
     people = {"initial": {"I": 1}, "population": PEOPLE, "days": 80}
     copied = json.loads(json.dumps({name: np.array(x).tolist() for name, x in fit.parameters.items()}))
-    for given in fit.parameters, {"beta": STEP, **copied}:
+    for given in fit.parameters, copy.deepcopy(fit.parameters), copied, {"beta": STEP, **copied}:
         assert total(je.simulate(SIR, {"gamma": 0.2, **given}, **people)) == pytest.approx(at(fit), 1e-5)
     with pytest.raises(je.InputError, match="pass the Fit itself"):
-        je.simulate(SIR, copied, **people)
+        je.simulate(SIR, {"beta.values": copied["beta.values"]}, **people)
     for first in 5.0, 50.0:
         assert je.simulate(SIR, {"initial.I": first}, **people)["I"][0] == first
 
@@ -200,6 +201,15 @@ def test_a_needless_change_hardly_widens_a_forecast(extra):
     assert widths[1] < 1.4 * widths[0]
 
 
+def test_a_smooth_curve_is_known_by_its_two_halves():
+    curve = je.Smooth([0, 20, 42], [0.5, 0.4, 0.3])
+    data = outbreaks.incidence(lambda t: float(curve._at(t)))
+    found = outbreaks.fit(outbreaks.observed(data), {"beta": curve, "gamma": 0.2}, unknowns=["beta.values"])
+    run = je.simulate(SIR, {"gamma": 0.2} | copy.deepcopy(found.parameters), **SETTING)
+    np.testing.assert_allclose(run.flows["infection"], data, 1e-4)
+    assert "beta.times" not in repr(found) and np.isfinite(found.log_density(found.parameters))
+
+
 def test_an_ensemble_rounds_a_fit_and_gives_each_draw_its_own_luck(fit):
     runs = je.ensemble(fit, {"beta": 0.3}, draws=40, runs=1, outputs=CASES, days=10)
     assert runs["cases"].dims == ("draw", "run") and (runs["initial.I"] % 1 == 0).all()
@@ -215,15 +225,12 @@ def test_a_robust_schedule_is_tried_on_fresh_draws():
         "during": (42, 84),
         "every": 21,
     }
-    for source in {"draws": 5}, {"over": fit.draws(5)}:
-        policy = je.optimize(fit, **asked, **source, days=84, starts=1)
-        (sentence,) = (each for each in policy.verdict if "fresh draws" in each)
-        cases = je.sweep(
-            fit, {"mask_factor": policy.parameters["mask_factor"]}, draws=2000, seed=9,
-            outputs=CASES, days=84,
-        )["cases"]  # fmt: skip
-        said = float(sentence.split("limit in ")[1].split("%")[0]) / 100
-        assert said == pytest.approx(float((cases > 56_016).mean()), abs=0.06)
+    policy = je.optimize(fit, **asked, draws=5, days=84, starts=1)
+    (sentence,) = (each for each in policy.verdict if "fresh draws" in each)
+    schedule = {"mask_factor": policy.parameters["mask_factor"]}
+    cases = je.sweep(fit, schedule, draws=2000, seed=9, outputs=CASES, days=84)["cases"]
+    said = float(sentence.split("limit in ")[1].split("%")[0]) / 100
+    assert said == pytest.approx(float((cases > 56_016).mean()), abs=0.06)
 
 
 def test_a_store_holds_scenarios_and_draws(fit, tmp_path):

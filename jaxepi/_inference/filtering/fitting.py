@@ -17,11 +17,12 @@ from jaxepi._inference.filtering.profiles import NoisyProfile, profile
 from jaxepi._inference.filtering.result import ParticleFilter, points_of, reproduction_along, troubles
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import Fit, FittedSeries
 from jaxepi._inference.uncertainty import intervals
 from jaxepi._inference.uncertainty.density import logits_of
 from jaxepi._inference.uncertainty.posterior import Posterior, libraries, summarised
-from jaxepi._inference.verdict import QUALITIES, dated_unknowns
+from jaxepi._inference.verdict import QUALITIES, dated_unknowns, with_whole_schedules
 from jaxepi._model.numbers import Array, as_count, as_share
 from jaxepi._running.setting import Setting
 from jaxepi._running.simulate import run_at
@@ -207,7 +208,7 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
     return ParticleFit(
         verdict=(*remarks, *faults, *problem.notes, *problem.remarks),
         quality=quality,
-        parameters=values,
+        parameters=with_whole_schedules(problem.setting, values),
         bounds={name: (float(low.min()), float(high.max())) for name, low, high in ends},
         loss=float(-2 * scores[0]),
         losses=np.sort(-2 * scores),
@@ -260,8 +261,9 @@ def _remarks(
                 f"The intervals take the {each.noise.name} noise of {each.name} as true. Most reports "
                 f"scatter more, which makes them too narrow; to allow for that, {each.noise.remedy}."
             )
+    yield from on_given_dispersions(estimate.problem, estimate.values, series)
     if estimate.system.propagator.factors:
-        yield "Random factors act in the filter and in forecasts. Simulations of this fit leave them out."
+        yield "Random factors act in the filter, forecasts and ensembles. In `simulate` they are 1."
 
 
 def _distances(

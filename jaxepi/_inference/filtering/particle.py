@@ -26,8 +26,8 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.random_factors import RandomFactor
 
-# Counters that the engines do not reach.
-_JITTER, _WALK, _FLUCTUATION = 1 << 33, 2 << 33, 3 << 33
+# A counter that neither the engines nor the random factors reach.
+_JITTER = 1 << 33
 # The logarithm of the weight of a particle whose run failed: finite, but below any that data could give.
 FAILED = -1e12
 
@@ -74,8 +74,8 @@ def unpacked(vector: Array, like: Any) -> Any:
     return jax.tree.unflatten(structure, shaped)
 
 
-def _normal(key: Array, count: int | None = None) -> Array:
-    return ndtri(uniform(key, 0 if count is None else jnp.arange(count, dtype=jnp.uint64)))
+def _normal(key: Array, count: int) -> Array:
+    return ndtri(uniform(key, jnp.arange(count, dtype=jnp.uint64)))
 
 
 @dataclass(frozen=True)
@@ -126,16 +126,10 @@ class Propagator:
     def _drawn(self, parameters: Any, walks: Any, times: Array, key: Array) -> tuple[dict[str, Array], Any]:
         """Each random factor in every saved interval, and where the walks end."""
         factors, walks = {}, dict(walks)
-        for number, (name, volatility, fluctuation) in enumerate(self.factors):
-            logs = jnp.zeros(len(times) - 1)
-            if volatility:
-                steps = _normal(key_at(fold(key, _WALK + number), times[:-1])) * jnp.sqrt(jnp.diff(times))
-                logs = walks[name] + parameters[volatility] * jnp.cumsum(steps)
-                walks[name] = logs[-1]
-            if fluctuation:
-                shocks = _normal(key_at(fold(key, _FLUCTUATION + number), jnp.floor(times[:-1])))
-                logs += parameters[fluctuation] * (shocks - parameters[fluctuation] / 2)
-            factors[name] = jnp.exp(logs)
+        for number, each in enumerate(self.factors):
+            factors[each.factor], walk = each.drawn(number, parameters, walks.get(each.factor), times, key)
+            if each.volatility:
+                walks[each.factor] = walk
         return factors, walks
 
     def advance(

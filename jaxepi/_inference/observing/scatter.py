@@ -121,6 +121,12 @@ class Candidates:
         waves = cosines(rows / np.sqrt(self.ratios[shape] * self.scales[shape, serial, scale])[:, None])
         return waves / np.sqrt(self.spectra[serial])[:, None]
 
+    def marginal(self) -> np.ndarray:
+        """The likeliest weights of a variance, if each error is judged alone."""
+        independent = self.deviances[:, 0]
+        shape, scale = np.unravel_index(independent.argmin(), independent.shape)
+        return _SHAPES[shape] * self.scales[shape, 0, scale]
+
     def scatter(self, series: int) -> Scatter | None:
         """The posterior; or `None` if the stated noise stands, as one of this many `series`."""
         least, stated = self.deviances.min(), self._deviance(np.ones((1, 1, 1)))[0, 0, 0]

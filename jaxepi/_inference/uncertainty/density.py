@@ -42,13 +42,15 @@ def _allowed(problem: FitProblem, values: Mapping[str, Array]) -> Array:
     return jnp.stack(checks).all()
 
 
-def log_density(problem: FitProblem, rung: Rung, values: Mapping[str, Array]) -> Array:
+def log_density(
+    problem: FitProblem, rung: Rung, values: Mapping[str, Array], tempering: float = 1.0
+) -> Array:
     """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run."""
     alone = Members(problem.objective, [problem.arguments], problem.setting.accuracy.dtype)
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
     courses, outcome = objective.courses(rung.method.reversible(rung.level), rung.level, arguments, values)
     scored = objective.observe(arguments, courses, values)
-    found = _log_prior(problem, values) - objective.deviance(arguments, scored) / 2
+    found = _log_prior(problem, values) - objective.deviance(arguments, scored) / (2 * tempering)
     return jnp.where(_allowed(problem, values) & (outcome == status.OK), found, -np.inf)
 
 
@@ -92,7 +94,7 @@ def log_prior_of_logits(problem: FitProblem, logits: Array) -> Array:
     return _log_prior(problem, values) + stretch
 
 
-def potential(problem: FitProblem, rung: Rung, logits: Array) -> Array:
+def potential(problem: FitProblem, rung: Rung, tempering: float, logits: Array) -> Array:
     """The negative log-density of the logits of a point in the unit box."""
     values, stretch = _decoded(problem, logits)
-    return -(log_density(problem, rung, values) + stretch)
+    return -(log_density(problem, rung, values, tempering) + stretch)

@@ -18,7 +18,7 @@ from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.density import logits_of, potential
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
 from jaxepi._inference.uncertainty.identifiability import weak_axes
-from jaxepi._words import Printed, listed
+from jaxepi._words import Printed, listed, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,7 +84,7 @@ def sample_posterior(
     estimate: Estimate, count: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
 ) -> Posterior:
     libraries()
-    problem, rung = estimate.problem, estimate.reversible_rung
+    problem, rung, tempering = estimate.problem, estimate.reversible_rung, estimate.sandwich.tempering
     # The sampler moves in coordinates in which Laplace's approximation is a unit ball, so it
     # starts well tuned.
     cloud = logits_of(laplace(estimate, _WHITENING_DRAWS, np.random.default_rng(seed)))
@@ -95,7 +95,7 @@ def sample_posterior(
     starts = np.linalg.solve(root, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
 
     def energy(place: Any) -> Any:
-        return potential(problem, rung, centre + jnp.asarray(root) @ place)
+        return potential(problem, rung, tempering, centre + jnp.asarray(root) @ place)
 
     def one(_: Any, row: Any) -> Any:
         return _chain(energy, warmup, count, accept, jax.random.wrap_key_data(row[0], impl=_KEYS), row[1])
@@ -118,10 +118,16 @@ def _judged(estimate: Estimate, points: np.ndarray, statistics: dict[str, np.nda
             f"The posterior of {listed(np.array(estimate.problem.box.labels())[weak])} is set by priors and "
             "bounds more than by the data."
         )
-    if wrong := list(estimate.sandwich.scatters):
+    if (tempering := estimate.sandwich.tempering) > 1:
         remarks.append(
-            f"The posterior takes the noise of {listed(wrong)} to be right, and the residuals say that it is "
-            "not, so it may be far too narrow. Fit with a better noise, or use the fit's intervals and draws."
+            "The data scatter otherwise than their noise says, so the log-likelihood was divided by "
+            f"{number(tempering, 2)}. That widens the posterior of every unknown alike. The fit's verdict "
+            "says what would do better."
+        )
+    elif wrong := list(estimate.sandwich.scatters):
+        remarks.append(
+            f"This is the posterior of the stated noise, which the residuals of {listed(wrong)} do not bear "
+            "out, so it may be too narrow. The fit's intervals and draws allow for that."
         )
     faults = list(_of_nuts(estimate, points, statistics["diverging"]))
     return summarised(estimate.problem, points, statistics, faults, remarks)

@@ -25,6 +25,8 @@ _ROUNDING = 1e-13
 _EXACT = 1e-3
 # Two curves are alike if they differ by less than this share of their area.
 _NEAR = 0.5
+# An error model does not describe residuals that have this many times its variance.
+_MISSED = 2.0
 # The directions of the fit that one series' error model allows for: fewer where there are many series.
 _MOST_DIRECTIONS, _FEWEST_DIRECTIONS, _FEW_SERIES = 24, 6, 8
 
@@ -244,14 +246,55 @@ class Sandwich:
             return float(special.chdtri(freedom, share))
         return float(scale * freedom * special.fdtri(freedom, np.median(self._by_unknown[1]), 1 - share))
 
+    @property
+    def _elastic(self) -> set[str]:
+        """The series whose noise grows with the level, by a dispersion that was fitted to their residuals."""
+        return {
+            each.name
+            for each in self.estimate.problem.objective.observations
+            if not each.noise.signed and each.unknowns("dispersion", self.estimate.values)
+        }
+
+    @functools.cached_property
+    def tempering(self) -> float:
+        """The divisor of the log-likelihood that makes each unknown's posterior as wide as its interval.
+
+        This is the magnitude adjustment of a likelihood that is not the data's own. The widest unknown rules.
+        """
+        from scipy import special
+
+        if not self.scatters.keys() - self._elastic:
+            return 1.0
+        box = self.estimate.problem.box
+        is_noise = box.axes_of(each for each in box.own if each.key == "dispersion")
+        return float(np.max(self.thresholds(0.95)[~is_noise] / special.chdtri(1, 0.05), initial=1))
+
+    @functools.cached_property
+    def _predictive(self) -> dict[str, Scatter]:
+        """The error models of new observations.
+
+        A curve that misses the data leaves smooth residuals, which pass for small, correlated errors. New
+        values will miss it by as much as the old ones, so their variance is then that of the residuals.
+        """
+        found = {}
+        for name, scatter in self.scatters.items():
+            mean, stated, errors, slopes = take(self.residuals[name][:4], self.residuals[name].telling)
+            if np.mean(errors**2 * stated / np.median(scatter.variances(mean, stated), axis=0)) <= _MISSED:
+                found[name] = scatter
+            elif name not in self._elastic:
+                plain = Candidates(mean, stated, errors, slopes[:, :0])
+                weights = np.tile(plain.marginal(), (len(scatter.serial), 1))
+                found[name] = Scatter(weights, scatter.serial, plain.peak)
+        return found
+
     def observed(
         self, name: str, random: np.random.Generator, mean: np.ndarray, report: Reporting
     ) -> np.ndarray:
         """New observations of a series about each row of `mean`, by its error model or else its noise."""
         observation = next(each for each in self.estimate.problem.objective.observations if each.name == name)
-        if name not in self.scatters:
+        if name not in self._predictive:
             return observation.draw(random, mean, report)
-        scatter = self.scatters[name]
+        scatter = self._predictive[name]
         scatter = scatter.take(np.arange(len(mean)) % len(scatter.weights))
         stated = observation.stated_variance(mean, report)
         stated = stated if observation.noise.pooled else stated * self.estimate.widening

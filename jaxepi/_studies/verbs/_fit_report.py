@@ -60,7 +60,7 @@ def outcome(study: Study, fit: "Fit", asked: Any, drawn: bool = True) -> Outcome
         *residuals,
         *profiles,
         *search,
-        *fixed_inputs(study, fit.parameters),
+        *fixed_inputs(study, fit._unknowns),
     ]
     return Outcome(
         verdict(fit, findings.posterior), blocks, tables, fields(fit) | uncertainty.fields(findings) | draws
@@ -112,7 +112,7 @@ def fields(fit: "Fit") -> dict[str, Any]:
     return {
         "loss": fit.loss,
         "days": fit._fitted.days,
-        "parameters": fit.parameters,
+        "parameters": fit._unknowns,
         "at_bound": fit.at_bound,
         "undetermined": fit.undetermined,
         "series_unknowns": [address.name for address in fit._problem.box.own],
@@ -133,7 +133,7 @@ def fields(fit: "Fit") -> dict[str, Any]:
 def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
     """A row for each number that was fitted, so several for an unknown that is an array."""
     model, own = study.model, {address.name: FIELDS[address.key][1:] for address in fit._problem.box.own}
-    for name, values in fit.parameters.items():
+    for name, values in fit._unknowns.items():
         (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study, name)
         by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times", ".weekday"))
         for index, value in np.ndenumerate(values):
