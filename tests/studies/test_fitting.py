@@ -76,7 +76,7 @@ class TestSources:
         reshape(cases()).to_csv("cases.csv")
         told = study("fit", f'{SIR}{FIT}covers = "{covers}"').result
         assert (told["parameters"], told["warnings"]) == (TRUTH, [])
-        assert f'add covers = "{covers}"' in study("fit", SIR + FIT).result["warnings"][0]
+        assert f'add covers = "{covers}"' in study("fit", SIR + FIT).err
 
     @pytest.mark.parametrize("measure", ['stock = ["I", "R"]', 'function = "seen.py:ever"'])
     def test_sums_and_functions(self, study, measure):
