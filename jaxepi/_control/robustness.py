@@ -1,6 +1,6 @@
 """How often a schedule that keeps to its limits in every draw breaks them in others."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from jaxepi._control.policy import TOLERANCE
 from jaxepi._control.problem import ControlProblem
 from jaxepi._running.designs import Quasirandom
-from jaxepi._running.fitted import source_of
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Setting
@@ -21,20 +20,16 @@ _FEWEST = 10
 
 def fresh_rows(setting: Setting, over: Any, draws: Any, seed: int) -> Callable[[], Rows] | None:
     """What makes other rows from the same source, if that is known."""
-    sources = [source_of(each) for each in over.values()] if isinstance(over, Mapping) else []
 
     def rows() -> Rows:
         other = over
         if isinstance(over, Quasirandom):
             other = Quasirandom(over._ranges, _FRESH if draws is None else len(over), over._seed + 1)
-        elif draws is None:
-            other = {name: values for name, values in sources[0](_FRESH, 1).items() if name in over}
         design = planned(setting, other, draws and _FRESH, seed + 1)[1]
         assert design is not None
         return design._rows(range(len(design)))
 
-    is_drawn = bool(sources) and all(map(callable, sources))
-    return rows if draws is not None or is_drawn or isinstance(over, Quasirandom) else None
+    return rows if draws is not None or isinstance(over, Quasirandom) else None
 
 
 def out_of_sample(problem: ControlProblem, schedule: Rows, fresh: Rows | None) -> str:

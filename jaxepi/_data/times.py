@@ -77,6 +77,9 @@ def read_times(cells: Cells, name: str, options: ReadOptions, locate: Locate) ->
         column.warnings.append(
             f"{quoted(texts[stray])} ({column.locate(stray)}) lies years from every other date. Is it a slip?"
         )
+    # Weeks that are read as plain numbers are the model's own time, and their heading must not say otherwise.
+    is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
+    name = "time" if is_time else name
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
 
 

@@ -31,6 +31,7 @@ from jaxepi._running.ensemble.result import Ensemble
 from jaxepi._running.fitted import with_fit
 from jaxepi._running.in_memory import interrupted, room_for
 from jaxepi._running.planning import planned
+from jaxepi._running.random_factors import with_daily_factors
 from jaxepi._running.setting import Setting
 
 if TYPE_CHECKING:
@@ -117,6 +118,7 @@ def ensemble(
     # Whole people and 64-bit keys need double precision, whatever the caller's own setting.
     with jax.enable_x64(True):
         setting, design = planned(Setting.of(arguments), over, draws, seed)
+        setting = with_daily_factors(setting)
         example = setting.inputs
         feasibility.require_whole_people(setting, design)
         if design is not None:

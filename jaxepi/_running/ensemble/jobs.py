@@ -28,6 +28,7 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Design
 from jaxepi._running.in_memory import memory_bytes
+from jaxepi._running.random_factors import with_drawn_factors
 from jaxepi._running.setting import Setting
 
 Results = tuple[dict[str, np.ndarray], np.ndarray]
@@ -109,7 +110,7 @@ class LockstepJob(Job):
 def _kernel(engine: type[Process], addresses: tuple[Address, ...], outputs: Outputs) -> RowKernel:
     def one(shared: Any, row: Any) -> tuple[dict[str, Array], Array, Array]:
         (inputs, grid, options, seed), (run, values) = shared, row
-        inputs = substitute(inputs, addresses, values)
+        inputs = with_drawn_factors(outputs.model, substitute(inputs, addresses, values), run_key(seed, run))
         process = engine(outputs.model, outputs.records, inputs, options)
         records, last, reached = process.run(grid, run_key(seed, run))
         return outputs.evaluate(records, inputs, grid.edges[grid.saves]), last.fault.astype(jnp.int8), reached
