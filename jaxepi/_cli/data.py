@@ -26,6 +26,7 @@ def data(
     header: int | None = None,
     date: Several = (),
     date_format: str | None = None,
+    year: int | None = None,
     weeks: str | None = None,
     decimal: str | None = None,
     missing: Several = (),
@@ -46,6 +47,7 @@ def data(
         header: The line of the column names, from 1; 0 for none.
         date: The column of dates. Repeat it for a year and a week, or a year, a month and a day.
         date_format: dmy, mdy, ymd, week, month, excel, number, week_number, or a pattern such as %d%m%Y.
+        year: The year of the first row, for dates that have none.
         weeks: iso or mmwr.
         decimal: The decimal mark.
         missing: Another mark of a missing value. May be repeated.

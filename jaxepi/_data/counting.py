@@ -67,7 +67,19 @@ def count_rows(table: DataTable, times: Times, columns: list[int], options: Read
             )
     periods = _periods(table, times, np.flatnonzero(cases & dated), options)
     values = np.bincount(np.searchsorted(periods.values, times.values[rows]), minlength=len(periods.values))
-    return RowCounts(periods, values.astype(float), rows, undated, warnings)
+    values = values.astype(float)
+    if periods.period and not times.period:  # a list may begin and end within a week or a month
+        first, last = times.values[cases & dated].min(), times.values[cases & dated].max()
+        whole_first = (
+            periods.values[0] - first == 6
+            if periods.period == "week"
+            else month_ends(first[None] - 1) < first
+        )
+        values[0] = values[0] if whole_first else np.nan
+        values[-1] = values[-1] if periods.values[-1] == last else np.nan
+        if np.isnan(values).all():
+            warnings.append(f"The list covers no whole {periods.period}, so every count is missing.")
+    return RowCounts(periods, values, rows, undated, warnings)
 
 
 def _cases(table: DataTable, dated: np.ndarray) -> np.ndarray:

@@ -37,7 +37,7 @@ def describe(source: Source, column: str | None = None, **options: Any) -> FileD
         grid = table.grid
     sheets = tuple(file.workbook.names) if file.workbook else ()
     outline = FileDescription(
-        source=str(file.source),
+        source=file.source,
         sha256=file.sha256,
         packing=file.packing,
         encoding=grid.encoding,
@@ -80,11 +80,11 @@ def _with_counts(
     outline: FileDescription, table: DataTable, times: Times, time_columns: list[int], options: ReadOptions
 ) -> FileDescription:
     counts = count_rows(table, times, time_columns, options)
-    unchosen = ~select_rows(table, options.where or {}, [])
+    unchosen, missing = ~select_rows(table, options.where or {}, []), int(np.isnan(counts.values).sum())
     return replace(
         _with_dates(outline, table, counts.times, counts.times.values),
         rows=len(counts.rows) + len(counts.undated),
-        series=(("count", len(counts.values), 0),),
+        series=(("count", len(counts.values) - missing, missing),),
         undated=len(counts.undated),
         groups=_groups(table, counts.rows, time_columns),
         skipped=outline.skipped + omissions.rows(table, np.setdiff1d(np.flatnonzero(~unchosen), counts.rows)),

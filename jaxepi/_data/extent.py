@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxepi._data.grid import check_compact
+from jaxepi._data.percentages import percentages_as_shown
 from jaxepi._errors import InputError
 
 PACKED_WIDTH = 256
@@ -28,12 +29,14 @@ class PackedBook:
 
     data: bytes
     places: dict[str, np.ndarray]
+    is_ods: bool = False
 
 
 def packed(data: bytes) -> PackedBook:
     places: dict[str, np.ndarray] = {}
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = {name: archive.read(name) for name in archive.namelist()}
+    members |= (scaled := percentages_as_shown(members))
     for name, xml in members.items():
         if name == "content.xml":
             _check_ods(xml)
@@ -44,13 +47,13 @@ def packed(data: bytes) -> PackedBook:
             claim = re.search(rb"""uniqueCount\s*=\s*["']\+?(\d{1,30})""", xml[:2000])
             if claim and int(claim[1]) > len(xml):
                 raise ValueError("it claims more texts than it holds")
-    if not places:
-        return PackedBook(data, places)
+    if not places and not scaled:
+        return PackedBook(data, places, "content.xml" in members)
     stream = io.BytesIO()
     with zipfile.ZipFile(stream, "w") as archive:
         for name, xml in members.items():
             archive.writestr(name, xml)
-    return PackedBook(stream.getvalue(), places)
+    return PackedBook(stream.getvalue(), places, "content.xml" in members)
 
 
 def cell_name(row: int, column: int) -> str:

@@ -34,12 +34,12 @@ def check_size(size: float, max_mb: float) -> None:
 def fetch(source: str | os.PathLike[str], max_mb: float) -> bytes:
     """The bytes of a file as they are stored."""
     try:
-        path = Path(source).expanduser()
+        path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path's fails on an unknown user)
         check_size(path.stat().st_size, max_mb)
         with path.open("rb") as stream:
             return _read_within(stream, max_mb)
     except FileNotFoundError:
-        raise InputError(f"There is no such file (the working folder is {Path.cwd()}).") from None
+        raise InputError("There is no such file.") from None
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror or error}.") from None
 

@@ -12,12 +12,13 @@ import pandas as pd
 from jaxepi._data.counting import count_rows, counted_by
 from jaxepi._data.crossing import crossed_table
 from jaxepi._data.delimited import read_text
-from jaxepi._data.download import Download, is_address
+from jaxepi._data.download import download, is_address, public_name, without_secrets
 from jaxepi._data.fetch import fetch, unpack
 from jaxepi._data.grid import CellGrid
 from jaxepi._data.header import find_table
 from jaxepi._data.messages import quoted
 from jaxepi._data.options import MAX_MB, ReadOptions, listed
+from jaxepi._data.periods import paired_weeks
 from jaxepi._data.series import as_series, gather, to_series
 from jaxepi._data.table import AmbiguousColumnError, DataTable
 from jaxepi._data.timeline import time_columns, times_of
@@ -30,18 +31,23 @@ T = TypeVar("T")
 
 
 class DataFile:
-    """A path or https address, to give to `read_series` or `describe` in its place. Read on first use."""
+    """A path or https address, to give to `read_series` or `describe` in its place. Read on first use.
+
+    Attributes:
+        source: What errors call it: as it was given, but for the user, password and query of an address.
+        name: What warnings and results call it: the same, but never an absolute path.
+    """
 
     def __init__(self, source: str | os.PathLike[str]) -> None:
         if not isinstance(source, str | os.PathLike) or "\0" in str(source):
             raise InputError(f"A source is a path or an https address, not {quoted(type(source).__name__)}.")
-        self.source = source
+        self._place = os.fspath(source)
+        self.source, self.name = without_secrets(self._place), public_name(self._place)
         self.packing: str | None = None
         self.workbook: Workbook | None = None
         self._data = b""
         self._sha256 = ""
         self._stored = b""
-        self._download: Download | None = None
         self._loaded = False
         self._kept: dict[tuple[Any, ...], Any] = {}
 
@@ -96,9 +102,8 @@ class DataFile:
         """The times of a table, and the columns that they come from."""
         key = id(table), repr(replace(options, where=dict.fromkeys(options.where or {}), sum_rows=False))
         columns = self._once(("columns", *key), lambda: time_columns(table, options))
-        if self._download:  # a notice from the server has no column of times
-            self._download.keep()
-        return self._once(("times", *key), lambda: times_of(table, columns, options)), columns
+        times = self._once(("times", *key), lambda: times_of(table, columns, options))
+        return paired_weeks(table, times, options), columns
 
     def series(self, column: str | None, options: ReadOptions) -> tuple[pd.Series, list[str]]:
         """The series, and the warnings that go with it."""
@@ -142,8 +147,7 @@ class DataFile:
 
     def _load(self, max_mb: float) -> None:
         if not self._loaded:
-            self._download = Download(str(self.source), max_mb) if is_address(self.source) else None
-            self._stored = self._download.data if self._download else fetch(self.source, max_mb)
+            self._stored = (download if is_address(self._place) else fetch)(self._place, max_mb)
             self._data, self.packing = unpack(self._stored, max_mb)
             self.workbook = Workbook(self._data) if is_workbook(self._data) else None
             self._loaded = True

@@ -51,6 +51,13 @@ class CellGrid:
         rows = np.split(np.arange(ends[-1]), ends[:-1])
         return [[text.strip() for text in self._between(row, row + 1)] for row in rows]
 
+    @property
+    def unsearched(self) -> str:
+        """For an error that finds no table: the limit, if there are rows beyond it."""
+        if len(self.head) == len(self.widths):
+            return ""
+        return f" A table must start within the first {len(self.head)} rows; if it is lower, remove some."
+
     @cached_property
     def filled(self) -> np.ndarray:
         """How many cells of each row hold something."""

@@ -13,6 +13,7 @@ from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.spellings import is_date
 from jaxepi._data.table import DataTable
 from jaxepi._data.words import fold, is_counted, is_just, names_time
+from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 
 
@@ -30,12 +31,13 @@ def find_table(grid: CellGrid, header_line: int | None, listing: list[str] | Non
             "No table was found: a series needs a column of dates and one of numbers. "
             + ("If each date is one case, set `count`. " if only_dates else "")
             + ("Check `separator`." if grid.sheet is None else "Check `sheet`.")
+            + grid.unsearched
         )
     if header_line is None:
         top = None if listing is None else _header_of_list(rows, listing)
         if top is not None:
             return table_under(grid, top, [], None)
-        top = _find_header(rows)
+        top = _find_header(grid)
     elif header_line > grid.lines[len(rows) - 1]:
         raise InputError(
             f"`header` is {header_line}, but must be within the first {grid.lines[len(rows) - 1]} lines."
@@ -80,7 +82,8 @@ def _header_of_list(rows: Rows, names: list[str]) -> int | None:
     return max(above, key=lambda n: (names_time(texts[n]), n), default=-1)
 
 
-def _find_header(rows: Rows) -> int:
+def _find_header(grid: CellGrid) -> int:
+    rows = grid.head
     first = _first_data_row(rows, is_date)
     by_numbers = _first_data_row(rows, is_number)
     for top in range(len(rows)):
@@ -93,7 +96,10 @@ def _find_header(rows: Rows) -> int:
     ):
         first = by_numbers
     if first is None:
-        raise InputError("No rows of dates and numbers were found. Check `separator`, `header` and `sheet`.")
+        raise InputError(
+            "No rows of dates and numbers were found. Check `separator`, `header` and `sheet`."
+            + grid.unsearched
+        )
     # Of the rows just above the data (titles, groups, names, units), the names are the fullest.
     above = [row for row in range(first) if _filled(rows[row])][-4:]
     usual = np.median([_filled(row) for row in rows[first:] if _filled(row)])
@@ -160,6 +166,9 @@ def _across(rows: Rows, top: int) -> list[int]:
     header = rows[top]
     below = [row for row in rows[top + 1 : top + 30] if _filled(row) > 1]
     dated = [n for n, cell in enumerate(header) if is_date(cell)]
+    if len(dated) < 2 and not any(is_date(cell) for row in below[:3] for cell in row[:60]):
+        days = [n for n, cell in enumerate(header) if lacks_year(cell, named=True)]
+        dated = days if 2 * len(days) > _filled(header) else []
     if len(dated) < 2:
         dated = [
             n for n, cell in enumerate(header) if is_counted(cell) or (cell.isdecimal() and len(cell) < 20)

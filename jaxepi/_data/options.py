@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any
 
 from jaxepi._errors import InputError, meant, unknown_name
@@ -25,6 +26,7 @@ class ReadOptions:
     header: int | None = None
     date: str | Sequence[str] | None = None
     date_format: str | None = None
+    year: int | None = None
     weeks: str | None = None
     decimal: str | None = None
     missing: str | float | Sequence[str | float] = ()
@@ -53,6 +55,10 @@ class ReadOptions:
             "date_format": (
                 pattern or self.date_format in DATE_FORMATS,
                 f"one of {', '.join(DATE_FORMATS)}, or a pattern such as '%d%m%Y'",
+            ),
+            "year": (
+                isinstance(self.year, Integral) and 1000 <= int(self.year) < 9000,
+                "a year such as 2020",
             ),
             "weeks": (self.weeks in ("iso", "mmwr"), "'iso' or 'mmwr'"),
             "decimal": (self.decimal in (".", ","), "'.' or ','"),

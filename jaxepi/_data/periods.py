@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,13 +10,17 @@ import numpy as np
 from jaxepi._data.days import iso, month_ends
 from jaxepi._data.messages import quoted
 from jaxepi._data.options import ReadOptions
+from jaxepi._data.selection import select_rows
 from jaxepi._data.spellings import is_day
 from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times, read_times
-from jaxepi._data.weeks import places_in_week
+from jaxepi._data.weeks import nearly_all, places_in_week
 from jaxepi._data.words import fold, is_just, names_weeks, narrow, says
 from jaxepi._errors import InputError
+from jaxepi._words import counted
 
+_EDGES = {"start": "from|since|von|desde|dal", "end": "to|until|through|bis|hasta"}
+_RELEASE = re.compile(r"publi|releas|report|updat|issue|as ?of|vintage")
 # The shortest and longest step of each period, and how many steps in a row show it.
 _STEPS = {
     "daily": (1, 1, 5),
@@ -34,33 +39,33 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     days, words = times.values[known], _words_over(table, times)
     weekly = [word for word in words if says(word, "week") or re.match(r"w[/.]?[ce]\b", fold(word))]
     starts, ends = (any(says(word, edge) for word in weekly) for edge in ("start", "end"))
-    if not np.ptp(days[:: 1 + len(days) // 50] % 7) and not np.ptp(days % 7):
-        numbered = _places(table, times, known[:: 1 + len(known) // 100], options)
+    times = replace(times, spans=_spans(table, times, options))
+    if is_weekly := nearly_all(_on_usual_weekday(days[:: 1 + len(days) // 50]), 0.2) and are_weeks(days):
+        regular = known[_on_usual_weekday(days)]
+        numbered = _places(table, times, regular[:: 1 + len(regular) // 100], options)
         places, times = set().union(*numbered.values()), replace(times, numbered_by=tuple(numbered))
         if places and not (starts or ends):
             starts, ends = (any(says(word, edge) for word in words) for edge in ("start", "end"))
         if starts == ends or (ends and places == {0}):
             starts, ends = 0 in places, 6 in places
         if starts and not ends:
-            subject = quoted(times.name) if times.name else "The header"
-            note = f"{subject} holds the first days of weeks; each is dated 6 days later, by its last."
-            return _as(times, times.values + 6, "week", note)
+            return _as_weeks(times, known, by_first_day=True)
         if starts and options.date_format != "week":
-            note = (
+            raise InputError(
                 "The week numbers fit MMWR weeks that start on these dates, and ISO weeks that end on them. "
-                "The dates were kept as written; set `weeks` to settle it."
+                "Set `weeks` to 'mmwr' for the first or 'iso' for the second."
             )
-            return replace(times, warnings=[*times.warnings, note])
-        ends = ends or _follows_first_days(table, times, options)
-    if ends and (len(steps := np.diff(np.unique(days))) == 0 or np.median(steps) >= 6):
+    if is_weekly and (ends or options.date_format == "week"):
+        return _as_weeks(times, known, by_first_day=False)
+    if ends and np.median(np.diff(np.unique(days))) >= 6:
         return _as(times, times.values, "week")
     period = options.date_format
     if period not in ("week", "month"):
         monthly = any(is_just(word, "month") for word in words) and (month_ends(days) == days).all()
         return _as(times, times.values, "month") if monthly else times
     last = times.values.copy()
-    last[known] = month_ends(days) if period == "month" else days
-    if np.ptp(days % 7) if period == "week" else len(np.unique(last[known])) < len(np.unique(days)):
+    last[known] = month_ends(days)
+    if period == "week" or len(np.unique(last[known])) < len(np.unique(days)):
         remedy = (
             f"To count by {period}, set `count` to {period!r} in its place"
             if options.count
@@ -70,6 +75,68 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
             f"`date_format` is {period!r}, but the dates are not whole {period}s apart. {remedy}."
         )
     return _as(times, last, period)
+
+
+def paired_weeks(table: DataTable, times: Times, options: ReadOptions) -> Times:
+    """Plain dates as weeks, if in the rows that `where` keeps another column has each week's other end."""
+    if times.period or not any((np.abs(spans) == 6).any() for spans in times.spans.values()):
+        return times
+    rows = np.flatnonzero(~np.isnan(times.values) & select_rows(table, options.where or {}, []))
+    for position, spans in times.spans.items():
+        if are_weeks(times.values[rows], spans[rows] == -6):
+            return _as_weeks(times, rows, by_first_day=False)
+        may_start = not (says(times.name, "end") or _RELEASE.search(fold(table.names[position])))
+        if may_start and nearly_all(spans[rows] == 6) and are_weeks(times.values[rows]):
+            return _as_weeks(times, rows, by_first_day=True)
+    return times
+
+
+def other_ends(table: DataTable, times: Times) -> Iterator[tuple[int, np.ndarray]]:
+    """Each column that holds the other end of every row's period, and the days to it."""
+    for position, spans in times.spans.items():
+        names = times.name, table.names[position]
+        named = any(names_edge(a, "start") and names_edge(b, "end") for a, b in (names, names[::-1]))
+        if named or (times.period == "week" and are_weeks(times.values, spans == -6)):
+            yield position, spans
+
+
+def names_edge(name: str, edge: str) -> bool:
+    """Whether a header is that of the "start" or the "end" of a period."""
+    return (
+        says(name, edge)
+        or re.fullmatch(rf"(date |week |period )?({_EDGES[edge]})( ?date)?", fold(name)) is not None
+    )
+
+
+def are_weeks(days: np.ndarray, proven: np.ndarray | None = None) -> bool:
+    """Whether nearly all dates fall on one weekday, and have a row that is `proven` to be a week's."""
+    dates = np.unique(days[~np.isnan(days)])
+    if not len(dates) or (proven is not None and not nearly_all(np.isin(dates, days[proven]))):
+        return False
+    return nearly_all(_on_usual_weekday(dates))
+
+
+def _on_usual_weekday(days: np.ndarray) -> np.ndarray:
+    weekdays = (days % 7).astype(int)
+    return weekdays == np.bincount(weekdays).argmax()
+
+
+def _as_weeks(times: Times, rows: np.ndarray, *, by_first_day: bool) -> Times:
+    """A stray date among `rows` takes the week between its neighbours, or else the nearest."""
+    values, notes, days = times.values.copy(), [], times.values[rows]
+    if not (usual := _on_usual_weekday(days)).all():
+        before, after = np.append(np.nan, days[:-1]), np.append(days[1:], np.nan)
+        between = np.isin(np.abs(after - before), (0, 14)) & np.roll(usual, 1)
+        nearest = days + (days[usual][0] - days + 3) % 7 - 3
+        values[rows] = np.where(between & ~usual, (before + after) / 2, nearest)
+        notes.append(
+            f"{counted((~usual).sum(), 'date')} fell on another weekday than the rest: "
+            f"{iso(days[~usual][0])} was taken for {iso(values[rows][~usual][0])}."
+        )
+    if by_first_day:
+        subject = quoted(times.name) if times.name else "The header"
+        notes.append(f"{subject} holds the first days of weeks; each is dated 6 days later, by its last.")
+    return _as(times, values + 6 * by_first_day, "week", *notes)
 
 
 def _as(times: Times, values: np.ndarray, period: str, *notes: str) -> Times:
@@ -122,17 +189,16 @@ def _year_and_week(text: str) -> tuple[int, int]:
     return int(years[0]) if years else 0, int(weeks[-1])
 
 
-def _follows_first_days(table: DataTable, times: Times, options: ReadOptions) -> bool:
-    """Whether another column holds the day six days before each date."""
-    for n in [] if table.across else table.labels[:200]:
+def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np.ndarray]:
+    """By column, the days from each date to another in its row."""
+    found = {}
+    for n in [] if table.across or options.count else table.labels[:200]:
         if table.names[n] != times.name and any(map(is_day, table.sample(n)[:3])):
-            try:
-                other = read_times(table.cells(n), table.names[n], options, table.place)
-            except InputError:
-                continue
-            if np.array_equal(other.values + 6, times.values, equal_nan=True):
-                return True
-    return False
+            with suppress(InputError):
+                found[n] = (
+                    read_times(table.cells(n), table.names[n], options, table.place).values - times.values
+                )
+    return found
 
 
 def changes_of_period(days: np.ndarray) -> list[str]:

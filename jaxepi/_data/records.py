@@ -69,7 +69,8 @@ class Records:
             raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
         if unreadable.any():
             first = unreadable.argmax()
-            if not self.table.across and not numerals.numeric().any() and len(self.rows) > 1:
+            any_number = numerals.numeric().any() or (stored is not None and not np.isnan(stored).all())
+            if not self.table.across and not any_number and len(self.rows) > 1:
                 raise InputError(
                     f"{quoted(cells[first])} ({self._place(first)}) is not a number, nor is any other cell "
                     f"there. {COUNT_ADVICE}"

@@ -26,8 +26,12 @@ def select_rows(table: DataTable, where: Mapping[str, Any], warnings: list[str])
     return select(table, where, warnings)[0]
 
 
-def select(table: DataTable, where: Mapping[str, Any], warnings: list[str]) -> Choice:
-    """The rows, and the dated columns of a wide table, that meet every condition."""
+def select(table: DataTable, where: Mapping[str, Any], warnings: list[str], exact: bool = False) -> Choice:
+    """The rows, and the dated columns of a wide table, that meet every condition.
+
+    Args:
+        exact: Take another letter case only if no row has the one given.
+    """
     rows, columns = np.ones(len(table), bool), np.ones(len(table.across), bool)
     for name, wanted in where.items():
         kind, values, parts = table.heading_kind(name), listed(wanted), table.subcolumns
@@ -36,7 +40,7 @@ def select(table: DataTable, where: Mapping[str, Any], warnings: list[str]) -> C
         elif parts and (kind or _means_subcolumns(table, parts, name, values)):
             columns &= _under(table, parts, values, SUBCOLUMN)
         else:
-            rows &= _rows_with(table, table.find(name), values, warnings)
+            rows &= _rows_with(table, table.find(name), values, warnings, exact)
     if where and not (rows.any() and (columns.any() or not table.across)):
         raise InputError(f"No row meets all the conditions of `where`: {dict(where)!r}.")
     return rows, columns
@@ -59,12 +63,14 @@ def _means_subcolumns(table: DataTable, parts: Headings, name: str, values: list
     return not any(_matches(labels, value).any() for value in values)
 
 
-def _rows_with(table: DataTable, position: int, values: list[Any], warnings: list[str]) -> np.ndarray:
+def _rows_with(
+    table: DataTable, position: int, values: list[Any], warnings: list[str], exact: bool
+) -> np.ndarray:
     codes, texts = table.cells(position).factorize()
     labels = [text.strip() for text in texts]
     allowed, below = np.zeros(len(labels), bool), np.zeros(len(table), bool)
     for value in values:
-        found = _matches(labels, value)
+        found = _matches(labels, value, exact)
         allowed |= found
         if np.count_nonzero(found[codes]) <= 20 and (section := _headed_by(table, position, value)).any():
             below |= section
@@ -154,8 +160,8 @@ def labelled(table: DataTable, label: str, rows: np.ndarray, columns: np.ndarray
     raise InputError(f"{error} The dates run along the header, so `column` is a row's label or is left out.")
 
 
-def _matches(labels: list[str], value: Any) -> np.ndarray:
-    """Exact matches if there are any; else those in another letter case, or of the same number."""
+def _matches(labels: list[str], value: Any, exact: bool = True) -> np.ndarray:
+    """The labels of the same number or text. If `exact`, another letter case is only a second choice."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         value = ""
     if isinstance(value, datetime.date):
@@ -167,5 +173,5 @@ def _matches(labels: list[str], value: Any) -> np.ndarray:
         )
         return numbers.to_numpy() == value
     text, folded = str(value).strip(), fold(value)
-    exact = np.array([label == text for label in labels], bool)
-    return exact if exact.any() else np.array([fold(label) == folded for label in labels], bool)
+    same = np.array([label == text for label in labels], bool)
+    return same if exact and same.any() else np.array([fold(label) == folded for label in labels], bool)

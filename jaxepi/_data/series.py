@@ -7,10 +7,11 @@ from jaxepi._data.meanings import COUNT_ADVICE, cannot_be_added, may_list_cases,
 from jaxepi._data.messages import quoted, some
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import ReadOptions
+from jaxepi._data.overlaps import check_no_total, check_period_lengths
 from jaxepi._data.periods import changes_of_period
 from jaxepi._data.records import Records, check_undated, check_widths, check_yearless
-from jaxepi._data.repeats import explain_repeats, telling, totals_among
-from jaxepi._data.selection import labelled, select
+from jaxepi._data.repeats import explain_repeats
+from jaxepi._data.selection import Choice, labelled, select
 from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times
 from jaxepi._data.wide import rows_with_data, second_header
@@ -25,7 +26,7 @@ def gather(
 ) -> Records:
     """The records that `column` and `where` choose."""
     warnings = list(times.warnings)
-    chosen, parts = select(table, options.where or {}, warnings)
+    chosen, parts = _chosen(table, times, column, options, warnings)
     if table.across:
         data = rows_with_data(table, asked_for=bool(options.where) or column is not None)
         chosen, parts = (
@@ -53,6 +54,25 @@ def gather(
     if not len(records.rows) or (table.crossing and np.isnan(records.when).all()):
         raise InputError("None of the chosen rows has a date and a number. Check `where`.")
     return records
+
+
+def _chosen(
+    table: DataTable, times: Times, column: str | None, options: ReadOptions, warnings: list[str]
+) -> Choice:
+    """What `where` keeps, in any letter case. But labels that share a date name different things."""
+    notes: list[str] = []
+    rows, parts = select(table, options.where or {}, notes)
+    if options.where and not options.sum_rows:
+        if not table.across:
+            shared = pd.Index(times.values[rows]).dropna().has_duplicates
+        elif table.crossing:
+            shared = pd.Index(times.values[rows].ravel()).dropna().has_duplicates and not table.subcolumns
+        else:
+            shared = column is None and np.count_nonzero(rows) > 1
+        if shared:
+            return select(table, options.where, warnings, exact=True)
+    warnings += notes
+    return rows, parts
 
 
 def _only_column(table: DataTable, times: Times, time_columns: list[int], options: ReadOptions) -> int:
@@ -94,16 +114,13 @@ def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.n
             raise InputError(
                 f"{label} heads several columns. Remove all but one, or name them in the row below."
             )
+    check_period_lengths(records)
     if not records.options.sum_rows:
         raise InputError(explain_repeats(records, cells, values, label))
     if _check_meaning(records, summed=True):
         return dates, sums
+    check_no_total(records, values, cells)
     _check_sum(records, dates, values[dated], codes, sizes, sums)
-    for name, total in totals_among(telling(records, cells)):
-        records.warnings.append(
-            f"The sum includes {quoted(total)} of {quoted(name)}, which looks like a total of other "
-            "rows. Leave it out with `where`."
-        )
     return dates, sums
 
 
@@ -147,15 +164,6 @@ def _check_sum(
         records.warnings.append(f"A part is missing on {first(partial)}, so the sum is missing there too.")
     if (fewer := sizes < sizes.max()).any():
         records.warnings.append(f"The sum has fewer than {sizes.max()} rows on {first(fewer)}.")
-    largest = np.zeros(len(sums))
-    with np.errstate(invalid="ignore"):
-        np.maximum.at(largest, codes, values)
-    telling, doubled = (largest < sums) & (sums > 10), np.isclose(largest, sums / 2, rtol=1e-3)
-    if telling.any() and doubled[telling].mean() > 0.8:
-        records.warnings.append(
-            f"One row equals the sum of the others on {first(doubled & telling)}, so a total or a repeat "
-            "seems to be counted twice. Leave it out with `where`."
-        )
 
 
 def to_series(records: Records, column: str | None) -> pd.Series:

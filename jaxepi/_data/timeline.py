@@ -10,12 +10,13 @@ from jaxepi._data.cells import Cells
 from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import ReadOptions, listed
-from jaxepi._data.periods import with_period
+from jaxepi._data.periods import are_weeks, names_edge, with_period
 from jaxepi._data.spellings import is_date, is_day, is_long_period, year_of
 from jaxepi._data.table import AmbiguousColumnError, DataTable
 from jaxepi._data.times import Times, read_times
 from jaxepi._data.wide import times_across, times_crossed
 from jaxepi._data.words import fold, is_just, month_number, names_time, names_weeks, narrow, says, week_number
+from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 
 
@@ -26,6 +27,8 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
     if options.date is not None:
         return [table.find(name) for name in listed(options.date)]
     samples = {position: table.sample(position) for position in table.labels}
+    if options.year is not None and (yearless := _yearless(table, samples)):
+        return [_one_of(table, yearless, options)]
     dated = [n for n, cells in samples.items() if _holds_dates(table, n, cells, bool(options.count))]
     daily = [n for n in dated if any(map(is_day, samples[n])) or not any(map(is_date, samples[n]))]
     numeric = [n for n, cells in samples.items() if sum(map(is_number, cells)) > len(cells) / 2]
@@ -54,7 +57,9 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
     varying = [
         n
         for n in dated
-        if _varies(table, n) or (options.count and not all(map(is_date, table.cells(n)[:20])))
+        if _varies(table, n)
+        or names_edge(table.names[n], "end")
+        or (options.count and not all(map(is_date, table.cells(n)[:20])))
     ]
     varied = [n for n in varying if n in daily] or varying
     if varied and (set(varied) <= set(daily) or not parts):
@@ -70,11 +75,11 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
     if group := date_like or day or week or called("time") or month or dated or stamps or year:
         return [_one_of(table, group, options)]
     unread = [n for n in table.labels if says(table.names[n], "date") and n not in numeric]
-    if len(unread) == 1:
+    if len(unread := unread or _yearless(table, samples)) == 1:
         return unread
     raise InputError(
         f"No column of dates was found among {', '.join(map(quoted, table.names[:25]))}. Name it with "
-        "`date`, or give the line of the column names as `header`."
+        f"`date`, or give the line of the column names as `header`.{table.grid.unsearched}"
     )
 
 
@@ -86,7 +91,9 @@ def times_of(table: DataTable, columns: list[int], options: ReadOptions) -> Time
         return with_period(table, times_across(table, options), options)
     name = " and ".join(table.names[position] for position in columns)
     if len(columns) == 1:
-        return with_period(table, read_times(table.cells(columns[0]), name, options, table.place), options)
+        blocks = [] if options.year is None else _blocks(table, columns[0])
+        times = read_times(table.cells(columns[0]), name, options, table.place, blocks)
+        return with_period(table, times, options)
     if len(columns) == 3 and any(says(table.names[position], "week") for position in columns):
         raise InputError("`date` takes year and week, or year, month and day, but no day of a week.")
     rank = {"year": 0, "month": 1, "week": 1, "day": 2}
@@ -98,6 +105,26 @@ def times_of(table: DataTable, columns: list[int], options: ReadOptions) -> Time
     elif options.date_format != "month":
         options = replace(options, date_format="month" if says(table.names[columns[1]], "month") else "week")
     return read_times(_combined(table, columns), name, options, table.place)
+
+
+def _yearless(table: DataTable, samples: dict[int, list[str]]) -> list[int]:
+    """The columns of days with no year. Cells such as '1.5' count only under the name of a time."""
+    return [
+        n
+        for n, cells in samples.items()
+        if 2 * sum(lacks_year(cell, named=not names_time(table.names[n])) for cell in cells) > len(cells)
+    ]
+
+
+def _blocks(table: DataTable, dates: int) -> list[int]:
+    """The rows at which another group begins, by each column whose equal cells all stand together."""
+    found = []
+    for position in set(table.labels[:20]) - {dates}:
+        rows = np.flatnonzero((table.cells(position).lengths > 0) & (table.grid.filled[table.start :] > 1))
+        codes = table.cells(position)[rows].factorize()[0]
+        if len(rows) and (np.diff(codes) >= 0).all() and np.median(np.bincount(codes)) > 1:
+            found += rows[1:][np.diff(codes) > 0].tolist()
+    return found
 
 
 def _holds_dates(table: DataTable, position: int, sample: list[str], listing: bool) -> bool:
@@ -216,7 +243,9 @@ def _one_of(table: DataTable, candidates: list[int], options: ReadOptions) -> in
         offsets = []
     if offsets and all(offset == {0} for offset in offsets):
         return candidates[0]
-    if offsets in ([{6}], [{-6}]) and len(set(first[first == first] % 7)) == 1:
-        return candidates[offsets == [{6}]]
+    if len(offsets) == 1:
+        for last, (ends, starts) in enumerate([(first, rest[0]), (rest[0], first)]):
+            if are_weeks(ends, ends - starts == 6):
+                return candidates[last]
     choices = " or ".join(quoted(table.names[position]) for position in candidates)
     raise AmbiguousColumnError(f"Several columns hold dates. Set `date` to {choices}.")

@@ -1,6 +1,7 @@
 """One column of days, weeks, months or plain numbers, read as a whole."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,9 +12,10 @@ from jaxepi._data.days import day_number, iso, last_days_of_months, month_ends, 
 from jaxepi._data.messages import Locate, quoted
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
-from jaxepi._data.spellings import Fields, Kind, ends_of, is_long_period, split_fields
-from jaxepi._data.weeks import read_weeks
+from jaxepi._data.spellings import Fields, Kind, ends_of, is_day, is_long_period, split_fields
+from jaxepi._data.weeks import nearly_all, read_weeks
 from jaxepi._data.words import fold, is_counted, names_weeks, narrow, says
+from jaxepi._data.yearless import lacks_year, rolled_over, with_year
 from jaxepi._errors import InputError
 
 _EXCEL_EPOCH = -25_569  # 1899-12-30
@@ -22,6 +24,7 @@ _PLACEHOLDER = re.compile(
     r"(9999|0000|0001)\D?\d\d\D?\d\d|\d\d\D?\d\d\D?(9999|0000)|1899\D12\D3[01]|3[01]\D12\D1899|12\D3[01]\D1899"
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
+_LEAP_YEAR = 2000
 EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
 
 
@@ -37,6 +40,8 @@ class Times:
     # "week" or "month", where each date is known to be the last day of one.
     period: str | None = None
     numbered_by: tuple[str, ...] = ()  # other columns that give the same weeks
+    # By column, the days from each date to another in its row.
+    spans: dict[int, np.ndarray] = field(default_factory=dict)
     unit: str | None = None  # what plain numbers count, if they say so and it is not days
 
     @property
@@ -53,8 +58,10 @@ class Times:
         return pd.Index(values.astype(np.int64) if whole else values, name=self._counted)
 
 
-def read_times(cells: Cells, name: str, options: ReadOptions, locate: Locate) -> Times:
-    """The times of a column whose header is `name`."""
+def read_times(
+    cells: Cells, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
+) -> Times:
+    """The times of a column whose header is `name`. Dates with no year may begin again at `blocks`."""
     codes, texts = cells.factorize() if options.count else cells.compress()
     if options.count:
         texts = texts.emptied(_placeholders(texts, options))
@@ -71,7 +78,12 @@ def read_times(cells: Cells, name: str, options: ReadOptions, locate: Locate) ->
             raise InputError(f"No row has a date in {quoted(name)}. Check `date`, `header` and `sheet`.")
         raise InputError(
             f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the "
-            "right column with `date`, or give a pattern with a year as `date_format`, such as '%d%m%Y'."
+            "right column with `date`, or give a pattern as `date_format`, such as '%d%m%Y'."
+        )
+    if options.year is not None:
+        days = rolled_over(times.values[codes], options.year, blocks, locate)
+        return replace(
+            times, values=days, name=name, form=f"{times.form}; from {options.year} by their order"
         )
     if times.dated and (stray := _stray(times.values)) is not None:
         column.warnings.append(
@@ -115,6 +127,8 @@ class _Column:
         stated = self.options.date_format or ""
         if "%" in stated:
             return self._by_pattern(stated)
+        if self.options.year is not None:
+            return self._without_year(self.options.year)
         if stated in ("number", "week_number", "excel"):
             return self._numbers()
         fields = split_fields(self.texts)
@@ -124,10 +138,27 @@ class _Column:
         if len(others) > days + periods:
             if sum(ends_of(text) is not None for text in others[:20]) > min(len(others), 20) / 2:
                 return self._ranges()
+            sample, named = list(others[:50]), not says(self.name, "date")
+            if 2 * sum(lacks_year(text, named=named) for text in sample) > len(sample) and not days + periods:
+                raise InputError(
+                    f"The dates, such as {quoted(next(filter(lacks_year, sample)))}, have no year. "
+                    "Set `year` to that of the first row. If they are no days, set `date_format`."
+                )
             whole_years = all(is_long_period(text) or not is_number(text) for text in others[:500])
             if not days + periods or (_mostly_numbers(others) and not whole_years):
                 return self._numbers()
         return self._days(fields) if days >= periods else self._periods(fields)
+
+    def _without_year(self, year: int) -> Times:
+        """The days, all in one year for now. That is a leap year if a 29th may need one."""
+        year = _LEAP_YEAR if any("29" in narrow(text) for text in self.texts) else year
+        days = [with_year(text, year) or "" for text in self.texts]
+        if not any(days) or any(map(is_day, self.texts)):
+            raise InputError(
+                f"`year` is for days that have none, such as '30 January', and {quoted(self.name)} holds "
+                "other times. Leave it out."
+            )
+        return self._days(split_fields(Cells.of(days)))
 
     def _ranges(self) -> Times:
         """Cells that give a first and a last day, dated by the last."""
@@ -139,14 +170,22 @@ class _Column:
         monthly = (month_ends(first[known] - 1) == first[known] - 1) & (
             month_ends(first[known]) == last[known]
         )
-        period = "week" if ((last - first)[known] == 6).all() else "month" if monthly.all() else None
+        period = "week" if nearly_all((last - first)[known] == 6) else "month" if monthly.all() else None
         return Times(last, f"{times.form}; ranges, dated by their last day", period=period)
 
     def _by_pattern(self, pattern: str) -> Times:
-        if not re.search("%[YyG]", pattern):
-            raise InputError(f"`date_format` {pattern!r} has no year. Add the year to the dates in the file.")
+        has_year = re.search("%[YyG]", pattern) is not None
+        if has_year and self.options.year is not None:
+            raise InputError(f"`date_format` {pattern!r} has a year of its own. Leave out `year`.")
+        if not has_year and self.options.year is None:
+            raise InputError(f"`date_format` {pattern!r} has no year. Set `year` to that of the first row.")
+        if not has_year and not re.search("%d", pattern):
+            raise InputError(f"`year` is for a day and a month, but `date_format` {pattern!r} has no %d.")
+        year, full = ("", pattern) if has_year else (f" {_LEAP_YEAR}", f"{pattern} %Y")
         try:
-            stamps = [pd.to_datetime(text.strip(), format=pattern, errors="coerce") for text in self.texts]
+            stamps = [
+                pd.to_datetime(text.strip() + year, format=full, errors="coerce") for text in self.texts
+            ]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
         parts = np.array([(0, 0, 0) if pd.isna(at) else (at.year, at.month, at.day) for at in stamps])

@@ -54,6 +54,11 @@ def _in_words(system: str) -> str:
     return f"{system.upper()} weeks, dated by their last day ({_LAST_DAYS[system]})"
 
 
+def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
+    """Whether all hold but for this share of them, or for one among five or more."""
+    return int(np.count_nonzero(~flags)) <= max(strays * len(flags), len(flags) >= 5)
+
+
 def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
     """Which day of its week each day is, from 0, in each system that gives nearly all their year and week.
 
@@ -65,7 +70,7 @@ def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | N
         years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
         numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
         year, week = np.array(weeks).T
-        if ((numbers == week) & ((year == 0) | (year == years.astype(int) + 1970))).mean() >= 0.9:
+        if nearly_all((numbers == week) & ((year == 0) | (year == years.astype(int) + 1970)), 0.1):
             places.add((system, int(days[0] - ends[0]) + 6))
     return {place for system, place in places if system == only} or {place for _, place in places}
 

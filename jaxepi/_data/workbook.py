@@ -31,7 +31,7 @@ class Workbook:
         with _readable():
             book = packed(data) if data.startswith(ZIP_MARK) else PackedBook(data, {})
             self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(book.data))
-        self._places = book.places
+        self._places, self._has_merges = book.places, not book.is_ods  # calamine knows of none in ods
         sheets = [
             sheet for sheet in self._book.sheets_metadata if sheet.typ == calamine.SheetTypeEnum.WorkSheet
         ]
@@ -41,9 +41,9 @@ class Workbook:
     def grid(self, name: str) -> CellGrid:
         """The rows that hold something, with one empty row for each run of them."""
         with _readable():
-            sheet = self._book.get_sheet_by_name(name)
+            sheet = self._book.get_sheet_by_name(name, load_merged_cells=self._has_merges)
             rows, columns, values = self._filled(sheet)
-            merges = sheet.merged_cell_ranges or []
+            merges = sheet.merged_cell_ranges if self._has_merges else []
         if not len(values):
             raise InputError("The sheet is empty.")
         stray = columns >= _width(columns)

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 from urllib.parse import unquote, urlsplit
 
 import pydantic
 
+from jaxepi._data.download import public_name, without_secrets
 from jaxepi._errors import InputError, meant, unknown_name
+from jaxepi._model import PERIOD
 from jaxepi._studies.schema import Section, checked, is_number, shown
 
 if TYPE_CHECKING:
@@ -27,6 +29,7 @@ class Reading(Section):
     header: Any = None
     date: Any = None
     date_format: Any = None
+    year: Any = None
     weeks: Any = None
     decimal: Any = None
     missing: Any = None
@@ -69,6 +72,23 @@ class Column(Reading):
         return value
 
 
+class Course(Column):
+    """A series that is a parameter's value."""
+
+    gaps: Literal["zero", "previous"] | None = None
+
+    def filled(self, series: "pd.Series") -> "pd.Series":
+        """The series with a value for each of its days, weeks or months, if `gaps` says which."""
+        if self.gaps is None:
+            return series
+        period, index = series.attrs.get(PERIOD), series.index
+        if index.dtype.kind == "M":
+            series = series.asfreq({"week": "7D", "month": "ME"}.get(period, "D"))
+        else:
+            series = series.reindex(index.union(range(int(index[0]), int(index[-1]), 7 if period else 1)))
+        return series.fillna(0) if self.gaps == "zero" else series.ffill()
+
+
 class Sources:
     """Each source by name, read when it is first needed.
 
@@ -106,7 +126,7 @@ class Sources:
         if not equals or not (name in self.declared or (name.isidentifier() and not Path(override).exists())):
             name, place = self.main, override
         if name not in self.declared:
-            raise unknown_name("source", name, self.declared, f"--data {override}")
+            raise unknown_name("source", name, self.declared, f"--data {without_secrets(override)}")
         if name in self.overridden:
             raise InputError(f"--data gives the source {name!r} twice. For another, write --data NAME=FILE.")
         self.places[name] = place
@@ -118,11 +138,22 @@ class Sources:
 
         if (name := meant(name, self.declared)) not in self.declared:
             raise unknown_name("source", name, self.declared, "[data]")
-        if not (place := self.places[name]):
+        if not self.places[name]:
             raise InputError("The study needs a data file. Name it as `source` under [data], or with --data.")
         if name not in self._files:
-            self._files[name] = DataFile(place)
+            self._files[name] = DataFile(self._typed(name))
         return self._files[name]
+
+    def _typed(self, name: str) -> str:
+        """Where a source is, with the home folder as the study wrote it."""
+        written, place = self.declared[name].source or "", self.places[name] or ""
+        return (
+            written.replace("\\", "/") if written[:1] == "~" and place == _place(written, Path()) else place
+        )
+
+    def public_name(self, name: str) -> str:
+        """What results may call a source: with no secret, and no absolute path. Empty if it has no file."""
+        return public_name(self._typed(name))
 
     def read(self, column: Column) -> "pd.Series":
         """The file's own numbers."""
@@ -132,12 +163,14 @@ class Sources:
         file = self.file(name)
         shared, own = self.declared[name].options, column.options
         where = {"where": shared.get("where", {}) | own["where"]} if "where" in own else {}
-        return read_series(file, column.column, **shared | own | where)
+        series = read_series(file, column.column, **shared | own | where)
+        return column.filled(series) if isinstance(column, Course) else series
 
     def labels(self, name: str, column: str, beside: str) -> dict[str, str]:
         """Each text in a column, in the rows that the source keeps, and the first text `beside` it."""
         from jaxepi._data.options import ReadOptions
         from jaxepi._data.selection import select_rows
+        from jaxepi._data.words import fold
 
         file, options = self.file(name), ReadOptions.of(self.declared[name].options)
         with file.named_in_errors():
@@ -146,25 +179,25 @@ class Sources:
             keys, others = (
                 [x.strip() for x in table.block(rows, [table.find(each)])] for each in (column, beside)
             )
-        found: dict[str, str] = {}
-        for key, other in zip(keys, others, strict=True):
-            found.setdefault(key, other or key)
-        return {key: other for key, other in found.items() if key}
+        found: dict[str, tuple[str, str]] = {}
+        for key, other in dict.fromkeys(zip(keys, others, strict=True)):
+            found.setdefault(fold(key), (key, other or key))  # `where` takes every letter case
+        return {key: other for key, other in found.values() if key}
 
     def used(self) -> dict[str, dict[str, str]]:
         """Each source that was read: where from, its hash and its credit."""
         return {
-            name: {"source": str(file.source), "sha256": file.sha256, "credit": self.declared[name].credit}
+            name: {"source": file.name, "sha256": file.sha256, "credit": self.declared[name].credit}
             for name, file in self._files.items()
         }
 
     def unused_overrides(self) -> list[str]:
-        return [str(self.places[name]) for name in sorted(self.overridden - set(self._files))]
+        return [self.public_name(name) for name in sorted(self.overridden - set(self._files))]
 
     def resolved(self) -> dict[str, Any]:
         """`[data]` with the files that stood in for those of the study."""
         tables = {
-            name: each.model_dump(exclude_defaults=True) | {"source": self.places[name]}
+            name: each.model_dump(exclude_defaults=True) | {"source": self.public_name(name)}
             for name, each in self.declared.items()
             if self.places[name]
         }
@@ -183,7 +216,7 @@ def _found_in(folder: Path, name: str, place: str | None) -> str:
         raise InputError(
             f"--data {folder} is a folder, and the study names no file to find there. Give a file."
         )
-    wanted = Path(unquote(urlsplit(place).path) if "://" in place else place).name
+    wanted = Path(unquote(urlsplit(without_secrets(place)).path) if "://" in place else place).name
     found = [Path(parent, wanted) for parent, _, files in os.walk(folder) if wanted in files]
     if len(found) > 1 and found[0].parent != folder:
         raise InputError(f"{folder} holds several files named {wanted}. Choose with --data {name}=FILE.")

@@ -85,7 +85,7 @@ def test_iso_weeks_agree_with_the_standard_library(read):
         ("date", ["2020-02-28", "2020-02-30"], r"'2020-02-30' \(line 3\) is not a day"),
         ("date", ["2020-02-27", "2020-02-28", "2020-02-2x"], r"'2020-02-2x' \(line 4\) is not a date"),
         ("date", ["2020-02-27", "43889", "2020-02-29"], "'43889'.*not a date"),
-        ("date", ["14-Mar", "15-Mar"], "No dates were understood.*with a year"),
+        ("date", ["14-Mar", "15-Mar"], "have no year. Set `year`"),
         ("date", ["21915", "21916"], "`date_format`"),
         ("year;week", ["2020;1", "2020;2"], "ambiguous.*`weeks`"),
         ("week", ["2021-W52", "2021-W53"], "2021 has no ISO week 53"),

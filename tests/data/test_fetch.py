@@ -1,19 +1,21 @@
 """Downloads, from a server of the test's own."""
 
+import base64
 import gzip
 import hashlib
 import http.server
-import os
 import ssl
 import threading
-from datetime import datetime
+import traceback
+from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
 import trustme
 
-from jaxepi._data import DataFile, read_series
+from jaxepi._data import DataFile, describe, read_series
 from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._studies.sources import Column, Sources
 
 TABLE = b"date,cases\n2020-03-01,5\n2020-03-02,1025\n"
 NO_LENGTH = {"Content-Length": None}
@@ -21,9 +23,9 @@ NO_LENGTH = {"Content-Length": None}
 
 class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
-        page = self.server.pages.get(unquote(self.path), (404, {}, b"No."))
+        page = self.server.pages.get(unquote(self.path.partition("?")[0]), (404, {}, b"No."))
         status, headers, body = page(self.headers) if callable(page) else page
-        self.server.answered.append(status)
+        self.server.asked.append(self.path)
         self.send_response(status)
         for name, value in {"Content-Length": len(body), **headers}.items():
             if value is not None:
@@ -46,40 +48,30 @@ def server(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXEPI_CACHE", str(tmp_path / "cache"))
     with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.socket = context.wrap_socket(server.socket, server_side=True)
-        server.answered, server.pages = [], {"/t": (200, {}, TABLE)}
+        server.asked, server.pages = [], {"/t": (200, {}, TABLE)}
         server.address = f"https://127.0.0.1:{server.server_port}/t"
         server.read = lambda: list(read_series(server.address, "cases", max_mb=1))
-        server.copies = lambda: [path for path in tmp_path.glob("cache/data/*") if not path.suffix]
+        server.secret = server.address.replace("//", "//hush1:hush2@") + "?token=hush3"
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
 
 
-@pytest.mark.parametrize(
-    ("given", "asked", "versions"),
-    [
-        ("ETag", "If-None-Match", ['"a"', '"b"']),
-        ("Last-Modified", "If-Modified-Since", [f"Mon, {day} Mar 2020 00:00:00 GMT" for day in (16, 23)]),
-    ],
-)
-def test_a_copy_is_used_only_while_it_is_current(server, given, asked, versions):
-    def page(version, body):
-        return lambda headers: (304, {}, b"") if headers[asked] == version else (200, {given: version}, body)
+def test_every_read_gives_the_present_file_and_nothing_is_kept(server, tmp_path):
+    def page(date, body):
+        unchanged = (304, {}, b"")
+        return lambda asked: unchanged if asked["If-Modified-Since"] else (200, {"Last-Modified": date}, body)
 
-    server.pages["/t"] = page(versions[0], TABLE)
-    assert server.read() == server.read() == [5, 1025]
+    server.pages = {
+        "/t": (302, {"Location": "/new"}, b""),
+        "/new": page("Mon, 23 Mar 2020 00:00:00 GMT", TABLE + b"2020-03-03,9\n"),
+        "/old": page("Mon, 16 Mar 2020 00:00:00 GMT", TABLE),
+    }
+    assert server.read() == [5, 1025, 9]
+    server.pages["/t"] = (302, {"Location": "/old"}, b"")
+    assert server.read() == [5, 1025]
     assert DataFile(server.address).sha256 == hashlib.sha256(TABLE).hexdigest()
-    server.copies()[0].write_bytes(TABLE[:-3])
-    assert server.read() == [5, 1025]
-    server.pages["/t"] = page(versions[1], TABLE + b"2020-03-03,9\n")
-    assert server.read() == server.read() == [5, 1025, 9]
-    assert server.answered == [200, 304, 304, 200, 200, 304]
-
-
-def test_a_change_is_seen_where_the_server_gives_no_version(server):
-    assert server.read() == [5, 1025]
-    server.pages["/t"] = (200, {}, TABLE.replace(b",5", b",6"))
-    assert server.read() == [6, 1025]
+    assert [path.name for path in tmp_path.iterdir()] == ["ca.pem"]
 
 
 BAD = {
@@ -91,43 +83,72 @@ BAD = {
     "download failed": (200, {"Content-Length": 100}, TABLE),
     "web page": (200, {}, b"\n<!-- maintenance --><body>Back at 10</body>"),
     "cut short": (200, NO_LENGTH, gzip.compress(TABLE)[:-12]),
-    "redirects": (302, {"Location": "/t"}, b""),
+    "more than 1 MB": (200, {}, TABLE * 50_000),
+    "Redirects": (302, {"Location": "/t"}, b""),
 }
 
 
 @pytest.mark.parametrize("message", BAD)
-def test_a_bad_reply_is_never_kept_and_an_earlier_copy_stands_in_with_its_date(server, message):
+def test_a_bad_reply_is_an_error_that_shows_no_secret(server, message):
+    assert server.read() == [5, 1025]
     server.pages["/t"] = BAD[message]
-    with pytest.raises(InputError, match=message):
-        server.read()
-    assert not server.copies()
-    server.pages["/t"] = (200, {}, TABLE)
-    server.read()
-    os.utime(server.copies()[0], (0, datetime(2021, 5, 4, 12).timestamp()))
-    server.pages["/t"] = BAD[message]
-    with pytest.warns(JaxepiWarning, match=f"{message}.*The copy of 2021-05-04"):
-        assert server.read() == [5, 1025]
-
-
-@pytest.mark.parametrize("body", [b"Down for maintenance.\nPlease come back, later.\n", TABLE * 50_000])
-def test_what_cannot_be_read_does_not_replace_the_copy(server, body):
-    server.read()
-    server.pages["/t"] = (200, {}, body)
-    with pytest.raises(InputError):
-        server.read()
-    assert server.copies()[0].read_bytes() == TABLE
+    with pytest.raises(InputError, match=message) as error:
+        read_series(server.secret, "cases", max_mb=1)
+    assert str(error.value).startswith(f"{server.address}: ")
+    assert "hush" not in "".join(traceback.format_exception(error.value))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be"])
 def test_a_cut_last_row_is_noticed(server, encoding):
     text = "\ufeff" + TABLE.decode()
     server.pages["/t"] = (200, NO_LENGTH, text[:-3].encode(encoding))
-    with pytest.warns(JaxepiWarning, match="may be cut short"):
-        assert server.read() == [5]
-    assert not server.copies()
+    with pytest.raises(InputError, match="may be cut short"):
+        server.read()
     for page in [(200, NO_LENGTH, text.encode(encoding)), (200, {}, text[:-1].encode(encoding))]:
         server.pages["/t"] = page
         assert server.read() == [5, 1025]
+
+
+def test_secrets_reach_the_server_and_nothing_else(server, tmp_path):
+    login = "Basic " + base64.b64encode(b"hush1:hush2").decode()
+    page = TABLE.replace(b",5", b",-5")
+    server.pages["/t"] = lambda asked: (200 if asked["Authorization"] == login else 401, {}, page)
+    assert describe(server.secret).source == server.address
+    sources = Sources({"source": "x.csv", "other": {"source": "y.csv"}}, tmp_path, [server.secret])
+    with pytest.warns(JaxepiWarning, match=f"^{server.address}, 'cases': Kept 1 negative"):
+        assert list(sources.read(Column())) == [-5, 1025]
+    assert server.asked[-1] == "/t?token=hush3"
+    assert sources.used()["main"]["source"] == server.address
+    assert sources.resolved() == {"source": server.address, "other": {"source": "y.csv"}}
+    assert Sources({}, tmp_path, [server.secret]).unused_overrides() == [server.address]
+    with pytest.raises(InputError, match=f"--data mian={server.address}\\. "):
+        Sources({}, tmp_path, [f"mian={server.secret}"])
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("https://name:secret@host/x.csv?token=t#f", "https://host/x.csv"),
+        ("https://me@home:p@ss@host:8/x.csv?to=a@b&key=k", "https://host:8/x.csv"),
+        ("https://name:se/cr?et@host/x.csv;session=s", "https://host/x.csv"),
+        ("https:/name:secret@host/x.csv?token=t", "https:/host/x.csv"),
+        ("https://host:8/owner/repo@main/x.csv", "https://host:8/owner/repo@main/x.csv"),
+        ("data/what?.csv", "data/what?.csv"),
+        ("~/x.csv", "~/x.csv"),
+        ("/home/me/x.csv", "x.csv"),
+        ("C:\\Users\\me\\x.csv", "x.csv"),
+    ],
+)
+def test_what_a_source_is_called(given, shown):
+    assert DataFile(given).name == shown
+
+
+def test_no_error_shows_a_folder_that_was_not_typed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    for source in ("absent.csv", "~/absent.csv"):
+        with pytest.raises(InputError, match=f"^{source}: There is no such file.$"):
+            Sources({"source": source}, Path()).read(Column())
 
 
 def test_redirects_carry_cookies_and_names_in_any_language(server):
@@ -139,17 +160,13 @@ def test_redirects_carry_cookies_and_names_in_any_language(server):
 
 
 def test_a_redirect_may_not_leave_https(server):
-    server.pages["/t"] = (302, {"Location": server.address.replace("https", "ftp")}, b"")
-    with pytest.raises(InputError, match="not an https"):
+    server.pages["/t"] = (302, {"Location": server.secret.replace("https", "ftp")}, b"")
+    with pytest.raises(InputError, match=r"ftp://127.0.0.1:\d+/t is not an https"):
         server.read()
 
 
 def test_an_untrusted_certificate_is_refused(server, tmp_path):
     trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
-    with pytest.raises(InputError, match="CERTIFICATE_VERIFY_FAILED"):
-        server.read()
-
-
-def test_a_cache_that_cannot_be_written_is_no_obstacle(server, tmp_path):
-    (tmp_path / "cache").write_text("a file in the way")
-    assert server.read() == [5, 1025]
+    with pytest.raises(InputError, match="CERTIFICATE_VERIFY_FAILED") as error:
+        read_series(server.secret)
+    assert "hush" not in str(error.value)

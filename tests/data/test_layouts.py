@@ -62,7 +62,7 @@ def test_subcolumns_of_two_levels_of_numbers_and_with_a_total(read):
     assert values(read(doses, where={"subcolumn": 2})) == [6, 8]
     total = "地域,2021年3月1日,,,2021年3月2日,, / 性別,男,女,計,男,女,計 / 北,1,2,3,2,3,5"
     assert values(read(total, where={"性別": "計"})) == [3, 5]
-    with pytest.warns(JaxepiWarning, match="includes '計'"):
+    with pytest.raises(InputError, match="would include '計'"):
         read(total, sum_rows=True)
 
 
@@ -282,9 +282,11 @@ def test_numbers_that_fit_weeks_by_chance_or_in_two_ways(read):
         == "2023-01-01"
     )
     both = "date,SE,cases / 2015-01-04,201501,5 / 2015-01-11,201502,8"
-    with pytest.warns(JaxepiWarning, match="set `weeks`"):
+    with pytest.raises(InputError, match="Set `weeks`"):
         read(both, "cases")
     assert next(iter(read(both, "cases", weeks="iso"))) == "2015-01-04"
+    with pytest.warns(JaxepiWarning, match="6 days later"):
+        assert next(iter(read(both, "cases", weeks="mmwr"))) == "2015-01-10"
 
 
 @pytest.mark.parametrize(

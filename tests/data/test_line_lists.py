@@ -1,6 +1,7 @@
 """Tables with a row for each case."""
 
 import datetime
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from data.forms import workbook
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
 
 from jaxepi._data import describe, read_series
 from jaxepi._errors import InputError, JaxepiWarning
@@ -21,6 +23,7 @@ CASES = (
     " / a3,2021-03-09,2021-03-10,M,8 / a4,unknown,2021-03-12,F,70 / a5,2021-03-07,2021-03-12,F,34"
     " / a6,2021-03-09,2021-03-15,F,19"
 )
+FROM_MONDAY = CASES.replace(",,2021-03-09", ",,2021-03-08")
 THREE = {"2021-03-01": 1, "2021-03-02": 0, "2021-03-03": 2}
 
 
@@ -102,10 +105,10 @@ def test_every_group_spans_the_whole_list(read):
 def test_weeks_and_months(read, write):
     text = "id,date / 1,2021-03-06 / 2,2021-03-07 / 3,2021-03-22 / 4,2021-05-01"
     iso, mmwr = (read(text, count="week", weeks=system) for system in (None, "MMWR"))
-    assert {day: n for day, n in iso.items() if n} == {"2021-03-07": 2, "2021-03-28": 1, "2021-05-02": 1}
-    assert [day for day, n in mmwr.items() if n] == ["2021-03-06", "2021-03-13", "2021-03-27", "2021-05-01"]
+    assert {day: n for day, n in iso.items() if n} == {"2021-03-28": 1}
+    assert [day for day, n in mmwr.items() if n] == ["2021-03-13", "2021-03-27", "2021-05-01"]
     assert len(iso) == len(mmwr) == 9
-    assert read(text, count="month") == {"2021-03-31": 3, "2021-04-30": 0, "2021-05-31": 1}
+    assert read(text, count="month") == {"2021-03-31": None, "2021-04-30": 0, "2021-05-31": None}
     assert read_series(write(text), count="week").attrs["period"] == "week"
     by_week = read("id,week / a,2021-W09 / b,2021-W11 / c,2021-W11", count=True)
     assert by_week == {"2021-03-07": 1, "2021-03-14": 0, "2021-03-21": 2}
@@ -195,22 +198,46 @@ def test_counts_agree_with_pandas(tmp_path_factory, rows, how):
     frame.to_csv(path, header=["onset", "sex"], index_label="id")
     for sex in Counter(frame[1]):
         expected = (frame.set_index(0)[1] == sex).resample(rule).sum()
-        assert read_series(path, count=count, weeks=weeks, where={"sex": sex}).to_dict() == expected.to_dict()
+        # A period is whole if it has as many days within the list's span as in a far longer one.
+        span, longer = (
+            pd.Series(1, pd.date_range(frame[0].min() - margin, frame[0].max() + margin)).resample(rule).sum()
+            for margin in pd.to_timedelta([0, 40], "D")
+        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*covers no whole")
+            found = read_series(path, count=count, weeks=weeks, where={"sex": sex})
+        assert list(found.index) == list(expected.index)
+        assert_array_equal(found, expected.where(span == longer[span.index]))
+
+
+@pytest.mark.parametrize(
+    ("first", "last", "count", "expected"),
+    [
+        ("03-06", "03-30", "week", [None, 70, 70, 70, None]),
+        ("03-08", "03-28", "week", [70, 70, 70]),
+        ("03-01", "05-30", "month", [310, 300, None]),
+        ("03-02", "04-30", "month", [None, 300]),
+    ],
+)
+def test_a_period_that_the_list_covers_in_part_is_missing(read, first, last, count, expected):
+    days = pd.date_range(f"2021-{first}", f"2021-{last}").strftime("%Y-%m-%d").repeat(10)
+    assert list(read(" / ".join(["onset", *days]), count=count).values()) == expected
 
 
 def test_the_command_line_counts(cli, write):
     shown = cli("data", write(CASES), "--date", "onset", "--count").out
     assert "4 rows; 2 had no date" in shown and "sex: 'F' 3, 'M' 1" in shown and "line 5: 'a4'" in shown
-    shown = cli("data", write(CASES), "--date", "report", "--count-by", "week", "--where", "sex=F").out
+    path = write(FROM_MONDAY)
+    shown = cli("data", path, "--date", "report", "--count-by", "week", "--where", "sex=F").out
     assert [line.split() for line in shown.strip().splitlines()[-2:]] == [
         ["2021-03-14", "3"],
-        ["2021-03-21", "1"],
+        ["2021-03-21", "–"],
     ]
     assert "`count`" in describe(write(NUMBERED)).problems[0]
 
 
 def test_a_study_counts(write, tmp_path):
-    write(CASES)
+    write(FROM_MONDAY)
     path = Path(tmp_path, "study.toml")
     path.write_text(
         'model = "sir"\n[data]\nsource = "data.csv"\ndate = "report"\n[data.count]\nsource = "other.csv"\n'
@@ -218,6 +245,7 @@ def test_a_study_counts(write, tmp_path):
         '[fit.observe.cases]\ncount = "week"\nwhere = { sex = "F" }\nflow = "infection"\n'
     )
     study = Study(path)
-    assert list(study.parameters["beta"]) == [2, 1, 0, 2, 0, 0, 1]
-    assert list(study.argument(study.section("fit").observe)["cases"].data) == [3, 1]
-    assert list(study.series(Column(count="month"))) == [6] and "count" in study.sources.declared
+    assert list(study.parameters["beta"]) == [1, 1, 1, 0, 2, 0, 0, 1]
+    assert_array_equal(study.argument(study.section("fit").observe)["cases"].data, [3, float("nan")])
+    with pytest.warns(JaxepiWarning, match="covers no whole month"):
+        assert study.series(Column(count="month")).isna().all() and "count" in study.sources.declared

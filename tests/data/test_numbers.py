@@ -1,4 +1,9 @@
+import io
+import warnings
+import zipfile
+
 import numpy as np
+import openpyxl
 import pytest
 from data.forms import workbook
 
@@ -97,3 +102,48 @@ def test_every_digit_is_kept(read):
 def test_counts_that_look_grouped_beside_decimal_points_are_reported(read):
     with pytest.warns(JaxepiWarning, match="taken for a decimal mark"):
         read("date;cases;latitude / 2020-03-01;987;45.51 / 2020-03-02;1.234;45.51", "cases")
+
+
+def test_a_percentage_is_the_same_in_a_workbook_and_in_text(read):
+    cells = [(0.125, "0.0%"), (0.07, "0%"), (-0.5, "0.00%"), (3, '0" %"'), (4, "General"), ("6%", "0%")]
+    book, stream = openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["day", "positive"])
+    for day, (value, form) in enumerate(cells):
+        book.active.append([day, value])
+        book.active.cell(day + 2, 2).number_format = form
+    book.save(stream)
+    text = "day,positive / 0,12.5% / 1,7% / 2,-50.00% / 3,3 % / 4,4 / 5,6%"
+    with pytest.warns(JaxepiWarning, match="negative"):
+        assert read(stream.getvalue()) == read(text) == dict(enumerate([12.5, 7, -50, 3, 4, 6]))
+
+
+def test_a_percentage_in_an_ods_sheet(read):
+    def row(*cells):
+        return (
+            f"<table:table-row>{''.join(f'<table:table-cell {cell}/>' for cell in cells)}</table:table-row>"
+        )
+
+    word, number = (
+        'office:value-type="string" office:string-value="{}"',
+        'office:value-type="{}" office:value="{}"',
+    )
+    rows = row(word.format("day"), word.format("share"))
+    rows += row(number.format("float", 1), number.format("percentage", 0.125))
+    spaces = " ".join(
+        f'xmlns:{x}="urn:oasis:names:tc:opendocument:xmlns:{x}:1.0"' for x in ("office", "table")
+    )
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
+        archive.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        archive.writestr("META-INF/manifest.xml", "<manifest/>")
+        archive.writestr("content.xml", f'<x {spaces}><table:table table:name="A">{rows}</table:table></x>')
+    with warnings.catch_warnings(action="error"):
+        assert read(stream.getvalue()) == {1: 12.5}
+
+
+def test_one_word_among_the_numbers_of_a_workbook(read):
+    book = workbook({"A": [["day", "cases"], *([day, "pending" if day == 4 else 9] for day in range(12))]})
+    with pytest.raises(InputError, match=r"'pending' \(row 6.*\(1 such cell\).*`missing`"):
+        read(book)
+    with warnings.catch_warnings(action="error"):  # nor does calamine warn
+        assert list(read(book, missing=["pending"]).values()) == [9] * 4 + [None] + [9] * 7

@@ -138,3 +138,8 @@ def test_falls_of_running_totals_are_described(data_dir):
     assert [names.count(f"Cases_{name}") for name in ("Guinea", "Liberia", "SierraLeone")] == [7, 4, 3]
     assert ("deceduti", "2020-06-24", -31) in describe(data_dir / ITALY, "deceduti").corrections
     assert len(describe(data_dir / REGIONS, "nuovi_positivi").corrections) == 13
+
+
+def test_a_nation_is_not_added_to_its_states(data_dir):
+    with pytest.raises(InputError, match=r"'US' of 'location\w*' equals the sum"):
+        read_series(data_dir / "flusight/admissions.csv", "value", sum_rows=True)

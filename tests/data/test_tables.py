@@ -1,4 +1,5 @@
 import datetime
+import re
 
 import pytest
 from data.forms import workbook
@@ -107,11 +108,28 @@ def test_a_sum_with_a_missing_part_is_missing(read):
         assert read(PLACES, sum_rows=True) == {"2020-03-01": 30, "2020-03-02": None}
 
 
-def test_a_total_summed_with_its_parts_is_reported(read):
-    text = "date,place,cases / 2020-03-01,A,10 / 2020-03-01,B,20 / 2020-03-01,Utopia,30"
-    with pytest.warns(JaxepiWarning, match="counted twice"):
-        assert read(text, sum_rows=True) == {"2020-03-01": 60}
-    assert read(text, where={"place": ["a", "b"]}, sum_rows=True) == {"2020-03-01": 30}
+def test_where_takes_any_letter_case_unless_the_labels_share_a_date(read):
+    text = "date,sex,n / 2020-03-01,F,1 / 2020-03-02,f,1 / 2020-03-02,M,5 / 2020-03-03,F,1"
+    assert sum(read(text, "n", where={"sex": "F"}).values()) == 3
+    assert sum(read(text.replace(",n /", ",x /"), count=True, where={"sex": "F"}).values()) == 3
+    assert read(re.sub("-0[23],", "-01,", text), where={"sex": "F"}, sum_rows=True) == {"2020-03-01": 3}
+    with pytest.warns(JaxepiWarning, match="spelled 'm'"):
+        assert read("date,code,n / 2020-03-01,m,1 / 2020-03-01,M,5", where={"code": "M"}) == {"2020-03-01": 5}
+
+
+@pytest.mark.parametrize("note", ["A note", "A note, with a comma", "Note,7", ""])
+@pytest.mark.parametrize("in_workbook", [False, True])
+def test_a_table_below_the_rows_that_are_searched_is_told_the_limit(read, note, in_workbook):
+    def content(notes):
+        lines = [*[note] * notes, "date,cases", "2020-03-01,1", "2020-03-02,2"]
+        return workbook({"A": [line.split(",") for line in lines]}) if in_workbook else "\n".join(lines)
+
+    if in_workbook and not note:
+        assert read(content(310), "cases") == BOTH
+    else:
+        with pytest.raises(InputError, match="within the first 300 rows"):
+            read(content(310), "cases")
+    assert read(content(2 if "7" in note else 200), "cases") == BOTH
 
 
 def test_where_takes_blanks_and_numbers(read):
@@ -122,7 +140,7 @@ def test_where_takes_blanks_and_numbers(read):
 
 @pytest.mark.parametrize(
     ("label", "message"),
-    [("ITALY", "spelled 'ITALY'"), ("Italy.", "spelled"), ("<b>Italy</b>", "spelled"), ("", "fill it down")],
+    [("Italy.", "spelled 'Italy.'"), ("<b>Italy</b>", "spelled"), ("", "fill it down")],
 )
 def test_rows_that_may_belong_to_a_selection_are_reported(read, label, message):
     with pytest.warns(JaxepiWarning, match=message):

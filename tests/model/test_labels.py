@@ -73,12 +73,41 @@ def test_labels_say_which_axis_is_meant():
     assert_array_equal(value(twins, "age_mixing", MATRIX), MATRIX)
 
 
-def test_labels_that_name_nothing_are_pointed_out():
-    survey = pd.DataFrame([[2, 1], [4, 3]], ["0-19", "20+"], ["20+", "0-19"])
-    with pytest.warns(je.JaxepiWarning, match="'0-19', which name no stratum"):
-        assert_array_equal(value(AGED, "age_mixing", survey), MATRIX)
-    with pytest.warns(je.JaxepiWarning, match="'week', but those numbers are taken for days"):
-        value(sir, "beta", pd.Series([1, 2], pd.Index([1, 2], name="week")))
+def test_labels_that_name_nothing_are_refused():
+    ages = ["65+", "0-64"]
+    for rows, columns in [(ages, ages), (AGE, ages), (ages, None)]:
+        survey = pd.DataFrame([[4, 3], [2, 1]], rows, columns)
+        with pytest.raises(je.InputError, match=r"'65\+'.*not those of the strata.*to_numpy"):
+            value(AGED, "age_mixing", survey)
+        assert_array_equal(value(AGED, "age_mixing", survey.to_numpy()), [[4, 3], [2, 1]])
+    with pytest.raises(je.InputError, match="needs the labels"):
+        je.reciprocal_contacts(pd.DataFrame([[4, 3], [2, 1]], AGE, ages), [1, 1])
+
+
+def test_a_side_with_no_labels_goes_as_the_other_does():
+    assert_array_equal(value(AGED, "age_mixing", pd.DataFrame([[4, 3], [2, 1]], AGE[::-1])), MATRIX)
+    assert_array_equal(value(AGED, "age_mixing", pd.DataFrame([[1, 2], [3, 4]])), MATRIX)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["5+", "[0,5)"],
+        ["[5,Inf)", "00-04"],
+        ["5 and over", "<5"],
+        ["age_5_plus", "0 to 4 years"],
+        pd.IntervalIndex.from_breaks([0, 5, np.inf], closed="left")[::-1],
+    ],
+)
+def test_an_age_band_matches_however_it_is_written(labels):
+    model = sir.stratify("age", ["0-4", "5+"], mixing=np.eye(2))
+    survey = pd.DataFrame([[4, 3], [2, 1]], labels, labels)
+    assert_array_equal(value(model, "age_mixing", survey), MATRIX)
+    assert_array_equal(value(model, "gamma", dict(zip(labels, [2, 1], strict=True))), [1, 2])
+    balanced = je.reciprocal_contacts(survey, {"0-4": 1000, "5+": 4000})
+    assert_allclose(value(model, "age_mixing", balanced), [[1, 7], [1.75, 4]])
+    with pytest.raises(je.InputError, match="Unknown stratum"):
+        sir.stratify("age", ["0-5", "5+"], mixing=survey)
 
 
 def test_the_mixing_helpers_match_labels_and_hand_them_on():

@@ -74,7 +74,9 @@ def test_the_value_of_a_period_holds_during_it(source, lengths, tmp_path):
 
 
 def test_weeks_under_their_last_day_are_pointed_out():
-    weekly = WEEKS.resample("D").ffill().to_timestamp().resample("W").mean()
+    weekly = (
+        pd.Series(WEEKS.to_numpy().repeat(7), pd.date_range("2021-01-04", periods=21)).resample("W").mean()
+    )
     with pytest.warns(je.JaxepiWarning, match="last day of each week.*to_period"):
         course(SIR, "beta", 21, beta=weekly)
     assert course(SIR, "beta", 21, beta=weekly.to_period()) == [3] * 7 + [2] * 7 + [1] * 7

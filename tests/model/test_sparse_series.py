@@ -9,6 +9,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi._model.inputs.resolving import resolve_inputs
+from jaxepi._studies.study import Study
 from jaxepi.models import sir
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -64,7 +65,51 @@ def test_a_log_of_changes_has_nothing_missing_and_a_gap_is_told_once():
     assert ["is blank on 1 of its days, first on 2021-01-05" in str(each.message) for each in said] == [True]
 
 
-def test_doses_are_not_carried_over_skipped_days_unseen():
-    with pytest.warns(je.JaxepiWarning, match="no value on 2 of its days, first on 2021-01-04"):
-        doses = each_day(sir.vaccinate(0), "vaccination_per_day", dated([5, 7], "2021-01-03", "3D"), 4)
-    assert doses == [5, 5, 5, 7]
+VACCINATED, DOSES = sir.vaccinate(0), "vaccination_per_day"
+
+
+@pytest.mark.parametrize("filled", [lambda series: series, lambda series: series.asfreq("D")])
+def test_a_register_gives_no_doses_on_the_days_that_it_skips(filled):
+    register = filled(dated([1000.0] * 20, "2021-01-04", "B"))
+    run = je.simulate(
+        sir.vaccinate(register), {"beta": 0.3, "gamma": 0.1}, population=1e6, days=26, start="2021-01-03"
+    )
+    assert float(run["V"][-1]) == pytest.approx(20_000)
+    assert each_day(VACCINATED, DOSES, register, 9) == [0, *[1000] * 5, 0, 0, 1000]
+
+
+def test_sparse_doses_may_be_a_register_or_a_plan():
+    sparse = dated([5, 7], "2021-01-03", "3D")
+    with pytest.raises(je.InputError, match=r"2 of its days, first on 2021-01-04.*'zero'.*'previous'"):
+        each_day(VACCINATED, DOSES, sparse, 4)
+    assert each_day(VACCINATED, DOSES, sparse.asfreq("D", fill_value=0), 4) == [5, 0, 0, 7]
+    assert each_day(VACCINATED, DOSES, sparse.asfreq("D", "ffill"), 4) == [5, 5, 5, 7]
+    assert each_day(VACCINATED, DOSES, dated([0, 7], "2021-01-03", "3D"), 4) == [0, 0, 0, 7]
+
+
+@pytest.mark.parametrize(
+    ("rows", "length"),
+    [
+        ("date,x\n2021-01-03,5\n2021-01-06,7", 1),
+        ("day,x\n1,5\n4,7", 1),
+        ("week ended,x\n2021-01-09,5\n2021-01-30,7", 7),
+    ],
+)
+@pytest.mark.parametrize(("gaps", "expected"), [("zero", [5, 0, 0, 7]), ("previous", [5, 5, 5, 7])])
+def test_a_study_says_what_the_gaps_hold(tmp_path, rows, length, gaps, expected):
+    (tmp_path / "x.csv").write_text(rows)
+    (tmp_path / "s.toml").write_text(
+        f'model = "sir"\ndata.source = "x.csv"\nparameters.beta = {{ column = "x", gaps = "{gaps}" }}'
+    )
+    series = Study(tmp_path / "s.toml").parameters["beta"]
+    assert each_day(VACCINATED, DOSES, series, 4 * length) == np.repeat(expected, length).tolist()
+
+
+def test_numbered_weeks_are_not_taken_for_days(tmp_path):
+    (tmp_path / "x.csv").write_text("week,x\n1,3\n2,2\n")
+    numbered = je.read_series(tmp_path / "x.csv")
+    with pytest.raises(je.InputError, match=r"'week', but a run counts days.*week_number.*rename_axis"):
+        each_day(sir, "beta", numbered, 2)
+    assert each_day(sir, "beta", numbered.rename_axis("day"), 2) == [3, 2]
+    weeks = je.read_series(tmp_path / "x.csv", date_format="week_number")
+    assert each_day(sir, "beta", weeks, 14) == [3] * 7 + [2] * 7

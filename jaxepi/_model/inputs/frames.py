@@ -1,12 +1,13 @@
 """Labelled arrays from pandas and xarray, which are read by their labels and never by position."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name, warn
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.bands import band
 from jaxepi._model.numbers import brief
 
 Axes = Mapping[str, Sequence[str]]
@@ -21,6 +22,20 @@ def sides_of(value: Any) -> list[Any]:
 
 def labels_of(side: Any) -> list[tuple[str, ...]]:
     return [tuple(map(str, label)) if side.nlevels > 1 else (str(label),) for label in side]
+
+
+def spelled(label: str, valid: Collection[str]) -> str:
+    """The one valid label that names the same band, as '0-4' does for '[0,5)'; else `label`."""
+    if label in valid or (ends := band(label)) is None:
+        return label
+    same = [each for each in valid if band(each) == ends]
+    return same[0] if len(same) == 1 else label
+
+
+def respelled(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """The `given` labels with their bands written as among those `wanted`."""
+    valid = dict.fromkeys(itertools.chain(*wanted))
+    return [tuple(spelled(part, valid) for part in label) for label in given]
 
 
 def only_counts(side: Any) -> bool:
@@ -39,6 +54,7 @@ def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False)
         return value
     array, names = np.asarray(value), list(strata)
     homes: list[list[str]] = []
+    orders: dict[int, list[int]] = {}
     for number, side in enumerate(sides):
         taken = [] if own_shape else [name for home in homes for name in home]
         found = _axes_of(side, {name: strata[name] for name in names if name not in taken}, what)
@@ -48,14 +64,19 @@ def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False)
             wanted = list(itertools.product(*(strata[name] for name in homes[-1])))
             # Nobody ages out of the last stratum.
             wanted = wanted[:-1] if own_shape and len(sides) == 1 else wanted
-            array = array.take(positions(given, wanted, what), number)
-        elif own_shape and number and set(side) == set(sides[0]):
-            array = array.take(positions(labels_of(side), labels_of(sides[0]), what), number)
-    if not any(homes) and not only_counts(sides[0]):
-        warn(
-            f"{what} has labels such as {sides[0][0]!r}, which name no stratum, so it is read in the order "
-            "given. Rename them, or pass .to_numpy() if that order is right."
-        )
+            orders[number] = positions(given, wanted, what)
+        elif not only_counts(side):
+            own = brief([", ".join(label) for label in labels_of(side)])
+            raise InputError(
+                f"{what} has the labels {own}, which are not those of the strata, "
+                f"{brief([*itertools.chain(*strata.values())])}. Rename them, or pass .to_numpy() if they "
+                "are in the order of the strata."
+            )
+    if own_shape and len(orders) == 1 and len(set(array.shape)) == 1:
+        # The columns of a matrix that labels only its rows go as the rows do, and the other way round.
+        orders = dict.fromkeys(range(array.ndim), *orders.values())
+    for number, order in orders.items():
+        array = array.take(order, number)
     return array if own_shape else _along(array, homes, strata)
 
 
@@ -75,8 +96,9 @@ def _along(array: np.ndarray, homes: list[list[str]], strata: Axes) -> np.ndarra
 def _axes_of(side: Any, strata: Axes, what: str) -> list[str]:
     """The axis whose labels each level of an Index holds; none if they are not the model's at all."""
     found: list[str] = []
+    known = dict.fromkeys(itertools.chain(*strata.values()))
     for number, name in enumerate(side.names):
-        given = dict.fromkeys(map(str, side.get_level_values(number)))
+        given = dict.fromkeys(spelled(str(label), known) for label in side.get_level_values(number).unique())
         free = sorted((axis for axis in strata if axis not in found), key=lambda axis: axis != name)
         if only_counts(side):
             return [axis for axis in free if axis == name and given.keys() == set(strata[axis])]
@@ -92,6 +114,7 @@ def _axes_of(side: Any, strata: Axes, what: str) -> list[str]:
 
 def positions(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]], what: str) -> list[int]:
     """Where each of the `wanted` labels stands among those `given`, which must be the same ones."""
+    given = respelled(given, wanted)
     places = {label: place for place, label in enumerate(given)}
     if len(places) < len(given):
         twice = next(label for place, label in enumerate(given) if places[label] != place)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.calendar import is_date, is_series
-from jaxepi._model.inputs.frames import in_label_order, only_counts
+from jaxepi._model.inputs.frames import in_label_order, only_counts, spelled
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, as_floats, is_traced
 
@@ -76,10 +76,11 @@ def _axes_named_in(model: Layout, parameter: str) -> dict[str, tuple[str, ...]]:
 
 
 def _as_labels(model: Layout, key: Any) -> tuple[str, ...]:
-    if isinstance(key, tuple):
-        return tuple(map(str, key))
-    whole = any(str(key) in axis for axis in model.strata.values())
-    return (str(key),) if whole else tuple(part.strip() for part in str(key).split(","))
+    known = dict.fromkeys(itertools.chain(*model.strata.values()))
+    if not isinstance(key, tuple):
+        whole = spelled(str(key), known) in known
+        key = (key,) if whole else tuple(part.strip() for part in str(key).split(","))
+    return tuple(spelled(str(label), known) for label in key)
 
 
 def select(model: Layout, labels: str | tuple[str, ...]) -> tuple[int | slice, ...]:

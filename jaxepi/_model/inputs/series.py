@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxepi._errors import InputError, warn
+from jaxepi._model import PERIOD
 from jaxepi._model.inputs.calendar import dates_at, describe_day, is_dated, period_lengths, series_days
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.numbers import as_floats
 
 # Runs often start a few days before their data do.
 _USUAL_HEAD_START = 7
+# The share of its rows after which a register skips days: a fifth for weekends, and some for holidays.
+_MOST_SKIPS = 0.4
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
 
@@ -23,7 +26,7 @@ def from_series(
 
     Args:
         first, last: The times between which the run reads it.
-        is_people: Whether it counts people a day, such as doses, of whom there are none outside its dates.
+        is_people: Whether it counts people a day, such as doses, of whom there are none on other dates.
     """
     closes, values = series_days(series, start, what)
     known = ~np.isnan(values)
@@ -34,39 +37,37 @@ def from_series(
             f"{what} is indexed by times such as {closes[closes % 1 > 0][0]:g}, but a Series goes by whole "
             "days. For changes within a day, use Piecewise."
         )
-    if not is_dated(series) and re.search(r"(?i)week|month|year", str(series.index.name)):
-        warn(
-            f"{what} is indexed by {series.index.name!r}, but those numbers are taken for days since the "
-            "start. Convert them to days or dates; or if that is meant, pass series.rename_axis('day')."
-        )
     lengths = period_lengths(series)
+    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(closes) % 7).any():
+        lengths = np.full(len(closes), 7.0)
+    elif not is_dated(series) and _counts_other_than_days(series.index.name, closes):
+        raise InputError(
+            f"{what} is indexed by {series.index.name!r}, but a run counts days. If they are weeks, read "
+            "them with date_format='week_number', and give other periods their dates. If they are the "
+            "model's own time, pass series.rename_axis('day'), or write the values as a schedule."
+        )
     opens = closes - (1 if lengths is None else lengths)
+    if is_people:
+        return _people(what, opens, closes, values, start, first, last)
     if lengths is None and start and is_dated(series) and (found := _apparent_period(closes[known], start)):
         period, code = found
         warn(
             f"{what} has one value a {period}, and each is taken to hold from its date until the next. If "
             f"the dates are the last day of each {period}, pass series.dropna().to_period({code!r}), or read "
-            f"it with date_format={period!r}. If not, pass series.dropna().asfreq('D', 'ffill')."
+            f"it with date_format={period!r}. If not, pass series.dropna().asfreq('D', 'ffill'), "
+            "or set gaps = 'previous' in a study."
         )
-    elif is_people:
-        _warn_of_skipped(what, opens[known], closes[known], start, first, last)
     elif not _lists_changes(known):
         blank = ~known & (closes < closes[known][-1])
         if (blank & (closes > first) & (opens + 1 <= last)).any():
             warn(
                 f"{what} is blank on {(closes - opens)[blank].sum():g} of its days, first on "
                 f"{describe_day(opens[blank][0] + 1, start)}. The last known value holds on those days; "
-                "series.ffill() says that this is meant."
+                "series.ffill(), or gaps = 'previous' in a study, says that this is meant."
             )
     opens, ends, values = opens[known], closes[known][-1], values[known]
-    begins, missed = f"{what} begins on {describe_day(opens[0] + 1, start)}", opens[0] >= last > first
-    if is_people:
-        if missed:
-            warn(f"{begins}, after the run ends, so it is 0 throughout.")
-        if values[-1]:
-            warn_if_short(what, ends, last, start, "It is 0 from then on.")
-        return Piecewise._of(as_floats(np.append(opens, ends), what), as_floats(np.pad(values, 1), what))
-    if missed:
+    begins = f"{what} begins on {describe_day(opens[0] + 1, start)}"
+    if opens[0] >= last > first:
         raise InputError(f"{begins}, after the run ends. Check the dates.")
     # Counted from time 0: a lag reaches back before it, where few series have values.
     if last > first and opens[0] > _USUAL_HEAD_START:
@@ -92,17 +93,44 @@ def _lists_changes(known: np.ndarray) -> bool:
     return known.mean() <= 1 / 3 and (known[1:] & known[:-1]).sum() < known.sum() / 2
 
 
-def _warn_of_skipped(
-    what: str, opens: np.ndarray, closes: np.ndarray, start: datetime.date | None, first: float, last: float
-) -> None:
-    """A register of doses leaves out the days on which none were given, and a plan those with no change."""
-    skipped = opens[1:] - closes[:-1]
-    if ((skipped > 0) & (opens[1:] > first) & (closes[:-1] < last)).any():
-        warn(
-            f"{what} has no value on {skipped.sum():g} of its days, first on "
-            f"{describe_day(closes[:-1][skipped > 0][0] + 1, start)}. The last known number a day holds on "
-            "those days. If there were none, give those days a 0; to confirm it, fill them forward."
+def _counts_other_than_days(name: object, times: np.ndarray) -> bool:
+    words = str(name).casefold()
+    return bool(re.search("week|month|year", words) and "day" not in words and (np.diff(times) == 1).any())
+
+
+def _people(
+    what: str,
+    opens: np.ndarray,
+    closes: np.ndarray,
+    values: np.ndarray,
+    start: datetime.date | None,
+    first: float,
+    last: float,
+) -> Piecewise:
+    """A register of doses leaves out the days on which none were given, and a plan those with no change.
+
+    A series in which most rows directly follow another is a register. A sparser one may be either.
+    """
+    known = ~np.isnan(values)
+    opens, closes, values = opens[known], closes[known], values[known]
+    skipped = opens[1:] > closes[:-1]
+    doubtful = skipped & (values[:-1] != 0) & (opens[1:] > first) & (closes[:-1] < last)
+    if doubtful.any() and skipped.mean() > _MOST_SKIPS:
+        raise InputError(
+            f"{what} has no value on {(opens[1:] - closes[:-1]).sum():g} of its days, first on "
+            f"{describe_day(closes[:-1][doubtful][0] + 1, start)}. If there were none on those days, give "
+            "them a 0, as series.asfreq('D').fillna(0) does. If each number a day holds until the next, fill "
+            "them forward, as series.asfreq('D').ffill() does. In a study, set gaps = 'zero' or 'previous'."
         )
+    if opens[0] >= last > first:
+        begins = describe_day(opens[0] + 1, start)
+        warn(f"{what} begins on {begins}, after the run ends, so it is 0 throughout.")
+    if values[-1]:
+        warn_if_short(what, closes[-1], last, start, "It is 0 from then on.")
+    times = np.union1d(opens, closes)
+    per_day = np.zeros(len(times) + 1)
+    per_day[np.searchsorted(times, opens) + 1] = values
+    return Piecewise._of(as_floats(times, what), as_floats(per_day, what))
 
 
 def warn_if_short(

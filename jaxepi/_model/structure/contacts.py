@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.inputs.frames import labels_of, only_counts, positions, sides_of
+from jaxepi._model.inputs.frames import labels_of, only_counts, positions, respelled, sides_of
 from jaxepi._model.numbers import Array, as_floats, is_traced
 from jaxepi._model.parameter import require_within
 
@@ -39,15 +39,19 @@ def _matched(**arguments: Any) -> tuple[list[Any], list[Any]]:
         for number, side in enumerate(sides):
             if only_counts(side):
                 continue
-            same = next((each for each in known if set(labels_of(each)) & set(labels_of(side))), None)
-            # Surveys often head their columns in other words than their rows.
-            if same is None and new:
+            same = next((each for each in known if _share_labels(side, each)), None)
+            # A table by sex and class has two kinds of side, and a matrix has one.
+            if same is None and new and not (known and name == "matrix"):
                 known.append(side)
             else:
                 wanted = labels_of(known[0] if same is None else same)
                 value = value.take(positions(labels_of(side), wanted, name), number)
         matched.append(value)
     return matched, known
+
+
+def _share_labels(side: Any, other: Any) -> bool:
+    return not set(labels_of(other)).isdisjoint(respelled(labels_of(side), labels_of(other)))
 
 
 def _labelled(array: Array, labels: Any) -> Any:
