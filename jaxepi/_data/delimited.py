@@ -13,6 +13,8 @@ from jaxepi._data.fetch import check_is_table
 from jaxepi._data.grid import HEAD_ROWS, MOST_COLUMNS, CellGrid
 from jaxepi._data.numbers import is_number
 from jaxepi._data.spellings import is_date, is_day
+from jaxepi._data.words import names_time
+from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 
 _SEPARATORS = "\t;|,"
@@ -73,13 +75,19 @@ def _find_separator(start: str) -> str:
     lines = [line[:1000] for line in start.split("\n", HEAD_ROWS)[:HEAD_ROWS] if line.strip()]
     lines = lines[:40] + lines[40::10]
 
-    if sum(map(is_day, lines)) > len(lines) / 2 and not any("|" in line for line in lines):
+    days = [n for n, line in enumerate(lines) if is_day(line) or lacks_year(line, named=True)]
+    # Under 'date,cases', the line '30 December,12' is no day of 2012.
+    above = lines[: min(days, default=0)][-2:]
+    split = any(len(re.split("[,\t]", line.strip())) == 2 and names_time(line) for line in above)
+    if len(days) > len(lines) / 2 and not split and not any("|" in line for line in lines):
         return "|"  # one column of dates, which their own spaces and commas must not split
 
     def score(separator: str) -> int:
         rows = [next(iter(_rows([line], separator))) for line in lines if separator in line]
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
-        return sum(len(cell) for cell in cells if is_number(cell) or is_date(cell))
+        return sum(
+            len(cell) for cell in cells if is_number(cell) or is_date(cell) or lacks_year(cell, named=True)
+        )
 
     usual, rare = max(_SEPARATORS, key=score), max(_LAST_RESORTS, key=score)
     if score(rare) > 3 * score(usual):

@@ -77,7 +77,8 @@ def _header_of_list(rows: Rows, names: list[str]) -> int | None:
     if any(_filled(row) > 1 for row in rows):
         return None
     texts = ["".join(row) for row in rows]
-    first = next((n for n, text in enumerate(texts) if is_date(text) or is_number(text)), len(texts))
+    data = (n for n, text in enumerate(texts) if is_date(text) or is_number(text) or lacks_year(text))
+    first = next(data, len(texts))
     above = [n for n in range(first) if not is_missing(texts[n])]
     return max(above, key=lambda n: (names_time(texts[n]), n), default=-1)
 

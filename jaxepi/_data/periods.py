@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxepi._data.cells import shape_of
 from jaxepi._data.days import iso, month_ends
 from jaxepi._data.messages import quoted
 from jaxepi._data.options import ReadOptions
@@ -16,6 +17,7 @@ from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times, read_times
 from jaxepi._data.weeks import nearly_all, places_in_week
 from jaxepi._data.words import fold, is_just, names_weeks, narrow, says
+from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
@@ -191,13 +193,17 @@ def _year_and_week(text: str) -> tuple[int, int]:
 
 def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np.ndarray]:
     """By column, the days from each date to another in its row."""
-    found = {}
-    for n in [] if table.across or options.count else table.labels[:200]:
-        if table.names[n] != times.name and any(map(is_day, table.sample(n)[:3])):
+    if table.across or options.count:
+        return {}
+    found, own = {}, table.names.index(times.name)
+    shapes = set(map(shape_of, table.sample(own)[:3]))
+    for n in table.labels[:200]:
+        cells = table.sample(n)[:3]
+        if n != own and any(is_day(x) or lacks_year(x, named=True) or shape_of(x) in shapes for x in cells):
             with suppress(InputError):
-                found[n] = (
-                    read_times(table.cells(n), table.names[n], options, table.place).values - times.values
-                )
+                other = read_times(table.cells(n), table.names[n], options, table.place)
+                if other.dated:
+                    found[n] = other.values - times.values
     return found
 
 

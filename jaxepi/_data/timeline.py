@@ -53,12 +53,13 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
         if stamps and not week + month
         else next((group for group in ((year, month, day), (year, week), (year, month)) if all(group)), ())
     )
+    has_starts = any(names_edge(table.names[n], "start") for n in dated)
     # A column that holds one release date must not hide the real times.
     varying = [
         n
         for n in dated
         if _varies(table, n)
-        or names_edge(table.names[n], "end")
+        or (has_starts and names_edge(table.names[n], "end"))
         or (options.count and not all(map(is_date, table.cells(n)[:20])))
     ]
     varied = [n for n in varying if n in daily] or varying

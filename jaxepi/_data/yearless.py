@@ -27,7 +27,9 @@ def with_year(text: str, year: int) -> str | None:
 
 def lacks_year(text: str, *, named: bool = False) -> bool:
     """Whether a cell is such a day. With `named`, '5-9' and '1.5' are not."""
-    return with_year(text, 2000) is not None and (not named or any(map(str.isalpha, text)))
+    if len(text) >= 40 or not re.search(r"\d", text) or (named and not any(map(str.isalpha, text))):
+        return False
+    return with_year(text, 2000) is not None
 
 
 def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:

@@ -21,6 +21,28 @@ def test_the_other_end_shows_weeks_in_the_rows_that_are_kept(write):
     assert not read_series(path, "n", date="to", where={"to_date": 1}).attrs
 
 
+def test_the_other_end_as_a_serial_number_or_with_no_year(read):
+    for rows, options in [("44270,44276,5", {}), ("15 March,21 March,5", {"year": 2021})]:
+        with pytest.warns(JaxepiWarning, match="6 days later"):
+            assert read(f"from,to,n / {rows}", "n", date="from", **options) == {"2021-03-21": 5}
+
+
+def test_one_end_for_all_rows_hides_no_dates(read):
+    text = "date,end date,n / 2010-04-04,2010-12-31,5 / 2010-04-05,2010-12-31,7"
+    assert read(text) == {"2010-04-04": 5, "2010-04-05": 7}
+
+
+@pytest.mark.parametrize("separator", [",", ", ", "\t", ";"])
+def test_a_count_after_a_day_is_not_its_year(read, separator):
+    text = "date,n / 30 December,12 / 31 December,1500".replace(",", separator)
+    assert read(text, year=2020) == {"2020-12-30": 12, "2020-12-31": 1500}
+
+
+def test_a_list_of_days_with_no_year(read):
+    found = read("onset / 31 December / 2 January / 2 January", count=True, year=2020)
+    assert found == {"2020-12-31": 1, "2021-01-01": 0, "2021-01-02": 2}
+
+
 def test_a_release_six_days_later_ends_no_week(read):
     text = "date,published,n / 2010-04-04,2010-04-10,5 / 2010-04-11,2010-04-17,7"
     assert read(text, date="date") == {"2010-04-04": 5, "2010-04-11": 7}
@@ -43,7 +65,7 @@ def test_one_stray_row_defeats_no_recognition(write, size, beside, row, days):
 
 
 def days_of(read, cells, **options):
-    return list(read(" / ".join(["date;n", *(f"{cell};1" for cell in cells)]), **options))
+    return list(read(" / ".join(["date,n", *(f"{cell},12" for cell in cells)]), **options))
 
 
 @pytest.mark.parametrize(
