@@ -1,13 +1,11 @@
 """Numbers as people write them: either decimal mark, grouped thousands, missing marks."""
 
-import io
 import re
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 from itertools import compress
 
 import numpy as np
-import pandas as pd
 
 from jaxepi._data.cells import Cells, shape_of
 from jaxepi._data.messages import quoted
@@ -22,8 +20,6 @@ _MISSING = re.compile(
 _SUPPRESSED = re.compile(r"\s*[<≤]=?\s*0+\s*")
 _LONGEST = 400
 _SPACES = " \xa0\u202f\u2009'’"
-# Older pandas rounds the last digit wrongly unless asked; newer pandas warns if asked.
-_EXACT = {"float_precision": "round_trip"} if re.match(r"2\.|3\.0\.", pd.__version__) else {}
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
@@ -126,10 +122,7 @@ def _floats(lines: bytes, signs: set[str], decimal: str) -> np.ndarray:
     """The values of well-formed numbers, which between them use these signs."""
     for sign in signs - set(f"0{decimal}-+eE"):
         lines = lines.replace(sign.encode(), b"-" if sign in "−–" else b"")
-    frame = pd.read_csv(
-        io.BytesIO(lines), sep=";", header=None, dtype=float, decimal=decimal, na_filter=False, **_EXACT
-    )
-    return frame[0].to_numpy()
+    return np.fromiter(map(float, lines.replace(b",", b".").split()), float)
 
 
 def decimal_mark(
