@@ -72,7 +72,7 @@ class Column(Reading):
         return value
 
 
-class Course(Column):
+class ParameterColumn(Column):
     """A series that is a parameter's value."""
 
     gaps: Literal["zero", "previous"] | None = None
@@ -164,7 +164,7 @@ class Sources:
         shared, own = self.declared[name].options, column.options
         where = {"where": shared.get("where", {}) | own["where"]} if "where" in own else {}
         series = read_series(file, column.column, **shared | own | where)
-        return column.filled(series) if isinstance(column, Course) else series
+        return column.filled(series) if isinstance(column, ParameterColumn) else series
 
     def labels(self, name: str, column: str, beside: str) -> dict[str, str]:
         """Each text in a column, in the rows that the source keeps, and the first text `beside` it."""
