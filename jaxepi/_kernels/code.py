@@ -113,7 +113,7 @@ class Code(ABC):
         if value.varies:
             return value
         if value.depth < 0:
-            return Value(self, f"splat ({value})", value.dtype, True, -1)
+            return Value(self, "<" + ", ".join([str(value)] * self.lanes) + ">", value.dtype, True, -1)
         blank = f"{self.type(value.dtype, True)} poison"
         first = self.pure(f"insertelement {blank}, {value}, i32 0", value.dtype, True, value)
         everywhere = f"shufflevector {first}, {blank}, <{self.lanes} x i32> zeroinitializer"

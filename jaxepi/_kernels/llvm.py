@@ -24,3 +24,9 @@ def versions() -> tuple[Any, ...]:
     import llvmlite
 
     return jaxepi.__version__, llvmlite.__version__, binding().llvm_version_info
+
+
+def context() -> Any:
+    """A context with opaque pointers, which llvmlite 0.44 gives only on request. Later ones ignore that."""
+    llvm = binding()
+    return llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))

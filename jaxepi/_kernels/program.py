@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxepi._kernels.compounds import COMPOUNDS, stored
 from jaxepi._kernels.values import POINTER, TYPES, Unsupported
@@ -190,6 +190,8 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
         elif name == "cond" and None in (platforms := params.get("branches_platforms") or ()):
             # The branch for the CPU is meant for XLA.
             outputs = _inline(params["branches"][platforms.index(None)], inputs[1:], steps)
+        elif name == "while" and params["cond_jaxpr"].out_avals[0].shape:
+            outputs = _inline(_with_one_condition(equation), inputs, steps)
         elif name in _IDENTITIES:
             outputs = inputs
         else:
@@ -209,6 +211,28 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
             steps += _hoisted(step) if name == "while" else [step]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
+    """A `while` under `vmap` has a condition for each element. This one turns until all are done."""
+    holds, turn = (jaxpr_as_fun(loop.params[key]) for key in _NESTED["while"])
+    tested = loop.params["cond_nconsts"]
+    first = tested + loop.params["body_nconsts"]
+
+    def function(*operands: jax.Array) -> list[jax.Array]:
+        def going(state: list[jax.Array]) -> jax.Array:
+            return holds(*operands[:tested], *state)[0]
+
+        def body(state: list[jax.Array]) -> list[jax.Array]:
+            mask = going(state)
+            return [
+                jax.lax.select(jax.lax.broadcast_in_dim(mask, old.shape, range(mask.ndim)), new, old)
+                for new, old in zip(turn(*operands[tested:first], *state), state, strict=True)
+            ]
+
+        return jax.lax.while_loop(lambda state: going(state).any(), body, list(operands[first:]))
+
+    return jax.make_jaxpr(function)(*(each.aval for each in loop.invars))
 
 
 def _hoisted(loop: Equation) -> list[Equation]:

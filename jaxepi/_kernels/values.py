@@ -147,13 +147,14 @@ def maximum(a: Value, b: Any) -> Value:
     if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
         # The commonest case needs no test for NaN.
         return where(a <= 0, 0, a)
-    return a.call("maximum", b) if a.dtype.kind == "f" else where(a > b, a, b)
+    # LLVM 15 aborts on `llvm.maximum` for x86, so NaN is passed on by hand.
+    return where((a > b) | ~a.equals(a), a, b) if a.dtype.kind == "f" else where(a > b, a, b)
 
 
 def minimum(a: Value, b: Any) -> Value:
     if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
         return where(a > 0, 0, a)
-    return a.call("minimum", b) if a.dtype.kind == "f" else where(a < b, a, b)
+    return where((a < b) | ~a.equals(a), a, b) if a.dtype.kind == "f" else where(a < b, a, b)
 
 
 def fma(a: Value, b: Any, c: Any) -> Value:

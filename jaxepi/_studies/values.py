@@ -9,7 +9,7 @@ from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.schedules import Daily, Piecewise, Smooth
 from jaxepi._model.model import Model
 from jaxepi._studies.schema import Section, checked, is_number, shown
-from jaxepi._studies.sources import Column
+from jaxepi._studies.sources import Column, ParameterColumn
 
 _SCHEDULES = ("piecewise", "smooth", "daily")
 # A wide file needs no column, so any of these marks a table as a series.
@@ -47,7 +47,7 @@ def parameter(model: Model, name: str, value: Any, series: Callable[[Column], An
     if not isinstance(value, dict):
         return numbers(value, what)
     if any(key in value for key in _SERIES) or isinstance(value.get("count"), bool | str):
-        return series(checked(Column, value, "parameters", name))
+        return series(checked(ParameterColumn, value, "parameters", name))
     if any(key in value for key in _SCHEDULES):
         if len(value) > 1:
             raise InputError(f"{what} takes one schedule and nothing beside it, but has {', '.join(value)}.")

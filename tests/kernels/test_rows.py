@@ -101,6 +101,16 @@ def test_spare_cores_and_another_order_change_no_result(monkeypatch):
     assert_same(kernel(*given, cores=3, order=order), kernel(*given))
 
 
+def test_a_loop_under_vmap_ends_for_each_element_by_itself():
+    def halved(x, limit):
+        return lax.while_loop(lambda c: c[1][0] > limit, lambda c: (c[0] + 1, c[1] / 2), (0, x * np.ones(2)))
+
+    rows = RANDOM.uniform(0.5, 900, (9, 2, 3))
+    turns, left = on_lanes(jax.vmap(jax.vmap(halved, (0, None)), (0, None)), rows, np.ones(9))
+    assert np.array_equal(turns, np.ceil(np.log2(rows)))
+    assert np.array_equal(left[..., 1], rows / 2.0**turns)
+
+
 def test_work_that_a_loop_does_not_change_leaves_it_unless_it_may_not_end():
     def function(x, turns):
         def turn(carry):

@@ -25,7 +25,7 @@ PARTS_OF_RESULTS = (Description, Equilibria, Equilibrium, Escape, FittedSeries, 
 # Tables that a validator checks, and that so appear in no annotation.
 INNER_TABLES = {
     "data": sources.Source,
-    "parameters.NAME": sources.Column,
+    "parameters.NAME": sources.ParameterColumn,
     "parameters.NAME.piecewise": values.Changes,
     "sweep.grid.NAME": designs.Spaced,
     "backtest.origins": backtest.Dates,

@@ -120,7 +120,8 @@ def test_the_store_is_resumed(cli, tmp_path):
         shutil.rmtree(tmp_path / "runs.zarr" / name / "c")
     assert not xr.open_zarr("runs.zarr", chunks=None)["ok"].any()
     ended = cli("sweep", "study.toml", "--store", "runs.zarr", "--out", "out")
-    assert (ended.result["runs"], ended.result["failed"], ended.result["warnings"]) == (18, 0, [])
+    assert (ended.result["runs"], ended.result["failed"]) == (18, 0)
+    assert all("still rising" in warning for warning in ended.result["warnings"])
     check_runs(xr.open_zarr("runs.zarr", chunks=None))
 
 

@@ -34,7 +34,9 @@ def command(tmp_path, monkeypatch):
 
 
 def test_a_study_chooses_the_engine_and_gives_the_librarys_numbers(command):
-    result = command(f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nruns = 500\nbelow = 20')
+    result = command(
+        f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nstep = 1\nruns = 500\nbelow = 20'
+    )
     runs = sir("binomial", 0.4, 0.2, 1, 300, 500, seed=4)
     assert (result["engine"], result["extinction"]["early"]) == ("binomial", runs.extinction(20))
     np.testing.assert_array_equal(pd.read_csv("out/runs.csv")["final size"], runs.final_size())
@@ -79,7 +81,7 @@ def test_ctrl_c_keeps_the_finished_runs(command, monkeypatch, capsys):
         sir("binomial", 0.4, 0.2, 1, 300, 500, seed=4)
     np.testing.assert_array_equal(stop.value.partial["I"][:32], unbroken["I"][:32])
     assert np.isnan(stop.value.partial["I"][32:]).all() and stop.value.partial.ok.sum() == 32
-    assert command(f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nruns = 500') == 130
+    assert command(f'population = 300\n{HEAD}[ensemble]\nengine = "binomial"\nstep = 1\nruns = 500') == 130
     assert "32 of 500 runs were done" in capsys.readouterr().err and not Path("out").exists()
     np.testing.assert_array_equal(
         pd.read_csv("out-stopped/runs.csv")["final size"], unbroken.final_size()[:32]

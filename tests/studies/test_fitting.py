@@ -103,7 +103,7 @@ class TestSources:
         assert Path(result["data"]["tests"]["source"]) == Path("local/deep/t.csv")
         assert "Did you mean 'tests'?" in study("fit", text, "--data", "test=t.csv").err
 
-    def test_a_download_is_kept_for_when_the_server_is_gone(self, study, tmp_path):
+    def test_a_download_is_fitted_only_while_the_server_has_it(self, study, tmp_path):
         cases().to_csv("cases.csv")
         handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
         with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
@@ -111,9 +111,11 @@ class TestSources:
             text = SIR + FIT.replace("cases.csv", f"http://127.0.0.1:{server.server_port}/cases.csv")
             try:
                 assert study("fit", text).result["parameters"] == TRUTH
+                Path("cases.csv").unlink()
+                gone = study("fit", text)
             finally:
                 server.shutdown()
-        assert study("fit", text).result["parameters"] == TRUTH
+        assert gone.status == 2 and "404" in gone.err
 
     def test_data_that_nothing_reads_are_mentioned(self, study):
         assert "was not read" in study("simulate", SIR, "--data", "cases.csv").result["warnings"][0]

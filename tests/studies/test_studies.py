@@ -164,7 +164,8 @@ def test_a_quasirandom_sweep_follows_its_seed(study):
 def test_a_peak_on_the_last_day_is_not_passed_off_as_the_peak(study):
     ended = study("sweep", SIR + SWEEP.replace("final", "peak_day").replace('"R"', '"I"'))
     assert list(ended.table("runs")["ill"]) == [42, sir()[1].argmax()]
-    assert "In 1 run, ill is the last day" in ended.out
+    (warning,) = ended.result["warnings"]
+    assert "still rising at the last saved time, for 'ill' in 1 of the runs" in warning
 
 
 def test_failed_runs_are_counted_everywhere(study):

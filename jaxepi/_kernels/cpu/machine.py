@@ -9,7 +9,7 @@ import threading
 from typing import Any, NamedTuple
 
 from jaxepi._kernels import cache
-from jaxepi._kernels.llvm import binding, versions
+from jaxepi._kernels.llvm import binding, context, versions
 from jaxepi._kernels.values import Unsupported
 
 # XLA treats subnormal numbers as zero, and so must we. These set the processor's flags, and restore them.
@@ -103,13 +103,19 @@ def object_code(processor: Processor, text: str) -> bytes:
     machine = llvm.Target.from_triple(processor.triple).create_target_machine(
         processor.name, processor.features, opt=2, **addresses
     )
-    with llvm.create_context() as context, llvm.parse_assembly(text, context) as parsed:
+    with context() as own, llvm.parse_assembly(text, own) as parsed:
         parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
         parsed.verify()
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_sroa_pass()
-        passes.add_aggressive_dce_pass()
-        passes.run(parsed, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options()))
+        if llvm.llvm_version_info < (16,):  # llvmlite 0.44 has these passes only in LLVM's older manager
+            passes, builder = llvm.create_module_pass_manager(), []
+            passes.add_sroa_pass()
+            passes.add_aggressive_dead_code_elimination_pass()
+        else:
+            passes = llvm.create_new_module_pass_manager()
+            builder = [llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())]
+            passes.add_sroa_pass()
+            passes.add_aggressive_dce_pass()
+        passes.run(parsed, *builder)
         return machine.emit_object(parsed)
 
 

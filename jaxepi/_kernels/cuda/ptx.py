@@ -10,7 +10,7 @@ from jaxepi._kernels import cache
 from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
 from jaxepi._kernels.interpreter import RULES
-from jaxepi._kernels.llvm import binding, versions
+from jaxepi._kernels.llvm import binding, context, versions
 from jaxepi._kernels.program import Program, Variable
 from jaxepi._kernels.rows import row_writer
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value
@@ -162,7 +162,7 @@ def to_ptx(text: str, capability: int) -> bytes:
 
     def translate() -> bytes:
         target = llvm.Target.from_triple(TRIPLE).create_target_machine(name, "+ptx70", opt=2)
-        with _lock, llvm.create_context() as context, llvm.parse_assembly(text, context) as module:
+        with _lock, context() as own, llvm.parse_assembly(text, own) as module:
             module.triple, module.data_layout = TRIPLE, str(target.target_data)
             module.verify()
             options = llvm.create_pipeline_tuning_options(speed_level=2)
