@@ -5,6 +5,8 @@ import re
 import tomllib
 from collections.abc import Mapping
 
+from jaxepi._data.download import without_secrets
+
 # A Path keeps one of the two slashes. A password may hold a slash, where a port cannot be mistaken for it.
 _SCHEME = r"\b[A-Za-z][A-Za-z0-9+]{1,15}:/{1,2}"
 _CREDENTIALS = r"(?:[^/:?#\s]*:(?!\d+(?:[/?#]|$))\S*?@)?(?:[^/?#\s]*@)?"
@@ -31,7 +33,7 @@ def redacted_prose(text: str) -> str:
 def redacted_value(text: str) -> str:
     """The same for a value that may be one path or address, with spaces in it."""
     if "\n" not in text and re.match(_SCHEME, text):
-        return re.split("[?#;]", without_credentials(text.replace(" ", "\0")))[0].replace("\0", " ")
+        return without_secrets(text)
     if "\n" not in text and re.match(r"[A-Za-z]:[\\/]|\\\\|/[^/]+/|/[^/]+\.\w", text):
         return re.split(r"[\\/]", text.rstrip("\\/"))[-1]
     return redacted_prose(text)
