@@ -78,6 +78,4 @@ class GraphSection(Section):
                 raise InputError(
                     f"{table.place(faulty.idxmax())}: an edge needs two nodes, and a number for any weight."
                 )
-        if file._download:
-            file._download.keep()
         return edges

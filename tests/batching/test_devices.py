@@ -78,7 +78,7 @@ def calls_out(function, *arguments):
 
 
 def fit(**options):
-    observe = {"cases": je.Observed(np.arange(1.0, 61), flow="infection")}
+    observe = {"cases": je.Observed(np.arange(1.0, 61), flow="infection", covers="day")}
     return je.fit(MODEL, unknowns=RANGES, observe=observe, **SETTING, **options)
 
 

@@ -20,7 +20,7 @@ PEAK = {"outputs": {"peak": je.peak("I")}}
 TWO = {"over": {"beta": [0.3, 0.4]}}
 AGES = seir.stratify("age", 16, mixing=0.05 + 0.3 * np.eye(16))
 BY_AGE = {"initial": {"I": np.ones(16)}, "population": np.full(16, 50), "days": 100}
-CASES = {"cases": je.Observed(np.arange(100.0), flow="infection", noise="negative_binomial")}
+CASES = {"cases": je.Observed(np.arange(100.0), flow="infection", covers="day", noise="negative_binomial")}
 
 
 def standard_sweep(dtype=None):

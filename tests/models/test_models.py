@@ -140,7 +140,7 @@ def test_a_fit_recovers_the_undetected_from_those_found():
         models.detection_balance,
         given,
         unknowns={"r": (0.58, 1.15), "beta": (0.1, 1), "initial.X": (100, 5000)},
-        observe={"came": je.Observed(pd.Series(came, years), flow="self_referral")},
+        observe={"came": je.Observed(pd.Series(came, years), flow="self_referral", covers="interval")},
         starts=8,
     )
     assert fit.parameters["initial.X"] == pytest.approx(1000, rel=1e-4)
