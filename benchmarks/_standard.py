@@ -1,4 +1,4 @@
-"""The standard problems, and SEIR-HCD written out by hand for the peers. Needs NumPy alone."""
+"""The standard problems, and SEIR-HCD written out by hand for the peers. Importing needs NumPy alone."""
 
 import csv
 import os
@@ -40,6 +40,23 @@ def field(y, t, x, contact):
     """For SciPy. Python floats are faster than NumPy's here."""
     S, E, I, H, C, _ = y.tolist()
     return slopes(S, E, I, H, C, x, contact)
+
+
+def diffrax_course(x, tolerance, **saving):
+    """One run of the standard sweep by adaptive Tsit5, at every day. `saving` goes to `SaveAt`."""
+    import diffrax
+    import jax.numpy as jnp
+
+    return diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, _: jnp.stack(slopes(*y[:5], x, CONTACT))),
+        diffrax.Tsit5(),
+        0.0,
+        float(DAYS),
+        None,
+        jnp.array([POPULATION - x[7], x[7], 0, 0, 0, 0]),
+        saveat=diffrax.SaveAt(ts=np.arange(DAYS + 1.0), **saving),
+        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+    ).ys
 
 
 def error(values, truth):

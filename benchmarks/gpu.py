@@ -13,7 +13,18 @@ from unittest import mock
 import _calls
 import numpy as np
 from _harness import HERE, Row, in_turns, report, seconds_of, timed
-from _standard import BEST_LOSS, CONTACT, DAYS, ISOLATION, NAMES, POPULATION, RTOL, draws, error, slopes
+from _standard import (
+    BEST_LOSS,
+    CONTACT,
+    DAYS,
+    ISOLATION,
+    NAMES,
+    POPULATION,
+    RTOL,
+    diffrax_course,
+    draws,
+    error,
+)
 
 import jaxepi as je  # isort: skip  (first, for float64)
 
@@ -55,19 +66,9 @@ def sweep_of(columns, rtol=RTOL, dtype=None):
 
 def by_diffrax(columns, size):
     """`vmap` of Tsit5, at the loosest tolerance that holds the error, in batches that fit the memory."""
-    import diffrax
 
     def one(x):
-        course = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: jnp.stack(slopes(*y[:5], x, CONTACT))),
-            diffrax.Tsit5(),
-            0.0,
-            float(DAYS),
-            None,
-            jnp.array([POPULATION - x[7], x[7], 0, 0, 0, 0]),
-            saveat=diffrax.SaveAt(ts=np.arange(DAYS + 1.0), fn=lambda t, y, _: y[np.array([2, 3, 5])]),
-            stepsize_controller=diffrax.PIDController(1e-6, 1e-6),
-        ).ys
+        course = diffrax_course(x, 1e-6, fn=lambda t, y, _: y[np.array([2, 3, 5])])
         return jnp.stack([course[:, 0].max(), course[:, 1].max(), course[-1, 2]])
 
     batch = jax.jit(jax.vmap(one, 1, 1))

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from _calls import ROWS, by_jaxepi
 from _harness import HERE, RESULTS, Row, in_turns, peer_python, report, run_peer, seconds_of, timed
-from _standard import CONTACT, DAYS, NAMES, POPULATION, RTOL, RUNS, error, field, slopes
+from _standard import CONTACT, DAYS, NAMES, POPULATION, RTOL, RUNS, diffrax_course, error, field
 from scipy.integrate import odeint, solve_ivp
 
 import jaxepi as je
@@ -55,21 +55,11 @@ def by_scipy(solver, tolerance, row):
 
 def stock_diffrax(tolerance):
     """`vmap` of adaptive Tsit5 on one state vector, in blocks on every core."""
-    import diffrax
     import jax
     import jax.numpy as jnp
 
     def one(x):
-        course = diffrax.diffeqsolve(
-            diffrax.ODETerm(lambda t, y, _: jnp.stack(slopes(*y[:5], x, CONTACT))),
-            diffrax.Tsit5(),
-            0.0,
-            float(DAYS),
-            None,
-            jnp.array([POPULATION - x[7], x[7], 0, 0, 0, 0]),
-            saveat=diffrax.SaveAt(ts=TIMES),
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
-        ).ys
+        course = diffrax_course(x, tolerance)
         return jnp.stack([course[:, 2].max(), course[:, 3].max(), course[-1, 5]])
 
     block, pool = jax.jit(jax.vmap(one)), ThreadPoolExecutor(CORES)
