@@ -10,7 +10,16 @@ import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
-from jaxepi._batching.rows import Drawn, count_of, on_host, padded, put, take
+from jaxepi._batching.rows import (
+    Drawn,
+    count_of,
+    on_host,
+    padded,
+    power_of_two_for,
+    power_of_two_within,
+    put,
+    take,
+)
 from jaxepi._kernels.cpu.lanes import LaneKernel
 from jaxepi._kernels.cuda.ptx import BLOCK
 from jaxepi._kernels.cuda.threads import ThreadKernel
@@ -56,7 +65,7 @@ def shrinking(run: Callable[[range], None], count: int, size: int, least: int = 
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if _OUT_OF_MEMORY not in str(error) or len(part) <= least:
                 raise
-            size = 1 << (len(part) - 1).bit_length() - 1
+            size = power_of_two_within(len(part) - 1)
     return size
 
 
@@ -76,7 +85,7 @@ class Offloaded:
                 self._kernel = ThreadKernel(self._program, self._lanes.shared, self._device)
                 memory = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30)
                 room = int(memory * _SHARE_OF_MEMORY / self._kernel.row_bytes)
-                self._most_rows = 1 << max(room, 1).bit_length() - 1
+                self._most_rows = power_of_two_within(room)
             return self._kernel
 
     def __call__(
@@ -105,13 +114,13 @@ class Offloaded:
         if is_free and self._cpu_credit > on_cpu:
             self._cpu_credit -= on_cpu
             raise _because("the CPU has proved faster than the GPU")
-        began, is_warm = time.perf_counter(), (count - 1).bit_length() in self._sizes_seen
+        began, is_warm = time.perf_counter(), power_of_two_for(count) in self._sizes_seen
         try:
             left = self._launch(common, rows, [out[number] for number in wanted], wanted, is_free)
         except (Unsupported, jax.errors.JaxRuntimeError, ValueError) as error:
             self._refusal = _in_words(error)
             raise _because(self._refusal) from None
-        self._sizes_seen.add((count - 1).bit_length())
+        self._sizes_seen.add(power_of_two_for(count))
         if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
             self._cpu_credit = _PATIENCE * on_gpu
         if len(left):
@@ -134,7 +143,7 @@ class Offloaded:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
 
         def run(part: range) -> None:
-            batch = padded(take(rows, part), 1 << (len(part) - 1).bit_length())
+            batch = padded(take(rows, part), power_of_two_for(len(part)))
             leaves = jax.tree.leaves(batch.on(self._device) if isinstance(batch, Drawn) else batch)
             found, unfinished = kernel([*common, *leaves], len(part), wanted, stop_if_unwanted)
             put(out, part, found)

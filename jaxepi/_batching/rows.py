@@ -85,6 +85,16 @@ def padded(rows: Any, size: int) -> Any:
     return rows if count_of(rows) == size else _each(pad, rows)
 
 
+def power_of_two_within(most: int) -> int:
+    """The largest that does not exceed `most`, but at least 1."""
+    return 1 << max(most, 1).bit_length() - 1
+
+
+def power_of_two_for(count: int) -> int:
+    """The smallest that holds `count` rows."""
+    return 1 << (count - 1).bit_length()
+
+
 def split(count: int, size: int) -> list[range]:
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 

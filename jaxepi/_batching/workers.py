@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from jaxepi._batching.blocks import run_locally, threads_for
 from jaxepi._batching.progress import ProgressBar
-from jaxepi._batching.rows import joined, split
+from jaxepi._batching.rows import joined, power_of_two_within, split
 from jaxepi._kernels.devices import accelerators, is_chosen, local_devices
 
 Result = TypeVar("Result")
@@ -44,7 +44,7 @@ class Workers(NamedTuple):
     def block_size(self, count: int, row_bytes: int, on_a_core: int | None = None) -> int:
         """Rows in a block. It does not depend on the number of workers, and so neither do the results."""
         if self.on_accelerators:
-            return _power_of_two(min(_GPU_BLOCK_ROWS, 8 * _BLOCK_BYTES // row_bytes))
+            return power_of_two_within(min(_GPU_BLOCK_ROWS, 8 * _BLOCK_BYTES // row_bytes))
         return cpu_block_size(count, row_bytes, on_a_core)
 
     def run(
@@ -78,8 +78,4 @@ class Workers(NamedTuple):
 def cpu_block_size(count: int, row_bytes: int, wanted: int | None = None) -> int:
     """By default, a quarter of a short job."""
     least, most = _CPU_BLOCK_ROWS
-    return _power_of_two(min(wanted or max(count // 4, least), most, _BLOCK_BYTES // row_bytes))
-
-
-def _power_of_two(most: int) -> int:
-    return 1 << max(most, 1).bit_length() - 1
+    return power_of_two_within(min(wanted or max(count // 4, least), most, _BLOCK_BYTES // row_bytes))

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
 
 from jaxepi._batching.blocks import cores, cores_of_this_block, run_locally, stop_if_unwanted
 from jaxepi._batching.compiling import Compiled, shared_by_threads
-from jaxepi._batching.rows import joined, padded, split, take
+from jaxepi._batching.rows import joined, padded, power_of_two_for, power_of_two_within, split, take
 from jaxepi._kernels.devices import is_cpu
 
 # A third of 1,024, rounded up to a cache line. Arrays whose size is a power of two fall on the same few sets
@@ -58,7 +58,7 @@ class OnXla:
     def __init__(self, code: ClosedJaxpr, shared: int, lone: bool, adaptive: bool) -> None:
         self._shared, self._lone, self._adaptive, function = shared, lone, adaptive, jaxpr_as_fun(code)
         steps = list(_every_step(code.jaxpr))
-        self._room = 1 << max(_CACHE_BYTES // max([1, *map(_working_bytes, steps)]), 1).bit_length() - 1
+        self._room = power_of_two_within(_CACHE_BYTES // max([1, *map(_working_bytes, steps)]))
         calls_lapack = any(step.primitive.name in _LAPACK for step in steps)
         self._turn = _lapack_turns() if calls_lapack else contextlib.nullcontext()
 
@@ -76,7 +76,7 @@ class OnXla:
         common, rows = jax.device_put(arguments[: self._shared], device), arguments[self._shared :]
         count = len(rows[0])
         if self._lone or not is_cpu(device):
-            size = 1 if self._lone else 1 << (count - 1).bit_length()
+            size = 1 if self._lone else power_of_two_for(count)
         else:
             size = min(_NARROW if self._adaptive or count < _WIDE // 2 else _WIDE, self._room)
         groups, compiled = split(count, size), self._compiled(size)
