@@ -29,7 +29,7 @@ def unlikely_numbers(
         value = inputs.parameters[name]
         rows = value.values if hasattr(value, "values") else value[None]
         doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
-        people = np.sum(sum(inputs.initial.values()) if inputs.population is None else inputs.population)
+        people = inputs.headcount
         if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
             yield (
                 f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "

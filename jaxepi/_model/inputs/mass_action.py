@@ -18,7 +18,7 @@ def enormous_rate(model: Model, inputs: Inputs, exempt: Collection[str]) -> str 
     for flow in model.flows.values():
         if not isinstance(flow, Infection) or not flow.mass_action or is_traced(inputs):
             continue
-        people = np.sum(sum(inputs.initial.values()) if inputs.population is None else inputs.population)
+        people = inputs.headcount
         for name in (rate for rate in flow.by.values() if isinstance(rate, str) and rate not in exempt):
             value = np.min(getattr(inputs.parameters[name], "values", inputs.parameters[name]))
             if value * people > _ABSURD and flow.source == model.compartments[0]:

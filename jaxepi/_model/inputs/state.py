@@ -49,6 +49,11 @@ class Inputs:
         """All but the parameters."""
         return self.initial, self.population, self.rules
 
+    @property
+    def headcount(self) -> float:
+        """The population over all strata, or else the initial values that were given. It cannot be traced."""
+        return float(np.sum(sum(self.initial.values()) if self.population is None else self.population))
+
 
 def fits(placed: Array, population: Array, exactly: bool) -> Array:
     rounding = 16 * np.finfo(placed.dtype).eps * population

@@ -133,9 +133,7 @@ class AgentsJob(Job):
 
     def in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
-        inputs = self.setting.inputs
-        people = np.sum([*inputs.initial.values()] if inputs.population is None else inputs.population)
-        workers = self.setting.workers._replace(is_large=bool(people >= _AGENTS_FOR_THREADS))
+        workers = self.setting.workers._replace(is_large=self.setting.inputs.headcount >= _AGENTS_FOR_THREADS)
         return workers, min(16, -(-self.count // 16))
 
     def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results:
