@@ -150,6 +150,10 @@ class Lazy(Tensor):
         return self.element(index)
 
 
+class Undefined(Lazy):
+    """An array that is yet to be written. Copying it costs nothing."""
+
+
 class Unrolled(Tensor):
     """A small array of values."""
 
@@ -213,7 +217,7 @@ class Buffer(Tensor):
 
 
 def assign(code: Code, target: Slots | Buffer, source: Tensor, mask: Value | None = None) -> None:
-    for index in indices(code, target.shape):
+    for index in () if isinstance(source, Undefined) else indices(code, target.shape):
         target.put(index, source[index], mask)
 
 
@@ -224,6 +228,7 @@ def mask_for(code: Code, target: Slots | Buffer) -> Value | None:
 
 def assign_all(code: Code, pairs: Sequence[tuple[Slots | Buffer, Tensor]]) -> None:
     """Several at once, with one loop for each shape, in the lanes that count."""
+    pairs = [pair for pair in pairs if not isinstance(pair[1], Undefined)]
     for shape in dict.fromkeys(target.shape for target, _ in pairs):
         for index in indices(code, shape):
             for target, source in pairs:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import math
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +16,7 @@ from jaxepi._kernels.compounds import COMPOUNDS, stored
 from jaxepi._kernels.values import POINTER, TYPES, Unsupported
 
 # Primitives that only call a jaxpr, with the parameter that holds it.
-_CALLS = {
+CALLS = {
     "jit": "jaxpr",
     "closed_call": "call_jaxpr",
     "eval_jaxpr": "call_jaxpr",
@@ -57,6 +58,7 @@ class Program:
         self.inputs, self.steps, self.outputs = inputs, steps, outputs
         self.uses = Counter([*(each for step in steps for each in step.inputs), *outputs])
         self._varying: dict[tuple[bool, ...], set[Variable]] = {}
+        self._giving = {(True,) * len(outputs): self}
 
     @classmethod
     def of(cls, code: ClosedJaxpr) -> "Program":
@@ -68,6 +70,20 @@ class Program:
     def pruned(cls, inputs: list[Variable], steps: list[Equation], outputs: list[Variable]) -> "Program":
         """With only the steps that the outputs need."""
         return cls(inputs, _needed(steps, outputs), outputs)
+
+    def giving(self, wanted: Sequence[bool]) -> "Program":
+        """With only these outputs."""
+        if (key := tuple(wanted)) not in self._giving:
+            self._giving[key] = Program.pruned(self.inputs, self.steps, _where(self.outputs, key))
+        return self._giving[key]
+
+    def taking(self, kept: Sequence[bool]) -> "Program":
+        """With only these inputs. It must read no others."""
+        return self if all(kept) else Program(_where(self.inputs, kept), self.steps, self.outputs)
+
+    @property
+    def reads(self) -> list[bool]:
+        return [each in self.uses for each in self.inputs]
 
     def every_step(self) -> Iterator[Equation]:
         """Also those inside loops and branches."""
@@ -178,8 +194,8 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
     for equation in jaxpr.eqns:
         name, params, inputs = equation.primitive.name, equation.params, [*map(read, equation.invars)]
         name = ANY_LANE if name == "name" and params["name"] == ANY_LANE else name
-        if name in _CALLS:
-            outputs = _inline(params[_CALLS[name]], inputs, steps)
+        if name in CALLS:
+            outputs = _inline(params[CALLS[name]], inputs, steps)
         elif name == HIGH_LEVEL:
             outputs = _inline(expanded(equation), inputs, steps)
         elif name in COMPOUNDS:
@@ -204,13 +220,20 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
                 params = params | {"branches": [*map(Program.of, params["branches"])]}
             elif name in _NESTED:
                 params = params | {key: Program.of(params[key]) for key in _NESTED[name]}
-            if name == "scan" and "ft_in" in params:  # later versions of JAX group the operands in a tree
-                fixed, carried, _ = map(len, params["ft_in"].unpack())
-                params |= {"num_consts": fixed, "num_carry": carried}
+            if name == "scan":
+                params |= dict(zip(("num_consts", "num_carry"), scan_operands(params), strict=True))
             step = Equation(name, inputs, outputs, params)
             steps += _hoisted(step) if name == "while" else [step]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
+
+
+def scan_operands(params: dict[str, Any]) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are its carry."""
+    if "ft_in" not in params:
+        return params["num_consts"], params["num_carry"]
+    fixed, carried, _ = map(len, params["ft_in"].unpack())  # later versions of JAX group them in a tree
+    return fixed, carried
 
 
 def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
@@ -275,9 +298,44 @@ def _needed(steps: list[Equation], outputs: list[Variable]) -> list[Equation]:
     wanted, kept = set(outputs), []
     for step in reversed(steps):
         if not wanted.isdisjoint(step.outputs):
+            step = _narrowed(step, [each in wanted for each in step.outputs]) if _inner(step) else step
             wanted.update(step.inputs)
             kept.append(step)
     return kept[::-1]
+
+
+def _narrowed(step: Equation, wanted: list[bool]) -> Equation:
+    """A loop or a branch without the operands and results that the `wanted` results do not need."""
+    params = step.params
+    if step.name == "cond":
+        branches = [each.giving(wanted) for each in params["branches"]]
+        read = [*map(any, zip(*(each.reads for each in branches), strict=True))]
+        params = params | {"branches": [each.taking(read) for each in branches]}
+        return Equation("cond", _where(step.inputs, [True, *read]), _where(step.outputs, wanted), params)
+    is_while, body = step.name == "while", params[_NESTED[step.name][-1]]
+    first = params["body_nconsts" if is_while else "num_consts"]
+    count, tested = len(wanted) if is_while else params["num_carry"], params.get("cond_nconsts", 0)
+    needed = params["cond_jaxpr"].reads[tested:] if is_while else [False] * count
+    while True:
+        carried = [*map(operator.or_, wanted, needed)]
+        wanted = carried + wanted[count:]
+        read = body.giving(wanted).reads
+        if not any(map(operator.gt, needed := read[first : first + count], carried)):
+            break
+    read = read[:first] + carried + read[first + count :]
+    body = body.giving(wanted).taking(read)
+    if is_while:
+        test = params["cond_jaxpr"].taking([True] * tested + carried)
+        params = params | {"body_jaxpr": body, "cond_jaxpr": test, "body_nconsts": sum(read[:first])}
+    else:
+        params = params | {"jaxpr": body, "num_consts": sum(read[:first]), "num_carry": sum(carried)}
+    return Equation(
+        step.name, _where(step.inputs, [True] * tested + read), _where(step.outputs, wanted), params
+    )
+
+
+def _where(variables: list[Variable], flags: Sequence[bool]) -> list[Variable]:
+    return list(itertools.compress(variables, flags))
 
 
 def _fused(steps: list[Equation], outputs: list[Variable]) -> list[Equation]:

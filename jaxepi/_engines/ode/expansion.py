@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
+from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.ode.series import Series, Term, WeightedSum
 from jaxepi._kernels.compounds import SHORTHANDS
 from jaxepi._kernels.program import HIGH_LEVEL, expanded
@@ -43,16 +44,7 @@ class Expansion:
         self.made: list[Series] = []
 
     def follow(self, code: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
-        known = dict(
-            zip((*code.jaxpr.constvars, *code.jaxpr.invars), (*code.consts, *arguments), strict=True)
-        )
-
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, Literal) else known[atom]
-
-        for step in code.jaxpr.eqns:
-            known.update(zip(step.outvars, self._take(step, [*map(read, step.invars)]), strict=True))
-        return [*map(read, code.jaxpr.outvars)]
+        return evaluate(code, arguments, self._take)
 
     def _take(self, step: Any, operands: list[Any]) -> list[Any]:
         name = step.primitive.name
@@ -63,8 +55,7 @@ class Expansion:
         if name == "jit":
             return self.follow(step.params["jaxpr"], operands)
         if not any(isinstance(each, Series) for each in operands):
-            found = _bind(step, *operands)
-            return found if step.primitive.multiple_results else [found]
+            return bind(step, operands)
         if name == HIGH_LEVEL and label == "Einsum":
             return self.follow(expanded(step), operands)
         if name in SHORTHANDS:
@@ -91,10 +82,6 @@ def _is_real(atom: Any) -> bool:
     return atom.aval.dtype.kind == "f"
 
 
-def _bind(step: Any, *operands: Any) -> Any:
-    return step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
-
-
 def _at_full_shape(x: Any, shape: tuple[int, ...]) -> Any:
     if not shape or not isinstance(x, Series):
         return x
@@ -113,7 +100,8 @@ class _Operation(NamedTuple):
 
     def now(self, *operands: Any) -> Any:
         """The plain result, at the start of the step."""
-        return _bind(self.step, *(each[0] if isinstance(each, Series) else each for each in operands))
+        found = bind(self.step, [each[0] if isinstance(each, Series) else each for each in operands])
+        return found if self.step.primitive.multiple_results else found[0]
 
     def branch(self, gap: Series, is_above: Array) -> None:
         self.guards.append(Guard(gap, _side(is_above, gap[0]), lax.abs(gap[0]), is_branch=True))

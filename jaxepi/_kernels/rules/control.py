@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from jaxepi._kernels.arrays import Buffer, Lazy, Slots, Tensor, assign, assign_all, indices
+from jaxepi._kernels.arrays import Buffer, Lazy, Slots, Tensor, Undefined, assign, assign_all, indices
 from jaxepi._kernels.interpreter import Operation, interpret, rule
 from jaxepi._kernels.program import ANY_LANE, Program, loop_varies
 from jaxepi._kernels.values import INDEX, maximum, minimum
@@ -89,6 +89,11 @@ def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Progra
             for result, value in zip(results, interpret(op.memory, branch, operands), strict=True):
                 assign(code, result, value, taken if taken.varies else None)
     return list(results)
+
+
+@rule("empty")
+def _empty(op: Operation, **_: Any) -> Tensor:
+    return Undefined(op.shape, op.dtype, False, lambda _: op.code.constant(0, op.dtype))
 
 
 @rule(ANY_LANE)

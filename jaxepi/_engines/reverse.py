@@ -1,0 +1,261 @@
+"""Reverse mode through loops of unknown length, which JAX cannot transpose.
+
+A loop writes its state to a tape at each turn. The backward pass reads the tape from its end, and pulls the
+cotangents through one turn at a time. So every method has a gradient, on the very steps that it chose.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.interpreters import ad
+
+from jaxepi._engines.jaxprs import bind, evaluate
+from jaxepi._engines.lockstep import any_lane
+from jaxepi._kernels.program import ANY_LANE, CALLS, scan_operands
+from jaxepi._model.numbers import Array
+
+# The turns that a tape holds. A longer loop is run again from its start for each earlier stretch.
+_TAPE = 256
+# A cotangent for each of some variables, by its place among them. The others are zero.
+Cotangents = dict[int, Array]
+Pullback = Callable[[Cotangents], Cotangents]
+
+
+def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, Callable[[Any], Any], Any]:
+    """As `jax.vjp` with `has_aux`, for one argument. What it returns cannot be transposed again."""
+    code, shapes = jax.make_jaxpr(function, return_shape=True)(primal)
+    leaves, structure = jax.tree.flatten(primal)
+    found, pullback = _Reverse().call(code, leaves, range(len(leaves)))
+    results, aux = jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+    def backward(cotangents: Any) -> Any:
+        pulled = pullback(dict(enumerate(jax.tree.leaves(cotangents))))
+        return jax.tree.unflatten(structure, _filled(pulled, leaves, range(len(leaves))).values())
+
+    return results, backward, aux
+
+
+def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
+    return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
+
+
+def _shifted(cotangents: Cotangents, by: int) -> Cotangents:
+    return {n + by: each for n, each in cotangents.items()}
+
+
+def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]]) -> list[frozenset[int]]:
+    return [frozenset[int]().union(*(sources[n] for n in link)) for link in links]
+
+
+def _if(is_due: Array, update: Callable[[Any], Any], state: Any) -> Any:
+    """As a loop of one turn or none, since a kernel changes a loop's arrays in place."""
+    return lax.while_loop(lambda x: x[0], lambda x: (np.False_, update(x[1])), (is_due, state))[1]
+
+
+def _loop_parts(step: JaxprEqn) -> tuple[Any, int, range]:
+    """A loop's body, the place of its first operand among the loop's, and those of its carry in the body."""
+    if step.primitive.name == "while":
+        body, skipped = step.params["body_jaxpr"], step.params["cond_nconsts"]
+        return body, skipped, range(step.params["body_nconsts"], len(step.invars) - skipped)
+    fixed, carried = scan_operands(step.params)
+    return step.params["jaxpr"], 0, range(fixed, fixed + carried)
+
+
+class _Reverse:
+    """A variable is *active* if it has a derivative in the inputs. Only those get cotangents."""
+
+    def __init__(self) -> None:
+        self.sources, self.links = functools.cache(self._sources), functools.cache(self._links)
+        self.compiled = functools.cache(lambda code: jax.jit(jaxpr_as_fun(code)))
+
+    def _sources(self, code: Any) -> list[frozenset[int]]:
+        """For each result of a jaxpr, the inputs in which it has a derivative."""
+
+        def take(step: JaxprEqn, operands: list[Any]) -> list[frozenset[int]]:
+            return _through(self.links(step), [x if type(x) is frozenset else frozenset() for x in operands])
+
+        given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
+        return [x if type(x) is frozenset else frozenset() for x in evaluate(code, given, take)]
+
+    def _links(self, step: JaxprEqn) -> list[frozenset[int]]:
+        """The same for one equation."""
+        name, places = step.primitive.name, [frozenset([n]) for n in range(len(step.invars))]
+        if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
+            return self.sources(step.params[CALLS[name]])
+        if name == "cond":
+            branches = (_through(self.sources(each), places[1:]) for each in step.params["branches"])
+            return [frozenset[int]().union(*each) for each in zip(*branches, strict=True)]
+        if name in ("while", "scan"):
+            body, skipped, carry = _loop_parts(step)
+            places, before = places[skipped:], None
+            while places != before:
+                before, after = places.copy(), _through(self.sources(body), places)
+                places[carry.start : carry.stop] = (places[n] | after[n - carry.start] for n in carry)
+            return places[carry.start : carry.stop] + after[len(carry) :]
+        every = frozenset(range(len(places) * (name != "stop_gradient")))
+        return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in step.outvars]
+
+    def call(self, code: Any, arguments: Sequence[Any], active: Iterable[int]) -> tuple[list[Any], Pullback]:
+        """The results of a jaxpr, and their pullback to the `active` arguments."""
+        jaxpr, active = getattr(code, "jaxpr", code), list(active)
+        moving, recorded = {jaxpr.invars[n] for n in active}, []
+
+        def take(step: JaxprEqn, operands: list[Any]) -> list[Any]:
+            own = tuple(n for n, x in enumerate(step.invars) if not isinstance(x, Literal) and x in moving)
+            results, pullback = self._step(step, operands, own)
+            if own:
+                links = zip(step.outvars, self.links(step), strict=True)
+                moving.update(result for result, link in links if not link.isdisjoint(own))
+                recorded.append((step, pullback))
+            return results
+
+        def backward(given: Cotangents) -> Cotangents:
+            sums: dict[Any, Array] = {}
+
+            def add(variables: Sequence[Any], cotangents: Cotangents) -> None:
+                for n, each in cotangents.items():
+                    if not isinstance(x := variables[n], Literal) and x in moving:
+                        sums[x] = ad.add_jaxvals(sums[x], each) if x in sums else each
+
+            add(jaxpr.outvars, given)
+            for step, pullback in reversed(recorded):
+                if due := {n: sums.pop(x) for n, x in enumerate(step.outvars) if x in sums}:
+                    add(step.invars, pullback(due))
+            return {n: sums[jaxpr.invars[n]] for n in active if jaxpr.invars[n] in sums}
+
+        return evaluate(code, arguments, take), backward
+
+    def _step(self, step: JaxprEqn, operands: list[Any], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+        name = step.primitive.name
+        # Work that a run does only for its neighbours' sake may be NaN, and zero times that is NaN too.
+        if name == "name" and step.params["name"] == ANY_LANE:
+            return operands, None
+        if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
+            return self.call(step.params[CALLS[name]], operands, active)
+        if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(step)):
+            return (self._while if name == "while" else self._scan)(step, operands, active)
+        pullback = self._cond if name == "cond" else _primitive
+        return bind(step, operands), functools.partial(pullback, step, operands, active)
+
+    def _cond(self, step: JaxprEqn, operands: list[Any], active: Any, given: Cotangents) -> Cotangents:
+        wanted = [n - 1 for n in active if any(n in self.links(step)[place] for place in given)]
+
+        def through(branch: Any) -> Cotangents:
+            return _filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
+
+        branches = [functools.partial(through, each) for each in step.params["branches"]]
+        return _shifted(lax.switch(operands[0], branches), 1)
+
+    def _turning_back(self, step: JaxprEqn, operands: list[Any], active: Any, given: Cotangents) -> Any:
+        """A loop's cotangents after its last turn, and what takes them back over one turn.
+
+        They are those of its constants and its carry, by their places among the operands of its body.
+        """
+        (body, skipped, carry), links = _loop_parts(step), self.links(step)
+        like = operands[skipped:]
+        reached = frozenset[int]().union(*(links[n] for n in given))
+        moving = {*active, *(skipped + n for n in carry if not links[n - carry.start].isdisjoint(active))}
+        wanted = sorted(n - skipped for n in reached & moving)
+        last = _filled(_shifted(given, carry.start), like, (n for n in wanted if n < carry.stop))
+
+        def back(arguments: list[Any], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
+            carried = {n - carry.start: each for n, each in after.items() if n in carry}
+            pulled = _filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
+            before = {n: pulled[n] if n in carry else ad.add_jaxvals(after[n], pulled[n]) for n in after}
+            return before, {n: each for n, each in pulled.items() if n >= carry.stop}
+
+        return last, back
+
+    def _scan(self, step: JaxprEqn, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+        body, _, carry = _loop_parts(step)
+        fixed, first, rows = (
+            operands[: carry.start],
+            operands[carry.start : carry.stop],
+            operands[carry.stop :],
+        )
+        length, reverse = step.params["length"], step.params["reverse"]
+
+        def turn(state: list[Any], row: list[Any]) -> Any:
+            found = self.compiled(body)(*fixed, *state, *row)
+            return found[: len(carry)], (found[len(carry) :], state)
+
+        def backward(given: Cotangents) -> Cotangents:
+            last, back = self._turning_back(step, operands, active, given)
+            taped = tape, rows, {n: each for n, each in given.items() if n >= len(carry)}
+            found = lax.scan(
+                lambda x, row: back([*fixed, *row[0], *row[1]], x, row[2]), last, taped, length, not reverse
+            )
+            return found[0] | found[1]
+
+        final, (stacked, tape) = lax.scan(turn, first, rows, length, reverse)
+        return final + stacked, backward
+
+    def _while(self, step: JaxprEqn, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+        """All runs of a batch count the same turns, so that they write whole vectors to the tape."""
+        body, skipped, carry = _loop_parts(step)
+        fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
+
+        def going(state: list[Any]) -> Array:
+            return self.call(step.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
+
+        def turn(state: Any) -> Any:
+            count, now, tape = state
+            place = count & (_TAPE - 1)
+            tape = [
+                lax.dynamic_update_index_in_dim(*pair, place, 0, allow_negative_indices=False)
+                for pair in zip(tape, now, strict=True)
+            ]
+            return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
+
+        @jax.jit
+        def record(most: Array, tape: list[Array]) -> Any:
+            return lax.while_loop(
+                lambda x: (x[0] < most) & any_lane(going(x[1])), turn, (np.int32(0), first, tape)
+            )
+
+        def backward(given: Cotangents) -> Cotangents:
+            last, back = self._turning_back(step, operands, active, given)
+
+            def undo(state: Any) -> Any:
+                left, tape, after = state
+                is_spent = (left < turns) & ((turns - left) & (_TAPE - 1) == 0)
+                tape, place = (
+                    record(lax.select(is_spent, left, np.int32(0)), tape)[2],
+                    (left - 1) & (_TAPE - 1),
+                )
+                now = [
+                    lax.dynamic_index_in_dim(each, place, 0, False, allow_negative_indices=False)
+                    for each in tape
+                ]
+                return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
+
+            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (turns, tape, last))[2], skipped)
+
+        blank = [lax.empty((_TAPE, *x.aval.shape), x.aval.dtype) for x in step.outvars]
+        turns, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
+        return final, backward
+
+
+def _primitive(step: JaxprEqn, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+    """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
+    return _rule(step.primitive, tuple(step.params.items()), active)(operands, given)
+
+
+@functools.lru_cache(maxsize=1024)
+def _rule(primitive: Any, params: Any, active: tuple[int, ...]) -> Callable[..., Cotangents]:
+    @jax.jit
+    def pullback(operands: list[Any], given: Cotangents) -> Cotangents:
+        def results(own: dict[int, Array]) -> Cotangents:
+            filled = (own.get(n, each) for n, each in enumerate(operands))
+            found = primitive.bind(*filled, **primitive.get_bind_params(dict(params)))
+            return {n: found[n] for n in given} if primitive.multiple_results else {0: found}
+
+        return jax.vjp(results, {n: operands[n] for n in active})[1](given)[0]
+
+    return pullback
