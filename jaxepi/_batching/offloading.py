@@ -28,7 +28,7 @@ from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
 
 # A thread is some twenty times slower than a core, so fewer rows than this end sooner on the CPU.
-_FEWEST_ROWS = 2048
+FEWEST_ROWS = 2048
 # A launch and its copies take about a millisecond, and the first a second or more.
 _FEWEST_SECONDS = 0.005
 _SAMPLE = 32
@@ -102,7 +102,7 @@ class Offloaded:
             Declined: Then `out` means nothing.
         """
         count, is_free = count_of(rows), not is_chosen()
-        if is_free and count < _FEWEST_ROWS:
+        if is_free and count < FEWEST_ROWS:
             raise Declined(ran_on.TOO_SMALL)
         if self._refusal:
             raise _because(self._refusal)
@@ -139,7 +139,7 @@ class Offloaded:
     def _launch(self, common: Any, rows: Any, out: Any, wanted: list[int], is_free: bool) -> np.ndarray:
         """Returns the numbers of the rows that the GPU left unfinished."""
         kernel, left = self.kernel(), [np.zeros(0, int)]
-        if is_free and self._most_rows < _FEWEST_ROWS:
+        if is_free and self._most_rows < FEWEST_ROWS:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
 
         def run(part: range) -> None:
@@ -149,7 +149,7 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = shrinking(run, count_of(rows), self._most_rows, _FEWEST_ROWS if is_free else BLOCK)
+        self._most_rows = shrinking(run, count_of(rows), self._most_rows, FEWEST_ROWS if is_free else BLOCK)
         return np.concatenate(left)
 
 

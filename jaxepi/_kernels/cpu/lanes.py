@@ -1,7 +1,6 @@
 """Lane kernels: a loop over groups of rows, in which every value is a vector with a row in each lane."""
 
 import ctypes
-import math
 import struct
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,11 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
 from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
-from jaxepi._kernels.cpu import machine
+from jaxepi._kernels.cpu import ffi, machine
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.rows import Check, TargetKernel, row_writer, watched
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
@@ -22,7 +20,7 @@ from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Val
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 # The instructions that the calling thread runs itself. Alone, it must be back in a tenth of a second to hear
 # Ctrl-C. With cores to spare, it goes on until other threads are worth starting.
-_ALONE, _BEFORE_SHARING, _NO_LIMIT = 200_000_000, 2_000_000, 2**63 - 1
+_ALONE, _BEFORE_SHARING = 200_000_000, 2_000_000
 _PARTS_FOR_A_CORE = 8
 _ARRAY_SHARE = 0.15
 _LINE = 64
@@ -82,7 +80,7 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
         go_on_if(first < last)
         # Spare lanes repeat the last row.
         places = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
-        write_row(code.load(order, places, INT64, fixed=True))
+        write_row(code.load(order, places, INDEX, fixed=True).to(INT64))
         done.set(first + lanes)
         code.check_interrupt()
     code.write("br label %leave\nleave:")
@@ -127,57 +125,27 @@ class LaneKernel(TargetKernel):
         return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
 
     def operation(self, *arguments: Any) -> list[jax.Array]:
-        """The arrays of each type cross as one, since Python takes a microsecond for every buffer."""
-        count, cores = len(arguments[-1]), machine.cores()
-        given, kinds = self.checked(arguments, count, xp=jnp), self.result_types(count)
-        inputs, outputs = _Packing(given), _Packing(kinds)
-        buffers = np.array([*inputs.buffers, *(len(inputs.sizes) + n for n in outputs.buffers)])
-        offsets = np.array([*inputs.offsets, *outputs.offsets], np.uintp)
-        constants, run = _table(self._constants), self._runner(count, lambda: None, cores, None, _NO_LIMIT)
+        count, function = len(arguments[-1]), self._library.result()["rows"]
+        threads = max(min(machine.cores(), -(-count // self.lanes)), 1)
+        constants, part = [*map(_address, self._constants)], self._part(count, threads)
+        launch = ffi.Launch(self, function, constants, self._scratch_bytes, count, part, threads)
+        return launch(self.checked(arguments, count, xp=jnp), self.result_types(count))
 
-        def call(_: Any, results: list[Any], *packed: Any) -> None:
-            bases = np.array([each.__array__().ctypes.data for each in (*packed, *results)], np.uintp)
-            run((bases[buffers] + offsets).tobytes() + constants)
-
-        return outputs.unpack(
-            buffer_callback(call, outputs.types, vmap_method="sequential")(*inputs.pack(given))
-        )
-
-    def _runner(
-        self, count: int, check: Check, cores: int, order: np.ndarray | None, alone: int = _ALONE
-    ) -> Callable[..., None]:
-        """Runs the rows of a table of addresses. Its other arguments stay alive as long as any thread works."""
-        function = _SIGNATURE(self._library.result()["rows"])
-        rows = np.arange(count, dtype=INT64) if order is None else np.asarray(order, INT64, "C")
-        listed, cores = _address(rows), min(cores, -(-count // self.lanes))
-
-        def run(table: bytes, *arrays: Any) -> None:
-            limit = ctypes.c_int64(alone if cores == 1 else _BEFORE_SHARING)
-
-            def work(parts: Any, _kept_alive: Any = (self, rows, arrays)) -> int:
-                scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
-                aligned = -(-_address(scratch) // _LINE) * _LINE
-                for part in parts:
-                    done = function(table, *part, listed, aligned, ctypes.byref(limit))
-                return done
-
-            check()
-            if (done := work([(0, count)])) < count:
-                size = self.lanes * -(-(count - done) // (self.lanes * cores * _PARTS_FOR_A_CORE))
-                parts = iter([(row, min(row + size, count)) for row in range(done, count, size)])
-                limit.value = _NO_LIMIT
-                watched(lambda: work(parts), check, lambda: setattr(limit, "value", 0), cores)
-
-        return run
+    def _part(self, count: int, cores: int) -> int:
+        """The rows that a thread takes at a time."""
+        return self.lanes * max(-(-count // (self.lanes * cores * _PARTS_FOR_A_CORE)), 1)
 
     def bound(
         self, others: Sequence[Any], count: int, check: Check, cores: int = 1, order: np.ndarray | None = None
     ) -> Callable[..., list[np.ndarray]]:
         """The call as a function of its first argument, and of `out`. It costs a few microseconds."""
+        function = _SIGNATURE(self._library.result()["rows"])
         kinds = [((count, *each.shape), each.dtype) for each in self.outputs]
         fixed, opening = self.checked(others, count, slice(1, None)), self.inputs[0]
         shape = opening.shape if self.shared else (count, *opening.shape)
-        before, after, run = _table(fixed), _table(self._constants), self._runner(count, check, cores, order)
+        rows = np.arange(count, dtype=INDEX) if order is None else np.asarray(order, INDEX, "C")
+        before, after, listed = _table(fixed), _table(self._constants), _address(rows)
+        cores = min(cores, -(-count // self.lanes))
 
         def call(first: Any, out: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
             results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
@@ -185,33 +153,25 @@ class LaneKernel(TargetKernel):
                 raise ValueError("This kernel cannot write its results into these arrays.")
             if (first := np.asarray(first, opening.dtype, "C")).shape != shape:
                 raise ValueError(f"An argument of this kernel has shape {first.shape}, not {shape}.")
-            run(_table([first]) + before + _table(results) + after, first, fixed, results)
+            table = _table([first]) + before + _table(results) + after
+            limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
+
+            def run(parts: Any, _kept_alive: Any = (self, first, fixed, rows, results)) -> int:
+                scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
+                aligned = -(-_address(scratch) // _LINE) * _LINE
+                for part in parts:
+                    done = function(table, *part, listed, aligned, ctypes.byref(limit))
+                return done
+
+            check()
+            if (done := run([(0, count)])) < count:
+                size = self._part(count - done, cores)
+                parts = iter([(row, min(row + size, count)) for row in range(done, count, size)])
+                limit.value = ffi.NO_LIMIT
+                watched(lambda: run(parts), check, lambda: setattr(limit, "value", 0), cores)
             return results
 
         return call
-
-
-class _Packing:
-    """Arrays end to end in one buffer for each type: the number of each one's buffer, and its offset there."""
-
-    def __init__(self, arrays: Sequence[Any]) -> None:
-        self.sizes: dict[np.dtype, int] = {}
-        self.places = []
-        for each in arrays:
-            self.places.append((each.dtype, first := self.sizes.get(each.dtype, 0), each.shape))
-            self.sizes[each.dtype] = first + math.prod(each.shape)
-        self.buffers = [list(self.sizes).index(each.dtype) for each in arrays]
-        self.offsets = [first * dtype.itemsize for dtype, first, _ in self.places]
-        self.types = [jax.ShapeDtypeStruct((size,), dtype) for dtype, size in self.sizes.items()]
-
-    def pack(self, arrays: Sequence[jax.Array]) -> list[jax.Array]:
-        return [jnp.concatenate([x.ravel() for x in arrays if x.dtype == dtype]) for dtype in self.sizes]
-
-    def unpack(self, buffers: Sequence[jax.Array]) -> list[jax.Array]:
-        return [
-            buffers[number][first : first + math.prod(shape)].reshape(shape)
-            for number, (_, first, shape) in zip(self.buffers, self.places, strict=True)
-        ]
 
 
 def _table(arrays: Sequence[np.ndarray]) -> bytes:
