@@ -92,7 +92,8 @@ def make_grid(
     if is_traced(times):
         if model._clock is not None:
             raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
-        return Grid(jnp.concatenate([jnp.zeros(1, times.dtype), times]), np.arange(1, len(times) + 1), {})
+        edges = jnp.concatenate([jnp.zeros(1, times.dtype), times])
+        return Grid(edges, np.arange(1, len(edges)), {}, np.array([0, len(times)]))
     changes = {
         name: schedule.times
         for name, schedule in schedules(model, inputs).items()

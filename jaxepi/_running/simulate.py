@@ -1,24 +1,20 @@
 """One run."""
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxepi._batching.compiling import inside_jit
 from jaxepi._engines import status
-from jaxepi._engines.grid import Grid, make_grid
-from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.run import Run
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.numbers import is_traced
 from jaxepi._running.lone_run import PlainCall, run_alone, whole_model
 from jaxepi._running.setting import Setting
+from jaxepi._running.traced import run_traced
 
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit
@@ -82,20 +78,7 @@ def run_at(setting: Setting, inputs: Inputs) -> Run:
     """One run with these inputs: checked on the host, or else traced."""
     model, times, accuracy = setting.model, setting.times, setting.accuracy
     if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
-        grid = make_grid(model, inputs, times, longest=accuracy.longest)
-        method, level = accuracy.traced(grid)
-        traced = _traced.__wrapped__ if model._holds_tracers else _traced
-        series, outcome = traced(whole_model(model), method)(inputs, grid, level)
+        series, outcome = run_traced(whole_model(model), accuracy, inputs, times)
     else:
         series, outcome = run_alone(model, accuracy, inputs, times), np.array(status.OK, np.int8)
     return Run(series, times, outcome, inputs.parameters, model, setting.start, inputs.people)
-
-
-@functools.lru_cache(maxsize=64)
-def _traced(plan: Plan, method: Method) -> Callable[..., Any]:
-    @jax.jit
-    def simulate(inputs: Inputs, grid: Grid, level: Level) -> tuple[dict[str, Array], Array]:
-        solution = solve(plan, method, inputs, grid, level)
-        return {record.name: value for record, value in solution.or_nan(inputs).items()}, solution.status
-
-    return simulate

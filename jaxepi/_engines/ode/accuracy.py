@@ -148,6 +148,17 @@ class Accuracy(NamedTuple):
         """As measured. A high order pays only where it can make the steps longer."""
         return 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
 
+    def across_corners(self, stage: Stage) -> Stage:
+        """For derivatives. A step that straddles a corner errs in them by the root of its tolerance."""
+        if stage.method.scheme == "taylor":
+            return stage
+        least = 50 * np.finfo(self.dtype).eps
+        squared = (
+            Level(self.dtype.type(max(min(1e3 * x.tolerance, 1) * x.tolerance, least)), x.cuts)
+            for x in stage.levels
+        )
+        return stage._replace(levels=tuple(squared))
+
     def fixed(self, steps: int) -> Stage:
         """The single rung with `steps` steps per interval."""
         method = Method("rk4") if self.solver is None else Method("diffrax", 0, self.solver, steps)

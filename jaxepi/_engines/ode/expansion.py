@@ -6,6 +6,7 @@ pulse whose foot is still far below rounding. So such operations leave a `Guard`
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr
 
 from jaxepi._engines.jaxprs import bind, evaluate
-from jaxepi._engines.ode.series import Series, Term, WeightedSum
+from jaxepi._engines.ode.series import Series, Term, WeightedSum, scaled, summed
 from jaxepi._kernels.compounds import SHORTHANDS
 from jaxepi._kernels.program import HIGH_LEVEL, expanded
 from jaxepi._model.numbers import Array
@@ -27,18 +28,29 @@ class NoSeries(Exception):
 
 
 class Guard(NamedTuple):
-    """The series hold only until `of` has moved by `room`: down if `side` is 1, and up if it is -1."""
+    """The series hold only until `of` has moved by `room`: down if `side` is 1, and up if it is -1.
+
+    Attributes:
+        is_corner: It is a branch at which the rates bend, but cannot jump.
+    """
 
     of: Series
     side: Any
     room: Array
     is_branch: bool = False
+    is_corner: bool = False
 
 
 class Expansion:
-    """Follows jaxprs. A value is a `Series` if it changes within a step, and otherwise an array."""
+    """Follows jaxprs. A value is a `Series` if it changes within a step, and otherwise an array.
 
-    def __init__(self) -> None:
+    Args:
+        spacing: Each jump is displaced by another multiple of this share of its argument. Jumps that would
+            fall on one moment are then passed one by one, and each has its own derivative.
+    """
+
+    def __init__(self, spacing: Array = None) -> None:
+        self.spacing, self.jumps = spacing, 0
         self.guards: list[Guard] = []
         # In the order of their making. Asking for a term in that order keeps Python's recursion shallow.
         self.made: list[Series] = []
@@ -58,6 +70,10 @@ class Expansion:
             return bind(step, operands)
         if name == HIGH_LEVEL and label == "Einsum":
             return self.follow(expanded(step), operands)
+        if name == "custom_jvp_call" and _is_from_jax(step.params["call_jaxpr"]):
+            return self.follow(step.params["call_jaxpr"], operands)
+        if name in _TIES and self.spacing is not None:
+            operands = self._displaced(step, operands)
         if name in SHORTHANDS:
             blanks = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in step.invars)
             return self.follow(jax.make_jaxpr(SHORTHANDS[name])(*blanks), operands)
@@ -76,6 +92,23 @@ class Expansion:
         ]
         self.made += [each for each in results if type(each) is Series]
         return results
+
+    def _displaced(self, step: Any, operands: list[Any]) -> list[Any]:
+        place = 0 if isinstance(operands[0], Series) else 1
+        x, result = operands[place], step.outvars[0].aval
+        if step.params.get("new_dtype", np.dtype(int)).kind == "f" or not x.parts:
+            return operands
+        multiples = self.jumps + 1 + np.arange(result.size, dtype=x[0].dtype).reshape(result.shape)
+        self.jumps += result.size
+        size = lax.stop_gradient(summed(lax.abs(scaled(part[0], weight)) for part, weight in x.parts.items()))
+        way = _TIES[step.primitive.name] * (-1) ** place or _side(x[0] >= 0, x[0])
+        shift = size * self.spacing * multiples * way
+        return [*operands[:place], _at_full_shape(x + Series(shift), result.shape), *operands[place + 1 :]]
+
+
+def _is_from_jax(code: ClosedJaxpr) -> bool:
+    """Such as `relu`. A user's own rule of differentiation may say something else than its function does."""
+    return str(code.jaxpr.debug_info.func_filename).startswith(jax.__path__[0] + os.sep)
 
 
 def _is_real(atom: Any) -> bool:
@@ -103,8 +136,9 @@ class _Operation(NamedTuple):
         found = bind(self.step, [each[0] if isinstance(each, Series) else each for each in operands])
         return found if self.step.primitive.multiple_results else found[0]
 
-    def branch(self, gap: Series, is_above: Array) -> None:
-        self.guards.append(Guard(gap, _side(is_above, gap[0]), lax.abs(gap[0]), is_branch=True))
+    def branch(self, gap: Series, is_above: Array, is_corner: bool = False) -> None:
+        side = _side(is_above, gap[0])
+        self.guards.append(Guard(gap, side, lax.mul(side, gap[0]), True, is_corner))
 
     def approach(self, x: Series, share: float, beyond: float = 0) -> None:
         """Let `x` go this `share` of its way to 0, and `beyond` that."""
@@ -142,7 +176,7 @@ def _chosen(first: Array, a: Series, b: Series) -> Series:
 
 def _larger(op: _Operation, a: Series, b: Series, sign: int = 1) -> Series:
     gap = a - b if sign > 0 else b - a
-    op.branch(gap, is_first := gap[0] >= 0)
+    op.branch(gap, is_first := gap[0] >= 0, is_corner=True)
     return Series((lax.max if sign > 0 else lax.min)(a[0], b[0]), _chosen(is_first, a, b).__getitem__)
 
 
@@ -245,6 +279,8 @@ def _bell(x: Series, factor: float) -> Series:
     return Series.integral(lax.exp(exponent[0]), lambda f: f * exponent.slope) * (factor / math.sqrt(math.pi))
 
 
+# The operations that jump, and the way that their first operand can move without undoing a tie: 0 is outward.
+_TIES = {"ceil": -1, "convert_element_type": 0, "floor": 1, "ge": 1, "gt": -1, "le": -1, "lt": 1, "rem": 0}
 _LINEAR = (
     "broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum "
     "reshape rev scatter-add select_n slice split squeeze stack stop_gradient tile transpose unstack"

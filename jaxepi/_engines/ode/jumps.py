@@ -1,4 +1,4 @@
-"""Jumps and powers that a model's rates can have without declaring them, found in their traced code."""
+"""Jumps, corners and powers that a model's rates can have without declaring them, found in their traced code."""
 
 import functools
 from collections.abc import Generator, Sequence
@@ -34,16 +34,18 @@ _JUMPS = frozenset(
         "sign",
     }
 )
+_CORNERS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
 
 
 class Jump(NamedTuple):
-    """An operation in a flow's rate whose result can jump, and what its argument depends on."""
+    """An operation in a flow's rate whose result can jump, or only bend, and what its argument depends on."""
 
     flow: str
     sources: frozenset[str]
     is_threshold: bool
+    is_corner: bool = False
 
 
 def jumps_with_the_state(model: Model) -> list[str]:
@@ -72,7 +74,17 @@ def _refuse(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, 
 
 def jumps_in(model: Model) -> tuple[Jump, ...]:
     """The operations that can jump in time or in the state."""
-    return _examined(model)[0]
+    return tuple(each for each in _examined(model)[0] if not each.is_corner)
+
+
+def moving_corners(model: Model) -> list[str]:
+    """The flows whose rates can bend at a moment that depends on the inputs."""
+    corners = (each for each in _examined(model)[0] if each.is_corner and not model._clock)
+    return [
+        each.flow
+        for each in corners
+        if each.is_threshold or (TIME in each.sources and each.sources != {TIME})
+    ]
 
 
 def takes_powers(model: Model) -> bool:
@@ -108,8 +120,8 @@ def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
 
 def _walk(
     code: Any, given: Sequence[frozenset[str]], is_outermost: bool = False
-) -> Generator[tuple[frozenset[str], bool]]:
-    """What each jump in `code` depends on, given what its inputs depend on, and whether it is a threshold."""
+) -> Generator[tuple[frozenset[str], bool, bool]]:
+    """All but the flow of each `Jump` in `code`, given what its inputs depend on."""
     people = {id(x) for x, each in zip(code.invars, given, strict=True) if is_outermost and STATE in each}
     depends = dict(zip(map(id, code.invars), given, strict=True))
     for step in code.eqns:
@@ -120,14 +132,18 @@ def _walk(
         if name in ("add", "reduce_sum") and people.issuperset(map(id, step.invars)):
             people.update(map(id, step.outvars))
         stays_real = "new_dtype" in step.params and step.params["new_dtype"].kind == "f"
-        if name in _JUMPS and not stays_real and GUARD not in str(step.source_info.name_stack):
+        if name in _JUMPS | _CORNERS and not stays_real and GUARD not in str(step.source_info.name_stack):
             # A test of a number of people against 0 only guards against there being nobody.
             is_guard = all(
                 not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in step.invars
             ) and any(isinstance(x, Literal) for x in step.invars)
-            yield sources, STATE in sources and not is_guard
-        # An interpolation has corners, but no jump.
-        is_smooth = step.params.get("name") == "_interp"
+            yield sources, STATE in sources and not is_guard, name in _CORNERS
+        label = step.params.get("name")
         for inner in [expanded(step).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(step.params):
             within = _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
-            yield from ((sources, is_threshold and not is_smooth) for sources, is_threshold in within)
+            if label == "_interp":
+                # It has corners, but no jump. Methods still stop at its knots in time.
+                for found, is_threshold, is_corner in within:
+                    yield found, is_threshold, is_corner or is_threshold
+            elif label != "logaddexp":
+                yield from within

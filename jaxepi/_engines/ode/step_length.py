@@ -125,21 +125,34 @@ def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Ar
 
 
 def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
-    """Zero, with the derivative of the moment at which a step of `h` passes a branch, if it does.
+    """Zero, with the derivatives of the moment at which a step of `h` passes a branch, if it does.
 
-    Moving the end of the step with it gives the derivative of a jump in the rates.
+    Moving the end of the step with it gives the derivative of a jump in the rates, and the second derivative
+    of a corner. Where both are passed at once, it moves with the jump.
     """
-    shift, count = jnp.zeros_like(h), jnp.zeros_like(h)
-    for guard in guards:
-        terms = [guard.of[k] for k in range(1, order)]
-        if guard.is_branch and any(term is not None for term in terms):
-            left = guard.room + guard.side * h * horner(terms, h)
-            slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
-            speed = lax.stop_gradient(-guard.side * horner(slopes, h))
-            is_passed = (left <= 0) & (speed > 0)
-            moved = jnp.where(is_passed, left - lax.stop_gradient(left), 0) / jnp.where(is_passed, speed, 1)
-            shift, count = shift + moved.sum().astype(h.dtype), count + is_passed.sum(dtype=h.dtype)
-    return shift / jnp.maximum(count, 1)
+    shift = jnp.zeros_like(h)
+    for is_corner in True, False:
+        shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_corner == is_corner]
+        if found := [each for each in shifts if each is not None]:
+            moved, count = (
+                summed(each.sum(dtype=h.dtype) for each in part) for part in zip(*found, strict=True)
+            )
+            shift = jnp.where(count > 0, moved / jnp.maximum(count, 1), shift)
+    return shift
+
+
+def _shifts(guard: Guard, order: int, h: Array) -> tuple[Array, Array] | None:
+    """Two of Newton's steps make three orders of derivatives right. Also which elements are passed."""
+    terms = [scaled(guard.of[k], guard.side) for k in range(1, order)]
+    if all(term is None for term in terms):
+        return None
+    slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
+    is_passed = (guard.room + h * horner(terms, h) <= 0) & (horner(slopes, h) < 0)
+    shift = jnp.zeros(is_passed.shape, h.dtype)
+    for _ in range(2):
+        left = jnp.where(is_passed, guard.room + (h + shift) * horner(terms, h + shift), 0)
+        shift -= (left - lax.stop_gradient(left)) / jnp.where(is_passed, horner(slopes, h + shift), -1)
+    return shift, is_passed
 
 
 @jax.custom_jvp
@@ -148,4 +161,4 @@ def derivative_alone(zero: Array) -> Array:
     return jnp.zeros_like(zero)
 
 
-derivative_alone.defjvp(lambda primals, tangents: (jnp.zeros_like(primals[0]), tangents[0]))
+derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), *tangents))

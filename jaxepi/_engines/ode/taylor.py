@@ -33,18 +33,23 @@ from jaxepi._model.numbers import Array
 _LONGEST_DAYS = 40
 # A step passes a branch by this many days for each unit of tolerance.
 _OVERSHOOT = 0.01
+_LEAST_SPACING = 2e-15
 # A rate chatters once branches have cut this many steps, for each stratum, more than they may in a day.
 _MOST_CRAMPED, _DAILY_CRAMPED = 500, 100
 
 
 def expand(
-    change: Callable[[Array, People], tuple[People, Any]], t: Array, y: People, order: int
+    change: Callable[[Array, People], tuple[People, Any]],
+    t: Array,
+    y: People,
+    order: int,
+    spacing: Array = None,
 ) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
     """The terms of the solution of y' = change(t, y) from here, and what they depend on.
 
     `change` also returns the gaps of any triggers. Their terms come last, each with its threshold.
     """
-    names, expansion = sorted(y), Expansion()
+    names, expansion = sorted(y), Expansion(spacing)
     slopes: dict[str, Series]
     one = t.dtype.type(1)
     courses = {name: Series.integral(y[name], lambda _, name=name: slopes[name]) for name in names}  # type: ignore[misc]
@@ -107,7 +112,9 @@ class Taylor:
         # errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
         self.triggers = Triggers(dynamics)
-        self.has_moving_jumps = any(each.sources != {TIME} for each in jumps_in(dynamics.model))
+        self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
+        if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
+            self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _LEAST_SPACING
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
@@ -175,7 +182,11 @@ class Taylor:
             self._in(interval, walk),
         )
         terms, guards, gaps = expand(
-            functools.partial(change_and_gaps, triggers, switches, interval), t, walk.y, self.order
+            functools.partial(change_and_gaps, triggers, switches, interval),
+            t,
+            walk.y,
+            self.order,
+            self.spacing,
         )
         floors = lowered(walk.floors, walk.y, self.trace)
         least = [
@@ -190,9 +201,9 @@ class Taylor:
         h = within_guards(guards, self.order, free, 0.75 / level.cuts)
         if cramped is not None:
             cramped = lax.stop_gradient(jnp.maximum(cramped - _DAILY_CRAMPED * h, 0) + (h < 1e-3 * free))
-        h += _OVERSHOOT * level.tolerance if guards else 0
+        h += self.overshoot if guards else 0
         after = t + lax.stop_gradient(h + 2 * self.limits.eps * abs(t))
-        if self.has_moving_jumps:
+        if any(guard.is_branch for guard in guards):
             after += derivative_alone(shift_of_branch(guards, self.order, lax.stop_gradient(after - t)))
         is_last = after >= end
         after = lax.select(is_last, end, after)
