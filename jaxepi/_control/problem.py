@@ -8,18 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._batching.rows import take
+from jaxepi._batching.rows import count_of, take
 from jaxepi._control.constraints import Constraint, Constraints, every_time
 from jaxepi._control.controls import Control, DecisionVariables
 from jaxepi._engines import status
-from jaxepi._engines.ode.accuracy import Rung, rungs
+from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._errors import InputError, SolverError
-from jaxepi._running.error_check import Attempt, common_rung
-from jaxepi._running.runner import Rows, Runner
+from jaxepi._model.numbers import cast
+from jaxepi._running.error_check import Attempt
+from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Setting
-from jaxepi._running.slopes import Slopes, side_by_side
 
 COST = "cost"
+
+
+def _or_nan(found: Attempt) -> list[np.ndarray]:
+    """The flat outputs of each row and their derivatives, NaN where it failed."""
+    return [np.where(found.status[:, None] == status.OK, each, np.nan) for each in found.others]
 
 
 class ControlProblem:
@@ -61,8 +66,8 @@ class ControlProblem:
             first += math.prod(shape)
         self.cost_columns = np.zeros(0, int) if cost is None else self.places[COST].ravel()
         self.limits = Constraints(constraints, [self.places[constraint.name] for constraint in constraints])
-        self._slopes = Slopes(self.runner)
-        self._rung = next(rungs(self.runner.stages()))
+        self._jvp = self.runner.jvp()
+        self._rung = next(rungs(self._jvp.stages()))
 
     def crossed(self, schedules: Rows, draws: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """A row for each schedule in each of these draws; by default, in all."""
@@ -70,23 +75,24 @@ class ControlProblem:
         rows = {name: np.repeat(values, len(draws), axis=0) for name, values in schedules.items()}
         return rows | take(self.draws, np.tile(draws, count))
 
-    def _map(self, job: Any, *rows: Rows) -> Any:
-        """`job(*rows, device)` on every worker. One block is not worth the way to a cluster."""
-        count, workers = len(next(iter(rows[0].values()))), self.setting.workers._replace(progress=False)
+    def _map(self, job: Any, rows: Any) -> Any:
+        """`job(rows, device)` on every worker. One block is not worth the way to a cluster."""
+        count, workers = count_of(rows), self.setting.workers._replace(progress=False)
         workers = workers.for_runs(count)
         size = workers.block_size(count, self.runner.row_bytes)
         workers = workers if count > size else workers._replace(cluster=None)
-        return workers.map(lambda block, device: job(*take(rows, block), device), count, size)
+        return workers.map(lambda block, device: job(take(rows, block), device), count, size)
 
-    def _on(self, rung: Rung, rows: Rows, directions: Rows | None = None) -> Any:
-        """The flat outputs of each row and their derivatives, NaN where it failed, and its status."""
+    def _paired(self, rows: Rows, directions: Rows | None = None) -> tuple[Rows, Rows]:
         directions = {name: np.zeros_like(values) for name, values in rows.items()} | dict(directions or {})
-        *results, outcome = self._map(functools.partial(self._slopes.unchecked, rung), rows, directions)
-        return *(np.where(outcome[:, None] == status.OK, each, np.nan) for each in results), outcome
+        return cast((dict(rows), directions), self.setting.accuracy.dtype)
+
+    def _on_rung(self, rows: Rows, directions: Rows | None = None) -> list[np.ndarray]:
+        return _or_nan(self._map(functools.partial(self._jvp.at, self._rung), self._paired(rows, directions)))
 
     def values(self, schedules: Rows, draws: np.ndarray | None = None) -> np.ndarray:
         """The flat outputs at the present rung, shaped (schedule, draw, column)."""
-        found = self._on(self._rung, self.crossed(schedules, draws))[0]
+        found = self._on_rung(self.crossed(schedules, draws))[0]
         return found.reshape(len(next(iter(schedules.values()))), -1, found.shape[1])
 
     def slopes(self, variables: DecisionVariables, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -95,7 +101,7 @@ class ControlProblem:
         directions = {
             name: np.repeat(each, len(draws), axis=0) for name, each in variables.directions.items()
         }
-        return self._on(self._rung, rows, directions)[1].reshape(variables.count, len(draws), -1)
+        return self._on_rung(rows, directions)[1].reshape(variables.count, len(draws), -1)
 
     def checked(self, schedules: Rows, fresh: Rows | None = None) -> np.ndarray:
         """As `values`, but each run is held to `rtol` apart from the optimiser's rung.
@@ -117,17 +123,17 @@ class ControlProblem:
 
     def refine(self, schedules: Rows) -> bool:
         """Climb to a rung that is accurate for these schedules, and say whether it took a finer one."""
-        rows, before = self.crossed(schedules), self._rung
+        rows, before = self._paired(self.crossed(schedules)), self._rung
         size = abs(self.checked(schedules)[..., self.cost_columns]).max(initial=0) or 1.0
 
-        def attempt(rung: Rung) -> Attempt:
-            values, _, outcome = self._on(rung, rows)
+        def judge(found: Attempt) -> Attempt:
+            values, _ = _or_nan(found)
             # An excess is a share of its limit already. Costs count against the largest.
             judged = np.hstack([self.limits.excess(values), values[:, self.cost_columns] / size])
-            return Attempt(judged, outcome, np.ones(count))
+            return Attempt(judged, found.status, np.ones(len(values)))
 
-        count, rtol = len(next(iter(rows.values()))), 10 * self.setting.accuracy.rtol
-        self._rung = common_rung(attempt, self.runner.stages(), rtol, lowest=before) or before
+        stages, rtol = self._jvp.stages(), 10 * self.setting.accuracy.rtol
+        self._rung = self._jvp.common_rung(rows, stages, rtol, lowest=before, judge=judge) or before
         return self._rung != before
 
     def cost(self, values: np.ndarray, effort: Any) -> np.ndarray:

@@ -54,13 +54,14 @@ def run_scenarios(
     projection: Projection, origin: int, rows: PathInputs, targets: Mapping[str, ForecastTarget], device: Any
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The courses over scenario and draw; the draws that ran in every scenario; and the error of a step."""
-    floors = course_floors(targets)
-    found = [projection.runs(origin, device, name).accurate(rows, floors) for name in projection.scenarios]
-    courses, outcomes, errors = (np.array(part) for part in zip(*found, strict=True))
+    drivers = [projection.driver(origin, course_floors(targets), name) for name in projection.scenarios]
+    found = [driver.checked(rows, device) for driver in drivers]
+    courses = np.nan_to_num(np.array([each.others for each in found], float))
+    outcomes = np.array([each.status for each in found])
     sound = (outcomes == status.OK).all(0)
     if 1 - sound.mean() > _MOST_FAILED:
         raise failure(projection, origin, outcomes)
-    return courses[:, sound], sound, errors.max()
+    return courses[:, sound], sound, max(driver.step_error(rows, device=device) for driver in drivers)
 
 
 def failure(projection: Projection, origin: int, outcomes: np.ndarray) -> SolverError:

@@ -3,8 +3,6 @@
 Runs keep the clock of `start`, so a rate that reads the time sees the same day in every window.
 """
 
-import functools
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -12,10 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage, rungs
+from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.box import Bounds, Box
@@ -24,15 +20,8 @@ from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, cast
 from jaxepi._model.views import total
-from jaxepi._running.error_check import (
-    Attempt,
-    Checked,
-    Ladder,
-    common_rung,
-    refined,
-    step_error,
-    within_rtol,
-)
+from jaxepi._running.driver import Driver, Partial
+from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 
 # Where within a day a schedule is read, to find its mean over that day.
@@ -97,10 +86,15 @@ class Paths:
     refitted: tuple[str, ...]
     groups: tuple[tuple[str, ...], ...]
 
-    def courses(
-        self, method: Method, level: Level, common: OriginInputs, row: PathInputs
-    ) -> tuple[Array, Array]:
-        """The expected reports of every series, end to end, and the run's status."""
+    def driver(self, common: OriginInputs, floors: np.ndarray, accuracy: Accuracy) -> Driver:
+        """For the rows of one origin and scenario. Below `floors`, errors count in absolute terms."""
+        common, floors = cast((common, floors), accuracy.dtype)
+        run, plan = Partial(Paths._attempt, (self,)), self.simulator.plan
+        return Driver(run, (common, floors), accuracy, plan, common.inputs, common.grid)
+
+    def _attempt(self, method: Method, level: Level, shared: Any, row: PathInputs) -> Attempt:
+        """Its `others` are the expected reports of every series, end to end, or NaN if the run failed."""
+        (common, floors), row = shared, cast(row, shared[1].dtype)
         values = self.box.decode(row.point, common.bounds)
         inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)
         parameters = (
@@ -115,7 +109,9 @@ class Paths:
         reports = [
             each.reported(found[each.name], times, each.filled(fixed, values)) for each, fixed in series
         ]
-        return jnp.concatenate(reports), status
+        courses = jnp.concatenate(reports)
+        shares = jnp.where(jnp.isnan(courses), 0, courses / floors)
+        return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
 
     def _steered(self, name: str, value: Any, common: OriginInputs, row: PathInputs) -> Piecewise:
         daily, (factor, added) = daily_means(value, common.days), common.changes[name]
@@ -137,74 +133,3 @@ class Paths:
             share = room / jnp.maximum(room + total(grown.values()), jnp.finfo(room.dtype).tiny)
             grown = {name: people * share for name, people in grown.items()}
         return inputs.initial | grown
-
-
-@shared_by_threads
-def _kernel(paths: Paths, method: Method) -> RowKernel:
-    def one(shared: tuple[OriginInputs, Array, Ladder], row: PathInputs) -> Checked:
-        common, floors, ladder = shared
-
-        def attempt(level: Level) -> Attempt:
-            courses, status = paths.courses(method, level, common, row)
-            return Attempt(
-                jnp.where(jnp.isnan(courses), 0, courses / floors), status, 1 + 0 * ladder.rtol, courses
-            )
-
-        found, is_settled = refined(attempt, ladder)
-        return Checked(found.others, found.status, is_settled)
-
-    return RowKernel(one, method.unfit_for_kernels)
-
-
-@shared_by_threads
-def _slope_kernel(paths: Paths, method: Method) -> RowKernel:
-    def along(shared: tuple[Level, OriginInputs], rows: tuple[PathInputs, PathInputs]) -> Any:
-        courses = functools.partial(paths.courses, method, *shared)
-        return jax.jvp(courses, rows[:1], rows[1:], has_aux=True)[:2]
-
-    return RowKernel(along, method.unfit_for_kernels)
-
-
-@dataclass(frozen=True)
-class PathRunner:
-    """Runs the rows of one origin and scenario, from the host."""
-
-    paths: Paths
-    common: OriginInputs
-    accuracy: Accuracy
-    device: Any
-
-    def _run(self, stages: Iterable[Stage], rows: PathInputs, floors: np.ndarray) -> Checked:
-        shared, rows = cast(((self.common, floors), rows), self.accuracy.dtype)
-        kernel_of = functools.partial(_kernel, self.paths)
-        return within_rtol(kernel_of, stages, self.accuracy, shared, rows, self.device)
-
-    def __call__(self, rung: Rung, rows: PathInputs, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The courses of each row, NaN where it failed, and its status."""
-        return self._run([Stage(rung.method, (rung.level,))], rows, floors)[:2]
-
-    def slopes(self, rung: Rung, rows: PathInputs, directions: PathInputs) -> tuple[np.ndarray, np.ndarray]:
-        """The courses of each row, and their derivatives."""
-        own = cast((rows, directions), self.accuracy.dtype)
-        return _slope_kernel(self.paths, rung.method)((rung.level, self.common), own, self.device)
-
-    def _attempt(self, rows: PathInputs, floors: np.ndarray, rung: Rung) -> Attempt:
-        return _as_attempt(*self(rung, rows, floors), floors)
-
-    def accurate(self, rows: PathInputs, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Every run held to `rtol`, or below `floors` to that share of them; its status; a step's error."""
-        attempt, (inputs, grid, *_) = functools.partial(self._attempt, rows, floors), self.common
-        stages = self.accuracy.stages(self.paths.simulator.plan, inputs, grid)
-        courses, status, _ = self._run(stages, rows, floors)
-        error = step_error(attempt, self.accuracy, grid, _as_attempt(courses, status, floors))
-        return np.nan_to_num(courses.astype(float)), status, error
-
-    def rung_for(self, rows: PathInputs, floors: np.ndarray, rtol: float, share: float) -> Rung:
-        """The first rung of a search that serves this `share` of the runs, or else the last of all."""
-        attempt, (inputs, grid, *_) = functools.partial(self._attempt, rows, floors), self.common
-        stages = functools.partial(self.accuracy.search_stages, self.paths.simulator.plan, inputs, grid, rtol)
-        return common_rung(attempt, stages(), rtol, share) or [*rungs(stages())][-1]
-
-
-def _as_attempt(courses: np.ndarray, status: np.ndarray, floors: np.ndarray) -> Attempt:
-    return Attempt(np.nan_to_num(courses / floors), status, np.ones(len(courses)))

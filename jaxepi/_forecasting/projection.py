@@ -11,7 +11,7 @@ from jaxepi._engines.grid import Grid, make_grid
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import ForecastTarget, Span, held_schedules, inputs_at, target_at
-from jaxepi._forecasting.paths import OriginInputs, PathRunner, Paths, daily_means
+from jaxepi._forecasting.paths import OriginInputs, Paths, daily_means
 from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._inference.observing.coverage import require_coverage
 from jaxepi._inference.observing.reporting import Reporting, observation_models
@@ -20,7 +20,8 @@ from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
-from jaxepi._model.numbers import brief, cast
+from jaxepi._model.numbers import brief
+from jaxepi._running.driver import Driver
 from jaxepi._running.runner import Simulator
 from jaxepi._running.scenarios import UNCHANGED, Change, read_scenarios, require_steerable
 from jaxepi._running.setting import Setting
@@ -102,7 +103,7 @@ class Projection:
             )
         }
 
-    def runs(self, origin: int, device: Any, scenario: str = UNCHANGED) -> PathRunner:
+    def driver(self, origin: int, floors: np.ndarray, scenario: str = UNCHANGED) -> Driver:
         setting, span = self.setting, self.span(origin)
         inputs = inputs_at(setting.inputs, held_schedules(self.terms.held, setting), origin, setting.start)
         if origin in self.within_reach and inputs.population is not None:
@@ -126,7 +127,7 @@ class Projection:
             changes,
             times,
         )
-        return PathRunner(self.paths, cast(common, setting.accuracy.dtype), setting.accuracy, device)
+        return self.paths.driver(common, floors, setting.accuracy)
 
     def _longest_lag(self) -> int:
         lags = {each.lag for each in self.setting.model.parameters.values() if each.lag}

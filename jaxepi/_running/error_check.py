@@ -5,7 +5,6 @@ high order the twin costs little, and no run's fate depends on any other run.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -17,8 +16,7 @@ from jax import lax
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
-from jaxepi._engines.grid import Grid, steps_within
-from jaxepi._engines.ode.accuracy import MOST_RUNGS, Accuracy, Rung, Stage
+from jaxepi._engines.ode.accuracy import MOST_RUNGS, Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import warn
 from jaxepi._model.numbers import Array
@@ -145,57 +143,11 @@ def within_rtol(
 
 
 def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
-    """Of many runs on the host."""
+    """Of many runs on the host. Each has one floor, or one for each of its values."""
+    floor = fine.floor.reshape(len(fine.values), -1)
     with np.errstate(all="ignore"):
-        largest = _difference(coarse.values, fine.values, fine.floor[:, None], np).max(axis=1, initial=0)
+        largest = _difference(coarse.values, fine.values, floor, np).max(axis=1, initial=0)
     return _gap(largest, coarse.status, fine.status, np)
-
-
-def agree(coarse: np.ndarray, fine: np.ndarray, floor: float, rtol: float) -> bool:
-    """`gaps` against `rtol` for one run that is ok, in a few microseconds. It overwrites `coarse`."""
-    # Such a run is finite, and not below zero by as much as its floor.
-    coarse -= fine
-    coarse /= np.maximum(fine, floor)
-    return bool(-coarse.min() <= rtol >= coarse.max())
-
-
-def common_rung(
-    attempt: Callable[[Rung], Attempt],
-    stages: Iterable[Stage],
-    rtol: float,
-    share: float = 1.0,
-    lowest: Rung | None = None,
-) -> Rung | None:
-    """The first rung, from `lowest` on, that holds `rtol` in this `share` of the runs that can be made.
-
-    An optimiser stays on one rung, so that what it minimises is smooth.
-    """
-    if lowest is not None:
-        stages = itertools.dropwhile(lambda stage: stage.method != lowest.method, stages)
-        stages = (stage.starting_at(lowest) for stage in stages)
-    for method, levels in stages:
-        coarse = attempt(Rung(method, levels[0]))
-        if len(levels) == 1:
-            return Rung(method, levels[0])
-        for lower, level in itertools.pairwise(levels):
-            fine = attempt(Rung(method, level))
-            # Equal steps that blow up may only be too long.
-            if method.scheme != "rk4" and (fine.status == status.SOLVER_FAILED).all():
-                break
-            usable = (fine.status != status.INVALID_INPUT) & (fine.status != status.NEGATIVE_PEOPLE)
-            if np.sum(gaps(coarse, fine)[usable] <= rtol) >= share * usable.sum():
-                # A rung of less than one cut is made worse on purpose, and serves only as a twin.
-                return Rung(method, lower if lower.cuts >= 1 else level)
-            coarse = fine
-    return None
-
-
-def step_error(attempt: Callable[[Rung], Attempt], accuracy: Accuracy, grid: Grid, result: Attempt) -> float:
-    """The largest error in `result`, if it has the caller's own step, as half that step shows it."""
-    if accuracy.step is None:
-        return 0.0
-    method, (level,) = accuracy.fixed(2 * steps_within(grid, accuracy.step))
-    return float(gaps(result, attempt(Rung(method, level)))[result.status == status.OK].max(initial=0))
 
 
 def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:

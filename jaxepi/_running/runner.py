@@ -1,37 +1,27 @@
-"""Rows of inputs to rows of outputs, with the error check."""
+"""Rows of inputs to rows of named outputs, and to their derivatives."""
 
-import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import Drawn, count_of, take, typed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.accuracy import Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.ode.solve import Plan, Solution, solve
+from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.records import Record
+from jaxepi._errors import InputError
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
-from jaxepi._running.error_check import (
-    Attempt,
-    Checked,
-    Ladder,
-    refined,
-    step_error,
-    warn_if_step_is_coarse,
-    within_rtol,
-)
+from jaxepi._running.driver import Driver, Partial, flat
+from jaxepi._running.error_check import Attempt, warn_if_step_is_coarse
 from jaxepi._running.setting import Setting
 
 Rows = Mapping[str, np.ndarray]
@@ -45,17 +35,12 @@ class Simulator:
     addresses: tuple[Address, ...]
     outputs: Outputs
 
-    def solve(
-        self, method: Method, level: Level, inputs: Inputs, grid: Grid, row: Any
-    ) -> tuple[Solution, Inputs]:
-        inputs = substitute(inputs, self.addresses, row)
-        return solve(self.plan, method, inputs, grid, level), inputs
-
     def evaluate(
         self, method: Method, level: Level, inputs: Inputs, grid: Grid, row: Any
     ) -> tuple[Any, Array]:
         """The outputs of one row and its status: pure, differentiable, NaN on failure, and unchecked."""
-        solution, inputs = self.solve(method, level, inputs, grid, row)
+        inputs = substitute(inputs, self.addresses, row)
+        solution = solve(self.plan, method, inputs, grid, level)
         return self.outputs.evaluate(solution.or_nan(inputs), inputs, _saved(grid)), solution.status
 
 
@@ -63,15 +48,9 @@ def _saved(grid: Grid) -> Array:
     return jnp.asarray(grid.edges)[grid.saves]
 
 
-def flat(arrays: Any, dtype: Any) -> Array:
-    return jnp.concatenate([jnp.zeros(0, dtype), *(jnp.ravel(array) for array in arrays)])
-
-
-def as_attempt(solution: Solution) -> Attempt:
-    """The day of a peak jumps, so only its height is compared."""
-    days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
-    people = {record: value for record, value in solution.values.items() if record not in days}
-    return Attempt(people, solution.status, solution.floor, days)
+def side_by_side(outputs: dict[str, np.ndarray]) -> np.ndarray:
+    """Every output of many runs as one matrix, with a row for each run."""
+    return np.concatenate([values.reshape(len(values), -1) for values in outputs.values()], axis=1)
 
 
 def _peak_days(outputs: Outputs) -> dict[str, Record]:
@@ -80,45 +59,41 @@ def _peak_days(outputs: Outputs) -> dict[str, Record]:
     return {name: record._replace(kind="peak_day") for name, record in peaks.items()}
 
 
-@shared_by_threads
-def _kernel(simulator: Simulator, shapes: tuple[tuple[int, ...], ...], method: Method) -> RowKernel:
-    """Gives the outputs in these `shapes`. A count that is one short of its shape begins with a NaN.
+def _attempt(simulator: Simulator, method: Method, level: Level, shared: Any, row: Any) -> Attempt:
+    """The day of a peak jumps, so only its height is compared."""
+    inputs, grid = shared
+    solution = solve(simulator.plan, method, substitute(inputs, simulator.addresses, row), grid, level)
+    days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
+    people = {record: value for record, value in solution.values.items() if record not in days}
+    return Attempt(people, solution.status, solution.floor, days)
+
+
+def _outputs(simulator: Simulator, shared: Any, row: Any, found: Attempt) -> list[Array]:
+    inputs = substitute(shared[0], simulator.addresses, row)
+    return list(simulator.outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
+
+
+def _flat_outputs(simulator: Simulator, shared: Any, row: Any, found: Attempt) -> Array:
+    return flat(_outputs(simulator, shared, row, found), found.floor.dtype)
+
+
+def _shaped_outputs(
+    simulator: Simulator, shapes: tuple[tuple[int, ...], ...], shared: Any, row: Any, found: Attempt
+) -> tuple[list[Array], list[Array]]:
+    """The outputs in these `shapes`. A count that is one short of its shape begins with a NaN.
 
     Beside them, for each peak: whether it lies on the last saved time.
     """
-    records = dict.fromkeys([*simulator.plan.records, *_peak_days(simulator.outputs).values()])
-    plan = replace(simulator.plan, records=tuple(records))
-
-    def one(shared: tuple[Inputs, Grid, Ladder], row: Any) -> Checked:
-        inputs, grid, ladder = shared
-        inputs = substitute(inputs, simulator.addresses, row)
-        attempt = functools.partial(solve, plan, method, inputs, grid)
-        found, is_settled = refined(lambda level: as_attempt(attempt(level)), ladder)
-        outputs = simulator.outputs.evaluate(found.values | found.others, inputs, _saved(grid))
-        results = []
-        for values, shape in zip(outputs.values(), shapes, strict=True):
-            values = jnp.where(found.status == status.OK, values, np.nan)
-            results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
-        last, is_ok = _saved(grid)[-1], (found.status == status.OK) & (len(grid.saves) > 2)
-        is_rising = [
-            is_ok & (found.others[day] == last).any() for day in _peak_days(simulator.outputs).values()
-        ]
-        return Checked((results, is_rising), found.status, is_settled)
-
-    return RowKernel(one, method.unfit_for_kernels, sort=True)
-
-
-@shared_by_threads
-def _unchecked_kernel(simulator: Simulator, method: Method) -> RowKernel:
-    def one(shared: tuple[Level, Inputs, Grid], row: Any) -> Attempt:
-        people, outcome, floor, _ = as_attempt(simulator.solve(method, *shared, row)[0])
-        return Attempt(flat(people.values(), floor.dtype), outcome, floor)
-
-    return RowKernel(one, method.unfit_for_kernels)
+    results, times = [], _saved(shared[1])
+    for values, shape in zip(_outputs(simulator, shared, row, found), shapes, strict=True):
+        values = jnp.where(found.status == status.OK, values, np.nan)
+        results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
+    is_ok, days = (found.status == status.OK) & (len(times) > 2), _peak_days(simulator.outputs).values()
+    return results, [is_ok & (found.others[day] == times[-1]).any() for day in days]
 
 
 class Runner:
-    """Runs blocks of rows. It holds only host data, so it can be sent to another process.
+    """Names the outputs of blocks of rows. It holds only host data, so it can be sent to another process.
 
     Args:
         example: Any rows, for their shapes.
@@ -132,9 +107,9 @@ class Runner:
         inputs = substitute(setting.inputs, setting.addresses, first)
         times = setting.times.astype(setting.accuracy.dtype)
         resolved = resolve_outputs(model, outputs, inputs, times, setting.start)
-        self.simulator = Simulator(
-            Plan(model, resolved.records, setting.zero_parameters), setting.addresses, resolved
-        )
+        plan, shared = Plan(model, resolved.records, setting.zero_parameters), (setting.inputs, setting.grid)
+        self.simulator = Simulator(plan, setting.addresses, resolved)
+        self.driver = Driver(Partial(_attempt, (self.simulator,)), shared, setting.accuracy, plan, *shared)
         self.shapes = resolved.shapes
         self.row_bytes = (sum(map(math.prod, self.shapes.values())) + 2) * times.itemsize
 
@@ -144,9 +119,6 @@ class Runner:
         people = [address for address in setting.addresses if address.part in ("initial", "population")]
         if people and not any(address.index for address in people):
             check_headcount(setting.model, substitute(setting.inputs, people, rows))
-
-    def stages(self) -> Iterator[Stage]:
-        return self.setting.accuracy.stages(self.simulator.plan, self.setting.inputs, self.setting.grid)
 
     def __call__(
         self,
@@ -161,30 +133,39 @@ class Runner:
             out: Arrays to write the outputs into. Those of counts may have room for every saved time.
             rising: Gains, for each peak, the number of runs in which it lies on the last saved time.
         """
-        setting, accuracy = self.setting, self.setting.accuracy
-        rows = typed(rows if isinstance(rows, Drawn) else dict(rows), accuracy.dtype)
-        count = count_of(rows)
+        simulator, dtype = self.simulator, self.setting.accuracy.dtype
+        rows = typed(rows if isinstance(rows, Drawn) else dict(rows), dtype)
+        count, days = count_of(rows), _peak_days(simulator.outputs)
         results = [
-            np.empty((count, *shape), accuracy.dtype) if out is None else out[name]
+            np.empty((count, *shape), dtype) if out is None else out[name]
             for name, shape in self.shapes.items()
         ]
-        kernel_of = functools.partial(_kernel, self.simulator, tuple(each.shape[1:] for each in results))
-        is_rising = {name: np.empty(count, bool) for name in _peak_days(self.simulator.outputs)}
-        found = Checked((results, list(is_rising.values())), np.empty(count, np.int8), np.empty(count, bool))
-        within_rtol(kernel_of, self.stages(), accuracy, (setting.inputs, setting.grid), rows, device, found)
+        is_rising = {name: np.empty(count, bool) for name in days}
+        plan = replace(
+            simulator.plan, records=tuple(dict.fromkeys([*simulator.plan.records, *days.values()]))
+        )
+        driver = replace(
+            self.driver,
+            run=Partial(_attempt, (replace(simulator, plan=plan),)),
+            finish=Partial(_shaped_outputs, (simulator, tuple(each.shape[1:] for each in results))),
+            sort=True,
+        )
+        found = driver.checked(rows, device, (results, list(is_rising.values())))
         if rising is not None:
             rising.update({name: int(np.count_nonzero(each)) for name, each in is_rising.items()})
         return dict(zip(self.shapes, results, strict=True)), found.status
 
+    def jvp(self) -> Driver:
+        """Gives the outputs of each row side by side, and their derivatives along its direction."""
+        for name, output in self.simulator.outputs.named:
+            if isinstance(output, Record) and output.kind == "peak_day":
+                raise InputError(
+                    f"{name!r} is a peak_day, which jumps from one saved time to the next and so has no "
+                    "useful derivative. Leave it out, or rank its inputs with sobol, morris or prcc."
+                )
+        return replace(self.driver, finish=Partial(_flat_outputs, (self.simulator,))).jvp()
+
     def warn_if_step_is_coarse(self, rows: Rows) -> list[str]:
         """Check a caller's own step on these rows."""
-        setting, accuracy = self.setting, self.setting.accuracy
-        if accuracy.step is None:
-            return []
-
-        def attempt(rung: Rung) -> Attempt:
-            kernel = _unchecked_kernel(self.simulator, rung.method)
-            return kernel((rung.level, setting.inputs, setting.grid), typed(dict(rows), accuracy.dtype))
-
-        error = step_error(attempt, accuracy, setting.grid, attempt(next(rungs(self.stages()))))
-        return warn_if_step_is_coarse(accuracy, error)
+        accuracy = self.setting.accuracy
+        return warn_if_step_is_coarse(accuracy, self.driver.step_error(typed(dict(rows), accuracy.dtype)))

@@ -12,7 +12,8 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import Drawn, typed
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief, default_float
-from jaxepi._running.runner import Rows, flat
+from jaxepi._running.driver import flat
+from jaxepi._running.runner import Rows
 from jaxepi._sensitivity.columns import OutputColumns
 
 
@@ -94,7 +95,7 @@ class Function:
         return {str(name): jnp.asarray(value).astype(self.dtype) for name, value in result.items()}
 
     def _value(self, _: None, row: dict[str, Array]) -> Array:
-        return flat(self._named(row).values(), self.dtype)
+        return flat([*self._named(row).values()], self.dtype)
 
     def _slope(self, _: None, pair: Any) -> Any:
         return jax.jvp(lambda row: self._value(None, row), pair[:1], pair[1:])

@@ -1,6 +1,5 @@
 """What is analysed: a model or a function, as a map from rows of inputs to rows of numbers."""
 
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -13,11 +12,10 @@ from jaxepi._engines.run import labels
 from jaxepi._errors import InputError
 from jaxepi._inference.result import Fit
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import brief, cast
 from jaxepi._running.fitted import with_fit
-from jaxepi._running.runner import Rows, Runner
+from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Setting
-from jaxepi._running.slopes import Slopes, side_by_side
 from jaxepi._sensitivity.columns import OutputColumns
 from jaxepi._sensitivity.functions import Function
 from jaxepi._thresholds.snapshot import is_free_of_size
@@ -58,9 +56,10 @@ class Simulated:
         outputs, outcome = self.runner(rows, device)
         return side_by_side(outputs), outcome
 
-    @functools.cached_property
-    def slopes(self) -> Slopes:
-        return Slopes(self.runner)
+    def slopes(self, rows: Rows, directions: Rows, device: Any = None) -> tuple[np.ndarray, ...]:
+        """The outputs of each row, their derivatives and its status. Both are held to `rtol`."""
+        found = self.runner.jvp().checked(cast((dict(rows), dict(directions)), self.dtype), device)
+        return *found.others, found.status
 
 
 Subject = Simulated | Function

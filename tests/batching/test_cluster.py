@@ -99,9 +99,9 @@ def test_a_sweep_survives_the_death_of_its_worker(cluster, tmp_path, monkeypatch
 
 def test_a_worker_compiles_once_for_all_blocks_and_calls(cluster, tmp_path, unbroken):
     def compilations(block, device):
-        from jaxepi._running import runner
+        from jaxepi._running import driver
 
-        return runner._kernel.__wrapped__.cache_info().misses
+        return driver._kernel.__wrapped__.cache_info().misses
 
     sweep(cluster=cluster)
     before = on_workers(compilations, cluster)

@@ -106,7 +106,7 @@ def _near_the_data(tracker: Tracker, latents: np.ndarray) -> np.ndarray:
     goal = logs[known] + (latents - np.pad(tracker.best, (0, len(spreads) - size))) @ loadings[known].T
 
     def strayed(latents: np.ndarray) -> np.ndarray:
-        courses, _ = tracker.runs(tracker.rung, tracker.latents.rows(latents[:, :size]), tracker.floors)
+        courses = tracker.runs(latents[:, :size]).others
         found = reports.logs(courses)[:, reports.is_known]
         found = found + latents[:, size:] @ loadings[known[: found.shape[1]], size:].T
         return np.pad(

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._errors import InputError
 from jaxepi._forecasting.draws import course_floors, failure
-from jaxepi._forecasting.paths import PathRunner
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.tracking import evidence
 from jaxepi._forecasting.tracking.latent import SCORES, Assumptions, Latents, LogSeries, components_of
 from jaxepi._forecasting.tracking.noises import NOISE, TrackedNoise
+from jaxepi._running.error_check import Attempt
 
 _STARTS, _FULL_STEPS, _MOST_STEPS = 32, 8, 60
 _STEP_LENGTHS = 0.5 ** np.arange(12)
@@ -49,8 +50,7 @@ class Tracker:
             for (name, target), each in zip(projection.targets(origin).items(), series, strict=True)
         }
         self.reports = LogSeries(noises, self.span, anchored=assumed.damping is not None)
-        self.runs: PathRunner = projection.runs(origin, device)
-        self.floors = course_floors(self.reports.targets)
+        self.driver, self.device = projection.driver(origin, course_floors(self.reports.targets)), device
         self.boost = np.ones(len(self.reports.series))
         blank = np.zeros(len(self.boost) + self.reports.anchored)
         self.components = components_of(self.latents, self.reports, self.reports.scatter(blank, self.boost))
@@ -95,10 +95,20 @@ class Tracker:
             self.components.of_latent, self.latents.groups + len(NOISE) * series + list(NOISE).index(kind)
         )
 
+    def runs(self, latents: np.ndarray) -> Attempt:
+        """On the fit's rung. Its `others` are the courses."""
+        return self.driver.at(self.rung, self.latents.rows(latents), self.device)
+
+    def _choose_rung(self, latents: np.ndarray) -> None:
+        """The first that serves most of these runs, or else the last of all."""
+        rows, stages = self.latents.rows(latents), self.driver.search_stages(_FIT_RTOL)
+        rung = self.driver.common_rung(rows, stages, _FIT_RTOL, _FIT_SHARE, device=self.device)
+        self.rung = rung or [*rungs(self.driver.search_stages(_FIT_RTOL))][-1]
+
     def _values(self, latents: np.ndarray) -> np.ndarray:
         """Every row for each set of latents; NaN where the run failed."""
         both = np.vstack([latents, *[self.latents.steady(latents)] * self.reports.anchored])
-        courses, _ = self.runs(self.rung, self.latents.rows(both), self.floors)
+        courses = self.runs(both).others
         return self.reports.logs(
             courses[: len(latents)], courses[len(latents) :] if self.reports.anchored else None
         )
@@ -116,7 +126,7 @@ class Tracker:
         )
         if latents.refitted:
             starts[:, latents.points : latents.points + latents.refitted + 1] = 0
-        self.rung = self.runs.rung_for(latents.rows(starts[:_STARTS]), self.floors, _FIT_RTOL, _FIT_SHARE)
+        self._choose_rung(starts[:_STARTS])
         early = min(7, len(next(iter(reports.targets.values())).data))
         for _ in range(3 if latents.refitted else 0):
             short = (reports.observed - self._values(starts)[:, reports.known])[:, :early].mean(1)
@@ -124,8 +134,7 @@ class Tracker:
         self._require_outbreak(values := self._values(starts))
         misfit = np.sum((reports.observed - values[:, reports.known]) ** 2, axis=1)
         if np.isnan(misfit).all():
-            _, outcomes = self.runs(self.rung, latents.rows(starts), self.floors)
-            raise failure(self.projection, self.span.origin, outcomes)
+            raise failure(self.projection, self.span.origin, self.runs(starts).status)
         return starts[np.nanargmin(misfit)]
 
     def _require_outbreak(self, values: np.ndarray) -> None:
@@ -147,7 +156,8 @@ class Tracker:
             [np.tile(self.best, (latents.size, 1)), np.tile(latents.steady(self.best), (extra, 1))]
         )
         steps = np.eye(latents.size)[np.r_[: latents.size, :extra]]
-        found = self.runs.slopes(self.rung, latents.rows(at), latents.directions(at, steps))
+        pairs = latents.rows(at), latents.directions(at, steps)
+        found = self.driver.jvp().at(self.rung, pairs, self.device).others
         shocked, steady = zip(*(np.split(part, [latents.size]) for part in found), strict=True)
         logs = reports.logs(shocked[0][:1], steady[0][:1] if extra else None)[0]
         slopes = reports.slopes(*shocked).T

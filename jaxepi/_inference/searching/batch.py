@@ -5,26 +5,24 @@ are padded with NaN, which the loss leaves out.
 """
 
 import functools
-import operator
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.packing import Packed
-from jaxepi._engines.ode.accuracy import Rung, Stage, rungs
+from jaxepi._batching.rows import Drawn
+from jaxepi._engines.ode.accuracy import Rung, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
 from jaxepi._inference.posing.problem import FitProblem, floors_of
-from jaxepi._inference.searching.many_unknowns import ManyUnknowns, has_many_unknowns
+from jaxepi._inference.searching.many_unknowns import along, evaluate_wide, has_many_unknowns
 from jaxepi._inference.searching.marquardt import Descent, Minima, descend, levenberg_marquardt
-from jaxepi._inference.searching.members import Members, arguments_of, padded
+from jaxepi._inference.searching.members import Members, padded
 from jaxepi._inference.searching.quasi_newton import lbfgs
 from jaxepi._model.numbers import Array
-from jaxepi._running.error_check import Attempt, common_rung, step_error
+from jaxepi._running.driver import Judge
+from jaxepi._running.error_check import Attempt
 
 
 def shape_of(problem: FitProblem) -> Any:
@@ -33,20 +31,15 @@ def shape_of(problem: FitProblem) -> Any:
     return problem.objective, problem.setting.accuracy, structure, tuple(leaf.shape for leaf in leaves)
 
 
-@shared_by_threads
-def _kernel(objective: Objective, method: Method, own: tuple[int, ...]) -> RowKernel:
-    """Takes starts downhill. The first step is a plain evaluation, so one compilation serves both jobs.
-
-    Before its start, a row holds its `own` leaves of the arguments.
-    """
-
-    def advance(shared: tuple[Level, Array, Packed], row: tuple[Array, Descent]) -> Any:
-        level, turns, packed = shared
-        arguments = arguments_of(packed, own, row[0])
-        evaluate = functools.partial(objective.evaluate, method, level, arguments)
-        return descend(evaluate, row[1], turns, sum(aligned.data.size for aligned in arguments.series))
-
-    return RowKernel(advance, method.unfit_for_kernels)
+def _advance(
+    objective: Objective, method: Method, level: Level, arguments: Arguments, start: Descent, turns: Array
+) -> Attempt:
+    """Takes a start downhill. The first step is a plain evaluation, so one compilation serves both jobs."""
+    evaluate = functools.partial(objective.evaluate, method, level, arguments)
+    now, predicted, outcome = descend(
+        evaluate, start, turns, sum(each.data.size for each in arguments.series)
+    )
+    return Attempt(predicted, outcome, None, now)
 
 
 class ProblemBatch:
@@ -69,23 +62,21 @@ class ProblemBatch:
         self.tilts = np.broadcast_to(tilts, (len(members), problem.box.size))
         self.floors = np.array([floors_of(each) for each in members])
         self.loss_floors = np.array([problem.loss_floor(each) for each in members])
-        self.members = Members(problem.objective, members, self.dtype, for_any_data=not self.is_wide)
+        self.members = Members(problem, members, for_any_data=not self.is_wide)
+        self.driver = self.members.driver(along if self.is_wide else _advance)
 
-    def _kernel(self, method: Method) -> RowKernel:
-        return _kernel(self.members.objective, method, self.members.numbers)
+    def _rows(self, points: np.ndarray, which: Array) -> Drawn:
+        """Those with which the driver evaluates `points`."""
+        points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
+        if self.is_wide:
+            return self.members.beside(which, points, np.zeros_like(points))
+        return self.members.beside(
+            which, Descent.begun(points, self.tilts[which]), np.ones(len(points), np.int32)
+        )
 
     def prepare(self, rung: Rung) -> None:
         """Begin to compile, so that the caller can do something else meanwhile."""
-        if not self.is_wide:
-            start = Descent.begun(self.problem.guess[None].astype(self.dtype))
-            shared = rung.level, np.int32(1), self.members.shared
-            self._kernel(rung.method).prepare(shared, self.members.beside(np.zeros(1, int), start))
-
-    def _advance(
-        self, rung: Rung, device: Any, starts: Descent, which: np.ndarray, turns: int, keep: Any = None
-    ) -> Any:
-        shared = rung.level, np.int32(turns), self.members.shared
-        return self._kernel(rung.method)(shared, self.members.beside(which, starts), device, keep=keep)
+        self.driver.prepare(rung, self._rows(self.problem.guess[None], 0))
 
     def evaluate(
         self, rung: Rung, points: np.ndarray, which: Array = 0, order: int = 0, device: Any = None
@@ -95,12 +86,12 @@ class ProblemBatch:
         Args:
             order: 1 if the gradient is needed, and 2 if the curvature is too.
         """
-        points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
         if self.is_wide:
-            found = ManyUnknowns(self.members, rung, device).evaluate(points, which, self.tilts[which], order)
+            points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
+            found = evaluate_wide(self.members, rung, points, which, self.tilts[which], order, device)
         else:
-            now, *others = self._advance(rung, device, Descent.begun(points, self.tilts[which]), which, 1)
-            found = Evaluation._make((*now[1:4], *others))
+            predicted, outcome, _, now = self.driver.at(rung, self._rows(points, which), device)
+            found = Evaluation(now.loss, now.gradient, now.curvature, predicted, outcome)
         return found._replace(predicted=found.predicted[:, self.members.places])
 
     def gradients(
@@ -109,8 +100,7 @@ class ProblemBatch:
         """The loss and its gradient alone, as `evaluate` gives them."""
         if self.is_wide:
             return self.evaluate(rung, points, which, 1, device)[:2]
-        starts = Descent.begun(points, self.tilts[which])
-        return self._advance(rung, device, starts, which, 1, lambda found: found[0][1:3])
+        return self.driver.at(rung, self._rows(points, which), device, lambda found: found.others[1:3])
 
     def unpadded(self, predicted: np.ndarray, member: FitProblem) -> np.ndarray:
         """Predictions without the padding that this member's series were given here."""
@@ -127,7 +117,8 @@ class ProblemBatch:
             return self.evaluate(rung, points, which[rows], order, device)
 
         def advance(now: Descent, rows: np.ndarray, turns: int) -> Descent:
-            return self._advance(rung, device, now, which[rows], turns, operator.itemgetter(0))
+            given = self.members.beside(which[rows], now, np.full(len(rows), turns, np.int32))
+            return self.driver.at(rung, given, device, lambda found: found.others)
 
         options |= {"floor": self.loss_floors[which]}
         if self.is_wide:
@@ -136,8 +127,7 @@ class ProblemBatch:
 
     def stages(self, rtol: float = 0) -> Iterator[Stage]:
         """The ladder: for the problem's own rtol, or for this looser one."""
-        setting, plan = self.problem.setting, self.problem.objective.simulator.plan
-        return setting.accuracy.search_stages(plan, setting.inputs, setting.grid, rtol, self.is_wide)
+        return self.driver.search_stages(rtol, self.is_wide)
 
     def rung_for(
         self,
@@ -149,16 +139,12 @@ class ProblemBatch:
         stages: Iterable[Stage] | None = None,
     ) -> Rung | None:
         """The first rung that holds `rtol` in the predictions at this `share` of the points."""
-        attempt = functools.partial(self._attempt, points, which)
-        return common_rung(attempt, stages or self.stages(), rtol, share, lowest)
-
-    def _attempt(self, points: np.ndarray, which: Array, rung: Rung) -> Attempt:
-        found = self.evaluate(rung, points, which)
-        return Attempt(found.predicted / self.floors[which], found.status, np.ones(len(points)))
+        rows, judge = self._rows(points, which), self._judge(np.broadcast_to(which, len(points)))
+        return self.driver.common_rung(rows, stages or self.stages(), rtol, share, lowest, judge)
 
     def step_error(self, point: np.ndarray, member: int) -> float:
         """That of the predictions, if the caller chose a step."""
-        setting, attempt = self.problem.setting, functools.partial(self._attempt, point[None], member)
-        if setting.accuracy.step is None:
-            return 0.0
-        return step_error(attempt, setting.accuracy, setting.grid, attempt(next(rungs(self.stages()))))
+        return self.driver.step_error(self._rows(point[None], member), self._judge([member]))
+
+    def _judge(self, which: Array) -> Judge:
+        return lambda found: Attempt(found.values[:, self.members.places], found.status, self.floors[which])

@@ -9,16 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.packing import Packed
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.posing.objective import Evaluation, Objective
-from jaxepi._inference.searching.members import Members, arguments_of
+from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
+from jaxepi._inference.searching.members import Members
 from jaxepi._model.numbers import Array
+from jaxepi._running.error_check import Attempt
 
 # As measured. In a small model the exact curvature at every step is worth its cost for longer.
 _MOST_TANGENTS, _MOST_TANGENTS_WITH_STRATA, _FEWEST_STRATA = 128, 16, 8
@@ -30,56 +28,58 @@ def has_many_unknowns(objective: Objective) -> bool:
     return objective.box.lanes > (_MOST_TANGENTS_WITH_STRATA if is_large else _MOST_TANGENTS)
 
 
-@shared_by_threads
-def _kernel(objective: Objective, method: Method, own: tuple[int, ...]) -> RowKernel:
-    def one(shared: tuple[Level, Packed], row: tuple[Array, ...]) -> Any:
-        arguments = arguments_of(shared[1], own, row[0])
-        return (objective.in_reverse if method.reverse else objective.along)(
-            method, shared[0], arguments, *row[1:]
-        )
-
-    return RowKernel(one, method.unfit_for_kernels)
+def _in_reverse(
+    objective: Objective, method: Method, level: Level, arguments: Arguments, point: Array
+) -> Attempt:
+    loss, gradient, predicted, outcome = objective.in_reverse(method, level, arguments, point)
+    return Attempt(predicted, outcome, None, (loss, gradient))
 
 
-class ManyUnknowns:
-    """Evaluations on one rung."""
+def along(
+    objective: Objective, method: Method, level: Level, arguments: Arguments, point: Array, direction: Array
+) -> Attempt:
+    loss, predicted, outcome, *others = objective.along(method, level, arguments, point, direction)
+    return Attempt(predicted, outcome, None, (loss, *others))
 
-    def __init__(self, members: Members, rung: Rung, device: Any) -> None:
-        self.members, self.rung, self.device = members, rung, device
 
-    def _run(self, method: Method, which: np.ndarray, *rows: np.ndarray) -> Any:
-        members = self.members
-        kernel = _kernel(members.objective, method, members.numbers)
-        return kernel((self.rung.level, members.shared), members.beside(which, *rows), self.device)
+def evaluate_wide(
+    members: Members,
+    rung: Rung,
+    points: np.ndarray,
+    which: np.ndarray,
+    tilts: np.ndarray,
+    order: int,
+    device: Any,
+) -> Evaluation:
+    """With derivatives up to this `order`. Those above it are None."""
+    (method, level), gradient, curvature = rung, None, None
+    if order == 1 and method.scheme in ("rk4", "diffrax"):
+        rung = Rung(method.reversible(level), level)
+        found = members.driver(_in_reverse).at(rung, members.beside(which, points), device)
+        loss, gradient = found.others
+    else:
+        found = members.driver(along).at(rung, members.beside(which, points, np.zeros_like(points)), device)
+        loss, _, scores, weights = found.others
+        if order:
+            jacobians = (_jacobian(members, rung, *each) for each in zip(points, which, strict=True))
+            with np.errstate(all="ignore"):
+                pairs = [(J @ g, (J * w) @ J.T) for J, g, w in zip(jacobians, scores, weights, strict=True)]
+            gradient, curvature = map(np.array, zip(*pairs, strict=True))
+    loss = loss + (tilts * points).sum(axis=1)
+    sound = np.isfinite(loss if gradient is None else loss + gradient.sum(axis=1))
+    outcome = np.where(sound | (found.status != status.OK), found.status, status.SOLVER_FAILED)
+    gradient = None if gradient is None else gradient + tilts
+    return Evaluation(
+        np.where(outcome == status.OK, loss, np.inf), gradient, curvature, found.values, outcome
+    )
 
-    def evaluate(self, points: np.ndarray, which: np.ndarray, tilts: np.ndarray, order: int) -> Evaluation:
-        """With derivatives up to this `order`. Those above it are None."""
-        method, level = self.rung
-        gradient = curvature = None
-        if order == 1 and method.scheme in ("rk4", "diffrax"):
-            loss, gradient, predicted, outcome = self._run(method.reversible(level), which, points)
-        else:
-            loss, predicted, outcome, _, pulls, weights = self._run(
-                method, which, points, np.zeros_like(points)
-            )
-            if order:
-                rows = range(len(points))
-                pairs = [self._derivatives(points[n], which[n], pulls[n], weights[n]) for n in rows]
-                gradient, curvature = map(np.array, zip(*pairs, strict=True))
-        loss = loss + (tilts * points).sum(axis=1)
-        sound = np.isfinite(loss if gradient is None else loss + gradient.sum(axis=1))
-        outcome = np.where(sound | (outcome != status.OK), outcome, status.SOLVER_FAILED)
-        gradient = None if gradient is None else gradient + tilts
-        return Evaluation(
-            np.where(outcome == status.OK, loss, np.inf), gradient, curvature, predicted, outcome
-        )
 
-    def _derivatives(self, point: np.ndarray, member: int, pulls: np.ndarray, weights: np.ndarray) -> Any:
-        def job(axes: range, _: Any) -> np.ndarray:
-            directions = np.eye(len(axes), len(point), axes.start, point.dtype)
-            rows = np.full(len(axes), member), np.tile(point, (len(axes), 1)), directions
-            return self._run(self.rung.method, *rows)[3]
+def _jacobian(members: Members, rung: Rung, point: np.ndarray, member: int) -> np.ndarray:
+    """Of all that is scored, with a row for each unknown."""
 
-        slopes = Workers().map(job, len(point), _DIRECTIONS_IN_A_BLOCK)
-        with np.errstate(all="ignore"):
-            return slopes @ pulls, (slopes * weights) @ slopes.T
+    def job(axes: range, device: Any) -> np.ndarray:
+        directions = np.eye(len(axes), len(point), axes.start, point.dtype)
+        rows = members.beside(np.full(len(axes), member), np.tile(point, (len(axes), 1)), directions)
+        return members.driver(along).at(rung, rows, device).others[1]
+
+    return Workers().map(job, len(point), _DIRECTIONS_IN_A_BLOCK)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,14 @@ from jax import lax
 
 from jaxepi._batching.packing import Packed
 from jaxepi._batching.rows import Drawn
+from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.posing.objective import Arguments, Objective
+from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._model.numbers import Array, cast
+from jaxepi._running.driver import Driver, Partial
+from jaxepi._running.error_check import Attempt
 
 _FEWEST_STACKED = 4
 
@@ -70,11 +74,10 @@ class Members:
         places: Where each value of the first member's series lies among the kernel's predictions.
     """
 
-    def __init__(
-        self, objective: Objective, members: Sequence[Arguments], dtype: np.dtype, for_any_data: bool = False
-    ) -> None:
+    def __init__(self, problem: FitProblem, members: Sequence[Arguments], for_any_data: bool = False) -> None:
+        objective, dtype = problem.objective, problem.setting.accuracy.dtype
         members = [cast(members[0], dtype), *members[1:]]
-        self.first, self.objective = members[0], objective
+        self.first, self.objective, self._setting = members[0], objective, problem.setting
         groups = _alike(objective, self.first)
         self.places: Any = slice(None)
         if len(groups) < len(objective.observations):
@@ -95,6 +98,12 @@ class Members:
         }
         self.numbers, self.rows = tuple(own), np.concatenate(list(own.values()), axis=1, dtype=dtype)
 
+    def driver(self, run: Callable[..., Attempt]) -> Driver:
+        """For `run(objective, method, level, arguments, *row)`, whose rows come from `beside`."""
+        setting, plan = self._setting, self.objective.simulator.plan
+        run = Partial(_of_member, (run, self.objective, self.numbers))
+        return Driver(run, self.shared, setting.accuracy, plan, setting.inputs, setting.grid)
+
     def beside(self, which: np.ndarray, *rows: Any) -> Drawn:
         """A kernel's rows: the own leaves of these members, and then `rows`."""
         return Drawn(_with_own_leaves, self.rows, (which, *rows))
@@ -113,6 +122,18 @@ class Members:
 
 def _with_own_leaves(table: Array, rows: tuple[Any, ...]) -> tuple[Any, ...]:
     return table[rows[0]], *rows[1:]
+
+
+def _of_member(
+    run: Callable[..., Attempt],
+    objective: Objective,
+    own: tuple[int, ...],
+    method: Method,
+    level: Level,
+    shared: Packed,
+    row: tuple[Any, ...],
+) -> Attempt:
+    return run(objective, method, level, arguments_of(shared, own, row[0]), *row[1:])
 
 
 def arguments_of(shared: Packed, own: tuple[int, ...], row: Array) -> Arguments:

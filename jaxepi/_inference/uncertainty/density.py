@@ -46,7 +46,7 @@ def log_density(
     problem: FitProblem, rung: Rung, values: Mapping[str, Array], tempering: float = 1.0
 ) -> Array:
     """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run."""
-    alone = Members(problem.objective, [problem.arguments], problem.setting.accuracy.dtype)
+    alone = Members(problem, [problem.arguments])
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
     courses, outcome = objective.courses(rung.method.reversible(rung.level), rung.level, arguments, values)
     scored = objective.observe(arguments, courses, values)

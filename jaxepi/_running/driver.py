@@ -1,0 +1,196 @@
+"""Rows of one pure function, run from the host: simulations, sweeps, derivatives, fits and forecasts."""
+
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.rows import count_of
+from jaxepi._engines import status
+from jaxepi._engines.grid import Grid, steps_within
+from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage, rungs
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.solve import Plan
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.numbers import Array
+from jaxepi._running.error_check import Attempt, Checked, Ladder, gaps, refined, within_rtol
+
+# Both take what all rows share, and one row.
+OneRun = Callable[[Method, Level, Any, Any], Attempt]
+Finish = Callable[[Any, Any, Attempt], Any]
+# From what a kernel gave for many runs to what is compared.
+Judge = Callable[[Attempt], Attempt]
+
+
+@dataclass(frozen=True)
+class Partial:
+    """As `functools.partial`, but equal if its parts are, so that it finds the same kernels."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Hashable, ...]
+
+    def __call__(self, *others: Any) -> Any:
+        return self.function(*self.arguments, *others)
+
+
+def flat(arrays: Any, dtype: Any) -> Array:
+    return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(arrays))])
+
+
+@shared_by_threads
+def _kernel(
+    run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
+) -> RowKernel:
+    def one(given: tuple[Any, Ladder], row: Any) -> Checked:
+        shared, ladder = given
+        if refines:
+            found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
+        else:
+            found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.True_
+        if finish is None:
+            results = flat(found.values, ladder.rtol.dtype), found.floor, found.others
+        else:
+            results = None, None, finish(shared, row, found)
+        return Checked(results, found.status, is_settled)
+
+    return RowKernel(one, method.unfit_for_kernels, count, sort)
+
+
+def _attempts(found: Checked) -> Attempt:
+    values, floor, others = found.results
+    return Attempt(values, found.status, floor, others)
+
+
+def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: Any, pair: Any) -> Attempt:
+    def primal(row: Any) -> Any:
+        found = run(method, level, shared, row)
+        return (jax.tree.leaves(found.values), finish(shared, row, found)), (found.status, found.floor)
+
+    (values, results), (changes, tangents), (outcome, floor) = jax.jvp(
+        primal, pair[:1], pair[1:], has_aux=True
+    )
+    # A derivative passes through zero, so its error is judged against its value's size as well.
+    shifted = [2 * jnp.hypot(x, change) + change for x, change in zip(values, changes, strict=True)]
+    return Attempt((values, shifted), outcome, floor, (results, tangents))
+
+
+def _others(shared: Any, row: Any, found: Attempt) -> Any:
+    return found.others
+
+
+@dataclass(frozen=True, eq=False)
+class Driver:
+    """Runs rows of `run`, and gives an `Attempt` for each. It can be sent to another process.
+
+    Attributes:
+        run: Pure and hashable. Equal functions share their kernels, of which each method has one.
+        plan, inputs, grid: Of a typical run. They decide which methods are tried.
+        finish: Works out the results from the last attempt. They are then the `others`, and the values that
+            were compared stay in the kernel.
+        count, sort: As for `RowKernel`.
+    """
+
+    run: OneRun
+    shared: Any
+    accuracy: Accuracy
+    plan: Plan
+    inputs: Inputs
+    grid: Grid
+    finish: Finish | None = None
+    count: int | None = None
+    sort: bool = False
+
+    def stages(self) -> Iterator[Stage]:
+        return self.accuracy.stages(self.plan, self.inputs, self.grid)
+
+    def search_stages(self, rtol: float = 0, reverse: bool = False) -> Iterator[Stage]:
+        """Those of an optimiser: for the caller's own rtol, or for this looser one."""
+        return self.accuracy.search_stages(self.plan, self.inputs, self.grid, rtol, reverse)
+
+    def jvp(self) -> "Driver":
+        """For rows that each come with a direction. Its `others` are these results and their derivatives."""
+        return replace(self, run=Partial(_jvp, (self.run, self.finish or _others)), finish=_others)
+
+    def _kernel(self, method: Method, refines: bool = True) -> RowKernel:
+        """A caller's own step is a single rung, so its check needs no second kernel."""
+        refines = refines and self.accuracy.step is None
+        return _kernel(self.run, self.finish, method, refines, self.count, self.sort)
+
+    def _given(self, *levels: Level) -> tuple[Any, Ladder]:
+        return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
+
+    def checked(self, rows: Any, device: Any = None, out: Any = None) -> Attempt:
+        """Each row within rtol, or with the status that says why not.
+
+        Args:
+            out: Arrays to write the results of `finish` into.
+        """
+        if out is not None:
+            count = count_of(rows)
+            out = Checked((None, None, out), np.empty(count, np.int8), np.empty(count, bool))
+        found = within_rtol(self._kernel, self.stages(), self.accuracy, (self.shared,), rows, device, out)
+        return _attempts(found)
+
+    def first_stage(self, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+        """From another first leaf of `shared` to the leaves of a `Checked`, in a few microseconds."""
+        method, levels = next(self.stages())
+        return self._kernel(method).bound(self._given(*levels), rows)
+
+    def at(
+        self, rung: Rung, rows: Any, device: Any = None, keep: Callable[[Attempt], Any] | None = None
+    ) -> Any:
+        """Each row at one rung, unchecked, so that the results are smooth in the inputs.
+
+        Args:
+            keep: Picks the part of the `Attempt` that is wanted. The rest never leaves a GPU.
+        """
+        picked = _attempts if keep is None else lambda found: keep(_attempts(found))
+        return self._kernel(rung.method, False)(self._given(rung.level), rows, device, keep=picked)
+
+    def prepare(self, rung: Rung, rows: Any) -> None:
+        """Begin to compile `at`, so that the caller can do something else meanwhile."""
+        self._kernel(rung.method, False).prepare(self._given(rung.level), rows)
+
+    def common_rung(
+        self,
+        rows: Any,
+        stages: Iterable[Stage],
+        rtol: float,
+        share: float = 1.0,
+        lowest: Rung | None = None,
+        judge: Judge = lambda found: found,
+        device: Any = None,
+    ) -> Rung | None:
+        """The first rung from `lowest` on that holds `rtol` in this `share` of the runs that can be made."""
+        if lowest is not None:
+            stages = itertools.dropwhile(lambda stage: stage.method != lowest.method, stages)
+            stages = (stage.starting_at(lowest) for stage in stages)
+        for method, levels in stages:
+            if len(levels) == 1:
+                return Rung(method, levels[0])
+            coarse = judge(self.at(Rung(method, levels[0]), rows, device))
+            for lower, level in itertools.pairwise(levels):
+                fine = judge(self.at(Rung(method, level), rows, device))
+                # Equal steps that blow up may only be too long.
+                if method.scheme != "rk4" and (fine.status == status.SOLVER_FAILED).all():
+                    break
+                usable = (fine.status != status.INVALID_INPUT) & (fine.status != status.NEGATIVE_PEOPLE)
+                if np.sum(gaps(coarse, fine)[usable] <= rtol) >= share * usable.sum():
+                    # A rung of less than one cut is made worse on purpose, and serves only as a twin.
+                    return Rung(method, lower if lower.cuts >= 1 else level)
+                coarse = fine
+        return None
+
+    def step_error(self, rows: Any, judge: Judge = lambda found: found, device: Any = None) -> float:
+        """The largest error in these rows, if the caller chose a step, as half that step shows it."""
+        if (step := self.accuracy.step) is None:
+            return 0.0
+        both = next(self.stages()), self.accuracy.fixed(2 * steps_within(self.grid, step))
+        own, finer = (judge(self.at(rung, rows, device)) for rung in rungs(both))
+        return float(gaps(own, finer)[own.status == status.OK].max(initial=0))
