@@ -159,7 +159,7 @@ def patch_problem(count):
     return model, people, rng.poisson(np.reshape(course, (100, 200, count)).sum(1)).astype(float)
 
 
-def patch_fit(count):
+def patch_fit(count, **options):
     model, people, cases = patch_problem(count)
     observe = {
         f"patch {n}": je.Observed(
@@ -168,7 +168,7 @@ def patch_fit(count):
         for n in range(count)
     }
     given = {"unknowns": {"beta": (0.05, 1)}, "observe": observe, "days": 100, "progress": False}
-    call = partial(je.fit, model, {"beta": np.full(count, 0.3), "gamma": 0.1}, **given, **people)
+    call = partial(je.fit, model, {"beta": np.full(count, 0.3), "gamma": 0.1}, **given, **people, **options)
     return lambda: call().loss
 
 
