@@ -25,7 +25,7 @@ class Field:
 
     def __init__(self, model: Model, inputs: Inputs, time: Array, triggers: People | None = None) -> None:
         self.model, self.time = model, time
-        self.values = Values(parameters_at(model, inputs, time) | (triggers or {}))
+        self.values = Values(parameters_at(model, inputs, time) | (triggers or {}), model._trees)
         self.flows = {name: flow for name, flow in model.flows.items() if name not in model._pulses}
         self.infected = infected_part(model)
         self.strata = math.prod(model._shape)

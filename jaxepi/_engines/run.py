@@ -16,6 +16,7 @@ from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.pytrees import with_trees
 from jaxepi._model.views import total
 
 if TYPE_CHECKING:
@@ -45,7 +46,6 @@ class Run:
     Attributes:
         times: The saved times, in days.
         status: 0 if the run succeeded, else the code of its `reason`. A failed run holds NaN.
-        parameters: The value or schedule of every parameter, as `simulate` accepts them.
         model: The model that was run.
         start: The date that closes at time 0, if one was given.
     """
@@ -53,7 +53,8 @@ class Run:
     _series: dict[str, Array]
     times: Array
     status: Array
-    parameters: dict[str, Any]
+    # With each pytree as its vector, since static leaves could not pass through `jit`.
+    _parameters: dict[str, Any]
     model: Model = field(metadata={"static": True})
     start: datetime.date | None = field(metadata={"static": True})
     # The initial values and the population as given, so that asking for R0 needs no trajectory.
@@ -67,6 +68,11 @@ class Run:
         return _Courses(self, flows=False)[compartment]
 
     @property
+    def parameters(self) -> dict[str, Any]:
+        """The value or schedule of every parameter, as `simulate` accepts them."""
+        return with_trees(self.model._trees, self._parameters)
+
+    @property
     def flows(self) -> Mapping[str, Array]:
         """The people who took each flow between one saved time and the next."""
         return _Courses(self, flows=True)
@@ -78,10 +84,10 @@ class Run:
             name: self._as_array(
                 self._series[f"{name}_days"]
                 if each.conditions
-                else periods.days_by_date(each, self.parameters, self.times)
+                else periods.days_by_date(each, self._parameters, self.times)
             )
             for name, each in self.model._measures.items()
-            if each.conditions or all(edge in self.parameters for edge in (each.start, each.end) if edge)
+            if each.conditions or all(edge in self._parameters for edge in (each.start, each.end) if edge)
         }
 
     def periods(self, measure: str) -> list[tuple[float, float]]:
@@ -96,7 +102,7 @@ class Run:
         times, each = np.asarray(self.times), self.model._measures[measure]
         if not each.conditions:
             first, last = (
-                float(self.parameters[x]) if isinstance(x, str) else y
+                float(self._parameters[x]) if isinstance(x, str) else y
                 for x, y in ((each.start, -np.inf), (each.end, np.inf))
             )
             first, last = max(first, float(times[0])), min(last, float(times[-1]))

@@ -100,7 +100,7 @@ def check_parameters(model: "Model") -> None:
                 raise unknown_name("parameter", parameter.lag, model.parameters, f"the lag of {name!r}")
             if parameter.lag == name:
                 raise InputError(f"{name!r} cannot be its own lag. Declare the lag as another parameter.")
-        default = parameter.default
+        default = model._default(name)
         if default is None or is_series(default) or has_dates(default):
             continue
         what = f"The default of {name!r}"
@@ -130,6 +130,11 @@ def trace_with_arrays(model: "Model") -> dict[str, Any]:
             )
             arrays |= {name: shape} if shape else {}
     direct = {rate for flow in model.flows.values() for rate in flow._held if isinstance(rate, str)}
+    for name in direct & model._trees.keys():
+        raise InputError(
+            f"Parameter {name!r} is a pytree, so it cannot be a rate itself. Read it in a function of t, y "
+            "and p; or give defaults by stratum in stratify(parameters=)."
+        )
     names, errors = [name for name in arrays if name not in direct], []
     choices = (names, *([each for each in names if each != left] for left in names), [])
     for chosen in dict.fromkeys(map(tuple, choices)):
@@ -153,7 +158,7 @@ def trace_flows(model: "Model") -> dict[str, Any]:
         traced = []
         for t, (name, flow) in zip(times, model.flows.items(), strict=True):
             y = State({key: state[key] for key in model.compartments}, model._groups)
-            p = Values(parameters)
+            p = Values(parameters, model._trees)
             traced.append(_trace_rate(model, name, flow, t, y, p))
             reads[name], uses[name] = frozenset(y._read), frozenset(p._read)
         return traced
@@ -227,7 +232,7 @@ def has_fixed_factors(model: "Model", name: str) -> bool:
     def rates(t: Array, people: Array, parameters: dict[str, Array]) -> None:
         y = State(dict.fromkeys(model.compartments, people), model._groups)
         for rate in flow._held:
-            evaluate(rate, t, y, Values(parameters))
+            evaluate(rate, t, y, Values(parameters, model._trees))
         read.update(y._read)
 
     shapes = {key: blank(shape) for key, shape in parameter_shapes(model).items()}

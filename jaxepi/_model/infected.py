@@ -150,7 +150,7 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
 
     def rate(state: dict[str, np.ndarray]) -> np.ndarray:
         size = ones * 1000, ones / 1000
-        return flow._rate(np.float64(0.3), State(state, model._groups, size), Values(typical))
+        return flow._rate(np.float64(0.3), State(state, model._groups, size), Values(typical, model._trees))
 
     with jax.ensure_compile_time_eval():
         rises = {each: rate(people | {each: 2 * ones}) - rate(people) for each in read}

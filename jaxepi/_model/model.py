@@ -15,7 +15,8 @@ from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.measures import Measure
 from jaxepi._model.numbers import brief
-from jaxepi._model.parameter import Parameter
+from jaxepi._model.parameter import Parameter, as_parameter
+from jaxepi._model.pytrees import Pytree, is_tree
 from jaxepi._model.structure import interventions, space, stages, strains, vaccination
 from jaxepi._model.structure.queues import Queue
 from jaxepi._model.structure.strata import stratify
@@ -33,7 +34,7 @@ class Model:
     Args:
         name: Shown in messages and reports.
         compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
-        parameters: Each name and its `Parameter`. A bare number is short for `Parameter(number)`.
+        parameters: Each name and its `Parameter`. A bare default is short for `Parameter(default)`.
         flows: Each name and its `Flow` or `Infection`.
         expects: Orderings such as `"alpha_E > alpha_I"`. They bind nothing; a fit says if it breaks one.
         doc: What the model is for.
@@ -57,6 +58,8 @@ class Model:
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
     _shapes: Mapping[str, tuple[int, ...]]
+    # Those of them that are pytrees, held as vectors.
+    _trees: Mapping[str, Pytree]
     _shape: tuple[int, ...]
     # The compartments that each flow's rate reads, with "N" for their sum.
     _reads: Mapping[str, frozenset[str]]
@@ -80,7 +83,7 @@ class Model:
         self,
         name: str,
         compartments: Sequence[str],
-        parameters: Mapping[str, Parameter | float],
+        parameters: Mapping[str, Any],
         flows: Mapping[str, Transition],
         *,
         expects: Sequence[str] = (),
@@ -105,7 +108,8 @@ class Model:
         strains: Mapping[str, str] = MappingProxyType({}),
     ) -> None:
         checks.check_containers(name, compartments, parameters, flows)
-        declared = {key: p if isinstance(p, Parameter) else Parameter(p) for key, p in parameters.items()}
+        declared = {key: as_parameter(each) for key, each in parameters.items()}
+        trees = {key: Pytree(key, each.default) for key, each in declared.items() if is_tree(each.default)}
         vars(self).update(
             name=name,
             compartments=tuple(str(each) if isinstance(each, str) else each for each in compartments),
@@ -115,7 +119,8 @@ class Model:
             expects=(expects,) if isinstance(expects, str) else tuple(expects),
             doc=doc,
             _groups=dict(groups),
-            _shapes=dict(shapes),
+            _shapes={**shapes, **{key: tree.default.shape for key, tree in trees.items()}},
+            _trees=trees,
             _switches=dict(switches),
             _clock=clock,
             _strains=dict(strains),
@@ -181,11 +186,15 @@ class Model:
 
     @functools.cached_property
     def _functions(self) -> list[Any]:
-        return users_functions(self.flows)
+        return users_functions([self.flows, *(self.parameters[name].default for name in self._trees)])
 
     @functools.cached_property
     def _twins(self) -> dict[str, "Model"]:
         return {self._computes: self}
+
+    def _default(self, name: str) -> Any:
+        """A parameter's default; for a pytree, as its vector."""
+        return self._trees[name].default if name in self._trees else self.parameters[name].default
 
     def _members(self, name: str) -> tuple[str, ...]:
         """The compartments, or the flows, that `name` stands for."""

@@ -1,7 +1,7 @@
 """The declaration of one parameter."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,10 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, as_range, describe_domain
 from jaxepi._model.plain import Plain
+from jaxepi._model.pytrees import is_tree
+
+# Known by its identity, so that a pytree can tell it from the same domain declared.
+_UNDECLARED = (0.0, math.inf)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -16,11 +20,13 @@ class Parameter(Plain):
     """A named input of a model.
 
     Args:
-        default: The value used where a call leaves it out: a number, an array or a schedule.
-            Rates get an array whole, such as the weights of a network, and its shape is then fixed.
-            `None` means that every call must give one.
+        default: The value used where a call leaves it out: a number, an array, a schedule or a pytree.
+            Rates get an array whole, and its shape is then fixed. `None` means that every call must give one.
+            A pytree, such as an equinox network or a dict or tuple of arrays, fixes the structure and shapes
+            of every value. Its floats can be set, fitted and differentiated; other leaves are static.
         bounds: Where fits and designs look, as (low, high).
         domain: Where the parameter is valid; by default, anywhere but below 0. Other values are refused.
+            For a pytree it holds for every float, and by default any finite number is valid.
         lag: The name of another parameter: the days by which changes in this one act late.
         unit: Shown in tables and on axes.
         doc: What it means.
@@ -34,21 +40,32 @@ class Parameter(Plain):
     default: Any = None
     _: KW_ONLY
     bounds: tuple[float, float] | None = None
-    domain: tuple[float, float] = (0.0, math.inf)
+    domain: tuple[float, float] = _UNDECLARED
     lag: str | None = None
     unit: str = ""
     doc: str = ""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "domain", as_range(self.domain, "The domain of a Parameter"))
+        if self.domain is not _UNDECLARED:
+            object.__setattr__(self, "domain", as_range(self.domain, "The domain of a Parameter"))
         if self.bounds is not None:
             bounds = as_range(self.bounds, "The range in bounds= of a Parameter")
-            if not within(np.array(bounds), self.domain):
+            if not self._is_free_tree and not within(np.array(bounds), self.domain):
                 raise InputError(
                     f"The bounds {bounds} of a Parameter must be {describe_domain(self.domain)}. "
                     "Narrow them, or declare a wider domain=."
                 )
             object.__setattr__(self, "bounds", bounds)
+
+    @property
+    def _is_free_tree(self) -> bool:
+        return self.domain is _UNDECLARED and is_tree(self.default)
+
+
+def as_parameter(given: Any) -> Parameter:
+    """As a model holds it. Until then, a dict may yet be read as a default for each stratum."""
+    parameter = given if isinstance(given, Parameter) else Parameter(given)
+    return replace(parameter, domain=(-math.inf, math.inf)) if parameter._is_free_tree else parameter
 
 
 def inside(values: Array, domain: tuple[float, float]) -> Array:

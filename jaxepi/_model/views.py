@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from functools import reduce
 from operator import add
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxepi._errors import unknown_name
 from jaxepi._model.numbers import Array
+from jaxepi._model.pytrees import Pytree
 
 # Marks, in traced code, a comparison that only keeps 0 / 0 from a rate, and so is no jump.
 GUARD = "jaxepi_guard"
@@ -50,19 +52,32 @@ class _View:
 class Values(_View):
     """Parameters by attribute or by key. `_read` collects the names that were asked for."""
 
-    def __init__(self, values: Mapping[str, Array]) -> None:
-        self._values = values
+    def __init__(
+        self, values: Mapping[str, Array], trees: Mapping[str, Pytree] = MappingProxyType({})
+    ) -> None:
+        self._values, self._trees = values, trees
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Array:
+        numbers = self._numbers(name)
+        return self._trees[name].rebuilt(numbers) if name in self._trees else numbers
+
+    def _numbers(self, name: str) -> Array:
+        """A parameter as it is held; for a pytree, its vector."""
         if name not in self._values:
             raise unknown_name("parameter", name, [key for key in self._values if key[0] != "_"])
         self._read.add(name)
         return self._values[name]
 
     def _with(self, name: str, value: Array) -> "Values":
-        changed = Values({**self._values, name: value})
+        changed = Values({**self._values, name: value}, self._trees)
         changed._read = self._read
+        return changed
+
+    def _with_alias(self, alias: str, name: str) -> "Values":
+        changed = self._with(alias, self._numbers(name))
+        if name in self._trees:
+            changed._trees = {**self._trees, alias: self._trees[name]}
         return changed
 
 

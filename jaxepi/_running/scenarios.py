@@ -113,7 +113,7 @@ def _change(setting: Setting, name: str, value: Any, what: str) -> Change:
     require_steerable(setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
-    if isinstance(value, Mapping) and not setting.model.strata:
+    if isinstance(value, Mapping) and not setting.model.strata and name not in setting.model._trees:
         raise unknown_name("key", next((key for key in value if key != "multiply"), ""), ["multiply"], what)
     return Change(_resolved(setting, name, value, what), False)
 

@@ -24,7 +24,7 @@ def declared(study: Study, name: str) -> tuple[str, str]:
 def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
     """A heading and a table of every input but those named."""
     head = study.head
-    given = {name: head.parameters.get(name, each.default) for name, each in study.model.parameters.items()}
+    given = {name: head.parameters.get(name, study.model._default(name)) for name in study.model.parameters}
     given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
     given |= study.estimates
     rows = []

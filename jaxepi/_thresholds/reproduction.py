@@ -124,7 +124,7 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
     triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
 
     def course(mask: Any) -> Array:
-        values = _effective(run.model, Inputs(run.parameters, {}, None), run.times, people, triggers, mask)
+        values = _effective(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)
         if not is_traced(values) and run.ok and np.isnan(values).all():
             _explain(snapshot_of({"model": run}))
         return values

@@ -46,7 +46,7 @@ def snapshot_of(arguments: Mapping[str, Any]) -> Snapshot:
         require_single(subject)
         model, date = subject.model, subject.start
         people = subject._people or ({name: subject[name][0] for name in model.compartments}, None)
-        inputs = Inputs(subject.parameters, *people)
+        inputs = Inputs(subject._parameters, *people)
     else:
         require_model(subject)
         setting = replace(Setting.of({**arguments, "fitted": None}, needs_span=False), times=None)

@@ -169,7 +169,7 @@ class Agents:
         read_parameters: set[str] = set()
 
         def trace(route: Route, t: Array, attributes: dict[str, Array], parameters: dict[str, Array]) -> None:
-            agent, p = Agent(attributes), Values(parameters)
+            agent, p = Agent(attributes), Values(parameters, self._model._trees)
             agent[route._mixing()[0]]
             for trait in (route.contacts, route.chance):
                 if (shape := np.shape(read(trait, t, agent, p))) not in ((), (2,)):
@@ -179,7 +179,8 @@ class Agents:
         blanks = (
             0.0,
             dict.fromkeys(self._attributes.names, np.ones(2)),
-            dict.fromkeys(self._model.parameters, 0.0),
+            dict.fromkeys(self._model.parameters, 0.0)
+            | {k: x.default for k, x in self._model._trees.items()},
         )
         for name, route in self._routes.items():
             try:

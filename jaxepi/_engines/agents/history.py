@@ -37,7 +37,7 @@ class PartialRun(NamedTuple):
 
 def _moment(agents: Agents, inputs: Inputs, key: Array, t: Array) -> tuple[Values, Array, Array]:
     time = t.astype(float)
-    return Values(parameters_at(agents._model, inputs, time)), time, fold(key, t)
+    return Values(parameters_at(agents._model, inputs, time), agents._model._trees), time, fold(key, t)
 
 
 def newcomers_at(agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Array, living: Array) -> Array:

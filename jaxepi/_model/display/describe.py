@@ -14,6 +14,7 @@ from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import describe_domain, is_traced
 from jaxepi._model.parameter import Parameter
+from jaxepi._model.pytrees import as_vector, is_tree
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -108,6 +109,8 @@ def _default(value: Any) -> str:
         return "required"
     if isinstance(value, Schedule) or is_series(value):
         return "changes in time"
+    if is_tree(value):
+        return f"{type(value).__name__} of {as_vector(value).size:,} values"
     if is_traced(value):
         return "traced"
     if has_dates(value):

@@ -55,7 +55,7 @@ def resolve_inputs(
     double = default_float() == np.float64
     for name in order:
         declared = model.parameters[name]
-        value = given.get(name, declared.default)
+        value = given[name] if name in given else model._default(name)
         # The commonest case is worth a short way, since a lone run takes only microseconds.
         if type(value) in PLAIN and double and domains[name][0] <= value <= domains[name][1]:
             resolved[name] = np.array(value, np.float64)
@@ -185,7 +185,9 @@ def _resolve_parameter(
     model: Model, name: str, value: Any, start: datetime.date | None, first: float, last: float
 ) -> Any:
     what = f"Parameter {name!r}"
-    if type(value) is float or type(value) is int:
+    if name in model._trees and not isinstance(value, Schedule):
+        value = model._trees[name].vector(value)
+    elif type(value) is float or type(value) is int:
         value = as_floats(value, what)
     elif isinstance(value, Schedule):
         if isinstance(value, Daily):

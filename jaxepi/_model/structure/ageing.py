@@ -99,7 +99,12 @@ def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
         for rate in flow._held:
             # At 1, a rate and a duration have the same slope.
             low, high = (
-                tried(rate, 0.0, y, Values(values | {parameter: np.full_like(values[parameter], each)}))
+                tried(
+                    rate,
+                    0.0,
+                    y,
+                    Values(values | {parameter: np.full_like(values[parameter], each)}, model._trees),
+                )
                 for each in (0.99, 1.0)
             )
             slope = np.max(abs(high - low)) / 0.01

@@ -63,9 +63,9 @@ def _by_parameter(changes: Changes) -> dict[str, Changes]:
 def _applied(changes: Changes, p: Values) -> Array:
     """One parameter under all the changes to it."""
     name = changes[0].parameter
-    value = usual = p[_unchanged(name) if _unchanged(name) in p._values else name]
+    value = usual = p._numbers(_unchanged(name) if _unchanged(name) in p._values else name)
     for change in changes:
-        new = usual * p[change.value] if change.multiplies else p[change.value]
+        new = usual * p[change.value] if change.multiplies else p._numbers(change.value)
         if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
             new = jnp.clip(new, *change.domain)
         value = p[change.gate] * new + (1 - p[change.gate]) * value
@@ -87,11 +87,13 @@ class _ChangedValues(Values):
     """Makes each change as its parameter is read."""
 
     def __init__(self, usual: Values, changes: Changes) -> None:
-        super().__init__(usual._values)
+        super().__init__(usual._values, usual._trees)
         self._usual, self._changes = usual, _by_parameter(changes)
 
-    def __getitem__(self, name: str) -> Array:
-        return _applied(self._changes[name], self._usual) if name in self._changes else self._usual[name]
+    def _numbers(self, name: str) -> Array:
+        if name in self._changes:
+            return _applied(self._changes[name], self._usual)
+        return self._usual._numbers(name)
 
 
 @dataclass(frozen=True)
@@ -128,13 +130,13 @@ def in_scenario(output: Callable[["Run"], Array], run: "Run") -> Array:
     changed = _by_parameter(tuple(x.change for x in run.model.parameters.values() if isinstance(x, Gate)))
 
     def courses() -> dict[str, Array | Piecewise]:
-        return {name: _course(changes, run.parameters, run.times) for name, changes in changed.items()}
+        return {name: _course(changes, run._parameters, run.times) for name, changes in changed.items()}
 
     def seeing(courses: dict[str, Array | Piecewise]) -> Array:
         # The rates start from a copy of each changed parameter, so that R0 applies no change twice.
-        copies = {_unchanged(name): run.parameters[name] for name in changed}
+        copies = {_unchanged(name): run._parameters[name] for name in changed}
         model = _with_copies(run.model, tuple(changed))
-        return output(replace(run, parameters=run.parameters | copies | courses, model=model))
+        return output(replace(run, _parameters=run._parameters | copies | courses, model=model))
 
     # An output that reads no changed parameter is left as it is, so its store still knows it.
     if changed and any(used_inputs(jax.make_jaxpr(seeing)(jax.eval_shape(courses)))):

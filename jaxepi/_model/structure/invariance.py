@@ -57,7 +57,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
         if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
             continue
         for rate in filter(callable, flow._held):
-            part, p = _Stratum(everywhere(model, 1.0)), Values(plain_defaults(model))
+            part, p = _Stratum(everywhere(model, 1.0)), Values(plain_defaults(model), model._trees)
             tried(rate, 0.0, part, p)
             if part._says_own or (part._read and not meet):
                 continue
@@ -121,8 +121,8 @@ def _is_invariant(
         people[model.compartments[0]] += crowd
         whole, t = State(people, model._groups), random.uniform(0, 365 * random.choice([1, 10]))
         rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
-        wanted = tried(rate, t, whole, Values(values))
-        found = tried(rate, t, _Stratum(whole), Values(rescaled))
+        wanted = tried(rate, t, whole, Values(values, model._trees))
+        found = tried(rate, t, _Stratum(whole), Values(rescaled, model._trees))
         # Nor is a guard such as I + 1e-9 a change of meaning.
         slack = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
         if not np.allclose(found, scaling * wanted, slack, 0, equal_nan=True):
@@ -155,7 +155,7 @@ def plain_defaults(model: "Model") -> dict[str, Any]:
     """All that `p` holds, as arrays. What has no such default gets a value that switches nothing off."""
     found = {}
     for name, shape in parameter_shapes(model).items():
-        value = model.parameters[name].default if name in model.parameters else 1.0
+        value = model._default(name) if name in model.parameters else 1.0
         value = value.values[0] if isinstance(value, Schedule) else value
         is_usable = not (value is None or is_series(value) or has_dates(value) or is_traced(value))
         found[name] = np.asarray(value, float) if is_usable else np.full(shape, 0.3)

@@ -106,7 +106,7 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 
 def _is_background(model: "Model", name: str) -> bool:
     """Whether the uninfected leave the model at the rate of this flow too."""
-    flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model))
+    flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model), model._trees)
     rate = tried(flow._rate, 0.0, y, p)
     uninfected = {model.compartments[0], *infected_part(model).homes.values()}
     others = set(model.compartments) if flow.source in uninfected else uninfected

@@ -108,7 +108,7 @@ class Renamed:
 
     def __call__(self, t: Array, y: Any, p: Any) -> Array:
         for old, new in self.names.items():
-            p = p._with(old, p[new])
+            p = p._with_alias(old, new)
         return evaluate(self.rate, t, y, p)
 
 

@@ -124,7 +124,8 @@ def add_axes(model: "Model", draft: Draft, added: Mapping[str, Any], parameters:
     for name, shape in ({} if model.strata else model._shapes).items():
         # An array that no rate reads yet is a default by stratum, if it can be.
         is_read = any(name in used for used in model._uses.values())
-        if shape and not is_read and broadcasts_to(shape + (1,) * (rank - len(shape)), draft._shape):
+        fits = shape and broadcasts_to(shape + (1,) * (rank - len(shape)), draft._shape)
+        if fits and not is_read and name not in model._trees:
             del draft.shapes[name]
     for name, declared in model.parameters.items():
         if name not in draft.shapes and np.ndim(at_one_time(declared.default)):

@@ -55,6 +55,5 @@ class Rescaled:
     factor: Rate
 
     def __call__(self, t: Array, y: Any, p: Any) -> Array:
-        return evaluate(
-            self.rate, t, y, p._with(self.parameter, evaluate(self.factor, t, y, p) * p[self.parameter])
-        )
+        value = evaluate(self.factor, t, y, p) * p._numbers(self.parameter)
+        return evaluate(self.rate, t, y, p._with(self.parameter, value))

@@ -59,7 +59,7 @@ def _functions(table: SweepTable) -> dict[str, str]:
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
 
     def moving(flow: Transition, t: Any, y: Any, p: Any) -> Any:
-        rate = flow._rate(t, State(y, model._groups), Values(p))
+        rate = flow._rate(t, State(y, model._groups), Values(p, model._trees))
         return flow._ends(rate * y[flow.source] if flow.source else rate, model._shape)
 
     found = {}
