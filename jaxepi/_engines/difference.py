@@ -15,7 +15,7 @@ from jaxepi._model.clock import Clock
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import schedules
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import Values, reciprocal, total
+from jaxepi._model.views import reciprocal, total
 
 
 class StepSums(NamedTuple):
@@ -60,7 +60,8 @@ class Difference:
             y = self.dynamics.fire(y, interval, fires)
         y = self.dynamics.timed(y, interval, interval.length)
         _, state, values = self.dynamics._moment(0.0, y, interval)
-        values = Values({**values._values, **{name: c._at(opening) for name, c in self.curves.items()}})
+        for name, curve in self.curves.items():
+            values = values._with(name, curve._at(opening))
         sums = {
             name: (memory.sums[name] + interval.length * flow._rate(opening, state, values)).astype(
                 self.dtype

@@ -59,7 +59,7 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
     )
 
 
-def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
+def parameters_in(model: Model, inputs: Inputs, interval: Interval, t: Array) -> Values:
     """The parameters at time `t`. Pieces go by interval, so a last stage never sees the next one."""
     values = dict(inputs.parameters)
     for name, piece in interval.pieces.items():
@@ -67,7 +67,7 @@ def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
             values[name] = piece  # no parameter, but such as whether a time has passed
         elif name not in interval.fires:
             values[name] = values[name]._read(piece, t)
-    return Values(values)
+    return Values(values, model._trees)
 
 
 class Dynamics:
@@ -104,7 +104,8 @@ class Dynamics:
         t = interval.start + since
         state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
         waiting = {queue.waiting: self.waiting(name, overdrawn or y) for name, queue in self.queues.items()}
-        return t, state, parameters_in(self.inputs, interval._replace(pieces=interval.pieces | waiting), t)
+        interval = interval._replace(pieces=interval.pieces | waiting)
+        return t, state, parameters_in(self.model, self.inputs, interval, t)
 
     def waiting(self, name: str, y: People) -> Array:
         """Those whom a queue has yet to serve."""
@@ -136,7 +137,7 @@ class Dynamics:
 
     def timed(self, y: People, interval: Interval, days: Array) -> People:
         """`y` after so many more days under the measures that are in force."""
-        p = parameters_in(self.inputs, interval, interval.start)
+        p = parameters_in(self.model, self.inputs, interval, interval.start)
         return y | {name: y[name] + days * measure.in_force(p) for name, measure in self.timers.items()}
 
     def sliding(self, t: Array, y: People, interval: Interval) -> People:

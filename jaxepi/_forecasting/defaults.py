@@ -57,18 +57,16 @@ def _transmission(model: Model) -> list[str]:
             plain_defaults(model),
             State(dict.fromkeys(model.compartments, np.ones(model._shape)), model._groups),
         )
-        usual = evaluate(rate, 0.0, y, Values(p))
+        usual = evaluate(rate, 0.0, y, Values(p, model._trees))
         return [
             name
             for name in model.parameters
             if np.any(usual)
-            and np.allclose(evaluate(rate, 0.0, y, Values(p | {name: 2 * p[name]})), 2 * usual)
+            and np.allclose(evaluate(rate, 0.0, y, Values(p | {name: 2 * p[name]}, model._trees)), 2 * usual)
         ][:1]
 
     rates = [x for flow in model.flows.values() if isinstance(flow, Infection) for x in flow.by.values()]
     names = [[rate] if isinstance(rate, str) else proportional(rate) for rate in map(named, rates)]
     if not names or not all(names):
         raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
-    return [
-        name for (name,) in dict.fromkeys(map(tuple, names)) if np.any(model.parameters[name].default != 0)
-    ]
+    return [name for (name,) in dict.fromkeys(map(tuple, names)) if np.any(model._default(name) != 0)]

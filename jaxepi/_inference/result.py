@@ -22,6 +22,7 @@ from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.dating import Dating
 from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.numbers import Array, as_count, as_share
+from jaxepi._model.pytrees import as_vector
 from jaxepi._running.fitted import Fitted
 from jaxepi._running.simulate import run_at
 from jaxepi._words import MOST_SHOWN, in_notebook, number
@@ -103,8 +104,8 @@ class Fit:
 
     @property
     def _unknowns(self) -> dict[str, Any]:
-        """`parameters` without the fixed halves of schedules."""
-        return {name: self.parameters[name] for name in self.bounds}
+        """`parameters` without the fixed halves of schedules, and with each pytree as its vector."""
+        return {name: as_vector(self.parameters[name]) for name in self.bounds}
 
     @property
     def ran_on(self) -> str:
@@ -261,7 +262,12 @@ class Fit:
         pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
         if isinstance(values, Mapping):
             fixed = self.parameters.keys() - self.bounds.keys()
-            values = pasts | {name: value for name, value in values.items() if name not in fixed}
+            trees = self._problem.setting.model._trees
+            values = pasts | {
+                name: trees[name].vector(value) if name in trees else value
+                for name, value in values.items()
+                if name not in fixed
+            }
         return self._density(density.check_values(self._problem, values))
 
     @functools.cached_property

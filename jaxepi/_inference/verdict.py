@@ -15,6 +15,7 @@ from jaxepi._inference.uncertainty.modes import modes
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.pytrees import with_trees
 from jaxepi._running.error_check import warn_if_step_is_coarse
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.setting import Setting
@@ -82,14 +83,14 @@ def judge(estimate: Estimate) -> Fit:
 
 
 def with_whole_schedules(setting: Setting, values: Mapping[str, Any]) -> dict[str, Any]:
-    """`values`, and the fixed times or values of each schedule whose other half they hold."""
+    """`values` with pytrees rebuilt, and the fixed half of each schedule whose other half they hold."""
     fixed = {
         f"{address.key}.{part}": np.array(getattr(setting.inputs.parameters[address.key], part))
         for address in setting.addresses
         if address.name in (f"{address.key}.times", f"{address.key}.values")
         for part in ("times", "values")
     }
-    return dict(values) | {name: each for name, each in fixed.items() if name not in values}
+    return with_trees(setting.model._trees, values) | {k: x for k, x in fixed.items() if k not in values}
 
 
 def dated_unknowns(setting: Setting, names: Iterable[str]) -> dict[str, Dating]:

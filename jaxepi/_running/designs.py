@@ -228,6 +228,9 @@ def quasirandom(ranges: Ranges, n: int, *, seed: int = 0) -> Design:
 
 def as_design(over: Any, model: Any = None) -> Design:
     """`over` as a design. Given the model, a table whose columns name strata is read by those names."""
+    if isinstance(over, Mapping) and isinstance(model, Model):
+        listed = (name for name in model._trees if type(over.get(name)) is list)
+        over = {**over, **{name: list(map(model._trees[name].vector, over[name])) for name in listed}}
     design = over if isinstance(over, Design) else Listed(over)
     if not (isinstance(design, Listed) and design._tables and isinstance(model, Model) and model.strata):
         return design

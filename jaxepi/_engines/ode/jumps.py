@@ -89,7 +89,7 @@ def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
     def rate(
         flow: Any, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
     ) -> Array:
-        return flow._rate(t, State(state, model._groups, (size, size)), Values(parameters))
+        return flow._rate(t, State(state, model._groups, (size, size)), Values(parameters, model._trees))
 
     state = dict.fromkeys(model.compartments, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
