@@ -6,8 +6,11 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
 from jax.extend.core import get_opaque_trace_state
 
+from jaxepi._batching.rows import put
 from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import whole_products
 
@@ -27,6 +30,17 @@ with jax.core.eval_context():
 def inside_jit() -> bool:
     """Whether JAX is staging the caller, even if every argument is concrete. Options are refused there."""
     return get_opaque_trace_state() != _EAGER and isinstance(_probe(), jax.core.Tracer)
+
+
+def host_call(function: Callable[..., Any], like: Any, device: Any) -> Callable[..., Any]:
+    """A function of NumPy's arrays, with results `like` these, as an operation on that device."""
+    types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    if not is_cpu(device):
+        return functools.partial(jax.pure_callback, function, types)
+    # On a CPU `pure_callback` waits for copies by the very threads that it may be blocking.
+    return buffer_callback(
+        lambda _, out, *given: put(jax.tree.map(np.asarray, out), ..., function(*given)), types
+    )
 
 
 def shared_by_threads(make: Callable[Keys, Made]) -> Callable[Keys, Made]:

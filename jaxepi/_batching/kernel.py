@@ -131,11 +131,13 @@ class RowKernel:
             out: Arrays to write them into.
             keep: Picks the part of the results that is wanted. The rest never leaves a GPU.
         """
-        device = device or local_devices()[0]
+        named, device = device, device or local_devices()[0]
         rows = on_host(rows) if is_cpu(device) else rows
         traced, common = self._traced(shared, rows)
         if is_traced((common, rows)):
-            found = self._operation(traced)(*common, *jax.tree.leaves(rows))
+            # Unless it is told otherwise, `jit` runs on JAX's default device.
+            operation = self._operation(traced, named or (accelerators() or [device])[0])
+            found = operation(*common, *jax.tree.leaves(rows))
         else:
             count = count_of(rows)
             found = jax.tree.leaves(out) or [
@@ -189,12 +191,15 @@ class RowKernel:
     def _lanes_in_words() -> str:
         return ran_on.TOO_SMALL if any(map(is_cuda, accelerators())) else ran_on.ON_LANES
 
-    def _operation(self, traced: _Traced) -> Callable[..., list[jax.Array]]:
-        """For JAX's default device, since that is where `jit` runs."""
-        device = (accelerators() or local_devices())[0]
+    def _operation(self, traced: _Traced, device: Any) -> Callable[..., list[jax.Array]]:
         if (is_cpu(device) or is_cuda(device)) and not traced.why_no_kernel(device):
-            with contextlib.suppress(Unsupported):
-                return (traced.lanes() if is_cpu(device) else traced.offloaded(device).kernel()).operation
+            try:
+                kernel = traced.lanes() if is_cpu(device) else traced.offloaded(device).kernel()
+                self._report(ran_on.ON_LANES if is_cpu(device) else ran_on.ON_GPU)
+                return kernel.operation
+            except Unsupported as refusal:
+                traced.refusal = str(refusal)
+        self._report(f"XLA, because {traced.why_no_kernel(device) or 'there are no kernels for this device'}")
         return traced.xla().operation
 
     def bound(self, shared: Any, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:

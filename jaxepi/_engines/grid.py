@@ -92,8 +92,7 @@ def make_grid(
     if is_traced(times):
         if model._clock is not None:
             raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
-        edges = jnp.concatenate([jnp.zeros(1, times.dtype), times])
-        return Grid(edges, np.arange(1, len(edges)), {}, np.array([0, len(times)]))
+        return Grid(jnp.pad(times, (1, 0)), np.arange(1, len(times) + 1), {}, np.array([0, len(times)]))
     changes = {
         name: schedule.times
         for name, schedule in schedules(model, inputs).items()

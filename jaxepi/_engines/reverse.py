@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -58,7 +58,7 @@ def _if(is_due: Array, update: Callable[[Any], Any], state: Any) -> Any:
     return lax.while_loop(lambda x: x[0], lambda x: (np.False_, update(x[1])), (is_due, state))[1]
 
 
-def _loop_parts(step: JaxprEqn) -> tuple[Any, int, range]:
+def _loop_parts(step: Any) -> tuple[Any, int, range]:
     """A loop's body, the place of its first operand among the loop's, and those of its carry in the body."""
     if step.primitive.name == "while":
         body, skipped = step.params["body_jaxpr"], step.params["cond_nconsts"]
@@ -77,13 +77,13 @@ class _Reverse:
     def _sources(self, code: Any) -> list[frozenset[int]]:
         """For each result of a jaxpr, the inputs in which it has a derivative."""
 
-        def take(step: JaxprEqn, operands: list[Any]) -> list[frozenset[int]]:
+        def take(step: Any, operands: list[Any]) -> list[frozenset[int]]:
             return _through(self.links(step), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
         return [x if type(x) is frozenset else frozenset() for x in evaluate(code, given, take)]
 
-    def _links(self, step: JaxprEqn) -> list[frozenset[int]]:
+    def _links(self, step: Any) -> list[frozenset[int]]:
         """The same for one equation."""
         name, places = step.primitive.name, [frozenset([n]) for n in range(len(step.invars))]
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
@@ -106,7 +106,7 @@ class _Reverse:
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(step: JaxprEqn, operands: list[Any]) -> list[Any]:
+        def take(step: Any, operands: list[Any]) -> list[Any]:
             own = tuple(n for n, x in enumerate(step.invars) if not isinstance(x, Literal) and x in moving)
             results, pullback = self._step(step, operands, own)
             if own:
@@ -131,7 +131,7 @@ class _Reverse:
 
         return evaluate(code, arguments, take), backward
 
-    def _step(self, step: JaxprEqn, operands: list[Any], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+    def _step(self, step: Any, operands: list[Any], active: tuple[int, ...]) -> tuple[list[Any], Any]:
         name = step.primitive.name
         # Work that a run does only for its neighbours' sake may be NaN, and zero times that is NaN too.
         if name == "name" and step.params["name"] == ANY_LANE:
@@ -143,7 +143,7 @@ class _Reverse:
         pullback = self._cond if name == "cond" else _primitive
         return bind(step, operands), functools.partial(pullback, step, operands, active)
 
-    def _cond(self, step: JaxprEqn, operands: list[Any], active: Any, given: Cotangents) -> Cotangents:
+    def _cond(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Cotangents:
         wanted = [n - 1 for n in active if any(n in self.links(step)[place] for place in given)]
 
         def through(branch: Any) -> Cotangents:
@@ -152,7 +152,7 @@ class _Reverse:
         branches = [functools.partial(through, each) for each in step.params["branches"]]
         return _shifted(lax.switch(operands[0], branches), 1)
 
-    def _turning_back(self, step: JaxprEqn, operands: list[Any], active: Any, given: Cotangents) -> Any:
+    def _turning_back(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Any:
         """A loop's cotangents after its last turn, and what takes them back over one turn.
 
         They are those of its constants and its carry, by their places among the operands of its body.
@@ -172,7 +172,7 @@ class _Reverse:
 
         return last, back
 
-    def _scan(self, step: JaxprEqn, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+    def _scan(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
         body, _, carry = _loop_parts(step)
         fixed, first, rows = (
             operands[: carry.start],
@@ -196,7 +196,7 @@ class _Reverse:
         final, (stacked, tape) = lax.scan(turn, first, rows, length, reverse)
         return final + stacked, backward
 
-    def _while(self, step: JaxprEqn, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+    def _while(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
         """All runs of a batch count the same turns, so that they write whole vectors to the tape."""
         body, skipped, carry = _loop_parts(step)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
@@ -242,7 +242,7 @@ class _Reverse:
         return final, backward
 
 
-def _primitive(step: JaxprEqn, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
     """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
     return _rule(step.primitive, tuple(step.params.items()), active)(operands, given)
 

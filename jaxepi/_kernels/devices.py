@@ -23,6 +23,15 @@ def accelerators() -> list[Any]:
     return [each for each in (local_devices() if is_chosen() else jax.local_devices()) if not is_cpu(each)]
 
 
+def device_for(platform: str) -> Any:
+    """The one on which a program runs that `jit` compiles for this platform."""
+    return (
+        jax.local_devices(backend="cpu")[0]
+        if platform == "cpu"
+        else (accelerators() or jax.local_devices())[0]
+    )
+
+
 def is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
 

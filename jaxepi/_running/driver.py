@@ -1,5 +1,6 @@
-"""Rows of one pure function, run from the host: simulations, sweeps, derivatives, fits and forecasts."""
+"""Rows of one pure function, on any device: simulations, sweeps, derivatives, fits and forecasts."""
 
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -9,15 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching.compiling import host_call, shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import count_of
+from jaxepi._batching.rows import count_of, put, take
 from jaxepi._engines import status
-from jaxepi._engines.grid import Grid, steps_within
+from jaxepi._engines.grid import steps_within
 from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.ode.solve import Plan
-from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt, Checked, Ladder, gaps, refined, within_rtol
 
@@ -90,7 +89,7 @@ class Driver:
 
     Attributes:
         run: Pure and hashable. Equal functions share their kernels, of which each method has one.
-        plan, inputs, grid: Of a typical run. They decide which methods are tried.
+        plan, inputs, grid: Of a typical run. They decide which methods are tried, unless those are `chosen`.
         finish: Works out the results from the last attempt. They are then the `others`, and the values that
             were compared stay in the kernel.
         count, sort: As for `RowKernel`.
@@ -99,15 +98,16 @@ class Driver:
     run: OneRun
     shared: Any
     accuracy: Accuracy
-    plan: Plan
-    inputs: Inputs
-    grid: Grid
+    plan: Any = None
+    inputs: Any = None
+    grid: Any = None
     finish: Finish | None = None
     count: int | None = None
     sort: bool = False
+    chosen: tuple[Stage, ...] = ()
 
     def stages(self) -> Iterator[Stage]:
-        return self.accuracy.stages(self.plan, self.inputs, self.grid)
+        return iter(self.chosen) if self.chosen else self.accuracy.stages(self.plan, self.inputs, self.grid)
 
     def search_stages(self, rtol: float = 0, reverse: bool = False) -> Iterator[Stage]:
         """Those of an optimiser: for the caller's own rtol, or for this looser one."""
@@ -136,6 +136,24 @@ class Driver:
             out = Checked((None, None, out), np.empty(count, np.int8), np.empty(count, bool))
         found = within_rtol(self._kernel, self.stages(), self.accuracy, (self.shared,), rows, device, out)
         return _attempts(found)
+
+    def staged(self, rows: Any, device: Any) -> Attempt:
+        """`checked` under `jit`. Later stages wait on the host, and are compiled only if a run needs them."""
+        (method, levels), *later = self.stages()
+        found = self._kernel(method)(self._given(*levels), rows, device)
+        bare, double = replace(self, shared=None), jax.enable_x64.value
+
+        def finished(*given: Any) -> Checked:
+            shared, rows, found = jax.tree.map(np.array, given)
+            left = np.flatnonzero(~found.is_settled)
+            with jax.enable_x64(double):
+                put(found, left, within_rtol(bare._kernel, later, bare.accuracy, (shared,), take(rows, left)))
+            return found
+
+        if not later:
+            return _attempts(found)
+        on_host = functools.partial(host_call(finished, found, device), self.shared, rows, found)
+        return _attempts(jax.lax.cond(found.is_settled.all(), lambda: found, on_host))
 
     def first_stage(self, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
         """From another first leaf of `shared` to the leaves of a `Checked`, in a few microseconds."""

@@ -14,7 +14,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
 from jaxepi._running.lone_run import PlainCall, run_alone, whole_model
 from jaxepi._running.setting import Setting
-from jaxepi._running.traced import run_traced
+from jaxepi._running.traced.runs import run_traced
 
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit

@@ -1,4 +1,4 @@
-"""Jumps, corners and powers that a model's rates can have without declaring them, found in their traced code."""
+"""Jumps, corners and powers that rates can have without declaring them, found in their traced code."""
 
 import functools
 from collections.abc import Generator, Sequence
@@ -65,7 +65,11 @@ def _watched(flow: str, values: Any) -> Any:
 
 @_watched.defjvp
 def _refuse(flow: str, primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
-    raise InputError(
+    raise refusal_of_jump(flow)
+
+
+def refusal_of_jump(flow: str) -> InputError:
+    return InputError(
         f"The rate of flow {flow!r} branches on the state, and this call's derivatives would miss how the "
         "moment of that branch moves. If the rate jumps there, declare a trigger, as in scale(..., "
         "start='I > 1000', end='I < 500'). If it only bends, write it with jnp.minimum or jnp.maximum."

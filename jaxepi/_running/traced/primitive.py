@@ -19,9 +19,10 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxepi._engines import status
+from jaxepi._kernels.devices import device_for
 from jaxepi._model.numbers import Array
-from jaxepi._running.derivatives import Operands, Sparse
-from jaxepi._running.traced_rows import Request, count_of, on_device, on_host
+from jaxepi._running.traced.derivatives import Operands, Sparse
+from jaxepi._running.traced.rows import Request, count_of, on_device, on_host
 
 _runs = Primitive("jaxepi_runs")
 _runs.multiple_results = True
@@ -35,7 +36,7 @@ def bind(request: Request, operands: Operands) -> list[Array]:
 
 @_runs.def_impl
 def _eagerly(*leaves: Array, request: Request, structure: Any) -> list[jax.Array]:
-    return jax.device_put(on_host(request, structure, [*map(np.asarray, leaves)]))
+    return jax.device_put(on_host(request, structure, *leaves))
 
 
 @_runs.def_abstract_eval
@@ -45,8 +46,8 @@ def _result_types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
 
 
 def _lowered(context: Any, *leaves: Any, **params: Any) -> Any:
-    is_cpu = tuple(context.platforms or context.module_context.platforms) == ("cpu",)
-    return mlir.lower_fun(functools.partial(on_device, is_cpu=is_cpu))(context, *leaves, **params)
+    device = device_for((context.platforms or context.module_context.platforms)[0])
+    return mlir.lower_fun(functools.partial(on_device, device=device))(context, *leaves, **params)
 
 
 def _batched(leaves: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[list[Array], list[int]]:

@@ -1,0 +1,1 @@
+"""Runs inside the caller's own `jit`, `vmap` and `grad`."""

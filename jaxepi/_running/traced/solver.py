@@ -1,0 +1,137 @@
+"""One run as a pure function of numbered inputs, which can be traced long after the call that made it."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+
+from jaxepi._engines.grid import Grid
+from jaxepi._engines.jaxprs import bind, evaluate
+from jaxepi._engines.ode.accuracy import Accuracy, Stage
+from jaxepi._engines.ode.jumps import jumps_with_the_state, moving_corners, refusal_of_jump
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.solve import Plan, solve
+from jaxepi._errors import InputError
+from jaxepi._model.fingerprints import fingerprint
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.numbers import is_traced
+from jaxepi._running.error_check import Attempt
+from jaxepi._running.traced.derivatives import Sparse
+
+
+@dataclass(frozen=True)
+class _FromModel:
+    """Traces a method when a run first needs it, and integrates only what the wanted results depend on."""
+
+    plan: Plan
+    structure: Any
+    precision: Any
+
+    def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
+        plan = self.plan
+        with jax.default_matmul_precision(self.precision):
+            is_current = plan.model._current() is plan.model
+        if not is_current:
+            raise InputError(
+                f"A rate of model {plan.model.name!r} reads a variable that has changed since jax.jit traced "
+                "this call. Apply jax.jit anew, or make that variable a parameter."
+            )
+        records = {n: plan.records[n] for n in wanted}
+        inputs, grid = jax.tree.unflatten(self.structure, leaves.values())
+        values, *ending = solve(replace(plan, records=tuple(records.values())), method, inputs, grid, level)
+        return Attempt({n: values[record] for n, record in records.items()}, *ending)
+
+
+@dataclass(frozen=True)
+class _FromJaxprs:
+    """For rates that close over traced values, and so cannot be called once the caller's trace has ended.
+
+    Attributes:
+        programs: Each method's jaxpr and its constants. A number stands for the input that has that number.
+    """
+
+    computes: str
+    programs: dict[Method, tuple[Any, list[Any]]] = field(compare=False, repr=False, default_factory=dict)
+
+    def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
+        code, constants = self.programs[method]
+        given = [leaves[each] if type(each) is int else each for each in constants]
+        *values, outcome, floor = evaluate(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
+        return Attempt({n: values[n] for n in wanted}, outcome, floor)
+
+
+_shared_programs = functools.lru_cache(maxsize=64)(_FromJaxprs)
+
+
+def _closure_converted(
+    run: _FromModel, stages: Sequence[Stage], leaves: Sparse
+) -> tuple[_FromJaxprs, Sparse]:
+    """Also the inputs, followed by the traced values that the rates close over."""
+    numbers, inputs = dict[int, int](), dict(leaves)
+
+    def traced(stage: Stage) -> tuple[Any, list[Any]]:
+        whole = functools.partial(run, stage.method, wanted=range(len(run.plan.records)))
+        code = jax.make_jaxpr(lambda level, leaves: whole(level, leaves=leaves))(stage.levels[0], leaves)
+        for each in code.consts:
+            if is_traced(each) and id(each) not in numbers:
+                numbers[id(each)], inputs[len(inputs)] = len(inputs), each
+        return code.jaxpr, [numbers.get(id(each), each) for each in code.consts]
+
+    first = traced(stages[0])
+    found = _shared_programs(fingerprint(first))
+    for stage in stages:
+        if stage.method not in found.programs:
+            found.programs[stage.method] = first if stage is stages[0] else traced(stage)
+    return found, inputs
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Equal solvers share their kernels.
+
+    Attributes:
+        shapes: Those of the results.
+        jumps, corners: The flows whose rates can jump with the state, and those that can bend.
+    """
+
+    run: _FromModel | _FromJaxprs
+    accuracy: Accuracy
+    every_stage: tuple[Stage, ...] = field(repr=False)
+    shapes: tuple[tuple[int, ...], ...] = field(repr=False)
+    jumps: tuple[str, ...] = field(repr=False)
+    corners: tuple[str, ...] = field(repr=False)
+    has_x64: bool
+
+    @staticmethod
+    def of(
+        plan: Plan, accuracy: Accuracy, stages: tuple[Stage, ...], inputs: Inputs, grid: Grid
+    ) -> tuple["Solver", Sparse]:
+        """The solver, and the inputs that it takes."""
+        model, (listed, structure) = plan.model, jax.tree.flatten((inputs, grid))
+        run, leaves = _FromModel(plan, structure, jax.default_matmul_precision.value), dict(enumerate(listed))
+        closed, leaves = _closure_converted(run, stages, leaves) if model._holds_tracers else (run, leaves)
+        shapes = tuple(record.shape(model, len(grid.saves)) for record in plan.records)
+        branches = tuple(jumps_with_the_state(model)), tuple(moving_corners(model))
+        return Solver(closed, accuracy, stages, shapes, *branches, jax.enable_x64.value), leaves
+
+    def stages(self, order: int) -> tuple[Stage, ...]:
+        """For a derivative of this order. Only the Taylor series finds a branch with the state."""
+        series = tuple(each for each in self.every_stage if each.method.scheme == "taylor")
+        if order and self.jumps:
+            if not series:
+                raise refusal_of_jump(self.jumps[0])
+            return series
+        # A caller's own steps are differentiated as they are.
+        if not order or not self.corners or self.accuracy.step is not None:
+            return self.every_stage
+        if order == 1:
+            return tuple(map(self.accuracy.across_corners, self.every_stage))
+        if not series:
+            raise InputError(
+                f"The rate of flow {self.corners[0]!r} has a corner, and a second derivative needs its exact "
+                "moment. Only the Taylor method finds that. Leave out solver=, and write the rate without "
+                "sorts, loops and whole powers above 4; or round the corner, as jax.nn.softplus does."
+            )
+        return series
