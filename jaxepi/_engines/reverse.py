@@ -244,6 +244,11 @@ class _Reverse:
 
 def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
     """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
+    if step.primitive.name == "dynamic_update_slice":
+        # JAX's rule writes before it reads, which would copy the whole array.
+        _, update, *corner = operands
+        part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
+        return {0: bind(step, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
     return _rule(step.primitive, tuple(step.params.items()), active)(operands, given)
 
 
