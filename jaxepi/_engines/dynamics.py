@@ -70,6 +70,16 @@ def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
     return Values(values)
 
 
+def _compensated_sum(terms: list[Array]) -> Array:
+    """Each addition's rounding error, by Knuth's TwoSum, is added at the end."""
+    whole, errors = terms[0], []
+    for term in terms[1:]:
+        before, whole = whole, whole + term
+        added = whole - before
+        errors.append((before - (whole - added)) + (term - added))
+    return whole + total(errors)
+
+
 class Dynamics:
     """The rate of change of one run's needed part, and the two things that a rate cannot express."""
 
@@ -125,12 +135,16 @@ class Dynamics:
             rate = rate * y[flow.source] if flow._per_person else jnp.where(y[flow.source] > 0, rate, 0)
         return y._blank + self._ends(flow, rate)[0]
 
-    def derivative(self, since: Array, y: People, interval: Interval) -> People:
-        """The rate of change at `since` days into the interval."""
+    def derivative(self, since: Array, y: People, interval: Interval, compensated: bool = False) -> People:
+        """The rate of change at `since` days into the interval.
+
+        Args:
+            compensated: Keep slow flows from being lost in the rounding of fast ones that cancel.
+        """
 
         def change(since: Array, y: People) -> People:
             settled = self.settle(since, y, interval)
-            return self._uncapped(self._moment(since, settled, interval, y), settled)
+            return self._uncapped(self._moment(since, settled, interval, y), settled, compensated)
 
         return with_finite_slopes(change, since, y) if takes_powers(self.model) else change(since, y)
 
@@ -152,7 +166,7 @@ class Dynamics:
             change = self._give_back(moment, change, source, lack)[0]
         return change
 
-    def _uncapped(self, moment: Any, y: People) -> People:
+    def _uncapped(self, moment: Any, y: People, compensated: bool = False) -> People:
         gains: dict[Any, list[Array]] = defaultdict(list)
         hazards: dict[Any, list[Array]] = defaultdict(list)
         losses: dict[Any, list[Array]] = defaultdict(list)
@@ -167,7 +181,7 @@ class Dynamics:
             gains[flow.target].append(arriving)
             gains[name].append(leaving)
             # A rate that reads the state times its source is a costly product of series, so it is made once.
-            if flow._per_person and flow._route is None and not self.model._reads[name]:
+            if flow._per_person and flow._route is None and not (self.model._reads[name] or compensated):
                 hazards[flow.source].append(rate)
             else:
                 losses[flow.source].append(leaving)
@@ -176,7 +190,9 @@ class Dynamics:
             # Summing the hazards first leaves one multiplication, which fuses with the subtraction.
             lost = losses[name] + ([total(hazards[name]) * people] if hazards[name] else [])
             net = total(gains[name]) if gains[name] else 0.0
-            if lost:
+            if compensated and len(gains[name]) + len(lost) > 2:
+                net = _compensated_sum([*gains[name], *(-each for each in lost)])
+            elif lost:
                 net = net - total(lost) if gains[name] else -total(lost)
             change[name] = jnp.broadcast_to(jnp.asarray(net, people.dtype), people.shape)
         for name, queue in self.queues.items():
