@@ -3,7 +3,7 @@
 The Taylor method sees such branches by itself. Every other method and engine gets each interval in parts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
@@ -26,6 +26,8 @@ Carry = TypeVar("Carry")
 _ORDER, _MOST_LOOKS = 6, 100_000
 # Reverse mode needs a bound on the parts of one interval.
 _MOST_PARTS = 32
+# A guard has no room at all where a root or a quotient of the time begins, so it cuts no step below this.
+_NARROWEST_PULSE = 1e-4
 _UNKNOWN = object()
 
 
@@ -51,9 +53,7 @@ class _InTime(Expansion):
             return unknown
 
 
-def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array) -> list[Guard]:
-    flows = dict.fromkeys(each.flow for each in jumps_in(dynamics.model) if each.flow in dynamics.flows)
-
+def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array, flows: Iterable[str]) -> list[Guard]:
     def rates(t: Array, y: People) -> list[Array]:
         moment = dynamics._moment(0.0, y, interval._replace(start=t))
         return [dynamics.flows[name]._rate(*moment) for name in flows]
@@ -62,6 +62,18 @@ def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array) -> list
     time = Series(t, lambda k: one if k == 1 else None)
     expansion.follow(jax.make_jaxpr(rates)(t, y), [time, *[_UNKNOWN] * len(y)])
     return expansion.guards
+
+
+def short_of_pulses(
+    dynamics: Dynamics, y: People, interval: Interval, since: Array, longest: Array, share: Array
+) -> Array:
+    """A step of up to `longest` whose stages cannot all miss a smooth pulse in time."""
+    flows = [name for name in dynamics.flows if name in dynamics.model._timed]
+    guards = _guards(dynamics, y, interval, interval.start + since, flows) if flows else []
+    if not (smooth := [guard for guard in guards if not guard.is_branch]):
+        return longest
+    clear = lax.stop_gradient(within_guards(smooth, _ORDER, longest, share))
+    return jnp.minimum(jnp.maximum(clear, _NARROWEST_PULSE), longest)
 
 
 def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array, margin: Array) -> Array:
@@ -106,11 +118,14 @@ def in_parts(
     """
     end = interval.start + interval.length
     margin = lax.stop_gradient(1e-9 + 8 * np.finfo(end.dtype).eps * abs(end))
+    flows = dict.fromkeys(each.flow for each in jumps_in(dynamics.model) if each.flow in dynamics.flows)
     is_moving = not opens_inside and any(each.sources != {TIME} for each in jumps_in(dynamics.model))
 
     def part(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
         t, carry, _ = state
-        branch = _next_branch(lambda t: _guards(dynamics, y, interval, t), t + margin, end + margin, margin)
+        branch = _next_branch(
+            lambda t: _guards(dynamics, y, interval, t, flows), t + margin, end + margin, margin
+        )
         # A branch on the very end can move too. An empty part after it then takes up the difference.
         is_cut = branch < end + (margin if is_moving else -margin) / 2
         stop = jnp.where(is_cut, branch, end)
