@@ -138,7 +138,7 @@ class Switching:
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
         (self.inner, self.memory), self.trial = stepper(dynamics), stepper(self.frozen.dynamics)[0]
         least = float(np.finfo(self.triggers.dtype).eps) ** 0.4
-        self.close = jnp.maximum(level.tolerance, least) if method.scheme == "cash_karp" else least
+        self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
 
     def begin(self) -> SwitchingState:
         return SwitchingState(self.triggers.begin(), self.memory)
