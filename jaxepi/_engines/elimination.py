@@ -1,5 +1,10 @@
 """Small linear systems in plain JAX, which lane kernels can compile."""
 
+import functools
+import itertools
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -26,6 +31,65 @@ def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
 
     table = lax.fori_loop(0, len(system), eliminate, lax.concatenate([system, sides], 1))
     return lax.slice_in_dim(table, len(system), None, axis=1)
+
+
+def factorised(
+    blocks: Mapping[tuple[str, str], Array], names: Sequence[str]
+) -> Callable[[Mapping[str, Array]], dict[str, Array]]:
+    """What solves a sparse system for any right side, by a block LU factorisation.
+
+    The pivots are the diagonal blocks, in the order that fills in least (Markowitz 1957). Only the blocks
+    that are there cost anything.
+
+    Args:
+        blocks: By row and column. Each is a matrix, or else stands for a diagonal one.
+    """
+    rows = {name: {j: block for (i, j), block in blocks.items() if i == name} for name in names}
+    eliminated: list[tuple[str, Array, dict[str, Array], dict[str, Array]]] = []
+    while rows:
+        heights = Counter(j for row in rows.values() for j in row)
+        # Matrices come last, so that as few as can be need an inverse.
+        k = min(
+            rows,
+            key=lambda k: (max(x.ndim for x in rows[k].values()) == 2, (len(rows[k]) - 1) * (heights[k] - 1)),
+        )
+        right = rows.pop(k)
+        pivot = right.pop(k)
+        inverse = solved(pivot, _as_matrix(jnp.ones_like(pivot[0]))) if pivot.ndim == 2 else 1 / pivot
+        below = {i: _product(row.pop(k), inverse) for i, row in rows.items() if k in row}
+        for (i, factor), (j, block) in itertools.product(below.items(), right.items()):
+            fill = _product(factor, block)
+            rows[i][j] = _difference(rows[i][j], fill) if j in rows[i] else -fill
+        eliminated.append((k, inverse, below, right))
+
+    def solution(side: Mapping[str, Array]) -> dict[str, Array]:
+        x = dict(side)
+        for k, _, below, _ in eliminated:
+            x |= {i: lax.sub(x[i], _applied(factor, x[k])) for i, factor in below.items()}
+        for k, inverse, _, right in reversed(eliminated):
+            known = (_applied(block, x[j]) for j, block in right.items())
+            x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
+        return x
+
+    return solution
+
+
+def _as_matrix(block: Array) -> Array:
+    return block if block.ndim == 2 else jnp.where(np.eye(len(block), dtype=bool), block, 0)
+
+
+def _product(a: Array, b: Array) -> Array:
+    if a.ndim == b.ndim:
+        return _applied(a, b)
+    return a * b[None] if a.ndim == 2 else a[:, None] * b
+
+
+def _difference(a: Array, b: Array) -> Array:
+    return lax.sub(a, b) if a.ndim == b.ndim else _as_matrix(a) - _as_matrix(b)
+
+
+def _applied(block: Array, x: Array) -> Array:
+    return block @ x if block.ndim == 2 else lax.mul(block, x)
 
 
 def unspanned(columns: Array, share: float) -> tuple[Array, Array]:

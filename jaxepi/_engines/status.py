@@ -28,9 +28,8 @@ NAMES = (
 REASONS = (
     "the run succeeded",
     "an input is NaN or outside its domain, or the initial state does not fit into the population",
-    "the solver could not go on: a rate became NaN or infinite, or the model is too stiff for this solver "
-    "(check the rate functions, and shorten any step=; "
-    "under jit, vmap or grad a stiff model needs solver=diffrax.Kvaerno5())",
+    "the solver could not go on: a rate became NaN or infinite, or the model is too stiff for a given "
+    "solver= or step= (check the rate functions, and leave those out)",
     "a compartment went below zero: a rate is negative, or the step is too long",
     "no solver reached the accuracy asked for: loosen rtol, or declare jumps in a rate with Piecewise",
     "the job was stopped before it reached this run",

@@ -1,6 +1,7 @@
 """What a caller asks of the solver, and the methods and rungs that can deliver it."""
 
 import functools
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxepi._engines.grid import Grid, steps_within
 from jaxepi._engines.ode.jumps import jumps_with_the_state
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.ode.solve import Plan, suits_series
+from jaxepi._engines.ode.solve import Plan, has_jacobian, suits_series
 from jaxepi._errors import InputError, warn
 from jaxepi._model.flows import Infection
 from jaxepi._model.inputs.schedules import Schedule
@@ -20,13 +21,14 @@ from jaxepi._model.numbers import as_amount, brief
 _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
 # A wave that grows back magnifies the errors of the whole decline before it.
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
-_CASH_KARP = (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 5), (1e-5, 8)
+_FIFTH_ORDER = (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 5), (1e-5, 8)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(9))
-MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _CASH_KARP, _DIFFRAX)))
+MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
 _TRACED_TOLERANCE = 1e-3
 _LOOSEST = 1e-2
 _SHORT_DAYS = 500
+_MOST_COMPARTMENTS, _MOST_STRATA = 128, 1024
 
 
 class Stage(NamedTuple):
@@ -95,7 +97,7 @@ class Accuracy(NamedTuple):
 
     def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
         """The ladder of a call that is driven from the host. diffrax is imported only if a run needs it."""
-        return self._stages(plan, inputs, grid, self, [])
+        return self._stages(plan, inputs, grid, self, [], is_hasty=True)
 
     def search_stages(
         self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, reverse: bool = False
@@ -112,10 +114,11 @@ class Accuracy(NamedTuple):
         # Only a series finds the moment of a jump with the state.
         is_equal = (is_short or reverse) and not jumps_with_the_state(plan.model)
         equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_equal else []
-        return self._stages(plan, inputs, grid, aim, equal)
+        # A search stays on one rung, so no later method takes over a point on which that gives up.
+        return self._stages(plan, inputs, grid, aim, equal, is_hasty=is_equal)
 
     def _stages(
-        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy", first: list[Stage]
+        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy", first: list[Stage], is_hasty: bool
     ) -> Iterator[Stage]:
         if plan.model._clock is not None:
             # A difference equation has no error to refine, and ignores the method.
@@ -128,13 +131,19 @@ class Accuracy(NamedTuple):
             yield from first
             # Errors add up over the years, and chance agreements grow likelier with them.
             aim = aim._replace(rtol=aim.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
+            patience = _patience(plan) if is_hasty else 0
             if suits_series(plan, inputs):
                 waves = not _is_one_wave(plan, inputs)
-                yield aim._stage(
-                    Method("taylor", self._order(grid), biased=waves), _WAVES if waves else _ONE_WAVE
-                )
-            yield aim._stage(Method("cash_karp"), _CASH_KARP)
-            yield aim._stage(Method("diffrax", solver=_diffrax_solver("Kvaerno5")), _DIFFRAX)
+                series = Method("taylor", self._order(grid), biased=waves, patience=patience)
+                yield aim._stage(series, _WAVES if waves else _ONE_WAVE)
+            if not has_jacobian(plan):
+                yield aim._stage(Method("cash_karp"), _FIFTH_ORDER)
+                return
+            yield aim._stage(Method("cash_karp", patience=patience), _FIFTH_ORDER)
+            if _is_small(plan):
+                yield aim._stage(Method("rosenbrock"), _FIFTH_ORDER)
+            else:
+                yield aim._stage(Method("diffrax", solver=_diffrax_solver("Kvaerno5")), _DIFFRAX)
 
     def reversible_stages(self, method: Method) -> Iterator[Stage]:
         """The ladder that stands in for `method` where reverse mode is needed. It cannot follow our loops."""
@@ -152,6 +161,19 @@ class Accuracy(NamedTuple):
         """The single rung with `steps` steps per interval."""
         method = Method("rk4") if self.solver is None else Method("diffrax", 0, self.solver, steps)
         return self._stage(method, [(_TRACED_TOLERANCE, steps)])
+
+
+def _is_small(plan: Plan) -> bool:
+    """For the Rosenbrock method, whose code grows with the compartments, and its blocks with the strata."""
+    return len(plan.part.compartments) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MOST_STRATA
+
+
+def _patience(plan: Plan) -> int:
+    """The explicit steps a day beyond which the Rosenbrock method is faster, as measured."""
+    # Only a series finds the moment of a jump with the state.
+    if jumps_with_the_state(plan.model) or not _is_small(plan):
+        return 0
+    return 2 + 3 * math.prod(plan.model._shape)
 
 
 def _is_one_wave(plan: Plan, inputs: Inputs) -> bool:

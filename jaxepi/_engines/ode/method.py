@@ -27,15 +27,18 @@ class Method:
         reverse: Serve reverse-mode differentiation too.
         directions: The name of an axis of `vmap` over tangents, which then share their steps.
         biased: At a level of less than one cut, a Taylor step errs upward by that share of its last term.
+        patience: An explicit method gives up on a run that stiffness holds to more steps a day than this.
+            With 0 it goes on to the end of its `step_budget`.
     """
 
-    scheme: Literal["taylor", "cash_karp", "rk4", "diffrax"]
+    scheme: Literal["taylor", "cash_karp", "rosenbrock", "rk4", "diffrax"]
     order: int = 0
     solver: Any = None
     steps: int | None = None
     reverse: bool = False
     directions: str | None = None
     biased: bool = False
+    patience: int = 0
 
     @property
     def unfit_for_kernels(self) -> str:

@@ -1,5 +1,6 @@
 """Runge-Kutta across one interval at a time: for fixed steps, and for rates that have no series."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._engines.branches import short_of_pulses
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.fusion import fuse
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
+from jaxepi._engines.ode.stiffness import Step, stiffness_after
 from jaxepi._model.numbers import Array
 
 # Past this many arrays, one loop of XLA's for the whole step compiles slowly and spills its registers.
@@ -35,14 +38,18 @@ _FIFTH_ORDER = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
 _FOURTH_ORDER = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
 
 
-def _mixed(weights: Any, slopes: Sequence[People], name: str, h: Array) -> Array:
-    return lax.mul(
-        summed(scaled(slope[name], float(w)) for w, slope in zip(weights, slopes, strict=True) if w), h
-    )
+def weighted(weights: Any, slopes: Sequence[People], name: str) -> Array:
+    return summed(scaled(slope[name], float(w)) for w, slope in zip(weights, slopes, strict=True) if w)
 
 
-def _moved(y: People, weights: Any, slopes: Sequence[People], h: Array) -> People:
-    return {name: lax.add(y[name], _mixed(weights, slopes, name, h)) for name in y} if len(slopes) else y
+def moved(y: People, weights: Any, slopes: Sequence[People], h: Array) -> People:
+    return {x: lax.add(y[x], lax.mul(weighted(weights, slopes, x), h)) for x in y} if len(slopes) else y
+
+
+def moments(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
+    """The time of each stage, from its share of the step."""
+    inside = margin_inside(interval, h)
+    return [since + (inside if node == 0 else h - inside if node == 1 else node * h) for node in nodes]
 
 
 class _Stages:
@@ -52,12 +59,10 @@ class _Stages:
         self.derivative = jax.jit(dynamics.derivative)
 
     def slopes(self, tableau: Any, y: People, since: Array, h: Array, interval: Interval) -> list[People]:
-        inside = margin_inside(interval, h)
+        nodes = [round(sum(weights), 12) for weights in tableau]
         found: list[People] = []
-        for weights in tableau:
-            share = round(sum(weights), 12)
-            moment = since + (inside if share == 0 else h - inside if share == 1 else share * h)
-            found.append(self.derivative(moment, _moved(y, weights, found, h), interval))
+        for weights, moment in zip(tableau, moments(nodes, since, h, interval), strict=True):
+            found.append(self.derivative(moment, moved(y, weights, found, h), interval))
         return found
 
 
@@ -75,68 +80,89 @@ class RK4(_Stages):
 
         def step(number: Array, y: People) -> People:
             since = jnp.asarray(number, self.dtype) * h
-            y = _moved(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
+            y = moved(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
             return self.fuse(self.dynamics.settle(since + h, y, interval))
 
         # A fused step cannot write its result over its input. The second of two writes where the first read.
         return lax.fori_loop(0, self.steps, step, y, unroll=2 if self.fuse is fuse else None), None
 
 
-class CashKarpState(NamedTuple):
+class AdaptiveState(NamedTuple):
     """What one interval hands to the next: the step to try, the steps so far, and each size's floor."""
 
     step: Array
     steps: Array
+    stiffness: Array
     floors: People
     failed: Array
 
 
-class CashKarp(_Stages):
-    """Fifth order, with error control."""
+class Adaptive(_Stages, ABC):
+    """Error control for a method of the fifth order, with one of the fourth embedded in it."""
 
-    def __init__(self, dynamics: Dynamics, level: Level, floor: Array, opening: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, method: Method, level: Level, floor: Array, opening: Array
+    ) -> None:
         super().__init__(dynamics)
-        self.level, self.trace, self.opening = level, TRACE * floor, opening
+        self.method, self.level, self.trace, self.opening = method, level, TRACE * floor, opening
 
-    def begin(self, valid: Array) -> CashKarpState:
-        floors = first_floors(
-            {name: self.dynamics.initial[name] for name in self.dynamics.part.compartments}, self.trace
-        )
-        return CashKarpState(self.dtype.type(0.25), self.dtype.type(0), floors, ~valid)
+    @abstractmethod
+    def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
+        """The state after one step, before it is settled, and an estimate of its error."""
 
-    def advance(self, y: People, memory: CashKarpState, interval: Interval) -> tuple[People, CashKarpState]:
+    def budget(self, days: Array) -> Array:
+        return step_budget(days)
+
+    def begin(self, valid: Array) -> AdaptiveState:
+        dynamics, zero = self.dynamics, self.dtype.type(0)
+        floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.compartments}, self.trace)
+        return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
+
+    def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
         least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
-        length, budget = lax.stop_gradient((interval.length, step_budget(interval.start - self.opening + 1)))
+        length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
 
         def step(carry: Any) -> Any:
-            _, since, y, planned, steps = carry
+            _, since, y, planned, steps, stiffness = carry
             wanted = jnp.minimum(planned, length * (1.001 / cuts))
+            wanted = short_of_pulses(dynamics, y, interval, since, wanted, 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
-            slopes = self.slopes(_CASH_KARP, y, since, h, interval)
-            after = dynamics.settle(since + h, _moved(y, _FIFTH_ORDER, slopes, h), interval)
+            after, error = self.attempt(y, since, h, interval)
+            after = dynamics.settle(since + h, after, interval)
+            old, new, error, taken = lax.stop_gradient((y, after, error, h))
+            sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + least.get(x, self.trace) for x in y}
 
             def excess(name: str) -> Array:
-                error = _mixed(_FIFTH_ORDER - _FOURTH_ORDER, slopes, name, h)
-                size = 0.5 * (abs(y[name]) + abs(after[name])) + least.get(name, self.trace)
                 # An emptied source is exactly 0, where the rounding in its estimate would pass no test.
-                return jnp.max(
-                    jnp.where(after[name] == 0, 0, abs(error) * inverse_root(lax.stop_gradient(size), 1))
-                )
+                return jnp.max(jnp.where(new[name] == 0, 0, abs(error[name]) * inverse_root(sizes[name], 1)))
 
-            miss, taken = lax.stop_gradient((summed(map(excess, y)) * (1 / tolerance), h))
+            miss = summed(map(excess, y)) * (1 / tolerance)
             keep = miss <= 1
+            tried = Step(since, h, planned, y, after, error, least)
+            counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
+            stiffness = lax.select(keep, counted, stiffness)
             factor = jnp.where(miss < 1e4, jnp.minimum(0.8 * inverse_root(miss, 5), 5), 0.1)
             # A step that was cut short says little about the next one.
             planned = jnp.where(factor >= 1, jnp.maximum(taken * factor, planned), taken * factor)
             y = {name: jnp.where(keep, after[name], y[name]) for name in y}
-            return keep & is_last, lax.select(keep, since + h, since), y, planned, steps + 1
+            return keep & is_last, lax.select(keep, since + h, since), y, planned, steps + 1, stiffness
 
-        done, _, y, planned, steps = lax.while_loop(
-            lambda carry: ~(carry[0] | memory.failed) & (carry[4] < budget) & (carry[3] > 1e-25),
-            step,
-            (np.False_, self.dtype.type(0), y, memory.step, memory.steps),
-        )
-        return y, CashKarpState(planned, steps, floors, ~done)
+        def is_going(carry: Any) -> Array:
+            done, _, _, planned, steps, stiffness = carry
+            return ~(done | memory.failed) & (steps < budget) & (planned > 1e-25) & (stiffness < 1)
+
+        begun = np.False_, self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
+        done, _, y, planned, steps, stiffness = lax.while_loop(is_going, step, begun)
+        return y, AdaptiveState(planned, steps, stiffness, floors, ~done)
+
+
+class CashKarp(Adaptive):
+    """The explicit method for rates that have no series."""
+
+    def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
+        slopes = self.slopes(_CASH_KARP, y, since, h, interval)
+        error = {name: h * weighted(_FIFTH_ORDER - _FOURTH_ORDER, slopes, name) for name in y}
+        return moved(y, _FIFTH_ORDER, slopes, h), error

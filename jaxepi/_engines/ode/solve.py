@@ -20,6 +20,7 @@ from jaxepi._engines.ode.crossings import Switching
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.rosenbrock import Rosenbrock
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.records import Record, Tally
@@ -149,8 +150,9 @@ def _by_method(
         return whole.advance, whole.begin()
     if method.scheme == "rk4":
         return RK4(dynamics, method, level).advance, None
-    if method.scheme == "cash_karp":
-        adaptive = CashKarp(dynamics, level, floor, grid.edges[0])
+    if method.scheme != "diffrax":
+        kind = CashKarp if method.scheme == "cash_karp" else Rosenbrock
+        adaptive = kind(dynamics, method, level, floor, grid.edges[0])
         return adaptive.advance, adaptive.begin(valid)
     from jaxepi._engines.ode.by_diffrax import Diffrax
 
@@ -201,9 +203,29 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
             raise NoSeries("a shared total")
         expand(change, t, dynamics.initial, 0)
 
+    return _can_trace(model, probe, NoSeries)
+
+
+@functools.lru_cache(maxsize=256)
+def has_jacobian(plan: Plan) -> bool:
+    """Whether the needed rates have the JVP that a stiff method needs. A callback has none, for one."""
+
+    def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
+        dynamics = Dynamics(plan.model, plan.part, Inputs(parameters, {}, None), people)
+
+        def change(shift: Array) -> People:
+            y = {name: x + shift for name, x in dynamics.initial.items()}
+            return dynamics.derivative(shift, y, Interval(t, t, None, None, {}, {}))
+
+        jax.jacfwd(change)(t)
+
+    return _can_trace(plan.model, probe, NotImplementedError, TypeError, ValueError)
+
+
+def _can_trace(model: Model, probe: Callable[..., None], *refusals: type[Exception]) -> bool:
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     try:
         jax.eval_shape(probe, blank(()), dict.fromkeys(model.compartments, blank(model._shape)), parameters)
-    except NoSeries:
+    except refusals:
         return False
     return True

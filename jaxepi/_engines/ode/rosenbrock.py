@@ -1,0 +1,166 @@
+"""The method for stiff runs. A step solves linear systems with one matrix, and needs no Newton iteration."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Jaxpr
+
+from jaxepi._engines.dynamics import People
+from jaxepi._engines.elimination import factorised
+from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.method import deepest, step_budget
+from jaxepi._engines.ode.runge_kutta import Adaptive, moments, moved, weighted
+from jaxepi._model.numbers import Array
+
+# Rodas5P (Steinebach 2023). With the Jacobian J, and W = 1 / gamma - h J, a step first solves
+#     W g = f(t, y) / gamma + h df/dt.
+# The published stages are h (d_i g + v_i). In this form their large weights act only on the small v, which
+# float32 needs, and the first column of each table drops out:
+#     W v_i = f(t + node_i h, y + h (node_i g + sum_j a_ij v_j)) - g + d_i (g - f(t, y)) / gamma + sum_j c_ij v_j.
+# Each of the last three stages corrects the state of the one before, so the last estimates the error.
+_GAMMA = 0.21193756319429014
+_NODES = 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1
+_D = -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0
+_RESULT = 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946, 1, 1, 1
+_A = (
+    (),
+    (0.45842242204463923,),
+    (2.489845061869568, -10.358996098473584),
+    (0.5072464736228206, -0.3988312541770524, -0.04721187230404641),
+    *(_RESULT[:count] for count in (4, 5, 6)),
+)
+_C = (
+    (),
+    (-2.859693295451294,),
+    (-1.41221402718213, 71.68940251302358),
+    (-0.4592823456491126, 42.90938336958603, -5.961986721573306),
+    (-3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471),
+    (-3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623, -28.087943162872662),
+    (
+        -3.2571969029072276,
+        112.26918849496327,
+        66.9347231244047,
+        -40.06618937091002,
+        -54.66780262877968,
+        -9.48861652309627,
+    ),
+)
+
+# No compartment's name begins like this.
+_TIME = "_time"
+# The operations of a JVP that keep each stratum to itself, if they keep the shape.
+_ELEMENTWISE = "add add_any broadcast_in_dim convert_element_type copy div mul neg select_n sub"
+# What a value depends on, and for each of those whether it mixes strata.
+Sources = dict[str, bool]
+
+
+class Rosenbrock(Adaptive):
+    """Fifth order and L-stable. Its Jacobian has a block for each compartment that reads another."""
+
+    def budget(self, days: Array) -> Array:
+        """No method comes after this one, and it may have to follow a fast decline down to underflow."""
+        return 100_000 + 4 * step_budget(days)
+
+    def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
+        change = jax.jit(functools.partial(self.dynamics.derivative, interval=interval, compensated=True))
+        opening, *times = moments((0, *_NODES), since, h, interval)
+        first = change(opening, y)
+        plain = functools.partial(self.derivative, interval=interval)
+        blocks, drift = _jacobian(jax.linearize(plain, opening, self._overdrawn(y, first))[1], opening, y)
+
+        def shifted(slope: People, days: Array) -> People:
+            """Among other things, this makes up for the margin by which the outer stages lie inside."""
+            return slope | {name: slope[name] + days * rate for name, rate in drift.items()}
+
+        solution, first = _solver(blocks, y, h), shifted(first, since - opening)
+        g = solution({name: each * (1 / _GAMMA) for name, each in shifted(first, _GAMMA * h).items()})
+        lag, stages = {name: g[name] - first[name] for name in y}, list[People]()
+        for time, node, a, c, d in zip(times, _NODES, _A, _C, _D, strict=True):
+            slope = change(time, moved(y, (*a, node), [*stages, g], h))
+            slope = shifted(slope, since + h - time) if node == 1 else slope
+            terms = [{name: slope[name] - g[name] for name in y}, lag, *stages]
+            stages.append(solution({name: weighted((1, d / _GAMMA, *c), terms, name) for name in y}))
+        return moved(y, (*_RESULT, 1), [*stages, g], h), {name: h * v for name, v in stages[-1].items()}
+
+    def _overdrawn(self, y: People, slope: People) -> People:
+        """An empty source lies on a kink. The Jacobian must be that of the side on which the stages lie."""
+        return y | {
+            name: y[name] - jnp.where((y[name] == 0) & (slope[name] < 0), deepest(y[name]), 0)
+            for name in (*self.dynamics.capped_sources, *self.dynamics.quotas.values())
+        }
+
+
+def _flat(people: Array) -> Array:
+    return people.ravel() if people.ndim > 1 else people
+
+
+def _solver(blocks: dict[tuple[str, str], Array], y: People, h: Array) -> Callable[[People], People]:
+    """From a stage's right side to the stage."""
+    system = {place: block * -h for place, block in blocks.items()}
+    for name, people in y.items():
+        block = system.get((name, name), jnp.zeros_like(_flat(people)))
+        system[name, name] = block + (jnp.eye(len(block), dtype=h.dtype) if block.ndim == 2 else 1) / _GAMMA
+    solution = factorised(system, list(y))
+
+    # Traced and differentiated once, for all stages.
+    @jax.jit
+    def solve(sides: People) -> People:
+        found = solution({name: _flat(side) for name, side in sides.items()})
+        return {name: found[name].reshape(side.shape) for name, side in sides.items()}
+
+    return solve
+
+
+def _jacobian(
+    linear: Callable[[Array, People], People], t: Array, y: People
+) -> tuple[dict[tuple[str, str], Array], People]:
+    """Of a JVP: the blocks in the state that are not zero, as `factorised` takes them, and the rest."""
+    zeros = {name: jnp.zeros_like(x) for name, x in (y | {_TIME: t}).items()}
+
+    def column(name: str, direction: Array) -> People:
+        def alone(x: Array) -> People:
+            given = zeros | {name: x}
+            return linear(given.pop(_TIME), given)
+
+        # This JVP knows that the other directions are zero, and so does no work on them.
+        return jax.jvp(alone, (zeros[name],), (direction.reshape(zeros[name].shape),))[1]
+
+    names = sorted(y)
+    found = _sources(jax.make_jaxpr(linear)(t, y).jaxpr, [{name: False} for name in (_TIME, *names)])
+    blocks, drift = {}, {}
+    for name, like in zeros.items():
+        readers = {row: sources[name] for row, sources in zip(names, found, strict=True) if name in sources}
+        diagonal = column(name, jnp.ones_like(like)) if readers else {}
+        if name == _TIME:
+            # As for the state, the infinite slope of a root counts as 0.
+            drift = {row: jnp.where(lax.is_finite(diagonal[row]), diagonal[row], 0) for row in readers}
+            continue
+        blocks |= {(row, name): _flat(diagonal[row]) for row in readers}
+        if like.ndim and any(readers.values()):
+            whole = jax.vmap(functools.partial(column, name))(jnp.eye(like.size, dtype=like.dtype))
+            blocks |= {(x, name): whole[x].reshape(like.size, -1).T for x, mixes in readers.items() if mixes}
+    return blocks, drift
+
+
+def _sources(code: Jaxpr, given: Sequence[Sources]) -> list[Sources]:
+    """Those of each result of `code`, from those of its arguments."""
+    known: dict[Any, Sources] = dict(zip(map(id, code.invars), given, strict=True))
+    for step in code.eqns:
+        operands = [known.get(id(each), {}) for each in step.invars]
+        if step.primitive.name == "jit":
+            found = _sources(step.params["jaxpr"].jaxpr, operands)
+        else:
+            merged: Sources = {}
+            for atom, sources in zip(step.invars, operands, strict=True):
+                is_local = (
+                    step.primitive.name in _ELEMENTWISE.split()
+                    and atom.aval.shape == step.outvars[0].aval.shape
+                )
+                merged |= {x: mixes or not is_local or merged.get(x, False) for x, mixes in sources.items()}
+            found = [merged] * len(step.outvars)
+        known.update(zip(map(id, step.outvars), found, strict=True))
+    return [known.get(id(each), {}) for each in code.outvars]
