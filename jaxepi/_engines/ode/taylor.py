@@ -26,6 +26,7 @@ from jaxepi._engines.ode.step_length import (
     smaller,
     within_guards,
 )
+from jaxepi._engines.ode.stiffness import Step, stiffness_after
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
@@ -86,6 +87,7 @@ class _Walk(NamedTuple):
     floors: People
     saves: _Saves
     steps: Array
+    stiffness: Array
     going: Array
     failed: Array
     switches: Switches | None
@@ -100,7 +102,7 @@ class Taylor:
         self, dynamics: Dynamics, tally: Tally, grid: Grid, method: Method, level: Level, floor: Array
     ) -> None:
         self.dynamics, self.tally, self.grid, self.level = dynamics, tally, grid, level
-        self.order, self.directions = method.order, method.directions
+        self.method, self.order, self.directions = method, method.order, method.directions
         self.trace, self.limits = TRACE * floor, np.finfo(floor.dtype)
         self.reach = level.tolerance ** (1 / self.order)
         # The coarsest twin errs upward on purpose. So it differs even where changes set the steps, and its
@@ -143,7 +145,18 @@ class Taylor:
         switches = self.triggers.begin() if model._triggers else None
         jumps = any(STATE in each.sources for each in jumps_in(model))
         begun = (
-            _Walk(self.opening, first, floors, saves, zero, valid, ~valid, switches, zero if jumps else None),
+            _Walk(
+                self.opening,
+                first,
+                floors,
+                saves,
+                zero,
+                zero,
+                valid,
+                ~valid,
+                switches,
+                zero if jumps else None,
+            ),
             courses,
         )
         ends = lax.concatenate([spans.start[1:], horizon[None]], 0)
@@ -209,8 +222,10 @@ class Taylor:
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
-        steps = walk.steps + 1
-        failed = ~(finite & (steps <= step_budget(t - self.opening)))
+        steps, last = walk.steps + 1, {name: each[-1] for name, each in terms.items()}
+        taken = Step(t - interval.start, h, accurate, walk.y, y, last, dict(zip(walk.y, least, strict=True)))
+        stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
+        failed = ~(finite & (steps <= step_budget(t - self.opening)) & (stiffness < 1))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))
@@ -218,7 +233,9 @@ class Taylor:
         if (chatter := self._chatter(switches, cramped)) is not None:
             failed |= chatter
         saves, courses = self._save(terms, t, after, walk.going & ~failed, walk.saves, courses)
-        return _Walk(after, y, floors, saves, steps, ~(is_last | failed), failed, switches, cramped), courses
+        return _Walk(
+            after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, cramped
+        ), courses
 
     def _save(self, terms: Any, t: Array, after: Array, going: Array, saves: _Saves, courses: Any) -> Any:
         """Read the step's polynomials at the saved times that it reaches."""
