@@ -20,6 +20,7 @@ BENCHMARKS = (
     "scale",
     "sobol",
     "strata",
+    "stiff",
     "patches",
     "policies",
     "stochastic",
