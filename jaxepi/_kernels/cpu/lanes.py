@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
 from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
-from jaxepi._kernels.cpu import machine
+from jaxepi._kernels.cpu import ffi, machine
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.rows import Check, TargetKernel, row_writer, watched
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
@@ -81,7 +80,7 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
         go_on_if(first < last)
         # Spare lanes repeat the last row.
         places = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
-        write_row(code.load(order, places, INT64, fixed=True))
+        write_row(code.load(order, places, INDEX, fixed=True).to(INT64))
         done.set(first + lanes)
         code.check_interrupt()
     code.write("br label %leave\nleave:")
@@ -126,14 +125,15 @@ class LaneKernel(TargetKernel):
         return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
 
     def operation(self, *arguments: Any) -> list[jax.Array]:
-        count = len(arguments[-1])
+        count, function = len(arguments[-1]), self._library.result()["rows"]
+        threads = max(min(machine.cores(), -(-count // self.lanes)), 1)
+        constants, part = [*map(_address, self._constants)], self._part(count, threads)
+        launch = ffi.Launch(self, function, constants, self._scratch_bytes, count, part, threads)
+        return launch(self.checked(arguments, count, xp=jnp), self.result_types(count))
 
-        def run(_: Any, results: list[Any], *given: Any) -> None:
-            self([*map(np.asarray, given)], count, out=[*map(np.asarray, results)], cores=machine.cores())
-
-        self._library.result()
-        call = buffer_callback(run, self.result_types(count), vmap_method="sequential")
-        return call(*self.checked(arguments, count, xp=jnp))
+    def _part(self, count: int, cores: int) -> int:
+        """The rows that a thread takes at a time."""
+        return self.lanes * max(-(-count // (self.lanes * cores * _PARTS_FOR_A_CORE)), 1)
 
     def bound(
         self, others: Sequence[Any], count: int, check: Check, cores: int = 1, order: np.ndarray | None = None
@@ -143,7 +143,7 @@ class LaneKernel(TargetKernel):
         kinds = [((count, *each.shape), each.dtype) for each in self.outputs]
         fixed, opening = self.checked(others, count, slice(1, None)), self.inputs[0]
         shape = opening.shape if self.shared else (count, *opening.shape)
-        rows = np.arange(count, dtype=INT64) if order is None else np.asarray(order, INT64, "C")
+        rows = np.arange(count, dtype=INDEX) if order is None else np.asarray(order, INDEX, "C")
         before, after, listed = _table(fixed), _table(self._constants), _address(rows)
         cores = min(cores, -(-count // self.lanes))
 
@@ -165,9 +165,9 @@ class LaneKernel(TargetKernel):
 
             check()
             if (done := run([(0, count)])) < count:
-                size = self.lanes * -(-(count - done) // (self.lanes * cores * _PARTS_FOR_A_CORE))
+                size = self._part(count - done, cores)
                 parts = iter([(row, min(row + size, count)) for row in range(done, count, size)])
-                limit.value = np.iinfo(np.int64).max
+                limit.value = ffi.NO_LIMIT
                 watched(lambda: run(parts), check, lambda: setattr(limit, "value", 0), cores)
             return results
 
