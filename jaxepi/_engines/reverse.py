@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -249,7 +249,8 @@ def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: C
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
         return {0: bind(step, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
-    return _rule(step.primitive, tuple(step.params.items()), active)(operands, given)
+    rule = _rule.__wrapped__ if any(jaxprs_in_params(step.params)) else _rule
+    return rule(step.primitive, tuple(step.params.items()), active)(operands, given)
 
 
 @functools.lru_cache(maxsize=1024)

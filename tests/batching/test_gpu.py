@@ -281,6 +281,7 @@ def test_under_jit_a_kernel_is_one_operation_on_the_devices_arrays(where, gpu):
             call(shared, rows),
             [each.primitive.name for each in call.trace(shared, rows).jaxpr.eqns],
         )
-    assert steps.count("buffer_callback") == 1 and "sin" not in steps and isinstance(found["sum"], jax.Array)
+    assert steps.count("ffi_call" if where == "cpu" else "buffer_callback") == 1
+    assert "sin" not in steps and isinstance(found["sum"], jax.Array)
     np.testing.assert_allclose(found["sum"], 45 * np.sin(rows), rtol=1e-14)
     np.testing.assert_array_equal(found["is_large"], rows > 2)

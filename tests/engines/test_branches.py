@@ -134,10 +134,13 @@ def test_a_jump_with_the_state_has_its_derivative_or_is_refused():
     seen = je.Observed(je.simulate(model, {"a": 30}, initial={"A": 100}, days=20)["A"][1:], stock="A")
     fit = je.fit(model, unknowns={"a": (10, 60)}, observe={"A": seen}, initial={"A": 100}, days=20, starts=2)
     assert fit.parameters["a"] == pytest.approx(30, rel=1e-6)
+
+    def logarithm(a, **options):
+        return jnp.log(je.simulate(model, {"a": a}, initial={"A": 100}, days=20, **options)["A"][-1])
+
+    assert jax.grad(logarithm)(30.0) == pytest.approx(0.75 / 30, rel=1e-6)
     with pytest.raises(je.InputError, match=r"flow 'out' branches on the state.*declare a trigger"):
-        jax.eval_shape(
-            jax.grad(lambda a: je.simulate(model, {"a": a}, initial={"A": 100}, days=20)["A"][-1]), 30.0
-        )
+        jax.eval_shape(jax.grad(lambda a: logarithm(a, step=0.1)), 30.0)
 
 
 @pytest.mark.parametrize(

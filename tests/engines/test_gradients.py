@@ -40,11 +40,10 @@ def test_gradients_agree_with_differences_and_failures_stay_in_their_lane(step):
     differences = [(truth(usual + h) - truth(usual - h)) / (2 * h.sum()) for h in np.diag(1e-5 * usual)]
     assert values[0] == pytest.approx(truth(usual), rel=1e-6)
     np.testing.assert_allclose(slopes[0], differences, rtol=1e-5)
-    assert np.isfinite(slopes[:4]).all()
-    assert runs.status.tolist() == [0, 0, 0, 0, 1, 1, 1, 2]
-    assert np.isnan(values[4:]).all()
-    assert np.isnan(slopes[4:]).all()
-    assert "stiff" in runs.reason[7]
+    # The last run is stiff. Only fixed steps fail in it.
+    assert runs.status.tolist() == [0, 0, 0, 0, 1, 1, 1, 2 if step else 0]
+    np.testing.assert_array_equal(np.isfinite(values), runs.ok)
+    np.testing.assert_array_equal(np.isfinite(slopes), np.tile(runs.ok[:, None], 4))
     assert runs.to_xarray()["I"].shape == (8, 61)
 
 

@@ -22,6 +22,8 @@ _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
 # A wave that grows back magnifies the errors of the whole decline before it.
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
 _FIFTH_ORDER = (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 5), (1e-5, 8)
+# In reverse mode the steps follow the state alone, which may stand still while its derivatives move fast.
+_DERIVATIVE_CUTS = 0.75, 1, 3.25, 12, 48.25, 192
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(9))
 MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
@@ -157,16 +159,19 @@ class Accuracy(NamedTuple):
         """As measured. A high order pays only where it can make the steps longer."""
         return 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
 
-    def across_corners(self, stage: Stage) -> Stage:
-        """For derivatives. A step that straddles a corner errs in them by the root of its tolerance."""
-        if stage.method.scheme == "taylor":
+    def for_derivatives(self, stage: Stage, has_corners: bool) -> Stage:
+        """A step that straddles a corner errs in them by the root of its tolerance. No series takes one."""
+        method, levels = stage
+        if method.scheme == "taylor":
+            pairs = zip((each.tolerance for each in levels), _DERIVATIVE_CUTS, strict=True)
+            return Stage(method, tuple(Level(*map(self.dtype.type, pair)) for pair in pairs))
+        if not has_corners or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps
-        squared = (
-            Level(self.dtype.type(max(min(1e3 * x.tolerance, 1) * x.tolerance, least)), x.cuts)
-            for x in stage.levels
+        squares = (max(min(1e3 * each.tolerance, 1) * each.tolerance, least) for each in levels)
+        return Stage(
+            method, tuple(Level(self.dtype.type(x), y.cuts) for x, y in zip(squares, levels, strict=True))
         )
-        return stage._replace(levels=tuple(squared))
 
     def fixed(self, steps: int) -> Stage:
         """The single rung with `steps` steps per interval."""

@@ -162,3 +162,13 @@ def derivative_alone(zero: Array) -> Array:
 
 
 derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), *tangents))
+
+
+@jax.custom_jvp
+def with_scaled_derivative(x: Array, factor: Array) -> Array:
+    return x
+
+
+with_scaled_derivative.defjvp(
+    lambda primals, tangents: (with_scaled_derivative(*primals), tangents[0] * primals[1])
+)

@@ -24,6 +24,7 @@ from jaxepi._engines.ode.step_length import (
     radius,
     shift_of_branch,
     smaller,
+    with_scaled_derivative,
     within_guards,
 )
 from jaxepi._engines.ode.stiffness import Step, stiffness_after
@@ -113,6 +114,9 @@ class Taylor:
         # The coarsest twin errs upward on purpose. So it differs even where changes set the steps, and its
         # errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
+        # Twins can share a step where the state stands still. Their derivatives must differ there too, so
+        # those of the last term count for more or less on a rung whose cuts are not whole.
+        self.weight = 1 + level.cuts - jnp.round(level.cuts)
         self.triggers = Triggers(dynamics)
         self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
         if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
@@ -229,7 +233,10 @@ class Taylor:
             is_last &= ~(is_cut | any_of(woken))
         h = after - t
         if self.bias is not None:
-            terms = {name: [*c[:-1], c[-1] + lax.abs(c[-1]) * self.bias] for name, c in terms.items()}
+            terms = {
+                x: [*c[:-1], c[-1] + lax.stop_gradient(lax.abs(c[-1])) * self.bias] for x, c in terms.items()
+            }
+        terms = {name: [*c[:-1], with_scaled_derivative(c[-1], self.weight)] for name, c in terms.items()}
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))

@@ -64,7 +64,7 @@ def placed_people(model: Model, inputs: Inputs) -> dict[str, Array]:
     """The initial values that were given, as numbers or as functions. A number has the last word."""
     if inputs.rules is None or not inputs.rules.functions:
         return inputs.initial
-    zero = jnp.zeros((), jnp.result_type(*jax.tree.leaves(inputs)))
+    zero = jnp.zeros((), jnp.result_type(float, *jax.tree.leaves(inputs)))
     p = Values(parameters_at(model, inputs, zero), model._trees)
     return {
         name: jnp.asarray(function(p), zero.dtype) for name, function in inputs.rules.functions

@@ -30,6 +30,8 @@ _runs.multiple_results = True
 
 def bind(request: Request, operands: Operands) -> list[Array]:
     """The results that `request` wants. For the runs themselves, their statuses follow."""
+    # A derivative that no method can give is refused now, and not when the caller compiles.
+    request.solver.stages(len(operands.factors))
     leaves, structure = jax.tree.flatten(operands)
     return _runs.bind(*leaves, request=request, structure=structure)
 

@@ -87,6 +87,13 @@ def _closure_converted(
     return found, inputs
 
 
+def _series_alone(stages: Sequence[Stage]) -> tuple[Stage, ...]:
+    """The Taylor method, if it is among them, with no stiff method to give up in favour of."""
+    return tuple(
+        Stage(replace(method, patience=0), levels) for method, levels in stages if method.scheme == "taylor"
+    )
+
+
 @dataclass(frozen=True)
 class Solver:
     """Equal solvers share their kernels.
@@ -111,27 +118,27 @@ class Solver:
         """The solver, and the inputs that it takes."""
         model, (listed, structure) = plan.model, jax.tree.flatten((inputs, grid))
         run, leaves = _FromModel(plan, structure, jax.default_matmul_precision.value), dict(enumerate(listed))
-        closed, leaves = _closure_converted(run, stages, leaves) if model._holds_tracers else (run, leaves)
         shapes = tuple(record.shape(model, len(grid.saves)) for record in plan.records)
         branches = tuple(jumps_with_the_state(model)), tuple(moving_corners(model))
+        every = stages + _series_alone(stages) if any(branches) else stages
+        closed, leaves = _closure_converted(run, every, leaves) if model._holds_tracers else (run, leaves)
         return Solver(closed, accuracy, stages, shapes, *branches, jax.enable_x64.value), leaves
 
     def stages(self, order: int) -> tuple[Stage, ...]:
         """For a derivative of this order. Only the Taylor series finds a branch with the state."""
-        series = tuple(each for each in self.every_stage if each.method.scheme == "taylor")
-        if order and self.jumps:
-            if not series:
-                raise refusal_of_jump(self.jumps[0])
-            return series
-        # A caller's own steps are differentiated as they are.
-        if not order or not self.corners or self.accuracy.step is not None:
+        if not order:
             return self.every_stage
-        if order == 1:
-            return tuple(map(self.accuracy.across_corners, self.every_stage))
-        if not series:
-            raise InputError(
-                f"The rate of flow {self.corners[0]!r} has a corner, and a second derivative needs its exact "
-                "moment. Only the Taylor method finds that. Leave out solver=, and write the rate without "
-                "sorts, loops and whole powers above 4; or round the corner, as jax.nn.softplus does."
-            )
-        return series
+        # A caller's own steps are differentiated as they are.
+        bends = order > 1 and self.corners and self.accuracy.step is None
+        stages = _series_alone(self.every_stage) if self.jumps or bends else self.every_stage
+        if not stages:
+            raise refusal_of_jump(self.jumps[0]) if self.jumps else _refusal_of_corner(self.corners[0])
+        return tuple(self.accuracy.for_derivatives(each, bool(self.corners)) for each in stages)
+
+
+def _refusal_of_corner(flow: str) -> InputError:
+    return InputError(
+        f"The rate of flow {flow!r} has a corner, and a second derivative needs its exact moment. Only the "
+        "Taylor method finds that. Leave out solver=, and write the rate without sorts, loops and whole "
+        "powers above 4; or round the corner, as jax.nn.softplus does."
+    )
