@@ -20,7 +20,8 @@ from jaxepi._model.numbers import Array
 #     W g = f(t, y) / gamma + h df/dt.
 # The published stages are h (d_i g + v_i). In this form their large weights act only on the small v, which
 # float32 needs, and the first column of each table drops out:
-#     W v_i = f(t + node_i h, y + h (node_i g + sum_j a_ij v_j)) - g + d_i (g - f(t, y)) / gamma + sum_j c_ij v_j.
+#     W v_i = f(t + node_i h, y_i) - g + d_i (g - f(t, y)) / gamma + sum_j c_ij v_j,
+#     y_i = y + h (node_i g + sum_j a_ij v_j).
 # Each of the last three stages corrects the state of the one before, so the last estimates the error.
 _GAMMA = 0.21193756319429014
 _NODES = 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1
