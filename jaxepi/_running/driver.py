@@ -144,7 +144,7 @@ class Driver:
         bare, double = replace(self, shared=None), jax.enable_x64.value
 
         def finished(*given: Any) -> Checked:
-            shared, rows, found = jax.tree.map(np.array, given)
+            shared, rows, found = jax.tree.map(lambda x: np.asarray(x).copy(), given)
             left = np.flatnonzero(~found.is_settled)
             with jax.enable_x64(double):
                 put(found, left, within_rtol(bare._kernel, later, bare.accuracy, (shared,), take(rows, left)))
