@@ -172,7 +172,10 @@ class Taylor:
         else:
             (walk, courses), _ = lax.scan(cross, begun, (spans, ends))
         courses = {record: rows[:-1] for record, rows in courses.items()}
-        return walk.y, walk.saves.kept, courses, walk.failed, self._chatter(walk.switches, walk.cramped)
+        chatter = self._chatter(walk.switches, walk.cramped)
+        # The series of a very stiff run seems to cross every threshold at once, so another method must judge.
+        chatter = chatter if chatter is None else chatter & (walk.stiffness == 0)
+        return walk.y, walk.saves.kept, courses, walk.failed, chatter
 
     def _in(self, interval: Interval, walk: _Walk) -> Interval:
         return interval if walk.switches is None else self.triggers.informed(interval, walk.switches)
