@@ -1,10 +1,11 @@
-"""The error check where it is hardest. No run that is called ok may be off by more than twice rtol.
+"""The error check where it is hardest. No run that is called ok may be off by more than rtol.
 
 Each sweep keeps one number, so that no other output can give a lucky agreement away.
 `JAXEPI_HARD_RUNS=50000` runs that many of each case.
 """
 
 import functools
+import itertools
 import os
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
+from jaxepi._engines.ode.accuracy import Accuracy
 
 RUNS, PEOPLE = int(os.environ.get("JAXEPI_HARD_RUNS", 2000)), 1e6
 
@@ -137,17 +139,21 @@ def errors(name, output, rtol):
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
-@pytest.mark.parametrize("scheme", ["taylor", "cash_karp"])
+@pytest.mark.parametrize("scheme", ["taylor", "cash_karp", "rosenbrock"])
 @pytest.mark.parametrize("name", CASES)
 def test_no_run_that_is_called_ok_is_far_off(name, scheme, monkeypatch):
     truth_of(name)
-    if scheme == "cash_karp":
-        monkeypatch.setattr("jaxepi._engines.ode.accuracy.suits_series", lambda *_: False)
+    stages = Accuracy.stages
+
+    def from_scheme_on(*given):
+        return itertools.dropwhile(lambda stage: stage.method.scheme != scheme, stages(*given))
+
+    monkeypatch.setattr(Accuracy, "stages", from_scheme_on)
     for output in OUTPUTS:
         for rtol in (1e-3, 1e-6):
             found = errors(name, output, rtol)
             assert np.isnan(found).mean() < 0.01, (output, rtol)
-            assert np.nanmax(found) <= 2, (output, rtol)
+            assert np.nanmax(found) <= 1, (output, rtol)
 
 
 @pytest.mark.filterwarnings("ignore::jaxepi.JaxepiWarning")
@@ -159,7 +165,7 @@ def test_on_a_gpu_too(name, gpu):
         found = swept(name, {"last": OUTPUTS["last"]}, 1e-3)
     assert found.encoding["ran_on"].startswith("GPU kernels")
     np.testing.assert_array_equal(found["status"], on_lanes["status"])
-    assert np.nanmax(abs(found["last"].values - truth) / np.maximum(truth, 1)) <= 2e-3
+    assert np.nanmax(abs(found["last"].values - truth) / np.maximum(truth, 1)) <= 1e-3
     np.testing.assert_array_equal(found["last"], on_lanes["last"])
 
 
@@ -186,4 +192,4 @@ def test_a_fast_wave_that_returns_within_the_year():
     )
     truth = lifted(rtol=1e-9)["I"].values
     for rtol in (1e-3, 1e-6):
-        assert np.max(abs(lifted(rtol=rtol)["I"].values - truth) / np.maximum(truth, 1)) <= 2 * rtol
+        assert np.max(abs(lifted(rtol=rtol)["I"].values - truth) / np.maximum(truth, 1)) <= rtol

@@ -21,7 +21,8 @@ from jaxepi._model.numbers import as_amount, brief
 _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
 # A wave that grows back magnifies the errors of the whole decline before it.
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
-_FIFTH_ORDER = (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 5), (1e-5, 8)
+# A step across a kink may err far more than it seems to, so the first two lie well apart.
+_FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(9))
 MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
