@@ -35,11 +35,11 @@ def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
 
 def factorised(
     blocks: Mapping[tuple[str, str], Array], names: Sequence[str]
-) -> Callable[[Mapping[str, Array]], dict[str, Array]]:
+) -> tuple[Callable[[Mapping[str, Array]], dict[str, Array]], Array]:
     """What solves a sparse system for any right side, by a block LU factorisation.
 
     The pivots are the diagonal blocks, in the order that fills in least (Markowitz 1957). Only the blocks
-    that are there cost anything.
+    that are there cost anything. Also returned is about how many times cancellation magnifies their rounding.
 
     Args:
         blocks: By row and column. Each is a matrix, or else stands for a diagonal one.
@@ -71,7 +71,12 @@ def factorised(
             x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
-    return solution
+    shrunk = (jnp.max(abs(_diagonal(blocks[k, k]) * _diagonal(inverse))) for k, inverse, _, _ in eliminated)
+    return solution, functools.reduce(lax.add, shrunk)
+
+
+def _diagonal(block: Array) -> Array:
+    return jnp.where(np.eye(len(block), dtype=bool), block, 0).sum(1) if block.ndim == 2 else block
 
 
 def _as_matrix(block: Array) -> Array:

@@ -79,7 +79,7 @@ def test_a_sparse_block_system_is_solved_as_a_dense_one(seed):
             blocks[names[i], names[j]] = jnp.asarray(matrix if is_dense else np.diag(matrix))
             whole[i, :, j] = matrix if is_dense else np.diag(np.diag(matrix))
     side = random.normal(size=(5, 3))
-    found = factorised(blocks, names)(dict(zip(names, side, strict=True)))
+    found = factorised(blocks, names)[0](dict(zip(names, side, strict=True)))
     np.testing.assert_allclose(whole.reshape(15, 15) @ np.ravel([*map(found.get, names)]), side.ravel(), 1e-9)
 
 
@@ -191,7 +191,7 @@ def test_a_trigger_a_schedule_and_a_queue_in_a_stiff_run(tried):
         model = model.stratify("age", ["a", "b"]).vaccinate(4000, among=["b", "a"], in_order=True, uptake=0.7)
         parameters |= {"beta": je.Piecewise([20.5], [0.3, 0.4]), "gamma": 0.1}
         found = je.simulate(model, parameters, initial={"I": [4, 6]}, population=[9e5, 1e5], days=100)
-        return np.array([found[name] for name in "SIRV"]), found.periods("lockdown")
+        return np.array([found[name] for name in "SIRV"]), np.array(found.periods("lockdown"))
 
     for found, expected in zip(run(SEIR, sigma=1e10), run(je.models.sir), strict=True):
         assert error(found, expected) <= 1e-6
@@ -210,7 +210,7 @@ def test_derivatives_against_the_sensitivity_equations(tried):
     last = radau(field, [1e6 - 10, 0, 10, *[0] * 6], [60])[:, 0].reshape(3, 3)
     given = {"names": ["beta", "sigma"], "outputs": {name: je.final(name) for name in "SEI"}, "days": 60}
     found = je.elasticities(SEIR, {"sigma": 500}, **given, **CITY)["elasticity"]
-    assert error(found.transpose("input", ...), last[1:] / last[0]) <= 1e-6
+    assert error(found.transpose("parameter", ...), last[1:] / last[0]) <= 1e-6
     assert tried == ALL
 
 
@@ -257,8 +257,8 @@ def test_rates_without_a_jacobian_stay_with_an_explicit_method(tried):
 
 def test_a_model_too_large_for_the_elimination_goes_to_diffrax(tried, monkeypatch):
     monkeypatch.setattr(accuracy, "_MOST_COMPARTMENTS", 2)
-    run = je.simulate(EXCHANGE, initial={"A": 1000}, days=3, rtol=1e-4)
-    assert error(run["C"], 1000 - left_after_exchange(1e6, np.arange(4))) <= 1e-4
+    run = je.simulate(SEIR, {"sigma": 1e5}, **CITY, days=3, rtol=1e-4)
+    assert error([run[name] for name in "SEI"], radau(seir_field, [1e6 - 10, 0, 10], np.arange(4))) <= 1e-4
     assert tried == ["taylor", "cash_karp", "diffrax"]
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr
 
@@ -77,7 +78,7 @@ class Rosenbrock(Adaptive):
             """Among other things, this makes up for the margin by which the outer stages lie inside."""
             return slope | {name: slope[name] + days * rate for name, rate in drift.items()}
 
-        solution, first = _solver(blocks, y, h), shifted(first, since - opening)
+        (solution, is_sound), first = _solver(blocks, y, h), shifted(first, since - opening)
         g = solution({name: each * (1 / _GAMMA) for name, each in shifted(first, _GAMMA * h).items()})
         lag, stages = {name: g[name] - first[name] for name in y}, list[People]()
         for time, node, a, c, d in zip(times, _NODES, _A, _C, _D, strict=True):
@@ -85,7 +86,9 @@ class Rosenbrock(Adaptive):
             slope = shifted(slope, since + h - time) if node == 1 else slope
             terms = [{name: slope[name] - g[name] for name in y}, lag, *stages]
             stages.append(solution({name: weighted((1, d / _GAMMA, *c), terms, name) for name in y}))
-        return moved(y, (*_RESULT, 1), [*stages, g], h), {name: h * v for name, v in stages[-1].items()}
+        # The estimate comes through the same pivots, and cannot show that those are lost.
+        scale = jnp.where(is_sound, lax.stop_gradient(h), np.nan)
+        return moved(y, (*_RESULT, 1), [*stages, g], h), {name: scale * v for name, v in stages[-1].items()}
 
     def _overdrawn(self, y: People, slope: People) -> People:
         """An empty source lies on a kink. The Jacobian must be that of the side on which the stages lie."""
@@ -99,13 +102,15 @@ def _flat(people: Array) -> Array:
     return people.ravel() if people.ndim > 1 else people
 
 
-def _solver(blocks: dict[tuple[str, str], Array], y: People, h: Array) -> Callable[[People], People]:
-    """From a stage's right side to the stage."""
+def _solver(
+    blocks: dict[tuple[str, str], Array], y: People, h: Array
+) -> tuple[Callable[[People], People], Array]:
+    """From a stage's right side to the stage; and whether the pivots kept two digits, as short steps do."""
     system = {place: block * -h for place, block in blocks.items()}
     for name, people in y.items():
         block = system.get((name, name), jnp.zeros_like(_flat(people)))
         system[name, name] = block + (jnp.eye(len(block), dtype=h.dtype) if block.ndim == 2 else 1) / _GAMMA
-    solution = factorised(system, list(y))
+    solution, magnified = factorised(system, list(y))
 
     # Traced and differentiated once, for all stages.
     @jax.jit
@@ -113,7 +118,7 @@ def _solver(blocks: dict[tuple[str, str], Array], y: People, h: Array) -> Callab
         found = solution({name: _flat(side) for name, side in sides.items()})
         return {name: found[name].reshape(side.shape) for name, side in sides.items()}
 
-    return solve
+    return solve, magnified < 0.01 / np.finfo(h.dtype).eps
 
 
 def _jacobian(
