@@ -98,29 +98,43 @@ class Outputs:
 
 
 def resolve_outputs(
-    model: Model, outputs: Any, inputs: Inputs, times: Array, start: datetime.date | None
+    model: Model,
+    outputs: Any,
+    inputs: Inputs,
+    times: Array,
+    start: datetime.date | None,
+    together: bool = False,
 ) -> Outputs:
-    """Check `outputs`, and find what the engine must record for them."""
+    """Check `outputs`, and find what the engine must record for them.
+
+    Args:
+        together: Trace all functions at once, which is far quicker for many. They then share a fingerprint.
+    """
     if not isinstance(outputs, Mapping) or not outputs:
         raise InputError("outputs must name what to keep of each run, as in {'peak': jaxepi.peak('I')}.")
     named: list[tuple[str, Output]] = []
     records: list[Record] = []
-    shapes, computes = {}, {}
+    functions = {
+        name: each for name, each in outputs.items() if callable(each) and not isinstance(each, Record)
+    }
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(map(str, outputs), ())
+    computes: dict[str, str] = {}
     for name, output in outputs.items():
         if isinstance(output, Record):
             output = _checked(model, output)
             shapes[str(name)] = output.shape(model, len(times))
             records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
-        elif callable(output):
-            program = _traced(model, name, output, inputs, times, start)
-            shapes[str(name)], computes[str(name)] = program.out_avals[0].shape, fingerprint(program)
-            records += itertools.compress(everything(model), used_inputs(program))
-        else:
+        elif name not in functions:
             raise InputError(
                 f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
                 "or a function of the run."
             )
         named.append((str(name), output))
+    for group in [functions] if together and functions else [{k: x} for k, x in functions.items()]:
+        program = _traced(model, group, inputs, times, start)
+        shapes |= {str(name): each.shape for name, each in zip(group, program.out_avals, strict=True)}
+        computes |= dict.fromkeys(map(str, group), fingerprint(program))
+        records += itertools.compress(everything(model), used_inputs(program))
     return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes, tuple(computes.items()))
 
 
@@ -136,19 +150,23 @@ def _checked(model: Model, record: Record) -> Record:
 
 
 def _traced(
-    model: Model, name: str, function: Any, inputs: Inputs, times: Array, start: datetime.date | None
+    model: Model, functions: Mapping[str, Any], inputs: Inputs, times: Array, start: datetime.date | None
 ) -> Any:
-    """A function of the run as a program, whose first inputs are every trajectory."""
+    """Functions of the run as a program, whose first inputs are every trajectory."""
     records = everything(model)
 
-    def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> Array:
+    def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> list[Array]:
         series = {record.name: course for record, course in zip(records, courses, strict=True)}
         run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
-        return jnp.asarray(in_scenario(function, run))
+        return [_called(name, function, run) for name, function in functions.items()]
 
     blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in records]
+    return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
+
+
+def _called(name: str, function: Any, run: Run) -> Array:
     try:
-        return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
+        return jnp.asarray(in_scenario(function, run))
     except InputError:
         raise
     except Exception as error:

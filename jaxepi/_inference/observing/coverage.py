@@ -227,7 +227,7 @@ def _refuse_unless_daily(name: str, observed: Observed, window: DatedValues) -> 
 def _closed_weekdays(window: DatedValues) -> np.ndarray:
     """The days of the week, as times modulo 7, that are absent, blank or 0 too often for chance."""
     days = window.days[window.values != 0]
-    if not len(days) or (days % 1).any():
+    if not len(days) or (days % 1).any() or (np.diff(days) == 1).all():
         return np.zeros(0)
     every = np.arange(days[0], days[-1] + 1).astype(int)
     is_reported, found = np.isin(every, days), set()

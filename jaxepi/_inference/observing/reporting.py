@@ -138,7 +138,9 @@ def observation_models(
     """What a run must keep for these series, and the model of each."""
     model, saves, found = setting.model, len(times), []
     outputs = {name: observed._output(model, name) for name, observed in observe.items()}
-    resolved = resolve_outputs(model, outputs, inputs, times.astype(setting.accuracy.dtype), setting.start)
+    resolved = resolve_outputs(
+        model, outputs, inputs, times.astype(setting.accuracy.dtype), setting.start, together=True
+    )
     for name, observed in observe.items():
         shape = resolved.shapes[name]
         if shape not in ((saves,), (saves - 1,)):
