@@ -159,7 +159,7 @@ def patch_problem(count):
     return model, people, rng.poisson(np.reshape(course, (100, 200, count)).sum(1)).astype(float)
 
 
-def patch_fit(count, **options):
+def patch_call(count):
     model, people, cases = patch_problem(count)
     observe = {
         f"patch {n}": je.Observed(
@@ -168,8 +168,18 @@ def patch_fit(count, **options):
         for n in range(count)
     }
     given = {"unknowns": {"beta": (0.05, 1)}, "observe": observe, "days": 100, "progress": False}
-    call = partial(je.fit, model, {"beta": np.full(count, 0.3), "gamma": 0.1}, **given, **people, **options)
-    return lambda: call().loss
+    return partial(je.fit, model, {"beta": np.full(count, 0.3), "gamma": 0.1}, **given, **people)
+
+
+def with_verdict(fit):
+    """With many unknowns, a fit works out its verdict only when that is read."""
+    assert fit.verdict
+    return fit
+
+
+def patch_fit(count):
+    call = patch_call(count)
+    return lambda: with_verdict(call()).loss
 
 
 def many_strata(count):

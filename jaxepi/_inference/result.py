@@ -3,9 +3,9 @@
 import datetime
 import functools
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -56,12 +56,19 @@ class FittedSeries:
     _spans: Any = field(default=None, repr=False)
 
 
+class Judgement(NamedTuple):
+    """A fit's `verdict`, what is `undetermined`, and whether the noise or the derivatives are in doubt."""
+
+    verdict: tuple[str, ...]
+    undetermined: list[str]
+    is_doubted: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
     """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
-        verdict: What to make of the fit, in plain sentences.
         quality: How closely the curve follows the worst series: "good", "fair" or "poor".
         parameters: The value of each unknown. A time is in days; printing the fit shows its date too. With
             `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
@@ -72,12 +79,10 @@ class Fit:
         agreed: How many starts ended within 0.1% of a sum of squares, or within 1 of another loss.
         converged: Whether the best start stopped at a minimum.
         at_bound: The unknowns that sit on a bound.
-        undetermined: The unknowns that the data do not determine, alone or apart from others.
         series: Each series beside the model.
         start: The date that closes at time 0, if one was given.
     """
 
-    verdict: tuple[str, ...]
     quality: str
     parameters: dict[str, Any]
     bounds: dict[str, tuple[float, float]]
@@ -86,13 +91,12 @@ class Fit:
     agreed: int
     converged: bool
     at_bound: list[str]
-    undetermined: list[str]
     series: dict[str, FittedSeries]
     start: datetime.date | None
     _problem: FitProblem
     _estimate: Estimate
-    # Whether the verdict doubts the noise or the derivatives.
-    _doubted: bool
+    # Or what makes it, when it is first read.
+    _judgement: Judgement | Callable[[], Judgement]
     # With a start, the unknowns that are moments in time.
     _datings: dict[str, Dating]
     # Profiles and draws, which several tables share.
@@ -100,6 +104,24 @@ class Fit:
     _ran_on: str = ""
     # Whether a bound that matters holds an unknown.
     _pressed: bool = False
+
+    @functools.cached_property
+    def _judged(self) -> Judgement:
+        return self._judgement() if callable(self._judgement) else self._judgement
+
+    @property
+    def verdict(self) -> tuple[str, ...]:
+        """What to make of the fit, in plain sentences."""
+        return self._judged.verdict
+
+    @property
+    def undetermined(self) -> list[str]:
+        """The unknowns that the data do not determine, alone or apart from others."""
+        return self._judged.undetermined
+
+    @property
+    def _doubted(self) -> bool:
+        return self._judged.is_doubted
 
     @property
     def _unknowns(self) -> dict[str, Any]:
@@ -294,7 +316,7 @@ class Fit:
     @functools.cached_property
     def _drawn(self) -> "Fit":
         """All that its figures need, which another process can take without the model."""
-        return replace(self, _problem=None, _estimate=None, _kept={})  # type: ignore[arg-type]
+        return replace(self, _problem=None, _estimate=None, _judgement=self._judged, _kept={})  # type: ignore[arg-type]
 
     def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""

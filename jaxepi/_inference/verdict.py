@@ -1,5 +1,7 @@
 """Judges a fit, and puts the judgement into words."""
 
+import functools
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.residuals import on_given_dispersions, on_residuals
-from jaxepi._inference.result import Fit, FittedSeries
+from jaxepi._inference.result import Fit, FittedSeries, Judgement
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.identifiability import in_words, weak_axes
 from jaxepi._inference.uncertainty.modes import modes
@@ -26,9 +28,8 @@ _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 
 
 def judge(estimate: Estimate) -> Fit:
-    problem, point, loss, minima = estimate.problem, estimate.point, estimate.loss, estimate.minima
-    box, found = problem.box, estimate.found
-    means, series = problem.by_series(found.predicted), {}
+    problem, point, box = estimate.problem, estimate.point, estimate.problem.box
+    means, series = estimate.means, {}
     for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
         aligned, mean = problem.series[observation.name], means[observation.name]
         series[observation.name] = _compare(aligned, mean, observation.residuals(aligned.data, mean, report))
@@ -42,43 +43,56 @@ def judge(estimate: Estimate) -> Fit:
     for address in box.pasts:
         for each in values, bounds, pressed:
             each.pop(address.name, None)
-    agreed, converged = len(estimate.others), estimate.converged
-    unexplained = loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
+    coarse = warn_if_step_is_coarse(setting.accuracy, estimate.batch.step_error(point, estimate.member))
+    judgement = functools.partial(_judgement, estimate, series, quality, pressed, coarse)
+    return Fit(
+        # With many unknowns, the Hessian and the tests of the residuals take far longer than the search.
+        _judgement=judgement if estimate.batch.is_wide else judgement(),
+        quality=quality,
+        parameters=with_whole_schedules(setting, values),
+        bounds=bounds,
+        loss=estimate.loss,
+        losses=np.sort(estimate.minima.losses),
+        agreed=len(estimate.others),
+        converged=estimate.converged,
+        at_bound=list(pressed),
+        series=series,
+        start=problem.setting.start,
+        _problem=problem,
+        _estimate=estimate,
+        _pressed=len(pressed) > len(_without_excess(problem, pressed)),
+        _datings=datings,
+        _ran_on=estimate.batch.ran_on,
+    )
+
+
+def _judgement(
+    estimate: Estimate,
+    series: Mapping[str, FittedSeries],
+    quality: str,
+    pressed: Mapping[str, str],
+    coarse: list[str],
+) -> Judgement:
+    problem, setting = estimate.problem, estimate.problem.setting
+    unexplained = (
+        estimate.loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
+    )
     doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
     doubts += on_given_dispersions(problem, estimate.values, series)
-    coarse = warn_if_step_is_coarse(setting.accuracy, estimate.batch.step_error(point, estimate.member))
-    verdict = (
+    sentences = (
         *_on_quality(quality, series, unexplained, bool(doubts)),
-        *_on_search(converged, agreed, minima.losses),
+        *_on_search(estimate.converged, len(estimate.others), estimate.minima.losses),
         *(_on_rivals(estimate) if quality != "poor" else ()),
         *_on_bounds(pressed, _without_excess(problem, pressed)),
         *in_words(estimate),
-        *_on_expectations(problem, point),
+        *_on_expectations(problem, estimate.point),
         *doubts,
         *coarse,
         *problem.notes,
         *problem.remarks,
     )
-    return Fit(
-        verdict=verdict,
-        quality=quality,
-        parameters=with_whole_schedules(setting, values),
-        bounds=bounds,
-        loss=loss,
-        losses=np.sort(minima.losses),
-        agreed=agreed,
-        converged=converged,
-        at_bound=list(pressed),
-        undetermined=[label for label, weak in zip(box.labels(), weak_axes(estimate), strict=True) if weak],
-        series=series,
-        start=problem.setting.start,
-        _problem=problem,
-        _estimate=estimate,
-        _doubted=bool(doubts or coarse or moving_jumps(setting.model, setting.varied)),
-        _pressed=len(pressed) > len(_without_excess(problem, pressed)),
-        _datings=datings,
-        _ran_on=estimate.batch.ran_on,
-    )
+    weak = list(itertools.compress(problem.box.labels(), weak_axes(estimate)))
+    return Judgement(sentences, weak, bool(doubts or coarse or moving_jumps(setting.model, setting.varied)))
 
 
 def with_whole_schedules(setting: Setting, values: Mapping[str, Any]) -> dict[str, Any]:

@@ -109,9 +109,9 @@ class Driver:
     def stages(self) -> Iterator[Stage]:
         return self.accuracy.stages(self.plan, self.inputs, self.grid)
 
-    def search_stages(self, rtol: float = 0, reverse: bool = False) -> Iterator[Stage]:
+    def search_stages(self, rtol: float = 0, is_wide: bool = False) -> Iterator[Stage]:
         """Those of an optimiser: for the caller's own rtol, or for this looser one."""
-        return self.accuracy.search_stages(self.plan, self.inputs, self.grid, rtol, reverse)
+        return self.accuracy.search_stages(self.plan, self.inputs, self.grid, rtol, is_wide)
 
     def jvp(self) -> "Driver":
         """For rows that each come with a direction. Its `others` are these results and their derivatives."""

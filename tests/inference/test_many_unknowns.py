@@ -1,5 +1,9 @@
 """Many series as one table, and many unknowns by reverse mode, against the plain way."""
 
+import pickle
+from unittest import mock
+
+import diffrax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -9,7 +13,8 @@ from scipy import optimize, stats
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi._engines.ode.accuracy import rungs
+from jaxepi._engines.ode.accuracy import Rung, rungs
+from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.searching import many_unknowns, members
 from jaxepi._inference.searching.batch import ProblemBatch
 
@@ -38,9 +43,9 @@ CASES[3, 5:9] = np.nan
 OBSERVE = {f"p{n}": je.Observed(CASES[n], function=FUNCTIONS[n], noise="poisson") for n in range(PATCHES)}
 
 
-def fitted(high=1, **options):
+def fitted(high=1, starts=8, **options):
     return je.fit(
-        model, GUESS, unknowns={"beta": (0.05, high)}, observe=OBSERVE, starts=8, **SETTING, **options
+        model, GUESS, unknowns={"beta": (0.05, high)}, observe=OBSERVE, starts=starts, **SETTING, **options
     )
 
 
@@ -100,8 +105,7 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
     def evaluated(order):
         problem = pose(model, GUESS, unknowns=unknowns, observe=observe, **SETTING)
         points = np.random.default_rng(0).uniform(0.2, 0.6, (2, problem.box.size))
-        batch = ProblemBatch(problem)
-        return batch.evaluate(next(rungs(batch.stages())), points, order=order)
+        return ProblemBatch(problem).evaluate(Rung(Method("rk4"), Level(*np.ones(2))), points, order=order)
 
     reverse, lanes = evaluated(1), evaluated(2)
     monkeypatch.setattr(many_unknowns, "_MOST_TANGENTS_WITH_STRATA", 99)
@@ -110,6 +114,41 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
     for found in reverse._replace(curvature=lanes.curvature), lanes:
         for ours, theirs in zip(found, plain, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9 * abs(theirs).max())
+
+
+def test_one_start_finds_the_same_minimum_with_one_hessian_and_its_verdict_takes_another(fit, monkeypatch):
+    jacobian = mock.Mock(wraps=many_unknowns._jacobian)
+    monkeypatch.setattr(many_unknowns, "_jacobian", jacobian)
+    alone = fitted(starts=1)
+    assert alone.converged and jacobian.call_count == 1
+    np.testing.assert_allclose(alone.parameters["beta"], fit.parameters["beta"], rtol=1e-5)
+    assert "a single start" in alone.verdict[1] and not alone.undetermined and jacobian.call_count == 2
+    assert pickle.loads(pickle.dumps(alone._drawn)).verdict == alone.verdict
+
+
+def test_the_verdict_names_the_series_that_scatters_too_much_and_the_idle_unknown():
+    noisy = np.random.default_rng(1).negative_binomial(5, 5 / (5 + incidence(BETA)[9])).astype(float)
+    observe = OBSERVE | {"p9": je.Observed(noisy, function=FUNCTIONS[9], noise="poisson")}
+    idle = je.Model("idle", list("SIR"), {"beta": 0.3, "gamma": 0.1, "x": 0.5}, dict(je.models.sir.flows))
+    given = {"unknowns": {"beta": (0.05, 1), "x": (0, 1)}, "observe": observe, "starts": 1} | SETTING
+    fit = je.fit(idle.stratify("patch", PATCHES, mixing=MIXING), GUESS, **given)
+    assert fit.undetermined == ["x"] and list(fit._estimate.sandwich.scatters) == ["p9"]
+    assert any("p9" in sentence and "allow for that" in sentence for sentence in fit.verdict)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [Method("rk4"), Method("cash_karp"), Method("diffrax", solver=diffrax.Tsit5())],
+    ids=lambda x: x.scheme,
+)
+def test_every_method_has_the_gradient_of_the_series(method):
+    batch = ProblemBatch(pose(model, GUESS, unknowns={"beta": (0.05, 1)}, observe=OBSERVE, **SETTING))
+    series, level = list(rungs(batch.stages()))[1]
+    points = np.random.default_rng(0).uniform(0.2, 0.5, (2, PATCHES))
+    expected = batch.evaluate(Rung(series, level), points, order=2).gradient
+    found = batch.evaluate(Rung(method, Level(*np.array([1e-9, 16]))), points, order=1).gradient
+    assert series.scheme == "taylor"
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_starts_that_cannot_be_run_are_left_out():

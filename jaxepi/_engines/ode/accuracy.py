@@ -98,19 +98,21 @@ class Accuracy(NamedTuple):
         return self._stages(plan, inputs, grid, self, [])
 
     def search_stages(
-        self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, reverse: bool = False
+        self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, is_wide: bool = False
     ) -> Iterator[Stage]:
         """The ladder of a search, which runs many points with their derivatives on one rung.
 
         Args:
             rtol: A looser aim for the same compiled methods, for a search that is far from its end.
-            reverse: The search uses reverse mode, which needs equal steps.
+            is_wide: The model is so large that the search runs for longer than a series takes to compile.
         """
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
         # The derivatives of a series cost as much as they save, unless steps can be many days long.
-        is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS or _has_short_spans(grid)
+        is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS and not (
+            is_wide and suits_series(plan, inputs)
+        )
         # Only a series finds the moment of a jump with the state.
-        is_equal = (is_short or reverse) and not jumps_with_the_state(plan.model)
+        is_equal = (is_short or _has_short_spans(grid)) and not jumps_with_the_state(plan.model)
         equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_equal else []
         return self._stages(plan, inputs, grid, aim, equal)
 

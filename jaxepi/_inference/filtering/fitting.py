@@ -18,7 +18,7 @@ from jaxepi._inference.filtering.result import ParticleFilter, points_of, reprod
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
-from jaxepi._inference.result import Fit, FittedSeries
+from jaxepi._inference.result import Fit, FittedSeries, Judgement
 from jaxepi._inference.uncertainty import intervals
 from jaxepi._inference.uncertainty.density import logits_of
 from jaxepi._inference.uncertainty.posterior import Posterior, libraries, summarised
@@ -206,7 +206,7 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
     converged = bool(estimate.drift < max(1, 3 * estimate.error) and np.isfinite(estimate.log_likelihood()))
     remarks = _remarks(estimate, series, quality, int(is_near.sum()), converged, loose, at_bound)
     return ParticleFit(
-        verdict=(*remarks, *faults, *problem.notes, *problem.remarks),
+        _judgement=Judgement((*remarks, *faults, *problem.notes, *problem.remarks), loose, bool(faults)),
         quality=quality,
         parameters=with_whole_schedules(problem.setting, values),
         bounds={name: (float(low.min()), float(high.max())) for name, low, high in ends},
@@ -215,12 +215,10 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
         agreed=int(is_near.sum()),
         converged=converged,
         at_bound=at_bound,
-        undetermined=loose,
         series=series,
         start=problem.setting.start,
         _problem=problem,
         _estimate=estimate,
-        _doubted=bool(faults),
         _datings=dated_unknowns(problem.setting, values),
         _ran_on=at_best.ran_on,
         _pressed=bool(at_bound),

@@ -16,12 +16,14 @@ import numpy as np
 
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.reverse import vjp
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._inference.posing.priors import Hyperparameters, Priors
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
+from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 
 # Keeps the logarithm of a sum of squares finite when the data have no noise, as a share of the data's own.
@@ -208,28 +210,27 @@ class Objective:
         courses, outcome = self.courses(method, level, arguments, values)
         return self.observe(arguments, courses, values), outcome
 
-    def in_reverse(
-        self, method: Method, level: Level, arguments: Arguments, point: Array
-    ) -> tuple[Array, ...]:
-        """The loss, its gradient, the predictions and the status. `method` must be reversible."""
+    def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+        """The predictions, and among the `others` the loss. Then its gradient and weight in all it scores."""
+        scored, outcome = self._scored(method, level, arguments, point)
+        loss, scores = jax.value_and_grad(functools.partial(self.loss, arguments))(scored)
+        others = loss, _flat(scores), _flat(self._information(arguments, scored))
+        return Attempt(_flat(scored.means), outcome, None, others)
+
+    def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+        """The predictions, and as the `others` the loss and its gradient."""
 
         def loss(point: Array) -> Any:
             scored, outcome = self._scored(method, level, arguments, point)
             return self.loss(arguments, scored), (_flat(scored.means), outcome)
 
-        (value, others), gradient = jax.value_and_grad(loss, has_aux=True)(point)
-        return value, gradient, *others
+        value, pullback, (predicted, outcome) = vjp(loss, point)
+        return Attempt(predicted, outcome, None, (value, pullback(jnp.ones_like(value))))
 
     def along(
         self, method: Method, level: Level, arguments: Arguments, point: Array, direction: Array
-    ) -> Any:
-        """The loss, predictions and status. Then, of all that is scored: its slope, pull and information."""
+    ) -> Attempt:
+        """The JVP of all that is scored."""
         run = functools.partial(self._scored, method, level, arguments)
-        scored, slope, outcome = jax.jvp(run, (point,), (direction,), has_aux=True)
-        loss, pulls = jax.value_and_grad(functools.partial(self.loss, arguments))(scored)
-        return (
-            loss,
-            _flat(scored.means),
-            outcome,
-            *map(_flat, (slope, pulls, self._information(arguments, scored))),
-        )
+        _, tangent, outcome = jax.jvp(run, (point,), (direction,), has_aux=True)
+        return Attempt((), outcome, None, _flat(tangent))

@@ -16,7 +16,7 @@ from jaxepi._engines.ode.accuracy import Rung, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
 from jaxepi._inference.posing.problem import FitProblem, floors_of
-from jaxepi._inference.searching.many_unknowns import along, evaluate_wide, has_many_unknowns
+from jaxepi._inference.searching.many_unknowns import evaluate_wide, has_many_unknowns
 from jaxepi._inference.searching.marquardt import Descent, Minima, descend, levenberg_marquardt
 from jaxepi._inference.searching.members import Members, padded
 from jaxepi._inference.searching.quasi_newton import lbfgs
@@ -63,13 +63,14 @@ class ProblemBatch:
         self.floors = np.array([floors_of(each) for each in members])
         self.loss_floors = np.array([problem.loss_floor(each) for each in members])
         self.members = Members(problem, members, for_any_data=not self.is_wide)
-        self.driver = self.members.driver(along if self.is_wide else _advance)
+        self._count = 1 if len(members) * problem.calibration.starts == 1 else None
+        self.driver = self.members.driver(Objective.predict if self.is_wide else _advance)
 
     def _rows(self, points: np.ndarray, which: Array) -> Drawn:
         """Those with which the driver evaluates `points`."""
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
         if self.is_wide:
-            return self.members.beside(which, points, np.zeros_like(points))
+            return self.members.beside(which, points)
         return self.members.beside(
             which, Descent.begun(points, self.tilts[which]), np.ones(len(points), np.int32)
         )
@@ -88,7 +89,9 @@ class ProblemBatch:
         """
         if self.is_wide:
             points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
-            found = evaluate_wide(self.members, rung, points, which, self.tilts[which], order, device)
+            found = evaluate_wide(
+                self.members, rung, points, which, self.tilts[which], order, device, self._count
+            )
         else:
             predicted, outcome, _, now = self.driver.at(rung, self._rows(points, which), device)
             found = Evaluation(now.loss, now.gradient, now.curvature, predicted, outcome)

@@ -29,7 +29,7 @@ class Estimate:
         batch, member: Where the problem is compiled, and its number there.
         rung: Holds `rtol` at the point.
         minima: Where each start ended.
-        _found: The batch's evaluation at the point.
+        _found: The batch's evaluation at the point. With many unknowns it has no derivatives.
     """
 
     problem: FitProblem
@@ -42,14 +42,22 @@ class Estimate:
 
     @functools.cached_property
     def found(self) -> Evaluation:
-        return self._found._replace(predicted=self.batch.unpadded(self._found.predicted, self.problem))
+        """With the gradient and the curvature."""
+        found = self._found
+        if found.curvature is None:
+            found = take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
+        return found._replace(predicted=self.predicted)
+
+    @functools.cached_property
+    def predicted(self) -> np.ndarray:
+        return self.batch.unpadded(self._found.predicted, self.problem)
 
     def evaluate(self, points: np.ndarray) -> Evaluation:
         found = self.batch.evaluate(self.rung, points, self.member)
         return found._replace(predicted=self.batch.unpadded(found.predicted, self.problem))
 
     def moved_to(self, point: np.ndarray) -> "Estimate":
-        found = self.batch.evaluate(self.rung, point[None], self.member, order=2)
+        found = self.batch.evaluate(self.rung, point[None], self.member)
         return replace(self, point=point, _found=take(found, 0))
 
     @property
@@ -111,7 +119,7 @@ class Estimate:
     def deviation(self) -> float:
         """The standard deviation of the least-squares series."""
         problem = self.problem
-        misses = problem.by_series(self.found.predicted - problem.data)
+        misses = problem.by_series(self.predicted - problem.data)
         pooled = [misses[c.name] for c in problem.objective.observations if c.noise.pooled]
         variance = np.mean(np.concatenate(pooled) ** 2) * self.count / self.spare if pooled else 0
         return float(np.sqrt(variance)) or 1e-30
@@ -127,12 +135,12 @@ class Estimate:
         """The slope of `deviance` at the minimum."""
         if not self.problem.objective.is_plain:
             return 1.0
-        return self.count / (self.found.loss + 1e-2 * self.problem.loss_floor())
+        return self.count / (self._found.loss + 1e-2 * self.problem.loss_floor())
 
     def log_likelihood(self) -> float:
         problem = self.problem
         if problem.objective.is_plain:
-            return float(-self.deviance(self.found.loss) / 2)
+            return float(-self.deviance(self._found.loss) / 2)
         means = tuple(self.means.values())
         scored = Scored(means, tuple(report.dispersion for report in self.reports), ())
         return float(-problem.objective.deviance(problem.arguments, scored) / 2)
@@ -160,7 +168,7 @@ class Estimate:
 
     @functools.cached_property
     def means(self) -> dict[str, np.ndarray]:
-        return self.problem.by_series(self.found.predicted)
+        return self.problem.by_series(self.predicted)
 
     @functools.cached_property
     def precision(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.posing.objective import Objective
 from jaxepi._inference.searching.batch import ProblemBatch
+from jaxepi._inference.searching.many_unknowns import has_many_unknowns
 from jaxepi._inference.searching.members import arguments_of
 from jaxepi._model.numbers import Array
 
@@ -50,8 +51,11 @@ def _stepper(
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
         def value_and_slope(logits: Array) -> tuple[Array, Array]:
             point = jax.nn.sigmoid(logits)
-            evaluate = objective.in_reverse if method.reverse else objective.evaluate
-            loss, gradient, *_ = evaluate(method, level, arguments_of(packed, own, leaves), point)
+            given = method, level, arguments_of(packed, own, leaves), point
+            is_wide = has_many_unknowns(objective)
+            loss, gradient = (
+                objective.in_reverse(*given).others if is_wide else objective.evaluate(*given)[:2]
+            )
             return _compressed(loss, gradient, point, floor)
 
         @jax.custom_jvp
@@ -80,7 +84,6 @@ def explore(
     calibration, members, (method, level) = batch.problem.calibration, batch.members, rung
     if not calibration.optimizer_steps:
         return starts
-    method = method.reversible(level) if batch.is_wide and method.scheme == "rk4" else method
     init, step = _stepper(
         members.objective, method, members.numbers, calibration.optimizer or default_optimizer()
     )

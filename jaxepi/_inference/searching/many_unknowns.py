@@ -5,6 +5,7 @@ a lane for each unknown.
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,8 @@ import numpy as np
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
-from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
+from jaxepi._inference.posing.objective import Evaluation, Objective
 from jaxepi._inference.searching.members import Members
-from jaxepi._model.numbers import Array
-from jaxepi._running.error_check import Attempt
 
 # As measured. In a small model the exact curvature at every step is worth its cost for longer.
 _MOST_TANGENTS, _MOST_TANGENTS_WITH_STRATA, _FEWEST_STRATA = 128, 16, 8
@@ -28,20 +26,6 @@ def has_many_unknowns(objective: Objective) -> bool:
     return objective.box.lanes > (_MOST_TANGENTS_WITH_STRATA if is_large else _MOST_TANGENTS)
 
 
-def _in_reverse(
-    objective: Objective, method: Method, level: Level, arguments: Arguments, point: Array
-) -> Attempt:
-    loss, gradient, predicted, outcome = objective.in_reverse(method, level, arguments, point)
-    return Attempt(predicted, outcome, None, (loss, gradient))
-
-
-def along(
-    objective: Objective, method: Method, level: Level, arguments: Arguments, point: Array, direction: Array
-) -> Attempt:
-    loss, predicted, outcome, *others = objective.along(method, level, arguments, point, direction)
-    return Attempt(predicted, outcome, None, (loss, *others))
-
-
 def evaluate_wide(
     members: Members,
     rung: Rung,
@@ -50,16 +34,20 @@ def evaluate_wide(
     tilts: np.ndarray,
     order: int,
     device: Any,
+    count: int | None,
 ) -> Evaluation:
-    """With derivatives up to this `order`. Those above it are None."""
-    (method, level), gradient, curvature = rung, None, None
-    if order == 1 and method.scheme in ("rk4", "diffrax"):
-        rung = Rung(method.reversible(level), level)
-        found = members.driver(_in_reverse).at(rung, members.beside(which, points), device)
+    """With derivatives up to this `order`. Those above it are None.
+
+    Args:
+        count: 1 if gradients are wanted one at a time.
+    """
+    rows, gradient, curvature = members.beside(which, points), None, None
+    if order == 1:
+        found = replace(members.driver(Objective.in_reverse), count=count).at(rung, rows, device)
         loss, gradient = found.others
     else:
-        found = members.driver(along).at(rung, members.beside(which, points, np.zeros_like(points)), device)
-        loss, _, scores, weights = found.others
+        found = members.driver(Objective.predict).at(rung, rows, device)
+        loss, scores, weights = found.others
         if order:
             jacobians = (_jacobian(members, rung, *each) for each in zip(points, which, strict=True))
             with np.errstate(all="ignore"):
@@ -80,6 +68,6 @@ def _jacobian(members: Members, rung: Rung, point: np.ndarray, member: int) -> n
     def job(axes: range, device: Any) -> np.ndarray:
         directions = np.eye(len(axes), len(point), axes.start, point.dtype)
         rows = members.beside(np.full(len(axes), member), np.tile(point, (len(axes), 1)), directions)
-        return members.driver(along).at(rung, rows, device).others[1]
+        return members.driver(Objective.along).at(rung, rows, device).others
 
     return Workers().map(job, len(point), _DIRECTIONS_IN_A_BLOCK)

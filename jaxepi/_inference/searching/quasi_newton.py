@@ -17,7 +17,9 @@ Evaluate = Callable[[np.ndarray, np.ndarray, int], Evaluation]
 # From the numbers of starts, which of their unknowns are free, and gradients, to steps.
 Scaling = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-_MEMORY, _STALLS, _LONGEST = 12, 4, 0.25
+_MEMORY, _LONGEST = 12, 0.25
+# The small steps in a row that end a descent. Scaled by the curvature, one promises nearly all the gain left.
+_STALLS, _STALLS_WITH_CURVATURE = 4, 2
 _ROUGH = 1e-6
 # One of these steps counts as this share of a step with the exact curvature.
 _STEPS_FOR_ONE = 3
@@ -70,7 +72,7 @@ class _Search:
             step += (share - weight * _dot(change, step))[:, None] * move
         return np.nan_to_num(step * np.minimum(1, _LONGEST / abs(step).max(axis=1, keepdims=True)))
 
-    def descend(self, rows: np.ndarray, scaling: Scaling, most_steps: int) -> np.ndarray:
+    def descend(self, rows: np.ndarray, scaling: Scaling, most_steps: int, most_stalls: int) -> np.ndarray:
         """Each evaluation serves all starts, be it a first try or a shorter one. Returns those left."""
         count = len(self.points)
         steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
@@ -91,7 +93,7 @@ class _Search:
                 memory[moved] = np.concatenate([newest[better, None], memory[moved, :-1]], axis=1)
             self.points[moved], self.loss[moved] = tried[better], found.loss[better]
             self.gradient[moved] = found.gradient[better]
-            rows = rows[stalls[rows] < _STALLS]
+            rows = rows[stalls[rows] < most_stalls]
         return rows
 
 
@@ -122,7 +124,7 @@ def lbfgs(
         rows, converged = np.flatnonzero(np.isfinite(search.loss)), np.zeros(len(starts), bool)
         if tolerance > _ROUGH:
             search.tolerance = tolerance / _STEPS_FOR_ONE**2
-            search.descend(rows, search.by_secants, _STEPS_FOR_ONE * most_steps)
+            search.descend(rows, search.by_secants, _STEPS_FOR_ONE * most_steps, _STALLS)
             return Minima(search.points, search.loss, converged)
         curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
         scaling, found_at = _by_curvature(curvature), np.full(starts.shape, np.inf)
@@ -137,7 +139,7 @@ def lbfgs(
                     found_at[row] = search.points[row]
                     curvature[row] = evaluate(found_at[[row]], np.array([row]), 2).curvature[0]
             search.moves[:], before = 0, search.loss[rows]
-            left = search.descend(rows, scaling, _STEPS_A_ROUND)
+            left = search.descend(rows, scaling, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
             converged[rows] = ~np.isin(rows, left) & is_stationary(
                 search.points[rows],
                 search.loss[rows],

@@ -67,10 +67,11 @@ def _from_many_starts(problems: Mapping[str, FitProblem], batch: ProblemBatch) -
             raise SolverError(
                 f"No start of {name} could be run: {status.REASONS[np.bincount(outcomes).argmax()]}."
             )
-    # What is left of a long valley is crossed more cheaply here than on the finer rung.
-    _descend_leaders(
-        batch, coarse, minima, **_COARSE | {"damping": _REFINING_DAMPING, "tolerance": _LEADING_TOLERANCE}
-    )
+    # What is left of a long valley is crossed more cheaply here than on the finer rung, unless each descent
+    # to a minimum needs a Hessian that costs as much as all its steps.
+    if not batch.is_wide:
+        options = _COARSE | {"damping": _REFINING_DAMPING, "tolerance": _LEADING_TOLERANCE}
+        _descend_leaders(batch, coarse, minima, **options)
     # The starts may have needed a sturdier method than the minimum does.
     rung = _rung_at_best(batch, minima, rtol, coarse if coarse.method == usual.method else None)
     rung = _refine(batch, rung, minima, rtol, damping=_REFINING_DAMPING)
@@ -96,7 +97,7 @@ def _estimates(
 ) -> list[Estimate]:
     count = len(problems)
     best = batch.problem.box.in_order(minima.points[np.arange(count), minima.losses.argmin(1)])
-    at_best = batch.evaluate(rung, best, np.arange(count), order=2)
+    at_best = batch.evaluate(rung, best, np.arange(count))
     return [
         Estimate(problem, batch, member, rung, take(minima, member), best[member], take(at_best, member))
         for member, problem in enumerate(problems.values())
