@@ -59,7 +59,7 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
     )
 
 
-def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
+def parameters_in(model: Model, inputs: Inputs, interval: Interval, t: Array) -> Values:
     """The parameters at time `t`. Pieces go by interval, so a last stage never sees the next one."""
     values = dict(inputs.parameters)
     for name, piece in interval.pieces.items():
@@ -67,7 +67,17 @@ def parameters_in(inputs: Inputs, interval: Interval, t: Array) -> Values:
             values[name] = piece  # no parameter, but such as whether a time has passed
         elif name not in interval.fires:
             values[name] = values[name]._read(piece, t)
-    return Values(values)
+    return Values(values, model._trees)
+
+
+def _compensated_sum(terms: list[Array]) -> Array:
+    """Each addition's rounding error, by Knuth's TwoSum, is added at the end."""
+    whole, errors = terms[0], []
+    for term in terms[1:]:
+        before, whole = whole, whole + term
+        added = whole - before
+        errors.append((before - (whole - added)) + (term - added))
+    return whole + total(errors)
 
 
 class Dynamics:
@@ -104,7 +114,8 @@ class Dynamics:
         t = interval.start + since
         state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
         waiting = {queue.waiting: self.waiting(name, overdrawn or y) for name, queue in self.queues.items()}
-        return t, state, parameters_in(self.inputs, interval._replace(pieces=interval.pieces | waiting), t)
+        interval = interval._replace(pieces=interval.pieces | waiting)
+        return t, state, parameters_in(self.model, self.inputs, interval, t)
 
     def waiting(self, name: str, y: People) -> Array:
         """Those whom a queue has yet to serve."""
@@ -125,18 +136,22 @@ class Dynamics:
             rate = rate * y[flow.source] if flow._per_person else jnp.where(y[flow.source] > 0, rate, 0)
         return y._blank + self._ends(flow, rate)[0]
 
-    def derivative(self, since: Array, y: People, interval: Interval) -> People:
-        """The rate of change at `since` days into the interval."""
+    def derivative(self, since: Array, y: People, interval: Interval, compensated: bool = False) -> People:
+        """The rate of change at `since` days into the interval.
+
+        Args:
+            compensated: Keep slow flows from being lost in the rounding of fast ones that cancel.
+        """
 
         def change(since: Array, y: People) -> People:
             settled = self.settle(since, y, interval)
-            return self._uncapped(self._moment(since, settled, interval, y), settled)
+            return self._uncapped(self._moment(since, settled, interval, y), settled, compensated)
 
         return with_finite_slopes(change, since, y) if takes_powers(self.model) else change(since, y)
 
     def timed(self, y: People, interval: Interval, days: Array) -> People:
         """`y` after so many more days under the measures that are in force."""
-        p = parameters_in(self.inputs, interval, interval.start)
+        p = parameters_in(self.model, self.inputs, interval, interval.start)
         return y | {name: y[name] + days * measure.in_force(p) for name, measure in self.timers.items()}
 
     def sliding(self, t: Array, y: People, interval: Interval) -> People:
@@ -152,7 +167,7 @@ class Dynamics:
             change = self._give_back(moment, change, source, lack)[0]
         return change
 
-    def _uncapped(self, moment: Any, y: People) -> People:
+    def _uncapped(self, moment: Any, y: People, compensated: bool = False) -> People:
         gains: dict[Any, list[Array]] = defaultdict(list)
         hazards: dict[Any, list[Array]] = defaultdict(list)
         losses: dict[Any, list[Array]] = defaultdict(list)
@@ -167,7 +182,7 @@ class Dynamics:
             gains[flow.target].append(arriving)
             gains[name].append(leaving)
             # A rate that reads the state times its source is a costly product of series, so it is made once.
-            if flow._per_person and flow._route is None and not self.model._reads[name]:
+            if flow._per_person and flow._route is None and not (self.model._reads[name] or compensated):
                 hazards[flow.source].append(rate)
             else:
                 losses[flow.source].append(leaving)
@@ -176,7 +191,9 @@ class Dynamics:
             # Summing the hazards first leaves one multiplication, which fuses with the subtraction.
             lost = losses[name] + ([total(hazards[name]) * people] if hazards[name] else [])
             net = total(gains[name]) if gains[name] else 0.0
-            if lost:
+            if compensated and len(gains[name]) + len(lost) > 2:
+                net = _compensated_sum([*gains[name], *(-each for each in lost)])
+            elif lost:
                 net = net - total(lost) if gains[name] else -total(lost)
             change[name] = jnp.broadcast_to(jnp.asarray(net, people.dtype), people.shape)
         for name, queue in self.queues.items():
