@@ -78,7 +78,8 @@ def _judgement(
     unexplained = (
         estimate.loss / (problem.data @ problem.data or np.inf) if problem.objective.is_plain else None
     )
-    doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
+    with estimate.batch.on_our_threads():
+        doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
     doubts += on_given_dispersions(problem, estimate.values, series)
     sentences = (
         *_on_quality(quality, series, unexplained, bool(doubts)),

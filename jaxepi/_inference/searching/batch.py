@@ -4,12 +4,14 @@ The members share an `Objective`, and may differ in any number of their `Argumen
 are padded with NaN, which the loss leaves out.
 """
 
+import contextlib
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from jaxepi._batching.rows import Drawn
 from jaxepi._engines.ode.accuracy import Rung, Stage
@@ -74,6 +76,10 @@ class ProblemBatch:
         return self.members.beside(
             which, Descent.begun(points, self.tilts[which]), np.ones(len(points), np.int32)
         )
+
+    def on_our_threads(self) -> contextlib.AbstractContextManager[Any]:
+        """With many unknowns, those of the linear algebra library wake, and fight ours for the cores."""
+        return threadpool_limits(1, "blas") if self.is_wide else contextlib.nullcontext()
 
     def prepare(self, rung: Rung) -> None:
         """Begin to compile, so that the caller can do something else meanwhile."""

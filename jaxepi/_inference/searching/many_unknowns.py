@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
@@ -50,8 +51,7 @@ def evaluate_wide(
         loss, scores, weights = found.others
         if order:
             jacobians = (_jacobian(members, rung, *each) for each in zip(points, which, strict=True))
-            with np.errstate(all="ignore"):
-                pairs = [(J @ g, (J * w) @ J.T) for J, g, w in zip(jacobians, scores, weights, strict=True)]
+            pairs = map(_derivatives, jacobians, scores, weights)
             gradient, curvature = map(np.array, zip(*pairs, strict=True))
     loss = loss + (tilts * points).sum(axis=1)
     sound = np.isfinite(loss if gradient is None else loss + gradient.sum(axis=1))
@@ -60,6 +60,16 @@ def evaluate_wide(
     return Evaluation(
         np.where(outcome == status.OK, loss, np.inf), gradient, curvature, found.values, outcome
     )
+
+
+def _derivatives(jacobian: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The gradient and the curvature."""
+
+    def job(axes: range, _: Any) -> tuple[np.ndarray, ...]:
+        with np.errstate(all="ignore"):
+            return take(jacobian, axes) @ scores, (take(jacobian, axes) * weights) @ jacobian.T
+
+    return Workers().map(job, len(jacobian), 4 * _DIRECTIONS_IN_A_BLOCK)
 
 
 def _jacobian(members: Members, rung: Rung, point: np.ndarray, member: int) -> np.ndarray:

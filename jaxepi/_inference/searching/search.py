@@ -37,7 +37,7 @@ def search(problems: Mapping[str, FitProblem]) -> list[Estimate]:
 @contextlib.contextmanager
 def _batch_of(problems: Mapping[str, FitProblem]) -> Iterator[ProblemBatch]:
     batch = ProblemBatch(next(iter(problems.values())), [each.arguments for each in problems.values()])
-    with recording() as paths:
+    with recording() as paths, batch.on_our_threads():
         yield batch
     batch.ran_on = str(paths)
 
