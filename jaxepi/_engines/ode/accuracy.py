@@ -106,15 +106,14 @@ class Accuracy(NamedTuple):
 
         Args:
             rtol: A looser aim for the same compiled methods, for a search that is far from its end.
-            is_wide: The model is so large that the search runs for longer than a series takes to compile.
+            is_wide: The search takes gradients in reverse mode, where a series is faster over months too.
         """
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
         # The derivatives of a series cost as much as they save, unless steps can be many days long.
-        is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS and not (
-            is_wide and suits_series(plan, inputs)
-        )
+        is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS
+        is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
         # Only a series finds the moment of a jump with the state.
-        is_equal = (is_short or _has_short_spans(grid)) and not jumps_with_the_state(plan.model)
+        is_equal = is_cheaper and not jumps_with_the_state(plan.model)
         equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_equal else []
         # A search stays on one rung, so no later method takes over a point on which that gives up.
         return self._stages(plan, inputs, grid, aim, equal, is_hasty=is_equal)
