@@ -18,6 +18,8 @@ Made = TypeVar("Made")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+# For a program that only calls kernels. Optimising the little between them takes most of its compile time.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _probe = jax.jit(lambda: False)
 with jax.core.eval_context():
@@ -44,14 +46,18 @@ def shared_by_threads(make: Callable[Keys, Made]) -> Callable[Keys, Made]:
 class Compiled:
     """`function`, compiled for whichever device it is called on. Never call it under a transformation."""
 
-    def __init__(self, function: Callable[..., Any], one_thread: bool = True) -> None:
+    def __init__(
+        self, function: Callable[..., Any], one_thread: bool = True, only_calls: bool = False
+    ) -> None:
         @functools.wraps(function)
         def precisely(*args: Any) -> Any:
             with whole_products(args):
                 return function(*args)
 
         self.function = precisely
-        self._options = _CPU_OPTIONS | (_ONE_THREAD if one_thread else {})
+        self._options = (
+            _CPU_OPTIONS | (_ONE_THREAD if one_thread else {}) | (_UNOPTIMISED if only_calls else {})
+        )
         self._jitted: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
