@@ -1,16 +1,27 @@
 """The particle filter and its fits, against a chain that is small enough to enumerate."""
 
+import functools
 import itertools
+import os
+import signal
+import threading
+import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
 from scipy import stats
 from scipy.linalg import expm
 
 import jaxepi as je
+from jaxepi._batching import blocks
+from jaxepi._batching.compiling import Compiled
 from jaxepi._inference.filtering import bootstrap
+from jaxepi._kernels.cpu import machine
 
 SIR, PEOPLE = je.models.sir, 14
 GIVEN = {"initial": {"I": 2}, "population": PEOPLE}
@@ -160,9 +171,98 @@ def test_transmission_that_varies_by_chance(kind):
 def test_a_seed_gives_the_same_on_any_number_of_cores(monkeypatch):
     found = []
     for count in 1, 2, 5:
-        monkeypatch.setattr(bootstrap, "cores", lambda count=count: count)
-        found.append(filtered(cases(), particles=6000).log_likelihood)
-    assert found[0] == found[1] == found[2]
+        for module in blocks, machine:
+            monkeypatch.setattr(module, "cores", lambda count=count: count)
+        # The compiled loop holds the number of cores, and serves from the second pass on.
+        monkeypatch.setattr(bootstrap, "_kernels", functools.cache(bootstrap._Kernels))
+        found += [filtered(cases(), particles=6000).log_likelihood for _ in range(2)]
+    assert len(set(found)) == 1
+
+
+@pytest.fixture
+def looped(monkeypatch):
+    """How many segments each call of the compiled loop was given, however slow the machine."""
+    counts, call = [], Compiled.__call__
+
+    def counted(compiled, *given, **options):
+        if compiled.function.__name__ == "_steps":
+            counts.append(given[-1])
+        return call(compiled, *given, **options)
+
+    monkeypatch.setattr(Compiled, "__call__", counted)
+    monkeypatch.setattr(bootstrap, "_SECONDS", 1e9)
+    return counts
+
+
+def test_the_loop_gives_what_single_segments_give_for_any_batch(looped):
+    system = filtered(cases(np.append(CASES, np.zeros(132))), particles=50)._system
+    alone = system(np.zeros((1, 0)), 50, 3, watch=lambda *_: None)
+    assert not looped
+    first, second = (system(np.zeros((3, 0)), 50, 3) for _ in range(2))
+    assert looped == [8, 64, 64, 3]
+    for one, by_segment, by_loop in zip(alone, first, second, strict=True):
+        np.testing.assert_array_equal(by_loop, by_segment)
+        np.testing.assert_array_equal(by_loop[:1], one)
+    assert len(set(second.scores)) == 3
+
+
+def test_slow_segments_stay_out_of_the_loop(looped, monkeypatch):
+    monkeypatch.setattr(bootstrap, "_SECONDS", 0)
+    assert len({filtered(cases(), particles=60).log_likelihood for _ in range(2)}) == 1
+    assert not looped
+
+
+def test_a_chosen_gpu_runs_the_loop_and_agrees(gpu, looped):
+    with jax.default_device(gpu):
+        found = filtered(cases(), particles=500)
+        states = found.filtered()
+    assert looped == [7] and found.ran_on == "GPU kernels"
+    wanted = filtered(cases(), particles=500)
+    assert found.log_likelihood == pytest.approx(wanted.log_likelihood, rel=1e-12)
+    pd.testing.assert_frame_equal(states, wanted.filtered())
+
+
+def test_a_gpu_that_is_only_in_view_is_left_alone(stand_in, looped):
+    driver = stand_in()
+    assert len({filtered(cases(), particles=2500).log_likelihood for _ in range(2)}) == 1
+    assert looped == [7] and not driver.launches
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a process cannot send itself Ctrl-C on Windows")
+def test_ctrl_c_stops_an_exact_filter_that_would_take_minutes(looped):
+    counts = cases(np.full(60, 1000.0), noise="negative_binomial", dispersion=100)
+    with warnings.catch_warnings(action="ignore"):
+        system = filtered(counts, population=1e6, particles=10, engine="exact", step=None)._system
+    # As if such a pass had been before.
+    bootstrap._kernels(system.propagator, jax.local_devices(backend="cpu")[0]).sizes.add((1, 50_000))
+    before = set(threading.enumerate())
+    threading.Timer(0.5, os.kill, [os.getpid(), signal.SIGINT]).start()
+    with pytest.raises(KeyboardInterrupt):
+        system(np.zeros((1, 0)), 50_000, 0)
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        assert not thread.is_alive()
+    assert not looped
+
+
+def test_without_kernels_it_agrees(monkeypatch, looped):
+    wanted = filtered(cases(), particles=300).log_likelihood
+    monkeypatch.setenv("JAXEPI_KERNELS", "0")
+    found = filtered(cases(), particles=300)
+    assert found.log_likelihood == pytest.approx(wanted, rel=1e-9)
+    assert found.ran_on.startswith("XLA") and not looped
+
+
+@settings(max_examples=30)
+@given(
+    st.lists(st.floats(1e-3, 1) | st.just(0.0), min_size=7, max_size=7).filter(any), st.floats(1e-6, 0.999)
+)
+def test_resampling_takes_evenly_spaced_quantiles(weights, offset):
+    reached, marks = np.cumsum(weights) / np.sum(weights), (np.arange(1, 8) - offset) / 7
+    assume(abs(reached[:, None] - marks).min() > 1e-9)
+    assert (
+        bootstrap.systematic(np.array(weights), offset).tolist() == np.searchsorted(reached, marks).tolist()
+    )
 
 
 def test_impossible_data_and_a_collapse_are_dated():

@@ -1,25 +1,26 @@
 """The bootstrap filter (Gordon, Salmond and Smith 1993), for many sets of unknowns at once.
 
-A kernel moves every particle over one segment, and the host resamples in between. A particle's random numbers
-depend on the seed and on its place alone, so the results are the same on any number of cores.
+One kernel moves every particle over a segment, and another weighs and resamples each filter. A compiled loop
+takes the two through the segments on the device. A particle's random numbers depend on the seed and on its
+place alone, so the results are the same on any number of cores.
 """
 
-import contextlib
-import itertools
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxepi._batching.blocks import cores
-from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching import ran_on
+from jaxepi._batching.blocks import stop_if_unwanted
+from jaxepi._batching.compiling import Compiled, shared_by_threads
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
-from jaxepi._batching.ran_on import recording
-from jaxepi._batching.rows import take
+from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
 from jaxepi._inference.filtering.particle import Common, Details, Propagator, Steering, packed, unpacked
@@ -30,10 +31,15 @@ from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import Array
 from jaxepi._running.random_factors import RandomFactor
 
-# Fewer particles than this are not worth handing to another core.
-_FEWEST_FOR_A_CORE = 1024
-# The particles that the calling thread moves while another wakes.
-_HEAD_START = 256
+# The compiled loop cannot be stopped, so a call of it gets the segments that should take about this long.
+_SECONDS = 0.1
+# Later segments may be slower, so their number grows by at most this factor from one call to the next.
+_GROWTH = 8
+# It always has room for so many, so that one compilation serves data of any length.
+_MOST_SEGMENTS = 64
+# An outbreak slows the exact engine without warning: by a second, if all particles hold so many people.
+_MOST_EXACT_PEOPLE = 1e8
+_KERNEL_PATHS = frozenset({ran_on.ON_LANES, ran_on.TOO_SMALL, ran_on.ON_GPU})
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
 
@@ -61,14 +67,51 @@ class Passes(NamedTuple):
         return np.where(self.is_possible.all(1), self.scores, -np.inf)
 
 
-class _Kernels:
-    """`structure` is that of what `advance` returns, once it has been traced."""
+class _Swarm(NamedTuple):
+    """What stays the same through a pass. `numbers` and `steering` have a row for each particle."""
 
-    def __init__(self, propagator: Propagator) -> None:
-        self.propagator = propagator
-        self.structure: Any = None
+    like: tuple[Segment, Array]
+    common: Packed
+    seed: Array
+    numbers: Array
+    steering: Array
+
+    def arguments(self, state: Array, vector: Array) -> tuple[Any, Any]:
+        """Those of the kernel that moves the particles."""
+        return (vector, self.like, self.common, self.seed), (self.numbers, state, self.steering)
+
+
+def systematic(weights: Array, offset: Array) -> Array:
+    """Each new particle's parent, by systematic resampling (Kitagawa 1996). `offset` is uniform on [0, 1)."""
+    count, reached = len(weights), jnp.cumsum(weights)
+    # The place at which the children of each later particle begin.
+    firsts = (reached[:-1] * (count / reached[-1]) + offset).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)
+
+
+def _resampled(_: Any, row: Any) -> tuple[Array, Array, Array]:
+    """One filter's new particles, their parents, and its entries of `Passes`."""
+    moved, logs, is_possible, offset = row
+    most = logs.max()
+    weights = jnp.exp(logs - most)
+    parents, total = systematic(weights, offset), weights.sum()
+    summary = most + jnp.log(total / len(logs)), total**2 / (weights**2).sum(), is_possible.any()
+    return moved.at[parents].get(mode="promise_in_bounds"), parents, jnp.stack(summary)
+
+
+# On a CPU, XLA takes ten times as long to compile this. On a GPU a whole filter is too much for one thread.
+_on_cpu = RowKernel(_resampled, count=1)
+_on_gpu = jax.jit(jax.vmap(_resampled, (None, 0)))
+
+
+class _Kernels:
+    def __init__(self, propagator: Propagator, device: Any) -> None:
+        self.propagator, self.on_cpu = propagator, is_cpu(device)
         self.opening = RowKernel(self._opening)
         self.advance = RowKernel(self._advance)
+        self.steps = Compiled(self._steps, only_calls=True)
+        # The numbers of filters and of particles that passes have had.
+        self.sizes: set[tuple[int, int]] = set()
 
     def _opening(self, shared: Any, row: Any) -> Array:
         (common, seed), (number, logits, steering) = shared, row
@@ -79,9 +122,23 @@ class _Kernels:
     def _advance(self, shared: Any, row: Any) -> Any:
         (vector, like, common, seed), (number, state, steering) = shared, row
         given: Any = *unpacked(vector, like), run_key(seed, number), state, _steering(steering)
-        found = self.propagator.advance(common.unpack(), *given)
-        self.structure = jax.tree.structure(found)
-        return found
+        return self.propagator.advance(common.unpack(), *given)
+
+    def resample(self, moved: list[Array], offsets: Array) -> tuple[Array, Array, Array]:
+        """`_resampled` for the particles of all filters, on the host or traced."""
+        by_filter = [each.reshape(len(offsets), -1, *each.shape[1:]) for each in moved]
+        state, parents, summary = (_on_cpu if self.on_cpu else _on_gpu)((), (*by_filter, offsets))
+        return state.reshape(moved[0].shape), parents, summary
+
+    def _steps(self, swarm: _Swarm, state: Array, vectors: Array, offsets: Array, count: Array) -> Any:
+        """The particles after the first `count` of these segments, and a summary of each."""
+
+        def step(number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+            *moved, _ = self.advance(*swarm.arguments(carried[0], vectors[number]))
+            state, _, summary = self.resample(moved, offsets[number])
+            return state, carried[1].at[number].set(summary)
+
+        return lax.fori_loop(0, count, step, (state, jnp.zeros((*offsets.shape, 3))))
 
 
 def _steering(numbers: Array) -> Steering | None:
@@ -89,18 +146,8 @@ def _steering(numbers: Array) -> Steering | None:
 
 
 @shared_by_threads
-def _kernels(propagator: Propagator) -> _Kernels:
-    return _Kernels(propagator)
-
-
-def systematic(weights: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-    """Each new particle's parent, counted through all filters. `weights` has a row for each filter."""
-    reached = np.cumsum(weights, axis=1)
-    reached *= weights.shape[1] / reached[:, -1:]
-    children = np.minimum((reached + offsets[:, None]).astype(np.intp), weights.shape[1])
-    children[:, -1] = weights.shape[1]
-    children[:, 1:] -= children[:, :-1].copy()
-    return np.repeat(np.arange(weights.size), children.ravel())
+def _kernels(propagator: Propagator, device: Any) -> _Kernels:
+    return _Kernels(propagator, device)
 
 
 class BootstrapFilter:
@@ -143,74 +190,69 @@ class BootstrapFilter:
             bounds: Others than the problem's, perhaps with a row for each filter.
         """
         random, (filters, size) = np.random.default_rng(seed), (len(logits), logits.shape[-1])
-        count, steps = filters * particles, np.sum(self.is_observed)
-        kernels = _kernels(replace(self.propagator, detailed=watch is not None))
-        numbers, first, later = np.arange(count), None, None
+        numbers, points, first, later = np.arange(filters * particles), None, None, None
         if size:
             ends = [np.broadcast_to(each, (filters, size)) for each in bounds or self.problem.bounds]
             sizes = self._is_initial, ~self._is_initial / np.sqrt(len(self.segments))
             first, later = (
-                np.repeat(
-                    np.stack(ends + [0 * ends[0] + jitter * each] * bool(np.any(jitter)), 1), particles, 0
-                )
-                for each in sizes
+                np.repeat(np.stack([*ends, 0 * ends[0] + jitter * each], 1), particles, 0) for each in sizes
             )
-        points = (
-            np.broadcast_to(logits.reshape(filters, -1, size or 1), (filters, particles, size))
-            if size
-            else None
-        )
-        shared, shape = (self._common, random.integers(2**64, dtype=np.uint64)), (filters, len(self.segments))
-        found = Passes(np.zeros(shape), np.full(shape, float(particles)), np.ones(shape, bool), logits)
-        rows = numbers, None if points is None else points.reshape(count, size), first
-        state, vectors = kernels.opening(shared, rows), self._vectors.copy()
-        vectors[:, -1] = np.any(jitter) * self.is_observed / steps
-        given = vectors[0], (self.segments[0], np.zeros(())), *shared
-        with recording() as paths, _on_every_core(kernels.advance, given, (numbers, state, later)) as advance:
-            for number, vector in enumerate(vectors):
-                moved, logs, is_possible, *details = advance(vector)
-                logs, parents = logs.reshape(filters, particles), numbers
-                if self.is_observed[number] or logs.any():
-                    most = logs.max(1)
-                    weights = np.exp(logs - most[:, None])
-                    sums = weights.sum(1)
-                    found.terms[:, number] = most + np.log(sums / particles)
-                    found.ess[:, number] = sums**2 / np.einsum("fp,fp->f", weights, weights)
-                    found.is_possible[:, number] = is_possible.reshape(filters, particles).any(1)
-                    parents = systematic(weights, random.random(filters))
-                moved.take(parents, axis=0, out=state, mode="clip")
+            points = np.broadcast_to(logits.reshape(filters, -1, size), (filters, particles, size))
+            points = points.reshape(-1, size)
+        like, key = (self.segments[0], np.zeros(())), random.integers(2**64, dtype=np.uint64)
+        swarm, vectors = _Swarm(like, self._common, key, numbers, later), self._vectors.copy()
+        vectors[:, -1] = np.any(jitter) * self.is_observed / np.sum(self.is_observed)
+        offsets = random.random((filters, len(vectors))).T
+        kernels = _kernels(replace(self.propagator, detailed=watch is not None), local_devices()[0])
+        state = kernels.opening((self._common, key), (numbers, points, first))
+        state, summaries = self._pass(kernels, swarm, state, vectors, offsets, watch)
+        terms, ess, is_possible = np.ascontiguousarray(summaries.T)
+        last = state[:, state.shape[1] - size :].reshape(filters, particles, size)
+        return Passes(terms, ess, is_possible > 0, last)
+
+    def _pass(
+        self,
+        kernels: _Kernels,
+        swarm: _Swarm,
+        state: Array,
+        vectors: np.ndarray,
+        offsets: np.ndarray,
+        watch: Watcher | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The last particles, and the summaries of all segments.
+
+        The host calls the two kernels itself for a segment that is watched, runs on XLA, or is so slow that
+        Ctrl-C must be able to stop it; and for the first, to find that out. The results are the same.
+        """
+        # The loop is compiled for each size. On a CPU, one pass would not repay that.
+        size = offsets.shape[1], len(state)
+        may_loop = watch is None and (size in kernels.sizes or not kernels.on_cpu)
+        kernels.sizes.add(size)
+        if issubclass(self.propagator.engine, Exact):
+            may_loop = may_loop and np.nansum(state) < _MOST_EXACT_PEOPLE
+        summaries, done, count = np.empty((*offsets.shape, 3)), 0, 0
+        while done < len(vectors):
+            began = time.perf_counter()
+            if count:
+                stop_if_unwanted()
+                room = np.minimum(done + np.arange(_MOST_SEGMENTS), len(vectors) - 1)
+                state, found = kernels.steps(swarm, state, vectors[room], offsets[room], count)
+                summaries[done : done + count] = np.asarray(found)[:count]
+            else:
+                count = 1
+                with ran_on.recording() as paths:
+                    *moved, details = kernels.advance(*swarm.arguments(np.asarray(state), vectors[done]))
+                state, parents, summaries[done] = kernels.resample(moved, offsets[done])
+                self.ran_on = str(paths)
                 if watch is not None:
-                    watch(
-                        self.segments[number],
-                        kernels.structure.unflatten([moved, logs, is_possible, *details])[-1],
-                        parents,
-                    )
-        self.ran_on = str(paths)
-        return found._replace(logits=state[:, state.shape[1] - size :].reshape(filters, particles, size))
-
-
-@contextlib.contextmanager
-def _on_every_core(kernel: RowKernel, shared: Any, rows: Any) -> Iterator[Callable[[Any], Any]]:
-    """From another first leaf of `shared` to the leaves of the results, for `rows` as they then are.
-
-    Each call is short, so the threads last for a whole pass, and this one takes the largest part.
-    """
-    count = len(rows[0])
-    parts = max(min(cores(), count // _FEWEST_FOR_A_CORE), 1) if is_cpu(local_devices()[0]) else 1
-    ends = [0, *np.linspace(min(count // parts + _HEAD_START, count), count, parts).astype(int)]
-    own, *others = (kernel.bound(shared, take(rows, range(*span))) for span in itertools.pairwise(ends))
-
-    def elsewhere(call: Callable[[Any], Any], first: np.ndarray) -> Any:
-        with jax.enable_x64(True):
-            return call(first)
-
-    with ThreadPoolExecutor(max(parts - 1, 1), "jaxepi") as pool:
-
-        def together(first: np.ndarray) -> Any:
-            begun = [pool.submit(elsewhere, call, first) for call in others]
-            return [*map(np.concatenate, zip(own(first), *(each.result() for each in begun), strict=True))]
-
-        yield together if others else own
+                    firsts = parents.shape[1] * np.arange(len(parents))[:, None]
+                    watch(self.segments[done], details, (firsts + np.asarray(parents)).ravel())
+            done += count
+            growth = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
+            count = min(int(growth * count), _MOST_SEGMENTS, len(vectors) - done)
+            if not may_loop or not paths <= _KERNEL_PATHS:
+                count = 0
+        return np.asarray(state), summaries
 
 
 def mean_likelihood(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,7 @@ class Steering(NamedTuple):
 
     low: Array
     high: Array
-    jitter: Array = None
+    jitter: Array
 
 
 class Particle(NamedTuple):
@@ -96,8 +96,12 @@ class Propagator:
     def _values(self, logits: Array, steering: Steering | None, key: Array) -> tuple[Array, dict[str, Array]]:
         if steering is None:
             return None, {}
-        if steering.jitter is not None:
-            logits = jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -12, 12)
+        # A branch, so that passes with and without steps share one compilation.
+        logits = lax.cond(
+            steering.jitter.any(),
+            lambda: jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -12, 12),
+            lambda: logits,
+        )
         return logits, self.objective.box.decode(jax.nn.sigmoid(logits), Bounds(*steering[:2]))
 
     def _process(self, common: Common, parameters: Any, people: dict[str, Array]) -> Process:
