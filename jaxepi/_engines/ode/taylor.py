@@ -26,6 +26,7 @@ from jaxepi._engines.ode.step_length import (
     smaller,
     within_guards,
 )
+from jaxepi._engines.ode.stiffness import Step, stiffness_after
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
@@ -33,18 +34,23 @@ from jaxepi._model.numbers import Array
 _LONGEST_DAYS = 40
 # A step passes a branch by this many days for each unit of tolerance.
 _OVERSHOOT = 0.01
+_LEAST_SPACING = 2e-15
 # A rate chatters once branches have cut this many steps, for each stratum, more than they may in a day.
 _MOST_CRAMPED, _DAILY_CRAMPED = 500, 100
 
 
 def expand(
-    change: Callable[[Array, People], tuple[People, Any]], t: Array, y: People, order: int
+    change: Callable[[Array, People], tuple[People, Any]],
+    t: Array,
+    y: People,
+    order: int,
+    spacing: Array = None,
 ) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
     """The terms of the solution of y' = change(t, y) from here, and what they depend on.
 
     `change` also returns the gaps of any triggers. Their terms come last, each with its threshold.
     """
-    names, expansion = sorted(y), Expansion()
+    names, expansion = sorted(y), Expansion(spacing)
     slopes: dict[str, Series]
     one = t.dtype.type(1)
     courses = {name: Series.integral(y[name], lambda _, name=name: slopes[name]) for name in names}  # type: ignore[misc]
@@ -86,6 +92,7 @@ class _Walk(NamedTuple):
     floors: People
     saves: _Saves
     steps: Array
+    stiffness: Array
     going: Array
     failed: Array
     switches: Switches | None
@@ -100,14 +107,16 @@ class Taylor:
         self, dynamics: Dynamics, tally: Tally, grid: Grid, method: Method, level: Level, floor: Array
     ) -> None:
         self.dynamics, self.tally, self.grid, self.level = dynamics, tally, grid, level
-        self.order, self.directions = method.order, method.directions
+        self.method, self.order, self.directions = method, method.order, method.directions
         self.trace, self.limits = TRACE * floor, np.finfo(floor.dtype)
         self.reach = level.tolerance ** (1 / self.order)
         # The coarsest twin errs upward on purpose. So it differs even where changes set the steps, and its
         # errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
         self.triggers = Triggers(dynamics)
-        self.has_moving_jumps = any(each.sources != {TIME} for each in jumps_in(dynamics.model))
+        self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
+        if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
+            self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _LEAST_SPACING
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
@@ -143,7 +152,18 @@ class Taylor:
         switches = self.triggers.begin() if model._triggers else None
         jumps = any(STATE in each.sources for each in jumps_in(model))
         begun = (
-            _Walk(self.opening, first, floors, saves, zero, valid, ~valid, switches, zero if jumps else None),
+            _Walk(
+                self.opening,
+                first,
+                floors,
+                saves,
+                zero,
+                zero,
+                valid,
+                ~valid,
+                switches,
+                zero if jumps else None,
+            ),
             courses,
         )
         ends = lax.concatenate([spans.start[1:], horizon[None]], 0)
@@ -175,7 +195,11 @@ class Taylor:
             self._in(interval, walk),
         )
         terms, guards, gaps = expand(
-            functools.partial(change_and_gaps, triggers, switches, interval), t, walk.y, self.order
+            functools.partial(change_and_gaps, triggers, switches, interval),
+            t,
+            walk.y,
+            self.order,
+            self.spacing,
         )
         floors = lowered(walk.floors, walk.y, self.trace)
         least = [
@@ -190,9 +214,9 @@ class Taylor:
         h = within_guards(guards, self.order, free, 0.75 / level.cuts)
         if cramped is not None:
             cramped = lax.stop_gradient(jnp.maximum(cramped - _DAILY_CRAMPED * h, 0) + (h < 1e-3 * free))
-        h += _OVERSHOOT * level.tolerance if guards else 0
+        h += self.overshoot if guards else 0
         after = t + lax.stop_gradient(h + 2 * self.limits.eps * abs(t))
-        if self.has_moving_jumps:
+        if any(guard.is_branch for guard in guards):
             after += derivative_alone(shift_of_branch(guards, self.order, lax.stop_gradient(after - t)))
         is_last = after >= end
         after = lax.select(is_last, end, after)
@@ -209,8 +233,10 @@ class Taylor:
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
-        steps = walk.steps + 1
-        failed = ~(finite & (steps <= step_budget(t - self.opening)))
+        steps, last = walk.steps + 1, {name: each[-1] for name, each in terms.items()}
+        taken = Step(t - interval.start, h, accurate, walk.y, y, last, dict(zip(walk.y, least, strict=True)))
+        stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
+        failed = ~(finite & (steps <= step_budget(t - self.opening)) & (stiffness < 1))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))
@@ -218,7 +244,9 @@ class Taylor:
         if (chatter := self._chatter(switches, cramped)) is not None:
             failed |= chatter
         saves, courses = self._save(terms, t, after, walk.going & ~failed, walk.saves, courses)
-        return _Walk(after, y, floors, saves, steps, ~(is_last | failed), failed, switches, cramped), courses
+        return _Walk(
+            after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, cramped
+        ), courses
 
     def _save(self, terms: Any, t: Array, after: Array, going: Array, saves: _Saves, courses: Any) -> Any:
         """Read the step's polynomials at the saved times that it reaches."""
