@@ -13,7 +13,6 @@ from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.ode.expansion import Expansion, Guard, NoSeries
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.series import Series
@@ -24,8 +23,6 @@ from jaxepi._model.numbers import Array
 Carry = TypeVar("Carry")
 
 _ORDER, _MOST_LOOKS = 6, 100_000
-# Reverse mode needs a bound on the parts of one interval.
-_MOST_PARTS = 32
 # A guard has no room at all where a root or a quotient of the time begins, so it cuts no step below this.
 _NARROWEST_PULSE = 1e-4
 _UNKNOWN = object()
@@ -107,10 +104,9 @@ def in_parts(
     interval: Interval,
     advance: Callable[[Carry, Array, Array], Carry],
     carry: Carry,
-    reverse: bool = False,
     opens_inside: bool = False,
-) -> tuple[Carry, Array]:
-    """`advance(carry, start, length)` over each part between branches, and whether all parts were done.
+) -> Carry:
+    """`advance(carry, start, length)` over each part between branches.
 
     Args:
         y: Any state of the run.
@@ -133,16 +129,4 @@ def in_parts(
         inside = margin if opens_inside else jnp.where(length < margin, 2 * margin, 0)
         return stop, advance(carry, t + inside, length), is_cut
 
-    state = interval.start, carry, jnp.array(True)
-    if not reverse:
-        return lax.while_loop(lambda state: state[2], part, state)[1], np.True_
-
-    @jax.checkpoint
-    def if_going(state: Any) -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(state[2], new, old), part(state), state)
-
-    def turn(_: Array, state: Any) -> Any:
-        return lax.cond(any_lane(state[2]), if_going, lambda same: same, state)
-
-    _, carry, going = lax.fori_loop(0, _MOST_PARTS, turn, state)
-    return carry, ~going
+    return lax.while_loop(lambda state: state[2], part, (interval.start, carry, jnp.array(True)))[1]

@@ -41,6 +41,18 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
     return results, backward, aux
 
 
+def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A scalar `function`, of which `jax.grad` can take the gradient through any loops."""
+
+    def forward(x: Array) -> tuple[Array, Array]:
+        value, pullback, _ = vjp(lambda x: (function(x), None), x)
+        return value, pullback(jnp.ones_like(value))
+
+    whole = jax.custom_vjp(function)
+    whole.defvjp(forward, lambda gradient, cotangent: (gradient * cotangent,))
+    return whole
+
+
 def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
     return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
 

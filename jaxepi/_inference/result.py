@@ -294,7 +294,7 @@ class Fit:
 
     @functools.cached_property
     def _density(self) -> Any:
-        return jax.jit(functools.partial(density.log_density, self._problem, self._estimate.reversible_rung))
+        return jax.jit(functools.partial(density.log_density, self._problem, None))
 
     def sample(
         self,

@@ -15,7 +15,9 @@ from jaxepi._kernels.values import Unsupported
 
 def stored(dtype: Any) -> np.dtype:
     """The type in which a kernel holds an array. The two words of a random key go as one."""
-    return np.dtype(np.uint64) if str(dtype) == "key<fry>" else dtype
+    if type(dtype) is type(jax.dtypes.float0):
+        return np.dtype(bool)  # the tangent of an integer, which nothing reads
+    return dtype if isinstance(dtype, np.dtype) or str(dtype) != "key<fry>" else np.dtype(np.uint64)
 
 
 def _wrap(words: Any, **_: Any) -> Any:

@@ -40,6 +40,8 @@ class Variable:
     __slots__ = ("dtype", "shape", "value")
 
     def __init__(self, aval: Any, value: Any = None) -> None:
+        if value is not None and aval.dtype == jax.dtypes.float0:
+            aval = value = np.zeros(aval.shape, bool)
         self.shape, self.dtype = aval.shape, stored(aval.dtype) if value is None else aval.dtype
         if self.dtype not in TYPES or self.dtype == POINTER:
             raise Unsupported(f"kernels have no numbers of the type {self.dtype}")

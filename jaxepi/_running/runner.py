@@ -1,7 +1,7 @@
 """Rows of inputs to rows of named outputs, and to their derivatives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi._batching.rows import Drawn, count_of, take, typed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
+from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.outputs import Outputs, resolve_outputs
@@ -23,6 +24,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._running.driver import Driver, Partial, flat
 from jaxepi._running.error_check import Attempt, warn_if_step_is_coarse
 from jaxepi._running.setting import Setting
+from jaxepi._running.traced.runs import solve_traced
 
 Rows = Mapping[str, np.ndarray]
 
@@ -42,6 +44,14 @@ class Simulator:
         inputs = substitute(inputs, self.addresses, row)
         solution = solve(self.plan, method, inputs, grid, level)
         return self.outputs.evaluate(solution.or_nan(inputs), inputs, _saved(grid)), solution.status
+
+    def traced(
+        self, accuracy: Accuracy, stages: Iterable[Stage], inputs: Inputs, grid: Grid, row: Any
+    ) -> tuple[Any, Array]:
+        """The same with the error check, for the caller's own `jit` and `grad`."""
+        inputs = substitute(inputs, self.addresses, row)
+        values, outcome = solve_traced(self.plan, accuracy, stages, inputs, grid)
+        return self.outputs.evaluate(values, inputs, _saved(grid)), outcome
 
 
 def _saved(grid: Grid) -> Array:

@@ -36,8 +36,8 @@ def simulate(
 ) -> Run:
     """Integrate a model once. Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
-    A direct call refines its steps, and changes solver, until the results hold to `rtol`; if they cannot, it
-    raises. A traced call uses an adaptive solver, and on failure has a status, NaN values and NaN gradients.
+    It refines its steps, and changes method, until the results hold to `rtol`, and first derivatives to ten
+    times that. If they cannot, a direct call raises. A traced one has a status, and NaN values and gradients.
 
     Args:
         model: What to run. A `Fit` brings its estimates, inputs and window, which other arguments override.
@@ -50,8 +50,8 @@ def simulate(
         days: The number of days, in place of `end`.
         times: Save at these times instead, given in days or as dates.
         rtol: The relative error allowed in the results.
-        step: Take fixed steps of at most this many days. Much faster in a traced call, but unchecked there;
-            a direct call warns if the step misses `rtol`.
+        step: Take fixed steps of at most this many days. A direct call warns if they miss `rtol`; a traced
+            one does not check them.
         solver: A diffrax solver to use in place of the automatic choice.
 
     Raises:

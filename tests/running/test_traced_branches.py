@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from running.test_error_check import CASES, PEOPLE, RUNS, by_scipy, model_of
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from running.test_error_check import CASES, PEOPLE, RUNS, by_scipy, model_of
 
 WEEK = np.array([1, 1.2, 0.8, 1.1, 0.9, 0.6, 0.7])
 DAILY = {"w": je.Daily(np.ones(40))}

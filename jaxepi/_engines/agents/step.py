@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.agents.declaration import INFECTIOUS, STATES, Agent, Agents, Route, read
-from jaxepi._engines.fusion import fuse
+from jaxepi._engines.agents.fusion import fuse
 from jaxepi._engines.lockstep import chance_of
 from jaxepi._engines.stochastic.random import fold, uniform
 from jaxepi._model.numbers import Array

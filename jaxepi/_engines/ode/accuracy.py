@@ -26,9 +26,10 @@ _DERIVATIVE_CUTS = 0.75, 1, 3.25, 12, 48.25, 192
 # A step across a kink may err far more than it seems to, so the first two lie well apart.
 _FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
-_DOUBLINGS = tuple((1, 2**power) for power in range(9))
+_DOUBLINGS = tuple((1, 2**power) for power in range(6))
 MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
-_TRACED_TOLERANCE = 1e-3
+# With fixed steps, only the Newton iteration of an implicit solver reads a tolerance.
+_NEWTON_TOLERANCE = 1e-3
 _LOOSEST = 1e-2
 _SHORT_DAYS = 500
 _MOST_COMPARTMENTS, _MOST_STRATA = 128, 1024
@@ -90,16 +91,8 @@ class Accuracy(NamedTuple):
     def _stage(self, method: Method, rungs: Any) -> Stage:
         return Stage(method, tuple(self._level(*rung) for rung in rungs))
 
-    def traced(self, grid: Grid) -> tuple[Method, Level]:
-        """The method and level of a call that cannot escalate. It serves both modes of differentiation."""
-        steps = None if self.step is None else steps_within(grid, self.step)
-        level = self._level(_TRACED_TOLERANCE, steps or 1)
-        if self.solver is None and steps:
-            return Method("rk4", steps=steps, reverse=True), level
-        return Method("diffrax", 0, self.solver or _diffrax_solver("Tsit5"), steps, reverse=True), level
-
     def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
-        """The ladder of a call that is driven from the host. diffrax is imported only if a run needs it."""
+        """The ladder of a checked run. diffrax is imported only if the run may need it."""
         return self._stages(plan, inputs, grid, self, [], is_hasty=True)
 
     def search_stages(
@@ -117,7 +110,7 @@ class Accuracy(NamedTuple):
         is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
         # Only a series finds the moment of a jump with the state.
         is_equal = is_cheaper and not jumps_with_the_state(plan.model)
-        equal = [self._stage(Method("rk4"), _DOUBLINGS[:6])] if is_equal else []
+        equal = [self._stage(Method("rk4"), _DOUBLINGS)] if is_equal else []
         # A search stays on one rung, so no later method takes over a point on which that gives up.
         return self._stages(plan, inputs, grid, aim, equal, is_hasty=is_equal)
 
@@ -149,14 +142,6 @@ class Accuracy(NamedTuple):
             else:
                 yield aim._stage(Method("diffrax", solver=_diffrax_solver("Kvaerno5")), _DIFFRAX)
 
-    def reversible_stages(self, method: Method) -> Iterator[Stage]:
-        """The ladder that stands in for `method` where reverse mode is needed. It cannot follow our loops."""
-        if method.scheme == "diffrax":
-            yield self._stage(method, _DIFFRAX)
-        else:
-            yield self._stage(Method("rk4"), _DOUBLINGS)
-            yield self._stage(Method("diffrax", solver=_diffrax_solver("Tsit5")), _DIFFRAX)
-
     def _order(self, grid: Grid) -> int:
         """As measured. A high order pays only where it can make the steps longer."""
         return 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
@@ -170,15 +155,12 @@ class Accuracy(NamedTuple):
         if not has_corners or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps
-        squares = (max(min(1e3 * each.tolerance, 1) * each.tolerance, least) for each in levels)
-        return Stage(
-            method, tuple(Level(self.dtype.type(x), y.cuts) for x, y in zip(squares, levels, strict=True))
-        )
+        return Stage(method, tuple(Level(max(x.tolerance / 10_000, least), x.cuts) for x in levels))
 
     def fixed(self, steps: int) -> Stage:
         """The single rung with `steps` steps per interval."""
         method = Method("rk4") if self.solver is None else Method("diffrax", 0, self.solver, steps)
-        return self._stage(method, [(_TRACED_TOLERANCE, steps)])
+        return self._stage(method, [(_NEWTON_TOLERANCE, steps)])
 
 
 def _is_small(plan: Plan) -> bool:

@@ -1,4 +1,4 @@
-"""One interval by `diffeqsolve`: for traced calls, stiff models, and a solver of the user's choice."""
+"""One interval by `diffeqsolve`: for a solver of the user's choice, and for very large stiff models."""
 
 import operator
 from collections.abc import Callable
@@ -120,7 +120,6 @@ class Diffrax:
     Args:
         floor: The number of people below which results need only absolute accuracy.
         steps: A fixed number of steps for each interval, in place of error control.
-        reverse: Serve reverse-mode differentiation too, at a higher cost.
     """
 
     def __init__(
@@ -130,9 +129,8 @@ class Diffrax:
         level: Level,
         floor: Array,
         steps: int | None,
-        reverse: bool,
     ) -> None:
-        self.dynamics, self.solver, self.steps, self.reverse = dynamics, solver, steps, reverse
+        self.dynamics, self.solver, self.steps = dynamics, solver, steps
         self.tolerance, self.floor = jnp.asarray(level.tolerance, floor.dtype), floor
         self.is_stock = ravel_pytree(
             {
@@ -187,7 +185,7 @@ class Diffrax:
             flat,
             saveat=diffrax.SaveAt(t1=True, controller_state=True),
             stepsize_controller=controller,
-            adjoint=diffrax.DirectAdjoint() if self.reverse else diffrax.ForwardMode(),
+            adjoint=diffrax.ForwardMode(),
             max_steps=_MOST_STEPS if self.steps is None else self.steps + 1,
             throw=False,
         )

@@ -18,8 +18,6 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
 _MOST_TURNS, _MOST_TRIALS = 64, 12
-# Reverse mode needs a fixed number of parts for each interval: these, and two for each trigger.
-_PARTS = 6
 Stepper = tuple[Callable[..., Any], Any]
 
 
@@ -133,7 +131,7 @@ class Switching:
     def __init__(
         self, dynamics: Dynamics, stepper: Callable[[Dynamics], Stepper], method: Method, level: Level
     ) -> None:
-        self.dynamics, self.triggers, self.reverse = dynamics, Triggers(dynamics), method.reverse
+        self.dynamics, self.triggers = dynamics, Triggers(dynamics)
         inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
         (self.inner, self.memory), self.trial = stepper(dynamics), stepper(self.frozen.dynamics)[0]
@@ -225,17 +223,4 @@ class Switching:
 
         y = dynamics.fire(y, triggers.informed(interval, state.switches))
         carry = interval.start, y, state, jnp.array(True)
-        if not self.reverse:
-            return lax.while_loop(lambda carry: carry[3], part_of, carry)[1:3]
-
-        def if_going(carry: Any) -> Any:
-            return jax.tree.map(lambda new, old: jnp.where(carry[3], new, old), part_of(carry), carry)
-
-        _, y, state, going = lax.fori_loop(
-            0,
-            _PARTS + 2 * len(triggers.measures),
-            lambda _, carry: lax.cond(any_lane(carry[3]), if_going, lambda same: same, carry),
-            carry,
-        )
-        switches = state.switches._replace(recent=jnp.where(going, 1e30, state.switches.recent))
-        return y, state._replace(switches=switches)
+        return lax.while_loop(lambda carry: carry[3], part_of, carry)[1:3]

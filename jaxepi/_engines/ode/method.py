@@ -1,6 +1,6 @@
 """How a run is integrated, and what all the methods agree on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -23,8 +23,7 @@ class Method:
     Attributes:
         order: That of the Taylor series.
         solver: The one that diffrax uses.
-        steps: Steps per interval, fixed at compile time: for diffrax, and for "rk4" in reverse mode.
-        reverse: Serve reverse-mode differentiation too.
+        steps: The fixed steps that diffrax takes in an interval.
         directions: The name of an axis of `vmap` over tangents, which then share their steps.
         biased: At a level of less than one cut, a Taylor step errs upward by that share of its last term.
         patience: An explicit method gives up on a run that stiffness holds to more steps a day than this.
@@ -35,7 +34,6 @@ class Method:
     order: int = 0
     solver: Any = None
     steps: int | None = None
-    reverse: bool = False
     directions: str | None = None
     biased: bool = False
     patience: int = 0
@@ -44,10 +42,6 @@ class Method:
     def unfit_for_kernels(self) -> str:
         """Why a run belongs on XLA, if it does."""
         return f"diffrax's {type(self.solver).__name__} solves these runs" if self.scheme == "diffrax" else ""
-
-    def reversible(self, level: "Level") -> "Method":
-        """For reverse mode, which needs the number of equal steps when it compiles."""
-        return replace(self, steps=int(level.cuts) if self.scheme == "rk4" else self.steps, reverse=True)
 
 
 class Level(NamedTuple):

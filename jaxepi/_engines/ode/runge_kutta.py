@@ -11,16 +11,12 @@ from jax import lax
 
 from jaxepi._engines.branches import short_of_pulses
 from jaxepi._engines.dynamics import Dynamics, People
-from jaxepi._engines.fusion import fuse
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
 from jaxepi._engines.ode.stiffness import Step, stiffness_after
 from jaxepi._model.numbers import Array
-
-# Past this many arrays, one loop of XLA's for the whole step compiles slowly and spills its registers.
-_MOST_FUSED = 40
 
 # For each stage, its weights on the earlier ones.
 _CLASSIC = (), (1 / 2,), (0, 1 / 2), (0, 0, 1)
@@ -69,11 +65,9 @@ class _Stages:
 class RK4(_Stages):
     """The classic method, in equal steps."""
 
-    def __init__(self, dynamics: Dynamics, method: Method, level: Level) -> None:
+    def __init__(self, dynamics: Dynamics, level: Level) -> None:
         super().__init__(dynamics)
-        self.steps = method.steps or jnp.asarray(level.cuts, jnp.int32)
-        is_fused = method.reverse and not dynamics.model.strata and len(dynamics.initial) <= _MOST_FUSED
-        self.fuse = fuse if is_fused else lambda y: y
+        self.steps = jnp.asarray(level.cuts, jnp.int32)
 
     def advance(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
         h = interval.length / jnp.asarray(self.steps, self.dtype)
@@ -81,10 +75,9 @@ class RK4(_Stages):
         def step(number: Array, y: People) -> People:
             since = jnp.asarray(number, self.dtype) * h
             y = moved(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
-            return self.fuse(self.dynamics.settle(since + h, y, interval))
+            return self.dynamics.settle(since + h, y, interval)
 
-        # A fused step cannot write its result over its input. The second of two writes where the first read.
-        return lax.fori_loop(0, self.steps, step, y, unroll=2 if self.fuse is fuse else None), None
+        return lax.fori_loop(0, self.steps, step, y), None
 
 
 class AdaptiveState(NamedTuple):

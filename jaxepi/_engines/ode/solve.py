@@ -136,8 +136,7 @@ def _stepper(
         def part(carry: Any, start: Array, length: Array) -> Any:
             return advance(*carry, interval._replace(start=start, length=length))
 
-        (y, memory), is_whole = in_parts(dynamics, y, interval, part, (y, memory), method.reverse)
-        return {name: jnp.where(is_whole, people, np.nan) for name, people in y.items()}, memory
+        return in_parts(dynamics, y, interval, part, (y, memory))
 
     return between_branches if branches_in_time(dynamics.model) else advance, memory
 
@@ -149,14 +148,14 @@ def _by_method(
         whole = Difference(dynamics, dynamics.model._clock)
         return whole.advance, whole.begin()
     if method.scheme == "rk4":
-        return RK4(dynamics, method, level).advance, None
+        return RK4(dynamics, level).advance, None
     if method.scheme != "diffrax":
         kind = CashKarp if method.scheme == "cash_karp" else Rosenbrock
         adaptive = kind(dynamics, method, level, floor, grid.edges[0])
         return adaptive.advance, adaptive.begin(valid)
     from jaxepi._engines.ode.by_diffrax import Diffrax
 
-    theirs = Diffrax(dynamics, method.solver, level, floor, method.steps, method.reverse)
+    theirs = Diffrax(dynamics, method.solver, level, floor, method.steps)
     return theirs.advance, theirs.begin(valid)
 
 

@@ -130,7 +130,7 @@ class Process(Dynamics, ABC):
 
         if not branches_in_time(self.model):
             return part(world, interval.start, interval.length)
-        return in_parts(self, world.y, self.informed(interval, world), part, world, opens_inside=True)[0]
+        return in_parts(self, world.y, self.informed(interval, world), part, world, opens_inside=True)
 
     def run(
         self, grid: Grid, key: Array, first: World | None = None

@@ -3,11 +3,10 @@
 import functools
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from jaxepi._batching.rows import take
-from jaxepi._engines.ode.accuracy import Rung, rungs
+from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.posing.objective import Evaluation, Scored, deviance_of_squares
 from jaxepi._inference.posing.problem import FitProblem
@@ -93,18 +92,6 @@ class Estimate:
     @property
     def on_bound(self) -> np.ndarray:
         return (self.point <= ON_BOUND) | (self.point >= 1 - ON_BOUND)
-
-    @functools.cached_property
-    def reversible_rung(self) -> Rung:
-        """One that holds `rtol` at the point too, and that reverse mode can differentiate."""
-        accuracy = self.problem.setting.accuracy
-        if self.rung.method.scheme in ("rk4", "diffrax"):
-            return self.rung
-        stages = functools.partial(accuracy.reversible_stages, self.rung.method)
-        # The density may be asked for inside a trace.
-        with jax.core.eval_context():
-            rung = self.batch.rung_for(self.point[None], self.member, accuracy.rtol, stages=stages())
-        return rung or [*rungs(stages())][-2]
 
     @functools.cached_property
     def values(self) -> dict[str, np.ndarray]:

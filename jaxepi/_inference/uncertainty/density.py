@@ -43,12 +43,21 @@ def _allowed(problem: FitProblem, values: Mapping[str, Array]) -> Array:
 
 
 def log_density(
-    problem: FitProblem, rung: Rung, values: Mapping[str, Array], tempering: float = 1.0
+    problem: FitProblem, rung: Rung | None, values: Mapping[str, Array], tempering: float = 1.0
 ) -> Array:
-    """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run."""
+    """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run.
+
+    Args:
+        rung: That of a sampler inside a kernel. With none, each run is checked, as a traced `simulate` is.
+    """
     alone = Members(problem, [problem.arguments])
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
-    courses, outcome = objective.courses(rung.method.reversible(rung.level), rung.level, arguments, values)
+    if rung is None:
+        simulator, accuracy, (inputs, grid, *_) = objective.simulator, problem.setting.accuracy, arguments
+        stages = accuracy.stages(simulator.plan, problem.setting.inputs, problem.setting.grid)
+        courses, outcome = simulator.traced(accuracy, stages, inputs, grid, values)
+    else:
+        courses, outcome = objective.courses(*rung, arguments, values)
     scored = objective.observe(arguments, courses, values)
     found = _log_prior(problem, values) - objective.deviance(arguments, scored) / (2 * tempering)
     return jnp.where(_allowed(problem, values) & (outcome == status.OK), found, -np.inf)

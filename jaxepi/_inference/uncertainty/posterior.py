@@ -12,6 +12,7 @@ import numpy as np
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
+from jaxepi._engines.reverse import taped
 from jaxepi._errors import import_extra
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
@@ -84,7 +85,7 @@ def sample_posterior(
     estimate: Estimate, count: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
 ) -> Posterior:
     libraries()
-    problem, rung, tempering = estimate.problem, estimate.reversible_rung, estimate.sandwich.tempering
+    problem, rung, tempering = estimate.problem, estimate.rung, estimate.sandwich.tempering
     # The sampler moves in coordinates in which Laplace's approximation is a unit ball, so it
     # starts well tuned.
     cloud = logits_of(laplace(estimate, _WHITENING_DRAWS, np.random.default_rng(seed)))
@@ -94,6 +95,7 @@ def sample_posterior(
     )
     starts = np.linalg.solve(root, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
 
+    @taped
     def energy(place: Any) -> Any:
         return potential(problem, rung, tempering, centre + jnp.asarray(root) @ place)
 
@@ -205,10 +207,9 @@ def _of_nuts(estimate: Estimate, points: np.ndarray, diverging: np.ndarray) -> I
         )
     problem, flat = estimate.problem, points.reshape(-1, points.shape[-1])
     checked, rtol = flat[:: max(1, len(flat) // _CHECKED)], _LOOSER * problem.setting.accuracy.rtol
-    rung = estimate.reversible_rung
-    stages = problem.setting.accuracy.reversible_stages(estimate.rung.method)
+    rung = estimate.rung
     is_checked = problem.setting.model._clock is None and problem.setting.accuracy.step is None
-    if is_checked and estimate.batch.rung_for(checked, estimate.member, rtol, 0.95, rung, stages) != rung:
+    if is_checked and estimate.batch.rung_for(checked, estimate.member, rtol, 0.95, rung) != rung:
         yield (
             "The steps that suit the fit are too coarse for some of the draws. Fit again with a smaller rtol."
         )
