@@ -33,6 +33,7 @@ nav:
       - Thresholds: thresholds.md
       - Choosing an engine: engines.md
       - Sweeps and clusters: sweeps.md
+      - Inside your own JAX code: jax.md
   - Fit:
       - Data files: data.md
       - Fitting: fitting.md

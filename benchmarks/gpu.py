@@ -30,6 +30,7 @@ import jaxepi as je  # isort: skip  (first, for float64)
 
 import jax
 import jax.numpy as jnp
+from gradients import small_model
 
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.ran_on import recording
@@ -131,7 +132,17 @@ def ensemble(engine, population, runs):
     return partial(je.ensemble, je.models.sir, {"beta": 0.3}, engine=engine, outputs=outputs, step=1, **given)
 
 
+def gradients(count):
+    """Of SEIR-HCD under `jit` and `vmap`."""
+    job = small_model(count)
+    points = np.asarray(job.point)
+    ours, theirs = (jax.jit(job.loss(each)) for each in (job.ours, partial(job.theirs, 1e-7)))
+    peers = {"diffrax by hand": lambda: np.asarray(theirs(points))}
+    yield from beside_cores(f"{count:,} gradients", lambda: np.asarray(ours(points)), peers)
+
+
 def every_job(shrink, with_cupy):
+    yield from gradients(32_768 // shrink)
     yield from standard_sweep((1 << 20) // shrink, with_cupy)
     runs, starts = (1 << 18) // shrink, (1 << 14) // shrink
     yield from beside_cores(f"Exact SIR, 1,000 people, {runs:,} runs", ensemble("exact", 1000, runs))

@@ -17,6 +17,7 @@ BENCHMARKS = (
     "fit",
     "release",
     "simulate",
+    "gradients",
     "scale",
     "sobol",
     "strata",
