@@ -114,7 +114,8 @@ def test_products_in_float32_keep_every_bit_on_a_gpu(monkeypatch):
     )
     given = {"initial": {"I": [1, 1]}, "population": [1e3, 1e3], "days": 3, "rtol": 1e-4}
     kernel = first_kernel(monkeypatch, lambda: sweep(model, **FEW, **given, dtype="float32"))
-    slope = jax.grad(lambda beta: je.simulate(model, {"beta": beta}, **given)["I"].sum())
+    slope = jax.grad(lambda beta: je.simulate(model, {"beta": beta}, **given, step=1)["I"].sum())
+    monkeypatch.setenv("JAXEPI_KERNELS", "0")
     for double, (function, arguments) in [(True, kernel), (False, (slope, [np.float32(0.3)]))]:
         with jax.enable_x64(double):
             text = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments).mlir_module()

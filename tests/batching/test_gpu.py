@@ -105,7 +105,7 @@ def test_a_logarithmic_range_differs_in_its_last_bits_at_most(gpu):
 
 def test_a_fit_of_many_starts_goes_to_the_gpu_by_itself(gpu, worth_it, monkeypatch):
     monkeypatch.setattr("jaxepi._batching.workers._FEWEST_GPU_RUNS", 128)
-    monkeypatch.setattr(offloading, "_FEWEST_ROWS", 64)
+    monkeypatch.setattr(offloading, "FEWEST_ROWS", 64)
     found, expected = fit(starts=128), on_the_cpu(fit, starts=128)
     assert ran_on(found) == "GPU kernels"
     assert (found.loss, found.parameters) == (expected.loss, expected.parameters)

@@ -103,8 +103,9 @@ def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request, struc
     return pulled
 
 
-def _pruned(used: list[bool], step: Any) -> tuple[list[bool], Any]:
+def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     """Under differentiation, only what is read is computed. Otherwise a run is the direct one, to the bit."""
+    step = others[-1]  # later versions of JAX put another argument before it
     request = step.params["request"]
     wanted = tuple(itertools.compress(request.wanted, used))
     if wanted and request.is_differentiated:
