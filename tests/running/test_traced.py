@@ -282,4 +282,4 @@ def test_on_a_gpu(count, chosen, where, gpu, monkeypatch):
     with jax.default_device(gpu if chosen else None), recording() as paths:
         found = jax.jit(jax.vmap(jax.value_and_grad(lambda x: prevalence(x)[1:].sum())))(points)
     assert ("GPU kernels" in str(paths)) == (where == "GPU")
-    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-12), found, expected)
+    jax.tree.map(lambda *pair: np.testing.assert_allclose(*pair, rtol=1e-12, atol=1e-290), found, expected)

@@ -21,10 +21,11 @@ from jaxepi._model.numbers import as_amount, brief
 _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
 # A wave that grows back magnifies the errors of the whole decline before it.
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
-# In reverse mode the steps follow the state alone, which may stand still while its derivatives move fast.
-_DERIVATIVE_CUTS = 0.75, 1, 3.25, 12, 48.25, 192
 # A step across a kink may err far more than it seems to, so the first two lie well apart.
 _FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
+# For the derivatives of a series: the rung whose tolerance each takes, and its cuts. In reverse mode
+# the steps follow the state alone, which may move far less than its derivatives. So these lie far apart.
+_DERIVATIVES = (0, 0.75), (2, 2), (3, 4.25), (4, 12), (5, 48.25), (5, 192)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(6))
 MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
@@ -150,8 +151,9 @@ class Accuracy(NamedTuple):
         """A step that straddles a corner errs in them by the root of its tolerance. No series takes one."""
         method, levels = stage
         if method.scheme == "taylor":
-            pairs = zip((each.tolerance for each in levels), _DERIVATIVE_CUTS, strict=True)
-            return Stage(method, tuple(Level(*map(self.dtype.type, pair)) for pair in pairs))
+            return Stage(
+                method, tuple(Level(levels[n].tolerance, self.dtype.type(cuts)) for n, cuts in _DERIVATIVES)
+            )
         if not has_corners or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps

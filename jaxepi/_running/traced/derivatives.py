@@ -34,8 +34,11 @@ class Operands(NamedTuple):
 
 
 def tolerance(order: int) -> float:
-    """As a multiple of rtol. Each order may err ten times as much, and `_compared` takes a factor of 3."""
-    return 10**order / 3 if order else 1
+    """As a multiple of rtol. Each order may err ten times as much.
+
+    `_compared` takes a factor of 3. The other 2 guards against twins that agree by luck, as measured.
+    """
+    return 10**order / 6 if order else 1
 
 
 def _largest(arrays: Iterable[Array]) -> Array:
