@@ -45,7 +45,7 @@ def slopes(y, beta, sigma, gamma, alarm, haste):
 def design(stiff_share):
     """`haste` is 1,000 to a million a day in that share of the runs, and 0.1 to 1 in the others."""
     random = np.random.default_rng(0)
-    rows = random.uniform([0.25, 0.15, 0.08, 1e4, 0], [0.6, 0.5, 0.2, 1e5, 1], (RUNS, len(NAMES)))
+    rows = random.uniform([0.3, 0.15, 0.08, 1e4, 0], [0.6, 0.5, 0.2, 1e5, 1], (RUNS, len(NAMES)))
     is_stiff = np.arange(RUNS) % round(1 / stiff_share) == 0 if stiff_share else False
     rows[:, -1] = 10 ** np.where(is_stiff, 3 + 3 * rows[:, -1], -rows[:, -1])
     return rows
@@ -78,7 +78,8 @@ def stock_diffrax():
             None,
             jnp.asarray(START),
             saveat=diffrax.SaveAt(ts=TIMES),
-            stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+            # With the default control it rejects half of its steps, and takes longer at the same error.
+            stepsize_controller=diffrax.PIDController(tolerance, tolerance, pcoeff=0.3, icoeff=0.3),
             max_steps=100_000,
         ).ys
         return jnp.stack([course[:, 3].max(), course[-1, 4]])
@@ -95,11 +96,11 @@ def race(work, rows, by_diffrax):
     _, first_call, values = timed(ours, 1)
     found = {"jaxepi": Row(work, "jaxepi", 0, first_call, error(values[:CHECKED], truth), f"rtol {RTOL:g}")}
     part = rows[: min(BLOCK * CORES, RUNS)]
-    for tolerance in 10 ** -np.arange(4, 10.5, 0.5):
+    for tolerance in 10 ** -np.arange(4, 10, 0.25):
         theirs = partial(by_diffrax, part, tolerance)
         if (missed := error(theirs()[:CHECKED], truth)) <= max(found["jaxepi"].error, 1e-6):
             break
-    note = f"tolerance {tolerance:.0e}; timed on {len(part):,} runs"
+    note = f"tolerance {tolerance:.1e}; timed on {len(part):,} runs"
     found["diffrax"] = Row(work, "diffrax, vmap of Kvaerno5", 0, None, missed, note)
     seconds = in_turns({"jaxepi": seconds_of(ours, 3), "diffrax": seconds_of(theirs)}, 3)
     seconds["diffrax"] *= RUNS / len(part)

@@ -104,7 +104,7 @@ def test_a_nan_a_stiff_and_an_exploding_run_harm_no_other():
         mixed = left_of(model, np.insert(plain, [1, 2, 5, 6], [np.nan, -1, 1e10, 7]))
     assert mixed["status"].values[[1, 3, 7, 9]].tolist() == [1, 2, 0, 2]
     assert mixed["A"][7] == pytest.approx(1010 / 1e5, rel=1e-4)
-    assert mixed.encoding["ran_on"].startswith("lane kernels; and on XLA, because diffrax's Kvaerno5")
+    assert mixed.encoding["ran_on"] == "lane kernels"
     np.testing.assert_array_equal(np.delete(mixed["A"].values, [1, 3, 7, 9]), left_of(model, plain)["A"])
 
 

@@ -144,11 +144,12 @@ def test_an_ordering_constraint_holds_and_is_named_when_it_binds():
     assert fit.at_bound
 
 
-def test_a_stiff_model_is_fitted_on_an_implicit_solver():
+def test_a_stiff_model_is_fitted_on_the_lanes():
     search = {"unknowns": {"beta": (0.3, 0.6)}, "starts": 2, "optimizer_steps": 0, "rtol": 1e-4}
     observe = {"ill": je.Observed(I[:21], stock="I")}
     fit = je.fit(seir, {"sigma": 1e6, "gamma": 0.15}, observe=observe, **search | SMALL | {"days": 20})
     assert fit.parameters["beta"] == pytest.approx(0.45, rel=1e-4)
+    assert fit.ran_on == "lane kernels"
 
 
 DATED = pd.Series(1.0, pd.date_range("2021-01-01", periods=9))
