@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -39,6 +39,18 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
         return jax.tree.unflatten(structure, _filled(pulled, leaves, range(len(leaves))).values())
 
     return results, backward, aux
+
+
+def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A scalar `function`, of which `jax.grad` can take the gradient through any loops."""
+
+    def forward(x: Array) -> tuple[Array, Array]:
+        value, pullback, _ = vjp(lambda x: (function(x), None), x)
+        return value, pullback(jnp.ones_like(value))
+
+    whole = jax.custom_vjp(function)
+    whole.defvjp(forward, lambda gradient, cotangent: (gradient * cotangent,))
+    return whole
 
 
 def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
@@ -249,7 +261,8 @@ def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: C
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
         return {0: bind(step, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
-    return _rule(step.primitive, tuple(step.params.items()), active)(operands, given)
+    rule = _rule.__wrapped__ if any(jaxprs_in_params(step.params)) else _rule
+    return rule(step.primitive, tuple(step.params.items()), active)(operands, given)
 
 
 @functools.lru_cache(maxsize=1024)
