@@ -53,6 +53,20 @@ def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return whole
 
 
+def on_trial(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, which may hold NaN without harm to a gradient, if its results are not used."""
+    return jax.jit(functools.partial(_trial, function))(*arguments)
+
+
+def _trial(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _unless_unused(pullback: Pullback, given: Cotangents) -> Cotangents:
+    is_used = functools.reduce(lax.bitwise_or, (jnp.any(each != 0) for each in given.values()))
+    return {n: jnp.where(is_used | lax.is_finite(x), x, 0) for n, x in pullback(given).items()}
+
+
 def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
     return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
 
@@ -149,7 +163,10 @@ class _Reverse:
         if name == "name" and step.params["name"] == ANY_LANE:
             return operands, None
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
-            return self.call(step.params[CALLS[name]], operands, active)
+            results, inner = self.call(step.params[CALLS[name]], operands, active)
+            return results, functools.partial(_unless_unused, inner) if step.params.get(
+                "name"
+            ) == "_trial" else inner
         if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(step)):
             return (self._while if name == "while" else self._scan)(step, operands, active)
         pullback = self._cond if name == "cond" else _primitive
