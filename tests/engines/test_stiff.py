@@ -226,6 +226,17 @@ def test_a_traced_run_has_its_first_and_second_derivatives():
         assert error(found, expected) <= 1e-6
 
 
+def test_a_rejected_step_that_takes_the_root_of_a_negative_number_spoils_no_gradient():
+    flow = je.Flow("A", "B", lambda t, y, p: p.k * jnp.sqrt(y.A))
+    model = je.Model("root", ["A", "B"], {"k": 1.0}, {"out": flow, "in": je.Flow(None, "A", 1e4)})
+
+    def left(k):
+        return je.simulate(model, {"k": k}, initial={"A": 1000}, days=2)["A"][-1]
+
+    # It is soon steady, at (1e4 / k) ** (2 / 3).
+    assert 1e4 * jax.grad(left)(1e4) == pytest.approx(-2 / 3, rel=1e-6)
+
+
 def test_only_what_is_stiff_for_long_leaves_the_series(tried):
     flows = SEIR.flows | {
         "infection": je.Infection("S", "E", {"I": "beta"}, scale=lambda t, y, p: 1 + jnp.sin(p.pace * t) / 2)

@@ -1,18 +1,18 @@
 """The method for stiff runs. A step solves linear systems with one matrix, and needs no Newton iteration."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr
 
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.elimination import factorised
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.jaxprs import evaluate
 from jaxepi._engines.ode.method import deepest, step_budget
 from jaxepi._engines.ode.runge_kutta import Adaptive, moments, moved, weighted
 from jaxepi._model.numbers import Array
@@ -136,10 +136,11 @@ def _jacobian(
         return jax.jvp(alone, (zeros[name],), (direction.reshape(zeros[name].shape),))[1]
 
     names = sorted(y)
-    found = _sources(jax.make_jaxpr(linear)(t, y).jaxpr, [{name: False} for name in (_TIME, *names)])
-    blocks, drift = {}, {}
+    found = evaluate(jax.make_jaxpr(linear)(t, y), [{name: False} for name in (_TIME, *names)], _sources)
+    rows = {name: each for name, each in zip(names, found, strict=True) if isinstance(each, dict)}
+    blocks, drift = dict[tuple[str, str], Array](), People()
     for name, like in zeros.items():
-        readers = {row: sources[name] for row, sources in zip(names, found, strict=True) if name in sources}
+        readers = {row: sources[name] for row, sources in rows.items() if name in sources}
         diagonal = column(name, jnp.ones_like(like)) if readers else {}
         if name == _TIME:
             # As for the state, the infinite slope of a root counts as 0.
@@ -152,21 +153,13 @@ def _jacobian(
     return blocks, drift
 
 
-def _sources(code: Jaxpr, given: Sequence[Sources]) -> list[Sources]:
-    """Those of each result of `code`, from those of its arguments."""
-    known: dict[Any, Sources] = dict(zip(map(id, code.invars), given, strict=True))
-    for step in code.eqns:
-        operands = [known.get(id(each), {}) for each in step.invars]
-        if step.primitive.name == "jit":
-            found = _sources(step.params["jaxpr"].jaxpr, operands)
-        else:
-            merged: Sources = {}
-            for atom, sources in zip(step.invars, operands, strict=True):
-                is_local = (
-                    step.primitive.name in _ELEMENTWISE.split()
-                    and atom.aval.shape == step.outvars[0].aval.shape
-                )
-                merged |= {x: mixes or not is_local or merged.get(x, False) for x, mixes in sources.items()}
-            found = [merged] * len(step.outvars)
-        known.update(zip(map(id, step.outvars), found, strict=True))
-    return [known.get(id(each), {}) for each in code.outvars]
+def _sources(step: Any, operands: list[Any]) -> list[Any]:
+    """Those of an equation's results. An operand that has none is a constant."""
+    if step.primitive.name == "jit":
+        return evaluate(step.params["jaxpr"], operands, _sources)
+    is_elementwise, merged = step.primitive.name in _ELEMENTWISE.split(), Sources()
+    for atom, sources in zip(step.invars, operands, strict=True):
+        is_local = is_elementwise and atom.aval.shape == step.outvars[0].aval.shape
+        for name, mixes in sources.items() if isinstance(sources, dict) else ():
+            merged[name] = merged.get(name, False) or mixes or not is_local
+    return [merged] * len(step.outvars)

@@ -16,6 +16,7 @@ from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lower
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
 from jaxepi._engines.ode.stiffness import Step, stiffness_after
+from jaxepi._engines.reverse import on_trial
 from jaxepi._model.numbers import Array
 
 # For each stage, its weights on the earlier ones.
@@ -117,15 +118,18 @@ class Adaptive(_Stages, ABC):
         least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
         length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
 
+        def settled(y: People, since: Array, h: Array) -> tuple[People, People]:
+            after, error = self.attempt(y, since, h, interval)
+            return dynamics.settle(since + h, after, interval), lax.stop_gradient(error)
+
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
             wanted = jnp.minimum(planned, length * (1.001 / cuts))
             wanted = short_of_pulses(dynamics, y, interval, since, wanted, 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
-            after, error = self.attempt(y, since, h, interval)
-            after = dynamics.settle(since + h, after, interval)
-            old, new, error, taken = lax.stop_gradient((y, after, error, h))
+            after, error = on_trial(settled, y, since, h)
+            old, new, taken = lax.stop_gradient((y, after, h))
             sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + least.get(x, self.trace) for x in y}
 
             def excess(name: str) -> Array:
