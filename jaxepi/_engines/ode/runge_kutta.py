@@ -15,7 +15,7 @@ from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
-from jaxepi._engines.ode.stiffness import Step, stiffness_after
+from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
 from jaxepi._engines.reverse import on_trial
 from jaxepi._model.numbers import Array
 
@@ -138,7 +138,7 @@ class Adaptive(_Stages, ABC):
 
             miss = summed(map(excess, y)) * (1 / tolerance)
             keep = miss <= 1
-            tried = Step(since, h, planned, y, after, error, least)
+            tried = TakenStep(since, h, planned, y, after, error, least)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
             stiffness = lax.select(keep, counted, stiffness)
             factor = jnp.where(miss < 1e4, jnp.minimum(0.8 * inverse_root(miss, 5), 5), 0.1)

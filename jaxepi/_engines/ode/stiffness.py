@@ -16,7 +16,7 @@ from jaxepi._model.numbers import Array
 _MOST_STIFF_STEPS = 64
 
 
-class Step(NamedTuple):
+class TakenStep(NamedTuple):
     """A step of `h` that began `since` days into an interval.
 
     Attributes:
@@ -35,7 +35,7 @@ class Step(NamedTuple):
 
 
 def stiffness_after(
-    count: Array, step: Step, dynamics: Dynamics, interval: Interval, method: Method, level: Level
+    count: Array, step: TakenStep, dynamics: Dynamics, interval: Interval, method: Method, level: Level
 ) -> Array:
     """A `count` of recent stiff steps, after one more step. At 1 the method gives up.
 
@@ -52,7 +52,7 @@ def stiffness_after(
     return jnp.maximum(count + (is_stiff - step.h * method.patience) * (1 / _MOST_STIFF_STEPS), 0)
 
 
-def _is_stiff(step: Step, dynamics: Dynamics, interval: Interval, level: Level) -> Array:
+def _is_stiff(step: TakenStep, dynamics: Dynamics, interval: Interval, level: Level) -> Array:
     """Whether stability limits the step, while the state moves less than a fifth-order step could follow.
 
     The error lies along the Jacobian's fastest mode, so one JVP gives that mode's rate.

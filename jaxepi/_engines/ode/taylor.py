@@ -27,7 +27,7 @@ from jaxepi._engines.ode.step_length import (
     with_scaled_derivative,
     within_guards,
 )
-from jaxepi._engines.ode.stiffness import Step, stiffness_after
+from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
@@ -244,7 +244,9 @@ class Taylor:
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
         steps, last = walk.steps + 1, {name: each[-1] for name, each in terms.items()}
-        taken = Step(t - interval.start, h, accurate, walk.y, y, last, dict(zip(walk.y, least, strict=True)))
+        taken = TakenStep(
+            t - interval.start, h, accurate, walk.y, y, last, dict(zip(walk.y, least, strict=True))
+        )
         stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
         failed = ~(finite & (steps <= step_budget(t - self.opening)) & (stiffness < 1))
         if switches is not None:
