@@ -14,6 +14,8 @@ from jaxepi._model.numbers import Array
 
 # So many stiff steps beyond its patience make a method give up. A briefer spell costs less than a new start.
 _MOST_STIFF_STEPS = 64
+# Most runs start up in short steps. Up to this share of that number, those count as stiff without a test.
+_UNEXAMINED = 0.25
 
 
 class TakenStep(NamedTuple):
@@ -44,10 +46,9 @@ def stiffness_after(
     if not method.patience:
         return count
     step = lax.stop_gradient(step)
+    is_short = step.allowed < 1 / method.patience
     is_stiff = lax.cond(
-        step.allowed < 1 / method.patience,
-        lambda: _is_stiff(step, dynamics, interval, level),
-        lambda: jnp.array(False),
+        is_short & (count > _UNEXAMINED), lambda: _is_stiff(step, dynamics, interval, level), lambda: is_short
     )
     return jnp.maximum(count + (is_stiff - step.h * method.patience) * (1 / _MOST_STIFF_STEPS), 0)
 
