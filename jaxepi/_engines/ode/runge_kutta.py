@@ -138,7 +138,7 @@ class Adaptive(_Stages, ABC):
 
             miss = summed(map(excess, y)) * (1 / tolerance)
             keep = miss <= 1
-            tried = TakenStep(since, h, planned, y, after, error, least)
+            tried = TakenStep(since + h, h, planned, after, floors)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
             stiffness = lax.select(keep, counted, stiffness)
             factor = jnp.where(miss < 1e4, jnp.minimum(0.8 * inverse_root(miss, 5), 5), 0.1)

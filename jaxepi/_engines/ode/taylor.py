@@ -243,12 +243,8 @@ class Taylor:
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
-        steps, last = walk.steps + 1, {name: each[-1] for name, each in terms.items()}
-        taken = TakenStep(
-            t - interval.start, h, accurate, walk.y, y, last, dict(zip(walk.y, least, strict=True))
-        )
-        stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
-        failed = ~(finite & (steps <= step_budget(t - self.opening)) & (stiffness < 1))
+        steps = walk.steps + 1
+        failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))
@@ -256,6 +252,9 @@ class Taylor:
         if (chatter := self._chatter(switches, cramped)) is not None:
             failed |= chatter
         saves, courses = self._save(terms, t, after, walk.going & ~failed, walk.saves, courses)
+        taken = TakenStep(after - interval.start, h, accurate, y, floors)
+        stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
+        failed |= stiffness >= 1
         return _Walk(
             after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, cramped
         ), courses
