@@ -55,3 +55,12 @@ def test_a_model_in_whole_steps_has_its_difference_equation_as_mean():
         je.ensemble(weekly, rates, initial={"I": 100}, days=14)
     with pytest.warns(je.JaxepiWarning, match="the step is too long"):
         assert not je.ensemble(weekly, {"gamma": 0.2}, initial={"I": 100}, times=[0, 7, 14]).ok.any()
+
+
+def test_shared_doses_that_run_out_hold_a_tight_rtol():
+    model = je.models.sir.stratify("age", 3, mixing=np.eye(3) + 0.2).vaccinate(20_000, name="doses")
+    given = {"population": [3e5, 4e5, 2e5], "initial": {"I": [10, 0, 0]}, "days": 100, "rtol": 1e-8}
+    outputs = {"doses": je.trajectory("doses"), "infections": je.total("infection")}
+    over = {"doses_per_day": np.arange(19_900.0, 20_100, 10)}
+    table = je.sweep(model, {"beta": 0.2}, over=over, outputs=outputs, **given)
+    np.testing.assert_allclose(table["doses"].sum("time") + table["infections"], 9e5 - 10, rtol=1e-8)

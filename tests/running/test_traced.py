@@ -1,6 +1,9 @@
 """`simulate` inside a user's own JAX code: it is the direct run, and transformations nest in any order."""
 
 import logging
+import os
+import subprocess
+import sys
 
 import equinox as eqx
 import jax
@@ -225,6 +228,38 @@ def test_closures_of_one_form_do_not_mix_up_their_values():
     for k, scale in (0.5, np.ones(4)), (0.25, np.ones(4)), (0.25, np.arange(4.0)), (1e5, np.ones(4)):
         expected = -2 * scale.sum() * np.exp(-2 * k * scale.sum())
         assert jax.grad(last)(k, scale) == pytest.approx(expected, rel=1e-6, abs=1e-12)
+
+
+def test_a_rate_may_close_over_a_random_key():
+    def last(key):
+        flows = {"out": je.Flow("X", None, lambda t, y, p: jax.random.uniform(key))}
+        return je.simulate(je.Model("drawn", ["X"], {}, flows), initial={"X": 1.0}, days=2)["X"][-1]
+
+    keys = jax.random.split(jax.random.key(0), 3)
+    np.testing.assert_allclose(
+        jax.jit(jax.vmap(last))(keys), np.exp(-2 * jax.vmap(jax.random.uniform)(keys)), rtol=1e-7
+    )
+
+
+SHARDED = """
+import jax, jax.numpy as jnp, numpy as np, jaxepi as je
+
+decay = je.Model("decay", ["X"], {"k": 0.1}, {"out": je.Flow("X", None, "k")})
+one = lambda k, first=1.0: je.simulate(decay, {"k": k}, initial={"X": first}, days=5)["X"][-1]
+left = jax.vmap(one, (0, None))
+rates, mesh = np.array([0.1, 0.2, 0.3, 0.4]), jax.sharding.Mesh(jax.devices(), ("i",))
+mapped = jax.shard_map(left, mesh=mesh, in_specs=(jax.P("i"), jax.P()), out_specs=jax.P("i"))
+in_rates, in_first = jax.jit(jax.grad(lambda *x: mapped(*x).sum(), (0, 1)))(rates, 1.0)
+np.testing.assert_allclose(in_rates, -5 * np.exp(-5 * rates), rtol=1e-7)
+np.testing.assert_allclose(in_first, np.exp(-5 * rates).sum(), rtol=1e-7)
+placed = jax.device_put(rates, jax.NamedSharding(jax.make_mesh((2,), ("i",)), jax.P("i")))
+np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(one)))(placed), in_rates)
+"""
+
+
+def test_gradients_across_devices():
+    devices = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    subprocess.run([sys.executable, "-c", SHARDED], check=True, env=os.environ | devices)
 
 
 def test_a_variable_that_changes_after_tracing_cannot_reach_a_later_method():

@@ -116,6 +116,8 @@ class Adaptive(_Stages, ABC):
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
         least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
+        # What a flow takes from an empty source is given back, which leaves rounding error in its count.
+        least |= dict.fromkeys(dynamics.capped, self.trace / TRACE)
         length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
 
         def settled(y: People, since: Array, h: Array) -> tuple[People, People]:

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
@@ -33,6 +34,12 @@ def bind(request: Request, operands: Operands) -> list[Array]:
     # A derivative that no method can give is refused now, and not when the caller compiles.
     request.solver.stages(len(operands.factors))
     leaves, structure = jax.tree.flatten(operands)
+    # Under `shard_map` all operands must vary over the same devices. JAX then sums a shared one's cotangent.
+    varying = [jax.typeof(each).mat.varying for each in leaves]
+    if every := frozenset().union(*varying):
+        leaves = [
+            lax.pcast(x, tuple(every - own), to="varying") for x, own in zip(leaves, varying, strict=True)
+        ]
     return _runs.bind(*leaves, request=request, structure=structure)
 
 
@@ -44,11 +51,19 @@ def _eagerly(*leaves: Array, request: Request, structure: Any) -> list[jax.Array
 @_runs.def_abstract_eval
 def _result_types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
     count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
-    return [jax.core.ShapedArray((count, *shape), dtype) for shape, dtype in kinds]
+    mesh = max((each.sharding.mesh for each in leaves), key=lambda mesh: mesh.size)
+    where = {"sharding": jax.NamedSharding(mesh, jax.P()), "manual_axis_type": leaves[0].mat}
+    return [jax.core.ShapedArray((count, *shape), dtype, **where) for shape, dtype in kinds]
 
 
 def _lowered(context: Any, *leaves: Any, **params: Any) -> Any:
     device = device_for((context.platforms or context.module_context.platforms)[0])
+    # Each device's share is an ordinary array from here on.
+    plain = (
+        [jax.core.ShapedArray(x.shape, x.dtype) for x in each]
+        for each in (context.avals_in, context.avals_out)
+    )
+    context = context.replace(avals_in=next(plain), avals_out=next(plain))
     return mlir.lower_fun(functools.partial(on_device, device=device))(context, *leaves, **params)
 
 

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -16,7 +16,7 @@ from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._errors import InputError
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import is_traced
+from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.traced.derivatives import Sparse
 
@@ -44,12 +44,23 @@ class _FromModel:
         return Attempt({n: values[record] for n, record in records.items()}, *ending)
 
 
+class _Captured(NamedTuple):
+    """A traced constant, as an input. A random key goes as its bits, and `impl` says how to read them."""
+
+    number: int
+    impl: Any
+
+    def read(self, leaves: Sparse) -> Array:
+        value = leaves[self.number]
+        return value if self.impl is None else jax.random.wrap_key_data(value, impl=self.impl)
+
+
 @dataclass(frozen=True)
 class _FromJaxprs:
     """For rates that close over traced values, and so cannot be called once the caller's trace has ended.
 
     Attributes:
-        programs: Each method's jaxpr and its constants. A number stands for the input that has that number.
+        programs: Each method's jaxpr and its constants.
     """
 
     computes: str
@@ -57,7 +68,7 @@ class _FromJaxprs:
 
     def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
         code, constants = self.programs[method]
-        given = [leaves[each] if type(each) is int else each for each in constants]
+        given = [each.read(leaves) if isinstance(each, _Captured) else each for each in constants]
         *values, outcome, floor = evaluate(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
         return Attempt({n: values[n] for n in wanted}, outcome, floor)
 
@@ -69,14 +80,16 @@ def _closure_converted(
     run: _FromModel, stages: Sequence[Stage], leaves: Sparse
 ) -> tuple[_FromJaxprs, Sparse]:
     """Also the inputs, followed by the traced values that the rates close over."""
-    numbers, inputs = dict[int, int](), dict(leaves)
+    numbers, inputs = dict[int, _Captured](), dict(leaves)
 
     def traced(stage: Stage) -> tuple[Any, list[Any]]:
         whole = functools.partial(run, stage.method, wanted=range(len(run.plan.records)))
         code = jax.make_jaxpr(lambda level, leaves: whole(level, leaves=leaves))(stage.levels[0], leaves)
         for each in code.consts:
             if is_traced(each) and id(each) not in numbers:
-                numbers[id(each)], inputs[len(inputs)] = len(inputs), each
+                is_key = jax.dtypes.issubdtype(each.dtype, jax.dtypes.prng_key)
+                numbers[id(each)] = _Captured(len(inputs), jax.random.key_impl(each) if is_key else None)
+                inputs[len(inputs)] = jax.random.key_data(each) if is_key else each
         return code.jaxpr, [numbers.get(id(each), each) for each in code.consts]
 
     first = traced(stages[0])
