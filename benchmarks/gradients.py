@@ -1,7 +1,7 @@
 """Gradients through `simulate` in a user's own JAX code, beside diffrax written by hand.
 
 jaxepi has its default rtol. diffrax has the loosest tolerance, in half decades, at which its gradients are as
-accurate. The truth is diffrax's Dopri8 at 1e-13. First calls are timed in fresh processes.
+accurate. The truth is Dopri8 in fixed steps. First calls are timed in fresh processes.
 """
 
 import json
@@ -38,15 +38,20 @@ class Job(NamedTuple):
 
 
 def by_diffrax(field, first, tolerance):
+    """With no tolerance, the truth. Adaptive steps spoil a gradient at very tight ones."""
+    is_truth = tolerance is None
     return diffrax.diffeqsolve(
         diffrax.ODETerm(lambda t, y, _: jnp.stack(field(*y))),
-        diffrax.Tsit5() if tolerance > 1e-12 else diffrax.Dopri8(),
+        diffrax.Dopri8() if is_truth else diffrax.Tsit5(),
         0.0,
         float(DAYS),
-        None,
+        0.25 if is_truth else None,
         jnp.array(first),
         saveat=diffrax.SaveAt(ts=np.arange(DAYS + 1.0)),
-        stepsize_controller=diffrax.PIDController(tolerance, tolerance),
+        stepsize_controller=diffrax.ConstantStepSize()
+        if is_truth
+        else diffrax.PIDController(tolerance, tolerance),
+        throw=False,
     ).ys
 
 
@@ -139,13 +144,13 @@ JOBS = {
 
 def matched(job):
     """Our error, and diffrax's tolerance and error. Each input moves by its own size."""
-    theirs = jax.jit(lambda tolerance: job.loss(partial(job.theirs, tolerance))(job.point), static_argnums=0)
+    theirs = jax.jit(lambda tolerance: job.loss(partial(job.theirs, tolerance))(job.point))
     shape = jnp.shape(job.point) if isinstance(job.point, jax.Array) else (-1,)
 
     def scaled(gradient):
         return (ravel_pytree(gradient)[0] * ravel_pytree(job.point)[0]).reshape(shape)
 
-    truth = scaled(theirs(1e-13))
+    truth = scaled(theirs(None))
 
     def error(gradient):
         return float((abs(scaled(gradient) - truth).max(-1) / abs(truth).max(-1)).max())
@@ -191,26 +196,31 @@ def by_nuts():
     our_error, tolerance, their_error = matched(job)
     cases = np.random.default_rng(0).poisson(job.ours(job.point))
 
+    spread, low, high = np.array([[0.2], [0.7]]), np.log([[0.1], [1]]), np.log([[2], [1000]])
+
     def model(course):
         mean = numpyro.sample("mean", dist.Normal(np.log([[0.5], [30]]), 0.5))
-        x = numpyro.sample("x", dist.Normal(mean, np.array([[0.2], [0.7]])).expand([2, REGIONS]))
+        x = numpyro.sample("x", dist.TruncatedNormal(mean, spread, low=low, high=high).expand([2, REGIONS]))
         numpyro.sample("cases", dist.NegativeBinomial2(course(x) + 0.1, 20), obs=cases)
 
     def chain(course):
         sampler = NUTS(
-            partial(model, course), dense_mass=True, init_strategy=init_to_value(values={"x": job.point})
+            partial(model, course),
+            dense_mass=True,
+            max_tree_depth=5,
+            init_strategy=init_to_value(values={"x": job.point}),
         )
 
         def turn(state, _):
             return (state := sampler.sample(state, (), {})), state.num_steps
 
         began = time.perf_counter()
-        first = sampler.init(jax.random.key(0), 150, model_args=(), model_kwargs={})
-        whole = jax.jit(lambda state: jax.lax.scan(turn, state, length=300)[1].sum())
+        first = sampler.init(jax.random.key(0), 100, model_args=(), model_kwargs={})
+        whole = jax.jit(lambda state: jax.lax.scan(turn, state, length=200)[1].sum())
         steps = int(whole(first))
         return time.perf_counter() - began, seconds_of(lambda: int(whole(first)))(), steps
 
-    work = f"A user's NumPyro model of {REGIONS} regions: 150 + 150 draws by NUTS"
+    work = f"A user's NumPyro model of {REGIONS} regions: 100 + 100 draws by NUTS"
     contenders = (
         ("jaxepi", job.ours, our_error),
         ("diffrax by hand", partial(job.theirs, tolerance), their_error),

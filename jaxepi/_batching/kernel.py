@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import gc
 import logging
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
 from jaxepi._batching.offloading import Declined, Offloaded, shrinking
 from jaxepi._batching.rows import Drawn, alike_together, count_of, on_host, put, take
 from jaxepi._batching.xla import OnXla
+from jaxepi._kernels.cpu import ffi
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
@@ -30,11 +32,23 @@ def turned_off() -> bool:
     return os.environ.get("JAXEPI_KERNELS", "").strip().lower() in ("0", "false", "no", "off")
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class _Traced:
     """The function for one shape of its arguments. Each target compiles it when it is first needed."""
 
     def __init__(self, kernel: "RowKernel", shared: Any, row: Any) -> None:
-        with whole_products((shared, row)):
+        with whole_products((shared, row)), _uncollected():
             self.code, self.results = jax.make_jaxpr(kernel.function, return_shape=True)(shared, row)
         self.shared, self.refusal, self._kernel = len(jax.tree.leaves(shared)), kernel.unfit, kernel
         self.structure = jax.tree.structure(self.results)
@@ -43,7 +57,7 @@ class _Traced:
     def _once(self, key: Any, make: Callable[[], Any]) -> Any:
         # One thread compiles while the others wait, rather than all compiling the same thing.
         if key not in self._made:
-            with self._kernel.lock:
+            with self._kernel.lock, _uncollected():
                 if key not in self._made:
                     self._made[key] = make()
         return self._made[key]
@@ -194,6 +208,7 @@ class RowKernel:
     def _operation(self, traced: _Traced, device: Any) -> Callable[..., list[jax.Array]]:
         if (is_cpu(device) or is_cuda(device)) and not traced.why_no_kernel(device):
             try:
+                ffi.register()  # first, since LLVM compiles one thing at a time
                 kernel = traced.lanes() if is_cpu(device) else traced.offloaded(device).kernel()
                 self._report(ran_on.ON_LANES if is_cpu(device) else ran_on.ON_GPU)
                 return kernel.operation

@@ -273,7 +273,13 @@ class _Reverse:
 
 def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
     """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
-    if step.primitive.name == "dynamic_update_slice":
+    name, shapes = step.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*step.invars, *step.outvars)}
+    # Most equations are of these two kinds, and binding them is quicker than calling a rule.
+    if name == "add" and len(shapes) == 1:
+        return dict.fromkeys(active, given[0])
+    if name == "mul" and len(shapes) == 1:
+        return {n: bind(step, [given[0], operands[1 - n]])[0] for n in active}
+    if name == "dynamic_update_slice":
         # JAX's rule writes before it reads, which would copy the whole array.
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)

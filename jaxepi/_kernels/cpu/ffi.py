@@ -7,6 +7,7 @@ structures are those of `xla/ffi/api/c_api.h`, to which later versions only add.
 import ctypes
 import threading
 import uuid
+from concurrent.futures import Future
 from typing import Any, NamedTuple
 
 import jax
@@ -17,9 +18,10 @@ from jaxepi._kernels.cpu import machine
 
 # A call's first operand is its plan, and its second lists the rows. Its last result is room for the job.
 _HANDLER = """
-; The kernel, its limit, the rows, those in a part, the threads, where in the job their scratch begins,
-; the scratch of each, and the number of constants, whose addresses follow.
-%Plan = type {ptr, i64, i64, i64, i64, i64, i64, i64}
+; Where the kernel's address is, its limit, the rows, those in a part, the threads, where in the job their
+; scratch begins, the scratch of each, the number of constants, and what waits for the kernel to be compiled.
+; The addresses of the constants follow.
+%Plan = type {ptr, i64, i64, i64, i64, i64, i64, i64, ptr}
 ; The rows taken, the threads begun and ended, the API, the future, and the address of every array.
 %Job = type {i64, i64, i64, ptr, ptr, [0 x ptr]}
 %Buffers = type {i64, ptr, i64, ptr, ptr}
@@ -77,7 +79,8 @@ entry:
   %order = call ptr @word(ptr %job, i64 6)
   %table = getelementptr %Job, ptr %job, i32 0, i32 5, i32 2
   %plan = load %Plan, ptr %plan_at
-  %kernel = extractvalue %Plan %plan, 0
+  %cell = extractvalue %Plan %plan, 0
+  %kernel = load ptr, ptr %cell
   %limit = getelementptr %Plan, ptr %plan_at, i32 0, i32 1
   %count = extractvalue %Plan %plan, 2
   %part = extractvalue %Plan %plan, 3
@@ -137,6 +140,24 @@ call:
   %operands = extractvalue %Frame %frame, 5, 4
   %result_count = extractvalue %Frame %frame, 6, 2
   %results = extractvalue %Frame %frame, 6, 4
+  %first = load ptr, ptr %operands
+  %plan_at = call ptr @word(ptr %first, i64 3)
+  %plan = load %Plan, ptr %plan_at
+  %cell = extractvalue %Plan %plan, 0
+  %kernel = load atomic ptr, ptr %cell acquire, align 8
+  %is_ready = icmp ne ptr %kernel, null
+  br i1 %is_ready, label %ready, label %wait
+wait:
+  %waiting = extractvalue %Plan %plan, 8
+  call void %waiting()
+  %compiled = load ptr, ptr %cell
+  %has_failed = icmp eq ptr %compiled, null
+  br i1 %has_failed, label %fail, label %ready
+fail:
+  %internal = inttoptr i64 13 to ptr
+  %error = call ptr @ask(ptr %api, i64 6, ptr @failure, ptr %internal, ptr null)  ; Error_Create
+  ret ptr %error
+ready:
   %output_count = sub i64 %result_count, 1
   %room = call ptr @word(ptr %results, i64 %output_count)
   %job = call ptr @word(ptr %room, i64 3)
@@ -149,15 +170,13 @@ call:
   %table = getelementptr %Job, ptr %job, i32 0, i32 5
   %outputs = call ptr @list(ptr %table, ptr %operands, i64 %operand_count, i1 true)
   %constants = call ptr @list(ptr %outputs, ptr %results, i64 %output_count, i1 true)
-  %plan_at = load ptr, ptr %table
-  %plan = load %Plan, ptr %plan_at
   %threads = extractvalue %Plan %plan, 4
   %constant_count = extractvalue %Plan %plan, 7
   %addresses = getelementptr %Plan, ptr %plan_at, i32 1
   call ptr @list(ptr %constants, ptr %addresses, i64 %constant_count, i1 false)
   br label %share
 share:
-  %started = phi i64 [1, %call], [%next, %schedule], [%next, %here]
+  %started = phi i64 [1, %ready], [%next, %schedule], [%next, %here]
   %next = add i64 %started, 1
   %more = icmp slt i64 %started, %threads
   br i1 %more, label %schedule, label %here
@@ -172,6 +191,7 @@ end:
   ret ptr null
 }
 
+@failure = private constant [62 x i8] c"A kernel of jaxepi could not be loaded. Set JAXEPI_KERNELS=0.\\00"
 declare i64 @llvm.smin.i64(i64, i64)
 """
 # Programs hold addresses of this process, so another one must not find the handler.
@@ -179,32 +199,47 @@ _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"
 _JOB_WORDS, _LINE, NO_LIMIT = 7, 64, 2**63 - 1
 
 # XLA does not say when it has done with a program, so all that one calls is kept.
-_kept: set[Any] = set()
+_kept: list[Any] = []
 _lock = threading.Lock()
 
 
-class Launch(NamedTuple):
-    """How a kernel is called. Its `owner` keeps the `function` and the `constants` at these addresses."""
+def register() -> None:
+    """Raises `Unsupported` where no kernel can be loaded."""
+    with _lock:
+        if not _kept:
+            _kept.append(library := machine.load(_HANDLER))
+            jax.ffi.register_ffi_target(_NAME, jax.ffi.pycapsule(ctypes.c_void_p(library["rows"])))
 
-    owner: Any
-    function: int
-    constants: list[int]
+
+class Launch(NamedTuple):
+    """How a kernel is called. Its `library` may compile while JAX does, since the first call waits for it."""
+
+    library: Future[Any]
+    constants: list[np.ndarray]
     scratch_bytes: int
     rows: int
     part: int
     threads: int
 
     def __call__(self, arguments: list[Any], results: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
-        with _lock:
-            if not _kept:
-                _kept.add(library := machine.load(_HANDLER))
-                jax.ffi.register_ffi_target(_NAME, jax.ffi.pycapsule(ctypes.c_void_p(library["rows"])))
-            _kept.add(self.owner)
+        register()
+        cell = ctypes.c_void_p()
+        wait = ctypes.CFUNCTYPE(None)(lambda: setattr(cell, "value", self.library.result()["rows"]))
+        _kept.append((self, cell, wait))
         words = _JOB_WORDS + len(arguments) + len(results) + len(self.constants)
         header = -(-8 * words // _LINE) * _LINE
-        plan = self.function, NO_LIMIT, self.rows, self.part, self.threads, header, self.scratch_bytes
+        plan = (
+            ctypes.addressof(cell),
+            NO_LIMIT,
+            self.rows,
+            self.part,
+            self.threads,
+            header,
+            self.scratch_bytes,
+        )
+        addresses = ctypes.cast(wait, ctypes.c_void_p).value, *(each.ctypes.data for each in self.constants)
         # As pairs of 32 bits, since JAX may have been denied 64.
-        numbers = np.array([*plan, len(self.constants), *self.constants], np.int64).view(np.int32)
+        numbers = np.array([*plan, len(self.constants), *addresses], np.int64).view(np.int32)
         order = jnp.arange(self.rows, dtype=np.int32)
         room = jax.ShapeDtypeStruct(((header + self.threads * self.scratch_bytes) // _LINE, _LINE), np.uint8)
         call = jax.ffi.ffi_call(_NAME, [*results, room], vmap_method="sequential")

@@ -125,10 +125,10 @@ class LaneKernel(TargetKernel):
         return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
 
     def operation(self, *arguments: Any) -> list[jax.Array]:
-        count, function = len(arguments[-1]), self._library.result()["rows"]
+        count = len(arguments[-1])
         threads = max(min(machine.cores(), -(-count // self.lanes)), 1)
-        constants, part = [*map(_address, self._constants)], self._part(count, threads)
-        launch = ffi.Launch(self, function, constants, self._scratch_bytes, count, part, threads)
+        part = self._part(count, threads)
+        launch = ffi.Launch(self._library, self._constants, self._scratch_bytes, count, part, threads)
         return launch(self.checked(arguments, count, xp=jnp), self.result_types(count))
 
     def _part(self, count: int, cores: int) -> int:
