@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi._errors import InputError
 
 # NumPy on the host, JAX in a kernel: nearly every function here serves both.
-Array = Any
+Array = np.ndarray | jax.Array
 _ON_HOST = frozenset({np.ndarray, float, int})
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 

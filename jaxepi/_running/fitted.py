@@ -3,13 +3,13 @@
 import datetime
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import SERIES_FIELDS, elements, locate
-from jaxepi._model.inputs.calendar import as_date, is_date, is_series
+from jaxepi._model.inputs.calendar import DateLike, as_date, is_date, is_series
 from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.inputs.resolving import (
@@ -98,27 +98,49 @@ class Fitted:
         return kept
 
 
+class Given(NamedTuple):
+    """The model and its inputs, as a public call received them.
+
+    Attributes:
+        model: A `Model`; or before `unfitted`, a fit.
+        fitted: The fit that was given in place of the model, if one was.
+    """
+
+    model: Any
+    parameters: Mapping[str, Any] | None = None
+    initial: Mapping[str, Any] | str | None = None
+    population: Any = None
+    start: DateLike | None = None
+    fitted: Fitted | None = None
+
+
 def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mapping[str, Any]:
-    """The arguments of a verb, in which a fit has made way for its model, inputs and `fitted`."""
-    fitted = getattr(arguments["model"], "_fitted", None)
+    """To be deleted, once no caller passes `locals()`."""
+    given = Given(*map(arguments.get, Given._fields))
+    return {**arguments, **unfitted(given, whole_people)._asdict()}
+
+
+def unfitted(call: Given, whole_people: bool = False) -> Given:
+    """With a fit replaced by its model, and by those of its inputs and estimates that the call leaves out."""
+    fitted = getattr(call.model, "_fitted", None)
     if not isinstance(fitted, Fitted):
-        return arguments
+        return call
     if fitted.is_poor:
         warn("These results rest on a poor fit, so do not rely on them. See its verdict.")
-    model, get, fitted = fitted.model, arguments.get, fitted.rounded() if whole_people else fitted
-    own = dict(as_mapping(get("parameters"), "parameters", "{'beta': 0.3}"))
-    initial = as_initial(get("initial"))
+    model, fitted = fitted.model, fitted.rounded() if whole_people else fitted
+    own = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
+    initial = as_initial(call.initial)
     people = {initial_compartment(model, name) for name in initial}
     replaced = {
         *own,
         *(f"initial.{name}" for name in people),
-        *["population"] * (get("population") is not None),
+        *["population"] * (call.population is not None),
     }
     estimates = {name: each for name, each in fitted.estimates.items() if _whole(model, name) not in replaced}
     addressed = {name: own.pop(name) for name in list(own) if _is_address(model, name)}
     # An estimate that is set again must come after any that overlap it.
     given = {**fitted.parameters, **own, **{k: x for k, x in estimates.items() if k not in addressed}}
-    if fitted.start and get("start") is not None and as_date(get("start"), "start") != fitted.start:
+    if fitted.start and call.start is not None and as_date(call.start, "start") != fitted.start:
         warn(
             f"The fit's initial state holds on {fitted.start}. With another start it is moved to that date, "
             "and so is every fitted time. To see later days only, leave out start= and give times=."
@@ -128,17 +150,14 @@ def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mappin
     }
     if ENDEMIC in kept and is_rule(model, ENDEMIC, None) and people - kept.keys():
         del kept[ENDEMIC]
-    return {
-        **arguments,
-        "model": model,
-        "parameters": given | addressed,
-        "initial": {**kept, **initial},
-        "population": fitted.population if get("population") is None else get("population"),
-        "start": fitted.start if get("start") is None else get("start"),
-        "fitted": replace(
-            fitted, estimates=estimates, overrides=tuple(k for k in addressed if not _of_series(k))
-        ),
-    }
+    return Given(
+        model,
+        given | addressed,
+        {**kept, **initial},
+        fitted.population if call.population is None else call.population,
+        fitted.start if call.start is None else call.start,
+        replace(fitted, estimates=estimates, overrides=tuple(k for k in addressed if not _of_series(k))),
+    )
 
 
 def _whole(model: Model, name: str) -> str:

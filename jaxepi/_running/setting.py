@@ -4,7 +4,7 @@ import datetime
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,15 +13,30 @@ from jaxepi._engines.grid import Grid, make_grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules
-from jaxepi._model.inputs.calendar import as_date
+from jaxepi._model.inputs.calendar import DateLike, as_date
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
-from jaxepi._running.fitted import Fitted, folded, with_fit
+from jaxepi._running.fitted import Fitted, Given, folded, unfitted
 from jaxepi._running.span import read_times
 
-_SPANS = ("days", "end", "times")
+
+class Span(NamedTuple):
+    """How long a run is, in the three ways that a caller can say it."""
+
+    days: int | None = None
+    end: DateLike | None = None
+    times: Any = None
+
+
+class Integration(NamedTuple):
+    """A caller's choices for the solver, unchecked."""
+
+    rtol: float = 1e-6
+    step: float | None = None
+    solver: Any = None
+    dtype: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,38 +63,56 @@ class Setting:
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any], needs_span: bool = True) -> "Setting":
-        """From the `locals()` of a public call. An argument that the call lacks has its usual default."""
-        arguments = with_fit(arguments)
-        get, model, fitted = arguments.get, arguments["model"], arguments.get("fitted")
+        """To be deleted, once no caller passes `locals()`."""
+        get = arguments.get
+        return cls.checked(
+            Given(*map(get, Given._fields)),
+            Span(*map(get, Span._fields)),
+            Integration(get("rtol", 1e-6), get("step"), get("solver"), get("dtype")),
+            Workers(get("progress", False), get("cluster")),
+            needs_span=needs_span,
+            has_data="observe" in arguments,
+            is_stochastic="solver" not in arguments,
+        )
+
+    @classmethod
+    def checked(
+        cls,
+        given: Given,
+        span: Span,
+        integration: Integration = Integration(),  # noqa: B008
+        workers: Workers = Workers(),  # noqa: B008
+        *,
+        needs_span: bool = True,
+        has_data: bool = False,
+        is_stochastic: bool = False,
+    ) -> "Setting":
+        """From the arguments of a public call.
+
+        Args:
+            has_data: The call brings data of its own, so a fit's window does not serve as its span.
+            is_stochastic: Its `step` is that of a stochastic engine.
+        """
+        model, parameters, initial, population, first, fitted = unfitted(given)
         model = model._current() if isinstance(model, Model) else model
-        start = None if get("start") is None else as_date(get("start"), "start")
-        span = [get(name) for name in _SPANS]
-        # A fit's window serves any call that brings no data of its own.
-        if fitted and "observe" not in arguments and all(each is None for each in span):
-            span = [None, None, np.append(np.arange(fitted.days), fitted.days)]
+        start = None if first is None else as_date(first, "start")
+        if fitted and not has_data and all(each is None for each in span):
+            span = Span(times=np.append(np.arange(fitted.days), fitted.days))
         spans = sum(each is not None for each in span)
         if spans > 1 or (needs_span and not spans):
             raise InputError(
-                "Give either days=, end= (both save once a day) or times= (save at these times)."
-                if "times" in arguments
-                else f"Say how long the run is: give either days= or end={', not both' * bool(spans)}."
+                "Give either days=, end= (both save once a day) or, where the call takes it, times= (save at "
+                f"these times){'. Give one, not both' * bool(spans)}."
             )
-        clock = getattr(model, "_clock", None)
-        if clock and "solver" in arguments and (get("solver") or get("step") not in (None, clock.step)):
+        (rtol, step, solver, dtype), clock = integration, getattr(model, "_clock", None)
+        if clock and not is_stochastic and (solver or step not in (None, clock.step)):
             warn(
                 f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
             )
         times = read_times(start, *span) if spans else None
-        given = folded(model, get("parameters"), get("initial"), get("population"), start, _horizon(times))
-        return cls(
-            model,
-            *given,
-            start,
-            times,
-            Accuracy.of(get("rtol", 1e-6), get("step"), get("solver"), _float_type(get("dtype"))),
-            Workers(get("progress", False), get("cluster")),
-            fitted=fitted,
-        )
+        inputs = folded(model, parameters, initial, population, start, _horizon(times))
+        accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))
+        return cls(model, *inputs, start, times, accuracy, workers, fitted=fitted)
 
     def varying(self, names: Iterable[str], **changes: Any) -> "Setting":
         """The setting of many runs that differ in these inputs, with every check made."""
