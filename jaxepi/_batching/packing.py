@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +22,7 @@ class _Structure(NamedTuple):
 class Packed:
     """A pytree of host arrays, as one vector for each type of number."""
 
-    vectors: dict[str, Array]
+    vectors: Mapping[str, Array]
     layout: _Structure
 
     @classmethod

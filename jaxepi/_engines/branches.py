@@ -85,7 +85,9 @@ def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array
     def is_open(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] < end) & (carry[1] > margin / 4) & (carry[2] < _MOST_LOOKS)
 
-    near = lax.while_loop(is_open, look, (lax.stop_gradient(t), margin, np.int32(0)))[0] + margin / 8
+    near = (
+        lax.while_loop(is_open, look, (lax.stop_gradient(t), margin, np.zeros((), np.int32)))[0] + margin / 8
+    )
     # One of Newton's steps from just before it finds the branch to rounding, and carries the derivatives.
     ahead = 4 * margin
     for guard in guards_at(near - margin):
@@ -129,4 +131,5 @@ def in_parts(
         inside = margin if opens_inside else jnp.where(length < margin, 2 * margin, 0)
         return stop, advance(carry, t + inside, length), is_cut
 
-    return lax.while_loop(lambda state: state[2], part, (interval.start, carry, jnp.array(True)))[1]
+    state: tuple[Array, Carry, Array] = interval.start, carry, jnp.array(True)
+    return lax.while_loop(lambda state: state[2], part, state)[1]

@@ -38,7 +38,7 @@ class Difference:
         self.curves = {name: curve for name, curve in found.items() if isinstance(curve, Smooth)}
 
     def begin(self) -> StepSums:
-        sums = {
+        sums: People = {
             name: jnp.zeros((flow._route.channels, *self.shape) if flow._route else self.shape, self.dtype)
             for name, flow in self.dynamics.flows.items()
         }
@@ -97,7 +97,7 @@ class Difference:
             for key, change in ((flows[name].target, arriving), (name, leaving)):
                 if key is not None and key in y:
                     y[key] = y[key] + change
-        unused = {}
+        unused: People = {}
         for source in dynamics.part.compartments:
             takers = [name for name, flow in dynamics.capped.items() if flow.source == source]
             if takers:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -18,6 +18,8 @@ from jaxepi._model.views import State, Values, reciprocal, total
 
 # Compartments and flow counters together, by name. The two kinds never share a name.
 People = dict[str, Array]
+# What a rate takes: the time, the state and the parameters.
+Moment = tuple[Array, State, Values]
 
 
 class Part(NamedTuple):
@@ -108,8 +110,8 @@ class Dynamics:
             self.initial[key] = inputs.parameters[self.queues[name].uptake or ""] * people
 
     def _moment(
-        self, since: Array, y: People, interval: Interval, overdrawn: People | None = None
-    ) -> tuple[Array, State, Values]:
+        self, since: Array | float, y: People, interval: Interval, overdrawn: People | None = None
+    ) -> Moment:
         """What a rate takes. Queues go by the state before it was settled, so that a step has no jump."""
         t = interval.start + since
         state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
@@ -126,7 +128,7 @@ class Dynamics:
             else there
         )
 
-    def moving(self, name: str, moment: Any) -> Array:
+    def moving(self, name: str, moment: Moment) -> Array:
         """The people a day who leave each stratum by a flow."""
         y, flow = moment[1], self.model.flows[name]
         if name not in self.flows:
@@ -167,10 +169,10 @@ class Dynamics:
             change = self._give_back(moment, change, source, lack)[0]
         return change
 
-    def _uncapped(self, moment: Any, y: People, compensated: bool = False) -> People:
-        gains: dict[Any, list[Array]] = defaultdict(list)
-        hazards: dict[Any, list[Array]] = defaultdict(list)
-        losses: dict[Any, list[Array]] = defaultdict(list)
+    def _uncapped(self, moment: Moment, y: People, compensated: bool = False) -> People:
+        gains: dict[str | None, list[Array]] = defaultdict(list)
+        hazards: dict[str | None, list[Array]] = defaultdict(list)
+        losses: dict[str | None, list[Array]] = defaultdict(list)
         for name, measure in self.timers.items():
             gains[name].append(measure.in_force(moment[2]))
         for name, flow in self.flows.items():
@@ -186,7 +188,7 @@ class Dynamics:
                 hazards[flow.source].append(rate)
             else:
                 losses[flow.source].append(leaving)
-        change = {}
+        change: People = {}
         for name, people in y.items():
             # Summing the hazards first leaves one multiplication, which fuses with the subtraction.
             lost = losses[name] + ([total(hazards[name]) * people] if hazards[name] else [])
@@ -200,7 +202,7 @@ class Dynamics:
             change = self._move(change, name, queue, self._served(name, moment, y, change))
         return change
 
-    def _served(self, name: str, moment: Any, y: People, change: People) -> Array:
+    def _served(self, name: str, moment: Moment, y: People, change: People) -> Array:
         """A queue's doses a day. Whoever enters a rank that has been served comes first."""
         queue, waiting = self.queues[name], moment[2][self.queues[name].waiting]
         supply, arriving = queue.supply(*moment), change[queue.source or ""]
@@ -242,7 +244,7 @@ class Dynamics:
             unused |= given_back
         return self.pass_on(y, unused)
 
-    def _give_back(self, moment: Any, y: People, source: str, debt: Array) -> tuple[People, People]:
+    def _give_back(self, moment: Moment, y: People, source: str, debt: Array) -> tuple[People, People]:
         """`y` once the flows from `source` have made good its `debt`, and what each gave."""
         takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
         rates = {name: flow._rate(*moment) for name, flow in takers.items()}

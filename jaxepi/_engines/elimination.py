@@ -71,7 +71,9 @@ def factorised(
             x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
-    shrunk = (jnp.max(abs(_diagonal(blocks[k, k]) * _diagonal(inverse))) for k, inverse, _, _ in eliminated)
+    shrunk = (
+        jnp.max(jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse))) for k, inverse, _, _ in eliminated
+    )
     return solution, functools.reduce(lax.add, shrunk)
 
 

@@ -58,16 +58,17 @@ class Field:
         state = self.state(people)
         return {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
 
-    def _reliefs(self, people: People) -> dict[str, Array]:
+    def _reliefs(self, people: People) -> dict[str, Array | float]:
         """The factor on each flow's rate by which whole steps differ from continuous time."""
-        reliefs: dict[str, Array] = dict.fromkeys(self.flows, 1.0)
+        reliefs: dict[str, Array | float] = dict.fromkeys(self.flows, 1.0)
         clock = self.model._clock
         if clock is not None:
             rates = self._declared_rates(people)
             for source in self.model.compartments:
                 exits = {n: f for n, f in self.flows.items() if f.source == source and f._per_person}
-                hazard = sum(flow._ends(rates[name], self.model._shape)[0] for name, flow in exits.items())
-                reliefs |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
+                if exits:
+                    hazard = total(flow._ends(rates[x], self.model._shape)[0] for x, flow in exits.items())
+                    reliefs |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
         return reliefs
 
     def rates(self, people: People) -> dict[str, Array]:

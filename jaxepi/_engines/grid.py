@@ -1,5 +1,6 @@
 """The intervals of a run: between them lie the saved times and every jump, so no step crosses one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -30,8 +31,8 @@ class Grid:
 
     edges: Array
     saves: Array
-    spans: dict[str, Array]
-    changes: Array = None
+    spans: Mapping[str, Array]
+    changes: Array
     daily: bool = field(default=False, metadata={"static": True})
 
     @classmethod
@@ -57,6 +58,12 @@ class Interval(NamedTuple):
     # Each schedule's piece, and for each pulse's time whether it fires as the interval opens.
     pieces: dict[str, Any]
     fires: dict[str, Array]
+
+    @staticmethod
+    def plain(start: Array, length: Array) -> "Interval":
+        """One with no schedule, pulse or saved time."""
+        never = np.zeros(start.shape, bool)
+        return Interval(start, length, never, never, {}, {})
 
 
 def saved_times(days: Any, times: Any) -> Array:
@@ -93,6 +100,7 @@ def make_grid(
         if model._clock is not None:
             raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
         return Grid(jnp.pad(times, (1, 0)), np.arange(1, len(times) + 1), {}, np.array([0, len(times)]))
+    times = np.asarray(times)
     changes = {
         name: schedule.times
         for name, schedule in schedules(model, inputs).items()
@@ -101,7 +109,9 @@ def make_grid(
     if model._clock is None:
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
-        edges = np.union1d(times, model._clock.openings(times[-1], _MOST_INTERVALS).astype(times.dtype))
+        edges = np.union1d(
+            times, model._clock.openings(float(times[-1]), _MOST_INTERVALS).astype(times.dtype)
+        )
     padding = 0
     if changes:
         jumps, plain = np.concatenate(list(changes.values())), len(edges)
@@ -157,10 +167,10 @@ def spans_between_changes(model: Model, inputs: Inputs, grid: Grid) -> Interval:
     """The intervals that are left if saved times cut none. Empty ones at the end fill a fixed number."""
     found, edges = schedules(model, inputs), jnp.asarray(grid.edges)
     if not found:
-        return Interval(edges[:1], edges[-1:] - edges[:1], None, None, {}, {})
+        return Interval.plain(edges[:1], edges[-1:] - edges[:1])
     kept = grid.changes[: 2 + sum(len(found[name].times) for name in grid.spans)]
     spans = {name: jnp.asarray(span)[kept] for name, span in grid.spans.items()}
-    return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans))[0]
+    return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans, kept))[0]
 
 
 def _rows(tree: Any, index: Array) -> Any:
@@ -168,8 +178,8 @@ def _rows(tree: Any, index: Array) -> Any:
 
 
 def _merge(
-    edges: Array, saves: Array, spans: dict[str, Array], moved: dict[str, Array]
-) -> tuple[Array, Array, dict[str, Array]]:
+    edges: Array, saves: Array, spans: Mapping[str, Array], moved: Mapping[str, Array]
+) -> tuple[jax.Array, jax.Array, dict[str, Array]]:
     """Sort traced change times in among the edges, so that interval lengths carry their gradient.
 
     Spans come from counting along the sorted order, not from comparing times. An empty interval between
@@ -183,6 +193,6 @@ def _merge(
     order = jnp.argsort(jax.lax.stop_gradient(merged), stable=True)
     owner = jnp.asarray(owners)[order]
     edge_before = jnp.cumsum(owner == 0) - 1
-    spans = {name: jnp.asarray(span)[edge_before] for name, span in spans.items()}
-    spans |= {name: jnp.cumsum(owner == number) for number, name in enumerate(moved, start=1)}
-    return merged[order], jnp.argsort(order)[saves], spans
+    moving: dict[str, Array] = {name: jnp.asarray(span)[edge_before] for name, span in spans.items()}
+    moving |= {name: jnp.cumsum(owner == number) for number, name in enumerate(moved, start=1)}
+    return merged[order], jnp.argsort(order)[saves], moving

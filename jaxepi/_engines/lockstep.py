@@ -50,14 +50,14 @@ def repeat(
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     """From the constant term up. Even and odd terms are summed apart, which halves the wait for each."""
     square = x * x
-    even, odd = (
-        functools.reduce(lambda rest, term: rest * square + term, coefficients[first::2][::-1])
-        for first in (0, 1)
-    )
-    return even + x * odd
+
+    def horner(terms: Sequence[float]) -> Array | float:
+        return terms[0] if len(terms) == 1 else horner(terms[1:]) * square + terms[0]
+
+    return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
-def log_ratio(a: Array, b: Array, terms: int = 11) -> Array:
+def log_ratio(a: Array, b: Array | float, terms: int = 11) -> Array:
     """log(a / b) for positive numbers, right to rounding even where they nearly agree.
 
     It is shorter than a logarithm that serves any number, and on XLA it needs no call to a library.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -29,7 +30,7 @@ def in_force(days: Array, times: Array) -> Array:
     """1 or 0 just after each saved time. It takes a measure to switch at most once between two of them."""
     share = lax.stop_gradient(shares(days, times))
 
-    def cross(on: Array, share: Array) -> tuple[Array, Array]:
+    def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
         is_mixed = (share > 0) & (share < 1)
         return jnp.where(is_mixed, 1 - on, share), jnp.where(is_mixed, on, share)
 

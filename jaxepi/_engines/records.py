@@ -1,6 +1,6 @@
 """What an engine keeps of a run. Reductions are updated inside the time loop, so no trajectory is stored."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -35,6 +35,9 @@ class Record(NamedTuple):
         return people.sum(summed) if summed and self.name not in model._timers else people
 
 
+Reductions = dict[Record, Array]
+
+
 def everything(model: Model) -> tuple[Record, ...]:
     """Every course. The days under a dated measure are none of them, since they follow from its dates."""
     people = (Record("trajectory", name, tuple(model.strata)) for name in (*model.compartments, *model.flows))
@@ -59,7 +62,7 @@ class Tally:
 
     def begin(self, y: People, saved: Array) -> dict[Record, Array]:
         """The reductions at time 0, which may or may not be a `saved` time."""
-        tally = {}
+        tally: Reductions = {}
         for record in self.running:
             value = record.read(self.model, y)
             if record.kind == "peak":
@@ -68,7 +71,7 @@ class Tally:
                 tally[record] = jnp.zeros_like(value)
         return tally
 
-    def update(self, tally: dict[Record, Array], y: People, interval: Interval) -> tuple[Any, People]:
+    def update(self, tally: dict[Record, Array], y: People, interval: Interval) -> tuple[Reductions, People]:
         """The reductions and the state after `interval`."""
         values = {record: record.read(self.model, y) for record in tally}
         merged = self.merged(
@@ -77,10 +80,10 @@ class Tally:
         return merged, self.emptied(y, interval.saved)
 
     def merged(
-        self, tally: Any, values: Any, time: Array, saved: Array, counted: Array
+        self, tally: Reductions, values: Reductions, time: Array, saved: Array, counted: Array
     ) -> dict[Record, Array]:
         """The reductions, once they have seen the `values` at `time`."""
-        updated = {}
+        updated: Reductions = {}
         for record, kept in tally.items():
             value, due = values[record], counted if self.model._is_flow(record.name) else saved
             if record.kind == "total":
@@ -100,12 +103,14 @@ class Tally:
     def sample(self, y: People) -> dict[Record, Array]:
         return {record: record.read(self.model, y) for record in self.trajectories}
 
-    def courses(self, first: People, samples: Any, saves: Array) -> dict[Record, Array]:
+    def courses(self, first: People, samples: dict[Record, Array], saves: Array) -> dict[Record, Array]:
         """Each trajectory, from the stacked `samples` of all intervals and the index of each saved edge."""
         every = {r: jnp.concatenate([opening[None], samples[r]]) for r, opening in self.sample(first).items()}
         return {record: rows if len(rows) == len(saves) else rows[saves] for record, rows in every.items()}
 
-    def finish(self, tally: dict[Record, Array], last: People, courses: Any) -> dict[Record, Array]:
+    def finish(
+        self, tally: dict[Record, Array], last: People, courses: dict[Record, Array]
+    ) -> dict[Record, Array]:
         """Every record. No count ends at the first saved time."""
         values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in courses.items()}
         return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}

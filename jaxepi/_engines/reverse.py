@@ -6,7 +6,7 @@ cotangents through one turn at a time. So every method has a gradient, on the ve
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,8 @@ from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._kernels.program import ANY_LANE, CALLS, scan_operands
 from jaxepi._model.numbers import Array
+
+Carry = TypeVar("Carry")
 
 # The turns that a tape holds. A longer loop is run again from its start for each earlier stretch.
 _TAPE = 256
@@ -79,9 +81,11 @@ def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]])
     return [frozenset[int]().union(*(sources[n] for n in link)) for link in links]
 
 
-def _if(is_due: Array, update: Callable[[Any], Any], state: Any) -> Any:
+def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
     """As a loop of one turn or none, since a kernel changes a loop's arrays in place."""
-    return lax.while_loop(lambda x: x[0], lambda x: (np.False_, update(x[1])), (is_due, state))[1]
+    return lax.while_loop(
+        lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (jnp.asarray(is_due), state)
+    )[1]
 
 
 def _loop_parts(step: Any) -> tuple[Any, int, range]:

@@ -25,7 +25,7 @@ def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
     return people, jnp.where(are_valid(model, inputs), outcome, status.INVALID_INPUT)
 
 
-def _finest(values: Array) -> Array:
+def _finest(values: Array | float) -> Array:
     return jnp.asarray(values, default_float())
 
 
@@ -42,4 +42,4 @@ def in_whole_people(people: People) -> People:
     first, *others = people
     rounded = {name: jnp.round(people[name]) for name in others}
     left = jnp.round(total(people.values())) - sum(rounded.values())
-    return {first: jnp.maximum(left, 0)} | rounded
+    return {first: jnp.maximum(left, 0), **rounded}

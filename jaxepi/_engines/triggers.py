@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.dynamics import Dynamics, Moment, People
 from jaxepi._engines.grid import Interval
 from jaxepi._model.flows import evaluate
 from jaxepi._model.measures import Condition, Measure, Summand
@@ -86,7 +86,7 @@ class Triggers:
         states = {triggered(name): each.on.astype(self.dtype) for name, each in switches.each.items()}
         return interval._replace(pieces=interval.pieces | states)
 
-    def _sum(self, summands: tuple[Summand, ...], moment: Any) -> Array:
+    def _sum(self, summands: tuple[Summand, ...], moment: Moment) -> Array:
         model, y, parts = self.dynamics.model, moment[1], []
         for name, among in summands:
             if name != "N" and model._is_flow(name):
@@ -96,7 +96,7 @@ class Triggers:
             parts.append(people if among is None else jnp.where(padded(among, people.ndim), people, 0))
         return total(parts).sum()
 
-    def _gap(self, edge: Any, moment: Any) -> tuple[Array, Array]:
+    def _gap(self, edge: Any, moment: Moment) -> tuple[Array, Array]:
         if not isinstance(edge, Condition):
             return self.dtype.type(-1), self.dtype.type(1)
         value, threshold = self._sum(edge.summands, moment), evaluate(edge.threshold, *moment)
@@ -104,7 +104,9 @@ class Triggers:
             value = value * reciprocal(self._sum(edge.divisors, moment))
         return (edge.sign * (value - threshold)).astype(self.dtype), threshold
 
-    def gaps(self, since: Array, y: People, interval: Interval, switches: Switches) -> dict[str, Any]:
+    def gaps(
+        self, since: Array | float, y: People, interval: Interval, switches: Switches
+    ) -> dict[str, tuple[Array, ...]]:
         """How far past its threshold each trigger's next condition is, and that threshold."""
         moment, found = self.dynamics._moment(since, y, interval), {}
         for name, measure in self.measures.items():
@@ -112,7 +114,9 @@ class Triggers:
             found[name] = tuple(jnp.where(switches.each[name].on, *pair) for pair in pairs)
         return found
 
-    def holding(self, since: Array, y: People, interval: Interval, switches: Switches) -> dict[str, Array]:
+    def holding(
+        self, since: Array | float, y: People, interval: Interval, switches: Switches
+    ) -> dict[str, Array]:
         """Whether each trigger's next condition is met."""
         found = {}
         for name, (gap, _) in self.gaps(since, y, interval, switches).items():
@@ -130,7 +134,7 @@ class Triggers:
         return stop, {name: due[name] & (each.until <= stop) for name, each in switches.each.items()}
 
     def acted(
-        self, switches: Switches, t: Array, woken: Truths, met: Truths, elapsed: Array
+        self, switches: Switches, t: Array, woken: Truths, met: Truths, elapsed: Array | float
     ) -> tuple[Switches, dict[str, Array]]:
         """The triggers after time `t`, and which pulses they set off. `met` counts for those not waiting."""
         each, fires = {}, {}
@@ -152,7 +156,7 @@ class Triggers:
         return Switches(each, recent), fires
 
     def judged(
-        self, switches: Switches, since: Array, y: People, interval: Interval, now: Array
+        self, switches: Switches, since: Array | float, y: People, interval: Interval, now: Array
     ) -> tuple[Switches, dict[str, Array]]:
         """For engines whose state moves in jumps: acts on whatever is due or met, if it is the time `now`."""
         t, fires = interval.start + since, dict[str, Array]()

@@ -97,7 +97,7 @@ class Memory(ABC):
         assign(self.code, buffer, tensor)
         return buffer
 
-    def settled(self, tensor: "Tensor") -> "Tensor":
+    def materialized(self, tensor: "Tensor") -> "Tensor":
         """`tensor` in a form that is cheap to read many times."""
         if is_small(tensor.shape):
             return (

@@ -74,7 +74,7 @@ class _Frame:
     def define(self, variable: Variable, tensor: Tensor) -> None:
         if self.left[variable]:
             is_fused = self.left[variable] == 1 and tensor.cost <= _MOST_COST and not is_small(tensor.shape)
-            self.live[variable] = tensor if is_fused else self.memory.settled(tensor)
+            self.live[variable] = tensor if is_fused else self.memory.materialized(tensor)
 
     def use(self, variable: Variable) -> Tensor:
         if variable not in self.live:
@@ -89,7 +89,7 @@ class _Frame:
         write, cost, rereads, _ = RULES[step.name]
         operands = [self.use(each) for each in step.inputs]
         if rereads and (cost or math.prod(step.outputs[0].shape) > math.prod(operands[0].shape)):
-            operands = [self.memory.settled(each) for each in operands]
+            operands = [self.memory.materialized(each) for each in operands]
         operation = Operation(self, step, operands)
         results = write(operation, *operands, **step.params)
         for variable, result in zip(

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxepi._kernels.compounds import COMPOUNDS, stored
+from jaxepi._kernels.decompositions import DECOMPOSITIONS, stored
 from jaxepi._kernels.values import POINTER, TYPES, Unsupported
 
 # Primitives that only call a jaxpr, with the parameter that holds it.
@@ -200,7 +200,7 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
             outputs = _inline(params[CALLS[name]], inputs, steps)
         elif name == HIGH_LEVEL:
             outputs = _inline(expanded(equation), inputs, steps)
-        elif name in COMPOUNDS:
+        elif name in DECOMPOSITIONS:
             # A variable refuses any other kind of random key.
             kinds = tuple((each.shape, each.dtype) for each in inputs)
             Variable(equation.outvars[0].aval)
@@ -291,7 +291,7 @@ def expanded(equation: Any) -> ClosedJaxpr:
 
 @functools.lru_cache(maxsize=256)
 def _written_out(name: str, kinds: Any, params: Any) -> ClosedJaxpr:
-    function = functools.partial(COMPOUNDS[name], **dict(params))
+    function = functools.partial(DECOMPOSITIONS[name], **dict(params))
     with jax.enable_x64(True):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
 

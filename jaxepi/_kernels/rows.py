@@ -33,7 +33,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     targets = [memory.pointer() for _ in program.outputs]
     pieces, places = program.in_pieces()
     once, each_row = pieces.split([number >= shared for number in range(len(program.inputs))])
-    common = [memory.settled(each) for each in interpret(memory, once, given)]
+    common = [memory.materialized(each) for each in interpret(memory, once, given)]
 
     def start(base: Value, row: Value, x: Variable) -> Value:
         return code.address(base, row * math.prod(x.shape), BYTE if x.dtype == BOOL else x.dtype)
@@ -51,7 +51,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
         results = interpret(memory, each_row, [*common, *map(read, sources, program.inputs[shared:])])
         for shape in dict.fromkeys(result.shape for result in results):
             alike = [
-                (*place, memory.settled(result) if lanes > 1 else result)
+                (*place, memory.materialized(result) if lanes > 1 else result)
                 for place, result in zip(places, results, strict=True)
                 if result.shape == shape
             ]

@@ -71,7 +71,8 @@ class Listed(Design):
         if is_traced(dict(values)):
             raise InputError("sweep cannot be traced. Inside jit, vmap or grad, use jax.vmap of simulate.")
         self._values = {
-            name: as_floats(listed, f"The values of {name!r}", copy=False) for name, listed in values.items()
+            name: np.asarray(as_floats(listed, f"The values of {name!r}", copy=False))
+            for name, listed in values.items()
         }
         self._names = tuple(self._values)
         self._tables = {name: listed for name, listed in values.items() if hasattr(listed, "iterrows")}

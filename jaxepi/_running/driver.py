@@ -51,12 +51,12 @@ def _kernel(
         if refines:
             found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
         else:
-            found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.True_
+            found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.array(True)
         if finish is None:
-            results = flat(found.values, ladder.rtol.dtype), found.floor, found.others
-        else:
-            results = None, None, finish(shared, row, found)
-        return Checked(results, found.status, is_settled)
+            return Checked(
+                (flat(found.values, ladder.rtol.dtype), found.floor, found.others), found.status, is_settled
+            )
+        return Checked((None, None, finish(shared, row, found)), found.status, is_settled)
 
     return RowKernel(one, method.unfit_for_kernels, count, sort)
 

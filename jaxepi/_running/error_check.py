@@ -6,6 +6,7 @@ high order the twin costs little, and no run's fate depends on any other run.
 
 import functools
 from collections.abc import Callable, Iterable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -41,17 +42,17 @@ class Attempt(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    """The first `count` of `levels` are the rungs of one method. All ladders have one shape."""
+    """The first `rungs` of `levels` are those of one method. All ladders have one shape."""
 
     levels: Array
-    count: Array
+    rungs: Array
     rtol: Array
 
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def of(levels: tuple[Level, ...], rtol: float, dtype: np.dtype) -> "Ladder":
         spare = levels[-1:] * (MOST_RUNGS - len(levels))
-        return Ladder(np.array(levels + spare, dtype), np.int32(len(levels)), dtype.type(rtol))
+        return Ladder(np.array(levels + spare, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
 
 
 class Checked(NamedTuple):
@@ -62,11 +63,11 @@ class Checked(NamedTuple):
     is_settled: Array
 
 
-def _difference(coarse: Array, fine: Array, floor: Array, xp: Any) -> Array:
+def _difference(coarse: Array, fine: Array, floor: Array, xp: ModuleType) -> Array:
     return abs(coarse - fine) / xp.maximum(abs(fine), floor)
 
 
-def _gap(difference: Array, coarse: Array, fine: Array, xp: Any) -> Array:
+def _gap(difference: Array, coarse: Array, fine: Array, xp: ModuleType) -> Array:
     """The largest `difference` of two runs with these statuses, or infinity if they ended unlike."""
     alike = (coarse == fine) & (fine != status.SOLVER_FAILED) & (difference < np.inf)
     # No finer step mends these.
@@ -79,7 +80,7 @@ def _largest_difference(coarse: Attempt, fine: Attempt) -> Array:
     bits = np.dtype(f"i{fine.floor.dtype.itemsize}")
     largest = jnp.zeros((), bits)
     for pair in zip(jax.tree.leaves(coarse.values), jax.tree.leaves(fine.values), strict=True):
-        largest = jnp.maximum(largest, abs(_difference(*pair, fine.floor, jnp)).view(bits).max(initial=0))
+        largest = jnp.maximum(largest, jnp.abs(_difference(*pair, fine.floor, jnp)).view(bits).max(initial=0))
     return largest.view(fine.floor.dtype)
 
 
@@ -97,7 +98,7 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attemp
     def climb(carry: Any) -> Any:
         number, coarse, before, _, _ = carry
         fine = attempt(level(number))
-        is_first, is_last = number == 0, number + 1 == ladder.count
+        is_first, is_last = number == 0, number + 1 == ladder.rungs
         difference = lax.cond(is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine))
         gap = _gap(difference, coarse.status, fine.status, jnp)
         agrees = (lax.max(gap, before / _MOST_GAIN) <= rtol) | (gap <= rtol / 1000)
@@ -105,8 +106,10 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attemp
         is_broken = ~is_first & (fine.status == status.SOLVER_FAILED)
         return number + 1, fine, jnp.where(is_first, 0, gap), is_settled, is_settled | is_broken | is_last
 
-    blank = jax.tree.map(lambda x: lax.full(x.shape, 0, x.dtype), attempt.eval_shape(level(np.int32(0))))
-    begun = np.int32(0), blank, 0 * rtol, np.False_, np.False_
+    blank = jax.tree.map(
+        lambda x: lax.full(x.shape, 0, x.dtype), attempt.eval_shape(level(np.zeros((), np.int32)))
+    )
+    begun = np.int32(0), blank, 0 * rtol, np.array(False), np.array(False)
     _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], climb, begun)
     missed = ~is_settled & (found.status == status.OK)
     return found._replace(status=jnp.where(missed, status.NOT_ACCURATE, found.status)), is_settled
@@ -147,7 +150,7 @@ def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
     floor = fine.floor.reshape(len(fine.values), -1)
     with np.errstate(all="ignore"):
         largest = _difference(coarse.values, fine.values, floor, np).max(axis=1, initial=0)
-    return _gap(largest, coarse.status, fine.status, np)
+    return np.asarray(_gap(largest, coarse.status, fine.status, np))
 
 
 def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:

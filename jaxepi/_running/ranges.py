@@ -28,7 +28,7 @@ class Range:
         if self.distribution is not None:
             inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
             return np.asarray(inverse(np.clip(shares, 1e-15, 1 - 1e-15)), float)
-        return _between(self.low, self.high, self.log, shares)
+        return np.asarray(_between(self.low, self.high, self.log, shares))
 
     def describe(self) -> str:
         if self.distribution is None:
@@ -37,7 +37,7 @@ class Range:
         return f"a distribution with the 1%, 30%, 70% and 99% quantiles {quantiles}"
 
 
-def _between(low: Array, high: Array, log: bool, shares: Array) -> Array:
+def _between(low: Array | float, high: Array | float, log: bool, shares: Array) -> Array:
     xp = shares.__array_namespace__()
     if log:
         return xp.clip(low * (high / low) ** shares, low, high)

@@ -27,6 +27,7 @@ from jaxepi._running.setting import Setting
 from jaxepi._running.traced.runs import solve_traced
 
 Rows = Mapping[str, np.ndarray]
+Row = Mapping[str, Array]
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,16 @@ class Simulator:
     outputs: Outputs
 
     def evaluate(
-        self, method: Method, level: Level, inputs: Inputs, grid: Grid, row: Any
-    ) -> tuple[Any, Array]:
+        self, method: Method, level: Level, inputs: Inputs, grid: Grid, row: Row
+    ) -> tuple[dict[str, Array], Array]:
         """The outputs of one row and its status: pure, differentiable, NaN on failure, and unchecked."""
         inputs = substitute(inputs, self.addresses, row)
         solution = solve(self.plan, method, inputs, grid, level)
         return self.outputs.evaluate(solution.or_nan(inputs), inputs, _saved(grid)), solution.status
 
     def traced(
-        self, accuracy: Accuracy, stages: Iterable[Stage], inputs: Inputs, grid: Grid, row: Any
-    ) -> tuple[Any, Array]:
+        self, accuracy: Accuracy, stages: Iterable[Stage], inputs: Inputs, grid: Grid, row: Row
+    ) -> tuple[dict[str, Array], Array]:
         """The same with the error check, for the caller's own `jit` and `grad`."""
         inputs = substitute(inputs, self.addresses, row)
         values, outcome = solve_traced(self.plan, accuracy, stages, inputs, grid)
@@ -69,7 +70,9 @@ def _peak_days(outputs: Outputs) -> dict[str, Record]:
     return {name: record._replace(kind="peak_day") for name, record in peaks.items()}
 
 
-def _attempt(simulator: Simulator, method: Method, level: Level, shared: Any, row: Any) -> Attempt:
+def _attempt(
+    simulator: Simulator, method: Method, level: Level, shared: tuple[Inputs, Grid], row: Row
+) -> Attempt:
     """The day of a peak jumps, so only its height is compared."""
     inputs, grid = shared
     solution = solve(simulator.plan, method, substitute(inputs, simulator.addresses, row), grid, level)
@@ -78,23 +81,27 @@ def _attempt(simulator: Simulator, method: Method, level: Level, shared: Any, ro
     return Attempt(people, solution.status, solution.floor, days)
 
 
-def _outputs(simulator: Simulator, shared: Any, row: Any, found: Attempt) -> list[Array]:
+def _outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> list[Array]:
     inputs = substitute(shared[0], simulator.addresses, row)
     return list(simulator.outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
 
 
-def _flat_outputs(simulator: Simulator, shared: Any, row: Any, found: Attempt) -> Array:
+def _flat_outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> Array:
     return flat(_outputs(simulator, shared, row, found), found.floor.dtype)
 
 
 def _shaped_outputs(
-    simulator: Simulator, shapes: tuple[tuple[int, ...], ...], shared: Any, row: Any, found: Attempt
+    simulator: Simulator,
+    shapes: tuple[tuple[int, ...], ...],
+    shared: tuple[Inputs, Grid],
+    row: Row,
+    found: Attempt,
 ) -> tuple[list[Array], list[Array]]:
     """The outputs in these `shapes`. A count that is one short of its shape begins with a NaN.
 
     Beside them, for each peak: whether it lies on the last saved time.
     """
-    results, times = [], _saved(shared[1])
+    results, times = list[Array](), _saved(shared[1])
     for values, shape in zip(_outputs(simulator, shared, row, found), shapes, strict=True):
         values = jnp.where(found.status == status.OK, values, np.nan)
         results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
@@ -163,7 +170,7 @@ class Runner:
         found = driver.checked(rows, device, (results, list(is_rising.values())))
         if rising is not None:
             rising.update({name: int(np.count_nonzero(each)) for name, each in is_rising.items()})
-        return dict(zip(self.shapes, results, strict=True)), found.status
+        return dict(zip(self.shapes, results, strict=True)), np.asarray(found.status)
 
     def jvp(self) -> Driver:
         """Gives the outputs of each row side by side, and their derivatives along its direction."""

@@ -127,7 +127,7 @@ def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
         factor = per_stratum(model, given, what, others=1.0)
     if isinstance(factor, Schedule):
         factor = factor._in_days(setting.start, what)
-    require_within(factor.values if isinstance(factor, Schedule) else factor, (0, np.inf), what)
+    require_within(np.asarray(factor.values if isinstance(factor, Schedule) else factor), (0, np.inf), what)
     if shape := np.shape(at_one_time(factor)):
         try:
             check_shape(model, name, shape)

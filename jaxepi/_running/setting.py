@@ -163,7 +163,7 @@ class Setting:
         )
 
 
-def _horizon(times: Array) -> float:
+def _horizon(times: Array | None) -> float:
     return 0.0 if times is None or is_traced(times) else float(times[-1])
 
 

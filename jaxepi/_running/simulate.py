@@ -12,8 +12,9 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
-from jaxepi._running.lone_run import PlainCall, run_alone, whole_model
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given
+from jaxepi._running.lone_run import run_alone, whole_model
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.runs import run_traced
 
 if TYPE_CHECKING:
@@ -64,14 +65,9 @@ def simulate(
         >>> run["I"].shape, run.flows["infection"].shape
         ((366,), (365,))
     """
-    model = model._current() if isinstance(model, Model) else model
-    plain = PlainCall(model, parameters, initial, population, start, end, days, times, rtol, step, solver)
-    if (run := plain.again()) is not None:
-        return run
-    setting = Setting.of(locals())
-    run = run_at(setting, setting.inputs)
-    plain.remember(run, setting.accuracy, setting.inputs)
-    return run
+    given = Given(model, parameters, initial, population, start)
+    setting = Setting.checked(given, Span(days, end, times), Integration(rtol, step, solver))
+    return run_at(setting, setting.inputs)
 
 
 def run_at(setting: Setting, inputs: Inputs) -> Run:
@@ -80,5 +76,5 @@ def run_at(setting: Setting, inputs: Inputs) -> Run:
     if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
         series, outcome = run_traced(whole_model(model), accuracy, inputs, times)
     else:
-        series, outcome = run_alone(model, accuracy, inputs, times), np.array(status.OK, np.int8)
+        series, outcome = run_alone(model, accuracy, inputs, np.asarray(times)), np.array(status.OK, np.int8)
     return Run(series, times, outcome, inputs.parameters, model, setting.start, inputs.people)

@@ -19,10 +19,11 @@ from jaxepi._errors import InputError, SolverError, import_extra, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
+from jaxepi._running.fitted import Given
 from jaxepi._running.in_memory import interrupted, memory_bytes
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Runner
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.storing.chunks import adjoining
 from jaxepi._running.table import SweepTable
 from jaxepi._words import listed
@@ -97,7 +98,12 @@ def sweep(
         >>> table["day"].values
         array([111.,  61.])
     """
-    setting, design = planned(Setting.of(locals()), over, draws, seed, scenarios)
+    given, integration = (
+        Given(model, parameters, initial, population, start),
+        Integration(rtol, step, solver, dtype),
+    )
+    setting = Setting.checked(given, Span(days, end, times), integration, Workers(progress, cluster))
+    setting, design = planned(setting, over, draws, seed, scenarios)
     if design is None:
         raise InputError(
             "Say what varies: give over=, scenarios= or, with a Fit, draws=. For one run, simulate."

@@ -107,7 +107,7 @@ class Accuracy(NamedTuple):
         """
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
         # The derivatives of a series cost as much as they save, unless steps can be many days long.
-        is_short = grid.edges[-1] - grid.edges[0] <= _SHORT_DAYS
+        is_short = float(grid.edges[-1] - grid.edges[0]) <= _SHORT_DAYS
         is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
         # Only a series finds the moment of a jump with the state.
         is_equal = is_cheaper and not jumps_with_the_state(plan.model)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
@@ -68,7 +69,7 @@ class _Wrapped(diffrax.AbstractSolver):
     """A solver that gives back overdrafts after each step, and has derivatives that need no host."""
 
     solver: diffrax.AbstractSolver
-    settle: Callable[[Array, Array], Array] | None = eqx.field(static=True)
+    settle: Callable[[Array, jax.Array], Array] | None = eqx.field(static=True)
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
@@ -150,16 +151,16 @@ class Diffrax:
         length = lax.stop_gradient(interval.length)
         margin = margin_inside(interval, length)
 
-        def field(share: Array, flat: Array, _: None) -> Array:
-            since = share * interval.length
+        def field(share: Array | float, flat: jax.Array, _: None) -> Array:
+            since = jnp.asarray(share * interval.length)
             # Kvaerno5 has a stage beyond the end of its step, which must stay there.
             nudge = jnp.where(
-                abs(share - 0.5) < 0.5 + 1e-6, jnp.clip(since, margin, length - margin) - since, 0
+                jnp.abs(share - 0.5) < 0.5 + 1e-6, jnp.clip(since, margin, length - margin) - since, 0
             )
             since += lax.stop_gradient(nudge)
             return interval.length * ravel_pytree(self.dynamics.derivative(since, unravel(flat), interval))[0]
 
-        def settle(share: Array, flat: Array) -> Array:
+        def settle(share: Array, flat: jax.Array) -> Array:
             return ravel_pytree(self.dynamics.settle(share * interval.length, unravel(flat), interval))[0]
 
         established = memory.established | (self.is_stock & (flat > TRACE * self.floor))

@@ -88,7 +88,7 @@ def first_crossing(
 def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, Array], most: float) -> Array:
     """The step that brings the crossing's gap to 0. It is tiny, but its derivative is that of the moment."""
     gap, rise = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, rises))
-    is_clear = abs(gap) < most * rise
+    is_clear = jnp.abs(gap) < most * rise
     return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
 
 
@@ -171,7 +171,7 @@ class Switching:
             done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
             return found._replace(since=jnp.where(done, length, found.since)), done, count + 1
 
-        none = dict.fromkeys(switches.each, np.False_)
+        none: dict[str, Array] = dict.fromkeys(switches.each, np.array(False))
         found, done, _ = lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < _MOST_TRIALS),
             trial,
@@ -202,7 +202,7 @@ class Switching:
             stop, woken = triggers.next_time(switches, t, end)
             length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
             part = triggers.informed(interval._replace(start=t, length=length), switches)
-            none = dict.fromkeys(woken, np.False_)
+            none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
             crossing = self._locate(y, state, part) if watches else Crossing(length, none, none)
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))

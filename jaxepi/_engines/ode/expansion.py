@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.ode.series import Series, Term, WeightedSum, scaled, summed
-from jaxepi._kernels.compounds import SHORTHANDS
+from jaxepi._kernels.decompositions import SHORTHANDS
 from jaxepi._kernels.program import HIGH_LEVEL, expanded
 from jaxepi._model.numbers import Array
 
@@ -49,7 +49,7 @@ class Expansion:
             fall on one moment are then passed one by one, and each has its own derivative.
     """
 
-    def __init__(self, spacing: Array = None) -> None:
+    def __init__(self, spacing: Array | None = None) -> None:
         self.spacing, self.jumps = spacing, 0
         self.guards: list[Guard] = []
         # In the order of their making. Asking for a term in that order keeps Python's recursion shallow.

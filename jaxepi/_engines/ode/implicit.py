@@ -44,7 +44,7 @@ def implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, args
     solved = dense["k"] if "k" in dense else (y1 - lax.stop_gradient(y0))[None]
     a, b, c = (jnp.asarray(part, y0.dtype) for part in _tableau(solver))
 
-    def stage(slopes: Array, i: Array) -> tuple[Array, None]:
+    def stage(slopes: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
         def residual(k: Array) -> Array:
             return k - (t1 - t0) * terms.vf(t0 + c[i] * (t1 - t0), y0 + a[i] @ slopes + a[i, i] * k, args)
 

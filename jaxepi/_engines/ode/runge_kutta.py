@@ -115,7 +115,7 @@ class Adaptive(_Stages, ABC):
     def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
-        least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
+        least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
         # What a flow takes from an empty source is given back, which leaves rounding error in its count.
         least |= dict.fromkeys(dynamics.capped, self.trace / TRACE)
         length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
@@ -126,8 +126,8 @@ class Adaptive(_Stages, ABC):
 
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
-            wanted = jnp.minimum(planned, length * (1.001 / cuts))
-            wanted = short_of_pulses(dynamics, y, interval, since, wanted, 0.75 / cuts)
+            longest = jnp.minimum(planned, length * (1.001 / cuts))
+            wanted = short_of_pulses(dynamics, y, interval, since, longest, 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
             after, error = on_trial(settled, y, since, h)
@@ -153,7 +153,7 @@ class Adaptive(_Stages, ABC):
             done, _, _, planned, steps, stiffness = carry
             return ~(done | memory.failed) & (steps < budget) & (planned > 1e-25) & (stiffness < 1)
 
-        begun = np.False_, self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
+        begun = np.array(False), self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
         done, _, y, planned, steps, stiffness = lax.while_loop(is_going, step, begun)
         return y, AdaptiveState(planned, steps, stiffness, floors, ~done)
 

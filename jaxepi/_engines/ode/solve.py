@@ -92,6 +92,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         return Solution({}, opening.astype(jnp.int8), floor)
     part = plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
+    chatter: Array | None
     if method.scheme == "taylor":
         last, kept, courses, failed, chatter = Taylor(dynamics, tally, grid, method, level, floor).run(valid)
         on_the_way = []
@@ -101,7 +102,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
             switching = Switching(dynamics, stepper, method, level)
         advance, memory = (switching.advance, switching.begin()) if is_cut else stepper(dynamics)
         last, kept, courses, memory = _by_interval(dynamics, tally, grid, advance, memory)
-        failed = getattr(memory, "failed", np.False_)
+        failed = getattr(memory, "failed", np.array(False))
         chatter = memory.switches.chatter if is_cut else None
         on_the_way = [memory.lowest] if model._clock is not None else []
     values = tally.finish(kept, last, courses)
@@ -192,7 +193,7 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
             now = Inputs({name: x + t if name in curves else x for name, x in parameters.items()}, {}, None)
             triggers, interval = (
                 Triggers(Dynamics(model, part, now, people)),
-                Interval(t, t, None, None, {}, {}),
+                Interval.plain(t, t),
             )
             return change_and_gaps(triggers, triggers.begin() if model._triggers else None, interval, t, y)
 
@@ -214,7 +215,7 @@ def has_jacobian(plan: Plan) -> bool:
 
         def change(shift: Array) -> People:
             y = {name: x + shift for name, x in dynamics.initial.items()}
-            return dynamics.derivative(shift, y, Interval(t, t, None, None, {}, {}))
+            return dynamics.derivative(shift, y, Interval.plain(t, t))
 
         jax.jacfwd(change)(t)
 

@@ -115,7 +115,7 @@ def clearance(guard: Guard, order: int, longest: Array) -> Array:
     return lax.max(first, root(lax.sqrt(first * longest)))
 
 
-def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array) -> Array:
+def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array | float) -> Array:
     """Smooth functions get only a `share` of their room, so that twins differ where those set the steps."""
     for guard in guards:
         longest = clearance(
@@ -161,7 +161,7 @@ def derivative_alone(zero: Array) -> Array:
     return jnp.zeros_like(zero)
 
 
-derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), *tangents))
+derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), tangents[0]))
 
 
 @jax.custom_jvp

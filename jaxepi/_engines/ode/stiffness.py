@@ -55,10 +55,10 @@ def _is_stiff(step: TakenStep, dynamics: Dynamics, interval: Interval, level: Le
     Two turns of the power method, from an irregular direction, give the rate of the Jacobian's fastest mode.
     """
     y, names = step.y, dynamics.part.compartments
-    sizes = {name: abs(y[name]) + step.floors.get(name, deepest(y[name])) for name in names}
+    sizes = {name: jnp.abs(y[name]) + step.floors.get(name, deepest(y[name])) for name in names}
 
     def norm(x: People) -> Array:
-        return summed(jnp.max(jnp.where(y[name] == 0, 0, abs(x[name]) / sizes[name])) for name in names)
+        return summed(jnp.max(jnp.where(y[name] == 0, 0, jnp.abs(x[name]) / sizes[name])) for name in names)
 
     @jax.jit
     def turned(direction: People) -> tuple[People, People]:

@@ -17,7 +17,7 @@ from jaxepi._engines.ode.crossings import first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.method import TRACE, Level, Method, deepest, first_floors, lowered, step_budget
-from jaxepi._engines.ode.series import Series, horner, horners
+from jaxepi._engines.ode.series import Series, Term, horner, horners
 from jaxepi._engines.ode.step_length import (
     adverse,
     derivative_alone,
@@ -45,7 +45,7 @@ def expand(
     t: Array,
     y: People,
     order: int,
-    spacing: Array = None,
+    spacing: Array | None = None,
 ) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
     """The terms of the solution of y' = change(t, y) from here, and what they depend on.
 
@@ -175,11 +175,10 @@ class Taylor:
             (walk, courses), _ = cross(begun, jax.tree.map(lambda rows: rows[0], (spans, ends)))
         else:
             (walk, courses), _ = lax.scan(cross, begun, (spans, ends))
-        courses = {record: rows[:-1] for record, rows in courses.items()}
         chatter = self._chatter(walk.switches, walk.cramped)
         # The series of a very stiff run seems to cross every threshold at once, so another method must judge.
         chatter = chatter if chatter is None else chatter & (walk.stiffness == 0)
-        return walk.y, walk.saves.kept, courses, walk.failed, chatter
+        return walk.y, walk.saves.kept, {x: rows[:-1] for x, rows in courses.items()}, walk.failed, chatter
 
     def _in(self, interval: Interval, walk: _Walk) -> Interval:
         return interval if walk.switches is None else self.triggers.informed(interval, walk.switches)
@@ -279,7 +278,7 @@ class Taylor:
             found = {curve: horner([halves[curve, 0], halves[curve, 1]], since) for curve in curves}
             values = found | {curve: found[curve] + count for curve, count in pending.items()}
             kept = tally.merged(
-                kept, {record: values[_curve(record)] for record in kept}, time, True, number > 0
+                kept, {record: values[_curve(record)] for record in kept}, time, np.array(True), number > 0
             )
             courses = {
                 record: lax.dynamic_update_index_in_dim(
@@ -300,13 +299,13 @@ class Taylor:
     def _first_that_counts(self, curves: Any, h: Array, last: Array, saves: _Saves) -> Array:
         """Skips to the step's `last` day, or past it, where the days before surely set no peak."""
         kept = saves.kept
-        below: Array = np.True_
-        rising_or_below: Array = np.True_
+        below: Array = np.array(True)
+        rising_or_below: Array = np.array(True)
         for record in (record for record in kept if record.kind == "peak"):
             terms = lax.stop_gradient(curves[_curve(record)])
             # What the negative terms take from the curve, over h squared, and the derivative of that.
             *lower, drag = adverse(terms[2:], 1)
-            change = None
+            change: Term = None
             for term in lower[::-1]:
                 drag, change = horner([term, drag], h), horner([drag, change], h)
             rises = terms[1] + h * (2 * drag + h * change) > 0

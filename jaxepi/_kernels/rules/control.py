@@ -34,10 +34,10 @@ def _carry_on(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Te
 def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
     code, memory, tested = op.code, op.memory, params["cond_nconsts"]
     first = tested + params["body_nconsts"]
-    fixed = [memory.settled(each) for each in operands[:first]]
+    fixed = [memory.materialized(each) for each in operands[:first]]
     state = _carried(op, first, loop_varies("while", params, [each.varies for each in operands]))
     with code.loop() as go_on_if:
-        now = [memory.settled(each) for each in state]
+        now = [memory.materialized(each) for each in state]
         wanted = interpret(memory, params["cond_jaxpr"], fixed[:tested] + now)[0][()]
         going = code.within_mask(wanted) if wanted.varies else wanted
         go_on_if(going)
@@ -52,14 +52,17 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
     code, memory, length = op.code, op.memory, params["length"]
     first, count = params["num_consts"], params["num_carry"]
     varying = loop_varies("scan", params, [each.varies for each in operands])
-    fixed, state = [memory.settled(each) for each in operands[:first]], _carried(op, first, varying[:count])
+    fixed, state = (
+        [memory.materialized(each) for each in operands[:first]],
+        _carried(op, first, varying[:count]),
+    )
     stacked = [
         Buffer(memory, result.shape, result.dtype, varies)
         for result, varies in zip(op.results[count:], varying[count:], strict=True)
     ]
     for turn in code.count(length):
         at = length - 1 - turn if params["reverse"] else turn
-        now = [memory.settled(each) for each in state]
+        now = [memory.materialized(each) for each in state]
         rows = [
             Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], [x])  # type: ignore[misc]
             for x in operands[first + count :]

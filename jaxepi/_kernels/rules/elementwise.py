@@ -107,7 +107,7 @@ PLAIN: dict[str, Callable[..., Value]] = {
 
 def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
     """Scalars, and axes of length 1, are repeated."""
-    operands = [each if each.shape == op.shape else op.memory.settled(each) for each in op.operands]
+    operands = [each if each.shape == op.shape else op.memory.materialized(each) for each in op.operands]
     return lambda i: function(
         *[x[tuple(0 if n == 1 else at for n, at in zip(x.shape, i, strict=False))] for x in operands]
     )

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from jaxepi._engines import reverse, status
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
 from jaxepi._running.error_check import Attempt
 
 # Arrays by their number among the inputs of a run, or among its results. Those left out are zero.
@@ -29,7 +30,7 @@ class Operands(NamedTuple):
     """
 
     inputs: Sparse
-    ok: Array = None
+    ok: Array | None = None
     factors: tuple[Sparse, ...] = ()
 
 
@@ -42,7 +43,7 @@ def tolerance(order: int) -> float:
 
 
 def _largest(arrays: Iterable[Array]) -> Array:
-    return functools.reduce(jnp.maximum, (abs(each).max(initial=0) for each in arrays))
+    return functools.reduce(jnp.maximum, (jnp.abs(each).max(initial=0) for each in arrays))
 
 
 def _size(x: Array) -> Array:
@@ -101,5 +102,7 @@ def in_reverse_mode(solve: Solve, operands: Operands, wanted: Iterable[int]) -> 
         lambda: pullback(cotangent),
         lambda: {n: jnp.zeros_like(inputs[n]) for n in wanted},
     )
-    size = sum((abs(cotangent[n]) * jnp.maximum(abs(y), run.floor)).sum() for n, y in run.values.items())
+    size = total(
+        (jnp.abs(cotangent[n]) * jnp.maximum(abs(y), run.floor)).sum() for n, y in run.values.items()
+    )
     return _compared(gradient, {n: size / _size(inputs[n]) for n in gradient}, run)

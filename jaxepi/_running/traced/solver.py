@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -52,7 +53,7 @@ class _Captured(NamedTuple):
 
     def read(self, leaves: Sparse) -> Array:
         value = leaves[self.number]
-        return value if self.impl is None else jax.random.wrap_key_data(value, impl=self.impl)
+        return value if self.impl is None else jax.random.wrap_key_data(jnp.asarray(value), impl=self.impl)
 
 
 @dataclass(frozen=True)

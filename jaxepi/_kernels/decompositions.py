@@ -105,7 +105,7 @@ SHORTHANDS: dict[str, Callable[..., Any]] = {
         lambda y, c: y * x + c, terms[-2::-1], terms[-1] + jnp.zeros_like(x)
     ),
 }
-COMPOUNDS: dict[str, Callable[..., Any]] = {
+DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     **SHORTHANDS,
     "cholesky": _cholesky,
     "erf_inv": _erf_inv,
