@@ -6,7 +6,7 @@ import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 
@@ -22,7 +22,7 @@ _PATIENCE = 0.3
 _THREADS_FOR_A_GPU = 4
 
 
-def threads_for(devices: list[Any]) -> list[Any]:
+def threads_for(devices: list[jax.Device]) -> list[jax.Device]:
     """The device of each worker thread."""
     count = max(cores(), len(devices)) if is_cpu(devices[0]) else _THREADS_FOR_A_GPU * len(devices)
     return list(itertools.islice(itertools.cycle(devices), count))
@@ -45,7 +45,7 @@ def stop_if_unwanted() -> None:
 
 
 def run_locally(
-    job: Callable[[Block, Any], Result], blocks: Sequence[Block], devices: list[Any]
+    job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], devices: list[jax.Device]
 ) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish. There is a thread for each of `devices`.
 
@@ -56,7 +56,7 @@ def run_locally(
     if not blocks or (len(devices) == 1 and threading.current_thread() is not threading.main_thread()):
         yield from ((block, job(block, devices[0])) for block in blocks)
         return
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
     # JAX's settings can be made for one thread alone, and the workers must share the caller's.

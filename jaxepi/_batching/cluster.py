@@ -28,7 +28,7 @@ _HOW = (
 _joined: list[str] = []
 
 
-def connect(address: Any) -> Any:
+def connect(address: object) -> Any:
     """Ray, connected to the cluster at `address`. It stays so, and workers keep their kernels."""
     if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
@@ -70,7 +70,7 @@ def offers(address: str, resource: str) -> bool:
 
 
 def run_on_cluster(
-    job: Callable[[Block, Any], Result], blocks: Sequence[Block], address: str, resource: str
+    job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], address: str, resource: str
 ) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish. Each takes one "GPU" or one "CPU"."""
     ray = connect(address)

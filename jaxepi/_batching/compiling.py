@@ -34,7 +34,7 @@ def inside_jit() -> bool:
     return get_opaque_trace_state() != _EAGER and isinstance(_probe(), jax.core.Tracer)
 
 
-def host_call(function: Callable[..., Any], like: Any, device: Any) -> Callable[..., Any]:
+def host_call(function: Callable[..., Any], like: object, device: jax.Device) -> Callable[..., Any]:
     """A function of NumPy's arrays, with results `like` these, as an operation on that device."""
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     if not is_cpu(device):
@@ -50,7 +50,7 @@ def shared_by_threads(make: Callable[Keys, Made]) -> Callable[Keys, Made]:
     cached, lock = functools.lru_cache(maxsize=64)(make), threading.RLock()
 
     @functools.wraps(cached)
-    def get(*keys: Any, **named: Any) -> Made:
+    def get(*keys: object, **named: object) -> Made:
         with lock:
             return cached(*keys, **named)
 
@@ -64,7 +64,7 @@ class Compiled:
         self, function: Callable[..., Any], one_thread: bool = True, only_calls: bool = False
     ) -> None:
         @functools.wraps(function)
-        def precisely(*args: Any) -> Any:
+        def precisely(*args: object) -> Any:
             with whole_products(args):
                 return function(*args)
 
@@ -75,13 +75,13 @@ class Compiled:
         self._jitted: dict[Any, Callable[..., Any]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *args: Any, device: Any = None) -> Any:
+    def __call__(self, *args: object, device: jax.Device | None = None) -> Any:
         # Always naming the device keeps "the default" and that same device by name to one compilation.
         device = device or local_devices()[0]
         with jax.default_device(device):
             return self._call(device, args)
 
-    def _call(self, device: Any, args: tuple[Any, ...]) -> Any:
+    def _call(self, device: jax.Device, args: tuple[Any, ...]) -> Any:
         if device not in self._jitted:
             # One thread compiles while the others wait, rather than all compiling the same thing.
             with self._lock:
@@ -89,7 +89,7 @@ class Compiled:
                     return self._first_call(device, args)
         return self._jitted[device](*args)
 
-    def _first_call(self, device: Any, args: tuple[Any, ...]) -> Any:
+    def _first_call(self, device: jax.Device, args: tuple[Any, ...]) -> Any:
         jitted = jax.jit(self.function, compiler_options=self._options if is_cpu(device) else None)
         try:
             result = jitted(*args)

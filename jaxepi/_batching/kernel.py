@@ -6,7 +6,7 @@ import gc
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -47,14 +47,14 @@ def _uncollected() -> Iterator[None]:
 class _Traced:
     """The function for one shape of its arguments. Each target compiles it when it is first needed."""
 
-    def __init__(self, kernel: "RowKernel", shared: Any, row: Any) -> None:
+    def __init__(self, kernel: "RowKernel", shared: object, row: object) -> None:
         with whole_products((shared, row)), _uncollected():
             self.code, self.results = jax.make_jaxpr(kernel.function, return_shape=True)(shared, row)
         self.shared, self.refusal, self._kernel = len(jax.tree.leaves(shared)), kernel.unfit, kernel
         self.structure = jax.tree.structure(self.results)
         self._made: dict[Any, Any] = {}
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+    def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         # One thread compiles while the others wait, rather than all compiling the same thing.
         if key not in self._made:
             with self._kernel.lock, _uncollected():
@@ -62,7 +62,7 @@ class _Traced:
                     self._made[key] = make()
         return self._made[key]
 
-    def why_no_kernel(self, device: Any) -> str:
+    def why_no_kernel(self, device: jax.Device) -> str:
         if turned_off():
             return "JAXEPI_KERNELS turns kernels off"
         if not is_cpu(device) and not is_cuda(device) and is_chosen():
@@ -76,7 +76,7 @@ class _Traced:
         program, count = self.program(), self._kernel.count
         return self._once("lanes", lambda: LaneKernel(program, self.shared, lanes_for(program, count)))
 
-    def offloaded(self, device: Any) -> Offloaded:
+    def offloaded(self, device: jax.Device) -> Offloaded:
         return self._once(device, lambda: Offloaded(self.program(), self.lanes(), device))
 
     def xla(self) -> OnXla:
@@ -105,9 +105,9 @@ class RowKernel:
     ) -> None:
         self.function, self.unfit, self.count, self._sort = function, unfit, count, sort
         self.lock, self._logged = threading.RLock(), ""
-        self._traces: dict[Any, _Traced] = {}
+        self._traces: dict[Hashable, _Traced] = {}
 
-    def _traced(self, shared: Any, rows: Any) -> tuple[_Traced, list[Any]]:
+    def _traced(self, shared: object, rows: object) -> tuple[_Traced, list[Any]]:
         """The trace for these arguments, and the leaves of `shared`."""
         rows = on_host(take(rows, range(1))) if isinstance(rows, Drawn) else rows
         (common, first), (own, second) = jax.tree.flatten(shared), jax.tree.flatten(rows)
@@ -124,7 +124,7 @@ class RowKernel:
                 self._traces[key] = self._traces.get(key) or _Traced(self, *given)
         return self._traces[key], common
 
-    def prepare(self, shared: Any, rows: Any) -> None:
+    def prepare(self, shared: object, rows: object) -> None:
         """Begin to compile, in the background."""
         traced, _ = self._traced(shared, rows)
         if not traced.why_no_kernel(local_devices()[0]):
@@ -133,10 +133,10 @@ class RowKernel:
 
     def __call__(
         self,
-        shared: Any,
-        rows: Any,
-        device: Any = None,
-        out: Any = None,
+        shared: object,
+        rows: object,
+        device: jax.Device | None = None,
+        out: object = None,
         keep: Callable[[Any], Any] | None = None,
     ) -> Any:
         """The results.
@@ -151,7 +151,7 @@ class RowKernel:
         if is_traced((common, rows)):
             # Unless it is told otherwise, `jit` runs on JAX's default device.
             operation = self._operation(traced, named or (accelerators() or [device])[0])
-            found = operation(*common, *jax.tree.leaves(rows))
+            found: list[Any] = operation(*common, *jax.tree.leaves(rows))
         else:
             count = count_of(rows)
             found = jax.tree.leaves(out) or [
@@ -166,7 +166,15 @@ class RowKernel:
         results = jax.tree.unflatten(traced.structure, found)
         return results if keep is None else keep(results)
 
-    def _by_kernel(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any, wanted: Any) -> None:
+    def _by_kernel(
+        self,
+        traced: _Traced,
+        common: list[np.ndarray],
+        rows: object,
+        device: jax.Device,
+        out: list[np.ndarray],
+        wanted: list[int],
+    ) -> None:
         """Fill `out`, unless it turns out that there is no kernel."""
         try:
             on_lanes, path = functools.partial(self._on_lanes, traced.lanes(), common), self._lanes_in_words()
@@ -182,7 +190,14 @@ class RowKernel:
         except Unsupported as refusal:
             traced.refusal = str(refusal)
 
-    def _by_xla(self, traced: _Traced, common: Any, rows: Any, device: Any, out: Any) -> None:
+    def _by_xla(
+        self,
+        traced: _Traced,
+        common: list[np.ndarray],
+        rows: object,
+        device: jax.Device,
+        out: list[np.ndarray],
+    ) -> None:
         """Only a GPU that was chosen: there all rows wait for the slowest, and Ctrl-C is not heard."""
         device = device if is_cpu(device) or is_chosen() else local_devices()[0]
         leaves = jax.tree.leaves(on_host(rows))
@@ -195,7 +210,9 @@ class RowKernel:
 
         shrinking(on_xla, len(leaves[0]), len(leaves[0]))
 
-    def _on_lanes(self, kernel: LaneKernel, common: Any, rows: Any, out: Any = None) -> list[np.ndarray]:
+    def _on_lanes(
+        self, kernel: LaneKernel, common: list[np.ndarray], rows: object, out: Any = None
+    ) -> list[np.ndarray]:
         leaves = jax.tree.leaves(on_host(rows))
         count = len(leaves[0])
         order = alike_together(leaves) if self._sort and count >= _FEWEST_SORTED else None
@@ -205,7 +222,7 @@ class RowKernel:
     def _lanes_in_words() -> str:
         return ran_on.TOO_SMALL if any(map(is_cuda, accelerators())) else ran_on.ON_LANES
 
-    def _operation(self, traced: _Traced, device: Any) -> Callable[..., list[jax.Array]]:
+    def _operation(self, traced: _Traced, device: jax.Device) -> Callable[..., list[jax.Array]]:
         if (is_cpu(device) or is_cuda(device)) and not traced.why_no_kernel(device):
             try:
                 ffi.register()  # first, since LLVM compiles one thing at a time
@@ -217,7 +234,7 @@ class RowKernel:
         self._report(f"XLA, because {traced.why_no_kernel(device) or 'there are no kernels for this device'}")
         return traced.xla().operation
 
-    def bound(self, shared: Any, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    def bound(self, shared: object, rows: object) -> Callable[[np.ndarray], list[np.ndarray]]:
         """From another first leaf of `shared` to the leaves of the results. On a CPU it takes one core."""
         (traced, (_, *others)), device = self._traced(shared, rows), local_devices()[0]
         if is_cpu(device) and not traced.why_no_kernel(device):

@@ -3,7 +3,6 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -43,7 +42,7 @@ class Declined(Exception):
     """These rows belong on the CPU. The message is what `ran_on` says of them."""
 
 
-def _because(reason: Any) -> Declined:
+def _because(reason: object) -> Declined:
     return Declined(f"{ran_on.ON_LANES}, because {reason}")
 
 
@@ -72,7 +71,7 @@ def shrinking(run: Callable[[range], None], count: int, size: int, least: int = 
 class Offloaded:
     """A program on one GPU. Each call first runs a few rows on the CPU, and times them."""
 
-    def __init__(self, program: Program, lanes: LaneKernel, device: Any) -> None:
+    def __init__(self, program: Program, lanes: LaneKernel, device: jax.Device) -> None:
         self._program, self._lanes, self._device = program, lanes, device
         self._kernel: ThreadKernel | None = None
         self._refusal, self._most_rows, self._cpu_credit = "", 0, 0.0
@@ -90,11 +89,11 @@ class Offloaded:
 
     def __call__(
         self,
-        common: list[Any],
-        rows: Any,
+        common: list[np.ndarray],
+        rows: object,
         out: list[np.ndarray],
         wanted: list[int],
-        on_lanes: Callable[..., Any],
+        on_lanes: Callable[..., list[np.ndarray]],
     ) -> None:
         """Fill the `wanted` arrays of `out`.
 
@@ -129,14 +128,16 @@ class Offloaded:
             self._refusal = "the GPU's first results differed from the CPU's"
             raise _because(self._refusal)
 
-    def _sample(self, common: list[Any], rows: Any) -> tuple[list[np.ndarray], float]:
+    def _sample(self, common: list[np.ndarray], rows: object) -> tuple[list[np.ndarray], float]:
         """The results of the first rows on one core, and the seconds that they took."""
         first, *others = common + jax.tree.leaves(on_host(take(rows, range(_SAMPLE))))
         call = self._lanes.bound(others, min(count_of(rows), _SAMPLE), stop_if_unwanted)
         began = time.perf_counter()
         return call(first), time.perf_counter() - began
 
-    def _launch(self, common: Any, rows: Any, out: Any, wanted: list[int], is_free: bool) -> np.ndarray:
+    def _launch(
+        self, common: list[np.ndarray], rows: object, out: list[np.ndarray], wanted: list[int], is_free: bool
+    ) -> np.ndarray:
         """Returns the numbers of the rows that the GPU left unfinished."""
         kernel, left = self.kernel(), [np.zeros(0, int)]
         if is_free and self._most_rows < FEWEST_ROWS:

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxepi._model.numbers import Array
 
 
 class _Structure(NamedTuple):
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[tuple[str, tuple[int, ...]], ...]
 
 
@@ -26,7 +27,7 @@ class Packed:
     layout: _Structure
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: object) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         by_type: dict[str, list[np.ndarray]] = {}
         layout = []

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxepi._model.numbers import cast
+
+Rows = TypeVar("Rows")
 
 _KEY_BITS = 16
 
@@ -24,11 +26,11 @@ class Drawn:
     """
 
     function: Callable[[Any, Any], Any]
-    tables: Any
-    numbers: Any
+    tables: object
+    numbers: object
     dtype: np.dtype | None = None
 
-    def on(self, device: Any) -> Any:
+    def on(self, device: jax.Device) -> Any:
         """The rows as arrays of that device; or of the host, if JAX lacks the 64 bits that draws need."""
         if not jax.enable_x64.value:
             return on_host(self)
@@ -36,14 +38,14 @@ class Drawn:
             return _draw_on_device(self.function, self.dtype, self.tables, self.numbers)
 
 
-def _draw(function: Any, dtype: np.dtype | None, tables: Any, numbers: Any) -> Any:
+def _draw(function: Any, dtype: np.dtype | None, tables: object, numbers: object) -> Any:
     return function(tables, numbers) if dtype is None else cast(function(tables, numbers), dtype)
 
 
 _draw_on_device = jax.jit(_draw, static_argnums=(0, 1))
 
 
-def on_host(rows: Any) -> Any:
+def on_host(rows: object) -> Any:
     return _draw(rows.function, rows.dtype, rows.tables, rows.numbers) if isinstance(rows, Drawn) else rows
 
 
@@ -53,30 +55,30 @@ def typed(rows: Any, dtype: np.dtype) -> Any:
     return Drawn(rows.function, rows.tables, rows.numbers, dtype) if is_drawn else cast(rows, dtype)
 
 
-def count_of(rows: Any) -> int:
+def count_of(rows: object) -> int:
     return len(jax.tree.leaves(rows.numbers if isinstance(rows, Drawn) else rows)[0])
 
 
-def _each(change: Callable[[np.ndarray], np.ndarray], rows: Any) -> Any:
+def _each(change: Callable[[np.ndarray], np.ndarray], rows: object) -> Any:
     if isinstance(rows, Drawn):
         return Drawn(rows.function, rows.tables, jax.tree.map(change, rows.numbers), rows.dtype)
     return jax.tree.map(change, rows)
 
 
-def take(rows: Any, which: Any) -> Any:
+def take(rows: Rows, which: Any) -> Rows:
     """Some rows. A range takes them without a copy."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     return _each(lambda leaf: leaf[which], rows)
 
 
-def put(rows: Any, which: Any, part: Any) -> None:
+def put(rows: object, which: Any, part: object) -> None:
     """Write `part` over some rows."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     for whole, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):
         whole[which] = values
 
 
-def padded(rows: Any, size: int) -> Any:
+def padded(rows: Rows, size: int) -> Rows:
     """With the last row repeated up to `size`, so that few sizes are ever compiled."""
 
     def pad(leaf: np.ndarray) -> np.ndarray:
@@ -99,7 +101,7 @@ def split(count: int, size: int) -> list[range]:
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def joined(parts: list[Any]) -> Any:
+def joined(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 

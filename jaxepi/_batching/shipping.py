@@ -29,7 +29,7 @@ from jaxepi._model.model import Model
 _CACHED: Any = type(functools.cache(print))
 
 
-def pack(job: Any) -> bytes:
+def pack(job: object) -> bytes:
     """Functions from the user's own files go by value, so that workers need no copy of those files."""
     try:
         with contextlib.ExitStack() as registered:
@@ -46,11 +46,11 @@ class _Packer(cloudpickle.CloudPickler):
         self._registered, self._model, self._stream = registered, model, io.BytesIO()
         super().__init__(self._stream)
 
-    def pack(self, thing: Any) -> bytes:
+    def pack(self, thing: object) -> bytes:
         self.dump(thing)
         return self._stream.getvalue()
 
-    def reducer_override(self, thing: Any) -> Any:
+    def reducer_override(self, thing: object) -> Any:
         if isinstance(thing, Model) and thing is not self._model:
             # Kernels are kept for each Model object, so a worker must make one object of it for all jobs.
             return _model, (_Packer(self._registered, thing).pack(thing),)
@@ -115,7 +115,12 @@ def versions() -> dict[str, str]:
 
 
 def run_block(
-    key: str, packed: list[Any], wanted: dict[str, str], double: bool, kernels_off: bool, block: Any
+    key: str,
+    packed: list[ray.ObjectRef],
+    wanted: dict[str, str],
+    double: bool,
+    kernels_off: bool,
+    block: range,
 ) -> Any:
     """One block on a worker, and what it ran on. `packed` refers to the job, which is fetched only once."""
     for name, version in versions().items():

@@ -2,7 +2,9 @@
 
 import contextlib
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
+
+import jax
 
 from jaxepi._batching.blocks import run_locally, threads_for
 from jaxepi._batching.progress import ProgressBar
@@ -48,7 +50,7 @@ class Workers(NamedTuple):
         return cpu_block_size(count, row_bytes, on_a_core)
 
     def run(
-        self, job: Callable[[range, Any], Result], blocks: Sequence[range], label: str = ""
+        self, job: Callable[[range, jax.Device], Result], blocks: Sequence[range], label: str = ""
     ) -> Generator[tuple[range, Result]]:
         """Yield each block with `job(block, device)`, in the order in which they finish.
 
@@ -68,7 +70,9 @@ class Workers(NamedTuple):
                 yield block, result
                 bar.advance(len(block))
 
-    def map(self, job: Callable[[range, Any], Result], count: int, size: int, label: str = "") -> Result:
+    def map(
+        self, job: Callable[[range, jax.Device], Result], count: int, size: int, label: str = ""
+    ) -> Result:
         """`run` over `count` rows in blocks of `size`, with the arrays of all results joined in order."""
         blocks = split(count, size)
         found = dict(self.run(job, blocks, label))

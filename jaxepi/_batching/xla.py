@@ -4,11 +4,10 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun, jaxprs_in_params
 
 from jaxepi._batching.blocks import cores, cores_of_this_block, run_locally, stop_if_unwanted
 from jaxepi._batching.compiling import Compiled, shared_by_threads
@@ -62,7 +61,7 @@ class OnXla:
         calls_lapack = any(step.primitive.name in _LAPACK for step in steps)
         self._turn = _lapack_turns() if calls_lapack else contextlib.nullcontext()
 
-        def operation(*arguments: Any) -> list[jax.Array]:
+        def operation(*arguments: jax.Array) -> list[jax.Array]:
             common, rows = arguments[:shared], arguments[shared:]
             if lone and len(rows[0]) == 1:
                 return [jax.numpy.asarray(each)[None] for each in function(*common, *take(rows, 0))]
@@ -71,7 +70,7 @@ class OnXla:
         self.operation = operation
         self._compiled = functools.cache(lambda size: Compiled(operation))
 
-    def __call__(self, arguments: list[np.ndarray], device: Any) -> list[np.ndarray]:
+    def __call__(self, arguments: list[np.ndarray], device: jax.Device) -> list[np.ndarray]:
         """On a CPU in groups that stay near the cache, on its spare cores. Elsewhere all rows at once."""
         common, rows = jax.device_put(arguments[: self._shared], device), arguments[self._shared :]
         count = len(rows[0])
@@ -81,7 +80,7 @@ class OnXla:
             size = min(_NARROW if self._adaptive or count < _WIDE // 2 else _WIDE, self._room)
         groups, compiled = split(count, size), self._compiled(size)
 
-        def run(part: range, _: Any = None) -> list[np.ndarray]:
+        def run(part: range, _: object = None) -> list[np.ndarray]:
             done = []
             for group in groups[part.start : part.stop]:
                 with self._turn:
@@ -95,13 +94,13 @@ class OnXla:
         return joined([found[part] for part in parts]) if found else run(parts[0])
 
 
-def _every_step(code: Any) -> Iterator[Any]:
+def _every_step(code: Jaxpr) -> Iterator[JaxprEqn]:
     for step in code.eqns:
         yield step
         for inner in jaxprs_in_params(step.params):
             yield from _every_step(inner)
 
 
-def _working_bytes(step: Any) -> int:
+def _working_bytes(step: JaxprEqn) -> int:
     """What it holds for one row, as a loop holds its state."""
     return sum(8 * getattr(each.aval, "size", 0) for each in step.outvars)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import JaxprEqn
 
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
@@ -35,7 +36,7 @@ def branches_in_time(model: Model) -> bool:
 class _InTime(Expansion):
     """Follows what depends on the time alone. The state is unknown, and so is all that has no series."""
 
-    def _take(self, step: Any, operands: list[Any]) -> list[Any]:
+    def _take(self, step: JaxprEqn, operands: list[Any]) -> list[Any]:
         name, unknown = step.primitive.name, [_UNKNOWN] * len(step.outvars)
         if name in ("custom_jvp_call", "custom_vjp_call"):
             return self.follow(step.params["call_jaxpr"], operands)
@@ -85,9 +86,8 @@ def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array
     def is_open(carry: tuple[Array, Array, Array]) -> Array:
         return (carry[0] < end) & (carry[1] > margin / 4) & (carry[2] < _MOST_LOOKS)
 
-    near = (
-        lax.while_loop(is_open, look, (lax.stop_gradient(t), margin, np.zeros((), np.int32)))[0] + margin / 8
-    )
+    begun: tuple[Array, Array, Array] = lax.stop_gradient(t), margin, np.zeros((), np.int32)
+    near = lax.while_loop(is_open, look, begun)[0] + margin / 8
     # One of Newton's steps from just before it finds the branch to rounding, and carries the derivatives.
     ahead = 4 * margin
     for guard in guards_at(near - margin):

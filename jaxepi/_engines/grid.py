@@ -66,7 +66,7 @@ class Interval(NamedTuple):
         return Interval(start, length, never, never, {}, {})
 
 
-def saved_times(days: Any, times: Any) -> Array:
+def saved_times(days: object, times: object) -> Array:
     """The times at which a run is saved, from whichever of `days=` and `times=` was given."""
     if times is None:
         days = as_count(days, "days")
@@ -78,7 +78,7 @@ def saved_times(days: Any, times: Any) -> Array:
     if not is_traced(times):
         if not (np.isfinite(times).all() and times[0] >= 0 and times[-1] > 0 and (np.diff(times) > 0).all()):
             raise InputError("times must be finite, start at 0 or later, rise strictly, and end after 0.")
-        _require_reachable(times[-1])
+        _require_reachable(float(times[-1]))
     return times
 
 
@@ -173,7 +173,7 @@ def spans_between_changes(model: Model, inputs: Inputs, grid: Grid) -> Interval:
     return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans, kept))[0]
 
 
-def _rows(tree: Any, index: Array) -> Any:
+def _rows(tree: object, index: Array) -> Any:
     return jax.tree.map(lambda rows: rows[index], tree)
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 
 def evaluate(
-    code: Any,
+    code: Jaxpr | ClosedJaxpr,
     arguments: Sequence[Any],
     take: Callable[[JaxprEqn, list[Any]], Any],
     consts: Sequence[Any] | None = None,
@@ -16,7 +16,7 @@ def evaluate(
     jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", ()) if consts is None else consts
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *arguments), strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> Any:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for step in jaxpr.eqns:

@@ -25,7 +25,7 @@ def any_lane(truth: Array) -> Array:
 
 
 @any_lane.def_vmap
-def _across_the_batch(size: int, batched: Any, truth: Array) -> tuple[Array, bool]:
+def _across_the_batch(size: int, batched: object, truth: Array) -> tuple[Array, bool]:
     return any_lane(truth), False
 
 

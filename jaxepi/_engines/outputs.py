@@ -164,7 +164,7 @@ def _traced(
     return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
 
 
-def _called(name: str, function: Any, run: Run) -> Array:
+def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
         return jnp.asarray(in_scenario(function, run))
     except InputError:

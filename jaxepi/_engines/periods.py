@@ -1,6 +1,6 @@
 """When a measure was in force, from the days under it between saved times."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxepi._model.measures import Measure
 from jaxepi._model.numbers import Array
 
 
-def days_by_date(measure: Measure, parameters: Any, times: Array) -> Array:
+def days_by_date(measure: Measure, parameters: Mapping[str, Array], times: Array) -> Array:
     """For a measure without conditions. A batch has its axes before those of time."""
     first, last = (
         jnp.asarray(parameters[edge])[..., None] if isinstance(edge, str) else limit

@@ -12,7 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -69,7 +78,7 @@ def _unless_unused(pullback: Pullback, given: Cotangents) -> Cotangents:
     return {n: jnp.where(is_used | lax.is_finite(x), x, 0) for n, x in pullback(given).items()}
 
 
-def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
+def _filled(cotangents: Cotangents, like: Sequence[Array], places: Iterable[int]) -> Cotangents:
     return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
 
 
@@ -88,7 +97,7 @@ def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
     )[1]
 
 
-def _loop_parts(step: Any) -> tuple[Any, int, range]:
+def _loop_parts(step: JaxprEqn) -> tuple[Any, int, range]:
     """A loop's body, the place of its first operand among the loop's, and those of its carry in the body."""
     if step.primitive.name == "while":
         body, skipped = step.params["body_jaxpr"], step.params["cond_nconsts"]
@@ -104,10 +113,10 @@ class _Reverse:
         self.sources, self.links = functools.cache(self._sources), functools.cache(self._links)
         self.compiled = functools.cache(lambda code: jax.jit(jaxpr_as_fun(code)))
 
-    def _sources(self, code: Any) -> list[frozenset[int]]:
+    def _sources(self, code: Jaxpr | ClosedJaxpr) -> list[frozenset[int]]:
         """For each result of a jaxpr, the inputs in which it has a derivative."""
 
-        def take(step: Any, operands: list[Any]) -> list[frozenset[int]]:
+        def take(step: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
             return _through(self.links(step), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
@@ -131,12 +140,14 @@ class _Reverse:
         every = frozenset(range(len(places) * (name != "stop_gradient")))
         return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in step.outvars]
 
-    def call(self, code: Any, arguments: Sequence[Any], active: Iterable[int]) -> tuple[list[Any], Pullback]:
+    def call(
+        self, code: Jaxpr | ClosedJaxpr, arguments: Sequence[Array], active: Iterable[int]
+    ) -> tuple[list[Array], Pullback]:
         """The results of a jaxpr, and their pullback to the `active` arguments."""
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(step: Any, operands: list[Any]) -> list[Any]:
+        def take(step: JaxprEqn, operands: list[Array]) -> list[Any]:
             own = tuple(n for n, x in enumerate(step.invars) if not isinstance(x, Literal) and x in moving)
             results, pullback = self._step(step, operands, own)
             if own:
@@ -146,9 +157,9 @@ class _Reverse:
             return results
 
         def backward(given: Cotangents) -> Cotangents:
-            sums: dict[Any, Array] = {}
+            sums: dict[Var, Array] = {}
 
-            def add(variables: Sequence[Any], cotangents: Cotangents) -> None:
+            def add(variables: Sequence[Var | Literal], cotangents: Cotangents) -> None:
                 for n, each in cotangents.items():
                     if not isinstance(x := variables[n], Literal) and x in moving:
                         sums[x] = ad.add_jaxvals(sums[x], each) if x in sums else each
@@ -161,7 +172,7 @@ class _Reverse:
 
         return evaluate(code, arguments, take), backward
 
-    def _step(self, step: Any, operands: list[Any], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+    def _step(self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
         name = step.primitive.name
         # Work that a run does only for its neighbours' sake may be NaN, and zero times that is NaN too.
         if name == "name" and step.params["name"] == ANY_LANE:
@@ -176,16 +187,20 @@ class _Reverse:
         pullback = self._cond if name == "cond" else _primitive
         return bind(step, operands), functools.partial(pullback, step, operands, active)
 
-    def _cond(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Cotangents:
+    def _cond(
+        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+    ) -> Cotangents:
         wanted = [n - 1 for n in active if any(n in self.links(step)[place] for place in given)]
 
-        def through(branch: Any) -> Cotangents:
+        def through(branch: ClosedJaxpr) -> Cotangents:
             return _filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
 
         branches = [functools.partial(through, each) for each in step.params["branches"]]
         return _shifted(lax.switch(operands[0], branches), 1)
 
-    def _turning_back(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Any:
+    def _turning_back(
+        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+    ) -> Any:
         """A loop's cotangents after its last turn, and what takes them back over one turn.
 
         They are those of its constants and its carry, by their places among the operands of its body.
@@ -197,7 +212,7 @@ class _Reverse:
         wanted = sorted(n - skipped for n in reached & moving)
         last = _filled(_shifted(given, carry.start), like, (n for n in wanted if n < carry.stop))
 
-        def back(arguments: list[Any], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
+        def back(arguments: list[Array], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
             carried = {n - carry.start: each for n, each in after.items() if n in carry}
             pulled = _filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
             before = {n: pulled[n] if n in carry else ad.add_jaxvals(after[n], pulled[n]) for n in after}
@@ -205,7 +220,9 @@ class _Reverse:
 
         return last, back
 
-    def _scan(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+    def _scan(
+        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...]
+    ) -> tuple[list[Array], Pullback]:
         body, _, carry = _loop_parts(step)
         fixed, first, rows = (
             operands[: carry.start],
@@ -214,7 +231,7 @@ class _Reverse:
         )
         length, reverse = step.params["length"], step.params["reverse"]
 
-        def turn(state: list[Any], row: list[Any]) -> Any:
+        def turn(state: list[Array], row: list[Array]) -> Any:
             found = self.compiled(body)(*fixed, *state, *row)
             return found[: len(carry)], (found[len(carry) :], state)
 
@@ -229,12 +246,14 @@ class _Reverse:
         final, (stacked, tape) = lax.scan(turn, first, rows, length, reverse)
         return final + stacked, backward
 
-    def _while(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
+    def _while(
+        self, step: Any, operands: list[Array], active: tuple[int, ...]
+    ) -> tuple[list[Array], Pullback]:
         """All runs of a batch count the same turns, so that they write whole vectors to the tape."""
         body, skipped, carry = _loop_parts(step)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
 
-        def going(state: list[Any]) -> Array:
+        def going(state: list[Array]) -> Array:
             return self.call(step.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
 
         def turn(state: Any) -> Any:
@@ -275,7 +294,7 @@ class _Reverse:
         return final, backward
 
 
-def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+def _primitive(step: Any, operands: list[Array], active: tuple[int, ...], given: Cotangents) -> Cotangents:
     """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
     name, shapes = step.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*step.invars, *step.outvars)}
     # Most equations are of these two kinds, and binding them is quicker than calling a rule.
@@ -293,9 +312,11 @@ def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: C
 
 
 @functools.lru_cache(maxsize=1024)
-def _rule(primitive: Any, params: Any, active: tuple[int, ...]) -> Callable[..., Cotangents]:
+def _rule(
+    primitive: Primitive, params: tuple[tuple[str, object], ...], active: tuple[int, ...]
+) -> Callable[..., Cotangents]:
     @jax.jit
-    def pullback(operands: list[Any], given: Cotangents) -> Cotangents:
+    def pullback(operands: list[Array], given: Cotangents) -> Cotangents:
         def results(own: dict[int, Array]) -> Cotangents:
             filled = (own.get(n, each) for n, each in enumerate(operands))
             found = primitive.bind(*filled, **primitive.get_bind_params(dict(params)))

@@ -147,7 +147,9 @@ class Run:
             raise InputError("These runs were saved at different times, so they cannot share one table.")
         dims = (*batch, "time", *self.model.strata)
         first_blank = [(int(dim == "time"), 0) for dim in dims]
-        columns: dict[str, Any] = {name: (dims, np.asarray(y)) for name, y in _Courses(self, False).items()}
+        columns: dict[str, object] = {
+            name: (dims, np.asarray(y)) for name, y in _Courses(self, False).items()
+        }
         for name, counts in self.flows.items():
             columns[name] = dims, np.pad(np.asarray(counts), first_blank, constant_values=np.nan)
         for name in self.model._triggers:

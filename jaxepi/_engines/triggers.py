@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,7 +96,7 @@ class Triggers:
             parts.append(people if among is None else jnp.where(padded(among, people.ndim), people, 0))
         return total(parts).sum()
 
-    def _gap(self, edge: Any, moment: Moment) -> tuple[Array, Array]:
+    def _gap(self, edge: object, moment: Moment) -> tuple[Array, Array]:
         if not isinstance(edge, Condition):
             return self.dtype.type(-1), self.dtype.type(1)
         value, threshold = self._sum(edge.summands, moment), evaluate(edge.threshold, *moment)
@@ -108,7 +108,7 @@ class Triggers:
         self, since: Array | float, y: People, interval: Interval, switches: Switches
     ) -> dict[str, tuple[Array, ...]]:
         """How far past its threshold each trigger's next condition is, and that threshold."""
-        moment, found = self.dynamics._moment(since, y, interval), {}
+        moment, found = self.dynamics._moment(since, y, interval), dict[str, tuple[Array, ...]]()
         for name, measure in self.measures.items():
             pairs = zip(self._gap(measure.end, moment), self._gap(measure.start, moment), strict=True)
             found[name] = tuple(jnp.where(switches.each[name].on, *pair) for pair in pairs)

@@ -13,22 +13,22 @@ from jax import lax
 from jaxepi._kernels.values import Unsupported
 
 
-def stored(dtype: Any) -> np.dtype:
+def stored(dtype: np.dtype) -> np.dtype:
     """The type in which a kernel holds an array. The two words of a random key go as one."""
     if type(dtype) is type(jax.dtypes.float0):
         return np.dtype(bool)  # the tangent of an integer, which nothing reads
     return dtype if isinstance(dtype, np.dtype) or str(dtype) != "key<fry>" else np.dtype(np.uint64)
 
 
-def _wrap(words: Any, **_: Any) -> Any:
+def _wrap(words: jax.Array, **_: object) -> Any:
     return words[..., 0].astype(np.uint64) << 32 | words[..., 1].astype(np.uint64)
 
 
-def _unwrap(keys: Any) -> Any:
+def _unwrap(keys: jax.Array) -> Any:
     return jnp.stack([keys >> 32, keys], -1).astype(np.uint32)
 
 
-def _from_keys(name: str, keys: Any, *sizes: Any) -> Any:
+def _from_keys(name: str, keys: jax.Array, *sizes: jax.Array) -> Any:
     from jax.extend.random import threefry_prng_impl
 
     if keys.ndim:
@@ -36,17 +36,17 @@ def _from_keys(name: str, keys: Any, *sizes: Any) -> Any:
     return getattr(threefry_prng_impl, name)(_unwrap(keys), *sizes)
 
 
-def _counters(*, shape: tuple[int, ...], **_: Any) -> list[Any]:
+def _counters(*, shape: tuple[int, ...], **_: object) -> list[jax.Array]:
     return [jnp.zeros(shape, np.uint32), jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)]
 
 
-def _threefry(*words: Any) -> list[Any]:
+def _threefry(*words: jax.Array) -> list[jax.Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
     *key, a, b = jnp.broadcast_arrays(*words)
     keys = jnp.stack([*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)])
     turns = jnp.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
-    def four_rounds(number: Any, pair: Any) -> Any:
+    def four_rounds(number: jax.Array, pair: jax.Array) -> Any:
         a, b = pair
         for turn in turns[number % 2]:
             a = a + b
@@ -56,7 +56,7 @@ def _threefry(*words: Any) -> list[Any]:
     return list(lax.fori_loop(0, 5, four_rounds, (a + key[0], b + key[1])))
 
 
-def _erf_inv(x: Any) -> Any:
+def _erf_inv(x: jax.Array) -> Any:
     from jax.scipy.special import ndtri
 
     y = jnp.sign(x) * -ndtri((1 - abs(x)) / 2) / math.sqrt(2)
@@ -64,15 +64,15 @@ def _erf_inv(x: Any) -> Any:
     return jnp.where(abs(x) < 0.5, y - (lax.erf(y) - x) * jnp.exp(y * y) * (math.sqrt(math.pi) / 2), y)
 
 
-def _one_matrix(matrix: Any) -> None:
+def _one_matrix(matrix: jax.Array) -> None:
     if matrix.ndim > 2:
         raise Unsupported("kernels lack linear algebra on stacks of matrices")
 
 
-def _cholesky(matrix: Any) -> Any:
+def _cholesky(matrix: jax.Array) -> Any:
     _one_matrix(matrix)
 
-    def column(rest: Any, k: Any) -> Any:
+    def column(rest: jax.Array, k: jax.Array) -> Any:
         found = jnp.where(jnp.arange(len(matrix)) >= k, rest[:, k] / jnp.sqrt(rest[k, k]), 0)
         return rest - jnp.outer(found, found), found
 
@@ -81,13 +81,13 @@ def _cholesky(matrix: Any) -> Any:
 
 
 def _triangular_solve(
-    a: Any, b: Any, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
+    a: jax.Array, b: jax.Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
 ) -> Any:
     _one_matrix(a)
     a, lower = (a.T, not lower) if transpose_a == left_side else (a, lower)
     order = jnp.arange(len(a))
 
-    def substitute(x: Any, k: Any) -> Any:
+    def substitute(x: jax.Array, k: jax.Array) -> Any:
         row = x[k] if params["unit_diagonal"] else x[k] / a[k, k]
         later = (order > k if lower else order < k)[:, None]
         return jnp.where(later, x - jnp.outer(a[:, k], row), x).at[k].set(row), None

@@ -1,7 +1,5 @@
 """Where work runs: on the device that the user chose, or else on the CPU unless a GPU would gain."""
 
-from typing import Any
-
 import jax
 
 
@@ -10,7 +8,7 @@ def is_chosen() -> bool:
     return jax.default_device.value is not None or "cpu" not in (jax.config.values["jax_platforms"] or "cpu")
 
 
-def local_devices() -> list[Any]:
+def local_devices() -> list[jax.Device]:
     """Those of a job that gains nothing from an accelerator."""
     chosen = jax.default_device.value
     if chosen is None:
@@ -18,12 +16,12 @@ def local_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str) else [chosen]
 
 
-def accelerators() -> list[Any]:
+def accelerators() -> list[jax.Device]:
     """Those that a large job may use."""
     return [each for each in (local_devices() if is_chosen() else jax.local_devices()) if not is_cpu(each)]
 
 
-def device_for(platform: str) -> Any:
+def device_for(platform: str) -> jax.Device:
     """The one on which a program runs that `jit` compiles for this platform."""
     return (
         jax.local_devices(backend="cpu")[0]
@@ -32,9 +30,9 @@ def device_for(platform: str) -> Any:
     )
 
 
-def is_cpu(device: Any) -> bool:
+def is_cpu(device: jax.Device) -> bool:
     return device.platform == "cpu"
 
 
-def is_cuda(device: Any) -> bool:
+def is_cuda(device: jax.Device) -> bool:
     return "cuda" in device.client.platform_version.lower()

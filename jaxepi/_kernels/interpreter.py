@@ -4,13 +4,17 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
-from jaxepi._kernels.arrays import Buffer, Lazy, Memory, Tensor, Unrolled, is_small
+from jaxepi._kernels.arrays import Buffer, Index, Lazy, Memory, Tensor, Unrolled, is_small
 from jaxepi._kernels.fusing import with_shared_loops
 from jaxepi._kernels.program import Equation, Program, Variable
-from jaxepi._kernels.values import Unsupported
+from jaxepi._kernels.values import Unsupported, Value
 
 # A longer recipe is worked out and stored, which bounds the size of a loop's body and Python's recursion.
 _MOST_COST = 48
+
+
+# What a rule returns: its result as an array or as a function of an index, or a list of such results.
+Written = Tensor | Callable[[Index], Value] | Sequence[Tensor | Callable[[Index], Value]]
 
 
 class Rule(NamedTuple):

@@ -1,6 +1,7 @@
 """LLVM, which is loaded when the first kernel needs it."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import jaxepi
@@ -8,7 +9,7 @@ from jaxepi._kernels.values import Unsupported
 
 
 @functools.cache
-def binding() -> Any:
+def binding() -> ModuleType:
     try:
         import llvmlite.binding as llvm
 
@@ -19,7 +20,7 @@ def binding() -> Any:
     return llvm
 
 
-def versions() -> tuple[Any, ...]:
+def versions() -> tuple[object, ...]:
     """What compiled code depends on, besides its text and its processor."""
     import llvmlite
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from jaxepi._kernels.decompositions import DECOMPOSITIONS, stored
 from jaxepi._kernels.values import POINTER, TYPES, Unsupported
@@ -39,7 +40,7 @@ class Variable:
 
     __slots__ = ("dtype", "shape", "value")
 
-    def __init__(self, aval: Any, value: Any = None) -> None:
+    def __init__(self, aval: Any, value: ArrayLike | None = None) -> None:
         if value is not None and aval.dtype == jax.dtypes.float0:
             aval = value = np.zeros(aval.shape, bool)
         self.shape, self.dtype = aval.shape, stored(aval.dtype) if value is None else aval.dtype
@@ -190,7 +191,7 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
     known = dict(zip(jaxpr.invars, arguments, strict=True))
     known |= {name: Variable(name.aval, value) for name, value in zip(jaxpr.constvars, consts, strict=True)}
 
-    def read(atom: Any) -> Variable:
+    def read(atom: Var | Literal) -> Variable:
         return Variable(atom.aval, atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
@@ -283,7 +284,7 @@ def _may_not_end(step: Equation) -> bool:
     return step.name == "while" or any(_may_not_end(each) for inner in _inner(step) for each in inner.steps)
 
 
-def expanded(equation: Any) -> ClosedJaxpr:
+def expanded(equation: JaxprEqn) -> ClosedJaxpr:
     """A `HIGH_LEVEL` equation in ordinary ones."""
     function = functools.partial(equation.primitive.to_lojax, **equation.params)
     return jax.make_jaxpr(function)(*(each.aval for each in equation.invars))

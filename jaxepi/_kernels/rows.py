@@ -4,10 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._kernels import rules  # noqa: F401
 from jaxepi._kernels.arrays import Index, Lazy, Memory, Tensor, flat_index, indices
@@ -80,11 +82,11 @@ class TargetKernel(ABC):
         self.shared, self.inputs, self.outputs = shared, program.inputs, program.outputs
 
     @abstractmethod
-    def operation(self, *arguments: Any) -> list[jax.Array]:
+    def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         """The call as one operation on JAX's arrays, which `jit` accepts."""
 
     def checked(
-        self, arguments: Sequence[Any], count: int, which: slice = np.s_[:], xp: Any = np
+        self, arguments: Sequence[ArrayLike], count: int, which: slice = np.s_[:], xp: ModuleType = np
     ) -> list[Any]:
         """These inputs in their types. Generated code would read past the end of one that is too short."""
         arrays = []

@@ -2,6 +2,7 @@
 
 import operator
 import struct
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,14 +21,16 @@ class Unsupported(Exception):
     """The function cannot become a kernel. The message says why, as a clause that follows "because"."""
 
 
-def literal(number: Any, dtype: np.dtype) -> str:
+def literal(number: float, dtype: np.dtype) -> str:
     if dtype.kind == "f":
         return "0x" + struct.pack(">d", dtype.type(number)).hex()
     return str(int(number))
 
 
-def _arithmetic(real: str, whole: str, neutral: int | None = None, swapped: bool = False) -> Any:
-    def operate(self: "Value", other: Any) -> "Value":
+def _arithmetic(
+    real: str, whole: str, neutral: int | None = None, swapped: bool = False
+) -> Callable[["Value", "Value | float"], "Value"]:
+    def operate(self: "Value", other: "Value | float") -> "Value":
         if self.dtype.kind != "f" and type(other) is int and other == neutral:
             return self
         pair = (self.like(other), self) if swapped else (self, self.like(other))
@@ -36,8 +39,8 @@ def _arithmetic(real: str, whole: str, neutral: int | None = None, swapped: bool
     return operate
 
 
-def _comparison(real: str, whole: str) -> Any:
-    def compare(self: "Value", other: Any) -> "Value":
+def _comparison(real: str, whole: str) -> Callable[["Value", "Value | float"], "Value"]:
+    def compare(self: "Value", other: "Value | float") -> "Value":
         if self.known is not None and (number := self.like(other).known) is not None:
             return self.code.constant(getattr(operator, whole)(self.known, number), BOOL)
         sign = "" if whole in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
@@ -72,7 +75,7 @@ class Value:
             return None
         return int(np.array(int(self.name) % 2**64, np.uint64).astype(self.dtype))
 
-    def like(self, other: Any) -> "Value":
+    def like(self, other: "Value | float") -> "Value":
         return other if isinstance(other, Value) else self.code.constant(other, self.dtype)
 
     __add__ = __radd__ = _arithmetic("fadd", "add", 0)
@@ -96,7 +99,7 @@ class Value:
     def __abs__(self) -> "Value":
         return self.call("fabs") if self.dtype.kind == "f" else where(self < 0, -self, self)
 
-    def call(self, intrinsic: str, *others: Any) -> "Value":
+    def call(self, intrinsic: str, *others: "Value | float") -> "Value":
         return self.code.intrinsic(intrinsic, self, *map(self.like, others))
 
     def cast(self, operation: str, dtype: np.dtype) -> "Value":
@@ -143,7 +146,7 @@ def where(condition: Value, yes: Any, no: Any) -> Value:
     return code.pure("select {}, {}, {}".format(*operands), typed.dtype, varies, *operands)
 
 
-def maximum(a: Value, b: Any) -> Value:
+def maximum(a: Value, b: Value | float) -> Value:
     if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
         # The commonest case needs no test for NaN.
         return where(a <= 0, 0, a)
@@ -151,12 +154,12 @@ def maximum(a: Value, b: Any) -> Value:
     return where((a > b) | ~a.equals(a), a, b) if a.dtype.kind == "f" else where(a > b, a, b)
 
 
-def minimum(a: Value, b: Any) -> Value:
+def minimum(a: Value, b: Value | float) -> Value:
     if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
         return where(a > 0, 0, a)
     return where((a < b) | ~a.equals(a), a, b) if a.dtype.kind == "f" else where(a < b, a, b)
 
 
-def fma(a: Value, b: Any, c: Any) -> Value:
+def fma(a: Value, b: Value | float, c: Value | float) -> Value:
     """a * b + c, rounded once."""
     return a.call("fma", b, c) if a.dtype.kind == "f" else a * b + c

@@ -51,7 +51,7 @@ class Design(ABC):
         return on_host(self._drawn(block))
 
     @abstractmethod
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         """Plain data that tell designs apart. Stores keep them, so the keys and wording are fixed."""
 
     def __repr__(self) -> str:
@@ -96,7 +96,7 @@ class Listed(Design):
         own = copy.copy(self)
         own._values = {name: np.empty(listed.shape, listed.dtype) for name, listed in self._values.items()}
 
-        def ends_of(block: range, _: Any = None) -> np.ndarray:
+        def ends_of(block: range, _: object = None) -> np.ndarray:
             ends, rows = np.empty((1, len(self._names), 2)), slice(block.start, block.stop)
             for pair, name in zip(ends[0], self._names, strict=True):
                 np.copyto(part := own._values[name][rows], self._values[name][rows])
@@ -115,7 +115,7 @@ class Listed(Design):
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
         return {name: listed[block.start : block.stop] for name, listed in self._values.items()}
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         axes = " × ".join(f"{size} {axis}" for axis, size in self._sizes.items())
         values = {f"the design of {name!r}": in_brief(listed) for name, listed in self._values.items()}
         return {"the design": f"listed, {axes}", **values}
@@ -145,12 +145,17 @@ class Axis(Listed):
     """Draws or scenarios: rows along an axis of that name."""
 
     def __init__(
-        self, name: str, size: int, rows: dict[str, Any], labels: Any = None, hidden: tuple[str, ...] = ()
+        self,
+        name: str,
+        size: int,
+        rows: dict[str, Any],
+        labels: list[str] | None = None,
+        hidden: tuple[str, ...] = (),
     ) -> None:
         self._values, self._names, self._sizes, self._hidden = rows, tuple(rows), {name: size}, hidden
         self._labels, self._tables = {} if labels is None else {name: labels}, {}
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         ((axis, size),) = self._sizes.items()
         values = {f"the {axis}s of {name!r}": in_brief(listed) for name, listed in self._values.items()}
         return {f"the {axis}s": self._labels.get(axis, size), **values}
@@ -181,12 +186,14 @@ class CrossedDesigns(Design):
                 rows[name] = np.where(np.isnan(rows[name]), own, rows[name]) if name in rows else own
         return rows
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         return {key: value for part in self._parts for key, value in part._describe().items()}
 
 
 class Quasirandom(Design):
-    def __init__(self, ranges: Mapping[str, Range | None], n: int, seed: int, points: Any = None) -> None:
+    def __init__(
+        self, ranges: Mapping[str, Range | None], n: int, seed: int, points: np.ndarray | None = None
+    ) -> None:
         self._ranges, self._seed, self._names, self._sizes = ranges, seed, tuple(ranges), {"run": n}
         self._points = sobol_tables(len(ranges), n, seed) if points is None else points
 
@@ -198,13 +205,13 @@ class Quasirandom(Design):
         ranges = {name: span for name, span in self._ranges.items() if span is not None}
         return drawn_from(ranges, sobol_points, self._points, np.arange(block.start, block.stop))
 
-    def _describe(self) -> dict[str, Any]:
+    def _describe(self) -> dict[str, object]:
         ranges = {f"the design of {name!r}": span and span.describe() for name, span in self._ranges.items()}
         kind = f"quasirandom, {len(self)} runs over {', '.join(self._names)}"
         return {"the design": kind, "the seed": self._seed, **ranges}
 
 
-def grid(values: Mapping[str, Any]) -> Design:
+def grid(values: Mapping[str, object]) -> Design:
     """Every combination of the listed values. The sweep's result has an axis for each input.
 
     Examples:
@@ -227,7 +234,7 @@ def quasirandom(ranges: Ranges, n: int, *, seed: int = 0) -> Design:
     return Quasirandom(parse_ranges(ranges), as_count(n, "n"), as_count(seed, "seed", 0))
 
 
-def as_design(over: Any, model: Any = None) -> Design:
+def as_design(over: Any, model: Model | None = None) -> Design:
     """`over` as a design. Given the model, a table whose columns name strata is read by those names."""
     if isinstance(over, Mapping) and isinstance(model, Model):
         listed = (name for name in model._trees if type(over.get(name)) is list)

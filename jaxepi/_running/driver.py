@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.compiling import host_call, shared_by_threads
 from jaxepi._batching.kernel import RowKernel
@@ -38,7 +39,7 @@ class Partial:
         return self.function(*self.arguments, *others)
 
 
-def flat(arrays: Any, dtype: Any) -> Array:
+def flat(arrays: object, dtype: DTypeLike | None) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(arrays))])
 
 
@@ -46,7 +47,7 @@ def flat(arrays: Any, dtype: Any) -> Array:
 def _kernel(
     run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
 ) -> RowKernel:
-    def one(given: tuple[Any, Ladder], row: Any) -> Checked:
+    def one(given: tuple[Any, Ladder], row: object) -> Checked:
         shared, ladder = given
         if refines:
             found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
@@ -66,8 +67,8 @@ def _attempts(found: Checked) -> Attempt:
     return Attempt(values, found.status, floor, others)
 
 
-def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: Any, pair: Any) -> Attempt:
-    def primal(row: Any) -> Any:
+def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: object, pair: Any) -> Attempt:
+    def primal(row: object) -> Any:
         found = run(method, level, shared, row)
         return (jax.tree.leaves(found.values), finish(shared, row, found)), (found.status, found.floor)
 
@@ -79,7 +80,7 @@ def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: Any,
     return Attempt((values, shifted), outcome, floor, (results, tangents))
 
 
-def _others(shared: Any, row: Any, found: Attempt) -> Any:
+def _others(shared: object, row: object, found: Attempt) -> Any:
     return found.others
 
 
@@ -96,7 +97,7 @@ class Driver:
     """
 
     run: OneRun
-    shared: Any
+    shared: object
     accuracy: Accuracy
     plan: Any = None
     inputs: Any = None
@@ -125,7 +126,7 @@ class Driver:
     def _given(self, *levels: Level) -> tuple[Any, Ladder]:
         return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
 
-    def checked(self, rows: Any, device: Any = None, out: Any = None) -> Attempt:
+    def checked(self, rows: object, device: jax.Device | None = None, out: object = None) -> Attempt:
         """Each row within rtol, or with the status that says why not.
 
         Args:
@@ -137,7 +138,7 @@ class Driver:
         found = within_rtol(self._kernel, self.stages(), self.accuracy, (self.shared,), rows, device, out)
         return _attempts(found)
 
-    def staged(self, rows: Any, device: Any) -> Attempt:
+    def staged(self, rows: object, device: jax.Device) -> Attempt:
         """`checked` under `jit`. Later stages wait on the host, and are compiled only if a run needs them."""
         (method, levels), *later = self.stages()
         found = self._kernel(method)(self._given(*levels), rows, device)
@@ -155,13 +156,17 @@ class Driver:
         on_host = functools.partial(host_call(finished, found, device), self.shared, rows, found)
         return _attempts(jax.lax.cond(found.is_settled.all(), lambda: found, on_host))
 
-    def first_stage(self, rows: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
+    def first_stage(self, rows: object) -> Callable[[np.ndarray], list[np.ndarray]]:
         """From another first leaf of `shared` to the leaves of a `Checked`, in a few microseconds."""
         method, levels = next(self.stages())
         return self._kernel(method).bound(self._given(*levels), rows)
 
     def at(
-        self, rung: Rung, rows: Any, device: Any = None, keep: Callable[[Attempt], Any] | None = None
+        self,
+        rung: Rung,
+        rows: object,
+        device: jax.Device | None = None,
+        keep: Callable[[Attempt], Any] | None = None,
     ) -> Any:
         """Each row at one rung, unchecked, so that the results are smooth in the inputs.
 
@@ -171,19 +176,19 @@ class Driver:
         picked = _attempts if keep is None else lambda found: keep(_attempts(found))
         return self._kernel(rung.method, False)(self._given(rung.level), rows, device, keep=picked)
 
-    def prepare(self, rung: Rung, rows: Any) -> None:
+    def prepare(self, rung: Rung, rows: object) -> None:
         """Begin to compile `at`, so that the caller can do something else meanwhile."""
         self._kernel(rung.method, False).prepare(self._given(rung.level), rows)
 
     def common_rung(
         self,
-        rows: Any,
+        rows: object,
         stages: Iterable[Stage],
         rtol: float,
         share: float = 1.0,
         lowest: Rung | None = None,
         judge: Judge = lambda found: found,
-        device: Any = None,
+        device: jax.Device | None = None,
     ) -> Rung | None:
         """The first rung from `lowest` on that holds `rtol` in this `share` of the runs that can be made."""
         if lowest is not None:
@@ -205,7 +210,9 @@ class Driver:
                 coarse = fine
         return None
 
-    def step_error(self, rows: Any, judge: Judge = lambda found: found, device: Any = None) -> float:
+    def step_error(
+        self, rows: object, judge: Judge = lambda found: found, device: jax.Device | None = None
+    ) -> float:
         """The largest error in these rows, if the caller chose a step, as half that step shows it."""
         if (step := self.accuracy.step) is None:
             return 0.0

@@ -120,8 +120,8 @@ def within_rtol(
     stages: Iterable[Stage],
     accuracy: Accuracy,
     shared: tuple[Any, ...],
-    rows: Any,
-    device: Any = None,
+    rows: object,
+    device: jax.Device | None = None,
     out: Checked | None = None,
 ) -> Checked:
     """The results of `rows`, each within rtol or with the status that says why not.

@@ -43,9 +43,9 @@ class Fitted:
     """
 
     model: Model
-    parameters: Mapping[str, Any]
-    initial: Mapping[str, Any]
-    population: Any
+    parameters: Mapping[str, object]
+    initial: Mapping[str, object]
+    population: object
     start: datetime.date | None
     days: float
     estimates: Mapping[str, Any]
@@ -60,7 +60,7 @@ class Fitted:
     def rounded(self) -> "Fitted":
         """With whole people, in its draws too."""
 
-        def whole(values: Mapping[str, Any]) -> dict[str, Any]:
+        def whole(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
                 k: np.round(x) if _whole(self.model, k) not in self.model.parameters else x
                 for k, x in values.items()
@@ -107,9 +107,9 @@ class Given(NamedTuple):
     """
 
     model: Any
-    parameters: Mapping[str, Any] | None = None
-    initial: Mapping[str, Any] | str | None = None
-    population: Any = None
+    parameters: Mapping[str, object] | None = None
+    initial: Mapping[str, object] | str | None = None
+    population: object = None
     start: DateLike | None = None
     fitted: Fitted | None = None
 
@@ -166,7 +166,7 @@ def _whole(model: Model, name: str) -> str:
     return f"initial.{initial_compartment(model, tail)}" if head == "initial" else head
 
 
-def _is_address(model: Model, name: Any) -> bool:
+def _is_address(model: Model, name: object) -> bool:
     if not isinstance(name, str) or name in model.parameters:
         return False
     return name == "population" or "." in name or "[" in name
@@ -178,7 +178,7 @@ def _of_series(name: str) -> bool:
 
 
 def folded(
-    model: Any, parameters: Any, initial: Any, population: Any, start: datetime.date | None, horizon: float
+    model: Any, parameters: Any, initial: Any, population: object, start: datetime.date | None, horizon: float
 ) -> tuple[Any, Any, Any]:
     """The three, with every address among the parameters, such as `beta.values`, put where it points."""
     if not isinstance(parameters, Mapping) and not is_series(parameters):

@@ -3,7 +3,6 @@
 import functools
 import math
 import sys
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ def room_for(shape: tuple[int, ...]) -> np.ndarray:
     return room[first : first + size].reshape(shape)
 
 
-def interrupted(partial: Any, statuses: np.ndarray) -> KeyboardInterrupt:
+def interrupted(partial: object, statuses: np.ndarray) -> KeyboardInterrupt:
     """Ctrl-C with the finished runs attached. It is raised, so that no script goes on with half a result."""
     stop = KeyboardInterrupt(
         f"{np.count_nonzero(statuses != status.NOT_RUN):,} of {statuses.size:,} runs are done. "

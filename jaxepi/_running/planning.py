@@ -1,7 +1,6 @@
 """From `over=`, `draws=` and `scenarios=` to one design, and the setting in which it runs."""
 
 from dataclasses import replace
-from typing import Any
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import as_count
@@ -11,7 +10,7 @@ from jaxepi._running.setting import Setting
 
 
 def planned(
-    setting: Setting, over: Any, draws: Any, seed: Any, scenarios: Any = None
+    setting: Setting, over: object, draws: object, seed: object, scenarios: object = None
 ) -> tuple[Setting, Design | None]:
     """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
     parts = [] if over is None else [as_design(over, setting.model)]

@@ -42,7 +42,7 @@ def _between(low: Array | float, high: Array | float, log: bool, shares: Array) 
     if log:
         return xp.clip(low * (high / low) ** shares, low, high)
     # The absolute value keeps a device from rounding the product and the sum as one, which NumPy does not.
-    return xp.minimum(low + abs((high - low) * shares), high)
+    return xp.minimum(low + xp.abs((high - low) * shares), high)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -116,7 +116,7 @@ class Runner:
         example: Any rows, for their shapes.
     """
 
-    def __init__(self, setting: Setting, outputs: Any, example: Rows) -> None:
+    def __init__(self, setting: Setting, outputs: object, example: Rows) -> None:
         self.setting, model = setting, setting.model
         for address in setting.addresses:
             address.check_shape(model, example[address.name].shape[1:])
@@ -140,7 +140,7 @@ class Runner:
     def __call__(
         self,
         rows: Rows | Drawn,
-        device: Any = None,
+        device: jax.Device | None = None,
         out: Rows | None = None,
         rising: dict[str, int] | None = None,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:

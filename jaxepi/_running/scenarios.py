@@ -39,7 +39,7 @@ class Scenario(NamedTuple):
     times: dict[str, float]
 
 
-def require_steerable(model: Model, name: Any, what: str) -> None:
+def require_steerable(model: Model, name: object, what: str) -> None:
     """Refuse what cannot change in the course of a run."""
     if not isinstance(name, str) or name not in model.parameters:
         if isinstance(name, str) and name.partition("[")[0].partition(".")[0] in (
@@ -58,7 +58,7 @@ def require_steerable(model: Model, name: Any, what: str) -> None:
         )
 
 
-def read_scenarios(scenarios: Any, setting: Setting, origin: float) -> dict[str, Scenario]:
+def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
     """The one that changes nothing comes first. Each begins at `origin`, unless it has a `start`."""
     if scenarios is not None and not isinstance(scenarios, Mapping):
         raise InputError(f"scenarios must map names to changes, as in {_EXAMPLE}, not {brief(scenarios)}.")
@@ -91,7 +91,7 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
     return Scenario(start, {name: _change(setting, name, each, what) for name, each in given.items()}, times)
 
 
-def _time(setting: Setting, name: str, value: Any, start: float, what: str) -> float:
+def _time(setting: Setting, name: str, value: object, start: float, what: str) -> float:
     old, new = float(setting.inputs.parameters[name]), float(_resolved(setting, name, value, what))
     begins = f"{what} begins, on {_opening(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
@@ -109,7 +109,7 @@ def _opening(time: float, setting: Setting) -> str:
     return describe_day(time + bool(setting.start), setting.start)
 
 
-def _change(setting: Setting, name: str, value: Any, what: str) -> Change:
+def _change(setting: Setting, name: str, value: object, what: str) -> Change:
     require_steerable(setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
@@ -136,7 +136,7 @@ def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
     return factor
 
 
-def _resolved(setting: Setting, name: str, value: Any, what: str) -> Any:
+def _resolved(setting: Setting, name: str, value: object, what: str) -> Any:
     try:
         given = setting.inputs.parameters | {name: value}
         return resolve_inputs(

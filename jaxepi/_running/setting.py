@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.grid import Grid, make_grid
@@ -27,7 +28,7 @@ class Span(NamedTuple):
 
     days: int | None = None
     end: DateLike | None = None
-    times: Any = None
+    times: object = None
 
 
 class Integration(NamedTuple):
@@ -35,8 +36,8 @@ class Integration(NamedTuple):
 
     rtol: float = 1e-6
     step: float | None = None
-    solver: Any = None
-    dtype: Any = None
+    solver: object = None
+    dtype: DTypeLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +52,9 @@ class Setting:
     """
 
     model: Model
-    parameters: Mapping[str, Any] | None
-    initial: Mapping[str, Any] | None
-    population: Any
+    parameters: Mapping[str, object] | None
+    initial: Mapping[str, object] | None
+    population: object
     start: datetime.date | None
     times: Array
     accuracy: Accuracy
@@ -109,7 +110,7 @@ class Setting:
             warn(
                 f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
             )
-        times = read_times(start, *span) if spans else None
+        times: Any = read_times(start, *span) if spans else None
         inputs = folded(model, parameters, initial, population, start, _horizon(times))
         accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))
         return cls(model, *inputs, start, times, accuracy, workers, fitted=fitted)
@@ -167,7 +168,7 @@ def _horizon(times: Array | None) -> float:
     return 0.0 if times is None or is_traced(times) else float(times[-1])
 
 
-def _float_type(dtype: Any) -> np.dtype:
+def _float_type(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return default_float()
     name = getattr(dtype, "__name__", str(dtype))

@@ -11,7 +11,7 @@ from jaxepi._model.inputs.calendar import DateLike, day_of, is_date
 from jaxepi._model.numbers import Array
 
 
-def read_times(start: datetime.date | None, days: Any, end: DateLike | None, times: Any) -> Array:
+def read_times(start: datetime.date | None, days: object, end: DateLike | None, times: Any) -> Array:
     """The saved times, in days from the close of `start`."""
     if end is not None:
         days = days_until(end, start)
@@ -20,7 +20,7 @@ def read_times(start: datetime.date | None, days: Any, end: DateLike | None, tim
     return saved_times(days, times)
 
 
-def days_until(end: Any, start: datetime.date | None) -> int:
+def days_until(end: object, start: datetime.date | None) -> int:
     days = day_of(end, start, "end")
     if days < 1:
         raise InputError(f"end ({end}) must come after start ({start}).")
@@ -33,7 +33,7 @@ def _has_dates(times: Any) -> bool:
     return may_have and any(map(is_date, times))
 
 
-def _time_of(date: Any, start: datetime.date | None) -> int:
+def _time_of(date: object, start: datetime.date | None) -> int:
     time = day_of(date, start, "Each of times")
     moment = str(date.astype("datetime64[s]")) if isinstance(date, np.datetime64) else date
     moment = datetime.datetime.fromisoformat(moment) if isinstance(moment, str) else moment

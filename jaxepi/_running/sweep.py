@@ -6,9 +6,10 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.ran_on import recording
 from jaxepi._batching.rows import split
@@ -39,23 +40,23 @@ _PREVIEW = 1 << 16
 
 def sweep(
     model: "Model | Fit",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
-    over: Mapping[str, Any] | Design | None = None,
+    over: Mapping[str, object] | Design | None = None,
     outputs: Mapping[str, Output],
-    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    scenarios: Mapping[str, Mapping[str, object]] | None = None,
     draws: int | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
@@ -164,7 +165,7 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
 
 
 def _in_store(
-    where: Any, table: SweepTable, workers: Workers, rising: Counter[str]
+    where: str | os.PathLike[str], table: SweepTable, workers: Workers, rising: Counter[str]
 ) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
     from jaxepi._running.storing.store import open_store

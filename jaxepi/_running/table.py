@@ -1,8 +1,9 @@
 """The layout of a sweep's result, shared by the Dataset in memory and the store on disk."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi._batching.rows import Drawn, on_host, take
@@ -23,7 +24,7 @@ class ResultVariable(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-    attrs: dict[str, Any]
+    attrs: Mapping[str, object]
 
 
 class SweepTable:
@@ -64,7 +65,7 @@ class SweepTable:
         self.coords |= {dim: ((dim,), values, {}) for dim, values in known.items() if dim in used}
 
     def __call__(
-        self, block: range, device: Any, whole: dict[str, np.ndarray] | None = None
+        self, block: range, device: jax.Device, whole: dict[str, np.ndarray] | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, int]]:
         """Every variable of these runs, and for each peak how many of them are still rising at the end.
 
@@ -92,7 +93,7 @@ class SweepTable:
             name: np.empty((count, *self.columns[name].shape), self.columns[name].dtype) for name in names
         }
 
-    def blank(self, name: str) -> Any:
+    def blank(self, name: str) -> float:
         """What a variable holds for a run that has not been made."""
         return {"ok": False, "status": status.NOT_RUN}.get(name, np.nan)
 

@@ -68,7 +68,7 @@ class Accuracy(NamedTuple):
     dtype: np.dtype
 
     @classmethod
-    def of(cls, rtol: Any, step: Any, solver: Any, dtype: np.dtype) -> "Accuracy":
+    def of(cls, rtol: object, step: object, solver: object, dtype: np.dtype) -> "Accuracy":
         rtol = as_amount(rtol, "rtol")
         if not 1e-12 <= rtol < 1:
             raise InputError(f"rtol must be at least 1e-12 and below 1, but it is {rtol:g}.")
@@ -89,7 +89,7 @@ class Accuracy(NamedTuple):
         tolerance = max(share * self.rtol, share**0.3 * 200 * float(np.finfo(self.dtype).eps))
         return Level(*map(self.dtype.type, (tolerance, cuts)))
 
-    def _stage(self, method: Method, rungs: Any) -> Stage:
+    def _stage(self, method: Method, rungs: Iterable[tuple[float, float]]) -> Stage:
         return Stage(method, tuple(self._level(*rung) for rung in rungs))
 
     def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
@@ -209,7 +209,7 @@ def _diffrax_solver(name: str) -> Any:
     return getattr(diffrax, name)()
 
 
-def _check_solver(solver: Any, step: Any) -> None:
+def _check_solver(solver: object, step: object) -> None:
     import diffrax
 
     if not isinstance(solver, diffrax.AbstractSolver):

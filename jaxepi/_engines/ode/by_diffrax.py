@@ -41,14 +41,14 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     first: Array
     adapts: bool = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "_Controller":
+    def wrap(self, direction: object) -> "_Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, *_: Any) -> tuple[Array, Array]:
+    def init(self, terms: diffrax.ODETerm, t0: Any, t1: Any, *_: object) -> tuple[Array, Array]:
         return t0 + self.first, self.first
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, planned: Array
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: object, error: Any, order: Any, planned: Array
     ) -> tuple[Any, ...]:
         if not self.adapts:
             return jnp.array(True), t1, t1 + planned, False, planned, diffrax.RESULTS.successful
@@ -73,10 +73,10 @@ class _Wrapped(diffrax.AbstractSolver):
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: diffrax.ODETerm) -> Any:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.ODETerm) -> Any:
         return self.solver.error_order(terms)
 
     def init(self, *args: Any) -> Any:
@@ -85,7 +85,7 @@ class _Wrapped(diffrax.AbstractSolver):
     def func(self, *args: Any) -> Any:
         return self.solver.func(*args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
+    def step(self, terms: diffrax.ODETerm, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
         step = implicit_step if has_implicit_stages(self.solver) else type(self.solver).step
         y1, error, _, state, result = step(self.solver, terms, t0, t1, y0, *rest)
         if self.settle is not None:
@@ -95,7 +95,7 @@ class _Wrapped(diffrax.AbstractSolver):
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
 
-def _largest(tree: Any) -> Array:
+def _largest(tree: object) -> Array:
     return abs(lax.stop_gradient(ravel_pytree(tree)[0])).max()
 
 
@@ -126,7 +126,7 @@ class Diffrax:
     def __init__(
         self,
         dynamics: Dynamics,
-        solver: Any,
+        solver: diffrax.AbstractSolver,
         level: Level,
         floor: Array,
         steps: int | None,

@@ -35,7 +35,7 @@ class Guard(NamedTuple):
     """
 
     of: Series
-    side: Any
+    side: Array | int
     room: Array
     is_branch: bool = False
     is_corner: bool = False

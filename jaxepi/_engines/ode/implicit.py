@@ -4,6 +4,7 @@ diffrax would take them through optimistix, which checks each linear solve by a 
 singular system gives a derivative that is not finite, which callers treat as a failed run.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import diffrax
@@ -16,7 +17,7 @@ from jax import lax
 from jaxepi._model.numbers import Array
 
 
-def has_implicit_stages(solver: Any) -> bool:
+def has_implicit_stages(solver: diffrax.AbstractSolver) -> bool:
     is_dirk = isinstance(solver, diffrax.AbstractDIRK) and isinstance(solver.tableau, diffrax.ButcherTableau)
     return is_dirk or isinstance(solver, diffrax.ImplicitEuler)
 
@@ -38,7 +39,9 @@ def undifferentiated(function: Any) -> Any:
     return eqx.combine(lax.stop_gradient(captured), rest)()
 
 
-def implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, args: Any, *rest: Any) -> Any:
+def implicit_step(
+    solver: diffrax.AbstractSolver, terms: Any, t0: Array, t1: Array, y0: Array, args: object, *rest: Any
+) -> Any:
     """`solver.step`, with the same values."""
     y1, error, dense, state, result = undifferentiated(lambda: solver.step(terms, t0, t1, y0, args, *rest))
     solved = dense["k"] if "k" in dense else (y1 - lax.stop_gradient(y0))[None]
@@ -55,5 +58,5 @@ def implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, args
     return y1 + (again - lax.stop_gradient(again)), error, dense, state, result
 
 
-def _solve_linear(apply: Any, right: Array) -> Array:
+def _solve_linear(apply: Callable[[Array], Array], right: Array) -> Array:
     return jnp.linalg.solve(jax.jacfwd(apply)(jnp.zeros(right.shape, right.dtype)), right)

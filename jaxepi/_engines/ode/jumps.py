@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxepi._engines.ode.powers import has_powers
 from jaxepi._errors import InputError
 from jaxepi._kernels.program import HIGH_LEVEL, expanded
 from jaxepi._model.checks import parameter_shapes
-from jaxepi._model.flows import Pulse
+from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, blank
@@ -103,7 +103,7 @@ def _examined(model: Model) -> tuple[tuple[Jump, ...], bool]:
 @functools.lru_cache(maxsize=256)
 def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
     def rate(
-        flow: Any, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
+        flow: Transition, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
     ) -> Array:
         return flow._rate(t, State(state, model._groups, (size, size)), Values(parameters, model._trees))
 
@@ -123,7 +123,7 @@ def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
 
 
 def _walk(
-    code: Any, given: Sequence[frozenset[str]], is_outermost: bool = False
+    code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], is_outermost: bool = False
 ) -> Generator[tuple[frozenset[str], bool, bool]]:
     """All but the flow of each `Jump` in `code`, given what its inputs depend on."""
     people = {id(x) for x, each in zip(code.invars, given, strict=True) if is_outermost and STATE in each}

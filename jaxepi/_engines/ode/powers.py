@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxepi._engines.jaxprs import bind, evaluate
 
@@ -23,7 +23,7 @@ def with_finite_slopes(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), evaluate(code, jax.tree.leaves(arguments), _take))
 
 
-def has_powers(code: Any) -> bool:
+def has_powers(code: Jaxpr | ClosedJaxpr) -> bool:
     return any(
         step.primitive.name in _POWERS or any(map(has_powers, jaxprs_in_params(step.params)))
         for step in code.eqns

@@ -1,7 +1,7 @@
 """Runge-Kutta across one interval at a time: for fixed steps, and for rates that have no series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -35,11 +35,11 @@ _FIFTH_ORDER = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
 _FOURTH_ORDER = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
 
 
-def weighted(weights: Any, slopes: Sequence[People], name: str) -> Array:
+def weighted(weights: Iterable[float], slopes: Sequence[People], name: str) -> Array:
     return summed(scaled(slope[name], float(w)) for w, slope in zip(weights, slopes, strict=True) if w)
 
 
-def moved(y: People, weights: Any, slopes: Sequence[People], h: Array) -> People:
+def moved(y: People, weights: Iterable[float], slopes: Sequence[People], h: Array) -> People:
     return {x: lax.add(y[x], lax.mul(weighted(weights, slopes, x), h)) for x in y} if len(slopes) else y
 
 
@@ -55,7 +55,9 @@ class _Stages:
         # Traced and differentiated once, for all stages.
         self.derivative = jax.jit(dynamics.derivative)
 
-    def slopes(self, tableau: Any, y: People, since: Array, h: Array, interval: Interval) -> list[People]:
+    def slopes(
+        self, tableau: Sequence[Sequence[float]], y: People, since: Array, h: Array, interval: Interval
+    ) -> list[People]:
         nodes = [round(sum(weights), 12) for weights in tableau]
         found: list[People] = []
         for weights, moment in zip(tableau, moments(nodes, since, h, interval), strict=True):

@@ -62,7 +62,7 @@ class Solution(NamedTuple):
     status: Array
     floor: Array
 
-    def or_nan(self, inputs: Any) -> dict[Record, Array]:
+    def or_nan(self, inputs: Inputs) -> dict[Record, Array]:
         """The records. If the run failed they are NaN, and so is their gradient in each of `inputs`."""
         poison = jnp.where(self.status == status.OK, 0, jnp.nan).astype(self.floor.dtype)
         poison = poison * total(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))

@@ -76,7 +76,7 @@ def radius(
     return smaller(inverse_root(before, order - 1), inverse_root(last, order)), lax.is_finite(before + last)
 
 
-def adverse(terms: Sequence[Term], side: Any) -> list[Term]:
+def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
     """Of each term, the part that moves its series down if `side` is 1, or up if it is -1."""
 
     def part(term: Array) -> Array:

@@ -28,7 +28,7 @@ from jaxepi._engines.ode.step_length import (
     within_guards,
 )
 from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
-from jaxepi._engines.records import Record, Tally
+from jaxepi._engines.records import Record, Reductions, Tally
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 
@@ -124,7 +124,7 @@ class Taylor:
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
-    def run(self, valid: Array) -> tuple[People, dict[Record, Array], dict[Record, Array], Array, Array]:
+    def run(self, valid: Array) -> tuple[People, Reductions, Reductions, Array, Array | None]:
         """The last state, the reductions, each trajectory, whether the run failed, and whether by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
@@ -192,7 +192,9 @@ class Taylor:
     def _time(self, number: Array) -> Array:
         return lax.dynamic_index_in_dim(self.times, number, keepdims=False, allow_negative_indices=False)
 
-    def _step(self, interval: Interval, end: Array, walk: _Walk, courses: Any) -> tuple[_Walk, Any]:
+    def _step(
+        self, interval: Interval, end: Array, walk: _Walk, courses: dict[Record, Array]
+    ) -> tuple[_Walk, dict[Record, Array]]:
         t, level, counters = walk.t, self.level, self.dynamics.part.counters
         triggers, switches, cramped, interval = (
             self.triggers,
@@ -258,7 +260,15 @@ class Taylor:
             after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, cramped
         ), courses
 
-    def _save(self, terms: Any, t: Array, after: Array, going: Array, saves: _Saves, courses: Any) -> Any:
+    def _save(
+        self,
+        terms: dict[str, list[Array]],
+        t: Array,
+        after: Array,
+        going: Array,
+        saves: _Saves,
+        courses: dict[Record, Array],
+    ) -> Any:
         """Read the step's polynomials at the saved times that it reaches."""
         if not self.curves:
             return saves, courses
@@ -268,7 +278,7 @@ class Taylor:
         if self.grid.daily and not any(map(self._needs_every_save, (*tally.running, *tally.trajectories))):
             saves = saves._replace(time=self._first_that_counts(curves, h, lax.floor(after), saves))
 
-        def save(saves: _Saves, courses: Any) -> tuple[_Saves, Any]:
+        def save(saves: _Saves, courses: dict[Record, Array]) -> tuple[_Saves, dict[Record, Array]]:
             time, number, kept, pending = saves
             since = time - t
             # Even and odd terms go apart, which halves the wait for each.
@@ -296,7 +306,9 @@ class Taylor:
     def _needs_every_save(self, record: Record) -> bool:
         return record.kind == "trajectory" or (self.is_flow(record.name) and record.kind != "total")
 
-    def _first_that_counts(self, curves: Any, h: Array, last: Array, saves: _Saves) -> Array:
+    def _first_that_counts(
+        self, curves: dict[Record, list[Array]], h: Array, last: Array, saves: _Saves
+    ) -> Array:
         """Skips to the step's `last` day, or past it, where the days before surely set no peak."""
         kept = saves.kept
         below: Array = np.array(True)

@@ -199,7 +199,7 @@ _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"
 _JOB_WORDS, _LINE, NO_LIMIT = 7, 64, 2**63 - 1
 
 # XLA does not say when it has done with a program, so all that one calls is kept.
-_kept: list[Any] = []
+_kept: list[object] = []
 _lock = threading.Lock()
 
 
@@ -221,7 +221,7 @@ class Launch(NamedTuple):
     part: int
     threads: int
 
-    def __call__(self, arguments: list[Any], results: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
+    def __call__(self, arguments: list[jax.Array], results: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
         register()
         cell = ctypes.c_void_p()
         wait = ctypes.CFUNCTYPE(None)(lambda: setattr(cell, "value", self.library.result()["rows"]))

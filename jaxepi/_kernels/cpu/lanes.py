@@ -2,13 +2,14 @@
 
 import ctypes
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
@@ -114,7 +115,7 @@ class LaneKernel(TargetKernel):
 
     def __call__(
         self,
-        arguments: Sequence[Any],
+        arguments: Sequence[ArrayLike],
         count: int,
         check: Check = lambda: None,
         out: Sequence[np.ndarray] | None = None,
@@ -124,7 +125,7 @@ class LaneKernel(TargetKernel):
         """The outputs of `count` rows of NumPy arrays. Rows that are neighbours in `order` share a vector."""
         return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
 
-    def operation(self, *arguments: Any) -> list[jax.Array]:
+    def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         count = len(arguments[-1])
         threads = max(min(machine.cores(), -(-count // self.lanes)), 1)
         part = self._part(count, threads)
@@ -136,7 +137,12 @@ class LaneKernel(TargetKernel):
         return self.lanes * max(-(-count // (self.lanes * cores * _PARTS_FOR_A_CORE)), 1)
 
     def bound(
-        self, others: Sequence[Any], count: int, check: Check, cores: int = 1, order: np.ndarray | None = None
+        self,
+        others: Sequence[ArrayLike],
+        count: int,
+        check: Check,
+        cores: int = 1,
+        order: np.ndarray | None = None,
     ) -> Callable[..., list[np.ndarray]]:
         """The call as a function of its first argument, and of `out`. It costs a few microseconds."""
         function = _SIGNATURE(self._library.result()["rows"])
@@ -147,7 +153,7 @@ class LaneKernel(TargetKernel):
         before, after, listed = _table(fixed), _table(self._constants), _address(rows)
         cores = min(cores, -(-count // self.lanes))
 
-        def call(first: Any, out: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
+        def call(first: ArrayLike, out: Sequence[np.ndarray] | None = None) -> list[np.ndarray]:
             results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
             if out is not None and [x.flags.carray and (x.shape, x.dtype) for x in out] != kinds:
                 raise ValueError("This kernel cannot write its results into these arrays.")
@@ -156,7 +162,9 @@ class LaneKernel(TargetKernel):
             table = _table([first]) + before + _table(results) + after
             limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
 
-            def run(parts: Any, _kept_alive: Any = (self, first, fixed, rows, results)) -> int:
+            def run(
+                parts: Iterable[tuple[int, int]], _kept_alive: object = (self, first, fixed, rows, results)
+            ) -> int:
                 scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
                 aligned = -(-_address(scratch) // _LINE) * _LINE
                 for part in parts:

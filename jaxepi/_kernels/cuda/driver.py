@@ -35,7 +35,7 @@ def _call(name: str, *arguments: Any) -> Any:
 class LoadedCode:
     """A kernel's code on one GPU."""
 
-    def __init__(self, handle: Any) -> None:
+    def __init__(self, handle: object) -> None:
         self.handle = handle
 
 
@@ -53,7 +53,7 @@ class Gpu:
         major = _call("cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, device)
         minor = _call("cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, device)
         self.capability, self._context = 10 * major + minor, _call("cuDevicePrimaryCtxRetain", device)
-        self._unused: list[Any] = []
+        self._unused: list[object] = []
         with self._current():
             flag = _call("cuMemHostAlloc", 4, driver.CU_MEMHOSTALLOC_DEVICEMAP)
             self.stop_address = int(_call("cuMemHostGetDevicePointer", flag, 0))

@@ -3,12 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
+from jax.typing import ArrayLike
 
 from jaxepi._kernels.cuda import driver, ptx
 from jaxepi._kernels.program import Program
@@ -43,7 +45,7 @@ class ThreadKernel(TargetKernel):
         row_bytes: The device's memory that each row takes.
     """
 
-    def __init__(self, program: Program, shared: int, device: Any) -> None:
+    def __init__(self, program: Program, shared: int, device: jax.Device) -> None:
         super().__init__(program, shared)
         self._device, self._gpu = device, driver.gpu(device.local_hardware_id)
         prologue, rest = ptx.with_prologue(program, shared)
@@ -55,14 +57,16 @@ class ThreadKernel(TargetKernel):
         )
         self._stoppable = jax.jit(self._launch)
 
-    def _packed(self, shared: Sequence[Any], xp: Any) -> dict[str, Any]:
+    def _packed(self, shared: Sequence[ArrayLike], xp: ModuleType) -> dict[str, Any]:
         """One vector for each type, since every array that crosses to a GPU costs tens of microseconds."""
         parts = defaultdict(list)
         for each in self.checked(shared, 0, slice(self.shared), xp):
             parts[each.dtype.name].append(each.ravel())
         return {name: xp.concatenate(each) for name, each in parts.items()}
 
-    def _launch(self, counts: Any, packed: dict[str, Any], rows: Any, can_stop: bool = True) -> Any:
+    def _launch(
+        self, counts: Any, packed: dict[str, Any], rows: Sequence[jax.Array], can_stop: bool = True
+    ) -> Any:
         """How many rows each entry has done, which rows those are, and the results.
 
         Args:
@@ -94,7 +98,7 @@ class ThreadKernel(TargetKernel):
         )
         return [each[0] for each in (first, second) if each], second[1], second[3:]
 
-    def operation(self, *arguments: Any) -> list[jax.Array]:
+    def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         shared, rows = arguments[: self.shared], arguments[self.shared :]
         if not len(rows[0]):
             return [jnp.zeros(each.shape, each.dtype) for each in self.result_types(0)]
@@ -102,7 +106,7 @@ class ThreadKernel(TargetKernel):
         return self._launch(counts, self._packed(shared, jnp), rows, can_stop=False)[2]
 
     def __call__(
-        self, arguments: Sequence[Any], count: int, wanted: Sequence[int], check: Check
+        self, arguments: Sequence[ArrayLike], count: int, wanted: Sequence[int], check: Check
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """The `wanted` outputs of the first `count` rows, and the numbers of those that were left undone.
 

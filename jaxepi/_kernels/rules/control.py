@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxepi._kernels.arrays import Buffer, Lazy, Slots, Tensor, Undefined, assign, assign_all, indices
-from jaxepi._kernels.interpreter import Operation, interpret, rule
+from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
 from jaxepi._kernels.program import ANY_LANE, Program, loop_varies
 from jaxepi._kernels.values import INDEX, maximum, minimum
 
@@ -31,7 +31,7 @@ def _carry_on(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Te
 
 
 @rule("while")
-def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
+def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     code, memory, tested = op.code, op.memory, params["cond_nconsts"]
     first = tested + params["body_nconsts"]
     fixed = [memory.materialized(each) for each in operands[:first]]
@@ -48,7 +48,7 @@ def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
 
 
 @rule("scan")
-def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
+def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     code, memory, length = op.code, op.memory, params["length"]
     first, count = params["num_consts"], params["num_carry"]
     varying = loop_varies("scan", params, [each.varies for each in operands])
@@ -77,7 +77,9 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
 
 
 @rule("cond")
-def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Program], **_: Any) -> list[Any]:
+def _cond(
+    op: Operation, which: Tensor, *operands: Tensor, branches: list[Program], **_: object
+) -> list[Tensor]:
     code, chosen = op.code, minimum(maximum(which[()], 0), len(branches) - 1)
     results = [op.memory.variable(each.shape, each.dtype, op.varies) for each in op.results]
     for result in results:
@@ -95,16 +97,16 @@ def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Progra
 
 
 @rule("empty")
-def _empty(op: Operation, **_: Any) -> Tensor:
+def _empty(op: Operation, **_: object) -> Tensor:
     return Undefined(op.shape, op.dtype, False, lambda _: op.code.constant(0, op.dtype))
 
 
 @rule(ANY_LANE)
-def _any_lane(op: Operation, truth: Tensor, **_: Any) -> Any:
+def _any_lane(op: Operation, truth: Tensor, **_: object) -> Written:
     return lambda i: op.code.anyone(op.code.within_mask(truth[i])) if truth.varies else truth[i]
 
 
 @rule("platform_index")
-def _platform(op: Operation, *, platforms: Sequence[Any]) -> Any:
+def _platform(op: Operation, *, platforms: Sequence[Any]) -> Written:
     number = next(n for n, names in enumerate(platforms) if names is None or "cpu" in names)
     return lambda _: op.code.constant(number, INDEX)

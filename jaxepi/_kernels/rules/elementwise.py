@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxepi._kernels import functions, special
 from jaxepi._kernels.arrays import Buffer, Index, Tensor, Unrolled, indices
-from jaxepi._kernels.interpreter import Operation, interpret, rule
+from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported, Value, fma, maximum, minimum, where
 
@@ -114,10 +115,10 @@ def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], An
 
 
 @rule("each", cost=8)
-def _each(op: Operation, *operands: Tensor, body: Program) -> Any:
+def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
     memory = op.memory
 
-    def on_elements(*values: Value) -> Any:
+    def on_elements(*values: Value) -> list[Value]:
         given = [Unrolled((), value.dtype, lambda _, value=value: value) for value in values]  # type: ignore[misc]
         return [each[()] for each in interpret(memory, body, given)]
 
@@ -135,33 +136,33 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Any:
 
 
 @rule(*PLAIN, elementwise=True)
-def _plain(op: Operation, *_: Tensor, **__: Any) -> Any:
+def _plain(op: Operation, *_: Tensor, **__: object) -> Written:
     return _mapped(op, PLAIN[op.name])
 
 
 @rule("mul", elementwise=True)
-def _mul(op: Operation, *_: Tensor, **__: Any) -> Any:
+def _mul(op: Operation, *_: Tensor, **__: object) -> Written:
     dtype = op.dtype
     return _mapped(op, lambda a, b: a.to(dtype) * b.to(dtype))
 
 
 @rule("integer_pow", elementwise=True)
-def _integer_pow(op: Operation, _: Tensor, *, y: int) -> Any:
+def _integer_pow(op: Operation, _: Tensor, *, y: int) -> Written:
     return _mapped(op, lambda x: _integer_power(x, y))
 
 
 @rule("round", elementwise=True)
-def _round(op: Operation, _: Tensor, *, rounding_method: Any) -> Any:
+def _round(op: Operation, _: Tensor, *, rounding_method: lax.RoundingMethod) -> Written:
     return _mapped(op, lambda x: x.call("rint" if rounding_method.name == "TO_NEAREST_EVEN" else "round"))
 
 
 @rule("convert_element_type", elementwise=True)
-def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: Any) -> Any:
+def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: object) -> Written:
     return _mapped(op, lambda x: x.to(new_dtype))
 
 
 @rule("bitcast_convert_type")
-def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Any:
+def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Written:
     if x.shape != op.shape:
         raise Unsupported("kernels cannot split or join the bits of numbers")
     return _mapped(op, lambda x: x.view(new_dtype))

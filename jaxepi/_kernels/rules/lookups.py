@@ -6,27 +6,27 @@ from typing import Any
 import numpy as np
 
 from jaxepi._kernels.arrays import Index, Shape, Tensor, indices, mask_for
-from jaxepi._kernels.interpreter import Operation, rule
+from jaxepi._kernels.interpreter import Operation, Written, rule
 from jaxepi._kernels.rules.reductions import COMBINE
 from jaxepi._kernels.values import INDEX, Unsupported, Value, maximum, minimum, where
 
 
-def _clamped(start: Value, room: int) -> tuple[Any, Value]:
+def _clamped(start: Value, room: int) -> tuple[int | Value, Value]:
     """`start` as an index from 0 to `room`, and whether it was one already."""
     most = min(int(room), np.iinfo(start.dtype).max)
     return minimum(maximum(start, 0), most).to(INDEX) if room else 0, (start >= 0) & (start <= most)
 
 
-def _corner(starts: Sequence[Tensor], whole: Shape, part: Shape) -> list[Any]:
+def _corner(starts: Sequence[Tensor], whole: Shape, part: Shape) -> list[int | Value]:
     return [_clamped(start[()], n - m)[0] for start, n, m in zip(starts, whole, part, strict=True)]
 
 
-def _moved(index: Index, corner: Sequence[Any]) -> Index:
+def _moved(index: Index, corner: Sequence[int | Value]) -> Index:
     return tuple(at + first for at, first in zip(index, corner, strict=True))
 
 
 @rule("dynamic_slice", cost=0)
-def _dynamic_slice(op: Operation, x: Tensor, *starts: Tensor, **_: Any) -> Any:
+def _dynamic_slice(op: Operation, x: Tensor, *starts: Tensor, **_: object) -> Written:
     corner = _corner(starts, x.shape, op.shape)
     return lambda i: x[_moved(i, corner)]
 
@@ -49,7 +49,7 @@ def _locate(
     window_axes, collapsed, start_axes, batching, starts_batching = numbers
     batch = tuple(at for axis, at in enumerate(index) if axis not in window_axes)
     spanned = [axis for axis in range(len(shape)) if axis not in (*collapsed, *batching)]
-    place = dict.fromkeys(range(len(shape)), 0)
+    place: dict[int, int | Value] = dict.fromkeys(range(len(shape)), 0)
     place.update(zip(spanned, (index[axis] for axis in window_axes), strict=True))
     place.update(zip(batching, (batch[axis] for axis in starts_batching), strict=True))
     inside = None
@@ -61,8 +61,14 @@ def _locate(
 
 @rule("gather", rereads=True)
 def _gather(
-    op: Operation, x: Tensor, starts: Tensor, *, dimension_numbers: Any, slice_sizes: Shape, **params: Any
-) -> Any:
+    op: Operation,
+    x: Tensor,
+    starts: Tensor,
+    *,
+    dimension_numbers: Sequence[Shape],
+    slice_sizes: Shape,
+    **params: Any,
+) -> Written:
     def element(i: Index) -> Value:
         place, inside = _locate(i, starts, x.shape, slice_sizes, dimension_numbers)
         if inside is None or params["mode"].name != "FILL_OR_DROP":
@@ -74,7 +80,13 @@ def _gather(
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 def _scatter(
-    op: Operation, x: Tensor, starts: Tensor, updates: Tensor, *, dimension_numbers: Any, **params: Any
+    op: Operation,
+    x: Tensor,
+    starts: Tensor,
+    updates: Tensor,
+    *,
+    dimension_numbers: Sequence[Shape],
+    **params: Any,
 ) -> Tensor:
     kind = op.name.partition("-")[2]
     if not kind and params["update_jaxpr"] is not None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._kernels.arrays import Buffer, Index, Lazy, Shape, Tensor, indices, is_small
 from jaxepi._kernels.code import Code, Slot
-from jaxepi._kernels.interpreter import Operation, rule
+from jaxepi._kernels.interpreter import Operation, Written, rule
 from jaxepi._kernels.rules.elementwise import ordinal
 from jaxepi._kernels.rules.shapes import inserted, replaced
 from jaxepi._kernels.values import BOOL, INDEX, Unsupported, Value, fma, maximum, minimum, where
@@ -57,7 +57,7 @@ def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
 
 
 @rule(*(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or", "xor")))
-def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: Any) -> Any:
+def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
     code, kind, along = op.code, op.name.removeprefix("reduce_"), tuple(x.shape[axis] for axis in axes)
     first = _neutral(code, kind, x.dtype)
 
@@ -72,13 +72,13 @@ def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: Any) -> Any:
 
 
 @rule("pmax")
-def _max_over_vmap(op: Operation, x: Tensor, *, axes: Shape, **_: Any) -> Any:
+def _max_over_vmap(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
     op.name = "reduce_max"
     return _reduce(op, x, axes=axes)
 
 
 @rule("argmax", "argmin")
-def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype) -> Any:
+def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype) -> Written:
     code, kind = op.code, op.name.removeprefix("arg")
 
     def element(i: Index) -> Value:
@@ -111,7 +111,7 @@ def _cumulative(op: Operation, x: Tensor, *, axis: int, reverse: bool) -> Tensor
     return result
 
 
-def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index], Sequence[Value]]) -> Any:
+def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index], Sequence[Value]]) -> Written:
     code, dtype, varies = op.code, op.dtype, op.varies
 
     def elements(places: list[Index]) -> Sequence[Value]:
@@ -140,7 +140,9 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
 
 
 @rule("dot_general", rereads=True)
-def _dot(op: Operation, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: Any) -> Any:
+def _dot(
+    op: Operation, a: Tensor, b: Tensor, *, dimension_numbers: Sequence[Sequence[Shape]], **_: object
+) -> Written:
     (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
     batched, middle = len(batch_a), len(a.shape) - len(summed_a)
 
@@ -155,7 +157,9 @@ def _dot(op: Operation, a: Tensor, b: Tensor, *, dimension_numbers: Any, **_: An
 
 
 @rule("conv_general_dilated", rereads=True)
-def _convolve(op: Operation, x: Tensor, kernel: Tensor, *, dimension_numbers: Any, **params: Any) -> Any:
+def _convolve(
+    op: Operation, x: Tensor, kernel: Tensor, *, dimension_numbers: Sequence[Shape], **params: Any
+) -> Written:
     if {*params["lhs_dilation"], params["feature_group_count"], params["batch_group_count"]} != {1}:
         raise Unsupported("kernels lack grouped and transposed convolutions")
     code, (x_axes, kernel_axes, result_axes) = op.code, dimension_numbers
@@ -193,7 +197,7 @@ def _sort_key(x: Value) -> Value:
 
 
 @rule("sort")
-def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: Any) -> list[Buffer]:
+def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: object) -> list[Buffer]:
     code, length = op.code, op.shape[dimension]
     if length > 4096:
         raise Unsupported("kernels sort no more than 4,096 numbers")

@@ -2,37 +2,36 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from jaxepi._kernels.arrays import Buffer, Index, Shape, Tensor, Unrolled, indices, is_small, mask_for
-from jaxepi._kernels.interpreter import Operation, rule
+from jaxepi._kernels.interpreter import Operation, Written, rule
 from jaxepi._kernels.values import Value
 
 
-def replaced(index: Index, axis: int, entry: Any) -> Index:
+def replaced(index: Index, axis: int, entry: int | Value) -> Index:
     return (*index[:axis], entry, *index[axis + 1 :])
 
 
-def inserted(index: Index, axis: int, entry: Any) -> Index:
+def inserted(index: Index, axis: int, entry: int | Value) -> Index:
     return (*index[:axis], entry, *index[axis:])
 
 
 @rule("broadcast_in_dim", cost=0, rereads=True)
-def _broadcast(op: Operation, x: Tensor, *, broadcast_dimensions: Shape, **_: Any) -> Any:
+def _broadcast(op: Operation, x: Tensor, *, broadcast_dimensions: Shape, **_: object) -> Written:
     return lambda i: x[
         tuple(0 if n == 1 else i[d] for n, d in zip(x.shape, broadcast_dimensions, strict=True))
     ]
 
 
 @rule("reshape", "squeeze", cost=0)
-def _reshape(op: Operation, x: Tensor, *, dimensions: Shape | None, **_: Any) -> Any:
+def _reshape(op: Operation, x: Tensor, *, dimensions: Shape | None, **_: object) -> Written:
     order = dimensions if op.name == "reshape" and dimensions else range(len(x.shape))
     old, new = [axis for axis in order if x.shape[axis] > 1], op.shape
 
     def element(i: Index) -> Value:
         entries, lengths = [at for at, n in zip(i, new, strict=True) if n > 1], [n for n in new if n > 1]
         if lengths != [x.shape[axis] for axis in old]:
-            flat: Any = 0
+            flat: int | Value = 0
             for entry, length in zip(entries, lengths, strict=True):
                 flat = flat * length + entry
             entries = []
@@ -46,39 +45,39 @@ def _reshape(op: Operation, x: Tensor, *, dimensions: Shape | None, **_: Any) ->
 
 
 @rule("transpose", cost=0)
-def _transpose(op: Operation, x: Tensor, *, permutation: Shape) -> Any:
+def _transpose(op: Operation, x: Tensor, *, permutation: Shape) -> Written:
     return lambda i: x[tuple(i[permutation.index(axis)] for axis in range(len(i)))]
 
 
 @rule("rev", cost=0)
-def _reverse(op: Operation, x: Tensor, *, dimensions: Shape) -> Any:
+def _reverse(op: Operation, x: Tensor, *, dimensions: Shape) -> Written:
     return lambda i: x[tuple(x.shape[d] - 1 - at if d in dimensions else at for d, at in enumerate(i))]
 
 
 @rule("slice", cost=0)
-def _slice(op: Operation, x: Tensor, *, start_indices: Shape, strides: Shape | None, **_: Any) -> Any:
+def _slice(op: Operation, x: Tensor, *, start_indices: Shape, strides: Shape | None, **_: object) -> Written:
     steps = strides or [1] * len(x.shape)
     return lambda i: x[tuple(at * int(n) + int(a) for at, n, a in zip(i, steps, start_indices, strict=True))]
 
 
 @rule("split", cost=0)
-def _split(op: Operation, x: Tensor, *, sizes: Shape, axis: int) -> Any:
+def _split(op: Operation, x: Tensor, *, sizes: Shape, axis: int) -> Written:
     firsts = itertools.accumulate(map(int, sizes[:-1]), initial=0)
     return [lambda i, first=first: x[replaced(i, axis, i[axis] + first)] for first in firsts]
 
 
 @rule("unstack", cost=0)
-def _unstack(op: Operation, x: Tensor, *, axis: int) -> Any:
+def _unstack(op: Operation, x: Tensor, *, axis: int) -> Written:
     return [lambda i, n=n: x[inserted(i, axis, n)] for n in range(x.shape[axis])]
 
 
 @rule("tile", cost=0, rereads=True)
-def _tile(op: Operation, x: Tensor, **_: Any) -> Any:
+def _tile(op: Operation, x: Tensor, **_: object) -> Written:
     return lambda i: x[tuple(at % n for at, n in zip(i, x.shape, strict=True))]
 
 
 @rule("iota", cost=0)
-def _iota(op: Operation, *, dimension: int, **_: Any) -> Any:
+def _iota(op: Operation, *, dimension: int, **_: object) -> Written:
     code, dtype = op.code, op.dtype
     return lambda i: (
         i[dimension].to(dtype) if isinstance(i[dimension], Value) else code.constant(i[dimension], dtype)
@@ -117,7 +116,7 @@ def _stack(op: Operation, *parts: Tensor, axis: int) -> Tensor:
     return _assembled(op, [*map(piece, parts, itertools.count())])
 
 
-def _padded(op: Operation, x: Tensor, padding_config: Any) -> _Piece:
+def _padded(op: Operation, x: Tensor, padding_config: Sequence[Shape]) -> _Piece:
     lows, steps = [int(low) for low, _, _ in padding_config], [int(gap) + 1 for _, _, gap in padding_config]
     # Padding below zero cuts elements off.
     kept = [
@@ -133,12 +132,12 @@ def _padded(op: Operation, x: Tensor, padding_config: Any) -> _Piece:
 
 
 @rule("pad")
-def _pad(op: Operation, x: Tensor, fill: Tensor, *, padding_config: Any) -> Tensor:
+def _pad(op: Operation, x: Tensor, fill: Tensor, *, padding_config: Sequence[Shape]) -> Tensor:
     return _assembled(op, [(op.shape, lambda i: (i, fill[()])), _padded(op, x, padding_config)])
 
 
 @rule("add_padded")
-def _add_padded(op: Operation, whole: Tensor, x: Tensor, *, padding_config: Any) -> Tensor:
+def _add_padded(op: Operation, whole: Tensor, x: Tensor, *, padding_config: Sequence[Shape]) -> Tensor:
     result, (shape, entry) = op.writable(0, op.varies), _padded(op, x, padding_config)
     for i in indices(op.code, shape):
         place, value = entry(i)

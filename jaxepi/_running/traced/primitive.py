@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.tree_util import PyTreeDef
 
 from jaxepi._engines import status
 from jaxepi._kernels.devices import device_for
@@ -44,19 +45,21 @@ def bind(request: Request, operands: Operands) -> list[Array]:
 
 
 @_runs.def_impl
-def _eagerly(*leaves: Array, request: Request, structure: Any) -> list[jax.Array]:
+def _eagerly(*leaves: Array, request: Request, structure: PyTreeDef) -> list[jax.Array]:
     return jax.device_put(on_host(request, structure, *leaves))
 
 
 @_runs.def_abstract_eval
-def _result_types(*leaves: Any, request: Request, structure: Any) -> list[Any]:
+def _result_types(
+    *leaves: jax.core.ShapedArray, request: Request, structure: PyTreeDef
+) -> list[jax.core.ShapedArray]:
     count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
     mesh = max((each.sharding.mesh for each in leaves), key=lambda mesh: mesh.size)
     where = {"sharding": jax.NamedSharding(mesh, jax.P()), "manual_axis_type": leaves[0].mat}
     return [jax.core.ShapedArray((count, *shape), dtype, **where) for shape, dtype in kinds]
 
 
-def _lowered(context: Any, *leaves: Any, **params: Any) -> Any:
+def _lowered(context: Any, *leaves: object, **params: object) -> Any:
     device = device_for((context.platforms or context.module_context.platforms)[0])
     # Each device's share is an ordinary array from here on.
     plain = (
@@ -67,7 +70,9 @@ def _lowered(context: Any, *leaves: Any, **params: Any) -> Any:
     return mlir.lower_fun(functools.partial(on_device, device=device))(context, *leaves, **params)
 
 
-def _batched(leaves: Sequence[Array], axes: Sequence[Any], **params: Any) -> tuple[list[Array], list[int]]:
+def _batched(
+    leaves: Sequence[Array], axes: Sequence[int | None], **params: object
+) -> tuple[list[Array], list[int]]:
     """The new axis joins that of the runs."""
     leaves = [
         x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)
@@ -87,7 +92,7 @@ def _nonzero(pairs: Iterable[tuple[int, Any]]) -> Sparse:
     return {n: each for n, each in pairs if type(each) is not ad.Zero and each.dtype != jax.dtypes.float0}
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request, structure: Any) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request, structure: PyTreeDef) -> Any:
     given, moved = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
     request = request._replace(is_differentiated=True)
     results = bind(request, given)
@@ -102,9 +107,9 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request, st
     return results, sums + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(sums) :]]
 
 
-def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request, structure: Any) -> list[Any]:
+def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request, structure: PyTreeDef) -> list[Any]:
     given, places = (jax.tree.unflatten(structure, each) for each in (leaves, range(len(leaves))))
-    pulled: list[Any] = [None] * len(leaves)
+    pulled: list[Array | None] = [None] * len(leaves)
     if not (cotangent := _nonzero(zip(request.wanted, cotangents, strict=True))):
         return pulled
     linear = [tuple(n for n, x in each.items() if ad.is_undefined_primal(x)) for each in given.factors]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 
 from jaxepi._batching.offloading import FEWEST_ROWS
 from jaxepi._batching.rows import power_of_two_for
@@ -56,7 +57,7 @@ class Request(NamedTuple):
 
         skipped = jax.tree.map(jnp.zeros_like, derivative.eval_shape())
         skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
-        return lax.cond(operands.ok & (size > 0) & (size < np.inf), derivative, lambda: skipped)
+        return lax.cond(jnp.asarray(operands.ok) & (size > 0) & (size < np.inf), derivative, lambda: skipped)
 
     def results(self, operands: Operands, found: Attempt) -> list[Array]:
         is_ok = found.status == status.OK
@@ -71,19 +72,23 @@ def count_of(leaves: Sequence[Any]) -> int:
     return np.broadcast_shapes(*(each.shape[:1] for each in leaves))[0]
 
 
-def _operands(structure: Any, shared: Sparse, row: Sparse) -> Operands:
+def _operands(structure: PyTreeDef, shared: Sparse, row: Sparse) -> Operands:
     return jax.tree.unflatten(structure, ((shared | row)[n] for n in range(structure.num_leaves)))
 
 
-def _attempt(request: Request, structure: Any, method: Method, level: Level, *leaves: Sparse) -> Attempt:
+def _attempt(
+    request: Request, structure: PyTreeDef, method: Method, level: Level, *leaves: Sparse
+) -> Attempt:
     return request.attempt(method, level, _operands(structure, *leaves))
 
 
-def _results(request: Request, structure: Any, shared: Sparse, row: Sparse, found: Attempt) -> list[Array]:
+def _results(
+    request: Request, structure: PyTreeDef, shared: Sparse, row: Sparse, found: Attempt
+) -> list[Array]:
     return request.results(_operands(structure, shared, row), found)
 
 
-def _driven(request: Request, structure: Any, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
+def _driven(request: Request, structure: PyTreeDef, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
     """The driver, which holds what all runs share, and the rows."""
     count, order = count_of(leaves), len(jax.tree.unflatten(structure, leaves).factors)
     accuracy = request.solver.accuracy
@@ -98,14 +103,14 @@ def _driven(request: Request, structure: Any, leaves: Sequence[Array]) -> tuple[
     return driver, {n: x for n, x in enumerate(leaves) if len(x) != 1} or {-1: np.zeros(1, np.int8)}
 
 
-def on_host(request: Request, structure: Any, *leaves: Array) -> list[np.ndarray]:
+def on_host(request: Request, structure: PyTreeDef, *leaves: Array) -> list[np.ndarray]:
     """The results, as NumPy's arrays."""
     with jax.enable_x64(request.solver.has_x64):
         driver, rows = _driven(request, structure, [*map(np.asarray, leaves)])
         return driver.checked(rows).others
 
 
-def on_device(*leaves: Array, request: Request, structure: Any, device: Any) -> list[Array]:
+def on_device(*leaves: Array, request: Request, structure: PyTreeDef, device: jax.Device) -> list[Array]:
     """The same under `jit`. A few runs cannot fill a GPU, and go to the CPU unless the caller chose it."""
     count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
     if not (is_cpu(device) or is_chosen()) and count < FEWEST_ROWS:

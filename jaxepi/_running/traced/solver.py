@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import PyTreeDef
 
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -27,8 +28,8 @@ class _FromModel:
     """Traces a method when a run first needs it, and integrates only what the wanted results depend on."""
 
     plan: Plan
-    structure: Any
-    precision: Any
+    structure: PyTreeDef
+    precision: object
 
     def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
         plan = self.plan
