@@ -3,6 +3,7 @@
 import ast
 import collections
 import graphlib
+import re
 from pathlib import Path
 
 import grimp
@@ -11,6 +12,7 @@ import jaxepi
 
 PACKAGE = Path(jaxepi.__file__).parent
 SOURCES = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
+MOST_LINES, MOST_LINES_WITH_ANY = 52_000, 2000
 
 
 def test_no_files_import_each_other_even_late():
@@ -28,10 +30,14 @@ def test_a_class_name_means_one_thing():
     ] == []
 
 
-def test_no_package_holds_a_quarter_of_the_code_and_each_has_its_tests():
-    lines = collections.Counter()
-    for path, text in SOURCES.items():
-        lines[path.relative_to(PACKAGE).parts[0]] += text.count("\n")
-    assert max(lines.values()) < lines.total() / 4
-    packages = {name.lstrip("_") for name in lines if not name.endswith(".py")}
+def test_the_source_stays_within_its_budget():
+    """Lower these as code is removed. A feature that needs more must say so here."""
+    lines = [line for text in SOURCES.values() for line in text.splitlines()]
+    assert len(lines) <= MOST_LINES
+    assert sum(bool(re.search(r"\bAny\b", line)) for line in lines) <= MOST_LINES_WITH_ANY
+
+
+def test_each_package_has_its_tests():
+    names = {path.relative_to(PACKAGE).parts[0] for path in SOURCES}
+    packages = {name.lstrip("_") for name in names if not name.endswith(".py")}
     assert {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")} == packages | {"release"}

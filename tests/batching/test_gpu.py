@@ -147,6 +147,14 @@ def test_what_has_no_kernel_stays_on_the_cpu_unless_the_gpu_is_chosen(stand_in, 
     assert [each.platform for each in used] == ["cpu", "gpu"] and ran_on(free).startswith("XLA, because")
 
 
+def test_a_gpus_batch_is_padded_and_the_padding_is_dropped(stand_in):
+    fake, rows = stand_in(), np.linspace(0, 5, 150)
+    with jax.default_device(fake.devices[0]):
+        found = RowKernel(lambda _, row: 2 * row)((), rows)
+    assert fake.launches == [(0, 256)]
+    np.testing.assert_array_equal(found, 2 * rows)
+
+
 def test_a_gpu_that_proves_slower_gets_a_rest(stand_in, monkeypatch):
     fake, model, launch = stand_in(), make_model(), ThreadKernel.__call__
     monkeypatch.setattr(offloading, "_FEWEST_SECONDS", 0)
