@@ -17,7 +17,7 @@ Block = TypeVar("Block")
 Result = TypeVar("Result")
 
 _worker = threading.local()
-_PATIENCE = 0.3
+_SHUTDOWN_SECONDS = 0.3
 # While one thread's block runs on a GPU, the others copy theirs in and out.
 _THREADS_FOR_A_GPU = 4
 
@@ -29,17 +29,17 @@ def threads_for(devices: list[jax.Device]) -> list[jax.Device]:
 
 
 def cores_of_this_block() -> int:
-    """How many cores the calling job may fill: more than one where there are fewer blocks than cores."""
+    """How many cores the calling job may use: more than one if there are fewer blocks than cores."""
     return getattr(_worker, "cores", 0) or cores()
 
 
 def keep_to_one_core() -> None:
-    """For a thread whose machine has a worker on every core."""
+    """Limit this thread's jobs to one core, since its machine has a worker on every core."""
     _worker.cores = 1
 
 
 def stop_if_unwanted() -> None:
-    """End a worker's job if its caller has left, as after Ctrl-C. Long jobs call this now and then."""
+    """Raise in a worker whose job is cancelled, as by Ctrl-C. Long jobs call this periodically."""
     if any(stop.is_set() for stop in getattr(_worker, "stops", ())):
         raise CancelledError
 
@@ -52,14 +52,14 @@ def run_locally(
     Few blocks are in flight at once, so memory stays flat and an interrupt ends the work promptly.
     """
     devices = devices[: len(blocks)]
-    # The main thread only waits, since it would not hear Ctrl-C from inside XLA.
+    # The main thread only waits, since it cannot handle Ctrl-C while it is inside XLA.
     if not blocks or (len(devices) == 1 and threading.current_thread() is not threading.main_thread()):
         yield from ((block, job(block, devices[0])) for block in blocks)
         return
     idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
     for device in devices:
         idle.put(device)
-    # JAX's settings can be made for one thread alone, and the workers must share the caller's.
+    # JAX's settings can be thread-local, and the workers must share the caller's.
     double, chosen, context = jax.enable_x64.value, jax.default_device.value, contextvars.copy_context()
     stops = (*getattr(_worker, "stops", ()), threading.Event())
     share = -(-cores_of_this_block() // len(devices))
@@ -86,4 +86,4 @@ def run_locally(
         stops[-1].set()
         # A kernel stops at once. XLA cannot be stopped, and is left to end by itself.
         stopping = [future for future in running if not future.cancel()]
-        pool.shutdown(wait=not wait(stopping, _PATIENCE).not_done, cancel_futures=True)
+        pool.shutdown(wait=not wait(stopping, _SHUTDOWN_SECONDS).not_done, cancel_futures=True)

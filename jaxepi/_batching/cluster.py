@@ -20,7 +20,7 @@ from jaxepi._model.numbers import brief
 
 # How often a block is tried again after its worker or its node has died.
 _RETRIES = 5
-_PATIENCE_SECONDS = 5
+_CONNECT_SECONDS = 5
 _HOW = (
     "Start one with `ray start --head`, and give its address as 'HOST:6379', or 'auto' on one of its nodes."
 )
@@ -29,7 +29,7 @@ _joined: list[str] = []
 
 
 def connect(address: object) -> Any:
-    """Ray, connected to the cluster at `address`. It stays so, and workers keep their kernels."""
+    """Connect to the cluster at `address` and return Ray. It stays connected, so workers keep kernels."""
     if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
     ray = import_extra("ray", "ray", "Running on a cluster")
@@ -44,7 +44,7 @@ def connect(address: object) -> Any:
     try:
         if address != "auto":
             # Ray itself would go on trying for many minutes.
-            socket.create_connection(_endpoint(address), _PATIENCE_SECONDS).close()
+            socket.create_connection(_endpoint(address), _CONNECT_SECONDS).close()
         handler = signal.getsignal(signal.SIGTERM)
         ray.init(address, logging_level=logging.WARNING)
         if callable(handler) and signal.getsignal(signal.SIGTERM) is not handler:
@@ -88,8 +88,8 @@ def run_on_cluster(
     task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(shipping.run_block)
     waiting = iter(blocks)
     running: dict[Any, Block] = {}
-    # If the caller leaves, the few blocks in flight run to their end. Cancelling a task just as it finishes
-    # can make Ray abort the caller's process, with all its results.
+    # If the caller stops iterating, the few blocks in flight run to their end. Cancelling a task just as it
+    # finishes can make Ray abort the caller's process, with all its results.
     while True:
         # Enough to keep every worker fed and an autoscaler asking for more, but memory stays flat.
         room = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)

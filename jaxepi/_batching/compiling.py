@@ -1,4 +1,4 @@
-"""`jax.jit` for outermost calls, with the compiler options that pay on a CPU."""
+"""`jax.jit` for outermost calls, with the compiler options that speed up a CPU."""
 
 import functools
 import threading
@@ -21,7 +21,7 @@ Made = TypeVar("Made")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For a program that only calls kernels. Optimising the little between them takes most of its compile time.
+# For a program that only calls kernels, where optimising the glue code takes most of the compile time.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _probe = jax.jit(lambda: False)
@@ -35,11 +35,11 @@ def inside_jit() -> bool:
 
 
 def host_call(function: Callable[..., Any], like: object, device: jax.Device) -> Callable[..., Any]:
-    """A function of NumPy's arrays, with results `like` these, as an operation on that device."""
+    """Wrap a NumPy function as a host callback for `device`. Its results are shaped as `like` is."""
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     if not is_cpu(device):
         return functools.partial(jax.pure_callback, function, types)
-    # On a CPU `pure_callback` waits for copies by the very threads that it may be blocking.
+    # On a CPU `pure_callback` can deadlock: it waits for copies by the threads that it may be blocking.
     return buffer_callback(
         lambda _, out, *given: put(jax.tree.map(np.asarray, out), ..., function(*given)), types
     )

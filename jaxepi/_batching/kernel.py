@@ -14,8 +14,8 @@ import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
-from jaxepi._batching.offloading import Declined, Offloaded, shrinking
-from jaxepi._batching.rows import Drawn, alike_together, count_of, on_host, put, take
+from jaxepi._batching.offloading import Declined, Offloaded, in_batches
+from jaxepi._batching.rows import Drawn, count_of, morton_order, on_host, put, take
 from jaxepi._batching.xla import OnXla
 from jaxepi._kernels.cpu import ffi
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
@@ -25,7 +25,7 @@ from jaxepi._kernels.values import Unsupported
 from jaxepi._model.numbers import is_traced, whole_products
 
 _log = logging.getLogger("jaxepi")
-_FEWEST_SORTED = 256
+_MIN_SORTED = 256
 
 
 def turned_off() -> bool:
@@ -33,8 +33,8 @@ def turned_off() -> bool:
 
 
 @contextlib.contextmanager
-def _uncollected() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+def _gc_paused() -> Iterator[None]:
+    """Pause garbage collection. Tracing makes little garbage, yet collecting takes a fifth of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -48,7 +48,7 @@ class _Traced:
     """The function for one shape of its arguments. Each target compiles it when it is first needed."""
 
     def __init__(self, kernel: "RowKernel", shared: object, row: object) -> None:
-        with whole_products((shared, row)), _uncollected():
+        with whole_products((shared, row)), _gc_paused():
             self.code, self.results = jax.make_jaxpr(kernel.function, return_shape=True)(shared, row)
         self.shared, self.refusal, self._kernel = len(jax.tree.leaves(shared)), kernel.unfit, kernel
         self.structure = jax.tree.structure(self.results)
@@ -57,7 +57,7 @@ class _Traced:
     def _once(self, key: Hashable, make: Callable[[], Any]) -> Any:
         # One thread compiles while the others wait, rather than all compiling the same thing.
         if key not in self._made:
-            with self._kernel.lock, _uncollected():
+            with self._kernel.lock, _gc_paused():
                 if key not in self._made:
                     self._made[key] = make()
         return self._made[key]
@@ -91,9 +91,9 @@ class RowKernel:
     operation on JAX's.
 
     Args:
-        unfit: Why no kernel should be tried, as a clause that follows "because".
-        count: How many rows a call has, if that is always one or two.
-        sort: Rows with similar numbers take similar steps.
+        unfit: The reason not to try a kernel, as a clause that follows "because".
+        count: The number of rows in every call, if it is fixed and small.
+        sort: Group similar rows in a vector, since they take similar steps.
     """
 
     def __init__(
@@ -139,11 +139,11 @@ class RowKernel:
         out: object = None,
         keep: Callable[[Any], Any] | None = None,
     ) -> Any:
-        """The results.
+        """Run the function on every row, and return the results.
 
         Args:
             out: Arrays to write them into.
-            keep: Picks the part of the results that is wanted. The rest never leaves a GPU.
+            keep: Selects the part of the results to return. The rest is never copied from a GPU.
         """
         named, device = device, device or local_devices()[0]
         rows = on_host(rows) if is_cpu(device) else rows
@@ -175,9 +175,9 @@ class RowKernel:
         out: list[np.ndarray],
         wanted: list[int],
     ) -> None:
-        """Fill `out`, unless it turns out that there is no kernel."""
+        """Fill `out` by a kernel. If none can be compiled, record the reason in `traced.refusal`."""
         try:
-            on_lanes, path = functools.partial(self._on_lanes, traced.lanes(), common), self._lanes_in_words()
+            on_lanes, path = functools.partial(self._on_lanes, traced.lanes(), common), self._lanes_label()
             if is_cuda(device):
                 try:
                     traced.offloaded(device)(common, rows, out, wanted, on_lanes)
@@ -198,7 +198,7 @@ class RowKernel:
         device: jax.Device,
         out: list[np.ndarray],
     ) -> None:
-        """Only a GPU that was chosen: there all rows wait for the slowest, and Ctrl-C is not heard."""
+        """Use a GPU only if the user chose it: there rows wait for the slowest, and Ctrl-C is ignored."""
         device = device if is_cpu(device) or is_chosen() else local_devices()[0]
         leaves = jax.tree.leaves(on_host(rows))
         self._report(f"XLA, because {traced.why_no_kernel(device)}")
@@ -208,18 +208,18 @@ class RowKernel:
             stop_if_unwanted()
             put(out, part, found)
 
-        shrinking(on_xla, len(leaves[0]), len(leaves[0]))
+        in_batches(on_xla, len(leaves[0]), len(leaves[0]))
 
     def _on_lanes(
         self, kernel: LaneKernel, common: list[np.ndarray], rows: object, out: Any = None
     ) -> list[np.ndarray]:
         leaves = jax.tree.leaves(on_host(rows))
         count = len(leaves[0])
-        order = alike_together(leaves) if self._sort and count >= _FEWEST_SORTED else None
+        order = morton_order(leaves) if self._sort and count >= _MIN_SORTED else None
         return kernel([*common, *leaves], count, stop_if_unwanted, out, cores_of_this_block(), order)
 
     @staticmethod
-    def _lanes_in_words() -> str:
+    def _lanes_label() -> str:
         return ran_on.TOO_SMALL if any(map(is_cuda, accelerators())) else ran_on.ON_LANES
 
     def _operation(self, traced: _Traced, device: jax.Device) -> Callable[..., list[jax.Array]]:
@@ -235,14 +235,14 @@ class RowKernel:
         return traced.xla().operation
 
     def bound(self, shared: object, rows: object) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """From another first leaf of `shared` to the leaves of the results. On a CPU it takes one core."""
+        """Bind all but the first leaf of `shared`. The call gives the result leaves, on one core if a CPU."""
         (traced, (_, *others)), device = self._traced(shared, rows), local_devices()[0]
         if is_cpu(device) and not traced.why_no_kernel(device):
             with contextlib.suppress(Unsupported):
                 call = traced.lanes().bound(
                     [*others, *jax.tree.leaves(rows)], count_of(rows), stop_if_unwanted
                 )
-                self._report(self._lanes_in_words())
+                self._report(self._lanes_label())
                 return call
         structure = jax.tree.structure(shared)
         return lambda first: jax.tree.leaves(

@@ -1,4 +1,4 @@
-"""Rows on a GPU, with the CPU's lanes beside it: to check it, to judge it, and to finish what it leaves."""
+"""Rows on a GPU. The CPU's lane kernel checks its results and its speed, and finishes its stragglers."""
 
 import threading
 import time
@@ -26,7 +26,7 @@ from jaxepi._kernels.devices import is_chosen
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
 
-# A thread is some twenty times slower than a core, so fewer rows than this end sooner on the CPU.
+# A GPU thread is some twenty times slower than a core, so fewer rows than this finish sooner on the CPU.
 FEWEST_ROWS = 2048
 # A launch and its copies take about a millisecond, and the first a second or more.
 _FEWEST_SECONDS = 0.005
@@ -53,8 +53,8 @@ def _in_words(error: Exception) -> str:
     return str(error) if isinstance(error, Unsupported) else f"the GPU failed ({str(error).splitlines()[-1]})"
 
 
-def shrinking(run: Callable[[range], None], count: int, size: int, least: int = 1) -> int:
-    """Run `count` rows in batches, whose size halves whenever the device runs out of memory. Returns it."""
+def in_batches(run: Callable[[range], None], count: int, size: int, least: int = 1) -> int:
+    """Run `count` rows in batches, halving the batch size on out-of-memory errors. Returns the last size."""
     first = 0
     while first < count:
         part = range(first, min(first + size, count))
@@ -98,14 +98,14 @@ class Offloaded:
         """Fill the `wanted` arrays of `out`.
 
         Raises:
-            Declined: Then `out` means nothing.
+            Declined: If the rows should run on the CPU. The contents of `out` are then undefined.
         """
         count, is_free = count_of(rows), not is_chosen()
         if is_free and count < FEWEST_ROWS:
             raise Declined(ran_on.TOO_SMALL)
         if self._refusal:
             raise _because(self._refusal)
-        # On the user's own choice of a few long runs, a sample in every call would double the work.
+        # If the user chose the GPU for a few long runs, a sample in every call would double the work.
         expected, seconds = self._sample(common, rows) if is_free or not self._sizes_seen else ([], 0)
         on_cpu = seconds * count / _SAMPLE / cores_of_this_block()
         if is_free and on_cpu < _FEWEST_SECONDS:
@@ -138,7 +138,7 @@ class Offloaded:
     def _launch(
         self, common: list[np.ndarray], rows: object, out: list[np.ndarray], wanted: list[int], is_free: bool
     ) -> np.ndarray:
-        """Returns the numbers of the rows that the GPU left unfinished."""
+        """Run the rows on the GPU, and return the indices of those that it left unfinished."""
         kernel, left = self.kernel(), [np.zeros(0, int)]
         if is_free and self._most_rows < FEWEST_ROWS:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
@@ -150,12 +150,12 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = shrinking(run, count_of(rows), self._most_rows, FEWEST_ROWS if is_free else BLOCK)
+        self._most_rows = in_batches(run, count_of(rows), self._most_rows, FEWEST_ROWS if is_free else BLOCK)
         return np.concatenate(left)
 
 
 def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
-    """The bits are the same but for subnormal numbers and the draws from a logarithmic range."""
+    """Whether GPU and CPU agree. They are bitwise equal, except for subnormals and log-uniform draws."""
     if found.dtype.kind != "f":
         return np.array_equal(found, expected)
     limits = np.finfo(found.dtype)

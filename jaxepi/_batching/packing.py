@@ -1,4 +1,4 @@
-"""Many small arrays as a few large ones. Each array that crosses to a device costs as much as many steps."""
+"""Many small arrays packed into a few large ones, since each transfer to a device costs many solver steps."""
 
 import functools
 import math
@@ -21,7 +21,7 @@ class _Structure(NamedTuple):
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["vectors"], meta_fields=["layout"])
 @dataclass(frozen=True)
 class Packed:
-    """A pytree of host arrays, as one vector for each type of number."""
+    """A pytree of host arrays, as one vector for each dtype."""
 
     vectors: Mapping[str, Array]
     layout: _Structure

@@ -1,10 +1,10 @@
-"""A progress bar that stays out of the way of short jobs and of logs."""
+"""A progress bar that by default is hidden for short jobs, and when stderr is redirected."""
 
 import sys
 import time
 from typing import Any, Self
 
-_PATIENCE_SECONDS = 0.5
+_DELAY_SECONDS = 0.5
 
 
 class ProgressBar:
@@ -16,9 +16,9 @@ class ProgressBar:
 
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         self._label, self._total, self._done = label, total, 0
-        watched = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+        is_visible = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
         self._due = time.monotonic() + (
-            0 if show else _PATIENCE_SECONDS if show is None and watched else float("inf")
+            0 if show else _DELAY_SECONDS if show is None and is_visible else float("inf")
         )
         self._bar: Any = None
 

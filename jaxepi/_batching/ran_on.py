@@ -1,4 +1,4 @@
-"""The words for what a job ran on, gathered from all its kernels and threads."""
+"""Descriptions of the backends that a job ran on, gathered from all its kernels and threads."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
@@ -12,14 +12,14 @@ _records = ContextVar[tuple["RanOn", ...]]("ran_on", default=())
 
 class RanOn(set[str]):
     def __str__(self) -> str:
-        """The fastest first. Every large job has small parts, which are not worth a word."""
+        """List the fastest first. `TOO_SMALL` is only named alone, since large jobs have small parts too."""
         paths = self - {TOO_SMALL} or self
         return "; and on ".join(sorted(paths, key=lambda path: (path != ON_GPU, path.lower())))
 
 
 @contextlib.contextmanager
 def recording() -> Iterator[RanOn]:
-    """Gathers the paths of all calls within, also of those on workers."""
+    """Collect the backends of all calls in this context, including those on workers."""
     token = _records.set((*_records.get(), paths := RanOn()))
     try:
         yield paths

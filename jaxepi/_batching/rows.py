@@ -1,4 +1,4 @@
-"""Rows: pytrees of arrays with a leading axis, or a rule that makes them where they are needed."""
+"""Rows of a batch: pytrees of arrays with a leading axis, or a function that generates them on a device."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,12 +17,12 @@ _KEY_BITS = 16
 
 @dataclass(frozen=True)
 class Drawn:
-    """The rows `function(tables, numbers)`, which a GPU works out for itself.
+    """Lazy rows, `function(tables, numbers)`, which a GPU computes itself to save their transfer.
 
     Attributes:
-        function: Hashable, and written for NumPy's arrays and JAX's alike.
-        numbers: Rows that are far smaller than the result, such as the numbers of a design's runs.
-        dtype: That of the result's floats, if they are to be converted.
+        function: A hashable function that accepts both NumPy and JAX arrays.
+        numbers: Rows that are far smaller than the result, such as the indices of a design's runs.
+        dtype: The type to which the result's floats are cast, if any.
     """
 
     function: Callable[[Any, Any], Any]
@@ -31,7 +31,7 @@ class Drawn:
     dtype: np.dtype | None = None
 
     def on(self, device: jax.Device) -> Any:
-        """The rows as arrays of that device; or of the host, if JAX lacks the 64 bits that draws need."""
+        """Compute the rows on `device`; or on the host if x64, which the draws need, is off in JAX."""
         if not jax.enable_x64.value:
             return on_host(self)
         with jax.default_device(device):
@@ -50,7 +50,7 @@ def on_host(rows: object) -> Any:
 
 
 def typed(rows: Any, dtype: np.dtype) -> Any:
-    """With their floats in `dtype`."""
+    """The rows with their floats cast to `dtype`."""
     is_drawn = isinstance(rows, Drawn)
     return Drawn(rows.function, rows.tables, rows.numbers, dtype) if is_drawn else cast(rows, dtype)
 
@@ -66,20 +66,20 @@ def _each(change: Callable[[np.ndarray], np.ndarray], rows: object) -> Any:
 
 
 def take(rows: Rows, which: Any) -> Rows:
-    """Some rows. A range takes them without a copy."""
+    """Select the rows `which`. A range gives views, not copies."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     return _each(lambda leaf: leaf[which], rows)
 
 
 def put(rows: object, which: Any, part: object) -> None:
-    """Write `part` over some rows."""
+    """Write `part` in place over the rows `which`."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     for whole, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):
         whole[which] = values
 
 
 def padded(rows: Rows, size: int) -> Rows:
-    """With the last row repeated up to `size`, so that few sizes are ever compiled."""
+    """Pad to `size` rows by repeating the last, so that few sizes are ever compiled."""
 
     def pad(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf, np.broadcast_to(leaf[-1], (size - len(leaf), *leaf.shape[1:]))])
@@ -88,12 +88,12 @@ def padded(rows: Rows, size: int) -> Rows:
 
 
 def power_of_two_within(most: int) -> int:
-    """The largest that does not exceed `most`, but at least 1."""
+    """The largest power of two that does not exceed `most`, but at least 1."""
     return 1 << max(most, 1).bit_length() - 1
 
 
 def power_of_two_for(count: int) -> int:
-    """The smallest that holds `count` rows."""
+    """The smallest power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
@@ -105,10 +105,10 @@ def joined(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def alike_together(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """An order of the rows that puts similar ones side by side, where they wait less for each other.
+def morton_order(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """A permutation that puts similar rows side by side, so that the lanes of a vector diverge less.
 
-    It follows a Z-shaped curve through the ranges of their first few numbers.
+    It sorts by Morton code (Z-order) of the first element of each of the first few arrays.
     """
     count = len(rows[0])
     columns = [each.reshape(count, -1)[:, 0] for each in rows if each.size][:_KEY_BITS]
@@ -126,6 +126,6 @@ def alike_together(rows: Sequence[np.ndarray]) -> np.ndarray:
 
 @functools.cache
 def _interleaved(columns: int, bits: int) -> np.ndarray:
-    """For each column and each of its cells, the cell's bits at their places in the key."""
+    """For each column and each of its bins, the bin's bits at their positions in the Morton code."""
     spread = sum((np.arange(1 << bits) >> bit & 1) << bit * columns for bit in range(bits))
     return (spread << np.arange(columns)[:, None]).astype(np.uint16)

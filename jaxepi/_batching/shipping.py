@@ -1,4 +1,4 @@
-"""A job as bytes that a worker can run with nothing but jaxepi installed, and the worker's side of it."""
+"""Pickling a job for a Ray worker that has only jaxepi installed, and running it on that worker."""
 
 import contextlib
 import functools
@@ -30,7 +30,7 @@ _CACHED: Any = type(functools.cache(print))
 
 
 def pack(job: object) -> bytes:
-    """Functions from the user's own files go by value, so that workers need no copy of those files."""
+    """Pickle a job. The user's own modules go by value, so that workers need no copy of those files."""
     try:
         with contextlib.ExitStack() as registered:
             return _Packer(registered, None).pack(job)
@@ -52,10 +52,10 @@ class _Packer(cloudpickle.CloudPickler):
 
     def reducer_override(self, thing: object) -> Any:
         if isinstance(thing, Model) and thing is not self._model:
-            # Kernels are kept for each Model object, so a worker must make one object of it for all jobs.
+            # Kernels are cached per Model object, so a worker must unpickle each model once for all jobs.
             return _model, (_Packer(self._registered, thing).pack(thing),)
         if isinstance(thing, _CACHED) and (thing.__module__ == "__main__" or _is_users(thing.__module__)):
-            # It would be sent by name. Its function goes in its place, and is cached anew.
+            # It would be pickled by name. Send the wrapped function instead, and cache it anew.
             return _cached, (thing.cache_parameters(),), thing.__wrapped__, None, None, _fill
         if isinstance(thing, ModuleType | FunctionType | type):
             name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
@@ -65,7 +65,7 @@ class _Packer(cloudpickle.CloudPickler):
 
 
 def _cached(settings: dict[str, Any]) -> Any:
-    """A cache whose function comes later, since that may refer back to the cache."""
+    """An `lru_cache` whose function `_fill` sets later, since that may refer back to the cache."""
     holder: list[Any] = []
     cached: Any = functools.lru_cache(**settings)(lambda *given, **named: holder[0](*given, **named))
     cached.holder = holder
@@ -106,11 +106,11 @@ def _model(packed: bytes) -> Model:
 
 
 _jobs: dict[str, Any] = {}
-_MOST_JOBS = 4
+_MAX_JOBS = 4
 
 
 def versions() -> dict[str, str]:
-    """What must be alike on all nodes, for a job to unpack and to give the same numbers."""
+    """The versions that must match on all nodes, for a job to unpickle and to give the same numbers."""
     return {"jaxepi": jaxepi.__version__, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
 
 
@@ -130,7 +130,7 @@ def run_block(
     keep_to_one_core()
     with jax.enable_x64(double), ran_on.recording() as paths:
         if key not in _jobs:
-            if len(_jobs) >= _MOST_JOBS:
+            if len(_jobs) >= _MAX_JOBS:
                 del _jobs[next(iter(_jobs))]
             _jobs[key] = pickle.loads(ray.get(packed[0]))
         # Ray shows a worker only the GPU that it has been given.

@@ -36,7 +36,7 @@ class Workers(NamedTuple):
 
     @property
     def on_accelerators(self) -> bool:
-        """With a cluster, this machine's own devices say nothing of that."""
+        """Whether the job runs on accelerators. With a cluster, the local devices do not matter."""
         if self.cluster is None:
             return (self.is_large or is_chosen()) and bool(accelerators())
         from jaxepi._batching.cluster import offers
@@ -80,6 +80,6 @@ class Workers(NamedTuple):
 
 
 def cpu_block_size(count: int, row_bytes: int, wanted: int | None = None) -> int:
-    """By default, a quarter of a short job."""
+    """The rows in a block on a CPU. By default a short job is split into about four blocks."""
     least, most = _CPU_BLOCK_ROWS
     return power_of_two_within(min(wanted or max(count // 4, least), most, _BLOCK_BYTES // row_bytes))

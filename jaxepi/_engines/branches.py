@@ -1,6 +1,6 @@
-"""Stopping at a branch in time that is written inside a rate, such as `where(t % 1 < 0.5, ...)`.
+"""Locating discontinuities in time that are written inside a rate, such as `where(t % 1 < 0.5, ...)`.
 
-The Taylor method sees such branches by itself. Every other method and engine gets each interval in parts.
+The Taylor method finds such branches itself. For every other method and engine, intervals are split at them.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,8 +23,8 @@ from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
 
-_ORDER, _MOST_LOOKS = 6, 100_000
-# A guard has no room at all where a root or a quotient of the time begins, so it cuts no step below this.
+_ORDER, _MAX_ITERATIONS = 6, 100_000
+# A guard allows no step at all where a root or a quotient of time starts, so it limits no step below this.
 _NARROWEST_PULSE = 1e-4
 _UNKNOWN = object()
 
@@ -34,19 +34,19 @@ def branches_in_time(model: Model) -> bool:
 
 
 class _InTime(Expansion):
-    """Follows what depends on the time alone. The state is unknown, and so is all that has no series."""
+    """Expands only what depends on time alone. The state, and whatever has no series, is unknown."""
 
-    def _take(self, step: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, unknown = step.primitive.name, [_UNKNOWN] * len(step.outvars)
+    def _eval_eqn(self, eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, unknown = eqn.primitive.name, [_UNKNOWN] * len(eqn.outvars)
         if name in ("custom_jvp_call", "custom_vjp_call"):
-            return self.follow(step.params["call_jaxpr"], operands)
+            return self.follow(eqn.params["call_jaxpr"], operands)
         if name == "cond":
-            for branch in step.params["branches"]:
+            for branch in eqn.params["branches"]:
                 self.follow(branch, operands[1:])
         if name != "jit" and any(each is _UNKNOWN for each in operands):
             return unknown
         try:
-            return super()._take(step, operands)
+            return super()._eval_eqn(eqn, operands)
         except NoSeries:
             return unknown
 
@@ -62,10 +62,10 @@ def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array, flows: 
     return expansion.guards
 
 
-def short_of_pulses(
+def pulse_step_limit(
     dynamics: Dynamics, y: People, interval: Interval, since: Array, longest: Array, share: Array
 ) -> Array:
-    """A step of up to `longest` whose stages cannot all miss a smooth pulse in time."""
+    """A step length of up to `longest`, so short that its stages cannot all miss a smooth pulse in time."""
     flows = [name for name in dynamics.flows if name in dynamics.model._timed]
     guards = _guards(dynamics, y, interval, interval.start + since, flows) if flows else []
     if not (smooth := [guard for guard in guards if not guard.is_branch]):
@@ -75,20 +75,20 @@ def short_of_pulses(
 
 
 def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array, margin: Array) -> Array:
-    """The first branch after `t`, with its derivatives; or any time from `end` on."""
+    """The differentiable time of the first branch after `t`; if there is none, any time from `end` on."""
 
-    def look(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        t, _, looks = carry
+    def iterate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        t, _, count = carry
         h = lax.stop_gradient(within_guards(guards_at(t), _ORDER, lax.stop_gradient(end) - t + margin, 1.0))
         # It stops a little short, since rounding could take it past the branch unseen.
-        return t + h - margin / 8, h, looks + 1
+        return t + h - margin / 8, h, count + 1
 
     def is_open(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] < end) & (carry[1] > margin / 4) & (carry[2] < _MOST_LOOKS)
+        return (carry[0] < end) & (carry[1] > margin / 4) & (carry[2] < _MAX_ITERATIONS)
 
     begun: tuple[Array, Array, Array] = lax.stop_gradient(t), margin, np.zeros((), np.int32)
-    near = lax.while_loop(is_open, look, begun)[0] + margin / 8
-    # One of Newton's steps from just before it finds the branch to rounding, and carries the derivatives.
+    near = lax.while_loop(is_open, iterate, begun)[0] + margin / 8
+    # One Newton step from just before the branch finds it to rounding error, and carries the derivatives.
     ahead = 4 * margin
     for guard in guards_at(near - margin):
         if guard.is_branch and guard.of[1] is not None:
@@ -108,11 +108,11 @@ def in_parts(
     carry: Carry,
     opens_inside: bool = False,
 ) -> Carry:
-    """`advance(carry, start, length)` over each part between branches.
+    """Call `advance(carry, start, length)` on each subinterval between branches.
 
     Args:
         y: Any state of the run.
-        opens_inside: Each part opens just after its branch, for an engine that reads rates as a step opens.
+        opens_inside: Start each part just after its branch, for engines that read rates at a step's start.
     """
     end = interval.start + interval.length
     margin = lax.stop_gradient(1e-9 + 8 * np.finfo(end.dtype).eps * abs(end))
@@ -124,7 +124,7 @@ def in_parts(
         branch = _next_branch(
             lambda t: _guards(dynamics, y, interval, t, flows), t + margin, end + margin, margin
         )
-        # A branch on the very end can move too. An empty part after it then takes up the difference.
+        # A branch exactly at the end has a derivative too, which an empty part after it then absorbs.
         is_cut = branch < end + (margin if is_moving else -margin) / 2
         stop = jnp.where(is_cut, branch, end)
         length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))

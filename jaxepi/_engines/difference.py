@@ -1,6 +1,6 @@
-"""A model in whole steps.
+"""The engine for discrete-time models (difference equations).
 
-The state stands still within a step while each flow's rate is summed over it; everyone moves as it closes.
+Within a step the state is frozen while each flow's rate is integrated; everyone moves at the step's end.
 A change in mid-step thus counts for the time that it holds, and its date has a gradient.
 """
 
@@ -19,7 +19,7 @@ from jaxepi._model.views import reciprocal, total
 
 
 class StepSums(NamedTuple):
-    """Each flow's rate summed over the step so far, the fewest people that exits have left, and triggers."""
+    """Each flow's rate integrated over the step so far, the lowest compartment yet, and the triggers."""
 
     sums: dict[str, Array]
     lowest: Array
@@ -27,7 +27,7 @@ class StepSums(NamedTuple):
 
 
 class Difference:
-    """Advances a run by one interval at a time. The grid has an edge wherever a step closes."""
+    """Advances a run by one interval at a time. The grid has an edge at the end of every step."""
 
     def __init__(self, dynamics: Dynamics, clock: Clock) -> None:
         self.dynamics, self.clock, self.shape = dynamics, clock, dynamics.model._shape

@@ -1,4 +1,4 @@
-"""A model's flows as a rate of change, with one array for each compartment."""
+"""The right-hand side of a model's ODE, with one array for each compartment."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.jumps import takes_powers
-from jaxepi._engines.ode.powers import with_finite_slopes
+from jaxepi._engines.ode.powers import with_finite_jvp
 from jaxepi._model.flows import Flow, Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -18,7 +18,7 @@ from jaxepi._model.views import State, Values, reciprocal, total
 
 # Compartments and flow counters together, by name. The two kinds never share a name.
 People = dict[str, Array]
-# What a rate takes: the time, the state and the parameters.
+# The arguments of a rate function: the time, the state and the parameters.
 Moment = tuple[Array, State, Values]
 
 
@@ -62,11 +62,11 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
 
 
 def parameters_in(model: Model, inputs: Inputs, interval: Interval, t: Array) -> Values:
-    """The parameters at time `t`. Pieces go by interval, so a last stage never sees the next one."""
+    """The parameters at time `t`. A schedule's piece is the interval's, so no stage sees the next piece."""
     values = dict(inputs.parameters)
     for name, piece in interval.pieces.items():
         if name[0] == "_":
-            values[name] = piece  # no parameter, but such as whether a time has passed
+            values[name] = piece  # an internal value, such as whether a time has passed
         elif name not in interval.fires:
             values[name] = values[name]._read(piece, t)
     return Values(values, model._trees)
@@ -83,7 +83,7 @@ def _compensated_sum(terms: list[Array]) -> Array:
 
 
 class Dynamics:
-    """The rate of change of one run's needed part, and the two things that a rate cannot express."""
+    """The right-hand side for the needed part of one run, with its pulses and its clamps on empty sources."""
 
     def __init__(self, model: Model, part: Part, inputs: Inputs, initial: People) -> None:
         self.model, self.part, self.inputs = model, part, inputs
@@ -112,7 +112,7 @@ class Dynamics:
     def _moment(
         self, since: Array | float, y: People, interval: Interval, overdrawn: People | None = None
     ) -> Moment:
-        """What a rate takes. Queues go by the state before it was settled, so that a step has no jump."""
+        """The arguments of a rate. Queues see the state before `settle`, so that a step has no jump."""
         t = interval.start + since
         state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
         waiting = {queue.waiting: self.waiting(name, overdrawn or y) for name, queue in self.queues.items()}
@@ -120,7 +120,7 @@ class Dynamics:
         return t, state, parameters_in(self.model, self.inputs, interval, t)
 
     def waiting(self, name: str, y: People) -> Array:
-        """Those whom a queue has yet to serve."""
+        """The people whom a queue has yet to serve."""
         there = y[self.queues[name].source or ""]
         return (
             jnp.where(y[self.quotas[name]] < there, y[self.quotas[name]], there)
@@ -129,7 +129,7 @@ class Dynamics:
         )
 
     def moving(self, name: str, moment: Moment) -> Array:
-        """The people a day who leave each stratum by a flow."""
+        """The people per day who leave each stratum by a flow."""
         y, flow = moment[1], self.model.flows[name]
         if name not in self.flows:
             return y._blank
@@ -142,29 +142,29 @@ class Dynamics:
         """The rate of change at `since` days into the interval.
 
         Args:
-            compensated: Keep slow flows from being lost in the rounding of fast ones that cancel.
+            compensated: Use compensated sums, so that slow flows survive the cancellation of fast ones.
         """
 
         def change(since: Array, y: People) -> People:
             settled = self.settle(since, y, interval)
             return self._uncapped(self._moment(since, settled, interval, y), settled, compensated)
 
-        return with_finite_slopes(change, since, y) if takes_powers(self.model) else change(since, y)
+        return with_finite_jvp(change, since, y) if takes_powers(self.model) else change(since, y)
 
     def timed(self, y: People, interval: Interval, days: Array) -> People:
-        """`y` after so many more days under the measures that are in force."""
+        """`y` with `days` added to the timer of each measure that is in force."""
         p = parameters_in(self.model, self.inputs, interval, interval.start)
         return y | {name: y[name] + days * measure.in_force(p) for name, measure in self.timers.items()}
 
     def sliding(self, t: Array, y: People, interval: Interval) -> People:
-        """The rate of change for steps that end where a source empties. From then on it gives what it gets.
+        """The right-hand side for steps that end where a source empties. Its outflow then equals its inflow.
 
-        It does not serve totals that strata or stages share.
+        It does not handle totals that strata or stages share.
         """
         moment = self._moment(0.0, y, interval._replace(start=t))
         change = self._uncapped(moment, y)
         for source in self.capped_sources:
-            # The steps need not stop where a source that still has people merely turns.
+            # Steps need not stop where the derivative of a nonempty source merely changes sign.
             lack = jnp.minimum(jnp.where(y[source] <= 0, change[source], 0), 0)
             change = self._give_back(moment, change, source, lack)[0]
         return change
@@ -183,7 +183,7 @@ class Dynamics:
             leaving, arriving = self._ends(flow, moving)
             gains[flow.target].append(arriving)
             gains[name].append(leaving)
-            # A rate that reads the state times its source is a costly product of series, so it is made once.
+            # A state-dependent rate times its source is a costly product of series, so compute it once.
             if flow._per_person and flow._route is None and not (self.model._reads[name] or compensated):
                 hazards[flow.source].append(rate)
             else:
@@ -203,7 +203,7 @@ class Dynamics:
         return change
 
     def _served(self, name: str, moment: Moment, y: People, change: People) -> Array:
-        """A queue's doses a day. Whoever enters a rank that has been served comes first."""
+        """A queue's doses per day. People who enter a rank that has already been served come first."""
         queue, waiting = self.queues[name], moment[2][self.queues[name].waiting]
         supply, arriving = queue.supply(*moment), change[queue.source or ""]
         if not any(flow.target == queue.source for flow in self.flows.values()):
@@ -215,7 +215,7 @@ class Dynamics:
         return first + (supply - first.sum()) * queue.shares(waiting)
 
     def _ends(self, flow: Transition, moving: Array) -> tuple[Array, Array]:
-        """Those who leave each stratum, and those who arrive in each."""
+        """The people who leave each stratum, and those who arrive in each."""
         return flow._ends(moving, self.model._shape)
 
     def _move(self, y: People, name: str, flow: Transition, moving: Array) -> People:
@@ -232,9 +232,9 @@ class Dynamics:
         return y
 
     def settle(self, since: Array, y: People, interval: Interval) -> People:
-        """Give back what flows at a total rate took from an empty source.
+        """Project negative sources back to 0, by undoing what flows with a total rate overdrew from them.
 
-        Letting them overdraw and undoing it is exact, and adds no stiffness as a soft cap would.
+        Overdrawing and then undoing it is exact, and unlike a soft cap it adds no stiffness.
         """
         unused, overdrawn = dict[str, Array](), y
         for source in self.capped_sources:
@@ -245,7 +245,7 @@ class Dynamics:
         return self.pass_on(y, unused)
 
     def _give_back(self, moment: Moment, y: People, source: str, debt: Array) -> tuple[People, People]:
-        """`y` once the flows from `source` have made good its `debt`, and what each gave."""
+        """`y` after the flows from `source` have repaid its overdraft `debt`, and what each flow repaid."""
         takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
         rates = {name: flow._rate(*moment) for name, flow in takers.items()}
         share = reciprocal(total(self._ends(takers[name], rate)[0] for name, rate in rates.items()))
@@ -255,7 +255,7 @@ class Dynamics:
         return y | {source: settled}, {name: -debt * (rate * share) for name, rate in rates.items()}
 
     def pass_on(self, y: People, unused: People) -> People:
-        """Let the strata that still have people take what the others left of a shared total."""
+        """Redistribute the `unused` part of a shared total to the strata that still have people."""
         shared = {name: flow for name, flow in self.capped.items() if name not in self.queues}
         for name, share in passed_on(shared, unused, y).items():
             flow = self.capped[name]
@@ -270,7 +270,7 @@ class Dynamics:
         return y
 
     def fire(self, y: People, interval: Interval, due: Mapping[str, Array] | None = None) -> People:
-        """Apply the pulses dated at the interval's opening, or else those whose triggers are `due`."""
+        """Apply the pulses dated at the interval's start, or else those whose triggers are `due`."""
         due, before = interval.fires if due is None else due, dict[object, People]()
         for name, pulse in self.pulses.items():
             if pulse.at not in due:

@@ -13,7 +13,7 @@ from jaxepi._model.numbers import Array
 
 
 def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
-    """For each column of `sides`, by Gauss and Jordan. Positive definite and M-matrices need no pivoting."""
+    """Solve for each column of `sides` by Gauss-Jordan. Positive definite and M-matrices need no pivots."""
 
     def eliminate(k: Array, table: Array) -> Array:
         if pivoting:
@@ -36,19 +36,19 @@ def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
 def factorised(
     blocks: Mapping[tuple[str, str], Array], names: Sequence[str]
 ) -> tuple[Callable[[Mapping[str, Array]], dict[str, Array]], Array]:
-    """What solves a sparse system for any right side, by a block LU factorisation.
+    """Factorise a block-sparse matrix by block LU. Returns a solver for any right-hand side, and a number.
 
-    The pivots are the diagonal blocks, in the order that fills in least (Markowitz 1957). Only the blocks
-    that are there cost anything. Also returned is about how many times cancellation magnifies their rounding.
+    The pivots are the diagonal blocks, in the order of least fill-in (Markowitz 1957). Absent blocks cost
+    nothing. The number estimates the factor by which cancellation magnifies the pivots' rounding error.
 
     Args:
-        blocks: By row and column. Each is a matrix, or else stands for a diagonal one.
+        blocks: Keyed by row and column. Each is a dense matrix, or else the diagonal of a diagonal one.
     """
     rows = {name: {j: block for (i, j), block in blocks.items() if i == name} for name in names}
     eliminated: list[tuple[str, Array, dict[str, Array], dict[str, Array]]] = []
     while rows:
         heights = Counter(j for row in rows.values() for j in row)
-        # Matrices come last, so that as few as can be need an inverse.
+        # Rows with dense blocks come last, so that as few pivots as possible need a matrix inverse.
         k = min(
             rows,
             key=lambda k: (max(x.ndim for x in rows[k].values()) == 2, (len(rows[k]) - 1) * (heights[k] - 1)),
@@ -71,10 +71,10 @@ def factorised(
             x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
-    shrunk = (
+    growths = (
         jnp.max(jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse))) for k, inverse, _, _ in eliminated
     )
-    return solution, functools.reduce(lax.add, shrunk)
+    return solution, functools.reduce(lax.add, growths)
 
 
 def _diagonal(block: Array) -> Array:
@@ -99,10 +99,10 @@ def _applied(block: Array, x: Array) -> Array:
     return block @ x if block.ndim == 2 else lax.mul(block, x)
 
 
-def unspanned(columns: Array, share: float) -> tuple[Array, Array]:
-    """The projector onto what `columns` do not span, and the greatest length among them.
+def complement_projector(columns: Array, share: float) -> tuple[Array, Array]:
+    """The projector onto the orthogonal complement of `columns`, and the largest column norm.
 
-    It is Gram and Schmidt's, with pivoting. What is left below that `share` of the length counts as nothing.
+    It uses Gram-Schmidt with pivoting. A residual below `share` times that norm counts as zero.
     """
     longest = jnp.sqrt((columns**2).sum(0).max())
 
@@ -114,6 +114,5 @@ def unspanned(columns: Array, share: float) -> tuple[Array, Array]:
         direction = jnp.where(length > share * longest, direction / length, 0)
         return projector - jnp.outer(direction, direction), rest - jnp.outer(direction, direction @ rest)
 
-    return lax.fori_loop(0, len(columns), take_out, (jnp.eye(len(columns), dtype=columns.dtype), columns))[
-        0
-    ], longest
+    identity = jnp.eye(len(columns), dtype=columns.dtype)
+    return lax.fori_loop(0, len(columns), take_out, (identity, columns))[0], longest

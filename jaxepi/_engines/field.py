@@ -1,4 +1,4 @@
-"""A model's flows at one moment, as functions that can be differentiated in the state."""
+"""A model's vector field: its flows at one time, as functions that can be differentiated in the state."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -17,11 +17,11 @@ from jaxepi._model.views import State, Values, reciprocal, total
 
 People = dict[str, Array]
 # The matrices are dense, and their eigenvalues cost the cube of this.
-_MOST_STATES, MOST_ELIMINATED = 4096, 48
+_MAX_STATES, MOST_ELIMINATED = 4096, 48
 
 
 class Field:
-    """The flows at `time`. A model in whole steps gives what one step moves, per day."""
+    """The flows at `time`. A discrete-time model gives what one step moves, per day."""
 
     def __init__(self, model: Model, inputs: Inputs, time: Array, triggers: People | None = None) -> None:
         self.model, self.time = model, time
@@ -31,7 +31,7 @@ class Field:
         self.strata = math.prod(model._shape)
 
     def uninfected(self, people: People) -> People:
-        """`people` with the infected back where they came from."""
+        """`people` with the infected returned to the compartments that they came from."""
         people = dict(people)
         for name in self.infected.compartments:
             if home := self.infected.homes.get(name):
@@ -40,10 +40,10 @@ class Field:
         return people
 
     def flatten(self, people: Mapping[str, Array], names: Sequence[str]) -> Array:
-        if len(names) * self.strata > _MOST_STATES:
+        if len(names) * self.strata > _MAX_STATES:
             raise InputError(
                 f"Model {self.model.name!r} needs a matrix of {len(names) * self.strata:,} rows for this, "
-                f"and the most is {_MOST_STATES:,}. Ask it of fewer strata, or of a smaller grid."
+                f"and the most is {_MAX_STATES:,}. Ask it of fewer strata, or of a smaller grid."
             )
         return jnp.concatenate([jnp.broadcast_to(people[name], self.model._shape).ravel() for name in names])
 
@@ -58,9 +58,9 @@ class Field:
         state = self.state(people)
         return {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
 
-    def _reliefs(self, people: People) -> dict[str, Array | float]:
-        """The factor on each flow's rate by which whole steps differ from continuous time."""
-        reliefs: dict[str, Array | float] = dict.fromkeys(self.flows, 1.0)
+    def _step_factors(self, people: People) -> dict[str, Array | float]:
+        """The factor on each flow's rate by which discrete time differs from continuous time."""
+        factors: dict[str, Array | float] = dict.fromkeys(self.flows, 1.0)
         clock = self.model._clock
         if clock is not None:
             rates = self._declared_rates(people)
@@ -68,20 +68,20 @@ class Field:
                 exits = {n: f for n, f in self.flows.items() if f.source == source and f._per_person}
                 if exits:
                     hazard = total(flow._ends(rates[x], self.model._shape)[0] for x, flow in exits.items())
-                    reliefs |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
-        return reliefs
+                    factors |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
+        return factors
 
     def rates(self, people: People) -> dict[str, Array]:
-        reliefs = self._reliefs(people)
-        return {name: rate * reliefs[name] for name, rate in self._declared_rates(people).items()}
+        factors = self._step_factors(people)
+        return {name: rate * factors[name] for name, rate in self._declared_rates(people).items()}
 
     def moving(self, rates: Mapping[str, Array], people: People) -> dict[str, Array]:
-        """People a day on each flow."""
+        """The people per day on each flow."""
         flows = self.flows
         return {n: r * people[flows[n].source or ""] if flows[n]._per_person else r for n, r in rates.items()}
 
     def balance(self, moving: Mapping[str, Array], names: Sequence[str]) -> tuple[Array, Array]:
-        """What these flows bring to the compartments in `names`, and what they take, as vectors."""
+        """The inflows and the outflows of the compartments in `names`, as vectors."""
         nobody = jnp.zeros(self.model._shape, self.time.dtype)
         gains, losses = dict.fromkeys(names, nobody), dict.fromkeys(names, nobody)
         for name, amount in moving.items():
@@ -107,14 +107,14 @@ class Field:
         return jax.jvp(rate, (people,), (nobody | {key: extra[key] for key in drivers if key in extra},))[1]
 
     def generations(self, people: People, new: Collection[str]) -> tuple[Array, Array]:
-        """F and V: the infected change by (F - V) @ infected, where F holds the transmissions in `new`."""
+        """F and V, where d(infected)/dt = (F - V) @ infected and F holds the transmissions in `new`."""
         names, transmissions = self.infected.compartments, self.infected.transmissions
-        rates, reliefs = self.rates(people), self._reliefs(people)
+        rates, factors = self.rates(people), self._step_factors(people)
 
         def changes(vector: Array) -> tuple[Array, Array]:
             extra = self.unflatten(vector, names)
             caused = {
-                name: self.response(name, people, extra) * reliefs[name]
+                name: self.response(name, people, extra) * factors[name]
                 for name, flow in self.flows.items()
                 if flow.target in names and (name in transmissions or flow.source is None)
             }
@@ -133,13 +133,13 @@ class Field:
 
 
 def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
-    """The vector that a linear `function` takes to `value`, as `lax.custom_root` needs it."""
+    """Solve `function(x) = value` for a linear `function`: the `tangent_solve` of `lax.custom_root`."""
     matrix = jax.jacfwd(function)(value)
     return solution(matrix, jnp.eye(len(value), dtype=value.dtype)) @ value
 
 
 def solution(matrix: Array, sides: Array) -> Array:
-    """Of a linear system. A small one needs no call to LAPACK, and so runs on lane kernels."""
+    """Solve a linear system. A small one needs no call to LAPACK, and so runs on lane kernels."""
     if len(matrix) > MOST_ELIMINATED:
         return jnp.linalg.solve(matrix, sides)
     return solved(matrix, sides.reshape(len(sides), -1), pivoting=True).reshape(sides.shape)

@@ -1,4 +1,4 @@
-"""The intervals of a run: between them lie the saved times and every jump, so no step crosses one."""
+"""The intervals of a run. Their edges are the saved times and all discontinuities, so no step crosses one."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, default_float, is_traced
 
-_MOST_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
+_MAX_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
 
 
 @jax.tree_util.register_dataclass
@@ -22,11 +22,11 @@ class Grid:
     """The edges that all runs of a batch share.
 
     Attributes:
-        edges: Rising times, from 0 to the last saved time.
+        edges: Increasing times, from 0 to the last saved time.
         saves: The index in `edges` of each saved time.
-        spans: For each schedule whose times are known on the host, its span after each edge.
-        changes: The index of the first edge, of each where a span changes, and then of the last, repeated.
-        daily: Whether the saved times are whole days in a row.
+        spans: For each schedule whose times are known on the host, the index of its piece after each edge.
+        changes: The indices of the first edge and of each where a piece changes, padded with the last.
+        daily: Whether the saved times are consecutive whole days.
     """
 
     edges: Array
@@ -48,20 +48,20 @@ class Grid:
 
 
 class Interval(NamedTuple):
-    """One interval, or with a leading axis all of them."""
+    """One interval, or all of them stacked along a leading axis."""
 
     start: Array
     length: Array
-    # Whether its end is a saved time, and whether a count between two saved times closes there.
+    # Whether its end is a saved time, and whether a flow count between two saved times ends there.
     saved: Array
     counted: Array
-    # Each schedule's piece, and for each pulse's time whether it fires as the interval opens.
+    # Each schedule's piece, and for each pulse's time whether it fires at the interval's start.
     pieces: dict[str, Any]
     fires: dict[str, Array]
 
     @staticmethod
     def plain(start: Array, length: Array) -> "Interval":
-        """One with no schedule, pulse or saved time."""
+        """An interval with no schedule, pulse or saved time."""
         never = np.zeros(start.shape, bool)
         return Interval(start, length, never, never, {}, {})
 
@@ -83,8 +83,8 @@ def saved_times(days: object, times: object) -> Array:
 
 
 def _require_reachable(horizon: float) -> None:
-    if horizon > _MOST_INTERVALS:
-        raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MOST_INTERVALS:,} days.")
+    if horizon > _MAX_INTERVALS:
+        raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MAX_INTERVALS:,} days.")
 
 
 def make_grid(
@@ -109,14 +109,12 @@ def make_grid(
     if model._clock is None:
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
-        edges = np.union1d(
-            times, model._clock.openings(float(times[-1]), _MOST_INTERVALS).astype(times.dtype)
-        )
+        edges = np.union1d(times, model._clock.openings(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))
     padding = 0
     if changes:
         jumps, plain = np.concatenate(list(changes.values())), len(edges)
         edges = np.union1d(edges, jumps[(jumps > 0) & (jumps < times[-1])]).astype(times.dtype)
-        # Empty intervals round the length up, so that moving a change off the grid compiles nothing new.
+        # Pad with empty intervals, so that moving a change off the grid causes no recompilation.
         added = len(edges) - plain
         room = min(len(jumps), 4) if added <= 4 else -(-added // 8) * 8
         padding = room - added
@@ -164,7 +162,7 @@ def intervals(model: Model, inputs: Inputs, grid: Grid) -> tuple[Interval, Array
 
 
 def spans_between_changes(model: Model, inputs: Inputs, grid: Grid) -> Interval:
-    """The intervals that are left if saved times cut none. Empty ones at the end fill a fixed number."""
+    """The intervals between changes, ignoring saved times. Empty ones at the end pad to a fixed number."""
     found, edges = schedules(model, inputs), jnp.asarray(grid.edges)
     if not found:
         return Interval.plain(edges[:1], edges[-1:] - edges[:1])

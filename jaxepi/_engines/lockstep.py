@@ -1,4 +1,4 @@
-"""What lets many runs advance together as vector instructions."""
+"""Loops, and branch-free elementary functions, that let many runs advance together as SIMD instructions."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -17,9 +17,9 @@ from jaxepi._model.numbers import Array
 
 @custom_vmap
 def any_lane(truth: Array) -> Array:
-    """Whether it holds anywhere, in any run of the batch.
+    """Whether any element of `truth` holds, in any run of the batch.
 
-    On a condition of each run's own, a loop would select old or new for all that it carries.
+    With a condition for each run, a vmapped loop would select between old and new for its whole carry.
     """
     return checkpoint_name(truth.any(), ANY_LANE)
 
@@ -32,10 +32,10 @@ def _across_the_batch(size: int, batched: object, truth: Array) -> tuple[Array, 
 def repeat(
     going: Callable[[Any], Array], turn: Callable[[Any, Any], tuple[Any, Any]], state: Any, log: Any
 ) -> tuple[Any, Any]:
-    """`state, log = turn(state, log)` while `going(state)`.
+    """Repeat `state, log = turn(state, log)` while `going(state)`.
 
-    Under `vmap` a run that is done goes on writing to its `log`, which must do no harm. That spares the loop
-    a copy of the whole log at each turn.
+    Under `vmap` a finished run keeps writing to its `log`, which must be harmless. That saves a copy of the
+    whole log in each iteration.
     """
     if not jax.tree.leaves(log):
         return lax.while_loop(going, lambda state: turn(state, log)[0], state), log
@@ -48,7 +48,7 @@ def repeat(
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
-    """From the constant term up. Even and odd terms are summed apart, which halves the wait for each."""
+    """Coefficients start at the constant term. Separate even and odd sums halve the dependency chain."""
     square = x * x
 
     def horner(terms: Sequence[float]) -> Array | float:
@@ -58,13 +58,13 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
 
 
 def log_ratio(a: Array, b: Array | float, terms: int = 11) -> Array:
-    """log(a / b) for positive numbers, right to rounding even where they nearly agree.
+    """log(a / b) for positive numbers, accurate to rounding even where they nearly agree.
 
-    It is shorter than a logarithm that serves any number, and on XLA it needs no call to a library.
+    It takes fewer instructions than a general logarithm, and on XLA it needs no library call.
     Each term fewer loses a digit and a half.
     """
     a_bits, b_bits = (lax.bitcast_convert_type(jnp.asarray(x, jnp.float64), jnp.uint64) for x in (a, b))
-    # The octaves between them, and 2,048 more. Few processors can turn a vector of integers into floats.
+    # The difference of their exponents, plus 2,048. Few processors can convert integer vectors to floats.
     octaves = (a_bits - b_bits + np.uint64(4097 << 51)) >> 52
     near = lax.bitcast_convert_type(b_bits + np.uint64(1 << 63) + (octaves << 52), jnp.float64)
     whole = lax.bitcast_convert_type(octaves | np.float64(2**52).view(np.uint64), jnp.float64) - (
@@ -75,12 +75,12 @@ def log_ratio(a: Array, b: Array | float, terms: int = 11) -> Array:
 
 
 def log_complement(p: Array) -> Array:
-    """log(1 - p), right for tiny p too."""
+    """log(1 - p), accurate for tiny p too."""
     rest = 1 - p
     return log_ratio(rest, 1.0) + ((1 - rest) - p) / rest
 
 
 def chance_of(hazard: Array) -> Array:
-    """1 - exp(-hazard), right for a tiny hazard too."""
+    """1 - exp(-hazard), accurate for a tiny hazard too."""
     series = hazard * polynomial(-hazard, 1 / np.cumprod(np.arange(1.0, 9)))
     return jnp.where(hazard < 0.03, series, 1 - jnp.exp(-hazard))

@@ -60,13 +60,13 @@ def trajectory(name: str, *, by: Axes = None) -> Record:
 
 @dataclass(frozen=True)
 class Outputs:
-    """Checked outputs, and the records from which they are made."""
+    """Validated outputs, and the records from which they are computed."""
 
     model: Model
     start: datetime.date | None
     named: tuple[tuple[str, Output], ...]
     records: tuple[Record, ...]
-    # Of each output of one run.
+    # The shape of each output, for one run.
     shapes: dict[str, tuple[int, ...]] = field(compare=False)
     # The fingerprint of each output that is a function, which may read a variable that changes.
     computes: tuple[tuple[str, str], ...] = ()
@@ -152,7 +152,7 @@ def _checked(model: Model, record: Record) -> Record:
 def _traced(
     model: Model, functions: Mapping[str, Any], inputs: Inputs, times: Array, start: datetime.date | None
 ) -> Any:
-    """Functions of the run as a program, whose first inputs are every trajectory."""
+    """Trace functions of the run to one jaxpr, whose first inputs are all the trajectories."""
     records = everything(model)
 
     def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> list[Array]:

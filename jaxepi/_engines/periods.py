@@ -12,7 +12,7 @@ from jaxepi._model.numbers import Array
 
 
 def days_by_date(measure: Measure, parameters: Mapping[str, Array], times: Array) -> Array:
-    """For a measure without conditions. A batch has its axes before those of time."""
+    """The days in force in each interval, for a measure without conditions. Batch axes come before time."""
     first, last = (
         jnp.asarray(parameters[edge])[..., None] if isinstance(edge, str) else limit
         for edge, limit in ((measure.start, -np.inf), (measure.end, np.inf))
@@ -21,13 +21,13 @@ def days_by_date(measure: Measure, parameters: Mapping[str, Array], times: Array
 
 
 def shares(days: Array, times: Array) -> Array:
-    """Of each interval, with rounding error taken off 0 and 1."""
+    """The fraction of each interval that `days` is, snapped to 0 or 1 if within rounding error of it."""
     share, slack = days / (times[1:] - times[:-1]), np.finfo(days.dtype).eps ** 0.5
     return jnp.where(share < slack, 0, jnp.where(share > 1 - slack, 1, share))
 
 
 def in_force(days: Array, times: Array) -> Array:
-    """1 or 0 just after each saved time. It takes a measure to switch at most once between two of them."""
+    """1 if in force just after each saved time, else 0. It assumes at most one switch between two of them."""
     share = lax.stop_gradient(shares(days, times))
 
     def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:

@@ -12,7 +12,7 @@ from jaxepi._model.views import total
 
 
 class Record(NamedTuple):
-    """One thing to keep.
+    """One result that an engine keeps of a run.
 
     Attributes:
         kind: "trajectory", "peak", "peak_day", "final" or "total". A "peak_day" needs its "peak" too.
@@ -25,7 +25,7 @@ class Record(NamedTuple):
     by: tuple[str, ...] = ()
 
     def shape(self, model: Model, saves: int) -> tuple[int, ...]:
-        """No count ends at the first of the `saves`."""
+        """The shape for so many `saves`. A flow has one value fewer, since no count ends at the first."""
         over_time = (saves - model._is_flow(self.name),) if self.kind == "trajectory" else ()
         return *over_time, *(len(model.strata[axis]) for axis in self.by)
 
@@ -39,7 +39,7 @@ Reductions = dict[Record, Array]
 
 
 def everything(model: Model) -> tuple[Record, ...]:
-    """Every course. The days under a dated measure are none of them, since they follow from its dates."""
+    """The records of all trajectories. The days under a dated measure are left out: its dates give them."""
     people = (Record("trajectory", name, tuple(model.strata)) for name in (*model.compartments, *model.flows))
     return *people, *(Record("trajectory", name) for name, each in model._timers.items() if each.conditions)
 
@@ -47,7 +47,7 @@ def everything(model: Model) -> tuple[Record, ...]:
 class Tally:
     """Fills `records` over a run: `begin`, then `update` and `sample` after each interval, then `finish`.
 
-    The state's counters hold the flows since the last saved time; `update` empties them at each one.
+    The state's counters hold the flows since the last saved time; `update` resets them at each one.
     """
 
     def __init__(self, model: Model, records: tuple[Record, ...]) -> None:
@@ -82,7 +82,7 @@ class Tally:
     def merged(
         self, tally: Reductions, values: Reductions, time: Array, saved: Array, counted: Array
     ) -> dict[Record, Array]:
-        """The reductions, once they have seen the `values` at `time`."""
+        """The reductions, updated with the `values` at `time`."""
         updated: Reductions = {}
         for record, kept in tally.items():
             value, due = values[record], counted if self.model._is_flow(record.name) else saved
@@ -111,6 +111,6 @@ class Tally:
     def finish(
         self, tally: dict[Record, Array], last: People, courses: dict[Record, Array]
     ) -> dict[Record, Array]:
-        """Every record. No count ends at the first saved time."""
+        """The value of every record. A flow drops its first row: no count ends at the first saved time."""
         values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in courses.items()}
         return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}

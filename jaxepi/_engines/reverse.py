@@ -1,7 +1,7 @@
 """Reverse mode through loops of unknown length, which JAX cannot transpose.
 
-A loop writes its state to a tape at each turn. The backward pass reads the tape from its end, and pulls the
-cotangents through one turn at a time. So every method has a gradient, on the very steps that it chose.
+A loop writes its carry to a tape in each iteration. The backward pass reads the tape from its end, and
+applies one iteration's VJP at a time. So every method has a discrete adjoint, on the steps that it chose.
 """
 
 import functools
@@ -31,9 +31,9 @@ from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
 
-# The turns that a tape holds. A longer loop is run again from its start for each earlier stretch.
-_TAPE = 256
-# A cotangent for each of some variables, by its place among them. The others are zero.
+# The iterations that a tape holds. A longer loop is recomputed from its start for each earlier segment.
+_TAPE_SIZE = 256
+# Sparse cotangents, keyed by the position of their variable. Those left out are zero.
 Cotangents = dict[int, Array]
 Pullback = Callable[[Cotangents], Cotangents]
 
@@ -53,7 +53,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
 
 
 def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A scalar `function`, of which `jax.grad` can take the gradient through any loops."""
+    """Wrap a scalar `function`, so that `jax.grad` can differentiate it through any loops."""
 
     def forward(x: Array) -> tuple[Array, Array]:
         value, pullback, _ = vjp(lambda x: (function(x), None), x)
@@ -64,8 +64,8 @@ def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return whole
 
 
-def on_trial(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which may hold NaN without harm to a gradient, if its results are not used."""
+def nan_safe_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, whose NaNs do not reach a gradient if its results are unused."""
     return jax.jit(functools.partial(_trial, function))(*arguments)
 
 
@@ -91,19 +91,19 @@ def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]])
 
 
 def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
-    """As a loop of one turn or none, since a kernel changes a loop's arrays in place."""
+    """A conditional update, as a loop of at most one iteration, since kernels update a carry in place."""
     return lax.while_loop(
         lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (jnp.asarray(is_due), state)
     )[1]
 
 
-def _loop_parts(step: JaxprEqn) -> tuple[Any, int, range]:
-    """A loop's body, the place of its first operand among the loop's, and those of its carry in the body."""
-    if step.primitive.name == "while":
-        body, skipped = step.params["body_jaxpr"], step.params["cond_nconsts"]
-        return body, skipped, range(step.params["body_nconsts"], len(step.invars) - skipped)
-    fixed, carried = scan_operands(step.params)
-    return step.params["jaxpr"], 0, range(fixed, fixed + carried)
+def _loop_parts(eqn: JaxprEqn) -> tuple[Any, int, range]:
+    """A loop's body, the index of the body's first operand, and the indices of the carry in the body."""
+    if eqn.primitive.name == "while":
+        body, skipped = eqn.params["body_jaxpr"], eqn.params["cond_nconsts"]
+        return body, skipped, range(eqn.params["body_nconsts"], len(eqn.invars) - skipped)
+    fixed, carried = scan_operands(eqn.params)
+    return eqn.params["jaxpr"], 0, range(fixed, fixed + carried)
 
 
 class _Reverse:
@@ -114,31 +114,31 @@ class _Reverse:
         self.compiled = functools.cache(lambda code: jax.jit(jaxpr_as_fun(code)))
 
     def _sources(self, code: Jaxpr | ClosedJaxpr) -> list[frozenset[int]]:
-        """For each result of a jaxpr, the inputs in which it has a derivative."""
+        """For each result of a jaxpr, the indices of the inputs in which it has a derivative."""
 
-        def take(step: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
-            return _through(self.links(step), [x if type(x) is frozenset else frozenset() for x in operands])
+        def take(eqn: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
+            return _through(self.links(eqn), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
         return [x if type(x) is frozenset else frozenset() for x in evaluate(code, given, take)]
 
-    def _links(self, step: Any) -> list[frozenset[int]]:
-        """The same for one equation."""
-        name, places = step.primitive.name, [frozenset([n]) for n in range(len(step.invars))]
+    def _links(self, eqn: Any) -> list[frozenset[int]]:
+        """For each result of one equation, the indices of the operands in which it has a derivative."""
+        name, places = eqn.primitive.name, [frozenset([n]) for n in range(len(eqn.invars))]
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
-            return self.sources(step.params[CALLS[name]])
+            return self.sources(eqn.params[CALLS[name]])
         if name == "cond":
-            branches = (_through(self.sources(each), places[1:]) for each in step.params["branches"])
+            branches = (_through(self.sources(each), places[1:]) for each in eqn.params["branches"])
             return [frozenset[int]().union(*each) for each in zip(*branches, strict=True)]
         if name in ("while", "scan"):
-            body, skipped, carry = _loop_parts(step)
+            body, skipped, carry = _loop_parts(eqn)
             places, before = places[skipped:], None
             while places != before:
                 before, after = places.copy(), _through(self.sources(body), places)
                 places[carry.start : carry.stop] = (places[n] | after[n - carry.start] for n in carry)
             return places[carry.start : carry.stop] + after[len(carry) :]
         every = frozenset(range(len(places) * (name != "stop_gradient")))
-        return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in step.outvars]
+        return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in eqn.outvars]
 
     def call(
         self, code: Jaxpr | ClosedJaxpr, arguments: Sequence[Array], active: Iterable[int]
@@ -147,13 +147,13 @@ class _Reverse:
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(step: JaxprEqn, operands: list[Array]) -> list[Any]:
-            own = tuple(n for n, x in enumerate(step.invars) if not isinstance(x, Literal) and x in moving)
-            results, pullback = self._step(step, operands, own)
+        def take(eqn: JaxprEqn, operands: list[Array]) -> list[Any]:
+            own = tuple(n for n, x in enumerate(eqn.invars) if not isinstance(x, Literal) and x in moving)
+            results, pullback = self._eqn(eqn, operands, own)
             if own:
-                links = zip(step.outvars, self.links(step), strict=True)
+                links = zip(eqn.outvars, self.links(eqn), strict=True)
                 moving.update(result for result, link in links if not link.isdisjoint(own))
-                recorded.append((step, pullback))
+                recorded.append((eqn, pullback))
             return results
 
         def backward(given: Cotangents) -> Cotangents:
@@ -165,47 +165,46 @@ class _Reverse:
                         sums[x] = ad.add_jaxvals(sums[x], each) if x in sums else each
 
             add(jaxpr.outvars, given)
-            for step, pullback in reversed(recorded):
-                if due := {n: sums.pop(x) for n, x in enumerate(step.outvars) if x in sums}:
-                    add(step.invars, pullback(due))
+            for eqn, pullback in reversed(recorded):
+                if due := {n: sums.pop(x) for n, x in enumerate(eqn.outvars) if x in sums}:
+                    add(eqn.invars, pullback(due))
             return {n: sums[jaxpr.invars[n]] for n in active if jaxpr.invars[n] in sums}
 
         return evaluate(code, arguments, take), backward
 
-    def _step(self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
-        name = step.primitive.name
-        # Work that a run does only for its neighbours' sake may be NaN, and zero times that is NaN too.
-        if name == "name" and step.params["name"] == ANY_LANE:
+    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+        name = eqn.primitive.name
+        # Work that a lane does only because others need it may be NaN, and a zero cotangent times that too.
+        if name == "name" and eqn.params["name"] == ANY_LANE:
             return operands, None
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
-            results, inner = self.call(step.params[CALLS[name]], operands, active)
-            return results, functools.partial(_unless_unused, inner) if step.params.get(
-                "name"
-            ) == "_trial" else inner
-        if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(step)):
-            return (self._while if name == "while" else self._scan)(step, operands, active)
+            results, inner = self.call(eqn.params[CALLS[name]], operands, active)
+            is_trial = eqn.params.get("name") == "_trial"
+            return results, functools.partial(_unless_unused, inner) if is_trial else inner
+        if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(eqn)):
+            return (self._while if name == "while" else self._scan)(eqn, operands, active)
         pullback = self._cond if name == "cond" else _primitive
-        return bind(step, operands), functools.partial(pullback, step, operands, active)
+        return bind(eqn, operands), functools.partial(pullback, eqn, operands, active)
 
     def _cond(
-        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
     ) -> Cotangents:
-        wanted = [n - 1 for n in active if any(n in self.links(step)[place] for place in given)]
+        wanted = [n - 1 for n in active if any(n in self.links(eqn)[place] for place in given)]
 
         def through(branch: ClosedJaxpr) -> Cotangents:
             return _filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
 
-        branches = [functools.partial(through, each) for each in step.params["branches"]]
+        branches = [functools.partial(through, each) for each in eqn.params["branches"]]
         return _shifted(lax.switch(operands[0], branches), 1)
 
-    def _turning_back(
-        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+    def _iteration_vjp(
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
     ) -> Any:
-        """A loop's cotangents after its last turn, and what takes them back over one turn.
+        """A loop's cotangents after its last iteration, and the VJP of one iteration.
 
-        They are those of its constants and its carry, by their places among the operands of its body.
+        They are those of its constants and its carry, keyed by their index among the body's operands.
         """
-        (body, skipped, carry), links = _loop_parts(step), self.links(step)
+        (body, skipped, carry), links = _loop_parts(eqn), self.links(eqn)
         like = operands[skipped:]
         reached = frozenset[int]().union(*(links[n] for n in given))
         moving = {*active, *(skipped + n for n in carry if not links[n - carry.start].isdisjoint(active))}
@@ -221,44 +220,44 @@ class _Reverse:
         return last, back
 
     def _scan(
-        self, step: JaxprEqn, operands: list[Array], active: tuple[int, ...]
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]
     ) -> tuple[list[Array], Pullback]:
-        body, _, carry = _loop_parts(step)
+        body, _, carry = _loop_parts(eqn)
         fixed, first, rows = (
             operands[: carry.start],
             operands[carry.start : carry.stop],
             operands[carry.stop :],
         )
-        length, reverse = step.params["length"], step.params["reverse"]
+        length, reverse = eqn.params["length"], eqn.params["reverse"]
 
-        def turn(state: list[Array], row: list[Array]) -> Any:
+        def iterate(state: list[Array], row: list[Array]) -> Any:
             found = self.compiled(body)(*fixed, *state, *row)
             return found[: len(carry)], (found[len(carry) :], state)
 
         def backward(given: Cotangents) -> Cotangents:
-            last, back = self._turning_back(step, operands, active, given)
+            last, back = self._iteration_vjp(eqn, operands, active, given)
             taped = tape, rows, {n: each for n, each in given.items() if n >= len(carry)}
             found = lax.scan(
                 lambda x, row: back([*fixed, *row[0], *row[1]], x, row[2]), last, taped, length, not reverse
             )
             return found[0] | found[1]
 
-        final, (stacked, tape) = lax.scan(turn, first, rows, length, reverse)
+        final, (stacked, tape) = lax.scan(iterate, first, rows, length, reverse)
         return final + stacked, backward
 
     def _while(
-        self, step: Any, operands: list[Array], active: tuple[int, ...]
+        self, eqn: Any, operands: list[Array], active: tuple[int, ...]
     ) -> tuple[list[Array], Pullback]:
-        """All runs of a batch count the same turns, so that they write whole vectors to the tape."""
-        body, skipped, carry = _loop_parts(step)
+        """Tape a `while`. All runs of a batch share one iteration count, so they write whole vectors."""
+        body, skipped, carry = _loop_parts(eqn)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
 
         def going(state: list[Array]) -> Array:
-            return self.call(step.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
+            return self.call(eqn.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
 
-        def turn(state: Any) -> Any:
+        def iterate(state: Any) -> Any:
             count, now, tape = state
-            place = count & (_TAPE - 1)
+            place = count & (_TAPE_SIZE - 1)
             tape = [
                 lax.dynamic_update_index_in_dim(*pair, place, 0, allow_negative_indices=False)
                 for pair in zip(tape, now, strict=True)
@@ -268,18 +267,18 @@ class _Reverse:
         @jax.jit
         def record(most: Array, tape: list[Array]) -> Any:
             return lax.while_loop(
-                lambda x: (x[0] < most) & any_lane(going(x[1])), turn, (np.int32(0), first, tape)
+                lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, (np.int32(0), first, tape)
             )
 
         def backward(given: Cotangents) -> Cotangents:
-            last, back = self._turning_back(step, operands, active, given)
+            last, back = self._iteration_vjp(eqn, operands, active, given)
 
             def undo(state: Any) -> Any:
                 left, tape, after = state
-                is_spent = (left < turns) & ((turns - left) & (_TAPE - 1) == 0)
+                is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
                 tape, place = (
                     record(lax.select(is_spent, left, np.int32(0)), tape)[2],
-                    (left - 1) & (_TAPE - 1),
+                    (left - 1) & (_TAPE_SIZE - 1),
                 )
                 now = [
                     lax.dynamic_index_in_dim(each, place, 0, False, allow_negative_indices=False)
@@ -287,28 +286,28 @@ class _Reverse:
                 ]
                 return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
 
-            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (turns, tape, last))[2], skipped)
+            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
 
-        blank = [lax.empty((_TAPE, *x.aval.shape), x.aval.dtype) for x in step.outvars]
-        turns, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
+        blank = [lax.empty((_TAPE_SIZE, *x.aval.shape), x.aval.dtype) for x in eqn.outvars]
+        length, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
         return final, backward
 
 
-def _primitive(step: Any, operands: list[Array], active: tuple[int, ...], given: Cotangents) -> Cotangents:
-    """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
-    name, shapes = step.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*step.invars, *step.outvars)}
+def _primitive(eqn: Any, operands: list[Array], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+    """Apply JAX's own VJP rule. Equal equations share its trace, which is most of the compile time."""
+    name, shapes = eqn.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*eqn.invars, *eqn.outvars)}
     # Most equations are of these two kinds, and binding them is quicker than calling a rule.
     if name == "add" and len(shapes) == 1:
         return dict.fromkeys(active, given[0])
     if name == "mul" and len(shapes) == 1:
-        return {n: bind(step, [given[0], operands[1 - n]])[0] for n in active}
+        return {n: bind(eqn, [given[0], operands[1 - n]])[0] for n in active}
     if name == "dynamic_update_slice":
         # JAX's rule writes before it reads, which would copy the whole array.
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
-        return {0: bind(step, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
-    rule = _rule.__wrapped__ if any(jaxprs_in_params(step.params)) else _rule
-    return rule(step.primitive, tuple(step.params.items()), active)(operands, given)
+        return {0: bind(eqn, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
+    rule = _rule.__wrapped__ if any(jaxprs_in_params(eqn.params)) else _rule
+    return rule(eqn.primitive, tuple(eqn.params.items()), active)(operands, given)
 
 
 @functools.lru_cache(maxsize=1024)

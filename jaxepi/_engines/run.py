@@ -31,7 +31,7 @@ _copied = jax.jit(lambda array: array)
 def _on_device(array: Array) -> Array:
     if type(array) is not np.ndarray:
         return jnp.asarray(array)
-    # The way to a GPU would take as long as the run.
+    # A transfer to a GPU would take as long as the run.
     with jax.default_device(local_devices()[0]):
         return _copied(array)
 
@@ -47,13 +47,13 @@ class Run:
         times: The saved times, in days.
         status: 0 if the run succeeded, else the code of its `reason`. A failed run holds NaN.
         model: The model that was run.
-        start: The date that closes at time 0, if one was given.
+        start: The date at whose end the initial state holds (time 0), if one was given.
     """
 
     _series: dict[str, Array]
     times: Array
     status: Array
-    # With each pytree as its vector, since static leaves could not pass through `jit`.
+    # Each pytree is stored as its flat vector, since static leaves could not pass through `jit`.
     _parameters: dict[str, Any]
     model: Model = field(metadata={"static": True})
     start: datetime.date | None = field(metadata={"static": True})
@@ -65,7 +65,7 @@ class Run:
     def __getitem__(self, compartment: str) -> Array:
         if compartment in self.flows:
             raise InputError(f"{compartment!r} is a flow. Its counts are run.flows[{compartment!r}].")
-        return _Courses(self, flows=False)[compartment]
+        return _Trajectories(self, flows=False)[compartment]
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -75,7 +75,7 @@ class Run:
     @property
     def flows(self) -> Mapping[str, Array]:
         """The people who took each flow between one saved time and the next."""
-        return _Courses(self, flows=True)
+        return _Trajectories(self, flows=True)
 
     @property
     def measures(self) -> Mapping[str, Array]:
@@ -148,7 +148,7 @@ class Run:
         dims = (*batch, "time", *self.model.strata)
         first_blank = [(int(dim == "time"), 0) for dim in dims]
         columns: dict[str, object] = {
-            name: (dims, np.asarray(y)) for name, y in _Courses(self, False).items()
+            name: (dims, np.asarray(y)) for name, y in _Trajectories(self, False).items()
         }
         for name, counts in self.flows.items():
             columns[name] = dims, np.pad(np.asarray(counts), first_blank, constant_values=np.nan)
@@ -165,10 +165,10 @@ class Run:
             import pandas as pd
 
             # The usual case need not wait for xarray to load.
-            columns = dict(_Courses(self, False, np.asarray))
+            columns = dict(_Trajectories(self, False, np.asarray))
             columns |= {
                 name: np.insert(counts, 0, np.nan)
-                for name, counts in _Courses(self, True, np.asarray).items()
+                for name, counts in _Trajectories(self, True, np.asarray).items()
             }
             return pd.DataFrame(
                 columns, pd.Index(labels(self.model, self.times, self.start)["time"], name="time")
@@ -205,7 +205,7 @@ def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str,
     return {"time": time} | {axis: list(names) for axis, names in model.strata.items()}
 
 
-class _Courses(Mapping[str, Array]):
+class _Trajectories(Mapping[str, Array]):
     """The compartments, or the flows, of a run in declared order, followed by their named sums."""
 
     def __init__(self, run: Run, flows: bool, as_array: Any = None) -> None:

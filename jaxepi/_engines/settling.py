@@ -1,4 +1,4 @@
-"""Finding a state in which the flows balance."""
+"""Finding an equilibrium: a state in which the flows balance."""
 
 from collections.abc import Collection, Sequence
 
@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi._engines.elimination import unspanned
+from jaxepi._engines.elimination import complement_projector
 from jaxepi._engines.field import Field, People, solution, solve_linear
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import reciprocal
@@ -15,10 +15,10 @@ _RELAXATIONS, _NEWTON_STEPS = 60, 50
 
 
 class Settling:
-    """The balance of the compartments in `names`, with the others held empty.
+    """Finds the equilibrium of the compartments in `names`, with the others held empty.
 
     Args:
-        start: Where the people are. It fixes the totals that the flows conserve.
+        start: A state that fixes the totals that the flows conserve.
     """
 
     def __init__(self, field: Field, names: Sequence[str], start: People) -> None:
@@ -30,14 +30,14 @@ class Settling:
             for name, flow in field.flows.items()
             if all(end is None or end in names for end in (flow.source, flow.target))
         ]
-        # Two unremarkable states: what no flow changes in either of them is conserved.
-        waves = (
+        # Two generic states. A direction that no flow changes in either of them is conserved.
+        patterns = (
             1.5 + jnp.cos(k * jnp.arange(1, len(self.start) + 1, dtype=self.start.dtype)) for k in (1, 2.3)
         )
-        states = [wave * self.size / wave.sum() for wave in waves]
-        slopes = [jax.jacfwd(self.change)(state) for state in states]
-        changes = lax.stop_gradient(jnp.column_stack([*slopes, self.change(states[0]) / self.size]))
-        self.conserved, pace = unspanned(changes, 256 * self.eps)
+        states = [pattern * self.size / pattern.sum() for pattern in patterns]
+        jacobians = [jax.jacfwd(self.change)(state) for state in states]
+        changes = lax.stop_gradient(jnp.column_stack([*jacobians, self.change(states[0]) / self.size]))
+        self.conserved, pace = complement_projector(changes, 256 * self.eps)
         self.pace = jnp.where(pace > 0, pace, 1)
 
     def people(self, vector: Array) -> People:
@@ -54,12 +54,12 @@ class Settling:
         gains, losses = self._balance(vector)
         return gains - losses
 
-    def _equations(self, vector: Array) -> Array:
-        """Zero where nothing changes and the conserved totals are those of the start."""
+    def _residual(self, vector: Array) -> Array:
+        """The residual: zero at an equilibrium whose conserved totals are those of the start."""
         return self.change(vector) - self.pace * self.conserved @ (vector - self.start)
 
     def _relax(self, vector: Array, length: Array) -> Array:
-        """An implicit step with the rates per person frozen. However long, it leaves nobody below zero."""
+        """An implicit Euler step with frozen per-person rates. At any length, the state stays nonnegative."""
         field, people = self.field, self.people(vector)
         rates = field.rates(people)
 
@@ -72,23 +72,23 @@ class Settling:
             gains, losses = field.balance(moving, self.names)
             return gains - losses
 
-        slope = jnp.eye(len(vector), dtype=vector.dtype) / length - jax.jacfwd(frozen)(vector)
+        matrix = jnp.eye(len(vector), dtype=vector.dtype) / length - jax.jacfwd(frozen)(vector)
         # Stopping short damps an overshoot, and keeps every compartment occupied.
-        return vector + 0.7 * solution(slope, frozen(vector))
+        return vector + 0.7 * solution(matrix, frozen(vector))
 
     def _newton(self, vector: Array) -> Array:
-        step = solution(jax.jacfwd(self._equations)(vector), self._equations(vector))
+        step = solution(jax.jacfwd(self._residual)(vector), self._residual(vector))
         return jnp.where(jnp.isfinite(step).all(), jnp.maximum(vector - step, 1e-3 * vector), vector)
 
     def settle(self, guess: Array) -> tuple[Array, Array]:
-        """The state reached from `guess`, differentiable, and whether the flows do balance there."""
+        """The differentiable equilibrium reached from `guess`, and whether the iteration converged."""
 
         def root(_: object, vector: Array) -> Array:
             length = 0.1 * self.eps**-0.6 / self.pace
             vector = lax.fori_loop(0, _RELAXATIONS, lambda _, each: self._relax(each, length), vector)
             return lax.fori_loop(0, _NEWTON_STEPS, lambda _, each: self._newton(each), vector)
 
-        vector = lax.custom_root(self._equations, guess, root, solve_linear)
+        vector = lax.custom_root(self._residual, guess, root, solve_linear)
         gains, losses = self._balance(vector)
         rounding = 256 * self.eps * self.pace * self.size
         balanced = abs(gains - losses) <= self.eps**0.5 * (gains + losses) + rounding
@@ -97,7 +97,7 @@ class Settling:
 
 
 def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> tuple[People, Array]:
-    """Where those people settle from a high prevalence, and whether the infection persists there.
+    """The equilibrium of `start`'s people, sought from a high prevalence, and whether it is endemic.
 
     Args:
         absent: Compartments that stay empty.

@@ -1,4 +1,4 @@
-"""The state in which a run begins: as it was given, or the endemic equilibrium of those people."""
+"""The initial state of a run: as it was given, or the endemic equilibrium of that population."""
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,10 @@ from jaxepi._model.views import total
 
 
 def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
-    """The people, and the status of a run that begins with them."""
+    """The initial state, and the status of a run that starts from it."""
     people, outcome = initial_state(model, inputs), jnp.asarray(status.OK)
     if inputs.rules is not None and inputs.rules.endemic:
-        # In the finest precision, and just before time 0, so that a measure which begins then has an effect.
+        # Solve in the highest precision, just before time 0, so that a measure starting then has an effect.
         dtype, (fine, start) = jnp.result_type(*people.values()), jax.tree.map(_finest, (inputs, people))
         people, found = endemic_state(Field(model, fine, _finest(-1e-30)), start, _yet_to_arrive(model))
         people = {name: each.astype(dtype) for name, each in people.items()}
@@ -30,7 +30,7 @@ def _finest(values: Array | float) -> Array:
 
 
 def _yet_to_arrive(model: Model) -> set[str]:
-    """The compartments of the strains that a pulse brings in, unless all come so."""
+    """The compartments of the strains that a pulse introduces, unless every strain arrives that way."""
     part = infected_part(model)
     entries = {model.flows[name].target for name in part.cases if name in model._pulses}
     late = [own for own in part.strains.values() if entries.intersection(own)]
@@ -38,7 +38,7 @@ def _yet_to_arrive(model: Model) -> set[str]:
 
 
 def in_whole_people(people: People) -> People:
-    """Each rounded, but for the first, which keeps the size of its stratum."""
+    """Round to whole people. The first compartment takes the remainder, so each stratum keeps its size."""
     first, *others = people
     rounded = {name: jnp.round(people[name]) for name in others}
     left = jnp.round(total(people.values())) - sum(rounded.values())

@@ -1,4 +1,4 @@
-"""How a run ended, as a number that survives `vmap` and storage. The numbers never change."""
+"""Status codes for how a run ended: integers, which pass through `vmap` and storage. They never change."""
 
 import numpy as np
 
@@ -47,6 +47,6 @@ ATTRIBUTES = {"flag_values": list(range(len(NAMES))), "flag_meanings": " ".join(
 
 
 def describe_failures(counts: np.ndarray) -> str:
-    """Words for a tally of statuses, as `np.bincount` gives it."""
+    """A sentence that counts failed runs by cause, from the `np.bincount` of their statuses."""
     parts = [f"{count:,} because {REASONS[code]}" for code, count in enumerate(counts) if code and count]
     return f"{counts[1:].sum():,} of {counts.sum():,} runs failed: {'; '.join(parts)}."

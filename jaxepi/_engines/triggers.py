@@ -15,16 +15,16 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import padded
 from jaxepi._model.views import reciprocal, total, triggered
 
-# Measures chatter once they have switched this many times more than they may in a day.
-_MOST_SWITCHES, _DAILY_SWITCHES = 8, 24
-Truths = Mapping[str, Array]
+# Measures chatter once they have switched this many times beyond a daily allowance.
+_MAX_SWITCHES, _DAILY_SWITCHES = 8, 24
+Flags = Mapping[str, Array]
 
 
 class Switch(NamedTuple):
-    """One trigger. While it is `waiting` for the time `until`, its condition is not watched.
+    """The state of one trigger. While it is `waiting` for the time `until`, its condition is not tested.
 
     Attributes:
-        pending: It has been decided to switch at that time.
+        pending: Its condition was met, and it will switch at that time.
     """
 
     on: Array
@@ -34,18 +34,18 @@ class Switch(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """All triggers, and a count of recent switches that drains with time."""
+    """The states of all triggers, and a count of recent switches that decays with time."""
 
     each: dict[str, Switch]
     recent: Array
 
     @property
     def chatter(self) -> Array:
-        return self.recent > _MOST_SWITCHES * len(self.each)
+        return self.recent > _MAX_SWITCHES * len(self.each)
 
 
-def any_of(truths: Truths) -> Array:
-    return functools.reduce(jnp.logical_or, truths.values(), jnp.array(False))
+def any_of(flags: Flags) -> Array:
+    return functools.reduce(jnp.logical_or, flags.values(), jnp.array(False))
 
 
 class Triggers:
@@ -58,7 +58,7 @@ class Triggers:
         return self.dynamics.inputs.parameters[name] if name else self.dtype.type(0)
 
     def _earliest(self, measure: Measure, on: Array, since: Array) -> Array:
-        """The first time at which a measure that switched at `since` may be judged again."""
+        """The first time at which the condition of a measure that switched at `since` is tested again."""
         hold = self._option(measure.shortest) - self._option(measure.lag)
         return since + jnp.where(on & (hold >= 0), hold, 0)
 
@@ -82,7 +82,7 @@ class Triggers:
         return Switches(each, zero)
 
     def informed(self, interval: Interval, switches: Switches) -> Interval:
-        """The interval in which rates see each trigger as it now stands."""
+        """`interval` with each trigger's present on/off state added, for the rates to read."""
         states = {triggered(name): each.on.astype(self.dtype) for name, each in switches.each.items()}
         return interval._replace(pieces=interval.pieces | states)
 
@@ -107,7 +107,7 @@ class Triggers:
     def gaps(
         self, since: Array | float, y: People, interval: Interval, switches: Switches
     ) -> dict[str, tuple[Array, ...]]:
-        """How far past its threshold each trigger's next condition is, and that threshold."""
+        """Each trigger's gap (how far its next condition is past the threshold), and that threshold."""
         moment, found = self.dynamics._moment(since, y, interval), dict[str, tuple[Array, ...]]()
         for name, measure in self.measures.items():
             pairs = zip(self._gap(measure.end, moment), self._gap(measure.start, moment), strict=True)
@@ -134,9 +134,9 @@ class Triggers:
         return stop, {name: due[name] & (each.until <= stop) for name, each in switches.each.items()}
 
     def acted(
-        self, switches: Switches, t: Array, woken: Truths, met: Truths, elapsed: Array | float
+        self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float
     ) -> tuple[Switches, dict[str, Array]]:
-        """The triggers after time `t`, and which pulses they set off. `met` counts for those not waiting."""
+        """The triggers after time `t`, and the pulses that they fire. `met` is ignored while one waits."""
         each, fires = {}, {}
         recent = jnp.maximum(switches.recent - _DAILY_SWITCHES * elapsed, 0)
         for name, (on, pending, waiting, until) in switches.each.items():
@@ -158,9 +158,9 @@ class Triggers:
     def judged(
         self, switches: Switches, since: Array | float, y: People, interval: Interval, now: Array
     ) -> tuple[Switches, dict[str, Array]]:
-        """For engines whose state moves in jumps: acts on whatever is due or met, if it is the time `now`."""
+        """For engines with discrete steps or events: where `now` is true, act on whatever is due or met."""
         t, fires = interval.start + since, dict[str, Array]()
-        # A switch that comes late may fall on the day of a review.
+        # A lagged switch may fall on the day of a review.
         for _ in range(1 + any(each.lag for each in self.measures.values())):
             due = t * (1 + self.rounding)
             woken = {name: now & each.waiting & (each.until <= due) for name, each in switches.each.items()}

@@ -1,1 +1,1 @@
-"""A `vmap` of our own: a pure JAX function of one row becomes code with a row in each lane or thread."""
+"""A compiler that replaces `vmap`: a pure JAX function of one row runs a row per SIMD lane or GPU thread."""

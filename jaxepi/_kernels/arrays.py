@@ -1,7 +1,7 @@
 """Arrays in generated code. Each is a function from an index to a value.
 
 A small one lives in registers, and work on it is unrolled. A large one lives in scratch memory with its lanes
-side by side, or is only a recipe, which is followed inside the loop that reads it.
+interleaved, or is lazy: its elements are computed inside the loop that reads them.
 """
 
 import math
@@ -17,7 +17,7 @@ from jaxepi._kernels.code import Code, Slot
 from jaxepi._kernels.values import INDEX, Value, where
 
 Shape = tuple[int, ...]
-# Each entry is a number, or a value of the type INDEX. It always lies inside its axis.
+# Each entry is a Python integer, or a value of the type INDEX. It is always within bounds.
 Index = tuple[Any, ...]
 
 UNROLLED = 3
@@ -28,7 +28,7 @@ def is_small(shape: Shape) -> bool:
 
 
 def indices(code: Code, shape: Shape) -> Iterator[Index]:
-    """Every index in turn: unrolled if they are few, and otherwise as loops whose body is written once."""
+    """Iterate over all indices: unrolled if they are few, and otherwise as loops with one emitted body."""
     return iter(np.ndindex(shape)) if is_small(shape) else _loops(code, shape)
 
 
@@ -61,11 +61,11 @@ class Memory(ABC):
 
     @abstractmethod
     def address_of(self, number: int) -> Value:
-        """Where one of the arrays lies that the kernel is called with."""
+        """The address of one of the arrays that the kernel is called with."""
 
     @abstractmethod
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
-        """New scratch of `size` bytes. The result gives its address, and the stride between its elements."""
+        """Allocate `size` bytes of scratch. Returns a function that gives its address and element stride."""
 
     def pointer(self) -> Value:
         """The address of the caller's next array."""
@@ -86,7 +86,7 @@ class Memory(ABC):
         return self.shared(array.shape, array.dtype)
 
     def reserve(self, owner: object, count: int, itemsize: int) -> tuple[Value, int]:
-        """Scratch for `count` elements, which is used again once nothing refers to `owner`."""
+        """Scratch for `count` elements, which is reused once nothing refers to `owner`."""
         free = self._free[count, itemsize]
         room = free.pop() if free else self.allocate(count * itemsize, itemsize)
         weakref.finalize(owner, free.append, room)
@@ -108,17 +108,17 @@ class Memory(ABC):
         return self.copy(tensor) if tensor.cost else tensor
 
     def variable(self, shape: Shape, dtype: np.dtype, varies: bool) -> "Slots | Buffer":
-        """Room for an array that is written at the indices that `indices` gives."""
+        """Storage for an array that is written at the indices that `indices` gives."""
         return (
             Slots(self.code, shape, dtype, varies) if is_small(shape) else Buffer(self, shape, dtype, varies)
         )
 
 
 class Tensor:
-    """Any array.
+    """The base class of arrays in generated code.
 
     Attributes:
-        cost: How many operations stand behind each element.
+        cost: The number of operations that computing one element takes.
         reads: The `id` of each buffer that it depends on.
     """
 
@@ -151,7 +151,7 @@ class Lazy(Tensor):
 
 
 class Undefined(Lazy):
-    """An array that is yet to be written. Copying it costs nothing."""
+    """An uninitialised array. Copying it emits no code."""
 
 
 class Unrolled(Tensor):
@@ -179,7 +179,7 @@ class Slots(Tensor):
 
     def __init__(self, code: Code, shape: Shape, dtype: np.dtype, varies: bool) -> None:
         self.shape, self.dtype, self.varies = shape, dtype, varies
-        self.born = code.mask
+        self.initial_mask = code.mask
         self.slots = {index: Slot(code, dtype, varies) for index in np.ndindex(shape)}
 
     def __getitem__(self, index: Index) -> Value:
@@ -190,11 +190,11 @@ class Slots(Tensor):
 
 
 class Buffer(Tensor):
-    """An array in scratch memory. A spare element at its end takes the writes of lanes that are masked."""
+    """An array in scratch memory. An extra element at its end absorbs the writes of masked lanes."""
 
     def __init__(self, memory: Memory, shape: Shape, dtype: np.dtype, varies: bool) -> None:
         self.code, self.shape, self.dtype, self.varies = memory.code, shape, dtype, varies
-        self.born = memory.code.mask
+        self.initial_mask = memory.code.mask
         self.width = memory.code.lanes if varies else 1
         self.base, self.stride = memory.reserve(self, (math.prod(shape) + 1) * self.width, dtype.itemsize)
         self.reads = frozenset([id(self)])
@@ -213,7 +213,7 @@ class Buffer(Tensor):
             flat = where(mask, flat, math.prod(self.shape))
         elif mask is not None:
             value = where(mask, value, self[index])
-        self.code.store(self.base, self._place(flat), self.code.spread(value) if self.varies else value)
+        self.code.store(self.base, self._place(flat), self.code.broadcast(value) if self.varies else value)
 
 
 def assign(code: Code, target: Slots | Buffer, source: Tensor, mask: Value | None = None) -> None:
@@ -222,12 +222,12 @@ def assign(code: Code, target: Slots | Buffer, source: Tensor, mask: Value | Non
 
 
 def mask_for(code: Code, target: Slots | Buffer) -> Value | None:
-    """The lanes that may change `target`. One made under the present mask means nothing in the others."""
-    return code.mask if target.varies and target.born is not code.mask else None
+    """The mask for writes to `target`. One created under this mask needs none: its other lanes are dead."""
+    return code.mask if target.varies and target.initial_mask is not code.mask else None
 
 
 def assign_all(code: Code, pairs: Sequence[tuple[Slots | Buffer, Tensor]]) -> None:
-    """Several at once, with one loop for each shape, in the lanes that count."""
+    """Assign several arrays in the active lanes, with one loop for each shape."""
     pairs = [pair for pair in pairs if not isinstance(pair[1], Undefined)]
     for shape in dict.fromkeys(target.shape for target, _ in pairs):
         for index in indices(code, shape):

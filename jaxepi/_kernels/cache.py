@@ -1,4 +1,4 @@
-"""Machine code on disk, so that a later process need not compile it again. Commands turn this on."""
+"""A disk cache of machine code, so that a later process need not compile it again. The CLI turns it on."""
 
 import contextlib
 import hashlib
@@ -8,34 +8,34 @@ from collections.abc import Callable
 from pathlib import Path
 
 _MOST_ENTRIES = 1000
-_SEAL = hashlib.sha256().digest_size
+_DIGEST_BYTES = hashlib.sha256().digest_size
 
 folder: Path | None = None
 
 
 def is_private(path: Path) -> bool:
-    """Whether nobody else can write there. What is in the cache gets run."""
+    """Whether only this user can write there. That matters, since the cache's contents are executed."""
     found = path.stat()
     return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
 
 
 def kept(key: str, make: Callable[[], bytes]) -> bytes:
-    """What `make` returned for this `key`, now or earlier. An entry that is damaged is made again."""
+    """The result of `make`, cached under `key`. An entry with a bad checksum is made again."""
     if folder is None:
         return make()
     name = hashlib.sha256(key.encode()).hexdigest()
     path = folder / f"{name}.kernel"
 
-    def seal(code: bytes) -> bytes:
+    def checksum(code: bytes) -> bytes:
         return hashlib.sha256(name.encode() + code).digest()
 
     with contextlib.suppress(OSError):
         entry = path.read_bytes()
-        if is_private(path) and entry[:_SEAL] == seal(entry[_SEAL:]):
-            return entry[_SEAL:]
+        if is_private(path) and entry[:_DIGEST_BYTES] == checksum(entry[_DIGEST_BYTES:]):
+            return entry[_DIGEST_BYTES:]
     code = make()
     with contextlib.suppress(OSError):
-        _write(path, seal(code) + code)
+        _write(path, checksum(code) + code)
     return code
 
 

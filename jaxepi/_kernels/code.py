@@ -1,7 +1,7 @@
-"""Writes one function as LLVM text: instructions, memory, loops and branches.
+"""An IR builder that emits one function as LLVM text: instructions, memory, loops and branches.
 
-Repeated work is shared, and work that a loop does not change is moved out of it, as each instruction is
-written. That leaves LLVM's optimiser, which would take most of the compile time, nearly nothing to do.
+Common subexpressions are eliminated, and loop-invariant code is hoisted, as each instruction is emitted. That
+leaves LLVM's optimiser, which would take most of the compile time, nearly nothing to do.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from jaxepi._kernels.values import BOOL, BYTE, INDEX, POINTER, TYPES, Value, lit
 
 
 class _Scope:
-    """The body of the function, of a loop or of a branch. `work` counts instructions as they will run."""
+    """The body of the function, a loop or a branch. `work` estimates the instructions that it executes."""
 
     def __init__(self, is_loop: bool) -> None:
         self.is_loop, self.work = is_loop, 0
@@ -26,7 +26,7 @@ class _Scope:
 
 
 class Slot:
-    """A variable. LLVM keeps it in a register."""
+    """A mutable variable: an `alloca` that LLVM promotes to a register."""
 
     def __init__(self, code: "Code", dtype: np.dtype, varies: bool) -> None:
         self.code, self.dtype, self.varies, self.name = code, dtype, varies, "%" + code.label()
@@ -38,15 +38,15 @@ class Slot:
 
     def set(self, value: Value, mask: Value | None = None) -> None:
         value = value if mask is None else where(mask, value, self.get())
-        self.code.write(f"store {self.code.spread(value) if self.varies else value}, ptr {self.name}")
+        self.code.write(f"store {self.code.broadcast(value) if self.varies else value}, ptr {self.name}")
 
 
 class Code(ABC):
-    """One function in the making. Each target has its own way of stopping it.
+    """One function under construction. Each target has its own way of interrupting it.
 
     Attributes:
-        mask: The lanes for which the present code counts, or None for all. The others compute what they
-            like, but change nothing that lasts and keep no loop going.
+        mask: The active lanes, or None for all. Inactive lanes compute arbitrary values, but have no lasting
+            effect and keep no loop running.
     """
 
     def __init__(self, lanes: int) -> None:
@@ -58,11 +58,11 @@ class Code(ABC):
 
     @abstractmethod
     def check_interrupt(self) -> None:
-        """At the end of each turn of a loop that may be long: count its `work`, and perhaps go to `leave`."""
+        """End an iteration of a loop that may be long: count its `work`, and go to `leave` if interrupted."""
 
     @property
     def work(self) -> int:
-        """The instructions so far in this turn of the innermost loop."""
+        """The instructions so far in this iteration of the innermost loop."""
         return self._scopes[-1].work
 
     def body(self) -> str:
@@ -90,13 +90,13 @@ class Code(ABC):
         self._scopes[-1].work += 1
 
     def ordered(self, text: str, dtype: np.dtype, varies: bool) -> Value:
-        """An instruction that must run just here."""
+        """Emit an instruction that must run exactly here, and is neither hoisted nor shared."""
         value = Value(self, "%" + self.label(), dtype, varies, len(self._scopes) - 1)
         self.write(f"{value.name} = {text}")
         return value
 
     def pure(self, text: str, dtype: np.dtype, varies: bool, *operands: Value) -> Value:
-        """An instruction that depends on its operands alone and cannot trap, so that it may run anywhere."""
+        """Emit an instruction that depends only on its operands and cannot trap, so it can be hoisted."""
         scopes, depth = self._scopes, max(0, *[each.depth for each in operands])
         while text not in scopes[depth].known:
             if depth + 1 == len(scopes) or scopes[depth + 1].is_loop:
@@ -108,8 +108,8 @@ class Code(ABC):
             depth += 1
         return scopes[depth].known[text]
 
-    def spread(self, value: Value) -> Value:
-        """`value` in every lane."""
+    def broadcast(self, value: Value) -> Value:
+        """Broadcast `value` to every lane."""
         if value.varies:
             return value
         if value.depth < 0:
@@ -119,21 +119,21 @@ class Code(ABC):
         everywhere = f"shufflevector {first}, {blank}, <{self.lanes} x i32> zeroinitializer"
         return self.pure(everywhere, value.dtype, True, first)
 
-    def _alike(self, operands: tuple[Value, ...]) -> list[Value]:
-        return [*map(self.spread, operands)] if any(each.varies for each in operands) else [*operands]
+    def _broadcast_all(self, operands: tuple[Value, ...]) -> list[Value]:
+        return [*map(self.broadcast, operands)] if any(each.varies for each in operands) else [*operands]
 
     def apply(self, operation: str, dtype: np.dtype, *operands: Value) -> Value:
-        first, *rest = self._alike(operands)
+        first, *rest = self._broadcast_all(operands)
         text = ", ".join([f"{operation} {first}", *(each.name for each in rest)])
         return self.pure(text, dtype, first.varies, first, *rest)
 
     def intrinsic(self, name: str, *operands: Value) -> Value:
-        alike = self._alike(operands)
-        dtype, varies = alike[0].dtype, alike[0].varies
+        arguments = self._broadcast_all(operands)
+        dtype, varies = arguments[0].dtype, arguments[0].varies
         kind, lanes = self.type(dtype, varies), f"v{self.lanes}" if varies else ""
         name = f"@llvm.{name}.{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
-        self.declarations[f"declare {kind} {name}({', '.join([kind] * len(alike))})"] = None
-        return self.pure(f"call {kind} {name}({', '.join(map(str, alike))})", dtype, varies, *alike)
+        self.declarations[f"declare {kind} {name}({', '.join([kind] * len(arguments))})"] = None
+        return self.pure(f"call {kind} {name}({', '.join(map(str, arguments))})", dtype, varies, *arguments)
 
     def table(self, numbers: Sequence[float], dtype: np.dtype) -> Value:
         """The address of a few constants."""
@@ -156,7 +156,7 @@ class Code(ABC):
             whole = self.pure(f"insertelement {whole}, {part}, i32 {lane}", part.dtype, True, whole, part)
         return whole
 
-    def anyone(self, condition: Value) -> Value:
+    def any_lane(self, condition: Value) -> Value:
         if not condition.varies:
             return condition
         name = f"@llvm.vector.reduce.or.v{self.lanes}i1"
@@ -169,7 +169,7 @@ class Code(ABC):
     def load(
         self, base: Value, index: Value, dtype: np.dtype, *, fixed: bool = False, wide: bool = False
     ) -> Value:
-        """`base[index]`, which must exist. `fixed` memory never changes. `wide` reads one for each lane."""
+        """Load `base[index]`, which must exist. `fixed` memory never changes. `wide` loads a vector."""
         if dtype == BOOL:
             return self.load(base, index, BYTE, fixed=fixed, wide=wide).differs(0)
 
@@ -181,52 +181,52 @@ class Code(ABC):
         return self.by_lane(one, index)
 
     def store(self, base: Value, index: Value, value: Value) -> None:
-        """A `value` that varies is written from one `index` onward, or else lane by lane."""
+        """Store a varying `value` as a vector at a uniform `index`, or scatter it by a varying one."""
         value = value.to(BYTE) if value.dtype == BOOL else value
         lanes = range(self.lanes) if index.varies else ()
         for at, part in [(self.lane(index, n), self.lane(value, n)) for n in lanes] or [(index, value)]:
             self.write(f"store {part}, {self.address(base, at, value.dtype)}, align {value.dtype.itemsize}")
 
     @contextlib.contextmanager
-    def _scope(self, is_loop: bool, turns: int = 1) -> Iterator[None]:
+    def _scope(self, is_loop: bool, iterations: int = 1) -> Iterator[None]:
         self._scopes.append(_Scope(is_loop))
         yield
         inner = self._scopes.pop()
         self._scopes[-1].lines += inner.lines
-        self._scopes[-1].work += turns * inner.work
+        self._scopes[-1].work += iterations * inner.work
 
-    def go_on_if(self, condition: Value, otherwise: str) -> None:
+    def continue_if(self, condition: Value, otherwise: str) -> None:
         on = self.label()
-        self.write(f"br {self.anyone(condition)}, label %{on}, label %{otherwise}\n{on}:")
+        self.write(f"br {self.any_lane(condition)}, label %{on}, label %{otherwise}\n{on}:")
 
     @contextlib.contextmanager
     def when(self, condition: Value) -> Iterator[None]:
         """Code that runs if the condition holds in any lane."""
         end = self.label()
-        self.go_on_if(condition, end)
+        self.continue_if(condition, end)
         with self._scope(False):
             yield
         self.write(f"br label %{end}\n{end}:")
 
     @contextlib.contextmanager
-    def loop(self, turns: int = 1) -> Iterator[Callable[[Value], None]]:
+    def loop(self, iterations: int = 1) -> Iterator[Callable[[Value], None]]:
         """Code that repeats until no lane meets the condition that is given to the yielded function."""
         top, end = self.label(), self.label()
-        with self._scope(True, turns):
+        with self._scope(True, iterations):
             self.write(f"br label %{top}\n{top}:")
-            yield lambda condition: self.go_on_if(condition, end)
+            yield lambda condition: self.continue_if(condition, end)
             self.write(f"br label %{top}\n{end}:")
 
-    def count(self, turns: int) -> Iterator[Value]:
-        """A loop from 0 to `turns`, as a `for` whose body is written once."""
-        if turns:
+    def count(self, iterations: int) -> Iterator[Value]:
+        """A loop from 0 to `iterations`, used as a Python `for` whose body is emitted once."""
+        if iterations:
             counter = Slot(self, INDEX, False)
             counter.set(self.constant(0, INDEX))
-            with self.loop(turns) as go_on_if:
+            with self.loop(iterations) as continue_if:
                 number = counter.get()
                 yield number
                 counter.set(number + 1)
-                go_on_if(number + 1 < turns)
+                continue_if(number + 1 < iterations)
 
     @contextlib.contextmanager
     def masked(self, mask: Value | None) -> Iterator[None]:

@@ -1,4 +1,4 @@
-"""Primitives that are written in simpler ones: JAX's random numbers, and small triangular systems."""
+"""Primitives that are decomposed into simpler ones: JAX's random numbers, and small triangular systems."""
 
 import functools
 import math
@@ -14,7 +14,7 @@ from jaxepi._kernels.values import Unsupported
 
 
 def stored(dtype: np.dtype) -> np.dtype:
-    """The type in which a kernel holds an array. The two words of a random key go as one."""
+    """The dtype in which a kernel stores an array. The two words of a random key become one uint64."""
     if type(dtype) is type(jax.dtypes.float0):
         return np.dtype(bool)  # the tangent of an integer, which nothing reads
     return dtype if isinstance(dtype, np.dtype) or str(dtype) != "key<fry>" else np.dtype(np.uint64)
@@ -44,13 +44,13 @@ def _threefry(*words: jax.Array) -> list[jax.Array]:
     """Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011)."""
     *key, a, b = jnp.broadcast_arrays(*words)
     keys = jnp.stack([*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)])
-    turns = jnp.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
+    rotations = jnp.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
     def four_rounds(number: jax.Array, pair: jax.Array) -> Any:
         a, b = pair
-        for turn in turns[number % 2]:
+        for bits in rotations[number % 2]:
             a = a + b
-            b = a ^ ((b << turn) | (b >> (32 - turn)))
+            b = a ^ ((b << bits) | (b >> (32 - bits)))
         return a + keys[(number + 1) % 3], b + keys[(number + 2) % 3] + (number + 1).astype(np.uint32)
 
     return list(lax.fori_loop(0, 5, four_rounds, (a + key[0], b + key[1])))
@@ -60,7 +60,7 @@ def _erf_inv(x: jax.Array) -> Any:
     from jax.scipy.special import ndtri
 
     y = jnp.sign(x) * -ndtri((1 - abs(x)) / 2) / math.sqrt(2)
-    # Near 0 the subtraction loses digits, which one of Newton's steps brings back.
+    # Near 0 the subtraction loses digits, which one Newton step recovers.
     return jnp.where(abs(x) < 0.5, y - (lax.erf(y) - x) * jnp.exp(y * y) * (math.sqrt(math.pi) / 2), y)
 
 
@@ -96,7 +96,7 @@ def _triangular_solve(
     return found if left_side else found.T
 
 
-# What later versions of JAX keep whole, and earlier ones spell out.
+# Operations that are primitives in later versions of JAX, and decomposed in earlier ones.
 SHORTHANDS: dict[str, Callable[..., Any]] = {
     "fmuladd": lambda a, b, c, **_: a * b + c,
     "log2": lambda x, **_: lax.log(x) * (1 / math.log(2)),

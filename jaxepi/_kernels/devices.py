@@ -1,4 +1,4 @@
-"""Where work runs: on the device that the user chose, or else on the CPU unless a GPU would gain."""
+"""Device selection: the device that the user chose, or else the CPU unless a GPU would be faster."""
 
 import jax
 
@@ -9,7 +9,7 @@ def is_chosen() -> bool:
 
 
 def local_devices() -> list[jax.Device]:
-    """Those of a job that gains nothing from an accelerator."""
+    """The devices for a job that gains nothing from an accelerator."""
     chosen = jax.default_device.value
     if chosen is None:
         return jax.local_devices(backend=None if is_chosen() else "cpu")
@@ -17,12 +17,12 @@ def local_devices() -> list[jax.Device]:
 
 
 def accelerators() -> list[jax.Device]:
-    """Those that a large job may use."""
+    """The accelerators that a large job may use."""
     return [each for each in (local_devices() if is_chosen() else jax.local_devices()) if not is_cpu(each)]
 
 
 def device_for(platform: str) -> jax.Device:
-    """The one on which a program runs that `jit` compiles for this platform."""
+    """The device that runs a program which `jit` compiles for this platform."""
     return (
         jax.local_devices(backend="cpu")[0]
         if platform == "cpu"

@@ -1,6 +1,6 @@
-"""Exponentials, logarithms and sines as inline code. A GPU has no C library, and a CPU's takes one lane.
+"""Exponentials, logarithms and sines as inline code. A GPU has no C library, and a CPU's is scalar.
 
-Each brings its argument into a short range and sums a Taylor series there, in the precision of that argument.
+Each does a range reduction and then sums a Taylor series, in the precision of its argument.
 They err by a few ulps at most.
 """
 
@@ -19,7 +19,7 @@ _EXACT_BITS = 1400
 
 
 def arctangent(x: Fraction, sign: int = -1) -> Fraction:
-    """Of an `x` up to 1/2, to `_EXACT_BITS` bits. With a `sign` of 1 it is the hyperbolic one."""
+    """atan(x) for `x` up to 1/2, to `_EXACT_BITS` bits. With a `sign` of 1 it is atanh(x)."""
     total, term, odd = 0, int(x * 2**_EXACT_BITS), 1
     while abs(term) > 1:
         total, term, odd = total + term // odd, sign * term * x.numerator**2 // x.denominator**2, odd + 2
@@ -33,13 +33,13 @@ _LN2 = 2 * arctangent(Fraction(1, 3), 1)
 
 @functools.cache
 def in_parts(number: Fraction, dtype: np.dtype, count: int = 2) -> tuple[float, ...]:
-    """A constant as a sum of numbers of this type."""
+    """Split a constant into `count` floats of this dtype, largest first, whose sum approximates it."""
     first = float(dtype.type(float(number)))
     return (first, *in_parts(number - Fraction(first), dtype, count - 1)) if count else ()
 
 
 def significand(x: Value) -> int:
-    """The number of bits after the point."""
+    """The number of fraction bits in the significand of `x`'s dtype."""
     return int(np.finfo(x.dtype).nmant)
 
 
@@ -48,7 +48,7 @@ def _bias(x: Value) -> int:
 
 
 def _rounder(x: Value) -> float:
-    """Adding this rounds to a whole number, which then stands in the low bits."""
+    """The magic number whose addition rounds a float to an integer, which is then in the low bits."""
     return 1.5 * 2.0 ** significand(x)
 
 
@@ -57,9 +57,9 @@ def bits_of(x: Value) -> Value:
 
 
 def polynomial(x: Value, terms: Sequence[float]) -> Value:
-    """A series with enough terms for a double, of which a single needs about half.
+    """Evaluate a polynomial with enough terms for float64. For float32 about half of them are used.
 
-    Even and odd terms are summed apart, so that the processor works on both at once.
+    Even and odd terms are summed separately, so that the processor works on both at once.
     """
 
     def horner(terms: Sequence[float]) -> Value:
@@ -116,7 +116,7 @@ def _log_parts(x: Value) -> tuple[Value, Value]:
 
 
 def _log_limits(x: Value, found: Value) -> Value:
-    """A subnormal number counts as 0, also where the processor keeps it."""
+    """Handle the special cases of log. A subnormal counts as 0, even where the processor keeps it."""
     tiny = np.finfo(x.dtype).tiny
     return where(x >= tiny, where(x < INF, found, x), where(x > -tiny, x.like(-INF), NAN))
 
@@ -135,49 +135,49 @@ def log1p(x: Value) -> Value:
     return where(rounded.equals(1), x, log(rounded) + lost)
 
 
-def exact_product(a: Value, b: Value | float) -> tuple[Value, Value]:
-    """a * b, and what rounding took from it."""
+def two_product(a: Value, b: Value | float) -> tuple[Value, Value]:
+    """a * b and its rounding error (TwoProduct)."""
     return a * b, fma(a, b, -(a * b))
 
 
-def _exact_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
+def _fast_two_sum(larger: Value, smaller: Value) -> tuple[Value, Value]:
     return larger + smaller, smaller - (larger + smaller - larger)
 
 
-def _long_log(x: Value) -> tuple[Value, Value]:
-    """log(x) as the sum of two numbers. An exponent multiplies its error by up to 700."""
+def _extended_log(x: Value) -> tuple[Value, Value]:
+    """log(x) as a high and a low part, since `power` magnifies its error by up to 700."""
     (k, f), ln2, two_thirds = _log_parts(x), in_parts(_LN2, x.dtype), in_parts(Fraction(2, 3), x.dtype)
-    below, below_low = _exact_sum(f.like(2), f)
+    below, below_low = _fast_two_sum(f.like(2), f)
     s = f / below
     s_low = fma(-s, below_low, fma(-s, below, f)) * fma(s, -0.5, 0.5)
-    square, square_low = exact_product(s, s)
-    cube, cube_low = exact_product(square, s)
-    third, third_low = exact_product(cube, two_thirds[0])
+    square, square_low = two_product(s, s)
+    cube, cube_low = two_product(square, s)
+    third, third_low = two_product(cube, two_thirds[0])
     third_low = fma(fma(square_low, s, cube_low), two_thirds[0], fma(cube, two_thirds[1], third_low))
     rest = fma(cube * square, polynomial(square, [2 / n for n in range(5, 27, 2)]), third_low)
-    series, series_low = _exact_sum(s * 2, third)
-    whole, whole_low = exact_product(k, ln2[0])
-    high, low = _exact_sum(whole, series)
+    series, series_low = _fast_two_sum(s * 2, third)
+    whole, whole_low = two_product(k, ln2[0])
+    high, low = _fast_two_sum(whole, series)
     low = low + fma(k, ln2[1], whole_low) + series_low
-    return _exact_sum(high, low + fma(s_low, fma(square, 2, 2), rest))
+    return _fast_two_sum(high, low + fma(s_low, fma(square, 2, 2), rest))
 
 
 def power(x: Value, y: Value) -> Value:
     y = y.to(x.dtype)
-    high, low = _long_log(abs(x))
-    exponent, lost = exact_product(_log_limits(abs(x), high), y)
+    high, low = _extended_log(abs(x))
+    exponent, lost = two_product(_log_limits(abs(x), high), y)
     size = exp(exponent, where(abs(exponent) < 750, fma(low, y, lost), 0))
-    is_whole = y.call("floor").equals(y)
-    is_odd = is_whole & (y * 0.5).call("floor").differs(y * 0.5)
+    is_integer = y.call("floor").equals(y)
+    is_odd = is_integer & (y * 0.5).call("floor").differs(y * 0.5)
     signed = where(is_odd, size.call("copysign", x), size)
-    found = where((x < 0) & (x > -INF) & ~is_whole, NAN, signed)
+    found = where((x < 0) & (x > -INF) & ~is_integer, NAN, signed)
     return where(y.equals(0) | x.equals(1) | (x.equals(-1) & abs(y).equals(INF)), 1, found)
 
 
-def _huge_angle(x: Value) -> tuple[Value, Value]:
-    """k and r such that x = k pi / 2 + r, but for whole turns (after Payne and Hanek 1983).
+def _payne_hanek(x: Value) -> tuple[Value, Value]:
+    """k and r such that x = k pi / 2 + r, modulo 2 pi (after Payne and Hanek 1983).
 
-    x is multiplied exactly by each piece of 2 / pi, and every product sheds its multiples of 4.
+    x is multiplied exactly by each piece of 2 / pi, and every product is reduced modulo 4.
     """
     code, width = x.code, significand(x)
     count = _bias(x) // width + 4
@@ -187,7 +187,7 @@ def _huge_angle(x: Value) -> tuple[Value, Value]:
         slot.set(first)
     for number in code.count(count):
         scaled, high, low = (slot.get() for slot in slots)
-        for product in exact_product(scaled, code.load(table, number, x.dtype, fixed=True)):
+        for product in two_product(scaled, code.load(table, number, x.dtype, fixed=True)):
             part = fma((product * 0.25).call("rint"), -4, product)
             total = high + part
             added = total - high
@@ -200,7 +200,7 @@ def _huge_angle(x: Value) -> tuple[Value, Value]:
 
 
 def _sine(x: Value, quarters: int) -> Value:
-    """The sine of x plus some quarter turns."""
+    """sin(x + quarters * pi / 2)."""
     parts = in_parts(HALF_PI, x.dtype, 3)
     k, r = (x * (1 / parts[0])).call("rint"), x
     for part in parts:
@@ -211,7 +211,7 @@ def _sine(x: Value, quarters: int) -> Value:
     # Three parts of pi are too few for an angle so large.
     huge = abs(x) > (1e9 if x.dtype.itemsize == 8 else 1e4)
     with x.code.when(huge):
-        for slot, value in zip(slots, _huge_angle(x), strict=True):
+        for slot, value in zip(slots, _payne_hanek(x), strict=True):
             slot.set(value, huge)
     k, r = (slot.get() for slot in slots)
     odd, even = ([(-1) ** (n // 2) / math.factorial(n) for n in range(first, 18, 2)] for first in (3, 2))

@@ -21,7 +21,7 @@ def binding() -> ModuleType:
 
 
 def versions() -> tuple[object, ...]:
-    """What compiled code depends on, besides its text and its processor."""
+    """The versions that compiled code depends on, besides its text and its processor."""
     import llvmlite
 
     return jaxepi.__version__, llvmlite.__version__, binding().llvm_version_info

@@ -1,4 +1,4 @@
-"""A jaxpr made plain: calls inlined, unused work dropped, and products joined to the sums that use them."""
+"""A simplified jaxpr: calls are inlined, dead code is removed, and multiply-adds are fused."""
 
 import functools
 import itertools
@@ -27,8 +27,8 @@ CALLS = {
     "remat2": "jaxpr",
 }
 _IDENTITIES = frozenset({"copy", "device_put", "name", "optimization_barrier", "stop_gradient"})
-# A truth value with this `checkpoint_name` holds if it does in any lane. Only a loop or a branch that does
-# nothing to the rows which do not need it may depend on one.
+# A boolean with this `checkpoint_name` is true if it is in any lane. A loop or a branch may depend on one
+# only if it has no effect on the rows that do not need it.
 ANY_LANE = "any_lane"
 # Later versions of JAX keep `einsum`, `searchsorted` and others as one equation until they compile.
 HIGH_LEVEL = "call_hi_primitive"
@@ -57,67 +57,67 @@ class Equation(NamedTuple):
 
 
 class Program:
-    def __init__(self, inputs: list[Variable], steps: list[Equation], outputs: list[Variable]) -> None:
-        self.inputs, self.steps, self.outputs = inputs, steps, outputs
-        self.uses = Counter([*(each for step in steps for each in step.inputs), *outputs])
+    def __init__(self, inputs: list[Variable], eqns: list[Equation], outputs: list[Variable]) -> None:
+        self.inputs, self.eqns, self.outputs = inputs, eqns, outputs
+        self.uses = Counter([*(each for eqn in eqns for each in eqn.inputs), *outputs])
         self._varying: dict[tuple[bool, ...], set[Variable]] = {}
-        self._giving = {(True,) * len(outputs): self}
+        self._by_outputs = {(True,) * len(outputs): self}
 
     @classmethod
     def of(cls, code: ClosedJaxpr) -> "Program":
-        inputs, steps = [Variable(each.aval) for each in code.jaxpr.invars], list[Equation]()
-        outputs = _inline(code, inputs, steps)
-        return cls(inputs, _fused(_needed(steps, outputs), outputs), outputs)
+        inputs, eqns = [Variable(each.aval) for each in code.jaxpr.invars], list[Equation]()
+        outputs = _inline(code, inputs, eqns)
+        return cls(inputs, _fuse_eqns(_live(eqns, outputs), outputs), outputs)
 
     @classmethod
-    def pruned(cls, inputs: list[Variable], steps: list[Equation], outputs: list[Variable]) -> "Program":
-        """With only the steps that the outputs need."""
-        return cls(inputs, _needed(steps, outputs), outputs)
+    def pruned(cls, inputs: list[Variable], eqns: list[Equation], outputs: list[Variable]) -> "Program":
+        """A program with only the equations that the outputs need."""
+        return cls(inputs, _live(eqns, outputs), outputs)
 
-    def giving(self, wanted: Sequence[bool]) -> "Program":
-        """With only these outputs."""
-        if (key := tuple(wanted)) not in self._giving:
-            self._giving[key] = Program.pruned(self.inputs, self.steps, _where(self.outputs, key))
-        return self._giving[key]
+    def with_outputs(self, wanted: Sequence[bool]) -> "Program":
+        """This program with only the `wanted` outputs."""
+        if (key := tuple(wanted)) not in self._by_outputs:
+            self._by_outputs[key] = Program.pruned(self.inputs, self.eqns, _where(self.outputs, key))
+        return self._by_outputs[key]
 
-    def taking(self, kept: Sequence[bool]) -> "Program":
-        """With only these inputs. It must read no others."""
-        return self if all(kept) else Program(_where(self.inputs, kept), self.steps, self.outputs)
+    def with_inputs(self, kept: Sequence[bool]) -> "Program":
+        """This program with only the `kept` inputs. It must read no others."""
+        return self if all(kept) else Program(_where(self.inputs, kept), self.eqns, self.outputs)
 
     @property
     def reads(self) -> list[bool]:
         return [each in self.uses for each in self.inputs]
 
-    def every_step(self) -> Iterator[Equation]:
-        """Also those inside loops and branches."""
-        for step in self.steps:
-            yield step
-            for inner in _inner(step):
-                yield from inner.every_step()
+    def all_eqns(self) -> Iterator[Equation]:
+        """Iterate over all equations, including those inside loops and branches."""
+        for eqn in self.eqns:
+            yield eqn
+            for inner in _inner(eqn):
+                yield from inner.all_eqns()
 
     def varying(self, given: Sequence[bool]) -> set[Variable]:
-        """The variables that may differ between lanes, if the inputs that are `given` do."""
+        """The variables that may differ between lanes, if the inputs flagged in `given` do."""
         key = tuple(given)
         if key not in self._varying:
             found = {each for each, varies in zip(self.inputs, given, strict=True) if varies}
-            for step in self.steps:
-                flags = [each in found for each in step.inputs]
-                if any(flags) and step.name != ANY_LANE:
-                    ends = loop_varies(step.name, step.params, flags) if step.name in _NESTED else None
-                    found.update(out for n, out in enumerate(step.outputs) if ends is None or ends[n])
+            for eqn in self.eqns:
+                flags = [each in found for each in eqn.inputs]
+                if any(flags) and eqn.name != ANY_LANE:
+                    ends = loop_varies(eqn.name, eqn.params, flags) if eqn.name in _NESTED else None
+                    found.update(out for n, out in enumerate(eqn.outputs) if ends is None or ends[n])
             self._varying[key] = found
         return self._varying[key]
 
     @functools.cached_property
     def sampled(self) -> set[Variable]:
-        """The variables that lead only to a lookup of one element. Most are never worked out in full."""
+        """The variables that only feed a lookup of one element. Most are never computed in full."""
         found = set[Variable]()
-        for step in reversed(self.steps):
-            looks_up = step.name == "dynamic_slice" and math.prod(step.outputs[0].shape) == 1
-            size = math.prod(step.outputs[0].shape)
-            if looks_up or found.issuperset(step.outputs):
-                passed = (x for x in step.inputs if looks_up or math.prod(x.shape) == size)
-                found.update(x for x in passed if self.uses[x] == 1 and step.name != "dot_general")
+        for eqn in reversed(self.eqns):
+            looks_up = eqn.name == "dynamic_slice" and math.prod(eqn.outputs[0].shape) == 1
+            size = math.prod(eqn.outputs[0].shape)
+            if looks_up or found.issuperset(eqn.outputs):
+                passed = (x for x in eqn.inputs if looks_up or math.prod(x.shape) == size)
+                found.update(x for x in passed if self.uses[x] == 1 and eqn.name != "dot_general")
         return found
 
     def outputs_vary(self, given: Sequence[bool]) -> list[bool]:
@@ -125,37 +125,37 @@ class Program:
         return [each in found for each in self.outputs]
 
     def in_pieces(self) -> tuple["Program", list[tuple[int, int]]]:
-        """The same, but with the parts of vectors that are joined only to be returned as outputs.
+        """This program, but with each output vector that is a concatenation replaced by its parts.
 
-        Also, for each new output, the number of the old one and its first place there.
+        Also returns, for each new output, the index of the old one and the part's offset in it.
         """
-        joins = {step.outputs[0]: step.inputs for step in self.steps if step.name == "concatenate"}
+        joins = {eqn.outputs[0]: eqn.inputs for eqn in self.eqns if eqn.name == "concatenate"}
         outputs, places = list[Variable](), list[tuple[int, int]]()
         for number, output in enumerate(self.outputs):
             parts = joins[output] if output in joins and len(output.shape) == 1 else [output]
             firsts = itertools.accumulate((math.prod(part.shape) for part in parts[:-1]), initial=0)
             outputs += parts
             places += [(number, first) for first in firsts]
-        return Program.pruned(self.inputs, self.steps, outputs), places
+        return Program.pruned(self.inputs, self.eqns, outputs), places
 
     def split(
         self, given: Sequence[bool], stays: Callable[[Equation], bool] = lambda _: False
     ) -> tuple["Program", "Program"]:
-        """What needs none of the inputs that are `given`, and the rest, with the steps that `stay`.
+        """Split into what needs no input flagged in `given`, and the rest, which keeps whatever `stays`.
 
-        The first inputs of the rest are the outputs of the former.
+        The first inputs of the rest are the outputs of the independent part.
         """
         varying = {each for each, varies in zip(self.inputs, given, strict=True) if varies}
         common, own = list[Equation](), list[Equation]()
-        for step in self.steps:
-            if varying.isdisjoint(step.inputs) and not stays(step):
-                common.append(step)
+        for eqn in self.eqns:
+            if varying.isdisjoint(eqn.inputs) and not stays(eqn):
+                common.append(eqn)
             else:
-                own.append(step)
-                varying.update(step.outputs)
+                own.append(eqn)
+                varying.update(eqn.outputs)
         shared = [each for each in self.inputs if each not in varying]
-        made = {*shared, *(each for step in common for each in step.outputs)}
-        read = dict.fromkeys([*(each for step in own for each in step.inputs), *self.outputs])
+        made = {*shared, *(each for eqn in common for each in eqn.outputs)}
+        read = dict.fromkeys([*(each for eqn in own for each in eqn.inputs), *self.outputs])
         handed = [each for each in read if each in made]
         rows = [each for each in self.inputs if each in varying]
         return Program(shared, common, handed), Program(handed + rows, own, self.outputs)
@@ -184,7 +184,7 @@ def loop_varies(name: str, params: dict[str, Any], given: list[bool]) -> list[bo
         carried = grown
 
 
-def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Equation]) -> list[Variable]:
+def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equation]) -> list[Variable]:
     jaxpr, consts = (code.jaxpr, code.consts) if isinstance(code, ClosedJaxpr) else (code, [])
     if jaxpr.effects:
         raise Unsupported("kernels cannot call back into Python")
@@ -198,19 +198,19 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
         name, params, inputs = equation.primitive.name, equation.params, [*map(read, equation.invars)]
         name = ANY_LANE if name == "name" and params["name"] == ANY_LANE else name
         if name in CALLS:
-            outputs = _inline(params[CALLS[name]], inputs, steps)
+            outputs = _inline(params[CALLS[name]], inputs, eqns)
         elif name == HIGH_LEVEL:
-            outputs = _inline(expanded(equation), inputs, steps)
+            outputs = _inline(expanded(equation), inputs, eqns)
         elif name in DECOMPOSITIONS:
-            # A variable refuses any other kind of random key.
+            # `Variable` raises `Unsupported` for any random key that is not Threefry.
             kinds = tuple((each.shape, each.dtype) for each in inputs)
             Variable(equation.outvars[0].aval)
-            outputs = _inline(_written_out(name, kinds, tuple(params.items())), inputs, steps)
+            outputs = _inline(_decomposed(name, kinds, tuple(params.items())), inputs, eqns)
         elif name == "cond" and None in (platforms := params.get("branches_platforms") or ()):
             # The branch for the CPU is meant for XLA.
-            outputs = _inline(params["branches"][platforms.index(None)], inputs[1:], steps)
+            outputs = _inline(params["branches"][platforms.index(None)], inputs[1:], eqns)
         elif name == "while" and params["cond_jaxpr"].out_avals[0].shape:
-            outputs = _inline(_with_one_condition(equation), inputs, steps)
+            outputs = _inline(_with_one_condition(equation), inputs, eqns)
         elif name in _IDENTITIES:
             outputs = inputs
         else:
@@ -225,8 +225,8 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], steps: list[Eq
                 params = params | {key: Program.of(params[key]) for key in _NESTED[name]}
             if name == "scan":
                 params |= dict(zip(("num_consts", "num_carry"), scan_operands(params), strict=True))
-            step = Equation(name, inputs, outputs, params)
-            steps += _hoisted(step) if name == "while" else [step]
+            eqn = Equation(name, inputs, outputs, params)
+            eqns += _hoisted(eqn) if name == "while" else [eqn]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
 
@@ -240,8 +240,8 @@ def scan_operands(params: dict[str, Any]) -> tuple[int, int]:
 
 
 def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
-    """A `while` under `vmap` has a condition for each element. This one turns until all are done."""
-    holds, turn = (jaxpr_as_fun(loop.params[key]) for key in _NESTED["while"])
+    """Rewrite a vmapped `while`, which has a condition for each element, to iterate until all are done."""
+    holds, iterate = (jaxpr_as_fun(loop.params[key]) for key in _NESTED["while"])
     tested = loop.params["cond_nconsts"]
     first = tested + loop.params["body_nconsts"]
 
@@ -253,7 +253,7 @@ def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
             mask = going(state)
             return [
                 jax.lax.select(jax.lax.broadcast_in_dim(mask, old.shape, range(mask.ndim)), new, old)
-                for new, old in zip(turn(*operands[tested:first], *state), state, strict=True)
+                for new, old in zip(iterate(*operands[tested:first], *state), state, strict=True)
             ]
 
         return jax.lax.while_loop(lambda state: going(state).any(), body, list(operands[first:]))
@@ -262,107 +262,105 @@ def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
 
 
 def _hoisted(loop: Equation) -> list[Equation]:
-    """A `while`, after the steps of its body that are the same in every turn."""
+    """Loop-invariant code motion: the invariant equations of a `while`'s body, followed by the loop."""
     body, tested, fixed = (loop.params[key] for key in ("body_jaxpr", "cond_nconsts", "body_nconsts"))
     before, rest = body.split([number >= fixed for number in range(len(body.inputs))], _may_not_end)
     outer = dict(zip(before.inputs, loop.inputs[tested : tested + fixed], strict=True))
-    steps = [step._replace(inputs=[outer.get(each, each) for each in step.inputs]) for step in before.steps]
+    eqns = [eqn._replace(inputs=[outer.get(each, each) for each in eqn.inputs]) for eqn in before.eqns]
     inputs = [
         *loop.inputs[:tested],
         *(outer.get(x, x) for x in before.outputs),
         *loop.inputs[tested + fixed :],
     ]
     params = loop.params | {"body_jaxpr": rest, "body_nconsts": len(before.outputs)}
-    return [*steps, Equation("while", inputs, loop.outputs, params)]
+    return [*eqns, Equation("while", inputs, loop.outputs, params)]
 
 
-def _inner(step: Equation) -> list[Program]:
-    return step.params.get("branches") or [step.params[key] for key in _NESTED.get(step.name, ())]
+def _inner(eqn: Equation) -> list[Program]:
+    return eqn.params.get("branches") or [eqn.params[key] for key in _NESTED.get(eqn.name, ())]
 
 
-def _may_not_end(step: Equation) -> bool:
-    return step.name == "while" or any(_may_not_end(each) for inner in _inner(step) for each in inner.steps)
+def _may_not_end(eqn: Equation) -> bool:
+    return eqn.name == "while" or any(_may_not_end(each) for inner in _inner(eqn) for each in inner.eqns)
 
 
 def expanded(equation: JaxprEqn) -> ClosedJaxpr:
-    """A `HIGH_LEVEL` equation in ordinary ones."""
+    """Expand a `HIGH_LEVEL` equation into ordinary ones."""
     function = functools.partial(equation.primitive.to_lojax, **equation.params)
     return jax.make_jaxpr(function)(*(each.aval for each in equation.invars))
 
 
 @functools.lru_cache(maxsize=256)
-def _written_out(name: str, kinds: Any, params: Any) -> ClosedJaxpr:
+def _decomposed(name: str, kinds: Any, params: Any) -> ClosedJaxpr:
     function = functools.partial(DECOMPOSITIONS[name], **dict(params))
     with jax.enable_x64(True):
         return jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(*kind) for kind in kinds))
 
 
-def _needed(steps: list[Equation], outputs: list[Variable]) -> list[Equation]:
+def _live(eqns: list[Equation], outputs: list[Variable]) -> list[Equation]:
     wanted, kept = set(outputs), []
-    for step in reversed(steps):
-        if not wanted.isdisjoint(step.outputs):
-            step = _narrowed(step, [each in wanted for each in step.outputs]) if _inner(step) else step
-            wanted.update(step.inputs)
-            kept.append(step)
+    for eqn in reversed(eqns):
+        if not wanted.isdisjoint(eqn.outputs):
+            eqn = _narrowed(eqn, [each in wanted for each in eqn.outputs]) if _inner(eqn) else eqn
+            wanted.update(eqn.inputs)
+            kept.append(eqn)
     return kept[::-1]
 
 
-def _narrowed(step: Equation, wanted: list[bool]) -> Equation:
+def _narrowed(eqn: Equation, wanted: list[bool]) -> Equation:
     """A loop or a branch without the operands and results that the `wanted` results do not need."""
-    params = step.params
-    if step.name == "cond":
-        branches = [each.giving(wanted) for each in params["branches"]]
+    params = eqn.params
+    if eqn.name == "cond":
+        branches = [each.with_outputs(wanted) for each in params["branches"]]
         read = [*map(any, zip(*(each.reads for each in branches), strict=True))]
-        params = params | {"branches": [each.taking(read) for each in branches]}
-        return Equation("cond", _where(step.inputs, [True, *read]), _where(step.outputs, wanted), params)
-    is_while, body = step.name == "while", params[_NESTED[step.name][-1]]
+        params = params | {"branches": [each.with_inputs(read) for each in branches]}
+        return Equation("cond", _where(eqn.inputs, [True, *read]), _where(eqn.outputs, wanted), params)
+    is_while, body = eqn.name == "while", params[_NESTED[eqn.name][-1]]
     first = params["body_nconsts" if is_while else "num_consts"]
     count, tested = len(wanted) if is_while else params["num_carry"], params.get("cond_nconsts", 0)
     needed = params["cond_jaxpr"].reads[tested:] if is_while else [False] * count
     while True:
         carried = [*map(operator.or_, wanted, needed)]
         wanted = carried + wanted[count:]
-        read = body.giving(wanted).reads
+        read = body.with_outputs(wanted).reads
         if not any(map(operator.gt, needed := read[first : first + count], carried)):
             break
     read = read[:first] + carried + read[first + count :]
-    body = body.giving(wanted).taking(read)
+    body = body.with_outputs(wanted).with_inputs(read)
     if is_while:
-        test = params["cond_jaxpr"].taking([True] * tested + carried)
+        test = params["cond_jaxpr"].with_inputs([True] * tested + carried)
         params = params | {"body_jaxpr": body, "cond_jaxpr": test, "body_nconsts": sum(read[:first])}
     else:
         params = params | {"jaxpr": body, "num_consts": sum(read[:first]), "num_carry": sum(carried)}
-    return Equation(
-        step.name, _where(step.inputs, [True] * tested + read), _where(step.outputs, wanted), params
-    )
+    return Equation(eqn.name, _where(eqn.inputs, [True] * tested + read), _where(eqn.outputs, wanted), params)
 
 
 def _where(variables: list[Variable], flags: Sequence[bool]) -> list[Variable]:
     return list(itertools.compress(variables, flags))
 
 
-def _fused(steps: list[Equation], outputs: list[Variable]) -> list[Equation]:
-    """Round a * b + c once, as XLA may. Deciding that here makes the bits the same at every vector width."""
-    uses = Counter([*(each for step in steps for each in step.inputs), *outputs])
+def _fuse_eqns(eqns: list[Equation], outputs: list[Variable]) -> list[Equation]:
+    """Fuse a * b + c into an FMA, as XLA may. Doing it here gives the same bits at every vector width."""
+    uses = Counter([*(each for eqn in eqns for each in eqn.inputs), *outputs])
     products: dict[Variable, Equation] = {}
     pads: dict[Variable, Equation] = {}
     fused = []
-    for step in steps:
-        result = step.outputs[0]
-        if step.name == "mul" and uses[result] == 1 and all(x.dtype == result.dtype for x in step.inputs):
-            products[result] = step
-        elif step.name == "pad" and uses[result] == 1 and step.inputs[1].value == 0:
-            pads[result] = step
-        elif step.name == "add_any" and not pads.keys().isdisjoint(step.inputs):
-            # Reverse mode makes one of these of each slice. It need not cost a pass over the whole array.
-            whole, part = step.inputs if step.inputs[1] in pads else step.inputs[::-1]
-            step = Equation("add_padded", [whole, pads[part].inputs[0]], step.outputs, pads[part].params)
-        elif step.name in ("add", "add_any", "sub") and result.dtype.kind == "f":
+    for eqn in eqns:
+        result = eqn.outputs[0]
+        if eqn.name == "mul" and uses[result] == 1 and all(x.dtype == result.dtype for x in eqn.inputs):
+            products[result] = eqn
+        elif eqn.name == "pad" and uses[result] == 1 and eqn.inputs[1].value == 0:
+            pads[result] = eqn
+        elif eqn.name == "add_any" and not pads.keys().isdisjoint(eqn.inputs):
+            # Reverse mode turns each slice into a pad and an add, which need not pass over the whole array.
+            whole, part = eqn.inputs if eqn.inputs[1] in pads else eqn.inputs[::-1]
+            eqn = Equation("add_padded", [whole, pads[part].inputs[0]], eqn.outputs, pads[part].params)
+        elif eqn.name in ("add", "add_any", "sub") and result.dtype.kind == "f":
             for place in (1, 0):
-                product, other = step.inputs[place], step.inputs[1 - place]
+                product, other = eqn.inputs[place], eqn.inputs[1 - place]
                 if product in products and product.shape == result.shape:
-                    name = "multiply_add" if step.name != "sub" else ("multiply_sub", "sub_product")[place]
-                    step = Equation(name, [*products[product].inputs, other], step.outputs, {})
+                    name = "multiply_add" if eqn.name != "sub" else ("multiply_sub", "sub_product")[place]
+                    eqn = Equation(name, [*products[product].inputs, other], eqn.outputs, {})
                     break
-        fused.append(step)
-    return _needed(fused, outputs)
+        fused.append(eqn)
+    return _live(fused, outputs)

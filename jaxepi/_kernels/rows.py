@@ -24,7 +24,7 @@ _CHECK_SECONDS = 0.05
 
 
 def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value], None]:
-    """Write the work that all rows share. The result writes that of the row whose number it is given.
+    """Emit the work that all rows share. Returns a function that emits the work of a row, given its index.
 
     The first `shared` inputs are the same for all rows. The others, and the outputs, have a row axis.
     `memory` is asked for their addresses in that order, and then for those of its constants.
@@ -57,7 +57,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
                 for place, result in zip(places, results, strict=True)
                 if result.shape == shape
             ]
-            # A row at a time: the processor fetches ahead for only a few streams of writes.
+            # Store one row at a time, since the processor prefetches only a few streams of writes.
             for lane in range(lanes):
                 for index in indices(code, shape):
                     for number, offset, result in alike:
@@ -88,7 +88,7 @@ class TargetKernel(ABC):
     def checked(
         self, arguments: Sequence[ArrayLike], count: int, which: slice = np.s_[:], xp: ModuleType = np
     ) -> list[Any]:
-        """These inputs in their types. Generated code would read past the end of one that is too short."""
+        """Cast the inputs, and check their shapes: generated code would read past the end of a short one."""
         arrays = []
         for argument, (number, x) in zip(arguments, [*enumerate(self.inputs)][which], strict=True):
             arrays.append(np.asarray(argument, x.dtype, "C") if xp is np else xp.asarray(argument, x.dtype))
@@ -101,7 +101,7 @@ class TargetKernel(ABC):
 
 
 def watched(work: Callable[[], Result], check: Check, stop: Callable[[], None], threads: int = 1) -> Result:
-    """Run `work` in other threads, since one inside a kernel cannot hear Ctrl-C.
+    """Run `work` in other threads, since a thread inside a kernel cannot handle Ctrl-C.
 
     If this thread is interrupted, it calls `stop` until they have ended.
     """

@@ -11,7 +11,6 @@ from jaxepi._kernels.functions import (
     arctangent,
     bits_of,
     cos,
-    exact_product,
     exp,
     expm1,
     in_parts,
@@ -21,17 +20,18 @@ from jaxepi._kernels.functions import (
     power,
     significand,
     sin,
+    two_product,
 )
 from jaxepi._kernels.values import Value, fma, maximum, where
 
 _BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6
-# From here on the asymptotic series of the gamma function is right to rounding.
+# From here on the asymptotic series of the gamma function is accurate to rounding.
 _ASYMPTOTIC = 10
 _ATAN_HALF = arctangent(Fraction(1, 2))
 
 
 def atan(x: Value) -> Value:
-    """From the nearest of 0, 1/2, 1, 2 and infinity, by the difference of two angles."""
+    """Reduce the argument to the nearest of 0, 1/2, 1, 2 and infinity, by the angle difference formula."""
     a = abs(x)
     above, below, high, low = a, a.like(1), a.like(0), a.like(0)
     for first, angle, numerator, denominator in (
@@ -78,7 +78,7 @@ def atanh(x: Value) -> Value:
 
 
 def cbrt(x: Value) -> Value:
-    """One of Newton's steps makes up for the rounding of a third."""
+    """A power of 1/3, and one Newton step to correct for the rounding of that exponent."""
     root = power(abs(x), x.like(1 / 3))
     better = fma(abs(x) / (root * root) - root, 1 / 3, root)
     return where((root > 0) & (root < INF), better, root).call("copysign", x)
@@ -92,7 +92,7 @@ def _erf_near_zero(x: Value) -> Value:
 def _erf_tail(a: Value) -> Value:
     """erfc(a) from 1/2 on: the trapezoid rule in steps of 1/2, less a pole (Chiarella and Reichel 1968)."""
     a = where(a > 30, 30, a)
-    square, lost = exact_product(a, a)
+    square, lost = two_product(a, a)
     nodes = [(2 if n else 1) * math.exp(-n * n / 4) / (square + n * n / 4) for n in range(13, -1, -1)]
     pole = where(a < 2 * math.pi, 2 / expm1(a * (4 * math.pi)), 0)
     return sum(nodes[1:], nodes[0]) * a * (0.5 / math.pi) * exp(-square, -lost) - pole
@@ -135,16 +135,16 @@ def digamma(x: Value) -> Value:
 
 
 def fmod(x: Value, y: Value) -> Value:
-    """Exact, by long division. Each turn takes off as many bits as a quotient can hold, so one is usual."""
+    """Exact, by long division. Each iteration removes as many bits as a quotient holds, so one is usual."""
     code, width, divisor = x.code, significand(x), abs(y)
     is_defined = (abs(x) < INF) & ((bits_of(divisor) >> width) > 0) & y.equals(y)
     rest = Slot(code, x.dtype, x.varies or y.varies)
     rest.set(where(is_defined, abs(x), NAN))
-    with code.loop() as go_on_if:
+    with code.loop() as continue_if:
         left = rest.get()
-        go_on_if(left >= divisor)
-        octaves = maximum((bits_of(left) >> width) - (bits_of(divisor) >> width) - (width - 2), 0)
-        multiple = (bits_of(divisor) + (octaves << width)).view(x.dtype)
+        continue_if(left >= divisor)
+        shift = maximum((bits_of(left) >> width) - (bits_of(divisor) >> width) - (width - 2), 0)
+        multiple = (bits_of(divisor) + (shift << width)).view(x.dtype)
         # Rounding can make the quotient one too large.
         quotient = (left / multiple).call("floor")
         quotient = where(bits_of(fma(-quotient, multiple, left)) < 0, quotient - 1, quotient)

@@ -1,4 +1,4 @@
-"""Numbers in generated code, with Python's operators. Each operation writes one LLVM instruction."""
+"""SSA values in generated code, with Python's operators. Each operation emits one LLVM instruction."""
 
 import operator
 import struct
@@ -28,33 +28,33 @@ def literal(number: float, dtype: np.dtype) -> str:
 
 
 def _arithmetic(
-    real: str, whole: str, neutral: int | None = None, swapped: bool = False
+    float_op: str, int_op: str, neutral: int | None = None, swapped: bool = False
 ) -> Callable[["Value", "Value | float"], "Value"]:
     def operate(self: "Value", other: "Value | float") -> "Value":
         if self.dtype.kind != "f" and type(other) is int and other == neutral:
             return self
         pair = (self.like(other), self) if swapped else (self, self.like(other))
-        return self.code.apply(real if self.dtype.kind == "f" else whole, self.dtype, *pair)
+        return self.code.apply(float_op if self.dtype.kind == "f" else int_op, self.dtype, *pair)
 
     return operate
 
 
-def _comparison(real: str, whole: str) -> Callable[["Value", "Value | float"], "Value"]:
+def _comparison(float_op: str, int_op: str) -> Callable[["Value", "Value | float"], "Value"]:
     def compare(self: "Value", other: "Value | float") -> "Value":
         if self.known is not None and (number := self.like(other).known) is not None:
-            return self.code.constant(getattr(operator, whole)(self.known, number), BOOL)
-        sign = "" if whole in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
-        operation = f"fcmp {real}" if self.dtype.kind == "f" else f"icmp {sign}{whole}"
+            return self.code.constant(getattr(operator, int_op)(self.known, number), BOOL)
+        sign = "" if int_op in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
+        operation = f"fcmp {float_op}" if self.dtype.kind == "f" else f"icmp {sign}{int_op}"
         return self.code.apply(operation, BOOL, self, self.like(other))
 
     return compare
 
 
 class Value:
-    """One number for each lane if it `varies`, and otherwise one for all of them.
+    """A vector with one number for each lane if it `varies`, and otherwise a scalar that is uniform.
 
     Attributes:
-        depth: How many loops and branches lie around its definition; -1 for a constant.
+        depth: The number of loops and branches that enclose its definition; -1 for a constant.
     """
 
     __slots__ = ("code", "depth", "dtype", "name", "varies")
@@ -70,7 +70,7 @@ class Value:
 
     @property
     def known(self) -> int | None:
-        """The number, if this is a constant integer or truth value."""
+        """The Python integer, if this is a constant integer or boolean, and otherwise None."""
         if self.depth >= 0 or self.varies or self.dtype.kind not in "biu":
             return None
         return int(np.array(int(self.name) % 2**64, np.uint64).astype(self.dtype))
@@ -107,13 +107,13 @@ class Value:
         return self.code.pure(text, dtype, self.varies, self)
 
     def view(self, dtype: np.dtype) -> "Value":
-        """The same bits as another type."""
+        """Bitcast to another dtype."""
         if self.known is not None and dtype.kind in "iu":
             return self.code.constant(np.array(self.known, self.dtype).view(dtype), dtype)
         return self.cast("bitcast", dtype)
 
     def to(self, dtype: np.dtype) -> "Value":
-        """The same number as another type. Reals saturate as integers, and NaN becomes 0."""
+        """Convert to another dtype. From floats to integers it saturates, and NaN becomes 0."""
         old = self.dtype
         if dtype == old:
             return self
@@ -128,21 +128,21 @@ class Value:
         if old.kind == "f":
             limits = np.iinfo(dtype)
             inside = (self > limits.min) & (self < limits.max)
-            whole = where(inside, self, 0).cast("fptosi" if dtype.kind == "i" else "fptoui", dtype)
-            return where(self >= limits.max, limits.max, where(self <= limits.min, limits.min, whole))
+            integer = where(inside, self, 0).cast("fptosi" if dtype.kind == "i" else "fptoui", dtype)
+            return where(self >= limits.max, limits.max, where(self <= limits.min, limits.min, integer))
         if old != BOOL and dtype.itemsize <= old.itemsize:
             return self.view(dtype) if dtype.itemsize == old.itemsize else self.cast("trunc", dtype)
         return self.cast("sext" if old.kind == "i" else "zext", dtype)
 
 
 def where(condition: Value, yes: Any, no: Any) -> Value:
-    """One of `yes` and `no` may be a plain number."""
+    """Select `yes` or `no`. One of them may be a Python number."""
     code, typed = condition.code, yes if isinstance(yes, Value) else no
     yes, no = typed.like(yes), typed.like(no)
     if condition.known is not None and yes.varies == no.varies:
         return yes if condition.known else no
     varies = condition.varies or yes.varies or no.varies
-    operands = [code.spread(each) if varies else each for each in (condition, yes, no)]
+    operands = [code.broadcast(each) if varies else each for each in (condition, yes, no)]
     return code.pure("select {}, {}, {}".format(*operands), typed.dtype, varies, *operands)
 
 
@@ -150,7 +150,7 @@ def maximum(a: Value, b: Value | float) -> Value:
     if a.dtype.kind == "f" and a.like(b).name == literal(0, a.dtype):
         # The commonest case needs no test for NaN.
         return where(a <= 0, 0, a)
-    # LLVM 15 aborts on `llvm.maximum` for x86, so NaN is passed on by hand.
+    # LLVM 15 aborts on `llvm.maximum` for x86, so NaN is propagated explicitly.
     return where((a > b) | ~a.equals(a), a, b) if a.dtype.kind == "f" else where(a > b, a, b)
 
 

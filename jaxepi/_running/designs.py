@@ -45,14 +45,14 @@ class Design(ABC):
 
     @abstractmethod
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
-        """The values of each input in these runs, or the rule by which a device makes them."""
+        """The values of each input in these runs, or a `Drawn` from which a device computes them."""
 
     def _rows(self, block: range) -> dict[str, np.ndarray]:
         return on_host(self._drawn(block))
 
     @abstractmethod
     def _describe(self) -> dict[str, object]:
-        """Plain data that tell designs apart. Stores keep them, so the keys and wording are fixed."""
+        """Plain data that identify the design. Stores save them, so the keys and wording are fixed."""
 
     def __repr__(self) -> str:
         return f"<design of {len(self):,} runs over {', '.join(self._names)}>"

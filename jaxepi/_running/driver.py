@@ -1,4 +1,4 @@
-"""Rows of one pure function, on any device: simulations, sweeps, derivatives, fits and forecasts."""
+"""The driver that runs rows of a pure function on any device, for simulations, sweeps, fits and forecasts."""
 
 import functools
 import itertools
@@ -21,16 +21,16 @@ from jaxepi._engines.ode.method import Level, Method
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt, Checked, Ladder, gaps, refined, within_rtol
 
-# Both take what all rows share, and one row.
+# Both take the data that all rows share, and one row.
 OneRun = Callable[[Method, Level, Any, Any], Attempt]
 Finish = Callable[[Any, Any, Attempt], Any]
-# From what a kernel gave for many runs to what is compared.
+# Maps a kernel's results for many runs to the values that the error check compares.
 Judge = Callable[[Attempt], Attempt]
 
 
 @dataclass(frozen=True)
 class Partial:
-    """As `functools.partial`, but equal if its parts are, so that it finds the same kernels."""
+    """Like `functools.partial`, but compared by value, so that equal ones share their cached kernels."""
 
     function: Callable[..., Any]
     arguments: tuple[Hashable, ...]
@@ -72,11 +72,9 @@ def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: obje
         found = run(method, level, shared, row)
         return (jax.tree.leaves(found.values), finish(shared, row, found)), (found.status, found.floor)
 
-    (values, results), (changes, tangents), (outcome, floor) = jax.jvp(
-        primal, pair[:1], pair[1:], has_aux=True
-    )
-    # A derivative passes through zero, so its error is judged against its value's size as well.
-    shifted = [2 * jnp.hypot(x, change) + change for x, change in zip(values, changes, strict=True)]
+    (values, results), (jvps, tangents), (outcome, floor) = jax.jvp(primal, pair[:1], pair[1:], has_aux=True)
+    # A derivative can cross zero, so its error is scaled by the size of its value as well.
+    shifted = [2 * jnp.hypot(x, dx) + dx for x, dx in zip(values, jvps, strict=True)]
     return Attempt((values, shifted), outcome, floor, (results, tangents))
 
 
@@ -86,13 +84,13 @@ def _others(shared: object, row: object, found: Attempt) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Driver:
-    """Runs rows of `run`, and gives an `Attempt` for each. It can be sent to another process.
+    """Runs `run` on each row, and returns an `Attempt` for each. It can be pickled for another process.
 
     Attributes:
-        run: Pure and hashable. Equal functions share their kernels, of which each method has one.
-        plan, inputs, grid: Of a typical run. They decide which methods are tried, unless those are `chosen`.
-        finish: Works out the results from the last attempt. They are then the `others`, and the values that
-            were compared stay in the kernel.
+        run: A pure, hashable function. Equal functions share their kernels, one for each method.
+        plan, inputs, grid: Those of a typical run. They decide the methods to try, unless `chosen` does.
+        finish: Computes the results from the last attempt. They are returned as `Attempt.others`, and the
+            values that were compared do not leave the kernel.
         count, sort: As for `RowKernel`.
     """
 
@@ -111,15 +109,15 @@ class Driver:
         return iter(self.chosen) if self.chosen else self.accuracy.stages(self.plan, self.inputs, self.grid)
 
     def search_stages(self, rtol: float = 0, is_wide: bool = False) -> Iterator[Stage]:
-        """Those of an optimiser: for the caller's own rtol, or for this looser one."""
+        """The methods for an optimiser: at the caller's own rtol, or at this looser one."""
         return self.accuracy.search_stages(self.plan, self.inputs, self.grid, rtol, is_wide)
 
     def jvp(self) -> "Driver":
-        """For rows that each come with a direction. Its `others` are these results and their derivatives."""
+        """A driver for pairs of a row and a tangent. Its `others` are these results and their JVPs."""
         return replace(self, run=Partial(_jvp, (self.run, self.finish or _others)), finish=_others)
 
     def _kernel(self, method: Method, refines: bool = True) -> RowKernel:
-        """A caller's own step is a single rung, so its check needs no second kernel."""
+        """A fixed step is a single tolerance level, so its check needs no second kernel."""
         refines = refines and self.accuracy.step is None
         return _kernel(self.run, self.finish, method, refines, self.count, self.sort)
 
@@ -127,7 +125,7 @@ class Driver:
         return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
 
     def checked(self, rows: object, device: jax.Device | None = None, out: object = None) -> Attempt:
-        """Each row within rtol, or with the status that says why not.
+        """Run with the error check. Each row is within rtol, or has a status that says why not.
 
         Args:
             out: Arrays to write the results of `finish` into.
@@ -139,7 +137,7 @@ class Driver:
         return _attempts(found)
 
     def staged(self, rows: object, device: jax.Device) -> Attempt:
-        """`checked` under `jit`. Later stages wait on the host, and are compiled only if a run needs them."""
+        """`checked` under `jit`. Fallback methods run in a host callback, and compile only if needed."""
         (method, levels), *later = self.stages()
         found = self._kernel(method)(self._given(*levels), rows, device)
         bare, double = replace(self, shared=None), jax.enable_x64.value
@@ -157,7 +155,7 @@ class Driver:
         return _attempts(jax.lax.cond(found.is_settled.all(), lambda: found, on_host))
 
     def first_stage(self, rows: object) -> Callable[[np.ndarray], list[np.ndarray]]:
-        """From another first leaf of `shared` to the leaves of a `Checked`, in a few microseconds."""
+        """The first method as a microsecond call, from a new first leaf of `shared` to `Checked` leaves."""
         method, levels = next(self.stages())
         return self._kernel(method).bound(self._given(*levels), rows)
 
@@ -168,10 +166,10 @@ class Driver:
         device: jax.Device | None = None,
         keep: Callable[[Attempt], Any] | None = None,
     ) -> Any:
-        """Each row at one rung, unchecked, so that the results are smooth in the inputs.
+        """Run each row at one tolerance level, unchecked, so that the results are smooth in the inputs.
 
         Args:
-            keep: Picks the part of the `Attempt` that is wanted. The rest never leaves a GPU.
+            keep: Selects the part of the `Attempt` to return. The rest is never copied from a GPU.
         """
         picked = _attempts if keep is None else lambda found: keep(_attempts(found))
         return self._kernel(rung.method, False)(self._given(rung.level), rows, device, keep=picked)
@@ -190,7 +188,7 @@ class Driver:
         judge: Judge = lambda found: found,
         device: jax.Device | None = None,
     ) -> Rung | None:
-        """The first rung from `lowest` on that holds `rtol` in this `share` of the runs that can be made."""
+        """The coarsest level from `lowest` on that meets `rtol` in this `share` of the valid runs."""
         if lowest is not None:
             stages = itertools.dropwhile(lambda stage: stage.method != lowest.method, stages)
             stages = (stage.starting_at(lowest) for stage in stages)
@@ -200,12 +198,12 @@ class Driver:
             coarse = judge(self.at(Rung(method, levels[0]), rows, device))
             for lower, level in itertools.pairwise(levels):
                 fine = judge(self.at(Rung(method, level), rows, device))
-                # Equal steps that blow up may only be too long.
+                # Fixed steps that blow up may only be too long, so RK4 goes on to finer levels.
                 if method.scheme != "rk4" and (fine.status == status.SOLVER_FAILED).all():
                     break
                 usable = (fine.status != status.INVALID_INPUT) & (fine.status != status.NEGATIVE_PEOPLE)
                 if np.sum(gaps(coarse, fine)[usable] <= rtol) >= share * usable.sum():
-                    # A rung of less than one cut is made worse on purpose, and serves only as a twin.
+                    # A level with `cuts` below 1 is degraded on purpose, and serves only as the coarse run.
                     return Rung(method, lower if lower.cuts >= 1 else level)
                 coarse = fine
         return None
@@ -213,7 +211,7 @@ class Driver:
     def step_error(
         self, rows: object, judge: Judge = lambda found: found, device: jax.Device | None = None
     ) -> float:
-        """The largest error in these rows, if the caller chose a step, as half that step shows it."""
+        """The largest error of the caller's fixed step in these rows, estimated by halving that step."""
         if (step := self.accuracy.step) is None:
             return 0.0
         both = next(self.stages()), self.accuracy.fixed(2 * steps_within(self.grid, step))

@@ -1,7 +1,7 @@
-"""The error check. Each run climbs a ladder of finer steps and sturdier solvers until two rungs agree.
+"""The error check. Each run is repeated at finer tolerances, and by more robust methods, until two agree.
 
-Comparing a run with its twin at a far looser tolerance measures the error of the results themselves. At a
-high order the twin costs little, and no run's fate depends on any other run.
+Comparing a fine run with a coarse one, at a far looser tolerance, estimates the global error of the results.
+At a high order the coarse run costs little, and no run's outcome depends on any other run.
 """
 
 import functools
@@ -17,22 +17,22 @@ from jax import lax
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
-from jaxepi._engines.ode.accuracy import MOST_RUNGS, Accuracy, Stage
+from jaxepi._engines.ode.accuracy import MAX_LEVELS, Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import warn
 from jaxepi._model.numbers import Array
 
-# A gap can be small by luck, where terms of the error cancel. So it counts as at least this share of the gap
-# one rung lower.
-_MOST_GAIN = 30
+# A gap (the relative difference of a coarse and a fine run) can be small by chance, where error terms cancel.
+# So it counts as at least the gap of the previous level, divided by this.
+_MAX_GAIN = 30
 
 
 class Attempt(NamedTuple):
-    """A run at one rung; or on the host, many runs, with a row of one array of `values` for each.
+    """A run at one tolerance level. On the host it holds many runs, with one row of `values` for each.
 
     Attributes:
         values: Numbers of people, whose error is relative down to the `floor`.
-        others: Results that follow from those, and are not compared.
+        others: Results that are derived from the values, and are not compared.
     """
 
     values: Any
@@ -42,7 +42,7 @@ class Attempt(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    """The first `rungs` of `levels` are those of one method. All ladders have one shape."""
+    """One method's tolerance levels, as arrays padded to a fixed shape. The first `rungs` are in use."""
 
     levels: Array
     rungs: Array
@@ -51,12 +51,12 @@ class Ladder(NamedTuple):
     @staticmethod
     @functools.lru_cache(maxsize=256)
     def of(levels: tuple[Level, ...], rtol: float, dtype: np.dtype) -> "Ladder":
-        spare = levels[-1:] * (MOST_RUNGS - len(levels))
-        return Ladder(np.array(levels + spare, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
+        pad = levels[-1:] * (MAX_LEVELS - len(levels))
+        return Ladder(np.array(levels + pad, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
 
 
 class Checked(NamedTuple):
-    """What leaves a kernel. A run that is not settled goes on to a sturdier method, if there is one."""
+    """A kernel's output. A run that is not settled (accepted) goes on to a more robust method, if any."""
 
     results: Any
     status: Array
@@ -68,15 +68,15 @@ def _difference(coarse: Array, fine: Array, floor: Array, xp: ModuleType) -> Arr
 
 
 def _gap(difference: Array, coarse: Array, fine: Array, xp: ModuleType) -> Array:
-    """The largest `difference` of two runs with these statuses, or infinity if they ended unlike."""
+    """The `difference` of two runs with these statuses; infinity if those differ or the solver failed."""
     alike = (coarse == fine) & (fine != status.SOLVER_FAILED) & (difference < np.inf)
-    # No finer step mends these.
+    # A finer step cannot fix these failures.
     is_final = (fine == status.INVALID_INPUT) | (fine >= status.CHATTER) & (coarse == fine)
     return xp.where(is_final, 0, xp.where(alike, difference, np.inf))
 
 
 def _largest_difference(coarse: Attempt, fine: Attempt) -> Array:
-    """Numbers without a sign are ordered as their bits are, with NaN last, and integers compare faster."""
+    """The largest relative difference. Nonnegative floats order as their bits, NaN last, which is faster."""
     bits = np.dtype(f"i{fine.floor.dtype.itemsize}")
     largest = jnp.zeros((), bits)
     for pair in zip(jax.tree.leaves(coarse.values), jax.tree.leaves(fine.values), strict=True):
@@ -85,23 +85,23 @@ def _largest_difference(coarse: Attempt, fine: Attempt) -> Array:
 
 
 def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attempt, Array]:
-    """One run, as a pure function: its attempt at the first rung that agrees with the one below.
+    """Refine one run until a tolerance level agrees with the previous one. This is a pure function.
 
-    Also whether it is settled. If no two rungs agreed it is not, and its status is not OK. A single rung is
-    taken as it is.
+    Returns the last attempt, and whether it is settled. If no two levels agreed it is not, and its status is
+    not OK. A single level is accepted without a check.
     """
     attempt, rtol = jax.jit(attempt), ladder.rtol
 
     def level(number: Array) -> Level:
         return Level(*lax.dynamic_index_in_dim(ladder.levels, number, 0, False, allow_negative_indices=False))
 
-    def climb(carry: Any) -> Any:
+    def refine(carry: Any) -> Any:
         number, coarse, before, _, _ = carry
         fine = attempt(level(number))
         is_first, is_last = number == 0, number + 1 == ladder.rungs
         difference = lax.cond(is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine))
         gap = _gap(difference, coarse.status, fine.status, jnp)
-        agrees = (lax.max(gap, before / _MOST_GAIN) <= rtol) | (gap <= rtol / 1000)
+        agrees = (lax.max(gap, before / _MAX_GAIN) <= rtol) | (gap <= rtol / 1000)
         is_settled = lax.select(is_first, is_last, agrees)
         is_broken = ~is_first & (fine.status == status.SOLVER_FAILED)
         return number + 1, fine, jnp.where(is_first, 0, gap), is_settled, is_settled | is_broken | is_last
@@ -110,7 +110,7 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attemp
         lambda x: lax.full(x.shape, 0, x.dtype), attempt.eval_shape(level(np.zeros((), np.int32)))
     )
     begun = np.int32(0), blank, 0 * rtol, np.array(False), np.array(False)
-    _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], climb, begun)
+    _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], refine, begun)
     missed = ~is_settled & (found.status == status.OK)
     return found._replace(status=jnp.where(missed, status.NOT_ACCURATE, found.status)), is_settled
 
@@ -127,7 +127,7 @@ def within_rtol(
     """The results of `rows`, each within rtol or with the status that says why not.
 
     Args:
-        kernel_of: Gives a kernel that is `refined` on the `Ladder` which it finds after `shared`.
+        kernel_of: Gives a method's kernel, which runs `refined` on the `Ladder` that follows `shared`.
     """
     found, left = out, None
     for method, levels in stages:
@@ -146,7 +146,7 @@ def within_rtol(
 
 
 def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
-    """Of many runs on the host. Each has one floor, or one for each of its values."""
+    """The gap of each of many runs, on the host. A run has one floor, or one for each of its values."""
     floor = fine.floor.reshape(len(fine.values), -1)
     with np.errstate(all="ignore"):
         largest = _difference(coarse.values, fine.values, floor, np).max(axis=1, initial=0)
@@ -154,7 +154,7 @@ def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
 
 
 def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:
-    """Returns the warning too, for a verdict."""
+    """Warn if a fixed step's `error` exceeds rtol. The warning is also returned, for a fit's verdict."""
     if not error > accuracy.rtol:
         return []
     message = (

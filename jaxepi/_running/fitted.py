@@ -32,14 +32,14 @@ Draw = Callable[[int, int], dict[str, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """What the verbs need of a fit, in memory or from a folder.
+    """What `simulate`, `sweep` and the other analyses need of a fit, in memory or from a folder.
 
     Attributes:
         parameters, initial, population: As the fit was given them.
         days: The length of its window, at whose end scenarios begin.
         estimates: The model's unknowns.
         draw: `None` for a folder that holds no draws.
-        overrides: The inputs that the caller of a verb has set.
+        overrides: The inputs that the caller of the analysis has set.
     """
 
     model: Model
@@ -58,7 +58,7 @@ class Fitted:
         return self
 
     def rounded(self) -> "Fitted":
-        """With whole people, in its draws too."""
+        """This fit with its numbers of people rounded, in its draws too."""
 
         def whole(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
@@ -121,7 +121,7 @@ def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mappin
 
 
 def unfitted(call: Given, whole_people: bool = False) -> Given:
-    """With a fit replaced by its model, and by those of its inputs and estimates that the call leaves out."""
+    """Replace a fit by its model, and fill in the inputs that the call leaves out from the fit."""
     fitted = getattr(call.model, "_fitted", None)
     if not isinstance(fitted, Fitted):
         return call
@@ -180,20 +180,20 @@ def _of_series(name: str) -> bool:
 def folded(
     model: Any, parameters: Any, initial: Any, population: object, start: datetime.date | None, horizon: float
 ) -> tuple[Any, Any, Any]:
-    """The three, with every address among the parameters, such as `beta.values`, put where it points."""
+    """Apply each address among the parameters, such as `beta.values`, to the input that it points into."""
     if not isinstance(parameters, Mapping) and not is_series(parameters):
         return parameters, initial, population
     parameters = dict(as_mapping(parameters, "parameters", ""))
     if not isinstance(model, Model):
         return parameters, initial, population
     plain = {name: value for name, value in parameters.items() if not _is_address(model, name)}
-    # How a series is reported is no input of the model.
+    # The parameters of a series' observation model are not inputs of the model itself.
     addressed = {k: x for k, x in parameters.items() if k not in plain and not _of_series(k)}
     if not addressed:
         return plain, initial, population
     wholes = {_whole(model, name) for name in addressed}
     for name in wholes - plain.keys():
-        # The two halves of a schedule, as a fit gives them. Only steps have a value more than times.
+        # A fit gives a schedule as times and values. Only `Piecewise` has one more value than times.
         if f"{name}.times" in addressed and f"{name}.values" in addressed:
             times, values = addressed[f"{name}.times"], addressed[f"{name}.values"]
             plain[name] = (Smooth if np.shape(times) == np.shape(values)[:1] else Piecewise)(times, values)

@@ -22,7 +22,7 @@ def memory_bytes() -> int:
 
 
 def room_for(shape: tuple[int, ...]) -> np.ndarray:
-    """`np.empty`, but a large array lies on whole huge pages. Small ones at its ends are slow to fill."""
+    """`np.empty`, but a large array is aligned to huge pages, since small pages at its ends fault slowly."""
     size = math.prod(shape)
     if size < 2 * _HUGE_PAGE:
         return np.empty(shape)

@@ -1,4 +1,4 @@
-"""Says when an analysis rests on derivatives in an input that moves the results only in jumps."""
+"""Warnings for analyses that differentiate in an input in which the results are piecewise constant."""
 
 import re
 from collections.abc import Collection
@@ -9,10 +9,10 @@ from jaxepi._model.model import Model
 
 
 def moving_jumps(model: Model, names: Collection[str]) -> list[str]:
-    """A sentence for each such input among `names`: one that only counts on set days."""
+    """A warning for each input among `names` that is only tested on certain days."""
     stepped = (each for each in model._triggers.values() if each.review or model._clock)
     jumping = {edge.threshold for each in stepped for edge in each.conditions}
-    # A model that moves in steps takes a branch on a step, which no small change moves.
+    # A discrete-time model takes a branch at a whole step, which no small change of an input moves.
     jumping.update(*(each.sources for each in jumps_in(model) if model._clock))
     return [
         f"{name!r} is only looked at on set days, so the results move in jumps as it changes, and their "

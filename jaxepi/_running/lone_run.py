@@ -25,7 +25,7 @@ from jaxepi._running.error_check import Attempt, warn_if_step_is_coarse
 Series = dict[str, Array]
 
 _ROW = np.zeros(1, np.int8)
-_MOST_PREPARED = 64
+_MAX_PREPARED = 64
 _prepared: dict[Hashable, Callable[[np.ndarray], Series | None]] = {}
 
 
@@ -35,7 +35,7 @@ def whole_model(model: Model) -> Plan:
 
 
 def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Packed], _: Array) -> Attempt:
-    """Its one row holds nothing."""
+    """One run. All its inputs are shared, and its row is a dummy."""
     values, outcome, floor = solve(plan, method, shared[0].unpack(), shared[1].unpack(), level)
     return Attempt(flat([values[record] for record in plan.records], floor.dtype), outcome, floor)
 
@@ -46,8 +46,8 @@ def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray)
     return Driver(Partial(_attempt, (plan,)), shared, accuracy, plan, inputs, grid, count=1)
 
 
-def _namer(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
-    """What cuts the values of a run into its compartments, its flows and the days of its triggers."""
+def _splitter(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
+    """A function that splits a run's flat values into its compartments, flows and days of triggers."""
     names = *model.compartments, *model.flows
     ends = itertools.accumulate((saves - (name in model.flows) for name in names), initial=0)
     places = dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
@@ -64,11 +64,11 @@ def _namer(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
     return by_name
 
 
-def _at_once(driver: Driver) -> Callable[[np.ndarray], Series | None]:
-    """From the numbers of any inputs of this form to their run, if the first method holds rtol in it."""
+def _fast_path(driver: Driver) -> Callable[[np.ndarray], Series | None]:
+    """The fast path: from inputs as a flat vector to their run, or None if the first method misses rtol."""
     if driver.accuracy.step is not None:
         return lambda _: None
-    first_stage, by_name = driver.first_stage(_ROW), _namer(driver.plan.model, len(driver.grid.saves))
+    first_stage, by_name = driver.first_stage(_ROW), _splitter(driver.plan.model, len(driver.grid.saves))
 
     def run(numbers: np.ndarray) -> Series | None:
         values, _, outcome, _ = first_stage(numbers)
@@ -80,7 +80,7 @@ def _at_once(driver: Driver) -> Callable[[np.ndarray], Series | None]:
 def _prepare(
     model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray
 ) -> tuple[Callable[[np.ndarray], Series | None], np.ndarray]:
-    """`_at_once` for these inputs, and all their numbers as a vector."""
+    """The cached fast path for inputs of this structure, and these inputs as a flat vector."""
     leaves, structure = jax.tree.flatten(inputs)
     shapes = tuple([leaf.shape for leaf in leaves])
     changes = tuple([each.times.tobytes() for each in schedules(model, inputs).values()])
@@ -88,21 +88,21 @@ def _prepare(
     where = jax.default_device.value, turned_off()
     key = model, *accuracy[:2], solver, times.dtype, times.tobytes(), structure, shapes, changes, where
     if (prepared := _prepared.get(key)) is None:
-        prepared = _at_once(_driver(model, accuracy, inputs, times))
-        if len(_prepared) >= _MOST_PREPARED:
+        prepared = _fast_path(_driver(model, accuracy, inputs, times))
+        if len(_prepared) >= _MAX_PREPARED:
             _prepared.clear()
         _prepared[key] = prepared
     return prepared, np.concatenate(leaves, axis=None) if any(shapes) else np.array(leaves)
 
 
 def run_alone(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series:
-    """Every compartment and flow."""
-    at_once, numbers = _prepare(model, accuracy, inputs, times)
-    if (series := at_once(numbers)) is not None:
+    """Run once with the error check, and return every compartment and flow."""
+    fast_path, numbers = _prepare(model, accuracy, inputs, times)
+    if (series := fast_path(numbers)) is not None:
         return series
     driver = _driver(model, accuracy, inputs, times)
     found = driver.checked(_ROW)
     if found.status[0] != status.OK:
         raise SolverError(f"Model {model.name!r} could not be run: {status.REASONS[found.status[0]]}.")
     warn_if_step_is_coarse(accuracy, driver.step_error(_ROW))
-    return _namer(model, len(times))(found.values[0])
+    return _splitter(model, len(times))(found.values[0])

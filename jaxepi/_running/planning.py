@@ -15,7 +15,7 @@ def planned(
     """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
     parts = [] if over is None else [as_design(over, setting.model)]
     varied = parts[0]._names if parts else ()
-    # What goes to other processes must not drag the fit along.
+    # Drop the fit, so that it is not pickled for other processes.
     fitted, setting = setting.fitted, setting.varying(varied, fitted=None)
     if draws is not None:
         if fitted is None or fitted.draw is None:

@@ -41,7 +41,7 @@ def _between(low: Array | float, high: Array | float, log: bool, shares: Array) 
     xp = shares.__array_namespace__()
     if log:
         return xp.clip(low * (high / low) ** shares, low, high)
-    # The absolute value keeps a device from rounding the product and the sum as one, which NumPy does not.
+    # The absolute value keeps a device from fusing this into an FMA, so that it rounds as NumPy does.
     return xp.minimum(low + xp.abs((high - low) * shares), high)
 
 

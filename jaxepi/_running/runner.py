@@ -73,7 +73,7 @@ def _peak_days(outputs: Outputs) -> dict[str, Record]:
 def _attempt(
     simulator: Simulator, method: Method, level: Level, shared: tuple[Inputs, Grid], row: Row
 ) -> Attempt:
-    """The day of a peak jumps, so only its height is compared."""
+    """One run. The day of a peak is discontinuous, so the error check compares only its height."""
     inputs, grid = shared
     solution = solve(simulator.plan, method, substitute(inputs, simulator.addresses, row), grid, level)
     days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
@@ -97,9 +97,9 @@ def _shaped_outputs(
     row: Row,
     found: Attempt,
 ) -> tuple[list[Array], list[Array]]:
-    """The outputs in these `shapes`. A count that is one short of its shape begins with a NaN.
+    """The outputs in these `shapes`. A flow count, which is one row short, is padded with a leading NaN.
 
-    Beside them, for each peak: whether it lies on the last saved time.
+    Also returns, for each peak, whether it lies on the last saved time.
     """
     results, times = list[Array](), _saved(shared[1])
     for values, shape in zip(_outputs(simulator, shared, row, found), shapes, strict=True):
@@ -110,7 +110,7 @@ def _shaped_outputs(
 
 
 class Runner:
-    """Names the outputs of blocks of rows. It holds only host data, so it can be sent to another process.
+    """Computes named outputs for blocks of rows. It holds only host data, so it can be pickled.
 
     Args:
         example: Any rows, for their shapes.
@@ -148,7 +148,7 @@ class Runner:
 
         Args:
             out: Arrays to write the outputs into. Those of counts may have room for every saved time.
-            rising: Gains, for each peak, the number of runs in which it lies on the last saved time.
+            rising: Is filled with the number of runs in which each peak lies on the last saved time.
         """
         simulator, dtype = self.simulator, self.setting.accuracy.dtype
         rows = typed(rows if isinstance(rows, Drawn) else dict(rows), dtype)
@@ -173,7 +173,7 @@ class Runner:
         return dict(zip(self.shapes, results, strict=True)), np.asarray(found.status)
 
     def jvp(self) -> Driver:
-        """Gives the outputs of each row side by side, and their derivatives along its direction."""
+        """A driver that gives the outputs of each row as a flat vector, and their JVP along its tangent."""
         for name, output in self.simulator.outputs.named:
             if isinstance(output, Record) and output.kind == "peak_day":
                 raise InputError(

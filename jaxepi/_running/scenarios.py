@@ -59,7 +59,7 @@ def require_steerable(model: Model, name: object, what: str) -> None:
 
 
 def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
-    """The one that changes nothing comes first. Each begins at `origin`, unless it has a `start`."""
+    """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
     if scenarios is not None and not isinstance(scenarios, Mapping):
         raise InputError(f"scenarios must map names to changes, as in {_EXAMPLE}, not {brief(scenarios)}.")
     found = {UNCHANGED: Scenario(origin, {}, {})}
@@ -76,7 +76,7 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
     if "start" in given and "start" not in setting.model.parameters:
         when, whose = given.pop("start"), f"The start of {what}"
         is_dated = is_date(when) or isinstance(when, str)
-        # A date's changes hold from its opening. That of the run's own start is the run's whole length.
+        # Changes hold from the beginning of their date. On the run's start date, they hold for the whole run.
         start = (
             day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
         )

@@ -1,4 +1,4 @@
-"""The arguments that the verbs share, checked once at the door and then passed on as one value."""
+"""The arguments that the analyses share, validated once on entry and then passed on as one value."""
 
 import datetime
 import functools
@@ -46,7 +46,7 @@ class Setting:
 
     Attributes:
         parameters, initial, population: As the caller gave them. `inputs` has them checked.
-        times: The saved times; `None` until a verb that may go without a span has chosen one.
+        times: The saved times; `None` until an analysis whose span is optional has chosen one.
         varied: The names of the inputs that differ from run to run.
         fitted: The fit that was given in place of the model, if one was.
     """
@@ -154,7 +154,7 @@ class Setting:
 
     @property
     def zero_parameters(self) -> frozenset[str]:
-        """Those that stay at a default of 0, whose flows need no computing."""
+        """The parameters that stay at a default of 0, whose flows need not be computed."""
         given = () if self.parameters is None else dict(self.parameters)
         touched = {*given, *(address.key for address in self.addresses)}
         return frozenset(

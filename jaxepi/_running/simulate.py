@@ -46,8 +46,8 @@ def simulate(
             A fit's `parameters` serve too, with their addresses such as `beta.values` and `initial.E`.
         initial: People in each compartment at time 0. Those left out are empty.
         population: Fills the first compartment with everyone whom `initial` does not place.
-        start: The date that closes at time 0. Dated inputs need it, and tables then show dates.
-        end: The last date. The run is saved at time 0 and at the close of each day.
+        start: The initial state is at the end of this date. Dated inputs need it, and tables then show dates.
+        end: The last date. The run is saved at time 0 and at the end of each day.
         days: The number of days, in place of `end`.
         times: Save at these times instead, given in days or as dates.
         rtol: The relative error allowed in the results.
@@ -71,7 +71,7 @@ def simulate(
 
 
 def run_at(setting: Setting, inputs: Inputs) -> Run:
-    """One run with these inputs: checked on the host, or else traced."""
+    """One run with these inputs: by a direct call on the host, or as a JAX primitive if it is traced."""
     model, times, accuracy = setting.model, setting.times, setting.accuracy
     if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
         series, outcome = run_traced(whole_model(model), accuracy, inputs, times)

@@ -1,7 +1,7 @@
-"""SciPy's scrambled Sobol sequence as tables, from which any device reads any point by its number.
+"""SciPy's scrambled Sobol sequence as lookup tables, from which any device computes any point by its index.
 
-Point i is the first point XOR one direction for each set bit of i's Gray code. That is linear in the bits of
-i, so it is the XOR of one entry for each digit of i.
+Point i is the first point XOR one direction number for each set bit of i's Gray code. That is linear in the
+bits of i, so it is the XOR of one table entry for each digit of i in base 2**11.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ _BITS, _DIGIT_BITS = 32, 11
 
 
 def sobol_tables(dimensions: int, count: int, seed: int) -> np.ndarray:
-    """For the first `count` points: an entry for each dimension, each place and each digit there."""
+    """The tables for the first `count` points, indexed by dimension, digit position and digit value."""
     from scipy.stats import qmc
 
     if count > 2**_BITS:
@@ -35,14 +35,14 @@ def sobol_tables(dimensions: int, count: int, seed: int) -> np.ndarray:
 
 
 def sobol_points(tables: Array, numbers: Array, scrambles: int = 1) -> list[Array]:
-    """Each coordinate of the points with these numbers, strictly between 0 and 1.
+    """Each coordinate of the points with these indices, strictly between 0 and 1.
 
     Args:
-        scrambles: How many sequences take turns. Their tables are joined along the last axis.
+        scrambles: The number of interleaved sequences. Their tables are concatenated along the last axis.
     """
-    turns, opening = numbers // scrambles, numbers % scrambles << _DIGIT_BITS
+    index, offset = numbers // scrambles, numbers % scrambles << _DIGIT_BITS
     digits = [
-        opening + (turns >> _DIGIT_BITS * place & 2**_DIGIT_BITS - 1) for place in range(tables.shape[1])
+        offset + (index >> _DIGIT_BITS * place & 2**_DIGIT_BITS - 1) for place in range(tables.shape[1])
     ]
     points = []
     for places in tables:

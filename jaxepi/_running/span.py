@@ -12,7 +12,7 @@ from jaxepi._model.numbers import Array
 
 
 def read_times(start: datetime.date | None, days: object, end: DateLike | None, times: Any) -> Array:
-    """The saved times, in days from the close of `start`."""
+    """The saved times, in days from the end of the date `start`."""
     if end is not None:
         days = days_until(end, start)
     elif _has_dates(times):
@@ -37,7 +37,7 @@ def _time_of(date: object, start: datetime.date | None) -> int:
     time = day_of(date, start, "Each of times")
     moment = str(date.astype("datetime64[s]")) if isinstance(date, np.datetime64) else date
     moment = datetime.datetime.fromisoformat(moment) if isinstance(moment, str) else moment
-    # A date stands for the close of its day, so an hour on it could mean either of two times.
+    # A date stands for the end of its day, so a time of day on it would be ambiguous.
     if isinstance(moment, datetime.datetime) and moment.time() != datetime.time():
         raise InputError(f"times holds {date}. Give whole dates, or numbers of days for times within a day.")
     if time < 0:

@@ -146,7 +146,7 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
     written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in given])
     ending = {name: np.full(runs, table.blank(name), table.columns[name].dtype) for name in ("ok", "status")}
     values = {name: each.astype(float, copy=False) for name, each in given.items()} | written | ending
-    # Each block costs a third of a millisecond. A cluster needs the finer grain.
+    # Each block costs a third of a millisecond, so use few. A cluster needs smaller blocks.
     size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
     job = table if workers.cluster else functools.partial(table, whole=written)
     try:
@@ -172,7 +172,7 @@ def _in_store(
     from jaxepi._running.storing.writer import Writer
 
     runs, row_bytes = len(table.design), table.runner.row_bytes
-    # A store has a CPU's blocks, so that either kind of processor can go on with it. A GPU joins several.
+    # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.
     with open_store(where, table, cpu_block_size(runs, row_bytes), workers) as store:
         most = workers.block_size(runs, row_bytes) if workers.on_accelerators else 0
         blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]

@@ -94,11 +94,11 @@ class SweepTable:
         }
 
     def blank(self, name: str) -> float:
-        """What a variable holds for a run that has not been made."""
+        """The fill value of a variable, for a run that has not been made."""
         return {"ok": False, "status": status.NOT_RUN}.get(name, np.nan)
 
     def dataset(self, values: dict[str, np.ndarray]) -> "xr.Dataset":
-        """From every variable with one row for each run."""
+        """Build the Dataset from every variable's values, which have one row for each run."""
         import xarray as xr
 
         sizes = self.design._sizes

@@ -120,7 +120,7 @@ def test_work_that_a_loop_does_not_change_leaves_it_unless_it_may_not_end():
         return lax.while_loop(lambda carry: carry[0] < turns, turn, (0, x))[1]
 
     rows = np.array([[0.5, 4, 3, 2], [2, 1, 0, 1]]), np.array([2, 0])
-    assert [step.name for step in program_of(function, rows).steps if step.name == "sort"]
+    assert [eqn.name for eqn in program_of(function, rows).eqns if eqn.name == "sort"]
     assert_same(on_lanes(function, *rows, lanes=1), [np.array([[1, 6, 6, 6], [2.0, 1, 0, 1]])])
 
 

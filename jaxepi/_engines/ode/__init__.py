@@ -1,1 +1,1 @@
-"""The deterministic engine, on diffrax."""
+"""The deterministic engine: the ODE methods and their step size control."""

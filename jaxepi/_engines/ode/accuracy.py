@@ -1,4 +1,4 @@
-"""What a caller asks of the solver, and the methods and rungs that can deliver it."""
+"""The accuracy that a caller asks for, and the methods and tolerance levels that can deliver it."""
 
 import functools
 import math
@@ -17,39 +17,39 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import as_amount, brief
 
-# The rungs of each method: a step's tolerance as a share of rtol, and the fewest steps across an interval.
+# Each method's levels: the local tolerance as a multiple of rtol, and the fewest steps across an interval.
 _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
-# A wave that grows back magnifies the errors of the whole decline before it.
+# A second wave magnifies the errors of the whole decline before it.
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
-# A step across a kink may err far more than it seems to, so the first two lie well apart.
+# A step across a kink may err far more than its estimate says, so the first two levels lie far apart.
 _FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
-# For the derivatives of a series: the rung whose tolerance each takes, and its cuts. In reverse mode
-# the steps follow the state alone, which may move far less than its derivatives. So these lie far apart.
+# For derivatives by the Taylor method: the level whose tolerance each takes, and its `cuts`. In reverse mode
+# the steps adapt to the state alone, which may vary far less than its derivatives. So these lie far apart.
 _DERIVATIVES = (0, 0.75), (2, 2), (3, 4.25), (4, 12), (5, 48.25), (5, 192)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(6))
-MOST_RUNGS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
+MAX_LEVELS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
 # With fixed steps, only the Newton iteration of an implicit solver reads a tolerance.
 _NEWTON_TOLERANCE = 1e-3
 _LOOSEST = 1e-2
 _SHORT_DAYS = 500
-_MOST_COMPARTMENTS, _MOST_STRATA = 128, 1024
+_MOST_COMPARTMENTS, _MAX_STRATA = 128, 1024
 
 
 class Stage(NamedTuple):
-    """One method and its rungs. A single rung is taken as it is, since nothing can be compared with it."""
+    """One method and its tolerance levels, coarsest first. A single level is accepted without a check."""
 
     method: Method
     levels: tuple[Level, ...]
 
     def starting_at(self, rung: "Rung") -> "Stage":
-        """Without the levels below `rung`, if it is one of these and has a twin above it."""
+        """Drop the levels coarser than `rung`, if it is one of these and has a finer one to compare with."""
         is_here = rung.method == self.method and rung.level in self.levels[:-1]
         return self._replace(levels=self.levels[self.levels.index(rung.level) :]) if is_here else self
 
 
 class Rung(NamedTuple):
-    """How finely a model is integrated."""
+    """A method at one tolerance level."""
 
     method: Method
     level: Level
@@ -60,7 +60,7 @@ def rungs(stages: Iterable[Stage]) -> Iterator[Rung]:
 
 
 class Accuracy(NamedTuple):
-    """A caller's `rtol`, `step` and `solver`, checked."""
+    """A caller's `rtol`, `step` and `solver`, validated."""
 
     rtol: float
     step: float | None
@@ -85,7 +85,7 @@ class Accuracy(NamedTuple):
         return max(self.step or 1.0, 1.0)
 
     def _level(self, share: float, cuts: float) -> Level:
-        # Rounding sets a limit, and even there each rung is finer than the last.
+        # Rounding error bounds the tolerance from below, but even there each level is finer than the last.
         tolerance = max(share * self.rtol, share**0.3 * 200 * float(np.finfo(self.dtype).eps))
         return Level(*map(self.dtype.type, (tolerance, cuts)))
 
@@ -93,30 +93,30 @@ class Accuracy(NamedTuple):
         return Stage(method, tuple(self._level(*rung) for rung in rungs))
 
     def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
-        """The ladder of a checked run. diffrax is imported only if the run may need it."""
-        return self._stages(plan, inputs, grid, self, [], is_hasty=True)
+        """The methods that a checked run tries, in order. diffrax is imported only if it may be needed."""
+        return self._stages(plan, inputs, grid, self, [], may_give_up=True)
 
     def search_stages(
         self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, is_wide: bool = False
     ) -> Iterator[Stage]:
-        """The ladder of a search, which runs many points with their derivatives on one rung.
+        """The methods for an optimiser, which runs many points and their derivatives at one tolerance level.
 
         Args:
-            rtol: A looser aim for the same compiled methods, for a search that is far from its end.
-            is_wide: The search takes gradients in reverse mode, where a series is faster over months too.
+            rtol: A looser tolerance for the same compiled methods, while the search is far from converged.
+            is_wide: The search uses reverse mode, where the Taylor method is faster over months too.
         """
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
-        # The derivatives of a series cost as much as they save, unless steps can be many days long.
+        # Derivatives of the Taylor method cost as much as it saves, unless steps can be many days long.
         is_short = float(grid.edges[-1] - grid.edges[0]) <= _SHORT_DAYS
         is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
-        # Only a series finds the moment of a jump with the state.
+        # Only the Taylor method locates a state-dependent discontinuity.
         is_equal = is_cheaper and not jumps_with_the_state(plan.model)
         equal = [self._stage(Method("rk4"), _DOUBLINGS)] if is_equal else []
-        # A search stays on one rung, so no later method takes over a point on which that gives up.
-        return self._stages(plan, inputs, grid, aim, equal, is_hasty=is_equal)
+        # A search stays at one level, so no later method takes over a point on which its method gives up.
+        return self._stages(plan, inputs, grid, aim, equal, may_give_up=is_equal)
 
     def _stages(
-        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy", first: list[Stage], is_hasty: bool
+        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy", first: list[Stage], may_give_up: bool
     ) -> Iterator[Stage]:
         if plan.model._clock is not None:
             # A difference equation has no error to refine, and ignores the method.
@@ -127,9 +127,9 @@ class Accuracy(NamedTuple):
             yield aim._stage(Method("diffrax", solver=self.solver), _DIFFRAX)
         else:
             yield from first
-            # Errors add up over the years, and chance agreements grow likelier with them.
+            # Errors accumulate over the years, and coarse and fine runs become likelier to agree by chance.
             aim = aim._replace(rtol=aim.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
-            patience = _patience(plan) if is_hasty else 0
+            patience = _patience(plan) if may_give_up else 0
             if suits_series(plan, inputs):
                 waves = not _is_one_wave(plan, inputs)
                 series = Method("taylor", self._order(grid), biased=waves, patience=patience)
@@ -144,35 +144,35 @@ class Accuracy(NamedTuple):
                 yield aim._stage(Method("diffrax", solver=_diffrax_solver("Kvaerno5")), _DIFFRAX)
 
     def _order(self, grid: Grid) -> int:
-        """As measured. A high order pays only where it can make the steps longer."""
+        """The Taylor order that was measured to be best. A high one helps only if steps can get longer."""
         return 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
 
-    def for_derivatives(self, stage: Stage, has_corners: bool) -> Stage:
-        """A step that straddles a corner errs in them by the root of its tolerance. No series takes one."""
+    def for_derivatives(self, stage: Stage, has_kinks: bool) -> Stage:
+        """Levels for derivatives. A step across a kink (never a Taylor step) errs in them by sqrt(tol)."""
         method, levels = stage
         if method.scheme == "taylor":
             return Stage(
                 method, tuple(Level(levels[n].tolerance, self.dtype.type(cuts)) for n, cuts in _DERIVATIVES)
             )
-        if not has_corners or len(levels) == 1:
+        if not has_kinks or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps
         return Stage(method, tuple(Level(max(x.tolerance / 10_000, least), x.cuts) for x in levels))
 
     def fixed(self, steps: int) -> Stage:
-        """The single rung with `steps` steps per interval."""
+        """The single level with `steps` fixed steps per interval."""
         method = Method("rk4") if self.solver is None else Method("diffrax", 0, self.solver, steps)
         return self._stage(method, [(_NEWTON_TOLERANCE, steps)])
 
 
 def _is_small(plan: Plan) -> bool:
-    """For the Rosenbrock method, whose code grows with the compartments, and its blocks with the strata."""
-    return len(plan.part.compartments) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MOST_STRATA
+    """Whether Rosenbrock is practical: its code grows with the compartments, its blocks with the strata."""
+    return len(plan.part.compartments) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MAX_STRATA
 
 
 def _patience(plan: Plan) -> int:
-    """The explicit steps a day beyond which the Rosenbrock method is faster, as measured."""
-    # Only a series finds the moment of a jump with the state.
+    """The explicit steps per day beyond which the Rosenbrock method was measured to be faster."""
+    # Only the Taylor method locates a state-dependent discontinuity.
     if jumps_with_the_state(plan.model) or not _is_small(plan):
         return 0
     return 2 + 3 * math.prod(plan.model._shape)

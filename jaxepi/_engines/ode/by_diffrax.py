@@ -17,14 +17,14 @@ from jaxepi._engines.ode.implicit import has_implicit_stages, implicit_step
 from jaxepi._engines.ode.method import TRACE, Level, margin_inside
 from jaxepi._model.numbers import Array
 
-# Shares of the error floor. Once a compartment has held a `TRACE` it is followed in relative terms this far
-# down, since a second wave may grow from there. The linear solves of implicit solvers mix in rounding error.
+# Fractions of the error floor. A compartment that has exceeded `TRACE` keeps its relative accuracy down to
+# this, since a second wave may grow from there. The linear solves of implicit solvers add rounding error.
 _DEPTH, _IMPLICIT_DEPTH, _SINGLE_DEPTH = 1e-30, 1e-9, 1e-12
 _MOST_STEPS = 4096
 
 
 class DiffraxState(NamedTuple):
-    """What one interval hands to the next."""
+    """The solver state that is carried from one interval to the next."""
 
     step: Array
     established: Array
@@ -32,7 +32,7 @@ class DiffraxState(NamedTuple):
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Error control with a floor for each compartment. Its state is the step that it would take next."""
+    """Error control with a floor for each compartment. Its state is the next step size."""
 
     rtol: Array
     atol: Array
@@ -66,7 +66,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 class _Wrapped(diffrax.AbstractSolver):
-    """A solver that gives back overdrafts after each step, and has derivatives that need no host."""
+    """A solver that calls `settle` after each step, and whose derivatives need no host callback."""
 
     solver: diffrax.AbstractSolver
     settle: Callable[[Array, jax.Array], Array] | None = eqx.field(static=True)
@@ -90,17 +90,17 @@ class _Wrapped(diffrax.AbstractSolver):
         y1, error, _, state, result = step(self.solver, terms, t0, t1, y0, *rest)
         if self.settle is not None:
             y1 = self.settle(t1, y1)
-            # An emptied source is exactly 0, where the rounding in its estimate would pass no relative test.
+            # An emptied source is exactly 0, so the rounding in its error estimate fails any relative test.
             error = None if error is None else jnp.where(y1 == 0, 0, error)
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
 
-def _largest(tree: object) -> Array:
+def _max_norm(tree: object) -> Array:
     return abs(lax.stop_gradient(ravel_pytree(tree)[0])).max()
 
 
 def _prepared(solver: Any, controller: _Controller) -> Any:
-    """`solver` with what diffeqsolve would fill in, had it not been wrapped."""
+    """`solver` with the defaults that `diffeqsolve` would fill in if it were not wrapped."""
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)
     if isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -171,7 +171,7 @@ class Diffrax:
         first = jnp.asarray(
             1 / self.steps if self.steps else jnp.minimum(memory.step / length, 1), flat.dtype
         )
-        controller = _Controller(self.tolerance, atol, _largest, floors, first, adapts)
+        controller = _Controller(self.tolerance, atol, _max_norm, floors, first, adapts)
         solver = self.solver
         if self.dynamics.capped or has_implicit_stages(solver):
             solver = _Wrapped(_prepared(solver, controller), settle if self.dynamics.capped else None)

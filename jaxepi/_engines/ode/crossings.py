@@ -1,4 +1,4 @@
-"""Where a trigger's condition is first met within a step, with the derivative of that moment."""
+"""Event location: the first time in a step at which a trigger's condition is met, and its derivative."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
-_MOST_TURNS, _MOST_TRIALS = 64, 12
+_MAX_ITERATIONS, _MAX_TRIALS = 64, 12
 Stepper = tuple[Callable[..., Any], Any]
 
 
@@ -25,7 +25,7 @@ class Crossing(NamedTuple):
     """How far a step may go, and for each trigger whether its condition is met there.
 
     Attributes:
-        moves: For the one trigger that sets that time, whether it does so by crossing its threshold.
+        moves: Whether each trigger is the one that sets that time, by crossing its threshold.
     """
 
     since: Array
@@ -33,31 +33,31 @@ class Crossing(NamedTuple):
     moves: dict[str, Array]
 
 
-def _slope(terms: Sequence[Array]) -> list[Array]:
+def _derivative(terms: Sequence[Array]) -> list[Array]:
     return [k * term for k, term in enumerate(terms)][1:]
 
 
 def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: float) -> tuple[Array, Array]:
     """A time before which the polynomial stays below 0, and whether it reaches 0 there.
 
-    A parabola with its slope and its greatest bend lies above it. So the turns close in from one side, as
-    fast as by Newton's method, and pass no brief crossing unseen.
+    The parabola with the same slope and the polynomial's greatest curvature is an upper bound. So iterations
+    converge from one side, as fast as Newton's method, and miss no brief crossing.
     """
-    slope = _slope(terms)
-    bend = horner([jnp.maximum(term, 0) for term in _slope(slope)], limit)
+    derivative = _derivative(terms)
+    curvature = horner([jnp.maximum(term, 0) for term in _derivative(derivative)], limit)
 
-    def turn(carry: Any) -> Any:
+    def iterate(carry: Any) -> Any:
         since, _, count = carry
-        gap, rise = jnp.minimum(horner(terms, since), 0), horner(slope, since)
-        reach = jnp.sqrt(rise * rise - 2 * bend * gap)
-        step = jnp.where(rise > 0, -2 * gap / (rise + reach), (reach - rise) / bend)
+        gap, rise = jnp.minimum(horner(terms, since), 0), horner(derivative, since)
+        reach = jnp.sqrt(rise * rise - 2 * curvature * gap)
+        step = jnp.where(rise > 0, -2 * gap / (rise + reach), (reach - rise) / curvature)
         step = jnp.where(step >= 0, step, jnp.inf)
         return since + step, step, count + 1
 
     zero = jnp.zeros_like(limit)
     since, step, _ = lax.while_loop(
-        lambda carry: (carry[0] <= limit) & (carry[1] > tiny) & (carry[2] < _MOST_TURNS),
-        turn,
+        lambda carry: (carry[0] <= limit) & (carry[1] > tiny) & (carry[2] < _MAX_ITERATIONS),
+        iterate,
         (jnp.where(watched, zero, jnp.inf), zero + jnp.inf, zero),
     )
     return since, step <= tiny
@@ -66,7 +66,7 @@ def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: floa
 def first_crossing(
     gaps: Mapping[str, tuple[Sequence[Array], Array]], switches: Switches, limit: Array
 ) -> Crossing:
-    """From each trigger's gap as a polynomial in time, and its threshold. It carries no derivative."""
+    """The first crossing, from each trigger's gap polynomial and threshold. It has no derivative."""
     gaps, limit = lax.stop_gradient((gaps, limit))
     tiny, found, since = float(np.finfo(limit.dtype).eps) ** 0.6, dict[str, Any](), limit
     for name, (terms, threshold) in gaps.items():
@@ -75,7 +75,7 @@ def first_crossing(
         time, reached = _first_root(terms, watched & ~is_past, limit, tiny)
         found[name] = jnp.where(is_past, 0, time), reached, is_past
         since = jnp.minimum(since, found[name][0])
-    # Measures on one condition switch together, although the first may turn the curve back at once.
+    # Measures with one condition switch together, even if the first would reverse the curve at once.
     met = {
         name: (reached | is_past) & (time <= since + tiny) for name, (time, reached, is_past) in found.items()
     }
@@ -86,7 +86,7 @@ def first_crossing(
 
 
 def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, Array], most: float) -> Array:
-    """The step that brings the crossing's gap to 0. It is tiny, but its derivative is that of the moment."""
+    """The Newton step that brings the gap to 0. It is tiny, but carries the derivative of the event time."""
     gap, rise = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, rises))
     is_clear = jnp.abs(gap) < most * rise
     return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
@@ -97,19 +97,20 @@ def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> A
     since = crossing.since
     for _ in range(2):
         gaps = {name: horner(terms, since) for name, terms in polynomials.items()}
-        since += _newton(crossing, gaps, {x: horner(_slope(c), since) for x, c in polynomials.items()}, 0.01)
+        rises = {name: horner(_derivative(terms), since) for name, terms in polynomials.items()}
+        since += _newton(crossing, gaps, rises, 0.01)
     return since
 
 
 def is_met(triggers: Triggers, crossing: Crossing, *moment: Any) -> dict[str, Array]:
-    """What `Triggers.acted` takes. At a review it is the condition itself that counts."""
+    """Whether each condition is met, for `Triggers.acted`. A review tests the condition, not a crossing."""
     is_reviewed = {name: bool(measure.review) for name, measure in triggers.measures.items()}
     holding = triggers.holding(*moment) if any(is_reviewed.values()) else {}
     return {name: holding[name] if is_reviewed[name] else crossing.met[name] for name in is_reviewed}
 
 
 class SwitchingState(NamedTuple):
-    """What one interval hands to the next: the triggers, and the memory of the method."""
+    """What is carried from one interval to the next: the triggers, and the method's own state."""
 
     switches: Switches
     inner: Any
@@ -120,12 +121,12 @@ class SwitchingState(NamedTuple):
 
 
 class Switching:
-    """Cuts each interval of a Runge-Kutta or diffrax method at the moments when a trigger acts.
+    """Splits each interval of a Runge-Kutta or diffrax method at the times when a trigger acts.
 
-    Trial steps without derivatives find the moment, and the step that counts then ends there.
+    Undifferentiated trial steps locate the event, and the real step then ends there.
 
     Args:
-        stepper: From the dynamics to what advances them by one interval, and its first memory.
+        stepper: Given the dynamics, returns a function that advances one interval, and its initial state.
     """
 
     def __init__(
@@ -141,10 +142,10 @@ class Switching:
     def begin(self) -> SwitchingState:
         return SwitchingState(self.triggers.begin(), self.memory)
 
-    def _rising(
+    def _gap_jvp(
         self, triggers: Triggers, since: Array, y: People, interval: Interval, switches: Switches
     ) -> Any:
-        """The rate of change, each trigger's gap with its threshold, and how fast each gap rises."""
+        """The right-hand side, each trigger's gap with its threshold, and the time derivative of each gap."""
         change = triggers.dynamics.sliding(interval.start + since, y, interval)
         gaps, rises = jax.jvp(
             lambda since, y: triggers.gaps(since, y, interval, switches),
@@ -154,14 +155,14 @@ class Switching:
         return change, gaps, {name: each[0] for name, each in rises.items()}
 
     def _locate(self, y: People, state: SwitchingState, interval: Interval) -> Crossing:
-        """Each trial adds a value and a slope, through which a cubic tells where to end the next."""
+        """Locate an event by trial steps. A cubic Hermite interpolant of each tells where to end the next."""
         y, (switches, memory), interval = lax.stop_gradient((y, state, interval))
-        _, before, rises = self._rising(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
+        _, before, rises = self._gap_jvp(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
 
         def trial(carry: Any) -> Any:
             length, count = carry[0].since, carry[2]
             reached = self.trial(y, memory, interval._replace(length=length))[0]
-            _, after, later = self._rising(self.frozen, length, reached, interval, switches)
+            _, after, later = self._gap_jvp(self.frozen, length, reached, interval, switches)
             h, cubics = jnp.where(length > 0, length, 1), {}
             for name, (gap, threshold) in before.items():
                 mean, first, last = (after[name][0] - gap) / h, rises[name], later[name]
@@ -173,7 +174,7 @@ class Switching:
 
         none: dict[str, Array] = dict.fromkeys(switches.each, np.array(False))
         found, done, _ = lax.while_loop(
-            lambda carry: ~carry[1] & (carry[2] < _MOST_TRIALS),
+            lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
             trial,
             (Crossing(interval.length, none, none), np.False_, np.int32(0)),
         )
@@ -182,8 +183,8 @@ class Switching:
     def _onto_threshold(
         self, crossing: Crossing, y: People, part: Interval, switches: Switches
     ) -> tuple[Array, People]:
-        """Heun's step over the time that is left, and one correction. Second derivatives hold too."""
-        change, gaps, rises = self._rising(self.triggers, part.length, y, part, switches)
+        """A Heun step to the threshold, then one correction. Second derivatives are correct too."""
+        change, gaps, rises = self._gap_jvp(self.triggers, part.length, y, part, switches)
         shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
         since = part.length + shift
         later = self.dynamics.sliding(part.start + since, {x: y[x] + shift * change[x] for x in y}, part)

@@ -1,7 +1,7 @@
-"""The series of a traced function's results from those of its arguments, by a rule for each primitive.
+"""Taylor-mode differentiation of a jaxpr: series of results from series of arguments, by primitive rules.
 
-A series knows its function only near where it was made. It cannot see a branch that is taken later, or a
-pulse whose foot is still far below rounding. So such operations leave a `Guard`, which ends the step first.
+A series is only valid locally. It cannot show a branch that is taken later, or a pulse whose tail is still
+far below rounding error. So such operations record a `Guard`, which ends the step before that.
 """
 
 import functools
@@ -24,94 +24,94 @@ from jaxepi._model.numbers import Array
 
 
 class NoSeries(Exception):
-    """An operation on time or the state has no rule here."""
+    """An operation on time or the state has no Taylor rule."""
 
 
 class Guard(NamedTuple):
-    """The series hold only until `of` has moved by `room`: down if `side` is 1, and up if it is -1.
+    """A limit on the step: `of` may move by at most `room`, down if `side` is 1, and up if it is -1.
 
     Attributes:
-        is_corner: It is a branch at which the rates bend, but cannot jump.
+        is_kink: The branch is a kink: the rates are continuous there, but their derivatives are not.
     """
 
     of: Series
     side: Array | int
     room: Array
     is_branch: bool = False
-    is_corner: bool = False
+    is_kink: bool = False
 
 
 class Expansion:
-    """Follows jaxprs. A value is a `Series` if it changes within a step, and otherwise an array.
+    """A jaxpr interpreter. A value is a `Series` if it changes within a step, and otherwise an array.
 
     Args:
-        spacing: Each jump is displaced by another multiple of this share of its argument. Jumps that would
-            fall on one moment are then passed one by one, and each has its own derivative.
+        spacing: Each discontinuity is shifted by a different multiple of this fraction of its argument.
+            Simultaneous ones are then crossed one by one, and each has its own derivative.
     """
 
     def __init__(self, spacing: Array | None = None) -> None:
         self.spacing, self.jumps = spacing, 0
         self.guards: list[Guard] = []
-        # In the order of their making. Asking for a term in that order keeps Python's recursion shallow.
+        # In order of creation. Computing terms in that order keeps Python's recursion shallow.
         self.made: list[Series] = []
 
     def follow(self, code: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
-        return evaluate(code, arguments, self._take)
+        return evaluate(code, arguments, self._eval_eqn)
 
-    def _take(self, step: Any, operands: list[Any]) -> list[Any]:
-        name = step.primitive.name
-        label = type(step.params["_prim"]).__name__ if name == HIGH_LEVEL else str(step.params.get("name"))
+    def _eval_eqn(self, eqn: Any, operands: list[Any]) -> list[Any]:
+        name = eqn.primitive.name
+        label = type(eqn.params["_prim"]).__name__ if name == HIGH_LEVEL else str(eqn.params.get("name"))
         is_search = label.lower().removesuffix("_impl").endswith("searchsorted")
         if is_search and isinstance(operands[1], Series) and getattr(operands[0], "ndim", 0) == 1:
-            return [_search(_Operation(self.guards, step), *operands)]
+            return [_search(_Operation(self.guards, eqn), *operands)]
         if name == "jit":
-            return self.follow(step.params["jaxpr"], operands)
+            return self.follow(eqn.params["jaxpr"], operands)
         if not any(isinstance(each, Series) for each in operands):
-            return bind(step, operands)
+            return bind(eqn, operands)
         if name == HIGH_LEVEL and label == "Einsum":
-            return self.follow(expanded(step), operands)
-        if name == "custom_jvp_call" and _is_from_jax(step.params["call_jaxpr"]):
-            return self.follow(step.params["call_jaxpr"], operands)
+            return self.follow(expanded(eqn), operands)
+        if name == "custom_jvp_call" and _is_from_jax(eqn.params["call_jaxpr"]):
+            return self.follow(eqn.params["call_jaxpr"], operands)
         if name in _TIES and self.spacing is not None:
-            operands = self._displaced(step, operands)
+            operands = self._displaced(eqn, operands)
         if name in SHORTHANDS:
-            blanks = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in step.invars)
+            blanks = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in eqn.invars)
             return self.follow(jax.make_jaxpr(SHORTHANDS[name])(*blanks), operands)
         if name not in _RULES:
             raise NoSeries(name)
         lifted = (
             Series(jnp.asarray(each, atom.aval.dtype))
-            if _is_real(atom) and not isinstance(each, Series)
+            if _is_float(atom) and not isinstance(each, Series)
             else each
-            for each, atom in zip(operands, step.invars, strict=True)
+            for each, atom in zip(operands, eqn.invars, strict=True)
         )
-        found = _RULES[name](_Operation(self.guards, step), *lifted)
+        found = _RULES[name](_Operation(self.guards, eqn), *lifted)
         results = found if type(found) is list else [found]
         results = [
-            _at_full_shape(each, out.aval.shape) for each, out in zip(results, step.outvars, strict=True)
+            _at_full_shape(each, out.aval.shape) for each, out in zip(results, eqn.outvars, strict=True)
         ]
         self.made += [each for each in results if type(each) is Series]
         return results
 
-    def _displaced(self, step: Any, operands: list[Any]) -> list[Any]:
+    def _displaced(self, eqn: Any, operands: list[Any]) -> list[Any]:
         place = 0 if isinstance(operands[0], Series) else 1
-        x, result = operands[place], step.outvars[0].aval
-        if step.params.get("new_dtype", np.dtype(int)).kind == "f" or not x.parts:
+        x, result = operands[place], eqn.outvars[0].aval
+        if eqn.params.get("new_dtype", np.dtype(int)).kind == "f" or not x.parts:
             return operands
         multiples = self.jumps + 1 + np.arange(result.size, dtype=x[0].dtype).reshape(result.shape)
         self.jumps += result.size
         size = lax.stop_gradient(summed(lax.abs(scaled(part[0], weight)) for part, weight in x.parts.items()))
-        way = _TIES[step.primitive.name] * (-1) ** place or _side(x[0] >= 0, x[0])
+        way = _TIES[eqn.primitive.name] * (-1) ** place or _side(x[0] >= 0, x[0])
         shift = size * self.spacing * multiples * way
         return [*operands[:place], _at_full_shape(x + Series(shift), result.shape), *operands[place + 1 :]]
 
 
 def _is_from_jax(code: ClosedJaxpr) -> bool:
-    """Such as `relu`. A user's own rule of differentiation may say something else than its function does."""
+    """Whether a `custom_jvp` is JAX's own, like `relu`. A user's JVP rule may disagree with its function."""
     return str(code.jaxpr.debug_info.func_filename).startswith(jax.__path__[0] + os.sep)
 
 
-def _is_real(atom: Any) -> bool:
+def _is_float(atom: Any) -> bool:
     return atom.aval.dtype.kind == "f"
 
 
@@ -129,19 +129,19 @@ def _side(is_above: Array, like: Array) -> Array:
 
 class _Operation(NamedTuple):
     guards: list[Guard]
-    step: Any
+    eqn: Any
 
     def now(self, *operands: Any) -> Any:
-        """The plain result, at the start of the step."""
-        found = bind(self.step, [each[0] if isinstance(each, Series) else each for each in operands])
-        return found if self.step.primitive.multiple_results else found[0]
+        """The ordinary result of the operation, at the start of the step."""
+        found = bind(self.eqn, [each[0] if isinstance(each, Series) else each for each in operands])
+        return found if self.eqn.primitive.multiple_results else found[0]
 
-    def branch(self, gap: Series, is_above: Array, is_corner: bool = False) -> None:
+    def branch(self, gap: Series, is_above: Array, is_kink: bool = False) -> None:
         side = _side(is_above, gap[0])
-        self.guards.append(Guard(gap, side, lax.mul(side, gap[0]), True, is_corner))
+        self.guards.append(Guard(gap, side, lax.mul(side, gap[0]), True, is_kink))
 
     def approach(self, x: Series, share: float, beyond: float = 0) -> None:
-        """Let `x` go this `share` of its way to 0, and `beyond` that."""
+        """Add a guard that lets `x` move this `share` of its distance to 0, plus `beyond`."""
         self.guards.append(Guard(x, _side(x[0] >= 0, x[0]), lax.abs(x[0]) * share + beyond))
 
     def between(self, x: Series, below: Any, above: Any, is_branch: bool) -> None:
@@ -149,20 +149,20 @@ class _Operation(NamedTuple):
 
 
 def _linear(op: _Operation, *operands: Any) -> Any:
-    """The same primitive on each term. Indices and conditions stay as they are."""
+    """The rule for a linear primitive: apply it to each term. Indices and conditions stay as they are."""
 
     @functools.cache
     def terms(k: int) -> list[Term]:
         if k and all(each[k] is None for each in operands if isinstance(each, Series)):
-            return [None] * len(op.step.outvars)
+            return [None] * len(op.eqn.outvars)
         given = [each[k] if isinstance(each, Series) else each for each in operands]
-        shapes = [atom.aval for atom in op.step.invars]
+        shapes = [atom.aval for atom in op.eqn.invars]
         found = op.now(
             *(lax.full(a.shape, 0, a.dtype) if x is None else x for x, a in zip(given, shapes, strict=True))
         )
-        return found if op.step.primitive.multiple_results else [found]
+        return found if op.eqn.primitive.multiple_results else [found]
 
-    return [Series.of(lambda k, n=n: terms(k)[n]) for n in range(len(op.step.outvars))]  # type: ignore[misc]
+    return [Series.of(lambda k, n=n: terms(k)[n]) for n in range(len(op.eqn.outvars))]  # type: ignore[misc]
 
 
 def _chosen(first: Array, a: Series, b: Series) -> Series:
@@ -176,12 +176,12 @@ def _chosen(first: Array, a: Series, b: Series) -> Series:
 
 def _larger(op: _Operation, a: Series, b: Series, sign: int = 1) -> Series:
     gap = a - b if sign > 0 else b - a
-    op.branch(gap, is_first := gap[0] >= 0, is_corner=True)
+    op.branch(gap, is_first := gap[0] >= 0, is_kink=True)
     return Series((lax.max if sign > 0 else lax.min)(a[0], b[0]), _chosen(is_first, a, b).__getitem__)
 
 
 def _compare(op: _Operation, a: Series, b: Series | None = None) -> Array:
-    gap, name = a if b is None else a - b, op.step.primitive.name
+    gap, name = a if b is None else a - b, op.eqn.primitive.name
     if name not in ("gt", "le"):
         op.branch(gap, gap[0] >= 0)
     if name not in ("ge", "lt"):
@@ -189,27 +189,27 @@ def _compare(op: _Operation, a: Series, b: Series | None = None) -> Array:
     return op.now(a) if b is None else op.now(a, b)
 
 
-def _whole(op: _Operation, x: Series, lowest: Array) -> Array:
-    """A result that holds while `x` is between `lowest` and one more."""
+def _piecewise_constant(op: _Operation, x: Series, lowest: Array) -> Array:
+    """A piecewise constant result, which holds while `x` is between `lowest` and `lowest + 1`."""
     op.between(x, x[0] - lowest, lowest + 1 - x[0], is_branch=True)
     return op.now(x)
 
 
 def _search(op: _Operation, knots: Array, x: Series) -> Array:
-    """The place of `x` among rising `knots`, as in `jnp.interp`. It holds until the next knot."""
+    """The index of `x` among increasing `knots`, as in `jnp.interp`. It holds until the next knot."""
     place, far = op.now(knots, x), np.finfo(x[0].dtype).max ** 0.25
-    place = place[0] if op.step.primitive.multiple_results else place
+    place = place[0] if op.eqn.primitive.multiple_results else place
     ends = jnp.pad(jnp.asarray(knots, x[0].dtype), 1, constant_values=(-far, far))
     op.between(x, x[0] - ends[place], ends[place + 1] - x[0], is_branch=True)
     return place
 
 
 def _convert(op: _Operation, x: Series) -> Any:
-    kind = op.step.outvars[0].aval.dtype.kind
+    kind = op.eqn.outvars[0].aval.dtype.kind
     if kind not in "fbiu":
         raise NoSeries("complex numbers")
     if kind in "iu":
-        return _whole(op, x, lax.select(x[0] < 0, lax.ceil(x[0]) - 1, lax.floor(x[0])))
+        return _piecewise_constant(op, x, lax.select(x[0] < 0, lax.ceil(x[0]) - 1, lax.floor(x[0])))
     return _linear(op, x) if kind == "f" else _compare(op, x)
 
 
@@ -228,8 +228,8 @@ def _divide(op: _Operation, a: Series, b: Series) -> Series:
 
 
 def _integer_power(op: _Operation, x: Series) -> Any:
-    n = op.step.params.get("y", 2)
-    # A high power can hide a pulse, and the logarithm that would show it fails where x passes 0.
+    n = op.eqn.params.get("y", 2)
+    # A high power can hide a pulse, and the logarithm that would reveal it fails where x crosses 0.
     if abs(n) > 4:
         raise NoSeries("a high power")
     one = Series(lax.full_like(x[0], 1))
@@ -239,12 +239,12 @@ def _integer_power(op: _Operation, x: Series) -> Any:
 
 def _exp(op: _Operation, x: Series, first: Array) -> Series:
     op.guards.append(Guard(x, -1, 2 - 0.25 * lax.min(x[0], x[0].dtype.type(0))))
-    return Series.integral(first, lambda f: f * x.slope)
+    return Series.integral(first, lambda f: f * x.derivative)
 
 
 def _log(op: _Operation, x: Series, first: Array) -> Series:
     op.approach(x, 0.5)
-    return Series.integral(first, lambda _: x.slope / x)
+    return Series.integral(first, lambda _: x.derivative / x)
 
 
 def _power(op: _Operation, x: Series, y: Any) -> Series:
@@ -254,32 +254,32 @@ def _power(op: _Operation, x: Series, y: Any) -> Series:
 
 def _root(op: _Operation, x: Series) -> Series:
     op.approach(x, 0.5)
-    return Series.integral(lax.sqrt(x[0]), lambda f: x.slope / f * 0.5)
+    return Series.integral(lax.sqrt(x[0]), lambda f: x.derivative / f * 0.5)
 
 
-def _waves(op: _Operation, x: Series) -> tuple[Series, Series]:
+def _sine_and_cosine(op: _Operation, x: Series) -> tuple[Series, Series]:
     op.between(x, 2, 2, is_branch=False)
-    sine = Series.integral(lax.sin(x[0]), lambda _: cosine * x.slope)
-    cosine = Series.integral(lax.cos(x[0]), lambda _: -(sine * x.slope))
+    sine = Series.integral(lax.sin(x[0]), lambda _: cosine * x.derivative)
+    cosine = Series.integral(lax.cos(x[0]), lambda _: -(sine * x.derivative))
     return sine, cosine
 
 
-def _switch(slope: Callable[[Series, Series], Series]) -> Callable[..., Series]:
-    """A function that is flat but near 0. `slope(f, x)` is its derivative in x."""
+def _sigmoid_rule(derivative: Callable[[Series, Series], Series]) -> Callable[..., Series]:
+    """The rule for a sigmoid, which is flat except near 0. `derivative(f, x)` is its derivative in x."""
 
     def rule(op: _Operation, x: Series) -> Series:
         op.approach(x, 0.25, beyond=1)
-        return Series.integral(op.now(x), lambda f: slope(f, x) * x.slope)
+        return Series.integral(op.now(x), lambda f: derivative(f, x) * x.derivative)
 
     return rule
 
 
-def _bell(x: Series, factor: float) -> Series:
-    exponent = -(x * x)
-    return Series.integral(lax.exp(exponent[0]), lambda f: f * exponent.slope) * (factor / math.sqrt(math.pi))
+def _gaussian(x: Series, factor: float) -> Series:
+    exponent, height = -(x * x), factor / math.sqrt(math.pi)
+    return Series.integral(lax.exp(exponent[0]), lambda f: f * exponent.derivative) * height
 
 
-# The operations that jump, and the way that their first operand can move without undoing a tie: 0 is outward.
+# Discontinuous operations, and the way that the first operand can move and keep a tie's result: 0 is outward.
 _TIES = {"ceil": -1, "convert_element_type": 0, "floor": 1, "ge": 1, "gt": -1, "le": -1, "lt": 1, "rem": 0}
 _LINEAR = (
     "broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum "
@@ -292,30 +292,30 @@ _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(("integer_pow", "square"), _integer_power),
     "abs": lambda op, x: _larger(op, x, -x),
     "add": lambda op, a, b: a + b,
-    "atan": _switch(lambda f, x: Series(x[0].dtype.type(1)) / (x * x + 1)),
-    "ceil": lambda op, x: _whole(op, x, op.now(x) - 1),
+    "atan": _sigmoid_rule(lambda f, x: Series(x[0].dtype.type(1)) / (x * x + 1)),
+    "ceil": lambda op, x: _piecewise_constant(op, x, op.now(x) - 1),
     "clamp": lambda op, least, x, most: _larger(op, _larger(op, x, least), most, -1),
     "convert_element_type": _convert,
-    "cos": lambda op, x: _waves(op, x)[1],
+    "cos": lambda op, x: _sine_and_cosine(op, x)[1],
     "div": _divide,
-    "erf": _switch(lambda f, x: _bell(x, 2)),
-    "erfc": _switch(lambda f, x: _bell(x, -2)),
+    "erf": _sigmoid_rule(lambda f, x: _gaussian(x, 2)),
+    "erfc": _sigmoid_rule(lambda f, x: _gaussian(x, -2)),
     "exp": lambda op, x: _exp(op, x, op.now(x)),
     "expm1": lambda op, x: Series(op.now(x), _exp(op, x, lax.exp(x[0])).__getitem__),
-    "floor": lambda op, x: _whole(op, x, op.now(x)),
+    "floor": lambda op, x: _piecewise_constant(op, x, op.now(x)),
     "is_finite": lambda op, x: op.now(x),
     "log": lambda op, x: _log(op, x, op.now(x)),
     "log1p": lambda op, x: _log(op, x + 1, op.now(x)),
-    "logistic": _switch(lambda f, x: f * Series(lax.logistic(-x[0]), (-f).__getitem__)),
+    "logistic": _sigmoid_rule(lambda f, x: f * Series(lax.logistic(-x[0]), (-f).__getitem__)),
     "max": _larger,
     "min": functools.partial(_larger, sign=-1),
     "mul": lambda op, a, b: a * b,
     "neg": lambda op, x: -x,
     "pow": _power,
     "rem": _remainder,
-    "round": lambda op, x: _whole(op, x, op.now(x) - 0.5),
-    "sin": lambda op, x: _waves(op, x)[0],
+    "round": lambda op, x: _piecewise_constant(op, x, op.now(x) - 0.5),
+    "sin": lambda op, x: _sine_and_cosine(op, x)[0],
     "sqrt": _root,
     "sub": lambda op, a, b: a - b,
-    "tanh": _switch(lambda f, x: -(f * f) + 1),
+    "tanh": _sigmoid_rule(lambda f, x: -(f * f) + 1),
 }

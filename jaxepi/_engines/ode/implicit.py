@@ -34,7 +34,7 @@ def _tableau(solver: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def undifferentiated(function: Any) -> Any:
-    """`function()`, which derivatives do not enter even by what it has captured."""
+    """Call `function()` with gradients stopped, including those of the arrays that it closes over."""
     captured, rest = eqx.partition(eqx.filter_closure_convert(function), eqx.is_inexact_array)
     return eqx.combine(lax.stop_gradient(captured), rest)()
 
@@ -42,20 +42,20 @@ def undifferentiated(function: Any) -> Any:
 def implicit_step(
     solver: diffrax.AbstractSolver, terms: Any, t0: Array, t1: Array, y0: Array, args: object, *rest: Any
 ) -> Any:
-    """`solver.step`, with the same values."""
+    """`solver.step`, with the same values but with derivatives by the implicit function theorem."""
     y1, error, dense, state, result = undifferentiated(lambda: solver.step(terms, t0, t1, y0, args, *rest))
     solved = dense["k"] if "k" in dense else (y1 - lax.stop_gradient(y0))[None]
     a, b, c = (jnp.asarray(part, y0.dtype) for part in _tableau(solver))
 
-    def stage(slopes: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
+    def stage(stages: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
         def residual(k: Array) -> Array:
-            return k - (t1 - t0) * terms.vf(t0 + c[i] * (t1 - t0), y0 + a[i] @ slopes + a[i, i] * k, args)
+            return k - (t1 - t0) * terms.vf(t0 + c[i] * (t1 - t0), y0 + a[i] @ stages + a[i, i] * k, args)
 
         k = lax.custom_root(residual, solved[i], lambda _, known: known, _solve_linear)
-        return slopes.at[i].set(k), None
+        return stages.at[i].set(k), None
 
-    again = y0 + b @ lax.scan(stage, jnp.zeros_like(solved), jnp.arange(len(b)))[0]
-    return y1 + (again - lax.stop_gradient(again)), error, dense, state, result
+    recomputed = y0 + b @ lax.scan(stage, jnp.zeros_like(solved), jnp.arange(len(b)))[0]
+    return y1 + (recomputed - lax.stop_gradient(recomputed)), error, dense, state, result
 
 
 def _solve_linear(apply: Callable[[Array], Array], right: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Jumps, corners and powers that rates can have without declaring them, found in their traced code."""
+"""Undeclared discontinuities, kinks and powers in rate functions, found by inspecting their jaxprs."""
 
 import functools
 from collections.abc import Generator, Sequence
@@ -34,18 +34,18 @@ _JUMPS = frozenset(
         "sign",
     }
 )
-_CORNERS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
+_KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
 
 
 class Jump(NamedTuple):
-    """An operation in a flow's rate whose result can jump, or only bend, and what its argument depends on."""
+    """An operation in a flow's rate that has a discontinuity or a kink, and what its argument depends on."""
 
     flow: str
     sources: frozenset[str]
     is_threshold: bool
-    is_corner: bool = False
+    is_kink: bool = False
 
 
 def jumps_with_the_state(model: Model) -> list[str]:
@@ -54,7 +54,7 @@ def jumps_with_the_state(model: Model) -> list[str]:
 
 
 def refusing_derivatives(model: Model, inputs: Inputs) -> Inputs:
-    """`inputs`, for a method that does not find the moment of such a jump, and so cannot move it."""
+    """`inputs`, made to raise if differentiated, for a method that cannot locate such a discontinuity."""
     return _watched(flows[0], inputs) if (flows := jumps_with_the_state(model)) else inputs
 
 
@@ -77,17 +77,15 @@ def refusal_of_jump(flow: str) -> InputError:
 
 
 def jumps_in(model: Model) -> tuple[Jump, ...]:
-    """The operations that can jump in time or in the state."""
-    return tuple(each for each in _examined(model)[0] if not each.is_corner)
+    """The operations that are discontinuous in time or in the state."""
+    return tuple(each for each in _examined(model)[0] if not each.is_kink)
 
 
-def moving_corners(model: Model) -> list[str]:
-    """The flows whose rates can bend at a moment that depends on the inputs."""
-    corners = (each for each in _examined(model)[0] if each.is_corner and not model._clock)
+def moving_kinks(model: Model) -> list[str]:
+    """The flows whose rates can have a kink at a time that depends on the inputs."""
+    kinks = (each for each in _examined(model)[0] if each.is_kink and not model._clock)
     return [
-        each.flow
-        for each in corners
-        if each.is_threshold or (TIME in each.sources and each.sources != {TIME})
+        each.flow for each in kinks if each.is_threshold or (TIME in each.sources and each.sources != {TIME})
     ]
 
 
@@ -125,29 +123,29 @@ def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
 def _walk(
     code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], is_outermost: bool = False
 ) -> Generator[tuple[frozenset[str], bool, bool]]:
-    """All but the flow of each `Jump` in `code`, given what its inputs depend on."""
+    """The fields, except `flow`, of each `Jump` in `code`, given what its inputs depend on."""
     people = {id(x) for x, each in zip(code.invars, given, strict=True) if is_outermost and STATE in each}
     depends = dict(zip(map(id, code.invars), given, strict=True))
-    for step in code.eqns:
-        each = [depends.get(id(variable), frozenset()) for variable in step.invars]
+    for eqn in code.eqns:
+        each = [depends.get(id(variable), frozenset()) for variable in eqn.invars]
         sources = frozenset().union(*each)
-        depends.update(dict.fromkeys(map(id, step.outvars), sources))
-        name = step.primitive.name
-        if name in ("add", "reduce_sum") and people.issuperset(map(id, step.invars)):
-            people.update(map(id, step.outvars))
-        stays_real = "new_dtype" in step.params and step.params["new_dtype"].kind == "f"
-        if name in _JUMPS | _CORNERS and not stays_real and GUARD not in str(step.source_info.name_stack):
-            # A test of a number of people against 0 only guards against there being nobody.
+        depends.update(dict.fromkeys(map(id, eqn.outvars), sources))
+        name = eqn.primitive.name
+        if name in ("add", "reduce_sum") and people.issuperset(map(id, eqn.invars)):
+            people.update(map(id, eqn.outvars))
+        stays_float = "new_dtype" in eqn.params and eqn.params["new_dtype"].kind == "f"
+        if name in _JUMPS | _KINKS and not stays_float and GUARD not in str(eqn.source_info.name_stack):
+            # Comparing a number of people with 0 only guards against an empty compartment.
             is_guard = all(
-                not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in step.invars
-            ) and any(isinstance(x, Literal) for x in step.invars)
-            yield sources, STATE in sources and not is_guard, name in _CORNERS
-        label = step.params.get("name")
-        for inner in [expanded(step).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(step.params):
+                not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in eqn.invars
+            ) and any(isinstance(x, Literal) for x in eqn.invars)
+            yield sources, STATE in sources and not is_guard, name in _KINKS
+        label = eqn.params.get("name")
+        for inner in [expanded(eqn).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(eqn.params):
             within = _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
             if label == "_interp":
-                # It has corners, but no jump. Methods still stop at its knots in time.
-                for found, is_threshold, is_corner in within:
-                    yield found, is_threshold, is_corner or is_threshold
+                # It has kinks, but is continuous. Methods still stop at its knots in time.
+                for found, is_threshold, is_kink in within:
+                    yield found, is_threshold, is_kink or is_threshold
             elif label != "logaddexp":
                 yield from within

@@ -1,4 +1,4 @@
-"""How a run is integrated, and what all the methods agree on."""
+"""The description of an ODE method and its tolerance level, and the helpers that all methods share."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
@@ -11,23 +11,23 @@ from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._model.numbers import Array
 
-# A share of the error floor. Until a compartment has held this it is only starting up, and absolute accuracy
-# is enough.
+# A fraction of the error floor. Until a compartment has exceeded it, absolute accuracy is enough; from then
+# on its error is relative.
 TRACE = 1e-6
 
 
 @dataclass(frozen=True)
 class Method:
-    """What is compiled. One compilation serves every `Level`.
+    """The static description of a method. One compilation serves every `Level`.
 
     Attributes:
-        order: That of the Taylor series.
-        solver: The one that diffrax uses.
-        steps: The fixed steps that diffrax takes in an interval.
-        directions: The name of an axis of `vmap` over tangents, which then share their steps.
-        biased: At a level of less than one cut, a Taylor step errs upward by that share of its last term.
-        patience: An explicit method gives up on a run that stiffness holds to more steps a day than this.
-            With 0 it goes on to the end of its `step_budget`.
+        order: The order of the Taylor series.
+        solver: The diffrax solver.
+        steps: The number of fixed steps that diffrax takes in an interval.
+        directions: The name of a `vmap` axis over tangents, which then share their step sizes.
+        biased: If `Level.cuts` is below 1, a Taylor step is biased upward by 1 - cuts of its last term.
+        patience: An explicit method gives up on a run if stiffness forces more steps per day than this. With
+            0 it continues until its `step_budget` is spent.
     """
 
     scheme: Literal["taylor", "cash_karp", "rosenbrock", "rk4", "diffrax"]
@@ -40,16 +40,16 @@ class Method:
 
     @property
     def unfit_for_kernels(self) -> str:
-        """Why a run belongs on XLA, if it does."""
+        """The reason why this method must run on XLA, or "" if it can run on kernels."""
         return f"diffrax's {type(self.solver).__name__} solves these runs" if self.scheme == "diffrax" else ""
 
 
 class Level(NamedTuple):
-    """How finely a method integrates.
+    """A tolerance level: how finely a method integrates.
 
     Attributes:
         tolerance: The relative error allowed in one step.
-        cuts: The fewest steps across an interval.
+        cuts: The minimum number of steps across an interval.
     """
 
     tolerance: Any
@@ -62,25 +62,25 @@ def step_budget(days: Array) -> Array:
 
 
 def margin_inside(interval: Interval, h: Array) -> Array:
-    """How far inside a step its outer stages lie.
+    """The offset by which the first and last stages of a step are moved into its interior.
 
-    A rate that switches exactly on a saved time, as `where(t < 30, ...)` does, is then seen from the right
-    side by both neighbouring steps.
+    If a rate switches exactly on a saved time, as `where(t < 30, ...)` does, each neighbouring step then
+    evaluates it on its own side.
     """
     rounding = 2 * np.finfo(h.dtype).eps * abs(interval.start + interval.length)
     return lax.stop_gradient(jnp.minimum(1e-9 * h + rounding, 0.25 * h))
 
 
 def first_floors(y: People, trace: Array) -> People:
-    """What is added to each size when a step's error is measured against it."""
-    return {name: jnp.where(people > 0, deepest(people), trace) for name, people in y.items()}
+    """The initial floors. A floor is added to a compartment's size to scale the error of a step."""
+    return {name: jnp.where(people > 0, lowest_floor(people), trace) for name, people in y.items()}
 
 
 def lowered(floors: People, y: People, trace: Array) -> People:
-    """Whatever has held a trace is followed however far it falls, since a second wave may grow from there."""
-    return {name: jnp.where(y[name] > trace, deepest(floor), floor) for name, floor in floors.items()}
+    """Drop the floor of a compartment that exceeds `trace`: a second wave may grow from any depth."""
+    return {name: jnp.where(y[name] > trace, lowest_floor(floor), floor) for name, floor in floors.items()}
 
 
-def deepest(like: Array) -> Array:
+def lowest_floor(like: Array) -> Array:
     limits = np.finfo(like.dtype)
     return limits.tiny / limits.eps

@@ -1,4 +1,4 @@
-"""The method for stiff runs. A step solves linear systems with one matrix, and needs no Newton iteration."""
+"""The Rosenbrock method, for stiff runs. A step factorises one matrix, and needs no Newton iteration."""
 
 import functools
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from jaxepi._engines.dynamics import People
 from jaxepi._engines.elimination import factorised
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.jaxprs import evaluate
-from jaxepi._engines.ode.method import deepest, step_budget
-from jaxepi._engines.ode.runge_kutta import Adaptive, moments, moved, weighted
+from jaxepi._engines.ode.method import lowest_floor, step_budget
+from jaxepi._engines.ode.runge_kutta import Adaptive, moved, stage_times, weighted
 from jaxepi._model.numbers import Array
 
 # Rodas5P (Steinebach 2023). With the Jacobian J, and W = 1 / gamma - h J, a step first solves
@@ -54,46 +54,46 @@ _C = (
 
 # No compartment's name begins like this.
 _TIME = "_time"
-# The operations of a JVP that keep each stratum to itself, if they keep the shape.
+# The operations of a JVP that do not mix strata, provided that they keep the shape.
 _ELEMENTWISE = "add add_any broadcast_in_dim convert_element_type copy div mul neg select_n sub"
-# What a value depends on, and for each of those whether it mixes strata.
+# The variables that a value depends on, and for each whether the dependence mixes strata.
 Sources = dict[str, bool]
 
 
 class Rosenbrock(Adaptive):
-    """Fifth order and L-stable. Its Jacobian has a block for each compartment that reads another."""
+    """Rodas5P: fifth order and L-stable. The Jacobian has a block wherever a compartment reads another."""
 
     def budget(self, days: Array) -> Array:
-        """No method comes after this one, and it may have to follow a fast decline down to underflow."""
+        """The step limit is high: this is the last method, and may follow a fast decline to underflow."""
         return 100_000 + 4 * step_budget(days)
 
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
         change = jax.jit(functools.partial(self.dynamics.derivative, interval=interval, compensated=True))
-        opening, *times = moments((0, *_NODES), since, h, interval)
+        opening, *times = stage_times((0, *_NODES), since, h, interval)
         first = change(opening, y)
         plain = functools.partial(self.derivative, interval=interval)
-        blocks, drift = _jacobian(jax.linearize(plain, opening, self._overdrawn(y, first))[1], opening, y)
+        blocks, dfdt = _jacobian(jax.linearize(plain, opening, self._overdrawn(y, first))[1], opening, y)
 
-        def shifted(slope: People, days: Array) -> People:
-            """Among other things, this makes up for the margin by which the outer stages lie inside."""
-            return slope | {name: slope[name] + days * rate for name, rate in drift.items()}
+        def shifted(f: People, days: Array) -> People:
+            """Add `days` times df/dt. This also corrects the outer stages for their `margin_inside`."""
+            return f | {name: f[name] + days * rate for name, rate in dfdt.items()}
 
-        (solution, is_sound), first = _solver(blocks, y, h), shifted(first, since - opening)
+        (solution, is_sound), first = _stage_solver(blocks, y, h), shifted(first, since - opening)
         g = solution({name: each * (1 / _GAMMA) for name, each in shifted(first, _GAMMA * h).items()})
         lag, stages = {name: g[name] - first[name] for name in y}, list[People]()
         for time, node, a, c, d in zip(times, _NODES, _A, _C, _D, strict=True):
-            slope = change(time, moved(y, (*a, node), [*stages, g], h))
-            slope = shifted(slope, since + h - time) if node == 1 else slope
-            terms = [{name: slope[name] - g[name] for name in y}, lag, *stages]
+            f = change(time, moved(y, (*a, node), [*stages, g], h))
+            f = shifted(f, since + h - time) if node == 1 else f
+            terms = [{name: f[name] - g[name] for name in y}, lag, *stages]
             stages.append(solution({name: weighted((1, d / _GAMMA, *c), terms, name) for name in y}))
-        # The estimate comes through the same pivots, and cannot show that those are lost.
+        # The error estimate uses the same pivots, so it cannot show their loss of precision. NaN rejects it.
         scale = jnp.where(is_sound, lax.stop_gradient(h), np.nan)
         return moved(y, (*_RESULT, 1), [*stages, g], h), {name: scale * v for name, v in stages[-1].items()}
 
-    def _overdrawn(self, y: People, slope: People) -> People:
-        """An empty source lies on a kink. The Jacobian must be that of the side on which the stages lie."""
+    def _overdrawn(self, y: People, f: People) -> People:
+        """Nudge a draining empty source below 0, a kink, so that the Jacobian is that of the stages' side."""
         return y | {
-            name: y[name] - jnp.where((y[name] == 0) & (slope[name] < 0), deepest(y[name]), 0)
+            name: y[name] - jnp.where((y[name] == 0) & (f[name] < 0), lowest_floor(y[name]), 0)
             for name in (*self.dynamics.capped_sources, *self.dynamics.quotas.values())
         }
 
@@ -102,15 +102,15 @@ def _flat(people: Array) -> Array:
     return people.ravel() if people.ndim > 1 else people
 
 
-def _solver(
+def _stage_solver(
     blocks: dict[tuple[str, str], Array], y: People, h: Array
 ) -> tuple[Callable[[People], People], Array]:
-    """From a stage's right side to the stage; and whether the pivots kept two digits, as short steps do."""
+    """A solver for a stage's linear system, and whether the pivots kept two digits, as in short steps."""
     system = {place: block * -h for place, block in blocks.items()}
     for name, people in y.items():
         block = system.get((name, name), jnp.zeros_like(_flat(people)))
         system[name, name] = block + (jnp.eye(len(block), dtype=h.dtype) if block.ndim == 2 else 1) / _GAMMA
-    solution, magnified = factorised(system, list(y))
+    solution, growth = factorised(system, list(y))
 
     # Traced and differentiated once, for all stages.
     @jax.jit
@@ -118,13 +118,13 @@ def _solver(
         found = solution({name: _flat(side) for name, side in sides.items()})
         return {name: found[name].reshape(side.shape) for name, side in sides.items()}
 
-    return solve, magnified < 0.01 / np.finfo(h.dtype).eps
+    return solve, growth < 0.01 / np.finfo(h.dtype).eps
 
 
 def _jacobian(
     linear: Callable[[Array, People], People], t: Array, y: People
 ) -> tuple[dict[tuple[str, str], Array], People]:
-    """Of a JVP: the blocks in the state that are not zero, as `factorised` takes them, and the rest."""
+    """From a JVP: the Jacobian's nonzero blocks in the state, as `factorised` takes them, and df/dt."""
     zeros = {name: jnp.zeros_like(x) for name, x in (y | {_TIME: t}).items()}
 
     def column(name: str, direction: Array) -> People:
@@ -132,34 +132,34 @@ def _jacobian(
             given = zeros | {name: x}
             return linear(given.pop(_TIME), given)
 
-        # This JVP knows that the other directions are zero, and so does no work on them.
+        # This JVP has symbolic zeros for the other tangents, and so does no work on them.
         return jax.jvp(alone, (zeros[name],), (direction.reshape(zeros[name].shape),))[1]
 
     names = sorted(y)
     found = evaluate(jax.make_jaxpr(linear)(t, y), [{name: False} for name in (_TIME, *names)], _sources)
     rows = {name: each for name, each in zip(names, found, strict=True) if isinstance(each, dict)}
-    blocks, drift = dict[tuple[str, str], Array](), People()
+    blocks, dfdt = dict[tuple[str, str], Array](), People()
     for name, like in zeros.items():
         readers = {row: sources[name] for row, sources in rows.items() if name in sources}
         diagonal = column(name, jnp.ones_like(like)) if readers else {}
         if name == _TIME:
-            # As for the state, the infinite slope of a root counts as 0.
-            drift = {row: jnp.where(lax.is_finite(diagonal[row]), diagonal[row], 0) for row in readers}
+            # As for the state, the infinite derivative of a root is taken as 0.
+            dfdt = {row: jnp.where(lax.is_finite(diagonal[row]), diagonal[row], 0) for row in readers}
             continue
         blocks |= {(row, name): _flat(diagonal[row]) for row in readers}
         if like.ndim and any(readers.values()):
             whole = jax.vmap(functools.partial(column, name))(jnp.eye(like.size, dtype=like.dtype))
             blocks |= {(x, name): whole[x].reshape(like.size, -1).T for x, mixes in readers.items() if mixes}
-    return blocks, drift
+    return blocks, dfdt
 
 
-def _sources(step: Any, operands: list[Any]) -> list[Any]:
-    """Those of an equation's results. An operand that has none is a constant."""
-    if step.primitive.name == "jit":
-        return evaluate(step.params["jaxpr"], operands, _sources)
-    is_elementwise, merged = step.primitive.name in _ELEMENTWISE.split(), Sources()
-    for atom, sources in zip(step.invars, operands, strict=True):
-        is_local = is_elementwise and atom.aval.shape == step.outvars[0].aval.shape
+def _sources(eqn: Any, operands: list[Any]) -> list[Any]:
+    """The `Sources` of an equation's results. An operand that has none is a constant."""
+    if eqn.primitive.name == "jit":
+        return evaluate(eqn.params["jaxpr"], operands, _sources)
+    is_elementwise, merged = eqn.primitive.name in _ELEMENTWISE.split(), Sources()
+    for atom, sources in zip(eqn.invars, operands, strict=True):
+        is_local = is_elementwise and atom.aval.shape == eqn.outvars[0].aval.shape
         for name, mixes in sources.items() if isinstance(sources, dict) else ():
             merged[name] = merged.get(name, False) or mixes or not is_local
-    return [merged] * len(step.outvars)
+    return [merged] * len(eqn.outvars)

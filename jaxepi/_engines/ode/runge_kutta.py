@@ -1,4 +1,4 @@
-"""Runge-Kutta across one interval at a time: for fixed steps, and for rates that have no series."""
+"""Runge-Kutta methods, one interval at a time: for fixed steps, and for rates with no Taylor series."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import short_of_pulses
+from jaxepi._engines.branches import pulse_step_limit
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
 from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
-from jaxepi._engines.reverse import on_trial
+from jaxepi._engines.reverse import nan_safe_call
 from jaxepi._model.numbers import Array
 
-# For each stage, its weights on the earlier ones.
+# Butcher tableaus: for each stage, its weights on the earlier ones.
 _CLASSIC = (), (1 / 2,), (0, 1 / 2), (0, 0, 1)
 _CLASSIC_RESULT = 1 / 6, 1 / 3, 1 / 3, 1 / 6
 # Cash and Karp (1990). Its stages are spread evenly over the step, which suits rates with kinks.
@@ -43,8 +43,8 @@ def moved(y: People, weights: Iterable[float], slopes: Sequence[People], h: Arra
     return {x: lax.add(y[x], lax.mul(weighted(weights, slopes, x), h)) for x in y} if len(slopes) else y
 
 
-def moments(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
-    """The time of each stage, from its share of the step."""
+def stage_times(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
+    """The time of each stage, from its node in the tableau."""
     inside = margin_inside(interval, h)
     return [since + (inside if node == 0 else h - inside if node == 1 else node * h) for node in nodes]
 
@@ -60,13 +60,13 @@ class _Stages:
     ) -> list[People]:
         nodes = [round(sum(weights), 12) for weights in tableau]
         found: list[People] = []
-        for weights, moment in zip(tableau, moments(nodes, since, h, interval), strict=True):
-            found.append(self.derivative(moment, moved(y, weights, found, h), interval))
+        for weights, time in zip(tableau, stage_times(nodes, since, h, interval), strict=True):
+            found.append(self.derivative(time, moved(y, weights, found, h), interval))
         return found
 
 
 class RK4(_Stages):
-    """The classic method, in equal steps."""
+    """The classic fourth-order Runge-Kutta method, in equal steps."""
 
     def __init__(self, dynamics: Dynamics, level: Level) -> None:
         super().__init__(dynamics)
@@ -84,7 +84,7 @@ class RK4(_Stages):
 
 
 class AdaptiveState(NamedTuple):
-    """What one interval hands to the next: the step to try, the steps so far, and each size's floor."""
+    """What is carried between intervals: the next step size, the step counts and the error floors."""
 
     step: Array
     steps: Array
@@ -94,7 +94,7 @@ class AdaptiveState(NamedTuple):
 
 
 class Adaptive(_Stages, ABC):
-    """Error control for a method of the fifth order, with one of the fourth embedded in it."""
+    """Step size control for an embedded pair of orders 5 and 4."""
 
     def __init__(
         self, dynamics: Dynamics, method: Method, level: Level, floor: Array, opening: Array
@@ -104,7 +104,7 @@ class Adaptive(_Stages, ABC):
 
     @abstractmethod
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
-        """The state after one step, before it is settled, and an estimate of its error."""
+        """The state after one step, before `settle`, and an estimate of its error."""
 
     def budget(self, days: Array) -> Array:
         return step_budget(days)
@@ -118,7 +118,7 @@ class Adaptive(_Stages, ABC):
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
         least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
-        # What a flow takes from an empty source is given back, which leaves rounding error in its count.
+        # `settle` undoes what a flow took from an empty source, which leaves rounding error in its count.
         least |= dict.fromkeys(dynamics.capped, self.trace / TRACE)
         length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
 
@@ -129,23 +129,23 @@ class Adaptive(_Stages, ABC):
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
             longest = jnp.minimum(planned, length * (1.001 / cuts))
-            wanted = short_of_pulses(dynamics, y, interval, since, longest, 0.75 / cuts)
+            wanted = pulse_step_limit(dynamics, y, interval, since, longest, 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
-            after, error = on_trial(settled, y, since, h)
+            after, error = nan_safe_call(settled, y, since, h)
             old, new, taken = lax.stop_gradient((y, after, h))
             sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + least.get(x, self.trace) for x in y}
 
             def excess(name: str) -> Array:
-                # An emptied source is exactly 0, where the rounding in its estimate would pass no test.
+                # An emptied source is exactly 0, so the rounding in its error estimate would fail any test.
                 return jnp.max(jnp.where(new[name] == 0, 0, abs(error[name]) * inverse_root(sizes[name], 1)))
 
-            miss = summed(map(excess, y)) * (1 / tolerance)
-            keep = miss <= 1
+            error_norm = summed(map(excess, y)) * (1 / tolerance)
+            keep = error_norm <= 1
             tried = TakenStep(since + h, h, planned, after, floors)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
             stiffness = lax.select(keep, counted, stiffness)
-            factor = jnp.where(miss < 1e4, jnp.minimum(0.8 * inverse_root(miss, 5), 5), 0.1)
+            factor = jnp.where(error_norm < 1e4, jnp.minimum(0.8 * inverse_root(error_norm, 5), 5), 0.1)
             # A step that was cut short says little about the next one.
             planned = jnp.where(factor >= 1, jnp.maximum(taken * factor, planned), taken * factor)
             y = {name: jnp.where(keep, after[name], y[name]) for name in y}

@@ -1,4 +1,4 @@
-"""Power series in time whose terms are JAX arrays, each worked out when it is first asked for."""
+"""Lazy power series in time. Their terms are JAX arrays, each computed when it is first needed."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -41,7 +41,7 @@ def horner(terms: Sequence[Term], x: Array) -> Any:
 
 
 def horners(polynomials: Mapping[Any, Sequence[Array]], x: Array) -> dict[Any, Array]:
-    """Several. They go term by term together, so that the processor overlaps them."""
+    """Evaluate several polynomials at `x`, interleaved for instruction-level parallelism."""
     if len(polynomials) > _AT_ONCE:
         items = list(polynomials.items())
         return horners(dict(items[:_AT_ONCE]), x) | horners(dict(items[_AT_ONCE:]), x)
@@ -52,13 +52,13 @@ def horners(polynomials: Mapping[Any, Sequence[Array]], x: Array) -> dict[Any, A
 
 
 class Series:
-    """`first + rule(1) x + rule(2) x² + …`, or without a rule a constant. It may read the earlier terms."""
+    """`first + rule(1) x + rule(2) x² + …`, or a constant if `rule` is None. It may read earlier terms."""
 
-    __slots__ = ("_slope", "rule", "terms")
+    __slots__ = ("_derivative", "rule", "terms")
 
     def __init__(self, first: Term, rule: Callable[[int], Term] | None = None) -> None:
         self.terms, self.rule = [first], rule
-        self._slope: Series | None = None
+        self._derivative: Series | None = None
 
     def __getitem__(self, k: int) -> Any:
         while len(self.terms) <= k:
@@ -70,9 +70,9 @@ class Series:
         return Series(rule(0), rule)
 
     @staticmethod
-    def integral(first: Array, slope: Callable[["Series"], "Series"]) -> "Series":
-        """The series f that starts at `first`, and whose derivative is `slope(f)`."""
-        derivative = functools.cache(lambda: slope(whole))
+    def integral(first: Array, rhs: Callable[["Series"], "Series"]) -> "Series":
+        """The series f that starts at `first`, and whose derivative is `rhs(f)`."""
+        derivative = functools.cache(lambda: rhs(whole))
         whole = Series(first, lambda k: derivative().scaled_term(k - 1, 1 / k))
         return whole
 
@@ -81,14 +81,14 @@ class Series:
 
     @property
     def parts(self) -> Parts:
-        """What its terms after the first are the weighted sum of."""
+        """The series, with their weights, whose sum gives every term of this one after the first."""
         return {self: 1.0} if self.rule else {}
 
     @property
-    def slope(self) -> "Series":
-        if self._slope is None:
-            self._slope = Series.of(lambda k: self.scaled_term(k + 1, k + 1))
-        return self._slope
+    def derivative(self) -> "Series":
+        if self._derivative is None:
+            self._derivative = Series.of(lambda k: self.scaled_term(k + 1, k + 1))
+        return self._derivative
 
     def __add__(self, other: "Series | float") -> "Series":
         other = other if isinstance(other, Series) else Series(self[0].dtype.type(other))
@@ -134,7 +134,7 @@ class Series:
 
 
 class WeightedSum(Series):
-    """A factor on one of its terms goes into the weights. No step changes them, so that costs nothing."""
+    """A linear combination of series. Factors fold into the weights, which are loop-invariant and so free."""
 
     __slots__ = ("_parts",)
 
@@ -149,7 +149,7 @@ class WeightedSum(Series):
     def scaled_term(self, k: int, factor: float) -> Term:
         if not k:
             return scaled(self[0], factor)
-        # Gains are declared first, but come from upstream and are ready last.
+        # Inflows are declared first, but depend on upstream terms and are ready last.
         parts = reversed(self._parts.items())
         return summed(scaled(x[k], scaled(w, factor)) for x, w in parts if x[k] is not None)
 

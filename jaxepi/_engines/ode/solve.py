@@ -34,7 +34,7 @@ from jaxepi._model.numbers import Array, blank, whole_products
 from jaxepi._model.structure.sharing import is_divided
 from jaxepi._model.views import total
 
-# Rounding may leave a compartment this share of the error floor below zero.
+# Rounding may leave a compartment below zero by this fraction of the error floor.
 _ROUNDING = 1e-6
 
 
@@ -56,7 +56,7 @@ class Plan:
 
 
 class Solution(NamedTuple):
-    """The records, which mean nothing unless the status is OK, and the floor of their relative error."""
+    """The records, which are undefined unless the status is OK, and the floor of their relative error."""
 
     values: dict[Record, Array]
     status: Array
@@ -106,7 +106,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         chatter = memory.switches.chatter if is_cut else None
         on_the_way = [memory.lowest] if model._clock is not None else []
     values = tally.finish(kept, last, courses)
-    # Comparisons, since a long sum or minimum would wait for each of its steps.
+    # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
     stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
     least = -_ROUNDING * floor
@@ -119,7 +119,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
 
 
 def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
-    """Arrays of one shape share a loop."""
+    """Whether `holds` is true of every element. Arrays of one shape share a loop."""
     by_shape = defaultdict(list)
     for array in arrays:
         by_shape[jnp.shape(array)].append(holds(array))
@@ -130,7 +130,7 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
 def _stepper(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
 ) -> tuple[Callable[..., Any], Any]:
-    """What advances a run by one interval, and its first memory."""
+    """A function that advances a run by one interval, and its initial solver state."""
     advance, memory = _by_method(dynamics, method, level, grid, floor, valid)
 
     def between_branches(y: People, memory: Any, interval: Interval) -> tuple[People, Any]:
@@ -163,12 +163,12 @@ def _by_method(
 def _by_interval(
     dynamics: Dynamics, tally: Tally, grid: Grid, advance: Callable[..., Any], memory: Any
 ) -> tuple[People, Any, Any, Any]:
-    """The last state, the reductions, the trajectories and the last memory."""
+    """The final state, the reductions, the trajectories and the final solver state."""
     first, (every, saves) = dynamics.initial, intervals(dynamics.model, dynamics.inputs, grid)
 
     def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
         y, kept, memory = carry
-        # With triggers a pulse may depend on them, so whatever keeps them fires it.
+        # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
         y, memory = advance(y if dynamics.model._triggers else dynamics.fire(y, interval), memory, interval)
         kept, emptied = tally.update(kept, y, interval)
         return (emptied, kept, memory), tally.sample(y)
@@ -208,7 +208,7 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def has_jacobian(plan: Plan) -> bool:
-    """Whether the needed rates have the JVP that a stiff method needs. A callback has none, for one."""
+    """Whether the needed rates have the JVP that a stiff method needs. A callback, for example, has none."""
 
     def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
         dynamics = Dynamics(plan.model, plan.part, Inputs(parameters, {}, None), people)

@@ -1,4 +1,4 @@
-"""How far a step's Taylor series may be trusted."""
+"""Step size control for the Taylor method."""
 
 import functools
 from collections.abc import Sequence
@@ -13,22 +13,22 @@ from jaxepi._engines.ode.expansion import Guard
 from jaxepi._engines.ode.series import Term, horner, scaled, summed
 from jaxepi._model.numbers import Array
 
-# A compartment's size includes what it gains in this many days, so that one which is filling has a size.
+# A compartment's error scale includes its change over this many days, so that it is nonzero while filling.
 _AHEAD = 0.1
 
 
-def smaller(candidate: Array, sure: Array) -> Array:
-    """A candidate that is NaN sets no limit."""
-    return lax.select(lax.lt(candidate, sure), candidate, sure)
+def smaller(candidate: Array, limit: Array) -> Array:
+    """The minimum of the two, except that a candidate that is NaN sets no limit."""
+    return lax.select(lax.lt(candidate, limit), candidate, limit)
 
 
 def inverse_root(x: Array, n: int) -> Array:
-    """Roughly x ** (-1 / n), for x from 0 up, and cheaply. A number's bits are nearly its log."""
-    whole, half = np.dtype(f"i{x.dtype.itemsize}").type, 4 * x.dtype.itemsize
-    one, bits = int(x.dtype.type(1).view(whole)), lax.bitcast_convert_type(x, whole)
+    """Approximate x ** (-1 / n) cheaply for x >= 0: a float's bits are nearly linear in its log."""
+    integer, half = np.dtype(f"i{x.dtype.itemsize}").type, 4 * x.dtype.itemsize
+    one, bits = int(x.dtype.type(1).view(integer)), lax.bitcast_convert_type(x, integer)
     if n > 1:
-        bits = lax.mul(lax.shift_right_logical(bits, whole(half)), whole((1 << half) // n))
-    return lax.bitcast_convert_type(lax.sub(whole(one + (one >> half) * ((1 << half) // n)), bits), x.dtype)
+        bits = lax.mul(lax.shift_right_logical(bits, integer(half)), integer((1 << half) // n))
+    return lax.bitcast_convert_type(lax.sub(integer(one + (one >> half) * ((1 << half) // n)), bits), x.dtype)
 
 
 def _size(terms: Sequence[Array], least: Array) -> Array:
@@ -36,7 +36,7 @@ def _size(terms: Sequence[Array], least: Array) -> Array:
 
 
 def _tails(ends: Sequence[Sequence[Array]], sizes: Sequence[Array]) -> list[Any]:
-    """The last two terms against the sizes: the worst stratum of each compartment, summed."""
+    """The last two terms relative to the sizes: the maximum over strata, summed over compartments."""
     inverses = [inverse_root(size, 1) for size in sizes]
 
     def share(term: Array, inverse: Array) -> Array:
@@ -53,7 +53,7 @@ def _relative_tails(directions: str | None, ends: list[list[Array]], least: list
 
 @_relative_tails.defjvp
 def _with_derivatives(directions: str | None, primals: Any, tangents: Any) -> Any:
-    """Derivatives shorten the step too. They can move fast where the state itself stands still."""
+    """Tangents limit the step too, since they can vary fast where the state itself is constant."""
     sizes = [*map(_size, *primals)]
     moved = _tails(tangents[0], [*map(_size, tangents[0], sizes)])
     if directions is not None:
@@ -65,10 +65,10 @@ def _with_derivatives(directions: str | None, primals: Any, tangents: Any) -> An
 def radius(
     series: Sequence[Sequence[Array]], least: list[Array], directions: str | None
 ) -> tuple[Array, Array]:
-    """The time over which the last two terms grow as large as the first, and whether all are finite.
+    """Estimate the radius of convergence from the last two terms. Also returns whether they are finite.
 
     Args:
-        least: What is added to the size of each series.
+        least: The error floor that is added to the size of each series.
     """
     order = len(series[0]) - 1
     ends = [[*terms[:2], *terms[-2:]] for terms in series]
@@ -77,7 +77,7 @@ def radius(
 
 
 def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
-    """Of each term, the part that moves its series down if `side` is 1, or up if it is -1."""
+    """The part of each term that moves its series down if `side` is 1, or up if it is -1."""
 
     def part(term: Array) -> Array:
         signed = scaled(term, side)
@@ -86,11 +86,11 @@ def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
     return [None if term is None else part(term) for term in terms]
 
 
-def clearance(guard: Guard, order: int, longest: Array) -> Array:
-    """A time up to `longest` within which a guard surely holds.
+def guarded_step(guard: Guard, order: int, longest: Array) -> Array:
+    """A step length of up to `longest` within which a guard is certain to hold.
 
-    Below its series lies the parabola that has the same slope, and all the adverse terms as its bend. So
-    steps close in on a branch from one side, as fast as by Newton's method, and pass no crossing unseen.
+    The parabola with the same slope, and all the `adverse` terms as its curvature, is a lower bound. So steps
+    converge on a branch from one side, as fast as Newton's method, and miss no crossing.
     """
     slope, *higher = lax.stop_gradient([guard.of[k] for k in range(1, order)])
     side, room = (each if isinstance(each, int) else lax.stop_gradient(each) for each in guard[1:3])
@@ -99,40 +99,40 @@ def clearance(guard: Guard, order: int, longest: Array) -> Array:
     slope, against = jnp.zeros_like(longest) if slope is None else slope * side, adverse(higher, side)
 
     def root(within: Array) -> Array:
-        bend = horner(against, within)
-        if bend is None:
+        curvature = horner(against, within)
+        if curvature is None:
             found = jnp.where(slope < 0, room / -slope, jnp.inf)
         else:
-            reach = lax.sqrt(slope * slope - 4 * room * bend) + abs(slope)
-            found = jnp.where(slope < 0, 2 * room, reach) / jnp.where(slope < 0, reach, 2 * abs(bend))
+            reach = lax.sqrt(slope * slope - 4 * room * curvature) + abs(slope)
+            found = jnp.where(slope < 0, 2 * room, reach) / jnp.where(slope < 0, reach, 2 * abs(curvature))
         found = jnp.min(jnp.where(found < within, found, within)) if found.ndim else found
         return smaller(found.astype(within.dtype), within)
 
     first = root(longest)
     if not guard.is_branch or all(term is None for term in higher[1:]):
         return first
-    # Just past a branch the bend over the whole step is far too gloomy.
+    # Just past a branch, the curvature bound over the whole step is far too pessimistic.
     return lax.max(first, root(lax.sqrt(first * longest)))
 
 
 def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array | float) -> Array:
-    """Smooth functions get only a `share` of their room, so that twins differ where those set the steps."""
+    """The longest safe step. Smooth guards get a `share` of their room, so coarse and fine runs differ."""
     for guard in guards:
-        longest = clearance(
+        longest = guarded_step(
             guard if guard.is_branch else guard._replace(room=guard.room * share), order, longest
         )
     return longest
 
 
 def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
-    """Zero, with the derivatives of the moment at which a step of `h` passes a branch, if it does.
+    """Zero, but with the derivatives of the time at which a step of `h` crosses a branch, if it does.
 
-    Moving the end of the step with it gives the derivative of a jump in the rates, and the second derivative
-    of a corner. Where both are passed at once, it moves with the jump.
+    Adding it to the step's end gives the derivative across a discontinuity in the rates, and the second
+    derivative across a kink. If both are crossed at once, it follows the discontinuity.
     """
     shift = jnp.zeros_like(h)
-    for is_corner in True, False:
-        shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_corner == is_corner]
+    for is_kink in True, False:
+        shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_kink == is_kink]
         if found := [each for each in shifts if each is not None]:
             moved, count = (
                 summed(each.sum(dtype=h.dtype) for each in part) for part in zip(*found, strict=True)
@@ -142,7 +142,7 @@ def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
 
 
 def _shifts(guard: Guard, order: int, h: Array) -> tuple[Array, Array] | None:
-    """Two of Newton's steps make three orders of derivatives right. Also which elements are passed."""
+    """The shift, by two Newton steps (exact to third derivatives), and which elements cross the branch."""
     terms = [scaled(guard.of[k], guard.side) for k in range(1, order)]
     if all(term is None for term in terms):
         return None
@@ -157,7 +157,7 @@ def _shifts(guard: Guard, order: int, h: Array) -> tuple[Array, Array] | None:
 
 @jax.custom_jvp
 def derivative_alone(zero: Array) -> Array:
-    """A run that is not differentiated need not work its argument out."""
+    """Zero, with the tangent of its argument. An undifferentiated run need not compute that argument."""
     return jnp.zeros_like(zero)
 
 

@@ -1,4 +1,4 @@
-"""The Taylor series method. Each run takes its own steps, and a step's polynomial gives its saved times."""
+"""The Taylor series method. Each run has adaptive steps, whose polynomials give dense output."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ from jaxepi._engines.lockstep import repeat
 from jaxepi._engines.ode.crossings import first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
-from jaxepi._engines.ode.method import TRACE, Level, Method, deepest, first_floors, lowered, step_budget
+from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, lowest_floor, step_budget
 from jaxepi._engines.ode.series import Series, Term, horner, horners
 from jaxepi._engines.ode.step_length import (
     adverse,
@@ -33,11 +33,11 @@ from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 
 _LONGEST_DAYS = 40
-# A step passes a branch by this many days for each unit of tolerance.
+# A step overshoots a branch by this many days for each unit of tolerance.
 _OVERSHOOT = 0.01
-_LEAST_SPACING = 2e-15
-# A rate chatters once branches have cut this many steps, for each stratum, more than they may in a day.
-_MOST_CRAMPED, _DAILY_CRAMPED = 500, 100
+_MIN_SPACING = 2e-15
+# A rate chatters once branches have cut short this many steps per stratum, beyond a daily allowance.
+_MAX_STALLS, _DAILY_STALLS = 500, 100
 
 
 def expand(
@@ -47,17 +47,17 @@ def expand(
     order: int,
     spacing: Array | None = None,
 ) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
-    """The terms of the solution of y' = change(t, y) from here, and what they depend on.
+    """The Taylor coefficients of the solution of y' = change(t, y) at `t`, and the guards that limit them.
 
-    `change` also returns the gaps of any triggers. Their terms come last, each with its threshold.
+    `change` also returns the gaps of any triggers. Their coefficients are returned last, with the thresholds.
     """
     names, expansion = sorted(y), Expansion(spacing)
-    slopes: dict[str, Series]
+    rhs: dict[str, Series]
     one = t.dtype.type(1)
-    courses = {name: Series.integral(y[name], lambda _, name=name: slopes[name]) for name in names}  # type: ignore[misc]
+    courses = {name: Series.integral(y[name], lambda _, name=name: rhs[name]) for name in names}  # type: ignore[misc]
     code, shapes = jax.make_jaxpr(change, return_shape=True)(t, y)
     found = expansion.follow(code, [Series(t, lambda k: one if k == 1 else None), *courses.values()])
-    slopes, gaps = jax.tree.unflatten(
+    rhs, gaps = jax.tree.unflatten(
         jax.tree.structure(shapes), [x if isinstance(x, Series) else Series(jnp.asarray(x)) for x in found]
     )
     for k in range(1, order):
@@ -79,7 +79,7 @@ def change_and_gaps(
 
 
 class _Saves(NamedTuple):
-    """The next saved time and its number, the reductions so far, and each flow's count since the last."""
+    """The next saved time and its index, the reductions so far, and each flow's count since the last save."""
 
     time: Array
     number: Array
@@ -87,7 +87,7 @@ class _Saves(NamedTuple):
     pending: dict[Record, Array]
 
 
-class _Walk(NamedTuple):
+class _State(NamedTuple):
     t: Array
     y: People
     floors: People
@@ -97,12 +97,12 @@ class _Walk(NamedTuple):
     going: Array
     failed: Array
     switches: Switches | None
-    # Where rates can jump with the state, a count of the recent steps that a branch cut to next to nothing.
-    cramped: Array | None
+    # If rates can jump with the state: a count of the recent steps that a branch cut to almost nothing.
+    stalls: Array | None
 
 
 class Taylor:
-    """Integrates one run. Steps end at every declared change, and at no saved time."""
+    """Integrates one run. Steps end at every declared change, but not at saved times."""
 
     def __init__(
         self, dynamics: Dynamics, tally: Tally, grid: Grid, method: Method, level: Level, floor: Array
@@ -111,52 +111,52 @@ class Taylor:
         self.method, self.order, self.directions = method, method.order, method.directions
         self.trace, self.limits = TRACE * floor, np.finfo(floor.dtype)
         self.reach = level.tolerance ** (1 / self.order)
-        # The coarsest twin errs upward on purpose. So it differs even where changes set the steps, and its
-        # errors in growth and in decline cannot cancel.
+        # The coarsest run is biased upward on purpose. So it differs from the fine run even where changes set
+        # the steps, and its errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
-        # Twins can share a step where the state stands still. Their derivatives must differ there too, so
-        # those of the last term count for more or less on a rung whose cuts are not whole.
+        # Coarse and fine runs can take the same step where the state is constant. Their derivatives must
+        # still differ, so the last term's derivative is scaled at a level whose `cuts` is not an integer.
         self.weight = 1 + level.cuts - jnp.round(level.cuts)
         self.triggers = Triggers(dynamics)
         self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
         if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
-            self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _LEAST_SPACING
+            self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _MIN_SPACING
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
     def run(self, valid: Array) -> tuple[People, Reductions, Reductions, Array, Array | None]:
-        """The last state, the reductions, each trajectory, whether the run failed, and whether by chatter."""
+        """The final state, the reductions, the trajectories, whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
         spans = spans_between_changes(dynamics.model, dynamics.inputs, grid)
         self.opening, horizon = edges[0], edges[-1]
         self.times = None if grid.daily else jnp.append(edges[grid.saves], jnp.inf)
-        opens_saved = grid.saves[0] == 0
-        number = opens_saved.astype(jnp.int32)
+        starts_saved = grid.saves[0] == 0
+        number = starts_saved.astype(jnp.int32)
         pending = {
             curve: curve.read(dynamics.model, first) for curve in self.curves if self.is_flow(curve.name)
         }
         time = edges[grid.saves[0]] + number.astype(edges.dtype) if grid.daily else self._time(number)
-        saves = _Saves(time, number, tally.begin(first, opens_saved), pending)
-        # A run that has no save due writes to the row of its next one, so the last needs a spare.
+        saves = _Saves(time, number, tally.begin(first, starts_saved), pending)
+        # A run with no save due writes to the row of its next save, so one extra row follows the last.
         courses = {record: lax.broadcast(x, (count + 1,)) for record, x in tally.sample(first).items()}
 
-        def cross(carry: Any, span: tuple[Interval, Array]) -> tuple[Any, None]:
-            (walk, courses), interval = carry, span[0]
-            going = ~walk.failed & (interval.start < horizon)
-            walk = walk._replace(
-                t=interval.start, y=dynamics.fire(walk.y, self._in(interval, walk)), going=going
+        def run_span(carry: Any, span: tuple[Interval, Array]) -> tuple[Any, None]:
+            (state, courses), interval = carry, span[0]
+            going = ~state.failed & (interval.start < horizon)
+            state = state._replace(
+                t=interval.start, y=dynamics.fire(state.y, self._in(interval, state)), going=going
             )
-            return repeat(lambda walk: walk.going, functools.partial(self._step, *span), walk, courses), None
+            return repeat(lambda now: now.going, functools.partial(self._step, *span), state, courses), None
 
-        # Only strata make long chains, whose far ends start up for days. Otherwise all have the lowest floor.
+        # Only strata make long chains, whose far ends stay tiny for days. Otherwise all get the lowest floor.
         chained = dynamics.part.compartments if dynamics.model.strata else ()
         floors = first_floors({name: first[name] for name in chained}, self.trace)
         model, zero = dynamics.model, lax.full_like(horizon, 0)
         switches = self.triggers.begin() if model._triggers else None
         jumps = any(STATE in each.sources for each in jumps_in(model))
         begun = (
-            _Walk(
+            _State(
                 self.opening,
                 first,
                 floors,
@@ -172,56 +172,56 @@ class Taylor:
         )
         ends = lax.concatenate([spans.start[1:], horizon[None]], 0)
         if len(ends) == 1:
-            (walk, courses), _ = cross(begun, jax.tree.map(lambda rows: rows[0], (spans, ends)))
+            (state, courses), _ = run_span(begun, jax.tree.map(lambda rows: rows[0], (spans, ends)))
         else:
-            (walk, courses), _ = lax.scan(cross, begun, (spans, ends))
-        chatter = self._chatter(walk.switches, walk.cramped)
-        # The series of a very stiff run seems to cross every threshold at once, so another method must judge.
-        chatter = chatter if chatter is None else chatter & (walk.stiffness == 0)
-        return walk.y, walk.saves.kept, {x: rows[:-1] for x, rows in courses.items()}, walk.failed, chatter
+            (state, courses), _ = lax.scan(run_span, begun, (spans, ends))
+        chatter = self._chatter(state.switches, state.stalls)
+        # A very stiff run's series seems to cross every threshold at once, so the next method must decide.
+        chatter = chatter if chatter is None else chatter & (state.stiffness == 0)
+        return state.y, state.saves.kept, {x: rows[:-1] for x, rows in courses.items()}, state.failed, chatter
 
-    def _in(self, interval: Interval, walk: _Walk) -> Interval:
-        return interval if walk.switches is None else self.triggers.informed(interval, walk.switches)
+    def _in(self, interval: Interval, state: _State) -> Interval:
+        return interval if state.switches is None else self.triggers.informed(interval, state.switches)
 
-    def _chatter(self, switches: Switches | None, cramped: Array | None) -> Array | None:
-        if cramped is None:
+    def _chatter(self, switches: Switches | None, stalls: Array | None) -> Array | None:
+        if stalls is None:
             return switches and switches.chatter
-        is_stuck = cramped > _MOST_CRAMPED * math.prod(self.dynamics.model._shape)
+        is_stuck = stalls > _MAX_STALLS * math.prod(self.dynamics.model._shape)
         return is_stuck if switches is None else is_stuck | switches.chatter
 
     def _time(self, number: Array) -> Array:
         return lax.dynamic_index_in_dim(self.times, number, keepdims=False, allow_negative_indices=False)
 
     def _step(
-        self, interval: Interval, end: Array, walk: _Walk, courses: dict[Record, Array]
-    ) -> tuple[_Walk, dict[Record, Array]]:
-        t, level, counters = walk.t, self.level, self.dynamics.part.counters
-        triggers, switches, cramped, interval = (
+        self, interval: Interval, end: Array, state: _State, courses: dict[Record, Array]
+    ) -> tuple[_State, dict[Record, Array]]:
+        t, level, counters = state.t, self.level, self.dynamics.part.counters
+        triggers, switches, stalls, interval = (
             self.triggers,
-            walk.switches,
-            walk.cramped,
-            self._in(interval, walk),
+            state.switches,
+            state.stalls,
+            self._in(interval, state),
         )
         terms, guards, gaps = expand(
             functools.partial(change_and_gaps, triggers, switches, interval),
             t,
-            walk.y,
+            state.y,
             self.order,
             self.spacing,
         )
-        floors = lowered(walk.floors, walk.y, self.trace)
+        floors = lowered(state.floors, state.y, self.trace)
         least = [
             self.trace
             if name in counters
-            else jnp.where(y == 0, self.trace, floors[name] if name in floors else deepest(y))
-            for name, y in walk.y.items()
+            else jnp.where(y == 0, self.trace, floors[name] if name in floors else lowest_floor(y))
+            for name, y in state.y.items()
         ]
-        accurate, finite = radius([terms[name] for name in walk.y], least, self.directions)
+        accurate, finite = radius([terms[name] for name in state.y], least, self.directions)
         accurate, length = accurate * self.reach, lax.stop_gradient(interval.length)
         free = smaller(accurate, jnp.minimum(length, _LONGEST_DAYS) * (1.001 / level.cuts))
         h = within_guards(guards, self.order, free, 0.75 / level.cuts)
-        if cramped is not None:
-            cramped = lax.stop_gradient(jnp.maximum(cramped - _DAILY_CRAMPED * h, 0) + (h < 1e-3 * free))
+        if stalls is not None:
+            stalls = lax.stop_gradient(jnp.maximum(stalls - _DAILY_STALLS * h, 0) + (h < 1e-3 * free))
         h += self.overshoot if guards else 0
         after = t + lax.stop_gradient(h + 2 * self.limits.eps * abs(t))
         if any(guard.is_branch for guard in guards):
@@ -242,22 +242,22 @@ class Taylor:
             }
         terms = {name: [*c[:-1], with_scaled_derivative(c[-1], self.weight)] for name, c in terms.items()}
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
-        y |= {name: lax.full_like(walk.y[name], 0) for name in counters}
+        y |= {name: lax.full_like(state.y[name], 0) for name in counters}
         y = self.dynamics.settle(h, y, interval._replace(start=t))
-        steps = walk.steps + 1
+        steps = state.steps + 1
         failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))
             y = self.dynamics.fire(y, triggers.informed(interval._replace(start=after), switches), fires)
-        if (chatter := self._chatter(switches, cramped)) is not None:
+        if (chatter := self._chatter(switches, stalls)) is not None:
             failed |= chatter
-        saves, courses = self._save(terms, t, after, walk.going & ~failed, walk.saves, courses)
+        saves, courses = self._save(terms, t, after, state.going & ~failed, state.saves, courses)
         taken = TakenStep(after - interval.start, h, accurate, y, floors)
-        stiffness = stiffness_after(walk.stiffness, taken, self.dynamics, interval, self.method, level)
+        stiffness = stiffness_after(state.stiffness, taken, self.dynamics, interval, self.method, level)
         failed |= stiffness >= 1
-        return _Walk(
-            after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, cramped
+        return _State(
+            after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, stalls
         ), courses
 
     def _save(
@@ -269,19 +269,19 @@ class Taylor:
         saves: _Saves,
         courses: dict[Record, Array],
     ) -> Any:
-        """Read the step's polynomials at the saved times that it reaches."""
+        """Dense output: evaluate the step's polynomials at the saved times within it."""
         if not self.curves:
             return saves, courses
         tally, model, h = self.tally, self.dynamics.model, after - t
         by_order = [{name: each[k] for name, each in terms.items()} for k in range(self.order + 1)]
         curves = {curve: [curve.read(model, y) for y in by_order] for curve in self.curves}
         if self.grid.daily and not any(map(self._needs_every_save, (*tally.running, *tally.trajectories))):
-            saves = saves._replace(time=self._first_that_counts(curves, h, lax.floor(after), saves))
+            saves = saves._replace(time=self._next_needed_save(curves, h, lax.floor(after), saves))
 
         def save(saves: _Saves, courses: dict[Record, Array]) -> tuple[_Saves, dict[Record, Array]]:
             time, number, kept, pending = saves
             since = time - t
-            # Even and odd terms go apart, which halves the wait for each.
+            # Separate sums of the even and the odd terms halve the dependency chain.
             halves = horners(
                 {(c, odd): each[odd::2] for c, each in curves.items() for odd in (0, 1)}, since * since
             )
@@ -306,22 +306,22 @@ class Taylor:
     def _needs_every_save(self, record: Record) -> bool:
         return record.kind == "trajectory" or (self.is_flow(record.name) and record.kind != "total")
 
-    def _first_that_counts(
+    def _next_needed_save(
         self, curves: dict[Record, list[Array]], h: Array, last: Array, saves: _Saves
     ) -> Array:
-        """Skips to the step's `last` day, or past it, where the days before surely set no peak."""
+        """The next day to evaluate: the step's `last`, or the day after, if no earlier one can be a peak."""
         kept = saves.kept
         below: Array = np.array(True)
         rising_or_below: Array = np.array(True)
         for record in (record for record in kept if record.kind == "peak"):
             terms = lax.stop_gradient(curves[_curve(record)])
-            # What the negative terms take from the curve, over h squared, and the derivative of that.
-            *lower, drag = adverse(terms[2:], 1)
+            # The sum of the negative higher terms, over h squared, and its derivative in h.
+            *lower, negative = adverse(terms[2:], 1)
             change: Term = None
             for term in lower[::-1]:
-                drag, change = horner([term, drag], h), horner([drag, change], h)
-            rises = terms[1] + h * (2 * drag + h * change) > 0
-            stays_below = (terms[0] <= kept[record]) & (horner(terms, h) - h * h * drag <= kept[record])
+                negative, change = horner([term, negative], h), horner([negative, change], h)
+            rises = terms[1] + h * (2 * negative + h * change) > 0
+            stays_below = (terms[0] <= kept[record]) & (horner(terms, h) - h * h * negative <= kept[record])
             below, rising_or_below = (
                 below & jnp.all(stays_below),
                 rising_or_below & jnp.all(rises | stays_below),
@@ -332,5 +332,5 @@ class Taylor:
 
 
 def _curve(record: Record) -> Record:
-    """What all records of one compartment or flow, over the same strata, are read from."""
+    """The key of the trajectory that all records of one compartment or flow, by the same strata, read."""
     return record._replace(kind="trajectory")

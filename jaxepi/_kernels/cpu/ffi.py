@@ -1,7 +1,7 @@
 """Lane kernels under `jit`, through XLA's foreign function interface. A call needs no Python.
 
-One handler serves all kernels. It shares the rows among XLA's own threads, and waits for none of them. The
-structures are those of `xla/ffi/api/c_api.h`, to which later versions only add.
+One handler serves all kernels. It divides the rows among XLA's own threads, and waits for none of them. The
+structs are those of `xla/ffi/api/c_api.h`, which later versions only extend.
 """
 
 import ctypes
@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxepi._kernels.cpu import machine
 
-# A call's first operand is its plan, and its second lists the rows. Its last result is room for the job.
+# A call's first operand is its plan, and its second lists the rows. Its last result is the job's workspace.
 _HANDLER = """
 ; Where the kernel's address is, its limit, the rows, those in a part, the threads, where in the job their
 ; scratch begins, the scratch of each, the number of constants, and what waits for the kernel to be compiled.
@@ -198,7 +198,7 @@ declare i64 @llvm.smin.i64(i64, i64)
 _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"
 _JOB_WORDS, _LINE, NO_LIMIT = 7, 64, 2**63 - 1
 
-# XLA does not say when it has done with a program, so all that one calls is kept.
+# XLA does not say when it has finished with a program, so everything that a program calls is kept alive.
 _kept: list[object] = []
 _lock = threading.Lock()
 
@@ -238,7 +238,7 @@ class Launch(NamedTuple):
             self.scratch_bytes,
         )
         addresses = ctypes.cast(wait, ctypes.c_void_p).value, *(each.ctypes.data for each in self.constants)
-        # As pairs of 32 bits, since JAX may have been denied 64.
+        # As pairs of 32-bit words, since x64 may be off in JAX.
         numbers = np.array([*plan, len(self.constants), *addresses], np.int64).view(np.int32)
         order = jnp.arange(self.rows, dtype=np.int32)
         room = jax.ShapeDtypeStruct(((header + self.threads * self.scratch_bytes) // _LINE, _LINE), np.uint8)

@@ -19,18 +19,18 @@ from jaxepi._kernels.rows import Check, TargetKernel, row_writer, watched
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
-# The instructions that the calling thread runs itself. Alone, it must be back in a tenth of a second to hear
-# Ctrl-C. With cores to spare, it goes on until other threads are worth starting.
+# The instructions that the calling thread runs itself. On one core it must return within 0.1 s to handle
+# Ctrl-C. With more cores, it continues until other threads are worth starting.
 _ALONE, _BEFORE_SHARING = 200_000_000, 2_000_000
 _PARTS_FOR_A_CORE = 8
 _ARRAY_SHARE = 0.15
 _LINE = 64
-# For each thread. An index into one array must also fit into 31 bits.
-_MOST_BYTES, _MOST_BYTES_AN_ARRAY = 1 << 32, 1 << 31
+# Limits on each thread's scratch. An index into one array must also fit into 31 bits.
+_MOST_BYTES, _MAX_BYTES_AN_ARRAY = 1 << 32, 1 << 31
 
 
 class _LaneCode(Code):
-    """Leaves the function once it has run as many instructions as its caller's `limit` says."""
+    """Returns from the function once it has run as many instructions as its caller's `limit` allows."""
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
@@ -40,7 +40,7 @@ class _LaneCode(Code):
     def check_interrupt(self) -> None:
         spent = self._spent.get() + self.work
         self._spent.set(spent)
-        self.go_on_if(spent < self.ordered("load volatile i64, ptr %limit", INT64, False), "leave")
+        self.continue_if(spent < self.ordered("load volatile i64, ptr %limit", INT64, False), "leave")
 
 
 class _LaneMemory(Memory):
@@ -55,7 +55,7 @@ class _LaneMemory(Memory):
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
         code, offset = self.code, self.scratch_bytes
         self.scratch_bytes += -(-size // _LINE) * _LINE
-        if self.scratch_bytes > _MOST_BYTES or size >= _MOST_BYTES_AN_ARRAY:
+        if self.scratch_bytes > _MOST_BYTES or size >= _MAX_BYTES_AN_ARRAY:
             raise Unsupported("the arrays of one run are too large for kernels")
         scratch = code.parameter("scratch", POINTER)
         return lambda: (code.address(scratch, code.constant(offset, INT64), BYTE), 1)
@@ -70,16 +70,16 @@ class LaneText(NamedTuple):
 
 
 def write(program: Program, shared: int, lanes: int, processor: machine.Processor) -> LaneText:
-    """The function runs the rows that `order` lists from `first` to `last`, and returns how far it came."""
+    """Emit a function that runs the rows `order[first:last]`, and returns the position that it reached."""
     code = _LaneCode(lanes)
     memory, done = _LaneMemory(code), Slot(code, INT64, False)
     last, order = code.parameter("last", INT64), code.parameter("order", POINTER)
     done.set(code.parameter("first", INT64))
     write_row = row_writer(memory, program, shared)
-    with code.loop() as go_on_if:
+    with code.loop() as continue_if:
         first = done.get()
-        go_on_if(first < last)
-        # Spare lanes repeat the last row.
+        continue_if(first < last)
+        # Unused lanes repeat the last row.
         places = minimum(first + code.lane_numbers(INT64), last - 1) if lanes > 1 else first
         write_row(code.load(order, places, INDEX, fixed=True).to(INT64))
         done.set(first + lanes)
@@ -94,11 +94,11 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
 
 def lanes_for(program: Program, count: int | None = None) -> int:
     """How many rows to run side by side, in calls of `count` rows or of any number. It changes no result."""
-    size, steps = machine.host().vector_bytes, list(program.every_step())
+    size, eqns = machine.host().vector_bytes, list(program.all_eqns())
     is_single = not any(each.dtype == np.float64 for each in program.outputs)
-    # Work on single numbers waits for its own results, and a second vector fills those waits if there are
-    # registers for it. Loops over arrays fill them anyway, and would only outgrow the cache.
-    is_scalar = sum(not is_small(step.outputs[0].shape) for step in steps) < _ARRAY_SHARE * len(steps)
+    # Scalar code is latency-bound, and a second vector hides that latency if there are registers for it.
+    # Loops over arrays hide it anyway, and would only outgrow the cache.
+    is_scalar = sum(not is_small(eqn.outputs[0].shape) for eqn in eqns) < _ARRAY_SHARE * len(eqns)
     lanes = max(size // (4 if is_single else 8), 4) * (2 if is_scalar and size == 64 else 1)
     return min(lanes, 1 << (count - 1).bit_length()) if count else lanes
 
@@ -108,7 +108,7 @@ class LaneKernel(TargetKernel):
         super().__init__(program, shared)
         self.lanes = lanes
         text, self._constants, self._scratch_bytes = write(program, shared, lanes, machine.host())
-        # LLVM needs no Python, so the caller can get on with other things until the first call.
+        # LLVM releases the GIL, so the caller can do other work until the first call.
         compiler = ThreadPoolExecutor(1, "jaxepi")
         self._library = compiler.submit(machine.load, text)
         compiler.shutdown(wait=False)
@@ -144,7 +144,7 @@ class LaneKernel(TargetKernel):
         cores: int = 1,
         order: np.ndarray | None = None,
     ) -> Callable[..., list[np.ndarray]]:
-        """The call as a function of its first argument, and of `out`. It costs a few microseconds."""
+        """Bind all but the first argument and `out`. The resulting call costs a few microseconds."""
         function = _SIGNATURE(self._library.result()["rows"])
         kinds = [((count, *each.shape), each.dtype) for each in self.outputs]
         fixed, opening = self.checked(others, count, slice(1, None)), self.inputs[0]
@@ -188,6 +188,6 @@ def _table(arrays: Sequence[np.ndarray]) -> bytes:
 
 def _address(array: np.ndarray) -> int:
     if array.flags.writeable and array.size:
-        # Several times faster.
+        # This is several times faster than `array.ctypes`.
         return ctypes.addressof(ctypes.c_char.from_buffer(array.data))
     return array.ctypes.data

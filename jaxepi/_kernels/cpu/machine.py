@@ -12,7 +12,7 @@ from jaxepi._kernels import cache
 from jaxepi._kernels.llvm import binding, context, versions
 from jaxepi._kernels.values import Unsupported
 
-# XLA treats subnormal numbers as zero, and so must we. These set the processor's flags, and restore them.
+# XLA flushes subnormal numbers to zero, and so must we. These set the processor's flags, and restore them.
 _FLUSHING = {
     "x86_64": (
         "declare void @llvm.x86.sse.stmxcsr(ptr)\ndeclare void @llvm.x86.sse.ldmxcsr(ptr)",
@@ -29,15 +29,15 @@ _FLUSHING = {
 }
 _PARAMETERS = "ptr %table, i64 %first, i64 %last, ptr %order, ptr %scratch, ptr %limit"
 
-# LLVM's older linker may put code and its constants gigabytes apart, and then aborts on short addresses.
-# JITLink keeps them together. Windows lacks it, and gets long addresses.
+# LLVM's older linker may put code and its constants gigabytes apart, and then aborts on 32-bit relocations.
+# JITLink keeps them together. Windows lacks it, and gets 64-bit addresses.
 _HAS_JITLINK = sys.platform != "win32"
 
 _lock, _numbers = threading.Lock(), itertools.count()
 
 
 class Processor(NamedTuple):
-    """What code is made for, in LLVM's names."""
+    """The compilation target, in LLVM's names."""
 
     triple: str
     name: str = ""

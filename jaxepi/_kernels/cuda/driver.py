@@ -26,7 +26,7 @@ def bindings() -> Any:
 def _call(name: str, *arguments: Any) -> Any:
     error, *results = getattr(bindings(), name)(*arguments)
     if error:
-        # In XLA's own word, since it may arrive inside one of XLA's errors.
+        # Use XLA's name for it, since it may arrive inside one of XLA's errors.
         cause = "RESOURCE_EXHAUSTED" if error.name == "CUDA_ERROR_OUT_OF_MEMORY" else error.name
         raise Unsupported(f"NVIDIA's driver answered {name} with {cause}")
     return results[0] if results else None
@@ -69,7 +69,7 @@ class Gpu:
             _call("cuCtxPopCurrent")
 
     def load(self, ptx: bytes) -> LoadedCode:
-        """The driver compiles it, and keeps the result in a cache of its own."""
+        """Load PTX. The driver compiles it, and keeps the result in a cache of its own."""
         with self._current():
             # The garbage collector may run anywhere, so it only lists what is to be unloaded.
             while self._unused:

@@ -1,4 +1,4 @@
-"""A program as PTX, with a row in each thread: its entry point, its memory and its way of stopping."""
+"""A program as PTX, with a row in each thread: its entry point, its memory and its interrupt check."""
 
 import threading
 from collections.abc import Callable
@@ -17,45 +17,45 @@ from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Val
 
 TRIPLE, WARP, BLOCK = "nvptx64-nvidia-cuda", 32, 64
 # The driver reserves local memory for every thread that the GPU could hold, so only small arrays go there.
-_MOST_LOCAL_BYTES, _MOST_LOCAL_BYTES_AN_ARRAY = 16 << 10, 1 << 10
+_MAX_LOCAL_BYTES, _MOST_LOCAL_BYTES_AN_ARRAY = 16 << 10, 1 << 10
 # An index into the arrays of a warp must fit into 31 bits, and the parameters of a kernel into 4 kB.
-_MOST_BYTES_AN_ARRAY, _MOST_ARRAYS = 1 << 25, 500
-# The instructions between two looks at the host's flag, about a millisecond; and the fewest looks of a run.
-_BETWEEN_LOOKS, _FEWEST_LOOKS = 1 << 18, 32
+_MAX_BYTES_AN_ARRAY, _MAX_ARRAYS = 1 << 25, 500
+# The instructions between two polls of the host's flag, about a millisecond; and the fewest polls of a run.
+_POLL_INTERVAL, _MIN_POLLS = 1 << 18, 32
 
 _lock = threading.Lock()
 
 
 class _ThreadCode(Code):
-    """A thread leaves when the host raises `stop`, or when it keeps the whole launch waiting.
+    """A thread returns when the host sets `stop`, or when it is a straggler that holds up the launch.
 
-    That is so once `enough` rows are done, and it has run for as long again as it had by then.
+    It is a straggler once `enough` rows are done, and it has run for as long again as it had by then.
     """
 
     def __init__(self) -> None:
         super().__init__(lanes=1)
-        self._until_look, self._patience = Slot(self, INDEX, False), Slot(self, INDEX, False)
-        self._until_look.set(self.constant(_BETWEEN_LOOKS, INDEX))
-        self._patience.set(self.constant(_FEWEST_LOOKS, INDEX))
+        self._until_poll, self._polls_left = Slot(self, INDEX, False), Slot(self, INDEX, False)
+        self._until_poll.set(self.constant(_POLL_INTERVAL, INDEX))
+        self._polls_left.set(self.constant(_MIN_POLLS, INDEX))
 
     def check_interrupt(self) -> None:
-        left = self._until_look.get() - min(self.work, _BETWEEN_LOOKS)
-        self._until_look.set(left)
+        left = self._until_poll.get() - min(self.work, _POLL_INTERVAL)
+        self._until_poll.set(left)
         with self.when(left < 0):
             stop, done, enough = (
                 self.ordered(f"load volatile i32, ptr %{name}", INDEX, False)
                 for name in ("stop", "done", "enough")
             )
-            patience = self._patience.get() + (done < enough).to(INDEX) * 2 - 1
-            self._patience.set(patience)
-            self._until_look.set(self.constant(_BETWEEN_LOOKS, INDEX))
-            self.go_on_if(stop.equals(0) & (patience > 0), "leave")
+            polls_left = self._polls_left.get() + (done < enough).to(INDEX) * 2 - 1
+            self._polls_left.set(polls_left)
+            self._until_poll.set(self.constant(_POLL_INTERVAL, INDEX))
+            self.continue_if(stop.equals(0) & (polls_left > 0), "leave")
 
 
 class _ThreadMemory(Memory):
     """Small arrays are local, and LLVM moves many of them into registers. The others lie in `scratch`.
 
-    There the elements of a warp's threads are side by side, so that the warp reads them in one go.
+    There the elements of a warp's threads are interleaved, so that their accesses are coalesced.
     """
 
     local_bytes = scratch_bytes = 0
@@ -65,12 +65,12 @@ class _ThreadMemory(Memory):
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
         code, offset = self.code, self.scratch_bytes * WARP
-        if size <= min(_MOST_LOCAL_BYTES_AN_ARRAY, _MOST_LOCAL_BYTES - self.local_bytes):
+        if size <= min(_MOST_LOCAL_BYTES_AN_ARRAY, _MAX_LOCAL_BYTES - self.local_bytes):
             self.local_bytes += size
             local = code.parameter(code.label(), POINTER)
             code.allocations.append(f"{local.name} = alloca [{size // itemsize} x i{8 * itemsize}]")
             return lambda: (local, 1)
-        if size > _MOST_BYTES_AN_ARRAY:
+        if size > _MAX_BYTES_AN_ARRAY:
             raise Unsupported("the arrays of one run are too large for a thread of a GPU")
         self.scratch_bytes += -(-size // 8) * 8
         scratch, lane = code.parameter("scratch", POINTER), code.parameter("lane", INT64)
@@ -80,12 +80,12 @@ class _ThreadMemory(Memory):
 class ThreadText(NamedTuple):
     """A kernel as LLVM text. All its parameters are addresses.
 
-    They are: the number of rows and how many are enough, as two integers; the flag that stops it; a counter
-    of the rows that are done; a truth for each row that says so; the scratch; the arguments; the results; and
+    They are: the number of rows and how many are enough, as two integers; the stop flag; a counter of
+    finished rows; a flag for each row that says if it finished; the scratch; the arguments; the results; and
     the `constants`.
 
     Attributes:
-        scratch_bytes: For each row.
+        scratch_bytes: The scratch that each row needs.
     """
 
     text: str
@@ -97,7 +97,7 @@ def write(program: Program, shared: int) -> ThreadText:
     code = _ThreadCode()
     memory = _ThreadMemory(code)
     row_writer(memory, program, shared)(code.parameter("row", INT64))
-    if memory.pointers > _MOST_ARRAYS:
+    if memory.pointers > _MAX_ARRAYS:
         raise Unsupported("a run has too many separate arrays for a GPU")
     results = range(len(program.inputs), len(program.inputs) + len(program.outputs))
     arrays = "".join(
@@ -138,26 +138,26 @@ ret void
 
 
 def with_prologue(program: Program, shared: int) -> tuple[Program, Program]:
-    """The work on large arrays that all rows share, which one thread then does for all; and the rest.
+    """Split off the work on large arrays that all rows share, as a prologue that one thread runs for all.
 
-    The outputs of the prologue are the first inputs of the rest.
+    Returns the prologue and the rest. The outputs of the prologue are the first inputs of the rest.
     """
     once, _ = program.split([number >= shared for number in range(len(program.inputs))])
     costly = set[Variable]()
-    for step in once.steps:
-        is_large = not all(is_small(each.shape) for each in step.outputs)
-        if (is_large and step.name in RULES and RULES[step.name].cost) or not costly.isdisjoint(step.inputs):
-            costly.update(step.outputs)
+    for eqn in once.eqns:
+        is_large = not all(is_small(each.shape) for each in eqn.outputs)
+        if (is_large and eqn.name in RULES and RULES[eqn.name].cost) or not costly.isdisjoint(eqn.inputs):
+            costly.update(eqn.outputs)
     handed = [each for each in once.outputs if each in costly]
-    rest = [step for step in program.steps if costly.isdisjoint(step.outputs)]
+    rest = [eqn for eqn in program.eqns if costly.isdisjoint(eqn.outputs)]
     return (
-        Program.pruned(program.inputs[:shared], once.steps, handed),
+        Program.pruned(program.inputs[:shared], once.eqns, handed),
         Program.pruned(handed + program.inputs, rest, program.outputs),
     )
 
 
 def to_ptx(text: str, capability: int) -> bytes:
-    """For GPUs of this compute capability, such as 90, and later ones. The driver compiles it further."""
+    """Compile for GPUs of this compute capability, such as 90, or later. The driver compiles it further."""
     llvm, name = binding(), f"sm_{min(capability, 80)}"
 
     def translate() -> bytes:

@@ -17,13 +17,13 @@ from jaxepi._kernels.program import Program
 from jaxepi._kernels.rows import Check, TargetKernel, watched
 from jaxepi._kernels.values import BOOL, BYTE, INDEX
 
-# So many of the last rows of a launch, and at most a sixteenth, may be left to the CPU if they take long.
+# Up to this many stragglers of a launch, and at most a sixteenth of its rows, may be left to the CPU.
 _STRAGGLERS = 1024
 _NEVER = 2**31 - 1
 
 
 class _Entry:
-    """One program, loaded."""
+    """One program, loaded on a GPU as a kernel entry point."""
 
     def __init__(self, program: Program, shared: int, gpu: driver.Gpu) -> None:
         text, self.constants, self.scratch_bytes = ptx.write(program, shared)
@@ -31,7 +31,7 @@ class _Entry:
         self._outputs = program.outputs
 
     def buffers(self, count: int) -> list[jax.ShapeDtypeStruct]:
-        """Those that it writes, in the order of its parameters."""
+        """The buffers that it writes, in the order of its parameters."""
         scratch = -(-count // ptx.WARP), ptx.WARP * self.scratch_bytes
         kinds = [((1,), INDEX), ((count,), BOOL), (scratch, BYTE)]
         kinds += [((count, *each.shape), each.dtype) for each in self._outputs]
@@ -58,7 +58,7 @@ class ThreadKernel(TargetKernel):
         self._stoppable = jax.jit(self._launch)
 
     def _packed(self, shared: Sequence[ArrayLike], xp: ModuleType) -> dict[str, Any]:
-        """One vector for each type, since every array that crosses to a GPU costs tens of microseconds."""
+        """Pack into one vector for each dtype, since every transfer to a GPU costs tens of microseconds."""
         parts = defaultdict(list)
         for each in self.checked(shared, 0, slice(self.shared), xp):
             parts[each.dtype.name].append(each.ravel())
@@ -121,7 +121,7 @@ class ThreadKernel(TargetKernel):
             with jax.enable_x64(double), jax.default_device(self._device):
                 done, is_done, results = self._stoppable(counts, packed, arguments[self.shared :])
             done, found = jax.device_get((done, [results[number] for number in wanted]))
-            # After a prologue that was stopped, no row is right.
+            # If the prologue was interrupted, no row is valid.
             left = np.arange(0 if all(done) else count)
             if all(done) and done[-1] < count:
                 left = np.flatnonzero(~np.asarray(is_done)[:count])

@@ -1,4 +1,4 @@
-"""Loops and branches. A loop turns while any lane wants it to, and a lane that is done keeps its values."""
+"""Loops and branches. A loop iterates while any lane is active, and a finished lane keeps its values."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,20 +10,20 @@ from jaxepi._kernels.values import INDEX, maximum, minimum
 
 
 def _carried(op: Operation, first: int, varying: Sequence[bool]) -> list[Slots | Buffer]:
-    """Variables that start as the operands from `first` on."""
+    """The variables of a loop's carry, initialised to the operands from `first` on."""
     state: list[Slots | Buffer] = []
     copied = []
     for place, varies in enumerate(varying, first):
         x = op.operands[place]
-        state.append(op.spare(place, varies) or op.memory.variable(x.shape, x.dtype, varies))
+        state.append(op.in_place(place, varies) or op.memory.variable(x.shape, x.dtype, varies))
         if state[-1] is not x:
             copied.append((state[-1], x))
     assign_all(op.code, copied)
     return state
 
 
-def _carry_on(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Tensor]) -> None:
-    """Replace the state all at once: what is computed from it is stored before any of it changes."""
+def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Tensor]) -> None:
+    """Update the carry as a parallel assignment: what reads it is stored before any of it changes."""
     changed = [(old, new) for old, new in zip(state, after, strict=True) if new is not old]
     overwritten = {id(old) for old, _ in changed}
     ready = [(old, op.memory.copy(new) if new.reads & overwritten else new) for old, new in changed]
@@ -36,13 +36,13 @@ def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     first = tested + params["body_nconsts"]
     fixed = [memory.materialized(each) for each in operands[:first]]
     state = _carried(op, first, loop_varies("while", params, [each.varies for each in operands]))
-    with code.loop() as go_on_if:
+    with code.loop() as continue_if:
         now = [memory.materialized(each) for each in state]
         wanted = interpret(memory, params["cond_jaxpr"], fixed[:tested] + now)[0][()]
         going = code.within_mask(wanted) if wanted.varies else wanted
-        go_on_if(going)
+        continue_if(going)
         with code.masked(going if going.varies else code.mask):
-            _carry_on(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
+            _update_carry(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
         code.check_interrupt()
     return list(state)
 
@@ -60,8 +60,8 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
         Buffer(memory, result.shape, result.dtype, varies)
         for result, varies in zip(op.results[count:], varying[count:], strict=True)
     ]
-    for turn in code.count(length):
-        at = length - 1 - turn if params["reverse"] else turn
+    for iteration in code.count(length):
+        at = length - 1 - iteration if params["reverse"] else iteration
         now = [memory.materialized(each) for each in state]
         rows = [
             Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], [x])  # type: ignore[misc]
@@ -71,7 +71,7 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
         for whole, row in zip(stacked, after[count:], strict=True):
             for i in indices(code, row.shape):
                 whole.put((at, *i), row[i])
-        _carry_on(op, state, after[:count])
+        _update_carry(op, state, after[:count])
         code.check_interrupt()
     return [*state, *stacked]
 
@@ -103,7 +103,7 @@ def _empty(op: Operation, **_: object) -> Tensor:
 
 @rule(ANY_LANE)
 def _any_lane(op: Operation, truth: Tensor, **_: object) -> Written:
-    return lambda i: op.code.anyone(op.code.within_mask(truth[i])) if truth.varies else truth[i]
+    return lambda i: op.code.any_lane(op.code.within_mask(truth[i])) if truth.varies else truth[i]
 
 
 @rule("platform_index")

@@ -17,7 +17,7 @@ from jaxepi._kernels.values import Unsupported, Value, fma, maximum, minimum, wh
 
 
 def _divide(a: Value, b: Value, remainder: bool = False) -> Value:
-    """As in XLA, an integer over 0 is -1 and leaves itself over, and no division traps."""
+    """As in XLA, an integer divided by 0 is -1 with itself as the remainder, and no division traps."""
     if a.dtype.kind == "f":
         return special.fmod(a, b) if remainder else a / b
     signed = a.dtype.kind == "i"
@@ -57,7 +57,7 @@ def _select(which: Value, *cases: Value) -> Value:
 
 
 def ordinal(x: Value) -> Value:
-    """An integer that orders reals totally: -NaN, -inf, ..., -0, 0, ..., inf, NaN."""
+    """An integer key for the total order of floats: -NaN, -inf, ..., -0, 0, ..., inf, NaN."""
     if x.dtype.kind != "f":
         return x
     bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
@@ -107,7 +107,7 @@ PLAIN: dict[str, Callable[..., Value]] = {
 
 
 def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
-    """Scalars, and axes of length 1, are repeated."""
+    """Apply `function` elementwise. Scalars, and axes of length 1, are broadcast."""
     operands = [each if each.shape == op.shape else op.memory.materialized(each) for each in op.operands]
     return lambda i: function(
         *[x[tuple(0 if n == 1 else at for n, at in zip(x.shape, i, strict=False))] for x in operands]

@@ -1,4 +1,4 @@
-"""Primitives that read and write at computed places. An index out of range never touches other memory."""
+"""Primitives that read and write at computed indices. An index out of range never touches other memory."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from jaxepi._kernels.values import INDEX, Unsupported, Value, maximum, minimum, 
 
 
 def _clamped(start: Value, room: int) -> tuple[int | Value, Value]:
-    """`start` as an index from 0 to `room`, and whether it was one already."""
+    """`start` clamped to an index from 0 to `room`, and whether it was in that range already."""
     most = min(int(room), np.iinfo(start.dtype).max)
     return minimum(maximum(start, 0), most).to(INDEX) if room else 0, (start >= 0) & (start <= most)
 
@@ -42,9 +42,9 @@ def _dynamic_update_slice(op: Operation, x: Tensor, update: Tensor, *starts: Ten
 def _locate(
     index: Index, starts: Tensor, shape: Shape, window: Shape, numbers: Sequence[Shape]
 ) -> tuple[Index, Value | None]:
-    """Where an element of a gather's result, or of a scatter's updates, lies in the operand of `shape`.
+    """Map an index of a gather's result, or of a scatter's updates, to one in the operand of `shape`.
 
-    Also whether its whole window lay inside. `numbers` are either primitive's dimension numbers.
+    Also returns whether its whole window was in bounds. `numbers` are either primitive's dimension numbers.
     """
     window_axes, collapsed, start_axes, batching, starts_batching = numbers
     batch = tuple(at for axis, at in enumerate(index) if axis not in window_axes)

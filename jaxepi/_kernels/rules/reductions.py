@@ -1,4 +1,4 @@
-"""Primitives that work along axes: sums and their kin, products of arrays, and sorting. All go in order."""
+"""Primitives that work along axes: reductions, contractions and sorting. All accumulate in index order."""
 
 import math
 import operator
@@ -14,7 +14,7 @@ from jaxepi._kernels.rules.elementwise import ordinal
 from jaxepi._kernels.rules.shapes import inserted, replaced
 from jaxepi._kernels.values import BOOL, INDEX, Unsupported, Value, fma, maximum, minimum, where
 
-_SUMS_AT_ONCE = 8
+_ACCUMULATORS = 8
 
 COMBINE: dict[str, Callable[[Value, Value], Value]] = {
     **dict.fromkeys(("sum", "add"), lambda a, b: a | b if a.dtype == BOOL else a + b),
@@ -125,10 +125,10 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
 
     if is_small(op.shape) or is_small(along) or op.is_sampled:
         return lambda i: elements([i])[0]
-    # Several sums at once keep the processor busy, and share what they read.
+    # Several accumulators at once hide latency, and share their loads.
     result, axis = Buffer(op.memory, op.shape, dtype, varies), max(n for n, x in enumerate(op.shape) if x > 1)
     length = op.shape[axis]
-    blocks = -(-length // (_SUMS_AT_ONCE if code.lanes <= 4 else _SUMS_AT_ONCE // 2))
+    blocks = -(-length // (_ACCUMULATORS if code.lanes <= 4 else _ACCUMULATORS // 2))
     size = -(-length // blocks)
     for i in indices(code, replaced(op.shape, axis, 1)):
         for block in code.count(blocks):
@@ -178,8 +178,8 @@ def _convolve(
     return _sum_of_products(op, tuple(kernel.shape[axis] for axis in kernel_axes[1:]), pair)
 
 
-def _comparisons(length: int) -> np.ndarray:
-    """Pairs whose exchange, in order, sorts anything: Batcher's odd-even merges. All lanes take the same."""
+def _sorting_network(length: int) -> np.ndarray:
+    """The comparators of Batcher's odd-even merge sorting network, in order. All lanes use the same ones."""
     sizes = [1 << power for power in range((length - 1).bit_length())]
     pairs = [
         (low, low + gap)
@@ -201,13 +201,13 @@ def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: 
     code, length = op.code, op.shape[dimension]
     if length > 4096:
         raise Unsupported("kernels sort no more than 4,096 numbers")
-    # Each element's first place is the last key, which makes the sort stable.
+    # Each element's original index is the last key, which makes the sort stable.
     places = Lazy(op.shape, INDEX, False, lambda i: code.constant(0, INDEX) + i[dimension])
     arrays = [op.memory.copy(each, op.varies) for each in (*operands, places)]
-    pairs = op.memory.constant(_comparisons(length))
+    pairs = op.memory.constant(_sorting_network(length))
     for rest in indices(code, op.shape[:dimension] + op.shape[dimension + 1 :]):
-        for turn in code.count(pairs.shape[0]):
-            low, high = (inserted(rest, dimension, pairs[turn, side]) for side in (0, 1))
+        for comparator in code.count(pairs.shape[0]):
+            low, high = (inserted(rest, dimension, pairs[comparator, side]) for side in (0, 1))
             values = [(each[low], each[high]) for each in arrays]
             swap = values[-1][0] > values[-1][1]
             for pair in values[:num_keys][::-1]:

@@ -1,4 +1,4 @@
-"""Primitives that move elements to places that are known while compiling."""
+"""Primitives that move elements to positions that are known at compile time."""
 
 import itertools
 from collections.abc import Callable, Sequence

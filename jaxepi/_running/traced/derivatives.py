@@ -1,7 +1,7 @@
 """Derivatives of a run, of any order and in either mode, as attempts that the error check can compare.
 
-A derivative passes through zero, so its error is measured against the size of the run's values as well: as
-if each input moved by its own size.
+A derivative can cross zero, so its error is scaled by the size of the run's values as well: as if each input
+were perturbed by its own size.
 """
 
 import functools
@@ -16,13 +16,13 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 from jaxepi._running.error_check import Attempt
 
-# Arrays by their number among the inputs of a run, or among its results. Those left out are zero.
+# Arrays keyed by their index among the inputs of a run, or among its results. Those left out are zero.
 Sparse = dict[int, Array]
 Solve = Callable[[Sparse], Attempt]
 
 
 class Operands(NamedTuple):
-    """A run's inputs, and the factors in which one of its derivatives is linear.
+    """A run's inputs, and the factors (tangents or a cotangent) in which one of its derivatives is linear.
 
     Attributes:
         ok: For a derivative, whether the run itself succeeded.
@@ -35,9 +35,9 @@ class Operands(NamedTuple):
 
 
 def tolerance(order: int) -> float:
-    """As a multiple of rtol. Each order may err ten times as much.
+    """The tolerance of a derivative, as a multiple of rtol. Each order may err ten times as much.
 
-    `_compared` takes a factor of 3. The other 2 guards against twins that agree by luck, as measured.
+    Of the 6, `_compared` takes a factor of 3. The 2 is a measured margin against runs that agree by chance.
     """
     return 10**order / 6 if order else 1
 
@@ -51,7 +51,7 @@ def _size(x: Array) -> Array:
 
 
 def normalised(operands: Operands, is_reverse: bool) -> tuple[Operands, Array]:
-    """With factors of size 1, and the product of their sizes. It is 0 if any factor is."""
+    """Scale each factor to size 1. Also returns the product of their sizes, which is 0 if any factor is."""
     factors, sizes = [], []
     for number, factor in enumerate(operands.factors):
         is_cotangent = is_reverse and not number

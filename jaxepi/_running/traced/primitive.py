@@ -124,19 +124,17 @@ def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request, struc
 
 
 def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
-    """Under differentiation, only what is read is computed. Otherwise a run is the direct one, to the bit."""
-    step = others[-1]  # later versions of JAX put another argument before it
-    request = step.params["request"]
+    """The DCE rule. It prunes only under differentiation; otherwise a run equals a direct one bitwise."""
+    eqn = others[-1]  # later versions of JAX put another argument before it
+    request = eqn.params["request"]
     wanted = tuple(itertools.compress(request.wanted, used))
     if wanted and request.is_differentiated:
         results = [
-            *itertools.compress(step.outvars, used[: len(request.wanted)]),
-            *step.outvars[len(request.wanted) :],
+            *itertools.compress(eqn.outvars, used[: len(request.wanted)]),
+            *eqn.outvars[len(request.wanted) :],
         ]
-        step = step.replace(
-            outvars=results, params=step.params | {"request": request._replace(wanted=wanted)}
-        )
-    return [any(used)] * len(step.invars), step if any(used) else None
+        eqn = eqn.replace(outvars=results, params=eqn.params | {"request": request._replace(wanted=wanted)})
+    return [any(used)] * len(eqn.invars), eqn if any(used) else None
 
 
 mlir.register_lowering(_runs, _lowered)

@@ -1,4 +1,4 @@
-"""What the primitive of traced runs computes, and where."""
+"""What the primitive of traced runs computes, and on which device."""
 
 import functools
 from collections.abc import Sequence
@@ -22,12 +22,12 @@ from jaxepi._running.traced import derivatives
 from jaxepi._running.traced.derivatives import Operands, Sparse
 from jaxepi._running.traced.solver import Solver
 
-# Up to so many runs get a kernel that is no wider than they need.
+# Up to this many runs get a kernel with no more lanes than they need.
 _FEW = 8
 
 
 class Request(NamedTuple):
-    """Which results, or which of their derivatives; in reverse mode, the gradient in which inputs."""
+    """Selects the results to compute or differentiate; in reverse mode, the inputs of the gradient."""
 
     solver: Solver
     wanted: tuple[int, ...]
@@ -42,7 +42,7 @@ class Request(NamedTuple):
         return kinds if operands.factors else [*kinds, ((), np.dtype(np.int8))]
 
     def attempt(self, method: Method, level: Level, operands: Operands) -> Attempt:
-        """The `others` of a derivative are its results, but for the size of its factors."""
+        """One run or derivative. A derivative's `others` are its results, for factors of size 1."""
         solve = functools.partial(self.solver.run, method, level)
         if not operands.factors:
             return solve(self.wanted, operands.inputs)
@@ -89,7 +89,7 @@ def _results(
 
 
 def _driven(request: Request, structure: PyTreeDef, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
-    """The driver, which holds what all runs share, and the rows."""
+    """The driver, which holds the operands that all runs share, and the rows of the other operands."""
     count, order = count_of(leaves), len(jax.tree.unflatten(structure, leaves).factors)
     accuracy = request.solver.accuracy
     driver = Driver(
@@ -111,7 +111,7 @@ def on_host(request: Request, structure: PyTreeDef, *leaves: Array) -> list[np.n
 
 
 def on_device(*leaves: Array, request: Request, structure: PyTreeDef, device: jax.Device) -> list[Array]:
-    """The same under `jit`. A few runs cannot fill a GPU, and go to the CPU unless the caller chose it."""
+    """The results under `jit`. A few runs cannot fill a GPU, so they use the CPU unless the user chose it."""
     count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
     if not (is_cpu(device) or is_chosen()) and count < FEWEST_ROWS:
         types = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in kinds]

@@ -1,4 +1,4 @@
-"""A run inside the caller's `jit`, `vmap` or `grad`, with the stages and the error check of a direct one."""
+"""A run inside the caller's `jit`, `vmap` or `grad`, with the methods and the error check of a direct one."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -27,7 +27,7 @@ def solve_traced(
 ) -> tuple[dict[Record, Array], Array]:
     """The records, which are NaN if the run failed, and its status."""
     if inputs.rules is not None:
-        # Here JAX itself follows whatever these functions close over.
+        # Call the initial-state functions here, so that JAX itself traces whatever they close over.
         rules = InitialRules((), True) if inputs.rules.endemic else None
         inputs = replace(inputs, initial=placed_people(plan.model, inputs), rules=rules)
     solver, leaves = Solver.of(plan, accuracy, tuple(stages), inputs, grid)
@@ -41,7 +41,7 @@ def solve_traced(
 def run_traced(
     plan: Plan, accuracy: Accuracy, inputs: Inputs, times: Array
 ) -> tuple[dict[str, Array], Array]:
-    """Each course by its name, and the status."""
+    """Each trajectory by its name, and the status."""
     model, are_valid = plan.model, None
     if is_traced(times):
         are_valid = (jnp.diff(times) > 0).all() & (times[0] >= 0) & (times[-1] > 0) & (times[-1] < np.inf)

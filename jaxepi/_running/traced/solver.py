@@ -12,7 +12,7 @@ from jax.tree_util import PyTreeDef
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
-from jaxepi._engines.ode.jumps import jumps_with_the_state, moving_corners, refusal_of_jump
+from jaxepi._engines.ode.jumps import jumps_with_the_state, moving_kinks, refusal_of_jump
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._errors import InputError
@@ -47,7 +47,7 @@ class _FromModel:
 
 
 class _Captured(NamedTuple):
-    """A traced constant, as an input. A random key goes as its bits, and `impl` says how to read them."""
+    """A closed-over tracer, as an input. A random key is passed as its raw data, and `impl` is its PRNG."""
 
     number: int
     impl: Any
@@ -81,7 +81,7 @@ _shared_programs = functools.lru_cache(maxsize=64)(_FromJaxprs)
 def _closure_converted(
     run: _FromModel, stages: Sequence[Stage], leaves: Sparse
 ) -> tuple[_FromJaxprs, Sparse]:
-    """Also the inputs, followed by the traced values that the rates close over."""
+    """Closure conversion: the jaxprs, and the inputs followed by the tracers that the rates close over."""
     numbers, inputs = dict[int, _Captured](), dict(leaves)
 
     def traced(stage: Stage) -> tuple[Any, list[Any]]:
@@ -102,8 +102,8 @@ def _closure_converted(
     return found, inputs
 
 
-def _series_alone(stages: Sequence[Stage]) -> tuple[Stage, ...]:
-    """The Taylor method, if it is among them, with no stiff method to give up in favour of."""
+def _taylor_only(stages: Sequence[Stage]) -> tuple[Stage, ...]:
+    """Only the Taylor method, if it is among them, set never to give up in favour of a stiff method."""
     return tuple(
         Stage(replace(method, patience=0), levels) for method, levels in stages if method.scheme == "taylor"
     )
@@ -111,11 +111,11 @@ def _series_alone(stages: Sequence[Stage]) -> tuple[Stage, ...]:
 
 @dataclass(frozen=True)
 class Solver:
-    """Equal solvers share their kernels.
+    """A run as a hashable function, with its methods. Equal solvers share their kernels.
 
     Attributes:
-        shapes: Those of the results.
-        jumps, corners: The flows whose rates can jump with the state, and those that can bend.
+        shapes: The shapes of the results.
+        jumps, kinks: The flows whose rates are discontinuous in the state, and those that have kinks.
     """
 
     run: _FromModel | _FromJaxprs
@@ -123,7 +123,7 @@ class Solver:
     every_stage: tuple[Stage, ...] = field(repr=False)
     shapes: tuple[tuple[int, ...], ...] = field(repr=False)
     jumps: tuple[str, ...] = field(repr=False)
-    corners: tuple[str, ...] = field(repr=False)
+    kinks: tuple[str, ...] = field(repr=False)
     has_x64: bool
 
     @staticmethod
@@ -134,24 +134,24 @@ class Solver:
         model, (listed, structure) = plan.model, jax.tree.flatten((inputs, grid))
         run, leaves = _FromModel(plan, structure, jax.default_matmul_precision.value), dict(enumerate(listed))
         shapes = tuple(record.shape(model, len(grid.saves)) for record in plan.records)
-        branches = tuple(jumps_with_the_state(model)), tuple(moving_corners(model))
-        every = stages + _series_alone(stages) if any(branches) else stages
+        branches = tuple(jumps_with_the_state(model)), tuple(moving_kinks(model))
+        every = stages + _taylor_only(stages) if any(branches) else stages
         closed, leaves = _closure_converted(run, every, leaves) if model._holds_tracers else (run, leaves)
         return Solver(closed, accuracy, stages, shapes, *branches, jax.enable_x64.value), leaves
 
     def stages(self, order: int) -> tuple[Stage, ...]:
-        """For a derivative of this order. Only the Taylor series finds a branch with the state."""
+        """The methods for a derivative of this order. Only Taylor locates a state-dependent branch."""
         if not order:
             return self.every_stage
-        # A caller's own steps are differentiated as they are.
-        bends = order > 1 and self.corners and self.accuracy.step is None
-        stages = _series_alone(self.every_stage) if self.jumps or bends else self.every_stage
+        # A caller's fixed steps are differentiated as they are.
+        has_kinks = order > 1 and self.kinks and self.accuracy.step is None
+        stages = _taylor_only(self.every_stage) if self.jumps or has_kinks else self.every_stage
         if not stages:
-            raise refusal_of_jump(self.jumps[0]) if self.jumps else _refusal_of_corner(self.corners[0])
-        return tuple(self.accuracy.for_derivatives(each, bool(self.corners)) for each in stages)
+            raise refusal_of_jump(self.jumps[0]) if self.jumps else _refusal_of_kink(self.kinks[0])
+        return tuple(self.accuracy.for_derivatives(each, bool(self.kinks)) for each in stages)
 
 
-def _refusal_of_corner(flow: str) -> InputError:
+def _refusal_of_kink(flow: str) -> InputError:
     return InputError(
         f"The rate of flow {flow!r} has a corner, and a second derivative needs its exact moment. Only the "
         "Taylor method finds that. Leave out solver=, and write the rate without sorts, loops and whole "
