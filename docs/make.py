@@ -24,7 +24,6 @@ from unittest import mock
 from PIL import Image
 
 from jaxepi._cli import main
-from jaxepi._reports.pictures import Drawing, figure_of
 
 DOCS = Path(__file__).resolve().parent
 OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end of output -->\n", re.DOTALL)
@@ -72,7 +71,7 @@ def run_command(command: str) -> dict[str, Any]:
 
 def chosen(figures: dict[str, Any], words: str = "") -> tuple[str, Any]:
     caption, drawing = next(each for each in figures.items() if words in each[0])
-    return caption, figure_of(*drawing.call) if isinstance(drawing, Drawing) else drawing
+    return caption, drawing() if callable(drawing) else drawing
 
 
 def rewrite(page: str, prefix: str, run: Callable[[str, str], tuple[str, Any] | None]) -> None:

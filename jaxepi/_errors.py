@@ -7,6 +7,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Collection
+from types import ModuleType
 from typing import Any
 
 
@@ -22,7 +23,7 @@ class JaxepiWarning(UserWarning):
     """The work went on, but something about the data or the result needs a look."""
 
 
-_said: set[tuple[str, str, int]] = set()
+_warned_at: set[tuple[str, str, int]] = set()
 
 
 def warn(message: str) -> None:
@@ -34,25 +35,25 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("jaxepi.", "functools")):
         frame, level = frame.f_back, level + 1
     place = message, frame.f_code.co_filename, frame.f_lineno
-    insisted = any(
+    repeats = any(
         action in ("always", "error") and issubclass(JaxepiWarning, category)
         for action, _, category, *_ in warnings.filters
     )
-    if insisted or place not in _said:
+    if repeats or place not in _warned_at:
         warnings.warn(message, JaxepiWarning, stacklevel=level)
-        _said.add(place)
+        _warned_at.add(place)
 
 
 def meant(name: Any, valid: Collection[str]) -> Any:
     """The one valid name that differs from `name` only in letter case, width or spacing; else `name`."""
 
-    def typed(text: str) -> str:
+    def normalized(text: str) -> str:
         return re.sub(r"[-_\s]+", "_", unicodedata.normalize("NFKC", text).casefold().strip())
 
     if not isinstance(name, str) or name in valid:
         return name
-    wanted = typed(name)
-    alike = {option for option in valid if typed(option) == wanted}
+    wanted = normalized(name)
+    alike = {option for option in valid if normalized(option) == wanted}
     return alike.pop() if len(alike) == 1 else name
 
 
@@ -74,7 +75,7 @@ class MissingExtraError(InputError, ImportError):
     """An optional dependency is not installed."""
 
 
-def import_extra(module: str, extra: str, purpose: str) -> Any:
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     """Import an optional dependency, or say how to install it.
 
     Args:

@@ -3,8 +3,13 @@
 import base64
 import html
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
 
 # How many series a result draws unasked.
 MOST_SHOWN = 4
@@ -17,13 +22,13 @@ class Printed:
         return f'<pre style="white-space: pre-wrap">{html.escape(repr(self))}</pre>'
 
 
-def in_notebook(sentences: Sequence[str], table: Any, figure: Any = None) -> str:
+def in_notebook(sentences: Sequence[str], table: "pd.DataFrame", figure: "Figure | None" = None) -> str:
     """A verdict with its headline first, then a DataFrame beside its figure."""
     headline, *details = map(html.escape, sentences)
     items = "".join(f"<li>{each}</li>" for each in details)
     shown = f'<div style="overflow-x:auto">{table.to_html(max_rows=12, float_format=number, border=0)}</div>'
     if figure is not None:
-        picture = base64.b64encode(figure._repr_png_()).decode()
+        picture = base64.b64encode(figure._repr_png_()).decode()  # type: ignore[attr-defined]
         shown += (
             f'<img alt="{headline}" style="width:640px;max-width:100%" src="data:image/png;base64,{picture}">'
         )
@@ -45,6 +50,6 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
-def listed(words: Any) -> str:
-    words = [str(word) for word in words]
-    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
+def listed(words: Iterable[object]) -> str:
+    *first, last = map(str, words)
+    return f"{', '.join(first)} and {last}" if first else last

@@ -10,20 +10,16 @@ import tempfile
 import threading
 import time
 from pathlib import Path
-from typing import Any
 
 from jaxepi._kernels import cache
-from jaxepi._reports.pictures import drawn_elsewhere
-
-_MOST_HELPERS = 2
 
 # Schedulers end a job by SIGTERM, and a closed terminal by SIGHUP. Both count as Ctrl-C.
 _STOPS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-# Signals often come in twos, and the second must not cut short what the first set going.
-_DEAF_SECONDS = 2.0
+# Signals often come in twos, and the second must not interrupt the clean-up after the first.
+_DEBOUNCE_SECONDS = 2.0
 
 stopped_by: int | None = None
-_deaf_until = 0.0
+_ignored_until = 0.0
 
 
 def prepare() -> None:
@@ -38,18 +34,18 @@ def prepare() -> None:
     sys.unraisablehook = _interrupt_again
 
 
-def _interrupt(number: int, _: Any) -> None:
-    global stopped_by, _deaf_until
-    if time.monotonic() >= _deaf_until:
-        stopped_by, _deaf_until = number, time.monotonic() + _DEAF_SECONDS
+def _interrupt(number: int, _: object) -> None:
+    global stopped_by, _ignored_until
+    if time.monotonic() >= _ignored_until:
+        stopped_by, _ignored_until = number, time.monotonic() + _DEBOUNCE_SECONDS
         raise KeyboardInterrupt
 
 
-def _interrupt_again(lost: Any) -> None:
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
     """Python drops an interrupt that lands in a destructor or a collector's callback, and JAX has both."""
-    global _deaf_until
+    global _ignored_until
     if isinstance(lost.exc_value, KeyboardInterrupt):
-        _deaf_until = 0.0
+        _ignored_until = 0.0
         threading.Timer(0.05, signal.raise_signal, [stopped_by or signal.SIGINT]).start()
     else:
         sys.__unraisablehook__(lost)
@@ -61,8 +57,8 @@ def is_stop(error: BaseException) -> bool:
 
 
 def ignore_further_stops() -> None:
-    global _deaf_until
-    _deaf_until = float("inf")
+    global _ignored_until
+    _ignored_until = float("inf")
 
 
 def finish() -> None:
@@ -91,10 +87,3 @@ def keep_compiled_code() -> None:
             os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
-def drawing_helpers() -> contextlib.AbstractContextManager[None]:
-    """Processes that draw figures on the spare cores. Call before importing JAX, to start beside it."""
-    from jaxepi._kernels.cpu.machine import cores
-
-    return drawn_elsewhere(0 if "jax" in sys.modules else min(cores() - 1, _MOST_HELPERS))

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxepi._cli import process, terminal
 from jaxepi._errors import InputError, warn
@@ -27,7 +27,7 @@ def carry_out(
     fitted: Path | None = None,
     store: Path | None = None,
     cluster: str | None = None,
-    **flags: Any,
+    **flags: object,
 ) -> None:
     """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
     process.keep_compiled_code()
@@ -47,7 +47,7 @@ def carry_out(
         try:
             return study, verbs.load(verb).run(study, study.section(verb))
         except BaseException as error:
-            _put_aside(error, getattr(error, "rescue", lambda: None), folder, verb, study)
+            _save_stopped(error, getattr(error, "rescue", lambda: None), folder, verb, study)
             raise
 
     folder = out or Path(f"{path.stem}-{verb}-results")
@@ -68,11 +68,11 @@ def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Pa
         try:
             report, *others = write_results(folder, verb, study, outcome, warned)
         except FolderTaken:
-            folder = _beside(folder, "")
+            folder = _free_name(folder, "")
             warn(f"Another command took the output folder meanwhile, so this result is in {folder.name}.")
             report, *others = write_results(folder, verb, study, outcome, warned)
         except BaseException as error:
-            _put_aside(error, lambda: dataclasses.replace(outcome, blocks=()), folder, verb, study)
+            _save_stopped(error, lambda: dataclasses.replace(outcome, blocks=()), folder, verb, study)
             raise
     terminal.show(
         [outcome.verdict, *(each for each in outcome.blocks if isinstance(each, Table) and each.echo)]
@@ -81,13 +81,13 @@ def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Pa
     terminal.say(f"Beside it: {', '.join(others)}")
 
 
-def _beside(folder: Path, ending: str) -> Path:
-    """A name that is still free."""
+def _free_name(folder: Path, ending: str) -> Path:
+    """The first of `FOLDER-ending`, `FOLDER-ending-2`, ... that does not exist."""
     names = (Path(f"{folder.resolve()}{ending}{f'-{n}' * (n > 1)}") for n in itertools.count(1))
     return next(each for each in names if not each.exists())
 
 
-def _put_aside(
+def _save_stopped(
     error: BaseException, rescue: Callable[[], "Outcome | None"], folder: Path, verb: str, study: "Study"
 ) -> None:
     """After a stop, store the finished work without figures, beside the folder and whatever that holds."""
@@ -97,8 +97,10 @@ def _put_aside(
     from jaxepi._studies.results import write_results
 
     if outcome := rescue():
-        aside = _beside(folder, "-stopped")
+        aside = _free_name(folder, "-stopped")
         write_results(aside, verb, study, outcome, ())
         done, left = outcome.fields.get("runs"), outcome.fields.get("not_run", 0)
-        tally = f"{done:,} of {done + left:,} runs" if isinstance(done, int) else "The tables"
+        tally = "The tables"
+        if isinstance(done, int) and isinstance(left, int):
+            tally = f"{done:,} of {done + left:,} runs"
         error.add_note(f"{tally} were done, and are in {aside}.")

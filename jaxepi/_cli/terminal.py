@@ -4,7 +4,6 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from rich import box, console, table, text
 
@@ -70,7 +69,7 @@ def spoken_warnings() -> Iterator[list[str]]:
     """Print each warning once, as a sentence, and gather them in the list that this yields."""
     warned: list[str] = []
 
-    def speak(message: Any, *_: Any, **__: Any) -> None:
+    def speak(message: object, *_: object, **__: object) -> None:
         if (words := redacted_prose(str(message))) not in warned:
             warned.append(words)
             complain("Warning", words)

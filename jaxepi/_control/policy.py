@@ -57,7 +57,7 @@ class Policy(Printed):
         """
         from jaxepi.plot._policy import draw_policy
 
-        return draw_policy(self)
+        return draw_policy(self._controls, self._courses, self.comparison["feasible"])
 
     def __repr__(self) -> str:
         return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=number)])

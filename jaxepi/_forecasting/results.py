@@ -80,7 +80,7 @@ class Forecast(Worded):
         """Draw a fan chart of each named target; by default, of all."""
         from jaxepi.plot._forecast import draw_forecast
 
-        return draw_forecast(self, targets)
+        return draw_forecast(self.quantiles, self.observed, self._fitted, targets, bool(self._places))
 
     def _shown(self) -> "pd.DataFrame":
         return self.quantiles[[0.05, 0.5, 0.95]].droplevel("origin")
@@ -130,7 +130,7 @@ class Backtest(Worded):
         """Draw the forecasts of some origins over the data, and the scores by horizon."""
         from jaxepi.plot._forecast import draw_backtest
 
-        return draw_backtest(self, targets)
+        return draw_backtest(self.quantiles, self.errors, self.observed, targets, bool(self._places))
 
     def _shown(self) -> "pd.DataFrame":
         return self.scores

@@ -328,13 +328,13 @@ class Fit:
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""
         from jaxepi.plot._fit import draw_fit
 
-        return draw_fit(self, names, bands)
+        return draw_fit(self.to_pandas(), {name: x._spans for name, x in self.series.items()}, names, bands)
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Draw the data less the model. If the noise is as stated, 19 in 20 fall between the dotted lines."""
-        from jaxepi.plot._uncertainty import draw_residuals
+        from jaxepi.plot._fit import draw_residuals
 
-        return draw_residuals(self, names)
+        return draw_residuals(self.to_pandas(), names)
 
     def _repr_html_(self) -> str:
         import pandas as pd

@@ -1,13 +1,23 @@
 """The parts from which every report is made."""
 
-from collections.abc import Sequence
+import datetime
+import math
+import numbers
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
-from jaxepi._reports.words import cell
+from jaxepi._words import number
+
+if TYPE_CHECKING:
+    import matplotlib.figure as mpl
+    import pandas as pd
+
 
 # A longer table belongs in a CSV file.
 _MOST_ROWS = 60
+
+Tone = Literal["neutral", "good", "caution", "poor"]
 
 
 @dataclass(frozen=True)
@@ -16,7 +26,7 @@ class Verdict:
 
     headline: str
     details: Sequence[str] = ()
-    tone: Literal["neutral", "good", "caution", "poor"] = "neutral"
+    tone: Tone = "neutral"
 
 
 @dataclass(frozen=True)
@@ -47,20 +57,20 @@ class Table:
     """
 
     columns: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[object]]
     caption: str = ""
     echo: bool = False
     whole: bool = False
 
     @classmethod
-    def of(cls, frame: Any, caption: str = "", echo: bool = False) -> Self:
+    def of(cls, frame: "pd.DataFrame", caption: str = "", echo: bool = False) -> Self:
         """From a pandas DataFrame. Its index is shown if it has a name."""
         if any(frame.index.names):
             frame = frame.reset_index()
         return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)
 
     @property
-    def _shown(self) -> Sequence[Sequence[Any]]:
+    def _shown(self) -> Sequence[Sequence[object]]:
         return self.rows if self.whole else self.rows[:_MOST_ROWS]
 
     @property
@@ -85,14 +95,35 @@ class Figure:
     """A picture. Figures that follow one another stand side by side where the screen allows.
 
     Attributes:
-        drawing: A matplotlib figure of one column (see `jaxepi.plot._style`), its `Drawing`, or SVG text.
+        drawing: A matplotlib figure of one column (see `jaxepi.plot._style`), or SVG text; or a
+            function that makes the figure, which is called only when the page is written.
         caption: What it shows. Screen readers get this in its place.
         wide: Whether it takes a row of its own.
     """
 
-    drawing: Any
+    drawing: "mpl.Figure | Callable[[], mpl.Figure] | str"
     caption: str
     wide: bool = False
 
 
 Block = Verdict | Heading | Text | Listing | Table | Figure
+
+
+def moment(day: float, start: datetime.date | None) -> str:
+    """A model time as a date, if the run has dates."""
+    return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
+
+
+def cell(value: Any) -> tuple[str, bool]:
+    """The text of a table's cell, and whether it is a number."""
+    if getattr(value, "shape", None) == () and value.dtype.kind != "M":
+        value = value.item()
+    if isinstance(value, bool):
+        return "yes" if value else "no", False
+    if isinstance(value, numbers.Integral):
+        return f"{value:,}", True
+    if isinstance(value, numbers.Real):
+        return number(float(value)), True
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00"), False
+    return "" if value is None else str(value), False

@@ -1,28 +1,45 @@
 """Blocks as one HTML page, which needs no other file, no network and no script."""
 
 import base64
+import io
 import itertools
 import re
+import warnings
 from collections.abc import Sequence
 from importlib import resources
+from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup, escape
 
 from jaxepi._reports.blocks import Block, Figure
-from jaxepi._reports.pictures import Drawing, as_svg, lend_a_hand
+
+if TYPE_CHECKING:
+    import matplotlib.figure
+
+
+# Text stays text in the picture, so that the browser finds the letters of any script. It is cheaper, too.
+_SVG = {"svg.fonttype": "none", "svg.hashsalt": "jaxepi", "savefig.bbox": None}
+
+
+def _as_svg(figure: "matplotlib.figure.Figure") -> str:
+    import matplotlib  # slow, and a page on a model needs none of it
+
+    stream = io.StringIO()
+    with matplotlib.rc_context(_SVG), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        # Left to itself, saving would lay the figure out twice and draw it twice.
+        if engine := figure.get_layout_engine():
+            engine.execute(figure)
+            figure.set_layout_engine(None)
+        figure.savefig(stream, format="svg", dpi=200, metadata={"Date": None})
+    return stream.getvalue()
 
 
 def picture(figure: Figure) -> str:
     """The figure as a `data:` address. A browser runs nothing inside an image."""
-    drawing = figure.drawing
-    svg = (
-        drawing
-        if isinstance(drawing, str)
-        else drawing.svg
-        if isinstance(drawing, Drawing)
-        else as_svg(drawing)
-    )
+    drawing = figure.drawing() if callable(figure.drawing) else figure.drawing
+    svg = drawing if isinstance(drawing, str) else _as_svg(drawing)
     # XML forbids these, and one of them would blank the whole picture.
     svg = re.sub("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", " ", svg)
     return f"data:image/svg+xml;base64,{base64.b64encode(svg.encode(errors='replace')).decode()}"
@@ -44,9 +61,7 @@ def render(
     source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
     template = environment.from_string(source)
     # Drawing may warn, so it comes before the page lists the warnings.
-    figures = [block for block in blocks if isinstance(block, Figure)]
-    lend_a_hand([each.drawing for each in figures if isinstance(each.drawing, Drawing)])
-    pictures = {id(figure): picture(figure) for figure in figures}
+    pictures = {id(block): picture(block) for block in blocks if isinstance(block, Figure)}
     return template.render(
         title=title,
         subtitle=subtitle,

@@ -1,36 +1,35 @@
-"""A study file as plain data, however an editor saved it."""
+"""A study file as plain data, with the model's names in any letter case where only one matches."""
 
-import codecs
+import json
 import re
 import tomllib
 from pathlib import Path
 from typing import Any
 from unicodedata import normalize
 
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, meant
+from jaxepi._model.model import Model
+from jaxepi._studies.schema import respelled
 
 FORMAT_VERSION = 1
-_MOST_BYTES = 16 << 20
-_DEEPEST = 32
-_LOOK_ALIKES = "[\uff01-\uff5e\u3000\xa0\u2009\u202f]"
+# The limits that docs/data.md lists. Within them, later code may recurse and turn any number into a float.
+_MOST_BYTES, _DEEPEST, _LARGEST = 16 << 20, 32, 10**300
 _TOO_DEEP = (
     f"Its keys, lists or tables are nested too deeply: more than {_DEEPEST} levels. Write them flatter."
 )
 _TOO_LARGE = "A whole number has more than 300 digits. Correct it."
-# tomllib takes time and memory by the square of a dotted key's length, so that is looked at first.
+# tomllib's time and memory grow with the square of a dotted key's length, so that is checked first.
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_PART}\.[ \t]*+){{200}}", re.MULTILINE)
-_HINTS = {
-    r'=\s*"[^"]*\\': "Write a Windows path with forward slashes, or between single quotes.",
-    "^```": "Remove that line, which is Markdown.",
-    "[“”‘’«»]": "Use straight quotation marks.",
-    r"[=\[]\s*-?\d+,\d": "Write numbers with a decimal point, and thousands as 1_000_000.",
-    r"=\s*\d+[./]\d+[./]\d+": "Write dates as 2020-03-23.",
-    r"[=\[,]\s*-?\.\d": "Write 0.5, not .5.",
-    r"=\s*(True|False)\b": "Write true and false in small letters.",
-    r"=\s*[^\W\d]": "Put text between quotation marks.",
-    r"^\s*[^\"'#=]*([^\x00-\x7f]|\w\[|\w \w)[^=]*(=|\]\s*$)": "Put that key between quotation marks.",
-}
+# Full-width signs and no-break spaces, as group 1. Strings and comments match too, so that they are skipped.
+_FULL_WIDTH = re.compile(
+    r"""(?s)"{3}(?:[^"\\]|\\.|"(?!""))*+"*|"(?:[^"\\\n]|\\.)*+"?|'{3}(?:[^']|'(?!''))*+'*|'[^'\n]*+'?|"""
+    "#[^\n]*|([\uff01-\uff5e\u3000\xa0\u2009\u202f])"
+)
+# Tables whose keys are inputs, and keys whose values are compartments or flows.
+_OF_INPUTS = ("parameters", "unknowns", "grid", "over", "quasirandom", "ranges", "priors", "controls")
+_OF_RESULTS = ("stock", "flow", "show", "peak", "peak_day", "final", "total", "trajectory")
+_OF_THE_DATA = ("data", "where", "strata")
 
 
 def read_document(path: Path) -> tuple[dict[str, Any], str]:
@@ -49,18 +48,24 @@ def read_document(path: Path) -> tuple[dict[str, Any], str]:
             f"A study file may hold at most {_MOST_BYTES >> 20} MiB, and this one is larger. "
             'Move long series to a data file, and name them as in beta = { column = "beta" }.'
         )
-    text = re.sub("\r\n?", "\n", _decoded(stored))
-    if _LONG_KEY.search(narrowed := _narrowed(text)):
-        raise InputError(_TOO_DEEP)
     try:
-        document = tomllib.loads(narrowed)
+        # UTF-8, UTF-16 or UTF-32. A guessed code page would silently change the names of columns and places.
+        text = re.sub("\r\n?", "\n", stored.decode(json.detect_encoding(stored)))
+        plain = _FULL_WIDTH.sub(lambda found: normalize("NFKC", found[1]) if found[1] else found[0], text)
+        if _LONG_KEY.search(plain):
+            raise RecursionError
+        document = tomllib.loads(plain)
+    except UnicodeDecodeError as error:
+        line = stored.count(b"\n", 0, error.start) + 1
+        raise InputError(f"Line {line} is not UTF-8 text. Save the study file as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
-        raise InputError(_explained(error, text)) from None
-    except RecursionError:
-        raise InputError(_TOO_DEEP) from None
-    except ValueError:
-        raise InputError(_TOO_LARGE) from None
-    _check_values(document)
+        raise InputError(
+            f"This is not valid TOML: {error}. Give each key once, text between straight quotation marks, "
+            "numbers with a decimal point as in 0.5, dates as 2020-03-23, and paths with forward slashes."
+        ) from None
+    except (RecursionError, ValueError) as error:
+        raise InputError(_TOO_DEEP if isinstance(error, RecursionError) else _TOO_LARGE) from None
+    _check_limits(document)
     version = document.get("format_version")
     if type(version) is int and version > FORMAT_VERSION:
         raise InputError(
@@ -70,59 +75,35 @@ def read_document(path: Path) -> tuple[dict[str, Any], str]:
     return document, text
 
 
-def _narrowed(text: str) -> str:
-    """The text with ASCII for full-width signs and odd spaces, outside strings and comments."""
-    if not re.search(_LOOK_ALIKES, text):
-        return text
-    kept = (
-        r'''"""(?:[^"\\]|\\.|"(?!""))*+"*|"(?:[^"\\\n]|\\.)*+"?|'''
-        + r"'''(?:[^']|'(?!''))*+'*|'[^'\n]*+'?|#[^\n]*"
-    )
-    return re.sub(
-        f"(?s){kept}|({_LOOK_ALIKES})",
-        lambda found: normalize("NFKC", found[1]) if found[1] else found[0],
-        text,
-    )
-
-
-def _check_values(document: dict[str, Any]) -> None:
-    """Whatever reads the study may then recurse, and turn any number into a float."""
-    level: list[Any] = [document]
-    for _ in range(_DEEPEST + 1):
-        if any(type(each) is int and each.bit_length() > 1000 for each in level):
-            raise InputError(_TOO_LARGE)
-        nested = (
-            each.values() if isinstance(each, dict) else each
-            for each in level
-            if isinstance(each, dict | list)
-        )
-        level = [inner for each in nested for inner in each]
-    if level:
+def _check_limits(value: object, depth: int = 0) -> None:
+    if depth > _DEEPEST:
         raise InputError(_TOO_DEEP)
+    if isinstance(value, int) and abs(value) >= _LARGEST:
+        raise InputError(_TOO_LARGE)
+    if isinstance(value, dict | list):
+        for each in value.values() if isinstance(value, dict) else value:
+            _check_limits(each, depth + 1)
 
 
-def _decoded(stored: bytes) -> str:
-    encoding = "utf-8-sig"
-    if stored.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif stored.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in stored[:2]:
-        encoding = "utf-16-be" if stored[0] == 0 else "utf-16-le"
-    try:
-        return stored.decode(encoding)
-    except UnicodeDecodeError as error:
-        # A guessed code page would silently change the names of columns and places.
-        line = stored.count(b"\n", 0, error.start) + 1
-        raise InputError(f"Line {line} is not UTF-8 text. Save the study file as UTF-8.") from None
+def as_declared(model: Model, value: Any, key: str = "") -> Any:
+    """The value of a key, with each name of a parameter, compartment or flow as the model spells it."""
 
+    def name(text: str, valid: list[str]) -> str:
+        if not isinstance(text, str):  # the schema refuses it later
+            return text
+        head, *rest = re.split(r"([.\[])", text, maxsplit=1)
+        if (head := meant(head, valid)) == "initial" and rest[:1] == ["."]:
+            return f"initial.{name(rest[1], list(model.compartments))}"
+        return "".join([head, *rest])
 
-def _explained(error: tomllib.TOMLDecodeError, text: str) -> str:
-    message = f"This is not valid TOML: {error}."
-    if not (place := re.search(r"at line (\d+)", str(error))):
-        return message
-    line = text.split("\n")[int(place[1]) - 1].strip()[:300]
-    hint = next((hint for sign, hint in _HINTS.items() if re.search(sign, line)), "")
-    if str(error).startswith("Cannot"):
-        hint = "Give each key and table once."
-    return f"{message} {hint}".strip() + f"\n    {line[:160]}"
+    key = meant(key, ["initial", *_OF_INPUTS, *_OF_RESULTS, *_OF_THE_DATA])
+    valid = [*model.parameters, "initial", "population"] if key in _OF_INPUTS else list(model.compartments)
+    valid += [*model.flows, *model._measures, "N"] if key in _OF_RESULTS else []
+    names_things = key in ("initial", *_OF_INPUTS, *_OF_RESULTS)
+    if isinstance(value, dict) and key not in _OF_THE_DATA:
+        if names_things and key not in _OF_RESULTS:
+            value = respelled(value, lambda text: name(text, valid))
+        return {inner: as_declared(model, each, inner) for inner, each in value.items()}
+    if names_things and key != "initial":
+        return [name(each, valid) for each in value] if isinstance(value, list) else name(value, valid)
+    return value

@@ -4,10 +4,12 @@ import csv
 import json
 import math
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._errors import InputError, SolverError, warn
 from jaxepi._model.inputs.calendar import as_date, day_of
@@ -51,10 +53,8 @@ def adopt_fit(place: Path, study: Study) -> None:
     if result.get("quality") == "poor":
         warn(f"The values from {redacted_value(str(place))} are those of a poor fit.")
     # How a series is reported is no input of the model.
-    study.series_estimates = {x: estimates[x] for x in result.get("series_unknowns", ()) if x in estimates}
-    estimates = {
-        name: each for name, each in estimates.items() if name not in result.get("series_unknowns", ())
-    }
+    of_series = result.get("series_unknowns", ())
+    study.series_estimates = {name: estimates.pop(name) for name in of_series if name in estimates}
     for name, value in estimates.items():
         as_floats(value, f"The fitted {name}")
     draw, edits = _stored_draws(result, estimates, path), _edits(result, study, estimates)
@@ -63,8 +63,10 @@ def adopt_fit(place: Path, study: Study) -> None:
     except InputError as error:
         raise (_other_study(path, edits) if edits else error) from None
     # Code and data can change under a study that reads the same.
-    is_open = study.model_file or study.sources.used() or any(map(callable, study.people["initial"].values()))
-    if edits or is_open:
+    reads_files = (
+        study.model_file or study.sources.used() or any(map(callable, study.people["initial"].values()))
+    )
+    if edits or reads_files:
         same = _repeats_run(result, path, study)
         if same is False or (edits and not same):
             raise _other_study(path, edits or ["the code or the data that its inputs come from have changed"])
@@ -78,7 +80,7 @@ def _other_study(path: Path, edits: list[str]) -> InputError:
     )
 
 
-def _edits(result: dict[str, Any], study: Study, estimates: dict[str, Any]) -> list[str]:
+def _edits(result: dict[str, Any], study: Study, estimates: Collection[str]) -> list[str]:
     """In words, each input that the fit took as given and the study now gives otherwise."""
     before, now = (_given(each, estimates) for each in (result.get("study", {}), plain(study.resolved())))
     edits = [
@@ -91,7 +93,7 @@ def _edits(result: dict[str, Any], study: Study, estimates: dict[str, Any]) -> l
     return edits
 
 
-def _given(document: dict[str, Any], estimates: dict[str, Any]) -> dict[str, object]:
+def _given(document: dict[str, Any], estimates: Collection[str]) -> dict[str, object]:
     """The inputs of a study by the names that unknowns have, but for those that were estimated."""
     inputs = {name: document.get(name) for name in ("start", "population")}
     inputs |= {f"initial.{name}": people for name, people in document.get("initial", {}).items()}
@@ -113,8 +115,6 @@ def _repeats_run(result: dict[str, Any], path: Path, study: Study) -> bool | Non
 
     An edit that leaves the run alone, such as a comment or a measure after the data end, does no harm.
     """
-    import pandas as pd
-
     file, table = path.with_name(_RUN), result["study"].get("fit", {})
     if not file.is_file() or digest(file) != result.get("files", {}).get(_RUN):
         return None
@@ -154,7 +154,7 @@ def _window(result: dict[str, Any], path: Path) -> float:
         return np.nan
 
 
-def _stored_draws(result: dict[str, Any], estimates: dict[str, Any], path: Path) -> Draw | None:
+def _stored_draws(result: dict[str, Any], estimates: Collection[str], path: Path) -> Draw | None:
     if not result.get("draws"):
         return None
     try:
@@ -168,7 +168,7 @@ def _stored_draws(result: dict[str, Any], estimates: dict[str, Any], path: Path)
 
 
 class StoredDraws:
-    """The first seed that asks gets the first rows, and another seed those that are left."""
+    """The first seed gets the first rows. Any other gets the rows after those, which are independent."""
 
     def __init__(self, rows: dict[str, np.ndarray], count: int) -> None:
         self._rows, self.count, self._first = rows, count, dict[int, int]()

@@ -10,9 +10,13 @@ import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxepi._errors import InputError, warn
+
+if TYPE_CHECKING:
+    import filelock
+
 
 RESULT = "result.json"
 _WORK = ".jaxepi-"
@@ -43,7 +47,7 @@ def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = (
 
     A file belongs to the earlier result only if `result.json` lists it with the hash that it still has.
     Any other file stays; if its name is needed, it is renamed. `inputs` stay exactly where they are.
-    `check` has the last word just before the exchange, since another command may have written meanwhile.
+    `check` is called again just before the exchange, since another command may have written meanwhile.
     """
     with _explained(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -94,25 +98,25 @@ def clear_leftovers(folder: Path) -> None:
             _remove(work, lock)
 
 
-def _lock(work: Path) -> Any:
-    import filelock
+def _lock(work: Path) -> "filelock.BaseFileLock":
+    import filelock  # slow, and `jaxepi --help` imports this module
 
     return filelock.FileLock(work / "lock", timeout=0)
 
 
-def _remove(work: Path, lock: Any) -> None:
+def _remove(work: Path, lock: "filelock.BaseFileLock") -> None:
     (work / "new" / RESULT).unlink(missing_ok=True)  # first, so that a kill here leaves nothing to undo
     lock.release(force=True)
     shutil.rmtree(work, ignore_errors=True)
 
 
 def _among(path: Path, others: Collection[Path]) -> bool:
-    """By the disk's own judgement, which may ignore case."""
+    """Whether `path` is the same file as one of `others`, on a disk that may ignore case."""
     return path.exists() and any(each.exists() and path.samefile(each) for each in others)
 
 
 def _moves(folder: Path, work: Path, inputs: Collection[Path]) -> list[tuple[Path, Path]]:
-    # The record of a result leaves first and arrives last, so that it never vouches for a mixture.
+    # The record of a result leaves first and arrives last, so that it never lists a mixture of two.
     names = sorted((path.name for path in (work / "new").iterdir()), key=RESULT.__eq__)
     earlier = _listed_files(folder / RESULT, folder, [folder / RESULT])
     ours = [path for path in earlier if not _among(path, inputs)]

@@ -1,7 +1,8 @@
 """A contact graph, as a study spells it: generated, or read from a table of edges."""
 
-from typing import Annotated, Any
+from typing import Annotated, Self
 
+import pandas as pd
 import pydantic
 
 import jaxepi as je
@@ -16,7 +17,7 @@ class GraphSection(Section):
     With a `duration`, its partnerships form and dissolve.
     """
 
-    mean_degree: Positive | list[Any] | dict[str, Any] | None = None
+    mean_degree: Positive | list[object] | dict[str, object] | None = None
     duration: float | None = None
     most: Count | None = None
     between: str | None = None
@@ -29,7 +30,7 @@ class GraphSection(Section):
     per_edge: bool = False
 
     @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> Any:
+    def _one_kind(self) -> Self:
         kind = self.exactly_one("mean_degree", "exponent", "edges")
         for key, owner in (
             ("min_degree", "exponent"),
@@ -43,7 +44,7 @@ class GraphSection(Section):
             raise InputError(f"{key} describes partnerships that change, so it needs a duration.")
         return self
 
-    def argument(self, study: Study, _: str) -> Any:
+    def argument(self, study: Study, _: str) -> object:
         if self.duration is not None:
             return je.Partnerships(**self.given("mean_degree", "duration", "most", "between", "mixing"))
         if self.edges:
@@ -57,9 +58,7 @@ class GraphSection(Section):
         degrees = self.given("exponent", "min_degree", "max_degree")
         return je.scale_free_graph(study.head.population, **degrees, seed=study.seed)
 
-    def _read(self, study: Study, columns: list[str]) -> Any:
-        import pandas as pd
-
+    def _read(self, study: Study, columns: list[str]) -> pd.DataFrame:
         from jaxepi._data.options import ReadOptions
 
         name = self.data or study.sources.main

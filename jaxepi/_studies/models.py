@@ -10,13 +10,12 @@ from pathlib import Path
 from typing import Any
 
 import jaxepi
+from jaxepi import models
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.model import Model
 
 
 def catalogue() -> dict[str, Model]:
-    from jaxepi import models
-
     every = {name: getattr(models, name) for name in dir(models)}
     return {name: each for name, each in every.items() if isinstance(each, Model)}
 
@@ -31,8 +30,6 @@ def find_model(name: str, folder: Path, agents: bool = False) -> Any:
     if name.endswith(".py"):
         raise InputError(f'Name the model inside that file too, as in "{name}:my_model".')
     if (path := model_file(name, folder)) is None:
-        from jaxepi import models
-
         # The catalogue builds each model on first use, so the others are looked at only for the message.
         name = meant(name, dir(models))
         if name in dir(models) and isinstance(model := getattr(models, name), Model):
@@ -52,14 +49,12 @@ def find_model(name: str, folder: Path, agents: bool = False) -> Any:
 
 def find_preset(model: str, name: str) -> dict[str, Any]:
     """The published `parameters` and `population` of an outbreak."""
-    from jaxepi import models
-
     if (model := meant(model, dir(models))) not in ("seihfr", "seihfr_shares"):
         raise InputError(f"The model {model!r} has no presets; seihfr and seihfr_shares have.")
     return models.seihfr_preset(name.strip().lower().replace(" ", "_"), shares=model == "seihfr_shares")
 
 
-def find_function(name: str, folder: Path) -> Callable[..., Any]:
+def find_function(name: str, folder: Path) -> Callable[..., object]:
     if (path := model_file(name, folder)) is None:
         raise InputError(f'Name a function as "file.py:name", not as {name!r}.')
     module, name = _run(path), name.rpartition(":")[2]

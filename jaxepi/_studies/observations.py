@@ -1,8 +1,9 @@
 """`[fit.observe.NAME]`: a series of data, and what in the model it measures."""
 
 import dataclasses
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
+import pandas as pd
 import pydantic
 
 import jaxepi as je
@@ -10,10 +11,18 @@ from jaxepi._errors import InputError
 from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import COVERS, GAPS, PASTS
 from jaxepi._studies.models import find_function
-from jaxepi._studies.schema import Names, Positive, checked
+from jaxepi._studies.schema import Named, Names, Positive, checked, checked_by
 from jaxepi._studies.sources import Column
 from jaxepi._studies.study import Study
 from jaxepi._studies.values import numbers
+
+
+def _number_or_series(value: object) -> object:
+    return checked(Column, value) if isinstance(value, dict) else numbers(value, "It")
+
+
+def _past(value: object) -> object:
+    return value in PASTS or numbers(value, 'Unless it is "zero" or "steady", each value')
 
 
 class Observation(Column):
@@ -22,40 +31,24 @@ class Observation(Column):
     function: str | None = None
     stratum: str | None = None
     # For each stratum, its column or the keys in which its series differs.
-    strata: Annotated[dict[str, Any], pydantic.Field(min_length=1)] | None = None
-    scale: Any = None
-    tested: Any = None
+    strata: Named[object] | None = None
+    scale: Annotated[object, checked_by(_number_or_series)] = None
+    tested: Annotated[object, checked_by(_number_or_series)] = None
     sensitivity: Positive | None = None
     specificity: Positive | None = None
-    past: Any = None
+    past: Annotated[object, checked_by(_past)] = None
     covers: Literal[*COVERS] | None = None  # type: ignore[valid-type]
     gaps: Literal[*GAPS] | None = None  # type: ignore[valid-type]
     noise: Literal[*NOISES] | None = None  # type: ignore[valid-type]
     dispersion: Positive | None = None
     reporting: Positive | None = None
-    delay: Any = None
-    weekday: Any = None
-
-    @pydantic.field_validator("delay", "weekday")
-    @classmethod
-    def _numbers(cls, value: Any, field: pydantic.ValidationInfo) -> Any:
-        return value if field.field_name == "weekday" and isinstance(value, bool) else numbers(value, "It")
-
-    @pydantic.field_validator("scale", "tested")
-    @classmethod
-    def _number_or_series(cls, scale: Any) -> Any:
-        if isinstance(scale, dict):
-            checked(Column, scale)
-            return scale
-        return numbers(scale, "It")
-
-    @pydantic.field_validator("past")
-    @classmethod
-    def _word_or_numbers(cls, past: Any) -> Any:
-        return past if past in PASTS else numbers(past, 'Unless it is "zero" or "steady", each value')
+    delay: Annotated[object, checked_by(lambda value: numbers(value, "It"))] = None
+    weekday: Annotated[object, checked_by(lambda value: isinstance(value, bool) or numbers(value, "It"))] = (
+        None
+    )
 
     @pydantic.model_validator(mode="after")
-    def _one_measure(self) -> Any:
+    def _one_measure(self) -> Self:
         if self.exactly_one("stock", "flow", "function") == "function" and (self.stratum or self.strata):
             raise InputError("A function chooses its own strata. Leave out stratum and strata.")
         if self.strata and self.stratum:
@@ -63,9 +56,7 @@ class Observation(Column):
         return self
 
     def argument(self, study: Study, name: str) -> "je.Observed":
-        import pandas as pd
-
-        def series(*changes: Any) -> Any:
+        def series(*changes: tuple[str, object]) -> pd.Series:
             own = self.model_dump(exclude_unset=True, include=set(Column.model_fields))
             return study.series(checked(Column, own | dict(changes)))
 

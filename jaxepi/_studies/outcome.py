@@ -1,15 +1,21 @@
-"""What a verb hands back."""
+"""What a verb hands back, and the parts of a report that several verbs show."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxepi._reports import Block, Verdict
+import pandas as pd
+
+from jaxepi._model.inputs.dating import dating
+from jaxepi._reports import Block, Heading, Table, Verdict, number
+from jaxepi._studies.redaction import redacted_value
+from jaxepi._studies.schema import T, is_number, shown
+from jaxepi._studies.study import Study
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The makings of an output folder.
+    """The contents of an output folder.
 
     Attributes:
         verdict: Opens the report, the terminal's summary and `result.json`.
@@ -21,19 +27,19 @@ class Outcome:
 
     verdict: Verdict
     blocks: Sequence[Block] = ()
-    tables: Mapping[str, Any] = field(default_factory=dict)
-    fields: Mapping[str, Any] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    fields: Mapping[str, object] = field(default_factory=dict)
     attachments: Mapping[str, bytes] = field(default_factory=dict)
 
 
-def stopped(done: int, runs: int, tables: Mapping[str, Any]) -> Outcome | None:
+def stopped(done: int, runs: int, tables: Mapping[str, pd.DataFrame]) -> Outcome | None:
     """What is stored of a job that was stopped after `done` of its runs."""
     verdict = Verdict(f"Stopped after {done:,} of {runs:,} runs.", ["The tables hold those."], "caution")
     return Outcome(verdict, tables=tables, fields={"runs": done, "not_run": runs - done}) if done else None
 
 
 def from_runs(
-    run: Callable[[], Any], report: Callable[[Any], Outcome], salvage: Callable[[Any], Outcome | None]
+    run: Callable[[], T], report: Callable[[T], Outcome], salvage: Callable[[T], Outcome | None]
 ) -> Outcome:
     """`report(run())`. An error that cuts it short carries `salvage` of the finished runs, as `rescue`."""
     runs = None
@@ -44,3 +50,53 @@ def from_runs(
         if (finished := getattr(error, "partial", runs)) is not None:
             error.rescue = lambda: salvage(finished)  # type: ignore[attr-defined]
         raise
+
+
+def declared(study: Study, name: str) -> tuple[str, str]:
+    """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
+    head, _, tail = name.partition("[")[0].partition(".")
+    if head == "initial":
+        return "people", f"in {tail} at the start"
+    if head not in study.model.parameters:
+        return "people", ""
+    parameter = study.model.parameters[head]
+    return ("days", f"when {head} changes") if tail == "times" else (parameter.unit, parameter.doc)
+
+
+def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
+    """A heading and a table of every input but those named."""
+    head = study.head
+    given = {name: head.parameters.get(name, study.model._default(name)) for name in study.model.parameters}
+    given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
+    given |= study.estimates
+    rows = []
+    for name, value in given.items():
+        if name not in varied and f"{name}.values" not in (*varied, *study.estimates):
+            default = name in study.model.parameters and name not in head.parameters
+            unit, meaning = declared(study, name)
+            origin = "fit" if name in study.estimates else "default" if default else "study"
+            if (
+                origin == "fit"
+                and study.start
+                and (dated := dating(study.model, study.parameters, study.start, name))
+            ):
+                value, unit = dated.dates(value), ""
+            parts = [each for each in varied if each.startswith((f"{name}[", f"{name}."))]
+            words = _in_words(value) + (f", but for {', '.join(parts)}" if parts else "")
+            rows.append((name, words, unit, origin, meaning))
+    table = Table(["input", "value", "unit", "from", "meaning"], rows)
+    return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
+
+
+def _in_words(value: Any) -> str:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if is_number(value):
+        return number(value, 7)
+    if isinstance(value, dict) and "column" in value:
+        return f"column {value['column']}"
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        more = f", … ({len(value)} in all)" if len(value) > 8 else ""
+        return f"[{', '.join(map(_in_words, value[:8]))}{more}]"
+    return redacted_value(value) if isinstance(value, str) else " ".join(shown(value).split())

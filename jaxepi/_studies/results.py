@@ -10,11 +10,13 @@ import platform
 import re
 import sys
 from collections.abc import Mapping, Sequence
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import jaxepi
-from jaxepi._reports import Block, Heading, Listing, Table, Text
+from jaxepi._data import write_csv
+from jaxepi._reports import Block, Heading, Listing, Table, Text, page
 from jaxepi._studies import verbs
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, read_record, staged
 from jaxepi._studies.outcome import Outcome
@@ -33,19 +35,16 @@ def write_results(
     folder: Path, verb: str, study: Study, outcome: Outcome, warned: Sequence[str]
 ) -> list[str]:
     """Store the outcome, and return the names of its files."""
-    from jaxepi._data import write_csv
-    from jaxepi._reports.page import render
-
     with staged(folder, lambda: check_replaceable(folder, verb, study), study.input_files()) as stage:
         tables = {_claim(stage, name): table for name, table in outcome.tables.items()}
-        page = render(
+        html = page.render(
             redacted_prose(study.head.title) or study.path.stem,
             f"jaxepi {verb} · model {study.model.name}{_span(study, verb)}",
             [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
             f"{_made()} Seed {study.seed}.",
             warned,
         )
-        (stage / REPORT).write_text(page, "utf-8", "replace")
+        (stage / REPORT).write_text(html, "utf-8", "replace")
         for name, table in tables.items():
             write_csv(table, stage / name)
         for name, content in outcome.attachments.items():
@@ -61,7 +60,7 @@ def write_results(
             "data": redacted(study.sources.used()),
             "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
         }
-        _seal(stage, verb, record)
+        _write_record(stage, verb, record)
     return [REPORT, *tables, *outcome.attachments, RESULT]
 
 
@@ -94,14 +93,14 @@ def _is_of(earlier: Mapping[str, Any], study: Study, folder: Path) -> bool:
 
 
 def _study_id(study: Study, folder: Path) -> str:
-    """Stands for the way from the folder to the study file. It shows no path, and both may move together."""
+    """A hash of the study's path relative to the folder. It shows no path, and both may move together."""
     file, folder = study.path.resolve(), folder.resolve()
     way = Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
     return hashlib.sha256(os.fsencode(way.as_posix())).hexdigest()[:16]
 
 
 def _claim(stage: Path, word: str) -> str:
-    """A file of its own for a table. Words may differ only by a sign, or by case, which some disks ignore."""
+    """Create a CSV file for a table, under a name that is free even where the disk ignores case."""
     stem = re.sub(r"[^\w-]", "_", word).encode()[:_LONGEST_STEM].decode(errors="ignore")
     stem += "_" * (os.name == "nt" and re.fullmatch(_DEVICES, stem) is not None)
     names = (f"{stem}{f'-{n}' * (n > 1)}.csv" for n in itertools.count(1))
@@ -112,21 +111,21 @@ def _claim(stage: Path, word: str) -> str:
 
 def write_page(folder: Path, verb: str, title: str, blocks: Sequence[Block]) -> Path:
     """Store a report that comes from no study."""
-    from jaxepi._reports.page import render
-
     with staged(folder, lambda: check_replaceable(folder, verb)) as stage:
-        (stage / REPORT).write_text(render(title, f"jaxepi {verb}", blocks, _made()), "utf-8", "replace")
-        _seal(stage, verb, {})
+        html = page.render(title, f"jaxepi {verb}", blocks, _made())
+        (stage / REPORT).write_text(html, "utf-8", "replace")
+        _write_record(stage, verb, {})
     return folder / REPORT
 
 
-def _seal(stage: Path, verb: str, fields: Mapping[str, Any]) -> None:
-    """Write `result.json`, which vouches for the files beside it."""
+def _write_record(stage: Path, verb: str, fields: Mapping[str, object]) -> None:
+    """Write `result.json`, with the hash of each file beside it."""
     record = {
         "format_version": FORMAT_VERSION,
         "verb": verb,
         **fields,
-        "versions": _versions(),
+        "versions": {"jaxepi": jaxepi.__version__, "python": platform.python_version()}
+        | {name: metadata.version(name) for name in _PACKAGES if name in sys.modules},
         "created": datetime.datetime.now(datetime.UTC).replace(microsecond=0),
         "files": {path.name: digest(path) for path in sorted(stage.iterdir())},
     }
@@ -152,11 +151,6 @@ def plain(value: Any) -> Any:
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
     return str(value) if isinstance(value, Path) else value
-
-
-def _versions() -> dict[str, str]:
-    loaded = {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules}
-    return {"jaxepi": jaxepi.__version__, "python": platform.python_version(), **loaded}
 
 
 def _span(study: Study, verb: str) -> str:

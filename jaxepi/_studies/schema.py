@@ -12,6 +12,7 @@ from pydantic import BeforeValidator, Field
 
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.addresses import SERIES_FIELDS
+from jaxepi._model.inputs.calendar import is_date
 
 T = TypeVar("T")
 
@@ -53,7 +54,7 @@ class Section(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if isinstance(table, dict):
             table = respelled(table, lambda key: meant(key, cls.valid_keys()))
             for key in table:
@@ -79,7 +80,7 @@ class Section(pydantic.BaseModel):
 S = TypeVar("S", bound=Section)
 
 
-def with_keys_of(*calls: Callable[..., Any], but: Sequence[str] = ()) -> Callable[[type[S]], type[S]]:
+def with_keys_of(*calls: Callable[..., object], but: Sequence[str] = ()) -> Callable[[type[S]], type[S]]:
     """Gives a verb's table an optional key for each keyword of `calls` that is a plain number or a flag."""
 
     def extended(section: type[S]) -> type[S]:
@@ -98,9 +99,9 @@ def with_keys_of(*calls: Callable[..., Any], but: Sequence[str] = ()) -> Callabl
     return extended
 
 
-def respelled(table: dict[str, Any], spell: Callable[[str], str]) -> dict[str, Any]:
-    """The table under other keys, which must still differ."""
-    found: dict[str, Any] = {}
+def respelled(table: dict[str, T], spell: Callable[[str], str]) -> dict[str, T]:
+    """The table with each key passed through `spell`. Two keys may not become one."""
+    found: dict[str, T] = {}
     for key, value in table.items():
         if (name := spell(key)) in found:
             raise InputError(f"{name!r} is given twice. Keep one.")
@@ -108,7 +109,7 @@ def respelled(table: dict[str, Any], spell: Callable[[str], str]) -> dict[str, A
     return found
 
 
-def _choices(annotation: Any) -> list[str]:
+def _choices(annotation: object) -> list[str]:
     """The words that a key of this type may hold, if they are fixed."""
     inner = typing.get_args(annotation)
     if typing.get_origin(annotation) is typing.Literal:
@@ -122,7 +123,7 @@ def misplaced(key: str) -> InputError | None:
     return InputError(f"The key {key!r} does not belong here. Move it to the top, above the first [table].")
 
 
-def checked(kind: type[S], table: Any, *place: str) -> S:
+def checked(kind: type[S], table: object, *place: str) -> S:
     """`table` as a `kind`, or an error that names each faulty key. `place` is the path to the table."""
     try:
         return kind.model_validate(table)
@@ -141,14 +142,14 @@ def _in_words(place: Sequence[str | int], problem: Mapping[str, Any]) -> str:
     return f"{key} must be {expected}, but it is {shown(problem['input'])}."
 
 
-def shown(value: Any) -> str:
+def shown(value: object) -> str:
     """A value much as the study spells it."""
     text = str(value).lower() if isinstance(value, bool) else repr(value)
     text = str(value) if isinstance(value, datetime.date | datetime.time) else text
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> bool:
     return type(value) is float or (type(value) is int and abs(value) < 1e308)
 
 
@@ -164,15 +165,15 @@ def _date(value: Any) -> datetime.date:
         raise InputError(f"Write a date as 2020-03-23, not as {shown(value)}.") from None
 
 
-def _whole(value: Any) -> Any:
+def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def flattened(table: Any) -> Any:
+def flattened(table: object) -> object:
     """`initial.E = ...` and `a.values = ...`, which TOML nests, as if their keys were quoted."""
     if not isinstance(table, dict):
         return table
-    flat: dict[str, Any] = {}
+    flat: dict[str, object] = {}
     for key, value in table.items():
         nested = isinstance(value, dict) and (
             key == "initial"
@@ -185,7 +186,7 @@ def flattened(table: Any) -> Any:
     return flat
 
 
-def _range(value: Any) -> Any:
+def _range(value: object) -> tuple[object, ...] | None:
     if value == "bounds":
         return None
     if not (isinstance(value, list) and len(value) in (2, 3) and all(map(is_number, value[:2]))):
@@ -195,9 +196,64 @@ def _range(value: Any) -> Any:
     return tuple(value)
 
 
-def _ranges(value: Any) -> Any:
-    named = isinstance(value, list) and all(isinstance(name, str) for name in value)
-    return dict.fromkeys(value, "bounds") if named else flattened(value)
+def _ranges(value: object) -> object:
+    if isinstance(value, list) and all(isinstance(name, str) for name in value):
+        return dict.fromkeys(value, "bounds")
+    return flattened(value)
+
+
+def _distribution(table: Mapping[str, object]) -> object:
+    from scipy import stats
+
+    families = stats.rv_continuous, stats.rv_discrete
+    known = {name: each for name, each in vars(stats).items() if isinstance(each, families)}
+    arguments = dict(table)
+    name = arguments.pop("distribution", None)
+    if not isinstance(name, str):
+        raise InputError('Name the distribution, as in { distribution = "gamma", a = 4, scale = 0.05 }.')
+    if name not in known:
+        raise unknown_name("SciPy distribution", name, known)
+    shapes = (known[name].shapes or "").replace(",", " ").split()
+    valid = [*shapes, "loc", *(["scale"] if isinstance(known[name], stats.rv_continuous) else [])]
+    for key, value in arguments.items():
+        if key not in valid:
+            raise unknown_name("argument", key, valid, f"distribution {name!r}")
+        if not is_number(value):
+            raise InputError(f"{key} must be a number, but it is {shown(value)}.")
+    if missing := [key for key in shapes if key not in arguments]:
+        raise InputError(f"The distribution {name!r} needs {' and '.join(missing)}.")
+    distribution = known[name](**arguments)
+    low, high = distribution.support()
+    if not low < high:
+        raise InputError(f"These are not valid arguments for SciPy's {name!r}: {shown(arguments)}.")
+    return distribution
+
+
+class Distribution(dict[str, object]):
+    """`{ distribution = "gamma", a = 4, scale = 0.05 }`, kept as the study has it for `result.json`."""
+
+    def argument(self, *_: object) -> object:
+        return _distribution(self)
+
+
+def _distribution_or_range(value: object, as_range: Callable[[object], object]) -> object:
+    return _distribution(value) and Distribution(value) if isinstance(value, dict) else as_range(value)
+
+
+def _dates_or_range(value: object, as_range: Callable[[object], object]) -> object:
+    if isinstance(value, list) and len(value) == 2 and all(map(is_date, value)):
+        return tuple(value)
+    return as_range(value)
+
+
+def checked_by(parse: Callable[..., object]) -> pydantic.AfterValidator:
+    """Refuses what `parse` refuses, but keeps the value as the study has it, for `result.json`."""
+
+    def check(value: T) -> T:
+        parse(value)
+        return value
+
+    return pydantic.AfterValidator(check)
 
 
 Date = Annotated[datetime.date, BeforeValidator(_date)]
@@ -209,8 +265,13 @@ Names = Annotated[
     Field(min_length=1),
     BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
 ]
+Named = Annotated[dict[str, T], Field(min_length=1)]
 # A table whose keys name inputs: beta, initial.E, "a.values[0]".
-ByInput = Annotated[dict[str, T], Field(min_length=1), BeforeValidator(flattened)]
+ByInput = Annotated[Named[T], BeforeValidator(flattened)]
 Range = Annotated[Any, BeforeValidator(_range), pydantic.PlainSerializer(lambda span: span or "bounds")]
 # As the library takes `ranges=` and `unknowns=`. A list of names stands for their declared bounds.
-Ranges = Annotated[dict[str, Range], Field(min_length=1), BeforeValidator(_ranges)]
+_Ranges = Annotated[Named[T], BeforeValidator(_ranges)]
+Ranges = _Ranges[Range]
+Distributions = _Ranges[Annotated[Range, pydantic.WrapValidator(_distribution_or_range)]]
+# The range of the time of a change may be two dates.
+Unknowns = _Ranges[Annotated[Range, pydantic.WrapValidator(_dates_or_range)]]

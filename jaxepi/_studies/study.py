@@ -6,21 +6,20 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeGuard
 
 import pydantic
 
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
-from jaxepi._running.fitted import Draw, Fitted, folded
+from jaxepi._running.fitted import Draw, Fitted, Given, folded
 from jaxepi._running.random_factors import with_random_factors
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Setting, Span
 from jaxepi._running.span import days_until
 from jaxepi._studies import values, verbs
-from jaxepi._studies.document import FORMAT_VERSION, read_document
+from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
 from jaxepi._studies.models import find_function, find_model, find_preset, model_file
-from jaxepi._studies.names import as_declared
-from jaxepi._studies.schema import Count, Date, Positive, Section, Whole, checked, misplaced, respelled
+from jaxepi._studies.schema import Count, Date, Positive, Section, T, Whole, checked, misplaced, respelled
 from jaxepi._studies.sources import Column, Sources
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ _PEOPLE = ("initial", "population")
 
 
 class Extensible(Section):
-    """A table with a span. That of a verb may outlast the study's own, which is often a fit's window."""
+    """A table with `end` or `days`. A verb may run past the study's own end, which is often a fit's."""
 
     needs_span: ClassVar[bool] = True
 
@@ -38,7 +37,7 @@ class Extensible(Section):
     days: Count | None = None
 
     @pydantic.model_validator(mode="after")
-    def _one_span(self) -> Any:
+    def _one_span(self) -> Self:
         if self.end and self.days:
             raise InputError("Give either end or days, not both.")
         return self
@@ -56,16 +55,16 @@ class Head(Extensible):
     start: Date | None = None
     rtol: Positive | None = None
     seed: Whole = 0
-    initial: dict[str, Any] = pydantic.Field(default_factory=dict)
-    parameters: dict[str, Any] = pydantic.Field(default_factory=dict)
-    data: dict[str, Any] = pydantic.Field(default_factory=dict)
+    initial: dict[str, object] = pydantic.Field(default_factory=dict)
+    parameters: dict[str, object] = pydantic.Field(default_factory=dict)
+    data: dict[str, object] = pydantic.Field(default_factory=dict)
 
     @classmethod
     def valid_keys(cls) -> list[str]:
         return [*super().valid_keys(), *sorted(verbs.VERBS)]
 
     @pydantic.model_validator(mode="after")
-    def _span_fits_start(self) -> Any:
+    def _span_fits_start(self) -> Self:
         if self.end and not self.start:
             raise InputError("The study has an end, so it needs a start too. Or give days.")
         if self.end and self.start and self.end <= self.start:
@@ -80,9 +79,9 @@ class Study:
 
     Args:
         path: The TOML file.
-        data: Stand-ins for its sources, as `--data` gives them.
-        seed: A stand-in for its seed.
-        flags: For a verb, stand-ins for keys of its section.
+        data: Overrides of its sources, as `--data` gives them.
+        seed: An override of its seed.
+        flags: For a verb, overrides of keys of its section.
 
     Attributes:
         folder: Where the study's relative paths start.
@@ -97,7 +96,7 @@ class Study:
         path: Path,
         data: Sequence[str] = (),
         seed: int | None = None,
-        flags: Mapping[str, Mapping[str, Any]] | None = None,
+        flags: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
         self.path, self.folder = path, path.parent
         try:
@@ -110,8 +109,8 @@ class Study:
                     tables[verb] = tables.get(verb, {}) | dict(given)
             self.sources = Sources(self.head.data, self.folder, data)
             found = find_model(self.head.model, self.folder, agents=True)
-            # Agents come with a compartment model that names their parameters, states and ledger.
-            self.agents: Any = found if hasattr(found, "_model") else None
+            # Agents come with a compartment model that names their parameters, states and counts.
+            self.agents = found if hasattr(found, "_model") else None
             self.model = getattr(found, "_model", found)
             inputs = as_declared(self.model, self.head.given("initial", "parameters"))
             self.head, tables = self.head.model_copy(update=inputs), as_declared(self.model, tables)
@@ -131,7 +130,7 @@ class Study:
         self.start: datetime.date | None = self.head.start
         self.seed: int = self.head.seed
         self.estimates: dict[str, Any] = {}
-        self.series_estimates: dict[str, Any] = {}
+        self.series_estimates: dict[str, object] = {}
         self.fitted: Fitted | None = None
         self.store: Path | None = None
         self.cluster: str | None = None
@@ -173,10 +172,10 @@ class Study:
                 raise InputError(f"{self.path}: The study has no [{verb}] table. {error}") from None
         return self._sections[verb]
 
-    def has_span(self, section: Any) -> bool:
+    def has_span(self, section: Section | None) -> bool:
         return bool(self._spanning(section).given("end", "days"))
 
-    def days_for(self, section: Any = None) -> int:
+    def days_for(self, section: Section | None = None) -> int:
         """The length of a verb's runs: by the `end` or `days` of its table, or else by the study's."""
         span = self._spanning(section)
         if span.end and not self.start:
@@ -187,16 +186,16 @@ class Study:
             raise InputError(f"{self.path}: Say how long the run is: give days, or a start and an end.")
         return span.days
 
-    def _spanning(self, section: Any) -> Extensible:
+    def _spanning(self, section: Section | None) -> Extensible:
         return section if isinstance(section, Extensible) and section.given("end", "days") else self.head
 
     @functools.cached_property
-    def parameters(self) -> dict[str, Any]:
+    def parameters(self) -> dict[str, object]:
         """As the library takes them: numbers, schedules and series."""
         given = self.head.parameters
         return {name: values.parameter(self.model, name, each, self.series) for name, each in given.items()}
 
-    def call(self, function: Callable[..., Any], section: Section | None = None, **others: Any) -> Any:
+    def call(self, function: Callable[..., T], section: Section | None = None, **others: object) -> T:
         return function(**self.arguments(function, section) | others)
 
     def arguments(self, function: Callable[..., Any], section: Section | None = None) -> dict[str, Any]:
@@ -221,10 +220,11 @@ class Study:
 
     def varying(self, names: Iterable[str]) -> Setting:
         """The study's inputs without a span, and the places of the named ones."""
-        given = {"model": self.model, "parameters": self.parameters, "start": self.start, **self.people}
-        return replace(Setting.of(given, needs_span=False), varied=tuple(names))
+        given = Given(self.model, self.parameters, start=self.start, **self.people)
+        setting = Setting.checked(given, Span(), needs_span=False)
+        return replace(setting, varied=tuple(names))
 
-    def adopt(self, estimates: Mapping[str, Any], days: float = 0, draw: Draw | None = None) -> None:
+    def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> None:
         """Put a fit's values, named as its unknowns, in place of the study's own. See `Fitted`."""
         given = self.parameters | dict(estimates), self.people["initial"], self.people.get("population")
         self.parameters, initial, population = folded(self.model, *given, self.start, 0)
@@ -242,8 +242,8 @@ class Study:
                 raise InputError('divide = "population" needs a population above 0 at the top of the study.')
         return self.sources.read(column) * column.multiply / divisor
 
-    def resolved(self) -> dict[str, Any]:
-        """The study as it was run: with its defaults, and the stand-ins from the command line."""
+    def resolved(self) -> dict[str, object]:
+        """The study as it was run: with its defaults, and the overrides from the command line."""
         defaults = {
             name: declared.default
             for name, declared in self.model.parameters.items()
@@ -262,7 +262,7 @@ class Study:
         return [Path(place) for place in places if place and "://" not in str(place)]
 
 
-def _names_function(value: Any) -> bool:
+def _names_function(value: object) -> TypeGuard[str]:
     return isinstance(value, str) and ".py:" in value
 
 

@@ -8,7 +8,7 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.schedules import Daily, Piecewise, Smooth
 from jaxepi._model.model import Model
-from jaxepi._studies.schema import Section, checked, is_number, shown
+from jaxepi._studies.schema import Section, T, checked, is_number, shown
 from jaxepi._studies.sources import Column, ParameterColumn
 
 _SCHEDULES = ("piecewise", "smooth", "daily")
@@ -17,11 +17,11 @@ _SERIES = ("column", "data", "where")
 
 
 class Changes(Section):
-    times: list[Any]
-    values: list[Any]
+    times: list[object]
+    values: list[object]
 
 
-def numbers(value: Any, what: str) -> Any:
+def numbers(value: T, what: str) -> T:
     """A number, lists of them, or a table of them by stratum. TOML's true is no number."""
     if isinstance(value, list | dict):
         for each in value.values() if isinstance(value, dict) else value:
@@ -39,7 +39,7 @@ def total(value: Any) -> float:
     return float(value)
 
 
-def parameter(model: Model, name: str, value: Any, series: Callable[[Column], Any]) -> Any:
+def parameter(model: Model, name: str, value: object, series: Callable[[Column], object]) -> object:
     """A parameter as the library takes it."""
     what = f"parameters.{name}"
     if has_dates(value):  # the library knows which parameters are times
@@ -62,9 +62,9 @@ def parameter(model: Model, name: str, value: Any, series: Callable[[Column], An
 
 
 def scenarios(
-    model: Model, given: dict[str, dict[str, Any]], series: Callable[[Column], Any]
-) -> dict[str, Any]:
-    def change(name: str, value: Any) -> Any:
+    model: Model, given: dict[str, dict[str, object]], series: Callable[[Column], object]
+) -> dict[str, dict[str, object]]:
+    def change(name: str, value: object) -> object:
         if isinstance(value, dict) and set(value) == {"multiply"}:
             return {"multiply": parameter(model, name, value["multiply"], series)}
         return parameter(model, name, value, series)
@@ -72,7 +72,7 @@ def scenarios(
     return {label: {name: change(name, x) for name, x in changes.items()} for label, changes in given.items()}
 
 
-def _schedule(name: str, kind: str, given: Any) -> Any:
+def _schedule(name: str, kind: str, given: object) -> object:
     what = f"parameters.{name}.{kind}"
     if kind == "daily":
         arguments = [numbers(given, what)]

@@ -4,8 +4,8 @@ Both return a matplotlib `Figure`, and leave pyplot and its settings alone. A fi
 notebook. Elsewhere, save it with `figure.savefig("name.png")`.
 """
 
+from jaxepi.plot._fit import effective_r, profile
 from jaxepi.plot._sensitivity import sensitivity, threshold
 from jaxepi.plot._sweep import sweep
-from jaxepi.plot._uncertainty import effective_r, profile
 
 __all__ = ["effective_r", "profile", "sensitivity", "sweep", "threshold"]

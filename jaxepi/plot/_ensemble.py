@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
-from jaxepi.plot._style import COLORS, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import COLORS, MUTED, band, legend, panels, shortened, styled, time_axis
 
 if TYPE_CHECKING:
     from jaxepi._running.ensemble.result import Ensemble
@@ -65,10 +65,8 @@ def _bands(axes: Axes, runs: "Ensemble", name: str) -> None:
     ):
         axes.plot(where, median, color=color, linestyle="-", label=label or "median", zorder=3)
         if not label:
-            axes.fill_between(where, lower, upper, color=color, alpha=0.35, linewidth=0, label="50% of runs")
-        axes.fill_between(
-            where, low, high, color=color, alpha=0.15, linewidth=0, label=None if label else "95% of runs"
-        )
+            band(axes, where, lower, upper, color, 0.35, "50% of runs")
+        band(axes, where, low, high, color, 0.15, "" if label else "95% of runs")
     if labels == [""]:
         axes.plot(
             where, (runs._summed(name)[:_RUNS_DRAWN] / scale).T, color=MUTED, linestyle="-", linewidth=0.5

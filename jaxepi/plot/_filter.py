@@ -1,14 +1,25 @@
-"""A particle filter: its predictions, its states, and its health."""
+"""A particle filter: its predictions, its states, and its effective sample size."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi._errors import unknown_name
 from jaxepi._model.infected import infected_part
-from jaxepi.plot._style import COLORS, INK, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import (
+    COLORS,
+    INK,
+    MUTED,
+    band,
+    chosen,
+    data_points,
+    legend,
+    panels,
+    shortened,
+    styled,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     from jaxepi._inference.filtering.result import ParticleFilter
@@ -16,8 +27,8 @@ if TYPE_CHECKING:
 _MOST_PANELS, _SHARES = 4, (0.025, 0.5, 0.975)
 
 
-def _band(axes: Axes, where: Any, rows: Any, color: str, label: str) -> None:
-    axes.fill_between(where, rows[0], rows[2], color=color, alpha=0.22, linewidth=0)
+def _band(axes: Axes, where: np.ndarray, rows: np.ndarray, color: str, label: str) -> None:
+    band(axes, where, rows[0], rows[2], color, 0.22)
     axes.plot(where, rows[1], "-", color=color, label=label)
 
 
@@ -25,12 +36,9 @@ def _band(axes: Axes, where: Any, rows: Any, color: str, label: str) -> None:
 def draw_filter(found: "ParticleFilter", names: tuple[str, ...]) -> Figure:
     system = found._system
     setting, infected = system.problem.setting, infected_part(system.problem.setting.model).compartments
-    for name in set(names) - set(setting.model.compartments):
-        raise unknown_name("compartment", name, setting.model.compartments)
-    names, series = (
-        names or (infected or setting.model.compartments)[:2],
-        list(system.problem.series)[:_MOST_PANELS],
-    )
+    chosen("compartment", names, setting.model.compartments)
+    names = names or (infected or setting.model.compartments)[:2]
+    series = list(system.problem.series)[:_MOST_PANELS]
     figure, axes = panels(len(series) + len(names) + bool(infected) + 1, columns=2)
     means, observed = system.problem.by_series(found._predictions), system.ends[system.is_observed]
     for name in series:
@@ -39,7 +47,7 @@ def draw_filter(found: "ParticleFilter", names: tuple[str, ...]) -> Figure:
         _band(
             panel, where, np.quantile(means[name], _SHARES, axis=0), COLORS[1], "expected from earlier data"
         )
-        panel.plot(where, aligned.data, "o", color=INK, markersize=3.5, markeredgewidth=0, label="data")
+        data_points(panel, where, aligned.data)
         panel.set(title=shortened(name), ylabel="people")
         legend(panel)
     filtered = found.filtered()

@@ -1,72 +1,125 @@
-"""A fit against its data, and where its starts ended."""
+"""A fit: its curve, its starts, its residuals, its profiles, and its reproduction number."""
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi._errors import unknown_name
-from jaxepi.plot._style import COLORS, INK, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import (
+    COLORS,
+    INK,
+    MUTED,
+    band,
+    chosen,
+    data_points,
+    legend,
+    panels,
+    shortened,
+    styled,
+    time_axis,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxepi._inference.result import Fit
+_LOW_PANEL = 2.3
 
 
 @styled
-def draw_fit(fit: "Fit", names: tuple[str, ...], bands: "pd.DataFrame | None") -> Figure:
-    names = series_named(fit, names)
-    figure, axes = panels(len(names), columns=2)
-    for panel, name in zip(axes, names, strict=True):
-        draw_series(panel, fit, name, bands)
+def draw_fit(
+    table: "pd.DataFrame", spans: Mapping[str, np.ndarray], names: Sequence[str], bands: "pd.DataFrame | None"
+) -> Figure:
+    """`table` is from `Fit.to_pandas`. `spans` has the days that each value counts, or 0 for a stock."""
+    names = chosen("series", names, spans, "this fit")
+    figure, every = panels(len(names), columns=2)
+    for axes, name in zip(every, names, strict=True):
+        rows = table[table.series == name]
+        where = time_axis(axes, rows.time)
+        # Counts over unequal spans can be compared only as daily rates.
+        per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
+        unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
+        data_points(axes, where, rows.data / per)
+        axes.plot(
+            where, rows.predicted / per, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model"
+        )
+        if bands is not None:
+            rows = bands[bands.series == name]
+            band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its band")
+            band(axes, where, rows.data_low / per, rows.data_high / per, COLORS[1], 0.12, "with noise")
+        axes.set(title=shortened(str(name)), ylabel=unit)
+        legend(axes)
     return figure
 
 
-def series_named(fit: "Fit", names: tuple[str, ...]) -> tuple[str, ...]:
-    for name in names:
-        if name not in fit.series:
-            raise unknown_name("series", name, fit.series, "this fit")
-    return names or tuple(fit.series)
-
-
-def draw_series(axes: Axes, fit: "Fit", name: str, bands: "pd.DataFrame | None") -> None:
-    series = fit.series[name]
-    where, spans = time_axis(axes, series.times, fit.start), series._spans
-    # Counts over unlike spans can be compared only as daily rates.
-    per, span = (spans, 1) if np.ptp(spans) else (1, spans[0])
-    unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
-    size = 5 if len(where) <= 40 else 3.2
-    axes.plot(
-        where, series.data / per, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data"
-    )
-    axes.plot(
-        where, series.predicted / per, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model"
-    )
-    if bands is not None:
-        rows = bands[bands.series == name]
-        for prefix, alpha, label in (("", 0.35, "its band"), ("data_", 0.12, "with noise")):
-            ends = rows[f"{prefix}low"] / per, rows[f"{prefix}high"] / per
-            axes.fill_between(where, *ends, color=COLORS[1], alpha=alpha, linewidth=0, label=label)
-    axes.set(title=shortened(str(name)), ylabel=unit)
-    legend(axes)
-
-
 @styled
-def draw_starts(fit: "Fit") -> Figure:
+def draw_starts(losses: np.ndarray, agreed: int) -> Figure:
     """The loss at which each start ended, lowest first. A flat stretch is a minimum that many found."""
     figure, (axes,) = panels()
-    losses = fit.losses[np.isfinite(fit.losses)]
+    losses = losses[np.isfinite(losses)]
     rank = np.arange(1, len(losses) + 1)
-    axes.plot(rank[: fit.agreed], losses[: fit.agreed], "o", markersize=4, label="at the best loss")
-    if len(losses) > fit.agreed:
-        axes.plot(rank[fit.agreed :], losses[fit.agreed :], "x", markersize=4, label="elsewhere")
+    axes.plot(rank[:agreed], losses[:agreed], "o", markersize=4, label="at the best loss")
+    if len(losses) > agreed:
+        axes.plot(rank[agreed:], losses[agreed:], "x", markersize=4, label="elsewhere")
     if losses[0] > 0 and losses[-1] > 20 * losses[0]:
         axes.set_yscale("log")
-    elif len(losses) == fit.agreed and losses[0]:
+    elif len(losses) == agreed and losses[0]:
         # Differences in the last digits would otherwise fill the panel.
         axes.set_ylim(losses[0] - abs(losses[0]), losses[0] + abs(losses[0]))
     axes.set(title="Loss of each start", xlabel="start, best first", ylabel="loss")
+    legend(axes)
+    return figure
+
+
+@styled
+def draw_residuals(table: "pd.DataFrame", names: Sequence[str]) -> Figure:
+    names = chosen("series", names, list(table.series.unique()), "this fit")
+    figure, axes = panels(len(names), columns=2, height=_LOW_PANEL)
+    for panel, name in zip(axes, names, strict=True):
+        rows = table[table.series == name]
+        for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
+            panel.axhline(height, color=MUTED, linewidth=1, linestyle=dashes)
+        panel.plot(time_axis(panel, rows.time), rows.residual, "o", color=INK, markersize=2.5)
+        panel.set(title=shortened(str(name)), ylabel="standard deviations")
+    return figure
+
+
+@styled
+def profile(table: "pd.DataFrame") -> Figure:
+    """Draw profile likelihoods, a panel for each unknown. Its interval is where the curve is below the line.
+
+    Args:
+        table: A result of `Fit.profile`.
+    """
+    groups = table.groupby("unknown", sort=False)
+    figure, axes = panels(len(groups), columns=2, height=_LOW_PANEL)
+    for panel, (name, rows) in zip(axes, groups, strict=True):
+        threshold = rows.threshold.iloc[0]
+        panel.axhline(threshold, color=MUTED, linewidth=1, linestyle="--")
+        dated = "date" in rows and rows.date.notna().all()
+        where = time_axis(panel, rows.date) if dated else rows.value
+        panel.plot(where, rows.rise, "o-", color=COLORS[0], markersize=3)
+        panel.set(title=shortened(str(name)), ylabel="rise in −2 log L")
+        panel.set_ylim(min(rows.rise.min(), 0) - 0.1 * threshold, 1.6 * threshold)
+        if dated:
+            panel.set_xlim(np.floor(where.min()), np.ceil(where.max()))
+        elif rows.value.max() > 100 * rows.value.min() > 0:
+            panel.set_xscale("log")
+    return figure
+
+
+@styled
+def effective_r(table: "pd.DataFrame") -> Figure:
+    """Draw the reproduction number over time, with its band.
+
+    Args:
+        table: A result of `Fit.effective_r`.
+    """
+    figure, (axes,) = panels()
+    where = time_axis(axes, np.asarray(table.index))
+    axes.axhline(1, color=MUTED, linewidth=1, linestyle="--")
+    axes.plot(where, table.estimate, "-", color=COLORS[0], label="estimate")
+    band(axes, where, table.low, table.high, COLORS[0], 0.25, "interval")
+    axes.set(title="Effective reproduction number", ylabel="cases per case", ylim=(0, None))
     legend(axes)
     return figure

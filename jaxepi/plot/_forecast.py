@@ -1,88 +1,102 @@
 """Fan charts, backtests, and models side by side."""
 
-from collections.abc import Collection
-from typing import TYPE_CHECKING, Any
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
-from jaxepi._errors import unknown_name
-from jaxepi.plot._glance import draw_glance
-from jaxepi.plot._style import COLORS, DASHES, INK, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import (
+    COLORS,
+    INK,
+    MUTED,
+    PANEL,
+    NotebookFigure,
+    band,
+    chosen,
+    data_points,
+    legend,
+    look,
+    panels,
+    shortened,
+    styled,
+    time_axis,
+)
 
 if TYPE_CHECKING:
-    from jaxepi._forecasting.compare import Comparison
-    from jaxepi._forecasting.results import Backtest, Forecast
+    import pandas as pd
 
+    from jaxepi._forecasting.compare import Comparison
+
+# The data of each target.
+_Data = Mapping[str, "pd.Series"]
 _BANDS = {"90%": (0.05, 0.95, 0.2), "50%": (0.25, 0.75, 0.3)}
 _MOST_FANS, _MOST_PANELS = 24, 6
+# As many as one figure of a report holds.
+PANELS = 9
 
 
-def _chosen(targets: tuple[str, ...], valid: Collection[str]) -> tuple[str, ...]:
-    for name in targets:
-        if name not in valid:
-            raise unknown_name("target", name, valid, "this result")
-    return targets or tuple(valid)
-
-
-def _look(number: int) -> dict[str, Any]:
-    return {"color": COLORS[number % len(COLORS)], "linestyle": DASHES[number % len(DASHES)]}
-
-
-def _data(axes: Axes, name: str, times: Any, values: Any) -> None:
-    size = 4.5 if len(values) <= 60 else 2.6
-    where = time_axis(axes, times)
-    axes.plot(where, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
+def _data(axes: Axes, name: str, times: ArrayLike, values: ArrayLike) -> None:
+    data_points(axes, time_axis(axes, times), values)
     axes.set(title=shortened(str(name)), ylabel="as reported")
 
 
-def _fan(axes: Axes, rows: Any, label: str, number: int = 0, alone: bool = True) -> None:
+def _fan(axes: Axes, rows: "pd.DataFrame", label: str, number: int = 0, alone: bool = True) -> None:
     """The median and its bands. One among several has its 90% band only."""
-    where, look = time_axis(axes, rows.index.get_level_values("time")), _look(number)
-    axes.plot(where, rows[0.5], **look, label=label, marker="_" * (len(where) == 1))
+    where = time_axis(axes, rows.index.get_level_values("time"))
+    (line,) = axes.plot(where, rows[0.5], **look(number), label=label, marker="_" * (len(where) == 1))
     wide = where if len(where) > 1 else where + np.array([-0.5, 0.5])
     for name, (low, high, alpha) in list(_BANDS.items())[: 1 + alone]:
-        shade: dict[str, Any] = {"color": look["color"], "alpha": alpha if alone else 0.13, "linewidth": 0}
-        axes.fill_between(wide, rows[low], rows[high], **shade, label=name * bool(alone and label))
+        band(
+            axes,
+            wide,
+            rows[low],
+            rows[high],
+            line.get_color(),
+            alpha if alone else 0.13,
+            name * bool(alone and label),
+        )
 
 
-def _fans(axes: Axes, forecast: "Forecast", name: str, fans: dict[str, Any]) -> None:
+def _fans(axes: Axes, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
     """Forecasts of one target, after as much of its data as leaves them room."""
-    first = next(iter(fans.values())).index
-    origin, last = first.get_level_values("origin")[0], first.get_level_values("time")[-1]
-    observed = forecast.observed[name]
-    shown = observed.iloc[-max(int(np.sum(observed.index >= origin - 4 * (last - origin))), 28) :]
+    first, data = next(iter(fans.values())).index, observed[name]
+    origin, last = first.get_level_values("origin")[:1], first.get_level_values("time")[-1]
+    shown = data.iloc[-max(int(np.sum(data.index >= origin[0] - 4 * (last - origin[0]))), 28) :]
     _data(axes, name, shown.index, shown)
-    if name in forecast._fitted and len(shown):
-        fitted = forecast._fitted[name].loc[shown.index[0] :]
-        axes.plot(time_axis(axes, fitted.index), fitted, "-", color=MUTED, linewidth=1.1, label="fitted")
+    if name in fitted and len(shown):
+        curve = fitted[name].loc[shown.index[0] :]
+        axes.plot(time_axis(axes, curve.index), curve, "-", color=MUTED, linewidth=1.1, label="fitted")
     for number, (label, rows) in enumerate(fans.items()):
         _fan(axes, rows, label if len(fans) > 1 else "median", number, alone=len(fans) == 1)
-    axes.axvline(
-        time_axis(axes, first.get_level_values("origin"))[0], color=MUTED, linewidth=0.8, linestyle=":"
-    )
+    axes.axvline(time_axis(axes, origin)[0], color=MUTED, linewidth=0.8, linestyle=":")
     axes.set_ylim(bottom=0)
 
 
 @styled
-def draw_forecast(forecast: "Forecast", targets: tuple[str, ...]) -> Figure:
-    names = _chosen(targets, forecast.observed)
-    if forecast._places and len(names) > _MOST_PANELS:
-        return draw_glance(forecast, {name: name for name in names})
+def draw_forecast(
+    quantiles: "pd.DataFrame", observed: _Data, fitted: _Data, targets: Sequence[str], has_regions: bool
+) -> Figure:
+    names = chosen("target", targets, observed, "this result")
+    if has_regions and len(names) > _MOST_PANELS:
+        return draw_glance(quantiles, observed, {name: name for name in names})
     figure, axes = panels(len(names), columns=2, height=3.4)
     for panel, name in zip(axes, names, strict=True):
-        rows = forecast.quantiles.xs(name, level="target")
-        _fans(panel, forecast, name, {scenario: rows.loc[scenario] for scenario in forecast.draws})
+        rows = quantiles.xs(name, level="target")
+        _fans(panel, name, {each: rows.loc[each] for each in rows.index.unique("scenario")}, observed, fitted)
         legend(panel)
     return figure
 
 
-def _past_fans(axes: Axes, backtest: "Backtest", name: str) -> None:
-    rows = backtest.quantiles.loc["model"].loc[name]
+def _past_fans(axes: Axes, name: str, rows: "pd.DataFrame", observed: "pd.Series") -> None:
     origins, times = rows.index.unique("origin"), rows.index.get_level_values("time")
     reach = rows.loc[origins[0]].index[-1] - origins[0]
-    observed = backtest.observed[name].loc[origins[0] - 2 * reach : times.max()]
+    observed = observed.loc[origins[0] - 2 * reach : times.max()]
     _data(axes, name, observed.index, observed)
     gap, drawn = max(reach, (origins[-1] - origins[0]) / _MOST_FANS), None
     for origin in origins:
@@ -97,13 +111,13 @@ def _past_fans(axes: Axes, backtest: "Backtest", name: str) -> None:
         axes.set_ylim(0, min(axes.get_ylim()[1], 3 * observed.max()) or 1)
 
 
-def _by_horizon(axes: Axes, errors: Any, name: str) -> None:
+def _by_horizon(axes: Axes, errors: "pd.DataFrame", name: str) -> None:
     means = (
         errors.xs(name, level="target").groupby(["forecaster", "horizon"], sort=False)["wis"].mean().dropna()
     )
     for number, forecaster in enumerate(means.index.unique("forecaster")):
         axes.plot(
-            means.loc[forecaster].sort_index(), **_look(number), marker="o", markersize=3, label=forecaster
+            means.loc[forecaster].sort_index(), **look(number), marker="o", markersize=3, label=forecaster
         )
     axes.set(
         title=shortened(f"{name}: lower is better"), xlabel="days ahead", ylabel="weighted interval score"
@@ -114,76 +128,100 @@ def _by_horizon(axes: Axes, errors: Any, name: str) -> None:
         axes.set_yscale("log")
     else:
         axes.set_ylim(bottom=0)
-    axes.set_xticks(
-        [
-            tick
-            for tick in axes.get_xticks()
-            if tick % 1 == 0 and axes.get_xlim()[0] <= tick <= axes.get_xlim()[1]
-        ]
-    )
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
 
 
-def _calibration(axes: Axes, backtest: "Backtest", name: str) -> None:
-    rows, truth = (
-        backtest.quantiles.loc["model"].loc[name],
-        backtest.errors.loc["model"].loc[name]["observed"],
-    )
+def _calibration(axes: Axes, name: str, rows: "pd.DataFrame", truth: "pd.Series") -> None:
+    levels = 100 * rows.columns.to_numpy(float)
     rows, truth = rows[truth.notna()].to_numpy(), truth.dropna().to_numpy()[:, None]
-    levels = 100 * backtest.quantiles.columns.to_numpy(float)
     axes.plot([0, 100], [0, 100], ":", color=MUTED, linewidth=1, label="perfect")
     if len(truth):
         below = 50 * ((truth < rows).mean(0) + (truth <= rows).mean(0))
-        axes.plot(levels, below, **_look(0), marker="o", markersize=3, label="model")
+        axes.plot(levels, below, **look(0), marker="o", markersize=3, label="model")
     axes.set(title=shortened(f"{name}: calibration"), xlabel="quantile (%)", ylabel="reports below it (%)")
 
 
-_VIEWS: dict[str, Any] = {
-    "fans": _past_fans,
-    "horizons": lambda axes, backtest, name: _by_horizon(axes, backtest.errors, name),
-    "calibration": _calibration,
-}
-
-
 @styled
-def backtest_views(backtest: "Backtest", names: tuple[str, ...], views: tuple[str, ...]) -> Figure:
+def draw_backtest(
+    quantiles: "pd.DataFrame",
+    errors: "pd.DataFrame",
+    observed: _Data,
+    targets: Sequence[str],
+    has_regions: bool = False,
+    views: Sequence[str] = ("fans", "horizons"),
+) -> Figure:
+    names = chosen("target", targets, observed, "this result")
+    names = names[:_MOST_PANELS] if has_regions and not targets else names
     figure, axes = panels(len(names) * len(views), columns=len(views), height=3.4)
-    for panel, (name, view) in zip(axes, [(name, view) for name in names for view in views], strict=True):
-        _VIEWS[view](panel, backtest, name)
+    for panel, (name, view) in zip(axes, itertools.product(names, views), strict=True):
+        rows = quantiles.loc["model"].loc[name]
+        if view == "fans":
+            _past_fans(panel, name, rows, observed[name])
+        elif view == "horizons":
+            _by_horizon(panel, errors, name)
+        else:
+            _calibration(panel, name, rows, errors.loc["model"].loc[name]["observed"])
         legend(panel)
     return figure
 
 
-def draw_backtest(backtest: "Backtest", targets: tuple[str, ...]) -> Figure:
-    return backtest_views(
-        backtest,
-        _chosen(targets, backtest.observed)[: None if targets or not backtest._places else _MOST_PANELS],
-        ("fans", "horizons"),
-    )
-
-
 @styled
-def draw_comparison(comparison: "Comparison", targets: tuple[str, ...]) -> Figure:
-    from jaxepi._forecasting.tables import labelled
-
+def draw_comparison(comparison: "Comparison", targets: Sequence[str]) -> Figure:
     results, first = comparison.results, next(iter(comparison.results.values()))
     ahead = "target" in comparison.table.index.names
-    names = _chosen(targets, list(comparison.table.index.unique("target")) if ahead else first.series)
+    valid = list(comparison.table.index.unique("target")) if ahead else first.series
+    names = chosen("target", targets, valid, "this result")
     figure, axes = panels(len(names), columns=2, height=3.4)
     for panel, name in zip(axes, names, strict=True):
         if hasattr(first, "errors"):
             _by_horizon(panel, comparison._shared_errors(), name)
         elif ahead:
-            _fans(
-                panel,
-                first,
-                name,
-                {key: each.quantiles.loc["unchanged"].loc[name] for key, each in results.items()},
-            )
+            fans = {key: each.quantiles.loc["unchanged"].loc[name] for key, each in results.items()}
+            _fans(panel, name, fans, first.observed, first._fitted)
         else:
-            series = first.series[name]
-            times = series.times if first.start is None else labelled(series.times, first.start)
-            _data(panel, name, times, series.data)
+            where = time_axis(panel, first.series[name].times, first.start)
+            data_points(panel, where, first.series[name].data)
+            panel.set(title=shortened(str(name)), ylabel="as reported")
             for number, (label, fit) in enumerate(results.items()):
-                panel.plot(time_axis(panel, times), fit.series[name].predicted, **_look(number), label=label)
+                panel.plot(where, fit.series[name].predicted, **look(number), label=label)
         legend(panel)
+    return figure
+
+
+@styled
+def draw_glance(quantiles: "pd.DataFrame", observed: _Data, titles: Mapping[str, str]) -> Figure:
+    """Small panels for many places. They share one `Axes`, since fifty with ticks would take seconds."""
+    columns = 3 if len(titles) <= PANELS else 6
+    lines, table = math.ceil(len(titles) / columns), quantiles.sort_index()
+    figure = NotebookFigure((PANEL[0] * columns / 3, 1.15 * lines + 0.25))
+    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, columns), ylim=(-lines - 0.2, 0))
+    axes.set_axis_off()
+    origin, end = table.index.get_level_values("origin")[0], table.index.get_level_values("time").max()
+    first, is_dated = origin - 3 * (end - origin), hasattr(origin, "date")
+    span = dates.date2num([first, end]) if is_dated else (first, end)
+    for number, (target, title) in enumerate(titles.items()):
+        left, bottom = number % columns + 0.06, -(number // columns) - 0.95
+        seen = observed[target].loc[first:]
+        fans = [
+            table.loc[scenario, target].droplevel("origin") for scenario in quantiles.index.unique("scenario")
+        ]
+        top = max(seen.max() if len(seen) else 0, *(each[0.95].max() for each in fans)) or 1
+
+        def across(times: np.ndarray, left: float = left) -> np.ndarray:
+            return left + 0.88 * np.interp(dates.date2num(times) if is_dated else times, span, [0, 1])
+
+        axes.plot([left, left + 0.88], [bottom] * 2, "-", color=MUTED, linewidth=0.6)
+        axes.plot(
+            across(seen.index), bottom + 0.7 * seen / top, "o", color=INK, markersize=2.2, markeredgewidth=0
+        )
+        for color, fan in zip(COLORS, fans, strict=False):
+            where, fan = across(fan.index), bottom + 0.7 * fan / top
+            axes.plot(where, fan[0.5], "-", color=color, linewidth=1.2)
+            for low, high in (0.05, 0.95), (0.25, 0.75):
+                band(axes, where, fan[low], fan[high], color, 0.22)
+        scale = f"{top:,.0f}" if top >= 10 else f"{top:.2g}"
+        axes.text(left, bottom + 0.78, shortened(title, 20 - len(scale)), fontsize=8, fontweight="bold")
+        axes.text(left + 0.88, bottom + 0.78, scale, fontsize=7, color=MUTED, ha="right")
+    ends = " to ".join(str(each).split()[0] for each in (first, end))
+    axes.text(0.06, -lines - 0.14, f"{ends}. Each scale runs from 0 to its number.", fontsize=7, color=MUTED)
     return figure

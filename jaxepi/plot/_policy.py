@@ -1,5 +1,6 @@
-"""A policy beside its two rivals."""
+"""The best schedule, beside the best constant and doing nothing."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,42 +8,48 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi._words import number
-from jaxepi.plot._style import COLORS, INK, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import COLORS, INK, MUTED, band, legend, panels, shortened, styled, time_axis
 
 if TYPE_CHECKING:
-    from jaxepi._control.policy import Policy
+    import xarray as xr
 
 _STYLES: dict[str, dict[str, Any]] = {
-    "optimal": {"label": "best schedule", "color": COLORS[0], "linestyle": "-", "zorder": 3},
-    "constant": {"label": "best constant", "color": COLORS[1], "linestyle": "--"},
-    "nothing": {"label": "doing nothing", "color": MUTED, "linestyle": ":"},
+    "optimal": {"color": COLORS[0], "linestyle": "-", "zorder": 3},
+    "constant": {"color": COLORS[1], "linestyle": "--"},
+    "nothing": {"color": MUTED, "linestyle": ":"},
 }
 
 
+def policy_names(feasible: Mapping[str, bool]) -> dict[str, str]:
+    best = {name: "best" if feasible[name] else "closest" for name in ("optimal", "constant")}
+    return {
+        "optimal": f"{best['optimal']} schedule",
+        "constant": f"{best['constant']} constant",
+        "nothing": "doing nothing",
+    }
+
+
 @styled
-def draw_policy(policy: "Policy") -> Figure:
-    controls, courses = policy._controls, policy._courses
+def draw_policy(controls: "xr.Dataset", courses: "xr.Dataset", feasible: Mapping[str, bool]) -> Figure:
     figure, every = panels(len(controls) + len(courses), height=2.7)
     for axes, values in zip(every, [*controls.values(), *courses.values()], strict=True):
         where = time_axis(axes, values["time"].values)
         axes.set(title=shortened(str(values.name)), ylabel=values.attrs.get("units", ""))
-        for name, style in _STYLES.items():
-            if not policy.comparison["feasible"][name] and name != "nothing":
-                style = style | {"label": style["label"].replace("best", "closest")}
+        for name, label in policy_names(feasible).items():
+            style = _STYLES[name]
             course = values.sel(policy=name).values
             if course.ndim == 1:
-                axes.step(where, course, where="post", **style)
+                axes.step(where, course, where="post", label=label, **style)
                 continue
-            axes.plot(where, np.median(course, axis=0), **style)
+            axes.plot(where, np.median(course, axis=0), label=label, **style)
             if len(course) > 1:
-                low, high = course.min(axis=0), course.max(axis=0)
-                axes.fill_between(where, low, high, color=style["color"], alpha=0.18, linewidth=0)
+                band(axes, where, course.min(axis=0), course.max(axis=0), style["color"], 0.18)
         _limits(axes, where, values)
     legend(every[-1])
     return figure
 
 
-def _limits(axes: Axes, where: np.ndarray, values: Any) -> None:
+def _limits(axes: Axes, where: np.ndarray, values: "xr.DataArray") -> None:
     ends = [values.attrs[side] for side in ("high", "low") if side in values.attrs]
     for end, label in zip(ends, ("limit", ""), strict=False):
         axes.plot(where, end, color=INK, linewidth=1, linestyle="-.", label=label)

@@ -51,7 +51,7 @@ def _draw(axes: Axes, run: "Run", names: list[str]) -> None:
             color = COLORS[number % len(COLORS)]
             axes.plot(where, values, color=color, linestyle="-", linewidth=0.7, alpha=0.4)
             axes.plot([], [], color=color, linestyle="-", label=label)
-    shaded = shade_measures(axes, run)
+    shaded = _shade_measures(axes, run)
     axes.set_ylabel("people per day" if flows else "people")
     axes.set_ylim(bottom=0)
     if len(names) == 1:
@@ -60,8 +60,8 @@ def _draw(axes: Axes, run: "Run", names: list[str]) -> None:
         legend(axes)
 
 
-def shade_measures(axes: Axes, run: "Run") -> bool:
-    """Whether any was drawn. Several share the height, so that each shows where they overlap."""
+def _shade_measures(axes: Axes, run: "Run") -> bool:
+    """Shade when each measure was on, in a strip of its own. Returns whether any was."""
     names = [] if np.ndim(run.status) else list(filter(run._is_resolved, run.measures))
     periods = {name: found for name in names if (found := run.periods(name))}
     for number, (name, found) in enumerate(periods.items()):

@@ -1,14 +1,14 @@
 """Which inputs matter: bars, tornadoes, indices over time, and a map of two inputs."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxepi._errors import InputError, unknown_name
-from jaxepi.plot._style import COLORS, INK, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi._errors import InputError
+from jaxepi.plot._style import COLORS, INK, MUTED, band, chosen, legend, panels, shortened, styled, time_axis
 from jaxepi.plot._sweep import _label, _scale
 
 if TYPE_CHECKING:
@@ -33,11 +33,7 @@ def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
         raise InputError("Draw the result of sobol, morris, prcc, dgsm or elasticities.")
     for dim in ("output", "parameter"):
         table = table if dim in table.dims else table.expand_dims(dim)
-    known = [str(name) for name in table["output"].values]
-    for name in outputs:
-        if name not in known:
-            raise unknown_name("output", name, known, "this result")
-    outputs = outputs or tuple(known)
+    outputs = tuple(chosen("output", outputs, [str(name) for name in table["output"].values], "this result"))
     if len(outputs) > _MOST_PANELS:
         raise InputError(f"{len(outputs)} outputs are too many for one figure. Name those to draw.")
     timed = [name for name in outputs if "time" in table.dims and table["over_time"].sel(output=name)]
@@ -58,7 +54,7 @@ def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
     return figure
 
 
-def _bars(axes: Axes, one: Any, variable: str, words: str) -> None:
+def _bars(axes: Axes, one: "xr.Dataset", variable: str, words: str) -> None:
     count = one.sizes["parameter"]
     one = one.isel(parameter=np.argsort(-abs(one[variable].values), kind="stable")[:_MOST_BARS])
     places = np.arange(one.sizes["parameter"])
@@ -81,15 +77,14 @@ def _bars(axes: Axes, one: Any, variable: str, words: str) -> None:
         axes.legend(loc="lower right" if one["ST"].values[-1] < 0.4 * one["ST"].max() else "best")
 
 
-def _lines(axes: Axes, one: Any, variable: str, words: str) -> None:
+def _lines(axes: Axes, one: "xr.Dataset", variable: str, words: str) -> None:
     where, count = time_axis(axes, one["time"].values), one.sizes["parameter"]
     shown = one.where(~one["constant"])
     for place in np.argsort(-abs(one[variable]).mean("time").values, kind="stable")[: len(COLORS)]:
         each = shown.isel(parameter=place)
         (line,) = axes.plot(where, each[variable], label=str(each["parameter"].item()))
         if f"{variable}_low" in each:
-            low, high = each[f"{variable}_low"], each[f"{variable}_high"]
-            axes.fill_between(where, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+            band(axes, where, each[f"{variable}_low"], each[f"{variable}_high"], line.get_color(), 0.15)
     axes.set_ylabel(words)
     if variable == "ST":
         axes.set_ylim(-0.02, 1.05)
@@ -112,8 +107,7 @@ def threshold(table: "xr.Dataset", output: str = "R0", *, contour: str | None = 
         contour: The output whose level 1 is drawn, or `None` for no line.
     """
     for name in (output, *filter(None, [contour])):
-        if name not in table.data_vars:
-            raise unknown_name("output", name, [str(each) for each in table.data_vars], "this sweep")
+        chosen("output", [name], [str(each) for each in table.data_vars], "this sweep")
         if table[name].ndim != 2 or "run" in table[name].dims or min(table[name].shape) < 2:
             raise InputError(f"{name!r} must be one number for each point of a grid of two inputs.")
     dims = table[output].dims
@@ -127,7 +121,9 @@ def threshold(table: "xr.Dataset", output: str = "R0", *, contour: str | None = 
     axes.set(title=shortened(output), xlim=across.values[[0, -1]], ylim=up.values[[0, -1]])
     if contour and np.isfinite(levels := np.ma.masked_invalid(table[contour].values.T)).any():
         if levels.min() < 1 < levels.max():
-            outline: list[Any] = [patheffects.withStroke(linewidth=3.5, foreground=INK)]
+            outline: list[patheffects.AbstractPathEffect] = [
+                patheffects.withStroke(linewidth=3.5, foreground=INK)
+            ]
             axes.contour(across, up, levels, [1], colors="white", linewidths=1.6).set_path_effects(outline)
             axes.plot([], [], color="white", linewidth=1.6, path_effects=outline, label=f"{contour} = 1")
         else:

@@ -4,15 +4,21 @@ import datetime
 import functools
 import io
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, rcsetup, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.typing import ColorType
+from numpy.typing import ArrayLike
 
+from jaxepi._errors import unknown_name
 from jaxepi._model.inputs.calendar import dates_at
 
 P = ParamSpec("P")
@@ -26,12 +32,10 @@ SHADES = "viridis"
 # Inches. Small enough that the text is legible when a phone shows the whole width.
 PANEL = (4.8, 3.1)
 
-# For each unit: what to add to its count from 1970 to land on Mondays or round years, and the steps.
-_DATE_STEPS = (
-    ("D", 3, (1, 2, 4, 7, 14)),
-    ("M", 0, (1, 2, 3, 6)),
-    ("Y", 1970, (1, 2, 5, 10, 20, 50, 100, 500)),
-)
+# For ticks that are years, months, days, hours, minutes or seconds apart: their labels, and what stands
+# once beneath the axis.
+_DATE_LABELS = ["%Y", "%b\n%Y", "%d %b", "%H:%M\n%d %b", "%H:%M", "%S"]
+_DATE_OFFSETS = ["", "", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"]
 
 _SETTINGS: dict[Any, Any] = {
     # Dashes change along with colours, for print; the two cycles repeat together only after 28 lines.
@@ -92,7 +96,7 @@ def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tup
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def time_axis(axes: Axes, times: Any, start: datetime.date | None = None) -> np.ndarray:
+def time_axis(axes: Axes, times: ArrayLike, start: datetime.date | None = None) -> np.ndarray:
     """Label the horizontal axis with dates if there are any, else days. Returns where to draw `times`."""
     times = np.asarray(times)
     if start is not None and times.dtype.kind != "M":
@@ -100,15 +104,41 @@ def time_axis(axes: Axes, times: Any, start: datetime.date | None = None) -> np.
     if times.dtype.kind != "M":
         axes.set_xlabel("time (days)")
         return times
-    axes.xaxis.set_major_locator(_DatePlaces())
-    axes.xaxis.set_major_formatter(_DateNames())
+    locator = dates.AutoDateLocator(minticks=2, maxticks=6, interval_multiples=False)
+    axes.xaxis.set_major_locator(locator)
+    labels = dates.ConciseDateFormatter(locator, None, _DATE_LABELS, _DATE_OFFSETS, zero_formats=_DATE_LABELS)
+    axes.xaxis.set_major_formatter(labels)
     return dates.date2num(times)
+
+
+def look(number: int) -> dict[str, Any]:
+    """The colour and dashes of the line with this number."""
+    return {"color": COLORS[number % len(COLORS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def band(
+    axes: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, color: ColorType, alpha: float, label: str = ""
+) -> None:
+    axes.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, label=label)
+
+
+def data_points(axes: Axes, x: np.ndarray, values: ArrayLike) -> None:
+    size = 4.5 if len(x) <= 60 else 3
+    axes.plot(x, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
+
+
+def chosen(kind: str, names: Sequence[str], valid: Collection[str], owner: str = "") -> list[str]:
+    """The names that were asked for, checked; by default, all."""
+    for name in names:
+        if name not in valid:
+            raise unknown_name(kind, name, valid, owner)
+    return list(names or valid)
 
 
 def legend(axes: Axes, title: str | None = None) -> None:
     """A legend below the axes, where it hides no data."""
     # Unlike matplotlib's own search, this keeps labels that start with an underscore.
-    drawn: list[Any] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
+    drawn: list[Artist | Container] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
     handles = [
         artist
         for artist in drawn
@@ -143,46 +173,11 @@ def tick_text(value: float, largest: float = 0) -> str:
     return f"{value:,.9g}" if abs(value) < 1e12 else f"{value:.3g}"
 
 
-class _DatePlaces(dates.DateLocator):
-    """At most six ticks, on whole days, months or years."""
-
-    def __call__(self) -> Any:
-        low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
-        days = np.arange(np.ceil(low), np.floor(high) + 1)
-        calendar = np.datetime64(dates.get_epoch(), "D") + days.astype(int)
-        for unit, origin, steps in _DATE_STEPS:
-            periods = calendar.astype(f"M8[{unit}]")
-            for step in steps:
-                chosen = (periods == calendar) & ((periods.astype(int) + origin) % step == 0)
-                if chosen.sum() <= 6:
-                    return days[chosen]
-        return []
-
-
-class _DateNames(ticker.Formatter):
-    """As little of each date as tells it apart, and the year wherever it changes."""
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        return f"{dates.num2date(x):%Y-%m-%d}"
-
-    def format_ticks(self, values: Any) -> list[str]:
-        days = [dates.num2date(value) for value in values]
-        if len(days) > 1 and all((day.month, day.day) == (1, 1) for day in days):
-            return [str(day.year) for day in days]
-        monthly = all(day.day == 1 for day in days)
-        return [
-            ("" if monthly else f"{day.day} ")
-            + f"{day:%b}"
-            + ("" if before and before.year == day.year else f"\n{day.year}")
-            for before, day in zip([None, *days], days, strict=False)
-        ]
-
-
 class _Linear(ticker.Formatter):
     def __call__(self, x: float, pos: int | None = None) -> str:
         return self.format_ticks([x])[0]
 
-    def format_ticks(self, values: Any) -> list[str]:
+    def format_ticks(self, values: Sequence[float]) -> list[str]:
         largest = max(map(abs, values), default=0)
         cleaned = (value if abs(value) > 1e-12 * largest else 0 for value in values)
         return [self.fix_minus(tick_text(value, largest)) for value in cleaned]
@@ -195,7 +190,7 @@ class _Logarithmic(ticker.LogFormatter):
         return tick_text(x) if super().__call__(x, pos) else ""
 
 
-def _plain_numbers(axis: Any) -> None:
+def _plain_numbers(axis: Axis) -> None:
     formatter = axis.get_major_formatter()
     if isinstance(formatter, ticker.ScalarFormatter):
         axis.set_major_formatter(_Linear())

@@ -1,6 +1,8 @@
 """One output of a sweep, against what was varied."""
 
-from typing import TYPE_CHECKING, Any
+import warnings
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, Literal
 
 import matplotlib as mpl
 import numpy as np
@@ -8,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi.plot._bands import can_draw, draw_bands
 from jaxepi.plot._style import (
     COLORS,
     DASHES,
     SHADES,
+    band,
     legend,
+    look,
     panels,
     shortened,
     styled,
@@ -24,8 +27,8 @@ from jaxepi.plot._style import (
 if TYPE_CHECKING:
     import xarray as xr
 
-_MOST_LINES = 8
-_MOST_POINTS = 4000
+# More lines cannot be told apart, and more points only make the file larger.
+_MOST_LINES, _MOST_POINTS = 8, 4000
 
 
 @styled
@@ -51,9 +54,9 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
     inputs = inputs or (tuple(design) if on_grid else ())
     if paired and not inputs and not on_grid:
         inputs = _listed_inputs(table)
-    if paired and can_draw(values, design, inputs):
+    if paired and _fits_as_bands(values, design, inputs):
         figure, (axes,) = panels(height=3.5 if design or "time" in values.dims else 2.4)
-        draw_bands(axes, table, values, inputs)
+        _bands(axes, table, values, inputs)
         if inputs and "time" not in values.dims:
             axes.set(xlabel=_label(table[inputs[0]]), xscale=_scale(table[inputs[0]].values.ravel()))
     elif "scenario" in paired and "time" not in values.dims:
@@ -79,21 +82,21 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
     return figure
 
 
-def _listed_inputs(table: Any) -> tuple[str, ...]:
+def _listed_inputs(table: "xr.Dataset") -> tuple[str, ...]:
     """The first input of `over`: it is the same in every draw and scenario, and differs from run to run."""
     for name, each in table.data_vars.items():
         if each.dims == table["ok"].dims and each.dtype.kind == "f":
             first = each.isel(draw=0, scenario=0, drop=True, missing_dims="ignore")
             if (each == first).all() and np.ptp(first.values):
-                return (name,)
+                return (str(name),)
     return ()
 
 
-def _label(variable: Any) -> str:
+def _label(variable: "xr.DataArray") -> str:
     return with_unit(str(variable.name), variable.attrs.get("units"))
 
 
-def _scale(values: np.ndarray) -> Any:
+def _scale(values: np.ndarray) -> Literal["log", "linear"]:
     """Logarithmic for values that span decades and crowd at the low end."""
     values = values[np.isfinite(values)]
     spread = len(values) > 2 and values.min() > 0 and values.max() >= 100 * values.min()
@@ -105,7 +108,7 @@ def _ordered_style(place: int, count: int) -> dict[str, Any]:
     return {"color": shade, "linestyle": DASHES[place % len(DASHES)]}
 
 
-def _on_grid(axes: Axes, values: Any) -> None:
+def _on_grid(axes: Axes, values: "xr.DataArray") -> None:
     if values.ndim == 2 and values.shape[0] < values.shape[1] and values.shape[0] <= _MOST_LINES:
         values = values.T
     values = values.isel({dim: np.isfinite(values[dim].values) for dim in values.dims})
@@ -137,7 +140,7 @@ def _edges(levels: np.ndarray) -> np.ndarray:
     return np.exp(middles) if log else middles
 
 
-def _points(axes: Axes, varied: Any, values: Any) -> None:
+def _points(axes: Axes, varied: "xr.DataArray", values: "xr.DataArray") -> None:
     if not set(varied.dims) <= set(values.dims):
         raise InputError(
             f"{varied.name!r} has several values in each run. Select one first, with table.sel()."
@@ -149,22 +152,79 @@ def _points(axes: Axes, varied: Any, values: Any) -> None:
     axes.set(xlabel=_label(varied), xscale=_scale(x[shown]), ylabel=_label(values))
 
 
-def _courses(axes: Axes, table: Any, values: Any, inputs: tuple[str, ...]) -> None:
+def _run_labels(table: "xr.Dataset", inputs: tuple[str, ...]) -> tuple[list[str], list[str]]:
+    """The inputs that have one value a run, and those values as a label for each run."""
+    ok = table["ok"]
+    named = [name for name in inputs if set(table[name].dims) <= set(ok.dims)]
+    levels = [table[name].broadcast_like(ok).transpose(*ok.dims).values.ravel() for name in named]
+    words = [each if each.dtype.kind in "UO" else np.char.mod("%.4g", each) for each in levels]
+    return named, [", ".join(each[run] for each in words) for run in range(ok.size)]
+
+
+def _courses(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
     where = time_axis(axes, table["time"].values)
     runs = values.transpose(*table["ok"].dims, "time").values.reshape(-1, len(where))
     axes.set_ylabel(values.attrs.get("units", ""))
     if len(runs) <= _MOST_LINES:
-        named = [name for name in inputs if set(table[name].dims) <= set(table["ok"].dims)]
-        levels = [table[name].broadcast_like(table["ok"]).transpose(*table["ok"].dims) for name in named]
-        for place, course in enumerate(runs):
-            label = ", ".join(f"{each.values.flat[place]:.4g}" for each in levels) or f"run {place}"
-            axes.plot(where, course, label=label, **_ordered_style(place, len(runs)))
+        named, labels = _run_labels(table, inputs)
+        for place, (course, label) in enumerate(zip(runs, labels, strict=True)):
+            axes.plot(where, course, label=label or f"run {place}", **_ordered_style(place, len(runs)))
         legend(axes, shortened(", ".join(named)) or None)
     elif table["ok"].any():
         low, lower, middle, upper, high = np.quantile(
             runs[table["ok"].values.ravel()], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
         )
         axes.plot(where, middle, label="median")
-        axes.fill_between(where, lower, upper, color=COLORS[0], alpha=0.35, linewidth=0, label="50% of runs")
-        axes.fill_between(where, low, high, color=COLORS[0], alpha=0.15, linewidth=0, label="90% of runs")
+        band(axes, where, lower, upper, COLORS[0], 0.35, "50% of runs")
+        band(axes, where, low, high, COLORS[0], 0.15, "90% of runs")
         legend(axes)
+
+
+def _fits_as_bands(values: "xr.DataArray", design: list[str], inputs: tuple[str, ...]) -> bool:
+    """`design` lists the axes besides `scenario` and `draw`."""
+    if "time" in values.dims:
+        return values.size <= _MOST_LINES * values.sizes["time"] * values.sizes.get("draw", 1)
+    return len(design) == len(inputs) <= 1
+
+
+def _ends(values: "xr.DataArray", *order: Hashable) -> np.ndarray:
+    """Low, median and high, over the draws that ran."""
+    values = values if "draw" in values.dims else values.expand_dims("draw")
+    with warnings.catch_warnings():
+        # No count ends at time 0.
+        warnings.filterwarnings("ignore", "All-NaN")
+        return np.nanquantile(values.transpose("draw", ..., *order).values, [0.025, 0.5, 0.975], axis=0)
+
+
+def _band(axes: Axes, where: np.ndarray, ends: np.ndarray, number: int, label: str) -> None:
+    (line,) = axes.plot(where, ends[1], **look(number), label=label)
+    band(axes, where, ends[0], ends[2], line.get_color(), 0.2)
+
+
+def _bands(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
+    one = table.isel(draw=0, missing_dims="ignore")
+    unit, scenarios = values.attrs.get("units", ""), ["scenario"] * ("scenario" in values.dims)
+    if "time" in values.dims:
+        where, dims = time_axis(axes, table["time"].values), one["ok"].dims
+        every = _ends(values, *dims, "time").reshape(3, -1, len(where))
+        for number, label in enumerate(_run_labels(one, (*scenarios, *inputs))[1]):
+            _band(axes, where, every[:, number], number, label)
+        legend(axes, shortened(", ".join(inputs)) or None)
+    elif inputs:
+        across = one[inputs[0]].isel(scenario=0, missing_dims="ignore")
+        order = np.argsort(across.values)
+        every = _ends(values, *scenarios, *across.dims).reshape(3, -1, len(order))[..., order]
+        for number, label in enumerate(table["scenario"].values if scenarios else [""]):
+            _band(axes, across.values[order], every[:, number], number, label)
+            axes.lines[-1].set_marker("o" if len(order) <= 12 else "")
+        legend(axes)
+    else:
+        names = [shortened(str(each), 24) for each in table["scenario"].values] if scenarios else [""]
+        for number, (low, middle, high) in enumerate(_ends(values).reshape(3, -1).T):
+            color = COLORS[number % len(COLORS)]
+            axes.plot([low, high], [number, number], "-", color=color, linewidth=3, alpha=0.45)
+            axes.plot(middle, number, "o", color=color)
+        axes.set_yticks(range(len(names)), names)
+        axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=unit)
+        return
+    axes.set_ylabel(unit)

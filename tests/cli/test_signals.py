@@ -72,7 +72,7 @@ def strike(tmp_path_factory):
         ("sweep", TERM, BLOCK_DONE, 2, 1024),
         ("sweep", KILL, BLOCK_DONE, 2, 0),
         ("sweep", HUP, "jaxepi._running.table.SweepTable.dataset", 1, 2048),
-        ("sweep", TERM, "jaxepi._studies.verbs._sweep_report.figures", 1, 2048),
+        ("sweep", TERM, "jaxepi._studies.verbs.sweep.figures", 1, 2048),
         ("sweep", INT, "jaxepi._reports.page.render", 1, 2048),
         ("sweep", TERM, "pandas.DataFrame.to_csv", 1, 2048),
         ("sweep", KILL, "pandas.DataFrame.to_csv", 1, 0),

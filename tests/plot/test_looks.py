@@ -45,7 +45,7 @@ def test_a_run_is_drawn_with_dates_and_units(run):
     np.testing.assert_allclose(stocks.lines[0].get_ydata(), sir()[1], rtol=1e-5)
     assert (stocks.get_ylabel(), flows.get_ylabel()) == ("people", "people per day")
     assert f"{mpl.dates.num2date(flows.lines[0].get_xdata()[0]):%Y-%m-%d}" == "2021-01-02"
-    assert ticks(stocks.xaxis)[:2] == ["4 Jan\n2021", "11 Jan"]
+    assert ticks(stocks.xaxis)[:2] == ["12 Jan", "26 Jan"] and stocks.xaxis.offsetText.get_text() == "2021"
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert dict(mpl.rcParams) == before and figure.canvas.manager is None
     with pytest.raises(je.InputError, match="Did you mean 'infection'"):
@@ -58,7 +58,9 @@ def test_date_axes_have_a_few_distinct_labels(days):
     axes.plot(time_axis(axes, np.array([0, days]), np.datetime64("2020-03-23")), [0, 1])
     labels = ticks(axes.xaxis)
     assert 2 <= len(labels) <= 6 and all(a != b for a, b in itertools.pairwise(labels))
-    assert re.search(r"20\d\d", labels[0]) and figure.axes == [axes]
+    assert re.search(r"20\d\d", " ".join([*labels, axes.xaxis.offsetText.get_text()])) and figure.axes == [
+        axes
+    ]
 
 
 def test_logarithmic_axes_need_no_mathtext():

@@ -8,7 +8,6 @@ import proclimits
 import pytest
 
 import jaxepi as je
-from jaxepi._cli import process
 from jaxepi._kernels.cpu import machine
 from jaxepi._running.in_memory import memory_bytes
 
@@ -45,14 +44,10 @@ def job(tmp_path, monkeypatch):
     forget()
 
 
-@pytest.mark.parametrize(
-    ("quota", "cores", "helpers"), [("max", 48, 2), ("6000000", 48, 2), ("150000", 2, 1), ("20000", 1, 0)]
-)
-def test_cores(job, monkeypatch, quota, cores, helpers):
+@pytest.mark.parametrize(("quota", "cores"), [("max", 48), ("6000000", 48), ("150000", 2), ("20000", 1)])
+def test_cores(job, quota, cores):
     job({"cpu.max": f"{quota} 100000"})
-    monkeypatch.setattr(process, "sys", type("Fresh", (), {"modules": {}}))
-    monkeypatch.setattr(process, "drawn_elsewhere", lambda count: count)
-    assert (machine.cores(), process.drawing_helpers(), memory_bytes()) == (cores, helpers, 256 << 30)
+    assert (machine.cores(), memory_bytes()) == (cores, 256 << 30)
 
 
 def test_results_that_exceed_the_memory_of_the_job_are_refused(job):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from jaxepi._cli import main
-from jaxepi._studies.verbs import _stored
+from jaxepi._studies.verbs import sweep
 
 STUDY = """
 model = "sir"
@@ -21,7 +21,7 @@ outputs = { peak = { peak = "I" } }
 
 def test_a_large_store_is_summed_up_whole_and_drawn_in_part(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(_stored, "_MOST_RUNS", 200)
+    monkeypatch.setattr(sweep, "_MOST_RUNS", 200)
     (tmp_path / "study.toml").write_text(STUDY)
     command = ["sweep", "study.toml", "--store", "runs.zarr", "--out"]
     assert main([*command, "out"]) == 0
@@ -35,7 +35,7 @@ def test_a_large_store_is_summed_up_whole_and_drawn_in_part(tmp_path, monkeypatc
 
 
 def test_a_thinned_grid_keeps_its_corners(unbroken, monkeypatch):
-    monkeypatch.setattr(_stored, "_MOST_RUNS", 200)
-    thin = _stored.thinned(unbroken)
+    monkeypatch.setattr(sweep, "_MOST_RUNS", 200)
+    thin = sweep.thinned(unbroken)
     assert 50 < thin["ok"].size <= 200
     xr.testing.assert_equal(*(each.isel(beta=[0, -1], gamma=[0, -1]) for each in (thin, unbroken)))

@@ -3,31 +3,26 @@
 - `SweepSection`: the keys of that table. `with_keys_of` adds those that are plain numbers in the library.
 - `run(study, section)`, which has `study.call` pass them on, and returns an `Outcome`.
 
-A module is imported whenever a study has its table, so it imports what is slow inside `run`. This one imports
-nothing slow, since `jaxepi --help` reads it.
+A module is imported only when a study has its table. This one imports nothing slow, since `jaxepi --help`
+reads it.
 """
 
 import importlib
+from types import ModuleType
 from typing import Any, NamedTuple
 
 
 class Verb(NamedTuple):
-    """The command of a verb.
-
-    Attributes:
-        flags: Those of `_cli.verbs.FLAGS` that it takes, beside --data, --out and --seed.
-        draws_early: Whether it asks for figures while it works, so that other processes can draw them.
-    """
+    """The help line of a command, and the `_cli.app.FLAGS` that it takes beside data, out and seed."""
 
     summary: str
     flags: str
-    draws_early: bool = False
 
 
 VERBS = {
     "simulate": Verb("Run the model once.", "fitted"),
     "sweep": Verb("Run the model over a grid or a quasi-random design.", "fitted store cluster"),
-    "fit": Verb("Fit the model to data.", "cluster", draws_early=True),
+    "fit": Verb("Fit the model to data.", "cluster"),
     "filter": Verb("Find the likelihood and the states of a stochastic model.", "fitted"),
     "sensitivity": Verb("Find which inputs matter, and which can be fixed.", "fitted cluster"),
     "optimize": Verb("Find the best schedule for an intervention.", "fitted cluster"),
@@ -39,7 +34,7 @@ VERBS = {
 }
 
 
-def load(verb: str) -> Any:
+def load(verb: str) -> ModuleType:
     return importlib.import_module(f"{__name__}.{verb}")
 
 

@@ -1,106 +1,146 @@
-"""The tables and the report of a fit."""
+"""The tables and the report of a fit, with as much of its uncertainty as the study asks for."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Annotated, Literal
 
 import numpy as np
+import pandas as pd
+import pydantic
 
+import jaxepi as je
+from jaxepi._errors import InputError, SolverError, warn
 from jaxepi._inference.observing.own_unknowns import FIELDS
-from jaxepi._reports import Block, Drawing, Figure, Heading, Table, Verdict, number
-from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.sections import declared, fixed_inputs
+from jaxepi._inference.uncertainty.posterior import Posterior
+from jaxepi._model.inputs.dating import Dating
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
+from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
+from jaxepi._studies.schema import Count, Section
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs import _fit_uncertainty as uncertainty
+from jaxepi.plot._fit import draw_starts
 
-if TYPE_CHECKING:
-    from jaxepi import Fit
-
-# As many as `Fit.bands` takes.
-USUAL_DRAWS = 200
-
-
-def outcome(study: Study, fit: "Fit", asked: Any, drawn: bool = True) -> Outcome:
-    """Figures are asked for as early as can be, so that they are drawn beside the rest of the work."""
-    import pandas as pd
-
-    found = pd.DataFrame(estimates(study, fit))
-    residuals, search = (uncertainty.on_residuals(fit), on_search(fit)) if drawn else ([], [])
-    findings = uncertainty.examine(fit, asked, study.seed)
-    data, profiles = (
-        (against_data(fit, findings.bands), uncertainty.on_profiles(fit, findings)) if drawn else ([], [])
-    )
-    findings = uncertainty.examine_further(fit, findings, asked)
-    transmission = uncertainty.on_transmission(findings, drawn)
-    tables = {
-        "parameters": found,
-        "fit": fit.to_pandas() if findings.bands is None else findings.bands,
-        **uncertainty.tables(findings),
-        "trajectories": fit.run.to_pandas(),
-        "starts": pd.DataFrame({"rank": np.arange(1, len(fit.losses) + 1), "loss": fit.losses}),
-    }
-    columns = [
-        "unknown",
-        "estimate",
-        f"{asked.level * 100:g}% interval",
-        "sought from",
-        "on a bound",
-        "unit",
-        "meaning",
-    ]
-    ends = zip(found.itertuples(), findings.intervals.low, findings.intervals.high, strict=True)
-    draws = (
-        {} if findings.bands is None or asked.regions else {"draws": kept_draws(study, fit, findings.drawn)}
-    )
-    rows = [_row(fit, *each) for each in ends]
-    blocks = [
-        *data,
-        Heading("Estimates"),
-        Table(columns, rows, uncertainty.caption(fit, findings), echo=True),
-        *transmission,
-        *residuals,
-        *profiles,
-        *search,
-        *fixed_inputs(study, fit._unknowns),
-    ]
-    return Outcome(
-        verdict(fit, findings.posterior), blocks, tables, fields(fit) | uncertainty.fields(findings) | draws
-    )
+Share = Annotated[float, pydantic.Field(gt=0, lt=1)]
+# The defaults of `Fit.bands` and of the bootstrap in `Fit.intervals`.
+USUAL_DRAWS, _RESAMPLES = 200, 1000
+# Each profile takes a figure and many fits.
+_MOST_PROFILES, _MOST_DEFAULT_PROFILES = 24, 12
+# An element of an array is on a bound if it is within this share of its range.
+_ON_BOUND = 1e-6
+_METHODS = {
+    "laplace": "Laplace's approximation, which is quick but rough where an interval is wide",
+    "profile": "profile likelihood",
+    "bootstrap": "the bootstrap",
+    "posterior": "the posterior",
+}
 
 
-def kept_draws(study: Study, fit: "Fit", drawn: dict[str, Any]) -> dict[str, np.ndarray]:
+class Sample(Section):
+    """`[fit.sample]`: the keywords of `Fit.sample`."""
+
+    n: Annotated[Count, pydantic.Field(ge=10)] | None = None
+    warmup: Annotated[Count, pydantic.Field(ge=10)] | None = None
+    chains: Annotated[Count, pydantic.Field(ge=2)] | None = None
+    target_accept: Share | None = None
+
+
+class UncertaintySection(Section):
+    intervals: Literal["laplace", "profile", "bootstrap", "posterior"] | None = None
+    level: Share = 0.95
+    sample: Sample | None = None
+
+
+def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, keeps_draws: bool = True) -> Outcome:
+    method, level, seed = asked.intervals or _default_method(fit), asked.level, study.seed
+    n, drawn_by = (_RESAMPLES, method) if method == "bootstrap" else (USUAL_DRAWS, None)
+    intervals = fit.intervals(method=method, level=level, seed=seed)
+    profiles = fit.profile(level=level) if method == "profile" else None
+    bands = _unless_failed(lambda: fit.bands(n=n, method=drawn_by, level=level, seed=seed))
+    reproduction = None
+    if bands is not None:
+        reproduction = _unless_failed(lambda: fit.effective_r(n=n, method=drawn_by, level=level, seed=seed))
+    posterior = fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed) if asked.sample else None
+
+    found, ends = estimates(study, fit), intervals.drop(columns="estimate").to_dict("index")
+    tables = {"parameters": found, "fit": fit.to_pandas() if bands is None else bands, "intervals": intervals}
+    record = fields(fit) | {"intervals": {"method": method, "level": level, "unknowns": ends}}
+    blocks = [*against_data(fit, bands), Heading("Estimates"), _table(fit, found, intervals, method, level)]
+    if bands is not None and keeps_draws:
+        record["draws"] = _kept_draws(study, fit, n, drawn_by)
+    if posterior:
+        summary = posterior.summary
+        columns = np.column_stack([each.reshape(len(each), -1) for each in posterior.draws.values()])
+        tables |= {"posterior": summary, "draws": pd.DataFrame(columns, columns=list(summary.index))}
+        record["posterior"] = {"converged": posterior.converged, "unknowns": summary.to_dict("index")}
+        blocks += [Heading("The posterior"), Text(" ".join(posterior.verdict)), Table.of(summary, echo=True)]
+    if reproduction is not None and reproduction.estimate.notna().any():
+        tables["effective_r"] = reproduction
+        text = f"The reproduction number of the fitted model, with its {level * 100:g}% band."
+        blocks += [Heading("Transmission over time"), Figure(lambda: je.plot.effective_r(reproduction), text)]
+    blocks += _on_residuals(fit)
+    if profiles is not None:
+        tables["profiles"] = profiles
+        blocks += _on_profiles(fit, profiles, intervals)
+    tables["trajectories"] = fit.run.to_pandas()
+    tables["starts"] = pd.DataFrame({"rank": np.arange(1, len(fit.losses) + 1), "loss": fit.losses})
+    blocks += [*on_search(fit), *fixed_inputs(study, fit._unknowns)]
+    return Outcome(verdict(fit, posterior), blocks, tables, record)
+
+
+def _default_method(fit: je.Fit) -> str:
+    """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
+    quick = "posterior" if fit._estimate.sandwich is None else "laplace"
+    telling = fit.quality != "poor" and any(each.error > 1e-3 for each in fit.series.values())
+    return "profile" if telling and fit._problem.box.size <= _MOST_DEFAULT_PROFILES else quick
+
+
+def _unless_failed(band: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
+    try:
+        return band()
+    except SolverError as error:
+        warn(f"Some bands are left out: {error}")
+    except InputError:
+        pass  # a model without infection has no reproduction number
+    return None
+
+
+def _kept_draws(study: Study, fit: je.Fit, count: int, method: str | None) -> dict[str, np.ndarray]:
     """For `--fitted`: those of the bands, and as many more as the study's other tables need."""
-    method, seed, count = drawn.get("method"), drawn["seed"], drawn.get("n", USUAL_DRAWS)
     asked = {verb: getattr(each, "draws", None) or 0 for verb, each in study._sections.items()}
-    # A schedule is then tried on draws that it has not seen.
+    # `optimize` validates its schedule on further draws.
     needed = max(n + USUAL_DRAWS * (verb == "optimize" and n > 0) for verb, n in asked.items())
-    parts = [
-        fit.draws(n, method=method, seed=seed + k) for k, n in enumerate((count, needed - count)) if n > 0
-    ]
+    sizes = enumerate((count, needed - count), study.seed)
+    parts = [fit.draws(n, method=method, seed=seed) for seed, n in sizes if n > 0]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _row(fit: "Fit", each: Any, low: float, high: float) -> tuple[Any, ...]:
-    dating = fit._dating(each.unknown)
-    bounds = map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
-    return (
-        each.unknown,
-        dating.dates(each.estimate) if dating else each.estimate,
-        uncertainty.in_words(low, high, dating),
-        " to ".join(bounds),
-        _note(each),
-        "" if dating else each.unit,
-        each.meaning,
-    )
+def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: str, level: float) -> Table:
+    rows = []
+    for each, low, high in zip(found.itertuples(), intervals.low, intervals.high, strict=True):
+        dating = fit._dating(each.unknown)
+        value, unit = (dating.dates(each.estimate), "") if dating else (each.estimate, each.unit)
+        bounds = " to ".join(
+            map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
+        )
+        side = "lower" if 2 * each.estimate <= each.lower_bound + each.upper_bound else "upper"
+        interval = _in_words(low, high, dating)
+        rows.append((each.unknown, value, interval, bounds, side * each.at_bound, unit, each.meaning))
+    columns = ["unknown", "estimate", f"{level * 100:g}% interval", "sought from", "on a bound"]
+    noise = "allow for the scatter that the residuals show" if fit._estimate.sandwich else "its noise too"
+    caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
+    return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
 
 
-def _note(estimate: Any) -> str:
-    sides = {estimate.lower_bound: "lower", estimate.upper_bound: "upper"}
-    return sides[min(sides, key=lambda side: abs(side - estimate.estimate))] if estimate.at_bound else ""
+def _in_words(low: float, high: float, dating: Dating | None) -> str:
+    shown, before, after = (dating.dates, "by", "from") if dating else (number, "at most", "at least")
+    if np.isinf([low, high]).all():
+        return "not determined"
+    if np.isinf([low, high]).any():
+        return f"{before} {shown(high)}" if np.isinf(low) else f"{after} {shown(low)}"
+    return f"{shown(low)} to {shown(high)}"
 
 
-def verdict(fit: "Fit", posterior: Any = None) -> Verdict:
-    lines = [*fit.verdict, *(posterior.verdict if posterior else [])]
-    headline, *details = lines
+def verdict(fit: je.Fit, posterior: Posterior | None = None) -> Verdict:
+    headline, *details = *fit.verdict, *(posterior.verdict if posterior else [])
     if fit.quality == "poor":
         return Verdict(headline, details, "poor")
     sound = fit.quality == "good" and fit.converged and not fit._pressed and not fit.undetermined
@@ -108,7 +148,7 @@ def verdict(fit: "Fit", posterior: Any = None) -> Verdict:
     return Verdict(headline, details, "good" if sound else "caution")
 
 
-def fields(fit: "Fit") -> dict[str, Any]:
+def fields(fit: je.Fit) -> dict[str, object]:
     return {
         "loss": fit.loss,
         "days": fit._fitted.days,
@@ -130,9 +170,10 @@ def fields(fit: "Fit") -> dict[str, Any]:
     }
 
 
-def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
+def estimates(study: Study, fit: je.Fit) -> pd.DataFrame:
     """A row for each number that was fitted, so several for an unknown that is an array."""
     model, own = study.model, {address.name: FIELDS[address.key][1:] for address in fit._problem.box.own}
+    rows = []
     for name, values in fit._unknowns.items():
         (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study, name)
         by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times", ".weekday"))
@@ -142,33 +183,47 @@ def estimates(study: Study, fit: "Fit") -> Iterator[dict[str, Any]]:
                 if by_stratum
                 else index
             )
-            pressed = not index or min(value - low, high - value) <= 1e-6 * (high - low)
-            yield {
-                "unknown": f"{name}[{', '.join(map(str, labels))}]" if index else name,
-                "estimate": value,
-                "lower_bound": low,
-                "upper_bound": high,
-                "at_bound": bool(name in fit.at_bound and pressed),
-                "unit": unit,
-                "meaning": meaning,
-            }
+            at_bound = not index or min(value - low, high - value) <= _ON_BOUND * (high - low)
+            label = f"{name}[{', '.join(map(str, labels))}]" if index else name
+            rows.append((label, value, low, high, bool(name in fit.at_bound and at_bound), unit, meaning))
+    columns = ["unknown", "estimate", "lower_bound", "upper_bound", "at_bound", "unit", "meaning"]
+    return pd.DataFrame(rows, columns=columns)
 
 
-def against_data(fit: "Fit", bands: Any = None) -> list[Block]:
-    captions = {
-        name: f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values"
-        + (", about as much as they scatter." if each.quality == "good" and each.error > 0.1 else ".")
-        for name, each in fit.series.items()
-    }
-    return [
-        Heading("Data against the model"),
-        *(Figure(Drawing("_fit.draw_fit", fit._drawn, (n,), bands), text) for n, text in captions.items()),
-    ]
+def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Block]:
+    yield Heading("Data against the model")
+    for name, each in fit.series.items():
+        noisy = ", about as much as they scatter" * (each.quality == "good" and each.error > 0.1)
+        text = f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values{noisy}."
+        yield Figure(partial(fit.plot, name, bands=bands), text)
 
 
-def on_search(fit: "Fit") -> list[Block]:
+def on_search(fit: je.Fit) -> list[Block]:
     caption = (
         f"{fit.agreed} of {len(fit.losses)} starts reached the best loss, {number(fit.loss, 8)}. "
         f"Each flat stretch is a minimum that several starts found. The model ran on {fit.ran_on}."
     )
-    return [Heading("The search"), Figure(Drawing("_fit.draw_starts", fit._drawn), caption)]
+    return [Heading("The search"), Figure(partial(draw_starts, fit.losses, fit.agreed), caption)]
+
+
+def _on_residuals(fit: je.Fit) -> Iterator[Block]:
+    yield Heading("Residuals")
+    yield Text(
+        "If the model and its noise are right, the points show no pattern, "
+        "and 19 in 20 lie between the dotted lines."
+    )
+    for name in fit.series:
+        yield Figure(partial(fit.plot_residuals, name), f"{name}: the data less the model.")
+
+
+def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -> Iterator[Block]:
+    groups = list(profiles.groupby("unknown", sort=False))
+    more = f" The first {_MOST_PROFILES} are drawn." if len(groups) > _MOST_PROFILES else ""
+    yield Heading("Profiles")
+    yield Text(
+        "Each unknown is held at a value while the others are fitted again. Its interval is where the "
+        f"curve lies below the line, unless only the bound of another unknown lifts it there.{more}"
+    )
+    for name, rows in groups[:_MOST_PROFILES]:
+        low, high = intervals.loc[name, ["low", "high"]]
+        yield Figure(partial(je.plot.profile, rows), f"{name}: {_in_words(low, high, fit._dating(name))}.")

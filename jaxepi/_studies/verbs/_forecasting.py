@@ -2,37 +2,46 @@
 
 import inspect
 import re
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
-import pydantic
+import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._forecasting.defaults import with_defaults
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
-from jaxepi._studies.distributions import Distributions
 from jaxepi._studies.observations import Observation
 from jaxepi._studies.redaction import redacted_value
-from jaxepi._studies.schema import ByInput, Names, Positive, Section, Whole, with_keys_of
+from jaxepi._studies.schema import (
+    ByInput,
+    Distributions,
+    Named,
+    Names,
+    Positive,
+    Section,
+    Unknowns,
+    Whole,
+    with_keys_of,
+)
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import fit
-from jaxepi._studies.verbs._forecast_regions import RegionColumns
+from jaxepi._studies.verbs._regions import RegionColumns
 
+Result = je.Forecast | je.Backtest
 _FROM_FIT = ("unknowns", "observe", "constraints", "priors", "roughness", "starts", "step")
 _BY_REGION = ("parameters", "population", "observe", "vintages")
 
 
 @with_keys_of(je.forecast)
 class Forecasting(Section):
-    observe: Annotated[dict[str, Observation], pydantic.Field(min_length=1)] | None = None
-    unknowns: fit.Unknowns | None = None
+    observe: Named[Observation] | None = None
+    unknowns: Unknowns | None = None
     priors: Distributions | None = None
     roughness: ByInput[Positive] | None = None
     constraints: list[str] | None = None
-    drift: Any = None
+    drift: object = None
     volatility: dict[str, float] | None = None
     location: str | None = None
     regions: RegionColumns | None = None
@@ -74,14 +83,12 @@ def arguments(study: Study, verb: str) -> dict[str, Any]:
             f"{study.path}: Say what to forecast, in a table [{verb}.observe.NAME] or [fit.observe.NAME]."
         )
     call, regions = getattr(je, verb), given.pop("regions", None)
-    section, triangles = (
-        Forecasting.model_construct(**given),
-        getattr(study.section(verb), "vintages", None) or {},
-    )
+    section = Forecasting.model_construct(**given)
+    triangles = getattr(study.section(verb), "vintages", None) or {}
     for name in triangles.keys() - given["observe"].keys():
         raise unknown_name("series", name, given["observe"], "[backtest.vintages]")
 
-    def read(place: Study, where: dict[str, str]) -> dict[str, Any]:
+    def read(place: Study, where: dict[str, str]) -> dict[str, object]:
         periods = {name: 7 if is_weekly(each) else 1 for name, each in given["observe"].items()}
         vintages = {name: each.table(study, periods[name], where) for name, each in triangles.items()}
         return place.arguments(call, section) | ({"vintages": vintages} if vintages else {})
@@ -92,27 +99,26 @@ def arguments(study: Study, verb: str) -> dict[str, Any]:
     if not each:
         raise InputError(f"The column {regions.column!r} names no region. Check [{verb}.regions].")
     own = {key: {x: found[x] for x in _BY_REGION if x in found} for key, found in each.items()}
-    return {x: value for x, value in next(iter(each.values())).items() if x not in _BY_REGION} | {
-        "regions": own
-    }
+    common = {x: value for x, value in next(iter(each.values())).items() if x not in _BY_REGION}
+    return common | {"regions": own}
 
 
-def hub_table(study: Study, verb: str, result: Any, **others: Any) -> Any:
-    """Whole counts are written without decimals."""
-    later = inherited(study, verb).get("reference_after", 0)
-    table = result.to_hubverse(location(study, verb), reference_after=later, **others)
-    return (
-        table.astype({"value": "int64"}) if result._places and not (table["value"] % 1 != 0).any() else table
-    )
+def hub_table(study: Study, verb: str, result: Result, **others: str) -> pd.DataFrame:
+    """The location is by default the data file's name. Whole counts are written without decimals."""
+    given, file = inherited(study, verb), study.sources.places[study.sources.main]
+    location = given.get("location") or Path(redacted_value(str(file or "all"))).stem
+    table = result.to_hubverse(location, reference_after=given.get("reference_after", 0), **others)
+    is_whole = result._places and (table["value"] % 1 == 0).all()
+    return table.astype({"value": "int64"}) if is_whole else table
 
 
-def region_names(study: Study, verb: str, result: Any) -> dict[str, str]:
+def region_names(study: Study, verb: str, result: Result) -> dict[str, str]:
     """What the report calls each target of a region."""
     names = inherited(study, verb)["regions"].names(study)
     return {target: names[region] for target, (_, region) in result._places.items()}
 
 
-def details(study: Study, verb: str, result: Any) -> list[str]:
+def details(study: Study, verb: str, result: Result) -> list[str]:
     """The verdict after its first line. Regions that open a sentence go by their names, not their codes."""
     names = inherited(study, verb)["regions"].names(study) if result._places else {}
 
@@ -123,23 +129,20 @@ def details(study: Study, verb: str, result: Any) -> list[str]:
     return [named(line) if ": " in line else line for line in result.verdict[1:]]
 
 
-def location(study: Study, verb: str) -> str:
-    """What the study calls its place, or else the name of its data file."""
-    return (
-        inherited(study, verb).get("location")
-        or Path(redacted_value(str(study.sources.places[study.sources.main] or "all"))).stem
-    )
-
-
 def against_others(
-    study: Study, verb: str, result: Any, common: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
+    study: Study, verb: str, result: Result, common: dict[str, object]
+) -> tuple[je.Comparison, dict[str, pd.DataFrame]]:
     """The comparison with the other studies, and the tables of their forecasts.
 
     Each is named by its file, and is run with the `common` arguments in place of its own.
     """
-    results, tables = {study.path.stem: result}, {}
-    for other in _others(study, verb):
+    results: dict[str, Any] = {study.path.stem: result}
+    tables = {}
+    for file in inherited(study, verb).get("against", ()):
+        other = Study(study.folder / file, seed=study.seed)
+        # A source of the same name must be the same data.
+        places = other.sources.places
+        places |= {key: at for key, at in study.sources.places.items() if at and key in places}
         name = other.path.stem
         if name in results:
             raise InputError(f"{verb}.against: two of the studies are named {name}. Rename one.")
@@ -151,22 +154,11 @@ def against_others(
     return je.compare(results), tables
 
 
-def comparison_blocks(comparison: Any, table: Table, caption: str) -> list[Block]:
+def comparison_blocks(comparison: je.Comparison, table: Table, caption: str) -> list[Block]:
     """`caption` has a place for the name of each target."""
     targets = comparison.table.index.unique("target")
     figures = (Figure(comparison.plot(name), caption.format(name)) for name in targets)
     return [Heading("Beside other models"), table, *figures]
-
-
-def _others(study: Study, verb: str) -> Iterator[Study]:
-    sources = study.sources
-    for name in inherited(study, verb).get("against", ()):
-        other = Study(study.folder / name, seed=study.seed)
-        # The same data must stand in for a source of the same name.
-        other.sources.places |= {
-            key: at for key, at in sources.places.items() if at and key in other.sources.places
-        }
-        yield other
 
 
 def varied(arguments: dict[str, Any]) -> list[str]:

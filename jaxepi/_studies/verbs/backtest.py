@@ -1,21 +1,22 @@
 """`jaxepi backtest`: forecasts from past origins, scored beside baselines."""
 
 import datetime
-from typing import Any
+from typing import Annotated, Any
 
+import pandas as pd
 import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._forecasting.baselines import CURVES
 from jaxepi._forecasting.verdicts import SOUND_COVERAGE
-from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict
-from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import Count, Date, Section, checked, is_number
-from jaxepi._studies.sections import fixed_inputs
+from jaxepi._reports import Block, Figure, Heading, Table, Text, Tone, Verdict
+from jaxepi._studies.outcome import Outcome, fixed_inputs
+from jaxepi._studies.schema import Count, Date, Section, checked, checked_by, is_number
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._studies.verbs import _forecasting as shared
-from jaxepi._studies.verbs._forecast_regions import Triangle
+from jaxepi._studies.verbs._regions import Triangle
+from jaxepi.plot._forecast import draw_backtest
 
 _COLUMNS = {
     "wis": "interval score",
@@ -45,7 +46,7 @@ class Days(Section):
     every: Count = 1
 
 
-def _listed(origins: Any) -> list[Any]:
+def _listed(origins: object) -> list[object]:
     if not isinstance(origins, dict):
         return origins if isinstance(origins, list) else [origins]
     span: Any = checked(Days if is_number(origins.get("from")) else Dates, origins)
@@ -56,24 +57,18 @@ def _listed(origins: Any) -> list[Any]:
 
 
 class BacktestSection(shared.Forecasting, Extensible):
-    origins: Any
+    origins: Annotated[object, checked_by(_listed)]
     vintages: dict[str, Triangle] | None = None
-
-    @pydantic.field_validator("origins")
-    @classmethod
-    def _span_or_list(cls, origins: Any) -> Any:
-        _listed(origins)
-        return origins
 
 
 def run(study: Study, section: BacktestSection) -> Outcome:
-    import pandas as pd
-
-    from jaxepi.plot._forecast import backtest_views
-
     arguments = shared.arguments(study, "backtest")
     # The study's own span is that of its fit, and origins may lie past it.
-    common: dict[str, Any] = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
+    common: dict[str, Any] = {
+        "origins": _listed(section.origins),
+        "end": section.end,
+        "days": section.days,
+    }
     common |= {key: arguments[key] for key in {"horizon", "cluster"} & arguments.keys()}
     result = je.backtest(**arguments | common)
     baselines = pd.concat(
@@ -93,10 +88,9 @@ def run(study: Study, section: BacktestSection) -> Outcome:
         own = result.scores.xs("model", level="forecaster").loc[list(names)].rename(names)
         blocks += [Heading("The model in each place"), Table.of(own[list(_COLUMNS)].rename(columns=_COLUMNS))]
     for name in () if result._places else result.observed:
-        blocks += [
-            Figure(backtest_views(result, (name,), (view,)), text.format(name))
-            for view, text in _CAPTIONS.items()
-        ]
+        for view, text in _CAPTIONS.items():
+            drawing = draw_backtest(result.quantiles, result.errors, result.observed, [name], views=[view])
+            blocks.append(Figure(drawing, text.format(name)))
     details = shared.details(study, "backtest", result)
     if section.against:
         ranked, theirs = shared.against_others(study, "backtest", result, common)
@@ -118,12 +112,12 @@ def run(study: Study, section: BacktestSection) -> Outcome:
     return Outcome(verdict, blocks, tables, {"origins": len(origins), "scores": scores})
 
 
-def _scores(scores: Any) -> Table:
+def _scores(scores: pd.DataFrame) -> Table:
     caption = "Means over all origins and horizons. A lower weighted interval score is better."
     return Table.of(scores[list(_COLUMNS)].rename(columns=_COLUMNS), caption, echo=True)
 
 
-def _tone(scores: Any) -> Any:
+def _tone(scores: pd.DataFrame) -> Tone:
     own = scores.xs("model", level="forecaster")
     best = (own["wis"] <= scores["wis"].groupby("target", sort=False).min()).all()
     return "good" if best and own["coverage_90"].between(*SOUND_COVERAGE).all() else "caution"

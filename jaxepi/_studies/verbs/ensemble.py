@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 import jaxepi as je
 from jaxepi._engines import status
@@ -13,9 +14,8 @@ from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._running.ensemble.engines import ENGINES
 from jaxepi._studies.graphs import GraphSection
-from jaxepi._studies.outcome import Outcome, from_runs, stopped
+from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.schema import Count, Names, Positive, with_keys_of
-from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._studies.verbs.fit import provide_draws
 from jaxepi._words import counted
@@ -30,7 +30,7 @@ class EnsembleSection(Extensible):
     runs: Count = 1000
     draws: Count | None = None
     graph: GraphSection | None = None
-    # Ending with fewer cases is dying out early. By default, the first cases plus the population's root.
+    # Ending with fewer cases is dying out early. By default, the first cases plus √population.
     below: Positive | None = None
     show: Names | None = None
 
@@ -54,17 +54,15 @@ def run(study: Study, section: EnsembleSection) -> Outcome:
     )
 
 
-def _salvage(runs: Any) -> Outcome | None:
+def _salvage(runs: je.Ensemble) -> Outcome | None:
     done = _each_run(runs)[runs.status != status.NOT_RUN]
     return stopped(len(done), runs.ok.size, {"runs": done.reset_index()})
 
 
 def _outcome(
-    study: Study, section: EnsembleSection, runs: Any, names: list[str], behind: list[Block]
+    study: Study, section: EnsembleSection, runs: je.Ensemble, names: list[str], behind: list[Block]
 ) -> Outcome:
-    import pandas as pd
-
-    model, infected = study.model, infected_part(study.model)
+    model, infected = study.model, infected_part(study.model).compartments
     if not runs.ok.any():
         raise SolverError(status.describe_failures(np.bincount(runs.status)))
     every = list(dict.fromkeys([*model.compartments, *model.flows, *names]))
@@ -78,11 +76,7 @@ def _outcome(
         Heading("The course of the runs"),
         *(Figure(runs.plot(name), f"{name}: the median, two bands and a few runs.") for name in names),
         Heading("How they end"),
-        *(
-            [Figure(runs.plot_final_size(), "The distribution of final size.")]
-            if infected.compartments
-            else []
-        ),
+        *([Figure(runs.plot_final_size(), "The distribution of final size.")] if infected else []),
         Table.of(summary[summary["97.5%"] > 0], "People.", echo=True),
         *behind,
         *fixed_inputs(study),
@@ -99,15 +93,13 @@ def _outcome(
     return Outcome(verdict, blocks, tables, {"engine": runs.engine, "runs": section.runs} | fields)
 
 
-def _pooled(runs: Any) -> Any:
+def _pooled(runs: je.Ensemble) -> je.Ensemble:
     """The runs of all draws on one axis."""
     series = {name: each.reshape(-1, *each.shape[runs.status.ndim :]) for name, each in runs._series.items()}
     return dataclasses.replace(runs, _series=series, status=runs.status.ravel(), _dims=("run",), _coords={})
 
 
-def _each_run(runs: Any) -> Any:
-    import pandas as pd
-
+def _each_run(runs: je.Ensemble) -> pd.DataFrame:
     model = runs.model
     columns = {"final size": runs.final_size()} if infected_part(model).compartments else {}
     columns |= {f"peak of {name}": runs._summed(name).max(-1) for name in infected_part(model).compartments}
@@ -116,16 +108,13 @@ def _each_run(runs: Any) -> Any:
     return pd.DataFrame({"ok": runs.ok} | columns).rename_axis("run")
 
 
-def _verdict(runs: Any, below: float | None) -> tuple[Verdict, dict[str, Any]]:
+def _verdict(runs: je.Ensemble, below: float | None) -> tuple[Verdict, dict[str, object]]:
     from scipy import stats
 
     good = int(runs.ok.sum())
     made = f"{counted(good, 'run')} of the {runs.engine} engine"
-    failed = (
-        []
-        if runs.ok.all()
-        else [f"{np.sum(~runs.ok):,} more failed and are left out, which may bias all of this."]
-    )
+    lost = runs.ok.size - good
+    failed = [f"{lost:,} more failed and are left out, which may bias all of this."] if lost else []
     if not infected_part(runs.model).compartments:
         return Verdict(f"{made}.", failed, "caution" if failed else "neutral"), {}
     sizes = runs.final_size()[runs.ok]
@@ -145,7 +134,7 @@ def _verdict(runs: Any, below: float | None) -> tuple[Verdict, dict[str, Any]]:
             f"In {1 - ended:.1%} of runs somebody is still infected at the end, so cases may follow."
         )
     headline = f"Infection dies out with fewer than {number(below)} cases in {early:.1%} of {made}."
-    fields = {
+    fields: dict[str, object] = {
         "extinction": {"early": early, "interval": [low, high], "below": below, "by_the_end": ended},
         "final_size": {
             "mean": sizes.mean(),

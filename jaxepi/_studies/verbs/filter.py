@@ -1,30 +1,25 @@
-"""`jaxepi filter`: the likelihood and the hidden states of a model with chance in it."""
-
-from typing import Annotated, Any
+"""`jaxepi filter`: the likelihood and the hidden states of a stochastic model."""
 
 import numpy as np
-import pydantic
+import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
-from jaxepi._reports import Figure, Heading, Verdict
+from jaxepi._reports import Figure, Heading, Tone, Verdict
 from jaxepi._studies.observations import Observation
-from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import with_keys_of
-from jaxepi._studies.sections import fixed_inputs
+from jaxepi._studies.outcome import Outcome, fixed_inputs
+from jaxepi._studies.schema import Named, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import fit
 
 
 @with_keys_of(je.particle_filter)
-class FilterSection(fit.ByChance):
-    observe: Annotated[dict[str, Observation], pydantic.Field(min_length=1)] | None = None
+class FilterSection(fit.FilterKeys):
+    observe: Named[Observation] | None = None
 
 
 def run(study: Study, section: FilterSection) -> Outcome:
-    import pandas as pd
-
     keys = [*FilterSection.model_fields]
     given = (fit.one_region(study).given(*keys) if "fit" in study._sections else {}) | section.given(*keys)
     if "observe" not in given:
@@ -33,12 +28,8 @@ def run(study: Study, section: FilterSection) -> Outcome:
         )
     arguments = study.arguments(je.particle_filter, FilterSection.model_construct(**given))
     if study.fitted is not None:
-        arguments |= {
-            "model": study.fitted,
-            "parameters": study.series_estimates,
-            "initial": None,
-            "population": None,
-        }
+        arguments |= dict.fromkeys(("initial", "population"))
+        arguments |= {"model": study.fitted, "parameters": study.series_estimates}
     found = je.particle_filter(**arguments)
     headline, *details = repr(found).splitlines()
     shares = {"low": 0.025, "median": 0.5, "high": 0.975}
@@ -60,6 +51,6 @@ def run(study: Study, section: FilterSection) -> Outcome:
         Figure(found.plot(), "Predictions, states and the effective sample size."),
         *fixed_inputs(study),
     ]
-    tone: Any = "poor" if np.isinf(found.log_likelihood) else "caution" if found.error > 1 else "good"
+    tone: Tone = "poor" if np.isinf(found.log_likelihood) else "caution" if found.error > 1 else "good"
     fields = {"log_likelihood": found.log_likelihood, "error": found.error, "ran_on": found.ran_on}
     return Outcome(Verdict(headline, details, tone), blocks, tables, fields)

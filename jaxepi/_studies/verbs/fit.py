@@ -1,22 +1,30 @@
 """`jaxepi fit`: the values of some unknowns that bring the model closest to data."""
 
-from typing import Annotated, Any, Literal
+from typing import Literal, Self
 
 import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.regions import BY_REGION
-from jaxepi._model.inputs.calendar import is_date
+from jaxepi._inference.uncertainty.posterior import libraries
 from jaxepi._reports import Block, Heading, Text
-from jaxepi._studies.distributions import Distributions
 from jaxepi._studies.observations import Observation
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import ByInput, Names, Positive, Range, Section, Whole, _ranges, with_keys_of
+from jaxepi._studies.schema import (
+    ByInput,
+    Distributions,
+    Named,
+    Names,
+    Positive,
+    Section,
+    Unknowns,
+    Whole,
+    with_keys_of,
+)
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs import _fit_regions
-from jaxepi._studies.verbs._fit_report import against_data, outcome
-from jaxepi._studies.verbs._fit_uncertainty import UncertaintySection
+from jaxepi._studies.verbs import _regions
+from jaxepi._studies.verbs._fit_report import UncertaintySection, against_data, outcome
 
 
 class Optimizer(Section):
@@ -25,27 +33,14 @@ class Optimizer(Section):
     name: Literal["adabelief", "adagrad", "adam", "adamax", "amsgrad", "lion", "nadam", "rmsprop", "sgd"]
     learning_rate: Positive
 
-    def argument(self, *_: Any) -> Any:
+    def argument(self, *_: object) -> object:
         import optax
 
         return getattr(optax, self.name)(self.learning_rate)
 
 
-def _dates_or(value: Any, as_range: Any) -> Any:
-    dated = isinstance(value, list) and len(value) == 2 and all(map(is_date, value))
-    return tuple(value) if dated else as_range(value)
-
-
-# Ranges, which for the time of a change may be two dates.
-Unknowns = Annotated[
-    dict[str, Annotated[Range, pydantic.WrapValidator(_dates_or)]],
-    pydantic.Field(min_length=1),
-    pydantic.BeforeValidator(_ranges),
-]
-
-
-class ByChance(Section):
-    """The keys of a particle filter that are no plain numbers."""
+class FilterKeys(Section):
+    """The keys of a particle filter that are not plain numbers."""
 
     engine: Literal["binomial", "exact"] | None = None
     volatility: dict[str, float] | None = None
@@ -53,20 +48,20 @@ class ByChance(Section):
 
 
 @with_keys_of(je.fit)
-class FitSection(UncertaintySection, ByChance):
+class FitSection(UncertaintySection, FilterKeys):
     unknowns: Unknowns
-    observe: Annotated[dict[str, Observation], pydantic.Field(min_length=1)]
+    observe: Named[Observation]
     constraints: list[str] | None = None
     priors: Distributions | None = None
     roughness: ByInput[Positive] | None = None
-    regions: Annotated[dict[str, _fit_regions.Region], pydantic.Field(min_length=1)] | None = None
+    regions: Named[_regions.Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: Whole | None = None
     shared: Names | None = None
     pooled: Names | ByInput[Positive] | None = None
 
     @pydantic.model_validator(mode="after")
-    def _common_to_regions(self) -> Any:
+    def _common_to_regions(self) -> Self:
         if self.given("shared", "pooled") and not self.regions:
             raise InputError("shared and pooled tie regions together. Add [fit.regions], or leave them out.")
         if self.engine and self.regions:
@@ -105,13 +100,14 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
 
 
 def run(study: Study, section: FitSection) -> Outcome:
-    section.check_extras()
+    if section.sample is not None:
+        libraries()  # before the fit, so that a missing package costs no work
     if section.regions:
         return _by_region(study, section, section.regions)
     return outcome(study, study.call(je.fit, section), section)
 
 
-def _by_region(study: Study, section: FitSection, regions: dict[str, _fit_regions.Region]) -> Outcome:
+def _by_region(study: Study, section: FitSection, regions: dict[str, _regions.Region]) -> Outcome:
     studies, own = {}, {}
     for name, region in regions.items():
         try:
@@ -122,10 +118,5 @@ def _by_region(study: Study, section: FitSection, regions: dict[str, _fit_region
             raise InputError(f"Region {name!r}: {error}") from None
         own[name] = {key: given.pop(key) for key in BY_REGION if key in given}
     fits = je.fit_regions(regions=own, **given, **section.given("shared", "pooled"))
-    return _fit_regions.outcome(
-        fits,
-        {
-            name: outcome(studies[name], fit, section, len(fits) <= _fit_regions.MOST_DRAWN)
-            for name, fit in fits.items()
-        },
-    )
+    parts = {name: outcome(studies[name], fit, section, keeps_draws=False) for name, fit in fits.items()}
+    return _regions.outcome(fits, parts)

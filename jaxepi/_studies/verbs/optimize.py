@@ -1,34 +1,32 @@
 """`jaxepi optimize`: the best schedule for an intervention."""
 
 import warnings
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import pydantic
 
 import jaxepi as je
 from jaxepi._control.robustness import HOLDS
 from jaxepi._errors import InputError
-from jaxepi._reports import Figure, Heading, Table, Text, Verdict, number
+from jaxepi._reports import Figure, Heading, Table, Text, Tone, Verdict, number
 from jaxepi._running.designs import as_design
-from jaxepi._studies.designs import Designed
-from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.outputs import OutputSection
+from jaxepi._studies.designs import Designed, OutputSection
+from jaxepi._studies.outcome import Outcome, fixed_inputs
 from jaxepi._studies.schema import (
     Date,
     Positive,
     Ranges,
     Whole,
     checked,
+    checked_by,
     is_number,
     shown,
     with_keys_of,
 )
-from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.fit import provide_draws
 from jaxepi._words import counted
-
-_POLICIES = {"optimal": "best schedule", "constant": "best constant", "nothing": "doing nothing"}
+from jaxepi.plot._policy import policy_names
 
 
 class Limited(OutputSection):
@@ -38,13 +36,13 @@ class Limited(OutputSection):
     least: float | None = None
 
     @pydantic.model_validator(mode="after")
-    def _has_limit(self) -> Any:
+    def _has_limit(self) -> Self:
         if not self.given("most", "least"):
             raise InputError("Give the limit, as most or least.")
         return self
 
 
-def _limit(given: Any) -> Any:
+def _limit(given: object) -> Any:
     if is_number(given):
         return given
     if not isinstance(given, dict):
@@ -55,22 +53,17 @@ def _limit(given: Any) -> Any:
     return limited.argument(), limited.least, limited.most
 
 
-def _valid_limit(given: Any) -> Any:
-    _limit(given)
-    return given
-
-
 @with_keys_of(je.optimize)
 class OptimizeSection(Designed):
     control: Ranges
-    limits: dict[str, Annotated[Any, pydantic.AfterValidator(_valid_limit)]] | None = None
+    limits: dict[str, Annotated[object, checked_by(_limit)]] | None = None
     cost: OutputSection | None = None
     price: Annotated[float, pydantic.Field(ge=0)] | None = None
     budget: Positive | None = None
     during: Annotated[list[Whole | Date], pydantic.Field(min_length=2, max_length=2)] | None = None
 
     @pydantic.model_validator(mode="after")
-    def _at_most_one_design(self) -> Any:
+    def _at_most_one_design(self) -> Self:
         if self.varied:
             self.require_one_design()
         return self
@@ -95,12 +88,7 @@ def run(study: Study, section: OptimizeSection) -> Outcome:
         warnings.filterwarnings("ignore", "No feasible schedule|The search stopped")
         limits = {name: _limit(given) for name, given in (section.limits or {}).items()}
         policy = study.call(je.optimize, section, limits=limits, over=design, draws=count)
-    names = {
-        key: words
-        if key == "nothing" or policy.comparison["feasible"][key]
-        else words.replace("best", "closest")
-        for key, words in _POLICIES.items()
-    }
+    names = policy_names(policy.comparison["feasible"])
     drawn = [*section.varied, *(study.estimates if count else ())]
     bands = " Lines are medians, and bands hold all draws." * bool(drawn)
     blocks = [
@@ -118,13 +106,8 @@ def run(study: Study, section: OptimizeSection) -> Outcome:
         *fixed_inputs(study, [*section.control, *drawn]),
     ]
     headline, *details = policy.verdict
-    tone: Any = (
-        "poor"
-        if not policy.feasible
-        else "good"
-        if policy.converged and len(details) <= 2 + any(HOLDS in each for each in details)
-        else "caution"
-    )
+    is_sound = policy.converged and len(details) <= 2 + any(HOLDS in each for each in details)
+    tone: Tone = "poor" if not policy.feasible else "good" if is_sound else "caution"
     fields = {name: getattr(policy, name) for name in ("feasible", "converged", "cost")}
     return Outcome(
         Verdict(headline, details, tone),

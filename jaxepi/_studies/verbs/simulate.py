@@ -1,20 +1,21 @@
 """`jaxepi simulate`: one run."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, moment, number
-from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.outcome import Outcome, fixed_inputs
 from jaxepi._studies.schema import Names, Positive, with_keys_of
-from jaxepi._studies.sections import fixed_inputs
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._words import counted
 
-_MOST_FIGURES = 6
-_MOST_LINES = 5
+# What a reader takes in.
+_MOST_FIGURES, _MOST_LINES = 6, 5
+# More is a slip of the keyboard, which would fill the disk.
 _MOST_SAVES = 1_000_000
 
 
@@ -41,7 +42,7 @@ class Course(NamedTuple):
         return float(self.times[self.values.argmax()])
 
     @property
-    def turns(self) -> bool:
+    def has_peak(self) -> bool:
         """Whether it rises and falls again within the run."""
         return bool(self.peak > 1.01 * max(self.values[0], self.values[-1]))
 
@@ -52,8 +53,8 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         model._members(name)
     times = _saved_times(study, section)
     result = study.call(je.simulate, section, days=None, times=times)
-    stocks = {name: Course(times, _summed(result[name])) for name in model.compartments}
-    flows = {name: Course(times[1:], _summed(result.flows[name]) / np.diff(times)) for name in model.flows}
+    stocks = {name: Course(times, _total(result[name])) for name in model.compartments}
+    flows = {name: Course(times[1:], _total(result.flows[name]) / np.diff(times)) for name in model.flows}
     totals = {name: y.values @ np.diff(times) for name, y in flows.items()}
     fields = {
         "compartments": {
@@ -65,7 +66,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         },
     }
     stock_rows = [
-        (name, y.values[0], y.peak, moment(y.peak_day, start) if y.turns else "", _last(y))
+        (name, y.values[0], y.peak, moment(y.peak_day, start) if y.has_peak else "", _last(y))
         for name, y in stocks.items()
     ]
     flow_rows = [
@@ -86,17 +87,14 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     )
 
 
-def _measures(run: "je.Run") -> list[Block]:
+def _measures(run: je.Run) -> list[Block]:
     rows = [
         (name, moment(first, run.start), moment(last, run.start), last - first)
         for name in filter(run._is_resolved, run.model._triggers)
         for first, last in run.periods(name)
     ]
-    return (
-        [Heading("Triggered measures"), Table(["measure", "from", "until", "days"], rows, echo=True)]
-        if rows
-        else []
-    )
+    table = Table(["measure", "from", "until", "days"], rows, echo=True)
+    return [Heading("Triggered measures"), table] if rows else []
 
 
 def _saved_times(study: Study, section: SimulateSection) -> np.ndarray:
@@ -109,8 +107,9 @@ def _saved_times(study: Study, section: SimulateSection) -> np.ndarray:
     return np.append(np.arange(0, days * (1 - 1e-12), every), days)
 
 
-def _summed(values: Any) -> np.ndarray:
-    return np.asarray(values).reshape(len(values), -1).sum(axis=1)
+def _total(values: ArrayLike) -> np.ndarray:
+    """Over strata."""
+    return np.reshape(np.asarray(values), (np.shape(values)[0], -1)).sum(axis=1)
 
 
 def _last(course: Course) -> float:
@@ -135,7 +134,7 @@ def _verdict(study: Study, times: np.ndarray, stocks: dict[str, Course], flows: 
 
     people = sum(y.values[0] for y in stocks.values())
     setting = f"{counted(int(times[-1]), 'day')}, in a population of {number(people)}"
-    details = [f"{name} peaks {peaks(y)}." for name, y in stocks.items() if y.turns][:5]
+    details = [f"{name} peaks {peaks(y)}." for name, y in stocks.items() if y.has_peak][:5]
     infections = [
         flows[name].values for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)
     ]
