@@ -10,7 +10,7 @@ from jaxepi._errors import InputError, JaxepiWarning
 from jaxepi._reports import Table, number
 
 Several = Annotated[tuple[str, ...], Parameter(show_default=False, allow_leading_hyphen=True)]
-_ENDS = 3
+_ENDS = 3  # values shown at each end of a series
 
 
 def data(
@@ -52,27 +52,39 @@ def data(
         decimal: The decimal mark.
         missing: Another mark of a missing value. May be repeated.
         separator: The character between cells.
-        encoding: The encoding of a text file, such as cp1251.
+        encoding: The encoding of a text file, such as cp932.
         max_mb: The largest input to accept, in megabytes after unpacking.
     """
-    given = {name: value for name, value in locals().items() if name not in ("file", "column", "count_by")}
-    given |= {"count": count_by or count}
-    given |= {"where": _selection(where) or None, "date": list(date) or None}
-    given |= {"separator": "\t"} if separator == r"\t" else {}
-    options: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+    given: dict[str, Any] = {
+        "where": _selection(where) or None,
+        "sum_rows": sum_rows,
+        "count": count_by or count,
+        "sheet": sheet,
+        "header": header,
+        "date": list(date) or None,
+        "date_format": date_format,
+        "year": year,
+        "weeks": weeks,
+        "decimal": decimal,
+        "missing": missing,
+        "separator": "\t" if separator == r"\t" else separator,
+        "encoding": encoding,
+        "max_mb": max_mb,
+    }
+    options = {name: value for name, value in given.items() if value is not None}
     from jaxepi._data import DataFile, describe, read_series
 
     source = DataFile(file)
     found = describe(source, column, **options)
     terminal.say(str(found))
-    if len(found.series) == 1 and not found.problems:
+    if len(found["series"]) == 1 and not found["to settle"]:
         with warnings.catch_warnings(action="ignore", category=JaxepiWarning):  # they were just listed
             series = read_series(source, column, **options)
         rows = [(when, number(value, 12)) for when, value in series.items()]
         if len(rows) > 2 * _ENDS:
             rows = [*rows[:_ENDS], ("...", ""), *rows[-_ENDS:]]
         terminal.say()
-        terminal.show([Table(["date", found.series[0][0]], rows)])
+        terminal.show([Table(["date", str(series.name or "values")], rows)])
 
 
 def _selection(conditions: tuple[str, ...]) -> dict[str, list[str]]:

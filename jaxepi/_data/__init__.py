@@ -1,8 +1,7 @@
 """Reading surveillance files as people have them, and writing tables safely. Needs no JAX.
 
-A source passes through `fetch` (bytes), `delimited` or `workbook` (a grid of text), `header` or
-`crossing` (a table), `timeline` (dates), and then `records` (numbers) and `series` (one number for each
-date), or `counting` for a line list.
+A source passes through `fetch` (bytes), `delimited` or `workbook` (a grid of text), `layout` (a table),
+`timeline` (dates), `records` (numbers) and `series` (one number for each date).
 """
 
 import lazy_loader as _lazy_loader

@@ -2,21 +2,20 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from jaxepi._data.days import month_ends
+from jaxepi._data.days import month_ends, week_ends
+from jaxepi._data.grid import per_cell
 from jaxepi._data.meanings import amount_columns
-from jaxepi._data.messages import quoted, some
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.records import check_widths
 from jaxepi._data.selection import select_rows
 from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times
-from jaxepi._data.weeks import week_ends
-from jaxepi._data.words import is_just
+from jaxepi._data.words import is_just, quoted, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
@@ -43,7 +42,7 @@ def counted_by(column: str | None, options: ReadOptions) -> tuple[str | None, Re
     return None, replace(options, date=column)
 
 
-def count_rows(table: DataTable, times: Times, columns: list[int], options: ReadOptions) -> RowCounts:
+def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCounts:
     """The chosen rows in each period. Every group gets the span of the whole list, so that groups line up."""
     if table.across:
         raise InputError("The dates run along the header, so the rows are no cases. Leave out `count`.")
@@ -53,13 +52,13 @@ def count_rows(table: DataTable, times: Times, columns: list[int], options: Read
     check_widths(table, cases & dated, warnings)
     rows, undated = np.flatnonzero(chosen & dated), np.flatnonzero(chosen & ~dated)
     if len(undated):
-        marks = Counter(text.strip() for text in table.block(undated, columns[-1:]))
+        marks = Counter(table.cells(times.columns[-1])[undated])
         listing = (f"{count:,} {quoted(text) if text else 'blank'}" for text, count in marks.most_common())
         warnings.append(
             f"Left out {counted(len(undated), 'row')} with no date, of {len(rows) + len(undated):,}: "
-            f"{some(listing, len(marks))}. The first is {table.place(undated[0])}."
+            f"{some(listing)}. The first is {table.place(undated[0])}."
         )
-    for position in amount_columns(table, columns)[:1]:
+    for position in amount_columns(table, times.columns)[:1]:
         if set(table.sample(position)) - {"1"}:
             warnings.append(
                 f"Each row was counted as one, though {quoted(table.names[position])} may say how many it "
@@ -70,11 +69,8 @@ def count_rows(table: DataTable, times: Times, columns: list[int], options: Read
     values = values.astype(float)
     if periods.period and not times.period:  # a list may begin and end within a week or a month
         first, last = times.values[cases & dated].min(), times.values[cases & dated].max()
-        whole_first = (
-            periods.values[0] - first == 6
-            if periods.period == "week"
-            else month_ends(first[None] - 1) < first
-        )
+        weekly = periods.period == "week"
+        whole_first = periods.values[0] - first == 6 if weekly else month_ends(first[None] - 1) < first
         values[0] = values[0] if whole_first else np.nan
         values[-1] = values[-1] if periods.values[-1] == last else np.nan
         if np.isnan(values).all():
@@ -84,18 +80,13 @@ def count_rows(table: DataTable, times: Times, columns: list[int], options: Read
 
 def _cases(table: DataTable, dated: np.ndarray) -> np.ndarray:
     """The rows that are not empty, notes, totals or repeats of the header."""
-    filled = table.grid.filled[table.start :]
+    filled = table.filled
     last = np.flatnonzero(dated)[-1]
     cases = (filled > 0) | ((table.width == 1) & (np.arange(len(table)) < last))
-    labels = table.block(np.arange(len(table)), [next((n for n, x in enumerate(table.header) if x), 0)])
     # Only an undated or nearly empty row can be something else, and its first cell tells.
     doubtful = np.flatnonzero(cases & (~dated | (filled <= 2)))
-    codes, texts = labels[doubtful].factorize()
-    name = next(filter(None, table.header), None)
-
-    def having(test: Callable[[str], object]) -> np.ndarray:
-        return np.array([bool(test(text.strip())) for text in texts], bool)[codes]
-
+    position = next((n for n, name in enumerate(table.header) if name), 0)
+    name, having = table.header[position] or None, partial(per_cell, cells=table.cells(position)[doubtful])
     other = having(lambda text: text == name or text.endswith((":", "：")))
     other |= ~dated[doubtful] & having(lambda text: not text[:1].isdigit() and is_just(text, "total"))
     last = np.setdiff1d(np.flatnonzero(dated), doubtful[other], assume_unique=True).max(initial=0)

@@ -4,16 +4,16 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from jaxepi._data.grid import CellGrid
+from jaxepi._data.grid import CellGrid, per_cell, share
 from jaxepi._data.header import table_under
 from jaxepi._data.headings import Headings, Rows, spread
-from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.spellings import is_date, is_day, year_of
 from jaxepi._data.table import CellDates, DataTable
-from jaxepi._data.words import fold, is_just, month_number, names_weeks, narrow, says, week_number
+from jaxepi._data.words import fold, is_just, month_number, names_weeks, narrow, quoted, says, week_number
 from jaxepi._errors import InputError
 
 _SEARCHED_ROWS = 40
@@ -51,14 +51,10 @@ def _periods_across(grid: CellGrid, top: int, column: str | None, options: ReadO
         return None
     position = _year_column(table)
     if position is not None:
-        years, seasons = _years_down(table, position)
-        years = years[:, None] + _turn_of_year(numbers, seasons, table.names[position])
-        chosen = [
-            listed(x)
-            for name, x in (options.where or {}).items()
-            if fold(name) == fold(table.names[position])
-        ]
-        one_year = len(set(years[years[:, 0] > 1, 0])) == 1 or [len(each) for each in chosen] == [1]
+        (years, seasons), name = _years_down(table, position), table.names[position]
+        years = years[:, None] + _turn_of_year(numbers, seasons, name)
+        where = {fold(key): listed(values) for key, values in (options.where or {}).items()}
+        one_year = len(set(years[years[:, 0] > 1, 0])) == 1 or len(where.get(fold(name), [])) == 1
     elif (above := _years_above(rows[max(top - 2, 0) : top], across, numbers)) is not None:
         years, one_year = above[None], len(set(above)) == 1
     else:
@@ -83,8 +79,8 @@ def _years_across(grid: CellGrid, top: int, column: str | None, options: ReadOpt
             break
     else:
         return None
-    codes, texts = table.cells(position).factorize()
-    numbers = _periods([text.strip() for text in texts], unit, in_order=False)[0][codes]
+    codes, texts = pd.factorize(table.cells(position))
+    numbers = _periods(list(texts), unit, in_order=False)[0][codes]
     known = numbers[numbers > 0]
     one_row = fold(name) in map(fold, options.where or {}) or fold(column) in map(fold, texts)
     one_column = numbered and fold(column) in map(fold, header) and not options.weeks
@@ -131,19 +127,12 @@ def _periods(cells: list[str], unit: str, in_order: bool = True) -> tuple[np.nda
 
 def _first_year(text: str) -> int:
     """A year, or the first of a season such as '2019/20'."""
-    season = (
-        re.fullmatch(r"((?:19|20)\d\d)\s?[-/–]\s?(?:19|20)?(\d\d)", narrow(text)) if len(text) < 12 else None
-    )
+    season = re.fullmatch(r"((?:19|20)\d\d)\s?[-/–]\s?(?:19|20)?(\d\d)", narrow(text))
     return int(season[1]) if season and (int(season[1]) + 1) % 100 == int(season[2]) else year_of(text)
 
 
 def _year_column(table: DataTable) -> int | None:
-    samples = {n: table.sample(n) for n in table.labels[:20]}
-    found = [
-        n
-        for n, cells in samples.items()
-        if 2 * sum(_first_year(cell) > 0 for cell in cells) >= len(cells) > 0
-    ]
+    found = [n for n in table.labels[:20] if share(_first_year, table.sample(n)) >= 0.5]
     named = [n for n in found if says(table.names[n], "year")]
     found = named or [n for n in found if n < table.across[0]]  # on the right, 2,014 may be a total
     if len(found) > 1:
@@ -154,15 +143,13 @@ def _year_column(table: DataTable) -> int | None:
 
 def _years_down(table: DataTable, position: int) -> tuple[np.ndarray, bool]:
     """The year of each row or 0, and whether they are seasons. A labelled row takes a year from above."""
-    codes, cells = table.cells(position).factorize()
-    texts = [text.strip() for text in cells]
-    years = np.array(list(map(_first_year, texts)))[codes]
-    others = [table.cells(n) for n in table.labels if n != position and n < table.across[0]]
-    for row in np.flatnonzero(np.array([not text for text in texts])[codes][1:]) + 1:
-        label = " ".join(each[row] for each in others)
-        if label.strip():
-            years[row] = years[row - 1] * (not says(label, "total") or years[row:].any())
-    return years, any(_first_year(text) and not year_of(text) for text in texts)
+    cells = table.cells(position)
+    years = per_cell(_first_year, cells, int)
+    labels = table.cells([n for n in table.labels if n < table.across[0]])
+    for row in np.flatnonzero(cells[1:] == "") + 1:
+        if any(labels[row]):
+            years[row] = years[row - 1] * (not says(" ".join(labels[row]), "total") or years[row:].any())
+    return years, any(_first_year(text) and not year_of(text) for text in set(cells))
 
 
 def _years_above(rows: Rows, across: list[int], numbers: np.ndarray) -> np.ndarray | None:

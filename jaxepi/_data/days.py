@@ -1,31 +1,33 @@
-"""Calendar days: which field is the day, and whether a spreadsheet has rewritten some of them."""
+"""The calendar: day or month first, dates that a spreadsheet mangled, missing years, ISO and MMWR weeks."""
 
 import datetime
 import re
+from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
+from epiweeks import Year
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.messages import Locate, quoted
 from jaxepi._data.options import DAY_ORDERS
 from jaxepi._data.spellings import Fields, Kind
+from jaxepi._data.words import Locate, quoted
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
-_MONTH_STARTS = np.arange("0000-01", "10000-02", dtype="datetime64[M]").astype("datetime64[D]").astype(float)
-_MONTH_LENGTHS = np.diff(_MONTH_STARTS).astype(np.int8)
+_YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
+_LAST_DAYS = {"iso": "Sunday", "mmwr": "Saturday"}
+_FIRST_ENDS = {"iso": 3, "mmwr": 2}  # in days since 1970
 
 
 def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """Days since 1970, NaN where the calendar has no such day."""
-    index = (year * 12 + (month - 1)).astype(np.intp)
-    days = _MONTH_STARTS.take(index, mode="clip")
-    days += day - 1
-    late = day > _MONTH_LENGTHS.take(index, mode="clip")
-    days[late | (year < 1) | (year > 9999) | (month < 1) | (month > 12) | (day < 1)] = np.nan
-    return days
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + np.asarray(day - 1, "m8[D]")
+    valid = (days.astype("M8[M]") == months) & (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
+    return np.where(valid, days.astype(float), np.nan)
 
 
 def last_days_of_months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
@@ -41,7 +43,7 @@ def iso(day: float) -> str:
 
 
 def read_days(
-    fields: Fields, texts: Cells, order: str | None, header: str, locate: Locate, warnings: list[str]
+    fields: Fields, texts: np.ndarray, order: str | None, header: str, locate: Locate, warnings: list[str]
 ) -> tuple[np.ndarray, str]:
     """Days since 1970 for each text (NaN if it is no day), and the form in words."""
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
@@ -78,7 +80,7 @@ def _full_year(year: np.ndarray) -> np.ndarray:
     return np.where(year < 100, latest - (latest - year) % 100, year)
 
 
-def _decide_order(fields: Fields, rows: np.ndarray, texts: Cells, header: str, locate: Locate) -> str:
+def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: str, locate: Locate) -> str:
     readings = {order: _in_order(fields, rows, order) for order in DAY_ORDERS}
     valid = {order: days for order, days in readings.items() if not np.isnan(days).any()}
     positions = np.flatnonzero(rows)
@@ -114,13 +116,12 @@ def _decide_order(fields: Fields, rows: np.ndarray, texts: Cells, header: str, l
 
 
 def _runs_one_way(days: np.ndarray) -> bool:
-    unknown = np.isnan(days)
-    days = days[~unknown] if unknown.any() else days
-    return bool((days[1:] >= days[:-1]).all() or (days[1:] <= days[:-1]).all())
+    steps = np.diff(days[~np.isnan(days)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _undo_rewriting(
-    days: np.ndarray, fields: Fields, order: str, texts: Cells, warnings: list[str]
+    days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, warnings: list[str]
 ) -> np.ndarray:
     """Mend a column in which a spreadsheet of another country converted only the dates that it could.
 
@@ -159,7 +160,7 @@ def _undo_rewriting(
     return repair
 
 
-def _check_not_swapped(days: np.ndarray, fields: Fields, texts: Cells) -> None:
+def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> None:
     """Refuse dates that are out of order just because day and month were swapped wherever they could be."""
     if np.count_nonzero(days == days) < 10 or _runs_one_way(days):
         return
@@ -172,3 +173,132 @@ def _check_not_swapped(days: np.ndarray, fields: Fields, texts: Cells) -> None:
             f"{quoted(texts[first])} for {iso(repair[first])}. Correct the file, or set `date_format` "
             "to 'ymd' to take them as written."
         )
+
+
+def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
+    """Days of one year, row by row, moved so that the first is in `year` and the others follow from it.
+
+    Args:
+        blocks: The rows at which a label changes. If the same days then come again, they are another group's.
+    """
+    rows = np.flatnonzero(~np.isnan(days))
+    dates = days[rows].astype("M8[D]")
+    months, within = dates.astype("M8[M]").astype(int) % 12, (dates - dates.astype("M8[M]")).astype(int)
+    places = 31 * months + within
+    running, seen = places.copy(), dict[int, int]()
+    for first, stop in pairwise(np.unique([0, *np.searchsorted(rows, blocks), len(rows)])):
+        again = next((n for n in range(first, stop) if places[n] in seen), None)
+        start = first if again is not None else max(first - 1, 0)
+        steps = _steps(places[start:stop], rows[start:stop], locate)
+        running[start:stop] = running[start] + np.append(0, np.cumsum(steps))
+        if again is not None:
+            running[first:stop] += seen[places[again]] - running[again]
+        seen = dict(zip(places[first:stop][::-1], running[first:stop][::-1], strict=True)) | seen
+    years, moved = year + running // _YEAR, days.copy()
+    moved[rows] = day_number(years, months + 1, within + 1)
+    for n in np.flatnonzero(np.isnan(moved[rows])):
+        raise InputError(f"{years[n]} has no 29 February ({locate(rows[n])}). Check `year`.")
+    return moved
+
+
+def _steps(places: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
+    """From each row to the next: the short way round the year, or if that is long, the way the others go."""
+    steps = (np.diff(places) + _YEAR // 2) % _YEAR - _YEAR // 2
+    long = np.abs(steps) > _LONG_STEP
+    forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
+    if long.any() and forward and backward:
+        raise InputError(
+            f"The dates are out of order, so nothing shows the year of {locate(rows[long.argmax() + 1])}. "
+            "Sort the rows, or write the years."
+        )
+    return np.where(long, steps % (-_YEAR if backward else _YEAR), steps)
+
+
+def read_weeks(
+    years: np.ndarray,
+    weeks: np.ndarray,
+    system: str | None,
+    header: str,
+    locate: Locate,
+    fillers: np.ndarray | None = None,
+    iso_notation: bool = False,
+) -> tuple[np.ndarray, str]:
+    """The last day of each week in days since 1970, and the form in words.
+
+    `fillers` marks those that may only fill a table's 53rd column. They prove nothing, and may be NaN.
+    """
+    real = np.ones(len(weeks), bool) if fillers is None else ~fillers
+    readings = {name: _last_days(years, weeks, name) for name in _SYSTEMS}
+    evidence = {name: days[real] for name, days in readings.items()}
+    default = "iso" if iso_notation and "epi" not in header.lower() else None
+    system = system or _system_named_in(header) or _system_that_fits(evidence, default, bool(real.all()))
+    impossible = np.flatnonzero(np.isnan(readings[system]) & real)
+    if len(impossible):
+        first = impossible[0]
+        raise InputError(
+            f"{years[first]} has no {system.upper()} week {weeks[first]} ({locate(first)}). "
+            "Correct it, or set `weeks` to the other system."
+        )
+    return readings[system], _in_words(system)
+
+
+def week_ends(days: np.ndarray, system: str) -> tuple[np.ndarray, str]:
+    """The last day of the week of each day, and the form in words."""
+    return days + (_FIRST_ENDS[system] - days) % 7, _in_words(system)
+
+
+def _in_words(system: str) -> str:
+    return f"{system.upper()} weeks, dated by their last day ({_LAST_DAYS[system]})"
+
+
+def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
+    """Whether all hold but for this share of them, or for one among five or more."""
+    return int(np.count_nonzero(~flags)) <= max(strays * len(flags), len(flags) >= 5)
+
+
+def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
+    """Which day of its week each day is, from 0, in each system that gives nearly all their year and week.
+
+    The days are of one weekday. A year of 0 fits any.
+    """
+    places = set()
+    for system in _SYSTEMS:
+        ends = week_ends(days, system)[0]
+        years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
+        numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
+        year, week = np.array(weeks).T
+        if nearly_all((numbers == week) & ((year == 0) | (year == years.astype(int) + 1970)), 0.1):
+            places.add((system, int(days[0] - ends[0]) + 6))
+    return {place for system, place in places if system == only} or {place for _, place in places}
+
+
+def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
+    distinct, codes = np.unique(years, return_inverse=True)
+    calendars = [Year(int(year), _SYSTEMS[system]) for year in np.clip(distinct, 2, 9998)]
+    starts = np.array([year.startdate() for year in calendars], "datetime64[D]").astype(float)[codes]
+    lengths = np.array([year.totalweeks() for year in calendars])[codes]
+    valid = (weeks >= 1) & (weeks <= lengths) & (years >= 1000) & (years <= 9998)
+    return np.where(valid, starts + 7 * weeks - 1, np.nan)
+
+
+def _system_named_in(header: str) -> str | None:
+    if re.search(r"mmwr|cdc", header, re.IGNORECASE):
+        return "mmwr"
+    return "iso" if re.search(r"(?<![a-z])iso(?![a-z])|iso(week|year)", header, re.IGNORECASE) else None
+
+
+def _system_that_fits(readings: dict[str, np.ndarray], default: str | None, complete: bool) -> str:
+    """The systems give a 53rd week to different years, so a file may fit only one of them."""
+    misfits = {name: int(np.isnan(days).sum()) for name, days in readings.items()}
+    if any(misfits.values()):
+        return min(misfits, key=misfits.__getitem__)
+    unbroken = [name for name, days in readings.items() if (np.diff(np.unique(days)) == 7).all()]
+    if len(unbroken) == 1 and complete:
+        return unbroken[0]
+    if default:
+        return default
+    choices = " or ".join(f"{name!r} (the first ends on {iso(x.min())})" for name, x in readings.items())
+    raise InputError(
+        "The weeks are ambiguous: they fit both ISO weeks, Monday to Sunday, and MMWR weeks, Sunday to "
+        f"Saturday. Set `weeks` to {choices}."
+    )

@@ -1,73 +1,84 @@
-"""Text with separators: which separator, how many cells each row has, and the cells."""
+"""A text file as a grid: its encoding, its separator and its cells."""
 
 import csv
 import io
+import json
 import re
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
-from jaxepi._data.cells import PADDING
-from jaxepi._data.decoding import to_utf8
-from jaxepi._data.fetch import check_is_table
-from jaxepi._data.grid import HEAD_ROWS, MOST_COLUMNS, CellGrid
+from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact
 from jaxepi._data.numbers import is_number
-from jaxepi._data.spellings import is_date, is_day
+from jaxepi._data.spellings import is_date, is_day, lacks_year
 from jaxepi._data.words import names_time
-from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 
-_SEPARATORS = "\t;|,"
-_LAST_RESORTS = ":~^ "
-_QUOTE, _NEWLINE = ord('"'), ord("\n")
+_SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
+_MOST_COLUMNS = 100_000  # the search for the header takes time for each
+# How the files begin that are often saved or served in place of a table.
+_NOT_TABLES = {
+    r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": (
+        "a web page. Use the address of the raw file"
+    ),
+    r"<\?xml|\[?\s*\{\s*\"": "XML or JSON. Save it as CSV or xlsx",
+    r"%PDF": "a PDF. Save it as CSV or xlsx",
+    r"version https://git-lfs": "a Git LFS pointer. Fetch the file it stands for",
+}
 
 
 def read_text(data: bytes, encoding: str | None, separator: str | None) -> CellGrid:
     """The grid of a text file."""
-    check_is_table(data)
-    data, encoding = to_utf8(data, encoding)
-    if b"\r" in data:
-        data = _with_plain_line_ends(data)
-    if not data or data.isspace():
-        raise InputError("The file is empty.")
-    if declared := re.match(rb'"?sep=([!#-~\t])"?\n', data):
-        separator, data = separator or declared[1].decode(), data[declared.end() - 1 :]
+    for start, what in _NOT_TABLES.items():
+        if re.match(rf"(?i)\s*({start})", data[:1000].decode("utf-8-sig", "replace")):
+            raise InputError(f"This is not a table but {what}.")
+    encoding = encoding or _usual_encoding(data)
     try:
-        separator = separator or _find_separator(data[:500_000].decode(errors="ignore"))
-        if separator == " ":
-            data = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]+", b" ", data))
-        grid = _split(data, separator) or _split(_requoted(data, separator), separator)
+        text = data.decode(encoding).rstrip("\0\x1a").replace("\ufeff", "")
+        if "\0" in text:
+            raise UnicodeError("it holds a zero byte")
+    except UnicodeError as error:
+        raise InputError(f"This is not {encoding} text or a workbook ({error}). Set `encoding`.") from None
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if declared := re.match(r'"?sep=([!#-~\t])"?(?=\n)', text):
+        separator, text = separator or declared[1], text[declared.end() :]
+    if not text or text.isspace():
+        raise InputError("The file is empty.")
+    try:
+        return _split(text, separator or _find_separator(text[:500_000]), encoding)
     except csv.Error as error:
         raise InputError(f"The text cannot be split into cells ({error}). Look for a stray quote.") from None
-    assert grid is not None
-    grid.encoding = encoding
-    if grid.widths[widest := grid.widths.argmax()] > MOST_COLUMNS:
+
+
+def _usual_encoding(data: bytes) -> str:
+    """Unicode, or else a code page of Windows: Cyrillic if three letters in a row are outside ASCII."""
+    with suppress(UnicodeError):
+        data.decode(encoding := json.detect_encoding(data))
+        return encoding
+    return "cp1251" if re.search(rb"[\xb2-\xff]{3}", data) else "cp1252"
+
+
+def _split(text: str, separator: str, encoding: str) -> CellGrid:
+    """`pandas.read_csv` would hide that a row is short, which may mean that its cells have shifted."""
+    if separator == " ":
+        text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    texts, sizes, ends = [], [], [0]
+    for row in reader:
+        texts += row or [""]
+        sizes.append(len(row) or 1)
+        ends.append(reader.line_num)
+    widths, lines = np.array(sizes), np.array(ends) + 1
+    if widths.max() > _MOST_COLUMNS:
         raise InputError(
-            f"Line {grid.lines[widest]} has more than {MOST_COLUMNS:,} cells. Check `separator`, or put the "
-            "dates down a column."
+            f"Line {lines[widths.argmax()]} has more than {_MOST_COLUMNS:,} cells. Check `separator`, or put "
+            "the dates down a column."
         )
-    _check_no_rows_swallowed(grid, separator)
-    return grid
-
-
-def _with_plain_line_ends(data: bytes) -> bytes:
-    signs = np.frombuffer(data + b"\n", np.uint8)
-    following = signs[np.flatnonzero(signs == ord("\r")) + 1]
-    if (following == _NEWLINE).all():
-        return data.replace(b"\r", b"")
-    return re.sub(rb"\r{0,2}\n|\r", b"\n", data)
-
-
-def _rows(lines: Iterable[str], separator: str) -> Iterable[list[str]]:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ")
-
-
-def _requoted(data: bytes, separator: str) -> bytes:
-    """The same cells with regular quoting: the csv module says which stray quotation marks count."""
-    stream = io.StringIO()
-    rows = _rows(io.StringIO(data.decode()), separator)
-    csv.writer(stream, delimiter=separator, lineterminator="\n").writerows(rows)
-    return stream.getvalue().encode()
+    check_compact(len(widths), widths.max(), len(texts))
+    _check_quotes_close(text, separator, widths, lines)
+    cells = np.full((len(widths), widths.max()), "", object)
+    cells[np.arange(widths.max()) < widths[:, None]] = as_cells(map(str.strip, texts))
+    return CellGrid(cells, widths, lines[:-1], separator=separator, encoding=encoding)
 
 
 def _find_separator(start: str) -> str:
@@ -83,57 +94,27 @@ def _find_separator(start: str) -> str:
         return "|"  # one column of dates, which their own spaces and commas must not split
 
     def score(separator: str) -> int:
-        rows = [next(iter(_rows([line], separator))) for line in lines if separator in line]
+        rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
         return sum(
             len(cell) for cell in cells if is_number(cell) or is_date(cell) or lacks_year(cell, named=True)
         )
 
-    usual, rare = max(_SEPARATORS, key=score), max(_LAST_RESORTS, key=score)
+    usual, rare = max(_SEPARATORS, key=score), max(_RARE_SEPARATORS, key=score)
     if score(rare) > 3 * score(usual):
         return rare
     return usual if score(usual) else max(_SEPARATORS[::-1], key=start.count)
 
 
-def _split(data: bytes, separator: str) -> CellGrid | None:
-    """Where the cells lie, or None if the quotation marks are irregular.
-
-    `pandas.read_csv` would pad short rows without a word, and they may mean that cells have shifted.
-    """
-    data = b"".join([b"\n", data, b"" if data.endswith(b"\n") else b"\n", PADDING])
-    signs = np.frombuffer(data, np.uint8)
-    breaks = signs == _NEWLINE
-    ends = signs == ord(separator)
-    ends |= breaks
-    if quoted := b'"' in data:
-        is_quote = signs == _QUOTE
-        quotes, edges = np.flatnonzero(is_quote), ends | is_quote
-        if len(quotes) % 2 or not (edges[quotes[::2] - 1].all() and edges[quotes[1::2] + 1].all()):
-            return None
-        ends &= ~np.logical_xor.accumulate(is_quote)
-    bounds = np.flatnonzero(ends)
-    row_bounds = np.flatnonzero(breaks.take(bounds))
-    lines = np.arange(1, len(row_bounds))
-    if quoted and len(row_bounds) != np.count_nonzero(breaks):
-        lines = np.searchsorted(np.flatnonzero(breaks), bounds[row_bounds[:-1]]) + 1
-    return CellGrid(data, bounds, np.diff(row_bounds), lines, quoted, separator=separator)
-
-
-def _check_no_rows_swallowed(grid: CellGrid, separator: str) -> None:
+def _check_quotes_close(text: str, separator: str, widths: np.ndarray, lines: np.ndarray) -> None:
     """A quoted cell may span lines, but not lines that look like rows of the table."""
-    if not grid.quoted:
-        return
-    last = grid.data.count(b"\n", grid.bounds[-1 - grid.widths[-1]] + 1)
-    spans = np.diff(grid.lines, append=grid.lines[-1] + last)
-    if (spans == 1).all():
-        return
-    texts, usual = grid.data.decode().split("\n"), max(np.median(grid.widths), 2)
-    for row in np.flatnonzero(spans > 1):
-        line = grid.lines[row]
-        inner = [text.split(separator) for text in texts[line : line + spans[row]]]
+    spanning = np.flatnonzero(np.diff(lines) > 1)
+    texts, usual = (text.split("\n"), max(np.median(widths), 2)) if len(spanning) else ([], 2)
+    for row in spanning:
+        inner = [line.split(separator) for line in texts[lines[row] - 1 : lines[row + 1] - 1]]
         like_rows = [len(cells) >= usual and any(map(is_number, cells)) for cells in inner]
-        if any(like_rows[1:]) and (sum(like_rows) > 1 or grid.widths[row] < usual):
+        if any(like_rows[1:]) and (sum(like_rows) > 1 or widths[row] < usual):
             raise InputError(
-                f"A quotation mark on line {line} is not closed, and swallows the rows after it. "
+                f"A quotation mark on line {lines[row]} is not closed, and swallows the rows after it. "
                 "Close or remove it."
             )

@@ -1,4 +1,4 @@
-"""The bytes of a source: from disk, unpacked, and within the size limit."""
+"""The bytes of a path or an address, unpacked and within the size limit. No message shows a secret."""
 
 import bz2
 import gzip
@@ -8,101 +8,133 @@ import os
 import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import IO
+from urllib.parse import urljoin, urlsplit
 
 from jaxepi._errors import InputError
 
-CHUNK = 1 << 20
-_STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+ZIP_MARK, XLS_MARK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The first bytes of each kind of compressed file, and how to open it.
+_STREAMS: dict[str, tuple[bytes, Callable[..., IO[bytes] | gzip.GzipFile]]] = {
     "gzip": (b"\x1f\x8b", gzip.open),
     "bzip2": (rb"BZh\d1AY&SY", bz2.open),
     "xz": (b"\xfd7zXZ", lzma.open),
 }
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-_HTML = rb"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])"
-ZIP_MARK = b"PK\x03\x04"
+_CHUNK_BYTES, _TIMEOUT_SECONDS = 1 << 20, 30
+_LOOPBACK = ("localhost", "127.0.0.1", "::1")
+_REMEDY = "Check the address, try later, or give a local copy."
+# Captures the scheme, and the host with the path. A password may hold a sign such as '/' that is not escaped.
+ADDRESS = re.compile(r"(?is)\b([a-z][a-z0-9+]{1,15}:/+)(?:[^/?#]*@|[^/?#:\[]*:(?!\d+/)[^@]*@)?([^?#;]*).*")
 
 
-def check_size(size: float, max_mb: float) -> None:
-    if size > max_mb * 1e6:
-        raise InputError(f"The data take more than {max_mb:g} MB unpacked. Raise `max_mb` to read them.")
+def without_secrets(source: object) -> str:
+    """A path as it is, and an address without its user, password and query."""
+    return ADDRESS.sub(r"\1\2", str(source))
 
 
-def fetch(source: str | os.PathLike[str], max_mb: float) -> bytes:
-    """The bytes of a file as they are stored."""
+def public_name(source: object) -> str:
+    """What results call a source. Results are shared, so an absolute path is cut to its last part."""
+    text = without_secrets(source)
+    path = PureWindowsPath(text)
+    return path.name if path.is_absolute() or PurePosixPath(text).is_absolute() else text
+
+
+def fetch(source: str, max_mb: float) -> bytes:
+    """The bytes of a file as they are stored or served."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+://", source):
+        return _download(source, max_mb)
     try:
-        path = Path(os.path.expanduser(source))  # noqa: PTH111  (Path's fails on an unknown user)
-        check_size(path.stat().st_size, max_mb)
-        with path.open("rb") as stream:
-            return _read_within(stream, max_mb)
+        with Path(os.path.expanduser(source)).open("rb") as stream:  # noqa: PTH111  (Path's may raise)
+            return _joined(iter(partial(stream.read, _CHUNK_BYTES), b""), max_mb)
     except FileNotFoundError:
         raise InputError("There is no such file.") from None
     except OSError as error:
         raise InputError(f"The file cannot be read: {error.strerror or error}.") from None
 
 
-def is_packed(data: bytes) -> bool:
-    """Whether the bytes are an archive or a workbook, which shows by itself if it is cut short."""
-    marks = [ZIP_MARK, b"\xd0\xcf\x11\xe0", *(mark for mark, _ in _STREAMS.values())]
-    return any(re.match(mark, data) for mark in marks)
-
-
 def unpack(data: bytes, max_mb: float) -> tuple[bytes, str | None]:
-    """The contents and the name of their packing, which is known by its first bytes and not by name."""
+    """The contents, and the kind of compression, known by the first bytes. A workbook stays whole."""
     packing = None
-    for name, (mark, opener) in _STREAMS.items():
-        if re.match(mark, data):
-            with _undamaged(name), opener(io.BytesIO(data)) as stream:
-                data, packing = _read_within(stream, max_mb), name
-    if data.startswith(ZIP_MARK):
-        with _undamaged("zip or xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            check_size(sum(member.file_size for member in archive.infolist()), max_mb)
-            names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
-            if "[Content_Types].xml" in names or "mimetype" in names:
-                if damaged := archive.testzip():  # also finds a member larger than it claims to be
-                    raise zipfile.BadZipFile(f"bad checksum of {damaged}")
-                return data, packing
-            if len(names) != 1:
-                raise InputError(f"The archive holds {len(names)} files. Unpack the one to read.")
-            with archive.open(names[0]) as stream:
-                data, packing = _read_within(stream, max_mb), "zip"
-        if data.startswith(ZIP_MARK):
-            raise InputError("The archive holds a workbook or another archive. Unpack it first.")
-    return data, packing
-
-
-def check_is_table(start: bytes) -> None:
-    """Refuse what is often saved or served in place of a table."""
-    for mark, what in (
-        (
-            _HTML,
-            "a web page. Use the address of the raw file",
-        ),
-        (rb"<\?xml|\[?\s*\{\s*\"", "XML or JSON. Save it as CSV or xlsx"),
-        (rb"%PDF", "a PDF. Save it as CSV or xlsx"),
-        (rb"version https://git-lfs", "a Git LFS pointer. Fetch the file it stands for"),
-    ):
-        if re.match(rb"(\xef\xbb\xbf)?\s*(" + mark + b")", start[:1000], re.IGNORECASE):
-            raise InputError(f"This is not a table but {what}.")
-
-
-@contextmanager
-def _undamaged(packing: str) -> Iterator[None]:
     try:
-        yield
+        for kind, (mark, opener) in _STREAMS.items():
+            if re.match(mark, data):
+                read, packing = partial(opener(io.BytesIO(data)).read, _CHUNK_BYTES), kind
+                data = _joined(iter(read, b""), max_mb)
+        if not data.startswith(ZIP_MARK):
+            return data, packing
+        kind = "zip or xlsx"
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        _check_size(sum(member.file_size for member in archive.infolist()), max_mb)
+        if damaged := archive.testzip():  # also finds a member that is larger than it claims to be
+            raise zipfile.BadZipFile(f"bad checksum of {damaged}")
     except InputError:
         raise
     except _DAMAGE as error:
-        raise InputError(f"The {packing} file is damaged or cut short ({error}). Get a new copy.") from None
+        raise InputError(f"The {kind} file is damaged or cut short ({error}). Get a new copy.") from None
+    names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+    if "[Content_Types].xml" in names or "mimetype" in names:
+        return data, packing
+    if len(names) != 1:
+        raise InputError(f"The archive holds {len(names)} files. Unpack the one to read.")
+    if (data := archive.read(names[0])).startswith(ZIP_MARK):
+        raise InputError("The archive holds a workbook or another archive. Unpack it first.")
+    return data, "zip"
 
 
-def _read_within(stream: Any, max_mb: float) -> bytes:
-    chunks, size = [], 0
-    while chunk := stream.read(CHUNK):
-        size += len(chunk)
-        check_size(size, max_mb)
-        chunks.append(chunk)
-    return b"".join(chunks)
+def _check_size(size: int, max_mb: float) -> None:
+    if size > max_mb * 1e6:
+        raise InputError(f"The data take more than {max_mb:g} MB unpacked. Raise `max_mb` to read them.")
+
+
+def _joined(chunks: Iterable[bytes], max_mb: float) -> bytes:
+    data = bytearray()
+    for chunk in chunks:
+        data += chunk
+        _check_size(len(data), max_mb)
+    return bytes(data)
+
+
+def _download(address: str, max_mb: float) -> bytes:
+    import requests
+
+    def check_redirect(reply: requests.Response, **_: object) -> None:
+        if reply.is_redirect:
+            reply.close()  # or requests would read its body, whatever the size
+            _check_secure(urljoin(reply.url, reply.headers["Location"]))
+
+    try:
+        _check_secure(address)
+        hooks = {"response": check_redirect}
+        with requests.get(address, stream=True, timeout=_TIMEOUT_SECONDS, hooks=hooks) as reply:
+            if reply.status_code not in (200, 203):
+                raise InputError(f"The server answered {reply.status_code} in place of the file. {_REMEDY}")
+            data = _joined(reply.iter_content(_CHUNK_BYTES), max_mb)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise InputError(f"The download failed ({_cause(error)}). {_REMEDY}") from None
+    # Without a length or chunks, a broken connection looks like the end. An archive has its own checksum.
+    packed = any(re.match(mark, data) for mark in (ZIP_MARK, XLS_MARK, *(x for x, _ in _STREAMS.values())))
+    whole = "Content-Length" in reply.headers or reply.raw.chunked or packed
+    if not whole and not data.rstrip(b"\0").endswith((b"\n", b"\r")):
+        raise InputError(
+            f"The server gave no length, and the last row has no line end, so it may be cut short. {_REMEDY}"
+        )
+    return data
+
+
+def _check_secure(address: str) -> None:
+    parts, shown = urlsplit(address), without_secrets(address)
+    if parts.scheme != "https" and not (parts.scheme == "http" and parts.hostname in _LOOPBACK):
+        raise InputError(f"{shown} is not an https address. Use one, or download the file yourself.")
+
+
+def _cause(error: BaseException) -> str:
+    """The system's own words, or the kind of error. The text of the HTTP library would quote the address."""
+    while not getattr(error, "strerror", None) and (earlier := error.__cause__ or error.__context__):
+        error = earlier
+    return getattr(error, "strerror", None) or type(error).__name__

@@ -7,13 +7,12 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from jaxepi._data.grid import CellGrid, check_compact
+from jaxepi._data.grid import CellGrid
 from jaxepi._data.headings import Headings, Rows, Spread, filled_right, spread
 from jaxepi._data.numbers import is_missing, is_number
-from jaxepi._data.spellings import is_date
+from jaxepi._data.spellings import is_date, lacks_year
 from jaxepi._data.table import DataTable
 from jaxepi._data.words import fold, is_counted, is_just, names_time
-from jaxepi._data.yearless import lacks_year
 from jaxepi._errors import InputError
 
 
@@ -55,7 +54,6 @@ def table_under(grid: CellGrid, top: int, across: list[int], under: Spread | Non
         header = [x or y for x, y in zip(header[: across[0]], rows[top - 1] + header, strict=False)] + header[
             across[0] :
         ]
-    check_compact(len(grid.lines), len(header), int(grid.widths.sum()))
     names, start = _names(header, rows[top - 1] if top > 0 else []), top + 1 + (under.depth if under else 0)
     subcolumns = Headings.of([under.paths.get(n, ()) for n in across], under.aliases) if under else None
     return DataTable(grid, names, top, start, across, header, subcolumns)

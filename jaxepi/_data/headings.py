@@ -1,17 +1,21 @@
 """Labels that stand over several rows or columns: sections, and the subcolumns of a date."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass
 from itertools import groupby, pairwise
 
 import numpy as np
+import pandas as pd
 
+from jaxepi._data.grid import CellGrid
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.spellings import is_date
 from jaxepi._data.words import fold, is_counted, month_number, week_number
 
 Rows = list[list[str]]
 MOST_LEVELS = 3
+Found = dict[int, tuple[int, str]]  # by row, the column and the text of a heading
 
 
 @dataclass(frozen=True)
@@ -130,3 +134,95 @@ def _is_level(groups: list[list[str]], labelled: bool) -> bool:
         return not labelled and len(set(groups[0])) > 1 and all(group == groups[0] for group in groups)
     named = [{cell for cell in group if not is_missing(cell)} for group in groups]
     return any(one & other for one, other in pairwise(named))
+
+
+def sections(
+    grid: CellGrid, top: int, start: int, labels: list[int], across: list[int]
+) -> tuple[Headings, np.ndarray] | None:
+    """The headings of each row from `start` on, and the row and column of each cell that holds one."""
+    filled, header = grid.filled[start:].copy(), grid.row(max(top, 0))
+    corners = _in_corners(grid, start, header, across)
+    filled[list(corners)] = 1
+    data = np.flatnonzero(filled > 1)
+    if not len(data) or not labels:
+        return None
+    found = corners | _alone(grid, start, labels[:8] + across[:100], data)
+    found = found or _not_filled_down(grid, start, labels, data)
+    if not (found := found or (_with_totals(grid, start, labels, data) if across else {})):
+        return None
+    # Where each section repeats the header, the first heading is in the header or above it.
+    first = header if corners else []
+    if top > 0 and grid.filled[top - 1] == 1 and header == grid.row(start + min(max(found) + 1, data[-1])):
+        first = grid.row(top - 1)
+    paths = [tuple(filter(None, first))[:1]]
+    uses, codes = Counter(text for _, text in found.values()), np.zeros(len(filled) + 1, np.intp)
+    for _, run in groupby(sorted(found), lambda row: np.searchsorted(data, row)):
+        rows = list(run)
+        paths.append(_nested(paths[-1], tuple(found[row][1] for row in rows)[-MOST_LEVELS:], uses))
+        position, last = found[rows[-1]][0], rows[-1]
+        is_total = filled[last] > 1 and grid.cells[start + min(last + 1, data[-1]), position]
+        codes[last + 1 if is_total else rows[0]] = len(paths) - 1
+        if is_total:  # it is no part of its own section, which it would double
+            paths.append(())
+            codes[last] = len(paths) - 1
+    starts = np.flatnonzero(codes)
+    codes = np.append(0, codes[starts])[np.searchsorted(starts, np.arange(len(filled)), side="right")]
+    return Headings(codes, paths), np.array([(row, position) for row, (position, _) in sorted(found.items())])
+
+
+def _alone(grid: CellGrid, start: int, positions: list[int], data: np.ndarray) -> Found:
+    """Headings that are all there is in their rows."""
+    lone, found = np.flatnonzero(grid.filled[start : start + data[-1]] == 1), {}
+    for position in positions if len(lone) else []:
+        cells = grid.cells[start:, position]
+        texts = {int(row): cells[row] for row in lone if cells[row]}
+        # A label that has numbers elsewhere is a blank row of data.
+        others = set(cells[data]) if texts else set()
+        for row, text in texts.items():
+            is_datum = is_date(text) or is_missing(text) or (position != positions[0] and is_number(text))
+            if text not in others and not is_datum:
+                found[row] = position, text
+    return found
+
+
+def _in_corners(grid: CellGrid, start: int, header: list[str], across: list[int]) -> Found:
+    """Headings that stand before a repeat of the header's dates."""
+    if not across or not 0 < across[0] < len(header) or not is_date(header[across[0]]):
+        return {}
+    again = np.flatnonzero(grid.cells[start:, across[0]] == header[across[0]])
+    texts = {int(row): grid.cells[start + row, 0] for row in again}
+    return {row: (0, text) for row, text in texts.items() if text and text != header[0]}
+
+
+def _nested(before: tuple[str, ...], run: tuple[str, ...], uses: Counter[str]) -> tuple[str, ...]:
+    """The path after a run of headings. One that comes back, such as 'Rural', keeps those around it."""
+    once = [n for n, text in enumerate(run) if uses[text] == 1]
+    if once:
+        return run[once[0] :]
+    return max(before[: -len(run)], tuple(text for text in before if uses[text] < 2), key=len) + run
+
+
+def _not_filled_down(grid: CellGrid, start: int, labels: list[int], data: np.ndarray) -> Found:
+    """Labels that are written once, beside the first of the rows that only they tell apart."""
+    for position, beside in pairwise(labels[:4]):
+        cells = grid.cells[start + data, position]
+        written = cells != ""
+        if not written[0] or written.all() or is_date(cells[0]) or is_number(cells[0]):
+            continue
+        keys, blocks = pd.factorize(grid.cells[start + data, beside])[0], np.cumsum(written)
+        repeated = len(np.unique(keys[~written])) < np.count_nonzero(~written)
+        if repeated and len(np.unique(blocks * len(keys) + keys)) == len(keys):
+            return {int(data[n]): (position, cells[n]) for n in np.flatnonzero(written)}
+    return {}
+
+
+def _with_totals(grid: CellGrid, start: int, labels: list[int], data: np.ndarray) -> Found:
+    """Headings with numbers of their own: each stands once, before a run of labels that comes back."""
+    if len(labels) > 1 and any(grid.cells[start + data, labels[1]]):
+        return {}
+    codes, texts = pd.factorize(grid.cells[start + data, labels[0]])
+    once = np.bincount(codes)[codes] == 1
+    firsts = np.flatnonzero(codes == codes[once.argmin()])
+    if once.all() or not firsts[0] or not once[firsts - 1].all():
+        return {}
+    return {int(data[n]): (labels[0], texts[codes[n]]) for n in firsts - 1}

@@ -1,9 +1,13 @@
 """What the columns of a table mean, as far as advice depends on it: the sum of some is nonsense."""
 
+import re
+
 import numpy as np
+import pandas as pd
 
 from jaxepi._data.numbers import Numerals, is_missing, is_number
-from jaxepi._data.table import DataTable
+from jaxepi._data.table import MOST_LABELS, DataTable
+from jaxepi._data.times import Times
 from jaxepi._data.words import says
 
 COUNT_ADVICE = "If each row is one case, set `count` to count the rows of each date, and name no `column`."
@@ -13,7 +17,7 @@ def holds_numbers(table: DataTable, position: int) -> bool:
     """Whether a column has numbers in most of its first filled cells."""
     cells = table.sample(position)
     if not cells:
-        cells = [text for text in table.cells(position).factorize()[1][:100] if not is_missing(text)]
+        cells = [text for text in pd.unique(table.cells(position))[:100] if not is_missing(text)]
     return sum(map(is_number, cells)) > len(cells) / 2
 
 
@@ -25,7 +29,7 @@ def amount_columns(table: DataTable, ignored: list[int]) -> list[int]:
     """The columns whose names say that they hold numbers of people."""
     return [
         n
-        for n in table.labels[:200]
+        for n in table.labels[:MOST_LABELS]
         if n not in ignored
         and says(table.header[n], "amount")
         and not any(says(table.header[n], other) for other in ("trait", "day", "week"))
@@ -59,29 +63,20 @@ def cannot_be_added(table: DataTable, position: int) -> bool:
     name = table.header[position]
     if (cells := table.sample(position)) and not any(map(is_number, cells)):
         return True
-    return names_rows(table, position) or (
-        says(name, "trait") and not says(name, "amount") and not _has_digits(name)
-    )
-
-
-def _has_digits(name: str) -> bool:
-    return any(sign.isdigit() for sign in name)  # 'age 0-4' counts people
+    trait = says(name, "trait") and not says(name, "amount")
+    return names_rows(table, position) or (trait and not re.search(r"\d", name))  # 'age 0-4' counts people
 
 
 def is_rate(name: str) -> bool:
     return says(name, "rate") or "%" in name
 
 
-def numbers_its_rows(table: DataTable) -> bool:
-    return any(says(table.header[n], "identifier") and names_rows(table, n) for n in table.labels[:20])
-
-
-def may_list_cases(table: DataTable, when: np.ndarray, time_columns: list[int]) -> bool:
+def may_list_cases(table: DataTable, times: Times) -> bool:
     """Whether rows may be cases: no column counts people, and dates differ in how many rows they have."""
-    if table.across or amount_columns(table, time_columns):
+    if table.across or amount_columns(table, times.columns):
         return False
-    sizes = np.unique(when[~np.isnan(when)], return_counts=True)[1]
-    numbers = number_columns(table, time_columns)
+    sizes = np.unique(times.values[~np.isnan(times.values)], return_counts=True)[1]
+    numbers = number_columns(table, times.columns)
     if all(cannot_be_added(table, n) for n in numbers[:200]):
         return True
     return bool((sizes == sizes.max()).mean() <= 0.5)

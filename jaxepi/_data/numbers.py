@@ -1,15 +1,14 @@
 """Numbers as people write them: either decimal mark, grouped thousands, missing marks."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
-from itertools import compress
 
 import numpy as np
+import pandas as pd
 
-from jaxepi._data.cells import Cells, shape_of
-from jaxepi._data.messages import quoted
-from jaxepi._data.words import fold, narrow
+from jaxepi._data.grid import as_cells, by_shape, shape_of
+from jaxepi._data.words import fold, narrow, quoted
 from jaxepi._errors import InputError
 
 _MISSING = re.compile(
@@ -18,11 +17,12 @@ _MISSING = re.compile(
     r"|н[/.] ?д\.?|нет( данных)?|不明|不詳"
 )
 _SUPPRESSED = re.compile(r"\s*[<≤]=?\s*0+\s*")
-_LONGEST = 400
+_LONGEST = 400  # characters; a longer cell is text
 _SPACES = " \xa0\u202f\u2009'’"
 
 
 def _grammar(decimal: str, group: str) -> re.Pattern[str]:
+    """The shapes of numbers, with digits in threes or in the Indian way (12,34,567)."""
     threes = rf"0{{1,3}}(?P<g>[{group}{_SPACES}])000((?P=g)000)*"
     lakhs = rf"0{{1,2}}([{group}]00)+[{group}]000"
     digits = rf"(0+|{threes}|{lakhs})([{decimal}]0*)?|[{decimal}]0+"
@@ -52,101 +52,72 @@ def is_missing(text: str) -> bool:
 class Numerals:
     """Cells that are meant to hold numbers, before the decimal mark is known."""
 
-    def __init__(self, cells: Cells) -> None:
-        self._count = len(cells)
-        self._codes, texts = cells.compress()
-        self._texts, self._shape_codes, self._shapes = texts.respelled()
+    def __init__(self, cells: np.ndarray) -> None:
+        self._codes, texts = pd.factorize(cells)
+        self._texts, self._shape_codes, self._shapes = by_shape(texts, narrow)
 
-    def _having(self, flags: Iterable[object]) -> np.ndarray:
-        """Which texts have a flagged shape, given one flag for each shape."""
-        by_shape = np.array([bool(flag) for flag in flags], bool)
-        if by_shape.all() or not by_shape.any():
-            return np.full(len(self._texts), by_shape.any())
-        return by_shape.take(self._shape_codes)
-
-    def _by_cell(self, flags: np.ndarray) -> np.ndarray:
-        return flags[self._codes] if flags.any() else np.zeros(self._count, bool)
+    def _having(self, test: Callable[[str], object]) -> np.ndarray:
+        """Which of the distinct texts have a shape that passes the test."""
+        return np.array([bool(test(shape)) for shape in self._shapes], bool)[self._shape_codes]
 
     def numeric(self) -> np.ndarray:
         """Which cells are numbers under some decimal mark."""
-        return self._by_cell(self._having(map(_marks_of_shape, self._shapes)))
+        return self._having(_marks_of_shape)[self._codes]
+
+    def suppressed(self) -> np.ndarray:
+        """Which cells hide a small count, as in '<5'."""
+        return self._having(_SUPPRESSED.fullmatch)[self._codes]
 
     @cached_property
-    def doubtful(self) -> Cells:
+    def ambiguous(self) -> np.ndarray:
         """The texts, such as '1.234', that are a number under either decimal mark, but not the same one."""
-        flags = (_marks_of_shape(shape) == ".," and re.search("[.,]", shape) for shape in self._shapes)
-        return self._texts[self._having(flags)]
-
-    @cached_property
-    def doubtful_lines(self) -> str:
-        return "\r" + self.doubtful.lines().decode()
+        return self._texts[self._having(lambda x: _marks_of_shape(x) == ".," and re.search("[.,]", x))]
 
     @cached_property
     def proof(self) -> dict[str, str]:
         """Each decimal mark that some cell demands, with such a cell."""
-        found = {}
-        for mark in _GRAMMARS:
-            demands = [_marks_of_shape(shape) == mark for shape in self._shapes]
-            if any(demands):
-                found[mark] = self._texts[self._having(demands).argmax()]
-            elif not any(mark in shape for shape in self._shapes):
-                continue
-            elif match := re.search(rf"\r[^\d\r]*0\d*[{mark}][^\r]*", self.doubtful_lines):
-                found[mark] = match[0]  # no grouped number starts with a zero
-        return found
+        # No number with grouped thousands starts with a zero.
+        found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
+        marks = as_cells(map(_marks_of_shape, self._shapes))[self._shape_codes]
+        found |= {mark: self._texts[(marks == mark).argmax()] for mark in ".," if mark in marks}
+        return {mark: found[mark] for mark in ".," if mark in found}
 
-    @cached_property
-    def has_whole_numbers(self) -> bool:
-        """Whether some cell holds 1 to 999 with no mark, as a column of grouped counts would."""
-        short = self._having(re.fullmatch(r"\s*-?0{1,3}\s*", shape) for shape in self._shapes)
-        return any(int(text) for text in self._texts[short])
-
-    def suppressed(self) -> np.ndarray:
-        """Which cells hide a small count, as in '<5'."""
-        return self._by_cell(self._having(map(_SUPPRESSED.fullmatch, self._shapes)))
+    def has_small_counts(self) -> bool:
+        """Whether some cell holds 1 to 999 with no mark, as in a column of counts with grouped thousands."""
+        return any(map(int, self._texts[self._having(re.compile(r"\s*-?0{1,3}\s*").fullmatch)]))
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells are neither a number nor a missing mark."""
-        valid = [decimal in _marks_of_shape(shape) for shape in self._shapes]
-        is_valid = self._having(valid)
-        blank = self._having(is_missing(shape) or _SUPPRESSED.fullmatch(shape) for shape in self._shapes)
+        valid = self._having(lambda shape: decimal in _marks_of_shape(shape))
+        blank = self._having(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
+        plain = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
         values = np.full(len(self._texts), np.nan)
-        if shapes := list(compress(self._shapes, valid)):
-            texts, used = self._texts[is_valid], set("".join(shapes))
-            are_counts = used == {"0"} and max(map(len, shapes)) <= 8
-            values[is_valid] = texts.counts() if are_counts else _floats(texts.lines(), used, decimal)
-        return values[self._codes], self._by_cell(~(is_valid | blank) | np.isinf(values))
-
-
-def _floats(lines: bytes, signs: set[str], decimal: str) -> np.ndarray:
-    """The values of well-formed numbers, which between them use these signs."""
-    for sign in signs - set(f"0{decimal}-+eE"):
-        lines = lines.replace(sign.encode(), b"-" if sign in "−–" else b"")
-    return np.fromiter(map(float, lines.replace(b",", b".").split()), float)
+        values[valid] = [float(text.translate(plain)) for text in self._texts[valid]]
+        return values[self._codes], (~(valid | blank) | np.isinf(values))[self._codes]
 
 
 def decimal_mark(
     numerals: Numerals, others: Iterable[Iterable[Numerals]], separator: str | None, warnings: list[str]
 ) -> str:
-    """The decimal mark of some cells: by their own evidence, then by each wider circle of `others`."""
+    """The decimal mark of some cells: by their own evidence, or else by the first of `others` with any."""
     if len(numerals.proof) == 2:
         raise InputError(
             f"The numbers mix decimal marks: {' and '.join(map(quoted, numerals.proof.values()))}. "
             "Correct the file, or list the odd cells in `missing`."
         )
-    if numerals.proof or not len(numerals.doubtful):
+    if numerals.proof or not len(numerals.ambiguous):
         return next(iter(numerals.proof), ".")
-    example = numerals.doubtful[0]
+    example = numerals.ambiguous[0]
     mark = "." if "." in example else ","
-    lines = numerals.doubtful_lines
-    if _OTHER[mark] not in lines:
+    if all(mark in text for text in numerals.ambiguous):
+        counts = numerals.has_small_counts()
         # Whoever writes 12.000 as 12 also writes 2.500 as 2.5, so here the mark groups thousands.
-        if numerals.has_whole_numbers and re.search(r"0\s*\r", lines):
+        if counts and any(text.endswith("0") for text in numerals.ambiguous):
             return _OTHER[mark]
-        for circle in others:
-            marks = {found for other in circle for found in other.proof}
+        for group in others:
+            marks = {found for other in group for found in other.proof}
             if len(marks) == 1:
-                if mark in marks and numerals.has_whole_numbers:
+                if mark in marks and counts:
                     warnings.append(
                         f"The {mark!r} in {quoted(example)} was taken for a decimal mark, as elsewhere in "
                         "the file. Set `decimal` to confirm or change that."
@@ -154,13 +125,9 @@ def decimal_mark(
                 return marks.pop()
             if marks:
                 break
-        if separator == "," and numerals.has_whole_numbers == (mark == ","):
+        if separator == "," and counts == (mark == ","):
             return "."
-        if (separator, mark) == (",", ",") or (separator, mark, numerals.has_whole_numbers) == (
-            ";",
-            ".",
-            True,
-        ):
+        if separator == mark == "," or (separator == ";" and mark == "." and counts):
             warnings.append(
                 f"The {mark!r} in {quoted(example)} was taken to group thousands, as is usual with "
                 f"{separator!r} between columns. Set `decimal` to confirm or change that."

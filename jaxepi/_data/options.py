@@ -1,7 +1,6 @@
 """The choices that settle what a file leaves open."""
 
-import codecs
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral
 from typing import Any
@@ -12,6 +11,7 @@ MAX_MB = 250
 DAY_ORDERS = ("dmy", "mdy", "ymd")
 DATE_FORMATS = (*DAY_ORDERS, "week", "month", "excel", "number", "week_number")
 COUNTS = ("day", "week", "month")
+_SEPARATORS = [chr(code) for code in range(1, 128) if chr(code) not in '"\r\n']
 _WORDS = {"count": COUNTS, "date_format": DATE_FORMATS, "weeks": ("iso", "mmwr")}
 
 
@@ -19,7 +19,7 @@ _WORDS = {"count": COUNTS, "date_format": DATE_FORMATS, "weeks": ("iso", "mmwr")
 class ReadOptions:
     """The keyword options of `read_series`, checked."""
 
-    where: Mapping[str, Any] | None = None
+    where: Mapping[str, object] | None = None
     sum_rows: bool = False
     count: bool | str = False
     sheet: str | None = None
@@ -43,7 +43,7 @@ class ReadOptions:
             "where": (isinstance(self.where, Mapping), "a table such as {'country': 'Italy'}"),
             "sum_rows": (isinstance(self.sum_rows, bool), "true or false"),
             "count": (
-                isinstance(self.count, bool) or (isinstance(self.count, str) and self.count in COUNTS),
+                isinstance(self.count, bool) or self.count in COUNTS,
                 "true, false, 'day', 'week' or 'month'",
             ),
             "sheet": (isinstance(self.sheet, str), "the name of a sheet, as text"),
@@ -57,7 +57,7 @@ class ReadOptions:
                 f"one of {', '.join(DATE_FORMATS)}, or a pattern such as '%d%m%Y'",
             ),
             "year": (
-                isinstance(self.year, Integral) and 1000 <= int(self.year) < 9000,
+                isinstance(self.year, Integral) and self.year in range(1000, 9000),
                 "a year such as 2020",
             ),
             "weeks": (self.weeks in ("iso", "mmwr"), "'iso' or 'mmwr'"),
@@ -66,14 +66,8 @@ class ReadOptions:
                 all(isinstance(mark, str | int | float) for mark in listed(self.missing)),
                 "a list of marks such as ['pending', -999]",
             ),
-            "separator": (
-                isinstance(self.separator, str)
-                and len(self.separator) == 1
-                and self.separator.isascii()
-                and self.separator not in '"\r\n\0',
-                "one ASCII character, such as ';'",
-            ),
-            "encoding": (_is_encoding(self.encoding), "the name of an encoding, such as 'cp1251'"),
+            "separator": (self.separator in _SEPARATORS, "one ASCII character, such as ';'"),
+            "encoding": (_is_encoding(str(self.encoding)), "the name of an encoding, such as 'cp1251'"),
             "max_mb": (
                 isinstance(self.max_mb, int | float) and 0 < self.max_mb < 1e9,
                 "a positive number of megabytes",
@@ -98,15 +92,16 @@ class ReadOptions:
 OPTION_NAMES = tuple(field.name for field in fields(ReadOptions))
 
 
-def listed(value: Any) -> list[Any]:
+def listed(value: object) -> list[Any]:
     """One value or several, as a list."""
-    several = hasattr(value, "__iter__") and not isinstance(value, str | bytes | Mapping)
-    return list(value) if several else [value]
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
+        return list(value)
+    return [value]
 
 
-def _is_encoding(name: Any) -> bool:
+def _is_encoding(name: str) -> bool:
     try:
-        "a".encode(codecs.lookup(name).name)
-    except (LookupError, TypeError, ValueError):
+        "a".encode(name)
+    except (LookupError, ValueError):
         return False
     return True

@@ -7,17 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi._data.cells import shape_of
-from jaxepi._data.days import iso, month_ends
-from jaxepi._data.messages import quoted
+from jaxepi._data.days import iso, month_ends, nearly_all, places_in_week
+from jaxepi._data.grid import shape_of
 from jaxepi._data.options import ReadOptions
 from jaxepi._data.selection import select_rows
-from jaxepi._data.spellings import is_day
-from jaxepi._data.table import DataTable
+from jaxepi._data.spellings import is_day, lacks_year
+from jaxepi._data.table import MOST_LABELS, DataTable
 from jaxepi._data.times import Times, read_times
-from jaxepi._data.weeks import nearly_all, places_in_week
-from jaxepi._data.words import fold, is_just, names_weeks, narrow, says
-from jaxepi._data.yearless import lacks_year
+from jaxepi._data.words import fold, is_just, names_weeks, narrow, quoted, says
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
@@ -68,11 +65,8 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     last = times.values.copy()
     last[known] = month_ends(days)
     if period == "week" or len(np.unique(last[known])) < len(np.unique(days)):
-        remedy = (
-            f"To count by {period}, set `count` to {period!r} in its place"
-            if options.count
-            else "Leave it out"
-        )
+        instead = f"To count by {period}, set `count` to {period!r} in its place"
+        remedy = instead if options.count else "Leave it out"
         raise InputError(
             f"`date_format` is {period!r}, but the dates are not whole {period}s apart. {remedy}."
         )
@@ -104,10 +98,8 @@ def other_ends(table: DataTable, times: Times) -> Iterator[tuple[int, np.ndarray
 
 def names_edge(name: str, edge: str) -> bool:
     """Whether a header is that of the "start" or the "end" of a period."""
-    return (
-        says(name, edge)
-        or re.fullmatch(rf"(date |week |period )?({_EDGES[edge]})( ?date)?", fold(name)) is not None
-    )
+    pattern = rf"(date |week |period )?({_EDGES[edge]})( ?date)?"
+    return says(name, edge) or re.fullmatch(pattern, fold(name)) is not None
 
 
 def are_weeks(days: np.ndarray, proven: np.ndarray | None = None) -> bool:
@@ -171,9 +163,9 @@ def _places(table: DataTable, times: Times, which: np.ndarray, options: ReadOpti
 
 def _beside(table: DataTable, times: Times, which: np.ndarray) -> Iterator[tuple[str, list[str]]]:
     if not table.across:
-        for n in table.labels[:200]:
+        for n in table.labels[:MOST_LABELS]:
             if table.names[n] != times.name:
-                yield table.header[n], list(table.block(which, [n]))
+                yield table.header[n], list(table.cells(n)[which])
         return
     for row in table.grid.head[max(table.top - 3, 0) : table.start + 1]:
         if len(row) > table.across[-1]:
@@ -197,7 +189,7 @@ def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np
         return {}
     found, own = {}, table.names.index(times.name)
     shapes = set(map(shape_of, table.sample(own)[:3]))
-    for n in table.labels[:200]:
+    for n in table.labels[:MOST_LABELS]:
         cells = table.sample(n)[:3]
         if n != own and any(is_day(x) or lacks_year(x, named=True) or shape_of(x) in shapes for x in cells):
             with suppress(InputError):
@@ -218,12 +210,8 @@ def changes_of_period(days: np.ndarray) -> list[str]:
         lengths = edges[1::2] - edges[::2]
         needed = 1 if name == "monthly" and np.count_nonzero(np.isin(steps, (365, 366))) > 1 else needed
         if (lengths >= needed).any():
-            found[name] = edges[::2][(lengths >= needed).argmax()]
+            found[edges[::2][(lengths >= needed).argmax()]] = name
     if len(found) < 2:
         return []
-    listing = ", then ".join(
-        f"{name} from {iso(days[found[name]])}" for name in sorted(found, key=found.__getitem__)
-    )
-    return [
-        f"The dates are {listing}, so the values may cover periods of different lengths. Use each part alone."
-    ]
+    parts = ", then ".join(f"{found[start]} from {iso(days[start])}" for start in sorted(found))
+    return [f"The dates are {parts}, so values may cover periods of different lengths. Use each part alone."]

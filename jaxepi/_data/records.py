@@ -7,18 +7,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.meanings import COUNT_ADVICE, holds_numbers
-from jaxepi._data.messages import quoted, some
+from jaxepi._data.grid import per_cell
+from jaxepi._data.meanings import COUNT_ADVICE, number_columns
 from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.spellings import is_long_period
 from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times
 from jaxepi._data.wide import up_to_last
-from jaxepi._data.words import fold, names_time, says
+from jaxepi._data.words import fold, names_time, quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
+
+_LIKE_A_DATE = re.compile(r"\W*\d\S*(\s\S+){0,2}")  # up to three words, starting with a digit
 
 
 @dataclass
@@ -27,7 +28,6 @@ class Records:
 
     table: DataTable
     times: Times
-    time_columns: list[int]
     rows: np.ndarray
     columns: list[int]
     options: ReadOptions
@@ -55,38 +55,31 @@ class Records:
         """The number in each cell, NaN for a missing mark."""
         cells, stored = self._cells(self.rows, self.columns)
         marks = listed(self.options.missing)
-        if marks:
-            codes, texts = cells.factorize()
-            folded = set(map(fold, marks))
-            marked = np.array([fold(text) in folded for text in texts], bool)[codes]
-            cells = cells.emptied(marked)
+        if folded := set(map(fold, marks)):
+            cells = np.where(per_cell(lambda text: fold(text) in folded, cells), "", cells)
         numerals = Numerals(cells)
         separator = self.table.grid.separator
-        decimal = self.options.decimal or decimal_mark(numerals, self._circles(), separator, self.warnings)
-        self.decimal = decimal if numerals.proof or len(numerals.doubtful) else None
+        decimal = self.options.decimal or decimal_mark(
+            numerals, self._other_cells(), separator, self.warnings
+        )
+        self.decimal = decimal if numerals.proof or len(numerals.ambiguous) else None
         values, unreadable = numerals.read(decimal)
         if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
             raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
         if unreadable.any():
             first = unreadable.argmax()
-            any_number = numerals.numeric().any() or (stored is not None and not np.isnan(stored).all())
+            problem = f"{quoted(cells[first])} ({self._place(first)}) is not a number"
+            any_number = numerals.numeric().any() or not np.isnan(stored).all()
             if not self.table.across and not any_number and len(self.rows) > 1:
-                raise InputError(
-                    f"{quoted(cells[first])} ({self._place(first)}) is not a number, nor is any other cell "
-                    f"there. {COUNT_ADVICE}"
-                )
-            raise InputError(
-                f"{quoted(cells[first])} ({self._place(first)}) is not a number "
-                f"({counted(unreadable.sum(), 'such cell')}). If it marks a missing value, list it in "
-                "`missing`."
-            )
+                raise InputError(f"{problem}, nor is any other cell there. {COUNT_ADVICE}")
+            such = counted(unreadable.sum(), "such cell")
+            raise InputError(f"{problem} ({such}). If it marks a missing value, list it in `missing`.")
         if (hidden := numerals.suppressed()).any():
             self.warnings.append(
                 f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
                 f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). These read as missing."
             )
-        if stored is not None:
-            values = np.where(np.isnan(stored), values, stored)
+        values = np.where(np.isnan(stored), values, stored)
         for mark in marks:
             values[values == pd.to_numeric(mark, errors="coerce")] = np.nan
         return values
@@ -95,22 +88,20 @@ class Records:
         row, column = divmod(int(cell), len(self.columns))
         return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
 
-    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[Cells, np.ndarray | None]:
-        """The cells that hold text, and the numbers of those that a workbook stores as numbers."""
-        cells, numbers = self.table.block(rows, columns), self.table.grid.numbers
-        if numbers is None:
-            return cells, None
-        stored = numbers[np.ix_(rows + self.table.start, columns)].ravel()
-        return cells.emptied(~np.isnan(stored)), stored
+    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that hold text, and the numbers that a workbook stores in the others; else NaN."""
+        grid, block = self.table.grid, np.ix_(rows + self.table.start, columns)
+        cells = grid.cells[block].ravel()
+        stored = np.full(len(cells), np.nan) if grid.numbers is None else grid.numbers[block].ravel()
+        cells[~np.isnan(stored)] = ""
+        return cells, stored
 
-    def _circles(self) -> Iterator[Iterator[Numerals]]:
+    def _other_cells(self) -> Iterator[Iterator[Numerals]]:
         """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
         table = self.table
         rows = np.arange(len(table)) if table.across else np.flatnonzero(~np.isnan(self.times.values))
         yield iter([Numerals(self._cells(rows, self.columns)[0])])
-        others = [
-            n for n in table.labels if n not in self.columns + self.time_columns and holds_numbers(table, n)
-        ]
+        others = number_columns(table, self.columns + self.times.columns)
         yield (Numerals(self._cells(rows, [position])[0]) for position in others)
 
 
@@ -120,13 +111,12 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
         return
     table, position = records.table, records.columns[0]
     dated = np.flatnonzero(~np.isnan(records.times.values))
-    last_dated = dated[-1]
-    values, lost, years = table.cells(position), [], []
-    time_cells = [table.cells(n) for n in records.time_columns]
-    for row in undated[values.lengths[undated] > 0]:
-        label, value = " ".join(cells[row].strip() for cells in time_cells).strip(), values[row].strip()
+    values, labels = table.cells(position), table.cells(records.times.columns)
+    last_dated, lost, years = dated[-1], [], []
+    for row in undated[values[undated] != ""]:
+        label, value = " ".join(labels[row]).strip(), values[row]
         if not is_number(value):
-            is_header = names_time(label) or fold(label) == fold(table.header[records.time_columns[0]])
+            is_header = names_time(label) or fold(label) == fold(table.header[records.times.columns[0]])
             renamed = not is_missing(value) and fold(value) != fold(table.header[position])
             if label and is_header and renamed and dated[0] < row < last_dated:
                 raise InputError(
@@ -136,20 +126,15 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
             continue
         elif records.times.dated and is_long_period(label):
             years.append(label)
-        elif re.fullmatch(r"\W*\d\S*(\s\S+){0,2}", label[:200]) or (
-            row < last_dated and re.search(r"\d\d", label)
-        ):
+        elif _LIKE_A_DATE.fullmatch(label[:200]) or (row < last_dated and re.search(r"\d\d", label)):
             raise InputError(
                 f"{quoted(label)} ({table.place(row)}) is not a date like the others in its column "
                 f"({records.times.form}). Correct it, or set `date_format`."
             )
         elif label or row < last_dated or not _is_total(table, row):
             lost.append(f"{table.place(row)} ({quoted(label)}, with {value})")
-    if years:
-        records.warnings.append(
-            f"Left out {counted(len(years), 'row')} for a whole year or quarter: {some(years, len(years))}."
-        )
-    _warn_of_undated(records, lost)
+    _warn_left_out(records, years, "for a whole year or quarter")
+    _warn_left_out(records, lost, "with no date")
 
 
 def check_yearless(records: Records, rows: np.ndarray) -> None:
@@ -160,14 +145,12 @@ def check_yearless(records: Records, rows: np.ndarray) -> None:
         for row in rows
         if any(map(is_number, cells := table.grid.row(table.start + row))) and not _is_total(table, row)
     ]
-    _warn_of_undated(records, lost)
+    _warn_left_out(records, lost, "with no date")
 
 
-def _warn_of_undated(records: Records, lost: list[str]) -> None:
-    if lost:
-        records.warnings.append(
-            f"Left out {counted(len(lost), 'row')} with no date: {some(lost, len(lost))}."
-        )
+def _warn_left_out(records: Records, rows: list[str], why: str) -> None:
+    if rows:
+        records.warnings.append(f"Left out {counted(len(rows), 'row')} {why}: {some(rows)}.")
 
 
 def _is_total(table: DataTable, row: int) -> bool:
@@ -186,18 +169,14 @@ def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> Non
     named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
 
     def describe(row: int) -> str:
-        return (
-            f"{table.place(row)} has {counted(grid.widths[table.start + row], 'cell')} and the header {named}"
-        )
+        cells = counted(grid.widths[table.start + row], "cell")
+        return f"{table.place(row)} has {cells} and the header {named}"
 
-    beyond = range(table.width, min(widths.max(), table.width + 20))
-    for position in beyond:
-        for row in rows[table.cells(position).lengths[rows] > 0]:
-            if table.cells(position)[row].strip():
-                raise InputError(
-                    f"The cells do not line up: {describe(row)}. Quote any cell that holds "
-                    f"{grid.separator!r}, or check `separator` and `header`."
-                )
+    if len(long := rows[(grid.cells[table.start + rows, table.width :] != "").any(axis=1)]):
+        raise InputError(
+            f"The cells do not line up: {describe(long[0])}. Quote any cell that holds "
+            f"{grid.separator!r}, or check `separator` and `header`."
+        )
     odd = rows[(widths < named) | (widths > max(table.width, np.median(widths)))]
     if len(odd) and grid.separator == " ":
         raise InputError(

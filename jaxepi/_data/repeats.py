@@ -1,26 +1,36 @@
-"""Several numbers for one date: what tells them apart, and which option gives a right answer."""
+"""Several numbers for one date: what tells them apart, and whether their sum would count people twice."""
 
 import math
+from collections.abc import Iterator
+from itertools import combinations, islice
 
 import numpy as np
+import pandas as pd
 
-from jaxepi._data.cells import shape_of
-from jaxepi._data.meanings import COUNT_ADVICE, cannot_be_added, is_rate, may_list_cases, numbers_its_rows
-from jaxepi._data.messages import quoted, some
+from jaxepi._data.grid import shape_of
+from jaxepi._data.meanings import COUNT_ADVICE, cannot_be_added, is_rate, may_list_cases, names_rows
 from jaxepi._data.numbers import is_missing, is_number
+from jaxepi._data.options import listed
+from jaxepi._data.periods import other_ends
 from jaxepi._data.records import Records
 from jaxepi._data.spellings import is_date
-from jaxepi._data.table import SECTION, SUBCOLUMN
-from jaxepi._data.words import is_just, says
+from jaxepi._data.table import MOST_LABELS, SECTION, SUBCOLUMN
+from jaxepi._data.words import fold, is_just, quoted, says, some
+from jaxepi._errors import InputError
+from jaxepi._model.bands import band
 
 Telling = list[tuple[str, list[str]]]  # keys for `where`, each with its values
+# What is looked at: dates, the cells on them, the largest rows as totals, and rows as parts of a subtotal.
+_DATES, _CELLS, _CANDIDATES, _PARTS = 300, 20_000, 12, 60
+# How far a total may be from the sum of 1, 2, 3, 4, and more parts. It may hold cases of no known place.
+_SLACK = (0, 0.002, 0.002, 0.002, 0.01)
 
 
 def telling(records: Records, cells: np.ndarray) -> Telling:
     """What differs among some cells of one date: headings and labels first."""
     table, rows = records.table, np.unique(records.row_of(cells))
-    positions = [n for n in table.labels[:200] if n not in records.time_columns + records.columns]
-    values = {n: list(dict.fromkeys(text.strip() for text in table.block(rows, [n]))) for n in positions}
+    positions = [n for n in table.labels[:MOST_LABELS] if n not in records.times.columns + records.columns]
+    values = {n: list(dict.fromkeys(table.cells(n)[rows])) for n in positions}
     differing = [(table.names[position], texts) for position, texts in values.items() if len(texts) > 1]
     labels = [item for item in differing if any(not (is_missing(x) or is_number(x)) for x in item[1])]
     labels.sort(key=lambda item: -len(item[1]))
@@ -51,24 +61,20 @@ def explain_repeats(records: Records, cells: np.ndarray, values: np.ndarray, whe
     table, position, found = records.table, records.columns[0], telling(records, cells)
     rows = np.unique(records.row_of(cells))
     start = f"There are {len(cells):,} {'rows' if len(rows) == len(cells) else 'numbers'} for {when}"
-    listing = may_list_cases(table, records.times.values, records.time_columns)
+    listing = may_list_cases(table, records.times)
     if not table.across and cannot_be_added(table, position):
         start = f"{start}, and {quoted(table.names[position])} does not count people."
         return f"{start} {COUNT_ADVICE}" if listing else f"{start} Name a `column` that does."
-    if listing and numbers_its_rows(table):
+    identifiers = [n for n in table.labels[:20] if says(table.header[n], "identifier")]
+    if listing and any(names_rows(table, n) for n in identifiers):
         return f"{start}, each with an identifier of its own. {COUNT_ADVICE}"
     adding = _on_adding(records, found, values[cells]) + f" {COUNT_ADVICE}" * listing
     if not found:
-        places = some(map(table.place, rows), len(rows))
+        places = some(map(table.place, rows))
         return f"{start} ({places}), and no other column tells them apart. Remove any repeats. {adding}"
-    described = "; ".join(
-        f"{quoted(name)} ({some(map(quoted, texts), len(texts))})" for name, texts in found[:4]
-    )
-    name, texts = found[0]
-    example = next(filter(None, texts), "")
-    return (
-        f"{start}, told apart by {described}. Choose with `where`, as in {{{name!r}: {example!r}}}. {adding}"
-    )
+    described = "; ".join(f"{quoted(name)} ({some(map(quoted, texts))})" for name, texts in found[:4])
+    example = {found[0][0]: next(filter(None, found[0][1]), "")}
+    return f"{start}, told apart by {described}. Choose with `where`, as in {example}. {adding}"
 
 
 def _on_adding(records: Records, found: Telling, values: np.ndarray) -> str:
@@ -86,3 +92,137 @@ def _on_adding(records: Records, found: Telling, values: np.ndarray) -> str:
     if found and all(map(is_date, found[0][1][:10])):
         return "If they are releases of one number, take the latest; if parts of one total, set `sum_rows`."
     return "If they are parts of one total, set `sum_rows` to add them up."
+
+
+def check_period_lengths(records: Records) -> None:
+    """Refuse rows for periods that end, or begin, together: a week and its year to date, say."""
+    table, rows = records.table, records.rows
+    for position, spans in other_ends(table, records.times):
+        lengths = pd.Series(np.abs(spans[rows]) + 1)
+        longer = (lengths > lengths.groupby(records.when).transform("min")).to_numpy()
+        if not longer.any():
+            continue
+        day = records.when[longer.argmax()]
+        same = records.when == day
+        short, long = rows[same & ~longer][0], rows[same & longer][0]
+        others = [n for n in table.labels[:MOST_LABELS] if n not in records.times.columns + records.columns]
+        differing = [n for n in others if table.cells(n)[short] != table.cells(n)[long]]
+        key = min(differing, key=lambda n: (len(set(table.cells(n)[rows])), n == position))
+        name, value = table.names[key], table.cells(key)[short]
+        raise InputError(
+            f"The rows for {records.times.label(day)} cover {lengths[same].min():g} and "
+            f"{lengths[same].max():g} days, by {quoted(table.names[position])}, so one holds the other. They "
+            f"are told apart by {quoted(name)}. Choose with `where`, as in {{{name!r}: {value!r}}}."
+        )
+
+
+def check_no_total(records: Records, values: np.ndarray, fullest: np.ndarray) -> None:
+    """Refuse to add a total to its parts, unless `where` lists both.
+
+    Args:
+        fullest: The cells of the date that has most.
+    """
+    found = telling(records, fullest)
+    listing = {fold(key) for key, value in (records.options.where or {}).items() if len(listed(value)) > 1}
+    keys = sorted((name for name, _ in found), key=lambda name: fold(name) not in listing)
+    parts = _by_part(records, values, fullest, keys)
+    margins = {name: parts.groupby(level=number).sum() for number, name in enumerate(parts.index.names)}
+    for name, total, why in _by_label(found, margins):
+        what = f"{quoted(total)} of {quoted(name)}, which {why}"
+        if fold(name) not in listing:
+            raise InputError(f"The sum would include {what}. {_remedy(name, total)}")
+        records.warnings.append(f"The sum includes {what}.")
+    for name, margin in margins.items():
+        if name is not None and fold(name) in listing:
+            continue
+        for row, members in islice(_by_value(margin.to_numpy()), 1):
+            if name is None:
+                records.warnings.append("One row equals the sum of others, so it may be counted twice.")
+                continue
+            total, names = margin.index[row], map(quoted, margin.index[np.sort(members)])
+            others = "the sum of " * (len(members) > 1) + some(names)
+            raise InputError(
+                f"{quoted(total)} of {quoted(name)} equals {others}, so it would be counted twice "
+                f"if it is their total. {_remedy(name, total)} If it is a part like them, list it too."
+            )
+
+
+def _remedy(name: str, total: str) -> str:
+    return f"Choose it alone with `where`, as in {{{name!r}: {total!r}}}, or list there the parts to add."
+
+
+def _by_part(records: Records, values: np.ndarray, fullest: np.ndarray, keys: list[str]) -> pd.DataFrame:
+    """The numbers on some dates, in a row for each part: its labels, and its rank among equal labels."""
+    when = records.when
+    dates = pd.unique(when[~np.isnan(values) & ~np.isnan(when)])
+    dates = dates[:: 1 + len(dates) // min(_DATES, max(10, _CELLS // len(fullest)))]
+    cells = np.flatnonzero(pd.Index(when).isin([*dates, when[fullest[0]]]))
+    frame, times = pd.DataFrame(index=cells), pd.Series(when[cells], cells)
+    for key in keys:
+        if not frame.empty and not frame.loc[fullest].duplicated().any():
+            break
+        texts = pd.Series(_labels(records, cells, key), cells)
+        if texts.nunique() <= 2 * len(fullest):  # or it is a remark, or another column of numbers
+            frame[key] = texts
+    labels = [frame[key] for key in frame]
+    rank = times.groupby([*labels, times]).cumcount()
+    return pd.Series(values[cells], pd.MultiIndex.from_arrays([*labels, rank, times])).unstack()
+
+
+def _labels(records: Records, cells: np.ndarray, key: str) -> list[str]:
+    table, rows = records.table, records.row_of(cells)
+    if key == SUBCOLUMN and table.subcolumns:
+        headings, which = table.subcolumns, records.places[cells % len(records.columns)]
+    elif key == SECTION and table.sections and key not in table.names:
+        headings, which = table.sections[0], rows
+    else:
+        return table.cells(table.names.index(key))[rows].tolist()
+    return [" ".join(headings.paths[code]) for code in headings.codes[which]]
+
+
+def _by_label(found: Telling, margins: dict[str, pd.DataFrame]) -> Iterator[tuple[str, str, str]]:
+    """The key and the value of each row that is called a total, or is a band that holds another."""
+    for name, text in totals_among(found):
+        largest = name in margins and margins[name].sum(axis=1).idxmax() == text
+        if largest or is_just(text, "total") or is_just(text, "persons"):
+            yield name, text, "looks like a total of other rows"
+    for name, texts in found:
+        bands = {text: ends for text in texts[:200] if (ends := band(text)) and not is_date(text)}
+        widest_first = sorted(bands, key=lambda text: (bands[text][0], -bands[text][1]))
+        for outer, inner in combinations(widest_first, 2):
+            if bands[inner][1] <= bands[outer][1] and bands[inner] != bands[outer]:
+                yield name, outer, f"holds {quoted(inner)}"
+                break
+
+
+def _by_value(parts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Each row that equals the sum of some others too well for chance, with those others."""
+    order = np.argsort(-parts.sum(axis=1), kind="stable")
+    for row in order[:_CANDIDATES] if len(parts) > 1 else ():
+        shown = parts[:, parts[row] > 0]
+        for members in _subsets(shown[:, (shown >= 0).all(axis=0)], row, order[order != row]):
+            total, miss = shown[row], np.abs(shown[members].sum(axis=0) - shown[row])
+            equal = miss <= total * _SLACK[min(len(members), len(_SLACK)) - 1]
+            several = np.count_nonzero(shown[members], axis=0) >= min(len(members), 2)
+            hits = np.unique((1 + total / (1 + miss))[equal & several])
+            # A sum hits a total of n by chance about once in n times, and many sums could have been tried.
+            tries = math.log(4 * len(parts) * math.comb(len(parts) - 1, len(members)))
+            if len(hits) > 2 * (len(members) == 1) and np.log(hits).sum() > tries and equal.mean() > 0.8:
+                yield row, members
+                break
+
+
+def _subsets(parts: np.ndarray, row: int, others: np.ndarray) -> Iterator[np.ndarray]:
+    """Rows that may add up to `row`: all others, the largest that fit in, and those of least squares."""
+    yield others
+    smaller = others[(parts[others] <= parts[row]).all(axis=1) & parts[others].any(axis=1)]
+    if not 2 <= len(smaller) <= _PARTS:
+        return
+    left, taken = parts[row], np.zeros(len(smaller), bool)
+    for number, other in enumerate(smaller):
+        if (parts[other] <= left).all():
+            left, taken[number] = left - parts[other], True
+    weights = np.linalg.lstsq(parts[smaller].T, parts[row])[0]
+    for members in (smaller[taken], smaller[weights > 0.5]):
+        if len(members) > 1 and np.allclose(parts[members].sum(axis=0), parts[row], rtol=1e-9):
+            yield members

@@ -4,29 +4,28 @@ import datetime
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxepi._data.grid import as_cells, per_cell
 from jaxepi._data.headings import Headings
-from jaxepi._data.messages import quoted
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import listed
 from jaxepi._data.spellings import is_date
 from jaxepi._data.table import SECTION, SUBCOLUMN, DataTable
-from jaxepi._data.words import fold, narrow
+from jaxepi._data.words import fold, narrow, quoted
 from jaxepi._errors import InputError
 
 Choice = tuple[np.ndarray, np.ndarray]  # flags for the rows, and for the dated columns of a wide table
 
 
-def select_rows(table: DataTable, where: Mapping[str, Any], warnings: list[str]) -> np.ndarray:
+def select_rows(table: DataTable, where: Mapping[str, object], warnings: list[str]) -> np.ndarray:
     """Which rows hold, in each named column, one of the values given for it."""
     return select(table, where, warnings)[0]
 
 
-def select(table: DataTable, where: Mapping[str, Any], warnings: list[str], exact: bool = False) -> Choice:
+def select(table: DataTable, where: Mapping[str, object], warnings: list[str], exact: bool = False) -> Choice:
     """The rows, and the dated columns of a wide table, that meet every condition.
 
     Args:
@@ -46,7 +45,7 @@ def select(table: DataTable, where: Mapping[str, Any], warnings: list[str], exac
     return rows, columns
 
 
-def _under(table: DataTable, headings: Headings, values: list[Any], kind: str) -> np.ndarray:
+def _under(table: DataTable, headings: Headings, values: list[object], kind: str) -> np.ndarray:
     chosen = np.zeros(len(headings.codes), bool)
     for value in values:
         if not (found := headings.under(value)).any():
@@ -55,19 +54,18 @@ def _under(table: DataTable, headings: Headings, values: list[Any], kind: str) -
     return chosen
 
 
-def _means_subcolumns(table: DataTable, parts: Headings, name: str, values: list[Any]) -> bool:
+def _means_subcolumns(table: DataTable, parts: Headings, name: str, values: list[object]) -> bool:
     """The cell before the names of the subcolumns may name either them or the labels below it."""
     if fold(name) not in map(fold, parts.aliases) or not all(parts.under(value).any() for value in values):
         return False
-    labels = [text.strip() for text in table.cells(table.find(name))]
+    labels = table.cells(table.find(name))
     return not any(_matches(labels, value).any() for value in values)
 
 
 def _rows_with(
-    table: DataTable, position: int, values: list[Any], warnings: list[str], exact: bool
+    table: DataTable, position: int, values: list[object], warnings: list[str], exact: bool
 ) -> np.ndarray:
-    codes, texts = table.cells(position).factorize()
-    labels = [text.strip() for text in texts]
+    codes, labels = pd.factorize(table.cells(position))
     allowed, below = np.zeros(len(labels), bool), np.zeros(len(table), bool)
     for value in values:
         found = _matches(labels, value, exact)
@@ -75,7 +73,7 @@ def _rows_with(
         if np.count_nonzero(found[codes]) <= 20 and (section := _headed_by(table, position, value)).any():
             below |= section
         elif not found.any():
-            valid = [label for label in dict.fromkeys(labels[:5000]) if label]
+            valid = list(filter(None, labels[:5000]))
             raise table.unknown("value", value, valid, f"column {quoted(table.names[position])}")
     rows = allowed[codes] | below
     folded = {_bare(labels[code]) for code in np.flatnonzero(allowed)}
@@ -96,7 +94,7 @@ def _bare(label: str) -> str:
     return plain.lstrip("*`'\"").rstrip(".,;:*†‡`'\"") or plain
 
 
-def _headed_by(table: DataTable, position: int, value: Any) -> np.ndarray:
+def _headed_by(table: DataTable, position: int, value: object) -> np.ndarray:
     """The rows of a section whose heading stands in this column, unless that has a total of its own."""
     if not table.sections:
         return np.zeros(len(table), bool)
@@ -104,26 +102,20 @@ def _headed_by(table: DataTable, position: int, value: Any) -> np.ndarray:
     return rows & rows[cells[cells[:, 1] == position, 0]].any()
 
 
-def _sure_section(table: DataTable, heading: Any) -> np.ndarray:
+def _sure_section(table: DataTable, heading: object) -> np.ndarray:
     """The rows under a heading, if their labels occur elsewhere too. Else it may be a row with no numbers."""
     rows = table.sections[0].under(heading) if table.sections else np.zeros(len(table), bool)
     if not rows.any():
         return rows
-    keys = [
-        n
-        for n in table.labels[:20]
-        if (n < table.across[0] if table.across else any(map(is_date, table.sample(n))))
-    ]
-    data = table.grid.filled[table.start :] > 1
-    inside, outside = (
-        set(zip(*(table.cells(n)[part & data] for n in keys), strict=True)) for part in (rows, ~rows)
-    )
+    left = [n for n in table.labels[:20] if table.across and n < table.across[0]]
+    keys = left if table.across else [n for n in table.labels[:20] if any(map(is_date, table.sample(n)))]
+    inside, outside = (set(map(tuple, table.cells(keys)[x & (table.filled > 1)])) for x in (rows, ~rows))
     return rows & any(any(key) for key in inside & outside)
 
 
 def labelled(table: DataTable, label: str, rows: np.ndarray, columns: np.ndarray) -> Choice:
     """The part of a wide table that a label means: a row's, a heading's, or several such in a row."""
-    cells = {n: [text.strip() for text in table.cells(n)] for n in table.labels}
+    cells = {n: table.cells(n) for n in table.labels}
 
     def one(text: str, rows: np.ndarray, columns: np.ndarray) -> Choice | None:
         found = {n: hits for n, labels in cells.items() if (hits := _matches(labels, text) & rows).any()}
@@ -153,25 +145,19 @@ def labelled(table: DataTable, label: str, rows: np.ndarray, columns: np.ndarray
         return found
     if one(label, np.ones_like(rows), np.ones_like(columns)):
         raise InputError(f"No row that `where` keeps is labelled {quoted(label)} and has numbers.")
-    valid = dict.fromkeys(
-        text for labels in cells.values() for text in labels if text and not is_number(text)
-    )
+    valid = dict.fromkeys(x for labels in cells.values() for x in labels if x and not is_number(x))
     error = table.unknown("row", label, [*valid, *(table.subcolumns.names() if table.subcolumns else [])])
     raise InputError(f"{error} The dates run along the header, so `column` is a row's label or is left out.")
 
 
-def _matches(labels: list[str], value: Any, exact: bool = True) -> np.ndarray:
+def _matches(labels: np.ndarray, value: object, exact: bool = True) -> np.ndarray:
     """The labels of the same number or text. If `exact`, another letter case is only a second choice."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         value = ""
     if isinstance(value, datetime.date):
-        return np.array([label.startswith(value.isoformat()[:10]) for label in labels], bool)
+        return per_cell(lambda label: label.startswith(value.isoformat()[:10]), labels)
     if isinstance(value, int | float | np.number) and not isinstance(value, bool):
-        numbers = pd.to_numeric(
-            pd.Series([narrow(label[:50]).replace(",", ".") for label in labels], dtype=object),
-            errors="coerce",
-        )
-        return numbers.to_numpy() == value
-    text, folded = str(value).strip(), fold(value)
-    same = np.array([label == text for label in labels], bool)
-    return same if exact and same.any() else np.array([fold(label) == folded for label in labels], bool)
+        texts = as_cells(narrow(label[:50]).replace(",", ".") for label in labels)
+        return pd.to_numeric(texts, errors="coerce") == value
+    same, folded = labels == str(value).strip(), fold(value)
+    return same if exact and same.any() else per_cell(lambda label: fold(label) == folded, labels)

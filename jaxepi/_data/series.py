@@ -4,34 +4,30 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._data.meanings import COUNT_ADVICE, cannot_be_added, may_list_cases, number_columns
-from jaxepi._data.messages import quoted, some
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import ReadOptions
-from jaxepi._data.overlaps import check_no_total, check_period_lengths
 from jaxepi._data.periods import changes_of_period
 from jaxepi._data.records import Records, check_undated, check_widths, check_yearless
-from jaxepi._data.repeats import explain_repeats
+from jaxepi._data.repeats import check_no_total, check_period_lengths, explain_repeats
 from jaxepi._data.selection import Choice, labelled, select
 from jaxepi._data.table import DataTable
 from jaxepi._data.times import Times
 from jaxepi._data.wide import rows_with_data, second_header
-from jaxepi._data.words import says
+from jaxepi._data.words import quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD, UNIT
 from jaxepi._words import counted
 
 
-def gather(
-    table: DataTable, times: Times, time_columns: list[int], column: str | None, options: ReadOptions
-) -> Records:
+def gather(table: DataTable, times: Times, column: str | None, options: ReadOptions) -> Records:
     """The records that `column` and `where` choose."""
     warnings = list(times.warnings)
     chosen, parts = _chosen(table, times, column, options, warnings)
     if table.across:
         data = rows_with_data(table, asked_for=bool(options.where) or column is not None)
-        chosen, parts = (
-            (chosen & data, parts) if column is None else labelled(table, column, chosen & data, parts)
-        )
+        chosen &= data
+        if column is not None:
+            chosen, parts = labelled(table, column, chosen, parts)
         columns = np.array(table.across)[parts].tolist()
         if (other := second_header(table)) is not None and chosen[other:].any():
             raise InputError(
@@ -40,15 +36,13 @@ def gather(
         data &= ~np.isnan(times.values).all(axis=-1)
     else:
         data = ~np.isnan(times.values)
-        columns = [
-            _only_column(table, times, time_columns, options) if column is None else table.find(column)
-        ]
-        if columns[0] in time_columns:
-            advice = f" {COUNT_ADVICE}" * may_list_cases(table, times.values, time_columns)
+        columns = [_only_column(table, times, options) if column is None else table.find(column)]
+        if columns[0] in times.columns:
+            advice = f" {COUNT_ADVICE}" * may_list_cases(table, times)
             raise InputError(
                 f"{quoted(column)} gives the dates. Name a column of numbers, or set `date`.{advice}"
             )
-    records = Records(table, times, time_columns, np.flatnonzero(chosen & data), columns, options, warnings)
+    records = Records(table, times, np.flatnonzero(chosen & data), columns, options, warnings)
     (check_yearless if table.across else check_undated)(records, np.flatnonzero(chosen & ~data))
     check_widths(table, data, records.warnings)
     if not len(records.rows) or (table.crossing and np.isnan(records.when).all()):
@@ -75,8 +69,8 @@ def _chosen(
     return rows, parts
 
 
-def _only_column(table: DataTable, times: Times, time_columns: list[int], options: ReadOptions) -> int:
-    ignored = time_columns + table.find_all(options.where or {})
+def _only_column(table: DataTable, times: Times, options: ReadOptions) -> int:
+    ignored = times.columns + table.find_all(options.where or {})
     candidates = number_columns(table, ignored) or [
         n for n in table.labels if n not in ignored and any(map(is_number, table.sample(n)))
     ]
@@ -84,23 +78,18 @@ def _only_column(table: DataTable, times: Times, time_columns: list[int], option
         candidates = [n for n in candidates if table.names[n] not in times.numbered_by]
     if len(candidates) == 1:
         return candidates[0]
-    listing = may_list_cases(table, times.values, time_columns)
+    listing = may_list_cases(table, times)
     if listing and all(cannot_be_added(table, n) for n in candidates):
         raise InputError(f"No column holds numbers of people. {COUNT_ADVICE}")
     names = [quoted(table.names[n]) for n in candidates or table.labels]
-    raise InputError(
-        f"Name the `column` to read: {some(names, len(names), 25)}." + f" {COUNT_ADVICE}" * listing
-    )
+    raise InputError(f"Name the `column` to read: {some(names, 25)}." + f" {COUNT_ADVICE}" * listing)
 
 
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted distinct times and the number for each."""
     when, table = records.when, records.table
-    if (when[1:] > when[:-1]).all() and when[0] == when[0]:
-        _check_meaning(records, summed=False)
-        return when, values
-    dated = np.flatnonzero(~np.isnan(when)) if table.crossing else slice(None)
-    codes, dates = _ranks(when[dated], records.times.dated)
+    dated = ~np.isnan(when)
+    codes, dates = pd.factorize(when[dated], sort=True)
     sizes, sums = np.bincount(codes), np.bincount(codes, values[dated])
     if len(dates) == len(codes):
         _check_meaning(records, summed=False)
@@ -120,7 +109,14 @@ def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.n
     if _check_meaning(records, summed=True):
         return dates, sums
     check_no_total(records, values, cells)
-    _check_sum(records, dates, values[dated], codes, sizes, sums)
+    incomplete = np.isnan(sums) & (np.bincount(codes, np.isnan(values[dated])) < sizes)
+    for warning, found in (
+        ("A part is missing on {}, so the sum is missing there too.", dates[incomplete]),
+        (f"The sum has fewer than {sizes.max()} rows on {{}}.", dates[sizes < sizes.max()]),
+    ):
+        if len(found):
+            first = records.times.label(found[0])
+            records.warnings.append(warning.format(f"{counted(len(found), 'date')}, first on {first}"))
     return dates, sums
 
 
@@ -130,7 +126,7 @@ def _check_meaning(records: Records, *, summed: bool) -> bool:
     name = table.header[position]
     if table.across or not (summed or says(name, "identifier")):
         return False
-    if cannot_be_added(table, position) and may_list_cases(table, records.times.values, records.time_columns):
+    if cannot_be_added(table, position) and may_list_cases(table, records.times):
         records.warnings.append(f"{quoted(name)} does not seem to count people. {COUNT_ADVICE}")
         return True
     if summed and "%" in name:
@@ -138,46 +134,14 @@ def _check_meaning(records: Records, *, summed: bool) -> bool:
     return False
 
 
-def _ranks(when: np.ndarray, whole: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The rank of each time among the distinct times, and those; whole days are counted, not sorted."""
-    if not whole:
-        return np.unique(when, return_inverse=True)[::-1]
-    first = when.min()
-    offsets = (when - first).astype(np.intp)
-    present = np.bincount(offsets) > 0
-    return offsets if present.all() else (np.cumsum(present) - 1)[offsets], np.flatnonzero(present) + first
-
-
-def _check_sum(
-    records: Records,
-    when: np.ndarray,
-    values: np.ndarray,
-    codes: np.ndarray,
-    sizes: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    def first(dates: np.ndarray) -> str:
-        return f"{counted(dates.sum(), 'date')}, first on {records.times.label(when[dates.argmax()])}"
-
-    partial = np.isnan(sums) & (np.bincount(codes[np.isnan(values)], minlength=len(sums)) < sizes)
-    if partial.any():
-        records.warnings.append(f"A part is missing on {first(partial)}, so the sum is missing there too.")
-    if (fewer := sizes < sizes.max()).any():
-        records.warnings.append(f"The sum has fewer than {sizes.max()} rows on {first(fewer)}.")
-
-
 def to_series(records: Records, column: str | None) -> pd.Series:
     """The series, with its oddities added to the warnings of the records."""
     when, values = one_per_date(records, records.read())
     name = column if records.table.across else records.table.names[records.columns[0]]
-    negative = np.flatnonzero(values < 0)
-    if len(negative):
-        listing = some(
-            (f"{values[n]:.10g} on {records.times.label(when[n])}" for n in negative), len(negative)
-        )
-        records.warnings.append(
-            f"Kept {counted(len(negative), 'negative value')}, perhaps corrections: {listing}."
-        )
+    negative = [f"{values[n]:.10g} on {records.times.label(when[n])}" for n in np.flatnonzero(values < 0)]
+    if negative:
+        kept = counted(len(negative), "negative value")
+        records.warnings.append(f"Kept {kept}, perhaps corrections: {some(negative)}.")
     if np.isnan(values).all():
         records.warnings.append("Every value is missing.")
     if records.times.dated:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxepi._data.cells import Cells, shape_of
+from jaxepi._data.grid import by_shape, shape_of
 from jaxepi._data.words import month_number, narrow, says
 
 
@@ -64,7 +64,8 @@ _SPELLINGS = [
         (Kind.MONTH, rf"(?P<a>0000){_BY}{_NAME}"),
     )
 ]
-_LONGEST = 80
+_LONGEST = 80  # characters; a longer cell is text
+# The year before each Japanese or Taiwanese era began.
 _ERAS = {"令和": 2018, "平成": 1988, "昭和": 1925, "民國": 1911, "R": 2018, "H": 1988}
 _ERA = re.compile(r"^\s*(?:(令和|平成|昭和|民國)\s?(\d{1,3}|元)(?=年)|([RH])(\d\d?)(?=[./]\d\d?[./]\d|年))")
 _RANGE = re.compile(r"\s?[~〜–—]\s?|\s(?:-|to|a|al|au|bis|по)\s|(?<=\d{4})[-/](?=\d\d\.|\d{4}-)")
@@ -93,7 +94,7 @@ def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
                 groups = match.groupdict()
                 month = month_number(groups["name"]) if "name" in groups else 0
                 if month or "name" not in groups:
-                    return kind, {field: _in_bytes(match, field) for field in "abc" if field in groups}, month
+                    return kind, {field: match.span(field) for field in "abc" if field in groups}, month
     return Kind.OTHER, {}, 0
 
 
@@ -145,21 +146,33 @@ def _western(text: str) -> str:
     return _ERA.sub(year, narrow(text))
 
 
-def _in_bytes(match: re.Match[str], field: str) -> tuple[int, int]:
-    start = len(match.string[: match.start(field)].encode())
-    return start, start + len(match[field])
-
-
-def split_fields(texts: Cells) -> Fields:
+def split_fields(texts: np.ndarray) -> Fields:
     """Match each distinct shape once, then pick the digits of all its cells by position."""
-    texts, codes, shapes = texts.respelled(_western)
+    texts, codes, shapes = by_shape(texts, _western)
     kinds = np.zeros(len(texts), np.int8)
     fields = {field: np.zeros(len(texts), np.int32) for field in "abc"}
     for code, shape in enumerate(shapes):
         kind, spans, month = _spelling(shape)
         if kind:
-            rows = codes == code if len(shapes) > 1 else slice(None)
-            kinds[rows], fields["b"][rows], alike = kind, month, texts[rows]
-            for field, span in spans.items():
-                fields[field][rows] = alike.digits(*span)
+            rows = codes == code
+            kinds[rows], fields["b"][rows] = kind, month
+            for field, (start, stop) in spans.items():
+                fields[field][rows] = [int(text[start:stop]) for text in texts[rows]]
     return Fields(kinds, **fields)
+
+
+def with_year(text: str, year: int) -> str | None:
+    """The day in a year, if the text is one that lacks it."""
+    text = narrow(text).strip()
+    if not 2 < len(text) < 40 or is_date(text):
+        return None
+    if match := re.fullmatch(r"(\d\d?)([-/.])(\d\d?)\.?", text):
+        return match[2].join([match[1], match[3], str(year)])
+    return next(filter(is_day, (f"{text} {year}", f"{year}年{text}")), None)
+
+
+def lacks_year(text: str, *, named: bool = False) -> bool:
+    """Whether a cell is such a day. With `named`, '5-9' and '1.5' are not."""
+    if len(text) >= 40 or not re.search(r"\d", text) or (named and not any(map(str.isalpha, text))):
+        return False
+    return with_year(text, 2000) is not None

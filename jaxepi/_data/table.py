@@ -6,16 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxepi._data.cells import Cells
 from jaxepi._data.grid import CellGrid
-from jaxepi._data.headings import Headings
-from jaxepi._data.messages import quoted
+from jaxepi._data.headings import Headings, sections
 from jaxepi._data.numbers import is_missing
-from jaxepi._data.sections import sections
-from jaxepi._data.words import fold
+from jaxepi._data.words import fold, quoted
 from jaxepi._errors import InputError, unknown_name
 
 SECTION, SUBCOLUMN = "section", "subcolumn"  # what `where` calls the headings
+MOST_LABELS = 200  # columns that are searched for hints and advice, to bound the time
 
 
 class AmbiguousColumnError(InputError):
@@ -79,14 +77,14 @@ class DataTable:
         """Refuse keys of `where`, or a column of a long table, that the table lacks."""
         self.find_all([*keys, *([] if column is None or self.across else [column])])
 
-    def cells(self, position: int) -> Cells:
-        return self.grid.column(position)[self.start :]
+    @property
+    def filled(self) -> np.ndarray:
+        """How many cells of each row hold something."""
+        return self.grid.filled[self.start :]
 
-    def block(self, rows: np.ndarray, positions: Sequence[int]) -> Cells:
-        """The cells of these rows, in ascending order, and these columns, row by row."""
-        if len(positions) == 1 and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
-            return self.cells(positions[0])[rows[0] : rows[-1] + 1]
-        return self.grid.block(rows + self.start, positions)
+    def cells(self, columns: int | list[int]) -> np.ndarray:
+        """One column, or several side by side."""
+        return self.grid.cells[self.start :, columns]
 
     def sample(self, position: int) -> list[str]:
         """The first cells of a column that are not missing."""
@@ -94,7 +92,7 @@ class DataTable:
         return [cell for cell in cells if not is_missing(cell)]
 
     def place(self, row: int) -> str:
-        return self.grid.place(self.start + row)
+        return f"{'line' if self.grid.sheet is None else 'row'} {self.grid.lines[self.start + row]}"
 
     def find(self, name: str) -> int:
         """The position of a column: by its exact name, else whatever its letter case and spacing."""

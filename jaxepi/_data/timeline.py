@@ -2,21 +2,31 @@
 
 import re
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.messages import quoted
+from jaxepi._data.grid import as_cells, per_cell, share
 from jaxepi._data.numbers import is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.periods import are_weeks, names_edge, with_period
-from jaxepi._data.spellings import is_date, is_day, is_long_period, year_of
+from jaxepi._data.spellings import is_date, is_day, is_long_period, lacks_year, year_of
 from jaxepi._data.table import AmbiguousColumnError, DataTable
 from jaxepi._data.times import Times, read_times
 from jaxepi._data.wide import times_across, times_crossed
-from jaxepi._data.words import fold, is_just, month_number, names_time, names_weeks, narrow, says, week_number
-from jaxepi._data.yearless import lacks_year
+from jaxepi._data.words import (
+    fold,
+    is_just,
+    month_number,
+    names_time,
+    names_weeks,
+    narrow,
+    quoted,
+    says,
+    week_number,
+)
 from jaxepi._errors import InputError
 
 
@@ -31,7 +41,7 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
         return [_one_of(table, yearless, options)]
     dated = [n for n, cells in samples.items() if _holds_dates(table, n, cells, bool(options.count))]
     daily = [n for n in dated if any(map(is_day, samples[n])) or not any(map(is_date, samples[n]))]
-    numeric = [n for n, cells in samples.items() if sum(map(is_number, cells)) > len(cells) / 2]
+    numeric = [n for n, cells in samples.items() if share(is_number, cells) > 0.5]
 
     def called(meaning: str) -> list[int]:
         return [n for n in table.labels if samples[n] and n not in dated and is_just(table.names[n], meaning)]
@@ -39,26 +49,24 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
     year, month, week, day = map(called, ("year", "month", "week", "day"))
     if year and week and all(re.fullmatch(r"\d{6}", cell) for cell in samples[week[0]][:3]):
         year = []
-    free = [
-        n for n in numeric if n not in year and fold(table.names[n]) not in map(fold, options.where or {})
-    ]
+    keys = set(map(fold, options.where or {}))
+    free = [n for n in numeric if n not in year and fold(table.names[n]) not in keys]
     stamps = [] if daily else [n for n in free if _holds_stamps(samples[n])]
     if not (daily or stamps or week or month or day):
         week = [n for n in free if year and _counts_weeks(table, year[0], n, options)]
-        month = [n for n in table.labels if year and n not in numeric and _holds_months(samples[n])]
+        named = [n for n in table.labels if year and n not in numeric and len(set(samples[n])) > 2]
+        month = [n for n in named if share(month_number, samples[n]) > 0.8]
     elif (week or month) and not (daily or year):
-        year = [n for n in free if says(table.names[n], "year") and _holds_years(samples[n])]
-    parts = (
-        ()
-        if stamps and not week + month
-        else next((group for group in ((year, month, day), (year, week), (year, month)) if all(group)), ())
-    )
+        named = [n for n in free if says(table.names[n], "year") and len(set(samples[n])) > 1]
+        year = [n for n in named if all(map(year_of, samples[n]))]
+    groups = [] if stamps and not week + month else [[year, month, day], [year, week], [year, month]]
+    parts = next(filter(all, groups), [])
     has_starts = any(names_edge(table.names[n], "start") for n in dated)
     # A column that holds one release date must not hide the real times.
     varying = [
         n
         for n in dated
-        if _varies(table, n)
+        if _varies(table.cells(n))
         or (has_starts and names_edge(table.names[n], "end"))
         or (options.count and not all(map(is_date, table.cells(n)[:20])))
     ]
@@ -86,6 +94,10 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
 
 def times_of(table: DataTable, columns: list[int], options: ReadOptions) -> Times:
     """The time of each row, or of each dated column of a wide table."""
+    return replace(_read_times(table, columns, options), columns=columns)
+
+
+def _read_times(table: DataTable, columns: list[int], options: ReadOptions) -> Times:
     if table.crossing:
         return times_crossed(table, table.crossing, options)
     if table.across:
@@ -110,19 +122,16 @@ def times_of(table: DataTable, columns: list[int], options: ReadOptions) -> Time
 
 def _yearless(table: DataTable, samples: dict[int, list[str]]) -> list[int]:
     """The columns of days with no year. Cells such as '1.5' count only under the name of a time."""
-    return [
-        n
-        for n, cells in samples.items()
-        if 2 * sum(lacks_year(cell, named=not names_time(table.names[n])) for cell in cells) > len(cells)
-    ]
+    tests = {n: partial(lacks_year, named=not names_time(table.names[n])) for n in samples}
+    return [n for n, cells in samples.items() if share(tests[n], cells) > 0.5]
 
 
 def _blocks(table: DataTable, dates: int) -> list[int]:
     """The rows at which another group begins, by each column whose equal cells all stand together."""
     found = []
     for position in set(table.labels[:20]) - {dates}:
-        rows = np.flatnonzero((table.cells(position).lengths > 0) & (table.grid.filled[table.start :] > 1))
-        codes = table.cells(position)[rows].factorize()[0]
+        rows = np.flatnonzero((table.cells(position) != "") & (table.filled > 1))
+        codes = pd.factorize(table.cells(position)[rows])[0]
         if len(rows) and (np.diff(codes) >= 0).all() and np.median(np.bincount(codes)) > 1:
             found += rows[1:][np.diff(codes) > 0].tolist()
     return found
@@ -132,10 +141,8 @@ def _holds_dates(table: DataTable, position: int, sample: list[str], listing: bo
     name, dates = table.names[position], sum(map(is_date, sample))
     if dates and _holds_seasons(sample, name):
         return False
-    if listing and says(
-        name, "date"
-    ):  # most cases may lack it, and the wrong date must not be counted unasked
-        return any(map(is_date, table.cells(position).factorize()[1][:1000]))
+    if listing and says(name, "date"):  # most cases of a line list may lack this date
+        return any(map(is_date, pd.unique(table.cells(position))[:1000]))
     longer = sum(map(is_long_period, sample)) if 0 < dates <= len(sample) / 2 else 0
     return dates + longer > (0.1 if listing else 0.5) * len(sample)
 
@@ -147,14 +154,6 @@ def _holds_stamps(cells: list[str]) -> bool:
         return False
     steps = np.diff(sorted(set(map(int, numbers))))
     return len(steps) > 0 and bool(np.isin(steps, (1, 48, 49, 89)).mean() > 0.5)
-
-
-def _holds_years(cells: list[str]) -> bool:
-    return len(set(cells)) > 1 and all(map(year_of, cells))
-
-
-def _holds_months(cells: list[str]) -> bool:
-    return len(set(cells)) > 2 and sum(map(bool, map(month_number, cells))) > 0.8 * len(cells)
 
 
 def _counts_weeks(table: DataTable, year: int, position: int, options: ReadOptions) -> bool:
@@ -175,35 +174,21 @@ def _holds_seasons(cells: list[str], name: str) -> bool:
     return not names_time(name) and all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs)
 
 
-def _combined(table: DataTable, columns: list[int]) -> Cells:
-    """Cells such as '2020-9', from the parts in several columns."""
+def _combined(table: DataTable, columns: list[int]) -> np.ndarray:
+    """Cells such as '2020-9', from the year, the week or month, and any day, in columns of their own."""
+    parts = [per_cell(_date_part, table.cells(position), object) for position in columns]
+    if ((parts[0] == "") & (parts[1] != "")).any():
+        numbers = per_cell(lambda text: text if text.isdecimal() and len(text) < 3 else 0, parts[1], int)
+        parts[0] = parts[0][_rows_of_years(parts[0] != "", numbers)]
+    return as_cells("-".join(filter(None, row)) for row in zip(*parts, strict=True))
 
-    def part(text: str) -> str:
-        text = narrow(text)
-        if number := year_of(text) or week_number(text):
-            return str(number)
-        digits = re.sub(r"(?i)^\s*(w|kw|week)\s*|(?<=^\d)\W(?=\d{3}$)", "", text)
-        value = (
-            float(digits.replace(",", "."))
-            if re.fullmatch(r"\s*\d+([.,]\d*)?([eE]\+?\d)?\s*", digits)
-            else 0.5
-        )
-        return f"{value:.0f}" if value.is_integer() else str(month_number(text) or text.strip())
 
-    cells = [table.cells(position) for position in columns]
-    if ((cells[0].lengths == 0) & (cells[1].lengths > 0)).any():
-        codes, texts = cells[1].factorize()
-        numbers = np.array([int(x) if x.isdecimal() and len(x) < 3 else 0 for x in map(part, texts)])[codes]
-        cells[0] = cells[0][_rows_of_years(cells[0].lengths > 0, numbers)]
-    key = np.zeros(len(table), np.int64)
-    for each in cells:
-        codes, texts = each.factorize()
-        key = key * len(texts) + codes
-    codes, found = pd.factorize(key)
-    firsts = np.zeros(len(found), np.intp)
-    firsts[codes] = np.arange(len(codes))  # any row of each kind will do
-    parts = zip(*(each[firsts] for each in cells), strict=True)
-    return Cells.of("-".join(filter(None, map(part, row))) for row in parts)[codes]
+def _date_part(text: str) -> str:
+    """The plain digits of a cell such as '2,020', 'W09', '4.0E1' or 'March'; any other as it is."""
+    digits = re.sub(r"(?i)^(w|kw|week)\s*|(?<=^\d)\W(?=\d{3}$)", "", narrow(text)).replace(",", ".")
+    if re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d)?", digits) and float(digits).is_integer():
+        return f"{float(digits):.0f}"
+    return str(year_of(text) or week_number(text) or month_number(text) or text)
 
 
 def _rows_of_years(written: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -216,12 +201,9 @@ def _rows_of_years(written: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.where((numbers > 0) & ~np.isin(above, above[known[1:][backwards]]), above, rows)
 
 
-def _varies(table: DataTable, position: int) -> bool:
-    cells = table.cells(position)
-    if len(set(filter(is_date, map(str.strip, cells[:: 1 + len(cells) // 50])))) > 1:
-        return True
-    dates = (text for text in cells.factorize()[1] if is_date(text))
-    return next(dates, None) is not None and next(dates, None) is not None
+def _varies(cells: np.ndarray) -> bool:
+    """Whether a column holds two different dates."""
+    return any(len(list(islice(filter(is_date, pd.unique(part)), 2))) == 2 for part in (cells[::50], cells))
 
 
 def _holds_large_dates(table: DataTable, position: int) -> bool:

@@ -3,19 +3,35 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.days import day_number, iso, last_days_of_months, month_ends, read_days
-from jaxepi._data.messages import Locate, quoted
+from jaxepi._data.days import (
+    day_number,
+    iso,
+    last_days_of_months,
+    month_ends,
+    nearly_all,
+    read_days,
+    read_weeks,
+    rolled_over,
+)
+from jaxepi._data.grid import as_cells, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
-from jaxepi._data.spellings import Fields, Kind, ends_of, is_day, is_long_period, split_fields
-from jaxepi._data.weeks import nearly_all, read_weeks
-from jaxepi._data.words import fold, is_counted, names_weeks, narrow, says
-from jaxepi._data.yearless import lacks_year, rolled_over, with_year
+from jaxepi._data.spellings import (
+    Fields,
+    Kind,
+    ends_of,
+    is_day,
+    is_long_period,
+    lacks_year,
+    split_fields,
+    with_year,
+)
+from jaxepi._data.words import Locate, fold, is_counted, names_weeks, narrow, quoted, says
 from jaxepi._errors import InputError
 
 _EXCEL_EPOCH = -25_569  # 1899-12-30
@@ -25,7 +41,7 @@ _PLACEHOLDER = re.compile(
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
 _LEAP_YEAR = 2000
-EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
+_EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
 
 
 @dataclass(frozen=True)
@@ -36,12 +52,11 @@ class Times:
     form: str
     dated: bool = True
     name: str = ""
+    columns: list[int] = field(default_factory=list)  # of the table, that the times come from
     warnings: list[str] = field(default_factory=list)
-    # "week" or "month", where each date is known to be the last day of one.
-    period: str | None = None
+    period: str | None = None  # "week" or "month", if each date is known to be the last day of one
     numbered_by: tuple[str, ...] = ()  # other columns that give the same weeks
-    # By column, the days from each date to another in its row.
-    spans: dict[int, np.ndarray] = field(default_factory=dict)
+    spans: dict[int, np.ndarray] = field(default_factory=dict)  # days to the date in each other column
     unit: str | None = None  # what plain numbers count, if they say so and it is not days
 
     @property
@@ -59,21 +74,16 @@ class Times:
 
 
 def read_times(
-    cells: Cells, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
+    cells: np.ndarray, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
 ) -> Times:
     """The times of a column whose header is `name`. Dates with no year may begin again at `blocks`."""
-    codes, texts = cells.factorize() if options.count else cells.compress()
+    codes, texts = pd.factorize(cells)
     if options.count:
-        texts = texts.emptied(_placeholders(texts, options))
-    column = _Column(
-        texts,
-        name,
-        options,
-        lambda text: locate(text if isinstance(codes, slice) else int(np.argmax(codes == text))),
-    )
+        texts = np.where(_placeholders(texts, options), "", texts)
+    column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
     times = column.read()
     if np.isnan(times.values).all():
-        example = next((text for text in texts if text.strip()), "")
+        example = next(filter(None, texts), "")
         if not example:
             raise InputError(f"No row has a date in {quoted(name)}. Check `date`, `header` and `sheet`.")
         raise InputError(
@@ -82,9 +92,8 @@ def read_times(
         )
     if options.year is not None:
         days = rolled_over(times.values[codes], options.year, blocks, locate)
-        return replace(
-            times, values=days, name=name, form=f"{times.form}; from {options.year} by their order"
-        )
+        form = f"{times.form}; from {options.year} by their order"
+        return replace(times, values=days, name=name, form=form)
     if times.dated and (stray := _stray(times.values)) is not None:
         column.warnings.append(
             f"{quoted(texts[stray])} ({column.locate(stray)}) lies years from every other date. Is it a slip?"
@@ -95,17 +104,13 @@ def read_times(
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
 
 
-def _placeholders(texts: Cells, options: ReadOptions) -> np.ndarray:
+def _placeholders(texts: np.ndarray, options: ReadOptions) -> list[bool]:
     """Which cells of a line list only stand in for a date."""
     marks = set(map(fold, listed(options.missing)))
-    days = [re.split(r"[T ](?=\d\d?:)", narrow(text).strip())[0] for text in texts]
-    if sum(day.isdecimal() and len(day) >= 5 for day in days) > len(days) / 2:
-        marks.add("0")
-    flags = (
-        bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks)
-        for text, day in zip(texts, days, strict=True)
-    )
-    return np.fromiter(flags, bool, len(days))
+    days = {text: re.split(r"[T ](?=\d\d?:)", narrow(text).strip())[0] for text in texts}
+    if share(lambda day: day.isdecimal() and len(day) >= 5, days.values()) > 0.5:
+        marks.add("0")  # among serial numbers
+    return [bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks) for text, day in days.items()]
 
 
 def _stray(days: np.ndarray) -> int | None:
@@ -120,7 +125,7 @@ def _stray(days: np.ndarray) -> int | None:
 
 @dataclass
 class _Column:
-    texts: Cells
+    texts: np.ndarray
     name: str
     options: ReadOptions
     locate: Locate
@@ -139,16 +144,16 @@ class _Column:
         periods = np.count_nonzero(fields.kind) - days
         others = self.texts[fields.kind == int(Kind.OTHER)]
         if len(others) > days + periods:
-            if sum(ends_of(text) is not None for text in others[:20]) > min(len(others), 20) / 2:
+            if share(ends_of, others[:20]) > 0.5:
                 return self._ranges()
             sample, named = list(others[:50]), not says(self.name, "date")
-            if 2 * sum(lacks_year(text, named=named) for text in sample) > len(sample) and not days + periods:
+            if share(partial(lacks_year, named=named), sample) > 0.5 and not days + periods:
                 raise InputError(
                     f"The dates, such as {quoted(next(filter(lacks_year, sample)))}, have no year. "
                     "Set `year` to that of the first row. If they are no days, set `date_format`."
                 )
             whole_years = all(is_long_period(text) or not is_number(text) for text in others[:500])
-            if not days + periods or (_mostly_numbers(others) and not whole_years):
+            if not days + periods or (Numerals(others).numeric().mean() > 0.5 and not whole_years):
                 return self._numbers()
         return self._days(fields) if days >= periods else self._periods(fields)
 
@@ -161,19 +166,17 @@ class _Column:
                 f"`year` is for days that have none, such as '30 January', and {quoted(self.name)} holds "
                 "other times. Leave it out."
             )
-        return self._days(split_fields(Cells.of(days)))
+        return self._days(split_fields(as_cells(days)))
 
     def _ranges(self) -> Times:
         """Cells that give a first and a last day, dated by the last."""
-        ends = Cells.of(end for text in self.texts for end in ends_of(text) or ("", ""))
+        ends = as_cells(end for text in self.texts for end in ends_of(text) or ("", ""))
         both = replace(self, texts=ends, locate=lambda end: self.locate(end // 2))
         times = both._days(split_fields(ends))
         first, last = times.values.reshape(-1, 2).T
-        known = ~np.isnan(last)
-        monthly = (month_ends(first[known] - 1) == first[known] - 1) & (
-            month_ends(first[known]) == last[known]
-        )
-        period = "week" if nearly_all((last - first)[known] == 6) else "month" if monthly.all() else None
+        starts, stops = first[~np.isnan(last)], last[~np.isnan(last)]
+        monthly = (month_ends(starts - 1) == starts - 1) & (month_ends(starts) == stops)
+        period = "week" if nearly_all(stops - starts == 6) else "month" if monthly.all() else None
         return Times(last, f"{times.form}; ranges, dated by their last day", period=period)
 
     def _by_pattern(self, pattern: str) -> Times:
@@ -186,9 +189,7 @@ class _Column:
             raise InputError(f"`year` is for a day and a month, but `date_format` {pattern!r} has no %d.")
         year, full = ("", pattern) if has_year else (f" {_LEAP_YEAR}", f"{pattern} %Y")
         try:
-            stamps = [
-                pd.to_datetime(text.strip() + year, format=full, errors="coerce") for text in self.texts
-            ]
+            stamps = [pd.to_datetime(text + year, format=full, errors="coerce") for text in self.texts]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
         parts = np.array([(0, 0, 0) if pd.isna(at) else (at.year, at.month, at.day) for at in stamps])
@@ -208,7 +209,7 @@ class _Column:
         if weekly:
             notation = re.match(r"\s*\d{4}-?W\d", self.texts[rows[0]]) is not None
             days[rows], form = read_weeks(
-                years, numbers, self.options.weeks, self.name, notation, lambda row: self.locate(rows[row])
+                years, numbers, self.options.weeks, self.name, lambda n: self.locate(rows[n]), None, notation
             )
             return Times(days, form, period="week")
         last_days = last_days_of_months(years, numbers)
@@ -238,7 +239,7 @@ class _Column:
         """Day numbers, or dates written as one number."""
         stated, texts = self.options.date_format, self.texts
         if any(map(is_counted, texts[:3])):
-            texts = Cells.of(re.sub(r"\D", "", text) if is_counted(text) else text for text in texts)
+            texts = as_cells(re.sub(r"\D", "", text) if is_counted(text) else text for text in texts)
         numerals = Numerals(texts)
         values, _ = numerals.read(self.options.decimal or decimal_mark(numerals, (), ",", self.warnings))
         values[~(np.abs(values) < 1e15)] = np.nan
@@ -247,9 +248,9 @@ class _Column:
             return Times(7 * values, "numbered weeks, of which week 1 ends on day 7", False, period="week")
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        typical = np.median(values[known][:: 1 + len(values) // 5000])
+        typical = np.median(values[known])
         from_zero = values[known].min() < 10_000
-        if stated == "excel" or (EXCEL_RANGE[0] <= typical <= EXCEL_RANGE[1] and not from_zero):
+        if stated == "excel" or (_EXCEL_RANGE[0] <= typical <= _EXCEL_RANGE[1] and not from_zero):
             in_range = (values > 60) & (values < 2_958_466)
             return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
         if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
@@ -263,9 +264,8 @@ class _Column:
             kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
             return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
         if 19e4 <= typical < 22e4 and not from_zero and (whole[known] % 100 <= 53).all():
-            return self._periods(
-                Fields(np.where(known, Kind.PAIR, Kind.OTHER), whole // 100, whole % 100, whole)
-            )
+            kinds = np.where(known, Kind.PAIR, Kind.OTHER)
+            return self._periods(Fields(kinds, whole // 100, whole % 100, whole))
         if not from_zero or stated or self.options.weeks:
             raise InputError(
                 f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not "
@@ -283,7 +283,3 @@ class _Column:
         said = f"{self.name} {self.texts[known.argmax()]}"
         unit = next((each for each in ("day", "week", "month", "year") if says(said, each)), "day")
         return Times(values, "plain numbers", dated=False, unit=None if unit == "day" else unit)
-
-
-def _mostly_numbers(texts: Cells) -> bool:
-    return bool(Numerals(texts).numeric().mean() > 0.5)

@@ -1,7 +1,8 @@
-"""The words that headers, month names and total rows use, in the languages that agencies publish in."""
+"""The words of headers, month names and total rows in agencies' languages, and how messages quote cells."""
 
 import re
 import unicodedata
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 
 _VOCABULARY = {
@@ -57,6 +58,7 @@ _NARROW: dict[int, int | None] = {
     **{zero + n: ord("0") + n for zero in (0x660, 0x6F0, 0x966, 0x9E6, 0xE50) for n in range(10)},
     **str.maketrans("\u3000٫٬‐‑", " .,--", "\u200b\u200e\u200f\u2060\u202a\u202c"),
 }
+Locate = Callable[[int], str]  # from a cell's position to its place in the file, such as "line 7"
 
 
 def narrow(text: str) -> str:
@@ -122,3 +124,15 @@ def week_number(text: str) -> int:
     word = _plain(match[1] + match[3]) if match else ""
     named = word in ("w", "s", "se", "sem", "ew", "v", "н", "нед") or (word and is_just(word, "week"))
     return int(match[2]) if match and named and int(match[2]) <= 53 else 0
+
+
+def quoted(text: object) -> str:
+    """A cell as a message shows it: short, and with control characters spelled out."""
+    text = str(text).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def some(items: Iterable[str], shown: int = 4) -> str:
+    """The first few items, and how many more there are."""
+    items = list(items)
+    return ", ".join(items[:shown]) + (f" and {len(items) - shown:,} more" if len(items) > shown else "")

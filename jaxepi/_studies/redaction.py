@@ -1,16 +1,12 @@
-"""Text that is fit to pass on: addresses lose their credentials and queries, and paths their folders."""
+"""Redacts text for results: addresses lose their credentials and queries, and paths their folders."""
 
 import json
 import re
 import tomllib
 from collections.abc import Mapping
 
-from jaxepi._data.download import without_secrets
+from jaxepi._data.fetch import ADDRESS, without_secrets
 
-# A Path keeps one of the two slashes. A password may hold a slash, where a port cannot be mistaken for it.
-_SCHEME = r"\b[A-Za-z][A-Za-z0-9+]{1,15}:/{1,2}"
-_CREDENTIALS = r"(?:[^/:?#\s]*:(?!\d+(?:[/?#]|$))\S*?@)?(?:[^/?#\s]*@)?"
-_ADDRESS = re.compile(rf"({_SCHEME}){_CREDENTIALS}([^?#\s]*)(?:[?#]\S*?(?=[\"'.,:;)]*(?:\s|$)))?")
 _LOGIN = re.compile(r"(?<![^\s\"'])[^\s\"':]+:[^\s\"']+@(?=[\w.-]+:\d)")  # name:password@HOST:PORT
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|/(?=[^\s/]+/))"
 _FOLDERS = re.compile(rf"(?<![^\s\"'(=]){_ROOT}(?:[^\s\"'\\/]*[\\/])*")
@@ -22,7 +18,12 @@ _STRING_OR_COMMENT = re.compile(
 
 def without_credentials(text: str) -> str:
     """The text, with each address in it cut down to its scheme, host and path."""
-    return _LOGIN.sub("", _ADDRESS.sub(r"\1\2", text))
+
+    def cleaned(word: re.Match[str]) -> str:
+        address = word[0].rstrip("\"'.,:;)")  # such signs belong to the sentence
+        return without_secrets(address) + word[0][len(address) :]
+
+    return _LOGIN.sub("", re.sub(r"\S+", cleaned, text))
 
 
 def redacted_prose(text: str) -> str:
@@ -32,7 +33,7 @@ def redacted_prose(text: str) -> str:
 
 def redacted_value(text: str) -> str:
     """The same for a value that may be one path or address, with spaces in it."""
-    if "\n" not in text and re.match(_SCHEME, text):
+    if "\n" not in text and ADDRESS.match(text):
         return without_secrets(text)
     if "\n" not in text and re.match(r"[A-Za-z]:[\\/]|\\\\|/[^/]+/|/[^/]+\.\w", text):
         return re.split(r"[\\/]", text.rstrip("\\/"))[-1]

@@ -1,14 +1,14 @@
 """The data files of a study, and the series drawn from them."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
 import pydantic
 
-from jaxepi._data.download import public_name, without_secrets
+from jaxepi._data.fetch import public_name, without_secrets
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model import PERIOD
 from jaxepi._studies.schema import Section, checked, is_number, shown
@@ -16,33 +16,35 @@ from jaxepi._studies.schema import Section, checked, is_number, shown
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxepi._data import DataFile
+
 MAIN = "main"
 
 
 class Reading(Section):
     """The options of `read_series`, which checks their values."""
 
-    where: Any = None
-    sum_rows: Any = None
-    count: Any = None
-    sheet: Any = None
-    header: Any = None
-    date: Any = None
-    date_format: Any = None
-    year: Any = None
-    weeks: Any = None
-    decimal: Any = None
-    missing: Any = None
-    separator: Any = None
-    encoding: Any = None
-    max_mb: Any = None
+    where: object = None
+    sum_rows: object = None
+    count: object = None
+    sheet: object = None
+    header: object = None
+    date: object = None
+    date_format: object = None
+    year: object = None
+    weeks: object = None
+    decimal: object = None
+    missing: object = None
+    separator: object = None
+    encoding: object = None
+    max_mb: object = None
 
     @property
     def options(self) -> dict[str, Any]:
         return self.given(*Reading.model_fields)
 
     @pydantic.model_validator(mode="after")
-    def _valid_options(self) -> Any:
+    def _valid_options(self) -> Self:
         from jaxepi._data.options import ReadOptions
 
         ReadOptions.of(self.options)
@@ -66,7 +68,7 @@ class Column(Reading):
 
     @pydantic.field_validator("divide")
     @classmethod
-    def _divisor(cls, value: Any) -> Any:
+    def _divisor(cls, value: Any) -> object:
         if value != "population" and not (is_number(value) and 0 < abs(value) < float("inf")):
             raise InputError(f'Give a number other than 0, or "population", not {shown(value)}.')
         return value
@@ -98,7 +100,7 @@ class Sources:
         overrides: From `--data`: `FILE`, `NAME=FILE`, or a folder that holds files of the same names.
     """
 
-    def __init__(self, table: dict[str, Any], folder: Path, overrides: Sequence[str] = ()) -> None:
+    def __init__(self, table: Mapping[str, object], folder: Path, overrides: Sequence[str] = ()) -> None:
         named = {
             key: each
             for key, each in table.items()
@@ -115,7 +117,7 @@ class Sources:
         # Folders first, so that a file named outright has the last word.
         for override in sorted(overrides, key=lambda each: not os.path.isdir(each)):  # noqa: PTH112
             self._override(override)
-        self._files: dict[str, Any] = {}
+        self._files: dict[str, DataFile] = {}
 
     def _override(self, override: str) -> None:
         name, equals, place = override.partition("=")
@@ -132,7 +134,7 @@ class Sources:
         self.places[name] = place
         self.overridden.add(name)
 
-    def file(self, name: str) -> Any:
+    def file(self, name: str) -> "DataFile":
         """A source as a `DataFile`, which then counts as used."""
         from jaxepi._data import DataFile
 
@@ -176,9 +178,7 @@ class Sources:
         with file.named_in_errors():
             table = file.table(column, options)
             rows = select_rows(table, options.where or {}, []).nonzero()[0]
-            keys, others = (
-                [x.strip() for x in table.block(rows, [table.find(each)])] for each in (column, beside)
-            )
+            keys, others = (table.cells(table.find(each))[rows] for each in (column, beside))
         found: dict[str, tuple[str, str]] = {}
         for key, other in dict.fromkeys(zip(keys, others, strict=True)):
             found.setdefault(fold(key), (key, other or key))  # `where` takes every letter case

@@ -60,7 +60,7 @@ FORMS = {
     "cyrillic": Form(
         encoding="cp1251", separator=";", decimal=",", thousands="\xa0", dates="dotted", date_name="Дата"
     ),
-    "koi8": Form(encoding="koi8_r", date_name="дата", title="Новосибирская область", missing="н/д"),
+    "cyrillic words": Form(encoding="cp1251", date_name="дата", title="Новосибирская область", missing="н/д"),
     "quoted thousands": Form(thousands=",", quoted=True),
     "quoted decimal commas": Form(decimal=","),
     "padded": Form(padded=True, missing="NA"),

@@ -113,7 +113,7 @@ def test_secrets_reach_the_server_and_nothing_else(server, tmp_path):
     login = "Basic " + base64.b64encode(b"hush1:hush2").decode()
     page = TABLE.replace(b",5", b",-5")
     server.pages["/t"] = lambda asked: (200 if asked["Authorization"] == login else 401, {}, page)
-    assert describe(server.secret).source == server.address
+    assert describe(server.secret)["file"] == [server.address]
     sources = Sources({"source": "x.csv", "other": {"source": "y.csv"}}, tmp_path, [server.secret])
     with pytest.warns(JaxepiWarning, match=f"^{server.address}, 'cases': Kept 1 negative"):
         assert list(sources.read(Column())) == [-5, 1025]

@@ -385,8 +385,8 @@ def test_whatever_is_left_out_is_shown(write):
         "'Notes'",
     ):
         assert part in shown
-    assert describe(write("date,note,cases / 2021-03-01,x,1")).left_out == ("1 column: 'note'",)
-    assert describe(write(merged_dates())).headings == (("subcolumn", ("Male", "Female")),)
+    assert "left out      1 column: 'note'" in str(describe(write("date,note,cases / 2021-03-01,x,1")))
+    assert describe(write(merged_dates()))["headings"] == ["subcolumn: 'Male', 'Female'"]
 
 
 @settings(max_examples=30)

@@ -138,7 +138,11 @@ def test_a_japanese_list(write, encoding):
         "No,発症日,性別 / 1,2021/3/1,男性 / 2,2021/3/3,女性 / 3,調査中,女性 / 4,2021/3/3,女性", encoding
     )
     with pytest.warns(JaxepiWarning, match="1 row with no date, of 3: 1 '調査中'"):
-        assert list(read_series(path, date="発症日", count=True, where={"性別": "女性"})) == [0, 0, 2]
+        assert list(read_series(path, "発症日", count=True, where={"性別": "女性"}, encoding=encoding)) == [
+            0,
+            0,
+            2,
+        ]
 
 
 @pytest.mark.parametrize(
@@ -233,7 +237,7 @@ def test_the_command_line_counts(cli, write):
         ["2021-03-14", "3"],
         ["2021-03-21", "–"],
     ]
-    assert "`count`" in describe(write(NUMBERED)).problems[0]
+    assert "`count`" in describe(write(NUMBERED))["to settle"][0]
 
 
 def test_a_study_counts(write, tmp_path):

@@ -14,20 +14,27 @@ from jaxepi._errors import InputError
 def test_description(write):
     text = "Отчёт / дата;случаи / 13.03.2020;1,5 / 14.03.2020;-2 / 17.03.2020; / Итого;0"
     found = describe(write(text, "cp1251"))
-    assert (found.encoding, found.separator, found.decimal, found.layout) == ("cp1251", ";", ",", "long")
-    assert (found.dates, found.first, found.last) == ("'дата': day first", "2020-03-13", "2020-03-17")
-    assert found.series == (("случаи", 2, 1),)
-    assert found.gaps == (("2020-03-14", "2020-03-17"),)
-    assert found.corrections == (("случаи", "2020-03-14", -2),)
-    assert found.skipped == ((1, "Отчёт"), (6, "Итого"))
-    assert "corrections   случаи: -2 on 2020-03-14" in str(found).splitlines()
+    assert str(found).splitlines()[2:] == [
+        "encoding      cp1251",
+        "separator     ';'",
+        "decimal mark  ','",
+        "layout        long, 3 rows",
+        "dates         'дата': day first",
+        "              3 from 2020-03-13 to 2020-03-17",
+        "columns       дата, случаи",
+        "series        случаи: 2 known, 1 missing",
+        "gaps          between 2020-03-14 and 2020-03-17",
+        "corrections   случаи: -2 on 2020-03-14",
+        "skipped       line 1: 'Отчёт'",
+        "              line 6: 'Итого'",
+    ]
 
 
 def test_description_of_an_ambiguous_file_says_what_to_settle(write):
     path = write("date,\x1b[2Jcases / 01/02/2020,1")
-    assert "`date_format`" in describe(path).problems[0]
+    assert "`date_format`" in describe(path)["to settle"][0]
     assert "\x1b" not in str(describe(path))
-    assert describe(path, date_format="dmy").problems == ()
+    assert describe(path, date_format="dmy")["to settle"] == []
     with pytest.raises(InputError, match="Did you mean 'date_format'"):
         describe(path, dateformat="dmy")
 

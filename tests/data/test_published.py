@@ -1,5 +1,6 @@
 """Files of real agencies, against values found independently."""
 
+import re
 import warnings
 
 import pandas as pd
@@ -134,10 +135,13 @@ def test_repeated_dates_name_the_column_that_tells_them_apart(data_dir, path, co
 
 
 def test_falls_of_running_totals_are_described(data_dir):
-    names = [name for name, _, _ in describe(data_dir / EBOLA).corrections]
-    assert [names.count(f"Cases_{name}") for name in ("Guinea", "Liberia", "SierraLeone")] == [7, 4, 3]
-    assert ("deceduti", "2020-06-24", -31) in describe(data_dir / ITALY, "deceduti").corrections
-    assert len(describe(data_dir / REGIONS, "nuovi_positivi").corrections) == 13
+    def falls(path, column):
+        (line,) = describe(data_dir / path, column)["corrections"]
+        return line.count(" on ") + sum(map(int, re.findall(r"and (\d+) more", line)))
+
+    assert [falls(EBOLA, f"Cases_{name}") for name in ("Guinea", "Liberia", "SierraLeone")] == [7, 4, 3]
+    assert "-31 on 2020-06-24" in describe(data_dir / ITALY, "deceduti")["corrections"][0]
+    assert falls(REGIONS, "nuovi_positivi") == 13
 
 
 def test_a_nation_is_not_added_to_its_states(data_dir):

@@ -70,8 +70,8 @@ def test_a_file_is_read_and_parsed_once(write, monkeypatch):
     file = DataFile(path)
     assert list(read_series(file, "cases")) == [5, 7]
     path.unlink()
-    monkeypatch.delattr("jaxepi._data.file.read_text")
-    monkeypatch.delattr("jaxepi._data.file.times_of")
+    monkeypatch.delattr("jaxepi._data.reading.read_text")
+    monkeypatch.delattr("jaxepi._data.reading.times_of")
     assert list(read_series(file, "deaths")) == [1, 2]
     assert file.sha256 == hashlib.sha256(packed).hexdigest()
 

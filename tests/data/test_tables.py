@@ -6,6 +6,7 @@ from data.forms import workbook
 
 from jaxepi._data import describe, read_series
 from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._studies.sources import Column, Sources
 
 BOTH = {"2020-03-01": 1, "2020-03-02": 2}
 PLACES = "date,place,cases / 2020-03-01,A,10 / 2020-03-01,B,20 / 2020-03-02,A,30 / 2020-03-02,B,"
@@ -60,7 +61,7 @@ def test_twin_columns(read):
         ("date,cases", {"header": 1, "date": "date", "date_format": "%Y"}, "No row has a date"),
         ("just words", {}, "No table"),
         ("<!DOCTYPE html><html>", {}, "web page"),
-        (bytes(range(256)), {}, "neither text nor a workbook"),
+        (bytes(range(256)), {}, "text or a workbook.*`encoding`"),
         (b"\x1f\x8b\x08\x00cut", {}, "gzip file is damaged"),
         (b"PK\x03\x04cut", {}, "damaged"),
         (b"\xd0\xcf\x11\xe0cut", {}, "workbook cannot be read"),
@@ -151,10 +152,6 @@ def test_day_numbers_along_the_header(read):
     assert read("place,Day 1,Day 2,Day 3 / A,5,6,7") == {1: 5, 2: 6, 3: 7}
 
 
-def test_a_stray_byte_does_not_spoil_utf8(read):
-    assert read("date,Décès,note\n2020-03-01,1,\n2020-03-02,2,".encode() + b"\xff", "Décès") == BOTH
-
-
 def test_sheets_and_merged_labels(read):
     rows = [
         ["place", "date", "cases"],
@@ -170,20 +167,28 @@ def test_sheets_and_merged_labels(read):
 @pytest.mark.parametrize(
     ("encoding", "names"),
     [
-        *((page, ["Москва", "случаи", "УМЕРЛО"]) for page in ("cp1251", "koi8_r", "cp866")),
-        *((page, ["Décès", "Fälle", "año", "Östergötland"]) for page in ("cp1252", "cp850", "mac_roman")),
+        ("cp1251", ["Москва", "случаи", "УМЕРЛО"]),
+        ("cp1252", ["Décès", "Fälle", "año", "Östergötland", "Situação"]),
         *(("cp1252", [name]) for name in ("Décès", "år", "São Paulo", "Île")),
         *(("cp1251", [name]) for name in ("Москва", "случаи", "СЛУЧАИ", "Київ")),
     ],
 )
 def test_code_pages(write, encoding, names):
     path = write(f"date,{','.join(names)} / 2020-03-01{',1' * len(names)}", encoding)
-    assert describe(path).columns == ("date", *names)
+    assert describe(path)["columns"] == [", ".join(["date", *names])]
 
 
-def test_encoding_settles_it(write):
-    path = write("date,Łódź / 2020-03-01,1", "cp1250")
-    assert read_series(path, "Łódź", encoding="cp1250").iloc[0] == 1
+@pytest.mark.parametrize(
+    ("encoding", "name"),
+    [("cp1250", "Łódź"), ("koi8_r", "случаи"), ("cp866", "случаи"), ("cp850", "Décès"), ("cp932", "発症")],
+)
+def test_a_rare_encoding_is_asked_for(write, cli, encoding, name):
+    path = write(f"date,{name} / 2020-03-01,1", encoding)
+    with pytest.raises(InputError, match="`encoding`"):
+        read_series(path, name)
+    assert read_series(path, name, encoding=encoding).iloc[0] == 1
+    assert f"{name}: 1 known" in cli("data", path, "--encoding", encoding).out
+    assert Sources({"source": path.name, "encoding": encoding}, path.parent).read(Column()).name == name
     with pytest.raises(InputError, match="not utf-8 text"):
         read_series(path, encoding="utf-8")
 
