@@ -7,19 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from jaxepi._data.days import month_ends, week_ends
+from jaxepi._data.days import WEEK_FORMS, month_ends, week_ends
 from jaxepi._data.grid import per_cell
-from jaxepi._data.meanings import amount_columns
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.records import check_widths
-from jaxepi._data.selection import select_rows
-from jaxepi._data.table import DataTable
+from jaxepi._data.table import DataTable, select
 from jaxepi._data.times import Times
 from jaxepi._data.words import is_just, quoted, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
-MOST_DAYS = 100_000
+_MOST_DAYS = 100_000  # that a line list may span: more means a mistyped date
 
 
 @dataclass(frozen=True)
@@ -36,9 +34,7 @@ def counted_by(column: str | None, options: ReadOptions) -> tuple[str | None, Re
     if not options.count or column is None:
         return column, options
     if options.date is not None and listed(options.date) != [column]:
-        raise InputError(
-            f"`count` counts rows, and reads no `column` ({quoted(column)}). Choose a group with `where`."
-        )
+        raise InputError(f"`count` reads no `column` ({quoted(column)}). Choose a group with `where`.")
     return None, replace(options, date=column)
 
 
@@ -48,7 +44,7 @@ def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCount
         raise InputError("The dates run along the header, so the rows are no cases. Leave out `count`.")
     warnings, dated = list(times.warnings), ~np.isnan(times.values)
     cases = _cases(table, dated)
-    chosen = cases & select_rows(table, options.where or {}, warnings)
+    chosen = cases & select(table, options.where or {}, warnings)[0]
     check_widths(table, cases & dated, warnings)
     rows, undated = np.flatnonzero(chosen & dated), np.flatnonzero(chosen & ~dated)
     if len(undated):
@@ -58,15 +54,15 @@ def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCount
             f"Left out {counted(len(undated), 'row')} with no date, of {len(rows) + len(undated):,}: "
             f"{some(listing)}. The first is {table.place(undated[0])}."
         )
-    for position in amount_columns(table, times.columns)[:1]:
+    for position in table.amount_columns(times.columns)[:1]:
         if set(table.sample(position)) - {"1"}:
             warnings.append(
                 f"Each row was counted as one, though {quoted(table.names[position])} may say how many it "
                 "stands for. If so, read that column with `sum_rows` in place of `count`."
             )
     periods = _periods(table, times, np.flatnonzero(cases & dated), options)
-    values = np.bincount(np.searchsorted(periods.values, times.values[rows]), minlength=len(periods.values))
-    values = values.astype(float)
+    codes = np.searchsorted(periods.values, times.values[rows])
+    values = np.bincount(codes, minlength=len(periods.values)).astype(float)
     if periods.period and not times.period:  # a list may begin and end within a week or a month
         first, last = times.values[cases & dated].min(), times.values[cases & dated].max()
         weekly = periods.period == "week"
@@ -82,7 +78,7 @@ def _cases(table: DataTable, dated: np.ndarray) -> np.ndarray:
     """The rows that are not empty, notes, totals or repeats of the header."""
     filled = table.filled
     last = np.flatnonzero(dated)[-1]
-    cases = (filled > 0) | ((table.width == 1) & (np.arange(len(table)) < last))
+    cases = (filled > 0) | ((len(table.header) == 1) & (np.arange(len(table)) < last))
     # Only an undated or nearly empty row can be something else, and its first cell tells.
     doubtful = np.flatnonzero(cases & (~dated | (filled <= 2)))
     position = next((n for n, name in enumerate(table.header) if name), 0)
@@ -92,7 +88,7 @@ def _cases(table: DataTable, dated: np.ndarray) -> np.ndarray:
     last = np.setdiff1d(np.flatnonzero(dated), doubtful[other], assume_unique=True).max(initial=0)
     alone = ~dated[doubtful] & (filled[doubtful] == 1)
     other |= alone & (doubtful > last) & having(lambda text: re.search(r"^[*※#注]|[:：]|\S \S+ \S", text))
-    if table.width > 2:
+    if len(table.header) > 2:
         other |= alone & having(lambda text: text and not re.fullmatch(r"\S*\d\S*", text[:100]))
     cases[doubtful[other]] = False
     if not (cases & dated).any():
@@ -104,10 +100,10 @@ def _periods(table: DataTable, times: Times, rows: np.ndarray, options: ReadOpti
     """The last day of each period, from the first row's to the last's."""
     known = times.values[rows]
     first, last = known.min(), known.max()
-    if last - first > MOST_DAYS:
+    if last - first > _MOST_DAYS:
         far = rows[np.abs(known - np.median(known)).argmax()]
         raise InputError(
-            f"The rows span more than {MOST_DAYS:,} days, out to {times.label(times.values[far])} "
+            f"The rows span more than {_MOST_DAYS:,} days, out to {times.label(times.values[far])} "
             f"({table.place(far)}). Correct that date, or list it in `missing`."
         )
     own = times.period or "day"
@@ -120,19 +116,15 @@ def _periods(table: DataTable, times: Times, rows: np.ndarray, options: ReadOpti
             )
         return replace(times, values=np.arange(first, last + 1, 7 if times.period else 1))
     if own not in ("day", period):
-        raise InputError(
-            f"The rows are dated by {own}, so they cannot be counted by {period}. Set `count` to {own!r}."
-        )
+        raise InputError(f"Rows dated by {own} cannot be counted by {period}. Set `count` to {own!r}.")
     if period == "day" and options.weeks:
-        raise InputError(
-            "`weeks` is set, but the rows would be counted by day. Set `count` to 'week', or leave it out."
-        )
+        raise InputError("`weeks` does not apply to counts by day. Set `count` to 'week', or leave it out.")
     days, form = np.arange(first, last + 1), times.form
     if period == own == "week":
         days = np.unique(np.append(known, days[::7] if not np.ptp(known % 7) else []))
     elif period == "week":
-        days, words = week_ends(days, options.weeks or "iso")
-        form += f"; counted by {words}"
+        system = options.weeks or "iso"
+        days, form = week_ends(days, system), f"{form}; counted by {WEEK_FORMS[system]}"
     elif period == "month":
         days, form = month_ends(days), form + "; counted by months, dated by their last day" * (own == "day")
     return replace(times, values=np.unique(days), form=form, period=None if period == "day" else period)

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,9 +18,11 @@ from jaxepi._words import counted
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
 _YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
-_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}  # as epiweeks calls them
 _LAST_DAYS = {"iso": "Sunday", "mmwr": "Saturday"}
-_FIRST_ENDS = {"iso": 3, "mmwr": 2}  # in days since 1970
+WEEK_FORMS = {x: f"{x.upper()} weeks, dated by their last day ({day})" for x, day in _LAST_DAYS.items()}
+_SYSTEM_HINTS = {"mmwr": r"mmwr|cdc", "iso": r"(?<![a-z])iso(?![a-z])|iso(week|year)"}  # in a header
+_FIRST_ENDS = {"iso": 3, "mmwr": 2}  # the first week's end, in days since 1970
 
 
 def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np.ndarray:
@@ -30,12 +33,9 @@ def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np
     return np.where(valid, days.astype(float), np.nan)
 
 
-def last_days_of_months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
-    return day_number(year + month // 12, month % 12 + 1, 1) - 1
-
-
 def month_ends(days: np.ndarray) -> np.ndarray:
-    return (days.astype("M8[D]").astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]").astype(float) - 1
+    firsts = (days.astype("M8[D]").astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]")
+    return np.where(np.isnan(days), np.nan, firsts.astype(float) - 1)
 
 
 def iso(day: float) -> str:
@@ -48,20 +48,18 @@ def read_days(
     """Days since 1970 for each text (NaN if it is no day), and the form in words."""
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
     open_order = fields.daily & ~year_first & ~named
-    days = day_number(fields.a, fields.b, fields.c)
-    days[~year_first] = np.nan
-    days[named] = _in_order(fields, named, "ymd")
+    days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
+    days[named] = _in_order(fields, "ymd")[named]
     form, stated = "year first" if year_first.any() else "named months", order is not None
     if open_order.any():
         order = order or _decide_order(fields, open_order, texts, header, locate)
-        days[open_order] = _in_order(fields, open_order, order)
+        days[open_order] = _in_order(fields, order)[open_order]
         form = _ORDER_NAMES[order]
         if year_first.any():
-            days = _undo_rewriting(days, fields, order, texts, warnings)
+            days = _repair(days, fields, order, texts, warnings)
     elif not stated and year_first.any():
         _check_not_swapped(days, fields, texts)
-    impossible = np.flatnonzero(fields.daily & np.isnan(days))
-    if len(impossible):
+    if len(impossible := np.flatnonzero(fields.daily & np.isnan(days))):
         raise InputError(
             f"{quoted(texts[impossible[0]])} ({locate(impossible[0])}) is not a day of the calendar when "
             f"read as {form}. Correct it, or set `date_format`."
@@ -69,24 +67,20 @@ def read_days(
     return days, form
 
 
-def _in_order(fields: Fields, rows: np.ndarray, order: str) -> np.ndarray:
-    parts = dict(zip(order, (fields.a[rows], fields.b[rows], fields.c[rows]), strict=True))
-    return day_number(_full_year(parts["y"]), parts["m"], parts["d"])
-
-
-def _full_year(year: np.ndarray) -> np.ndarray:
-    """Two digits stand for the latest such year that is at most ten years ahead."""
-    latest = datetime.date.today().year + 10
-    return np.where(year < 100, latest - (latest - year) % 100, year)
+def _in_order(fields: Fields, order: str) -> np.ndarray:
+    """The days, read in one order. A year of two digits is the latest that is at most ten years ahead."""
+    parts = dict(zip(order, (fields.a, fields.b, fields.c), strict=True))
+    year, latest = parts["y"], datetime.date.today().year + 10
+    return day_number(np.where(year < 100, latest - (latest - year) % 100, year), parts["m"], parts["d"])
 
 
 def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: str, locate: Locate) -> str:
-    readings = {order: _in_order(fields, rows, order) for order in DAY_ORDERS}
+    readings = {order: _in_order(fields, order)[rows] for order in DAY_ORDERS}
     valid = {order: days for order, days in readings.items() if not np.isnan(days).any()}
     positions = np.flatnonzero(rows)
     if "ymd" in valid:  # 13/03/20 may be in 2013, but a run of such dates would then leap by years
         spans = [np.ptp(days) for order, days in readings.items() if order != "ymd" and order in valid]
-        spans = spans or [np.nanmax(d) - np.nanmin(d) for d in (readings["dmy"],) if not np.isnan(d).all()]
+        spans = spans or ([] if np.isnan(readings["dmy"]).all() else [_span(readings["dmy"])])
         if spans and np.ptp(valid["ymd"]) > min(spans):
             del valid["ymd"]
         elif spans and len(np.unique(valid["ymd"])) > 31 and 5 * np.ptp(valid["ymd"]) < min(spans):
@@ -115,45 +109,39 @@ def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: s
     )
 
 
-def _runs_one_way(days: np.ndarray) -> bool:
+def _span(days: np.ndarray) -> float:
+    return np.nanmax(days) - np.nanmin(days)
+
+
+def _is_monotonic(days: np.ndarray) -> bool:
     steps = np.diff(days[~np.isnan(days)])
     return bool((steps >= 0).all() or (steps <= 0).all())
 
 
-def _undo_rewriting(
-    days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, warnings: list[str]
-) -> np.ndarray:
+def _repair(days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, notes: list[str]) -> np.ndarray:
     """Mend a column in which a spreadsheet of another country converted only the dates that it could.
 
-    It swaps day and month, or takes the first field for the year. The order of the file is the proof.
+    It swaps day and month, or takes the first field for the year. A repair must put all rows in order.
     """
     rows = fields.kind == Kind.YEAR_FIRST
-    swapped = day_number(fields.a[rows], fields.c[rows], fields.b[rows])
-    shifted = _in_order(Fields(fields.kind, fields.a % 100, fields.b, fields.c), rows, order)
-    repairs = []
-    for guess in (swapped, shifted):
-        repair = days.copy()
-        repair[rows] = guess
-        if not np.isnan(guess).any() and (guess != days[rows]).any():
-            repairs.append(repair)
-
-    def span(values: np.ndarray) -> float:
-        return np.nanmax(values) - np.nanmin(values)
-
+    swapped = day_number(fields.a, fields.c, fields.b)
+    shifted = _in_order(replace(fields, a=fields.a % 100), order)
+    guesses = [np.where(rows, guess, days) for guess in (swapped, shifted)]
+    repairs = [x for x in guesses if not np.isnan(x[rows]).any() and (x != days)[rows].any()]
     intact = not np.isnan(days[rows]).any()
-    suspects = [repair for repair in repairs if not intact or span(repair) <= span(days)]
-    proven = [repair for repair in suspects if _runs_one_way(repair)]
-    if not suspects or (intact and _runs_one_way(days) and not proven):
+    suspects = [repair for repair in repairs if not intact or _span(repair) <= _span(days)]
+    proven = [repair for repair in suspects if _is_monotonic(repair)]
+    if not suspects or (intact and _is_monotonic(days) and not proven):
         return days
-    repair = min(proven or suspects, key=span)
+    repair = min(proven or suspects, key=_span)
     changed = np.flatnonzero(rows & (repair != days))
     example = f"{quoted(texts[changed[0]])} for {iso(repair[changed[0]])}"
-    if not proven or (intact and _runs_one_way(days)):
+    if not proven or (intact and _is_monotonic(days)):
         raise InputError(
             f"The dates are written in two ways, and a spreadsheet may have mangled some ({example}). "
             "The order of the rows does not settle it. Get the original file, or write all dates in one way."
         )
-    warnings.append(
+    notes.append(
         f"A spreadsheet has mangled {counted(len(changed), 'date')}, writing {example}. They were repaired, "
         "which puts every date in order."
     )
@@ -162,11 +150,11 @@ def _undo_rewriting(
 
 def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> None:
     """Refuse dates that are out of order just because day and month were swapped wherever they could be."""
-    if np.count_nonzero(days == days) < 10 or _runs_one_way(days):
+    if np.count_nonzero(~np.isnan(days)) < 10 or _is_monotonic(days):
         return
     swapped = day_number(fields.a, fields.c, fields.b)
     repair = np.where(np.isnan(swapped), days, swapped)
-    if _runs_one_way(repair):
+    if _is_monotonic(repair):
         first = int(np.argmax(~np.isnan(swapped) & (swapped != days)))
         raise InputError(
             f"The dates look mangled: they are in order only if day and month are swapped back, with "
@@ -176,10 +164,9 @@ def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> N
 
 
 def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
-    """Days of one year, row by row, moved so that the first is in `year` and the others follow from it.
+    """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
 
-    Args:
-        blocks: The rows at which a label changes. If the same days then come again, they are another group's.
+    A label changes at the rows `blocks`. If the same days then come again, they are another group's.
     """
     rows = np.flatnonzero(~np.isnan(days))
     dates = days[rows].astype("M8[D]")
@@ -230,25 +217,20 @@ def read_weeks(
     real = np.ones(len(weeks), bool) if fillers is None else ~fillers
     readings = {name: _last_days(years, weeks, name) for name in _SYSTEMS}
     evidence = {name: days[real] for name, days in readings.items()}
+    named = next((name for name, hint in _SYSTEM_HINTS.items() if re.search(hint, header.lower())), None)
     default = "iso" if iso_notation and "epi" not in header.lower() else None
-    system = system or _system_named_in(header) or _system_that_fits(evidence, default, bool(real.all()))
-    impossible = np.flatnonzero(np.isnan(readings[system]) & real)
-    if len(impossible):
-        first = impossible[0]
+    system = system or named or _system_that_fits(evidence, default, bool(real.all()))
+    for first in np.flatnonzero(np.isnan(readings[system]) & real).tolist():
         raise InputError(
             f"{years[first]} has no {system.upper()} week {weeks[first]} ({locate(first)}). "
             "Correct it, or set `weeks` to the other system."
         )
-    return readings[system], _in_words(system)
+    return readings[system], WEEK_FORMS[system]
 
 
-def week_ends(days: np.ndarray, system: str) -> tuple[np.ndarray, str]:
-    """The last day of the week of each day, and the form in words."""
-    return days + (_FIRST_ENDS[system] - days) % 7, _in_words(system)
-
-
-def _in_words(system: str) -> str:
-    return f"{system.upper()} weeks, dated by their last day ({_LAST_DAYS[system]})"
+def week_ends(days: np.ndarray, system: str) -> np.ndarray:
+    """The last day of the week of each day."""
+    return days + (_FIRST_ENDS[system] - days) % 7
 
 
 def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
@@ -263,7 +245,7 @@ def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | N
     """
     places = set()
     for system in _SYSTEMS:
-        ends = week_ends(days, system)[0]
+        ends = week_ends(days, system)
         years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
         numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
         year, week = np.array(weeks).T
@@ -279,12 +261,6 @@ def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
     lengths = np.array([year.totalweeks() for year in calendars])[codes]
     valid = (weeks >= 1) & (weeks <= lengths) & (years >= 1000) & (years <= 9998)
     return np.where(valid, starts + 7 * weeks - 1, np.nan)
-
-
-def _system_named_in(header: str) -> str | None:
-    if re.search(r"mmwr|cdc", header, re.IGNORECASE):
-        return "mmwr"
-    return "iso" if re.search(r"(?<![a-z])iso(?![a-z])|iso(week|year)", header, re.IGNORECASE) else None
 
 
 def _system_that_fits(readings: dict[str, np.ndarray], default: str | None, complete: bool) -> str:

@@ -18,9 +18,7 @@ _SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
 _MOST_COLUMNS = 100_000  # the search for the header takes time for each
 # How the files begin that are often saved or served in place of a table.
 _NOT_TABLES = {
-    r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": (
-        "a web page. Use the address of the raw file"
-    ),
+    r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": "a web page. Use the raw file",
     r"<\?xml|\[?\s*\{\s*\"": "XML or JSON. Save it as CSV or xlsx",
     r"%PDF": "a PDF. Save it as CSV or xlsx",
     r"version https://git-lfs": "a Git LFS pointer. Fetch the file it stands for",
@@ -96,9 +94,7 @@ def _find_separator(start: str) -> str:
     def score(separator: str) -> int:
         rows = [next(csv.reader([line], delimiter=separator, skipinitialspace=True)) for line in lines]
         cells = [cell.strip() for row in rows if len(row) > 1 for cell in row]
-        return sum(
-            len(cell) for cell in cells if is_number(cell) or is_date(cell) or lacks_year(cell, named=True)
-        )
+        return sum(len(x) for x in cells if is_number(x) or is_date(x) or lacks_year(x, named=True))
 
     usual, rare = max(_SEPARATORS, key=score), max(_RARE_SEPARATORS, key=score)
     if score(rare) > 3 * score(usual):

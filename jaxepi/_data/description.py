@@ -6,16 +6,14 @@ import numpy as np
 
 from jaxepi._data.counting import count_rows, counted_by
 from jaxepi._data.grid import CellGrid
-from jaxepi._data.meanings import cannot_be_added, may_list_cases, number_columns
 from jaxepi._data.options import ReadOptions
 from jaxepi._data.periods import changes_of_period
 from jaxepi._data.reading import Source, opened
-from jaxepi._data.selection import select_rows
-from jaxepi._data.series import gather, one_per_date
+from jaxepi._data.records import gather, rows_with_data
+from jaxepi._data.series import one_per_date
 from jaxepi._data.spellings import is_date
-from jaxepi._data.table import MOST_LABELS, SECTION, SUBCOLUMN, DataTable
+from jaxepi._data.table import MOST_LABELS, SECTION, SUBCOLUMN, DataTable, select
 from jaxepi._data.times import Times
-from jaxepi._data.wide import rows_with_data
 from jaxepi._data.words import quoted, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
@@ -53,7 +51,7 @@ def describe(source: Source, column: str | None = None, **given: object) -> File
     (column, options), file = counted_by(column, ReadOptions.of(given)), opened(source)
     with file.named_in_errors():
         table = file.table(column, options, first_sheet=True)
-        table.require(column, options.where or {})
+        table.find_all(options.where or {}, column)
     grid, sheets = table.grid, file.workbook.names if file.workbook else []
     found = FileDescription({title: [] for title in _TITLES.split(", ")})
     found["file"] = [file.source + (f" ({file.packing})" if file.packing else "")]
@@ -87,7 +85,7 @@ def _add_counts(
     found: FileDescription, table: DataTable, times: Times, column: str | None, options: ReadOptions
 ) -> tuple[int, np.ndarray, np.ndarray]:
     """Describe a line list. Returns its number of cases, and flags for the rows skipped and not chosen."""
-    counts, chosen = count_rows(table, times, options), select_rows(table, options.where or {}, [])
+    counts, chosen = count_rows(table, times, options), select(table, options.where or {}, [])[0]
     _add_dates(found, table, counts.times, counts.times.values)
     found["series"], found["warnings"] = [_known("count", counts.values)], counts.warnings
     found["counted"] = [f"{counted(len(counts.rows), 'row')}; {len(counts.undated):,} had no date"]
@@ -107,8 +105,8 @@ def _add_series(
     """Describe each series. Returns the number of rows read, and flags for those skipped and not chosen."""
     names, used = [column], times.columns + table.find_all(options.where or {})
     if column is None and not table.across:
-        numbers = number_columns(table, used)
-        if not (all(cannot_be_added(table, n) for n in numbers) and may_list_cases(table, times)):
+        numbers = table.number_columns(used)
+        if not (all(table.cannot_be_added(n) for n in numbers) and table.may_list_cases(times)):
             names = [table.names[n] for n in numbers[:_MOST_SERIES]] or names
     dates, rows, repeats_explained = times.values, np.arange(len(table)), False
     for name in names:

@@ -109,6 +109,7 @@ def decimal_mark(
         return next(iter(numerals.proof), ".")
     example = numerals.ambiguous[0]
     mark = "." if "." in example else ","
+    guess = f"The {mark!r} in {quoted(example)} was taken {{}}. Set `decimal` to confirm or change that."
     if all(mark in text for text in numerals.ambiguous):
         counts = numerals.has_small_counts()
         # Whoever writes 12.000 as 12 also writes 2.500 as 2.5, so here the mark groups thousands.
@@ -118,20 +119,14 @@ def decimal_mark(
             marks = {found for other in group for found in other.proof}
             if len(marks) == 1:
                 if mark in marks and counts:
-                    warnings.append(
-                        f"The {mark!r} in {quoted(example)} was taken for a decimal mark, as elsewhere in "
-                        "the file. Set `decimal` to confirm or change that."
-                    )
+                    warnings.append(guess.format("for a decimal mark, as elsewhere in the file"))
                 return marks.pop()
             if marks:
                 break
         if separator == "," and counts == (mark == ","):
             return "."
         if separator == mark == "," or (separator == ";" and mark == "." and counts):
-            warnings.append(
-                f"The {mark!r} in {quoted(example)} was taken to group thousands, as is usual with "
-                f"{separator!r} between columns. Set `decimal` to confirm or change that."
-            )
+            warnings.append(guess.format(f"to group thousands, as is usual with {separator!r} between cells"))
             return _OTHER[mark]
     raise InputError(
         f"Nothing in the file shows whether the {mark!r} in {quoted(example)} is a decimal mark or groups "

@@ -10,14 +10,14 @@ import numpy as np
 from jaxepi._data.days import iso, month_ends, nearly_all, places_in_week
 from jaxepi._data.grid import shape_of
 from jaxepi._data.options import ReadOptions
-from jaxepi._data.selection import select_rows
 from jaxepi._data.spellings import is_day, lacks_year
-from jaxepi._data.table import MOST_LABELS, DataTable
+from jaxepi._data.table import MOST_LABELS, DataTable, select
 from jaxepi._data.times import Times, read_times
 from jaxepi._data.words import fold, is_just, names_weeks, narrow, quoted, says
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
+# Words that mark the start or end of a period only as a whole header, and words for a date of publication.
 _EDGES = {"start": "from|since|von|desde|dal", "end": "to|until|through|bis|hasta"}
 _RELEASE = re.compile(r"publi|releas|report|updat|issue|as ?of|vintage")
 # The shortest and longest step of each period, and how many steps in a row show it.
@@ -39,9 +39,9 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     weekly = [word for word in words if says(word, "week") or re.match(r"w[/.]?[ce]\b", fold(word))]
     starts, ends = (any(says(word, edge) for word in weekly) for edge in ("start", "end"))
     times = replace(times, spans=_spans(table, times, options))
-    if is_weekly := nearly_all(_on_usual_weekday(days[:: 1 + len(days) // 50]), 0.2) and are_weeks(days):
+    if is_weekly := nearly_all(_on_usual_weekday(days), 0.2) and are_weeks(days):
         regular = known[_on_usual_weekday(days)]
-        numbered = _places(table, times, regular[:: 1 + len(regular) // 100], options)
+        numbered = _weekdays(table, times, regular[:: 1 + len(regular) // 100], options)
         places, times = set().union(*numbered.values()), replace(times, numbered_by=tuple(numbered))
         if places and not (starts or ends):
             starts, ends = (any(says(word, edge) for word in words) for edge in ("start", "end"))
@@ -57,27 +57,24 @@ def with_period(table: DataTable, times: Times, options: ReadOptions) -> Times:
     if is_weekly and (ends or options.date_format == "week"):
         return _as_weeks(times, known, by_first_day=False)
     if ends and np.median(np.diff(np.unique(days))) >= 6:
-        return _as(times, times.values, "week")
+        return _marked(times, times.values, "week")
     period = options.date_format
     if period not in ("week", "month"):
         monthly = any(is_just(word, "month") for word in words) and (month_ends(days) == days).all()
-        return _as(times, times.values, "month") if monthly else times
-    last = times.values.copy()
-    last[known] = month_ends(days)
+        return _marked(times, times.values, "month") if monthly else times
+    last = month_ends(times.values)
     if period == "week" or len(np.unique(last[known])) < len(np.unique(days)):
         instead = f"To count by {period}, set `count` to {period!r} in its place"
         remedy = instead if options.count else "Leave it out"
-        raise InputError(
-            f"`date_format` is {period!r}, but the dates are not whole {period}s apart. {remedy}."
-        )
-    return _as(times, last, period)
+        raise InputError(f"The dates are not whole {period}s apart, as `date_format` says. {remedy}.")
+    return _marked(times, last, period)
 
 
 def paired_weeks(table: DataTable, times: Times, options: ReadOptions) -> Times:
     """Plain dates as weeks, if in the rows that `where` keeps another column has each week's other end."""
     if times.period or not any((np.abs(spans) == 6).any() for spans in times.spans.values()):
         return times
-    rows = np.flatnonzero(~np.isnan(times.values) & select_rows(table, options.where or {}, []))
+    rows = np.flatnonzero(~np.isnan(times.values) & select(table, options.where or {}, [])[0])
     for position, spans in times.spans.items():
         if are_weeks(times.values[rows], spans[rows] == -6):
             return _as_weeks(times, rows, by_first_day=False)
@@ -85,15 +82,6 @@ def paired_weeks(table: DataTable, times: Times, options: ReadOptions) -> Times:
         if may_start and nearly_all(spans[rows] == 6) and are_weeks(times.values[rows]):
             return _as_weeks(times, rows, by_first_day=True)
     return times
-
-
-def other_ends(table: DataTable, times: Times) -> Iterator[tuple[int, np.ndarray]]:
-    """Each column that holds the other end of every row's period, and the days to it."""
-    for position, spans in times.spans.items():
-        names = times.name, table.names[position]
-        named = any(names_edge(a, "start") and names_edge(b, "end") for a, b in (names, names[::-1]))
-        if named or (times.period == "week" and are_weeks(times.values, spans == -6)):
-            yield position, spans
 
 
 def names_edge(name: str, edge: str) -> bool:
@@ -116,7 +104,7 @@ def _on_usual_weekday(days: np.ndarray) -> np.ndarray:
 
 
 def _as_weeks(times: Times, rows: np.ndarray, *, by_first_day: bool) -> Times:
-    """A stray date among `rows` takes the week between its neighbours, or else the nearest."""
+    """As weeks. A date on another weekday takes the week between its neighbours, or the nearest."""
     values, notes, days = times.values.copy(), [], times.values[rows]
     if not (usual := _on_usual_weekday(days)).all():
         before, after = np.append(np.nan, days[:-1]), np.append(days[1:], np.nan)
@@ -130,10 +118,10 @@ def _as_weeks(times: Times, rows: np.ndarray, *, by_first_day: bool) -> Times:
     if by_first_day:
         subject = quoted(times.name) if times.name else "The header"
         notes.append(f"{subject} holds the first days of weeks; each is dated 6 days later, by its last.")
-    return _as(times, values + 6 * by_first_day, "week", *notes)
+    return _marked(times, values + 6 * by_first_day, "week", *notes)
 
 
-def _as(times: Times, values: np.ndarray, period: str, *notes: str) -> Times:
+def _marked(times: Times, values: np.ndarray, period: str, *notes: str) -> Times:
     form = f"{times.form}; {period}s, dated by their last day"
     return replace(times, values=values, form=form, period=period, warnings=[*times.warnings, *notes])
 
@@ -149,7 +137,7 @@ def _words_over(table: DataTable, times: Times) -> list[str]:
     return beside + [cell for cell in above if cell and not re.search(r"\d\d", cell)]
 
 
-def _places(table: DataTable, times: Times, which: np.ndarray, options: ReadOptions) -> dict[str, set[int]]:
+def _weekdays(table: DataTable, times: Times, which: np.ndarray, options: ReadOptions) -> dict[str, set[int]]:
     """Which days of their weeks the dates are, from 0 to 6, by any column or row that numbers those weeks."""
     places = {}
     for name, texts in _beside(table, times, which):
@@ -162,13 +150,12 @@ def _places(table: DataTable, times: Times, which: np.ndarray, options: ReadOpti
 
 
 def _beside(table: DataTable, times: Times, which: np.ndarray) -> Iterator[tuple[str, list[str]]]:
-    if not table.across:
-        for n in table.labels[:MOST_LABELS]:
-            if table.names[n] != times.name:
-                yield table.header[n], list(table.cells(n)[which])
-        return
+    """The name and cells of each other column; in a wide table, of each row near the header."""
+    for n in [] if table.across else table.labels[:MOST_LABELS]:
+        if table.names[n] != times.name:
+            yield table.header[n], list(table.cells(n)[which])
     for row in table.grid.head[max(table.top - 3, 0) : table.start + 1]:
-        if len(row) > table.across[-1]:
+        if table.across and len(row) > table.across[-1]:
             yield " ".join(row[: table.across[0]]).strip(), [row[table.across[n]] for n in which]
 
 
@@ -178,9 +165,7 @@ def _year_and_week(text: str) -> tuple[int, int]:
     if len(parts) == 1 and len(parts[0]) == 6:
         parts = [parts[0][:4], parts[0][4:]]
     years, weeks = [x for x in parts if len(x) == 4], [x for x in parts if len(x) <= 2]
-    if not weeks or len(parts) > 2:
-        return 0, 0
-    return int(years[0]) if years else 0, int(weeks[-1])
+    return (int(years[0]) if years else 0, int(weeks[-1])) if weeks and len(parts) <= 2 else (0, 0)
 
 
 def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np.ndarray]:

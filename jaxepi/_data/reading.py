@@ -6,20 +6,19 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import pandas as pd
 
 from jaxepi._data.counting import count_rows, counted_by
-from jaxepi._data.crossing import crossed_table
 from jaxepi._data.delimited import read_text
 from jaxepi._data.fetch import XLS_MARK, ZIP_MARK, fetch, public_name, unpack, without_secrets
-from jaxepi._data.grid import CellGrid
-from jaxepi._data.header import find_table
+from jaxepi._data.layout import crossed_table, find_table
 from jaxepi._data.options import MAX_MB, ReadOptions, listed
 from jaxepi._data.periods import paired_weeks
-from jaxepi._data.series import as_series, gather, to_series
+from jaxepi._data.records import gather
+from jaxepi._data.series import to_series
 from jaxepi._data.table import AmbiguousColumnError, DataTable
 from jaxepi._data.timeline import time_columns, times_of
 from jaxepi._data.times import Times
@@ -71,10 +70,9 @@ class DataFile:
             return self._table(None, column, options)
         names = self.workbook.names
         if options.sheet is not None:
-            same = [name for name in names if name == options.sheet]
-            if not (same := same or [name for name in names if fold(name) == fold(options.sheet)]):
+            if not (same := [name for name in names if fold(name) == fold(options.sheet)]):
                 raise unknown_name("sheet", options.sheet, names)
-            return self._table(same[0], column, options)
+            return self._table(options.sheet if options.sheet in same else same[0], column, options)
         names = self.workbook.visible or names
         if len(names) == 1:
             return self._table(names[0], column, options)
@@ -96,8 +94,9 @@ class DataFile:
     def times(self, table: DataTable, options: ReadOptions) -> Times:
         """The time of each row, or of each dated cell of a wide table."""
         key = id(table), repr(replace(options, where=dict.fromkeys(options.where or {}), sum_rows=False))
-        times = self._once(key, lambda: times_of(table, time_columns(table, options), options))
-        return paired_weeks(table, times, options)
+        columns = self._once(("columns", *key), lambda: time_columns(table, options))
+        times = self._once(("times", *key), lambda: times_of(table, columns, options))
+        return paired_weeks(table, replace(times, columns=columns), options)
 
     def series(self, column: str | None, options: ReadOptions) -> tuple[pd.Series, list[str]]:
         """The series, and the warnings that go with it."""
@@ -105,13 +104,13 @@ class DataFile:
         table = self.table(column, options)
         if options.count:
             counts = count_rows(table, self.times(table, options), options)
-            return as_series(counts.times, counts.times.values, counts.values, "count"), counts.warnings
+            return counts.times.series(counts.times.values, counts.values, "count"), counts.warnings
         records = gather(table, self.times(table, options), column, options)
         return to_series(records, column), records.warnings
 
     def _table_with(self, sheet: str, column: str | None, options: ReadOptions) -> DataTable:
         table = self._table(sheet, column, options)
-        table.require(column, options.where or {})
+        table.find_all(options.where or {}, column)
         with suppress(AmbiguousColumnError):  # a sheet with too many dates is still a candidate
             time_columns(table, options)
         if options.count and table.across:
@@ -119,18 +118,12 @@ class DataFile:
         return table
 
     def _table(self, sheet: str | None, column: str | None, options: ReadOptions) -> DataTable:
-        def read() -> CellGrid:
-            if self.workbook is None or sheet is None:
-                return read_text(self._data, options.encoding, options.separator)
-            return self.workbook.grid(sheet)
-
-        key = (sheet, options.encoding, options.separator)
-        grid = self._once(("grid", *key), read)
+        key, book = (sheet, options.encoding, options.separator), self.workbook
+        grid = self._once(key, lambda: book.grid(str(sheet)) if book else read_text(self._data, *key[1:]))
         crossed = self._once((*key, column, repr(options)), lambda: crossed_table(grid, column, options))
         listing = None if not options.count else [] if options.date is None else listed(options.date)
-        return crossed or self._once(
-            ("table", *key, options.header, repr(listing)), lambda: find_table(grid, options.header, listing)
-        )
+        plain = partial(find_table, grid, options.header, listing)
+        return crossed or self._once((*key, options.header, repr(listing)), plain)
 
     def _once(self, key: tuple[object, ...], make: Callable[[], T]) -> T:
         if key not in self._kept:

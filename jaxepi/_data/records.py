@@ -8,17 +8,16 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._data.grid import per_cell
-from jaxepi._data.meanings import COUNT_ADVICE, number_columns
 from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import ReadOptions, listed
-from jaxepi._data.spellings import is_long_period
-from jaxepi._data.table import DataTable
+from jaxepi._data.spellings import is_date, is_long_period
+from jaxepi._data.table import COUNT_ADVICE, DataTable, labelled, select
 from jaxepi._data.times import Times
-from jaxepi._data.wide import up_to_last
-from jaxepi._data.words import fold, names_time, quoted, says, some
+from jaxepi._data.words import fold, is_just, names_time, quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
+_SECOND_TABLE = "A second table, with other {}, starts on {}. Save each on its own."
 _LIKE_A_DATE = re.compile(r"\W*\d\S*(\s\S+){0,2}")  # up to three words, starting with a digit
 
 
@@ -37,11 +36,10 @@ class Records:
     @property
     def when(self) -> np.ndarray:
         """The time of each cell."""
-        values = self.times.values
         if not self.table.across:
-            return values[self.rows]
+            return self.times.values[self.rows]
         shape = len(self.table), len(self.table.across)
-        return np.broadcast_to(values, shape)[np.ix_(self.rows, self.places)].ravel()
+        return np.broadcast_to(self.times.values, shape)[np.ix_(self.rows, self.places)].ravel()
 
     @property
     def places(self) -> np.ndarray:
@@ -58,10 +56,8 @@ class Records:
         if folded := set(map(fold, marks)):
             cells = np.where(per_cell(lambda text: fold(text) in folded, cells), "", cells)
         numerals = Numerals(cells)
-        separator = self.table.grid.separator
-        decimal = self.options.decimal or decimal_mark(
-            numerals, self._other_cells(), separator, self.warnings
-        )
+        others, separator = self._other_cells(), self.table.grid.separator
+        decimal = self.options.decimal or decimal_mark(numerals, others, separator, self.warnings)
         self.decimal = decimal if numerals.proof or len(numerals.ambiguous) else None
         values, unreadable = numerals.read(decimal)
         if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
@@ -101,11 +97,63 @@ class Records:
         table = self.table
         rows = np.arange(len(table)) if table.across else np.flatnonzero(~np.isnan(self.times.values))
         yield iter([Numerals(self._cells(rows, self.columns)[0])])
-        others = number_columns(table, self.columns + self.times.columns)
+        others = table.number_columns(self.columns + self.times.columns)
         yield (Numerals(self._cells(rows, [position])[0]) for position in others)
 
 
-def check_undated(records: Records, undated: np.ndarray) -> None:
+def gather(table: DataTable, times: Times, column: str | None, options: ReadOptions) -> Records:
+    """The records that `column` and `where` choose."""
+    warnings = list(times.warnings)
+    chosen, parts = select(table, options.where or {}, warnings)
+    if options.where and not options.sum_rows and _shares_dates(table, times, column, chosen):
+        warnings = list(times.warnings)  # 'M' and 'm' on one date are different things, so choose again
+        chosen, parts = select(table, options.where, warnings, exact=True)
+    if table.across:
+        data = rows_with_data(table, asked_for=bool(options.where) or column is not None)
+        chosen &= data
+        if column is not None:
+            chosen, parts = labelled(table, column, chosen, parts)
+        columns = np.array(table.across)[parts].tolist()
+        if (other := _second_header(table)) is not None and chosen[other:].any():
+            raise InputError(_SECOND_TABLE.format("dates", table.place(other)))
+        data &= ~np.isnan(times.values).all(axis=-1)
+    else:
+        data = ~np.isnan(times.values)
+        columns = [_only_column(table, times, options) if column is None else table.find(column)]
+        if columns[0] in times.columns:
+            advice = f" {COUNT_ADVICE}" * table.may_list_cases(times)
+            raise InputError(f"{quoted(column)} holds the dates. Name another column, or set `date`.{advice}")
+    records = Records(table, times, np.flatnonzero(chosen & data), columns, options, warnings)
+    (_check_yearless if table.across else _check_undated)(records, np.flatnonzero(chosen & ~data))
+    check_widths(table, data, records.warnings)
+    if not len(records.rows) or (table.crossing and np.isnan(records.when).all()):
+        raise InputError("None of the chosen rows has a date and a number. Check `where`.")
+    return records
+
+
+def _shares_dates(table: DataTable, times: Times, column: str | None, rows: np.ndarray) -> bool:
+    """Whether some rows give several numbers for one date."""
+    if table.across and not table.crossing:
+        return column is None and int(rows.sum()) > 1
+    return pd.Index(times.values[rows].ravel()).dropna().has_duplicates and not table.subcolumns
+
+
+def _only_column(table: DataTable, times: Times, options: ReadOptions) -> int:
+    ignored = times.columns + table.find_all(options.where or {})
+    free = [n for n in table.labels if n not in ignored]
+    candidates = table.number_columns(ignored) or [n for n in free if any(map(is_number, table.sample(n)))]
+    if len(candidates) > 1 and times.period == "week":  # the weeks' own numbers are no series
+        candidates = [n for n in candidates if table.names[n] not in times.numbered_by]
+    if len(candidates) == 1:
+        return candidates[0]
+    listing = table.may_list_cases(times)
+    if listing and all(table.cannot_be_added(n) for n in candidates):
+        raise InputError(f"No column holds numbers of people. {COUNT_ADVICE}")
+    names = [quoted(table.names[n]) for n in candidates or table.labels]
+    raise InputError(f"Name the `column` to read: {some(names, 25)}." + f" {COUNT_ADVICE}" * listing)
+
+
+def _check_undated(records: Records, undated: np.ndarray) -> None:
     """Pass over notes and totals; refuse a misspelled date or a second table; report any other number."""
     if not len(undated):
         return
@@ -119,9 +167,7 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
             is_header = names_time(label) or fold(label) == fold(table.header[records.times.columns[0]])
             renamed = not is_missing(value) and fold(value) != fold(table.header[position])
             if label and is_header and renamed and dated[0] < row < last_dated:
-                raise InputError(
-                    f"A second table, with other columns, starts on {table.place(row)}. Save each on its own."
-                )
+                raise InputError(_SECOND_TABLE.format("columns", table.place(row)))
         elif says(label, "total"):
             continue
         elif records.times.dated and is_long_period(label):
@@ -137,15 +183,12 @@ def check_undated(records: Records, undated: np.ndarray) -> None:
     _warn_left_out(records, lost, "with no date")
 
 
-def check_yearless(records: Records, rows: np.ndarray) -> None:
+def _check_yearless(records: Records, rows: np.ndarray) -> None:
     """Report the rows of a table of years by months or weeks that hold numbers but belong to no date."""
     table = records.table
-    lost = [
-        f"{table.place(row)} ({quoted(next(filter(None, cells)))})"
-        for row in rows
-        if any(map(is_number, cells := table.grid.row(table.start + row))) and not _is_total(table, row)
-    ]
-    _warn_left_out(records, lost, "with no date")
+    cells = {row: list(filter(None, table.grid.row(table.start + row))) for row in rows}
+    lost = [row for row in rows if any(map(is_number, cells[row])) and not _is_total(table, row)]
+    _warn_left_out(records, [f"{table.place(row)} ({quoted(cells[row][0])})" for row in lost], "with no date")
 
 
 def _warn_left_out(records: Records, rows: list[str], why: str) -> None:
@@ -161,29 +204,63 @@ def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> Non
     """Rows of data with more or fewer cells than the header may have their numbers under the wrong names."""
     grid = table.grid
     widths = grid.widths[table.start :]
-    if (widths == table.width).all() or not data.any():
+    if (widths == len(table.header)).all() or not data.any():
         return
     # A row whose date has moved to another column has too many cells, and no date where it should be.
-    rows = np.flatnonzero(data | ((widths > table.width) & up_to_last(data)))
+    rows = np.flatnonzero(data | ((widths > len(table.header)) & _up_to_last(data)))
     widths = widths[rows]
-    named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
+    named = max((n + 1 for n, name in enumerate(table.header) if name), default=len(table.header))
 
     def describe(row: int) -> str:
         cells = counted(grid.widths[table.start + row], "cell")
         return f"{table.place(row)} has {cells} and the header {named}"
 
-    if len(long := rows[(grid.cells[table.start + rows, table.width :] != "").any(axis=1)]):
-        raise InputError(
-            f"The cells do not line up: {describe(long[0])}. Quote any cell that holds "
-            f"{grid.separator!r}, or check `separator` and `header`."
-        )
-    odd = rows[(widths < named) | (widths > max(table.width, np.median(widths)))]
+    if len(long := rows[(grid.cells[table.start + rows, len(table.header) :] != "").any(axis=1)]):
+        advice = f"Quote any cell that holds {grid.separator!r}, or check `separator` and `header`."
+        raise InputError(f"The cells do not line up: {describe(long[0])}. {advice}")
+    odd = rows[(widths < named) | (widths > max(len(table.header), np.median(widths)))]
     if len(odd) and grid.separator == " ":
-        raise InputError(
-            f"The cells do not line up: {describe(odd[0])}. Write NA in empty cells, or save as CSV."
-        )
+        raise InputError(f"The cells do not line up: {describe(odd[0])}. Write NA in empty cells.")
     if len(odd):
         warnings.append(
             f"The length of {counted(len(odd), 'row')} differs from the header's: {describe(odd[0])}. "
             "Cells were matched from the left; check that none has shifted and the file is not cut short."
         )
+
+
+def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
+    """The rows that are not empty, notes, headings, or more of the header."""
+    cells = table.cells(table.across)
+    numeric = np.asarray(Numerals(cells.ravel()).numeric().reshape(cells.shape).any(axis=1))
+    marked, labelled = (cells != "").all(axis=1), (table.cells(table.labels or [0]) != "").any(axis=1)
+    complete = table.grid.widths[table.start :] > table.across[-1]
+    data = numeric | marked | ((_up_to_last(numeric) | asked_for) & complete & labelled)
+    heads = table.grid.cells[table.top : table.start]
+    ends = [table.across[0], table.across[-1]]
+    for row, pair in enumerate(table.cells(ends).tolist()):
+        whole = table.grid.cells[table.start + row]
+        again = pair in heads[:, ends].tolist() and (not is_number(pair[0]) or list(whole) in heads.tolist())
+        data[row] &= not (again or is_date(pair[0]))
+    if not asked_for and len(table) > 1 and any(is_just(table.cells(n)[0], "week") for n in table.labels[:3]):
+        data[0] = False  # the numbers of the weeks
+    labels = table.cells([n for n in table.labels if n < table.across[0]])[numeric]
+    # Where labels repeat, a row with a label alone is a heading, and not a row of missing values.
+    if (data & ~numeric).any() and table.sections and len(set(map(tuple, labels))) < len(labels):
+        headings = table.sections[1][:, 0]
+        data[headings] &= numeric[headings]
+    return data
+
+
+def _second_header(table: DataTable) -> int | None:
+    """The row at which other dates head the columns, so that the header no longer holds."""
+    ends, seen = [table.across[0], table.across[-1]], False
+    own = table.grid.cells[table.top, ends].tolist()
+    for row, pair in enumerate(table.cells(ends).tolist()):
+        if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != own:
+            return row
+        seen = seen or any(map(is_number, pair))
+    return None
+
+
+def _up_to_last(flags: np.ndarray) -> np.ndarray:
+    return np.logical_or.accumulate(flags[::-1])[::-1]

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from jaxepi._data.grid import by_shape, shape_of
-from jaxepi._data.words import month_number, narrow, says
+from jaxepi._data.words import month_number, narrow, says, week_number
 
 
 class Kind(IntEnum):
@@ -26,6 +26,7 @@ class Kind(IntEnum):
 
 DAYS = (Kind.YEAR_FIRST, Kind.NAMED, Kind.YEAR_LAST, Kind.SHORT)
 
+# These patterns match shapes, in which every digit is 0.
 _GAP = r"(?:\s?[-/._–]\s?|\s)"
 _WORD = r"[^\W\d_]"
 _NAME = rf"(?P<name>{_WORD}{{3,12}})\.?"
@@ -38,31 +39,27 @@ _TIME = (
     r"\s?(?:Z|(?-i:[A-Z]{2,3}T|UTC))?(?:\s?[-+]00:?00|(?<=:00)\s?[-+]00|(?<=\.000)[-+]00)?"
 )
 _YEAR = r"(?P<a>0000|00)"
+_FORMS = (
+    (Kind.YEAR_FIRST, rf"(?P<a>0000){_GAP}(?P<b>00?){_GAP}(?P<c>00?)"),
+    (Kind.YEAR_FIRST, r"(?P<a>0000)[年년]\s?(?P<b>00?)[月월]\s?(?P<c>00?)[日일]"),
+    (Kind.YEAR_FIRST, r"(?P<a>0000)(?P<b>00)(?P<c>00)T0{4,6}"),
+    (Kind.YEAR_LAST, rf"(?P<a>00?){_GAP}(?P<b>00?){_GAP}(?P<c>0000)"),
+    (Kind.SHORT, r"(?P<a>00?)(?P<gap>[-/.])(?P<b>00?)(?P=gap)(?P<c>00)"),
+    (Kind.NAMED, rf"(?P<c>00?)(?:st|nd|rd|th|er)?{_BY}{_NAME}{_BY}{_YEAR}"),
+    (Kind.NAMED, rf"{_NAME}{_BY}(?P<c>00?)(?:st|nd|rd|th)?[-/.,\s]+{_YEAR}"),
+    (Kind.NAMED, rf"(?P<a>0000){_BY}{_NAME}{_BY}(?P<c>00?)"),
+    (Kind.WEEK, rf"(?P<a>0000)[-/_,\s]*{_WEEK}(?P<b>00?)"),
+    (Kind.WEEK, rf"{_WEEK}(?P<b>00?)[-/_,.\s]+(?P<a>0000)"),
+    (Kind.WEEK, r"(?P<a>0000)[年년]\s?第?(?P<b>00?)[週周주]"),
+    (Kind.MONTH, r"(?P<a>0000)(?:[年년]\s?|-?M(?=00))(?P<b>00?)[月월]?"),
+    (Kind.PAIR, r"(?P<a>0000)[-/_ ](?P<b>00?)"),
+    (Kind.PAIR, r"(?P<b>00?)[-/](?P<a>0000)"),
+    (Kind.MONTH, rf"{_NAME}{_BY}(?P<a>0000)"),
+    (Kind.MONTH, rf"(?P<a>0000){_BY}{_NAME}"),
+)
 _SPELLINGS = [
-    (
-        kind,
-        re.compile(
-            rf"\s*['X]?{_WEEKDAY}{core}{_TIME}[*†‡\s]*" if kind in DAYS else rf"\s*{core}[*†‡\s]*", re.I
-        ),
-    )
-    for kind, core in (
-        (Kind.YEAR_FIRST, rf"(?P<a>0000){_GAP}(?P<b>00?){_GAP}(?P<c>00?)"),
-        (Kind.YEAR_FIRST, r"(?P<a>0000)[年년]\s?(?P<b>00?)[月월]\s?(?P<c>00?)[日일]"),
-        (Kind.YEAR_FIRST, r"(?P<a>0000)(?P<b>00)(?P<c>00)T0{4,6}"),
-        (Kind.YEAR_LAST, rf"(?P<a>00?){_GAP}(?P<b>00?){_GAP}(?P<c>0000)"),
-        (Kind.SHORT, r"(?P<a>00?)(?P<gap>[-/.])(?P<b>00?)(?P=gap)(?P<c>00)"),
-        (Kind.NAMED, rf"(?P<c>00?)(?:st|nd|rd|th|er)?{_BY}{_NAME}{_BY}{_YEAR}"),
-        (Kind.NAMED, rf"{_NAME}{_BY}(?P<c>00?)(?:st|nd|rd|th)?[-/.,\s]+{_YEAR}"),
-        (Kind.NAMED, rf"(?P<a>0000){_BY}{_NAME}{_BY}(?P<c>00?)"),
-        (Kind.WEEK, rf"(?P<a>0000)[-/_,\s]*{_WEEK}(?P<b>00?)"),
-        (Kind.WEEK, rf"{_WEEK}(?P<b>00?)[-/_,.\s]+(?P<a>0000)"),
-        (Kind.WEEK, r"(?P<a>0000)[年년]\s?第?(?P<b>00?)[週周주]"),
-        (Kind.MONTH, r"(?P<a>0000)(?:[年년]\s?|-?M(?=00))(?P<b>00?)[月월]?"),
-        (Kind.PAIR, r"(?P<a>0000)[-/_ ](?P<b>00?)"),
-        (Kind.PAIR, r"(?P<b>00?)[-/](?P<a>0000)"),
-        (Kind.MONTH, rf"{_NAME}{_BY}(?P<a>0000)"),
-        (Kind.MONTH, rf"(?P<a>0000){_BY}{_NAME}"),
-    )
+    (kind, rf"(?i)\s*['X]?{_WEEKDAY}{form}{_TIME}[*†‡\s]*" if kind in DAYS else rf"(?i)\s*{form}[*†‡\s]*")
+    for kind, form in _FORMS
 ]
 _LONGEST = 80  # characters; a longer cell is text
 # The year before each Japanese or Taiwanese era began.
@@ -90,7 +87,7 @@ def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
     """The kind of a shape, where its fields stand, and the month if it is named."""
     if "00" in shape and len(shape.strip()) <= _LONGEST and len(shape) <= 4 * _LONGEST:
         for kind, pattern in _SPELLINGS:
-            if match := pattern.fullmatch(shape):
+            if match := re.fullmatch(pattern, shape):
                 groups = match.groupdict()
                 month = month_number(groups["name"]) if "name" in groups else 0
                 if month or "name" not in groups:
@@ -100,16 +97,11 @@ def _spelling(shape: str) -> tuple[Kind, dict[str, tuple[int, int]], int]:
 
 def is_date(text: str) -> bool:
     """Whether a cell is written like a day, a week, a month, or a range of days."""
-    return len(text) <= 4 * _LONGEST and _is_date_shape(shape_of(narrow(text)))
-
-
-@lru_cache(maxsize=4096)
-def _is_date_shape(shape: str) -> bool:
-    return _kind(shape) != Kind.OTHER or ends_of(shape) is not None
+    return len(text) <= 4 * _LONGEST and bool(_spelling(shape_of(_western(text)))[0] or ends_of(text))
 
 
 def is_day(text: str) -> bool:
-    return _kind(text) in DAYS
+    return _spelling(shape_of(_western(text)))[0] in DAYS
 
 
 def ends_of(text: str) -> list[str] | None:
@@ -133,10 +125,6 @@ def is_long_period(text: str) -> bool:
     return bool(match or year_of(text))
 
 
-def _kind(text: str) -> Kind:
-    return _spelling(shape_of(_western(text)))[0]
-
-
 def _western(text: str) -> str:
     """The text with ASCII digits, and the year of an era as a year of the common one."""
 
@@ -147,7 +135,7 @@ def _western(text: str) -> str:
 
 
 def split_fields(texts: np.ndarray) -> Fields:
-    """Match each distinct shape once, then pick the digits of all its cells by position."""
+    """The fields of each text. Each distinct shape is matched once, to find where the digits stand."""
     texts, codes, shapes = by_shape(texts, _western)
     kinds = np.zeros(len(texts), np.int8)
     fields = {field: np.zeros(len(texts), np.int32) for field in "abc"}
@@ -176,3 +164,17 @@ def lacks_year(text: str, *, named: bool = False) -> bool:
     if len(text) >= 40 or not re.search(r"\d", text) or (named and not any(map(str.isalpha, text))):
         return False
     return with_year(text, 2000) is not None
+
+
+def first_year(text: str) -> int:
+    """A year, or the first of a season such as '2019/20'."""
+    season = re.fullmatch(r"((?:19|20)\d\d)\s?[-/–]\s?(?:19|20)?(\d\d)", narrow(text))
+    return int(season[1]) if season and (int(season[1]) + 1) % 100 == int(season[2]) else year_of(text)
+
+
+def date_part(text: str) -> str:
+    """The plain digits of a cell such as '2,020', 'W09', '4.0E1' or 'March'; any other as it is."""
+    digits = re.sub(r"(?i)^(w|kw|week)\s*|(?<=^\d)\W(?=\d{3}$)", "", narrow(text)).replace(",", ".")
+    if re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d)?", digits) and float(digits).is_integer():
+        return f"{float(digits):.0f}"
+    return str(year_of(text) or week_number(text) or month_number(text) or text)

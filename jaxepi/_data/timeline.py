@@ -1,4 +1,4 @@
-"""Which columns of a table give the time."""
+"""Which columns or header cells of a table give the time, and the time of each row or cell."""
 
 import re
 from dataclasses import replace
@@ -8,26 +8,19 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
+from jaxepi._data.days import day_number, month_ends, read_weeks
 from jaxepi._data.grid import as_cells, per_cell, share
-from jaxepi._data.numbers import is_number
+from jaxepi._data.numbers import Numerals, is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.periods import are_weeks, names_edge, with_period
-from jaxepi._data.spellings import is_date, is_day, is_long_period, lacks_year, year_of
-from jaxepi._data.table import AmbiguousColumnError, DataTable
+from jaxepi._data.spellings import date_part, first_year, is_date, is_day, is_long_period, lacks_year, year_of
+from jaxepi._data.table import AmbiguousColumnError, CellDates, DataTable
 from jaxepi._data.times import Times, read_times
-from jaxepi._data.wide import times_across, times_crossed
-from jaxepi._data.words import (
-    fold,
-    is_just,
-    month_number,
-    names_time,
-    names_weeks,
-    narrow,
-    quoted,
-    says,
-    week_number,
-)
+from jaxepi._data.words import fold, is_just, month_number, names_time, names_weeks, quoted, says, some
 from jaxepi._errors import InputError
+from jaxepi._words import counted
+
+_COMPACT_STEPS = (1, 48, 49, 89)  # from 202301 to 202302, and over New Year from week 53, 52 or month 12
 
 
 def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
@@ -51,25 +44,20 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
         year = []
     keys = set(map(fold, options.where or {}))
     free = [n for n in numeric if n not in year and fold(table.names[n]) not in keys]
-    stamps = [] if daily else [n for n in free if _holds_stamps(samples[n])]
-    if not (daily or stamps or week or month or day):
+    compact = [] if daily else [n for n in free if _holds_year_and_week(samples[n])]
+    if not (daily or compact or week or month or day):
         week = [n for n in free if year and _counts_weeks(table, year[0], n, options)]
         named = [n for n in table.labels if year and n not in numeric and len(set(samples[n])) > 2]
         month = [n for n in named if share(month_number, samples[n]) > 0.8]
     elif (week or month) and not (daily or year):
         named = [n for n in free if says(table.names[n], "year") and len(set(samples[n])) > 1]
         year = [n for n in named if all(map(year_of, samples[n]))]
-    groups = [] if stamps and not week + month else [[year, month, day], [year, week], [year, month]]
+    groups = [] if compact and not week + month else [[year, month, day], [year, week], [year, month]]
     parts = next(filter(all, groups), [])
     has_starts = any(names_edge(table.names[n], "start") for n in dated)
-    # A column that holds one release date must not hide the real times.
-    varying = [
-        n
-        for n in dated
-        if _varies(table.cells(n))
-        or (has_starts and names_edge(table.names[n], "end"))
-        or (options.count and not all(map(is_date, table.cells(n)[:20])))
-    ]
+    ends = [n for n in dated if has_starts and names_edge(table.names[n], "end")]
+    # A column that repeats one release date is not the time of the rows.
+    varying = [n for n in dated if _varies(table.cells(n), bool(options.count)) or n in ends]
     varied = [n for n in varying if n in daily] or varying
     if varied and (set(varied) <= set(daily) or not parts):
         return [_one_of(table, varied, options)]
@@ -81,7 +69,7 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
             f"{quoted(table.names[day[0]])} may start again with each {quoted(table.names[coarser[0]])}. Set "
             "`date` to columns of year, month and day, or to the one column that counts days throughout."
         )
-    if group := date_like or day or week or called("time") or month or dated or stamps or year:
+    if group := date_like or day or week or called("time") or month or dated or compact or year:
         return [_one_of(table, group, options)]
     unread = [n for n in table.labels if says(table.names[n], "date") and n not in numeric]
     if len(unread := unread or _yearless(table, samples)) == 1:
@@ -94,14 +82,10 @@ def time_columns(table: DataTable, options: ReadOptions) -> list[int]:
 
 def times_of(table: DataTable, columns: list[int], options: ReadOptions) -> Times:
     """The time of each row, or of each dated column of a wide table."""
-    return replace(_read_times(table, columns, options), columns=columns)
-
-
-def _read_times(table: DataTable, columns: list[int], options: ReadOptions) -> Times:
     if table.crossing:
-        return times_crossed(table, table.crossing, options)
+        return _times_crossed(table, table.crossing, options)
     if table.across:
-        return with_period(table, times_across(table, options), options)
+        return with_period(table, _times_across(table, options), options)
     name = " and ".join(table.names[position] for position in columns)
     if len(columns) == 1:
         blocks = [] if options.year is None else _blocks(table, columns[0])
@@ -139,21 +123,21 @@ def _blocks(table: DataTable, dates: int) -> list[int]:
 
 def _holds_dates(table: DataTable, position: int, sample: list[str], listing: bool) -> bool:
     name, dates = table.names[position], sum(map(is_date, sample))
-    if dates and _holds_seasons(sample, name):
-        return False
+    if dates and not names_time(name) and all(first_year(cell) and not year_of(cell) for cell in sample):
+        return False  # seasons such as '2010-11', which are neither months nor weeks
     if listing and says(name, "date"):  # most cases of a line list may lack this date
         return any(map(is_date, pd.unique(table.cells(position))[:1000]))
     longer = sum(map(is_long_period, sample)) if 0 < dates <= len(sample) / 2 else 0
     return dates + longer > (0.1 if listing else 0.5) * len(sample)
 
 
-def _holds_stamps(cells: list[str]) -> bool:
+def _holds_year_and_week(cells: list[str]) -> bool:
     """Whether cells are like 202301 and 202302: weeks or months in a row, whatever their name."""
     numbers = [cell for cell in cells if is_number(cell)]
     if not all(re.fullmatch(r"(19|20)\d\d(0[1-9]|[1-4]\d|5[0-3])", cell) for cell in numbers):
         return False
     steps = np.diff(sorted(set(map(int, numbers))))
-    return len(steps) > 0 and bool(np.isin(steps, (1, 48, 49, 89)).mean() > 0.5)
+    return len(steps) > 0 and bool(np.isin(steps, _COMPACT_STEPS).mean() > 0.5)
 
 
 def _counts_weeks(table: DataTable, year: int, position: int, options: ReadOptions) -> bool:
@@ -168,27 +152,13 @@ def _counts_weeks(table: DataTable, year: int, position: int, options: ReadOptio
     return bool(weeks.max() >= 52 or options.weeks or names_weeks(table.names[position]))
 
 
-def _holds_seasons(cells: list[str], name: str) -> bool:
-    """Whether cells such as '2010-11' are seasons, and so neither months nor weeks."""
-    pairs = [re.fullmatch(r"(\d{4})\W(\d\d)", cell) for cell in cells]
-    return not names_time(name) and all(pair and (int(pair[1]) + 1) % 100 == int(pair[2]) for pair in pairs)
-
-
 def _combined(table: DataTable, columns: list[int]) -> np.ndarray:
     """Cells such as '2020-9', from the year, the week or month, and any day, in columns of their own."""
-    parts = [per_cell(_date_part, table.cells(position), object) for position in columns]
+    parts = [per_cell(date_part, table.cells(position), object) for position in columns]
     if ((parts[0] == "") & (parts[1] != "")).any():
         numbers = per_cell(lambda text: text if text.isdecimal() and len(text) < 3 else 0, parts[1], int)
         parts[0] = parts[0][_rows_of_years(parts[0] != "", numbers)]
     return as_cells("-".join(filter(None, row)) for row in zip(*parts, strict=True))
-
-
-def _date_part(text: str) -> str:
-    """The plain digits of a cell such as '2,020', 'W09', '4.0E1' or 'March'; any other as it is."""
-    digits = re.sub(r"(?i)^(w|kw|week)\s*|(?<=^\d)\W(?=\d{3}$)", "", narrow(text)).replace(",", ".")
-    if re.fullmatch(r"\d+(\.\d*)?([eE]\+?\d)?", digits) and float(digits).is_integer():
-        return f"{float(digits):.0f}"
-    return str(year_of(text) or week_number(text) or month_number(text) or text)
 
 
 def _rows_of_years(written: np.ndarray, numbers: np.ndarray) -> np.ndarray:
@@ -201,9 +171,10 @@ def _rows_of_years(written: np.ndarray, numbers: np.ndarray) -> np.ndarray:
     return np.where((numbers > 0) & ~np.isin(above, above[known[1:][backwards]]), above, rows)
 
 
-def _varies(cells: np.ndarray) -> bool:
-    """Whether a column holds two different dates."""
-    return any(len(list(islice(filter(is_date, pd.unique(part)), 2))) == 2 for part in (cells[::50], cells))
+def _varies(cells: np.ndarray, listing: bool) -> bool:
+    """Whether a column holds two different dates; in a line list, a date and a blank will do."""
+    two = (len(list(islice(filter(is_date, pd.unique(part)), 2))) == 2 for part in (cells[::50], cells))
+    return any(two) or (listing and not all(map(is_date, cells[:20])))
 
 
 def _holds_large_dates(table: DataTable, position: int) -> bool:
@@ -232,3 +203,62 @@ def _one_of(table: DataTable, candidates: list[int], options: ReadOptions) -> in
                 return candidates[last]
     choices = " or ".join(quoted(table.names[position]) for position in candidates)
     raise AmbiguousColumnError(f"Several columns hold dates. Set `date` to {choices}.")
+
+
+def _times_across(table: DataTable, options: ReadOptions) -> Times:
+    """The time of each dated column."""
+    if options.date is not None:
+        raise InputError("The dates of this table run along its header, so leave out `date`.")
+    corner = table.header[0] if names_time(table.header[0]) and table.across[0] else ""
+    cells = as_cells(table.header[n] for n in table.across)
+    times = read_times(cells, corner, options, lambda n: f"column {table.across[n] + 1}")
+    unread = [n for n, time in zip(table.across, times.values, strict=True) if np.isnan(time)]
+    inner = [n for n in table.labels if table.across[0] < n < table.across[-1]]
+    unread += [n for n in table.labels if n > table.across[0] and re.match(r"\d[^%]*\d\W*$", table.header[n])]
+    unread += [n for n in inner if re.search(r"\d", table.header[n])]
+    if unread := [n for n in unread if n in table.across or not is_long_period(table.header[n])]:
+        raise InputError(
+            f"The header {quoted(table.header[unread[0]])} (column {unread[0] + 1}) stands among dates "
+            "but is not written like them. Correct it."
+        )
+    for n in inner:
+        if not table.header[n] and any(map(is_number, table.sample(n))):
+            raise InputError(
+                f"Column {n + 1} stands among dates and holds numbers, but has no header. Write its date; "
+                "or, if each date has several columns, name those in the row below."
+            )
+    return replace(times, warnings=times.warnings + _undated_columns(table))
+
+
+def _times_crossed(table: DataTable, crossing: CellDates, options: ReadOptions) -> Times:
+    """The time of each dated cell, by row and column."""
+    shape = len(table), len(table.across)
+    years, numbers = (np.broadcast_to(part, shape).ravel() for part in (crossing.years, crossing.numbers))
+    known, days = (years > 1) & (numbers > 0), np.full(len(years), np.nan)
+    if crossing.unit == "month":
+        days[known] = month_ends(day_number(years[known], numbers[known], 1))
+        form = "months, dated by their last day"
+    else:
+        cells = table.cells(table.across).ravel()
+        known &= (numbers < 53) | (cells != "")
+        numerals = Numerals(cells)
+        fillers = (numbers == 53) & ~(np.abs(np.fmax(*(numerals.read(mark)[0] for mark in ".,"))) > 0)
+        which = np.flatnonzero(known)
+        if fillers[which].all():
+            raise InputError("No cell has both a year and a week. Check `header`.")
+        years, numbers, rows = years[which], numbers[which], which // shape[1]
+        days[which], form = read_weeks(
+            years, numbers, options.weeks, crossing.name, lambda n: table.place(rows[n]), fillers[which]
+        )
+    if np.isnan(days).all():
+        raise InputError("No cell has both a year and a month. Check `header`.")
+    form = f"years by {form}"
+    return Times(days.reshape(shape), form, period=crossing.unit, warnings=_undated_columns(table))
+
+
+def _undated_columns(table: DataTable) -> list[str]:
+    """A warning of numbers under a whole year, or under a word such as 'unknown'."""
+    found = [n for n in table.labels if is_long_period(table.header[n]) or says(table.header[n], "unknown")]
+    names = [quoted(table.names[n]) for n in found if any(map(is_number, table.sample(n)))]
+    what = f"{counted(len(names), 'column')} of a whole year, a quarter or no date"
+    return [f"Left out {what}: {some(names)}."] if names else []

@@ -8,16 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.days import (
-    day_number,
-    iso,
-    last_days_of_months,
-    month_ends,
-    nearly_all,
-    read_days,
-    read_weeks,
-    rolled_over,
-)
+from jaxepi._data.days import day_number, iso, month_ends, nearly_all, read_days, read_weeks, rolled_over
 from jaxepi._data.grid import as_cells, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
@@ -33,14 +24,15 @@ from jaxepi._data.spellings import (
 )
 from jaxepi._data.words import Locate, fold, is_counted, names_weeks, narrow, quoted, says
 from jaxepi._errors import InputError
+from jaxepi._model import PERIOD, UNIT
 
-_EXCEL_EPOCH = -25_569  # 1899-12-30
+_EXCEL_EPOCH = -25_569  # Excel's day 0, 1899-12-30, in days since 1970
 # What databases and spreadsheets write for no date.
 _PLACEHOLDER = re.compile(
     r"(9999|0000|0001)\D?\d\d\D?\d\d|\d\d\D?\d\d\D?(9999|0000)|1899\D12\D3[01]|3[01]\D12\D1899|12\D3[01]\D1899"
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
-_LEAP_YEAR = 2000
+_LEAP_YEAR = 2000  # stands in for a missing year, so that 29 February is valid
 _EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
 
 
@@ -59,18 +51,17 @@ class Times:
     spans: dict[int, np.ndarray] = field(default_factory=dict)  # days to the date in each other column
     unit: str | None = None  # what plain numbers count, if they say so and it is not days
 
-    @property
-    def _counted(self) -> str:
-        return "day" if self.period else self.name or "time"
-
     def label(self, value: float) -> str:
-        return iso(value) if self.dated else f"{self._counted} {value:g}"
+        return iso(value) if self.dated else f"{'day' if self.period else self.name or 'time'} {value:g}"
 
-    def index(self, values: np.ndarray) -> pd.Index:
-        if self.dated:
-            return pd.DatetimeIndex((values.astype(np.int64) * 86_400_000_000).view("M8[us]"), name="date")
-        whole = (values == np.round(values)).all()
-        return pd.Index(values.astype(np.int64) if whole else values, name=self._counted)
+    def series(self, when: np.ndarray, values: np.ndarray, name: str | None) -> pd.Series:
+        """Values at some of these times, marked with their period or unit."""
+        whole = when.astype(np.int64) if (when % 1 == 0).all() else when
+        index = whole.astype("M8[D]").astype("M8[us]") if self.dated else whole
+        label = "date" if self.dated else "day" if self.period else self.name or "time"
+        series = pd.Series(values, pd.Index(index, name=label), name=name)
+        series.attrs = {key: mark for key, mark in ((PERIOD, self.period), (UNIT, self.unit)) if mark}
+        return series
 
 
 def read_times(
@@ -83,8 +74,7 @@ def read_times(
     column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
     times = column.read()
     if np.isnan(times.values).all():
-        example = next(filter(None, texts), "")
-        if not example:
+        if not (example := next(filter(None, texts), "")):
             raise InputError(f"No row has a date in {quoted(name)}. Check `date`, `header` and `sheet`.")
         raise InputError(
             f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the "
@@ -95,10 +85,9 @@ def read_times(
         form = f"{times.form}; from {options.year} by their order"
         return replace(times, values=days, name=name, form=form)
     if times.dated and (stray := _stray(times.values)) is not None:
-        column.warnings.append(
-            f"{quoted(texts[stray])} ({column.locate(stray)}) lies years from every other date. Is it a slip?"
-        )
-    # Weeks that are read as plain numbers are the model's own time, and their heading must not say otherwise.
+        cell = f"{quoted(texts[stray])} ({column.locate(stray)})"
+        column.warnings.append(f"{cell} lies years from every other date. Is it a typo?")
+    # Numbers taken as the model's own time must not be named 'week': a model would ask what they count.
     is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
     name = "time" if is_time else name
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
@@ -114,8 +103,8 @@ def _placeholders(texts: np.ndarray, options: ReadOptions) -> list[bool]:
 
 
 def _stray(days: np.ndarray) -> int | None:
-    """The position of a first or last date that is far from the rest, for the time that those span."""
-    if not 3 < len(days) < 100_000 or len(ordered := np.unique(days[~np.isnan(days)])) < 4:
+    """The position of a first or last date that lies three years, and three spans, from the rest."""
+    if len(ordered := np.unique(days[~np.isnan(days)])) < 4:
         return None
     for end, rest in ((ordered[0], ordered[1:]), (ordered[-1], ordered[:-1])):
         if np.abs(rest - end).min() > max(3 * 365, 3 * np.ptp(rest)):
@@ -197,8 +186,7 @@ class _Column:
 
     def _days(self, fields: Fields) -> Times:
         order = self.options.date_format if self.options.date_format in DAY_ORDERS else None
-        days, form = read_days(fields, self.texts, order, self.name, self.locate, self.warnings)
-        return Times(days, form)
+        return Times(*read_days(fields, self.texts, order, self.name, self.locate, self.warnings))
 
     def _periods(self, fields: Fields) -> Times:
         weekly = self._is_weekly(fields)
@@ -212,8 +200,7 @@ class _Column:
                 years, numbers, self.options.weeks, self.name, lambda n: self.locate(rows[n]), None, notation
             )
             return Times(days, form, period="week")
-        last_days = last_days_of_months(years, numbers)
-        days[rows] = np.where((numbers >= 1) & (numbers <= 12), last_days, np.nan)
+        days[rows] = month_ends(day_number(years, numbers, 1))
         return Times(days, "months, dated by their last day", period="month")
 
     def _is_weekly(self, fields: Fields) -> bool:
@@ -272,14 +259,13 @@ class _Column:
                 "show a year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or "
                 "name the year's column too with `date`."
             )
-        order = values[known]
-        if says(self.name, "week") and np.ptp(order) <= 53 and np.sum(abs(np.diff(order)) >= 51) == 1:
-            steps = np.diff(order)
-            if len(steps) > 1 and np.sum(abs(steps) == 1) == len(steps) - 1:
-                raise InputError(
-                    f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them "
-                    "would put the later year first. Add a column of years, and name both with `date`."
-                )
+        steps = np.abs(np.diff(values[known]))
+        wraps = (steps >= 51).sum() == 1 and (steps == 1).sum() == len(steps) - 1 > 0
+        if wraps and says(self.name, "week") and np.ptp(values[known]) <= 53:
+            raise InputError(
+                f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them "
+                "would put the later year first. Add a column of years, and name both with `date`."
+            )
         said = f"{self.name} {self.texts[known.argmax()]}"
         unit = next((each for each in ("day", "week", "month", "year") if says(said, each)), "day")
         return Times(values, "plain numbers", dated=False, unit=None if unit == "day" else unit)

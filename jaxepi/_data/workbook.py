@@ -7,6 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from xml.etree import ElementTree
+from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 import python_calamine as calamine
@@ -52,10 +53,8 @@ class Workbook:
             merges = (sheet.merged_cell_ranges if self._has_merges else None) or []
         if not len(values):
             raise InputError("The sheet is empty.")
-        stray = columns >= _width(columns)
-        strays = [
-            f"{_cell_name(rows[n], columns[n])} ({quoted(_text(values[n]))})" for n in stray.nonzero()[0]
-        ]
+        strays = np.flatnonzero(stray := columns >= _width(columns))
+        described = [f"{_cell_name(rows[n], columns[n])} ({quoted(_text(values[n]))})" for n in strays]
         rows, columns, values = rows[~stray], columns[~stray], values[~stray]
         lines = np.unique(np.concatenate([[0], rows, rows[rows < rows.max()] + 1]))
         kept = np.arange(columns.max() + 1)
@@ -68,8 +67,9 @@ class Workbook:
         texts[places] = list(map(_text, values))
         numbers[places] = [value if type(value) in (float, int) else np.nan for value in values]
         _fill_merged(texts, numbers, lines, kept, merges)
-        widths = np.full(len(lines), len(kept))
-        return CellGrid(texts, widths, lines + 1, numbers, sheet=name, strays=strays)
+        return CellGrid(
+            texts, np.full(len(lines), len(kept)), lines + 1, numbers, sheet=name, strays=described
+        )
 
     def _filled(self, sheet: calamine.CalamineSheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the column and the value of each cell that holds something."""
@@ -124,9 +124,7 @@ def _readable() -> Iterator[None]:
         # A panic in calamine is no Exception, and its class cannot be imported.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        raise InputError(
-            f"The workbook cannot be read ({error}). Save it again as xlsx, with no password."
-        ) from None
+        raise InputError(f"The workbook cannot be read ({error}). Save it as unprotected xlsx.") from None
 
 
 def _prepared(data: bytes) -> tuple[bytes, dict[str, np.ndarray]]:
@@ -182,8 +180,6 @@ def _is_dense(xml: bytes) -> bool:
 
 
 def _packed_sheet(xml: bytes, mark: str) -> tuple[bytes, np.ndarray]:
-    from xml.sax.saxutils import escape, quoteattr
-
     cells = [f'<c r="A1" t="str"><v>{mark}</v></c>']
     places, merges, row, column = [], [], 0, 0
     for event, node in ElementTree.iterparse(io.BytesIO(xml), ("start", "end")):
@@ -201,19 +197,15 @@ def _packed_sheet(xml: bytes, mark: str) -> tuple[bytes, np.ndarray]:
                 at, column = int(named[2]), _column_number(named[1])
             if not (0 < at <= _LAST_ROW and column <= _LAST_COLUMN):
                 raise ValueError("a cell lies outside the sheet")
-            inline = "".join(
-                part.text or "" for path in ("{*}is/{*}t", "{*}is/{*}r/{*}t") for part in node.findall(path)
-            )
+            parts = node.findall("{*}is/{*}t") + node.findall("{*}is/{*}r/{*}t")
+            inline = "".join(part.text or "" for part in parts)
             if value := inline or node.findtext("{*}v"):
                 kept = "".join(f" {key}={quoteattr(node.attrib[key])}" for key in "st" if key in node.attrib)
                 body = f"<is><t>{escape(value)}</t></is>" if inline else f"<v>{escape(value)}</v>"
                 cells.append(f'<c r="{_cell_name(*divmod(len(cells), _PACKED_WIDTH))}"{kept}>{body}</c>')
                 places.append((at - 1, column - 1))
-    rows = "".join(
-        f"<row>{''.join(cells[n : n + _PACKED_WIDTH])}</row>" for n in range(0, len(cells), _PACKED_WIDTH)
-    )
-    text = f"<worksheet><sheetData>{rows}</sheetData><mergeCells>{''.join(merges)}</mergeCells></worksheet>"
-    return text.encode(), np.array(places, np.int64).reshape(-1, 2)
+    sheet = f"<sheetData><row>{''.join(cells)}</row></sheetData><mergeCells>{''.join(merges)}</mergeCells>"
+    return f"<worksheet>{sheet}</worksheet>".encode(), np.array(places, np.int64).reshape(-1, 2)
 
 
 def _check_ods(xml: bytes) -> None:
@@ -246,12 +238,12 @@ def _percentages_as_shown(members: dict[str, bytes]) -> dict[str, bytes]:
             return {}
         cell = rb'<(?:\w+:)?c(?![^<>]* t="[^n])(?=[^<>]* s="(?:%b)") [^<>]*>\s*' % b"|".join(styles)
         pattern = cell + _FORMULA + rb"<(?:\w+:)?v>" + _NUMBER + rb"(?=<)"
-    changed = {name: re.sub(pattern, _hundredfold, xml) for name, xml in members.items()}
+
+    def hundredfold(match: re.Match[bytes]) -> bytes:
+        return match[0].removesuffix(match["number"]) + b"%.15g" % (100 * float(match["number"]))
+
+    changed = {name: re.sub(pattern, hundredfold, xml) for name, xml in members.items()}
     return {name: xml for name, xml in changed.items() if xml != members[name]}
-
-
-def _hundredfold(match: re.Match[bytes]) -> bytes:
-    return match[0].removesuffix(match["number"]) + b"%.15g" % (100 * float(match["number"]))
 
 
 def _percent_styles(xml: bytes) -> list[bytes]:

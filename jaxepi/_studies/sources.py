@@ -171,13 +171,13 @@ class Sources:
     def labels(self, name: str, column: str, beside: str) -> dict[str, str]:
         """Each text in a column, in the rows that the source keeps, and the first text `beside` it."""
         from jaxepi._data.options import ReadOptions
-        from jaxepi._data.selection import select_rows
+        from jaxepi._data.table import select
         from jaxepi._data.words import fold
 
         file, options = self.file(name), ReadOptions.of(self.declared[name].options)
         with file.named_in_errors():
             table = file.table(column, options)
-            rows = select_rows(table, options.where or {}, []).nonzero()[0]
+            rows = select(table, options.where or {}, [])[0].nonzero()[0]
             keys, others = (table.cells(table.find(each))[rows] for each in (column, beside))
         found: dict[str, tuple[str, str]] = {}
         for key, other in dict.fromkeys(zip(keys, others, strict=True)):

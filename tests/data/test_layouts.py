@@ -61,7 +61,7 @@ def test_subcolumns_of_two_levels_of_numbers_and_with_a_total(read):
     doses = "x,2021-03-01,,2021-03-02, / ,1,2,1,2 / a,5,6,7,8"
     assert values(read(doses, where={"subcolumn": 2})) == [6, 8]
     total = "地域,2021年3月1日,,,2021年3月2日,, / 性別,男,女,計,男,女,計 / 北,1,2,3,2,3,5"
-    assert values(read(total, where={"性別": "計"})) == [3, 5]
+    assert values(read(total, where={"subcolumn": "計"})) == [3, 5]
     with pytest.raises(InputError, match="would include '計'"):
         read(total, sum_rows=True)
 
