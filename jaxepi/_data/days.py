@@ -1,39 +1,41 @@
-"""Calendar days: which field is the day, and whether a spreadsheet has rewritten some of them."""
+"""The calendar: day or month first, dates that a spreadsheet mangled, missing years, ISO and MMWR weeks."""
 
 import datetime
 import re
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+from epiweeks import Year
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.messages import Locate, quoted
 from jaxepi._data.options import DAY_ORDERS
 from jaxepi._data.spellings import Fields, Kind
+from jaxepi._data.words import Locate, quoted
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
-_MONTH_STARTS = np.arange("0000-01", "10000-02", dtype="datetime64[M]").astype("datetime64[D]").astype(float)
-_MONTH_LENGTHS = np.diff(_MONTH_STARTS).astype(np.int8)
+_YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
+_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}  # as epiweeks calls them
+_LAST_DAYS = {"iso": "Sunday", "mmwr": "Saturday"}
+WEEK_FORMS = {x: f"{x.upper()} weeks, dated by their last day ({day})" for x, day in _LAST_DAYS.items()}
+_SYSTEM_HINTS = {"mmwr": r"mmwr|cdc", "iso": r"(?<![a-z])iso(?![a-z])|iso(week|year)"}  # in a header
+_FIRST_ENDS = {"iso": 3, "mmwr": 2}  # the first week's end, in days since 1970
 
 
 def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np.ndarray:
     """Days since 1970, NaN where the calendar has no such day."""
-    index = (year * 12 + (month - 1)).astype(np.intp)
-    days = _MONTH_STARTS.take(index, mode="clip")
-    days += day - 1
-    late = day > _MONTH_LENGTHS.take(index, mode="clip")
-    days[late | (year < 1) | (year > 9999) | (month < 1) | (month > 12) | (day < 1)] = np.nan
-    return days
-
-
-def last_days_of_months(year: np.ndarray, month: np.ndarray) -> np.ndarray:
-    return day_number(year + month // 12, month % 12 + 1, 1) - 1
+    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
+    days = months.astype("M8[D]") + np.asarray(day - 1, "m8[D]")
+    valid = (days.astype("M8[M]") == months) & (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
+    return np.where(valid, days.astype(float), np.nan)
 
 
 def month_ends(days: np.ndarray) -> np.ndarray:
-    return (days.astype("M8[D]").astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]").astype(float) - 1
+    firsts = (days.astype("M8[D]").astype("M8[M]") + np.timedelta64(1, "M")).astype("M8[D]")
+    return np.where(np.isnan(days), np.nan, firsts.astype(float) - 1)
 
 
 def iso(day: float) -> str:
@@ -41,25 +43,23 @@ def iso(day: float) -> str:
 
 
 def read_days(
-    fields: Fields, texts: Cells, order: str | None, header: str, locate: Locate, warnings: list[str]
+    fields: Fields, texts: np.ndarray, order: str | None, header: str, locate: Locate, warnings: list[str]
 ) -> tuple[np.ndarray, str]:
     """Days since 1970 for each text (NaN if it is no day), and the form in words."""
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
     open_order = fields.daily & ~year_first & ~named
-    days = day_number(fields.a, fields.b, fields.c)
-    days[~year_first] = np.nan
-    days[named] = _in_order(fields, named, "ymd")
+    days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
+    days[named] = _in_order(fields, "ymd")[named]
     form, stated = "year first" if year_first.any() else "named months", order is not None
     if open_order.any():
         order = order or _decide_order(fields, open_order, texts, header, locate)
-        days[open_order] = _in_order(fields, open_order, order)
+        days[open_order] = _in_order(fields, order)[open_order]
         form = _ORDER_NAMES[order]
         if year_first.any():
-            days = _undo_rewriting(days, fields, order, texts, warnings)
+            days = _repair(days, fields, order, texts, warnings)
     elif not stated and year_first.any():
         _check_not_swapped(days, fields, texts)
-    impossible = np.flatnonzero(fields.daily & np.isnan(days))
-    if len(impossible):
+    if len(impossible := np.flatnonzero(fields.daily & np.isnan(days))):
         raise InputError(
             f"{quoted(texts[impossible[0]])} ({locate(impossible[0])}) is not a day of the calendar when "
             f"read as {form}. Correct it, or set `date_format`."
@@ -67,24 +67,20 @@ def read_days(
     return days, form
 
 
-def _in_order(fields: Fields, rows: np.ndarray, order: str) -> np.ndarray:
-    parts = dict(zip(order, (fields.a[rows], fields.b[rows], fields.c[rows]), strict=True))
-    return day_number(_full_year(parts["y"]), parts["m"], parts["d"])
+def _in_order(fields: Fields, order: str) -> np.ndarray:
+    """The days, read in one order. A year of two digits is the latest that is at most ten years ahead."""
+    parts = dict(zip(order, (fields.a, fields.b, fields.c), strict=True))
+    year, latest = parts["y"], datetime.date.today().year + 10
+    return day_number(np.where(year < 100, latest - (latest - year) % 100, year), parts["m"], parts["d"])
 
 
-def _full_year(year: np.ndarray) -> np.ndarray:
-    """Two digits stand for the latest such year that is at most ten years ahead."""
-    latest = datetime.date.today().year + 10
-    return np.where(year < 100, latest - (latest - year) % 100, year)
-
-
-def _decide_order(fields: Fields, rows: np.ndarray, texts: Cells, header: str, locate: Locate) -> str:
-    readings = {order: _in_order(fields, rows, order) for order in DAY_ORDERS}
+def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: str, locate: Locate) -> str:
+    readings = {order: _in_order(fields, order)[rows] for order in DAY_ORDERS}
     valid = {order: days for order, days in readings.items() if not np.isnan(days).any()}
     positions = np.flatnonzero(rows)
     if "ymd" in valid:  # 13/03/20 may be in 2013, but a run of such dates would then leap by years
         spans = [np.ptp(days) for order, days in readings.items() if order != "ymd" and order in valid]
-        spans = spans or [np.nanmax(d) - np.nanmin(d) for d in (readings["dmy"],) if not np.isnan(d).all()]
+        spans = spans or ([] if np.isnan(readings["dmy"]).all() else [_span(readings["dmy"])])
         if spans and np.ptp(valid["ymd"]) > min(spans):
             del valid["ymd"]
         elif spans and len(np.unique(valid["ymd"])) > 31 and 5 * np.ptp(valid["ymd"]) < min(spans):
@@ -113,62 +109,172 @@ def _decide_order(fields: Fields, rows: np.ndarray, texts: Cells, header: str, l
     )
 
 
-def _runs_one_way(days: np.ndarray) -> bool:
-    unknown = np.isnan(days)
-    days = days[~unknown] if unknown.any() else days
-    return bool((days[1:] >= days[:-1]).all() or (days[1:] <= days[:-1]).all())
+def _span(days: np.ndarray) -> float:
+    return np.nanmax(days) - np.nanmin(days)
 
 
-def _undo_rewriting(
-    days: np.ndarray, fields: Fields, order: str, texts: Cells, warnings: list[str]
-) -> np.ndarray:
+def _is_monotonic(days: np.ndarray) -> bool:
+    steps = np.diff(days[~np.isnan(days)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _repair(days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, notes: list[str]) -> np.ndarray:
     """Mend a column in which a spreadsheet of another country converted only the dates that it could.
 
-    It swaps day and month, or takes the first field for the year. The order of the file is the proof.
+    It swaps day and month, or takes the first field for the year. A repair must put all rows in order.
     """
     rows = fields.kind == Kind.YEAR_FIRST
-    swapped = day_number(fields.a[rows], fields.c[rows], fields.b[rows])
-    shifted = _in_order(Fields(fields.kind, fields.a % 100, fields.b, fields.c), rows, order)
-    repairs = []
-    for guess in (swapped, shifted):
-        repair = days.copy()
-        repair[rows] = guess
-        if not np.isnan(guess).any() and (guess != days[rows]).any():
-            repairs.append(repair)
-
-    def span(values: np.ndarray) -> float:
-        return np.nanmax(values) - np.nanmin(values)
-
+    swapped = day_number(fields.a, fields.c, fields.b)
+    shifted = _in_order(replace(fields, a=fields.a % 100), order)
+    guesses = [np.where(rows, guess, days) for guess in (swapped, shifted)]
+    repairs = [x for x in guesses if not np.isnan(x[rows]).any() and (x != days)[rows].any()]
     intact = not np.isnan(days[rows]).any()
-    suspects = [repair for repair in repairs if not intact or span(repair) <= span(days)]
-    proven = [repair for repair in suspects if _runs_one_way(repair)]
-    if not suspects or (intact and _runs_one_way(days) and not proven):
+    suspects = [repair for repair in repairs if not intact or _span(repair) <= _span(days)]
+    proven = [repair for repair in suspects if _is_monotonic(repair)]
+    if not suspects or (intact and _is_monotonic(days) and not proven):
         return days
-    repair = min(proven or suspects, key=span)
+    repair = min(proven or suspects, key=_span)
     changed = np.flatnonzero(rows & (repair != days))
     example = f"{quoted(texts[changed[0]])} for {iso(repair[changed[0]])}"
-    if not proven or (intact and _runs_one_way(days)):
+    if not proven or (intact and _is_monotonic(days)):
         raise InputError(
             f"The dates are written in two ways, and a spreadsheet may have mangled some ({example}). "
             "The order of the rows does not settle it. Get the original file, or write all dates in one way."
         )
-    warnings.append(
+    notes.append(
         f"A spreadsheet has mangled {counted(len(changed), 'date')}, writing {example}. They were repaired, "
         "which puts every date in order."
     )
     return repair
 
 
-def _check_not_swapped(days: np.ndarray, fields: Fields, texts: Cells) -> None:
+def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> None:
     """Refuse dates that are out of order just because day and month were swapped wherever they could be."""
-    if np.count_nonzero(days == days) < 10 or _runs_one_way(days):
+    if np.count_nonzero(~np.isnan(days)) < 10 or _is_monotonic(days):
         return
     swapped = day_number(fields.a, fields.c, fields.b)
     repair = np.where(np.isnan(swapped), days, swapped)
-    if _runs_one_way(repair):
+    if _is_monotonic(repair):
         first = int(np.argmax(~np.isnan(swapped) & (swapped != days)))
         raise InputError(
             f"The dates look mangled: they are in order only if day and month are swapped back, with "
             f"{quoted(texts[first])} for {iso(repair[first])}. Correct the file, or set `date_format` "
             "to 'ymd' to take them as written."
         )
+
+
+def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
+    """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
+
+    A label changes at the rows `blocks`. If the same days then come again, they are another group's.
+    """
+    rows = np.flatnonzero(~np.isnan(days))
+    dates = days[rows].astype("M8[D]")
+    months, within = dates.astype("M8[M]").astype(int) % 12, (dates - dates.astype("M8[M]")).astype(int)
+    places = 31 * months + within
+    running, seen = places.copy(), dict[int, int]()
+    for first, stop in pairwise(np.unique([0, *np.searchsorted(rows, blocks), len(rows)])):
+        again = next((n for n in range(first, stop) if places[n] in seen), None)
+        start = first if again is not None else max(first - 1, 0)
+        steps = _steps(places[start:stop], rows[start:stop], locate)
+        running[start:stop] = running[start] + np.append(0, np.cumsum(steps))
+        if again is not None:
+            running[first:stop] += seen[places[again]] - running[again]
+        seen = dict(zip(places[first:stop][::-1], running[first:stop][::-1], strict=True)) | seen
+    years, moved = year + running // _YEAR, days.copy()
+    moved[rows] = day_number(years, months + 1, within + 1)
+    for n in np.flatnonzero(np.isnan(moved[rows])):
+        raise InputError(f"{years[n]} has no 29 February ({locate(rows[n])}). Check `year`.")
+    return moved
+
+
+def _steps(places: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
+    """From each row to the next: the short way round the year, or if that is long, the way the others go."""
+    steps = (np.diff(places) + _YEAR // 2) % _YEAR - _YEAR // 2
+    long = np.abs(steps) > _LONG_STEP
+    forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
+    if long.any() and forward and backward:
+        raise InputError(
+            f"The dates are out of order, so nothing shows the year of {locate(rows[long.argmax() + 1])}. "
+            "Sort the rows, or write the years."
+        )
+    return np.where(long, steps % (-_YEAR if backward else _YEAR), steps)
+
+
+def read_weeks(
+    years: np.ndarray,
+    weeks: np.ndarray,
+    system: str | None,
+    header: str,
+    locate: Locate,
+    fillers: np.ndarray | None = None,
+    iso_notation: bool = False,
+) -> tuple[np.ndarray, str]:
+    """The last day of each week in days since 1970, and the form in words.
+
+    `fillers` marks those that may only fill a table's 53rd column. They prove nothing, and may be NaN.
+    """
+    real = np.ones(len(weeks), bool) if fillers is None else ~fillers
+    readings = {name: _last_days(years, weeks, name) for name in _SYSTEMS}
+    evidence = {name: days[real] for name, days in readings.items()}
+    named = next((name for name, hint in _SYSTEM_HINTS.items() if re.search(hint, header.lower())), None)
+    default = "iso" if iso_notation and "epi" not in header.lower() else None
+    system = system or named or _system_that_fits(evidence, default, bool(real.all()))
+    for first in np.flatnonzero(np.isnan(readings[system]) & real).tolist():
+        raise InputError(
+            f"{years[first]} has no {system.upper()} week {weeks[first]} ({locate(first)}). "
+            "Correct it, or set `weeks` to the other system."
+        )
+    return readings[system], WEEK_FORMS[system]
+
+
+def week_ends(days: np.ndarray, system: str) -> np.ndarray:
+    """The last day of the week of each day."""
+    return days + (_FIRST_ENDS[system] - days) % 7
+
+
+def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
+    """Whether all hold but for this share of them, or for one among five or more."""
+    return int(np.count_nonzero(~flags)) <= max(strays * len(flags), len(flags) >= 5)
+
+
+def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
+    """Which day of its week each day is, from 0, in each system that gives nearly all their year and week.
+
+    The days are of one weekday. A year of 0 fits any.
+    """
+    places = set()
+    for system in _SYSTEMS:
+        ends = week_ends(days, system)
+        years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
+        numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
+        year, week = np.array(weeks).T
+        if nearly_all((numbers == week) & ((year == 0) | (year == years.astype(int) + 1970)), 0.1):
+            places.add((system, int(days[0] - ends[0]) + 6))
+    return {place for system, place in places if system == only} or {place for _, place in places}
+
+
+def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
+    distinct, codes = np.unique(years, return_inverse=True)
+    calendars = [Year(int(year), _SYSTEMS[system]) for year in np.clip(distinct, 2, 9998)]
+    starts = np.array([year.startdate() for year in calendars], "datetime64[D]").astype(float)[codes]
+    lengths = np.array([year.totalweeks() for year in calendars])[codes]
+    valid = (weeks >= 1) & (weeks <= lengths) & (years >= 1000) & (years <= 9998)
+    return np.where(valid, starts + 7 * weeks - 1, np.nan)
+
+
+def _system_that_fits(readings: dict[str, np.ndarray], default: str | None, complete: bool) -> str:
+    """The systems give a 53rd week to different years, so a file may fit only one of them."""
+    misfits = {name: int(np.isnan(days).sum()) for name, days in readings.items()}
+    if any(misfits.values()):
+        return min(misfits, key=misfits.__getitem__)
+    unbroken = [name for name, days in readings.items() if (np.diff(np.unique(days)) == 7).all()]
+    if len(unbroken) == 1 and complete:
+        return unbroken[0]
+    if default:
+        return default
+    choices = " or ".join(f"{name!r} (the first ends on {iso(x.min())})" for name, x in readings.items())
+    raise InputError(
+        "The weeks are ambiguous: they fit both ISO weeks, Monday to Sunday, and MMWR weeks, Sunday to "
+        f"Saturday. Set `weeks` to {choices}."
+    )
