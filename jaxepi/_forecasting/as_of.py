@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +16,11 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import as_floats
 from jaxepi._running.setting import Setting
 
-# The parameters that are cut at an origin. One that goes by weeks or months has the days on which they close.
+# The parameters that are cut at an origin. A weekly or monthly one maps to the last day of each period.
 Held = Mapping[str, np.ndarray | None]
 
 
-class Span(NamedTuple):
+class ForecastSpan(NamedTuple):
     """The days of one forecast: data lie after `opening` and up to `origin`; the run goes on to `end`."""
 
     opening: int
@@ -35,8 +35,9 @@ class ForecastTarget(NamedTuple):
     Attributes:
         closes: The day on which each value ends, known or not.
         data: The known values. For running totals, their differences.
-        weights: A row for each value, which makes it from the model's course.
+        weights: A row for each value, which gives it as a weighted sum of the model's daily output.
         total: The last running total, for a series of them.
+        ceiling: For each future value, the most that the population could give.
     """
 
     closes: np.ndarray
@@ -44,11 +45,16 @@ class ForecastTarget(NamedTuple):
     data: np.ndarray
     weights: np.ndarray
     total: float | None
+    ceiling: np.ndarray | float = np.inf
 
     @property
     def days(self) -> np.ndarray:
         """The days that are forecast."""
         return self.closes[len(self.data) :]
+
+    @property
+    def future_weights(self) -> np.ndarray:
+        return self.weights[len(self.data) :]
 
     @property
     def is_whole(self) -> bool:
@@ -64,12 +70,12 @@ class ForecastTarget(NamedTuple):
         return self.accumulated(np.round(values) if self.is_whole else values)
 
     def accumulated(self, values: np.ndarray) -> np.ndarray:
-        values = np.maximum(values, 0)
+        values = np.clip(values, 0, self.ceiling)
         return values if self.total is None else self.total + np.cumsum(values, axis=-1)
 
 
 def held_schedules(names: Held, setting: Setting) -> Held:
-    """Those of `names` that are cut at an origin: not the ones whose course is being fitted."""
+    """Those of `names` that are cut at an origin: not the ones whose values or times are fitted."""
     fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
     return {
         name: closes
@@ -90,13 +96,13 @@ def inputs_at(inputs: Inputs, names: Held, origin: int, start: datetime.date | N
             known = origin if closes is None else closes[closes <= origin].max(initial=-np.inf)
             last = np.searchsorted(schedule.times, known, side="left")
         if last < 0:
-            raise begins_late(f"Parameter {name!r}", origin, start)
+            raise _begins_late(f"Parameter {name!r}", origin, start)
         kept = np.minimum(np.arange(len(schedule.values)), last)
         held[name] = schedule._of(schedule.times, schedule.values[kept])
     return replace(inputs, parameters=inputs.parameters | held)
 
 
-def begins_late(what: str, origin: int, start: datetime.date | None) -> InputError:
+def _begins_late(what: str, origin: int, start: datetime.date | None) -> InputError:
     return InputError(
         f"{what} has no value on or before the origin {describe_day(origin, start)}, and a forecast may use "
         "nothing later. Choose a later origin, or leave it out."
@@ -104,14 +110,19 @@ def begins_late(what: str, origin: int, start: datetime.date | None) -> InputErr
 
 
 def target_at(
-    name: str, observed: Observed, rows: DatedValues, is_count: bool, span: Span, start: datetime.date | None
+    name: str,
+    observed: Observed,
+    rows: DatedValues,
+    is_count: bool,
+    span: ForecastSpan,
+    start: datetime.date | None,
 ) -> ForecastTarget:
     """Cut a series at the origin, and line it up with the run."""
     known = rows.days <= span.origin
     days, values = rows.days[known] - span.opening, rows.values[known]
     times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening
     opened = start and start + datetime.timedelta(span.opening)
-    observed = observed._with_factor(scale_at(name, observed._factor, span, start))
+    observed = with_known_scale(name, observed, span, start)
     past = align(name, observed, DatedValues(days, values), times[: origin + 1], opened, is_count)
     # A correction that makes a count negative says nothing of that day.
     usable = past.data >= 0
@@ -119,7 +130,7 @@ def target_at(
         raise InputError(f"{name!r} has only negative values up to {describe_day(span.origin, start)}.")
     total = None
     if observed.covers == "week":
-        ahead = np.arange(past.closes[-1], origin + span.horizon + 1, 7)
+        ahead = np.arange(float(past.closes[-1]), origin + span.horizon + 1, 7)
         ahead = ahead[ahead > origin]
     else:
         ahead = origin + np.arange(1.0, span.horizon + 1)
@@ -136,7 +147,8 @@ def target_at(
     closes, opens = np.append(past.closes, future.closes), np.append(past.opens, future.opens)
     weights = np.vstack([_dense(aligned, len(times) - is_count) for aligned in (past, future)])
     lengths = np.maximum(closes - opens, 1)
-    return ForecastTarget(closes[kept] + span.opening, lengths[kept], past.data[usable], weights[kept], total)
+    data = np.asarray(past.data[usable])
+    return ForecastTarget(closes[kept] + span.opening, lengths[kept], data, weights[kept], total)
 
 
 def _dense(aligned: AlignedSeries, length: int) -> np.ndarray:
@@ -145,20 +157,23 @@ def _dense(aligned: AlignedSeries, length: int) -> np.ndarray:
     return weights
 
 
-def scale_at(name: str, scale: Any, span: Span, start: datetime.date | None) -> Any:
-    """A scale on the days since the opening. After the origin its last known value holds."""
+def with_known_scale(
+    name: str, observed: Observed, span: ForecastSpan, start: datetime.date | None
+) -> Observed:
+    """The series with its scale indexed from the opening, and held at its last value after the origin."""
     import pandas as pd
 
-    if np.ndim(scale) == 0:
-        return scale
+    if np.ndim(scale := observed._factor) == 0:
+        return observed
     what = f"The scale of {name!r}"
     if is_series(scale):
         days, values = series_days(scale, start, what)
     else:
-        days, values = np.arange(1.0, len(scale) + 1), as_floats(scale, what)
+        days, values = np.arange(1.0, len(scale) + 1), np.asarray(as_floats(scale, what))
     known = (days <= span.origin) & ~np.isnan(values)
     if not known.any():
-        raise begins_late(what, span.origin, start)
+        raise _begins_late(what, span.origin, start)
     later = np.arange(span.origin + 1.0, span.end + 1)
     held = np.full(len(later), values[known][-1])
-    return pd.Series(np.append(values[known], held), np.append(days[known], later) - span.opening)
+    days, values = np.append(days[known], later), np.append(values[known], held)
+    return observed._with_factor(pd.Series(values, days - span.opening))

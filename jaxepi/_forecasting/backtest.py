@@ -1,30 +1,30 @@
 """The public call `backtest`, and its scoring."""
 
 import datetime
-import functools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
-from jaxepi._forecasting.as_of import ForecastTarget
-from jaxepi._forecasting.baselines import CURVES, Baselines
-from jaxepi._forecasting.draws import ForecastDraws
-from jaxepi._forecasting.joining import joined_backtests
-from jaxepi._forecasting.places import forecast_places, read_places
-from jaxepi._forecasting.projection import Projection
+from jaxepi._forecasting.arguments import FitArguments, ForecastCall, read_places
+from jaxepi._forecasting.baselines import CURVES, baseline_quantiles
+from jaxepi._forecasting.draws import PlaceForecasts
+from jaxepi._forecasting.places import forecast_places, regional_targets, weekly_targets
 from jaxepi._forecasting.results import MODEL, Backtest
 from jaxepi._forecasting.scores import score_each, summarised
-from jaxepi._forecasting.tables import as_series, leads, quantile_table, quantiles_of
-from jaxepi._forecasting.terms import ForecastTerms
+from jaxepi._forecasting.tables import as_series, leads, quantile_table, quantiles_of, target_name
+from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.calendar import DateLike, day_of, describe_day, is_date
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
+from jaxepi._running.setting import Integration, Span
 from jaxepi._words import counted
 
 if TYPE_CHECKING:
@@ -33,12 +33,12 @@ if TYPE_CHECKING:
 
 def backtest(
     model: Model,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
     constraints: Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, object] | None = None,
     roughness: Mapping[str, float] | None = None,
     origins: Iterable[DateLike | int],
     horizon: int = 14,
@@ -46,13 +46,13 @@ def backtest(
     damping: float | None = None,
     window: int | None = None,
     volatility: Mapping[str, float] | None = None,
-    regions: Mapping[Any, Mapping[str, Any]] | None = None,
+    regions: Mapping[Any, Mapping[str, object]] | None = None,
     borrow: bool | None = None,
     combine: bool = False,
     provisional: float | None = None,
-    vintages: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    vintages: "Mapping[str, pd.DataFrame] | None" = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -61,7 +61,7 @@ def backtest(
     seed: int = 0,
     rtol: float = 1e-4,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Backtest:
@@ -80,31 +80,56 @@ def backtest(
     """
     if regions is not None and vintages is not None:
         raise InputError("Each region has its own vintages. Give them in regions=, beside its observe.")
-    places = read_places(dict(locals()))
-    setting, _, terms = next(iter(places.values()))
-    chosen = _origins(origins, setting.start, terms.last)
-    _check_vintages([place.terms for place in places.values()], chosen, setting.start)
-    found = forecast_places(places, chosen)
-    results = {name: _result(*each, chosen, name is None) for name, each in found.items()}
-    if None in results:
-        return results[None]
-    return joined_backtests(results, len(chosen), terms.horizon, verdicts.of_regions(found, chosen))
-
-
-def _result(projection: Projection, drawn: list[ForecastDraws], chosen: list[int], alone: bool) -> Backtest:
-    terms, date = projection.terms, projection.setting.start
-    quantiles = quantile_table("forecaster", _forecasts(projection, drawn, chosen), date)
-    errors = _errors(quantiles, terms, drawn)
-    scores = summarised(errors, [MODEL, *CURVES])
-    verdict = (
-        *verdicts.of_scores(scores, len(chosen), terms.horizon),
-        *(verdicts.doubts(projection, drawn, chosen) if alone else ()),
+    options = ForecastOptions(horizon, drift, damping, window, volatility, borrow, combine, provisional, n)
+    call = ForecastCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        FitArguments(observe, unknowns, constraints, priors, roughness, starts, seed),
+        options._replace(regions=regions, vintages=vintages, is_backtest=True),
     )
-    observed = {name: as_series(*rows, date) for name, rows in terms.rows.items()}
-    return Backtest(verdict, scores, errors, quantiles, observed, terms.weekly)
+    places = read_places(call)
+    first_day, terms = next(iter(places.values())).setting.start, [each.terms for each in places.values()]
+    chosen = _origins(origins, first_day, max(each.last for each in terms))
+    _check_vintages(terms, chosen, first_day)
+    return _scored(forecast_places(places, chosen))
 
 
-def _origins(origins: Any, start: datetime.date | None, last: int) -> list[int]:
+def _scored(found: Mapping[Hashable, PlaceForecasts]) -> Backtest:
+    import pandas as pd
+
+    forecasters, forecasts, truths, observed = [MODEL, *CURVES], [], [], {}
+    for region, (projection, drawn) in found.items():
+        terms, start = projection.terms, projection.setting.start
+        for name, rows in terms.rows.items():
+            observed[label := target_name(name, region)] = as_series(*rows, start)
+            for origin, each in drawn.items():
+                target, own = each.series[name].target, quantiles_of(each.series[name].values[0])
+                others = (
+                    [own] * len(CURVES)
+                    if each.is_fallback
+                    else baseline_quantiles(projection, name, terms.published(name, origin), target, CURVES)
+                )
+                forecasts.append((label, origin, target.days, [own, *others]))
+                truths.append(_truth(terms, name).on(target.days))
+    blocks = [
+        (who, label, origin, days, every[number])
+        for number, who in enumerate(forecasters)
+        for label, origin, days, every in forecasts
+    ]
+    quantiles = quantile_table("forecaster", blocks, start)
+    truth = np.tile(np.concatenate(truths), len(forecasters))
+    columns = {"horizon": leads(quantiles), "observed": truth, **score_each(quantiles.to_numpy(), truth)}
+    errors, places = pd.DataFrame(columns, quantiles.index), regional_targets(found)
+    pooled = errors.rename({label: name for label, (name, _) in places.items()}, level="target")
+    overall = summarised(pooled, forecasters)
+    scores = pd.concat([overall, summarised(errors, forecasters)]) if places else overall
+    verdict = (*verdicts.of_scores(overall, len(drawn), projection.horizon), *verdicts.cautions(found))
+    return Backtest(verdict, scores, errors, quantiles, observed, weekly_targets(found), places)
+
+
+def _origins(origins: object, start: datetime.date | None, last: int) -> list[int]:
     """The origins as model times, in order, without those that lie past the data."""
     listed = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else [origins]
     if not listed:
@@ -134,39 +159,9 @@ def _check_vintages(
         )
 
 
-def _forecasts(projection: Projection, draws: list[ForecastDraws], origins: Sequence[int]) -> Iterator[Any]:
-    """The model's quantiles, then each baseline's, for the same targets, origins and days."""
-    terms = projection.terms
-
-    @functools.cache
-    def baselines(name: str, origin: int) -> Baselines:
-        return Baselines.of(projection, name, terms.published(name, origin))
-
-    for forecaster in (MODEL, *CURVES):
-        for name in terms.observe:
-            for origin, drawn in zip(origins, draws, strict=True):
-                target = drawn.targets[name]
-                if forecaster == MODEL or name in drawn.guessed:
-                    quantiles = quantiles_of(drawn.values[name][0])
-                else:
-                    quantiles = baselines(name, origin if name in terms.vintages else terms.last).quantiles(
-                        forecaster, target, origin
-                    )
-                yield forecaster, name, origin, target.days, quantiles
-
-
-def _truth(terms: ForecastTerms, name: str, target: ForecastTarget) -> np.ndarray:
+def _truth(terms: ForecastTerms, name: str) -> DatedValues:
     days, values = terms.rows[name]
     if terms.observe[name].covers == "interval":
-        # Forecasts are of single days, so a count over several is not theirs to meet.
+        # Forecasts are of single days, so a count over several days cannot score them.
         values = np.where(np.diff(days, prepend=-np.inf) == 1, values, np.nan)
-    return DatedValues(days, values).on(target.days)
-
-
-def _errors(quantiles: "pd.DataFrame", terms: ForecastTerms, draws: list[ForecastDraws]) -> "pd.DataFrame":
-    import pandas as pd
-
-    each = [_truth(terms, name, drawn.targets[name]) for name in terms.observe for drawn in draws]
-    truth = np.tile(np.concatenate(each), 1 + len(CURVES))
-    columns = {"horizon": leads(quantiles), "observed": truth, **score_each(quantiles.to_numpy(), truth)}
-    return pd.DataFrame(columns, quantiles.index)
+    return DatedValues(days, values)

@@ -1,26 +1,24 @@
 """Forecasts without a model, for a model to beat. Each takes its spread from its own past errors."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
 from jaxepi._forecasting.as_of import ForecastTarget
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.scores import LEVELS
-from jaxepi._inference.observing.alignment import AlignedSeries, DatedValues, align
+from jaxepi._inference.observing.alignment import DatedValues, align
 from jaxepi._inference.observing.observed import Observed
 
 # A curve takes days since the last value, and logarithms; it returns the logarithms on the days `ahead`.
 Curve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-# Each window in days, and the fewest values that it may hold, as with weekly counts.
+# The values that a curve is fitted to: those of this many days, but at least this many, as for weekly counts.
 _LINE, _BELL = (14, 4), (28, 8)
-# A curve strays from the last value by no more than this share of its own window's range.
-_REACH = 1.0
+# Six weeks of daily errors set the intervals.
 _PAST_ERRORS = 42
-# Where a skewed bell may begin or end, in lengths of the span that it is fitted to and forecasts.
+# The starts and ends that are tried for a gamma curve, in lengths of the span that it covers.
 _BELL_ENDS = 2.0 ** np.arange(-3, 5, 0.25)
 
 
@@ -80,60 +78,49 @@ CURVES: dict[str, Curve] = {
 
 @functools.lru_cache(4096)
 def _bounded(name: str, window: bytes, reach: int) -> np.ndarray:
-    """Kept by its window, which most origins and releases of a series have in common."""
+    """A curve that moves no further from the last value than the range of its data.
+
+    It is cached by its data, since each origin needs the curves of the 42 before it.
+    """
     days, logs = np.frombuffer(window).reshape(2, -1)
-    most = _REACH * max(np.ptp(_latest(days, logs, _BELL)[1]), np.log(2))
+    most = max(np.ptp(_latest(days, logs, _BELL)[1]), np.log(2))
     return np.clip(CURVES[name](days, logs, np.arange(1.0, reach + 1)), logs[-1] - most, logs[-1] + most)
 
 
-class Baselines:
-    """The baselines of one series, from any origin.
-
-    Args:
-        history: The whole series. A forecast reads only the values up to its origin.
-    """
-
-    @classmethod
-    def of(cls, projection: Projection, name: str, rows: DatedValues) -> "Baselines":
-        observed, terms = projection.terms.observe[name], projection.terms
-        is_count = projection.paths.observations[list(terms.observe).index(name)].is_count
-        unscaled, times = (
-            Observed(observed.data, stock="any", covers=observed.covers),
-            np.arange(terms.last + 1.0),
-        )
-        return cls(align(name, unscaled, rows, times, projection.setting.start, is_count), projection.ceiling)
-
-    def __init__(
-        self, history: AlignedSeries, ceiling: Callable[[ForecastTarget], Any] = lambda _: np.inf
-    ) -> None:
-        usable, self._ceiling = history.data >= 0, ceiling
-        self.closes = history.closes[usable]
-        self.rates = (history.data / np.maximum(history.closes - history.opens, 1))[usable]
-
-    def _curve(self, name: str, last: int, offset: float, reach: int) -> np.ndarray:
-        """The logarithms on each of the `reach` days after row `last`."""
-        rows = slice(max(last - _BELL[0], 0), last + 1)
-        window = _latest(self.closes[rows] - self.closes[last], np.log(self.rates[rows] + offset), _BELL)
-        return _bounded(name, np.array(window, float).tobytes(), reach)
-
-    def quantiles(self, name: str, target: ForecastTarget, origin: int) -> np.ndarray:
-        """A row for each day of `target`."""
-        last = int(np.searchsorted(self.closes, origin, side="right")) - 1
-        # Rounded, so that neighbouring origins can share their curves.
-        offset = float(2.0 ** np.round(np.log2(target.offset)))
-        leads = (target.days - self.closes[last]).astype(int)
-        gap = np.median(np.diff(self.closes[max(last - _PAST_ERRORS, 0) : last + 1])) if last else 1
-        steps = np.maximum(np.round(leads / gap), 1).astype(int)
-        logs, reach = np.log(self.rates[: last + 1] + offset), int(max(leads.max(), steps.max() * gap))
-        first = max(last - _PAST_ERRORS - steps.max(), 0)
-        curves = np.array([self._curve(name, row, offset, reach) for row in range(first, last + 1)])
-        spreads = []
-        for step in steps:
-            made = np.arange(first, last + 1 - step)[-_PAST_ERRORS:]
-            lead = np.minimum(self.closes[made + step] - self.closes[made], reach).astype(int)
-            errors = logs[made + step] - curves[made - first, lead - 1] if len(made) else np.ones(1)
-            spreads.append(np.quantile(np.append(errors, -errors), LEVELS))
-        rates = np.exp(np.minimum(curves[-1, leads - 1, None] + spreads, 300)) - offset
-        return target.reported(
-            np.minimum(rates.T * target.lengths[len(target.data) :], self._ceiling(target))
-        ).T
+def baseline_quantiles(
+    projection: Projection, name: str, rows: DatedValues, target: ForecastTarget, curves: Iterable[str]
+) -> np.ndarray:
+    """Quantiles over curve, day and level, from the `rows` of a series up to the origin."""
+    observed, terms = projection.terms.observe[name], projection.terms
+    is_count = projection.paths.observations[list(terms.observe).index(name)].is_count
+    unscaled, times = (
+        Observed(observed.data, stock="any", covers=observed.covers),
+        np.arange(terms.last + 1.0),
+    )
+    history = align(name, unscaled, rows, times, projection.setting.start, is_count)
+    usable = history.data >= 0
+    closes = np.asarray(history.closes[usable])
+    rates = history.data / np.maximum(history.closes - history.opens, 1)
+    # Rounded, so that neighbouring origins can share their curves.
+    offset = float(2.0 ** np.round(np.log2(target.offset)))
+    logs, leads = np.log(rates[usable] + offset), (target.days - closes[-1]).astype(int)
+    gap = np.median(np.diff(closes[-_PAST_ERRORS - 1 :])) if len(closes) > 1 else 1
+    steps = np.maximum(np.round(leads / gap), 1).astype(int)
+    reach, first = (
+        int(max(leads.max(), steps.max() * gap)),
+        max(len(logs) - 1 - _PAST_ERRORS - steps.max(), 0),
+    )
+    windows = [
+        np.array(_latest(closes[: row + 1] - closes[row], logs[: row + 1], _BELL), np.float64).tobytes()
+        for row in range(first, len(logs))
+    ]
+    # Over curve, the row from which it forecasts, and the days ahead.
+    past = np.array([[_bounded(curve, window, reach) for window in windows] for curve in curves])
+    spreads = []
+    for step in steps:
+        made = np.arange(first, len(logs) - step)[-_PAST_ERRORS:]
+        lead = np.minimum(closes[made + step] - closes[made], reach).astype(int)
+        errors = logs[made + step] - past[:, made - first, lead - 1] if len(made) else np.ones((len(past), 1))
+        spreads.append(np.quantile(np.hstack([errors, -errors]), LEVELS, axis=1))
+    rates = np.exp(np.minimum(past[:, -1, leads - 1] + np.stack(spreads, -1), 300)) - offset
+    return np.moveaxis(target.reported(rates * target.lengths[len(target.data) :]), 0, -1)

@@ -1,10 +1,11 @@
 """Models side by side on the same data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._forecasting.results import MODEL, Backtest, Forecast, Worded
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-# A model within this much of the lowest AICc has nearly the same support.
+# A model within this much of the lowest AICc has nearly the same support (Burnham and Anderson 2002).
 _CLOSE = 2
 
 
@@ -58,7 +59,11 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
         results: Two or more results of one kind, by name.
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
-    judges: dict[type, Any] = {Fit: _fits, Forecast: _forecasts, Backtest: _backtests}
+    judges: dict[type, Callable[..., tuple[tuple[str, ...], pd.DataFrame]]] = {
+        Fit: _fits,
+        Forecast: _forecasts,
+        Backtest: _backtests,
+    }
     if len(kinds) != 1 or not kinds <= judges.keys() or len(results) < 2:
         raise InputError(
             "compare takes two or more fits, forecasts or backtests, all of one kind, by name: "
@@ -69,7 +74,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
     return Comparison(verdict, table, named)
 
 
-def _require_same(data: Mapping[str, Mapping[str, Any]]) -> None:
+def _require_same(data: Mapping[str, Mapping[str, ArrayLike]]) -> None:
     """`data` holds, for each result, the values of each series."""
     (first, wanted), *others = data.items()
     for name, found in others:
@@ -91,24 +96,24 @@ def _inflation(errors: Sandwich) -> float:
 
 
 def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
-    """With the `errors` of one fit, each unknown is charged what it gains by chance under them (Takeuchi).
+    """Given the sandwich of the closest fit, the penalty is that of Takeuchi's criterion (TIC).
 
-    The result is on the scale of an average unknown's gain, as in QAIC.
+    The deviance is then divided by the mean variance inflation, as in QAIC.
     """
     estimate, deviance = fit._estimate, -2 * fit.log_likelihood
     # Least squares also fits its variance.
     size = estimate.size + any(each.noise.pooled for each in fit._problem.objective.observations)
-    values, charged, scale = estimate.count, float(size), 1.0
+    values, penalty, scale = estimate.count, float(size), 1.0
     if errors is not None:
         scale = _inflation(errors)
-        charged += estimate.sandwich.gain_by_chance(errors) / scale - estimate.problem.box.lanes
+        penalty += estimate.sandwich.gain_by_chance(errors) / scale - estimate.problem.box.lanes
     small_sample = 2 * size * (size + 1) / (values - size - 1) if values > size + 1 else np.inf
     return {
         "unknowns": size,
         "log_likelihood": -deviance / 2,
-        "aic": deviance / scale + 2 * charged,
-        "aicc": deviance / scale + 2 * charged + small_sample,
-        "bic": deviance / scale + charged * np.log(values),
+        "aic": deviance / scale + 2 * penalty,
+        "aicc": deviance / scale + 2 * penalty + small_sample,
+        "bic": deviance / scale + penalty * np.log(values),
     }
 
 

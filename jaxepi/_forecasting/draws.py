@@ -1,71 +1,117 @@
 """The draws of one origin, however its model was fitted."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from jaxepi._engines import status
-from jaxepi._errors import SolverError
 from jaxepi._forecasting.as_of import ForecastTarget
-from jaxepi._forecasting.paths import PathInputs
 from jaxepi._forecasting.projection import Projection
-from jaxepi._model.inputs.calendar import describe_day
 
-_MOST_FAILED = 0.05
+# From a generator and means to noisy reports.
+Sampler = Callable[..., np.ndarray]
+# NumPy's samplers that use more or fewer random numbers as their arguments change, and SciPy's twins.
+_DISTRIBUTIONS: dict[str, Callable[..., "scipy.stats.distributions.rv_frozen"]] = {
+    "poisson": lambda mean: scipy.stats.poisson(mean),
+    "binomial": lambda trials, chance: scipy.stats.binom(trials, chance),
+    "gamma": lambda shape, scale: scipy.stats.gamma(shape, scale=scale),
+    "beta": lambda a, b: scipy.stats.beta(a, b),
+}
+
+
+class SeriesDraws(NamedTuple):
+    """One series' forecast from one origin.
+
+    Attributes:
+        values: An array over scenario, draw and day.
+        expected: The same before the noise of reporting.
+        fitted: The model's counterpart of the known values, unless this is a fallback.
+    """
+
+    target: ForecastTarget
+    values: np.ndarray
+    expected: np.ndarray
+    fitted: np.ndarray | None = None
+
+    @classmethod
+    def sampled(
+        cls,
+        target: ForecastTarget,
+        courses: np.ndarray,
+        best: np.ndarray,
+        sample: Sampler,
+        random: np.random.Generator,
+    ) -> "SeriesDraws":
+        """From the model's daily output over scenario and draw, and that of its `best` fit."""
+        means, fitted = courses @ target.future_weights.T, target.weights[: len(target.data)] @ best
+        return cls(
+            target,
+            target.reported(sample_scenarios(sample, means, random)),
+            target.accumulated(means),
+            fitted,
+        )
 
 
 class ForecastDraws(NamedTuple):
-    """One origin's draws.
+    """One place's forecast from one origin.
 
     Attributes:
-        values: For each series, an array over scenario, draw and day.
-        expected: The same before the noise of reporting.
-        fitted: For each series, the model's counterpart of its known values.
         failed: The share of draws whose run failed, and which are left out.
         step_error: The error of a caller's own step.
-        ceilings: For each series, the most that the population could give on each day.
-        guessed: The series that could not be tracked, whose values are a wide guess.
-        borrowed: Whether other places or past seasons have moved the values.
         too_rough: Whether a series scatters far more than the noise that it states.
+        is_fallback: Whether the window could not be tracked, so that the values are a wide guess.
+        borrowed: Whether other places or past seasons have moved the values.
         weights: For each series that was combined with baselines, the weight of each forecaster.
     """
 
-    targets: Mapping[str, ForecastTarget]
-    values: dict[str, np.ndarray]
-    expected: dict[str, np.ndarray]
-    fitted: dict[str, np.ndarray]
-    failed: float
-    converged: bool
-    step_error: float
-    ceilings: dict[str, np.ndarray]
-    guessed: tuple[str, ...] = ()
-    borrowed: bool = False
+    series: dict[str, SeriesDraws]
+    failed: float = 0.0
+    converged: bool = True
+    step_error: float = 0.0
     too_rough: bool = False
-    weights: dict[str, dict[str, float]] = {}  # noqa: RUF012  (never changed in place)
+    is_fallback: bool = False
+    borrowed: bool = False
+    weights: Mapping[str, Mapping[str, float]] = {}
 
 
-def course_floors(targets: Mapping[str, ForecastTarget]) -> np.ndarray:
-    """Along the courses of all series, the size below which errors count in absolute terms."""
-    return np.concatenate([np.full(each.weights.shape[1], each.offset) for each in targets.values()])
+class PlaceForecasts(NamedTuple):
+    """One place's draws, by origin."""
+
+    projection: Projection
+    drawn: dict[int, ForecastDraws]
 
 
-def run_scenarios(
-    projection: Projection, origin: int, rows: PathInputs, targets: Mapping[str, ForecastTarget], device: Any
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The courses over scenario and draw; the draws that ran in every scenario; and the error of a step."""
-    drivers = [projection.driver(origin, course_floors(targets), name) for name in projection.scenarios]
-    found = [driver.checked(rows, device) for driver in drivers]
-    courses = np.nan_to_num(np.array([each.others for each in found], float))
-    outcomes = np.array([each.status for each in found])
-    sound = (outcomes == status.OK).all(0)
-    if 1 - sound.mean() > _MOST_FAILED:
-        raise failure(projection, origin, outcomes)
-    return courses[:, sound], sound, max(driver.step_error(rows, device=device) for driver in drivers)
+def sample_scenarios(sample: Sampler, means: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Noisy reports about each scenario's `means`, with common random numbers."""
+    generator, first = np.random.default_rng(random.integers(2**63)), list[tuple[tuple, np.ndarray]]()
+    return np.array([sample(_CommonRandomNumbers(generator, first), each) for each in means])
 
 
-def failure(projection: Projection, origin: int, outcomes: np.ndarray) -> SolverError:
-    reason = status.REASONS[np.bincount(outcomes[outcomes != status.OK], minlength=1).argmax()]
-    return SolverError(
-        f"No forecast could be made from {describe_day(origin, projection.setting.start)}: {reason}."
-    )
+class _CommonRandomNumbers:
+    """Stands in for NumPy's generator. Each call draws at the quantiles of that call in the `first` scenario.
+
+    One seed alone would not do: with other means, rejection samplers soon fall out of step.
+    """
+
+    def __init__(self, random: np.random.Generator, first: list[tuple[tuple, np.ndarray]]) -> None:
+        self._random, self._first, self._calls = random, first, 0
+
+    def __getattr__(self, sampler: str) -> Sampler:
+        return functools.partial(self._draw, sampler)
+
+    def _draw(self, sampler: str, *arguments: np.ndarray, **options: object) -> np.ndarray:
+        self._calls += 1
+        if is_new := self._calls > len(self._first):
+            self._first.append((arguments, getattr(self._random, sampler)(*arguments, **options)))
+        before, values = self._first[self._calls - 1]
+        if is_new or sampler not in _DISTRIBUTIONS:
+            return values.copy()
+        old, new = _DISTRIBUTIONS[sampler](*before), _DISTRIBUTIONS[sampler](*arguments)
+        levels = old.cdf(values)
+        if sampler in ("poisson", "binomial"):
+            # A count covers an interval of quantiles. Every scenario takes the same random point of it.
+            levels = levels - old.pmf(values) * np.random.default_rng(self._calls).random(values.shape)
+        same = functools.reduce(np.logical_and, map(np.equal, before, arguments))
+        return np.where(same, values, new.ppf(np.clip(levels, 1e-15, 1 - 1e-15)))

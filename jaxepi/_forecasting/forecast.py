@@ -1,53 +1,55 @@
 """The public call `forecast`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
 from jaxepi._forecasting import verdicts
-from jaxepi._forecasting.draws import ForecastDraws
-from jaxepi._forecasting.joining import joined_forecasts
-from jaxepi._forecasting.places import forecast_places, read_places
-from jaxepi._forecasting.projection import Projection
+from jaxepi._forecasting.arguments import FitArguments, ForecastCall, read_places
+from jaxepi._forecasting.draws import PlaceForecasts
+from jaxepi._forecasting.places import forecast_places, regional_targets, weekly_targets
 from jaxepi._forecasting.refitting import continue_fit
 from jaxepi._forecasting.results import Forecast
-from jaxepi._forecasting.tables import as_series, quantile_table, quantiles_of
-from jaxepi._forecasting.terms import ForecastTerms
+from jaxepi._forecasting.tables import as_series, quantile_table, quantiles_of, target_name
+from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms
 from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.regions import BY_REGION
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
+from jaxepi._running.setting import Integration, Span
 
-_OF_THE_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
+_NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
 
 
 def forecast(
     model: Model | Fit,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
     constraints: Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, object] | None = None,
     roughness: Mapping[str, float] | None = None,
     horizon: int = 14,
-    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    scenarios: Mapping[str, Mapping[str, object]] | None = None,
     drift: Sequence[str | Sequence[str]] | str = (),
     damping: float | None = None,
     window: int | None = None,
     volatility: Mapping[str, float] | None = None,
-    regions: Mapping[Any, Mapping[str, Any]] | None = None,
+    regions: Mapping[Any, Mapping[str, object]] | None = None,
     borrow: bool | None = None,
     combine: bool = False,
     provisional: float | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -56,7 +58,7 @@ def forecast(
     seed: int = 0,
     rtol: float = 1e-4,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Forecast:
@@ -80,7 +82,7 @@ def forecast(
         volatility: For a plain fit, the standard deviation of each day's change in the logarithm of a
             parameter after the origin. A fitted curve has by default that of its own knots.
         regions: Many places at once, as in `fit_regions`. Their targets are named as `cases[north]`.
-        borrow: Average the forecast with what came after like weeks, in every region and past season. By
+        borrow: Average the forecast with an autoregression on every region and past season. By
             default it does so with regions, and where the tracking is left to the defaults.
         combine: Average it with the baselines, by weights learned from the eight weeks before.
         provisional: The share of its final size that the last value is expected to have, such as 0.9.
@@ -97,69 +99,65 @@ def forecast(
         >>> ahead.quantiles.shape
         (7, 23)
     """
-    arguments = dict(locals())
-    if isinstance(model, Fit):
-        for name in _OF_THE_FIT:
-            if (
-                (value := arguments[name]) is not None
-                and value is not False
-                and not (isinstance(value, tuple) and not value)
-            ):
-                raise InputError(
-                    f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
-                )
-        terms = ForecastTerms.of(arguments, model._problem.setting, model._problem.calibration)
-        if model._estimate.sandwich is None:
-            from jaxepi._forecasting.from_particles import continue_particles
-
-            projection, drawn, remarks = continue_particles(model, terms)
-            found = _result(projection, drawn, model)
-            return replace(found, verdict=(*found.verdict, *remarks))
-        return _result(*continue_fit(model, terms), model)
-    places = read_places(arguments | {"optimizer_steps": OPTIMIZER_STEPS})
-    setting, calibration, terms = next(iter(places.values()))
-    if terms.is_tracked or terms.borrow or terms.combine or terms.provisional != 1:
-        found = forecast_places(places, [terms.last])
-        results = {name: _result(each, drawn, None, name is None) for name, (each, (drawn,)) in found.items()}
-        return (
-            results[None]
-            if None in results
-            else joined_forecasts(results, verdicts.of_regions(found, [terms.last]))
-        )
-    fitted = fit_one(replace(setting, times=np.arange(terms.last + 1.0)), calibration)
-    return _result(*continue_fit(fitted, terms), fitted)
-
-
-def _result(projection: Projection, drawn: ForecastDraws, fitted: Fit | None, alone: bool = True) -> Forecast:
-    terms, start = projection.terms, projection.setting.start
-    draws, expected = (
-        {
-            label: {name: x[number] for name, x in each.items()}
-            for number, label in enumerate(projection.scenarios)
-        }
-        for each in (drawn.values, drawn.expected)
+    call = ForecastCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        FitArguments(observe, unknowns, constraints, priors, roughness, starts, seed, OPTIMIZER_STEPS),
+        ForecastOptions(
+            horizon, drift, damping, window, volatility, borrow, combine, provisional, n, regions, scenarios
+        ),
     )
+    if isinstance(model, Fit):
+        return _from_fit(model, call)
+    places = read_places(call)
+    setting, calibration, terms = next(iter(places.values()))
+    if terms.is_tracked or terms.options.borrow or combine or provisional not in (None, 1):
+        return _result(forecast_places(places, [max(each.terms.last for each in places.values())]))
+    fitted = fit_one(replace(setting, times=np.arange(terms.last + 1.0)), calibration)
+    return _result({None: continue_fit(fitted, terms)}, fitted)
+
+
+def _from_fit(fit: Fit, call: ForecastCall) -> Forecast:
+    for name, value in call.keywords().items():
+        is_default = value is None or value is False or (isinstance(value, tuple) and not value)
+        if name in _NOT_WITH_A_FIT and not is_default:
+            raise InputError(f"A Fit is continued as it is, so {name}= has no place. Pass the model instead.")
+    problem = fit._problem
+    terms = ForecastTerms.checked(call.options, problem.setting, problem.calibration, call.fitting.seed)
+    if fit._estimate.sandwich is None:
+        from jaxepi._forecasting.from_particles import continue_particles
+
+        found, remarks = continue_particles(fit, terms)
+        return _result({None: found}, fit, remarks)
+    return _result({None: continue_fit(fit, terms)}, fit)
+
+
+def _result(
+    found: Mapping[Hashable, PlaceForecasts], fit: Fit | None = None, remarks: Sequence[str] = ()
+) -> Forecast:
+    series, observed, curves = {}, {}, {}
+    for region, (projection, drawn) in found.items():
+        origin, start = projection.terms.last, projection.setting.start
+        for name, each in drawn[origin].series.items():
+            days, values = projection.terms.published(name, origin)
+            read = days > (0 if drawn[origin].borrowed else projection.span(origin).opening)
+            label = target_name(name, region)
+            series[label], observed[label] = each, as_series(days[read], values[read], start)
+            if each.target.total is None and each.fitted is not None:
+                curves[label] = as_series(each.target.closes[: len(each.fitted)], each.fitted, start)
+    scenarios = list(enumerate(projection.scenarios))
+    draws = {label: {name: x.values[n] for name, x in series.items()} for n, label in scenarios}
+    expected = {label: {name: x.expected[n] for name, x in series.items()} for n, label in scenarios}
     blocks = [
-        (scenario, name, terms.last, drawn.targets[name].days, quantiles_of(values))
-        for scenario, targets in draws.items()
-        for name, values in targets.items()
+        (label, name, origin, each.target.days, quantiles_of(each.values[number]))
+        for number, label in scenarios
+        for name, each in series.items()
     ]
-    observed, curves = {}, {}
-    for name, target in drawn.targets.items():
-        days, values = terms.published(name, terms.last)
-        read = days > (0 if drawn.borrowed else projection.span(terms.last).opening)
-        observed[name] = as_series(days[read], values[read], start)
-        if target.total is None and name in drawn.fitted:
-            curves[name] = as_series(target.closes[: len(target.data)], drawn.fitted[name], start)
-    doubts = verdicts.doubts(projection, [drawn], [terms.last], from_fit=fitted is not None) if alone else []
-    verdict = (*verdicts.of_forecast(projection, drawn, fitted), *doubts)
+    summary = verdicts.of_forecast(found[None], fit) if None in found else verdicts.of_trends(found, observed)
+    verdict = (*summary, *verdicts.cautions(found, from_fit=fit is not None), *remarks)
+    quantiles, weekly = quantile_table("scenario", blocks, start), weekly_targets(found)
     return Forecast(
-        verdict,
-        quantile_table("scenario", blocks, start),
-        draws,
-        observed,
-        fitted,
-        curves,
-        terms.weekly,
-        expected,
+        verdict, quantiles, draws, observed, fit, curves, weekly, expected, regional_targets(found)
     )

@@ -1,17 +1,16 @@
 """Forecasts that go on from the particles of a fit by particle filter, so that an outbreak can die out."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 from jaxepi._errors import InputError
-from jaxepi._forecasting.as_of import held_schedules, inputs_at, scale_at
-from jaxepi._forecasting.draws import ForecastDraws
-from jaxepi._forecasting.pairing import PairedGenerator
+from jaxepi._forecasting.as_of import with_known_scale
+from jaxepi._forecasting.draws import ForecastDraws, PlaceForecasts, SeriesDraws
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter
@@ -24,93 +23,69 @@ from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.fitted import folded
 from jaxepi._running.scenarios import on_an_axis
 
+# Distinct sets of unknowns. Each costs a run of the filter, and serves several draws of the future.
 _MOST_POINTS = 200
 
 
-def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[Projection, ForecastDraws, list[str]]:
+def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[PlaceForecasts, list[str]]:
     """Each draw of the unknowns is filtered through the data, and some of its particles run on."""
-    if terms.volatility:
+    if terms.options.volatility:
         raise InputError("This fit goes on with the volatility that it was fitted with. Give it to fit.")
-    problem, points = fit._problem, fit._points(min(terms.draws, _MOST_POINTS), terms.seed, None)
+    problem, points = fit._problem, fit._points(min(terms.options.n, _MOST_POINTS), terms.seed, None)
     projection = Projection(
         problem.setting, problem.box, problem.bounds, problem.arguments.reports, (), terms
     )
-    each, targets = -(-terms.draws // len(points)), projection.targets(terms.last)
+    each, targets = -(-terms.options.n // len(points)), projection.targets(terms.last)
     found = [
         draw_paths(system, logits_of(points), fit._path_particles, each, terms.seed)
         for system in _filters(fit, projection)
     ]
     values = {name: np.repeat(x, each, axis=0) for name, x in problem.values_at(points).items()}
-    sound = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
-    chosen, times = np.flatnonzero(sound)[: terms.draws], np.arange(terms.last + terms.horizon + 1.0)
-    drawn, expected, fitted, random = {}, {}, {}, np.random.default_rng([terms.seed, 1])
+    ran = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
+    chosen, times = np.flatnonzero(ran)[: terms.options.n], np.arange(projection.span(terms.last).end + 1.0)
+    own, series = {key: x[chosen] for key, x in values.items()}, {}
+    random = np.random.default_rng([terms.seed, 1])
     for observation, fixed in zip(problem.objective.observations, problem.arguments.reports, strict=True):
-        name, target, paired = (
-            observation.name,
-            targets[observation.name],
-            PairedGenerator(random.integers(2**63)),
-        )
-        own = {key: x[chosen] for key, x in values.items()}
-
-        def reported(
-            course: np.ndarray,
-            values: dict[str, np.ndarray],
-            observation: Any = observation,
-            fixed: Any = fixed,
-        ) -> np.ndarray:
-            return observation.reported(course, times, observation.filled(fixed, values))
-
-        means = (
-            np.array([jax.vmap(reported)(paths.courses[name][chosen], own) for paths in found])
-            @ target.weights.T
-        )
-        known, ahead = np.split(means, [len(target.data)], axis=-1)
+        name, target = observation.name, targets[observation.name]
+        reported = jax.vmap(lambda x, own: observation.reported(x, times, observation.filled(fixed, own)))  # noqa: B023
+        courses = np.array([reported(paths.courses[name][chosen], own) for paths in found])
         report = observation.filled(fixed, {key: x[:, None] for key, x in own.items()})
-        report = report._replace(tested=target.weights[len(target.data) :].sum(-1))
-        drawn[name] = target.reported(np.array([observation.draw(paired.anew(), x, report) for x in ahead]))
-        expected[name], fitted[name] = target.accumulated(ahead), known[0].mean(0)
-    ceilings = {name: projection.ceiling(target) for name, target in targets.items()}
-    draws = ForecastDraws(targets, drawn, expected, fitted, 1 - sound.mean(), fit.converged, 0.0, ceilings)
-    return projection, draws, _on_extinction(projection, found[0], chosen)
+        sample = functools.partial(
+            observation.draw, report=report._replace(tested=target.future_weights.sum(-1))
+        )
+        series[name] = SeriesDraws.sampled(target, courses, courses[0].mean(0), sample, random)
+    drawn = ForecastDraws(series, 1 - ran.mean(), fit.converged)
+    return PlaceForecasts(projection, {terms.last: drawn}), _on_extinction(projection, found[0], chosen)
 
 
 def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilter]:
     """One for each scenario, over the data and the horizon. With one seed, they agree up to the origin."""
     terms, fitted = projection.terms, fit._problem.setting
-    held = inputs_at(fitted.inputs, held_schedules(terms.held, fitted), terms.last, fitted.start).parameters
+    span, held = projection.span(terms.last), projection.inputs(terms.last).parameters
     given = {**(fitted.parameters or {}), **{name: held[name] for name in terms.held}}
-    longer = replace(fitted, parameters=given, times=np.arange(terms.last + terms.horizon + 1.0))
+    longer = replace(fitted, parameters=given, times=np.arange(span.end + 1.0))
     setting, axis = on_an_axis(projection.scenarios, longer)
-    observe = {
-        name: each._with_factor(
-            scale_at(name, each._factor, projection.span(terms.last), fitted.start),
-            data=pd.Series(*terms.published(name, terms.last)[::-1]),
-        )
-        for name, each in terms.observe.items()
-    }
+    observe, rows = {}, axis._rows(range(len(axis)))
+    for name, observed in terms.observe.items():
+        days, values = terms.published(name, terms.last)
+        scaled = with_known_scale(name, observed, span, fitted.start)
+        observe[name] = scaled._with_factor(scaled._factor, data=pd.Series(values, days))
     for number in range(len(projection.scenarios)):
-        row = {
-            name: x[number]
-            for name, x in axis._rows(range(len(axis))).items()
-            if not np.isnan(x[number]).any()
-        }
-        parameters = folded(
-            setting.model, {**(setting.parameters or {}), **row}, None, 1.0, setting.start, 0
-        )[0]
+        row = {name: x[number] for name, x in rows.items() if not np.isnan(x[number]).any()}
+        given = {**(setting.parameters or {}), **row}
+        parameters = folded(setting.model, given, None, 1.0, setting.start, 0)[0]
         own = replace(setting, parameters=parameters, varied=())
         yield pose_filter(own, replace(fit._problem.calibration, observe=observe), fit._terms)
 
 
 def _on_extinction(projection: Projection, paths: ParticlePaths, chosen: np.ndarray) -> list[str]:
-    terms, start = projection.terms, projection.setting.start
+    span, start = projection.span(projection.terms.last), projection.setting.start
     if not (names := infected_part(projection.setting.model).compartments):
         return []
-    infected = sum(
-        paths.series[name][chosen].reshape(len(chosen), terms.last + terms.horizon + 1, -1).sum(-1)
-        for name in names
-    )
-    now, later = (np.mean(infected[:, day] == 0) for day in (terms.last, -1))  # type: ignore[index]
+    people = np.array([paths.series[name][chosen] for name in names])
+    infected = people.reshape(len(names), len(chosen), span.end + 1, -1).sum((0, 3))
+    now, later = (np.mean(infected[:, day] == 0) for day in (span.origin, span.end))
     return [
         f"Nobody is infected any more in {now:.0%} of the paths at the origin, and in {later:.0%} on "
-        f"{describe_day(terms.last + terms.horizon, start)}."
+        f"{describe_day(span.end, start)}."
     ]

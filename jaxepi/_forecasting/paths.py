@@ -1,17 +1,17 @@
-"""The model's course from a window's opening to the horizon, as one kernel that serves every origin.
+"""The model's trajectory from a window's opening to the horizon, as one kernel that serves every origin.
 
 Runs keep the clock of `start`, so a rate that reads the time sees the same day in every window.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.box import Bounds, Box
@@ -20,7 +20,6 @@ from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, cast
 from jaxepi._model.views import total
-from jaxepi._running.driver import Driver, Partial
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 
@@ -29,7 +28,7 @@ _MOMENTS = (np.arange(4) + 0.5) / 4
 
 
 class PathInputs(NamedTuple):
-    """What differs between the runs of one origin.
+    """What differs between the runs from one origin.
 
     Attributes:
         point: The unknowns, in their unit box.
@@ -46,8 +45,9 @@ class OriginInputs(NamedTuple):
     """What the runs of one origin and scenario share.
 
     Attributes:
-        days: When each day of a steered parameter opens. The first few precede the run, for lags.
-        changes: For each steered parameter and day, a factor on its value and a number added after that.
+        days: The start of each day. The first few precede the run, for lags.
+        changes: For each parameter that drifts or that a scenario changes, and each day, a factor on its
+            value and a number added after that.
         times: The days of the interventions that the scenario moves.
     """
 
@@ -56,12 +56,12 @@ class OriginInputs(NamedTuple):
     bounds: Bounds
     reports: tuple[Reporting, ...]
     days: Array
-    changes: dict[str, tuple[Array, Array]]
-    times: dict[str, Array]
+    changes: Mapping[str, tuple[Array, Array]]
+    times: Mapping[str, Array]
 
 
-def daily_means(value: Any, days: Array) -> Array:
-    """A parameter's mean over each of the days that open at `days`."""
+def daily_means(value: Array | Schedule, days: Array) -> Array:
+    """A parameter's mean over each of the days that start at `days`."""
     if not isinstance(value, Schedule):
         return jnp.broadcast_to(value, (len(days), *jnp.shape(value)))
     return jax.vmap(jax.vmap(value._at))(days[:, None] + _MOMENTS.astype(days.dtype)).mean(1)
@@ -86,22 +86,15 @@ class Paths:
     refitted: tuple[str, ...]
     groups: tuple[tuple[str, ...], ...]
 
-    def driver(self, common: OriginInputs, floors: np.ndarray, accuracy: Accuracy) -> Driver:
-        """For the rows of one origin and scenario. Below `floors`, errors count in absolute terms."""
-        common, floors = cast((common, floors), accuracy.dtype)
-        run, plan = Partial(Paths._attempt, (self,)), self.simulator.plan
-        return Driver(run, (common, floors), accuracy, plan, common.inputs, common.grid)
-
-    def _attempt(self, method: Method, level: Level, shared: Any, row: PathInputs) -> Attempt:
+    def attempt(
+        self, method: Method, level: Level, shared: tuple[OriginInputs, Array], row: PathInputs
+    ) -> Attempt:
         """Its `others` are the expected reports of every series, end to end, or NaN if the run failed."""
         (common, floors), row = shared, cast(row, shared[1].dtype)
         values = self.box.decode(row.point, common.bounds)
         inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)
-        parameters = (
-            inputs.parameters
-            | common.times
-            | {name: self._steered(name, inputs.parameters[name], common, row) for name in common.changes}
-        )
+        daily = {name: self._daily(name, inputs.parameters[name], common, row) for name in common.changes}
+        parameters = {**inputs.parameters, **common.times, **daily}
         inputs = replace(inputs, parameters=parameters, initial=self._opening(inputs, row))
         found, status = self.simulator.evaluate(method, level, inputs, common.grid, {})
         times = common.grid.edges[common.grid.saves]
@@ -113,7 +106,7 @@ class Paths:
         shares = jnp.where(jnp.isnan(courses), 0, courses / floors)
         return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
 
-    def _steered(self, name: str, value: Any, common: OriginInputs, row: PathInputs) -> Piecewise:
+    def _daily(self, name: str, value: Array | Schedule, common: OriginInputs, row: PathInputs) -> Piecewise:
         daily, (factor, added) = daily_means(value, common.days), common.changes[name]
         for number, group in enumerate(self.groups):
             if name in group:

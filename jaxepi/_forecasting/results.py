@@ -1,6 +1,6 @@
 """What `forecast` and `backtest` return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -58,7 +58,7 @@ class Forecast(Worded):
     _weekly: tuple[str, ...]
     expected: dict[str, dict[str, np.ndarray]]
     # For each target of a region, its series and its region.
-    _places: dict[str, tuple[str, str]] = field(default_factory=dict)
+    _places: dict[str, tuple[str, str]]
 
     def to_hubverse(self, location: str = "all", *, reference_after: int = 0) -> "pd.DataFrame":
         """The quantiles in the hubverse format, with a `scenario_id` if there are scenarios.
@@ -67,14 +67,8 @@ class Forecast(Worded):
             location: The name of the place, unless there are regions.
             reference_after: The days from the origin to the `reference_date`, from which horizons count.
         """
-        return hubverse(
-            self.quantiles,
-            location,
-            self._weekly,
-            "scenario_id" if len(self.draws) > 1 else None,
-            self._places,
-            reference_after,
-        )
+        label = "scenario_id" if len(self.draws) > 1 else None
+        return hubverse(self.quantiles, location, self._weekly, label, self._places, reference_after)
 
     def plot(self, *targets: str) -> "Figure":
         """Draw a fan chart of each named target; by default, of all."""
@@ -98,10 +92,10 @@ class Backtest(Worded):
         verdict: How the model did beside the baselines, in plain sentences.
         scores: A row for each `target` and `forecaster`: `"model"`, then the baselines. The columns are the
             means of `wis` (the weighted interval score), the median's `absolute_error` and
-            `percentage_error`, `coverage_50` and `coverage_90` in per cent; then `relative_wis`, over that
-            of the last value, and the number of `forecasts` that were scored; then `coverage_95`, and
-            `log_wis` and `relative_log_wis` on log(1 + value). With regions, the series' own names come
-            first, for all regions together.
+            `percentage_error`, `coverage_50`, `coverage_90` and `coverage_95` in per cent, and `log_wis` on
+            log(1 + value); then `relative_wis` and `relative_log_wis`, over those of the last value, and
+            the number of `forecasts` that were scored. With regions, the series' own names come first, for
+            all regions together.
         errors: Those scores for every single forecast, with its `observed` value and its `horizon` in days.
         quantiles: A row for each `forecaster`, `target`, `origin` and `time`, as in a `Forecast`.
         observed: For each target, its data.
@@ -113,7 +107,7 @@ class Backtest(Worded):
     quantiles: "pd.DataFrame"
     observed: dict[str, "pd.Series"]
     _weekly: tuple[str, ...]
-    _places: dict[str, tuple[str, str]] = field(default_factory=dict)
+    _places: dict[str, tuple[str, str]]
 
     def to_hubverse(
         self, location: str = "all", *, forecaster: str = MODEL, reference_after: int = 0

@@ -50,13 +50,8 @@ def summarised(errors: "pd.DataFrame", forecasters: list[str]) -> "pd.DataFrame"
     """The mean scores of each target and forecaster, from the scores of single forecasts."""
     groups = errors.drop(columns=["horizon", "observed"]).groupby(["target", "forecaster"], sort=False)
     scores = groups.mean()
-    scores["relative_wis"] = scores["wis"].div(
-        scores["wis"].xs(REFERENCE, level="forecaster"), level="target"
-    )
+    for name in "wis", "log_wis":
+        reference = scores[name].xs(REFERENCE, level="forecaster")
+        scores[f"relative_{name}"] = scores[name].div(reference, level="target")
     scores["forecasts"] = groups["wis"].count()
-    scores["relative_log_wis"] = scores["log_wis"].div(
-        scores["log_wis"].xs(REFERENCE, level="forecaster"), level="target"
-    )
-    # The columns of release 0.1 keep their places.
-    scores = scores[sorted(scores, key=lambda name: name.endswith(("95", "log_wis")))]
     return scores.loc[[(target, each) for target in errors.index.unique("target") for each in forecasters]]

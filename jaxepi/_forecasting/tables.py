@@ -1,8 +1,8 @@
 """Quantiles as tables: a row for each forecast value, and the long format of the forecast hubs."""
 
 import datetime
-from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +14,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def labelled(days: Any, start: datetime.date | None) -> np.ndarray:
+def target_name(series: str, region: Hashable) -> str:
+    return series if region is None else f"{series}[{region}]"
+
+
+def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
     """Model times as dates, or as whole days if there is no start."""
     return np.asarray(days).astype(int) if start is None else dates_at(days, start)
 

@@ -1,87 +1,87 @@
-"""The arguments that `forecast` and `backtest` add to those of a fit, checked."""
+"""The arguments that `forecast` and `backtest` add to those of a fit, and the data known at each origin."""
 
 import datetime
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._forecasting.as_of import Held
 from jaxepi._inference.observing.alignment import DatedValues, read_window
-from jaxepi._inference.observing.coverage import is_weekly, with_coverage
+from jaxepi._inference.observing.coverage import with_coverage
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.posing.problem import Calibration
-from jaxepi._model.inputs.calendar import day_of, is_date, is_dated, is_series, period_closes, series_days
+from jaxepi._model.inputs.calendar import day_of, is_date, is_series, period_closes, series_days
 from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
 from jaxepi._model.parameter import require_within
 from jaxepi._running.setting import Setting
 
-_LEAST_WINDOW, _LEAST_DRAWS, _MANY = 7, 20, 20
-_ANY_DATE = datetime.date(2000, 1, 1)
+if TYPE_CHECKING:
+    import pandas as pd
+
+Drift = Sequence[str | Sequence[str]] | str
+
+# A shorter window cannot show a weekday pattern, and fewer draws give no 95% quantile.
+_LEAST_WINDOW, _LEAST_DRAWS = 7, 20
+# No outbreak falls by this factor in a week from at least this count, so such a week is a missed report.
+_MISSED_FALL = 20
+
+
+class ForecastOptions(NamedTuple):
+    """As the caller gave them. `forecast` and `backtest` describe each."""
+
+    horizon: int = 14
+    drift: Drift = ()
+    damping: float | None = None
+    window: int | None = None
+    volatility: Mapping[str, float] | None = None
+    borrow: bool | None = None
+    combine: bool = False
+    provisional: float | None = None
+    n: int = 1000
+    regions: Mapping[Any, Mapping[str, object]] | None = None
+    scenarios: Mapping[str, Mapping[str, object]] | None = None
+    vintages: "Mapping[str, pd.DataFrame] | None" = None
+    is_backtest: bool = False
 
 
 @dataclass(frozen=True)
 class ForecastTerms:
-    """What the forecasts of one call have in common.
+    """The checked options and data of one place.
 
     Attributes:
-        scenarios, drift: As the caller gave them.
         held: The schedules that count as data, and are therefore cut at each origin.
-        window: How many days of data a forecast reads; all of them if `None`.
         last: The latest origin.
         vintages: For some series and origins, values as they were then published.
-        provisional: The share of its final size that the last value is taken to have.
     """
 
+    options: ForecastOptions
     observe: Mapping[str, Observed]
     rows: Mapping[str, DatedValues]
-    scenarios: Any
     held: Held
-    horizon: int
-    drift: Any
-    damping: float | None
-    window: int | None
-    volatility: dict[str, float]
     last: int
-    draws: int
     seed: int
     vintages: Mapping[str, Mapping[int, DatedValues]]
-    provisional: float
-    borrow: bool
-    combine: bool
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], setting: Setting, calibration: Calibration) -> "ForecastTerms":
-        """From the `locals()` of a public call. The last origin ends the setting's span, or else the data."""
-        get, observe = arguments.get, with_coverage(calibration.observe, setting)
+    def checked(
+        cls, options: ForecastOptions, setting: Setting, calibration: Calibration, seed: int
+    ) -> "ForecastTerms":
+        """The last origin is the end of the setting's span, or else of the data."""
+        observe = with_coverage(calibration.observe, setting)
         rows, times = read_window(observe, setting)
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
-        terms = cls(
-            observe,
-            rows,
-            get("scenarios"),
-            # Past origins must not see how a schedule went on.
-            {
-                name: period_closes(value, setting.start, f"Parameter {name!r}")
-                for name, value in given
-                if "origins" in arguments or is_series(value)
-            },
-            as_count(get("horizon"), "horizon"),
-            get("drift"),
-            None if get("damping") is None else as_amount(get("damping"), "damping, in days,"),
-            None if get("window") is None else as_count(get("window"), "window", _LEAST_WINDOW),
-            _read_volatility(get("volatility")),
-            int(times[-1]),
-            as_count(get("n"), "n", _LEAST_DRAWS),
-            as_count(get("seed"), "seed", 0),
-            _read_vintages(get("vintages"), rows, setting.start),
-            1.0 if get("provisional") is None else as_amount(get("provisional"), "provisional"),
-            bool(get("borrow")),
-            bool(get("combine")),
-        )
-        if terms.is_tracked and (calibration.roughness or terms.volatility):
+        held = {
+            name: period_closes(value, setting.start, f"Parameter {name!r}")
+            for name, value in given
+            # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
+            if options.is_backtest or is_series(value)
+        }
+        vintages, seed = _read_vintages(options.vintages, rows, setting.start), as_count(seed, "seed", 0)
+        terms = cls(_checked(options), observe, rows, held, int(times[-1]), seed, vintages)
+        if terms.is_tracked and (calibration.roughness or options.volatility):
             raise InputError(
                 "roughness and volatility belong to a plain fit. With drift or a window, leave them out and "
                 "name the parameters that change in drift=."
@@ -94,11 +94,6 @@ class ForecastTerms:
                     f"{name!r} is forecast as weekly counts, which vintages of its means cannot revise. Give "
                     "both as weekly counts, with covers='week', or leave the vintages out."
                 )
-        if not 0.1 <= terms.provisional <= 2:
-            raise InputError(
-                f"provisional is the share of its final size that the last value has, such as 0.9, not "
-                f"{terms.provisional:g}."
-            )
         return terms
 
     def published(self, name: str, origin: int) -> DatedValues:
@@ -114,58 +109,67 @@ class ForecastTerms:
         return DatedValues(days, values)
 
     def known(self, name: str, origin: int) -> DatedValues:
-        """The same without missed reports, and with its last value made up for those still to come."""
+        """The same without missed reports, and with a provisional last value scaled up."""
         days, values = self.published(name, origin)
         values[self.missed(name, values)] = np.nan
         period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
-        is_total = self.observe[name].covers == "total"
-        if self.provisional != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
+        is_total, share = self.observe[name].covers == "total", self.options.provisional or 1
+        if share != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
             last, before = values[filled[-1]], values[filled[-2]] if is_total else 0
-            final = before + (last - before) / self.provisional
+            final = before + (last - before) / share
             values[filled[-1]] = final if (values[filled] % 1).any() else round(final)
         return DatedValues(days, values)
 
     def missed(self, name: str, values: np.ndarray) -> np.ndarray:
-        """Which weeks have next to no counts after two with many, as no outbreak would bring about."""
+        """Which weeks fall implausibly far below both weeks before them."""
         before = np.pad(values, (2, 0))
         level = np.minimum(before[1:-1], before[:-2])
-        return (name in self.weekly) & self.is_tracked & (level >= _MANY) & (values < level / _MANY)
+        return (
+            (name in self.weekly)
+            & self.is_tracked
+            & (level >= _MISSED_FALL)
+            & (values < level / _MISSED_FALL)
+        )
 
     @property
     def is_tracked(self) -> bool:
         """Whether the model is tracked through the data, rather than fitted as `fit` does it."""
-        return bool(self.drift) or self.window is not None or self.damping is not None
+        options = self.options
+        return bool(options.drift) or options.window is not None or options.damping is not None
 
     @property
     def weekly(self) -> tuple[str, ...]:
         return tuple(name for name, each in self.observe.items() if each.covers == "week")
 
 
-def read_arguments(arguments: Mapping[str, Any]) -> tuple[Setting, Calibration, ForecastTerms]:
-    """A moving window needs no start to be given: time 0 is then the eve of the data."""
-    calibration, start = Calibration.of(arguments), arguments["start"]
-    if start is None and arguments["window"] is not None:
-        start = first_eve(calibration.observe)
-    setting = Setting.of({**arguments, "start": start}, needs_span=False)
-    return setting, calibration, ForecastTerms.of(arguments, setting, calibration)
+class Place(NamedTuple):
+    setting: Setting
+    calibration: Calibration
+    terms: ForecastTerms
 
 
-def first_eve(observe: Any) -> datetime.date | None:
-    """The day before the first that any dated series counts."""
-    firsts = [
-        series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if is_weekly(each) else 1)
-        for name, each in Calibration.of({"observe": observe}).observe.items()
-        if is_series(each.data) and is_dated(each.data)
-    ]
-    return _ANY_DATE + datetime.timedelta(min(firsts)) if firsts else None
+def _checked(options: ForecastOptions) -> ForecastOptions:
+    damping, window, share = options.damping, options.window, options.provisional
+    if share is not None and not 0.1 <= (share := as_amount(share, "provisional")) <= 2:
+        raise InputError(
+            f"provisional is the share of its final size that the last value has, such as 0.9, not {share:g}."
+        )
+    return options._replace(
+        horizon=as_count(options.horizon, "horizon"),
+        damping=None if damping is None else as_amount(damping, "damping, in days,"),
+        window=None if window is None else as_count(window, "window", _LEAST_WINDOW),
+        volatility=_read_volatility(options.volatility),
+        provisional=share,
+        n=as_count(options.n, "n", _LEAST_DRAWS),
+    )
 
 
 def _read_vintages(
-    vintages: Any, rows: Mapping[str, DatedValues], start: datetime.date | None
-) -> dict[str, Any]:
+    vintages: object, rows: Mapping[str, DatedValues], start: datetime.date | None
+) -> dict[str, dict[int, DatedValues]]:
     if vintages is not None and not isinstance(vintages, Mapping):
         raise InputError(f"vintages must map a series' name to a table, but it is {brief(vintages)}.")
-    found: dict[str, Any] = {}
+    found = {}
     for name, table in (vintages or {}).items():
         if name not in rows:
             raise unknown_name("series", name, rows, "vintages")
@@ -185,7 +189,7 @@ def _read_vintages(
     return found
 
 
-def _read_volatility(volatility: Any) -> dict[str, float]:
+def _read_volatility(volatility: object) -> dict[str, float]:
     if volatility is not None and not isinstance(volatility, Mapping):
         raise InputError(
             f"volatility must map parameters to numbers, as in {{'beta': 0.03}}, not {brief(volatility)}."
@@ -193,7 +197,7 @@ def _read_volatility(volatility: Any) -> dict[str, float]:
     found = {}
     for name, value in (volatility or {}).items():
         what = f"The volatility of {name!r}"
-        spread = as_floats(value, what)
+        spread = np.asarray(as_floats(value, what))
         if spread.ndim:
             raise InputError(f"{what} must be one number, but it is {brief(value)}.")
         require_within(spread, (0, 1), what)

@@ -1,15 +1,16 @@
 """The verdicts of forecasts and backtests."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Hashable, Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi._errors import warn
-from jaxepi._forecasting.draws import ForecastDraws
+from jaxepi._forecasting.draws import ForecastDraws, PlaceForecasts
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import MODEL
+from jaxepi._forecasting.tables import labelled, target_name
 from jaxepi._forecasting.tracking.posterior import SPARSE
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import describe_day
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 # What 90% intervals may cover, in per cent, and still be called sound.
 SOUND_COVERAGE = (80, 97)
+# These only choose the wording: too few origins to trust, the age of stale data, and the regions to name.
 _FEW_ORIGINS, _STALE_DAYS, _MOST_NAMED = 20, 7, 12
 _SPARSE = f"There are fewer than {SPARSE} counts to go on, so the forecast says little"
 
@@ -31,28 +33,28 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
 
 
-def _with_interval(draws: np.ndarray, unit: str = "") -> str:
-    low, middle, high = (
-        figure(each) + unit for each in np.quantile(draws, [0.05, 0.5, 0.95], method="inverted_cdf")
-    )
+def _with_interval(draws: np.ndarray) -> str:
+    low, middle, high = map(figure, np.quantile(draws, [0.05, 0.5, 0.95], method="inverted_cdf"))
     return f"{middle} (90% interval {low} to {high})"
 
 
-def of_forecast(projection: Projection, drawn: ForecastDraws, fitted: Fit | None) -> Iterator[str]:
-    start, origin = projection.setting.start, projection.terms.last
-    for name, values in drawn.values.items():
-        day = describe_day(drawn.targets[name].days[-1], start)
+def of_forecast(found: PlaceForecasts, fitted: Fit | None) -> Iterator[str]:
+    projection, start, origin = found.projection, found.projection.setting.start, found.projection.terms.last
+    series = found.drawn[origin].series
+    for name, each in series.items():
+        day = describe_day(each.target.days[-1], start)
         day = f"the week to {day}" if name in projection.terms.weekly else day
-        yield f"The forecast of {name} for {day} is {_with_interval(values[0, :, -1])}."
+        yield f"The forecast of {name} for {day} is {_with_interval(each.values[0, :, -1])}."
     for number, scenario in list(enumerate(projection.scenarios))[1:]:
-        for name, values in drawn.values.items():
-            change = np.median(values[number, :, -1] - values[0, :, -1])
+        for name, each in series.items():
+            last = each.values[number, :, -1]
+            change = np.median(last - each.values[0, :, -1])
             effect = (
                 f"{figure(abs(change))} {'more' if change > 0 else 'fewer'}" if change else "no different"
             )
-            yield f"Under {scenario!r}, {name} would be {_with_interval(values[number, :, -1])}: {effect}."
-    for name, target in drawn.targets.items():
-        latest = target.closes[len(target.data) - 1]
+            yield f"Under {scenario!r}, {name} would be {_with_interval(last)}: {effect}."
+    for name, each in series.items():
+        latest = each.target.closes[len(each.target.data) - 1]
         if origin - latest > _STALE_DAYS:
             yield f"The data of {name} end on {describe_day(latest, start)}, long before the origin."
     if fitted is not None and fitted.quality == "poor":
@@ -64,48 +66,62 @@ def of_forecast(projection: Projection, drawn: ForecastDraws, fitted: Fit | None
         )
 
 
-def of_method(drawn: Sequence[ForecastDraws], last: ForecastDraws, many: bool) -> Iterator[str]:
-    if any(each.borrowed for each in drawn):
-        whose = "all places and their" if many else "its"
-        yield f"The model is averaged with what came after like weeks in {whose} past."
-    for name, weights in last.weights.items():
+def of_trends(found: Mapping[Hashable, PlaceForecasts], observed: Mapping[str, "pd.Series"]) -> Iterator[str]:
+    """In how many regions the whole central half of the forecast lies above or below the last value."""
+    projection, drawn = next(iter(found.values()))
+    origin = projection.terms.last
+    for name, first in drawn[origin].series.items():
+        rising = falling = 0
+        for region, each in found.items():
+            draws = each.drawn[origin].series[name].values[0, :, -1]
+            low, high = np.quantile(draws, [0.25, 0.75], method="inverted_cdf")
+            for last in observed[target_name(name, region)].iloc[-1:]:
+                rising, falling = rising + (low > last), falling + (high < last)
+        day = str(labelled(first.target.days, projection.setting.start)[-1])[:10]
+        yield (
+            f"By {day}, {name} is likely to be higher than now in {rising} of "
+            f"{counted(len(found), 'place')}, and lower in {falling}."
+        )
+
+
+def cautions(found: Mapping[Hashable, PlaceForecasts], *, from_fit: bool = False) -> Iterator[str]:
+    """How the forecasts were averaged, and what calls for care. For a single place these are warnings too."""
+    every = [each for place in found.values() for each in place.drawn.values()]
+    if any(each.borrowed for each in every):
+        whose = "its own past" if None in found else "the past of all places"
+        yield f"The model is averaged with an autoregression on {whose}."
+    for name, weights in every[-1].weights.items():
         shares = listed(f"{each} {weight:.0%}" for each, weight in weights.items() if weight >= 0.005)
         yield f"By their scores in the weeks before the last origin, the weights in {name} are: {shares}."
-
-
-def of_regions(found: Mapping[Any, Any], origins: Sequence[int]) -> list[str]:
-    """How they were forecast, and which of them call for care."""
-    every = [each for _, drawn in found.values() for each in drawn]
-    said = list(of_method(every, every[-1], many=True))
-    troubles: dict[str, list[str]] = {}
+    regions: dict[str, list[str]] = {}
     for region, (projection, drawn) in found.items():
-        for sentence in _troubles(projection, drawn, origins):
-            troubles.setdefault(sentence, []).append(str(region))
-    for sentence, regions in troubles.items():
-        some = (
-            regions
-            if len(regions) <= _MOST_NAMED
-            else [*regions[:_MOST_NAMED], f"{len(regions) - _MOST_NAMED} more"]
-        )
-        said.append(f"{listed(some)}: {sentence}")
-    return said
+        for sentence in _doubts(projection, drawn, region is None, from_fit):
+            regions.setdefault(sentence, []).append(str(region))
+    for sentence, names in regions.items():
+        more = [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
+        yield sentence if None in found else f"{listed(names[:_MOST_NAMED] + more)}: {sentence}"
 
 
-def _troubles(projection: Projection, drawn: Sequence[ForecastDraws], origins: Sequence[int]) -> list[str]:
-    some = ", at some origins" * (len(origins) > 1)
-    found = _of_inputs(projection) + warn_if_step_is_coarse(
-        projection.setting.accuracy, max(x.step_error for x in drawn)
-    )
-    found += [
-        f"{trouble}{some}."
-        for trouble, happened in _mishaps(projection, drawn, origins).items()
-        if any(happened)
-    ]
-    if (
-        len(origins) == 1
-        and not drawn[0].guessed
-        and any(each.closes[len(each.data) - 1] < origins[0] for each in drawn[0].targets.values())
-    ):
+def _doubts(
+    projection: Projection, drawn: Mapping[int, ForecastDraws], is_alone: bool, from_fit: bool
+) -> list[str]:
+    setting, found = projection.setting, _of_inputs(projection)
+    # A fit has warned of its inputs already.
+    for note in found if is_alone and not from_fit else ():
+        warn(note)
+    found += warn_if_step_is_coarse(setting.accuracy, max(each.step_error for each in drawn.values()))
+    troubles: dict[str, list[int]] = {}
+    for origin, each in drawn.items():
+        for trouble in _troubles(projection, origin, each):
+            troubles.setdefault(trouble, []).append(origin)
+    for trouble, origins in troubles.items():
+        first = describe_day(origins[0], setting.start)
+        when = f"{len(origins)} of the {len(drawn)} origins, first at {first}" if is_alone else "some origins"
+        found.append(f"{trouble}, at {when}." if len(drawn) > 1 else f"{trouble}.")
+        if is_alone and trouble != _SPARSE:
+            warn(found[-1])
+    is_late = any(x.target.closes[len(x.target.data) - 1] < origin for x in each.series.values())
+    if is_late and len(drawn) == 1 and not (is_alone or each.is_fallback):
         found.append("The latest value is missing, so the forecast is wider.")
     return found
 
@@ -123,41 +139,24 @@ def _of_inputs(projection: Projection) -> list[str]:
     return found + moving_jumps(setting.model, [*setting.varied, *itertools.chain(*paths.groups)])
 
 
-def _mishaps(
-    projection: Projection, drawn: Sequence[ForecastDraws], origins: Sequence[int]
-) -> dict[str, list[bool]]:
-    terms = projection.terms
-
-    def has_missed(origin: int) -> bool:
-        series = {name: terms.published(name, origin) for name in terms.weekly}
-        opening = projection.span(origin).opening
-        return any(terms.missed(name, x.values)[x.days > opening].any() for name, x in series.items())
-
-    return {
-        "A week with next to no counts, after two with many, is taken for a missed report and left out": [
-            *map(has_missed, origins)
-        ],
-        "The data scatter far more than the stated noise allows. Leave out noise=, and it is learned": [
-            each.too_rough for each in drawn
-        ],
-        "The data count more people than the population holds. Check population= and scale=": [
-            any(
-                x.data.max() > each.ceilings[name].max()
-                for name, x in each.targets.items()
-                if not each.guessed
-            )
-            for each in drawn
-        ],
-        "The fit did not settle": [not each.converged for each in drawn],
-        "Some draws could not be run, and were left out": [each.failed > 0 for each in drawn],
-        "The model could not follow so few data, so the forecast is a wide guess": [
-            bool(x.guessed) for x in drawn
-        ],
-        _SPARSE: [
-            not each.guessed and any(x.is_whole and x.data.sum() < SPARSE for x in each.targets.values())
-            for each in drawn
-        ],
-    }
+def _troubles(projection: Projection, origin: int, drawn: ForecastDraws) -> Iterator[str]:
+    terms, opening = projection.terms, projection.span(origin).opening
+    weeks = {name: terms.published(name, origin) for name in terms.weekly}
+    targets = [] if drawn.is_fallback else [each.target for each in drawn.series.values()]
+    if any(terms.missed(name, x.values)[x.days > opening].any() for name, x in weeks.items()):
+        yield "A week with next to no counts, after two with many, is taken for a missed report and left out"
+    if drawn.too_rough:
+        yield "The data scatter far more than the stated noise allows. Leave out noise=, and it is learned"
+    if any(each.data.max() > np.max(each.ceiling) for each in targets):
+        yield "The data count more people than the population holds. Check population= and scale="
+    if not drawn.converged:
+        yield "The fit did not converge"
+    if drawn.failed:
+        yield "Some draws could not be run, and were left out"
+    if drawn.is_fallback:
+        yield "The model could not follow so few data, so the forecast is a wide guess"
+    if any(each.is_whole and each.data.sum() < SPARSE for each in targets):
+        yield _SPARSE
 
 
 def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[str]:
@@ -187,24 +186,3 @@ def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[st
         yield f"Its 90% intervals hold {covered:.1f}% of the {own['forecasts']:,.0f} reported values{fault}."
     if origins < _FEW_ORIGINS:
         yield f"With only {counted(origins, 'origin')}, these scores may owe much to chance."
-
-
-def doubts(
-    projection: Projection, drawn: Sequence[ForecastDraws], origins: Sequence[int], *, from_fit: bool = False
-) -> list[str]:
-    """What is doubtful in the data or went wrong at some origins, in sentences, and as warnings.
-
-    A fit has warned of its data already.
-    """
-    setting, found = projection.setting, _of_inputs(projection)
-    for note in () if from_fit else found:
-        warn(note)
-    found += warn_if_step_is_coarse(setting.accuracy, max(each.step_error for each in drawn))
-    for trouble, happened in _mishaps(projection, drawn, origins).items():
-        if any(happened):
-            first = describe_day(origins[int(np.argmax(happened))], setting.start)
-            where = f", at {sum(happened)} of the {len(origins)} origins, first at {first}"
-            found.append(f"{trouble}{where * (len(origins) > 1)}.")
-            if trouble != _SPARSE:
-                warn(found[-1])
-    return [*of_method(drawn, drawn[-1], many=False), *found]

@@ -1,173 +1,126 @@
-"""Draws of the future from a tracked window, with the uncertainty of the spreads themselves.
+"""Draws of the future from a tracked window, by randomised maximum likelihood (Kitanidis 1995).
 
-Each draw is a run of the model, and the noise of reporting about it.
+Each is a draw from the prior, moved by Gauss-Newton steps to fit the data. The variances are drawn too.
 """
 
 import functools
-from typing import Any
 
+import jax
 import numpy as np
 
-from jaxepi._forecasting.draws import ForecastDraws, run_scenarios
-from jaxepi._forecasting.pairing import PairedGenerator
+from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenarios
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.tracking import evidence
-from jaxepi._forecasting.tracking.latent import Assumptions
-from jaxepi._forecasting.tracking.noises import NOISE
-from jaxepi._forecasting.tracking.tracker import Tracker
+from jaxepi._forecasting.tracking.smoother import Smoother
+from jaxepi._forecasting.tracking.state_space import NOISE, Assumptions
 
-# Sets of spreads that are drawn. The draws of latents are shared out among them.
-_SPREAD_DRAWS = 16
-# A surprise counts half as much towards the present spread after this many further values.
-_MEMORY = 7
-# The weight, in values, of the spread that the whole window suggests.
-_WINDOW_WEIGHT = 2
-_CORRECTIONS = 2
-# A window with fewer counts than this says little of the rate at which they come.
-SPARSE = 10
+_VARIANCE_DRAWS = 16  # sets of variances, among which the draws are shared out
+_NONLINEAR_STEPS = 2  # without them, the weighted interval score on Novosibirsk is 30% worse
+_HALF_LIFE, _PRIOR_VALUES = 7, 2  # of variance discounting, both in values
+SPARSE = 10  # a window with fewer counts says little of their rate
 
 
-def track(projection: Projection, origin: int, assumed: Assumptions, device: Any) -> ForecastDraws:
+def track(
+    projection: Projection, origin: int, assumed: Assumptions, device: jax.Device | None
+) -> ForecastDraws:
     """Fit the window that ends at `origin`, and draw the reports that follow it."""
     random = np.random.default_rng(projection.terms.seed)
-    tracker = Tracker(projection, origin, assumed, device)
-    tracker.fit(random)
-    reports, size = tracker.reports, tracker.latents.size
-    latents = _near_the_data(tracker, _latents(tracker, projection.terms.draws, random))
-    rows = tracker.latents.rows(latents[:, :size])
-    courses, sound, error = run_scenarios(projection, origin, rows, reports.targets, device)
-    means = np.maximum(courses @ reports.weights[reports.future].T, 0)
-    fitted = np.exp(_smoothed(tracker)[: len(reports.series)]) - reports.offsets
-    values, expected, curves, ceilings = {}, {}, {}, {}
-    for number, (name, target) in enumerate(reports.targets.items()):
-        own, ceilings[name] = means[..., reports.series[reports.future] == number], projection.ceiling(target)
-        noisy = _reported(tracker, number, own, latents[sound], random)
-        own = own * np.exp(_noise_logs(tracker, number, latents[sound], "lasting"))
-        values[name] = target.reported(np.minimum(noisy, ceilings[name]))
-        expected[name], curves[name] = (
-            target.accumulated(np.minimum(own, ceilings[name])),
-            fitted[reports.is_known & (reports.series == number)],
-        )
-    return ForecastDraws(
-        reports.targets,
-        values,
-        expected,
-        curves,
-        1 - sound.mean(),
-        tracker.converged,
-        error,
-        ceilings,
-        too_rough=any(each.is_too_rough() for each in reports.noises),
+    smoother = Smoother(projection, origin, assumed, device)
+    converged, reports = smoother.fit(assumed.guess, random), smoother.reports
+    latents = _linear_draws(smoother, projection.terms.options.n, random)
+    latents = _refined(smoother, _rescaled(smoother, latents))
+    rows = smoother.latents.rows(latents[:, : smoother.latents.size])
+    courses, ran, error = projection.run_scenarios(origin, rows, smoother.targets, device)
+    series = {
+        name: _series_draws(smoother, number, courses, latents[ran], random)
+        for number, name in enumerate(smoother.targets)
+    }
+    too_rough = any(each.is_too_rough() for each in reports.tracked)
+    return ForecastDraws(series, 1 - ran.mean(), converged, error, too_rough)
+
+
+def _linear_draws(smoother: Smoother, count: int, random: np.random.Generator) -> np.ndarray:
+    """Posterior draws of the latents in the linearised model, in antithetic pairs."""
+    changes = random.normal(size=(_VARIANCE_DRAWS // 2, len(smoother.log_scales)))
+    changes = changes @ np.linalg.cholesky(np.linalg.inv(smoother.information)).T
+    found = []
+    for change in np.vstack([changes, -changes]):
+        scales = smoother.scales(change)
+        prior = random.normal(size=(-(-count // (2 * _VARIANCE_DRAWS)), len(scales))) * scales
+        prior = np.vstack([prior, -prior])
+        residuals = smoother.data - prior @ smoother.known_loadings.T
+        found.append(prior + smoother.posterior_mean(residuals.T, change).T)
+    return np.stack(found, axis=1).reshape(-1, len(smoother.kinds))[:count]
+
+
+def _rescaled(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+    """Variance discounting (West and Harrison 1997): the spread follows the recent one-step errors."""
+    reports, innovations, ratios = smoother.reports, smoother.innovations(), []
+    for number in range(len(reports.tracked)):
+        # The first two values only fix the level and the growth.
+        errors = innovations[np.flatnonzero(reports.series[reports.is_known] == number)][2:]
+        weights = 0.5 ** (np.arange(len(errors))[::-1] / _HALF_LIFE)
+        ratios.append(np.sqrt((weights @ errors**2 + _PRIOR_VALUES) / (weights.sum() + _PRIOR_VALUES)))
+    # Each series' noise takes its own factor, and the model's latents take the mean.
+    factors, is_noise = np.full(len(smoother.kinds), np.mean(ratios)), np.isin(smoother.kinds, list(NOISE))
+    factors[is_noise] = np.repeat(ratios, len(NOISE))[smoother.component[is_noise] - smoother.latents.groups]
+    centre = smoother.posterior_mean(smoother.data)
+    return centre + (latents - centre) * factors
+
+
+def _refined(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+    """Gauss-Newton steps on the real model, with the Jacobian of the mode. Each is kept where it helps."""
+    reports, size = smoother.reports, smoother.latents.size
+    known = np.flatnonzero(reports.is_known)
+    jacobian, noise = np.split(smoother.loadings[known], [size], axis=1)
+    goal = (
+        smoother.logs[known] + (latents[:, :size] - smoother.best) @ jacobian.T + latents[:, size:] @ noise.T
     )
 
+    def residuals(latents: np.ndarray) -> np.ndarray:
+        found = reports.logs(smoother.runs(latents[:, :size]).others)[:, known] + latents[:, size:] @ noise.T
+        return np.pad(np.nan_to_num(found - goal, nan=9.0), [(0, 0), (0, int(reports.anchored))])
 
-def _noise_logs(tracker: Tracker, number: int, latents: np.ndarray, *kinds: str) -> np.ndarray:
-    """What some kinds of noise add to the logarithms of one series' future values."""
-    reports, chosen = tracker.reports, np.any([tracker.is_noise(kind) for kind in kinds], axis=0)
-    rows = reports.future[reports.series[reports.future] == number]
-    return latents[:, chosen] @ tracker.linear.loadings[np.ix_(rows, chosen)].T
-
-
-def _reported(
-    tracker: Tracker, number: int, means: np.ndarray, latents: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """One series' reports about its `means`, which lie over scenario, draw and day."""
-    reports, noise = tracker.reports, tracker.reports.noises[number]
-    rows, target = reports.future[reports.series[reports.future] == number], noise.target
-    logs_of = functools.partial(_noise_logs, tracker, number, latents)
-    if noise.is_stated:
-        paired, means = PairedGenerator(random.integers(2**63)), means * np.exp(logs_of("weekday"))
-        spread = np.exp(tracker.logs[tracker.latents.groups + len(NOISE) * number])
-        values = np.array([noise.sample(paired.anew(), each, spread) for each in means])
-    else:
-        # Counting noise follows each run's own level, and not that of the best one.
-        counting = (
-            logs_of("counting")
-            * noise.counting(means)
-            / (noise.counting(reports.levels(tracker.linear.logs)[rows]) + 1e-300)
-        )
-        values = (means + target.offset) * np.exp(
-            logs_of("daily", "lasting", "weekday") + counting
-        ) - target.offset
-    if target.is_whole and target.data.sum() < SPARSE:
-        # Jeffreys's posterior of a rate that has hardly been seen, which may also grow.
-        days, lengths = target.days - tracker.span.origin, np.split(target.lengths, [len(target.data)])
-        rate = random.gamma(0.5, size=(means.shape[1], 1)) / lengths[0].sum() * lengths[1]
-        values = np.maximum(values, 0) + random.poisson(
-            rate * np.exp(random.normal(size=rate.shape) * np.sqrt(days / 14))
-        )
-    return values
-
-
-def _near_the_data(tracker: Tracker, latents: np.ndarray) -> np.ndarray:
-    """A draw that the model's curvature carried away from the data is brought back, as new data would."""
-    reports, (logs, loadings), size = tracker.reports, tracker.linear, tracker.latents.size
-    spreads, known = tracker.components.spreads(tracker.logs), reports.known
-    goal = logs[known] + (latents - np.pad(tracker.best, (0, len(spreads) - size))) @ loadings[known].T
-
-    def strayed(latents: np.ndarray) -> np.ndarray:
-        courses = tracker.runs(latents[:, :size]).others
-        found = reports.logs(courses)[:, reports.is_known]
-        found = found + latents[:, size:] @ loadings[known[: found.shape[1]], size:].T
-        return np.pad(
-            np.nan_to_num(found - goal[:, : found.shape[1]], nan=9.0), [(0, 0), (0, int(reports.anchored))]
-        )
-
-    away = strayed(latents)
-    for _ in range(_CORRECTIONS):
-        moved = latents - evidence.posterior_mean(spreads, loadings[known], np.clip(away, -1, 1).T).T
-        nearer = strayed(moved)
-        better = ((nearer**2).sum(1) < (away**2).sum(1))[:, None]
-        latents, away = np.where(better, moved, latents), np.where(better, nearer, away)
-    # Those that are still off by a factor of e make way for copies of the others.
-    lost = abs(away).max(1) > max(1, np.median(abs(away).max(1)))
-    latents[lost] = latents[~lost][np.arange(lost.sum()) % (~lost).sum()]
+    before = residuals(latents)
+    for _ in range(_NONLINEAR_STEPS):
+        moved = latents - smoother.posterior_mean(np.clip(before, -1, 1).T).T
+        after = residuals(moved)
+        better = ((after**2).sum(1) < (before**2).sum(1))[:, None]
+        latents, before = np.where(better, moved, latents), np.where(better, after, before)
     return latents
 
 
-def _smoothed(tracker: Tracker) -> np.ndarray:
-    """The model's rows, with the lasting shifts in reporting that the forecast carries on."""
-    logs, loadings = tracker.linear
-    spreads, known = tracker.components.spreads(tracker.logs), tracker.reports.known
-    latents = evidence.posterior_mean(spreads, loadings[known], tracker.explained())
-    return logs + loadings @ (latents * tracker.is_noise("lasting"))
-
-
-def _latents(tracker: Tracker, draws: int, random: np.random.Generator) -> np.ndarray:
-    """Draws from the posterior, in mirrored pairs: each is a draw from the prior, moved to meet the data."""
-    loadings, rows = tracker.linear.loadings[tracker.reports.known], tracker.explained()
-    steps = random.normal(size=(_SPREAD_DRAWS // 2, len(tracker.logs)))
-    steps = steps @ np.linalg.cholesky(np.linalg.inv(tracker.information)).T
-    found: Any = []
-    for logs in tracker.logs + np.vstack([steps, -steps]):
-        spreads = tracker.components.spreads(logs)
-        prior = random.normal(size=(-(-draws // (2 * _SPREAD_DRAWS)), len(spreads))) * spreads
-        prior = np.vstack([prior, -prior])
-        found.append(prior + evidence.posterior_mean(spreads, loadings, (rows - prior @ loadings.T).T).T)
-    found = np.stack(found, axis=1).reshape(-1, loadings.shape[1])[:draws]
-    # The model's latents follow the surprises of all series, and each series' noise its own.
-    surprise, series = (
-        _recent_surprise(tracker),
-        (tracker.components.of_latent - tracker.latents.groups) // len(NOISE),
+def _series_draws(
+    smoother: Smoother, number: int, courses: np.ndarray, latents: np.ndarray, random: np.random.Generator
+) -> SeriesDraws:
+    """One series' reports about the model's `courses`, which lie over scenario and draw."""
+    reports, tracked = smoother.reports, smoother.reports.tracked[number]
+    target, own = tracked.target, np.flatnonzero(reports.series == number)
+    past, future = np.split(own, [len(target.data)])
+    means = np.maximum(courses @ reports.weights[future].T, 0)
+    # What each component of the noise adds to the logarithms.
+    noise = {kind: (latents * (smoother.kinds == kind)) @ smoother.loadings[future].T for kind in NOISE}
+    if tracked.is_stated:
+        scale = np.exp(smoother.log_scales[smoother.latents.groups + len(NOISE) * number])
+        sample = functools.partial(tracked.sample, scale=scale)
+        values = sample_scenarios(sample, means * np.exp(noise["weekday"]), random)
+    else:
+        # Counting noise follows each run's own level, and not that of the mode.
+        at_mode = tracked.counting(reports.levels(smoother.logs)[future]) + 1e-300
+        counting = noise["counting"] * tracked.counting(means) / at_mode
+        logs = noise["daily"] + noise["lasting"] + noise["weekday"] + counting
+        values = (means + target.offset) * np.exp(logs) - target.offset
+    if target.is_whole and target.data.sum() < SPARSE:
+        # Logarithms cannot describe counts near 0. So add Poisson counts, at a rate from Jeffreys's
+        # posterior that then follows a random walk.
+        days, lengths = target.days - smoother.span.origin, np.split(target.lengths, [len(target.data)])
+        rate = random.gamma(0.5, size=(means.shape[1], 1)) / lengths[0].sum() * lengths[1]
+        rate *= np.exp(random.normal(size=rate.shape) * np.sqrt(days / 14))
+        values = np.maximum(values, 0) + random.poisson(rate)
+    # Expected and fitted values include lasting shifts in reporting.
+    shifts = smoother.loadings[past] @ (
+        smoother.posterior_mean(smoother.data) * (smoother.kinds == "lasting")
     )
-    is_own = (np.arange(len(series)) >= tracker.latents.size) & (series < len(surprise))
-    factors = np.where(is_own, surprise[np.clip(series, 0, len(surprise) - 1)], surprise.mean())
-    centre = evidence.posterior_mean(tracker.components.spreads(tracker.logs), loadings, rows)
-    return centre + (found - centre) * factors
-
-
-def _recent_surprise(tracker: Tracker) -> np.ndarray:
-    """For each series, its latest one-step errors over the size that the fit expected of them."""
-    reports = tracker.reports
-    order = np.argsort(
-        np.append(reports.closes[reports.is_known], [-np.inf] * reports.anchored), kind="stable"
+    expected = target.accumulated(means * np.exp(noise["lasting"]))
+    return SeriesDraws(
+        target, target.reported(values), expected, np.exp(smoother.logs[past] + shifts) - target.offset
     )
-    scaled = tracker.linear.loadings[reports.known] * tracker.components.spreads(tracker.logs)
-    errors = np.empty(len(order))
-    errors[order] = evidence.whitened(evidence.factorised(scaled[order]), tracker.explained()[order])
-    ratios = []
-    for number in range(len(reports.targets)):
-        own = errors[np.flatnonzero(reports.series[reports.is_known] == number)][2:]
-        weights = 0.5 ** (np.arange(len(own))[::-1] / _MEMORY)
-        ratios.append((weights @ own**2 + _WINDOW_WEIGHT) / (weights.sum() + _WINDOW_WEIGHT))
-    return np.sqrt(ratios)

@@ -1,6 +1,5 @@
 """What `[forecast]` and `[backtest]` share. Each falls back on the other, then on `[fit]`."""
 
-import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +9,7 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._forecasting.defaults import with_defaults
+from jaxepi._forecasting.arguments import ForecastCall, with_defaults
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.distributions import Distributions
@@ -172,11 +171,10 @@ def _others(study: Study, verb: str) -> Iterator[Study]:
 def varied(arguments: dict[str, Any]) -> list[str]:
     """The inputs that a forecast does not take as given."""
     first = next(iter(arguments.get("regions", {None: {}}).values()))
-    arguments = with_defaults(dict.fromkeys(inspect.signature(je.forecast).parameters) | arguments | first)
-    arguments = {name: value for name, value in arguments.items() if value is not None}
-    drift = arguments.get("drift", ())
+    call = with_defaults(ForecastCall().replaced(arguments | first))
+    drift = call.options.drift or ()
     groups = [
         [each] if isinstance(each, str) else each for each in ([drift] if isinstance(drift, str) else drift)
     ]
-    opening = [f"initial.{name}" for name in arguments.get("initial", ())] if "window" in arguments else []
-    return [*arguments.get("unknowns", ()), *(name for group in groups for name in group), *opening]
+    opening = [f"initial.{name}" for name in call.given.initial or ()] if call.options.window else []
+    return [*(call.fitting.unknowns or ()), *(name for group in groups for name in group), *opening]
