@@ -1,4 +1,4 @@
-"""Parameters that vary by chance, as a model holds them: a factor that each run draws, and its spreads."""
+"""Parameters that vary by chance, as a model holds them: a factor that each run draws, and its volatility."""
 
 import functools
 from collections.abc import Mapping
@@ -22,7 +22,7 @@ from jaxepi._running.setting import Setting
 
 SPREADS = "volatility", "fluctuation"
 _DOCS = "daily spread of a random walk in the logarithm of {}", "spread of each day's own logarithm of {}"
-# Counters that the engines do not reach.
+# Counters of the random number generator that the engines never reach.
 _WALK, _FLUCTUATION = 2 << 33, 3 << 33
 
 
@@ -34,18 +34,17 @@ class RandomFactor(NamedTuple):
     fluctuation: str | None
 
     def drawn(
-        self, number: int, parameters: Mapping[str, Array], walk: Array, times: Array, key: Array
-    ) -> tuple[Array, Array]:
+        self, number: int, parameters: Mapping[str, Array], walk: Array | float, times: Array, key: Array
+    ) -> tuple[Array, Array | float]:
         """The factor in each interval between `times`, and where the walk that begins at `walk` ends.
 
         Args:
             number: Its place among the model's factors.
         """
-        logs = jnp.zeros(len(times) - 1)
+        logs: Array = jnp.zeros(len(times) - 1)
         if self.volatility:
-            steps = ndtri(uniform(key_at(fold(key, _WALK + number), times[:-1]), 0)) * jnp.sqrt(
-                jnp.diff(times)
-            )
+            shocks = ndtri(uniform(key_at(fold(key, _WALK + number), times[:-1]), 0))
+            steps = shocks * jnp.sqrt(jnp.diff(times))
             logs = walk + parameters[self.volatility] * jnp.cumsum(steps)
             walk = logs[-1]
         if self.fluctuation:
@@ -60,38 +59,27 @@ def with_random_factors(model: Model, *names: tuple[str, ...]) -> Model:
     for kind, doc, each in zip(SPREADS, _DOCS, names, strict=True):
         for name in (name for name in each if f"{name}_{kind}" not in model.parameters):
             require_steerable(model, name, kind)
-            if f"{name}_random_factor" not in model.parameters:
-                draft = Draft(model)
-                draft.shapes[draft.add_parameter(f"{name}_random_factor", Parameter(1.0))] = ()
-                draft.change_rates(
-                    name, functools.partial(scaled, parameter=name, factor=f"{name}_random_factor")
-                )
-                model = draft.finish()
-            draft = Draft(model)
-            draft.shapes[
-                draft.add_parameter(f"{name}_{kind}", Parameter(0.0, bounds=(0, 1), doc=doc.format(name)))
-            ] = ()
+            draft, factor = Draft(model), f"{name}_random_factor"
+            if factor not in model.parameters:
+                draft.shapes[draft.add_parameter(factor, Parameter(1.0))] = ()
+                draft.change_rates(name, functools.partial(scaled, parameter=name, factor=factor))
+            spread = Parameter(0.0, bounds=(0, 1), doc=doc.format(name))
+            draft.shapes[draft.add_parameter(f"{name}_{kind}", spread)] = ()
             model = draft.finish()
     return model
 
 
 def random_factors(model: Model) -> tuple[RandomFactor, ...]:
-    names = (
-        each.removesuffix("_random_factor") for each in model.parameters if each.endswith("_random_factor")
-    )
-    found = (
-        RandomFactor(
-            f"{name}_random_factor",
-            *(x if (x := f"{name}_{kind}") in model.parameters else None for kind in SPREADS),
-        )
-        for name in names
-    )
+    found = []
+    for factor in (name for name in model.parameters if name.endswith("_random_factor")):
+        spreads = (factor.removesuffix("random_factor") + kind for kind in SPREADS)
+        found.append(RandomFactor(factor, *(x if x in model.parameters else None for x in spreads)))
     return tuple(each for each in found if each.volatility or each.fluctuation)
 
 
 def with_daily_factors(setting: Setting) -> Setting:
     """Each factor that has a spread becomes a daily schedule, for `with_drawn_factors` to fill."""
-    given, days = setting.inputs.parameters, np.arange(1.0, np.ceil(setting.times[-1]))
+    given, days = setting.inputs.parameters, np.arange(1.0, float(setting.times[-1]))
     daily = {
         factor: Piecewise._of(days, np.ones(len(days) + 1))
         for factor, *spreads in random_factors(setting.model)
@@ -101,7 +89,7 @@ def with_daily_factors(setting: Setting) -> Setting:
 
 
 def with_drawn_factors(model: Model, inputs: Inputs, key: Array) -> Inputs:
-    """The inputs of one run. Its walks set out from 1 at time 0, as those of a filter's particles do."""
+    """The inputs of one run. Its random walks start from 1 at time 0, as those of a filter's particles do."""
     drawn = {}
     for number, each in enumerate(random_factors(model)):
         if isinstance(daily := inputs.parameters[each.factor], Piecewise):

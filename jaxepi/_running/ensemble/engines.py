@@ -1,6 +1,7 @@
 """From the name of an engine and its arguments to a checked job."""
 
 import numbers
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,27 +10,32 @@ from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.network import Graph, Network
+from jaxepi._engines.stochastic.graphs import read_graph
+from jaxepi._engines.stochastic.network import VACANT, Graph, Network
 from jaxepi._engines.stochastic.partnerships import Partnered
 from jaxepi._engines.stochastic.process import EngineOptions
 from jaxepi._engines.stochastic.stratified import Stratified
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import captured, users_functions
+from jaxepi._model.flows import Infection
+from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import moved_schedules
+from jaxepi._model.inputs.resolving import initial_compartment
 from jaxepi._model.model import Model, require_model
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import as_count, brief
 from jaxepi._running.designs import Design
 from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.jobs import AgentsJob, Job, LockstepJob
 from jaxepi._running.ensemble.partnerships import Partnerships, make_pairing
+from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Setting
 
 ENGINES = ("exact", "binomial", "network", "agents")
-# Rates that drift are looked at twice in each such span, in days.
+# In days: the default interval over which thinning bounds a rate that varies in time.
 _LOOK_AHEAD = 0.125
 
 
-def choose_engine(model: Model | Agents, engine: Any, graph: Any, per_edge: bool) -> str:
+def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_edge: bool) -> str:
     """The engine that was named, or else the one that the arguments call for."""
     if isinstance(model, Agents):
         natural = "agents"
@@ -55,10 +61,8 @@ def choose_engine(model: Model | Agents, engine: Any, graph: Any, per_edge: bool
 def agents_job(
     agents: Agents, setting: Setting, outputs: Outputs, design: Design | None, runs: int, seed: np.uint64
 ) -> Job:
-    if not np.array_equal(setting.times, np.arange(len(setting.times))) or setting.accuracy.step not in (
-        None,
-        1,
-    ):
+    is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
+    if not is_daily or setting.accuracy.step not in (None, 1):
         raise InputError("Agents move in steps of one. Give their number as days=, with no times= or step=.")
     if setting.inputs.rules:
         raise InputError("Agents start from numbers of people. Give initial= without functions or 'endemic'.")
@@ -74,7 +78,7 @@ def agents_job(
 def lockstep_job(
     engine: str,
     graph: Graph | Partnerships | None,
-    max_events: Any,
+    max_events: object,
     setting: Setting,
     outputs: Outputs,
     design: Design | None,
@@ -86,12 +90,14 @@ def lockstep_job(
         raise InputError(f"max_events must be a positive number, but it is {brief(max_events)}.")
     step, clock = setting.accuracy.step, setting.model._clock
     default = clock.step if clock else 1.0 if engine == "binomial" else _LOOK_AHEAD
-    options = EngineOptions(np.float64(step or default), np.float64(max_events) / feasibility.FEWEST_RUNS)
+    options = EngineOptions(
+        np.array(step or default, float), np.array(float(max_events) / feasibility.FEWEST_RUNS)
+    )
     if clock is not None:
         _require_whole_steps(setting, clock.step)
     if engine == "binomial":
         if step is None and clock is None:
-            options = options._replace(step=np.float64(feasibility.binomial_step(setting, design, options)))
+            options = options._replace(step=np.array(feasibility.binomial_step(setting, design, options)))
         return LockstepJob(setting, outputs, design, runs, seed, Binomial, options)
     count = runs * (1 if design is None else len(design))
     if graph is not None:
@@ -104,14 +110,13 @@ def lockstep_job(
         _require_placed_nodes_stay(setting, graph)
     kind, options = Exact if graph is None else Network, options._replace(graph=graph)
     events = feasibility.feasible_events(kind, setting, design, options, count, float(max_events))
-    return LockstepJob(
-        setting, outputs, design, runs, seed, Stratified if setting.model.strata else kind, options, events
-    )
+    process = Stratified if setting.model.strata else kind
+    return LockstepJob(setting, outputs, design, runs, seed, process, options, events)
 
 
 def _require_whole_steps(setting: Setting, step: float) -> None:
     """The engine ends a step at each saved time and each change, which would alter such a model."""
-    within = setting.grid.edges / step
+    within = np.asarray(setting.grid.edges) / step
     moved = moved_schedules(setting.model, setting.inputs, setting.addresses)
     if moved or setting.accuracy.step not in (None, step) or abs(within - within.round()).max() > 1e-9:
         raise InputError(
@@ -139,3 +144,58 @@ def _require_placed_nodes_stay(setting: Setting, graph: Graph) -> None:
             raise InputError("On a graph the population is its number of nodes, so it cannot vary.")
         if address.part == "initial" and setting.model.compartments.index(address.key) in graph.placed:
             raise InputError(f"The initial {address.key} lists nodes, so {address.name!r} cannot vary.")
+
+
+def on_graph(call: Given, given: object, per_edge: bool) -> tuple[Graph, Given]:
+    """The engine's graph, and the call with its population and with lists of nodes turned into counts."""
+    model, initial, population = call.model, call.initial, call.population
+    if model.strata:
+        raise InputError(
+            "A fixed graph takes a model without strata. For strata, use Partnerships as the graph."
+        )
+    require_declared_infections(model)
+    senders, receivers, weights, labels = read_graph(given)
+    size = len(labels) if population is None else as_count(population, "On a graph, the population")
+    # An edge list cannot show the people who have no contacts.
+    is_list = not (hasattr(given, "tocoo") or hasattr(given, "adj"))
+    if size < len(labels) or (size > len(labels) and not is_list):
+        raise InputError(
+            f"The graph has {len(labels):,} nodes, but the population is {size:,}. Leave it out."
+        )
+    placed = np.full(size, VACANT, np.int8 if len(model.compartments) < 128 else np.int32)
+    if isinstance(initial, Mapping):
+        initial = {name: _place(model, name, value, labels, placed) for name, value in initial.items()}
+    heaviest = weights.max(initial=0)
+    graph = Graph(
+        np.stack([senders, receivers], 1) if len(weights) else np.zeros((1, 2), np.int32),
+        None if (weights == heaviest).all() else weights / heaviest,
+        np.array(len(weights) * heaviest, float),
+        np.array(1 if per_edge or not len(weights) else weights.sum() / size, float),
+        placed,
+    )
+    return graph, call._replace(initial=initial, population=size)
+
+
+def require_declared_infections(model: Model) -> None:
+    hidden = [
+        name for name in infected_part(model).transmissions if not isinstance(model.flows[name], Infection)
+    ]
+    if hidden or not any(isinstance(flow, Infection) for flow in model.flows.values()):
+        which = f"flow {hidden[0]!r}" if hidden else "transmission"
+        raise InputError(
+            f"On a graph the engine must know who infects whom. Declare {which} as an Infection."
+        )
+
+
+def _place(model: Model, name: str, value: Any, labels: Iterable[Hashable], placed: np.ndarray) -> object:
+    """Mark the nodes that `value` lists, and return their number. A plain number passes through."""
+    if not isinstance(value, list | tuple | set | range) and not np.ndim(value):
+        return value
+    numbers = {label: number for number, label in enumerate(labels)}
+    for node in value:
+        if node not in numbers:
+            raise InputError(f"The initial {name} lists {node!r}, which is not a node of the graph.")
+        if placed[numbers[node]] != VACANT:
+            raise InputError(f"The initial state lists node {node!r} twice. Keep one.")
+        placed[numbers[node]] = model.compartments.index(initial_compartment(model, name))
+    return len(value)

@@ -11,30 +11,40 @@ import numpy as np
 from jaxepi._batching.blocks import cores
 from jaxepi._batching.ran_on import RanOn, recording
 from jaxepi._batching.rows import split, take
+from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output, resolve_outputs
 from jaxepi._engines.records import everything
+from jaxepi._engines.run import labels
+from jaxepi._engines.stochastic.network import Graph
 from jaxepi._engines.stochastic.random import as_seed
-from jaxepi._errors import warn
+from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_count
-from jaxepi._running.designs import Design
-from jaxepi._running.ensemble import feasibility, tables
-from jaxepi._running.ensemble.engines import agents_job, choose_engine, lockstep_job
-from jaxepi._running.ensemble.graphs import on_graph, require_declared_infections
+from jaxepi._model.numbers import Array, as_count
+from jaxepi._running.designs import CrossedDesigns, Design
+from jaxepi._running.ensemble import feasibility
+from jaxepi._running.ensemble.engines import (
+    agents_job,
+    choose_engine,
+    lockstep_job,
+    on_graph,
+    require_declared_infections,
+)
 from jaxepi._running.ensemble.jobs import Job
 from jaxepi._running.ensemble.partnerships import Partnerships
-from jaxepi._running.ensemble.result import Ensemble
-from jaxepi._running.fitted import with_fit
-from jaxepi._running.in_memory import interrupted, room_for
+from jaxepi._running.ensemble.result import Coordinates, Ensemble
+from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.in_memory import interrupted
 from jaxepi._running.planning import planned
 from jaxepi._running.random_factors import with_daily_factors
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from jaxepi._inference.result import Fit
 
 # A cluster's tasks cost more to send than a thread's.
@@ -43,21 +53,21 @@ _CLUSTER_BLOCKS = 8
 
 def ensemble(
     model: "Model | Agents | Fit",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
-    over: Mapping[str, Any] | Design | None = None,
+    over: Mapping[str, object] | Design | None = None,
     outputs: Mapping[str, Output] | None = None,
     engine: str | None = None,
-    graph: Any = None,
+    graph: object = None,
     per_edge: bool = False,
     max_events: float = 1e11,
     draws: int | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     runs: int = 1000,
     seed: int = 0,
     step: float | None = None,
@@ -71,7 +81,7 @@ def ensemble(
     Args:
         model: A compartment model, `Agents`, or a `Fit`, whose people are rounded.
         runs: How many, for each scenario.
-        seed: Run i depends on the seed and on i alone. It uses the same random numbers in every scenario.
+        seed: Run i depends on the seed and on i alone. Scenarios use common random numbers.
         engine: `"exact"` (event by event), `"binomial"` (fixed steps), `"network"` (event by event, on
             `graph`) or `"agents"`. The default is exact, unless the model or a graph calls for another.
         initial: Whole people. On a graph they are placed at random, unless given as a list of nodes.
@@ -105,19 +115,23 @@ def ensemble(
         >>> runs["I"].shape, round(runs.extinction(below=100), 1)
         ((4000, 161), 0.5)
     """
-    arguments = dict(with_fit(locals(), whole_people=True))
-    model, people = arguments["model"], (arguments["initial"], arguments["population"])
-    engine = choose_engine(model, engine, graph, per_edge)
-    arguments["model"] = declared = model._model if isinstance(model, Agents) else model
-    if isinstance(graph, Partnerships):
-        require_declared_infections(declared)
+    given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
+    engine = choose_engine(given.model, engine, graph, per_edge)
+    network: Graph | Partnerships | None = graph if isinstance(graph, Partnerships) else None
+    if isinstance(model, Agents):
+        is_sized = population is not None or "susceptible" in (initial or ())
+        given = given._replace(
+            model=model._model, population=population if is_sized else model._attributes.rows
+        )
+    elif network is not None:
+        require_declared_infections(given.model)
     elif graph is not None:
-        graph, arguments["initial"], arguments["population"] = on_graph(declared, graph, per_edge, *people)
-    elif isinstance(model, Agents) and population is None and "susceptible" not in (initial or ()):
-        arguments["population"] = model._attributes.rows
+        network, given = on_graph(given, graph, per_edge)
     # Whole people and 64-bit keys need double precision, whatever the caller's own setting.
     with jax.enable_x64(True):
-        setting, design = planned(Setting.of(arguments), over, draws, seed)
+        span, workers = Span(days, end, times), Workers(progress, cluster)
+        setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
+        setting, design = planned(setting, over, draws, seed)
         setting = with_daily_factors(setting)
         example = setting.inputs
         feasibility.require_whole_people(setting, design)
@@ -129,12 +143,12 @@ def ensemble(
         job = (
             agents_job(model, *common)
             if isinstance(model, Agents)
-            else lockstep_job(engine, graph, max_events, *common, per_edge)
+            else lockstep_job(engine, network, max_events, *common, per_edge)
         )
         if outputs is not None:
-            tables.require_free_names(job)
+            _require_free_names(job)
         feasibility.require_memory(job.count * job.row_bytes)
-        values = {name: room_for((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
+        values = {name: np.empty((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
         outcome = np.full(job.count, status.NOT_RUN, np.int8)
         result = functools.partial(_result, job, engine, outputs is not None, values, outcome)
         try:
@@ -153,7 +167,7 @@ def _fill(job: Job, values: dict[str, np.ndarray], outcome: np.ndarray) -> None:
         size *= _CLUSTER_BLOCKS
     work = functools.partial(job, whole=values) if workers.cluster is None else job
     blocks = split(job.count, size)
-    # Threads that write side by side would each clear the same fresh pages of memory.
+    # Threads take blocks far apart, so that their page faults do not contend for the same memory.
     apart = -(-len(blocks) // cores())
     done = workers.run(work, [block for first in range(apart) for block in blocks[first::apart]], "Ensemble")
     with contextlib.closing(done):
@@ -167,20 +181,56 @@ def _fill(job: Job, values: dict[str, np.ndarray], outcome: np.ndarray) -> None:
 
 def _result(
     job: Job, engine: str, as_dataset: bool, values: dict[str, np.ndarray], outcome: np.ndarray, paths: RanOn
-) -> Any:
-    failed, ran_on = np.flatnonzero(outcome), str(paths)
+) -> "Ensemble | xr.Dataset":
+    failed, setting, (sizes, coords) = np.flatnonzero(outcome), job.setting, _axes(job.design, job.runs)
     for rows in values.values():
         rows[failed] = np.nan
-    setting, (sizes, coords) = job.setting, tables.axes(job.design, job.runs)
-    values = {name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()}
+    shaped: dict[str, Array] = {
+        name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()
+    }
     outcome = outcome.reshape(*sizes.values())
-    if as_dataset:
-        table = tables.dataset(job, values, outcome, engine)
-        table.encoding["ran_on"] = ran_on
-        return table
-    varied = {address.key for address in setting.addresses if address.part != "initial"}
-    fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
-    run = values, setting.times, outcome, fixed, setting.model, setting.start
-    return Ensemble(
-        *run, engine=engine, seed=int(job.seed), ran_on=ran_on, _dims=tuple(sizes), _coords=coords
+    if not as_dataset:
+        varied = {address.key for address in setting.addresses if address.part != "initial"}
+        fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
+        run = shaped, setting.times, outcome, fixed, setting.model, setting.start
+        return Ensemble(
+            *run, engine=engine, seed=int(job.seed), ran_on=str(paths), _dims=tuple(sizes), _coords=coords
+        )
+    import xarray as xr
+
+    attrs = {"model": setting.model.name, "engine": engine, "seed": int(job.seed)}
+    table = xr.Dataset(coords=coords, attrs=attrs)
+    for name, shape in job.outputs.shapes.items():
+        dims, column = (*sizes, *job.outputs.dims(name, shape, len(setting.times))), shaped[name]
+        if "time" in dims and shape[0] < len(setting.times):
+            column = np.pad(column, [(int(dim == "time"), 0) for dim in dims], constant_values=np.nan)
+        table[name] = dims, column
+    table["ok"], table["status"] = (
+        (tuple(sizes), outcome == status.OK),
+        (tuple(sizes), outcome, status.ATTRIBUTES),
     )
+    known = labels(setting.model, setting.times, setting.start)
+    table.coords.update({dim: each for dim, each in known.items() if dim in table.dims})
+    table.encoding["ran_on"] = str(paths)
+    return table
+
+
+def _axes(design: Design | None, runs: int) -> tuple[dict[str, int], Coordinates]:
+    """The length of each leading axis, and the inputs as coordinates. "run" numbers the repeats."""
+    if design is None:
+        return {"run": runs}, {}
+    sizes, coords = dict[str, int](), {}
+    for part in design._parts if isinstance(design, CrossedDesigns) else [design]:
+        sizes |= (own := {"scenario" if axis == "run" else axis: n for axis, n in part._sizes.items()})
+        for name, values in (part._axes or part._rows(range(len(part)))).items():
+            inner = tuple(f"{name}_{axis}" for axis in range(values.ndim - 1))
+            dims = (*([name] if part._axes else own), *inner)
+            coords[f"{name}_value" if part._axes and inner else name] = dims, values
+    return sizes | {"run": runs}, coords
+
+
+def _require_free_names(job: Job) -> None:
+    varied = () if job.design is None else (*job.design._names, *job.design._sizes)
+    for name in job.outputs.shapes:
+        if name in (*varied, *job.setting.model.strata, "ok", "status", "scenario", "run", "time"):
+            raise InputError(f"The result already has something named {name!r}. Rename that output.")

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -24,6 +23,7 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Design
 from jaxepi._running.in_memory import memory_bytes
 from jaxepi._running.runner import Runner
@@ -31,8 +31,8 @@ from jaxepi._running.setting import Setting
 
 # A lone run pays for the loop that a vector of runs would share. It costs about as much as this many.
 FEWEST_RUNS = 64
-_SCENARIOS_SEEN = 16
-_PREVIEW = 1 << 16
+_SCENARIOS_SEEN = 16  # of a design, whose mean trajectories stand for all
+_PREVIEW = 1 << 16  # the rows of a design that are checked for whole people
 # The bias that the binomial engine's own step may leave in the mean. It is judged against a step this short.
 _MOST_BIAS, _FINER = 0.03, 0.25
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
@@ -78,7 +78,7 @@ def _scenarios(design: Design | None) -> dict[str, np.ndarray]:
 
 @shared_by_threads
 def _kernel(engine: type[Exact], model: Model, addresses: tuple[Address, ...]) -> RowKernel:
-    def one(shared: tuple[Inputs, Grid, EngineOptions], row: Any) -> MeanSummary:
+    def one(shared: tuple[Inputs, Grid, EngineOptions], row: dict[str, Array]) -> MeanSummary:
         inputs, grid, options = shared
         return Mean(engine, model, substitute(inputs, addresses, row), options).summary(grid)
 
@@ -102,17 +102,16 @@ def feasible_events(
     most: float,
 ) -> float:
     """About how many events a run takes. It refuses `count` runs that would take more than the `most`."""
-    model, summaries = (
-        setting.model,
-        _summaries(engine, setting, design, options._replace(step=np.float64(0.25))),
-    )
+    model = setting.model
+    summaries = _summaries(engine, setting, design, options._replace(step=np.array(0.25)))
     if engine is Network:
         _require_fixed_nodes(model, summaries)
-    # With strata, every event weighs up the flows that read the state or the time.
+    # With strata, every event evaluates the flows that read the state or the time.
     weighed = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
     ways = sum(1 if flow._route is None else flow._route.channels for flow in weighed)
     weight = max(count, FEWEST_RUNS) * (max(ways * math.prod(model._shape), 1) if model.strata else 1)
     events = _mean([each.events for each in summaries])
+    # That estimate is high for fast flows. Before refusing, count the mean's flows, and then the ODE's.
     if engine is Exact and events * weight > most:
         events = _mean([sum(each.moved.values()) for each in summaries])
         if events * weight <= most:
@@ -132,7 +131,7 @@ def feasible_events(
 def most_people(setting: Setting, design: Design | None, options: EngineOptions) -> int:
     """The places that a changing population needs, with room for chance."""
     flows = setting.model.flows.values()
-    summaries = _summaries(Exact, setting, design, options._replace(step=np.float64(1)))
+    summaries = _summaries(Exact, setting, design, options._replace(step=np.array(1.0)))
     sizes = np.array([sum(each.people.values()) for each in summaries])
     if all(flow.source for flow in flows):
         return int(np.nanmax(sizes[:, 0]))
@@ -153,9 +152,9 @@ def require_feasible_turnover(pairing: Pairing, setting: Setting, count: int, mo
     require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
 
 
-def _mean(values: Any) -> float:
+def _mean(values: Sequence[Array | float] | np.ndarray) -> float:
     """Scenarios with NaN fail at once, and so cost nothing."""
-    return float(np.mean(np.where(np.isnan(values), 0, values)))
+    return float(np.nansum(np.array(values)) / len(values))
 
 
 def _events_by_ode(setting: Setting, design: Design | None) -> float:
@@ -163,7 +162,7 @@ def _events_by_ode(setting: Setting, design: Design | None) -> float:
     rows = _scenarios(design)
     outputs = {name: total(name) for name in setting.model.flows}
     rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
-    return _mean(sum(Runner(rough, outputs, rows)(rows)[0].values()))
+    return _mean(np.sum(list(Runner(rough, outputs, rows)(rows)[0].values()), axis=0))
 
 
 def _require_fixed_nodes(model: Model, summaries: list[MeanSummary]) -> None:
@@ -182,7 +181,7 @@ def binomial_step(setting: Setting, design: Design | None, options: EngineOption
     while True:
         # The step is no part of what is compiled.
         rough, close = (
-            _summaries(Exact, setting, design, options._replace(step=np.float64(step * share)))
+            _summaries(Exact, setting, design, options._replace(step=np.array(step * share)))
             for share in (1, _FINER)
         )
         # The error is of the first order in the step, so the finer run still has its share of it.
@@ -203,5 +202,5 @@ def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float
     matters = (np.arange(len(courses[1])) <= courses[1].argmax()) | (courses[1] >= courses[1].max() / 2)
     pairs = zip(courses, (rough, close), strict=True)
     coarse, fine = (np.append(course[matters], list(each.moved.values())) for course, each in pairs)
-    # A bias in less than one person is lost in chance.
+    # A bias in less than one person is smaller than the noise.
     return float(np.nan_to_num(abs(np.log(np.maximum(coarse, 1) / np.maximum(fine, 1))), posinf=0).max())

@@ -4,8 +4,8 @@ import functools
 import math
 import operator
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.agents.history import History, opening, take_steps
+from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
@@ -31,11 +32,12 @@ from jaxepi._running.in_memory import memory_bytes
 from jaxepi._running.random_factors import with_drawn_factors
 from jaxepi._running.setting import Setting
 
-Results = tuple[dict[str, np.ndarray], np.ndarray]
+Results = tuple[Mapping[str, Array], np.ndarray]
 # Below this, XLA's threads would spend longer waiting for each other than working.
 _AGENTS_FOR_THREADS = 100_000
 _WITHOUT_TIME = operator.itemgetter(slice(2))
 _FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 16, 1024
+# A pilot stops at this share of a mean day's events, and is skipped if that is fewer than this many.
 _PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
 
 
@@ -60,19 +62,23 @@ class Job(ABC):
         """The workers that suit the job, and the runs in each of their blocks."""
 
     @abstractmethod
-    def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results: ...
+    def _results(
+        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
+    ) -> Results: ...
 
-    def __call__(self, block: range, device: Any, whole: dict[str, np.ndarray] | None = None) -> Results:
+    def __call__(
+        self, block: range, device: jax.Device, whole: dict[str, np.ndarray] | None = None
+    ) -> Results:
         """Each output, which means nothing where a run failed, and each run's status.
 
         Args:
             whole: The outputs of all runs. The block's are then written in place.
         """
-        out = whole and (take(whole, block), np.empty(len(block), np.int8))
+        out = (take(whole, block), np.empty(len(block), np.int8)) if whole else None
         scenarios, runs = np.divmod(np.arange(block.start, block.stop), self.runs)
         rows = {}
         if self.design is not None:
-            # Scenarios share their random numbers, but draws must not: they are pooled.
+            # Scenarios use common random numbers, but a fit's draws must not, since they are pooled.
             runs += scenarios % self.design._sizes.get("draw", 1) * self.runs
             rows = take(self.design._rows(range(scenarios[0], scenarios[-1] + 1)), scenarios - scenarios[0])
         with jax.enable_x64(True):
@@ -93,22 +99,26 @@ class LockstepJob(Job):
         on_a_core = min(max(self.count // 8, _FEWEST_IN_A_BLOCK), _MOST_IN_A_BLOCK)
         return workers, workers.block_size(self.count, self.row_bytes, on_a_core)
 
-    def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results:
+    def _results(
+        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
+    ) -> Results:
         kernel, options = _kernel(self.engine, self.setting.addresses, self.outputs), self.options
         shared = inputs, grid, _, seed = self.setting.inputs, self.setting.grid, options, self.seed
         busy = self.events / len(grid.edges) * _PILOT_SHARE
         if busy < _FEWEST_PILOT_EVENTS:
             return kernel(shared, (runs, rows), device, out and (*out, np.empty(len(runs))), _WITHOUT_TIME)
         # The runs of a vector wait for each other at each day's end. So a pilot, which stops each run on its
-        # first busy day, puts those that take off together side by side.
-        pilot = inputs, grid, options._replace(most_events=np.float64(busy)), seed
+        # first busy day, puts those that take off together side by side. That saves about a third.
+        pilot = inputs, grid, options._replace(most_events=np.array(busy)), seed
         order = np.argsort(kernel(pilot, (runs, rows), device, keep=operator.itemgetter(2)))
         return take(kernel(shared, take((runs, rows), order), device, keep=_WITHOUT_TIME), np.argsort(order))
 
 
 @shared_by_threads
 def _kernel(engine: type[Process], addresses: tuple[Address, ...], outputs: Outputs) -> RowKernel:
-    def one(shared: Any, row: Any) -> tuple[dict[str, Array], Array, Array]:
+    def one(
+        shared: tuple[Inputs, Grid, EngineOptions, Array], row: tuple[Array, dict[str, Array]]
+    ) -> tuple[dict[str, Array], Array, Array]:
         (inputs, grid, options, seed), (run, values) = shared, row
         inputs = with_drawn_factors(outputs.model, substitute(inputs, addresses, values), run_key(seed, run))
         process = engine(outputs.model, outputs.records, inputs, options)
@@ -129,14 +139,16 @@ class AgentsJob(Job):
 
     agents: Agents
     grows: bool
-    captured: Any
+    captured: Hashable
 
     def in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
         workers = self.setting.workers._replace(is_large=self.setting.inputs.headcount >= _AGENTS_FOR_THREADS)
         return workers, min(16, -(-self.count // 16))
 
-    def _results(self, runs: np.ndarray, rows: dict[str, np.ndarray], device: Any, out: Any) -> Results:
+    def _results(
+        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
+    ) -> Results:
         setting = self.setting
         ran_on.record(["XLA, because agents have no kernels"])
         done = [
@@ -145,29 +157,27 @@ class AgentsJob(Job):
         ]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *done)
 
-    def _one(self, run: np.int64, inputs: Inputs, device: Any) -> Results:
+    def _one(self, run: np.int64, inputs: Inputs, device: jax.Device) -> Results:
         people, newcomers, valid = jax.device_get(
             _opening(self.agents, self.grows)(inputs, self.seed, run, device=device)
         )
         if not valid:
-            return {name: np.zeros(shape) for name, shape in self.outputs.shapes.items()}, np.int8(
-                status.INVALID_INPUT
-            )  # type: ignore[return-value]
+            blank = {name: np.zeros(shape) for name, shape in self.outputs.shapes.items()}
+            return blank, np.array(status.INVALID_INPUT, np.int8)
         kernel = _stepper(self.agents, self.grows, self.captured, bool(people.sum() < _AGENTS_FOR_THREADS))
         advance = functools.partial(kernel, inputs, self.seed, run, device=device)
-        memory = (device.memory_stats() or {}).get("bytes_limit", memory_bytes()) // (
-            2 * min(cores(), self.count)
-        )
+        limit = (device.memory_stats() or {}).get("bytes_limit", memory_bytes())
+        memory = limit // (2 * min(cores(), self.count))
         history = History(self.agents, advance, np.random.default_rng([self.seed, np.uint64(run)]), memory)
         times, model = self.setting.times, self.setting.model
         series, outcome = history.run(people, newcomers, len(times) - 1, self.grows)
         records = {
             each: _reduced(each.kind, each.read(model, series), times) for each in self.outputs.records
         }
-        return self.outputs.evaluate(records, inputs, times), np.int8(outcome)  # type: ignore[return-value]
+        return self.outputs.evaluate(records, inputs, times), np.array(outcome, np.int8)
 
 
-def _reduced(kind: str, course: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _reduced(kind: str, course: Array, times: Array) -> Array:
     course = course.astype(float)
     if kind == "peak_day":
         return times[-len(course) :][course.argmax()]
@@ -180,5 +190,5 @@ def _opening(agents: Agents, grows: bool) -> Compiled:
 
 
 @shared_by_threads
-def _stepper(agents: Agents, grows: bool, captured: Any, one_thread: bool) -> Compiled:
+def _stepper(agents: Agents, grows: bool, captured: Hashable, one_thread: bool) -> Compiled:
     return Compiled(functools.partial(take_steps, agents, grows), one_thread)

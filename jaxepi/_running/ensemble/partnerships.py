@@ -3,7 +3,6 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -44,12 +43,12 @@ class Partnerships(Plain):
         (4, 51)
     """
 
-    mean_degree: Any
+    mean_degree: object
     _: KW_ONLY
     duration: float
     most: int | None = None
     between: str | None = None
-    mixing: Any = None
+    mixing: object = None
 
     def __post_init__(self) -> None:
         if isinstance(self.duration, bool) or not (isinstance(self.duration, Real) and self.duration > 0):
@@ -64,7 +63,7 @@ def make_pairing(declared: Partnerships, setting: Setting, per_edge: bool, room:
 
     model = setting.model
     _require_suited(setting)
-    degrees = per_stratum(model, declared.mean_degree, "mean_degree", None)
+    degrees = np.asarray(per_stratum(model, declared.mean_degree, "mean_degree", None))
     require_within(degrees, (0, math.inf), "mean_degree")
     if degrees.shape not in ((), model._shape) and degrees.ndim != len(model._shape):
         raise InputError(
@@ -86,12 +85,12 @@ def make_pairing(declared: Partnerships, setting: Setting, per_edge: bool, room:
         slots[:] = slots.max()  # people keep their partners as they change stratum
     return Pairing(
         degrees,
-        np.float64(1 / declared.duration),
+        np.array(1 / declared.duration),
         np.array([*map(_free_share, agreed, slots)]),
         slots,
         affinity,
         np.array(declared.mixing is None),
-        np.float64(1 if per_edge or not degrees @ sizes else degrees @ sizes / sizes.sum()),
+        np.array(1 if per_edge or not degrees @ sizes else degrees @ sizes / sizes.sum(), float),
         np.zeros((room, int(slots.max()), 0)),
     )
 
@@ -104,7 +103,7 @@ def _agreed_degrees(
         raise InputError(
             "No two strata choose each other, so no partnership can form. Check between and mixing."
         )
-    pairs = np.asarray(agreed_ends(degrees * sizes, affinity, declared.mixing is None))
+    pairs = np.asarray(agreed_ends(degrees * sizes, affinity, np.array(declared.mixing is None)))
     agreed = np.where(pairs.any(1), pairs.sum(1) / np.maximum(sizes, 1), degrees)
     if declared.most is not None and agreed.max() > (0.99 + 1e-6) * declared.most:
         raise InputError(
@@ -116,7 +115,7 @@ def _agreed_degrees(
 
 
 def _free_share(mean: float, most: float) -> float:
-    """In the steady state the partners of a person follow a Poisson law that is cut off at `most`."""
+    """In the steady state the partners of a person follow a Poisson distribution truncated at `most`."""
     from scipy import optimize, special
 
     counts = np.arange(most + 1)

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+# For each input that varies, its dimensions and values.
+Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ensemble(Run):
@@ -37,7 +40,7 @@ class Ensemble(Run):
     ran_on: str = ""
     # The names of the leading axes, "run" last, and the inputs that vary along them.
     _dims: tuple[str, ...] = ("run",)
-    _coords: dict[str, Any] = field(default_factory=dict)
+    _coords: Coordinates = field(default_factory=dict)
 
     # The runs may not fit on a device, and people go on to use NumPy on them.
     _as_array = staticmethod(np.asarray)  # type: ignore[assignment]
@@ -46,7 +49,7 @@ class Ensemble(Run):
         """The named compartments, or flows, added together and over the strata."""
         members = dict.fromkeys(member for name in names for member in self.model._members(name))
         strata = () if names[0] in self.model._timers else tuple(range(-len(self.model.strata), 0))
-        return sum(self._series[member].sum(strata) for member in members)  # type: ignore[return-value]
+        return np.asarray(sum((self._series[member].sum(strata) for member in members), np.zeros(())))
 
     def quantiles(
         self, name: str, probabilities: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975)

@@ -3,9 +3,9 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 MOST_LISTED = 8
 _NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
@@ -33,15 +33,15 @@ def checksum(arrays: Iterable[np.ndarray]) -> str:
     return f"checksum {total / max(count, 1) ** 0.5:.12f}"
 
 
-def in_brief(values: Any) -> str:
+def in_brief(given: ArrayLike) -> str:
     """A few numbers as they are, and more by their checksum."""
-    values = np.asarray(values, float)
+    values = np.asarray(given, float)
     if values.size > MOST_LISTED:
         return f"{' × '.join(map(str, values.shape))} values with {checksum([values])}"
     return str(np.reshape([float(f"{each:.12g}") for each in values.flat], values.shape).tolist())
 
 
-def alike(one: Any, other: Any) -> bool:
+def alike(one: object, other: object) -> bool:
     """Whether two settings are equal, or are texts whose numbers differ only in the last digit."""
     if not (isinstance(one, str) and isinstance(other, str)):
         return bool(one == other)

@@ -15,7 +15,7 @@ from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Transition
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import blank
+from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import State, Values
 from jaxepi._running.storing.checksums import MOST_LISTED, alike, in_brief
 from jaxepi._running.table import SweepTable
@@ -58,7 +58,7 @@ def _functions(table: SweepTable) -> dict[str, str]:
     people = dict.fromkeys(model.compartments, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
 
-    def moving(flow: Transition, t: Any, y: Any, p: Any) -> Any:
+    def moving(flow: Transition, t: Array, y: dict[str, Array], p: dict[str, Array]) -> object:
         rate = flow._rate(t, State(y, model._groups), Values(p, model._trees))
         return flow._ends(rate * y[flow.source] if flow.source else rate, model._shape)
 
@@ -72,16 +72,16 @@ def _functions(table: SweepTable) -> dict[str, str]:
     return found | {f"the function of output {name!r}": computes for name, computes in outputs}
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     text = "absent" if value is None else str(value)
     return text if len(text) <= 120 else f"{text[:117]}..."
 
 
-def _settings(table: SweepTable) -> dict[str, Any]:
+def _settings(table: SweepTable) -> dict[str, object]:
     setting = table.runner.setting
     model, inputs, accuracy = setting.model, setting.inputs, setting.accuracy
     varied = {(address.part, address.key) for address in setting.addresses if address.index is None}
-    fixed: dict[tuple[str, str], Any] = {("population", ""): inputs.population}
+    fixed: dict[tuple[str, str], Array | Schedule | None] = {("population", ""): inputs.population}
     fixed |= {("parameter", name): value for name, value in inputs.parameters.items()}
     fixed |= {("initial", name): value for name, value in inputs.initial.items() if np.any(value)}
     return {
@@ -126,17 +126,17 @@ def _course(flow: Transition) -> str:
     return f"from {flow.source} to {flow.target}{when}, {'per person' if flow._per_person else 'in total'}"
 
 
-def _solver(solver: Any) -> str | None:
+def _solver(solver: object) -> str | None:
     inner = getattr(solver, "solver", None)
-    return solver and type(solver).__name__ + (f"({_solver(inner)})" if inner else "")
+    return None if solver is None else type(solver).__name__ + (f"({_solver(inner)})" if inner else "")
 
 
-def _listed(labels: tuple[str, ...]) -> Any:
+def _listed(labels: tuple[str, ...]) -> tuple[str, ...] | str:
     hashed = hashlib.sha256(json.dumps(labels).encode()).hexdigest()[:16]
     return labels if len(labels) <= MOST_LISTED else f"{len(labels)} labels with hash {hashed}"
 
 
-def _numbers(value: Any) -> str:
+def _numbers(value: Array | Schedule) -> str:
     if isinstance(value, Schedule):
         return f"{type(value).__name__}({_numbers(value.times)}, {_numbers(value.values)})"
     return in_brief(value)

@@ -6,7 +6,7 @@ import math
 import shutil
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 import zarr
@@ -16,6 +16,10 @@ from zarr.storage import MemoryStore
 from jaxepi._errors import InputError
 from jaxepi._running.storing.chunks import chunk_shape
 from jaxepi._running.table import SweepTable
+
+if TYPE_CHECKING:
+    from zarr.core.buffer import Buffer
+    from zarr.core.common import JSON
 
 ROOT = "zarr.json"
 _CHUNK_BYTES = 1 << 19
@@ -32,12 +36,12 @@ def check_names(table: SweepTable) -> None:
             )
 
 
-def lay_out(path: Path, table: SweepTable, attrs: dict[str, Any]) -> None:
+def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
     """Write everything but the runs. A kill at any point leaves what a second call completes.
 
     The root comes first, which claims the folder. It is replaced last by one that lists every array.
     """
-    files: dict[str, Any] = {}
+    files: dict[str, Buffer] = {}
     memory = MemoryStore(files)
     coords = {name: (dims, values, _stored(own)) for name, (dims, values, own) in table.coords.items()}
     sizes = table.design._sizes
@@ -69,7 +73,7 @@ def lay_out(path: Path, table: SweepTable, attrs: dict[str, Any]) -> None:
         _replace(path / key, content.to_bytes())
 
 
-def rewrite_header(path: Path, header: dict[str, Any]) -> None:
+def rewrite_header(path: Path, header: dict[str, object]) -> None:
     root = json.loads((path / ROOT).read_bytes())
     root["attributes"]["jaxepi"] = header
     _replace(path / ROOT, json.dumps(root, indent=2).encode())
@@ -95,5 +99,5 @@ def take_back(path: Path, table: SweepTable) -> None:
     (path / ROOT).unlink()
 
 
-def _stored(attrs: dict[str, Any]) -> dict[str, Any]:
-    return attrs | {"units": attrs["units"][:-1]} if attrs.get("units") in _DURATIONS else attrs
+def _stored(attrs: dict[str, "JSON"]) -> dict[str, "JSON"]:
+    return attrs | {"units": str(attrs["units"])[:-1]} if attrs.get("units") in _DURATIONS else attrs

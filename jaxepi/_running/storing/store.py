@@ -25,6 +25,7 @@ from jaxepi._running.table import SweepTable
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
 _SCANNED_RUNS = 1 << 22
+# After an upgrade, this many finished runs from this many blocks are checked, and this share may differ.
 _SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
 # Each of two runs may err by rtol, and a function of a run may magnify that.
 _RTOLS_APART = 4
@@ -40,18 +41,16 @@ class Store:
 
     def __init__(self, path: Path, table: SweepTable, block_size: int) -> None:
         self.path, self._table, self._shape = path, table, tuple(table.design._sizes.values())
-        group = zarr.open_group(path, mode="r+")
         # Looking for chunks that hold only the fill value would cost a pass over every one.
         with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays: dict[str, Any] = {name: group[name] for name in table.columns}
+            self._arrays = {name: zarr.open_array(path / name, mode="r+") for name in table.columns}
         self.pending: list[range] = []
         self._done: list[range] = []
         self.counts = np.zeros(len(status.NAMES), int)
         for blocks in adjoining(split(len(table.design), block_size), _SCANNED_RUNS):
             codes = self._read("status", range(blocks[0].start, blocks[-1].stop))
-            for block, part in zip(
-                blocks, np.split(codes, range(block_size, len(codes), block_size)), strict=True
-            ):
+            for block in blocks:
+                part = codes[block.start - blocks[0].start : block.stop - blocks[0].start]
                 if (part == status.NOT_RUN).any():
                     self.pending.append(block)
                     self.counts[status.NOT_RUN] += len(block)
@@ -63,7 +62,7 @@ class Store:
         array, shape = self._arrays[name], self._table.columns[name].shape
         try:
             return np.concatenate(
-                [array[box].reshape(len(part), *shape) for box, part in boxes(self._shape, runs)]
+                [np.reshape(array[box], (len(part), *shape)) for box, part in boxes(self._shape, runs)]
             )
         except (RuntimeError, ValueError) as error:
             raise InputError(f"The store {self.path} is damaged ({error}). Name a new one.") from None
@@ -87,16 +86,10 @@ class Store:
         with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
             for block, (result, _) in done:
                 for name in (*table.inputs, *table.runner.shapes):
-                    old, new = (
-                        each.reshape(len(block), -1) for each in (self._read(name, block), result[name])
-                    )
+                    old, new = (x.reshape(len(block), -1) for x in (self._read(name, block), result[name]))
                     # A number of people is right only to within rtol of one person, or less in a small model.
-                    size = (
-                        people * 1e-6
-                        if name in records
-                        else np.abs(old).max(initial=0, where=np.isfinite(old))
-                    )
-                    floor = min(size, 1)
+                    largest = np.abs(old).max(initial=0, where=np.isfinite(old))
+                    floor = min(people * 1e-6 if name in records else largest, 1)
                     rows, columns = np.nonzero(~np.isclose(new, old, rtol, rtol * floor, equal_nan=True))
                     differing[name] += len(set(rows))
                     if differing[name] > allowed:
@@ -130,7 +123,7 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_store(where: Any, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
+def open_store(where: object, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
     """The store of this study at `where`, for this process alone. `block_size` serves only a new one."""
     if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
         raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
@@ -184,7 +177,7 @@ def explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _locked(path: Path) -> Any:
+def _locked(path: Path) -> filelock.AcquireReturnProxy:
     try:
         return filelock.FileLock(path / _LOCK).acquire(timeout=0)
     except filelock.Timeout:
