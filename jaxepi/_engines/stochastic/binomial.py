@@ -13,7 +13,7 @@ from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.stochastic.process import (
     MOST_PEOPLE,
     Process,
-    World,
+    SimulationState,
     checking,
     noting,
     rounded_at_random,
@@ -28,7 +28,7 @@ _SHARING = 1 << 35
 
 
 class Binomial(Process):
-    def advance(self, world: World, interval: Interval, key: Array) -> World:
+    def advance(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
         steps = jnp.ceil(interval.length / self.options.step * (1 - 1e-9))
         length = interval.length / jnp.maximum(steps, 1)
 
@@ -43,7 +43,9 @@ class Binomial(Process):
 
         return lax.while_loop(lambda carry: any_lane(carry[0] < steps), step, (0, world))[1]
 
-    def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
+    def step(
+        self, world: SimulationState, interval: Interval, since: Array, h: Array, key: Array
+    ) -> SimulationState:
         """Move people for `h` days, at the rates that hold as the step opens."""
         y, moment = world.y, self._moment(since, world.y, interval)
         rivals: dict[tuple[str | None, bool], dict[str, Array]] = defaultdict(dict)

@@ -18,7 +18,7 @@ from jax import lax
 from jaxepi._engines import status
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane, log_ratio
-from jaxepi._engines.stochastic.process import Process, World, checking, noting, where_occupied
+from jaxepi._engines.stochastic.process import Process, SimulationState, checking, noting, where_occupied
 from jaxepi._engines.stochastic.random import Stream, fold
 from jaxepi._engines.triggers import any_of
 from jaxepi._model.flows import Transition
@@ -29,7 +29,7 @@ from jaxepi._model.numbers import Array
 _HEADROOM = 1.25
 
 
-class Luck(NamedTuple):
+class RandomState(NamedTuple):
     """The random numbers of one event: an exponential, a uniform, and a key for more."""
 
     wait: Array
@@ -43,7 +43,7 @@ class Exact(Process):
         """The flows whose rates are worked out for each event."""
         return self.flows
 
-    def rates(self, since: Array, world: World, interval: Interval) -> list[Array]:
+    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
         """Events a day, of each kind."""
         moment = self._moment(since, world.y, interval)
         return [self.rate_of(flow, moment, world.y) for flow in self.direct.values()]
@@ -52,7 +52,9 @@ class Exact(Process):
         rate = self.ways(flow, flow._rate(*moment))
         return where_occupied(flow, rate * y[flow.source] if flow.source and flow._per_person else rate, y)
 
-    def happen(self, world: World, rates: list[Array], chosen: list[Array], key: Array) -> World:
+    def happen(
+        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    ) -> SimulationState:
         """Make an event of the kind that is `chosen`, if any is."""
         y = world.y
         for name, hit, rate in zip(self.direct, chosen, rates, strict=True):
@@ -68,7 +70,9 @@ class Exact(Process):
     def drifts(self) -> bool:
         return any(map(self.is_drifting, self.flows))
 
-    def event(self, since: Array, world: World, interval: Interval, luck: Luck) -> tuple[Array, World]:
+    def event(
+        self, since: Array, world: SimulationState, interval: Interval, luck: RandomState
+    ) -> tuple[Array, SimulationState]:
         """The next event, or the end of the interval. A run that has reached it stays as it is."""
 
         def totals(since: Array) -> tuple[list[Array], list[Array]]:
@@ -102,14 +106,14 @@ class Exact(Process):
         return jnp.where(happens, due, end), self.happen(world._replace(fault=fault), rates, chosen, luck.key)
 
     def events(
-        self, event: Callable[[Any, Luck], Any], going: Callable[[Any], Array], state: Any, key: Array
+        self, event: Callable[[Any, RandomState], Any], going: Callable[[Any], Array], state: Any, key: Array
     ) -> Any:
         """`state = event(state, luck)` while any run is `going`. The others must stay as they are."""
 
         # Two short events to a turn overlap in the processor, and so do the numbers for the next turn.
         each_turn = 1 if self.model.strata or self.drifts or self.options.graph is not None else 2
 
-        def draw(stream: Stream) -> tuple[list[Luck], Stream]:
+        def draw(stream: Stream) -> tuple[list[RandomState], Stream]:
             numbers = []
             for _ in range(3 * each_turn - 1):
                 number, stream = stream.uniform()
@@ -120,7 +124,7 @@ class Exact(Process):
                 # Two exponentials are their sum, cut at a uniform place. That takes one logarithm.
                 waits = [waits[0] * others[2], waits[0] * (1 - others[2])]
             keys = (fold(key, stream.counter + n) for n in range(each_turn))
-            return [*map(Luck, waits, marks, keys)], stream
+            return [*map(RandomState, waits, marks, keys)], stream
 
         most = (3 * each_turn - 1) * (self.options.most_events / each_turn + 1)
         most = jnp.minimum(most, 2.0**63).astype(jnp.uint64)
@@ -130,14 +134,16 @@ class Exact(Process):
             (*draw(Stream.of(key)), state),
         )[2]
 
-    def is_met(self, since: Array, world: World, interval: Interval) -> Array:
+    def is_met(self, since: Array, world: SimulationState, interval: Interval) -> Array:
         """Whether a trigger's condition ends this stretch of events."""
         if world.switches is None:
             return np.False_
         holding = self.triggers.holding(since, world.y, interval, world.switches)
         return any_of({name: holding[name] & ~each.waiting for name, each in world.switches.each.items()})
 
-    def stretch(self, world: World, interval: Interval, key: Array) -> tuple[Array, World]:
+    def stretch(
+        self, world: SimulationState, interval: Interval, key: Array
+    ) -> tuple[Array, SimulationState]:
         """Events until the interval ends or a condition is met, and the days that they took."""
         if not self.flows:
             return interval.length, world
@@ -147,7 +153,7 @@ class Exact(Process):
             is_open = state[0] < interval.length
             return is_open if world.switches is None else is_open & ~self.is_met(state[0], state[1], interval)
 
-        def event(state: Any, luck: Luck) -> Any:
+        def event(state: Any, luck: RandomState) -> Any:
             length = (
                 interval.length
                 if world.switches is None
@@ -161,7 +167,7 @@ class Exact(Process):
             fault = checking(fault, self.rates(since, world, interval), interval.length > 0)
         return since, world._replace(fault=fault)
 
-    def advance(self, world: World, interval: Interval, key: Array) -> World:
+    def advance(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
         if world.switches is None:
             world = self.stretch(world, interval, key)[1]
             return world._replace(y=self.timed(world.y, interval, interval.length))

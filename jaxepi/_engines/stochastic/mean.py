@@ -9,7 +9,7 @@ from jaxepi._engines.grid import Grid, Interval
 from jaxepi._engines.records import Record
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import EngineOptions, World
+from jaxepi._engines.stochastic.process import EngineOptions, SimulationState
 from jaxepi._engines.stochastic.samplers import Trials
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -46,10 +46,12 @@ class Mean(Binomial):
     def share_out(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
         return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
 
-    def begin(self, key: Array) -> World:
+    def begin(self, key: Array) -> SimulationState:
         return super().begin(key)._replace(extra=0.0)
 
-    def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
+    def step(
+        self, world: SimulationState, interval: Interval, since: Array, h: Array, key: Array
+    ) -> SimulationState:
         events = world.extra + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
         return super().step(world._replace(extra=events), interval, since, h, key)
 

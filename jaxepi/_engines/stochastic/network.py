@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import World
+from jaxepi._engines.stochastic.process import SimulationState
 from jaxepi._engines.stochastic.random import below, fold, uniform
 from jaxepi._model.flows import Infection
 from jaxepi._model.numbers import Array
@@ -65,19 +65,19 @@ class Network(Exact):
 
         return lax.scan(visit, (0, (nodes == among).sum(dtype=float), jnp.cumsum(counts)), nodes)[1]
 
-    def begin(self, key: Array) -> World:
+    def begin(self, key: Array) -> SimulationState:
         placed, codes = self.options.graph.placed, list(range(len(self.model.compartments)))
         unplaced = jnp.stack(
             [self.initial[name] - (placed == self._code(name)).sum() for name in self.model.compartments]
         )
         return super().begin(key)._replace(extra=self._some(placed, VACANT, unplaced, codes, key))
 
-    def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:
+    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
         pulse = self.pulses[name]
         nodes = self._some(world.extra, self._code(pulse.source), by_way, [self._code(pulse.target)], key)
         return super().pulsed(world, name, by_way, key)._replace(extra=nodes)
 
-    def rates(self, since: Array, world: World, interval: Interval) -> list[Array]:
+    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
         graph, (t, y, p), rates = self.options.graph, self._moment(since, world.y, interval), []
         for name, by in self._offers():
             flow: Any = self.flows[name]
@@ -92,7 +92,9 @@ class Network(Exact):
             rates.append(jnp.where(possible, rate, 0.0))
         return rates
 
-    def happen(self, world: World, rates: list[Array], chosen: list[Array], key: Array) -> World:
+    def happen(
+        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    ) -> SimulationState:
         graph, nodes, offers = self.options.graph, world.extra, self._offers()
         edge, node = below(key, 0, len(graph.edges)), below(key, 0, len(nodes))
         sender, receiver = graph.edges.at[edge].get(mode="promise_in_bounds")

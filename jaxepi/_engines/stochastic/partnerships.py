@@ -17,7 +17,7 @@ from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.network import VACANT
-from jaxepi._engines.stochastic.process import World, noting
+from jaxepi._engines.stochastic.process import SimulationState, noting
 from jaxepi._engines.stochastic.random import fold, uniform
 from jaxepi._model.flows import Infection, evaluate
 from jaxepi._model.numbers import Array
@@ -105,7 +105,7 @@ class Partnered(Exact):
     def _flat(self, values: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(values, jnp.float64), self.model._shape).ravel()
 
-    def begin(self, key: Array) -> World:
+    def begin(self, key: Array) -> SimulationState:
         count, room, width = self._sizes
         people = jnp.stack([self.initial[name].ravel() for name in self.model.compartments], 1)
         sizes = jnp.append(people.sum(1), room - people.sum()).astype(_INDEX)
@@ -184,7 +184,7 @@ class Partnered(Exact):
         )
         return table if flow.mass_action else table / self.pairing.divisor
 
-    def rates(self, since: Array, world: World, interval: Interval) -> list[Array]:
+    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
         moment, sizes, rates = self._moment(since, world.y, interval), world.extra.sizes[:-2], []
         for flow in self.flows.values():
             there = world.y[flow.source].ravel() if flow.source else None
@@ -203,7 +203,9 @@ class Partnered(Exact):
         self._latest = moment
         return [*rates, *(self.pairing.turnover * each for each in self._turnover(world.extra))]
 
-    def happen(self, world: World, rates: list[Array], chosen: list[Array], key: Array) -> World:
+    def happen(
+        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    ) -> SimulationState:
         (count, _, width), roster = self._sizes, world.extra
         longest = max(len(rate) for rate in rates[:-2] + rates[-1:])
         offered = zip(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:], strict=True)
@@ -226,7 +228,9 @@ class Partnered(Exact):
         roster = self._ended(self._formed(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
         return self._moved(world._replace(extra=roster), hits, person, way, counts=True)
 
-    def _moved(self, world: World, hits: dict[str, Array], person: Array, way: Array, counts: bool) -> World:
+    def _moved(
+        self, world: SimulationState, hits: dict[str, Array], person: Array, way: Array, counts: bool
+    ) -> SimulationState:
         """The person takes the flow that is hit, if any is, by this way out of a stratum."""
         (count, _, width), roster, y = self._sizes, world.extra, world.y
         origin = goal = lax.rem(way, _INDEX(count))
@@ -281,7 +285,7 @@ class Partnered(Exact):
             sizes=_put(_put(roster.sizes, origin, left, taken), goal, joined + 1, taken),
         )
 
-    def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:
+    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
         source = self.pulses[name].source
 
         def offer(carry: Any) -> Any:

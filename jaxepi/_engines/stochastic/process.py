@@ -38,7 +38,7 @@ class EngineOptions(NamedTuple):
     graph: Any = None
 
 
-class World(NamedTuple):
+class SimulationState(NamedTuple):
     """People and flow counters; the status, as a float that fuses with them; an engine's state; triggers."""
 
     y: People
@@ -93,14 +93,18 @@ class Process(Dynamics, ABC):
         self.initial |= {key: jnp.floor(self.initial[key] * (1 + 1e-12)) for key in self.quotas.values()}
         self.triggers = Triggers(self)
 
-    def begin(self, key: Array) -> World:
+    def begin(self, key: Array) -> SimulationState:
         fault = noting(self.opening.astype(float), ~self.valid, status.INVALID_INPUT)
-        return World(self.initial, fault, None, self.triggers.begin() if self.model._triggers else None)
+        return SimulationState(
+            self.initial, fault, None, self.triggers.begin() if self.model._triggers else None
+        )
 
-    def informed(self, interval: Interval, world: World) -> Interval:
+    def informed(self, interval: Interval, world: SimulationState) -> Interval:
         return interval if world.switches is None else self.triggers.informed(interval, world.switches)
 
-    def judged(self, world: World, since: Array, interval: Interval, now: Array, key: Array) -> World:
+    def judged(
+        self, world: SimulationState, since: Array, interval: Interval, now: Array, key: Array
+    ) -> SimulationState:
         """The world once its triggers have acted, if it is the time `now`."""
         if world.switches is None:
             return world
@@ -108,7 +112,9 @@ class Process(Dynamics, ABC):
         moment = interval._replace(start=interval.start + since)
         return self._pulsed(world._replace(switches=switches), moment, fires, fold(key, _JUDGING))
 
-    def _pulsed(self, world: World, interval: Interval, due: Mapping[str, Array], key: Array) -> World:
+    def _pulsed(
+        self, world: SimulationState, interval: Interval, due: Mapping[str, Array], key: Array
+    ) -> SimulationState:
         before = dict[object, People]()
         for number, (name, pulse) in enumerate(self.pulses.items(), start=2):
             if pulse.at in due:
@@ -121,11 +127,11 @@ class Process(Dynamics, ABC):
         return world
 
     @abstractmethod
-    def advance(self, world: World, interval: Interval, key: Array) -> World:
+    def advance(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
         """The world at the end of the interval."""
 
-    def _across(self, world: World, interval: Interval, key: Array) -> World:
-        def part(world: World, start: Array, length: Array) -> World:
+    def _across(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
+        def part(world: SimulationState, start: Array, length: Array) -> SimulationState:
             return self.advance(world, interval._replace(start=start, length=length), key_at(key, start))
 
         if not branches_in_time(self.model):
@@ -133,8 +139,8 @@ class Process(Dynamics, ABC):
         return in_parts(self, world.y, self.informed(interval, world), part, world, opens_inside=True)
 
     def run(
-        self, grid: Grid, key: Array, first: World | None = None
-    ) -> tuple[dict[Record, Array], World, Array]:
+        self, grid: Grid, key: Array, first: SimulationState | None = None
+    ) -> tuple[dict[Record, Array], SimulationState, Array]:
         """The records, which mean nothing unless the status is OK, the last world, and its time."""
         every, saves = intervals(self.model, self.inputs, grid)
         tally, first = self.tally, first or self.begin(fold(key, 0))
@@ -160,10 +166,12 @@ class Process(Dynamics, ABC):
         flow = self.model.flows[name]
         return self._move(y, name, flow, by_way[0] if flow._route is None else by_way)
 
-    def _pulse_if_due(self, world: World, name: str, moment: Any, due: Array, key: Array) -> World:
+    def _pulse_if_due(
+        self, world: SimulationState, name: str, moment: Any, due: Array, key: Array
+    ) -> SimulationState:
         pulse = self.pulses[name]
 
-        def fire(world: World) -> World:
+        def fire(world: SimulationState) -> SimulationState:
             amounts = self.ways(pulse, jnp.where(due, pulse._rate(*moment), 0))
             people = self._pulse_size(pulse, amounts.sum(0), world.y, fold(key, 0))
             (by_way,) = self.share_out(fold(key, 1), [people], [amounts])
@@ -179,5 +187,5 @@ class Process(Dynamics, ABC):
         whole = rounded_at_random(amount, key)
         return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole
 
-    def pulsed(self, world: World, name: str, by_way: Array, key: Array) -> World:
+    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
         return world._replace(y=self.moved(world.y, name, by_way))

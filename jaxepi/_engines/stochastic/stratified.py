@@ -20,8 +20,8 @@ from jaxepi._engines import status
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.stochastic.exact import Exact, Luck
-from jaxepi._engines.stochastic.process import World, checking, noting
+from jaxepi._engines.stochastic.exact import Exact, RandomState
+from jaxepi._engines.stochastic.process import SimulationState, checking, noting
 from jaxepi._engines.stochastic.random import section, uniform
 from jaxepi._model.checks import has_fixed_factors
 from jaxepi._model.flows import Infection, Transition
@@ -69,11 +69,11 @@ class Stratified(Exact):
     def _size(self, flow: Transition) -> int:
         return math.prod(self.model._shape) * (1 if flow._route is None else flow._route.channels)
 
-    def rates(self, since: Array, world: World, interval: Interval) -> list[Array]:
+    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
         rates = super().rates(since, world, interval)
         return [*rates, self.ceilings.running[-1]] if self.bounded else rates
 
-    def _ceilings(self, world: World, interval: Interval) -> tuple[Ceilings, Array]:
+    def _ceilings(self, world: SimulationState, interval: Interval) -> tuple[Ceilings, Array]:
         """Those around the present state, and the status."""
         y, names = world.y, self.model.compartments
         t, state, p = moment = self._moment(0.0, y, interval)
@@ -101,19 +101,21 @@ class Stratified(Exact):
             world.fault, present, interval.length > 0
         )
 
-    def stretch(self, world: World, interval: Interval, key: Array) -> tuple[Array, World]:
+    def stretch(
+        self, world: SimulationState, interval: Interval, key: Array
+    ) -> tuple[Array, SimulationState]:
         if not self.bounded:
             return super().stretch(world, interval, key)
         self.interval, most = interval, self.options.most_events
 
-        def is_early(since: Array, world: World) -> Array:
+        def is_early(since: Array, world: SimulationState) -> Array:
             is_open = since < interval.length
             return is_open if world.switches is None else is_open & ~self.is_met(since, world, interval)
 
-        def is_open(since: Array, world: World, made: Array) -> Array:
+        def is_open(since: Array, world: SimulationState, made: Array) -> Array:
             return is_early(since, world) & (world.fault == status.OK) & (made < most)
 
-        def event(state: Any, luck: Luck) -> Any:
+        def event(state: Any, luck: RandomState) -> Any:
             since, world, made = state
             going = is_open(*state) & world.extra
             within = interval._replace(length=jnp.where(going, interval.length, since))
@@ -136,7 +138,9 @@ class Stratified(Exact):
             fault = checking(fault, super().rates(since, world, interval), interval.length > 0)
         return since, world._replace(fault=fault, extra=None)
 
-    def happen(self, world: World, rates: list[Array], chosen: list[Array], key: Array) -> World:
+    def happen(
+        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    ) -> SimulationState:
         hits = dict(zip(self.direct, chosen, strict=False))
         place = _pick(dict(zip(self.direct, rates, strict=False)), hits, key) if hits else np.int32(0)
         if self.bounded:
