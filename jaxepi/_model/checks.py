@@ -1,4 +1,4 @@
-"""What is checked when a model is declared, in the modeller's words."""
+"""The checks of a declaration, and the trace of its rates that tells what each one reads."""
 
 import re
 from collections import Counter
@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Infection, Transition, evaluate
 from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
-from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._model.views import State, Values, passed, triggered
@@ -105,8 +105,7 @@ def check_parameters(model: "Model") -> None:
             continue
         what = f"The default of {name!r}"
         values = default.values if isinstance(default, Schedule) else as_floats(default, what)
-        if not is_traced(values):
-            require_within(np.asarray(values), parameter.domain, what)
+        require_within(values, parameter.domain, what)
 
 
 def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
@@ -116,18 +115,16 @@ def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     return {name: model._shapes.get(name, ()) for name in names} | waiting
 
 
-def trace_with_arrays(model: "Model") -> dict[str, Any]:
-    """`trace_flows`, once the parameters that are arrays of their own, such as weights, are in `_shapes`.
+def trace_with_arrays(model: "Model") -> dict[str, object]:
+    """`trace_flows`, after putting array parameters that the rates take whole, such as weights, in `_shapes`.
 
-    An array that the rates cannot take whole is a default for strata that are yet to be added.
+    An array that makes the trace fail is taken as a default for strata that are yet to be added.
     """
     known, arrays = model._shapes, dict[str, tuple[int, ...]]()
     for name, parameter in ({} if model.strata else model.parameters).items():
         default = parameter.default
         if name not in known and default is not None and not is_series(default) and not is_date(default):
-            shape = (
-                default.values.shape[1:] if isinstance(default, Schedule) else as_floats(default, name).shape
-            )
+            shape = as_floats(at_one_time(default), name).shape
             arrays |= {name: shape} if shape else {}
     direct = {rate for flow in model.flows.values() for rate in flow._held if isinstance(rate, str)}
     for name in direct & model._trees.keys():
@@ -176,7 +173,7 @@ def trace_flows(model: "Model") -> dict[str, Any]:
 def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
     """The compartments that no flows join with `anchor`, such as a tally, a reservoir or another species.
 
-    One that is neither filled nor `read` may hold people from the start, or wait for a later campaign.
+    One that no flow fills and no rate has `read` is left out: it may wait for a later `vaccinate`.
     """
     joined: dict[str, set[str]] = {}
     for flow in flows:
@@ -240,16 +237,16 @@ def has_fixed_factors(model: "Model", name: str) -> bool:
     return not read and not flow.per
 
 
-def used_inputs(program: Any) -> list[bool]:
+def used_inputs(program: ClosedJaxpr) -> list[bool]:
     """For each input of a traced program, whether anything reads it."""
     code = program.jaxpr
     used = {id(variable) for step in code.eqns for variable in step.invars} | set(map(id, code.outvars))
     return [id(variable) in used for variable in code.invars]
 
 
-def _trace_rate(model: "Model", name: str, flow: Transition, *moment: Any) -> Array:
+def _trace_rate(model: "Model", name: str, flow: Transition, t: Array, y: State, p: Values) -> Array:
     try:
-        rate = flow._rate(*moment)
+        rate = flow._rate(t, y, p)
         if rate is None or isinstance(rate, str) or jnp.iscomplexobj(jnp.asarray(rate)):
             returned = "a complex one" if hasattr(rate, "imag") else brief(rate)
             raise InputError(f"The rate function must return a real number, but it returns {returned}.")

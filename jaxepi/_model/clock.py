@@ -13,6 +13,9 @@ from jaxepi._model.numbers import Array, brief
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
+# Below this hazard, four terms of the series of (1 - exp(-H)) / H are exact to rounding.
+_SERIES_BELOW = 1e-4
+
 
 class Clock(NamedTuple):
     """Steps of `step` days. With `competing` risks a hazard H moves the share 1 - exp(-H), else H itself."""
@@ -21,7 +24,7 @@ class Clock(NamedTuple):
     competing: bool
 
     def openings(self, horizon: float, most: int) -> np.ndarray:
-        """The times before `horizon` at which a step opens."""
+        """The times before `horizon` at which a step begins."""
         count = math.ceil(horizon / self.step * (1 - 1e-12))
         if count > most:
             raise InputError(
@@ -30,10 +33,10 @@ class Clock(NamedTuple):
         return self.step * np.arange(count)
 
     def relief(self, hazard: Array) -> Array:
-        """The share that leaves in a step, over `hazard`: all exits' rates summed over that step."""
+        """The share that leaves in a step, divided by the cumulative `hazard` of all exits over that step."""
         if not self.competing:
-            return 1.0
-        small = abs(hazard) < 1e-4
+            return 1.0  # type: ignore[return-value]  # a Python float keeps the precision of the rates
+        small = jnp.abs(hazard) < _SERIES_BELOW
         safe = jnp.where(small, 1, hazard)
         series = 1 - hazard / 2 * (1 - hazard / 3 * (1 - hazard / 4))
         return jnp.where(small, series, -jnp.expm1(-safe) / safe)
@@ -42,7 +45,7 @@ class Clock(NamedTuple):
 def discrete(self: "Model", step: float = 1.0, *, rule: str = "competing") -> "Model":
     """A new model that runs as a difference equation, through the same `simulate`, `sweep` and `fit`.
 
-    Rates stay per day. They are read from the state as a step opens, and its people move as it closes.
+    Rates stay per day. They are read from the state at the start of a step, and people move at its end.
 
     Args:
         step: The days in one step.
@@ -61,4 +64,4 @@ def discrete(self: "Model", step: float = 1.0, *, rule: str = "competing") -> "M
         raise InputError(f"step must be a number of days above 0, but it is {brief(step)}.")
     if rule not in ("competing", "plain"):
         raise unknown_name("rule", rule, ["competing", "plain"])
-    return self._replace(clock=Clock(float(step), rule == "competing"))
+    return self._replace(_clock=Clock(float(step), rule == "competing"))

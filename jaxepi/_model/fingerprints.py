@@ -1,7 +1,7 @@
-"""Knowing a user's function by what it computes, since the values that it reads can change between calls.
+"""Detects that a user's function computes something new, because a variable that it reads has changed.
 
-Its traced program says that exactly. Tracing takes many times as long as a lone run, so a function that
-captures only plain values is first known by those.
+A hash of its jaxpr is exact, but tracing takes many times as long as a lone run. So a function is traced
+again only when the values that it captures have changed, or cannot be compared.
 """
 
 import functools
@@ -9,7 +9,7 @@ import gc
 import hashlib
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from types import BuiltinFunctionType, CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
@@ -23,21 +23,21 @@ _CONTAINERS = tuple, list, dict, MappingProxyType, functools.partial
 _ADDRESS = re.compile(r"0x[0-9a-f]+")
 
 
-def fingerprint(program: Any) -> str:
-    """Of a traced program with its constants. It holds across processes, for one version of JAX."""
+def fingerprint(program: object) -> str:
+    """A hash of a jaxpr and its constants. It holds across processes, for one version of JAX."""
     digest = hashlib.sha256()
     for part in _parts(program):
         digest.update(part if isinstance(part, bytes) else f"{part};".encode())
     return digest.hexdigest()[:32]
 
 
-def _parts(thing: Any) -> Iterator[Any]:
+def _parts(thing: Any) -> Iterator[object]:
     if hasattr(thing, "eqns"):
         code = getattr(thing, "jaxpr", thing)
         made = (*code.constvars, *code.invars, *(each for step in code.eqns for each in step.outvars))
         numbers = {id(variable): number for number, variable in enumerate(made)}
 
-        def read(atoms: Any) -> list[Any]:
+        def read(atoms: Iterable[object]) -> list[object]:
             return [np.asarray(x.val) if isinstance(x, Literal) else numbers[id(x)] for x in atoms]
 
         steps = [(step.primitive.name, read(step.invars), *sorted(step.params.items())) for step in code.eqns]
@@ -57,7 +57,7 @@ def _parts(thing: Any) -> Iterator[Any]:
         yield thing if type(thing) in _SCALARS else _ADDRESS.sub("", repr(thing))
 
 
-def _package(thing: Any) -> str:
+def _package(thing: object) -> str:
     """Where a function, a module or an object's class was written."""
     if isinstance(thing, FunctionType):
         name = thing.__globals__.get("__name__")
@@ -66,14 +66,14 @@ def _package(thing: Any) -> str:
     return str(name).partition(".")[0]
 
 
-def _held_by(function: FunctionType) -> list[Any]:
+def _held_by(function: FunctionType) -> list[object]:
     cells = gc.get_referents(*function.__closure__ or ())
     return [*cells, *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
 
 
-def users_functions(declaration: Any) -> list[Any]:
+def users_functions(declaration: object) -> list[object]:
     """All that a declaration calls and that is not jaxepi's own. Its own parts never change."""
-    found, seen, waiting = [], set(), [declaration]
+    found, seen, waiting = list[object](), set(), [declaration]
     while waiting:
         if id(thing := waiting.pop()) in seen or isinstance(thing, type):
             continue
@@ -89,12 +89,12 @@ def users_functions(declaration: Any) -> list[Any]:
     return found
 
 
-def captured(functions: list[Any]) -> Any:
+def captured(functions: list[Any]) -> Hashable:
     """A plain value that stays equal only while these functions compute the same.
 
     If they reach anything but numbers, arrays, containers, functions and libraries, it is never equal again.
     """
-    found: list[Any] = []
+    found: list[object] = []
     seen, waiting = set[int](), list(functions)
     while waiting:
         kind = type(thing := waiting.pop())

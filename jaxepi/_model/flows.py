@@ -16,16 +16,17 @@ import jax.numpy as jnp
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, brief
 from jaxepi._model.plain import Plain
-from jaxepi._model.views import reciprocal
+from jaxepi._model.views import State, Values, reciprocal
 
 # A parameter's name, a constant, or a function of time, state and parameters.
 Rate = str | float | Callable[[Any, Any, Any], Array]
 
 
-def evaluate(rate: Rate, t: Array, y: Any, p: Any) -> Array:
+def evaluate(rate: Rate, t: Array, y: State, p: Values) -> Array:
     if isinstance(rate, str):
         return p[rate]
-    return rate(t, y, p) if callable(rate) else float(rate)
+    # A constant stays a Python float, which takes the precision of whatever it meets.
+    return rate(t, y, p) if callable(rate) else float(rate)  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Product:
 
     factors: tuple[Rate, ...]
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         return reduce(mul, (evaluate(factor, t, y, p) for factor in self.factors))
 
 
@@ -72,12 +73,12 @@ class Transition(Plain, ABC):
     def __repr__(self) -> str:
         if type(self) in (Flow, Infection):
             return super().__repr__()
-        # What an operation made has no public form. `Model.describe` writes its rate out.
+        # A flow that an operation made has no public constructor. `Model.describe` writes its rate out.
         kind = "Infection" if isinstance(self, Infection) else "Flow"
         return f"<{kind} from {self.source or 'outside'} to {self.target or 'outside'}>"
 
     @abstractmethod
-    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+    def _rate(self, t: Array, y: State, p: Values) -> Array:
         """Per person in the source if `_per_person`, else people a day."""
 
     @property
@@ -87,7 +88,7 @@ class Transition(Plain, ABC):
 
     @property
     def _route(self) -> Passage | None:
-        return None
+        return getattr(self, "route", None)
 
     @property
     def _held(self) -> list[Rate]:
@@ -108,9 +109,12 @@ class Transition(Plain, ABC):
         moving = jnp.broadcast_to(moving, (self._route.channels, *shape))
         return moving.sum(0), self._route.arrive(moving)
 
-    @abstractmethod
     def _times(self, factor: Rate) -> Self:
         """This flow at `factor` times its rate."""
+        return self._with_rates(lambda rate: Product((factor, rate)))
+
+    def _between(self, source: str | None, target: str | None) -> Self:
+        return replace(self, source=source, target=target)  # type: ignore[type-var]  # all are dataclasses
 
     @abstractmethod
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
@@ -144,15 +148,12 @@ class Flow(Transition):
     def __post_init__(self) -> None:
         require_rate(self.rate, f"The rate from {self.source} to {self.target}")
 
-    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+    def _rate(self, t: Array, y: State, p: Values) -> Array:
         return evaluate(self.rate, t, y, p)
 
     @property
     def _per_person(self) -> bool:
         return self.source is not None and not self.total
-
-    def _times(self, factor: Rate) -> Self:
-        return replace(self, rate=Product((factor, self.rate)))
 
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
         return replace(self, rate=change(self.rate))
@@ -198,21 +199,21 @@ class Infection(Transition):
                 raise InputError("mass_action=True divides by nobody, and per= by somebody. Keep one.")
             object.__setattr__(self, "per", tuple(dict.fromkeys(names)))
 
-    def _divisor(self, y: Any) -> Array:
+    def _divisor(self, y: State) -> Array:
         return reduce(add, (y[name] for name in self.per or ["N"]))
 
-    def _per_capita(self, y: Any) -> Array:
+    def _per_capita(self, y: State) -> Array:
         return reciprocal(self._divisor(y)) if self.per else y._per_capita
 
-    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+    def _rate(self, t: Array, y: State, p: Values) -> Array:
         return self._force(t, y, p, y)
 
-    def _force(self, t: Array, y: Any, p: Any, infectious: Any) -> Array:
-        """The rate that the people in `infectious` exert, linear in them. All else is read in `y`."""
+    def _force(self, t: Array, y: State, p: Values, infectious: State | Mapping[str, float]) -> Array:
+        """The force of infection, linear in the people in `infectious`. All else is read from `y`."""
         factor = 1.0 if self.scale is None else evaluate(self.scale, t, y, p)
         if not self.mass_action:
             factor = factor * self._per_capita(y)
-        # The factor joins each rate first: that product is the same at every Runge-Kutta stage.
+        # The factor multiplies each rate first, since that product is the same at every Runge-Kutta stage.
         return reduce(
             add, (factor * evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items())
         )
@@ -240,20 +241,13 @@ class Pulse(Transition):
     is_share: bool
     route: Passage | None = field(default=None, kw_only=True)
 
-    @property
-    def _route(self) -> Passage | None:
-        return self.route
-
-    def _rate(self, t: Array, y: Any, p: Any) -> Array:
+    def _rate(self, t: Array, y: State, p: Values) -> Array:
         amount = evaluate(self.amount, t, y, p)
         return amount if self.route is None else (y._blank + amount)[None]
 
     @property
     def _per_person(self) -> bool:
         return self.is_share
-
-    def _times(self, factor: Rate) -> Self:
-        return replace(self, amount=Product((factor, self.amount)))
 
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
         return replace(self, amount=change(self.amount))

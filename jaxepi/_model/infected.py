@@ -9,13 +9,15 @@ import numpy as np
 
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Infection, Pulse
-from jaxepi._model.numbers import is_traced
+from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 Edges = list[tuple[str, str]]
+# An arbitrary value at which to evaluate a rate. Unlike 0 or 1, it makes no term vanish.
+PROBE = 0.3
 
 
 class Infected(NamedTuple):
@@ -24,11 +26,11 @@ class Infected(NamedTuple):
     Attributes:
         compartments: Those that lie on a chain from one infection to the next.
         transmissions: The flows that are new infections, each with the compartments that drive it.
-        cases: Those, and the pulses that infect people, as a strain's arrival does.
+        cases: The transmissions, and the pulses that infect people, as a strain's arrival does.
         homes: Where the people of each compartment were before they were infected.
         hosts: The compartments of the people, as `per=` or the first compartment tells them from vectors.
-        counted: Those whose infections are cases: all, unless `per=` says who the people are.
-        strains: Each strain's infected compartments. One written by hand goes by its first infectious one.
+        counted: The compartments whose infections are cases: all, unless `per=` says who the people are.
+        strains: Each strain's infected compartments. A user's own is named by its first infectious one.
     """
 
     compartments: tuple[str, ...]
@@ -38,6 +40,10 @@ class Infected(NamedTuple):
     hosts: frozenset[str]
     counted: frozenset[str]
     strains: dict[str, tuple[str, ...]]
+
+    @property
+    def infectious(self) -> set[str]:
+        return {name for drivers in self.transmissions.values() for name in drivers}
 
 
 def reach(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -> set[str]:
@@ -72,19 +78,11 @@ def infected_part(model: "Model") -> Infected:
             homes = dict.fromkeys(reach([flow.target or ""], onward) & compartments, flow.source) | homes
     infected = tuple(name for name in model.compartments if name in compartments)
     transmissions = {name: drivers[name] for name in flows if name in chosen}
-    divisors = [
-        x
-        for name in declared
-        for each in getattr(flows[name], "per", ()) or ()
-        if each != "N"
-        for x in model._members(each)
-    ]
+    listed = {each for name in declared for each in getattr(flows[name], "per", None) or ()} - {"N"}
+    divisors = [member for each in listed for member in model._members(each)]
     hosts = reach(divisors or model.compartments[:1], moves(model, ()))
-    seedings = (
-        name
-        for name, x in model._pulses.items()
-        if x.target in infected and x.source not in (None, *infected)
-    )
+    uninfected = set(model.compartments) - compartments
+    seedings = (name for name, x in model._pulses.items() if x.target in infected and x.source in uninfected)
     counted = hosts if divisors else model.compartments
     return Infected(
         infected,
@@ -148,9 +146,9 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     ones = np.ones(model._shape)
     people = {each: ones * (1000 if each == flow.source else 1) for each in model.compartments}
 
-    def rate(state: dict[str, np.ndarray]) -> np.ndarray:
+    def rate(state: dict[str, np.ndarray]) -> Array:
         size = ones * 1000, ones / 1000
-        return flow._rate(np.float64(0.3), State(state, model._groups, size), Values(typical, model._trees))
+        return flow._rate(np.array(PROBE), State(state, model._groups, size), Values(typical, model._trees))
 
     with jax.ensure_compile_time_eval():
         rises = {each: rate(people | {each: 2 * ones}) - rate(people) for each in read}
@@ -158,9 +156,9 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
 
 
 def _typical(model: "Model", name: str) -> float:
-    """A value that switches nothing off."""
+    """A parameter's default, unless that is missing or on the edge of its domain."""
     if name not in model.parameters:
-        return 0.3
+        return PROBE
     declared = model.parameters[name]
     usable = isinstance(declared.default, int | float) and declared.default not in declared.domain
-    return float(declared.default if usable else np.clip(0.3, *declared.domain))
+    return float(declared.default if usable else np.clip(PROBE, *declared.domain))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi._model.flows import Rate
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import passed, triggered
+from jaxepi._model.views import Values, passed, triggered
 
 
 class Summand(NamedTuple):
@@ -38,7 +38,7 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """Each edge is a condition, the parameter that holds its time, or `None` for no limit.
+    """Its start and its end are each a condition, the parameter that holds its time, or `None` for no limit.
 
     Attributes:
         review, lag, shortest: The parameters that hold those options, where they were given.
@@ -65,12 +65,12 @@ class Measure:
 
     @property
     def opens_on(self) -> bool:
-        """Whether its trigger is on until a condition ends it."""
+        """Whether its trigger is on at time 0, and stays so until a condition ends it."""
         return not isinstance(self.start, Condition)
 
-    def in_force(self, p: Any) -> Array:
+    def in_force(self, p: Values) -> Array:
         """1 or 0."""
-        active = p[passed(self.start)] if isinstance(self.start, str) else 1.0
+        active: Any = p[passed(self.start)] if isinstance(self.start, str) else 1.0
         if isinstance(self.end, str):
             active = active * (1 - p[passed(self.end)])
         return active * p[triggered(self.name)] if self.conditions else active

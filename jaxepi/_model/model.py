@@ -17,11 +17,18 @@ from jaxepi._model.measures import Measure
 from jaxepi._model.numbers import brief
 from jaxepi._model.parameter import Parameter, as_parameter
 from jaxepi._model.pytrees import Pytree, is_tree
-from jaxepi._model.structure import interventions, space, stages, strains, vaccination
-from jaxepi._model.structure.queues import Queue
-from jaxepi._model.structure.strata import stratify
+from jaxepi._model.structure import interventions, stages, strains
+from jaxepi._model.structure.sharing import Queue
+from jaxepi._model.structure.strata import on_grid, stratify
 
-_MOST_TWINS = 16
+# How many versions of a model keep their compiled code, where its functions read variables that change.
+_MOST_VERSIONS = 16
+# What operations such as `stratify` add to a declaration, at its value in a plain one.
+_STRUCTURE: dict[str, object] = {
+    **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
+    "_clock": None,
+}
+_PARTS = ("name", "compartments", "parameters", "flows", "expects", "doc", *_STRUCTURE)
 
 
 class Model:
@@ -70,7 +77,7 @@ class Model:
     _holds_tracers: bool
     # The fingerprint of the rates when the model was made, if any is a user's function.
     _computes: str
-    # Parameters that are times at which a rate switches. A date means that day's opening (1) or close (0).
+    # Parameters that are times at which a rate switches. A date means that day's start (1) or end (0).
     _switches: Mapping[str, int]
     # The interventions that have a start or an end.
     _measures: Mapping[str, Measure]
@@ -83,60 +90,51 @@ class Model:
         self,
         name: str,
         compartments: Sequence[str],
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, object],
         flows: Mapping[str, Transition],
         *,
         expects: Sequence[str] = (),
         doc: str = "",
     ) -> None:
-        self._declare(name, compartments, parameters, flows, expects, doc, {}, {}, {}, {}, None)
-
-    def _declare(
-        self,
-        name: str,
-        compartments: Sequence[str],
-        parameters: Mapping[str, Any],
-        flows: Mapping[str, Transition],
-        expects: Sequence[str],
-        doc: str,
-        strata: Mapping[str, tuple[str, ...]],
-        groups: Mapping[str, tuple[str, ...]],
-        shapes: Mapping[str, tuple[int, ...]],
-        switches: Mapping[str, int],
-        clock: Clock | None,
-        measures: Mapping[str, Measure] = MappingProxyType({}),
-        strains: Mapping[str, str] = MappingProxyType({}),
-    ) -> None:
         checks.check_containers(name, compartments, parameters, flows)
-        declared = {key: as_parameter(each) for key, each in parameters.items()}
+        parts = {
+            "name": name,
+            "compartments": [str(each) if isinstance(each, str) else each for each in compartments],
+            "parameters": parameters,
+            "flows": flows,
+            "expects": (expects,) if isinstance(expects, str) else tuple(expects),
+            "doc": doc,
+        }
+        self.__setstate__(parts | _STRUCTURE)
+
+    def __getstate__(self) -> dict[str, object]:
+        """The declaration, without what is derived from it. It serves pickling and `_replace`."""
+        parts = {key: getattr(self, key) for key in _PARTS}
+        return {key: dict(part) if isinstance(part, Mapping) else part for key, part in parts.items()}
+
+    def __setstate__(self, parts: Mapping[str, object]) -> None:
+        vars(self).update(parts)
+        declared = {key: as_parameter(each) for key, each in self.parameters.items()}
         trees = {key: Pytree(key, each.default) for key, each in declared.items() if is_tree(each.default)}
         vars(self).update(
-            name=name,
-            compartments=tuple(str(each) if isinstance(each, str) else each for each in compartments),
+            compartments=tuple(self.compartments),
             parameters=MappingProxyType(declared),
-            flows=MappingProxyType(dict(flows)),
-            strata=MappingProxyType(dict(strata)),
-            expects=(expects,) if isinstance(expects, str) else tuple(expects),
-            doc=doc,
-            _groups=dict(groups),
-            _shapes={**shapes, **{key: tree.default.shape for key, tree in trees.items()}},
+            flows=MappingProxyType(dict(self.flows)),
+            strata=MappingProxyType(dict(self.strata)),
+            _shapes={**self._shapes, **{key: tree.default.shape for key, tree in trees.items()}},
             _trees=trees,
-            _switches=dict(switches),
-            _clock=clock,
-            _strains=dict(strains),
-            _measures=dict(measures),
-            _shape=tuple(len(labels) for labels in strata.values()),
+            _shape=tuple(len(labels) for labels in self.strata.values()),
         )
         checks.check_names(self)
         checks.check_parameters(self)
         vars(self).update(checks.trace_with_arrays(self))
 
     stratify = stratify
-    on_grid = space.on_grid
+    on_grid = on_grid
     split = stages.split
     with_strains = strains.with_strains
     scale = interventions.scale
-    vaccinate = vaccination.vaccinate
+    vaccinate = interventions.vaccinate
     import_cases = interventions.import_cases
     move = interventions.move
     discrete = discrete
@@ -145,51 +143,36 @@ class Model:
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
 
-    def _parts(self) -> dict[str, Any]:
-        return {
-            "name": self.name,
-            "compartments": self.compartments,
-            "parameters": dict(self.parameters),
-            "flows": dict(self.flows),
-            "expects": self.expects,
-            "doc": self.doc,
-            "strata": dict(self.strata),
-            "groups": self._groups,
-            "shapes": self._shapes,
-            "switches": self._switches,
-            "clock": self._clock,
-            "measures": self._measures,
-            "strains": self._strains,
-        }
-
-    def _replace(self, **changes: Any) -> "Model":
-        """A new, checked model with some of `_parts` changed."""
-        return _assemble(self._parts() | changes)
+    def _replace(self, **changes: object) -> "Model":
+        """A new, checked model with some of its `_PARTS` changed."""
+        model = object.__new__(Model)
+        model.__setstate__(self.__getstate__() | changes)
+        return model
 
     def _current(self) -> "Model":
-        """This model; or a twin with its own compiled code, if its functions now compute something else."""
+        """This model; or a copy with its own compiled code, if its functions now compute something else."""
         if not self._functions or self._holds_tracers:
             return self
         now = captured(self._functions), jax.enable_x64.value
-        seen, twin = vars(self).get("_last_seen", (None, None))
+        seen, current = vars(self).get("_last_seen", (None, None))
         if now != seen:
-            computes, twins = checks.trace_flows(self)["_computes"], self._twins
-            if (twin := twins.get(computes)) is None:
-                twin = self._replace()
-                if twin._holds_tracers:
-                    return twin
-                if len(twins) >= _MOST_TWINS:
-                    twins.clear()
-                vars(twin)["_twins"], twins[computes] = twins, twin
-            vars(self)["_last_seen"] = now, twin
-        return twin
+            computes, versions = checks.trace_flows(self)["_computes"], self._versions
+            if (current := versions.get(computes)) is None:
+                current = self._replace()
+                if current._holds_tracers:
+                    return current
+                if len(versions) >= _MOST_VERSIONS:
+                    versions.clear()
+                vars(current)["_versions"], versions[computes] = versions, current
+            vars(self)["_last_seen"] = now, current
+        return current
 
     @functools.cached_property
-    def _functions(self) -> list[Any]:
+    def _functions(self) -> list[object]:
         return users_functions([self.flows, *(self.parameters[name].default for name in self._trees)])
 
     @functools.cached_property
-    def _twins(self) -> dict[str, "Model"]:
+    def _versions(self) -> dict[str, "Model"]:
         return {self._computes: self}
 
     def _default(self, name: str) -> Any:
@@ -260,21 +243,12 @@ class Model:
     def __deepcopy__(self, memo: object) -> "Model":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _assemble, (self._parts(),)
-
     def __repr__(self) -> str:
         strata = "".join(f"; {len(labels)} strata of {axis}" for axis, labels in self.strata.items())
         return (
             f"<Model {self.name!r}: compartments {', '.join(self.compartments)}; "
             f"parameters {', '.join(self.parameters) or 'none'}; {len(self.flows)} flows{strata}>"
         )
-
-
-def _assemble(parts: dict[str, Any]) -> Model:
-    model = object.__new__(Model)
-    model._declare(**parts)
-    return model
 
 
 def require_model(model: object) -> None:

@@ -1,8 +1,8 @@
-"""Turning what users type into arrays, and arrays into words."""
+"""Converts and checks the numbers that users give, and formats values for messages."""
 
 import contextlib
 import operator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,10 +12,11 @@ from jaxepi._errors import InputError
 # NumPy on the host, JAX in a kernel: nearly every function here serves both.
 Array = np.ndarray | jax.Array
 _ON_HOST = frozenset({np.ndarray, float, int})
+Tree = TypeVar("Tree")
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - _ON_HOST
     return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
@@ -24,7 +25,7 @@ def default_float() -> np.dtype:
     return _DOUBLE if jax.enable_x64.value else _SINGLE
 
 
-def as_floats(value: Any, what: str, copy: bool = True) -> Array:
+def as_floats(value: object, what: str, copy: bool = True) -> Array:
     """`value` as an array of one strong float type, so that equal shapes share one compilation."""
     if type(value) is float or type(value) is int:
         return np.asarray(value, default_float())
@@ -32,8 +33,9 @@ def as_floats(value: Any, what: str, copy: bool = True) -> Array:
         return jax.numpy.asarray(value, default_float())
     try:
         # A masked entry is a blank, whatever number lies under the mask.
-        masked = isinstance(value, np.ndarray) and hasattr(value, "mask")
-        array = np.where(value.mask, np.nan, value.data) if masked else np.asarray(value)
+        if isinstance(value, np.ndarray) and hasattr(value, "mask"):
+            value = np.where(value.mask, np.nan, value.data)
+        array = np.asarray(value)
         if array.dtype.kind in "biuf" or (array.dtype.kind == "O" and value is not None):
             return array.astype(default_float(), copy=copy)
     except (TypeError, ValueError):
@@ -55,25 +57,22 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
     return count
 
 
-def as_amount(value: Any, what: str, may_be_zero: bool = False) -> float:
-    if (
-        not isinstance(value, int | float | np.number)
-        or not 0 <= value < np.inf
-        or not (value or may_be_zero)
-    ):
+def as_amount(value: object, what: str, may_be_zero: bool = False) -> float:
+    number = float(value) if isinstance(value, int | float | np.number) else np.nan
+    if not (0 < number < np.inf or (number == 0 and may_be_zero)):
         least = "that is 0 or more" if may_be_zero else "above 0"
         raise InputError(f"{what} must be a plain number {least}, but it is {brief(value)}.")
-    return float(value)
+    return number
 
 
-def as_share(value: Any, what: str) -> float:
+def as_share(value: object, what: str) -> float:
     if not isinstance(value, int | float | np.number) or not 0 < value < 1:
         raise InputError(f"{what} must be a number between 0 and 1, as in 0.95, but it is {brief(value)}.")
     return float(value)
 
 
 def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
-    """An array without values, to trace a function on."""
+    """An abstract array of this shape, to trace a function on."""
     return jax.ShapeDtypeStruct(shape, default_float())
 
 
@@ -112,12 +111,12 @@ def describe_domain(domain: tuple[float, float]) -> str:
     return f"at most {high:g}" if np.isinf(low) else f"from {low:g} to {high:g}"
 
 
-def whole_products(arrays: Any) -> contextlib.AbstractContextManager[Any]:
-    """Left to itself, a GPU multiplies float32 matrices with ten bits of each number, which errs by 5e-4."""
+def whole_products(arrays: object) -> contextlib.AbstractContextManager[object]:
+    """Full precision for float32 matrix products. A GPU defaults to TF32, whose error is 5e-4."""
     is_single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(arrays))
     return jax.default_matmul_precision("highest") if is_single else contextlib.nullcontext()
 
 
-def cast(tree: Any, dtype: np.dtype) -> Any:
+def cast(tree: Tree, dtype: np.dtype) -> Tree:
     """`tree` with its floating-point arrays in `dtype`."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False) if leaf.dtype.kind == "f" else leaf, tree)

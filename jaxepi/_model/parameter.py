@@ -4,14 +4,15 @@ import math
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.numbers import Array, as_range, describe_domain
+from jaxepi._model.numbers import Array, as_floats, as_range, describe_domain
 from jaxepi._model.plain import Plain
 from jaxepi._model.pytrees import is_tree
 
-# Known by its identity, so that a pytree can tell it from the same domain declared.
+# The default domain. It is compared by identity, because a pytree takes another default.
 _UNDECLARED = (0.0, math.inf)
 
 
@@ -62,25 +63,45 @@ class Parameter(Plain):
         return self.domain is _UNDECLARED and is_tree(self.default)
 
 
-def as_parameter(given: Any) -> Parameter:
-    """As a model holds it. Until then, a dict may yet be read as a default for each stratum."""
+def fraction(doc: str, default: object = None) -> Parameter:
+    return Parameter(default, bounds=(0, 1), domain=(0, 1), doc=doc)
+
+
+def as_parameter(given: object) -> Parameter:
+    """A `Parameter` as a model holds it. Only here is a dict known to be a pytree, not values by stratum."""
     parameter = given if isinstance(given, Parameter) else Parameter(given)
     return replace(parameter, domain=(-math.inf, math.inf)) if parameter._is_free_tree else parameter
 
 
-def inside(values: Array, domain: tuple[float, float]) -> Array:
-    """Which values are finite and in the domain. Serves NumPy and traced arrays alike."""
-    return (values >= domain[0]) & (values <= domain[1]) & (abs(values) < math.inf)
+def _inside(values: Array, domain: tuple[float, float]) -> Array:
+    # mypy takes abs() of a union for an object.
+    return (values >= domain[0]) & (values <= domain[1]) & (values.__abs__() < math.inf)
 
 
-def within(values: Array, domain: tuple[float, float]) -> Array:
-    return inside(values, domain).all()
+def within(values: Array, domain: tuple[float, float]) -> jax.Array | np.bool_:
+    """Whether all values are finite and in the domain. They may be traced."""
+    return _inside(values, domain).all()
 
 
-def require_within(values: np.ndarray, domain: tuple[float, float], what: str) -> None:
+def require_within(values: Array, domain: tuple[float, float], what: str) -> None:
+    """Refuse values outside the domain. Traced ones pass, and are left to `are_valid`."""
+    if isinstance(values, jax.core.Tracer):
+        return
     if values.ndim == 0 and domain[0] <= (value := float(values)) <= domain[1] and math.isfinite(value):
         return
-    outside = values[~inside(values, domain)]
+    outside = values[~_inside(values, domain)]
     if outside.size:
         verb = "is" if values.ndim == 0 else "includes"
         raise InputError(f"{what} must be {describe_domain(domain)}, but it {verb} {outside[0]:g}.")
+
+
+def as_floats_within(
+    value: object, what: str, domain: tuple[float, float], shape: tuple[int, ...] | None = None
+) -> Array:
+    """`value` as floats in the domain, and of this `shape` if one is given."""
+    array = as_floats(value, what)
+    if shape is not None and array.shape != shape:
+        wanted = f"have shape {shape}" if shape else "be one number"
+        raise InputError(f"{what} must {wanted}, but it has shape {array.shape}.")
+    require_within(array, domain, what)
+    return array

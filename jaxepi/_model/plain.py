@@ -1,7 +1,7 @@
-"""What the small parts of a declaration share: they compare by value, and print as they were written."""
+"""The base of flows, parameters and schedules: they compare by value, and print as they were written."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -42,12 +42,12 @@ def same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, Mapping):
         return "{" + ", ".join(f"{key!r}: {_shown(each)}" for key, each in value.items()) + "}"
     if callable(value):
         return f"<function {getattr(value, '__name__', '').strip('<>')}".strip() + ">"
-    if hasattr(value, "iloc"):
+    if hasattr(value, "iloc") and isinstance(value, Sized):
         return f"<{type(value).__name__} of {len(value):,} rows>"
     with np.printoptions(threshold=8, precision=4):
         return " ".join(repr(value).split()) if hasattr(value, "shape") else repr(value)

@@ -18,39 +18,39 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 
 
-def is_tree(value: Any) -> bool:
+def is_tree(value: object) -> bool:
     """Nested numbers, and a list of arrays of one shape, are an array. A tuple of arrays is a tree."""
-    if type(value) not in (list, tuple):
+    if not (type(value) is list or type(value) is tuple):
         return not (value is None or isinstance(value, Schedule) or jax.tree_util.all_leaves([value]))
     shapes = {each.shape for each in value if isinstance(each, np.ndarray | jax.Array)}
     return any(map(is_tree, value)) or (any(shapes) if type(value) is tuple else len(shapes) > 1)
 
 
-def _changes_in_time(leaf: Any) -> bool:
+def _changes_in_time(leaf: object) -> bool:
     return isinstance(leaf, Schedule) or is_series(leaf)
 
 
-def _is_float(leaf: Any) -> bool:
-    is_array = isinstance(leaf, np.ndarray | np.generic | jax.Array)
-    return jnp.issubdtype(leaf.dtype, jnp.floating) if is_array else isinstance(leaf, float)
+def _is_float(leaf: object) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        return jnp.issubdtype(leaf.dtype, jnp.floating)
+    return isinstance(leaf, float)
 
 
-def _joined(leaves: list[Any]) -> Array:
+def _joined(leaves: list[Array]) -> Array:
     module = jnp if is_traced(leaves) else np
     return as_floats(module.concatenate([module.ravel(leaf) for leaf in leaves]), "A pytree")
 
 
-def as_vector(value: Any) -> Any:
+def as_vector(value: Any) -> Array:
     """The numbers of a tree that `Pytree.rebuilt` made. Any other value stays as it is."""
     return _joined(list(filter(_is_float, jax.tree.leaves(value)))) if is_tree(value) else value
 
 
 class Pytree:
-    """The form that a parameter's default gives to all its values. Leaves that are not floats are static."""
+    """The structure that a parameter's default fixes. Leaves that are not floats are static."""
 
-    def __init__(self, name: str, default: Any) -> None:
+    def __init__(self, name: str, default: object) -> None:
         self._what = f"Parameter {name!r}"
-        self._structure: Any
         self._leaves, self._structure = jax.tree.flatten(default, _changes_in_time)
         # The place of each leaf that holds numbers, and its shape.
         self._shapes = {at: np.shape(leaf) for at, leaf in enumerate(self._leaves) if _is_float(leaf)}
@@ -67,7 +67,7 @@ class Pytree:
             )
         self.default = self.vector(default)
 
-    def vector(self, value: Any) -> Array:
+    def vector(self, value: object) -> Array:
         """The numbers of a value, which must have the form of the default.
 
         They may also come as a vector already, as they do in a fit's draws and in a study file.
@@ -75,7 +75,7 @@ class Pytree:
         if isinstance(value, list | np.ndarray | jax.Array) and not is_tree(value):
             return as_floats(value, self._what)
         leaves, structure = jax.tree_util.tree_flatten_with_path(value, _changes_in_time)
-        if structure != self._structure:
+        if structure != self._structure:  # type: ignore[operator]  # jaxlib has no stub for it
             raise InputError(
                 f"{self._what} must be a pytree with the structure of its default, but it is {brief(value)}. "
                 "For another structure, declare another model."

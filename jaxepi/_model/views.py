@@ -1,6 +1,6 @@
 """The `y` and `p` that rate functions receive."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import reduce
 from operator import add
 from types import MappingProxyType
@@ -13,7 +13,7 @@ from jaxepi._errors import unknown_name
 from jaxepi._model.numbers import Array
 from jaxepi._model.pytrees import Pytree
 
-# Marks, in traced code, a comparison that only keeps 0 / 0 from a rate, and so is no jump.
+# The `named_scope` of a comparison that only prevents 0 / 0, so that solvers do not take it for a jump.
 GUARD = "jaxepi_guard"
 
 
@@ -27,6 +27,11 @@ def reciprocal(people: Array) -> Array:
     with jax.named_scope(GUARD):
         occupied = people > 0
     return jnp.where(occupied, 1 / jnp.where(occupied, people, 1), 0)
+
+
+def with_sums(names: Collection[str], groups: Mapping[str, tuple[str, ...]]) -> list[str]:
+    """`names`, and those of the `groups` that are sums of them."""
+    return [*names, *(group for group, members in groups.items() if members[0] in names)]
 
 
 def passed(time: str) -> str:
@@ -43,7 +48,7 @@ class _View:
     def __getitem__(self, name: str) -> Array:
         raise NotImplementedError
 
-    def __getattr__(self, name: str) -> Array:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         return self[name]
@@ -92,7 +97,12 @@ class State(_View):
         size: N and its reciprocal, where the flows conserve them.
     """
 
-    def __init__(self, values: Mapping[str, Array], groups: Mapping[str, Any], size: Any = None) -> None:
+    def __init__(
+        self,
+        values: Mapping[str, Array],
+        groups: Mapping[str, tuple[str, ...]],
+        size: tuple[Array, Array] | None = None,
+    ) -> None:
         self._values, self._groups, self._size = values, groups, size
         self._read: set[str] = set()
 
@@ -102,26 +112,19 @@ class State(_View):
             return total(self._values.values()) if self._size is None else self._size[0]
         if name in self._groups:
             return total(self[member] for member in self._groups[name])
-        if name == "total" and name not in self._values:
-            return self._totals
-        if name == "own" and name not in self._values:
-            return self._own
         if name not in self._values:
+            if name in ("total", "own"):
+                return self._view(name)  # type: ignore[return-value]  # only users' rates ask for these
             raise unknown_name("compartment", name, [*self._values, "N", "total", "own"])
         self._read.add(name)
         return self._values[name]
 
-    @property
-    def _totals(self) -> "Totals":
-        return Totals(self)
-
-    @property
-    def _own(self) -> "State":
-        return self
+    def _view(self, name: str) -> _View:
+        return Totals(self) if name == "total" else self
 
     @property
     def _blank(self) -> Array:
-        """Zeros with the shape and type of a compartment, which count as reading none."""
+        """Zeros with the shape and type of a compartment. Using them does not count as reading one."""
         any_one = next(iter(self._values.values()))
         return jnp.zeros(jnp.shape(any_one), jnp.result_type(any_one))
 
@@ -137,3 +140,7 @@ class Totals(_View):
     def __getitem__(self, name: str) -> Array:
         people = self._state[name]
         return people.sum() if jnp.ndim(people) else people
+
+
+# The arguments of a rate: t, y and p.
+Moment = tuple[Array, State, Values]

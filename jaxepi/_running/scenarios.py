@@ -11,12 +11,11 @@ from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
-from jaxepi._model.inputs.schedules import Piecewise, Schedule
+from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, brief
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
-from jaxepi._model.structure.defaults import at_one_time
 from jaxepi._running.designs import Axis
 from jaxepi._running.setting import Setting
 

@@ -1,12 +1,12 @@
 """COVID-19 with hospital and intensive care."""
 
-from typing import Any
-
 from jaxepi import Flow, Infection, Model, Parameter
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import rate
 
 
-def _not_isolated(t: Any, y: Any, p: Any) -> Any:
+def _not_isolated(t: Array, y: State, p: Values) -> Array:
     return (5 - p.a) / 5
 
 

@@ -6,10 +6,13 @@ from typing import Any
 
 from jaxepi import Flow, Infection, Model, Parameter
 from jaxepi._errors import unknown_name
-from jaxepi._model.numbers import as_floats, is_traced
-from jaxepi._model.parameter import require_within
+from jaxepi._model.numbers import Array, as_floats
+from jaxepi._model.parameter import as_floats_within
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import rate, share
 
+_Number = Array | float
+_Weights = tuple[_Number, _Number, _Number]
 _RATES = {
     "beta_I": rate(0.128, "transmission in the community"),
     "beta_H": rate(0.080, "transmission in hospital"),
@@ -29,20 +32,22 @@ _WEIGHTS = {
 }
 
 
-def _weight(chance: Any, speed: Any, other_speed: Any) -> Any:
+def _weight(chance: _Number, speed: _Number, other_speed: _Number) -> _Number:
     """The weight on an exit of this `speed` at which it wins against the other with this `chance`."""
     whole = chance * other_speed + (1 - chance) * speed
     # Where both terms are 0 the weight is free. The guard keeps it, and its gradient, finite.
     return chance * other_speed / (whole + (whole == 0))
 
 
-def _converted(theta: Any, delta: Any, p: Any) -> tuple[Any, Any, Any]:
+def _converted(theta: _Number, delta: _Number, p: Values | Mapping[str, _Number]) -> _Weights:
     delta_1 = _weight(delta, p["gamma_D"], p["gamma_I"])
     at_home = p["gamma_I"] * (1 - delta_1) + p["gamma_D"] * delta_1
     return _weight(theta, p["gamma_H"], at_home), delta_1, _weight(delta, p["gamma_DH"], p["gamma_IH"])
 
 
-def seihfr_weights(theta: Any, delta: Any, parameters: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def seihfr_weights(
+    theta: object, delta: object, parameters: Mapping[str, object] | None = None
+) -> dict[str, Any]:
     """The `theta_1`, `delta_1` and `delta_2` of `seihfr`, from what is observed. Differentiable.
 
     Args:
@@ -63,23 +68,20 @@ def seihfr_weights(theta: Any, delta: Any, parameters: Mapping[str, Any] | None 
         if name not in _RATES | _WEIGHTS:
             raise unknown_name("parameter", name, _RATES, "model 'seihfr'")
         rates[name] = as_floats(value, f"Parameter {name!r}")
-    theta, delta = as_floats(theta, "theta"), as_floats(delta, "delta")
-    for name, value in (("theta", theta), ("delta", delta)):
-        if not is_traced(value):
-            require_within(value, (0, 1), name)
-    return dict(zip(_WEIGHTS, _converted(theta, delta, rates), strict=True))
+    shares = as_floats_within(theta, "theta", (0, 1)), as_floats_within(delta, "delta", (0, 1))
+    return dict(zip(_WEIGHTS, _converted(*shares, rates), strict=True))
 
 
-def _as_given(p: Any) -> tuple[Any, Any, Any]:
+def _as_given(p: Values) -> _Weights:
     return p.theta_1, p.delta_1, p.delta_2
 
 
-def _from_shares(p: Any) -> tuple[Any, Any, Any]:
+def _from_shares(p: Values) -> _Weights:
     return _converted(p.theta, p.delta, p)
 
 
 # The ways out of I and H. Each rate reads the parameters and theta_1, delta_1 and delta_2.
-_EXITS: dict[str, tuple[str, str, Callable[..., Any]]] = {
+_EXITS: dict[str, tuple[str, str, Callable[..., Array]]] = {
     "admission": ("I", "H", lambda p, th, d1, d2: p.gamma_H * th),
     "recovery": ("I", "R", lambda p, th, d1, d2: p.gamma_I * (1 - th) * (1 - d1)),
     "community_death": ("I", "F", lambda p, th, d1, d2: p.gamma_D * (1 - th) * d1),
@@ -88,11 +90,13 @@ _EXITS: dict[str, tuple[str, str, Callable[..., Any]]] = {
 }
 
 
-def _exit(name: str, weights: Callable[[Any], Any], t: Any, y: Any, p: Any) -> Any:
+def _exit(name: str, weights: Callable[[Values], _Weights], t: Array, y: State, p: Values) -> Array:
     return _EXITS[name][2](p, *weights(p))
 
 
-def _declare(name: str, shares: dict[str, Parameter], weights: Callable[[Any], Any], doc: str) -> Model:
+def _declare(
+    name: str, shares: dict[str, Parameter], weights: Callable[[Values], _Weights], doc: str
+) -> Model:
     return Model(
         name,
         compartments=["S", "E", "I", "H", "F", "R"],
@@ -150,11 +154,10 @@ def seihfr_preset(outbreak: str, *, shares: bool = False) -> dict[str, Any]:
     if outbreak not in list(_OUTBREAKS):
         raise unknown_name("outbreak", outbreak, _OUTBREAKS)
     betas, durations, theta, delta = _OUTBREAKS[outbreak]
-    values = dict(zip(_RATES, (*betas, *(1 / days for days in durations)), strict=True))
+    values: dict[str, _Number] = dict(zip(_RATES, (*betas, *(1 / days for days in durations)), strict=True))
     if shares:
         values |= {"theta": theta, "delta": delta}
     else:
-        values |= dict(
-            zip(_WEIGHTS, _TABULATED.get(outbreak) or _converted(theta, delta, values), strict=True)
-        )
+        weights = _TABULATED.get(outbreak) or _converted(theta, delta, values)
+        values |= dict(zip(_WEIGHTS, weights, strict=True))
     return {"parameters": values, "population": _POPULATIONS[outbreak]}

@@ -1,8 +1,8 @@
 """Models in which the susceptible are renewed."""
 
-from typing import Any
-
 from jaxepi import Flow, Infection, Model, Parameter
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import births_and_deaths, rate, share, turnover
 from jaxepi.models._sir import sir
 
@@ -31,7 +31,7 @@ sirs = Model(
 )
 
 
-def _infectiousness(t: Any, y: Any, p: Any) -> Any:
+def _infectiousness(t: Array, y: State, p: Values) -> Array:
     return p.contacts * p.transmission
 
 

@@ -4,9 +4,10 @@ A flow's rate is a named function and never a lambda, so that the models can be 
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxepi import Flow, Parameter
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 
 YEAR = 365.0
 
@@ -23,7 +24,7 @@ def turnover() -> Parameter:
     return rate(1 / (45.6 * YEAR), "birth and death rate", (0, 1e-3))
 
 
-def _births(t: Any, y: Any, p: Any) -> Any:
+def _births(t: Array, y: State, p: Values) -> Array:
     return p.mu * y.N
 
 

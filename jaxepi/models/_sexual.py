@@ -1,29 +1,31 @@
 """Sexually transmitted infections, where a small and very active core matters most."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi import Flow, Infection, Model, Parameter, assortative_mixing, two_sex_mixing
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import YEAR, births_and_deaths, rate, share, turnover
 
 
-def _mixing(rule: Any, shape: tuple[int, ...], t: Any, y: Any, p: Any) -> Any:
+def _mixing(rule: Callable[..., Array], shape: tuple[int, ...], t: Array, y: State, p: Values) -> Array:
     """The matrix from each class's partners a day and its size, over any axes that are added later."""
     partners = jnp.broadcast_to(p.partners, y.N.shape).reshape(*shape, -1).mean(-1)
     return rule(partners / YEAR, y.N.reshape(*shape, -1).sum(-1), jnp.mean(p.assortativity))
 
 
-def _cured(stage: str, t: Any, y: Any, p: Any) -> Any:
+def _cured(stage: str, t: Array, y: State, p: Values) -> Array:
     return p[f"treat_{stage}"] * (1 - p[f"immune_{stage}"])
 
 
-def _left_immune(stage: str, t: Any, y: Any, p: Any) -> Any:
+def _left_immune(stage: str, t: Array, y: State, p: Values) -> Array:
     return p[f"treat_{stage}"] * p[f"immune_{stage}"]
 
 
-def _partners(default: Any) -> Parameter:
+def _partners(default: object) -> Parameter:
     return Parameter(default, bounds=(0, 400), unit="per year", doc="new partners")
 
 

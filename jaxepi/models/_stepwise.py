@@ -1,19 +1,20 @@
 """Models that were stated as difference equations."""
 
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi import Flow, Model, Parameter
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import YEAR
 
 
-def _new_cases(t: Any, y: Any, p: Any) -> Any:
+def _new_cases(t: Array, y: State, p: Values) -> Array:
     return p.r * y.X / YEAR
 
 
-def _a_day(yearly: str, t: Any, y: Any, p: Any) -> Any:
+def _a_day(yearly: str, t: Array, y: State, p: Values) -> Array:
     return p[yearly] / YEAR
 
 
@@ -36,7 +37,7 @@ detection_balance = Model(
 ).discrete(YEAR, rule="plain")
 
 
-def _meets_a_case(t: Any, y: Any, p: Any) -> Any:
+def _meets_a_case(t: Array, y: State, p: Values) -> Array:
     others = jnp.where(y.N > 1, y.N - 1, 1)
     chance = y.I / others
     # Through the logarithm, so that one case among a billion keeps its digits.

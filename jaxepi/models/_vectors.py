@@ -1,30 +1,30 @@
 """Infections that a second species carries."""
 
-from typing import Any
-
 from jaxepi import Flow, Infection, Model
+from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 from jaxepi.models._parts import rate, share
 
 _PEOPLE = ["Sh", "Ih", "Rh"]
 
 
-def _to_people(t: Any, y: Any, p: Any) -> Any:
+def _to_people(t: Array, y: State, p: Values) -> Array:
     return p.a * p.b
 
 
-def _to_mosquitoes(t: Any, y: Any, p: Any) -> Any:
+def _to_mosquitoes(t: Array, y: State, p: Values) -> Array:
     return p.a * p.c
 
 
-def _emergence(t: Any, y: Any, p: Any) -> Any:
+def _emergence(t: Array, y: State, p: Values) -> Array:
     return p.mu * (y.Sv + y.Iv)
 
 
-def _to_immunity(t: Any, y: Any, p: Any) -> Any:
+def _to_immunity(t: Array, y: State, p: Values) -> Array:
     return p.gamma * p.immunity
 
 
-def _to_susceptibility(t: Any, y: Any, p: Any) -> Any:
+def _to_susceptibility(t: Array, y: State, p: Values) -> Array:
     return p.gamma * (1 - p.immunity)
 
 

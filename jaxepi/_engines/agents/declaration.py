@@ -1,45 +1,152 @@
-"""The declaration of a multi-agent model, and the compartment model that names its ledger."""
+"""The declaration of a multi-agent model: its agents' attributes, and the routes on which they meet.
 
+Its *ledger* counts every kind of event in each step. A compartment model names the lines of that ledger.
+"""
+
+import difflib
 import functools
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxepi._engines.agents.attributes import Attributes
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model.flows import Flow, Infection, Transition, require_rate
-from jaxepi._model.inputs.frames import in_label_order, sides_of
+from jaxepi._model.flows import Flow, Infection, Rate, Transition, require_rate
+from jaxepi._model.inputs.calendar import is_series
+from jaxepi._model.inputs.frames import in_label_order, labels_of, positions, sides_of
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
-from jaxepi._model.parameter import Parameter, require_within
+from jaxepi._model.parameter import Parameter, as_floats_within, fraction, require_within
 from jaxepi._model.plain import Plain
 from jaxepi._model.views import Values
 
+_DEFAULTS = {"age": 0.0, "greatest_age": math.inf, "lifespan": math.inf}
+_DOMAINS = {"age": (0, math.inf), "contacts": (0, math.inf), "chance": (0, 1)}
+# A name with this difflib ratio to one that the engine reads is taken for a misspelling.
+_SIMILARITY = 0.9
+_MAY_BE_INFINITE = ("greatest_age", "lifespan")
 STATES = ("susceptible", "infected", "carrier", "immune")
 INFECTIOUS = STATES[1:3]
-Trait = str | float | Callable[[Any, Any, Any], Array]
 
 _RULES = {"anyone": None, "opposite sex": 1 - np.eye(2), "same sex": np.eye(2)}
 
 
-def _share(doc: str, default: float = 0.0) -> Parameter:
-    return Parameter(default, bounds=(0, 1), domain=(0, 1), doc=doc)
+class Attributes:
+    """Numbers shared by all, distributions, and the columns of one table.
+
+    Attributes:
+        labels: For each column of text, the label of each code: in its categories' order, or else sorted.
+    """
+
+    def __init__(self, given: Any) -> None:
+        if hasattr(given, "columns"):
+            given = {name: given[name] for name in given.columns}
+        if not isinstance(given, Mapping):
+            raise InputError(
+                f"attributes must be a DataFrame, or map names to numbers, distributions or columns, "
+                f"not {brief(given)}."
+            )
+        self.shared: dict[str, np.ndarray] = {}
+        self.distributions: dict[str, Any] = {}
+        self.columns: dict[str, np.ndarray] = {}
+        self.labels: dict[str, list[str]] = {}
+        for name, value in (_DEFAULTS | _in_one_order(given)).items():
+            if not isinstance(name, str) or name.startswith("_"):
+                raise InputError(f"{brief(name)} cannot name an attribute. Use text with no leading '_'.")
+            meant = difflib.get_close_matches(name.lower(), _DEFAULTS, 1, _SIMILARITY)
+            if meant and name not in _DEFAULTS:
+                raise InputError(
+                    f"The engine would ignore the attribute {name!r}. Did you mean {meant[0]!r}?"
+                )
+            if hasattr(value, "rvs") or hasattr(value, "icdf"):
+                self.distributions[name] = value
+            else:
+                values, self.labels[name] = _coded(name, value)
+                values = _checked(name, values)
+                (self.columns if values.ndim else self.shared)[name] = values
+        lengths = {name: len(column) for name, column in self.columns.items()}
+        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+            found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(f"The columns form one table, so they need one length above 0, but {found}.")
+        self.rows = max(lengths.values(), default=None)
+        self.names = tuple(dict.fromkeys(["sex", *_DEFAULTS, *given]))
+
+    def draw(
+        self, count: int, generator: np.random.Generator, founders: bool = False
+    ) -> dict[str, np.ndarray]:
+        """The attributes that differ between agents. Founders as many as the table's rows are those rows."""
+        drawn = dict(self.columns)
+        if self.rows is not None and not (founders and count == self.rows):
+            rows = generator.integers(self.rows, size=count)
+            drawn = {name: column[rows] for name, column in drawn.items()}
+        for name, distribution in self.distributions.items():
+            values = (
+                distribution.rvs(size=count, random_state=generator)
+                if hasattr(distribution, "rvs")
+                else distribution.sample(count, rng=generator)
+            )
+            drawn[name] = _checked(name, np.asarray(as_floats(values, f"The attribute {name!r}")))
+        if "sex" not in drawn and "sex" not in self.shared:
+            drawn["sex"] = generator.integers(2, size=count, dtype=np.int8)
+        return drawn
+
+
+def _in_one_order(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Series on the same index are matched by it, as they would be in a DataFrame."""
+    ordered = dict(given)
+    indexes = {name: value.index for name, value in given.items() if is_series(value)}
+    first = next(iter(indexes.values()), None)
+    for name, index in indexes.items():
+        if not index.equals(first):
+            order = positions(labels_of(index), labels_of(first), f"The attribute {name!r}")
+            ordered[name] = given[name].iloc[order]
+    return ordered
+
+
+def _coded(name: str, value: object) -> tuple[np.ndarray, list[str]]:
+    values, labels = np.asarray(value), []
+    if values.ndim == 1 and values.dtype.kind in "OUS" and any(isinstance(each, str) for each in values):
+        if not all(isinstance(each, str) and each.strip() for each in values):
+            raise InputError(
+                f"The attribute {name!r} mixes text with blanks or numbers. Fill or drop those rows."
+            )
+        if name not in (*_DOMAINS, *_MAY_BE_INFINITE):
+            found, codes = np.unique(values.astype(str), return_inverse=True)
+            categories = getattr(getattr(value, "dtype", None), "categories", found)
+            labels = [str(each) for each in categories if name != "sex" or each in found]
+            value = np.array([labels.index(each) for each in found])[codes]
+    return np.asarray(as_floats(value, f"The attribute {name!r}")), labels
+
+
+def _checked(name: str, values: np.ndarray) -> np.ndarray:
+    what = f"The attribute {name!r}"
+    if values.ndim > 1:
+        raise InputError(f"{what} must be one number for each agent, but it has shape {values.shape}.")
+    if name == "sex" and not np.isin(values, (0, 1)).all():
+        raise InputError(
+            f"{what} must be 0 or 1, or one of two labels. Keep other groupings under another name."
+        )
+    if name in _MAY_BE_INFINITE:
+        require_within(values[values != math.inf], (0, math.inf), what)
+    else:
+        require_within(values, _DOMAINS.get(name, (-math.inf, math.inf)), what)
+    return values
 
 
 _PARAMETERS = {
     "births": Parameter(0.0, unit="per step", doc="births for each agent"),
     "arrivals": Parameter(0.0, unit="per step", doc="migrants who arrive"),
-    "arriving_infected": _share("share of arrivals who are infected or carriers"),
-    "departures": _share("chance that an agent leaves in a step"),
-    "carrier_share": _share("share of infections that make a carrier"),
-    "carrier_infectiousness": _share("a carrier's infectiousness, against an infected agent's", 1.0),
-    "recovery": _share("chance that an infected agent recovers in a step"),
-    "carrier_recovery": _share("chance that a carrier recovers in a step"),
-    "immune_share": _share("share of recoveries that give immunity", 1.0),
-    "waning": _share("chance that immunity is lost in a step"),
+    "arriving_infected": fraction("share of arrivals who are infected or carriers", 0.0),
+    "departures": fraction("chance that an agent leaves in a step", 0.0),
+    "carrier_share": fraction("share of infections that make a carrier", 0.0),
+    "carrier_infectiousness": fraction("a carrier's infectiousness, against an infected agent's", 1.0),
+    "recovery": fraction("chance that an infected agent recovers in a step", 0.0),
+    "carrier_recovery": fraction("chance that a carrier recovers in a step", 0.0),
+    "immune_share": fraction("share of recoveries that give immunity", 1.0),
+    "waning": fraction("chance that immunity is lost in a step", 0.0),
 }
 
 
@@ -57,9 +164,9 @@ class Route(Plain):
             categories, or else the alphabet.
     """
 
-    contacts: Trait = "contacts"
-    chance: Trait = "chance"
-    partners: str | tuple[str, Any] = "anyone"
+    contacts: Rate = "contacts"
+    chance: Rate = "chance"
+    partners: str | tuple[str, object] = "anyone"
 
     def __post_init__(self) -> None:
         require_rate(self.contacts, "The contacts of a Route")
@@ -77,10 +184,9 @@ class Route(Plain):
             raise InputError(
                 f"partners must be a rule's name or (attribute, matrix), not {brief(self.partners)}."
             )
-        matrix = as_floats(self.partners[1], "The matrix of partners")
+        matrix = np.asarray(as_floats_within(self.partners[1], "The matrix of partners", (0, np.inf)))
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
             raise InputError(f"The matrix of partners must be square, but it has shape {matrix.shape}.")
-        require_within(matrix, (0, np.inf), "The matrix of partners")
         return self.partners[0], matrix
 
     def _for(self, labels: Mapping[str, list[str]]) -> "Route":
@@ -109,7 +215,7 @@ class Agent(Values):
         return self._values[name]
 
 
-def read(trait: Trait, t: Array, agent: Agent, p: Values) -> Array:
+def read(trait: Rate, t: Array, agent: Agent, p: Values) -> Array | float:
     if isinstance(trait, str):
         if trait not in agent._values and trait not in p._values:
             raise unknown_name("attribute or parameter", trait, [*agent._values, *p._values])
@@ -141,18 +247,15 @@ class Agents:
 
     def __init__(
         self,
-        attributes: Any,
+        attributes: object,
         routes: Mapping[str, Route] | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         *,
         name: str = "agents",
     ) -> None:
         routes = {"contact": Route()} if routes is None else routes
-        if (
-            not isinstance(routes, Mapping)
-            or not routes
-            or not all(isinstance(r, Route) for r in routes.values())
-        ):
+        listed = routes.values() if isinstance(routes, Mapping) else ()
+        if not listed or not all(isinstance(each, Route) for each in listed):
             raise InputError("routes must map each name to a Route, as in {'needles': Route(contacts=0.2)}.")
         if not isinstance(parameters, Mapping | None):
             raise InputError("parameters must map names to values, as in {'recovery': 0.1}.")
@@ -176,15 +279,11 @@ class Agents:
                     raise InputError(f"A function must give one number for each agent, not shape {shape}.")
             read_parameters.update(p._read)
 
-        blanks = (
-            0.0,
-            dict.fromkeys(self._attributes.names, np.ones(2)),
-            dict.fromkeys(self._model.parameters, 0.0)
-            | {k: x.default for k, x in self._model._trees.items()},
-        )
+        attributes, model = dict.fromkeys(self._attributes.names, np.ones(2)), self._model
+        parameters = dict.fromkeys(model.parameters, 0.0) | {k: x.default for k, x in model._trees.items()}
         for name, route in self._routes.items():
             try:
-                jax.eval_shape(functools.partial(trace, route), *blanks)
+                jax.eval_shape(functools.partial(trace, route), 0.0, attributes, parameters)
             except InputError as error:
                 raise InputError(f"In route {name!r}: {error}") from None
             except Exception as error:
@@ -200,7 +299,7 @@ class Agents:
         return f"<Agents {self._model.name!r}: attributes {names}; routes {', '.join(self._routes)}>"
 
 
-def _ledger_model(name: str, routes: tuple[str, ...], given: dict[str, Any]) -> Model:
+def _ledger_model(name: str, routes: tuple[str, ...], given: dict[str, object]) -> Model:
     """A model with a flow for each line of the ledger. It gives inputs and outputs their usual meaning."""
     flows: dict[str, Transition] = {"births": Flow(None, "susceptible", 0.0)}
     groups: dict[str, tuple[str, ...]] = {}
@@ -224,4 +323,4 @@ def _ledger_model(name: str, routes: tuple[str, ...], given: dict[str, Any]) -> 
         else value
         for key, value in given.items()
     }
-    return Model(name, STATES, parameters, flows)._replace(groups=groups)
+    return Model(name, STATES, parameters, flows)._replace(_groups=groups)

@@ -1,6 +1,14 @@
-"""One run of the multi-agent model. The device takes steps while there is room, and the host makes room."""
+"""One run of the multi-agent model, on arrays with a slot for each agent.
 
-from typing import Any, NamedTuple
+The meetings of two agents in a step are Poisson, with a mean in proportion to the contacts of each, and
+independent from pair to pair. So the infectious contacts of an agent are Poisson too, and independent from
+agent to agent. Drawing their outcome directly has exactly the law of drawing the pairs, at no cost for each.
+
+The device takes steps while the arrays have room for newcomers, and the host then enlarges them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,39 +16,185 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines import status
-from jaxepi._engines.agents.declaration import STATES, Agents
-from jaxepi._engines.agents.step import NOBODY, SUSCEPTIBLE, Crowd, Step, count
+from jaxepi._engines.agents.declaration import INFECTIOUS, STATES, Agent, Agents, Route, read
+from jaxepi._engines.lockstep import chance_of
 from jaxepi._engines.stochastic.process import MOST_PEOPLE
-from jaxepi._engines.stochastic.random import fold, run_key
+from jaxepi._engines.stochastic.random import fold, run_key, uniform
 from jaxepi._engines.stochastic.samplers import binomial, poisson_trials
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, parameters_at
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import Values
+from jaxepi._model.views import Values, reciprocal
 
+SUSCEPTIBLE, INFECTED, CARRIER, IMMUNE, NOBODY = range(5)
 # Slots for each living agent once room is made. More would be wasted work, fewer would call the host often.
 _ROOM = 1.25
-# With its working copies, apart from its attributes.
+# The memory of one agent with its working copies, apart from its attributes.
 _AGENT_BYTES = 128
+# Arrays grow by a factor of 4 up to the first size, of 2 up to the second, and then of 1.5 or less.
 _SMALL, _MIDDLING = 1 << 15, 1 << 18
+
+
+class Crowd(NamedTuple):
+    """The agents' changing state. Slots from `used` on hold agents who are yet to be born or to arrive.
+
+    Attributes:
+        born: The time at which each was of age 0.
+        death: The time at which each dies if still infected.
+    """
+
+    state: Array
+    born: Array
+    death: Array
+    used: Array | np.int64
+
+
+def count(codes: Array, kinds: int) -> Array:
+    """How often each of 0 to `kinds` - 1 occurs."""
+    return jnp.zeros(kinds, jnp.int32).at[codes].add(1, mode="drop")
+
+
+def _fused(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The identity, as a reduction: the only operation that XLA's CPU compiler fuses over several outputs.
+
+    Otherwise each array gets its own loop, which draws the random numbers again, and a run takes half as long
+    again. LLVM folds away the maximum of two copies.
+    """
+    doubled = tuple(jnp.broadcast_to(each[:, None], (len(each), 2)) for each in arrays)
+    lowest = tuple(np.array(-np.inf, each.dtype) for each in arrays)
+    return lax.reduce(doubled, lowest, lambda a, b: tuple(map(lax.max, a, b)), (1,))
+
+
+class Step:
+    """From time `t` to `t + 1`. In each half, an agent's event is the number of a line of the ledger."""
+
+    def __init__(self, agents: Agents, traits: dict[str, Array], p: Values, t: Array, key: Array) -> None:
+        self.agents, self.traits, self.p, self.t, self.key = agents, traits, p, t, key
+        self.lines = list(agents._model.flows)
+        # Two more lines: agents with a number that cannot be used, and those to whom nothing happens.
+        self.faulty, self.nothing = len(self.lines), len(self.lines) + 1
+
+    def __call__(self, crowd: Crowd, births: Array, arrivals: Array) -> tuple[Crowd, Array]:
+        """The crowd afterwards, and the count in each line of the ledger, `faulty` last."""
+        self.slots = jnp.arange(len(crowd.state))
+        crowd, turnover = self._turn_over(crowd, births, arrivals)
+        crowd, spread = self._meet(crowd)
+        return crowd, count(turnover, self.nothing) + count(spread, self.nothing)
+
+    def _uniform(self, purpose: int) -> Array:
+        return uniform(fold(self.key, purpose), self.slots)
+
+    def _first_event(self, cases: dict[str, Array], state: Array) -> tuple[Array, Array]:
+        """The line of the first case that holds for each agent, and the state in which that leaves it."""
+        line = jnp.full(state.shape, self.nothing, jnp.int16)
+        for name, holds in reversed(cases.items()):
+            target = self.agents._model.flows[name].target
+            line = jnp.where(holds, self.lines.index(name), line)
+            state = jnp.where(holds, NOBODY if target is None else STATES.index(target), state)
+        both = line.astype(jnp.float32), state.astype(jnp.float32)
+        fused = lax.platform_dependent(both, cpu=_fused, default=tuple)
+        return fused[0].astype(jnp.int32), fused[1].astype(state.dtype)
+
+    def _death(self, before: Crowd, state: Array) -> Array:
+        falls_ill = (state == INFECTED) & (before.state != INFECTED)
+        return jnp.where(falls_ill, self.t + 1 + self.traits["lifespan"], before.death)
+
+    def _turn_over(self, crowd: Crowd, births: Array, arrivals: Array) -> tuple[Crowd, Array]:
+        p, now, place, u = self.p, self.t + 1, self.slots - crowd.used, self._uniform(0)
+        dies = (now - crowd.born >= self.traits["greatest_age"]) | (
+            (crowd.state == INFECTED) & (now >= crowd.death)
+        )
+        newborn, arrives = (place >= 0) & (place < births), (place >= births) & (place < births + arrivals)
+        cases = {
+            f"{kind}_{name}": happens & (crowd.state == code)
+            for kind, happens in (("deaths", dies), ("departures", u < p.departures))
+            for code, name in enumerate(STATES)
+        }
+        line, state = self._first_event(
+            cases
+            | {
+                "births": newborn,
+                "arrivals_carrier": arrives & (u < p.arriving_infected * p.carrier_share),
+                "arrivals_infected": arrives & (u < p.arriving_infected),
+                "arrivals_susceptible": arrives,
+            },
+            crowd.state,
+        )
+        born = jnp.where(newborn, now, jnp.where(arrives, now - self.traits["age"], crowd.born))
+        return Crowd(state, born, self._death(crowd, state), crowd.used + births + arrivals), line
+
+    def _meet(self, crowd: Crowd) -> tuple[Crowd, Array]:
+        p, state = self.p, crowd.state
+        agent = Agent(self.traits | {"age": self.t + 1 - crowd.born})
+        hazard: Array | float = 0.0
+        usable: Array | bool = True
+        running = {}
+        for name, route in self.agents._routes.items():
+            more, valid = self._hazard(route, agent, state)
+            running[name] = hazard = hazard + more
+            usable &= valid
+        u, kind, which = self._uniform(1), self._uniform(2), self._uniform(3)
+        caught, cases = (state == SUSCEPTIBLE) & (u < chance_of(jnp.asarray(hazard))), {}
+        for name, reached in running.items():
+            by_this = caught & (which * hazard <= reached)
+            cases[f"infections_{name}_carrier"] = by_this & (kind < p.carrier_share)
+            cases[f"infections_{name}_infected"] = by_this
+        for name, chance in zip(INFECTIOUS, (p.recovery, p.carrier_recovery), strict=True):
+            recovers = (state == STATES.index(name)) & (u < chance)
+            cases[f"recoveries_{name}_to_immune"] = recovers & (kind < p.immune_share)
+            cases[f"recoveries_{name}_to_susceptible"] = recovers
+        line, after = self._first_event(cases | {"waning": (state == IMMUNE) & (u < p.waning)}, state)
+        line = jnp.where(usable | (state == NOBODY), line, self.faulty)
+        return crowd._replace(state=after, death=self._death(crowd, after)), line
+
+    def _hazard(self, route: Route, agent: Agent, state: Array) -> tuple[Array, Array]:
+        """Each agent's expected contacts that would infect it, and whether its numbers are valid."""
+        contacts, chance = (
+            jnp.asarray(read(x, self.t, agent, self.p), float) for x in (route.contacts, route.chance)
+        )
+        valid = (contacts >= 0) & (contacts < jnp.inf) & (chance >= 0) & (chance <= 1)
+        offered = jnp.where(state == NOBODY, 0, contacts)
+        infectious = offered * jnp.where(state == CARRIER, self.p.carrier_infectiousness, state == INFECTED)
+        attribute, preference = route._mixing()
+        if preference is None:
+            return contacts * chance * (infectious.sum() * reciprocal(offered.sum())), valid
+        group = jnp.broadcast_to(agent[attribute], state.shape).astype(jnp.int32)
+        valid &= (group == agent[attribute]) & (group >= 0) & (group < len(preference))
+        offers, infectious_offers = (
+            jnp.zeros(len(preference)).at[group].add(x, mode="drop") for x in (offered, infectious)
+        )
+        return contacts * chance * _exposure(preference, offers, infectious_offers)[group], valid
+
+
+def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -> Array:
+    """For each group, the infectious partners that an agent meets for each contact that it offers.
+
+    Each agent begins half of its contacts. So the two sides of a partnership always balance, and where one
+    side offers more than the other, they settle halfway.
+    """
+    wanted = preference * offers
+    begun = offers[:, None] / 2 * wanted * reciprocal(wanted.sum(1, keepdims=True))
+    return reciprocal(offers) * ((begun + begun.T) @ (infectious_offers * reciprocal(offers)))
 
 
 class PartialRun(NamedTuple):
     """A run up to time `t`. The `stocks` are counted afresh each time, never taken from the `ledger`."""
 
-    t: Array
+    t: Array | np.int64
     crowd: Crowd
     newcomers: Array
     stocks: Array
     ledger: Array
 
 
-def _moment(agents: Agents, inputs: Inputs, key: Array, t: Array) -> tuple[Values, Array, Array]:
-    time = t.astype(float)
+def _moment(agents: Agents, inputs: Inputs, key: Array, t: Array | np.int64) -> tuple[Values, Array, Array]:
+    time = jnp.asarray(t, float)
     return Values(parameters_at(agents._model, inputs, time), agents._model._trees), time, fold(key, t)
 
 
-def newcomers_at(agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Array, living: Array) -> Array:
+def newcomers_at(
+    agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Array | np.int64, living: Array
+) -> Array:
     """The births and the arrivals of the step from time `t`."""
     p, _, key = _moment(agents, inputs, fold(run_key(seed, run), 0), t)
     means = jnp.stack([p.births * living, p.arrivals])
@@ -48,19 +202,25 @@ def newcomers_at(agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Arr
 
 
 def take_steps(
-    agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array, traits: Any, progress: PartialRun
+    agents: Agents,
+    grows: bool,
+    inputs: Inputs,
+    seed: Array,
+    run: Array,
+    traits: dict[str, Array],
+    progress: PartialRun,
 ) -> PartialRun:
     """Go on to the end, or until the next step's newcomers do not fit."""
 
     def step(progress: PartialRun) -> PartialRun:
         t, crowd, newcomers, stocks, ledger = progress
-        crowd, lines = Step(agents, traits, *_moment(agents, inputs, fold(run_key(seed, run), 1), t))(
-            crowd, *newcomers
-        )
+        moment = _moment(agents, inputs, fold(run_key(seed, run), 1), t)
+        crowd, lines = Step(agents, traits, *moment)(crowd, *newcomers)
         living = count(crowd.state, NOBODY)
         if grows:
             newcomers = newcomers_at(agents, inputs, seed, run, t + 1, living.sum())
-        return PartialRun(t + 1, crowd, newcomers, stocks.at[t + 1].set(living), ledger.at[t].set(lines))
+        stocks, ledger = jnp.asarray(stocks).at[t + 1].set(living), jnp.asarray(ledger).at[t].set(lines)
+        return PartialRun(t + 1, crowd, newcomers, stocks, ledger)
 
     def can_go_on(progress: PartialRun) -> Array:
         t, crowd, newcomers, _, ledger = progress
@@ -86,11 +246,15 @@ class History:
         memory: The bytes that the crowd may take.
     """
 
-    def __init__(self, agents: Agents, advance: Any, generator: np.random.Generator, memory: int) -> None:
+    def __init__(
+        self, agents: Agents, advance: Callable[..., PartialRun], generator: np.random.Generator, memory: int
+    ) -> None:
         self.agents, self.advance, self.generator = agents, advance, generator
         self.most = min(memory // (_AGENT_BYTES + 16 * len(agents._attributes.names)), 2**31 - 1)
 
-    def run(self, people: np.ndarray, newcomers: np.ndarray, steps: int, grows: bool) -> tuple[Any, int]:
+    def run(
+        self, people: np.ndarray, newcomers: np.ndarray, steps: int, grows: bool
+    ) -> tuple[dict[str, Array], int]:
         """Every state and every line of the ledger over time, and the run's status."""
         model, shared = self.agents._model, self.agents._attributes.shared
         crowd, traits = self._founders(people.astype(int))
@@ -125,28 +289,30 @@ class History:
         age, lifespan = (np.zeros(size) + (attributes.shared | traits)[name] for name in ("age", "lifespan"))
         return Crowd(state, -age, lifespan, np.int64(size)), traits
 
-    def _with_room(self, crowd: Crowd, traits: dict[str, np.ndarray], newcomers: int) -> tuple[Crowd, Any]:
+    def _with_room(
+        self, crowd: Crowd, traits: dict[str, np.ndarray], newcomers: int
+    ) -> tuple[Crowd, dict[str, np.ndarray]]:
         """The living, followed by fresh draws of agents to come."""
         living = np.asarray(crowd.state) != NOBODY
         used = int(living.sum())
         self._require_memory(used + newcomers)
-        slots = max(_on_ladder(_ROOM * (used + newcomers) + 32), len(living))
+        slots = max(_rounded_up(_ROOM * (used + newcomers) + 32), len(living))
         fresh = self.agents._attributes.draw(slots - used, self.generator)
 
-        def refilled(values: Array, spare: Array) -> np.ndarray:
+        def refilled(values: Array, spare: Array | int) -> np.ndarray:
             values = np.asarray(values)
             return np.concatenate(
                 [values[living], np.broadcast_to(np.asarray(spare, values.dtype), slots - used)]
             )
 
         crowd = Crowd(
-            refilled(crowd.state, NOBODY), refilled(crowd.born, 0), refilled(crowd.doom, 0), np.int64(used)
+            refilled(crowd.state, NOBODY), refilled(crowd.born, 0), refilled(crowd.death, 0), np.int64(used)
         )
         return crowd, {name: refilled(values, fresh[name]) for name, values in traits.items()}
 
 
-def _on_ladder(slots: float) -> int:
-    """The next of few sizes, since each is compiled. They lie closer where spare slots cost more."""
+def _rounded_up(slots: float) -> int:
+    """The next allowed size of the arrays. There are few, since each is compiled."""
     if slots <= _SMALL:
         return next(size for size in (_SMALL // 16, _SMALL // 4, _SMALL) if slots <= size)
     power = 1 << (int(slots).bit_length() - 1)

@@ -21,7 +21,7 @@ from jaxepi._inference.observing.own_unknowns import make_report, own_address, o
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._inference.posing.problem import Calibration
 from jaxepi._inference.posing.unknowns import current_values, make_box
-from jaxepi._model.inputs.mass_action import enormous_rate
+from jaxepi._model.inputs.magnitudes import enormous_rate
 from jaxepi._running.ranges import parse_ranges, range_at
 from jaxepi._running.setting import Setting
 

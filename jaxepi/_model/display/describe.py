@@ -1,25 +1,35 @@
-"""A model shows itself: its flow diagram, its transitions and its parameters."""
+"""A model as text and HTML: its transitions, with each rate written out, and its parameters."""
 
+import functools
 import math
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from html import escape
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi._model.display.diagram import diagram
-from jaxepi._model.display.formulas import formula
-from jaxepi._model.flows import Pulse, Transition
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import describe_domain, is_traced
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.pytrees import as_vector, is_tree
+from jaxepi._model.structure.interventions import Factor, Rescaled, Window
+from jaxepi._model.structure.mixing import Kernel, MixedInfection
+from jaxepi._model.structure.routes import DAYS_A_YEAR, Ageing, Birthday, Departures
+from jaxepi._model.structure.sharing import Newborn
+from jaxepi._model.structure.strains import Renamed, Susceptibility
+from jaxepi._model.views import triggered
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 Table = list[dict[str, str]]
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,7 +71,7 @@ def describe(self: "Model") -> Description:
             "flow": name,
             "from": flow.source or "outside",
             "to": flow.target or "outside",
-            "rate": formula(self, name),
+            "rate": _formula(self, name),
             "unit": _unit(flow),
         }
         for name, flow in self.flows.items()
@@ -129,9 +139,126 @@ def _text(table: Table) -> str:
 
 
 def _html(table: Table) -> str:
-    def row(cells: Any, tag: str) -> str:
+    def row(cells: Iterable[str], tag: str) -> str:
         style = 'style="text-align:left;padding:2px 10px 2px 0"'
         return "<tr>" + "".join(f"<{tag} {style}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     body = "".join(row(each.values(), "td") for each in table)
     return f'<table style="margin-top:1em"><thead>{row(table[0], "th")}</thead><tbody>{body}</tbody></table>'
+
+
+def _operator(sign: str, precedence: int, flipped: bool = False) -> Callable[["Symbol", object], "Symbol"]:
+    def apply(self: "Symbol", other: object) -> "Symbol":
+        left, right = (_symbol(other), self) if flipped else (self, _symbol(other))
+        strict = sign not in (" + ", "·")
+        return Symbol(
+            f"{left.within(precedence + (sign == '^'))}{sign}{right.within(precedence + strict)}", precedence
+        )
+
+    return apply
+
+
+class Symbol:
+    """Text that arithmetic extends. Its operator's `precedence` says where it needs brackets."""
+
+    def __init__(self, text: str, precedence: int = _ATOM) -> None:
+        self.text, self.precedence = text, precedence
+
+    def within(self, precedence: int) -> str:
+        return self.text if self.precedence >= precedence else f"({self.text})"
+
+    def __neg__(self) -> "Symbol":
+        return Symbol(f"−{self.within(_PRODUCT)}", _SUM)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A symbol has no truth value.")
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("Symbols cannot be compared.")
+
+    __add__, __radd__ = _operator(" + ", _SUM), _operator(" + ", _SUM, True)
+    __sub__, __rsub__ = _operator(" − ", _SUM), _operator(" − ", _SUM, True)
+    __mul__, __rmul__ = _operator("·", _PRODUCT), _operator("·", _PRODUCT, True)
+    __truediv__, __rtruediv__ = _operator("/", _PRODUCT), _operator("/", _PRODUCT, True)
+    __pow__, __rpow__ = _operator("^", _POWER), _operator("^", _POWER, True)
+
+
+def _symbol(value: object) -> Symbol:
+    if isinstance(value, Real):
+        return Symbol(f"{float(value):g}", _SUM if value < 0 else _ATOM)
+    if not isinstance(value, Symbol):
+        raise TypeError("Only numbers and symbols can be written out.")
+    return value
+
+
+class _Symbols:
+    """Stands in for `y`, `y.total` and `p`. Each name gives its symbol, unless it is `special`."""
+
+    def __init__(self, special: Mapping[str, Any], prefix: str = "") -> None:
+        self._special, self._prefix = special, prefix
+
+    def __getitem__(self, name: str) -> Symbol:
+        return self._special.get(name, Symbol(self._prefix + name))
+
+    __getattr__ = __getitem__
+
+
+def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
+    def inner(each: Rate) -> Symbol:
+        return _written(each, opaque, special)
+
+    match rate:
+        case str():
+            return _Symbols(special)[rate]
+        case Product(factors):
+            return Symbol("·".join(inner(factor).within(_PRODUCT) for factor in factors), _PRODUCT)
+        case Window(measure, among):
+            limits = [str(measure)] * bool(measure) + ["chosen strata"] * (among is not None)
+            return Symbol(f"[{', '.join(limits)}]" if limits else "1")
+        case Factor(size, window):
+            limits_text = inner(window).text
+            return Symbol(size) if limits_text == "1" else Symbol(f"{size}^{limits_text}", _POWER)
+        case Rescaled(function, parameter, factor):
+            return _written(function, opaque, special | {parameter: inner(factor) * inner(parameter)})
+        case Renamed(function, names):
+            return _written(function, opaque, special | {old: inner(new) for old, new in names.items()})
+        case Susceptibility():
+            return 1 - inner("cross_immunity")
+        case Birthday(_, years):
+            return 1 / inner(years)
+        case Departures(route, each):
+            return 1 / (DAYS_A_YEAR * inner(each)) if isinstance(route, Ageing) else inner(each)
+        case Newborn(each):
+            return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
+    y = _Symbols({"total": _Symbols({}, "Σ"), "own": _Symbols({})})
+    try:
+        return _symbol(rate(Symbol("t"), y, _Symbols(special)) if callable(rate) else rate)
+    except Exception:  # Anything beyond arithmetic refuses symbols, each function in its own way.
+        return opaque
+
+
+def _formula(model: "Model", name: str) -> str:
+    """The rate of a flow. One that is more than arithmetic shows as `f(...)` of what the flow reads."""
+    flow = model.flows[name]
+    used = model._uses[name] | model._reads[name]
+    read = [key for key in (*model.parameters, *model.compartments, "N") if key in used]
+
+    def written(rate: Rate) -> Symbol:
+        return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
+
+    if isinstance(flow, Pulse):
+        conditions = {triggered(key): each.conditions[0].text for key, each in model._triggers.items()}
+        return f"{written(flow.amount).text} at {conditions.get(flow.at, flow.at)}"
+    if isinstance(flow, Flow):
+        return written(flow.rate).text
+    assert isinstance(flow, Infection)
+    first, *others = (written(rate) * Symbol(infectious) for infectious, rate in flow.by.items())
+    force, size = sum(others, first), functools.reduce(operator.add, map(Symbol, flow.per or "N"))
+    if isinstance(flow, MixedInfection) and flow.pooled:
+        force, size = Symbol(f"Σ({force.text})"), Symbol(f"Σ{size.within(_ATOM)}")
+    if not flow.mass_action:
+        force = force / size
+    for mixer in flow.mixers if isinstance(flow, MixedInfection) else ():
+        sign = "∗" if isinstance(mixer, Kernel) else "@"
+        force = Symbol(f"{written(mixer.rate).within(_POWER)} {sign} ({force.text})", _SUM)
+    return (force if flow.scale is None else written(flow.scale) * force).text

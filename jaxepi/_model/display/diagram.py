@@ -108,7 +108,7 @@ def diagram(model: "Model") -> str:
             )
             canvas.text(middle, reach + (13 if side > 0 else -5), label)
         canvas.arrow(points, colour, dashed=all(name in model._pulses for name in arrows[ends]))
-    infectious = {whole.get(n, n) for drivers in infected_part(model).transmissions.values() for n in drivers}
+    infectious = {whole.get(name, name) for name in infected_part(model).infectious}
     for name, count in stages.items():
         colour, fill = (_ORANGE, "#fbeee5") if name in infectious else (_BLUE, "#e5f1f7")
         box = f'x="{centres[name] - halves[name]:.1f}" y="{-_HALF}" width="{2 * halves[name]:.1f}"'

@@ -1,4 +1,4 @@
-"""The names by which a sweep, fit or ranking reaches into the inputs.
+"""The names by which a sweep, fit or sensitivity analysis refers to inputs.
 
 `beta`, `beta[young]`, `initial.E`, `initial.E[young]`, `population`, and for a schedule
 `a.values`, `a.values[2]`, `a.times` and `a.times[0]`.
@@ -9,7 +9,6 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -161,13 +160,13 @@ def locate(model: Model, inputs: Inputs, name: str) -> Address:
 def elements(model: Model, address: Address) -> list[str]:
     """The name of each single number at an address."""
     numbered = address.part in ("times", "values") or address.key in model._shapes
-    axes: list[Any] = [range(size) for size in address.whole] if numbered else list(model.strata.values())
+    axes: list[Sequence[object]] = [*(map(range, address.whole) if numbered else model.strata.values())]
     for axis, chosen in enumerate(address.index or ()):
         axes[axis] = axes[axis] if chosen is None else [axes[axis][chosen]]
     return element_names(address.name.partition("[")[0], axes)
 
 
-def element_names(name: str, axes: Sequence[Sequence[Any]]) -> list[str]:
+def element_names(name: str, axes: Sequence[Sequence[object]]) -> list[str]:
     """`name[a,b]` for each combination of labels, or `name` alone if there are no axes."""
     return [f"{name}[{','.join(map(str, at))}]" if at else name for at in itertools.product(*axes)]
 
@@ -180,7 +179,7 @@ def _strata(model: Model, name: str, labels: str | None) -> tuple[int | None, ..
     return tuple(None if isinstance(each, slice) else each for each in select(model, labels))
 
 
-def _numbers(name: str, text: str | None, shape: tuple[int, ...]) -> Any:
+def _numbers(name: str, text: str | None, shape: tuple[int, ...]) -> tuple[int | None, ...] | None:
     if text is None:
         return None
     try:

@@ -1,16 +1,21 @@
-"""Dates and model time. Time 0 is the close of the start date, so day `d` ends at `d - start`."""
+"""Dates and model time. Time 0 is the end of the start date, so day `d` ends at `d - start`."""
 
 import contextlib
 import datetime
 import re
 import sys
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD
-from jaxepi._model.numbers import brief, is_traced
+from jaxepi._model.numbers import Array, brief, is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DateLike = str | datetime.date | np.datetime64
 _ISO_DATE = re.compile(r"\d{4}-\d{2}-\d{2}")
@@ -28,7 +33,7 @@ def has_dates(value: object) -> bool:
     return is_date(value) or (isinstance(value, list | tuple) and any(map(is_date, value)))
 
 
-def is_series(value: object) -> bool:
+def is_series(value: object) -> TypeGuard["pd.Series"]:
     # Nobody can hold a Series before pandas is imported, so this never pays for the import.
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series)
@@ -48,7 +53,7 @@ def as_date(value: Any, what: str) -> datetime.date:
         ) from None
 
 
-def refuse_dates_as_numbers(times: Any, what: str) -> None:
+def refuse_dates_as_numbers(times: Array, what: str) -> None:
     """Refuse a time such as 20200323, which as a count of days would never come."""
     if not is_traced(times):
         for time in times[(times >= 19_000_101) & (times <= 21_001_231) & (times != 2e7)]:
@@ -57,7 +62,7 @@ def refuse_dates_as_numbers(times: Any, what: str) -> None:
             )
 
 
-def day_of(date: Any, start: datetime.date | None, what: str) -> int:
+def day_of(date: object, start: datetime.date | None, what: str) -> int:
     """The model time at which `date` ends."""
     return (as_date(date, what) - require_start(start, what)).days
 
@@ -68,17 +73,17 @@ def require_start(start: datetime.date | None, what: str) -> datetime.date:
     return start
 
 
-def dates_at(times: Any, start: datetime.date) -> np.ndarray:
+def dates_at(times: ArrayLike | Sequence[float], start: datetime.date) -> np.ndarray:
     """The labels of model times: whole days fall on their own date."""
     seconds = np.round(np.asarray(times, float) * 86_400).astype("timedelta64[s]")
     return np.datetime64(start, "s") + seconds
 
 
-def is_dated(series: Any) -> bool:
+def is_dated(series: "pd.Series") -> bool:
     return len(series) > 0 and series.index.dtype.kind not in "iuf"
 
 
-def series_days(series: Any, start: datetime.date | None, what: str) -> tuple[np.ndarray, np.ndarray]:
+def series_days(series: "pd.Series", start: datetime.date | None, what: str) -> tuple[np.ndarray, np.ndarray]:
     """A Series as (the time at which each row's day ends, its value), sorted, with NaN for blanks."""
     import pandas as pd
 
@@ -111,14 +116,14 @@ def series_days(series: Any, start: datetime.date | None, what: str) -> tuple[np
     return days[order], values[order]
 
 
-def period_lengths(series: Any) -> np.ndarray | None:
+def period_lengths(series: "pd.Series") -> np.ndarray | None:
     """The days that each row spans, in order of date, for a Series that goes by periods such as weeks."""
     import pandas as pd
 
     index, period = series.index, series.attrs.get(PERIOD)
     if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
         index = index.tz_localize(None)
-        # The mark outlives resampling, so it counts only while the dates bear it out.
+        # `attrs` survives resampling, so it is trusted only if the dates agree with it.
         if period == "week" and index.day_of_week.nunique() == 1:
             return np.full(len(index), 7.0)
         if period == "month" and index.is_month_end.all():
@@ -129,7 +134,7 @@ def period_lengths(series: Any) -> np.ndarray | None:
     return (index.end_time.normalize() - index.start_time.normalize()).days.to_numpy(float) + 1
 
 
-def period_closes(value: Any, start: datetime.date | None, what: str) -> np.ndarray | None:
+def period_closes(value: object, start: datetime.date | None, what: str) -> np.ndarray | None:
     """The times at which the periods of a Series end, if `value` is one that goes by periods."""
     if not is_series(value) or period_lengths(value) is None:
         return None

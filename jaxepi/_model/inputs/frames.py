@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,17 +10,20 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.bands import band
 from jaxepi._model.numbers import brief
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 Axes = Mapping[str, Sequence[str]]
 
 
-def sides_of(value: Any) -> list[Any]:
+def sides_of(value: Any) -> list["pd.Index"]:
     """The pandas Index along each axis of a Series, DataFrame or DataArray; none for anything else."""
     if hasattr(value, "iloc"):
         return list(value.axes)
     return [value.get_index(name) for name in value.dims] if hasattr(value, "get_index") else []
 
 
-def labels_of(side: Any) -> list[tuple[str, ...]]:
+def labels_of(side: "pd.Index") -> list[tuple[str, ...]]:
     return [tuple(map(str, label)) if side.nlevels > 1 else (str(label),) for label in side]
 
 
@@ -38,12 +41,12 @@ def respelled(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]
     return [tuple(spelled(part, valid) for part in label) for label in given]
 
 
-def only_counts(side: Any) -> bool:
+def is_unlabelled(side: "pd.Index") -> bool:
     """Whether an Index is 0, 1, 2 and so on, which pandas gives to whatever has no labels."""
     return side.dtype.kind in "iu" and np.array_equal(side, np.arange(len(side)))
 
 
-def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False) -> Any:
+def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = False) -> object:
     """`value` with its entries, and its axes too, in the order of the strata that label them.
 
     Args:
@@ -53,19 +56,19 @@ def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False)
     if not sides or not strata:
         return value
     array, names = np.asarray(value), list(strata)
-    homes: list[list[str]] = []
+    axes: list[list[str]] = []
     orders: dict[int, list[int]] = {}
     for number, side in enumerate(sides):
-        taken = [] if own_shape else [name for home in homes for name in home]
+        taken = [] if own_shape else [name for own in axes for name in own]
         found = _axes_of(side, {name: strata[name] for name in names if name not in taken}, what)
-        homes.append(sorted(found, key=names.index))
+        axes.append(sorted(found, key=names.index))
         if found:
-            given = [tuple(label[found.index(name)] for name in homes[-1]) for label in labels_of(side)]
-            wanted = list(itertools.product(*(strata[name] for name in homes[-1])))
+            given = [tuple(label[found.index(name)] for name in axes[-1]) for label in labels_of(side)]
+            wanted = list(itertools.product(*(strata[name] for name in axes[-1])))
             # Nobody ages out of the last stratum.
             wanted = wanted[:-1] if own_shape and len(sides) == 1 else wanted
             orders[number] = positions(given, wanted, what)
-        elif not only_counts(side):
+        elif not is_unlabelled(side):
             own = brief([", ".join(label) for label in labels_of(side)])
             raise InputError(
                 f"{what} has the labels {own}, which are not those of the strata, "
@@ -77,30 +80,30 @@ def in_label_order(strata: Axes, value: Any, what: str, own_shape: bool = False)
         orders = dict.fromkeys(range(array.ndim), *orders.values())
     for number, order in orders.items():
         array = array.take(order, number)
-    return array if own_shape else _along(array, homes, strata)
+    return array if own_shape else _along(array, axes, strata)
 
 
-def _along(array: np.ndarray, homes: list[list[str]], strata: Axes) -> np.ndarray:
-    """`array`, whose sides go over `homes`, on the axes of `strata`. Sides with no home go in order."""
-    spare = [name for name in strata if not any(name in home for home in homes)]
-    if not any(homes) or (not all(homes) and homes.count([]) != len(spare)):
+def _along(array: np.ndarray, axes: list[list[str]], strata: Axes) -> np.ndarray:
+    """`array` on the axes of `strata`, given those of each dimension. Unlabelled ones go in order."""
+    unused = [name for name in strata if not any(name in own for own in axes)]
+    if not any(axes) or (not all(axes) and axes.count([]) != len(unused)):
         return array
     sizes = [
-        [len(strata[name]) for name in home] or [size] for home, size in zip(homes, array.shape, strict=True)
+        [len(strata[name]) for name in own] or [size] for own, size in zip(axes, array.shape, strict=True)
     ]
-    order = [name for home in homes for name in home or [spare.pop(0)]] + spare
-    array = array.reshape([*itertools.chain(*sizes), *[1] * len(spare)])
+    order = [name for own in axes for name in own or [unused.pop(0)]] + unused
+    array = array.reshape([*itertools.chain(*sizes), *[1] * len(unused)])
     return array.transpose([order.index(name) for name in strata])
 
 
-def _axes_of(side: Any, strata: Axes, what: str) -> list[str]:
+def _axes_of(side: "pd.Index", strata: Axes, what: str) -> list[str]:
     """The axis whose labels each level of an Index holds; none if they are not the model's at all."""
     found: list[str] = []
     known = dict.fromkeys(itertools.chain(*strata.values()))
     for number, name in enumerate(side.names):
         given = dict.fromkeys(spelled(str(label), known) for label in side.get_level_values(number).unique())
         free = sorted((axis for axis in strata if axis not in found), key=lambda axis: axis != name)
-        if only_counts(side):
+        if is_unlabelled(side):
             return [axis for axis in free if axis == name and given.keys() == set(strata[axis])]
         folded = {label.strip().casefold() for label in given}
         near = [axis for axis in free if not folded.isdisjoint(map(str.casefold, strata[axis]))]

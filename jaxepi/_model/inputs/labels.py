@@ -1,17 +1,20 @@
 """Values given by stratum: as an array, or by label."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from typing import Any, Protocol
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.calendar import is_date, is_series
-from jaxepi._model.inputs.frames import in_label_order, only_counts, spelled
+from jaxepi._model.inputs.frames import in_label_order, is_unlabelled, spelled
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import Array, as_floats, is_traced
+from jaxepi._model.numbers import Array, as_floats, brief, is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Layout(Protocol):
@@ -27,7 +30,19 @@ class Layout(Protocol):
     def _shape(self) -> tuple[int, ...]: ...
 
 
-def is_course(model: Layout, value: Any, what: str) -> bool:
+def as_mapping(value: object, what: str, example: str) -> Mapping[str, Any]:
+    if type(value) is dict:
+        return value
+    if is_series(value):
+        if value.index.has_duplicates:
+            raise InputError(f"{what} gives {value.index[value.index.duplicated()][0]!r} twice. Keep one.")
+        return value.to_dict()
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(f"{what} must map names to values, as in {example}, but it is {brief(value)}.")
+    return value or {}
+
+
+def is_time_series(model: Layout, value: object, what: str) -> bool:
     """Whether `value` is a Series over time, as opposed to one over strata or no Series at all."""
     if not is_series(value) or not model.strata or not len(value):
         return is_series(value)
@@ -37,7 +52,7 @@ def is_course(model: Layout, value: Any, what: str) -> bool:
         return _is_moment(index[0]) and str(index[0]) not in known
     given = set(map(str, index))
     for axis, labels in model.strata.items():
-        if given == set(labels) or (len(index) == len(labels) and only_counts(index)):
+        if given == set(labels) or (len(index) == len(labels) and is_unlabelled(index)):
             if index.name == axis:
                 return False
             raise InputError(
@@ -47,11 +62,11 @@ def is_course(model: Layout, value: Any, what: str) -> bool:
     return True
 
 
-def _is_moment(label: Any) -> bool:
+def _is_moment(label: object) -> bool:
     return is_date(label) or hasattr(label, "start_time")
 
 
-def in_strata_order(model: Layout, value: Any, what: str, shaped: str | None = None) -> Any:
+def in_strata_order(model: Layout, value: object, what: str, shaped: str | None = None) -> Any:
     """An array, or a schedule of arrays, with whatever was labelled put in the order of the strata.
 
     Args:
@@ -75,7 +90,7 @@ def _axes_named_in(model: Layout, parameter: str) -> dict[str, tuple[str, ...]]:
     return {}
 
 
-def _as_labels(model: Layout, key: Any) -> tuple[str, ...]:
+def _as_labels(model: Layout, key: object) -> tuple[str, ...]:
     known = dict.fromkeys(itertools.chain(*model.strata.values()))
     if not isinstance(key, tuple):
         whole = spelled(str(key), known) in known
@@ -89,19 +104,19 @@ def select(model: Layout, labels: str | tuple[str, ...]) -> tuple[int | slice, .
     labels = _as_labels(model, labels)
     index: list[int | slice] = [slice(None)] * len(axes)
     for label in labels:
-        homes = [number for number, axis in enumerate(axes) if label in axis]
-        if not homes:
+        candidates = [number for number, axis in enumerate(axes) if label in axis]
+        if not candidates:
             raise unknown_name("stratum", label, [each for axis in axes for each in axis], repr(model.name))
-        if len(homes) > 1 and len(labels) < len(axes):
+        if len(candidates) > 1 and len(labels) < len(axes):
             raise InputError(f"{label!r} labels several axes. Give one label for each axis, in their order.")
-        free = [number for number in homes if isinstance(index[number], slice)]
+        free = [number for number in candidates if isinstance(index[number], slice)]
         if not free:
             raise InputError(f"{labels} names two strata of one axis. Give each its own entry.")
         index[free[0]] = axes[free[0]].index(label)
     return tuple(index)
 
 
-def assign(array: Array, index: Any, value: Array) -> Array:
+def assign(array: Array, index: tuple[int | slice, ...], value: Array) -> Array:
     """A copy of `array` with `value` at `index`, which stays in NumPy unless something is traced."""
     if is_traced((array, value)):
         return jnp.asarray(array).at[index].set(value)
@@ -110,7 +125,7 @@ def assign(array: Array, index: Any, value: Array) -> Array:
     return changed
 
 
-def _refuse_courses(value: Any, what: str) -> None:
+def _refuse_time_series(value: Any, what: str) -> None:
     """Refuse a table on dates, or a mapping that gives some stratum a value that changes in time."""
     for entry in value.values() if isinstance(value, Mapping) else [value]:
         first = entry.index[0] if hasattr(entry, "iloc") and len(entry) else None
@@ -122,26 +137,28 @@ def _refuse_courses(value: Any, what: str) -> None:
             )
 
 
-def is_by_label(model: Layout, value: Any) -> bool:
+def _is_by_label(value: object, model: Layout) -> TypeGuard["Mapping[object, object] | pd.Series"]:
     return bool(model.strata) and (isinstance(value, Mapping) or is_series(value))
 
 
-def _entries(model: Layout, value: Any) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _entries(
+    model: Layout, value: "Mapping[object, object] | pd.Series"
+) -> Iterator[tuple[tuple[str, ...], object]]:
     """Each entry of a mapping or a Series, however deeply nested, with all the labels that lead to it."""
     for key, entry in value.items():
         labels = _as_labels(model, key)
-        if isinstance(entry, Mapping) or (is_series(entry) and not only_counts(entry.index)):
+        if isinstance(entry, Mapping) or (is_series(entry) and not is_unlabelled(entry.index)):
             yield from (((*labels, *inner), each) for inner, each in _entries(model, entry))
         else:
             yield labels, entry
 
 
-def require_every_stratum(model: Layout, values: list[Any], problem: str, remedy: str) -> None:
+def require_every_stratum(model: Layout, values: Sequence[object], problem: str, remedy: str) -> None:
     """Refuse values by label that between them leave a stratum out."""
-    if not all(is_by_label(model, value) for value in values):
-        return
     named = np.zeros(model._shape, bool)
     for value in values:
+        if not _is_by_label(value, model):
+            return
         for labels, _ in _entries(model, value):
             named[select(model, labels)] = True
     if not named.all():
@@ -150,14 +167,14 @@ def require_every_stratum(model: Layout, values: list[Any], problem: str, remedy
         raise InputError(f"{problem} leaves out the stratum {', '.join(left[0])!r}{more}. {remedy}")
 
 
-def per_stratum(model: Layout, value: Any, what: str, others: Any, is_count: bool = False) -> Array:
+def per_stratum(model: Layout, value: object, what: str, others: object, is_count: bool = False) -> Array:
     """`value` as an array. A mapping sets the strata that it names, and the rest take `others`.
 
     People (`is_count`) are never spread by broadcasting: 10 might mean ten in all or ten in each.
     """
     if model.strata and not is_count:
-        _refuse_courses(value, what)
-    if not is_by_label(model, value):
+        _refuse_time_series(value, what)
+    if not _is_by_label(value, model):
         array = in_strata_order(model, value, what)
         if is_count and array.shape != model._shape:
             if not model.strata:

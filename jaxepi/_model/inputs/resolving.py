@@ -4,7 +4,7 @@ import dataclasses
 import datetime
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,18 +13,23 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.calendar import day_of, has_dates, is_series
-from jaxepi._model.inputs.labels import in_strata_order, is_course, per_stratum, require_every_stratum
+from jaxepi._model.inputs.calendar import day_of, has_dates
+from jaxepi._model.inputs.labels import (
+    as_mapping,
+    in_strata_order,
+    is_time_series,
+    per_stratum,
+    require_every_stratum,
+)
 from jaxepi._model.inputs.magnitudes import unlikely_numbers
-from jaxepi._model.inputs.mass_action import enormous_rate
 from jaxepi._model.inputs.schedules import Daily, Schedule
 from jaxepi._model.inputs.series import from_series, warn_if_short
-from jaxepi._model.inputs.state import PEOPLE, InitialRules, Inputs, fits, placed_people
+from jaxepi._model.inputs.state import PEOPLE, InitialRules, Inputs, fits_into, placed_people
 from jaxepi._model.model import Model, require_model
-from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
+from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.sharing import is_daily_total
-from jaxepi._model.views import total
+from jaxepi._model.views import total, with_sums
 
 ENDEMIC = "endemic"
 PLAIN = frozenset({float, int, np.float64})
@@ -32,9 +37,9 @@ PLAIN = frozenset({float, int, np.float64})
 
 def resolve_inputs(
     model: Model,
-    parameters: Mapping[str, Any] | None,
-    initial: Mapping[str, Any] | None,
-    population: Any,
+    parameters: Mapping[str, object] | None,
+    initial: Mapping[str, object] | str | None,
+    population: object,
     start: datetime.date | None = None,
     horizon: float = 0.0,
     varied: tuple[str, ...] = (),
@@ -56,7 +61,7 @@ def resolve_inputs(
     for name in order:
         declared = model.parameters[name]
         value = given[name] if name in given else model._default(name)
-        # The commonest case is worth a short way, since a lone run takes only microseconds.
+        # A fast path for the commonest case, since a lone run takes only microseconds.
         if type(value) in PLAIN and double and domains[name][0] <= value <= domains[name][1]:
             resolved[name] = np.array(value, np.float64)
             continue
@@ -84,8 +89,6 @@ def resolve_inputs(
     )
     if rules is not None:
         inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
-    if absurd := enormous_rate(model, inputs, (*given, *varied)):
-        warn(absurd)
     for sentence in unlikely_numbers(model, inputs, given, varied):
         warn(sentence)
     if model.strata:
@@ -96,8 +99,8 @@ def resolve_inputs(
 
 
 @functools.lru_cache(maxsize=256)
-def _kinds_of_parameter(model: Model) -> tuple[list[str], dict[str, Any]]:
-    """All, with the lags first; and the single numbers that each may be."""
+def _kinds_of_parameter(model: Model) -> tuple[list[str], dict[str, Sequence[float]]]:
+    """The parameters with the lags first, and each one's range as a single number: empty for an array."""
     lags = {declared.lag for declared in model.parameters.values() if declared.lag}
     domains = {
         name: (math.inf, -math.inf) if model._shapes.get(name) else np.nan_to_num(each.domain).tolist()
@@ -106,7 +109,7 @@ def _kinds_of_parameter(model: Model) -> tuple[list[str], dict[str, Any]]:
     return sorted(model.parameters, key=lambda name: name not in lags), domains
 
 
-def _require_constant(model: Model, name: str, value: Any) -> None:
+def _require_constant(model: Model, name: str, value: Array | Schedule) -> None:
     if any(name == queue.uptake for queue in model._queues.values()):
         if isinstance(value, Schedule):
             raise InputError(f"Parameter {name!r} cannot change in time. Add a second campaign instead.")
@@ -116,18 +119,20 @@ def _require_constant(model: Model, name: str, value: Any) -> None:
         raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
 
 
-def as_initial(initial: Any) -> Mapping[str, Any]:
+def as_initial(initial: object) -> Mapping[str, Any]:
     """`"endemic"` is short for `{"endemic": True}`, beside which a second species can be given its size."""
     if isinstance(initial, str) and initial == ENDEMIC:
         return {ENDEMIC: True}
     return as_mapping(initial, "initial", "{'I': 10}")
 
 
-def is_rule(model: Model, name: str, value: Any) -> bool:
+def is_rule(model: Model, name: str, value: object) -> bool:
     return callable(value) or (name == ENDEMIC and name not in (*model.compartments, *model._groups))
 
 
-def _rules_apart(model: Model, initial: Mapping[str, Any]) -> tuple[Mapping[str, Any], InitialRules | None]:
+def _rules_apart(
+    model: Model, initial: Mapping[str, Any]
+) -> tuple[Mapping[str, object], InitialRules | None]:
     numbers = {name: value for name, value in initial.items() if not is_rule(model, name, value)}
     functions = tuple((initial_compartment(model, name), x) for name, x in initial.items() if callable(x))
     endemic = ENDEMIC not in numbers and initial.get(ENDEMIC, False)
@@ -146,14 +151,12 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
         raise InputError(
             f"Model {model.name!r} has no infection that could be endemic. Declare an Infection."
         )
-    computes = []
+    computes, trace = [], jax.make_jaxpr(functools.partial(placed_people, model), return_shape=True)
     for pair in rules.functions:
         what = f"The initial {pair[0]}"
         try:
             alone = Inputs(inputs.parameters, {}, inputs.population, InitialRules((pair,), False))
-            program, shapes = jax.make_jaxpr(functools.partial(placed_people, model), return_shape=True)(
-                alone
-            )
+            program, shapes = trace(alone)
         except Exception as error:
             cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             raise InputError(
@@ -163,49 +166,33 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
             ) from error
         if (shape := shapes[pair[0]].shape) != model._shape:
             raise InputError(f"{what} must have the shape of the strata, {model._shape}, but it has {shape}.")
-        if not will_vary and not is_traced(people := placed_people(model, alone)[pair[0]]):
-            require_within(np.asarray(people), PEOPLE, what)
+        if not will_vary:
+            require_within(placed_people(model, alone)[pair[0]], PEOPLE, what)
         computes.append(fingerprint(program))
     return dataclasses.replace(rules, computes=tuple(computes))
 
 
-def as_mapping(value: Any, what: str, example: str) -> Mapping[str, Any]:
-    if type(value) is dict:
-        return value
-    if is_series(value):
-        if value.index.has_duplicates:
-            raise InputError(f"{what} gives {value.index[value.index.duplicated()][0]!r} twice. Keep one.")
-        return value.to_dict()
-    if value is not None and not isinstance(value, Mapping):
-        raise InputError(f"{what} must map names to values, as in {example}, but it is {brief(value)}.")
-    return value or {}
-
-
 def _resolve_parameter(
-    model: Model, name: str, value: Any, start: datetime.date | None, first: float, last: float
-) -> Any:
-    what = f"Parameter {name!r}"
-    if name in model._trees and not isinstance(value, Schedule):
-        value = model._trees[name].vector(value)
-    elif type(value) is float or type(value) is int:
-        value = as_floats(value, what)
-    elif isinstance(value, Schedule):
-        if isinstance(value, Daily):
-            warn_if_short(what, len(value.values), last, start)
-        value = in_strata_order(model, value, what, name if name in model._shapes else None)._in_days(
-            start, what
-        )
-        value = value._of(as_floats(value.times, what), as_floats(value.values, what))
-    elif is_course(model, value, what):
-        value = from_series(value, start, what, first, last, is_daily_total(model.flows, name))
-    elif name in model._shapes:
-        value = in_strata_order(model, value, what, shaped=name)
+    model: Model, name: str, given: object, start: datetime.date | None, first: float, last: float
+) -> Array | Schedule:
+    what, shaped = f"Parameter {name!r}", name if name in model._shapes else None
+    value: Array | Schedule
+    if isinstance(given, Schedule):
+        if isinstance(given, Daily):
+            warn_if_short(what, len(given.values), last, start)
+        in_days = in_strata_order(model, given, what, shaped)._in_days(start, what)
+        value = in_days._of(as_floats(in_days.times, what), as_floats(in_days.values, what))
+    elif name in model._trees:
+        value = model._trees[name].vector(given)
+    elif is_time_series(model, given, what):
+        value = from_series(given, start, what, first, last, is_daily_total(model.flows, name))
+    elif shaped:
+        value = in_strata_order(model, given, what, shaped)
     else:
-        value = per_stratum(model, value, what, others=model.parameters[name].default)
+        value = per_stratum(model, given, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value
     check_shape(model, name, values.shape[1:] if isinstance(value, Schedule) else values.shape)
-    if isinstance(values, np.ndarray):
-        require_within(values, model.parameters[name].domain, what)
+    require_within(values, model.parameters[name].domain, what)
     return value
 
 
@@ -229,13 +216,12 @@ def initial_compartment(model: Model, name: str) -> str:
     """The compartment that an initial value fills: the first stage, where `name` was split."""
     if name in model.compartments or is_rule(model, name, None):
         return name
-    names = [*model.compartments, *(group for group in model._groups if not model._is_flow(group))]
-    if name not in names:
+    if name not in (names := with_sums(model.compartments, model._groups)):
         raise unknown_name("compartment", name, names, f"the initial state of {model.name!r}")
     return model._members(name)[0]
 
 
-def _resolve_initial(model: Model, initial: Mapping[str, Any]) -> dict[str, Array]:
+def _resolve_initial(model: Model, initial: Mapping[str, object]) -> dict[str, Array]:
     resolved: dict[str, Array] = {}
     for name, value in initial.items():
         compartment = initial_compartment(model, name)
@@ -253,13 +239,12 @@ def _resolve_people(model: Model, value: Any, what: str) -> Array:
     if type(value) in PLAIN and not model.strata and 0 <= value <= 1e30:
         return np.array(value, default_float())
     people = per_stratum(model, value, what, others=0.0, is_count=True)
-    if isinstance(people, np.ndarray):
-        require_within(people, PEOPLE, what)
+    require_within(people, PEOPLE, what)
     return people
 
 
 def _check_no_stratum_forgotten(
-    model: Model, initial: Mapping[str, Any], population: Any, varied: tuple[str, ...]
+    model: Model, initial: Mapping[str, object], population: object, varied: tuple[str, ...]
 ) -> None:
     """Whatever says how large the strata are must name them all. A seed of cases may name only some."""
     if "population" in varied:
@@ -287,14 +272,11 @@ def check_headcount(model: Model, inputs: Inputs) -> None:
     placed, population, first = total(inputs.initial.values()), inputs.population, model.compartments[0]
     if isinstance(placed, jax.core.Tracer) or isinstance(population, jax.core.Tracer):
         return
-    if (
-        first not in inputs.initial
-        and not placed.ndim + population.ndim
-        and float(placed) <= float(population)
-    ):
+    are_scalars = not placed.ndim and not population.ndim
+    if are_scalars and first not in inputs.initial and float(placed) <= float(population):
         return
     placed, population = np.broadcast_arrays(placed, population)
-    wrong = ~fits(placed, population, exactly=first in inputs.initial) & ~np.isnan(placed + population)
+    wrong = ~fits_into(placed, population, exactly=first in inputs.initial) & ~np.isnan(placed + population)
     if wrong.any():
         placed, population = placed[wrong][0], population[wrong][0]
         if placed > population:

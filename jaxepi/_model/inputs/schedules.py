@@ -12,8 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.inputs.calendar import as_date, day_of, is_date, is_series, refuse_dates_as_numbers
-from jaxepi._model.inputs.frames import only_counts, sides_of
+from jaxepi._model.inputs.calendar import (
+    as_date,
+    day_of,
+    has_dates,
+    is_date,
+    is_series,
+    refuse_dates_as_numbers,
+)
+from jaxepi._model.inputs.frames import is_unlabelled, sides_of
 from jaxepi._model.numbers import Array, as_floats, is_traced
 from jaxepi._model.plain import Plain
 
@@ -21,12 +28,12 @@ from jaxepi._model.plain import Plain
 class Schedule(Plain):
     """Change `times` and `values`, as a pytree."""
 
-    # Where in its day a dated change falls: 1 is the day's opening, 0 its close.
+    # Where in its day a dated change falls: 1 is the day's start, 0 its end.
     _DATE_OFFSET: ClassVar[int] = 1
     times: Array
     values: Array
     # Each value as it was given, where labels say to which strata its entries belong.
-    _labelled: tuple[Any, ...] = ()
+    _labelled: tuple[object, ...] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -39,13 +46,10 @@ class Schedule(Plain):
         schedule.times, schedule.values = times, values
         return schedule
 
-    def _declare(self, times: Any, values: Any, extra_values: int, rule: str) -> None:
+    def _declare(self, times: Any, values: object, extra_values: int, rule: str) -> None:
         kind = type(self).__name__
-        if (
-            not is_traced(times)
-            and (isinstance(times, list | tuple) or np.ndim(times) == 1)
-            and any(is_date(t) or isinstance(t, str) for t in times)
-        ):
+        is_list = not is_traced(times) and (isinstance(times, list | tuple) or np.ndim(times) == 1)
+        if is_list and any(is_date(t) or isinstance(t, str) for t in times):
             self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
         else:
             self.times = as_floats(times, f"The times of a {kind}")
@@ -68,10 +72,10 @@ class Schedule(Plain):
             self._labelled = tuple(values)
 
     @staticmethod
-    def _ordered(times: Array) -> Array:
+    def _ordered(times: Array) -> jax.Array | np.bool_:
         return (times[1:] >= times[:-1]).all()
 
-    def _in_days(self, start: datetime.date | None, what: str) -> Self:
+    def _in_days(self, start: datetime.date | None, what: str) -> "Schedule":
         if self.times.dtype.kind != "M":
             return self
         days = [day_of(date, start, what) - self._DATE_OFFSET for date in self.times]
@@ -116,7 +120,14 @@ class Schedule(Plain):
         return f"{type(self).__name__}(times={_listed(self.times)}, values={_listed(self.values)})"
 
 
-def _listed(array: Any) -> str:
+def at_one_time(default: Any) -> Array:
+    """A default's first value, which gives its shape; 0 for one that is missing, a Series or a date."""
+    if isinstance(default, Schedule):
+        return default.values[0]
+    return np.zeros(()) if default is None or is_series(default) or has_dates(default) else default
+
+
+def _listed(array: object) -> str:
     if not isinstance(array, np.ndarray):
         return repr(array)
     text = np.array2string(
@@ -129,12 +140,12 @@ class Piecewise(Schedule):
     """A value that jumps at given times.
 
     Args:
-        times: When it changes, in days or as dates. A dated change takes effect as that day opens.
+        times: When it changes, in days or as dates. A dated change takes effect at the start of that day.
         values: One more than `times`: the value before the first change, and after each. With
             strata, each may be an array, or a row of a DataFrame whose columns are their labels.
     """
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: object, values: object) -> None:
         self._declare(times, values, 1, "one more value than times")
 
 
@@ -146,8 +157,8 @@ class Daily(Schedule):
             With strata, each may be an array, or a row of a DataFrame whose columns are their labels.
     """
 
-    def __init__(self, values: Any) -> None:
-        if any(not only_counts(days) for days in sides_of(values)[:1]):
+    def __init__(self, values: object) -> None:
+        if any(not is_unlabelled(days) for days in sides_of(values)[:1]):
             remedy = "the Series itself" if is_series(values) else "Piecewise(table.index[1:], table)"
             raise InputError(
                 f"Daily would drop the dates or day numbers of these values. Pass {remedy} instead, or "
@@ -157,9 +168,9 @@ class Daily(Schedule):
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("Daily needs a list with at least one value.")
         # The times follow from the length, so they stay known even where the values are traced.
-        self.times = None
+        self.times = None  # type: ignore[assignment]  # until `_in_days`
 
-    def _in_days(self, start: datetime.date | None, what: str) -> Any:
+    def _in_days(self, start: datetime.date | None, what: str) -> Schedule:
         return Piecewise._of(as_floats(np.arange(1, len(self.values)), what), self.values)
 
     def __repr__(self) -> str:
@@ -178,16 +189,16 @@ class Smooth(Schedule):
 
     _DATE_OFFSET = 0
 
-    def __init__(self, times: Any, values: Any) -> None:
+    def __init__(self, times: object, values: object) -> None:
         self._declare(times, values, 0, "one value for each time")
         if len(self.times) < 2:
             raise InputError("Smooth needs at least two knots. For a constant, pass a number.")
 
     @staticmethod
-    def _ordered(times: Array) -> Array:
+    def _ordered(times: Array) -> jax.Array | np.bool_:
         return (times[1:] > times[:-1]).all()
 
-    def _pieces(self) -> Any:
+    def _pieces(self) -> tuple[Array, ...]:
         times, values = jnp.asarray(self.times), jnp.asarray(self.values)
         width = jnp.diff(times).reshape(-1, *[1] * (values.ndim - 1))
         secant = jnp.diff(values, axis=0) / width
@@ -211,7 +222,7 @@ class Smooth(Schedule):
         )
 
     @staticmethod
-    def _read(piece: Any, t: Array) -> Array:
+    def _read(piece: tuple[Array, ...], t: Array) -> Array:
         origin, level, slope, curve, cubic = piece
         since = t - origin
         return level + since * (slope + since * (curve + since * cubic))

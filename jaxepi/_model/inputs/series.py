@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,15 +12,23 @@ from jaxepi._model.inputs.calendar import dates_at, describe_day, is_dated, peri
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.numbers import as_floats
 
-# Runs often start a few days before their data do.
+if TYPE_CHECKING:
+    import pandas as pd
+
+# A run may start this many days before a series does with no warning, as runs often do.
 _USUAL_HEAD_START = 7
-# The share of its rows after which a register skips days: a fifth for weekends, and some for holidays.
+# The largest share of a register's rows that a gap follows: a fifth for weekends, and some for holidays.
 _MOST_SKIPS = 0.4
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
 
 def from_series(
-    series: Any, start: datetime.date | None, what: str, first: float, last: float, is_people: bool = False
+    series: "pd.Series",
+    start: datetime.date | None,
+    what: str,
+    first: float,
+    last: float,
+    is_people: bool = False,
 ) -> Piecewise:
     """Each value holds during its day, week or month, and on until the next one.
 
@@ -28,28 +36,28 @@ def from_series(
         first, last: The times between which the run reads it.
         is_people: Whether it counts people a day, such as doses, of whom there are none on other dates.
     """
-    closes, values = series_days(series, start, what)
+    ends, values = series_days(series, start, what)
     known = ~np.isnan(values)
     if not known.any():
         raise InputError(f"{what} has no values: the Series is empty or all blank.")
-    if (closes % 1).any():
+    if (ends % 1).any():
         raise InputError(
-            f"{what} is indexed by times such as {closes[closes % 1 > 0][0]:g}, but a Series goes by whole "
+            f"{what} is indexed by times such as {ends[ends % 1 > 0][0]:g}, but a Series goes by whole "
             "days. For changes within a day, use Piecewise."
         )
     lengths = period_lengths(series)
-    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(closes) % 7).any():
-        lengths = np.full(len(closes), 7.0)
-    elif not is_dated(series) and _counts_other_than_days(series.index.name, closes):
+    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(ends) % 7).any():
+        lengths = np.full(len(ends), 7.0)
+    elif not is_dated(series) and _counts_other_than_days(series.index.name, ends):
         raise InputError(
             f"{what} is indexed by {series.index.name!r}, but a run counts days. If they are weeks, read "
             "them with date_format='week_number', and give other periods their dates. If they are the "
             "model's own time, pass series.rename_axis('day'), or write the values as a schedule."
         )
-    opens = closes - (1 if lengths is None else lengths)
+    starts = ends - (1 if lengths is None else lengths)
     if is_people:
-        return _people(what, opens, closes, values, start, first, last)
-    if lengths is None and start and is_dated(series) and (found := _apparent_period(closes[known], start)):
+        return _people(what, starts, ends, values, start, first, last)
+    if lengths is None and start and is_dated(series) and (found := _apparent_period(ends[known], start)):
         period, code = found
         warn(
             f"{what} has one value a {period}, and each is taken to hold from its date until the next. If "
@@ -58,32 +66,32 @@ def from_series(
             "or set gaps = 'previous' in a study."
         )
     elif not _lists_changes(known):
-        blank = ~known & (closes < closes[known][-1])
-        if (blank & (closes > first) & (opens + 1 <= last)).any():
+        blank = ~known & (ends < ends[known][-1])
+        if (blank & (ends > first) & (starts + 1 <= last)).any():
             warn(
-                f"{what} is blank on {(closes - opens)[blank].sum():g} of its days, first on "
-                f"{describe_day(opens[blank][0] + 1, start)}. The last known value holds on those days; "
+                f"{what} is blank on {(ends - starts)[blank].sum():g} of its days, first on "
+                f"{describe_day(starts[blank][0] + 1, start)}. The last known value holds on those days; "
                 "series.ffill(), or gaps = 'previous' in a study, says that this is meant."
             )
-    opens, ends, values = opens[known], closes[known][-1], values[known]
-    begins = f"{what} begins on {describe_day(opens[0] + 1, start)}"
-    if opens[0] >= last > first:
+    starts, ends, values = starts[known], ends[known], values[known]
+    begins = f"{what} begins on {describe_day(starts[0] + 1, start)}"
+    if starts[0] >= last > first:
         raise InputError(f"{begins}, after the run ends. Check the dates.")
     # Counted from time 0: a lag reaches back before it, where few series have values.
-    if last > first and opens[0] > _USUAL_HEAD_START:
-        warn(f"{begins}, {opens[0]:g} days into the run. Its first value holds until then.")
-    warn_if_short(what, ends, last, start)
-    return Piecewise._of(as_floats(opens[1:], what), as_floats(values, what))
+    if last > first and starts[0] > _USUAL_HEAD_START:
+        warn(f"{begins}, {starts[0]:g} days into the run. Its first value holds until then.")
+    warn_if_short(what, ends[-1], last, start)
+    return Piecewise._of(as_floats(starts[1:], what), as_floats(values, what))
 
 
 def _apparent_period(days: np.ndarray, start: datetime.date) -> tuple[str, str] | None:
     """The period, and pandas' name for it, if these days may each be the last of a week or a month."""
     if len(days) < 2:
         return None
-    morrows, gaps = dates_at(days + 1, start).astype("M8[D]"), np.diff(days)
+    next_days, gaps = dates_at(days + 1, start).astype("M8[D]"), np.diff(days)
     if not (gaps % 7).any() and np.median(gaps) == 7:
-        return "week", f"W-{_WEEKDAYS[morrows[0].item().weekday() - 1]}"
-    if (morrows == morrows.astype("M8[M]")).all() and np.median(gaps) <= 31:
+        return "week", f"W-{_WEEKDAYS[next_days[0].item().weekday() - 1]}"
+    if (next_days == next_days.astype("M8[M]")).all() and np.median(gaps) <= 31:
         return "month", "M"
     return None
 
@@ -100,8 +108,8 @@ def _counts_other_than_days(name: object, times: np.ndarray) -> bool:
 
 def _people(
     what: str,
-    opens: np.ndarray,
-    closes: np.ndarray,
+    starts: np.ndarray,
+    ends: np.ndarray,
     values: np.ndarray,
     start: datetime.date | None,
     first: float,
@@ -112,24 +120,24 @@ def _people(
     A series in which most rows directly follow another is a register. A sparser one may be either.
     """
     known = ~np.isnan(values)
-    opens, closes, values = opens[known], closes[known], values[known]
-    skipped = opens[1:] > closes[:-1]
-    doubtful = skipped & (values[:-1] != 0) & (opens[1:] > first) & (closes[:-1] < last)
+    starts, ends, values = starts[known], ends[known], values[known]
+    skipped = starts[1:] > ends[:-1]
+    doubtful = skipped & (values[:-1] != 0) & (starts[1:] > first) & (ends[:-1] < last)
     if doubtful.any() and skipped.mean() > _MOST_SKIPS:
         raise InputError(
-            f"{what} has no value on {(opens[1:] - closes[:-1]).sum():g} of its days, first on "
-            f"{describe_day(closes[:-1][doubtful][0] + 1, start)}. If there were none on those days, give "
+            f"{what} has no value on {(starts[1:] - ends[:-1]).sum():g} of its days, first on "
+            f"{describe_day(ends[:-1][doubtful][0] + 1, start)}. If there were none on those days, give "
             "them a 0, as series.asfreq('D').fillna(0) does. If each number a day holds until the next, fill "
             "them forward, as series.asfreq('D').ffill() does. In a study, set gaps = 'zero' or 'previous'."
         )
-    if opens[0] >= last > first:
-        begins = describe_day(opens[0] + 1, start)
+    if starts[0] >= last > first:
+        begins = describe_day(starts[0] + 1, start)
         warn(f"{what} begins on {begins}, after the run ends, so it is 0 throughout.")
     if values[-1]:
-        warn_if_short(what, closes[-1], last, start, "It is 0 from then on.")
-    times = np.union1d(opens, closes)
+        warn_if_short(what, ends[-1], last, start, "It is 0 from then on.")
+    times = np.union1d(starts, ends)
     per_day = np.zeros(len(times) + 1)
-    per_day[np.searchsorted(times, opens) + 1] = values
+    per_day[np.searchsorted(times, starts) + 1] = values
     return Piecewise._of(as_floats(times, what), as_floats(per_day, what))
 
 

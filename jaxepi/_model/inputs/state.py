@@ -1,4 +1,4 @@
-"""Everything numeric that one run takes, as a pytree, and what follows from it."""
+"""The numbers that one run takes, as a pytree, and the initial state and schedules that they give."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class InitialRules:
         computes: The fingerprint of each function, which may read a variable that changes.
     """
 
-    functions: tuple[tuple[str, Callable[[Any], Array]], ...]
+    functions: tuple[tuple[str, Callable[[Values], Array]], ...]
     endemic: bool
     computes: tuple[str, ...] = ()
 
@@ -45,7 +45,7 @@ class Inputs:
     rules: InitialRules | None = None
 
     @property
-    def people(self) -> tuple[Any, ...]:
+    def people(self) -> tuple[dict[str, Array], Array | None, InitialRules | None]:
         """All but the parameters."""
         return self.initial, self.population, self.rules
 
@@ -55,13 +55,13 @@ class Inputs:
         return float(np.sum(sum(self.initial.values()) if self.population is None else self.population))
 
 
-def fits(placed: Array, population: Array, exactly: bool) -> Array:
+def fits_into(placed: Array, population: Array, exactly: bool) -> Array:
     rounding = 16 * np.finfo(placed.dtype).eps * population
     return (abs(placed - population) if exactly else placed - population) <= rounding
 
 
 def placed_people(model: Model, inputs: Inputs) -> dict[str, Array]:
-    """The initial values that were given, as numbers or as functions. A number has the last word."""
+    """The initial values that were given, as numbers or as functions. A number overrides a function."""
     if inputs.rules is None or not inputs.rules.functions:
         return inputs.initial
     zero = jnp.zeros((), jnp.result_type(float, *jax.tree.leaves(inputs)))
@@ -90,7 +90,9 @@ def are_valid(model: Model, inputs: Inputs) -> Array:
     given = placed_people(model, inputs)
     checks = [within(people, PEOPLE) for people in jax.tree.leaves((given, inputs.population))]
     if inputs.population is not None and given:
-        checks.append(fits(total(given.values()), inputs.population, model.compartments[0] in given).all())
+        checks.append(
+            fits_into(total(given.values()), inputs.population, model.compartments[0] in given).all()
+        )
     for name, value in inputs.parameters.items():
         if isinstance(value, Schedule):
             checks += [value._ordered(value.times), within(value.times, (-math.inf, math.inf))]
@@ -109,7 +111,7 @@ def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
             found[name] = value._of(value.times + inputs.parameters[lag], value.values) if lag else value
     for name in model._pulse_times:
         at = inputs.parameters[name]
-        # Each piece holds the time at which it begins.
+        # The value of each piece is the time at which it begins.
         at = at[None] if not at.ndim else np.sort(at) if type(at) is np.ndarray else jnp.sort(at)
         found[name] = Piecewise._of(at, at[np.maximum(np.arange(len(at) + 1) - 1, 0)])
     for name in model._switches:
@@ -118,11 +120,11 @@ def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
     return found
 
 
-def parameters_at(model: Model, inputs: Inputs, t: Array) -> dict[str, Array]:
+def parameters_at(model: Model, inputs: Inputs, t: Array) -> dict[str, Any]:
     """Every parameter's value just after time `t`, with the triggers as they begin and no queue empty."""
     found = {
         name: each._at(t) for name, each in schedules(model, inputs).items() if name not in model._pulse_times
     }
-    found |= {triggered(name): float(measure.opens_on) for name, measure in model._triggers.items()}
+    triggers = {triggered(name): float(measure.opens_on) for name, measure in model._triggers.items()}
     found |= {queue.waiting: np.ones(model._shape, jnp.result_type(t)) for queue in model._queues.values()}
-    return inputs.parameters | found
+    return inputs.parameters | found | triggers

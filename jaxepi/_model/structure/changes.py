@@ -1,4 +1,4 @@
-"""A model that holds the changes of several scenarios, each behind a gate that one scenario opens."""
+"""One model for several scenarios. Each change has a gate: a parameter that is 1 in its scenario, else 0."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -16,7 +16,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.views import Values
+from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
     from jaxepi._engines.run import Run
@@ -28,7 +28,7 @@ class GatedChange(NamedTuple):
     Attributes:
         domain: That of `parameter`, to which a product is clipped.
         is_number: The value is one number at any time, whatever the shape of `parameter`.
-        is_late: The gate opens after time 0.
+        is_late: The gate turns 1 after time 0.
     """
 
     parameter: str
@@ -79,7 +79,7 @@ class Changed:
     rate: Rate
     changes: Changes
 
-    def __call__(self, t: Array, y: Any, p: Values) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         return evaluate(self.rate, t, y, p._with(self.changes[0].parameter, _applied(self.changes, p)))
 
 
@@ -109,7 +109,7 @@ class ChangedInitial:
 
 @functools.lru_cache(maxsize=32)
 def with_changes(model: Model, changes: Changes) -> Model:
-    """Kept, so that other numbers in the same scenarios compile nothing."""
+    """Cached, so that other numbers in the same scenarios compile nothing."""
     draft = Draft(model)
     for change in changes:
         declared = model.parameters[change.parameter]
@@ -129,22 +129,22 @@ def in_scenario(output: Callable[["Run"], Array], run: "Run") -> Array:
     """An output of a run, whose parameters it sees as the run's scenario has them."""
     changed = _by_parameter(tuple(x.change for x in run.model.parameters.values() if isinstance(x, Gate)))
 
-    def courses() -> dict[str, Array | Piecewise]:
-        return {name: _course(changes, run._parameters, run.times) for name, changes in changed.items()}
+    def schedules() -> dict[str, Array | Piecewise]:
+        return {name: _schedule(changes, run._parameters, run.times) for name, changes in changed.items()}
 
-    def seeing(courses: dict[str, Array | Piecewise]) -> Array:
+    def seeing(schedules: dict[str, Array | Piecewise]) -> Array:
         # The rates start from a copy of each changed parameter, so that R0 applies no change twice.
         copies = {_unchanged(name): run._parameters[name] for name in changed}
         model = _with_copies(run.model, tuple(changed))
-        return output(replace(run, _parameters=run._parameters | copies | courses, model=model))
+        return output(replace(run, _parameters=run._parameters | copies | schedules, model=model))
 
-    # An output that reads no changed parameter is left as it is, so its store still knows it.
-    if changed and any(used_inputs(jax.make_jaxpr(seeing)(jax.eval_shape(courses)))):
-        return seeing(courses())
+    # An output that reads no changed parameter is left as it is, so a stored sweep still matches it.
+    if changed and any(used_inputs(jax.make_jaxpr(seeing)(jax.eval_shape(schedules)))):
+        return seeing(schedules())
     return output(run)
 
 
-def _course(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> Array | Piecewise:
+def _schedule(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> Array | Piecewise:
     """A changed parameter over the run. A smooth one becomes steps, which are exact at the `saved` times."""
     parts = {name: parameters[name] for each in changes for name in (each.parameter, each.value, each.gate)}
     parts |= {each.gate: parts[each.gate].values[-1] for each in changes if not each.is_late}
@@ -155,7 +155,7 @@ def _course(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> Ar
         return jnp.clip(_applied(changes, p), *changes[0].domain)
 
     if not schedules:
-        return at(0.0)
+        return at(np.zeros(()))
     edges = [each.times for each in schedules.values()]
     if any(isinstance(each, Smooth) for each in schedules.values()):
         edges.append(saved)

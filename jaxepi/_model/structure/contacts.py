@@ -3,31 +3,27 @@
 Arguments from pandas are matched by label, and the result then carries those labels on to `stratify`.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.inputs.frames import labels_of, only_counts, positions, respelled, sides_of
-from jaxepi._model.numbers import Array, as_floats, is_traced
-from jaxepi._model.parameter import require_within
+from jaxepi._model.inputs.frames import is_unlabelled, labels_of, positions, respelled, sides_of
+from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.parameter import as_floats_within
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def _checked(value: Any, what: str, shape: tuple[int, ...] | None = None, most: float = np.inf) -> Array:
-    array = as_floats(value, what)
-    if shape is not None and array.shape != shape:
-        wanted = f"have shape {shape}" if shape else "be one number"
-        raise InputError(f"{what} must {wanted}, but it has shape {array.shape}.")
-    if not is_traced(array):
-        require_within(array, (0, most), what)
-    return array
+_AMOUNT = (0, np.inf)
 
 
-def _matched(**arguments: Any) -> tuple[list[Any], list[Any]]:
-    """The arguments with their entries in one order, and the labels in it: an Index for each kind of side."""
-    known: list[Any] = []
+def _matched(**arguments: Any) -> tuple[list[Array], list["pd.Index"]]:
+    """The arguments with their entries in one order, and the labels in it: an Index for each kind of axis."""
+    known = list["pd.Index"]()
     matched = []
     for name, value in arguments.items():
         if isinstance(value, Mapping):
@@ -37,10 +33,10 @@ def _matched(**arguments: Any) -> tuple[list[Any], list[Any]]:
         sides, new = sides_of(value), not known
         value = np.asarray(value) if sides else value
         for number, side in enumerate(sides):
-            if only_counts(side):
+            if is_unlabelled(side):
                 continue
             same = next((each for each in known if _share_labels(side, each)), None)
-            # A table by sex and class has two kinds of side, and a matrix has one.
+            # A table by sex and class has two kinds of axis, and a matrix has one.
             if same is None and new and not (known and name == "matrix"):
                 known.append(side)
             else:
@@ -50,11 +46,11 @@ def _matched(**arguments: Any) -> tuple[list[Any], list[Any]]:
     return matched, known
 
 
-def _share_labels(side: Any, other: Any) -> bool:
+def _share_labels(side: "pd.Index", other: "pd.Index") -> bool:
     return not set(labels_of(other)).isdisjoint(respelled(labels_of(side), labels_of(other)))
 
 
-def _labelled(array: Array, labels: Any) -> Any:
+def _labelled(array: Array, labels: "pd.Index | list[Hashable] | None") -> "Array | pd.DataFrame | pd.Series":
     """A vector or a square matrix under `labels`, if there are any."""
     if labels is None or is_traced(array):
         return array
@@ -63,19 +59,19 @@ def _labelled(array: Array, labels: Any) -> Any:
     return pd.DataFrame(array, labels, labels) if array.ndim == 2 else pd.Series(array, labels)
 
 
-def _sizes(sizes: Any) -> Array:
-    sizes = _checked(sizes, "sizes")
+def _sizes(sizes: object) -> Array:
+    sizes = as_floats_within(sizes, "sizes", _AMOUNT)
     if sizes.ndim != 1:
         raise InputError(f"sizes must list the people in each group, but it has shape {sizes.shape}.")
     return sizes
 
 
-def _over(amount: Array, people: Array) -> Array:
-    """`amount` per person, and 0 where there is nobody."""
+def _per_person(amount: Array, people: Array) -> Array:
+    """`amount / people`, and 0 where there is nobody."""
     return amount * (people > 0) / (people + (people <= 0))
 
 
-def reciprocal_contacts(matrix: Any, sizes: Any) -> Array:
+def reciprocal_contacts(matrix: object, sizes: object) -> Array:
     """A contact matrix in which group i has as many contacts with j, in all, as j has with i.
 
     The two totals are replaced by their mean.
@@ -94,11 +90,11 @@ def reciprocal_contacts(matrix: Any, sizes: Any) -> Array:
     """
     (matrix, sizes), labels = _matched(matrix=matrix, sizes=sizes)
     sizes = _sizes(sizes)[:, None]
-    meetings = sizes * _checked(matrix, "The contact matrix", (len(sizes),) * 2)
-    return _labelled(_over((meetings + meetings.T) / 2, sizes), next(iter(labels), None))
+    meetings = sizes * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
+    return _labelled(_per_person((meetings + meetings.T) / 2, sizes), next(iter(labels), None))
 
 
-def regroup_contacts(matrix: Any, sizes: Any, groups: Any) -> tuple[Array, Array]:
+def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Array, Array]:
     """A contact matrix and the sizes for wider groups, with every contact kept.
 
     Args:
@@ -117,21 +113,21 @@ def regroup_contacts(matrix: Any, sizes: Any, groups: Any) -> tuple[Array, Array
     """
     (matrix, sizes, groups), labels = _matched(matrix=matrix, sizes=sizes, groups=groups)
     sizes = _sizes(sizes)
-    meetings = sizes[:, None] * _checked(matrix, "The contact matrix", (len(sizes),) * 2)
+    meetings = sizes[:, None] * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
     if np.shape(groups) != sizes.shape:
         raise InputError(f"groups must give a label for each of the {len(sizes)} groups.")
     joins = np.array([[old == new for old in groups] for new in dict.fromkeys(groups)], sizes.dtype)
     wider, names = joins @ sizes, list(dict.fromkeys(groups)) if labels else None
-    return _labelled(_over(joins @ meetings @ joins.T, wider[:, None]), names), _labelled(wider, names)
+    return _labelled(_per_person(joins @ meetings @ joins.T, wider[:, None]), names), _labelled(wider, names)
 
 
 def _choices(offers: Array, assortativity: Array) -> Array:
     """The share of each class's partnerships that it seeks in each class, given what these offer."""
     alike = assortativity * np.eye(len(offers), dtype=offers.dtype)
-    return alike + (1 - assortativity) * _over(offers, offers.sum())[None]
+    return alike + (1 - assortativity) * _per_person(offers, offers.sum())[None]
 
 
-def assortative_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0) -> Array:
+def assortative_mixing(activity: object, sizes: object, assortativity: object = 0.0) -> Array:
     """Contacts between activity classes, from proportionate (0) to wholly within each class (1).
 
     Args:
@@ -144,12 +140,14 @@ def assortative_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0) -> A
     """
     (activity, sizes), labels = _matched(activity=activity, sizes=sizes)
     sizes = _sizes(sizes)
-    activity = _checked(activity, "activity", sizes.shape)
-    choices = _choices(activity * sizes, _checked(assortativity, "assortativity", (), 1))
+    activity = as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
+    choices = _choices(activity * sizes, as_floats_within(assortativity, "assortativity", (0, 1), ()))
     return _labelled(activity[:, None] * choices, next(iter(labels), None))
 
 
-def two_sex_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0, compromise: Any = 0.5) -> Array:
+def two_sex_mixing(
+    activity: object, sizes: object, assortativity: object = 0.0, compromise: object = 0.5
+) -> Array:
     """Partnerships between the activity classes of two sexes, with totals that balance.
 
     Where the sexes seek different numbers of partnerships between two classes, they form a weighted geometric
@@ -167,19 +165,22 @@ def two_sex_mixing(activity: Any, sizes: Any, assortativity: Any = 0.0, compromi
         It is a DataFrame if an argument was one, and else an array.
     """
     (activity, sizes), labels = _matched(activity=activity, sizes=sizes)
-    sizes = _checked(sizes, "sizes")
+    sizes = as_floats_within(sizes, "sizes", _AMOUNT)
     if sizes.ndim != 2 or len(sizes) != 2:
         raise InputError(f"sizes must have a row for each of two sexes, but it has shape {sizes.shape}.")
-    offers = sizes * _checked(activity, "activity", sizes.shape)
-    alike, weight = _checked(assortativity, "assortativity", (), 1), _checked(compromise, "compromise", (), 1)
-    xp: Any = jnp if is_traced((offers, alike, weight)) else np
+    offers = sizes * as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
+    alike, weight = (
+        as_floats_within(assortativity, "assortativity", (0, 1), ()),
+        as_floats_within(compromise, "compromise", (0, 1), ()),
+    )
+    xp = jnp if is_traced((offers, alike, weight)) else np
     first, second = (offers[sex][:, None] * _choices(offers[1 - sex], alike) for sex in (0, 1))
     both = (first > 0) & (second.T > 0)
     formed = xp.where(
         both, xp.where(both, first, 1) ** weight * xp.where(both, second.T, 1) ** (1 - weight), 0
     )
     none = xp.zeros_like(formed)
-    matrix = _over(xp.block([[none, formed], [formed.T, none]]), sizes.reshape(-1, 1))
+    matrix = _per_person(xp.block([[none, formed], [formed.T, none]]), sizes.reshape(-1, 1))
     if len(labels) < 2:
         return matrix
     import pandas as pd

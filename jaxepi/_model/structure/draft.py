@@ -8,19 +8,28 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Rate, Transition
-from jaxepi._model.inputs.labels import in_strata_order, select
-from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.inputs.labels import in_strata_order, is_time_series, per_stratum, select
+from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.measures import Condition
+from jaxepi._model.numbers import Array, as_floats, broadcasts_to
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.sharing import by_size_of_species
+from jaxepi._model.views import with_sums
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 
-def as_list(among: Any) -> list[Any]:
-    """A tuple holds the labels of one choice."""
+def as_list(among: object) -> list[Any]:
+    """The choices of strata in `among`. A tuple is one choice, with a label for each of several axes."""
     return list(among) if isinstance(among, Iterable) and not isinstance(among, str | tuple) else [among]
+
+
+def reshaped(default: object, shape: tuple[int, ...]) -> Array | Schedule:
+    """A default whose value at each time has this shape."""
+    if isinstance(default, Schedule):
+        return default._of(default.times, default.values.reshape(-1, *shape))
+    return as_floats(default, "A default").reshape(shape)
 
 
 class Draft:
@@ -30,27 +39,22 @@ class Draft:
         self._model, self.name = model, model.name
         self.compartments, self.strata = list(model.compartments), dict(model.strata)
         self.parameters, self.flows = dict(model.parameters), dict(model.flows)
-        self.groups, self.shapes, self.switches = (
-            dict(model._groups),
-            dict(model._shapes),
-            dict(model._switches),
-        )
-        self.measures = dict(model._measures)
+        self.groups, self.shapes = dict(model._groups), dict(model._shapes)
+        self.switches, self.measures = dict(model._switches), dict(model._measures)
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.strata.values())
 
-    def finish(self, **others: Any) -> "Model":
+    def finish(self, **others: object) -> "Model":
         flows, first = self.flows.values(), self.compartments[0]
         self.flows = {name: by_size_of_species(flow, flows, first) for name, flow in self.flows.items()}
-        parts = ("compartments", "strata", "parameters", "flows", "groups", "shapes", "switches", "measures")
-        return self._model._replace(**{part: getattr(self, part) for part in parts}, **others)
+        keys = "compartments", "strata", "parameters", "flows", "_groups", "_shapes", "_switches", "_measures"
+        return self._model._replace(**{part: getattr(self, part.lstrip("_")) for part in keys}, **others)
 
     def members(self, names: str | Iterable[str], of: str = "compartment") -> list[str]:
         """The compartments, or the flows, that these names stand for."""
-        known = self.compartments if of == "compartment" else self.flows
-        valid = [*known, *(group for group, members in self.groups.items() if members[0] in known)]
+        valid = with_sums(self.compartments if of == "compartment" else self.flows, self.groups)
         found: list[str] = []
         for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
             if name not in valid:
@@ -58,7 +62,7 @@ class Draft:
             found += self.groups.get(name, [name])
         return list(dict.fromkeys(found))
 
-    def chosen(self, among: Any) -> np.ndarray | None:
+    def chosen(self, among: object) -> np.ndarray | None:
         """Which strata a label, or a list of them, names."""
         if among is None:
             return None
@@ -79,16 +83,39 @@ class Draft:
         self.parameters[name] = parameter
         return name
 
-    def add_array(self, name: str, value: Any, shape: tuple[int, ...], what: str, **declared: Any) -> str:
+    def add_array(self, name: str, value: object, shape: tuple[int, ...], what: str, **declared: Any) -> str:
         """Add a parameter with a shape of its own. `what` says what its entries are."""
         value = in_strata_order(self, value, f"Parameter {name!r}", shaped=name)
-        found = value.values.shape[1:] if isinstance(value, Schedule) else value.shape
-        if found != shape:
+        if (found := at_one_time(value).shape) != shape:
             raise InputError(
                 f"Parameter {name!r} must have shape {shape}, but it has {found}. It holds {what}."
             )
         self.shapes[name] = shape
         return self.add_parameter(name, Parameter(value, doc=what, **declared))
+
+    def by_stratum(self, name: str, value: object, others: object, newest: int) -> object:
+        """A default for these strata. An array may cover all axes, or the `newest` few."""
+        what, shape = f"Parameter {name!r}", self._shape
+        if name in self.shapes:
+            raise InputError(f"{what} has a shape of its own, so it cannot be given by stratum.")
+        if is_time_series(self, value, what):
+            return value
+        if isinstance(value, Schedule):
+            value = in_strata_order(self, value, what)
+        else:
+            value = per_stratum(self, value, what, others)
+        found = at_one_time(value).shape
+        if found and found == shape[-newest:]:
+            return reshaped(value, (1,) * (len(shape) - newest) + found)
+        if not broadcasts_to(found, shape):
+            wanted = f", or one for each stratum with shape {shape[-newest:]}" if shape else ""
+            raise InputError(f"{what} must be one number{wanted}, but it has shape {found}.")
+        return float(value) if isinstance(value, np.ndarray) and not found else value
+
+    def shared_axes(self, total: str | None, axes: Iterable[int]) -> tuple[int, ...]:
+        """Those of `axes` along which the parameter `total` has one value, for the strata to share."""
+        shape = np.shape(at_one_time(self.parameters[total].default)) if total in self.parameters else ()
+        return tuple(axis for axis in axes if not shape or shape[axis] == 1)
 
     def add_flows(self, name: str, flows: Mapping[str, Transition]) -> None:
         """Add one flow under `name`; or several, as `name_key`, with `name` for their sum."""
@@ -123,6 +150,13 @@ class Draft:
         parts = self.groups.get(name, (name,))
         self.flows = {key: self.flows[key] for old in order for key in (parts if old == name else [old])}
         self.regroup(name, parts)
+
+    def divide_compartment(self, name: str, parts: tuple[str, ...]) -> None:
+        """Replace a compartment by several, whose sum keeps its name."""
+        place = self.compartments.index(name)
+        self.compartments[place : place + 1] = parts
+        self.regroup(name, parts)
+        self.groups[name] = parts
 
     def regroup(self, old: str, new: tuple[str, ...]) -> None:
         """Put `new` in the place of `old` in every named sum."""

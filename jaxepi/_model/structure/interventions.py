@@ -1,52 +1,77 @@
 """Interventions. Each adds named parameters, so that its size and dates can be swept, fitted and ranked."""
 
 import functools
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+import itertools
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import require_name
-from jaxepi._model.flows import Product, Pulse, Rate
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, evaluate
+from jaxepi._model.inputs.calendar import as_date, has_dates, is_date, refuse_dates_as_numbers
 from jaxepi._model.inputs.labels import select
-from jaxepi._model.numbers import is_traced
-from jaxepi._model.structure.conditions import is_condition
-from jaxepi._model.structure.defaults import at_one_time
-from jaxepi._model.structure.draft import Draft
+from jaxepi._model.inputs.schedules import at_one_time
+from jaxepi._model.measures import Condition, Measure, Summand
+from jaxepi._model.numbers import Array, as_floats, brief, is_traced
+from jaxepi._model.parameter import Parameter, fraction
+from jaxepi._model.structure.draft import Draft, as_list
 from jaxepi._model.structure.routes import Gathering
-from jaxepi._model.structure.sharing import Import, SharedPulse
-from jaxepi._model.structure.stages import Progression
-from jaxepi._model.structure.terms import (
-    SHARE,
-    Among,
-    Timing,
-    add_daily,
-    add_measure,
-    add_size,
-    add_times,
-    add_total,
+from jaxepi._model.structure.sharing import (
+    PER_DAY,
+    Import,
+    Queue,
+    SharedFlow,
+    SharedPulse,
+    Sharing,
+    is_daily_total,
+    padded,
 )
-from jaxepi._model.structure.windows import Factor, Rescaled, Window
-from jaxepi._model.views import triggered
+from jaxepi._model.structure.stages import Progression
+from jaxepi._model.views import State, Values, triggered, with_sums
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
+
+Among = str | Sequence[object] | None
+# The least value of each option of a trigger, and its meaning.
+_OPTIONS = {
+    "review": (0.25, "time between reviews"),
+    "lag": (0.0, "time from a decision to its effect"),
+    "shortest": (0.0, "least time in force"),
+}
+# Labels may hold any sign, as in "H[65+]" or "I[<5]".
+_OUTSIDE_LABELS = r"(?![^\[]*\])"
+_COMPARISON = re.compile(rf"(<=?|>=?|≤|≥){_OUTSIDE_LABELS}")
+
+
+class _Timing(NamedTuple):
+    """When an intervention acts, as its caller gave it."""
+
+    start: Any
+    end: Any
+    review: object
+    lag: object
+    shortest: object
 
 
 def scale(
     self: "Model",
     rate: str | Sequence[str],
-    by: Any,
+    by: object,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: object = None,
+    end: object = None,
     among: Among = None,
     name: str | None = None,
-    review: Any = None,
-    lag: Any = None,
-    shortest: Any = None,
+    review: object = None,
+    lag: object = None,
+    shortest: object = None,
 ) -> "Model":
     """A new model in which flows or parameters are multiplied by a factor, over a period.
 
@@ -69,18 +94,17 @@ def scale(
         ['beta', 'gamma', 'lockdown_factor', 'lockdown_start', 'lockdown_end']
     """
     names: list[Any] = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [rate]
-    flows = [*self.flows, *(group for group in self._groups if self._is_flow(group))]
+    flows = with_sums(self.flows, self._groups)
     valid = [*flows, *(each for each in self.parameters if each not in self._constants)]
     for each in names or [""]:
         if each not in valid:
             raise unknown_name("flow or parameter to scale", each, valid, f"model {self.name!r}")
     draft, name = Draft(self), require_name(names[0] if name is None else name, "an intervention")
-    size = add_size(draft, f"{name}_factor", by, 1.0, doc=f"factor on {', '.join(names)}")
-    if not is_traced(by := at_one_time(draft.parameters[size].default)):
-        draft.parameters[size] = replace(
-            draft.parameters[size], bounds=(0, 2 * np.max(by) if np.max(by) > 1 else 1)
-        )
-    measure = add_measure(draft, name, Timing(start, end, review, lag, shortest))
+    size = _add_size(draft, f"{name}_factor", by, 1.0, Parameter(doc=f"factor on {', '.join(names)}"))
+    if not is_traced(first := at_one_time(draft.parameters[size].default)):
+        most = 2 * np.max(first) if np.max(first) > 1 else 1
+        draft.parameters[size] = replace(draft.parameters[size], bounds=(0, most))
+    measure = _add_measure(draft, name, _Timing(start, end, review, lag, shortest))
     factor = Factor(size, Window(measure, draft.chosen(among)))
     chosen = draft.members([each for each in names if each in flows], of="flow")
     for key, flow in self.flows.items():
@@ -93,7 +117,7 @@ def scale(
                 "output or of the initial state, give a schedule or a scenario."
             )
         if parameter in self._shapes:
-            if among is not None or np.ndim(by):
+            if among is not None or np.ndim(first):
                 raise InputError(f"{parameter!r} can be scaled only as a whole. Or give it as a schedule.")
             draft.shapes[size] = ()
         draft.change_rates(parameter, functools.partial(scaled, parameter=parameter, factor=factor))
@@ -113,15 +137,15 @@ def scaled(rate: Rate, parameter: str, factor: Rate) -> Rate:
 def import_cases(
     self: "Model",
     target: str,
-    per_day: Any,
+    per_day: object,
     *,
-    start: Any = None,
-    end: Any = None,
+    start: object = None,
+    end: object = None,
     among: Among = None,
     name: str = "imports",
-    review: Any = None,
-    lag: Any = None,
-    shortest: Any = None,
+    review: object = None,
+    lag: object = None,
+    shortest: object = None,
 ) -> "Model":
     """A new model in which so many people a day arrive from outside.
 
@@ -135,7 +159,7 @@ def import_cases(
     """
     draft = Draft(self)
     goal = draft.members([target])[0]
-    rate, sharing = add_daily(draft, name, per_day, Timing(start, end, review, lag, shortest), among, [])
+    rate, sharing = _add_daily(draft, name, per_day, _Timing(start, end, review, lag, shortest), among, [])
     draft.add_flows(name, {goal: Import(None, goal, rate, sharing=sharing)})
     return draft.finish()
 
@@ -145,21 +169,21 @@ def move(
     source: str | Sequence[str] | None,
     target: str | Sequence[str] | None,
     *,
-    at: Any,
-    share: Any = None,
-    people: Any = None,
+    at: object,
+    share: object = None,
+    people: object = None,
     among: Among = None,
     name: str = "move",
     to: str | None = None,
-    review: Any = None,
-    lag: Any = None,
+    review: object = None,
+    lag: object = None,
 ) -> "Model":
     """A new model in which people move at an instant. A state saved at that time comes before the move.
 
     Args:
         source: Where they come from, or a list of such compartments; `None` for outside.
         target: Where they go; `None` for outside. If it repeats `source`, they change only their stratum.
-        at: When: in days, as a date whose opening it is, or a list of either. Or a condition such as
+        at: When: in days, as a date (at its start), or a list of either. Or a condition such as
             `"I > 100"`, for the first time that it is met. It becomes `<name>_at`.
         share: The share of `source` that moves. It becomes `<name>_share`.
         people: Or their number, at most those who are there: a total that strata share, or a number for each
@@ -172,31 +196,333 @@ def move(
     if (share is None) == (people is None) or (source is None and people is None):
         raise InputError("Give either share= (of the source) or people= (a number, which needs no source).")
     draft, name = Draft(self), require_name(name, "an intervention")
-    sources: list[Any] = [] if source is None else draft.members(source)
+    sources = [] if source is None else draft.members(source)
     stays = to is not None and target == source
     goal = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
-    if is_condition(at) or review is not None or lag is not None:
-        add_measure(draft, name, Timing(at, None, review, lag, None), starts="at")
+    if _is_condition(at) or review is not None or lag is not None:
+        _add_measure(draft, name, _Timing(at, None, review, lag, None), starts="at")
         when = triggered(name)
     else:
         when = add_times(draft, f"{name}_at", at, "when they move")
     chosen, route = draft.chosen(among), None if to is None else _route_to(draft, to, source, target)
     if share is not None:
-        size = add_size(draft, f"{name}_share", share, 0.0, doc=f"share of {source} that moves", **SHARE)
+        size = _add_size(draft, f"{name}_share", share, 0.0, fraction(f"share of {source} that moves"))
         amount = size if chosen is None else Product((Window(None, chosen), size))
         pulses = [Pulse(each, each if stays else goal, when, amount, True, route=route) for each in sources]
     else:
-        sharing = add_total(draft, size := f"{name}_people", people, "people", chosen, sources)
+        sharing = _add_total(draft, size := f"{name}_people", people, "people", chosen, sources)
         pulses = [
             SharedPulse(each, each if stays else goal, when, size, False, sharing, route=route)
-            for each in sources or [None]
+            for each in sources or (None,)
         ]
     draft.add_flows(name, {str(pulse.source): pulse for pulse in pulses})
     return draft.finish()
 
 
-def _route_to(draft: Draft, label: Any, source: Any, target: Any) -> Gathering:
+def _route_to(draft: Draft, label: str, source: object, target: object) -> Gathering:
     if source is None or target is None or not isinstance(label, str):
         raise InputError("to= is one label, for people who have a source and a target. Otherwise use among=.")
     draft.chosen(label)
     return Gathering(tuple((axis, at) for axis, at in enumerate(select(draft, label)) if isinstance(at, int)))
+
+
+def vaccinate(
+    self: "Model",
+    per_day: object,
+    *,
+    start: object = None,
+    end: object = None,
+    source: str | None = None,
+    target: str | None = None,
+    efficacy: object = None,
+    among: Among = None,
+    name: str = "vaccination",
+    in_order: bool = False,
+    uptake: object = None,
+    review: object = None,
+    lag: object = None,
+    shortest: object = None,
+) -> "Model":
+    """A new model that vaccinates so many people a day, for as long as any are left.
+
+    Args:
+        per_day: A total, which strata share in proportion to their people in `source`; or a number for each
+            stratum. It may be a schedule, and becomes `<name>_per_day`. A Series is 0 outside its dates.
+        start: With `end`, `review`, `lag` and `shortest`: when it acts, by date or condition, as in `scale`.
+        source: Who is vaccinated; by default the first compartment.
+        target: Where they go. By default a new compartment `V`, whose people leave the model, age and
+            migrate as those of `source` do. Later campaigns share it.
+        efficacy: The share by which a new `V` is less at risk of infection; by default it is immune. It
+            becomes `<name>_efficacy`.
+        among: The strata that are vaccinated: a label, or a list of them.
+        name: The name of the new flow.
+        in_order: Serve the entries of `among` one after another, each for as long as it has anyone left.
+        uptake: The share of each stratum, by its size at time 0, that gets a dose at most: one number, or
+            one for each stratum. It becomes `<name>_uptake`.
+    """
+    draft = Draft(self)
+    sources = draft.members([_first(self) if source is None else source])
+    if target is None and "V" not in (*self.compartments, *self._groups):
+        _add_vaccinated(self, draft, sources[0], require_name(name, "an intervention"), efficacy)
+    elif target is None and not _has_campaign(self):
+        raise InputError(
+            f"Model {self.name!r} has a V of its own. If it holds the vaccinated, pass target='V'."
+        )
+    elif efficacy is not None:
+        raise InputError(
+            "efficacy= describes a new compartment V. For one that exists, declare its Infection."
+        )
+    goal = draft.members(["V" if target is None else target])[0]
+    rate, sharing = _add_daily(
+        draft, name, per_day, _Timing(start, end, review, lag, shortest), among, sources
+    )
+    kind = _queue(draft, name, among, in_order, uptake) if in_order or uptake is not None else SharedFlow
+    draft.add_flows(name, {each: kind(each, goal, rate, total=True, sharing=sharing) for each in sources})
+    return draft.finish()
+
+
+def _queue(
+    draft: Draft, name: str, among: Among, in_order: bool, uptake: object
+) -> Callable[..., SharedFlow]:
+    if in_order and among is None:
+        raise InputError("in_order=True needs the order, as in among=['old', 'young'].")
+    if np.size(at_one_time(draft.parameters[name + PER_DAY].default)) > 1:
+        raise InputError("With in_order= or uptake=, per_day is one total that the strata share.")
+    draft.shapes[name + PER_DAY] = ()
+    ranks = np.full(draft._shape, -1)
+    for rank, labels in reversed(list(enumerate(as_list(among) if in_order else [among]))):
+        ranks[... if labels is None else draft.chosen(labels)] = rank
+    declared = fraction("share that takes a dose")
+    key = None if uptake is None else _add_size(draft, f"{name}_uptake", uptake, 1.0, declared)
+    return functools.partial(Queue, ranks=ranks, uptake=key, waiting=f"_waiting_{name}")
+
+
+def _has_campaign(model: "Model") -> bool:
+    """Whether an earlier `vaccinate` leads to V."""
+    return any(
+        isinstance(flow, SharedFlow)
+        and flow.source
+        and is_daily_total(model.flows, flow.sharing.amount or "")
+        for flow in model.flows.values()
+        if flow.target == model._members("V")[0]
+    )
+
+
+def _first(model: "Model") -> str:
+    first = model.compartments[0]
+    return next((group for group, members in model._groups.items() if first in members), first)
+
+
+def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, efficacy: object) -> None:
+    draft.compartments.append("V")
+    if efficacy is not None:
+        if not any(isinstance(flow, Infection) and flow.source == source for flow in model.flows.values()):
+            raise InputError(
+                f"efficacy= lowers the risk from an Infection, but none leaves {source}. Declare the flow "
+                "that infects as one, or leave efficacy out for full immunity."
+            )
+        _add_size(draft, f"{name}_efficacy", efficacy, None, fraction("fall in the risk of infection"))
+    for key, flow in model.flows.items():
+        if isinstance(flow, Infection) and any(source in draft.groups.get(x, [x]) for x in flow.per or ()):
+            draft.flows[key] = flow = replace(flow, per=[*(flow.per or ()), "V"])
+        if flow.source != source:
+            continue
+        if isinstance(flow, Infection) and efficacy is not None:
+            breakthrough = replace(flow, source="V")._times(Complement(f"{name}_efficacy"))
+            draft.divide_flow(key, {source: flow, "V": breakthrough})
+        elif flow._per_person and flow.target in (None, source) and (isinstance(flow, Flow) or flow._route):
+            copy = f"{key.removesuffix(f'_{source}')}_V"
+            draft.add_flows(copy, {"V": flow._between("V", flow.target and "V")})
+            draft.regroup(key, (key, copy))
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    """1 while a measure is in force and in the chosen strata, else 0. `None` sets no limit."""
+
+    measure: Measure | None
+    among: np.ndarray | None = None
+
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        active: Any = 1.0 if self.measure is None else self.measure.in_force(p)
+        return active if self.among is None else jnp.where(padded(self.among, y._blank.ndim), active, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """The parameter `size` inside a window, and 1 outside."""
+
+    size: str
+    window: Window
+
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        active = self.window(t, y, p)
+        return active * p[self.size] + (1 - active)
+
+
+@dataclass(frozen=True, eq=False)
+class Complement:
+    """One minus a parameter."""
+
+    share: str
+
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        return 1 - p[self.share]
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaled:
+    """A rate function that sees `parameter` at `factor` times its value."""
+
+    rate: Rate
+    parameter: str
+    factor: Rate
+
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        value = evaluate(self.factor, t, y, p) * p._numbers(self.parameter)
+        return evaluate(self.rate, t, y, p._with(self.parameter, value))
+
+
+def _add_size(draft: Draft, name: str, value: object, others: float | None, declared: Parameter) -> str:
+    """Add a parameter that may differ by stratum. Strata that `value` leaves out take `others`."""
+    default = draft.by_stratum(name, value, others, len(draft.strata))
+    return draft.add_parameter(name, replace(declared, default=default))
+
+
+def _add_total(
+    draft: Draft, name: str, value: object, unit: str, chosen: np.ndarray | None, sources: list[str]
+) -> Sharing:
+    _add_size(draft, name, value, 0.0, Parameter(unit=unit))
+    axes = draft.shared_axes(name, range(len(draft.strata)))
+    doc = "number in all" if len(axes) == len(draft.strata) else "number in each stratum"
+    draft.parameters[name] = replace(draft.parameters[name], doc=doc)
+    return Sharing(name, axes, chosen, tuple(sources) if len(sources) > 1 else ())
+
+
+def _add_daily(
+    draft: Draft, name: str, per_day: object, timing: _Timing, among: Among, sources: list[str]
+) -> tuple[Rate, Sharing]:
+    size = require_name(name, "an intervention") + PER_DAY
+    sharing = _add_total(draft, size, per_day, "people a day", draft.chosen(among), sources)
+    measure = _add_measure(draft, name, timing)
+    return size if measure is None else Product((Window(measure), size)), sharing
+
+
+def add_times(draft: Draft, name: str, value: Any, doc: str) -> str:
+    """Add the parameter that dates a pulse: one time, or a list of them."""
+    if isinstance(value, str) or not np.ndim(value):
+        return _add_time(draft, name, value, doc, (0, math.inf))
+    if np.ndim(value) > 1 or not len(value):
+        raise InputError(f"Parameter {name!r} must be a time or a list of times, but it is {brief(value)}.")
+    draft.shapes[name] = (len(value),)
+    if has_dates(list(value)):
+        times: Sequence[Any] | Array = [as_date(each, f"Each of {name!r}") for each in value]
+    else:
+        times = as_floats(list(value), f"Parameter {name!r}")
+        refuse_dates_as_numbers(times, f"Parameter {name!r}")
+    if not is_traced(times) and any(a >= b for a, b in itertools.pairwise(times)):
+        raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
+    return draft.add_parameter(name, Parameter(times, unit="days", doc=doc))
+
+
+def _add_time(draft: Draft, name: str, value: object, doc: str, domain: tuple[float, float]) -> str:
+    if is_date(value) or isinstance(value, str):
+        as_date(value, f"Parameter {name!r}")
+    elif (time := as_floats(value, f"Parameter {name!r}")).ndim:
+        raise InputError(
+            f"Parameter {name!r} must be one time, in days or as a date, but it is {brief(value)}."
+        )
+    else:
+        refuse_dates_as_numbers(time, f"Parameter {name!r}")
+    return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
+
+
+def _add_measure(draft: Draft, name: str, timing: _Timing, starts: str = "start") -> Measure | None:
+    """`None` for one that is always in force. `starts` is the suffix of the parameter for its start."""
+
+    def edge(key: str, value: object, is_start: bool) -> Condition | str | None:
+        doc = "when it starts" if is_start else "when it ends"
+        if value is None:
+            return None
+        if _is_condition(value):
+            return _add_condition(draft, key, value, doc)
+        draft.switches[_add_time(draft, key, value, doc, (-math.inf, math.inf))] = int(is_start)
+        return key
+
+    start, end = timing[:2]
+    edges = edge(f"{name}_{starts}", start, True), edge(f"{name}_end", end, False)
+    options = {key: value for key in _OPTIONS if (value := getattr(timing, key)) is not None}
+    measure = Measure(name, *edges, **{key: f"{name}_{key}" for key in options})
+    if options and not measure.conditions:
+        raise InputError(f"{next(iter(options))}= belongs to a condition, such as start='I > 1000'.")
+    for key, value in options.items():
+        least, doc = _OPTIONS[key]
+        draft.add_parameter(f"{name}_{key}", Parameter(value, domain=(least, math.inf), unit="days", doc=doc))
+        draft.shapes[f"{name}_{key}"] = ()
+    are_times = all(edges) and not measure.conditions
+    if are_times and not is_traced((start, end)) and is_date(start) == is_date(end):
+        first, last = (as_date(each, name) if is_date(each) else each for each in (start, end))
+        if last < first:
+            raise InputError(f"{name!r} ends at {end}, before it starts at {start}. Swap them.")
+    if not any(edges):
+        return None
+    if name in draft.measures and (measure.conditions or draft.measures[name].conditions):
+        raise InputError(f"Model {draft.name!r} already has a measure {name!r}. Give this one another name.")
+    draft.measures[name] = measure
+    return measure
+
+
+def _is_condition(value: object) -> TypeGuard[str]:
+    return isinstance(value, str) and bool(re.search(r"[<>=≤≥]", value))
+
+
+def _add_condition(draft: Draft, parameter: str, text: str, doc: str) -> Condition:
+    """Read a condition such as "H + C > 500" or "I[old] / N > limit". A number becomes `parameter`."""
+    parts = _COMPARISON.split(text)
+    if len(parts) != 3 or len(sides := re.split(f"/{_OUTSIDE_LABELS}", parts[0])) > 2:
+        raise InputError(
+            f"A condition compares a sum of compartments or flows with one number, as in 'H + C > 500' or "
+            f"'I / N < 0.01', but it is {text!r}."
+        )
+    left, sign, right = (part.strip() for part in parts)
+    if len(sides) > 1 and any(len(_names(side)) > 1 and "(" not in side for side in sides):
+        raise InputError(
+            f"In {text!r}, put each sum that is divided in brackets, as in '(H + C) / N > 0.01'."
+        )
+    summands, divisors, *_ = *(tuple(_summand(draft, x, text) for x in _names(side)) for side in sides), ()
+    if right in draft.parameters:
+        parameter = right
+    else:
+        is_flow = draft.groups.get(summands[0].name, [summands[0].name])[0] in draft.flows
+        unit, value = "" if divisors else "people a day" if is_flow else "people", _number(right, text)
+        draft.add_parameter(parameter, Parameter(value, unit=unit, doc=f"{doc}: {left} {sign} this"))
+        draft.shapes[parameter] = ()
+    above = 1 if sign[0] in ">≥" else -1
+    return Condition(f"{left} {sign} {parameter}", summands, divisors, above, sign in "<>", parameter)
+
+
+def _names(side: str) -> list[str]:
+    side = side.strip()
+    side = side[1:-1] if side.startswith("(") and side.endswith(")") else side
+    return [name.strip() for name in re.split(rf"\+{_OUTSIDE_LABELS}", side)]
+
+
+def _summand(draft: Draft, word: str, text: str) -> Summand:
+    name, _, labels = word.partition("[")
+    flows = [key for key, flow in draft.flows.items() if not isinstance(flow, Pulse)]
+    valid = with_sums([*draft.compartments, "N", *flows], draft.groups)
+    if name not in valid:
+        raise unknown_name("compartment or flow", name, valid, f"the condition {text!r}")
+    return Summand(name, draft.chosen(labels.removesuffix("]") or None))
+
+
+def _number(word: str, text: str) -> float:
+    try:
+        value = float(word.replace(",", "") if re.fullmatch(r"\d{1,3}(,\d{3})+", word) else word)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise InputError(
+            f"The threshold in {text!r} must be one number that is not negative, or a parameter's name."
+        )
+    return value

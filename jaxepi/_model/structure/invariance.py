@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -10,10 +10,10 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Infection, Rate, evaluate
-from jaxepi._model.infected import infected_part
+from jaxepi._model.infected import PROBE, infected_part
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.numbers import is_traced
 from jaxepi._model.structure.sharing import SharedFlow, SharedPulse
 from jaxepi._model.views import State, Totals, Values
 from jaxepi._words import listed
@@ -35,14 +35,9 @@ class _Stratum(State):
         super().__init__({name: _SHARE * people for name, people in whole._values.items()}, whole._groups)
         self._whole, self._says_own = whole, False
 
-    @property
-    def _totals(self) -> Totals:
-        return Totals(self._whole)
-
-    @property
-    def _own(self) -> State:
-        self._says_own = True
-        return self
+    def _view(self, name: str) -> State | Totals:
+        self._says_own |= name == "own"
+        return self if name == "own" else Totals(self._whole)
 
 
 def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool) -> None:
@@ -56,17 +51,14 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
     for name, flow in model.flows.items():
         if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
             continue
-        for rate in filter(callable, flow._held):
+        for rate in (each for each in flow._held if callable(each)):
             part, p = _Stratum(everywhere(model, 1.0)), Values(plain_defaults(model), model._trees)
-            tried(rate, 0.0, part, p)
+            probe(rate, 0.0, part, p)
             if part._says_own or (part._read and not meet):
                 continue
             names = [each for each in (*model.compartments, "N") if each in part._read]
-            if (
-                flow.source
-                and not isinstance(flow, Infection)
-                and part._read & {*transmissions.get(name, ())}
-            ):
+            transmits = part._read.intersection(transmissions.get(name, ()))
+            if transmits and flow.source and not isinstance(flow, Infection):
                 raise InputError(
                     f"Flow {name!r} passes the infection on, but it is no Infection, so the strata would "
                     f"never meet. To let them mix, declare it as one, as in Infection({flow.source!r}, "
@@ -99,9 +91,9 @@ def _remedy(names: list[str]) -> str:
 
 
 def _rescalings(names: list[str]) -> Iterator[dict[str, float]]:
-    """A capacity that is given by stratum, or its inverse, says that the rate means that stratum's people.
+    """Factors to try on the parameters that are given by stratum.
 
-    It is known by this: some power of the stratum's share, as a factor on it, restores the rate.
+    If one is a capacity or its inverse, scaling it by a power of the stratum's share restores the rate.
     """
     yield {}
     for chosen in (*([name] for name in names), *[names] * (len(names) > 1)):
@@ -121,11 +113,11 @@ def _is_invariant(
         people[model.compartments[0]] += crowd
         whole, t = State(people, model._groups), random.uniform(0, 365 * random.choice([1, 10]))
         rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
-        wanted = tried(rate, t, whole, Values(values, model._trees))
-        found = tried(rate, t, _Stratum(whole), Values(rescaled, model._trees))
-        # Nor is a guard such as I + 1e-9 a change of meaning.
-        slack = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
-        if not np.allclose(found, scaling * wanted, slack, 0, equal_nan=True):
+        wanted = probe(rate, t, whole, Values(values, model._trees))
+        found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))
+        # The tolerance lets guards such as I + 1e-9 and N + 1 pass.
+        rtol = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
+        if not np.allclose(found, scaling * wanted, rtol, 0, equal_nan=True):
             return False
     return True
 
@@ -135,28 +127,28 @@ def everywhere(model: "Model", people: float) -> State:
     return State(dict.fromkeys(model.compartments, np.full(model._shape, people)), model._groups)
 
 
-def tried(rate: Rate, t: float, y: State, p: Values) -> Array:
+def probe(rate: Rate, t: float, y: State, p: Values) -> np.ndarray:
     """A rate's value on the host; NaN if the rate holds a traced value."""
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        value = evaluate(rate, np.float64(t), y, p)
-    return np.nan if is_traced(value) else np.asarray(value)
+        value = evaluate(rate, np.array(t, float), y, p)
+    return np.asarray(np.nan if is_traced(value) else value)
 
 
-def near_defaults(model: "Model") -> dict[str, Any]:
-    """Values off the defaults, since one of 0 or 1 may hide what a rate does, and two may agree by chance."""
+def near_defaults(model: "Model") -> dict[str, np.ndarray]:
+    """Values near the defaults, which may hide what a rate does by being 0, 1 or equal."""
     random, found = np.random.default_rng(0), {}
     for name, value in plain_defaults(model).items():
         domain = model.parameters[name].domain if name in model.parameters else (0, 1)
-        found[name] = np.clip(np.where(value == 0, 0.3, value) * random.uniform(0.5, 0.9), *domain)
+        found[name] = np.clip(np.where(value == 0, PROBE, value) * random.uniform(0.5, 0.9), *domain)
     return found
 
 
-def plain_defaults(model: "Model") -> dict[str, Any]:
-    """All that `p` holds, as arrays. What has no such default gets a value that switches nothing off."""
+def plain_defaults(model: "Model") -> dict[str, np.ndarray]:
+    """All that `p` holds, as arrays. What has no numeric default gets `PROBE`."""
     found = {}
     for name, shape in parameter_shapes(model).items():
         value = model._default(name) if name in model.parameters else 1.0
         value = value.values[0] if isinstance(value, Schedule) else value
         is_usable = not (value is None or is_series(value) or has_dates(value) or is_traced(value))
-        found[name] = np.asarray(value, float) if is_usable else np.full(shape, 0.3)
+        found[name] = np.asarray(value, float) if is_usable else np.full(shape, PROBE)
     return found

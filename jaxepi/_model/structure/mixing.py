@@ -1,18 +1,19 @@
 """Infection across strata: who meets whom."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Infection, Rate, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import reciprocal, total
+from jaxepi._model.views import State, Values, reciprocal, total
 
 # Up to this many weights, shifted slices fuse into one loop. Past it a convolution compiles faster.
 _MOST_SLICES = 25
@@ -25,7 +26,7 @@ class Contacts:
     axes: tuple[int, ...]
     rate: Rate
 
-    def apply(self, matrix: Array, prevalence: Array, occupied: Array) -> Array:
+    def apply(self, matrix: Array, prevalence: Array, occupied: ArrayLike) -> Array:
         shape, matrix = prevalence.shape, jnp.asarray(matrix, prevalence.dtype)
         groups = math.prod(shape[axis] for axis in self.axes)
         if matrix.shape != (groups, groups):
@@ -47,10 +48,10 @@ class Kernel:
     rate: Rate
     periodic: bool
 
-    def apply(self, weights: Array, prevalence: Array, occupied: Array) -> Array:
+    def apply(self, weights: Array, prevalence: Array, occupied: ArrayLike) -> Array:
         weights = jnp.asarray(weights, prevalence.dtype)
-        occupied = jnp.broadcast_to(occupied, prevalence.shape).astype(prevalence.dtype)
-        return self._sum(weights, prevalence) * reciprocal(self._sum(weights, occupied))
+        cells = jnp.broadcast_to(occupied, prevalence.shape).astype(prevalence.dtype)
+        return self._sum(weights, prevalence) * reciprocal(self._sum(weights, cells))
 
     def _sum(self, weights: Array, cells: Array) -> Array:
         weights = jnp.expand_dims(weights, [axis for axis in range(cells.ndim) if axis not in self.axes])
@@ -72,7 +73,7 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedInfection(Infection):
-    """An infection whose transmission rates belong to the infectious, and whose scale to those at risk.
+    """An infection across strata. Its `by` is read where the infectious are, and `scale` where the risk is.
 
     Attributes:
         pooled: Axes along which everyone meets everyone alike.
@@ -83,12 +84,12 @@ class MixedInfection(Infection):
     pooled: tuple[int, ...] = ()
     mixers: tuple[Contacts | Kernel, ...] = ()
 
-    def _force(self, t: Array, y: Any, p: Any, infectious: Any) -> Array:
+    def _force(self, t: Array, y: State, p: Values, infectious: State | Mapping[str, float]) -> Array:
         def pool(people: Array) -> Array:
             return people.sum(self.pooled, keepdims=True) if self.pooled else people
 
         force = pool(total(evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items()))
-        occupied = True
+        occupied: ArrayLike = True
         if not self.mass_action:
             per_capita = reciprocal(pool(self._divisor(y))) if self.pooled else self._per_capita(y)
             force, occupied = force * per_capita, per_capita > 0

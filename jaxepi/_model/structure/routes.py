@@ -1,17 +1,17 @@
 """Flows that take people to other strata: ageing, migration and diffusion."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._model.flows import Flow, Passage, Rate, evaluate
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.views import total
+from jaxepi._model.views import State, Values, total
 
 DAYS_A_YEAR = 365.0
-# The moves of one person in a day, along one route, that no commuter comes near.
+# No commuter makes this many moves a day along one route.
 _MOST_MOVES = 10
 
 
@@ -50,9 +50,9 @@ class Migration:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
 
 
-def hasty_migration(name: str, value: Any) -> str | None:
-    """A sentence on a matrix, or a schedule of them, that seems to count travellers."""
-    rates = getattr(value, "values", value)
+def implausible_migration(name: str, value: Array | Schedule) -> str | None:
+    """A warning about a matrix, or a schedule of them, that seems to count travellers."""
+    rates = value.values if isinstance(value, Schedule) else value
     if is_traced(rates):
         return None
     fastest = np.max(np.where(np.eye(rates.shape[-1], dtype=bool), 0, rates))
@@ -87,7 +87,7 @@ class Birthday:
     axis: int
     years: Rate
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         shares = jnp.pad(1 / evaluate(self.years, t, y, p), (0, 1))
         return along(shares, self.axis, y._blank.ndim)
 
@@ -128,7 +128,7 @@ class Departures:
     route: Ageing | Migration | Neighbours
     rate: Rate
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         return self.route.departures(evaluate(self.rate, t, y, p), y._blank.shape)
 
 
@@ -138,10 +138,6 @@ class Movement(Flow):
 
     _: KW_ONLY
     route: Passage
-
-    @property
-    def _route(self) -> Passage:
-        return self.route
 
 
 def movements(compartments: list[str], route: Ageing | Migration | Neighbours, rate: str) -> dict[str, Flow]:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxepi._model.flows import Flow, Product
 from jaxepi._model.infected import infected_part
 from jaxepi._model.numbers import as_count
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.invariance import everywhere, near_defaults, tried
+from jaxepi._model.structure.invariance import everywhere, near_defaults, probe
 from jaxepi._model.structure.sharing import as_shared, reshared
 from jaxepi._model.views import Values
 
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Progression(Flow):
-    """To the next stage, at the pace of the flow `exit`. What scales that flow scales this one too."""
+    """To the next stage, at the rate of the flow `exit`. What scales that flow scales this one too."""
 
     _: KW_ONLY
     exit: str
@@ -50,7 +50,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     draft, count = Draft(self), as_count(stages, "The number of stages")
     if draft.members([compartment]) != [compartment]:
         raise InputError(f"{compartment} is already split. Split the model that it came from.")
-    leaving: dict[str, Any] = {name: flow for name, flow in self.flows.items() if flow.source == compartment}
+    leaving = {name: flow for name, flow in self.flows.items() if flow.source == compartment}
     timed = [name for name, flow in leaving.items() if type(flow) is Flow and flow._per_person]
     if exits is None:
         exits = _usual_exits(self, compartment, timed) if count > 1 else timed
@@ -66,29 +66,23 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     if count == 1:
         return self
     chain = tuple(f"{compartment}_{number}" for number in range(1, count + 1))
-    place = draft.compartments.index(compartment)
-    draft.compartments[place : place + 1] = chain
-    draft.regroup(compartment, chain)
-    draft.groups[compartment] = chain
-    flow: Any
+    draft.divide_compartment(compartment, chain)
     for name, flow in self.flows.items():
         if flow.target == compartment and name not in leaving:
-            draft.flows[name] = replace(flow, target=chain[0])
+            draft.flows[name] = flow._between(flow.source, chain[0])
         if compartment in getattr(getattr(flow, "sharing", None), "stages", ()):
             raise InputError(f"{compartment} is already a stage. Split the model that it came from.")
     for name, flow in leaving.items():
-        if name in ending:
+        if name in ending and isinstance(flow, Flow):
             rate = Product((count, flow.rate))
             draft.flows[name] = replace(flow, source=chain[-1], rate=rate)
             for stage, following in pairwise(chain):
                 draft.add_flows(f"{name}_{stage}", {stage: Progression(stage, following, rate, exit=name)})
             continue
-        if not flow._per_person:
-            flow = reshared(as_shared(flow, frozenset()) or flow, stages=chain)
+        if not flow._per_person and (shared := as_shared(flow, frozenset())):
+            flow = reshared(shared, stages=chain)
         ends = {stage: stage if flow.target == compartment else flow.target for stage in chain}
-        draft.divide_flow(
-            name, {stage: replace(flow, source=stage, target=end) for stage, end in ends.items()}
-        )
+        draft.divide_flow(name, {stage: flow._between(stage, end) for stage, end in ends.items()})
     return draft.finish()
 
 
@@ -107,11 +101,11 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 def _is_background(model: "Model", name: str) -> bool:
     """Whether the uninfected leave the model at the rate of this flow too."""
     flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model), model._trees)
-    rate = tried(flow._rate, 0.0, y, p)
+    rate = probe(flow._rate, 0.0, y, p)
     uninfected = {model.compartments[0], *infected_part(model).homes.values()}
     others = set(model.compartments) if flow.source in uninfected else uninfected
     return any(
-        other._held == flow._held or np.allclose(tried(other._rate, 0.0, y, p), rate, atol=0)
+        other._held == flow._held or np.allclose(probe(other._rate, 0.0, y, p), rate, atol=0)
         for other in model.flows.values()
         if type(other) is Flow and other.target is None and other.source in others - {flow.source}
     )

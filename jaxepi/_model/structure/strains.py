@@ -3,7 +3,7 @@
 import functools
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import parse_ordering, require_name
-from jaxepi._model.flows import Infection, Rate, evaluate
+from jaxepi._model.flows import Infection, Rate, Transition, evaluate
 from jaxepi._model.infected import infected_part, moves, reach
-from jaxepi._model.inputs.frames import positions
+from jaxepi._model.inputs.frames import labels_of, positions
+from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
-from jaxepi._model.parameter import Parameter
-from jaxepi._model.structure.defaults import by_stratum
+from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
 from jaxepi._model.structure.sharing import as_shared, reshared
 from jaxepi._model.structure.stages import Progression
-from jaxepi._model.structure.terms import SHARE
+from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -39,10 +39,10 @@ def with_strains(
     self: "Model",
     names: Sequence[str],
     *,
-    cross_immunity: Any,
-    parameters: Mapping[str, Any] | None = None,
-    arrivals: Mapping[str, Any] | None = None,
-    cases: Any = 10,
+    cross_immunity: object,
+    parameters: Mapping[str, object] | None = None,
+    arrivals: Mapping[str, object] | None = None,
+    cases: object = 10,
     immune: str | None = None,
 ) -> "Model":
     """A new model with several strains. People have one at a time, and each once while their immunity lasts.
@@ -76,20 +76,14 @@ def with_strains(
         raise InputError(f"Give all strains in one call: from 2 to {_MOST_STRAINS} of them.")
     strains = tuple(require_name(name, "a strain") for name in names)
     copier = _Copier(self, strains, "R" if immune is None and "R" in self.compartments else immune)
-    copier.add_parameters(cross_immunity, _as_mapping(parameters, "parameters", "{'beta': [0.2, 0.4]}"))
+    copier.add_parameters(cross_immunity, as_mapping(parameters, "parameters", "{'beta': [0.2, 0.4]}"))
     model = copier.finish()
-    for strain, time in _as_mapping(arrivals, "arrivals", "{'delta': 150}").items():
+    for strain, time in as_mapping(arrivals, "arrivals", "{'delta': 150}").items():
         if strain not in strains:
             raise unknown_name("strain", strain, strains, "arrivals")
         entry = f"{copier.first.target}_{strain}"
         model = model.move(copier.first.source, entry, at=time, people=cases, name=f"{strain}_arrival")
     return model
-
-
-def _as_mapping(value: Any, what: str, example: str) -> Mapping[str, Any]:
-    if value is not None and not isinstance(value, Mapping):
-        raise InputError(f"{what} must be a mapping such as {example}, but it is {brief(value)}.")
-    return value or {}
 
 
 class Exposure(NamedTuple):
@@ -106,7 +100,7 @@ class Renamed:
     rate: Rate
     names: Mapping[str, str]
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         for old, new in self.names.items():
             p = p._with_alias(old, new)
         return evaluate(self.rate, t, y, p)
@@ -114,49 +108,53 @@ class Renamed:
 
 @dataclass(frozen=True, eq=False)
 class Susceptibility:
-    """To the strain of that number, after those of the numbers in `past`."""
+    """The relative susceptibility to `strain` after the strains in `past`, each given by its number."""
 
     past: tuple[int, ...]
     strain: int
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         if not np.ndim(shares := p[_CROSS]):
             return 1 - shares
         return 1 - functools.reduce(jnp.maximum, (shares[each, self.strain] for each in self.past))
 
 
+def _renamed(names: Mapping[str, str], rate: Rate) -> Rate:
+    if isinstance(rate, str):
+        return names.get(rate, rate)
+    return Renamed(rate, names) if callable(rate) else rate
+
+
 class _Copier:
+    """Copies each infected compartment, and its flows, for every strain and history of infection."""
+
     def __init__(self, model: "Model", strains: tuple[str, ...], immune: str | None) -> None:
         self.model, self.draft, self.strains, self.immune = model, Draft(model), strains, immune
         part = infected_part(model)
-        self.infections: dict[str, Any] = {name: model.flows[name] for name in part.transmissions}
-        self._require_simple(part.compartments)
+        self.infections = {
+            name: x for name in part.transmissions if isinstance(x := model.flows[name], Infection)
+        }
+        self._require_simple(part.compartments, part.transmissions)
         self.first = next(x for x in self.infections.values() if x.source in part.hosts)
         edges, sources = moves(model, self.infections), [x.source for x in self.infections.values()]
         apart = reach(sources, edges, avoiding={*part.compartments, immune or ""}) | {immune or ""}
         courses = {
             name: reach([flow.target], edges, avoiding=apart) for name, flow in self.infections.items()
         }
-        again = {
-            x
-            for name, flow in self.infections.items()
-            if flow.source == self.first.source
-            for x in courses[name]
-        }
+        of_hosts = (name for name, flow in self.infections.items() if flow.source == self.first.source)
+        ill, again = (
+            set[str]().union(*courses.values()),
+            set[str]().union(*map(courses.__getitem__, of_hosts)),
+        )
         sizes = range(len(strains) + 1 if immune else 1)
         pasts = [past for size in sizes for past in itertools.combinations(strains, size)]
-        self.histories = {
-            name: [
-                Exposure(x, past)
-                for x in strains
-                for past in pasts[: None if name in again else 1]
-                if x not in past
-            ]
-            for name in set().union(*courses.values())
-        }
+        exposures = [Exposure(strain, past) for strain in strains for past in pasts if strain not in past]
+        # Only the hosts can be infected again, so only their compartments have a copy for each past.
+        self.histories = {name: [x for x in exposures if name in again or not x.past] for name in ill}
         self.histories |= {immune: [Exposure(None, past) for past in pasts[1:]]} if immune else {}
         self.own: list[str] = []
-        ill = set().union(*courses.values())
+        # Made once, since all copies of a total must draw on one stock.
+        self.totals = {name: as_shared(flow, frozenset()) for name, flow in model.flows.items()}
         self.deaths = [
             name
             for name, flow in model.flows.items()
@@ -164,19 +162,20 @@ class _Copier:
             if immune in reach([flow.target or ""], edges, avoiding=apart - {immune or ""})
         ]
 
-    def _require_simple(self, infected: tuple[str, ...]) -> None:
+    def _require_simple(self, infected: tuple[str, ...], transmissions: Collection[str]) -> None:
         model = self.model
         if self.immune is not None and self.immune not in set(model.compartments) - set(infected):
             raise unknown_name("uninfected compartment", self.immune, set(model.compartments) - set(infected))
-        if not self.infections:
+        if not transmissions:
             raise InputError(f"Model {model.name!r} has no Infection, so it can have no strains.")
         for name, flow in model.flows.items():
-            is_odd = (
-                flow.source is None and flow.target in infected and bool(model._reads[name] & set(infected))
-            )
-            if name in self.infections:
-                is_odd = not isinstance(flow, Infection) or flow.source in (*infected, self.immune)
-            if is_odd:
+            if name in transmissions:
+                refused = not isinstance(flow, Infection) or flow.source in (*infected, self.immune)
+            else:
+                refused = (
+                    not flow.source and flow.target in infected and bool(model._reads[name] & {*infected})
+                )
+            if refused:
                 raise InputError(
                     f"Flow {name!r} passes the infection on, but is no Infection of people who never had it. "
                     "Write such a model's strains by hand; the thresholds find them by themselves."
@@ -185,7 +184,8 @@ class _Copier:
     def add_parameters(self, cross_immunity: Any, given: Mapping[str, Any]) -> None:
         draft, count = self.draft, len(self.strains)
         if hasattr(cross_immunity, "columns"):
-            rows, columns = (self._order(each, _CROSS) for each in cross_immunity.axes)
+            wanted = [(strain,) for strain in self.strains]
+            rows, columns = (positions(labels_of(each), wanted, _CROSS) for each in cross_immunity.axes)
             cross_immunity = cross_immunity.to_numpy()[np.ix_(rows, columns)]
         shares = as_floats(cross_immunity, _CROSS)
         if shares.shape not in ((), (count, count)):
@@ -196,8 +196,7 @@ class _Copier:
             raise InputError(f"{_CROSS} must have 1 on its diagonal. For reinfection, let immunity wane.")
         if self.immune:
             doc = "fall in the risk of a strain after another"
-            limits = self._limits(shares)
-            draft.add_parameter(_CROSS, Parameter(shares if shares.ndim else shares[()], doc=doc, **limits))
+            draft.add_parameter(_CROSS, replace(self._limits(shares), default=shares[()], doc=doc))
             draft.shapes[_CROSS] = shares.shape
         elif np.any(shares * (1 - np.eye(count))):
             raise InputError(f"Nobody is immune in {draft.name!r}. Give immune=, or {_CROSS}=0.")
@@ -218,28 +217,25 @@ class _Copier:
                 if name in draft.shapes:
                     draft.shapes[key] = draft.shapes[name]
                 elif value is not declared.default:
-                    value = by_stratum(draft, key, value, declared.default, len(draft.strata))
+                    value = draft.by_stratum(key, value, declared.default, len(draft.strata))
                 draft.add_parameter(key, replace(declared, default=value, doc=f"{declared.doc} ({strain})"))
             del draft.parameters[name]
             self.own.append(name)
 
-    def _limits(self, shares: Array) -> dict[str, Any]:
+    def _limits(self, shares: Array) -> Parameter:
         """Where the dead lie among the immune, cross-immunity must be complete and stay so."""
         if not self.deaths:
-            return SHARE
+            return fraction("")
         if not is_traced(shares) and (shares == 1).all():
-            return {"domain": (1 - 1e-15, 1)}
+            return Parameter(domain=(1 - 1e-15, 1))
         name = next((x for x in self.deaths if self.model.flows[x].target == self.immune), self.deaths[0])
-        moved = replace(self.model.flows[name], target="D")  # type: ignore[type-var]
+        moved = self.model.flows[name]._between(self.model.flows[name].source, "D")
         raise InputError(
             f"Flow {name!r} brings the dead to {self.immune}, where another strain would infect them again. "
             "Give them a compartment of their own, as in Model(model.name, [*model.compartments, 'D'], "
             f"model.parameters, model.flows | {{{name!r}: {moved!r}}}). "
             "If that flow carries the living, rename it."
         )
-
-    def _order(self, labels: Any, what: str) -> Any:
-        return positions([(str(each),) for each in labels], [(each,) for each in self.strains], what)
 
     def _label(self, history: Exposure, among: list[Exposure]) -> str:
         strain, past = history
@@ -259,41 +255,33 @@ class _Copier:
             )
         return f"{name}_{self._label(history if history in own else own[0], own)}"
 
-    def _copy(self, name: str, history: Exposure, histories: list[Exposure]) -> Any:
-        flow: Any = self.model.flows[name]
+    def _copy(self, name: str, history: Exposure, histories: list[Exposure]) -> Transition:
+        flow = self.model.flows[name]
         names = {key: f"{key}_{history.strain}" for key in self.own if key in self.model._uses[name]}
         if names:
-            flow = flow._with_rates(lambda x: Renamed(x, names) if callable(x) else names.get(x, x))
+            flow = flow._with_rates(functools.partial(_renamed, names))
         source, target = self._place(flow.source, history), self._place(flow.target, history)
-        if name in self.infections:
+        if isinstance(flow, Infection) and name in self.infections:
             flow = replace(flow, by={f"{key}_{history.strain}": rate for key, rate in flow.by.items()})
-            if history.past:
+            if history.strain and history.past:
                 numbers = tuple(map(self.strains.index, history.past)), self.strains.index(history.strain)
                 flow = flow._times(Susceptibility(*numbers))
-        elif not flow._per_person:
+        elif not flow._per_person and (shared := self.totals[name]):
             copies = tuple(self._place(flow.source, each) for each in histories)
-            flow = reshared(self._shared(name), stages=copies)._with_rates(lambda x: flow._held[0])
+            flow = reshared(shared, stages=copies)._with_rates(lambda x: flow._held[0])
         elif isinstance(flow, Progression):
             flow = replace(flow, exit=f"{flow.exit}_{self._label(history, histories)}")
-        return replace(flow, source=source, target=target)
-
-    @functools.cache  # noqa: B019  (all copies must draw on one stock)
-    def _shared(self, name: str) -> Any:
-        return as_shared(self.model.flows[name], frozenset())
+        return flow._between(source, target)
 
     def finish(self) -> "Model":
         model, draft, of_strain = self.model, self.draft, dict[str, str | None]()
         for name in filter(self.histories.__contains__, model.compartments):
             copies = {self._place(name, each) or "": each.strain for each in self.histories[name]}
-            place = draft.compartments.index(name)
-            draft.compartments[place : place + 1] = copies
-            draft.regroup(name, tuple(copies))
-            draft.groups[name] = tuple(copies)
+            draft.divide_compartment(name, tuple(copies))
             of_strain |= copies
         for name, flow in model.flows.items():
-            histories = self.histories.get(
-                (flow.target if name in self.infections else flow.source) or "", []
-            )
+            copied = flow.target if name in self.infections else flow.source
+            histories = self.histories.get(copied or "", [])
             if name in self.infections and flow.source != self.first.source:
                 histories = [each for each in histories if not each.past]
             if (common := set(self.own) & model._uses[name]) and not (histories and histories[0].strain):
@@ -303,10 +291,12 @@ class _Copier:
                 draft.divide_flow(name, {key: self._copy(name, x, histories) for key, x in labelled.items()})
                 of_strain |= {f"{name}_{key}": each.strain for key, each in labelled.items()}
             elif flow.target in self.histories:
-                draft.flows[name] = replace(flow, target=self._place(flow.target, None))  # type: ignore[type-var]
+                draft.flows[name] = flow._between(flow.source, self._place(flow.target, None))
         for (name, members), strain in itertools.product(list(draft.groups.items()), self.strains):
             own = tuple(each for each in members if of_strain.get(each) == strain)
             if own and own != (f"{name}_{strain}",):
                 draft.groups[f"{name}_{strain}"] = own
         kept = [x for x in model.expects if not set(self.own) & set(itertools.chain(*parse_ordering(x)))]
-        return draft.finish(expects=kept, strains={x: f"{self.first.target}_{x}" for x in self.strains})
+        return draft.finish(
+            expects=tuple(kept), _strains={x: f"{self.first.target}_{x}" for x in self.strains}
+        )

@@ -1,43 +1,66 @@
-"""Stratifying a model. Each compartment becomes one array, so the compiled code does not grow."""
+"""Dividing a model into strata, or the cells of a grid.
+
+Each compartment becomes one array, so the compiled code does not grow.
+"""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.checks import require_name
-from jaxepi._model.flows import Infection
+from jaxepi._model.flows import Flow, Infection, Pulse, Rate
+from jaxepi._model.infected import infected_part
+from jaxepi._model.inputs.frames import positions
 from jaxepi._model.inputs.labels import in_strata_order
-from jaxepi._model.numbers import as_count, brief, broadcasts_to
+from jaxepi._model.inputs.schedules import Schedule, at_one_time
+from jaxepi._model.numbers import as_count, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import Parameter
-from jaxepi._model.structure.ageing import add_ageing
-from jaxepi._model.structure.defaults import at_one_time, by_stratum, reshaped
-from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.invariance import require_same_meaning
+from jaxepi._model.structure.draft import Draft, reshaped
+from jaxepi._model.structure.interventions import add_times
+from jaxepi._model.structure.invariance import everywhere, near_defaults, probe, require_same_meaning
 from jaxepi._model.structure.mixing import Contacts, Kernel, mixed
-from jaxepi._model.structure.routes import Migration, hasty_migration, movements
-from jaxepi._model.structure.sharing import as_shared, padded, reshared
+from jaxepi._model.structure.routes import (
+    DAYS_A_YEAR,
+    Ageing,
+    Birthday,
+    Migration,
+    Neighbours,
+    implausible_migration,
+    movements,
+)
+from jaxepi._model.structure.sharing import Import, as_births, as_shared, padded, reshared
+from jaxepi._model.views import Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
+# The days in each other unit of time, and the words for it.
+_UNITS = {
+    DAYS_A_YEAR: r"years?|yrs?|yearly|annum|annual(ly)?|y$",
+    DAYS_A_YEAR / 12: r"months?|monthly",
+    7: r"weeks?|wks?|weekly",
+    1 / 24: r"hours?|hrs?|hourly|h$",
+}
+
 
 def stratify(
     self: "Model",
-    axis: str | Mapping[str, Any],
-    labels: Iterable[Any] | int | None = None,
+    axis: str | Mapping[str, object],
+    labels: Iterable[object] | int | None = None,
     *,
-    mixing: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    ageing: Any = None,
-    migration: Any = None,
+    mixing: object = None,
+    parameters: Mapping[str, object] | None = None,
+    ageing: object = None,
+    migration: object = None,
     moving: Sequence[str] | None = None,
     births: Sequence[str] | None = None,
-    birthdays: Any = None,
+    birthdays: object = None,
 ) -> "Model":
     """A new model with every compartment divided by age, sex, activity or place. Repeat it for more axes.
 
@@ -72,20 +95,21 @@ def stratify(
         raise InputError(
             "Give an axis and its labels, as in stratify('age', ['young', 'old']), or a mapping of several."
         )
-    added = dict(axis) if isinstance(axis, Mapping) else {axis: labels}
+    added: dict[str, object] = dict(axis) if isinstance(axis, Mapping) else {axis: labels}
     draft = Draft(self)
-    axes = add_axes(self, draft, added, parameters)
+    axes = _add_axes(self, draft, added, parameters)
     name, groups = "_".join(added), math.prod(draft._shape[axes[0] :])
     if isinstance(mixing, str):
         if mixing != "separate":
             raise InputError(f"mixing must be a matrix, a function or 'separate', but it is {mixing!r}.")
     elif mixing is None:
-        connect(self, draft, axes, None)
+        _connect(self, draft, axes, None)
     else:
-        if not callable(mixing):
-            what = "contacts, with a row for each group at risk"
-            mixing = draft.add_array(f"{name}_mixing", mixing, (groups, groups), what)
-        connect(self, draft, (), Contacts(axes, mixing))
+        what = "contacts, with a row for each group at risk"
+        matrix = (
+            mixing if callable(mixing) else draft.add_array(f"{name}_mixing", mixing, (groups,) * 2, what)
+        )
+        _connect(self, draft, (), Contacts(axes, matrix))
     if groups > 1:
         require_same_meaning(self, parameters or (), meet=not isinstance(mixing, str))
     if ageing is None and births is not None:
@@ -100,17 +124,76 @@ def stratify(
         raise InputError("Ageing and migration run along one axis. Add that axis in a stratify of its own.")
     movers = draft.members(self.compartments if moving is None else moving)
     if ageing is not None:
-        add_ageing(self, draft, name, ageing, movers, births, birthdays)
+        _add_ageing(self, draft, name, ageing, movers, births, birthdays)
     if migration is not None:
         what = "rates of moving, from each row to each column"
         rate = draft.add_array(f"{name}_migration", migration, (groups, groups), what, unit="per day")
-        if sentence := hasty_migration(rate, draft.parameters[rate].default):
+        if sentence := implausible_migration(rate, draft.parameters[rate].default):
             warn(sentence)
         draft.add_flows(rate, movements(movers, Migration(axes[0], groups), rate))
     return draft.finish()
 
 
-def add_axes(model: "Model", draft: Draft, added: Mapping[str, Any], parameters: Any) -> tuple[int, ...]:
+def on_grid(
+    self: "Model",
+    shape: int | Sequence[int],
+    *,
+    kernel: object = None,
+    diffusion: object = None,
+    moving: Sequence[str] | None = None,
+    periodic: bool = False,
+    parameters: Mapping[str, object] | None = None,
+) -> "Model":
+    """A new model with the axes `x`, `y` and `z` of a grid. Its cost grows in step with the cells.
+
+    Args:
+        shape: The number of cells along one, two or three axes.
+        kernel: Weights around a cell, of odd length along each axis. The force of infection uses this
+            weighted mean of prevalence, over the cells that exist and have people. It becomes the parameter
+            `kernel`. Without it infection stays within a cell.
+        diffusion: The rate, per person and day, of moving to each neighbour. It becomes the parameter
+            `diffusion`.
+        moving: The compartments that diffuse; by default, all.
+        periodic: Join opposite edges. Otherwise nobody crosses an edge.
+        parameters: Defaults by cell, as in `stratify`.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> plane = je.models.sir.on_grid((50, 30), diffusion=1.0, moving=["I"])
+        >>> {axis: len(labels) for axis, labels in plane.strata.items()}
+        {'x': 50, 'y': 30}
+    """
+    sizes = [as_count(size, "Each side of a grid") for size in np.array(shape, object, ndmin=1)]
+    if not 1 <= len(sizes) <= 3:
+        raise InputError(f"A grid has one, two or three axes, but its shape is {brief(shape)}.")
+    if diffusion is None and (kernel is None or moving is not None):
+        raise InputError("Nothing links the cells. Give kernel=, or diffusion= for those who are moving.")
+    draft = Draft(self)
+    axes = _add_axes(self, draft, dict(zip("xyz", sizes, strict=False)), parameters)
+    if kernel is not None:
+        weights = kernel.values[0] if isinstance(kernel, Schedule) else as_floats(kernel, "The kernel")
+        if weights.ndim != len(sizes) or any(size % 2 == 0 for size in weights.shape):
+            raise InputError(
+                f"The kernel must have {len(sizes)} axes like the grid, each of odd length so that it has a "
+                f"centre, but its shape is {weights.shape}."
+            )
+        if not is_traced(weights) and not weights.any():
+            raise InputError("The kernel is all zeros, so it has no mean. Give some cell a weight.")
+        name = draft.add_array("kernel", kernel, weights.shape, "weights of the cells around each cell")
+        _connect(self, draft, (), Kernel(axes, name, periodic))
+    require_same_meaning(self, parameters or (), meet=kernel is not None)
+    if diffusion is not None:
+        doc = "rate of moving to each neighbouring cell"
+        default = draft.by_stratum("diffusion", diffusion, 0.0, len(sizes))
+        name = draft.add_parameter("diffusion", Parameter(default, unit="per day", doc=doc))
+        movers = draft.members(self.compartments if moving is None else moving)
+        draft.add_flows(name, movements(movers, Neighbours(axes, periodic), name))
+    return draft.finish()
+
+
+def _add_axes(
+    model: "Model", draft: Draft, added: Mapping[str, object], parameters: object
+) -> tuple[int, ...]:
     """Give the draft more axes, with its defaults and totals fitted to them. Returns their positions."""
     if not added:
         raise InputError("There is no axis to add. Name one, as in stratify('age', ['young', 'old']).")
@@ -130,7 +213,8 @@ def add_axes(model: "Model", draft: Draft, added: Mapping[str, Any], parameters:
     for name, declared in model.parameters.items():
         if name not in draft.shapes and np.ndim(at_one_time(declared.default)):
             default = in_strata_order(draft, declared.default, f"The default of {name!r}")
-            draft.parameters[name] = replace(declared, default=reshaped(default, padded, rank))
+            shape = padded(at_one_time(default), rank).shape
+            draft.parameters[name] = replace(declared, default=reshaped(default, shape))
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputError(f"parameters must map names to values by stratum, but it is {brief(parameters)}.")
     for name, value in (parameters or {}).items():
@@ -140,18 +224,16 @@ def add_axes(model: "Model", draft: Draft, added: Mapping[str, Any], parameters:
         elif name not in model.parameters:
             raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
         if value is not None:
-            default = by_stratum(draft, name, value, draft.parameters[name].default, len(added))
+            default = draft.by_stratum(name, value, draft.parameters[name].default, len(added))
             draft.parameters[name] = replace(draft.parameters[name], default=default)
     for name, flow in model.flows.items():
         if shared := as_shared(flow, model._reads[name]):
-            amount = draft.parameters.get(shared.sharing.amount or "", Parameter())
-            given = np.shape(at_one_time(amount.default)) or (1,) * rank
-            along = tuple(axis for axis in (*shared.sharing.axes, *axes) if given[axis] == 1)
+            along = draft.shared_axes(shared.sharing.amount, (*shared.sharing.axes, *axes))
             draft.flows[name] = reshared(shared, axes=along)
     return axes
 
 
-def _labels(axis: str, labels: Any) -> tuple[str, ...]:
+def _labels(axis: str, labels: object) -> tuple[str, ...]:
     if isinstance(labels, str | set | frozenset):
         raise InputError(
             f"The labels of {axis!r} must be a list such as ['young', 'old'], not {brief(labels)}."
@@ -173,9 +255,88 @@ def _labels(axis: str, labels: Any) -> tuple[str, ...]:
     return names
 
 
-def connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contacts | Kernel | None) -> None:
+def _connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contacts | Kernel | None) -> None:
     """Let every infection cross the new strata."""
     infections = {name: flow for name, flow in draft.flows.items() if isinstance(flow, Infection)}
     if mixer is not None and not infections:
         raise InputError(f"Model {model.name!r} has no Infection, so nothing can mix. Declare one.")
     draft.flows |= {name: mixed(flow, pooled, mixer) for name, flow in infections.items()}
+
+
+def _add_ageing(
+    model: "Model",
+    draft: Draft,
+    axis: str,
+    given: object,
+    movers: list[str],
+    births: Sequence[str] | None,
+    birthdays: object,
+) -> None:
+    position, bands = len(draft.strata) - 1, draft._shape[-1] - 1
+    if isinstance(given, Mapping):
+        wanted, entries = [(label,) for label in draft.strata[axis][:-1]], list(given.values())
+        given = [entries[place] for place in positions([(str(each),) for each in given], wanted, "ageing")]
+    years = in_strata_order(draft, given, "ageing", shaped=f"{axis}_years")
+    what = f"the years spent in each stratum of {axis} but the last"
+    years, domain = (
+        years if years.ndim else years * np.ones(bands),
+        (1e-9 if birthdays is None else 1, math.inf),
+    )
+    rate = draft.add_array(f"{axis}_years", years, (bands,), what, unit="years", domain=domain)
+    if births is None:
+        infected = infected_part(model)
+        births = [
+            name
+            for name, flow in model.flows.items()
+            if isinstance(flow, Flow) and not isinstance(flow, Import) and flow.source is None
+            if flow.target not in infected.compartments
+            if flow.target == model.compartments[0]
+            or not model._reads[name] & set(infected.compartments)
+            or model._reads[name] - set(infected.compartments)
+        ]
+    for name in draft.members(births, of="flow"):
+        flow = draft.flows[name]
+        if flow.source is not None or not isinstance(flow, Flow):
+            raise InputError(f"{name!r} cannot be a birth: births are flows with no source.")
+        draft.flows[name] = as_births(flow, position)
+    if birthdays is None:
+        _require_days(model)
+        draft.add_flows("ageing", movements(movers, Ageing(position), rate))
+        return
+    at = add_times(draft, f"{axis}_birthdays", birthdays, "when everyone ages")
+    share = Birthday(position, rate)
+    draft.add_flows("ageing", {x: Pulse(x, x, at, share, True, route=Ageing(position)) for x in movers})
+
+
+def _require_days(model: "Model") -> None:
+    """Refuse a model whose time is not in days, as shown by a rate that uses another unit unconverted."""
+    for name, declared in model.parameters.items():
+        for days, words in _UNITS.items():
+            if re.search(rf"\b({words})\b", declared.unit, re.I) and (
+                flow := _unconverted(model, name, days)
+            ):
+                raise InputError(
+                    f"ageing= takes time to be in days, {DAYS_A_YEAR:g} to a year. But {name!r} has the unit "
+                    f"{declared.unit!r}, and flow {flow!r} uses it unconverted. Make every rate a daily one: "
+                    f"divide it by {days:.4g}, in its default or in its function. If it is daily already, "
+                    "correct its unit."
+                )
+
+
+def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
+    """A flow whose rate has a derivative in `parameter` nearer to 1 than to 1 / `days`."""
+    values, y = near_defaults(model), everywhere(model, 1 / len(model.compartments))
+
+    def at(rate: Rate, value: float) -> np.ndarray:
+        p = Values(values | {parameter: np.full_like(values[parameter], value)}, model._trees)
+        return probe(rate, 0.0, y, p)
+
+    for name, flow in model.flows.items():
+        if parameter not in model._uses[name] or isinstance(flow, Pulse) or not flow._per_person:
+            continue
+        for rate in flow._held:
+            # At 1, a rate and its reciprocal, a duration, have derivatives of the same size.
+            derivative = np.max(abs(at(rate, 1.0) - at(rate, 0.99))) / 0.01
+            if derivative > 0 and abs(np.log(derivative)) < abs(np.log(derivative * days)):
+                return name
+    return None
