@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,14 +22,14 @@ class EdgeList(NamedTuple):
     senders: np.ndarray
     receivers: np.ndarray
     weights: np.ndarray
-    labels: Any
+    labels: Sequence[Hashable]
 
 
 def read_graph(graph: Any) -> EdgeList:
     """Loops and edges of weight 0 are dropped, since they cannot transmit."""
     from scipy import sparse
 
-    labels: Any
+    labels: Sequence[Hashable]
     if sparse.issparse(graph):
         matrix, labels = sparse.csr_array(graph, dtype=float), range(graph.shape[0])
         _check_weights(matrix.data)
@@ -62,7 +63,7 @@ def _check_weights(weights: np.ndarray) -> None:
         raise InputError(f"The weight of an edge must be finite and not negative, but one is {wrong[0]:g}.")
 
 
-def _from_edge_list(edges: Any) -> tuple["csr_array", Any]:
+def _from_edge_list(edges: Any) -> tuple["csr_array", Sequence[Hashable]]:
     import pandas as pd
     from scipy import sparse
 

@@ -1,4 +1,4 @@
-"""The mean of the binomial step: a rough run that compiles at once and tells how large the real ones are."""
+"""The mean of the binomial step: a rough run that compiles quickly and predicts the cost of real ones."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -50,10 +50,10 @@ class Mean(Binomial):
         return super().begin(key)._replace(extra=0.0)
 
     def step(
-        self, world: SimulationState, interval: Interval, since: Array, h: Array, key: Array
+        self, sim: SimulationState, interval: Interval, since: Array, h: Array, key: Array
     ) -> SimulationState:
-        events = world.extra + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
-        return super().step(world._replace(extra=events), interval, since, h, key)
+        events = sim.extra + h * sum(rate.sum() for rate in self.engine.rates(since, sim, interval))
+        return super().step(sim._replace(extra=events), interval, since, h, key)
 
     def summary(self, grid: Grid) -> MeanSummary:
         records, last, _ = self.run(grid, jnp.uint64(0))

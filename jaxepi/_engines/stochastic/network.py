@@ -1,7 +1,7 @@
 """The exact chain on a contact graph, at a cost for each event that does not grow with the graph.
 
-Every node is offered every flow at its rate, and every edge every transmission. An offer is taken if the
-nodes are in the right compartments. So nothing is updated after an event but that one node.
+It works by rejection. Every flow is proposed at every node, and every transmission on every edge. A proposal
+is accepted if the nodes are in the right compartments. So nothing is updated after an event but one node.
 """
 
 from typing import Any, NamedTuple
@@ -12,13 +12,10 @@ from jax import lax
 
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import SimulationState
+from jaxepi._engines.stochastic.process import VACANT, SimulationState
 from jaxepi._engines.stochastic.random import below, fold, uniform
 from jaxepi._model.flows import Infection
 from jaxepi._model.numbers import Array
-
-# A node that is yet to be given a compartment, or whose person has died.
-VACANT = -1
 
 
 class Graph(NamedTuple):
@@ -40,10 +37,7 @@ class Graph(NamedTuple):
 
 
 class Network(Exact):
-    def _code(self, compartment: str | None) -> int:
-        return VACANT if compartment is None else self.model.compartments.index(compartment)
-
-    def _offers(self) -> list[tuple[str, str | None]]:
+    def _proposals(self) -> list[tuple[str, str | None]]:
         """Each kind of event: a flow, and for an infection the compartment that passes it on."""
         return [
             (name, by)
@@ -52,10 +46,10 @@ class Network(Exact):
             for by in (flow.by if isinstance(flow, Infection) else [None])
         ]
 
-    def _some(self, nodes: Array, among: int, counts: Array, codes: list[int], key: Array) -> Array:
+    def _assign(self, nodes: Array, among: int, counts: Array, codes: list[int], key: Array) -> Array:
         """Give each of `codes` to so many of the nodes in `among`, chosen at random."""
 
-        def visit(carry: Any, node: Array) -> Any:
+        def visit(carry: Any, node: Array) -> tuple[Any, Array]:
             number, left, wanted = carry
             is_free, ticket = node == among, jnp.floor(uniform(key, number) * left)
             drawn, given = is_free & (ticket < wanted), node
@@ -68,23 +62,24 @@ class Network(Exact):
     def begin(self, key: Array) -> SimulationState:
         placed, codes = self.options.graph.placed, list(range(len(self.model.compartments)))
         unplaced = jnp.stack(
-            [self.initial[name] - (placed == self._code(name)).sum() for name in self.model.compartments]
+            [self.initial[name] - (placed == self.code(name)).sum() for name in self.model.compartments]
         )
-        return super().begin(key)._replace(extra=self._some(placed, VACANT, unplaced, codes, key))
+        return super().begin(key)._replace(extra=self._assign(placed, VACANT, unplaced, codes, key))
 
-    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
+    def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
         pulse = self.pulses[name]
-        nodes = self._some(world.extra, self._code(pulse.source), by_way, [self._code(pulse.target)], key)
-        return super().pulsed(world, name, by_way, key)._replace(extra=nodes)
+        nodes = self._assign(sim.extra, self.code(pulse.source), counts, [self.code(pulse.target)], key)
+        return super().apply_pulse(sim, name, counts, key)._replace(extra=nodes)
 
-    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
-        graph, (t, y, p), rates = self.options.graph, self._moment(since, world.y, interval), []
-        for name, by in self._offers():
-            flow: Any = self.flows[name]
-            possible = y[flow.source] > 0
-            if by is None:
+    def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
+        graph, (t, y, p), rates = self.options.graph, self._moment(since, sim.y, interval), list[Array]()
+        for name, by in self._proposals():
+            flow = self.flows[name]
+            there = y[flow.source or ""]
+            possible = there > 0
+            if by is None or not isinstance(flow, Infection):
                 rate = flow._rate(t, y, p) * len(graph.placed)
-                rate = rate if flow._per_person else rate / y[flow.source]
+                rate = rate if flow._per_person else rate / there
             else:
                 rate = flow._force(t, y, p, {each: float(each == by) for each in flow.by}) * graph.reach
                 rate = rate if flow.mass_action else rate * y.N / graph.divisor
@@ -92,25 +87,25 @@ class Network(Exact):
             rates.append(jnp.where(possible, rate, 0.0))
         return rates
 
-    def happen(
-        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    def apply_event(
+        self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
-        graph, nodes, offers = self.options.graph, world.extra, self._offers()
+        graph, nodes, proposals = self.options.graph, sim.extra, self._proposals()
         edge, node = below(key, 0, len(graph.edges)), below(key, 0, len(nodes))
         sender, receiver = graph.edges.at[edge].get(mode="promise_in_bounds")
         open_edge = True if graph.shares is None else uniform(fold(key, 1), 0) < graph.shares[edge]
-        for (_, by), hit in zip(offers, chosen, strict=True):
+        for (_, by), hit in zip(proposals, chosen, strict=True):
             node = node if by is None else jnp.where(hit, receiver, node)
         sending, before = nodes.at[jnp.stack([sender, node])].get(mode="promise_in_bounds")
-        y, after = world.y, before
-        for (name, by), hit in zip(offers, chosen, strict=True):
+        y, after = sim.y, before
+        for (name, by), hit in zip(proposals, chosen, strict=True):
             flow = self.flows[name]
-            taken = hit & (before == self._code(flow.source))
+            taken = hit & (before == self.code(flow.source))
             if by is not None:
-                infectious = np.array([self._code(member) for member in self.model._members(by)])
+                infectious = np.array([self.code(member) for member in self.model._members(by)])
                 taken &= open_edge & (sending == infectious).any()
-            after = jnp.where(taken, self._code(flow.target), after)
+            after = jnp.where(taken, self.code(flow.target), after)
             y = self._move(y, name, flow, taken.astype(float))
-        return world._replace(
+        return sim._replace(
             y=y, extra=nodes.at[node].set(after, mode="promise_in_bounds", unique_indices=True)
         )

@@ -1,11 +1,12 @@
 """The exact chain on a network whose partnerships form and dissolve, among people who come and go.
 
-As on a fixed graph, events are offered to random people and taken if they fit, so an event costs the same
-in any population. Each person has a row of slots, and a filled slot points to its twin in the partner's row.
+As on a fixed graph, events are proposed for random people and rejected if impossible, so an event
+costs the same in any population. Each person has a row of slots for partners, and a filled slot points to its
+*twin*, the matching slot in the partner's row.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +15,15 @@ from jax import lax
 
 from jaxepi._engines import status
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.network import VACANT
-from jaxepi._engines.stochastic.process import SimulationState, noting
-from jaxepi._engines.stochastic.random import fold, uniform
+from jaxepi._engines.stochastic.process import VACANT, SimulationState, chosen_rates, repeat_while, with_fault
+from jaxepi._engines.stochastic.random import Index, fold, uniform
 from jaxepi._model.flows import Infection, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import reciprocal
+from jaxepi._model.views import Moment, reciprocal
 
-# The mean durations for which partnerships turn over before time 0, to reach their steady state.
-_SETTLING = 10
+# The burn-in before time 0, in mean durations of a partnership.
+_BURN_IN = 10
 _INDEX = np.int32
 
 
@@ -37,7 +36,7 @@ class Pairing(NamedTuple):
         slots: The most partners at once.
         affinity: A row for each stratum: whom it would choose. With `proportional`, as factors on their ends.
         divisor: As on a fixed graph.
-        room: Its shape gives the most people there can be, and the most slots.
+        room: Only its shape is used: the most people there can be, and the most slots of each.
     """
 
     degrees: Array
@@ -51,7 +50,7 @@ class Pairing(NamedTuple):
 
 
 class Roster(NamedTuple):
-    """Every array has a spare last entry, to which an event that is not taken writes.
+    """Who is where. Every array has a spare last entry, to which a rejected event writes.
 
     Attributes:
         members: The people of each stratum, and then the vacant places, in one list for each.
@@ -60,30 +59,30 @@ class Roster(NamedTuple):
 
     compartments: Array
     strata: Array
-    twins: Array
+    twins: jax.Array
     members: Array
     places: Array
     sizes: Array
 
 
-def _get(array: Array, index: Array) -> Array:
+def _get(array: Array, index: Index) -> Array:
     return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def _put(array: Array, index: Array, value: Array, taken: Array) -> Array:
+def _put(array: Array, index: Index, value: Index, taken: Array) -> jax.Array:
     index = jnp.where(taken, index, len(array) - 1).astype(_INDEX)
     return lax.dynamic_update_index_in_dim(
         array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
     )
 
 
-def _choice(weights: Array, luck: Array) -> Array:
+def _choice(weights: Array, u: Array) -> Array:
     running = jnp.cumsum(weights)
-    return jnp.minimum((running <= luck * running[-1]).sum(), len(weights) - 1).astype(_INDEX)
+    return jnp.minimum((running <= u * running[-1]).sum(), len(weights) - 1).astype(_INDEX)
 
 
 def agreed_ends(ends: Array, affinity: Array, proportional: Array) -> Array:
-    """The ends of partnerships between strata. Two that want unlike numbers of each other settle halfway."""
+    """The partnership ends between strata. Where two want different numbers, the geometric mean holds."""
     wanted = affinity * jnp.where(proportional, ends, ends > 0)
     wanted = ends[:, None] * wanted * reciprocal(wanted.sum(1, keepdims=True))
     return jnp.sqrt(wanted * wanted.T)
@@ -98,9 +97,6 @@ class Partnered(Exact):
     def _sizes(self) -> tuple[int, int, int]:
         """The strata, the places for people, and the slots of each."""
         return math.prod(self.model._shape), len(self.pairing.room), self.pairing.room.shape[1]
-
-    def _code(self, compartment: str | None) -> int:
-        return VACANT if compartment is None else self.model.compartments.index(compartment)
 
     def _flat(self, values: Array) -> Array:
         return jnp.broadcast_to(jnp.asarray(values, jnp.float64), self.model._shape).ravel()
@@ -123,16 +119,15 @@ class Partnered(Exact):
         forming, ending = self._turnover(roster)
         rate = forming.sum() + ending.sum()
 
-        def turn(carry: Any) -> Any:
-            number, roster = carry
-            own, going = fold(key, number), number < _SETTLING * rate
+        def turn(number: Index, roster: Roster) -> Roster:
+            own, going = fold(key, number), _BURN_IN * rate > number
             forms = uniform(own, 0) * rate < forming.sum()
             roster = self._formed(roster, forming, going & forms, own)
-            return number + 1, self._ended(roster, self._slot(roster, ending, own)[1], going & ~forms)
+            return self._ended(roster, self._slot(roster, ending, own)[1], going & ~forms)
 
-        roster = lax.while_loop(lambda carry: any_lane(carry[0] < _SETTLING * rate), turn, (0, roster))[1]
-        world = super().begin(key)
-        return world._replace(fault=noting(world.fault, sizes[-1] < 0, status.TOO_LARGE), extra=roster)
+        roster = repeat_while(lambda number, _: _BURN_IN * rate > number, turn, roster)
+        sim = super().begin(key)
+        return sim._replace(fault=with_fault(sim.fault, sizes[-1] < 0, status.TOO_LARGE), extra=roster)
 
     def _turnover(self, roster: Roster) -> tuple[Array, Array]:
         """In each mean duration: the offers of partnership between strata, and of an end in each."""
@@ -141,9 +136,12 @@ class Partnered(Exact):
         agreed /= pairing.free[:, None] * pairing.free
         return agreed.ravel() / 2, sizes * pairing.slots / 2
 
-    def _member(self, roster: Roster, stratum: Array, luck: Array) -> Array:
-        place = (luck * _get(roster.sizes, stratum)).astype(_INDEX)
+    def _member(self, roster: Roster, stratum: Index, u: Array | float) -> Array:
+        place = (_get(roster.sizes, stratum) * u).astype(_INDEX)
         return jnp.minimum(_get(roster.members, stratum * self._sizes[1] + place), self._sizes[1] - 1)
+
+    def _is_in(self, roster: Roster, person: Array, source: str | None) -> Array | bool:
+        return _get(roster.compartments, person) == self.code(source) if source else True
 
     def _slot(self, roster: Roster, weights: Array, key: Array) -> tuple[Array, Array]:
         """A stratum by these weights, and a slot of one of its people."""
@@ -172,45 +170,37 @@ class Partnered(Exact):
         taken &= twin >= 0
         return roster._replace(twins=_put(_put(roster.twins, slot, -1, taken), twin, -1, taken))
 
-    def _transmission(self, flow: Any, moment: Any) -> Array:
+    def _transmission(self, flow: Infection, moment: Moment) -> Array:
         """For each compartment and stratum, the rate at which it infects along one partnership."""
-        rates = {
-            x: self._flat(evaluate(rate, *moment))
-            for name, rate in flow.by.items()
-            for x in self.model._members(name)
-        }
-        table = jnp.concatenate(
-            [rates.get(name, np.zeros(self._sizes[0])) for name in self.model.compartments]
-        )
+        rates: dict[str, Array] = dict.fromkeys(self.model.compartments, np.zeros(self._sizes[0]))
+        for name, rate in flow.by.items():
+            rates |= dict.fromkeys(self.model._members(name), self._flat(evaluate(rate, *moment)))
+        table = jnp.concatenate(list(rates.values()))
         return table if flow.mass_action else table / self.pairing.divisor
 
-    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
-        moment, sizes, rates = self._moment(since, world.y, interval), world.extra.sizes[:-2], []
+    def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
+        moment, sizes, rates = self._moment(since, sim.y, interval), sim.extra.sizes[:-2], []
         for flow in self.flows.values():
-            there = world.y[flow.source].ravel() if flow.source else None
+            there = sim.y[flow.source].ravel() if flow.source else None
             if isinstance(flow, Infection):
                 risk = self._flat(evaluate(1.0 if flow.scale is None else flow.scale, *moment))
                 is_possible = sum(moment[1][name].sum() for name in flow.by) > 0
-                rate = (
-                    risk * self._transmission(flow, moment).max() * sizes * self.pairing.slots * is_possible
-                )
+                highest = self._transmission(flow, moment).max()
+                rate = risk * highest * sizes * self.pairing.slots * is_possible
             else:
-                rate = self.ways(flow, flow._rate(*moment)).reshape(-1, len(sizes))
+                rate = self.by_channel(flow, flow._rate(*moment)).reshape(-1, len(sizes))
                 if there is not None:
                     rate = rate * sizes if flow._per_person else rate * sizes * reciprocal(there)
             rates.append((rate if there is None else jnp.where(there > 0, rate, 0)).ravel())
-        # `happen` needs the rates of transmission at this same moment.
+        # `apply_event` needs the rates of transmission at this same moment.
         self._latest = moment
-        return [*rates, *(self.pairing.turnover * each for each in self._turnover(world.extra))]
+        return [*rates, *(self.pairing.turnover * each for each in self._turnover(sim.extra))]
 
-    def happen(
-        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    def apply_event(
+        self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
-        (count, _, width), roster = self._sizes, world.extra
-        longest = max(len(rate) for rate in rates[:-2] + rates[-1:])
-        offered = zip(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:], strict=True)
-        weights = sum(jnp.pad(jnp.where(hit, rate, 0), (0, longest - len(rate))) for rate, hit in offered)
-        way = _choice(weights, uniform(key, 1))
+        (count, _, width), roster = self._sizes, sim.extra
+        way = _choice(chosen_rates(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:]), uniform(key, 1))
         stratum = lax.rem(way, _INDEX(count))
         person = self._member(roster, stratum, uniform(key, 2))
         slot = person * width + (uniform(key, 3) * _get(self.pairing.slots, stratum)).astype(_INDEX)
@@ -219,47 +209,33 @@ class Partnered(Exact):
         sending = jnp.maximum(_get(roster.compartments, partner), 0) * count + _get(roster.strata, partner)
         hits = {}
         for (name, flow), hit in zip(self.flows.items(), chosen, strict=False):
-            hits[name] = hit & (
-                _get(roster.compartments, person) == self._code(flow.source) if flow.source else True
-            )
+            hits[name] = hit & self._is_in(roster, person, flow.source)
             if isinstance(flow, Infection):
                 table = self._transmission(flow, self._latest)
                 hits[name] &= (twin >= 0) & (uniform(key, 4) * table.max() < _get(table, sending))
         roster = self._ended(self._formed(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
-        return self._moved(world._replace(extra=roster), hits, person, way, counts=True)
+        return self._moved(sim._replace(extra=roster), hits, person, way, counts=True)
 
     def _moved(
-        self, world: SimulationState, hits: dict[str, Array], person: Array, way: Array, counts: bool
+        self, sim: SimulationState, hits: dict[str, Array], person: Array, way: Array, counts: bool
     ) -> SimulationState:
         """The person takes the flow that is hit, if any is, by this way out of a stratum."""
-        (count, _, width), roster, y = self._sizes, world.extra, world.y
+        (count, _, width), roster, y = self._sizes, sim.extra, sim.y
         origin = goal = lax.rem(way, _INDEX(count))
-        after: Array = _INDEX(VACANT)
+        after: Index = _INDEX(VACANT)
         taken = is_born = jnp.array(False)
         for name, hit in hits.items():
-            flow, ways = (
-                self.model.flows[name],
-                1 if (route := self.model.flows[name]._route) is None else route.channels,
-            )
+            flow = self.model.flows[name]
+            route = flow._route
             if counts:
-                y = self.moved(
-                    y,
-                    name,
-                    jnp.where(hit & (np.arange(ways * count) == way), 1.0, 0).reshape(
-                        ways, *self.model._shape
-                    ),
-                )
+                ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.model._shape)
+                y = self.moved(y, name, jnp.where(hit & (way == ways), 1.0, 0))
             if route is not None:
-                # The transpose of an arrival tells each way where it leads.
-                blank = jax.ShapeDtypeStruct((ways, *self.model._shape), np.float64)
-                (goals,) = jax.linear_transpose(route.arrive, blank)(
-                    jnp.arange(float(count)).reshape(blank.shape[1:])
-                )
-                goal = jnp.where(hit, _get(goals.ravel(), way).astype(_INDEX), goal)
+                goal = jnp.where(hit, _get(self.destinations(route).ravel(), way).astype(_INDEX), goal)
             goal = goal if flow.target else jnp.where(hit, count, goal)
-            after, taken = jnp.where(hit, self._code(flow.target), after), taken | hit
+            after, taken = jnp.where(hit, self.code(flow.target), after), taken | hit
             is_born = is_born if flow.source else is_born | hit
-        fault = noting(world.fault, is_born & (roster.sizes[count] <= 0), status.TOO_LARGE)
+        fault = with_fault(sim.fault, is_born & (roster.sizes[count] <= 0), status.TOO_LARGE)
         taken &= fault == status.OK
         if not self.model._conserves_people:
             person = jnp.where(is_born, self._member(roster, _INDEX(count), 0.0), person)
@@ -271,7 +247,7 @@ class Partnered(Exact):
             slots = jnp.where(dies & (slots >= 0), slots, len(roster.twins) - 1)
             roster = roster._replace(twins=roster.twins.at[slots].set(-1, mode="promise_in_bounds"))
         roster = roster._replace(compartments=_put(roster.compartments, person, after, taken))
-        return world._replace(y=y, fault=fault, extra=roster)
+        return sim._replace(y=y, fault=fault, extra=roster)
 
     def _relisted(self, roster: Roster, person: Array, origin: Array, goal: Array, taken: Array) -> Roster:
         """The last of the person's old list fills the gap."""
@@ -285,21 +261,19 @@ class Partnered(Exact):
             sizes=_put(_put(roster.sizes, origin, left, taken), goal, joined + 1, taken),
         )
 
-    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
+    def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
         source = self.pulses[name].source
 
-        def offer(carry: Any) -> Any:
-            number, left, world = carry
+        def is_open(_: Index, carry: tuple[Array, SimulationState]) -> Array:
+            return (carry[0] > 0).any() & (carry[1].fault == status.OK)
+
+        def offer(number: Index, carry: tuple[Array, SimulationState]) -> tuple[Array, SimulationState]:
+            left, sim = carry
             stratum = jnp.argmax(left > 0).astype(_INDEX)
-            person = self._member(world.extra, stratum, uniform(key, number))
-            hit = is_open(carry) & (
-                _get(world.extra.compartments, person) == self._code(source) if source else True
-            )
+            person = self._member(sim.extra, stratum, uniform(key, number))
+            hit = is_open(number, carry) & self._is_in(sim.extra, person, source)
             left = left - jnp.where(hit & (np.arange(len(left)) == stratum), 1, 0)
-            return number + 1, left, self._moved(world, {name: hit}, person, stratum, counts=False)
+            return left, self._moved(sim, {name: hit}, person, stratum, counts=False)
 
-        def is_open(carry: Any) -> Array:
-            return (carry[1] > 0).any() & (carry[2].fault == status.OK)
-
-        world = lax.while_loop(lambda carry: any_lane(is_open(carry)), offer, (0, by_way.ravel(), world))[2]
-        return super().pulsed(world, name, by_way, key)
+        sim = repeat_while(is_open, offer, (counts.ravel(), sim))[1]
+        return super().apply_pulse(sim, name, counts, key)

@@ -1,9 +1,11 @@
-"""What the engines of whole people share: one run, interval by interval, with its pulses and its status."""
+"""What the stochastic engines share: one run, interval by interval, with its pulses and its status."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -14,20 +16,23 @@ from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.start import in_whole_people, starting_state
-from jaxepi._engines.stochastic.random import fold, key_at, uniform
+from jaxepi._engines.stochastic.random import Index, fold, key_at, uniform
 from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
 from jaxepi._engines.triggers import Switches, Triggers
-from jaxepi._model.flows import Pulse, Transition
+from jaxepi._model.flows import Passage, Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import stock_of
-from jaxepi._model.views import total
+from jaxepi._model.views import Moment, total
 
-# The binomial sampler's rounding error grows with its trials. Here it is 1e-4 of a chance.
+# The binomial sampler's rounding error grows with its trials. Here it is 1e-4 in probability.
 MOST_PEOPLE = 1e12
-# A counter that no other draw reaches.
-_JUDGING = 3 << 34
+# The counter of the key for triggered pulses. No other draw reaches it.
+_TRIGGERED = 3 << 34
+# The compartment code of a node that has none yet, or whose person has died.
+VACANT = -1
+Carry = TypeVar("Carry")
 
 
 class EngineOptions(NamedTuple):
@@ -39,7 +44,13 @@ class EngineOptions(NamedTuple):
 
 
 class SimulationState(NamedTuple):
-    """People and flow counters; the status, as a float that fuses with them; an engine's state; triggers."""
+    """One run at one moment.
+
+    Attributes:
+        y: The compartments and the counters of flows.
+        fault: The status. It is a float, so that it is updated in one loop with `y`.
+        extra: An engine's own state, such as the compartment of each node.
+    """
 
     y: People
     fault: Array
@@ -47,18 +58,31 @@ class SimulationState(NamedTuple):
     switches: Switches | None = None
 
 
-def noting(fault: Array, happened: Array, code: Array) -> Array:
+def repeat_while(
+    going: Callable[[Index, Carry], Array], body: Callable[[Index, Carry], Carry], carry: Carry
+) -> Carry:
+    """`carry = body(iteration, carry)` while any run is `going`. The body must leave the others unchanged."""
+    return lax.while_loop(lambda c: any_lane(going(*c)), lambda c: (c[0] + 1, body(*c)), (0, carry))[1]
+
+
+def chosen_rates(rates: Sequence[Array], chosen: Sequence[Array]) -> Array:
+    """The one of `rates` that is `chosen`, flat and padded with zeros to the size of the largest."""
+    size, pairs = max(rate.size for rate in rates), zip(rates, chosen, strict=True)
+    return total(jnp.pad(jnp.where(hit, rate, 0).ravel(), (0, size - rate.size)) for rate, hit in pairs)
+
+
+def with_fault(fault: Array, happened: Array, code: int) -> Array:
     """The status after something may have gone wrong. The first cause is the one that is kept."""
     return jnp.where((fault == status.OK) & happened, code, fault)
 
 
-def checking(fault: Array, rates: list[Array], used: Array = True) -> Array:
+def check_rates(fault: Array, rates: Sequence[Array], used: Array | bool = True) -> Array:
     """The status after `rates` were used."""
     negative = jnp.zeros((), bool)
     for rate in rates:
         negative |= (rate < 0).any()
-    fault = noting(fault, used & ~(total(rate.sum() for rate in rates) < jnp.inf), status.SOLVER_FAILED)
-    return noting(fault, used & negative, status.NEGATIVE_PEOPLE)
+    fault = with_fault(fault, used & ~(total(rate.sum() for rate in rates) < jnp.inf), status.SOLVER_FAILED)
+    return with_fault(fault, used & negative, status.NEGATIVE_PEOPLE)
 
 
 def where_occupied(flow: Transition, rate: Array, y: People) -> Array:
@@ -94,92 +118,99 @@ class Process(Dynamics, ABC):
         self.triggers = Triggers(self)
 
     def begin(self, key: Array) -> SimulationState:
-        fault = noting(self.opening.astype(float), ~self.valid, status.INVALID_INPUT)
+        fault = with_fault(self.opening.astype(float), ~self.valid, status.INVALID_INPUT)
         return SimulationState(
             self.initial, fault, None, self.triggers.begin() if self.model._triggers else None
         )
 
-    def informed(self, interval: Interval, world: SimulationState) -> Interval:
-        return interval if world.switches is None else self.triggers.informed(interval, world.switches)
+    def with_switches(self, interval: Interval, sim: SimulationState) -> Interval:
+        return interval if sim.switches is None else self.triggers.informed(interval, sim.switches)
 
-    def judged(
-        self, world: SimulationState, since: Array, interval: Interval, now: Array, key: Array
+    def apply_triggers(
+        self, sim: SimulationState, since: Array, interval: Interval, now: Array, key: Array
     ) -> SimulationState:
-        """The world once its triggers have acted, if it is the time `now`."""
-        if world.switches is None:
-            return world
-        switches, fires = self.triggers.judged(world.switches, since, world.y, interval, now)
+        """The state after its triggers have acted, in the runs where `now` holds."""
+        if sim.switches is None:
+            return sim
+        switches, fires = self.triggers.judged(sim.switches, since, sim.y, interval, now)
         moment = interval._replace(start=interval.start + since)
-        return self._pulsed(world._replace(switches=switches), moment, fires, fold(key, _JUDGING))
+        return self._apply_pulses(sim._replace(switches=switches), moment, fires, fold(key, _TRIGGERED))
 
-    def _pulsed(
-        self, world: SimulationState, interval: Interval, due: Mapping[str, Array], key: Array
+    def _apply_pulses(
+        self, sim: SimulationState, interval: Interval, due: Mapping[str, Array], key: Array
     ) -> SimulationState:
         before = dict[object, People]()
         for number, (name, pulse) in enumerate(self.pulses.items(), start=2):
             if pulse.at in due:
                 # A pulse that comes again must draw anew.
                 own = key_at(key, interval.start) if self.model._shapes.get(pulse.at) else key
-                moment = self._moment(
-                    0.0, before.setdefault(stock_of(pulse), world.y), self.informed(interval, world)
-                )
-                world = self._pulse_if_due(world, name, moment, due[pulse.at], fold(own, number))
-        return world
+                y = before.setdefault(stock_of(pulse), sim.y)
+                moment = self._moment(0.0, y, self.with_switches(interval, sim))
+                sim = self._pulse_if_due(sim, name, moment, due[pulse.at], fold(own, number))
+        return sim
 
     @abstractmethod
-    def advance(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
-        """The world at the end of the interval."""
+    def advance(self, sim: SimulationState, interval: Interval, key: Array) -> SimulationState:
+        """The state at the end of the interval."""
 
-    def _across(self, world: SimulationState, interval: Interval, key: Array) -> SimulationState:
-        def part(world: SimulationState, start: Array, length: Array) -> SimulationState:
-            return self.advance(world, interval._replace(start=start, length=length), key_at(key, start))
+    def _across(self, sim: SimulationState, interval: Interval, key: Array) -> SimulationState:
+        def part(sim: SimulationState, start: Array, length: Array) -> SimulationState:
+            return self.advance(sim, interval._replace(start=start, length=length), key_at(key, start))
 
         if not branches_in_time(self.model):
-            return part(world, interval.start, interval.length)
-        return in_parts(self, world.y, self.informed(interval, world), part, world, opens_inside=True)
+            return part(sim, interval.start, interval.length)
+        return in_parts(self, sim.y, self.with_switches(interval, sim), part, sim, opens_inside=True)
 
     def run(
         self, grid: Grid, key: Array, first: SimulationState | None = None
     ) -> tuple[dict[Record, Array], SimulationState, Array]:
-        """The records, which mean nothing unless the status is OK, the last world, and its time."""
+        """The records, which mean nothing unless the status is OK, the last state, and its time."""
         every, saves = intervals(self.model, self.inputs, grid)
         tally, first = self.tally, first or self.begin(fold(key, 0))
 
-        def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
-            world, kept, reached = carry
-            world = self._pulsed(world, interval, interval.fires, key)
-            world = self._across(world, interval, fold(key, 1))
-            kept, emptied = tally.update(kept, world.y, interval)
-            reached = jnp.where(world.fault == status.OK, interval.start + interval.length, reached)
-            return (world._replace(y=emptied), kept, reached), tally.sample(world.y)
+        def cross(carry: Any, interval: Interval) -> tuple[Any, object]:
+            sim, kept, reached = carry
+            sim = self._apply_pulses(sim, interval, interval.fires, key)
+            sim = self._across(sim, interval, fold(key, 1))
+            kept, emptied = tally.update(kept, sim.y, interval)
+            reached = jnp.where(sim.fault == status.OK, interval.start + interval.length, reached)
+            return (sim._replace(y=emptied), kept, reached), tally.sample(sim.y)
 
         begun = first, tally.begin(first.y, saves[0] == 0), every.start[0]
         (last, kept, reached), samples = lax.scan(cross, begun, every)
         return tally.finish(kept, last.y, tally.courses(first.y, samples, saves)), last, reached
 
-    def ways(self, flow: Transition, rate: Array) -> Array:
-        """A flow's rate in every stratum, with a leading axis for its ways out of each."""
+    def by_channel(self, flow: Transition, rate: Array) -> Array:
+        """A flow's rate in every stratum, with a leading axis for the channels of its route."""
         channels = 1 if flow._route is None else flow._route.channels
         return jnp.broadcast_to(jnp.asarray(rate, jnp.float64), (channels, *self.model._shape))
 
-    def moved(self, y: People, name: str, by_way: Array) -> People:
+    def code(self, compartment: str | None) -> int:
+        return VACANT if compartment is None else self.model.compartments.index(compartment)
+
+    def destinations(self, route: Passage) -> Array:
+        """The number of the stratum that each channel of each stratum leads to: the transpose of `arrive`."""
+        shape = self.model._shape
+        transpose = jax.linear_transpose(route.arrive, jax.ShapeDtypeStruct((route.channels, *shape), float))
+        return transpose(jnp.arange(float(math.prod(shape))).reshape(shape))[0]
+
+    def moved(self, y: People, name: str, counts: Array) -> People:
         flow = self.model.flows[name]
-        return self._move(y, name, flow, by_way[0] if flow._route is None else by_way)
+        return self._move(y, name, flow, counts[0] if flow._route is None else counts)
 
     def _pulse_if_due(
-        self, world: SimulationState, name: str, moment: Any, due: Array, key: Array
+        self, sim: SimulationState, name: str, moment: Moment, due: Array, key: Array
     ) -> SimulationState:
         pulse = self.pulses[name]
 
-        def fire(world: SimulationState) -> SimulationState:
-            amounts = self.ways(pulse, jnp.where(due, pulse._rate(*moment), 0))
-            people = self._pulse_size(pulse, amounts.sum(0), world.y, fold(key, 0))
-            (by_way,) = self.share_out(fold(key, 1), [people], [amounts])
-            return self.pulsed(
-                world._replace(fault=checking(world.fault, [amounts])), name, by_way, fold(key, 2)
-            )
+        def fire(sim: SimulationState) -> SimulationState:
+            amounts = self.by_channel(pulse, jnp.where(due, pulse._rate(*moment), 0))
+            people = self._pulse_size(pulse, amounts.sum(0), sim.y, fold(key, 0))
+            (counts,) = self.share_out(fold(key, 1), [people], [amounts])
+            sim = sim._replace(fault=check_rates(sim.fault, [amounts]))
+            return self.apply_pulse(sim, name, counts, fold(key, 2))
 
-        return lax.cond(any_lane(due), fire, lambda world: world, world)
+        return lax.cond(any_lane(due), fire, lambda sim: sim, sim)
 
     def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
         if pulse.source and pulse.is_share:
@@ -187,5 +218,5 @@ class Process(Dynamics, ABC):
         whole = rounded_at_random(amount, key)
         return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole
 
-    def pulsed(self, world: SimulationState, name: str, by_way: Array, key: Array) -> SimulationState:
-        return world._replace(y=self.moved(world.y, name, by_way))
+    def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
+        return sim._replace(y=self.moved(sim.y, name, counts))

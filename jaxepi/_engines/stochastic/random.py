@@ -13,6 +13,9 @@ from jax import lax
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, as_count
 
+# A counter, or a position in an array.
+Index = Array | np.integer | int
+# SplitMix64's increment, and the bits of the double 1.0.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)
 
@@ -24,7 +27,7 @@ def as_seed(seed: object) -> np.uint64:
     return np.uint64(whole)
 
 
-def fold(key: Array, counter: Array) -> Array:
+def fold(key: Array | np.uint64, counter: Index) -> Array:
     """A new key for each counter. A key serves either `fold` or `uniform`, never both at one counter."""
     word = key + (jnp.asarray(counter).astype(jnp.uint64) + np.uint64(1)) * _GOLDEN
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -32,12 +35,12 @@ def fold(key: Array, counter: Array) -> Array:
     return word ^ (word >> np.uint64(31))
 
 
-def section(key: Array, number: Array) -> Array:
+def section(key: Array, number: Index) -> Array:
     """A key for the counters of `key` from `number` times 2**36 on. It costs no hash."""
     return key + (jnp.asarray(number).astype(jnp.uint64) << np.uint64(36)) * _GOLDEN
 
 
-def run_key(seed: Array, run: Array) -> Array:
+def run_key(seed: Index, run: Index) -> Array:
     return fold(fold(np.uint64(0), seed), run)
 
 
@@ -50,7 +53,7 @@ def _as_uniform(word: Array) -> Array:
     return lax.bitcast_convert_type(word >> np.uint64(12) | _ONE, jnp.float64) - (1 - 2.0**-53)
 
 
-def uniform(key: Array, counter: Array) -> Array:
+def uniform(key: Array, counter: Index) -> Array:
     """52 random bits, strictly between 0 and 1."""
     return _as_uniform(fold(key, counter))
 
@@ -61,7 +64,7 @@ class Stream(NamedTuple):
     a: Array
     b: Array
     c: Array
-    counter: Array
+    counter: Array | np.uint64
 
     @classmethod
     def of(cls, key: Array) -> "Stream":
@@ -77,6 +80,6 @@ class Stream(NamedTuple):
         return _as_uniform(word), rest
 
 
-def below(key: Array, counter: Array, count: Array) -> Array:
+def below(key: Array, counter: Index, count: Index) -> Array:
     """A whole number from 0 to `count` - 1."""
     return (uniform(key, counter) * count).astype(jnp.int32)

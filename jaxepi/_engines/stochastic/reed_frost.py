@@ -3,20 +3,21 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
 
 from jaxepi._engines.stochastic.random import as_seed, fold, run_key
 from jaxepi._engines.stochastic.samplers import Trials, binomial
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import is_series
-from jaxepi._model.numbers import Array, as_count, as_floats, is_traced
-from jaxepi._model.parameter import require_within
+from jaxepi._model.numbers import Array, as_count, as_floats
+from jaxepi._model.parameter import as_floats_within
 
 # The exact distribution takes size ** 3 operations.
 _LARGEST_EXACT = 1000
@@ -73,7 +74,7 @@ class ReedFrost:
                 left = left - cases[-1]
         return np.stack(cases[:-1], axis=1).astype(int)
 
-    def final_size(self, q: Array) -> Array:
+    def final_size(self, q: ArrayLike) -> Array:
         """The exact chance of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`.
 
         Args:
@@ -81,7 +82,7 @@ class ReedFrost:
         """
         return jnp.exp(self._log_chances(q))
 
-    def log_likelihood(self, q: Array, counts: Any) -> Array:
+    def log_likelihood(self, q: ArrayLike, counts: object) -> Array:
         """The sum over groups of the log of the chance of their final size. It is differentiable in `q`.
 
         Args:
@@ -92,7 +93,7 @@ class ReedFrost:
         seen = np.flatnonzero(groups)
         return groups[seen] @ self._log_chances(q)[seen]
 
-    def fit(self, counts: Any) -> Escape:
+    def fit(self, counts: object) -> Escape:
         """Estimate `q` from final sizes.
 
         Args:
@@ -118,14 +119,14 @@ class ReedFrost:
         )
         return Escape(q, (low, high), -cost(q), self._groups(counts).sum() * np.asarray(self.final_size(q)))
 
-    def _log_chances(self, q: Array) -> Array:
+    def _log_chances(self, q: ArrayLike) -> Array:
         if self.size > _LARGEST_EXACT:
             raise InputError(
                 f"The exact distribution is for groups of up to {_LARGEST_EXACT:,}. Use simulate."
             )
         return _log_final_size(self.size, self.first_cases, _chance(q))
 
-    def _groups(self, counts: Any) -> np.ndarray:
+    def _groups(self, counts: object) -> np.ndarray:
         counts = dict(counts.groupby(level=0).sum(min_count=1)) if is_series(counts) else counts
         if not isinstance(counts, Mapping):
             raise InputError("counts must map each final size to its number of groups, as in {1: 34, 2: 25}.")
@@ -142,17 +143,10 @@ class ReedFrost:
         return groups
 
 
-def _single(value: Any, what: str, domain: tuple[float, float]) -> Array:
-    value = as_floats(value, what)
-    if value.ndim:
-        raise InputError(f"{what} must be one number. For several, use jax.vmap.")
-    if not is_traced(value):
-        require_within(value, domain, what)
-    return value
-
-
-def _chance(q: Any) -> Array:
-    return _single(q, "q", (0, 1))
+def _chance(q: ArrayLike) -> Array:
+    if as_floats(q, "q").ndim:
+        raise InputError("q must be one number. For several, use jax.vmap.")
+    return as_floats_within(q, "q", (0, 1))
 
 
 @jax.jit
@@ -177,7 +171,7 @@ def _log_final_size(size: int, first_cases: int, q: Array) -> Array:
     ways = gammaln(before + 1) - gammaln(after + 1) - gammaln(caught + 1)
     moves = jnp.where(after <= before, ways + after * log_q + caught * log_p, never)
 
-    def act(chances: Array, acted: Array) -> tuple[Array, Array]:
+    def act(chances: jax.Array, acted: Array) -> tuple[jax.Array, jax.Array]:
         chances = jax.nn.logsumexp(chances[:, None] + moves, axis=0)
         ended = size - left == acted
         return jnp.where(ended, never, chances), jnp.where(ended, chances, never).max()

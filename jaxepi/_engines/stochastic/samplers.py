@@ -1,14 +1,14 @@
 """Exact binomial draws, and the draws that are made of them.
 
-A draw is the quantile of one uniform number, so scenarios that share their random numbers stay close. An
+A draw is the quantile of one uniform number, so common random numbers keep scenarios close. An
 asymptotic formula gives the quantile wherever its error cannot change the result, as in Giles (2016) for the
-Poisson law. Elsewhere the chances are added up.
+Poisson law. Elsewhere the probabilities are summed.
 """
 
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -23,18 +23,20 @@ from jaxepi._model.numbers import Array
 
 # The formula's error bound holds from a mean of 3. Below this one, adding up is faster.
 _SMALL_MEAN = 8.0
+# The terms that one iteration of the loop adds.
 _TERMS_AT_ONCE = 6
 # Far below the spacing of the uniform numbers. So are the chances ten deviations below the mean.
 _NEGLIGIBLE, _DEVIATIONS = 1e-20, 10
+# The largest count that a double holds with a bit to spare.
 _POISSON_TRIALS = 2.0**52
-# The quick normal quantile serves where -log(4 u (1 - u)) is below this, and errs by less than that.
+# The quick normal quantile serves where -log(4 u (1 - u)) is below this, with at most this error.
 _QUICK_REACH, _QUICK_ERROR = 6.0, 2e-7
 
 
 class Trials(NamedTuple):
     """Binomial draws to be made. `n` and `p` broadcast together."""
 
-    n: Array
+    n: Array | float
     p: Array
 
 
@@ -54,17 +56,17 @@ def binomial(key: Array, *wanted: Trials) -> list[Array]:
 
 @custom_vmap
 def _one_by_one(u: Array, n: Array, p: Array) -> Array:
-    """On lanes a draw then waits only for its like in the other runs. Under `vmap`, all go together."""
+    """On lanes a draw then waits only for that draw of the other runs. Under `vmap`, all go together."""
     return lax.map(lambda each: quantile(*each), (u, n, p))
 
 
 @_one_by_one.def_vmap
-def _together(size: int, batched: Any, *given: Array) -> tuple[Array, bool]:
+def _together(size: int, batched: object, *given: Array) -> tuple[Array, bool]:
     return quantile(*jnp.broadcast_arrays(*given)), True
 
 
 def quantile(u: Array, n: Array, p: Array) -> Array:
-    """The least count whose cumulative chance reaches `u`."""
+    """The least count whose cumulative probability reaches `u`."""
     rarer, u = lax.min(p, 1 - p), lax.select(p > 0.5, 1 - u, u)
     # NaN and other nonsense draw nothing, so that every loop ends. Callers report the cause.
     usable = (rarer > 0) & (n > 0) & (n <= _POISSON_TRIALS)
@@ -76,7 +78,7 @@ def quantile(u: Array, n: Array, p: Array) -> Array:
     return lax.select(p > 0.5, n - count, count)
 
 
-def _where_needed(needed: Array, function: Any, otherwise: Array, *given: Array) -> Array:
+def _where_needed(needed: Array, function: Callable[..., Array], otherwise: Array, *given: Array) -> Array:
     return lax.cond(
         any_lane(needed), lambda: lax.select(needed, function(needed, *given), otherwise), lambda: otherwise
     )
@@ -97,7 +99,7 @@ def _quick_normal() -> list[float]:
 def _by_formula(needed: Array, u: Array, n: Array, p: Array) -> Array:
     t = log_ratio(0.25, u * (1 - u), terms=5)
     count, sure = _cornish_fisher((2 * u - 1) * polynomial(t, _quick_normal()), _QUICK_ERROR, n, p)
-    return _where_needed(needed & ~(sure & (t < _QUICK_REACH)), _with_care, count, u, n, p)
+    return _where_needed(needed & ~(sure & (t < _QUICK_REACH)), _by_exact_normal, count, u, n, p)
 
 
 def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array, Array]:
@@ -110,21 +112,21 @@ def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array
     whole = lax.floor(mean)
     rest = (mean - whole + 0.5) + skew * (square - 1) * (1 / 6) + deviation * z
     rest += small * (second + small * third)
-    error = 0.008 * (1 + square) ** 2 * (1 + abs(z)) * small**3 + 2 * z_error * deviation
+    error = 0.008 * (1 + square) ** 2 * (1 + jnp.abs(z)) * small**3 + 2 * z_error * deviation
     return whole + lax.floor(rest), lax.floor(rest - error) == lax.floor(rest + error)
 
 
-def _with_care(needed: Array, u: Array, n: Array, p: Array) -> Array:
+def _by_exact_normal(needed: Array, u: Array, n: Array, p: Array) -> Array:
     count, sure = _cornish_fisher(ndtri(u), 1e-14, n, p)
-    return _where_needed(needed & ~sure, _from_far_below, count, u, n, p)
+    return _where_needed(needed & ~sure, _from_tail, count, u, n, p)
 
 
 def _from_zero(needed: Array, u: Array, n: Array, p: Array) -> Array:
-    return _add_up(needed, np.float64(0), lax.exp(n * log_complement(p)), u, n, p)[0]
+    return _add_up(needed, np.zeros(()), lax.exp(n * log_complement(p)), u, n, p)[0]
 
 
-def _from_far_below(needed: Array, u: Array, n: Array, p: Array) -> Array:
-    """The first chance is not known, so the first of two passes finds the sum of all beside it."""
+def _from_tail(needed: Array, u: Array, n: Array, p: Array) -> Array:
+    """Sum from the far tail, with unnormalised probabilities. The first of two passes finds their total."""
     first = lax.max(lax.floor(n * p - _DEVIATIONS * lax.sqrt(n * p * (1 - p))), 0.0)
 
     def again(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -134,7 +136,7 @@ def _from_far_below(needed: Array, u: Array, n: Array, p: Array) -> Array:
 
 
 def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: Array) -> tuple[Array, Array]:
-    """Add the chances of `first` and on, which begin at `mass`. Where they reach `goal`, and their sum."""
+    """Sum the probabilities from that of `first`, `mass`. Returns where they reach `goal`, and their sum."""
     odds, zero = p / (1 - p), lax.full_like(n, 0)
 
     def add(carry: Any) -> Any:

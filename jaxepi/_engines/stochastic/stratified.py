@@ -1,15 +1,15 @@
 """The exact chain with strata, where an event must not cost a pass over every flow in all of them.
 
-Each way out of each stratum has a ceiling on its rate, which holds while the people stay near their present
+Each flow in each stratum has an upper bound on its rate, which holds while the people stay near their present
 numbers (rejection-based simulation; Thanh, Priami and Zunino 2014). An event is proposed by a binary search
-of the ceilings, and kept in proportion to its one rate. The ceilings are made anew in each interval, and
-when a number leaves its range. Flows whose rates have no sure ceiling stay with the direct method.
+of the bounds, and kept in proportion to its one rate. The bounds are made anew in each interval, and
+when a number leaves its range. Flows whose rates have no sure bound stay with the direct method.
 """
 
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +20,15 @@ from jaxepi._engines import status
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.stochastic.exact import Exact, RandomState
-from jaxepi._engines.stochastic.process import SimulationState, checking, noting
-from jaxepi._engines.stochastic.random import section, uniform
+from jaxepi._engines.stochastic.exact import Exact, RandomState, Timed
+from jaxepi._engines.stochastic.process import (
+    SimulationState,
+    check_rates,
+    chosen_rates,
+    repeat_while,
+    with_fault,
+)
+from jaxepi._engines.stochastic.random import Index, section, uniform
 from jaxepi._model.checks import has_fixed_factors
 from jaxepi._model.flows import Infection, Transition
 from jaxepi._model.numbers import Array
@@ -32,14 +38,16 @@ from jaxepi._model.views import State, reciprocal, total
 _SHARE, _SLACK = 0.25, 3
 # With fewer rates than this, working them all out is faster.
 _FEWEST_BOUNDED = 24
+# The days since the interval began, the state, and the number of events proposed.
+_Counted = tuple[Array, SimulationState, Array]
 
 
-class Ceilings(NamedTuple):
+class RateBounds(NamedTuple):
     """The most people in each compartment, the fewest in each stratum, and the rates that those allow.
 
     Attributes:
-        infections: The ceiling of each infection in each stratum.
-        running: The running sum of all ceilings: flow by flow, way by way, stratum by stratum.
+        infections: The bound of each infection in each stratum.
+        running: The running sum of all bounds: flow by flow, way by way, stratum by stratum.
     """
 
     most: People
@@ -49,9 +57,9 @@ class Ceilings(NamedTuple):
 
 
 class Stratified(Exact):
-    """While events are made, the world's `extra` is whether its `ceilings` still hold."""
+    """While events are made, the state's `extra` is whether its `bounds` still hold."""
 
-    ceilings: Ceilings
+    bounds: RateBounds
 
     @functools.cached_property
     def bounded(self) -> dict[str, Transition]:
@@ -69,13 +77,13 @@ class Stratified(Exact):
     def _size(self, flow: Transition) -> int:
         return math.prod(self.model._shape) * (1 if flow._route is None else flow._route.channels)
 
-    def rates(self, since: Array, world: SimulationState, interval: Interval) -> list[Array]:
-        rates = super().rates(since, world, interval)
-        return [*rates, self.ceilings.running[-1]] if self.bounded else rates
+    def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
+        rates = super().rates(since, sim, interval)
+        return [*rates, self.bounds.running[-1]] if self.bounded else rates
 
-    def _ceilings(self, world: SimulationState, interval: Interval) -> tuple[Ceilings, Array]:
+    def _bounds(self, sim: SimulationState, interval: Interval) -> tuple[RateBounds, Array]:
         """Those around the present state, and the status."""
-        y, names = world.y, self.model.compartments
+        y, names = sim.y, self.model.compartments
         t, state, p = moment = self._moment(0.0, y, interval)
         present = [self.rate_of(flow, moment, y) for flow in self.bounded.values()]
         filled = {flow.target for flow in self.flows.values()}
@@ -87,99 +95,80 @@ class Stratified(Exact):
         fewest = state.N if self.size else jnp.ceil(state.N * (1 - _SHARE))
         highest = t, State(most, self.model._groups, (fewest, reciprocal(fewest))), p
         loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
-        # A rate that makes no sense is no fault while nobody can take it. Then nothing may change unseen.
-        sound = checking(np.float64(status.OK), loose) == status.OK
+        # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
+        valid = check_rates(np.array(status.OK, float), loose) == status.OK
         most, fewest, rates = jax.tree.map(
-            functools.partial(jnp.where, sound),
+            functools.partial(jnp.where, valid),
             (most, fewest, loose),
             ({n: y[n] for n in names}, state.N, present),
         )
         by_flow = zip(self.bounded.items(), rates, strict=True)
         infections = {name: rate[0] for (name, flow), rate in by_flow if isinstance(flow, Infection)}
         running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
-        return Ceilings(most, fewest, infections, running), checking(
-            world.fault, present, interval.length > 0
-        )
+        fault = check_rates(sim.fault, present, interval.length > 0)
+        return RateBounds(most, fewest, infections, running), fault
 
-    def stretch(
-        self, world: SimulationState, interval: Interval, key: Array
-    ) -> tuple[Array, SimulationState]:
+    def run_events(self, sim: SimulationState, interval: Interval, key: Array) -> Timed:
         if not self.bounded:
-            return super().stretch(world, interval, key)
+            return super().run_events(sim, interval, key)
         self.interval, most = interval, self.options.most_events
 
-        def is_early(since: Array, world: SimulationState) -> Array:
-            is_open = since < interval.length
-            return is_open if world.switches is None else is_open & ~self.is_met(since, world, interval)
+        def is_open(now: _Counted) -> Array:
+            since, sim, made = now
+            return self.is_running(since, sim, interval) & (sim.fault == status.OK) & (made < most)
 
-        def is_open(since: Array, world: SimulationState, made: Array) -> Array:
-            return is_early(since, world) & (world.fault == status.OK) & (made < most)
+        def going(now: _Counted) -> Array:
+            return is_open(now) & now[1].extra
 
-        def event(state: Any, luck: RandomState) -> Any:
-            since, world, made = state
-            going = is_open(*state) & world.extra
-            within = interval._replace(length=jnp.where(going, interval.length, since))
-            return *self.event(since, world, within, luck), made + going
+        def event(now: _Counted, random: RandomState) -> _Counted:
+            (since, sim, made), on = now, going(now)
+            within = interval._replace(length=jnp.where(on, interval.length, since))
+            return *self.event(since, sim, within, random), made + on
 
-        def under_new_ceilings(carry: Any) -> Any:
-            number, (since, world, made) = carry
-            self.ceilings, fault = self._ceilings(world, interval)
-            state = since, world._replace(fault=fault, extra=np.True_), made
-            return number + 1, self.events(
-                event, lambda s: is_open(*s) & s[1].extra, state, section(key, number)
-            )
+        def under_new_bounds(number: Index, now: _Counted) -> _Counted:
+            since, sim, made = now
+            self.bounds, fault = self._bounds(sim, interval)
+            now = since, sim._replace(fault=fault, extra=np.True_), made
+            return self.events(event, going, now, section(key, number))
 
-        begun = 0, (jnp.zeros(()), world._replace(extra=np.True_), jnp.zeros(()))
-        since, world, _ = lax.while_loop(
-            lambda carry: any_lane(is_open(*carry[1])), under_new_ceilings, begun
-        )[1]
-        fault = noting(world.fault, is_early(since, world), status.TOO_LARGE)
+        begun: _Counted = jnp.zeros(()), sim._replace(extra=np.True_), jnp.zeros(())
+        since, sim, _ = repeat_while(lambda _, now: is_open(now), under_new_bounds, begun)
+        fault = with_fault(sim.fault, self.is_running(since, sim, interval), status.TOO_LARGE)
         if self.direct:
-            fault = checking(fault, super().rates(since, world, interval), interval.length > 0)
-        return since, world._replace(fault=fault, extra=None)
+            fault = check_rates(fault, super().rates(since, sim, interval), interval.length > 0)
+        return since, sim._replace(fault=fault, extra=None)
 
-    def happen(
-        self, world: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    def apply_event(
+        self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
     ) -> SimulationState:
         hits = dict(zip(self.direct, chosen, strict=False))
-        place = _pick(dict(zip(self.direct, rates, strict=False)), hits, key) if hits else np.int32(0)
+        place = _pick(rates[: len(hits)], chosen[: len(hits)], key) if hits else np.int32(0)
         if self.bounded:
-            kept, proposed = self._proposal(world.y, chosen[-1], key)
+            kept, proposed = self._proposal(sim.y, chosen[-1], key)
             hits, place = hits | kept, jnp.where(chosen[-1], proposed, place)
         count = np.int32(math.prod(self.model._shape))
         origin = goal = lax.rem(place, count)
         for route in dict.fromkeys(flow._route for flow in self.flows.values() if flow._route is not None):
             taken = _either([hits[name] for name, flow in self.flows.items() if flow._route == route])
-            # The transpose of an arrival tells each way where it leads.
-            blank = jax.ShapeDtypeStruct((route.channels, *self.model._shape), np.float64)
-            (goals,) = jax.linear_transpose(route.arrive, blank)(
-                jnp.arange(float(count)).reshape(blank.shape[1:])
-            )
-            goal = jnp.where(taken, _at(goals, place).astype(np.int32), goal)
-        y = dict(world.y)
+            goal = jnp.where(taken, _at(self.destinations(route), place).astype(np.int32), goal)
+        y = dict(sim.y)
         for name in y:
             leaving = [
-                hits[key]
-                for key, flow in self.flows.items()
-                if name in (key, flow.source, self.quotas.get(key))
+                hits[key] for key, x in self.flows.items() if name in (key, x.source, self.quotas.get(key))
             ]
-            arriving = [hits[key] for key, flow in self.flows.items() if name == flow.target]
-            for which, stratum, people in (
-                (leaving, origin, 1.0 if name in self.flows else -1.0),
-                (arriving, goal, 1.0),
-            ):
-                if which:
-                    y[name] = _added(y[name], stratum, jnp.where(_either(which), people, 0.0))
-        return world._replace(
-            y=y, extra=world.extra & self._within(y, origin, goal) if self.bounded else None
-        )
+            if leaving:
+                change = 1.0 if name in self.flows else -1.0
+                y[name] = _added(y[name], origin, jnp.where(_either(leaving), change, 0.0))
+            if arriving := [hits[key] for key, flow in self.flows.items() if name == flow.target]:
+                y[name] = _added(y[name], goal, jnp.where(_either(arriving), 1.0, 0.0))
+        return sim._replace(y=y, extra=sim.extra & self._within(y, origin, goal) if self.bounded else None)
 
     def _proposal(self, y: People, chosen: Array, key: Array) -> tuple[dict[str, Array], Array]:
         """For each bounded flow whether it has an event, and the event's place among the flow's rates."""
-        (most, _, infections, running), moment = self.ceilings, self._moment(0.0, y, self.interval)
+        (most, _, infections, running), moment = self.bounds, self._moment(0.0, y, self.interval)
         found = jnp.searchsorted(running, uniform(key, 2) * running[-1], "right").astype(np.int32)
         ends = np.cumsum([0, *map(self._size, self.bounded.values())], dtype=np.int32)
-        stratum, luck = lax.rem(found, np.int32(math.prod(self.model._shape))), uniform(key, 3)
+        stratum, u = lax.rem(found, np.int32(math.prod(self.model._shape))), uniform(key, 3)
         hits, place = {}, found
         for (name, flow), (first, last) in zip(self.bounded.items(), itertools.pairwise(ends), strict=True):
             hit = chosen & (found >= first) & (found < last)
@@ -188,18 +177,18 @@ class Stratified(Exact):
             if name in infections:
                 force = lax.cond(
                     any_lane(hit),
-                    lambda flow=flow: _at(self.ways(flow, flow._rate(*moment)), stratum),
+                    lambda flow=flow: _at(self.by_channel(flow, flow._rate(*moment)), stratum),
                     lambda: np.float64(0),
                 )
-                hit &= luck * _at(infections[name], stratum) < force * there
+                hit &= u * _at(infections[name], stratum) < force * there
             elif flow.source and flow._per_person:
-                hit &= luck * _at(most[flow.source], stratum) < there
+                hit &= u * _at(most[flow.source], stratum) < there
             hits[name] = hit & (there > 0)
         return hits, place
 
-    def _within(self, y: People, origin: Array, goal: Array) -> Array:
-        """Whether the ceilings hold after an event between these strata."""
-        most, fewest = self.ceilings[:2]
+    def _within(self, y: People, origin: Index, goal: Index) -> Array:
+        """Whether the bounds hold after an event between these strata."""
+        most, fewest = self.bounds[:2]
         read = {n for name, flow in self.bounded.items() for n in (flow.source, *self.model._reads[name])}
         holds = [_at(y[name], goal) <= _at(most[name], goal) for name in most if name in read]
         if "N" in read and not self.size:
@@ -212,35 +201,31 @@ def _either(truths: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, truths)
 
 
-def _index(shape: tuple[int, ...], place: Array) -> list[Array]:
-    index: list[Array] = []
+def _index(shape: tuple[int, ...], place: Index) -> list[Index]:
+    index: list[Index] = []
     for length in map(np.int32, shape[:0:-1]):
         place, index = lax.div(place, length), [lax.rem(place, length), *index]
     return [place, *index]
 
 
-def _at(array: Array, place: Array) -> Array:
+def _at(array: Array, place: Index) -> Array:
     """The element at a flat index. A lane kernel works out no other."""
     corner = _index(array.shape, place)
     return lax.dynamic_slice(array, corner, [1] * array.ndim, allow_negative_indices=False).reshape(())
 
 
-def _added(array: Array, place: Array, people: Array) -> Array:
+def _added(array: Array, place: Index, people: Array) -> Array:
     changed = lax.broadcast(_at(array, place) + people, [1] * array.ndim)
     return lax.dynamic_update_slice(array, changed, _index(array.shape, place), allow_negative_indices=False)
 
 
-def _pick(rates: dict[str, Array], hits: dict[str, Array], key: Array) -> Array:
+def _pick(rates: list[Array], hits: list[Array], key: Array) -> Array:
     """A place among the rates of the flow that is hit, in proportion to them."""
 
     def among() -> Array:
-        longest = max(rate.size for rate in rates.values())
-        weights = total(
-            jnp.pad(jnp.where(hits[name], rate, 0).ravel(), (0, longest - rate.size))
-            for name, rate in rates.items()
-        )
+        weights = chosen_rates(rates, hits)
         running, possible = jnp.cumsum(weights), weights > 0
         mark = uniform(key, 0) * jnp.where(possible, running, 0).max()
         return jnp.argmax(possible & (running >= mark)).astype(np.int32)
 
-    return lax.cond(any_lane(_either(list(hits.values()))), among, lambda: np.int32(0))
+    return lax.cond(any_lane(_either(hits)), among, lambda: np.int32(0))
