@@ -54,9 +54,9 @@ from ._sensitivity.screening import prcc as prcc
 from ._sensitivity.sobol import sobol as sobol
 from ._thresholds.equilibria import equilibria as equilibria
 from ._thresholds.final_size import final_size as final_size
-from ._thresholds.growth import doubling_time as doubling_time
-from ._thresholds.growth import growth_rate as growth_rate
+from ._thresholds.reproduction import doubling_time as doubling_time
 from ._thresholds.reproduction import effective_r as effective_r
+from ._thresholds.reproduction import growth_rate as growth_rate
 from ._thresholds.reproduction import herd_immunity as herd_immunity
 from ._thresholds.reproduction import r0 as r0
 

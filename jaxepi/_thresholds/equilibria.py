@@ -3,11 +3,11 @@
 import math
 from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._engines.field import Field, People
 from jaxepi._engines.settling import Settling, endemic_state
@@ -16,9 +16,10 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.views import total
+from jaxepi._model.views import State, with_sums
+from jaxepi._running.fitted import Given
 from jaxepi._thresholds.reproduction import reproduction
-from jaxepi._thresholds.snapshot import Asked, Given, before_infection, compiled, nan_unless, snapshot_of
+from jaxepi._thresholds.snapshot import Asked, ByName, before_infection, compiled, nan_unless, snapshot_of
 from jaxepi._thresholds.spectrum import eigenvalue, eigenvalues
 from jaxepi._words import number
 
@@ -59,8 +60,8 @@ class Equilibrium:
         if np.isfinite(self.period) and (self.stable or self.damping_time < 0):
             trend = "shrink" if self.damping_time > 0 else "grow"
             words += (
-                f" Oscillations have a period of {number(self.period)} days, and {trend} by the factor e in "
-                f"{number(abs(self.damping_time))} days."
+                f" Oscillations have a period of {number(float(self.period))} days, and {trend} by the "
+                f"factor e in {number(abs(float(self.damping_time)))} days."
             )
         return words
 
@@ -79,12 +80,12 @@ class Equilibria:
 
 def equilibria(
     model: Asked,
-    parameters: Given = None,
+    parameters: ByName = None,
     *,
-    initial: Given = None,
-    population: Any = None,
+    initial: ByName = None,
+    population: object = None,
     start: DateLike | None = None,
-    time: Any = 0.0,
+    time: ArrayLike | DateLike = 0.0,
 ) -> Equilibria:
     """The `disease_free` and `endemic` equilibria, stable or not. The arguments are those of `r0`.
 
@@ -97,7 +98,7 @@ def equilibria(
         >>> round(float(endemic.state["I"]), 1), bool(endemic.stable)
         (376.0, True)
     """
-    snapshot = snapshot_of(locals())
+    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
     if snapshot.model._triggers or snapshot.model._queues:
         raise InputError(
             "With triggers or doses in order, where a model settles depends on its course. Simulate it, or "
@@ -106,12 +107,13 @@ def equilibria(
     return _equilibria(*snapshot)
 
 
-@compiled()
+@compiled
 def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     field, valid = Field(model, inputs, time), are_valid(model, inputs)
     infected, healthy = field.infected.compartments, before_infection(field, inputs)
     whole = Settling(field, model.compartments, initial_state(model, inputs))
-    free, free_found = healthy, jnp.array(True)
+    free_found: Array = jnp.array(True)
+    free = healthy
     if others := [name for name in model.compartments if name not in infected]:
         rest = Settling(field, others, healthy)
         vector, free_found = rest.settle(rest.start)
@@ -119,43 +121,43 @@ def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     # Imported cases leave no state free of infection.
     free_found &= ~field.flatten(whole.people(whole.change(field.flatten(free, whole.names))), infected).any()
     endemic, found = endemic_state(field, initial_state(model, inputs))
-    return Equilibria(_judged(whole, free, valid & free_found), _judged(whole, endemic, valid & found))
+    return Equilibria(
+        _linearized(whole, free, valid & free_found), _linearized(whole, endemic, valid & found)
+    )
 
 
-def _judged(whole: Settling, people: People, found: Array) -> Equilibrium:
+def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
     field, clock = whole.field, whole.field.model._clock
-    slope = jax.jacfwd(whole.change)(field.flatten(people, whole.names))
+    jacobian = jax.jacfwd(whole.change)(field.flatten(people, whole.names))
     eps = whole.eps
-    still = 4 * eps**0.75 * whole.pace
+    negligible = 4 * eps**0.75 * whole.pace
 
     def per_day(values: Array) -> Array:
         return values if clock is None else jnp.log(1 + clock.step * values) / clock.step
 
-    def turning(values: Array) -> Array:
+    def is_oscillation(values: Array) -> Array:
         # Rounding splits a repeated real eigenvalue into a pair with a small imaginary part.
-        return values.imag > 1e-2 * abs(values.real) + eps**0.75
+        return values.imag > 1e-2 * jnp.abs(values.real) + eps**0.75
 
-    def most_lasting(values: Array) -> Array:
-        return values[jnp.argmax(jnp.where(turning(per_day(values)), per_day(values).real, -jnp.inf))]
+    def most_lasting(matrix: Array) -> Array:
+        values = eigenvalues(matrix)
+        return values[jnp.argmax(jnp.where(is_oscillation(per_day(values)), per_day(values).real, -jnp.inf))]
 
-    rates = per_day(eigenvalues(slope))
-    oscillates = turning(rates).any()
-    wave = jnp.where(
-        oscillates, per_day(eigenvalue(lambda matrix: most_lasting(eigenvalues(matrix)), slope)), -1 + 1j
-    )
-    model = field.model
-    sums = {
-        g: total(people[m] for m in members) for g, members in model._groups.items() if members[0] in people
-    }
+    rates = per_day(eigenvalues(jacobian))
+    oscillates = is_oscillation(rates).any()
+    wave = jnp.where(oscillates, per_day(eigenvalue(most_lasting, jacobian)), -1 + 1j)
+    y = State(people, field.model._groups)
     state, period, damping_time, r = nan_unless(
         found,
         (
             # A plain dictionary would come back from JAX in alphabetical order.
-            OrderedDict({name: people[name] for name in model.compartments} | sums),
+            OrderedDict({name: y[name] for name in with_sums(whole.names, field.model._groups)}),
             jnp.where(oscillates, 2 * math.pi / wave.imag, jnp.inf),
             jnp.where(oscillates, -1 / wave.real, jnp.inf),
             reproduction(field, people, field.infected.transmissions),
         ),
     )
     ordered = jnp.where(found, rates[jnp.argsort(-rates.real)], jnp.nan)
-    return Equilibrium(found, state, found & (rates.real <= still).all(), period, damping_time, r, ordered)
+    return Equilibrium(
+        found, state, found & (rates.real <= negligible).all(), period, damping_time, r, ordered
+    )

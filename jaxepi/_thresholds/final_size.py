@@ -13,38 +13,39 @@ from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
 from jaxepi._model.clock import Clock
-from jaxepi._model.flows import Flow, Infection
+from jaxepi._model.flows import Flow, Infection, Transition
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.views import total
-from jaxepi._running.fitted import with_fit
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import run_at
-from jaxepi._thresholds.reproduction import answered, by_label, reproduction
-from jaxepi._thresholds.snapshot import Asked, Given, Snapshot, compiled, nan_unless, snapshot_of
+from jaxepi._thresholds.reproduction import by_label, reproduction, require_finite
+from jaxepi._thresholds.snapshot import Asked, ByName, Snapshot, compiled, nan_unless, snapshot_of
 
 # An epidemic is over once those who are still infected are this share of all who were.
 _OVER = 1e-7
+# Newton's method is only linear at a double root, where R0 = 1.
 _MOST_ITERATIONS = 200
-_DAYS = 3650
+_DEFAULT_DAYS = 3650
 
 
 def final_size(
     model: Asked,
-    parameters: Given = None,
+    parameters: ByName = None,
     *,
     by: str | None = None,
-    initial: Given = None,
-    population: Any = None,
+    initial: ByName = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
-    days: int = _DAYS,
+    days: int | None = None,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
 ) -> Any:
     """The infections of a whole epidemic, counting the first cases. The arguments are those of `r0`.
 
@@ -54,7 +55,7 @@ def final_size(
     Args:
         by: An axis of strata, or `"strain"`, for a dictionary with a number for each.
         end: The date by which the epidemic must be over, in place of `days`.
-        days: How long a model that must be run may take for its epidemic to end.
+        days: How long a model that must be run may take for its epidemic to end; by default 3650.
 
     Raises:
         InputError: If the epidemic is not over by then. A traced call gives NaN.
@@ -64,19 +65,17 @@ def final_size(
         >>> round(float(je.final_size(je.models.sir, {"beta": 0.2, "gamma": 0.1}, population=1000)), 1)
         796.8
     """
-    arguments = {**with_fit(locals()), "days": None if end is not None and days == _DAYS else days}
-    snapshot = snapshot_of(arguments)
-    start = model.start if isinstance(model, Run) else arguments["start"]
-    setting = Setting.of(arguments | {"model": snapshot.model, "start": start})
+    given = unfitted(Given(model, parameters, initial, population, start))
+    snapshot, span = snapshot_of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
+    given = given._replace(model=snapshot.model, start=model.start if isinstance(model, Run) else given.start)
+    setting = Setting.checked(given, span, Integration(rtol, step, solver))
     if by is not None and by not in (*snapshot.model.strata, "strain"):
         valid = [*snapshot.model.strata, "strain"]
         raise unknown_name("axis of strata", by, valid, f"model {snapshot.model.name!r}")
-    flows = _flows_of_equation(snapshot)
-    sizes = (
-        _by_running(setting, snapshot.inputs)
-        if flows is None
-        else answered(snapshot, _solved(*snapshot, flows))
-    )
+    if _has_equation(snapshot):
+        sizes = require_finite(snapshot, _solved(*snapshot))
+    else:
+        sizes = _by_running(setting, snapshot.inputs)
     part = infected_part(snapshot.model)
     cases = {name: each for name, each in zip(part.compartments, sizes, strict=True) if name in part.counted}
     if by == "strain" and by not in snapshot.model.strata:
@@ -84,30 +83,30 @@ def final_size(
     return total(cases.values()).sum() if by is None else by_label(snapshot.model, total(cases.values()), by)
 
 
-def _flows_of_equation(snapshot: Snapshot) -> tuple[str, ...] | None:
-    """The infections, if the susceptible change only through them, at a rate linear in the infected."""
+def _has_equation(snapshot: Snapshot) -> bool:
+    """Whether the susceptible change only through them, at a rate linear in the infected."""
     model, inputs, time = snapshot
     part = infected_part(model)
     # Of rival strains the equation has many roots, and the first cases decide among them.
     if len(part.strains) > 1 or model._triggers or (inputs.rules and inputs.rules.endemic):
-        return None
+        return False
     if model._clock or schedules(model, inputs) or not model._conserves_people:
-        return None
+        return False
     at_risk = [model.flows[name].source for name in part.transmissions]
     for name, flow in model.flows.items():
         if name in part.transmissions:
             if not isinstance(flow, Infection) or flow.source in part.compartments:
-                return None
+                return False
             if {flow.target, *part.transmissions[name]} - set(part.compartments):
-                return None
+                return False
         elif not _is_off(flow, inputs):
             enters = flow.target in part.compartments and flow.source not in part.compartments
             if enters or flow.source in at_risk or flow.target in at_risk or not flow._per_person:
-                return None
+                return False
     people, field = initial_state(model, inputs), Field(*snapshot)
 
     def coefficients(time: Array, state: People) -> list[Array]:
-        # N is held, and so are the infectious as they enter the force. Whatever else is read is not linear.
+        # N and the infectious in the force are constants here. Any other use of the state is not linear.
         held, y = field.state(people), field.state(state, people)
         return [
             flow._force(time, y, field.values, held)
@@ -117,24 +116,25 @@ def _flows_of_equation(snapshot: Snapshot) -> tuple[str, ...] | None:
             if name in part.transmissions or flow.source in part.compartments
         ]
 
-    return None if any(used_inputs(jax.make_jaxpr(coefficients)(time, people))) else tuple(part.transmissions)
+    return not any(used_inputs(jax.make_jaxpr(coefficients)(time, people)))
 
 
-def _is_off(flow: Any, inputs: Inputs) -> bool:
+def _is_off(flow: Transition, inputs: Inputs) -> bool:
     rate = inputs.parameters[flow.rate] if isinstance(flow, Flow) and isinstance(flow.rate, str) else 1.0
     return not is_traced(rate) and not np.any(rate)
 
 
-@compiled(3)
-def _solved(model: Model, inputs: Inputs, time: Array, infections: tuple[str, ...]) -> Array:
+@compiled
+def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
     field, people = Field(model, inputs, time), initial_state(model, inputs)
+    infections = field.infected.transmissions
     names, sources = field.infected.compartments, [model.flows[name].source or "" for name in infections]
     first = field.flatten(people, names)
-    onward = field.generations(people, infections)[1]
+    transitions = field.generations(people, infections)[1]
 
     def caused(entered: Array) -> Array:
         """Those who enter each infected state, given that `entered` did."""
-        days = field.unflatten(jnp.linalg.solve(onward, first + entered), names)
+        days = field.unflatten(jnp.linalg.solve(transitions, first + entered), names)
         hazards = {name: field.response(name, people, days) for name in infections}
         moving = {}
         for name, source in zip(infections, sources, strict=True):
@@ -143,18 +143,18 @@ def _solved(model: Model, inputs: Inputs, time: Array, infections: tuple[str, ..
         return field.balance(moving, names)[0]
 
     def newton(entered: Array) -> Array:
-        slope = jnp.eye(len(first), dtype=first.dtype) - jax.jacfwd(caused)(entered)
-        return entered + jnp.linalg.solve(slope, caused(entered) - entered)
+        jacobian = jnp.eye(len(first), dtype=first.dtype) - jax.jacfwd(caused)(entered)
+        return entered + jnp.linalg.solve(jacobian, caused(entered) - entered)
 
     everyone = total(people.values()).sum()
 
     def unsettled(carry: tuple[Array, Array, Array]) -> Array:
         entered, before, count = carry
         close = 64 * jnp.finfo(first.dtype).eps * (entered.sum() + 1e-9 * everyone)
-        return (abs(entered - before).sum() > close) & (count < _MOST_ITERATIONS)
+        return (jnp.abs(entered - before).sum() > close) & (count < _MOST_ITERATIONS)
 
     # From above, Newton's method falls to the largest root, which is the epidemic.
-    def root(_: Any, guess: Array) -> Array:
+    def root(_: object, guess: Array) -> Array:
         carry = (newton(guess), guess, jnp.int32(0))
         return lax.while_loop(unsettled, lambda c: (jnp.maximum(newton(c[0]), 0), c[0], c[2] + 1), carry)[0]
 
@@ -171,10 +171,9 @@ def _by_running(setting: Setting, inputs: Inputs) -> Array:
     entered = {name: run[name][0] for name in part.compartments}
     for name in part.cases:
         # One that enters no infected compartment is a case all the same.
-        goal = (
-            model.flows[name].target if model.flows[name].target in entered else part.transmissions[name][0]
-        )
-        entered[goal or ""] = entered.get(goal or "", 0) + run.flows[name][0]
+        target = model.flows[name].target
+        goal = target if target in entered else part.transmissions[name][0]
+        entered[goal] = entered.get(goal, 0) + run.flows[name][0]
     sizes = jnp.stack([entered[name] for name in part.compartments])
     left = total(run[name][-1].sum() for name in part.compartments)
     over = (left <= _OVER * sizes.sum()) & (sizes.sum() > 0)

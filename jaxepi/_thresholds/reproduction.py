@@ -1,4 +1,4 @@
-"""Reproduction numbers, from the next-generation matrix."""
+"""Reproduction numbers and growth rates, from the matrices of new infections, F, and of transitions, V."""
 
 import math
 from collections.abc import Collection
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._engines.elimination import solved
 from jaxepi._engines.field import MOST_ELIMINATED, Field, People
@@ -18,9 +19,10 @@ from jaxepi._model.inputs.state import Inputs, are_valid
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, is_traced
 from jaxepi._model.views import triggered
+from jaxepi._running.fitted import Given
 from jaxepi._thresholds.snapshot import (
     Asked,
-    Given,
+    ByName,
     Snapshot,
     before_infection,
     compiled,
@@ -33,21 +35,22 @@ from jaxepi._thresholds.snapshot import (
 )
 from jaxepi._thresholds.spectrum import leading
 
-_MOMENTS_AT_ONCE = 16
-
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit
+
+# The saved times whose matrices `effective_r` holds in memory at once.
+_MOMENTS_AT_ONCE = 16
 
 
 def r0(
     model: Asked,
-    parameters: Given = None,
+    parameters: ByName = None,
     *,
     by: str | None = None,
-    initial: Given = None,
-    population: Any = None,
+    initial: ByName = None,
+    population: object = None,
     start: DateLike | None = None,
-    time: Any = 0.0,
+    time: ArrayLike | DateLike = 0.0,
 ) -> Any:
     """The basic reproduction number: the largest eigenvalue of the next-generation matrix.
 
@@ -63,7 +66,7 @@ def r0(
             The parts sum to R0: each is R0 times its elasticity to transmission from there.
             `"strain"` gives each strain's own number.
         time: When to read the parameters that change in time, in days or as a date.
-        start: The date that closes at time 0. Dated inputs need it.
+        start: The initial state is at the end of this date. Dated inputs need it.
 
     Returns:
         A number, or with `by` a dictionary of numbers.
@@ -76,21 +79,20 @@ def r0(
         >>> round(float(je.r0(je.models.sir, {"beta": 0.3, "gamma": 0.1}, population=1e6)), 9)
         3.0
     """
-    snapshot = snapshot_of(locals())
+    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
     asked, part = snapshot.model, infected_part(snapshot.model)
     if strains := strains_of(asked, by, ["source", *asked.strata]):
-        return {name: answered(snapshot, _r0(*snapshot, mask)) for name, mask in strains.items()}
+        return {name: require_finite(snapshot, _r0(*snapshot, mask)) for name, mask in strains.items()}
     warn_of_strains(asked)
     if by is None:
-        return answered(snapshot, _r0(*snapshot))
-    parts = answered(snapshot, _r0_parts(*snapshot))
+        return require_finite(snapshot, _r0(*snapshot))
+    parts = require_finite(snapshot, _r0_parts(*snapshot))
     if by != "source":
         return by_label(asked, parts.sum(0), by)
-    infectious = {name for drivers in part.transmissions.values() for name in drivers}
     wholes = {member: group for group, members in asked._groups.items() for member in members}
     split: dict[str, Array] = {}
     for name, share in zip(part.compartments, parts, strict=True):
-        if name in infectious:
+        if name in part.infectious:
             whole = wholes.get(name, name)
             split[whole] = split.get(whole, 0) + share.sum()
     return split
@@ -123,10 +125,10 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
     people = {name: run[name] for name in run.model.compartments}
     triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
 
-    def course(mask: Any) -> Array:
+    def course(mask: Array | None) -> Array:
         values = _effective(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)
         if not is_traced(values) and run.ok and np.isnan(values).all():
-            _explain(snapshot_of({"model": run}))
+            _explain(snapshot_of(Given(run)))
         return values
 
     if strains := strains_of(run.model, by):
@@ -137,13 +139,13 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
 
 def herd_immunity(
     model: Asked,
-    parameters: Given = None,
+    parameters: ByName = None,
     *,
     by: str | None = None,
-    initial: Given = None,
-    population: Any = None,
+    initial: ByName = None,
+    population: object = None,
     start: DateLike | None = None,
-    time: Any = 0.0,
+    time: ArrayLike | DateLike = 0.0,
 ) -> Any:
     """The share of the susceptible, taken evenly from all strata, whose immunity stops an epidemic.
 
@@ -151,12 +153,12 @@ def herd_immunity(
     immune: those whom `per=` lists, or else the species of the first compartment. With several strains it
     is the share that stops all, and `by="strain"` gives one for each. The arguments are those of `r0`.
     """
-    snapshot = snapshot_of(locals())
+    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
 
-    def share(mask: Any) -> Array:
+    def share(mask: Array | None) -> Array:
         found = _herd_immunity(*snapshot, mask)
         if not is_traced(found) and np.isnan(found):
-            answered(snapshot, _r0(*snapshot))
+            require_finite(snapshot, _r0(*snapshot))
             first = snapshot.model.compartments[0]
             raise InputError(f"The infection persists without {first}, so no immunity there stops it.")
         return found
@@ -165,15 +167,18 @@ def herd_immunity(
     return {name: share(mask) for name, mask in strains.items()} if strains else share(None)
 
 
-def reproduction(field: Field, people: People, new: Collection[str], weights: Array = None) -> Array:
+def reproduction(field: Field, people: People, new: Collection[str], weights: Array | None = None) -> Array:
     """The spectral radius of F V⁻¹, with transmission from each infected state times its weight."""
-    born, onward = field.generations(people, new)
+    new_cases, transitions = field.generations(people, new)
     entries = {field.flows[name].target for name in new}
     rows = np.flatnonzero(np.repeat([name in entries for name in field.infected.compartments], field.strata))
-    stays = _inverse(onward)
-    longest = stays.sum(0) * abs(onward).max()
-    ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(onward.dtype).eps)).all()
-    return nan_unless(ends, leading((born if weights is None else born * weights)[rows] @ stays[:, rows]))
+    stays = _inverse(transitions)
+    # If the mean stay is lost in rounding, some state has no way out.
+    longest = stays.sum(0) * jnp.abs(transitions).max()
+    ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
+    return nan_unless(
+        ends, leading((new_cases if weights is None else new_cases * weights)[rows] @ stays[:, rows])
+    )
 
 
 def _inverse(matrix: Array) -> Array:
@@ -183,36 +188,35 @@ def _inverse(matrix: Array) -> Array:
     return 1 / matrix if len(matrix) == 1 else solved(matrix, np.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _at_outset(model: Model, inputs: Inputs, time: Array, new: Collection[str], weights: Array) -> Array:
+def _at_outset(
+    model: Model, inputs: Inputs, time: Array, new: Collection[str], weights: Array | None
+) -> Array:
     field = Field(model, inputs, time)
     number = reproduction(field, before_infection(field, inputs), new, weights)
     return nan_unless(are_valid(model, inputs), number)
 
 
-@compiled()
-def _r0(model: Model, inputs: Inputs, time: Array, mask: Array = None) -> Array:
+@compiled
+def _r0(model: Model, inputs: Inputs, time: Array, mask: Array | None = None) -> Array:
     return _at_outset(model, inputs, time, infected_part(model).transmissions, mask)
 
 
-@compiled()
+@compiled
 def _r0_parts(model: Model, inputs: Inputs, time: Array) -> Array:
-    part = infected_part(model)
-    ones = jnp.ones((len(part.compartments), *model._shape), time.dtype)
-    return jax.grad(lambda weights: _at_outset(model, inputs, time, part.transmissions, weights.ravel()))(
-        ones
-    )
+    ones = jnp.ones((len(infected_part(model).compartments), *model._shape), time.dtype)
+    return jax.grad(lambda weights: _r0(model, inputs, time, weights.ravel()))(ones)
 
 
-@compiled()
-def _herd_immunity(model: Model, inputs: Inputs, time: Array, mask: Array) -> Array:
+@compiled
+def _herd_immunity(model: Model, inputs: Inputs, time: Array, mask: Array | None) -> Array:
     part = infected_part(model)
     of_hosts = [name for name in part.transmissions if model.flows[name].target in part.hosts]
     return 1 - 1 / jnp.maximum(_at_outset(model, inputs, time, of_hosts or part.transmissions, mask), 1)
 
 
-@compiled()
+@compiled
 def _effective(
-    model: Model, inputs: Inputs, times: Array, people: People, triggers: People, mask: Array
+    model: Model, inputs: Inputs, times: Array, people: People, triggers: People, mask: Array | None
 ) -> Array:
     def at(moment: tuple[Array, People, People]) -> Array:
         field = Field(model, inputs, moment[0], moment[2])
@@ -220,14 +224,11 @@ def _effective(
 
     moments = times, people, triggers
     is_large = len(infected_part(model).compartments) * math.prod(model._shape) > MOST_ELIMINATED
-    return (
-        jax.lax.map(at, moments, batch_size=None if is_large else _MOMENTS_AT_ONCE)
-        if model.strata
-        else jax.vmap(at)(moments)
-    )
+    batch = None if is_large else _MOMENTS_AT_ONCE
+    return jax.lax.map(at, moments, batch_size=batch) if model.strata else jax.vmap(at)(moments)
 
 
-def answered(snapshot: Snapshot, answer: Array) -> Array:
+def require_finite(snapshot: Snapshot, answer: Array) -> Array:
     if not is_traced(answer) and not np.isfinite(answer).all():
         _explain(snapshot)
     return answer
@@ -242,18 +243,74 @@ def _explain(snapshot: Snapshot) -> None:
         raise InputError(
             f"A rate of model {model.name!r} is not finite when nobody is infected. Guard its divisions."
         )
-    born, onward = matrices
-    if (born < 0).any() or (onward - np.diag(onward.diagonal()) > 0).any():
+    new_cases, transitions = matrices
+    if (new_cases < 0).any() or (transitions - np.diag(transitions.diagonal()) > 0).any():
         raise InputError(
             f"In model {model.name!r} more of one infected state makes fewer of another, so R0 is "
             "not defined. Check the signs of its rates, or judge its stability with equilibria."
         )
-    leak = 1e3 * np.finfo(onward.dtype).eps * (abs(onward).max() or 1)
+    leak = 1e3 * np.finfo(transitions.dtype).eps * (abs(transitions).max() or 1)
     # With a slow leak added everywhere, nearly all who are trapped leave by it.
-    leaked = leak * np.linalg.inv(onward + leak * np.eye(len(onward))).diagonal()
+    leaked = leak * np.linalg.inv(transitions + leak * np.eye(len(transitions))).diagonal()
     trapped = field.unflatten((leaked > 1e-4) | (leaked < 0), field.infected.compartments)
     names = [name for name, states in trapped.items() if states.any()] or field.infected.compartments
     raise InputError(
         f"In model {model.name!r} the infected have no way out of {' and '.join(names)}, so they infect "
         "without end and R0 is infinite. Add a recovery or death, or raise its rate above 0."
     )
+
+
+def growth_rate(
+    model: Asked,
+    parameters: ByName = None,
+    *,
+    by: str | None = None,
+    initial: ByName = None,
+    population: object = None,
+    start: DateLike | None = None,
+    time: ArrayLike | DateLike = 0.0,
+) -> Any:
+    """The rate r, per day, at which a few cases grow as exp(r·t). The arguments are those of `r0`.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> round(float(je.growth_rate(je.models.sir, {"beta": 0.3, "gamma": 0.1})), 9)
+        0.2
+    """
+    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
+    if strains := strains_of(snapshot.model, by):
+        return {name: _growth_rate(*snapshot, np.flatnonzero(mask)) for name, mask in strains.items()}
+    warn_of_strains(snapshot.model)
+    return _growth_rate(*snapshot, None)
+
+
+def doubling_time(
+    model: Asked,
+    parameters: ByName = None,
+    *,
+    by: str | None = None,
+    initial: ByName = None,
+    population: object = None,
+    start: DateLike | None = None,
+    time: ArrayLike | DateLike = 0.0,
+) -> Any:
+    """The days in which a few cases double: log(2) / `growth_rate`. If negative, they halve in so many.
+
+    The arguments are those of `r0`.
+    """
+    rate = growth_rate(
+        model, parameters, by=by, initial=initial, population=population, start=start, time=time
+    )
+    return {name: math.log(2) / each for name, each in rate.items()} if by else math.log(2) / rate
+
+
+@compiled
+def _growth_rate(model: Model, inputs: Inputs, time: Array, states: Array | None) -> Array:
+    field = Field(model, inputs, time)
+    new_cases, transitions = field.generations(before_infection(field, inputs), field.infected.transmissions)
+    rate = leading(
+        new_cases - transitions if states is None else (new_cases - transitions)[states][:, states]
+    )
+    if model._clock is not None:
+        rate = jnp.log1p(model._clock.step * rate) / model._clock.step
+    return nan_unless(are_valid(model, inputs), rate)

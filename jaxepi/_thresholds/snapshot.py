@@ -1,10 +1,9 @@
-"""What every threshold starts from: a model or a run, its inputs, and a moment."""
+"""What every threshold is computed from: a model or a run, its inputs, and a moment."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, Union
+from typing import TYPE_CHECKING, Concatenate, NamedTuple, ParamSpec, TypeVar, Union
 
 import jax
 import jax.numpy as jnp
@@ -19,14 +18,16 @@ from jaxepi._model.inputs.calendar import day_of, is_date
 from jaxepi._model.inputs.state import Inputs, initial_state, placed_people
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
-from jaxepi._running.fitted import with_fit
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.setting import Setting, Span
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit
 
-Given = Mapping[str, Any] | None
+ByName = Mapping[str, object] | None
+P = ParamSpec("P")
+T = TypeVar("T")
 Asked = Union[Model, Run, "Fit"]
 
 
@@ -36,12 +37,11 @@ class Snapshot(NamedTuple):
     time: Array
 
 
-def snapshot_of(arguments: Mapping[str, Any]) -> Snapshot:
-    """From the `locals()` of a public call. A run or a fit stands for its model and inputs."""
-    arguments = with_fit(arguments)
-    subject, time = arguments["model"], arguments.get("time", 0.0)
-    if isinstance(subject, Run):
-        if any(arguments.get(name) is not None for name in ("parameters", "initial", "population", "start")):
+def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
+    """From the arguments of a public call. A run or a fit stands for its model and inputs."""
+    given = unfitted(given)
+    if isinstance(subject := given.model, Run):
+        if any(each is not None for each in given[1:]):
             raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")
         require_single(subject)
         model, date = subject.model, subject.start
@@ -49,7 +49,7 @@ def snapshot_of(arguments: Mapping[str, Any]) -> Snapshot:
         inputs = Inputs(subject._parameters, *people)
     else:
         require_model(subject)
-        setting = replace(Setting.of({**arguments, "fitted": None}, needs_span=False), times=None)
+        setting = Setting.checked(given._replace(fitted=None), Span(), needs_span=False)
         if setting.population is None and not setting.initial:
             if not is_free_of_size(subject):
                 raise InputError(f"For model {subject.name!r} this depends on its people. Give population=.")
@@ -77,7 +77,7 @@ def require_infection(model: Model) -> None:
 
 
 def is_free_of_size(model: Model) -> bool:
-    """True if a population of any size gives the same answer."""
+    """Whether the thresholds are the same in a population of any size."""
     for name, flow in model.flows.items():
         if isinstance(flow, Infection):
             if flow.mass_action or model._reads[name] - {"N", *infected_part(model).compartments}:
@@ -96,15 +96,6 @@ def _require_every_species(model: Model, inputs: Inputs) -> None:
             f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
             f"Give its size too, as in initial={{{others[0]!r}: 1000}}."
         )
-    for name in part.transmissions if others else ():
-        flow = model.flows[name]
-        if isinstance(flow, Infection) and not flow.per and not flow.mass_action:
-            warn(
-                f"Flow {name!r} divides its force by N, which counts those of {model.compartments[0]} and of "
-                f"{others[0]} together. If one of them is a vector, list the people's compartments in per=; "
-                "if not, pass per='N'."
-            )
-            break
 
 
 def before_infection(field: Field, inputs: Inputs) -> dict[str, Array]:
@@ -130,21 +121,14 @@ def warn_of_strains(model: Model) -> None:
         )
 
 
-def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """`jax.jit` for a function whose first argument is a model."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        jitted = jax.jit(function, static_argnums=(0, *static))
-
-        @functools.wraps(function)
-        def call(model: Model, *arguments: Any) -> Any:
-            return (function if model._holds_tracers else jitted)(model, *arguments)
-
-        return call
-
-    return decorate
+def compiled(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
+    """`jax.jit` with the model static. One that holds tracers must stay out of JAX's cache."""
+    jitted = jax.jit(function, static_argnums=0)
+    return lambda model, *args, **kwargs: (function if model._holds_tracers else jitted)(
+        model, *args, **kwargs
+    )
 
 
-def nan_unless(valid: Array, tree: Any) -> Any:
+def nan_unless(valid: Array, tree: T) -> T:
     """`tree`, with NaN values and NaN gradients unless `valid`."""
     return jax.tree.map(lambda leaf: leaf * jnp.where(valid, 1, jnp.nan).astype(leaf.dtype), tree)

@@ -7,7 +7,6 @@ keeps it repeated, and a mean over the branches along one that splits it.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,16 +31,21 @@ def eigenvalue(find: Callable[[Array], Array], matrix: Array) -> Array:
 
 
 @eigenvalue.defjvp
-def _perturbed(find: Callable[[Array], Array], primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _eigenvalue_jvp(
+    find: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     (matrix,), (change,) = primals, tangents
     value, identity = eigenvalue(find, matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-    size = jax.lax.stop_gradient(jnp.maximum(abs(value), 1e-4 * abs(matrix).max()))
+    size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(value), 1e-4 * jnp.abs(matrix).max()))
     offset = 4 * jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.where(size > 0, size, 1)
     inverse = solution((value + offset) * identity - matrix, identity.astype(value.dtype))
+    left: Array
+    right: Array
     left = right = jnp.ones(len(matrix), value.dtype)
     if jnp.iscomplexobj(value):
         # An oscillation moves people without adding any, so it has no part along equal entries.
         left = right = right + jnp.cos(jnp.arange(len(matrix), dtype=matrix.dtype))
+    # Inverse iteration finds the left and right eigenvectors.
     for _ in range(3):
         left, right = left @ inverse, inverse @ right
         left, right = left / jnp.linalg.norm(left), right / jnp.linalg.norm(right)
@@ -49,7 +53,7 @@ def _perturbed(find: Callable[[Array], Array], primals: Any, tangents: Any) -> t
 
 
 def _exceeds_root(matrix: Array, number: Array) -> Array:
-    """It does if `number` less the matrix is a nonsingular M-matrix: if all its pivots are positive."""
+    """Whether `number` exceeds the Perron root: whether all pivots of number·I - matrix are positive."""
 
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, is_positive = carry
@@ -75,13 +79,13 @@ def _perron_root(matrix: Array) -> Array:
     least = eps * eps * (high - low)
 
     def is_wide(ends: tuple[Array, Array]) -> Array:
-        return ends[1] - ends[0] > eps * (abs(ends[0]) + abs(ends[1])) + least
+        return ends[1] - ends[0] > eps * (jnp.abs(ends[0]) + jnp.abs(ends[1])) + least
 
-    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(ends: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
         is_above = _exceeds_root(matrix, middle := (ends[0] + ends[1]) / 2)
         return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
 
-    is_usable = jnp.isfinite(matrix) & (is_diagonal | (matrix >= -(eps**0.75) * abs(matrix).max()))
+    is_usable = jnp.isfinite(matrix) & (is_diagonal | (matrix >= -(eps**0.75) * jnp.abs(matrix).max()))
     return jnp.where(is_usable.all(), lax.while_loop(is_wide, halve, (low, high))[0], np.nan)
 
 

@@ -218,3 +218,8 @@ def test_vaccination_at_birth_lowers_the_number_at_the_disease_free_state():
     assert found.disease_free.state == pytest.approx({"S": 6000, "I": 0, "R": 4000})
     assert found.disease_free.r == pytest.approx(0.6 * 0.3 / 0.101)
     assert found.endemic.r == pytest.approx(1)
+
+
+def test_a_final_size_takes_no_number_of_days_beside_an_end():
+    with pytest.raises(je.InputError, match="not both"):
+        je.final_size(sir, population=1000, start="2021-01-01", end="2022-01-01", days=3650)
