@@ -1,4 +1,4 @@
-"""The mean of the binomial step: a rough run that compiles at once and tells how large the real ones are."""
+"""The mean of the binomial step: a rough run that compiles quickly and predicts the cost of real ones."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from jaxepi._engines.grid import Grid, Interval
 from jaxepi._engines.records import Record
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import EngineOptions, World
+from jaxepi._engines.stochastic.process import EngineOptions, SimulationState
 from jaxepi._engines.stochastic.samplers import Trials
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -46,12 +46,14 @@ class Mean(Binomial):
     def share_out(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
         return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
 
-    def begin(self, key: Array) -> World:
+    def begin(self, key: Array) -> SimulationState:
         return super().begin(key)._replace(extra=0.0)
 
-    def step(self, world: World, interval: Interval, since: Array, h: Array, key: Array) -> World:
-        events = world.extra + h * sum(rate.sum() for rate in self.engine.rates(since, world, interval))
-        return super().step(world._replace(extra=events), interval, since, h, key)
+    def step(
+        self, sim: SimulationState, interval: Interval, since: Array, h: Array, key: Array
+    ) -> SimulationState:
+        events = sim.extra + h * sum(rate.sum() for rate in self.engine.rates(since, sim, interval))
+        return super().step(sim._replace(extra=events), interval, since, h, key)
 
     def summary(self, grid: Grid) -> MeanSummary:
         records, last, _ = self.run(grid, jnp.uint64(0))
