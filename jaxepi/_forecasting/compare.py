@@ -10,7 +10,7 @@ from jaxepi._errors import InputError
 from jaxepi._forecasting.results import MODEL, Backtest, Forecast, Worded
 from jaxepi._forecasting.scores import REFERENCE, summarised
 from jaxepi._forecasting.verdicts import figure
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
 from jaxepi._words import listed
 
@@ -58,7 +58,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
         results: Two or more results of one kind, by name.
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
-    judges: dict[type, Any] = {Fit: _fits, Forecast: _forecasts, Backtest: _backtests}
+    judges: dict[type, Any] = {DeterministicFit: _fits, Forecast: _forecasts, Backtest: _backtests}
     if len(kinds) != 1 or not kinds <= judges.keys() or len(results) < 2:
         raise InputError(
             "compare takes two or more fits, forecasts or backtests, all of one kind, by name: "
@@ -90,7 +90,7 @@ def _inflation(errors: Sandwich) -> float:
     return errors.gain_by_chance(errors) / errors.estimate.problem.box.lanes
 
 
-def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
+def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float]:
     """With the `errors` of one fit, each unknown is charged what it gains by chance under them (Takeuchi).
 
     The result is on the scale of an average unknown's gain, as in QAIC.
@@ -112,7 +112,7 @@ def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     }
 
 
-def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
+def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
     import pandas as pd
 
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})

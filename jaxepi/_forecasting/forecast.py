@@ -19,7 +19,7 @@ from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.regions import BY_REGION
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.ranges import Ranges
@@ -109,13 +109,14 @@ def forecast(
                     f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
                 )
         terms = ForecastTerms.of(arguments, model._problem.setting, model._problem.calibration)
-        if model._estimate.sandwich is None:
-            from jaxepi._forecasting.from_particles import continue_particles
+        if isinstance(model, DeterministicFit):
+            return _result(*continue_fit(model, terms), model)
+        from jaxepi._forecasting.from_particles import ParticleFit, continue_particles
 
-            projection, drawn, remarks = continue_particles(model, terms)
-            found = _result(projection, drawn, model)
-            return replace(found, verdict=(*found.verdict, *remarks))
-        return _result(*continue_fit(model, terms), model)
+        assert isinstance(model, ParticleFit)
+        projection, drawn, remarks = continue_particles(model, terms)
+        found = _result(projection, drawn, model)
+        return replace(found, verdict=(*found.verdict, *remarks))
     places = read_places(arguments | {"optimizer_steps": OPTIMIZER_STEPS})
     setting, calibration, terms = next(iter(places.values()))
     if terms.is_tracked or terms.borrow or terms.combine or terms.provisional != 1:

@@ -13,7 +13,7 @@ from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._inference.posing.pose import pose
 from jaxepi._inference.posing.problem import Calibration, FitProblem
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
@@ -28,7 +28,7 @@ _FEWEST_ON_A_GRID = 6
 _STEP_LEVEL = 0.995
 
 
-def continue_fit(fit: Fit, terms: ForecastTerms) -> tuple[Projection, ForecastDraws]:
+def continue_fit(fit: DeterministicFit, terms: ForecastTerms) -> tuple[Projection, ForecastDraws]:
     return _draw(
         fit._estimate, fit._points(min(terms.draws, _MOST_POINTS), terms.seed, None), terms, terms.last
     )

@@ -7,7 +7,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.posing.pose import pose
 from jaxepi._inference.posing.problem import Calibration
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
@@ -93,7 +93,7 @@ def fit(
     return fit_one(Setting.of(arguments, needs_span=False), Calibration.of(arguments))
 
 
-def fit_one(setting: Setting, calibration: Calibration) -> Fit:
+def fit_one(setting: Setting, calibration: Calibration) -> DeterministicFit:
     problem = pose(setting, calibration)
     for note in problem.notes:
         warn(note)

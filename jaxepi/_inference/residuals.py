@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from jaxepi._inference.observing.noise import Noise
-from jaxepi._inference.observing.scatter import Scatter
+from jaxepi._inference.observing.scatter import Residuals, Scatter
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.uncertainty.sandwich import Residuals
+from jaxepi._inference.uncertainty.sandwich import EXACT
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._words import counted, listed, number
 
@@ -17,9 +17,10 @@ from jaxepi._words import counted, listed, number
 _FAR_OUT, _MOST_OUTLIERS = 5.0, 3
 # A variance that differs from the stated one by this factor is remarked on; between levels, by its square.
 _UNLIKE = 1.5
+# The verdict has a sentence for each of so many series.
 _MOST_SERIES = 6
 # Chance makes the variance of ten values this many times too small about once in 5,000 series.
-_FAR_TOO_WIDE, _FEWEST_VALUES, _EXACT = 10.0, 10, 1e-3
+_FAR_TOO_WIDE, _FEWEST_VALUES = 10.0, 10
 
 
 def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterator[str]:
@@ -28,9 +29,6 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
     for observation in doubted[:_MOST_SERIES]:
         name, noise, each = observation.name, observation.noise, series[observation.name]
         is_given = not noise.pooled and not observation.unknowns("dispersion", estimate.values)
-        faults, remedy = _faults(
-            noise, is_given, scatters[name], estimate.sandwich.residuals[name], each.data
-        )
         if is_given and len(outliers := _outliers(each.residuals)):
             days = (describe_day(day, estimate.problem.setting.start) for day in each.times[outliers])
             sizes = (f"{abs(residual):,.0f}" for residual in each.residuals[outliers])
@@ -40,6 +38,8 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
                 f"is wrong, {noise.remedy}, or use student_t noise."
             )
         else:
+            residuals = estimate.sandwich.residuals[name].usable()
+            faults, remedy = _faults(noise, is_given, scatters[name], residuals, each.data)
             yield (
                 f"The noise of {name} is not the {noise.name} noise that was fitted: {listed(faults)}. "
                 f"Intervals, draws and bands allow for that. {remedy}"
@@ -52,23 +52,23 @@ def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
     """A dispersion that is far too large makes no value look unusual, and every interval too wide."""
-    for observation, report in zip(
-        problem.objective.observations, problem.reports_at(values, 1), strict=True
-    ):
+    reports = problem.reports_at(values, 1)
+    for observation, report in zip(problem.objective.observations, reports, strict=True):
         name, each = observation.name, series[observation.name]
         if not observation.noise.dispersions or observation.unknowns("dispersion", values):
             continue
         # Exact data have no scatter to compare, and counts of less than one show too little.
-        telling = (abs(each.predicted) > 1) | (not observation.noise.discrete)
-        if each.error < _EXACT or telling.sum() < _FEWEST_VALUES + problem.box.size:
+        informative = (abs(each.predicted) > 1) | (not observation.noise.discrete)
+        if each.error < EXACT or informative.sum() < _FEWEST_VALUES + problem.box.size:
             continue
-        ratio = 1 / np.mean(observation.residuals(each.data, each.predicted, report)[telling] ** 2)
+        ratio = 1 / np.mean(observation.residuals(each.data, each.predicted, report)[informative] ** 2)
         if ratio > _FAR_TOO_WIDE:
             meaning = "Its dispersion is 1/size: the d in a variance of m + d m². "
             yield (
                 f"The values of {name} scatter {number(ratio, 2)} times less, in variance, than "
-                f"{observation.noise.name} noise of dispersion {number(report.dispersion)} says, so the "
-                f"intervals are far too wide. {meaning * (observation.noise.name == 'negative_binomial')}"
+                f"{observation.noise.name} noise of dispersion {number(float(report.dispersion))} says, "
+                "so the intervals are far too wide. "
+                f"{meaning * (observation.noise.name == 'negative_binomial')}"
                 "Correct the dispersion, or leave it out to have it fitted."
             )
 
@@ -77,14 +77,12 @@ def _faults(
     noise: Noise, is_given: bool, scatter: Scatter, found: Residuals, data: np.ndarray
 ) -> tuple[list[str], str]:
     """How the scatter differs from the noise, and what would do better."""
-    mean, stated = found.mean[found.telling], found.stated[found.telling]
+    mean, stated = found.mean, found.stated
     variances = np.median(scatter.variances(mean, stated), axis=0)
     ratios, ends, faults = variances / stated, [abs(mean).argmin(), abs(mean).argmax()], []
     lowest, highest = ratios[ends]
     if not _UNLIKE**-2 < highest / lowest < _UNLIKE**2:
-        pace = (
-            "" if noise.pooled else " faster than it allows" if highest > lowest else " less than it allows"
-        )
+        pace = "" if noise.pooled else f" {'faster' if highest > lowest else 'less'} than it allows"
         faults.append(f"the scatter grows with the level{pace}")
     correlation = np.mean(scatter.serial.prod(axis=1))
     if not (faults or correlation) or not (noise.pooled or 1 / _UNLIKE < ratios.mean() < _UNLIKE):

@@ -1,28 +1,29 @@
 """What a fit returns."""
 
+import abc
 import datetime
 import functools
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxepi._engines.run import Run
-from jaxepi._errors import unknown_name
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.uncertainty import bands, density, intervals
+from jaxepi._inference.uncertainty import bands, density
 from jaxepi._inference.uncertainty.draws import draw_points
+from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
 from jaxepi._inference.uncertainty.posterior import Posterior, sample_posterior
-from jaxepi._inference.uncertainty.profiles import Profile, profiles
 from jaxepi._model.inputs.calendar import dates_at
-from jaxepi._model.inputs.dating import Dating
+from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import as_initial
-from jaxepi._model.numbers import Array, as_count, as_share
-from jaxepi._model.pytrees import as_vector
+from jaxepi._model.numbers import Array, as_count, as_share, brief
+from jaxepi._model.pytrees import as_vector, with_trees
 from jaxepi._running.fitted import Fitted
 from jaxepi._running.simulate import run_at
 from jaxepi._words import MOST_SHOWN, in_notebook, number
@@ -30,6 +31,11 @@ from jaxepi._words import MOST_SHOWN, in_notebook, number
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from jaxepi._inference.filtering.iterated import ParticleEstimate
+
+QUALITIES = ("good", "fair", "poor")
+_VERDICTS = np.array([["determined", "only a lower limit"], ["only an upper limit", "not determined"]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +60,7 @@ class FittedSeries:
     scatter: float
     quality: str
     # The days that each value counts; 0 for a stock.
-    _spans: Any = field(default=None, repr=False)
+    _spans: np.ndarray = field(repr=False)
 
 
 class Judgement(NamedTuple):
@@ -65,8 +71,39 @@ class Judgement(NamedTuple):
     is_doubted: bool
 
 
+class Estimates(NamedTuple):
+    """The first fields of a `Fit`."""
+
+    parameters: dict[str, Any]
+    bounds: dict[str, tuple[float, float]]
+    start: datetime.date | None
+    datings: dict[str, Dating]
+    problem: FitProblem
+
+    @classmethod
+    def at(cls, problem: FitProblem, point: np.ndarray) -> "Estimates":
+        setting, box, found = problem.setting, problem.box, problem.values_at(point)
+        ends = zip(box.addresses, *map(box.split, problem.bounds), strict=True)
+        bounds = {
+            a.name: (float(low.min()), float(high.max())) for a, low, high in ends if a not in box.pasts
+        }
+        values = {name: found[name] if found[name].ndim else float(found[name]) for name in bounds}
+        parameters = with_trees(setting.model._trees, values)
+        for address in setting.addresses:
+            if address.name in (halves := {f"{address.key}.{part}": part for part in ("times", "values")}):
+                schedule = setting.inputs.parameters[address.key]
+                parameters |= {
+                    k: np.array(getattr(schedule, x)) for k, x in halves.items() if k not in values
+                }
+        every = {
+            name: dating(setting.model, setting.inputs.parameters, setting.start, name) for name in values
+        }
+        datings = {name: each for name, each in every.items() if each and setting.start}
+        return cls(parameters, bounds, setting.start, datings, problem)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(abc.ABC):
     """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
@@ -81,30 +118,53 @@ class Fit:
         converged: Whether the best start stopped at a minimum.
         at_bound: The unknowns that sit on a bound.
         series: Each series beside the model.
-        start: The date that closes at time 0, if one was given.
+        start: The date at whose end the initial state holds, if one was given.
     """
 
-    quality: str
     parameters: dict[str, Any]
     bounds: dict[str, tuple[float, float]]
+    start: datetime.date | None
+    # With a start, the unknowns that are moments in time.
+    _datings: dict[str, Dating]
+    _problem: FitProblem
+    _estimate: "Estimate | ParticleEstimate"
+    quality: str
     loss: float
     losses: np.ndarray
     agreed: int
     converged: bool
     at_bound: list[str]
     series: dict[str, FittedSeries]
-    start: datetime.date | None
-    _problem: FitProblem
-    _estimate: Estimate
     # Or what makes it, when it is first read.
     _judgement: Judgement | Callable[[], Judgement]
-    # With a start, the unknowns that are moments in time.
-    _datings: dict[str, Dating]
-    # Profiles and draws, which several tables share.
-    _kept: dict[Any, Any] = field(default_factory=dict)
-    _ran_on: str = ""
+    _ran_on: str
     # Whether a bound that matters holds an unknown.
-    _pressed: bool = False
+    _pressed: bool
+    # Several tables share these.
+    _kept_points: dict[tuple[int, int, str | None], np.ndarray] = field(default_factory=dict, init=False)
+    _kept_profiles: dict[float, dict[int, Profile]] = field(default_factory=dict, init=False)
+    # The methods of its draws, quickest first. Each gives intervals too.
+    _methods: ClassVar[tuple[str, ...]]
+
+    @abc.abstractmethod
+    def _new_points(self, n: int, seed: int, method: str | None) -> np.ndarray:
+        """Draws of the unknowns, in the unit box."""
+
+    @abc.abstractmethod
+    def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]: ...
+
+    @abc.abstractmethod
+    def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of the model's curve, and rows of new observations."""
+
+    @abc.abstractmethod
+    def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate of the effective reproduction number, and rows of draws."""
+
+    @abc.abstractmethod
+    def _posterior(
+        self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
+    ) -> Posterior: ...
 
     @functools.cached_property
     def _judged(self) -> Judgement:
@@ -151,11 +211,11 @@ class Fit:
 
     @functools.cached_property
     def _fitted(self) -> Fitted:
-        """What lets it stand for its model."""
+        """The model, its setting and the draws: all that `simulate`, `sweep` and the like need of a fit."""
         setting = self._problem.setting
         given = dict(setting.parameters or {}), dict(as_initial(setting.initial))
         estimates = {address.name: self._estimate.values[address.name] for address in setting.addresses}
-        window, is_poor = (self.start, setting.times[-1]), self.quality == "poor"
+        window, is_poor = (self.start, float(setting.times[-1])), self.quality == "poor"
         return Fitted(setting.model, *given, setting.population, *window, estimates, self._draw, (), is_poor)
 
     def _draw(self, n: int, seed: int, method: str | None = None) -> dict[str, np.ndarray]:
@@ -165,18 +225,11 @@ class Fit:
         """A row for each fitted value: `series`, `time`, `data`, `predicted` and `residual`."""
         import pandas as pd
 
-        tables = [
-            pd.DataFrame(
-                {
-                    "series": name,
-                    "time": each.times if self.start is None else dates_at(each.times, self.start),
-                    "data": each.data,
-                    "predicted": each.predicted,
-                    "residual": each.residuals,
-                }
-            )
-            for name, each in self.series.items()
-        ]
+        tables = []
+        for name, each in self.series.items():
+            time = each.times if self.start is None else dates_at(each.times, self.start)
+            columns = {"data": each.data, "predicted": each.predicted, "residual": each.residuals}
+            tables.append(pd.DataFrame({"series": name, "time": time, **columns}))
         return pd.concat(tables, ignore_index=True)
 
     def intervals(
@@ -199,18 +252,35 @@ class Fit:
             n: The bootstrap's number of refits.
             level: The probability of each interval.
         """
-        estimate, axes = self._estimate, intervals.axes_named(self._estimate, names)
+        import pandas as pd
+
+        axes, box, level = self._axes(names), self._problem.box, as_share(level, "level")
         if method == "profile":
-            ends = np.array([(each.low, each.high) for each in self._profiles(axes, level)]).T
-        elif method == "laplace":
-            ends = intervals.by_laplace(estimate, as_share(level, "level"))[:, axes]
-        elif method == "bootstrap":
-            ends = intervals.by_draws(estimate, as_share(level, "level"), self._points(n, seed, method))[
-                :, axes
-            ]
+            low, high = np.array([(each.low, each.high) for each in self._profiles(axes, level)]).T
+        elif method in self._methods:
+            low, high = self._ends(method, n, seed, level)[:, axes]
         else:
-            raise unknown_name("method", method, intervals.METHODS)
-        return intervals.interval_table(estimate, axes, ends)
+            raise unknown_name("method", method, ("profile", *self._methods), "this fit")
+        columns = {"estimate": box.join(self._estimate.values)[axes], "low": low, "high": high}
+        columns["verdict"] = _VERDICTS[np.isinf(low).astype(int), np.isinf(high).astype(int)]
+        return pd.DataFrame(columns, pd.Index(np.array(box.labels())[axes], name="unknown"))
+
+    def _ends(self, method: str, n: int, seed: int, level: float) -> np.ndarray:
+        return bands.central(self._problem.box.join(self._draw(n, seed, method)), level)
+
+    def _axes(self, names: Sequence[str] | None) -> list[int]:
+        """Those of these unknowns in the box, or of single elements of them."""
+        box = self._problem.box
+        axes = {label: [axis] for axis, label in enumerate(box.labels())}
+        for address, own in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+            axes[address.name] = own.ravel().tolist()
+        wanted = [names] if isinstance(names, str) else names or list(self.bounds)
+        for name in wanted:
+            if name not in axes and name in ("profile", *self._methods):
+                raise InputError(f"{name!r} is a method, not an unknown. Pass it as method={name!r}.")
+            if name not in axes:
+                raise unknown_name("unknown", name, axes, "this fit")
+        return list(dict.fromkeys(axis for name in wanted for axis in axes[name]))
 
     def profile(self, names: Sequence[str] | None = None, *, level: float = 0.95) -> "pd.DataFrame":
         """Profile likelihoods: each `unknown` is held at a `value` while all the others are fitted again.
@@ -218,27 +288,24 @@ class Fit:
         `rise` is that of minus twice the log-likelihood. The interval is where it stays below `threshold`.
         If a dated fit has an unknown that is a time, its values are also in a column `date`.
         """
-        axes = intervals.axes_named(self._estimate, names)
-        table = self._profile_table(axes, level)
-        for label, rows in table.groupby("unknown"):
-            if self.start and (dating := self._dating(str(label))):
-                table.loc[rows.index, "date"] = dates_at(rows["value"] + dating.offset, self.start)
-        return table
+        import pandas as pd
 
-    def _profile_table(self, axes: list[int], level: float) -> "pd.DataFrame":
-        found = self._profiles(axes, level)
-        return intervals.profile_table(
-            self._estimate, axes, found, self._estimate.sandwich.thresholds(level)[axes]
-        )
+        axes, labels, tables = self._axes(names), self._problem.box.labels(), []
+        for axis, each in zip(axes, self._profiles(axes, level), strict=True):
+            columns = {"value": each.values, "rise": each.rises, "threshold": each.threshold}
+            tables.append(pd.DataFrame({"unknown": labels[axis], **columns}))
+            if self.start and (dated := self._dating(labels[axis])):
+                tables[-1]["date"] = dates_at(each.values + dated.offset, self.start)
+        return pd.concat(tables, ignore_index=True)
 
     def _dating(self, label: str) -> Dating | None:
         """How an unknown, or one element of it, is shown as a date."""
         return self._datings.get(label) or self._datings.get(label.partition("[")[0])
 
     def _profiles(self, axes: list[int], level: float) -> list[Profile]:
-        kept = self._kept.setdefault(as_share(level, "level"), {})
+        kept = self._kept_profiles.setdefault(as_share(level, "level"), {})
         if new := [axis for axis in axes if axis not in kept]:
-            kept.update(zip(new, profiles(self._estimate, new, level), strict=True))
+            kept.update(zip(new, self._new_profiles(new, level), strict=True))
         return [kept[axis] for axis in axes]
 
     def draws(
@@ -247,17 +314,19 @@ class Fit:
         """`n` sets of values that fit the data, within the bounds. They can be passed as `over=` to `sweep`.
 
         Args:
-            method: `"laplace"` or `"bootstrap"`. By default Laplace's, unless its draws fit the data badly.
+            method: `"laplace"` or `"bootstrap"`. By default, Laplace's draws are moved to follow the
+                likelihood, and the bootstrap is used only if too many fit the data badly.
             all_unknowns: Include the series' own unknowns, such as a dispersion, which no model takes.
         """
         values = {name: each.copy() for name, each in self._draw(n, seed, method).items()}
         return values if all_unknowns else {a.name: values[a.name] for a in self._problem.setting.addresses}
 
     def _points(self, n: int, seed: int, method: str | None) -> np.ndarray:
-        key = as_count(n, "n"), as_count(seed, "seed", 0), method
-        if key not in self._kept:
-            self._kept[key] = draw_points(self._estimate, *key)
-        return self._kept[key]
+        if method is not None and method not in self._methods:
+            raise unknown_name("method", method, self._methods, "this fit")
+        if (key := (as_count(n, "n"), as_count(seed, "seed", 0), method)) not in self._kept_points:
+            self._kept_points[key] = self._new_points(*key)
+        return self._kept_points[key]
 
     def bands(
         self, *, method: str | None = None, n: int = 200, seed: int = 0, level: float = 0.95
@@ -266,35 +335,24 @@ class Fit:
 
         The model's curve lies from `low` to `high`, and a new observation from `data_low` to `data_high`.
         """
-        points = self._points(n, seed, method)
-        return self.to_pandas().assign(**bands.series_bands(self._estimate, points, level, seed))
+        means, noisy = self._predictive(self._points(n, seed, method), seed)
+        (low, high), (data_low, data_high) = bands.central(means, level), bands.central(noisy, level)
+        return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)
 
     def effective_r(
         self, *, method: str | None = None, n: int = 200, seed: int = 0, level: float = 0.95
     ) -> "pd.DataFrame":
         """The effective reproduction number over time: an `estimate`, and a band from `low` to `high`."""
-        return bands.reproduction_band(self._estimate, self._points(n, seed, method), level)
+        found = self._reproduction(self._points(n, seed, method), seed)
+        return bands.reproduction_table(self._problem.setting, *found, level)
 
+    @abc.abstractmethod
     def log_density(self, values: Mapping[str, Array]) -> Array:
         """The log-posterior of values like `parameters`, up to a constant. Works under `jit`, `vmap`, `grad`.
 
         An unknown with no prior is uniform within its bounds, or log-uniform if its range is `"log"`.
-        The model is integrated with the steps that hold `rtol` at the fit.
+        A fit with an `engine` has none, since its likelihood is a random estimate.
         """
-        pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
-        if isinstance(values, Mapping):
-            fixed = self.parameters.keys() - self.bounds.keys()
-            trees = self._problem.setting.model._trees
-            values = pasts | {
-                name: trees[name].vector(value) if name in trees else value
-                for name, value in values.items()
-                if name not in fixed
-            }
-        return self._density(density.check_values(self._problem, values))
-
-    @functools.cached_property
-    def _density(self) -> Any:
-        return jax.jit(functools.partial(density.log_density, self._problem, None))
 
     def sample(
         self,
@@ -317,12 +375,12 @@ class Fit:
         """
         target_accept = as_share(target_accept, "target_accept")
         sizes = as_count(n, "n", 10), as_count(warmup, "warmup", 10), as_count(chains, "chains", 2)
-        return sample_posterior(self._estimate, *sizes, target_accept, as_count(seed, "seed", 0), progress)
+        return self._posterior(*sizes, target_accept, as_count(seed, "seed", 0), progress)
 
     @functools.cached_property
     def _drawn(self) -> "Fit":
         """All that its figures need, which another process can take without the model."""
-        return replace(self, _problem=None, _estimate=None, _judgement=self._judged, _kept={})  # type: ignore[arg-type]
+        return replace(self, _problem=None, _estimate=None, _judgement=self._judged)  # type: ignore[arg-type]
 
     def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""
@@ -363,3 +421,44 @@ class Fit:
         return "\n".join(
             [f"Fit of {self._problem.setting.model.name!r}, loss {self.loss:,.8g}", *self.verdict, *values]
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DeterministicFit(Fit):
+    _estimate: Estimate
+    _methods = "laplace", "bootstrap"
+
+    def _new_points(self, n: int, seed: int, method: str | None) -> np.ndarray:
+        return draw_points(self._estimate, n, seed, method)
+
+    def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]:
+        return profiles(self._estimate, axes, level)
+
+    def _ends(self, method: str, n: int, seed: int, level: float) -> np.ndarray:
+        if method == "laplace":
+            return by_laplace(self._estimate, level)
+        return opened(self._estimate, super()._ends(method, n, seed, level))
+
+    def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        return bands.predictive(self._estimate, points, seed)
+
+    def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        found = bands.reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
+        return found[0], found[1:]
+
+    def _posterior(
+        self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
+    ) -> Posterior:
+        return sample_posterior(self._estimate, n, warmup, chains, accept, seed, progress)
+
+    def log_density(self, values: Mapping[str, Array]) -> Array:
+        if not isinstance(values, Mapping):
+            raise InputError(f"Give the unknowns by name, like fit.parameters, not as {brief(values)}.")
+        fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
+        pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
+        given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
+        return self._density(density.check_values(self._problem, pasts | given))
+
+    @functools.cached_property
+    def _density(self) -> Callable[[Mapping[str, Array]], Array]:
+        return jax.jit(functools.partial(density.log_density, self._problem, None))

@@ -6,9 +6,9 @@ place alone, so the results are the same on any number of cores.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +40,16 @@ _MOST_SEGMENTS = 64
 # An outbreak slows the exact engine without warning: by a second, if all particles hold so many people.
 _MOST_EXACT_PEOPLE = 1e8
 _KERNEL_PATHS = frozenset({ran_on.ON_LANES, ran_on.TOO_SMALL, ran_on.ON_GPU})
+# So many independent filters give a Monte Carlo error.
+REPLICATES = 8
+
+Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
 
 
 class Passes(NamedTuple):
-    """Some filters. The first three have a row for each, and a column for each segment.
+    """A batch of filters. The first three fields have a row for each, and a column for each segment.
 
     Attributes:
         terms: The log-likelihood of each segment's data given the earlier ones. It is always finite.
@@ -67,6 +71,12 @@ class Passes(NamedTuple):
         return np.where(self.is_possible.all(1), self.scores, -np.inf)
 
 
+# The arguments of the kernel that moves the particles. They share a packed segment, one of its shape,
+# `Common` and the seed. Each has its number, its packed state and its `Steering`.
+_Shared = tuple[Array, tuple[Segment, Array], Packed, Array]
+_Row = tuple[Array, Array, Array | None]
+
+
 class _Swarm(NamedTuple):
     """What stays the same through a pass. `numbers` and `steering` have a row for each particle."""
 
@@ -74,10 +84,9 @@ class _Swarm(NamedTuple):
     common: Packed
     seed: Array
     numbers: Array
-    steering: Array
+    steering: Array | None
 
-    def arguments(self, state: Array, vector: Array) -> tuple[Any, Any]:
-        """Those of the kernel that moves the particles."""
+    def arguments(self, state: Array, vector: Array) -> tuple[_Shared, _Row]:
         return (vector, self.like, self.common, self.seed), (self.numbers, state, self.steering)
 
 
@@ -89,7 +98,7 @@ def systematic(weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)
 
 
-def _resampled(_: Any, row: Any) -> tuple[Array, Array, Array]:
+def _resampled(_: object, row: tuple[jax.Array, ...]) -> tuple[Array, Array, Array]:
     """One filter's new particles, their parents, and its entries of `Passes`."""
     moved, logs, is_possible, offset = row
     most = logs.max()
@@ -105,7 +114,7 @@ _on_gpu = jax.jit(jax.vmap(_resampled, (None, 0)))
 
 
 class _Kernels:
-    def __init__(self, propagator: Propagator, device: Any) -> None:
+    def __init__(self, propagator: Propagator, device: jax.Device) -> None:
         self.propagator, self.on_cpu = propagator, is_cpu(device)
         self.opening = RowKernel(self._opening)
         self.advance = RowKernel(self._advance)
@@ -113,16 +122,15 @@ class _Kernels:
         # The numbers of filters and of particles that passes have had.
         self.sizes: set[tuple[int, int]] = set()
 
-    def _opening(self, shared: Any, row: Any) -> Array:
+    def _opening(self, shared: tuple[Packed, Array], row: _Row) -> Array:
         (common, seed), (number, logits, steering) = shared, row
-        return packed(
-            self.propagator.opening(common.unpack(), run_key(seed, number), logits, _steering(steering))
-        )
+        key = run_key(seed, number)
+        return packed(self.propagator.opening(common.unpack(), key, logits, _steering(steering)))
 
-    def _advance(self, shared: Any, row: Any) -> Any:
+    def _advance(self, shared: _Shared, row: _Row) -> tuple[Array, Array, Array, Details | None]:
         (vector, like, common, seed), (number, state, steering) = shared, row
-        given: Any = *unpacked(vector, like), run_key(seed, number), state, _steering(steering)
-        return self.propagator.advance(common.unpack(), *given)
+        (segment, tempering), key = unpacked(vector, like), run_key(seed, number)
+        return self.propagator.advance(common.unpack(), segment, tempering, key, state, _steering(steering))
 
     def resample(self, moved: list[Array], offsets: Array) -> tuple[Array, Array, Array]:
         """`_resampled` for the particles of all filters, on the host or traced."""
@@ -130,10 +138,12 @@ class _Kernels:
         state, parents, summary = (_on_cpu if self.on_cpu else _on_gpu)((), (*by_filter, offsets))
         return state.reshape(moved[0].shape), parents, summary
 
-    def _steps(self, swarm: _Swarm, state: Array, vectors: Array, offsets: Array, count: Array) -> Any:
+    def _steps(
+        self, swarm: _Swarm, state: Array, vectors: Array, offsets: Array, count: Array
+    ) -> tuple[Array, jax.Array]:
         """The particles after the first `count` of these segments, and a summary of each."""
 
-        def step(number: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
+        def step(number: Array, carried: tuple[Array, jax.Array]) -> tuple[Array, jax.Array]:
             *moved, _ = self.advance(*swarm.arguments(carried[0], vectors[number]))
             state, _, summary = self.resample(moved, offsets[number])
             return state, carried[1].at[number].set(summary)
@@ -141,17 +151,17 @@ class _Kernels:
         return lax.fori_loop(0, count, step, (state, jnp.zeros((*offsets.shape, 3))))
 
 
-def _steering(numbers: Array) -> Steering | None:
+def _steering(numbers: Array | None) -> Steering | None:
     return None if numbers is None else Steering(*numbers)
 
 
 @shared_by_threads
-def _kernels(propagator: Propagator, device: Any) -> _Kernels:
+def _kernels(propagator: Propagator, device: jax.Device) -> _Kernels:
     return _Kernels(propagator, device)
 
 
 class BootstrapFilter:
-    """A posed problem on an engine of whole people."""
+    """A fit's problem on an engine of whole people."""
 
     def __init__(
         self,
@@ -176,16 +186,15 @@ class BootstrapFilter:
         self,
         logits: np.ndarray,
         particles: int,
-        seed: Any,
+        seed: Seed,
         *,
-        jitter: Any = 0.0,
+        jitter: np.ndarray | float = 0.0,
         bounds: Bounds | None = None,
         watch: Watcher | None = None,
     ) -> Passes:
         """One filter for each row of `logits`, which may also hold a point for each particle.
 
         Args:
-            seed: Whole numbers, as NumPy's generator takes them.
             jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
             bounds: Others than the problem's, perhaps with a row for each filter.
         """
@@ -199,7 +208,7 @@ class BootstrapFilter:
             )
             points = np.broadcast_to(logits.reshape(filters, -1, size), (filters, particles, size))
             points = points.reshape(-1, size)
-        like, key = (self.segments[0], np.zeros(())), random.integers(2**64, dtype=np.uint64)
+        like, key = (self.segments[0], np.zeros(())), np.array(random.integers(2**64, dtype=np.uint64))
         swarm, vectors = _Swarm(like, self._common, key, numbers, later), self._vectors.copy()
         vectors[:, -1] = np.any(jitter) * self.is_observed / np.sum(self.is_observed)
         offsets = random.random((filters, len(vectors))).T
@@ -253,12 +262,3 @@ class BootstrapFilter:
             if not may_loop or not paths <= _KERNEL_PATHS:
                 count = 0
         return np.asarray(state), summaries
-
-
-def mean_likelihood(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The logarithm of the mean likelihood of replicates along the last axis, and its standard error."""
-    from scipy.special import logsumexp
-
-    with np.errstate(all="ignore"):
-        error = np.nan_to_num(logs.std(-1, ddof=1), nan=np.inf) / np.sqrt(logs.shape[-1])
-        return logsumexp(logs, axis=-1) - np.log(logs.shape[-1]), error

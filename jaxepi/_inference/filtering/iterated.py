@@ -4,17 +4,18 @@ Each particle carries its own unknowns, which take random steps in the logits of
 one pass leaves begins the next, with smaller steps.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxepi._batching.progress import ProgressBar
-from jaxepi._inference.filtering.bootstrap import BootstrapFilter, mean_likelihood
-from jaxepi._inference.filtering.result import REPLICATES, points_of
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
 from jaxepi._inference.posing.box import Bounds
 from jaxepi._inference.posing.problem import FitProblem
-from jaxepi._inference.uncertainty.density import log_priors, logits_of
+from jaxepi._inference.uncertainty.density import log_priors, logits_of, points_of
 
 
 class Round(NamedTuple):
@@ -27,8 +28,9 @@ class Round(NamedTuple):
     fine: float
 
 
+# A race: every start gets a few cheap passes, and only the best are cooled to the end.
 _ROUNDS = Round(None, 1 / 16, 16, 1.5, 0.4), Round(8, 1 / 4, 30, 0.6, 0.12), Round(4, 1 / 2, 30, 0.2, 0.02)
-_FEWEST = 100
+FEWEST_FOR_SEARCH = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +40,7 @@ class ParticleEstimate:
     Attributes:
         finalists: The logits at which the last few starts ended, best first.
         scores: The log-likelihood plus the log prior at which each start ended, highest first.
-        replicates: Fresh log-likelihoods at the best point, which the choice of it cannot have flattered.
+        replicates: Fresh log-likelihoods at the best point, free of the bias of selecting it.
         drift: What the best start gained in its last round.
     """
 
@@ -47,9 +49,6 @@ class ParticleEstimate:
     scores: np.ndarray
     replicates: np.ndarray
     drift: float
-
-    # Its noise is taken as stated.
-    sandwich = None
 
     @property
     def problem(self) -> FitProblem:
@@ -73,10 +72,12 @@ class ParticleEstimate:
 
     @property
     def error(self) -> float:
-        return float(mean_likelihood(self.replicates)[1])
+        """The Monte Carlo standard error of `log_likelihood`."""
+        logs = self.replicates
+        return float(logs.std(ddof=1) / np.sqrt(len(logs))) if np.isfinite(logs).all() else np.inf
 
     def log_likelihood(self) -> float:
-        return float(mean_likelihood(self.replicates)[0])
+        return float(logsumexp(self.replicates) - np.log(len(self.replicates)))
 
 
 def cooled(
@@ -84,9 +85,9 @@ def cooled(
     logits: np.ndarray,
     particles: int,
     steps: np.ndarray,
-    seed: Any,
+    seed: Sequence[int],
     bounds: Bounds | None = None,
-    bar: Any = None,
+    bar: ProgressBar | None = None,
 ) -> np.ndarray:
     """The mean of each swarm after a pass with each of `steps`."""
     for number, step in enumerate(steps):
@@ -101,7 +102,7 @@ def scored(
     logits: np.ndarray,
     particles: int,
     replicates: int,
-    seed: Any,
+    seed: Sequence[int],
     bounds: Bounds | None = None,
 ) -> np.ndarray:
     """The log-likelihood plus the log prior. Where the data are impossible it is very low, but finite."""
@@ -109,30 +110,22 @@ def scored(
     each = None if bounds is None else Bounds(*(np.repeat(x, replicates, axis=0) for x in bounds))
     logs = system(np.repeat(logits, replicates, axis=0), particles, seed, bounds=each).scores
     values = problem.box.decode(points_of(logits), bounds or problem.bounds)
-    return mean_likelihood(logs.reshape(-1, replicates))[0] + log_priors(problem, values)
+    return logsumexp(logs.reshape(-1, replicates), 1) - np.log(replicates) + log_priors(problem, values)
 
 
 def maximise(system: BootstrapFilter, particles: int) -> ParticleEstimate:
     problem, seed = system.problem, system.problem.calibration.seed
     logits = logits_of(np.clip(problem.starts(), 0.01, 0.99))
     scores, order = np.full(len(logits), -np.inf), np.arange(len(logits))
-    with ProgressBar(
-        "Iterated filtering", sum(x.passes for x in _ROUNDS), problem.setting.workers.progress
-    ) as bar:
+    passes = sum(each.passes for each in _ROUNDS)
+    with ProgressBar("Iterated filtering", passes, problem.setting.workers.progress) as bar:
         for number, each in enumerate(_ROUNDS):
-            going, count, before = (
-                order[: each.starts],
-                max(int(each.share * particles), _FEWEST),
-                scores.max(),
-            )
-            steps = np.geomspace(each.wide, each.fine, each.passes)
-            logits[going] = cooled(system, logits[going], count, steps, [seed, number], bar=bar)
-            scores[going] = scored(
-                system, logits[going], 2 * count, 2 + 2 * number, [seed, number, len(steps)]
-            )
+            going, count = order[: each.starts], max(int(each.share * particles), FEWEST_FOR_SEARCH)
+            steps, before = np.geomspace(each.wide, each.fine, each.passes), scores.max()
+            logits[going] = ends = cooled(system, logits[going], count, steps, [seed, number], bar=bar)
+            scores[going] = scored(system, ends, 2 * count, 2 + 2 * number, [seed, number, each.passes])
             order = np.concatenate([going[np.argsort(-scores[going])], order[len(going) :]])
     best = np.tile(logits[order[0]], (REPLICATES, 1))
     replicates = system(best, particles, [seed, len(_ROUNDS)]).log_likelihoods
-    return ParticleEstimate(
-        system, logits[order[: len(going)]], scores[order], replicates, scores[order[0]] - before
-    )
+    finalists = logits[order[: len(going)]]
+    return ParticleEstimate(system, finalists, scores[order], replicates, scores[order[0]] - before)

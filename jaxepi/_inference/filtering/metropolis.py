@@ -1,13 +1,13 @@
 """The posterior by particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
-The filter's likelihood is noisy but unbiased, so the chains have the exact posterior as their limit. Many
-short chains first find its shape. Their last states then make the proposals, which stay fixed from there on.
+The filter's likelihood is noisy but unbiased, so the chains have the exact posterior as their limit. A pilot
+of many short chains finds its shape. Their last states make the proposals, which then stay fixed.
 """
 
 import functools
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,11 +18,15 @@ from jaxepi._errors import SolverError
 from jaxepi._inference.filtering.iterated import ParticleEstimate
 from jaxepi._inference.uncertainty.density import log_prior_of_logits
 
-_EXPLORERS, _EXPLORING_STEPS, _ADAPTATIONS, _KEPT_STEPS = 48, 30, 7, 8
-_MOST_CHAINS, _THINNING = 200, 2
-_FEWEST_PARTICLES = 64
+# The pilot's chains, their steps of differential evolution, and the rounds in which their proposals adapt.
+_PILOT_CHAINS, _PILOT_STEPS, _ADAPTATIONS, _STEPS_A_ROUND = 48, 30, 7, 6
+# The proposals are built from so many of its latest states, which are three steps apart.
+_KEPT_STEPS = 8
+# A proposal is a mixture of normals, with these multiples of the local standard deviation.
+_WIDTHS = np.array([0.6, 1.2, 3.0])
+_MOST_CHAINS, _THINNING, _FEWEST_PARTICLES = 200, 2, 64
 # From the present states and a generator to new ones, and the log ratio of the two directions' densities.
-Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, Any]]
+Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray | float]]
 
 
 class Chains(NamedTuple):
@@ -35,8 +39,6 @@ class Chains(NamedTuple):
 
 class Neighbourhoods:
     """Proposals shaped by the nearest points of a cloud, so that they follow a narrow, bent ridge."""
-
-    _WIDTHS = np.array([0.6, 1.2, 3.0])
 
     def __init__(self, cloud: np.ndarray) -> None:
         self.cloud, size = np.unique(cloud, axis=0), cloud.shape[1]
@@ -51,14 +53,12 @@ class Neighbourhoods:
         return (((points[:, None] - self.cloud) @ self._whiten.T) ** 2).sum(-1)
 
     def _steps(self, near: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        normals = random.choice(self._WIDTHS, (len(near), 1)) * random.normal(
-            size=(len(near), self.cloud.shape[1])
-        )
+        normals = random.choice(_WIDTHS, (len(near), 1)) * random.normal(size=self.cloud[near].shape)
         return np.einsum("pij,pj->pi", self.roots[near], normals)
 
-    def _log_density(self, steps: np.ndarray, near: Any) -> np.ndarray:
+    def _log_density(self, steps: np.ndarray, near: np.ndarray | slice) -> np.ndarray:
         squares = (np.einsum("...ij,...j->...i", self._inverses[near], steps) ** 2).sum(-1)[..., None]
-        logs = -squares / (2 * self._WIDTHS**2) - steps.shape[-1] * np.log(self._WIDTHS)
+        logs = -squares / (2 * _WIDTHS**2) - steps.shape[-1] * np.log(_WIDTHS)
         return logsumexp(logs, axis=-1) - self._sizes[near]
 
     def walk(self, logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -72,10 +72,15 @@ class Neighbourhoods:
         """Into the neighbourhood of any point."""
         goals = random.integers(len(self.cloud), size=len(logits))
         new = self.cloud[goals] + self._steps(goals, random)
-        back, forth = (
-            logsumexp(self._log_density(x[:, None] - self.cloud, ...), axis=1) for x in (logits, new)
-        )
-        return new, back - forth
+        back, forth = (self._log_density(x[:, None] - self.cloud, np.s_[:]) for x in (logits, new))
+        return new, logsumexp(back, axis=1) - logsumexp(forth, axis=1)
+
+
+def _differential_evolution(logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
+    """A step along the difference of two other chains (ter Braak 2006)."""
+    apart = random.permutation(logits) - random.permutation(logits)
+    lengths = 2.38 / np.sqrt(2 * logits.shape[1]) * np.exp(random.uniform(-1.2, 0.3, (len(logits), 1)))
+    return logits + lengths * apart + 0.1 * (logits.std(0) + 1e-3) * random.normal(size=logits.shape), 0.0
 
 
 class Metropolis:
@@ -85,13 +90,13 @@ class Metropolis:
                 "The data are impossible at this fit, so it has no draws. Its verdict says where."
             )
         self.estimate, self.system = estimate, estimate.system
-        # A variance of the log-likelihood below 1 costs more than it gains.
+        # The best variance of the log-likelihood is about 1 (Doucet, Pitt, Deligiannidis and Kohn 2015).
         variance = np.nan_to_num(estimate.error**2 * len(estimate.replicates), posinf=1)
         self.particles = int(np.clip(2 * variance * particles, min(_FEWEST_PARTICLES, particles), particles))
         self._prior = jax.jit(jax.vmap(functools.partial(log_prior_of_logits, estimate.problem)))
 
     def _at(self, logits: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        found = self.system(logits, self.particles, random.integers(2**63)).log_likelihoods
+        found = self.system(logits, self.particles, int(random.integers(2**63))).log_likelihoods
         return found + np.asarray(self._prior(logits))
 
     def _begun(self, logits: np.ndarray, random: np.random.Generator) -> Chains:
@@ -102,37 +107,24 @@ class Metropolis:
         densities = self._at(logits, random)
         with np.errstate(invalid="ignore"):
             taken = -random.exponential(size=len(logits)) < densities - chains.log_densities + correction
-        return Chains(
-            np.where(taken[:, None], logits, chains.logits),
-            np.where(taken, densities, chains.log_densities),
-            taken,
-        )
+        logits = np.where(taken[:, None], logits, chains.logits)
+        return Chains(logits, np.where(taken, densities, chains.log_densities), taken)
 
     @functools.cached_property
     def cloud(self) -> np.ndarray:
-        """Points from all over the posterior, by differential evolution (ter Braak 2006)."""
+        """Points from all over the posterior, from the pilot's chains."""
         estimate = self.estimate
         random = np.random.default_rng([estimate.problem.calibration.seed, 7])
         good = estimate.finalists[estimate.scores[: len(estimate.finalists)] > estimate.scores[0] - 3]
-        starts = np.clip(good[np.arange(_EXPLORERS) % len(good)], -4, 4)
+        starts = np.clip(good[np.arange(_PILOT_CHAINS) % len(good)], -4, 4)
         chains, kept = self._begun(starts + 0.02 * random.normal(size=starts.shape), random), []
-
-        def propose(logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
-            apart = random.permutation(logits) - random.permutation(logits)
-            lengths = (
-                2.38 / np.sqrt(2 * logits.shape[1]) * np.exp(random.uniform(-1.2, 0.3, (len(logits), 1)))
-            )
-            return logits + lengths * apart + 0.1 * (logits.std(0) + 1e-3) * random.normal(
-                size=logits.shape
-            ), 0.0
-
-        for _ in range(_EXPLORING_STEPS + 5 * starts.shape[1]):
-            chains = self._step(chains, propose, random)
+        for _ in range(_PILOT_STEPS + 5 * starts.shape[1]):
+            chains = self._step(chains, _differential_evolution, random)
             kept.append(chains.logits)
         with ProgressBar("Posterior", _ADAPTATIONS, estimate.problem.setting.workers.progress) as bar:
             for _ in range(_ADAPTATIONS):
                 near = Neighbourhoods(np.concatenate(kept[::-3][:_KEPT_STEPS]))
-                for _ in range(6):
+                for _ in range(_STEPS_A_ROUND):
                     chains = self._step(self._step(chains, near.jump, random), near.walk, random)
                     kept.append(chains.logits)
                 bar.advance(1)

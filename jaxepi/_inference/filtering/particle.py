@@ -1,8 +1,9 @@
 """One particle over one segment, as a pure function."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jaxepi._engines.records import everything
 from jaxepi._engines.start import in_whole_people, starting_state
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
+from jaxepi._engines.triggers import Switches
 from jaxepi._inference.filtering.segments import Segment
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
 from jaxepi._inference.posing.box import Bounds
@@ -27,9 +29,13 @@ from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.random_factors import RandomFactor
 
 # A counter that neither the engines nor the random factors reach.
-_JITTER = 1 << 33
+_JITTER = np.array(1 << 33, np.uint64)
 # The logarithm of the weight of a particle whose run failed: finite, but below any that data could give.
 FAILED = -1e12
+# Beyond this logit a point is on its bound for all purposes, and could no longer walk back.
+_MOST_LOGIT = 12
+
+Tree = TypeVar("Tree")
 
 
 class Common(NamedTuple):
@@ -52,14 +58,24 @@ class Steering(NamedTuple):
 class Particle(NamedTuple):
     """All that resampling copies. A part that the problem does not need is `None`."""
 
-    people: dict[str, Array]
-    switches: Any
+    people: Mapping[str, Array]
+    switches: Switches | None
     walks: dict[str, Array]
-    recent: Array
-    logits: Array
+    recent: Array | None
+    logits: Array | None
 
 
-def packed(tree: Any) -> Array:
+class Details(NamedTuple):
+    """Over one segment: the model's courses, those of the series, the random factors; then at its end."""
+
+    series: dict[str, Array]
+    courses: dict[str, Array]
+    factors: dict[str, Array]
+    means: Array
+    fault: Array
+
+
+def packed(tree: object) -> Array:
     """All numbers of a pytree as one vector of floats, on the host or traced."""
     leaves = jax.tree.leaves(tree)
     if is_traced(leaves):
@@ -67,7 +83,7 @@ def packed(tree: Any) -> Array:
     return np.concatenate(leaves, axis=None, dtype=np.float64)
 
 
-def unpacked(vector: Array, like: Any) -> Any:
+def unpacked(vector: Array, like: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(like)
     pieces = lax.split(vector, [math.prod(leaf.shape) for leaf in leaves])
     shaped = [x.reshape(y.shape).astype(y.dtype) for x, y in zip(pieces, leaves, strict=True)]
@@ -93,24 +109,28 @@ class Propagator:
     carried: int
     detailed: bool = False
 
-    def _values(self, logits: Array, steering: Steering | None, key: Array) -> tuple[Array, dict[str, Array]]:
-        if steering is None:
+    def _values(
+        self, logits: Array | None, steering: Steering | None, key: Array
+    ) -> tuple[Array | None, dict[str, Array]]:
+        if logits is None or steering is None:
             return None, {}
         # A branch, so that passes with and without steps share one compilation.
-        logits = lax.cond(
+        moved = lax.cond(
             steering.jitter.any(),
-            lambda: jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -12, 12),
+            lambda: jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -_MOST_LOGIT, _MOST_LOGIT),
             lambda: logits,
         )
-        return logits, self.objective.box.decode(jax.nn.sigmoid(logits), Bounds(*steering[:2]))
+        return moved, self.objective.box.decode(jax.nn.sigmoid(moved), Bounds(*steering[:2]))
 
-    def _process(self, common: Common, parameters: Any, people: dict[str, Array]) -> Process:
+    def _process(self, common: Common, parameters: dict[str, Any], people: Mapping[str, Array]) -> Process:
         outputs = self.objective.simulator.outputs
         records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
         initial = {name: people[name] for name in outputs.model.compartments}
         return self.engine(outputs.model, records, Inputs(parameters, initial, None), common.options)
 
-    def opening(self, common: Common, key: Array, logits: Array, steering: Steering | None) -> Particle:
+    def opening(
+        self, common: Common, key: Array, logits: Array | None, steering: Steering | None
+    ) -> Particle:
         """At time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
         simulator = self.objective.simulator
         logits, values = self._values(logits, steering, fold(key, _JITTER))
@@ -127,18 +147,15 @@ class Propagator:
             logits,
         )
 
-    def _drawn(self, parameters: Any, walks: Any, times: Array, key: Array) -> tuple[dict[str, Array], Any]:
-        """Each random factor in every saved interval, and where the walks end."""
-        factors, walks = {}, dict(walks)
-        for number, each in enumerate(self.factors):
-            factors[each.factor], walk = each.drawn(number, parameters, walks.get(each.factor), times, key)
-            if each.volatility:
-                walks[each.factor] = walk
-        return factors, walks
-
     def advance(
-        self, common: Common, segment: Segment, tempering: Array, key: Array, vector: Array, steering: Any
-    ) -> tuple[Array, Array, Array, Any]:
+        self,
+        common: Common,
+        segment: Segment,
+        tempering: Array,
+        key: Array,
+        vector: Array,
+        steering: Steering | None,
+    ) -> tuple[Array, Array, Array, Details | None]:
         """The particle after the segment, its log weight, whether it could give the data, and any details.
 
         Args:
@@ -149,39 +166,40 @@ class Propagator:
         particle, times = unpacked(vector, like), grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
         inputs = substitute(common.inputs, simulator.addresses, values)
-        factors, walks = self._drawn(inputs.parameters, particle.walks, times, key)
+        factors, walks = {}, dict(particle.walks)
+        for number, each in enumerate(self.factors):
+            walk = walks.get(each.factor, np.zeros(()))
+            factors[each.factor], walk = each.drawn(number, inputs.parameters, walk, times, key)
+            if each.volatility:
+                walks[each.factor] = walk
         daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
         if daily:
             within = (grid.edges[:, None] >= times[1:-1]).sum(1)
             grid = replace(grid, spans=grid.spans | dict.fromkeys(daily, within))
         process = self._process(common, inputs.parameters | daily, particle.people)
         begun = process.begin(key)
-        begun = begun._replace(y=begun.y | particle.people, switches=particle.switches)
+        begun = begun._replace(y={**begun.y, **particle.people}, switches=particle.switches)
         records, world, _ = process.run(grid, key, begun)
         courses = simulator.outputs.evaluate(records, inputs, times)
-        weight: Array = 0.0
-        is_possible, recent, means = world.fault == status.OK, [], []
+        weight: Array | float = 0.0
+        is_possible = is_sound = world.fault == status.OK
+        recent, means = [], []
         for number, observation in enumerate(self.objective.observations):
             report, course = observation.filled(common.reports[number], values), courses[observation.name]
-            if self.carried:
-                earlier = jnp.where(
-                    times[0] > 0, particle.recent[number], self._past(report, course, observation)
-                )
+            if particle.recent is not None:
+                earlier = jnp.where(times[0] > 0, particle.recent[number], self._past(report, course))
                 course = jnp.concatenate([earlier, course])
                 recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
-            means.append(
-                jnp.sum(observation.reported(course, segment.times, report) * segment.weights[number])
-            )
+            reported = observation.reported(course, segment.times, report)
+            means.append(jnp.sum(reported * segment.weights[number]))
             report = report._replace(tested=segment.weights[number].sum())
             density, can_be = _scored(observation, report, segment.data[number], means[-1])
             weight, is_possible = weight + density, is_possible & can_be
         if priors := self.objective.priors:
             cost = priors.cost(priors.penalised(values, common.hyperparameters), common.hyperparameters)
             weight -= tempering * cost / 2
-        weight = jnp.where((world.fault == status.OK) & (weight > FAILED), weight, FAILED)
-        people = {
-            name: jnp.where(world.fault == status.OK, world.y[name], jnp.nan) for name in particle.people
-        }
+        weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
+        people = {name: jnp.where(is_sound, world.y[name], jnp.nan) for name in particle.people}
         after = Particle(people, world.switches, walks, jnp.stack(recent) if recent else None, logits)
         details = None
         if self.detailed:
@@ -189,7 +207,7 @@ class Propagator:
             details = Details(series, courses, factors, jnp.stack(means), world.fault)
         return packed(after), weight, is_possible, details
 
-    def _past(self, report: Reporting, course: Array, observation: ObservationModel) -> Array:
+    def _past(self, report: Reporting, course: Array) -> Array:
         """A series' course before time 0."""
         if report.past is None:
             return jnp.zeros(self.carried)
@@ -197,20 +215,10 @@ class Propagator:
         return past * jnp.where(report.past_is_relative > 0, course[0], 1)
 
 
-class Details(NamedTuple):
-    """Over one segment: the model's courses, those of the series, the random factors; then at its end."""
-
-    series: dict[str, Array]
-    courses: dict[str, Array]
-    factors: dict[str, Array]
-    means: Array
-    fault: Array
-
-
 def _scored(
     observation: ObservationModel, report: Reporting, datum: Array, mean: Array
 ) -> tuple[Array, Array]:
-    """The log density, kept finite so that a search can tell bad from worse; and whether it is true."""
+    """The log density, kept finite so that a search can rank bad points; and whether it is possible."""
     noise, is_blank = observation.noise_of(report), jnp.isnan(datum)
     datum = jnp.where(is_blank, 1, datum)
     density = noise.log_density(report.shifted(datum), report.shifted(mean), report.dispersion)

@@ -1,14 +1,21 @@
 """What a pass of the filter can keep: predictions of the data, filtered states, and whole paths."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxepi._inference.filtering.bootstrap import BootstrapFilter
+from jaxepi._batching.rows import joined
+from jaxepi._inference.filtering.bootstrap import BootstrapFilter, Seed
 from jaxepi._inference.filtering.particle import Details
 from jaxepi._inference.filtering.segments import Segment
+from jaxepi._inference.uncertainty.bands import reproduction_kernel
+from jaxepi._inference.uncertainty.density import points_of
 from jaxepi._running.ensemble.feasibility import require_memory
+
+# The filters that run together keep at most this many bytes, and this many particles.
+_MOST_BYTES, _MOST_PARTICLES = 200_000_000, 20_000
 
 
 class ParticlePaths(NamedTuple):
@@ -20,28 +27,25 @@ class ParticlePaths(NamedTuple):
 
 
 def draw_paths(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Any
+    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
 ) -> ParticlePaths:
     """`each` paths for every row of `logits`, traced back from the last particles through their parents.
 
     The filters run a few at a time, since each must keep all its days.
     """
     model, times = system.problem.setting.model, system.problem.setting.times
-    size = (
-        8 * particles * len(times) * (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
-    )
-    require_memory(size)
-    together = max(1, min(int(2e8 // size), 20_000 // particles))
+    courses = (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
+    require_memory(size := 8 * particles * len(times) * courses)
+    together = max(1, min(_MOST_BYTES // size, _MOST_PARTICLES // particles))
     parts = [
-        _traced(system, logits[first : first + together], particles, each, [*np.ravel(seed), first])
+        _traced_back(system, logits[first : first + together], particles, each, [*np.ravel(seed), first])
         for first in range(0, len(logits), together)
     ]
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
-    return ParticlePaths(*joined)
+    return joined(parts)
 
 
-def _traced(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Any
+def _traced_back(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
 ) -> ParticlePaths:
     history: list[tuple[Segment, Details, np.ndarray]] = []
     system(logits, particles, seed, watch=lambda *seen: history.append(seen))
@@ -49,21 +53,33 @@ def _traced(
     chosen = (particles * np.arange(len(logits))[:, None] + spread).astype(int).ravel()
     pieces, saves = [], len(system.segments[0].grid.saves)
     for number, (segment, details, parents) in reversed(list(enumerate(history))):
-        chosen = parents[chosen]
+        chosen, piece = parents[chosen], ParticlePaths({}, {}, {})
+        for kept, part in zip(piece, details[:3], strict=True):
+            for name, values in part.items():
+                # A stock's first value is the last of the segment before.
+                is_stock = values.shape[1] == saves
+                kept[name] = np.asarray(
+                    values[chosen, int(is_stock and number > 0) : segment.length + is_stock]
+                )
+        pieces.append(piece)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *pieces)
 
-        def piece(
-            values: np.ndarray, chosen: Any = chosen, length: Any = segment.length, number: int = number
-        ) -> np.ndarray:
-            is_stock = values.shape[1] == saves
-            return values[chosen, int(is_stock and number > 0) : length + is_stock]
 
-        pieces.append(jax.tree.map(piece, tuple(details[:3])))
-    joined = jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *pieces)
-    return ParticlePaths(*joined)
+def reproduction_along(
+    system: BootstrapFilter, logits: np.ndarray, paths: ParticlePaths
+) -> tuple[np.ndarray, np.ndarray]:
+    """The median effective reproduction number, and that of each path. `logits` has a row for each."""
+    setting, values = (
+        system.problem.setting,
+        system.problem.values_at(points_of(logits)) if logits.size else {},
+    )
+    kernel = reproduction_kernel(setting.model, setting.addresses)
+    found = kernel((setting.inputs, setting.times), (values, paths.series, paths.factors))
+    return np.nanmedian(found, axis=0), found
 
 
 def predictions(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Any, kept: int
+    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, kept: int
 ) -> np.ndarray:
     """What some particles of each filter expect of each value before they see it, in the data's order."""
     columns: list[list[np.ndarray]] = [[] for _ in system.problem.series]
@@ -78,7 +94,7 @@ def predictions(
 
 
 def filtered_states(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Any, shares: Any
+    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, shares: Sequence[float]
 ) -> np.ndarray:
     """Over observation and compartment: the mean, and these quantiles. Strata are summed."""
     found, names = [], system.problem.setting.model.compartments

@@ -5,43 +5,42 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines import status
-from jaxepi._engines.run import Run, labels
-from jaxepi._inference.filtering.bootstrap import BootstrapFilter, Passes
-from jaxepi._inference.filtering.paths import ParticlePaths, draw_paths, filtered_states, predictions
+from jaxepi._engines.run import labels
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Passes
+from jaxepi._inference.filtering.paths import (
+    ParticlePaths,
+    draw_paths,
+    filtered_states,
+    predictions,
+    reproduction_along,
+)
 from jaxepi._inference.filtering.posing import FilterTerms
-from jaxepi._model.inputs.addresses import substitute
+from jaxepi._inference.uncertainty.bands import reproduction_table
+from jaxepi._inference.uncertainty.density import points_of
 from jaxepi._model.inputs.calendar import describe_day
-from jaxepi._model.inputs.schedules import Piecewise
-from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.result import Ensemble
-from jaxepi._thresholds.reproduction import effective_r
-from jaxepi._thresholds.snapshot import require_infection
 from jaxepi._words import Printed
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-REPLICATES, _PATHS_EACH = 8, 50
+_PATHS_EACH = 50
 # With fewer effective particles than this, a filter has collapsed.
 FEWEST_EFFECTIVE = 10
 
 
 def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator[str]:
-    """Sentences on the first of some filters."""
+    """Where the first filter of a batch failed or collapsed, in sentences."""
     start, observe = system.problem.setting.start, list(system.problem.series)
 
     def where(number: int) -> str:
-        data = system.segments[number].data
-        values = ", ".join(
-            f"{name} = {x:g}" for name, x in zip(observe, data, strict=True) if not np.isnan(x)
-        )
+        data = zip(observe, system.segments[number].data, strict=True)
+        values = ", ".join(f"{name} = {x:g}" for name, x in data if not np.isnan(x))
         return describe_day(system.ends[number], start) + (f" ({values})" if values else "")
 
     if not found.is_possible[0].all():
@@ -102,12 +101,6 @@ class ParticleFilter(Printed):
         every = np.append(others, self.log_likelihood)
         return float(every.std(ddof=1)) if np.isfinite(every).all() else np.inf
 
-    def _index(self, times: np.ndarray) -> "pd.Index":
-        import pandas as pd
-
-        setting = self._system.problem.setting
-        return pd.Index(labels(setting.model, times, setting.start)["time"], name="time")
-
     @property
     def ess(self) -> "pd.Series":
         """The effective sample size at each observation."""
@@ -117,12 +110,11 @@ class ParticleFilter(Printed):
         """At each observation: the `log_likelihood` of its data given the earlier ones, and `ess`."""
         import pandas as pd
 
-        terms, ess, is_possible = (each[0, self._system.is_observed] for each in self._pass[:3])
-        columns = {
-            "log_likelihood": np.where(is_possible, terms, -np.inf),
-            "ess": np.where(is_possible, ess, 0),
-        }
-        return pd.DataFrame(columns, self._index(self._system.ends[self._system.is_observed]))
+        setting, is_observed = self._system.problem.setting, self._system.is_observed
+        terms, ess, is_possible = (each[0, is_observed] for each in self._pass[:3])
+        times = labels(setting.model, self._system.ends[is_observed], setting.start)["time"]
+        columns = {"log_likelihood": np.where(is_possible, terms, -np.inf), "ess": ess * is_possible}
+        return pd.DataFrame(columns, pd.Index(times, name="time"))
 
     def filtered(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Each `compartment` at each observation, given the data so far: `mean`, `low`, `median`, `high`."""
@@ -142,25 +134,18 @@ class ParticleFilter(Printed):
     @functools.cached_property
     def smoothed(self) -> Ensemble:
         """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
-        setting, series = self._system.problem.setting, self._paths.series
-        is_sound = (
-            np.isfinite(series[setting.model.compartments[0]]).reshape(REPLICATES * _PATHS_EACH, -1).all(1)
-        )
-        outcome = np.where(is_sound, status.OK, status.SOLVER_FAILED).astype(np.int8)
-        run = (
-            series,
-            setting.times,
-            outcome,
-            inputs_at(self._system, self._logits).parameters,
-            setting.model,
-            setting.start,
-        )
-        return Ensemble(*run, engine=self._terms.engine, seed=self._seed)
+        problem, setting, series = self._system.problem, self._system.problem.setting, self._paths.series
+        is_sound = np.isfinite(series[setting.model.compartments[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
+        outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
+        inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
+        run = setting.times, outcome, inputs.parameters, setting.model, setting.start
+        return Ensemble({**series}, *run, engine=self._terms.engine, seed=self._seed)
 
     def effective_r(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The reproduction number along the smoothed paths: an `estimate`, from `low` to `high`."""
         rows = np.tile(self._logits, (REPLICATES * _PATHS_EACH, 1))
-        return reproduction_along(self._system, rows, self._paths, level)
+        found = reproduction_along(self._system, rows, self._paths)
+        return reproduction_table(self._system.problem.setting, *found, level)
 
     @functools.cached_property
     def _predictions(self) -> np.ndarray:
@@ -172,7 +157,6 @@ class ParticleFilter(Printed):
         Args:
             names: The compartments; by default, the infected.
         """
-
         from jaxepi.plot._filter import draw_filter
 
         return draw_filter(self, names)
@@ -181,33 +165,3 @@ class ParticleFilter(Printed):
         head = f"Log-likelihood {self.log_likelihood:,.2f}"
         error = f", with a Monte Carlo error of {self.error:.2f}" if np.isfinite(self.log_likelihood) else ""
         return "\n".join([f"{head}{error}.", *self.verdict])
-
-
-def points_of(logits: np.ndarray) -> np.ndarray:
-    return (1 + np.tanh(logits / 2)) / 2
-
-
-def inputs_at(system: BootstrapFilter, logits: np.ndarray) -> Inputs:
-    return system.problem.inputs_at(points_of(logits)) if len(logits) else system.problem.setting.inputs
-
-
-def reproduction_along(
-    system: BootstrapFilter, logits: np.ndarray, paths: ParticlePaths, level: float
-) -> "pd.DataFrame":
-    """`logits` has a row for each path."""
-    import pandas as pd
-
-    problem, setting, tail = system.problem, system.problem.setting, (1 - as_share(level, "level")) / 2
-    require_infection(setting.model)
-
-    def along(given: tuple[dict[str, np.ndarray], ...]) -> jax.Array:
-        values, series, factors = given
-        parameters = substitute(setting.inputs, setting.addresses, values).parameters
-        daily = {name: Piecewise._of(setting.times[1:-1], each) for name, each in factors.items()}
-        return effective_r(Run(series, setting.times, jnp.int8(0), parameters | daily, setting.model, None))
-
-    values = problem.values_at(points_of(logits)) if logits.size else {}
-    found = np.asarray(jax.lax.map(along, (values, paths.series, paths.factors)))
-    low, estimate, high = np.nanquantile(found, [tail, 0.5, 1 - tail], axis=0)
-    index = pd.Index(labels(setting.model, setting.times, setting.start)["time"], name="time")
-    return pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)

@@ -1,7 +1,7 @@
 """The stretches of a run between observations, all of one shape so that they share a kernel."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from jaxepi._engines.grid import Grid
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._model.numbers import Array
 
+# In saved intervals. Longer gaps between observations are cut into several segments.
 _LONGEST = 7
 
 
@@ -37,7 +38,7 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
     """`delays` are the most days by which each series can come late."""
     grid, series = problem.setting.grid, problem.arguments.series
     times = grid.edges[grid.saves]
-    closes: list[Any] = [np.searchsorted(times, each.closes) for each in series]
+    closes = [np.asarray(np.searchsorted(times, each.closes)) for each in series]
     stops = np.union1d(np.concatenate(closes), [len(times) - 1])
     longest = int(np.clip(np.median(np.diff(stops, prepend=0)), 1, _LONGEST))
     spans = [(0, 0)] * int(stops[0] == 0)
@@ -47,12 +48,10 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
     clock = np.concatenate([np.arange(-before, 0.0), times])
     carried = 0
     for each, ends, delay in zip(series, closes, delays, strict=True):
-        earliest: Any = np.searchsorted(clock, each.opens - np.ceil(delay), "right") - 1 - before
-        carried = max(
-            carried, *(firsts[end] - at for end, at in zip(ends.tolist(), earliest.tolist(), strict=True))
-        )
+        earliest = np.searchsorted(clock, each.opens - np.ceil(delay), "right") - 1 - before
+        carried = int(np.max([firsts[end] for end in ends.tolist()] - earliest, initial=carried))
     clock = np.concatenate([np.arange(-carried, 0.0), times])
-    most_edges = max(grid.saves[b] - grid.saves[a] + longest - (b - a) for a, b in spans) + 1
+    most_edges = max(int(grid.saves[b] - grid.saves[a]) + longest - (b - a) for a, b in spans) + 1
     rows = [dict(zip(ends.tolist(), itertools.count())) for ends in closes]
 
     def segment(first: int, last: int) -> Segment:
@@ -60,17 +59,16 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
         edges = np.minimum(saves[0] + np.arange(most_edges), saves[-1])
         spans = {name: each[edges] for name, each in grid.spans.items()}
         weights, data = [], np.full(len(series), np.nan)
-        for number, (aligned, observation) in enumerate(
-            zip(series, problem.objective.observations, strict=True)
-        ):
+        for number, observation in enumerate(problem.objective.observations):
             weights.append(np.zeros(carried + longest + (not observation.is_count)))
             if (row := rows[number].get(last)) is not None:
+                aligned = series[number]
                 used = aligned.weight[row] != 0
                 np.add.at(weights[-1], aligned.index[row][used] - first + carried, aligned.weight[row][used])
                 data[number] = aligned.data[row]
         return Segment(
             Grid(grid.edges[edges], np.append(saves, saves[-1] + spare) - saves[0], spans),
-            np.int32(last - first),
+            np.array(last - first, np.int32),
             np.append(clock[first : last + carried + 1], times[last] + spare),
             tuple(weights),
             data,

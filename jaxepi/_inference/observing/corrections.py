@@ -18,24 +18,23 @@ def fit_for_noise(
     name, negative, notes = observation.name, aligned.data < 0, []
     if negative.any():
         found = (
-            f"{name} has {counted(negative.sum(), 'negative value')}, "
-            f"the first on {describe_day(aligned.closes[negative][0], start)}"
+            f"{name} has {counted(int(negative.sum()), 'negative value')}, "
+            f"the first on {describe_day(float(aligned.closes[negative][0]), start)}"
         )
         if observation.noise.signed:
             notes.append(f"{found}. They were fitted as they are.")
         elif observation.is_count and aligned.data.sum() >= 0:
             aligned = _pooled(aligned)
             notes.append(
-                f"{found}. A count cannot be negative, so each was added to the counts before it, "
-                "and their sum "
-                "was fitted over the same days. The total is unchanged."
+                f"{found}. A count cannot be negative, so each was added to the counts before it, and their "
+                "sum was fitted over the same days. The total is unchanged."
             )
         else:
             raise InputError(
                 f"{found}, which {observation.noise.name} noise cannot produce. Correct them, leave them "
                 "blank, or choose noise='normal'."
             )
-    return aligned, [*notes, *observation.noise.remarks(name, aligned.data)]
+    return aligned, [*notes, *observation.noise.remarks(name, np.asarray(aligned.data))]
 
 
 def _pooled(aligned: AlignedSeries) -> AlignedSeries:
@@ -49,10 +48,8 @@ def _pooled(aligned: AlignedSeries) -> AlignedSeries:
     index = np.zeros((len(groups), max(1, *(each.sum() for each in used))), aligned.index.dtype)
     weight = np.zeros(index.shape)
     for row, (group, kept) in enumerate(zip(groups, used, strict=True)):
-        index[row, : kept.sum()], weight[row, : kept.sum()] = (
-            aligned.index[group][kept],
-            aligned.weight[group][kept],
-        )
+        index[row, : kept.sum()] = aligned.index[group][kept]
+        weight[row, : kept.sum()] = aligned.weight[group][kept]
     firsts, lasts = [group[0] for group in groups], [group[-1] for group in groups]
     return AlignedSeries(
         np.add.reduceat(aligned.data, firsts), aligned.opens[firsts], aligned.closes[lasts], index, weight

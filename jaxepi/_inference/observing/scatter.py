@@ -1,56 +1,77 @@
-"""The scatter of a series about the model as its residuals show it, whatever noise the fit assumed.
+"""The error model of a series, estimated from its residuals whatever noise the fit assumed.
 
-The variance is a function of the model's level, and a share of each error is an AR(1) process. Both are
-estimated on a grid by restricted maximum likelihood (Patterson and Thompson 1971), which allows for the part
-of the errors that the fit has absorbed. In the basis of cosines every candidate's correlation is diagonal.
+The variance is a function of the predicted value, and a share of each error is an AR(1) process. Both are
+estimated on a grid by restricted maximum likelihood (REML; Patterson and Thompson 1971), which allows for the
+degrees of freedom that the fit has used. The discrete cosine transform makes each correlation matrix nearly
+diagonal, and it is taken to be so.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi._model.views import total
-
-# Variances, as weights on: that of the stated noise, a constant, the level over its peak, and that squared.
-_SHAPES = np.array(
+# The grid of variance functions. Each weights the stated variance, 1, the prediction over its peak, and that
+# squared. The rows are: as stated; constant; negative binomial; a constant coefficient of variation, with a
+# floor.
+_VARIANCE_FUNCTIONS = np.array(
     [
         (1, 0, 0, 0),
         (0, 1, 0, 0),
         *((0, 0, 1, ratio) for ratio in (0, 0.5, 1.5, 4, 10, 30, 100, 1000)),
-        (0, 1e-8, 0, 1),
-        *((0, floor**2, 0, 1) for floor in (0.03, 0.1, 0.3)),
+        *((0, floor**2, 0, 1) for floor in (1e-4, 0.03, 0.1, 0.3)),
     ]
 )
-# The correlation from one value to the next, and the share of the variance that has it.
+# The grid of AR(1) coefficients, and of the shares of the variance that are autocorrelated.
 _SERIAL = np.array([(0, 0), *((rho, share) for rho in (0.3, 0.5, 0.7, 0.85) for share in (0.33, 0.67, 1))])
-# In twice the log-likelihood: what rejects the stated noise, and what shows that errors are correlated.
+# The grid of the log variance, in standard errors about its estimate. Its posterior is skewed to the right.
+_LOG_SCALES = np.linspace(-3, 4.5, 16)
+# The fall in deviance that rejects the stated noise, and the fall that shows autocorrelation (AIC's penalty
+# for one parameter). benchmarks/coverage.py measures the intervals that they give.
 _EVIDENCE, _SERIAL_EVIDENCE = 5.0, 2.0
-_FEWEST_SPARE, _DRAWS = 3, 128
+# Student's t has a finite variance from three degrees of freedom.
+_FEWEST_DEGREES_OF_FREEDOM = 3
+_POSTERIOR_DRAWS, _REML_ITERATIONS = 128, 5
 
 
-def cosines(rows: np.ndarray) -> np.ndarray:
-    """The orthonormal DCT-II along the last axis but one."""
+def _dct(rows: np.ndarray) -> np.ndarray:
+    """The orthonormal DCT-II along the last axis but one. Importing SciPy's would slow a first fit."""
     count = rows.shape[-2]
     waves = np.fft.rfft(np.concatenate([rows, rows[..., ::-1, :]], axis=-2), axis=-2)[..., :count, :]
-    turns = np.exp(-0.5j * np.pi * np.arange(count) / count) / np.sqrt(2 * count)
-    turns[0] /= np.sqrt(2)
-    return (waves * turns[:, None]).real
+    phases = np.exp(-0.5j * np.pi * np.arange(count) / count) / np.sqrt(2 * count)
+    phases[0] /= np.sqrt(2)
+    return (waves * phases[:, None]).real
 
 
 def _spectra(serial: np.ndarray, count: int) -> np.ndarray:
-    rho, share = serial.T[..., None]
-    return (
-        1 - share + share * (1 - rho**2) / (1 - 2 * rho * np.cos(np.pi * np.arange(count) / count) + rho**2)
-    )
+    (rho, share), cosines = serial.T[..., None], np.cos(np.pi * np.arange(count) / count)
+    return 1 - share + share * (1 - rho**2) / (1 - 2 * rho * cosines + rho**2)
+
+
+class Residuals(NamedTuple):
+    """One series, linearised at a point. Each field has a row for each value.
+
+    Attributes:
+        stated: The variance under the noise that was fitted.
+        errors, jacobian: The working residuals and the derivatives of `mean`, in those standard deviations.
+        informative: Whether the value says anything about a variance.
+    """
+
+    mean: np.ndarray
+    stated: np.ndarray
+    errors: np.ndarray
+    jacobian: np.ndarray
+    informative: np.ndarray
+
+    def usable(self) -> "Residuals":
+        return Residuals._make(each[self.informative] for each in self)
 
 
 class Scatter(NamedTuple):
     """Draws of a series' error model from its posterior, a row for each.
 
     Attributes:
-        weights: The variance, on the terms of `_SHAPES`.
-        serial: As in `_SERIAL`.
-        peak: The highest level of the model.
+        weights, serial: Rows like those of `_VARIANCE_FUNCTIONS` and `_SERIAL`.
+        peak: The highest prediction.
     """
 
     weights: np.ndarray
@@ -58,86 +79,100 @@ class Scatter(NamedTuple):
     peak: float
 
     def variances(self, mean: np.ndarray, stated: np.ndarray) -> np.ndarray:
-        """For each draw, at a row of levels, or at its own row."""
-        level = abs(mean) / self.peak
-        terms = stated, 1.0, level, level**2
-        return total(weight[:, None] * term for weight, term in zip(self.weights.T, terms, strict=True))
+        """For each draw. `mean` is one row of predictions, or a row for each draw."""
+        level, weights = abs(mean) / self.peak, self.weights.T[..., None]
+        return weights[0] * stated + weights[1] + (weights[2] + weights[3] * level) * level
 
-    def take(self, draws: np.ndarray) -> "Scatter":
-        return Scatter(self.weights[draws], self.serial[draws], self.peak)
-
-    def covariances(self, mean: np.ndarray, stated: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """For each draw, that of `slopes.T @ errors`, with errors in standard deviations of `stated`."""
-        waves = cosines(np.sqrt(self.variances(mean, stated) / stated)[..., None] * slopes)
-        return (waves * _spectra(self.serial, len(mean))[..., None]).swapaxes(1, 2) @ waves
+    def meat(self, series: Residuals) -> np.ndarray:
+        """For each draw, the covariance of the score `jacobian.T @ errors`."""
+        ratios = self.variances(series.mean, series.stated) / series.stated
+        waves = _dct(np.sqrt(ratios)[..., None] * series.jacobian)
+        return (waves * _spectra(self.serial, len(series.mean))[..., None]).swapaxes(1, 2) @ waves
 
     def normals(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """For each draw, `count` standard normal errors in a row."""
-        (rho, share), (own, lasting) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
+        """For each draw, `count` successive errors of unit variance."""
+        (rho, share), (white, lasting) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
         for place in range(1, count):
             lasting[place] = rho * lasting[place - 1] + np.sqrt(1 - rho**2) * lasting[place]
-        return (np.sqrt(1 - share) * own + np.sqrt(share) * lasting).T
+        return (np.sqrt(1 - share) * white + np.sqrt(share) * lasting).T
+
+
+def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The grid's variances over the stated ones, its spectra, and the log determinant of each pair."""
+    every = Scatter(_VARIANCE_FUNCTIONS, _SERIAL, abs(series.mean).max())
+    ratios = every.variances(series.mean, series.stated) / series.stated
+    spectra = _spectra(_SERIAL, len(series.mean))
+    return ratios, spectra, np.log(ratios).sum(1)[:, None] + np.log(spectra).sum(1)
+
+
+def _threshold(among: int) -> float:
+    """With Bonferroni's correction for so many series."""
+    return _EVIDENCE + 2 * np.log(among)
+
+
+def may_reject_its_noise(series: Residuals, among: int, inflation: float) -> bool:
+    """A screen in closed form. In place of REML, the squared errors are multiplied by `inflation`."""
+    (ratios, spectra, log_determinants), count = _grid(series), len(series.mean)
+    squares = inflation * _dct((series.errors / np.sqrt(ratios)).T).T ** 2 @ (1 / spectra).T
+    least = np.min(count * (np.log(squares / count + 1e-300) + 1) + log_determinants)
+    return bool(inflation * series.errors @ series.errors - least > _threshold(among))
 
 
 class Candidates:
-    """Every error model of one series, with its restricted likelihood.
+    """The grid of error models for one series. The unknowns of its Jacobian have standard normal priors.
 
-    Args:
-        stated: The variance of each value under the noise that was fitted.
-        errors: The residuals, in those standard deviations.
-        slopes: Columns along which the fit can move them, each with a standard normal prior.
+    Attributes:
+        deviances: Minus twice the restricted log-likelihood, over variance function, correlation and scale.
     """
 
-    def __init__(self, mean: np.ndarray, stated: np.ndarray, errors: np.ndarray, slopes: np.ndarray) -> None:
-        count, self.peak = len(mean), float(abs(mean).max())
-        self.ratios = Scatter(_SHAPES, _SERIAL, self.peak).variances(mean, stated) / stated
-        self.spectra = _spectra(_SERIAL, count)
-        waves = cosines(np.column_stack([errors, slopes]) / np.sqrt(self.ratios)[..., None])
+    def __init__(self, series: Residuals) -> None:
+        self.count, self.peak = len(series.mean), float(abs(series.mean).max())
+        self.ratios, self.spectra, log_determinants = _grid(series)
+        waves = _dct(np.column_stack([series.errors, series.jacobian]) / np.sqrt(self.ratios)[..., None])
         grams = (waves[:, None] / self.spectra[..., None]).swapaxes(2, 3) @ waves[:, None]
-        strengths, directions = np.linalg.eigh(grams[..., 1:, 1:])
-        self._strengths = np.maximum(strengths, 0)[..., None]
-        self._pulls = (grams[..., :1, 1:] @ directions).swapaxes(2, 3) ** 2
-        self._squares, self._count = grams[..., 0, :1], count
-        self._volumes = (np.log(self.ratios).sum(1)[:, None] + np.log(self.spectra).sum(1))[..., None]
-        scale = self._squares / count
-        for _ in range(5):
-            shrunk = 1 / (scale[..., None, :] + self._strengths)
-            spare = np.maximum(count - (self._strengths * shrunk).sum(2), 0.5)
-            left = self._squares - (self._pulls * shrunk * (1 + scale[..., None, :] * shrunk)).sum(2)
-            scale = np.maximum(left, 1e-12 * self._squares) / spare + 1e-300
-        self.spare = float(spare.min())
-        self.scales = scale * np.exp(np.sqrt(2 / self.spare) * np.linspace(-3, 4.5, 16))
-        self.deviances = self._deviance(self.scales)
+        eigenvalues, eigenvectors = np.linalg.eigh(grams[..., 1:, 1:])
+        information, squares = np.maximum(eigenvalues, 0)[..., None], grams[..., 0, :1]
+        squared_scores = (grams[..., :1, 1:] @ eigenvectors).swapaxes(2, 3) ** 2
 
-    def _deviance(self, scales: np.ndarray) -> np.ndarray:
-        each = scales[..., None, :]
-        left = self._squares - (self._pulls / (each + self._strengths)).sum(2)
-        absorbed = np.log1p(self._strengths / each).sum(2)
-        return self._count * np.log(scales) + self._volumes + absorbed + left / scales
+        def deviance(scales: np.ndarray) -> np.ndarray:
+            left = squares - (squared_scores / (scales[..., None, :] + information)).sum(2)
+            absorbed = np.log1p(information / scales[..., None, :]).sum(2)
+            return self.count * np.log(scales) + log_determinants[..., None] + absorbed + left / scales
+
+        # The scale is the residual sum of squares over the residual degrees of freedom. Both depend on it.
+        scale = squares / self.count
+        for _ in range(_REML_ITERATIONS):
+            inverse = 1 / (scale[..., None, :] + information)
+            freedom = np.maximum(self.count - (information * inverse).sum(2), 0.5)
+            left = squares - (squared_scores * inverse * (1 + scale[..., None, :] * inverse)).sum(2)
+            scale = np.maximum(left, 1e-12 * squares) / freedom + 1e-300
+        self.degrees_of_freedom = float(freedom.min())
+        self.scales = scale * np.exp(np.sqrt(2 / self.degrees_of_freedom) * _LOG_SCALES)
+        self.deviances, self.as_stated = deviance(self.scales), deviance(np.ones((1, 1, 1)))[0, 0, 0]
 
     def whitened(self, rows: np.ndarray) -> np.ndarray:
         """`rows` in a basis in which the likeliest candidate's errors are standard normal."""
-        shape, serial, scale = np.unravel_index(self.deviances.argmin(), self.deviances.shape)
-        waves = cosines(rows / np.sqrt(self.ratios[shape] * self.scales[shape, serial, scale])[:, None])
+        function, serial, _ = best = np.unravel_index(self.deviances.argmin(), self.deviances.shape)
+        waves = _dct(rows / np.sqrt(self.ratios[function] * self.scales[best])[:, None])
         return waves / np.sqrt(self.spectra[serial])[:, None]
 
     def marginal(self) -> np.ndarray:
-        """The likeliest weights of a variance, if each error is judged alone."""
+        """The likeliest weights of the variance function, if the errors are independent."""
         independent = self.deviances[:, 0]
-        shape, scale = np.unravel_index(independent.argmin(), independent.shape)
-        return _SHAPES[shape] * self.scales[shape, 0, scale]
+        function, scale = np.unravel_index(independent.argmin(), independent.shape)
+        return _VARIANCE_FUNCTIONS[function] * self.scales[function, 0, scale]
 
-    def scatter(self, series: int) -> Scatter | None:
-        """The posterior; or `None` if the stated noise stands, as one of this many `series`."""
-        least, stated = self.deviances.min(), self._deviance(np.ones((1, 1, 1)))[0, 0, 0]
-        if self.spare < _FEWEST_SPARE or not stated - least > _EVIDENCE + 2 * np.log(series):
+    def posterior(self, among: int) -> Scatter | None:
+        """`None` if the stated noise stands, as one of so many series."""
+        least = self.deviances.min()
+        is_rejected = self.as_stated - least > _threshold(among)
+        if not is_rejected or self.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
             return None
         chances = np.exp((least - self.deviances) / 2)
-        is_serial = self.deviances[:, 0].min() - least > _SERIAL_EVIDENCE
-        chances[:, 1:] *= is_serial / (len(_SERIAL) - 1)
+        chances[:, 1:] *= (self.deviances[:, 0].min() - least > _SERIAL_EVIDENCE) / (len(_SERIAL) - 1)
         running = np.cumsum(chances)
-        drawn = np.searchsorted(running, (np.arange(_DRAWS) + 0.5) / _DRAWS * running[-1])
-        # In a fixed order of no pattern, so that the draws of two series are paired at random.
-        drawn = np.random.default_rng(self._count).permutation(drawn)
-        shape, serial, _ = place = np.unravel_index(drawn, chances.shape)
-        return Scatter(_SHAPES[shape] * self.scales[place][:, None], _SERIAL[serial], self.peak)
+        drawn = np.searchsorted(running, (np.arange(_POSTERIOR_DRAWS) + 0.5) / _POSTERIOR_DRAWS * running[-1])
+        # Shuffled with a fixed seed, so that the draws of two series are paired at random.
+        drawn = np.random.default_rng(self.count).permutation(drawn)
+        function, serial, _ = at = np.unravel_index(drawn, chances.shape)
+        return Scatter(_VARIANCE_FUNCTIONS[function] * self.scales[at][:, None], _SERIAL[serial], self.peak)

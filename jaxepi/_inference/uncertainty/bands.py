@@ -1,8 +1,9 @@
 """What the uncertainty of the unknowns means for the fitted curves, and for the reproduction number."""
 
 import contextlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,15 +11,18 @@ from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
-from jaxepi._engines.run import Run
+from jaxepi._engines.run import Run, labels
 from jaxepi._errors import SolverError
+from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
+from jaxepi._inference.uncertainty.draws import MOST_FAILED
 from jaxepi._model.inputs.addresses import Address, substitute
-from jaxepi._model.inputs.calendar import dates_at
+from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_share, cast
 from jaxepi._running.lone_run import run_alone
+from jaxepi._running.setting import Setting
 from jaxepi._thresholds.reproduction import effective_r
 from jaxepi._thresholds.snapshot import require_infection
 
@@ -26,76 +30,83 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Noise is cheap beside a run of the model, so each run gets several draws of it.
-_NOISY_COPIES = 10
+NOISY_COPIES = 10
 _DRAWS_A_BLOCK = 104
 
 
-def _ends(rows: np.ndarray, level: float) -> np.ndarray:
+def central(rows: np.ndarray, level: float) -> np.ndarray:
+    """The low and the high end of each column's equal-tailed interval."""
     tail = (1 - as_share(level, "level")) / 2
     return np.quantile(rows, [tail, 1 - tail], axis=0)
 
 
 def _require_most(sound: np.ndarray) -> None:
-    if sound.mean() < 0.9:
+    if sound.mean() < 1 - MOST_FAILED:
         raise SolverError(f"{(~sound).sum()} of {len(sound)} draws could not be run. Narrow the bounds.")
 
 
-def series_bands(estimate: Estimate, points: np.ndarray, level: float, seed: int) -> dict[str, np.ndarray]:
-    """Columns that follow the data: the band of the model's curve, and that of new observations."""
-    problem, random = estimate.problem, np.random.default_rng([seed, 1])
-    found = estimate.evaluate(points)
-    sound = np.isfinite(found.loss)
-    _require_most(sound)
-    means, noisy = found.predicted[sound], []
+def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of the model's curve, and rows of new observations. The columns follow the data."""
+    problem, random, found = estimate.problem, np.random.default_rng([seed, 1]), estimate.evaluate(points)
+    _require_most(sound := np.isfinite(found.loss))
+    means, noisy = np.asarray(found.predicted[sound]), []
     values = {name: each[:, None] for name, each in problem.values_at(points[sound]).items()}
-    reports = problem.reports_at(values, estimate.deviation)
-    parts = zip(problem.objective.observations, reports, problem.by_series(means).values(), strict=True)
-    for observation, report, mean in parts:
-        copies = [
-            estimate.sandwich.observed(observation.name, random, mean, report) for _ in range(_NOISY_COPIES)
+    reports, by_series = problem.reports_at(values, estimate.deviation), problem.by_series(means)
+    for observation, report in zip(problem.objective.observations, reports, strict=True):
+        name, data = observation.name, problem.series[observation.name].data
+        rows = [
+            estimate.sandwich.observed(name, random, by_series[name], report) for _ in range(NOISY_COPIES)
         ]
-        data = problem.series[observation.name].data
         is_whole = observation.noise.discrete and (data == data.round()).all()
-        noisy.append(np.round(np.concatenate(copies)) if is_whole else np.concatenate(copies))
-    ends = *_ends(means, level), *_ends(np.concatenate(noisy, axis=1), level)
-    return dict(zip(("low", "high", "data_low", "data_high"), ends, strict=True))
+        noisy.append(np.round(np.vstack(rows)) if is_whole else np.vstack(rows))
+    return means, np.hstack(noisy)
 
 
 @shared_by_threads
-def _reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKernel:
-    def one(shared: tuple[Inputs, Array], row: tuple[Any, Any]) -> Array:
-        parameters = substitute(shared[0], addresses, row[0]).parameters
-        return effective_r(Run(row[1], shared[1], jnp.zeros((), jnp.int8), parameters, model, None))
+def reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKernel:
+    """The effective reproduction number of rows of unknowns, trajectories and daily random factors."""
 
+    def one(shared: tuple[Inputs, Array], row: tuple[dict[str, Array], ...]) -> Array:
+        (inputs, times), (values, series, factors) = shared, row
+        daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
+        parameters = substitute(inputs, addresses, values).parameters | daily
+        found = effective_r(Run(series, times, jnp.zeros((), jnp.int8), parameters, model, None))
+        return jnp.where(jnp.isfinite(series[model.compartments[0]]).all(), found, np.nan)
+
+    require_infection(model)
     return RowKernel(one)
 
 
-def reproduction_band(estimate: Estimate, points: np.ndarray, level: float) -> "pd.DataFrame":
-    """Each draw is a lone run, which is compiled for the fit's own run anyway."""
-    import pandas as pd
+def reproduction_numbers(problem: FitProblem, points: np.ndarray) -> np.ndarray:
+    """A row for each point; NaN if it cannot be run. Lone runs need no new compilation."""
+    setting = problem.setting
+    model, dtype, times = (
+        setting.model,
+        setting.accuracy.dtype,
+        np.asarray(setting.times, setting.accuracy.dtype),
+    )
+    kernel, values = reproduction_kernel(model, setting.addresses), cast(problem.values_at(points), dtype)
 
-    setting = estimate.problem.setting
-    model, dtype = setting.model, setting.accuracy.dtype
-    require_infection(model)
-    values = cast(estimate.problem.values_at(np.vstack([estimate.point, points])), dtype)
-    kernel, times = _reproduction_kernel(model, setting.addresses), setting.times.astype(dtype)
-
-    def block(rows: range, device: Any) -> tuple[np.ndarray, np.ndarray]:
+    def block(rows: range, device: jax.Device) -> np.ndarray:
         people = np.full((len(model.compartments), len(rows), len(times), *model._shape), np.nan, dtype)
         for place, row in enumerate(rows):
             inputs = substitute(setting.inputs, setting.addresses, take(values, np.s_[row, ...]))
             with contextlib.suppress(SolverError):
                 series = run_alone(model, setting.accuracy, inputs, times)
                 people[:, place] = [series[name] for name in model.compartments]
-        own = take(values, rows), dict(zip(model.compartments, people, strict=True))
-        return kernel((setting.inputs, times), own, device), np.isfinite(
-            people[0].reshape(len(rows), -1)[:, 0]
-        )
+        courses = dict(zip(model.compartments, people, strict=True))
+        return kernel((setting.inputs, times), (take(values, rows), courses, {}), device)
 
-    found, sound = Workers().map(block, len(points) + 1, _DRAWS_A_BLOCK)
-    _require_most(sound)
-    low, high = _ends(found[1:][sound[1:]], level)
-    index = pd.Index(
-        setting.times if setting.start is None else dates_at(setting.times, setting.start), name="time"
-    )
-    return pd.DataFrame({"estimate": found[0], "low": low, "high": high}, index)
+    found = Workers().map(block, len(points), _DRAWS_A_BLOCK)
+    _require_most(~np.isnan(found).all(1))
+    return found
+
+
+def reproduction_table(
+    setting: Setting, estimate: np.ndarray, rows: np.ndarray, level: float
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    low, high = central(rows[~np.isnan(rows).all(1)], level)
+    index = pd.Index(labels(setting.model, setting.times, setting.start)["time"], name="time")
+    return pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)

@@ -12,18 +12,16 @@ from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.members import Members
-from jaxepi._model.numbers import Array, as_floats, brief
+from jaxepi._model.numbers import Array, as_floats
 
+# Keeps the logit of a point on a bound finite.
 _MARGIN = 1e-6
 
 
 def check_values(problem: FitProblem, values: Mapping[str, Array]) -> dict[str, Array]:
     shapes = {a.name: shape for a, shape in zip(problem.box.addresses, problem.box.shapes, strict=True)}
-    if not isinstance(values, Mapping):
-        raise InputError(f"Give the unknowns by name, like fit.parameters, not as {brief(values)}.")
-    for name in values:
-        if name not in shapes:
-            raise unknown_name("unknown", name, shapes, "this fit")
+    for name in values.keys() - shapes.keys():
+        raise unknown_name("unknown", name, shapes, "this fit")
     checked = {name: as_floats(value, f"The value of {name!r}") for name, value in values.items()}
     for name, shape in shapes.items():
         if name not in checked or checked[name].shape != shape:
@@ -48,7 +46,7 @@ def log_density(
     """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run.
 
     Args:
-        rung: That of a sampler inside a kernel. With none, each run is checked, as a traced `simulate` is.
+        rung: The fixed method and tolerance of a sampler. With none, each run's error is checked.
     """
     alone = Members(problem, [problem.arguments])
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
@@ -68,13 +66,10 @@ def _stated_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
     return -priors.cost(priors.penalised(values, numbers), numbers) / 2
 
 
-def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> Array:
+def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
     """For each row, the priors and penalties that a fit adds to its log-likelihood."""
-    return (
-        np.asarray(jax.vmap(functools.partial(_stated_prior, problem))(rows))
-        if problem.objective.priors
-        else 0.0
-    )
+    each_row = jax.vmap(functools.partial(_stated_prior, problem))
+    return np.asarray(each_row(rows) if problem.objective.priors else 0.0)
 
 
 def _log_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
@@ -91,19 +86,23 @@ def logits_of(points: np.ndarray) -> np.ndarray:
     return np.log(points / (1 - points))
 
 
+def points_of(logits: np.ndarray) -> np.ndarray:
+    return (1 + np.tanh(logits / 2)) / 2
+
+
 def _decoded(problem: FitProblem, logits: Array) -> tuple[dict[str, Array], Array]:
     """The values, and the logarithm of their Jacobian determinant."""
     values = problem.box.decode(jax.nn.sigmoid(logits), problem.arguments.bounds)
-    squeeze = (jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)).sum()
-    return values, problem.box.log_stretch(values, problem.bounds) + squeeze
+    of_sigmoid = (jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)).sum()
+    return values, problem.box.log_stretch(values, problem.bounds) + of_sigmoid
 
 
 def log_prior_of_logits(problem: FitProblem, logits: Array) -> Array:
-    values, stretch = _decoded(problem, logits)
-    return _log_prior(problem, values) + stretch
+    values, log_jacobian = _decoded(problem, logits)
+    return _log_prior(problem, values) + log_jacobian
 
 
 def potential(problem: FitProblem, rung: Rung, tempering: float, logits: Array) -> Array:
     """The negative log-density of the logits of a point in the unit box."""
-    values, stretch = _decoded(problem, logits)
-    return -(log_density(problem, rung, values, tempering) + stretch)
+    values, log_jacobian = _decoded(problem, logits)
+    return -(log_density(problem, rung, values, tempering) + log_jacobian)

@@ -1,149 +1,186 @@
-"""Points that fit the data about as well as the best one: by Laplace's approximation, or by the bootstrap."""
+"""Draws of the unknowns, as points of the unit box.
+
+The method is randomize-then-optimize (Bardsley, Solonen, Haario and Laine 2014), from a split normal and
+without importance weights. One check tells whether its draws fit the data. Where too many do not, the
+bootstrap takes over.
+"""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from jaxepi._errors import SolverError, unknown_name, warn
+from jaxepi._errors import SolverError, warn
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import refit
-from jaxepi._inference.uncertainty.modes import modes, weights
-from jaxepi._inference.uncertainty.nonlinearity import corrected
+from jaxepi._inference.uncertainty.identifiability import mode_weights, modes
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
-from jaxepi._model.numbers import Array
 
-METHODS = ("laplace", "bootstrap")
-_SWEEPS = 12
-# Laplace's draws are kept unless, in a pilot, more than this share fit far worse than it promises.
-_PILOT, _MOST_ASTRAY = 48, 0.1
-_RARE, _MOST_OVER_PROMISE = 1e-3, 4
-# A refit needs less accuracy than the fit: its own noise is far larger.
-_LOOSER, _LEAST_GAIN, _MOST_STEPS = 100, 0.02, 150
+# Far from a bound, one sweep of the Gibbs sampler is exact. The rest are for corners of the box.
+_GIBBS_SWEEPS = 12
+# The split normal probes its widest axes, at these multiples of two standard deviations.
+_MOST_AXES, _STRETCHES = 4, np.array([1, 1.25, 1.5, 2, 2.5, 3])
+# Newton's steps end once every draw is within this many standard deviations of its goal.
+_MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
+# A draw fails the check if its deviance lies in this tail, or is this many times what a quadratic predicts.
+_TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
+# This share of the draws may fail, or of the refits. So many are checked at least, to measure the share.
+MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
+# A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
+_RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
+
+Sampler = Callable[[Estimate, int, np.random.Generator], np.ndarray]
 
 
 def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -> np.ndarray:
-    """`count` points of the unit box. With no method, by Laplace's approximation if it holds."""
-    if method is not None and method not in METHODS:
-        raise unknown_name("method", method, METHODS)
+    """`method` is "laplace", "bootstrap", or `None` for the checked default."""
+    if method is None:
+        tried = max(int(np.ceil(count / (1 - MOST_FAILED))), _FEWEST_CHECKED)
+        points = around_modes(estimate, tried, np.random.default_rng(seed), _randomize_then_optimize)
+        fitting = points[excess_deviance(estimate, points) <= 0]
+        if len(fitting) >= max((1 - MOST_FAILED) * tried, count):
+            return fitting[:count]
     random = np.random.default_rng(seed)
-    if method is None and laplace_holds(estimate):
-        points = around_modes(estimate, count, random, _corrected_laplace)
-        # The few that a bend in the valley leaves far from the data would set the ends of every band.
-        if len(astray := np.flatnonzero(_are_astray(estimate, points))):
-            spare = around_modes(estimate, 2 * len(astray) + 4, random, _corrected_laplace)
-            spare = spare[~_are_astray(estimate, spare)][: len(astray)]
-            points[astray[: len(spare)]] = spare
-        return points
     points = around_modes(estimate, count, random)
-    return points if method == "laplace" else bootstrap(estimate, points, random)
-
-
-def _corrected_laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    return corrected(estimate, laplace(estimate, count, random))
-
-
-def around_modes(
-    estimate: Estimate, count: int, random: np.random.Generator, draw: Callable[..., np.ndarray] | None = None
-) -> np.ndarray:
-    """`draw`, by default `laplace`, at each minimum that fits, in proportion to its probability."""
-    draw = draw or laplace
-    if len(found := modes(estimate)) == 1:
-        return draw(estimate, count, random)
-    counts = random.multinomial(count, weights(found))
-    parts = [draw(mode.estimate, n, random) for mode, n in zip(found, counts, strict=True) if n]
-    return random.permutation(np.concatenate(parts))
-
-
-def laplace_holds(estimate: Estimate) -> bool:
-    """Whether its draws fit the data as well as they should. They do not along a curved valley."""
-    return bool(
-        _are_astray(estimate, around_modes(estimate, _PILOT, np.random.default_rng(0))).mean() <= _MOST_ASTRAY
-    )
-
-
-def _are_astray(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    return ~(excess_deviance(estimate, points) <= 0)
+    return points if method == "laplace" else _bootstrap(estimate, points, random)
 
 
 def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
-    """How much worse each draw fits than all but one in a thousand of Laplace's should."""
+    """How far each draw's deviance lies above the limit of the check."""
     from scipy import special
 
-    losses = estimate.evaluate(points).loss
+    losses, away = estimate.evaluate(points).loss, points - estimate.point
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
-    # A wide sandwich lets a few draws fit very badly. That must not excuse those which promised better.
-    away = points - estimate.point
-    promised = ((away @ estimate.precision + 2 * estimate.pull) * away).sum(1)
-    own = _MOST_OVER_PROMISE * promised + special.chdtri(len(estimate.point) + estimate.on_bound.sum(), _RARE)
-    return rise - np.minimum(estimate.sandwich.usual_rise(_RARE), own)
+    # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
+    quadratic = ((away @ estimate.precision + 2 * estimate.pull) * away).sum(1)
+    own = _MOST_OVER_QUADRATIC * quadratic + special.chdtri(away.shape[1] + estimate.on_bound.sum(), _TAIL)
+    return rise - np.minimum(estimate.sandwich.critical_rise(_TAIL), own)
 
 
 def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """The normal approximation, cut to the box, by Gibbs sampling.
+    """Laplace's approximation with the sandwich covariance, truncated to the box by Gibbs sampling.
 
-    Steps along its independent directions mix at once where no bound is near. Steps along the axes get out
-    of corners.
+    Steps along its principal axes mix at once where no bound is near. Steps along the box's leave corners.
     """
-    precision, pull, size = estimate.sandwich.precision, estimate.sandwich.pull, len(estimate.point)
-    tails = estimate.sandwich.tails(random, count)
-    directions = np.concatenate([np.eye(size), covariance_root(precision).T])
+    precision, factors = estimate.sandwich.precision, estimate.sandwich.variance_factors(random, count)
+    gradient = estimate.pull * np.diag(precision) / np.diag(estimate.precision)
+    directions = np.concatenate([np.eye(len(precision)), covariance_root(precision).T])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     points = np.tile(estimate.point, (count, 1))
-    for direction in np.tile(directions, (_SWEEPS, 1)):
-        bent = precision @ direction
-        strength = max(direction @ bent, VAGUE)
-        centre = -((points - estimate.point) @ bent + pull @ direction) / strength
-        strength = strength / tails
-        moving = abs(direction) > 1e-14
+    for direction in np.tile(directions, (_GIBBS_SWEEPS, 1)):
+        product = precision @ direction
+        curvature = max(direction @ product, VAGUE)
+        mean = -((points - estimate.point) @ product + gradient @ direction) / curvature
+        deviation, moving = np.sqrt(factors / curvature), abs(direction) > 1e-14
         walls = (np.array([0, 1])[:, None, None] - points[:, moving]) / direction[moving]
-        ends = walls.min(0).max(1), walls.max(0).min(1)
-        step = centre + _cut_normal(random, *((end - centre) * strength**0.5 for end in ends)) / strength**0.5
-        points = np.clip(points + np.clip(step, *ends)[:, None] * direction, 0, 1)
-    return _with_small_dispersions(estimate, points, random)
-
-
-def _with_small_dispersions(
-    estimate: Estimate, points: np.ndarray, random: np.random.Generator
-) -> np.ndarray:
-    """A dispersion too small to measure is flat in its logarithm, but not in its value. Draw that instead."""
-    box, (low, high) = estimate.problem.box, estimate.problem.bounds
-    dispersions = box.axes_of(address for address in box.own if address.key == "dispersion")
-    for axis in np.flatnonzero(dispersions & box.log_axes):
-        width, bend = np.log(high[axis] / low[axis]), estimate.found.curvature[axis, axis]
-        relative = width / np.sqrt(bend / 2 + 1e-30)
-        if relative > 1:
-            ends = np.expm1(width * (np.array([0, 1]) - estimate.point[axis])) / relative
-            factors = 1 + relative * _cut_normal(random, *np.tile(ends, (len(points), 1)).T)
-            points[:, axis] = np.clip(
-                estimate.point[axis] + np.log(np.maximum(factors, 1e-300)) / width, 0, 1
-            )
+        low, high = walls.min(0).max(1), walls.max(0).min(1)
+        step = mean + deviation * _truncated_normal(
+            random, (low - mean) / deviation, (high - mean) / deviation
+        )
+        points = np.clip(points + np.clip(step, low, high)[:, None] * direction, 0, 1)
+    # For a dispersion too small to measure, the likelihood is flat in the logarithm but normal in the value.
+    box, bounds = estimate.problem.box, estimate.problem.bounds
+    for axis in np.flatnonzero(box.axes_of(x for x in box.own if x.key == "dispersion") & box.log_axes):
+        width, best = np.log(bounds.high[axis] / bounds.low[axis]), estimate.point[axis]
+        if (relative_error := width / np.sqrt(estimate.found.curvature[axis, axis] / 2 + 1e-30)) > 1:
+            ends = np.expm1(width * (np.array([0, 1]) - best)) / relative_error
+            ratios = 1 + relative_error * _truncated_normal(random, *np.tile(ends, (count, 1)).T)
+            points[:, axis] = np.clip(best + np.log(np.maximum(ratios, 1e-300)) / width, 0, 1)
     return points
 
 
-def _cut_normal(random: np.random.Generator, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _truncated_normal(random: np.random.Generator, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Standard normal draws between `low` and `high`, however far out these lie."""
     from scipy import special
 
     sign = np.where(low + high > 0, -1, 1)
     below, above = special.log_ndtr(np.sort([sign * low, sign * high], axis=0))
-    # One from each slice of probability, so that the ends of an interval hang less on the seed.
+    # Stratified, so that the ends of an interval depend less on the seed.
     share = (random.permutation(len(low)) + random.random(len(low))) / len(low)
     return sign * special.ndtri_exp(np.logaddexp(below + np.log1p(-share), above + np.log(share)))
 
 
-def replicas(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """Data sets as the fitted model would give them.
+def around_modes(
+    estimate: Estimate, count: int, random: np.random.Generator, draw: Sampler = laplace
+) -> np.ndarray:
+    """`draw` at each minimum that fits, in proportion to its probability."""
+    if len(found := modes(estimate)) == 1:
+        return draw(estimate, count, random)
+    counts = random.multinomial(count, mode_weights(found))
+    parts = [draw(mode.estimate, n, random) for mode, n in zip(found, counts, strict=True) if n]
+    return random.permutation(np.concatenate(parts))
 
-    A series whose residuals bear least squares out gets its own residuals, with random signs.
+
+def _randomize_then_optimize(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
+    return _optimized(estimate, _split_normal(estimate, laplace(estimate, count, random)))
+
+
+def _is_inside(points: np.ndarray) -> np.ndarray:
+    return (points >= 0) & (points <= 1)
+
+
+def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
+    """Laplace's draws, stretched on each side until the deviance rises as its quadratic does (Geweke 1989).
+
+    Without it, the draws for delayed reports in benchmarks/coverage.py cover 86% of the time, not 90%. No
+    side shrinks, since a probe can leave a curved valley and find it too steep.
     """
+    if not (free := ~estimate.on_bound).any():
+        return points
+    root = covariance_root(estimate.sandwich.precision[np.ix_(free, free)])
+    widest = np.argsort(-np.linalg.norm(root, axis=0))[:_MOST_AXES]
+    axes = root.T[widest] @ np.eye(len(free))[free]
+    moves = 2 * np.vstack([-axes, axes])
+    probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
+    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1))).loss
+    # At the fitted size of the noise, since the draws have Student's tails already.
+    rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
+    rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
+    shares = rises.reshape(len(_STRETCHES), -1) / ((moves @ estimate.precision) * moves).sum(1)
+    stretches = np.array([np.interp(1, np.sqrt(np.maximum.accumulate(x)), _STRETCHES) for x in shares.T])
+    along = np.linalg.solve(root, (points - estimate.point)[:, free].T).T[:, widest]
+    moved = points + (along * (np.where(along < 0, *np.split(stretches, 2)) - 1)) @ axes
+    return np.where(_is_inside(moved).all(1, keepdims=True), moved, points)
+
+
+def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
+    """Each point, moved until its predictions, projected on the Jacobian, are those of the linear model.
+
+    So the points follow a curved ridge. Newton's method keeps the estimate's Jacobian for all its steps.
+    """
+    basis, series = estimate.sandwich.basis, estimate.sandwich.residuals.values()
+    jacobian = np.vstack([each.jacobian for each in series])
+    projection = jacobian / np.sqrt(np.concatenate([each.stated for each in series]))[:, None]
+    information, goals = jacobian.T @ jacobian, np.linalg.solve(basis, (points - estimate.point).T).T
+
+    def errors_at(points: np.ndarray) -> np.ndarray:
+        along = np.linalg.solve(basis, (points - estimate.point).T).T
+        with np.errstate(all="ignore"):
+            changes = (estimate.evaluate(points).predicted - estimate.predicted) @ projection
+        # The part that the priors determine is linear already.
+        return goals - changes - (along - along @ information)
+
+    errors, lengths = np.nan_to_num(errors_at(points), posinf=0, neginf=0), np.ones((len(points), 1))
+    for _ in range(_MOST_NEWTON_STEPS):
+        if abs(errors).max() < _NEWTON_TOLERANCE:
+            break
+        moved = points + lengths * errors @ basis.T
+        after = errors_at(moved := np.where(_is_inside(moved), moved, points))
+        is_closer = abs(after).sum(1, keepdims=True) < abs(errors).sum(1, keepdims=True)
+        points, errors = np.where(is_closer, moved, points), np.where(is_closer, after, errors)
+        lengths = np.where(is_closer, lengths, lengths / 2)
+    return points
+
+
+def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
+    """From the fitted model. Where least squares stands, by the wild bootstrap (Wu 1986)."""
     problem, parts = estimate.problem, []
     for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
         name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))
         if name not in estimate.sandwich.scatters:
             if observation.noise.pooled:
-                misses = (problem.series[name].data - mean) * estimate.widening**0.5
-                parts.append(mean + misses * random.choice([-1, 1], mean.shape))
+                residuals = (problem.series[name].data - mean) * estimate.widening**0.5
+                parts.append(mean + residuals * random.choice([-1, 1], mean.shape))
                 continue
             if observation.unknowns("dispersion", estimate.values):
                 wider = observation.noise.widened(report.dispersion, estimate.widening)
@@ -152,35 +189,26 @@ def replicas(estimate: Estimate, count: int, random: np.random.Generator) -> np.
     return np.concatenate(parts, axis=1)
 
 
-def bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A refit to a replica of the data from each start. What the data do not see stays as it starts."""
-    problem, count = estimate.problem, len(starts)
-    members = [problem.with_data(data) for data in replicas(estimate, count, random)]
-    batch, numbers = ProblemBatch(problem, members, _tilts(estimate, count, random)), np.arange(count)
-    rtol = _LOOSER * problem.setting.accuracy.rtol
-    rung = estimate.batch.rung_for(estimate.point[None], estimate.member, rtol) or estimate.rung
-    usable = np.isfinite(batch.evaluate(rung, starts, numbers).loss)
+def _bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A refit to simulated data from each start. What the data do not determine stays as it starts."""
+    problem, count, linear_terms = estimate.problem, len(starts), np.zeros(starts.shape)
+    members = [problem.with_data(data) for data in _simulated_data(estimate, count, random)]
+    if problem.objective.priors:
+        # The priors and penalties are perturbed too, or all refits would agree where they dominate.
+        no_data = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
+        hessian = no_data.evaluate(estimate.rung, estimate.point[None], order=2).curvature[0]
+        hessian = hessian if problem.borrowed_excess is None else hessian + 2 * problem.borrowed_excess
+        linear_terms = random.multivariate_normal(linear_terms[0], 2 * hessian, count, check_valid="ignore")
+    batch, rtol = ProblemBatch(problem, members, linear_terms), _RTOL_FACTOR * problem.setting.accuracy.rtol
+    rung = estimate.batch.rung_for(estimate.point[None], np.array(estimate.member), rtol) or estimate.rung
+    usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
-    tolerance = _LEAST_GAIN / max(estimate.per_loss * abs(estimate.found.loss), estimate.count)
-    minima, _ = refit(batch, rung, starts, rtol, tolerance=tolerance, most_steps=_MOST_STEPS, damping=1e-4)
+    gain = _LEAST_GAIN / max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    minima, _ = refit(batch, rung, starts, rtol, tolerance=gain, most_steps=_MOST_REFIT_STEPS, damping=1e-4)
     failed = np.isinf(minima.losses)
-    if failed.mean() > _MOST_ASTRAY:
+    if failed.mean() > MOST_FAILED:
         raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")
     if failed.any():
-        message = (
-            f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them."
-        )
-        warn(message)
+        warn(f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them.")
         minima.points[failed] = random.choice(minima.points[~failed], failed.sum())
     return minima.points
-
-
-def _tilts(estimate: Estimate, count: int, random: np.random.Generator) -> Array:
-    """Shake the priors and penalties as the data are shaken, or every refit would agree where they rule."""
-    problem = estimate.problem
-    if not problem.objective.priors:
-        return 0.0
-    blank = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
-    curvature = blank.evaluate(estimate.rung, estimate.point[None], order=2).curvature[0]
-    curvature = curvature if problem.borrowed_excess is None else curvature + 2 * problem.borrowed_excess
-    return random.multivariate_normal(np.zeros(len(curvature)), 2 * curvature, count, check_valid="ignore")

@@ -1,7 +1,8 @@
-"""The weak directions of the sensitivity matrix, in words. This needs no further run of the model."""
+"""Where the data do not determine the unknowns: weak directions of the information, and other minima."""
 
 import itertools
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,16 @@ from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
 from jaxepi._words import listed, number
 
-# The precision of a uniform draw from the box, and one that limits nothing.
+# The precision of a uniform draw from the box, and a precision that limits nothing.
 _BOX, _NO_BOX = 12.0, 1e-4
-# An unknown is entangled if freeing the others inflates its variance tenfold: the usual mark of collinearity.
-_ENTANGLED = 10
-# A combination is named if its relative spread is below this, and this many times below that of its parts.
+# The variance inflation factor that usually marks collinearity.
+_COLLINEAR = 10
+# A combination is named if its relative error is below this, and this many times below that of its parts.
 _TIGHT, _TIGHTER = 0.15, 4
-_MOST_COMBINATIONS, _MOST_NAMES = 3, 12
+# A minimum is another mode if it lies this many standard deviations away, within this confidence level.
+_APART, _MODE_LEVEL = 3.0, 0.999
+# These keep the verdict short.
+_MOST_COMBINATIONS, _MOST_NAMES, _MOST_OTHER_MODES = 3, 12, 3
 
 # Each way to combine two values, and the derivatives of its logarithm.
 _COMBINATIONS = {
@@ -27,33 +31,29 @@ _COMBINATIONS = {
 
 
 def weak_axes(estimate: Estimate) -> np.ndarray:
-    """The axes that the box limits more than the data do, or that others can stand in for down to zero."""
+    """The axes that the box limits more than the data do, or that are collinear and could be zero."""
     box, precision = estimate.problem.box, estimate.precision
     root = covariance_root(precision + np.diag(estimate.pull**2 + _BOX - VAGUE), _BOX)
     covariance = root @ root.T
     by_the_box = _BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
     reaches_zero = 2 * np.linalg.norm(estimate.slopes @ root, axis=1) > abs(box.join(estimate.values))
     unlimited = covariance_root(precision + np.diag(estimate.pull**2 + _NO_BOX - VAGUE), _NO_BOX)
-    entangled = (unlimited**2).sum(1) * (np.diag(precision) + estimate.pull**2) > _ENTANGLED
-    weak = by_the_box | (reaches_zero & entangled)
-    return weak & ~box.nuisance
-
-
-def idle_axes(estimate: Estimate) -> np.ndarray:
-    """The axes that the data would not determine even if all the others were known."""
-    return weak_axes(estimate) & (np.diag(estimate.precision) < _BOX + VAGUE)
+    collinear = (unlimited**2).sum(1) * (np.diag(precision) + estimate.pull**2) > _COLLINEAR
+    return (by_the_box | (reaches_zero & collinear)) & ~box.nuisance
 
 
 def in_words(estimate: Estimate) -> Iterator[str]:
     labels, weak = np.array(estimate.problem.box.labels()), weak_axes(estimate)
-    if weak.sum() == 1 or (weak.any() and (idle_axes(estimate) == weak).all()):
+    # The data would determine these if all the others were known.
+    confounded = weak & (np.diag(estimate.precision) >= _BOX + VAGUE)
+    if weak.sum() == 1 or (weak.any() and not confounded.any()):
         yield f"{_names(labels[weak])} not determined by the data: very different values fit as well."
     elif weak.any():
         yield f"{_names(labels[weak])} not determined separately: very different values fit as well."
         if fixed := _combinations(estimate, np.flatnonzero(weak), labels):
             yield f"The data do fix {listed(fixed)}."
-        elif trade := _trade(estimate, weak & ~idle_axes(estimate), labels):
-            yield trade
+        elif confounded.sum() > 1:
+            yield from _trade_off(estimate, confounded, labels)
 
 
 def _names(labels: np.ndarray) -> str:
@@ -71,10 +71,8 @@ def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> l
         for pair in itertools.combinations(axes[:_MOST_NAMES], 2):
             first, second = sorted(pair, key=lambda axis: -values[axis])
             ranked = []
-            for form, (combine, slopes) in _COMBINATIONS.items():
-                spread = np.linalg.norm(
-                    np.array(slopes(values[first], values[second])) @ root[[first, second]]
-                )
+            for form, (combine, gradient) in _COMBINATIONS.items():
+                spread = np.linalg.norm(gradient(values[first], values[second]) @ root[[first, second]])
                 if spread < min(_TIGHT, relative[list(pair)].min() / _TIGHTER):
                     value = combine(values[first], values[second])
                     # At one point a sum and a product can look alike. Along the whole valley they do not.
@@ -85,14 +83,48 @@ def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> l
     return [text for _, text in sorted(found)[:_MOST_COMBINATIONS]]
 
 
-def _trade(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> str | None:
+def _trade_off(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> Iterator[str]:
     """The weakest direction among `axes`, with each measured by its own effect on the fit."""
-    if axes.sum() < 2:
-        return None
     scaled = (estimate.root * np.sqrt(np.diag(estimate.precision))[:, None])[axes]
     direction = np.linalg.svd(scaled, full_matrices=False)[0][:, 0]
     direction /= direction[np.argmax(abs(direction))]
     up, down = labels[axes][direction > 0.2], labels[axes][direction < -0.2]
     if len(down):
-        return f"Raising {listed(up)} can be made up for by lowering {listed(down)}."
-    return f"{listed(up)} can rise together with little effect on the fit." if len(up) > 1 else None
+        yield f"Raising {listed(up)} can be made up for by lowering {listed(down)}."
+    elif len(up) > 1:
+        yield f"{listed(up)} can rise together with little effect on the fit."
+
+
+class Mode(NamedTuple):
+    """A minimum, and how much higher its deviance is than the best's."""
+
+    estimate: Estimate
+    rise: float
+
+
+def modes(best: Estimate) -> list[Mode]:
+    """The best, then others that fit nearly as well. Along a flat valley there are none to tell apart."""
+    found, minima, box = [Mode(best, 0.0)], best.minima, best.problem.box
+
+    def is_new(points: np.ndarray, known: Estimate) -> np.ndarray:
+        away = points - known.point
+        return ((away @ known.precision) * away).sum(axis=-1) > _APART**2
+
+    points = box.in_order(minima.points[minima.converged])
+    points = points[is_new(points, best)]
+    if not len(points) or weak_axes(best).any():
+        return found
+    rises = best.deviance(best.evaluate(points).loss) - best.deviance(best.found.loss)
+    for point, rise in sorted(zip(points, rises, strict=True), key=lambda pair: pair[1]):
+        is_close = rise < best.sandwich.thresholds(_MODE_LEVEL).max()
+        if is_close and len(found) <= _MOST_OTHER_MODES and all(is_new(point, x.estimate) for x in found):
+            found.append(Mode(best.moved_to(point), max(float(rise), 0.0)))
+    return found
+
+
+def mode_weights(found: list[Mode]) -> np.ndarray:
+    """Each mode's share of the probability, by Laplace's approximation."""
+    inflation = found[0].estimate.sandwich.inflation.mean()
+    deviances = np.array([x.rise / inflation + np.linalg.slogdet(x.estimate.precision)[1] for x in found])
+    weights = np.exp((deviances.min() - deviances) / 2)
+    return weights / weights.sum()

@@ -1,36 +1,35 @@
-"""Intervals, and a verdict for each unknown. An end that the data do not close is infinite."""
+"""Confidence intervals, by Laplace's approximation or by profile likelihood. An open end is infinite.
 
+For profiles, both sides of every unknown walk outward together, as one batch of refits a step.
+"""
+
+import itertools
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import warn
+from jaxepi._inference.posing.box import Bounds
+from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.uncertainty.identifiability import weak_axes
-from jaxepi._inference.uncertainty.modes import modes
+from jaxepi._inference.searching.search import refit
+from jaxepi._inference.uncertainty.identifiability import Mode, modes, weak_axes
+from jaxepi._inference.uncertainty.sandwich import covariance_root
+from jaxepi._model.numbers import Array
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-METHODS = ("profile", "laplace", "bootstrap")
-_VERDICTS = np.array([["determined", "only a lower limit"], ["only an upper limit", "not determined"]])
-
-
-def axes_named(estimate: Estimate, names: Sequence[str] | None) -> list[int]:
-    """The axes of these unknowns, or of single elements of them."""
-    box = estimate.problem.box
-    axes = {label: [axis] for axis, label in enumerate(box.labels())}
-    axes |= {
-        a.name: list(each.flat) for a, each in zip(box.addresses, box.split(np.arange(box.size)), strict=True)
-    }
-    wanted = [names] if isinstance(names, str) else names or np.array(box.labels())[~box.axes_of(box.pasts)]
-    for name in wanted:
-        if name not in axes and name in METHODS:
-            raise InputError(f"{name!r} is a method, not an unknown. Pass it as method={name!r}.")
-        if name not in axes:
-            raise unknown_name("unknown", name, axes, "this fit")
-    return list(dict.fromkeys(int(axis) for name in wanted for axis in axes[name]))
+# A walk is steered by the likelihood root, the square root of the rise in deviance, which is nearly linear.
+# Each step aims to raise it by this share of its goal, and the walk ends within `_NEAR` of the goal.
+_STRIDE, _NEAR = 0.3, 0.01
+# Steps are shares of the unknown's range.
+_FIRST_STEP, _LONGEST_STEP, _MOST_ROUNDS = 0.05, 0.25, 40
+# The refits need less accuracy than the fit.
+_RTOL_FACTOR, _TOLERANCE, _MOST_STEPS = 100, 1e-7, 80
+# A refit whose deviance is this much below the fit's earns a warning.
+_BETTER = 0.5
+# An end is open if lifting other unknowns' bounds would lower the deviance by this share of the threshold.
+_BOUND_MATTERS = 0.25
 
 
 def by_laplace(best: Estimate, level: float) -> np.ndarray:
@@ -45,44 +44,192 @@ def by_laplace(best: Estimate, level: float) -> np.ndarray:
         with np.errstate(all="ignore"):
             reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - rise / thresholds)
             ends.append(np.where(box.log_axes, values * np.exp(reach / values), values + reach))
-    return _opened(best, np.array([np.fmin.reduce(ends)[0], np.fmax.reduce(ends)[1]]))
+    return opened(best, np.array([np.fmin.reduce(ends)[0], np.fmax.reduce(ends)[1]]))
 
 
-def by_draws(estimate: Estimate, level: float, points: np.ndarray) -> np.ndarray:
-    tail = (1 - level) / 2
-    draws = estimate.problem.values_at(points)
-    return _opened(estimate, np.quantile(estimate.problem.box.join(draws), [tail, 1 - tail], axis=0))
-
-
-def _opened(estimate: Estimate, ends: np.ndarray) -> np.ndarray:
+def opened(estimate: Estimate, ends: np.ndarray) -> np.ndarray:
     """Open the ends that reach a bound, and both ends of an unknown that lies along a flat valley."""
-    (low, high), box, weak = estimate.problem.bounds, estimate.problem.box, weak_axes(estimate)
+    (low, high), box, weak = (
+        map(np.asarray, estimate.problem.bounds),
+        estimate.problem.box,
+        weak_axes(estimate),
+    )
     values = box.join(estimate.values)
     below = weak | (np.minimum(ends[0], values) <= low + 1e-9 * abs(low))
     above = weak | (np.maximum(ends[1], values) >= high - 1e-9 * abs(high))
     return np.array([np.where(below, -np.inf, ends[0]), np.where(above, np.inf, ends[1])])
 
 
-def interval_table(estimate: Estimate, axes: Sequence[int], ends: np.ndarray) -> "pd.DataFrame":
-    """`ends` has a column for each of `axes`."""
-    import pandas as pd
+class Profile(NamedTuple):
+    """The rise in deviance at increasing values of one unknown, and the ends of its interval."""
 
-    box, (low, high) = estimate.problem.box, ends
-    columns = {"estimate": box.join(estimate.values)[axes], "low": low, "high": high}
-    columns["verdict"] = _VERDICTS[np.isinf(low).astype(int), np.isinf(high).astype(int)]
-    return pd.DataFrame(columns, pd.Index(np.array(box.labels())[axes], name="unknown"))
+    values: np.ndarray
+    rises: np.ndarray
+    threshold: float
+    low: float
+    high: float
 
 
-def profile_table(
-    estimate: Estimate, axes: Sequence[int], found: Sequence[Any], thresholds: Any
-) -> "pd.DataFrame":
-    import pandas as pd
+class _ProfileSide:
+    """One side of one axis. A place is a share of the axis' own range, whatever the constraints."""
 
-    labels = estimate.problem.box.labels()
-    tables = [
-        pd.DataFrame(
-            {"unknown": labels[axis], "value": each.values, "rise": each.rises, "threshold": threshold}
+    def __init__(self, estimate: Estimate, axis: int, side: int, goal: float) -> None:
+        self.estimate, self.axis, self.side, self.goal = estimate, axis, side, goal
+        problem, box = estimate.problem, estimate.problem.box
+        self.low = float(problem.bounds.low[axis])
+        self.high = float(box.join(problem.values_at(np.ones(box.size)))[axis])
+        self.log = bool(box.log_axes[axis])
+        values = box.join(estimate.values)
+        self.places, self.roots, self.found = [self.place_of(values[axis])], [0.0], [values]
+        # The nearest place known to lie past the end, and the root there.
+        self.beyond: tuple[float, float] | None = None
+        self.end, self.rises = side * np.inf, {float(values[axis]): 0.0}
+        self.step = min(_STRIDE * goal * estimate.spread[axis], _FIRST_STEP)
+        self.going = abs(self.places[0] - (side > 0)) > 1e-9
+
+    def start_from(self, mode: Mode) -> None:
+        """Another mode within the threshold is part of the interval, whatever ridge lies between."""
+        values = self.estimate.problem.box.join(mode.estimate.values)
+        place = self.place_of(values[self.axis])
+        if mode.rise**0.5 < self.goal and self.side * (place - self.places[-1]) > 0:
+            self.places, self.roots, self.found = [place], [mode.rise**0.5], [values]
+            self.rises[float(values[self.axis])] = mode.rise
+            self.going = abs(place - (self.side > 0)) > 1e-9
+
+    def place_of(self, value: float) -> float:
+        if self.log:
+            return np.log(value / self.low) / np.log(self.high / self.low)
+        return (value - self.low) / (self.high - self.low)
+
+    def value_at(self, place: float) -> float:
+        low, high = self.low, self.high
+        return min(low * (high / low) ** place if self.log else low + (high - low) * place, high)
+
+    def _crossing(self, place: float, root: float) -> float:
+        share = (self.goal - self.roots[-1]) / (root - self.roots[-1])
+        return self.places[-1] + share * (place - self.places[-1])
+
+    def next_place(self) -> float:
+        here = self.places[-1]
+        if self.beyond is None:
+            return float(np.clip(here + self.side * self.step, 0, 1))
+        gap = self.beyond[0] - here
+        return here + gap * float(np.clip((self._crossing(*self.beyond) - here) / gap, 0.2, 0.95))
+
+    def starts(self, place: float, bounds: Bounds) -> np.ndarray:
+        """The last minimum, and its linear extrapolation."""
+        estimate, box, last = self.estimate, self.estimate.problem.box, self.found[-1]
+        if len(self.found) > 1:
+            heading = last - self.found[-2]
+        else:
+            root = estimate.slopes @ estimate.root
+            heading = root @ root[self.axis]
+        ahead = last + heading * (self.value_at(place) - last[self.axis]) / (heading[self.axis] or np.inf)
+        names = [address.name for address in box.addresses]
+        return np.array(
+            [box.encode(dict(zip(names, box.split(v), strict=True)), bounds) for v in (last, ahead)]
         )
-        for axis, each, threshold in zip(axes, found, thresholds, strict=True)
-    ]
-    return pd.concat(tables, ignore_index=True)
+
+    def record(self, place: float, rise: float, values: np.ndarray, is_bounded: bool) -> None:
+        root, stride = np.sqrt(max(rise, 0)), _STRIDE * self.goal
+        jump = root - self.roots[-1]
+        if self.beyond is None and jump > 3 * stride and self.step > 1e-9:
+            # So long a step may have left the valley.
+            self.step = abs(place - self.places[-1]) * max(stride / jump, 0.1)
+            return
+        self.rises[self.value_at(place)] = rise
+        narrow = self.beyond is not None and abs(self.beyond[0] - self.places[-1]) < 1e-6 * self.step
+        if abs(root - self.goal) <= _NEAR * self.goal or (narrow and root > self.goal):
+            self.going = False
+            if not is_bounded and np.isfinite(root):
+                may_interpolate = jump > 2 * _NEAR * self.goal and not narrow
+                crossing = self._crossing(place, root) if may_interpolate else place
+                self.end = self.value_at(crossing) if 0 <= crossing <= 1 else self.end
+        elif root > self.goal:
+            self.beyond = place, root
+        else:
+            if self.beyond is not None and abs(self.beyond[0] - place) < 0.02 * self.step:
+                # That refit may have stuck in a worse valley than this one, so it closes nothing yet.
+                self.rises.pop(self.value_at(self.beyond[0]), None)
+                self.beyond = None
+            self.places.append(place)
+            self.roots.append(root)
+            self.found.append(values)
+            self.step = min(self.step * np.clip(stride / max(jump, 1e-9), 0.5, 3), _LONGEST_STEP)
+            self.going = 0 < place < 1
+
+
+def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> list[Profile]:
+    problem, box = estimate.problem, estimate.problem.box
+    thresholds, least = estimate.sandwich.thresholds(level), estimate.deviance(estimate.found.loss)
+    walks = [_ProfileSide(estimate, axis, side, thresholds[axis] ** 0.5) for axis in axes for side in (-1, 1)]
+    for mode, walk in itertools.product(modes(estimate)[1:], walks):
+        walk.start_from(mode)
+    rung, rtol = estimate.rung, _RTOL_FACTOR * problem.setting.accuracy.rtol
+    for _ in range(_MOST_ROUNDS):
+        going = [walk for walk in walks if walk.going]
+        if not going:
+            break
+        places = [walk.next_place() for walk in going]
+        bounds = [
+            box.pinned(problem.bounds, w.axis, w.value_at(p)) for w, p in zip(going, places, strict=True)
+        ]
+        batch = ProblemBatch(problem, [problem.arguments._replace(bounds=each) for each in bounds])
+        numbers = np.arange(len(going))
+        starts = np.array([w.starts(p, each) for w, p, each in zip(going, places, bounds, strict=True)])
+        losses = batch.evaluate(rung, starts.reshape(-1, box.size), np.repeat(numbers, 2)).loss
+        chosen = starts[numbers, losses.reshape(-1, 2).argmin(1)]
+        minima, rung = refit(
+            batch, rung, chosen, rtol, tolerance=_TOLERANCE, most_steps=_MOST_STEPS, damping=1e-4
+        )
+        found = batch.evaluate(rung, minima.points, numbers, order=2)
+        for number, walk in enumerate(going):
+            point, rise = minima.points[number], float(estimate.deviance(minima.losses[number]) - least)
+            gain = _gain_without_bounds(
+                estimate, point, found.gradient[number], found.curvature[number], walk.axis
+            )
+            values = box.join(box.decode(point, bounds[number]))
+            walk.record(places[number], rise, values, gain > _BOUND_MATTERS * thresholds[walk.axis])
+    _warn(estimate, walks)
+    return [_joined(*walks[first : first + 2]) for first in range(0, len(walks), 2)]
+
+
+def _gain_without_bounds(
+    estimate: Estimate, point: np.ndarray, gradient: Array, hessian: Array, axis: int
+) -> float:
+    """How far the deviance would fall without the bounds that other unknowns have run into on the way.
+
+    An interval that only such a bound closes is open. The edge of a domain, like a rate of 0, is a real
+    limit, and a bound that the fit itself sat on is named in its verdict.
+    """
+    box, bounds = estimate.problem.box, estimate.problem.bounds
+    lowest, highest = np.repeat([a.domain for a in box.addresses], [*map(math.prod, box.shapes)], axis=0).T
+    values = box.join(estimate.problem.values_at(point))
+    chosen = (point <= 0) & (bounds.low > lowest)
+    chosen |= (point >= 1) & (values >= bounds.high) & (bounds.high < highest)
+    # A bound that the fit sits on counts only if a flat valley happened to end there.
+    chosen &= ~estimate.on_bound | ((abs(estimate.pull) < 1) & weak_axes(estimate)[axis])
+    chosen &= ~box.nuisance
+    free = chosen | ((point > 0) & (point < 1))
+    free[axis] = chosen[axis] = False
+    if not chosen.any() or not np.isfinite(hessian).all():
+        return 0.0
+    precision = np.asarray(hessian)[np.ix_(free, free)] * estimate.per_loss / 2 + np.eye(free.sum())
+    return float(np.sum((gradient[free] * estimate.per_loss / 2 @ covariance_root(precision)) ** 2))
+
+
+def _warn(estimate: Estimate, walks: list[_ProfileSide]) -> None:
+    labels = estimate.problem.box.labels()
+    rise, axis = min((min(walk.rises.values()), walk.axis) for walk in walks)
+    if rise < -_BETTER:
+        warn(
+            f"The profile of {labels[axis]} found a better fit, by {-rise:.3g} in deviance. Fit again with "
+            "more starts before you use these intervals."
+        )
+    if lost := dict.fromkeys(labels[walk.axis] for walk in walks if walk.going):
+        warn(f"The profile of {', '.join(lost)} could not be followed to its end, and is shown as open.")
+
+
+def _joined(down: _ProfileSide, up: _ProfileSide) -> Profile:
+    values, rises = np.array(sorted((down.rises | up.rises).items())).T
+    return Profile(values, rises, down.goal**2, down.end, up.end)

@@ -1,8 +1,9 @@
 """Draws from the posterior by NumPyro's NUTS, with ArviZ's diagnostics."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,20 +17,23 @@ from jaxepi._engines.reverse import taped
 from jaxepi._errors import import_extra
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.uncertainty.density import logits_of, potential
+from jaxepi._inference.uncertainty.density import logits_of, points_of, potential
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
 from jaxepi._inference.uncertainty.identifiability import weak_axes
+from jaxepi._model.numbers import Array
 from jaxepi._words import Printed, listed, number
 
 if TYPE_CHECKING:
     import pandas as pd
+    from numpyro.infer.hmc import HMCState
 
 # The limits of Vehtari et al. (2021).
 _MOST_R_HAT, _LEAST_DRAWS_A_CHAIN = 1.01, 100
 _KEYS = "threefry2x32"
+# So many of Laplace's draws give the sampler its coordinates.
 _WHITENING_DRAWS = 1000
 # The steps are fixed for all draws, so some of them are checked afterwards, to this many times rtol.
-_CHECKED, _LOOSER = 64, 100
+_CHECKED, _RTOL_FACTOR = 64, 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,93 +58,77 @@ class Posterior(Printed):
         return "\n".join([*self.verdict, self.summary.to_string(float_format="{:.4g}".format)])
 
 
-def libraries() -> tuple[Any, Any]:
-    with warnings.catch_warnings():
-        # ArviZ 0.x announces its successor on import.
-        warnings.simplefilter("ignore", FutureWarning)
-        arviz, hmc = (import_extra(name, "bayes", "Sampling") for name in ("arviz", "numpyro.infer.hmc"))
-    return arviz, hmc.hmc
-
-
-def _chain(energy: Any, warmup: int, count: int, accept: float, key: Any, start: Any) -> Any:
-    """One whole chain as a pure function."""
-    begin, advance = libraries()[1](potential_fn=energy, algo="NUTS")
-    state = begin(start, warmup, step_size=0.5, dense_mass=True, target_accept_prob=accept, rng_key=key)
-
-    def step(state: Any, _: None) -> Any:
-        state = advance(state)
-        statistics = {
-            "diverging": state.diverging,
-            "energy": state.energy,
-            "n_steps": state.num_steps,
-            "acceptance_rate": state.accept_prob,
-            "step_size": state.adapt_state.step_size,
-        }
-        return state, (state.z, statistics)
-
-    return jax.tree.map(lambda rows: rows[warmup:], jax.lax.scan(step, state, length=warmup + count)[1])
+def libraries() -> list[ModuleType]:
+    """ArviZ, and NumPyro's samplers."""
+    # ArviZ 0.x announces its successor on import.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        return [import_extra(name, "bayes", "Sampling") for name in ("arviz", "numpyro.infer.hmc")]
 
 
 def sample_posterior(
     estimate: Estimate, count: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
 ) -> Posterior:
-    libraries()
-    problem, rung, tempering = estimate.problem, estimate.rung, estimate.sandwich.tempering
-    # The sampler moves in coordinates in which Laplace's approximation is a unit ball, so it
-    # starts well tuned.
+    hmc, problem, tempering = libraries()[1].hmc, estimate.problem, estimate.sandwich.tempering
+    # The sampler moves in coordinates that whiten Laplace's approximation, so it starts well tuned.
     cloud = logits_of(laplace(estimate, _WHITENING_DRAWS, np.random.default_rng(seed)))
-    centre, root = (
-        cloud.mean(0),
-        np.linalg.cholesky(np.atleast_2d(np.cov(cloud.T)) + 1e-14 * np.eye(cloud.shape[1])),
-    )
+    centre, root = cloud.mean(0), np.linalg.cholesky(np.cov(cloud.T) + 1e-14 * np.eye(cloud.shape[1]))
     starts = np.linalg.solve(root, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
 
     @taped
-    def energy(place: Any) -> Any:
-        return potential(problem, rung, tempering, centre + jnp.asarray(root) @ place)
+    def energy(place: Array) -> Array:
+        return potential(problem, estimate.rung, tempering, centre + jnp.asarray(root) @ place)
 
-    def one(_: Any, row: Any) -> Any:
-        return _chain(energy, warmup, count, accept, jax.random.wrap_key_data(row[0], impl=_KEYS), row[1])
+    def chain(_: object, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
+        (begin, advance), key = hmc(energy, algo="NUTS"), jax.random.wrap_key_data(row[0], impl=_KEYS)
+        state = begin(row[1], warmup, step_size=0.5, dense_mass=True, target_accept_prob=accept, rng_key=key)
 
-    chain = RowKernel(one, rung.method.unfit_for_kernels, count=1)
+        def step(state: "HMCState", _: None) -> tuple["HMCState", tuple[jax.Array, dict[str, jax.Array]]]:
+            state = advance(state)
+            statistics = {
+                "diverging": state.diverging,
+                "energy": state.energy,
+                "n_steps": state.num_steps,
+                "acceptance_rate": state.accept_prob,
+                "step_size": state.adapt_state.step_size,
+            }
+            return state, (state.z, statistics)
+
+        return jax.tree.map(lambda rows: rows[warmup:], jax.lax.scan(step, state, length=warmup + count)[1])
+
+    kernel = RowKernel(chain, estimate.rung.method.unfit_for_kernels, count=1)
     keys = np.asarray(jax.random.key_data(jax.random.split(jax.random.key(seed, impl=_KEYS), chains)))
     rows = keys, starts.astype(problem.setting.accuracy.dtype)
+    places, statistics = Workers(progress).map(
+        lambda block, device: kernel((), take(rows, block), device), chains, 1, "Chains"
+    )
+    points = points_of(centre + places @ root.T)
+    faults = _faults_of_nuts(estimate, points, statistics["diverging"])
+    return summarised(problem, points, statistics, faults, _remarks(estimate))
 
-    def job(block: range, device: Any) -> Any:
-        return chain((), take(rows, block), device)
 
-    places, statistics = Workers(progress).map(job, chains, 1, "Chains")
-    return _judged(estimate, (1 + np.tanh((centre + places @ root.T) / 2)) / 2, statistics)
-
-
-def _judged(estimate: Estimate, points: np.ndarray, statistics: dict[str, np.ndarray]) -> Posterior:
-    remarks = []
+def _remarks(estimate: Estimate) -> Iterator[str]:
     if (weak := weak_axes(estimate)).any():
-        remarks.append(
-            f"The posterior of {listed(np.array(estimate.problem.box.labels())[weak])} is set by priors and "
-            "bounds more than by the data."
-        )
+        names = listed(np.array(estimate.problem.box.labels())[weak])
+        yield f"The posterior of {names} is set by priors and bounds more than by the data."
     if (tempering := estimate.sandwich.tempering) > 1:
-        remarks.append(
-            "The data scatter otherwise than their noise says, so the log-likelihood was divided by "
+        yield (
+            "The data do not follow the stated noise, so the log-likelihood was divided by "
             f"{number(tempering, 2)}. That widens the posterior of every unknown alike. The fit's verdict "
             "says what would do better."
         )
     elif wrong := list(estimate.sandwich.scatters):
-        remarks.append(
-            f"This is the posterior of the stated noise, which the residuals of {listed(wrong)} do not bear "
-            "out, so it may be too narrow. The fit's intervals and draws allow for that."
+        yield (
+            f"This is the posterior under the stated noise, which the residuals of {listed(wrong)} reject, "
+            "so it may be too narrow. The fit's intervals and draws allow for that."
         )
-    faults = list(_of_nuts(estimate, points, statistics["diverging"]))
-    return summarised(estimate.problem, points, statistics, faults, remarks)
 
 
 def summarised(
     problem: FitProblem,
     points: np.ndarray,
     statistics: dict[str, np.ndarray],
-    faults: list[str],
-    remarks: list[str],
+    faults: Iterable[str],
+    remarks: Iterable[str],
 ) -> Posterior:
     """Chains with their diagnostics. `faults` are those that the sampler found by itself."""
     import pandas as pd
@@ -148,41 +136,30 @@ def summarised(
     arviz = libraries()[0]
     values = problem.values_at(points)
     columns = np.moveaxis(problem.box.join(values), -1, 0)
-    low, high = np.quantile(columns, [0.025, 0.975], axis=(1, 2))
-    summary = pd.DataFrame(
-        {
-            "mean": columns.mean((1, 2)),
-            "sd": columns.std((1, 2), ddof=1),
-            "low": low,
-            "high": high,
-            "r_hat": [float(arviz.rhat(each)) for each in columns],
-            "ess": [float(arviz.ess(each)) for each in columns],
-        },
-        pd.Index(problem.box.labels(), name="unknown"),
-    )
+    summary = pd.DataFrame(index=pd.Index(problem.box.labels(), name="unknown"))
+    summary["mean"], summary["sd"] = columns.mean((1, 2)), columns.std((1, 2), ddof=1)
+    summary["low"], summary["high"] = np.quantile(columns, [0.025, 0.975], axis=(1, 2))
+    summary["r_hat"] = [float(arviz.rhat(each)) for each in columns]
+    summary["ess"] = [float(arviz.ess(each)) for each in columns]
     faults = [*_faults(points, summary), *faults]
-    verdict = (
-        ["Do not rely on these draws.", *faults]
-        if faults
-        else [
-            f"The {len(points)} chains agree (R-hat at most {summary.r_hat.max():.3f}), "
-            f"{'none diverged, ' * ('diverging' in statistics)}and every unknown has at least "
-            f"{summary.ess.min():,.0f} effective draws."
-        ]
+    agreement = (
+        f"The {len(points)} chains agree (R-hat at most {summary.r_hat.max():.3f}), "
+        f"{'none diverged, ' * ('diverging' in statistics)}and every unknown has at least "
+        f"{summary.ess.min():,.0f} effective draws."
     )
-    # A slash would start a new group in ArviZ's files.
-    groups = {
+    verdict = "Do not rely on these draws." if faults else agreement, *faults, *remarks
+    parts = {
         "posterior": values,
         "sample_stats": statistics,
         "observed_data": problem.by_series(problem.data),
     }
+    # A slash would start a new group in ArviZ's files.
     groups = {
-        group: {str(name).replace("/", "_"): each for name, each in part.items()}
-        for group, part in groups.items()
+        key: {str(name).replace("/", "_"): x for name, x in part.items()} for key, part in parts.items()
     }
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
-    return Posterior((*verdict, *remarks), not faults, summary, draws, data)
+    return Posterior(verdict, not faults, summary, draws, data)
 
 
 def _faults(points: np.ndarray, summary: "pd.DataFrame") -> Iterator[str]:
@@ -198,18 +175,15 @@ def _faults(points: np.ndarray, summary: "pd.DataFrame") -> Iterator[str]:
         )
 
 
-def _of_nuts(estimate: Estimate, points: np.ndarray, diverging: np.ndarray) -> Iterator[str]:
+def _faults_of_nuts(estimate: Estimate, points: np.ndarray, diverging: np.ndarray) -> Iterator[str]:
     if diverging.any():
         yield (
-            f"{diverging.sum()} of {diverging.size} transitions diverged, "
-            "so part of the posterior may be missed. "
-            "Raise target_accept, or add priors."
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior may be "
+            "missed. Raise target_accept, or add priors."
         )
     problem, flat = estimate.problem, points.reshape(-1, points.shape[-1])
-    checked, rtol = flat[:: max(1, len(flat) // _CHECKED)], _LOOSER * problem.setting.accuracy.rtol
-    rung = estimate.rung
+    checked, rtol = flat[:: max(1, len(flat) // _CHECKED)], _RTOL_FACTOR * problem.setting.accuracy.rtol
+    rung, member = estimate.rung, np.array(estimate.member)
     is_checked = problem.setting.model._clock is None and problem.setting.accuracy.step is None
-    if is_checked and estimate.batch.rung_for(checked, estimate.member, rtol, 0.95, rung) != rung:
-        yield (
-            "The steps that suit the fit are too coarse for some of the draws. Fit again with a smaller rtol."
-        )
+    if is_checked and estimate.batch.rung_for(checked, member, rtol, 0.95, rung) != rung:
+        yield "The solver's steps are too coarse for some of the draws. Fit again with a smaller rtol."

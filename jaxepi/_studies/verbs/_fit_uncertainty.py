@@ -62,7 +62,7 @@ class Uncertainty(NamedTuple):
 
 def _usual_method(fit: "Fit") -> str:
     """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
-    quick = "posterior" if fit._estimate.sandwich is None else "laplace"
+    quick = fit._methods[0]
     telling = fit.quality != "poor" and any(each.error > 1e-3 for each in fit.series.values())
     return "profile" if telling and fit._problem.box.size <= _MOST_UNASKED_PROFILES else quick
 
@@ -108,7 +108,7 @@ def in_words(low: float, high: float, dating: Dating | None) -> str:
 
 
 def caption(fit: "Fit", found: Uncertainty) -> str:
-    noise = "allow for the scatter that the residuals show" if fit._estimate.sandwich else "its noise too"
+    noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
     return f"Intervals are by {_METHODS[found.method]}. They take the model to be right, and {noise}."
 
 
