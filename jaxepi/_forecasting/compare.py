@@ -11,7 +11,7 @@ from jaxepi._errors import InputError
 from jaxepi._forecasting.results import MODEL, Backtest, Forecast, Worded
 from jaxepi._forecasting.scores import REFERENCE, summarised
 from jaxepi._forecasting.verdicts import figure
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
 from jaxepi._words import listed
 
@@ -60,7 +60,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
     judges: dict[type, Callable[..., tuple[tuple[str, ...], pd.DataFrame]]] = {
-        Fit: _fits,
+        DeterministicFit: _fits,
         Forecast: _forecasts,
         Backtest: _backtests,
     }
@@ -95,7 +95,7 @@ def _inflation(errors: Sandwich) -> float:
     return errors.gain_by_chance(errors) / errors.estimate.problem.box.lanes
 
 
-def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
+def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float]:
     """Given the sandwich of the closest fit, the penalty is that of Takeuchi's criterion (TIC).
 
     The deviance is then divided by the mean variance inflation, as in QAIC.
@@ -117,7 +117,7 @@ def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     }
 
 
-def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
+def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
     import pandas as pd
 
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})

@@ -19,7 +19,7 @@ from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms
 from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.regions import BY_REGION
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Given
@@ -126,12 +126,13 @@ def _from_fit(fit: Fit, call: ForecastCall) -> Forecast:
             raise InputError(f"A Fit is continued as it is, so {name}= has no place. Pass the model instead.")
     problem = fit._problem
     terms = ForecastTerms.checked(call.options, problem.setting, problem.calibration, call.fitting.seed)
-    if fit._estimate.sandwich is None:
-        from jaxepi._forecasting.from_particles import continue_particles
+    if isinstance(fit, DeterministicFit):
+        return _result({None: continue_fit(fit, terms)}, fit)
+    from jaxepi._forecasting.from_particles import ParticleFit, continue_particles
 
-        found, remarks = continue_particles(fit, terms)
-        return _result({None: found}, fit, remarks)
-    return _result({None: continue_fit(fit, terms)}, fit)
+    assert isinstance(fit, ParticleFit)
+    found, remarks = continue_particles(fit, terms)
+    return _result({None: found}, fit, remarks)
 
 
 def _result(

@@ -13,7 +13,7 @@ from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.terms import ForecastTerms, Place
 from jaxepi._inference.posing.pose import pose
 from jaxepi._inference.posing.problem import FitProblem
-from jaxepi._inference.result import Fit
+from jaxepi._inference.result import DeterministicFit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
@@ -29,7 +29,7 @@ _FEWEST_ON_A_GRID = 6
 _STEP_LEVEL = 0.995
 
 
-def continue_fit(fit: Fit, terms: ForecastTerms) -> PlaceForecasts:
+def continue_fit(fit: DeterministicFit, terms: ForecastTerms) -> PlaceForecasts:
     points = fit._points(min(terms.options.n, _MOST_POINTS), terms.seed, None)
     return _draw(fit._estimate, points, terms, terms.last)
 

@@ -88,7 +88,7 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, keeps_draws: b
 
 def _default_method(fit: je.Fit) -> str:
     """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
-    quick = "posterior" if fit._estimate.sandwich is None else "laplace"
+    quick = fit._methods[0]
     telling = fit.quality != "poor" and any(each.error > 1e-3 for each in fit.series.values())
     return "profile" if telling and fit._problem.box.size <= _MOST_DEFAULT_PROFILES else quick
 
@@ -125,7 +125,7 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
         interval = _in_words(low, high, dating)
         rows.append((each.unknown, value, interval, bounds, side * each.at_bound, unit, each.meaning))
     columns = ["unknown", "estimate", f"{level * 100:g}% interval", "sought from", "on a bound"]
-    noise = "allow for the scatter that the residuals show" if fit._estimate.sandwich else "its noise too"
+    noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
     caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
     return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
 
