@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,7 +16,11 @@ from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import as_count, brief, cast
+from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Setting
+
+if TYPE_CHECKING:
+    import optax
 
 # A difference in minus twice the log-likelihood that means nothing.
 _LEAST_DEVIANCE = 1e-4
@@ -26,20 +30,36 @@ _LEAST_DEVIANCE = 1e-4
 class Calibration:
     """The arguments that `fit` adds to a `Setting`. `pose` checks them against the model."""
 
-    unknowns: Any
+    unknowns: Ranges | None
     observe: Mapping[str, Observed]
     constraints: Sequence[str]
-    priors: Any
-    roughness: Any
+    priors: Mapping[str, Any] | None
+    roughness: Mapping[str, float] | None
     starts: int
     seed: int
-    optimizer: Any
+    optimizer: "optax.GradientTransformation | None"
     optimizer_steps: int
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> "Calibration":
-        """From the `locals()` of a public call. One that has no optax steps takes none."""
-        get, observe, optimizer = arguments.get, arguments["observe"], arguments.get("optimizer")
+        """To be deleted, once no caller passes `locals()`."""
+        return cls.checked(**{key: arguments[key] for key in cls.__annotations__ if key in arguments})
+
+    @classmethod
+    def checked(
+        cls,
+        observe: Mapping[str, Observed] | None,
+        unknowns: Ranges | None = None,
+        *,
+        constraints: Sequence[str] = (),
+        priors: Mapping[str, Any] | None = None,
+        roughness: Mapping[str, float] | None = None,
+        starts: int = 1,
+        seed: int = 0,
+        optimizer: "optax.GradientTransformation | None" = None,
+        optimizer_steps: int = 0,
+    ) -> "Calibration":
+        """From the arguments of a public call. Each column of a table becomes a series of its own."""
         if not isinstance(observe, Mapping) or not observe:
             raise InputError(
                 "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}."
@@ -54,15 +74,15 @@ class Calibration:
                 f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
             )
         return cls(
-            get("unknowns"),
+            unknowns,
             {key: each for name, table in observe.items() for key, each in table._by_column(name).items()},
-            get("constraints", ()),
-            get("priors"),
-            get("roughness"),
-            as_count(get("starts", 1), "starts"),
-            as_count(get("seed", 0), "seed", 0),
+            constraints,
+            priors,
+            roughness,
+            as_count(starts, "starts"),
+            as_count(seed, "seed", 0),
             optimizer,
-            as_count(get("optimizer_steps", 0), "optimizer_steps", 0),
+            as_count(optimizer_steps, "optimizer_steps", 0),
         )
 
 
