@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -25,7 +25,9 @@ class OutputColumns:
     """
 
     def __init__(
-        self, outputs: Mapping[str, tuple[tuple[str, ...], tuple[int, ...]]], coords: Mapping[str, Any]
+        self,
+        outputs: Mapping[str, tuple[tuple[str, ...], tuple[int, ...]]],
+        coords: Mapping[str, Sequence[object]],
     ) -> None:
         self.labels: list[str] = []
         self.over_time: list[bool] = []
@@ -50,11 +52,13 @@ class OutputColumns:
     def label_of(self, column: int) -> str:
         return self.labels[np.argwhere(self._places == column)[0, 0]]
 
-    def dataset(self, factors: Sequence[str], variables: Mapping[str, Any], **attrs: Any) -> "xr.Dataset":
+    def dataset(
+        self, factors: Sequence[str], variables: Mapping[str, np.ndarray], **attrs: object
+    ) -> "xr.Dataset":
         """From arrays with no, one or two axes of factors, and then the columns."""
         import xarray as xr
 
-        coords: dict[str, Any] = {"output": self.labels, "parameter": list(factors)}
+        coords: dict[str, object] = {"output": self.labels, "parameter": list(factors)}
         time = () if self.time is None else ("time",)
         if time:
             coords |= {"time": self.time, "over_time": ("output", self.over_time)}

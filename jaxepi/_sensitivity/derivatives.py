@@ -1,24 +1,32 @@
 """Methods that differentiate: at one point, and averaged over the ranges."""
 
-import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxepi._batching.workers import Workers
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, SolverError, warn
+from jaxepi._errors import InputError, SolverError, unknown_name, warn
+from jaxepi._model.inputs.addresses import elements, locate
 from jaxepi._model.inputs.calendar import DateLike
-from jaxepi._model.numbers import as_count, as_share
+from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.inputs.state import Inputs, initial_state
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import as_count, as_floats, as_share
+from jaxepi._running.fitted import Given
 from jaxepi._running.jumps import warn_of_jumps
-from jaxepi._running.ranges import Range, Ranges
+from jaxepi._running.ranges import Range, Ranges, parse_ranges
 from jaxepi._running.runner import Rows
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.sobol_sequence import sobol_points
-from jaxepi._sensitivity.point import point_of
-from jaxepi._sensitivity.replicates import SCRAMBLES, Moments, Replicates, per_variance, scrambled_tables
+from jaxepi._sensitivity.replicates import SCRAMBLES, Replicates, per_variance, scrambled_tables
 from jaxepi._sensitivity.results import broken_bounds, global_result, with_summary
 from jaxepi._sensitivity.sampling import SampleBlock, Sampler, batch_of, describe_causes, sample_size
-from jaxepi._sensitivity.subject import Analysed, Simulated, Subject, setting_of, subject_of
+from jaxepi._sensitivity.subject import Analysed, Simulated, Subject, peopled, setting_of, subject_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,20 +34,20 @@ if TYPE_CHECKING:
 
 def elasticities(
     model: Analysed,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     names: Sequence[str] | None = None,
     outputs: Mapping[str, Output] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
 ) -> "xr.Dataset":
     """Exact derivatives and elasticities of the outputs at the given parameters, held to `rtol`.
 
@@ -60,57 +68,100 @@ def elasticities(
         >>> local["elasticity"].values.round(6)
         array([[ 1., -1.]])
     """
-    setting = setting_of(locals())
-    point = point_of(setting, names)
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers())
+    point = _point(setting, names)
     subject = subject_of(setting, tuple(point), outputs)
-    rows, at = (
-        {name: np.array([value]) for name, value in point.items()},
-        np.array([*point.values()])[:, None],
-    )
+    rows = {name: np.array([value]) for name, value in point.items()}
+    at = np.array([*rows.values()])
     if isinstance(subject, Simulated):
         subject.preview(rows)
         warn_of_jumps(subject.setting.model, point)
     scales = np.where(at == 0, 1, at)
-    (values, slopes), _, (_, outcome, columns) = _along_each(subject, rows, scales, None)
+    (values, jvps), _, (_, outcome, columns) = _along_each(subject, rows, scales, None)
     if len(outcome):
         causes = describe_causes(subject, outcome, columns)
         raise SolverError(f"{len(outcome)} of {len(point)} derivatives could not be found: {causes}.")
-    value, response = values[0], slopes * (at != 0)
+    value, response = values[0], jvps * (at != 0)
     elasticity = np.where(response == 0, 0, response / np.where(value == 0, np.nan, value))
-    variables = {"elasticity": elasticity, "derivative": slopes / scales, "value": value}
-    variables["constant"] = ~slopes.any(axis=0)
+    variables = {"elasticity": elasticity, "derivative": jvps / scales, "value": value}
+    variables["constant"] = ~jvps.any(axis=0)
     result = subject.layout.dataset(list(point), variables, **subject.attrs, method="elasticities")
     return with_summary(result.assign_coords(parameter_value=("parameter", at[:, 0])))
 
 
-def _along_each(subject: Subject, rows: Rows, scales: np.ndarray, device: Any) -> SampleBlock:
+def _point(setting: Setting, named: Sequence[str] | None) -> dict[str, float]:
+    """The point at which local derivatives are taken: each named input as single numbers."""
+    names, model = None if named is None else list(parse_ranges(named, "names")), setting.model
+    if isinstance(model, Model):
+        resolved = replace(peopled(setting, names or ()), times=np.zeros(1)).inputs
+        names = names or [
+            name
+            for name in model.parameters
+            if not isinstance(resolved.parameters[name], Schedule) and not model._shapes.get(name)
+        ]
+        point = {each: value for name in names for each, value in _elements(model, resolved, name).items()}
+    else:
+        point = _arguments(setting.parameters or {}, names)
+    if not point:
+        raise InputError("There is nothing to differentiate by. Give parameters, and list them in names=.")
+    return point
+
+
+def _arguments(parameters: Mapping[str, object], names: list[str] | None) -> dict[str, float]:
+    point = {}
+    for name in names or [name for name, value in parameters.items() if np.asarray(value).ndim == 0]:
+        if name not in parameters:
+            raise unknown_name("input", name, parameters, "parameters")
+        value = as_floats(parameters[name], f"Parameter {name!r}")
+        if value.ndim:
+            raise InputError(f"Each input of a function must be one number, but {name!r} has {value.size}.")
+        point[name] = float(value)
+    return point
+
+
+def _elements(model: Model, inputs: Inputs, name: str) -> dict[str, float]:
+    address = locate(model, inputs, name)
+    if address.part == "population" and inputs.population is None:
+        raise InputError("To differentiate by the population, give population=.")
+    if address.part == "initial":
+        inputs = Inputs(inputs.parameters, initial_state(model, inputs), None)
+    value = np.asarray(address.get(inputs))
+    if value.ndim == 0:
+        return {name: float(value)}
+    return dict(
+        zip(elements(model, address), np.broadcast_to(value, address.shape).ravel().tolist(), strict=True)
+    )
+
+
+def _along_each(subject: Subject, rows: Rows, scales: np.ndarray, device: jax.Device | None) -> SampleBlock:
     """Every row once for each input, with the derivative by that input times its entry of `scales`."""
     count = len(rows)
     repeated = {name: np.tile(values, count) for name, values in rows.items()}
     directions = {name: np.outer(np.eye(count)[at], scales[at]).ravel() for at, name in enumerate(rows)}
-    values, slopes, outcome = subject.slopes(repeated, directions, device)
-    return batch_of(repeated, outcome, values, slopes)
+    values, jvps, outcome = subject.jvp(repeated, directions, device)
+    return batch_of(repeated, outcome, values, jvps)
 
 
 def dgsm(
     model: Analysed,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     n: int = 256,
     seed: int = 0,
     level: float = 0.95,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
@@ -125,7 +176,9 @@ def dgsm(
     """
     n, seed = sample_size(n, 16, "dgsm"), as_count(seed, "seed", 0)
     level = as_share(level, "level")
-    sampler = Sampler(setting_of(locals()), ranges, outputs)
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
+    sampler = Sampler(setting, ranges, outputs)
     if isinstance(sampler.subject, Simulated):
         warn_of_jumps(sampler.subject.setting.model, sampler.names)
     count = len(sampler.names)
@@ -133,28 +186,23 @@ def dgsm(
     scales = np.array(
         [_scale(*named, row) for named, row in zip(sampler.ranges.items(), shares, strict=True)]
     )
-    job = functools.partial(_differentiate, sampler, shares, scales)
-    replicates, moments, nu = Replicates(), None, np.zeros((count, sampler.layout.width))
-    for block, (values, slopes) in sampler.batches(job, range(n), count, "Derivatives"):
-        values, slopes = values[: len(block)], slopes.reshape(count, len(block), -1)
-        moments = moments or Moments(values)
-        sizes = moments.scaled(values)[None]
-        replicates.add(block, np.concatenate([sizes, sizes**2, (slopes / moments.unit) ** 2]))
-        nu += ((slopes / scales[:, block, None]) ** 2).sum(axis=1) / n
-    assert moments is not None
+
+    def job(block: range, device: jax.Device) -> SampleBlock:
+        return _along_each(sampler.subject, sampler.rows(shares[:, block]), scales[:, block], device)
+
+    replicates, nu = Replicates(), np.zeros((count, sampler.layout.width))
+    for block, (values, jvps) in sampler.batches(job, range(n), count, "Derivatives"):
+        values, jvps = values[: len(block)], jvps.reshape(count, len(block), -1)
+        sizes = replicates.scaled(values)[None]
+        replicates.add(block, np.concatenate([sizes, sizes**2, (jvps / replicates.unit) ** 2]))
+        nu += ((jvps / scales[:, block, None]) ** 2).sum(axis=1) / n
     indices = replicates.estimate(lambda means: {"bound": per_variance(means[:, 2:], means)}, level, "bound")
     attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "level": level}
-    size = moments.mean_and_spread(replicates.means)
+    size = replicates.mean_and_sd()
     result = global_result(sampler, sampler.names, indices | {"nu": nu}, size, attrs)
     if doubt := broken_bounds(result):
         warn(doubt)
     return result
-
-
-def _differentiate(
-    sampler: Sampler, shares: np.ndarray, scales: np.ndarray, block: range, device: Any
-) -> SampleBlock:
-    return _along_each(sampler.subject, sampler.rows(shares[:, block]), scales[:, block], device)
 
 
 def _scale(name: str, span: Range, shares: np.ndarray) -> np.ndarray:

@@ -27,15 +27,27 @@ def jackknife_reach(without_each: np.ndarray, level: float) -> np.ndarray:
     """Half the width of an interval, from a statistic with each replicate left out in turn."""
     from scipy import special
 
-    freedom = len(without_each) - 1
-    return special.stdtrit(freedom, (1 + level) / 2) * without_each.std(axis=0) * np.sqrt(freedom)
+    dof = len(without_each) - 1
+    return special.stdtrit(dof, (1 + level) / 2) * without_each.std(axis=0) * np.sqrt(dof)
 
 
 class Replicates:
-    """Gathers the terms of each sample, block by block."""
+    """Sums the terms of each sample, block by block. The first two are a `scaled` output and its square."""
 
     def __init__(self, count: int = SCRAMBLES) -> None:
         self._counts, self._sums = np.zeros(count), np.zeros((0, 0, 0))
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        """Outputs standardised as in the first block, so that a large mean costs their squares no digits."""
+        if not self._sums.size:
+            self.centre = np.median(values, axis=0)
+            largest = abs(values - self.centre).max(axis=0)
+            self.unit = np.where(largest > 0, largest, np.where(self.centre == 0, 1, abs(self.centre)))
+        return (values - self.centre) / self.unit
+
+    def mean_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, square = self.means[:2]
+        return self.centre + self.unit * mean, self.unit * np.sqrt(np.maximum(square - mean**2, 0))
 
     def add(self, samples: range, terms: np.ndarray) -> None:
         """Count in `terms`, shaped (term, sample, column)."""
@@ -63,27 +75,6 @@ class Replicates:
             low = np.maximum(whole - reach, 0 if name == positive else -np.inf)
             found |= {name: whole, f"{name}_low": low, f"{name}_high": whole + reach}
         return found
-
-
-class Moments:
-    """The first two terms of a sample, from which an output's mean and variance follow.
-
-    Outputs are measured from a centre and in a unit that the first block sets, so that their squares lose
-    no digits to a large mean and neither overflow nor vanish.
-    """
-
-    def __init__(self, first: np.ndarray) -> None:
-        self.centre = np.median(first, axis=0)
-        largest = abs(first - self.centre).max(axis=0)
-        self.unit = np.where(largest > 0, largest, np.where(self.centre == 0, 1, abs(self.centre)))
-
-    def scaled(self, values: np.ndarray) -> np.ndarray:
-        return (values - self.centre) / self.unit
-
-    def mean_and_spread(self, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.centre + self.unit * means[0], self.unit * np.sqrt(
-            np.maximum(means[1] - means[0] ** 2, 0)
-        )
 
 
 def per_variance(amount: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """The Dataset that every method returns, and its verdict in words."""
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxepi._sensitivity.sampling import Sampler, is_constant
+from jaxepi._sensitivity.sampling import Sampler
 from jaxepi._words import listed, number
 
 if TYPE_CHECKING:
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 # An input whose total index is surely below this can be fixed.
 NEGLIGIBLE = 0.01
+# The inputs for which a sentence gives numbers.
 _MOST_NAMED = 4
 
 
@@ -37,12 +38,12 @@ def global_result(
     sampler: Sampler,
     factors: Sequence[str],
     indices: dict[str, np.ndarray],
-    level: tuple[np.ndarray, np.ndarray],
-    attrs: dict[str, Any],
+    mean_and_sd: tuple[np.ndarray, np.ndarray],
+    attrs: Mapping[str, object],
 ) -> "xr.Dataset":
-    """Label the indices, given each output's mean and spread as `level`. Those of a constant output are 0."""
-    mean, spread = level
-    constant = is_constant(mean, spread, sampler.subject.dtype)
+    """Label the indices. Those of an output that varies by no more than a long run's rounding are 0."""
+    mean, spread = mean_and_sd
+    constant = spread <= max(1e-12, 16 * float(np.finfo(sampler.subject.dtype).eps)) * abs(mean)
     variables = {name: np.where(constant, name == "p_value", values) for name, values in indices.items()}
     variables |= {"output_mean": mean, "output_sd": spread, "constant": constant}
     result = sampler.layout.dataset(factors, variables, **sampler.subject.attrs, **attrs)
@@ -56,8 +57,9 @@ def with_summary(result: "xr.Dataset") -> "xr.Dataset":
 
 
 def overall(result: "xr.Dataset") -> "xr.Dataset":
-    """One value for each output and input. Over a time course, each time counts by the output's variance
-    there; elasticities are read where the output is largest.
+    """One value for each output and input: a mean over time, weighted by the output's variance.
+
+    Elasticities are read where the output is largest.
     """
     if "time" not in result.dims:
         return result

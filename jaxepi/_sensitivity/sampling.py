@@ -1,9 +1,10 @@
-"""Runs of a subject at points of the unit cube, in blocks. No failed run gets past here."""
+"""Runs of a subject at points of the unit cube, in blocks. Any failed run raises an error."""
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi._batching.ran_on import RanOn, recording
@@ -14,8 +15,9 @@ from jaxepi._model.numbers import as_count
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Setting
-from jaxepi._sensitivity.subject import Simulated, Subject, subject_of
+from jaxepi._sensitivity.subject import NamedOutputs, Simulated, Subject, subject_of
 
+# The random rows on which the population and a chosen step are checked before any work.
 _PREVIEW = 256
 
 
@@ -39,7 +41,7 @@ def batch_of(rows: Rows | Drawn, outcome: np.ndarray, *results: np.ndarray) -> S
 class Sampler:
     """A subject, and the range of each input that varies."""
 
-    def __init__(self, setting: Setting, ranges: Ranges, outputs: Any) -> None:
+    def __init__(self, setting: Setting, ranges: Ranges, outputs: NamedOutputs) -> None:
         given = parse_ranges(ranges)
         self.subject: Subject = subject_of(setting, tuple(given), outputs)
         self.names, self.layout, self._workers = self.subject.names, self.subject.layout, setting.workers
@@ -59,25 +61,30 @@ class Sampler:
             name: span.quantile(row) for (name, span), row in zip(self.ranges.items(), shares, strict=True)
         }
 
-    def run(self, rows: Rows | Drawn, device: Any) -> SampleBlock:
+    def run(self, rows: Rows | Drawn, device: jax.Device) -> SampleBlock:
         values, outcome = self.subject.values(rows, device)
         return batch_of(rows, outcome, values)
 
     def batches(
-        self, job: Callable[[range, Any], SampleBlock], samples: range, runs_each: int, label: str
+        self, job: Callable[[range, jax.Device], SampleBlock], samples: range, runs_each: int, label: str
     ) -> Iterator[tuple[range, tuple[np.ndarray, ...]]]:
         """Each block of `samples` and its results. They come in order, so that sums repeat exactly.
 
         Raises:
             SolverError: After the last block, if any run failed.
         """
+
+        def recorded(block: range, device: jax.Device) -> tuple[SampleBlock, RanOn]:
+            with recording() as paths:
+                return job(block, device), paths
+
         workers = self._workers.for_runs(len(samples) * runs_each)
         size = workers.block_size(len(samples) * runs_each, self.subject.row_bytes) // runs_each
         # A power of two of samples fills whole groups of lanes, however many runs each takes.
         size = 1 << (2 * max(size, 1) - 1).bit_length() - 1
         blocks = [range(samples[b.start], samples[b.stop - 1] + 1) for b in split(len(samples), size)]
         early, due, runs, failures = {}, samples.start, 0, []
-        for finished, (result, paths) in workers.run(functools.partial(_recorded, job), blocks, label):
+        for finished, (result, paths) in workers.run(recorded, blocks, label):
             self.paths |= paths
             early[finished.start] = finished, result
             while due in early:
@@ -110,13 +117,6 @@ class Sampler:
         return f"They lie {where}; the first has {first}."
 
 
-def _recorded(
-    job: Callable[[range, Any], SampleBlock], block: range, device: Any
-) -> tuple[SampleBlock, RanOn]:
-    with recording() as paths:
-        return job(block, device), paths
-
-
 def describe_causes(subject: Subject, outcome: np.ndarray, columns: np.ndarray) -> str:
     causes = []
     for code in np.unique(outcome):
@@ -128,13 +128,8 @@ def describe_causes(subject: Subject, outcome: np.ndarray, columns: np.ndarray) 
     return "; ".join(causes)
 
 
-def sample_size(n: Any, least: int, method: str) -> int:
+def sample_size(n: object, least: int, method: str) -> int:
     """`n`, if it is enough for `method` to give intervals that mean something."""
     if isinstance(n, int | np.integer) and n < least:
         raise InputError(f"n = {n} is too few samples: {method} needs n of at least {least} here.")
     return as_count(n, "n", least)
-
-
-def is_constant(mean: np.ndarray, spread: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Which columns vary by no more than the rounding of a long run."""
-    return spread <= max(1e-12, 16 * float(np.finfo(dtype).eps)) * abs(mean)

@@ -1,18 +1,22 @@
 """Cheaper rankings: Morris's elementary effects, and partial rank correlation."""
 
-import functools
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.rows import take
+from jaxepi._batching.workers import Workers
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.numbers import as_count, as_share
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
-from jaxepi._sensitivity.replicates import Moments, Replicates, jackknife_reach
+from jaxepi._running.setting import Integration, Span
+from jaxepi._sensitivity.replicates import Replicates, jackknife_reach
 from jaxepi._sensitivity.results import global_result
 from jaxepi._sensitivity.sampling import SampleBlock, Sampler, sample_size
 from jaxepi._sensitivity.subject import Analysed, setting_of
@@ -26,24 +30,24 @@ _GROUPS = 20
 
 def morris(
     model: Analysed,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
     grid_points: int = 4,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     n: int = 64,
     seed: int = 0,
     level: float = 0.95,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
@@ -65,60 +69,56 @@ def morris(
     level, grid_points = as_share(level, "level"), as_count(grid_points, "grid_points", 2)
     if grid_points % 2:
         raise InputError(f"grid_points must be even, to visit each equally often, but it is {grid_points}.")
-    sampler = Sampler(setting_of(locals()), ranges, outputs)
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
+    sampler = Sampler(setting, ranges, outputs)
     count, random = len(sampler.names), np.random.default_rng(seed)
-    opening = random.permuted(np.tile(np.arange(n + -n % grid_points) % grid_points, (count, 1)), axis=1)[
-        :, :n
-    ]
-    places = np.stack([opening, (opening + grid_points // 2) % grid_points])
+    levels = np.arange(n + -n % grid_points) % grid_points
+    first = random.permuted(np.tile(levels, (count, 1)), axis=1)[:, :n]
+    places = np.stack([first, (first + grid_points // 2) % grid_points])
     sliced = np.array([[span.distribution is not None] for span in sampler.ranges.values()])
     before, after = np.where(sliced, (places + 0.5) / grid_points, places / (grid_points - 1))
     turns = random.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
-    job = functools.partial(_walk, sampler, before, after, turns)
-    replicates, moments = Replicates(min(n, _GROUPS)), None
+
+    def job(block: range, device: jax.Device) -> SampleBlock:
+        moved = turns[:, None, block] < np.arange(count + 1)[:, None]
+        shares = np.where(moved, after[:, None, block], before[:, None, block])
+        return sampler.run(sampler.rows(shares.reshape(count, -1)), device)
+
+    replicates = Replicates(min(n, _GROUPS))
     for block, (values,) in sampler.batches(job, range(n), count + 1, "Morris paths"):
-        moments = moments or Moments(values)
-        runs = moments.scaled(values).reshape(count + 1, len(block), -1)
+        runs = replicates.scaled(values).reshape(count + 1, len(block), -1)
         changes = np.take_along_axis(np.diff(runs, axis=0), turns[:, block, None], axis=0)
         effects = changes / (after - before)[:, block, None]
         size = [runs.mean(axis=0, keepdims=True), (runs**2).mean(axis=0, keepdims=True)]
         replicates.add(block, np.concatenate([*size, effects, effects**2, abs(effects)]))
-    assert moments is not None
     mean, square, _ = np.split(replicates.means[2:], 3)
     indices = replicates.estimate(lambda means: {"mu_star": means[:, -count:]}, level, "mu_star")
     indices |= {"mu": mean, "sigma": np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))}
-    indices = {name: values * moments.unit for name, values in indices.items()}
+    indices = {name: values * replicates.unit for name, values in indices.items()}
     attrs = {"method": "morris", "n": n, "runs": n * (count + 1), "seed": seed, "level": level}
-    return global_result(sampler, sampler.names, indices, moments.mean_and_spread(replicates.means), attrs)
-
-
-def _walk(
-    sampler: Sampler, before: np.ndarray, after: np.ndarray, turns: np.ndarray, block: range, device: Any
-) -> SampleBlock:
-    moved = turns[:, None, block] < np.arange(len(turns) + 1)[:, None]
-    shares = np.where(moved, after[:, None, block], before[:, None, block])
-    return sampler.run(sampler.rows(shares.reshape(len(turns), -1)), device)
+    return global_result(sampler, sampler.names, indices, replicates.mean_and_sd(), attrs)
 
 
 def prcc(
     model: Analysed,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     n: int = 1024,
     seed: int = 0,
     level: float = 0.95,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
@@ -134,11 +134,15 @@ def prcc(
     from scipy import stats
 
     seed, level = as_count(seed, "seed", 0), as_share(level, "level")
-    sampler = Sampler(setting_of(locals()), ranges, outputs)
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
+    sampler = Sampler(setting, ranges, outputs)
     count = len(sampler.names)
     n = sample_size(n, count + 10, "prcc")
     rows = sampler.rows(stats.qmc.LatinHypercube(count, rng=seed).random(n).T)
-    batches = sampler.batches(functools.partial(_run_block, sampler, rows), range(n), 1, "Latin hypercube")
+    batches = sampler.batches(
+        lambda block, device: sampler.run(take(rows, block), device), range(n), 1, "Latin hypercube"
+    )
     values = np.concatenate([results[0] for _, results in batches])
     for name, drawn in rows.items():
         if not np.ptp(drawn):
@@ -148,32 +152,28 @@ def prcc(
         _partial_correlation(*(stats.rankdata(each[groups != left_out], axis=0) for each in (inputs, values)))
         for left_out in range(-1, groups.max() + 1)
     )
-    freedom = n - count - 1
+    dof = n - count - 1
     fisher, *others = np.arctanh(np.clip([correlation, *without_each], -1 + 1e-15, 1 - 1e-15))
     reach = jackknife_reach(np.array(others), level)
     with np.errstate(divide="ignore"):
-        t = correlation * np.sqrt(freedom / (1 - correlation**2))
+        t = correlation * np.sqrt(dof / (1 - correlation**2))
     indices = {
         "prcc": correlation,
         "prcc_low": np.minimum(np.tanh(fisher - reach), correlation),
         "prcc_high": np.maximum(np.tanh(fisher + reach), correlation),
-        "p_value": 2 * stats.t.sf(abs(t), freedom),
+        "p_value": 2 * stats.t.sf(abs(t), dof),
     }
     attrs = {"method": "prcc", "n": n, "runs": n, "seed": seed, "level": level}
     return global_result(sampler, sampler.names, indices, (values.mean(axis=0), values.std(axis=0)), attrs)
-
-
-def _run_block(sampler: Sampler, rows: dict[str, np.ndarray], block: range, device: Any) -> SampleBlock:
-    return sampler.run(take(rows, block), device)
 
 
 def _partial_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Of each column of `x` with each of `y`, given the other columns of `x`, from one regression."""
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     precision = np.linalg.inv(x.T @ x)
-    slopes = precision @ (x.T @ y)
-    explained = slopes**2 / np.diag(precision)[:, None]
-    remaining = explained + ((y - x @ slopes) ** 2).sum(axis=0)
+    coefficients = precision @ (x.T @ y)
+    explained = coefficients**2 / np.diag(precision)[:, None]
+    remaining = explained + ((y - x @ coefficients) ** 2).sum(axis=0)
     # Where the other inputs explain everything, only rounding is left to correlate with.
     remaining = np.where(remaining > 1e-18 * (y**2).sum(axis=0), remaining, np.inf)
-    return np.sign(slopes) * np.sqrt(explained / remaining)
+    return np.sign(coefficients) * np.sqrt(explained / remaining)

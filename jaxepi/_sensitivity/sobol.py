@@ -1,18 +1,23 @@
 """Variance-based indices."""
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
+from jaxepi._batching.workers import Workers
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.numbers import Array, as_count, as_share, brief
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges, drawn_from
+from jaxepi._running.setting import Integration, Span
 from jaxepi._running.sobol_sequence import sobol_points
-from jaxepi._sensitivity.replicates import SCRAMBLES, Moments, Replicates, per_variance, scrambled_tables
+from jaxepi._sensitivity.replicates import SCRAMBLES, Replicates, per_variance, scrambled_tables
 from jaxepi._sensitivity.results import global_result
 from jaxepi._sensitivity.sampling import SampleBlock, Sampler, sample_size
 from jaxepi._sensitivity.subject import Analysed, setting_of
@@ -23,7 +28,7 @@ if TYPE_CHECKING:
 
 def sobol(
     model: Analysed,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
     outputs: Mapping[str, Output] | None = None,
@@ -31,19 +36,19 @@ def sobol(
     groups: Mapping[str, Sequence[str]] | None = None,
     tolerance: float | None = None,
     max_n: int = 1 << 18,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     n: int = 4096,
     seed: int = 0,
     level: float = 0.95,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
@@ -88,7 +93,9 @@ def sobol(
     level, most = as_share(level, "level"), n
     if tolerance is not None:
         tolerance, most = as_share(tolerance, "tolerance"), max(n, as_count(max_n, "max_n"))
-    sampler = Sampler(setting_of(locals()), ranges, outputs)
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
+    sampler = Sampler(setting, ranges, outputs)
     factors = _factors(sampler.names, groups)
     if second_order and len(factors) < 2:
         raise InputError("second_order needs at least two inputs or groups.")
@@ -96,34 +103,36 @@ def sobol(
     # Each run of a sample takes the marked inputs from the point B, and the others from the point A.
     from_b = np.vstack([np.zeros_like(members[0]), np.ones_like(members[0]), members])
     from_b = np.vstack([from_b, ~members]) if second_order else from_b
-    job = functools.partial(_run, sampler, scrambled_tables(2 * len(sampler.names), most, seed), from_b)
-    replicates, moments, done = Replicates(), None, 0
+    tables = scrambled_tables(2 * len(sampler.names), most, seed), from_b
+
+    def job(block: range, device: jax.Device) -> SampleBlock:
+        samples = np.tile(np.arange(block.start, block.stop), len(from_b))
+        kinds = np.repeat(np.arange(len(from_b), dtype=np.int32), len(block))
+        return sampler.run(drawn_from(sampler.ranges, _mixed_points, tables, (samples, kinds)), device)
+
+    replicates, done = Replicates(), 0
     while True:
         for block, (values,) in sampler.batches(job, range(done, n), len(from_b), "Sobol samples"):
-            moments = moments or Moments(values)
-            runs = moments.scaled(values).reshape(len(from_b), len(block), -1)
+            runs = replicates.scaled(values).reshape(len(from_b), len(block), -1)
             replicates.add(block, _terms(runs, len(factors)))
-        assert moments is not None
         indices = replicates.estimate(functools.partial(_indices, len(factors)), level, "ST")
         attrs = {"method": "sobol", "n": n, "runs": n * len(from_b), "seed": seed, "level": level}
-        result = global_result(
-            sampler, list(factors), indices, moments.mean_and_spread(replicates.means), attrs
-        )
+        result = global_result(sampler, list(factors), indices, replicates.mean_and_sd(), attrs)
         if tolerance is None:
             return result
         reach, where = _widest(result)
-        if reach > tolerance and 2 * n <= most:
-            done, n = n, 2 * n
-            continue
-        if reach > tolerance:
+        if reach <= tolerance:
+            return result
+        if 2 * n > most:
             warn(
                 f"At n = {n:,} the interval of {where} is still ±{reach:.2g}, more than "
                 f"tolerance={tolerance:g}. Raise max_n, or analyse the logarithm of a skewed output."
             )
-        return result
+            return result
+        done, n = n, 2 * n
 
 
-def _factors(names: Sequence[str], groups: Any) -> dict[str, list[str]]:
+def _factors(names: Sequence[str], groups: object) -> dict[str, list[str]]:
     """Each group or lone input, and its members, in the order of `names`."""
     if groups is not None and not isinstance(groups, Mapping):
         raise InputError(f"groups must map each group's name to a list of inputs, but it is {brief(groups)}.")
@@ -145,14 +154,8 @@ def _factors(names: Sequence[str], groups: Any) -> dict[str, list[str]]:
     return factors
 
 
-def _run(sampler: Sampler, tables: np.ndarray, from_b: np.ndarray, block: range, device: Any) -> SampleBlock:
-    samples = np.tile(np.arange(block.start, block.stop), len(from_b))
-    kinds = np.repeat(np.arange(len(from_b), dtype=np.int32), len(block))
-    return sampler.run(drawn_from(sampler.ranges, _mixed_points, (tables, from_b), (samples, kinds)), device)
-
-
-def _mixed_points(tables: tuple[Array, Array], runs: tuple[Array, Array]) -> list[Array]:
-    """Of each run, which is a sample and a row of `from_b`."""
+def _mixed_points(tables: tuple[Array, Array], runs: Iterable[Array]) -> list[Array]:
+    """The point of each run, from the number of its sample and its row of `from_b`."""
     (sequences, from_b), (samples, kinds) = tables, runs
     # An input's two draws take neighbouring dimensions of the sequence, which spread best together.
     shares, xp = sobol_points(sequences, samples, SCRAMBLES), samples.__array_namespace__()
