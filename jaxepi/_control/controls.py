@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Control(NamedTuple):
         return min(max(self.idle, self.low), self.high)
 
 
-def as_window(window: Any, days: int, start: datetime.date | None) -> range:
+def as_window(window: object, days: int, start: datetime.date | None) -> range:
     """The whole days in which the policy acts, each by the time at which it opens."""
     if window is None:
         return range(days)
@@ -94,9 +94,9 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
 
 
 class DecisionVariables:
-    """Variables from 0 to 1: one for each control, each period, and each way that it can leave idleness.
+    """Variables from 0 to 1: one for each control, each period, and each direction that it can move in.
 
-    Splitting a control into a rise and a fall keeps the effort, its distance from idleness, linear.
+    Splitting a control into a rise and a fall keeps the effort, its distance from doing nothing, linear.
 
     Attributes:
         directions: For each control's address, the change in its values for one unit of each variable.
@@ -127,5 +127,5 @@ class DecisionVariables:
             found[control.address] = values
         return found
 
-    def effort(self, values: dict[str, np.ndarray]) -> Any:
-        return sum(abs(values[c.address] - c.schedule.values).sum(axis=-1) for c in self.controls)
+    def effort(self, values: dict[str, np.ndarray]) -> np.ndarray:
+        return np.sum([abs(values[c.address] - c.schedule.values).sum(axis=-1) for c in self.controls], 0)

@@ -4,16 +4,15 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxepi._batching.progress import ProgressBar
-from jaxepi._control.constraints import parse_constraints
+from jaxepi._batching.workers import Workers
 from jaxepi._control.controls import DecisionVariables, as_window, parse_controls
 from jaxepi._control.descent import Candidate, assess, descend
 from jaxepi._control.policy import RESERVED, UNFINISHED, Policy, describe
-from jaxepi._control.problem import ControlProblem
+from jaxepi._control.problem import ControlProblem, parse_constraints
 from jaxepi._control.robustness import fresh_rows, out_of_sample
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.outputs import Output
@@ -23,31 +22,33 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count
 from jaxepi._running.designs import Design
+from jaxepi._running.fitted import Given
 from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.planning import planned
 from jaxepi._running.ranges import Ranges
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 
 # Limits are kept to 0.01%, which takes runs that are ten times as accurate.
 _LOOSEST_RTOL = 1e-5
+# The levels of each control that are tried as constants, to start the first descent from.
 _CONSTANTS_TRIED = 32
 
 
 def optimize(
     model: Model | Fit,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     control: Ranges,
-    limits: Mapping[str, Any] | None = None,
+    limits: Mapping[str, object] | None = None,
     cost: Output | None = None,
     price: float | None = None,
     budget: float | None = None,
     every: int = 7,
-    during: Any = None,
-    over: Mapping[str, Any] | Design | None = None,
+    during: object = None,
+    over: Mapping[str, object] | Design | None = None,
     draws: int | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -55,7 +56,7 @@ def optimize(
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Policy:
@@ -95,14 +96,14 @@ def optimize(
         raise InputError("With no cost and no limits, the best policy is to do nothing. Give either.")
     price = float(cost is None) if price is None else as_amount(price, "price", may_be_zero=cost is not None)
     budget = None if budget is None else as_amount(budget, "budget")
-    setting = Setting.of(locals())
+    call, workers = Given(model, parameters, initial, population, start), Workers(progress, cluster)
+    setting = Setting.checked(call, Span(days, end), Integration(rtol, step, solver), workers)
     fitted, model = setting.fitted, setting.model
-    setting = replace(setting, fitted=None)
     with warnings.catch_warnings():
-        # A series for the control may well end where the policy takes over. The rest is heard again below.
+        # A series for the control may well end where the policy takes over. Other warnings recur below.
         warnings.simplefilter("ignore", JaxepiWarning)
-        plain, design = planned(replace(setting, fitted=fitted), over, draws, seed)
-        fresh = fresh_rows(replace(setting, fitted=fitted), over, draws, seed) if parsed else None
+        plain, design = planned(setting, over, draws, seed)
+        fresh = fresh_rows(setting, over, draws, seed) if parsed else None
     drawn = plain.varied
     last = len(plain.times) - 1
     if during is None and fitted and fitted.days <= last - 1:
@@ -119,7 +120,7 @@ def optimize(
     idle = given | {each.name: each.schedule for each in controls}
     varied = [*(each.address for each in controls), *drawn]
     accuracy = Accuracy.of(min(plain.accuracy.rtol, _LOOSEST_RTOL), step, solver, plain.accuracy.dtype)
-    setting = setting.varying(varied, parameters=idle, accuracy=accuracy)
+    setting = setting.varying(varied, parameters=idle, accuracy=accuracy, fitted=None)
     rows = {} if design is None else design._rows(range(len(design)))
     for name, values in rows.items():
         if np.isnan(values).any():
@@ -149,15 +150,13 @@ def _best(*candidates: Candidate) -> Candidate:
     return min(alike, key=lambda each: each.rank, default=lowest)
 
 
-def _improved(problem: ControlProblem, variables: DecisionVariables, opening: Candidate) -> Candidate:
-    """A descent, after a rescue if the opening breaks a limit."""
-    if not opening.feasible:
-        opening = _best(opening, descend(problem, variables, opening.x, rescue=True))
-    return (
-        _best(opening._replace(converged=False), descend(problem, variables, opening.x))
-        if opening.feasible
-        else opening
-    )
+def _improved(problem: ControlProblem, variables: DecisionVariables, start: Candidate) -> Candidate:
+    """A descent, after a search for a feasible schedule if the start violates a limit."""
+    if not start.feasible:
+        start = _best(start, descend(problem, variables, start.x, rescue=True))
+    if not start.feasible:
+        return start
+    return _best(start._replace(converged=False), descend(problem, variables, start.x))
 
 
 def _best_constant(problem: ControlProblem, flat: DecisionVariables, seed: int) -> Candidate:
@@ -183,11 +182,11 @@ def _search(
     waves = [np.interp(where, range(4), knots) for knots in random.random((starts * ways, 4))]
     points = np.vstack([constant, np.zeros(variables.count), np.reshape(waves, (starts, -1))])[:starts]
     found: list[Candidate] = []
-    for opening in assess(problem, variables, points):
+    for start in assess(problem, variables, points):
         if any(each.feasible for each in found):
-            found.append(descend(problem, variables, opening.x))
+            found.append(descend(problem, variables, start.x))
         else:
-            found.append(_improved(problem, variables, opening))
+            found.append(_improved(problem, variables, start))
         bar.advance(1)
     return _verified(problem, variables, _best(*found))
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 RESERVED = frozenset({"cost", "effort", "feasible", "policy", "draw", "time"})
 UNFINISHED = "The search stopped before it converged, so a cheaper schedule may exist."
-# The share by which a checked run may pass a limit.
+# The share by which a checked run may exceed a limit.
 TOLERANCE = 3e-4
 
 
@@ -68,7 +68,7 @@ def describe(
     variables: DecisionVariables,
     found: Mapping[str, Mapping[str, np.ndarray]],
     converged: bool,
-    given: dict[str, Any],
+    given: Mapping[str, object],
     window: range,
     every: int,
 ) -> Policy:
@@ -109,7 +109,7 @@ def describe(
         not broken,
         converged,
         float(table["cost"][0]),
-        given | best,
+        {**given, **best},
         pd.DataFrame(periods, index),
         comparison,
         _controls=controls,
@@ -176,7 +176,7 @@ def _over_time(
             blank = (len(times) - len(columns), 0)
             course = np.pad(values[..., columns], [(0, 0), (0, 0), blank], constant_values=np.nan)
             sides = {side: end for side, end in ends.get(name, {}).items() if end is not None}
-            attrs: dict[str, Any] = {
+            attrs: dict[str, object] = {
                 side: np.pad(np.broadcast_to(end, columns.shape), blank, "edge")
                 for side, end in sides.items()
             }

@@ -2,24 +2,110 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
 from jaxepi._batching.rows import count_of, take
-from jaxepi._control.constraints import Constraint, Constraints, every_time
 from jaxepi._control.controls import Control, DecisionVariables
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import rungs
+from jaxepi._engines.outputs import Output, peak
+from jaxepi._engines.records import Record
 from jaxepi._errors import InputError, SolverError
-from jaxepi._model.numbers import cast
+from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.numbers import Array, as_floats, brief, cast
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Setting
 
+T = TypeVar("T")
+R = TypeVar("R")
 COST = "cost"
+# A limit is imposed on the logarithm of its output, in which exponential growth is linear. Below this share
+# of the limit the scale turns linear, so that 0 is allowed.
+_KNEE = 1e-2
+
+
+class Constraint(NamedTuple):
+    name: str
+    output: Output
+    low: Array | None
+    high: Array | None
+
+
+def _every_time(output: Output) -> Output:
+    """The trajectory in place of its peak. A maximum has kinks; a limit on every value has none."""
+    if isinstance(output, Record) and output.kind == "peak":
+        return output._replace(kind="trajectory")
+    return output
+
+
+def parse_constraints(constraints: object) -> list[Constraint]:
+    if constraints is not None and not isinstance(constraints, Mapping):
+        raise InputError(
+            f"limits must map names to their limits, as in {{'C': 500}}, not {brief(constraints)}."
+        )
+    parsed = []
+    for name, spec in (constraints or {}).items():
+        names_output = (
+            isinstance(spec, list | tuple) and spec and (callable(spec[0]) or type(spec[0]) is Record)
+        )
+        output, *ends = spec if names_output else (peak(name), spec)
+        if isinstance(spec, Record) or len(ends) not in (1, 2) or all(end is None for end in ends):
+            raise InputError(
+                f"Give the limit of {name!r} as a number, (output, most) or (output, least, most)."
+            )
+        low, high = (
+            None if end is None else as_floats(end, f"The limit of {name!r}") for end in [None, *ends][-2:]
+        )
+        if any(end is not None and not np.isfinite(end).all() for end in (low, high)):
+            raise InputError(f"The limit of {name!r} must be finite. Write None for a side with no limit.")
+        if low is not None and high is not None and low.min() > high.max():
+            raise InputError(f"The limits of {name!r} are crossed. Give them as (output, least, most).")
+        parsed.append(Constraint(str(name), _every_time(output) if low is None else output, low, high))
+    return parsed
+
+
+class Constraints:
+    """Smooth functions that are at most 0 where the limits hold: a row for each side of each limited number.
+
+    Attributes:
+        columns: Where each row's number lies among the flat outputs.
+        owners: The index of each row's constraint.
+        signs: 1 for an upper limit, and -1 for a lower.
+    """
+
+    def __init__(self, constraints: list[Constraint], places: list[np.ndarray]) -> None:
+        rows = [np.zeros((4, 0))]
+        for owner, (constraint, columns) in enumerate(zip(constraints, places, strict=True)):
+            for sign, end in ((-1, constraint.low), (1, constraint.high)):
+                if end is None:
+                    continue
+                if end.shape not in ((), columns.shape, columns.shape[1:]):
+                    raise InputError(
+                        f"The limit of {constraint.name!r} must be one number, or one for each of its values "
+                        f"with shape {columns.shape}, but it has shape {end.shape}."
+                    )
+                rows.append(np.reshape(np.broadcast_arrays(columns, owner, sign, end), (4, -1)))
+        table = np.concatenate(rows, axis=1)
+        self.columns, self.owners, self.signs, self.ends = *table[:3].astype(int), table[3]
+        size = np.where(self.ends == 0, 1, abs(self.ends))
+        self._knee = _KNEE * size
+        self._gain = self.signs * np.hypot(self.ends, self._knee) / size
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """Near a limit, the share by which it is exceeded. `values` has the flat outputs as its last axis."""
+        return self._gain * (
+            np.arcsinh(values[..., self.columns] / self._knee) - np.arcsinh(self.ends / self._knee)
+        )
+
+    def derivative(self, values: np.ndarray) -> np.ndarray:
+        """The derivative of each row's excess by its number."""
+        return self._gain / np.hypot(values[..., self.columns], self._knee)
 
 
 def _or_nan(found: Attempt) -> list[np.ndarray]:
@@ -28,7 +114,7 @@ def _or_nan(found: Attempt) -> list[np.ndarray]:
 
 
 class ControlProblem:
-    """Holds the solver's rung, which stays the same during a descent so that the functions are smooth.
+    """The solver's rung stays the same during a descent, so that the functions are smooth.
 
     Attributes:
         minimax: Whether the cost is the largest of its columns, as the peak of a single run is.
@@ -40,7 +126,7 @@ class ControlProblem:
         setting: Setting,
         controls: list[Control],
         draws: Rows,
-        cost: Any,
+        cost: Output | None,
         price: float,
         constraints: list[Constraint],
         budget: float | None,
@@ -48,10 +134,10 @@ class ControlProblem:
         self.setting, self.controls, self.constraints = setting, controls, constraints
         self.draws, self.price, self.budget = dict(draws), price, budget
         self.count = len(next(iter(draws.values()))) if draws else 1
-        self.minimax = self.count == 1 and every_time(cost) is not cost and not cost.by
-        outputs = {} if cost is None else {COST: every_time(cost) if self.minimax else cost}
+        self.minimax = self.count == 1 and isinstance(cost, Record) and cost.kind == "peak" and not cost.by
+        outputs = {} if cost is None else {COST: _every_time(cost) if self.minimax else cost}
         outputs |= {constraint.name: constraint.output for constraint in constraints}
-        self.idle = {control.address: control.schedule.values[None] for control in controls}
+        self.idle = {control.address: np.asarray(control.schedule.values)[None] for control in controls}
         example = self.crossed(self.idle)
         self.runner = Runner(setting, outputs, example)
         self.runner.check_headcount(example)
@@ -75,8 +161,8 @@ class ControlProblem:
         rows = {name: np.repeat(values, len(draws), axis=0) for name, values in schedules.items()}
         return rows | take(self.draws, np.tile(draws, count))
 
-    def _map(self, job: Any, rows: Any) -> Any:
-        """`job(rows, device)` on every worker. One block is not worth the way to a cluster."""
+    def _map(self, job: Callable[[R, jax.Device], T], rows: R) -> T:
+        """`job(rows, device)` on every worker. A single block stays off the cluster."""
         count, workers = count_of(rows), self.setting.workers._replace(progress=False)
         workers = workers.for_runs(count)
         size = workers.block_size(count, self.runner.row_bytes)
@@ -95,7 +181,7 @@ class ControlProblem:
         found = self._on_rung(self.crossed(schedules, draws))[0]
         return found.reshape(len(next(iter(schedules.values()))), -1, found.shape[1])
 
-    def slopes(self, variables: DecisionVariables, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    def jacobian(self, variables: DecisionVariables, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The derivatives of the flat outputs, shaped (variable, draw, column)."""
         rows = self.crossed(take(variables.values(x[None]), np.zeros(variables.count, int)), draws)
         directions = {
@@ -136,16 +222,16 @@ class ControlProblem:
         self._rung = self._jvp.common_rung(rows, stages, rtol, lowest=before, judge=judge) or before
         return self._rung != before
 
-    def cost(self, values: np.ndarray, effort: Any) -> np.ndarray:
+    def cost(self, values: np.ndarray, effort: np.ndarray) -> np.ndarray:
         """Of each schedule: the mean over the draws, and the price of its effort."""
         outcome = values[..., self.cost_columns].max(axis=-1).mean(axis=-1) if len(self.cost_columns) else 0
-        return outcome + self.price * np.asarray(effort)
+        return outcome + self.price * effort
 
-    def excess(self, values: np.ndarray, effort: Any) -> np.ndarray:
-        """Of each schedule: the most by which it passes a limit or the budget, and 0 if it passes none."""
+    def excess(self, values: np.ndarray, effort: np.ndarray) -> np.ndarray:
+        """Of each schedule: the most by which it exceeds a limit or the budget, or else 0."""
         worst = self.limits.excess(values).max(axis=(-2, -1), initial=0)
         return worst if self.budget is None else np.maximum(worst, effort / self.budget - 1)
 
-    def schedules(self, values: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    def schedules(self, values: Mapping[str, np.ndarray]) -> dict[str, Schedule]:
         """One row of values as parameters."""
         return {c.name: c.schedule._of(c.schedule.times, values[c.address]) for c in self.controls}

@@ -1,24 +1,26 @@
 """How often a schedule that keeps to its limits in every draw breaks them in others."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from jaxepi._control.policy import TOLERANCE
 from jaxepi._control.problem import ControlProblem
-from jaxepi._running.designs import Quasirandom
+from jaxepi._running.designs import Design, Quasirandom
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Setting
 
 HOLDS = "It keeps to them in all of"
+# Enough draws to see a risk of about one percent.
 _FRESH = 500
 # Fewer values than this are cases that somebody chose, and no sample.
 _FEWEST = 10
 
 
-def fresh_rows(setting: Setting, over: Any, draws: Any, seed: int) -> Callable[[], Rows] | None:
+def fresh_rows(
+    setting: Setting, over: Mapping[str, object] | Design | None, draws: int | None, seed: int
+) -> Callable[[], Rows] | None:
     """What makes other rows from the same source, if that is known."""
 
     def rows() -> Rows:
