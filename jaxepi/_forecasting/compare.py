@@ -97,7 +97,7 @@ def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     """
     estimate, deviance = fit._estimate, -2 * fit.log_likelihood
     # Least squares also fits its variance.
-    size = estimate.size + any(each.noise.pooled for each in fit._problem.objective.observations)
+    size = estimate.size + any(each.model.noise.pooled for each in fit._problem.arguments.series)
     values, charged, scale = estimate.count, float(size), 1.0
     if errors is not None:
         scale = _inflation(errors)
@@ -118,7 +118,7 @@ def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The closest fit's residuals are the least spoilt by faults of the model.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
-    noises = {tuple(each.noise for each in fit._problem.objective.observations) for fit in fits.values()}
+    noises = {tuple(each.model.noise for each in fit._problem.arguments.series) for fit in fits.values()}
     is_alike = len(noises) == 1 and all(fit._estimate.sandwich for fit in fits.values())
     errors = closest if is_alike and closest.scatters else None
     table = pd.DataFrame(

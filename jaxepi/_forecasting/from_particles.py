@@ -33,7 +33,12 @@ def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[Projecti
         raise InputError("This fit goes on with the volatility that it was fitted with. Give it to fit.")
     problem, points = fit._problem, fit._points(min(terms.draws, _MOST_POINTS), terms.seed, None)
     projection = Projection(
-        problem.setting, problem.box, problem.bounds, problem.arguments.reports, (), terms
+        problem.setting,
+        problem.box,
+        problem.bounds,
+        tuple(each.report for each in problem.arguments.series),
+        (),
+        terms,
     )
     each, targets = -(-terms.draws // len(points)), projection.targets(terms.last)
     found = [
@@ -44,7 +49,7 @@ def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[Projecti
     sound = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
     chosen, times = np.flatnonzero(sound)[: terms.draws], np.arange(terms.last + terms.horizon + 1.0)
     drawn, expected, fitted, random = {}, {}, {}, np.random.default_rng([terms.seed, 1])
-    for observation, fixed in zip(problem.objective.observations, problem.arguments.reports, strict=True):
+    for observation, fixed in ((series.model, series.report) for series in problem.arguments.series):
         name, target, paired = (
             observation.name,
             targets[observation.name],

@@ -127,7 +127,12 @@ def _draw(
     random, walks = np.random.default_rng([terms.seed, 1]), _walks(problem, point, origin, terms.volatility)
     groups = read_drift(list(walks), problem.setting)
     projection = Projection(
-        problem.setting, problem.box, problem.bounds, problem.arguments.reports, groups, terms
+        problem.setting,
+        problem.box,
+        problem.bounds,
+        tuple(each.report for each in problem.arguments.series),
+        groups,
+        terms,
     )
     span, targets = projection.span(origin), projection.targets(origin)
     shocks = np.zeros((len(points), len(walks), span.end))
@@ -142,7 +147,7 @@ def _draw(
     )
     courses, sound, error = run_scenarios(projection, origin, rows, targets, None)
     found = problem.values_at(rows.point[sound][1:])
-    reports = problem.reports_at(found, estimate.deviation)
+    reports = [each.report for each in problem.series_at(found, estimate.deviation)]
     ends = np.cumsum([each.weights.shape[1] for each in targets.values()])
     values, expected, fitted = {}, {}, {}
     for observation, report, course in zip(

@@ -1,8 +1,9 @@
 """The public call."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.posing.pose import pose
@@ -12,29 +13,34 @@ from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 
+if TYPE_CHECKING:
+    import optax
+
+# The share of starts that find the best minimum levels off here, in benchmarks/starts.py.
 OPTIMIZER_STEPS = 10
 
 
 def fit(
     model: Model,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges,
     observe: Mapping[str, Observed],
     constraints: Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, object] | None = None,
     roughness: Mapping[str, float] | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     optimizer_steps: int = OPTIMIZER_STEPS,
     engine: str | None = None,
     particles: int = 2000,
     volatility: Mapping[str, float] | None = None,
     fluctuation: Mapping[str, float] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -42,7 +48,7 @@ def fit(
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Fit:
@@ -60,10 +66,10 @@ def fit(
             the posterior.
         roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one
             knot to the next: of the logarithm if the range is `"log"`, else of the value.
-        engine: `"binomial"` or `"exact"` fits the model with its chance, by iterated particle filtering.
+        engine: `"binomial"` or `"exact"` fits the stochastic model, by iterated particle filtering.
         particles: With `volatility` and `fluctuation`: for such a fit, as in `particle_filter`. A spread that
             is given here can be an unknown too, as `beta_volatility`.
-        start: The date that closes at time 0. The window opens on the day after it.
+        start: The initial state is at the end of this date, and the window begins on the next.
         end: The last date of the window; by default, that of the data.
         days: The length of the window, in place of `end`.
         starts: How many points to start from.
@@ -83,14 +89,33 @@ def fit(
         >>> round(fit.parameters["beta"], 4), fit.converged
         (0.3, True)
     """
-    arguments = dict(locals())
-    if engine not in (None, "ode"):
+    given, terms = Given(model, parameters, initial, population, start), None
+    if engine is not None and engine != "ode":
         from jaxepi._inference.filtering.fitting import fit_by_filter
+        from jaxepi._inference.filtering.posing import read_filter_terms
 
-        return fit_by_filter(arguments)
-    if volatility or fluctuation:
+        if any(each is not None for each in (solver, optimizer, cluster)):
+            raise InputError(
+                "solver=, optimizer= and cluster= belong to a deterministic fit. Leave them out."
+            )
+        unknowns = unknowns or {}
+        given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation, unknowns)
+    elif volatility or fluctuation:
         raise InputError("volatility= and fluctuation= need a stochastic fit. Add engine='binomial'.")
-    return fit_one(Setting.of(arguments, needs_span=False), Calibration.of(arguments))
+    integration, workers = Integration(rtol, step, solver), Workers(progress, cluster)
+    setting = Setting.checked(given, Span(days, end), integration, workers, needs_span=False, has_data=True)
+    calibration = Calibration.checked(
+        observe,
+        unknowns,
+        constraints=constraints,
+        priors=priors,
+        roughness=roughness,
+        starts=starts,
+        seed=seed,
+        optimizer=optimizer,
+        optimizer_steps=optimizer_steps,
+    )
+    return fit_one(setting, calibration) if terms is None else fit_by_filter(setting, calibration, terms)
 
 
 def fit_one(setting: Setting, calibration: Calibration) -> Fit:

@@ -5,52 +5,57 @@ they agree. Shared values are then those of the joint maximum, and every region'
 pooled unknown is normal across regions, on the scale on which it is searched.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
+from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.sandwich import VAGUE
 from jaxepi._model.numbers import as_amount, brief
 from jaxepi._words import listed, number
 
-_MOST_SEARCHES, _MOST_ROUNDS, _DAMPING = 3, 60, 0.3
-# The largest move of a last round, in standard deviations. A flat valley is allowed ten times as much.
+# The searches from many starts, and the rounds of updates after each.
+_MOST_SEARCHES, _MOST_ROUNDS = 3, 60
+# The share of the old evidence that an update keeps. It rises by as much after every so many rounds.
+_DAMPING, _ROUNDS_A_DAMPING = 0.3, 20
+# The largest move of a last round, in standard deviations. Once the damping has risen, ten times as much.
 _SETTLED = 2e-3
-# Spreads that are tried, as shares of an unknown's range.
+# The spreads between regions that are tried, as shares of an unknown's range.
 _SPREADS = np.geomspace(1e-4, 0.5, 160)
+# The precision of a flat prior, which keeps the matrices invertible.
 _FLAT = 1e-6
-
-# From problems to their estimates: from many starts, or from the earlier estimates if they are given.
-Search = Callable[[dict[Any, FitProblem], dict[Any, Estimate] | None], dict[Any, Estimate]]
+# The p-value below which the regions are said to disagree about a shared unknown.
+_DISAGREEMENT = 1e-3
 
 
 class Evidence(NamedTuple):
     """For each region, a normal likelihood of the common unknowns, as shares of their ranges.
 
     Attributes:
-        pull: The precision times the mean.
-        excess: What the real scatter of the data adds to the variance of the pull.
+        score: The score at 0, which is the precision times the mean.
+        excess: What overdispersion of the data adds to the variance of the score.
     """
 
     precision: np.ndarray
-    pull: np.ndarray
+    score: np.ndarray
     excess: np.ndarray
 
-    def blurred(self, spreads: np.ndarray) -> "Evidence":
+    def convolved(self, spreads: np.ndarray) -> "Evidence":
         """The evidence about a value that differs from this one by normal errors of these spreads."""
         kept = np.linalg.inv(np.eye(len(spreads)) + self.precision * spreads**2)
-        return Evidence(kept @ self.precision, _times(kept, self.pull), kept @ self.excess @ kept.mT)
+        return Evidence(kept @ self.precision, _times(kept, self.score), kept @ self.excess @ kept.mT)
 
-    def of_others(self) -> "Evidence":
-        return Evidence(*(each.sum(0) - each for each in self))
+    def cavity(self, spreads: np.ndarray) -> "Evidence":
+        """For each region, the prior that all the others imply for its values."""
+        return Evidence(*(each.sum(0) - each for each in self.convolved(spreads))).convolved(spreads)
 
     def centre(self) -> np.ndarray:
-        return np.linalg.solve(self.precision.sum(0) + _FLAT * np.eye(self.pull.shape[1]), self.pull.sum(0))
+        return np.linalg.solve(self.precision.sum(0) + _FLAT * np.eye(self.score.shape[1]), self.score.sum(0))
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -64,7 +69,7 @@ class Pool:
         spreads: Along each of their axes: 0 if shared, else the spread between regions, or NaN to learn it.
     """
 
-    def __init__(self, problems: Mapping[Any, FitProblem], shared: Any, pooled: Any) -> None:
+    def __init__(self, problems: Mapping[str, FitProblem], shared: object, pooled: object) -> None:
         self.shared, asked = _names(shared, "shared"), _names(pooled, "pooled")
         given = {
             name: np.nan if each is None else as_amount(each, f"The spread of {name!r}")
@@ -84,7 +89,7 @@ class Pool:
                 own = _scale(problem, name, region)
                 if not np.array_equal(own, scales.setdefault(name, own)):
                     raise InputError(
-                        f"{name!r} has another range or shape in {region!r}, so the regions cannot have it "
+                        f"{name!r} has another range or shape in {region}, so the regions cannot have it "
                         "in common. Give it once, in the common unknowns."
                     )
         self.logs, self.low, self.width = np.concatenate([scales[name] for name in self.names], axis=1)
@@ -93,7 +98,7 @@ class Pool:
         self.problems = {name: self._prepared(each, len(problems)) for name, each in problems.items()}
 
     def _prepared(self, problem: FitProblem, count: int) -> FitProblem:
-        """With room for the others' evidence. A shared unknown's own prior is divided among the regions."""
+        """With a prior from the other regions. A shared unknown's own prior is divided among the regions."""
         priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
         steps = zip(priors.curves, numbers.steps, strict=True)
         numbers = numbers._replace(
@@ -107,52 +112,51 @@ class Pool:
             arguments=problem.arguments._replace(hyperparameters=numbers),
         )
 
-    def _posed(self, others: Evidence, estimates: Mapping[Any, Estimate]) -> dict[Any, FitProblem]:
-        found = {}
-        for (name, problem), precision, pull, _ in zip(self.problems.items(), *others, strict=True):
-            strengths, axes = np.linalg.eigh(precision)
+    def _search(
+        self, others: Evidence, earlier: Sequence[Estimate] = (), is_near: bool = False
+    ) -> list[Estimate]:
+        """Fit each region with the prior `others`, from its earlier estimate, and unless `is_near` afresh."""
+        posed = {}
+        for place, (region, problem) in enumerate(self.problems.items()):
+            strengths, axes = np.linalg.eigh(others.precision[place])
             sizes = np.sqrt(np.maximum(strengths, _FLAT))
             root = (axes * sizes).T / self.width
-            numbers = root, axes.T @ pull / sizes * (strengths > _FLAT) + root @ self.low
-            numbers = tuple(each.astype(problem.setting.accuracy.dtype) for each in numbers)
-            given = problem.arguments.hyperparameters._replace(borrowed=numbers)
-            found[name] = replace(
-                problem,
-                arguments=problem.arguments._replace(hyperparameters=given),
-                guess=estimates[name].point if estimates else problem.guess,
-            )
-        return found
+            target = axes.T @ others.score[place] / sizes * (strengths > _FLAT) + root @ self.low
+            borrowed = tuple(each.astype(problem.setting.accuracy.dtype) for each in (root, target))
+            numbers = problem.arguments.hyperparameters._replace(borrowed=borrowed)
+            arguments = problem.arguments._replace(hyperparameters=numbers)
+            guess = earlier[place].point if earlier else problem.guess
+            posed[f"the fit of {region}"] = replace(problem, arguments=arguments, guess=guess)
+        return search(posed, earlier if is_near else ())
 
     def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """The common values as shares of their ranges, and their derivatives along the axes of the box."""
+        """The common values as shares of their ranges, and their Jacobian in the point of the box."""
         box = estimate.problem.box
         axes = dict(zip((each.name for each in box.addresses), box.split(np.arange(box.size)), strict=True))
         rows = np.concatenate([axes[name].ravel() for name in self.names])
         values = box.join(estimate.values)[rows].astype(float)
         positive = np.where(self.logs, values, 1)
         shares = (np.where(self.logs, np.log(positive), values) - self.low) / self.width
-        return shares, estimate.slopes[rows] / (positive * self.width)[:, None]
+        return shares, estimate.jacobian[rows] / (positive * self.width)[:, None]
 
-    def _evidence(
-        self, estimates: Mapping[Any, Estimate], others: Evidence, scatter: bool = False
-    ) -> Evidence:
+    def _evidence(self, estimates: Sequence[Estimate], others: Evidence, scatter: bool = False) -> Evidence:
         """What each region's own data say: its fit, less the prior that it was given."""
         found = []
-        for estimate, prior, prior_pull, _ in zip(estimates.values(), *others, strict=True):
-            (shares, slopes), at = self._place(estimate), estimate.found
-            is_own, gradient = ~slopes.any(axis=0), at.gradient.astype(float) / 2
+        for estimate, prior, prior_score, _ in zip(estimates, *others, strict=True):
+            (shares, jacobian), at = self._place(estimate), estimate.found
+            is_own, gradient = ~jacobian.any(axis=0), at.gradient.astype(float) / 2
             # An unknown of its own that the data press on a bound stays there.
             held = np.where(is_own, VAGUE + 1e6 * (gradient * estimate.on_bound) ** 2, _FLAT)
-            moves = slopes @ np.linalg.inv(at.curvature / 2 + np.diag(held))
-            precision = np.linalg.inv(moves @ slopes.T)
-            pull = precision @ (shares - moves @ gradient) - prior_pull
+            moves = jacobian @ np.linalg.inv(at.curvature / 2 + np.diag(held))
+            precision = np.linalg.inv(moves @ jacobian.T)
+            score = precision @ (shares - moves @ gradient) - prior_score
             excess = np.zeros_like(precision)
             if scatter:
                 real, stated = (
-                    slopes @ np.linalg.solve(x.precision, slopes.T) for x in (estimate.sandwich, estimate)
+                    jacobian @ np.linalg.solve(x.precision, jacobian.T) for x in (estimate.sandwich, estimate)
                 )
                 excess = np.linalg.solve(stated, np.linalg.solve(stated, real - stated).T)
-            found.append((precision - prior, pull, excess))
+            found.append((precision - prior, score, excess))
         return Evidence(*map(np.array, zip(*found, strict=True)))
 
     def _learned(self, evidence: Evidence, spreads: np.ndarray) -> np.ndarray:
@@ -160,10 +164,10 @@ class Pool:
         spreads, identity = spreads.copy(), np.eye(len(spreads))
 
         def log_evidence(spreads: np.ndarray) -> float:
-            wider, blurred = identity + evidence.precision * spreads**2, evidence.blurred(spreads)
-            within = np.sum(evidence.pull * spreads**2 * blurred.pull) - np.linalg.slogdet(wider)[1].sum()
-            total = blurred.precision.sum(0) + _FLAT * identity
-            return (within + blurred.pull.sum(0) @ blurred.centre() - np.linalg.slogdet(total)[1]) / 2
+            wider, convolved = identity + evidence.precision * spreads**2, evidence.convolved(spreads)
+            within = np.sum(evidence.score * spreads**2 * convolved.score) - np.linalg.slogdet(wider)[1].sum()
+            total = convolved.precision.sum(0) + _FLAT * identity
+            return (within + convolved.score.sum(0) @ convolved.centre() - np.linalg.slogdet(total)[1]) / 2
 
         for name in dict.fromkeys(self.owners[np.isnan(self.spreads)]):
             logs = np.array([log_evidence(np.where(self.owners == name, each, spreads)) for each in _SPREADS])
@@ -173,58 +177,51 @@ class Pool:
             )
         return spreads
 
-    def fit(self, search: Search) -> dict[Any, Estimate]:
+    def fit(self) -> list[Estimate]:
         count, size = len(self.problems), len(self.spreads)
-        others = Evidence(
-            np.zeros((count, size, size)), np.zeros((count, size)), np.zeros((count, size, size))
-        )
-        estimates = search(self._posed(others, {}), None)
-        evidence, spreads = self._evidence(estimates, others), np.nan_to_num(self.spreads, nan=0.1)
+        zeros = np.zeros((count, size, size))
+        others = Evidence(zeros, zeros[:, 0], zeros)
+        estimates, spreads = self._search(others), np.nan_to_num(self.spreads, nan=0.1)
         for _ in range(_MOST_SEARCHES):
+            evidence = self._evidence(estimates, others)
             for turn in range(_MOST_ROUNDS):
                 spreads = self._learned(evidence, spreads)
-                others = evidence.blurred(spreads).of_others().blurred(spreads)
-                before, estimates = estimates, search(self._posed(others, estimates), estimates)
-                new, damping = self._evidence(estimates, others), _DAMPING * (1 + turn // 20)
+                others = evidence.cavity(spreads)
+                before, estimates = estimates, self._search(others, estimates, is_near=True)
+                new, damping = self._evidence(estimates, others), _DAMPING * (1 + turn // _ROUNDS_A_DAMPING)
                 evidence = Evidence(*(x + damping * (old - x) for old, x in zip(evidence, new, strict=True)))
                 moved = self._moved(before, estimates, new.precision + others.precision)
-                if settled := moved < _SETTLED * (1 if turn < 20 else 10):
+                if settled := moved < _SETTLED * (1 if turn < _ROUNDS_A_DAMPING else 10):
                     break
-            # With all that the others say, a region may have a better minimum elsewhere.
-            before, estimates = estimates, search(self._posed(others, estimates), None)
-            if all(estimates[name].loss > before[name].loss - 0.1 for name in estimates):
-                break
-            evidence, settled = self._evidence(estimates, others), False
-        return self._finished(estimates, others, spreads, settled)
+            # With the prior from the others, a region may have a better minimum elsewhere.
+            before, estimates = estimates, self._search(others, estimates)
+            if all(new.loss > old.loss - 0.1 for old, new in zip(before, estimates, strict=True)):
+                return self._finished(estimates, others, spreads, settled)
+        return self._finished(estimates, others, spreads, settled=False)
 
-    def _moved(self, before: Mapping[Any, Estimate], after: Mapping[Any, Estimate], precision: Any) -> float:
+    def _moved(self, before: Sequence[Estimate], after: Sequence[Estimate], precision: np.ndarray) -> float:
         """How far the regions have moved, or still lie from each other in what they share."""
-        old, new = (np.array([self._place(each)[0] for each in which.values()]) for which in (before, after))
+        old, new = (np.array([self._place(each)[0] for each in which]) for which in (before, after))
         gaps = np.array([new - old, (new - new.mean(0)) * (self.spreads == 0)])
         return float(np.sqrt(abs(np.sum(gaps * _times(precision, gaps), axis=-1)).max()))
 
     def _finished(
-        self, estimates: Mapping[Any, Estimate], others: Evidence, spreads: np.ndarray, settled: bool
-    ) -> dict[Any, Estimate]:
-        own = self._evidence(estimates, others, scatter=True).blurred(spreads)
-        doubts = [*self._doubts(own, settled)]
-        for each in doubts:
-            warn(each)
-        remarks, found = (*self._remarks(own.centre(), spreads), *doubts), {}
-        shared = {
-            name: np.mean([each.values[name] for each in estimates.values()], 0) for name in self.shared
-        }
-        for (name, estimate), excess in zip(
-            estimates.items(), own.of_others().blurred(spreads).excess, strict=True
-        ):
-            problem, slopes = estimate.problem, self._place(estimate)[1]
-            excess = slopes.T @ excess @ slopes if excess.any() else None
+        self, estimates: list[Estimate], others: Evidence, spreads: np.ndarray, settled: bool
+    ) -> list[Estimate]:
+        evidence = self._evidence(estimates, others, scatter=True)
+        doubts = [*self._doubts(evidence.convolved(spreads), settled)]
+        for doubt in doubts:
+            warn(doubt)
+        remarks, found = (*self._remarks(evidence.convolved(spreads).centre(), spreads), *doubts), []
+        shared = {name: np.mean([each.values[name] for each in estimates], 0) for name in self.shared}
+        for estimate, excess in zip(estimates, evidence.cavity(spreads).excess, strict=True):
+            problem, jacobian = estimate.problem, self._place(estimate)[1]
+            excess = jacobian.T @ excess @ jacobian if excess.any() else None
             problem = replace(problem, remarks=(*remarks, *problem.remarks), borrowed_excess=excess)
-            point = (
-                problem.box.encode(estimate.values | shared, problem.bounds) if settled else estimate.point
-            )
+            agreed = problem.box.encode(estimate.values | shared, problem.bounds)
             minima = estimate.minima._replace(converged=estimate.minima.converged & settled)
-            found[name] = replace(estimate, problem=problem, minima=minima).moved_to(point)
+            estimate = replace(estimate, problem=problem, minima=minima)
+            found.append(estimate.moved_to(agreed if settled else estimate.point))
         return found
 
     def _remarks(self, centre: np.ndarray, spreads: np.ndarray) -> Iterator[str]:
@@ -246,29 +243,29 @@ class Pool:
         if not settled:
             yield f"The regions did not agree on {listed(self.names)}. Narrow the bounds, or share less."
         elif self.shared:
-            # Cochran's test, on the directions that each region's data see.
+            # Cochran's Q test, in the directions that each region's data identify.
             strengths, axes = np.linalg.eigh(own.precision + own.excess)
-            misses, seen = _times(axes.mT, own.pull - own.precision @ own.centre()), strengths > VAGUE
-            freedom = seen.sum() - len(self.spreads)
-            if freedom > 0 and special.chdtrc(freedom, np.sum(misses[seen] ** 2 / strengths[seen])) < 1e-3:
+            misses, seen = _times(axes.mT, own.score - own.precision @ own.centre()), strengths > VAGUE
+            dof = seen.sum() - len(self.spreads)
+            if dof > 0 and special.chdtrc(dof, np.sum(misses[seen] ** 2 / strengths[seen])) < _DISAGREEMENT:
                 yield (
                     f"The regions' data disagree about {listed(self.shared)} by more than chance explains, "
                     "so the intervals are too narrow. Pool what differs, in place of sharing it."
                 )
 
 
-def _names(given: Any, what: str) -> tuple[str, ...]:
+def _names(given: object, what: str) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else given or ()
     if not isinstance(names, list | tuple | Mapping) or not all(isinstance(name, str) for name in names):
         raise InputError(f"{what} must list unknowns, as in ['gamma'], but it is {brief(given)}.")
     return tuple(dict.fromkeys(names))
 
 
-def _scale(problem: FitProblem, name: str, region: Any) -> np.ndarray:
+def _scale(problem: FitProblem, name: str, region: str) -> np.ndarray:
     """For each element: whether its scale is logarithmic, and on that scale its lowest value and range."""
     box, names = problem.box, [address.name for address in problem.box.addresses]
     if name not in names:
-        raise unknown_name("unknown", name, names, f"region {region!r}, to share or pool")
+        raise unknown_name("unknown", name, names, f"region {region}, to share or pool")
     place = names.index(name)
     low, high = (np.ravel(box.split(end)[place]) for end in problem.bounds)
     low, high = (np.log(low), np.log(high)) if box.logs[place] else (low, high)

@@ -1,9 +1,9 @@
 """One fit for each of many regions, all in one batch."""
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.fit import OPTIMIZER_STEPS
 from jaxepi._inference.observing.observed import Observed
@@ -11,37 +11,41 @@ from jaxepi._inference.pooling import Pool
 from jaxepi._inference.posing.pose import pose
 from jaxepi._inference.posing.problem import Calibration, FitProblem
 from jaxepi._inference.result import Fit
-from jaxepi._inference.searching.batch import shape_of
-from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.searching.search import search, search_near
+from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import brief
+from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
+
+if TYPE_CHECKING:
+    import optax
 
 T = TypeVar("T")
+Name = TypeVar("Name")
+# The arguments in which a region may differ. In the first six, its mapping adds to the common one.
 _MERGED = ("parameters", "initial", "unknowns", "observe", "priors", "roughness")
 BY_REGION = (*_MERGED, "constraints", "population", "start", "end", "days", "step", "solver")
 
 
 def fit_regions(
     model: Model,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
-    regions: Mapping[Any, Mapping[str, Any]],
+    regions: Mapping[Name, Mapping[str, object]],
     unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
     shared: Sequence[str] = (),
     pooled: Sequence[str] | Mapping[str, float | None] = (),
     constraints: Sequence[str] = (),
-    priors: Mapping[str, Any] | None = None,
+    priors: Mapping[str, object] | None = None,
     roughness: Mapping[str, float] | None = None,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     optimizer_steps: int | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -49,10 +53,10 @@ def fit_regions(
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
     progress: bool | None = None,
     cluster: str | None = None,
-) -> dict[Any, Fit]:
+) -> dict[Name, Fit]:
     """Fit one model to many regions, or many outbreaks, each with values of its own or in common.
 
     Regions with the same unknowns and the same length of window run in one batch, and compile once.
@@ -80,30 +84,35 @@ def fit_regions(
         >>> round(fits["south"].parameters["beta"], 4)
         0.2
     """
-    if optimizer_steps is None:
-        optimizer_steps = 0 if optimizer is None else OPTIMIZER_STEPS
-    common = dict(locals())
-    problems = each_region(
-        common, lambda given: pose(Setting.of(given, needs_span=False), Calibration.of(given)), BY_REGION
+    usual_steps = 0 if optimizer is None else OPTIMIZER_STEPS
+
+    def posed(own: Mapping[str, Any]) -> FitProblem:
+        given = Given(model, own["parameters"], own["initial"], own["population"], own["start"])
+        span, integration = Span(own["days"], own["end"]), Integration(rtol, own["step"], own["solver"])
+        workers = Workers(progress, cluster)
+        setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
+        calibration = Calibration.checked(
+            **{key: own[key] for key in ("observe", "unknowns", "constraints", "priors", "roughness")},
+            starts=starts,
+            seed=seed,
+            optimizer=optimizer,
+            optimizer_steps=usual_steps if optimizer_steps is None else optimizer_steps,
+        )
+        return pose(setting, calibration)
+
+    merged = parameters, initial, unknowns, observe, priors, roughness
+    common = dict(
+        zip(BY_REGION, (*merged, constraints, population, start, end, days, step, solver), strict=True)
     )
+    problems = each_region(common | {"regions": regions}, posed, BY_REGION)
     for name, problem in problems.items():
         for note in problem.notes:
             warn(f"{name}: {note}")
-    estimates = Pool(problems, shared, pooled).fit(_search) if shared or pooled else _search(problems, None)
-    return {name: judge(estimate) for name, estimate in estimates.items()}
-
-
-def _search(problems: dict[Any, FitProblem], earlier: dict[Any, Estimate] | None) -> dict[Any, Estimate]:
-    groups: dict[Any, list[Any]] = defaultdict(list)
-    for name, problem in problems.items():
-        groups[shape_of(problem)].append(name)
-    found: dict[Any, Estimate] = {}
-    for names in groups.values():
-        group = {f"the fit of {name!r}": problems[name] for name in names}
-        found |= zip(
-            names, search_near(group, earlier[names[0]].rung) if earlier else search(group), strict=True
-        )
-    return {name: found[name] for name in problems}
+    if shared or pooled:
+        estimates = Pool({repr(name): each for name, each in problems.items()}, shared, pooled).fit()
+    else:
+        estimates = search({f"the fit of {name!r}": each for name, each in problems.items()})
+    return dict(zip(problems, map(judge, estimates), strict=True))
 
 
 def each_region(

@@ -24,7 +24,7 @@ _FAR_TOO_WIDE, _FEWEST_VALUES, _EXACT = 10.0, 10, 1e-3
 
 def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterator[str]:
     scatters = estimate.sandwich.scatters
-    doubted = [each for each in estimate.problem.objective.observations if each.name in scatters]
+    doubted = [each.model for name, each in estimate.problem.series.items() if name in scatters]
     for observation in doubted[:_MOST_SERIES]:
         name, noise, each = observation.name, observation.noise, series[observation.name]
         is_given = not noise.pooled and not observation.unknowns("dispersion", estimate.values)
@@ -52,9 +52,7 @@ def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
     """A dispersion that is far too large makes no value look unusual, and every interval too wide."""
-    for observation, report in zip(
-        problem.objective.observations, problem.reports_at(values, 1), strict=True
-    ):
+    for observation, report in ((each.model, each.report) for each in problem.series_at(values, 1)):
         name, each = observation.name, series[observation.name]
         if not observation.noise.dispersions or observation.unknowns("dispersion", values):
             continue

@@ -31,9 +31,8 @@ _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 def judge(estimate: Estimate) -> Fit:
     problem, point, box = estimate.problem, estimate.point, estimate.problem.box
     means, series = estimate.means, {}
-    for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
-        aligned, mean = problem.series[observation.name], means[observation.name]
-        series[observation.name] = _compare(aligned, mean, observation.residuals(aligned.data, mean, report))
+    for own, mean in zip(estimate.series, means.values(), strict=True):
+        series[own.model.name] = _compare(own, mean, own.model.residuals(own.data, mean, own.report))
     quality = max((each.quality for each in series.values()), key=QUALITIES.index)
     values = {name: value if value.ndim else float(value) for name, value in estimate.values.items()}
     ends = zip(values, *map(box.split, problem.bounds), strict=True)
@@ -222,7 +221,7 @@ def _on_rivals(estimate: Estimate) -> Iterable[str]:
 
 def _without_excess(problem: FitProblem, pressed: Mapping[str, str]) -> list[str]:
     """The dispersions of counts that are too small to measure. That is a finding, and no fault of the fit."""
-    counts = [f"{each.name}.dispersion" for each in problem.objective.observations if each.noise.discrete]
+    counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
     return [name for name in counts if pressed.get(name, "").startswith("lower bound, 1e-06")]
 
 

@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 import jaxepi as je
 from jaxepi._inference.posing import pose as posing
 from jaxepi._inference.posing.problem import Calibration
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given
+from jaxepi._running.setting import Setting, Span
 
 DAYS, PEOPLE, FIRST = 42, 1e5, 20
 TRUTH = {"beta": 0.5, "gamma": 0.2}
@@ -42,7 +43,8 @@ def fit(observe, parameters=None, **options):
     return je.fit(je.models.sir, parameters, observe=observe, **given)
 
 
-def pose(model, parameters=None, **arguments):
+def pose(model, parameters=None, initial=None, population=None, start=None, days=None, end=None, **arguments):
     """The problem that `fit` would solve."""
-    arguments |= {"model": model, "parameters": parameters}
-    return posing.pose(Setting.of(arguments, needs_span=False), Calibration.of(arguments))
+    given = Given(model, parameters, initial, population, start)
+    setting = Setting.checked(given, Span(days, end), needs_span=False, has_data=True)
+    return posing.pose(setting, Calibration.checked(**arguments))

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 import jaxepi as je
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.searching import many_unknowns, members
+from jaxepi._inference.searching import members
 from jaxepi._inference.searching.batch import ProblemBatch
 
 PATCHES, DAYS = 18, 30
@@ -108,7 +108,7 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
         return ProblemBatch(problem).evaluate(Rung(Method("rk4"), Level(*np.ones(2))), points, order=order)
 
     reverse, lanes = evaluated(1), evaluated(2)
-    monkeypatch.setattr(many_unknowns, "_MOST_TANGENTS_WITH_STRATA", 99)
+    monkeypatch.setattr("jaxepi._inference.searching.batch._MOST_TANGENTS_WITH_STRATA", 99)
     monkeypatch.setattr(members, "_FEWEST_STACKED", 99)
     plain = evaluated(2)
     for found in reverse._replace(curvature=lanes.curvature), lanes:
@@ -117,8 +117,8 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
 
 
 def test_one_start_finds_the_same_minimum_with_one_hessian_and_its_verdict_takes_another(fit, monkeypatch):
-    jacobian = mock.Mock(wraps=many_unknowns._jacobian)
-    monkeypatch.setattr(many_unknowns, "_jacobian", jacobian)
+    jacobian = mock.create_autospec(ProblemBatch._chain_rule, side_effect=ProblemBatch._chain_rule)
+    monkeypatch.setattr(ProblemBatch, "_chain_rule", jacobian)
     alone = fitted(starts=1)
     assert alone.converged and jacobian.call_count == 1
     np.testing.assert_allclose(alone.parameters["beta"], fit.parameters["beta"], rtol=1e-5)

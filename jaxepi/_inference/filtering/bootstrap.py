@@ -162,9 +162,11 @@ class BootstrapFilter:
         delays: list[float],
     ) -> None:
         self.problem, self.segments, self.ran_on = problem, cut_into_segments(problem, delays), ""
-        self.propagator = Propagator(problem.objective, engine, factors, self.segments[0].carried)
         given = problem.arguments
-        self._common = Packed.of(Common(given.inputs, given.reports, given.hyperparameters, options))
+        # The segments hold the data, so that a kernel serves series of any length.
+        models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
+        self.propagator = Propagator(problem.objective, models, engine, factors, self.segments[0].carried)
+        self._common = Packed.of(Common(given.inputs, reports, given.hyperparameters, options))
         self._vectors = np.array([packed((each, 0.0)) for each in self.segments])
         self.ends = np.array([each.grid.edges[-1] for each in self.segments])
         self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])

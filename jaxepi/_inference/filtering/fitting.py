@@ -12,7 +12,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise
 from jaxepi._inference.filtering.metropolis import Metropolis
 from jaxepi._inference.filtering.paths import draw_paths, predictions
-from jaxepi._inference.filtering.posing import FilterTerms, pose_filter, read_filter_terms
+from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import NoisyProfile, profile
 from jaxepi._inference.filtering.result import ParticleFilter, points_of, reproduction_along, troubles
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
@@ -103,15 +103,9 @@ class ParticleFit(Fit):
         values = {
             name: np.repeat(each, 10, axis=0)[:, None] for name, each in problem.values_at(points).items()
         }
-        parts = (
-            problem.objective.observations,
-            problem.by_series(means).values(),
-            problem.reports_at(values, 0),
-        )
+        parts = zip(problem.series_at(values, 0), problem.by_series(means).values(), strict=True)
         random = np.random.default_rng(seed)
-        noisy = np.hstack(
-            [each.draw(random, mean, report) for each, mean, report in zip(*parts, strict=True)]
-        )
+        noisy = np.hstack([each.model.draw(random, mean, each.report) for each, mean in parts])
         ends = [end for each in (means, noisy) for end in np.quantile(each, [tail, 1 - tail], axis=0)]
         return self.to_pandas().assign(
             **dict(zip(("low", "high", "data_low", "data_high"), ends, strict=True))
@@ -162,16 +156,8 @@ def _require_method(method: Any, valid: Sequence[Any]) -> None:
         )
 
 
-def fit_by_filter(arguments: Mapping[str, Any]) -> Fit:
-    if (
-        arguments["solver"] is not None
-        or arguments["optimizer"] is not None
-        or arguments["cluster"] is not None
-    ):
-        raise InputError("solver=, optimizer= and cluster= belong to a deterministic fit. Leave them out.")
-    arguments, terms = read_filter_terms(arguments)
-    calibration = Calibration.of({**arguments, "unknowns": arguments["unknowns"] or {}})
-    system = pose_filter(Setting.of(arguments, needs_span=False), calibration, terms)
+def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> Fit:
+    system = pose_filter(setting, calibration, terms)
     for note in system.problem.notes:
         warn(note)
     return _judged(maximise(system, terms.particles), terms)
@@ -253,7 +239,7 @@ def _remarks(
         yield f"Starts that fit equally well differ widely in {listed(loose)}, which the data leave open."
     if at_bound:
         yield f"{listed(at_bound)} ended near a bound. Widen it if that is plausible."
-    for each in estimate.problem.objective.observations:
+    for each in (series.model for series in estimate.problem.arguments.series):
         if each.noise.dispersions is None:
             yield (
                 f"The intervals take the {each.noise.name} noise of {each.name} as true. Most reports "
@@ -288,9 +274,10 @@ def _series(estimate: ParticleEstimate, at_best: ParticleFilter) -> Iterator[tup
     from scipy.special import ndtri
 
     problem, random = estimate.problem, np.random.default_rng(0)
-    parts = problem.by_series(at_best._predictions).values(), problem.reports_at(estimate.values, 0)
-    for observation, means, report in zip(problem.objective.observations, *parts, strict=True):
-        aligned, drawn = problem.series[observation.name], observation.draw(random, means, report)
+    parts = problem.by_series(at_best._predictions).values(), problem.series_at(estimate.values, 0)
+    for means, aligned in zip(*parts, strict=True):
+        observation, report = aligned.model, aligned.report
+        drawn = observation.draw(random, means, report)
         data, mean = aligned.data, means.mean(0)
         rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
         residuals = ndtri(rank / (len(drawn) + 1))

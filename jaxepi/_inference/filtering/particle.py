@@ -88,6 +88,7 @@ class Propagator:
     """
 
     objective: Objective
+    observations: tuple[ObservationModel, ...]
     engine: type[Process]
     factors: tuple[RandomFactor, ...]
     carried: int
@@ -123,7 +124,7 @@ class Propagator:
             {name: jnp.where(outcome == status.OK, world.y[name], jnp.nan) for name in kept},
             world.switches,
             {each.factor: jnp.zeros(()) for each in self.factors if each.volatility},
-            jnp.zeros((len(self.objective.observations), self.carried)) if self.carried else None,
+            jnp.zeros((len(self.observations), self.carried)) if self.carried else None,
             logits,
         )
 
@@ -161,7 +162,7 @@ class Propagator:
         courses = simulator.outputs.evaluate(records, inputs, times)
         weight: Array = 0.0
         is_possible, recent, means = world.fault == status.OK, [], []
-        for number, observation in enumerate(self.objective.observations):
+        for number, observation in enumerate(self.observations):
             report, course = observation.filled(common.reports[number], values), courses[observation.name]
             if self.carried:
                 earlier = jnp.where(
@@ -191,7 +192,7 @@ class Propagator:
 
     def _past(self, report: Reporting, course: Array, observation: ObservationModel) -> Array:
         """A series' course before time 0."""
-        if report.past is None:
+        if report.past is None or report.days_ago is None or report.past_is_relative is None:
             return jnp.zeros(self.carried)
         past = jnp.interp(np.arange(-self.carried, 0.0), -report.days_ago, report.past)
         return past * jnp.where(report.past_is_relative > 0, course[0], 1)
@@ -216,5 +217,5 @@ def _scored(
     density = noise.log_density(report.shifted(datum), report.shifted(mean), report.dispersion)
     can_be = (report.shifted(mean) > 0) | (datum <= 0) | noise.signed
     if noise.is_survey:
-        can_be &= (mean < report.tested) | (datum >= report.tested)
+        can_be &= (mean < noise.trials) | (datum >= noise.trials)
     return jnp.where(is_blank, 0, density), is_blank | can_be

@@ -15,8 +15,8 @@ from jaxepi._inference.posing.problem import Calibration
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import with_fit
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.setting import Integration, Setting, Span
 
 _FIELDS = ("reporting", "delay", "weekday", "sensitivity", "specificity", "dispersion")
 
@@ -63,19 +63,21 @@ def particle_filter(
         >>> round(found.log_likelihood), len(found.ess)
         (-13, 7)
     """
-    arguments = dict(locals())
     numbers = dict(parameters) if isinstance(parameters, Mapping) else {}
     if isinstance(model, Fit):
         numbers, window = model.parameters | numbers, model._problem.setting
-        arguments["observe"] = model._problem.calibration.observe if observe is None else observe
-        arguments["step"] = window.accuracy.step if step is None else step
+        step = window.accuracy.step if step is None else step
         if observe is None and end is None and days is None:
-            arguments["days"] = int(np.ceil(window.times[-1]))
-    arguments, terms = read_filter_terms(with_fit(arguments, whole_people=True))
-    calibration = Calibration.of(arguments)
+            days = int(np.ceil(window.times[-1]))
+        observe = model._problem.calibration.observe if observe is None else observe
+    given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
+    given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
+    calibration = Calibration.checked(observe, seed=seed)
     series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}
-    setting = replace(Setting.of(arguments, needs_span=False), fitted=None)
-    system = pose_filter(setting, replace(calibration, observe=series), terms)
+    setting = Setting.checked(
+        given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
+    )
+    system = pose_filter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
     found = ParticleFilter._of(system, terms, np.zeros(0), calibration.seed)
     is_troubled = not np.isfinite(found.log_likelihood) or found._pass.ess.min() < min(
         FEWEST_EFFECTIVE, particles / 10

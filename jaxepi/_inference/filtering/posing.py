@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,8 +21,9 @@ from jaxepi._model.numbers import as_amount, as_count, default_float
 from jaxepi._running.designs import as_design
 from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
+from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
-from jaxepi._running.ranges import Range
+from jaxepi._running.ranges import Range, Ranges
 from jaxepi._running.setting import Setting
 
 ENGINES = "binomial", "exact"
@@ -37,30 +38,37 @@ class FilterTerms(NamedTuple):
     factors: tuple[RandomFactor, ...]
 
 
-def read_filter_terms(arguments: Mapping[str, Any]) -> tuple[dict[str, Any], FilterTerms]:
-    """The arguments with a model that holds the random factors, and the rest."""
-    model, engine = arguments["model"], arguments["engine"]
+def read_filter_terms(
+    given: Given,
+    engine: str,
+    particles: int,
+    volatility: Mapping[str, float] | None,
+    fluctuation: Mapping[str, float] | None,
+    unknowns: Ranges = (),
+) -> tuple[Given, FilterTerms]:
+    """`given` with a model that holds the random factors, and the rest."""
+    model = given.model
     require_model(model)
     if engine not in ENGINES:
         raise unknown_name("engine for a particle filter", engine, ENGINES)
     if default_float() != np.float64:
         raise InputError("A particle filter needs float64, which is turned off in JAX. Unset JAX_ENABLE_X64.")
-    spreads = {kind: as_mapping(arguments[kind], kind, "{'beta': 0.05}") for kind in SPREADS}
+    asked = {"volatility": volatility, "fluctuation": fluctuation}
+    spreads = {kind: as_mapping(asked[kind], kind, "{'beta': 0.05}") for kind in SPREADS}
     values = {
         f"{name}_{kind}": as_amount(spread, f"The {kind} of {name!r}", may_be_zero=True)
         for kind, each in spreads.items()
         for name, spread in each.items()
     }
     model = with_random_factors(model, *map(tuple, spreads.values())) if values else model
-    unknowns = arguments.get("unknowns")
     for name in unknowns if isinstance(unknowns, Mapping | list | tuple) else ():
         owner, _, kind = str(name).rpartition("_")
         if kind in SPREADS and owner in model.parameters and name not in model.parameters:
             raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
-    given = {**as_mapping(arguments["parameters"], "parameters", "{'beta': 0.3}"), **values}
-    particles = as_count(arguments["particles"], "particles", _FEWEST_PARTICLES)
+    parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
+    particles = as_count(particles, "particles", _FEWEST_PARTICLES)
     terms = FilterTerms(choose_engine(model, engine, None, False), particles, random_factors(model))
-    return {**arguments, "model": model, "parameters": given}, terms
+    return given._replace(model=model, parameters=parameters), terms
 
 
 def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> BootstrapFilter:
@@ -79,10 +87,10 @@ def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) 
     delays = [
         longest_delay(
             observed,
-            dict(zip(["delay"], map(spans.get, each.unknowns("delay", spans)), strict=False)),
+            dict(zip(["delay"], map(spans.get, each.model.unknowns("delay", spans)), strict=False)),
             1 - 1e-12,
         )
-        for each, observed in zip(problem.objective.observations, observe.values(), strict=True)
+        for each, observed in zip(problem.arguments.series, observe.values(), strict=True)
     ]
     return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
 

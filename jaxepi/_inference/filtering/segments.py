@@ -60,10 +60,8 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
         edges = np.minimum(saves[0] + np.arange(most_edges), saves[-1])
         spans = {name: each[edges] for name, each in grid.spans.items()}
         weights, data = [], np.full(len(series), np.nan)
-        for number, (aligned, observation) in enumerate(
-            zip(series, problem.objective.observations, strict=True)
-        ):
-            weights.append(np.zeros(carried + longest + (not observation.is_count)))
+        for number, aligned in enumerate(series):
+            weights.append(np.zeros(carried + longest + (not aligned.model.is_count)))
             if (row := rows[number].get(last)) is not None:
                 used = aligned.weight[row] != 0
                 np.add.at(weights[-1], aligned.index[row][used] - first + carried, aligned.weight[row][used])

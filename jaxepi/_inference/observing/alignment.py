@@ -3,7 +3,8 @@
 import datetime
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,19 +36,20 @@ class DatedValues(NamedTuple):
         return np.where(self.days[place] == days, self.values[place], np.nan)
 
 
-class AlignedSeries(NamedTuple):
-    """The usable values of one series. Each is held against a weighted sum along a course of the model.
+@dataclass(frozen=True, eq=False)
+class AlignedSeries:
+    """The usable values of one series. Each is predicted by a weighted sum along the model's trajectory.
 
     Attributes:
         opens, closes: The times between which each value was counted; equal for a stock.
-        index, weight: A row for each value: the places in the course, and their factors.
+        index, weight: A row for each value: the positions in the trajectory, and their factors.
     """
 
-    data: Array
-    opens: Array
-    closes: Array
-    index: Array
-    weight: Array
+    data: np.ndarray
+    opens: np.ndarray
+    closes: np.ndarray
+    index: np.ndarray
+    weight: np.ndarray
 
     def predict(self, course: Array) -> Array:
         return (course[self.index] * self.weight).sum(-1)
@@ -69,18 +71,17 @@ def read_window(
 
 
 def _rows(
-    data: Any, what: str, start: datetime.date | None, last: float | None, is_count: bool
+    data: object, what: str, start: datetime.date | None, last: float | None, is_count: bool
 ) -> DatedValues:
     if is_series(data):
         rows = DatedValues(*series_days(data, start, what))
     else:
-        values = as_floats(data, what)
+        values = np.asarray(as_floats(data, what))
         if values.ndim != 1:
             raise InputError(
                 f"{what} must be a pandas Series or a list of daily values, not shape {values.shape}."
             )
-        # A stock from a run has day 0 first and a count has not, so only the window's length tells
-        # them apart.
+        # A list of a stock may or may not include day 0. Only the window's length tells which.
         if last is None and not is_count:
             raise InputError(
                 f"{what} has no dates, so it could begin on day 0 or on day 1. Pass days=, "
@@ -148,12 +149,11 @@ def left_out(
     # The first of some running totals is not fitted itself, but the next is counted from it.
     days = np.setdiff1d(days, np.append(aligned.closes, aligned.opens if observed.covers == "total" else []))
     is_stock = (aligned.opens == aligned.closes).all()
+    spans_days = observed.covers in ("week", "interval", "total")
     reasons = {
         "at time 0, which no unknown can move": (days == 0) & is_stock,
         "outside the window": (days <= 0) | (days > last),
-        "counted from before the window or from no known day": days < aligned.opens[0] + 1
-        if observed.covers in ("week", "interval", "total")
-        else False,
+        "counted from before the window or from no known day": spans_days & (days < aligned.opens[0] + 1),
         "with no scale or nobody tested": np.ones(len(days), bool),
     }
     first = np.argmax(np.broadcast_arrays(*reasons.values()), axis=0)
@@ -178,10 +178,10 @@ def _spans(name: str, covers: str, rows: DatedValues) -> tuple[np.ndarray, np.nd
     return days - length, days, values
 
 
-def _scale(name: str, scale: Any, times: np.ndarray, start: datetime.date | None) -> np.ndarray:
+def _scale(name: str, scale: object, times: np.ndarray, start: datetime.date | None) -> np.ndarray:
     """The scale on the day in which each saved time falls."""
     what = f"The scale of {name!r}"
-    if np.ndim(scale) == 0:
+    if np.asarray(scale).ndim == 0:
         factors = np.full(len(times), as_floats(scale, what), float)
     else:
         days, values = _rows(scale, what, start, np.ceil(times[-1]), is_count=False)
@@ -209,6 +209,5 @@ def _nothing_to_fit(
         cause = "It is blank throughout."
     return InputError(
         f"Series {name!r} has no data in the window from {describe_day(1, start)} to "
-        f"{describe_day(last, start)}. "
-        f"{cause} Move start and end, or leave the series out."
+        f"{describe_day(last, start)}. {cause} Move start and end, or leave the series out."
     )

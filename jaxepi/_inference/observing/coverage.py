@@ -4,7 +4,6 @@ What the caller or the reader of the file has said is used. Data that could mean
 """
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -15,21 +14,22 @@ from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import DatedValues, read_window
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model import PERIOD, UNIT
-from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series, period_lengths
+from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series
+from jaxepi._model.inputs.series import numbered_by, row_lengths
 from jaxepi._running.setting import Setting
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _WEEK = 7
-# A weekday is closed if chance would keep the reports off it less often than this: over the whole window,
-# or in any one stretch of so many days.
+# A weekday is taken to be closed if its lack of reports has a p-value below the first number over the whole
+# window, or below the second in any stretch of so many days.
 _CHANCE, _STRETCH_CHANCE, _STRETCH = 1e-3, 1e-5, 42
 # Fewer gaps than this are holidays.
 _FEWEST_GAPS = 3
 # A day without cases is likely beside a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
 _SMALL, _LARGE = 2, 10
-# The values that it takes to tell rising counts from a total, and the gain in deviance that settles it.
+# To tell rising counts from a running total takes so many values, and this difference in deviance.
 _FEWEST_RISING, _EVIDENCE = 10, 20.0
 # How far seven times a mean can lie from a whole number, if the mean was published with two decimals.
 _ROUNDING = 0.04
@@ -43,7 +43,7 @@ def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str
     for name, observed in observe.items():
         try:
             is_stock = observed.stock is not None
-            found[name] = observed if is_stock else _settled(name, observed, rows[name], times[-1], setting)
+            found[name] = observed if is_stock else _stated(name, observed, rows[name], times[-1], setting)
         except InputError:
             # Whether a function counts or measures a stock is known only once it has been traced.
             if observed.function is None or observed.covers is not None:
@@ -53,10 +53,10 @@ def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str
 
 
 def require_coverage(name: str, observed: Observed, setting: Setting) -> None:
-    """For a series that has turned out to count."""
+    """The same check for a function, once tracing has shown that it returns counts."""
     if observed.covers is None:
         rows, times = read_window({name: observed}, setting)
-        _settled(name, observed, rows[name], times[-1], setting)
+        _stated(name, observed, rows[name], times[-1], setting)
 
 
 def is_weekly(observed: Observed) -> bool:
@@ -68,14 +68,8 @@ def is_weekly(observed: Observed) -> bool:
 
 def _marked_lengths(data: "pd.Series") -> np.ndarray:
     """The days that each row spans, by the reader's mark or a PeriodIndex; 1 without either."""
-    if not is_series(data) or not len(data):
-        return np.ones(1)
-    if is_dated(data):
-        lengths = period_lengths(data)
-        return np.ones(1) if lengths is None else lengths
-    # The mark outlives a change of the index, so it counts only while the steps bear it out.
-    is_marked = data.attrs.get(PERIOD) == "week" and not (np.diff(data.index) % _WEEK).any()
-    return np.full(1, _WEEK if is_marked else 1.0)
+    lengths = row_lengths(data) if is_series(data) and len(data) else None
+    return np.ones(1) if lengths is None else lengths
 
 
 def _series(days: np.ndarray, values: np.ndarray) -> "pd.Series":
@@ -89,9 +83,8 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
     data = observed.data
     if observed.covers == "day" or not is_series(data) or is_dated(data):
         return observed
-    mark, named = data.attrs.get(UNIT), re.search("week|month|year", str(data.index.name).lower())
-    unit = mark or (named and named[0])
-    if not unit or not (np.diff(np.sort(data.index)) <= 1).any():
+    mark = data.attrs.get(UNIT)
+    if not (unit := numbered_by(mark or data.index.name, np.sort(data.index))):
         return observed
     is_by_day = any("day" in (each.unit or "") for each in setting.model.parameters.values())
     if unit != "week" or not (observed.covers == "week" or (mark and is_by_day)):
@@ -109,7 +102,7 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
     return observed._with_factor(factor, data=weeks, covers=None if observed.stock else observed.covers)
 
 
-def _settled(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
+def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
     covers, gaps, (days, values) = observed.covers, observed.gaps, rows
     known = ~np.isnan(values)
     inside = known & (days > 0) & (days <= last)
@@ -142,7 +135,11 @@ def _settled(name: str, observed: Observed, rows: DatedValues, last: float, sett
             days = np.union1d(days, np.arange(period + window.days[0] % period, last + 1, period))
             values = np.where(days > 0, np.nan_to_num(rows.on(days)), rows.on(days))
         elif gaps is None and _lacks_zeros(window, period):
-            raise _are_they_zeros(name, covers)
+            raise InputError(
+                f"The series {name!r} has small counts and {covers}s without a value, but no zero. If those "
+                f'{covers}s had no cases, add gaps = "zero". If their counts are not known, add '
+                'gaps = "unknown"; if the next value holds them, gaps = "later".'
+            )
     is_same = days is rows.days and values is rows.values
     data = observed.data if is_same else _series(days, values)
     return replace(observed, data=data, covers=covers, gaps="unknown")
@@ -183,10 +180,9 @@ def _scatters_as_counts(known: DatedValues) -> bool:
     days, values = known
     if len(values) < _FEWEST_RISING or np.ptp(np.diff(days)) or (values % 1).any():
         return False
-
     degree = min(2 + len(values) // 10, 6)
 
-    def misfit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def squares_about_trend(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places, sizes = np.arange(len(counts)), np.maximum(counts, 0.5)
         curve = np.exp(np.polynomial.Polynomial.fit(places, np.log(sizes), degree, w=np.sqrt(sizes))(places))
         return (counts - curve) ** 2, np.maximum(curve, 0.5)
@@ -194,7 +190,7 @@ def _scatters_as_counts(known: DatedValues) -> bool:
     def deviance(squares: np.ndarray, variances: np.ndarray) -> float:
         return float((squares / variances + np.log(variances)).sum(axis=1).min())
 
-    (squares, means), (step_squares, steps) = misfit(values[1:]), misfit(np.diff(values))
+    (squares, means), (step_squares, steps) = map(squares_about_trend, (values[1:], np.diff(values)))
     as_counts = deviance(squares, means * np.array([[1], [1.5], [2]]))
     as_total = deviance(step_squares, steps + np.geomspace(1e-4, 10, 16)[:, None] * steps**2)
     return as_total - as_counts > _EVIDENCE
@@ -245,7 +241,7 @@ def _closed_weekdays(window: DatedValues) -> np.ndarray:
 def _unreported(
     name: str, gaps: str | None, rows: DatedValues, window: DatedValues, setting: Setting
 ) -> np.ndarray:
-    """The rows of a series of intervals that close none, since the next report holds their cases."""
+    """The rows of a series of intervals to drop, because the next report includes their cases."""
     days, values = rows
     blank, zero, reported = np.isnan(values), values == 0, np.nan_to_num(values) != 0
     is_closed = np.isin(days % _WEEK, _closed_weekdays(window))
@@ -274,11 +270,3 @@ def _lacks_zeros(window: DatedValues, period: int) -> bool:
     is_small = np.minimum(values[1:], values[:-1]) <= _SMALL
     count = np.sum((np.diff(days) > period) & is_small)
     return bool(count >= _FEWEST_GAPS and values.all() and not (values % 1).any())
-
-
-def _are_they_zeros(name: str, period: str) -> InputError:
-    return InputError(
-        f"The series {name!r} has small counts and {period}s without a value, but no zero. If those "
-        f'{period}s had no cases, add gaps = "zero". If their counts are not known, add '
-        'gaps = "unknown"; if the next value holds them, gaps = "later".'
-    )

@@ -1,4 +1,4 @@
-"""How observations scatter about the model. A noise model is one class here, and its place in `_FAMILIES`."""
+"""How observations scatter about the model. A noise model is a class here, listed in `_FAMILIES`."""
 
 import abc
 import math
@@ -14,8 +14,12 @@ from jax.scipy.special import gammaln
 from jaxepi._model.numbers import Array
 from jaxepi._words import counted
 
-# Stands in for a prediction of zero: seeing nothing then costs nothing, and seeing something costs much.
+# The least mean. A prediction of zero then gives a finite log-density: 0 for no cases, very low for any.
 _TINY = 1e-12
+# The squared coefficient of variation above which Wilson and Hilferty's (1931) gamma quantiles are too rough.
+_MOST_SKEWED = 0.2
+# The largest standard deviation of a logarithm that is drawn, so that no draw overflows.
+_WIDEST_LOG = 3
 
 
 def _positive(mean: Array) -> Array:
@@ -27,7 +31,8 @@ class Noise(abc.ABC):
     """A family of distributions with a centre, `mean`, and perhaps a `dispersion`.
 
     A family needs its `name` and the three abstract methods. The defaults of the rest suit an exponential
-    family with a dispersion that has no unit. Any other overrides the informations and `working_residuals`.
+    family with a dispersion that has no unit. Any other family must override `information`,
+    `dispersion_information` and `working_residuals`.
 
     Attributes:
         dispersions: The lowest, the first tried and the highest dispersion, if it has one.
@@ -45,11 +50,11 @@ class Noise(abc.ABC):
     pooled: ClassVar[bool] = False
     is_survey: ClassVar[bool] = False
     remedy: ClassVar[str] = "fit its dispersion"
-    trials: Array = None
+    trials: Array | float = 1.0
 
     @abc.abstractmethod
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
-        """Of each value, in JAX."""
+        """The log-density of each value, in JAX."""
 
     @abc.abstractmethod
     def variance(self, mean: Array, dispersion: Array) -> Array:
@@ -64,16 +69,16 @@ class Noise(abc.ABC):
         return (data - mean) / self.variance(mean, dispersion) ** 0.5
 
     def information(self, mean: Array, dispersion: Array) -> Array:
-        """Fisher's, in the mean, in plain arithmetic. The default is exact in an exponential family."""
+        """The Fisher information for the mean, in plain arithmetic. Exact in an exponential family."""
         return 1 / self.variance(mean, dispersion)
 
     def dispersion_information(self, mean: Array, dispersion: Array) -> Array:
-        """By default, that of a normal law of this variance."""
-        variance, slope = jax.jvp(lambda d: self.variance(mean, d), [dispersion], [jnp.ones_like(dispersion)])
-        return (slope / variance) ** 2 / 2
+        """The Fisher information for the dispersion; by default, that of a normal of this variance."""
+        variance, jvp = jax.jvp(lambda d: self.variance(mean, d), [dispersion], [jnp.ones_like(dispersion)])
+        return (jvp / variance) ** 2 / 2
 
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        """The slope of `log_density` in the mean, over `information`: the miss as the fit feels it."""
+        """The score for the mean over its `information`, as in iteratively reweighted least squares."""
         return data - mean
 
     def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -82,9 +87,12 @@ class Noise(abc.ABC):
             return mean + deviation * normals
         from scipy import special
 
-        # A gamma law, like that of counts. Wilson and Hilferty's cube serves unless it is very skewed.
+        # A gamma distribution, which is skewed as counts are.
         share, normals = np.broadcast_arrays((deviation / _positive(mean)) ** 2, normals)
-        factors, skewed = np.maximum(1 - share / 9 + normals * np.sqrt(share) / 3, 0) ** 3, share > 0.2
+        factors, skewed = (
+            np.maximum(1 - share / 9 + normals * np.sqrt(share) / 3, 0) ** 3,
+            share > _MOST_SKEWED,
+        )
         factors[skewed] = (
             special.gammaincinv(1 / share[skewed], special.ndtr(normals[skewed])) * share[skewed]
         )
@@ -114,7 +122,8 @@ class Noise(abc.ABC):
 class Normal(Noise):
     """The dispersion is the standard deviation."""
 
-    name, signed, dispersions = "normal", True, (1e-7, 0.3, 10.0)
+    name, signed = "normal", True
+    dispersions: ClassVar[tuple[float, float, float] | None] = (1e-7, 0.3, 10.0)
 
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         return -(((data - mean) / dispersion) ** 2 + math.log(2 * math.pi)) / 2 - jnp.log(dispersion)
@@ -130,7 +139,8 @@ class Normal(Noise):
 
 
 class LeastSquares(Normal):
-    name, pooled, dispersions = "least_squares", True, None  # type: ignore[assignment]
+    name, pooled = "least_squares", True
+    dispersions = None
 
 
 class StudentT(Normal):
@@ -171,7 +181,7 @@ class LogNormal(Noise):
         return _positive(mean) ** 2 * growth * (growth - 1)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return _positive(mean) * np.exp(dispersion * random.standard_normal(mean.shape))
+        return np.exp(dispersion * random.standard_normal(mean.shape)) * _positive(mean)
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         return np.log(data / _positive(mean)) / dispersion
@@ -186,7 +196,7 @@ class LogNormal(Noise):
         return _positive(mean) * np.log(data / _positive(mean))
 
     def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        return _positive(mean) * np.exp(np.minimum(deviation / _positive(mean), 3) * normals)
+        return _positive(mean) * np.exp(np.minimum(deviation / _positive(mean), _WIDEST_LOG) * normals)
 
     def offset(self, data: np.ndarray) -> float:
         least = data[data > 0].min() if (data > 0).any() else 1.0
@@ -220,15 +230,17 @@ class NegativeBinomial(Noise):
 
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         size, excess = 1 / dispersion, dispersion * _positive(mean)
-        ways = gammaln(data + size) - gammaln(size) - gammaln(data + 1)
-        return ways + data * jnp.log(excess) - (data + size) * jnp.log1p(excess)
+        log_choose = gammaln(data + size) - gammaln(size) - gammaln(data + 1)
+        return log_choose + data * jnp.log(excess) - (data + size) * jnp.log1p(excess)
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
         mean = _positive(mean)
         return mean * (1 + dispersion * mean)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return Poisson().sample(random, random.gamma(1 / dispersion, dispersion * _positive(mean)), None)
+        return Poisson().sample(
+            random, random.gamma(1 / dispersion, dispersion * _positive(mean)), dispersion
+        )
 
     def widened(self, dispersion: Array, factor: float) -> Array:
         return dispersion * factor
@@ -238,18 +250,19 @@ class BinomialNoise(Noise):
     name, discrete, is_survey, remedy = "binomial", True, True, "use beta_binomial noise"
 
     def _chances(self, mean: Array) -> tuple[Array, Array]:
-        """That of a positive test and of a negative one. Neither is quite 0."""
+        """The probabilities of a positive test and of a negative one, both kept above 0."""
         return _positive(mean) / self.trials, _positive(self.trials - mean) / self.trials
 
-    def _ways(self, data: Array) -> Array:
+    def _log_choose(self, data: Array) -> Array:
         return gammaln(self.trials + 1) - gammaln(data + 1) - gammaln(self.trials - data + 1)
 
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         p, q = self._chances(mean)
-        return self._ways(data) + data * jnp.log(p) + (self.trials - data) * jnp.log(q)
+        return self._log_choose(data) + data * jnp.log(p) + (self.trials - data) * jnp.log(q)
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        return self.trials * math.prod(self._chances(mean))
+        p, q = self._chances(mean)
+        return p * q * self.trials
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         trials = np.round(self.trials).astype(np.int64)
@@ -272,20 +285,21 @@ class BetaBinomialNoise(BinomialNoise):
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         a, b = self._shapes(mean, dispersion)
         rising = gammaln(a + data) - gammaln(a) + gammaln(b + self.trials - data) - gammaln(b)
-        return self._ways(data) + rising - gammaln(a + b + self.trials) + gammaln(a + b)
+        return self._log_choose(data) + rising - gammaln(a + b + self.trials) + gammaln(a + b)
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        return super().variance(mean, None) * (1 + (self.trials - 1) * dispersion)
+        return super().variance(mean, dispersion) * (1 + (self.trials - 1) * dispersion)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return super().sample(random, self.trials * random.beta(*self._shapes(mean, dispersion)), None)
+        chances = random.beta(*self._shapes(mean, dispersion))
+        return super().sample(random, np.multiply(self.trials, chances), dispersion)
 
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         from scipy.special import digamma
 
         a, b = self._shapes(mean, dispersion)
-        slope = digamma(a + data) - digamma(a) - digamma(b + self.trials - data) + digamma(b)
-        return slope * (a + b) / self.trials * self.variance(mean, dispersion)
+        score = digamma(a + data) - digamma(a) - digamma(b + self.trials - data) + digamma(b)
+        return score * (a + b) / self.trials * self.variance(mean, dispersion)
 
     def widened(self, dispersion: Array, factor: float) -> Array:
         return np.minimum(dispersion * factor, 0.99)

@@ -176,7 +176,13 @@ class Observed:
             raise InputError(f"In {name!r}, a sum has one stratum for all. For any other sum, use function=.")
         if len(measured) == 1 and not labels[0] and self.tested is None:
             return trajectory(measured[0])
-        return Observable.of(model, measured, labels[0] or None, self.tested is not None)
+        if labels[0] and not model.strata:
+            raise InputError(
+                f"{labels[0]!r} names a stratum, but model {model.name!r} has none. Leave it out."
+            )
+        index = select(model, labels[0]) if labels[0] else ()
+        strata = tuple(None if isinstance(each, slice) else each for each in index)
+        return Observable(measured, strata, self.tested is not None)
 
     def _by_column(self, name: str) -> dict[str, "Observed"]:
         """The series of a table, or else this one."""
@@ -218,27 +224,17 @@ class Observable:
     strata: tuple[int | None, ...]
     as_share: bool
 
-    @classmethod
-    def of(cls, model: Model, names: Sequence[str], labels: str | None, as_share: bool) -> "Observable":
-        if labels is not None and not model.strata:
-            raise InputError(f"{labels!r} names a stratum, but model {model.name!r} has none. Leave it out.")
-        index = () if labels is None else select(model, labels)
-        return cls(tuple(names), tuple(None if isinstance(each, slice) else each for each in index), as_share)
-
     def __call__(self, run: Run) -> Array:
         def summed(names: Sequence[str]) -> Array:
             values = total((run.flows if name in run.flows else run)[name] for name in names)
             values = values[:, *(slice(None) if each is None else each for each in self.strata)]
             return values.reshape(len(values), -1).sum(axis=1)
 
-        return (
-            summed(self.names) * reciprocal(summed(run.model.compartments))
-            if self.as_share
-            else summed(self.names)
-        )
+        value = summed(self.names)
+        return value * reciprocal(summed(run.model.compartments)) if self.as_share else value
 
 
-def _require(field: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any]) -> None:
+def _require(field: str, value: object, wanted: str, holds: Callable[[Array], object]) -> None:
     numbers = as_floats(value, field)
     if not (np.isfinite(numbers).all() and (numbers >= 0).all() and holds(numbers)):
         remedy = "leave it out" if field == "past" else f"name 'SERIES.{field}' among the unknowns"

@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from jaxepi._running.ranges import Range
 
 # The `part` of an `Address` that belongs to a series.
 OBSERVATION = "observation"
-# A past that is fitted is this many multiples of the value at time 0, with straight lines between.
+# The knots of the piecewise linear trajectory before time 0, which is fitted for a series with a delay.
 _PAST_KNOTS = 4
 
 
@@ -88,7 +88,7 @@ def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
 
 
 def own_address(name: str, field: str, report: Reporting) -> Address:
-    """Its bounds depend on the data, so they are left out: equal addresses share a compilation."""
+    """The address has no bounds, since those depend on the data and equal addresses share a compilation."""
     domain = (0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf)
     if getattr(report, field) is None:
         raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
@@ -127,8 +127,8 @@ def make_report(
         first = np.asarray(6 if start is None else start.weekday())
         report = report._replace(weekday=factors / factors.mean(), first_weekday=first)
     if noise.is_survey:
-        chances = (np.asarray(each, float) for each in (observed.sensitivity, observed.specificity))
-        report = report._replace(sensitivity=next(chances), specificity=next(chances))
+        report = report._replace(sensitivity=np.asarray(observed.sensitivity, float))
+        report = report._replace(specificity=np.asarray(observed.specificity, float))
     if noise.dispersions is not None:
         given = observed.dispersion
         report = report._replace(dispersion=np.asarray(given or _dispersions(observed, data)[1], float))
@@ -137,7 +137,7 @@ def make_report(
     return report
 
 
-def _with_past(report: Reporting, past: Any, reach: float) -> Reporting:
+def _with_past(report: Reporting, past: object, reach: float) -> Reporting:
     """`reach` is how many days back a past that is fitted matters. One that is not fitted is steady."""
     if past is None or isinstance(past, str):
         knots = int(np.clip(np.ceil(reach), 1, _PAST_KNOTS))

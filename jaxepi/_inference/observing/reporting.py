@@ -1,7 +1,7 @@
-"""From a course of the model to what is reported: a fraction, a delay, a weekday pattern, and noise."""
+"""From a trajectory of the model to what is reported: a fraction, a delay, a weekday pattern, and noise."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._errors import InputError
+from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.noise import NOISES, Noise
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.state import Inputs
@@ -27,24 +28,30 @@ class Reporting(NamedTuple):
     """The numbers that say how one series is reported. `None` stands for a step that it does not have.
 
     Attributes:
+        dispersion: 0 for a noise that has none.
         offset: Added to the data and the model alike, so that a zero has a logarithm.
-        first_weekday: That of time 0, with Monday as 0.
-        past, days_ago: The course before its first value, as multiples of that value if `past_is_relative`.
-        tested: For each value of a survey. It comes with the data, and is filled in where it is needed.
+        first_weekday: The weekday of time 0, with Monday as 0.
+        past, days_ago: The trajectory before time 0, as multiples of its first value if `past_is_relative`.
+        tested: The sample size of each value of a survey, filled in from the data where it is needed.
     """
 
-    reporting: Array = None
-    delay: Array = None
-    weekday: Array = None
-    dispersion: Array = None
-    offset: Array = None
-    first_weekday: Array = None
-    past: Array = None
-    days_ago: Array = None
-    past_is_relative: Array = None
-    sensitivity: Array = None
-    specificity: Array = None
-    tested: Array = None
+    reporting: Array | None = None
+    delay: Array | None = None
+    weekday: Array | None = None
+    dispersion: Array = np.zeros(())
+    offset: Array | None = None
+    first_weekday: Array | None = None
+    past: Array | None = None
+    days_ago: Array | None = None
+    past_is_relative: Array | None = None
+    sensitivity: Array | None = None
+    specificity: Array | None = None
+    tested: Array | None = None
+
+    @property
+    def shift(self) -> float:
+        """The offset of one series, on the host."""
+        return 0.0 if self.offset is None else float(self.offset)
 
     def shifted(self, values: Array) -> Array:
         return values if self.offset is None else values + self.offset
@@ -52,21 +59,21 @@ class Reporting(NamedTuple):
 
 @dataclass(frozen=True)
 class ObservationModel:
-    """What is compiled of one series, or of the alike ones that are `stacked` along a first axis."""
+    """The static part of one series, or of several of one kind that are `stacked` along a first axis."""
 
     name: str
     noise: Noise
     is_count: bool
     stacked: tuple[str, ...] = ()
 
-    def unknowns(self, field: str, among: Collection[str]) -> list[str]:
+    def unknowns(self, key: str, among: Collection[str]) -> list[str]:
         """The unknown that sets a field of each series here, its own or its table's; none if it is fixed."""
-        names = ((f"{name}.{field}", f"{table_of(name)}.{field}") for name in self.stacked or [self.name])
+        names = ((f"{name}.{key}", f"{table_of(name)}.{key}") for name in self.stacked or [self.name])
         return [own if own in among else shared for own, shared in names if own in among or shared in among]
 
     def filled(self, report: Reporting, values: Mapping[str, Array]) -> Reporting:
         """`report` with the values of this series' own unknowns."""
-        fitted = {field: self.unknowns(field, values) for field in Reporting._fields}
+        fitted = {key: self.unknowns(key, values) for key in Reporting._fields}
         return report._replace(**{key: self.picked(values, names) for key, names in fitted.items() if names})
 
     def picked(self, values: Mapping[str, Array], names: Sequence[str] = ()) -> Array:
@@ -77,59 +84,76 @@ class ObservationModel:
         return found[0]
 
     def noise_of(self, report: Reporting) -> Noise:
-        return replace(self.noise, trials=report.tested) if self.noise.is_survey else self.noise
+        """The noise, with the sample sizes if this is a survey."""
+        tested = report.tested if self.noise.is_survey else None
+        return self.noise if tested is None else replace(self.noise, trials=tested)
 
     def reported(self, course: Array, times: Array, report: Reporting) -> Array:
-        """The expected reports along one `course`, whose run was saved at `times`."""
+        """The expected reports along one trajectory, `course`, whose run was saved at `times`."""
         closes = times[1:] if self.is_count else times
         if report.delay is not None:
+            assert report.past is not None and report.days_ago is not None
             lengths = jnp.diff(times) if self.is_count else 1
             daily = course / lengths
-            past = report.past * jnp.where(report.past_is_relative > 0, daily[0], 1)
+            past = report.past * jnp.where(jnp.asarray(report.past_is_relative) > 0, daily[0], 1)
             known = jnp.concatenate([closes[0] - report.days_ago, closes]), jnp.concatenate([past, daily])
 
             def late(days: Array) -> Array:
                 return jnp.interp(closes - days, *known) * lengths
 
-            spread = report.delay.ndim
-            course = (
-                report.delay @ jax.vmap(late)(jnp.arange(len(report.delay))) if spread else late(report.delay)
-            )
-        if report.weekday is not None:
+            delay = report.delay
+            course = delay @ jax.vmap(late)(jnp.arange(len(delay))) if delay.ndim else late(delay)
+        if report.weekday is not None and report.first_weekday is not None:
             weekdays = (jnp.ceil(closes).astype(int) + report.first_weekday) % 7
             course = course * (report.weekday / report.weekday.mean())[weekdays]
         course = course if report.reporting is None else course * report.reporting
-        if report.sensitivity is not None:
+        if report.sensitivity is not None and report.specificity is not None:
             course = report.sensitivity * course + (1 - report.specificity) * (1 - course)
         return course
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        """Noisy observations about `mean`.
-
-        For least squares, put the standard deviation in the dispersion.
-        """
-        return self.noise_of(report).sample(random, report.shifted(mean), report.dispersion) - report.shifted(
-            0.0
-        )
+        """Noisy observations about `mean`. For least squares, the dispersion is the standard deviation."""
+        return self.noise_of(report).sample(random, mean + report.shift, report.dispersion) - report.shift
 
     def scattered(
         self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray, report: Reporting
     ) -> np.ndarray:
-        return self.noise_of(report).scattered(report.shifted(mean), deviation, normals) - report.shifted(0.0)
+        return self.noise_of(report).scattered(mean + report.shift, deviation, normals) - report.shift
 
     def stated_variance(self, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        """That of the working residuals, if the noise is right."""
-        return np.ones(mean.shape) / self.noise_of(report).information(
-            report.shifted(mean), report.dispersion
-        )
+        """The variance of the working residuals, if the noise model is right."""
+        return np.ones(mean.shape) / self.noise_of(report).information(mean + report.shift, report.dispersion)
 
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        return self.noise_of(report).working_residuals(
-            report.shifted(data), report.shifted(mean), report.dispersion
-        )
+        noise = self.noise_of(report)
+        return noise.working_residuals(data + report.shift, mean + report.shift, report.dispersion)
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        return self.noise_of(report).residuals(report.shifted(data), report.shifted(mean), report.dispersion)
+        return self.noise_of(report).residuals(data + report.shift, mean + report.shift, report.dispersion)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ObservedSeries(AlignedSeries):
+    """All that the loss needs of one series, as one pytree: its data, and how they are reported."""
+
+    report: Reporting
+    model: ObservationModel = field(metadata={"static": True})
+
+    def expected(self, course: Array, times: Array) -> Array:
+        """The mean of each value, from the model's trajectory."""
+        return self.predict(self.model.reported(course, times, self.report))
+
+    def padded(self, shape: Sequence[int]) -> "ObservedSeries":
+        """With `index` and `weight` of this shape. The added values are NaN, which the loss leaves out."""
+        rows, width = (full - have for full, have in zip(shape, self.index.shape, strict=True))
+        if not rows and not width:
+            return self
+        data, opens, closes = (
+            np.pad(x, (0, rows), constant_values=np.nan) for x in (self.data, self.opens, self.closes)
+        )
+        index, weight = (np.pad(x, ((0, rows), (0, width))) for x in (self.index, self.weight))
+        return ObservedSeries(data, opens, closes, index, weight, self.report, self.model)
 
 
 def observation_models(

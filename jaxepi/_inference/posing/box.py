@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Bounds(NamedTuple):
 
 @dataclass(frozen=True)
 class Box:
-    """Maps a point of the unit box to the values of the unknowns.
+    """Maps a point of the unit box to the values of the unknowns. Each single number has an axis.
 
     Attributes:
         addresses: Those in the model, then the series' own.
@@ -47,7 +47,7 @@ class Box:
 
     @property
     def lanes(self) -> int:
-        """How many leading axes move the model; at least one, to run it."""
+        """How many tangents the model needs: one for each leading axis that moves it, and at least one."""
         return max(1, self.size - sum(math.prod(address.shape) for address in self.own))
 
     def axes_of(self, addresses: Iterable[Address]) -> np.ndarray:
@@ -57,12 +57,12 @@ class Box:
 
     @property
     def pasts(self) -> tuple[Address, ...]:
-        """What a delay needs of the time before the start. These are fitted, but not shown as estimates."""
+        """The trajectories before time 0 that delays need. They are fitted, but not shown as estimates."""
         return tuple(address for address in self.own if address.key == "past")
 
     @property
     def nuisance(self) -> np.ndarray:
-        """The axes of dispersions and pasts. That one is too small to measure says nothing against a fit."""
+        """The axes of the nuisance parameters, dispersions and pasts, which need not be identifiable."""
         return self.axes_of(address for address in self.own if address.key in ("dispersion", "past"))
 
     @property
@@ -98,12 +98,15 @@ class Box:
         """All the change times of a schedule share one range, and are put in order."""
         return self.addresses[number].part == "times" and bool(self.shapes[number])
 
-    def _span(self, number: int, above: tuple[int, ...], ends: Any, values: dict[int, Array]) -> Any:
-        """An unknown's range. `ends` are the limits, split."""
+    def _span(
+        self, number: int, above: tuple[int, ...], ends: list[list[Array]], values: dict[int, Array]
+    ) -> tuple[Array, Array]:
+        """An unknown's range, below the `values` of those `above` it. `ends` are the bounds, split."""
         low, high = (each[number] for each in ends)
         for other in above:
-            spare = (1,) * (len(self.shapes[number]) - len(self.shapes[other]))
-            ceiling = values[other].reshape(values[other].shape + spare)
+            # A ceiling has the unknown's own shape, or is one number.
+            added = (1,) * (len(self.shapes[number]) - len(self.shapes[other]))
+            ceiling = values[other].reshape(values[other].shape + added)
             high = (jnp if is_traced(ceiling) else np).minimum(ceiling, high)
         return low, high
 
@@ -124,13 +127,12 @@ class Box:
     def log_stretch(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
         """The logarithm of the Jacobian determinant of `decode`, where it gives `values`."""
         numbered = {number: values[address.name] for number, address in enumerate(self.addresses)}
-        stretch: Array = 0.0
-        ends = [*map(self.split, bounds)]
+        ends, logs = [*map(self.split, bounds)], []
         for number, above in self.ceilings:
             low, high = self._span(number, above, ends, numbered)
-            slope = numbered[number] * jnp.log(high / low) if self.logs[number] else high - low
-            stretch += jnp.log(slope).sum()
-        return stretch
+            derivative = numbered[number] * jnp.log(high / low) if self.logs[number] else high - low
+            logs.append(jnp.log(derivative).sum())
+        return jnp.asarray(sum(logs))
 
     def in_order(self, points: np.ndarray) -> np.ndarray:
         """The same points, with each change time on the axis that bears its name."""
@@ -141,7 +143,7 @@ class Box:
         return points
 
     def pinned(self, bounds: Bounds, axis: int, value: float) -> Bounds:
-        """Limits that hold one axis at `value`, and keep every ordering."""
+        """Bounds that hold one axis at `value`, and keep every ordering."""
         low, high = bounds.low.copy(), bounds.high.copy()
         low[axis] = high[axis] = value
         axes = self.split(np.arange(self.size))

@@ -1,14 +1,16 @@
 """The compiled part of a fit: the loss at points of the unit box, with its gradient and curvature.
 
-Plain least squares has the sum of squares as its loss. Every other loss is minus twice the log-likelihood,
-plus the like of any priors and penalties. A value whose datum is NaN is predicted, but not scored.
+Plain least squares has the sum of squares as its loss. Every other loss is minus twice the log-likelihood and
+the log-priors. The curvature is the expected Hessian: the Gauss-Newton matrix, or twice the Fisher
+information. A value whose datum is NaN is predicted, but left out of the loss.
 """
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +19,8 @@ import numpy as np
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.reverse import vjp
-from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.observing.reporting import ObservationModel, Reporting
+from jaxepi._inference.observing.noise import Noise
+from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._inference.posing.priors import Hyperparameters, Priors
 from jaxepi._model.inputs.state import Inputs
@@ -26,8 +28,12 @@ from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 
-# Keeps the logarithm of a sum of squares finite when the data have no noise, as a share of the data's own.
+# Added to a sum of squares, as a share of the data's own, so that its logarithm is finite for exact data.
 _EXACT = 1e-14
+
+# JAX's arrays in a kernel, and NumPy's on the host.
+A = TypeVar("A", bound=Array, covariant=True)
+Named = Mapping[str, Array]
 
 
 class Arguments(NamedTuple):
@@ -36,42 +42,68 @@ class Arguments(NamedTuple):
     inputs: Inputs
     grid: Grid
     bounds: Bounds
-    series: tuple[AlignedSeries, ...]
-    reports: tuple[Reporting, ...]
+    series: tuple[ObservedSeries, ...]
     hyperparameters: Hyperparameters
 
 
-class Evaluation(NamedTuple):
+class Evaluation(NamedTuple, Generic[A]):
     """The loss near a point is `loss + gradient·d + d·curvature·d / 2`. A failed run has NaN throughout."""
 
-    loss: Array
-    gradient: Array
-    curvature: Array
-    predicted: Array
-    status: Array
+    loss: A
+    gradient: A
+    curvature: A
+    predicted: A
+    status: A
 
 
-class Scored(NamedTuple):
-    """All that the loss reads of a point: two entries for each series, then what the priors judge."""
+class LossInputs(NamedTuple):
+    """The quantities through which a point enters the loss.
+
+    Attributes:
+        means: The predictions of each series.
+        dispersions: Those that are fitted, by the number of their series.
+        penalised: What the priors and penalties apply to.
+    """
 
     means: tuple[Array, ...]
-    dispersions: tuple[Array, ...]
+    dispersions: dict[int, Array]
     penalised: tuple[Array, ...]
 
 
-def _flat(tree: Any) -> Array:
+def _flat(tree: object) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
 
 
-def _by_series(observation: ObservationModel, number: Array) -> Array:
-    return number[:, None] if observation.stacked and number is not None else number
+def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
+    """For each series: its noise, which values are known, and the arguments of its log-density."""
+    for number, (series, mean) in enumerate(zip(arguments.series, inputs.means, strict=True)):
+        report = Reporting(
+            dispersion=inputs.dispersions.get(number, series.report.dispersion), offset=series.report.offset
+        )
+        report = jax.tree.map(lambda each: each[:, None], report) if series.model.stacked else report
+        known, noise = ~jnp.isnan(series.data), series.model.noise
+        data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (series.data, mean))
+        if noise.is_survey:
+            noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
+        yield noise, known, data, mean, report.dispersion
 
 
-def deviance_of_squares(squares: Array, count: Array, size: Array, log: Any = jnp.log) -> Array:
-    """Minus twice the normal log-likelihood of `count` values, at the variance that suits them best."""
-    return count * (
-        log((squares + _EXACT * size + 1e-30) / (count + (count == 0))) + math.log(2 * math.pi) + 1
-    )
+def _squares(arguments: Arguments, inputs: LossInputs) -> list[Array | float]:
+    """Over the least-squares series: the sum of squares, the number of values, and the data's squares."""
+    sums: list[Array | float] = [0.0, 0, 0.0]
+    for noise, known, data, mean, _ in _terms(arguments, inputs):
+        if noise.pooled:
+            parts = (mean - data) ** 2, known, known * data**2
+            sums = [total + part.sum(dtype=mean.dtype) for total, part in zip(sums, parts, strict=True)]
+    return sums
+
+
+def deviance_of_squares(
+    squares: Array | float, count: Array | float, size: Array | float, xp: ModuleType = jnp
+) -> Array:
+    """Minus twice the normal log-likelihood of `count` values, at the maximum-likelihood variance."""
+    variance = (squares + _EXACT * size + 1e-30) / (count + (count == 0))
+    return count * (xp.log(variance) + math.log(2 * math.pi) + 1)
 
 
 @dataclass(frozen=True)
@@ -80,157 +112,116 @@ class Objective:
 
     simulator: Simulator
     box: Box
-    observations: tuple[ObservationModel, ...]
     priors: Priors
+    is_least_squares: bool
 
     @property
     def is_plain(self) -> bool:
         """Whether the loss is the sum of squares."""
-        return not self.priors and all(observation.noise.pooled for observation in self.observations)
+        return self.is_least_squares and not self.priors
 
-    def courses(self, method: Method, level: Level, arguments: Arguments, values: Any) -> tuple[Any, Array]:
-        """The model's course for each series, and the run's status."""
+    def courses(
+        self, method: Method, level: Level, arguments: Arguments, values: Named
+    ) -> tuple[Named, Array]:
+        """The model's trajectory for each series, and the run's status."""
         return self.simulator.evaluate(method, level, arguments.inputs, arguments.grid, values)
 
-    def observe(self, arguments: Arguments, courses: Mapping[str, Array], values: Any) -> Scored:
+    def observe(self, arguments: Arguments, courses: Named, values: Named) -> LossInputs:
         times = jnp.asarray(arguments.grid.edges)[arguments.grid.saves]
-        means, dispersions = [], []
-        for observation, aligned, fixed in zip(
-            self.observations, arguments.series, arguments.reports, strict=True
-        ):
-            report = observation.filled(fixed, values)
+        means, dispersions = [], {}
+        for number, series in enumerate(arguments.series):
+            model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
+            series = replace(series, report=model.filled(series.report, values))
+            means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
+            if model.unknowns("dispersion", values):
+                dispersions[number] = series.report.dispersion
+        return LossInputs(tuple(means), dispersions, self.priors.penalised(values, arguments.hyperparameters))
 
-            def predict(
-                aligned: AlignedSeries,
-                course: Array,
-                report: Reporting,
-                observation: ObservationModel = observation,
-            ) -> Array:
-                return aligned.predict(observation.reported(course, times, report))
-
-            means.append(
-                (jax.vmap(predict) if observation.stacked else predict)(
-                    aligned, observation.picked(courses), report
-                )
-            )
-            dispersions.append(_by_series(observation, report.dispersion))
-        return Scored(
-            tuple(means), tuple(dispersions), self.priors.penalised(values, arguments.hyperparameters)
-        )
-
-    def _series(self, arguments: Arguments, scored: Scored) -> Any:
-        """For each series: its observation model, which values are known, its data, mean and dispersion."""
-        parts = self.observations, arguments.series, arguments.reports, scored.means, scored.dispersions
-        for observation, aligned, report, mean, dispersion in zip(*parts, strict=True):
-            known, report = ~jnp.isnan(aligned.data), Reporting(offset=_by_series(observation, report.offset))
-            data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (aligned.data, mean))
-            if observation.noise.is_survey:
-                tested = Reporting(tested=jnp.where(known, aligned.weight.sum(-1), 2))
-                observation = replace(observation, noise=observation.noise_of(tested))
-            yield observation, known, data, mean, dispersion
-
-    def _squares(self, arguments: Arguments, scored: Scored) -> tuple[Array, Array, Array]:
-        """Over the least-squares series: the sum of squares, the number of values, and the data's squares."""
-        sums: Any = 0.0, 0, 0.0
-        for observation, known, data, mean, _ in self._series(arguments, scored):
-            if observation.noise.pooled:
-                parts = (mean - data) ** 2, known, known * data**2
-                sums = tuple(
-                    total + part.sum(dtype=mean.dtype) for total, part in zip(sums, parts, strict=True)
-                )
-        return sums
-
-    def deviance(self, arguments: Arguments, scored: Scored) -> Array:
+    def deviance(self, arguments: Arguments, inputs: LossInputs) -> Array:
         """Minus twice the log-likelihood."""
-        deviance = deviance_of_squares(*self._squares(arguments, scored))
-        for observation, known, *numbers in self._series(arguments, scored):
-            if not observation.noise.pooled:
-                deviance -= 2 * jnp.where(known, observation.noise.log_density(*numbers), 0).sum()
+        squares, count, size = _squares(arguments, inputs)
+        deviance = deviance_of_squares(squares, count, size)
+        for noise, known, *numbers in _terms(arguments, inputs):
+            if not noise.pooled:
+                deviance -= 2 * jnp.where(known, noise.log_density(*numbers), 0).sum()
         return deviance
 
-    def loss(self, arguments: Arguments, scored: Scored) -> Array:
-        misfit = self._squares(arguments, scored)[0] if self.is_plain else self.deviance(arguments, scored)
-        return misfit + self.priors.cost(scored.penalised, arguments.hyperparameters)
+    def loss(self, arguments: Arguments, inputs: LossInputs) -> Array:
+        misfit = _squares(arguments, inputs)[0] if self.is_plain else self.deviance(arguments, inputs)
+        return misfit + self.priors.cost(inputs.penalised, arguments.hyperparameters)
 
-    def _information(self, arguments: Arguments, scored: Scored) -> Scored:
-        """The expected second derivative of the loss in each entry of `scored`."""
-        squares, count, size = self._squares(arguments, scored)
+    def _expansion(self, arguments: Arguments, inputs: LossInputs) -> tuple[Array, Array, Array]:
+        """The loss, its gradient in `inputs`, and its expected Hessian in them, which is diagonal."""
+        loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
+        squares, count, size = _squares(arguments, inputs)
         precision = 1.0 if self.is_plain else count / (squares + _EXACT * size + 1e-30)
-        means, dispersions = [], []
-        for observation, known, _, mean, dispersion in self._series(arguments, scored):
-            noise = observation.noise
-            in_mean = precision if noise.pooled else noise.information(mean, dispersion)
-            means.append(jnp.where(known, 2 * in_mean, 0).astype(mean.dtype))
-            if dispersion is not None:
-                dispersion = jnp.where(known, 2 * noise.dispersion_information(mean, dispersion), 0)
-                dispersion = dispersion.sum(-1, keepdims=bool(observation.stacked))
-            dispersions.append(dispersion)
-        return Scored(
-            tuple(means),
-            tuple(dispersions),
-            self.priors.information(scored.penalised, arguments.hyperparameters),
-        )
+        means, dispersions = [], {}
+        for number, (noise, known, _, mean, dispersion) in enumerate(_terms(arguments, inputs)):
+            information = precision if noise.pooled else noise.information(mean, dispersion)
+            means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
+            if number in inputs.dispersions:
+                dispersions[number] = jnp.where(
+                    known, 2 * noise.dispersion_information(mean, dispersion), 0
+                ).sum(-1)
+        priors = self.priors.information(inputs.penalised, arguments.hyperparameters)
+        return loss, _flat(gradient), _flat((means, dispersions, priors))
 
-    def _score(self, arguments: Arguments, point: Array, courses: Any, course_slopes: Any) -> Any:
-        """The loss, its gradient, Fisher's (or Gauss and Newton's) matrix, and the predictions."""
-
-        def observe(courses: Any, point: Array) -> Scored:
-            return self.observe(arguments, courses, self.box.decode(point, arguments.bounds))
-
-        def along(*tangents: Any) -> tuple[Scored, Array]:
-            scored, slope = jax.jvp(observe, (courses, point), tangents)
-            return scored, _flat(slope)
-
-        padded = jax.tree.map(
-            lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), course_slopes
-        )
-        scored, slopes = jax.vmap(along, out_axes=(None, 0))(padded, jnp.eye(len(point), dtype=point.dtype))
-        loss, pulls = jax.value_and_grad(functools.partial(self.loss, arguments))(scored)
-        weights = _flat(self._information(arguments, scored))
-        return loss, slopes @ _flat(pulls), (slopes * weights) @ slopes.T, _flat(scored.means)
-
-    def evaluate(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Evaluation:
-        """One point, in forward mode. A series' own unknowns do not move the model, and need no direction."""
+    def evaluate(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Evaluation[Array]:
+        """One point, in forward mode. A series' own unknowns do not move the model, and need no tangent."""
         method = replace(method, directions="unknown")
 
-        def courses(point: Array) -> Any:
+        def solve(point: Array) -> tuple[Named, Array]:
             return self.courses(method, level, arguments, self.box.decode(point, arguments.bounds))
 
-        def run(direction: Array) -> Any:
-            return jax.jvp(courses, (point,), (direction,), has_aux=True)
+        def observe(courses: Named, point: Array) -> LossInputs:
+            return self.observe(arguments, courses, self.box.decode(point, arguments.bounds))
 
-        every = jax.vmap(run, out_axes=(None, 0, None), axis_name=method.directions)
-        found, slopes, outcome = every(np.eye(self.box.lanes, len(point), dtype=point.dtype))
-        return Evaluation._make((*self._score(arguments, point, found, slopes), outcome))
+        def observe_jvp(*tangents: object) -> tuple[LossInputs, Array]:
+            inputs, tangent = jax.jvp(observe, (courses, point), tangents)
+            return inputs, _flat(tangent)
 
-    def _scored(
+        courses, tangents, outcome = jax.vmap(
+            lambda direction: jax.jvp(solve, (point,), (direction,), has_aux=True),
+            out_axes=(None, 0, None),
+            axis_name=method.directions,
+        )(np.eye(self.box.lanes, len(point), dtype=point.dtype))
+        tangents = jax.tree.map(lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), tangents)
+        inputs, jacobian = jax.vmap(observe_jvp, out_axes=(None, 0))(
+            tangents, jnp.eye(len(point), dtype=point.dtype)
+        )
+        loss, gradient, weights = self._expansion(arguments, inputs)
+        return Evaluation(
+            loss, jacobian @ gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome
+        )
+
+    def _inputs(
         self, method: Method, level: Level, arguments: Arguments, point: Array
-    ) -> tuple[Scored, Array]:
+    ) -> tuple[LossInputs, Array]:
         values = self.box.decode(point, arguments.bounds)
         courses, outcome = self.courses(method, level, arguments, values)
         return self.observe(arguments, courses, values), outcome
 
     def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
-        """The predictions, and among the `others` the loss. Then its gradient and weight in all it scores."""
-        scored, outcome = self._scored(method, level, arguments, point)
-        loss, scores = jax.value_and_grad(functools.partial(self.loss, arguments))(scored)
-        others = loss, _flat(scores), _flat(self._information(arguments, scored))
-        return Attempt(_flat(scored.means), outcome, None, others)
+        """The predictions. The `others` are the loss, and its derivatives in the flat `LossInputs`."""
+        inputs, outcome = self._inputs(method, level, arguments, point)
+        return Attempt(
+            _flat(inputs.means), outcome, np.zeros((), point.dtype), self._expansion(arguments, inputs)
+        )
 
     def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
-        """The predictions, and as the `others` the loss and its gradient."""
+        """The predictions. The `others` are the loss and its gradient, by reverse mode."""
 
-        def loss(point: Array) -> Any:
-            scored, outcome = self._scored(method, level, arguments, point)
-            return self.loss(arguments, scored), (_flat(scored.means), outcome)
+        def loss(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            inputs, outcome = self._inputs(method, level, arguments, point)
+            return self.loss(arguments, inputs), (_flat(inputs.means), outcome)
 
         value, pullback, (predicted, outcome) = vjp(loss, point)
-        return Attempt(predicted, outcome, None, (value, pullback(jnp.ones_like(value))))
+        return Attempt(predicted, outcome, np.zeros((), point.dtype), (value, pullback(jnp.ones_like(value))))
 
-    def along(
-        self, method: Method, level: Level, arguments: Arguments, point: Array, direction: Array
+    def jvp(
+        self, method: Method, level: Level, arguments: Arguments, point: Array, tangent: Array
     ) -> Attempt:
-        """The JVP of all that is scored."""
-        run = functools.partial(self._scored, method, level, arguments)
-        _, tangent, outcome = jax.jvp(run, (point,), (direction,), has_aux=True)
-        return Attempt((), outcome, None, _flat(tangent))
+        """The `others` are the JVP of the flat `LossInputs`."""
+        run = functools.partial(self._inputs, method, level, arguments)
+        _, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
+        return Attempt((), outcome, np.zeros((), point.dtype), _flat(found))

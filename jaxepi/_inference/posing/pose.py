@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ from jaxepi._inference.observing.own_unknowns import (
     own_unknowns,
     usual_range,
 )
-from jaxepi._inference.observing.reporting import observation_models
+from jaxepi._inference.observing.reporting import ObservedSeries, observation_models
 from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._inference.posing.priors import make_priors
 from jaxepi._inference.posing.problem import Calibration, FitProblem
@@ -35,20 +34,25 @@ from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import cast
 from jaxepi._running.jumps import moving_jumps
-from jaxepi._running.ranges import Range, parse_ranges, range_at
+from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._running.runner import Simulator
 from jaxepi._running.setting import Setting
 
+# With more remarks than this, as for a table of many series, the first stands for all.
 _MOST_REMARKS = 6
+# The time before the start is fitted unless this share of the first value's reports date from after it.
+_REPORTED = 0.999
+# Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
+_PROBES = 0.37, 0.61
 
 
 def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
-    """The problem that `fit` solves. One run `by_chance` takes no derivatives, and needs no unknowns."""
+    """The problem that `fit` solves. A stochastic one, `by_chance`, needs no derivatives or unknowns."""
     model, start = setting.model, setting.start
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
-    is_fixed = by_chance and calibration.unknowns is None
-    ranges = {} if is_fixed else parse_ranges(_in_days(calibration.unknowns, setting), "unknowns")
+    unknowns = () if calibration.unknowns is None else _in_days(calibration.unknowns, setting)
+    ranges = {} if by_chance and calibration.unknowns is None else parse_ranges(unknowns, "unknowns")
     rows, times = read_window(observe, setting)
     own = own_unknowns(observe, ranges)
     setting = setting.varying((name for name in ranges if name not in own), times=times)
@@ -56,7 +60,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     guesses = {name: np.asarray(value, float) for name, value in current_values(setting, spans).items()}
     inputs = substitute(setting.inputs, setting.addresses, cast(guesses, setting.accuracy.dtype))
     outputs, observations = observation_models(setting, observe, inputs, times)
-    series, reports, notes, remarks = [], [], [], []
+    series, notes, remarks = [], [], []
     opening = functools.cache(lambda: _at_time_zero(setting, outputs, spans))
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
         if observation.is_count:
@@ -68,7 +72,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         remarks += left_out(name, observed, rows[name], aligned, times[-1])
         aligned, said = fit_for_noise(observation, aligned, start)
         fitted = {field: ranges.get(key) for field, key in mine.items()}
-        if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, 0.999):
+        if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
             del mine["past"], fitted["past"]
         elif "past" in mine:
             remarks.append(
@@ -76,8 +80,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
                 'fitted too; if the outbreak began at the start, say past="zero".'
             )
         report = make_report(observed, fitted, aligned.data, start)
-        series.append(aligned)
-        reports.append(report)
+        series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
         notes += said
         if calibration.observe[name].covers == "week_mean":
             remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
@@ -93,8 +96,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     return FitProblem(
         setting,
         replace(calibration, observe=observe),
-        Objective(simulator, box, observations, priors),
-        Arguments(setting.inputs, setting.grid, bounds, tuple(series), tuple(reports), hyperparameters),
+        Objective(simulator, box, priors, all(each.noise.pooled for each in observations)),
+        Arguments(setting.inputs, setting.grid, bounds, tuple(series), hyperparameters),
         box.encode(guesses, bounds),
         (*notes, *(() if by_chance else moving_jumps(model, setting.varied))),
         tuple(remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]),
@@ -104,10 +107,9 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
 def _at_time_zero(
     setting: Setting, outputs: Outputs, spans: Mapping[Address, Range]
 ) -> dict[str, np.ndarray]:
-    """Each output's first value, at two unlike values of the model's unknowns."""
-    model, found = setting.model, []
-    for share in 0.37, 0.61:
-        guesses = current_values(setting, spans)
+    """Each output's first value, at two different values of the model's unknowns."""
+    model, guesses, found = setting.model, current_values(setting, spans), []
+    for share in _PROBES:
         values = {
             a.name: np.full(np.shape(guesses[a.name]), spans[a].quantile(np.array(share)))
             for a in setting.addresses
@@ -126,19 +128,19 @@ def _at_time_zero(
 
 
 def _counts_at_time_zero(noise: Noise, own: Collection[str], values: np.ndarray) -> bool:
-    """It does if an unknown can move it. A likelihood includes it anyway, unless the model rules it out."""
+    """Whether to fit a stock at time 0: if an unknown moves it, or a likelihood can be computed for it."""
     is_moved = values[0] != values[1] or (values.any() and bool(set(own) - {"dispersion"}))
     return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
 
 
-def _in_days(unknowns: Any, setting: Setting) -> Any:
+def _in_days(unknowns: Ranges, setting: Setting) -> Ranges:
     """`unknowns`, with bounds that are dates as model times."""
     if not isinstance(unknowns, Mapping):
         return unknowns
     converted = dict(unknowns)
     for name, ends in unknowns.items():
         if isinstance(ends, list | tuple) and any(map(is_date, ends)):
-            # A parameter that only the caller's own rate reads as a time acts as its day opens.
+            # A time that only the caller's own rate function reads is taken as the start of its date.
             dated = dating(setting.model, setting.parameters, setting.start, str(name))
             dated, what = dated or Dating(setting.start, 1), f"The range of {name!r}"
             converted[name] = [dated.time(end, what) if is_date(end) else end for end in ends]

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,9 @@ from jaxepi._inference.posing.box import Box
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._running.ranges import Range
 
-# Only the ratios of the weekday factors matter. This holds their mean at 1.
+T = TypeVar("T")
+
+# Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
 _WEEKDAY_SLACK = 0.01
 
 # SciPy's families in standard form, up to a constant. The bounds of the unknown keep z in the support.
@@ -53,13 +55,13 @@ class Hyperparameters(NamedTuple):
 
 @dataclass(frozen=True)
 class Priors:
-    """What is compiled of the priors and penalties.
+    """The static part of the priors and penalties.
 
     Attributes:
         families: Each unknown that has a prior, and its family.
         curves: Each unknown whose roughness is penalised, and whether on a logarithmic scale.
         weekdays: The unknowns that are weekday patterns.
-        borrowed: Each unknown of which other regions tell, and whether on a logarithmic scale.
+        borrowed: Each unknown whose prior comes from other regions, and whether on a logarithmic scale.
     """
 
     families: tuple[tuple[str, str], ...]
@@ -74,12 +76,12 @@ class Priors:
         """The values that have priors, then residuals whose prior is standard normal."""
         curves = zip(self.curves, hyperparameters.steps, strict=True)
         common = [jnp.ravel(jnp.log(values[name]) if log else values[name]) for name, log in self.borrowed]
-        root, target = hyperparameters.borrowed or (None, None)
+        borrowed = hyperparameters.borrowed
         return (
             *(values[name] for name, _ in self.families),
             *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / step for (n, log), step in curves),
             *((values[name].mean() - 1) / _WEEKDAY_SLACK for name in self.weekdays),
-            *([root @ jnp.concatenate(common) - target] if common else []),
+            *([borrowed[0] @ jnp.concatenate(common) - borrowed[1]] if common else []),
         )
 
     def cost(self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters) -> Array:
@@ -90,20 +92,20 @@ class Priors:
         ):
             *shapes, location, scale = numbers
             cost -= 2 * weight * _LOG_DENSITIES[family]((value - location) / scale, *shapes).sum()
-        return cost
+        return jnp.asarray(cost)
 
     def information(
         self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters
     ) -> tuple[Array, ...]:
-        """The second derivatives of `cost`, where they are positive."""
+        """The Hessian of `cost`, which is diagonal, with negative entries set to 0."""
         if not penalised:
             return ()
-        slopes = jax.grad(functools.partial(self.cost, hyperparameters=hyperparameters))
-        bends = jax.jvp(slopes, (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
-        return jax.tree.map(lambda bend: jnp.maximum(bend, 0), bends)
+        gradient = jax.grad(functools.partial(self.cost, hyperparameters=hyperparameters))
+        hessian = jax.jvp(gradient, (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
+        return jax.tree.map(lambda each: jnp.maximum(each, 0), hessian)
 
 
-def check_names(given: Any, names: list[str], what: str, example: str) -> Mapping[str, Any]:
+def check_names(given: Mapping[str, T] | None, names: list[str], what: str, example: str) -> Mapping[str, T]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map unknowns to values, as in {example}, but it is {brief(given)}.")
     for name in given or {}:
@@ -142,12 +144,14 @@ def within_support(name: str, span: Range, prior: Any) -> Range:
     return Range(low, high, span.log)
 
 
-def make_priors(box: Box, priors: Mapping[str, Any], roughness: Any) -> tuple[Priors, Hyperparameters]:
+def make_priors(
+    box: Box, priors: Mapping[str, object], roughness: Mapping[str, float] | None
+) -> tuple[Priors, Hyperparameters]:
     names = [address.name for address in box.addresses]
     read = {name: _read_prior(name, prior) for name, prior in priors.items()}
     curves, steps = [], []
-    for name, step in check_names(roughness, names, "roughness", "{'beta.values': 0.3}").items():
-        number, step = names.index(name), as_floats(step, f"The roughness of {name!r}")
+    for name, given in check_names(roughness, names, "roughness", "{'beta.values': 0.3}").items():
+        number, step = names.index(name), as_floats(given, f"The roughness of {name!r}")
         if box.addresses[number].part != "values" or box.addresses[number].index:
             raise InputError(
                 f"roughness applies to all the values of a schedule, as in 'beta.values', not to {name!r}."

@@ -2,28 +2,29 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.observing.reporting import Reporting
+from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.posing.box import Bounds, Box
 from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import as_count, brief, cast
+from jaxepi._model.numbers import Array, as_count, brief, cast
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Setting
 
 if TYPE_CHECKING:
     import optax
 
-# A difference in minus twice the log-likelihood that means nothing.
+# A difference in minus twice the log-likelihood that is negligible: a hundredth of a standard error.
 _LEAST_DEVIANCE = 1e-4
+# A schedule with more knots than this starts flat, since random knots would make it zigzag.
+_MOST_RANDOM_KNOTS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,7 @@ class Calibration:
         unknowns: Ranges | None = None,
         *,
         constraints: Sequence[str] = (),
-        priors: Mapping[str, Any] | None = None,
+        priors: Mapping[str, object] | None = None,
         roughness: Mapping[str, float] | None = None,
         starts: int = 1,
         seed: int = 0,
@@ -87,10 +88,10 @@ class Calibration:
 
 
 def floors_of(arguments: Arguments) -> np.ndarray:
-    """Predictions need only absolute accuracy below one person, or far below the size of their series."""
-    sizes = (np.abs(t.data[~np.isnan(t.data)]) for t in arguments.series)
+    """For each value, the size below which its error is absolute: one person, or 0.1% of its series' mean."""
+    sizes = (np.abs(each.data[~np.isnan(each.data)]) for each in arguments.series)
     floors = [min(1e-3 * each.sum() / max(len(each), 1), 1) or 1 for each in sizes]
-    return np.repeat(floors, [len(aligned.data) for aligned in arguments.series])
+    return np.repeat(floors, [len(each.data) for each in arguments.series])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +101,8 @@ class FitProblem:
     Attributes:
         guess: The point of the caller's own values.
         notes: What was done to the data, in sentences.
-        remarks: Such as which values are not fitted. The verdict has them, but they earn no warning.
-        borrowed_excess: What the real scatter of other regions' data adds to the variance of the score.
+        remarks: Sentences for the verdict that need no warning, such as which values are not fitted.
+        borrowed_excess: What overdispersion in other regions' data adds to the variance of the score.
     """
 
     setting: Setting
@@ -122,32 +123,32 @@ class FitProblem:
         return self.arguments.bounds
 
     @functools.cached_property
-    def series(self) -> dict[str, AlignedSeries]:
-        return dict(zip(self.calibration.observe, self.arguments.series, strict=True))
+    def series(self) -> dict[str, ObservedSeries]:
+        return {each.model.name: each for each in self.arguments.series}
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        return np.concatenate([aligned.data for aligned in self.arguments.series])
+        return np.concatenate([each.data for each in self.arguments.series])
 
     def loss_floor(self, arguments: Arguments | None = None) -> float:
         """A difference in loss that the solver's own error could make."""
         if not self.objective.is_plain:
             return _LEAST_DEVIANCE
         arguments = arguments or self.arguments
-        sizes = np.maximum(
-            abs(np.concatenate([each.data for each in arguments.series])), floors_of(arguments)
+        data = np.concatenate([each.data for each in arguments.series])
+        return float(
+            np.nansum((self.setting.accuracy.rtol * np.maximum(abs(data), floors_of(arguments))) ** 2)
         )
-        return float(np.nansum((self.setting.accuracy.rtol * sizes) ** 2))
 
     def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis of `values`, which follows `data`, cut into the series."""
-        ends = np.cumsum([len(aligned.data) for aligned in self.arguments.series])
+        ends = np.cumsum([len(each.data) for each in self.arguments.series])
         return dict(zip(self.series, np.split(values, ends[:-1], axis=-1), strict=True))
 
     def with_data(self, data: np.ndarray) -> Arguments:
         """The arguments with other values in place of `data`. Those that are NaN are left out of the loss."""
         parts = zip(self.arguments.series, self.by_series(data).values(), strict=True)
-        return self.arguments._replace(series=tuple(aligned._replace(data=part) for aligned, part in parts))
+        return self.arguments._replace(series=tuple(replace(each, data=part) for each, part in parts))
 
     def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each unknown's values, at one point or at many."""
@@ -157,18 +158,17 @@ class FitProblem:
         values = cast(self.values_at(point), self.setting.accuracy.dtype)
         return substitute(self.setting.inputs, self.setting.addresses, values)
 
-    def reports_at(self, values: Mapping[str, Any], deviation: float) -> list[Reporting]:
-        """How each series is reported at these values. `deviation` is that of the least-squares series."""
+    def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
+        """Each series at these values of its own unknowns. `deviation` is that of least-squares noise."""
         found = []
-        for each, report, aligned in zip(
-            self.objective.observations, self.arguments.reports, self.arguments.series, strict=True
-        ):
-            report = report._replace(dispersion=deviation) if each.noise.pooled else report
-            found.append(each.filled(report, values)._replace(tested=aligned.weight.sum(-1)))
+        for each in self.arguments.series:
+            report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
+            report = report._replace(dispersion=np.asarray(deviation)) if each.model.noise.pooled else report
+            found.append(replace(each, report=report))
         return found
 
     def starts(self) -> np.ndarray:
-        """The caller's guess, then a Latin hypercube. Curves on many knots start flat, and noise even."""
+        """The caller's guess, then a Latin hypercube. A series' noise and past always start at the guess."""
         box, count = self.box, self.calibration.starts
         random = np.random.default_rng(self.calibration.seed)
         cells = random.permuted(np.tile(np.arange(count - 1), (box.size, 1)), axis=1).T
@@ -176,6 +176,6 @@ class FitProblem:
         for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
             if address in box.own and address.key in ("dispersion", "weekday", "past"):
                 points[:, axes] = self.guess[axes]
-            elif address.part == "values" and axes.ndim and len(axes) > 3:
+            elif address.part == "values" and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
                 points[1:, axes] = points[1:, axes[:1]]
         return points

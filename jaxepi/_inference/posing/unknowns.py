@@ -3,7 +3,6 @@
 import graphlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +17,8 @@ from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.numbers import Array
 from jaxepi._running.ranges import Range
 from jaxepi._running.setting import Setting
+
+Shapes = tuple[tuple[int, ...], ...]
 
 
 def make_box(
@@ -41,7 +42,7 @@ def make_box(
         if address.part == OBSERVATION and address.key == "dispersion" and span.low <= 0:
             raise InputError(f"The range of {address.name!r} must start above 0, as in (1e-4, 10, 'log').")
     addresses, shapes = tuple(spans), tuple(_shape(setting, address) for address in spans)
-    ends = Bounds(*np.array([(span.low, span.high) for span in spans.values()]).T)
+    ends = np.array([(span.low, span.high) for span in spans.values()]).T
     ceilings = _order(
         setting, addresses, shapes, ends, [constraints] if isinstance(constraints, str) else constraints
     )
@@ -58,9 +59,14 @@ def _shape(setting: Setting, address: Address) -> tuple[int, ...]:
 
 
 def _order(
-    setting: Setting, addresses: Sequence[Address], shapes: Any, bounds: Bounds, constraints: Sequence[str]
-) -> Any:
-    """Tighten `limits` to what the constraints allow, and return the box's ceilings."""
+    setting: Setting,
+    addresses: Sequence[Address],
+    shapes: Shapes,
+    bounds: np.ndarray,
+    constraints: Sequence[str],
+) -> tuple[tuple[int, tuple[int, ...]], ...]:
+    """Tighten `bounds` in place to what the constraints allow, and return the box's ceilings."""
+    low, high = bounds
     numbers = {address.name: number for number, address in enumerate(addresses)}
     above: dict[int, list[int]] = {number: [] for number in numbers.values()}
     for text in constraints:
@@ -76,11 +82,9 @@ def _order(
                     )
                 above[numbers[smaller]].append(numbers[larger])
             elif larger in numbers:
-                bounds.low[numbers[larger]] = max(bounds.low[numbers[larger]], _fixed(setting, smaller).max())
+                low[numbers[larger]] = max(low[numbers[larger]], _fixed(setting, smaller).max())
             elif smaller in numbers:
-                bounds.high[numbers[smaller]] = min(
-                    bounds.high[numbers[smaller]], _fixed(setting, larger).min()
-                )
+                high[numbers[smaller]] = min(high[numbers[smaller]], _fixed(setting, larger).min())
             else:
                 _fixed(setting, larger), _fixed(setting, smaller)
                 raise InputError(
@@ -93,9 +97,9 @@ def _order(
             f"The constraints {list(constraints)} run in a circle. Remove one of them."
         ) from None
     for number in reversed(order):
-        bounds.low[above[number]] = np.maximum(bounds.low[above[number]], bounds.low[number])
+        low[above[number]] = np.maximum(low[above[number]], low[number])
     for name, number in numbers.items():
-        if bounds.low[number] >= bounds.high[number]:
+        if low[number] >= high[number]:
             raise InputError(f"The constraints leave {name!r} no room within its bounds. Widen the bounds.")
     return tuple((number, tuple(above[number])) for number in order)
 
@@ -104,13 +108,13 @@ def _fixed(setting: Setting, name: str) -> np.ndarray:
     return np.asarray(locate(setting.model, setting.inputs, name).get(setting.inputs))
 
 
-def _check_room(setting: Setting, shapes: Any, bounds: Bounds) -> None:
+def _check_room(setting: Setting, shapes: Shapes, bounds: np.ndarray) -> None:
     """Each initial value must fit into the population at its upper bound, with the others at their lower."""
     least = {
         address.name: np.full(shape, high if address.part == "population" else low)
         for address, shape, low, high in zip(setting.addresses, shapes, *bounds, strict=False)
     }
-    for address, shape, high in zip(setting.addresses, shapes, bounds.high, strict=False):
+    for address, shape, high in zip(setting.addresses, shapes, bounds[1], strict=False):
         if address.part == "initial":
             try:
                 values = least | {address.name: np.full(shape, high)}
@@ -126,5 +130,5 @@ def current_values(setting: Setting, spans: Mapping[Address, Range]) -> dict[str
         shape = _shape(setting, address)
         absent = address.part == "population" and setting.inputs.population is None
         held = np.full(shape, spans[address].high) if absent else address.get(setting.inputs)
-        values[address.name] = held if np.shape(held) == shape else np.mean(held)
+        values[address.name] = held if np.shape(held) == shape else np.asarray(np.mean(held))
     return values

@@ -1,47 +1,69 @@
 """Problems of one shape on one kernel: a lone fit, or its regions, resamples, profiles or rolling origins.
 
-The members share an `Objective`, and may differ in any number of their `Arguments`. Series of unlike lengths
-are padded with NaN, which the loss leaves out.
+The members share an `Objective`, and may differ in any number of their `Arguments`. Series of different
+lengths are padded with NaN, which the loss leaves out.
+
+A *wide* problem has so many unknowns that a tangent for each would cost a hundred runs at every step. Its
+gradient comes from reverse mode, and its curvature is computed only on request, with a lane for each unknown.
 """
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+import math
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from jaxepi._batching.rows import Drawn
+from jaxepi._batching.rows import Drawn, take
+from jaxepi._batching.workers import Workers
+from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, Stage
 from jaxepi._engines.ode.method import Level, Method
+from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
 from jaxepi._inference.posing.problem import FitProblem, floors_of
-from jaxepi._inference.searching.many_unknowns import evaluate_wide, has_many_unknowns
-from jaxepi._inference.searching.marquardt import Descent, Minima, descend, levenberg_marquardt
-from jaxepi._inference.searching.members import Members, padded
+from jaxepi._inference.searching.marquardt import Descent, Minima, Stopping, descend, levenberg_marquardt
+from jaxepi._inference.searching.members import Members
 from jaxepi._inference.searching.quasi_newton import lbfgs
 from jaxepi._model.numbers import Array
 from jaxepi._running.driver import Judge
 from jaxepi._running.error_check import Attempt
 
+# The numbers of unknowns above which reverse mode was measured to be faster: in a small model, and in one of
+# at least so many strata.
+_MOST_TANGENTS, _MOST_TANGENTS_WITH_STRATA, _FEWEST_STRATA = 128, 16, 8
+# The rows of a Jacobian that one thread takes at a time.
+_TANGENTS_IN_A_BLOCK = 16
 
-def shape_of(problem: FitProblem) -> Any:
+
+def shape_of(problem: FitProblem) -> Hashable:
     """Problems can share a batch if this is equal."""
-    leaves, structure = jax.tree.flatten(problem.arguments._replace(series=()))
-    return problem.objective, problem.setting.accuracy, structure, tuple(leaf.shape for leaf in leaves)
+    arguments = problem.arguments
+    leaves = jax.tree.leaves((arguments._replace(series=()), [each.report for each in arguments.series]))
+    return (
+        problem.objective,
+        problem.setting.accuracy,
+        jax.tree.structure(arguments),
+        tuple(x.shape for x in leaves),
+    )
 
 
 def _advance(
-    objective: Objective, method: Method, level: Level, arguments: Arguments, start: Descent, turns: Array
+    objective: Objective,
+    method: Method,
+    level: Level,
+    arguments: Arguments,
+    start: Descent[Array],
+    steps: Array,
 ) -> Attempt:
     """Takes a start downhill. The first step is a plain evaluation, so one compilation serves both jobs."""
     evaluate = functools.partial(objective.evaluate, method, level, arguments)
-    now, predicted, outcome = descend(
-        evaluate, start, turns, sum(each.data.size for each in arguments.series)
-    )
-    return Attempt(predicted, outcome, None, now)
+    now, predicted, outcome = descend(evaluate, start, steps, sum(x.data.size for x in arguments.series))
+    return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
 
 
 class ProblemBatch:
@@ -49,36 +71,37 @@ class ProblemBatch:
 
     Args:
         members: The arguments of each; by default, the problem's own.
-        tilts: For each member, a vector whose product with the point is added to the loss.
+        linear_terms: For each member, a vector whose product with the point is added to the loss.
 
     Attributes:
-        is_wide: Whether there are too many unknowns for a tangent each.
         ran_on: What the search ran on.
     """
 
-    def __init__(self, problem: FitProblem, members: Sequence[Arguments] = (), tilts: Array = 0.0) -> None:
-        self.problem, self.is_wide, self.ran_on = problem, has_many_unknowns(problem.objective), ""
-        members, self.dtype = members or [problem.arguments], problem.setting.accuracy.dtype
-        shapes = np.max([[aligned.index.shape for aligned in each.series] for each in members], axis=0)
-        members = [each._replace(series=tuple(map(padded, each.series, shapes))) for each in members]
-        self.tilts = np.broadcast_to(tilts, (len(members), problem.box.size))
+    def __init__(
+        self, problem: FitProblem, members: Sequence[Arguments] = (), linear_terms: ArrayLike = 0.0
+    ) -> None:
+        self.problem, self.dtype, self.ran_on = problem, problem.setting.accuracy.dtype, ""
+        is_large = math.prod(problem.setting.model._shape) >= _FEWEST_STRATA
+        self.is_wide = problem.box.lanes > (_MOST_TANGENTS_WITH_STRATA if is_large else _MOST_TANGENTS)
+        members = members or [problem.arguments]
+        shapes = np.max([[series.index.shape for series in each.series] for each in members], axis=0)
+        members = [x._replace(series=tuple(map(ObservedSeries.padded, x.series, shapes))) for x in members]
+        self.linear_terms = np.broadcast_to(linear_terms, (len(members), problem.box.size))
         self.floors = np.array([floors_of(each) for each in members])
         self.loss_floors = np.array([problem.loss_floor(each) for each in members])
         self.members = Members(problem, members, for_any_data=not self.is_wide)
-        self._count = 1 if len(members) * problem.calibration.starts == 1 else None
         self.driver = self.members.driver(Objective.predict if self.is_wide else _advance)
 
-    def _rows(self, points: np.ndarray, which: Array) -> Drawn:
-        """Those with which the driver evaluates `points`."""
+    def _rows(self, points: np.ndarray, which: np.ndarray | int) -> Drawn:
+        """The rows with which the driver evaluates `points`."""
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
         if self.is_wide:
             return self.members.beside(which, points)
-        return self.members.beside(
-            which, Descent.begun(points, self.tilts[which]), np.ones(len(points), np.int32)
-        )
+        start = Descent.begun(points, self.linear_terms[which])
+        return self.members.beside(which, start, np.ones(len(points), np.int32))
 
-    def on_our_threads(self) -> contextlib.AbstractContextManager[Any]:
-        """With many unknowns, those of the linear algebra library wake, and fight ours for the cores."""
+    def on_our_threads(self) -> contextlib.AbstractContextManager[object]:
+        """Limits BLAS to one thread in a wide problem, where its threads would compete with the kernels'."""
         return threadpool_limits(1, "blas") if self.is_wide else contextlib.nullcontext()
 
     def prepare(self, rung: Rung) -> None:
@@ -86,62 +109,101 @@ class ProblemBatch:
         self.driver.prepare(rung, self._rows(self.problem.guess[None], 0))
 
     def evaluate(
-        self, rung: Rung, points: np.ndarray, which: Array = 0, order: int = 0, device: Any = None
-    ) -> Evaluation:
+        self,
+        rung: Rung,
+        points: np.ndarray,
+        which: np.ndarray | int = 0,
+        order: int = 0,
+        device: jax.Device | None = None,
+    ) -> Evaluation[np.ndarray]:
         """Every row of `points`. The loss is infinite where the run, or its derivative, failed.
 
         Args:
-            order: 1 if the gradient is needed, and 2 if the curvature is too.
+            order: 1 if the gradient is needed, and 2 if the curvature is too. In a wide problem the
+                derivatives of higher order are empty.
         """
-        if self.is_wide:
-            points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
-            found = evaluate_wide(
-                self.members, rung, points, which, self.tilts[which], order, device, self._count
+        rows, driver = self._rows(points, which), self.driver
+        if not self.is_wide:
+            predicted, outcome, _, now = driver.at(rung, rows, device)
+            return Evaluation(
+                now.loss, now.gradient, now.curvature, predicted[:, self.members.places], outcome
             )
-        else:
-            predicted, outcome, _, now = self.driver.at(rung, self._rows(points, which), device)
-            found = Evaluation(now.loss, now.gradient, now.curvature, predicted, outcome)
-        return found._replace(predicted=found.predicted[:, self.members.places])
+        if order == 1:
+            is_lone = len(self.floors) * self.problem.calibration.starts == 1
+            driver = replace(self.members.driver(Objective.in_reverse), count=1 if is_lone else None)
+        points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
+        found, linear_terms = driver.at(rung, rows, device), self.linear_terms[which]
+        loss = found.others[0] + (linear_terms * points).sum(axis=1)
+        gradient = curvature = np.zeros((len(points), 0))
+        if order == 1:
+            gradient = found.others[1] + linear_terms
+        elif order == 2:
+            each = map(functools.partial(self._chain_rule, rung), points, which, *found.others[1:])
+            gradient, curvature = map(np.array, zip(*each, strict=True))
+            gradient = gradient + linear_terms
+        is_failed = (found.status == status.OK) & ~np.isfinite(loss + gradient.sum(axis=1))
+        outcome = np.where(is_failed, status.SOLVER_FAILED, found.status)
+        loss = np.where(outcome == status.OK, loss, np.inf)
+        return Evaluation(loss, gradient, curvature, found.values[:, self.members.places], outcome)
+
+    def _chain_rule(
+        self, rung: Rung, point: np.ndarray, member: int, gradient: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature in the unit box, from those in the `LossInputs`."""
+
+        def jvps(axes: range, device: jax.Device) -> np.ndarray:
+            tangents = np.eye(len(axes), len(point), axes.start, point.dtype)
+            rows = self.members.beside(np.full(len(axes), member), np.tile(point, (len(axes), 1)), tangents)
+            return self.members.driver(Objective.jvp).at(rung, rows, device).others
+
+        def products(axes: range, _: jax.Device) -> tuple[np.ndarray, np.ndarray]:
+            with np.errstate(all="ignore"):
+                return take(jacobian, axes) @ gradient, (take(jacobian, axes) * weights) @ jacobian.T
+
+        jacobian = Workers().map(jvps, len(point), _TANGENTS_IN_A_BLOCK)
+        return Workers().map(products, len(point), 4 * _TANGENTS_IN_A_BLOCK)
 
     def gradients(
-        self, rung: Rung, points: np.ndarray, which: np.ndarray, device: Any
-    ) -> tuple[Array, Array]:
-        """The loss and its gradient alone, as `evaluate` gives them."""
+        self, rung: Rung, points: np.ndarray, which: np.ndarray, device: jax.Device
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and its gradient alone, so that a GPU sends nothing else back."""
         if self.is_wide:
             return self.evaluate(rung, points, which, 1, device)[:2]
         return self.driver.at(rung, self._rows(points, which), device, lambda found: found.others[1:3])
 
     def unpadded(self, predicted: np.ndarray, member: FitProblem) -> np.ndarray:
         """Predictions without the padding that this member's series were given here."""
-        ends = np.cumsum([len(aligned.data) for aligned in self.members.first.series])
+        ends = np.cumsum([len(each.data) for each in self.members.first.series])
         parts = zip(np.split(predicted, ends[:-1], axis=-1), member.arguments.series, strict=True)
-        return np.concatenate([part[..., : len(aligned.data)] for part, aligned in parts], axis=-1)
+        return np.concatenate([part[..., : len(each.data)] for part, each in parts], axis=-1)
 
     def descend(
-        self, rung: Rung, starts: np.ndarray, which: np.ndarray, device: Any, damping: float, **options: Any
+        self, rung: Rung, starts: np.ndarray, which: np.ndarray, device: jax.Device, stopping: Stopping
     ) -> Minima:
-        """To the minimum from every start, on one rung. The options are those of `levenberg_marquardt`."""
+        """To the minimum from every start, on one rung."""
 
-        def evaluate(points: np.ndarray, rows: np.ndarray, order: int) -> Evaluation:
+        def evaluate(points: np.ndarray, rows: np.ndarray, order: int) -> Evaluation[np.ndarray]:
             return self.evaluate(rung, points, which[rows], order, device)
 
-        def advance(now: Descent, rows: np.ndarray, turns: int) -> Descent:
-            given = self.members.beside(which[rows], now, np.full(len(rows), turns, np.int32))
+        def advance(now: Descent[np.ndarray], rows: np.ndarray, steps: int) -> Descent[np.ndarray]:
+            given = self.members.beside(which[rows], now, np.full(len(rows), steps, np.int32))
             return self.driver.at(rung, given, device, lambda found: found.others)
 
-        options |= {"floor": self.loss_floors[which]}
+        floors = self.loss_floors[which]
         if self.is_wide:
-            return lbfgs(evaluate, starts, which, **options)
-        return levenberg_marquardt(advance, starts.astype(self.dtype), self.tilts[which], damping, **options)
+            return lbfgs(evaluate, starts, which, floors, stopping)
+        return levenberg_marquardt(
+            advance, starts.astype(self.dtype), self.linear_terms[which], floors, stopping
+        )
 
     def stages(self, rtol: float = 0) -> Iterator[Stage]:
-        """The ladder: for the problem's own rtol, or for this looser one."""
+        """The methods and tolerances to try: for the problem's own rtol, or for this looser one."""
         return self.driver.search_stages(rtol, self.is_wide)
 
     def rung_for(
         self,
         points: np.ndarray,
-        which: Array,
+        which: np.ndarray | int,
         rtol: float,
         share: float = 1.0,
         lowest: Rung | None = None,
@@ -152,8 +214,8 @@ class ProblemBatch:
         return self.driver.common_rung(rows, stages or self.stages(), rtol, share, lowest, judge)
 
     def step_error(self, point: np.ndarray, member: int) -> float:
-        """That of the predictions, if the caller chose a step."""
-        return self.driver.step_error(self._rows(point[None], member), self._judge([member]))
+        """The error of the predictions, if the caller chose a step."""
+        return self.driver.step_error(self._rows(point[None], member), self._judge(np.array([member])))
 
-    def _judge(self, which: Array) -> Judge:
+    def _judge(self, which: np.ndarray) -> Judge:
         return lambda found: Attempt(found.values[:, self.members.places], found.status, self.floors[which])

@@ -7,14 +7,15 @@ import numpy as np
 
 from jaxepi._batching.rows import take
 from jaxepi._engines.ode.accuracy import Rung
-from jaxepi._inference.observing.reporting import Reporting
-from jaxepi._inference.posing.objective import Evaluation, Scored, deviance_of_squares
+from jaxepi._inference.observing.reporting import ObservedSeries
+from jaxepi._inference.posing.objective import Evaluation, LossInputs, deviance_of_squares
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.marquardt import Minima
 from jaxepi._inference.uncertainty.sandwich import VAGUE, Sandwich, covariance_root
 from jaxepi._model.numbers import Array, as_share
 
+# A point this close to a face of the unit box lies on that bound.
 ON_BOUND = 1e-7
 # Starts agree within this share of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
@@ -37,13 +38,13 @@ class Estimate:
     rung: Rung
     minima: Minima
     point: np.ndarray
-    _found: Evaluation
+    _found: Evaluation[np.ndarray]
 
     @functools.cached_property
-    def found(self) -> Evaluation:
+    def found(self) -> Evaluation[np.ndarray]:
         """With the gradient and the curvature."""
         found = self._found
-        if found.curvature is None:
+        if not found.curvature.size:
             found = take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
         return found._replace(predicted=self.predicted)
 
@@ -51,7 +52,7 @@ class Estimate:
     def predicted(self) -> np.ndarray:
         return self.batch.unpadded(self._found.predicted, self.problem)
 
-    def evaluate(self, points: np.ndarray) -> Evaluation:
+    def evaluate(self, points: np.ndarray) -> Evaluation[np.ndarray]:
         found = self.batch.evaluate(self.rung, points, self.member)
         return found._replace(predicted=self.batch.unpadded(found.predicted, self.problem))
 
@@ -84,8 +85,8 @@ class Estimate:
         return self.problem.box.size - len(self.problem.objective.priors.weekdays)
 
     @property
-    def spare(self) -> int:
-        """The degrees of freedom that are left to tell the size of the noise."""
+    def residual_dof(self) -> int:
+        """The residual degrees of freedom."""
         spreads = sum(address.key == "dispersion" for address in self.problem.box.own)
         return max(self.count - self.size + spreads, 1)
 
@@ -98,56 +99,59 @@ class Estimate:
         return self.problem.values_at(self.point)
 
     @functools.cached_property
-    def reports(self) -> list[Reporting]:
-        """How each series is reported, at the fitted values."""
-        return self.problem.reports_at(self.values, self.deviation)
+    def series(self) -> list[ObservedSeries]:
+        """Each series, with the estimates of its own unknowns."""
+        return self.problem.series_at(self.values, self.deviation)
 
     @functools.cached_property
     def deviation(self) -> float:
         """The standard deviation of the least-squares series."""
         problem = self.problem
         misses = problem.by_series(self.predicted - problem.data)
-        pooled = [misses[c.name] for c in problem.objective.observations if c.noise.pooled]
-        variance = np.mean(np.concatenate(pooled) ** 2) * self.count / self.spare if pooled else 0
+        pooled = [misses[name] for name, each in problem.series.items() if each.model.noise.pooled]
+        variance = np.mean(np.concatenate(pooled) ** 2) * self.count / self.residual_dof if pooled else 0
         return float(np.sqrt(variance)) or 1e-30
 
     def deviance(self, loss: Array) -> Array:
         """A loss as minus twice a log-likelihood, with any priors."""
         if not self.problem.objective.is_plain:
             return loss
-        return deviance_of_squares(loss, self.count, self.problem.data @ self.problem.data, np.log)
+        return deviance_of_squares(loss, self.count, self.problem.data @ self.problem.data, np)
 
     @property
     def per_loss(self) -> float:
-        """The slope of `deviance` at the minimum."""
+        """The derivative of `deviance` at the minimum."""
         if not self.problem.objective.is_plain:
             return 1.0
-        return self.count / (self._found.loss + 1e-2 * self.problem.loss_floor())
+        return self.count / (float(self._found.loss) + 1e-2 * self.problem.loss_floor())
 
     def log_likelihood(self) -> float:
         problem = self.problem
         if problem.objective.is_plain:
             return float(-self.deviance(self._found.loss) / 2)
-        means = tuple(self.means.values())
-        scored = Scored(means, tuple(report.dispersion for report in self.reports), ())
-        return float(-problem.objective.deviance(problem.arguments, scored) / 2)
+        arguments = problem.arguments._replace(series=tuple(self.series))
+        return float(
+            -problem.objective.deviance(arguments, LossInputs(tuple(self.means.values()), {}, ())) / 2
+        )
 
     @property
     def scatter_is_fitted(self) -> bool:
         fitted = any(address.key == "dispersion" for address in self.problem.box.own)
-        return fitted or any(observation.noise.pooled for observation in self.problem.objective.observations)
+        return fitted or any(each.model.noise.pooled for each in self.problem.arguments.series)
 
     @property
     def widening(self) -> float:
-        """A fitted scatter is too small by this factor in variance, since the fit has absorbed some."""
-        return self.count / self.spare if self.scatter_is_fitted else 1.0
+        """The factor n / (n - p) by which a maximum-likelihood estimate of a variance is too small."""
+        return self.count / self.residual_dof if self.scatter_is_fitted else 1.0
 
     def quantile(self, level: float) -> float:
         """How many standard deviations an interval reaches: Student's, where the scatter was fitted."""
         from scipy import special
 
         share = (1 + as_share(level, "level")) / 2
-        return float(special.stdtrit(self.spare, share) if self.scatter_is_fitted else special.ndtri(share))
+        return float(
+            special.stdtrit(self.residual_dof, share) if self.scatter_is_fitted else special.ndtri(share)
+        )
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
@@ -163,14 +167,14 @@ class Estimate:
         return self.found.curvature * (self.per_loss / self.widening / 2) + VAGUE * np.eye(len(self.point))
 
     @functools.cached_property
-    def pull(self) -> np.ndarray:
-        """The slope of the negative log-likelihood, which is not zero on a bound."""
+    def bound_gradient(self) -> np.ndarray:
+        """The gradient of the negative log-likelihood along the axes that lie on a bound; elsewhere 0."""
         return self.found.gradient * self.on_bound * (self.per_loss / self.widening / 2)
 
     @functools.cached_property
     def root(self) -> np.ndarray:
         """The covariance is `root @ root.T`. An unknown that the data press on a bound stays near it."""
-        return covariance_root(self.precision + np.diag(self.pull**2))
+        return covariance_root(self.precision + np.diag(self.bound_gradient**2))
 
     @functools.cached_property
     def spread(self) -> np.ndarray:
@@ -178,8 +182,8 @@ class Estimate:
         return np.linalg.norm(self.root, axis=1)
 
     @functools.cached_property
-    def slopes(self) -> np.ndarray:
-        """The derivative of each value (a row) along each axis, by differences toward the inside."""
+    def jacobian(self) -> np.ndarray:
+        """The Jacobian of the values (rows) in the point, by one-sided differences toward the inside."""
         box, steps = self.problem.box, np.where(self.point < 0.5, 1e-7, -1e-7)
         moved = box.join(self.problem.values_at(self.point + np.diag(steps)))
         return (moved - box.join(self.values)).T / steps

@@ -1,6 +1,6 @@
 """The first phase: starts spread over the box, moved downhill by an optax optimiser."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,63 +13,63 @@ from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.posing.objective import Objective
 from jaxepi._inference.searching.batch import ProblemBatch
-from jaxepi._inference.searching.many_unknowns import has_many_unknowns
 from jaxepi._inference.searching.members import arguments_of
 from jaxepi._model.numbers import Array
+
+if TYPE_CHECKING:
+    import optax
 
 # The optimiser works on logits, which cannot leave the box. A start on a bound is moved this far inside.
 _MARGIN = 1e-3
 
 
 @shared_by_threads
-def default_optimizer() -> Any:
+def default_optimizer() -> "optax.GradientTransformation":
     import optax
 
     return optax.adam(0.3)
 
 
 def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
-    """Nearly the logarithm of the loss, and its gradient in logits.
-
-    Far starts have losses 1e9 times larger.
-    """
+    """Nearly the logarithm of the loss, which spans nine orders of magnitude, and its gradient in logits."""
     return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
 
 
 @shared_by_threads
 def _stepper(
-    objective: Objective, method: Method, own: tuple[int, ...], optimizer: Any
+    objective: Objective,
+    method: Method,
+    own: tuple[int, ...],
+    is_wide: bool,
+    given: "optax.GradientTransformation",
 ) -> tuple[RowKernel, RowKernel]:
     """The optimiser's `init` and one of its steps, for any number of starts."""
     import optax
 
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(given)
 
-    def step(shared: tuple[Level, Packed], row: Any) -> Any:
+    def step(shared: tuple[Level, Packed], row: tuple[jax.Array, ...]) -> tuple[Array, optax.OptState, Array]:
         (level, packed), (leaves, floor, logits, state, loss, gradient) = shared, row
 
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
-        def value_and_slope(logits: Array) -> tuple[Array, Array]:
+        def value_and_grad(logits: Array) -> tuple[Array, Array]:
             point = jax.nn.sigmoid(logits)
-            given = method, level, arguments_of(packed, own, leaves), point
-            is_wide = has_many_unknowns(objective)
-            loss, gradient = (
-                objective.in_reverse(*given).others if is_wide else objective.evaluate(*given)[:2]
-            )
+            call = method, level, arguments_of(packed, own, leaves), point
+            loss, gradient = objective.in_reverse(*call).others if is_wide else objective.evaluate(*call)[:2]
             return _compressed(loss, gradient, point, floor)
 
         @jax.custom_jvp
         def value_fn(logits: Array) -> Array:
-            return value_and_slope(logits)[0]
+            return value_and_grad(logits)[0]
 
         @value_fn.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            value, slope = value_and_slope(*primals)
-            return value, slope @ tangents[0]
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, grad = value_and_grad(*primals)
+            return value, grad @ tangents[0]
 
-        value, slope = _compressed(loss, gradient, jax.nn.sigmoid(logits), floor)
-        slope = jnp.where(jnp.isfinite(value), slope, 0)
-        updates, state = optimizer.update(slope, state, logits, value=value, grad=slope, value_fn=value_fn)
+        value, grad = _compressed(loss, gradient, jax.nn.sigmoid(logits), floor)
+        grad = jnp.where(jnp.isfinite(value), grad, 0)
+        updates, state = optimizer.update(grad, state, logits, value=value, grad=grad, value_fn=value_fn)
         moved = logits + updates
         moved = jnp.where(jnp.isfinite(moved), moved, logits)
         return moved, state, jax.nn.sigmoid(moved)
@@ -78,15 +78,14 @@ def _stepper(
 
 
 def explore(
-    batch: ProblemBatch, rung: Rung, starts: np.ndarray, which: np.ndarray, device: Any
+    batch: ProblemBatch, rung: Rung, starts: np.ndarray, which: np.ndarray, device: jax.Device
 ) -> np.ndarray:
     """The best point that each start visits in the caller's optax steps."""
     calibration, members, (method, level) = batch.problem.calibration, batch.members, rung
     if not calibration.optimizer_steps:
         return starts
-    init, step = _stepper(
-        members.objective, method, members.numbers, calibration.optimizer or default_optimizer()
-    )
+    optimizer = calibration.optimizer or default_optimizer()
+    init, step = _stepper(members.objective, method, members.numbers, batch.is_wide, optimizer)
     points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
     logits = np.log(points / (1 - points))
     best, least = starts.copy(), np.full(len(starts), np.inf)

@@ -1,9 +1,8 @@
-"""The arguments of problems as a kernel takes them. Many series of one kind go as one table."""
+"""The arguments of problems as a kernel takes them. Series of one kind are stacked into one."""
 
-import dataclasses
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,37 +11,24 @@ from jax import lax
 from jaxepi._batching.packing import Packed
 from jaxepi._batching.rows import Drawn
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.observing.reporting import Reporting
+from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.posing.objective import Arguments, Objective
 from jaxepi._inference.posing.problem import FitProblem
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.driver import Driver, Partial
 from jaxepi._running.error_check import Attempt
 
+# Fewer series of one kind are quick to compile one by one, and then need no padding.
 _FEWEST_STACKED = 4
 
 
-def padded(aligned: AlignedSeries, shape: Sequence[int]) -> AlignedSeries:
-    """With more values, which are NaN and so left out of the loss."""
-    rows, width = (full - have for full, have in zip(shape, aligned.index.shape, strict=True))
-    if not rows and not width:
-        return aligned
-    return AlignedSeries(
-        *(np.pad(part, (0, rows), constant_values=np.nan) for part in aligned[:3]),
-        *(np.pad(part, ((0, rows), (0, width))) for part in aligned[3:]),
-    )
-
-
-def _alike(objective: Objective, arguments: Arguments) -> list[list[int]]:
+def _alike(objective: Objective, series: Sequence[ObservedSeries]) -> list[list[int]]:
     """The numbers of the series, in groups whose code is the same."""
     fitted, groups = {address.name for address in objective.box.own}, defaultdict(list)
-    for number, (observation, report) in enumerate(
-        zip(objective.observations, arguments.reports, strict=True)
-    ):
-        shapes = tuple(None if part is None else part.shape for part in report)
-        own = tuple(bool(observation.unknowns(field, fitted)) for field in Reporting._fields)
-        groups[observation.noise, observation.is_count, shapes, own].append(number)
+    for number, each in enumerate(series):
+        shapes = tuple(None if part is None else part.shape for part in each.report)
+        own = tuple(bool(each.model.unknowns(field, fitted)) for field in Reporting._fields)
+        groups[each.model.noise, each.model.is_count, shapes, own].append(number)
     return sorted(
         part
         for group in groups.values()
@@ -50,16 +36,12 @@ def _alike(objective: Objective, arguments: Arguments) -> list[list[int]]:
     )
 
 
-def _stacked(arguments: Arguments, groups: list[list[int]]) -> Arguments:
-    def together(parts: list[Any]) -> Any:
-        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *rows: np.stack(rows), *parts)
-
-    series, reports = [], []
-    for group in groups:
-        shape = np.max([arguments.series[number].index.shape for number in group], axis=0)
-        series.append(together([padded(arguments.series[number], shape) for number in group]))
-        reports.append(together([arguments.reports[number] for number in group]))
-    return arguments._replace(series=tuple(series), reports=tuple(reports))
+def _stacked(group: list[ObservedSeries]) -> ObservedSeries:
+    if len(group) == 1:
+        return group[0]
+    model = replace(group[0].model, stacked=tuple(each.model.name for each in group))
+    shape = np.max([each.index.shape for each in group], axis=0)
+    return jax.tree.map(lambda *rows: np.stack(rows), *(replace(x.padded(shape), model=model) for x in group))
 
 
 class Members:
@@ -70,7 +52,7 @@ class Members:
             compile once.
 
     Attributes:
-        objective, stacked: The objective, and the first member's arguments, with alike series as one.
+        first, stacked: The first member's arguments, before and after series of one kind are stacked.
         places: Where each value of the first member's series lies among the kernel's predictions.
     """
 
@@ -78,16 +60,24 @@ class Members:
         objective, dtype = problem.objective, problem.setting.accuracy.dtype
         members = [cast(members[0], dtype), *members[1:]]
         self.first, self.objective, self._setting = members[0], objective, problem.setting
-        groups = _alike(objective, self.first)
-        self.places: Any = slice(None)
-        if len(groups) < len(objective.observations):
-            members = [_stacked(each, groups) for each in members]
-            self._stack(groups, members[0])
+        groups = _alike(objective, self.first.series)
+        self.places: slice | np.ndarray = slice(None)
+        if len(groups) < len(self.first.series):
+            members = [
+                x._replace(series=tuple(_stacked([x.series[n] for n in group]) for group in groups))
+                for x in members
+            ]
+            widths = [
+                each.data.shape[-1]
+                for each, group in zip(members[0].series, groups, strict=True)
+                for _ in group
+            ]
+            firsts = np.cumsum([0, *widths])[np.argsort(np.concatenate(groups))]
+            parts = zip(firsts, self.first.series, strict=True)
+            self.places = np.concatenate([at + np.arange(len(each.data)) for at, each in parts])
         self.stacked = first = members[0]
         self.shared = Packed.of(first)
-        always = (
-            (*first.bounds, *(aligned.data for aligned in first.series)) if for_any_data else first.bounds
-        )
+        always = (*first.bounds, *(each.data for each in first.series if for_any_data))
         own = {
             number: np.reshape(column, (len(members), -1))
             for number, column in enumerate(zip(*map(jax.tree.leaves, members), strict=True))
@@ -104,23 +94,12 @@ class Members:
         run = Partial(_of_member, (run, self.objective, self.numbers))
         return Driver(run, self.shared, setting.accuracy, plan, setting.inputs, setting.grid)
 
-    def beside(self, which: np.ndarray, *rows: Any) -> Drawn:
-        """A kernel's rows: the own leaves of these members, and then `rows`."""
+    def beside(self, which: np.ndarray, *rows: object) -> Drawn:
+        """A kernel's rows: the leaves in which these members differ, and then `rows`."""
         return Drawn(_with_own_leaves, self.rows, (which, *rows))
 
-    def _stack(self, groups: list[list[int]], stacked: Arguments) -> None:
-        every, observations, places, at = self.objective.observations, [], {}, 0
-        for group, aligned in zip(groups, stacked.series, strict=True):
-            names = tuple(every[number].name for number in group)
-            observations.append(dataclasses.replace(every[group[0]], stacked=names if len(group) > 1 else ()))
-            for number in group:
-                places[number] = at + np.arange(len(self.first.series[number].data))
-                at += aligned.data.shape[-1]
-        self.objective = dataclasses.replace(self.objective, observations=tuple(observations))
-        self.places = np.concatenate([places[number] for number in sorted(places)])
 
-
-def _with_own_leaves(table: Array, rows: tuple[Any, ...]) -> tuple[Any, ...]:
+def _with_own_leaves(table: Array, rows: tuple[Array, ...]) -> tuple[Array, ...]:
     return table[rows[0]], *rows[1:]
 
 
@@ -131,7 +110,7 @@ def _of_member(
     method: Method,
     level: Level,
     shared: Packed,
-    row: tuple[Any, ...],
+    row: tuple[Array, ...],
 ) -> Attempt:
     return run(objective, method, level, arguments_of(shared, own, row[0]), *row[1:])
 

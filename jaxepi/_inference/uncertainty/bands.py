@@ -48,9 +48,9 @@ def series_bands(estimate: Estimate, points: np.ndarray, level: float, seed: int
     _require_most(sound)
     means, noisy = found.predicted[sound], []
     values = {name: each[:, None] for name, each in problem.values_at(points[sound]).items()}
-    reports = problem.reports_at(values, estimate.deviation)
-    parts = zip(problem.objective.observations, reports, problem.by_series(means).values(), strict=True)
-    for observation, report, mean in parts:
+    parts = zip(problem.series_at(values, estimate.deviation), problem.by_series(means).values(), strict=True)
+    for series, mean in parts:
+        observation, report = series.model, series.report
         copies = [
             estimate.sandwich.observed(observation.name, random, mean, report) for _ in range(_NOISY_COPIES)
         ]

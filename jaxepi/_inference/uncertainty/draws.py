@@ -74,7 +74,7 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
     # A wide sandwich lets a few draws fit very badly. That must not excuse those which promised better.
     away = points - estimate.point
-    promised = ((away @ estimate.precision + 2 * estimate.pull) * away).sum(1)
+    promised = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
     own = _MOST_OVER_PROMISE * promised + special.chdtri(len(estimate.point) + estimate.on_bound.sum(), _RARE)
     return rise - np.minimum(estimate.sandwich.usual_rise(_RARE), own)
 
@@ -138,7 +138,7 @@ def replicas(estimate: Estimate, count: int, random: np.random.Generator) -> np.
     A series whose residuals bear least squares out gets its own residuals, with random signs.
     """
     problem, parts = estimate.problem, []
-    for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
+    for observation, report in ((each.model, each.report) for each in estimate.series):
         name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))
         if name not in estimate.sandwich.scatters:
             if observation.noise.pooled:

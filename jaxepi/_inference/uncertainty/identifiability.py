@@ -29,12 +29,12 @@ _COMBINATIONS = {
 def weak_axes(estimate: Estimate) -> np.ndarray:
     """The axes that the box limits more than the data do, or that others can stand in for down to zero."""
     box, precision = estimate.problem.box, estimate.precision
-    root = covariance_root(precision + np.diag(estimate.pull**2 + _BOX - VAGUE), _BOX)
+    root = covariance_root(precision + np.diag(estimate.bound_gradient**2 + _BOX - VAGUE), _BOX)
     covariance = root @ root.T
     by_the_box = _BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
-    reaches_zero = 2 * np.linalg.norm(estimate.slopes @ root, axis=1) > abs(box.join(estimate.values))
-    unlimited = covariance_root(precision + np.diag(estimate.pull**2 + _NO_BOX - VAGUE), _NO_BOX)
-    entangled = (unlimited**2).sum(1) * (np.diag(precision) + estimate.pull**2) > _ENTANGLED
+    reaches_zero = 2 * np.linalg.norm(estimate.jacobian @ root, axis=1) > abs(box.join(estimate.values))
+    unlimited = covariance_root(precision + np.diag(estimate.bound_gradient**2 + _NO_BOX - VAGUE), _NO_BOX)
+    entangled = (unlimited**2).sum(1) * (np.diag(precision) + estimate.bound_gradient**2) > _ENTANGLED
     weak = by_the_box | (reaches_zero & entangled)
     return weak & ~box.nuisance
 
@@ -63,7 +63,7 @@ def _names(labels: np.ndarray) -> str:
 
 def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> list[str]:
     """Sums, differences, products and ratios of two weak unknowns that the data determine."""
-    box, root = estimate.problem.box, estimate.slopes @ estimate.root
+    box, root = estimate.problem.box, estimate.jacobian @ estimate.root
     values, others = box.join(estimate.values), box.join(estimate.problem.values_at(estimate.others))
     found = []
     with np.errstate(all="ignore"):

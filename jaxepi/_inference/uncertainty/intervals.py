@@ -37,10 +37,10 @@ def by_laplace(best: Estimate, level: float) -> np.ndarray:
     """The low ends and the high ends: around each mode, symmetric on the scale of the search."""
     box, thresholds, ends = best.problem.box, best.sandwich.thresholds(level), []
     for estimate, rise in modes(best):
-        values, spread = box.join(estimate.values), np.linalg.norm(estimate.slopes @ estimate.root, axis=1)
+        values, spread = box.join(estimate.values), np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
         # On a bound the likelihood falls off like an exponential, whose tail is longer.
         sandwich = estimate.sandwich
-        pressed = abs(estimate.pull) * estimate.spread > 0.5 * sandwich.inflation**0.5
+        pressed = abs(estimate.bound_gradient) * estimate.spread > 0.5 * sandwich.inflation**0.5
         reach = np.where(pressed, -np.log1p(-level) * sandwich.inflation, sandwich.quantiles(level))
         with np.errstate(all="ignore"):
             reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - rise / thresholds)

@@ -85,7 +85,7 @@ class _ProfileSide:
         if len(self.found) > 1:
             heading = last - self.found[-2]
         else:
-            root = estimate.slopes @ estimate.root
+            root = estimate.jacobian @ estimate.root
             heading = root @ root[self.axis]
         ahead = last + heading * (self.value_at(place) - last[self.axis]) / (heading[self.axis] or np.inf)
         names = [address.name for address in box.addresses]
@@ -172,7 +172,7 @@ def _relief(
         (point >= 1) & (values >= bounds.high) & (bounds.high < domains[:, 1])
     )
     # The fit's own bound counts only where it is the chance end of a flat valley.
-    chosen &= ~estimate.on_bound | ((abs(estimate.pull) < 1) & weak_axes(estimate)[axis])
+    chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & weak_axes(estimate)[axis])
     chosen &= ~box.nuisance
     free = chosen | ((point > 0) & (point < 1))
     free[axis] = chosen[axis] = False

@@ -78,7 +78,7 @@ class Sandwich:
         ahead, behind = np.split(estimate.evaluate(centre + np.vstack([moves, -moves])).predicted, 2)
         slopes = problem.by_series(np.nan_to_num(ahead - behind).astype(float) / (2 * lengths[:, None]))
         found = {}
-        for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
+        for observation, report in ((each.model, each.report) for each in estimate.series):
             name = observation.name
             data, mean = problem.series[name].data, means[name].astype(float)
             stated = estimate.widening * observation.stated_variance(mean, report)
@@ -188,7 +188,7 @@ class Sandwich:
         """Each unknown's variance over the likelihood's, and its degrees of freedom (Satterthwaite)."""
         # Along a bound or a tie that the data press on, the unknowns move as one.
         root = self.estimate.root
-        along = np.linalg.solve(self.basis, root @ (self.estimate.slopes @ root).T).T + 1e-300
+        along = np.linalg.solve(self.basis, root @ (self.estimate.jacobian @ root).T).T + 1e-300
         along /= abs(along).max(axis=1, keepdims=True)
         shares = (along**2).sum(1) / ((along @ self._fillings) * along).sum(2)
         return 1 / shares.mean(0), np.clip(2 * shares.mean(0) ** 2 / (shares.var(0) + 1e-12), 2, 1e6)
@@ -215,7 +215,7 @@ class Sandwich:
         if not estimate.scatter_is_fitted:
             return squares
         # Least squares, and nearly so any noise whose size is fitted along the way.
-        return estimate.count * np.log1p(squares / estimate.spare)
+        return estimate.count * np.log1p(squares / estimate.residual_dof)
 
     @functools.cached_property
     def precision(self) -> np.ndarray:
@@ -226,13 +226,13 @@ class Sandwich:
 
     @property
     def pull(self) -> np.ndarray:
-        return self.estimate.pull * np.diag(self.precision) / np.diag(self.estimate.precision)
+        return self.estimate.bound_gradient * np.diag(self.precision) / np.diag(self.estimate.precision)
 
     def tails(self, random: np.random.Generator, count: int) -> np.ndarray:
         """For each draw of the unknowns, the factor on its variance that gives them Student's tails."""
         if not (self.is_corrected or self.estimate.scatter_is_fitted):
             return np.ones(count)
-        freedom = np.median(self._by_unknown[1]) if self.is_corrected else max(self.estimate.spare, 2)
+        freedom = np.median(self._by_unknown[1]) if self.is_corrected else max(self.estimate.residual_dof, 2)
         return freedom / random.chisquare(freedom, count)
 
     def usual_rise(self, share: float) -> float:
@@ -251,7 +251,7 @@ class Sandwich:
         """The series whose noise grows with the level, by a dispersion that was fitted to their residuals."""
         return {
             each.name
-            for each in self.estimate.problem.objective.observations
+            for each in (series.model for series in self.estimate.series)
             if not each.noise.signed and each.unknowns("dispersion", self.estimate.values)
         }
 
@@ -291,7 +291,7 @@ class Sandwich:
         self, name: str, random: np.random.Generator, mean: np.ndarray, report: Reporting
     ) -> np.ndarray:
         """New observations of a series about each row of `mean`, by its error model or else its noise."""
-        observation = next(each for each in self.estimate.problem.objective.observations if each.name == name)
+        observation = self.estimate.problem.series[name].model
         if name not in self._predictive:
             return observation.draw(random, mean, report)
         scatter = self._predictive[name]

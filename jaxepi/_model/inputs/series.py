@@ -37,10 +37,8 @@ def from_series(
             f"{what} is indexed by times such as {closes[closes % 1 > 0][0]:g}, but a Series goes by whole "
             "days. For changes within a day, use Piecewise."
         )
-    lengths = period_lengths(series)
-    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(closes) % 7).any():
-        lengths = np.full(len(closes), 7.0)
-    elif not is_dated(series) and _counts_other_than_days(series.index.name, closes):
+    lengths = row_lengths(series)
+    if lengths is None and not is_dated(series) and numbered_by(series.index.name, closes):
         raise InputError(
             f"{what} is indexed by {series.index.name!r}, but a run counts days. If they are weeks, read "
             "them with date_format='week_number', and give other periods their dates. If they are the "
@@ -93,9 +91,18 @@ def _lists_changes(known: np.ndarray) -> bool:
     return known.mean() <= 1 / 3 and (known[1:] & known[:-1]).sum() < known.sum() / 2
 
 
-def _counts_other_than_days(name: object, times: np.ndarray) -> bool:
-    words = str(name).casefold()
-    return bool(re.search("week|month|year", words) and "day" not in words and (np.diff(times) == 1).any())
+def row_lengths(series: Any) -> np.ndarray | None:
+    """The days that each row spans, if the reader's mark or a PeriodIndex says so."""
+    # The mark outlives a change of the index, so it counts only while the steps bear it out.
+    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(series.index) % 7).any():
+        return np.full(len(series), 7.0)
+    return period_lengths(series)
+
+
+def numbered_by(name: object, numbers: np.ndarray) -> str | None:
+    """The period that an index of this name and these sorted numbers counts, if it is not the day."""
+    found = re.search("week|month|year", words := str(name).casefold())
+    return found[0] if found and "day" not in words and (np.diff(numbers) <= 1).any() else None
 
 
 def _people(
