@@ -33,7 +33,12 @@ def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[PlaceFor
         raise InputError("This fit goes on with the volatility that it was fitted with. Give it to fit.")
     problem, points = fit._problem, fit._points(min(terms.options.n, _MOST_POINTS), terms.seed, None)
     projection = Projection(
-        problem.setting, problem.box, problem.bounds, problem.arguments.reports, (), terms
+        problem.setting,
+        problem.box,
+        problem.bounds,
+        tuple(each.report for each in problem.arguments.series),
+        (),
+        terms,
     )
     each, targets = -(-terms.options.n // len(points)), projection.targets(terms.last)
     found = [
@@ -45,7 +50,7 @@ def continue_particles(fit: ParticleFit, terms: ForecastTerms) -> tuple[PlaceFor
     chosen, times = np.flatnonzero(ran)[: terms.options.n], np.arange(projection.span(terms.last).end + 1.0)
     own, series = {key: x[chosen] for key, x in values.items()}, {}
     random = np.random.default_rng([terms.seed, 1])
-    for observation, fixed in zip(problem.objective.observations, problem.arguments.reports, strict=True):
+    for observation, fixed in ((x.model, x.report) for x in problem.arguments.series):
         name, target = observation.name, targets[observation.name]
         reported = jax.vmap(lambda x, own: observation.reported(x, times, observation.filled(fixed, own)))  # noqa: B023
         courses = np.array([reported(paths.courses[name][chosen], own) for paths in found])

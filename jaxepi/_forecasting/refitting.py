@@ -120,7 +120,12 @@ def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: 
     walks = _walks(problem, point, origin, terms.options.volatility or {})
     groups = read_drift(list(walks), problem.setting)
     projection = Projection(
-        problem.setting, problem.box, problem.bounds, problem.arguments.reports, groups, terms
+        problem.setting,
+        problem.box,
+        problem.bounds,
+        tuple(each.report for each in problem.arguments.series),
+        groups,
+        terms,
     )
     span, targets = projection.span(origin), projection.targets(origin)
     shocks = np.zeros((len(points), len(walks), span.end))
@@ -131,7 +136,7 @@ def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: 
     points, drift = np.vstack([point, points]), np.pad(shocks.cumsum(2), [(1, 0), (0, 0), (0, 0)])
     rows = PathInputs(points, np.zeros((len(points), 0)), drift)
     courses, ran, error = projection.run_scenarios(origin, rows, targets)
-    reports = problem.reports_at(problem.values_at(points[ran][1:]), estimate.deviation)
+    reports = [x.report for x in problem.series_at(problem.values_at(points[ran][1:]), estimate.deviation)]
     ends, series = np.cumsum([each.weights.shape[1] for each in targets.values()]), {}
     for (name, target), report, course in zip(
         targets.items(), reports, np.split(courses, ends[:-1], -1), strict=True

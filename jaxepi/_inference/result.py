@@ -5,7 +5,7 @@ import datetime
 import functools
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -376,11 +376,6 @@ class Fit(abc.ABC):
         target_accept = as_share(target_accept, "target_accept")
         sizes = as_count(n, "n", 10), as_count(warmup, "warmup", 10), as_count(chains, "chains", 2)
         return self._posterior(*sizes, target_accept, as_count(seed, "seed", 0), progress)
-
-    @functools.cached_property
-    def _drawn(self) -> "Fit":
-        """All that its figures need, which another process can take without the model."""
-        return replace(self, _problem=None, _estimate=None, _judgement=self._judged)  # type: ignore[arg-type]
 
     def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""

@@ -27,7 +27,7 @@ _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 
 def judge(estimate: Estimate) -> DeterministicFit:
     problem, point, series = estimate.problem, estimate.point, {}
-    for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
+    for observation, report in ((x.model, x.report) for x in estimate.series):
         aligned, mean = problem.series[observation.name], estimate.means[observation.name]
         series[observation.name] = _graded(
             aligned, mean, observation.residuals(np.asarray(aligned.data), mean, report)
@@ -36,7 +36,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
     estimates = Estimates.at(problem, point)
     at_bound = _active_bounds(estimate, estimates)
     # A dispersion of counts that is too small to measure is a finding, and no fault of the fit.
-    counts = [f"{each.name}.dispersion" for each in problem.objective.observations if each.noise.discrete]
+    counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
     negligible = [name for name in counts if at_bound.get(name, "").startswith("lower bound, 1e-06")]
     step_error = estimate.batch.step_error(point, estimate.member)
     coarse = warn_if_step_is_coarse(problem.setting.accuracy, step_error)

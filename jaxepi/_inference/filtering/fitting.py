@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise
 from jaxepi._inference.filtering.metropolis import Metropolis
 from jaxepi._inference.filtering.paths import draw_paths, predictions, reproduction_along
-from jaxepi._inference.filtering.posing import FilterTerms, pose_filter, read_filter_terms
+from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import profile
 from jaxepi._inference.filtering.result import ParticleFilter, troubles
 from jaxepi._inference.posing.problem import Calibration
@@ -76,14 +75,8 @@ class ParticleFit(Fit):
             self._estimate.system, logits_of(points), _PARTICLES_FOR_BANDS, seed, NOISY_COPIES
         )
         values = problem.values_at(np.repeat(points, NOISY_COPIES, axis=0)[:, None])
-        parts = (
-            problem.objective.observations,
-            problem.by_series(means).values(),
-            problem.reports_at(values, 0),
-        )
-        return means, np.hstack(
-            [each.draw(random, x, report) for each, x, report in zip(*parts, strict=True)]
-        )
+        parts = zip(problem.series_at(values, 0), problem.by_series(means).values(), strict=True)
+        return means, np.hstack([each.model.draw(random, mean, each.report) for each, mean in parts])
 
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         logits, system = logits_of(points), self._estimate.system
@@ -107,16 +100,8 @@ class ParticleFit(Fit):
         )
 
 
-def fit_by_filter(arguments: Mapping[str, Any]) -> Fit:
-    if (
-        arguments["solver"] is not None
-        or arguments["optimizer"] is not None
-        or arguments["cluster"] is not None
-    ):
-        raise InputError("solver=, optimizer= and cluster= belong to a deterministic fit. Leave them out.")
-    arguments, terms = read_filter_terms(arguments)
-    calibration = Calibration.of({**arguments, "unknowns": arguments["unknowns"] or {}})
-    system = pose_filter(Setting.of(arguments, needs_span=False), calibration, terms)
+def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> Fit:
+    system = pose_filter(setting, calibration, terms)
     for note in system.problem.notes:
         warn(note)
     return _judged(maximise(system, terms.particles), terms)
@@ -180,7 +165,7 @@ def _remarks(
         yield f"Starts that fit equally well differ widely in {listed(loose)}, which the data leave open."
     if at_bound:
         yield f"{listed(at_bound)} ended near a bound. Widen it if that is plausible."
-    for each in estimate.problem.objective.observations:
+    for each in (series.model for series in estimate.problem.arguments.series):
         if each.noise.dispersions is None:
             yield (
                 f"The intervals take the {each.noise.name} noise of {each.name} as true. Most reports "
@@ -196,9 +181,10 @@ def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> Iterator[tuple
     from scipy.special import ndtri
 
     problem, random = estimate.problem, np.random.default_rng(0)
-    parts = problem.by_series(predicted).values(), problem.reports_at(estimate.values, 0)
-    for observation, means, report in zip(problem.objective.observations, *parts, strict=True):
-        aligned, drawn = problem.series[observation.name], observation.draw(random, means, report)
+    parts = problem.by_series(predicted).values(), problem.series_at(estimate.values, 0)
+    for means, aligned in zip(*parts, strict=True):
+        observation, report = aligned.model, aligned.report
+        drawn = observation.draw(random, means, report)
         data, opens, closes = map(np.asarray, (aligned.data, aligned.opens, aligned.closes))
         rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
         residuals, mean, noise = ndtri(rank / (len(drawn) + 1)), means.mean(0), observation.noise_of(report)

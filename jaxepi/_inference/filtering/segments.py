@@ -59,7 +59,7 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
         edges = np.minimum(saves[0] + np.arange(most_edges), saves[-1])
         spans = {name: each[edges] for name, each in grid.spans.items()}
         weights, data = [], np.full(len(series), np.nan)
-        for number, observation in enumerate(problem.objective.observations):
+        for number, observation in enumerate(each.model for each in series):
             weights.append(np.zeros(carried + longest + (not observation.is_count)))
             if (row := rows[number].get(last)) is not None:
                 aligned = series[number]

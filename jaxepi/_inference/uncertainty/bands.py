@@ -51,8 +51,8 @@ def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.nd
     _require_most(sound := np.isfinite(found.loss))
     means, noisy = np.asarray(found.predicted[sound]), []
     values = {name: each[:, None] for name, each in problem.values_at(points[sound]).items()}
-    reports, by_series = problem.reports_at(values, estimate.deviation), problem.by_series(means)
-    for observation, report in zip(problem.objective.observations, reports, strict=True):
+    by_series = problem.by_series(means)
+    for observation, report in ((x.model, x.report) for x in problem.series_at(values, estimate.deviation)):
         name, data = observation.name, problem.series[observation.name].data
         rows = [
             estimate.sandwich.observed(name, random, by_series[name], report) for _ in range(NOISY_COPIES)

@@ -52,7 +52,7 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     losses, away = estimate.evaluate(points).loss, points - estimate.point
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
     # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
-    quadratic = ((away @ estimate.precision + 2 * estimate.pull) * away).sum(1)
+    quadratic = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
     own = _MOST_OVER_QUADRATIC * quadratic + special.chdtri(away.shape[1] + estimate.on_bound.sum(), _TAIL)
     return rise - np.minimum(estimate.sandwich.critical_rise(_TAIL), own)
 
@@ -63,7 +63,7 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
     Steps along its principal axes mix at once where no bound is near. Steps along the box's leave corners.
     """
     precision, factors = estimate.sandwich.precision, estimate.sandwich.variance_factors(random, count)
-    gradient = estimate.pull * np.diag(precision) / np.diag(estimate.precision)
+    gradient = estimate.bound_gradient * np.diag(precision) / np.diag(estimate.precision)
     directions = np.concatenate([np.eye(len(precision)), covariance_root(precision).T])
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     points = np.tile(estimate.point, (count, 1))
@@ -175,7 +175,7 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
     """From the fitted model. Where least squares stands, by the wild bootstrap (Wu 1986)."""
     problem, parts = estimate.problem, []
-    for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
+    for observation, report in ((each.model, each.report) for each in estimate.series):
         name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))
         if name not in estimate.sandwich.scatters:
             if observation.noise.pooled:

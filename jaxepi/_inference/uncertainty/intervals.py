@@ -36,10 +36,10 @@ def by_laplace(best: Estimate, level: float) -> np.ndarray:
     """The low ends and the high ends: around each mode, symmetric on the scale of the search."""
     box, thresholds, ends = best.problem.box, best.sandwich.thresholds(level), []
     for estimate, rise in modes(best):
-        values, spread = box.join(estimate.values), np.linalg.norm(estimate.slopes @ estimate.root, axis=1)
+        values, spread = box.join(estimate.values), np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
         # On a bound the likelihood falls off like an exponential, whose tail is longer.
         sandwich = estimate.sandwich
-        pressed = abs(estimate.pull) * estimate.spread > 0.5 * sandwich.inflation**0.5
+        pressed = abs(estimate.bound_gradient) * estimate.spread > 0.5 * sandwich.inflation**0.5
         reach = np.where(pressed, -np.log1p(-level) * sandwich.inflation, sandwich.quantiles(level))
         with np.errstate(all="ignore"):
             reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - rise / thresholds)
@@ -122,7 +122,7 @@ class _ProfileSide:
         if len(self.found) > 1:
             heading = last - self.found[-2]
         else:
-            root = estimate.slopes @ estimate.root
+            root = estimate.jacobian @ estimate.root
             heading = root @ root[self.axis]
         ahead = last + heading * (self.value_at(place) - last[self.axis]) / (heading[self.axis] or np.inf)
         names = [address.name for address in box.addresses]
@@ -208,7 +208,7 @@ def _gain_without_bounds(
     chosen = (point <= 0) & (bounds.low > lowest)
     chosen |= (point >= 1) & (values >= bounds.high) & (bounds.high < highest)
     # A bound that the fit sits on counts only if a flat valley happened to end there.
-    chosen &= ~estimate.on_bound | ((abs(estimate.pull) < 1) & weak_axes(estimate)[axis])
+    chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & weak_axes(estimate)[axis])
     chosen &= ~box.nuisance
     free = chosen | ((point > 0) & (point < 1))
     free[axis] = chosen[axis] = False

@@ -74,7 +74,7 @@ class Sandwich:
 
     def _without_jacobians(self, means: dict[str, np.ndarray]) -> dict[str, Residuals]:
         estimate, problem, found = self.estimate, self.estimate.problem, {}
-        for observation, report in zip(problem.objective.observations, estimate.reports, strict=True):
+        for observation, report in ((x.model, x.report) for x in estimate.series):
             name = observation.name
             data, mean = np.asarray(problem.series[name].data), means[name].astype(float)
             # The deviation of least squares allows for the degrees of freedom already.
@@ -101,7 +101,7 @@ class Sandwich:
             if each.informative.sum() >= _FEWEST_VALUES
             and (
                 among < _MANY_SERIES
-                or may_reject_its_noise(each.usable(), among, estimate.count / estimate.spare)
+                or may_reject_its_noise(each.usable(), among, estimate.count / estimate.residual_dof)
             )
         ]
         if not tested or not (first := self._error_models(self.residuals, tested)).scatters:
@@ -186,7 +186,7 @@ class Sandwich:
         """Each unknown's variance over the likelihood's, and its degrees of freedom (Satterthwaite 1946)."""
         # `root` holds the unknowns to any active bound or ordering.
         root = self.estimate.root
-        along = np.linalg.solve(self.basis, root @ (self.estimate.slopes @ root).T).T + 1e-300
+        along = np.linalg.solve(self.basis, root @ (self.estimate.jacobian @ root).T).T + 1e-300
         along /= abs(along).max(axis=1, keepdims=True)
         shares = (along**2).sum(1) / ((along @ self._meats) * along).sum(2)
         return 1 / shares.mean(0), np.clip(2 * shares.mean(0) ** 2 / (shares.var(0) + 1e-12), 2, 1e6)
@@ -207,7 +207,11 @@ class Sandwich:
     def thresholds(self, level: float) -> np.ndarray:
         """For each unknown, the rise in deviance at the end of its interval; exact for linear regression."""
         estimate, squares = self.estimate, self.quantiles(level) ** 2
-        return estimate.count * np.log1p(squares / estimate.spare) if estimate.scatter_is_fitted else squares
+        return (
+            estimate.count * np.log1p(squares / estimate.residual_dof)
+            if estimate.scatter_is_fitted
+            else squares
+        )
 
     @functools.cached_property
     def precision(self) -> np.ndarray:
@@ -221,7 +225,7 @@ class Sandwich:
         """Random factors on the covariance, which turn normal draws into those of Student's t."""
         if not (self.is_corrected or self.estimate.scatter_is_fitted):
             return np.ones(count)
-        freedom = np.median(self._by_unknown[1]) if self.is_corrected else max(self.estimate.spare, 2)
+        freedom = np.median(self._by_unknown[1]) if self.is_corrected else max(self.estimate.residual_dof, 2)
         return freedom / random.chisquare(freedom, count)
 
     def critical_rise(self, tail: float) -> float:
@@ -240,7 +244,7 @@ class Sandwich:
         """The series whose variance grows with the prediction, by a dispersion that was fitted."""
         return {
             each.name
-            for each in self.estimate.problem.objective.observations
+            for each in (series.model for series in self.estimate.series)
             if not each.noise.signed and each.unknowns("dispersion", self.estimate.values)
         }
 
@@ -281,7 +285,7 @@ class Sandwich:
         self, name: str, random: np.random.Generator, mean: np.ndarray, report: Reporting
     ) -> np.ndarray:
         """New observations of a series about each row of `mean`, by its error model or else its noise."""
-        observation = next(each for each in self.estimate.problem.objective.observations if each.name == name)
+        observation = self.estimate.problem.series[name].model
         if name not in self._predictive:
             return observation.draw(random, mean, report)
         weights, serial, peak = self._predictive[name]
