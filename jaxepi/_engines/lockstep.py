@@ -57,7 +57,7 @@ def polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return horner(coefficients[::2]) + x * horner(coefficients[1::2])
 
 
-def log_ratio(a: Array, b: Array | float, terms: int = 11) -> Array:
+def log_ratio(a: Array | float, b: Array | float, terms: int = 11) -> Array:
     """log(a / b) for positive numbers, accurate to rounding even where they nearly agree.
 
     It takes fewer instructions than a general logarithm, and on XLA it needs no library call.

@@ -114,12 +114,6 @@ class Given(NamedTuple):
     fitted: Fitted | None = None
 
 
-def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mapping[str, Any]:
-    """To be deleted, once no caller passes `locals()`."""
-    given = Given(*map(arguments.get, Given._fields))
-    return {**arguments, **unfitted(given, whole_people)._asdict()}
-
-
 def unfitted(call: Given, whole_people: bool = False) -> Given:
     """Replace a fit by its model, and fill in the inputs that the call leaves out from the fit."""
     fitted = getattr(call.model, "_fitted", None)

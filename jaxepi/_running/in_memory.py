@@ -1,15 +1,11 @@
 """Results that are gathered in memory: whether they fit, and what is left of them after Ctrl-C."""
 
 import functools
-import math
 import sys
 
 import numpy as np
 
 from jaxepi._engines import status
-
-# In doubles.
-_HUGE_PAGE = 1 << 18
 
 
 @functools.cache
@@ -19,16 +15,6 @@ def memory_bytes() -> int:
 
     budget = proclimits.get_memory_budget()
     return budget.limit if budget else proclimits.get_machine_memory_bytes() or sys.maxsize
-
-
-def room_for(shape: tuple[int, ...]) -> np.ndarray:
-    """`np.empty`, but a large array is aligned to huge pages, since small pages at its ends fault slowly."""
-    size = math.prod(shape)
-    if size < 2 * _HUGE_PAGE:
-        return np.empty(shape)
-    room = np.empty(size + 3 * _HUGE_PAGE)
-    first = _HUGE_PAGE - room.ctypes.data // 8 % _HUGE_PAGE
-    return room[first : first + size].reshape(shape)
 
 
 def interrupted(partial: object, statuses: np.ndarray) -> KeyboardInterrupt:

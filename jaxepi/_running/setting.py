@@ -63,20 +63,6 @@ class Setting:
     fitted: Fitted | None = None
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], needs_span: bool = True) -> "Setting":
-        """To be deleted, once no caller passes `locals()`."""
-        get = arguments.get
-        return cls.checked(
-            Given(*map(get, Given._fields)),
-            Span(*map(get, Span._fields)),
-            Integration(get("rtol", 1e-6), get("step"), get("solver"), get("dtype")),
-            Workers(get("progress", False), get("cluster")),
-            needs_span=needs_span,
-            has_data="observe" in arguments,
-            is_stochastic="solver" not in arguments,
-        )
-
-    @classmethod
     def checked(
         cls,
         given: Given,

@@ -1,6 +1,6 @@
 """The layout of a sweep's result, shared by the Dataset in memory and the store on disk."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -24,7 +24,7 @@ class ResultVariable(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: np.dtype
-    attrs: Mapping[str, object]
+    attrs: dict[str, Any]
 
 
 class SweepTable:

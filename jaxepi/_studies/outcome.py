@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxepi._model.inputs.dating import dating
@@ -80,7 +81,7 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
                 and study.start
                 and (dated := dating(study.model, study.parameters, study.start, name))
             ):
-                value, unit = dated.dates(value), ""
+                value, unit = dated.dates(np.asarray(value)), ""
             parts = [each for each in varied if each.startswith((f"{name}[", f"{name}."))]
             words = _in_words(value) + (f", but for {', '.join(parts)}" if parts else "")
             rows.append((name, words, unit, origin, meaning))

@@ -17,7 +17,8 @@ from jaxepi._engines.ode import accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.records import Record
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given
+from jaxepi._running.setting import Setting, Span
 
 SEIR, CITY = je.models.seir, {"initial": {"I": 10}, "population": 1e6}
 EXPLICIT, ALL = ["taylor"], ["taylor", "cash_karp", "rosenbrock"]
@@ -55,8 +56,7 @@ def seir_field(t, y, beta=0.3, sigma=1e5):
 def test_the_method_is_of_the_fifth_order(bend):
     flow = je.Infection("S", "I", {"I": "beta"}, scale=(lambda t, y, p: 1 + t * t) if bend else None)
     model = je.Model("logistic", ["S", "I"], {"beta": 2.0}, {"infection": flow})
-    given = {"parameters": None, "initial": {"I": 0.1}, "population": 1.0, "days": 1, "rtol": 1e-6}
-    setting, record = Setting.of(given | {"model": model}), Record("final", "I")
+    setting, record = Setting.checked(Given(model, None, {"I": 0.1}, 1.0), Span(1)), Record("final", "I")
     run = jax.jit(functools.partial(solve, Plan(model, (record,)), Method("rosenbrock")))
     exact = expit(np.log(1 / 9) + 2 * (1 + bend / 3))
     # No tolerance holds these steps back, so their number is that of the cuts.

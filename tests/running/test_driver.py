@@ -16,16 +16,19 @@ from jaxepi._engines.ode.solve import solve
 from jaxepi._running import driver as module
 from jaxepi._running.driver import Driver, Partial
 from jaxepi._running.error_check import Attempt, Ladder, refined
+from jaxepi._running.fitted import Given
 from jaxepi._running.lone_run import whole_model
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 
 PEOPLE = {"initial": {"I": 10}, "population": 1e5, "days": 120}
 RATES = np.random.default_rng(0).uniform(0.1, 2, 9)
 
 
 def parts(model, parameters=None, **options):
-    given = dict.fromkeys(["start", "end", "times", "step", "solver"]) | {"rtol": 1e-6} | PEOPLE | options
-    setting = Setting.of({"model": model, "parameters": parameters} | given)
+    given = Given(model, parameters, *((PEOPLE | options)[key] for key in ("initial", "population")))
+    setting = Setting.checked(
+        given, Span((PEOPLE | options)["days"]), Integration(options.get("rtol", 1e-6), options.get("step"))
+    )
     grid = make_grid(model, setting.inputs, setting.times, longest=setting.accuracy.longest)
     return setting.accuracy, whole_model(model), setting.inputs, grid
 

@@ -168,7 +168,7 @@ class Process(Dynamics, ABC):
         every, saves = intervals(self.model, self.inputs, grid)
         tally, first = self.tally, first or self.begin(fold(key, 0))
 
-        def cross(carry: Any, interval: Interval) -> tuple[Any, object]:
+        def cross(carry: Any, interval: Interval) -> tuple[Any, dict[Record, Array]]:
             sim, kept, reached = carry
             sim = self._apply_pulses(sim, interval, interval.fires, key)
             sim = self._across(sim, interval, fold(key, 1))

@@ -176,7 +176,7 @@ class Propagator:
         daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
         if daily:
             within = (grid.edges[:, None] >= times[1:-1]).sum(1)
-            grid = replace(grid, spans=grid.spans | dict.fromkeys(daily, within))
+            grid = replace(grid, spans={**grid.spans, **dict.fromkeys(daily, within)})
         process = self._process(common, inputs.parameters | daily, particle.people)
         begun = process.begin(key)
         begun = begun._replace(y={**begun.y, **particle.people}, switches=particle.switches)

@@ -67,7 +67,7 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
                 np.add.at(weights[-1], aligned.index[row][used] - first + carried, aligned.weight[row][used])
                 data[number] = aligned.data[row]
         return Segment(
-            Grid(grid.edges[edges], np.append(saves, saves[-1] + spare) - saves[0], spans),
+            Grid(grid.edges[edges], np.append(saves, saves[-1] + spare) - saves[0], spans, np.zeros(1, int)),
             np.array(last - first, np.int32),
             np.append(clock[first : last + carried + 1], times[last] + spare),
             tuple(weights),

@@ -42,11 +42,6 @@ class Calibration:
     optimizer_steps: int
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> "Calibration":
-        """To be deleted, once no caller passes `locals()`."""
-        return cls.checked(**{key: arguments[key] for key in cls.__annotations__ if key in arguments})
-
-    @classmethod
     def checked(
         cls,
         observe: Mapping[str, Observed] | None,

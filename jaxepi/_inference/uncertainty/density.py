@@ -50,6 +50,7 @@ def log_density(
     """
     alone = Members(problem, [problem.arguments])
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
+    courses: Mapping[str, Array]
     if rung is None:
         simulator, accuracy, (inputs, grid, *_) = objective.simulator, problem.setting.accuracy, arguments
         stages = accuracy.stages(simulator.plan, problem.setting.inputs, problem.setting.grid)
