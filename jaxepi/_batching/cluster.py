@@ -7,10 +7,12 @@ import logging
 import signal
 import socket
 from collections.abc import Callable, Generator, Sequence
+from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
 
 import jax
+import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import Block, Result
@@ -28,7 +30,7 @@ _HOW = (
 _joined: list[str] = []
 
 
-def connect(address: object) -> Any:
+def connect(address: object) -> ModuleType:
     """Connect to the cluster at `address` and return Ray. It stays connected, so workers keep kernels."""
     if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
@@ -87,7 +89,7 @@ def run_on_cluster(
     # Without max_calls=0, Ray ends a GPU's worker after each task, and the compiled kernel with it.
     task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(shipping.run_block)
     waiting = iter(blocks)
-    running: dict[Any, Block] = {}
+    running: dict[object, Block] = {}
     # If the caller stops iterating, the few blocks in flight run to their end. Cancelling a task just as it
     # finishes can make Ray abort the caller's process, with all its results.
     while True:
@@ -104,11 +106,11 @@ def run_on_cluster(
             yield running.pop(done), jax.tree.map(_owned, result)
 
 
-def _owned(leaf: Any) -> Any:
-    return leaf.copy() if hasattr(leaf, "flags") else leaf
+def _owned(leaf: object) -> object:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _fetch(ray: Any, done: Any) -> Any:
+def _fetch(ray: ModuleType, done: object) -> Any:
     try:
         return ray.get(done)
     except ray.exceptions.RayTaskError as error:

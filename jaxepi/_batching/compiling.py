@@ -34,7 +34,7 @@ def inside_jit() -> bool:
     return get_opaque_trace_state() != _EAGER and isinstance(_probe(), jax.core.Tracer)
 
 
-def host_call(function: Callable[..., Any], like: object, device: jax.Device) -> Callable[..., Any]:
+def host_call(function: Callable[..., object], like: object, device: jax.Device) -> Callable[..., Any]:
     """Wrap a NumPy function as a host callback for `device`. Its results are shaped as `like` is."""
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     if not is_cpu(device):
@@ -61,10 +61,10 @@ class Compiled:
     """`function`, compiled for whichever device it is called on. Never call it under a transformation."""
 
     def __init__(
-        self, function: Callable[..., Any], one_thread: bool = True, only_calls: bool = False
+        self, function: Callable[..., object], one_thread: bool = True, only_calls: bool = False
     ) -> None:
         @functools.wraps(function)
-        def precisely(*args: object) -> Any:
+        def precisely(*args: object) -> object:
             with whole_products(args):
                 return function(*args)
 
@@ -72,7 +72,7 @@ class Compiled:
         self._options = (
             _CPU_OPTIONS | (_ONE_THREAD if one_thread else {}) | (_UNOPTIMISED if only_calls else {})
         )
-        self._jitted: dict[Any, Callable[..., Any]] = {}
+        self._jitted: dict[jax.Device, Callable[..., object]] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *args: object, device: jax.Device | None = None) -> Any:
@@ -81,7 +81,7 @@ class Compiled:
         with jax.default_device(device):
             return self._call(device, args)
 
-    def _call(self, device: jax.Device, args: tuple[Any, ...]) -> Any:
+    def _call(self, device: jax.Device, args: tuple[object, ...]) -> object:
         if device not in self._jitted:
             # One thread compiles while the others wait, rather than all compiling the same thing.
             with self._lock:
@@ -89,7 +89,7 @@ class Compiled:
                     return self._first_call(device, args)
         return self._jitted[device](*args)
 
-    def _first_call(self, device: jax.Device, args: tuple[Any, ...]) -> Any:
+    def _first_call(self, device: jax.Device, args: tuple[object, ...]) -> object:
         jitted = jax.jit(self.function, compiler_options=self._options if is_cpu(device) else None)
         try:
             result = jitted(*args)

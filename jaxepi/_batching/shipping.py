@@ -8,7 +8,7 @@ import pickle
 import site
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 from types import FunctionType, ModuleType
@@ -64,9 +64,9 @@ class _Packer(cloudpickle.CloudPickler):
         return super().reducer_override(thing)
 
 
-def _cached(settings: dict[str, Any]) -> Any:
+def _cached(settings: dict[str, Any]) -> object:
     """An `lru_cache` whose function `_fill` sets later, since that may refer back to the cache."""
-    holder: list[Any] = []
+    holder: list[Callable[..., object]] = []
     cached: Any = functools.lru_cache(**settings)(lambda *given, **named: holder[0](*given, **named))
     cached.holder = holder
     return cached
@@ -105,7 +105,7 @@ def _model(packed: bytes) -> Model:
     return pickle.loads(packed)
 
 
-_jobs: dict[str, Any] = {}
+_jobs: dict[str, Callable[[range, jax.Device], object]] = {}
 _MAX_JOBS = 4
 
 
@@ -121,7 +121,7 @@ def run_block(
     double: bool,
     kernels_off: bool,
     block: range,
-) -> Any:
+) -> object:
     """One block on a worker, and what it ran on. `packed` refers to the job, which is fetched only once."""
     for name, version in versions().items():
         if version != wanted[name]:

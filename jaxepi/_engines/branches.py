@@ -111,7 +111,7 @@ def in_parts(
     """Call `advance(carry, start, length)` on each subinterval between branches.
 
     Args:
-        y: Any state of the run.
+        y: Some state of the run.
         opens_inside: Start each part just after its branch, for engines that read rates at a step's start.
     """
     end = interval.start + interval.length

@@ -8,9 +8,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 def evaluate(
     code: Jaxpr | ClosedJaxpr,
-    arguments: Sequence[Any],
+    arguments: Sequence[object],
     take: Callable[[JaxprEqn, list[Any]], Any],
-    consts: Sequence[Any] | None = None,
+    consts: Sequence[object] | None = None,
 ) -> list[Any]:
     """The results of `code`. `take(equation, operands)` returns the list of each equation's results."""
     jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", ()) if consts is None else consts
@@ -24,7 +24,7 @@ def evaluate(
     return [*map(read, jaxpr.outvars)]
 
 
-def bind(step: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def bind(step: JaxprEqn, operands: Sequence[object]) -> list[Any]:
     """An equation's ordinary results."""
     found = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
     return found if step.primitive.multiple_results else [found]

@@ -99,7 +99,7 @@ class Outputs:
 
 def resolve_outputs(
     model: Model,
-    outputs: Any,
+    outputs: object,
     inputs: Inputs,
     times: Array,
     start: datetime.date | None,
@@ -150,12 +150,16 @@ def _checked(model: Model, record: Record) -> Record:
 
 
 def _traced(
-    model: Model, functions: Mapping[str, Any], inputs: Inputs, times: Array, start: datetime.date | None
+    model: Model,
+    functions: Mapping[str, Callable[[Run], Array]],
+    inputs: Inputs,
+    times: Array,
+    start: datetime.date | None,
 ) -> Any:
     """Trace functions of the run to one jaxpr, whose first inputs are all the trajectories."""
     records = everything(model)
 
-    def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> list[Array]:
+    def apply(courses: list[Array], parameters: dict[str, object], times: Array) -> list[Array]:
         series = {record.name: course for record, course in zip(records, courses, strict=True)}
         run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
         return [_called(name, function, run) for name, function in functions.items()]

@@ -35,6 +35,8 @@ Carry = TypeVar("Carry")
 _TAPE_SIZE = 256
 # Sparse cotangents, keyed by the position of their variable. Those left out are zero.
 Cotangents = dict[int, Array]
+# The iterations so far, the carry, and the tape.
+_Recording = tuple[jax.Array, list[Array], list[jax.Array]]
 Pullback = Callable[[Cotangents], Cotangents]
 
 
@@ -45,7 +47,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
     found, pullback = _Reverse().call(code, leaves, range(len(leaves)))
     results, aux = jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-    def backward(cotangents: Any) -> Any:
+    def backward(cotangents: object) -> object:
         pulled = pullback(dict(enumerate(jax.tree.leaves(cotangents))))
         return jax.tree.unflatten(structure, _filled(pulled, leaves, range(len(leaves))).values())
 
@@ -97,7 +99,7 @@ def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
     )[1]
 
 
-def _loop_parts(eqn: JaxprEqn) -> tuple[Any, int, range]:
+def _loop_parts(eqn: JaxprEqn) -> tuple[ClosedJaxpr, int, range]:
     """A loop's body, the index of the body's first operand, and the indices of the carry in the body."""
     if eqn.primitive.name == "while":
         body, skipped = eqn.params["body_jaxpr"], eqn.params["cond_nconsts"]
@@ -147,7 +149,7 @@ class _Reverse:
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(eqn: JaxprEqn, operands: list[Array]) -> list[Any]:
+        def take(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
             own = tuple(n for n, x in enumerate(eqn.invars) if not isinstance(x, Literal) and x in moving)
             results, pullback = self._eqn(eqn, operands, own)
             if own:
@@ -255,7 +257,7 @@ class _Reverse:
         def going(state: list[Array]) -> Array:
             return self.call(eqn.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
 
-        def iterate(state: Any) -> Any:
+        def iterate(state: _Recording) -> _Recording:
             count, now, tape = state
             place = count & (_TAPE_SIZE - 1)
             tape = [
@@ -265,9 +267,9 @@ class _Reverse:
             return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
 
         @jax.jit
-        def record(most: Array, tape: list[Array]) -> Any:
+        def record(most: Array, tape: list[jax.Array]) -> _Recording:
             return lax.while_loop(
-                lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, (np.int32(0), first, tape)
+                lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, (jnp.int32(0), first, tape)
             )
 
         def backward(given: Cotangents) -> Cotangents:

@@ -1,7 +1,7 @@
 """The result of one simulation."""
 
 import datetime
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -132,7 +132,7 @@ class Run:
         return self.status == statuses.OK
 
     @property
-    def reason(self) -> Any:
+    def reason(self) -> str | np.ndarray:
         """The status in words; an array of them for a batch."""
         return np.array(statuses.REASONS, object)[np.asarray(self.status)]
 
@@ -208,7 +208,7 @@ def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str,
 class _Trajectories(Mapping[str, Array]):
     """The compartments, or the flows, of a run in declared order, followed by their named sums."""
 
-    def __init__(self, run: Run, flows: bool, as_array: Any = None) -> None:
+    def __init__(self, run: Run, flows: bool, as_array: Callable[[Array], Array] | None = None) -> None:
         model, self._as_array = run.model, as_array or run._as_array
         self._run, self._kind = run, "flow" if flows else "compartment"
         sums = (name for name in model._groups if model._is_flow(name) == flows)

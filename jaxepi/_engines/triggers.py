@@ -18,6 +18,8 @@ from jaxepi._model.views import reciprocal, total, triggered
 # Measures chatter once they have switched this many times beyond a daily allowance.
 _MAX_SWITCHES, _DAILY_SWITCHES = 8, 24
 Flags = Mapping[str, Array]
+# For each trigger: how far its condition is past its threshold, and that threshold.
+Gaps = dict[str, tuple[Array, ...]]
 
 
 class Switch(NamedTuple):
@@ -104,9 +106,7 @@ class Triggers:
             value = value * reciprocal(self._sum(edge.divisors, moment))
         return (edge.sign * (value - threshold)).astype(self.dtype), threshold
 
-    def gaps(
-        self, since: Array | float, y: People, interval: Interval, switches: Switches
-    ) -> dict[str, tuple[Array, ...]]:
+    def gaps(self, since: Array | float, y: People, interval: Interval, switches: Switches) -> Gaps:
         """Each trigger's gap (how far its next condition is past the threshold), and that threshold."""
         moment, found = self.dynamics._moment(since, y, interval), dict[str, tuple[Array, ...]]()
         for name, measure in self.measures.items():

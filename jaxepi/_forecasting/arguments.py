@@ -12,7 +12,7 @@ from jaxepi._errors import InputError
 from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms, Place
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.regions import BY_REGION, each_region
 from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part

@@ -11,8 +11,8 @@ from jaxepi._forecasting.draws import ForecastDraws, PlaceForecasts, SeriesDraws
 from jaxepi._forecasting.paths import PathInputs
 from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.terms import ForecastTerms, Place
-from jaxepi._inference.posing.pose import pose
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.result import DeterministicFit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.residuals import on_given_dispersions, on_residuals
 from jaxepi._inference.result import QUALITIES, DeterministicFit, Estimates, FittedSeries, Judgement
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
@@ -27,11 +27,8 @@ _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 
 def judge(estimate: Estimate) -> DeterministicFit:
     problem, point, series = estimate.problem, estimate.point, {}
-    for observation, report in ((x.model, x.report) for x in estimate.series):
-        aligned, mean = problem.series[observation.name], estimate.means[observation.name]
-        series[observation.name] = _graded(
-            aligned, mean, observation.residuals(np.asarray(aligned.data), mean, report)
-        )
+    for own, mean in zip(estimate.series, estimate.means.values(), strict=True):
+        series[own.model.name] = _graded(own, mean, own.model.residuals(own.data, mean, own.report))
     quality = max((each.quality for each in series.values()), key=QUALITIES.index)
     estimates = Estimates.at(problem, point)
     at_bound = _active_bounds(estimate, estimates)

@@ -20,11 +20,11 @@ def stored(dtype: np.dtype) -> np.dtype:
     return dtype if isinstance(dtype, np.dtype) or str(dtype) != "key<fry>" else np.dtype(np.uint64)
 
 
-def _wrap(words: jax.Array, **_: object) -> Any:
+def _wrap(words: jax.Array, **_: object) -> jax.Array:
     return words[..., 0].astype(np.uint64) << 32 | words[..., 1].astype(np.uint64)
 
 
-def _unwrap(keys: jax.Array) -> Any:
+def _unwrap(keys: jax.Array) -> jax.Array:
     return jnp.stack([keys >> 32, keys], -1).astype(np.uint32)
 
 
@@ -46,7 +46,7 @@ def _threefry(*words: jax.Array) -> list[jax.Array]:
     keys = jnp.stack([*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)])
     rotations = jnp.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)
 
-    def four_rounds(number: jax.Array, pair: jax.Array) -> Any:
+    def four_rounds(number: jax.Array, pair: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         a, b = pair
         for bits in rotations[number % 2]:
             a = a + b
@@ -56,7 +56,7 @@ def _threefry(*words: jax.Array) -> list[jax.Array]:
     return list(lax.fori_loop(0, 5, four_rounds, (a + key[0], b + key[1])))
 
 
-def _erf_inv(x: jax.Array) -> Any:
+def _erf_inv(x: jax.Array) -> jax.Array:
     from jax.scipy.special import ndtri
 
     y = jnp.sign(x) * -ndtri((1 - abs(x)) / 2) / math.sqrt(2)
@@ -69,10 +69,10 @@ def _one_matrix(matrix: jax.Array) -> None:
         raise Unsupported("kernels lack linear algebra on stacks of matrices")
 
 
-def _cholesky(matrix: jax.Array) -> Any:
+def _cholesky(matrix: jax.Array) -> jax.Array:
     _one_matrix(matrix)
 
-    def column(rest: jax.Array, k: jax.Array) -> Any:
+    def column(rest: jax.Array, k: jax.Array) -> tuple[jax.Array, jax.Array]:
         found = jnp.where(jnp.arange(len(matrix)) >= k, rest[:, k] / jnp.sqrt(rest[k, k]), 0)
         return rest - jnp.outer(found, found), found
 
@@ -81,13 +81,13 @@ def _cholesky(matrix: jax.Array) -> Any:
 
 
 def _triangular_solve(
-    a: jax.Array, b: jax.Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: Any
-) -> Any:
+    a: jax.Array, b: jax.Array, *, left_side: bool, lower: bool, transpose_a: bool, **params: object
+) -> jax.Array:
     _one_matrix(a)
     a, lower = (a.T, not lower) if transpose_a == left_side else (a, lower)
     order = jnp.arange(len(a))
 
-    def substitute(x: jax.Array, k: jax.Array) -> Any:
+    def substitute(x: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
         row = x[k] if params["unit_diagonal"] else x[k] / a[k, k]
         later = (order > k if lower else order < k)[:, None]
         return jnp.where(later, x - jnp.outer(a[:, k], row), x).at[k].set(row), None
@@ -97,7 +97,7 @@ def _triangular_solve(
 
 
 # Operations that are primitives in later versions of JAX, and decomposed in earlier ones.
-SHORTHANDS: dict[str, Callable[..., Any]] = {
+SHORTHANDS: dict[str, Callable[..., object]] = {
     "fmuladd": lambda a, b, c, **_: a * b + c,
     "log2": lambda x, **_: lax.log(x) * (1 / math.log(2)),
     "one_minus_square": lambda x, **_: (1 + x) * (1 - x),
@@ -105,7 +105,7 @@ SHORTHANDS: dict[str, Callable[..., Any]] = {
         lambda y, c: y * x + c, terms[-2::-1], terms[-1] + jnp.zeros_like(x)
     ),
 }
-DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
+DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     **SHORTHANDS,
     "cholesky": _cholesky,
     "erf_inv": _erf_inv,

@@ -35,7 +35,7 @@ class Partial:
     function: Callable[..., Any]
     arguments: tuple[Hashable, ...]
 
-    def __call__(self, *others: Any) -> Any:
+    def __call__(self, *others: object) -> Any:
         return self.function(*self.arguments, *others)
 
 
@@ -47,7 +47,7 @@ def flat(arrays: object, dtype: DTypeLike | None) -> Array:
 def _kernel(
     run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
 ) -> RowKernel:
-    def one(given: tuple[Any, Ladder], row: object) -> Checked:
+    def one(given: tuple[object, Ladder], row: object) -> Checked:
         shared, ladder = given
         if refines:
             found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
@@ -67,8 +67,10 @@ def _attempts(found: Checked) -> Attempt:
     return Attempt(values, found.status, floor, others)
 
 
-def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: object, pair: Any) -> Attempt:
-    def primal(row: object) -> Any:
+def _jvp(
+    run: OneRun, finish: Finish, method: Method, level: Level, shared: object, pair: tuple[object, object]
+) -> Attempt:
+    def primal(row: object) -> tuple[object, object]:
         found = run(method, level, shared, row)
         return (jax.tree.leaves(found.values), finish(shared, row, found)), (found.status, found.floor)
 
@@ -78,7 +80,7 @@ def _jvp(run: OneRun, finish: Finish, method: Method, level: Level, shared: obje
     return Attempt((values, shifted), outcome, floor, (results, tangents))
 
 
-def _others(shared: object, row: object, found: Attempt) -> Any:
+def _others(shared: object, row: object, found: Attempt) -> object:
     return found.others
 
 
@@ -121,7 +123,7 @@ class Driver:
         refines = refines and self.accuracy.step is None
         return _kernel(self.run, self.finish, method, refines, self.count, self.sort)
 
-    def _given(self, *levels: Level) -> tuple[Any, Ladder]:
+    def _given(self, *levels: Level) -> tuple[object, Ladder]:
         return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
 
     def checked(self, rows: object, device: jax.Device | None = None, out: object = None) -> Attempt:
@@ -142,7 +144,7 @@ class Driver:
         found = self._kernel(method)(self._given(*levels), rows, device)
         bare, double = replace(self, shared=None), jax.enable_x64.value
 
-        def finished(*given: Any) -> Checked:
+        def finished(*given: object) -> Checked:
             shared, rows, found = jax.tree.map(lambda x: np.asarray(x).copy(), given)
             left = np.flatnonzero(~found.is_settled)
             with jax.enable_x64(double):
@@ -164,7 +166,7 @@ class Driver:
         rung: Rung,
         rows: object,
         device: jax.Device | None = None,
-        keep: Callable[[Attempt], Any] | None = None,
+        keep: Callable[[Attempt], object] | None = None,
     ) -> Any:
         """Run each row at one tolerance level, unchecked, so that the results are smooth in the inputs.
 

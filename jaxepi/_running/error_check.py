@@ -119,7 +119,7 @@ def within_rtol(
     kernel_of: Callable[[Method], RowKernel],
     stages: Iterable[Stage],
     accuracy: Accuracy,
-    shared: tuple[Any, ...],
+    shared: tuple[object, ...],
     rows: object,
     device: jax.Device | None = None,
     out: Checked | None = None,

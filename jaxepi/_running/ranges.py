@@ -12,7 +12,7 @@ from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, as_range, brief, describe_domain
 
 # Names alone, which take their declared bounds, or a range for each name.
-Ranges = Sequence[str] | Mapping[str, Any]
+Ranges = Sequence[str] | Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -47,21 +47,21 @@ def _between(low: Array | float, high: Array | float, log: bool, shares: Array) 
 
 @dataclass(frozen=True)
 class _Quantiles:
-    points: Callable[[Any, Array], Any]
+    points: Callable[..., Sequence[Array]]
     logs: tuple[tuple[str, bool], ...]
 
-    def __call__(self, tables: tuple[Any, Array], numbers: Array) -> dict[str, Array]:
+    def __call__(self, tables: tuple[object, Array], numbers: Array) -> dict[str, Array]:
         columns = zip(self.logs, tables[1], self.points(tables[0], numbers), strict=True)
         return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
 
 
 def drawn_from(
-    ranges: Mapping[str, Range], points: Callable[[Any, Array], Any], tables: Any, numbers: Any
+    ranges: Mapping[str, Range], points: Callable[..., Sequence[Array]], tables: object, numbers: object
 ) -> dict[str, np.ndarray] | Drawn:
     """The inputs at `points(tables, numbers)` of the unit cube. Only the host has SciPy's distributions."""
     if any(span.distribution is not None for span in ranges.values()):
         pairs = zip(ranges.items(), points(tables, numbers), strict=True)
-        return {name: span.quantile(shares) for (name, span), shares in pairs}
+        return {name: span.quantile(np.asarray(shares)) for (name, span), shares in pairs}
     logs = tuple((name, span.log) for name, span in ranges.items())
     ends = np.array([(span.low, span.high) for span in ranges.values()], float)
     return Drawn(_Quantiles(points, logs), (tables, ends), numbers)

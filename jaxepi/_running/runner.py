@@ -113,7 +113,7 @@ class Runner:
     """Computes named outputs for blocks of rows. It holds only host data, so it can be pickled.
 
     Args:
-        example: Any rows, for their shapes.
+        example: Some rows, for their shapes.
     """
 
     def __init__(self, setting: Setting, outputs: object, example: Rows) -> None:

@@ -36,7 +36,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
     rtol: Array
     atol: Array
-    norm: Callable[[Any], Array] = eqx.field(static=True)
+    norm: Callable[[object], Array] = eqx.field(static=True)
     floors: Array
     first: Array
     adapts: bool = eqx.field(static=True)
@@ -44,7 +44,7 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
     def wrap(self, direction: object) -> "_Controller":
         return self
 
-    def init(self, terms: diffrax.ODETerm, t0: Any, t1: Any, *_: object) -> tuple[Array, Array]:
+    def init(self, terms: diffrax.ODETerm, t0: Array | float, t1: object, *_: object) -> tuple[Array, Array]:
         return t0 + self.first, self.first
 
     def adapt_step_size(
@@ -73,7 +73,7 @@ class _Wrapped(diffrax.AbstractSolver):
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: diffrax.ODETerm) -> Any:
+    def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
 
     def error_order(self, terms: diffrax.ODETerm) -> Any:

@@ -46,7 +46,7 @@ def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: floa
     derivative = _derivative(terms)
     curvature = horner([jnp.maximum(term, 0) for term in _derivative(derivative)], limit)
 
-    def iterate(carry: Any) -> Any:
+    def iterate(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
         since, _, count = carry
         gap, rise = jnp.minimum(horner(terms, since), 0), horner(derivative, since)
         reach = jnp.sqrt(rise * rise - 2 * curvature * gap)
@@ -68,7 +68,11 @@ def first_crossing(
 ) -> Crossing:
     """The first crossing, from each trigger's gap polynomial and threshold. It has no derivative."""
     gaps, limit = lax.stop_gradient((gaps, limit))
-    tiny, found, since = float(np.finfo(limit.dtype).eps) ** 0.6, dict[str, Any](), limit
+    tiny, found, since = (
+        float(np.finfo(limit.dtype).eps) ** 0.6,
+        dict[str, tuple[Array, Array, Array]](),
+        limit,
+    )
     for name, (terms, threshold) in gaps.items():
         watched = ~switches.each[name].waiting
         is_past = watched & (terms[0] > tiny * abs(threshold))
@@ -113,7 +117,7 @@ class SwitchingState(NamedTuple):
     """What is carried from one interval to the next: the triggers, and the method's own state."""
 
     switches: Switches
-    inner: Any
+    inner: object
 
     @property
     def failed(self) -> Array:
@@ -176,7 +180,7 @@ class Switching:
         found, done, _ = lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
             trial,
-            (Crossing(interval.length, none, none), np.False_, np.int32(0)),
+            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32)),
         )
         return Crossing(found.since, *({name: x & done for name, x in each.items()} for each in found[1:]))
 

@@ -16,7 +16,7 @@ from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
-from jaxepi._engines.ode.crossings import Switching
+from jaxepi._engines.ode.crossings import Stepper, Switching
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method
@@ -25,7 +25,7 @@ from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.start import starting_state
-from jaxepi._engines.triggers import Triggers
+from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import Inputs
@@ -129,12 +129,12 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
 
 def _stepper(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> tuple[Callable[..., Any], Any]:
+) -> Stepper:
     """A function that advances a run by one interval, and its initial solver state."""
     advance, memory = _by_method(dynamics, method, level, grid, floor, valid)
 
-    def between_branches(y: People, memory: Any, interval: Interval) -> tuple[People, Any]:
-        def part(carry: Any, start: Array, length: Array) -> Any:
+    def between_branches(y: People, memory: object, interval: Interval) -> tuple[People, object]:
+        def part(carry: tuple[People, object], start: Array, length: Array) -> tuple[People, object]:
             return advance(*carry, interval._replace(start=start, length=length))
 
         return in_parts(dynamics, y, interval, part, (y, memory))
@@ -144,7 +144,7 @@ def _stepper(
 
 def _by_method(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> tuple[Callable[..., Any], Any]:
+) -> Stepper:
     if dynamics.model._clock is not None:
         whole = Difference(dynamics, dynamics.model._clock)
         return whole.advance, whole.begin()
@@ -189,7 +189,7 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
     part = plan.part
 
     def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
-        def change(t: Array, y: People) -> Any:
+        def change(t: Array, y: People) -> tuple[People, Gaps]:
             now = Inputs({name: x + t if name in curves else x for name, x in parameters.items()}, {}, None)
             triggers, interval = (
                 Triggers(Dynamics(model, part, now, people)),

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ from jaxepi._engines.ode.step_length import (
 )
 from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
 from jaxepi._engines.records import Record, Reductions, Tally
-from jaxepi._engines.triggers import Switches, Triggers, any_of
+from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 
 _LONGEST_DAYS = 40
@@ -41,7 +41,7 @@ _MAX_STALLS, _DAILY_STALLS = 500, 100
 
 
 def expand(
-    change: Callable[[Array, People], tuple[People, Any]],
+    change: Callable[[Array, People], tuple[People, Gaps]],
     t: Array,
     y: People,
     order: int,
@@ -73,7 +73,7 @@ def expand(
 
 def change_and_gaps(
     triggers: Triggers, switches: Switches | None, interval: Interval, t: Array, y: People
-) -> tuple[People, dict[str, Any]]:
+) -> tuple[People, Gaps]:
     gaps = {} if switches is None else triggers.gaps(0.0, y, interval._replace(start=t), switches)
     return triggers.dynamics.sliding(t, y, interval), gaps
 
@@ -139,9 +139,13 @@ class Taylor:
         time = edges[grid.saves[0]] + number.astype(edges.dtype) if grid.daily else self._time(number)
         saves = _Saves(time, number, tally.begin(first, starts_saved), pending)
         # A run with no save due writes to the row of its next save, so one extra row follows the last.
-        courses = {record: lax.broadcast(x, (count + 1,)) for record, x in tally.sample(first).items()}
+        courses: Reductions = {
+            record: lax.broadcast(x, (count + 1,)) for record, x in tally.sample(first).items()
+        }
 
-        def run_span(carry: Any, span: tuple[Interval, Array]) -> tuple[Any, None]:
+        def run_span(
+            carry: tuple[_State, Reductions], span: tuple[Interval, Array]
+        ) -> tuple[tuple[_State, Reductions], None]:
             (state, courses), interval = carry, span[0]
             going = ~state.failed & (interval.start < horizon)
             state = state._replace(
@@ -268,7 +272,7 @@ class Taylor:
         going: Array,
         saves: _Saves,
         courses: dict[Record, Array],
-    ) -> Any:
+    ) -> tuple[_Saves, Reductions]:
         """Dense output: evaluate the step's polynomials at the saved times within it."""
         if not self.curves:
             return saves, courses

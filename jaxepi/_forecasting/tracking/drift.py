@@ -19,8 +19,8 @@ from jaxepi._forecasting.terms import Place
 from jaxepi._forecasting.tracking.posterior import track
 from jaxepi._forecasting.tracking.state_space import Z_SCORES, Assumptions
 from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
-from jaxepi._inference.posing.box import Bounds, Box
-from jaxepi._inference.posing.unknowns import current_values, make_box
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.magnitudes import enormous_rate
 from jaxepi._running.ranges import parse_ranges, range_at
 

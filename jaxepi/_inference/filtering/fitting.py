@@ -14,7 +14,7 @@ from jaxepi._inference.filtering.paths import draw_paths, predictions, reproduct
 from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import profile
 from jaxepi._inference.filtering.result import ParticleFilter, troubles
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import QUALITIES, Estimates, Fit, FittedSeries, Judgement
 from jaxepi._inference.uncertainty.bands import NOISY_COPIES

@@ -13,8 +13,8 @@ from scipy.special import logsumexp
 
 from jaxepi._batching.progress import ProgressBar
 from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
-from jaxepi._inference.posing.box import Bounds
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.box import Bounds
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.uncertainty.density import log_priors, logits_of, points_of
 
 

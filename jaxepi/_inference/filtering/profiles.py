@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from jaxepi._inference.filtering.iterated import FEWEST_FOR_SEARCH, ParticleEstimate, cooled, scored
-from jaxepi._inference.posing.box import Bounds
+from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.uncertainty.density import points_of
 from jaxepi._inference.uncertainty.intervals import Profile
 

@@ -13,7 +13,7 @@ from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.run import Run, labels
 from jaxepi._errors import SolverError
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import MOST_FAILED
 from jaxepi._model.inputs.addresses import Address, substitute

@@ -73,10 +73,10 @@ class Sandwich:
         }
 
     def _without_jacobians(self, means: dict[str, np.ndarray]) -> dict[str, Residuals]:
-        estimate, problem, found = self.estimate, self.estimate.problem, {}
-        for observation, report in ((x.model, x.report) for x in estimate.series):
-            name = observation.name
-            data, mean = np.asarray(problem.series[name].data), means[name].astype(float)
+        estimate, found = self.estimate, {}
+        for series in estimate.series:
+            observation, report, name = series.model, series.report, series.model.name
+            data, mean = np.asarray(series.data), means[name].astype(float)
             # The deviation of least squares allows for the degrees of freedom already.
             widening = 1 if observation.noise.pooled else estimate.widening
             stated = widening * observation.stated_variance(mean, report)

@@ -38,7 +38,8 @@ class Region(Section):
         changes = {"initial": head.initial | self.initial, "parameters": head.parameters | self.parameters}
         part.head = head.model_copy(update=changes | self.given("population"))
         values.numbers(list(self.given("initial", "population").values()), "Each count of people")
-        part.people = part.head.given("population") | {"initial": whole.people["initial"] | self.initial}
+        initial = whole.people["initial"] | self.initial
+        part.people = {**part.head.given("population"), "initial": initial}
         vars(part).pop("parameters", None)
         part.sources = sources = copy.copy(whole.sources)
         main = sources.declared[sources.main]
