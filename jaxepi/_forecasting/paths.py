@@ -14,7 +14,7 @@ from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
-from jaxepi._inference.posing.box import Bounds, Box
+from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs

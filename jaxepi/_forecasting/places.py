@@ -17,7 +17,7 @@ from jaxepi._forecasting.refitting import refit_all
 from jaxepi._forecasting.tables import quantiles_of
 from jaxepi._forecasting.terms import ForecastTerms, first_eve, read_arguments
 from jaxepi._forecasting.tracking.drift import track_all
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.regions import BY_REGION, each_region
 from jaxepi._running.setting import Setting
 

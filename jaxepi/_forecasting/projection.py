@@ -15,7 +15,7 @@ from jaxepi._forecasting.paths import OriginInputs, Paths, daily_means
 from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._inference.observing.coverage import require_coverage
 from jaxepi._inference.observing.reporting import Reporting, observation_models
-from jaxepi._inference.posing.box import Bounds, Box
+from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule

@@ -11,8 +11,8 @@ from jaxepi._forecasting.pairing import PairedGenerator
 from jaxepi._forecasting.paths import PathInputs
 from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.terms import ForecastTerms
-from jaxepi._inference.posing.pose import pose
-from jaxepi._inference.posing.problem import Calibration, FitProblem
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search

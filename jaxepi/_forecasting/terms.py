@@ -12,7 +12,7 @@ from jaxepi._forecasting.as_of import Held
 from jaxepi._inference.observing.alignment import DatedValues, read_window
 from jaxepi._inference.observing.coverage import is_weekly, with_coverage
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._model.inputs.calendar import day_of, is_date, is_dated, is_series, period_closes, series_days
 from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
 from jaxepi._model.parameter import require_within

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.posing.pose import pose
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge

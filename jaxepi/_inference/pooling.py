@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.sandwich import VAGUE

@@ -8,8 +8,8 @@ from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.fit import OPTIMIZER_STEPS
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.pooling import Pool
-from jaxepi._inference.posing.pose import pose
-from jaxepi._inference.posing.problem import Calibration, FitProblem
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.scatter import Scatter
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.sandwich import Residuals

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import unknown_name
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty import bands, density, intervals
 from jaxepi._inference.uncertainty.draws import draw_points

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.residuals import on_given_dispersions, on_residuals
 from jaxepi._inference.result import Fit, FittedSeries, Judgement
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate

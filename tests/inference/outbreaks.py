@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.integrate import solve_ivp
 
 import jaxepi as je
-from jaxepi._inference.posing import pose as posing
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem import pose as posing
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Setting, Span
 

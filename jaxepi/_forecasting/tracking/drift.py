@@ -18,9 +18,9 @@ from jaxepi._forecasting.terms import ForecastTerms
 from jaxepi._forecasting.tracking.latent import SCORES, Assumptions
 from jaxepi._forecasting.tracking.posterior import track
 from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
-from jaxepi._inference.posing.box import Bounds, Box
-from jaxepi._inference.posing.problem import Calibration
-from jaxepi._inference.posing.unknowns import current_values, make_box
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.problem import Calibration
+from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.mass_action import enormous_rate
 from jaxepi._running.ranges import parse_ranges, range_at
 from jaxepi._running.setting import Setting

@@ -25,8 +25,8 @@ from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
 from jaxepi._inference.filtering.particle import Common, Details, Propagator, Steering, packed, unpacked
 from jaxepi._inference.filtering.segments import Segment, cut_into_segments
-from jaxepi._inference.posing.box import Bounds
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.box import Bounds
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import Array
 from jaxepi._running.random_factors import RandomFactor

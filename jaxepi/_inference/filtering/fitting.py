@@ -16,7 +16,7 @@ from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import NoisyProfile, profile
 from jaxepi._inference.filtering.result import ParticleFilter, points_of, reproduction_along, troubles
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import Fit, FittedSeries, Judgement
 from jaxepi._inference.uncertainty import intervals

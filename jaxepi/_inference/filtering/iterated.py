@@ -12,8 +12,8 @@ import numpy as np
 from jaxepi._batching.progress import ProgressBar
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter, mean_likelihood
 from jaxepi._inference.filtering.result import REPLICATES, points_of
-from jaxepi._inference.posing.box import Bounds
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.box import Bounds
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.uncertainty.density import log_priors, logits_of
 
 

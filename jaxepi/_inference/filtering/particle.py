@@ -17,9 +17,9 @@ from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._inference.filtering.segments import Segment
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
-from jaxepi._inference.posing.box import Bounds
-from jaxepi._inference.posing.objective import Objective
-from jaxepi._inference.posing.priors import Hyperparameters
+from jaxepi._inference.problem.box import Bounds
+from jaxepi._inference.problem.objective import Objective
+from jaxepi._inference.problem.priors import Hyperparameters
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs

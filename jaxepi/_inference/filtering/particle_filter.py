@@ -11,7 +11,7 @@ from jaxepi._inference.filtering.posing import pose_filter, read_filter_terms
 from jaxepi._inference.filtering.result import FEWEST_EFFECTIVE, ParticleFilter
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import table_of
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model

@@ -13,8 +13,8 @@ from jaxepi._inference.filtering.bootstrap import BootstrapFilter
 from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.own_unknowns import longest_delay
-from jaxepi._inference.posing.pose import pose
-from jaxepi._inference.posing.problem import Calibration, FitProblem
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._model.inputs.resolving import as_mapping
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import as_amount, as_count, default_float

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._inference.filtering.iterated import ParticleEstimate, cooled, scored
 from jaxepi._inference.filtering.result import points_of
-from jaxepi._inference.posing.box import Bounds
+from jaxepi._inference.problem.box import Bounds
 
 _POINTS, _PASSES, _WIDENINGS, _SPAN = 16, 14, 3, 0.6
 

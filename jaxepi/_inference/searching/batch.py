@@ -24,8 +24,8 @@ from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservedSeries
-from jaxepi._inference.posing.objective import Arguments, Evaluation, Objective
-from jaxepi._inference.posing.problem import FitProblem, floors_of
+from jaxepi._inference.problem.objective import Arguments, Evaluation, Objective
+from jaxepi._inference.problem.problem import FitProblem, floors_of
 from jaxepi._inference.searching.marquardt import Descent, Minima, Stopping, descend, levenberg_marquardt
 from jaxepi._inference.searching.members import Members
 from jaxepi._inference.searching.quasi_newton import lbfgs

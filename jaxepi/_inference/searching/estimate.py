@@ -8,8 +8,8 @@ import numpy as np
 from jaxepi._batching.rows import take
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._inference.observing.reporting import ObservedSeries
-from jaxepi._inference.posing.objective import Evaluation, LossInputs, deviance_of_squares
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.objective import Evaluation, LossInputs, deviance_of_squares
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.marquardt import Minima
 from jaxepi._inference.uncertainty.sandwich import VAGUE, Sandwich, covariance_root

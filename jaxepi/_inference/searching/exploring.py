@@ -11,7 +11,7 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.packing import Packed
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.posing.objective import Objective
+from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.members import arguments_of
 from jaxepi._model.numbers import Array

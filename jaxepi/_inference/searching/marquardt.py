@@ -14,7 +14,7 @@ from jax import lax
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
 from jaxepi._engines.elimination import solved
-from jaxepi._inference.posing.objective import A, Evaluation
+from jaxepi._inference.problem.objective import A, Evaluation
 from jaxepi._model.numbers import Array
 
 # A descent ends after so many negligible steps in a row, or when its damping has grown this large.

@@ -12,8 +12,8 @@ from jaxepi._batching.packing import Packed
 from jaxepi._batching.rows import Drawn
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
-from jaxepi._inference.posing.objective import Arguments, Objective
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.driver import Driver, Partial
 from jaxepi._running.error_check import Attempt

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxepi._inference.posing.objective import Evaluation
+from jaxepi._inference.problem.objective import Evaluation
 from jaxepi._inference.searching.marquardt import Minima, Stopping, is_stationary
 
 # From points, the numbers of their starts and an order of derivatives.

@@ -12,7 +12,7 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._errors import SolverError
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch, shape_of
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.exploring import default_optimizer, explore

@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.members import Members
 from jaxepi._model.numbers import Array, as_floats, brief
 

@@ -14,7 +14,7 @@ from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.reverse import taped
 from jaxepi._errors import import_extra
-from jaxepi._inference.posing.problem import FitProblem
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.density import logits_of, potential
 from jaxepi._inference.uncertainty.draws import draw_points, laplace

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import warn
-from jaxepi._inference.posing.box import Bounds
+from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import refit

@@ -10,8 +10,8 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
-from jaxepi._inference.posing.box import Bounds, Box
-from jaxepi._inference.posing.objective import Arguments, Objective
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.objective import Arguments, Objective
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, as_count, brief, cast

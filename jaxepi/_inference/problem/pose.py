@@ -23,10 +23,10 @@ from jaxepi._inference.observing.own_unknowns import (
     usual_range,
 )
 from jaxepi._inference.observing.reporting import ObservedSeries, observation_models
-from jaxepi._inference.posing.objective import Arguments, Objective
-from jaxepi._inference.posing.priors import make_priors
-from jaxepi._inference.posing.problem import Calibration, FitProblem
-from jaxepi._inference.posing.unknowns import current_values, make_box
+from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._inference.problem.priors import make_priors
+from jaxepi._inference.problem.problem import Calibration, FitProblem
+from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date

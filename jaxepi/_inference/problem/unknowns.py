@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.own_unknowns import OBSERVATION
-from jaxepi._inference.posing.box import Bounds, Box
-from jaxepi._inference.posing.priors import check_names, within_support
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import check_names, within_support
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.addresses import Address, locate, substitute
 from jaxepi._model.inputs.resolving import check_headcount

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.posing.box import Box
+from jaxepi._inference.problem.box import Box
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._running.ranges import Range
 

@@ -21,8 +21,8 @@ from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.reverse import vjp
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
-from jaxepi._inference.posing.box import Bounds, Box
-from jaxepi._inference.posing.priors import Hyperparameters, Priors
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import Hyperparameters, Priors
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt
