@@ -24,7 +24,7 @@ MAIN = "main"
 class Reading(Section):
     """The options of `read_series`, which checks their values."""
 
-    where: object = None
+    where: Any = None
     sum_rows: object = None
     count: object = None
     sheet: object = None

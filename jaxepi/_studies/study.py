@@ -134,7 +134,7 @@ class Study:
         self.fitted: Fitted | None = None
         self.store: Path | None = None
         self.cluster: str | None = None
-        self.people: dict[str, Any] = {"initial": initial, **self.head.given("population")}
+        self.people = {"initial": initial, **self.head.given("population")}
         self.model_file = model_file(self.head.model, self.folder)
 
     def _apply_preset(self) -> None:
