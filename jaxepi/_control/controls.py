@@ -21,8 +21,8 @@ class Control(NamedTuple):
     """One parameter that the policy sets.
 
     Attributes:
-        idle: Its value when nothing is done.
-        schedule: Doing nothing, with a value of its own for each day of the window.
+        idle: Its baseline value, without intervention.
+        schedule: The baseline schedule, with a separate value for each day of the window.
         days: Where those days lie among the schedule's values.
     """
 
@@ -39,12 +39,12 @@ class Control(NamedTuple):
 
     @property
     def least(self) -> float:
-        """The allowed value that is nearest to doing nothing."""
+        """The allowed value that is nearest to the baseline."""
         return min(max(self.idle, self.low), self.high)
 
 
 def as_window(window: object, days: int, start: datetime.date | None) -> range:
-    """The whole days in which the policy acts, each by the time at which it opens."""
+    """The whole days on which the policy acts, each given by the time at which it starts."""
     if window is None:
         return range(days)
     if not isinstance(window, list | tuple) or len(window) != 2:
@@ -82,7 +82,7 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
                 f"{name!r} is given as a schedule that the control would discard. Give a number, or a "
                 "Piecewise or Series that does not change while the policy acts."
             )
-        # The value before the window stays apart, so that a control which acts late cannot act at once.
+        # The value before the window is kept separate, so that a control with a lag cannot act at once.
         early, late = times[times < window.start], times[after:][times[after:] > window.stop]
         edges = np.concatenate([early, np.arange(window.start, window.stop + 1), late])
         held = np.append(values[0], values[np.searchsorted(times, edges, side="right")])
@@ -96,7 +96,7 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
 class DecisionVariables:
     """Variables from 0 to 1: one for each control, each period, and each direction that it can move in.
 
-    Splitting a control into a rise and a fall keeps the effort, its distance from doing nothing, linear.
+    Splitting a control into a rise and a fall keeps the effort, its distance from the baseline, linear.
 
     Attributes:
         directions: For each control's address, the change in its values for one unit of each variable.

@@ -10,13 +10,13 @@ from threadpoolctl import threadpool_limits
 from jaxepi._control.controls import DecisionVariables
 from jaxepi._control.problem import ControlProblem
 
-# The share by which the optimiser may exceed a limit.
+# The relative amount by which the optimiser may exceed a limit.
 SLACK = 1e-5
 # SLSQP's `ftol` on the scaled objective, and its most iterations.
 _PRECISION, _MOST_STEPS = 1e-8, 400
 # The most rounds of adding draws as constraints, and of restarting SLSQP where it has not converged.
 _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
-# After the first round, a limit gains a constraint only if some draw comes within this share of it.
+# After the first round, a limit gains a constraint only if some draw comes within this fraction of it.
 _NEARLY_ACTIVE = 0.05
 # Stands in for the value of a run that failed, so that the line search turns back.
 _FAILED = 1e10
@@ -48,7 +48,7 @@ def assess(problem: ControlProblem, variables: DecisionVariables, points: np.nda
 def descend(
     problem: ControlProblem, variables: DecisionVariables, x: np.ndarray, rescue: bool = False
 ) -> Candidate:
-    """From `x` to a local optimum; with `rescue`, to the schedule that exceeds the limits least.
+    """Optimise locally from `x`. With `rescue`, minimise the violation of the limits instead.
 
     By constraint generation: only the draws that have been the worst for a limit constrain the descent. When
     it ends, the draws that it violates are added, and it goes on.

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 RESERVED = frozenset({"cost", "effort", "feasible", "policy", "draw", "time"})
 UNFINISHED = "The search stopped before it converged, so a cheaper schedule may exist."
-# The share by which a checked run may exceed a limit.
+# The relative amount by which a checked run may exceed a limit.
 TOLERANCE = 3e-4
 
 

@@ -25,8 +25,8 @@ from jaxepi._running.setting import Setting
 T = TypeVar("T")
 R = TypeVar("R")
 COST = "cost"
-# A limit is imposed on the logarithm of its output, in which exponential growth is linear. Below this share
-# of the limit the scale turns linear, so that 0 is allowed.
+# A limit is imposed on the logarithm of its output, in which exponential growth is linear. Below this
+# fraction of the limit the scale turns linear (arcsinh), so that 0 is allowed.
 _KNEE = 1e-2
 
 
@@ -38,7 +38,7 @@ class Constraint(NamedTuple):
 
 
 def _every_time(output: Output) -> Output:
-    """The trajectory in place of its peak. A maximum has kinks; a limit on every value has none."""
+    """Replace a peak by the whole trajectory: a maximum is not smooth, but a limit at every time is."""
     if isinstance(output, Record) and output.kind == "peak":
         return output._replace(kind="trajectory")
     return output
@@ -71,10 +71,10 @@ def parse_constraints(constraints: object) -> list[Constraint]:
 
 
 class Constraints:
-    """Smooth functions that are at most 0 where the limits hold: a row for each side of each limited number.
+    """The limits as smooth inequality constraints g <= 0, with a row for each bound on each output value.
 
     Attributes:
-        columns: Where each row's number lies among the flat outputs.
+        columns: The index of each row's value among the flattened outputs.
         owners: The index of each row's constraint.
         signs: 1 for an upper limit, and -1 for a lower.
     """
@@ -98,23 +98,23 @@ class Constraints:
         self._gain = self.signs * np.hypot(self.ends, self._knee) / size
 
     def excess(self, values: np.ndarray) -> np.ndarray:
-        """Near a limit, the share by which it is exceeded. `values` has the flat outputs as its last axis."""
+        """The constraint values: near a limit, its relative violation. The last axis holds the outputs."""
         return self._gain * (
             np.arcsinh(values[..., self.columns] / self._knee) - np.arcsinh(self.ends / self._knee)
         )
 
     def derivative(self, values: np.ndarray) -> np.ndarray:
-        """The derivative of each row's excess by its number."""
+        """The derivative of each constraint value with respect to its output value."""
         return self._gain / np.hypot(values[..., self.columns], self._knee)
 
 
 def _or_nan(found: Attempt) -> list[np.ndarray]:
-    """The flat outputs of each row and their derivatives, NaN where it failed."""
+    """The flattened outputs of each run and their derivatives, with NaN for runs that failed."""
     return [np.where(found.status[:, None] == status.OK, each, np.nan) for each in found.others]
 
 
 class ControlProblem:
-    """The solver's rung stays the same during a descent, so that the functions are smooth.
+    """An optimal control problem. The solver's step (its rung) is fixed in a descent, to keep it smooth.
 
     Attributes:
         minimax: Whether the cost is the largest of its columns, as the peak of a single run is.
@@ -141,7 +141,7 @@ class ControlProblem:
         example = self.crossed(self.idle)
         self.runner = Runner(setting, outputs, example)
         self.runner.check_headcount(example)
-        # A caller's own step serves the search. The verdict rests on runs with the error check.
+        # The search uses the caller's step size, if given. The final result uses runs with error control.
         unstepped = replace(setting, accuracy=setting.accuracy._replace(step=None, solver=None))
         self._checker = self.runner if setting.accuracy.step is None else Runner(unstepped, outputs, example)
         if cost is not None and not self.minimax and self.runner.shapes[COST]:
@@ -156,7 +156,7 @@ class ControlProblem:
         self._rung = next(rungs(self._jvp.stages()))
 
     def crossed(self, schedules: Rows, draws: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """A row for each schedule in each of these draws; by default, in all."""
+        """The Cartesian product of the schedules and these draws (by default, all), one row for each pair."""
         count, draws = len(next(iter(schedules.values()))), np.arange(self.count) if draws is None else draws
         rows = {name: np.repeat(values, len(draws), axis=0) for name, values in schedules.items()}
         return rows | take(self.draws, np.tile(draws, count))
@@ -177,7 +177,7 @@ class ControlProblem:
         return _or_nan(self._map(functools.partial(self._jvp.at, self._rung), self._paired(rows, directions)))
 
     def values(self, schedules: Rows, draws: np.ndarray | None = None) -> np.ndarray:
-        """The flat outputs at the present rung, shaped (schedule, draw, column)."""
+        """The flattened outputs at the current step size, shaped (schedule, draw, column)."""
         found = self._on_rung(self.crossed(schedules, draws))[0]
         return found.reshape(len(next(iter(schedules.values()))), -1, found.shape[1])
 
@@ -190,7 +190,7 @@ class ControlProblem:
         return self._on_rung(rows, directions)[1].reshape(variables.count, len(draws), -1)
 
     def checked(self, schedules: Rows, fresh: Rows | None = None) -> np.ndarray:
-        """As `values`, but each run is held to `rtol` apart from the optimiser's rung.
+        """As `values`, but each run is solved to `rtol`, whatever step size the optimiser uses.
 
         Args:
             fresh: Other draws, for one schedule.
@@ -208,13 +208,13 @@ class ControlProblem:
         return values.reshape(-1, count, values.shape[1])
 
     def refine(self, schedules: Rows) -> bool:
-        """Climb to a rung that is accurate for these schedules, and say whether it took a finer one."""
+        """Refine the solver's step until it is accurate for these schedules. Returns whether it changed."""
         rows, before = self._paired(self.crossed(schedules)), self._rung
         size = abs(self.checked(schedules)[..., self.cost_columns]).max(initial=0) or 1.0
 
         def judge(found: Attempt) -> Attempt:
             values, _ = _or_nan(found)
-            # An excess is a share of its limit already. Costs count against the largest.
+            # Violations are already relative to their limits. Costs are scaled by the largest.
             judged = np.hstack([self.limits.excess(values), values[:, self.cost_columns] / size])
             return Attempt(judged, found.status, np.ones(len(values)))
 
@@ -223,15 +223,15 @@ class ControlProblem:
         return self._rung != before
 
     def cost(self, values: np.ndarray, effort: np.ndarray) -> np.ndarray:
-        """Of each schedule: the mean over the draws, and the price of its effort."""
+        """The objective of each schedule: its mean cost over the draws, plus the price of its effort."""
         outcome = values[..., self.cost_columns].max(axis=-1).mean(axis=-1) if len(self.cost_columns) else 0
         return outcome + self.price * effort
 
     def excess(self, values: np.ndarray, effort: np.ndarray) -> np.ndarray:
-        """Of each schedule: the most by which it exceeds a limit or the budget, or else 0."""
+        """Each schedule's largest relative violation of a limit or the budget, or 0 if it is feasible."""
         worst = self.limits.excess(values).max(axis=(-2, -1), initial=0)
         return worst if self.budget is None else np.maximum(worst, effort / self.budget - 1)
 
     def schedules(self, values: Mapping[str, np.ndarray]) -> dict[str, Schedule]:
-        """One row of values as parameters."""
+        """Convert one row of control values to a `Schedule` for each controlled parameter."""
         return {c.name: c.schedule._of(c.schedule.times, values[c.address]) for c in self.controls}

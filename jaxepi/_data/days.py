@@ -45,7 +45,7 @@ def iso(day: float) -> str:
 def read_days(
     fields: Fields, texts: np.ndarray, order: str | None, header: str, locate: Locate, warnings: list[str]
 ) -> tuple[np.ndarray, str]:
-    """Days since 1970 for each text (NaN if it is no day), and the form in words."""
+    """Days since 1970 for each text (NaN if it is no day), and a description of their format."""
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
     open_order = fields.daily & ~year_first & ~named
     days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
@@ -119,7 +119,7 @@ def _is_monotonic(days: np.ndarray) -> bool:
 
 
 def _repair(days: np.ndarray, fields: Fields, order: str, texts: np.ndarray, notes: list[str]) -> np.ndarray:
-    """Mend a column in which a spreadsheet of another country converted only the dates that it could.
+    """Repair a column in which a spreadsheet with another locale converted only the dates that it could.
 
     It swaps day and month, or takes the first field for the year. A repair must put all rows in order.
     """
@@ -166,7 +166,7 @@ def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> N
 def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
     """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
 
-    A label changes at the rows `blocks`. If the same days then come again, they are another group's.
+    A group label changes at the rows `blocks`. Days that then repeat belong to another group.
     """
     rows = np.flatnonzero(~np.isnan(days))
     dates = days[rows].astype("M8[D]")
@@ -189,7 +189,7 @@ def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Loca
 
 
 def _steps(places: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
-    """From each row to the next: the short way round the year, or if that is long, the way the others go."""
+    """The days between rows: the shorter way round the year or, for a long step, in the others' direction."""
     steps = (np.diff(places) + _YEAR // 2) % _YEAR - _YEAR // 2
     long = np.abs(steps) > _LONG_STEP
     forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
@@ -210,7 +210,7 @@ def read_weeks(
     fillers: np.ndarray | None = None,
     iso_notation: bool = False,
 ) -> tuple[np.ndarray, str]:
-    """The last day of each week in days since 1970, and the form in words.
+    """The last day of each week in days since 1970, and a description of their format.
 
     `fillers` marks those that may only fill a table's 53rd column. They prove nothing, and may be NaN.
     """
@@ -234,14 +234,14 @@ def week_ends(days: np.ndarray, system: str) -> np.ndarray:
 
 
 def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
-    """Whether all hold but for this share of them, or for one among five or more."""
+    """Whether all flags are true except for the fraction `strays`, or for one among five or more."""
     return int(np.count_nonzero(~flags)) <= max(strays * len(flags), len(flags) >= 5)
 
 
 def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:
-    """Which day of its week each day is, from 0, in each system that gives nearly all their year and week.
+    """The possible positions of the days in their week, from 0, in each system that matches nearly all.
 
-    The days are of one weekday. A year of 0 fits any.
+    A system must match the year and week in `weeks`, where a year of 0 matches any. All days share a weekday.
     """
     places = set()
     for system in _SYSTEMS:

@@ -1,4 +1,4 @@
-"""What is understood of a file and what is left out, for a person to check."""
+"""Describes how a file is read and what is left out, for a person to check."""
 
 from collections import Counter
 
@@ -163,7 +163,7 @@ def _listing(noun: str, names: list[str]) -> str:
 
 
 def _skipped(grid: CellGrid, rows: list[int]) -> list[str]:
-    """The first rows that hold something, with their first text, and the lines of the rest."""
+    """List the first skipped rows that are not empty, each with its first text, and the others' lines."""
     rows = [row for row in rows if grid.filled[row]]
     shown = [f"line {grid.lines[n]}: {quoted(next(filter(None, grid.row(n))))}" for n in rows[:_MOST_LINES]]
     if len(rest := grid.lines[rows[_MOST_LINES:]]):

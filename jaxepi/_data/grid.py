@@ -35,7 +35,7 @@ class CellGrid:
 
     @property
     def unsearched(self) -> str:
-        """For an error that finds no table: the limit, if there are rows beyond it."""
+        """Advice to append to a "no table" error if some rows were not searched; otherwise empty."""
         advice = f" A table must start within the first {len(self.head)} rows; if it is lower, remove some."
         return advice if len(self.head) < len(self.widths) else ""
 

@@ -33,7 +33,7 @@ class Headings:
         return cls(np.array([codes[path] for path in paths], np.intp), list(codes))
 
     def under(self, heading: object) -> np.ndarray:
-        """Which stand under a heading, or under a whole path. A footnote's mark may be left off."""
+        """Which rows or columns lie under a heading or a whole path. A footnote mark may be omitted."""
         wanted = fold(heading)
         names = [{fold(text) for text in (*path, " ".join(path)) if text} for path in self.paths]
         if not any(wanted in each for each in names):
@@ -158,7 +158,7 @@ def sections(
 
 
 def _alone(grid: CellGrid, start: int, positions: list[int], data: np.ndarray) -> Found:
-    """Headings that are all there is in their rows."""
+    """Headings that are the only cell in their row."""
     lone, found = np.flatnonzero(grid.filled[start : start + data[-1]] == 1), {}
     for position in positions if len(lone) else []:
         cells = grid.cells[start:, position]
@@ -182,7 +182,7 @@ def _in_corners(grid: CellGrid, start: int, header: list[str], across: list[int]
 
 
 def _nested(before: tuple[str, ...], run: tuple[str, ...], uses: Counter[str]) -> tuple[str, ...]:
-    """The path after a run of headings. One that comes back, such as 'Rural', keeps those around it."""
+    """The path after a run of headings. A recurring one, such as 'Rural', keeps the outer headings."""
     once = [n for n, text in enumerate(run) if uses[text] == 1]
     if once:
         return run[once[0] :]
@@ -204,7 +204,7 @@ def _not_filled_down(grid: CellGrid, start: int, labels: list[int], data: np.nda
 
 
 def _with_totals(grid: CellGrid, start: int, labels: list[int], data: np.ndarray) -> Found:
-    """Headings with numbers of their own: each stands once, before a run of labels that comes back."""
+    """Headings whose rows hold totals: each appears once, before a run of labels that recurs."""
     if len(labels) > 1 and any(grid.cells[start + data, labels[1]]):
         return {}
     codes, texts = pd.factorize(grid.cells[start + data, labels[0]])

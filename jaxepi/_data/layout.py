@@ -131,7 +131,7 @@ def _is_wordy(row: list[str]) -> bool:
 
 
 def _first_data_row(rows: Rows, test: Callable[[str], bool]) -> tuple[int | None, int]:
-    """In the column where most cells pass the test: the row that starts their first long run, and how many.
+    """In the column where most cells pass `test`: the row where their first long run starts, and a count.
 
     A row of words ends a run, so that a line such as 'Updated:, 2020-05-01' above the header is passed over.
     """

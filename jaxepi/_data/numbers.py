@@ -75,7 +75,7 @@ class Numerals:
 
     @cached_property
     def proof(self) -> dict[str, str]:
-        """Each decimal mark that some cell demands, with such a cell."""
+        """Each decimal mark that some cell can only be read with, and an example of such a cell."""
         # No number with grouped thousands starts with a zero.
         found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
         marks = as_cells(map(_marks_of_shape, self._shapes))[self._shape_codes]

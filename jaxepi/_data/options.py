@@ -1,4 +1,4 @@
-"""The choices that settle what a file leaves open."""
+"""The options of `read_series`, which resolve what is ambiguous in a file."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -14,7 +14,7 @@ DATE_FORMATS = (*DAY_ORDERS, "week", "month", "excel", "number", "week_number")
 COUNTS = ("day", "week", "month")
 _SEPARATORS = [chr(code) for code in range(1, 128) if chr(code) not in '"\r\n']
 _WORDS = {"count": COUNTS, "date_format": DATE_FORMATS, "weeks": ("iso", "mmwr")}  # in any letter case
-# For each option, its test and what an error asks for.
+# For each option, its test and the description of valid values that an error shows.
 _RULES: dict[str, tuple[Callable[[object], object], str]] = {
     "where": (lambda x: isinstance(x, Mapping), "a table such as {'country': 'Italy'}"),
     "sum_rows": (lambda x: isinstance(x, bool), "true or false"),

@@ -104,7 +104,7 @@ def _on_usual_weekday(days: np.ndarray) -> np.ndarray:
 
 
 def _as_weeks(times: Times, rows: np.ndarray, *, by_first_day: bool) -> Times:
-    """As weeks. A date on another weekday takes the week between its neighbours, or the nearest."""
+    """Read dates as weeks. One off the usual weekday gets the week between its neighbours, or the nearest."""
     values, notes, days = times.values.copy(), [], times.values[rows]
     if not (usual := _on_usual_weekday(days)).all():
         before, after = np.append(np.nan, days[:-1]), np.append(days[1:], np.nan)
@@ -160,7 +160,7 @@ def _beside(table: DataTable, times: Times, which: np.ndarray) -> Iterator[tuple
 
 
 def _year_and_week(text: str) -> tuple[int, int]:
-    """From '202301', '2023-W01', '1/2023' or 'week 1'; 0 for what the cell does not give."""
+    """Parse '202301', '2023-W01', '1/2023' or 'week 1', with 0 for a part that the cell does not give."""
     parts = re.findall(r"\d+", re.sub(r"\.0$", "", narrow(text[:40]).strip()))
     if len(parts) == 1 and len(parts[0]) == 6:
         parts = [parts[0][:4], parts[0][4:]]
@@ -169,7 +169,7 @@ def _year_and_week(text: str) -> tuple[int, int]:
 
 
 def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np.ndarray]:
-    """By column, the days from each date to another in its row."""
+    """For each other column of dates, the days between its date and the main date in each row."""
     if table.across or options.count:
         return {}
     found, own = {}, table.names.index(times.name)

@@ -1,4 +1,4 @@
-"""The public reader, and a source that is fetched and parsed once however many series it gives."""
+"""`read_series`, and a source that is fetched and parsed once however many series are read from it."""
 
 import hashlib
 import os
@@ -33,8 +33,8 @@ class DataFile:
     """A path or https address, to give to `read_series` or `describe` in its place. Read on first use.
 
     Attributes:
-        source: What errors call it: as it was given, but for the user, password and query of an address.
-        name: What warnings and results call it: the same, but never an absolute path.
+        source: Its name in errors: as it was given, without the user, password and query of a URL.
+        name: Its name in warnings and results: the same, but never an absolute path.
     """
 
     def __init__(self, source: str | os.PathLike[str]) -> None:
@@ -62,7 +62,7 @@ class DataFile:
             raise InputError(f"{self.source}: {error}") from None
 
     def table(self, column: str | None, options: ReadOptions, *, first_sheet: bool = False) -> DataTable:
-        """The table; in a workbook, that of the only sheet that can be meant (or the first, if asked)."""
+        """The table. In a workbook it is that of the only matching sheet, or the first with `first_sheet`."""
         self._load(options.max_mb)
         if self.workbook is None:
             if options.sheet is not None:
@@ -192,7 +192,7 @@ def read_series(
         decimal: The decimal mark, `"."` or `","`.
         missing: Marks of a missing value beyond the usual ones, such as `["pending", -999]`.
         separator: The character between cells.
-        encoding: That of a text file, such as `"cp932"`. Unicode, cp1252 and cp1251 need none.
+        encoding: The text encoding, such as `"cp932"`. Unicode, cp1252 and cp1251 need none.
         max_mb: The largest input to accept, in megabytes after unpacking.
 
     Returns:

@@ -1,4 +1,4 @@
-"""From the arguments of `forecast` or `backtest` to checked places, with the defaults filled in."""
+"""Checks the arguments of `forecast` or `backtest` for each place, and fills in the defaults."""
 
 import datetime
 from collections.abc import Hashable, Mapping, Sequence, Sized
@@ -24,7 +24,7 @@ from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
 
-# In days. Chosen on COVID-19 data of 2020 and 2021; see docs/forecasting.md.
+# The default window and damping half-life in days, from COVID-19 in 2020-21; see docs/forecasting.md.
 _WINDOW, _DAMPING = 42, 14
 _ANY_DATE = datetime.date(2000, 1, 1)
 
@@ -56,7 +56,7 @@ class ForecastCall(NamedTuple):
         return {name: value for part in self for name, value in part._asdict().items()}
 
     def replaced(self, keywords: Mapping[str, Any]) -> "ForecastCall":
-        """With the arguments that a region or a study gives by name."""
+        """A copy with the keyword arguments that a region or a study overrides."""
         parts: Sequence[Any] = self
         return ForecastCall(
             *(x._replace(**{k: keywords[k] for k in x._fields if k in keywords}) for x in parts)
@@ -64,7 +64,7 @@ class ForecastCall(NamedTuple):
 
 
 def read_places(call: ForecastCall) -> dict[Hashable, Place]:
-    """Each region, all with one start; or without regions one place, named `None`."""
+    """A place for each region, all with one start date; without regions, one place named `None`."""
     if call.options.regions is None:
         return {None: _place(with_defaults(call))}
     allowed = [key for key in BY_REGION if key not in ("start", "end", "days")]

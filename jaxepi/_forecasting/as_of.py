@@ -33,7 +33,7 @@ class ForecastTarget(NamedTuple):
     """One series at one origin: its known values, and after them the values to forecast.
 
     Attributes:
-        closes: The day on which each value ends, known or not.
+        closes: The last day of each value's period, whether or not the value is known yet.
         data: The known values. For running totals, their differences.
         weights: A row for each value, which gives it as a weighted sum of the model's daily output.
         total: The last running total, for a series of them.

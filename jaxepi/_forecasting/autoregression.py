@@ -9,15 +9,15 @@ import numpy as np
 from jaxepi._forecasting.scores import LEVELS
 
 _YEAR, _LAGS, _FEWEST_WEEKS = 365.25 / 7, 4, 12
-# The rest were chosen by a grid search on FluSight's season of 2023-24.
+# The constants below were chosen by a grid search on FluSight's season of 2023-24.
 _POWER = 0.05  # of the Box-Cox transform of rates
 _OWN_SCALE = 0.5  # how far a place's rates are scaled by its own peak, and not by the typical one
 _HALF_NOISE = 30.0  # the weekly count at which a place's own growth is half noise
 _SEASON, _HOLIDAY = 1.5, 1.0  # bandwidths in weeks of the Gaussian kernels on earlier years
-_DRIFT = 0.05  # the variance of a week's growth, beside that of counting
+_DRIFT = 0.05  # the variance of a week's growth, in addition to Poisson noise
 _RIDGE = 0.03  # the penalty, on standardised features
 _LEAST_SEASONAL = 0.05  # the least variance of a seasonal feature, relative to that of the changes
-_WIDENING = 1.1  # of the errors, which are in sample
+_WIDENING = 1.1  # inflates the errors, since they are in-sample
 
 
 def _lagged(rows: np.ndarray, weeks: int) -> np.ndarray:
@@ -25,13 +25,13 @@ def _lagged(rows: np.ndarray, weeks: int) -> np.ndarray:
 
 
 def _filled(counts: np.ndarray) -> np.ndarray:
-    """A blank week repeats the one before."""
+    """Fill each blank week with the last value before it."""
     latest = np.maximum.accumulate(np.where(np.isnan(counts), 0, np.arange(len(counts))[:, None]))
     return np.nan_to_num(np.take_along_axis(counts, latest, axis=0))
 
 
 def _in_earlier_years(values: np.ndarray, width: float) -> np.ndarray:
-    """For each week, the mean of the values near the same week of the years before; toward 0 if few."""
+    """For each week, a kernel mean around the same week of earlier years, shrunk toward 0 if they are few."""
     years = np.subtract.outer(np.arange(len(values)), np.arange(len(values))) / _YEAR
     near = np.exp(-(((years - np.round(years)) * _YEAR / width) ** 2) / 2) * (years > 0.6) * ~np.isnan(values)
     return near @ np.nan_to_num(values) / (near.sum(1) + 0.3 * width)
@@ -40,7 +40,7 @@ def _in_earlier_years(values: np.ndarray, width: float) -> np.ndarray:
 def _robust_ridge(
     features: np.ndarray, changes: np.ndarray, spreads: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Iteratively reweighted toward the least absolute error, since forecasts are scored by quantiles."""
+    """Ridge regression, reweighted toward least absolute error since forecasts are scored by quantiles."""
     first = weights = weights / weights.sum()
     sizes = first @ features**2
     # The last two features are seasonal. While earlier years are few they are near 0, and must stay so.
@@ -95,7 +95,7 @@ def next_weeks(counts: np.ndarray, people: np.ndarray, weeks: int) -> np.ndarray
         usable &= _lagged(known, _LAGS - 1) & (np.arange(len(counts)) >= _LAGS)[:, None]
         if usable.sum() < _FEWEST_WEEKS:
             return None
-        # Busy weeks weigh more, as they do in any score of counts.
+        # Weeks of high incidence get more weight, as they do in any score of counts.
         busy = (level + 0.05)[usable]
         coefficients = _robust_ridge(
             table[usable], changes[usable], spreads[usable], busy / spreads[usable] ** 2

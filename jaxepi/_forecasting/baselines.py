@@ -1,4 +1,4 @@
-"""Forecasts without a model, for a model to beat. Each takes its spread from its own past errors."""
+"""Baseline forecasts, which use no model. Each takes its intervals from its own past errors."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -14,7 +14,7 @@ from jaxepi._inference.observing.observed import Observed
 # A curve takes days since the last value, and logarithms; it returns the logarithms on the days `ahead`.
 Curve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-# The values that a curve is fitted to: those of this many days, but at least this many, as for weekly counts.
+# The window that a curve is fitted to: its days, and its fewest values (which matters for weekly counts).
 _LINE, _BELL = (14, 4), (28, 8)
 # Six weeks of daily errors set the intervals.
 _PAST_ERRORS = 42
@@ -41,7 +41,7 @@ def log_linear(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray) -> np.ndar
 
 
 def _bell(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray, bends: np.ndarray) -> np.ndarray:
-    """The best fit of a line plus one of the concave `bends`, or the line alone if none bends that way."""
+    """Fit a line plus the best of the concave terms `bends`; or only the line, if no fit is concave."""
     every = np.append(days, ahead)
     terms = np.stack(np.broadcast_arrays(1.0, every, bends), axis=-1)
     weights = np.linalg.pinv(terms[:, : len(days)]) @ logs
@@ -59,7 +59,7 @@ def farr(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray) -> np.ndarray:
 
 
 def brownlee(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray) -> np.ndarray:
-    """A bell that may lean either way: a gamma curve, `a + b t + c log|t - t0|` in the logarithm."""
+    """A skewed bell: a gamma curve, `a + b t + c log|t - t0|` in the logarithm."""
     days, logs = _latest(days, logs, _BELL)
     every = np.append(days, ahead)
     margins = _BELL_ENDS[:, None] * np.ptp(every)
@@ -78,7 +78,7 @@ CURVES: dict[str, Curve] = {
 
 @functools.lru_cache(4096)
 def _bounded(name: str, window: bytes, reach: int) -> np.ndarray:
-    """A curve that moves no further from the last value than the range of its data.
+    """The named curve, clipped so that it moves no further from the last value than its data's range.
 
     It is cached by its data, since each origin needs the curves of the 42 before it.
     """
@@ -90,7 +90,7 @@ def _bounded(name: str, window: bytes, reach: int) -> np.ndarray:
 def baseline_quantiles(
     projection: Projection, name: str, rows: DatedValues, target: ForecastTarget, curves: Iterable[str]
 ) -> np.ndarray:
-    """Quantiles over curve, day and level, from the `rows` of a series up to the origin."""
+    """Quantiles shaped (curve, day, level), from the `rows` of a series up to the origin."""
     observed, terms = projection.terms.observe[name], projection.terms
     is_count = projection.paths.observations[list(terms.observe).index(name)].is_count
     unscaled, times = (
@@ -114,7 +114,7 @@ def baseline_quantiles(
         np.array(_latest(closes[: row + 1] - closes[row], logs[: row + 1], _BELL), np.float64).tobytes()
         for row in range(first, len(logs))
     ]
-    # Over curve, the row from which it forecasts, and the days ahead.
+    # The past forecasts, shaped (curve, origin row, days ahead).
     past = np.array([[_bounded(curve, window, reach) for window in windows] for curve in curves])
     spreads = []
     for step in steps:

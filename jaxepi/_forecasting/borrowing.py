@@ -1,4 +1,4 @@
-"""What other places and past seasons add: an effective population, and an autoregression to average with."""
+"""Borrows strength from other places and past seasons, by an effective population and an autoregression."""
 
 from collections.abc import Sequence
 
@@ -13,10 +13,10 @@ from jaxepi._model.infected import infected_part
 from jaxepi._thresholds.snapshot import is_free_of_size
 
 _WEEK, _WAVE_WEEKS, _YEAR_WEEKS = 7, 26, 52
-# The rest were chosen by a grid search on FluSight's season of 2023-24.
-_POPULATION_PER_REPORT = 3.5  # the effective population, over the reports of the largest wave so far
-_MOST_WEIGHT = 0.65  # of the autoregression
-_HALF_WEIGHT_WEEKS = 60  # the weeks of all places together at which it gets half of that
+# The constants below were chosen by a grid search on FluSight's season of 2023-24.
+_POPULATION_PER_REPORT = 3.5  # the effective population per report in the largest wave so far
+_MOST_WEIGHT = 0.65  # the largest weight of the autoregression
+_HALF_WEIGHT_WEEKS = 60  # the number of place-weeks of data at which it gets half of that weight
 
 
 def _by_week(rows: DatedValues, last: float, first: float, is_weekly: bool) -> np.ndarray:
@@ -56,7 +56,7 @@ def borrow(places: Sequence[PlaceForecasts], name: str, origin: int) -> None:
 
 
 def _can_shrink(place: Projection) -> bool:
-    """All series must count new cases, and no reported fraction or initial value may be fitted."""
+    """Whether all series count new cases, and no reporting fraction or initial value is fitted."""
     model, inputs = place.setting.model, place.setting.inputs
     infected = infected_part(model).compartments
     flows = [name for each in place.terms.observe.values() for name in (each._names if each.flow else [None])]
@@ -73,7 +73,7 @@ def _can_shrink(place: Projection) -> bool:
 
 
 def effective_shares(places: Sequence[Projection], origin: int) -> list[float]:
-    """The share of each place's population in which its model is run; 1 until there is a year of data.
+    """Each place's effective population, as a fraction of its real one; 1 until there is a year of data.
 
     Reports are usually a small share of infections, and some people are immune already. So a wave ends long
     before its reports approach the population, and past waves show where.

@@ -14,8 +14,8 @@ from jaxepi._forecasting.terms import Place
 
 # The baselines that `combine` uses, and the earlier weekly origins at which all are scored.
 _BASELINES, _PAST_ORIGINS = ("last value", "log-linear"), 8
-# Weights are tried in fifths. Those within about 3% of the best score are averaged, since so few origins
-# rank them by chance.
+# Weights are tried in fifths. Those within about 3% of the best score are averaged, since their ranking on so
+# few origins is mostly noise.
 _PARTS, _TIE = 5, 0.03
 
 
@@ -27,7 +27,7 @@ def factors_toward(draws: np.ndarray, quantiles: np.ndarray, weight: float, offs
 
 
 def scaled(draws: SeriesDraws, factors: np.ndarray) -> SeriesDraws:
-    """Every scenario gets the same factors, so they stay paired."""
+    """Multiply the draws by `factors`. Every scenario gets the same factors, so they stay paired."""
     target, offset = draws.target, draws.target.offset
 
     def moved(values: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ def scaled(draws: SeriesDraws, factors: np.ndarray) -> SeriesDraws:
 
 
 def past_origins(places: Sequence[Place], origin: int) -> list[int]:
-    """The weeks before an origin that had two weeks of data behind them."""
+    """The earlier weekly origins that had at least two weeks of data."""
     rows = (each for place in places for each in place.terms.rows.values())
     first = min(each.days[~np.isnan(each.values)].min(initial=origin) for each in rows)
     days = range(origin - 7, origin - 7 * _PAST_ORIGINS - 1, -7)
@@ -72,7 +72,7 @@ def combine(places: Sequence[PlaceForecasts], name: str, earlier: Mapping[int, S
 
 
 def _members(place: PlaceForecasts, name: str, origin: int) -> np.ndarray:
-    """The logarithms of quantiles over forecaster, day and level. The model comes first."""
+    """The log quantiles, shaped (forecaster, day, level). The model comes first."""
     draws, rows = place.drawn[origin].series[name], place.projection.terms.known(name, origin)
     quantiles = np.array([quantiles_of(draws.values[0])] * (1 + len(_BASELINES)))
     if not place.drawn[origin].is_fallback:
@@ -81,7 +81,7 @@ def _members(place: PlaceForecasts, name: str, origin: int) -> np.ndarray:
 
 
 def _best_weights(quantiles: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Those with the lowest weighted interval score. The model keeps at least one part."""
+    """The weights with the lowest weighted interval score. The model keeps at least a fifth."""
     grid = itertools.product(range(1, _PARTS + 1), *[range(_PARTS)] * len(_BASELINES))
     weights = np.array([each for each in grid if sum(each) == _PARTS]) / _PARTS
     scores = weighted_interval_score(np.tensordot(weights, quantiles, 1), truth).mean(1)

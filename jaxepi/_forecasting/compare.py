@@ -1,4 +1,4 @@
-"""Models side by side on the same data."""
+"""Compares models on the same data."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -121,7 +121,7 @@ def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], "pd.DataF
     import pandas as pd
 
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
-    # The closest fit's residuals are the least spoilt by faults of the model.
+    # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
     noises = {tuple(each.model.noise for each in fit._problem.arguments.series) for fit in fits.values()}
     is_alike = len(noises) == 1 and all(fit._estimate.sandwich for fit in fits.values())

@@ -44,7 +44,7 @@ class SeriesDraws(NamedTuple):
         sample: Sampler,
         random: np.random.Generator,
     ) -> "SeriesDraws":
-        """From the model's daily output over scenario and draw, and that of its `best` fit."""
+        """Build the draws from the model's daily output by scenario and draw, and from its `best` fit."""
         means, fitted = courses @ target.future_weights.T, target.weights[: len(target.data)] @ best
         return cls(
             target,
@@ -58,9 +58,9 @@ class ForecastDraws(NamedTuple):
     """One place's forecast from one origin.
 
     Attributes:
-        failed: The share of draws whose run failed, and which are left out.
+        failed: The fraction of draws whose run failed, and which are left out.
         step_error: The error of a caller's own step.
-        too_rough: Whether a series scatters far more than the noise that it states.
+        too_rough: Whether a series is strongly overdispersed relative to its stated noise.
         is_fallback: Whether the window could not be tracked, so that the values are a wide guess.
         borrowed: Whether other places or past seasons have moved the values.
         weights: For each series that was combined with baselines, the weight of each forecaster.

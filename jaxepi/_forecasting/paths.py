@@ -1,4 +1,4 @@
-"""The model's trajectory from a window's opening to the horizon, as one kernel that serves every origin.
+"""The model's trajectory from the start of a window to the horizon, as one kernel for every origin.
 
 Runs keep the clock of `start`, so a rate that reads the time sees the same day in every window.
 """

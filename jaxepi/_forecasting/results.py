@@ -35,7 +35,7 @@ class Worded:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Worded):
-    """What `forecast` returns: what will be reported after an origin, and how surely.
+    """What `forecast` returns: what will be reported after an origin, with its uncertainty.
 
     Attributes:
         verdict: The forecast and its cautions, in plain sentences.

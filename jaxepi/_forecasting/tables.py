@@ -31,7 +31,7 @@ def quantiles_of(draws: np.ndarray) -> np.ndarray:
 def quantile_table(
     first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], start: datetime.date | None
 ) -> "pd.DataFrame":
-    """From blocks of (label, target, origin, days, quantiles). `first` names what the labels are."""
+    """Tabulate blocks of (label, target, origin, days, quantiles). `first` names the column of labels."""
     import pandas as pd
 
     labels, targets, origins, days, quantiles = zip(*blocks, strict=True)

@@ -30,7 +30,7 @@ _MISSED_FALL = 20
 
 
 class ForecastOptions(NamedTuple):
-    """As the caller gave them. `forecast` and `backtest` describe each."""
+    """The options as the caller gave them. `forecast` and `backtest` describe each."""
 
     horizon: int = 14
     drift: Drift = ()
@@ -102,7 +102,7 @@ class ForecastTerms:
         values = values[days <= origin]
         days = days[days <= origin]
         if (then := self.vintages.get(name, {}).get(origin)) is not None:
-            # A 0 on a day that has no row of its own is no report, and closes no interval.
+            # A 0 on a day that has no row of its own is no report, and does not end an interval.
             is_report = (then.values != 0) | (self.observe[name].covers != "interval")
             revised = then.on(every := np.union1d(days, then.days[is_report & (then.days <= origin)]))
             days, values = every, np.where(np.isnan(revised), DatedValues(days, values).on(every), revised)

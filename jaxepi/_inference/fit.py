@@ -20,7 +20,7 @@ from jaxepi._running.setting import Integration, Setting, Span
 if TYPE_CHECKING:
     import optax
 
-# The share of starts that find the best minimum levels off here, in benchmarks/starts.py.
+# The fraction of starts that find the best minimum levels off here, in benchmarks/starts.py.
 OPTIMIZER_STEPS = 10
 
 

@@ -1,8 +1,8 @@
 """Regions that share some unknowns and pool others partly, by Laplace propagation (Smola et al. 2003).
 
-Each region is fitted with a normal prior that sums up what all the others say, and this is repeated until
-they agree. Shared values are then those of the joint maximum, and every region's fit is an ordinary one. A
-pooled unknown is normal across regions, on the scale on which it is searched.
+Each region is fitted with a normal prior that summarises the data of all the others, and this is repeated
+until they agree. Shared values are then those of the joint maximum, and every region's fit is an ordinary
+one. A pooled unknown is a normal random effect across regions, on the scale on which it is searched.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,13 +19,13 @@ from jaxepi._inference.uncertainty.sandwich import VAGUE
 from jaxepi._model.numbers import as_amount, brief
 from jaxepi._words import listed, number
 
-# The searches from many starts, and the rounds of updates after each.
+# The largest number of multi-start searches, and of rounds of updates after each.
 _MOST_SEARCHES, _MOST_ROUNDS = 3, 60
-# The share of the old evidence that an update keeps. It rises by as much after every so many rounds.
+# The weight of the old likelihood in a damped update. It rises by `_DAMPING` every `_ROUNDS_A_DAMPING`.
 _DAMPING, _ROUNDS_A_DAMPING = 0.3, 20
-# The largest move of a last round, in standard deviations. Once the damping has risen, ten times as much.
+# The convergence tolerance on a round's move, in standard deviations. It is tenfold once the damping rises.
 _SETTLED = 2e-3
-# The spreads between regions that are tried, as shares of an unknown's range.
+# The grid of between-region standard deviations, as fractions of an unknown's range.
 _SPREADS = np.geomspace(1e-4, 0.5, 160)
 # The precision of a flat prior, which keeps the matrices invertible.
 _FLAT = 1e-6
@@ -34,7 +34,7 @@ _DISAGREEMENT = 1e-3
 
 
 class Evidence(NamedTuple):
-    """For each region, a normal likelihood of the common unknowns, as shares of their ranges.
+    """Each region's normal approximation to the likelihood of the common unknowns, scaled by their ranges.
 
     Attributes:
         score: The score at 0, which is the precision times the mean.
@@ -46,12 +46,12 @@ class Evidence(NamedTuple):
     excess: np.ndarray
 
     def convolved(self, spreads: np.ndarray) -> "Evidence":
-        """The evidence about a value that differs from this one by normal errors of these spreads."""
+        """The likelihood after convolution with normal random effects of standard deviations `spreads`."""
         kept = np.linalg.inv(np.eye(len(spreads)) + self.precision * spreads**2)
         return Evidence(kept @ self.precision, _times(kept, self.score), kept @ self.excess @ kept.mT)
 
     def cavity(self, spreads: np.ndarray) -> "Evidence":
-        """For each region, the prior that all the others imply for its values."""
+        """The cavity distribution of each region: the prior that all the others imply for its values."""
         return Evidence(*(each.sum(0) - each for each in self.convolved(spreads))).convolved(spreads)
 
     def centre(self) -> np.ndarray:
@@ -66,7 +66,7 @@ class Pool:
     """The common unknowns of some regions.
 
     Attributes:
-        spreads: Along each of their axes: 0 if shared, else the spread between regions, or NaN to learn it.
+        spreads: Each element's between-region standard deviation: 0 if shared, or NaN to estimate it.
     """
 
     def __init__(self, problems: Mapping[str, FitProblem], shared: object, pooled: object) -> None:
@@ -98,7 +98,7 @@ class Pool:
         self.problems = {name: self._prepared(each, len(problems)) for name, each in problems.items()}
 
     def _prepared(self, problem: FitProblem, count: int) -> FitProblem:
-        """With a prior from the other regions. A shared unknown's own prior is divided among the regions."""
+        """Add a prior from the other regions. A shared unknown's own prior is divided among the regions."""
         priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
         steps = zip(priors.curves, numbers.steps, strict=True)
         numbers = numbers._replace(
@@ -115,7 +115,7 @@ class Pool:
     def _search(
         self, others: Evidence, earlier: Sequence[Estimate] = (), is_near: bool = False
     ) -> list[Estimate]:
-        """Fit each region with the prior `others`, from its earlier estimate, and unless `is_near` afresh."""
+        """Fit each region with the prior `others`, from its earlier estimate and, unless `is_near`, anew."""
         posed = {}
         for place, (region, problem) in enumerate(self.problems.items()):
             strengths, axes = np.linalg.eigh(others.precision[place])
@@ -130,7 +130,7 @@ class Pool:
         return search(posed, earlier if is_near else ())
 
     def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-        """The common values as shares of their ranges, and their Jacobian in the point of the box."""
+        """The common unknowns as fractions of their ranges, and their Jacobian with respect to the box."""
         box = estimate.problem.box
         axes = dict(zip((each.name for each in box.addresses), box.split(np.arange(box.size)), strict=True))
         rows = np.concatenate([axes[name].ravel() for name in self.names])
@@ -140,12 +140,12 @@ class Pool:
         return shares, estimate.jacobian[rows] / (positive * self.width)[:, None]
 
     def _evidence(self, estimates: Sequence[Estimate], others: Evidence, scatter: bool = False) -> Evidence:
-        """What each region's own data say: its fit, less the prior that it was given."""
+        """Each region's approximate likelihood: its Laplace posterior, divided by the prior it was given."""
         found = []
         for estimate, prior, prior_score, _ in zip(estimates, *others, strict=True):
             (shares, jacobian), at = self._place(estimate), estimate.found
             is_own, gradient = ~jacobian.any(axis=0), at.gradient.astype(float) / 2
-            # An unknown of its own that the data press on a bound stays there.
+            # A region's own unknown is held fixed if its bound is active.
             held = np.where(is_own, VAGUE + 1e6 * (gradient * estimate.on_bound) ** 2, _FLAT)
             moves = jacobian @ np.linalg.inv(at.curvature / 2 + np.diag(held))
             precision = np.linalg.inv(moves @ jacobian.T)
@@ -160,7 +160,7 @@ class Pool:
         return Evidence(*map(np.array, zip(*found, strict=True)))
 
     def _learned(self, evidence: Evidence, spreads: np.ndarray) -> np.ndarray:
-        """Each unknown spread in turn, at its posterior median under a flat prior."""
+        """Set each unknown standard deviation in turn to its posterior median under a flat prior."""
         spreads, identity = spreads.copy(), np.eye(len(spreads))
 
         def log_evidence(spreads: np.ndarray) -> float:
@@ -200,7 +200,7 @@ class Pool:
         return self._finished(estimates, others, spreads, settled=False)
 
     def _moved(self, before: Sequence[Estimate], after: Sequence[Estimate], precision: np.ndarray) -> float:
-        """How far the regions have moved, or still lie from each other in what they share."""
+        """The largest Mahalanobis distance of a region's last move, or from the mean of the shared values."""
         old, new = (np.array([self._place(each)[0] for each in which]) for which in (before, after))
         gaps = np.array([new - old, (new - new.mean(0)) * (self.spreads == 0)])
         return float(np.sqrt(abs(np.sum(gaps * _times(precision, gaps), axis=-1)).max()))

@@ -1,4 +1,4 @@
-"""What a fit's residuals say against its noise, and what its intervals allow for."""
+"""Residual diagnostics: how a fit departs from its noise model, and what its intervals allow for."""
 
 from collections.abc import Iterator, Mapping
 
@@ -15,11 +15,11 @@ from jaxepi._words import counted, listed, number
 
 # An outlier lies this many standard deviations out, and this many times as far as the rest typically do.
 _FAR_OUT, _MOST_OUTLIERS = 5.0, 3
-# A variance that differs from the stated one by this factor is remarked on; between levels, by its square.
+# A variance is reported if it is off by this factor; a change in it with the mean, if by the square.
 _UNLIKE = 1.5
-# The verdict has a sentence for each of so many series.
+# The verdict has a sentence for each of at most this many series.
 _MOST_SERIES = 6
-# Chance makes the variance of ten values this many times too small about once in 5,000 series.
+# By chance, the sample variance of ten values is this many times too small about once in 5,000 series.
 _FAR_TOO_WIDE, _FEWEST_VALUES = 10.0, 10
 
 
@@ -51,12 +51,12 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
 def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
-    """A dispersion that is far too large makes no value look unusual, and every interval too wide."""
+    """Report a fixed dispersion that is far too large, which hides outliers and widens every interval."""
     for observation, report in ((x.model, x.report) for x in problem.series_at(values, 1)):
         name, each = observation.name, series[observation.name]
         if not observation.noise.dispersions or observation.unknowns("dispersion", values):
             continue
-        # Exact data have no scatter to compare, and counts of less than one show too little.
+        # Exact data have no residual variance to compare, and expected counts below one are uninformative.
         informative = (abs(each.predicted) > 1) | (not observation.noise.discrete)
         if each.error < EXACT or informative.sum() < _FEWEST_VALUES + problem.box.size:
             continue
@@ -75,7 +75,7 @@ def on_given_dispersions(
 def _faults(
     noise: Noise, is_given: bool, scatter: Scatter, found: Residuals, data: np.ndarray
 ) -> tuple[list[str], str]:
-    """How the scatter differs from the noise, and what would do better."""
+    """How the residuals depart from the stated noise model, and what would fit them better."""
     mean, stated = found.mean, found.stated
     variances = np.median(scatter.variances(mean, stated), axis=0)
     ratios, ends, faults = variances / stated, [abs(mean).argmin(), abs(mean).argmax()], []
@@ -97,7 +97,7 @@ def _faults(
 
 
 def _outliers(residuals: np.ndarray) -> np.ndarray:
-    """The places of the few values that hold most of the scatter, if there are such."""
+    """The indices of a few outliers that make up over a third of the sum of squares, if there are any."""
     squares = residuals**2
     rest = np.sort(squares)[:-_MOST_OUTLIERS].mean()
     far = np.flatnonzero(squares > _FAR_OUT**2 * max(rest, 1))

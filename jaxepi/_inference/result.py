@@ -40,12 +40,12 @@ _VERDICTS = np.array([["determined", "only a lower limit"], ["only an upper limi
 
 @dataclass(frozen=True, eq=False)
 class FittedSeries:
-    """One series beside the model, on the days that were fitted.
+    """One series and the model's predictions of it, on the days that were fitted.
 
     Attributes:
         times: The day on which each value ends.
         data: The values that were fitted. For running totals, their differences.
-        predicted: The model's counterpart of each.
+        predicted: The model's prediction of each value.
         residuals: How many standard deviations of the noise each value lies above the model.
         error: `sum(abs(predicted - data)) / sum(abs(data))`.
         scatter: The error that the data's own noise would cause, estimated from second differences.
@@ -110,21 +110,21 @@ class Fit(abc.ABC):
         quality: How closely the curve follows the worst series: "good", "fair" or "poor".
         parameters: The value of each unknown. A time is in days; printing the fit shows its date too. With
             `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
-        bounds: The range in which each was sought.
+        bounds: The range in which each unknown was fitted.
         loss: The sum of squares. With another noise, priors or roughness, it is minus twice the
             log-likelihood plus their penalties.
-        losses: Where each start ended, lowest first; infinite for one that could not be run.
+        losses: The final loss of each start, lowest first; infinite for one that could not be run.
         agreed: How many starts ended within 0.1% of a sum of squares, or within 1 of another loss.
         converged: Whether the best start stopped at a minimum.
         at_bound: The unknowns that sit on a bound.
-        series: Each series beside the model.
+        series: Each series, with the model's predictions and residuals.
         start: The date at whose end the initial state holds, if one was given.
     """
 
     parameters: dict[str, Any]
     bounds: dict[str, tuple[float, float]]
     start: datetime.date | None
-    # With a start, the unknowns that are moments in time.
+    # The unknowns that are times, if the fit has a start date.
     _datings: dict[str, Dating]
     _problem: FitProblem
     _estimate: "Estimate | ParticleEstimate"
@@ -135,15 +135,15 @@ class Fit(abc.ABC):
     converged: bool
     at_bound: list[str]
     series: dict[str, FittedSeries]
-    # Or what makes it, when it is first read.
+    # The judgement, or a function that computes it when it is first needed.
     _judgement: Judgement | Callable[[], Judgement]
     _ran_on: str
-    # Whether a bound that matters holds an unknown.
+    # Whether an unknown is held by an active bound that affects the fit.
     _pressed: bool
-    # Several tables share these.
+    # Caches of draws and profiles, which several methods share.
     _kept_points: dict[tuple[int, int, str | None], np.ndarray] = field(default_factory=dict, init=False)
     _kept_profiles: dict[float, dict[int, Profile]] = field(default_factory=dict, init=False)
-    # The methods of its draws, quickest first. Each gives intervals too.
+    # The methods by which it can draw the unknowns, fastest first. Each gives intervals too.
     _methods: ClassVar[tuple[str, ...]]
 
     @abc.abstractmethod
@@ -155,7 +155,7 @@ class Fit(abc.ABC):
 
     @abc.abstractmethod
     def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        """Rows of the model's curve, and rows of new observations."""
+        """The model's mean and simulated new observations, each with a row for each point."""
 
     @abc.abstractmethod
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +201,7 @@ class Fit(abc.ABC):
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        """Without priors or penalties. Least squares counts as normal noise of the best-fitting size."""
+        """The log-likelihood, without priors or penalties. Least squares counts as a fitted normal noise."""
         return self._estimate.log_likelihood()
 
     @functools.cached_property
@@ -243,11 +243,11 @@ class Fit(abc.ABC):
     ) -> "pd.DataFrame":
         """Each unknown's `estimate`, its interval from `low` to `high`, and a `verdict`.
 
-        An end that the data do not close within the bounds is infinite.
+        An end is infinite if the data do not limit it within the bounds.
 
         Args:
             names: The unknowns to show; by default, all.
-            method: `"profile"`, `"laplace"` (at once, but only right near a parabola) or `"bootstrap"`.
+            method: `"profile"`, `"laplace"` (fast, but assumes a quadratic loss) or `"bootstrap"`.
                 A fit with an `engine` has `"profile"` and `"posterior"`.
             n: The bootstrap's number of refits.
             level: The probability of each interval.
@@ -269,7 +269,7 @@ class Fit(abc.ABC):
         return bands.central(self._problem.box.join(self._draw(n, seed, method)), level)
 
     def _axes(self, names: Sequence[str] | None) -> list[int]:
-        """Those of these unknowns in the box, or of single elements of them."""
+        """The axes of the box that belong to these unknowns, or to single elements of them."""
         box = self._problem.box
         axes = {label: [axis] for axis, label in enumerate(box.labels())}
         for address, own in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
@@ -285,7 +285,7 @@ class Fit(abc.ABC):
     def profile(self, names: Sequence[str] | None = None, *, level: float = 0.95) -> "pd.DataFrame":
         """Profile likelihoods: each `unknown` is held at a `value` while all the others are fitted again.
 
-        `rise` is that of minus twice the log-likelihood. The interval is where it stays below `threshold`.
+        `rise` is the increase in deviance. The interval is where it stays below `threshold`.
         If a dated fit has an unknown that is a time, its values are also in a column `date`.
         """
         import pandas as pd
@@ -384,7 +384,7 @@ class Fit(abc.ABC):
         return draw_fit(self.to_pandas(), {name: x._spans for name, x in self.series.items()}, names, bands)
 
     def plot_residuals(self, *names: str) -> "Figure":
-        """Draw the data less the model. If the noise is as stated, 19 in 20 fall between the dotted lines."""
+        """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""
         from jaxepi.plot._fit import draw_residuals
 
         return draw_residuals(self.to_pandas(), names)

@@ -18,10 +18,10 @@ from jaxepi._running.error_check import warn_if_step_is_coarse
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._words import listed, number
 
-# A series is graded by its relative error, unless that is within this factor of what its scatter explains.
+# A series is graded by its relative error, unless that is within this factor of what its noise explains.
 _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
-# Then it is graded by the error in means of so many values, if it has enough of them. Pure noise exceeds this
-# multiple of its expected error there in under 1% of series.
+# It is then graded by the error in means of `_GROUP` values, if it has enough of them. Pure noise exceeds
+# `_BEYOND_NOISE` times its expected error there in under 1% of series.
 _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 
 

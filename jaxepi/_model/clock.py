@@ -1,4 +1,4 @@
-"""The declaration of a model that moves in whole steps."""
+"""The declaration of a discrete-time model."""
 
 import math
 from numbers import Real
@@ -18,7 +18,7 @@ _SERIES_BELOW = 1e-4
 
 
 class Clock(NamedTuple):
-    """Steps of `step` days. With `competing` risks a hazard H moves the share 1 - exp(-H), else H itself."""
+    """Time steps of `step` days. A cumulative hazard H moves a fraction 1 - exp(-H) if `competing`, or H."""
 
     step: float
     competing: bool
@@ -33,7 +33,7 @@ class Clock(NamedTuple):
         return self.step * np.arange(count)
 
     def relief(self, hazard: Array) -> Array:
-        """The share that leaves in a step, divided by the cumulative `hazard` of all exits over that step."""
+        """The probability of leaving in a step, divided by the cumulative `hazard` of all exits over it."""
         if not self.competing:
             return 1.0  # type: ignore[return-value]  # a Python float keeps the precision of the rates
         small = jnp.abs(hazard) < _SERIES_BELOW

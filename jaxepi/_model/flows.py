@@ -61,7 +61,7 @@ class Passage(Protocol):
     def channels(self) -> int: ...
 
     def arrive(self, leaving: Array) -> Array:
-        """From (channels, *strata) leaving to (*strata) arriving. Linear; whole people stay whole."""
+        """Map departures (channels, *strata) to arrivals (*strata). It is linear, and preserves integers."""
 
 
 class Transition(Plain, ABC):
@@ -79,7 +79,7 @@ class Transition(Plain, ABC):
 
     @abstractmethod
     def _rate(self, t: Array, y: State, p: Values) -> Array:
-        """Per person in the source if `_per_person`, else people a day."""
+        """The rate: per person in the source if `_per_person`, else in people a day."""
 
     @property
     def _per_person(self) -> bool:
@@ -103,7 +103,7 @@ class Transition(Plain, ABC):
         return held
 
     def _ends(self, moving: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-        """Of those `moving`, who leave each stratum and who arrive in each."""
+        """How many of those `moving` leave each stratum, and how many arrive in each."""
         if self._route is None:
             return moving, moving
         moving = jnp.broadcast_to(moving, (self._route.channels, *shape))
@@ -228,10 +228,10 @@ class Infection(Transition):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Pulse(Transition):
-    """People move at each instant that the parameter `at` holds, or as the trigger with that key comes on.
+    """People move at once, at the times in the parameter `at` or when the trigger with that key turns on.
 
-    A state saved then comes before it.
-    `amount` is a share of the source, or with `is_share=False` a number of people, capped at those there.
+    A state that is saved at such a time is the one before the pulse.
+    `amount` is a fraction of the source, or with `is_share=False` a number, capped at the people there.
     """
 
     source: str | None

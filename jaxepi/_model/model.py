@@ -23,7 +23,7 @@ from jaxepi._model.structure.strata import on_grid, stratify
 
 # How many versions of a model keep their compiled code, where its functions read variables that change.
 _MOST_VERSIONS = 16
-# What operations such as `stratify` add to a declaration, at its value in a plain one.
+# The attributes that operations such as `stratify` set, with their values in a model without structure.
 _STRUCTURE: dict[str, object] = {
     **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
     "_clock": None,
@@ -43,7 +43,7 @@ class Model:
         compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
         parameters: Each name and its `Parameter`. A bare default is short for `Parameter(default)`.
         flows: Each name and its `Flow` or `Infection`.
-        expects: Orderings such as `"alpha_E > alpha_I"`. They bind nothing; a fit says if it breaks one.
+        expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
 
     Raises:
@@ -65,7 +65,7 @@ class Model:
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
     _shapes: Mapping[str, tuple[int, ...]]
-    # Those of them that are pytrees, held as vectors.
+    # The parameters that are pytrees, which are stored as flat vectors.
     _trees: Mapping[str, Pytree]
     _shape: tuple[int, ...]
     # The compartments that each flow's rate reads, with "N" for their sum.
@@ -83,7 +83,7 @@ class Model:
     _measures: Mapping[str, Measure]
     # The strains that `with_strains` made, each with the name of one of its infected compartments.
     _strains: Mapping[str, str]
-    # Set if the model moves in whole steps.
+    # The time step of a discrete-time model; `None` in continuous time.
     _clock: Clock | None
 
     def __init__(
@@ -108,7 +108,7 @@ class Model:
         self.__setstate__(parts | _STRUCTURE)
 
     def __getstate__(self) -> dict[str, object]:
-        """The declaration, without what is derived from it. It serves pickling and `_replace`."""
+        """The declaration, without what is derived from it. Pickling and `_replace` use it."""
         parts = {key: getattr(self, key) for key in _PARTS}
         return {key: dict(part) if isinstance(part, Mapping) else part for key, part in parts.items()}
 
@@ -189,7 +189,7 @@ class Model:
         return (name,)
 
     def _is_flow(self, name: str) -> bool:
-        """Whether it is counted between saved times, as the days under a measure are too."""
+        """Whether `name` is counted between saved times: a flow, or the days under an intervention."""
         return self._members(name)[0] in self.flows or name in self._timers
 
     @functools.cached_property
@@ -206,13 +206,13 @@ class Model:
 
     @functools.cached_property
     def _timers(self) -> dict[str, Measure]:
-        """The names under which the days of each measure are counted, for all strata at once."""
+        """The names of the outputs that count the days of each intervention, for all strata at once."""
         taken = {*self.compartments, *self.flows, *self._groups}
         return {key: each for name, each in self._measures.items() if (key := f"{name}_days") not in taken}
 
     @functools.cached_property
     def _pulse_times(self) -> tuple[str, ...]:
-        """The parameters that date pulses."""
+        """The parameters that give the times of pulses."""
         return tuple(dict.fromkeys(x.at for x in self._pulses.values() if x.at in self.parameters))
 
     @functools.cached_property

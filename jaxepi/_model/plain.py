@@ -10,7 +10,7 @@ from jaxepi._model.numbers import is_traced
 
 
 class Plain:
-    """Functions, and traced values, equal only themselves."""
+    """Compares by the values of its attributes. Functions and traced values compare by identity."""
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and same(vars(self), vars(other))

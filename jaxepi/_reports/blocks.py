@@ -64,7 +64,7 @@ class Table:
 
     @classmethod
     def of(cls, frame: "pd.DataFrame", caption: str = "", echo: bool = False) -> Self:
-        """From a pandas DataFrame. Its index is shown if it has a name."""
+        """Build a table from a pandas DataFrame. Its index is shown if it has a name."""
         if any(frame.index.names):
             frame = frame.reset_index()
         return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)

@@ -1,4 +1,4 @@
-"""From the flat columns that the estimators work on to a labelled Dataset."""
+"""Converts the flat columns that the estimators work on to a labelled Dataset."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -55,7 +55,7 @@ class OutputColumns:
     def dataset(
         self, factors: Sequence[str], variables: Mapping[str, np.ndarray], **attrs: object
     ) -> "xr.Dataset":
-        """From arrays with no, one or two axes of factors, and then the columns."""
+        """Build a Dataset from arrays with zero, one or two axes of factors, followed by the columns."""
         import xarray as xr
 
         coords: dict[str, object] = {"output": self.labels, "parameter": list(factors)}

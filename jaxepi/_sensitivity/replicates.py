@@ -1,6 +1,6 @@
-"""Statistics of means, with intervals from independent replicates, in memory that does not grow.
+"""Statistics of sample means, with jackknife intervals over independent replicates, in constant memory.
 
-Quasi-random points are not independent, but sequences that are scrambled apart are. Sample `i` belongs to
+Quasi-random points are not independent, but separately scrambled sequences are. Sample `i` belongs to
 replicate `i % count`, and only each replicate's sums are kept.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxepi._running.sobol_sequence import sobol_tables
 
-# Fewer would make the intervals erratic, and more would make each sequence too short to spread well.
+# Fewer would make the intervals erratic, and more would make each sequence too short to be uniform.
 SCRAMBLES = 8
 
 # From the mean of each term, shaped (resample, term, column), to named arrays shaped (resample, ..., column).
@@ -18,13 +18,13 @@ Statistic = Callable[[np.ndarray], dict[str, np.ndarray]]
 
 
 def scrambled_tables(dimensions: int, count: int, seed: int) -> np.ndarray:
-    """For `sobol_points`, of `SCRAMBLES` sequences in turn."""
+    """The tables for `sobol_points`, of `SCRAMBLES` independently scrambled sequences in turn."""
     seeds = np.random.default_rng(seed).integers(2**63, size=SCRAMBLES)
     return np.concatenate([sobol_tables(dimensions, -(-count // SCRAMBLES), int(each)) for each in seeds], -1)
 
 
 def jackknife_reach(without_each: np.ndarray, level: float) -> np.ndarray:
-    """Half the width of an interval, from a statistic with each replicate left out in turn."""
+    """The half-width of a jackknife interval, from a statistic with each replicate left out in turn."""
     from scipy import special
 
     dof = len(without_each) - 1
@@ -38,7 +38,7 @@ class Replicates:
         self._counts, self._sums = np.zeros(count), np.zeros((0, 0, 0))
 
     def scaled(self, values: np.ndarray) -> np.ndarray:
-        """Outputs standardised as in the first block, so that a large mean costs their squares no digits."""
+        """Standardise outputs as in the first block, so that a large mean causes no cancellation."""
         if not self._sums.size:
             self.centre = np.median(values, axis=0)
             largest = abs(values - self.centre).max(axis=0)
@@ -50,7 +50,7 @@ class Replicates:
         return self.centre + self.unit * mean, self.unit * np.sqrt(np.maximum(square - mean**2, 0))
 
     def add(self, samples: range, terms: np.ndarray) -> None:
-        """Count in `terms`, shaped (term, sample, column)."""
+        """Accumulate `terms`, shaped (term, sample, column)."""
         count = len(self._counts)
         if not self._sums.size:
             self._sums = np.zeros((count, terms.shape[0], terms.shape[2]))
@@ -78,6 +78,6 @@ class Replicates:
 
 
 def per_variance(amount: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """`amount` as a share of the variance that the first two of `means` give; 0 where there is none."""
+    """`amount` as a fraction of the variance that the first two of `means` give; 0 where there is none."""
     variance = means[:, 1:2] - means[:, :1] ** 2
     return amount / np.where(variance > 0, variance, np.inf)

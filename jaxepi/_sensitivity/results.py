@@ -11,14 +11,14 @@ from jaxepi._words import listed, number
 if TYPE_CHECKING:
     import xarray as xr
 
-# An input whose total index is surely below this can be fixed.
+# An input can be fixed if the upper confidence limit of its total index is below this.
 NEGLIGIBLE = 0.01
-# The inputs for which a sentence gives numbers.
+# The largest number of inputs whose indices a sentence quotes.
 _MOST_NAMED = 4
 
 
 class IndexKind(NamedTuple):
-    """The variable by which a method ranks inputs, its name in words, and the size from which one matters."""
+    """The index by which a method ranks inputs, its name in words, and its threshold of importance."""
 
     variable: str
     words: str

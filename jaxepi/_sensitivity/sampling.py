@@ -80,7 +80,7 @@ class Sampler:
 
         workers = self._workers.for_runs(len(samples) * runs_each)
         size = workers.block_size(len(samples) * runs_each, self.subject.row_bytes) // runs_each
-        # A power of two of samples fills whole groups of lanes, however many runs each takes.
+        # A power-of-two number of samples fills whole SIMD vectors, however many runs each takes.
         size = 1 << (2 * max(size, 1) - 1).bit_length() - 1
         blocks = [range(samples[b.start], samples[b.stop - 1] + 1) for b in split(len(samples), size)]
         early, due, runs, failures = {}, samples.start, 0, []
@@ -103,7 +103,7 @@ class Sampler:
             )
 
     def _whereabouts(self, inputs: np.ndarray) -> str:
-        """Where failed runs lie, by the inputs whose ranges they fill least."""
+        """Describe where the failed runs lie, by the inputs in which they are most concentrated."""
         shares, spans = np.linspace(0, 1, 1001), []
         for (name, span), values in zip(self.ranges.items(), inputs, strict=True):
             low, high = values.min(), values.max()

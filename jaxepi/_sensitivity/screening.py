@@ -168,7 +168,7 @@ def prcc(
 
 
 def _partial_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of each column of `x` with each of `y`, given the other columns of `x`, from one regression."""
+    """The partial correlation of each column of `x` with each of `y`, given the other columns of `x`."""
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     precision = np.linalg.inv(x.T @ x)
     coefficients = precision @ (x.T @ y)

@@ -1,4 +1,4 @@
-"""Variance-based indices."""
+"""Sobol indices: variance-based global sensitivity analysis."""
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
@@ -52,7 +52,7 @@ def sobol(
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> "xr.Dataset":
-    """The share of each output's variance that each input causes, with intervals.
+    """Sobol indices: the fraction of each output's variance that is due to each input, with intervals.
 
     It takes n (d + 2) runs for d inputs or groups, and n (2d + 2) with `second_order`. The estimators are
     those of Saltelli et al. (2010) for the first order and Jansen (1999) for the total, on eight scrambled
@@ -69,7 +69,7 @@ def sobol(
         outputs: As in `sweep`. A function needs none.
         n: The number of samples. A power of two converges fastest.
         seed: Sets the sample.
-        second_order: Also estimate `S2`, the share of each pair beyond those of its two members.
+        second_order: Also estimate `S2`, the variance fraction due to each pair's interaction.
         groups: Inputs that are ranked together, under one name. The rest stay apart.
         level: The probability of each interval.
         tolerance: Double `n`, keeping the runs made so far, until every interval is at most twice this wide.
@@ -157,7 +157,7 @@ def _factors(names: Sequence[str], groups: object) -> dict[str, list[str]]:
 def _mixed_points(tables: tuple[Array, Array], runs: Iterable[Array]) -> list[Array]:
     """The point of each run, from the number of its sample and its row of `from_b`."""
     (sequences, from_b), (samples, kinds) = tables, runs
-    # An input's two draws take neighbouring dimensions of the sequence, which spread best together.
+    # An input's two draws take neighbouring dimensions of the sequence, whose projection is most uniform.
     shares, xp = sobol_points(sequences, samples, SCRAMBLES), samples.__array_namespace__()
     return [
         xp.where(marks[kinds], b, a) for marks, a, b in zip(from_b.T, shares[::2], shares[1::2], strict=True)
@@ -191,7 +191,7 @@ def _indices(count: int, means: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _widest(result: "xr.Dataset") -> tuple[float, str]:
-    """Half the width of the widest interval, and whose it is."""
+    """The half-width of the widest interval, and the name of the index that has it."""
     found = []
     for name in ("S1", "ST", "S2"):
         if name in result:

@@ -1,4 +1,4 @@
-"""What is analysed: a model or a function, as a map from rows of inputs to rows of numbers."""
+"""The subject of a sensitivity analysis: a model or a function, as a map from inputs to outputs."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -41,7 +41,7 @@ class Simulated:
         resolved = self.runner.simulator.outputs
         if timeless and resolved.records:
             raise InputError(f"The outputs read {resolved.records[0].name!r}, so give days=, end= or times=.")
-        # With no saved times to speak of, an axis that happens to have their length is not time.
+        # If no times were given, an axis whose length happens to match the placeholder's is not time.
         saves = -1 if timeless else len(times)
         axes = {
             name: (resolved.dims(name, shape, saves), shape) for name, shape in self.runner.shapes.items()
@@ -60,7 +60,7 @@ class Simulated:
         return side_by_side(outputs), outcome
 
     def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> tuple[np.ndarray, ...]:
-        """The outputs of each row, their derivatives and its status. Both are held to `rtol`."""
+        """The outputs of each row, their JVP and the status. Outputs and JVP both meet `rtol`."""
         found = self.runner.jvp().checked(cast((dict(rows), dict(directions)), self.dtype), device)
         return *found.others, np.asarray(found.status)
 
@@ -102,7 +102,7 @@ class Function:
         return vars(self) | {"_kernels": {}}
 
     def _find_style(self) -> dict[str, tuple[int, ...]]:
-        """Settle how the function is called, and return the shape of each of its outputs."""
+        """Determine how the function is called, and return the shape of each of its outputs."""
         try:
             inspect.signature(self._function).bind(**self._fixed | dict.fromkeys(self.names))
             styles, faults = ["keywords"], []
@@ -163,7 +163,7 @@ Subject = Simulated | Function
 
 
 def setting_of(given: Given, span: Span, integration: Integration, workers: Workers) -> Setting:
-    """From the arguments of a public call, whose model may be a plain function."""
+    """Build the setting from the arguments of a public call, whose model may be a plain function."""
     given = unfitted(given)
     if not isinstance(given.model, Model):
         if not callable(given.model):
@@ -180,7 +180,7 @@ def setting_of(given: Given, span: Span, integration: Integration, workers: Work
 
 
 def peopled(setting: Setting, names: Sequence[str]) -> Setting:
-    """With a population of 1 if none is given, where outputs such as R0 do not depend on it."""
+    """Default the population to 1 where outputs such as R0 do not depend on it."""
     varies_people = any(str(name).startswith(("initial", "population")) for name in names)
     unpeopled = setting.initial is None and setting.population is None and not varies_people
     is_free = unpeopled and setting.times is None and is_free_of_size(setting.model)

@@ -38,7 +38,7 @@ class Snapshot(NamedTuple):
 
 
 def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
-    """From the arguments of a public call. A run or a fit stands for its model and inputs."""
+    """Build a snapshot from a public call's arguments. A run or a fit supplies its model and inputs."""
     given = unfitted(given)
     if isinstance(subject := given.model, Run):
         if any(each is not None for each in given[1:]):

@@ -18,7 +18,7 @@ from jaxepi._model.numbers import Array
 
 
 def eigenvalues(matrix: Array) -> Array:
-    """All of them, with no derivative; NaN if the matrix is not finite."""
+    """All eigenvalues, without derivatives; NaN if the matrix is not finite."""
     matrix = jax.lax.stop_gradient(matrix)
     finite = jnp.isfinite(matrix).all()
     return jnp.where(finite, jnp.linalg.eigvals(jnp.where(finite, matrix, 0)), jnp.nan)
@@ -26,7 +26,7 @@ def eigenvalues(matrix: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def eigenvalue(find: Callable[[Array], Array], matrix: Array) -> Array:
-    """The one that `find` gives for the matrix. It must close over nothing that is traced."""
+    """The eigenvalue that `find` selects. `find` must not close over any traced value."""
     return find(matrix)
 
 
@@ -43,7 +43,7 @@ def _eigenvalue_jvp(
     right: Array
     left = right = jnp.ones(len(matrix), value.dtype)
     if jnp.iscomplexobj(value):
-        # An oscillation moves people without adding any, so it has no part along equal entries.
+        # An oscillating mode conserves people, so it is orthogonal to a constant starting vector.
         left = right = right + jnp.cos(jnp.arange(len(matrix), dtype=matrix.dtype))
     # Inverse iteration finds the left and right eigenvectors.
     for _ in range(3):
@@ -68,9 +68,9 @@ def _exceeds_root(matrix: Array, number: Array) -> Array:
 
 
 def _perron_root(matrix: Array) -> Array:
-    """By bisection, between the largest entry of the diagonal and the largest sum of a row.
+    """Find the Perron root by bisection, between the largest diagonal entry and the largest row sum.
 
-    Unlike an iteration on vectors, that is sure to end for reducible, periodic and defective matrices.
+    Unlike power iteration, this always terminates for reducible, periodic and defective matrices.
     """
     if len(matrix) > MOST_ELIMINATED:
         return eigenvalues(matrix).real.max()

@@ -1,4 +1,4 @@
-"""Many random runs: bands over time, and the distribution of final size."""
+"""Plots an ensemble of stochastic runs: quantile bands over time, and the distribution of final size."""
 
 from typing import TYPE_CHECKING
 
@@ -79,7 +79,7 @@ def _bands(axes: Axes, runs: "Ensemble", name: str) -> None:
 def _sizes(axes: Axes, runs: "Ensemble") -> None:
     labels, sizes = _scenarios(runs), runs.final_size()
     known = sizes[runs.ok] if runs.ok.any() else np.zeros(1)
-    # Bars of equally many whole numbers, so that none stands out by holding one more.
+    # Every bin spans the same number of integers, so that none stands out by holding one more.
     width = np.ceil((np.ptp(known) + 1) / _MOST_BARS)
     edges = np.arange(known.min() - 0.5, known.max() + width, width)
     for color, label, each in zip(COLORS, labels, sizes.reshape(len(labels), -1), strict=False):

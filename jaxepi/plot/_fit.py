@@ -1,4 +1,4 @@
-"""A fit: its curve, its starts, its residuals, its profiles, and its reproduction number."""
+"""Plots of a fit: its curve, its starts, its residuals, its profiles, and its reproduction number."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING

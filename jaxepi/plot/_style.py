@@ -27,9 +27,9 @@ P = ParamSpec("P")
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#333333")
 DASHES = ("-", "--", "-.", ":")
 INK, MUTED = "#1c2530", "#66707c"
-# Ordered values. Its lightness rises evenly, so it survives a grey print.
+# The colour map for ordered values. Its lightness rises evenly, so it survives printing in greyscale.
 SHADES = "viridis"
-# Inches. Small enough that the text is legible when a phone shows the whole width.
+# The size of a panel in inches, small enough that the text is legible when a phone shows the whole width.
 PANEL = (4.8, 3.1)
 
 # For ticks that are years, months, days, hours, minutes or seconds apart: their labels, and what stands
@@ -166,7 +166,7 @@ def with_unit(name: str, unit: str | None) -> str:
 
 
 def tick_text(value: float, largest: float = 0) -> str:
-    """A number in few letters: 0.25, 1,500, 20k, 2.5M. It takes the suffix of the `largest` on its axis."""
+    """A number in compact form: 0.25, 1,500, 20k, 2.5M. It takes the suffix of the `largest` on its axis."""
     for size, scale, suffix in ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (1e4, 1e3, "k")):
         if value and size <= max(abs(value), largest) < 1e12:
             return f"{value / scale:.9g}{suffix}"

@@ -1,4 +1,4 @@
-"""One output of a sweep, against what was varied."""
+"""Plots one output of a sweep against the inputs that were varied."""
 
 import warnings
 from collections.abc import Hashable
@@ -133,7 +133,7 @@ def _on_grid(axes: Axes, values: "xr.DataArray") -> None:
 
 
 def _edges(levels: np.ndarray) -> np.ndarray:
-    """Halfway between the levels, as their axis measures distance."""
+    """The cell edges of a heat map: the midpoints between the levels, on the scale of their axis."""
     log = _scale(levels) == "log"
     places = np.pad(np.log(levels) if log else levels, 1, "reflect", reflect_type="odd")
     middles = (places[1:] + places[:-1]) / 2
@@ -181,17 +181,17 @@ def _courses(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tu
 
 
 def _fits_as_bands(values: "xr.DataArray", design: list[str], inputs: tuple[str, ...]) -> bool:
-    """`design` lists the axes besides `scenario` and `draw`."""
+    """Whether the output can be drawn as bands. `design` lists the axes besides `scenario` and `draw`."""
     if "time" in values.dims:
         return values.size <= _MOST_LINES * values.sizes["time"] * values.sizes.get("draw", 1)
     return len(design) == len(inputs) <= 1
 
 
 def _ends(values: "xr.DataArray", *order: Hashable) -> np.ndarray:
-    """Low, median and high, over the draws that ran."""
+    """The 2.5%, 50% and 97.5% quantiles over the draws that did not fail."""
     values = values if "draw" in values.dims else values.expand_dims("draw")
     with warnings.catch_warnings():
-        # No count ends at time 0.
+        # The counts of a flow are NaN at time 0.
         warnings.filterwarnings("ignore", "All-NaN")
         return np.nanquantile(values.transpose("draw", ..., *order).values, [0.025, 0.5, 0.975], axis=0)
 

@@ -157,7 +157,7 @@ class Route(Plain):
     Args:
         contacts: An agent's expected contacts in a step, whoever begins them. It is a number, the name of an
             attribute or parameter, or a JAX function `(t, agent, p)` that reads `agent.age` and `p.name`.
-        chance: The chance that the susceptible agent is infected at a contact, given in the same ways.
+        chance: The probability that the susceptible agent is infected at a contact, given in the same ways.
         partners: `"anyone"`, `"opposite sex"`, `"same sex"`, or `(attribute, matrix)`. Row g of the
             matrix says how much group g prefers each group. The attribute numbers the groups from 0, or names
             them: a DataFrame is then matched by label, and an array goes by the order of the attribute's

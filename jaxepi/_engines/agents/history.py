@@ -2,7 +2,7 @@
 
 The meetings of two agents in a step are Poisson, with a mean in proportion to the contacts of each, and
 independent from pair to pair. So the infectious contacts of an agent are Poisson too, and independent from
-agent to agent. Drawing their outcome directly has exactly the law of drawing the pairs, at no cost for each.
+agent to agent. Sampling their outcome directly is equal in distribution to sampling pairs, and much cheaper.
 
 The device takes steps while the arrays have room for newcomers, and the host then enlarges them.
 """
@@ -66,7 +66,7 @@ def _fused(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 class Step:
-    """From time `t` to `t + 1`. In each half, an agent's event is the number of a line of the ledger."""
+    """One step, from `t` to `t + 1`. In each half of it, an agent's event is an index into the ledger."""
 
     def __init__(self, agents: Agents, traits: dict[str, Array], p: Values, t: Array, key: Array) -> None:
         self.agents, self.traits, self.p, self.t, self.key = agents, traits, p, t, key

@@ -107,7 +107,7 @@ def _simple_graph(a: np.ndarray, b: np.ndarray, nodes: int) -> "csr_array":
 
 
 def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array":
-    """An Erdős–Rényi graph, in which every pair is joined with the same chance.
+    """An Erdős–Rényi graph, in which every pair is joined with the same probability.
 
     Args:
         nodes: How many there are.
@@ -137,7 +137,7 @@ def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array
 def scale_free_graph(
     nodes: int, exponent: float = 2.5, *, min_degree: int = 2, max_degree: int | None = None, seed: int = 0
 ) -> "csr_array":
-    """A graph in which the chance of degree k is in proportion to `k ** -exponent`.
+    """A graph in which the probability of degree k is in proportion to `k ** -exponent`.
 
     The ends of edges are paired at random, and the few loops and repeats are then erased.
 

@@ -47,7 +47,7 @@ class Network(Exact):
         ]
 
     def _assign(self, nodes: Array, among: int, counts: Array, codes: list[int], key: Array) -> Array:
-        """Give each of `codes` to so many of the nodes in `among`, chosen at random."""
+        """Assign each of `codes` to its number in `counts` of the nodes in state `among`, at random."""
 
         def visit(carry: Any, node: Array) -> tuple[Any, Array]:
             number, left, wanted = carry

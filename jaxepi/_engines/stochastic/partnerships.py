@@ -1,4 +1,4 @@
-"""The exact chain on a network whose partnerships form and dissolve, among people who come and go.
+"""Exact simulation on a dynamic network, in which partnerships form and dissolve and people come and go.
 
 As on a fixed graph, events are proposed for random people and rejected if impossible, so an event
 costs the same in any population. Each person has a row of slots for partners, and a filled slot points to its
@@ -31,12 +31,12 @@ class Pairing(NamedTuple):
     """Partnerships as the engine takes them. Vectors have an entry for each stratum.
 
     Attributes:
-        turnover: One over the mean duration.
-        free: The share of people who are below their limit, in the steady state.
-        slots: The most partners at once.
-        affinity: A row for each stratum: whom it would choose. With `proportional`, as factors on their ends.
-        divisor: As on a fixed graph.
-        room: Only its shape is used: the most people there can be, and the most slots of each.
+        turnover: The dissolution rate, which is one over the mean duration.
+        free: The fraction of people with fewer partners than their limit, in the steady state.
+        slots: The largest number of concurrent partners.
+        affinity: The mixing matrix, by chooser. With `proportional`, it weights each stratum's stubs.
+        divisor: What the rate of transmission is divided by, unless it is mass action.
+        room: Only its shape is used: the largest number of people, and of slots for each.
     """
 
     degrees: Array
@@ -50,7 +50,7 @@ class Pairing(NamedTuple):
 
 
 class Roster(NamedTuple):
-    """Who is where. Every array has a spare last entry, to which a rejected event writes.
+    """The state of every individual. Each array has a dummy last entry, to which a rejected event writes.
 
     Attributes:
         members: The people of each stratum, and then the vacant places, in one list for each.
@@ -82,7 +82,7 @@ def _choice(weights: Array, u: Array) -> Array:
 
 
 def agreed_ends(ends: Array, affinity: Array, proportional: Array) -> Array:
-    """The partnership ends between strata. Where two want different numbers, the geometric mean holds."""
+    """The partnership stubs between strata, balanced by the geometric mean of what the two sides want."""
     wanted = affinity * jnp.where(proportional, ends, ends > 0)
     wanted = ends[:, None] * wanted * reciprocal(wanted.sum(1, keepdims=True))
     return jnp.sqrt(wanted * wanted.T)
@@ -95,7 +95,7 @@ class Partnered(Exact):
 
     @property
     def _sizes(self) -> tuple[int, int, int]:
-        """The strata, the places for people, and the slots of each."""
+        """The number of strata, the largest number of people, and the number of slots for each person."""
         return math.prod(self.model._shape), len(self.pairing.room), self.pairing.room.shape[1]
 
     def _flat(self, values: Array) -> Array:
@@ -130,7 +130,7 @@ class Partnered(Exact):
         return sim._replace(fault=with_fault(sim.fault, sizes[-1] < 0, status.TOO_LARGE), extra=roster)
 
     def _turnover(self, roster: Roster) -> tuple[Array, Array]:
-        """In each mean duration: the offers of partnership between strata, and of an end in each."""
+        """Proposal rates per mean duration: of formation between strata, and of dissolution in each."""
         pairing, sizes = self.pairing, roster.sizes[:-2].astype(jnp.float64)
         agreed = agreed_ends(pairing.degrees * sizes, pairing.affinity, pairing.proportional)
         agreed /= pairing.free[:, None] * pairing.free
@@ -144,7 +144,7 @@ class Partnered(Exact):
         return _get(roster.compartments, person) == self.code(source) if source else True
 
     def _slot(self, roster: Roster, weights: Array, key: Array) -> tuple[Array, Array]:
-        """A stratum by these weights, and a slot of one of its people."""
+        """Draw a stratum with these weights, and then a random slot of a random person in it."""
         stratum = _choice(weights, uniform(key, 1))
         slot = (uniform(key, 3) * _get(self.pairing.slots, stratum)).astype(_INDEX)
         return stratum, self._member(roster, stratum, uniform(key, 2)) * self._sizes[2] + slot
@@ -219,7 +219,7 @@ class Partnered(Exact):
     def _moved(
         self, sim: SimulationState, hits: dict[str, Array], person: Array, way: Array, counts: bool
     ) -> SimulationState:
-        """The person takes the flow that is hit, if any is, by this way out of a stratum."""
+        """Move the person along the flow that fired, if any. `way` encodes the channel and the stratum."""
         (count, _, width), roster, y = self._sizes, sim.extra, sim.y
         origin = goal = lax.rem(way, _INDEX(count))
         after: Index = _INDEX(VACANT)
@@ -250,7 +250,7 @@ class Partnered(Exact):
         return sim._replace(y=y, fault=fault, extra=roster)
 
     def _relisted(self, roster: Roster, person: Array, origin: Array, goal: Array, taken: Array) -> Roster:
-        """The last of the person's old list fills the gap."""
+        """Move a person to another stratum's list. The last member of the old list fills the gap."""
         room, place = self._sizes[1], _get(roster.places, person)
         left, joined = _get(roster.sizes, origin) - 1, _get(roster.sizes, goal)
         last, new = _get(roster.members, origin * room + jnp.maximum(left, 0)), goal * room + joined

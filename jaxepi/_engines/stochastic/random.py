@@ -1,4 +1,4 @@
-"""Random numbers from counters, so that no run depends on the batch that it is in.
+"""Counter-based random numbers, so that no run depends on the batch that it is in.
 
 A key is one 64-bit word. Number `n` under a key is output `n` of SplitMix64 (Steele, Lea and Flood 2014)
 seeded with it: two multiplications, where JAX's Threefry takes twenty rounds.
@@ -28,7 +28,7 @@ def as_seed(seed: object) -> np.uint64:
 
 
 def fold(key: Array | np.uint64, counter: Index) -> Array:
-    """A new key for each counter. A key serves either `fold` or `uniform`, never both at one counter."""
+    """Derive a new key from a counter. Never use one key and counter for both `fold` and `uniform`."""
     word = key + (jnp.asarray(counter).astype(jnp.uint64) + np.uint64(1)) * _GOLDEN
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -36,7 +36,7 @@ def fold(key: Array | np.uint64, counter: Index) -> Array:
 
 
 def section(key: Array, number: Index) -> Array:
-    """A key for the counters of `key` from `number` times 2**36 on. It costs no hash."""
+    """Skip ahead: a key for the counters of `key` from `number` times 2**36 on. It needs no hashing."""
     return key + (jnp.asarray(number).astype(jnp.uint64) << np.uint64(36)) * _GOLDEN
 
 
@@ -45,7 +45,7 @@ def run_key(seed: Index, run: Index) -> Array:
 
 
 def key_at(key: Array, time: Array) -> Array:
-    """The key of what begins at `time`. Other saved times or change points then leave a day's draws alone."""
+    """The key of the interval from `time`, so that other saved times or change points keep a day's draws."""
     return fold(key, lax.bitcast_convert_type(time, jnp.uint64))
 
 
@@ -54,12 +54,12 @@ def _as_uniform(word: Array) -> Array:
 
 
 def uniform(key: Array, counter: Index) -> Array:
-    """52 random bits, strictly between 0 and 1."""
+    """A uniform number with 52 random bits, strictly between 0 and 1."""
     return _as_uniform(fold(key, counter))
 
 
 class Stream(NamedTuple):
-    """Doty-Humphrey's SFC64, for numbers that are used in turn. It needs no multiplication."""
+    """Doty-Humphrey's SFC64, a sequential generator. It needs no multiplication."""
 
     a: Array
     b: Array
@@ -81,5 +81,5 @@ class Stream(NamedTuple):
 
 
 def below(key: Array, counter: Index, count: Index) -> Array:
-    """A whole number from 0 to `count` - 1."""
+    """A uniform random integer from 0 to `count` - 1."""
     return (uniform(key, counter) * count).astype(jnp.int32)

@@ -36,9 +36,9 @@ class Escape(NamedTuple):
 
 @dataclass(frozen=True)
 class ReedFrost:
-    """A group in which each susceptible escapes each case with chance `q`, and a case lasts one generation.
+    """A group where each susceptible escapes each case with probability `q`. A case lasts one generation.
 
-    Final sizes include the first cases, and index the arrays: `final_size(q)[3]` is the chance of 3 cases.
+    Final sizes include the first cases, and index the arrays: `final_size(q)[3]` is P(3 cases).
 
     Args:
         size: The people in the group, with the first cases.
@@ -61,7 +61,7 @@ class ReedFrost:
         """The cases in each generation, the first cases first: a row for each run, until all have ended.
 
         Args:
-            q: The chance of escaping one case.
+            q: The probability of escaping one case.
             runs: How many groups to follow.
             seed: The same seed gives the same runs, however many are asked for.
         """
@@ -75,18 +75,18 @@ class ReedFrost:
         return np.stack(cases[:-1], axis=1).astype(int)
 
     def final_size(self, q: ArrayLike) -> Array:
-        """The exact chance of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`.
+        """The exact probability of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`.
 
         Args:
-            q: The chance of escaping one case.
+            q: The probability of escaping one case.
         """
         return jnp.exp(self._log_chances(q))
 
     def log_likelihood(self, q: ArrayLike, counts: object) -> Array:
-        """The sum over groups of the log of the chance of their final size. It is differentiable in `q`.
+        """The sum over groups of the log-probability of their final size. It is differentiable in `q`.
 
         Args:
-            q: The chance of escaping one case.
+            q: The probability of escaping one case.
             counts: For each final size, the number of groups that had it, as a mapping or a Series.
         """
         groups = self._groups(counts)

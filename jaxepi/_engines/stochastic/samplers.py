@@ -1,8 +1,8 @@
-"""Exact binomial draws, and the draws that are made of them.
+"""Exact binomial sampling, and the Poisson and multinomial samplers that are built on it.
 
-A draw is the quantile of one uniform number, so common random numbers keep scenarios close. An
-asymptotic formula gives the quantile wherever its error cannot change the result, as in Giles (2016) for the
-Poisson law. Elsewhere the probabilities are summed.
+Each draw is by inversion of one uniform number, so common random numbers keep scenarios close. A
+Cornish-Fisher expansion gives the quantile wherever its error cannot change the result, as in Giles (2016)
+for the Poisson distribution. Elsewhere the probabilities are summed.
 """
 
 import functools
@@ -21,15 +21,15 @@ from jaxepi._engines.lockstep import any_lane, log_complement, log_ratio, polyno
 from jaxepi._engines.stochastic.random import fold, uniform
 from jaxepi._model.numbers import Array
 
-# The formula's error bound holds from a mean of 3. Below this one, adding up is faster.
+# The expansion's error bound holds for means of 3 or more. Below this mean, summation is faster.
 _SMALL_MEAN = 8.0
 # The terms that one iteration of the loop adds.
 _TERMS_AT_ONCE = 6
-# Far below the spacing of the uniform numbers. So are the chances ten deviations below the mean.
+# This probability is far below the spacing of the uniforms, as is the tail 10 standard deviations down.
 _NEGLIGIBLE, _DEVIATIONS = 1e-20, 10
 # The largest count that a double holds with a bit to spare.
 _POISSON_TRIALS = 2.0**52
-# The quick normal quantile serves where -log(4 u (1 - u)) is below this, with at most this error.
+# The approximate normal quantile is used where -log(4 u (1 - u)) is below the reach, with at most this error.
 _QUICK_REACH, _QUICK_ERROR = 6.0, 2e-7
 
 
@@ -41,7 +41,7 @@ class Trials(NamedTuple):
 
 
 def poisson_trials(mean: Array) -> Trials:
-    """Poisson draws, as 2**52 trials. The two laws differ by less than mean / 2**52 in total variation."""
+    """Poisson draws as binomials of 2**52 trials. The total variation distance is below mean / 2**52."""
     return Trials(_POISSON_TRIALS, mean / _POISSON_TRIALS)
 
 
@@ -56,7 +56,7 @@ def binomial(key: Array, *wanted: Trials) -> list[Array]:
 
 @custom_vmap
 def _one_by_one(u: Array, n: Array, p: Array) -> Array:
-    """On lanes a draw then waits only for that draw of the other runs. Under `vmap`, all go together."""
+    """Draw in sequence, so that in SIMD a slow draw delays no later ones. Under `vmap`, draw all at once."""
     return lax.map(lambda each: quantile(*each), (u, n, p))
 
 
@@ -68,7 +68,7 @@ def _together(size: int, batched: object, *given: Array) -> tuple[Array, bool]:
 def quantile(u: Array, n: Array, p: Array) -> Array:
     """The least count whose cumulative probability reaches `u`."""
     rarer, u = lax.min(p, 1 - p), lax.select(p > 0.5, 1 - u, u)
-    # NaN and other nonsense draw nothing, so that every loop ends. Callers report the cause.
+    # NaN and other invalid arguments are treated as no trials, so every loop ends. Callers report the cause.
     usable = (rarer > 0) & (n > 0) & (n <= _POISSON_TRIALS)
     zero = lax.full_like(n, 0)
     trials, rarer = lax.select(usable, n, zero), lax.select(usable, rarer, zero)
@@ -86,7 +86,7 @@ def _where_needed(needed: Array, function: Callable[..., Array], otherwise: Arra
 
 @functools.cache
 def _quick_normal() -> list[float]:
-    """The normal quantile over 2 u - 1, as a polynomial in -log(4 u (1 - u))."""
+    """The normal quantile divided by 2 u - 1, as a polynomial in -log(4 u (1 - u))."""
 
     def ratio(t: float) -> float:
         centred = math.sqrt(-math.expm1(-t))
@@ -103,7 +103,7 @@ def _by_formula(needed: Array, u: Array, n: Array, p: Array) -> Array:
 
 
 def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array, Array]:
-    """The count at the normal quantile `z`, to third order, and whether the error leaves no doubt of it."""
+    """The count at the normal quantile `z`, to third order, and whether the error bound proves it exact."""
     mean, spread, square = n * p, p * (1 - p), z * z
     deviation = lax.sqrt(n * spread)
     small, skew = 1 / deviation, 1 - 2 * p
@@ -136,7 +136,7 @@ def _from_tail(needed: Array, u: Array, n: Array, p: Array) -> Array:
 
 
 def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: Array) -> tuple[Array, Array]:
-    """Sum the probabilities from that of `first`, `mass`. Returns where they reach `goal`, and their sum."""
+    """Sum probabilities from `mass`, that of count `first`. Returns the count at `goal`, and the sum."""
     odds, zero = p / (1 - p), lax.full_like(n, 0)
 
     def add(carry: Any) -> Any:
@@ -148,16 +148,16 @@ def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: 
         going = (reached < goal) & (mass > _NEGLIGIBLE * reached)
         return k, count, lax.select(going, mass, zero), reached, lax.select(going, goal, zero)
 
-    # A draw that is done has no mass and no goal left.
+    # A finished draw has its mass and its goal set to 0.
     begun = first, first + zero, lax.select(needed, mass, zero), zero, lax.select(needed, goal, zero)
     _, count, _, reached, _ = lax.while_loop(lambda carry: any_lane(carry[2] > 0), add, begun)
     return lax.min(count, n), reached
 
 
 def multinomial(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-    """Share out each of `people` along the first axis of its `weights`, in proportion to them.
+    """Split each of `people` at random along the first axis of its `weights`, in proportion to them.
 
-    The ways are halved again and again, so that a thousand ways take ten rounds of draws.
+    The categories are bisected recursively, so a thousand of them take ten rounds of binomial draws.
     """
     trees = [_partial_sums(each) for each in weights]
     shared = [each[None] for each in people]

@@ -209,7 +209,7 @@ def _index(shape: tuple[int, ...], place: Index) -> list[Index]:
 
 
 def _at(array: Array, place: Index) -> Array:
-    """The element at a flat index. A lane kernel works out no other."""
+    """The element at a flat index. A SIMD kernel computes only that element."""
     corner = _index(array.shape, place)
     return lax.dynamic_slice(array, corner, [1] * array.ndim, allow_negative_indices=False).reshape(())
 

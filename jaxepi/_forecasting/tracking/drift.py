@@ -31,7 +31,7 @@ _LEARNED = ("dispersion", "weekday")
 
 
 def track_all(places: Sequence[Place], origins: Sequence[int], fall_back: bool) -> list[PlaceForecasts]:
-    """With `fall_back`, a window that has too little data or cannot be fitted gives a wide guess."""
+    """Forecast each place. With `fall_back`, a window with too little data or no fit gets a wide guess."""
     projections, assumed = zip(*map(_pose, places), strict=True)
     for origin in origins if places[0].terms.options.borrow else ():
         for each, share in zip(projections, effective_shares(projections, origin), strict=True):

@@ -27,7 +27,7 @@ _STARTS = 32  # random starting points for each unknown
 _MOST_STEPS, _TOLERANCE = 60, 0.05  # in the deviance, and in the logarithms of standard deviations
 _FULL_STEPS = 8  # later steps on the variances shrink, since they and the outliers can chase each other
 _STEP_LENGTHS = np.append(0, 0.5 ** np.arange(12))  # of the line search
-# The solver's tolerance, and the share of starts that must meet it. The draws are run more accurately.
+# The solver's tolerance, and the fraction of starts that must meet it. The draws are run more accurately.
 _FIT_RTOL, _FIT_SHARE = 1e-3, 0.7
 _DEGREES_OF_FREEDOM = 12  # of the Student t noise that down-weights outliers
 
@@ -48,7 +48,7 @@ class Smoother:
 
     Attributes:
         best: The posterior mode of the model's latents.
-        logs, loadings: There, every row's value and its Jacobian in all latents, those of noise too.
+        logs, loadings: Each row's value at the mode, and its Jacobian in all latents, including the noise.
         log_scales, information: Each variance component's log standard deviation, and their information.
         component, kinds: For each latent, the number of its component (-1 for none), and that one's name.
     """
@@ -78,7 +78,7 @@ class Smoother:
         self.log_scales = np.log(self.medians)
 
     def fit(self, guess: np.ndarray, random: np.random.Generator) -> bool:
-        """Returns whether it converged."""
+        """Fit the window, and return whether the iteration converged."""
         self.best = self._start(guess, random)
         for step in range(_MOST_STEPS):
             self._linearise()
@@ -99,7 +99,7 @@ class Smoother:
         return np.exp(np.append(self.log_scales + change, 0))[self.component]
 
     def posterior_mean(self, data: np.ndarray, change: np.ndarray | float = 0.0) -> np.ndarray:
-        """Of the latents in the linearised model, for each column of `data`."""
+        """The posterior mean of the latents in the linearised model, for each column of `data`."""
         scales = self.scales(change)
         factor = _cholesky(self.known_loadings * scales)
         solved = scipy.linalg.cho_solve((factor, True), data, check_finite=False)
@@ -113,7 +113,7 @@ class Smoother:
         return _whitened(factor, self.data[order])[np.argsort(order)]
 
     def runs(self, latents: np.ndarray) -> Attempt:
-        """At the fit's accuracy. Its `others` are the trajectories."""
+        """Run the model at the fit's accuracy. The result's `others` holds the trajectories."""
         return self.driver.at(self.rung, self.latents.rows(latents), self.device)
 
     def _predicted(self, latents: np.ndarray) -> np.ndarray:
@@ -198,13 +198,13 @@ class Smoother:
         squares *= self.inflation[known] ** 2
         ratios = (_DEGREES_OF_FREEDOM + squares) / (_DEGREES_OF_FREEDOM + 1)
         self.inflation[known] = np.sqrt(np.maximum(ratios, 1))
-        # Outliers will come again, as often as they did.
+        # Future values get the mean inflation of past ones, since outliers are expected to recur.
         for number in range(len(self.targets)):
             own = self.reports.series == number
             self.inflation[own & ~known] = np.sqrt(np.mean(self.inflation[own & known] ** 2))
 
     def _line_search(self, goal: np.ndarray) -> tuple[float, np.ndarray]:
-        """By how much the best point on the way to `goal` lowers the deviance, and that point."""
+        """Search the line toward `goal`. Returns the decrease in deviance, and the best point."""
         size, scales = self.latents.size, self.scales()
         tried = self.best + _STEP_LENGTHS[:, None] * (goal - self.best)
         residuals = self.reports.observed - self._predicted(tried)[:, self.reports.known]

@@ -85,7 +85,7 @@ def _looked_up(tables: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def _impulse_response(days: int, shocks: int, damping: float | None) -> np.ndarray:
-    """Of a random walk; or of a stationary AR(1) process whose half-life is `damping` days."""
+    """The impulse response of a random walk, or of a stationary AR(1) with a half-life of `damping` days."""
     since = np.arange(days)[:, None] - np.arange(shocks)
     kept = 1.0 if damping is None else 0.5 ** (1 / damping)
     effect = np.where(since >= 0, kept ** abs(since), 0)

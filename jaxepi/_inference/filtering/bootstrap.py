@@ -35,12 +35,12 @@ from jaxepi._running.random_factors import RandomFactor
 _SECONDS = 0.1
 # Later segments may be slower, so their number grows by at most this factor from one call to the next.
 _GROWTH = 8
-# It always has room for so many, so that one compilation serves data of any length.
+# A call always has room for this many segments, so that one compilation handles data of any length.
 _MOST_SEGMENTS = 64
-# An outbreak slows the exact engine without warning: by a second, if all particles hold so many people.
+# An outbreak slows the exact engine without warning: by a second, if all particles hold this many people.
 _MOST_EXACT_PEOPLE = 1e8
 _KERNEL_PATHS = frozenset({ran_on.ON_LANES, ran_on.TOO_SMALL, ran_on.ON_GPU})
-# So many independent filters give a Monte Carlo error.
+# The number of independent filters from which the Monte Carlo error is estimated.
 REPLICATES = 8
 
 Seed = int | Sequence[int]

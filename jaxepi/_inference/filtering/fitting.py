@@ -28,7 +28,7 @@ from jaxepi._words import listed
 
 # The root mean square of the standardised prediction errors that makes a fit fair, and poor.
 _FAIR, _POOR = 1.5, 2.5
-# As shares of an unknown's range: what is near a bound, and how far apart good starts leave it undetermined.
+# As fractions of a range: the distance that counts as on a bound, and the spread that means undetermined.
 _AT_BOUND, _UNDETERMINED = 0.01, 0.25
 # Each draw of a band has a filter of its own, so a small one will do.
 _PARTICLES_FOR_BANDS = 256
@@ -36,7 +36,7 @@ _PARTICLES_FOR_BANDS = 256
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ParticleFit(Fit):
-    """Its curves are predictions from the earlier data, and its draws come from the posterior."""
+    """A fit by particle filter. Its curves are one-step-ahead predictions, and its draws are posterior."""
 
     _estimate: ParticleEstimate
     _terms: FilterTerms
@@ -44,7 +44,7 @@ class ParticleFit(Fit):
 
     @functools.cached_property
     def run(self) -> Run:
-        """The deterministic model at the fitted values, to which the engine's step means nothing."""
+        """The deterministic model at the fitted values. It does not use the stochastic engine's step."""
         setting = self._problem.setting
         setting = replace(setting, accuracy=setting.accuracy._replace(step=None))
         return run_at(setting, self._problem.inputs_at(self._estimate.point))

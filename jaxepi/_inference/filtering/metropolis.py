@@ -20,12 +20,12 @@ from jaxepi._inference.uncertainty.density import log_prior_of_logits
 
 # The pilot's chains, their steps of differential evolution, and the rounds in which their proposals adapt.
 _PILOT_CHAINS, _PILOT_STEPS, _ADAPTATIONS, _STEPS_A_ROUND = 48, 30, 7, 6
-# The proposals are built from so many of its latest states, which are three steps apart.
+# The proposals are built from this many of the pilot's latest states, which are three steps apart.
 _KEPT_STEPS = 8
 # A proposal is a mixture of normals, with these multiples of the local standard deviation.
 _WIDTHS = np.array([0.6, 1.2, 3.0])
 _MOST_CHAINS, _THINNING, _FEWEST_PARTICLES = 200, 2, 64
-# From the present states and a generator to new ones, and the log ratio of the two directions' densities.
+# Maps the current states and a generator to proposed states and the log Hastings ratio.
 Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray | float]]
 
 
@@ -131,7 +131,7 @@ class Metropolis:
         return np.concatenate(kept[::-3][:_KEPT_STEPS])
 
     def chains(self, count: int, seed: int) -> Iterator[Chains]:
-        """So many chains, after each further jump and step of the walk."""
+        """Yield the states of `count` chains after each further jump and random-walk step."""
         random = np.random.default_rng([seed, 8])
         chains = self._begun(random.permutation(self.cloud)[np.arange(count) % len(self.cloud)], random)
         near = Neighbourhoods(self.cloud)

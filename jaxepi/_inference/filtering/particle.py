@@ -132,7 +132,7 @@ class Propagator:
     def opening(
         self, common: Common, key: Array, logits: Array | None, steering: Steering | None
     ) -> Particle:
-        """At time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
+        """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
         simulator = self.objective.simulator
         logits, values = self._values(logits, steering, fold(key, _JITTER))
         inputs = substitute(common.inputs, simulator.addresses, values)
@@ -160,7 +160,7 @@ class Propagator:
         """The particle after the segment, its log weight, whether it could give the data, and any details.
 
         Args:
-            tempering: The share of the log prior that joins the weight.
+            tempering: The factor by which the log prior is multiplied before it is added to the log weight.
         """
         simulator, grid = self.objective.simulator, segment.grid
         like = jax.eval_shape(self.opening, common, key, steering and steering.low, steering)

@@ -38,18 +38,18 @@ def particle_filter(
     seed: int = 0,
     step: float | None = None,
 ) -> ParticleFilter:
-    """The likelihood of data under a model of whole people and chance, and the states that they imply.
+    """Estimate a stochastic model's likelihood and its hidden states with a particle filter.
 
     The arguments that it shares with `fit` and `ensemble` mean the same here.
 
     Args:
         model: A model; or a `Fit`, which brings its estimates, its data and its step.
-        parameters: They may hold a series' own numbers too, such as `"cases.reporting"`.
+        parameters: They may include observation parameters, such as `"cases.reporting"`.
         observe: Each series needs a `noise` with a likelihood, and its `dispersion` if it has one.
         engine: `"binomial"` or `"exact"`.
         volatility: For some parameters, the daily standard deviation of a random walk in the logarithm.
             It becomes the parameter `<name>_volatility`.
-        fluctuation: For some parameters, that of a factor with mean 1 which is drawn anew each day.
+        fluctuation: The same standard deviation, for an independent lognormal factor with mean 1 each day.
             It becomes `<name>_fluctuation`.
         seed: The same seed gives the same result on any number of cores.
 

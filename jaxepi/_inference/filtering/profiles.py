@@ -44,7 +44,7 @@ def adjusted(places: np.ndarray, logs: np.ndarray, level: float) -> tuple[np.nda
 
 
 def _on_the_ridge(seen: np.ndarray, cloud: np.ndarray, place: float) -> tuple[np.ndarray, np.ndarray]:
-    """The logits that go with one unknown's `place`, by a line through near points; and their scatter."""
+    """Predict the logits at one unknown's `place` by local linear regression, with their spread."""
     near = np.argsort(abs(seen - place))[: len(seen) // 5]
     table = np.vander(seen[near] - place, 2, increasing=True)
     terms = np.linalg.lstsq(table, cloud[near])[0]

@@ -1,4 +1,4 @@
-"""Lines each series of data up with the saved times of a run."""
+"""Aligns each series of data with the saved times of a run."""
 
 import datetime
 import math
@@ -29,7 +29,7 @@ class DatedValues(NamedTuple):
     values: np.ndarray
 
     def on(self, days: np.ndarray) -> np.ndarray:
-        """NaN on a day with no value."""
+        """The values on these days, with NaN for a day that has none."""
         if not len(self.days):
             return np.full(len(days), np.nan)
         place = np.minimum(np.searchsorted(self.days, days), len(self.days) - 1)
@@ -41,8 +41,8 @@ class AlignedSeries:
     """The usable values of one series. Each is predicted by a weighted sum along the model's trajectory.
 
     Attributes:
-        opens, closes: The times between which each value was counted; equal for a stock.
-        index, weight: A row for each value: the positions in the trajectory, and their factors.
+        opens, closes: The start and end of the period that each value counts; equal for a stock.
+        index, weight: A row for each value: the positions in the trajectory, and their weights.
     """
 
     data: np.ndarray
@@ -111,7 +111,7 @@ def align(
     """The values of `rows` that lie wholly within the run, and how to predict each.
 
     Args:
-        from_zero: A stock at time 0 counts too.
+        from_zero: Whether to keep the value of a stock at time 0.
     """
     if observed.covers not in (None, "day") and not is_count:
         raise InputError(
@@ -146,7 +146,7 @@ def left_out(
 ) -> list[str]:
     """A sentence on the values that `aligned` lacks, if it lacks any."""
     days = rows.days[~np.isnan(rows.values)]
-    # The first of some running totals is not fitted itself, but the next is counted from it.
+    # The first value of a cumulative series is not fitted itself, but the next is differenced from it.
     days = np.setdiff1d(days, np.append(aligned.closes, aligned.opens if observed.covers == "total" else []))
     is_stock = (aligned.opens == aligned.closes).all()
     spans_days = observed.covers in ("week", "interval", "total")
@@ -162,7 +162,7 @@ def left_out(
 
 
 def _spans(name: str, covers: str, rows: DatedValues) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """When each count opens and closes, and the count."""
+    """The start and the end of the period of each count, and the count."""
     days, values = rows
     if covers == "total":
         days, values = days[~np.isnan(values)], values[~np.isnan(values)]

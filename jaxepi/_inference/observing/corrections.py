@@ -1,4 +1,4 @@
-"""Data that a noise model cannot score as they stand. Whatever is done to them is put into words."""
+"""Adjusts data that lie outside a noise model's support, and reports each adjustment."""
 
 import datetime
 
@@ -14,7 +14,7 @@ from jaxepi._words import counted
 def fit_for_noise(
     observation: ObservationModel, aligned: AlignedSeries, start: datetime.date | None
 ) -> tuple[AlignedSeries, list[str]]:
-    """The values to score, and notes on them."""
+    """The values that enter the likelihood, and notes on any adjustments."""
     name, negative, notes = observation.name, aligned.data < 0, []
     if negative.any():
         found = (

@@ -1,6 +1,6 @@
-"""What period does each value of a series cover? Every verb asks here, once, before it reads the data.
+"""Determines the period that each value of a series covers. Every analysis does so once, before using it.
 
-What the caller or the reader of the file has said is used. Data that could mean two things are refused.
+What the caller or the file reader has stated is used. Ambiguous data are refused.
 """
 
 import math
@@ -22,21 +22,21 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _WEEK = 7
-# A weekday is taken to be closed if its lack of reports has a p-value below the first number over the whole
-# window, or below the second in any stretch of so many days.
+# A weekday counts as closed (without reporting) if its lack of reports has a p-value below `_CHANCE` over the
+# whole window, or below `_STRETCH_CHANCE` in any stretch of `_STRETCH` days.
 _CHANCE, _STRETCH_CHANCE, _STRETCH = 1e-3, 1e-5, 42
 # Fewer gaps than this are holidays.
 _FEWEST_GAPS = 3
 # A day without cases is likely beside a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
 _SMALL, _LARGE = 2, 10
-# To tell rising counts from a running total takes so many values, and this difference in deviance.
+# The number of values, and the difference in deviance, needed to tell rising counts from cumulative ones.
 _FEWEST_RISING, _EVIDENCE = 10, 20.0
 # How far seven times a mean can lie from a whole number, if the mean was published with two decimals.
 _ROUNDING = 0.04
 
 
 def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str, Observed]:
-    """The series with `covers` stated. Their rows then mean what that says, with blanks unknown."""
+    """The series with `covers` filled in, and their rows converted to match. Blanks then mean missing."""
     observe = {name: _in_days(name, each, setting) for name, each in observe.items()}
     rows, times = read_window(observe, setting)
     found = {}
@@ -60,14 +60,14 @@ def require_coverage(name: str, observed: Observed, setting: Setting) -> None:
 
 
 def is_weekly(observed: Observed) -> bool:
-    """Whether the caller or the reader has said that each value spans a week."""
+    """Whether the caller or the file reader has stated that each value spans a week."""
     if observed.covers is None and observed.flow is not None:
         return bool(np.all(_marked_lengths(observed.data) == _WEEK))
     return observed.covers in ("week", "week_mean")
 
 
 def _marked_lengths(data: "pd.Series") -> np.ndarray:
-    """The days that each row spans, by the reader's mark or a PeriodIndex; 1 without either."""
+    """The days that each row spans, from the file reader's `attrs` or a PeriodIndex; 1 without either."""
     lengths = row_lengths(data) if is_series(data) and len(data) else None
     return np.ones(1) if lengths is None else lengths
 
@@ -79,7 +79,7 @@ def _series(days: np.ndarray, values: np.ndarray) -> "pd.Series":
 
 
 def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
-    """A series that is numbered by weeks, on the days that end them."""
+    """Reindex a series that is numbered by weeks to the last day of each week."""
     data = observed.data
     if observed.covers == "day" or not is_series(data) or is_dated(data):
         return observed
@@ -116,11 +116,11 @@ def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setti
             _refuse_unless_daily(name, observed, window)
         covers = "week" if (lengths == _WEEK).all() else "day"
     if covers == "day" and (lengths > 1).any():
-        # Months: a blank row marks the opening of any that follows no other.
+        # For periods such as months, a blank row marks the start of each that does not follow another.
         days = np.union1d(days, days - lengths)
         covers, values = "interval", rows.on(days)
     elif covers == "week_mean":
-        # Neighbouring means share six of their days, and only every seventh tells something new.
+        # Consecutive rolling means overlap by six days, so only every seventh is kept.
         kept = (days - window.days[-1]) % _WEEK == 0
         covers, days, values = "week", days[kept], _WEEK * values[kept]
         if (abs(values - values.round())[known[kept]] < _ROUNDING).all():
@@ -164,7 +164,7 @@ def _refuse_totals_and_means(name: str, known: DatedValues) -> None:
 
 
 def _climbs(steps: np.ndarray) -> bool:
-    """Whether changes are those of a running total, in which even a short one may have one correction."""
+    """Whether these differences look like those of a cumulative series. A short one may fall once."""
     falls, rises = steps[steps < 0], np.sum(steps > 0)
     corrected = len(falls) == 1 and len(steps) >= 8 and -falls[0] < 0.05 * steps.sum()
     is_rising = rises > 0.3 * len(steps) or rises >= 5 * (1 + len(falls))
@@ -172,10 +172,10 @@ def _climbs(steps: np.ndarray) -> bool:
 
 
 def _scatters_as_counts(known: DatedValues) -> bool:
-    """Whether a rising series is clearly one of counts, each with its own error, as in fast growth.
+    """Whether a rising series is clearly incidence with independent errors, as in fast growth.
 
-    The errors of a total add up instead. So the values about a smooth curve are compared, by their
-    likelihood, with the increments about another.
+    The errors of a cumulative series add up instead. So the likelihood of the values about a smooth trend is
+    compared with that of the increments about another.
     """
     days, values = known
     if len(values) < _FEWEST_RISING or np.ptp(np.diff(days)) or (values % 1).any():
@@ -259,13 +259,13 @@ def _unreported(
         )
     if not (zero & is_closed).any():
         return blank & (gaps == "later")
-    # Where closed days are written as 0, so are holidays.
+    # If closed weekdays are recorded as 0, holidays are assumed to be too.
     following = np.append(values[reported], 0)[np.searchsorted(days[reported], days)]
     return (blank & (gaps == "later")) | (zero & (is_closed | (following >= _LARGE)))
 
 
 def _lacks_zeros(window: DatedValues, period: int) -> bool:
-    """Whether whole counts are never 0, although several gaps lie among the smallest."""
+    """Whether zeros seem to be omitted: the counts are never 0, but several gaps lie beside small ones."""
     days, values = window
     is_small = np.minimum(values[1:], values[:-1]) <= _SMALL
     count = np.sum((np.diff(days) > period) & is_small)

@@ -1,4 +1,4 @@
-"""How observations scatter about the model. A noise model is a class here, listed in `_FAMILIES`."""
+"""Noise models: the distribution of observations about the model. Each is a class listed in `_FAMILIES`."""
 
 import abc
 import math
@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from jaxepi._model.numbers import Array
 from jaxepi._words import counted
 
-# The least mean. A prediction of zero then gives a finite log-density: 0 for no cases, very low for any.
+# A floor on the mean, so that a prediction of zero has a finite log-density: 0 for no cases, else very low.
 _TINY = 1e-12
 # The squared coefficient of variation above which Wilson and Hilferty's (1931) gamma quantiles are too rough.
 _MOST_SKEWED = 0.2
@@ -35,12 +35,12 @@ class Noise(abc.ABC):
     `dispersion_information` and `working_residuals`.
 
     Attributes:
-        dispersions: The lowest, the first tried and the highest dispersion, if it has one.
-        signed: Whether it can score a negative value.
+        dispersions: The lower bound, starting value and upper bound of the dispersion, if it has one.
+        signed: Whether its support includes negative values.
         discrete: Whether it describes whole counts.
         pooled: Whether all such series share one standard deviation, which follows from their residuals.
         is_survey: Whether it counts the positives among `trials` people tested, as `mean` does.
-        remedy: What to do if the data scatter more than it allows.
+        remedy: The advice to give if the data are overdispersed for it.
     """
 
     name: ClassVar[str]
@@ -58,7 +58,7 @@ class Noise(abc.ABC):
 
     @abc.abstractmethod
     def variance(self, mean: Array, dispersion: Array) -> Array:
-        """In plain arithmetic, since both NumPy and JAX call it."""
+        """The variance of each value. It uses only operators, since both NumPy and JAX call it."""
 
     @abc.abstractmethod
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
@@ -78,7 +78,7 @@ class Noise(abc.ABC):
         return (jvp / variance) ** 2 / 2
 
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        """The score for the mean over its `information`, as in iteratively reweighted least squares."""
+        """The score for the mean divided by its `information`, as in iteratively reweighted least squares."""
         return data - mean
 
     def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
@@ -99,7 +99,7 @@ class Noise(abc.ABC):
         return _positive(mean) * factors
 
     def dispersion_unit(self, data: np.ndarray) -> float:
-        """What `dispersions` are multiples of."""
+        """The scale by which `dispersions` are multiplied for these data."""
         return 1.0
 
     def widened(self, dispersion: Array, factor: float) -> Array:
@@ -144,7 +144,7 @@ class LeastSquares(Normal):
 
 
 class StudentT(Normal):
-    """With four degrees of freedom (Lange, Little and Taylor 1989). The dispersion is its scale."""
+    """Student's t with 4 degrees of freedom (Lange, Little and Taylor 1989). The dispersion is its scale."""
 
     name = "student_t"
 
@@ -275,7 +275,7 @@ class BinomialNoise(Noise):
 
 
 class BetaBinomialNoise(BinomialNoise):
-    """The dispersion is the correlation between two people of one survey."""
+    """The dispersion is the intraclass correlation: that between two people in one survey."""
 
     name, dispersions, remedy = "beta_binomial", (1e-6, 0.05, 0.9), Noise.remedy
 

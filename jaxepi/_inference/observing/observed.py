@@ -42,18 +42,18 @@ class Observed:
             is the period that `read_series` found, or else a day; data that look otherwise are refused.
         gaps: What a blank or absent count means: `"unknown"`, `"zero"` throughout the window, or
             `"later"` if the next value holds it. Left out, it is unknown, unless the data look otherwise.
-        noise: How the data scatter about the model: `"least_squares"`, `"normal"`, `"student_t"`,
+        noise: The distribution of the observations: `"least_squares"`, `"normal"`, `"student_t"`,
             `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
             log-normal noise, `d` in the negative binomial's variance `m + d * m**2`, or the beta-binomial's
             correlation. It is fitted unless given.
         tested: For the two binomial noises, the people tested: a number, or one for each value. The data
-            count the positives, and the stock's share of the people is the chance of being one.
-        sensitivity: The chance that the test finds a true positive.
-        specificity: The chance that it clears a true negative.
+            count the positives, and the true prevalence is the stock's fraction of the people.
+        sensitivity: The probability that the test finds a true positive.
+        specificity: The probability that it clears a true negative.
         reporting: The fraction that is reported.
-        delay: The days by which reports come late; or the shares that come 0, 1, 2, ... days late.
-        past: What a delay brings in from before time 0: `"zero"` for an outbreak that begins then,
+        delay: The days by which reports come late; or the fractions that come 0, 1, 2, ... days late.
+        past: The history before time 0 that a delay needs: `"zero"` for an outbreak that begins then,
             `"steady"` for the first value throughout, or the model's daily values up to time 0. By default
             it is fitted.
         weekday: `True` to fit a factor for each day of the week, or seven factors, Monday first.
@@ -185,7 +185,7 @@ class Observed:
         return Observable(measured, strata, self.tested is not None)
 
     def _by_column(self, name: str) -> dict[str, "Observed"]:
-        """The series of a table, or else this one."""
+        """A series for each column if the data are a table, or else this series alone."""
         if not hasattr(self.data, "columns"):
             return {name: self}
         key = "stock" if self.flow is None else "flow"
@@ -217,7 +217,7 @@ class Observable:
 
     Attributes:
         strata: An index along each axis, or `None` for all of it.
-        as_share: Divide by the people there.
+        as_share: Whether to divide by the population of those strata.
     """
 
     names: tuple[str, ...]

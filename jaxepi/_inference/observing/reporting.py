@@ -1,4 +1,4 @@
-"""From a trajectory of the model to what is reported: a fraction, a delay, a weekday pattern, and noise."""
+"""The observation model: a reporting fraction, a delay, a weekday pattern and noise."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -25,7 +25,7 @@ def table_of(series: str) -> str:
 
 
 class Reporting(NamedTuple):
-    """The numbers that say how one series is reported. `None` stands for a step that it does not have.
+    """The parameters of one series' observation model. `None` stands for a component that it lacks.
 
     Attributes:
         dispersion: 0 for a noise that has none.
@@ -67,7 +67,7 @@ class ObservationModel:
     stacked: tuple[str, ...] = ()
 
     def unknowns(self, key: str, among: Collection[str]) -> list[str]:
-        """The unknown that sets a field of each series here, its own or its table's; none if it is fixed."""
+        """For each series, the unknown that sets the field `key`: its own or its table's. Empty if fixed."""
         names = ((f"{name}.{key}", f"{table_of(name)}.{key}") for name in self.stacked or [self.name])
         return [own if own in among else shared for own, shared in names if own in among or shared in among]
 
@@ -145,7 +145,7 @@ class ObservedSeries(AlignedSeries):
         return self.predict(self.model.reported(course, times, self.report))
 
     def padded(self, shape: Sequence[int]) -> "ObservedSeries":
-        """With `index` and `weight` of this shape. The added values are NaN, which the loss leaves out."""
+        """Pad `index` and `weight` to this shape. The added values are NaN, which the loss leaves out."""
         rows, width = (full - have for full, have in zip(shape, self.index.shape, strict=True))
         if not rows and not width:
             return self
@@ -159,7 +159,7 @@ class ObservedSeries(AlignedSeries):
 def observation_models(
     setting: Setting, observe: Mapping[str, Observed], inputs: Inputs, times: np.ndarray
 ) -> tuple[Outputs, tuple[ObservationModel, ...]]:
-    """What a run must keep for these series, and the model of each."""
+    """The outputs that a run must keep for these series, and the observation model of each."""
     model, saves, found = setting.model, len(times), []
     outputs = {name: observed._output(model, name) for name, observed in observe.items()}
     resolved = resolve_outputs(

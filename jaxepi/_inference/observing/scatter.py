@@ -79,7 +79,7 @@ class Scatter(NamedTuple):
     peak: float
 
     def variances(self, mean: np.ndarray, stated: np.ndarray) -> np.ndarray:
-        """For each draw. `mean` is one row of predictions, or a row for each draw."""
+        """The variances under each draw. `mean` is one row of predictions, or a row for each draw."""
         level, weights = abs(mean) / self.peak, self.weights.T[..., None]
         return weights[0] * stated + weights[1] + (weights[2] + weights[3] * level) * level
 
@@ -106,7 +106,7 @@ def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _threshold(among: int) -> float:
-    """With Bonferroni's correction for so many series."""
+    """The threshold of evidence, with Bonferroni's correction for `among` series."""
     return _EVIDENCE + 2 * np.log(among)
 
 
@@ -163,7 +163,7 @@ class Candidates:
         return _VARIANCE_FUNCTIONS[function] * self.scales[function, 0, scale]
 
     def posterior(self, among: int) -> Scatter | None:
-        """`None` if the stated noise stands, as one of so many series."""
+        """The error model's posterior, or `None` if the stated noise is not rejected among `among` series."""
         least = self.deviances.min()
         is_rejected = self.as_stated - least > _threshold(among)
         if not is_rejected or self.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:

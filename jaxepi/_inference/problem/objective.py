@@ -28,7 +28,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 
-# Added to a sum of squares, as a share of the data's own, so that its logarithm is finite for exact data.
+# Added to a sum of squares, relative to that of the data, so that its logarithm is finite for exact data.
 _EXACT = 1e-14
 
 # JAX's arrays in a kernel, and NumPy's on the host.
@@ -37,7 +37,7 @@ Named = Mapping[str, Array]
 
 
 class Arguments(NamedTuple):
-    """Everything numeric that the loss depends on, but the point."""
+    """Every numeric input of the loss, except the point at which it is evaluated."""
 
     inputs: Inputs
     grid: Grid
@@ -61,7 +61,7 @@ class LossInputs(NamedTuple):
 
     Attributes:
         means: The predictions of each series.
-        dispersions: Those that are fitted, by the number of their series.
+        dispersions: The dispersions that are fitted, keyed by the index of their series.
         penalised: What the priors and penalties apply to.
     """
 
@@ -151,7 +151,7 @@ class Objective:
         return misfit + self.priors.cost(inputs.penalised, arguments.hyperparameters)
 
     def _expansion(self, arguments: Arguments, inputs: LossInputs) -> tuple[Array, Array, Array]:
-        """The loss, its gradient in `inputs`, and its expected Hessian in them, which is diagonal."""
+        """The loss, and its gradient and diagonal expected Hessian with respect to `inputs`."""
         loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
         squares, count, size = _squares(arguments, inputs)
         precision = 1.0 if self.is_plain else count / (squares + _EXACT * size + 1e-30)
@@ -167,7 +167,7 @@ class Objective:
         return loss, _flat(gradient), _flat((means, dispersions, priors))
 
     def evaluate(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Evaluation[Array]:
-        """One point, in forward mode. A series' own unknowns do not move the model, and need no tangent."""
+        """Evaluate one point in forward mode. Observation parameters need no tangent through the solver."""
         method = replace(method, directions="unknown")
 
         def solve(point: Array) -> tuple[Named, Array]:
@@ -202,14 +202,14 @@ class Objective:
         return self.observe(arguments, courses, values), outcome
 
     def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
-        """The predictions. The `others` are the loss, and its derivatives in the flat `LossInputs`."""
+        """The predictions. The result's `others` holds the loss and its derivatives by the `LossInputs`."""
         inputs, outcome = self._inputs(method, level, arguments, point)
         return Attempt(
             _flat(inputs.means), outcome, np.zeros((), point.dtype), self._expansion(arguments, inputs)
         )
 
     def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
-        """The predictions. The `others` are the loss and its gradient, by reverse mode."""
+        """The predictions. The result's `others` holds the loss and its gradient, by reverse mode."""
 
         def loss(point: Array) -> tuple[Array, tuple[Array, Array]]:
             inputs, outcome = self._inputs(method, level, arguments, point)
@@ -221,7 +221,7 @@ class Objective:
     def jvp(
         self, method: Method, level: Level, arguments: Arguments, point: Array, tangent: Array
     ) -> Attempt:
-        """The `others` are the JVP of the flat `LossInputs`."""
+        """The JVP of the flattened `LossInputs`, which is returned in the result's `others`."""
         run = functools.partial(self._inputs, method, level, arguments)
         _, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
         return Attempt((), outcome, np.zeros((), point.dtype), _flat(found))

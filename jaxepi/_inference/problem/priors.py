@@ -41,7 +41,7 @@ _SINGULAR_AT_EDGE = ("lognorm", "gamma", "invgamma", "weibull_min", "beta")
 
 
 class Hyperparameters(NamedTuple):
-    """For each prior its shapes, location and scale, and its weight; for each rough curve its typical step.
+    """Each prior's shapes, location, scale and weight, and each penalised curve's typical knot-to-knot step.
 
     Attributes:
         borrowed: A matrix `A` and a vector `b`. With the borrowed values `x`, `A x - b` is standard normal.

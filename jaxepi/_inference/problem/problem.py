@@ -55,7 +55,7 @@ class Calibration:
         optimizer: "optax.GradientTransformation | None" = None,
         optimizer_steps: int = 0,
     ) -> "Calibration":
-        """From the arguments of a public call. Each column of a table becomes a series of its own."""
+        """Check the arguments of a public call. Each column of a table becomes a series of its own."""
         if not isinstance(observe, Mapping) or not observe:
             raise InputError(
                 "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}."

@@ -1,4 +1,4 @@
-"""Checks the unknowns and the constraints between them, and makes their box."""
+"""Checks the unknowns and the constraints between them, and builds the unit box in which they are fitted."""
 
 import graphlib
 import math
@@ -65,7 +65,7 @@ def _order(
     bounds: np.ndarray,
     constraints: Sequence[str],
 ) -> tuple[tuple[int, tuple[int, ...]], ...]:
-    """Tighten `bounds` in place to what the constraints allow, and return the box's ceilings."""
+    """Tighten `bounds` in place by the constraints. Returns each unknown with those that must exceed it."""
     low, high = bounds
     numbers = {address.name: number for number, address in enumerate(addresses)}
     above: dict[int, list[int]] = {number: [] for number in numbers.values()}
@@ -109,7 +109,7 @@ def _fixed(setting: Setting, name: str) -> np.ndarray:
 
 
 def _check_room(setting: Setting, shapes: Shapes, bounds: np.ndarray) -> None:
-    """Each initial value must fit into the population at its upper bound, with the others at their lower."""
+    """Check that each initial value at its upper bound fits in the population, with the others lowest."""
     least = {
         address.name: np.full(shape, high if address.part == "population" else low)
         for address, shape, low, high in zip(setting.addresses, shapes, *bounds, strict=False)
@@ -124,7 +124,7 @@ def _check_room(setting: Setting, shapes: Shapes, bounds: np.ndarray) -> None:
 
 
 def current_values(setting: Setting, spans: Mapping[Address, Range]) -> dict[str, Array]:
-    """What the inputs hold for each unknown of the model: the caller's guess, or the default."""
+    """The current value of each unknown of the model: the caller's guess, or the default."""
     values = {}
     for address in setting.addresses:
         shape = _shape(setting, address)

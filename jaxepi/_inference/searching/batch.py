@@ -1,4 +1,4 @@
-"""Problems of one shape on one kernel: a lone fit, or its regions, resamples, profiles or rolling origins.
+"""Batches problems of one shape on one kernel: a fit, or its regions, resamples, profiles or origins.
 
 The members share an `Objective`, and may differ in any number of their `Arguments`. Series of different
 lengths are padded with NaN, which the loss leaves out.
@@ -34,7 +34,7 @@ from jaxepi._running.driver import Judge
 from jaxepi._running.error_check import Attempt
 
 # The numbers of unknowns above which reverse mode was measured to be faster: in a small model, and in one of
-# at least so many strata.
+# at least `_FEWEST_STRATA` strata.
 _MOST_TANGENTS, _MOST_TANGENTS_WITH_STRATA, _FEWEST_STRATA = 128, 16, 8
 # The rows of a Jacobian that one thread takes at a time.
 _TANGENTS_IN_A_BLOCK = 16
@@ -60,7 +60,7 @@ def _advance(
     start: Descent[Array],
     steps: Array,
 ) -> Attempt:
-    """Takes a start downhill. The first step is a plain evaluation, so one compilation serves both jobs."""
+    """Minimise from one start. The first step only evaluates, so one compilation does both jobs."""
     evaluate = functools.partial(objective.evaluate, method, level, arguments)
     now, predicted, outcome = descend(evaluate, start, steps, sum(x.data.size for x in arguments.series))
     return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
@@ -116,7 +116,7 @@ class ProblemBatch:
         order: int = 0,
         device: jax.Device | None = None,
     ) -> Evaluation[np.ndarray]:
-        """Every row of `points`. The loss is infinite where the run, or its derivative, failed.
+        """Evaluate every row of `points`. The loss is infinite where the run, or its derivative, failed.
 
         Args:
             order: 1 if the gradient is needed, and 2 if the curvature is too. In a wide problem the
@@ -149,7 +149,7 @@ class ProblemBatch:
     def _chain_rule(
         self, rung: Rung, point: np.ndarray, member: int, gradient: np.ndarray, weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the curvature in the unit box, from those in the `LossInputs`."""
+        """The gradient and curvature in the unit box, by the chain rule from those in the `LossInputs`."""
 
         def jvps(axes: range, device: jax.Device) -> np.ndarray:
             tangents = np.eye(len(axes), len(point), axes.start, point.dtype)
@@ -180,7 +180,7 @@ class ProblemBatch:
     def descend(
         self, rung: Rung, starts: np.ndarray, which: np.ndarray, device: jax.Device, stopping: Stopping
     ) -> Minima:
-        """To the minimum from every start, on one rung."""
+        """Minimise from every start, at one fixed accuracy of the solver (`rung`)."""
 
         def evaluate(points: np.ndarray, rows: np.ndarray, order: int) -> Evaluation[np.ndarray]:
             return self.evaluate(rung, points, which[rows], order, device)
@@ -209,7 +209,7 @@ class ProblemBatch:
         lowest: Rung | None = None,
         stages: Iterable[Stage] | None = None,
     ) -> Rung | None:
-        """The first rung that holds `rtol` in the predictions at this `share` of the points."""
+        """The first solver setting whose predictions meet `rtol` at the fraction `share` of the points."""
         rows, judge = self._rows(points, which), self._judge(np.broadcast_to(which, len(points)))
         return self.driver.common_rung(rows, stages or self.stages(), rtol, share, lowest, judge)
 

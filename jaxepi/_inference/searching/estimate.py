@@ -27,7 +27,7 @@ class Estimate:
 
     Attributes:
         batch, member: Where the problem is compiled, and its number there.
-        rung: Holds `rtol` at the point.
+        rung: The solver setting that meets `rtol` at the point.
         minima: Where each start ended.
         _found: The batch's evaluation at the point. With many unknowns it has no derivatives.
     """
@@ -42,7 +42,7 @@ class Estimate:
 
     @functools.cached_property
     def found(self) -> Evaluation[np.ndarray]:
-        """With the gradient and the curvature."""
+        """The evaluation at the estimate, including the gradient and the curvature."""
         found = self._found
         if not found.curvature.size:
             found = take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
@@ -145,7 +145,7 @@ class Estimate:
         return self.count / self.residual_dof if self.scatter_is_fitted else 1.0
 
     def quantile(self, level: float) -> float:
-        """How many standard deviations an interval reaches: Student's, where the scatter was fitted."""
+        """The critical value of an interval: Student's t if the noise variance was fitted, else normal."""
         from scipy import special
 
         share = (1 + as_share(level, "level")) / 2

@@ -1,4 +1,4 @@
-"""The first phase: starts spread over the box, moved downhill by an optax optimiser."""
+"""The first phase of a fit: an optax optimiser improves starting points that are spread over the box."""
 
 from typing import TYPE_CHECKING
 
@@ -31,7 +31,7 @@ def default_optimizer() -> "optax.GradientTransformation":
 
 
 def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
-    """Nearly the logarithm of the loss, which spans nine orders of magnitude, and its gradient in logits."""
+    """An arcsinh (nearly log) of the loss, which spans nine orders of magnitude, and its logit gradient."""
     return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
 
 

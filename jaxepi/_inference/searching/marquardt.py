@@ -17,9 +17,9 @@ from jaxepi._engines.elimination import solved
 from jaxepi._inference.problem.objective import A, Evaluation
 from jaxepi._model.numbers import Array
 
-# A descent ends after so many negligible steps in a row, or when its damping has grown this large.
+# A descent ends after this many negligible steps in a row, or when its damping has grown this large.
 _STALLS, _MOST_DAMPING = 3, 1e13
-# At a minimum, no single unknown can lower the loss by more than this share of it.
+# At a minimum, no single unknown can lower the loss by more than this fraction of it.
 _STATIONARY = 1e-6
 # Steps in one call of the kernel. Finished starts are dropped between calls, so that few lanes idle.
 _STEPS_A_CALL = 6
@@ -31,8 +31,8 @@ class Stopping(NamedTuple):
     """How a descent begins and ends.
 
     Attributes:
-        damping: The first damping, as a share of each unknown's curvature.
-        tolerance: A step is negligible if it lowers the loss by less than this share of it.
+        damping: The initial damping, relative to each unknown's curvature.
+        tolerance: A step is negligible if it lowers the loss by less than this fraction of it.
     """
 
     damping: float = 1.0
@@ -45,7 +45,7 @@ class Descent(NamedTuple, Generic[A]):
 
     Attributes:
         scales: A decaying maximum of each unknown's curvature.
-        damping: As a share of the scales. A step that fails multiplies it by `growth`.
+        damping: The damping, relative to the scales. A step that fails multiplies it by `growth`.
         stalls: How many steps in a row have gained less than `tolerance` times the loss and its `floor`.
         linear_term: A vector whose product with the point is added to the loss.
     """
@@ -70,7 +70,7 @@ class Descent(NamedTuple, Generic[A]):
         tolerance: float = 0,
         floors: np.ndarray | float = 0,
     ) -> "Descent[np.ndarray]":
-        """For many starts, on the host."""
+        """The initial state of many starts, on the host."""
         (count, size), dtype = points.shape, points.dtype
         loss, *scalars = (np.full(count, x, dtype) for x in (np.nan, damping, 2, 0, tolerance, floors))
         gradient, scales = np.zeros((2, count, size), dtype)

@@ -89,7 +89,7 @@ class Members:
         self.numbers, self.rows = tuple(own), np.concatenate(list(own.values()), axis=1, dtype=dtype)
 
     def driver(self, run: Callable[..., Attempt]) -> Driver:
-        """For `run(objective, method, level, arguments, *row)`, whose rows come from `beside`."""
+        """A driver of `run(objective, method, level, arguments, *row)`, whose rows come from `beside`."""
         setting, plan = self._setting, self.objective.simulator.plan
         run = Partial(_of_member, (run, self.objective, self.numbers))
         return Driver(run, self.shared, setting.accuracy, plan, setting.inputs, setting.grid)

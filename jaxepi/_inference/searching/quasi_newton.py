@@ -1,8 +1,8 @@
 """Projected L-BFGS (Nocedal 1980) for many starts at once in the unit box, for problems with many unknowns.
 
-A rough descent takes a diagonal initial Hessian from each unknown's own secants. A precise one takes the
-exact curvature, which also tells whether it has reached a minimum. SciPy's L-BFGS-B has no place for either,
-and evaluates one point at a time, which leaves a kernel's other lanes empty.
+A coarse search estimates a diagonal initial Hessian from the secant pairs. A precise one computes the full
+curvature matrix, which also serves the convergence test. SciPy's L-BFGS-B accepts neither, and evaluates one
+point at a time, which leaves a kernel's other SIMD lanes idle.
 """
 
 from collections.abc import Callable
@@ -12,22 +12,22 @@ import numpy as np
 from jaxepi._inference.problem.objective import Evaluation
 from jaxepi._inference.searching.marquardt import Minima, Stopping, is_stationary
 
-# From points, the numbers of their starts and an order of derivatives.
+# Evaluates the loss, given points, the indices of their starts and the order of derivatives.
 Evaluate = Callable[[np.ndarray, np.ndarray, int], Evaluation[np.ndarray]]
-# The initial inverse Hessian: from the numbers of starts, which of their unknowns are free, and vectors.
+# Multiplies vectors by the initial inverse Hessian, given the starts' indices and their free unknowns.
 Preconditioner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
-# The pairs of secants that are kept, and the longest step as a share of an unknown's range.
+# The number of secant pairs that are kept, and the longest step as a fraction of an unknown's range.
 _MEMORY, _LONGEST = 12, 0.25
-# The share of the predicted decrease that a step must reach (Nocedal and Wright 2006, section 3.1).
+# The fraction of the predicted decrease that a step must reach (Nocedal and Wright 2006, section 3.1).
 _ARMIJO = 1e-4
-# The negligible steps in a row that end a descent. With the curvature, each step is more telling.
+# The number of consecutive negligible steps that end a search. Fewer suffice with the full curvature.
 _STALLS, _STALLS_WITH_CURVATURE = 4, 2
-# A descent with a looser tolerance than this is rough.
+# A search with a looser tolerance than this is coarse.
 _ROUGH = 1e-6
-# About so many of these steps gain as much as one of Levenberg-Marquardt.
+# About this many L-BFGS steps reduce the loss as much as one Levenberg-Marquardt step.
 _STEPS_FOR_ONE = 3
-# A precise descent computes the curvature anew after so many steps, and at most so often.
+# A precise search recomputes the curvature after `_STEPS_A_ROUND` steps, at most `_MOST_ROUNDS` times.
 _STEPS_A_ROUND, _MOST_ROUNDS = 30, 25
 # Starts this close in the box share a curvature.
 _NEAR = 1e-3
@@ -61,7 +61,7 @@ class _Search:
         return vector * own * np.where(size > 0, size, 1)[:, None]
 
     def _direction(self, rows: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
-        """The two-loop recursion, on the unknowns that no bound holds."""
+        """The two-loop recursion, on the unknowns whose bounds are not active."""
         points, gradient = self.points[rows], self.gradient[rows]
         free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
         moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
@@ -80,7 +80,7 @@ class _Search:
     def descend(
         self, rows: np.ndarray, preconditioner: Preconditioner, most_steps: int, most_stalls: int
     ) -> np.ndarray:
-        """Each evaluation is a new step for some starts, and a backtrack for others. Returns those left."""
+        """Take steps with a backtracking line search. Returns the starts that have not yet stalled."""
         count = len(self.points)
         steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
         for _ in range(most_steps):
@@ -108,7 +108,7 @@ def _by_curvature(curvature: np.ndarray) -> Preconditioner:
     def preconditioner(rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
         system, identity = curvature[rows], np.eye(vector.shape[1])
         own = np.einsum("nii->ni", system)
-        # A little damping keeps a direction that the data do not see from taking the whole step.
+        # A small ridge keeps an unidentified direction from dominating the step.
         system = system + (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
         system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
         return np.linalg.solve(system, (vector * free)[..., None])[..., 0]

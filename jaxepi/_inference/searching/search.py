@@ -1,4 +1,4 @@
-"""From many starts to the best minimum: coarse steps for all, then steps that hold `rtol` for the best."""
+"""Multi-start minimisation: a coarse search from all starts, then one that meets `rtol` from the best."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ _LEADERS = 8
 # The descents of all starts; of the leaders at the coarse tolerance, and at `rtol`; and from an earlier fit.
 _COARSE, _LEADING = Stopping(1e-2, 1e-4, 100), Stopping(1e-5, 1e-7, 100)
 _REFINING, _UPDATING = Stopping(1e-5), Stopping(1e-5, 1e-10, 100)
-# Many unknowns make long, curved valleys, so the leaders may descend once more for every so many of them.
+# Many unknowns make long, curved valleys, so the best starts get another round for every few unknowns.
 _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS = 4, 12
 # The fewest and the most starts that a core takes at a time.
 _BLOCK_STARTS = 32, 512
@@ -106,7 +106,7 @@ def refit(
     tolerance: float = 1e-8,
     most_steps: int = 400,
 ) -> tuple[Minima, Rung]:
-    """Each member's minimum from one start near it, on `rung` or on a finer one if `rtol` needs that."""
+    """Refit each member from one nearby start, at the accuracy `rung` or a finer one if `rtol` needs it."""
     count = len(starts)
     minima = Minima(starts[:, None].astype(float), np.zeros((count, 1)), np.zeros((count, 1), bool))
     rung = _refine(batch, rung, minima, rtol, Stopping(damping, tolerance, most_steps))
@@ -121,7 +121,7 @@ def _descend(
     stopping: Stopping,
     workers: Workers,
 ) -> Minima:
-    """From each start, in blocks. The coarse descent begins with the caller's optax steps."""
+    """Minimise from each start, in blocks. The coarse search begins with the caller's optax steps."""
 
     def job(block: range, device: jax.Device) -> Minima:
         points = explore(batch, rung, starts[block], which[block], device) if explores else starts[block]
@@ -155,11 +155,11 @@ def _rung_at_best(batch: ProblemBatch, minima: Minima, rtol: float, lowest: Rung
 
 
 def _refine(batch: ProblemBatch, rung: Rung, minima: Minima, rtol: float, stopping: Stopping) -> Rung:
-    """Descend, in `minima`, until each member's best was found on a rung that holds `rtol` there."""
+    """Refine `minima` in place, until each member's best was found at an accuracy that meets `rtol`."""
     refined = np.zeros(minima.losses.shape, bool)
     while True:
         refined[_descend_leaders(batch, rung, minima, stopping)] = True
-        # A coarser rung's own error can put another start just ahead. It is judged on this rung too.
+        # A coarser solver's error can put another start just ahead, so it is evaluated at this accuracy too.
         least = minima.losses.min(axis=1, keepdims=True, where=refined, initial=np.inf)
         if (ahead := minima.losses < least).any():
             minima.losses[ahead] = batch.evaluate(rung, minima.points[ahead], ahead.nonzero()[0]).loss

@@ -43,10 +43,10 @@ def _allowed(problem: FitProblem, values: Mapping[str, Array]) -> Array:
 def log_density(
     problem: FitProblem, rung: Rung | None, values: Mapping[str, Array], tempering: float = 1.0
 ) -> Array:
-    """Up to a constant. It is minus infinity outside the bounds, and where the model cannot be run.
+    """The unnormalised log-posterior. It is minus infinity outside the bounds, and where the run fails.
 
     Args:
-        rung: The fixed method and tolerance of a sampler. With none, each run's error is checked.
+        rung: A sampler's fixed solver method and tolerance. With `None`, each run's error is checked.
     """
     alone = Members(problem, [problem.arguments])
     objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
@@ -74,7 +74,7 @@ def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
 
 
 def _log_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
-    """An unknown with no prior is uniform on the scale on which it is sought."""
+    """The log prior. An unknown without one is uniform on the scale on which it is searched."""
     found, with_priors = _stated_prior(problem, values), dict(problem.objective.priors.families)
     for address, log in zip(problem.box.addresses, problem.box.logs, strict=True):
         if log and address.name not in with_priors:

@@ -24,7 +24,7 @@ _MOST_AXES, _STRETCHES = 4, np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 # A draw fails the check if its deviance lies in this tail, or is this many times what a quadratic predicts.
 _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
-# This share of the draws may fail, or of the refits. So many are checked at least, to measure the share.
+# The fraction of draws or refits that may fail, and the fewest draws that are checked to estimate it.
 MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
 # A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
@@ -173,7 +173,7 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 
 
 def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """From the fitted model. Where least squares stands, by the wild bootstrap (Wu 1986)."""
+    """Simulate data from the fit; by the wild bootstrap (Wu 1986) where least squares is not rejected."""
     problem, parts = estimate.problem, []
     for observation, report in ((each.model, each.report) for each in estimate.series):
         name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))

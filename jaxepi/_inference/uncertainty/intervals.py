@@ -1,6 +1,6 @@
 """Confidence intervals, by Laplace's approximation or by profile likelihood. An open end is infinite.
 
-For profiles, both sides of every unknown walk outward together, as one batch of refits a step.
+Both sides of every unknown's profile are traced together, with one batch of refits at each step.
 """
 
 import itertools
@@ -19,21 +19,21 @@ from jaxepi._inference.uncertainty.identifiability import Mode, modes, weak_axes
 from jaxepi._inference.uncertainty.sandwich import covariance_root
 from jaxepi._model.numbers import Array
 
-# A walk is steered by the likelihood root, the square root of the rise in deviance, which is nearly linear.
-# Each step aims to raise it by this share of its goal, and the walk ends within `_NEAR` of the goal.
+# Profiling is steered by the likelihood root (the square root of the rise in deviance), which is near linear.
+# Each step aims to raise it by `_STRIDE` of its target, and a side ends within `_NEAR` of the target.
 _STRIDE, _NEAR = 0.3, 0.01
-# Steps are shares of the unknown's range.
+# Steps are fractions of the unknown's range.
 _FIRST_STEP, _LONGEST_STEP, _MOST_ROUNDS = 0.05, 0.25, 40
 # The refits need less accuracy than the fit.
 _RTOL_FACTOR, _TOLERANCE, _MOST_STEPS = 100, 1e-7, 80
-# A refit whose deviance is this much below the fit's earns a warning.
+# A refit whose deviance is this much below the fit's causes a warning.
 _BETTER = 0.5
-# An end is open if lifting other unknowns' bounds would lower the deviance by this share of the threshold.
+# An end is open if dropping others' bounds would lower the deviance by this fraction of the threshold.
 _BOUND_MATTERS = 0.25
 
 
 def by_laplace(best: Estimate, level: float) -> np.ndarray:
-    """The low ends and the high ends: around each mode, symmetric on the scale of the search."""
+    """The lower and upper ends of Wald intervals around each mode, symmetric on the scale of the search."""
     box, thresholds, ends = best.problem.box, best.sandwich.thresholds(level), []
     for estimate, rise in modes(best):
         values, spread = box.join(estimate.values), np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
@@ -48,7 +48,7 @@ def by_laplace(best: Estimate, level: float) -> np.ndarray:
 
 
 def opened(estimate: Estimate, ends: np.ndarray) -> np.ndarray:
-    """Open the ends that reach a bound, and both ends of an unknown that lies along a flat valley."""
+    """Make infinite the ends that reach a bound, and both ends of a weakly identified unknown."""
     (low, high), box, weak = (
         map(np.asarray, estimate.problem.bounds),
         estimate.problem.box,
@@ -71,7 +71,7 @@ class Profile(NamedTuple):
 
 
 class _ProfileSide:
-    """One side of one axis. A place is a share of the axis' own range, whatever the constraints."""
+    """One side of one unknown's profile. A `place` is a fraction of its range, ignoring constraints."""
 
     def __init__(self, estimate: Estimate, axis: int, side: int, goal: float) -> None:
         self.estimate, self.axis, self.side, self.goal = estimate, axis, side, goal
@@ -117,7 +117,7 @@ class _ProfileSide:
         return here + gap * float(np.clip((self._crossing(*self.beyond) - here) / gap, 0.2, 0.95))
 
     def starts(self, place: float, bounds: Bounds) -> np.ndarray:
-        """The last minimum, and its linear extrapolation."""
+        """Two starting points for the next refit: the last minimum, and its linear extrapolation."""
         estimate, box, last = self.estimate, self.estimate.problem.box, self.found[-1]
         if len(self.found) > 1:
             heading = last - self.found[-2]
@@ -134,7 +134,7 @@ class _ProfileSide:
         root, stride = np.sqrt(max(rise, 0)), _STRIDE * self.goal
         jump = root - self.roots[-1]
         if self.beyond is None and jump > 3 * stride and self.step > 1e-9:
-            # So long a step may have left the valley.
+            # The step was so long that the refit may have found another local minimum. Retry a shorter one.
             self.step = abs(place - self.places[-1]) * max(stride / jump, 0.1)
             return
         self.rises[self.value_at(place)] = rise
@@ -149,7 +149,7 @@ class _ProfileSide:
             self.beyond = place, root
         else:
             if self.beyond is not None and abs(self.beyond[0] - place) < 0.02 * self.step:
-                # That refit may have stuck in a worse valley than this one, so it closes nothing yet.
+                # The refit beyond may have stuck in a worse local minimum, so it no longer brackets the end.
                 self.rises.pop(self.value_at(self.beyond[0]), None)
                 self.beyond = None
             self.places.append(place)
@@ -197,17 +197,17 @@ def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> list[Prof
 def _gain_without_bounds(
     estimate: Estimate, point: np.ndarray, gradient: Array, hessian: Array, axis: int
 ) -> float:
-    """How far the deviance would fall without the bounds that other unknowns have run into on the way.
+    """How far the deviance would fall without the bounds that became active along the profile.
 
-    An interval that only such a bound closes is open. The edge of a domain, like a rate of 0, is a real
-    limit, and a bound that the fit itself sat on is named in its verdict.
+    An end that exists only because of such a bound is reported as open. The edge of a domain, like a rate of
+    0, is a real limit, and a bound that was active at the estimate itself is named in the fit's verdict.
     """
     box, bounds = estimate.problem.box, estimate.problem.bounds
     lowest, highest = np.repeat([a.domain for a in box.addresses], [*map(math.prod, box.shapes)], axis=0).T
     values = box.join(estimate.problem.values_at(point))
     chosen = (point <= 0) & (bounds.low > lowest)
     chosen |= (point >= 1) & (values >= bounds.high) & (bounds.high < highest)
-    # A bound that the fit sits on counts only if a flat valley happened to end there.
+    # A bound that is active at the estimate counts only if the likelihood is nearly flat there.
     chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & weak_axes(estimate)[axis])
     chosen &= ~box.nuisance
     free = chosen | ((point > 0) & (point < 1))

@@ -30,9 +30,9 @@ if TYPE_CHECKING:
 # The limits of Vehtari et al. (2021).
 _MOST_R_HAT, _LEAST_DRAWS_A_CHAIN = 1.01, 100
 _KEYS = "threefry2x32"
-# So many of Laplace's draws give the sampler its coordinates.
+# The number of draws from the Laplace approximation that are used to whiten the sampler's coordinates.
 _WHITENING_DRAWS = 1000
-# The steps are fixed for all draws, so some of them are checked afterwards, to this many times rtol.
+# The solver's steps are fixed in sampling, so some draws are checked afterwards, to a multiple of rtol.
 _CHECKED, _RTOL_FACTOR = 64, 100
 
 
@@ -130,7 +130,7 @@ def summarised(
     faults: Iterable[str],
     remarks: Iterable[str],
 ) -> Posterior:
-    """Chains with their diagnostics. `faults` are those that the sampler found by itself."""
+    """Build a `Posterior` with diagnostics. `faults` are the problems that the sampler itself reported."""
     import pandas as pd
 
     arviz = libraries()[0]

@@ -1,7 +1,7 @@
 """The sandwich covariance (Huber 1967) of an estimate whose data do not follow the stated noise.
 
 The bread is the inverse Fisher information. The meat is the covariance of the score under each series' error
-model, a `Scatter`. Where the residuals agree with the stated noise, everything here is the likelihood's own.
+model, a `Scatter`. Where the residuals agree with the stated noise, it reduces to the model-based covariance.
 """
 
 import functools
@@ -42,7 +42,7 @@ class _ErrorModels(NamedTuple):
 
 
 class Sandwich:
-    """The uncertainty of an estimate, allowing for the scatter that its residuals show.
+    """The robust covariance of an estimate, allowing for the variance and correlation of its residuals.
 
     Attributes:
         basis: Directions in the box, as columns, in which the bread is the identity.
@@ -53,7 +53,7 @@ class Sandwich:
 
     @functools.cached_property
     def residuals(self) -> dict[str, Residuals]:
-        """At the estimate, with Jacobians along `basis`."""
+        """The residuals at the estimate, with Jacobians along `basis`."""
         found = self._linearised(self.estimate.point, self.estimate.means)
         # The error of finite differences must not let the data hold more than all the information.
         eigenvalues, axes = np.linalg.eigh(_information(found))
@@ -91,8 +91,8 @@ class Sandwich:
     def scatters(self) -> dict[str, Scatter]:
         """The error model of each series whose residuals reject its noise, by two-step feasible GLS.
 
-        A fit with the wrong weights misses the most precise data, which would pass for more scatter. So the
-        error models are estimated again after one step of generalised least squares (GLS).
+        A fit with the wrong weights misses the most precise data, which would look like extra variance. So
+        the error models are estimated again after one step of generalised least squares (GLS).
         """
         estimate, among = self.estimate, len(self.estimate.means)
         tested = [
@@ -138,7 +138,7 @@ class Sandwich:
             candidates = Candidates(each._replace(errors=errors, jacobian=(directions * sizes)[:, :most]))
             deviance += candidates.deviances.min() + np.log(each.stated).sum()
             reweighted = reweighted + _normal_equations(each, candidates) - normal[name]
-            # Data that scatter less than a fully given noise do not make the estimate more precise.
+            # Underdispersion relative to a fully specified noise does not make the estimate more precise.
             if (scatter := candidates.posterior(len(every))) and (
                 self.estimate.scatter_is_fitted
                 or np.trace(scatter.meat(every[name]).mean(0)) > np.sum(every[name].jacobian ** 2)

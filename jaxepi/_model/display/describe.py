@@ -159,7 +159,7 @@ def _operator(sign: str, precedence: int, flipped: bool = False) -> Callable[["S
 
 
 class Symbol:
-    """Text that arithmetic extends. Its operator's `precedence` says where it needs brackets."""
+    """A formula as text, with overloaded arithmetic. `precedence` says where it needs brackets."""
 
     def __init__(self, text: str, precedence: int = _ATOM) -> None:
         self.text, self.precedence = text, precedence

@@ -16,7 +16,7 @@ _HALF, _LETTER, _LANE = 20, 6.4, 24
 
 
 class _Canvas:
-    """Boxes stand in one row. Arrows that skip a box take lanes: forward ones above, backward ones below."""
+    """Boxes lie in one row. Arrows that skip a box run in lanes: forward ones above, backward ones below."""
 
     def __init__(self) -> None:
         self.shapes: list[str] = []

@@ -27,7 +27,7 @@ class Dating(NamedTuple):
 
 
 def dating(model: Model, parameters: object, start: datetime.date | None, name: str) -> Dating | None:
-    """For an input such as `beta.times[0]`; `None` if it is no moment in time."""
+    """The `Dating` of an input such as `beta.times[0]`, or `None` if the input is not a time."""
     key, _, part = name.partition("[")[0].partition(".")
     if key not in model.parameters:
         return None

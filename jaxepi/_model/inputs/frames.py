@@ -28,7 +28,7 @@ def labels_of(side: "pd.Index") -> list[tuple[str, ...]]:
 
 
 def spelled(label: str, valid: Collection[str]) -> str:
-    """The one valid label that names the same band, as '0-4' does for '[0,5)'; else `label`."""
+    """The one valid label that names the same age band, as '0-4' does for '[0,5)'; else `label`."""
     if label in valid or (ends := band(label)) is None:
         return label
     same = [each for each in valid if band(each) == ends]
@@ -36,7 +36,7 @@ def spelled(label: str, valid: Collection[str]) -> str:
 
 
 def respelled(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:
-    """The `given` labels with their bands written as among those `wanted`."""
+    """The `given` labels, with their age bands spelled as in `wanted`."""
     valid = dict.fromkeys(itertools.chain(*wanted))
     return [tuple(spelled(part, valid) for part in label) for label in given]
 
@@ -50,7 +50,7 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
     """`value` with its entries, and its axes too, in the order of the strata that label them.
 
     Args:
-        own_shape: It is a matrix whose rows and columns both go over `strata`, or the years of `ageing`.
+        own_shape: Whether it is a matrix of `strata` by `strata`, or the years of `ageing`.
     """
     sides = sides_of(value)
     if not sides or not strata:
@@ -76,7 +76,7 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
                 "are in the order of the strata."
             )
     if own_shape and len(orders) == 1 and len(set(array.shape)) == 1:
-        # The columns of a matrix that labels only its rows go as the rows do, and the other way round.
+        # If a square matrix is labelled along one axis only, the other axis has the same order.
         orders = dict.fromkeys(range(array.ndim), *orders.values())
     for number, order in orders.items():
         array = array.take(order, number)
@@ -84,7 +84,7 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
 
 
 def _along(array: np.ndarray, axes: list[list[str]], strata: Axes) -> np.ndarray:
-    """`array` on the axes of `strata`, given those of each dimension. Unlabelled ones go in order."""
+    """Reshape `array` to the axes of `strata`, given each dimension's axes. Unlabelled ones keep order."""
     unused = [name for name in strata if not any(name in own for own in axes)]
     if not any(axes) or (not all(axes) and axes.count([]) != len(unused)):
         return array
@@ -97,7 +97,7 @@ def _along(array: np.ndarray, axes: list[list[str]], strata: Axes) -> np.ndarray
 
 
 def _axes_of(side: "pd.Index", strata: Axes, what: str) -> list[str]:
-    """The axis whose labels each level of an Index holds; none if they are not the model's at all."""
+    """The stratification axis of each level of an Index, or an empty list if its labels are not strata."""
     found: list[str] = []
     known = dict.fromkeys(itertools.chain(*strata.values()))
     for number, name in enumerate(side.names):

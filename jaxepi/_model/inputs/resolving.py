@@ -1,4 +1,4 @@
-"""From what a caller gave to checked `Inputs`."""
+"""Checks what a caller gave, and converts it to `Inputs`."""
 
 import dataclasses
 import datetime

@@ -26,13 +26,13 @@ from jaxepi._model.plain import Plain
 
 
 class Schedule(Plain):
-    """Change `times` and `values`, as a pytree."""
+    """A time-varying parameter: its change `times` and its `values`, as a pytree."""
 
     # Where in its day a dated change falls: 1 is the day's start, 0 its end.
     _DATE_OFFSET: ClassVar[int] = 1
     times: Array
     values: Array
-    # Each value as it was given, where labels say to which strata its entries belong.
+    # The values as they were given, if they have labels that assign their entries to strata.
     _labelled: tuple[object, ...] = ()
 
     def __init_subclass__(cls) -> None:

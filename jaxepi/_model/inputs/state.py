@@ -21,12 +21,12 @@ PEOPLE = (0.0, math.inf)
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class InitialRules:
-    """The part of an initial state that follows the parameters.
+    """The part of an initial state that depends on the parameters.
 
     Attributes:
         functions: Compartments, each with a function of `p`.
-        endemic: The people settle into their endemic equilibrium before time 0.
-        computes: The fingerprint of each function, which may read a variable that changes.
+        endemic: Whether the population is brought to its endemic equilibrium before time 0.
+        computes: The fingerprint of each function, since a variable that it reads may change.
     """
 
     functions: tuple[tuple[str, Callable[[Values], Array]], ...]
@@ -46,7 +46,7 @@ class Inputs:
 
     @property
     def people(self) -> tuple[dict[str, Array], Array | None, InitialRules | None]:
-        """All but the parameters."""
+        """The initial values, the population and the rules: everything but the parameters."""
         return self.initial, self.population, self.rules
 
     @property
@@ -74,7 +74,7 @@ def placed_people(model: Model, inputs: Inputs) -> dict[str, Array]:
 def initial_state(model: Model, inputs: Inputs) -> dict[str, Array]:
     """Every compartment at time 0, in declared order and at the full shape of the strata.
 
-    For an endemic start, these are the people before they settle.
+    For an endemic start, this is the state before it is brought to equilibrium.
     """
     given = dict(placed_people(model, inputs))
     first = model.compartments[0]
@@ -86,7 +86,7 @@ def initial_state(model: Model, inputs: Inputs) -> dict[str, Array]:
 
 
 def are_valid(model: Model, inputs: Inputs) -> Array:
-    """The checks of `resolve_inputs` as one traced truth value."""
+    """The checks of `resolve_inputs` as one traced boolean."""
     given = placed_people(model, inputs)
     checks = [within(people, PEOPLE) for people in jax.tree.leaves((given, inputs.population))]
     if inputs.population is not None and given:
@@ -102,7 +102,7 @@ def are_valid(model: Model, inputs: Inputs) -> Array:
 
 
 def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
-    """The parameters that change in time, on the clock of the run: lags applied."""
+    """The time-varying parameters, with their times shifted by any lags."""
     found = {}
     for name, declared in model.parameters.items():
         value = inputs.parameters[name]
@@ -121,7 +121,7 @@ def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
 
 
 def parameters_at(model: Model, inputs: Inputs, t: Array) -> dict[str, Any]:
-    """Every parameter's value just after time `t`, with the triggers as they begin and no queue empty."""
+    """Every parameter's value just after `t`, with triggers in their initial state and no queue empty."""
     found = {
         name: each._at(t) for name, each in schedules(model, inputs).items() if name not in model._pulse_times
     }

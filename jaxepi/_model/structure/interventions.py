@@ -84,7 +84,7 @@ def scale(
         end: When it ends, likewise. It becomes `<name>_end`.
         among: The strata in which it acts: a label, or a list of them.
         name: What the new parameters' names begin with; by default, the first name in `rate`.
-        review: Look at the conditions only every so many days, from time 0. It becomes `<name>_review`.
+        review: The days between checks of the conditions, from time 0. It becomes `<name>_review`.
         lag: The days from a condition being met to its effect. It becomes `<name>_lag`.
         shortest: The fewest days for which it stays in force. It becomes `<name>_shortest`.
 
@@ -147,7 +147,7 @@ def import_cases(
     lag: object = None,
     shortest: object = None,
 ) -> "Model":
-    """A new model in which so many people a day arrive from outside.
+    """A new model in which a given number of people a day arrive from outside.
 
     Args:
         target: The compartment that they enter.
@@ -185,7 +185,7 @@ def move(
         target: Where they go; `None` for outside. If it repeats `source`, they change only their stratum.
         at: When: in days, as a date (at its start), or a list of either. Or a condition such as
             `"I > 100"`, for the first time that it is met. It becomes `<name>_at`.
-        share: The share of `source` that moves. It becomes `<name>_share`.
+        share: The fraction of `source` that moves. It becomes `<name>_share`.
         people: Or their number, at most those who are there: a total that strata share, or a number for each
             stratum. It becomes `<name>_people`.
         among: The strata in which people move: a label, or a list of them.
@@ -243,7 +243,7 @@ def vaccinate(
     lag: object = None,
     shortest: object = None,
 ) -> "Model":
-    """A new model that vaccinates so many people a day, for as long as any are left.
+    """A new model that vaccinates a given number of people a day, for as long as any are left.
 
     Args:
         per_day: A total, which strata share in proportion to their people in `source`; or a number for each

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 # The sizes that are tried, from fractions to billions, and the share of the people that one stratum gets.
 # The sizes lie closer than that share, so that any threshold falls between some whole and its part.
 _SIZES, _SHARE = 10.0 ** np.arange(-3, 12, 0.5), 0.25
-# With so many people, a guard such as N + 1 or max(N, 1) is told from a change of meaning.
+# With this many people, a guard such as N + 1 or max(N, 1) is told from a change of meaning.
 _CROWD = 1000
 
 
@@ -123,7 +123,7 @@ def _is_invariant(
 
 
 def everywhere(model: "Model", people: float) -> State:
-    """So many people in each compartment of each stratum."""
+    """A state with `people` in each compartment of each stratum."""
     return State(dict.fromkeys(model.compartments, np.full(model._shape, people)), model._groups)
 
 

@@ -1,4 +1,4 @@
-"""Infection across strata: who meets whom."""
+"""Mixing between strata: contact matrices and spatial kernels in the force of infection."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -21,7 +21,7 @@ _MOST_SLICES = 25
 
 @dataclass(frozen=True, eq=False)
 class Contacts:
-    """A matrix over some neighbouring axes, with a row for each group at risk."""
+    """A contact matrix over some adjacent axes, with a row for each group at risk."""
 
     axes: tuple[int, ...]
     rate: Rate
@@ -73,11 +73,11 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedInfection(Infection):
-    """An infection across strata. Its `by` is read where the infectious are, and `scale` where the risk is.
+    """Infection across strata. `by` is evaluated in the infector's stratum, and `scale` in the infectee's.
 
     Attributes:
-        pooled: Axes along which everyone meets everyone alike.
-        mixers: How prevalence is weighed along other axes. Along the rest, strata do not meet.
+        pooled: The axes along which mixing is homogeneous.
+        mixers: The contact matrices or kernels of other axes. Along the remaining axes, strata do not mix.
     """
 
     _: KW_ONLY

@@ -22,7 +22,7 @@ def along(values: Array, axis: int, rank: int) -> Array:
 
 @dataclass(frozen=True)
 class Ageing:
-    """To the next stratum of an axis. The rate is given as the years spent in each stratum but the last."""
+    """A route to the next stratum of an axis. Its rate is given as the years in each stratum but the last."""
 
     axis: int
     channels: int = 1
@@ -37,7 +37,7 @@ class Ageing:
 
 @dataclass(frozen=True)
 class Migration:
-    """To any stratum of an axis, one channel for each. The rate is a matrix with a row for each origin."""
+    """A route to any stratum of an axis, one channel for each. Its rate is a matrix with origins as rows."""
 
     axis: int
     channels: int
@@ -67,7 +67,7 @@ def implausible_migration(name: str, value: Array | Schedule) -> str | None:
 
 @dataclass(frozen=True)
 class Gathering:
-    """To one stratum of some axes: each axis, and the place along it."""
+    """A route into one stratum of some axes. `places` holds each such axis and the index along it."""
 
     places: tuple[tuple[int, int], ...]
     channels: int = 1
@@ -82,7 +82,7 @@ class Gathering:
 
 @dataclass(frozen=True, eq=False)
 class Birthday:
-    """The share of each stratum that has a last birthday there, given the years spent in each."""
+    """The fraction of each age group that moves up at a birthday: one over the years spent in it."""
 
     axis: int
     years: Rate
@@ -94,7 +94,7 @@ class Birthday:
 
 @dataclass(frozen=True)
 class Neighbours:
-    """To the cell before and after along each axis of a grid. The rate is to each one of them."""
+    """A route to the two adjacent cells along each axis of a grid. Its rate is per neighbour."""
 
     axes: tuple[int, ...]
     periodic: bool
@@ -134,7 +134,7 @@ class Departures:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Movement(Flow):
-    """People stay in their compartment and change stratum."""
+    """A flow in which people stay in their compartment and change stratum."""
 
     _: KW_ONLY
     route: Passage

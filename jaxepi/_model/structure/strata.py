@@ -67,7 +67,7 @@ def stratify(
     Args:
         axis: The name of the new axis. Or several names and their labels, to be mixed by one matrix.
         labels: The names of the strata, or their number.
-        mixing: By default everyone meets everyone alike; with `"separate"` the strata never meet. A matrix C
+        mixing: By default mixing is homogeneous; with `"separate"` the strata do not mix. A matrix C
             has a row for each group at risk, and gives the force of infection `C @ (beta * I / N)`. It
             becomes the parameter `<axis>_mixing`, and may be a schedule. Or give a function `(t, y, p)`.
         parameters: Defaults by stratum, as arrays or by label; or a `Parameter` to declare a new one.
@@ -78,7 +78,7 @@ def stratify(
         moving: The compartments that age or migrate; by default, all.
         births: The flows that `ageing` sends to the first stratum. By default, those from outside into an
             uninfected compartment.
-        birthdays: The day, or the days, on which everyone ages by a year at once, in place of all the time.
+        birthdays: The day, or the days, on which everyone ages by a year at once, instead of continuously.
             It becomes the parameter `<axis>_birthdays`.
 
     Raises:
@@ -144,7 +144,7 @@ def on_grid(
     periodic: bool = False,
     parameters: Mapping[str, object] | None = None,
 ) -> "Model":
-    """A new model with the axes `x`, `y` and `z` of a grid. Its cost grows in step with the cells.
+    """A new model with the axes `x`, `y` and `z` of a grid. Its cost is linear in the cells.
 
     Args:
         shape: The number of cells along one, two or three axes.
@@ -194,7 +194,7 @@ def on_grid(
 def _add_axes(
     model: "Model", draft: Draft, added: Mapping[str, object], parameters: object
 ) -> tuple[int, ...]:
-    """Give the draft more axes, with its defaults and totals fitted to them. Returns their positions."""
+    """Add axes to the draft, and reshape its defaults and totals to match. Returns their positions."""
     if not added:
         raise InputError("There is no axis to add. Name one, as in stratify('age', ['young', 'old']).")
     for axis, labels in added.items():
@@ -205,7 +205,7 @@ def _add_axes(
     rank = len(draft.strata)
     axes = tuple(range(rank - len(added), rank))
     for name, shape in ({} if model.strata else model._shapes).items():
-        # An array that no rate reads yet is a default by stratum, if it can be.
+        # An array that no rate reads yet is taken as a default by stratum, if its shape allows.
         is_read = any(name in used for used in model._uses.values())
         fits = shape and broadcasts_to(shape + (1,) * (rank - len(shape)), draft._shape)
         if fits and not is_read and name not in model._trees:
@@ -256,7 +256,7 @@ def _labels(axis: str, labels: object) -> tuple[str, ...]:
 
 
 def _connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contacts | Kernel | None) -> None:
-    """Let every infection cross the new strata."""
+    """Apply the mixing between the new strata to every infection."""
     infections = {name: flow for name, flow in draft.flows.items() if isinstance(flow, Infection)}
     if mixer is not None and not infections:
         raise InputError(f"Model {model.name!r} has no Infection, so nothing can mix. Declare one.")

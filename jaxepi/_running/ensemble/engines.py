@@ -1,4 +1,4 @@
-"""From the name of an engine and its arguments to a checked job."""
+"""Checks the name of an engine and its arguments, and builds the job that runs it."""
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Many runs of one model, with whole people and chance."""
+"""Ensembles: many stochastic runs of one model, with integer counts of people."""
 
 import contextlib
 import functools
@@ -74,7 +74,7 @@ def ensemble(
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Any:
-    """Run a model many times with whole people and chance, on every core or device.
+    """Run many stochastic simulations of a model, in whole people, on every core or device.
 
     The arguments that it shares with `simulate` and `sweep` mean the same here.
 

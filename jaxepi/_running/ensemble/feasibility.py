@@ -1,4 +1,4 @@
-"""What is refused before any run is made: parts of people, and work or results too large to finish."""
+"""Checks before any run: it refuses fractional people, and work or results that are too large."""
 
 import dataclasses
 import math
@@ -29,11 +29,11 @@ from jaxepi._running.in_memory import memory_bytes
 from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
 
-# A lone run pays for the loop that a vector of runs would share. It costs about as much as this many.
+# A single run costs about as much as this many, since a vector of runs would share its loop.
 FEWEST_RUNS = 64
-_SCENARIOS_SEEN = 16  # of a design, whose mean trajectories stand for all
+_SCENARIOS_SEEN = 16  # the scenarios of a design whose mean trajectories represent all
 _PREVIEW = 1 << 16  # the rows of a design that are checked for whole people
-# The bias that the binomial engine's own step may leave in the mean. It is judged against a step this short.
+# The largest bias allowed in the binomial engine's mean, and the relative length of the reference step.
 _MOST_BIAS, _FINER = 0.03, 0.25
 _STEPS = (1.0, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
 
@@ -101,7 +101,7 @@ def feasible_events(
     count: int,
     most: float,
 ) -> float:
-    """About how many events a run takes. It refuses `count` runs that would take more than the `most`."""
+    """Estimate the events in one run, and refuse `count` runs whose total work would exceed `most`."""
     model = setting.model
     summaries = _summaries(engine, setting, design, options._replace(step=np.array(0.25)))
     if engine is Network:
@@ -129,7 +129,7 @@ def feasible_events(
 
 
 def most_people(setting: Setting, design: Design | None, options: EngineOptions) -> int:
-    """The places that a changing population needs, with room for chance."""
+    """The capacity that a changing population needs, with a margin for random fluctuation."""
     flows = setting.model.flows.values()
     summaries = _summaries(Exact, setting, design, options._replace(step=np.array(1.0)))
     sizes = np.array([sum(each.people.values()) for each in summaries])
@@ -153,12 +153,12 @@ def require_feasible_turnover(pairing: Pairing, setting: Setting, count: int, mo
 
 
 def _mean(values: Sequence[Array | float] | np.ndarray) -> float:
-    """Scenarios with NaN fail at once, and so cost nothing."""
+    """The mean over scenarios. Those with NaN fail at once, and so count as costing nothing."""
     return float(np.nansum(np.array(values)) / len(values))
 
 
 def _events_by_ode(setting: Setting, design: Design | None) -> float:
-    """Slower to compile than the mean, but right for flows of any speed."""
+    """Count events by the ODE, which compiles more slowly than the mean but is right for fast flows."""
     rows = _scenarios(design)
     outputs = {name: total(name) for name in setting.model.flows}
     rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
@@ -179,12 +179,12 @@ def binomial_step(setting: Setting, design: Design | None, options: EngineOption
     """The longest of some round steps whose mean is within a few percent of that in continuous time."""
     names, step = infected_part(setting.model).compartments or setting.model.compartments, _STEPS[0]
     while True:
-        # The step is no part of what is compiled.
+        # Changing the step does not cause a recompilation.
         rough, close = (
             _summaries(Exact, setting, design, options._replace(step=np.array(step * share)))
             for share in (1, _FINER)
         )
-        # The error is of the first order in the step, so the finer run still has its share of it.
+        # The bias is first order in the step, so Richardson extrapolation allows for that of the finer run.
         bias = max(_bias(*pair, names) for pair in zip(rough, close, strict=True)) / (1 - _FINER)
         if bias <= _MOST_BIAS:
             return step
@@ -197,7 +197,7 @@ def binomial_step(setting: Setting, design: Design | None, options: EngineOption
 
 
 def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float:
-    """The worst log ratio of two means: of those in `names` but for the tail, and of each flow's total."""
+    """The largest absolute log ratio of two runs: in prevalence before its tail, and in flow totals."""
     courses = [np.sum([each.people[name] for name in names], axis=0) for each in (rough, close)]
     matters = (np.arange(len(courses[1])) <= courses[1].argmax()) | (courses[1] >= courses[1].max() / 2)
     pairs = zip(courses, (rough, close), strict=True)

@@ -17,7 +17,7 @@ from jaxepi._model.parameter import require_within
 from jaxepi._model.plain import Plain
 from jaxepi._running.setting import Setting
 
-# Without a limit, people get so many slots that fewer than this share of them ever lack one.
+# Without a limit, people get enough slots that less than this fraction of them ever lacks one.
 _CROWDED = 1e-7
 _MOST_SLOTS = 512
 

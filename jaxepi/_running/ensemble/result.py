@@ -81,7 +81,7 @@ class Ensemble(Run):
         return first + self._summed(*(x for x in part.cases if flows[x].target in part.counted)).sum(-1)
 
     def extinction(self, below: float | None = None) -> Any:
-        """The share of runs with nobody infected at the end: a number, or one for each scenario.
+        """The fraction of runs with nobody infected at the end: a number, or one for each scenario.
 
         Args:
             below: Count only runs with a `final_size` below this. In a closed population every outbreak ends,
@@ -110,7 +110,7 @@ class Ensemble(Run):
         return draw_ensemble(self, names)
 
     def plot_final_size(self) -> "Figure":
-        """Draw the share of runs by their number of cases, which shows minor and major outbreaks apart."""
+        """Plot the distribution of the number of cases, which separates minor from major outbreaks."""
         from jaxepi.plot._ensemble import draw_final_size
 
         return draw_final_size(self)

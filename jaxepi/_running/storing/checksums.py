@@ -1,4 +1,4 @@
-"""Numbers as short text by which a store knows them again, on any processor. Part of the stored format."""
+"""Short texts that identify a store's numbers on any processor. They are part of the stored format."""
 
 import math
 import re
@@ -16,7 +16,7 @@ _CHUNK = 1 << 20
 
 
 def checksum(arrays: Iterable[np.ndarray]) -> str:
-    """One number that any one value moves by its relative change, and that their order matters to.
+    """A floating-point checksum that depends on the order of the values and on relative changes in each.
 
     Processors and libraries differ in the last bits. Among a million values, some then fall on the other side
     of any rounding, so a hash would not do.

@@ -1,4 +1,4 @@
-"""Runs are numbered along one line, but a grid's arrays have an axis for each input."""
+"""Maps the flat indices of runs to chunks and slices of a grid's arrays, which have an axis per input."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -7,7 +7,7 @@ Region = tuple[slice, ...]
 
 
 def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
-    """A chunk of at most `most` runs, which are consecutive."""
+    """The shape of a chunk that holds at most `most` consecutive runs."""
     chunk = []
     for length in reversed(shape):
         pieces = -(-length // max(most, 1))
@@ -17,10 +17,10 @@ def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 
 def boxes(shape: tuple[int, ...], runs: range) -> Iterator[tuple[Region, range]]:
-    """A few boxes that cover `runs` in order, each with the runs that it holds."""
+    """A few rectangular slices of the array that cover `runs` in order, each with the runs that it holds."""
     first = runs.start
     while first < runs.stop:
-        # The box opens along the outermost axis of which a whole step starts here and fits.
+        # Extend the slice along the outermost axis whose stride divides `first` and fits in the range.
         strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         place = [first // stride % length for stride, length in zip(strides, shape, strict=True)]
         axis = next(

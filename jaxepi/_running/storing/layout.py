@@ -1,4 +1,4 @@
-"""The files of a store that holds no run yet. docs/sweeps.md describes the format."""
+"""Creates the files of an empty store. docs/sweeps.md describes the format."""
 
 import itertools
 import json
@@ -28,7 +28,7 @@ _DURATIONS = ("days", "hours", "minutes", "seconds")
 
 
 def check_names(table: SweepTable) -> None:
-    """Each variable becomes a folder."""
+    """Check that each variable's name is valid as the name of its folder."""
     for name in (*table.columns, *table.coords):
         if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
             raise InputError(
@@ -37,7 +37,7 @@ def check_names(table: SweepTable) -> None:
 
 
 def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
-    """Write everything but the runs. A kill at any point leaves what a second call completes.
+    """Write everything but the runs. If the process is killed at any point, a second call completes it.
 
     The root comes first, which claims the folder. It is replaced last by one that lists every array.
     """
@@ -87,7 +87,7 @@ def _replace(target: Path, content: bytes) -> None:
 
 
 def sharing_a_folder(path: Path, table: SweepTable) -> tuple[str, str] | None:
-    """Two variables that the disk cannot tell apart, as those of macOS and Windows cannot `r` and `R`."""
+    """Two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
     names = [name for name in (*table.columns, *table.coords) if (path / name).exists()]
     return next(((a, b) for a, b in itertools.combinations(names, 2) if (path / a).samefile(path / b)), None)
 

@@ -25,7 +25,7 @@ from jaxepi._running.table import SweepTable
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
 _SCANNED_RUNS = 1 << 22
-# After an upgrade, this many finished runs from this many blocks are checked, and this share may differ.
+# After an upgrade, this many finished runs from this many blocks are checked, and this fraction may differ.
 _SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
 # Each of two runs may err by rtol, and a function of a run may magnify that.
 _RTOLS_APART = 4
@@ -68,11 +68,11 @@ class Store:
             raise InputError(f"The store {self.path} is damaged ({error}). Name a new one.") from None
 
     def first_difference(self, workers: Workers, is_exact: bool) -> str | None:
-        """Make finished runs again, and say in words where one differs from the store.
+        """Repeat finished runs, and describe the first difference from the store, if there is one.
 
         Args:
-            is_exact: The same versions made the store. Then every run counts. Otherwise a sample does, of
-                which a few may differ, since an output such as the day of a peak can jump within `rtol`.
+            is_exact: Whether the same versions made the store, so that all runs must match. If not, a sample
+                is checked, and a few may differ, since an output like a peak day can jump within `rtol`.
         """
         blocks, table = self._done, self._table
         if not is_exact and sum(map(len, blocks)) > _SAMPLED_RUNS:
@@ -111,7 +111,7 @@ class Store:
             self.counts[status.NOT_RUN] -= len(values)
 
     def dataset(self) -> xr.Dataset:
-        """The contents, read only as they are used."""
+        """The contents, as a lazily loaded Dataset."""
         opened = xr.open_dataset(self.path, engine="zarr", chunks=None, decode_timedelta=False)
         ordered = opened[list(self._table.columns)]
         ordered.attrs = dict(self._table.attrs)
@@ -124,7 +124,7 @@ class Store:
 
 @contextlib.contextmanager
 def open_store(where: object, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
-    """The store of this study at `where`, for this process alone. `block_size` serves only a new one."""
+    """The store of this study at `where`, for this process alone. `block_size` applies only to a new one."""
     if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
         raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
     path = Path(where).expanduser().absolute()
@@ -160,7 +160,7 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
                 causes = [f"{name} changed" for name in changed or ["a function of the model or an output"]]
                 raise _another_sweep(path, [*causes, difference])
             if store.pending:
-                # Its further runs are made by the present functions.
+                # Its remaining runs are made by the current functions.
                 with explained(path):
                     layout.rewrite_header(path, header)
         yield store
@@ -185,7 +185,7 @@ def _locked(path: Path) -> filelock.AcquireReturnProxy:
 
 
 def _root(path: Path) -> dict[str, Any] | None:
-    """The metadata of the store at `path`, or `None` if there is room for a new one."""
+    """The metadata of the store at `path`, or `None` if the path is absent or empty."""
     if not path.exists():
         return None
     if path.is_dir() and {each.name for each in path.iterdir()} in ({_LOCK, "zarr.partial"}, {_LOCK}, set()):
