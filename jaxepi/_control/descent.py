@@ -1,4 +1,4 @@
-"""One descent, by SciPy's SLSQP on exact Jacobians."""
+"""One local optimisation, by SciPy's SLSQP with exact Jacobians."""
 
 import functools
 import warnings
@@ -34,7 +34,7 @@ class Candidate(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Feasible schedules by their cost, then the others by their excess."""
+        """The sort key: feasible schedules by their cost, then the others by their violation."""
         return (0.0 if self.feasible else self.excess), self.cost
 
 

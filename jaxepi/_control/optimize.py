@@ -79,7 +79,7 @@ def optimize(
             By default throughout; but in a run that outlasts a `Fit`, from where its data end.
         over: Uncertain inputs, as in `sweep` or from `Fit.draws`. One schedule then keeps to the limits
             in every draw, at the least mean cost. The verdict says how often it fails in fresh draws.
-        draws: With a `Fit`, that many draws of its unknowns serve as `over`, or are crossed with it.
+        draws: With a `Fit`, that many draws of its unknowns are used as `over`, or are crossed with it.
         starts: How many descents to make: from the best constant, from doing least, and then at random.
         seed: Sets the random starts and the draws.
         cluster: The address of a Ray cluster for the large batches of runs that many draws make.
@@ -144,7 +144,7 @@ def optimize(
 
 
 def _best(*candidates: Candidate) -> Candidate:
-    """The lowest, or one that is as low but for rounding and has converged."""
+    """The best candidate, preferring one that has converged if it is as good up to rounding."""
     lowest = min(candidates, key=lambda each: each.rank)
     alike = (each for each in candidates if each.converged and np.allclose(each.rank, lowest.rank, 1e-5, 0))
     return min(alike, key=lambda each: each.rank, default=lowest)
@@ -177,7 +177,7 @@ def _search(
     bar: ProgressBar,
 ) -> Candidate:
     random = np.random.default_rng(seed)
-    # Random starts are slow waves, since noise from period to period averages out to a constant.
+    # Random starts are smooth curves, since noise from period to period averages out to a constant.
     where, ways = np.linspace(0, 3, variables.periods), variables.count // variables.periods
     waves = [np.interp(where, range(4), knots) for knots in random.random((starts * ways, 4))]
     points = np.vstack([constant, np.zeros(variables.count), np.reshape(waves, (starts, -1))])[:starts]
@@ -192,7 +192,7 @@ def _search(
 
 
 def _verified(problem: ControlProblem, variables: DecisionVariables, found: Candidate) -> Candidate:
-    """`found`, polished again for as long as its own runs call for a finer step."""
+    """Re-optimise `found` for as long as its runs need a finer solver step."""
     while problem.refine(variables.values(found.x[None])):
         found = _improved(problem, variables, assess(problem, variables, found.x[None])[0])
     return found

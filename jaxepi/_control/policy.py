@@ -34,7 +34,7 @@ class Policy(Printed):
         converged: Whether its descent ended at a local optimum.
         cost: Its cost; with `over`, the mean.
         parameters: Those given, with a `Piecewise` for each control, as `simulate` and `sweep` take them.
-        schedule: The value of each control in each period, by the day or date on which the period opens.
+        schedule: The value of each control in each period, by the day or date on which the period starts.
         comparison: For the policies `optimal`, `constant` and `nothing`: the cost, the effort, the value of
             each limited output where it is tightest, and whether all hold.
     """
@@ -172,7 +172,7 @@ def _over_time(
     courses = {}
     for name, columns in problem.places.items():
         if outputs.dims(name, columns.shape, len(times)) == ("time",):
-            # No count ends at time 0.
+            # The counts of a flow have no value at time 0.
             blank = (len(times) - len(columns), 0)
             course = np.pad(values[..., columns], [(0, 0), (0, 0), blank], constant_values=np.nan)
             sides = {side: end for side, end in ends.get(name, {}).items() if end is not None}

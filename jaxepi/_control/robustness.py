@@ -1,4 +1,4 @@
-"""How often a schedule that keeps to its limits in every draw breaks them in others."""
+"""Out-of-sample risk: how often a schedule that is feasible in its draws violates a limit in others."""
 
 from collections.abc import Callable, Mapping
 
@@ -14,14 +14,14 @@ from jaxepi._running.setting import Setting
 HOLDS = "It keeps to them in all of"
 # Enough draws to see a risk of about one percent.
 _FRESH = 500
-# Fewer values than this are cases that somebody chose, and no sample.
+# Fewer values than this are taken as chosen cases, rather than a random sample.
 _FEWEST = 10
 
 
 def fresh_rows(
     setting: Setting, over: Mapping[str, object] | Design | None, draws: int | None, seed: int
 ) -> Callable[[], Rows] | None:
-    """What makes other rows from the same source, if that is known."""
+    """A function that draws new rows from the same distribution, if that is known."""
 
     def rows() -> Rows:
         other = over
@@ -47,7 +47,7 @@ def out_of_sample(problem: ControlProblem, schedule: Rows, fresh: Rows | None) -
         )
     if problem.count < _FEWEST:
         return ""
-    # Any draw that shapes the schedule would have broken it, had it been left out (Calafiore and Campi 2005).
+    # Each binding draw would violate a limit in a schedule optimised without it (Calafiore and Campi 2005).
     binding = np.sum(problem.limits.excess(problem.checked(schedule))[0].max(axis=-1) > -TOLERANCE)
     return (
         f"It meets a limit in {binding} of the draws. If they are a random sample, expect it to break one in "

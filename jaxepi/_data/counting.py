@@ -75,7 +75,7 @@ def count_rows(table: DataTable, times: Times, options: ReadOptions) -> RowCount
 
 
 def _cases(table: DataTable, dated: np.ndarray) -> np.ndarray:
-    """The rows that are not empty, notes, totals or repeats of the header."""
+    """The rows that are cases: not empty rows, notes, totals or repeats of the header."""
     filled = table.filled
     last = np.flatnonzero(dated)[-1]
     cases = (filled > 0) | ((len(table.header) == 1) & (np.arange(len(table)) < last))

@@ -153,7 +153,7 @@ def _first_data_row(rows: Rows, test: Callable[[str], bool]) -> tuple[int | None
 
 
 def _across(rows: Rows, top: int) -> list[int]:
-    """The columns that this row heads with times, if it is the header of a wide table."""
+    """The columns in which this row holds times, if it is the header of a wide table."""
     header = rows[top]
     below = [row for row in rows[top + 1 : top + 30] if _filled(row) > 1]
     dated = [n for n, cell in enumerate(header) if is_date(cell)]
@@ -231,7 +231,7 @@ def _periods_across(grid: CellGrid, top: int, column: str | None, options: ReadO
     else:
         return None
     if one_year and numbered and not (options.weeks or options.date_format in ("week", "month")):
-        return None  # the numbers of one year's weeks serve as times by themselves
+        return None  # the week numbers of a single year can be used as times directly
     columns = [] if position is None else [position]
     return replace(table, crossing=CellDates(years, numbers[None], unit, columns, " ".join(words)))
 

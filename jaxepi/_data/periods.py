@@ -138,11 +138,11 @@ def _words_over(table: DataTable, times: Times) -> list[str]:
 
 
 def _weekdays(table: DataTable, times: Times, which: np.ndarray, options: ReadOptions) -> dict[str, set[int]]:
-    """Which days of their weeks the dates are, from 0 to 6, by any column or row that numbers those weeks."""
+    """The position of the dates in their weeks (0 to 6), by each column or row that numbers the weeks."""
     places = {}
     for name, texts in _beside(table, times, which):
         weeks = [_year_and_week(text) for text in texts]
-        # A few small numbers, or those of the rows, may fit by chance.
+        # A few small numbers, or row numbers, may match by chance.
         by_chance = len(set(weeks)) < 3 or not name or says(name, "identifier") or says(name, "amount")
         if names_weeks(name) or any(year for year, _ in weeks) or not by_chance:
             places[name] = places_in_week(times.values[which], weeks, options.weeks)

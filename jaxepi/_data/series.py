@@ -241,7 +241,7 @@ def _labels(records: Records, cells: np.ndarray, key: str) -> list[str]:
 
 
 def _totals_by_label(found: Labels, margins: dict[str, pd.DataFrame]) -> Iterator[tuple[str, str, str]]:
-    """The key and the value of each row that is called a total, or is a band that holds another."""
+    """The key and the value of each row that is called a total, or is an age band containing another."""
     for name, text in _totals_among(found):
         largest = name in margins and margins[name].sum(axis=1).idxmax() == text
         if largest or is_just(text, "total") or is_just(text, "persons"):

@@ -160,7 +160,7 @@ def with_year(text: str, year: int) -> str | None:
 
 
 def lacks_year(text: str, *, named: bool = False) -> bool:
-    """Whether a cell is such a day. With `named`, '5-9' and '1.5' are not."""
+    """Whether a cell is a day without a year. With `named`, '5-9' and '1.5' are not."""
     if len(text) >= 40 or not re.search(r"\d", text) or (named and not any(map(str.isalpha, text))):
         return False
     return with_year(text, 2000) is not None

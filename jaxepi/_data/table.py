@@ -132,7 +132,7 @@ class DataTable:
         return [n for n in named if n not in ignored and self._holds_numbers(n) and not self.names_rows(n)]
 
     def _is_serial(self, position: int, fewest: int) -> bool:
-        """Whether a column's numbers are all different, and lie about as close together as they can."""
+        """Whether a column holds serial numbers: distinct integers that are nearly consecutive."""
         values = Numerals(self.cells(position)[:5000]).read(".")[0]
         values = values[np.isfinite(values)]
         if len(values) < fewest or (values % 1).any() or len(np.unique(values)) < len(values):

@@ -87,7 +87,7 @@ def read_times(
     if times.dated and (stray := _stray(times.values)) is not None:
         cell = f"{quoted(texts[stray])} ({column.locate(stray)})"
         column.warnings.append(f"{cell} lies years from every other date. Is it a typo?")
-    # Numbers taken as the model's own time must not be named 'week': a model would ask what they count.
+    # Numbers taken as model time must not be named 'week', or a model would refuse them as ambiguous.
     is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
     name = "time" if is_time else name
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)

@@ -73,7 +73,7 @@ def fold(name: object) -> str:
 
 @lru_cache(maxsize=4096)
 def says(text: str, meaning: str) -> bool:
-    """Whether any word of the text has the meaning, a key of the vocabulary."""
+    """Whether any word of the text has the given `meaning`, which is a key of the vocabulary."""
     return re.search(rf"\b({_VOCABULARY[meaning]})\b", _plain(text)) is not None
 
 
@@ -86,7 +86,7 @@ def is_just(text: str, meaning: str) -> bool:
 
 
 def names_weeks(text: str) -> bool:
-    """Whether a header may stand over weeks, if its cells bear that out: 'SE' may also be Sweden."""
+    """Whether a header may denote weeks. Its cells must confirm that, since 'SE' may also be Sweden."""
     return says(text, "week") or re.match(r"(se|sem)\b", _plain(text)) is not None
 
 

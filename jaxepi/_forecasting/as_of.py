@@ -16,7 +16,7 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import as_floats
 from jaxepi._running.setting import Setting
 
-# The parameters that are cut at an origin. A weekly or monthly one maps to the last day of each period.
+# The parameters that are frozen at an origin. A weekly or monthly one maps to the last day of each period.
 Held = Mapping[str, np.ndarray | None]
 
 
@@ -75,7 +75,7 @@ class ForecastTarget(NamedTuple):
 
 
 def held_schedules(names: Held, setting: Setting) -> Held:
-    """Those of `names` that are cut at an origin: not the ones whose values or times are fitted."""
+    """The schedules in `names` that are frozen at an origin: all but those with fitted values or times."""
     fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
     return {
         name: closes
@@ -117,7 +117,7 @@ def target_at(
     span: ForecastSpan,
     start: datetime.date | None,
 ) -> ForecastTarget:
-    """Cut a series at the origin, and line it up with the run."""
+    """Truncate a series at the origin, and align it with the run."""
     known = rows.days <= span.origin
     days, values = rows.days[known] - span.opening, rows.values[known]
     times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening

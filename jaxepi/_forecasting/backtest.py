@@ -73,7 +73,7 @@ def backtest(
     Args:
         origins: The last day of data of each forecast, as dates or day numbers.
         vintages: For a series, a DataFrame with a column for each origin, which holds the values as they were
-            then published. Where it is blank, the series itself serves. Scores are against the series.
+            then published. Where it is blank, the series itself is used, as it is for scoring.
         end: The last date that may be an origin; by default, that of the data.
         days: The same in days. Data that are arrays without dates must be this long.
         cluster: The address of a Ray cluster over which to spread the origins.

@@ -10,9 +10,9 @@ import scipy
 from jaxepi._forecasting.as_of import ForecastTarget
 from jaxepi._forecasting.projection import Projection
 
-# From a generator and means to noisy reports.
+# Maps a generator and means to noisy reports.
 Sampler = Callable[..., np.ndarray]
-# NumPy's samplers that use more or fewer random numbers as their arguments change, and SciPy's twins.
+# NumPy's samplers whose use of random numbers depends on their arguments, and SciPy's equivalents.
 _DISTRIBUTIONS: dict[str, Callable[..., "scipy.stats.distributions.rv_frozen"]] = {
     "poisson": lambda mean: scipy.stats.poisson(mean),
     "binomial": lambda trials, chance: scipy.stats.binom(trials, chance),
@@ -27,7 +27,7 @@ class SeriesDraws(NamedTuple):
     Attributes:
         values: An array over scenario, draw and day.
         expected: The same before the noise of reporting.
-        fitted: The model's counterpart of the known values, unless this is a fallback.
+        fitted: The model's prediction of the known values, unless this is a fallback.
     """
 
     target: ForecastTarget

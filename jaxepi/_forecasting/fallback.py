@@ -41,7 +41,7 @@ def with_fallbacks(
 def _fallback(
     place: Projection, tracked: list[tuple[Projection, ForecastDraws]], origin: int
 ) -> ForecastDraws:
-    """Centred on the last value, or without one on the other places' median rate per person."""
+    """A random walk from the last value or, without one, from other places' median rate per person."""
     random, series = np.random.default_rng(place.terms.seed), {}
     for name, like in tracked[0][1].series.items():
         days, known = place.terms.known(name, origin)

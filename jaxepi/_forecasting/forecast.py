@@ -78,14 +78,14 @@ def forecast(
         damping: The days in which half of the drift fades, towards the level at which the first series
             neither grows nor falls, unless it has long done so. By default drift does not fade.
         window: Read only this many days of data. The size of the outbreak as the window opens is then
-            fitted, and `initial` gives only its rough make-up.
+            fitted, and `initial` gives only its rough composition.
         volatility: For a plain fit, the standard deviation of each day's change in the logarithm of a
             parameter after the origin. A fitted curve has by default that of its own knots.
         regions: Many places at once, as in `fit_regions`. Their targets are named as `cases[north]`.
         borrow: Average the forecast with an autoregression on every region and past season. By
             default it does so with regions, and where the tracking is left to the defaults.
         combine: Average it with the baselines, by weights learned from the eight weeks before.
-        provisional: The share of its final size that the last value is expected to have, such as 0.9.
+        provisional: The fraction of its final size that the last value is expected to have, such as 0.9.
         end: The origin: the last date whose data and dated inputs are read. By default, that of the data.
         n: How many paths to draw.
 

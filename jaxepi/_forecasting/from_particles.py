@@ -23,7 +23,7 @@ from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.fitted import folded
 from jaxepi._running.scenarios import on_an_axis
 
-# Distinct sets of unknowns. Each costs a run of the filter, and serves several draws of the future.
+# The most distinct sets of unknowns. Each costs a run of the filter, and is reused for several draws.
 _MOST_POINTS = 200
 
 

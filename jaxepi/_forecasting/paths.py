@@ -89,7 +89,7 @@ class Paths:
     def attempt(
         self, method: Method, level: Level, shared: tuple[OriginInputs, Array], row: PathInputs
     ) -> Attempt:
-        """Its `others` are the expected reports of every series, end to end, or NaN if the run failed."""
+        """Run one path. The result's `others` holds the expected reports of all series, or NaN on failure."""
         (common, floors), row = shared, cast(row, shared[1].dtype)
         values = self.box.decode(row.point, common.bounds)
         inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)

@@ -28,7 +28,7 @@ from jaxepi._running.runner import Simulator
 from jaxepi._running.scenarios import UNCHANGED, Change, read_scenarios, require_steerable
 from jaxepi._running.setting import Setting
 
-# If more of the draws fail to run, the rest are no fair sample.
+# If a larger fraction of the draws fails to run, the rest are a biased sample.
 _MOST_FAILED = 0.05
 
 
@@ -69,7 +69,7 @@ class Projection:
         simulator = Simulator(
             Plan(setting.model, resolved.records, setting.zero_parameters - changed), (), resolved
         )
-        # By origin, the share of the population in which the model is run, if borrowing reduces it.
+        # By origin, the effective population as a fraction of the real one, if borrowing reduces it.
         self.effective_share: dict[int, float] = {}
         self.paths = Paths(simulator, box, observations, _refitted(setting) if self.window else (), groups)
 
@@ -94,7 +94,7 @@ class Projection:
         return float(np.sum(sum(initial_state(self.setting.model, self._largest_inputs).values())))
 
     def capped(self, target: ForecastTarget) -> ForecastTarget:
-        """No report counts more than everyone, unless the model grows or the series is a function."""
+        """Cap the reports at the population size, unless that can change or a series is a function."""
         is_bounded = self.setting.model._conserves_people and all(
             each.function is None and each.reporting <= 1 for each in self.terms.observe.values()
         )

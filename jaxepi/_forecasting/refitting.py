@@ -20,9 +20,9 @@ from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
 
-# Distinct sets of unknowns. Each may cost a refit, and serves several draws of the future.
+# The most distinct sets of unknowns. Each may cost a refit, and is reused for several draws.
 _MOST_POINTS = 250
-# Fewer evenly spaced steps are taken to mark events.
+# Fewer evenly spaced steps than this are taken as one-off events.
 _FEWEST_ON_A_GRID = 6
 # The level of the likelihood-ratio test of a last step. Stricter than usual,
 # since the step's time was chosen to fit.
@@ -87,7 +87,7 @@ def _without_needless_steps(estimate: Estimate, points: np.ndarray) -> np.ndarra
 
 
 def _keeps_changing(problem: FitProblem, name: str, curve: Schedule) -> bool:
-    """Steps mark events, which say nothing of the future, unless they are a grid or have a `roughness`."""
+    """Whether a curve goes on changing. Steps are one-off events, unless on a grid or with `roughness`."""
     is_grid = len(curve.times) >= _FEWEST_ON_A_GRID and np.ptp(gaps := np.diff(curve.times)) <= gaps.min() / 8
     return isinstance(curve, Smooth) or is_grid or name in (problem.calibration.roughness or ())
 

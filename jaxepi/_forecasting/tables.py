@@ -24,7 +24,7 @@ def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
 
 
 def quantiles_of(draws: np.ndarray) -> np.ndarray:
-    """A row for each day, from a row for each draw."""
+    """The quantiles of the draws at `LEVELS`, with a row for each day."""
     return np.quantile(draws, LEVELS, axis=0, method="inverted_cdf").T
 
 

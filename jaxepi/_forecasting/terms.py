@@ -52,7 +52,7 @@ class ForecastTerms:
     """The checked options and data of one place.
 
     Attributes:
-        held: The schedules that count as data, and are therefore cut at each origin.
+        held: The schedules that count as data, and are therefore frozen at each origin.
         last: The latest origin.
         vintages: For some series and origins, values as they were then published.
     """
@@ -109,7 +109,7 @@ class ForecastTerms:
         return DatedValues(days, values)
 
     def known(self, name: str, origin: int) -> DatedValues:
-        """The same without missed reports, and with a provisional last value scaled up."""
+        """As `published`, but without missed reports, and with a provisional last value scaled up."""
         days, values = self.published(name, origin)
         values[self.missed(name, values)] = np.nan
         period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
@@ -133,7 +133,7 @@ class ForecastTerms:
 
     @property
     def is_tracked(self) -> bool:
-        """Whether the model is tracked through the data, rather than fitted as `fit` does it."""
+        """Whether the model is tracked by the Kalman smoother, rather than fitted as by `fit`."""
         options = self.options
         return bool(options.drift) or options.window is not None or options.damping is not None
 

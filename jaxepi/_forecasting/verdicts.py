@@ -67,7 +67,7 @@ def of_forecast(found: PlaceForecasts, fitted: Fit | None) -> Iterator[str]:
 
 
 def of_trends(found: Mapping[Hashable, PlaceForecasts], observed: Mapping[str, "pd.Series"]) -> Iterator[str]:
-    """In how many regions the whole central half of the forecast lies above or below the last value."""
+    """Count the regions whose 50% interval lies wholly above, or below, the last value."""
     projection, drawn = next(iter(found.values()))
     origin = projection.terms.last
     for name, first in drawn[origin].series.items():

@@ -1,4 +1,4 @@
-"""The public call."""
+"""The public function `fit`."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING

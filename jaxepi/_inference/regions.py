@@ -66,8 +66,8 @@ def fit_regions(
         regions: For each name, the arguments of `fit` in which it differs, such as `observe`.
             A mapping adds to the common one.
         shared: Unknowns that have one value in all regions.
-        pooled: Unknowns that differ between regions, but are drawn toward each other: the more so, the less
-            a region's own data tell. Their spread is learned, or given, as in `{"beta": 0.1}`: a standard
+        pooled: Unknowns that differ between regions, but are shrunk toward each other (partial pooling),
+            more so where data are weak. Their spread is learned, or given, as in `{"beta": 0.1}`: a standard
             deviation, of the logarithm if the range is `"log"`.
         optimizer_steps: By default none; or with an `optimizer`, as many as `fit` takes.
         starts: How many points each region starts from.

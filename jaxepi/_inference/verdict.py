@@ -49,7 +49,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
         converged=estimate.converged,
         at_bound=list(at_bound),
         series=series,
-        # With many unknowns, the Hessian and the tests of the residuals cost a good share of the search.
+        # With many unknowns, the Hessian and the tests of the residuals cost a large part of the search.
         _judgement=judgement if estimate.batch.is_wide else judgement(),
         _ran_on=estimate.batch.ran_on,
         _pressed=len(at_bound) > len(negligible),

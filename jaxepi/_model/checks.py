@@ -30,7 +30,7 @@ _RESERVED = {
 
 
 def require_name(name: object, kind: str) -> str:
-    """`kind` is what it names, such as "a flow"."""
+    """Check a name. `kind` is what it names, such as "a flow"."""
     if not isinstance(name, str) or not name or name[0] == "_" or set(name) & set(".[]"):
         raise InputError(f"{brief(name)} cannot name {kind}. Use text with no dot, bracket or leading '_'.")
     return name
@@ -171,7 +171,7 @@ def trace_flows(model: "Model") -> dict[str, Any]:
 
 
 def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
-    """The compartments that no flows join with `anchor`, such as a tally, a reservoir or another species.
+    """The compartments that no flows connect to `anchor`, such as a tally, a reservoir or another species.
 
     One that no flow fills and no rate has `read` is left out: it may wait for a later `vaccinate`.
     """
@@ -184,7 +184,7 @@ def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] =
 
 
 def require_one_population(model: "Model", reads: Mapping[str, frozenset[str]]) -> None:
-    """Refuse an N that sums compartments which no flow joins."""
+    """Refuse an N that sums compartments which no flow connects."""
     read = set[str]().union(*reads.values())
 
     def refuse(reader: str, anchor: str, remedy: Callable[[list[str]], str]) -> None:

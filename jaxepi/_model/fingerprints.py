@@ -90,9 +90,9 @@ def users_functions(declaration: object) -> list[object]:
 
 
 def captured(functions: list[Any]) -> Hashable:
-    """A plain value that stays equal only while these functions compute the same.
+    """A comparable snapshot of what these functions capture. If it is unchanged, so are their results.
 
-    If they reach anything but numbers, arrays, containers, functions and libraries, it is never equal again.
+    If they reach anything but numbers, arrays, containers, functions and libraries, it equals nothing.
     """
     found: list[object] = []
     seen, waiting = set[int](), list(functions)

@@ -1,4 +1,4 @@
-"""Which compartments carry the infection, and which flows pass it on: read from the declaration."""
+"""Infers from a model's declaration which compartments are infected, and which flows transmit."""
 
 import functools
 from collections.abc import Collection, Iterable
@@ -28,7 +28,7 @@ class Infected(NamedTuple):
         transmissions: The flows that are new infections, each with the compartments that drive it.
         cases: The transmissions, and the pulses that infect people, as a strain's arrival does.
         homes: Where the people of each compartment were before they were infected.
-        hosts: The compartments of the people, as `per=` or the first compartment tells them from vectors.
+        hosts: The host compartments, told apart from vectors by `per=` or by the first compartment.
         counted: The compartments whose infections are cases: all, unless `per=` says who the people are.
         strains: Each strain's infected compartments. A user's own is named by its first infectious one.
     """
@@ -98,7 +98,7 @@ def infected_part(model: "Model") -> Infected:
 def _strains(
     model: "Model", infected: tuple[str, ...], transmissions: dict[str, tuple[str, ...]]
 ) -> dict[str, tuple[str, ...]]:
-    """The sets of infected compartments that no flow and no transmission joins."""
+    """The connected components of the infected compartments, under flows and transmission."""
     edges = moves(model, transmissions)
     for name, flow in model.flows.items():
         drivers = transmissions.get(name) or (model._reads[name] if flow.source is None else ())

@@ -25,7 +25,7 @@ class Condition:
     Attributes:
         text: As the user wrote it, with the threshold's name in place of its value.
         sign: 1 if the condition holds above the threshold, and -1 if below.
-        strict: It does not hold on the threshold itself.
+        strict: Whether it fails on the threshold itself.
     """
 
     text: str
@@ -38,7 +38,7 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Measure:
-    """Its start and its end are each a condition, the parameter that holds its time, or `None` for no limit.
+    """When an intervention acts. Its start and end are each a condition, a time parameter, or `None`.
 
     Attributes:
         review, lag, shortest: The parameters that hold those options, where they were given.
@@ -69,7 +69,7 @@ class Measure:
         return not isinstance(self.start, Condition)
 
     def in_force(self, p: Values) -> Array:
-        """1 or 0."""
+        """1 while the intervention is in force, and 0 otherwise."""
         active: Any = p[passed(self.start)] if isinstance(self.start, str) else 1.0
         if isinstance(self.end, str):
             active = active * (1 - p[passed(self.end)])

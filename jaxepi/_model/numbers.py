@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._errors import InputError
 
-# NumPy on the host, JAX in a kernel: nearly every function here serves both.
+# NumPy on the host, JAX in a kernel: nearly every function here accepts both.
 Array = np.ndarray | jax.Array
 _ON_HOST = frozenset({np.ndarray, float, int})
 Tree = TypeVar("Tree")
@@ -32,7 +32,7 @@ def as_floats(value: object, what: str, copy: bool = True) -> Array:
     if isinstance(value, list | tuple | jax.core.Tracer) and is_traced(value):
         return jax.numpy.asarray(value, default_float())
     try:
-        # A masked entry is a blank, whatever number lies under the mask.
+        # A masked entry is missing, whatever number lies under the mask.
         if isinstance(value, np.ndarray) and hasattr(value, "mask"):
             value = np.where(value.mask, np.nan, value.data)
         array = np.asarray(value)

@@ -25,10 +25,10 @@ class Parameter(Plain):
             Rates get an array whole, and its shape is then fixed. `None` means that every call must give one.
             A pytree, such as an equinox network or a dict or tuple of arrays, fixes the structure and shapes
             of every value. Its floats can be set, fitted and differentiated; other leaves are static.
-        bounds: Where fits and designs look, as (low, high).
+        bounds: The range that fits and designs search, as (low, high).
         domain: Where the parameter is valid; by default, anywhere but below 0. Other values are refused.
             For a pytree it holds for every float, and by default any finite number is valid.
-        lag: The name of another parameter: the days by which changes in this one act late.
+        lag: The name of another parameter: the delay in days before changes in this one act.
         unit: Shown in tables and on axes.
         doc: What it means.
 

@@ -1,4 +1,4 @@
-"""Methods that differentiate: at one point, and averaged over the ranges."""
+"""Derivative-based sensitivity: local elasticities, and global measures (DGSM) over the ranges."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -208,8 +208,8 @@ def dgsm(
 def _scale(name: str, span: Range, shares: np.ndarray) -> np.ndarray:
     """The factor on a derivative whose mean square then bounds the variance that the input causes.
 
-    This is Poincaré's inequality: for a uniform share with the constant 1/π², and for a distribution, which
-    may have no ends, in its normal score with the constant 1.
+    This is Poincaré's inequality. The constant is 1/π² for a uniform input, and 1 for the normal score of a
+    distribution, which may be unbounded.
     """
     if span.distribution is None:
         width = span.quantile(shares) * np.log(span.high / span.low) if span.log else span.high - span.low

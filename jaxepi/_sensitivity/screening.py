@@ -124,7 +124,7 @@ def prcc(
 ) -> "xr.Dataset":
     """Partial rank correlation of each input with each output, on a Latin hypercube of `n` runs.
 
-    It shows the direction of an effect, and sees only effects that keep one direction. The arguments that
+    It shows the direction of an effect, and detects only effects that are monotonic. The arguments that
     it shares with `sobol` mean the same here.
 
     Returns:

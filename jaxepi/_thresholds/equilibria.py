@@ -1,4 +1,4 @@
-"""Where a model settles, whether it stays there, and how it oscillates on the way."""
+"""Equilibria, their stability, and the damped oscillations around them."""
 
 import math
 from collections import OrderedDict
@@ -32,7 +32,7 @@ class Equilibrium:
     Attributes:
         state: The people in each compartment, and in each sum of stages.
         stable: Whether no small disturbance grows.
-        period: The days between the peaks of the most lasting oscillation about it; infinite if none.
+        period: The days between the peaks of the least damped oscillation about it; infinite if none.
         damping_time: The days in which that oscillation shrinks by the factor e; negative if it grows.
         r: The reproduction number there: with vaccination and births, the one that decides on invasion.
         eigenvalues: Rates of growth per day, the largest first. Each conserved total gives a 0. They alone

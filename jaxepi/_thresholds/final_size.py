@@ -1,4 +1,4 @@
-"""How many people an epidemic reaches in the end."""
+"""The final size of an epidemic."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,9 +26,9 @@ from jaxepi._running.simulate import run_at
 from jaxepi._thresholds.reproduction import by_label, reproduction, require_finite
 from jaxepi._thresholds.snapshot import Asked, ByName, Snapshot, compiled, nan_unless, snapshot_of
 
-# An epidemic is over once those who are still infected are this share of all who were.
+# An epidemic is over once those who are still infected are this fraction of all who ever were.
 _OVER = 1e-7
-# Newton's method is only linear at a double root, where R0 = 1.
+# Newton's method converges only linearly at a double root, where R0 = 1.
 _MOST_ITERATIONS = 200
 _DEFAULT_DAYS = 3650
 
@@ -153,7 +153,7 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
         close = 64 * jnp.finfo(first.dtype).eps * (entered.sum() + 1e-9 * everyone)
         return (jnp.abs(entered - before).sum() > close) & (count < _MOST_ITERATIONS)
 
-    # From above, Newton's method falls to the largest root, which is the epidemic.
+    # From above, Newton's method converges to the largest root, which is the epidemic's final size.
     def root(_: object, guess: Array) -> Array:
         carry = (newton(guess), guess, jnp.int32(0))
         return lax.while_loop(unsettled, lambda c: (jnp.maximum(newton(c[0]), 0), c[0], c[2] + 1), carry)[0]

@@ -108,8 +108,8 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
     """The effective reproduction number at each saved time of a run.
 
     It is the number of cases that one case would cause if the susceptible people and all rates stayed as they
-    are just after that time. With `by="strain"` it is a dictionary, with a course for each strain. That of
-    a strain that has yet to arrive says whether it could invade.
+    are just after that time. With `by="strain"` it is a dictionary, with a series for each strain. That of
+    a strain that has not yet arrived says whether it could invade.
 
     Examples:
         >>> import jaxepi as je
@@ -147,11 +147,11 @@ def herd_immunity(
     start: DateLike | None = None,
     time: ArrayLike | DateLike = 0.0,
 ) -> Any:
-    """The share of the susceptible, taken evenly from all strata, whose immunity stops an epidemic.
+    """The herd immunity threshold: the fraction of the susceptible in every stratum that must be immune.
 
     It is 1 - 1/R0, and 0 if R0 is below 1. With a second species, such as a vector, only the people are made
     immune: those whom `per=` lists, or else the species of the first compartment. With several strains it
-    is the share that stops all, and `by="strain"` gives one for each. The arguments are those of `r0`.
+    is the fraction that stops all, and `by="strain"` gives one for each. The arguments are those of `r0`.
     """
     snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
 
@@ -173,7 +173,7 @@ def reproduction(field: Field, people: People, new: Collection[str], weights: Ar
     entries = {field.flows[name].target for name in new}
     rows = np.flatnonzero(np.repeat([name in entries for name in field.infected.compartments], field.strata))
     stays = _inverse(transitions)
-    # If the mean stay is lost in rounding, some state has no way out.
+    # If the mean sojourn time is so long that it is rounding error, some state has no exit.
     longest = stays.sum(0) * jnp.abs(transitions).max()
     ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
     return nan_unless(
@@ -294,7 +294,7 @@ def doubling_time(
     start: DateLike | None = None,
     time: ArrayLike | DateLike = 0.0,
 ) -> Any:
-    """The days in which a few cases double: log(2) / `growth_rate`. If negative, they halve in so many.
+    """The doubling time in days, log(2) / `growth_rate`. A negative value is a halving time.
 
     The arguments are those of `r0`.
     """

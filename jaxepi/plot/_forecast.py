@@ -64,7 +64,7 @@ def _fan(axes: Axes, rows: "pd.DataFrame", label: str, number: int = 0, alone: b
 
 
 def _fans(axes: Axes, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
-    """Forecasts of one target, after as much of its data as leaves them room."""
+    """Draw the forecasts of one target, preceded by its recent data."""
     first, data = next(iter(fans.values())).index, observed[name]
     origin, last = first.get_level_values("origin")[:1], first.get_level_values("time")[-1]
     shown = data.iloc[-max(int(np.sum(data.index >= origin[0] - 4 * (last - origin[0]))), 28) :]

@@ -1,4 +1,4 @@
-"""The course of one run."""
+"""Plots the trajectory of one run."""
 
 import itertools
 from typing import TYPE_CHECKING

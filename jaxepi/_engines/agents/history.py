@@ -167,7 +167,7 @@ class Step:
 
 
 def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -> Array:
-    """For each group, the infectious partners that an agent meets for each contact that it offers.
+    """For each group, the infectious partners that an agent meets per contact that it seeks.
 
     Each agent begins half of its contacts. So the two sides of a partnership always balance, and where one
     side offers more than the other, they settle halfway.
@@ -178,7 +178,7 @@ def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -
 
 
 class PartialRun(NamedTuple):
-    """A run up to time `t`. The `stocks` are counted afresh each time, never taken from the `ledger`."""
+    """A run up to time `t`. The `stocks` are recounted at each step, never derived from the `ledger`."""
 
     t: Array | np.int64
     crowd: Crowd

@@ -1,4 +1,4 @@
-"""Fixed steps with competing risks: who leaves a compartment, then by which flow."""
+"""The chain-binomial engine: each fixed step draws who leaves a compartment, then by which flow."""
 
 from collections import defaultdict
 

@@ -1,8 +1,8 @@
 """The continuous-time Markov chain whose events are the flows, by Gillespie's direct method.
 
-Rates that are constant within an interval need nothing more, since a waiting time may be drawn afresh at
-each edge. Rates that drift are thinned (Lewis and Shedler 1979): events are proposed at an upper bound on the
-total rate, and kept in proportion to the rate at their own time.
+Rates that are constant within an interval need nothing more, since waiting times are memoryless. Rates that
+vary in time are thinned (Lewis and Shedler 1979): events are proposed at an upper bound on the total rate,
+and accepted in proportion to the rate at their own time.
 """
 
 import functools
@@ -92,7 +92,7 @@ class Exact(Process):
             is_open, end = since < end, jnp.minimum(since + self.options.step, end)
             seen = [bound, *(totals(later)[1][-1] for later in ((since + end) / 2, end))]
             highest, lowest = (functools.reduce(extreme, seen) for extreme in (jnp.maximum, jnp.minimum))
-            # The last term keeps proposals coming where all rates seem to be zero, so a hidden spike is met.
+            # The last term keeps proposals coming where all rates seem to be zero, so a spike is not missed.
             bound = _HEADROOM * highest + (highest - lowest) + 1 / self.options.step
             fault = with_fault(
                 check_rates(fault, rates, is_open), is_open & ~(bound < jnp.inf), status.SOLVER_FAILED
@@ -136,7 +136,7 @@ class Exact(Process):
             uniforms, others = numbers[:unrolled], numbers[unrolled:]
             waits = [log_ratio(1.0, functools.reduce(jnp.multiply, others[:2]), terms=9)]
             if unrolled == 2:
-                # Two exponentials are their sum, cut at a uniform place. That takes one logarithm.
+                # Splitting a Gamma(2) draw at a uniform point gives two exponentials for one logarithm.
                 waits = [waits[0] * others[2], waits[0] * (1 - others[2])]
             keys = (fold(key, stream.counter + n) for n in range(unrolled))
             return [*map(RandomState, waits, uniforms, keys)], stream

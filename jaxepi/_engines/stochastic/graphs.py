@@ -26,7 +26,7 @@ class EdgeList(NamedTuple):
 
 
 def read_graph(graph: Any) -> EdgeList:
-    """Loops and edges of weight 0 are dropped, since they cannot transmit."""
+    """Convert a graph to an edge list. Self-loops and edges of weight 0 cannot transmit, and are dropped."""
     from scipy import sparse
 
     labels: Sequence[Hashable]
@@ -139,13 +139,13 @@ def scale_free_graph(
 ) -> "csr_array":
     """A graph in which the probability of degree k is in proportion to `k ** -exponent`.
 
-    The ends of edges are paired at random, and the few loops and repeats are then erased.
+    It is an erased configuration model: stubs are paired at random, and loops and repeats are removed.
 
     Args:
         nodes: How many there are.
         exponent: At 3 or less, the epidemic threshold falls toward zero as the graph grows.
         min_degree: The fewest contacts that a node draws.
-        max_degree: The most. The default, the square root of `nodes`, leaves neighbours' degrees
+        max_degree: The largest. The default, the square root of `nodes`, leaves neighbours' degrees
             uncorrelated (Catanzaro, Boguñá and Pastor-Satorras 2005).
         seed: The same seed gives the same graph.
 

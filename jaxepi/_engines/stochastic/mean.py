@@ -18,7 +18,7 @@ from jaxepi._model.views import reciprocal
 
 
 class MeanSummary(NamedTuple):
-    """What a run is expected to come to.
+    """The expected totals and trajectory of a run.
 
     Attributes:
         moved: The people who take each flow. It is too low for flows that go round faster than the step.

@@ -1,4 +1,4 @@
-"""The exact chain on a contact graph, at a cost for each event that does not grow with the graph.
+"""Exact simulation on a contact graph, at a cost for each event that does not grow with the graph.
 
 It works by rejection. Every flow is proposed at every node, and every transmission on every edge. A proposal
 is accepted if the nodes are in the right compartments. So nothing is updated after an event but one node.
@@ -23,7 +23,7 @@ class Graph(NamedTuple):
 
     Attributes:
         edges: The sender and the receiver of each.
-        shares: Each edge's weight over the largest; `None` if all are equal.
+        shares: Each edge's weight divided by the largest; `None` if all are equal.
         reach: The number of edges times the largest weight.
         divisor: The mean degree, or 1 where rates are given for each edge.
         placed: The compartment of each node that the caller placed, else `VACANT`.

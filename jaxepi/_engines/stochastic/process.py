@@ -77,7 +77,7 @@ def with_fault(fault: Array, happened: Array, code: int) -> Array:
 
 
 def check_rates(fault: Array, rates: Sequence[Array], used: Array | bool = True) -> Array:
-    """The status after `rates` were used."""
+    """The status after using `rates`, which must be finite and not negative."""
     negative = jnp.zeros((), bool)
     for rate in rates:
         negative |= (rate < 0).any()
@@ -92,7 +92,7 @@ def where_occupied(flow: Transition, rate: Array, y: People) -> Array:
 
 
 def rounded_at_random(amounts: Array, key: Array) -> Array:
-    """Rounding a running total at one random offset keeps each stratum's mean, and any whole total."""
+    """Systematic stochastic rounding, which keeps each stratum's mean and any integer total."""
     reached = jnp.floor(jnp.cumsum(amounts.ravel()) + uniform(key, 0))
     return jnp.where(amounts > 0, jnp.diff(reached, prepend=0).reshape(amounts.shape), 0)
 
@@ -142,7 +142,7 @@ class Process(Dynamics, ABC):
         before = dict[object, People]()
         for number, (name, pulse) in enumerate(self.pulses.items(), start=2):
             if pulse.at in due:
-                # A pulse that comes again must draw anew.
+                # A repeated pulse needs new random numbers each time.
                 own = key_at(key, interval.start) if self.model._shapes.get(pulse.at) else key
                 y = before.setdefault(stock_of(pulse), sim.y)
                 moment = self._moment(0.0, y, self.with_switches(interval, sim))

@@ -158,7 +158,7 @@ def _generation(key: Array, number: Array, left: Array, cases: Array, q: Array) 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _log_final_size(size: int, first_cases: int, q: Array) -> Array:
-    """Let the cases act one at a time, which gives the same final size, and follow those who have escaped.
+    """The log final-size distribution, by exposing the susceptible to one case at a time.
 
     Every term is positive, whereas the usual triangular system loses all its digits past about 50 people.
     """

@@ -1,8 +1,8 @@
-"""The exact chain with strata, where an event must not cost a pass over every flow in all of them.
+"""Exact simulation with strata, where an event must not cost a pass over every flow in all of them.
 
 Each flow in each stratum has an upper bound on its rate, which holds while the people stay near their present
 numbers (rejection-based simulation; Thanh, Priami and Zunino 2014). An event is proposed by a binary search
-of the bounds, and kept in proportion to its one rate. The bounds are made anew in each interval, and
+of the bounds, and accepted in proportion to its rate. The bounds are recomputed in each interval, and
 when a number leaves its range. Flows whose rates have no sure bound stay with the direct method.
 """
 
@@ -34,7 +34,7 @@ from jaxepi._model.flows import Infection, Transition
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, reciprocal, total
 
-# A compartment may grow by this share and by up to this many people more. A stratum may lose the same share.
+# A compartment may grow by this fraction plus this many people. A stratum may lose the same fraction.
 _SHARE, _SLACK = 0.25, 3
 # With fewer rates than this, working them all out is faster.
 _FEWEST_BOUNDED = 24
@@ -82,7 +82,7 @@ class Stratified(Exact):
         return [*rates, self.bounds.running[-1]] if self.bounded else rates
 
     def _bounds(self, sim: SimulationState, interval: Interval) -> tuple[RateBounds, Array]:
-        """Those around the present state, and the status."""
+        """The rate bounds around the current state, and the status."""
         y, names = sim.y, self.model.compartments
         t, state, p = moment = self._moment(0.0, y, interval)
         present = [self.rate_of(flow, moment, y) for flow in self.bounded.values()]
@@ -220,7 +220,7 @@ def _added(array: Array, place: Index, people: Array) -> Array:
 
 
 def _pick(rates: list[Array], hits: list[Array], key: Array) -> Array:
-    """A place among the rates of the flow that is hit, in proportion to them."""
+    """Draw an index among the rates of the chosen flow, with probability proportional to them."""
 
     def among() -> Array:
         weights = chosen_rates(rates, hits)

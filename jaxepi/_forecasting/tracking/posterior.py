@@ -13,9 +13,9 @@ from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.tracking.smoother import Smoother
 from jaxepi._forecasting.tracking.state_space import NOISE, Assumptions
 
-_VARIANCE_DRAWS = 16  # sets of variances, among which the draws are shared out
+_VARIANCE_DRAWS = 16  # the number of variance draws, each used for an equal part of the forecast draws
 _NONLINEAR_STEPS = 2  # without them, the weighted interval score on Novosibirsk is 30% worse
-_HALF_LIFE, _PRIOR_VALUES = 7, 2  # of variance discounting, both in values
+_HALF_LIFE, _PRIOR_VALUES = 7, 2  # the half-life and prior weight of variance discounting, in values
 SPARSE = 10  # a window with fewer counts says little of their rate
 
 
@@ -92,7 +92,7 @@ def _refined(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
 def _series_draws(
     smoother: Smoother, number: int, courses: np.ndarray, latents: np.ndarray, random: np.random.Generator
 ) -> SeriesDraws:
-    """One series' reports about the model's `courses`, which lie over scenario and draw."""
+    """Draw one series' reports around the model's `courses`, which are indexed by scenario and draw."""
     reports, tracked = smoother.reports, smoother.reports.tracked[number]
     target, own = tracked.target, np.flatnonzero(reports.series == number)
     past, future = np.split(own, [len(target.data)])

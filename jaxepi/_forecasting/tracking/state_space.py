@@ -1,4 +1,4 @@
-"""The state-space model of one window: what may vary in a run, and how reports scatter about it.
+"""The state-space model of one window: its process noise and its observation noise.
 
 Both are written as independent normal latent variables. Data are compared with the model as logarithms, in
 which an outbreak is nearly linear in the drift of its transmission.
@@ -115,7 +115,7 @@ class TrackedSeries(NamedTuple):
 
     @property
     def _dispersions(self) -> tuple[Array, Array]:
-        """The least and the usual one. They are equal unless it is fitted."""
+        """The lowest dispersion and the usual one. They are equal unless the dispersion is fitted."""
         noise = self.observation.noise
         if noise.dispersions is None or self.observed.dispersion is not None:
             return self.report.dispersion, self.report.dispersion
@@ -127,7 +127,7 @@ class TrackedSeries(NamedTuple):
         return np.sqrt(np.maximum(means, 0.1)) / (means + self.target.offset) * self.target.is_whole
 
     def loadings(self, means: np.ndarray, inflation: np.ndarray, opening: int) -> tuple[np.ndarray, ...]:
-        """Those of each component, in the order of `NOISE`."""
+        """The loadings of each noise component, in the order of `NOISE`."""
         target = self.target
         weekday = (target.closes[:, None] % _WEEK == np.arange(_WEEK)) & (target.lengths[:, None] == 1)
         weekday = weekday - weekday.any(1, keepdims=True) / _WEEK
@@ -180,7 +180,7 @@ class LogSeries:
         self._week = np.array([max(last - _WEEK, 0), max(last, 1)])
 
     def logs(self, courses: np.ndarray) -> np.ndarray:
-        """The model's counterpart of each value."""
+        """The model's prediction of each value."""
         return np.log(np.maximum(courses @ self.weights.T, 0) + self.offsets)
 
     def log_tangents(self, courses: np.ndarray, tangents: np.ndarray) -> np.ndarray:
@@ -190,7 +190,7 @@ class LogSeries:
         return np.maximum(np.exp(logs[: len(self.series)]) - self.offsets, 0)
 
     def growth(self, courses: np.ndarray) -> np.ndarray:
-        """The model's counterpart of the anchor: the daily growth in the last week of data."""
+        """The model's prediction of the anchor: the daily growth in the last week of data."""
         return np.diff(np.log(np.maximum(courses[:, self._week], 1e-300))) / np.diff(self._week)
 
     def growth_tangents(self, courses: np.ndarray, tangents: np.ndarray) -> np.ndarray:
@@ -198,7 +198,7 @@ class LogSeries:
         return np.diff(relative) / np.diff(self._week)
 
     def noise_loadings(self, logs: np.ndarray, inflation: np.ndarray) -> list[np.ndarray]:
-        """Those of each component, series by series in the order of `NOISE`, and last the anchor's.
+        """The loadings of each component, series by series in the order of `NOISE`, then the anchor's.
 
         Args:
             logs: The model's values, which set the size of counting noise.

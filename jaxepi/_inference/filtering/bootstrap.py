@@ -2,7 +2,7 @@
 
 One kernel moves every particle over a segment, and another weighs and resamples each filter. A compiled loop
 takes the two through the segments on the device. A particle's random numbers depend on the seed and on its
-place alone, so the results are the same on any number of cores.
+index alone, so the results are the same on any number of cores.
 """
 
 import time
@@ -31,7 +31,7 @@ from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.numbers import Array
 from jaxepi._running.random_factors import RandomFactor
 
-# The compiled loop cannot be stopped, so a call of it gets the segments that should take about this long.
+# The compiled loop cannot be interrupted, so each call gets the segments that should take about this long.
 _SECONDS = 0.1
 # Later segments may be slower, so their number grows by at most this factor from one call to the next.
 _GROWTH = 8
@@ -93,7 +93,7 @@ class _Swarm(NamedTuple):
 def systematic(weights: Array, offset: Array) -> Array:
     """Each new particle's parent, by systematic resampling (Kitagawa 1996). `offset` is uniform on [0, 1)."""
     count, reached = len(weights), jnp.cumsum(weights)
-    # The place at which the children of each later particle begin.
+    # The index at which the offspring of each later particle begin.
     firsts = (reached[:-1] * (count / reached[-1]) + offset).astype(jnp.int32)
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)
 
@@ -161,7 +161,7 @@ def _kernels(propagator: Propagator, device: jax.Device) -> _Kernels:
 
 
 class BootstrapFilter:
-    """A fit's problem on an engine of whole people."""
+    """A fit's problem on a stochastic engine, whose likelihood the bootstrap filter estimates."""
 
     def __init__(
         self,
@@ -198,7 +198,7 @@ class BootstrapFilter:
 
         Args:
             jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
-            bounds: Others than the problem's, perhaps with a row for each filter.
+            bounds: Bounds in place of the problem's, perhaps with a row for each filter.
         """
         random, (filters, size) = np.random.default_rng(seed), (len(logits), logits.shape[-1])
         numbers, points, first, later = np.arange(filters * particles), None, None, None

@@ -19,7 +19,7 @@ from jaxepi._inference.uncertainty.density import log_priors, logits_of, points_
 
 
 class Round(NamedTuple):
-    """The best `starts` go on, with a `share` of the particles, and steps from `wide` down to `fine`."""
+    """A round: the best `starts` go on with a `share` of the particles, cooling from `wide` to `fine`."""
 
     starts: int | None
     share: float
@@ -28,7 +28,7 @@ class Round(NamedTuple):
     fine: float
 
 
-# A race: every start gets a few cheap passes, and only the best are cooled to the end.
+# Every start gets a few cheap passes, and only the best are cooled to the end.
 _ROUNDS = Round(None, 1 / 16, 16, 1.5, 0.4), Round(8, 1 / 4, 30, 0.6, 0.12), Round(4, 1 / 2, 30, 0.2, 0.02)
 FEWEST_FOR_SEARCH = 100
 
@@ -41,7 +41,7 @@ class ParticleEstimate:
         finalists: The logits at which the last few starts ended, best first.
         scores: The log-likelihood plus the log prior at which each start ended, highest first.
         replicates: Fresh log-likelihoods at the best point, free of the bias of selecting it.
-        drift: What the best start gained in its last round.
+        drift: How much the best start's score rose in its last round.
     """
 
     system: BootstrapFilter

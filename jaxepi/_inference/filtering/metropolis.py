@@ -30,7 +30,7 @@ Proposal = Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndar
 
 
 class Chains(NamedTuple):
-    """A row for each chain."""
+    """The state of the Markov chains, with a row for each."""
 
     logits: np.ndarray
     log_densities: np.ndarray
@@ -38,7 +38,7 @@ class Chains(NamedTuple):
 
 
 class Neighbourhoods:
-    """Proposals shaped by the nearest points of a cloud, so that they follow a narrow, bent ridge."""
+    """Proposals from the local covariance of a cloud of points, which follow a narrow, curved ridge."""
 
     def __init__(self, cloud: np.ndarray) -> None:
         self.cloud, size = np.unique(cloud, axis=0), cloud.shape[1]
@@ -62,14 +62,14 @@ class Neighbourhoods:
         return logsumexp(logs, axis=-1) - self._sizes[near]
 
     def walk(self, logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A step in the shape of the nearest point's neighbourhood."""
+        """A random-walk proposal, with the covariance of the nearest point's neighbourhood."""
         here = self._squares(logits).argmin(1)
         steps = self._steps(here, random)
         there = self._squares(logits + steps).argmin(1)
         return logits + steps, self._log_density(steps, there) - self._log_density(steps, here)
 
     def jump(self, logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Into the neighbourhood of any point."""
+        """An independence proposal, from the neighbourhood of a randomly chosen point."""
         goals = random.integers(len(self.cloud), size=len(logits))
         new = self.cloud[goals] + self._steps(goals, random)
         back, forth = (self._log_density(x[:, None] - self.cloud, np.s_[:]) for x in (logits, new))
@@ -139,13 +139,13 @@ class Metropolis:
             yield (chains := self._step(self._step(chains, near.jump, random), near.walk, random))
 
     def draws(self, count: int, seed: int) -> np.ndarray:
-        """Logits, from many short chains."""
+        """Posterior draws as logits, from many short chains."""
         chains = min(count, _MOST_CHAINS)
         kept = itertools.islice(self.chains(chains, seed), _THINNING, None, _THINNING)
         return np.concatenate([next(kept).logits for _ in range(-(-count // chains))])[:count]
 
     def sample(self, count: int, warmup: int, chains: int, seed: int, progress: bool | None) -> Chains:
-        """Arrays over chain and draw."""
+        """Run the chains, and return arrays shaped (chain, draw, ...)."""
         going, kept = self.chains(chains, seed), []
         with ProgressBar("Chains", warmup + count, progress) as bar:
             for _ in range(warmup + count):

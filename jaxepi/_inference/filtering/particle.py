@@ -66,7 +66,7 @@ class Particle(NamedTuple):
 
 
 class Details(NamedTuple):
-    """Over one segment: the model's courses, those of the series, the random factors; then at its end."""
+    """The model's trajectories, the series' and the random factors over a segment, and its final values."""
 
     series: dict[str, Array]
     courses: dict[str, Array]
@@ -96,11 +96,11 @@ def _normal(key: Array, count: int) -> Array:
 
 @dataclass(frozen=True)
 class Propagator:
-    """What is compiled of a filter.
+    """The compiled part of a filter, which propagates and weights one particle.
 
     Attributes:
         carried: How many earlier values of each series' course a particle carries.
-        detailed: Also return every course of the segment.
+        detailed: Whether to also return every trajectory of the segment.
     """
 
     objective: Objective
@@ -209,7 +209,7 @@ class Propagator:
         return packed(after), weight, is_possible, details
 
     def _past(self, report: Reporting, course: Array) -> Array:
-        """A series' course before time 0."""
+        """A series' trajectory before time 0."""
         if report.past is None or report.days_ago is None or report.past_is_relative is None:
             return jnp.zeros(self.carried)
         past = jnp.interp(np.arange(-self.carried, 0.0), -report.days_ago, report.past)

@@ -81,7 +81,7 @@ def reproduction_along(
 def predictions(
     system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, kept: int
 ) -> np.ndarray:
-    """What some particles of each filter expect of each value before they see it, in the data's order."""
+    """One-step-ahead predictions of each value, from some particles of each filter, in the data's order."""
     columns: list[list[np.ndarray]] = [[] for _ in system.problem.series]
     chosen = np.linspace(0, len(logits) * particles - 1, len(logits) * min(kept, particles)).astype(int)
 
@@ -96,7 +96,7 @@ def predictions(
 def filtered_states(
     system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, shares: Sequence[float]
 ) -> np.ndarray:
-    """Over observation and compartment: the mean, and these quantiles. Strata are summed."""
+    """The filtered mean and these quantiles, by observation and compartment. Strata are summed."""
     found, names = [], system.problem.setting.model.compartments
 
     def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:

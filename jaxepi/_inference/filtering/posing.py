@@ -1,4 +1,4 @@
-"""Checks the arguments of a particle filter, and poses it."""
+"""Checks the arguments of a particle filter, and builds it."""
 
 from collections.abc import Mapping
 from dataclasses import replace

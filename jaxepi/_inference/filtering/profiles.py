@@ -1,6 +1,6 @@
 """Profile likelihoods whose points are noisy: Monte Carlo adjusted profiles (Ionides and others 2017).
 
-A smooth curve is laid through the points, and the threshold is raised by the error of its maximum.
+A smooth curve is fitted to the points, and the threshold is raised by the Monte Carlo error of its maximum.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ def _local_parabola(places: np.ndarray, logs: np.ndarray, at: float) -> tuple[np
 
 
 def adjusted(places: np.ndarray, logs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
-    """A fine grid, the smoothed rise on it, and the threshold."""
+    """A fine grid, the smoothed rise in deviance on it, and the adjusted threshold."""
     logs, grid = np.maximum(logs, logs.max() - _DEPTH), np.linspace(places.min(), places.max(), 301)
     smooth = np.array([_local_parabola(places, logs, at)[0][0] for at in grid])
     (_, linear, quadratic), covariance = _local_parabola(places, logs, grid[smooth.argmax()])

@@ -35,7 +35,7 @@ FEWEST_EFFECTIVE = 10
 
 
 def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator[str]:
-    """Where the first filter of a batch failed or collapsed, in sentences."""
+    """Sentences on where the first filter of a batch failed or degenerated."""
     start, observe = system.problem.setting.start, list(system.problem.series)
 
     def where(number: int) -> str:

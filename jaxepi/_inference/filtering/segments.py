@@ -14,12 +14,12 @@ _LONGEST = 7
 
 
 class Segment(NamedTuple):
-    """Empty intervals pad it at the end.
+    """The part of a run between two observations. Empty intervals pad it at the end.
 
     Attributes:
         length: How many of its saved intervals are real.
         times: Its saved times, after those of the courses that particles carry in from earlier.
-        weights: For each series, what makes its value at the segment's end from its course at those times.
+        weights: For each series, the weights that give its value from its trajectory at those times.
         data: Those values, with NaN where there is none.
     """
 

@@ -1,4 +1,4 @@
-"""The unknowns that belong to a series and not to the model, and its fixed numbers."""
+"""The parameters of a series' observation model, both the unknowns and the fixed ones."""
 
 import datetime
 import math
@@ -103,7 +103,7 @@ def usual_range(observed: Observed, field: str, data: np.ndarray) -> Range:
 
 
 def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:
-    """The days within which this `share` of the reports come."""
+    """The days within which the fraction `share` of the reports arrive."""
     if "delay" in fitted:
         return (fitted["delay"] or Range(*FIELDS["delay"].bounds)).high
     return float(

@@ -1,6 +1,6 @@
 """The error model of a series, estimated from its residuals whatever noise the fit assumed.
 
-The variance is a function of the predicted value, and a share of each error is an AR(1) process. Both are
+The variance is a function of the predicted value, and a part of each error is an AR(1) process. Both are
 estimated on a grid by restricted maximum likelihood (REML; Patterson and Thompson 1971), which allows for the
 degrees of freedom that the fit has used. The discrete cosine transform makes each correlation matrix nearly
 diagonal, and it is taken to be so.
@@ -21,7 +21,7 @@ _VARIANCE_FUNCTIONS = np.array(
         *((0, floor**2, 0, 1) for floor in (1e-4, 0.03, 0.1, 0.3)),
     ]
 )
-# The grid of AR(1) coefficients, and of the shares of the variance that are autocorrelated.
+# The grid of AR(1) coefficients, and of the fractions of the variance that are autocorrelated.
 _SERIAL = np.array([(0, 0), *((rho, share) for rho in (0.3, 0.5, 0.7, 0.85) for share in (0.33, 0.67, 1))])
 # The grid of the log variance, in standard errors about its estimate. Its posterior is skewed to the right.
 _LOG_SCALES = np.linspace(-3, 4.5, 16)
@@ -98,7 +98,7 @@ class Scatter(NamedTuple):
 
 
 def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The grid's variances over the stated ones, its spectra, and the log determinant of each pair."""
+    """The grid's ratios to the stated variances, its spectra, and the log determinant of each pair."""
     every = Scatter(_VARIANCE_FUNCTIONS, _SERIAL, abs(series.mean).max())
     ratios = every.variances(series.mean, series.stated) / series.stated
     spectra = _spectra(_SERIAL, len(series.mean))
@@ -111,7 +111,7 @@ def _threshold(among: int) -> float:
 
 
 def may_reject_its_noise(series: Residuals, among: int, inflation: float) -> bool:
-    """A screen in closed form. In place of REML, the squared errors are multiplied by `inflation`."""
+    """A quick closed-form screening test. In place of REML, it multiplies squared errors by `inflation`."""
     (ratios, spectra, log_determinants), count = _grid(series), len(series.mean)
     squares = inflation * _dct((series.errors / np.sqrt(ratios)).T).T ** 2 @ (1 / spectra).T
     least = np.min(count * (np.log(squares / count + 1e-300) + 1) + log_determinants)

@@ -15,7 +15,7 @@ from jaxepi._model.numbers import Array, is_traced
 
 
 class Bounds(NamedTuple):
-    """The bounds along each axis. They are arguments of a kernel, so new ones compile nothing."""
+    """The bounds along each axis. They are arguments of a kernel, so new ones need no compilation."""
 
     low: Array
     high: Array
@@ -28,7 +28,7 @@ class Box:
     Attributes:
         addresses: Those in the model, then the series' own.
         logs: Whether each unknown is searched on a logarithmic scale.
-        ceilings: Each unknown's number, with those of the unknowns that it may not exceed. Those come first.
+        ceilings: Each unknown's index, with the indices of those that it may not exceed, which come first.
     """
 
     addresses: tuple[Address, ...]

@@ -40,7 +40,7 @@ from jaxepi._running.setting import Setting
 
 # With more remarks than this, as for a table of many series, the first stands for all.
 _MOST_REMARKS = 6
-# The time before the start is fitted unless this share of the first value's reports date from after it.
+# The time before the start is fitted unless this fraction of the first value's reports date from after it.
 _REPORTED = 0.999
 # Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
 _PROBES = 0.37, 0.61
@@ -128,7 +128,7 @@ def _at_time_zero(
 
 
 def _counts_at_time_zero(noise: Noise, own: Collection[str], values: np.ndarray) -> bool:
-    """Whether to fit a stock at time 0: if an unknown moves it, or a likelihood can be computed for it."""
+    """Whether to fit a stock at time 0: if it depends on an unknown, or its likelihood can be computed."""
     is_moved = values[0] != values[1] or (values.any() and bool(set(own) - {"dispersion"}))
     return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
 

@@ -1,4 +1,4 @@
-"""What a caller asks to have fitted, and the checked problem that it becomes."""
+"""The arguments of a fit, and the checked problem that they become."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -154,7 +154,7 @@ class FitProblem:
         return substitute(self.setting.inputs, self.setting.addresses, values)
 
     def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
-        """Each series at these values of its own unknowns. `deviation` is that of least-squares noise."""
+        """Each series at these values of its own unknowns. `deviation` is the SD of least-squares noise."""
         found = []
         for each in self.arguments.series:
             report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))

@@ -17,7 +17,7 @@ from jaxepi._model.numbers import Array, as_share
 
 # A point this close to a face of the unit box lies on that bound.
 ON_BOUND = 1e-7
-# Starts agree within this share of a sum of squares, or this much of minus twice a log-likelihood.
+# Starts agree within this fraction of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
 
 
@@ -173,7 +173,7 @@ class Estimate:
 
     @functools.cached_property
     def root(self) -> np.ndarray:
-        """The covariance is `root @ root.T`. An unknown that the data press on a bound stays near it."""
+        """A square root of the covariance, `root @ root.T`. An unknown at an active bound stays near it."""
         return covariance_root(self.precision + np.diag(self.bound_gradient**2))
 
     @functools.cached_property

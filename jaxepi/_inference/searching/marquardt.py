@@ -28,7 +28,7 @@ _ACTIVE_SET_PASSES = 3
 
 
 class Stopping(NamedTuple):
-    """How a descent begins and ends.
+    """The initial damping and the stopping rule of a search.
 
     Attributes:
         damping: The initial damping, relative to each unknown's curvature.
@@ -187,10 +187,10 @@ def levenberg_marquardt(
     floors: np.ndarray,
     stopping: Stopping,
 ) -> Minima:
-    """Descend from each start. Those that are done are evaluated no more.
+    """Minimise from each start. Those that have finished are not evaluated again.
 
     Args:
-        advance: Takes the starts of the given numbers on by some evaluations.
+        advance: Advances the starts with the given indices by a number of evaluations.
         floors: For each start, a loss so small that it counts as zero.
     """
     every = Descent.begun(starts.copy(), linear_terms, stopping.damping, stopping.tolerance, floors)

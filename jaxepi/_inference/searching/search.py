@@ -22,7 +22,7 @@ from jaxepi._inference.searching.marquardt import Minima, Stopping
 _COARSE_RTOL, _COARSE_SHARE, _PILOT = 5e-2, 0.5, 8
 # The starts that go on to the finer tolerances.
 _LEADERS = 8
-# The descents of all starts; of the leaders at the coarse tolerance, and at `rtol`; and from an earlier fit.
+# Stopping rules: for all starts; for the leaders, coarsely and at `rtol`; and for updating an earlier fit.
 _COARSE, _LEADING = Stopping(1e-2, 1e-4, 100), Stopping(1e-5, 1e-7, 100)
 _REFINING, _UPDATING = Stopping(1e-5), Stopping(1e-5, 1e-10, 100)
 # Many unknowns make long, curved valleys, so the best starts get another round for every few unknowns.
@@ -137,7 +137,7 @@ def _descend(
 def _descend_leaders(
     batch: ProblemBatch, rung: Rung, minima: Minima, stopping: Stopping
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Take each member's best starts on, in `minima`, and return their indices there."""
+    """Continue from each member's best starts, updating `minima`, and return their indices in it."""
     numbers = np.argsort(minima.losses, axis=1, kind="stable")[:, :_LEADERS]
     leaders = np.repeat(np.arange(len(numbers)), numbers.shape[1]), numbers.ravel()
     put(minima, leaders, _descend(batch, rung, minima.points[leaders], leaders[0], stopping, Workers()))

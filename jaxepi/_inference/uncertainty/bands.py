@@ -1,4 +1,4 @@
-"""What the uncertainty of the unknowns means for the fitted curves, and for the reproduction number."""
+"""Uncertainty bands for the fitted curves, and for the reproduction number."""
 
 import contextlib
 from typing import TYPE_CHECKING
@@ -46,7 +46,7 @@ def _require_most(sound: np.ndarray) -> None:
 
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the model's curve, and rows of new observations. The columns follow the data."""
+    """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
     problem, random, found = estimate.problem, np.random.default_rng([seed, 1]), estimate.evaluate(points)
     _require_most(sound := np.isfinite(found.loss))
     means, noisy = np.asarray(found.predicted[sound]), []

@@ -58,9 +58,9 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 
 
 def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """Laplace's approximation with the sandwich covariance, truncated to the box by Gibbs sampling.
+    """Draws from the Laplace approximation with sandwich covariance, truncated to the box by Gibbs sampling.
 
-    Steps along its principal axes mix at once where no bound is near. Steps along the box's leave corners.
+    Moves along its principal axes mix at once far from a bound. Moves along the box's axes escape corners.
     """
     precision, factors = estimate.sandwich.precision, estimate.sandwich.variance_factors(random, count)
     gradient = estimate.bound_gradient * np.diag(precision) / np.diag(estimate.precision)
@@ -133,7 +133,7 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     moves = 2 * np.vstack([-axes, axes])
     probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
     losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1))).loss
-    # At the fitted size of the noise, since the draws have Student's tails already.
+    # This uses the fitted noise variance, since the draws already have Student's tails.
     rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
     rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
     shares = rises.reshape(len(_STRETCHES), -1) / ((moves @ estimate.precision) * moves).sum(1)

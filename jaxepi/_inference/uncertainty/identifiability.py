@@ -1,4 +1,4 @@
-"""Where the data do not determine the unknowns: weak directions of the information, and other minima."""
+"""Practical identifiability: weak directions of the Fisher information, and other modes."""
 
 import itertools
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ _COMBINATIONS = {
 
 
 def weak_axes(estimate: Estimate) -> np.ndarray:
-    """The axes that the box limits more than the data do, or that are collinear and could be zero."""
+    """The weakly identified axes: limited more by the box than the data, or collinear and possibly zero."""
     box, precision = estimate.problem.box, estimate.precision
     root = covariance_root(precision + np.diag(estimate.bound_gradient**2 + _BOX - VAGUE), _BOX)
     covariance = root @ root.T
@@ -103,7 +103,7 @@ class Mode(NamedTuple):
 
 
 def modes(best: Estimate) -> list[Mode]:
-    """The best, then others that fit nearly as well. Along a flat valley there are none to tell apart."""
+    """The best mode, then others that fit nearly as well. A flat ridge counts as a single mode."""
     found, minima, box = [Mode(best, 0.0)], best.minima, best.problem.box
 
     def is_new(points: np.ndarray, known: Estimate) -> np.ndarray:
@@ -123,7 +123,7 @@ def modes(best: Estimate) -> list[Mode]:
 
 
 def mode_weights(found: list[Mode]) -> np.ndarray:
-    """Each mode's share of the probability, by Laplace's approximation."""
+    """The posterior probability of each mode, by the Laplace approximation."""
     inflation = found[0].estimate.sandwich.inflation.mean()
     deviances = np.array([x.rise / inflation + np.linalg.slogdet(x.estimate.precision)[1] for x in found])
     weights = np.exp((deviances.min() - deviances) / 2)

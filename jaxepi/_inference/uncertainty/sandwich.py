@@ -24,7 +24,7 @@ _ROUNDING = 1e-13
 EXACT = 1e-3
 # An error model has a variance function, a scale and two numbers of autocorrelation.
 _FEWEST_VALUES = 5
-# The GLS update is kept only if it moves each curve by less than this share of its area.
+# The GLS update is kept only if it moves each curve by less than this fraction of its area.
 _LARGEST_UPDATE = 0.5
 # An error model does not describe residuals that have this many times its variance.
 _MISFIT = 2.0
@@ -34,7 +34,7 @@ _MOST_DIRECTIONS, _MOST_DIRECTIONS_AMONG_MANY, _MANY_SERIES = 24, 6, 9
 
 
 class _ErrorModels(NamedTuple):
-    """Those that reject the stated noise, their restricted deviance, and the GLS update of the estimate."""
+    """The error models that reject the stated noise, their restricted deviance, and the GLS update."""
 
     scatters: dict[str, Scatter]
     deviance: float
@@ -165,7 +165,7 @@ class Sandwich:
 
     @functools.cached_property
     def _meats(self) -> np.ndarray:
-        """One for each draw of the error models. Along `basis`, each is also the estimate's covariance."""
+        """The meat under each draw of the error models. In `basis` it is also the estimate's covariance."""
         found = np.eye(len(self.basis))[None]
         if (borrowed := self.estimate.problem.borrowed_excess) is not None:
             found = found + self.basis.T @ borrowed @ self.basis
@@ -178,12 +178,12 @@ class Sandwich:
 
     @functools.cached_property
     def _meat(self) -> np.ndarray:
-        """The harmonic mean, which for an estimated variance is the scale of Student's t."""
+        """The harmonic mean of the meats, which for an estimated variance is the scale of Student's t."""
         return np.linalg.inv(np.linalg.inv(self._meats).mean(axis=0))
 
     @functools.cached_property
     def _by_unknown(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each unknown's variance over the likelihood's, and its degrees of freedom (Satterthwaite 1946)."""
+        """Each unknown's variance inflation factor, and its degrees of freedom (Satterthwaite 1946)."""
         # `root` holds the unknowns to any active bound or ordering.
         root = self.estimate.root
         along = np.linalg.solve(self.basis, root @ (self.estimate.jacobian @ root).T).T + 1e-300
@@ -229,7 +229,7 @@ class Sandwich:
         return freedom / random.chisquare(freedom, count)
 
     def critical_rise(self, tail: float) -> float:
-        """The rise in deviance that this share of the draws should exceed, by Satterthwaite's method."""
+        """The rise in deviance that this fraction of the draws should exceed, by Satterthwaite's method."""
         from scipy import special
 
         if not self.is_corrected:
@@ -266,7 +266,7 @@ class Sandwich:
     def _predictive(self) -> dict[str, Scatter]:
         """The error models of new observations.
 
-        A curve that misses the data leaves smooth residuals, which pass for small, correlated errors. New
+        A curve that misses the data leaves smooth residuals, which look like small, correlated errors. New
         values will miss it by as much as the old ones, so their variance is then that of the residuals.
         """
         found = {}

@@ -28,7 +28,7 @@ SERIES_FIELDS = ("reporting", "delay", "past", "weekday", "sensitivity", "specif
 
 @dataclass(frozen=True)
 class Address:
-    """One place in `Inputs`.
+    """The location of one input, or part of one, in `Inputs`.
 
     Attributes:
         name: As the user wrote it.

@@ -170,7 +170,7 @@ def require_every_stratum(model: Layout, values: Sequence[object], problem: str,
 def per_stratum(model: Layout, value: object, what: str, others: object, is_count: bool = False) -> Array:
     """`value` as an array. A mapping sets the strata that it names, and the rest take `others`.
 
-    People (`is_count`) are never spread by broadcasting: 10 might mean ten in all or ten in each.
+    Counts of people (`is_count`) are never broadcast: 10 might mean ten in all or ten in each.
     """
     if model.strata and not is_count:
         _refuse_time_series(value, what)

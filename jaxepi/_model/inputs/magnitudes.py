@@ -12,9 +12,9 @@ from jaxepi._model.numbers import is_traced
 from jaxepi._model.structure.routes import implausible_migration
 from jaxepi._model.structure.sharing import PER_DAY, SharedFlow
 
-# A smaller population may be counted in shares or in millions.
+# A smaller population may be counted in fractions or in millions.
 _FEWEST_PEOPLE = 100
-# A campaign that reaches less than this share of the people in a year does nothing.
+# A campaign that reaches less than this fraction of the people in a year does nothing.
 _LEAST_REACH = 0.01
 # No disease comes near this many infections a day by one case.
 _MOST_INFECTIONS = 100

@@ -246,7 +246,7 @@ def _resolve_people(model: Model, value: Any, what: str) -> Array:
 def _check_no_stratum_forgotten(
     model: Model, initial: Mapping[str, object], population: object, varied: tuple[str, ...]
 ) -> None:
-    """Whatever says how large the strata are must name them all. A seed of cases may name only some."""
+    """Check that inputs which set the strata's sizes name them all. Initial cases may name only some."""
     if "population" in varied:
         return
     if population is not None:

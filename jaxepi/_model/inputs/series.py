@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # A run may start this many days before a series does with no warning, as runs often do.
 _USUAL_HEAD_START = 7
-# The largest share of a register's rows that a gap follows: a fifth for weekends, and some for holidays.
+# The largest fraction of a register's rows that a gap follows: a fifth for weekends, and some for holidays.
 _MOST_SKIPS = 0.4
 _WEEKDAYS = ("MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN")
 
@@ -100,8 +100,8 @@ def _lists_changes(known: np.ndarray) -> bool:
 
 
 def row_lengths(series: "pd.Series") -> np.ndarray | None:
-    """The days that each row spans, if the reader's mark or a PeriodIndex says so."""
-    # The mark outlives a change of the index, so it counts only while the steps bear it out.
+    """The days that each row spans, if the file reader's `attrs` or a PeriodIndex says so."""
+    # `attrs` survives a change of the index, so it is trusted only if the steps agree with it.
     if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(series.index) % 7).any():
         return np.full(len(series), 7.0)
     return period_lengths(series)

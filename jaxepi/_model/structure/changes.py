@@ -26,9 +26,9 @@ class GatedChange(NamedTuple):
     """The parameter `value` replaces or multiplies `parameter` while `gate` is 1.
 
     Attributes:
-        domain: That of `parameter`, to which a product is clipped.
-        is_number: The value is one number at any time, whatever the shape of `parameter`.
-        is_late: The gate turns 1 after time 0.
+        domain: The domain of `parameter`, to which a product is clipped.
+        is_number: Whether the value is one number at any time, whatever the shape of `parameter`.
+        is_late: Whether the gate turns 1 after time 0.
     """
 
     parameter: str
@@ -74,7 +74,7 @@ def _applied(changes: Changes, p: Values) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Changed:
-    """A rate that sees a parameter as the scenario of its run has it."""
+    """A rate that is evaluated with the parameter changes of its run's scenario."""
 
     rate: Rate
     changes: Changes
@@ -84,7 +84,7 @@ class Changed:
 
 
 class _ChangedValues(Values):
-    """Makes each change as its parameter is read."""
+    """Parameter values that apply each change when its parameter is read."""
 
     def __init__(self, usual: Values, changes: Changes) -> None:
         super().__init__(usual._values, usual._trees)
@@ -109,7 +109,7 @@ class ChangedInitial:
 
 @functools.lru_cache(maxsize=32)
 def with_changes(model: Model, changes: Changes) -> Model:
-    """Cached, so that other numbers in the same scenarios compile nothing."""
+    """The model with these changes. It is cached, so new values in the same scenarios need no compilation."""
     draft = Draft(model)
     for change in changes:
         declared = model.parameters[change.parameter]
@@ -126,7 +126,7 @@ def with_changes(model: Model, changes: Changes) -> Model:
 
 
 def in_scenario(output: Callable[["Run"], Array], run: "Run") -> Array:
-    """An output of a run, whose parameters it sees as the run's scenario has them."""
+    """Evaluate an output of a run, with the parameters as its scenario changes them."""
     changed = _by_parameter(tuple(x.change for x in run.model.parameters.values() if isinstance(x, Gate)))
 
     def schedules() -> dict[str, Array | Piecewise]:

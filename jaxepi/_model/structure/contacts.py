@@ -122,7 +122,7 @@ def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Arr
 
 
 def _choices(offers: Array, assortativity: Array) -> Array:
-    """The share of each class's partnerships that it seeks in each class, given what these offer."""
+    """The fraction of each class's partnerships that it seeks in each class, given each class's total."""
     alike = assortativity * np.eye(len(offers), dtype=offers.dtype)
     return alike + (1 - assortativity) * _per_person(offers, offers.sum())[None]
 
@@ -133,7 +133,7 @@ def assortative_mixing(activity: object, sizes: object, assortativity: object = 
     Args:
         activity: The contacts or new partners that one person of each class has a day. Each row sums to this.
         sizes: The people in each class.
-        assortativity: The share of contacts kept within the class. The rest go by each class's share of all.
+        assortativity: The fraction of contacts reserved for the own class. The rest mix proportionately.
 
     Returns:
         The matrix for `stratify(..., mixing=)`: a DataFrame if an argument had labels, and else an array.
@@ -157,7 +157,7 @@ def two_sex_mixing(
         activity: The new partners that one person seeks a day, with a row for each sex and a column for each
             class.
         sizes: The people in each sex and class.
-        assortativity: The share of partners sought in the matching class.
+        assortativity: The fraction of partners sought in the matching class.
         compromise: The weight of the first sex. At 1 it gets what it seeks, and the second adapts.
 
     Returns:

@@ -252,12 +252,12 @@ def vaccinate(
         source: Who is vaccinated; by default the first compartment.
         target: Where they go. By default a new compartment `V`, whose people leave the model, age and
             migrate as those of `source` do. Later campaigns share it.
-        efficacy: The share by which a new `V` is less at risk of infection; by default it is immune. It
+        efficacy: The relative fall in a new `V`'s risk of infection; by default it is immune. It
             becomes `<name>_efficacy`.
         among: The strata that are vaccinated: a label, or a list of them.
         name: The name of the new flow.
         in_order: Serve the entries of `among` one after another, each for as long as it has anyone left.
-        uptake: The share of each stratum, by its size at time 0, that gets a dose at most: one number, or
+        uptake: The largest fraction of each stratum's size at time 0 that gets a dose: one number, or
             one for each stratum. It becomes `<name>_uptake`.
     """
     draft = Draft(self)
@@ -438,7 +438,7 @@ def _add_time(draft: Draft, name: str, value: object, doc: str, domain: tuple[fl
 
 
 def _add_measure(draft: Draft, name: str, timing: _Timing, starts: str = "start") -> Measure | None:
-    """`None` for one that is always in force. `starts` is the suffix of the parameter for its start."""
+    """Add an intervention's timing, or return `None` if it always acts. `starts` is its start's suffix."""
 
     def edge(key: str, value: object, is_start: bool) -> Condition | str | None:
         doc = "when it starts" if is_start else "when it ends"

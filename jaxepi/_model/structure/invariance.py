@@ -24,12 +24,12 @@ if TYPE_CHECKING:
 # The sizes that are tried, from fractions to billions, and the share of the people that one stratum gets.
 # The sizes lie closer than that share, so that any threshold falls between some whole and its part.
 _SIZES, _SHARE = 10.0 ** np.arange(-3, 12, 0.5), 0.25
-# With this many people, a guard such as N + 1 or max(N, 1) is told from a change of meaning.
+# With this many people, a guard such as N + 1 or max(N, 1) is not mistaken for a change of meaning.
 _CROWD = 1000
 
 
 class _Stratum(State):
-    """A share of the people, whose totals are still those of all."""
+    """A stratum with a fraction of the people, whose totals are still those of the whole population."""
 
     def __init__(self, whole: State) -> None:
         super().__init__({name: _SHARE * people for name, people in whole._values.items()}, whole._groups)
@@ -135,7 +135,7 @@ def probe(rate: Rate, t: float, y: State, p: Values) -> np.ndarray:
 
 
 def near_defaults(model: "Model") -> dict[str, np.ndarray]:
-    """Values near the defaults, which may hide what a rate does by being 0, 1 or equal."""
+    """Perturbed defaults, since defaults that are 0, 1 or equal may hide what a rate does."""
     random, found = np.random.default_rng(0), {}
     for name, value in plain_defaults(model).items():
         domain = model.parameters[name].domain if name in model.parameters else (0, 1)

@@ -33,7 +33,7 @@ class Sharing:
     Attributes:
         amount: The parameter that holds the total, if one does.
         axes: The axes of strata along which it is divided.
-        among: Which strata have a part; `None` for all.
+        among: Which strata receive a part; `None` for all.
         stages: The compartments that share it, where the source was split.
         apart: The compartments that are no part of a stratum's size, such as a tally.
         stock: The same object for all flows that draw on one total.
@@ -112,7 +112,7 @@ def is_divided(flow: Transition) -> TypeGuard[SharedFlow]:
 def passed_on(
     flows: Mapping[str, Transition], unused: Mapping[str, Array], y: Mapping[str, Array]
 ) -> dict[str, Array]:
-    """The share of its source that each flow takes, so that what emptied strata left `unused` goes to others.
+    """The fraction of its source that each flow takes, once the `unused` supply is passed to other strata.
 
     This keeps the total exact in a step in which a source empties.
     """
@@ -197,7 +197,7 @@ class Queue(SharedFlow):
 
     Attributes:
         ranks: Each stratum's place in the order, from 0; or -1 for none.
-        uptake: The parameter that holds the share of each stratum that takes part, if there is a limit.
+        uptake: The parameter that holds the fraction of each stratum that takes part, if there is a limit.
         waiting: The key under which engines put into `p` the people who are still to be served. Within a
             step that overdraws a stratum its number is negative, and its rank stays first.
     """

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Progression(Flow):
-    """To the next stage, at the rate of the flow `exit`. What scales that flow scales this one too."""
+    """A flow to the next stage, at the rate of the flow `exit`. What scales that flow scales this one too."""
 
     _: KW_ONLY
     exit: str
@@ -99,7 +99,7 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 
 
 def _is_background(model: "Model", name: str) -> bool:
-    """Whether the uninfected leave the model at the rate of this flow too."""
+    """Whether the uninfected also leave the model at this flow's rate, as with background mortality."""
     flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model), model._trees)
     rate = probe(flow._rate, 0.0, y, p)
     uninfected = {model.compartments[0], *infected_part(model).homes.values()}

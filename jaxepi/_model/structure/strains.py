@@ -26,10 +26,10 @@ from jaxepi._model.views import State, Values
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
-# Each infected compartment is copied for every strain and every past: 32 times with four strains.
+# Each infected compartment is copied for every strain and every history: 32 times with four strains.
 _MOST_STRAINS = 4
 _CROSS = "cross_immunity"
-# Nothing but its name says that a flow carries the dead.
+# A flow of deaths can be recognised only by its name.
 _DEATH = re.compile(
     r"(?<![a-z])(deaths?|dead|die[sd]?|dying|mortality|fatality|burials?|buried)(?![a-z])", re.I
 )
@@ -52,7 +52,7 @@ def with_strains(
 
     Args:
         names: Two to four strains.
-        cross_immunity: The share by which one strain lowers the risk of another: a number, or a matrix with
+        cross_immunity: The relative fall in the risk of one strain after another: a number, or a matrix with
             a row for each strain had and a column for each strain met. Of several, the strongest counts.
         parameters: For each that differs, a value for each strain, in order or by name. `beta` then makes way
             for `beta_wild`, `beta_delta` and so on.
@@ -223,7 +223,7 @@ class _Copier:
             self.own.append(name)
 
     def _limits(self, shares: Array) -> Parameter:
-        """Where the dead lie among the immune, cross-immunity must be complete and stay so."""
+        """The domain of cross-immunity. If the immune compartment holds the dead, it must be complete."""
         if not self.deaths:
             return fraction("")
         if not is_traced(shares) and (shares == 1).all():

@@ -37,7 +37,7 @@ Results = tuple[Mapping[str, Array], np.ndarray]
 _AGENTS_FOR_THREADS = 100_000
 _WITHOUT_TIME = operator.itemgetter(slice(2))
 _FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 16, 1024
-# A pilot stops at this share of a mean day's events, and is skipped if that is fewer than this many.
+# A pilot stops at this fraction of a mean day's events, and is skipped if that is fewer than this many.
 _PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
 
 

@@ -28,7 +28,7 @@ class Partnerships(Plain):
 
     Args:
         mean_degree: A person's partners at one time, on average: a number, or one for each stratum.
-            Over `duration`, it is the rate of new partners.
+            Divided by `duration`, it is the rate of new partners.
         duration: The mean days that a partnership lasts; `math.inf` for ever.
         most: The most partners at once; 1 is strict monogamy. The mean stays `mean_degree`.
         between: An axis of strata, such as `"sex"`, along which partners always differ.
@@ -115,7 +115,7 @@ def _agreed_degrees(
 
 
 def _free_share(mean: float, most: float) -> float:
-    """In the steady state the partners of a person follow a Poisson distribution truncated at `most`."""
+    """The fraction with a free slot. In the steady state, degrees are Poisson truncated at `most`."""
     from scipy import optimize, special
 
     counts = np.arange(most + 1)

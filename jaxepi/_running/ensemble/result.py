@@ -85,7 +85,7 @@ class Ensemble(Run):
 
         Args:
             below: Count only runs with a `final_size` below this. In a closed population every outbreak ends,
-                so this is what tells dying out early from burning out.
+                so this separates early extinction from burn-out.
         """
         ended = self._infected()[..., -1] == 0
         if below is not None:

@@ -31,7 +31,7 @@ def describe(table: SweepTable) -> dict[str, Any]:
 
 
 def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
-    """In words, how the settings that were asked for differ from the stored ones."""
+    """Describe how the requested settings differ from the stored ones."""
     there, here = stored["settings"], asked["settings"]
     found = [
         f"{name} is {_shown(there.get(name))} in the store and {_shown(here.get(name))} here"
@@ -45,7 +45,7 @@ def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
 
 
 def changed_functions(stored: dict[str, Any], asked: dict[str, Any]) -> list[str] | None:
-    """Those whose programs differ, though they may compute the same. None if programs cannot be compared."""
+    """The functions whose programs differ, though results may not. None if they cannot be compared."""
     if "functions" not in stored or stored["versions"] != asked["versions"]:
         return None
     old, new = stored["functions"], asked["functions"]

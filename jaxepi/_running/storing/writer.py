@@ -13,7 +13,7 @@ _MOST_BYTES = 64 << 20
 
 
 class Writer:
-    """A context manager. However it is left, what it was given is saved."""
+    """A context manager that saves every block it was given, even if it exits with an error."""
 
     def __init__(self, store: Store) -> None:
         self._store = store
