@@ -131,7 +131,7 @@ def _is_wordy(row: list[str]) -> bool:
 
 
 def _first_data_row(rows: Rows, test: Callable[[str], bool]) -> tuple[int | None, int]:
-    """In the column where most cells pass the test: the row that starts their first long run, and how many.
+    """In the column where most cells pass `test`: the row where their first long run starts, and a count.
 
     A row of words ends a run, so that a line such as 'Updated:, 2020-05-01' above the header is passed over.
     """
@@ -153,7 +153,7 @@ def _first_data_row(rows: Rows, test: Callable[[str], bool]) -> tuple[int | None
 
 
 def _across(rows: Rows, top: int) -> list[int]:
-    """The columns that this row heads with times, if it is the header of a wide table."""
+    """The columns in which this row holds times, if it is the header of a wide table."""
     header = rows[top]
     below = [row for row in rows[top + 1 : top + 30] if _filled(row) > 1]
     dated = [n for n, cell in enumerate(header) if is_date(cell)]
@@ -231,7 +231,7 @@ def _periods_across(grid: CellGrid, top: int, column: str | None, options: ReadO
     else:
         return None
     if one_year and numbered and not (options.weeks or options.date_format in ("week", "month")):
-        return None  # the numbers of one year's weeks serve as times by themselves
+        return None  # the week numbers of a single year can be used as times directly
     columns = [] if position is None else [position]
     return replace(table, crossing=CellDates(years, numbers[None], unit, columns, " ".join(words)))
 

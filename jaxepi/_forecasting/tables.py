@@ -24,14 +24,14 @@ def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
 
 
 def quantiles_of(draws: np.ndarray) -> np.ndarray:
-    """A row for each day, from a row for each draw."""
+    """The quantiles of the draws at `LEVELS`, with a row for each day."""
     return np.quantile(draws, LEVELS, axis=0, method="inverted_cdf").T
 
 
 def quantile_table(
     first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], start: datetime.date | None
 ) -> "pd.DataFrame":
-    """From blocks of (label, target, origin, days, quantiles). `first` names what the labels are."""
+    """Tabulate blocks of (label, target, origin, days, quantiles). `first` names the column of labels."""
     import pandas as pd
 
     labels, targets, origins, days, quantiles = zip(*blocks, strict=True)

@@ -30,7 +30,7 @@ _MISSED_FALL = 20
 
 
 class ForecastOptions(NamedTuple):
-    """As the caller gave them. `forecast` and `backtest` describe each."""
+    """The options as the caller gave them. `forecast` and `backtest` describe each."""
 
     horizon: int = 14
     drift: Drift = ()
@@ -52,7 +52,7 @@ class ForecastTerms:
     """The checked options and data of one place.
 
     Attributes:
-        held: The schedules that count as data, and are therefore cut at each origin.
+        held: The schedules that count as data, and are therefore frozen at each origin.
         last: The latest origin.
         vintages: For some series and origins, values as they were then published.
     """
@@ -102,14 +102,14 @@ class ForecastTerms:
         values = values[days <= origin]
         days = days[days <= origin]
         if (then := self.vintages.get(name, {}).get(origin)) is not None:
-            # A 0 on a day that has no row of its own is no report, and closes no interval.
+            # A 0 on a day that has no row of its own is no report, and does not end an interval.
             is_report = (then.values != 0) | (self.observe[name].covers != "interval")
             revised = then.on(every := np.union1d(days, then.days[is_report & (then.days <= origin)]))
             days, values = every, np.where(np.isnan(revised), DatedValues(days, values).on(every), revised)
         return DatedValues(days, values)
 
     def known(self, name: str, origin: int) -> DatedValues:
-        """The same without missed reports, and with a provisional last value scaled up."""
+        """As `published`, but without missed reports, and with a provisional last value scaled up."""
         days, values = self.published(name, origin)
         values[self.missed(name, values)] = np.nan
         period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
@@ -133,7 +133,7 @@ class ForecastTerms:
 
     @property
     def is_tracked(self) -> bool:
-        """Whether the model is tracked through the data, rather than fitted as `fit` does it."""
+        """Whether the model is tracked by the Kalman smoother, rather than fitted as by `fit`."""
         options = self.options
         return bool(options.drift) or options.window is not None or options.damping is not None
 

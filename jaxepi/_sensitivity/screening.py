@@ -124,7 +124,7 @@ def prcc(
 ) -> "xr.Dataset":
     """Partial rank correlation of each input with each output, on a Latin hypercube of `n` runs.
 
-    It shows the direction of an effect, and sees only effects that keep one direction. The arguments that
+    It shows the direction of an effect, and detects only effects that are monotonic. The arguments that
     it shares with `sobol` mean the same here.
 
     Returns:
@@ -168,7 +168,7 @@ def prcc(
 
 
 def _partial_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Of each column of `x` with each of `y`, given the other columns of `x`, from one regression."""
+    """The partial correlation of each column of `x` with each of `y`, given the other columns of `x`."""
     x, y = x - x.mean(axis=0), y - y.mean(axis=0)
     precision = np.linalg.inv(x.T @ x)
     coefficients = precision @ (x.T @ y)

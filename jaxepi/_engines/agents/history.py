@@ -2,7 +2,7 @@
 
 The meetings of two agents in a step are Poisson, with a mean in proportion to the contacts of each, and
 independent from pair to pair. So the infectious contacts of an agent are Poisson too, and independent from
-agent to agent. Drawing their outcome directly has exactly the law of drawing the pairs, at no cost for each.
+agent to agent. Sampling their outcome directly is equal in distribution to sampling pairs, and much cheaper.
 
 The device takes steps while the arrays have room for newcomers, and the host then enlarges them.
 """
@@ -66,7 +66,7 @@ def _fused(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
 
 
 class Step:
-    """From time `t` to `t + 1`. In each half, an agent's event is the number of a line of the ledger."""
+    """One step, from `t` to `t + 1`. In each half of it, an agent's event is an index into the ledger."""
 
     def __init__(self, agents: Agents, traits: dict[str, Array], p: Values, t: Array, key: Array) -> None:
         self.agents, self.traits, self.p, self.t, self.key = agents, traits, p, t, key
@@ -167,7 +167,7 @@ class Step:
 
 
 def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -> Array:
-    """For each group, the infectious partners that an agent meets for each contact that it offers.
+    """For each group, the infectious partners that an agent meets per contact that it seeks.
 
     Each agent begins half of its contacts. So the two sides of a partnership always balance, and where one
     side offers more than the other, they settle halfway.
@@ -178,7 +178,7 @@ def _exposure(preference: np.ndarray, offers: Array, infectious_offers: Array) -
 
 
 class PartialRun(NamedTuple):
-    """A run up to time `t`. The `stocks` are counted afresh each time, never taken from the `ledger`."""
+    """A run up to time `t`. The `stocks` are recounted at each step, never derived from the `ledger`."""
 
     t: Array | np.int64
     crowd: Crowd

@@ -17,7 +17,7 @@ from jaxepi._model.numbers import Array, as_share
 
 # A point this close to a face of the unit box lies on that bound.
 ON_BOUND = 1e-7
-# Starts agree within this share of a sum of squares, or this much of minus twice a log-likelihood.
+# Starts agree within this fraction of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
 
 
@@ -27,7 +27,7 @@ class Estimate:
 
     Attributes:
         batch, member: Where the problem is compiled, and its number there.
-        rung: Holds `rtol` at the point.
+        rung: The solver setting that meets `rtol` at the point.
         minima: Where each start ended.
         _found: The batch's evaluation at the point. With many unknowns it has no derivatives.
     """
@@ -42,7 +42,7 @@ class Estimate:
 
     @functools.cached_property
     def found(self) -> Evaluation[np.ndarray]:
-        """With the gradient and the curvature."""
+        """The evaluation at the estimate, including the gradient and the curvature."""
         found = self._found
         if not found.curvature.size:
             found = take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
@@ -145,7 +145,7 @@ class Estimate:
         return self.count / self.residual_dof if self.scatter_is_fitted else 1.0
 
     def quantile(self, level: float) -> float:
-        """How many standard deviations an interval reaches: Student's, where the scatter was fitted."""
+        """The critical value of an interval: Student's t if the noise variance was fitted, else normal."""
         from scipy import special
 
         share = (1 + as_share(level, "level")) / 2
@@ -173,7 +173,7 @@ class Estimate:
 
     @functools.cached_property
     def root(self) -> np.ndarray:
-        """The covariance is `root @ root.T`. An unknown that the data press on a bound stays near it."""
+        """A square root of the covariance, `root @ root.T`. An unknown at an active bound stays near it."""
         return covariance_root(self.precision + np.diag(self.bound_gradient**2))
 
     @functools.cached_property

@@ -24,7 +24,7 @@ _MOST_AXES, _STRETCHES = 4, np.array([1, 1.25, 1.5, 2, 2.5, 3])
 _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 # A draw fails the check if its deviance lies in this tail, or is this many times what a quadratic predicts.
 _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
-# This share of the draws may fail, or of the refits. So many are checked at least, to measure the share.
+# The fraction of draws or refits that may fail, and the fewest draws that are checked to estimate it.
 MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
 # A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
@@ -58,9 +58,9 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 
 
 def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """Laplace's approximation with the sandwich covariance, truncated to the box by Gibbs sampling.
+    """Draws from the Laplace approximation with sandwich covariance, truncated to the box by Gibbs sampling.
 
-    Steps along its principal axes mix at once where no bound is near. Steps along the box's leave corners.
+    Moves along its principal axes mix at once far from a bound. Moves along the box's axes escape corners.
     """
     precision, factors = estimate.sandwich.precision, estimate.sandwich.variance_factors(random, count)
     gradient = estimate.bound_gradient * np.diag(precision) / np.diag(estimate.precision)
@@ -133,7 +133,7 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     moves = 2 * np.vstack([-axes, axes])
     probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
     losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1))).loss
-    # At the fitted size of the noise, since the draws have Student's tails already.
+    # This uses the fitted noise variance, since the draws already have Student's tails.
     rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
     rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
     shares = rises.reshape(len(_STRETCHES), -1) / ((moves @ estimate.precision) * moves).sum(1)
@@ -173,7 +173,7 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
 
 
 def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """From the fitted model. Where least squares stands, by the wild bootstrap (Wu 1986)."""
+    """Simulate data from the fit; by the wild bootstrap (Wu 1986) where least squares is not rejected."""
     problem, parts = estimate.problem, []
     for observation, report in ((each.model, each.report) for each in estimate.series):
         name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))

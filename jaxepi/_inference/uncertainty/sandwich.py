@@ -1,7 +1,7 @@
 """The sandwich covariance (Huber 1967) of an estimate whose data do not follow the stated noise.
 
 The bread is the inverse Fisher information. The meat is the covariance of the score under each series' error
-model, a `Scatter`. Where the residuals agree with the stated noise, everything here is the likelihood's own.
+model, a `Scatter`. Where the residuals agree with the stated noise, it reduces to the model-based covariance.
 """
 
 import functools
@@ -24,7 +24,7 @@ _ROUNDING = 1e-13
 EXACT = 1e-3
 # An error model has a variance function, a scale and two numbers of autocorrelation.
 _FEWEST_VALUES = 5
-# The GLS update is kept only if it moves each curve by less than this share of its area.
+# The GLS update is kept only if it moves each curve by less than this fraction of its area.
 _LARGEST_UPDATE = 0.5
 # An error model does not describe residuals that have this many times its variance.
 _MISFIT = 2.0
@@ -34,7 +34,7 @@ _MOST_DIRECTIONS, _MOST_DIRECTIONS_AMONG_MANY, _MANY_SERIES = 24, 6, 9
 
 
 class _ErrorModels(NamedTuple):
-    """Those that reject the stated noise, their restricted deviance, and the GLS update of the estimate."""
+    """The error models that reject the stated noise, their restricted deviance, and the GLS update."""
 
     scatters: dict[str, Scatter]
     deviance: float
@@ -42,7 +42,7 @@ class _ErrorModels(NamedTuple):
 
 
 class Sandwich:
-    """The uncertainty of an estimate, allowing for the scatter that its residuals show.
+    """The robust covariance of an estimate, allowing for the variance and correlation of its residuals.
 
     Attributes:
         basis: Directions in the box, as columns, in which the bread is the identity.
@@ -53,7 +53,7 @@ class Sandwich:
 
     @functools.cached_property
     def residuals(self) -> dict[str, Residuals]:
-        """At the estimate, with Jacobians along `basis`."""
+        """The residuals at the estimate, with Jacobians along `basis`."""
         found = self._linearised(self.estimate.point, self.estimate.means)
         # The error of finite differences must not let the data hold more than all the information.
         eigenvalues, axes = np.linalg.eigh(_information(found))
@@ -91,8 +91,8 @@ class Sandwich:
     def scatters(self) -> dict[str, Scatter]:
         """The error model of each series whose residuals reject its noise, by two-step feasible GLS.
 
-        A fit with the wrong weights misses the most precise data, which would pass for more scatter. So the
-        error models are estimated again after one step of generalised least squares (GLS).
+        A fit with the wrong weights misses the most precise data, which would look like extra variance. So
+        the error models are estimated again after one step of generalised least squares (GLS).
         """
         estimate, among = self.estimate, len(self.estimate.means)
         tested = [
@@ -138,7 +138,7 @@ class Sandwich:
             candidates = Candidates(each._replace(errors=errors, jacobian=(directions * sizes)[:, :most]))
             deviance += candidates.deviances.min() + np.log(each.stated).sum()
             reweighted = reweighted + _normal_equations(each, candidates) - normal[name]
-            # Data that scatter less than a fully given noise do not make the estimate more precise.
+            # Underdispersion relative to a fully specified noise does not make the estimate more precise.
             if (scatter := candidates.posterior(len(every))) and (
                 self.estimate.scatter_is_fitted
                 or np.trace(scatter.meat(every[name]).mean(0)) > np.sum(every[name].jacobian ** 2)
@@ -165,7 +165,7 @@ class Sandwich:
 
     @functools.cached_property
     def _meats(self) -> np.ndarray:
-        """One for each draw of the error models. Along `basis`, each is also the estimate's covariance."""
+        """The meat under each draw of the error models. In `basis` it is also the estimate's covariance."""
         found = np.eye(len(self.basis))[None]
         if (borrowed := self.estimate.problem.borrowed_excess) is not None:
             found = found + self.basis.T @ borrowed @ self.basis
@@ -178,12 +178,12 @@ class Sandwich:
 
     @functools.cached_property
     def _meat(self) -> np.ndarray:
-        """The harmonic mean, which for an estimated variance is the scale of Student's t."""
+        """The harmonic mean of the meats, which for an estimated variance is the scale of Student's t."""
         return np.linalg.inv(np.linalg.inv(self._meats).mean(axis=0))
 
     @functools.cached_property
     def _by_unknown(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each unknown's variance over the likelihood's, and its degrees of freedom (Satterthwaite 1946)."""
+        """Each unknown's variance inflation factor, and its degrees of freedom (Satterthwaite 1946)."""
         # `root` holds the unknowns to any active bound or ordering.
         root = self.estimate.root
         along = np.linalg.solve(self.basis, root @ (self.estimate.jacobian @ root).T).T + 1e-300
@@ -229,7 +229,7 @@ class Sandwich:
         return freedom / random.chisquare(freedom, count)
 
     def critical_rise(self, tail: float) -> float:
-        """The rise in deviance that this share of the draws should exceed, by Satterthwaite's method."""
+        """The rise in deviance that this fraction of the draws should exceed, by Satterthwaite's method."""
         from scipy import special
 
         if not self.is_corrected:
@@ -266,7 +266,7 @@ class Sandwich:
     def _predictive(self) -> dict[str, Scatter]:
         """The error models of new observations.
 
-        A curve that misses the data leaves smooth residuals, which pass for small, correlated errors. New
+        A curve that misses the data leaves smooth residuals, which look like small, correlated errors. New
         values will miss it by as much as the old ones, so their variance is then that of the residuals.
         """
         found = {}
