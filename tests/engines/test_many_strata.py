@@ -40,7 +40,7 @@ def crowded():
     """Flows with ceilings beside those without: births that read N, a season, doses and a full ward."""
     flows = {
         "infection": je.Infection("S", "I", {"I": "beta"}),
-        "recovery": je.Flow("I", "R", lambda t, y, p: 0.5 / (1 + y.I / 20)),
+        "recovery": je.Flow("I", "R", lambda t, y, p: 0.5 / (1 + y.own.I / 20)),
         "waning": je.Flow("R", "S", lambda t, y, p: 0.2 * (1 + jnp.sin(t))),
         "births": je.Flow(None, "S", lambda t, y, p: 0.02 * y.N),
         "deaths": je.Flow("I", None, 0.3),
@@ -82,3 +82,13 @@ def test_a_senseless_rate_is_a_fault_only_where_somebody_takes_it():
     assert je.ensemble(model, {"stay": stay, "go": 1.0 * (stay > 0)}, **given).ok.all()
     with pytest.warns(je.JaxepiWarning, match="NaN or infinite"):
         assert not je.ensemble(model, {"stay": stay, "go": np.ones(12)}, **given).ok.any()
+
+
+def test_a_rate_must_say_whose_people_it_reads_beside_a_contact_matrix():
+    flows = {
+        "infection": je.Infection("S", "I", {"I": "beta"}),
+        "recovery": je.Flow("I", "R", lambda t, y, p: 0.5 / (1 + y.I / 20)),
+    }
+    model = je.Model("ward", list("SIR"), {"beta": 1.5}, flows)
+    with pytest.raises(je.InputError, match=r"y\.own\.I"):
+        model.stratify("patch", 2, mixing=np.ones((2, 2)))
