@@ -7,10 +7,12 @@ import logging
 import signal
 import socket
 from collections.abc import Callable, Generator, Sequence
+from types import ModuleType
 from typing import Any
 from urllib.parse import urlsplit
 
 import jax
+import numpy as np
 
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import Block, Result
@@ -20,7 +22,7 @@ from jaxepi._model.numbers import brief
 
 # How often a block is tried again after its worker or its node has died.
 _RETRIES = 5
-_PATIENCE_SECONDS = 5
+_CONNECT_SECONDS = 5
 _HOW = (
     "Start one with `ray start --head`, and give its address as 'HOST:6379', or 'auto' on one of its nodes."
 )
@@ -28,8 +30,8 @@ _HOW = (
 _joined: list[str] = []
 
 
-def connect(address: Any) -> Any:
-    """Ray, connected to the cluster at `address`. It stays so, and workers keep their kernels."""
+def connect(address: object) -> ModuleType:
+    """Connect to the cluster at `address` and return Ray. It stays connected, so workers keep kernels."""
     if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
     ray = import_extra("ray", "ray", "Running on a cluster")
@@ -44,7 +46,7 @@ def connect(address: Any) -> Any:
     try:
         if address != "auto":
             # Ray itself would go on trying for many minutes.
-            socket.create_connection(_endpoint(address), _PATIENCE_SECONDS).close()
+            socket.create_connection(_endpoint(address), _CONNECT_SECONDS).close()
         handler = signal.getsignal(signal.SIGTERM)
         ray.init(address, logging_level=logging.WARNING)
         if callable(handler) and signal.getsignal(signal.SIGTERM) is not handler:
@@ -70,7 +72,7 @@ def offers(address: str, resource: str) -> bool:
 
 
 def run_on_cluster(
-    job: Callable[[Block, Any], Result], blocks: Sequence[Block], address: str, resource: str
+    job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], address: str, resource: str
 ) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish. Each takes one "GPU" or one "CPU"."""
     ray = connect(address)
@@ -87,9 +89,9 @@ def run_on_cluster(
     # Without max_calls=0, Ray ends a GPU's worker after each task, and the compiled kernel with it.
     task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(shipping.run_block)
     waiting = iter(blocks)
-    running: dict[Any, Block] = {}
-    # If the caller leaves, the few blocks in flight run to their end. Cancelling a task just as it finishes
-    # can make Ray abort the caller's process, with all its results.
+    running: dict[object, Block] = {}
+    # If the caller stops iterating, the few blocks in flight run to their end. Cancelling a task just as it
+    # finishes can make Ray abort the caller's process, with all its results.
     while True:
         # Enough to keep every worker fed and an autoscaler asking for more, but memory stays flat.
         room = 3 * int(ray.cluster_resources().get(resource, 0)) + 2 - len(running)
@@ -104,11 +106,11 @@ def run_on_cluster(
             yield running.pop(done), jax.tree.map(_owned, result)
 
 
-def _owned(leaf: Any) -> Any:
-    return leaf.copy() if hasattr(leaf, "flags") else leaf
+def _owned(leaf: object) -> object:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _fetch(ray: Any, done: Any) -> Any:
+def _fetch(ray: ModuleType, done: object) -> Any:
     try:
         return ray.get(done)
     except ray.exceptions.RayTaskError as error:

@@ -1,4 +1,4 @@
-"""`jax.jit` for outermost calls, with the compiler options that pay on a CPU."""
+"""`jax.jit` for outermost calls, with the compiler options that speed up a CPU."""
 
 import functools
 import threading
@@ -21,7 +21,7 @@ Made = TypeVar("Made")
 _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-# For a program that only calls kernels. Optimising the little between them takes most of its compile time.
+# For a program that only calls kernels, where optimising the glue code takes most of the compile time.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 _probe = jax.jit(lambda: False)
@@ -34,12 +34,12 @@ def inside_jit() -> bool:
     return get_opaque_trace_state() != _EAGER and isinstance(_probe(), jax.core.Tracer)
 
 
-def host_call(function: Callable[..., Any], like: Any, device: Any) -> Callable[..., Any]:
-    """A function of NumPy's arrays, with results `like` these, as an operation on that device."""
+def host_call(function: Callable[..., object], like: object, device: jax.Device) -> Callable[..., Any]:
+    """Wrap a NumPy function as a host callback for `device`. Its results are shaped as `like` is."""
     types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     if not is_cpu(device):
         return functools.partial(jax.pure_callback, function, types)
-    # On a CPU `pure_callback` waits for copies by the very threads that it may be blocking.
+    # On a CPU `pure_callback` can deadlock: it waits for copies by the threads that it may be blocking.
     return buffer_callback(
         lambda _, out, *given: put(jax.tree.map(np.asarray, out), ..., function(*given)), types
     )
@@ -50,7 +50,7 @@ def shared_by_threads(make: Callable[Keys, Made]) -> Callable[Keys, Made]:
     cached, lock = functools.lru_cache(maxsize=64)(make), threading.RLock()
 
     @functools.wraps(cached)
-    def get(*keys: Any, **named: Any) -> Made:
+    def get(*keys: object, **named: object) -> Made:
         with lock:
             return cached(*keys, **named)
 
@@ -61,10 +61,10 @@ class Compiled:
     """`function`, compiled for whichever device it is called on. Never call it under a transformation."""
 
     def __init__(
-        self, function: Callable[..., Any], one_thread: bool = True, only_calls: bool = False
+        self, function: Callable[..., object], one_thread: bool = True, only_calls: bool = False
     ) -> None:
         @functools.wraps(function)
-        def precisely(*args: Any) -> Any:
+        def precisely(*args: object) -> object:
             with whole_products(args):
                 return function(*args)
 
@@ -72,16 +72,16 @@ class Compiled:
         self._options = (
             _CPU_OPTIONS | (_ONE_THREAD if one_thread else {}) | (_UNOPTIMISED if only_calls else {})
         )
-        self._jitted: dict[Any, Callable[..., Any]] = {}
+        self._jitted: dict[jax.Device, Callable[..., object]] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *args: Any, device: Any = None) -> Any:
+    def __call__(self, *args: object, device: jax.Device | None = None) -> Any:
         # Always naming the device keeps "the default" and that same device by name to one compilation.
         device = device or local_devices()[0]
         with jax.default_device(device):
             return self._call(device, args)
 
-    def _call(self, device: Any, args: tuple[Any, ...]) -> Any:
+    def _call(self, device: jax.Device, args: tuple[object, ...]) -> object:
         if device not in self._jitted:
             # One thread compiles while the others wait, rather than all compiling the same thing.
             with self._lock:
@@ -89,7 +89,7 @@ class Compiled:
                     return self._first_call(device, args)
         return self._jitted[device](*args)
 
-    def _first_call(self, device: Any, args: tuple[Any, ...]) -> Any:
+    def _first_call(self, device: jax.Device, args: tuple[object, ...]) -> object:
         jitted = jax.jit(self.function, compiler_options=self._options if is_cpu(device) else None)
         try:
             result = jitted(*args)

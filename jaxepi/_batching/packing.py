@@ -1,31 +1,33 @@
-"""Many small arrays as a few large ones. Each array that crosses to a device costs as much as many steps."""
+"""Many small arrays packed into a few large ones, since each transfer to a device costs many solver steps."""
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxepi._model.numbers import Array
 
 
 class _Structure(NamedTuple):
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[tuple[str, tuple[int, ...]], ...]
 
 
 @functools.partial(jax.tree_util.register_dataclass, data_fields=["vectors"], meta_fields=["layout"])
 @dataclass(frozen=True)
 class Packed:
-    """A pytree of host arrays, as one vector for each type of number."""
+    """A pytree of host arrays, as one vector for each dtype."""
 
-    vectors: dict[str, Array]
+    vectors: Mapping[str, Array]
     layout: _Structure
 
     @classmethod
-    def of(cls, tree: Any) -> "Packed":
+    def of(cls, tree: object) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
         by_type: dict[str, list[np.ndarray]] = {}
         layout = []

@@ -1,83 +1,85 @@
-"""Rows: pytrees of arrays with a leading axis, or a rule that makes them where they are needed."""
+"""Rows of a batch: pytrees of arrays with a leading axis, or a function that generates them on a device."""
 
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxepi._model.numbers import cast
 
+Rows = TypeVar("Rows")
+
 _KEY_BITS = 16
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """The rows `function(tables, numbers)`, which a GPU works out for itself.
+    """Lazy rows, `function(tables, numbers)`, which a GPU computes itself to save their transfer.
 
     Attributes:
-        function: Hashable, and written for NumPy's arrays and JAX's alike.
-        numbers: Rows that are far smaller than the result, such as the numbers of a design's runs.
-        dtype: That of the result's floats, if they are to be converted.
+        function: A hashable function that accepts both NumPy and JAX arrays.
+        numbers: Rows that are far smaller than the result, such as the indices of a design's runs.
+        dtype: The type to which the result's floats are cast, if any.
     """
 
     function: Callable[[Any, Any], Any]
-    tables: Any
-    numbers: Any
+    tables: object
+    numbers: object
     dtype: np.dtype | None = None
 
-    def on(self, device: Any) -> Any:
-        """The rows as arrays of that device; or of the host, if JAX lacks the 64 bits that draws need."""
+    def on(self, device: jax.Device) -> Any:
+        """Compute the rows on `device`; or on the host if x64, which the draws need, is off in JAX."""
         if not jax.enable_x64.value:
             return on_host(self)
         with jax.default_device(device):
             return _draw_on_device(self.function, self.dtype, self.tables, self.numbers)
 
 
-def _draw(function: Any, dtype: np.dtype | None, tables: Any, numbers: Any) -> Any:
+def _draw(function: Any, dtype: np.dtype | None, tables: object, numbers: object) -> Any:
     return function(tables, numbers) if dtype is None else cast(function(tables, numbers), dtype)
 
 
 _draw_on_device = jax.jit(_draw, static_argnums=(0, 1))
 
 
-def on_host(rows: Any) -> Any:
+def on_host(rows: object) -> Any:
     return _draw(rows.function, rows.dtype, rows.tables, rows.numbers) if isinstance(rows, Drawn) else rows
 
 
 def typed(rows: Any, dtype: np.dtype) -> Any:
-    """With their floats in `dtype`."""
+    """The rows with their floats cast to `dtype`."""
     is_drawn = isinstance(rows, Drawn)
     return Drawn(rows.function, rows.tables, rows.numbers, dtype) if is_drawn else cast(rows, dtype)
 
 
-def count_of(rows: Any) -> int:
+def count_of(rows: object) -> int:
     return len(jax.tree.leaves(rows.numbers if isinstance(rows, Drawn) else rows)[0])
 
 
-def _each(change: Callable[[np.ndarray], np.ndarray], rows: Any) -> Any:
+def _each(change: Callable[[np.ndarray], np.ndarray], rows: object) -> Any:
     if isinstance(rows, Drawn):
         return Drawn(rows.function, rows.tables, jax.tree.map(change, rows.numbers), rows.dtype)
     return jax.tree.map(change, rows)
 
 
-def take(rows: Any, which: Any) -> Any:
-    """Some rows. A range takes them without a copy."""
+def take(rows: Rows, which: Any) -> Rows:
+    """Select the rows `which`. A range gives views, not copies."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     return _each(lambda leaf: leaf[which], rows)
 
 
-def put(rows: Any, which: Any, part: Any) -> None:
-    """Write `part` over some rows."""
+def put(rows: object, which: Any, part: object) -> None:
+    """Write `part` in place over the rows `which`."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     for whole, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):
         whole[which] = values
 
 
-def padded(rows: Any, size: int) -> Any:
-    """With the last row repeated up to `size`, so that few sizes are ever compiled."""
+def padded(rows: Rows, size: int) -> Rows:
+    """Pad to `size` rows by repeating the last, so that few sizes are ever compiled."""
 
     def pad(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf, np.broadcast_to(leaf[-1], (size - len(leaf), *leaf.shape[1:]))])
@@ -86,12 +88,12 @@ def padded(rows: Any, size: int) -> Any:
 
 
 def power_of_two_within(most: int) -> int:
-    """The largest that does not exceed `most`, but at least 1."""
+    """The largest power of two that does not exceed `most`, but at least 1."""
     return 1 << max(most, 1).bit_length() - 1
 
 
 def power_of_two_for(count: int) -> int:
-    """The smallest that holds `count` rows."""
+    """The smallest power of two that is at least `count`."""
     return 1 << (count - 1).bit_length()
 
 
@@ -99,14 +101,14 @@ def split(count: int, size: int) -> list[range]:
     return [range(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def joined(parts: list[Any]) -> Any:
+def joined(parts: list[Rows]) -> Rows:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
-def alike_together(rows: Sequence[np.ndarray]) -> np.ndarray:
-    """An order of the rows that puts similar ones side by side, where they wait less for each other.
+def morton_order(rows: Sequence[np.ndarray]) -> np.ndarray:
+    """A permutation that puts similar rows side by side, so that the lanes of a vector diverge less.
 
-    It follows a Z-shaped curve through the ranges of their first few numbers.
+    It sorts by Morton code (Z-order) of the first element of each of the first few arrays.
     """
     count = len(rows[0])
     columns = [each.reshape(count, -1)[:, 0] for each in rows if each.size][:_KEY_BITS]
@@ -124,6 +126,6 @@ def alike_together(rows: Sequence[np.ndarray]) -> np.ndarray:
 
 @functools.cache
 def _interleaved(columns: int, bits: int) -> np.ndarray:
-    """For each column and each of its cells, the cell's bits at their places in the key."""
+    """For each column and each of its bins, the bin's bits at their positions in the Morton code."""
     spread = sum((np.arange(1 << bits) >> bit & 1) << bit * columns for bit in range(bits))
     return (spread << np.arange(columns)[:, None]).astype(np.uint16)

@@ -2,7 +2,9 @@
 
 import contextlib
 from collections.abc import Callable, Generator, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
+
+import jax
 
 from jaxepi._batching.blocks import run_locally, threads_for
 from jaxepi._batching.progress import ProgressBar
@@ -34,7 +36,7 @@ class Workers(NamedTuple):
 
     @property
     def on_accelerators(self) -> bool:
-        """With a cluster, this machine's own devices say nothing of that."""
+        """Whether the job runs on accelerators. With a cluster, the local devices do not matter."""
         if self.cluster is None:
             return (self.is_large or is_chosen()) and bool(accelerators())
         from jaxepi._batching.cluster import offers
@@ -48,7 +50,7 @@ class Workers(NamedTuple):
         return cpu_block_size(count, row_bytes, on_a_core)
 
     def run(
-        self, job: Callable[[range, Any], Result], blocks: Sequence[range], label: str = ""
+        self, job: Callable[[range, jax.Device], Result], blocks: Sequence[range], label: str = ""
     ) -> Generator[tuple[range, Result]]:
         """Yield each block with `job(block, device)`, in the order in which they finish.
 
@@ -68,7 +70,9 @@ class Workers(NamedTuple):
                 yield block, result
                 bar.advance(len(block))
 
-    def map(self, job: Callable[[range, Any], Result], count: int, size: int, label: str = "") -> Result:
+    def map(
+        self, job: Callable[[range, jax.Device], Result], count: int, size: int, label: str = ""
+    ) -> Result:
         """`run` over `count` rows in blocks of `size`, with the arrays of all results joined in order."""
         blocks = split(count, size)
         found = dict(self.run(job, blocks, label))
@@ -76,6 +80,6 @@ class Workers(NamedTuple):
 
 
 def cpu_block_size(count: int, row_bytes: int, wanted: int | None = None) -> int:
-    """By default, a quarter of a short job."""
+    """The rows in a block on a CPU. By default a short job is split into about four blocks."""
     least, most = _CPU_BLOCK_ROWS
     return power_of_two_within(min(wanted or max(count // 4, least), most, _BLOCK_BYTES // row_bytes))

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.meanings import COUNT_ADVICE, holds_numbers
-from jaxepi._data.messages import quoted, some
+from jaxepi._data.grid import per_cell
 from jaxepi._data.numbers import Numerals, decimal_mark, is_missing, is_number
 from jaxepi._data.options import ReadOptions, listed
-from jaxepi._data.spellings import is_long_period
-from jaxepi._data.table import DataTable
+from jaxepi._data.spellings import is_date, is_long_period
+from jaxepi._data.table import COUNT_ADVICE, DataTable, labelled, select
 from jaxepi._data.times import Times
-from jaxepi._data.wide import up_to_last
-from jaxepi._data.words import fold, names_time, says
+from jaxepi._data.words import fold, is_just, names_time, quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
+
+_SECOND_TABLE = "A second table, with other {}, starts on {}. Save each on its own."
+_LIKE_A_DATE = re.compile(r"\W*\d\S*(\s\S+){0,2}")  # up to three words, starting with a digit
 
 
 @dataclass
@@ -27,7 +27,6 @@ class Records:
 
     table: DataTable
     times: Times
-    time_columns: list[int]
     rows: np.ndarray
     columns: list[int]
     options: ReadOptions
@@ -37,11 +36,10 @@ class Records:
     @property
     def when(self) -> np.ndarray:
         """The time of each cell."""
-        values = self.times.values
         if not self.table.across:
-            return values[self.rows]
+            return self.times.values[self.rows]
         shape = len(self.table), len(self.table.across)
-        return np.broadcast_to(values, shape)[np.ix_(self.rows, self.places)].ravel()
+        return np.broadcast_to(self.times.values, shape)[np.ix_(self.rows, self.places)].ravel()
 
     @property
     def places(self) -> np.ndarray:
@@ -55,38 +53,29 @@ class Records:
         """The number in each cell, NaN for a missing mark."""
         cells, stored = self._cells(self.rows, self.columns)
         marks = listed(self.options.missing)
-        if marks:
-            codes, texts = cells.factorize()
-            folded = set(map(fold, marks))
-            marked = np.array([fold(text) in folded for text in texts], bool)[codes]
-            cells = cells.emptied(marked)
+        if folded := set(map(fold, marks)):
+            cells = np.where(per_cell(lambda text: fold(text) in folded, cells), "", cells)
         numerals = Numerals(cells)
-        separator = self.table.grid.separator
-        decimal = self.options.decimal or decimal_mark(numerals, self._circles(), separator, self.warnings)
-        self.decimal = decimal if numerals.proof or len(numerals.doubtful) else None
+        others, separator = self._other_cells(), self.table.grid.separator
+        decimal = self.options.decimal or decimal_mark(numerals, others, separator, self.warnings)
+        self.decimal = decimal if numerals.proof or len(numerals.ambiguous) else None
         values, unreadable = numerals.read(decimal)
         if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
             raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
         if unreadable.any():
             first = unreadable.argmax()
-            any_number = numerals.numeric().any() or (stored is not None and not np.isnan(stored).all())
+            problem = f"{quoted(cells[first])} ({self._place(first)}) is not a number"
+            any_number = numerals.numeric().any() or not np.isnan(stored).all()
             if not self.table.across and not any_number and len(self.rows) > 1:
-                raise InputError(
-                    f"{quoted(cells[first])} ({self._place(first)}) is not a number, nor is any other cell "
-                    f"there. {COUNT_ADVICE}"
-                )
-            raise InputError(
-                f"{quoted(cells[first])} ({self._place(first)}) is not a number "
-                f"({counted(unreadable.sum(), 'such cell')}). If it marks a missing value, list it in "
-                "`missing`."
-            )
+                raise InputError(f"{problem}, nor is any other cell there. {COUNT_ADVICE}")
+            such = counted(unreadable.sum(), "such cell")
+            raise InputError(f"{problem} ({such}). If it marks a missing value, list it in `missing`.")
         if (hidden := numerals.suppressed()).any():
             self.warnings.append(
                 f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
                 f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). These read as missing."
             )
-        if stored is not None:
-            values = np.where(np.isnan(stored), values, stored)
+        values = np.where(np.isnan(stored), values, stored)
         for mark in marks:
             values[values == pd.to_numeric(mark, errors="coerce")] = np.nan
         return values
@@ -95,79 +84,116 @@ class Records:
         row, column = divmod(int(cell), len(self.columns))
         return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
 
-    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[Cells, np.ndarray | None]:
-        """The cells that hold text, and the numbers of those that a workbook stores as numbers."""
-        cells, numbers = self.table.block(rows, columns), self.table.grid.numbers
-        if numbers is None:
-            return cells, None
-        stored = numbers[np.ix_(rows + self.table.start, columns)].ravel()
-        return cells.emptied(~np.isnan(stored)), stored
+    def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """The cells that hold text, and the numbers that a workbook stores in the others; else NaN."""
+        grid, block = self.table.grid, np.ix_(rows + self.table.start, columns)
+        cells = grid.cells[block].ravel()
+        stored = np.full(len(cells), np.nan) if grid.numbers is None else grid.numbers[block].ravel()
+        cells[~np.isnan(stored)] = ""
+        return cells, stored
 
-    def _circles(self) -> Iterator[Iterator[Numerals]]:
+    def _other_cells(self) -> Iterator[Iterator[Numerals]]:
         """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
         table = self.table
         rows = np.arange(len(table)) if table.across else np.flatnonzero(~np.isnan(self.times.values))
         yield iter([Numerals(self._cells(rows, self.columns)[0])])
-        others = [
-            n for n in table.labels if n not in self.columns + self.time_columns and holds_numbers(table, n)
-        ]
+        others = table.number_columns(self.columns + self.times.columns)
         yield (Numerals(self._cells(rows, [position])[0]) for position in others)
 
 
-def check_undated(records: Records, undated: np.ndarray) -> None:
+def gather(table: DataTable, times: Times, column: str | None, options: ReadOptions) -> Records:
+    """The records that `column` and `where` choose."""
+    warnings = list(times.warnings)
+    chosen, parts = select(table, options.where or {}, warnings)
+    if options.where and not options.sum_rows and _shares_dates(table, times, column, chosen):
+        warnings = list(times.warnings)  # 'M' and 'm' on one date are different things, so choose again
+        chosen, parts = select(table, options.where, warnings, exact=True)
+    if table.across:
+        data = rows_with_data(table, asked_for=bool(options.where) or column is not None)
+        chosen &= data
+        if column is not None:
+            chosen, parts = labelled(table, column, chosen, parts)
+        columns = np.array(table.across)[parts].tolist()
+        if (other := _second_header(table)) is not None and chosen[other:].any():
+            raise InputError(_SECOND_TABLE.format("dates", table.place(other)))
+        data &= ~np.isnan(times.values).all(axis=-1)
+    else:
+        data = ~np.isnan(times.values)
+        columns = [_only_column(table, times, options) if column is None else table.find(column)]
+        if columns[0] in times.columns:
+            advice = f" {COUNT_ADVICE}" * table.may_list_cases(times)
+            raise InputError(f"{quoted(column)} holds the dates. Name another column, or set `date`.{advice}")
+    records = Records(table, times, np.flatnonzero(chosen & data), columns, options, warnings)
+    (_check_yearless if table.across else _check_undated)(records, np.flatnonzero(chosen & ~data))
+    check_widths(table, data, records.warnings)
+    if not len(records.rows) or (table.crossing and np.isnan(records.when).all()):
+        raise InputError("None of the chosen rows has a date and a number. Check `where`.")
+    return records
+
+
+def _shares_dates(table: DataTable, times: Times, column: str | None, rows: np.ndarray) -> bool:
+    """Whether some rows give several numbers for one date."""
+    if table.across and not table.crossing:
+        return column is None and int(rows.sum()) > 1
+    return pd.Index(times.values[rows].ravel()).dropna().has_duplicates and not table.subcolumns
+
+
+def _only_column(table: DataTable, times: Times, options: ReadOptions) -> int:
+    ignored = times.columns + table.find_all(options.where or {})
+    free = [n for n in table.labels if n not in ignored]
+    candidates = table.number_columns(ignored) or [n for n in free if any(map(is_number, table.sample(n)))]
+    if len(candidates) > 1 and times.period == "week":  # the weeks' own numbers are no series
+        candidates = [n for n in candidates if table.names[n] not in times.numbered_by]
+    if len(candidates) == 1:
+        return candidates[0]
+    listing = table.may_list_cases(times)
+    if listing and all(table.cannot_be_added(n) for n in candidates):
+        raise InputError(f"No column holds numbers of people. {COUNT_ADVICE}")
+    names = [quoted(table.names[n]) for n in candidates or table.labels]
+    raise InputError(f"Name the `column` to read: {some(names, 25)}." + f" {COUNT_ADVICE}" * listing)
+
+
+def _check_undated(records: Records, undated: np.ndarray) -> None:
     """Pass over notes and totals; refuse a misspelled date or a second table; report any other number."""
     if not len(undated):
         return
     table, position = records.table, records.columns[0]
     dated = np.flatnonzero(~np.isnan(records.times.values))
-    last_dated = dated[-1]
-    values, lost, years = table.cells(position), [], []
-    time_cells = [table.cells(n) for n in records.time_columns]
-    for row in undated[values.lengths[undated] > 0]:
-        label, value = " ".join(cells[row].strip() for cells in time_cells).strip(), values[row].strip()
+    values, labels = table.cells(position), table.cells(records.times.columns)
+    last_dated, lost, years = dated[-1], [], []
+    for row in undated[values[undated] != ""]:
+        label, value = " ".join(labels[row]).strip(), values[row]
         if not is_number(value):
-            is_header = names_time(label) or fold(label) == fold(table.header[records.time_columns[0]])
+            is_header = names_time(label) or fold(label) == fold(table.header[records.times.columns[0]])
             renamed = not is_missing(value) and fold(value) != fold(table.header[position])
             if label and is_header and renamed and dated[0] < row < last_dated:
-                raise InputError(
-                    f"A second table, with other columns, starts on {table.place(row)}. Save each on its own."
-                )
+                raise InputError(_SECOND_TABLE.format("columns", table.place(row)))
         elif says(label, "total"):
             continue
         elif records.times.dated and is_long_period(label):
             years.append(label)
-        elif re.fullmatch(r"\W*\d\S*(\s\S+){0,2}", label[:200]) or (
-            row < last_dated and re.search(r"\d\d", label)
-        ):
+        elif _LIKE_A_DATE.fullmatch(label[:200]) or (row < last_dated and re.search(r"\d\d", label)):
             raise InputError(
                 f"{quoted(label)} ({table.place(row)}) is not a date like the others in its column "
                 f"({records.times.form}). Correct it, or set `date_format`."
             )
         elif label or row < last_dated or not _is_total(table, row):
             lost.append(f"{table.place(row)} ({quoted(label)}, with {value})")
-    if years:
-        records.warnings.append(
-            f"Left out {counted(len(years), 'row')} for a whole year or quarter: {some(years, len(years))}."
-        )
-    _warn_of_undated(records, lost)
+    _warn_left_out(records, years, "for a whole year or quarter")
+    _warn_left_out(records, lost, "with no date")
 
 
-def check_yearless(records: Records, rows: np.ndarray) -> None:
+def _check_yearless(records: Records, rows: np.ndarray) -> None:
     """Report the rows of a table of years by months or weeks that hold numbers but belong to no date."""
     table = records.table
-    lost = [
-        f"{table.place(row)} ({quoted(next(filter(None, cells)))})"
-        for row in rows
-        if any(map(is_number, cells := table.grid.row(table.start + row))) and not _is_total(table, row)
-    ]
-    _warn_of_undated(records, lost)
+    cells = {row: list(filter(None, table.grid.row(table.start + row))) for row in rows}
+    lost = [row for row in rows if any(map(is_number, cells[row])) and not _is_total(table, row)]
+    _warn_left_out(records, [f"{table.place(row)} ({quoted(cells[row][0])})" for row in lost], "with no date")
 
 
-def _warn_of_undated(records: Records, lost: list[str]) -> None:
-    if lost:
-        records.warnings.append(
-            f"Left out {counted(len(lost), 'row')} with no date: {some(lost, len(lost))}."
-        )
+def _warn_left_out(records: Records, rows: list[str], why: str) -> None:
+    if rows:
+        records.warnings.append(f"Left out {counted(len(rows), 'row')} {why}: {some(rows)}.")
 
 
 def _is_total(table: DataTable, row: int) -> bool:
@@ -178,33 +204,63 @@ def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> Non
     """Rows of data with more or fewer cells than the header may have their numbers under the wrong names."""
     grid = table.grid
     widths = grid.widths[table.start :]
-    if (widths == table.width).all() or not data.any():
+    if (widths == len(table.header)).all() or not data.any():
         return
     # A row whose date has moved to another column has too many cells, and no date where it should be.
-    rows = np.flatnonzero(data | ((widths > table.width) & up_to_last(data)))
+    rows = np.flatnonzero(data | ((widths > len(table.header)) & _up_to_last(data)))
     widths = widths[rows]
-    named = max((n + 1 for n, name in enumerate(table.header) if name), default=table.width)
+    named = max((n + 1 for n, name in enumerate(table.header) if name), default=len(table.header))
 
     def describe(row: int) -> str:
-        return (
-            f"{table.place(row)} has {counted(grid.widths[table.start + row], 'cell')} and the header {named}"
-        )
+        cells = counted(grid.widths[table.start + row], "cell")
+        return f"{table.place(row)} has {cells} and the header {named}"
 
-    beyond = range(table.width, min(widths.max(), table.width + 20))
-    for position in beyond:
-        for row in rows[table.cells(position).lengths[rows] > 0]:
-            if table.cells(position)[row].strip():
-                raise InputError(
-                    f"The cells do not line up: {describe(row)}. Quote any cell that holds "
-                    f"{grid.separator!r}, or check `separator` and `header`."
-                )
-    odd = rows[(widths < named) | (widths > max(table.width, np.median(widths)))]
+    if len(long := rows[(grid.cells[table.start + rows, len(table.header) :] != "").any(axis=1)]):
+        advice = f"Quote any cell that holds {grid.separator!r}, or check `separator` and `header`."
+        raise InputError(f"The cells do not line up: {describe(long[0])}. {advice}")
+    odd = rows[(widths < named) | (widths > max(len(table.header), np.median(widths)))]
     if len(odd) and grid.separator == " ":
-        raise InputError(
-            f"The cells do not line up: {describe(odd[0])}. Write NA in empty cells, or save as CSV."
-        )
+        raise InputError(f"The cells do not line up: {describe(odd[0])}. Write NA in empty cells.")
     if len(odd):
         warnings.append(
             f"The length of {counted(len(odd), 'row')} differs from the header's: {describe(odd[0])}. "
             "Cells were matched from the left; check that none has shifted and the file is not cut short."
         )
+
+
+def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
+    """The rows that are not empty, notes, headings, or more of the header."""
+    cells = table.cells(table.across)
+    numeric = np.asarray(Numerals(cells.ravel()).numeric().reshape(cells.shape).any(axis=1))
+    marked, labelled = (cells != "").all(axis=1), (table.cells(table.labels or [0]) != "").any(axis=1)
+    complete = table.grid.widths[table.start :] > table.across[-1]
+    data = numeric | marked | ((_up_to_last(numeric) | asked_for) & complete & labelled)
+    heads = table.grid.cells[table.top : table.start]
+    ends = [table.across[0], table.across[-1]]
+    for row, pair in enumerate(table.cells(ends).tolist()):
+        whole = table.grid.cells[table.start + row]
+        again = pair in heads[:, ends].tolist() and (not is_number(pair[0]) or list(whole) in heads.tolist())
+        data[row] &= not (again or is_date(pair[0]))
+    if not asked_for and len(table) > 1 and any(is_just(table.cells(n)[0], "week") for n in table.labels[:3]):
+        data[0] = False  # the numbers of the weeks
+    labels = table.cells([n for n in table.labels if n < table.across[0]])[numeric]
+    # Where labels repeat, a row with a label alone is a heading, and not a row of missing values.
+    if (data & ~numeric).any() and table.sections and len(set(map(tuple, labels))) < len(labels):
+        headings = table.sections[1][:, 0]
+        data[headings] &= numeric[headings]
+    return data
+
+
+def _second_header(table: DataTable) -> int | None:
+    """The row at which other dates head the columns, so that the header no longer holds."""
+    ends, seen = [table.across[0], table.across[-1]], False
+    own = table.grid.cells[table.top, ends].tolist()
+    for row, pair in enumerate(table.cells(ends).tolist()):
+        if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != own:
+            return row
+        seen = seen or any(map(is_number, pair))
+    return None
+
+
+def _up_to_last(flags: np.ndarray) -> np.ndarray:
+    return np.logical_or.accumulate(flags[::-1])[::-1]

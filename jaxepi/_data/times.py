@@ -3,29 +3,37 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.cells import Cells
-from jaxepi._data.days import day_number, iso, last_days_of_months, month_ends, read_days
-from jaxepi._data.messages import Locate, quoted
+from jaxepi._data.days import day_number, iso, month_ends, nearly_all, read_days, read_weeks, rolled_over
+from jaxepi._data.grid import as_cells, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
-from jaxepi._data.spellings import Fields, Kind, ends_of, is_day, is_long_period, split_fields
-from jaxepi._data.weeks import nearly_all, read_weeks
-from jaxepi._data.words import fold, is_counted, names_weeks, narrow, says
-from jaxepi._data.yearless import lacks_year, rolled_over, with_year
+from jaxepi._data.spellings import (
+    Fields,
+    Kind,
+    ends_of,
+    is_day,
+    is_long_period,
+    lacks_year,
+    split_fields,
+    with_year,
+)
+from jaxepi._data.words import Locate, fold, is_counted, names_weeks, narrow, quoted, says
 from jaxepi._errors import InputError
+from jaxepi._model import PERIOD, UNIT
 
-_EXCEL_EPOCH = -25_569  # 1899-12-30
+_EXCEL_EPOCH = -25_569  # Excel's day 0, 1899-12-30, in days since 1970
 # What databases and spreadsheets write for no date.
 _PLACEHOLDER = re.compile(
     r"(9999|0000|0001)\D?\d\d\D?\d\d|\d\d\D?\d\d\D?(9999|0000)|1899\D12\D3[01]|3[01]\D12\D1899|12\D3[01]\D1899"
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
-_LEAP_YEAR = 2000
-EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
+_LEAP_YEAR = 2000  # stands in for a missing year, so that 29 February is valid
+_EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
 
 
 @dataclass(frozen=True)
@@ -36,45 +44,37 @@ class Times:
     form: str
     dated: bool = True
     name: str = ""
+    columns: list[int] = field(default_factory=list)  # of the table, that the times come from
     warnings: list[str] = field(default_factory=list)
-    # "week" or "month", where each date is known to be the last day of one.
-    period: str | None = None
+    period: str | None = None  # "week" or "month", if each date is known to be the last day of one
     numbered_by: tuple[str, ...] = ()  # other columns that give the same weeks
-    # By column, the days from each date to another in its row.
-    spans: dict[int, np.ndarray] = field(default_factory=dict)
+    spans: dict[int, np.ndarray] = field(default_factory=dict)  # days to the date in each other column
     unit: str | None = None  # what plain numbers count, if they say so and it is not days
 
-    @property
-    def _counted(self) -> str:
-        return "day" if self.period else self.name or "time"
-
     def label(self, value: float) -> str:
-        return iso(value) if self.dated else f"{self._counted} {value:g}"
+        return iso(value) if self.dated else f"{'day' if self.period else self.name or 'time'} {value:g}"
 
-    def index(self, values: np.ndarray) -> pd.Index:
-        if self.dated:
-            return pd.DatetimeIndex((values.astype(np.int64) * 86_400_000_000).view("M8[us]"), name="date")
-        whole = (values == np.round(values)).all()
-        return pd.Index(values.astype(np.int64) if whole else values, name=self._counted)
+    def series(self, when: np.ndarray, values: np.ndarray, name: str | None) -> pd.Series:
+        """Values at some of these times, marked with their period or unit."""
+        whole = when.astype(np.int64) if (when % 1 == 0).all() else when
+        index = whole.astype("M8[D]").astype("M8[us]") if self.dated else whole
+        label = "date" if self.dated else "day" if self.period else self.name or "time"
+        series = pd.Series(values, pd.Index(index, name=label), name=name)
+        series.attrs = {key: mark for key, mark in ((PERIOD, self.period), (UNIT, self.unit)) if mark}
+        return series
 
 
 def read_times(
-    cells: Cells, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
+    cells: np.ndarray, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
 ) -> Times:
     """The times of a column whose header is `name`. Dates with no year may begin again at `blocks`."""
-    codes, texts = cells.factorize() if options.count else cells.compress()
+    codes, texts = pd.factorize(cells)
     if options.count:
-        texts = texts.emptied(_placeholders(texts, options))
-    column = _Column(
-        texts,
-        name,
-        options,
-        lambda text: locate(text if isinstance(codes, slice) else int(np.argmax(codes == text))),
-    )
+        texts = np.where(_placeholders(texts, options), "", texts)
+    column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
     times = column.read()
     if np.isnan(times.values).all():
-        example = next((text for text in texts if text.strip()), "")
-        if not example:
+        if not (example := next(filter(None, texts), "")):
             raise InputError(f"No row has a date in {quoted(name)}. Check `date`, `header` and `sheet`.")
         raise InputError(
             f"No dates were understood in {quoted(name)}, which starts with {quoted(example)}. Name the "
@@ -82,35 +82,29 @@ def read_times(
         )
     if options.year is not None:
         days = rolled_over(times.values[codes], options.year, blocks, locate)
-        return replace(
-            times, values=days, name=name, form=f"{times.form}; from {options.year} by their order"
-        )
+        form = f"{times.form}; from {options.year} by their order"
+        return replace(times, values=days, name=name, form=form)
     if times.dated and (stray := _stray(times.values)) is not None:
-        column.warnings.append(
-            f"{quoted(texts[stray])} ({column.locate(stray)}) lies years from every other date. Is it a slip?"
-        )
-    # Weeks that are read as plain numbers are the model's own time, and their heading must not say otherwise.
+        cell = f"{quoted(texts[stray])} ({column.locate(stray)})"
+        column.warnings.append(f"{cell} lies years from every other date. Is it a typo?")
+    # Numbers taken as model time must not be named 'week', or a model would refuse them as ambiguous.
     is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
     name = "time" if is_time else name
     return replace(times, values=times.values[codes], name=name, warnings=column.warnings)
 
 
-def _placeholders(texts: Cells, options: ReadOptions) -> np.ndarray:
+def _placeholders(texts: np.ndarray, options: ReadOptions) -> list[bool]:
     """Which cells of a line list only stand in for a date."""
     marks = set(map(fold, listed(options.missing)))
-    days = [re.split(r"[T ](?=\d\d?:)", narrow(text).strip())[0] for text in texts]
-    if sum(day.isdecimal() and len(day) >= 5 for day in days) > len(days) / 2:
-        marks.add("0")
-    flags = (
-        bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks)
-        for text, day in zip(texts, days, strict=True)
-    )
-    return np.fromiter(flags, bool, len(days))
+    days = {text: re.split(r"[T ](?=\d\d?:)", narrow(text).strip())[0] for text in texts}
+    if share(lambda day: day.isdecimal() and len(day) >= 5, days.values()) > 0.5:
+        marks.add("0")  # among serial numbers
+    return [bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks) for text, day in days.items()]
 
 
 def _stray(days: np.ndarray) -> int | None:
-    """The position of a first or last date that is far from the rest, for the time that those span."""
-    if not 3 < len(days) < 100_000 or len(ordered := np.unique(days[~np.isnan(days)])) < 4:
+    """The position of a first or last date that lies three years, and three spans, from the rest."""
+    if len(ordered := np.unique(days[~np.isnan(days)])) < 4:
         return None
     for end, rest in ((ordered[0], ordered[1:]), (ordered[-1], ordered[:-1])):
         if np.abs(rest - end).min() > max(3 * 365, 3 * np.ptp(rest)):
@@ -120,7 +114,7 @@ def _stray(days: np.ndarray) -> int | None:
 
 @dataclass
 class _Column:
-    texts: Cells
+    texts: np.ndarray
     name: str
     options: ReadOptions
     locate: Locate
@@ -139,16 +133,16 @@ class _Column:
         periods = np.count_nonzero(fields.kind) - days
         others = self.texts[fields.kind == int(Kind.OTHER)]
         if len(others) > days + periods:
-            if sum(ends_of(text) is not None for text in others[:20]) > min(len(others), 20) / 2:
+            if share(ends_of, others[:20]) > 0.5:
                 return self._ranges()
             sample, named = list(others[:50]), not says(self.name, "date")
-            if 2 * sum(lacks_year(text, named=named) for text in sample) > len(sample) and not days + periods:
+            if share(partial(lacks_year, named=named), sample) > 0.5 and not days + periods:
                 raise InputError(
                     f"The dates, such as {quoted(next(filter(lacks_year, sample)))}, have no year. "
                     "Set `year` to that of the first row. If they are no days, set `date_format`."
                 )
             whole_years = all(is_long_period(text) or not is_number(text) for text in others[:500])
-            if not days + periods or (_mostly_numbers(others) and not whole_years):
+            if not days + periods or (Numerals(others).numeric().mean() > 0.5 and not whole_years):
                 return self._numbers()
         return self._days(fields) if days >= periods else self._periods(fields)
 
@@ -161,19 +155,17 @@ class _Column:
                 f"`year` is for days that have none, such as '30 January', and {quoted(self.name)} holds "
                 "other times. Leave it out."
             )
-        return self._days(split_fields(Cells.of(days)))
+        return self._days(split_fields(as_cells(days)))
 
     def _ranges(self) -> Times:
         """Cells that give a first and a last day, dated by the last."""
-        ends = Cells.of(end for text in self.texts for end in ends_of(text) or ("", ""))
+        ends = as_cells(end for text in self.texts for end in ends_of(text) or ("", ""))
         both = replace(self, texts=ends, locate=lambda end: self.locate(end // 2))
         times = both._days(split_fields(ends))
         first, last = times.values.reshape(-1, 2).T
-        known = ~np.isnan(last)
-        monthly = (month_ends(first[known] - 1) == first[known] - 1) & (
-            month_ends(first[known]) == last[known]
-        )
-        period = "week" if nearly_all((last - first)[known] == 6) else "month" if monthly.all() else None
+        starts, stops = first[~np.isnan(last)], last[~np.isnan(last)]
+        monthly = (month_ends(starts - 1) == starts - 1) & (month_ends(starts) == stops)
+        period = "week" if nearly_all(stops - starts == 6) else "month" if monthly.all() else None
         return Times(last, f"{times.form}; ranges, dated by their last day", period=period)
 
     def _by_pattern(self, pattern: str) -> Times:
@@ -186,9 +178,7 @@ class _Column:
             raise InputError(f"`year` is for a day and a month, but `date_format` {pattern!r} has no %d.")
         year, full = ("", pattern) if has_year else (f" {_LEAP_YEAR}", f"{pattern} %Y")
         try:
-            stamps = [
-                pd.to_datetime(text.strip() + year, format=full, errors="coerce") for text in self.texts
-            ]
+            stamps = [pd.to_datetime(text + year, format=full, errors="coerce") for text in self.texts]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
         parts = np.array([(0, 0, 0) if pd.isna(at) else (at.year, at.month, at.day) for at in stamps])
@@ -196,8 +186,7 @@ class _Column:
 
     def _days(self, fields: Fields) -> Times:
         order = self.options.date_format if self.options.date_format in DAY_ORDERS else None
-        days, form = read_days(fields, self.texts, order, self.name, self.locate, self.warnings)
-        return Times(days, form)
+        return Times(*read_days(fields, self.texts, order, self.name, self.locate, self.warnings))
 
     def _periods(self, fields: Fields) -> Times:
         weekly = self._is_weekly(fields)
@@ -208,11 +197,10 @@ class _Column:
         if weekly:
             notation = re.match(r"\s*\d{4}-?W\d", self.texts[rows[0]]) is not None
             days[rows], form = read_weeks(
-                years, numbers, self.options.weeks, self.name, notation, lambda row: self.locate(rows[row])
+                years, numbers, self.options.weeks, self.name, lambda n: self.locate(rows[n]), None, notation
             )
             return Times(days, form, period="week")
-        last_days = last_days_of_months(years, numbers)
-        days[rows] = np.where((numbers >= 1) & (numbers <= 12), last_days, np.nan)
+        days[rows] = month_ends(day_number(years, numbers, 1))
         return Times(days, "months, dated by their last day", period="month")
 
     def _is_weekly(self, fields: Fields) -> bool:
@@ -238,7 +226,7 @@ class _Column:
         """Day numbers, or dates written as one number."""
         stated, texts = self.options.date_format, self.texts
         if any(map(is_counted, texts[:3])):
-            texts = Cells.of(re.sub(r"\D", "", text) if is_counted(text) else text for text in texts)
+            texts = as_cells(re.sub(r"\D", "", text) if is_counted(text) else text for text in texts)
         numerals = Numerals(texts)
         values, _ = numerals.read(self.options.decimal or decimal_mark(numerals, (), ",", self.warnings))
         values[~(np.abs(values) < 1e15)] = np.nan
@@ -247,9 +235,9 @@ class _Column:
             return Times(7 * values, "numbered weeks, of which week 1 ends on day 7", False, period="week")
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        typical = np.median(values[known][:: 1 + len(values) // 5000])
+        typical = np.median(values[known])
         from_zero = values[known].min() < 10_000
-        if stated == "excel" or (EXCEL_RANGE[0] <= typical <= EXCEL_RANGE[1] and not from_zero):
+        if stated == "excel" or (_EXCEL_RANGE[0] <= typical <= _EXCEL_RANGE[1] and not from_zero):
             in_range = (values > 60) & (values < 2_958_466)
             return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
         if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
@@ -263,27 +251,21 @@ class _Column:
             kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
             return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
         if 19e4 <= typical < 22e4 and not from_zero and (whole[known] % 100 <= 53).all():
-            return self._periods(
-                Fields(np.where(known, Kind.PAIR, Kind.OTHER), whole // 100, whole % 100, whole)
-            )
+            kinds = np.where(known, Kind.PAIR, Kind.OTHER)
+            return self._periods(Fields(kinds, whole // 100, whole % 100, whole))
         if not from_zero or stated or self.options.weeks:
             raise InputError(
                 f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not "
                 "show a year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or "
                 "name the year's column too with `date`."
             )
-        order = values[known]
-        if says(self.name, "week") and np.ptp(order) <= 53 and np.sum(abs(np.diff(order)) >= 51) == 1:
-            steps = np.diff(order)
-            if len(steps) > 1 and np.sum(abs(steps) == 1) == len(steps) - 1:
-                raise InputError(
-                    f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them "
-                    "would put the later year first. Add a column of years, and name both with `date`."
-                )
+        steps = np.abs(np.diff(values[known]))
+        wraps = (steps >= 51).sum() == 1 and (steps == 1).sum() == len(steps) - 1 > 0
+        if wraps and says(self.name, "week") and np.ptp(values[known]) <= 53:
+            raise InputError(
+                f"The week numbers in {quoted(self.name)} start again at New Year, so sorting them "
+                "would put the later year first. Add a column of years, and name both with `date`."
+            )
         said = f"{self.name} {self.texts[known.argmax()]}"
         unit = next((each for each in ("day", "week", "month", "year") if says(said, each)), "day")
         return Times(values, "plain numbers", dated=False, unit=None if unit == "day" else unit)
-
-
-def _mostly_numbers(texts: Cells) -> bool:
-    return bool(Numerals(texts).numeric().mean() > 0.5)

@@ -1,5 +1,6 @@
-"""The intervals of a run: between them lie the saved times and every jump, so no step crosses one."""
+"""The intervals of a run. Their edges are the saved times and all discontinuities, so no step crosses one."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, default_float, is_traced
 
-_MOST_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
+_MAX_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
 
 
 @jax.tree_util.register_dataclass
@@ -21,17 +22,17 @@ class Grid:
     """The edges that all runs of a batch share.
 
     Attributes:
-        edges: Rising times, from 0 to the last saved time.
+        edges: Increasing times, from 0 to the last saved time.
         saves: The index in `edges` of each saved time.
-        spans: For each schedule whose times are known on the host, its span after each edge.
-        changes: The index of the first edge, of each where a span changes, and then of the last, repeated.
-        daily: Whether the saved times are whole days in a row.
+        spans: For each schedule whose times are known on the host, the index of its piece after each edge.
+        changes: The indices of the first edge and of each where a piece changes, padded with the last.
+        daily: Whether the saved times are consecutive whole days.
     """
 
     edges: Array
     saves: Array
-    spans: dict[str, Array]
-    changes: Array = None
+    spans: Mapping[str, Array]
+    changes: Array
     daily: bool = field(default=False, metadata={"static": True})
 
     @classmethod
@@ -47,19 +48,25 @@ class Grid:
 
 
 class Interval(NamedTuple):
-    """One interval, or with a leading axis all of them."""
+    """One interval, or all of them stacked along a leading axis."""
 
     start: Array
     length: Array
-    # Whether its end is a saved time, and whether a count between two saved times closes there.
+    # Whether its end is a saved time, and whether a flow count between two saved times ends there.
     saved: Array
     counted: Array
-    # Each schedule's piece, and for each pulse's time whether it fires as the interval opens.
+    # Each schedule's piece, and for each pulse's time whether it fires at the interval's start.
     pieces: dict[str, Any]
     fires: dict[str, Array]
 
+    @staticmethod
+    def plain(start: Array, length: Array) -> "Interval":
+        """An interval with no schedule, pulse or saved time."""
+        never = np.zeros(start.shape, bool)
+        return Interval(start, length, never, never, {}, {})
 
-def saved_times(days: Any, times: Any) -> Array:
+
+def saved_times(days: object, times: object) -> Array:
     """The times at which a run is saved, from whichever of `days=` and `times=` was given."""
     if times is None:
         days = as_count(days, "days")
@@ -71,13 +78,13 @@ def saved_times(days: Any, times: Any) -> Array:
     if not is_traced(times):
         if not (np.isfinite(times).all() and times[0] >= 0 and times[-1] > 0 and (np.diff(times) > 0).all()):
             raise InputError("times must be finite, start at 0 or later, rise strictly, and end after 0.")
-        _require_reachable(times[-1])
+        _require_reachable(float(times[-1]))
     return times
 
 
 def _require_reachable(horizon: float) -> None:
-    if horizon > _MOST_INTERVALS:
-        raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MOST_INTERVALS:,} days.")
+    if horizon > _MAX_INTERVALS:
+        raise InputError(f"A run of {horizon:,.0f} days is too long. The most is {_MAX_INTERVALS:,} days.")
 
 
 def make_grid(
@@ -93,6 +100,7 @@ def make_grid(
         if model._clock is not None:
             raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
         return Grid(jnp.pad(times, (1, 0)), np.arange(1, len(times) + 1), {}, np.array([0, len(times)]))
+    times = np.asarray(times)
     changes = {
         name: schedule.times
         for name, schedule in schedules(model, inputs).items()
@@ -101,12 +109,12 @@ def make_grid(
     if model._clock is None:
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
-        edges = np.union1d(times, model._clock.openings(times[-1], _MOST_INTERVALS).astype(times.dtype))
+        edges = np.union1d(times, model._clock.openings(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))
     padding = 0
     if changes:
         jumps, plain = np.concatenate(list(changes.values())), len(edges)
         edges = np.union1d(edges, jumps[(jumps > 0) & (jumps < times[-1])]).astype(times.dtype)
-        # Empty intervals round the length up, so that moving a change off the grid compiles nothing new.
+        # Pad with empty intervals, so that moving a change off the grid causes no recompilation.
         added = len(edges) - plain
         room = min(len(jumps), 4) if added <= 4 else -(-added // 8) * 8
         padding = room - added
@@ -154,22 +162,22 @@ def intervals(model: Model, inputs: Inputs, grid: Grid) -> tuple[Interval, Array
 
 
 def spans_between_changes(model: Model, inputs: Inputs, grid: Grid) -> Interval:
-    """The intervals that are left if saved times cut none. Empty ones at the end fill a fixed number."""
+    """The intervals between changes, ignoring saved times. Empty ones at the end pad to a fixed number."""
     found, edges = schedules(model, inputs), jnp.asarray(grid.edges)
     if not found:
-        return Interval(edges[:1], edges[-1:] - edges[:1], None, None, {}, {})
+        return Interval.plain(edges[:1], edges[-1:] - edges[:1])
     kept = grid.changes[: 2 + sum(len(found[name].times) for name in grid.spans)]
     spans = {name: jnp.asarray(span)[kept] for name, span in grid.spans.items()}
-    return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans))[0]
+    return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans, kept))[0]
 
 
-def _rows(tree: Any, index: Array) -> Any:
+def _rows(tree: object, index: Array) -> Any:
     return jax.tree.map(lambda rows: rows[index], tree)
 
 
 def _merge(
-    edges: Array, saves: Array, spans: dict[str, Array], moved: dict[str, Array]
-) -> tuple[Array, Array, dict[str, Array]]:
+    edges: Array, saves: Array, spans: Mapping[str, Array], moved: Mapping[str, Array]
+) -> tuple[jax.Array, jax.Array, dict[str, Array]]:
     """Sort traced change times in among the edges, so that interval lengths carry their gradient.
 
     Spans come from counting along the sorted order, not from comparing times. An empty interval between
@@ -183,6 +191,6 @@ def _merge(
     order = jnp.argsort(jax.lax.stop_gradient(merged), stable=True)
     owner = jnp.asarray(owners)[order]
     edge_before = jnp.cumsum(owner == 0) - 1
-    spans = {name: jnp.asarray(span)[edge_before] for name, span in spans.items()}
-    spans |= {name: jnp.cumsum(owner == number) for number, name in enumerate(moved, start=1)}
-    return merged[order], jnp.argsort(order)[saves], spans
+    moving: dict[str, Array] = {name: jnp.asarray(span)[edge_before] for name, span in spans.items()}
+    moving |= {name: jnp.cumsum(owner == number) for number, name in enumerate(moved, start=1)}
+    return merged[order], jnp.argsort(order)[saves], moving

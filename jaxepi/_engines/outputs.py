@@ -60,13 +60,13 @@ def trajectory(name: str, *, by: Axes = None) -> Record:
 
 @dataclass(frozen=True)
 class Outputs:
-    """Checked outputs, and the records from which they are made."""
+    """Validated outputs, and the records from which they are computed."""
 
     model: Model
     start: datetime.date | None
     named: tuple[tuple[str, Output], ...]
     records: tuple[Record, ...]
-    # Of each output of one run.
+    # The shape of each output, for one run.
     shapes: dict[str, tuple[int, ...]] = field(compare=False)
     # The fingerprint of each output that is a function, which may read a variable that changes.
     computes: tuple[tuple[str, str], ...] = ()
@@ -99,7 +99,7 @@ class Outputs:
 
 def resolve_outputs(
     model: Model,
-    outputs: Any,
+    outputs: object,
     inputs: Inputs,
     times: Array,
     start: datetime.date | None,
@@ -150,12 +150,16 @@ def _checked(model: Model, record: Record) -> Record:
 
 
 def _traced(
-    model: Model, functions: Mapping[str, Any], inputs: Inputs, times: Array, start: datetime.date | None
+    model: Model,
+    functions: Mapping[str, Callable[[Run], Array]],
+    inputs: Inputs,
+    times: Array,
+    start: datetime.date | None,
 ) -> Any:
-    """Functions of the run as a program, whose first inputs are every trajectory."""
+    """Trace functions of the run to one jaxpr, whose first inputs are all the trajectories."""
     records = everything(model)
 
-    def apply(courses: list[Array], parameters: dict[str, Any], times: Array) -> list[Array]:
+    def apply(courses: list[Array], parameters: dict[str, object], times: Array) -> list[Array]:
         series = {record.name: course for record, course in zip(records, courses, strict=True)}
         run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
         return [_called(name, function, run) for name, function in functions.items()]
@@ -164,7 +168,7 @@ def _traced(
     return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
 
 
-def _called(name: str, function: Any, run: Run) -> Array:
+def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
         return jnp.asarray(in_scenario(function, run))
     except InputError:

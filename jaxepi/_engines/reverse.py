@@ -1,18 +1,27 @@
 """Reverse mode through loops of unknown length, which JAX cannot transpose.
 
-A loop writes its state to a tape at each turn. The backward pass reads the tape from its end, and pulls the
-cotangents through one turn at a time. So every method has a gradient, on the very steps that it chose.
+A loop writes its carry to a tape in each iteration. The backward pass reads the tape from its end, and
+applies one iteration's VJP at a time. So every method has a discrete adjoint, on the steps that it chose.
 """
 
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Primitive,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -20,10 +29,14 @@ from jaxepi._engines.lockstep import any_lane
 from jaxepi._kernels.program import ANY_LANE, CALLS, scan_operands
 from jaxepi._model.numbers import Array
 
-# The turns that a tape holds. A longer loop is run again from its start for each earlier stretch.
-_TAPE = 256
-# A cotangent for each of some variables, by its place among them. The others are zero.
+Carry = TypeVar("Carry")
+
+# The iterations that a tape holds. A longer loop is recomputed from its start for each earlier segment.
+_TAPE_SIZE = 256
+# Sparse cotangents, keyed by the position of their variable. Those left out are zero.
 Cotangents = dict[int, Array]
+# The iterations so far, the carry, and the tape.
+_Recording = tuple[jax.Array, list[Array], list[jax.Array]]
 Pullback = Callable[[Cotangents], Cotangents]
 
 
@@ -34,7 +47,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
     found, pullback = _Reverse().call(code, leaves, range(len(leaves)))
     results, aux = jax.tree.unflatten(jax.tree.structure(shapes), found)
 
-    def backward(cotangents: Any) -> Any:
+    def backward(cotangents: object) -> object:
         pulled = pullback(dict(enumerate(jax.tree.leaves(cotangents))))
         return jax.tree.unflatten(structure, _filled(pulled, leaves, range(len(leaves))).values())
 
@@ -42,7 +55,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
 
 
 def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A scalar `function`, of which `jax.grad` can take the gradient through any loops."""
+    """Wrap a scalar `function`, so that `jax.grad` can differentiate it through any loops."""
 
     def forward(x: Array) -> tuple[Array, Array]:
         value, pullback, _ = vjp(lambda x: (function(x), None), x)
@@ -53,8 +66,8 @@ def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return whole
 
 
-def on_trial(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, which may hold NaN without harm to a gradient, if its results are not used."""
+def nan_safe_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, whose NaNs do not reach a gradient if its results are unused."""
     return jax.jit(functools.partial(_trial, function))(*arguments)
 
 
@@ -67,7 +80,7 @@ def _unless_unused(pullback: Pullback, given: Cotangents) -> Cotangents:
     return {n: jnp.where(is_used | lax.is_finite(x), x, 0) for n, x in pullback(given).items()}
 
 
-def _filled(cotangents: Cotangents, like: Sequence[Any], places: Iterable[int]) -> Cotangents:
+def _filled(cotangents: Cotangents, like: Sequence[Array], places: Iterable[int]) -> Cotangents:
     return {n: cotangents[n] if n in cotangents else jnp.zeros_like(like[n]) for n in places}
 
 
@@ -79,18 +92,20 @@ def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]])
     return [frozenset[int]().union(*(sources[n] for n in link)) for link in links]
 
 
-def _if(is_due: Array, update: Callable[[Any], Any], state: Any) -> Any:
-    """As a loop of one turn or none, since a kernel changes a loop's arrays in place."""
-    return lax.while_loop(lambda x: x[0], lambda x: (np.False_, update(x[1])), (is_due, state))[1]
+def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
+    """A conditional update, as a loop of at most one iteration, since kernels update a carry in place."""
+    return lax.while_loop(
+        lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (jnp.asarray(is_due), state)
+    )[1]
 
 
-def _loop_parts(step: Any) -> tuple[Any, int, range]:
-    """A loop's body, the place of its first operand among the loop's, and those of its carry in the body."""
-    if step.primitive.name == "while":
-        body, skipped = step.params["body_jaxpr"], step.params["cond_nconsts"]
-        return body, skipped, range(step.params["body_nconsts"], len(step.invars) - skipped)
-    fixed, carried = scan_operands(step.params)
-    return step.params["jaxpr"], 0, range(fixed, fixed + carried)
+def _loop_parts(eqn: JaxprEqn) -> tuple[ClosedJaxpr, int, range]:
+    """A loop's body, the index of the body's first operand, and the indices of the carry in the body."""
+    if eqn.primitive.name == "while":
+        body, skipped = eqn.params["body_jaxpr"], eqn.params["cond_nconsts"]
+        return body, skipped, range(eqn.params["body_nconsts"], len(eqn.invars) - skipped)
+    fixed, carried = scan_operands(eqn.params)
+    return eqn.params["jaxpr"], 0, range(fixed, fixed + carried)
 
 
 class _Reverse:
@@ -100,100 +115,105 @@ class _Reverse:
         self.sources, self.links = functools.cache(self._sources), functools.cache(self._links)
         self.compiled = functools.cache(lambda code: jax.jit(jaxpr_as_fun(code)))
 
-    def _sources(self, code: Any) -> list[frozenset[int]]:
-        """For each result of a jaxpr, the inputs in which it has a derivative."""
+    def _sources(self, code: Jaxpr | ClosedJaxpr) -> list[frozenset[int]]:
+        """For each result of a jaxpr, the indices of the inputs in which it has a derivative."""
 
-        def take(step: Any, operands: list[Any]) -> list[frozenset[int]]:
-            return _through(self.links(step), [x if type(x) is frozenset else frozenset() for x in operands])
+        def take(eqn: JaxprEqn, operands: list[Array]) -> list[frozenset[int]]:
+            return _through(self.links(eqn), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
         return [x if type(x) is frozenset else frozenset() for x in evaluate(code, given, take)]
 
-    def _links(self, step: Any) -> list[frozenset[int]]:
-        """The same for one equation."""
-        name, places = step.primitive.name, [frozenset([n]) for n in range(len(step.invars))]
+    def _links(self, eqn: Any) -> list[frozenset[int]]:
+        """For each result of one equation, the indices of the operands in which it has a derivative."""
+        name, places = eqn.primitive.name, [frozenset([n]) for n in range(len(eqn.invars))]
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
-            return self.sources(step.params[CALLS[name]])
+            return self.sources(eqn.params[CALLS[name]])
         if name == "cond":
-            branches = (_through(self.sources(each), places[1:]) for each in step.params["branches"])
+            branches = (_through(self.sources(each), places[1:]) for each in eqn.params["branches"])
             return [frozenset[int]().union(*each) for each in zip(*branches, strict=True)]
         if name in ("while", "scan"):
-            body, skipped, carry = _loop_parts(step)
+            body, skipped, carry = _loop_parts(eqn)
             places, before = places[skipped:], None
             while places != before:
                 before, after = places.copy(), _through(self.sources(body), places)
                 places[carry.start : carry.stop] = (places[n] | after[n - carry.start] for n in carry)
             return places[carry.start : carry.stop] + after[len(carry) :]
         every = frozenset(range(len(places) * (name != "stop_gradient")))
-        return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in step.outvars]
+        return [every if jnp.issubdtype(x.aval.dtype, jnp.inexact) else frozenset() for x in eqn.outvars]
 
-    def call(self, code: Any, arguments: Sequence[Any], active: Iterable[int]) -> tuple[list[Any], Pullback]:
+    def call(
+        self, code: Jaxpr | ClosedJaxpr, arguments: Sequence[Array], active: Iterable[int]
+    ) -> tuple[list[Array], Pullback]:
         """The results of a jaxpr, and their pullback to the `active` arguments."""
         jaxpr, active = getattr(code, "jaxpr", code), list(active)
         moving, recorded = {jaxpr.invars[n] for n in active}, []
 
-        def take(step: Any, operands: list[Any]) -> list[Any]:
-            own = tuple(n for n, x in enumerate(step.invars) if not isinstance(x, Literal) and x in moving)
-            results, pullback = self._step(step, operands, own)
+        def take(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
+            own = tuple(n for n, x in enumerate(eqn.invars) if not isinstance(x, Literal) and x in moving)
+            results, pullback = self._eqn(eqn, operands, own)
             if own:
-                links = zip(step.outvars, self.links(step), strict=True)
+                links = zip(eqn.outvars, self.links(eqn), strict=True)
                 moving.update(result for result, link in links if not link.isdisjoint(own))
-                recorded.append((step, pullback))
+                recorded.append((eqn, pullback))
             return results
 
         def backward(given: Cotangents) -> Cotangents:
-            sums: dict[Any, Array] = {}
+            sums: dict[Var, Array] = {}
 
-            def add(variables: Sequence[Any], cotangents: Cotangents) -> None:
+            def add(variables: Sequence[Var | Literal], cotangents: Cotangents) -> None:
                 for n, each in cotangents.items():
                     if not isinstance(x := variables[n], Literal) and x in moving:
                         sums[x] = ad.add_jaxvals(sums[x], each) if x in sums else each
 
             add(jaxpr.outvars, given)
-            for step, pullback in reversed(recorded):
-                if due := {n: sums.pop(x) for n, x in enumerate(step.outvars) if x in sums}:
-                    add(step.invars, pullback(due))
+            for eqn, pullback in reversed(recorded):
+                if due := {n: sums.pop(x) for n, x in enumerate(eqn.outvars) if x in sums}:
+                    add(eqn.invars, pullback(due))
             return {n: sums[jaxpr.invars[n]] for n in active if jaxpr.invars[n] in sums}
 
         return evaluate(code, arguments, take), backward
 
-    def _step(self, step: Any, operands: list[Any], active: tuple[int, ...]) -> tuple[list[Any], Any]:
-        name = step.primitive.name
-        # Work that a run does only for its neighbours' sake may be NaN, and zero times that is NaN too.
-        if name == "name" and step.params["name"] == ANY_LANE:
+    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+        name = eqn.primitive.name
+        # Work that a lane does only because others need it may be NaN, and a zero cotangent times that too.
+        if name == "name" and eqn.params["name"] == ANY_LANE:
             return operands, None
         if name in CALLS and not name.startswith(("custom_jvp", "custom_vjp")):
-            results, inner = self.call(step.params[CALLS[name]], operands, active)
-            return results, functools.partial(_unless_unused, inner) if step.params.get(
-                "name"
-            ) == "_trial" else inner
-        if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(step)):
-            return (self._while if name == "while" else self._scan)(step, operands, active)
+            results, inner = self.call(eqn.params[CALLS[name]], operands, active)
+            is_trial = eqn.params.get("name") == "_trial"
+            return results, functools.partial(_unless_unused, inner) if is_trial else inner
+        if name in ("while", "scan") and any(not link.isdisjoint(active) for link in self.links(eqn)):
+            return (self._while if name == "while" else self._scan)(eqn, operands, active)
         pullback = self._cond if name == "cond" else _primitive
-        return bind(step, operands), functools.partial(pullback, step, operands, active)
+        return bind(eqn, operands), functools.partial(pullback, eqn, operands, active)
 
-    def _cond(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Cotangents:
-        wanted = [n - 1 for n in active if any(n in self.links(step)[place] for place in given)]
+    def _cond(
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+    ) -> Cotangents:
+        wanted = [n - 1 for n in active if any(n in self.links(eqn)[place] for place in given)]
 
-        def through(branch: Any) -> Cotangents:
+        def through(branch: ClosedJaxpr) -> Cotangents:
             return _filled(self.call(branch, operands[1:], wanted)[1](given), operands[1:], wanted)
 
-        branches = [functools.partial(through, each) for each in step.params["branches"]]
+        branches = [functools.partial(through, each) for each in eqn.params["branches"]]
         return _shifted(lax.switch(operands[0], branches), 1)
 
-    def _turning_back(self, step: Any, operands: list[Any], active: Any, given: Cotangents) -> Any:
-        """A loop's cotangents after its last turn, and what takes them back over one turn.
+    def _iteration_vjp(
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+    ) -> Any:
+        """A loop's cotangents after its last iteration, and the VJP of one iteration.
 
-        They are those of its constants and its carry, by their places among the operands of its body.
+        They are those of its constants and its carry, keyed by their index among the body's operands.
         """
-        (body, skipped, carry), links = _loop_parts(step), self.links(step)
+        (body, skipped, carry), links = _loop_parts(eqn), self.links(eqn)
         like = operands[skipped:]
         reached = frozenset[int]().union(*(links[n] for n in given))
         moving = {*active, *(skipped + n for n in carry if not links[n - carry.start].isdisjoint(active))}
         wanted = sorted(n - skipped for n in reached & moving)
         last = _filled(_shifted(given, carry.start), like, (n for n in wanted if n < carry.stop))
 
-        def back(arguments: list[Any], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
+        def back(arguments: list[Array], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
             carried = {n - carry.start: each for n, each in after.items() if n in carry}
             pulled = _filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
             before = {n: pulled[n] if n in carry else ad.add_jaxvals(after[n], pulled[n]) for n in after}
@@ -201,41 +221,45 @@ class _Reverse:
 
         return last, back
 
-    def _scan(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
-        body, _, carry = _loop_parts(step)
+    def _scan(
+        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]
+    ) -> tuple[list[Array], Pullback]:
+        body, _, carry = _loop_parts(eqn)
         fixed, first, rows = (
             operands[: carry.start],
             operands[carry.start : carry.stop],
             operands[carry.stop :],
         )
-        length, reverse = step.params["length"], step.params["reverse"]
+        length, reverse = eqn.params["length"], eqn.params["reverse"]
 
-        def turn(state: list[Any], row: list[Any]) -> Any:
+        def iterate(state: list[Array], row: list[Array]) -> Any:
             found = self.compiled(body)(*fixed, *state, *row)
             return found[: len(carry)], (found[len(carry) :], state)
 
         def backward(given: Cotangents) -> Cotangents:
-            last, back = self._turning_back(step, operands, active, given)
+            last, back = self._iteration_vjp(eqn, operands, active, given)
             taped = tape, rows, {n: each for n, each in given.items() if n >= len(carry)}
             found = lax.scan(
                 lambda x, row: back([*fixed, *row[0], *row[1]], x, row[2]), last, taped, length, not reverse
             )
             return found[0] | found[1]
 
-        final, (stacked, tape) = lax.scan(turn, first, rows, length, reverse)
+        final, (stacked, tape) = lax.scan(iterate, first, rows, length, reverse)
         return final + stacked, backward
 
-    def _while(self, step: Any, operands: list[Any], active: Any) -> tuple[list[Any], Pullback]:
-        """All runs of a batch count the same turns, so that they write whole vectors to the tape."""
-        body, skipped, carry = _loop_parts(step)
+    def _while(
+        self, eqn: Any, operands: list[Array], active: tuple[int, ...]
+    ) -> tuple[list[Array], Pullback]:
+        """Tape a `while`. All runs of a batch share one iteration count, so they write whole vectors."""
+        body, skipped, carry = _loop_parts(eqn)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
 
-        def going(state: list[Any]) -> Array:
-            return self.call(step.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
+        def going(state: list[Array]) -> Array:
+            return self.call(eqn.params["cond_jaxpr"], [*operands[:skipped], *state], ())[0][0]
 
-        def turn(state: Any) -> Any:
+        def iterate(state: _Recording) -> _Recording:
             count, now, tape = state
-            place = count & (_TAPE - 1)
+            place = count & (_TAPE_SIZE - 1)
             tape = [
                 lax.dynamic_update_index_in_dim(*pair, place, 0, allow_negative_indices=False)
                 for pair in zip(tape, now, strict=True)
@@ -243,20 +267,20 @@ class _Reverse:
             return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
 
         @jax.jit
-        def record(most: Array, tape: list[Array]) -> Any:
+        def record(most: Array, tape: list[jax.Array]) -> _Recording:
             return lax.while_loop(
-                lambda x: (x[0] < most) & any_lane(going(x[1])), turn, (np.int32(0), first, tape)
+                lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, (jnp.int32(0), first, tape)
             )
 
         def backward(given: Cotangents) -> Cotangents:
-            last, back = self._turning_back(step, operands, active, given)
+            last, back = self._iteration_vjp(eqn, operands, active, given)
 
             def undo(state: Any) -> Any:
                 left, tape, after = state
-                is_spent = (left < turns) & ((turns - left) & (_TAPE - 1) == 0)
+                is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
                 tape, place = (
                     record(lax.select(is_spent, left, np.int32(0)), tape)[2],
-                    (left - 1) & (_TAPE - 1),
+                    (left - 1) & (_TAPE_SIZE - 1),
                 )
                 now = [
                     lax.dynamic_index_in_dim(each, place, 0, False, allow_negative_indices=False)
@@ -264,34 +288,36 @@ class _Reverse:
                 ]
                 return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
 
-            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (turns, tape, last))[2], skipped)
+            return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
 
-        blank = [lax.empty((_TAPE, *x.aval.shape), x.aval.dtype) for x in step.outvars]
-        turns, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
+        blank = [lax.empty((_TAPE_SIZE, *x.aval.shape), x.aval.dtype) for x in eqn.outvars]
+        length, final, tape = record(np.int32(np.iinfo(np.int32).max), blank)
         return final, backward
 
 
-def _primitive(step: Any, operands: list[Any], active: tuple[int, ...], given: Cotangents) -> Cotangents:
-    """JAX's own rule. Equal equations share its trace, which is most of the time to compile."""
-    name, shapes = step.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*step.invars, *step.outvars)}
+def _primitive(eqn: Any, operands: list[Array], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+    """Apply JAX's own VJP rule. Equal equations share its trace, which is most of the compile time."""
+    name, shapes = eqn.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*eqn.invars, *eqn.outvars)}
     # Most equations are of these two kinds, and binding them is quicker than calling a rule.
     if name == "add" and len(shapes) == 1:
         return dict.fromkeys(active, given[0])
     if name == "mul" and len(shapes) == 1:
-        return {n: bind(step, [given[0], operands[1 - n]])[0] for n in active}
+        return {n: bind(eqn, [given[0], operands[1 - n]])[0] for n in active}
     if name == "dynamic_update_slice":
         # JAX's rule writes before it reads, which would copy the whole array.
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
-        return {0: bind(step, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
-    rule = _rule.__wrapped__ if any(jaxprs_in_params(step.params)) else _rule
-    return rule(step.primitive, tuple(step.params.items()), active)(operands, given)
+        return {0: bind(eqn, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
+    rule = _rule.__wrapped__ if any(jaxprs_in_params(eqn.params)) else _rule
+    return rule(eqn.primitive, tuple(eqn.params.items()), active)(operands, given)
 
 
 @functools.lru_cache(maxsize=1024)
-def _rule(primitive: Any, params: Any, active: tuple[int, ...]) -> Callable[..., Cotangents]:
+def _rule(
+    primitive: Primitive, params: tuple[tuple[str, object], ...], active: tuple[int, ...]
+) -> Callable[..., Cotangents]:
     @jax.jit
-    def pullback(operands: list[Any], given: Cotangents) -> Cotangents:
+    def pullback(operands: list[Array], given: Cotangents) -> Cotangents:
         def results(own: dict[int, Array]) -> Cotangents:
             filled = (own.get(n, each) for n, each in enumerate(operands))
             found = primitive.bind(*filled, **primitive.get_bind_params(dict(params)))

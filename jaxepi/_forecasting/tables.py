@@ -1,8 +1,8 @@
 """Quantiles as tables: a row for each forecast value, and the long format of the forecast hubs."""
 
 import datetime
-from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,20 +14,24 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def labelled(days: Any, start: datetime.date | None) -> np.ndarray:
+def target_name(series: str, region: Hashable) -> str:
+    return series if region is None else f"{series}[{region}]"
+
+
+def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
     """Model times as dates, or as whole days if there is no start."""
     return np.asarray(days).astype(int) if start is None else dates_at(days, start)
 
 
 def quantiles_of(draws: np.ndarray) -> np.ndarray:
-    """A row for each day, from a row for each draw."""
+    """The quantiles of the draws at `LEVELS`, with a row for each day."""
     return np.quantile(draws, LEVELS, axis=0, method="inverted_cdf").T
 
 
 def quantile_table(
     first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], start: datetime.date | None
 ) -> "pd.DataFrame":
-    """From blocks of (label, target, origin, days, quantiles). `first` names what the labels are."""
+    """Tabulate blocks of (label, target, origin, days, quantiles). `first` names the column of labels."""
     import pandas as pd
 
     labels, targets, origins, days, quantiles = zip(*blocks, strict=True)

@@ -4,10 +4,12 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._kernels import rules  # noqa: F401
 from jaxepi._kernels.arrays import Index, Lazy, Memory, Tensor, flat_index, indices
@@ -22,7 +24,7 @@ _CHECK_SECONDS = 0.05
 
 
 def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value], None]:
-    """Write the work that all rows share. The result writes that of the row whose number it is given.
+    """Emit the work that all rows share. Returns a function that emits the work of a row, given its index.
 
     The first `shared` inputs are the same for all rows. The others, and the outputs, have a row axis.
     `memory` is asked for their addresses in that order, and then for those of its constants.
@@ -33,7 +35,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     targets = [memory.pointer() for _ in program.outputs]
     pieces, places = program.in_pieces()
     once, each_row = pieces.split([number >= shared for number in range(len(program.inputs))])
-    common = [memory.settled(each) for each in interpret(memory, once, given)]
+    common = [memory.materialized(each) for each in interpret(memory, once, given)]
 
     def start(base: Value, row: Value, x: Variable) -> Value:
         return code.address(base, row * math.prod(x.shape), BYTE if x.dtype == BOOL else x.dtype)
@@ -51,11 +53,11 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
         results = interpret(memory, each_row, [*common, *map(read, sources, program.inputs[shared:])])
         for shape in dict.fromkeys(result.shape for result in results):
             alike = [
-                (*place, memory.settled(result) if lanes > 1 else result)
+                (*place, memory.materialized(result) if lanes > 1 else result)
                 for place, result in zip(places, results, strict=True)
                 if result.shape == shape
             ]
-            # A row at a time: the processor fetches ahead for only a few streams of writes.
+            # Store one row at a time, since the processor prefetches only a few streams of writes.
             for lane in range(lanes):
                 for index in indices(code, shape):
                     for number, offset, result in alike:
@@ -80,13 +82,13 @@ class TargetKernel(ABC):
         self.shared, self.inputs, self.outputs = shared, program.inputs, program.outputs
 
     @abstractmethod
-    def operation(self, *arguments: Any) -> list[jax.Array]:
+    def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         """The call as one operation on JAX's arrays, which `jit` accepts."""
 
     def checked(
-        self, arguments: Sequence[Any], count: int, which: slice = np.s_[:], xp: Any = np
+        self, arguments: Sequence[ArrayLike], count: int, which: slice = np.s_[:], xp: ModuleType = np
     ) -> list[Any]:
-        """These inputs in their types. Generated code would read past the end of one that is too short."""
+        """Cast the inputs, and check their shapes: generated code would read past the end of a short one."""
         arrays = []
         for argument, (number, x) in zip(arguments, [*enumerate(self.inputs)][which], strict=True):
             arrays.append(np.asarray(argument, x.dtype, "C") if xp is np else xp.asarray(argument, x.dtype))
@@ -99,7 +101,7 @@ class TargetKernel(ABC):
 
 
 def watched(work: Callable[[], Result], check: Check, stop: Callable[[], None], threads: int = 1) -> Result:
-    """Run `work` in other threads, since one inside a kernel cannot hear Ctrl-C.
+    """Run `work` in other threads, since a thread inside a kernel cannot handle Ctrl-C.
 
     If this thread is interrupted, it calls `stop` until they have ended.
     """

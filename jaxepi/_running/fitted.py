@@ -3,13 +3,13 @@
 import datetime
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import SERIES_FIELDS, elements, locate
-from jaxepi._model.inputs.calendar import as_date, is_date, is_series
+from jaxepi._model.inputs.calendar import DateLike, as_date, is_date, is_series
 from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.inputs.resolving import (
@@ -32,20 +32,20 @@ Draw = Callable[[int, int], dict[str, np.ndarray]]
 
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """What the verbs need of a fit, in memory or from a folder.
+    """What `simulate`, `sweep` and the other analyses need of a fit, in memory or from a folder.
 
     Attributes:
         parameters, initial, population: As the fit was given them.
         days: The length of its window, at whose end scenarios begin.
         estimates: The model's unknowns.
         draw: `None` for a folder that holds no draws.
-        overrides: The inputs that the caller of a verb has set.
+        overrides: The inputs that the caller of the analysis has set.
     """
 
     model: Model
-    parameters: Mapping[str, Any]
-    initial: Mapping[str, Any]
-    population: Any
+    parameters: Mapping[str, object]
+    initial: Mapping[str, object]
+    population: object
     start: datetime.date | None
     days: float
     estimates: Mapping[str, Any]
@@ -58,9 +58,9 @@ class Fitted:
         return self
 
     def rounded(self) -> "Fitted":
-        """With whole people, in its draws too."""
+        """This fit with its numbers of people rounded, in its draws too."""
 
-        def whole(values: Mapping[str, Any]) -> dict[str, Any]:
+        def whole(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
                 k: np.round(x) if _whole(self.model, k) not in self.model.parameters else x
                 for k, x in values.items()
@@ -98,27 +98,43 @@ class Fitted:
         return kept
 
 
-def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mapping[str, Any]:
-    """The arguments of a verb, in which a fit has made way for its model, inputs and `fitted`."""
-    fitted = getattr(arguments["model"], "_fitted", None)
+class Given(NamedTuple):
+    """The model and its inputs, as a public call received them.
+
+    Attributes:
+        model: A `Model`; or before `unfitted`, a fit.
+        fitted: The fit that was given in place of the model, if one was.
+    """
+
+    model: Any
+    parameters: Mapping[str, object] | None = None
+    initial: Mapping[str, object] | str | None = None
+    population: object = None
+    start: DateLike | None = None
+    fitted: Fitted | None = None
+
+
+def unfitted(call: Given, whole_people: bool = False) -> Given:
+    """Replace a fit by its model, and fill in the inputs that the call leaves out from the fit."""
+    fitted = getattr(call.model, "_fitted", None)
     if not isinstance(fitted, Fitted):
-        return arguments
+        return call
     if fitted.is_poor:
         warn("These results rest on a poor fit, so do not rely on them. See its verdict.")
-    model, get, fitted = fitted.model, arguments.get, fitted.rounded() if whole_people else fitted
-    own = dict(as_mapping(get("parameters"), "parameters", "{'beta': 0.3}"))
-    initial = as_initial(get("initial"))
+    model, fitted = fitted.model, fitted.rounded() if whole_people else fitted
+    own = dict(as_mapping(call.parameters, "parameters", "{'beta': 0.3}"))
+    initial = as_initial(call.initial)
     people = {initial_compartment(model, name) for name in initial}
     replaced = {
         *own,
         *(f"initial.{name}" for name in people),
-        *["population"] * (get("population") is not None),
+        *["population"] * (call.population is not None),
     }
     estimates = {name: each for name, each in fitted.estimates.items() if _whole(model, name) not in replaced}
     addressed = {name: own.pop(name) for name in list(own) if _is_address(model, name)}
     # An estimate that is set again must come after any that overlap it.
     given = {**fitted.parameters, **own, **{k: x for k, x in estimates.items() if k not in addressed}}
-    if fitted.start and get("start") is not None and as_date(get("start"), "start") != fitted.start:
+    if fitted.start and call.start is not None and as_date(call.start, "start") != fitted.start:
         warn(
             f"The fit's initial state holds on {fitted.start}. With another start it is moved to that date, "
             "and so is every fitted time. To see later days only, leave out start= and give times=."
@@ -128,17 +144,14 @@ def with_fit(arguments: Mapping[str, Any], whole_people: bool = False) -> Mappin
     }
     if ENDEMIC in kept and is_rule(model, ENDEMIC, None) and people - kept.keys():
         del kept[ENDEMIC]
-    return {
-        **arguments,
-        "model": model,
-        "parameters": given | addressed,
-        "initial": {**kept, **initial},
-        "population": fitted.population if get("population") is None else get("population"),
-        "start": fitted.start if get("start") is None else get("start"),
-        "fitted": replace(
-            fitted, estimates=estimates, overrides=tuple(k for k in addressed if not _of_series(k))
-        ),
-    }
+    return Given(
+        model,
+        given | addressed,
+        {**kept, **initial},
+        fitted.population if call.population is None else call.population,
+        fitted.start if call.start is None else call.start,
+        replace(fitted, estimates=estimates, overrides=tuple(k for k in addressed if not _of_series(k))),
+    )
 
 
 def _whole(model: Model, name: str) -> str:
@@ -147,7 +160,7 @@ def _whole(model: Model, name: str) -> str:
     return f"initial.{initial_compartment(model, tail)}" if head == "initial" else head
 
 
-def _is_address(model: Model, name: Any) -> bool:
+def _is_address(model: Model, name: object) -> bool:
     if not isinstance(name, str) or name in model.parameters:
         return False
     return name == "population" or "." in name or "[" in name
@@ -159,22 +172,22 @@ def _of_series(name: str) -> bool:
 
 
 def folded(
-    model: Any, parameters: Any, initial: Any, population: Any, start: datetime.date | None, horizon: float
+    model: Any, parameters: Any, initial: Any, population: object, start: datetime.date | None, horizon: float
 ) -> tuple[Any, Any, Any]:
-    """The three, with every address among the parameters, such as `beta.values`, put where it points."""
+    """Apply each address among the parameters, such as `beta.values`, to the input that it points into."""
     if not isinstance(parameters, Mapping) and not is_series(parameters):
         return parameters, initial, population
     parameters = dict(as_mapping(parameters, "parameters", ""))
     if not isinstance(model, Model):
         return parameters, initial, population
     plain = {name: value for name, value in parameters.items() if not _is_address(model, name)}
-    # How a series is reported is no input of the model.
+    # The parameters of a series' observation model are not inputs of the model itself.
     addressed = {k: x for k, x in parameters.items() if k not in plain and not _of_series(k)}
     if not addressed:
         return plain, initial, population
     wholes = {_whole(model, name) for name in addressed}
     for name in wholes - plain.keys():
-        # The two halves of a schedule, as a fit gives them. Only steps have a value more than times.
+        # A fit gives a schedule as times and values. Only `Piecewise` has one more value than times.
         if f"{name}.times" in addressed and f"{name}.values" in addressed:
             times, values = addressed[f"{name}.times"], addressed[f"{name}.values"]
             plain[name] = (Smooth if np.shape(times) == np.shape(values)[:1] else Piecewise)(times, values)

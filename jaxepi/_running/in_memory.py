@@ -1,16 +1,11 @@
 """Results that are gathered in memory: whether they fit, and what is left of them after Ctrl-C."""
 
 import functools
-import math
 import sys
-from typing import Any
 
 import numpy as np
 
 from jaxepi._engines import status
-
-# In doubles.
-_HUGE_PAGE = 1 << 18
 
 
 @functools.cache
@@ -22,17 +17,7 @@ def memory_bytes() -> int:
     return budget.limit if budget else proclimits.get_machine_memory_bytes() or sys.maxsize
 
 
-def room_for(shape: tuple[int, ...]) -> np.ndarray:
-    """`np.empty`, but a large array lies on whole huge pages. Small ones at its ends are slow to fill."""
-    size = math.prod(shape)
-    if size < 2 * _HUGE_PAGE:
-        return np.empty(shape)
-    room = np.empty(size + 3 * _HUGE_PAGE)
-    first = _HUGE_PAGE - room.ctypes.data // 8 % _HUGE_PAGE
-    return room[first : first + size].reshape(shape)
-
-
-def interrupted(partial: Any, statuses: np.ndarray) -> KeyboardInterrupt:
+def interrupted(partial: object, statuses: np.ndarray) -> KeyboardInterrupt:
     """Ctrl-C with the finished runs attached. It is raised, so that no script goes on with half a result."""
     stop = KeyboardInterrupt(
         f"{np.count_nonzero(statuses != status.NOT_RUN):,} of {statuses.size:,} runs are done. "

@@ -1,7 +1,6 @@
 """From `over=`, `draws=` and `scenarios=` to one design, and the setting in which it runs."""
 
 from dataclasses import replace
-from typing import Any
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import as_count
@@ -11,12 +10,12 @@ from jaxepi._running.setting import Setting
 
 
 def planned(
-    setting: Setting, over: Any, draws: Any, seed: Any, scenarios: Any = None
+    setting: Setting, over: object, draws: object, seed: object, scenarios: object = None
 ) -> tuple[Setting, Design | None]:
     """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
     parts = [] if over is None else [as_design(over, setting.model)]
     varied = parts[0]._names if parts else ()
-    # What goes to other processes must not drag the fit along.
+    # Drop the fit, so that it is not pickled for other processes.
     fitted, setting = setting.fitted, setting.varying(varied, fitted=None)
     if draws is not None:
         if fitted is None or fitted.draw is None:

@@ -12,7 +12,7 @@ from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, as_range, brief, describe_domain
 
 # Names alone, which take their declared bounds, or a range for each name.
-Ranges = Sequence[str] | Mapping[str, Any]
+Ranges = Sequence[str] | Mapping[str, object]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Range:
         if self.distribution is not None:
             inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
             return np.asarray(inverse(np.clip(shares, 1e-15, 1 - 1e-15)), float)
-        return _between(self.low, self.high, self.log, shares)
+        return np.asarray(_between(self.low, self.high, self.log, shares))
 
     def describe(self) -> str:
         if self.distribution is None:
@@ -37,31 +37,31 @@ class Range:
         return f"a distribution with the 1%, 30%, 70% and 99% quantiles {quantiles}"
 
 
-def _between(low: Array, high: Array, log: bool, shares: Array) -> Array:
+def _between(low: Array | float, high: Array | float, log: bool, shares: Array) -> Array:
     xp = shares.__array_namespace__()
     if log:
         return xp.clip(low * (high / low) ** shares, low, high)
-    # The absolute value keeps a device from rounding the product and the sum as one, which NumPy does not.
-    return xp.minimum(low + abs((high - low) * shares), high)
+    # The absolute value keeps a device from fusing this into an FMA, so that it rounds as NumPy does.
+    return xp.minimum(low + xp.abs((high - low) * shares), high)
 
 
 @dataclass(frozen=True)
 class _Quantiles:
-    points: Callable[[Any, Array], Any]
+    points: Callable[..., Sequence[Array]]
     logs: tuple[tuple[str, bool], ...]
 
-    def __call__(self, tables: tuple[Any, Array], numbers: Array) -> dict[str, Array]:
+    def __call__(self, tables: tuple[object, Array], numbers: Array) -> dict[str, Array]:
         columns = zip(self.logs, tables[1], self.points(tables[0], numbers), strict=True)
         return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
 
 
 def drawn_from(
-    ranges: Mapping[str, Range], points: Callable[[Any, Array], Any], tables: Any, numbers: Any
+    ranges: Mapping[str, Range], points: Callable[..., Sequence[Array]], tables: object, numbers: object
 ) -> dict[str, np.ndarray] | Drawn:
     """The inputs at `points(tables, numbers)` of the unit cube. Only the host has SciPy's distributions."""
     if any(span.distribution is not None for span in ranges.values()):
         pairs = zip(ranges.items(), points(tables, numbers), strict=True)
-        return {name: span.quantile(shares) for (name, span), shares in pairs}
+        return {name: span.quantile(np.asarray(shares)) for (name, span), shares in pairs}
     logs = tuple((name, span.log) for name, span in ranges.items())
     ends = np.array([(span.low, span.high) for span in ranges.values()], float)
     return Drawn(_Quantiles(points, logs), (tables, ends), numbers)

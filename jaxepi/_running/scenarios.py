@@ -11,12 +11,11 @@ from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
-from jaxepi._model.inputs.schedules import Piecewise, Schedule
+from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, brief
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
-from jaxepi._model.structure.defaults import at_one_time
 from jaxepi._running.designs import Axis
 from jaxepi._running.setting import Setting
 
@@ -39,7 +38,7 @@ class Scenario(NamedTuple):
     times: dict[str, float]
 
 
-def require_steerable(model: Model, name: Any, what: str) -> None:
+def require_steerable(model: Model, name: object, what: str) -> None:
     """Refuse what cannot change in the course of a run."""
     if not isinstance(name, str) or name not in model.parameters:
         if isinstance(name, str) and name.partition("[")[0].partition(".")[0] in (
@@ -58,8 +57,8 @@ def require_steerable(model: Model, name: Any, what: str) -> None:
         )
 
 
-def read_scenarios(scenarios: Any, setting: Setting, origin: float) -> dict[str, Scenario]:
-    """The one that changes nothing comes first. Each begins at `origin`, unless it has a `start`."""
+def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
+    """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
     if scenarios is not None and not isinstance(scenarios, Mapping):
         raise InputError(f"scenarios must map names to changes, as in {_EXAMPLE}, not {brief(scenarios)}.")
     found = {UNCHANGED: Scenario(origin, {}, {})}
@@ -76,7 +75,7 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
     if "start" in given and "start" not in setting.model.parameters:
         when, whose = given.pop("start"), f"The start of {what}"
         is_dated = is_date(when) or isinstance(when, str)
-        # A date's changes hold from its opening. That of the run's own start is the run's whole length.
+        # Changes hold from the beginning of their date. On the run's start date, they hold for the whole run.
         start = (
             day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
         )
@@ -91,7 +90,7 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
     return Scenario(start, {name: _change(setting, name, each, what) for name, each in given.items()}, times)
 
 
-def _time(setting: Setting, name: str, value: Any, start: float, what: str) -> float:
+def _time(setting: Setting, name: str, value: object, start: float, what: str) -> float:
     old, new = float(setting.inputs.parameters[name]), float(_resolved(setting, name, value, what))
     begins = f"{what} begins, on {_opening(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
@@ -109,7 +108,7 @@ def _opening(time: float, setting: Setting) -> str:
     return describe_day(time + bool(setting.start), setting.start)
 
 
-def _change(setting: Setting, name: str, value: Any, what: str) -> Change:
+def _change(setting: Setting, name: str, value: object, what: str) -> Change:
     require_steerable(setting.model, name, what)
     if isinstance(value, Mapping) and set(value) == {"multiply"}:
         return Change(_factor(setting, name, value["multiply"], f"The factor on {name!r} in {what}"), True)
@@ -127,7 +126,7 @@ def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
         factor = per_stratum(model, given, what, others=1.0)
     if isinstance(factor, Schedule):
         factor = factor._in_days(setting.start, what)
-    require_within(factor.values if isinstance(factor, Schedule) else factor, (0, np.inf), what)
+    require_within(np.asarray(factor.values if isinstance(factor, Schedule) else factor), (0, np.inf), what)
     if shape := np.shape(at_one_time(factor)):
         try:
             check_shape(model, name, shape)
@@ -136,7 +135,7 @@ def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
     return factor
 
 
-def _resolved(setting: Setting, name: str, value: Any, what: str) -> Any:
+def _resolved(setting: Setting, name: str, value: object, what: str) -> Any:
     try:
         given = setting.inputs.parameters | {name: value}
         return resolve_inputs(

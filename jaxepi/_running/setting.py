@@ -1,27 +1,43 @@
-"""The arguments that the verbs share, checked once at the door and then passed on as one value."""
+"""The arguments that the analyses share, validated once on entry and then passed on as one value."""
 
 import datetime
 import functools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.grid import Grid, make_grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules
-from jaxepi._model.inputs.calendar import as_date
+from jaxepi._model.inputs.calendar import DateLike, as_date
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
-from jaxepi._running.fitted import Fitted, folded, with_fit
+from jaxepi._running.fitted import Fitted, Given, folded, unfitted
 from jaxepi._running.span import read_times
 
-_SPANS = ("days", "end", "times")
+
+class Span(NamedTuple):
+    """How long a run is, in the three ways that a caller can say it."""
+
+    days: int | None = None
+    end: DateLike | None = None
+    times: object = None
+
+
+class Integration(NamedTuple):
+    """A caller's choices for the solver, unchecked."""
+
+    rtol: float = 1e-6
+    step: float | None = None
+    solver: object = None
+    dtype: DTypeLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,15 +46,15 @@ class Setting:
 
     Attributes:
         parameters, initial, population: As the caller gave them. `inputs` has them checked.
-        times: The saved times; `None` until a verb that may go without a span has chosen one.
+        times: The saved times; `None` until an analysis whose span is optional has chosen one.
         varied: The names of the inputs that differ from run to run.
         fitted: The fit that was given in place of the model, if one was.
     """
 
     model: Model
-    parameters: Mapping[str, Any] | None
-    initial: Mapping[str, Any] | None
-    population: Any
+    parameters: Mapping[str, object] | None
+    initial: Mapping[str, object] | None
+    population: object
     start: datetime.date | None
     times: Array
     accuracy: Accuracy
@@ -47,39 +63,43 @@ class Setting:
     fitted: Fitted | None = None
 
     @classmethod
-    def of(cls, arguments: Mapping[str, Any], needs_span: bool = True) -> "Setting":
-        """From the `locals()` of a public call. An argument that the call lacks has its usual default."""
-        arguments = with_fit(arguments)
-        get, model, fitted = arguments.get, arguments["model"], arguments.get("fitted")
+    def checked(
+        cls,
+        given: Given,
+        span: Span,
+        integration: Integration = Integration(),  # noqa: B008
+        workers: Workers = Workers(),  # noqa: B008
+        *,
+        needs_span: bool = True,
+        has_data: bool = False,
+        is_stochastic: bool = False,
+    ) -> "Setting":
+        """From the arguments of a public call.
+
+        Args:
+            has_data: The call brings data of its own, so a fit's window does not serve as its span.
+            is_stochastic: Its `step` is that of a stochastic engine.
+        """
+        model, parameters, initial, population, first, fitted = unfitted(given)
         model = model._current() if isinstance(model, Model) else model
-        start = None if get("start") is None else as_date(get("start"), "start")
-        span = [get(name) for name in _SPANS]
-        # A fit's window serves any call that brings no data of its own.
-        if fitted and "observe" not in arguments and all(each is None for each in span):
-            span = [None, None, np.append(np.arange(fitted.days), fitted.days)]
+        start = None if first is None else as_date(first, "start")
+        if fitted and not has_data and all(each is None for each in span):
+            span = Span(times=np.append(np.arange(fitted.days), fitted.days))
         spans = sum(each is not None for each in span)
         if spans > 1 or (needs_span and not spans):
             raise InputError(
-                "Give either days=, end= (both save once a day) or times= (save at these times)."
-                if "times" in arguments
-                else f"Say how long the run is: give either days= or end={', not both' * bool(spans)}."
+                "Give either days=, end= (both save once a day) or, where the call takes it, times= (save at "
+                f"these times){'. Give one, not both' * bool(spans)}."
             )
-        clock = getattr(model, "_clock", None)
-        if clock and "solver" in arguments and (get("solver") or get("step") not in (None, clock.step)):
+        (rtol, step, solver, dtype), clock = integration, getattr(model, "_clock", None)
+        if clock and not is_stochastic and (solver or step not in (None, clock.step)):
             warn(
                 f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
             )
-        times = read_times(start, *span) if spans else None
-        given = folded(model, get("parameters"), get("initial"), get("population"), start, _horizon(times))
-        return cls(
-            model,
-            *given,
-            start,
-            times,
-            Accuracy.of(get("rtol", 1e-6), get("step"), get("solver"), _float_type(get("dtype"))),
-            Workers(get("progress", False), get("cluster")),
-            fitted=fitted,
-        )
+        times: Any = read_times(start, *span) if spans else None
+        inputs = folded(model, parameters, initial, population, start, _horizon(times))
+        accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))
+        return cls(model, *inputs, start, times, accuracy, workers, fitted=fitted)
 
     def varying(self, names: Iterable[str], **changes: Any) -> "Setting":
         """The setting of many runs that differ in these inputs, with every check made."""
@@ -120,7 +140,7 @@ class Setting:
 
     @property
     def zero_parameters(self) -> frozenset[str]:
-        """Those that stay at a default of 0, whose flows need no computing."""
+        """The parameters that stay at a default of 0, whose flows need not be computed."""
         given = () if self.parameters is None else dict(self.parameters)
         touched = {*given, *(address.key for address in self.addresses)}
         return frozenset(
@@ -130,11 +150,11 @@ class Setting:
         )
 
 
-def _horizon(times: Array) -> float:
+def _horizon(times: Array | None) -> float:
     return 0.0 if times is None or is_traced(times) else float(times[-1])
 
 
-def _float_type(dtype: Any) -> np.dtype:
+def _float_type(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return default_float()
     name = getattr(dtype, "__name__", str(dtype))

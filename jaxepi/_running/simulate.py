@@ -1,7 +1,7 @@
 """One run."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +12,9 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
-from jaxepi._running.lone_run import PlainCall, run_alone, whole_model
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given
+from jaxepi._running.lone_run import run_alone, whole_model
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.runs import run_traced
 
 if TYPE_CHECKING:
@@ -22,17 +23,17 @@ if TYPE_CHECKING:
 
 def simulate(
     model: "Model | Fit",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
+    solver: object = None,
 ) -> Run:
     """Integrate a model once. Works under `jit`, `vmap`, `grad`, `jacfwd` and `hessian`.
 
@@ -45,8 +46,8 @@ def simulate(
             A fit's `parameters` serve too, with their addresses such as `beta.values` and `initial.E`.
         initial: People in each compartment at time 0. Those left out are empty.
         population: Fills the first compartment with everyone whom `initial` does not place.
-        start: The date that closes at time 0. Dated inputs need it, and tables then show dates.
-        end: The last date. The run is saved at time 0 and at the close of each day.
+        start: The initial state is at the end of this date. Dated inputs need it, and tables then show dates.
+        end: The last date. The run is saved at time 0 and at the end of each day.
         days: The number of days, in place of `end`.
         times: Save at these times instead, given in days or as dates.
         rtol: The relative error allowed in the results.
@@ -64,21 +65,16 @@ def simulate(
         >>> run["I"].shape, run.flows["infection"].shape
         ((366,), (365,))
     """
-    model = model._current() if isinstance(model, Model) else model
-    plain = PlainCall(model, parameters, initial, population, start, end, days, times, rtol, step, solver)
-    if (run := plain.again()) is not None:
-        return run
-    setting = Setting.of(locals())
-    run = run_at(setting, setting.inputs)
-    plain.remember(run, setting.accuracy, setting.inputs)
-    return run
+    given = Given(model, parameters, initial, population, start)
+    setting = Setting.checked(given, Span(days, end, times), Integration(rtol, step, solver))
+    return run_at(setting, setting.inputs)
 
 
 def run_at(setting: Setting, inputs: Inputs) -> Run:
-    """One run with these inputs: checked on the host, or else traced."""
+    """One run with these inputs: by a direct call on the host, or as a JAX primitive if it is traced."""
     model, times, accuracy = setting.model, setting.times, setting.accuracy
     if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
         series, outcome = run_traced(whole_model(model), accuracy, inputs, times)
     else:
-        series, outcome = run_alone(model, accuracy, inputs, times), np.array(status.OK, np.int8)
+        series, outcome = run_alone(model, accuracy, inputs, np.asarray(times)), np.array(status.OK, np.int8)
     return Run(series, times, outcome, inputs.parameters, model, setting.start, inputs.people)

@@ -6,9 +6,10 @@ import math
 import os
 from collections import Counter
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxepi._batching.ran_on import recording
 from jaxepi._batching.rows import split
@@ -19,10 +20,11 @@ from jaxepi._errors import InputError, SolverError, import_extra, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
+from jaxepi._running.fitted import Given
 from jaxepi._running.in_memory import interrupted, memory_bytes
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Runner
-from jaxepi._running.setting import Setting
+from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.storing.chunks import adjoining
 from jaxepi._running.table import SweepTable
 from jaxepi._words import listed
@@ -38,23 +40,23 @@ _PREVIEW = 1 << 16
 
 def sweep(
     model: "Model | Fit",
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
-    over: Mapping[str, Any] | Design | None = None,
+    over: Mapping[str, object] | Design | None = None,
     outputs: Mapping[str, Output],
-    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    scenarios: Mapping[str, Mapping[str, object]] | None = None,
     draws: int | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
-    times: Any = None,
+    times: object = None,
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
-    solver: Any = None,
-    dtype: Any = None,
+    solver: object = None,
+    dtype: DTypeLike | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     cluster: str | None = None,
@@ -97,7 +99,12 @@ def sweep(
         >>> table["day"].values
         array([111.,  61.])
     """
-    setting, design = planned(Setting.of(locals()), over, draws, seed, scenarios)
+    given, integration = (
+        Given(model, parameters, initial, population, start),
+        Integration(rtol, step, solver, dtype),
+    )
+    setting = Setting.checked(given, Span(days, end, times), integration, Workers(progress, cluster))
+    setting, design = planned(setting, over, draws, seed, scenarios)
     if design is None:
         raise InputError(
             "Say what varies: give over=, scenarios= or, with a Fit, draws=. For one run, simulate."
@@ -139,7 +146,7 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
     written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in given])
     ending = {name: np.full(runs, table.blank(name), table.columns[name].dtype) for name in ("ok", "status")}
     values = {name: each.astype(float, copy=False) for name, each in given.items()} | written | ending
-    # Each block costs a third of a millisecond. A cluster needs the finer grain.
+    # Each block costs a third of a millisecond, so use few. A cluster needs smaller blocks.
     size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
     job = table if workers.cluster else functools.partial(table, whole=written)
     try:
@@ -158,14 +165,14 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
 
 
 def _in_store(
-    where: Any, table: SweepTable, workers: Workers, rising: Counter[str]
+    where: str | os.PathLike[str], table: SweepTable, workers: Workers, rising: Counter[str]
 ) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
     from jaxepi._running.storing.store import open_store
     from jaxepi._running.storing.writer import Writer
 
     runs, row_bytes = len(table.design), table.runner.row_bytes
-    # A store has a CPU's blocks, so that either kind of processor can go on with it. A GPU joins several.
+    # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.
     with open_store(where, table, cpu_block_size(runs, row_bytes), workers) as store:
         most = workers.block_size(runs, row_bytes) if workers.on_accelerators else 0
         blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi._batching.rows import Drawn, on_host, take
@@ -64,7 +65,7 @@ class SweepTable:
         self.coords |= {dim: ((dim,), values, {}) for dim, values in known.items() if dim in used}
 
     def __call__(
-        self, block: range, device: Any, whole: dict[str, np.ndarray] | None = None
+        self, block: range, device: jax.Device, whole: dict[str, np.ndarray] | None = None
     ) -> tuple[dict[str, np.ndarray], dict[str, int]]:
         """Every variable of these runs, and for each peak how many of them are still rising at the end.
 
@@ -92,12 +93,12 @@ class SweepTable:
             name: np.empty((count, *self.columns[name].shape), self.columns[name].dtype) for name in names
         }
 
-    def blank(self, name: str) -> Any:
-        """What a variable holds for a run that has not been made."""
+    def blank(self, name: str) -> float:
+        """The fill value of a variable, for a run that has not been made."""
         return {"ok": False, "status": status.NOT_RUN}.get(name, np.nan)
 
     def dataset(self, values: dict[str, np.ndarray]) -> "xr.Dataset":
-        """From every variable with one row for each run."""
+        """Build the Dataset from every variable's values, which have one row for each run."""
         import xarray as xr
 
         sizes = self.design._sizes

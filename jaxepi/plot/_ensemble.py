@@ -1,4 +1,4 @@
-"""Many random runs: bands over time, and the distribution of final size."""
+"""Plots an ensemble of stochastic runs: quantile bands over time, and the distribution of final size."""
 
 from typing import TYPE_CHECKING
 
@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
-from jaxepi.plot._style import COLORS, MUTED, legend, panels, shortened, styled, time_axis
+from jaxepi.plot._style import COLORS, MUTED, band, legend, panels, shortened, styled, time_axis
 
 if TYPE_CHECKING:
     from jaxepi._running.ensemble.result import Ensemble
@@ -65,10 +65,8 @@ def _bands(axes: Axes, runs: "Ensemble", name: str) -> None:
     ):
         axes.plot(where, median, color=color, linestyle="-", label=label or "median", zorder=3)
         if not label:
-            axes.fill_between(where, lower, upper, color=color, alpha=0.35, linewidth=0, label="50% of runs")
-        axes.fill_between(
-            where, low, high, color=color, alpha=0.15, linewidth=0, label=None if label else "95% of runs"
-        )
+            band(axes, where, lower, upper, color, 0.35, "50% of runs")
+        band(axes, where, low, high, color, 0.15, "" if label else "95% of runs")
     if labels == [""]:
         axes.plot(
             where, (runs._summed(name)[:_RUNS_DRAWN] / scale).T, color=MUTED, linestyle="-", linewidth=0.5
@@ -81,7 +79,7 @@ def _bands(axes: Axes, runs: "Ensemble", name: str) -> None:
 def _sizes(axes: Axes, runs: "Ensemble") -> None:
     labels, sizes = _scenarios(runs), runs.final_size()
     known = sizes[runs.ok] if runs.ok.any() else np.zeros(1)
-    # Bars of equally many whole numbers, so that none stands out by holding one more.
+    # Every bin spans the same number of integers, so that none stands out by holding one more.
     width = np.ceil((np.ptp(known) + 1) / _MOST_BARS)
     edges = np.arange(known.min() - 0.5, known.max() + width, width)
     for color, label, each in zip(COLORS, labels, sizes.reshape(len(labels), -1), strict=False):

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
@@ -16,14 +17,14 @@ from jaxepi._engines.ode.implicit import has_implicit_stages, implicit_step
 from jaxepi._engines.ode.method import TRACE, Level, margin_inside
 from jaxepi._model.numbers import Array
 
-# Shares of the error floor. Once a compartment has held a `TRACE` it is followed in relative terms this far
-# down, since a second wave may grow from there. The linear solves of implicit solvers mix in rounding error.
+# Fractions of the error floor. A compartment that has exceeded `TRACE` keeps its relative accuracy down to
+# this, since a second wave may grow from there. The linear solves of implicit solvers add rounding error.
 _DEPTH, _IMPLICIT_DEPTH, _SINGLE_DEPTH = 1e-30, 1e-9, 1e-12
 _MOST_STEPS = 4096
 
 
 class DiffraxState(NamedTuple):
-    """What one interval hands to the next."""
+    """The solver state that is carried from one interval to the next."""
 
     step: Array
     established: Array
@@ -31,23 +32,23 @@ class DiffraxState(NamedTuple):
 
 
 class _Controller(diffrax.AbstractAdaptiveStepSizeController):
-    """Error control with a floor for each compartment. Its state is the step that it would take next."""
+    """Error control with a floor for each compartment. Its state is the next step size."""
 
     rtol: Array
     atol: Array
-    norm: Callable[[Any], Array] = eqx.field(static=True)
+    norm: Callable[[object], Array] = eqx.field(static=True)
     floors: Array
     first: Array
     adapts: bool = eqx.field(static=True)
 
-    def wrap(self, direction: Any) -> "_Controller":
+    def wrap(self, direction: object) -> "_Controller":
         return self
 
-    def init(self, terms: Any, t0: Any, t1: Any, *_: Any) -> tuple[Array, Array]:
+    def init(self, terms: diffrax.ODETerm, t0: Array | float, t1: object, *_: object) -> tuple[Array, Array]:
         return t0 + self.first, self.first
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1: Any, args: Any, error: Any, order: Any, planned: Array
+        self, t0: Any, t1: Any, y0: Any, y1: Any, args: object, error: Any, order: Any, planned: Array
     ) -> tuple[Any, ...]:
         if not self.adapts:
             return jnp.array(True), t1, t1 + planned, False, planned, diffrax.RESULTS.successful
@@ -65,17 +66,17 @@ class _Controller(diffrax.AbstractAdaptiveStepSizeController):
 
 
 class _Wrapped(diffrax.AbstractSolver):
-    """A solver that gives back overdrafts after each step, and has derivatives that need no host."""
+    """A solver that calls `settle` after each step, and whose derivatives need no host callback."""
 
     solver: diffrax.AbstractSolver
-    settle: Callable[[Array, Array], Array] | None = eqx.field(static=True)
+    settle: Callable[[Array, jax.Array], Array] | None = eqx.field(static=True)
     term_structure: ClassVar[Any] = diffrax.ODETerm
     interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> Any:
+    def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: diffrax.ODETerm) -> Any:
         return self.solver.error_order(terms)
 
     def init(self, *args: Any) -> Any:
@@ -84,22 +85,22 @@ class _Wrapped(diffrax.AbstractSolver):
     def func(self, *args: Any) -> Any:
         return self.solver.func(*args)
 
-    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
+    def step(self, terms: diffrax.ODETerm, t0: Any, t1: Any, y0: Any, *rest: Any) -> Any:
         step = implicit_step if has_implicit_stages(self.solver) else type(self.solver).step
         y1, error, _, state, result = step(self.solver, terms, t0, t1, y0, *rest)
         if self.settle is not None:
             y1 = self.settle(t1, y1)
-            # An emptied source is exactly 0, where the rounding in its estimate would pass no relative test.
+            # An emptied source is exactly 0, so the rounding in its error estimate fails any relative test.
             error = None if error is None else jnp.where(y1 == 0, 0, error)
         return y1, error, {"y0": y0, "y1": y1}, state, result
 
 
-def _largest(tree: Any) -> Array:
+def _max_norm(tree: object) -> Array:
     return abs(lax.stop_gradient(ravel_pytree(tree)[0])).max()
 
 
 def _prepared(solver: Any, controller: _Controller) -> Any:
-    """`solver` with what diffeqsolve would fill in, had it not been wrapped."""
+    """`solver` with the defaults that `diffeqsolve` would fill in if it were not wrapped."""
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda leaf: leaf is None)
     if isinstance(solver, diffrax.AbstractImplicitSolver):
@@ -125,7 +126,7 @@ class Diffrax:
     def __init__(
         self,
         dynamics: Dynamics,
-        solver: Any,
+        solver: diffrax.AbstractSolver,
         level: Level,
         floor: Array,
         steps: int | None,
@@ -150,16 +151,16 @@ class Diffrax:
         length = lax.stop_gradient(interval.length)
         margin = margin_inside(interval, length)
 
-        def field(share: Array, flat: Array, _: None) -> Array:
-            since = share * interval.length
+        def field(share: Array | float, flat: jax.Array, _: None) -> Array:
+            since = jnp.asarray(share * interval.length)
             # Kvaerno5 has a stage beyond the end of its step, which must stay there.
             nudge = jnp.where(
-                abs(share - 0.5) < 0.5 + 1e-6, jnp.clip(since, margin, length - margin) - since, 0
+                jnp.abs(share - 0.5) < 0.5 + 1e-6, jnp.clip(since, margin, length - margin) - since, 0
             )
             since += lax.stop_gradient(nudge)
             return interval.length * ravel_pytree(self.dynamics.derivative(since, unravel(flat), interval))[0]
 
-        def settle(share: Array, flat: Array) -> Array:
+        def settle(share: Array, flat: jax.Array) -> Array:
             return ravel_pytree(self.dynamics.settle(share * interval.length, unravel(flat), interval))[0]
 
         established = memory.established | (self.is_stock & (flat > TRACE * self.floor))
@@ -170,7 +171,7 @@ class Diffrax:
         first = jnp.asarray(
             1 / self.steps if self.steps else jnp.minimum(memory.step / length, 1), flat.dtype
         )
-        controller = _Controller(self.tolerance, atol, _largest, floors, first, adapts)
+        controller = _Controller(self.tolerance, atol, _max_norm, floors, first, adapts)
         solver = self.solver
         if self.dynamics.capped or has_implicit_stages(solver):
             solver = _Wrapped(_prepared(solver, controller), settle if self.dynamics.capped else None)

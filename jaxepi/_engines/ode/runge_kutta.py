@@ -1,7 +1,7 @@
-"""Runge-Kutta across one interval at a time: for fixed steps, and for rates that have no series."""
+"""Runge-Kutta methods, one interval at a time: for fixed steps, and for rates with no Taylor series."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import short_of_pulses
+from jaxepi._engines.branches import pulse_step_limit
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
 from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
-from jaxepi._engines.reverse import on_trial
+from jaxepi._engines.reverse import nan_safe_call
 from jaxepi._model.numbers import Array
 
-# For each stage, its weights on the earlier ones.
+# Butcher tableaus: for each stage, its weights on the earlier ones.
 _CLASSIC = (), (1 / 2,), (0, 1 / 2), (0, 0, 1)
 _CLASSIC_RESULT = 1 / 6, 1 / 3, 1 / 3, 1 / 6
 # Cash and Karp (1990). Its stages are spread evenly over the step, which suits rates with kinks.
@@ -35,16 +35,16 @@ _FIFTH_ORDER = np.array([37 / 378, 0, 250 / 621, 125 / 594, 0, 512 / 1771])
 _FOURTH_ORDER = np.array([2825 / 27648, 0, 18575 / 48384, 13525 / 55296, 277 / 14336, 1 / 4])
 
 
-def weighted(weights: Any, slopes: Sequence[People], name: str) -> Array:
+def weighted(weights: Iterable[float], slopes: Sequence[People], name: str) -> Array:
     return summed(scaled(slope[name], float(w)) for w, slope in zip(weights, slopes, strict=True) if w)
 
 
-def moved(y: People, weights: Any, slopes: Sequence[People], h: Array) -> People:
+def moved(y: People, weights: Iterable[float], slopes: Sequence[People], h: Array) -> People:
     return {x: lax.add(y[x], lax.mul(weighted(weights, slopes, x), h)) for x in y} if len(slopes) else y
 
 
-def moments(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
-    """The time of each stage, from its share of the step."""
+def stage_times(nodes: Sequence[float], since: Array, h: Array, interval: Interval) -> list[Array]:
+    """The time of each stage, from its node in the tableau."""
     inside = margin_inside(interval, h)
     return [since + (inside if node == 0 else h - inside if node == 1 else node * h) for node in nodes]
 
@@ -55,16 +55,18 @@ class _Stages:
         # Traced and differentiated once, for all stages.
         self.derivative = jax.jit(dynamics.derivative)
 
-    def slopes(self, tableau: Any, y: People, since: Array, h: Array, interval: Interval) -> list[People]:
+    def slopes(
+        self, tableau: Sequence[Sequence[float]], y: People, since: Array, h: Array, interval: Interval
+    ) -> list[People]:
         nodes = [round(sum(weights), 12) for weights in tableau]
         found: list[People] = []
-        for weights, moment in zip(tableau, moments(nodes, since, h, interval), strict=True):
-            found.append(self.derivative(moment, moved(y, weights, found, h), interval))
+        for weights, time in zip(tableau, stage_times(nodes, since, h, interval), strict=True):
+            found.append(self.derivative(time, moved(y, weights, found, h), interval))
         return found
 
 
 class RK4(_Stages):
-    """The classic method, in equal steps."""
+    """The classic fourth-order Runge-Kutta method, in equal steps."""
 
     def __init__(self, dynamics: Dynamics, level: Level) -> None:
         super().__init__(dynamics)
@@ -82,7 +84,7 @@ class RK4(_Stages):
 
 
 class AdaptiveState(NamedTuple):
-    """What one interval hands to the next: the step to try, the steps so far, and each size's floor."""
+    """What is carried between intervals: the next step size, the step counts and the error floors."""
 
     step: Array
     steps: Array
@@ -92,7 +94,7 @@ class AdaptiveState(NamedTuple):
 
 
 class Adaptive(_Stages, ABC):
-    """Error control for a method of the fifth order, with one of the fourth embedded in it."""
+    """Step size control for an embedded pair of orders 5 and 4."""
 
     def __init__(
         self, dynamics: Dynamics, method: Method, level: Level, floor: Array, opening: Array
@@ -102,7 +104,7 @@ class Adaptive(_Stages, ABC):
 
     @abstractmethod
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
-        """The state after one step, before it is settled, and an estimate of its error."""
+        """The state after one step, before `settle`, and an estimate of its error."""
 
     def budget(self, days: Array) -> Array:
         return step_budget(days)
@@ -115,8 +117,8 @@ class Adaptive(_Stages, ABC):
     def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = lowered(memory.floors, y, self.trace)
-        least = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
-        # What a flow takes from an empty source is given back, which leaves rounding error in its count.
+        least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
+        # `settle` undoes what a flow took from an empty source, which leaves rounding error in its count.
         least |= dict.fromkeys(dynamics.capped, self.trace / TRACE)
         length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
 
@@ -126,24 +128,24 @@ class Adaptive(_Stages, ABC):
 
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
-            wanted = jnp.minimum(planned, length * (1.001 / cuts))
-            wanted = short_of_pulses(dynamics, y, interval, since, wanted, 0.75 / cuts)
+            longest = jnp.minimum(planned, length * (1.001 / cuts))
+            wanted = pulse_step_limit(dynamics, y, interval, since, longest, 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
-            after, error = on_trial(settled, y, since, h)
+            after, error = nan_safe_call(settled, y, since, h)
             old, new, taken = lax.stop_gradient((y, after, h))
             sizes = {x: 0.5 * (abs(old[x]) + abs(new[x])) + least.get(x, self.trace) for x in y}
 
             def excess(name: str) -> Array:
-                # An emptied source is exactly 0, where the rounding in its estimate would pass no test.
+                # An emptied source is exactly 0, so the rounding in its error estimate would fail any test.
                 return jnp.max(jnp.where(new[name] == 0, 0, abs(error[name]) * inverse_root(sizes[name], 1)))
 
-            miss = summed(map(excess, y)) * (1 / tolerance)
-            keep = miss <= 1
+            error_norm = summed(map(excess, y)) * (1 / tolerance)
+            keep = error_norm <= 1
             tried = TakenStep(since + h, h, planned, after, floors)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
             stiffness = lax.select(keep, counted, stiffness)
-            factor = jnp.where(miss < 1e4, jnp.minimum(0.8 * inverse_root(miss, 5), 5), 0.1)
+            factor = jnp.where(error_norm < 1e4, jnp.minimum(0.8 * inverse_root(error_norm, 5), 5), 0.1)
             # A step that was cut short says little about the next one.
             planned = jnp.where(factor >= 1, jnp.maximum(taken * factor, planned), taken * factor)
             y = {name: jnp.where(keep, after[name], y[name]) for name in y}
@@ -153,7 +155,7 @@ class Adaptive(_Stages, ABC):
             done, _, _, planned, steps, stiffness = carry
             return ~(done | memory.failed) & (steps < budget) & (planned > 1e-25) & (stiffness < 1)
 
-        begun = np.False_, self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
+        begun = np.array(False), self.dtype.type(0), y, memory.step, memory.steps, memory.stiffness
         done, _, y, planned, steps, stiffness = lax.while_loop(is_going, step, begun)
         return y, AdaptiveState(planned, steps, stiffness, floors, ~done)
 

@@ -16,7 +16,7 @@ from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
-from jaxepi._engines.ode.crossings import Switching
+from jaxepi._engines.ode.crossings import Stepper, Switching
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method
@@ -25,7 +25,7 @@ from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.records import Record, Tally
 from jaxepi._engines.start import starting_state
-from jaxepi._engines.triggers import Triggers
+from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import Inputs
@@ -34,7 +34,7 @@ from jaxepi._model.numbers import Array, blank, whole_products
 from jaxepi._model.structure.sharing import is_divided
 from jaxepi._model.views import total
 
-# Rounding may leave a compartment this share of the error floor below zero.
+# Rounding may leave a compartment below zero by this fraction of the error floor.
 _ROUNDING = 1e-6
 
 
@@ -56,13 +56,13 @@ class Plan:
 
 
 class Solution(NamedTuple):
-    """The records, which mean nothing unless the status is OK, and the floor of their relative error."""
+    """The records, which are undefined unless the status is OK, and the floor of their relative error."""
 
     values: dict[Record, Array]
     status: Array
     floor: Array
 
-    def or_nan(self, inputs: Any) -> dict[Record, Array]:
+    def or_nan(self, inputs: Inputs) -> dict[Record, Array]:
         """The records. If the run failed they are NaN, and so is their gradient in each of `inputs`."""
         poison = jnp.where(self.status == status.OK, 0, jnp.nan).astype(self.floor.dtype)
         poison = poison * total(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
@@ -92,6 +92,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         return Solution({}, opening.astype(jnp.int8), floor)
     part = plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
+    chatter: Array | None
     if method.scheme == "taylor":
         last, kept, courses, failed, chatter = Taylor(dynamics, tally, grid, method, level, floor).run(valid)
         on_the_way = []
@@ -101,11 +102,11 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
             switching = Switching(dynamics, stepper, method, level)
         advance, memory = (switching.advance, switching.begin()) if is_cut else stepper(dynamics)
         last, kept, courses, memory = _by_interval(dynamics, tally, grid, advance, memory)
-        failed = getattr(memory, "failed", np.False_)
+        failed = getattr(memory, "failed", np.array(False))
         chatter = memory.switches.chatter if is_cut else None
         on_the_way = [memory.lowest] if model._clock is not None else []
     values = tally.finish(kept, last, courses)
-    # Comparisons, since a long sum or minimum would wait for each of its steps.
+    # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
     stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
     least = -_ROUNDING * floor
@@ -118,7 +119,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
 
 
 def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
-    """Arrays of one shape share a loop."""
+    """Whether `holds` is true of every element. Arrays of one shape share a loop."""
     by_shape = defaultdict(list)
     for array in arrays:
         by_shape[jnp.shape(array)].append(holds(array))
@@ -128,12 +129,12 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
 
 def _stepper(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> tuple[Callable[..., Any], Any]:
-    """What advances a run by one interval, and its first memory."""
+) -> Stepper:
+    """A function that advances a run by one interval, and its initial solver state."""
     advance, memory = _by_method(dynamics, method, level, grid, floor, valid)
 
-    def between_branches(y: People, memory: Any, interval: Interval) -> tuple[People, Any]:
-        def part(carry: Any, start: Array, length: Array) -> Any:
+    def between_branches(y: People, memory: object, interval: Interval) -> tuple[People, object]:
+        def part(carry: tuple[People, object], start: Array, length: Array) -> tuple[People, object]:
             return advance(*carry, interval._replace(start=start, length=length))
 
         return in_parts(dynamics, y, interval, part, (y, memory))
@@ -143,7 +144,7 @@ def _stepper(
 
 def _by_method(
     dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> tuple[Callable[..., Any], Any]:
+) -> Stepper:
     if dynamics.model._clock is not None:
         whole = Difference(dynamics, dynamics.model._clock)
         return whole.advance, whole.begin()
@@ -162,12 +163,12 @@ def _by_method(
 def _by_interval(
     dynamics: Dynamics, tally: Tally, grid: Grid, advance: Callable[..., Any], memory: Any
 ) -> tuple[People, Any, Any, Any]:
-    """The last state, the reductions, the trajectories and the last memory."""
+    """The final state, the reductions, the trajectories and the final solver state."""
     first, (every, saves) = dynamics.initial, intervals(dynamics.model, dynamics.inputs, grid)
 
     def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
         y, kept, memory = carry
-        # With triggers a pulse may depend on them, so whatever keeps them fires it.
+        # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
         y, memory = advance(y if dynamics.model._triggers else dynamics.fire(y, interval), memory, interval)
         kept, emptied = tally.update(kept, y, interval)
         return (emptied, kept, memory), tally.sample(y)
@@ -188,11 +189,11 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
     part = plan.part
 
     def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
-        def change(t: Array, y: People) -> Any:
+        def change(t: Array, y: People) -> tuple[People, Gaps]:
             now = Inputs({name: x + t if name in curves else x for name, x in parameters.items()}, {}, None)
             triggers, interval = (
                 Triggers(Dynamics(model, part, now, people)),
-                Interval(t, t, None, None, {}, {}),
+                Interval.plain(t, t),
             )
             return change_and_gaps(triggers, triggers.begin() if model._triggers else None, interval, t, y)
 
@@ -207,14 +208,14 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def has_jacobian(plan: Plan) -> bool:
-    """Whether the needed rates have the JVP that a stiff method needs. A callback has none, for one."""
+    """Whether the needed rates have the JVP that a stiff method needs. A callback, for example, has none."""
 
     def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
         dynamics = Dynamics(plan.model, plan.part, Inputs(parameters, {}, None), people)
 
         def change(shift: Array) -> People:
             y = {name: x + shift for name, x in dynamics.initial.items()}
-            return dynamics.derivative(shift, y, Interval(t, t, None, None, {}, {}))
+            return dynamics.derivative(shift, y, Interval.plain(t, t))
 
         jax.jacfwd(change)(t)
 

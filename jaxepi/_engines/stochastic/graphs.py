@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,14 +22,14 @@ class EdgeList(NamedTuple):
     senders: np.ndarray
     receivers: np.ndarray
     weights: np.ndarray
-    labels: Any
+    labels: Sequence[Hashable]
 
 
 def read_graph(graph: Any) -> EdgeList:
-    """Loops and edges of weight 0 are dropped, since they cannot transmit."""
+    """Convert a graph to an edge list. Self-loops and edges of weight 0 cannot transmit, and are dropped."""
     from scipy import sparse
 
-    labels: Any
+    labels: Sequence[Hashable]
     if sparse.issparse(graph):
         matrix, labels = sparse.csr_array(graph, dtype=float), range(graph.shape[0])
         _check_weights(matrix.data)
@@ -62,7 +63,7 @@ def _check_weights(weights: np.ndarray) -> None:
         raise InputError(f"The weight of an edge must be finite and not negative, but one is {wrong[0]:g}.")
 
 
-def _from_edge_list(edges: Any) -> tuple["csr_array", Any]:
+def _from_edge_list(edges: Any) -> tuple["csr_array", Sequence[Hashable]]:
     import pandas as pd
     from scipy import sparse
 
@@ -106,7 +107,7 @@ def _simple_graph(a: np.ndarray, b: np.ndarray, nodes: int) -> "csr_array":
 
 
 def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array":
-    """An Erdős–Rényi graph, in which every pair is joined with the same chance.
+    """An Erdős–Rényi graph, in which every pair is joined with the same probability.
 
     Args:
         nodes: How many there are.
@@ -136,15 +137,15 @@ def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array
 def scale_free_graph(
     nodes: int, exponent: float = 2.5, *, min_degree: int = 2, max_degree: int | None = None, seed: int = 0
 ) -> "csr_array":
-    """A graph in which the chance of degree k is in proportion to `k ** -exponent`.
+    """A graph in which the probability of degree k is in proportion to `k ** -exponent`.
 
-    The ends of edges are paired at random, and the few loops and repeats are then erased.
+    It is an erased configuration model: stubs are paired at random, and loops and repeats are removed.
 
     Args:
         nodes: How many there are.
         exponent: At 3 or less, the epidemic threshold falls toward zero as the graph grows.
         min_degree: The fewest contacts that a node draws.
-        max_degree: The most. The default, the square root of `nodes`, leaves neighbours' degrees
+        max_degree: The largest. The default, the square root of `nodes`, leaves neighbours' degrees
             uncorrelated (Catanzaro, Boguñá and Pastor-Satorras 2005).
         seed: The same seed gives the same graph.
 

@@ -1,14 +1,14 @@
-"""Exact binomial draws, and the draws that are made of them.
+"""Exact binomial sampling, and the Poisson and multinomial samplers that are built on it.
 
-A draw is the quantile of one uniform number, so scenarios that share their random numbers stay close. An
-asymptotic formula gives the quantile wherever its error cannot change the result, as in Giles (2016) for the
-Poisson law. Elsewhere the chances are added up.
+Each draw is by inversion of one uniform number, so common random numbers keep scenarios close. A
+Cornish-Fisher expansion gives the quantile wherever its error cannot change the result, as in Giles (2016)
+for the Poisson distribution. Elsewhere the probabilities are summed.
 """
 
 import functools
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,25 +21,27 @@ from jaxepi._engines.lockstep import any_lane, log_complement, log_ratio, polyno
 from jaxepi._engines.stochastic.random import fold, uniform
 from jaxepi._model.numbers import Array
 
-# The formula's error bound holds from a mean of 3. Below this one, adding up is faster.
+# The expansion's error bound holds for means of 3 or more. Below this mean, summation is faster.
 _SMALL_MEAN = 8.0
+# The terms that one iteration of the loop adds.
 _TERMS_AT_ONCE = 6
-# Far below the spacing of the uniform numbers. So are the chances ten deviations below the mean.
+# This probability is far below the spacing of the uniforms, as is the tail 10 standard deviations down.
 _NEGLIGIBLE, _DEVIATIONS = 1e-20, 10
+# The largest count that a double holds with a bit to spare.
 _POISSON_TRIALS = 2.0**52
-# The quick normal quantile serves where -log(4 u (1 - u)) is below this, and errs by less than that.
+# The approximate normal quantile is used where -log(4 u (1 - u)) is below the reach, with at most this error.
 _QUICK_REACH, _QUICK_ERROR = 6.0, 2e-7
 
 
 class Trials(NamedTuple):
     """Binomial draws to be made. `n` and `p` broadcast together."""
 
-    n: Array
+    n: Array | float
     p: Array
 
 
 def poisson_trials(mean: Array) -> Trials:
-    """Poisson draws, as 2**52 trials. The two laws differ by less than mean / 2**52 in total variation."""
+    """Poisson draws as binomials of 2**52 trials. The total variation distance is below mean / 2**52."""
     return Trials(_POISSON_TRIALS, mean / _POISSON_TRIALS)
 
 
@@ -54,19 +56,19 @@ def binomial(key: Array, *wanted: Trials) -> list[Array]:
 
 @custom_vmap
 def _one_by_one(u: Array, n: Array, p: Array) -> Array:
-    """On lanes a draw then waits only for its like in the other runs. Under `vmap`, all go together."""
+    """Draw in sequence, so that in SIMD a slow draw delays no later ones. Under `vmap`, draw all at once."""
     return lax.map(lambda each: quantile(*each), (u, n, p))
 
 
 @_one_by_one.def_vmap
-def _together(size: int, batched: Any, *given: Array) -> tuple[Array, bool]:
+def _together(size: int, batched: object, *given: Array) -> tuple[Array, bool]:
     return quantile(*jnp.broadcast_arrays(*given)), True
 
 
 def quantile(u: Array, n: Array, p: Array) -> Array:
-    """The least count whose cumulative chance reaches `u`."""
+    """The least count whose cumulative probability reaches `u`."""
     rarer, u = lax.min(p, 1 - p), lax.select(p > 0.5, 1 - u, u)
-    # NaN and other nonsense draw nothing, so that every loop ends. Callers report the cause.
+    # NaN and other invalid arguments are treated as no trials, so every loop ends. Callers report the cause.
     usable = (rarer > 0) & (n > 0) & (n <= _POISSON_TRIALS)
     zero = lax.full_like(n, 0)
     trials, rarer = lax.select(usable, n, zero), lax.select(usable, rarer, zero)
@@ -76,7 +78,7 @@ def quantile(u: Array, n: Array, p: Array) -> Array:
     return lax.select(p > 0.5, n - count, count)
 
 
-def _where_needed(needed: Array, function: Any, otherwise: Array, *given: Array) -> Array:
+def _where_needed(needed: Array, function: Callable[..., Array], otherwise: Array, *given: Array) -> Array:
     return lax.cond(
         any_lane(needed), lambda: lax.select(needed, function(needed, *given), otherwise), lambda: otherwise
     )
@@ -84,7 +86,7 @@ def _where_needed(needed: Array, function: Any, otherwise: Array, *given: Array)
 
 @functools.cache
 def _quick_normal() -> list[float]:
-    """The normal quantile over 2 u - 1, as a polynomial in -log(4 u (1 - u))."""
+    """The normal quantile divided by 2 u - 1, as a polynomial in -log(4 u (1 - u))."""
 
     def ratio(t: float) -> float:
         centred = math.sqrt(-math.expm1(-t))
@@ -97,11 +99,11 @@ def _quick_normal() -> list[float]:
 def _by_formula(needed: Array, u: Array, n: Array, p: Array) -> Array:
     t = log_ratio(0.25, u * (1 - u), terms=5)
     count, sure = _cornish_fisher((2 * u - 1) * polynomial(t, _quick_normal()), _QUICK_ERROR, n, p)
-    return _where_needed(needed & ~(sure & (t < _QUICK_REACH)), _with_care, count, u, n, p)
+    return _where_needed(needed & ~(sure & (t < _QUICK_REACH)), _by_exact_normal, count, u, n, p)
 
 
 def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array, Array]:
-    """The count at the normal quantile `z`, to third order, and whether the error leaves no doubt of it."""
+    """The count at the normal quantile `z`, to third order, and whether the error bound proves it exact."""
     mean, spread, square = n * p, p * (1 - p), z * z
     deviation = lax.sqrt(n * spread)
     small, skew = 1 / deviation, 1 - 2 * p
@@ -110,21 +112,21 @@ def _cornish_fisher(z: Array, z_error: float, n: Array, p: Array) -> tuple[Array
     whole = lax.floor(mean)
     rest = (mean - whole + 0.5) + skew * (square - 1) * (1 / 6) + deviation * z
     rest += small * (second + small * third)
-    error = 0.008 * (1 + square) ** 2 * (1 + abs(z)) * small**3 + 2 * z_error * deviation
+    error = 0.008 * (1 + square) ** 2 * (1 + jnp.abs(z)) * small**3 + 2 * z_error * deviation
     return whole + lax.floor(rest), lax.floor(rest - error) == lax.floor(rest + error)
 
 
-def _with_care(needed: Array, u: Array, n: Array, p: Array) -> Array:
+def _by_exact_normal(needed: Array, u: Array, n: Array, p: Array) -> Array:
     count, sure = _cornish_fisher(ndtri(u), 1e-14, n, p)
-    return _where_needed(needed & ~sure, _from_far_below, count, u, n, p)
+    return _where_needed(needed & ~sure, _from_tail, count, u, n, p)
 
 
 def _from_zero(needed: Array, u: Array, n: Array, p: Array) -> Array:
-    return _add_up(needed, np.float64(0), lax.exp(n * log_complement(p)), u, n, p)[0]
+    return _add_up(needed, np.zeros(()), lax.exp(n * log_complement(p)), u, n, p)[0]
 
 
-def _from_far_below(needed: Array, u: Array, n: Array, p: Array) -> Array:
-    """The first chance is not known, so the first of two passes finds the sum of all beside it."""
+def _from_tail(needed: Array, u: Array, n: Array, p: Array) -> Array:
+    """Sum from the far tail, with unnormalised probabilities. The first of two passes finds their total."""
     first = lax.max(lax.floor(n * p - _DEVIATIONS * lax.sqrt(n * p * (1 - p))), 0.0)
 
     def again(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -134,7 +136,7 @@ def _from_far_below(needed: Array, u: Array, n: Array, p: Array) -> Array:
 
 
 def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: Array) -> tuple[Array, Array]:
-    """Add the chances of `first` and on, which begin at `mass`. Where they reach `goal`, and their sum."""
+    """Sum probabilities from `mass`, that of count `first`. Returns the count at `goal`, and the sum."""
     odds, zero = p / (1 - p), lax.full_like(n, 0)
 
     def add(carry: Any) -> Any:
@@ -146,16 +148,16 @@ def _add_up(needed: Array, first: Array, mass: Array, goal: Array, n: Array, p: 
         going = (reached < goal) & (mass > _NEGLIGIBLE * reached)
         return k, count, lax.select(going, mass, zero), reached, lax.select(going, goal, zero)
 
-    # A draw that is done has no mass and no goal left.
+    # A finished draw has its mass and its goal set to 0.
     begun = first, first + zero, lax.select(needed, mass, zero), zero, lax.select(needed, goal, zero)
     _, count, _, reached, _ = lax.while_loop(lambda carry: any_lane(carry[2] > 0), add, begun)
     return lax.min(count, n), reached
 
 
 def multinomial(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
-    """Share out each of `people` along the first axis of its `weights`, in proportion to them.
+    """Split each of `people` at random along the first axis of its `weights`, in proportion to them.
 
-    The ways are halved again and again, so that a thousand ways take ten rounds of draws.
+    The categories are bisected recursively, so a thousand of them take ten rounds of binomial draws.
     """
     trees = [_partial_sums(each) for each in weights]
     shared = [each[None] for each in people]

@@ -11,12 +11,12 @@ from jaxepi._inference.filtering.posing import pose_filter, read_filter_terms
 from jaxepi._inference.filtering.result import FEWEST_EFFECTIVE, ParticleFilter
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import table_of
-from jaxepi._inference.posing.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import with_fit
-from jaxepi._running.setting import Setting
+from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.setting import Integration, Setting, Span
 
 _FIELDS = ("reporting", "delay", "weekday", "sensitivity", "specificity", "dispersion")
 
@@ -38,18 +38,18 @@ def particle_filter(
     seed: int = 0,
     step: float | None = None,
 ) -> ParticleFilter:
-    """The likelihood of data under a model of whole people and chance, and the states that they imply.
+    """Estimate a stochastic model's likelihood and its hidden states with a particle filter.
 
     The arguments that it shares with `fit` and `ensemble` mean the same here.
 
     Args:
         model: A model; or a `Fit`, which brings its estimates, its data and its step.
-        parameters: They may hold a series' own numbers too, such as `"cases.reporting"`.
+        parameters: They may include observation parameters, such as `"cases.reporting"`.
         observe: Each series needs a `noise` with a likelihood, and its `dispersion` if it has one.
         engine: `"binomial"` or `"exact"`.
         volatility: For some parameters, the daily standard deviation of a random walk in the logarithm.
             It becomes the parameter `<name>_volatility`.
-        fluctuation: For some parameters, that of a factor with mean 1 which is drawn anew each day.
+        fluctuation: The same standard deviation, for an independent lognormal factor with mean 1 each day.
             It becomes `<name>_fluctuation`.
         seed: The same seed gives the same result on any number of cores.
 
@@ -63,19 +63,21 @@ def particle_filter(
         >>> round(found.log_likelihood), len(found.ess)
         (-13, 7)
     """
-    arguments = dict(locals())
     numbers = dict(parameters) if isinstance(parameters, Mapping) else {}
     if isinstance(model, Fit):
         numbers, window = model.parameters | numbers, model._problem.setting
-        arguments["observe"] = model._problem.calibration.observe if observe is None else observe
-        arguments["step"] = window.accuracy.step if step is None else step
+        step = window.accuracy.step if step is None else step
         if observe is None and end is None and days is None:
-            arguments["days"] = int(np.ceil(window.times[-1]))
-    arguments, terms = read_filter_terms(with_fit(arguments, whole_people=True))
-    calibration = Calibration.of(arguments)
+            days = int(np.ceil(window.times[-1]))
+        observe = model._problem.calibration.observe if observe is None else observe
+    given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
+    given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
+    calibration = Calibration.checked(observe, seed=seed)
     series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}
-    setting = replace(Setting.of(arguments, needs_span=False), fitted=None)
-    system = pose_filter(setting, replace(calibration, observe=series), terms)
+    setting = Setting.checked(
+        given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
+    )
+    system = pose_filter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
     found = ParticleFilter._of(system, terms, np.zeros(0), calibration.seed)
     is_troubled = not np.isfinite(found.log_likelihood) or found._pass.ess.min() < min(
         FEWEST_EFFECTIVE, particles / 10

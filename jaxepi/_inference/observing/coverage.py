@@ -1,10 +1,9 @@
-"""What period does each value of a series cover? Every verb asks here, once, before it reads the data.
+"""Determines the period that each value of a series covers. Every analysis does so once, before using it.
 
-What the caller or the reader of the file has said is used. Data that could mean two things are refused.
+What the caller or the file reader has stated is used. Ambiguous data are refused.
 """
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -15,35 +14,36 @@ from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import DatedValues, read_window
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model import PERIOD, UNIT
-from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series, period_lengths
+from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series
+from jaxepi._model.inputs.series import numbered_by, row_lengths
 from jaxepi._running.setting import Setting
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _WEEK = 7
-# A weekday is closed if chance would keep the reports off it less often than this: over the whole window,
-# or in any one stretch of so many days.
+# A weekday counts as closed (without reporting) if its lack of reports has a p-value below `_CHANCE` over the
+# whole window, or below `_STRETCH_CHANCE` in any stretch of `_STRETCH` days.
 _CHANCE, _STRETCH_CHANCE, _STRETCH = 1e-3, 1e-5, 42
 # Fewer gaps than this are holidays.
 _FEWEST_GAPS = 3
 # A day without cases is likely beside a count of up to `_SMALL`, and unlikely before one of `_LARGE`.
 _SMALL, _LARGE = 2, 10
-# The values that it takes to tell rising counts from a total, and the gain in deviance that settles it.
+# The number of values, and the difference in deviance, needed to tell rising counts from cumulative ones.
 _FEWEST_RISING, _EVIDENCE = 10, 20.0
 # How far seven times a mean can lie from a whole number, if the mean was published with two decimals.
 _ROUNDING = 0.04
 
 
 def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str, Observed]:
-    """The series with `covers` stated. Their rows then mean what that says, with blanks unknown."""
+    """The series with `covers` filled in, and their rows converted to match. Blanks then mean missing."""
     observe = {name: _in_days(name, each, setting) for name, each in observe.items()}
     rows, times = read_window(observe, setting)
     found = {}
     for name, observed in observe.items():
         try:
             is_stock = observed.stock is not None
-            found[name] = observed if is_stock else _settled(name, observed, rows[name], times[-1], setting)
+            found[name] = observed if is_stock else _stated(name, observed, rows[name], times[-1], setting)
         except InputError:
             # Whether a function counts or measures a stock is known only once it has been traced.
             if observed.function is None or observed.covers is not None:
@@ -53,29 +53,23 @@ def with_coverage(observe: Mapping[str, Observed], setting: Setting) -> dict[str
 
 
 def require_coverage(name: str, observed: Observed, setting: Setting) -> None:
-    """For a series that has turned out to count."""
+    """The same check for a function, once tracing has shown that it returns counts."""
     if observed.covers is None:
         rows, times = read_window({name: observed}, setting)
-        _settled(name, observed, rows[name], times[-1], setting)
+        _stated(name, observed, rows[name], times[-1], setting)
 
 
 def is_weekly(observed: Observed) -> bool:
-    """Whether the caller or the reader has said that each value spans a week."""
+    """Whether the caller or the file reader has stated that each value spans a week."""
     if observed.covers is None and observed.flow is not None:
         return bool(np.all(_marked_lengths(observed.data) == _WEEK))
     return observed.covers in ("week", "week_mean")
 
 
 def _marked_lengths(data: "pd.Series") -> np.ndarray:
-    """The days that each row spans, by the reader's mark or a PeriodIndex; 1 without either."""
-    if not is_series(data) or not len(data):
-        return np.ones(1)
-    if is_dated(data):
-        lengths = period_lengths(data)
-        return np.ones(1) if lengths is None else lengths
-    # The mark outlives a change of the index, so it counts only while the steps bear it out.
-    is_marked = data.attrs.get(PERIOD) == "week" and not (np.diff(data.index) % _WEEK).any()
-    return np.full(1, _WEEK if is_marked else 1.0)
+    """The days that each row spans, from the file reader's `attrs` or a PeriodIndex; 1 without either."""
+    lengths = row_lengths(data) if is_series(data) and len(data) else None
+    return np.ones(1) if lengths is None else lengths
 
 
 def _series(days: np.ndarray, values: np.ndarray) -> "pd.Series":
@@ -85,13 +79,12 @@ def _series(days: np.ndarray, values: np.ndarray) -> "pd.Series":
 
 
 def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
-    """A series that is numbered by weeks, on the days that end them."""
+    """Reindex a series that is numbered by weeks to the last day of each week."""
     data = observed.data
     if observed.covers == "day" or not is_series(data) or is_dated(data):
         return observed
-    mark, named = data.attrs.get(UNIT), re.search("week|month|year", str(data.index.name).lower())
-    unit = mark or (named and named[0])
-    if not unit or not (np.diff(np.sort(data.index)) <= 1).any():
+    mark = data.attrs.get(UNIT)
+    if not (unit := numbered_by(mark or data.index.name, np.sort(data.index))):
         return observed
     is_by_day = any("day" in (each.unit or "") for each in setting.model.parameters.values())
     if unit != "week" or not (observed.covers == "week" or (mark and is_by_day)):
@@ -109,7 +102,7 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
     return observed._with_factor(factor, data=weeks, covers=None if observed.stock else observed.covers)
 
 
-def _settled(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
+def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
     covers, gaps, (days, values) = observed.covers, observed.gaps, rows
     known = ~np.isnan(values)
     inside = known & (days > 0) & (days <= last)
@@ -123,11 +116,11 @@ def _settled(name: str, observed: Observed, rows: DatedValues, last: float, sett
             _refuse_unless_daily(name, observed, window)
         covers = "week" if (lengths == _WEEK).all() else "day"
     if covers == "day" and (lengths > 1).any():
-        # Months: a blank row marks the opening of any that follows no other.
+        # For periods such as months, a blank row marks the start of each that does not follow another.
         days = np.union1d(days, days - lengths)
         covers, values = "interval", rows.on(days)
     elif covers == "week_mean":
-        # Neighbouring means share six of their days, and only every seventh tells something new.
+        # Consecutive rolling means overlap by six days, so only every seventh is kept.
         kept = (days - window.days[-1]) % _WEEK == 0
         covers, days, values = "week", days[kept], _WEEK * values[kept]
         if (abs(values - values.round())[known[kept]] < _ROUNDING).all():
@@ -142,7 +135,11 @@ def _settled(name: str, observed: Observed, rows: DatedValues, last: float, sett
             days = np.union1d(days, np.arange(period + window.days[0] % period, last + 1, period))
             values = np.where(days > 0, np.nan_to_num(rows.on(days)), rows.on(days))
         elif gaps is None and _lacks_zeros(window, period):
-            raise _are_they_zeros(name, covers)
+            raise InputError(
+                f"The series {name!r} has small counts and {covers}s without a value, but no zero. If those "
+                f'{covers}s had no cases, add gaps = "zero". If their counts are not known, add '
+                'gaps = "unknown"; if the next value holds them, gaps = "later".'
+            )
     is_same = days is rows.days and values is rows.values
     data = observed.data if is_same else _series(days, values)
     return replace(observed, data=data, covers=covers, gaps="unknown")
@@ -167,7 +164,7 @@ def _refuse_totals_and_means(name: str, known: DatedValues) -> None:
 
 
 def _climbs(steps: np.ndarray) -> bool:
-    """Whether changes are those of a running total, in which even a short one may have one correction."""
+    """Whether these differences look like those of a cumulative series. A short one may fall once."""
     falls, rises = steps[steps < 0], np.sum(steps > 0)
     corrected = len(falls) == 1 and len(steps) >= 8 and -falls[0] < 0.05 * steps.sum()
     is_rising = rises > 0.3 * len(steps) or rises >= 5 * (1 + len(falls))
@@ -175,18 +172,17 @@ def _climbs(steps: np.ndarray) -> bool:
 
 
 def _scatters_as_counts(known: DatedValues) -> bool:
-    """Whether a rising series is clearly one of counts, each with its own error, as in fast growth.
+    """Whether a rising series is clearly incidence with independent errors, as in fast growth.
 
-    The errors of a total add up instead. So the values about a smooth curve are compared, by their
-    likelihood, with the increments about another.
+    The errors of a cumulative series add up instead. So the likelihood of the values about a smooth trend is
+    compared with that of the increments about another.
     """
     days, values = known
     if len(values) < _FEWEST_RISING or np.ptp(np.diff(days)) or (values % 1).any():
         return False
-
     degree = min(2 + len(values) // 10, 6)
 
-    def misfit(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def squares_about_trend(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places, sizes = np.arange(len(counts)), np.maximum(counts, 0.5)
         curve = np.exp(np.polynomial.Polynomial.fit(places, np.log(sizes), degree, w=np.sqrt(sizes))(places))
         return (counts - curve) ** 2, np.maximum(curve, 0.5)
@@ -194,7 +190,7 @@ def _scatters_as_counts(known: DatedValues) -> bool:
     def deviance(squares: np.ndarray, variances: np.ndarray) -> float:
         return float((squares / variances + np.log(variances)).sum(axis=1).min())
 
-    (squares, means), (step_squares, steps) = misfit(values[1:]), misfit(np.diff(values))
+    (squares, means), (step_squares, steps) = map(squares_about_trend, (values[1:], np.diff(values)))
     as_counts = deviance(squares, means * np.array([[1], [1.5], [2]]))
     as_total = deviance(step_squares, steps + np.geomspace(1e-4, 10, 16)[:, None] * steps**2)
     return as_total - as_counts > _EVIDENCE
@@ -245,7 +241,7 @@ def _closed_weekdays(window: DatedValues) -> np.ndarray:
 def _unreported(
     name: str, gaps: str | None, rows: DatedValues, window: DatedValues, setting: Setting
 ) -> np.ndarray:
-    """The rows of a series of intervals that close none, since the next report holds their cases."""
+    """The rows of a series of intervals to drop, because the next report includes their cases."""
     days, values = rows
     blank, zero, reported = np.isnan(values), values == 0, np.nan_to_num(values) != 0
     is_closed = np.isin(days % _WEEK, _closed_weekdays(window))
@@ -263,22 +259,14 @@ def _unreported(
         )
     if not (zero & is_closed).any():
         return blank & (gaps == "later")
-    # Where closed days are written as 0, so are holidays.
+    # If closed weekdays are recorded as 0, holidays are assumed to be too.
     following = np.append(values[reported], 0)[np.searchsorted(days[reported], days)]
     return (blank & (gaps == "later")) | (zero & (is_closed | (following >= _LARGE)))
 
 
 def _lacks_zeros(window: DatedValues, period: int) -> bool:
-    """Whether whole counts are never 0, although several gaps lie among the smallest."""
+    """Whether zeros seem to be omitted: the counts are never 0, but several gaps lie beside small ones."""
     days, values = window
     is_small = np.minimum(values[1:], values[:-1]) <= _SMALL
     count = np.sum((np.diff(days) > period) & is_small)
     return bool(count >= _FEWEST_GAPS and values.all() and not (values % 1).any())
-
-
-def _are_they_zeros(name: str, period: str) -> InputError:
-    return InputError(
-        f"The series {name!r} has small counts and {period}s without a value, but no zero. If those "
-        f'{period}s had no cases, add gaps = "zero". If their counts are not known, add '
-        'gaps = "unknown"; if the next value holds them, gaps = "later".'
-    )

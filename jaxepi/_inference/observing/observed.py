@@ -42,18 +42,18 @@ class Observed:
             is the period that `read_series` found, or else a day; data that look otherwise are refused.
         gaps: What a blank or absent count means: `"unknown"`, `"zero"` throughout the window, or
             `"later"` if the next value holds it. Left out, it is unknown, unless the data look otherwise.
-        noise: How the data scatter about the model: `"least_squares"`, `"normal"`, `"student_t"`,
+        noise: The distribution of the observations: `"least_squares"`, `"normal"`, `"student_t"`,
             `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
             log-normal noise, `d` in the negative binomial's variance `m + d * m**2`, or the beta-binomial's
             correlation. It is fitted unless given.
         tested: For the two binomial noises, the people tested: a number, or one for each value. The data
-            count the positives, and the stock's share of the people is the chance of being one.
-        sensitivity: The chance that the test finds a true positive.
-        specificity: The chance that it clears a true negative.
+            count the positives, and the true prevalence is the stock's fraction of the people.
+        sensitivity: The probability that the test finds a true positive.
+        specificity: The probability that it clears a true negative.
         reporting: The fraction that is reported.
-        delay: The days by which reports come late; or the shares that come 0, 1, 2, ... days late.
-        past: What a delay brings in from before time 0: `"zero"` for an outbreak that begins then,
+        delay: The days by which reports come late; or the fractions that come 0, 1, 2, ... days late.
+        past: The history before time 0 that a delay needs: `"zero"` for an outbreak that begins then,
             `"steady"` for the first value throughout, or the model's daily values up to time 0. By default
             it is fitted.
         weekday: `True` to fit a factor for each day of the week, or seven factors, Monday first.
@@ -176,10 +176,16 @@ class Observed:
             raise InputError(f"In {name!r}, a sum has one stratum for all. For any other sum, use function=.")
         if len(measured) == 1 and not labels[0] and self.tested is None:
             return trajectory(measured[0])
-        return Observable.of(model, measured, labels[0] or None, self.tested is not None)
+        if labels[0] and not model.strata:
+            raise InputError(
+                f"{labels[0]!r} names a stratum, but model {model.name!r} has none. Leave it out."
+            )
+        index = select(model, labels[0]) if labels[0] else ()
+        strata = tuple(None if isinstance(each, slice) else each for each in index)
+        return Observable(measured, strata, self.tested is not None)
 
     def _by_column(self, name: str) -> dict[str, "Observed"]:
-        """The series of a table, or else this one."""
+        """A series for each column if the data are a table, or else this series alone."""
         if not hasattr(self.data, "columns"):
             return {name: self}
         key = "stock" if self.flow is None else "flow"
@@ -211,19 +217,12 @@ class Observable:
 
     Attributes:
         strata: An index along each axis, or `None` for all of it.
-        as_share: Divide by the people there.
+        as_share: Whether to divide by the population of those strata.
     """
 
     names: tuple[str, ...]
     strata: tuple[int | None, ...]
     as_share: bool
-
-    @classmethod
-    def of(cls, model: Model, names: Sequence[str], labels: str | None, as_share: bool) -> "Observable":
-        if labels is not None and not model.strata:
-            raise InputError(f"{labels!r} names a stratum, but model {model.name!r} has none. Leave it out.")
-        index = () if labels is None else select(model, labels)
-        return cls(tuple(names), tuple(None if isinstance(each, slice) else each for each in index), as_share)
 
     def __call__(self, run: Run) -> Array:
         def summed(names: Sequence[str]) -> Array:
@@ -231,14 +230,11 @@ class Observable:
             values = values[:, *(slice(None) if each is None else each for each in self.strata)]
             return values.reshape(len(values), -1).sum(axis=1)
 
-        return (
-            summed(self.names) * reciprocal(summed(run.model.compartments))
-            if self.as_share
-            else summed(self.names)
-        )
+        value = summed(self.names)
+        return value * reciprocal(summed(run.model.compartments)) if self.as_share else value
 
 
-def _require(field: str, value: Any, wanted: str, holds: Callable[[np.ndarray], Any]) -> None:
+def _require(field: str, value: object, wanted: str, holds: Callable[[Array], object]) -> None:
     numbers = as_floats(value, field)
     if not (np.isfinite(numbers).all() and (numbers >= 0).all() and holds(numbers)):
         remedy = "leave it out" if field == "past" else f"name 'SERIES.{field}' among the unknowns"

@@ -26,7 +26,7 @@ def bindings() -> Any:
 def _call(name: str, *arguments: Any) -> Any:
     error, *results = getattr(bindings(), name)(*arguments)
     if error:
-        # In XLA's own word, since it may arrive inside one of XLA's errors.
+        # Use XLA's name for it, since it may arrive inside one of XLA's errors.
         cause = "RESOURCE_EXHAUSTED" if error.name == "CUDA_ERROR_OUT_OF_MEMORY" else error.name
         raise Unsupported(f"NVIDIA's driver answered {name} with {cause}")
     return results[0] if results else None
@@ -35,7 +35,7 @@ def _call(name: str, *arguments: Any) -> Any:
 class LoadedCode:
     """A kernel's code on one GPU."""
 
-    def __init__(self, handle: Any) -> None:
+    def __init__(self, handle: object) -> None:
         self.handle = handle
 
 
@@ -53,7 +53,7 @@ class Gpu:
         major = _call("cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, device)
         minor = _call("cuDeviceGetAttribute", names.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, device)
         self.capability, self._context = 10 * major + minor, _call("cuDevicePrimaryCtxRetain", device)
-        self._unused: list[Any] = []
+        self._unused: list[object] = []
         with self._current():
             flag = _call("cuMemHostAlloc", 4, driver.CU_MEMHOSTALLOC_DEVICEMAP)
             self.stop_address = int(_call("cuMemHostGetDevicePointer", flag, 0))
@@ -69,7 +69,7 @@ class Gpu:
             _call("cuCtxPopCurrent")
 
     def load(self, ptx: bytes) -> LoadedCode:
-        """The driver compiles it, and keeps the result in a cache of its own."""
+        """Load PTX. The driver compiles it, and keeps the result in a cache of its own."""
         with self._current():
             # The garbage collector may run anywhere, so it only lists what is to be unloaded.
             while self._unused:

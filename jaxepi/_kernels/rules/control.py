@@ -1,29 +1,29 @@
-"""Loops and branches. A loop turns while any lane wants it to, and a lane that is done keeps its values."""
+"""Loops and branches. A loop iterates while any lane is active, and a finished lane keeps its values."""
 
 from collections.abc import Sequence
 from typing import Any
 
 from jaxepi._kernels.arrays import Buffer, Lazy, Slots, Tensor, Undefined, assign, assign_all, indices
-from jaxepi._kernels.interpreter import Operation, interpret, rule
+from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
 from jaxepi._kernels.program import ANY_LANE, Program, loop_varies
 from jaxepi._kernels.values import INDEX, maximum, minimum
 
 
 def _carried(op: Operation, first: int, varying: Sequence[bool]) -> list[Slots | Buffer]:
-    """Variables that start as the operands from `first` on."""
+    """The variables of a loop's carry, initialised to the operands from `first` on."""
     state: list[Slots | Buffer] = []
     copied = []
     for place, varies in enumerate(varying, first):
         x = op.operands[place]
-        state.append(op.spare(place, varies) or op.memory.variable(x.shape, x.dtype, varies))
+        state.append(op.in_place(place, varies) or op.memory.variable(x.shape, x.dtype, varies))
         if state[-1] is not x:
             copied.append((state[-1], x))
     assign_all(op.code, copied)
     return state
 
 
-def _carry_on(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Tensor]) -> None:
-    """Replace the state all at once: what is computed from it is stored before any of it changes."""
+def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Tensor]) -> None:
+    """Update the carry as a parallel assignment: what reads it is stored before any of it changes."""
     changed = [(old, new) for old, new in zip(state, after, strict=True) if new is not old]
     overwritten = {id(old) for old, _ in changed}
     ready = [(old, op.memory.copy(new) if new.reads & overwritten else new) for old, new in changed]
@@ -31,35 +31,38 @@ def _carry_on(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Te
 
 
 @rule("while")
-def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
+def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     code, memory, tested = op.code, op.memory, params["cond_nconsts"]
     first = tested + params["body_nconsts"]
-    fixed = [memory.settled(each) for each in operands[:first]]
+    fixed = [memory.materialized(each) for each in operands[:first]]
     state = _carried(op, first, loop_varies("while", params, [each.varies for each in operands]))
-    with code.loop() as go_on_if:
-        now = [memory.settled(each) for each in state]
+    with code.loop() as continue_if:
+        now = [memory.materialized(each) for each in state]
         wanted = interpret(memory, params["cond_jaxpr"], fixed[:tested] + now)[0][()]
         going = code.within_mask(wanted) if wanted.varies else wanted
-        go_on_if(going)
+        continue_if(going)
         with code.masked(going if going.varies else code.mask):
-            _carry_on(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
+            _update_carry(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
         code.check_interrupt()
     return list(state)
 
 
 @rule("scan")
-def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
+def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     code, memory, length = op.code, op.memory, params["length"]
     first, count = params["num_consts"], params["num_carry"]
     varying = loop_varies("scan", params, [each.varies for each in operands])
-    fixed, state = [memory.settled(each) for each in operands[:first]], _carried(op, first, varying[:count])
+    fixed, state = (
+        [memory.materialized(each) for each in operands[:first]],
+        _carried(op, first, varying[:count]),
+    )
     stacked = [
         Buffer(memory, result.shape, result.dtype, varies)
         for result, varies in zip(op.results[count:], varying[count:], strict=True)
     ]
-    for turn in code.count(length):
-        at = length - 1 - turn if params["reverse"] else turn
-        now = [memory.settled(each) for each in state]
+    for iteration in code.count(length):
+        at = length - 1 - iteration if params["reverse"] else iteration
+        now = [memory.materialized(each) for each in state]
         rows = [
             Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], [x])  # type: ignore[misc]
             for x in operands[first + count :]
@@ -68,13 +71,15 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Any]:
         for whole, row in zip(stacked, after[count:], strict=True):
             for i in indices(code, row.shape):
                 whole.put((at, *i), row[i])
-        _carry_on(op, state, after[:count])
+        _update_carry(op, state, after[:count])
         code.check_interrupt()
     return [*state, *stacked]
 
 
 @rule("cond")
-def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Program], **_: Any) -> list[Any]:
+def _cond(
+    op: Operation, which: Tensor, *operands: Tensor, branches: list[Program], **_: object
+) -> list[Tensor]:
     code, chosen = op.code, minimum(maximum(which[()], 0), len(branches) - 1)
     results = [op.memory.variable(each.shape, each.dtype, op.varies) for each in op.results]
     for result in results:
@@ -92,16 +97,16 @@ def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Progra
 
 
 @rule("empty")
-def _empty(op: Operation, **_: Any) -> Tensor:
+def _empty(op: Operation, **_: object) -> Tensor:
     return Undefined(op.shape, op.dtype, False, lambda _: op.code.constant(0, op.dtype))
 
 
 @rule(ANY_LANE)
-def _any_lane(op: Operation, truth: Tensor, **_: Any) -> Any:
-    return lambda i: op.code.anyone(op.code.within_mask(truth[i])) if truth.varies else truth[i]
+def _any_lane(op: Operation, truth: Tensor, **_: object) -> Written:
+    return lambda i: op.code.any_lane(op.code.within_mask(truth[i])) if truth.varies else truth[i]
 
 
 @rule("platform_index")
-def _platform(op: Operation, *, platforms: Sequence[Any]) -> Any:
+def _platform(op: Operation, *, platforms: Sequence[Any]) -> Written:
     number = next(n for n, names in enumerate(platforms) if names is None or "cpu" in names)
     return lambda _: op.code.constant(number, INDEX)

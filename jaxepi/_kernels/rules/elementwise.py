@@ -7,16 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from jaxepi._kernels import functions, special
 from jaxepi._kernels.arrays import Buffer, Index, Tensor, Unrolled, indices
-from jaxepi._kernels.interpreter import Operation, interpret, rule
+from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported, Value, fma, maximum, minimum, where
 
 
 def _divide(a: Value, b: Value, remainder: bool = False) -> Value:
-    """As in XLA, an integer over 0 is -1 and leaves itself over, and no division traps."""
+    """As in XLA, an integer divided by 0 is -1 with itself as the remainder, and no division traps."""
     if a.dtype.kind == "f":
         return special.fmod(a, b) if remainder else a / b
     signed = a.dtype.kind == "i"
@@ -56,7 +57,7 @@ def _select(which: Value, *cases: Value) -> Value:
 
 
 def ordinal(x: Value) -> Value:
-    """An integer that orders reals totally: -NaN, -inf, ..., -0, 0, ..., inf, NaN."""
+    """An integer key for the total order of floats: -NaN, -inf, ..., -0, 0, ..., inf, NaN."""
     if x.dtype.kind != "f":
         return x
     bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
@@ -106,18 +107,18 @@ PLAIN: dict[str, Callable[..., Value]] = {
 
 
 def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
-    """Scalars, and axes of length 1, are repeated."""
-    operands = [each if each.shape == op.shape else op.memory.settled(each) for each in op.operands]
+    """Apply `function` elementwise. Scalars, and axes of length 1, are broadcast."""
+    operands = [each if each.shape == op.shape else op.memory.materialized(each) for each in op.operands]
     return lambda i: function(
         *[x[tuple(0 if n == 1 else at for n, at in zip(x.shape, i, strict=False))] for x in operands]
     )
 
 
 @rule("each", cost=8)
-def _each(op: Operation, *operands: Tensor, body: Program) -> Any:
+def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
     memory = op.memory
 
-    def on_elements(*values: Value) -> Any:
+    def on_elements(*values: Value) -> list[Value]:
         given = [Unrolled((), value.dtype, lambda _, value=value: value) for value in values]  # type: ignore[misc]
         return [each[()] for each in interpret(memory, body, given)]
 
@@ -135,33 +136,33 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Any:
 
 
 @rule(*PLAIN, elementwise=True)
-def _plain(op: Operation, *_: Tensor, **__: Any) -> Any:
+def _plain(op: Operation, *_: Tensor, **__: object) -> Written:
     return _mapped(op, PLAIN[op.name])
 
 
 @rule("mul", elementwise=True)
-def _mul(op: Operation, *_: Tensor, **__: Any) -> Any:
+def _mul(op: Operation, *_: Tensor, **__: object) -> Written:
     dtype = op.dtype
     return _mapped(op, lambda a, b: a.to(dtype) * b.to(dtype))
 
 
 @rule("integer_pow", elementwise=True)
-def _integer_pow(op: Operation, _: Tensor, *, y: int) -> Any:
+def _integer_pow(op: Operation, _: Tensor, *, y: int) -> Written:
     return _mapped(op, lambda x: _integer_power(x, y))
 
 
 @rule("round", elementwise=True)
-def _round(op: Operation, _: Tensor, *, rounding_method: Any) -> Any:
+def _round(op: Operation, _: Tensor, *, rounding_method: lax.RoundingMethod) -> Written:
     return _mapped(op, lambda x: x.call("rint" if rounding_method.name == "TO_NEAREST_EVEN" else "round"))
 
 
 @rule("convert_element_type", elementwise=True)
-def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: Any) -> Any:
+def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: object) -> Written:
     return _mapped(op, lambda x: x.to(new_dtype))
 
 
 @rule("bitcast_convert_type")
-def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Any:
+def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Written:
     if x.shape != op.shape:
         raise Unsupported("kernels cannot split or join the bits of numbers")
     return _mapped(op, lambda x: x.view(new_dtype))

@@ -1,18 +1,19 @@
-"""Infection across strata: who meets whom."""
+"""Mixing between strata: contact matrices and spatial kernels in the force of infection."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Infection, Rate, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import reciprocal, total
+from jaxepi._model.views import State, Values, reciprocal, total
 
 # Up to this many weights, shifted slices fuse into one loop. Past it a convolution compiles faster.
 _MOST_SLICES = 25
@@ -20,12 +21,12 @@ _MOST_SLICES = 25
 
 @dataclass(frozen=True, eq=False)
 class Contacts:
-    """A matrix over some neighbouring axes, with a row for each group at risk."""
+    """A contact matrix over some adjacent axes, with a row for each group at risk."""
 
     axes: tuple[int, ...]
     rate: Rate
 
-    def apply(self, matrix: Array, prevalence: Array, occupied: Array) -> Array:
+    def apply(self, matrix: Array, prevalence: Array, occupied: ArrayLike) -> Array:
         shape, matrix = prevalence.shape, jnp.asarray(matrix, prevalence.dtype)
         groups = math.prod(shape[axis] for axis in self.axes)
         if matrix.shape != (groups, groups):
@@ -47,10 +48,10 @@ class Kernel:
     rate: Rate
     periodic: bool
 
-    def apply(self, weights: Array, prevalence: Array, occupied: Array) -> Array:
+    def apply(self, weights: Array, prevalence: Array, occupied: ArrayLike) -> Array:
         weights = jnp.asarray(weights, prevalence.dtype)
-        occupied = jnp.broadcast_to(occupied, prevalence.shape).astype(prevalence.dtype)
-        return self._sum(weights, prevalence) * reciprocal(self._sum(weights, occupied))
+        cells = jnp.broadcast_to(occupied, prevalence.shape).astype(prevalence.dtype)
+        return self._sum(weights, prevalence) * reciprocal(self._sum(weights, cells))
 
     def _sum(self, weights: Array, cells: Array) -> Array:
         weights = jnp.expand_dims(weights, [axis for axis in range(cells.ndim) if axis not in self.axes])
@@ -72,23 +73,23 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MixedInfection(Infection):
-    """An infection whose transmission rates belong to the infectious, and whose scale to those at risk.
+    """Infection across strata. `by` is evaluated in the infector's stratum, and `scale` in the infectee's.
 
     Attributes:
-        pooled: Axes along which everyone meets everyone alike.
-        mixers: How prevalence is weighed along other axes. Along the rest, strata do not meet.
+        pooled: The axes along which mixing is homogeneous.
+        mixers: The contact matrices or kernels of other axes. Along the remaining axes, strata do not mix.
     """
 
     _: KW_ONLY
     pooled: tuple[int, ...] = ()
     mixers: tuple[Contacts | Kernel, ...] = ()
 
-    def _force(self, t: Array, y: Any, p: Any, infectious: Any) -> Array:
+    def _force(self, t: Array, y: State, p: Values, infectious: State | Mapping[str, float]) -> Array:
         def pool(people: Array) -> Array:
             return people.sum(self.pooled, keepdims=True) if self.pooled else people
 
         force = pool(total(evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items()))
-        occupied = True
+        occupied: ArrayLike = True
         if not self.mass_action:
             per_capita = reciprocal(pool(self._divisor(y))) if self.pooled else self._per_capita(y)
             force, occupied = force * per_capita, per_capita > 0

@@ -1,17 +1,17 @@
 """Flows that take people to other strata: ageing, migration and diffusion."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._model.flows import Flow, Passage, Rate, evaluate
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.views import total
+from jaxepi._model.views import State, Values, total
 
 DAYS_A_YEAR = 365.0
-# The moves of one person in a day, along one route, that no commuter comes near.
+# No commuter makes this many moves a day along one route.
 _MOST_MOVES = 10
 
 
@@ -22,7 +22,7 @@ def along(values: Array, axis: int, rank: int) -> Array:
 
 @dataclass(frozen=True)
 class Ageing:
-    """To the next stratum of an axis. The rate is given as the years spent in each stratum but the last."""
+    """A route to the next stratum of an axis. Its rate is given as the years in each stratum but the last."""
 
     axis: int
     channels: int = 1
@@ -37,7 +37,7 @@ class Ageing:
 
 @dataclass(frozen=True)
 class Migration:
-    """To any stratum of an axis, one channel for each. The rate is a matrix with a row for each origin."""
+    """A route to any stratum of an axis, one channel for each. Its rate is a matrix with origins as rows."""
 
     axis: int
     channels: int
@@ -50,9 +50,9 @@ class Migration:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
 
 
-def hasty_migration(name: str, value: Any) -> str | None:
-    """A sentence on a matrix, or a schedule of them, that seems to count travellers."""
-    rates = getattr(value, "values", value)
+def implausible_migration(name: str, value: Array | Schedule) -> str | None:
+    """A warning about a matrix, or a schedule of them, that seems to count travellers."""
+    rates = value.values if isinstance(value, Schedule) else value
     if is_traced(rates):
         return None
     fastest = np.max(np.where(np.eye(rates.shape[-1], dtype=bool), 0, rates))
@@ -67,7 +67,7 @@ def hasty_migration(name: str, value: Any) -> str | None:
 
 @dataclass(frozen=True)
 class Gathering:
-    """To one stratum of some axes: each axis, and the place along it."""
+    """A route into one stratum of some axes. `places` holds each such axis and the index along it."""
 
     places: tuple[tuple[int, int], ...]
     channels: int = 1
@@ -82,19 +82,19 @@ class Gathering:
 
 @dataclass(frozen=True, eq=False)
 class Birthday:
-    """The share of each stratum that has a last birthday there, given the years spent in each."""
+    """The fraction of each age group that moves up at a birthday: one over the years spent in it."""
 
     axis: int
     years: Rate
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         shares = jnp.pad(1 / evaluate(self.years, t, y, p), (0, 1))
         return along(shares, self.axis, y._blank.ndim)
 
 
 @dataclass(frozen=True)
 class Neighbours:
-    """To the cell before and after along each axis of a grid. The rate is to each one of them."""
+    """A route to the two adjacent cells along each axis of a grid. Its rate is per neighbour."""
 
     axes: tuple[int, ...]
     periodic: bool
@@ -128,20 +128,16 @@ class Departures:
     route: Ageing | Migration | Neighbours
     rate: Rate
 
-    def __call__(self, t: Array, y: Any, p: Any) -> Array:
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
         return self.route.departures(evaluate(self.rate, t, y, p), y._blank.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Movement(Flow):
-    """People stay in their compartment and change stratum."""
+    """A flow in which people stay in their compartment and change stratum."""
 
     _: KW_ONLY
     route: Passage
-
-    @property
-    def _route(self) -> Passage:
-        return self.route
 
 
 def movements(compartments: list[str], route: Ageing | Migration | Neighbours, rate: str) -> dict[str, Flow]:

@@ -1,11 +1,11 @@
-"""Numbers as short text by which a store knows them again, on any processor. Part of the stored format."""
+"""Short texts that identify a store's numbers on any processor. They are part of the stored format."""
 
 import math
 import re
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 MOST_LISTED = 8
 _NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
@@ -16,7 +16,7 @@ _CHUNK = 1 << 20
 
 
 def checksum(arrays: Iterable[np.ndarray]) -> str:
-    """One number that any one value moves by its relative change, and that their order matters to.
+    """A floating-point checksum that depends on the order of the values and on relative changes in each.
 
     Processors and libraries differ in the last bits. Among a million values, some then fall on the other side
     of any rounding, so a hash would not do.
@@ -33,15 +33,15 @@ def checksum(arrays: Iterable[np.ndarray]) -> str:
     return f"checksum {total / max(count, 1) ** 0.5:.12f}"
 
 
-def in_brief(values: Any) -> str:
+def in_brief(given: ArrayLike) -> str:
     """A few numbers as they are, and more by their checksum."""
-    values = np.asarray(values, float)
+    values = np.asarray(given, float)
     if values.size > MOST_LISTED:
         return f"{' × '.join(map(str, values.shape))} values with {checksum([values])}"
     return str(np.reshape([float(f"{each:.12g}") for each in values.flat], values.shape).tolist())
 
 
-def alike(one: Any, other: Any) -> bool:
+def alike(one: object, other: object) -> bool:
     """Whether two settings are equal, or are texts whose numbers differ only in the last digit."""
     if not (isinstance(one, str) and isinstance(other, str)):
         return bool(one == other)

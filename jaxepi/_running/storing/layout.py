@@ -1,4 +1,4 @@
-"""The files of a store that holds no run yet. docs/sweeps.md describes the format."""
+"""Creates the files of an empty store. docs/sweeps.md describes the format."""
 
 import itertools
 import json
@@ -6,7 +6,7 @@ import math
 import shutil
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 import zarr
@@ -17,6 +17,10 @@ from jaxepi._errors import InputError
 from jaxepi._running.storing.chunks import chunk_shape
 from jaxepi._running.table import SweepTable
 
+if TYPE_CHECKING:
+    from zarr.core.buffer import Buffer
+    from zarr.core.common import JSON
+
 ROOT = "zarr.json"
 _CHUNK_BYTES = 1 << 19
 # Some versions of xarray read a variable in "days" as a duration. "day" is the same unit, and stays a number.
@@ -24,7 +28,7 @@ _DURATIONS = ("days", "hours", "minutes", "seconds")
 
 
 def check_names(table: SweepTable) -> None:
-    """Each variable becomes a folder."""
+    """Check that each variable's name is valid as the name of its folder."""
     for name in (*table.columns, *table.coords):
         if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
             raise InputError(
@@ -32,12 +36,12 @@ def check_names(table: SweepTable) -> None:
             )
 
 
-def lay_out(path: Path, table: SweepTable, attrs: dict[str, Any]) -> None:
-    """Write everything but the runs. A kill at any point leaves what a second call completes.
+def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
+    """Write everything but the runs. If the process is killed at any point, a second call completes it.
 
     The root comes first, which claims the folder. It is replaced last by one that lists every array.
     """
-    files: dict[str, Any] = {}
+    files: dict[str, Buffer] = {}
     memory = MemoryStore(files)
     coords = {name: (dims, values, _stored(own)) for name, (dims, values, own) in table.coords.items()}
     sizes = table.design._sizes
@@ -69,7 +73,7 @@ def lay_out(path: Path, table: SweepTable, attrs: dict[str, Any]) -> None:
         _replace(path / key, content.to_bytes())
 
 
-def rewrite_header(path: Path, header: dict[str, Any]) -> None:
+def rewrite_header(path: Path, header: dict[str, object]) -> None:
     root = json.loads((path / ROOT).read_bytes())
     root["attributes"]["jaxepi"] = header
     _replace(path / ROOT, json.dumps(root, indent=2).encode())
@@ -83,7 +87,7 @@ def _replace(target: Path, content: bytes) -> None:
 
 
 def sharing_a_folder(path: Path, table: SweepTable) -> tuple[str, str] | None:
-    """Two variables that the disk cannot tell apart, as those of macOS and Windows cannot `r` and `R`."""
+    """Two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
     names = [name for name in (*table.columns, *table.coords) if (path / name).exists()]
     return next(((a, b) for a, b in itertools.combinations(names, 2) if (path / a).samefile(path / b)), None)
 
@@ -95,5 +99,5 @@ def take_back(path: Path, table: SweepTable) -> None:
     (path / ROOT).unlink()
 
 
-def _stored(attrs: dict[str, Any]) -> dict[str, Any]:
-    return attrs | {"units": attrs["units"][:-1]} if attrs.get("units") in _DURATIONS else attrs
+def _stored(attrs: dict[str, "JSON"]) -> dict[str, "JSON"]:
+    return attrs | {"units": str(attrs["units"])[:-1]} if attrs.get("units") in _DURATIONS else attrs

@@ -25,6 +25,7 @@ from jaxepi._running.table import SweepTable
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
 _SCANNED_RUNS = 1 << 22
+# After an upgrade, this many finished runs from this many blocks are checked, and this fraction may differ.
 _SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
 # Each of two runs may err by rtol, and a function of a run may magnify that.
 _RTOLS_APART = 4
@@ -40,18 +41,16 @@ class Store:
 
     def __init__(self, path: Path, table: SweepTable, block_size: int) -> None:
         self.path, self._table, self._shape = path, table, tuple(table.design._sizes.values())
-        group = zarr.open_group(path, mode="r+")
         # Looking for chunks that hold only the fill value would cost a pass over every one.
         with zarr.config.set({"array.write_empty_chunks": True}):
-            self._arrays: dict[str, Any] = {name: group[name] for name in table.columns}
+            self._arrays = {name: zarr.open_array(path / name, mode="r+") for name in table.columns}
         self.pending: list[range] = []
         self._done: list[range] = []
         self.counts = np.zeros(len(status.NAMES), int)
         for blocks in adjoining(split(len(table.design), block_size), _SCANNED_RUNS):
             codes = self._read("status", range(blocks[0].start, blocks[-1].stop))
-            for block, part in zip(
-                blocks, np.split(codes, range(block_size, len(codes), block_size)), strict=True
-            ):
+            for block in blocks:
+                part = codes[block.start - blocks[0].start : block.stop - blocks[0].start]
                 if (part == status.NOT_RUN).any():
                     self.pending.append(block)
                     self.counts[status.NOT_RUN] += len(block)
@@ -63,17 +62,17 @@ class Store:
         array, shape = self._arrays[name], self._table.columns[name].shape
         try:
             return np.concatenate(
-                [array[box].reshape(len(part), *shape) for box, part in boxes(self._shape, runs)]
+                [np.reshape(array[box], (len(part), *shape)) for box, part in boxes(self._shape, runs)]
             )
         except (RuntimeError, ValueError) as error:
             raise InputError(f"The store {self.path} is damaged ({error}). Name a new one.") from None
 
     def first_difference(self, workers: Workers, is_exact: bool) -> str | None:
-        """Make finished runs again, and say in words where one differs from the store.
+        """Repeat finished runs, and describe the first difference from the store, if there is one.
 
         Args:
-            is_exact: The same versions made the store. Then every run counts. Otherwise a sample does, of
-                which a few may differ, since an output such as the day of a peak can jump within `rtol`.
+            is_exact: Whether the same versions made the store, so that all runs must match. If not, a sample
+                is checked, and a few may differ, since an output like a peak day can jump within `rtol`.
         """
         blocks, table = self._done, self._table
         if not is_exact and sum(map(len, blocks)) > _SAMPLED_RUNS:
@@ -87,16 +86,10 @@ class Store:
         with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
             for block, (result, _) in done:
                 for name in (*table.inputs, *table.runner.shapes):
-                    old, new = (
-                        each.reshape(len(block), -1) for each in (self._read(name, block), result[name])
-                    )
+                    old, new = (x.reshape(len(block), -1) for x in (self._read(name, block), result[name]))
                     # A number of people is right only to within rtol of one person, or less in a small model.
-                    size = (
-                        people * 1e-6
-                        if name in records
-                        else np.abs(old).max(initial=0, where=np.isfinite(old))
-                    )
-                    floor = min(size, 1)
+                    largest = np.abs(old).max(initial=0, where=np.isfinite(old))
+                    floor = min(people * 1e-6 if name in records else largest, 1)
                     rows, columns = np.nonzero(~np.isclose(new, old, rtol, rtol * floor, equal_nan=True))
                     differing[name] += len(set(rows))
                     if differing[name] > allowed:
@@ -118,7 +111,7 @@ class Store:
             self.counts[status.NOT_RUN] -= len(values)
 
     def dataset(self) -> xr.Dataset:
-        """The contents, read only as they are used."""
+        """The contents, as a lazily loaded Dataset."""
         opened = xr.open_dataset(self.path, engine="zarr", chunks=None, decode_timedelta=False)
         ordered = opened[list(self._table.columns)]
         ordered.attrs = dict(self._table.attrs)
@@ -130,8 +123,8 @@ class Store:
 
 
 @contextlib.contextmanager
-def open_store(where: Any, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
-    """The store of this study at `where`, for this process alone. `block_size` serves only a new one."""
+def open_store(where: object, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
+    """The store of this study at `where`, for this process alone. `block_size` applies only to a new one."""
     if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
         raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
     path = Path(where).expanduser().absolute()
@@ -167,7 +160,7 @@ def open_store(where: Any, table: SweepTable, block_size: int, workers: Workers)
                 causes = [f"{name} changed" for name in changed or ["a function of the model or an output"]]
                 raise _another_sweep(path, [*causes, difference])
             if store.pending:
-                # Its further runs are made by the present functions.
+                # Its remaining runs are made by the current functions.
                 with explained(path):
                     layout.rewrite_header(path, header)
         yield store
@@ -184,7 +177,7 @@ def explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _locked(path: Path) -> Any:
+def _locked(path: Path) -> filelock.AcquireReturnProxy:
     try:
         return filelock.FileLock(path / _LOCK).acquire(timeout=0)
     except filelock.Timeout:
@@ -192,7 +185,7 @@ def _locked(path: Path) -> Any:
 
 
 def _root(path: Path) -> dict[str, Any] | None:
-    """The metadata of the store at `path`, or `None` if there is room for a new one."""
+    """The metadata of the store at `path`, or `None` if the path is absent or empty."""
     if not path.exists():
         return None
     if path.is_dir() and {each.name for each in path.iterdir()} in ({_LOCK, "zarr.partial"}, {_LOCK}, set()):

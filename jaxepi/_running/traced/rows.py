@@ -1,4 +1,4 @@
-"""What the primitive of traced runs computes, and where."""
+"""What the primitive of traced runs computes, and on which device."""
 
 import functools
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import PyTreeDef
 
 from jaxepi._batching.offloading import FEWEST_ROWS
 from jaxepi._batching.rows import power_of_two_for
@@ -21,12 +22,12 @@ from jaxepi._running.traced import derivatives
 from jaxepi._running.traced.derivatives import Operands, Sparse
 from jaxepi._running.traced.solver import Solver
 
-# Up to so many runs get a kernel that is no wider than they need.
+# Up to this many runs get a kernel with no more lanes than they need.
 _FEW = 8
 
 
 class Request(NamedTuple):
-    """Which results, or which of their derivatives; in reverse mode, the gradient in which inputs."""
+    """Selects the results to compute or differentiate; in reverse mode, the inputs of the gradient."""
 
     solver: Solver
     wanted: tuple[int, ...]
@@ -41,7 +42,7 @@ class Request(NamedTuple):
         return kinds if operands.factors else [*kinds, ((), np.dtype(np.int8))]
 
     def attempt(self, method: Method, level: Level, operands: Operands) -> Attempt:
-        """The `others` of a derivative are its results, but for the size of its factors."""
+        """One run or derivative. A derivative's `others` are its results, for factors of size 1."""
         solve = functools.partial(self.solver.run, method, level)
         if not operands.factors:
             return solve(self.wanted, operands.inputs)
@@ -56,7 +57,7 @@ class Request(NamedTuple):
 
         skipped = jax.tree.map(jnp.zeros_like, derivative.eval_shape())
         skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
-        return lax.cond(operands.ok & (size > 0) & (size < np.inf), derivative, lambda: skipped)
+        return lax.cond(jnp.asarray(operands.ok) & (size > 0) & (size < np.inf), derivative, lambda: skipped)
 
     def results(self, operands: Operands, found: Attempt) -> list[Array]:
         is_ok = found.status == status.OK
@@ -71,20 +72,24 @@ def count_of(leaves: Sequence[Any]) -> int:
     return np.broadcast_shapes(*(each.shape[:1] for each in leaves))[0]
 
 
-def _operands(structure: Any, shared: Sparse, row: Sparse) -> Operands:
+def _operands(structure: PyTreeDef, shared: Sparse, row: Sparse) -> Operands:
     return jax.tree.unflatten(structure, ((shared | row)[n] for n in range(structure.num_leaves)))
 
 
-def _attempt(request: Request, structure: Any, method: Method, level: Level, *leaves: Sparse) -> Attempt:
+def _attempt(
+    request: Request, structure: PyTreeDef, method: Method, level: Level, *leaves: Sparse
+) -> Attempt:
     return request.attempt(method, level, _operands(structure, *leaves))
 
 
-def _results(request: Request, structure: Any, shared: Sparse, row: Sparse, found: Attempt) -> list[Array]:
+def _results(
+    request: Request, structure: PyTreeDef, shared: Sparse, row: Sparse, found: Attempt
+) -> list[Array]:
     return request.results(_operands(structure, shared, row), found)
 
 
-def _driven(request: Request, structure: Any, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
-    """The driver, which holds what all runs share, and the rows."""
+def _driven(request: Request, structure: PyTreeDef, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
+    """The driver, which holds the operands that all runs share, and the rows of the other operands."""
     count, order = count_of(leaves), len(jax.tree.unflatten(structure, leaves).factors)
     accuracy = request.solver.accuracy
     driver = Driver(
@@ -98,15 +103,15 @@ def _driven(request: Request, structure: Any, leaves: Sequence[Array]) -> tuple[
     return driver, {n: x for n, x in enumerate(leaves) if len(x) != 1} or {-1: np.zeros(1, np.int8)}
 
 
-def on_host(request: Request, structure: Any, *leaves: Array) -> list[np.ndarray]:
+def on_host(request: Request, structure: PyTreeDef, *leaves: Array) -> list[np.ndarray]:
     """The results, as NumPy's arrays."""
     with jax.enable_x64(request.solver.has_x64):
         driver, rows = _driven(request, structure, [*map(np.asarray, leaves)])
         return driver.checked(rows).others
 
 
-def on_device(*leaves: Array, request: Request, structure: Any, device: Any) -> list[Array]:
-    """The same under `jit`. A few runs cannot fill a GPU, and go to the CPU unless the caller chose it."""
+def on_device(*leaves: Array, request: Request, structure: PyTreeDef, device: jax.Device) -> list[Array]:
+    """The results under `jit`. A few runs cannot fill a GPU, so they use the CPU unless the user chose it."""
     count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
     if not (is_cpu(device) or is_chosen()) and count < FEWEST_ROWS:
         types = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in kinds]

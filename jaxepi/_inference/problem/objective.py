@@ -1,0 +1,227 @@
+"""The compiled part of a fit: the loss at points of the unit box, with its gradient and curvature.
+
+Plain least squares has the sum of squares as its loss. Every other loss is minus twice the log-likelihood and
+the log-priors. The curvature is the expected Hessian: the Gauss-Newton matrix, or twice the Fisher
+information. A value whose datum is NaN is predicted, but left out of the loss.
+"""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._engines.grid import Grid
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.reverse import vjp
+from jaxepi._inference.observing.noise import Noise
+from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import Hyperparameters, Priors
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.numbers import Array
+from jaxepi._running.error_check import Attempt
+from jaxepi._running.runner import Simulator
+
+# Added to a sum of squares, relative to that of the data, so that its logarithm is finite for exact data.
+_EXACT = 1e-14
+
+# JAX's arrays in a kernel, and NumPy's on the host.
+A = TypeVar("A", bound=Array, covariant=True)
+Named = Mapping[str, Array]
+
+
+class Arguments(NamedTuple):
+    """Every numeric input of the loss, except the point at which it is evaluated."""
+
+    inputs: Inputs
+    grid: Grid
+    bounds: Bounds
+    series: tuple[ObservedSeries, ...]
+    hyperparameters: Hyperparameters
+
+
+class Evaluation(NamedTuple, Generic[A]):
+    """The loss near a point is `loss + gradient·d + d·curvature·d / 2`. A failed run has NaN throughout."""
+
+    loss: A
+    gradient: A
+    curvature: A
+    predicted: A
+    status: A
+
+
+class LossInputs(NamedTuple):
+    """The quantities through which a point enters the loss.
+
+    Attributes:
+        means: The predictions of each series.
+        dispersions: The dispersions that are fitted, keyed by the index of their series.
+        penalised: What the priors and penalties apply to.
+    """
+
+    means: tuple[Array, ...]
+    dispersions: dict[int, Array]
+    penalised: tuple[Array, ...]
+
+
+def _flat(tree: object) -> Array:
+    return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
+
+
+def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
+    """For each series: its noise, which values are known, and the arguments of its log-density."""
+    for number, (series, mean) in enumerate(zip(arguments.series, inputs.means, strict=True)):
+        report = Reporting(
+            dispersion=inputs.dispersions.get(number, series.report.dispersion), offset=series.report.offset
+        )
+        report = jax.tree.map(lambda each: each[:, None], report) if series.model.stacked else report
+        known, noise = ~jnp.isnan(series.data), series.model.noise
+        data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (series.data, mean))
+        if noise.is_survey:
+            noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
+        yield noise, known, data, mean, report.dispersion
+
+
+def _squares(arguments: Arguments, inputs: LossInputs) -> list[Array | float]:
+    """Over the least-squares series: the sum of squares, the number of values, and the data's squares."""
+    sums: list[Array | float] = [0.0, 0, 0.0]
+    for noise, known, data, mean, _ in _terms(arguments, inputs):
+        if noise.pooled:
+            parts = (mean - data) ** 2, known, known * data**2
+            sums = [total + part.sum(dtype=mean.dtype) for total, part in zip(sums, parts, strict=True)]
+    return sums
+
+
+def deviance_of_squares(
+    squares: Array | float, count: Array | float, size: Array | float, xp: ModuleType = jnp
+) -> Array:
+    """Minus twice the normal log-likelihood of `count` values, at the maximum-likelihood variance."""
+    variance = (squares + _EXACT * size + 1e-30) / (count + (count == 0))
+    return count * (xp.log(variance) + math.log(2 * math.pi) + 1)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Pure functions of a point in the unit box, or of the values that it stands for."""
+
+    simulator: Simulator
+    box: Box
+    priors: Priors
+    is_least_squares: bool
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the loss is the sum of squares."""
+        return self.is_least_squares and not self.priors
+
+    def courses(
+        self, method: Method, level: Level, arguments: Arguments, values: Named
+    ) -> tuple[Named, Array]:
+        """The model's trajectory for each series, and the run's status."""
+        return self.simulator.evaluate(method, level, arguments.inputs, arguments.grid, values)
+
+    def observe(self, arguments: Arguments, courses: Named, values: Named) -> LossInputs:
+        times = jnp.asarray(arguments.grid.edges)[arguments.grid.saves]
+        means, dispersions = [], {}
+        for number, series in enumerate(arguments.series):
+            model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
+            series = replace(series, report=model.filled(series.report, values))
+            means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
+            if model.unknowns("dispersion", values):
+                dispersions[number] = series.report.dispersion
+        return LossInputs(tuple(means), dispersions, self.priors.penalised(values, arguments.hyperparameters))
+
+    def deviance(self, arguments: Arguments, inputs: LossInputs) -> Array:
+        """Minus twice the log-likelihood."""
+        squares, count, size = _squares(arguments, inputs)
+        deviance = deviance_of_squares(squares, count, size)
+        for noise, known, *numbers in _terms(arguments, inputs):
+            if not noise.pooled:
+                deviance -= 2 * jnp.where(known, noise.log_density(*numbers), 0).sum()
+        return deviance
+
+    def loss(self, arguments: Arguments, inputs: LossInputs) -> Array:
+        misfit = _squares(arguments, inputs)[0] if self.is_plain else self.deviance(arguments, inputs)
+        return misfit + self.priors.cost(inputs.penalised, arguments.hyperparameters)
+
+    def _expansion(self, arguments: Arguments, inputs: LossInputs) -> tuple[Array, Array, Array]:
+        """The loss, and its gradient and diagonal expected Hessian with respect to `inputs`."""
+        loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
+        squares, count, size = _squares(arguments, inputs)
+        precision = 1.0 if self.is_plain else count / (squares + _EXACT * size + 1e-30)
+        means, dispersions = [], {}
+        for number, (noise, known, _, mean, dispersion) in enumerate(_terms(arguments, inputs)):
+            information = precision if noise.pooled else noise.information(mean, dispersion)
+            means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
+            if number in inputs.dispersions:
+                dispersions[number] = jnp.where(
+                    known, 2 * noise.dispersion_information(mean, dispersion), 0
+                ).sum(-1)
+        priors = self.priors.information(inputs.penalised, arguments.hyperparameters)
+        return loss, _flat(gradient), _flat((means, dispersions, priors))
+
+    def evaluate(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Evaluation[Array]:
+        """Evaluate one point in forward mode. Observation parameters need no tangent through the solver."""
+        method = replace(method, directions="unknown")
+
+        def solve(point: Array) -> tuple[Named, Array]:
+            return self.courses(method, level, arguments, self.box.decode(point, arguments.bounds))
+
+        def observe(courses: Named, point: Array) -> LossInputs:
+            return self.observe(arguments, courses, self.box.decode(point, arguments.bounds))
+
+        def observe_jvp(*tangents: object) -> tuple[LossInputs, Array]:
+            inputs, tangent = jax.jvp(observe, (courses, point), tangents)
+            return inputs, _flat(tangent)
+
+        courses, tangents, outcome = jax.vmap(
+            lambda direction: jax.jvp(solve, (point,), (direction,), has_aux=True),
+            out_axes=(None, 0, None),
+            axis_name=method.directions,
+        )(np.eye(self.box.lanes, len(point), dtype=point.dtype))
+        tangents = jax.tree.map(lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), tangents)
+        inputs, jacobian = jax.vmap(observe_jvp, out_axes=(None, 0))(
+            tangents, jnp.eye(len(point), dtype=point.dtype)
+        )
+        loss, gradient, weights = self._expansion(arguments, inputs)
+        return Evaluation(
+            loss, jacobian @ gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome
+        )
+
+    def _inputs(
+        self, method: Method, level: Level, arguments: Arguments, point: Array
+    ) -> tuple[LossInputs, Array]:
+        values = self.box.decode(point, arguments.bounds)
+        courses, outcome = self.courses(method, level, arguments, values)
+        return self.observe(arguments, courses, values), outcome
+
+    def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+        """The predictions. The result's `others` holds the loss and its derivatives by the `LossInputs`."""
+        inputs, outcome = self._inputs(method, level, arguments, point)
+        return Attempt(
+            _flat(inputs.means), outcome, np.zeros((), point.dtype), self._expansion(arguments, inputs)
+        )
+
+    def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+        """The predictions. The result's `others` holds the loss and its gradient, by reverse mode."""
+
+        def loss(point: Array) -> tuple[Array, tuple[Array, Array]]:
+            inputs, outcome = self._inputs(method, level, arguments, point)
+            return self.loss(arguments, inputs), (_flat(inputs.means), outcome)
+
+        value, pullback, (predicted, outcome) = vjp(loss, point)
+        return Attempt(predicted, outcome, np.zeros((), point.dtype), (value, pullback(jnp.ones_like(value))))
+
+    def jvp(
+        self, method: Method, level: Level, arguments: Arguments, point: Array, tangent: Array
+    ) -> Attempt:
+        """The JVP of the flattened `LossInputs`, which is returned in the result's `others`."""
+        run = functools.partial(self._inputs, method, level, arguments)
+        _, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
+        return Attempt((), outcome, np.zeros((), point.dtype), _flat(found))

@@ -1,0 +1,147 @@
+"""Checks the arguments of a fit, and turns them into a problem."""
+
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._engines.ode.solve import Plan
+from jaxepi._engines.outputs import Outputs
+from jaxepi._engines.start import starting_state
+from jaxepi._inference.observing.alignment import align, left_out, read_window
+from jaxepi._inference.observing.corrections import fit_for_noise
+from jaxepi._inference.observing.coverage import require_coverage, with_coverage
+from jaxepi._inference.observing.noise import Noise
+from jaxepi._inference.observing.own_unknowns import (
+    longest_delay,
+    make_report,
+    own_address,
+    own_unknowns,
+    usual_range,
+)
+from jaxepi._inference.observing.reporting import ObservedSeries, observation_models
+from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._inference.problem.priors import make_priors
+from jaxepi._inference.problem.problem import Calibration, FitProblem
+from jaxepi._inference.problem.unknowns import current_values, make_box
+from jaxepi._kernels.devices import local_devices
+from jaxepi._model.inputs.addresses import Address, substitute
+from jaxepi._model.inputs.calendar import is_date
+from jaxepi._model.inputs.dating import Dating, dating
+from jaxepi._model.model import require_model
+from jaxepi._model.numbers import cast
+from jaxepi._running.jumps import moving_jumps
+from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
+from jaxepi._running.runner import Simulator
+from jaxepi._running.setting import Setting
+
+# With more remarks than this, as for a table of many series, the first stands for all.
+_MOST_REMARKS = 6
+# The time before the start is fitted unless this fraction of the first value's reports date from after it.
+_REPORTED = 0.999
+# Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
+_PROBES = 0.37, 0.61
+
+
+def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
+    """The problem that `fit` solves. A stochastic one, `by_chance`, needs no derivatives or unknowns."""
+    model, start = setting.model, setting.start
+    require_model(model)
+    observe = with_coverage(calibration.observe, setting)
+    unknowns = () if calibration.unknowns is None else _in_days(calibration.unknowns, setting)
+    ranges = {} if by_chance and calibration.unknowns is None else parse_ranges(unknowns, "unknowns")
+    rows, times = read_window(observe, setting)
+    own = own_unknowns(observe, ranges)
+    setting = setting.varying((name for name in ranges if name not in own), times=times)
+    spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
+    guesses = {name: np.asarray(value, float) for name, value in current_values(setting, spans).items()}
+    inputs = substitute(setting.inputs, setting.addresses, cast(guesses, setting.accuracy.dtype))
+    outputs, observations = observation_models(setting, observe, inputs, times)
+    series, notes, remarks = [], [], []
+    opening = functools.cache(lambda: _at_time_zero(setting, outputs, spans))
+    for observation, (name, observed) in zip(observations, observe.items(), strict=True):
+        if observation.is_count:
+            require_coverage(name, observed, setting)
+        mine = {field: key for key, (owners, field) in own.items() if name in owners}
+        has_zero = not observation.is_count and not np.isnan(rows[name].values[rows[name].days == 0]).all()
+        from_zero = has_zero and _counts_at_time_zero(observation.noise, mine, opening()[name])
+        aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
+        remarks += left_out(name, observed, rows[name], aligned, times[-1])
+        aligned, said = fit_for_noise(observation, aligned, start)
+        fitted = {field: ranges.get(key) for field, key in mine.items()}
+        if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
+            del mine["past"], fitted["past"]
+        elif "past" in mine:
+            remarks.append(
+                f"Through its delay, {name} begins with reports of the time before the start. That past was "
+                'fitted too; if the outbreak began at the start, say past="zero".'
+            )
+        report = make_report(observed, fitted, aligned.data, start)
+        series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
+        notes += said
+        if calibration.observe[name].covers == "week_mean":
+            remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
+        for field, key in mine.items():
+            address = own_address(key, field, report)
+            span = range_at(address, ranges.get(key) or usual_range(observed, field, aligned.data))
+            # The columns of a table that share an unknown give it the widest of their ranges.
+            spans[address] = max(span, spans.get(address, span), key=lambda each: each.high)
+            guesses[key] = getattr(report, field)
+    box, bounds = make_box(setting, spans, calibration)
+    priors, hyperparameters = make_priors(box, calibration.priors or {}, calibration.roughness)
+    simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
+    return FitProblem(
+        setting,
+        replace(calibration, observe=observe),
+        Objective(simulator, box, priors, all(each.noise.pooled for each in observations)),
+        Arguments(setting.inputs, setting.grid, bounds, tuple(series), hyperparameters),
+        box.encode(guesses, bounds),
+        (*notes, *(() if by_chance else moving_jumps(model, setting.varied))),
+        tuple(remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]),
+    )
+
+
+def _at_time_zero(
+    setting: Setting, outputs: Outputs, spans: Mapping[Address, Range]
+) -> dict[str, np.ndarray]:
+    """Each output's first value, at two different values of the model's unknowns."""
+    model, guesses, found = setting.model, current_values(setting, spans), []
+    for share in _PROBES:
+        values = {
+            a.name: np.full(np.shape(guesses[a.name]), spans[a].quantile(np.array(share)))
+            for a in setting.addresses
+        }
+        inputs = substitute(setting.inputs, setting.addresses, cast(values, setting.accuracy.dtype))
+        # A GPU would compile each of these small operations, many times more slowly.
+        with jax.default_device(local_devices()[0]):
+            people = starting_state(model, inputs)[0] | dict.fromkeys(model.flows, np.zeros(model._shape))
+            people |= dict.fromkeys(model._timers, np.zeros(()))
+            courses = {
+                r: np.broadcast_to(r.read(model, people), r.shape(model, len(setting.times)))
+                for r in outputs.records
+            }
+            found.append(outputs.evaluate(jax.device_put(courses), inputs, jnp.asarray(setting.times)))
+    return {name: np.array([each[name][0] for each in found]) for name in found[0]}
+
+
+def _counts_at_time_zero(noise: Noise, own: Collection[str], values: np.ndarray) -> bool:
+    """Whether to fit a stock at time 0: if it depends on an unknown, or its likelihood can be computed."""
+    is_moved = values[0] != values[1] or (values.any() and bool(set(own) - {"dispersion"}))
+    return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
+
+
+def _in_days(unknowns: Ranges, setting: Setting) -> Ranges:
+    """`unknowns`, with bounds that are dates as model times."""
+    if not isinstance(unknowns, Mapping):
+        return unknowns
+    converted = dict(unknowns)
+    for name, ends in unknowns.items():
+        if isinstance(ends, list | tuple) and any(map(is_date, ends)):
+            # A time that only the caller's own rate function reads is taken as the start of its date.
+            dated = dating(setting.model, setting.parameters, setting.start, str(name))
+            dated, what = dated or Dating(setting.start, 1), f"The range of {name!r}"
+            converted[name] = [dated.time(end, what) if is_date(end) else end for end in ends]
+    return converted

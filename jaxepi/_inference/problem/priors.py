@@ -1,0 +1,171 @@
+"""Priors, and the penalty on the roughness of a curve on knots."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._inference.problem.box import Box
+from jaxepi._model.numbers import Array, as_floats, brief
+from jaxepi._running.ranges import Range
+
+T = TypeVar("T")
+
+# Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
+_WEEKDAY_SLACK = 0.01
+
+# SciPy's families in standard form, up to a constant. The bounds of the unknown keep z in the support.
+_LOG_DENSITIES: dict[str, Callable[..., Array]] = {
+    "norm": lambda z: -(z**2) / 2,
+    "halfnorm": lambda z: -(z**2) / 2,
+    "truncnorm": lambda z, a, b: -(z**2) / 2,
+    "lognorm": lambda z, s: -jnp.log(z) - (jnp.log(z) / s) ** 2 / 2,
+    "expon": lambda z: -z,
+    "gamma": lambda z, a: (a - 1) * jnp.log(z) - z,
+    "invgamma": lambda z, a: -(a + 1) * jnp.log(z) - 1 / z,
+    "weibull_min": lambda z, c: (c - 1) * jnp.log(z) - z**c,
+    "beta": lambda z, a, b: (a - 1) * jnp.log(z) + (b - 1) * jnp.log1p(-z),
+    "t": lambda z, df: -(df + 1) / 2 * jnp.log1p(z**2 / df),
+    "cauchy": lambda z: -jnp.log1p(z**2),
+    "halfcauchy": lambda z: -jnp.log1p(z**2),
+    "uniform": lambda z: 0 * z,
+    "loguniform": lambda z, a, b: -jnp.log(z),
+}
+_SINGULAR_AT_EDGE = ("lognorm", "gamma", "invgamma", "weibull_min", "beta")
+
+
+class Hyperparameters(NamedTuple):
+    """Each prior's shapes, location, scale and weight, and each penalised curve's typical knot-to-knot step.
+
+    Attributes:
+        borrowed: A matrix `A` and a vector `b`. With the borrowed values `x`, `A x - b` is standard normal.
+    """
+
+    priors: tuple[Array, ...]
+    weights: tuple[Array, ...]
+    steps: tuple[Array, ...]
+    borrowed: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class Priors:
+    """The static part of the priors and penalties.
+
+    Attributes:
+        families: Each unknown that has a prior, and its family.
+        curves: Each unknown whose roughness is penalised, and whether on a logarithmic scale.
+        weekdays: The unknowns that are weekday patterns.
+        borrowed: Each unknown whose prior comes from other regions, and whether on a logarithmic scale.
+    """
+
+    families: tuple[tuple[str, str], ...]
+    curves: tuple[tuple[str, bool], ...]
+    weekdays: tuple[str, ...]
+    borrowed: tuple[tuple[str, bool], ...] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.families or self.curves or self.borrowed)
+
+    def penalised(self, values: Mapping[str, Array], hyperparameters: Hyperparameters) -> tuple[Array, ...]:
+        """The values that have priors, then residuals whose prior is standard normal."""
+        curves = zip(self.curves, hyperparameters.steps, strict=True)
+        common = [jnp.ravel(jnp.log(values[name]) if log else values[name]) for name, log in self.borrowed]
+        borrowed = hyperparameters.borrowed
+        return (
+            *(values[name] for name, _ in self.families),
+            *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / step for (n, log), step in curves),
+            *((values[name].mean() - 1) / _WEEKDAY_SLACK for name in self.weekdays),
+            *([borrowed[0] @ jnp.concatenate(common) - borrowed[1]] if common else []),
+        )
+
+    def cost(self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters) -> Array:
+        """Minus twice the logarithm of the prior density, up to a constant."""
+        cost = sum((residuals**2).sum() for residuals in penalised[len(self.families) :])
+        for (_, family), value, numbers, weight in zip(
+            self.families, penalised, hyperparameters.priors, hyperparameters.weights, strict=False
+        ):
+            *shapes, location, scale = numbers
+            cost -= 2 * weight * _LOG_DENSITIES[family]((value - location) / scale, *shapes).sum()
+        return jnp.asarray(cost)
+
+    def information(
+        self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters
+    ) -> tuple[Array, ...]:
+        """The Hessian of `cost`, which is diagonal, with negative entries set to 0."""
+        if not penalised:
+            return ()
+        gradient = jax.grad(functools.partial(self.cost, hyperparameters=hyperparameters))
+        hessian = jax.jvp(gradient, (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
+        return jax.tree.map(lambda each: jnp.maximum(each, 0), hessian)
+
+
+def check_names(given: Mapping[str, T] | None, names: list[str], what: str, example: str) -> Mapping[str, T]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(f"{what} must map unknowns to values, as in {example}, but it is {brief(given)}.")
+    for name in given or {}:
+        if name not in names:
+            raise unknown_name("unknown", name, names, what)
+    return given or {}
+
+
+def _read_prior(name: str, prior: Any) -> tuple[str, np.ndarray]:
+    family = getattr(getattr(prior, "dist", None), "name", None)
+    if family is None:
+        raise InputError(
+            f"The prior of {name!r} must be a SciPy distribution such as scipy.stats.norm(2, 1), "
+            f"not {brief(prior)}."
+        )
+    if family not in _LOG_DENSITIES:
+        raise unknown_name("family", family, _LOG_DENSITIES, f"the prior of {name!r}")
+    keys = [*(prior.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0} | dict(zip(keys, prior.args, strict=False)) | prior.kwds
+    if any(np.ndim(given[key]) for key in keys) or np.isnan(prior.support()).any():
+        raise InputError(f"The prior of {name!r} needs single, valid numbers, but it has {brief(given)}.")
+    return family, np.array([given[key] for key in keys], float)
+
+
+def within_support(name: str, span: Range, prior: Any) -> Range:
+    """The part of an unknown's range in which its prior has a finite density."""
+    family, numbers = _read_prior(name, prior)
+    first, last = (float(end) for end in prior.support())
+    margin = 1e-9 * float(numbers[-1]) * (family in _SINGULAR_AT_EDGE)
+    low, high = max(span.low, first + margin), min(span.high, last - margin)
+    if low >= high:
+        raise InputError(
+            f"The prior of {name!r} lies from {first:g} to {last:g}, outside its bounds "
+            f"({span.low:g}, {span.high:g}). Change one of them."
+        )
+    return Range(low, high, span.log)
+
+
+def make_priors(
+    box: Box, priors: Mapping[str, object], roughness: Mapping[str, float] | None
+) -> tuple[Priors, Hyperparameters]:
+    names = [address.name for address in box.addresses]
+    read = {name: _read_prior(name, prior) for name, prior in priors.items()}
+    curves, steps = [], []
+    for name, given in check_names(roughness, names, "roughness", "{'beta.values': 0.3}").items():
+        number, step = names.index(name), as_floats(given, f"The roughness of {name!r}")
+        if box.addresses[number].part != "values" or box.addresses[number].index:
+            raise InputError(
+                f"roughness applies to all the values of a schedule, as in 'beta.values', not to {name!r}."
+            )
+        if step.ndim or not 0 < step < math.inf:
+            raise InputError(
+                f"The roughness of {name!r} is its typical change from one knot to the next, so it must be "
+                f"one number above 0, but it is {brief(step.tolist())}."
+            )
+        curves.append((name, box.logs[number]))
+        steps.append(step)
+    weekdays = tuple(address.name for address in box.own if address.key == "weekday")
+    families = tuple((name, family) for name, (family, _) in read.items())
+    numbers = tuple(numbers for _, numbers in read.values())
+    return Priors(families, tuple(curves), weekdays), Hyperparameters(
+        numbers, (np.array(1.0),) * len(numbers), tuple(steps)
+    )

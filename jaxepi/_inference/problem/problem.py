@@ -1,0 +1,176 @@
+"""The arguments of a fit, and the checked problem that they become."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._inference.observing.observed import Observed
+from jaxepi._inference.observing.reporting import ObservedSeries
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._model.inputs.addresses import substitute
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.numbers import Array, as_count, brief, cast
+from jaxepi._running.ranges import Ranges
+from jaxepi._running.setting import Setting
+
+if TYPE_CHECKING:
+    import optax
+
+# A difference in minus twice the log-likelihood that is negligible: a hundredth of a standard error.
+_LEAST_DEVIANCE = 1e-4
+# A schedule with more knots than this starts flat, since random knots would make it zigzag.
+_MOST_RANDOM_KNOTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """The arguments that `fit` adds to a `Setting`. `pose` checks them against the model."""
+
+    unknowns: Ranges | None
+    observe: Mapping[str, Observed]
+    constraints: Sequence[str]
+    priors: Mapping[str, Any] | None
+    roughness: Mapping[str, float] | None
+    starts: int
+    seed: int
+    optimizer: "optax.GradientTransformation | None"
+    optimizer_steps: int
+
+    @classmethod
+    def checked(
+        cls,
+        observe: Mapping[str, Observed] | None,
+        unknowns: Ranges | None = None,
+        *,
+        constraints: Sequence[str] = (),
+        priors: Mapping[str, object] | None = None,
+        roughness: Mapping[str, float] | None = None,
+        starts: int = 1,
+        seed: int = 0,
+        optimizer: "optax.GradientTransformation | None" = None,
+        optimizer_steps: int = 0,
+    ) -> "Calibration":
+        """Check the arguments of a public call. Each column of a table becomes a series of its own."""
+        if not isinstance(observe, Mapping) or not observe:
+            raise InputError(
+                "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}."
+            )
+        for name, observed in observe.items():
+            if not isinstance(observed, Observed):
+                raise InputError(
+                    f"{name!r} must be an Observed, as in Observed(data, stock='I'), not {brief(observed)}."
+                )
+        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise InputError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
+            )
+        return cls(
+            unknowns,
+            {key: each for name, table in observe.items() for key, each in table._by_column(name).items()},
+            constraints,
+            priors,
+            roughness,
+            as_count(starts, "starts"),
+            as_count(seed, "seed", 0),
+            optimizer,
+            as_count(optimizer_steps, "optimizer_steps", 0),
+        )
+
+
+def floors_of(arguments: Arguments) -> np.ndarray:
+    """For each value, the size below which its error is absolute: one person, or 0.1% of its series' mean."""
+    sizes = (np.abs(each.data[~np.isnan(each.data)]) for each in arguments.series)
+    floors = [min(1e-3 * each.sum() / max(len(each), 1), 1) or 1 for each in sizes]
+    return np.repeat(floors, [len(each.data) for each in arguments.series])
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    """A checked problem. It holds only host data, so it can be sent to another process.
+
+    Attributes:
+        guess: The point of the caller's own values.
+        notes: What was done to the data, in sentences.
+        remarks: Sentences for the verdict that need no warning, such as which values are not fitted.
+        borrowed_excess: What overdispersion in other regions' data adds to the variance of the score.
+    """
+
+    setting: Setting
+    calibration: Calibration
+    objective: Objective
+    arguments: Arguments
+    guess: np.ndarray
+    notes: tuple[str, ...]
+    remarks: tuple[str, ...]
+    borrowed_excess: np.ndarray | None = None
+
+    @property
+    def box(self) -> Box:
+        return self.objective.box
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.arguments.bounds
+
+    @functools.cached_property
+    def series(self) -> dict[str, ObservedSeries]:
+        return {each.model.name: each for each in self.arguments.series}
+
+    @functools.cached_property
+    def data(self) -> np.ndarray:
+        return np.concatenate([each.data for each in self.arguments.series])
+
+    def loss_floor(self, arguments: Arguments | None = None) -> float:
+        """A difference in loss that the solver's own error could make."""
+        if not self.objective.is_plain:
+            return _LEAST_DEVIANCE
+        arguments = arguments or self.arguments
+        data = np.concatenate([each.data for each in arguments.series])
+        return float(
+            np.nansum((self.setting.accuracy.rtol * np.maximum(abs(data), floors_of(arguments))) ** 2)
+        )
+
+    def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The last axis of `values`, which follows `data`, cut into the series."""
+        ends = np.cumsum([len(each.data) for each in self.arguments.series])
+        return dict(zip(self.series, np.split(values, ends[:-1], axis=-1), strict=True))
+
+    def with_data(self, data: np.ndarray) -> Arguments:
+        """The arguments with other values in place of `data`. Those that are NaN are left out of the loss."""
+        parts = zip(self.arguments.series, self.by_series(data).values(), strict=True)
+        return self.arguments._replace(series=tuple(replace(each, data=part) for each, part in parts))
+
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each unknown's values, at one point or at many."""
+        return {name: np.asarray(value) for name, value in self.box.decode(points, self.bounds).items()}
+
+    def inputs_at(self, point: np.ndarray) -> Inputs:
+        values = cast(self.values_at(point), self.setting.accuracy.dtype)
+        return substitute(self.setting.inputs, self.setting.addresses, values)
+
+    def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
+        """Each series at these values of its own unknowns. `deviation` is the SD of least-squares noise."""
+        found = []
+        for each in self.arguments.series:
+            report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
+            report = report._replace(dispersion=np.asarray(deviation)) if each.model.noise.pooled else report
+            found.append(replace(each, report=report))
+        return found
+
+    def starts(self) -> np.ndarray:
+        """The caller's guess, then a Latin hypercube. A series' noise and past always start at the guess."""
+        box, count = self.box, self.calibration.starts
+        random = np.random.default_rng(self.calibration.seed)
+        cells = random.permuted(np.tile(np.arange(count - 1), (box.size, 1)), axis=1).T
+        points = np.vstack([self.guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
+        for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+            if address in box.own and address.key in ("dispersion", "weekday", "past"):
+                points[:, axes] = self.guess[axes]
+            elif address.part == "values" and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
+                points[1:, axes] = points[1:, axes[:1]]
+        return points
