@@ -2,12 +2,13 @@
 
 import numbers
 from collections.abc import Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxepi._batching.rows import take
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.outputs import Outputs
+from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.graphs import read_graph
@@ -19,7 +20,7 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.addresses import moved_schedules
+from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.resolving import initial_compartment
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count, brief
@@ -28,11 +29,55 @@ from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.jobs import AgentsJob, Job, LockstepJob
 from jaxepi._running.ensemble.partnerships import Partnerships, make_pairing
 from jaxepi._running.fitted import Given
+from jaxepi._running.random_factors import with_daily_factors
 from jaxepi._running.setting import Setting
 
 ENGINES = ("exact", "binomial", "network", "agents")
 # In days: the default interval over which thinning bounds a rate that varies in time.
 _LOOK_AHEAD = 0.125
+MAX_EVENTS = 1e11
+
+
+class ChosenEngine(NamedTuple):
+    """A stochastic engine and the arguments that belong to it."""
+
+    name: str
+    agents: Agents | None
+    network: Graph | Partnerships | None
+    per_edge: bool
+    max_events: float
+
+    @classmethod
+    def checked(
+        cls, given: Given, engine: str | None, graph: object, per_edge: bool, max_events: float = MAX_EVENTS
+    ) -> tuple["ChosenEngine", Given]:
+        """The engine, and the call with the compartments and the population of its agents or graph."""
+        engine = choose_engine(given.model, engine, graph, per_edge)
+        agents = given.model if isinstance(given.model, Agents) else None
+        network: Graph | Partnerships | None = graph if isinstance(graph, Partnerships) else None
+        if agents is not None:
+            is_sized = given.population is not None or "susceptible" in (given.initial or ())
+            population = given.population if is_sized else agents._attributes.rows
+            given = given._replace(model=agents._model, population=population)
+        elif network is not None:
+            require_declared_infections(given.model)
+        elif graph is not None:
+            network, given = on_graph(given, graph, per_edge)
+        return cls(engine, agents, network, per_edge, max_events), given
+
+    def job(
+        self, setting: Setting, outputs: object, design: Design | None, runs: int, seed: np.uint64
+    ) -> Job:
+        setting = with_daily_factors(setting)
+        example = setting.inputs
+        feasibility.require_whole_people(setting, design)
+        if design is not None:
+            example = substitute(example, setting.addresses, take(design._rows(range(1)), 0))
+        kept = resolve_outputs(setting.model, outputs, example, setting.times, setting.start)
+        common = setting, kept, design, runs, seed
+        if self.agents is not None:
+            return agents_job(self.agents, *common)
+        return lockstep_job(self.name, self.network, self.max_events, *common, self.per_edge)
 
 
 def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_edge: bool) -> str:

@@ -10,36 +10,26 @@ import numpy as np
 
 from jaxepi._batching.blocks import cores
 from jaxepi._batching.ran_on import RanOn, recording
-from jaxepi._batching.rows import split, take
+from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.outputs import Output, resolve_outputs
+from jaxepi._engines.outputs import Output
 from jaxepi._engines.records import everything
 from jaxepi._engines.run import labels
-from jaxepi._engines.stochastic.network import Graph
 from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, warn
-from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count
 from jaxepi._running.designs import CrossedDesigns, Design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import (
-    agents_job,
-    choose_engine,
-    lockstep_job,
-    on_graph,
-    require_declared_infections,
-)
+from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine
 from jaxepi._running.ensemble.jobs import Job
-from jaxepi._running.ensemble.partnerships import Partnerships
 from jaxepi._running.ensemble.result import Coordinates, Ensemble
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.in_memory import interrupted
 from jaxepi._running.planning import planned
-from jaxepi._running.random_factors import with_daily_factors
 from jaxepi._running.setting import Integration, Setting, Span
 
 if TYPE_CHECKING:
@@ -60,7 +50,7 @@ def ensemble(
     engine: str | None = None,
     graph: object = None,
     per_edge: bool = False,
-    max_events: float = 1e11,
+    max_events: float = MAX_EVENTS,
     draws: int | None = None,
     initial: Mapping[str, object] | str | None = None,
     population: object = None,
@@ -116,41 +106,20 @@ def ensemble(
         ((4000, 161), 0.5)
     """
     given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
-    engine = choose_engine(given.model, engine, graph, per_edge)
-    network: Graph | Partnerships | None = graph if isinstance(graph, Partnerships) else None
-    if isinstance(model, Agents):
-        is_sized = population is not None or "susceptible" in (initial or ())
-        given = given._replace(
-            model=model._model, population=population if is_sized else model._attributes.rows
-        )
-    elif network is not None:
-        require_declared_infections(given.model)
-    elif graph is not None:
-        network, given = on_graph(given, graph, per_edge)
+    chosen, given = ChosenEngine.checked(given, engine, graph, per_edge, max_events)
     # Whole people and 64-bit keys need double precision, whatever the caller's own setting.
     with jax.enable_x64(True):
         span, workers = Span(days, end, times), Workers(progress, cluster)
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = planned(setting, over, draws, seed)
-        setting = with_daily_factors(setting)
-        example = setting.inputs
-        feasibility.require_whole_people(setting, design)
-        if design is not None:
-            example = substitute(example, setting.addresses, take(design._rows(range(1)), 0))
         wanted = {record.name: record for record in everything(setting.model)} if outputs is None else outputs
-        kept = resolve_outputs(setting.model, wanted, example, setting.times, setting.start)
-        common = setting, kept, design, as_count(runs, "runs"), as_seed(seed)
-        job = (
-            agents_job(model, *common)
-            if isinstance(model, Agents)
-            else lockstep_job(engine, network, max_events, *common, per_edge)
-        )
+        job = chosen.job(setting, wanted, design, as_count(runs, "runs"), as_seed(seed))
         if outputs is not None:
             _require_free_names(job)
         feasibility.require_memory(job.count * job.row_bytes)
         values = {name: np.empty((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
         outcome = np.full(job.count, status.NOT_RUN, np.int8)
-        result = functools.partial(_result, job, engine, outputs is not None, values, outcome)
+        result = functools.partial(_result, job, chosen.name, outputs is not None, values, outcome)
         try:
             with recording() as paths:
                 _fill(job, values, outcome)
