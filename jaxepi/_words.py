@@ -46,6 +46,24 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value + 0.0:,.{digits}g}"
 
 
+def matched(value: float, low: float, high: float, most_places: int = 300) -> list[str]:
+    """An estimate and the ends of its interval, each rounded to the second digit of the interval's width."""
+    given = [round(float(each), most_places) for each in (value, low, high)]
+    if not 1e-7 * abs(value) < high - low < 1e15:
+        return [number(each, 3) for each in given]
+    places = min(1 - math.floor(math.log10(high - low)), most_places)
+    # An end that is far smaller than the width would round to 0, and so keeps a digit of its own.
+    kept = [
+        round(float(x), places) or float(f"{y:.1g}") for x, y in zip((value, low, high), given, strict=True)
+    ]
+    return [f"{x:,.{max(places, 0)}f}" if abs(x) >= max(10.0**-places, 1e-5) else number(x) for x in kept]
+
+
+def with_interval(value: float, low: float = math.nan, high: float = math.nan, most_places: int = 300) -> str:
+    texts = matched(value, low, high, most_places)
+    return texts[0] if math.isnan(low) else "{} ({} to {})".format(*texts)
+
+
 def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 

@@ -1,6 +1,7 @@
 """The parts from which every report is made."""
 
 import datetime
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
@@ -69,25 +70,19 @@ class Table:
             frame = frame.reset_index()
         return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)
 
-    @property
-    def _shown(self) -> Sequence[Sequence[object]]:
-        return self.rows if self.whole else self.rows[:_MOST_ROWS]
-
-    @property
+    @functools.cached_property
     def texts(self) -> list[list[str]]:
-        return [[cell(value)[0] for value in row] for row in self._shown]
+        return [list(map(_cell, row)) for row in self.rows[: None if self.whole else _MOST_ROWS]]
 
     @property
     def numeric(self) -> list[bool]:
         """For each column, whether it holds numbers."""
-        return [any(cell(row[place])[1] for row in self._shown) for place in range(len(self.columns))]
+        return [any(_is_number(row[n]) for row in self.rows[:_MOST_ROWS]) for n in range(len(self.columns))]
 
     @property
     def note(self) -> str:
-        cut = (
-            f"The first {_MOST_ROWS} of {len(self.rows):,} rows." if len(self.rows) > len(self._shown) else ""
-        )
-        return f"{self.caption} {cut}".strip()
+        cut = f" The first {_MOST_ROWS} of {len(self.rows):,} rows." * (len(self.rows) > len(self.texts))
+        return (self.caption + cut).strip()
 
 
 @dataclass(frozen=True)
@@ -114,16 +109,15 @@ def moment(day: float, start: datetime.date | None) -> str:
     return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
 
 
-def cell(value: Any) -> tuple[str, bool]:
-    """The text of a table's cell, and whether it is a number."""
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _cell(value: Any) -> str:
     if getattr(value, "shape", None) == () and value.dtype.kind != "M":
         value = value.item()
     if isinstance(value, bool):
-        return "yes" if value else "no", False
-    if isinstance(value, numbers.Integral):
-        return f"{value:,}", True
-    if isinstance(value, numbers.Real):
-        return number(float(value)), True
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00"), False
-    return "" if value is None else str(value), False
+        return "yes" if value else "no"
+    if _is_number(value):
+        return f"{value:,}" if isinstance(value, int) else number(value)
+    return "" if value is None else str(value).removesuffix(" 00:00:00")

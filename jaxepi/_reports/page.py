@@ -1,17 +1,17 @@
 """Blocks as one HTML page, which needs no other file, no network and no script."""
 
 import base64
+import datetime
 import io
-import itertools
 import re
 import warnings
 from collections.abc import Sequence
-from importlib import resources
 from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup, escape
 
+import jaxepi
 from jaxepi._reports.blocks import Block, Figure
 
 if TYPE_CHECKING:
@@ -50,24 +50,18 @@ def _dates_whole(text: str) -> Markup:
     return Markup(re.sub(r"\d{4}-\d\d-\d\d", r"<time>\g<0></time>", str(escape(text))))
 
 
-def render(
-    title: str, subtitle: str, blocks: Sequence[Block], footer: str, warned: Sequence[str] = ()
-) -> str:
+def render(title: str, subtitle: str, blocks: Sequence[Block], warned: Sequence[str] = ()) -> str:
     """The page. Warnings stand right after the first block, which is the verdict."""
-    groups = [
-        (kind, list(group)) for kind, group in itertools.groupby(blocks, lambda block: type(block).__name__)
-    ]
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, undefined=jinja2.StrictUndefined)
-    source = resources.files(__package__).joinpath("report.html.jinja").read_text("utf-8")
-    template = environment.from_string(source)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""), autoescape=True, trim_blocks=True
+    )
     # Drawing may warn, so it comes before the page lists the warnings.
-    pictures = {id(block): picture(block) for block in blocks if isinstance(block, Figure)}
-    return template.render(
+    pictures = [picture(block) if isinstance(block, Figure) else None for block in blocks]
+    return environment.get_template("report.html.jinja").render(
         title=title,
         subtitle=subtitle,
-        groups=groups,
-        footer=footer,
+        parts=zip([type(block).__name__ for block in blocks], blocks, pictures, strict=True),
         warned=warned,
+        made=f"jaxepi {jaxepi.__version__} on {datetime.datetime.now(datetime.UTC):%Y-%m-%d at %H:%M} UTC",
         dates_whole=_dates_whole,
-        picture=lambda block: pictures[id(block)],
     )

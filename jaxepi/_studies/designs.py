@@ -1,4 +1,4 @@
-"""The library's `over=` and `outputs=`, as a study spells them."""
+"""The library's `over=`, `outputs=` and `scenarios=`, as a study spells them."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -7,9 +7,9 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError
-from jaxepi._studies.schema import ByInput, Count, Distributions, Named, Names, Section, checked, checked_by
+from jaxepi._studies import schema
+from jaxepi._studies.schema import ByInput, Count, Section, checked, checked_by, numbers
 from jaxepi._studies.study import Extensible, Study
-from jaxepi._studies.values import numbers
 
 _DESIGNS = ("grid", "quasirandom", "over")
 _OUTPUTS = ("peak", "peak_day", "final", "total", "trajectory", "r0")
@@ -40,14 +40,16 @@ class Designed(Extensible):
     """The table of a verb that varies inputs."""
 
     grid: ByInput[Values] | None = None
-    quasirandom: Distributions | None = None
+    quasirandom: schema.Distributions | None = None
     n: Count | None = None
     draws: Count | None = None
     over: ByInput[Values] | None = None
 
-    def require_one_design(self) -> None:
-        if (self.exactly_one(*_DESIGNS) == "quasirandom") != (self.n is not None):
+    @pydantic.model_validator(mode="after")
+    def _at_most_one_design(self) -> Self:
+        if self.varied and (self.exactly_one(*_DESIGNS) == "quasirandom") != (self.n is not None):
             raise InputError("The number of runs, n, goes with quasirandom. Give both or neither.")
+        return self
 
     @property
     def varied(self) -> list[str]:
@@ -57,38 +59,50 @@ class Designed(Extensible):
         if self.quasirandom and self.n:
             return je.quasirandom(study.argument(self.quasirandom), self.n, seed=study.seed)
         listed = {name: _values(given) for name, given in (self.grid or self.over or {}).items()}
-        return je.grid(listed) if self.grid else listed
+        return je.grid(listed) if self.grid else listed or None
 
 
+@schema.with_keys(dict.fromkeys(_OUTPUTS, str))
 class OutputSection(Section):
-    peak: str | None = None
-    peak_day: str | None = None
-    final: str | None = None
-    total: str | None = None
-    trajectory: str | None = None
     r0: Literal[True] | None = None
-    by: Names | None = None
+    by: schema.Names | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_kind(self) -> Self:
-        if self.exactly_one(*_OUTPUTS) == "r0" and self.by:
+        if self.kind == "r0" and self.by:
             raise ValueError("r0 is one number for all strata. Leave out by.")
         return self
 
+    @property
+    def kind(self) -> str:
+        return self.exactly_one(*_OUTPUTS)
+
     def argument(self, *_: object) -> Any:
-        kind = self.exactly_one(*_OUTPUTS)
-        if kind == "r0":
-            return je.r0
-        return getattr(je, kind)(getattr(self, kind), by=self.by or ())
+        return je.r0 if self.r0 else getattr(je, self.kind)(getattr(self, self.kind), by=self.by or ())
 
     def unit(self, model: je.Model) -> str:
         if self.r0:
             return ""
-        if self.peak_day or self.argument().name in model._timers:
+        if self.kind == "peak_day" or self.argument().name in model._timers:
             return "days"
-        if self.total or not model._is_flow(self.argument().name):
+        if self.kind == "total" or not model._is_flow(self.argument().name):
             return "people"
         return "people per step" if model._clock and model._clock.step > 1 else "people per day"
 
 
-Outputs = Named[OutputSection]
+Outputs = schema.Named[OutputSection]
+
+
+class ScenarioChanges(dict[str, object]):
+    """For each parameter a value, or `multiply` and a factor."""
+
+    def argument(self, study: Study, _: str) -> dict[str, object]:
+        def change(name: str, value: object) -> object:
+            if isinstance(value, dict) and set(value) == {"multiply"}:
+                return {"multiply": study.parameter(name, value["multiply"])}
+            return study.parameter(name, value)
+
+        return {name: change(name, value) for name, value in self.items()}
+
+
+Scenarios = dict[str, Annotated[dict[str, object], pydantic.AfterValidator(ScenarioChanges)]]

@@ -9,23 +9,19 @@ from unicodedata import normalize
 
 from jaxepi._errors import InputError, meant
 from jaxepi._model.model import Model
+from jaxepi._studies.redaction import STRING_OR_COMMENT
 from jaxepi._studies.schema import respelled
 
 FORMAT_VERSION = 1
 # The limits that docs/data.md lists. Within them, later code may recurse and turn any number into a float.
 _MOST_BYTES, _DEEPEST, _LARGEST = 16 << 20, 32, 10**300
-_TOO_DEEP = (
-    f"Its keys, lists or tables are nested too deeply: more than {_DEEPEST} levels. Write them flatter."
-)
+_TOO_DEEP = f"Its keys, lists or tables are nested too deeply: more than {_DEEPEST} levels."
 _TOO_LARGE = "A whole number has more than 300 digits. Correct it."
 # tomllib's time and memory grow with the square of a dotted key's length, so that is checked first.
 _PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+"""
 _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_PART}\.[ \t]*+){{200}}", re.MULTILINE)
 # Full-width signs and no-break spaces, as group 1. Strings and comments match too, so that they are skipped.
-_FULL_WIDTH = re.compile(
-    r"""(?s)"{3}(?:[^"\\]|\\.|"(?!""))*+"*|"(?:[^"\\\n]|\\.)*+"?|'{3}(?:[^']|'(?!''))*+'*|'[^'\n]*+'?|"""
-    "#[^\n]*|([\uff01-\uff5e\u3000\xa0\u2009\u202f])"
-)
+_FULL_WIDTH = re.compile(STRING_OR_COMMENT + "|([\uff01-\uff5e\u3000\xa0\u2009\u202f])")
 # Tables whose keys are inputs, and keys whose values are compartments or flows.
 _OF_INPUTS = ("parameters", "unknowns", "grid", "over", "quasirandom", "ranges", "priors", "controls")
 _OF_RESULTS = ("stock", "flow", "show", "peak", "peak_day", "final", "total", "trajectory")

@@ -1,7 +1,7 @@
 """`[fit.observe.NAME]`: a series of data, and what in the model it measures."""
 
 import dataclasses
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import pandas as pd
 import pydantic
@@ -10,19 +10,15 @@ import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import COVERS, GAPS, PASTS
+from jaxepi._studies import schema
 from jaxepi._studies.models import find_function
-from jaxepi._studies.schema import Named, Names, Positive, checked, checked_by
+from jaxepi._studies.schema import Named, Names, Positive, checked, checked_by, numbers, prefixed
 from jaxepi._studies.sources import Column
 from jaxepi._studies.study import Study
-from jaxepi._studies.values import numbers
 
 
 def _number_or_series(value: object) -> object:
-    return checked(Column, value) if isinstance(value, dict) else numbers(value, "It")
-
-
-def _past(value: object) -> object:
-    return value in PASTS or numbers(value, 'Unless it is "zero" or "steady", each value')
+    return checked(Column, value) if isinstance(value, dict) else numbers(value)
 
 
 class Observation(Column):
@@ -36,16 +32,16 @@ class Observation(Column):
     tested: Annotated[object, checked_by(_number_or_series)] = None
     sensitivity: Positive | None = None
     specificity: Positive | None = None
-    past: Annotated[object, checked_by(_past)] = None
+    past: Annotated[
+        object, checked_by(lambda x: x in PASTS or numbers(x, 'Unless "zero" or "steady", it'))
+    ] = None
     covers: Literal[*COVERS] | None = None  # type: ignore[valid-type]
     gaps: Literal[*GAPS] | None = None  # type: ignore[valid-type]
     noise: Literal[*NOISES] | None = None  # type: ignore[valid-type]
     dispersion: Positive | None = None
     reporting: Positive | None = None
-    delay: Annotated[object, checked_by(lambda value: numbers(value, "It"))] = None
-    weekday: Annotated[object, checked_by(lambda value: isinstance(value, bool) or numbers(value, "It"))] = (
-        None
-    )
+    delay: schema.Numbers = None
+    weekday: Annotated[object, checked_by(lambda x: isinstance(x, bool) or numbers(x))] = None
 
     @pydantic.model_validator(mode="after")
     def _one_measure(self) -> Self:
@@ -55,32 +51,33 @@ class Observation(Column):
             raise InputError("Give either stratum, for one, or strata, for several.")
         return self
 
+    def changed(self, changes: dict[str, object]) -> Self:
+        return checked(type(self), self.model_dump(exclude_unset=True) | changes)
+
     def argument(self, study: Study, name: str) -> "je.Observed":
-        def series(*changes: tuple[str, object]) -> pd.Series:
-            own = self.model_dump(exclude_unset=True, include=set(Column.model_fields))
-            return study.series(checked(Column, own | dict(changes)))
-
-        measure, strata = self._measure(study, name), self.strata or {}
-        own = {key: each if isinstance(each, dict) else {"column": each} for key, each in strata.items()}
-        columns = {key: series(*each.items()) for key, each in own.items()}
-        data = pd.concat(columns, axis=1, sort=True) if own else series()
         options = self.given(*(each.name for each in dataclasses.fields(je.Observed)[4:]))
-        options |= {
-            key: study.series(checked(Column, options[key]))
-            for key in ("scale", "tested")
-            if isinstance(options.get(key), dict)
-        }
-        try:
-            return je.Observed(data, **measure, **options)
-        except InputError as error:
-            raise InputError(f"In the series {name!r}: {error}") from None
+        with prefixed(f"In the series {name!r}"):
+            if self.function:
+                options["function"] = find_function(self.function, study.folder)
+            for kind, names in self.given("stock", "flow").items():
+                options[kind] = [f"{each}[{self.stratum}]" if self.stratum else each for each in names]
+            for key in ("scale", "tested"):
+                if isinstance(options.get(key), dict):
+                    options[key] = study.series(checked(Column, options[key]))
+            columns = {
+                label: study.series(self.changed(each if isinstance(each, dict) else {"column": each}))
+                for label, each in (self.strata or {}).items()
+            }
+            data = pd.concat(columns, axis=1, sort=True) if columns else study.series(self)
+            return je.Observed(data, **options)
 
-    def _measure(self, study: Study, name: str) -> dict[str, Any]:
-        if self.function:
-            return {"function": find_function(self.function, study.folder)}
-        model, kind, parts = study.model, "flow" if self.flow else "stock", self.flow or self.stock or []
-        for part in parts:
-            if model._is_flow(part.partition("[")[0]) != (kind == "flow"):
-                found, key = ("compartment", "stock") if self.flow else ("flow", "flow")
-                raise InputError(f'In the series {name!r}, {part} is a {found}. Write {key} = "{part}".')
-        return {kind: [part + (f"[{self.stratum}]" if self.stratum else "") for part in parts]}
+
+class Calibrating(schema.Section):
+    """The keys that a fit and a forecast share."""
+
+    observe: Named[Observation] | None = None
+    unknowns: schema.Unknowns | None = None
+    constraints: list[str] | None = None
+    priors: schema.Distributions | None = None
+    roughness: schema.ByInput[Positive] | None = None
+    volatility: dict[str, float] | None = None

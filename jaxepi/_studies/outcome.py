@@ -73,9 +73,9 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
     rows = []
     for name, value in given.items():
         if name not in varied and f"{name}.values" not in (*varied, *study.estimates):
-            default = name in study.model.parameters and name not in head.parameters
             unit, meaning = declared(study, name)
-            origin = "fit" if name in study.estimates else "default" if default else "study"
+            is_default = name in study.model.parameters and name not in head.parameters
+            origin = "fit" if name in study.estimates else "default" if is_default else "study"
             if (
                 origin == "fit"
                 and study.start

@@ -10,9 +10,10 @@ from jaxepi._data.fetch import ADDRESS, without_secrets
 _LOGIN = re.compile(r"(?<![^\s\"'])[^\s\"':]+:[^\s\"']+@(?=[\w.-]+:\d)")  # name:password@HOST:PORT
 _ROOT = r"(?:[A-Za-z]:[\\/]|\\\\|/(?=[^\s/]+/))"
 _FOLDERS = re.compile(rf"(?<![^\s\"'(=]){_ROOT}(?:[^\s\"'\\/]*[\\/])*")
-_STRING_OR_COMMENT = re.compile(
-    r'''(?s)"""(?:[^"\\]|\\.|"(?!""))*+"{3,5}|"(?:[^"\\\n]|\\.)*+"|'''
-    r"'''(?:[^']|'(?!''))*+'{3,5}|'[^'\n]*+'|#[^\n]*"
+# Of TOML. A string that is left open matches too, so that no text is scanned twice.
+STRING_OR_COMMENT = (
+    r"""(?s)"{3}(?:[^"\\]|\\.|"(?!""))*+"*|"(?:[^"\\\n]|\\.)*+"?|"""
+    r"'{3}(?:[^']|'(?!''))*+'*|'[^'\n]*+'?|#[^\n]*"
 )
 
 
@@ -59,4 +60,4 @@ def redacted_toml(text: str) -> str:
         shown = redacted_value(value)
         return found[0] if shown == value else json.dumps(shown, ensure_ascii=False)
 
-    return _STRING_OR_COMMENT.sub(replaced, text)
+    return re.sub(STRING_OR_COMMENT, replaced, text)

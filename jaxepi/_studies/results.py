@@ -17,7 +17,6 @@ from typing import Any
 import jaxepi
 from jaxepi._data import write_csv
 from jaxepi._reports import Block, Heading, Listing, Table, Text, page
-from jaxepi._studies import verbs
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, read_record, staged
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml
@@ -37,14 +36,11 @@ def write_results(
     """Store the outcome, and return the names of its files."""
     with staged(folder, lambda: check_replaceable(folder, verb, study), study.input_files()) as stage:
         tables = {_claim(stage, name): table for name, table in outcome.tables.items()}
-        html = page.render(
-            redacted_prose(study.head.title) or study.path.stem,
-            f"jaxepi {verb} · model {study.model.name}{_span(study, verb)}",
-            [outcome.verdict, *_description(study), *outcome.blocks, *_provenance(study, list(tables))],
-            f"{_made()} Seed {study.seed}.",
-            warned,
-        )
-        (stage / REPORT).write_text(html, "utf-8", "replace")
+        description = map(Text, filter(str.strip, redacted_prose(study.head.description).split("\n\n")))
+        title = redacted_prose(study.head.title) or study.path.stem
+        subtitle = f"jaxepi {verb} · model {study.model.name}{_span(study, verb)} · seed {study.seed}"
+        blocks = [outcome.verdict, *description, *outcome.blocks, *_provenance(study, list(tables))]
+        (stage / REPORT).write_text(page.render(title, subtitle, blocks, warned), "utf-8", "replace")
         for name, table in tables.items():
             write_csv(table, stage / name)
         for name, content in outcome.attachments.items():
@@ -112,7 +108,7 @@ def _claim(stage: Path, word: str) -> str:
 def write_page(folder: Path, verb: str, title: str, blocks: Sequence[Block]) -> Path:
     """Store a report that comes from no study."""
     with staged(folder, lambda: check_replaceable(folder, verb)) as stage:
-        html = page.render(title, f"jaxepi {verb}", blocks, _made())
+        html = page.render(title, f"jaxepi {verb}", blocks)
         (stage / REPORT).write_text(html, "utf-8", "replace")
         _write_record(stage, verb, {})
     return folder / REPORT
@@ -132,12 +128,6 @@ def _write_record(stage: Path, verb: str, fields: Mapping[str, object]) -> None:
     (stage / RESULT).write_text(json.dumps(plain(record), indent=2, allow_nan=False) + "\n", "utf-8")
 
 
-def _made() -> str:
-    return (
-        f"Made by jaxepi {jaxepi.__version__} on {datetime.datetime.now(datetime.UTC):%Y-%m-%d at %H:%M} UTC."
-    )
-
-
 def plain(value: Any) -> Any:
     """`value` in the types of strict JSON, which has no NaN and no infinity."""
     if isinstance(value, Mapping):
@@ -154,17 +144,10 @@ def plain(value: Any) -> Any:
 
 
 def _span(study: Study, verb: str) -> str:
-    section = study.section(verb) if verb in verbs.VERBS else None
-    if not study.has_span(section):
-        return f" · from {study.start}" if study.start else ""
-    if study.start is None:
-        return f" · {counted(study.days_for(section), 'day')}"
-    return f" · {study.start} to {study.start + datetime.timedelta(study.days_for(section))}"
-
-
-def _description(study: Study) -> list[Block]:
-    paragraphs = redacted_prose(study.head.description).split("\n\n")
-    return [Text(paragraph) for paragraph in paragraphs if paragraph.strip()]
+    days = study.span_of(study._sections.get(verb))
+    if study.start and days:
+        return f" · {study.start} to {study.start + datetime.timedelta(days)}"
+    return f" · from {study.start}" if study.start else f" · {counted(days, 'day')}" if days else ""
 
 
 def _provenance(study: Study, tables: list[str]) -> list[Block]:

@@ -1,9 +1,11 @@
 """The pieces from which the tables of a study are declared, and their errors in plain words."""
 
+import contextlib
 import datetime
 import inspect
+import itertools
 import typing
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, TypeVar
 from unicodedata import normalize
 
@@ -19,15 +21,11 @@ T = TypeVar("T")
 # Keys that TOML files under the last [table] above them, if they are written too low.
 _TOP_KEYS = ("model", "population", "start", "end", "days", "seed", "rtol", "title")
 _MOST_PROBLEMS = 5
+# Where pydantic's own words are Python's and not TOML's.
 _EXPECTED = {
-    "bool_type": "true or false",
-    "dict_type": "a table, as in { name = value }",
-    "finite_number": "a finite number",
-    "float_type": "a number",
-    "int_type": "a whole number",
-    "list_type": "a list",
+    "dict_type": "a table",
     "model_type": "a table",
-    "string_type": "text between quotation marks",
+    "string_type": "in quotes",
     "too_short": "filled in",
 }
 
@@ -76,27 +74,35 @@ class Section(pydantic.BaseModel):
             raise InputError(f"Give one of {', '.join(names)}{found}.")
         return given[0]
 
+    def only_with(self, needs: str, has_it: object, *names: str) -> None:
+        """Refuse these keys unless the table has what they need."""
+        for name in () if has_it else self.given(*names):
+            raise InputError(f"{name} goes with {needs}. Give both, or leave it out.")
+
 
 S = TypeVar("S", bound=Section)
 
 
-def with_keys_of(*calls: Callable[..., object], but: Sequence[str] = ()) -> Callable[[type[S]], type[S]]:
-    """Gives a verb's table an optional key for each keyword of `calls` that is a plain number or a flag."""
+def with_keys(kinds: Mapping[str, Any]) -> Callable[[type[S]], type[S]]:
+    """Gives a table an optional key of each of these types, unless it declares that key itself."""
 
-    def extended(section: type[S]) -> type[S]:
-        taken = *_TOP_KEYS, "progress", *but, *section.model_fields
-        keys: dict[str, Any] = {
-            name: (kind | None, None)
-            for call in calls
-            for name, each in inspect.signature(call).parameters.items()
-            for plain, kind in {int: Count, float: Positive, bool: bool}.items()
-            if each.annotation in (plain, plain | None) and name not in taken
-        }
-        return pydantic.create_model(
-            section.__name__, __base__=section, __module__=section.__module__, **keys
-        )
+    def extended(table: type[S]) -> type[S]:
+        keys: dict[str, Any] = {k: (x | None, None) for k, x in kinds.items() if k not in table.model_fields}
+        return pydantic.create_model(table.__name__, __base__=table, __module__=table.__module__, **keys)
 
     return extended
+
+
+def with_keys_of(*calls: Callable[..., object], but: Sequence[str] = ()) -> Callable[[type[S]], type[S]]:
+    """Gives a verb's table an optional key for each keyword of `calls` that is a plain number or a flag."""
+    kinds = {
+        name: kind
+        for call in calls
+        for name, each in inspect.signature(call).parameters.items()
+        for plain, kind in {int: Count, float: Positive, bool: bool}.items()
+        if each.annotation in (plain, plain | None) and name not in (*_TOP_KEYS, "progress", *but)
+    }
+    return with_keys(kinds)
 
 
 def respelled(table: dict[str, T], spell: Callable[[str], str]) -> dict[str, T]:
@@ -142,6 +148,15 @@ def _in_words(place: Sequence[str | int], problem: Mapping[str, Any]) -> str:
     return f"{key} must be {expected}, but it is {shown(problem['input'])}."
 
 
+@contextlib.contextmanager
+def prefixed(place: object) -> Iterator[None]:
+    """Say where an `InputError` arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def shown(value: object) -> str:
     """A value much as the study spells it."""
     text = str(value).lower() if isinstance(value, bool) else repr(value)
@@ -153,15 +168,26 @@ def is_number(value: object) -> bool:
     return type(value) is float or (type(value) is int and abs(value) < 1e308)
 
 
-def _date(value: Any) -> datetime.date:
+def leaves(value: Any) -> list[Any]:
+    """The values within nested lists and tables."""
+    if not isinstance(value, list | dict):
+        return [value]
+    return [leaf for each in (value.values() if isinstance(value, dict) else value) for leaf in leaves(each)]
+
+
+def numbers(value: T, what: str = "It") -> T:
+    """A number, lists of them, or a table of them by stratum. TOML's true is no number."""
+    for each in itertools.filterfalse(is_number, leaves(value)):
+        quoted = " Leave out the quotation marks." if isinstance(each, str) and each[:1].isdigit() else ""
+        raise InputError(f"{what} must be a number, but it is {shown(each)}.{quoted}")
+    return value
+
+
+def _date(value: object) -> datetime.date:
     try:
-        day = (
-            datetime.datetime.fromisoformat(normalize("NFKC", value).strip())
-            if isinstance(value, str)
-            else value
-        )
-        return datetime.date(day.year, day.month, day.day)
-    except (AttributeError, ValueError):
+        text = str(value) if isinstance(value, str | datetime.date) else ""
+        return datetime.datetime.fromisoformat(normalize("NFKC", text).strip()).date()
+    except ValueError:
         raise InputError(f"Write a date as 2020-03-23, not as {shown(value)}.") from None
 
 
@@ -202,42 +228,34 @@ def _ranges(value: object) -> object:
     return flattened(value)
 
 
-def _distribution(table: Mapping[str, object]) -> object:
-    from scipy import stats
-
-    families = stats.rv_continuous, stats.rv_discrete
-    known = {name: each for name, each in vars(stats).items() if isinstance(each, families)}
-    arguments = dict(table)
-    name = arguments.pop("distribution", None)
-    if not isinstance(name, str):
-        raise InputError('Name the distribution, as in { distribution = "gamma", a = 4, scale = 0.05 }.')
-    if name not in known:
-        raise unknown_name("SciPy distribution", name, known)
-    shapes = (known[name].shapes or "").replace(",", " ").split()
-    valid = [*shapes, "loc", *(["scale"] if isinstance(known[name], stats.rv_continuous) else [])]
-    for key, value in arguments.items():
-        if key not in valid:
-            raise unknown_name("argument", key, valid, f"distribution {name!r}")
-        if not is_number(value):
-            raise InputError(f"{key} must be a number, but it is {shown(value)}.")
-    if missing := [key for key in shapes if key not in arguments]:
-        raise InputError(f"The distribution {name!r} needs {' and '.join(missing)}.")
-    distribution = known[name](**arguments)
-    low, high = distribution.support()
-    if not low < high:
-        raise InputError(f"These are not valid arguments for SciPy's {name!r}: {shown(arguments)}.")
-    return distribution
-
-
 class Distribution(dict[str, object]):
     """`{ distribution = "gamma", a = 4, scale = 0.05 }`, kept as the study has it for `result.json`."""
 
     def argument(self, *_: object) -> object:
-        return _distribution(self)
+        from scipy import stats
+
+        known = {
+            k: x for k, x in vars(stats).items() if isinstance(x, stats.rv_continuous | stats.rv_discrete)
+        }
+        arguments = dict(self)
+        if not isinstance(name := arguments.pop("distribution", None), str):
+            raise InputError('Name the distribution, as in { distribution = "gamma", a = 4, scale = 0.05 }.')
+        if name not in known:
+            raise unknown_name("SciPy distribution", name, known)
+        numbers(arguments, "Each argument")
+        with contextlib.suppress(TypeError, ValueError):
+            low, high = (distribution := known[name](**arguments)).support()
+            if low < high and all(map(is_number, arguments.values())):
+                return distribution
+        needs = f" It needs {known[name].shapes}." if known[name].shapes else ""
+        raise InputError(f"These are not valid arguments for SciPy's {name!r}: {shown(arguments)}.{needs}")
 
 
 def _distribution_or_range(value: object, as_range: Callable[[object], object]) -> object:
-    return _distribution(value) and Distribution(value) if isinstance(value, dict) else as_range(value)
+    if not isinstance(value, dict):
+        return as_range(value)
+    Distribution(value).argument()
+    return Distribution(value)
 
 
 def _dates_or_range(value: object, as_range: Callable[[object], object]) -> object:
@@ -260,11 +278,8 @@ Date = Annotated[datetime.date, BeforeValidator(_date)]
 Whole = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0)]
-Names = Annotated[
-    list[str],
-    Field(min_length=1),
-    BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
-]
+Numbers = Annotated[Any, checked_by(numbers)]
+Names = Annotated[list[str], Field(min_length=1), BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 Named = Annotated[dict[str, T], Field(min_length=1)]
 # A table whose keys name inputs: beta, initial.E, "a.values[0]".
 ByInput = Annotated[Named[T], BeforeValidator(flattened)]

@@ -3,50 +3,35 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import Any, Literal, Self
 from urllib.parse import unquote, urlsplit
 
+import pandas as pd
 import pydantic
 
+from jaxepi._data import OPTION_NAMES, DataFile, read_series
 from jaxepi._data.fetch import public_name, without_secrets
+from jaxepi._data.options import ReadOptions
+from jaxepi._data.table import select
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model import PERIOD
-from jaxepi._studies.schema import Section, checked, is_number, shown
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxepi._data import DataFile
+from jaxepi._studies.schema import Section, checked, is_number, shown, with_keys
 
 MAIN = "main"
 
 
+@with_keys(dict.fromkeys(OPTION_NAMES, object))
 class Reading(Section):
     """The options of `read_series`, which checks their values."""
 
     where: Any = None
-    sum_rows: object = None
-    count: object = None
-    sheet: object = None
-    header: object = None
-    date: object = None
-    date_format: object = None
-    year: object = None
-    weeks: object = None
-    decimal: object = None
-    missing: object = None
-    separator: object = None
-    encoding: object = None
-    max_mb: object = None
 
     @property
     def options(self) -> dict[str, Any]:
-        return self.given(*Reading.model_fields)
+        return self.given(*OPTION_NAMES)
 
     @pydantic.model_validator(mode="after")
     def _valid_options(self) -> Self:
-        from jaxepi._data.options import ReadOptions
-
         ReadOptions.of(self.options)
         return self
 
@@ -79,7 +64,7 @@ class ParameterColumn(Column):
 
     gaps: Literal["zero", "previous"] | None = None
 
-    def filled(self, series: "pd.Series") -> "pd.Series":
+    def filled(self, series: pd.Series) -> pd.Series:
         """The series with a value for each of its days, weeks or months, if `gaps` says which."""
         if self.gaps is None:
             return series
@@ -101,11 +86,7 @@ class Sources:
     """
 
     def __init__(self, table: Mapping[str, object], folder: Path, overrides: Sequence[str] = ()) -> None:
-        named = {
-            key: each
-            for key, each in table.items()
-            if isinstance(each, dict) and meant(key, ["where"]) != "where"
-        }
+        named = {k: x for k, x in table.items() if isinstance(x, dict) and meant(k, ["where"]) != "where"}
         main = {key: each for key, each in table.items() if key not in named}
         if main and MAIN in named:
             raise InputError(f"[data] is itself called {MAIN!r}. Give [data.{MAIN}] another name.")
@@ -134,33 +115,22 @@ class Sources:
         self.places[name] = place
         self.overridden.add(name)
 
-    def file(self, name: str) -> "DataFile":
+    def file(self, name: str) -> DataFile:
         """A source as a `DataFile`, which then counts as used."""
-        from jaxepi._data import DataFile
-
         if (name := meant(name, self.declared)) not in self.declared:
             raise unknown_name("source", name, self.declared, "[data]")
         if not self.places[name]:
             raise InputError("The study needs a data file. Name it as `source` under [data], or with --data.")
         if name not in self._files:
-            self._files[name] = DataFile(self._typed(name))
+            self._files[name] = DataFile(self.places[name])
         return self._files[name]
-
-    def _typed(self, name: str) -> str:
-        """Where a source is, with the home folder as the study wrote it."""
-        written, place = self.declared[name].source or "", self.places[name] or ""
-        return (
-            written.replace("\\", "/") if written[:1] == "~" and place == _place(written, Path()) else place
-        )
 
     def public_name(self, name: str) -> str:
         """What results may call a source: with no secret, and no absolute path. Empty if it has no file."""
-        return public_name(self._typed(name))
+        return public_name(self.places[name])
 
-    def read(self, column: Column) -> "pd.Series":
+    def read(self, column: Column) -> pd.Series:
         """The file's own numbers."""
-        from jaxepi._data import read_series
-
         name = meant(column.data or self.main, self.declared)
         file = self.file(name)
         shared, own = self.declared[name].options, column.options
@@ -168,21 +138,15 @@ class Sources:
         series = read_series(file, column.column, **shared | own | where)
         return column.filled(series) if isinstance(column, ParameterColumn) else series
 
-    def labels(self, name: str, column: str, beside: str) -> dict[str, str]:
-        """Each text in a column, in the rows that the source keeps, and the first text `beside` it."""
-        from jaxepi._data.options import ReadOptions
-        from jaxepi._data.table import select
-        from jaxepi._data.words import fold
-
-        file, options = self.file(name), ReadOptions.of(self.declared[name].options)
+    def cells(self, name: str, columns: Sequence[str], **defaults: int) -> pd.DataFrame:
+        """The text of some columns, in the rows that the source keeps. The index says where each row is."""
+        file = self.file(name)
+        options = ReadOptions.of(defaults | self.declared[meant(name, self.declared)].options)
         with file.named_in_errors():
-            table = file.table(column, options)
+            table = file.table(columns[0], options)
             rows = select(table, options.where or {}, [])[0].nonzero()[0]
-            keys, others = (table.cells(table.find(each))[rows] for each in (column, beside))
-        found: dict[str, tuple[str, str]] = {}
-        for key, other in dict.fromkeys(zip(keys, others, strict=True)):
-            found.setdefault(fold(key), (key, other or key))  # `where` takes every letter case
-        return {key: other for key, other in found.values() if key}
+            texts = {n: table.cells(table.find(each))[rows] for n, each in enumerate(columns)}
+        return pd.DataFrame(texts, pd.Index(rows).map(table.place), dtype=object)
 
     def used(self) -> dict[str, dict[str, str]]:
         """Each source that was read: where from, its hash and its credit."""
@@ -204,18 +168,17 @@ class Sources:
         return tables.pop(MAIN, {}) | tables
 
 
-def _place(source: str | None, folder: Path) -> str | None:
+def _place(source: str | None, folder: Path) -> str:
     if source is None or "://" in source:
-        return source
-    # A study written on Windows should run anywhere.
-    return str(folder / os.path.expanduser(source.replace("\\", "/")))  # noqa: PTH111
+        return source or ""
+    # A study written on Windows should run anywhere. The home folder stays unnamed.
+    source = source.replace("\\", "/")
+    return source if os.path.expanduser(source) != source else str(folder / source)  # noqa: PTH111
 
 
-def _found_in(folder: Path, name: str, place: str | None) -> str:
-    if place is None:
-        raise InputError(
-            f"--data {folder} is a folder, and the study names no file to find there. Give a file."
-        )
+def _found_in(folder: Path, name: str, place: str) -> str:
+    if not place:
+        raise InputError(f"The study names no file to find in the folder {folder}. Give --data a file.")
     wanted = Path(unquote(urlsplit(without_secrets(place)).path) if "://" in place else place).name
     found = [Path(parent, wanted) for parent, _, files in os.walk(folder) if wanted in files]
     if len(found) > 1 and found[0].parent != folder:

@@ -1,31 +1,47 @@
 """A checked study: the model, its inputs, and the section of each verb."""
 
+import copy
 import datetime
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
+import os
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeGuard
+from typing import Any, ClassVar, Self
 
+import pandas as pd
 import pydantic
 
 from jaxepi._errors import InputError, meant, unknown_name
+from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
-from jaxepi._running.fitted import Draw, Fitted, Given, folded
+from jaxepi._model.inputs.schedules import Daily, Piecewise, Smooth
+from jaxepi._running.fitted import Draw, Fitted, folded
 from jaxepi._running.random_factors import with_random_factors
-from jaxepi._running.setting import Setting, Span
 from jaxepi._running.span import days_until
-from jaxepi._studies import values, verbs
+from jaxepi._studies import schema, verbs
 from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
 from jaxepi._studies.models import find_function, find_model, find_preset, model_file
-from jaxepi._studies.schema import Count, Date, Positive, Section, T, Whole, checked, misplaced, respelled
-from jaxepi._studies.sources import Column, Sources
+from jaxepi._studies.schema import Section, T, checked, leaves, misplaced, numbers, prefixed, respelled
+from jaxepi._studies.sources import Column, ParameterColumn, Sources
 
-if TYPE_CHECKING:
-    import pandas as pd
+SCHEDULES = {"piecewise": Piecewise, "smooth": Smooth, "daily": Daily}
 
-_PEOPLE = ("initial", "population")
+
+class Changes(Section):
+    """A piecewise or smooth schedule."""
+
+    times: list[object]
+    values: schema.Numbers
+
+    @pydantic.field_validator("times")
+    @classmethod
+    def _days_or_dates(cls, times: list[object]) -> list[object]:
+        if not all(map(schema.is_number, times)) and not all(
+            isinstance(x, datetime.date | str) for x in times
+        ):
+            raise InputError(f"Give one list of days, or one of dates, not {schema.shown(times)}.")
+        return times
 
 
 class Extensible(Section):
@@ -33,8 +49,8 @@ class Extensible(Section):
 
     needs_span: ClassVar[bool] = True
 
-    end: Date | None = None
-    days: Count | None = None
+    end: schema.Date | None = None
+    days: schema.Count | None = None
 
     @pydantic.model_validator(mode="after")
     def _one_span(self) -> Self:
@@ -46,15 +62,15 @@ class Extensible(Section):
 class Head(Extensible):
     """What every verb shares."""
 
-    format_version: Count = FORMAT_VERSION
+    format_version: schema.Count = FORMAT_VERSION
     title: str = ""
     description: str = ""
     model: str
     preset: str | None = None
-    population: Any = None
-    start: Date | None = None
-    rtol: Positive | None = None
-    seed: Whole = 0
+    population: schema.Numbers = None
+    start: schema.Date | None = None
+    rtol: schema.Positive | None = None
+    seed: schema.Whole = 0
     initial: dict[str, object] = pydantic.Field(default_factory=dict)
     parameters: dict[str, object] = pydantic.Field(default_factory=dict)
     data: dict[str, object] = pydantic.Field(default_factory=dict)
@@ -62,16 +78,6 @@ class Head(Extensible):
     @classmethod
     def valid_keys(cls) -> list[str]:
         return [*super().valid_keys(), *sorted(verbs.VERBS)]
-
-    @pydantic.model_validator(mode="after")
-    def _span_fits_start(self) -> Self:
-        if self.end and not self.start:
-            raise InputError("The study has an end, so it needs a start too. Or give days.")
-        if self.end and self.start and self.end <= self.start:
-            raise InputError(f"The end, {self.end}, must come after the start, {self.start}.")
-        if self.start and self.days and self.days > (datetime.date.max - self.start).days:
-            raise InputError(f"{self.days:,} days from {self.start} run past the year 9999. Leave out start.")
-        return self
 
 
 class Study:
@@ -99,101 +105,132 @@ class Study:
         flags: Mapping[str, Mapping[str, object]] | None = None,
     ) -> None:
         self.path, self.folder = path, path.parent
-        try:
+        with prefixed(path):
             document, self.text = read_document(path)
             document = respelled(document, lambda key: meant(key, Head.valid_keys()))
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
-            self.head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
+            head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
             for verb, given in (flags or {}).items():
                 if given and isinstance(tables.get(verb, {}), dict):
                     tables[verb] = tables.get(verb, {}) | dict(given)
-            self.sources = Sources(self.head.data, self.folder, data)
-            found = find_model(self.head.model, self.folder, agents=True)
+            self.sources = Sources(head.data, self.folder, data)
+            found = find_model(head.model, self.folder, agents=True)
             # Agents come with a compartment model that names their parameters, states and counts.
             self.agents = found if hasattr(found, "_model") else None
             self.model = getattr(found, "_model", found)
-            inputs = as_declared(self.model, self.head.given("initial", "parameters"))
-            self.head, tables = self.head.model_copy(update=inputs), as_declared(self.model, tables)
+            tables = as_declared(self.model, tables)
             self._sections = {verb: checked(verbs.section_of(verb), t, verb) for verb, t in tables.items()}
             if spreads := self._sections.get("fit") or self._sections.get("filter"):
                 # Every verb then knows the parameters that such a fit estimates.
                 names = (tuple(each or ()) for each in (spreads.volatility, spreads.fluctuation))
                 self.model = with_random_factors(self.model, *names)
-            self._apply_preset()
-            self._check_names()
-            initial = {
-                name: find_function(each, self.folder) if _names_function(each) else each
-                for name, each in self.head.initial.items()
-            }
-        except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        self.start: datetime.date | None = self.head.start
-        self.seed: int = self.head.seed
+            own = as_declared(self.model, head.given("initial", "parameters", "population"))
+            preset = {} if head.preset is None else find_preset(head.model, head.preset)
+            own["parameters"] = dict(preset.get("parameters", {})) | own["parameters"]
+            self._take(head.model_copy(update=preset | own))
+            self.start, self.seed, self.model_file = (
+                head.start,
+                head.seed,
+                model_file(head.model, self.folder),
+            )
+            self.span_of(None)
         self.estimates: dict[str, Any] = {}
         self.series_estimates: dict[str, object] = {}
         self.fitted: Fitted | None = None
         self.store: Path | None = None
         self.cluster: str | None = None
-        self.people = {"initial": initial, **self.head.given("population")}
-        self.model_file = model_file(self.head.model, self.folder)
 
-    def _apply_preset(self) -> None:
-        if self.head.preset is not None:
-            preset = find_preset(self.head.model, self.head.preset)
-            published = {name: float(value) for name, value in preset["parameters"].items()}
-            changes = (
-                preset | self.head.given("population") | {"parameters": published | self.head.parameters}
+    def _take(self, head: Head) -> None:
+        """Check these inputs against the model, and make them the study's."""
+        model, initial = self.model, dict(head.initial)
+        for name in head.parameters.keys() - model.parameters.keys():
+            raise misplaced(name) or unknown_name(
+                "parameter", name, model.parameters, f"model {model.name!r}"
             )
-            self.head = self.head.model_copy(update=changes)
-
-    def _check_names(self) -> None:
-        model, head = self.model, self.head
-        for name in head.parameters:
-            if name not in model.parameters:
-                raise misplaced(name) or unknown_name(
-                    "parameter", name, model.parameters, f"model {model.name!r}"
-                )
         for name, people in head.initial.items():
             if name not in model.compartments and (error := misplaced(name)):
                 raise error
-            if not is_rule(model, name, people) and not _names_function(people):
-                values.numbers(people, f"initial.{name}")
-        if head.population is not None:
-            values.numbers(head.population, "population")
+            if isinstance(people, str) and ".py:" in people:
+                initial[name] = find_function(people, self.folder)
+            elif not is_rule(model, name, people):
+                numbers(people, f"initial.{name}")
+        self.head, self.people = head, {"initial": initial, **head.given("population")}
+        vars(self).pop("parameters", None)
+
+    def of_region(
+        self, where: Mapping[str, object], population: object = None, **tables: dict[str, object]
+    ) -> Self:
+        """This study on some rows of its main source, with changes to `initial` and `parameters`."""
+        part = copy.copy(self)
+        changes: dict[str, object] = {
+            name: getattr(self.head, name) | table for name, table in tables.items()
+        }
+        changes |= {} if population is None else {"population": population}
+        part._take(self.head.model_copy(update=changes))
+        part.sources = sources = copy.copy(self.sources)  # which shares the files that were read
+        if where:
+            main = sources.declared[sources.main]
+            main = main.model_copy(update={"where": {**(main.where or {}), **where}})
+            sources.declared = sources.declared | {sources.main: main}
+        return part
 
     def section(self, verb: str) -> Any:
         """The checked table of a verb. The study may leave out a table whose keys are all optional."""
         if self.agents and verb != "ensemble":
             raise InputError(f"{self.path}: {verb} needs a compartment model. Run agents with `ensemble`.")
         if verb not in self._sections:
-            try:
+            with prefixed(f"{self.path} has no [{verb}] table"):
                 self._sections[verb] = checked(verbs.section_of(verb), {}, verb)
-            except InputError as error:
-                raise InputError(f"{self.path}: The study has no [{verb}] table. {error}") from None
         return self._sections[verb]
 
-    def has_span(self, section: Section | None) -> bool:
-        return bool(self._spanning(section).given("end", "days"))
+    def keys_of(self, verb: str, *names: str) -> dict[str, Any]:
+        """What a verb's table gives for these keys, if the study has it. Other verbs build on that."""
+        table = self._sections.get(verb)
+        if verb == "fit" and table and table.regions:
+            raise InputError(
+                "Only `jaxepi fit` takes [fit.regions]. For this verb, write a study of one region."
+            )
+        return table.given(*names) if table else {}
+
+    def span_of(self, section: Section | None) -> int | None:
+        """The days of a verb's runs: by the `end` or `days` of its table, or else by the study's."""
+        span = section if isinstance(section, Extensible) and section.given("end", "days") else self.head
+        if self.start and span.days and span.days > (datetime.date.max - self.start).days:
+            raise InputError(f"{span.days:,} days from {self.start} run past the year 9999. Leave out start.")
+        return days_until(span.end, self.start) if span.end else span.days
 
     def days_for(self, section: Section | None = None) -> int:
-        """The length of a verb's runs: by the `end` or `days` of its table, or else by the study's."""
-        span = self._spanning(section)
-        if span.end and not self.start:
-            raise InputError(f"{self.path}: An end needs a start at the top of the study. Or give days.")
-        if span.end:
-            return days_until(span.end, self.start)
-        if span.days is None:
+        if (days := self.span_of(section)) is None:
             raise InputError(f"{self.path}: Say how long the run is: give days, or a start and an end.")
-        return span.days
-
-    def _spanning(self, section: Section | None) -> Extensible:
-        return section if isinstance(section, Extensible) and section.given("end", "days") else self.head
+        return days
 
     @functools.cached_property
     def parameters(self) -> dict[str, object]:
         """As the library takes them: numbers, schedules and series."""
-        given = self.head.parameters
-        return {name: values.parameter(self.model, name, each, self.series) for name, each in given.items()}
+        return {name: self.parameter(name, each) for name, each in self.head.parameters.items()}
+
+    def parameter(self, name: str, value: object) -> object:
+        what = f"parameters.{name}"
+        if has_dates(value):  # the library knows which parameters are times
+            return value
+        if not isinstance(value, dict):
+            return numbers(value, what)
+        # A wide file needs no column, so any of these keys marks a series.
+        if value.keys() & {"column", "data", "where"} or isinstance(value.get("count"), bool | str):
+            return self.series(checked(ParameterColumn, value, what))
+        if self.model.strata and not value.keys() & SCHEDULES.keys():
+            return numbers(value, what)
+        if len(value) != 1 or "values" in value:
+            raise InputError(
+                f"{what}: Give one schedule, as in {name}.piecewise = {{ times = [30], values = [3, 1] }}."
+            )
+        ((kind, given),) = value.items()
+        if kind not in SCHEDULES:
+            raise unknown_name("key", kind, [*SCHEDULES, "column"], what)
+        with prefixed(f"{what}.{kind}"):
+            return (
+                Daily(numbers(given)) if kind == "daily" else SCHEDULES[kind](**dict(checked(Changes, given)))
+            )
 
     def call(self, function: Callable[..., T], section: Section | None = None, **others: object) -> T:
         return function(**self.arguments(function, section) | others)
@@ -204,8 +241,8 @@ class Study:
         found = {"model": self.agents or self.model, "parameters": self.parameters, **self.people}
         found |= self.head.given("start", "rtol", "seed") | {"store": self.store, "cluster": self.cluster}
         if self.fitted and "draws" in takes and not self.agents:
-            found |= dict.fromkeys(("parameters", *_PEOPLE)) | {"model": self.fitted}
-        if self.has_span(section) or getattr(section, "needs_span", False):
+            found |= dict.fromkeys(("parameters", "initial", "population")) | {"model": self.fitted}
+        if self.span_of(section) or getattr(section, "needs_span", False):
             found["days"] = self.days_for(section)
         for name, value in section or ():
             if name in takes and value is not None and name not in ("end", "days"):
@@ -218,12 +255,6 @@ class Study:
             return value.argument(self, name)
         return {key: self.argument(x, key) for key, x in value.items()} if isinstance(value, dict) else value
 
-    def varying(self, names: Iterable[str]) -> Setting:
-        """The study's inputs without a span, and the places of the named ones."""
-        given = Given(self.model, self.parameters, start=self.start, **self.people)
-        setting = Setting.checked(given, Span(), needs_span=False)
-        return replace(setting, varied=tuple(names))
-
     def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> None:
         """Put a fit's values, named as its unknowns, in place of the study's own. See `Fitted`."""
         given = self.parameters | dict(estimates), self.people["initial"], self.people.get("population")
@@ -233,11 +264,11 @@ class Study:
             self.model, self.parameters, initial, population, self.start, days, estimates, draw
         )
 
-    def series(self, column: Column) -> "pd.Series":
+    def series(self, column: Column) -> pd.Series:
         """A series from the study's data, multiplied and divided as asked."""
         divisor = column.divide
         if divisor == "population":
-            divisor = values.total(self.head.population or 0)
+            divisor = sum(leaves(self.head.population or 0))
             if not divisor > 0:
                 raise InputError('divide = "population" needs a population above 0 at the top of the study.')
         return self.sources.read(column) * column.multiply / divisor
@@ -245,9 +276,7 @@ class Study:
     def resolved(self) -> dict[str, object]:
         """The study as it was run: with its defaults, and the overrides from the command line."""
         defaults = {
-            name: declared.default
-            for name, declared in self.model.parameters.items()
-            if isinstance(declared.default, int | float)
+            k: x.default for k, x in self.model.parameters.items() if isinstance(x.default, int | float)
         }
         return {
             **self.head.model_dump(exclude_none=True),
@@ -259,11 +288,7 @@ class Study:
     def input_files(self) -> list[Path]:
         """The files that a result must never replace or remove."""
         places = [self.path, self.model_file, *self.sources.places.values()]
-        return [Path(place) for place in places if place and "://" not in str(place)]
-
-
-def _names_function(value: object) -> TypeGuard[str]:
-    return isinstance(value, str) and ".py:" in value
+        return [Path(os.path.expanduser(x)) for x in places if x and "://" not in str(x)]  # noqa: PTH111
 
 
 def _initial_gathered(document: dict[str, Any]) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from jaxepi._engines.stochastic.reed_frost import Escape
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.display.describe import Description
-from jaxepi._studies import designs, sources, values, verbs
+from jaxepi._studies import designs, sources, verbs
 from jaxepi._studies.schema import Section
-from jaxepi._studies.study import Head
+from jaxepi._studies.study import Changes, Head
 from jaxepi._studies.verbs import backtest, optimize
 from jaxepi._thresholds.equilibria import Equilibria, Equilibrium
 
@@ -26,9 +26,9 @@ PARTS_OF_RESULTS = (Description, Equilibria, Equilibrium, Escape, FittedSeries, 
 INNER_TABLES = {
     "data": sources.Source,
     "parameters.NAME": sources.ParameterColumn,
-    "parameters.NAME.piecewise": values.Changes,
+    "parameters.NAME.piecewise": Changes,
     "sweep.grid.NAME": designs.Spaced,
-    "backtest.origins": backtest.Dates,
+    "backtest.origins": backtest.Origins,
     "optimize.limits.NAME": optimize.Limited,
 }
 

@@ -36,7 +36,7 @@ FAULTS = [
     ("simulate", "\nI = 10", "\nI = 20_000", "more than the population"),
     ("simulate", "days = 42", "", "give days"),
     ("simulate", "days = 42", "days = 0", "days must be"),
-    ("simulate", "days = 42", "end = 2020-01-01", "must come after the start"),
+    ("simulate", "days = 42", "end = 2020-01-01", "must come after start"),
     ("simulate", "days = 42", "days = 42\nend = 2022-01-01", "either end or days"),
     ("simulate", "2021-01-01", '"01/02/2021"', "Write a date as 2020-03-23"),
     ("simulate", "days = 42", "days = 42\nformat_version = 2\nnovelty = 1", "Upgrade jaxepi"),
@@ -49,7 +49,7 @@ FAULTS = [
     ("sweep", "[0.3, 0.5]", "{ from = 0.3, too = 1, count = 3 }", "Did you mean 'to'?"),
     ("sweep", 'final = "R"', 'finale = "R"', "Did you mean 'final'?"),
     ("sweep", 'final = "R"', 'final = "Z"', "'Z'"),
-    ("sweep", SWEEP, "", "no [sweep] table"),
+    ("sweep", SWEEP, "", "has no [sweep] table"),
     ("fit", "[0.1, 1]", "[1, 0.1]", "'beta' is crossed"),
     ("fit", "[0.1, 1]", "0.5", "fit.unknowns.beta: Give a range"),
     ("fit", "[1, 100]", "[1, 1e5]", "more than the population"),
@@ -59,7 +59,7 @@ FAULTS = [
     ("fit", 'column = "cases"', 'column = "caess"', "Did you mean 'cases'?"),
     ("fit", 'column = "cases"', 'decimal = ";"', "`decimal` must be"),
     ("fit", "2021-01-01", "2022-01-01", "no data in the window"),
-    ("fit", 'flow = "infection"', 'stock = "infection"', 'Write flow = "infection"'),
+    ("fit", 'flow = "infection"', 'stock = "infection"', "Pass it as flow='infection'"),
     ("fit", 'flow = "infection"', "", "Give one of stock, flow, function"),
 ]
 

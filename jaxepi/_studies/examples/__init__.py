@@ -1,22 +1,18 @@
 """The studies of `jaxepi init` and `jaxepi demo`, and synthetic data for them."""
 
-import dataclasses
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import jaxepi as je
 from jaxepi._data import write_csv
-from jaxepi._reports import Block, Figure, Heading, Table, Text
-from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
+from jaxepi._reports import Figure, Heading, Table, Text, Verdict
+from jaxepi._studies.outcome import Outcome, fixed_inputs
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import _fit_report, sweep
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 STUDY, DATA = "study.toml", "synthetic.csv"
 # The values from which the data are made.
@@ -38,12 +34,9 @@ def write_example(name: str, folder: Path, seed: int = 0) -> None:
     random = np.random.default_rng(seed)
     table = pd.DataFrame(index=pd.date_range(study.start, periods=study.days_for() + 1, name="date")[1:])
     for each in study.section("fit").observe.values():
-        mean = np.asarray(run.flows[each.flow[0]] if each.flow else run[each.stock[0]][1:]) * (
-            each.scale or 1
-        )
-        table[each.column] = random.poisson(
-            mean * random.gamma(_REPORTING_NOISE**-2, _REPORTING_NOISE**2, len(mean))
-        )
+        mean = np.asarray(run.flows[each.flow[0]] if each.flow else run[each.stock[0]][1:])
+        noise = random.gamma(_REPORTING_NOISE**-2, _REPORTING_NOISE**2, len(mean))
+        table[each.column] = random.poisson(mean * (each.scale or 1) * noise)
     write_csv(table.assign(origin="synthetic"), folder / DATA)
 
 
@@ -60,58 +53,39 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         for draws in (None, section.draws)
     )
     outcomes = sweep.summaries(table, [_LEVEL], section.outputs)
-    misses = {name: value / truth[name] - 1 for name, value in study.estimates.items()}
-    rows = [
-        (name, truth[name], value, f"{misses[name]:+.1%}", *declared(study, name))
-        for name, value in study.estimates.items()
-    ]
-    worst = max(misses, key=lambda name: abs(misses[name]))
+    estimates = _fit_report.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(truth))
+    beside = estimates.dropna(subset="truth")[["unknown", "truth", "estimate", "unit", "meaning"]]
+    misses = beside.estimate / beside.truth - 1
+    beside.insert(3, "off by", misses.map("{:+.1%}".format))
+    deaths = outcomes["outcomes"].query("output == 'deaths'").iloc[[0, -1]]
+    (loose, strict), (most, least) = deaths[_LEVEL], sweep.in_words(deaths)
     found = _fit_report.verdict(fitted)
     details = [
         *found.details,
-        f"The estimate furthest from the truth is {worst}, by {abs(misses[worst]):.0%}.",
-        _on_isolation(outcomes["outcomes"]),
+        f"The estimate furthest from the truth is off by {abs(misses).max():.0%}.",
+        f"A year on, {most} people have died if isolation falls to {loose:g}, "
+        f"and {least} if it rises to {strict:g}.",
     ]
     blocks = [
         *_fit_report.against_data(fitted),
         Heading("Estimates beside the truth"),
-        Table(["unknown", "truth", "estimate", "off by", "unit", "meaning"], rows, echo=True),
-        *_isolation(table, list(section.outputs)),
-        *_fit_report.on_search(fitted),
-        *inputs,
-    ]
-    estimates = _fit_report.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(truth))
-    outcome = Outcome(
-        dataclasses.replace(found, headline=f"The data are synthetic. {found.headline}", details=details),
-        blocks,
-        {
-            "parameters": estimates,
-            "fit": fitted.to_pandas(),
-            **outcomes,
-            **sweep.sweep_tables(at_estimate),
-        },
-        {"synthetic": True, "truth": truth, **_fit_report.fields(fitted)},
-        {name: Path(name).read_bytes() for name in (STUDY, DATA)},
-    )
-    return study, outcome
-
-
-def _on_isolation(outcomes: pd.DataFrame) -> str:
-    loose, *_, strict = outcomes.query("output == 'deaths'").to_dict("records")
-    most, least = map(sweep.with_interval, (loose, strict))
-    return (
-        f"A year on, {most} people have died if isolation falls to {loose[_LEVEL]:g}, "
-        f"and {least} if it rises to {strict[_LEVEL]:g}."
-    )
-
-
-def _isolation(table: "xr.Dataset", outputs: list[str]) -> list[Block]:
-    return [
+        Table.of(beside, echo=True),
         Heading("What if isolation changes?"),
         Text(
             f"The fitted model was run on for a year after the data end, at {table.sizes[_LEVEL]} levels "
             "of the isolation index, whose scale runs from 0 (none) to 5 (total). "
             f"Each band holds 95% of {table.sizes['draw']} draws from the fit."
         ),
-        *(Figure(je.plot.sweep(table, name), f"{name}, over the whole epidemic.") for name in outputs),
+        *(Figure(je.plot.sweep(table, x), f"{x}, over the whole epidemic.") for x in section.outputs),
+        *_fit_report.on_search(fitted),
+        *inputs,
     ]
+    verdict = Verdict(f"The data are synthetic. {found.headline}", details, found.tone)
+    tables = {
+        "parameters": estimates,
+        "fit": fitted.to_pandas(),
+        **outcomes,
+        **sweep.sweep_tables(at_estimate),
+    }
+    fields = {"synthetic": True, "truth": truth, **_fit_report.fields(fitted)}
+    return study, Outcome(verdict, blocks, tables, fields, {x: Path(x).read_bytes() for x in (STUDY, DATA)})

@@ -1,5 +1,6 @@
 """The tables and the report of a fit, with as much of its uncertainty as the study asks for."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated, Literal
@@ -17,6 +18,7 @@ from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
 from jaxepi._studies.schema import Count, Section
 from jaxepi._studies.study import Study
+from jaxepi._words import matched
 from jaxepi.plot._fit import draw_starts
 
 Share = Annotated[float, pydantic.Field(gt=0, lt=1)]
@@ -117,12 +119,12 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
     rows = []
     for each, low, high in zip(found.itertuples(), intervals.low, intervals.high, strict=True):
         dating = fit._dating(each.unknown)
-        value, unit = (dating.dates(each.estimate), "") if dating else (each.estimate, each.unit)
         bounds = " to ".join(
             map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
         )
         side = "lower" if 2 * each.estimate <= each.lower_bound + each.upper_bound else "upper"
-        interval = _in_words(low, high, dating)
+        value, interval = _in_words(each.estimate, low, high, dating)
+        unit = "" if dating else each.unit
         rows.append((each.unknown, value, interval, bounds, side * each.at_bound, unit, each.meaning))
     columns = ["unknown", "estimate", f"{level * 100:g}% interval", "sought from", "on a bound"]
     noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
@@ -130,13 +132,15 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
     return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
 
 
-def _in_words(low: float, high: float, dating: Dating | None) -> str:
-    shown, before, after = (dating.dates, "by", "from") if dating else (number, "at most", "at least")
-    if np.isinf([low, high]).all():
-        return "not determined"
-    if np.isinf([low, high]).any():
-        return f"{before} {shown(high)}" if np.isinf(low) else f"{after} {shown(low)}"
-    return f"{shown(low)} to {shown(high)}"
+def _in_words(estimate: float, low: float, high: float, dating: Dating | None) -> tuple[str, str]:
+    """An estimate, and its interval."""
+    numbers = estimate, low, high
+    value, first, last = (
+        [dating.dates(x) if np.isfinite(x) else "" for x in numbers] if dating else matched(*numbers)
+    )
+    if np.isfinite(high):
+        return value, f"{first} to {last}" if np.isfinite(low) else f"{'by' if dating else 'at most'} {last}"
+    return value, f"{'from' if dating else 'at least'} {first}" if np.isfinite(low) else "not determined"
 
 
 def verdict(fit: je.Fit, posterior: Posterior | None = None) -> Verdict:
@@ -149,24 +153,17 @@ def verdict(fit: je.Fit, posterior: Posterior | None = None) -> Verdict:
 
 
 def fields(fit: je.Fit) -> dict[str, object]:
+    series = {
+        k: {"values": len(x.data), "error": x.error, "quality": x.quality} for k, x in fit.series.items()
+    }
     return {
-        "loss": fit.loss,
-        "days": fit._fitted.days,
         "parameters": fit._unknowns,
-        "at_bound": fit.at_bound,
-        "undetermined": fit.undetermined,
-        "series_unknowns": [address.name for address in fit._problem.box.own],
-        "log_likelihood": fit.log_likelihood,
-        "bounds": fit.bounds,
-        "quality": fit.quality,
-        "converged": fit.converged,
+        **{name: getattr(fit, name) for name in ("bounds", "at_bound", "undetermined", "quality", "ran_on")},
+        **{name: getattr(fit, name) for name in ("loss", "log_likelihood", "converged", "agreed")},
         "starts": len(fit.losses),
-        "agreed": fit.agreed,
-        "ran_on": fit.ran_on,
-        "series": {
-            name: {"values": len(each.data), "error": each.error, "quality": each.quality}
-            for name, each in fit.series.items()
-        },
+        "days": fit._fitted.days,
+        "series_unknowns": [address.name for address in fit._problem.box.own],
+        "series": series,
     }
 
 
@@ -177,14 +174,10 @@ def estimates(study: Study, fit: je.Fit) -> pd.DataFrame:
     for name, values in fit._unknowns.items():
         (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study, name)
         by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times", ".weekday"))
-        for index, value in np.ndenumerate(values):
-            labels = (
-                [axis[n] for axis, n in zip(model.strata.values(), index, strict=True)]
-                if by_stratum
-                else index
-            )
+        axes = model.strata.values() if by_stratum else map(range, np.shape(values))
+        for index, value in zip(itertools.product(*axes), np.ravel(values), strict=True):
             at_bound = not index or min(value - low, high - value) <= _ON_BOUND * (high - low)
-            label = f"{name}[{', '.join(map(str, labels))}]" if index else name
+            label = f"{name}[{', '.join(map(str, index))}]" if index else name
             rows.append((label, value, low, high, bool(name in fit.at_bound and at_bound), unit, meaning))
     columns = ["unknown", "estimate", "lower_bound", "upper_bound", "at_bound", "unit", "meaning"]
     return pd.DataFrame(rows, columns=columns)
@@ -225,5 +218,5 @@ def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -
         f"curve lies below the line, unless only the bound of another unknown lifts it there.{more}"
     )
     for name, rows in groups[:_MOST_PROFILES]:
-        low, high = intervals.loc[name, ["low", "high"]]
-        yield Figure(partial(je.plot.profile, rows), f"{name}: {_in_words(low, high, fit._dating(name))}.")
+        _, interval = _in_words(*intervals.loc[name, ["estimate", "low", "high"]], fit._dating(name))
+        yield Figure(partial(je.plot.profile, rows), f"{name}: {interval}.")

@@ -1,19 +1,20 @@
 """One study for several places: `[fit.regions.NAME]`, and a forecast's `regions` and `vintages`."""
 
-import copy
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pydantic
 
 import jaxepi as je
+from jaxepi._data.words import fold
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._inference.result import QUALITIES
 from jaxepi._reports import Block, Heading, Table, Text, Verdict
-from jaxepi._studies import values
 from jaxepi._studies.observations import Observation
 from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.schema import Names, Section, Whole, checked
+from jaxepi._studies.schema import Names, Numbers, Section, Whole
 from jaxepi._studies.sources import Column
 from jaxepi._studies.study import Study
 from jaxepi._words import counted, listed
@@ -26,79 +27,54 @@ _MOST_DRAWN = 12
 class Region(Section):
     """What differs from the rest of the study. `where` selects rows of the main source."""
 
-    population: object = None
+    population: Numbers = None
     where: dict[str, object] = pydantic.Field(default_factory=dict)
     initial: dict[str, object] = pydantic.Field(default_factory=dict)
     parameters: dict[str, object] = pydantic.Field(default_factory=dict)
     observe: dict[str, dict[str, object]] = pydantic.Field(default_factory=dict)
 
-    def study(self, whole: Study) -> Study:
-        """The study of this region alone. It shares the files that the whole has read."""
-        part, head = copy.copy(whole), whole.head
-        changes = {"initial": head.initial | self.initial, "parameters": head.parameters | self.parameters}
-        part.head = head.model_copy(update=changes | self.given("population"))
-        values.numbers(list(self.given("initial", "population").values()), "Each count of people")
-        initial = whole.people["initial"] | self.initial
-        part.people = {**part.head.given("population"), "initial": initial}
-        vars(part).pop("parameters", None)
-        part.sources = sources = copy.copy(whole.sources)
-        main = sources.declared[sources.main]
-        where = {"where": (main.where or {}) | self.where} if self.where else {}
-        sources.declared = sources.declared | {sources.main: main.model_copy(update=where)}
-        part._check_names()
-        return part
-
     def series(self, common: Mapping[str, Observation]) -> dict[str, Observation]:
-        for name in self.observe:
-            if name not in common:
-                raise unknown_name("series", name, common, "[fit.observe]")
-        return {
-            name: checked(
-                Observation, each.model_dump(exclude_unset=True) | self.observe.get(name, {}), "observe", name
-            )
-            for name, each in common.items()
-        }
+        for name in self.observe.keys() - common.keys():
+            raise unknown_name("series", name, common, "[fit.observe]")
+        return {name: each.changed(self.observe.get(name, {})) for name, each in common.items()}
+
+
+def by_region(arguments: Mapping[str, dict[str, Any]], own: Collection[str]) -> dict[str, Any]:
+    """The arguments for each region as those of one call, in which the keys `own` go under `regions`."""
+    regions = {name: {key: each.pop(key) for key in own if key in each} for name, each in arguments.items()}
+    return next(iter(arguments.values())) | {"regions": regions}
 
 
 def outcome(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
     """The outcomes of the regions as one. Each table gains a first column, `region`."""
-    series = list(next(iter(fits.values())).series)
-    rows = [
-        (name, fit.quality, fit.converged, *(f"{fit.series[each].error:.0%}" for each in series))
-        for name, fit in fits.items()
-    ]
-    blocks: list[Block] = [
-        Heading("The regions"),
-        Table(
-            ["region", "fit", "converged", *series], rows, "How far the model misses each series.", echo=True
-        ),
-    ]
+    misses = pd.DataFrame(
+        {key: {x: f"{y.error:.0%}" for x, y in fit.series.items()} for key, fit in fits.items()}
+    )
+    rows = [(name, fit.quality, fit.converged, *misses[name]) for name, fit in fits.items()]
+    table = Table(
+        ["region", "fit", "converged", *misses.index], rows, "How far the model misses each series.", True
+    )
+    blocks: list[Block] = [Heading("The regions"), table]
+    tables: dict[str, list[pd.DataFrame]] = {}
     for name, part in parts.items():
         blocks += [Heading(name), Text(" ".join([part.verdict.headline, *part.verdict.details]))]
         for block in part.blocks:
             if isinstance(block, Table) and block.echo:
                 blocks.append(Table(block.columns, block.rows, block.caption))
             elif len(parts) <= _MOST_DRAWN:
-                blocks.append(
-                    Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block
-                )
-    tables = {}
-    for key in dict.fromkeys(key for part in parts.values() for key in part.tables):
-        found = {name: part.tables[key] for name, part in parts.items() if key in part.tables}
-        flat = {name: each.reset_index(drop=not any(each.index.names)) for name, each in found.items()}
-        tables[key] = pd.concat(flat, names=["region", None]).reset_index("region").reset_index(drop=True)
+                blocks += [Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block]
+        for key, each in part.tables.items():
+            tables.setdefault(key, []).append(flat := each.reset_index(drop=not any(each.index.names)))
+            flat.insert(0, "region", name, allow_duplicates=True)
     qualities = [fit.quality for fit in fits.values()]
-    counts = [
-        f"{each} in {counted(qualities.count(each), 'region')}"
-        for each in ("good", "fair", "poor")
-        if each in qualities
-    ]
+    counts = [f"{x} in {counted(qualities.count(x), 'region')}" for x in QUALITIES if x in qualities]
     verdict = Verdict(
         f"The fit is {listed(counts)}.",
         [f"{name}: {part.verdict.headline}" for name, part in parts.items() if fits[name].quality != "good"],
         max((part.verdict.tone for part in parts.values()), key=_TONES.index),
     )
-    return Outcome(verdict, blocks, tables, {"regions": {name: part.fields for name, part in parts.items()}})
+    joined = {key: pd.concat(each, ignore_index=True) for key, each in tables.items()}
+    return Outcome(verdict, blocks, joined, {"regions": {name: part.fields for name, part in parts.items()}})
 
 
 class RegionColumns(Section):
@@ -110,23 +86,20 @@ class RegionColumns(Section):
     leave_out: Names | None = None
 
     def names(self, study: Study) -> dict[str, str]:
-        found = study.sources.labels(study.sources.main, self.column, self.name or self.column)
-        return {key: name for key, name in found.items() if key not in (self.leave_out or ())}
+        pairs = study.sources.cells(study.sources.main, [self.column, self.name or self.column])
+        pairs = pairs.drop_duplicates().loc[lambda x: ~x[0].map(fold).duplicated()]  # `where` ignores case
+        return {
+            key: name or key for key, name in pairs.to_numpy() if key not in ("", *(self.leave_out or ()))
+        }
 
-    def studies(self, study: Study) -> dict[str, Study]:
-        found = {}
-        for key in self.names(study):
-            region = Region(where={self.column: key})
-            if self.population:
-                people = region.study(study).sources.read(Column(column=self.population)).dropna()
-                if not len(people):
-                    raise InputError(
-                        f"Region {key!r} has no {self.population}. Fill it in, or list it in leave_out."
-                    )
-                # The first, since a forecast may read nothing that is dated later.
-                region = Region(where=region.where, population=float(people.iloc[0]))
-            found[key] = region.study(study)
-        return found
+    def study(self, whole: Study, key: str) -> Study:
+        part = whole.of_region({self.column: key})
+        if not self.population:
+            return part
+        if not len(people := part.sources.read(Column(column=self.population)).dropna()):
+            raise InputError(f"Region {key!r} has no {self.population}. Fill it in, or list it in leave_out.")
+        # The first, since a forecast may read nothing that is dated later.
+        return part.of_region({}, float(people.iloc[0]))
 
 
 class Triangle(Section):
@@ -139,15 +112,12 @@ class Triangle(Section):
 
     def table(self, study: Study, period: int, where: dict[str, str]) -> pd.DataFrame:
         """A column for each origin, as `backtest` takes it."""
-        if any(key not in study.sources.labels(self.data, column, column) for column, key in where.items()):
+        if any(key not in study.sources.cells(self.data, [x])[0].values for x, key in where.items()):
             return pd.DataFrame()
         chosen = self.where | where or None
-        rows = pd.concat(
-            [study.sources.read(Column(data=self.data, column=x, where=chosen)) for x in self.lags], axis=1
-        )
+        lags = [study.sources.read(Column(data=self.data, column=x, where=chosen)) for x in self.lags]
+        rows = pd.concat(lags, axis=1)
         day = pd.Timedelta(days=1) if rows.index.dtype.kind == "M" else 1
         origins, back = rows.index - self.published_after * day, period * np.arange(len(self.lags))
         releases = zip(origins, rows.to_numpy(), strict=True)
-        return pd.DataFrame(
-            {at: pd.Series(values, at - pd.Index(back * day)) for at, values in releases}
-        ).sort_index()
+        return pd.DataFrame({at: pd.Series(x, at - pd.Index(back * day)) for at, x in releases}).sort_index()

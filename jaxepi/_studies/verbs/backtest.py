@@ -11,10 +11,10 @@ from jaxepi._errors import InputError
 from jaxepi._forecasting.baselines import CURVES
 from jaxepi._forecasting.verdicts import SOUND_COVERAGE
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Tone, Verdict
-from jaxepi._studies.outcome import Outcome, fixed_inputs
-from jaxepi._studies.schema import Count, Date, Section, checked, checked_by, is_number
+from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.schema import Count, Date, Section, checked, checked_by
 from jaxepi._studies.study import Extensible, Study
-from jaxepi._studies.verbs import _forecasting as shared
+from jaxepi._studies.verbs._forecasting import Forecasting, ForecastStudy, comparison_blocks
 from jaxepi._studies.verbs._regions import Triangle
 from jaxepi.plot._forecast import draw_backtest
 
@@ -34,79 +34,56 @@ _CAPTIONS = {
 }
 
 
-class Dates(Section):
-    first: Date = pydantic.Field(alias="from")
-    last: Date = pydantic.Field(alias="to")
-    every: Count = 1
+class Origins(Section):
+    """Evenly spaced days, or dates."""
 
-
-class Days(Section):
-    first: Count = pydantic.Field(alias="from")
-    last: Count = pydantic.Field(alias="to")
+    first: Count | Date = pydantic.Field(alias="from")
+    last: Count | Date = pydantic.Field(alias="to")
     every: Count = 1
 
 
 def _listed(origins: object) -> list[object]:
     if not isinstance(origins, dict):
         return origins if isinstance(origins, list) else [origins]
-    span: Any = checked(Days if is_number(origins.get("from")) else Dates, origins)
-    if span.last < span.first:
-        raise InputError(f"The last origin, {span.last}, comes before the first, {span.first}.")
-    day: Any = 1 if isinstance(span, Days) else datetime.timedelta(1)
+    span: Any = checked(Origins, origins)
+    if type(span.first) is not type(span.last) or span.last < span.first:
+        raise InputError(f"Give two days or two dates, the earlier first, not {span.first} and {span.last}.")
+    day: Any = 1 if isinstance(span.first, int) else datetime.timedelta(1)
     return [span.first + step * day for step in range(0, (span.last - span.first) // day + 1, span.every)]
 
 
-class BacktestSection(shared.Forecasting, Extensible):
+class BacktestSection(Forecasting, Extensible):
     origins: Annotated[object, checked_by(_listed)]
     vintages: dict[str, Triangle] | None = None
 
 
 def run(study: Study, section: BacktestSection) -> Outcome:
-    arguments = shared.arguments(study, "backtest")
+    plan = ForecastStudy(study, "backtest")
     # The study's own span is that of its fit, and origins may lie past it.
-    common: dict[str, Any] = {
-        "origins": _listed(section.origins),
-        "end": section.end,
-        "days": section.days,
-    }
-    common |= {key: arguments[key] for key in {"horizon", "cluster"} & arguments.keys()}
-    result = je.backtest(**arguments | common)
-    baselines = pd.concat(
-        {name: shared.hub_table(study, "backtest", result, forecaster=name) for name in CURVES},
-        names=["model_id", None],
-    )
-    tables = {
-        "forecasts": shared.hub_table(study, "backtest", result),
-        "baselines": baselines.droplevel(1),
-        "scores": result.scores,
-        "errors": result.errors,
-    }
+    span = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
+    result = je.backtest(**plan.arguments | span)
+    baselines = pd.concat({x: plan.hub_table(result, forecaster=x) for x in CURVES}, names=["model_id", None])
+    tables = {"forecasts": plan.hub_table(result), "baselines": baselines.droplevel(1)}
+    tables |= {"scores": result.scores, "errors": result.errors}
     overall = result.scores[~result.scores.index.isin(result._places, level="target")]
     blocks: list[Block] = [Heading("Scores"), _scores(overall)]
     if result._places:
-        names = shared.region_names(study, "backtest", result)
+        names = {target: plan.places[code] for target, (_, code) in result._places.items()}
         own = result.scores.xs("model", level="forecaster").loc[list(names)].rename(names)
         blocks += [Heading("The model in each place"), Table.of(own[list(_COLUMNS)].rename(columns=_COLUMNS))]
     for name in () if result._places else result.observed:
         for view, text in _CAPTIONS.items():
             drawing = draw_backtest(result.quantiles, result.errors, result.observed, [name], views=[view])
             blocks.append(Figure(drawing, text.format(name)))
-    details = shared.details(study, "backtest", result)
+    details = plan.details(result)
     if section.against:
-        ranked, theirs = shared.against_others(study, "backtest", result, common)
+        ranked, theirs = plan.compared(result, **span)
         details += ranked.verdict
         tables |= {"comparison": ranked.table} | theirs
-        blocks += shared.comparison_blocks(
-            ranked, _scores(ranked.table), "The mean score of each model on {}."
-        )
+        blocks += comparison_blocks(ranked, _scores(ranked.table), "The mean score of each model on {}.")
     origins = result.quantiles.index.unique("origin").astype(str)
-    blocks += [
-        Text(
-            f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}. "
-            "No forecast read anything dated after its own."
-        ),
-        *fixed_inputs(study, shared.varied(arguments)),
-    ]
+    dates = f"{len(origins)} origins from {origins[0]} to {origins[-1]}"
+    blocks += [Text(f"None of the {dates} read anything dated after it."), *plan.fixed_inputs()]
     scores = {name: result.scores.loc[name].to_dict("index") for name in result.scores.index.unique("target")}
     verdict = Verdict(result.verdict[0], details, _tone(overall))
     return Outcome(verdict, blocks, tables, {"origins": len(origins), "scores": scores})

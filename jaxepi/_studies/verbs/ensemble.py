@@ -1,27 +1,76 @@
-"""`jaxepi ensemble`: many runs with whole people and chance."""
+"""`jaxepi ensemble`: many runs with whole people and chance, perhaps on a graph of contacts."""
 
 import dataclasses
 import math
-from typing import Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
+import pydantic
 
 import jaxepi as je
 from jaxepi._engines import status
-from jaxepi._errors import SolverError
+from jaxepi._errors import InputError, SolverError
 from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._running.ensemble.engines import ENGINES
-from jaxepi._studies.graphs import GraphSection
 from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
-from jaxepi._studies.schema import Count, Names, Positive, with_keys_of
+from jaxepi._studies.schema import Count, Names, Positive, Section, with_keys_of
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._studies.verbs.fit import provide_draws
-from jaxepi._words import counted
+from jaxepi._words import counted, with_interval
 
-_MOST_FIGURES = 6
 _PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+class GraphSection(Section):
+    """`mean_degree` gives a random graph, `exponent` a scale-free one, and `edges` names data columns.
+
+    With a `duration`, its partnerships form and dissolve.
+    """
+
+    mean_degree: Positive | list[object] | dict[str, object] | None = None
+    duration: float | None = None
+    most: Count | None = None
+    between: str | None = None
+    mixing: list[list[float]] | None = None
+    exponent: Positive | None = None
+    min_degree: Count | None = None
+    max_degree: Count | None = None
+    edges: Annotated[Names, pydantic.Field(min_length=2, max_length=3)] | None = None
+    data: str | None = None
+    per_edge: bool = False
+
+    @pydantic.model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        self.exactly_one("mean_degree", "exponent", "edges")
+        self.only_with("exponent", self.exponent, "min_degree", "max_degree")
+        self.only_with("edges", self.edges, "data")
+        self.only_with("mean_degree", self.mean_degree, "duration")
+        self.only_with("a duration", self.duration is not None, "most", "between", "mixing")
+        return self
+
+    def argument(self, study: Study, _: str) -> object:
+        if self.duration is not None:
+            return je.Partnerships(**self.given("mean_degree", "duration", "most", "between", "mixing"))
+        if self.edges:
+            return self._read(study, self.edges)
+        if study.head.population is None:
+            raise InputError("A generated graph needs a population at the top of the study.")
+        if self.mean_degree:
+            return je.random_graph(study.head.population, **self.given("mean_degree"), seed=study.seed)
+        degrees = self.given("exponent", "min_degree", "max_degree")
+        return je.scale_free_graph(study.head.population, **degrees, seed=study.seed)
+
+    def _read(self, study: Study, columns: list[str]) -> pd.DataFrame:
+        # With no dates to go by, the reader could not tell a header from a first edge.
+        edges = study.sources.cells(self.data or study.sources.main, columns, header=1).map(str.strip)
+        edges = edges.mask(edges == "").dropna(how="all")
+        if len(columns) == 3:
+            edges[2] = pd.to_numeric(edges[2], errors="coerce")
+        for place in edges.index[edges.isna().any(axis=1)]:
+            raise InputError(f"{place}: an edge needs two nodes, and a number for any weight.")
+        return edges.reset_index(drop=True)
 
 
 @with_keys_of(je.ensemble, but=["per_edge"])
@@ -37,10 +86,7 @@ class EnsembleSection(Extensible):
 
 def run(study: Study, section: EnsembleSection) -> Outcome:
     model, infected = study.model, infected_part(study.model)
-    names = (
-        section.show
-        or [*(infected.compartments or model.compartments), *infected.transmissions][:_MOST_FIGURES]
-    )
+    names = section.show or [*(infected.compartments or model.compartments), *infected.transmissions][:6]
     if study.agents and not section.show:
         names = ["infected", "carrier", "infections", "deaths"]
     for name in names:
@@ -65,10 +111,8 @@ def _outcome(
     model, infected = study.model, infected_part(study.model).compartments
     if not runs.ok.any():
         raise SolverError(status.describe_failures(np.bincount(runs.status)))
-    every = list(dict.fromkeys([*model.compartments, *model.flows, *names]))
-    bands = pd.concat(
-        {name: runs.quantiles(name, _PROBABILITIES).to_pandas().T for name in every}, names=["name"]
-    )
+    every = dict.fromkeys([*model.compartments, *model.flows, *names])
+    bands = pd.concat({x: runs.quantiles(x, _PROBABILITIES).to_pandas().T for x in every}, names=["name"])
     each_run = _each_run(runs)
     summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975]).T
     summary = summary.set_axis(["median", "2.5%", "97.5%"], axis=1).rename_axis("over the runs")
@@ -81,10 +125,7 @@ def _outcome(
         *behind,
         *fixed_inputs(study),
     ]
-    tables = {
-        "quantiles": bands.rename(columns=lambda level: f"{100 * level:g}%"),
-        "runs": each_run.reset_index(),
-    }
+    tables = {"quantiles": bands.rename(columns=lambda x: f"{100 * x:g}%"), "runs": each_run.reset_index()}
     if study.agents:
         ledger = {name: np.append(np.nan, counts[0]) for name, counts in runs.flows.items()}
         tables["ledger"] = pd.DataFrame({name: runs[name][0] for name in model.compartments} | ledger)
@@ -125,21 +166,14 @@ def _verdict(runs: je.Ensemble, below: float | None) -> tuple[Verdict, dict[str,
     low, high = stats.binomtest(round(early * good), good).proportion_ci(method="wilson")
     details = [f"The 95% interval of that chance is {low:.1%} to {high:.1%}."]
     if (large := sizes[sizes >= below]).size:
-        least, median, most = (number(round(x), 3) for x in np.quantile(large, [0.025, 0.5, 0.975]))
-        details.append(
-            f"Larger outbreaks have a median of {median} cases; 95% of them have {least} to {most}."
-        )
+        typical = with_interval(*np.quantile(large, [0.5, 0.025, 0.975]).round())
+        details.append(f"Larger outbreaks have {typical} cases: the median, and the range of 95% of them.")
     if ended < 1:
-        details.append(
-            f"In {1 - ended:.1%} of runs somebody is still infected at the end, so cases may follow."
-        )
+        details.append(f"In {1 - ended:.1%} of runs somebody is still infected at the end.")
     headline = f"Infection dies out with fewer than {number(below)} cases in {early:.1%} of {made}."
+    quantiles = np.quantile(sizes, _PROBABILITIES)
     fields: dict[str, object] = {
         "extinction": {"early": early, "interval": [low, high], "below": below, "by_the_end": ended},
-        "final_size": {
-            "mean": sizes.mean(),
-            "probabilities": _PROBABILITIES,
-            "quantiles": np.quantile(sizes, _PROBABILITIES),
-        },
+        "final_size": {"mean": sizes.mean(), "probabilities": _PROBABILITIES, "quantiles": quantiles},
     }
     return Verdict(headline, details + failed, "caution" if failed else "neutral"), fields

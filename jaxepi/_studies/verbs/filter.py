@@ -21,36 +21,31 @@ class FilterSection(fit.FilterKeys):
 
 def run(study: Study, section: FilterSection) -> Outcome:
     keys = [*FilterSection.model_fields]
-    given = (fit.one_region(study).given(*keys) if "fit" in study._sections else {}) | section.given(*keys)
+    given = study.keys_of("fit", *keys) | section.given(*keys)
     if "observe" not in given:
-        raise InputError(
-            f"{study.path}: Give the data in a table [filter.observe.NAME] or [fit.observe.NAME]."
-        )
+        raise InputError(f"{study.path}: Give the data in [filter.observe.NAME] or [fit.observe.NAME].")
     arguments = study.arguments(je.particle_filter, FilterSection.model_construct(**given))
     if study.fitted is not None:
         arguments |= dict.fromkeys(("initial", "population"))
         arguments |= {"model": study.fitted, "parameters": study.series_estimates}
     found = je.particle_filter(**arguments)
     headline, *details = repr(found).splitlines()
-    shares = {"low": 0.025, "median": 0.5, "high": 0.975}
     smoothed = {
-        name: found.smoothed.quantiles(name, list(shares.values()))
-        .to_pandas()
-        .T.set_axis(list(shares), axis=1)
-        for name in study.model.compartments
+        x: found.smoothed.quantiles(x, [0.025, 0.5, 0.975]).to_pandas().T for x in study.model.compartments
     }
     tables = {
         "observations": found.to_pandas(),
         "filtered": found.filtered(),
-        "smoothed": pd.concat(smoothed, names=["compartment"]),
+        "smoothed": pd.concat(smoothed, names=["compartment"]).set_axis(["low", "median", "high"], axis=1),
     }
     if infected_part(study.model).compartments:
         tables["effective_r"] = found.effective_r()
-    blocks = [
-        Heading("The filter"),
-        Figure(found.plot(), "Predictions, states and the effective sample size."),
-        *fixed_inputs(study),
-    ]
+    figure = Figure(found.plot(), "Predictions, states and the effective sample size.")
     tone: Tone = "poor" if np.isinf(found.log_likelihood) else "caution" if found.error > 1 else "good"
     fields = {"log_likelihood": found.log_likelihood, "error": found.error, "ran_on": found.ran_on}
-    return Outcome(Verdict(headline, details, tone), blocks, tables, fields)
+    return Outcome(
+        Verdict(headline, details, tone),
+        [Heading("The filter"), figure, *fixed_inputs(study)],
+        tables,
+        fields,
+    )

@@ -1,9 +1,7 @@
 """`jaxepi simulate`: one run."""
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError
@@ -27,52 +25,27 @@ class SimulateSection(Extensible):
     every: Positive | None = None
 
 
-class Course(NamedTuple):
-    """A compartment, or a flow in people a day, summed over strata."""
-
-    times: np.ndarray
-    values: np.ndarray
-
-    @property
-    def peak(self) -> float:
-        return float(self.values.max())
-
-    @property
-    def peak_day(self) -> float:
-        return float(self.times[self.values.argmax()])
-
-    @property
-    def has_peak(self) -> bool:
-        """Whether it rises and falls again within the run."""
-        return bool(self.peak > 1.01 * max(self.values[0], self.values[-1]))
-
-
 def run(study: Study, section: SimulateSection) -> Outcome:
-    model, start = study.model, study.start
+    model, times = study.model, _saved_times(study, section)
     for name in section.show or ():
         model._members(name)
-    times = _saved_times(study, section)
     result = study.call(je.simulate, section, days=None, times=times)
-    stocks = {name: Course(times, _total(result[name])) for name in model.compartments}
-    flows = {name: Course(times[1:], _total(result.flows[name]) / np.diff(times)) for name in model.flows}
-    totals = {name: y.values @ np.diff(times) for name, y in flows.items()}
-    fields = {
-        "compartments": {
-            name: {"peak": y.peak, "peak_day": y.peak_day, "final": y.values[-1]}
-            for name, y in stocks.items()
-        },
-        "flows": {
-            name: {"peak": y.peak, "peak_day": y.peak_day, "total": totals[name]} for name, y in flows.items()
-        },
+    table = result.to_pandas()
+    summed = table.groupby(np.arange(len(table)) * len(times) // len(table)).sum().set_axis(times)
+    people, counts = summed[list(model.compartments)], summed[list(model.flows)].iloc[1:]
+    daily = counts.div(np.diff(times), axis=0)
+    stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
+    when = {
+        name: moment(day, study.start) for name, day in [*stocks.peak_day.items(), *flows.peak_day.items()]
     }
+    rises_and_falls = stocks.peak > 1.01 * people.iloc[[0, -1]].max()
+    # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
+    left = stocks.final.where(abs(stocks.final) > 1e-9 * stocks.peak, 0.0)
     stock_rows = [
-        (name, y.values[0], y.peak, moment(y.peak_day, start) if y.has_peak else "", _last(y))
-        for name, y in stocks.items()
+        (x, people[x].iloc[0], stocks.peak[x], when[x] if rises_and_falls[x] else "", left[x]) for x in people
     ]
-    flow_rows = [
-        (name, totals[name], y.peak, moment(y.peak_day, start)) for name, y in flows.items() if y.peak
-    ]
-    groups = [[name] for name in section.show] if section.show else [*_by_size(stocks), *_by_size(flows)]
+    flow_rows = [(x, flows.total[x], flows.peak[x], when[x]) for x in daily if flows.peak[x]]
+    groups = [[name] for name in section.show or ()] or [*_by_size(stocks.peak), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
         *(Figure(result.plot(*names), f"{', '.join(names)} over time.") for names in groups),
@@ -82,9 +55,16 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         *_measures(result),
         *fixed_inputs(study),
     ]
+    setting = f"{counted(int(times[-1]), 'day')}, in a population of {number(people.iloc[0].sum())}"
+    details = [f"{x} peaks on {when[x]}, at {number(n, 3)}." for x, n in stocks.peak[rises_and_falls].items()]
+    fields = {"compartments": stocks.to_dict("index"), "flows": flows.to_dict("index")}
     return Outcome(
-        _verdict(study, times, stocks, flows), blocks, {"trajectories": result.to_pandas()}, fields
+        _verdict(study, daily, flows.total, setting, details[:5]), blocks, {"trajectories": table}, fields
     )
+
+
+def _peaks(courses: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({"peak": courses.max(), "peak_day": courses.idxmax()})
 
 
 def _measures(run: je.Run) -> list[Block]:
@@ -101,51 +81,31 @@ def _saved_times(study: Study, section: SimulateSection) -> np.ndarray:
     days, clock = study.days_for(section), study.model._clock
     every = section.every or max(clock.step if clock else 1, 1)
     if days / every > _MOST_SAVES:
-        raise InputError(
-            f"The run would save over {_MOST_SAVES:,} times. Lower days, or raise simulate.every."
-        )
+        raise InputError(f"The run would save over {_MOST_SAVES:,} times. Lower days, or raise `every`.")
     return np.append(np.arange(0, days * (1 - 1e-12), every), days)
 
 
-def _total(values: ArrayLike) -> np.ndarray:
-    """Over strata."""
-    return np.reshape(np.asarray(values), (np.shape(values)[0], -1)).sum(axis=1)
-
-
-def _last(course: Course) -> float:
-    """What is left of an outbreak that is long over reads better as 0 than as 2e-11."""
-    return course.values[-1] if course.values[-1] > 1e-9 * course.peak else 0.0
-
-
-def _by_size(courses: dict[str, Course]) -> list[list[str]]:
+def _by_size(peaks: pd.Series) -> list[list[str]]:
     """Groups of names that can share an axis without any lying flat."""
-    peaks = {name: course.peak for name, course in courses.items() if course.peak > 0}
     groups: list[list[str]] = []
-    for name in sorted(peaks, key=lambda name: -peaks[name]):
-        if not groups or len(groups[-1]) == _MOST_LINES or peaks[name] < peaks[groups[-1][0]] / 12:
+    for name, peak in peaks[peaks > 0].sort_values(ascending=False).items():
+        if not groups or len(groups[-1]) == _MOST_LINES or peak < peaks[groups[-1][0]] / 12:
             groups.append([])
         groups[-1].append(name)
-    return [[name for name in courses if name in group] for group in groups[:_MOST_FIGURES]]
+    return [[name for name in peaks.index if name in group] for group in groups[:_MOST_FIGURES]]
 
 
-def _verdict(study: Study, times: np.ndarray, stocks: dict[str, Course], flows: dict[str, Course]) -> Verdict:
-    def peaks(course: Course) -> str:
-        return f"on {moment(course.peak_day, study.start)}, at {number(course.peak, 3)}"
-
-    people = sum(y.values[0] for y in stocks.values())
-    setting = f"{counted(int(times[-1]), 'day')}, in a population of {number(people)}"
-    details = [f"{name} peaks {peaks(y)}." for name, y in stocks.items() if y.has_peak][:5]
-    infections = [
-        flows[name].values for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)
-    ]
-    if not infections:
+def _verdict(
+    study: Study, daily: pd.DataFrame, totals: pd.Series, setting: str, details: list[str]
+) -> Verdict:
+    names = [name for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)]
+    if not names:
         return Verdict(f"The model ran for {setting}.", details)
-    daily = Course(times[1:], np.sum(infections, axis=0))
-    if not daily.peak:
-        return Verdict(
-            f"Nobody is infected in {setting}.", ["Check the first cases under [initial]."], "caution"
-        )
-    rising = len(times) > 2 and daily.peak_day == times[-1]
-    trend = "are still rising when the run ends" if rising else f"peak {peaks(daily)} a day"
-    total = number(daily.values @ np.diff(times), 3)
-    return Verdict(f"{total} infections in {setting}.", [f"Infections {trend}.", *details])
+    if not (new := daily[names].sum(axis=1)).any():
+        return Verdict(f"Nobody is infected in {setting}.", ["Check the cases under [initial]."], "caution")
+    trend = f"peak on {moment(new.idxmax(), study.start)}, at {number(new.max(), 3)} a day"
+    if len(new) > 1 and new.idxmax() == new.index[-1]:
+        trend = "are still rising when the run ends"
+    return Verdict(
+        f"{number(totals[names].sum(), 3)} infections in {setting}.", [f"Infections {trend}.", *details]
+    )

@@ -4,11 +4,10 @@ import itertools
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pydantic
 
 import jaxepi as je
 from jaxepi._batching.ran_on import ON_GPU, ON_LANES
@@ -16,23 +15,21 @@ from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.scenarios import UNCHANGED
-from jaxepi._studies import values
-from jaxepi._studies.designs import Designed, Outputs, OutputSection
+from jaxepi._studies.designs import Designed, Outputs, OutputSection, Scenarios
 from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.redaction import redacted_value
-from jaxepi._studies.schema import Named, with_keys_of
+from jaxepi._studies.schema import checked, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs._fit_report import USUAL_DRAWS
 from jaxepi._studies.verbs.fit import provide_draws
-from jaxepi._words import counted
+from jaxepi._words import counted, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # How much of a store, which may be larger than memory, the report loads.
 _MOST_RUNS, _MOST_BYTES = 100_000, 64 << 20
-# A row of `outcomes`.
-_Row = dict[str, Any]
+_SPREAD = ("min", "q05", "median", "q95", "max")
 _SHARES = {"median": 0.5, "low": 0.025, "high": 0.975}
 # What a reader takes in. The CSV tables hold the rest.
 _MOST_FIGURES, _MOST_STRATA, _MOST_LISTED_RUNS, _MOST_ROWS, _MOST_SENTENCES = 12, 4, 30, 40, 6
@@ -41,39 +38,29 @@ _MOST_FIGURES, _MOST_STRATA, _MOST_LISTED_RUNS, _MOST_ROWS, _MOST_SENTENCES = 12
 @with_keys_of(je.sweep)
 class SweepSection(Designed):
     outputs: Outputs
-    scenarios: Named[dict[str, object]] | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _one_design(self) -> Self:
-        if self.varied or self.n or not self.given("scenarios", "draws"):
-            self.require_one_design()
-        return self
+    scenarios: Scenarios | None = None
 
 
 def compute(study: Study, section: SweepSection, draws: int | None, outputs: Outputs) -> "xr.Dataset":
-    scenarios = section.scenarios and values.scenarios(study.model, section.scenarios, study.series)
-    if (
-        study.fitted
-        and np.isnan(study.fitted.days)
-        and any("start" not in x for x in (scenarios or {}).values())
-    ):
-        raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
-    over = section.design(study) if section.varied else None
+    scenarios, over = section.scenarios or {}, section.design(study)
     if over is None and not scenarios and draws is None:
-        raise InputError("With no draws, nothing varies in [sweep]. Give a design or scenarios, or simulate.")
-    table = study.call(
-        je.sweep, section, over=over, scenarios=scenarios, draws=draws, outputs=study.argument(outputs)
-    )
+        raise InputError("Nothing varies in [sweep]. Give grid, quasirandom, over, scenarios or draws.")
+    if study.fitted and np.isnan(study.fitted.days) and any("start" not in x for x in scenarios.values()):
+        raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
+    table = study.call(je.sweep, section, over=over, draws=draws, outputs=study.argument(outputs))
     for name, output in outputs.items():
         table[name].attrs["units"] = output.unit(study.model)
     return table
 
 
 def run(study: Study, section: SweepSection) -> Outcome:
+    section.only_with("quasirandom", section.quasirandom, "n")
     usual = USUAL_DRAWS if section.scenarios and study.fitted and study.fitted.draw else None
     draws, behind = provide_draws(study, section.draws or usual)
-    has_bands = (draws or section.scenarios) and not section.varied and study.store is None
-    courses = trajectories_of(section.outputs) if has_bands else {}
+    # To draw bands, a trajectory is added for all that the outputs read, unless they have one already.
+    read = [each.argument().name for each in section.outputs.values() if not each.r0]
+    is_drawn = section.varied or study.store or any(x.kind == "trajectory" for x in section.outputs.values())
+    courses = {f"{x} over time": checked(OutputSection, {"trajectory": x}) for x in read if not is_drawn}
     return from_runs(
         lambda: compute(study, section, draws, section.outputs | courses),
         lambda table: _outcome(study, section, table, courses, behind),
@@ -100,9 +87,7 @@ def thinned(table: "xr.Dataset") -> "xr.Dataset":
         # Every n-th point of a Sobol sequence would lie in a few corners.
         places = {"run": np.sort(np.random.default_rng(0).choice(table.sizes["run"], sizes["run"], False))}
     else:
-        places = {
-            dim: np.linspace(0, table.sizes[dim] - 1, n).round().astype(int) for dim, n in sizes.items()
-        }
+        places = {x: np.linspace(0, table.sizes[x] - 1, n).round().astype(int) for x, n in sizes.items()}
     return table.isel(places).load()
 
 
@@ -117,39 +102,32 @@ def _outcome(
     tables = sweep_tables(shown.drop_vars(list(courses))) if shown["ok"].size == runs else {}
     ran_on, store = table.encoding.get("ran_on"), study.store and redacted_value(str(study.store))
     fields = {"runs": runs, "failed": failed, "ran_on": ran_on} | ({"store": store} if store else {})
-    notes = []
-    if not tables:
-        words = f"The figures draw on {shown['ok'].size:,} of the runs. All are in the store, and not in CSV."
-        notes.append(Text(words))
-    if ran_on not in (None, ON_GPU, ON_LANES):
-        notes.append(Text(f"The model ran on {ran_on}."))
-    drawn = list(itertools.islice(figures(shown, varied, outputs | courses), _MOST_FIGURES))
-    blocks: list[Block]
+    blocks: list[Block] = [*itertools.islice(figures(shown, varied, outputs | courses), _MOST_FIGURES)]
     if _is_paired(table):
-        summary = summaries(shown, varied, outputs | courses)
-        rows = summary["outcomes"].to_dict("records") if "outcomes" in summary else []
-        headline, *details = _paired_verdict(table, rows, failed)
-        if not tables:
-            details.append(f"The report shows part of the design. All of it is in {store}.")
-        blocks = [Heading("Outcomes"), *notes, *_outcomes(table, rows), *drawn, *behind]
-        tables, fields = summary | tables, fields | {"draws": table.sizes.get("draw"), "outcomes": rows}
-        varied = [*varied, *(study.estimates if "draw" in table.dims else ())]
+        tables = summaries(shown, varied, outputs | courses) | tables
+        rows = tables.get("outcomes", pd.DataFrame())
+        headline, details, listing = _on_scenarios(table, rows)
+        blocks, varied = [*listing, *blocks], [*varied, *(study.estimates if "draw" in table.dims else ())]
+        fields |= {"draws": table.sizes.get("draw"), "outcomes": rows.to_dict("records")}
     else:
-        ok = table["ok"].values
-        spread = {name: _quantiles(table[name].values[ok]) for name in outputs if table[name].ndim == ok.ndim}
-        failures = f"{failed:,} failed, and the summary leaves them out" if failed else "none failed"
-        headline = f"{counted(runs, 'run')} over {', '.join(varied)}: {failures}."
-        details = [_on_range(name, each, table[name].units) for name, each in spread.items()]
-        details += [f"Every run is in the store {store}."] * bool(store)
-        blocks, fields = [Heading("Outputs"), *notes, *drawn], fields | {"outputs": spread}
+        ok, single = table["ok"].values, [name for name in outputs if table[name].ndim == table["ok"].ndim]
+        spread = {name: np.quantile(table[name].values[ok], [0, 0.05, 0.5, 0.95, 1]) for name in single}
+        fields["outputs"] = {name: dict(zip(_SPREAD, each, strict=True)) for name, each in spread.items()}
+        headline = f"{counted(runs, 'run')} over {', '.join(varied)}{': none failed' * (not failed)}."
+        details = [_on_range(name, each[0], each[-1], table[name].units) for name, each in spread.items()]
         if runs <= _MOST_LISTED_RUNS:
-            hidden = ["ok"] if failed else ["ok", "status"]
-            blocks.append(Table.of(tables["runs"].drop(columns=hidden), echo=True))
+            blocks.append(
+                Table.of(tables["runs"].drop(columns=["ok", *["status"] * (not failed)]), echo=True)
+            )
         elif spread:
-            rows = [(name, *each.values(), table[name].units) for name, each in spread.items()]
-            blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], rows, echo=True))
-    verdict = Verdict(headline, details, "caution" if failed else "neutral")
-    return Outcome(verdict, [*blocks, *fixed_inputs(study, varied)], tables, fields)
+            cells = [(name, *each, table[name].units) for name, each in spread.items()]
+            blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], cells, echo=True))
+    details += [f"{counted(failed, 'run')} failed, and the summary leaves them out."] * bool(failed)
+    details += [f"Every run is in the store {store}."] * bool(store)
+    details += [f"The figures draw on {shown['ok'].size:,} of the runs."] * ("runs" not in tables)
+    notes = [Text(f"The model ran on {ran_on}.")] * (ran_on not in (None, ON_GPU, ON_LANES))
+    blocks = [Heading("Outcomes"), *notes, *blocks, *behind, *fixed_inputs(study, varied)]
+    return Outcome(Verdict(headline, details, "caution" if failed else "neutral"), blocks, tables, fields)
 
 
 def _is_paired(table: "xr.Dataset") -> bool:
@@ -157,15 +135,11 @@ def _is_paired(table: "xr.Dataset") -> bool:
     return "scenario" in table["ok"].dims or "draw" in table["ok"].dims
 
 
-def _on_range(name: str, spread: dict[str, float], unit: str) -> str:
-    least, most = number(spread["min"]), f"{number(spread['max'])} {unit}".strip()
-    same = number(spread["max"]) == least
-    return f"{name} is {most} in every run." if same else f"{name} ranges from {least} to {most}."
-
-
-def _quantiles(values: np.ndarray) -> dict[str, float]:
-    shares = {"min": 0, "q05": 0.05, "median": 0.5, "q95": 0.95, "max": 1}
-    return dict(zip(shares, np.quantile(values, list(shares.values())), strict=True))
+def _on_range(name: str, least: float, most: float, unit: str) -> str:
+    low, high = number(least), f"{number(most)} {unit}".strip()
+    return (
+        f"{name} is {high} in every run." if number(most) == low else f"{name} ranges from {low} to {high}."
+    )
 
 
 def sweep_tables(table: "xr.Dataset") -> dict[str, pd.DataFrame]:
@@ -179,9 +153,7 @@ def sweep_tables(table: "xr.Dataset") -> dict[str, pd.DataFrame]:
         by_axes.setdefault(axes, []).append(str(name))
     tables = {}
     for axes, names in by_axes.items():
-        frame = table[names].to_dataframe(
-            dim_order=[dim for dim in (*design, *axes) if dim in table[names].dims]
-        )
+        frame = table[names].to_dataframe([dim for dim in (*design, *axes) if dim in table[names].dims])
         if not axes:
             frame["status"] = np.array(status.NAMES, object)[frame["status"]]
         tables["_".join(["runs", *(["by", *axes] if axes else [])])] = frame
@@ -211,24 +183,11 @@ def figures(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> Iterato
             elif len(inputs) <= 2 and "run" not in design:
                 yield Figure(draw(), f"{what} against {' and '.join(inputs)}.")
             else:
+                columns = part[[name, *inputs]].to_dataframe()
+                ranked = abs(columns.reset_index()[[name, *inputs]].corr("spearman")[name][inputs]).fillna(0)
                 rank = " It is one of the two inputs most correlated with it." * (len(inputs) > 2)
-                for each in sorted(inputs, key=lambda each: -_correlation(part, each, name))[:2]:
+                for each in ranked.nlargest(2).index:
                     yield Figure(draw(each), f"{what} against {each}, a point for each run.{rank}")
-
-
-def _correlation(table: "xr.Dataset", varied: str, output: str) -> float:
-    """The absolute value of Spearman's rank correlation."""
-    x = table[varied].broadcast_like(table[output]).transpose(*table[output].dims)
-    ranks = [each.to_series()[table["ok"].values.ravel()].rank().to_numpy() for each in (x, table[output])]
-    return abs(np.corrcoef(ranks)[0, 1]) if all(np.ptp(each) for each in ranks) else 0.0
-
-
-def trajectories_of(outputs: Outputs) -> Outputs:
-    """A trajectory for everything that the outputs read, unless they have one already."""
-    if any(each.trajectory for each in outputs.values()):
-        return {}
-    names = dict.fromkeys(each.argument().name for each in outputs.values() if not each.r0)
-    return {f"{name} over time": OutputSection(trajectory=name) for name in names}
 
 
 def _spread(values: "xr.DataArray", prefix: str = "") -> dict[str, "xr.DataArray"]:
@@ -244,10 +203,8 @@ def summaries(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> dict[
     import xarray as xr  # slow, and a fit's study often has a [sweep] table too
 
     parts: dict[str, list[pd.DataFrame]] = {}
-    listed = {name: table[name] for name in varied if table[name].dims == table["ok"].dims}
-    listed = {
-        name: each.isel(draw=0, scenario=0, drop=True, missing_dims="ignore") for name, each in listed.items()
-    }
+    first = table.isel(draw=0, scenario=0, drop=True, missing_dims="ignore")
+    listed = {name: first[name] for name in varied if table[name].dims == table["ok"].dims}
     for name in outputs:
         values = table[name].reset_coords(drop=True)
         values = values.dropna("time", how="all") if "time" in values.dims else values
@@ -267,55 +224,42 @@ def _is_statistic(column: str) -> bool:
     return column.removeprefix("averted_") in _SHARES
 
 
-def with_interval(row: _Row, prefix: str = "", sign: float = 1) -> str:
-    middle = number(sign * row[f"{prefix}median"], 3)
-    if f"{prefix}low" not in row:
-        return middle
-    low, high = sorted(sign * row[prefix + end] for end in ("low", "high"))
-    return f"{middle} ({number(low, 3)} to {number(high, 3)})"
+def in_words(rows: pd.DataFrame, prefix: str = "") -> list[str]:
+    """Each row's median, with its interval if it has one."""
+    return [with_interval(*each) for each in rows.filter([prefix + end for end in _SHARES]).to_numpy(float)]
 
 
-def _labels(row: _Row) -> _Row:
-    labels = {key: "" if pd.isna(each) else each for key, each in row.items() if not _is_statistic(key)}
-    return {key: each for key, each in labels.items() if key != "output"}
+def _on_scenarios(table: "xr.Dataset", rows: pd.DataFrame) -> tuple[str, list[str], list[Block]]:
+    """The headline, a sentence on each row of `outcomes` if they are few, and those rows as a table."""
+    sizes = dict(table["ok"].sizes)
+    scenarios, draws = sizes.pop("scenario", 0), sizes.pop("draw", 0)
+    settings, parts = math.prod(sizes.values()), [counted(scenarios - 1, "scenario")] * bool(scenarios)
+    parts += [f"{counted(settings, 'setting')} of the inputs"] * (settings > 1 or not parts)
+    basis = f"with {counted(draws, 'draw')} from the fit" if draws else "at one set of values"
+    headline = f"{' at '.join(parts)}, {basis}. {'Intervals are 95%' if draws else 'There are no intervals'}."
+    if not 0 < len(rows) <= _MOST_ROWS:
+        return headline, [], [Text("outcomes.csv has every output.")] * (len(rows) > 0)
+    shown = rows[[each for each in rows if not _is_statistic(each)]].astype(object).fillna("")
+    changed = rows[shown["scenario"] != UNCHANGED] if scenarios else rows
+    details = [_sentence(shown.loc[n], row) for n, row in changed.iterrows()]
+    shown["value"], caption = (
+        in_words(rows),
+        "Medians, and intervals that take the model to be right. " * bool(draws),
+    )
+    if scenarios:
+        shown["averted"] = np.where(shown["scenario"] == UNCHANGED, "", in_words(rows, "averted_"))
+        caption += "Averted is the unchanged run less the scenario's, with the same values in both."
+    return headline, details * (len(details) <= _MOST_SENTENCES), [Table.of(shown, caption, echo=True)]
 
 
-def _paired_verdict(table: "xr.Dataset", rows: list[_Row], failed: int) -> list[str]:
-    sizes = table["ok"].sizes
-    parts = [counted(sizes["scenario"] - 1, "scenario")] if "scenario" in sizes else []
-    runs = int(np.prod([size for axis, size in sizes.items() if axis not in ("scenario", "draw")]))
-    what = " at ".join(parts + [f"{counted(runs, 'setting')} of the inputs"] * (runs > 1 or not parts))
-    if "draw" in sizes:
-        headline = f"{what}, with {counted(sizes['draw'], 'draw')} from the fit. Intervals are 95%."
-    else:
-        headline = f"{what}, at one set of values, and so without intervals."
-    details = [f"{counted(failed, 'run')} failed, and the summary leaves them out."] * bool(failed)
-    rows = [row for row in rows if row.get("scenario") != UNCHANGED]
-    for row in rows if len(rows) <= _MOST_SENTENCES else ():
-        where = ", ".join(
-            each if isinstance(each, str) else f"{key} = {number(each)}"
-            for key, each in _labels(row).items()
-            if each != ""
-        )
-        sentence = f"{where + ': ' if where else ''}{row['output']} {with_interval(row)}"
-        if "averted_median" in row:
-            ends = np.nansum([row.get("averted_low", 0), row.get("averted_high", 0)])
-            sign = 1 if (row["averted_median"] or ends) >= 0 else -1
-            sentence += f", which is {with_interval(row, 'averted_', sign)} {'less' if sign > 0 else 'more'}"
-        details.append(f"{sentence}.")
-    return [headline, *details]
-
-
-def _outcomes(table: "xr.Dataset", records: list[_Row]) -> Iterator[Block]:
-    if len(records) > _MOST_ROWS:
-        yield Text("outcomes.csv has the median and the interval of every output.")
-    elif records:
-        columns = ["output", *_labels(records[0]), "value"]
-        rows = [[row["output"], *_labels(row).values(), with_interval(row)] for row in records]
-        caption = "Medians and 95% intervals, which take the model to be right. " * ("draw" in table.dims)
-        if "scenario" in table.dims:
-            columns.append("averted")
-            caption += "Averted is the unchanged run less the scenario's, with the same values in both."
-            for cells, row in zip(rows, records, strict=True):
-                cells.append("" if row["scenario"] == UNCHANGED else with_interval(row, "averted_"))
-        yield Table(columns, rows, caption, echo=True)
+def _sentence(labels: pd.Series, row: pd.Series) -> str:
+    output, *where = (
+        x if isinstance(x, str) else f"{key} = {number(x)}" for key, x in labels.items() if x != ""
+    )
+    words = f"{', '.join(where)}: " * bool(where) + f"{output} {with_interval(*row.filter(list(_SHARES)))}"
+    averted = row.filter(like="averted_").to_numpy(float)
+    if not averted.any():
+        return f"{words}{', as without it' * bool(averted.size)}."
+    sign = 1 if (averted[0] or averted.sum()) > 0 else -1
+    size = with_interval(sign * averted[0], *sorted(sign * averted[1:]))
+    return f"{words}, which is {size} {'less' if sign > 0 else 'more'}."
