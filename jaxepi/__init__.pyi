@@ -17,9 +17,9 @@ from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
 from ._errors import SolverError as SolverError
-from ._forecasting.backtest import backtest as backtest
 from ._forecasting.compare import Comparison as Comparison
 from ._forecasting.compare import compare as compare
+from ._forecasting.forecast import backtest as backtest
 from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast

@@ -1,7 +1,8 @@
 """Checks the arguments of `forecast` or `backtest` for each place, and fills in the defaults."""
 
 import datetime
-from collections.abc import Hashable, Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
-from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms, Place
+from jaxepi._forecasting.as_of import ForecastOptions, ForecastTerms
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
@@ -38,7 +39,6 @@ class FitArguments(NamedTuple):
     priors: Mapping[str, object] | None = None
     roughness: Mapping[str, float] | None = None
     starts: int = 1
-    seed: int = 0
     optimizer_steps: int = 0
 
 
@@ -63,36 +63,34 @@ class ForecastCall(NamedTuple):
         )
 
 
-def read_places(call: ForecastCall) -> dict[Hashable, Place]:
-    """A place for each region, all with one start date; without regions, one place named `None`."""
+def read_places(call: ForecastCall) -> list[ForecastTerms]:
+    """The terms of each region, all with one start date; without regions, those of one place."""
     if call.options.regions is None:
-        return {None: _place(with_defaults(call))}
+        return [_place(with_defaults(call))]
     allowed = [key for key in BY_REGION if key not in ("start", "end", "days")]
     allowed += ["vintages"] * call.options.is_backtest
     if call.given.start is None:
         starts = each_region(call.keywords(), lambda own: _start(with_defaults(call.replaced(own))), allowed)
         call = call.replaced({"start": min(filter(None, starts.values()), default=None)})
     places = each_region(call.keywords(), lambda own: _place(with_defaults(call.replaced(own))), allowed)
-    first = next(iter(places.values())).terms
+    first = next(iter(places.values()))
     if not first.is_tracked:
         raise InputError("Regions are forecast by tracking. Give drift or a window, or leave out unknowns.")
     for name, place in places.items():
-        if list(place.terms.observe) != list(first.observe):
+        if list(place.observe) != list(first.observe):
             raise InputError(
                 f"Every region needs the same series, but {name!r} has others. A series may be blank."
             )
-    return places
+    return [replace(place, region=name) for name, place in places.items()]
 
 
-def _place(call: ForecastCall) -> Place:
-    calibration = Calibration.checked(**call.fitting._asdict())
+def _place(call: ForecastCall) -> ForecastTerms:
+    calibration = Calibration.checked(**call.fitting._asdict(), seed=call.options.seed)
     given = call.given._replace(start=_start(call)) if call.given.start is None else call.given
     setting = Setting.checked(
         given, call.span, call.integration, call.workers, needs_span=False, has_data=True
     )
-    return Place(
-        setting, calibration, ForecastTerms.checked(call.options, setting, calibration, calibration.seed)
-    )
+    return ForecastTerms.checked(call.options, setting, calibration)
 
 
 def _start(call: ForecastCall) -> datetime.date | None:

@@ -1,23 +1,30 @@
 """What is known at an origin. Every forecast is made from this alone, which keeps later data out of it."""
 
 import datetime
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxepi._errors import InputError
-from jaxepi._inference.observing.alignment import AlignedSeries, DatedValues, align
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._inference.observing.alignment import AlignedSeries, DatedValues, align, read_window
+from jaxepi._inference.observing.coverage import with_coverage
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
+from jaxepi._inference.problem.problem import Calibration
+from jaxepi._model.inputs.calendar import day_of, describe_day, is_date, is_series, period_closes, series_days
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import as_floats
+from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
+from jaxepi._model.parameter import require_within
 from jaxepi._running.setting import Setting
 
-# The parameters that are frozen at an origin. A weekly or monthly one maps to the last day of each period.
-Held = Mapping[str, np.ndarray | None]
+Drift = Sequence[str | Sequence[str]] | str
+# A shorter window cannot show a weekday pattern, and fewer draws give no 95% quantile.
+_LEAST_WINDOW, _LEAST_DRAWS = 7, 20
+# No outbreak falls by this factor in a week from at least this count, so such a week is a missed report.
+_MISSED_FALL = 20
 
 
 class ForecastSpan(NamedTuple):
@@ -74,21 +81,15 @@ class ForecastTarget(NamedTuple):
         return values if self.total is None else self.total + np.cumsum(values, axis=-1)
 
 
-def held_schedules(names: Held, setting: Setting) -> Held:
-    """The schedules in `names` that are frozen at an origin: all but those with fitted values or times."""
-    fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
-    return {
-        name: closes
-        for name, closes in names.items()
-        if name not in fitted and isinstance(setting.inputs.parameters[name], Schedule)
-    }
-
-
-def inputs_at(inputs: Inputs, names: Held, origin: int, start: datetime.date | None) -> Inputs:
-    """`inputs` with each of the named schedules held, from `origin` on, at its last value."""
+def inputs_at(
+    inputs: Inputs, names: Mapping[str, np.ndarray | None], origin: int, setting: Setting
+) -> Inputs:
+    """`inputs` with the named schedules held at their last value from `origin` on, unless they are fitted."""
     held = {}
+    fitted = {a.key for a in setting.addresses if a.part == "times" or (a.part == "values" and not a.index)}
     for name, closes in names.items():
-        schedule = inputs.parameters[name]
+        if name in fitted or not isinstance(schedule := inputs.parameters[name], Schedule):
+            continue
         if isinstance(schedule, Smooth):
             last = np.searchsorted(schedule.times, origin, side="right") - 1
         else:
@@ -96,7 +97,7 @@ def inputs_at(inputs: Inputs, names: Held, origin: int, start: datetime.date | N
             known = origin if closes is None else closes[closes <= origin].max(initial=-np.inf)
             last = np.searchsorted(schedule.times, known, side="left")
         if last < 0:
-            raise _begins_late(f"Parameter {name!r}", origin, start)
+            raise _begins_late(f"Parameter {name!r}", origin, setting.start)
         kept = np.minimum(np.arange(len(schedule.values)), last)
         held[name] = schedule._of(schedule.times, schedule.values[kept])
     return replace(inputs, parameters=inputs.parameters | held)
@@ -117,9 +118,8 @@ def target_at(
     span: ForecastSpan,
     start: datetime.date | None,
 ) -> ForecastTarget:
-    """Truncate a series at the origin, and align it with the run."""
-    known = rows.days <= span.origin
-    days, values = rows.days[known] - span.opening, rows.values[known]
+    """Align the `rows` that are known at the origin with the run."""
+    days, values = rows.days - span.opening, rows.values
     times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening
     opened = start and start + datetime.timedelta(span.opening)
     observed = with_known_scale(name, observed, span, start)
@@ -128,26 +128,21 @@ def target_at(
     usable = past.data >= 0
     if not usable.any():
         raise InputError(f"{name!r} has only negative values up to {describe_day(span.origin, start)}.")
-    total = None
+    total, ahead = None, origin + np.arange(1.0, span.horizon + 1)
     if observed.covers == "week":
-        ahead = np.arange(float(past.closes[-1]), origin + span.horizon + 1, 7)
-        ahead = ahead[ahead > origin]
-    else:
-        ahead = origin + np.arange(1.0, span.horizon + 1)
+        ahead = ahead[(ahead - past.closes[-1]) % 7 == 0]
     if not len(ahead):
         raise InputError(f"No week of {name!r} ends within {span.horizon} days. Give a horizon of 7 or more.")
     covers, edges = "week" if observed.covers == "week" else "day", ahead
     if observed.covers == "total":
         covers, edges = "interval", np.insert(ahead, 0, past.closes[-1])
         total = float(values[days == past.closes[-1]][0])
-    future = align(
-        name, replace(observed, covers=covers), DatedValues(edges, 0 * edges), times, opened, is_count
-    )
+    observed = replace(observed, covers=covers)
+    future = align(name, observed, DatedValues(edges, 0 * edges), times, opened, is_count)
     kept = np.append(usable, np.ones(len(ahead), bool))
     closes, opens = np.append(past.closes, future.closes), np.append(past.opens, future.opens)
     weights = np.vstack([_dense(aligned, len(times) - is_count) for aligned in (past, future)])
-    lengths = np.maximum(closes - opens, 1)
-    data = np.asarray(past.data[usable])
+    lengths, data = np.maximum(closes - opens, 1), np.asarray(past.data[usable])
     return ForecastTarget(closes[kept] + span.opening, lengths[kept], data, weights[kept], total)
 
 
@@ -161,8 +156,6 @@ def with_known_scale(
     name: str, observed: Observed, span: ForecastSpan, start: datetime.date | None
 ) -> Observed:
     """The series with its scale indexed from the opening, and held at its last value after the origin."""
-    import pandas as pd
-
     if np.ndim(scale := observed._factor) == 0:
         return observed
     what = f"The scale of {name!r}"
@@ -177,3 +170,174 @@ def with_known_scale(
     held = np.full(len(later), values[known][-1])
     days, values = np.append(days[known], later), np.append(values[known], held)
     return observed._with_factor(pd.Series(values, days - span.opening))
+
+
+class ForecastOptions(NamedTuple):
+    """The options as the caller gave them. `forecast` and `backtest` describe each."""
+
+    horizon: int = 14
+    drift: Drift = ()
+    damping: float | None = None
+    window: int | None = None
+    volatility: Mapping[str, float] | None = None
+    borrow: bool | None = None
+    combine: bool = False
+    provisional: float | None = None
+    n: int = 1000
+    seed: int = 0
+    regions: Mapping[Any, Mapping[str, object]] | None = None
+    scenarios: Mapping[str, Mapping[str, object]] | None = None
+    vintages: Mapping[str, pd.DataFrame] | None = None
+    is_backtest: bool = False
+
+    def checked(self) -> "ForecastOptions":
+        share, volatility = self.provisional, self.volatility or {}
+        if share is not None and not 0.1 <= (share := as_amount(share, "provisional")) <= 2:
+            raise InputError(
+                f"provisional is the last value's share of its final size, such as 0.9, not {share:g}."
+            )
+        if not isinstance(volatility, Mapping):
+            raise InputError(f"volatility must be a table such as {{'beta': 0.03}}, not {brief(volatility)}.")
+        for name, value in volatility.items():
+            what = f"The volatility of {name!r}"
+            require_within(np.asarray(as_amount(value, what, may_be_zero=True)), (0, 1), what)
+        return self._replace(
+            horizon=as_count(self.horizon, "horizon"),
+            damping=None if self.damping is None else as_amount(self.damping, "damping, in days,"),
+            window=None if self.window is None else as_count(self.window, "window", _LEAST_WINDOW),
+            provisional=share,
+            n=as_count(self.n, "n", _LEAST_DRAWS),
+            seed=as_count(self.seed, "seed", 0),
+        )
+
+
+@dataclass(frozen=True)
+class ForecastTerms:
+    """The checked options and data of one place.
+
+    Attributes:
+        held: The schedules that count as data, and are therefore frozen at each origin. A weekly or monthly
+            one maps to the last day of each period.
+        last: The latest origin.
+        vintages: For some series and origins, values as they were then published.
+    """
+
+    setting: Setting
+    calibration: Calibration
+    options: ForecastOptions
+    observe: Mapping[str, Observed]
+    rows: Mapping[str, DatedValues]
+    held: Mapping[str, np.ndarray | None]
+    last: int
+    vintages: Mapping[str, Mapping[int, DatedValues]]
+    region: Hashable = None
+
+    @classmethod
+    def checked(cls, options: ForecastOptions, setting: Setting, calibration: Calibration) -> "ForecastTerms":
+        """The last origin is the end of the setting's span, or else of the data."""
+        observe = with_coverage(calibration.observe, setting)
+        rows, times = read_window(observe, setting)
+        given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
+        held = {
+            name: period_closes(value, setting.start, f"Parameter {name!r}")
+            for name, value in given
+            # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
+            if options.is_backtest or is_series(value)
+        }
+        vintages = _read_vintages(options.vintages, rows, setting.start)
+        terms = cls(setting, calibration, options.checked(), observe, rows, held, int(times[-1]), vintages)
+        if terms.is_tracked and (calibration.roughness or options.volatility):
+            raise InputError(
+                "roughness and volatility belong to a plain fit. With drift or a window, leave them out and "
+                "name the parameters that change in drift=."
+            )
+        if not terms.is_tracked and not calibration.unknowns:
+            raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
+        for name in terms.vintages:
+            if calibration.observe[name].covers == "week_mean":
+                raise InputError(
+                    f"{name!r} is forecast as weekly counts, which vintages of its means cannot revise. Give "
+                    "both as weekly counts, with covers='week', or leave the vintages out."
+                )
+        return terms
+
+    def published(self, name: str, origin: int) -> DatedValues:
+        """A series as it stood at an origin."""
+        days, values = self.rows[name]
+        values = values[days <= origin]
+        days = days[days <= origin]
+        if (then := self.vintages.get(name, {}).get(origin)) is not None:
+            # A 0 on a day that has no row of its own is no report, and does not end an interval.
+            is_report = (then.values != 0) | (self.observe[name].covers != "interval")
+            revised = then.on(every := np.union1d(days, then.days[is_report & (then.days <= origin)]))
+            days, values = every, np.where(np.isnan(revised), DatedValues(days, values).on(every), revised)
+        return DatedValues(days, values)
+
+    def known(self, name: str, origin: int) -> DatedValues:
+        """As `published`, but without missed reports, and with a provisional last value scaled up."""
+        days, values = self.published(name, origin)
+        values[self.missed(name, values)] = np.nan
+        period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
+        is_total, share = self.observe[name].covers == "total", self.options.provisional or 1
+        if share != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
+            last, before = values[filled[-1]], values[filled[-2]] if is_total else 0
+            final = before + (last - before) / share
+            values[filled[-1]] = final if (values[filled] % 1).any() else round(final)
+        return DatedValues(days, values)
+
+    def missed(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Which weeks fall implausibly far below both weeks before them."""
+        before = np.pad(values, (2, 0))
+        level = np.minimum(before[1:-1], before[:-2])
+        return (
+            (level >= _MISSED_FALL)
+            & (values < level / _MISSED_FALL)
+            & (self.is_tracked and name in self.weekly)
+        )
+
+    def observed_at(self, span: ForecastSpan) -> dict[str, Observed]:
+        """The series as a fit at the origin would be given them."""
+        found = {}
+        for name, observed in self.observe.items():
+            days, values = self.known(name, span.origin)
+            scaled = with_known_scale(name, observed, span, self.setting.start)
+            found[name] = scaled._with_factor(scaled._factor, data=pd.Series(values, days))
+        return found
+
+    def label(self, name: str) -> str:
+        """The name of a series' target."""
+        return name if self.region is None else f"{name}[{self.region}]"
+
+    @property
+    def is_tracked(self) -> bool:
+        """Whether the model is tracked by the Kalman smoother, rather than fitted as by `fit`."""
+        options = self.options
+        return bool(options.drift) or options.window is not None or options.damping is not None
+
+    @property
+    def weekly(self) -> tuple[str, ...]:
+        return tuple(name for name, each in self.observe.items() if each.covers == "week")
+
+
+def as_day(origin: object, start: datetime.date | None, what: str) -> int:
+    return day_of(origin, start, what) if is_date(origin) else as_count(origin, what)
+
+
+def _read_vintages(
+    vintages: Mapping[str, pd.DataFrame] | None, rows: Mapping[str, DatedValues], start: datetime.date | None
+) -> dict[str, dict[int, DatedValues]]:
+    found, vintages = {}, {} if vintages is None else vintages
+    if not isinstance(vintages, Mapping) or not all(isinstance(x, pd.DataFrame) for x in vintages.values()):
+        raise InputError(
+            "vintages must map a series' name to a DataFrame with a column for each origin, which holds the "
+            f"values as they were then published. It is {brief(vintages)}."
+        )
+    for name, table in vintages.items():
+        if name not in rows:
+            raise unknown_name("series", name, rows, "vintages")
+        what = f"A vintage of {name!r}"
+        found[name] = {
+            as_day(origin, start, what): DatedValues(*series_days(column.dropna(), start, what))
+            for origin, column in table.dropna(axis=1, how="all").items()
+        }
+    return found

@@ -1,18 +1,17 @@
-"""Baseline forecasts, which use no model. Each takes its intervals from its own past errors."""
+"""Baseline forecasts, which use no model. Each takes its intervals from its own past errors.
+
+A curve takes days since the last value, and logarithms. It returns the logarithms on the days `ahead`.
+"""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Collection
 
 import numpy as np
 
-from jaxepi._forecasting.as_of import ForecastTarget
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.scores import LEVELS
+from jaxepi._forecasting.scores import LEVELS, quantiles_of
 from jaxepi._inference.observing.alignment import DatedValues, align
 from jaxepi._inference.observing.observed import Observed
-
-# A curve takes days since the last value, and logarithms; it returns the logarithms on the days `ahead`.
-Curve = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 # The window that a curve is fitted to: its days, and its fewest values (which matters for weekly counts).
 _LINE, _BELL = (14, 4), (28, 8)
@@ -63,17 +62,11 @@ def brownlee(days: np.ndarray, logs: np.ndarray, ahead: np.ndarray) -> np.ndarra
     days, logs = _latest(days, logs, _BELL)
     every = np.append(days, ahead)
     margins = _BELL_ENDS[:, None] * np.ptp(every)
-    return _bell(
-        days, logs, ahead, np.log(np.vstack([every - every[0] + margins, every[-1] - every + margins]))
-    )
+    distances = np.vstack([every - every[0] + margins, every[-1] - every + margins])
+    return _bell(days, logs, ahead, np.log(distances))
 
 
-CURVES: dict[str, Curve] = {
-    "last value": last_value,
-    "log-linear": log_linear,
-    "Farr": farr,
-    "Brownlee": brownlee,
-}
+CURVES = {"last value": last_value, "log-linear": log_linear, "Farr": farr, "Brownlee": brownlee}
 
 
 @functools.lru_cache(4096)
@@ -87,17 +80,16 @@ def _bounded(name: str, window: bytes, reach: int) -> np.ndarray:
     return np.clip(CURVES[name](days, logs, np.arange(1.0, reach + 1)), logs[-1] - most, logs[-1] + most)
 
 
-def baseline_quantiles(
-    projection: Projection, name: str, rows: DatedValues, target: ForecastTarget, curves: Iterable[str]
+def with_baselines(
+    place: Projection, name: str, rows: DatedValues, origin: int, curves: Collection[str]
 ) -> np.ndarray:
-    """Quantiles shaped (curve, day, level), from the `rows` of a series up to the origin."""
-    observed, terms = projection.terms.observe[name], projection.terms
-    is_count = projection.paths.observations[list(terms.observe).index(name)].is_count
-    unscaled, times = (
-        Observed(observed.data, stock="any", covers=observed.covers),
-        np.arange(terms.last + 1.0),
-    )
-    history = align(name, unscaled, rows, times, projection.setting.start, is_count)
+    """Quantiles shaped (forecaster, day, level): the model's, then each curve's from the series' `rows`."""
+    terms, (target, values, *_) = place.terms, place.drawn[origin].series[name]
+    if place.drawn[origin].is_fallback:
+        return np.array([quantiles_of(values[0])] * (1 + len(curves)))
+    is_count = place.paths.observations[list(terms.observe).index(name)].is_count
+    unscaled = Observed(terms.observe[name].data, stock="any", covers=terms.observe[name].covers)
+    history = align(name, unscaled, rows, np.arange(terms.last + 1.0), place.setting.start, is_count)
     usable = history.data >= 0
     closes = np.asarray(history.closes[usable])
     rates = history.data / np.maximum(history.closes - history.opens, 1)
@@ -106,10 +98,8 @@ def baseline_quantiles(
     logs, leads = np.log(rates[usable] + offset), (target.days - closes[-1]).astype(int)
     gap = np.median(np.diff(closes[-_PAST_ERRORS - 1 :])) if len(closes) > 1 else 1
     steps = np.maximum(np.round(leads / gap), 1).astype(int)
-    reach, first = (
-        int(max(leads.max(), steps.max() * gap)),
-        max(len(logs) - 1 - _PAST_ERRORS - steps.max(), 0),
-    )
+    reach = int(max(leads.max(), steps.max() * gap))
+    first = max(len(logs) - 1 - _PAST_ERRORS - steps.max(), 0)
     windows = [
         np.array(_latest(closes[: row + 1] - closes[row], logs[: row + 1], _BELL), np.float64).tobytes()
         for row in range(first, len(logs))
@@ -123,4 +113,5 @@ def baseline_quantiles(
         errors = logs[made + step] - past[:, made - first, lead - 1] if len(made) else np.ones((len(past), 1))
         spreads.append(np.quantile(np.hstack([errors, -errors]), LEVELS, axis=1))
     rates = np.exp(np.minimum(past[:, -1, leads - 1] + np.stack(spreads, -1), 300)) - offset
-    return np.moveaxis(target.reported(rates * target.lengths[len(target.data) :]), 0, -1)
+    quantiles = target.reported(rates * target.lengths[len(target.data) :])
+    return np.array([quantiles_of(values[0]), *np.moveaxis(quantiles, 0, -1)])

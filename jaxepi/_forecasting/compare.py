@@ -5,18 +5,18 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxepi._errors import InputError
-from jaxepi._forecasting.results import MODEL, Backtest, Forecast, Worded
-from jaxepi._forecasting.scores import REFERENCE, summarised
+from jaxepi._forecasting.results import Backtest, Forecast, Worded
+from jaxepi._forecasting.scores import MODEL, REFERENCE, summarised
 from jaxepi._forecasting.verdicts import figure
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 # A model within this much of the lowest AICc has nearly the same support (Burnham and Anderson 2002).
@@ -35,8 +35,7 @@ class Comparison(Worded):
         results: What was compared.
     """
 
-    verdict: tuple[str, ...]
-    table: "pd.DataFrame"
+    table: pd.DataFrame
     results: dict[str, Any]
 
     def plot(self, *targets: str) -> "Figure":
@@ -45,10 +44,10 @@ class Comparison(Worded):
 
         return draw_comparison(self, targets)
 
-    def _shared_errors(self) -> "pd.DataFrame":
+    def _shared_errors(self) -> pd.DataFrame:
         return shared_errors(self.results)
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         return self.table
 
 
@@ -117,9 +116,7 @@ def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float
     }
 
 
-def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
-    import pandas as pd
-
+def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFrame]:
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
@@ -173,9 +170,7 @@ def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], "pd.DataF
     return tuple(verdict), table
 
 
-def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
-    import pandas as pd
-
+def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], pd.DataFrame]:
     every = pd.concat({name: each.quantiles for name, each in forecasts.items()}, names=["model"])
     shared = every[
         every.groupby(["scenario", "target", "origin", "time"])[0.5].transform("size") == len(forecasts)
@@ -196,10 +191,8 @@ def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], "pd.Dat
     return tuple(verdict), table
 
 
-def shared_errors(backtests: Mapping[str, Backtest]) -> "pd.DataFrame":
+def shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     """The scores of the forecasts that every backtest made, and of the last value on those."""
-    import pandas as pd
-
     errors = {name: each.errors.loc[MODEL] for name, each in backtests.items()}
     shared = pd.concat(errors, axis=1, join="inner").index
     if shared.empty:
@@ -208,7 +201,7 @@ def shared_errors(backtests: Mapping[str, Backtest]) -> "pd.DataFrame":
     return pd.concat({name: each.loc[shared] for name, each in errors.items()}, names=["forecaster"])
 
 
-def _backtests(backtests: dict[str, Backtest]) -> tuple[tuple[str, ...], "pd.DataFrame"]:
+def _backtests(backtests: dict[str, Backtest]) -> tuple[tuple[str, ...], pd.DataFrame]:
     errors = shared_errors(backtests)
     _require_same({name: dict(list(errors.loc[name]["observed"].groupby("target"))) for name in backtests})
     table, verdict = summarised(errors, list(dict.fromkeys([*backtests, REFERENCE]))), []

@@ -1,14 +1,14 @@
 """The draws of one origin, however its model was fitted."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxepi._forecasting.as_of import ForecastTarget
-from jaxepi._forecasting.projection import Projection
 
 # Maps a generator and means to noisy reports.
 Sampler = Callable[..., np.ndarray]
@@ -35,26 +35,9 @@ class SeriesDraws(NamedTuple):
     expected: np.ndarray
     fitted: np.ndarray | None = None
 
-    @classmethod
-    def sampled(
-        cls,
-        target: ForecastTarget,
-        courses: np.ndarray,
-        best: np.ndarray,
-        sample: Sampler,
-        random: np.random.Generator,
-    ) -> "SeriesDraws":
-        """Build the draws from the model's daily output by scenario and draw, and from its `best` fit."""
-        means, fitted = courses @ target.future_weights.T, target.weights[: len(target.data)] @ best
-        return cls(
-            target,
-            target.reported(sample_scenarios(sample, means, random)),
-            target.accumulated(means),
-            fitted,
-        )
 
-
-class ForecastDraws(NamedTuple):
+@dataclass
+class ForecastDraws:
     """One place's forecast from one origin.
 
     Attributes:
@@ -73,14 +56,8 @@ class ForecastDraws(NamedTuple):
     too_rough: bool = False
     is_fallback: bool = False
     borrowed: bool = False
-    weights: Mapping[str, Mapping[str, float]] = {}
-
-
-class PlaceForecasts(NamedTuple):
-    """One place's draws, by origin."""
-
-    projection: Projection
-    drawn: dict[int, ForecastDraws]
+    remarks: Sequence[str] = ()
+    weights: dict[str, dict[str, float]] = field(default_factory=dict)
 
 
 def sample_scenarios(sample: Sampler, means: np.ndarray, random: np.random.Generator) -> np.ndarray:

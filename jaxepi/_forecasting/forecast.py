@@ -1,30 +1,35 @@
-"""The public call `forecast`."""
+"""The public calls `forecast` and `backtest`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
 from jaxepi._forecasting.arguments import FitArguments, ForecastCall, read_places
-from jaxepi._forecasting.draws import PlaceForecasts
-from jaxepi._forecasting.places import forecast_places, regional_targets, weekly_targets
-from jaxepi._forecasting.refitting import continue_fit
-from jaxepi._forecasting.results import Forecast
-from jaxepi._forecasting.tables import as_series, quantile_table, quantiles_of, target_name
-from jaxepi._forecasting.terms import ForecastOptions, ForecastTerms
+from jaxepi._forecasting.as_of import ForecastOptions, ForecastTerms, as_day
+from jaxepi._forecasting.averaging import borrow, combine, past_origins
+from jaxepi._forecasting.baselines import CURVES, with_baselines
+from jaxepi._forecasting.from_fits import continue_fit, refit_all
+from jaxepi._forecasting.projection import Projection
+from jaxepi._forecasting.results import Backtest, Forecast, as_series, leads, quantile_table
+from jaxepi._forecasting.scores import MODEL, quantiles_of, score_each, summarised
+from jaxepi._forecasting.tracking import track_all
 from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
+from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.regions import BY_REGION
-from jaxepi._inference.result import DeterministicFit, Fit
-from jaxepi._model.inputs.calendar import DateLike
+from jaxepi._inference.result import Fit
+from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Span
+from jaxepi._words import counted
 
 _NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
 
@@ -99,66 +104,194 @@ def forecast(
         >>> ahead.quantiles.shape
         (7, 23)
     """
+    options = ForecastOptions(
+        horizon, drift, damping, window, volatility, borrow, combine, provisional, n, seed
+    )
     call = ForecastCall(
         Given(model, parameters, initial, population, start),
         Span(days, end),
         Integration(rtol, step, solver),
         Workers(progress, cluster),
-        FitArguments(observe, unknowns, constraints, priors, roughness, starts, seed, OPTIMIZER_STEPS),
-        ForecastOptions(
-            horizon, drift, damping, window, volatility, borrow, combine, provisional, n, regions, scenarios
-        ),
+        FitArguments(observe, unknowns, constraints, priors, roughness, starts, OPTIMIZER_STEPS),
+        options._replace(regions=regions, scenarios=scenarios),
     )
     if isinstance(model, Fit):
-        return _from_fit(model, call)
-    places = read_places(call)
-    setting, calibration, terms = next(iter(places.values()))
+        for name, value in call.keywords().items():
+            is_default = value is None or value is False or (isinstance(value, tuple) and not value)
+            if name in _NOT_WITH_A_FIT and not is_default:
+                raise InputError(
+                    f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
+                )
+        terms = ForecastTerms.checked(call.options, model._problem.setting, model._problem.calibration)
+        return _result([continue_fit(model, terms)], model)
+    terms = (places := read_places(call))[0]
     if terms.is_tracked or terms.options.borrow or combine or provisional not in (None, 1):
-        return _result(forecast_places(places, [max(each.terms.last for each in places.values())]))
-    fitted = fit_one(replace(setting, times=np.arange(terms.last + 1.0)), calibration)
-    return _result({None: continue_fit(fitted, terms)}, fitted)
+        return _result(_forecast_places(places, [max(each.last for each in places)]))
+    fitted = fit_one(replace(terms.setting, times=np.arange(terms.last + 1.0)), terms.calibration)
+    return _result([continue_fit(fitted, terms)], fitted)
 
 
-def _from_fit(fit: Fit, call: ForecastCall) -> Forecast:
-    for name, value in call.keywords().items():
-        is_default = value is None or value is False or (isinstance(value, tuple) and not value)
-        if name in _NOT_WITH_A_FIT and not is_default:
-            raise InputError(f"A Fit is continued as it is, so {name}= has no place. Pass the model instead.")
-    problem = fit._problem
-    terms = ForecastTerms.checked(call.options, problem.setting, problem.calibration, call.fitting.seed)
-    if isinstance(fit, DeterministicFit):
-        return _result({None: continue_fit(fit, terms)}, fit)
-    from jaxepi._forecasting.from_particles import ParticleFit, continue_particles
-
-    assert isinstance(fit, ParticleFit)
-    found, remarks = continue_particles(fit, terms)
-    return _result({None: found}, fit, remarks)
-
-
-def _result(
-    found: Mapping[Hashable, PlaceForecasts], fit: Fit | None = None, remarks: Sequence[str] = ()
-) -> Forecast:
-    series, observed, curves = {}, {}, {}
-    for region, (projection, drawn) in found.items():
-        origin, start = projection.terms.last, projection.setting.start
-        for name, each in drawn[origin].series.items():
-            days, values = projection.terms.published(name, origin)
-            read = days > (0 if drawn[origin].borrowed else projection.span(origin).opening)
-            label = target_name(name, region)
+def _result(places: Sequence[Projection], fit: Fit | None = None) -> Forecast:
+    series, observed, curves, first = {}, {}, {}, places[0]
+    origin, start = first.terms.last, first.setting.start
+    for place in places:
+        for name, each in place.drawn[origin].series.items():
+            (days, values), label = place.terms.published(name, origin), place.terms.label(name)
+            read = days > (0 if place.drawn[origin].borrowed else place.span(origin).opening)
             series[label], observed[label] = each, as_series(days[read], values[read], start)
             if each.target.total is None and each.fitted is not None:
                 curves[label] = as_series(each.target.closes[: len(each.fitted)], each.fitted, start)
-    scenarios = list(enumerate(projection.scenarios))
+    scenarios = list(enumerate(first.scenarios))
     draws = {label: {name: x.values[n] for name, x in series.items()} for n, label in scenarios}
     expected = {label: {name: x.expected[n] for name, x in series.items()} for n, label in scenarios}
     blocks = [
-        (label, name, origin, each.target.days, quantiles_of(each.values[number]))
-        for number, label in scenarios
-        for name, each in series.items()
+        (label, name, origin, series[name].target.days, quantiles_of(values))
+        for label, targets in draws.items()
+        for name, values in targets.items()
     ]
-    summary = verdicts.of_forecast(found[None], fit) if None in found else verdicts.of_trends(found, observed)
-    verdict = (*summary, *verdicts.cautions(found, from_fit=fit is not None), *remarks)
-    quantiles, weekly = quantile_table("scenario", blocks, start), weekly_targets(found)
-    return Forecast(
-        verdict, quantiles, draws, observed, fit, curves, weekly, expected, regional_targets(found)
+    is_alone, quantiles = first.terms.region is None, quantile_table("scenario", blocks, start)
+    summary = verdicts.of_forecast(first, fit) if is_alone else verdicts.of_trends(places, observed)
+    verdict = (*summary, *verdicts.cautions(places, from_fit=fit is not None))
+    return Forecast(verdict, quantiles, observed, *_kinds(places), draws, expected, fit, curves)
+
+
+def backtest(
+    model: Model,
+    parameters: Mapping[str, object] | None = None,
+    *,
+    unknowns: Ranges | None = None,
+    observe: Mapping[str, Observed] | None = None,
+    constraints: Sequence[str] = (),
+    priors: Mapping[str, object] | None = None,
+    roughness: Mapping[str, float] | None = None,
+    origins: Iterable[DateLike | int],
+    horizon: int = 14,
+    drift: Sequence[str | Sequence[str]] | str = (),
+    damping: float | None = None,
+    window: int | None = None,
+    volatility: Mapping[str, float] | None = None,
+    regions: Mapping[Any, Mapping[str, object]] | None = None,
+    borrow: bool | None = None,
+    combine: bool = False,
+    provisional: float | None = None,
+    vintages: Mapping[str, pd.DataFrame] | None = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    n: int = 1000,
+    starts: int = 16,
+    seed: int = 0,
+    rtol: float = 1e-4,
+    step: float | None = None,
+    solver: object = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
+) -> Backtest:
+    """Forecast from each of many past origins, and score the forecasts beside four baselines.
+
+    A forecast reads nothing dated after its origin: data are cut there, and scales, dated inputs and
+    schedules keep the value that they had there. The other arguments are those of `forecast`.
+
+    Args:
+        origins: The last day of data of each forecast, as dates or day numbers.
+        vintages: For a series, a DataFrame with a column for each origin, which holds the values as they were
+            then published. Where it is blank, the series itself is used, as it is for scoring.
+        end: The last date that may be an origin; by default, that of the data.
+        days: The same in days. Data that are arrays without dates must be this long.
+        cluster: The address of a Ray cluster over which to spread the origins.
+    """
+    if regions is not None and vintages is not None:
+        raise InputError("Each region has its own vintages. Give them in regions=, beside its observe.")
+    options = ForecastOptions(
+        horizon, drift, damping, window, volatility, borrow, combine, provisional, n, seed
     )
+    call = ForecastCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        FitArguments(observe, unknowns, constraints, priors, roughness, starts),
+        options._replace(regions=regions, vintages=vintages, is_backtest=True),
+    )
+    places = read_places(call)
+    return _scored(_forecast_places(places, _origins(origins, places)))
+
+
+def _scored(places: Sequence[Projection]) -> Backtest:
+    forecasters, forecasts, truths, observed, start = [MODEL, *CURVES], [], [], {}, places[0].setting.start
+    for place in places:
+        for name, (days, values) in place.terms.rows.items():
+            observed[label := place.terms.label(name)] = as_series(days, values, start)
+            if place.terms.observe[name].covers == "interval":
+                # Forecasts are of single days, so a count over several days cannot score them.
+                values = np.where(np.diff(days, prepend=-np.inf) == 1, values, np.nan)
+            for origin, each in place.drawn.items():
+                ahead, published = each.series[name].target.days, place.terms.published(name, origin)
+                forecasts.append(
+                    (label, origin, ahead, with_baselines(place, name, published, origin, CURVES))
+                )
+                truths.append(DatedValues(days, values).on(ahead))
+    blocks = [
+        (who, label, origin, days, every[number])
+        for number, who in enumerate(forecasters)
+        for label, origin, days, every in forecasts
+    ]
+    quantiles = quantile_table("forecaster", blocks, start)
+    truth = np.tile(np.concatenate(truths), len(forecasters))
+    columns = {"horizon": leads(quantiles), "observed": truth, **score_each(quantiles.to_numpy(), truth)}
+    errors, (weekly, regions) = pd.DataFrame(columns, quantiles.index), _kinds(places)
+    pooled = errors.rename({label: name for label, (name, _) in regions.items()}, level="target")
+    overall = summarised(pooled, forecasters)
+    scores = pd.concat([overall, summarised(errors, forecasters)]) if regions else overall
+    verdict = (*verdicts.of_scores(overall, len(place.drawn), place.horizon), *verdicts.cautions(places))
+    return Backtest(verdict, quantiles, observed, weekly, regions, scores, errors)
+
+
+def _origins(origins: object, places: Sequence[ForecastTerms]) -> list[int]:
+    """The origins as model times, in order, without those that lie past the data."""
+    start, last = places[0].setting.start, max(each.last for each in places)
+    listed = list(origins) if isinstance(origins, Iterable) and not isinstance(origins, str) else [origins]
+    if not listed:
+        raise InputError("origins is empty. List the last day of data of each forecast.")
+    days = {as_day(each, start, "Each origin") for each in listed}
+    span = f"The data run from {describe_day(1, start)}, and are read up to {describe_day(last, start)}"
+    first = describe_day(min(days), start)
+    if not 1 <= min(days) <= last:
+        raise InputError(f"{span}, but the first origin is {first}. Move the origins.")
+    dated = {day for each in places for releases in each.vintages.values() for day in releases}
+    if dated and not any(day <= last for day in dated & days):
+        raise InputError(
+            f"No vintage is dated at an origin: one is {describe_day(min(dated), start)}, and the first "
+            f"origin {first}. Name each column by its origin, not by its release."
+        )
+    if late := sum(day > last for day in days):
+        warn(f"{span}. Left out {counted(late, 'later origin')}.")
+    return sorted(day for day in days if day <= last)
+
+
+def _forecast_places(places: Sequence[ForecastTerms], origins: Sequence[int]) -> list[Projection]:
+    """Each place by its model, and then averaged with other forecasts."""
+    places = [replace(each, last=origins[-1]) for each in places]
+    terms, options = places[0], places[0].options
+    earlier = {origin: past_origins(places, origin) for origin in origins if options.combine}
+    every = sorted(set(origins).union(*earlier.values()))
+    fall_back = terms.region is not None or options.combine
+    found = track_all(places, every, fall_back) if terms.is_tracked else [refit_all(terms, every)]
+    # Running totals and counts over uneven intervals are left as the model has them.
+    for name in (name for name, each in terms.observe.items() if each.covers not in ("total", "interval")):
+        for origin in every if options.borrow else ():
+            borrow(found, name, origin)
+        if options.combine:
+            combine(found, name, earlier)
+    for each in found:
+        each.drawn = {origin: each.drawn[origin] for origin in origins}
+    return found
+
+
+def _kinds(places: Sequence[Projection]) -> tuple[tuple[str, ...], dict[str, tuple[str, str]]]:
+    """The weekly targets; and for each target of a region, its series and its region."""
+    every = [(each.terms, name) for each in places for name in each.terms.observe]
+    weekly = tuple(terms.label(name) for terms, name in every if name in terms.weekly)
+    return weekly, {x.label(name): (name, str(x.region)) for x, name in every if x.region is not None}

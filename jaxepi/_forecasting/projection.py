@@ -1,54 +1,172 @@
-"""A model with its data and scenarios, ready to be run on from any origin."""
+"""One place's model, run from the start of a window to the horizon, by one kernel for every origin.
+
+Runs keep the clock of `start`, so a rate that reads the time sees the same day in every window.
+"""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, make_grid
+from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._errors import InputError, SolverError
-from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, held_schedules, inputs_at, target_at
-from jaxepi._forecasting.paths import OriginInputs, PathInputs, Paths, daily_means
-from jaxepi._forecasting.terms import Drift, ForecastTerms
+from jaxepi._forecasting.as_of import Drift, ForecastSpan, ForecastTarget, ForecastTerms, inputs_at, target_at
+from jaxepi._forecasting.draws import ForecastDraws
 from jaxepi._inference.observing.coverage import require_coverage
-from jaxepi._inference.observing.reporting import Reporting, observation_models
+from jaxepi._inference.observing.reporting import ObservationModel, Reporting, observation_models
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._model.inputs.addresses import moved_schedules, substitute
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
-from jaxepi._model.numbers import brief, cast
+from jaxepi._model.numbers import Array, brief, cast
+from jaxepi._model.views import total
 from jaxepi._running.driver import Driver, Partial
+from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Simulator
 from jaxepi._running.scenarios import UNCHANGED, Change, read_scenarios, require_steerable
 from jaxepi._running.setting import Setting
 
+# Where within a day a schedule is read, to find its mean over that day.
+_MOMENTS = (np.arange(4) + 0.5) / 4
+Groups = tuple[tuple[str, ...], ...]
 # If a larger fraction of the draws fails to run, the rest are a biased sample.
 _MOST_FAILED = 0.05
+Targets = Mapping[str, ForecastTarget]
+
+
+class PathInputs(NamedTuple):
+    """What differs between the runs from one origin.
+
+    Attributes:
+        point: The unknowns, in their unit box.
+        opening: For each refitted compartment, the logarithm of a factor on its initial value.
+        drift: For each drifting group and each day, the logarithm of a factor on its parameters.
+    """
+
+    point: Array
+    opening: Array
+    drift: Array
+
+
+class OriginInputs(NamedTuple):
+    """What the runs of one origin and scenario share.
+
+    Attributes:
+        days: The start of each day. The first few precede the run, for lags.
+        changes: For each parameter that drifts or that a scenario changes, and each day, a factor on its
+            value and a number added after that.
+        times: The days of the interventions that the scenario moves.
+    """
+
+    inputs: Inputs
+    grid: Grid
+    bounds: Bounds
+    reports: tuple[Reporting, ...]
+    days: Array
+    changes: Mapping[str, tuple[Array, Array]]
+    times: Mapping[str, Array]
+
+
+def daily_means(value: Array | Schedule, days: Array) -> Array:
+    """A parameter's mean over each of the days that start at `days`."""
+    if not isinstance(value, Schedule):
+        return jnp.broadcast_to(value, (len(days), *jnp.shape(value)))
+    return jax.vmap(jax.vmap(value._at))(days[:, None] + _MOMENTS.astype(days.dtype)).mean(1)
+
+
+def _along_days(values: Array, like: Array) -> Array:
+    return values.reshape(*values.shape, *[1] * (like.ndim - values.ndim))
+
+
+@dataclass(frozen=True)
+class Paths:
+    """The compiled part of a forecast.
+
+    Attributes:
+        refitted: The compartments whose size at the opening is fitted.
+        groups: The parameters that drift. Those of a group share one factor.
+    """
+
+    simulator: Simulator
+    box: Box
+    observations: tuple[ObservationModel, ...]
+    refitted: tuple[str, ...]
+    groups: Groups
+
+    def attempt(
+        self, method: Method, level: Level, shared: tuple[OriginInputs, Array], row: PathInputs
+    ) -> Attempt:
+        """Run one path. The result's `others` holds the expected reports of all series, or NaN on failure."""
+        (common, floors), row = shared, cast(row, shared[1].dtype)
+        values = self.box.decode(row.point, common.bounds)
+        inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)
+        daily = {name: self._daily(name, inputs.parameters[name], common, row) for name in common.changes}
+        parameters = {**inputs.parameters, **common.times, **daily}
+        inputs = replace(inputs, parameters=parameters, initial=self._opening(inputs, row))
+        found, status = self.simulator.evaluate(method, level, inputs, common.grid, {})
+        times = common.grid.edges[common.grid.saves]
+        series = zip(self.observations, common.reports, strict=True)
+        reports = [
+            each.reported(found[each.name], times, each.filled(fixed, values)) for each, fixed in series
+        ]
+        courses = jnp.concatenate(reports)
+        shares = jnp.where(jnp.isnan(courses), 0, courses / floors)
+        return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
+
+    def _daily(self, name: str, value: Array | Schedule, common: OriginInputs, row: PathInputs) -> Piecewise:
+        daily, (factor, added) = daily_means(value, common.days), common.changes[name]
+        for number, group in enumerate(self.groups):
+            if name in group:
+                drift = jnp.pad(row.drift[number], (len(common.days) - row.drift.shape[1], 0), mode="edge")
+                factor = factor * _along_days(jnp.exp(drift), factor)
+        daily = _along_days(daily, added)
+        daily = daily * _along_days(factor, daily) + _along_days(added, daily)
+        return Piecewise._of(
+            common.days[1:], jnp.clip(daily, *self.simulator.plan.model.parameters[name].domain)
+        )
+
+    def _opening(self, inputs: Inputs, row: PathInputs) -> dict[str, Array]:
+        grown = {name: inputs.initial[name] * jnp.exp(row.opening[n]) for n, name in enumerate(self.refitted)}
+        if grown and inputs.population is not None:
+            # However large the factors, the outbreak must fit into the population.
+            room = inputs.population - sum(y for name, y in inputs.initial.items() if name not in grown)
+            share = room / jnp.maximum(room + total(grown.values()), jnp.finfo(room.dtype).tiny)
+            grown = {name: people * share for name, people in grown.items()}
+        return inputs.initial | grown
 
 
 class Projection:
     """One place's model, data and scenarios. It can be sent to another process.
 
     Args:
+        setting: That of the terms, with an address for each unknown.
         groups: The parameters that drift, in groups that move together.
+
+    Attributes:
+        effective_share: By origin, the share of the population that the model has, if borrowing reduces it.
+        drawn: By origin, the forecast, once it is made.
     """
 
     def __init__(
         self,
+        terms: ForecastTerms,
         setting: Setting,
         box: Box,
         bounds: Bounds,
         reports: tuple[Reporting, ...],
-        groups: tuple[tuple[str, ...], ...],
-        terms: ForecastTerms,
+        groups: Groups,
     ) -> None:
         self.setting, self.bounds, self.reports, self.terms = setting, bounds, reports, terms
+        self.effective_share, self.drawn = dict[int, float](), dict[int, ForecastDraws]()
         self.window, self.horizon = terms.options.window, terms.options.horizon
         self.scenarios = read_scenarios(terms.options.scenarios, setting, terms.last)
         for label, each in self.scenarios.items():
@@ -66,12 +184,9 @@ class Projection:
             if (rows.days % 1).any():
                 raise InputError(f"{name!r} has values between days, but forecasts go by whole days.")
         changed = {name for each in self.scenarios.values() for name in (*each.changes, *each.times)}
-        simulator = Simulator(
-            Plan(setting.model, resolved.records, setting.zero_parameters - changed), (), resolved
-        )
-        # By origin, the effective population as a fraction of the real one, if borrowing reduces it.
-        self.effective_share: dict[int, float] = {}
-        self.paths = Paths(simulator, box, observations, _refitted(setting) if self.window else (), groups)
+        plan = Plan(setting.model, resolved.records, setting.zero_parameters - changed)
+        refitted = _refitted(setting) if self.window else ()
+        self.paths = Paths(Simulator(plan, (), resolved), box, observations, refitted, groups)
 
     def span(self, origin: int) -> ForecastSpan:
         # Every origin runs for as many days as the latest, so that all share one compilation.
@@ -102,23 +217,20 @@ class Projection:
         return target._replace(ceiling=ceiling if is_bounded else np.inf)
 
     def targets(self, origin: int) -> dict[str, ForecastTarget]:
-        span, found = self.span(origin), {}
+        span, start, found = self.span(origin), self.setting.start, {}
         for (name, observed), each in zip(self.terms.observe.items(), self.paths.observations, strict=True):
             rows = self.terms.known(name, origin)
-            found[name] = self.capped(
-                target_at(name, observed, rows, each.is_count, span, self.setting.start)
-            )
+            found[name] = self.capped(target_at(name, observed, rows, each.is_count, span, start))
         return found
 
     def inputs(self, origin: int) -> Inputs:
         """The inputs as they were known at `origin`."""
-        setting = self.setting
-        inputs = inputs_at(setting.inputs, held_schedules(self.terms.held, setting), origin, setting.start)
+        inputs = inputs_at(self.setting.inputs, self.terms.held, origin, self.setting)
         if origin in self.effective_share and inputs.population is not None:
             return replace(inputs, population=np.asarray(inputs.population * self.effective_share[origin]))
         return inputs
 
-    def driver(self, origin: int, targets: Mapping[str, ForecastTarget], scenario: str = UNCHANGED) -> Driver:
+    def driver(self, origin: int, targets: Targets, scenario: str = UNCHANGED) -> Driver:
         """Runs rows of `PathInputs` from one origin, in one scenario."""
         span, inputs, accuracy = self.span(origin), self.inputs(origin), self.setting.accuracy
         first, own, moved = self.scenarios[scenario]
@@ -137,11 +249,7 @@ class Projection:
         return Driver(run, (common, floors), accuracy, plan, common.inputs, common.grid)
 
     def run_scenarios(
-        self,
-        origin: int,
-        rows: PathInputs,
-        targets: Mapping[str, ForecastTarget],
-        device: jax.Device | None = None,
+        self, origin: int, rows: PathInputs, targets: Targets, device: jax.Device | None = None
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Trajectories over scenario and draw; which draws ran in all scenarios; a fixed step's error."""
         drivers = [self.driver(origin, targets, name) for name in self.scenarios]
@@ -204,7 +312,7 @@ def _refitted(setting: Setting) -> tuple[str, ...]:
     return tuple(name for name in names if name not in unknown)
 
 
-def read_drift(drift: Drift | None, setting: Setting) -> tuple[tuple[str, ...], ...]:
+def read_drift(drift: Drift | None, setting: Setting) -> Groups:
     """The groups of parameters that drift together."""
     entries = [drift] if isinstance(drift, str) else () if drift is None else drift
     if not isinstance(entries, Sequence) or not all(isinstance(each, Sequence) and each for each in entries):

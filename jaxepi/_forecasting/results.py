@@ -1,40 +1,69 @@
-"""What `forecast` and `backtest` return."""
+"""What `forecast` and `backtest` return, and their tables."""
 
+import datetime
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._errors import unknown_name
-from jaxepi._forecasting.tables import hubverse
+from jaxepi._forecasting.scores import LEVELS, MODEL
 from jaxepi._inference.result import Fit
+from jaxepi._model.inputs.calendar import dates_at
+from jaxepi._model.numbers import as_count
 from jaxepi._words import MOST_SHOWN, in_notebook, number
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
-MODEL = "model"
 
-
+@dataclass(frozen=True, eq=False, repr=False)
 class Worded:
     """A result that shows its verdict, and then one table."""
 
     verdict: tuple[str, ...]
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        table = self._shown().to_string(max_rows=30, float_format=number)
-        return "\n".join([*self.verdict, table])
+        return "\n".join([*self.verdict, self._shown().to_string(max_rows=30, float_format=number)])
 
     def _repr_html_(self) -> str:
         return in_notebook(self.verdict, self._shown())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Forecast(Worded):
+class Quantiles(Worded):
+    """Forecasts of targets. `_places` has the series and the region of each, if there are regions."""
+
+    quantiles: pd.DataFrame
+    observed: dict[str, pd.Series]
+    _weekly: tuple[str, ...]
+    _places: dict[str, tuple[str, str]]
+
+    def _hubverse(self, table: pd.DataFrame, location: str, later: int, label: str = "") -> pd.DataFrame:
+        """A row for each quantile. `label` names a column for the first level of the index."""
+        keys, ahead = table.index.to_frame(index=False), leads(table) - as_count(later, "reference_after", 0)
+        targets, locations = zip(*(self._places.get(x, (x, location)) for x in keys["target"]), strict=True)
+        is_dated = keys["origin"].dtype.kind == "M"
+        columns = {
+            **({label: keys.iloc[:, 0]} if label else {}),
+            "location": list(map(str, locations)),
+            "reference_date": keys["origin"] + (pd.Timedelta(days=later) if is_dated else later),
+            "horizon": np.where(keys["target"].isin(self._weekly), -(-ahead // 7), ahead),
+            "target_end_date": keys["time"],
+            "target": targets,
+            "output_type": "quantile",
+        }
+        long = pd.DataFrame(columns).loc[keys.index.repeat(len(LEVELS))].reset_index(drop=True)
+        return long.assign(output_type_id=np.tile(LEVELS, len(keys)), value=table.to_numpy().ravel())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast(Quantiles):
     """What `forecast` returns: what will be reported after an origin, with its uncertainty.
 
     Attributes:
@@ -49,26 +78,21 @@ class Forecast(Worded):
         fit: The fit that the forecast continues; `None` with `drift` or `window`.
     """
 
-    verdict: tuple[str, ...]
-    quantiles: "pd.DataFrame"
     draws: dict[str, dict[str, np.ndarray]]
-    observed: dict[str, "pd.Series"]
-    fit: Fit | None
-    _fitted: dict[str, "pd.Series"]
-    _weekly: tuple[str, ...]
     expected: dict[str, dict[str, np.ndarray]]
-    # For each target of a region, its series and its region.
-    _places: dict[str, tuple[str, str]]
+    fit: Fit | None
+    _fitted: dict[str, pd.Series]
 
-    def to_hubverse(self, location: str = "all", *, reference_after: int = 0) -> "pd.DataFrame":
+    def to_hubverse(self, location: str = "all", *, reference_after: int = 0) -> pd.DataFrame:
         """The quantiles in the hubverse format, with a `scenario_id` if there are scenarios.
 
         Args:
             location: The name of the place, unless there are regions.
             reference_after: The days from the origin to the `reference_date`, from which horizons count.
         """
-        label = "scenario_id" if len(self.draws) > 1 else None
-        return hubverse(self.quantiles, location, self._weekly, label, self._places, reference_after)
+        return self._hubverse(
+            self.quantiles, location, reference_after, "scenario_id" * (len(self.draws) > 1)
+        )
 
     def plot(self, *targets: str) -> "Figure":
         """Draw a fan chart of each named target; by default, of all."""
@@ -76,7 +100,7 @@ class Forecast(Worded):
 
         return draw_forecast(self.quantiles, self.observed, self._fitted, targets, bool(self._places))
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         return self.quantiles[[0.05, 0.5, 0.95]].droplevel("origin")
 
     def _repr_html_(self) -> str:
@@ -85,7 +109,7 @@ class Forecast(Worded):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Backtest(Worded):
+class Backtest(Quantiles):
     """What `backtest` returns: forecasts from past origins, scored against what was then reported.
 
     Attributes:
@@ -101,24 +125,17 @@ class Backtest(Worded):
         observed: For each target, its data.
     """
 
-    verdict: tuple[str, ...]
-    scores: "pd.DataFrame"
-    errors: "pd.DataFrame"
-    quantiles: "pd.DataFrame"
-    observed: dict[str, "pd.Series"]
-    _weekly: tuple[str, ...]
-    _places: dict[str, tuple[str, str]]
+    scores: pd.DataFrame
+    errors: pd.DataFrame
 
     def to_hubverse(
         self, location: str = "all", *, forecaster: str = MODEL, reference_after: int = 0
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """The quantiles of the model, or of one baseline, in the hubverse format."""
         names = list(self.quantiles.index.unique("forecaster"))
         if forecaster not in names:
             raise unknown_name("forecaster", forecaster, names)
-        return hubverse(
-            self.quantiles.loc[[forecaster]], location, self._weekly, None, self._places, reference_after
-        )
+        return self._hubverse(self.quantiles.loc[[forecaster]], location, reference_after)
 
     def plot(self, *targets: str) -> "Figure":
         """Draw the forecasts of some origins over the data, and the scores by horizon."""
@@ -126,5 +143,32 @@ class Backtest(Worded):
 
         return draw_backtest(self.quantiles, self.errors, self.observed, targets, bool(self._places))
 
-    def _shown(self) -> "pd.DataFrame":
+    def _shown(self) -> pd.DataFrame:
         return self.scores
+
+
+def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
+    """Model times as dates, or as whole days if there is no start."""
+    return np.asarray(days).astype(int) if start is None else dates_at(days, start)
+
+
+def quantile_table(
+    first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], start: datetime.date | None
+) -> pd.DataFrame:
+    """Tabulate blocks of (label, target, origin, days, quantiles). `first` names the column of labels."""
+    labels, targets, origins, days, quantiles = zip(*blocks, strict=True)
+    sizes = [len(each) for each in days]
+    times = labelled(np.repeat(origins, sizes), start), labelled(np.concatenate(days), start)
+    keys = [np.repeat(labels, sizes), np.repeat(targets, sizes), *times]
+    index = pd.MultiIndex.from_arrays(keys, names=[first, "target", "origin", "time"])
+    return pd.DataFrame(np.vstack(quantiles), index, pd.Index(LEVELS, name="quantile"))
+
+
+def leads(table: pd.DataFrame) -> np.ndarray:
+    """The days from each row's origin to its time."""
+    lead = np.asarray(table.index.get_level_values("time") - table.index.get_level_values("origin"))
+    return lead // np.timedelta64(1, "D") if lead.dtype.kind == "m" else lead
+
+
+def as_series(days: np.ndarray, values: np.ndarray, start: datetime.date | None) -> pd.Series:
+    return pd.Series(values, labelled(days, start)).dropna()

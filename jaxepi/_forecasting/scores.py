@@ -1,13 +1,9 @@
 """Scores of quantile forecasts. The quantiles lie along the last axis, at `LEVELS`."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
 
-if TYPE_CHECKING:
-    import pandas as pd
-
-REFERENCE = "last value"
+MODEL, REFERENCE = "model", "last value"
 
 # The 23 levels that forecast hubs ask for: a median and 11 central intervals.
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
@@ -40,13 +36,11 @@ def score_each(quantiles: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray
         low, high = interval(quantiles, percent)
         covered = (low <= truth) & (truth <= high)
         scores[f"coverage_{percent}"] = np.where(np.isnan(error), np.nan, 100.0 * covered)
-    scores["log_wis"] = weighted_interval_score(
-        *(np.log1p(np.maximum(each, 0)) for each in (quantiles, truth))
-    )
-    return scores
+    logs = (np.log1p(np.maximum(each, 0)) for each in (quantiles, truth))
+    return scores | {"log_wis": weighted_interval_score(*logs)}
 
 
-def summarised(errors: "pd.DataFrame", forecasters: list[str]) -> "pd.DataFrame":
+def summarised(errors: pd.DataFrame, forecasters: list[str]) -> pd.DataFrame:
     """The mean scores of each target and forecaster, from the scores of single forecasts."""
     groups = errors.drop(columns=["horizon", "observed"]).groupby(["target", "forecaster"], sort=False)
     scores = groups.mean()
@@ -55,3 +49,8 @@ def summarised(errors: "pd.DataFrame", forecasters: list[str]) -> "pd.DataFrame"
         scores[f"relative_{name}"] = scores[name].div(reference, level="target")
     scores["forecasts"] = groups["wis"].count()
     return scores.loc[[(target, each) for target in errors.index.unique("target") for each in forecasters]]
+
+
+def quantiles_of(draws: np.ndarray) -> np.ndarray:
+    """The quantiles of the draws at `LEVELS`, with a row for each day."""
+    return np.quantile(draws, LEVELS, axis=0, method="inverted_cdf").T

@@ -1,26 +1,21 @@
 """The verdicts of forecasts and backtests."""
 
 import itertools
-from collections.abc import Hashable, Iterator, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._errors import warn
-from jaxepi._forecasting.draws import ForecastDraws, PlaceForecasts
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.results import MODEL
-from jaxepi._forecasting.tables import labelled, target_name
-from jaxepi._forecasting.tracking.posterior import SPARSE
+from jaxepi._forecasting.scores import MODEL
+from jaxepi._forecasting.tracking import SPARSE
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.error_check import warn_if_step_is_coarse
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.random_factors import random_factors
 from jaxepi._words import counted, listed
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 # What 90% intervals may cover, in per cent, and still be called sound.
 SOUND_COVERAGE = (80, 97)
@@ -38,9 +33,9 @@ def _with_interval(draws: np.ndarray) -> str:
     return f"{middle} (90% interval {low} to {high})"
 
 
-def of_forecast(found: PlaceForecasts, fitted: Fit | None) -> Iterator[str]:
-    projection, start, origin = found.projection, found.projection.setting.start, found.projection.terms.last
-    series = found.drawn[origin].series
+def of_forecast(projection: Projection, fitted: Fit | None) -> Iterator[str]:
+    start, origin = projection.setting.start, projection.terms.last
+    series = projection.drawn[origin].series
     for name, each in series.items():
         day = describe_day(each.target.days[-1], start)
         day = f"the week to {day}" if name in projection.terms.weekly else day
@@ -49,9 +44,8 @@ def of_forecast(found: PlaceForecasts, fitted: Fit | None) -> Iterator[str]:
         for name, each in series.items():
             last = each.values[number, :, -1]
             change = np.median(last - each.values[0, :, -1])
-            effect = (
-                f"{figure(abs(change))} {'more' if change > 0 else 'fewer'}" if change else "no different"
-            )
+            side = "more" if change > 0 else "fewer"
+            effect = f"{figure(abs(change))} {side}" if change else "no different"
             yield f"Under {scenario!r}, {name} would be {_with_interval(last)}: {effect}."
     for name, each in series.items():
         latest = each.target.closes[len(each.target.data) - 1]
@@ -66,81 +60,70 @@ def of_forecast(found: PlaceForecasts, fitted: Fit | None) -> Iterator[str]:
         )
 
 
-def of_trends(found: Mapping[Hashable, PlaceForecasts], observed: Mapping[str, "pd.Series"]) -> Iterator[str]:
+def of_trends(places: Sequence[Projection], observed: Mapping[str, pd.Series]) -> Iterator[str]:
     """Count the regions whose 50% interval lies wholly above, or below, the last value."""
-    projection, drawn = next(iter(found.values()))
-    origin = projection.terms.last
-    for name, first in drawn[origin].series.items():
+    origin = places[0].terms.last
+    for name, first in places[0].drawn[origin].series.items():
         rising = falling = 0
-        for region, each in found.items():
-            draws = each.drawn[origin].series[name].values[0, :, -1]
+        for place in places:
+            draws = place.drawn[origin].series[name].values[0, :, -1]
             low, high = np.quantile(draws, [0.25, 0.75], method="inverted_cdf")
-            for last in observed[target_name(name, region)].iloc[-1:]:
+            for last in observed[place.terms.label(name)].iloc[-1:]:
                 rising, falling = rising + (low > last), falling + (high < last)
-        day = str(labelled(first.target.days, projection.setting.start)[-1])[:10]
         yield (
-            f"By {day}, {name} is likely to be higher than now in {rising} of "
-            f"{counted(len(found), 'place')}, and lower in {falling}."
+            f"By {describe_day(first.target.days[-1], places[0].setting.start)}, {name} is likely to be "
+            f"higher than now in {rising} of {counted(len(places), 'place')}, and lower in {falling}."
         )
 
 
-def cautions(found: Mapping[Hashable, PlaceForecasts], *, from_fit: bool = False) -> Iterator[str]:
+def cautions(places: Sequence[Projection], *, from_fit: bool = False) -> Iterator[str]:
     """How the forecasts were averaged, and what calls for care. For a single place these are warnings too."""
-    every = [each for place in found.values() for each in place.drawn.values()]
+    every, is_alone = [x for each in places for x in each.drawn.values()], places[0].terms.region is None
     if any(each.borrowed for each in every):
-        whose = "its own past" if None in found else "the past of all places"
+        whose = "its own past" if is_alone else "the past of all places"
         yield f"The model is averaged with an autoregression on {whose}."
     for name, weights in every[-1].weights.items():
         shares = listed(f"{each} {weight:.0%}" for each, weight in weights.items() if weight >= 0.005)
         yield f"By their scores in the weeks before the last origin, the weights in {name} are: {shares}."
     regions: dict[str, list[str]] = {}
-    for region, (projection, drawn) in found.items():
-        for sentence in _doubts(projection, drawn, region is None, from_fit):
-            regions.setdefault(sentence, []).append(str(region))
+    for place in places:
+        for sentence in _doubts(place, is_alone, from_fit):
+            regions.setdefault(sentence, []).append(str(place.terms.region))
     for sentence, names in regions.items():
         more = [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
-        yield sentence if None in found else f"{listed(names[:_MOST_NAMED] + more)}: {sentence}"
+        yield sentence if is_alone else f"{listed(names[:_MOST_NAMED] + more)}: {sentence}"
+    yield from every[-1].remarks
 
 
-def _doubts(
-    projection: Projection, drawn: Mapping[int, ForecastDraws], is_alone: bool, from_fit: bool
-) -> list[str]:
-    setting, found = projection.setting, _of_inputs(projection)
+def _doubts(place: Projection, is_alone: bool, from_fit: bool) -> list[str]:
+    setting, terms, drawn = place.setting, place.terms, place.drawn
+    sinks = [
+        x for x in setting.model.compartments if all(y.source != x for y in setting.model.flows.values())
+    ]
+    found = [
+        f"Nobody leaves {each.stock}, so {name!r} is a running total, and tracking it as a stock gives "
+        "needlessly wide intervals. Observe the flow into it, with covers='total'."
+        for name, each in terms.observe.items()
+        if terms.is_tracked and each.stock in sinks
+    ]
+    found += moving_jumps(setting.model, [*setting.varied, *itertools.chain(*place.paths.groups)])
     # A fit has warned of its inputs already.
     for note in found if is_alone and not from_fit else ():
         warn(note)
     found += warn_if_step_is_coarse(setting.accuracy, max(each.step_error for each in drawn.values()))
-    troubles: dict[str, list[int]] = {}
-    for origin, each in drawn.items():
-        for trouble in _troubles(projection, origin, each):
-            troubles.setdefault(trouble, []).append(origin)
-    for trouble, origins in troubles.items():
+    troubles = {origin: list(_troubles(place, origin)) for origin in drawn}
+    for trouble in dict.fromkeys(itertools.chain(*troubles.values())):
+        origins = [origin for origin in drawn if trouble in troubles[origin]]
         first = describe_day(origins[0], setting.start)
         when = f"{len(origins)} of the {len(drawn)} origins, first at {first}" if is_alone else "some origins"
         found.append(f"{trouble}, at {when}." if len(drawn) > 1 else f"{trouble}.")
         if is_alone and trouble != _SPARSE:
             warn(found[-1])
-    is_late = any(x.target.closes[len(x.target.data) - 1] < origin for x in each.series.values())
-    if is_late and len(drawn) == 1 and not (is_alone or each.is_fallback):
-        found.append("The latest value is missing, so the forecast is wider.")
     return found
 
 
-def _of_inputs(projection: Projection) -> list[str]:
-    setting, terms, paths = projection.setting, projection.terms, projection.paths
-    found = []
-    sources = {flow.source for flow in setting.model.flows.values()}
-    for name, each in terms.observe.items() if terms.is_tracked else ():
-        if isinstance(each.stock, str) and each.stock in set(setting.model.compartments) - sources:
-            found.append(
-                f"Nobody leaves {each.stock}, so {name!r} is a running total, and tracking it as a stock "
-                "gives needlessly wide intervals. Observe the flow into it, with covers='total'."
-            )
-    return found + moving_jumps(setting.model, [*setting.varied, *itertools.chain(*paths.groups)])
-
-
-def _troubles(projection: Projection, origin: int, drawn: ForecastDraws) -> Iterator[str]:
-    terms, opening = projection.terms, projection.span(origin).opening
+def _troubles(place: Projection, origin: int) -> Iterator[str]:
+    terms, drawn, opening = place.terms, place.drawn[origin], place.span(origin).opening
     weeks = {name: terms.published(name, origin) for name in terms.weekly}
     targets = [] if drawn.is_fallback else [each.target for each in drawn.series.values()]
     if any(terms.missed(name, x.values)[x.days > opening].any() for name, x in weeks.items()):
@@ -157,9 +140,12 @@ def _troubles(projection: Projection, origin: int, drawn: ForecastDraws) -> Iter
         yield "The model could not follow so few data, so the forecast is a wide guess"
     if any(each.is_whole and each.data.sum() < SPARSE for each in targets):
         yield _SPARSE
+    is_late = any(each.closes[len(each.data) - 1] < origin for each in targets)
+    if is_late and len(place.drawn) == 1 and terms.region is not None:
+        yield "The latest value is missing, so the forecast is wider"
 
 
-def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[str]:
+def of_scores(scores: pd.DataFrame, origins: int, horizon: int) -> Iterator[str]:
     for target in scores.index.unique("target"):
         table = scores.loc[target]
         own, others = table.loc[MODEL], table.drop(MODEL)
@@ -180,8 +166,8 @@ def of_scores(scores: "pd.DataFrame", origins: int, horizon: int) -> Iterator[st
                 f"the closest baseline ({closest}) by {others['percentage_error'].min():.1f}%."
             )
         covered, (least, most) = own["coverage_90"], SOUND_COVERAGE
-        fault = (
-            ", so they are too narrow" if covered < least else ", so they are too wide" * int(covered > most)
+        fault = f", so they are too {'narrow' if covered < least else 'wide'}" * (
+            not least <= covered <= most
         )
         yield f"Its 90% intervals hold {covered:.1f}% of the {own['forecasts']:,.0f} reported values{fault}."
     if origins < _FEW_ORIGINS:

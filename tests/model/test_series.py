@@ -2,6 +2,7 @@
 
 import datetime
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,8 @@ def test_weeks_under_their_last_day_are_pointed_out():
 @pytest.mark.parametrize(("origin", "expected"), [(13, [3] * 21), (14, [3] * 7 + [2] * 14)])
 def test_a_forecast_uses_no_week_that_is_not_over(origin, expected):
     held = {"beta": period_closes(WEEKS, START, "beta")}
-    known = inputs_at(resolved(SIR, {"beta": WEEKS}, 21), held, origin, START)
+    setting = SimpleNamespace(start=START, addresses=())
+    known = inputs_at(resolved(SIR, {"beta": WEEKS}, 21), held, origin, setting)
     assert each_day(known.parameters["beta"], 21) == expected
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget
-from jaxepi._forecasting.paths import PathInputs, Paths
+from jaxepi._forecasting.projection import PathInputs, Paths
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
@@ -29,18 +29,6 @@ _SIZE, _PROPORTIONS, _LEVEL = 8.0, 0.5, 1.0
 _WEEK = 7
 # The standard normal values at which priors are tabulated.
 Z_SCORES = np.linspace(-7, 7, 1401)
-
-
-class Assumptions(NamedTuple):
-    """What is assumed of a tracked model's unknowns.
-
-    Attributes:
-        guess: The caller's values, as a point of their box.
-        priors: For each axis of that box, its prior's quantiles at `Z_SCORES`.
-    """
-
-    guess: np.ndarray
-    priors: np.ndarray
 
 
 class Latents:

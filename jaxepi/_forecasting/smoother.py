@@ -12,11 +12,10 @@ import scipy
 from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._errors import InputError
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.tracking.state_space import (
+from jaxepi._forecasting.state_space import (
     DRIFT,
     STEADY_GROWTH,
     Z_SCORES,
-    Assumptions,
     Latents,
     LogSeries,
     TrackedSeries,
@@ -54,16 +53,13 @@ class Smoother:
     """
 
     def __init__(
-        self, projection: Projection, origin: int, assumed: Assumptions, device: jax.Device | None
+        self, projection: Projection, origin: int, priors: np.ndarray, device: jax.Device | None
     ) -> None:
-        self.projection, self.span, self.targets = (
-            projection,
-            projection.span(origin),
-            projection.targets(origin),
-        )
+        self.projection, self.span = projection, projection.span(origin)
+        self.targets = projection.targets(origin)
         self.driver, self.device = projection.driver(origin, self.targets), device
         terms, paths = projection.terms, projection.paths
-        self.latents = latents = Latents(paths, self.span, assumed.priors, terms.options.damping)
+        self.latents = latents = Latents(paths, self.span, priors, terms.options.damping)
         series = terms.observe.values(), paths.observations, projection.reports, self.targets.values()
         tracked = [TrackedSeries(*each) for each in zip(*series, strict=True)]
         self.reports = reports = LogSeries(tracked, self.span, anchored=terms.options.damping is not None)
@@ -71,10 +67,10 @@ class Smoother:
         noise = reports.noise_loadings(np.zeros(len(reports.series) + reports.anchored), self.inflation)
         sizes = [latents.static, *[latents.shocks] * latents.groups, *(block.shape[1] for block in noise)]
         named = [("drift", DRIFT)] * latents.groups + [x for each in tracked for x in each.priors.items()]
-        kinds, priors = zip(*named, ("anchor", STEADY_GROWTH), strict=True)
+        kinds, hyperpriors = zip(*named, ("anchor", STEADY_GROWTH), strict=True)
         self.component = np.repeat(np.arange(-1, len(kinds)), sizes)
         self.kinds = np.repeat(["static", *kinds], sizes)
-        self.medians, self.widths = np.array(priors).T
+        self.medians, self.widths = np.array(hyperpriors).T
         self.log_scales = np.log(self.medians)
 
     def fit(self, guess: np.ndarray, random: np.random.Generator) -> bool:

@@ -1,0 +1,216 @@
+"""Forecasts that continue a fit, with its noise and its priors. Those from particles can die out."""
+
+import functools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from jaxepi._errors import InputError
+from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, ForecastTerms, inputs_at
+from jaxepi._forecasting.draws import ForecastDraws, Sampler, SeriesDraws, sample_scenarios
+from jaxepi._forecasting.projection import PathInputs, Projection, read_drift
+from jaxepi._inference.filtering.bootstrap import BootstrapFilter
+from jaxepi._inference.filtering.fitting import ParticleFit
+from jaxepi._inference.filtering.paths import ParticlePaths, draw_paths
+from jaxepi._inference.filtering.posing import pose_filter
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import FitProblem
+from jaxepi._inference.result import DeterministicFit, Fit
+from jaxepi._inference.searching.estimate import Estimate
+from jaxepi._inference.searching.search import search
+from jaxepi._inference.uncertainty.density import logits_of
+from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
+from jaxepi._model.infected import infected_part
+from jaxepi._model.inputs.calendar import describe_day
+from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
+from jaxepi._running.fitted import folded
+from jaxepi._running.scenarios import on_an_axis
+
+# The most distinct sets of unknowns. Each may cost a refit, and is reused for several draws.
+_MOST_POINTS = 250
+# Fewer evenly spaced steps than this are taken as one-off events.
+_FEWEST_ON_A_GRID = 6
+# The level of the likelihood-ratio test of a last step. Stricter than usual,
+# since the step's time was chosen to fit.
+_STEP_LEVEL = 0.995
+# The most distinct sets of unknowns. Each costs a run of the filter, and is reused for several draws.
+_MOST_FILTERS = 200
+
+
+def continue_fit(fit: Fit, terms: ForecastTerms) -> Projection:
+    if isinstance(fit, ParticleFit):
+        return _continue_particles(fit, terms)
+    assert isinstance(fit, DeterministicFit)
+    points = fit._points(min(terms.options.n, _MOST_POINTS), terms.options.seed, None)
+    return _draw(fit._estimate, points, terms, terms.last)
+
+
+def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
+    """Fit what was known at each origin, in one batch of runs that last to the latest, and continue each."""
+    setting, problems = replace(terms.setting, times=np.arange(terms.last + 1.0)), {}
+    for origin in origins:
+        observe = terms.observed_at(ForecastSpan(0, origin, 0, terms.last))
+        problem = pose(setting, replace(terms.calibration, observe=observe))
+        inputs = inputs_at(problem.arguments.inputs, terms.held, origin, problem.setting)
+        problem = replace(problem, arguments=problem.arguments._replace(inputs=inputs))
+        problems[f"the fit up to {describe_day(origin, setting.start)}"] = problem
+    found = [_draw(x, _near(x, terms), terms, day) for x, day in zip(search(problems), origins, strict=True)]
+    found[-1].drawn = {origin: each.drawn[origin] for origin, each in zip(origins, found, strict=True)}
+    return found[-1]
+
+
+def _projection(problem: FitProblem, terms: ForecastTerms, walking: Sequence[str] = ()) -> Projection:
+    setting, reports = problem.setting, tuple(each.report for each in problem.arguments.series)
+    return Projection(terms, setting, problem.box, problem.bounds, reports, read_drift(walking, setting))
+
+
+def _sampled(
+    target: ForecastTarget,
+    courses: np.ndarray,
+    best: np.ndarray,
+    sample: Sampler,
+    random: np.random.Generator,
+) -> SeriesDraws:
+    """The draws around the model's daily output by scenario and draw, with the curve of its `best` fit."""
+    means, fitted = courses @ target.future_weights.T, target.weights[: len(target.data)] @ best
+    values = target.reported(sample_scenarios(sample, means, random))
+    return SeriesDraws(target, values, target.accumulated(means), fitted)
+
+
+def _near(estimate: Estimate, terms: ForecastTerms) -> np.ndarray:
+    """Laplace's draws, without those that a curved valley has left far from the data."""
+    points = around_modes(estimate, terms.options.n, np.random.default_rng(terms.options.seed))
+    excess = excess_deviance(estimate, points)
+    # Kept in the order drawn: an order by loss would depend on rounding errors.
+    return points[np.sort(np.argsort(excess)[: max(np.sum(excess <= 0), len(points) // 10)])]
+
+
+def _without_needless_steps(estimate: Estimate, points: np.ndarray) -> np.ndarray:
+    """Undo a last step, at a fitted time, in the draws that fit as well without it.
+
+    A needless step slides to the end of the data, where any size fits, and would dominate the forecast.
+    """
+    problem, box = estimate.problem, estimate.problem.box
+    timed = {each.key for each in box.addresses if each.part == "times"}
+    for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+        is_curve = address.part == "values" and address.key in timed and address.index is None
+        if is_curve and isinstance(problem.setting.inputs.parameters[address.key], Piecewise):
+            level = points.copy()
+            level[:, axes[-1]] = points[:, axes[-2]]
+            own, other = (estimate.deviance(estimate.evaluate(each).loss) for each in (points, level))
+            is_needless = other <= own + estimate.sandwich.thresholds(_STEP_LEVEL)[axes[-1]].max()
+            points = np.where(is_needless[:, None], level, points)
+    return points
+
+
+def _keeps_changing(problem: FitProblem, name: str, curve: Schedule) -> bool:
+    """Whether a curve goes on changing. Steps are one-off events, unless on a grid or with `roughness`."""
+    is_grid = len(curve.times) >= _FEWEST_ON_A_GRID and np.ptp(gaps := np.diff(curve.times)) <= gaps.min() / 8
+    return isinstance(curve, Smooth) or is_grid or name in (problem.calibration.roughness or ())
+
+
+def _walks(
+    problem: FitProblem, point: np.ndarray, origin: int, volatility: Mapping[str, float]
+) -> dict[str, tuple[float, float]]:
+    """For each parameter that continues as a random walk, its daily volatility and its first day."""
+    walks = {}
+    for address in problem.setting.addresses:
+        if address.part == "values" and not address.index:
+            curve = problem.inputs_at(point).parameters[address.key]
+            if not _keeps_changing(problem, address.name, curve):
+                continue
+            # A step's first value has no time of its own.
+            times = curve.times
+            values = curve.values[-len(times) :].reshape(len(times), -1).mean(1)
+            known = (times <= origin) & (values > 0)
+            if known.sum() > 2 and (gaps := np.diff(times[known])).all():
+                spread = np.sqrt(np.mean(np.diff(np.log(values[known])) ** 2 / gaps))
+                walks[address.key] = float(spread), float(max(origin, times[-1]))
+    walks |= {name: (spread, origin) for name, spread in volatility.items()}
+    return {name: walk for name, walk in walks.items() if walk[0]}
+
+
+def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: int) -> Projection:
+    problem, point = estimate.problem, estimate.point
+    points = _without_needless_steps(estimate, points)[np.arange(terms.options.n) % len(points)]
+    random = np.random.default_rng([terms.options.seed, 1])
+    walks = _walks(problem, point, origin, terms.options.volatility or {})
+    projection = _projection(problem, terms, list(walks))
+    span, targets = projection.span(origin), projection.targets(origin)
+    shocks = np.zeros((len(points), len(walks), span.end))
+    for number, (spread, first) in enumerate(walks.values()):
+        days = np.arange(int(first), origin + span.horizon)
+        shocks[:, number, days] = spread * random.normal(size=(len(points), len(days)))
+    # The best point runs first, for the fitted curve.
+    points, drift = np.vstack([point, points]), np.pad(shocks.cumsum(2), [(1, 0), (0, 0), (0, 0)])
+    rows = PathInputs(points, np.zeros((len(points), 0)), drift)
+    courses, ran, error = projection.run_scenarios(origin, rows, targets)
+    reports = [x.report for x in problem.series_at(problem.values_at(points[ran][1:]), estimate.deviation)]
+    ends, series = np.cumsum([0, *(each.weights.shape[1] for each in targets.values())]), {}
+    for number, (name, target) in enumerate(targets.items()):
+        report, course = reports[number], courses[..., ends[number] : ends[number + 1]]
+        report = report._replace(tested=target.future_weights.sum(-1))
+        if report.dispersion is not None:
+            report = report._replace(dispersion=np.reshape(report.dispersion, (-1, 1)))
+        sample = functools.partial(estimate.sandwich.observed, name, report=report)
+        series[name] = _sampled(target, course[:, 1:], course[0, 0], sample, random)
+    projection.drawn[origin] = ForecastDraws(series, 1 - ran.mean(), estimate.converged, error)
+    return projection
+
+
+def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
+    """Each draw of the unknowns is filtered through the data, and some of its particles run on."""
+    if terms.options.volatility:
+        raise InputError("This fit goes on with the volatility that it was fitted with. Give it to fit.")
+    problem, seed, projection = fit._problem, terms.options.seed, _projection(fit._problem, terms)
+    points = fit._points(min(terms.options.n, _MOST_FILTERS), seed, None)
+    each, targets = -(-terms.options.n // len(points)), projection.targets(terms.last)
+    logits, particles = logits_of(points), fit._path_particles
+    found = [draw_paths(system, logits, particles, each, seed) for system in _filters(fit, projection)]
+    values = {name: np.repeat(x, each, axis=0) for name, x in problem.values_at(points).items()}
+    ran = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
+    chosen, times = np.flatnonzero(ran)[: terms.options.n], np.arange(projection.span(terms.last).end + 1.0)
+    own, series = {key: x[chosen] for key, x in values.items()}, {}
+    random = np.random.default_rng([seed, 1])
+    for observation, fixed in ((x.model, x.report) for x in problem.arguments.series):
+        name, target = observation.name, targets[observation.name]
+        reported = jax.vmap(lambda x, own: observation.reported(x, times, observation.filled(fixed, own)))  # noqa: B023
+        courses = np.array([reported(paths.courses[name][chosen], own) for paths in found])
+        report = observation.filled(fixed, {key: x[:, None] for key, x in own.items()})
+        report = report._replace(tested=target.future_weights.sum(-1))
+        sample = functools.partial(observation.draw, report=report)
+        series[name] = _sampled(target, courses, courses[0].mean(0), sample, random)
+    remarks = _on_extinction(projection, found[0], chosen)
+    projection.drawn[terms.last] = ForecastDraws(series, 1 - ran.mean(), fit.converged, remarks=remarks)
+    return projection
+
+
+def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilter]:
+    """One for each scenario, over the data and the horizon. With one seed, they agree up to the origin."""
+    terms, fitted = projection.terms, fit._problem.setting
+    span, held = projection.span(terms.last), projection.inputs(terms.last).parameters
+    given = {**(fitted.parameters or {}), **{name: held[name] for name in terms.held}}
+    longer = replace(fitted, parameters=given, times=np.arange(span.end + 1.0))
+    setting, axis = on_an_axis(projection.scenarios, longer)
+    observe, rows = terms.observed_at(span), axis._rows(range(len(axis)))
+    for number in range(len(projection.scenarios)):
+        row = {name: x[number] for name, x in rows.items() if not np.isnan(x[number]).any()}
+        given = {**(setting.parameters or {}), **row}
+        parameters = folded(setting.model, given, None, 1.0, setting.start, 0)[0]
+        own = replace(setting, parameters=parameters, varied=())
+        yield pose_filter(own, replace(terms.calibration, observe=observe), fit._terms)
+
+
+def _on_extinction(projection: Projection, paths: ParticlePaths, chosen: np.ndarray) -> list[str]:
+    span, start = projection.span(projection.terms.last), projection.setting.start
+    if not (names := infected_part(projection.setting.model).compartments):
+        return []
+    people = np.array([paths.series[name][chosen] for name in names])
+    infected = people.reshape(len(names), len(chosen), span.end + 1, -1).sum((0, 3))
+    now, later = (np.mean(infected[:, day] == 0) for day in (span.origin, span.end))
+    return [
+        f"Nobody is infected any more in {now:.0%} of the paths at the origin, and in {later:.0%} on "
+        f"{describe_day(span.end, start)}."
+    ]

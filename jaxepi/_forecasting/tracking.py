@@ -1,0 +1,263 @@
+"""Tracks every place from every origin, on all workers and with one compilation.
+
+The future is drawn by randomised maximum likelihood (Kitanidis 1995): each draw is one from the prior, moved
+by Gauss-Newton steps to fit the data. The variances are drawn too.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy
+from threadpoolctl import threadpool_limits
+
+from jaxepi._batching.rows import split
+from jaxepi._errors import InputError, SolverError
+from jaxepi._forecasting.as_of import ForecastTerms
+from jaxepi._forecasting.averaging import shrink_populations
+from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenarios
+from jaxepi._forecasting.projection import Projection, read_drift
+from jaxepi._forecasting.smoother import Smoother
+from jaxepi._forecasting.state_space import NOISE, Z_SCORES
+from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.unknowns import current_values, make_box
+from jaxepi._model.inputs.calendar import describe_day
+from jaxepi._model.inputs.magnitudes import enormous_rate
+from jaxepi._running.ranges import parse_ranges, range_at
+
+# The windows in one task of a worker.
+_BLOCK_WINDOWS = 4
+# The smoother estimates these itself, whether or not they are among the unknowns.
+_LEARNED = ("dispersion", "weekday")
+_VARIANCE_DRAWS = 16  # the number of variance draws, each used for an equal part of the forecast draws
+_NONLINEAR_STEPS = 2  # without them, the weighted interval score on Novosibirsk is 30% worse
+_HALF_LIFE, _PRIOR_VALUES = 7, 2  # the half-life and prior weight of variance discounting, in values
+SPARSE = 10  # a window with fewer counts says little of their rate
+# A log-normal random walk from the last value, made wide by judgement: its standard deviation at first, the
+# variance that it gains each day, and its largest standard deviation.
+_LEAST_SPREAD, _DAILY_VARIANCE, _MOST_SPREAD = 0.5, 0.02, 1.5
+
+
+class Window(NamedTuple):
+    """The data of one place before one origin.
+
+    Attributes:
+        guess: The caller's values of the unknowns, as a point of their box.
+        priors: For each axis of that box, its prior's quantiles at `Z_SCORES`.
+    """
+
+    projection: Projection
+    guess: np.ndarray
+    priors: np.ndarray
+    origin: int = 0
+
+
+def track_all(places: Sequence[ForecastTerms], origins: Sequence[int], fall_back: bool) -> list[Projection]:
+    """Forecast each place. With `fall_back`, a window with too little data or no fit gets a wide guess."""
+    posed = list(map(_pose, places))
+    found, windows = [x.projection for x in posed], [x._replace(origin=day) for day in origins for x in posed]
+    for origin in origins if places[0].options.borrow else ():
+        shrink_populations(found, origin)
+    job, blocks = functools.partial(_track_block, windows, fall_back), split(len(windows), _BLOCK_WINDOWS)
+    # The matrices are small. Threads of the linear algebra library would only fight our own for the cores.
+    with threadpool_limits(1, "blas"):
+        done = dict(places[0].setting.workers.run(job, blocks, "Forecast"))
+    drawn = (each for block in blocks for each in done[block])
+    for origin in origins:
+        own = {place: next(drawn) for place in found}
+        tracked = {place: each for place, each in own.items() if isinstance(each, ForecastDraws)}
+        if not tracked:
+            when = describe_day(origin, places[0].setting.start)
+            short = InputError(f"No place has two values in the window before {when}. Choose a later origin.")
+            raise next((each for each in own.values() if isinstance(each, SolverError)), short)
+        for place in found:
+            place.drawn[origin] = tracked.get(place) or _fallback(place, tracked, origin)
+    return found
+
+
+def _pose(terms: ForecastTerms) -> Window:
+    setting, calibration = terms.setting, terms.calibration
+    ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
+    own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
+    setting = setting.varying((name for name in ranges if name not in own), times=np.arange(terms.last + 1.0))
+    if absurd := enormous_rate(setting.model, setting.inputs, setting.varied):
+        raise InputError(absurd)
+    groups = read_drift(terms.options.drift, setting)
+    if terms.options.damping is not None and not groups:
+        raise InputError("damping makes drift fade, so it needs drift= too.")
+    spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
+    guesses, reports = current_values(setting, spans), []
+    for name, observed in terms.observe.items():
+        mine = {x: key for key, (owners, x) in own.items() if name in owners and x not in _LEARNED}
+        fields = {field: ranges[key] for field, key in mine.items()}
+        reports.append(make_report(observed, fields, np.ones(1), setting.start))
+        for field, key in mine.items():
+            address = own_address(key, field, reports[-1])
+            spans[address] = range_at(address, ranges[key] or usual_range(observed, field, np.ones(1)))
+            guesses[key] = getattr(reports[-1], field)
+    box, bounds = make_box(setting, spans, calibration)
+    projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
+    return Window(projection, box.encode(guesses, bounds), _tabulated(box, bounds, calibration.priors or {}))
+
+
+def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
+    """Each axis's prior as quantiles in the box. Without one, it is uniform between the bounds."""
+    tables = np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
+    for address, is_log, axes in zip(box.addresses, box.logs, box.split(np.arange(box.size)), strict=True):
+        for axis in axes.ravel() if address.name in priors else ():
+            prior, ends = priors[address.name], np.array([bounds.low[axis], bounds.high[axis]])
+            values = np.clip(prior.ppf(np.interp(tables[axis], [0, 1], prior.cdf(ends))), *ends)
+            scale = np.log if is_log else np.asarray
+            tables[axis] = np.interp(scale(values), scale(ends), [0, 1])
+    return tables
+
+
+def _track_block(
+    windows: Sequence[Window], fall_back: bool, block: range, device: jax.Device | None
+) -> list[ForecastDraws | SolverError | None]:
+    found: list[ForecastDraws | SolverError | None] = []
+    for window in windows[block.start : block.stop]:
+        try:
+            is_skipped = fall_back and not _has_enough(window.projection, window.origin)
+            found.append(None if is_skipped else _track(window, device))
+        except SolverError as error:
+            if not fall_back:
+                raise
+            found.append(error)
+    return found
+
+
+def _track(window: Window, device: jax.Device | None) -> ForecastDraws:
+    """Fit a window, and draw the reports that follow it."""
+    projection, guess, priors, origin = window
+    random = np.random.default_rng(projection.terms.options.seed)
+    smoother = Smoother(projection, origin, priors, device)
+    converged, targets = smoother.fit(guess, random), smoother.targets
+    latents = _refined(
+        smoother, _rescaled(smoother, _linear_draws(smoother, projection.terms.options.n, random))
+    )
+    rows = smoother.latents.rows(latents[:, : smoother.latents.size])
+    courses, ran, error = projection.run_scenarios(origin, rows, targets, device)
+    series = {x: _series_draws(smoother, n, courses, latents[ran], random) for n, x in enumerate(targets)}
+    too_rough = any(each.is_too_rough() for each in smoother.reports.tracked)
+    return ForecastDraws(series, 1 - ran.mean(), converged, error, too_rough)
+
+
+def _linear_draws(smoother: Smoother, count: int, random: np.random.Generator) -> np.ndarray:
+    """Posterior draws of the latents in the linearised model, in antithetic pairs."""
+    changes = random.normal(size=(_VARIANCE_DRAWS // 2, len(smoother.log_scales)))
+    changes = changes @ np.linalg.cholesky(np.linalg.inv(smoother.information)).T
+    found = []
+    for change in np.vstack([changes, -changes]):
+        scales = smoother.scales(change)
+        prior = random.normal(size=(-(-count // (2 * _VARIANCE_DRAWS)), len(scales))) * scales
+        prior = np.vstack([prior, -prior])
+        residuals = smoother.data - prior @ smoother.known_loadings.T
+        found.append(prior + smoother.posterior_mean(residuals.T, change).T)
+    return np.stack(found, axis=1).reshape(-1, len(smoother.kinds))[:count]
+
+
+def _rescaled(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+    """Variance discounting (West and Harrison 1997): the spread follows the recent one-step errors."""
+    reports, innovations, ratios = smoother.reports, smoother.innovations(), []
+    for number in range(len(reports.tracked)):
+        # The first two values only fix the level and the growth.
+        errors = innovations[np.flatnonzero(reports.series[reports.is_known] == number)][2:]
+        weights = 0.5 ** (np.arange(len(errors))[::-1] / _HALF_LIFE)
+        ratios.append(np.sqrt((weights @ errors**2 + _PRIOR_VALUES) / (weights.sum() + _PRIOR_VALUES)))
+    # Each series' noise takes its own factor, and the model's latents take the mean.
+    factors, is_noise = np.full(len(smoother.kinds), np.mean(ratios)), np.isin(smoother.kinds, list(NOISE))
+    factors[is_noise] = np.repeat(ratios, len(NOISE))[smoother.component[is_noise] - smoother.latents.groups]
+    centre = smoother.posterior_mean(smoother.data)
+    return centre + (latents - centre) * factors
+
+
+def _refined(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
+    """Gauss-Newton steps on the real model, with the Jacobian of the mode. Each is kept where it helps."""
+    reports, size = smoother.reports, smoother.latents.size
+    known = np.flatnonzero(reports.is_known)
+    jacobian, noise = np.split(smoother.loadings[known], [size], axis=1)
+    linear = smoother.logs[known] + (latents[:, :size] - smoother.best) @ jacobian.T
+    goal = linear + latents[:, size:] @ noise.T
+
+    def residuals(latents: np.ndarray) -> np.ndarray:
+        found = reports.logs(smoother.runs(latents[:, :size]).others)[:, known] + latents[:, size:] @ noise.T
+        return np.pad(np.nan_to_num(found - goal, nan=9.0), [(0, 0), (0, int(reports.anchored))])
+
+    before = residuals(latents)
+    for _ in range(_NONLINEAR_STEPS):
+        moved = latents - smoother.posterior_mean(np.clip(before, -1, 1).T).T
+        after = residuals(moved)
+        better = ((after**2).sum(1) < (before**2).sum(1))[:, None]
+        latents, before = np.where(better, moved, latents), np.where(better, after, before)
+    return latents
+
+
+def _series_draws(
+    smoother: Smoother, number: int, courses: np.ndarray, latents: np.ndarray, random: np.random.Generator
+) -> SeriesDraws:
+    """Draw one series' reports around the model's `courses`, which are indexed by scenario and draw."""
+    reports, tracked = smoother.reports, smoother.reports.tracked[number]
+    target, own = tracked.target, np.flatnonzero(reports.series == number)
+    past, future = np.split(own, [len(target.data)])
+    means = np.maximum(courses @ reports.weights[future].T, 0)
+    # What each component of the noise adds to the logarithms.
+    noise = {kind: (latents * (smoother.kinds == kind)) @ smoother.loadings[future].T for kind in NOISE}
+    if tracked.is_stated:
+        scale = np.exp(smoother.log_scales[smoother.latents.groups + len(NOISE) * number])
+        sample = functools.partial(tracked.sample, scale=scale)
+        values = sample_scenarios(sample, means * np.exp(noise["weekday"]), random)
+    else:
+        # Counting noise follows each run's own level, and not that of the mode.
+        at_mode = tracked.counting(reports.levels(smoother.logs)[future]) + 1e-300
+        counting = noise["counting"] * tracked.counting(means) / at_mode
+        logs = noise["daily"] + noise["lasting"] + noise["weekday"] + counting
+        values = (means + target.offset) * np.exp(logs) - target.offset
+    if target.is_whole and target.data.sum() < SPARSE:
+        # Logarithms cannot describe counts near 0. So add Poisson counts, at a rate from Jeffreys's
+        # posterior that then follows a random walk.
+        days, lengths = target.days - smoother.span.origin, np.split(target.lengths, [len(target.data)])
+        rate = random.gamma(0.5, size=(means.shape[1], 1)) / lengths[0].sum() * lengths[1]
+        rate *= np.exp(random.normal(size=rate.shape) * np.sqrt(days / 14))
+        values = np.maximum(values, 0) + random.poisson(rate)
+    # Expected and fitted values include lasting shifts in reporting.
+    shifts = smoother.posterior_mean(smoother.data) * (smoother.kinds == "lasting")
+    fitted = np.exp(smoother.logs[past] + smoother.loadings[past] @ shifts) - target.offset
+    expected = target.accumulated(means * np.exp(noise["lasting"]))
+    return SeriesDraws(target, target.reported(values), expected, fitted)
+
+
+def _has_enough(projection: Projection, origin: int) -> bool:
+    """Whether each series has two values whose days lie within the window."""
+    opening, terms = projection.span(origin).opening, projection.terms
+    for name, observed in terms.observe.items():
+        days, values = terms.known(name, origin)
+        first = opening + (7 if observed.covers == "week" else 1)
+        if np.sum((days >= first) & (values >= 0)) < 2 + (observed.covers in ("total", "interval")):
+            return False
+    return True
+
+
+def _fallback(place: Projection, tracked: Mapping[Projection, ForecastDraws], origin: int) -> ForecastDraws:
+    """A random walk from the last value or, without one, from other places' median rate per person."""
+    random, series = np.random.default_rng(place.terms.options.seed), {}
+    for name, like in next(iter(tracked.values())).series.items():
+        days, known = place.terms.known(name, origin)
+        days, known = days[known >= 0], known[known >= 0]
+        total = None if like.target.total is None else float(known[-1]) if len(known) else 0.0
+        target = place.capped(like.target._replace(total=total))
+        if len(known) and total is None:
+            level, since = known[-1], days[-1]
+        else:
+            rates = [each.series[name].target.data[-1] / other.people for other, each in tracked.items()]
+            level, since = np.median(rates) * place.people, -np.inf
+        spread = np.minimum(np.sqrt(_LEAST_SPREAD**2 + _DAILY_VARIANCE * (target.days - since)), _MOST_SPREAD)
+        factors = np.exp(random.normal(size=(place.terms.options.n, 1)) * spread)
+        means = np.minimum((level + 0.5 * target.offset) * factors, target.ceiling)
+        counts = random.poisson(means).astype(float) if target.is_whole else means
+        values = np.tile(target.reported(counts), (len(place.scenarios), 1, 1))
+        series[name] = SeriesDraws(target, values, values)
+    return ForecastDraws(series, is_fallback=True)

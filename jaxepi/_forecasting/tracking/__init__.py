@@ -1,1 +1,0 @@
-"""Forecasts from a model whose parameters drift, or whose window moves."""
