@@ -218,5 +218,6 @@ def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -
         f"curve lies below the line, unless only the bound of another unknown lifts it there.{more}"
     )
     for name, rows in groups[:_MOST_PROFILES]:
-        _, interval = _in_words(*intervals.loc[name, ["estimate", "low", "high"]], fit._dating(name))
+        row = intervals.loc[name]
+        _, interval = _in_words(row.estimate, row.low, row.high, fit._dating(name))
         yield Figure(partial(je.plot.profile, rows), f"{name}: {interval}.")

@@ -60,7 +60,7 @@ class BacktestSection(Forecasting, Extensible):
 def run(study: Study, section: BacktestSection) -> Outcome:
     plan = ForecastStudy(study, "backtest")
     # The study's own span is that of its fit, and origins may lie past it.
-    span = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
+    span: dict[str, Any] = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
     result = je.backtest(**plan.arguments | span)
     baselines = pd.concat({x: plan.hub_table(result, forecaster=x) for x in CURVES}, names=["model_id", None])
     tables = {"forecasts": plan.hub_table(result), "baselines": baselines.droplevel(1)}

@@ -119,7 +119,9 @@ def run(study: Study, section: SensitivitySection) -> Outcome:
     rows = [(name, _range_in_words(span), *declared(study, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
     indices = {
-        k: x.to_pandas().to_dict("index") for k, x in whole.items() if x.dims == ("output", "parameter")
+        k: pd.DataFrame(x.to_pandas()).to_dict("index")
+        for k, x in whole.items()
+        if x.dims == ("output", "parameter")
     }
     fields = {key: result.attrs[key] for key in ("method", "n", "runs", "level")} | {"indices": indices}
     return Outcome(_verdict(result, whole), [*blocks, *fixed_inputs(study, spans)], tables, fields)
