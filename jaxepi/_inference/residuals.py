@@ -21,6 +21,8 @@ _UNLIKE = 1.5
 _MOST_SERIES = 6
 # By chance, the sample variance of ten values is this many times too small about once in 5,000 series.
 _FAR_TOO_WIDE, _FEWEST_VALUES = 10.0, 10
+# Squared deviance residuals have mean 1 under normal noise, and 2 under Laplace's.
+_FAR_TOO_NARROW = 4.0
 
 
 def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterator[str]:
@@ -51,9 +53,14 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
 def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
-    """Report a fixed dispersion that is far too large, which hides outliers and widens every interval."""
+    """Report a fixed dispersion that is far too large, and a custom noise that is far too narrow."""
     for observation, report in ((x.model, x.report) for x in problem.series_at(values, 1)):
         name, each = observation.name, series[observation.name]
+        if not observation.noise.built_in and (ratio := np.mean(each.residuals**2)) > _FAR_TOO_NARROW:
+            yield (
+                f"The values of {name} scatter {number(ratio, 2)} times more, in variance, than your noise "
+                "says. Intervals take it as true, so they are too narrow. Fit a parameter for its spread."
+            )
         if not observation.noise.dispersions or observation.unknowns("dispersion", values):
             continue
         # Exact data have no residual variance to compare, and expected counts below one are uninformative.

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from jaxepi._inference.observing.alignment import AlignedSeries
+from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.residuals import on_given_dispersions, on_residuals
 from jaxepi._inference.result import QUALITIES, DeterministicFit, Estimates, FittedSeries, Judgement
@@ -28,7 +28,7 @@ _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 def judge(estimate: Estimate) -> DeterministicFit:
     problem, point, series = estimate.problem, estimate.point, {}
     for own, mean in zip(estimate.series, estimate.means.values(), strict=True):
-        series[own.model.name] = _graded(own, mean, own.model.residuals(own.data, mean, own.report))
+        series[own.model.name] = _graded(own, mean)
     quality = max((each.quality for each in series.values()), key=QUALITIES.index)
     estimates = Estimates.at(problem, point)
     at_bound = _active_bounds(estimate, estimates)
@@ -83,8 +83,9 @@ def _judgement(
     return Judgement(sentences, weak, bool(doubts or coarse or moving_jumps(setting.model, setting.varied)))
 
 
-def _graded(aligned: AlignedSeries, predicted: np.ndarray, residuals: np.ndarray) -> FittedSeries:
-    data, opens, closes = map(np.asarray, (aligned.data, aligned.opens, aligned.closes))
+def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
+    residuals = series.model.residuals(series.data, predicted, series.report)
+    data = series.model.noise.implied_means(series.data, predicted, series.report.dispersion)
     size = np.abs(data).mean() or np.abs(predicted).mean() or 1.0
     error = graded = float(np.abs(predicted - data).mean() / size)
     # Second differences of independent noise are sqrt(6) times as large as the noise, and cancel a trend.
@@ -95,7 +96,8 @@ def _graded(aligned: AlignedSeries, predicted: np.ndarray, residuals: np.ndarray
         lasting = float(abs(groups.mean(1)).mean()) if len(groups) >= _FEWEST_GROUPS else 0.0
         graded = lasting if lasting > _BEYOND_NOISE * scatter / np.sqrt(_GROUP) else 0.0
     quality = QUALITIES[(graded > _FAIR_ERROR) + (graded > _POOR_ERROR)]
-    return FittedSeries(closes, data, predicted, residuals, error, scatter, quality, closes - opens)
+    spans = series.closes - series.opens
+    return FittedSeries(series.closes, series.data, predicted, residuals, error, scatter, quality, spans)
 
 
 def _active_bounds(estimate: Estimate, estimates: Estimates) -> dict[str, str]:

@@ -64,6 +64,23 @@ def _erf_inv(x: jax.Array) -> jax.Array:
     return jnp.where(abs(x) < 0.5, y - (lax.erf(y) - x) * jnp.exp(y * y) * (math.sqrt(math.pi) / 2), y)
 
 
+def _polygamma(order: jax.Array, x: jax.Array) -> jax.Array:
+    """For x above 0, by Hurwitz's zeta function: eight terms, and the rest by Euler-Maclaurin summation."""
+    s, z = order + 1, x + 8
+    tail, factor = z / order + 0.5, s / (2 * z)
+    for n, bernoulli in enumerate((1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730), 1):
+        tail += bernoulli * factor
+        factor *= (s + 2 * n - 1) * (s + 2 * n) / ((2 * n + 1) * (2 * n + 2) * z * z)
+
+    def zeta(power: jax.Array | int) -> jax.Array:
+        return sum((1 / (x + n) ** power for n in range(8)), tail / z**power)
+
+    found = lax.cond(
+        (order == 1).all(), lambda: zeta(2), lambda: (-1) ** s * jnp.exp(lax.lgamma(s)) * zeta(s)
+    )
+    return jnp.where(order == 0, lax.digamma(x), jnp.where(x > 0, found, np.nan))
+
+
 def _one_matrix(matrix: jax.Array) -> None:
     if matrix.ndim > 2:
         raise Unsupported("kernels lack linear algebra on stacks of matrices")
@@ -110,6 +127,7 @@ DECOMPOSITIONS: dict[str, Callable[..., object]] = {
     "cholesky": _cholesky,
     "erf_inv": _erf_inv,
     "iota_2x32_shape": _counters,
+    "polygamma": _polygamma,
     "random_bits": lambda keys, bit_width, shape, **_: _from_keys("random_bits", keys, bit_width, shape),
     "random_split": lambda keys, shape, **_: _wrap(_from_keys("split", keys, shape)),
     "random_unwrap": _unwrap,

@@ -14,6 +14,7 @@ from jaxepi._inference.filtering.paths import draw_paths, predictions, reproduct
 from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import profile
 from jaxepi._inference.filtering.result import ParticleFilter, troubles
+from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import QUALITIES, Estimates, Fit, FittedSeries, Judgement
@@ -166,7 +167,7 @@ def _remarks(
     if at_bound:
         yield f"{listed(at_bound)} ended near a bound. Widen it if that is plausible."
     for each in (series.model for series in estimate.problem.arguments.series):
-        if each.noise.dispersions is None:
+        if each.noise.built_in and each.noise.dispersions is None:
             yield (
                 f"The intervals take the {each.noise.name} noise of {each.name} as true. Most reports "
                 f"scatter more, which makes them too narrow; to allow for that, {each.noise.remedy}."
@@ -177,31 +178,45 @@ def _remarks(
 
 
 def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> Iterator[tuple[str, FittedSeries]]:
-    """The residuals are randomised quantile residuals (Dunn and Smyth 1996)."""
-    from scipy.special import ndtri
-
     problem, random = estimate.problem, np.random.default_rng(0)
     parts = problem.by_series(predicted).values(), problem.series_at(estimate.values, 0)
-    for means, aligned in zip(*parts, strict=True):
-        observation, report = aligned.model, aligned.report
-        drawn = observation.draw(random, means, report)
-        data, opens, closes = map(np.asarray, (aligned.data, aligned.opens, aligned.closes))
-        rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
-        residuals, mean, noise = ndtri(rank / (len(drawn) + 1)), means.mean(0), observation.noise_of(report)
-        # A rank cannot tell how far a value lies beyond every draw. The deviance residual overstates that
-        # where the noise is precise, and the z-score where its tail is long, so the smaller is taken.
-        saturated, fitted = (
-            np.asarray(noise.log_density(report.shifted(data), report.shifted(x), report.dispersion))
-            for x in (data, means)
-        )
-        with np.errstate(all="ignore"):
-            far = np.fmin(np.sqrt(2 * (saturated - fitted.max(0))), abs(data - drawn.mean(0)) / drawn.std(0))
-        is_beyond = (data < drawn.min(0)) | (data > drawn.max(0))
-        residuals = np.where(is_beyond, np.copysign(np.fmax(abs(residuals), far), residuals), residuals)
+    for means, series in zip(*parts, strict=True):
+        observation, report, data, mean = series.model, series.report, series.data, means.mean(0)
+        if observation.noise.built_in:
+            drawn = observation.draw(random, means, report)
+            residuals = _quantile_residuals(series, means, drawn, random)
+        else:
+            # Without a sampler, the spread among some of the particles is added to that of the noise.
+            drawn, each = means, observation.residuals(data, means[::10], report)
+            residuals = each.mean(0) / np.sqrt(1 + each.var(0))
+        implied = observation.noise.implied_means(data, mean, report.dispersion)
         error, scatter = (
-            float(abs(x - mean).mean() / (abs(data).mean() or 1 / len(data))) for x in (data, drawn)
+            float(abs(x - mean).mean() / (abs(implied).mean() or 1 / len(data))) for x in (implied, drawn)
         )
         size = np.sqrt(np.mean(residuals**2))
-        quality = QUALITIES[int(size > _FAIR) + int(size > _POOR)]
-        found = FittedSeries(closes, data, mean, residuals, error, scatter, quality, closes - opens)
-        yield observation.name, found
+        quality, spans = QUALITIES[int(size > _FAIR) + int(size > _POOR)], series.closes - series.opens
+        yield (
+            observation.name,
+            FittedSeries(series.closes, data, mean, residuals, error, scatter, quality, spans),
+        )
+
+
+def _quantile_residuals(
+    series: ObservedSeries, means: np.ndarray, drawn: np.ndarray, random: np.random.Generator
+) -> np.ndarray:
+    """Randomised quantile residuals (Dunn and Smyth 1996)."""
+    from scipy.special import ndtri
+
+    data, report = series.data, series.report
+    rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
+    residuals, noise = ndtri(rank / (len(drawn) + 1)), series.model.noise_of(report)
+    # A rank cannot tell how far a value lies beyond every draw. The deviance residual overstates that
+    # where the noise is precise, and the z-score where its tail is long, so the smaller is taken.
+    saturated, fitted = (
+        np.asarray(noise.log_density(report.shifted(data), report.shifted(x), report.dispersion))
+        for x in (data, means)
+    )
+    with np.errstate(all="ignore"):
+        far = np.fmin(np.sqrt(2 * (saturated - fitted.max(0))), abs(data - drawn.mean(0)) / drawn.std(0))
+    is_beyond = (data < drawn.min(0)) | (data > drawn.max(0))
+    return np.where(is_beyond, np.copysign(np.fmax(abs(residuals), far), residuals), residuals)

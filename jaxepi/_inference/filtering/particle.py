@@ -192,8 +192,8 @@ class Propagator:
                 course = jnp.concatenate([earlier, course])
                 recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
             reported = observation.reported(course, segment.times, report)
-            means.append(jnp.sum(reported * segment.weights[number]))
-            report = report._replace(tested=segment.weights[number].sum())
+            means.append(jnp.sum(reported * segment.weights[number], axis=1))
+            report = report._replace(tested=segment.weights[number].sum(1))
             density, can_be = _scored(observation, report, segment.data[number], means[-1])
             weight, is_possible = weight + density, is_possible & can_be
         if priors := self.objective.priors:
@@ -217,13 +217,11 @@ class Propagator:
 
 
 def _scored(
-    observation: ObservationModel, report: Reporting, datum: Array, mean: Array
+    observation: ObservationModel, report: Reporting, data: Array, mean: Array
 ) -> tuple[Array, Array]:
-    """The log density, kept finite so that a search can rank bad points; and whether it is possible."""
-    noise, is_blank = observation.noise_of(report), jnp.isnan(datum)
-    datum = jnp.where(is_blank, 1, datum)
-    density = noise.log_density(report.shifted(datum), report.shifted(mean), report.dispersion)
-    can_be = (report.shifted(mean) > 0) | (datum <= 0) | noise.signed
-    if noise.is_survey:
-        can_be &= (mean < noise.trials) | (datum >= noise.trials)
-    return jnp.where(is_blank, 0, density), is_blank | can_be
+    """The log density of the replicates at one time, and whether they are possible."""
+    noise, is_blank = observation.noise_of(report), jnp.isnan(data)
+    given = report.shifted(jnp.where(is_blank, 1, data)), report.shifted(mean), report.dispersion
+    return jnp.where(is_blank, 0, noise.log_density(*given)).sum(), (
+        is_blank | noise.is_possible(*given)
+    ).all()

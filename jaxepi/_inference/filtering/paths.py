@@ -86,8 +86,8 @@ def predictions(
     chosen = np.linspace(0, len(logits) * particles - 1, len(logits) * min(kept, particles)).astype(int)
 
     def watch(segment: Segment, details: Details, _: np.ndarray) -> None:
-        for number in np.flatnonzero(~np.isnan(segment.data)):
-            columns[number].append(np.nan_to_num(details.means[chosen, number]))
+        for number, replicate in np.argwhere(~np.isnan(segment.data)):
+            columns[number].append(np.nan_to_num(details.means[chosen, number, replicate]))
 
     system(logits, particles, seed, watch=watch)
     return np.column_stack([column for each in columns for column in each])

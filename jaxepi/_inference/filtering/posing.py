@@ -10,7 +10,6 @@ import numpy as np
 from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter
-from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.own_unknowns import longest_delay
 from jaxepi._inference.problem.pose import pose
@@ -96,7 +95,7 @@ def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) 
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:
-    noise = NOISES[observed.noise]
+    noise = observed._noise
     if noise.pooled:
         raise InputError(
             f"A particle filter needs a likelihood for {name!r}, and least squares is none. Give a noise, "

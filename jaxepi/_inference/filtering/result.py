@@ -40,7 +40,7 @@ def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator
 
     def where(number: int) -> str:
         data = zip(observe, system.segments[number].data, strict=True)
-        values = ", ".join(f"{name} = {x:g}" for name, x in data if not np.isnan(x))
+        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
         return describe_day(system.ends[number], start) + (f" ({values})" if values else "")
 
     if not found.is_possible[0].all():

@@ -19,7 +19,7 @@ class Segment(NamedTuple):
     Attributes:
         length: How many of its saved intervals are real.
         times: Its saved times, after those of the courses that particles carry in from earlier.
-        weights: For each series, the weights that give its value from its trajectory at those times.
+        weights: For each series and replicate, the weights that give its value from the trajectory.
         data: Those values, with NaN where there is none.
     """
 
@@ -52,20 +52,19 @@ def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]
         carried = int(np.max([firsts[end] for end in ends.tolist()] - earliest, initial=carried))
     clock = np.concatenate([np.arange(-carried, 0.0), times])
     most_edges = max(int(grid.saves[b] - grid.saves[a]) + longest - (b - a) for a, b in spans) + 1
-    rows = [dict(zip(ends.tolist(), itertools.count())) for ends in closes]
+    replicates = max(np.bincount(ends).max() for ends in closes)
 
     def segment(first: int, last: int) -> Segment:
         spare, saves = np.arange(1, longest - (last - first) + 1), grid.saves[first : last + 1]
         edges = np.minimum(saves[0] + np.arange(most_edges), saves[-1])
         spans = {name: each[edges] for name, each in grid.spans.items()}
-        weights, data = [], np.full(len(series), np.nan)
-        for number, observation in enumerate(each.model for each in series):
-            weights.append(np.zeros(carried + longest + (not observation.is_count)))
-            if (row := rows[number].get(last)) is not None:
-                aligned = series[number]
-                used = aligned.weight[row] != 0
-                np.add.at(weights[-1], aligned.index[row][used] - first + carried, aligned.weight[row][used])
-                data[number] = aligned.data[row]
+        weights, data = [], np.full((len(series), replicates), np.nan)
+        for number, each in enumerate(series):
+            weights.append(np.zeros((replicates, carried + longest + (not each.model.is_count))))
+            for place, row in enumerate(np.flatnonzero(closes[number] == last)):
+                used = each.weight[row] != 0
+                np.add.at(weights[-1][place], each.index[row][used] - first + carried, each.weight[row][used])
+                data[number, place] = each.data[row]
         return Segment(
             Grid(grid.edges[edges], np.append(saves, saves[-1] + spare) - saves[0], spans, np.zeros(1, int)),
             np.array(last - first, np.int32),

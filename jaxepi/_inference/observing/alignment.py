@@ -28,10 +28,14 @@ class DatedValues(NamedTuple):
     days: np.ndarray
     values: np.ndarray
 
+    @property
+    def has_replicates(self) -> bool:
+        return bool((np.diff(self.days) == 0).any())
+
     def on(self, days: np.ndarray) -> np.ndarray:
         """The values on these days, with NaN for a day that has none."""
         if not len(self.days):
-            return np.full(len(days), np.nan)
+            return np.full(np.shape(days), np.nan)
         place = np.minimum(np.searchsorted(self.days, days), len(self.days) - 1)
         return np.where(self.days[place] == days, self.values[place], np.nan)
 
@@ -74,7 +78,7 @@ def _rows(
     data: object, what: str, start: datetime.date | None, last: float | None, is_count: bool
 ) -> DatedValues:
     if is_series(data):
-        rows = DatedValues(*series_days(data, start, what))
+        rows = DatedValues(*series_days(data, start, what, may_repeat=True))
     else:
         values = np.asarray(as_floats(data, what))
         if values.ndim != 1:
@@ -127,7 +131,7 @@ def align(
     offsets = np.arange(lengths.max(initial=1))
     covered = offsets < lengths[:, None]
     index = first[:, None] + offsets * covered
-    weight = _scale(name, observed._factor, times, start)[index + is_count] * covered
+    weight = _scale(name, observed._factor, rows, usable, times[index + is_count], times[-1], start) * covered
     scaled = ~np.isnan(weight).any(axis=1)
     if observed.tested is not None:
         for place in np.flatnonzero((data > weight[:, 0]) | (data < 0))[:1]:
@@ -170,7 +174,7 @@ def _spans(name: str, covers: str, rows: DatedValues) -> tuple[np.ndarray, np.nd
     if covers == "interval":
         return days[:-1], days[1:], values[1:]
     length = 7 if covers == "week" else 1
-    if (np.diff(days[~np.isnan(values)]) < length).any():
+    if (np.diff(np.unique(days[~np.isnan(values)])) < length).any():
         raise InputError(
             f"{name!r} has values less than a {covers} apart, so they cannot each cover one. "
             + (_NUMBERED_WEEKS if covers == "week" else "Set covers='interval' to fit them.")
@@ -178,21 +182,29 @@ def _spans(name: str, covers: str, rows: DatedValues) -> tuple[np.ndarray, np.nd
     return days - length, days, values
 
 
-def _scale(name: str, scale: object, times: np.ndarray, start: datetime.date | None) -> np.ndarray:
-    """The scale on the day in which each saved time falls."""
+def _scale(
+    name: str,
+    scale: object,
+    rows: DatedValues,
+    usable: np.ndarray,
+    times: np.ndarray,
+    last: float,
+    start: datetime.date | None,
+) -> np.ndarray:
+    """The scale on the day in which each of `times` falls. They have a row for each `usable` value."""
     what = f"The scale of {name!r}"
     if np.asarray(scale).ndim == 0:
-        factors = np.full(len(times), as_floats(scale, what), float)
+        factors = np.full(times.shape, as_floats(scale, what), float)
+    elif not (given := _rows(scale, what, start, math.ceil(last), is_count=False)).has_replicates:
+        factors = np.where(np.isin(times, given.days), given.on(times), given.on(np.ceil(times)))
+    elif np.array_equal(given.days, rows.days):
+        factors = np.broadcast_to(given.values[usable, None], times.shape)
     else:
-        days, values = _rows(scale, what, start, np.ceil(times[-1]), is_count=False)
-        by_day = dict(zip(days, values, strict=True))
-        factors = np.array([by_day.get(time, by_day.get(np.ceil(time), np.nan)) for time in times])
-    wrong = (factors < 0) | np.isinf(factors)
-    if wrong[1:].any():
-        place = 1 + int(np.argmax(wrong[1:]))
+        raise InputError(f"{what} has several rows for one date. Give one for each date, or for each value.")
+    if (wrong := (factors < 0) | np.isinf(factors)).any():
         raise InputError(
-            f"{what} must be finite and not negative, but it is {factors[place]:g} on "
-            f"{describe_day(times[place], start)}. Correct that value, or leave it blank."
+            f"{what} must be finite and not negative, but it is {factors[wrong][0]:g} on "
+            f"{describe_day(times[wrong][0], start)}. Correct that value, or leave it blank."
         )
     return factors
 

@@ -16,7 +16,12 @@ def fit_for_noise(
 ) -> tuple[AlignedSeries, list[str]]:
     """The values that enter the likelihood, and notes on any adjustments."""
     name, negative, notes = observation.name, aligned.data < 0, []
-    if negative.any():
+    if observation.is_count and len(repeated := aligned.closes[1:][np.diff(aligned.closes) == 0]):
+        notes.append(
+            f"{name} has several rows for {describe_day(repeated[0], start)}. Counts on one date were fitted "
+            "as replicates. If they are parts of one count, sum them first."
+        )
+    if negative.any() and observation.noise.built_in:
         found = (
             f"{name} has {counted(int(negative.sum()), 'negative value')}, "
             f"the first on {describe_day(float(aligned.closes[negative][0]), start)}"

@@ -103,6 +103,8 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
 
 
 def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:
+    if rows.has_replicates:
+        return _with_replicates(name, observed, rows, last, setting)
     covers, gaps, (days, values) = observed.covers, observed.gaps, rows
     known = ~np.isnan(values)
     inside = known & (days > 0) & (days <= last)
@@ -143,6 +145,23 @@ def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setti
     is_same = days is rows.days and values is rows.values
     data = observed.data if is_same else _series(days, values)
     return replace(observed, data=data, covers=covers, gaps="unknown")
+
+
+def _with_replicates(
+    name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting
+) -> Observed:
+    """The first value of each date tells what the counts cover."""
+    days, firsts = np.unique(rows.days, return_index=True)
+    covers = observed.covers or ("week" if is_weekly(observed) else None)
+    single = replace(observed, data=_series(days, rows.values[firsts]), covers=covers)
+    found = _stated(name, single, DatedValues(days, rows.values[firsts]), last, setting)
+    if found.data is not single.data or found.covers not in ("day", "week"):
+        repeated = describe_day(rows.days[1:][np.diff(rows.days) == 0][0], setting.start)
+        raise InputError(
+            f"{name!r} has several rows for {repeated}, but only counts of a day or a week can be "
+            "replicates, with no gaps filled in. Select one of the rows, or sum them, first."
+        )
+    return replace(found, data=observed.data)
 
 
 def _refuse_totals_and_means(name: str, known: DatedValues) -> None:

@@ -40,6 +40,7 @@ class Noise(abc.ABC):
         discrete: Whether it describes whole counts.
         pooled: Whether all such series share one standard deviation, which follows from their residuals.
         is_survey: Whether it counts the positives among `trials` people tested, as `mean` does.
+        built_in: Whether it has a sampler and a variance, against which the residuals are tested.
         remedy: The advice to give if the data are overdispersed for it.
     """
 
@@ -49,6 +50,7 @@ class Noise(abc.ABC):
     discrete: ClassVar[bool] = False
     pooled: ClassVar[bool] = False
     is_survey: ClassVar[bool] = False
+    built_in: ClassVar[bool] = True
     remedy: ClassVar[str] = "fit its dispersion"
     trials: Array | float = 1.0
 
@@ -67,6 +69,19 @@ class Noise(abc.ABC):
     def residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         """How many standard deviations each value lies above the model."""
         return (data - mean) / self.variance(mean, dispersion) ** 0.5
+
+    def is_possible(self, data: Array, mean: Array, dispersion: Array) -> Array:
+        """Whether each value can occur at all. `log_density` stays finite, so that a search can go on."""
+        return (mean > 0) | (data <= 0) | self.signed
+
+    def implied_means(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
+        """The data on the scale of the model: the mean that would suit each value best."""
+        return data
+
+    def linearised(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> tuple[np.ndarray, ...]:
+        """The variance of the working residuals if the noise is right, and those residuals."""
+        variance = np.ones(mean.shape) / self.information(mean, dispersion)
+        return variance, self.working_residuals(data, mean, dispersion)
 
     def information(self, mean: Array, dispersion: Array) -> Array:
         """The Fisher information for the mean, in plain arithmetic. Exact in an exponential family."""
@@ -259,6 +274,9 @@ class BinomialNoise(Noise):
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         p, q = self._chances(mean)
         return self._log_choose(data) + data * jnp.log(p) + (self.trials - data) * jnp.log(q)
+
+    def is_possible(self, data: Array, mean: Array, dispersion: Array) -> Array:
+        return super().is_possible(data, mean, dispersion) & ((mean < self.trials) | (data >= self.trials))
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
         p, q = self._chances(mean)

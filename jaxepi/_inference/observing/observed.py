@@ -9,7 +9,8 @@ import numpy as np
 from jaxepi._engines.outputs import Output, trajectory
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.observing.noise import NOISES
+from jaxepi._inference.observing.custom_noise import CustomNoise, LogDensity
+from jaxepi._inference.observing.noise import NOISES, Noise
 from jaxepi._model.inputs.calendar import is_series
 from jaxepi._model.inputs.labels import select
 from jaxepi._model.model import Model
@@ -27,7 +28,7 @@ class Observed:
 
     Args:
         data: A pandas Series on dates or day numbers, or an array with a value for each day from day 1.
-            Blanks are left out, unless `gaps` says otherwise.
+            Blanks are left out, unless `gaps` says otherwise. Values on one date are replicates.
             A DataFrame has a column for each stratum, by its label.
         stock: A compartment, read as each dated day ends. Strata are summed, unless one is named:
             `"H[old]"`. A list is summed.
@@ -43,7 +44,9 @@ class Observed:
         gaps: What a blank or absent count means: `"unknown"`, `"zero"` throughout the window, or
             `"later"` if the next value holds it. Left out, it is unknown, unless the data look otherwise.
         noise: The distribution of the observations: `"least_squares"`, `"normal"`, `"student_t"`,
-            `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`.
+            `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`. Or a JAX
+            function `(value, mean, p)` that returns the log-density of one value, where `mean` is the
+            model's prediction and `p` holds the model's parameters, as for a rate.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
             log-normal noise, `d` in the negative binomial's variance `m + d * m**2`, or the beta-binomial's
             correlation. It is fitted unless given.
@@ -69,7 +72,7 @@ class Observed:
     function: Callable[[Run], Array] | None = None
     scale: Any = 1.0
     covers: str | None = None
-    noise: str = "least_squares"
+    noise: str | LogDensity = "least_squares"
     dispersion: float | None = None
     tested: Any = None
     sensitivity: float = 1.0
@@ -96,13 +99,10 @@ class Observed:
                 f"gaps={self.gaps!r} is for counts of new cases, and not for a stock, a running total "
                 "or a mean. Leave it out."
             )
-        if not isinstance(self.noise, str) or self.noise not in NOISES:
+        if not callable(self.noise) and not (isinstance(self.noise, str) and self.noise in NOISES):
             raise unknown_name("noise", self.noise, NOISES)
         if self.dispersion is not None:
-            if NOISES[self.noise].dispersions is None:
-                raise InputError(
-                    f"{self.noise} noise has no dispersion. Leave it out, or choose another noise."
-                )
+            self._require_dispersion()
             _require("dispersion", self.dispersion, "one number above 0", lambda x: not x.ndim and x > 0)
         _require("reporting", self.reporting, "one number above 0", lambda x: not x.ndim and x > 0)
         _require(
@@ -122,8 +122,22 @@ class Observed:
             _require("past", self.past, '"zero", "steady" or daily values', lambda x: x.ndim == 1 and len(x))
         self._check_survey()
 
+    @property
+    def _noise(self) -> Noise:
+        return CustomNoise(function=self.noise) if callable(self.noise) else NOISES[self.noise]
+
+    def _require_dispersion(self) -> None:
+        if callable(self.noise):
+            raise InputError(
+                "A noise that is a function has no dispersion. Declare a parameter of the model for it, and "
+                "read that from p."
+            )
+        if self._noise.dispersions is None:
+            others = ", ".join(key for key, each in NOISES.items() if each.dispersions)
+            raise InputError(f"{self.noise} noise has no dispersion. Leave it out, or choose from: {others}.")
+
     def _check_survey(self) -> None:
-        noise = NOISES[self.noise]
+        noise = self._noise
         for field in ("sensitivity", "specificity"):
             _require(field, getattr(self, field), "one number up to 1", lambda x: not x.ndim and 0 < x <= 1)
         if not noise.is_survey:

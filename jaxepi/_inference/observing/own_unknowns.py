@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import Reporting, table_of
 from jaxepi._model.inputs.addresses import Address
@@ -61,29 +60,25 @@ def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dic
         implied = {
             "past": observed.past is None and ("delay" in fitted or np.any(observed.delay)),
             "weekday": observed.weekday is True,
-            "dispersion": observed.dispersion is None and NOISES[observed.noise].dispersions,
+            "dispersion": observed.dispersion is None and observed._noise.dispersions,
         }
         found |= {f"{series}.{key}": ([series], key) for key in implied if implied[key] and key not in fitted}
     return found
 
 
 def _require_fittable(name: str, field: str, observed: Observed) -> None:
-    noise = NOISES[observed.noise]
-    if field == "dispersion" and noise.dispersions is None:
-        raise InputError(
-            f"{name!r} cannot be fitted, since {noise.name} noise has no dispersion. "
-            f"Choose from: {', '.join(key for key, each in NOISES.items() if each.dispersions)}."
-        )
+    if field == "dispersion":
+        observed._require_dispersion()
     if field == "delay" and np.ndim(observed.delay):
         raise InputError(f"{name!r} is one number of days, but the series lists shares. Keep one.")
-    if field in ("sensitivity", "specificity") and not noise.is_survey:
+    if field in ("sensitivity", "specificity") and not observed._noise.is_survey:
         raise InputError(f"{name!r} belongs to a survey. Give the series noise='binomial' and tested=.")
     if field == "past" and observed.past is not None:
         raise InputError(f"{name!r} is both given and unknown. Leave past= out to have it fitted.")
 
 
 def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
-    noise = NOISES[observed.noise]
+    noise = observed._noise
     return noise.dispersion_unit(data) * np.array(noise.dispersions)
 
 
@@ -115,7 +110,7 @@ def make_report(
     observed: Observed, fitted: Mapping[str, Range | None], data: np.ndarray, start: datetime.date | None
 ) -> Reporting:
     """The fixed values of a series, and the first guess of the `fitted` ones, whose ranges may be given."""
-    noise, report = NOISES[observed.noise], Reporting()
+    noise, report = observed._noise, Reporting()
     if "reporting" in fitted or observed.reporting != 1:
         report = report._replace(reporting=np.asarray(observed.reporting, float))
     if "delay" in fitted or np.any(observed.delay):

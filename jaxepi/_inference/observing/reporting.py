@@ -12,7 +12,8 @@ from jax import lax
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.observing.noise import NOISES, Noise
+from jaxepi._inference.observing.custom_noise import CustomNoise
+from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
@@ -73,6 +74,8 @@ class ObservationModel:
 
     def filled(self, report: Reporting, values: Mapping[str, Array]) -> Reporting:
         """`report` with the values of this series' own unknowns."""
+        if isinstance(self.noise, CustomNoise):
+            report = report._replace(dispersion=self.noise.filled(report.dispersion, values))
         fitted = {key: self.unknowns(key, values) for key in Reporting._fields}
         return report._replace(**{key: self.picked(values, names) for key, names in fitted.items() if names})
 
@@ -124,9 +127,8 @@ class ObservationModel:
         """The variance of the working residuals, if the noise model is right."""
         return np.ones(mean.shape) / self.noise_of(report).information(mean + report.shift, report.dispersion)
 
-    def working_residuals(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        noise = self.noise_of(report)
-        return noise.working_residuals(data + report.shift, mean + report.shift, report.dispersion)
+    def linearised(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> tuple[np.ndarray, ...]:
+        return self.noise_of(report).linearised(data + report.shift, mean + report.shift, report.dispersion)
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> np.ndarray:
         return self.noise_of(report).residuals(data + report.shift, mean + report.shift, report.dispersion)
@@ -172,5 +174,7 @@ def observation_models(
                 f"The function of {name!r} must return one value for each of the {saves} saved times, or for "
                 f"each interval between them, in a run of any length. It returns shape {shape}."
             )
-        found.append(ObservationModel(name, NOISES[observed.noise], is_count=shape[0] < saves))
+        if isinstance(noise := observed._noise, CustomNoise):
+            noise = noise.checked(name, inputs, setting.addresses, model._trees)
+        found.append(ObservationModel(name, noise, is_count=shape[0] < saves))
     return resolved, tuple(found)

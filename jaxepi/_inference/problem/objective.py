@@ -19,6 +19,7 @@ import numpy as np
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.reverse import vjp
+from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.problem.box import Bounds, Box
@@ -85,7 +86,11 @@ def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Ar
         data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (series.data, mean))
         if noise.is_survey:
             noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
-        yield noise, known, data, mean, report.dispersion
+        dispersion = report.dispersion
+        if not noise.built_in:
+            # The derivative at the stand-in for a blank may be NaN.
+            dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))
+        yield noise, known, data, mean, dispersion
 
 
 def _squares(arguments: Arguments, inputs: LossInputs) -> list[Array | float]:
@@ -133,7 +138,7 @@ class Objective:
             model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
             series = replace(series, report=model.filled(series.report, values))
             means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
-            if model.unknowns("dispersion", values):
+            if model.unknowns("dispersion", values) or getattr(model.noise, "fitted", ()):
                 dispersions[number] = series.report.dispersion
         return LossInputs(tuple(means), dispersions, self.priors.penalised(values, arguments.hyperparameters))
 
@@ -150,23 +155,36 @@ class Objective:
         misfit = _squares(arguments, inputs)[0] if self.is_plain else self.deviance(arguments, inputs)
         return misfit + self.priors.cost(inputs.penalised, arguments.hyperparameters)
 
-    def _expansion(self, arguments: Arguments, inputs: LossInputs) -> tuple[Array, Array, Array]:
-        """The loss, and its gradient and diagonal expected Hessian with respect to `inputs`."""
+    def _linearised(
+        self, arguments: Arguments, inputs: LossInputs, tangents: LossInputs, searching: Array | bool = False
+    ) -> tuple[Array, Array, Array, Array]:
+        """The loss, its derivatives along `tangents`, and `J` and `w` of the curvature `J w J'`."""
         loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
         squares, count, size = _squares(arguments, inputs)
         precision = 1.0 if self.is_plain else count / (squares + _EXACT * size + 1e-30)
-        means, dispersions = [], {}
-        for number, (noise, known, _, mean, dispersion) in enumerate(_terms(arguments, inputs)):
-            information = precision if noise.pooled else noise.information(mean, dispersion)
+        means, dispersions, rows = [], {}, (list(tangents.means), dict(tangents.dispersions))
+        for number, (noise, known, data, mean, dispersion) in enumerate(_terms(arguments, inputs)):
+            if isinstance(noise, CustomNoise):
+                information, shifts, spreads = noise.curvatures(known, data, mean, dispersion, searching)
+                if number in inputs.dispersions:
+                    moves = tangents.dispersions[number][..., None, : noise.size]
+                    rows[0][number] += (moves * shifts).sum(-1)
+                    rows[1][number], dispersions[number] = (moves * spreads).sum(-1), 2.0 * known
+            else:
+                information = precision if noise.pooled else noise.information(mean, dispersion)
+                if number in inputs.dispersions:
+                    each = noise.dispersion_information(mean, dispersion)
+                    dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
-            if number in inputs.dispersions:
-                dispersions[number] = jnp.where(
-                    known, 2 * noise.dispersion_information(mean, dispersion), 0
-                ).sum(-1)
         priors = self.priors.information(inputs.penalised, arguments.hyperparameters)
-        return loss, _flat(gradient), _flat((means, dispersions, priors))
+        jacobian = jax.vmap(_flat)(tangents)
+        is_same = all(each.model.noise.built_in for each in arguments.series)
+        weighted = jacobian if is_same else jax.vmap(_flat)((*rows, tangents.penalised))
+        return loss, jacobian @ _flat(gradient), weighted, _flat((means, dispersions, priors))
 
-    def evaluate(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Evaluation[Array]:
+    def evaluate(
+        self, method: Method, level: Level, arguments: Arguments, point: Array, searching: Array | bool = True
+    ) -> Evaluation[Array]:
         """Evaluate one point in forward mode. Observation parameters need no tangent through the solver."""
         method = replace(method, directions="unknown")
 
@@ -176,23 +194,17 @@ class Objective:
         def observe(courses: Named, point: Array) -> LossInputs:
             return self.observe(arguments, courses, self.box.decode(point, arguments.bounds))
 
-        def observe_jvp(*tangents: object) -> tuple[LossInputs, Array]:
-            inputs, tangent = jax.jvp(observe, (courses, point), tangents)
-            return inputs, _flat(tangent)
-
         courses, tangents, outcome = jax.vmap(
             lambda direction: jax.jvp(solve, (point,), (direction,), has_aux=True),
             out_axes=(None, 0, None),
             axis_name=method.directions,
         )(np.eye(self.box.lanes, len(point), dtype=point.dtype))
         tangents = jax.tree.map(lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), tangents)
-        inputs, jacobian = jax.vmap(observe_jvp, out_axes=(None, 0))(
-            tangents, jnp.eye(len(point), dtype=point.dtype)
-        )
-        loss, gradient, weights = self._expansion(arguments, inputs)
-        return Evaluation(
-            loss, jacobian @ gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome
-        )
+        inputs, tangents = jax.vmap(
+            functools.partial(jax.jvp, observe, (courses, point)), out_axes=(None, 0)
+        )((tangents, jnp.eye(len(point), dtype=point.dtype)))
+        loss, gradient, jacobian, weights = self._linearised(arguments, inputs, tangents, searching)
+        return Evaluation(loss, gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome)
 
     def _inputs(
         self, method: Method, level: Level, arguments: Arguments, point: Array
@@ -202,10 +214,10 @@ class Objective:
         return self.observe(arguments, courses, values), outcome
 
     def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
-        """The predictions. The result's `others` holds the loss and its derivatives by the `LossInputs`."""
+        """The predictions. The result's `others` holds the loss."""
         inputs, outcome = self._inputs(method, level, arguments, point)
         return Attempt(
-            _flat(inputs.means), outcome, np.zeros((), point.dtype), self._expansion(arguments, inputs)
+            _flat(inputs.means), outcome, np.zeros((), point.dtype), (self.loss(arguments, inputs),)
         )
 
     def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
@@ -221,7 +233,8 @@ class Objective:
     def jvp(
         self, method: Method, level: Level, arguments: Arguments, point: Array, tangent: Array
     ) -> Attempt:
-        """The JVP of the flattened `LossInputs`, which is returned in the result's `others`."""
+        """The result's `others` holds a derivative of the loss, and a row of a root of the curvature."""
         run = functools.partial(self._inputs, method, level, arguments)
-        _, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
-        return Attempt((), outcome, np.zeros((), point.dtype), _flat(found))
+        inputs, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
+        _, slope, row, weights = self._linearised(arguments, inputs, jax.tree.map(lambda x: x[None], found))
+        return Attempt((), outcome, np.zeros((), point.dtype), (slope[0], row[0] * jnp.sqrt(weights)))

@@ -14,6 +14,7 @@ from jaxepi._engines.start import starting_state
 from jaxepi._inference.observing.alignment import align, left_out, read_window
 from jaxepi._inference.observing.corrections import fit_for_noise
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
+from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.own_unknowns import (
     longest_delay,
@@ -32,7 +33,7 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.model import require_model
-from jaxepi._model.numbers import cast
+from jaxepi._model.numbers import Array, cast
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._running.runner import Simulator
@@ -66,8 +67,10 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         if observation.is_count:
             require_coverage(name, observed, setting)
         mine = {field: key for key, (owners, field) in own.items() if name in owners}
-        has_zero = not observation.is_count and not np.isnan(rows[name].values[rows[name].days == 0]).all()
-        from_zero = has_zero and _counts_at_time_zero(observation.noise, mine, opening()[name])
+        noise, first = observation.noise, rows[name].values[rows[name].days == 0]
+        numbers = noise.filled(noise.numbers(inputs), guesses) if isinstance(noise, CustomNoise) else None
+        has_zero = not observation.is_count and not np.isnan(first).all()
+        from_zero = has_zero and _counts_at_time_zero(noise, mine, opening()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
         remarks += left_out(name, observed, rows[name], aligned, times[-1])
         aligned, said = fit_for_noise(observation, aligned, start)
@@ -80,6 +83,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
                 'fitted too; if the outbreak began at the start, say past="zero".'
             )
         report = make_report(observed, fitted, aligned.data, start)
+        report = report if numbers is None else report._replace(dispersion=numbers)
         series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
         notes += said
         if calibration.observe[name].covers == "week_mean":
@@ -127,9 +131,13 @@ def _at_time_zero(
     return {name: np.array([each[name][0] for each in found]) for name in found[0]}
 
 
-def _counts_at_time_zero(noise: Noise, own: Collection[str], values: np.ndarray) -> bool:
+def _counts_at_time_zero(
+    noise: Noise, own: Collection[str], values: np.ndarray, data: np.ndarray, numbers: Array | None
+) -> bool:
     """Whether to fit a stock at time 0: if it depends on an unknown, or its likelihood can be computed."""
     is_moved = values[0] != values[1] or (values.any() and bool(set(own) - {"dispersion"}))
+    if numbers is not None:
+        return bool(is_moved or values.all() or noise.is_possible(data, values[0], numbers).all())
     return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
 
 

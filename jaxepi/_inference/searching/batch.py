@@ -61,7 +61,7 @@ def _advance(
     steps: Array,
 ) -> Attempt:
     """Minimise from one start. The first step only evaluates, so one compilation does both jobs."""
-    evaluate = functools.partial(objective.evaluate, method, level, arguments)
+    evaluate = functools.partial(objective.evaluate, method, level, arguments, searching=start.tolerance > 0)
     now, predicted, outcome = descend(evaluate, start, steps, sum(x.data.size for x in arguments.series))
     return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
 
@@ -138,7 +138,7 @@ class ProblemBatch:
         if order == 1:
             gradient = found.others[1] + linear_terms
         elif order == 2:
-            each = map(functools.partial(self._chain_rule, rung), points, which, *found.others[1:])
+            each = map(functools.partial(self._by_tangents, rung), points, which)
             gradient, curvature = map(np.array, zip(*each, strict=True))
             gradient = gradient + linear_terms
         is_failed = (found.status == status.OK) & ~np.isfinite(loss + gradient.sum(axis=1))
@@ -146,22 +146,20 @@ class ProblemBatch:
         loss = np.where(outcome == status.OK, loss, np.inf)
         return Evaluation(loss, gradient, curvature, found.values[:, self.members.places], outcome)
 
-    def _chain_rule(
-        self, rung: Rung, point: np.ndarray, member: int, gradient: np.ndarray, weights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and curvature in the unit box, by the chain rule from those in the `LossInputs`."""
+    def _by_tangents(self, rung: Rung, point: np.ndarray, member: int) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the curvature, with a lane for each unknown."""
 
-        def jvps(axes: range, device: jax.Device) -> np.ndarray:
+        def jvps(axes: range, device: jax.Device) -> tuple[np.ndarray, np.ndarray]:
             tangents = np.eye(len(axes), len(point), axes.start, point.dtype)
             rows = self.members.beside(np.full(len(axes), member), np.tile(point, (len(axes), 1)), tangents)
             return self.members.driver(Objective.jvp).at(rung, rows, device).others
 
-        def products(axes: range, _: jax.Device) -> tuple[np.ndarray, np.ndarray]:
+        def products(axes: range, _: jax.Device) -> np.ndarray:
             with np.errstate(all="ignore"):
-                return take(jacobian, axes) @ gradient, (take(jacobian, axes) * weights) @ jacobian.T
+                return take(root, axes) @ root.T
 
-        jacobian = Workers().map(jvps, len(point), _TANGENTS_IN_A_BLOCK)
-        return Workers().map(products, len(point), 4 * _TANGENTS_IN_A_BLOCK)
+        gradient, root = Workers().map(jvps, len(point), _TANGENTS_IN_A_BLOCK)
+        return gradient, Workers().map(products, len(point), 4 * _TANGENTS_IN_A_BLOCK)
 
     def gradients(
         self, rung: Rung, points: np.ndarray, which: np.ndarray, device: jax.Device

@@ -79,11 +79,11 @@ class Sandwich:
             data, mean = np.asarray(series.data), means[name].astype(float)
             # The deviation of least squares allows for the degrees of freedom already.
             widening = 1 if observation.noise.pooled else estimate.widening
-            stated = widening * observation.stated_variance(mean, report)
-            errors = observation.working_residuals(data, mean, report) / np.sqrt(stated)
+            variance, errors = observation.linearised(data, mean, report)
+            stated, errors = widening * variance, errors / np.sqrt(widening * variance)
             # Expected counts below one are too far from normal to estimate a variance.
             informative = abs(mean) > (1 if (data == data.round()).all() else 1e-4 * abs(mean).max())
-            informative &= abs(mean - data).sum() > EXACT * abs(data).sum()
+            informative &= observation.noise.built_in and abs(mean - data).sum() > EXACT * abs(data).sum()
             found[name] = Residuals(mean, stated, errors, np.zeros((len(mean), 0)), informative)
         return found
 

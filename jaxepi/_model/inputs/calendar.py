@@ -83,7 +83,9 @@ def is_dated(series: "pd.Series") -> bool:
     return len(series) > 0 and series.index.dtype.kind not in "iuf"
 
 
-def series_days(series: "pd.Series", start: datetime.date | None, what: str) -> tuple[np.ndarray, np.ndarray]:
+def series_days(
+    series: "pd.Series", start: datetime.date | None, what: str, may_repeat: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """A Series as (the time at which each row's day ends, its value), sorted, with NaN for blanks."""
     import pandas as pd
 
@@ -106,7 +108,7 @@ def series_days(series: "pd.Series", start: datetime.date | None, what: str) -> 
         raise InputError(f"{what} has a row with no date. Date that row or drop it.")
     order = np.argsort(days, kind="stable")
     repeated = np.flatnonzero(np.diff(days[order]) == 0)
-    if len(repeated):
+    if len(repeated) and not may_repeat:
         label = series.index[order[repeated[0]]]
         raise InputError(f"{what} has several rows for {label}. Select one of them, or sum them, first.")
     try:
