@@ -237,6 +237,17 @@ class ForecastTerms:
         """The last origin is the end of the setting's span, or else of the data."""
         observe = with_coverage(calibration.observe, setting)
         rows, times = read_window(observe, setting)
+        for name, each in observe.items():
+            if callable(each.noise):
+                raise InputError(
+                    f"A forecast draws new values of {name!r}, but its noise is a log-density, which gives "
+                    "no sampler. Choose a built-in noise, or for the curve alone use sweep(fit, draws=...)."
+                )
+            if rows[name].has_replicates:
+                raise InputError(
+                    f"{name!r} has several rows for one date, but a forecast takes one. Select one of them, "
+                    "or sum them, first."
+                )
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
         held = {
             name: period_closes(value, setting.start, f"Parameter {name!r}")

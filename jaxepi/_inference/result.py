@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxepi._engines.run import Run
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty import bands, density
@@ -26,7 +26,7 @@ from jaxepi._model.numbers import Array, as_count, as_share, brief
 from jaxepi._model.pytrees import as_vector, with_trees
 from jaxepi._running.fitted import Fitted
 from jaxepi._running.simulate import run_at
-from jaxepi._words import MOST_SHOWN, in_notebook, number
+from jaxepi._words import MOST_SHOWN, in_notebook, listed, number
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -324,9 +324,17 @@ class Fit(abc.ABC):
     def _points(self, n: int, seed: int, method: str | None) -> np.ndarray:
         if method is not None and method not in self._methods:
             raise unknown_name("method", method, self._methods, "this fit")
+        if method == "bootstrap" and (lacking := self._without_sampler):
+            raise InputError(f"The bootstrap simulates data. {lacking} Leave method out, or use sample().")
         if (key := (as_count(n, "n"), as_count(seed, "seed", 0), method)) not in self._kept_points:
             self._kept_points[key] = self._new_points(*key)
         return self._kept_points[key]
+
+    @property
+    def _without_sampler(self) -> str:
+        """A sentence on the series whose noise is a function, if there are any."""
+        names = [name for name, each in self._problem.calibration.observe.items() if callable(each.noise)]
+        return f"The noise of {listed(names)} is a log-density, which gives no sampler." if names else ""
 
     def bands(
         self, *, method: str | None = None, n: int = 200, seed: int = 0, level: float = 0.95
@@ -334,7 +342,10 @@ class Fit(abc.ABC):
         """`to_pandas`, with bands from `draws`.
 
         The model's curve lies from `low` to `high`, and a new observation from `data_low` to `data_high`.
+        These two are NaN where the noise is a function.
         """
+        if lacking := self._without_sampler:
+            warn(f"{lacking} So there is a band for the curve, but none for new observations.")
         means, noisy = self._predictive(self._points(n, seed, method), seed)
         (low, high), (data_low, data_high) = bands.central(means, level), bands.central(noisy, level)
         return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)

@@ -10,7 +10,6 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +57,7 @@ class CustomNoise(Noise):
         computes: The function's fingerprint. Functions that compute the same share their compiled code.
     """
 
-    name, signed, built_in, remedy = "your own", True, False, "give it a parameter for the spread"
+    name, signed, built_in = "custom", True, False
     function: LogDensity = field(compare=False, kw_only=True)
     trees: Mapping[str, Pytree] = field(compare=False, default_factory=dict)
     reads: tuple[tuple[str, tuple[int, ...]], ...] = ()
@@ -210,16 +209,14 @@ class CustomNoise(Noise):
         variance = 1 / np.maximum(information, _TINY)
         return variance, residuals * np.sqrt(variance)
 
-    def sample(self, *_: object) -> NoReturn:  # type: ignore[override]
-        raise needs_sampler("Simulating data")
+    def variance(self, mean: Array, dispersion: Array) -> Array:
+        return mean * np.nan
 
-    variance = sample  # type: ignore[assignment]
+    def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
+        """NaN, since a log-density gives no sampler. The calls that need one say so."""
+        return mean * np.nan
 
 
 @shared_by_threads
 def _summary_kernel(noise: CustomNoise) -> RowKernel:
     return RowKernel(noise._summary)
-
-
-def needs_sampler(what: str, remedy: str = "Choose a built-in noise") -> InputError:
-    return InputError(f"{what} needs a sampler of the noise, which a log-density does not give. {remedy}.")

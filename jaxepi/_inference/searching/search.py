@@ -11,7 +11,7 @@ from jaxepi._batching.rows import put, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
-from jaxepi._errors import SolverError
+from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch, shape_of
 from jaxepi._inference.searching.estimate import Estimate
@@ -82,7 +82,13 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
     minima = Minima(*(part.reshape(count, each, *part.shape[1:]) for part in found))
     for member, name in enumerate(names):
         if np.isinf(minima.losses[member]).all():
-            outcomes = batch.evaluate(coarse, starts[member, :_PILOT], member).status
+            *_, predicted, outcomes = batch.evaluate(coarse, starts[member, :_PILOT], member)
+            is_custom = any(callable(each.noise) for each in calibration.observe.values())
+            if is_custom and np.isfinite(predicted).all(1).any():
+                raise InputError(
+                    f"At every start of {name}, the log-density of some value, or its derivative, is not "
+                    "finite. Check that the noise allows every value, and a mean that is 0 or far from it."
+                )
             reason = status.REASONS[np.bincount(outcomes).argmax()]
             raise SolverError(f"No start of {name} could be run: {reason}.")
     # A long valley is cheaper to cross at the coarse tolerance, unless that takes another Hessian.
