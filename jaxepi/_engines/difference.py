@@ -59,9 +59,10 @@ class Difference:
             interval = triggers.informed(interval, switches)
             y = self.dynamics.fire(y, interval, fires)
         y = self.dynamics.timed(y, interval, interval.length)
-        _, state, values = self.dynamics._moment(0.0, y, interval)
+        _, now, values = self.dynamics._moment(0.0, y, interval)
         for name, curve in self.curves.items():
             values = values._with(name, curve._at(opening))
+        state = self.dynamics.model._state(opening, now._values, values, now._size)
         sums = {
             name: (memory.sums[name] + interval.length * flow._rate(opening, state, values)).astype(
                 self.dtype
@@ -83,7 +84,7 @@ class Difference:
         dynamics, flows = self.dynamics, self.dynamics.flows
         moving = {name: sums[name] for name, flow in flows.items() if flow.source is None}
         y, lowest = dict(before), [jnp.zeros((), self.dtype)]
-        for source in dynamics.part.compartments:
+        for source in dynamics.part.variables:
             exits = [name for name, flow in flows.items() if flow.source == source and flow._per_person]
             if exits:
                 hazard = total(self._leaving(name, sums[name]) for name in exits)
@@ -98,7 +99,7 @@ class Difference:
                 if key is not None and key in y:
                     y[key] = y[key] + change
         unused: People = {}
-        for source in dynamics.part.compartments:
+        for source in dynamics.part.variables:
             takers = [name for name, flow in dynamics.capped.items() if flow.source == source]
             if takers:
                 wanted, there = total(sums[name] for name in takers), jnp.maximum(y[source], 0)
@@ -108,4 +109,5 @@ class Difference:
                     unused[name] = (1 - served) * sums[name]
                 y[source] = jnp.where(wanted > there, 0, y[source])
         y = dynamics.pass_on(y, unused)
-        return y, jnp.stack([*lowest, *(y[name].min() for name in dynamics.part.compartments)]).min()
+        lowest += [y[name].min() for name in dynamics.part.variables if name not in dynamics.model.states]
+        return y, jnp.stack(lowest).min()

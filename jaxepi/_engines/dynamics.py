@@ -10,7 +10,7 @@ from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.jumps import takes_powers
 from jaxepi._engines.ode.powers import with_finite_jvp
 from jaxepi._model.flows import Flow, Pulse, Transition
-from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import passed_on, stock_of
@@ -23,9 +23,12 @@ Moment = tuple[Array, State, Values]
 
 
 class Part(NamedTuple):
-    """The part of a model that some results depend on. Nothing else is integrated."""
+    """The part of a model that some results depend on. Nothing else is integrated.
 
-    compartments: tuple[str, ...]
+    Its `flows` include the equations of its states.
+    """
+
+    variables: tuple[str, ...]
     flows: tuple[str, ...]
     counters: tuple[str, ...]
 
@@ -35,13 +38,13 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
     wanted = {member for name in names for member in model._members(name)}
     active = {
         name: flow
-        for name, flow in model.flows.items()
+        for name, flow in model._terms.items()
         if not (isinstance(flow, Flow) and isinstance(flow.rate, str) and flow.rate in zero_parameters)
     }
     watched = [name for measure in model._triggers.values() for name in measure.watched]
     timers = tuple(name for name in model._timers if name in wanted)
     read = wanted | {x for name in watched if name != "N" for x in model._members(name)}
-    live = read & set(model.compartments)
+    live = read.intersection(model._variables).union(*map(model._inputs_of, read & model.derived.keys()))
     live |= set(model.compartments) if "N" in watched and not model._conserves_people else set()
     flows: set[str] = set()
     while fresh := {
@@ -55,8 +58,8 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
         if "N" in live and not model._conserves_people:
             live |= set(model.compartments)
     return Part(
-        tuple(name for name in model.compartments if name in live),
-        tuple(name for name in model.flows if name in flows),
+        tuple(name for name in model._variables if name in live),
+        tuple(name for name in model._terms if name in flows),
         tuple(name for name in model.flows if name in wanted) + timers,
     )
 
@@ -88,7 +91,7 @@ class Dynamics:
     def __init__(self, model: Model, part: Part, inputs: Inputs, initial: People) -> None:
         self.model, self.part, self.inputs = model, part, inputs
         self.people = initial
-        flows = {name: model.flows[name] for name in part.flows}
+        flows = {name: model._terms[name] for name in part.flows}
         self.pulses = {name: flow for name, flow in flows.items() if isinstance(flow, Pulse)}
         self.flows = {name: flow for name, flow in flows.items() if name not in self.pulses}
         self.capped = {
@@ -96,10 +99,10 @@ class Dynamics:
         }
         sources = {flow.source for flow in self.capped.values()}
         self.capped_sources = [name for name in model.compartments if name in sources]
-        people = total(initial.values())
-        self.size = (people, reciprocal(people)) if model._conserves_people else None
+        people = total((people_in(model, initial) or initial).values())
+        self.size = (people, reciprocal(people)) if model._conserves_people and model.compartments else None
         nobody = jnp.zeros_like(people)
-        self.initial = {name: initial[name] for name in part.compartments}
+        self.initial = {name: initial[name] for name in part.variables}
         self.timers = {name: model._timers[name] for name in part.counters if name in model._timers}
         self.initial |= dict.fromkeys(part.counters, nobody)
         self.initial |= dict.fromkeys(self.timers, jnp.zeros((), nobody.dtype))
@@ -114,10 +117,10 @@ class Dynamics:
     ) -> Moment:
         """The arguments of a rate. Queues see the state before `settle`, so that a step has no jump."""
         t = interval.start + since
-        state = State({name: y[name] for name in self.part.compartments}, self.model._groups, self.size)
         waiting = {queue.waiting: self.waiting(name, overdrawn or y) for name, queue in self.queues.items()}
         interval = interval._replace(pieces=interval.pieces | waiting)
-        return t, state, parameters_in(self.model, self.inputs, interval, t)
+        p = parameters_in(self.model, self.inputs, interval, t)
+        return t, self.model._state(t, {name: y[name] for name in self.part.variables}, p, self.size), p
 
     def waiting(self, name: str, y: People) -> Array:
         """The people whom a queue has yet to serve."""

@@ -10,7 +10,7 @@ from jaxepi._engines.elimination import solved
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.state import Inputs, parameters_at
+from jaxepi._model.inputs.state import Inputs, parameters_at, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, Values, reciprocal, total
@@ -26,7 +26,7 @@ class Field:
     def __init__(self, model: Model, inputs: Inputs, time: Array, triggers: People | None = None) -> None:
         self.model, self.time = model, time
         self.values = Values(parameters_at(model, inputs, time) | (triggers or {}), model._trees)
-        self.flows = {name: flow for name, flow in model.flows.items() if name not in model._pulses}
+        self.flows = {name: flow for name, flow in model._terms.items() if name not in model._pulses}
         self.infected = infected_part(model)
         self.strata = math.prod(model._shape)
 
@@ -51,8 +51,13 @@ class Field:
         return dict(zip(names, vector.reshape(len(names), *self.model._shape), strict=True))
 
     def state(self, people: People, counted: People | None = None) -> State:
-        size = total((counted or people).values())
-        return State(people, self.model._groups, (size, reciprocal(size)))
+        size = total((people_in(self.model, counted or people) or people).values())
+        return self.model._state(self.time, people, self.values, (size, reciprocal(size)))
+
+    def depleted(self, people: People) -> People:
+        """`people` with nothing left to infect. A trace of infection keeps a share such as T / (T + I) at 0."""
+        emptied = {name: 0 * people[name] for name in self.infected.depleted}
+        return people | emptied | {name: people[name] + 1e-15 for name in self.infected.compartments}
 
     def _declared_rates(self, people: People) -> dict[str, Array]:
         state = self.state(people)
@@ -103,7 +108,7 @@ class Field:
             value = flow._rate(self.time, self.state(state, people), self.values)
             return jnp.asarray(value, self.time.dtype)
 
-        drivers = self.infected.transmissions.get(name, extra)
+        drivers = self.infected.transmissions.get(name, extra) if name in self.model.flows else extra
         return jax.jvp(rate, (people,), (nobody | {key: extra[key] for key in drivers if key in extra},))[1]
 
     def generations(self, people: People, new: Collection[str]) -> tuple[Array, Array]:
@@ -118,14 +123,17 @@ class Field:
                 for name, flow in self.flows.items()
                 if flow.target in names and (name in transmissions or flow.source is None)
             }
-            caused = self.moving(caused, people)
+            # A state's equation holds its losses too: they are what remains with nothing to infect.
+            equations = [name for name in caused if name in new and name not in self.model.flows]
+            remains = {name: self.response(name, self.depleted(people), extra) for name in equations}
+            caused = self.moving(caused | {name: caused[name] - remains[name] for name in remains}, people)
             onward = {
                 name: rates[name] * extra[flow.source]
                 for name, flow in self.flows.items()
                 if flow.source in extra and flow._per_person and name not in transmissions
             }
             born = self.balance({name: caused[name] for name in caused if name in new}, names)[0]
-            shed = self.balance({name: caused[name] for name in caused if name not in new}, names)[0]
+            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[0]
             gains, losses = self.balance(onward, names)
             return born, losses - gains - shed
 

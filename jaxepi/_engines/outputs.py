@@ -80,7 +80,7 @@ class Outputs:
         ok = jnp.zeros((), jnp.int8)
         run = Run(series, times, ok, inputs.parameters, self.model, self.start, inputs.people)
         return {
-            name: values[output]
+            name: (_of_derived(output, run) if output.name in self.model.derived else values[output])
             if isinstance(output, Record)
             else jnp.asarray(in_scenario(output, run), times.dtype)
             for name, output in self.named
@@ -95,6 +95,14 @@ class Outputs:
         rest = shape[over_time:]
         others = tuple(f"{name}_{number}" for number in range(len(rest)))
         return ("time",) * over_time + (tuple(self.model.strata) if rest == self.model._shape else others)
+
+
+def _of_derived(record: Record, run: Run) -> Array:
+    """A derived quantity is not integrated, but computed from the trajectories that it reads."""
+    rows = jax.vmap(lambda y: record.read(run.model, {record.name: y}))(run[record.name])
+    if record.kind == "peak_day":
+        return run.times[rows.argmax(0)]
+    return rows.max(0) if record.kind == "peak" else rows[-1] if record.kind == "final" else rows
 
 
 def resolve_outputs(
@@ -123,7 +131,10 @@ def resolve_outputs(
         if isinstance(output, Record):
             output = _checked(model, output)
             shapes[str(name)] = output.shape(model, len(times))
-            records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
+            if output.name in model.derived:
+                records += (x for x in everything(model) if x.name in model._inputs_of(output.name))
+            else:
+                records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
         elif name not in functions:
             raise InputError(
                 f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
@@ -140,8 +151,8 @@ def resolve_outputs(
 
 def _checked(model: Model, record: Record) -> Record:
     if not model._is_flow(record.name) and record.kind == "total":
-        raise InputError(f"total takes a flow; {record.name!r} is a compartment. Use final.")
-    if record.by and record.name in model._timers:
+        raise InputError(f"total takes a flow; {record.name!r} is not one. Use final.")
+    if record.by and record.name in (*model._timers, *model._overall):
         raise InputError(f"{record.name!r} is one number for all strata. Leave out by.")
     for axis in record.by:
         if axis not in model.strata:

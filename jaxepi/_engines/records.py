@@ -16,7 +16,7 @@ class Record(NamedTuple):
 
     Attributes:
         kind: "trajectory", "peak", "peak_day", "final" or "total". A "peak_day" needs its "peak" too.
-        name: A compartment or a flow.
+        name: A compartment, a state or a flow. An output may name a derived quantity too.
         by: The axes of strata that are kept; the rest are summed over.
     """
 
@@ -32,7 +32,7 @@ class Record(NamedTuple):
     def read(self, model: Model, y: People) -> Array:
         people = total(y[member] for member in model._members(self.name))
         summed = tuple(number for number, axis in enumerate(model.strata) if axis not in self.by)
-        return people.sum(summed) if summed and self.name not in model._timers else people
+        return people.sum(summed) if summed and jnp.ndim(people) else people
 
 
 Reductions = dict[Record, Array]
@@ -40,7 +40,7 @@ Reductions = dict[Record, Array]
 
 def everything(model: Model) -> tuple[Record, ...]:
     """The records of all trajectories. The days under a dated measure are left out: its dates give them."""
-    people = (Record("trajectory", name, tuple(model.strata)) for name in (*model.compartments, *model.flows))
+    people = (Record("trajectory", name, tuple(model.strata)) for name in (*model._variables, *model.flows))
     return *people, *(Record("trajectory", name) for name, each in model._timers.items() if each.conditions)
 
 

@@ -1,6 +1,7 @@
 """The result of one simulation."""
 
 import datetime
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -11,13 +12,15 @@ import numpy as np
 
 from jaxepi._engines import periods
 from jaxepi._engines import status as statuses
+from jaxepi._engines.dynamics import People
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.calendar import dates_at
+from jaxepi._model.inputs.state import Inputs, parameters_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.pytrees import with_trees
-from jaxepi._model.views import total
+from jaxepi._model.views import Values, total
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,10 +39,24 @@ def _on_device(array: Array) -> Array:
         return _copied(array)
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _course(model: Model, name: str, parameters: dict[str, Any], times: Array, read: People) -> Array:
+    def at(t: Array, values: People) -> Array:
+        blank, p = jnp.zeros(model._shape, t.dtype), parameters_at(model, Inputs(parameters, {}, None), t)
+        if name not in model.derived:
+            return p[name]
+        y = model._state(t, dict.fromkeys(model._variables, blank) | values, Values(p, model._trees))
+        return y[name] + (0 * t if name in model._overall else blank)
+
+    return jax.vmap(at)(times, read)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """What `simulate` returns, as a pytree. `run["I"]` is a compartment at the saved times.
+
+    So is a state, a derived quantity or a parameter.
 
     Arrays have time first, then any strata. Under `vmap` the batch comes before both.
 
@@ -65,7 +82,21 @@ class Run:
     def __getitem__(self, compartment: str) -> Array:
         if compartment in self.flows:
             raise InputError(f"{compartment!r} is a flow. Its counts are run.flows[{compartment!r}].")
-        return _Trajectories(self, flows=False)[compartment]
+        stocks = _Trajectories(self, flows=False)
+        if compartment in stocks or compartment not in self.model.parameters:
+            return stocks[compartment]
+        return self._computed(compartment)
+
+    def _computed(self, name: str) -> Array:
+        """A derived quantity, or else a parameter, at the saved times."""
+        model = self.model
+        read = {
+            each: self._series[each] for each in (model._inputs_of(name) if name in model.derived else ())
+        }
+        course = functools.partial(_course.__wrapped__ if model._holds_tracers else _course, model, name)
+        for _ in range(np.ndim(self.status)):
+            course = jax.vmap(course)
+        return course(self._parameters, self.times, read)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -148,7 +179,7 @@ class Run:
         dims = (*batch, "time", *self.model.strata)
         first_blank = [(int(dim == "time"), 0) for dim in dims]
         columns: dict[str, object] = {
-            name: (dims, np.asarray(y)) for name, y in _Trajectories(self, False).items()
+            name: (dims[: y.ndim], np.asarray(y)) for name, y in _Trajectories(self, False).items()
         }
         for name, counts in self.flows.items():
             columns[name] = dims, np.pad(np.asarray(counts), first_blank, constant_values=np.nan)
@@ -174,7 +205,7 @@ class Run:
                 columns, pd.Index(labels(self.model, self.times, self.start)["time"], name="time")
             )
         table = self.to_xarray()
-        return table.to_dataframe(dim_order=table[self.model.compartments[0]].dims)
+        return table.to_dataframe(dim_order=max((each.dims for each in table.values()), key=len))
 
     def plot(self, *names: str) -> "Figure":
         """Draw the named compartments and flows over time; by default, every compartment.
@@ -194,7 +225,7 @@ class Run:
         if not self.ok:
             return f"<Run of {self.model.name!r} failed: {self.reason}>"
         last = ", ".join(
-            f"{name} {np.sum(np.asarray(self[name])[-1]):,.7g}" for name in self.model.compartments
+            f"{name} {np.sum(np.asarray(self[name])[-1]):,.7g}" for name in self.model._variables
         )
         return f"<Run of {self.model.name!r}, {len(self.times)} times; on day {self.times[-1]:g}: {last}>"
 
@@ -212,11 +243,13 @@ class _Trajectories(Mapping[str, Array]):
         model, self._as_array = run.model, as_array or run._as_array
         self._run, self._kind = run, "flow" if flows else "compartment"
         sums = (name for name in model._groups if model._is_flow(name) == flows)
-        self._names = (*(model.flows if flows else model.compartments), *sums)
+        self._names = (*(model.flows if flows else (*model._variables, *model.derived)), *sums)
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._names:
             raise unknown_name(self._kind, name, self._names, f"model {self._run.model.name!r}")
+        if name in self._run.model.derived:
+            return self._as_array(self._run._computed(name))
         # A direct call leaves its results on the host until they are asked for.
         return self._as_array(total(self._run._series[member] for member in self._run.model._members(name)))
 

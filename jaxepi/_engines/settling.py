@@ -4,18 +4,19 @@ from collections.abc import Collection, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi._engines.elimination import complement_projector
 from jaxepi._engines.field import Field, People, solution, solve_linear
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import reciprocal
+from jaxepi._model.views import reciprocal, total
 
 _RELAXATIONS, _NEWTON_STEPS = 60, 50
 
 
 class Settling:
-    """Finds the equilibrium of the compartments in `names`, with the others held empty.
+    """Finds the equilibrium of the compartments and states in `names`, with the others held empty.
 
     Args:
         start: A state that fixes the totals that the flows conserve.
@@ -24,7 +25,9 @@ class Settling:
     def __init__(self, field: Field, names: Sequence[str], start: People) -> None:
         self.field, self.names = field, names
         self.nobody, self.start = jax.tree.map(jnp.zeros_like, start), field.flatten(start, names)
-        self.size, self.eps = lax.stop_gradient(self.start.sum()), float(jnp.finfo(self.start.dtype).eps)
+        self.size, self.eps = lax.stop_gradient(abs(self.start).sum()), float(jnp.finfo(self.start.dtype).eps)
+        self.is_state = np.repeat([name in field.model.states for name in names], field.strata)
+        self.size = jnp.where(self.size > 0, self.size, 1) if self.is_state.any() else self.size
         self.flows = [
             name
             for name, flow in field.flows.items()
@@ -69,6 +72,12 @@ class Settling:
             for name in self.flows:
                 if (source := field.flows[name].source) and not field.flows[name]._per_person:
                     moving[name] = moving[name] * state[source] * reciprocal(people[source])
+            if equations := [name for name in self.flows if name not in field.model.flows]:
+                # Likewise in the equations of states, only the force of infection is frozen.
+                exposed = people | {name: state[name] for name in field.infected.depleted}
+                points = (exposed, field.depleted(people), field.depleted(state))
+                whole, before, now = map(field.rates, points if field.infected.depleted else [state] * 3)
+                moving |= {name: whole[name] - before[name] + now[name] for name in equations}
             gains, losses = field.balance(moving, self.names)
             return gains - losses
 
@@ -78,7 +87,8 @@ class Settling:
 
     def _newton(self, vector: Array) -> Array:
         step = solution(jax.jacfwd(self._residual)(vector), self._residual(vector))
-        return jnp.where(jnp.isfinite(step).all(), jnp.maximum(vector - step, 1e-3 * vector), vector)
+        least = jnp.where(self.is_state, -np.inf, 1e-3 * vector)
+        return jnp.where(jnp.isfinite(step).all(), jnp.maximum(vector - step, least), vector)
 
     def settle(self, guess: Array) -> tuple[Array, Array]:
         """The differentiable equilibrium reached from `guess`, and whether the iteration converged."""
@@ -91,9 +101,12 @@ class Settling:
         vector = lax.custom_root(self._residual, guess, root, solve_linear)
         gains, losses = self._balance(vector)
         rounding = 256 * self.eps * self.pace * self.size
-        balanced = abs(gains - losses) <= self.eps**0.5 * (gains + losses) + rounding
+        turnover = gains + losses
+        if self.is_state.any():
+            turnover = jnp.where(self.is_state, abs(jax.jacfwd(self.change)(vector)) @ abs(vector), turnover)
+        balanced = abs(gains - losses) <= self.eps**0.5 * turnover + rounding
         kept = abs(self.conserved @ (vector - self.start)) <= self.eps**0.5 * self.size
-        return vector, (balanced & kept).all() & (vector.sum() > self.eps**0.5 * self.size)
+        return vector, (balanced & kept).all() & (self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size))
 
 
 def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> tuple[People, Array]:
@@ -103,14 +116,16 @@ def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> 
         absent: Compartments that stay empty.
     """
     healthy = field.uninfected(start)
-    names = [name for name in field.model.compartments if name not in absent]
+    names = [name for name in field.model._variables if name not in absent]
     homes = {name: home for name, home in field.infected.homes.items() if name not in absent}
     whole = Settling(field, names, healthy if absent else start)
     sick = dict(healthy)
     for name, home in homes.items():
         part = 0.5 * healthy[home] / list(homes.values()).count(home)
         sick[name], sick[home] = part, sick[home] - part
+    if depleted := field.infected.depleted:
+        sick |= dict.fromkeys(field.infected.compartments, 0.1 * total(healthy[name] for name in depleted))
     vector, found = whole.settle(field.flatten(sick, whole.names))
-    people = {name: whole.people(vector)[name] for name in field.model.compartments}
+    people = {name: whole.people(vector)[name] for name in field.model._variables}
     infected = field.flatten(people, field.infected.compartments).sum()
-    return people, found & (infected > 1e4 * whole.eps * vector.sum())
+    return people, found & (infected > 1e4 * whole.eps * abs(vector).sum())

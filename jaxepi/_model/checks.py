@@ -1,5 +1,6 @@
 """The checks of a declaration, and the trace of its rates that tells what each one reads."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -11,21 +12,24 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import fingerprint
-from jaxepi._model.flows import Infection, Transition, evaluate
+from jaxepi._model.flows import Flow, Infection, Transition, evaluate, require_rate
 from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._model.views import State, Values, passed, triggered
+from jaxepi._model.views import Moment, Values, passed, triggered, with_sums
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
-_RESERVED = {
-    "compartment": {"N", "time", "run", "ok", "status"},
-    "flow": {"N", "time", "run", "ok", "status"},
-    "parameter": {"population", "initial"},
+_COLUMNS = {"time", "run", "ok", "status"}
+_EXAMPLES = {
+    "parameters": "a Parameter, as in {'beta': Parameter(0.3)}",
+    "flows": "a flow, as in {'recovery': Flow('I', 'R', 'gamma')}",
+    "states": "its derivative, as in {'W': lambda t, y, p: p.shedding * y.I - p.decay * y.W}",
+    "derived": "a function, as in {'prevalence': lambda t, y, p: y.I / y.N}",
+    "initial": "a number or a function of the parameters, as in {'I': 10}",
 }
 
 
@@ -36,41 +40,64 @@ def require_name(name: object, kind: str) -> str:
     return name
 
 
-def check_containers(name: object, compartments: object, parameters: object, flows: object) -> None:
+def check_containers(name: object, compartments: object, mappings: Mapping[str, Any]) -> None:
     if not isinstance(name, str) or not name:
         raise InputError(f"A model's first argument is its name, but it is {brief(name)}.")
+    for key, each in mappings.items():
+        if not isinstance(each, Mapping):
+            raise InputError(f"{key} must map each name to {_EXAMPLES[key]}.")
+    has_equations = bool(mappings["states"] or mappings["derived"])
     # The order matters, so a set will not do.
     unordered = isinstance(compartments, str | set | frozenset)
-    if unordered or not isinstance(compartments, Collection) or not len(compartments):
+    if unordered or not isinstance(compartments, Collection) or not (len(compartments) or has_equations):
         raise InputError(
             f"compartments must be a list of names such as ['S', 'I'], not {brief(compartments)}."
         )
-    if not isinstance(parameters, Mapping):
-        raise InputError("parameters must map each name to a Parameter, as in {'beta': Parameter(0.3)}.")
-    if not isinstance(flows, Mapping) or not flows:
-        raise InputError("flows must map each name to a flow, as in {'recovery': Flow('I', 'R', 'gamma')}.")
-    for key, flow in flows.items():
+    if not (mappings["flows"] or has_equations):
+        raise InputError(f"flows must map each name to {_EXAMPLES['flows']}.")
+    for key, flow in mappings["flows"].items():
         if not isinstance(flow, Transition):
             raise InputError(f"Flow {key!r} must be a Flow or an Infection, but it is {brief(flow)}.")
+    for kind, called in (("states", "The derivative of"), ("derived", "The derived")):
+        for key, rate in mappings[kind].items():
+            require_rate(rate, f"{called} {key!r}", signed=True)
 
 
 def check_names(model: "Model") -> None:
-    kinds = {"compartment": model.compartments, "flow": model.flows, "parameter": model.parameters}
-    for kind, names in kinds.items():
+    # N is free as a name where no flow needs it for the sum of the compartments.
+    needs_sum = any(type(x) is not Flow and not getattr(x, "mass_action", 0) for x in model.flows.values())
+    for kind, names, reserved in (
+        ("compartment", model.compartments, {"N", *_COLUMNS}),
+        ("flow", model.flows, {"N", *_COLUMNS}),
+        ("state", model.states, {*["N"] * needs_sum, *_COLUMNS}),
+        ("derived quantity", model.derived, {*["N"] * needs_sum, *_COLUMNS}),
+        ("parameter", model.parameters, {"population", "initial"}),
+    ):
         for name in names:
-            if require_name(name, f"a {kind}") in _RESERVED[kind]:
+            if require_name(name, f"a {kind}") in reserved:
                 raise InputError(f"{name!r} is reserved, so it cannot name a {kind}. Choose another name.")
-    for name, uses in Counter([*model.compartments, *model.flows, *model._groups]).items():
+    equations = (f"d{name}/dt" for name in model.states)
+    for name, uses in Counter(
+        [*model._variables, *model.derived, *model.flows, *model._groups, *equations]
+    ).items():
         if uses > 1:
-            raise InputError(f"{name!r} names more than one compartment or flow. Give each its own name.")
+            raise InputError(
+                f"{name!r} names more than one compartment, state or flow. Give each its own name."
+            )
+    for name in model.initial.keys() - {*with_sums(model._variables, model._groups), "endemic"}:
+        raise unknown_name("compartment or state", name, model._variables, "initial")
     for name in model._triggers:
         if f"{name}_days" not in model._timers:
             raise InputError(f"'{name}_days' counts the days under {name!r}. Give one of them another name.")
     for name, flow in model.flows.items():
         for end in (flow.source, flow.target):
+            if end in model.states:
+                raise InputError(
+                    f"Flow {name!r} moves people, but {end} is a state. Write this in its derivative."
+                )
             if end is not None and end not in model.compartments:
                 raise unknown_name("compartment", end, model.compartments, f"flow {name!r}")
-        valid = [*model.compartments, *model._groups]
+        valid = [*model._variables, *model._groups]
         for infectious in (*flow.by, *({*(flow.per or ())} - {"N"})) if isinstance(flow, Infection) else ():
             if infectious not in valid:
                 raise unknown_name("compartment", infectious, valid, f"flow {name!r}")
@@ -126,7 +153,7 @@ def trace_with_arrays(model: "Model") -> dict[str, object]:
         if name not in known and default is not None and not is_series(default) and not is_date(default):
             shape = as_floats(at_one_time(default), name).shape
             arrays |= {name: shape} if shape else {}
-    direct = {rate for flow in model.flows.values() for rate in flow._held if isinstance(rate, str)}
+    direct = {rate for flow in model._terms.values() for rate in flow._held if isinstance(rate, str)}
     for name in direct & model._trees.keys():
         raise InputError(
             f"Parameter {name!r} is a pytree, so it cannot be a rate itself. Read it in a function of t, y "
@@ -141,7 +168,8 @@ def trace_with_arrays(model: "Model") -> dict[str, object]:
         except InputError as error:
             errors.append(error)
         else:
-            require_one_population(model, traced["_reads"])
+            if "N" not in (*model.states, *model.derived) and model.compartments:
+                require_one_population(model, traced["_reads"])
             return traced
     raise errors[0]
 
@@ -150,23 +178,36 @@ def trace_flows(model: "Model") -> dict[str, Any]:
     """Trace each rate once: what it reads, and whether any holds a tracer, as attributes of `Model`."""
     reads: dict[str, frozenset[str]] = {}
     uses: dict[str, frozenset[str]] = {}
+    names = *model._terms, *model.derived
 
     def rates(times: list[Array], state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
         traced = []
-        for t, (name, flow) in zip(times, model.flows.items(), strict=True):
-            y = State({key: state[key] for key in model.compartments}, model._groups)
+        for t, name in zip(times, names, strict=True):
             p = Values(parameters, model._trees)
-            traced.append(_trace_rate(model, name, flow, t, y, p))
+            y = model._state(t, {key: state[key] for key in model._variables}, p)
+            traced.append(_trace_rate(model, name, (t, y, p)))
             reads[name], uses[name] = frozenset(y._read), frozenset(p._read)
         return traced
 
     program = jax.make_jaxpr(rates)(
-        [blank(())] * len(model.flows),
-        {name: blank(model._shape) for name in model.compartments},
+        [blank(())] * len(names),
+        {name: blank(model._shape) for name in model._variables},
         {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
-    timed = frozenset(name for name, used in zip(model.flows, used_inputs(program), strict=False) if used)
-    traits = {"_reads": reads, "_uses": uses, "_timed": timed, "_holds_tracers": is_traced(program.consts)}
+    for name, trigger in itertools.product(model.derived, model._triggers):
+        if triggered(trigger) in uses[name]:
+            raise InputError(
+                f"The derived {name!r} reads a parameter that the trigger {trigger!r} scales, and cannot "
+                "follow it. Scale the flow instead, or write the formula in the rate itself."
+            )
+    shapes = {name: each.shape for name, each in zip(names, program.out_avals, strict=True)}
+    traits = {
+        "_reads": reads,
+        "_uses": uses,
+        "_timed": frozenset(itertools.compress(names, used_inputs(program))),
+        "_overall": frozenset(name for name in model.derived if not shapes[name]),
+        "_holds_tracers": is_traced(program.consts),
+    }
     return traits | {"_computes": fingerprint(program) if model._functions else ""}
 
 
@@ -227,9 +268,10 @@ def has_fixed_factors(model: "Model", name: str) -> bool:
         return not model._reads[name]
 
     def rates(t: Array, people: Array, parameters: dict[str, Array]) -> None:
-        y = State(dict.fromkeys(model.compartments, people), model._groups)
+        p = Values(parameters, model._trees)
+        y = model._state(t, dict.fromkeys(model._variables, people), p)
         for rate in flow._held:
-            evaluate(rate, t, y, Values(parameters, model._trees))
+            evaluate(rate, t, y, p)
         read.update(y._read)
 
     shapes = {key: blank(shape) for key, shape in parameter_shapes(model).items()}
@@ -244,26 +286,36 @@ def used_inputs(program: ClosedJaxpr) -> list[bool]:
     return [id(variable) in used for variable in code.invars]
 
 
-def _trace_rate(model: "Model", name: str, flow: Transition, t: Array, y: State, p: Values) -> Array:
+def term_in_words(model: "Model", name: str) -> str:
+    """A flow's rate, a state's equation or a derived quantity, as a message names it."""
+    if name in model.flows:
+        return f"rate of flow {name!r}"
+    return f"derived {name!r}" if name in model.derived else f"derivative of {model._terms[name].target!r}"
+
+
+def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
+    flow, called = model._terms.get(name), term_in_words(model, name)
     try:
-        rate = flow._rate(t, y, p)
+        rate = flow._rate(*moment) if flow else moment[1][name]
         if rate is None or isinstance(rate, str) or jnp.iscomplexobj(jnp.asarray(rate)):
             returned = "a complex one" if hasattr(rate, "imag") else brief(rate)
             raise InputError(f"The rate function must return a real number, but it returns {returned}.")
         rate = jnp.asarray(rate)
     except InputError as error:
-        raise InputError(f"In flow {name!r}: {error}") from None
+        raise InputError(
+            f"In {f'flow {name!r}' if name in model.flows else f'the {called}'}: {error}"
+        ) from None
     except jax.errors.JAXTypeError as error:
         raise InputError(
-            f"The rate of flow {name!r} is not a pure JAX function. Use jax.numpy in place of math and "
+            f"The {called} is not a pure JAX function. Use jax.numpy in place of math and "
             "numpy, jnp.where in place of `if`, and Piecewise for a value that changes at known times."
         ) from error
     except Exception as error:
         raise InputError(
-            f"The rate of flow {name!r} failed when called as rate(t, y, p): {type(error).__name__}: {error}"
+            f"The {called} failed when called as rate(t, y, p): {type(error).__name__}: {error}"
         ) from error
-    expected = model._shape if flow._route is None else (flow._route.channels, *model._shape)
+    expected = (flow._route.channels, *model._shape) if flow and flow._route else model._shape
     if not broadcasts_to(rate.shape, expected):
         wanted = f"a number or an array of shape {expected}" if expected else "one number"
-        raise InputError(f"The rate of flow {name!r} must be {wanted}, but it has shape {rate.shape}.")
+        raise InputError(f"The {called} must be {wanted}, but it has shape {rate.shape}.")
     return rate

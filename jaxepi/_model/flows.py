@@ -3,6 +3,7 @@
 Engines see only `Transition`: a source, a target, and a rate at a moment.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -39,7 +40,7 @@ class Product:
         return reduce(mul, (evaluate(factor, t, y, p) for factor in self.factors))
 
 
-def require_rate(rate: object, what: str) -> None:
+def require_rate(rate: object, what: str, signed: bool = False) -> None:
     if isinstance(rate, str) or callable(rate):
         return
     if isinstance(rate, bool) or not isinstance(rate, Real):
@@ -47,8 +48,8 @@ def require_rate(rate: object, what: str) -> None:
             f"{what} must be a parameter's name, a number or a function of (t, y, p), but it is "
             f"{brief(rate)}. Declare arrays and schedules as parameters."
         )
-    if not 0 <= float(rate) < float("inf"):
-        raise InputError(f"{what} must be finite and not negative, but it is {float(rate):g}.")
+    if not math.isfinite(rate) or (rate < 0 and not signed):
+        raise InputError(f"{what} must be finite{' and not negative' * (not signed)}, but it is {rate}.")
 
 
 class Passage(Protocol):
@@ -166,7 +167,7 @@ class Infection(Transition):
     Args:
         source: The compartment at risk.
         target: Where the newly infected go.
-        by: Each infectious compartment and its transmission rate (a name, number or function).
+        by: Each infectious compartment or state, and its transmission rate (a name, number or function).
         scale: A factor on all transmission (a name, number or function), such as isolation or saturation.
         mass_action: Leave out the division by N.
         per: The compartments whose sum takes the place of N, such as the people in a model with mosquitoes.
@@ -224,6 +225,13 @@ class Infection(Transition):
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
         by = {name: change(rate) for name, rate in self.by.items()}
         return replace(self, by=by, scale=None if self.scale is None else change(self.scale))
+
+
+class Derivative(Flow):
+    """The equation of a state, which engines take as a flow into it from outside, of either sign."""
+
+    def __post_init__(self) -> None:
+        """`Model` has checked the rate."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

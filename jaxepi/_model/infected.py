@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Infection, Pulse
-from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.views import State, Values
+from jaxepi._model.numbers import is_traced
+from jaxepi._model.views import Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -24,13 +24,14 @@ class Infected(NamedTuple):
     """The part of a model on which an epidemic's growth depends.
 
     Attributes:
-        compartments: Those that lie on a chain from one infection to the next.
+        compartments: Those, and the states, that lie on a chain from one infection to the next.
         transmissions: The flows that are new infections, each with the compartments that drive it.
         cases: The transmissions, and the pulses that infect people, as a strain's arrival does.
         homes: Where the people of each compartment were before they were infected.
         hosts: The host compartments, told apart from vectors by `per=` or by the first compartment.
         counted: The compartments whose infections are cases: all, unless `per=` says who the people are.
         strains: Each strain's infected compartments. A user's own is named by its first infectious one.
+        depleted: The states that infection uses up, such as target cells.
     """
 
     compartments: tuple[str, ...]
@@ -40,6 +41,7 @@ class Infected(NamedTuple):
     hosts: frozenset[str]
     counted: frozenset[str]
     strains: dict[str, tuple[str, ...]]
+    depleted: frozenset[str]
 
     @property
     def infectious(self) -> set[str]:
@@ -55,11 +57,11 @@ def reach(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -
 
 @functools.lru_cache(maxsize=256)
 def infected_part(model: "Model") -> Infected:
-    flows = {name: flow for name, flow in model.flows.items() if flow.target and not isinstance(flow, Pulse)}
+    flows = {name: flow for name, flow in model._terms.items() if flow.target and not isinstance(flow, Pulse)}
     drivers = {name: found for name in flows if (found := _drivers(model, name))}
     declared = {name for name in drivers if isinstance(flows[name], Infection)}
     plain = {name for name in drivers if flows[name].source} - declared
-    sourceless = set(drivers) - declared - plain
+    sourceless = drivers.keys() & model.flows.keys() - declared - plain
     if declared:
         known = _on_cycles(model, declared, drivers)
         chosen = declared | {n for n in plain if flows[n].target in known and flows[n].source not in known}
@@ -71,12 +73,16 @@ def infected_part(model: "Model") -> Infected:
     entries = {flows[name].target for name in chosen}
     chosen |= {name for name in sourceless if flows[name].target in entries}
     chosen = {name for name in chosen if name in declared or flows[name].target in compartments}
+    depleted = set[str]()
+    for name, susceptible, driver, chain in _infections_of_states(model, drivers) if not chosen else ():
+        drivers[name] = (*(drivers[name] if name in chosen else ()), driver)
+        chosen, compartments, depleted = chosen | {name}, compartments | chain, depleted | {susceptible}
     onward = moves(model, chosen)
     homes: dict[str, str] = {}
     for name, flow in flows.items():
         if name in chosen and flow.source and flow.source not in compartments:
             homes = dict.fromkeys(reach([flow.target or ""], onward) & compartments, flow.source) | homes
-    infected = tuple(name for name in model.compartments if name in compartments)
+    infected = tuple(name for name in model._variables if name in compartments)
     transmissions = {name: drivers[name] for name in flows if name in chosen}
     listed = {each for name in declared for each in getattr(flows[name], "per", None) or ()} - {"N"}
     divisors = [member for each in listed for member in model._members(each)]
@@ -92,7 +98,37 @@ def infected_part(model: "Model") -> Infected:
         frozenset(hosts),
         frozenset(counted),
         _strains(model, infected, transmissions),
+        frozenset(depleted),
     )
+
+
+def _infections_of_states(
+    model: "Model", drivers: dict[str, tuple[str, ...]]
+) -> list[tuple[str, str, str, set[str]]]:
+    """Infections written as plain equations: a product of two states, which one loses and a third gains.
+
+    Each is given as the equation that gains, the state that loses, the state that drives it, and the states on
+    the chain from the first to the last.
+    """
+
+    def product(name: str, one: str, other: str) -> float:
+        if not {one, other} <= model._reads[name]:
+            return 0.0
+        both, first, second, neither = (_probed(model, name, x) for x in ([one, other], [one], [other], []))
+        mixed = both - first - second + neither
+        return mixed * (abs(mixed) > 1e-9 * abs(both))
+
+    found = []
+    for name in drivers.keys() - model.flows.keys():
+        entry = model._terms[name].target or ""
+        for susceptible in model.states.keys() & drivers[name]:
+            edges = [(x, model._terms[key].target or "") for key in drivers for x in drivers[key]]
+            onward = reach([entry], edges, avoiding=[susceptible])
+            for driver in onward & {entry, *drivers[name]}:
+                if product(name, susceptible, driver) > 0 > product(f"d{susceptible}/dt", susceptible, driver):
+                    backward = reach([driver], [(b, a) for a, b in edges], avoiding=[susceptible])
+                    found.append((name, susceptible, driver, onward & backward))
+    return sorted(found, key=lambda each: each[:3])
 
 
 def _strains(
@@ -100,7 +136,7 @@ def _strains(
 ) -> dict[str, tuple[str, ...]]:
     """The connected components of the infected compartments, under flows and transmission."""
     edges = moves(model, transmissions)
-    for name, flow in model.flows.items():
+    for name, flow in model._terms.items():
         drivers = transmissions.get(name) or (model._reads[name] if flow.source is None else ())
         edges += [(driver, flow.target or "") for driver in drivers]
     edges = [pair for a, b in edges if a in infected and b in infected for pair in ((a, b), (b, a))]
@@ -122,11 +158,11 @@ def _on_cycles(model: "Model", chosen: set[str], drivers: dict[str, tuple[str, .
     """The compartments that lead from one of the `chosen` flows back to what drives it."""
 
     def links(names: Iterable[str]) -> Edges:
-        return [(driver, model.flows[name].target or "") for name in names for driver in drivers[name]]
+        return [(driver, model._terms[name].target or "") for name in names for driver in drivers[name]]
 
     onward = moves(model, chosen)
     healthy = reach(model.compartments[:1], onward, avoiding={end for link in links(chosen) for end in link})
-    shedding = links(name for name in drivers if model.flows[name].source is None)
+    shedding = links(name for name in drivers if model._terms[name].source is None)
     edges = [(a, b) for a, b in (*onward, *shedding, *links(chosen)) if a not in healthy and b not in healthy]
     backward = [(b, a) for a, b in edges]
     return {
@@ -135,24 +171,27 @@ def _on_cycles(model: "Model", chosen: set[str], drivers: dict[str, tuple[str, .
 
 
 def _drivers(model: "Model", name: str) -> tuple[str, ...]:
-    """The compartments with which a flow's rate rises. A plain Flow may hide an infection in its function."""
-    flow = model.flows[name]
+    """The variables with which a term's rate rises. A plain Flow may hide an infection in its function."""
+    flow = model._terms[name]
     if isinstance(flow, Infection):
         return tuple(member for each in flow.by for member in model._members(each))
-    read = [each for each in model.compartments if each in model._reads[name] and each != flow.source]
+    own = flow.source if name in model.flows else flow.target
+    read = [each for each in model._variables if each in model._reads[name] and each != own]
     if not read or (flow.source and not flow._per_person):
         return ()
+    usual = _probed(model, name, [])
+    return tuple(each for each in read if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual)))
+
+
+def _probed(model: "Model", name: str, doubled: Collection[str]) -> float:
+    """A term's rate over all strata, in a generic state with some variables doubled. NaN if it is traced."""
+    flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
-    ones = np.ones(model._shape)
-    people = {each: ones * (1000 if each == flow.source else 1) for each in model.compartments}
-
-    def rate(state: dict[str, np.ndarray]) -> Array:
-        size = ones * 1000, ones / 1000
-        return flow._rate(np.array(PROBE), State(state, model._groups, size), Values(typical, model._trees))
-
-    with jax.ensure_compile_time_eval():
-        rises = {each: rate(people | {each: 2 * ones}) - rate(people) for each in read}
-    return tuple(each for each, rise in rises.items() if is_traced(rise) or (np.asarray(rise) > 0).any())
+    values = {x: ones * (1000 if x == flow.source else 1 + (x in doubled)) for x in model._variables}
+    t, p = np.array(PROBE), Values(typical, model._trees)
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        rate = flow._rate(t, model._state(t, values, p, (ones * 1000, ones / 1000)), p)
+    return np.nan if is_traced(rate) else float(np.sum(rate))
 
 
 def _typical(model: "Model", name: str) -> float:

@@ -1,4 +1,4 @@
-"""A model is data: compartments, parameters and flows."""
+"""A model is data: compartments and their flows, states and their equations, and parameters."""
 
 import functools
 from collections.abc import Mapping, Sequence
@@ -12,14 +12,15 @@ from jaxepi._model import checks
 from jaxepi._model.clock import Clock, discrete
 from jaxepi._model.display.describe import describe
 from jaxepi._model.fingerprints import captured, users_functions
-from jaxepi._model.flows import Pulse, Transition
+from jaxepi._model.flows import Derivative, Pulse, Rate, Transition, evaluate
 from jaxepi._model.measures import Measure
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import Array, brief
 from jaxepi._model.parameter import Parameter, as_parameter
 from jaxepi._model.pytrees import Pytree, is_tree
 from jaxepi._model.structure import interventions, stages, strains
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
+from jaxepi._model.views import State, Values
 
 # How many versions of a model keep their compiled code, where its functions read variables that change.
 _MOST_VERSIONS = 16
@@ -28,11 +29,12 @@ _STRUCTURE: dict[str, object] = {
     **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
     "_clock": None,
 }
-_PARTS = ("name", "compartments", "parameters", "flows", "expects", "doc", *_STRUCTURE)
+_MAPPINGS = "parameters", "flows", "states", "derived", "initial"
+_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", *_STRUCTURE)
 
 
 class Model:
-    """A compartment model, checked as it is made and fixed from then on.
+    """A model of compartments, of states or of both, checked as it is made and fixed from then on.
 
     Compiled code is kept for each `Model` object, so declare a model once and reuse it. For that reason
     a model equals only itself and its copies. It can be pickled if its rate functions can: a `lambda` needs
@@ -43,6 +45,10 @@ class Model:
         compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
         parameters: Each name and its `Parameter`. A bare default is short for `Parameter(default)`.
         flows: Each name and its `Flow` or `Infection`.
+        states: Quantities that are not people, each with its derivative as a function `(t, y, p)`. They lie
+            outside N, and may be negative. Rates read them as they read compartments.
+        derived: Names for functions `(t, y, p)`, which rates, outputs and observations read like states.
+        initial: The initial state, as in `simulate`. A call's own `initial` overrides it name by name.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
 
@@ -58,6 +64,9 @@ class Model:
     compartments: tuple[str, ...]
     parameters: Mapping[str, Parameter]
     flows: Mapping[str, Transition]
+    states: Mapping[str, Rate]
+    derived: Mapping[str, Rate]
+    initial: Mapping[str, object]
     strata: Mapping[str, tuple[str, ...]]
     expects: tuple[str, ...]
     doc: str
@@ -68,12 +77,18 @@ class Model:
     # The parameters that are pytrees, which are stored as flat vectors.
     _trees: Mapping[str, Pytree]
     _shape: tuple[int, ...]
-    # The compartments that each flow's rate reads, with "N" for their sum.
+    # The compartments, then the states: all that is integrated.
+    _variables: tuple[str, ...]
+    # The flows, and each state's equation under a name such as "dW/dt".
+    _terms: Mapping[str, Transition]
+    # The variables that each term and derived quantity reads, with "N" for the sum of the compartments.
     _reads: Mapping[str, frozenset[str]]
-    # The parameters that each flow's rate reads.
+    # The parameters that each of those reads.
     _uses: Mapping[str, frozenset[str]]
-    # The flows whose rates read the time itself.
+    # Those that read the time itself.
     _timed: frozenset[str]
+    # The derived quantities that are one number for all strata.
+    _overall: frozenset[str]
     _holds_tracers: bool
     # The fingerprint of the rates when the model was made, if any is a user's function.
     _computes: str
@@ -89,23 +104,26 @@ class Model:
     def __init__(
         self,
         name: str,
-        compartments: Sequence[str],
-        parameters: Mapping[str, object],
-        flows: Mapping[str, Transition],
+        compartments: Sequence[str] = (),
+        parameters: Mapping[str, object] | None = None,
+        flows: Mapping[str, Transition] | None = None,
         *,
+        states: Mapping[str, Rate] | None = None,
+        derived: Mapping[str, Rate] | None = None,
+        initial: Mapping[str, object] | None = None,
         expects: Sequence[str] = (),
         doc: str = "",
     ) -> None:
-        checks.check_containers(name, compartments, parameters, flows)
+        given = zip(_MAPPINGS, (parameters, flows, states, derived, initial), strict=True)
+        mappings = {key: {} if each is None else each for key, each in given}
+        checks.check_containers(name, compartments, mappings)
         parts = {
             "name": name,
             "compartments": [str(each) if isinstance(each, str) else each for each in compartments],
-            "parameters": parameters,
-            "flows": flows,
             "expects": (expects,) if isinstance(expects, str) else tuple(expects),
             "doc": doc,
         }
-        self.__setstate__(parts | _STRUCTURE)
+        self.__setstate__(parts | mappings | _STRUCTURE)
 
     def __getstate__(self) -> dict[str, object]:
         """The declaration, without what is derived from it. Pickling and `_replace` use it."""
@@ -116,11 +134,13 @@ class Model:
         vars(self).update(parts)
         declared = {key: as_parameter(each) for key, each in self.parameters.items()}
         trees = {key: Pytree(key, each.default) for key, each in declared.items() if is_tree(each.default)}
+        equations = {f"d{key}/dt": Derivative(None, key, each) for key, each in self.states.items()}
+        vars(self).update({key: MappingProxyType(dict(getattr(self, key))) for key in (*_MAPPINGS, "strata")})
         vars(self).update(
             compartments=tuple(self.compartments),
             parameters=MappingProxyType(declared),
-            flows=MappingProxyType(dict(self.flows)),
-            strata=MappingProxyType(dict(self.strata)),
+            _variables=(*self.compartments, *self.states),
+            _terms={**self.flows, **equations},
             _shapes={**self._shapes, **{key: tree.default.shape for key, tree in trees.items()}},
             _trees=trees,
             _shape=tuple(len(labels) for labels in self.strata.values()),
@@ -169,22 +189,37 @@ class Model:
 
     @functools.cached_property
     def _functions(self) -> list[object]:
-        return users_functions([self.flows, *(self.parameters[name].default for name in self._trees)])
+        trees = (self.parameters[name].default for name in self._trees)
+        return users_functions([self._terms, self.derived, *trees])
 
     @functools.cached_property
     def _versions(self) -> dict[str, "Model"]:
         return {self._computes: self}
+
+    def _state(
+        self, t: Array, values: Mapping[str, Array], p: Values, size: tuple[Array, Array] | None = None
+    ) -> State:
+        """The `y` that a rate receives beside this `t` and `p`."""
+        derived = {name: functools.partial(evaluate, each, t, p=p) for name, each in self.derived.items()}
+        return State(values, self._groups, size, self.states, derived)
+
+    def _inputs_of(self, derived: str) -> tuple[str, ...]:
+        """The variables that a derived quantity reads."""
+        read = self._reads[derived]
+        return tuple(x for x in self._variables if x in read or ("N" in read and x not in self.states))
 
     def _default(self, name: str) -> Any:
         """A parameter's default; for a pytree, as its vector."""
         return self._trees[name].default if name in self._trees else self.parameters[name].default
 
     def _members(self, name: str) -> tuple[str, ...]:
-        """The compartments, or the flows, that `name` stands for."""
+        """The compartments, or the flows, that `name` stands for. Any other quantity stands for itself."""
         if name in self._groups:
             return self._groups[name]
-        if name not in self.compartments and name not in self.flows and name not in self._timers:
-            valid = [*self.compartments, *self.flows, *self._groups, *self._timers]
+        if name not in self._variables and not any(
+            name in x for x in (self.flows, self.derived, self._timers)
+        ):
+            valid = [*self._variables, *self.derived, *self.flows, *self._groups, *self._timers]
             raise unknown_name("compartment or flow", name, valid, f"model {self.name!r}")
         return (name,)
 
@@ -207,7 +242,7 @@ class Model:
     @functools.cached_property
     def _timers(self) -> dict[str, Measure]:
         """The names of the outputs that count the days of each intervention, for all strata at once."""
-        taken = {*self.compartments, *self.flows, *self._groups}
+        taken = {*self._variables, *self.derived, *self.flows, *self._groups}
         return {key: each for name, each in self._measures.items() if (key := f"{name}_days") not in taken}
 
     @functools.cached_property
@@ -245,8 +280,10 @@ class Model:
 
     def __repr__(self) -> str:
         strata = "".join(f"; {len(labels)} strata of {axis}" for axis, labels in self.strata.items())
+        kinds = {"compartments": self.compartments, "states": self.states}
+        variables = "".join(f"{kind} {', '.join(names)}; " for kind, names in kinds.items() if names)
         return (
-            f"<Model {self.name!r}: compartments {', '.join(self.compartments)}; "
+            f"<Model {self.name!r}: {variables}"
             f"parameters {', '.join(self.parameters) or 'none'}; {len(self.flows)} flows{strata}>"
         )
 

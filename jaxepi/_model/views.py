@@ -1,6 +1,6 @@
 """The `y` and `p` that rate functions receive."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from operator import add
 from types import MappingProxyType
@@ -8,8 +8,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
-from jaxepi._errors import unknown_name
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.numbers import Array
 from jaxepi._model.pytrees import Pytree
 
@@ -87,14 +89,17 @@ class Values(_View):
 
 
 class State(_View):
-    """Compartments by attribute or by key; `N`, their sum in each stratum; and `total`, over all strata.
+    """Compartments, states and derived quantities, by attribute or by key.
 
-    `own` holds the same people, for a rate to say that it means those of each stratum.
+    `N` is the sum of the compartments in each stratum, and `total` has sums over all strata. `own` is this
+    same view, for a rate to say that it means the people of each stratum.
 
     Args:
-        values: Each compartment.
+        values: Each compartment and state.
         groups: Names that stand for a sum of compartments, such as one that was split into stages.
         size: N and its reciprocal, where the flows conserve them.
+        states: The names that are not people.
+        derived: Each derived quantity, as a function of this view.
     """
 
     def __init__(
@@ -102,22 +107,40 @@ class State(_View):
         values: Mapping[str, Array],
         groups: Mapping[str, tuple[str, ...]],
         size: tuple[Array, Array] | None = None,
+        states: Collection[str] = (),
+        derived: Mapping[str, Callable[["State"], Array]] = MappingProxyType({}),
     ) -> None:
         self._values, self._groups, self._size = values, groups, size
+        self._states, self._derived = states, derived
         self._read: set[str] = set()
+        self._known: dict[str, tuple[object, Array] | None] = {}
 
     def __getitem__(self, name: str) -> Array:
-        if name == "N":
+        if name in self._values:
             self._read.add(name)
-            return total(self._values.values()) if self._size is None else self._size[0]
+            return self._values[name]
+        if name in self._derived:
+            return self._evaluated(name)
         if name in self._groups:
             return total(self[member] for member in self._groups[name])
-        if name not in self._values:
-            if name in ("total", "own"):
-                return self._view(name)  # type: ignore[return-value]  # only users' rates ask for these
-            raise unknown_name("compartment", name, [*self._values, "N", "total", "own"])
+        if name in ("total", "own"):
+            return self._view(name)  # type: ignore[return-value]  # only users' rates ask for these
+        people = [each for key, each in self._values.items() if key not in self._states]
+        if name != "N" or not (people or self._size):
+            valid = [*self._values, *self._derived, *["N"] * bool(people), "total", "own"]
+            raise unknown_name("compartment or state" if self._states else "compartment", name, valid)
         self._read.add(name)
-        return self._values[name]
+        return total(people) if self._size is None else self._size[0]
+
+    def _evaluated(self, name: str) -> Array:
+        """A derived quantity, computed once in each trace: a value from within `lax.cond` cannot leave it."""
+        trace, known = get_opaque_trace_state(), self._known.get(name, (None, np.zeros(())))
+        if known is None:
+            raise InputError(f"The derived {name!r} depends on itself. Declare it as a state instead.")
+        if known[0] is None or known[0] != trace:
+            self._known[name] = None
+            self._known[name] = known = trace, self._derived[name](self)
+        return known[1]
 
     def _view(self, name: str) -> _View:
         return Totals(self) if name == "total" else self

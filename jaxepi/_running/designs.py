@@ -245,7 +245,7 @@ def as_design(over: Any, model: Model | None = None) -> Design:
     ordered = {
         name: [in_strata_order(model, row, f"The values of {name!r}") for _, row in table.iterrows()]
         for name, table in design._tables.items()
-        if name.removeprefix("initial.") in (*model.parameters, *model.compartments, "population")
+        if name.removeprefix("initial.") in (*model.parameters, *model._variables, "population")
         and name not in model._shapes
     }
     return type(design)(design._values | ordered)

@@ -43,6 +43,14 @@ def flat(arrays: object, dtype: DTypeLike | None) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(arrays))])
 
 
+def flat_floor(found: Attempt) -> Array:
+    """The floor that goes with the flattened values."""
+    if not isinstance(found.floor, dict | tuple):
+        return found.floor
+    floors = jax.tree.map(lambda floor, x: jnp.broadcast_to(floor, x.shape), found.floor, found.values)
+    return flat(floors, np.float32)
+
+
 @shared_by_threads
 def _kernel(
     run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
@@ -54,9 +62,8 @@ def _kernel(
         else:
             found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.array(True)
         if finish is None:
-            return Checked(
-                (flat(found.values, ladder.rtol.dtype), found.floor, found.others), found.status, is_settled
-            )
+            values = flat(found.values, ladder.rtol.dtype)
+            return Checked((values, flat_floor(found), found.others), found.status, is_settled)
         return Checked((None, None, finish(shared, row, found)), found.status, is_settled)
 
     return RowKernel(one, method.unfit_for_kernels, count, sort)
@@ -72,12 +79,14 @@ def _jvp(
 ) -> Attempt:
     def primal(row: object) -> tuple[object, object]:
         found = run(method, level, shared, row)
-        return (jax.tree.leaves(found.values), finish(shared, row, found)), (found.status, found.floor)
+        return (found.values, finish(shared, row, found)), (found.status, found.floor)
 
     (values, results), (jvps, tangents), (outcome, floor) = jax.jvp(primal, pair[:1], pair[1:], has_aux=True)
     # A derivative can cross zero, so its error is scaled by the size of its value as well.
-    shifted = [2 * jnp.hypot(x, dx) + dx for x, dx in zip(values, jvps, strict=True)]
-    return Attempt((values, shifted), outcome, floor, (results, tangents))
+    shifted = jax.tree.map(lambda x, dx: 2 * jnp.hypot(x, dx) + dx, values, jvps)
+    return Attempt(
+        (values, shifted), outcome, (floor, floor) if isinstance(floor, dict) else floor, (results, tangents)
+    )
 
 
 def _others(shared: object, row: object, found: Attempt) -> object:

@@ -31,13 +31,13 @@ class Attempt(NamedTuple):
     """A run at one tolerance level. On the host it holds many runs, with one row of `values` for each.
 
     Attributes:
-        values: Numbers of people, whose error is relative down to the `floor`.
+        values: Results whose error is relative down to the `floor`: one for all, or a pytree like them.
         others: Results that are derived from the values, and are not compared.
     """
 
     values: Any
     status: Array
-    floor: Array
+    floor: Any
     others: Any = None
 
 
@@ -75,13 +75,13 @@ def _gap(difference: Array, coarse: Array, fine: Array, xp: ModuleType) -> Array
     return xp.where(is_final, 0, xp.where(alike, difference, np.inf))
 
 
-def _largest_difference(coarse: Attempt, fine: Attempt) -> Array:
+def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Array:
     """The largest relative difference. Nonnegative floats order as their bits, NaN last, which is faster."""
-    bits = np.dtype(f"i{fine.floor.dtype.itemsize}")
-    largest = jnp.zeros((), bits)
-    for pair in zip(jax.tree.leaves(coarse.values), jax.tree.leaves(fine.values), strict=True):
-        largest = jnp.maximum(largest, jnp.abs(_difference(*pair, fine.floor, jnp)).view(bits).max(initial=0))
-    return largest.view(fine.floor.dtype)
+    bits = np.dtype(f"i{dtype.itemsize}")
+    largest, floors = jnp.zeros((), bits), jax.tree.broadcast(fine.floor, fine.values)
+    for each in zip(*map(jax.tree.leaves, (coarse.values, fine.values, floors)), strict=True):
+        largest = jnp.maximum(largest, jnp.abs(_difference(*each, jnp)).view(bits).max(initial=0))
+    return largest.view(dtype)
 
 
 def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attempt, Array]:
@@ -99,7 +99,9 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attemp
         number, coarse, before, _, _ = carry
         fine = attempt(level(number))
         is_first, is_last = number == 0, number + 1 == ladder.rungs
-        difference = lax.cond(is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine))
+        difference = lax.cond(
+            is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine, rtol.dtype)
+        )
         gap = _gap(difference, coarse.status, fine.status, jnp)
         agrees = (lax.max(gap, before / _MAX_GAIN) <= rtol) | (gap <= rtol / 1000)
         is_settled = lax.select(is_first, is_last, agrees)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Hashable
 
 import jax
@@ -19,7 +20,7 @@ from jaxepi._errors import SolverError
 from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
-from jaxepi._running.driver import Driver, Partial, flat
+from jaxepi._running.driver import Driver, Partial, flat, flat_floor
 from jaxepi._running.error_check import Attempt, warn_if_step_is_coarse
 
 Series = dict[str, Array]
@@ -36,8 +37,11 @@ def whole_model(model: Model) -> Plan:
 
 def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Packed], _: Array) -> Attempt:
     """One run. All its inputs are shared, and its row is a dummy."""
-    values, outcome, floor = solve(plan, method, shared[0].unpack(), shared[1].unpack(), level)
-    return Attempt(flat([values[record] for record in plan.records], floor.dtype), outcome, floor)
+    grid = shared[1].unpack()
+    values, outcome, floors = solve(plan, method, shared[0].unpack(), grid, level)
+    found = Attempt(tuple(values.values()), outcome, tuple(floors.values()))
+    floor = found.floor[0] if not plan.model.states else flat_floor(found)
+    return Attempt(flat(found.values, grid.edges.dtype), outcome, floor)
 
 
 def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Driver:
@@ -47,21 +51,11 @@ def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray)
 
 
 def _splitter(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
-    """A function that splits a run's flat values into its compartments, flows and days of triggers."""
-    names = *model.compartments, *model.flows
-    ends = itertools.accumulate((saves - (name in model.flows) for name in names), initial=0)
-    places = dict(zip(names, itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
-    triggers = [record.name for record in whole_model(model).records[len(names) :]]
-
-    def by_name(values: np.ndarray) -> Series:
-        days = {}
-        if triggers:
-            values, last = np.split(values, [-len(triggers) * (saves - 1)])
-            days = dict(zip(triggers, last.reshape(len(triggers), -1), strict=True))
-        rows = values.reshape(-1, *model._shape)
-        return {**{name: rows[place] for name, place in places.items()}, **days}
-
-    return by_name
+    """A function that splits a run's flat values into its trajectories."""
+    shapes = {record.name: record.shape(model, saves) for record in whole_model(model).records}
+    ends = itertools.accumulate(map(math.prod, shapes.values()), initial=0)
+    places = list(zip(shapes.items(), itertools.starmap(slice, itertools.pairwise(ends)), strict=True))
+    return lambda values: {name: values[place].reshape(shape) for (name, shape), place in places}
 
 
 def _fast_path(driver: Driver) -> Callable[[np.ndarray], Series | None]:
@@ -97,6 +91,8 @@ def _prepare(
 
 def run_alone(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series:
     """Run once with the error check, and return every compartment and flow."""
+    if not model._variables:
+        return {}
     fast_path, numbers = _prepare(model, accuracy, inputs, times)
     if (series := fast_path(numbers)) is not None:
         return series

@@ -67,7 +67,7 @@ def side_by_side(outputs: dict[str, np.ndarray]) -> np.ndarray:
 def _peak_days(outputs: Outputs) -> dict[str, Record]:
     """For each output that is a peak or its day, the record of that day."""
     peaks = {name: each for name, each in outputs.named if isinstance(each, Record) and "peak" in each.kind}
-    return {name: record._replace(kind="peak_day") for name, record in peaks.items()}
+    return {name: x._replace(kind="peak_day") for name, x in peaks.items() if x in outputs.records}
 
 
 def _attempt(
@@ -78,7 +78,7 @@ def _attempt(
     solution = solve(simulator.plan, method, substitute(inputs, simulator.addresses, row), grid, level)
     days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
     people = {record: value for record, value in solution.values.items() if record not in days}
-    return Attempt(people, solution.status, solution.floor, days)
+    return Attempt(people, solution.status, {record: solution.floors[record] for record in people}, days)
 
 
 def _outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> list[Array]:
@@ -87,7 +87,7 @@ def _outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found:
 
 
 def _flat_outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> Array:
-    return flat(_outputs(simulator, shared, row, found), found.floor.dtype)
+    return flat(_outputs(simulator, shared, row, found), shared[1].edges.dtype)
 
 
 def _shaped_outputs(

@@ -16,7 +16,7 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.views import State, with_sums
+from jaxepi._model.views import with_sums
 from jaxepi._running.fitted import Given
 from jaxepi._thresholds.reproduction import reproduction
 from jaxepi._thresholds.snapshot import Asked, ByName, before_infection, compiled, nan_unless, snapshot_of
@@ -30,7 +30,7 @@ class Equilibrium:
     """A state in which the flows balance. If none was `found`, its numbers are NaN.
 
     Attributes:
-        state: The people in each compartment, and in each sum of stages.
+        state: The people in each compartment and in each sum of stages, and each state.
         stable: Whether no small disturbance grows.
         period: The days between the peaks of the least damped oscillation about it; infinite if none.
         damping_time: The days in which that oscillation shrinks by the factor e; negative if it grows.
@@ -111,10 +111,10 @@ def equilibria(
 def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     field, valid = Field(model, inputs, time), are_valid(model, inputs)
     infected, healthy = field.infected.compartments, before_infection(field, inputs)
-    whole = Settling(field, model.compartments, initial_state(model, inputs))
+    whole = Settling(field, model._variables, initial_state(model, inputs))
     free_found: Array = jnp.array(True)
     free = healthy
-    if others := [name for name in model.compartments if name not in infected]:
+    if others := [name for name in model._variables if name not in infected]:
         rest = Settling(field, others, healthy)
         vector, free_found = rest.settle(rest.start)
         free = rest.people(vector)
@@ -146,7 +146,7 @@ def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
     rates = per_day(eigenvalues(jacobian))
     oscillates = is_oscillation(rates).any()
     wave = jnp.where(oscillates, per_day(eigenvalue(most_lasting, jacobian)), -1 + 1j)
-    y = State(people, field.model._groups)
+    y = field.state(people)
     state, period, damping_time, r = nan_unless(
         found,
         (

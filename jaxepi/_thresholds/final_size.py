@@ -67,6 +67,8 @@ def final_size(
     """
     given = unfitted(Given(model, parameters, initial, population, start))
     snapshot, span = snapshot_of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
+    if not infected_part(snapshot.model).transmissions.keys() <= snapshot.model.flows.keys():
+        raise InputError("A final size counts the people on flows, and this model infects states. Use simulate.")
     given = given._replace(model=snapshot.model, start=model.start if isinstance(model, Run) else given.start)
     setting = Setting.checked(given, span, Integration(rtol, step, solver))
     if by is not None and by not in (*snapshot.model.strata, "strain"):
@@ -90,7 +92,7 @@ def _has_equation(snapshot: Snapshot) -> bool:
     # Of rival strains the equation has many roots, and the first cases decide among them.
     if len(part.strains) > 1 or model._triggers or (inputs.rules and inputs.rules.endemic):
         return False
-    if model._clock or schedules(model, inputs) or not model._conserves_people:
+    if model._clock or model.states or schedules(model, inputs) or not model._conserves_people:
         return False
     at_risk = [model.flows[name].source for name in part.transmissions]
     for name, flow in model.flows.items():
@@ -168,14 +170,14 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
 def _by_running(setting: Setting, inputs: Inputs) -> Array:
     model, days = setting.model, int(setting.times[-1])
     part, run = infected_part(model), run_at(replace(setting, times=setting.times[[0, -1]]), inputs)
-    entered = {name: run[name][0] for name in part.compartments}
+    entered = {name: run[name][0] * (name not in model.states) for name in part.compartments}
     for name in part.cases:
         # One that enters no infected compartment is a case all the same.
         target = model.flows[name].target
-        goal = target if target in entered else part.transmissions[name][0]
+        goal = target if target in entered else min(part.transmissions[name], key=model.states.__contains__)
         entered[goal] = entered.get(goal, 0) + run.flows[name][0]
     sizes = jnp.stack([entered[name] for name in part.compartments])
-    left = total(run[name][-1].sum() for name in part.compartments)
+    left = total(run[name][-1].sum() for name in part.compartments if name not in model.states)
     over = (left <= _OVER * sizes.sum()) & (sizes.sum() > 0)
     if not is_traced(over) and not over:
         if not sizes.any():

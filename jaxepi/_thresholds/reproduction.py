@@ -122,7 +122,7 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
         raise InputError(f"effective_r takes the result of simulate, but got {brief(run)}.")
     require_single(run)
     require_infection(run.model)
-    people = {name: run[name] for name in run.model.compartments}
+    people = {name: run[name] for name in run.model._variables}
     triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
 
     def course(mask: Array | None) -> Array:
@@ -159,7 +159,7 @@ def herd_immunity(
         found = _herd_immunity(*snapshot, mask)
         if not is_traced(found) and np.isnan(found):
             require_finite(snapshot, _r0(*snapshot))
-            first = snapshot.model.compartments[0]
+            first = snapshot.model._variables[0]
             raise InputError(f"The infection persists without {first}, so no immunity there stops it.")
         return found
 
@@ -210,7 +210,7 @@ def _r0_parts(model: Model, inputs: Inputs, time: Array) -> Array:
 @compiled
 def _herd_immunity(model: Model, inputs: Inputs, time: Array, mask: Array | None) -> Array:
     part = infected_part(model)
-    of_hosts = [name for name in part.transmissions if model.flows[name].target in part.hosts]
+    of_hosts = [name for name in part.transmissions if model._terms[name].target in part.hosts]
     return 1 - 1 / jnp.maximum(_at_outset(model, inputs, time, of_hosts or part.transmissions, mask), 1)
 
 

@@ -45,14 +45,14 @@ def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
             raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")
         require_single(subject)
         model, date = subject.model, subject.start
-        people = subject._people or ({name: subject[name][0] for name in model.compartments}, None)
+        people = subject._people or ({name: subject[name][0] for name in model._variables}, None)
         inputs = Inputs(subject._parameters, *people)
     else:
         require_model(subject)
         setting = Setting.checked(given._replace(fitted=None), Span(), needs_span=False)
-        if setting.population is None and not setting.initial:
+        if setting.population is None and not (setting.initial or subject.initial):
             if not is_free_of_size(subject):
-                raise InputError(f"For model {subject.name!r} this depends on its people. Give population=.")
+                raise InputError(f"For model {subject.name!r} this depends on its people. Give population= or initial=.")
             setting = replace(setting, population=1.0)
         model, date, inputs = setting.model, setting.start, setting.inputs
     moment = as_floats(day_of(time, date, "time") - 1 if is_date(time) else time, "time")
@@ -78,9 +78,12 @@ def require_infection(model: Model) -> None:
 
 def is_free_of_size(model: Model) -> bool:
     """Whether the thresholds are the same in a population of any size."""
+    infected = infected_part(model).compartments
+    if not model.compartments or any(model._reads[f"d{name}/dt"] - {*infected} for name in model.states):
+        return False
     for name, flow in model.flows.items():
         if isinstance(flow, Infection):
-            if flow.mass_action or model._reads[name] - {"N", *infected_part(model).compartments}:
+            if flow.mass_action or model._reads[name] - {"N", *infected}:
                 return False
         elif model._reads[name] if flow.source else model._reads[name] != {"N"}:
             return False

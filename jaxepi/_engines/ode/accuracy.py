@@ -167,7 +167,7 @@ class Accuracy(NamedTuple):
 
 def _is_small(plan: Plan) -> bool:
     """Whether Rosenbrock is practical: its code grows with the compartments, its blocks with the strata."""
-    return len(plan.part.compartments) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MAX_STRATA
+    return len(plan.part.variables) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MAX_STRATA
 
 
 def _patience(plan: Plan) -> int:
@@ -186,10 +186,10 @@ def _is_one_wave(plan: Plan, inputs: Inputs) -> bool:
 @functools.lru_cache(maxsize=256)
 def _only_depletes(plan: Plan) -> bool:
     model = plan.model
-    flows = {name: model.flows[name] for name in plan.part.flows}
+    flows = {name: model._terms[name] for name in plan.part.flows}
     infections = {name: flow for name, flow in flows.items() if isinstance(flow, Infection)}
     susceptible = {flow.source for flow in infections.values()}
-    return not (model._pulses or model._measures) and all(
+    return not (model._pulses or model._measures or model.states) and all(
         name not in model._timed
         and flow.target not in susceptible
         and model._reads[name] <= ({"N", *infections[name].by} if name in infections else set())

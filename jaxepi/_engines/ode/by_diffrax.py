@@ -134,10 +134,7 @@ class Diffrax:
         self.dynamics, self.solver, self.steps = dynamics, solver, steps
         self.tolerance, self.floor = jnp.asarray(level.tolerance, floor.dtype), floor
         self.is_stock = ravel_pytree(
-            {
-                name: jnp.full(y.shape, name in dynamics.part.compartments)
-                for name, y in dynamics.initial.items()
-            }
+            {name: jnp.full(y.shape, name in dynamics.part.variables) for name, y in dynamics.initial.items()}
         )[0]
         implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
         self.depth = _IMPLICIT_DEPTH if implicit else _SINGLE_DEPTH if floor.dtype == jnp.float32 else _DEPTH

@@ -16,7 +16,7 @@ from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, blank
-from jaxepi._model.views import GUARD, State, Values
+from jaxepi._model.views import GUARD, Values
 
 _JUMPS = frozenset(
     {
@@ -103,28 +103,35 @@ def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
     def rate(
         flow: Transition, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
     ) -> Array:
-        return flow._rate(t, State(state, model._groups, (size, size)), Values(parameters, model._trees))
+        p = Values(parameters, model._trees)
+        return flow._rate(t, model._state(t, state, p, (size, size)), p)
 
-    state = dict.fromkeys(model.compartments, blank(model._shape))
+    state = dict.fromkeys(model._variables, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     # N is taken as fixed: what branches on it is a guard against an empty stratum.
     sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
     found, powers = [], False
-    for name, flow in model.flows.items():
+    for name, flow in model._terms.items():
         if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
             code = jax.make_jaxpr(functools.partial(rate, flow))(
                 blank(()), state, blank(model._shape), parameters
             )
-            found += [Jump(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)), True)]
+            variables = zip(sorted(state), code.jaxpr.invars[1:], strict=False)
+            counts = [each for key, each in variables if key not in model.states]
+            found += [Jump(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)), counts)]
             powers |= bool(model._reads[name] - {"N"}) and has_powers(code.jaxpr)
     return tuple(each for each in found if each.sources & {TIME, STATE}), powers
 
 
 def _walk(
-    code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], is_outermost: bool = False
+    code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], counts: Sequence[object] = ()
 ) -> Generator[tuple[frozenset[str], bool, bool]]:
-    """The fields, except `flow`, of each `Jump` in `code`, given what its inputs depend on."""
-    people = {id(x) for x, each in zip(code.invars, given, strict=True) if is_outermost and STATE in each}
+    """The fields, except `flow`, of each `Jump` in `code`, given what its inputs depend on.
+
+    Args:
+        counts: The inputs that are numbers of people.
+    """
+    people = set(map(id, counts))
     depends = dict(zip(map(id, code.invars), given, strict=True))
     for eqn in code.eqns:
         each = [depends.get(id(variable), frozenset()) for variable in eqn.invars]

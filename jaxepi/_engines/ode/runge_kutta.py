@@ -111,7 +111,7 @@ class Adaptive(_Stages, ABC):
 
     def begin(self, valid: Array) -> AdaptiveState:
         dynamics, zero = self.dynamics, self.dtype.type(0)
-        floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.compartments}, self.trace)
+        floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.variables}, self.trace)
         return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
 
     def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:

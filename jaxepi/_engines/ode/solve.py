@@ -18,12 +18,13 @@ from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.ode.crossings import Stepper, Switching
 from jaxepi._engines.ode.expansion import NoSeries
+from jaxepi._engines.ode.floors import Ranges, error_floor, first_ranges, state_floors, widened
 from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.rosenbrock import Rosenbrock
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
-from jaxepi._engines.records import Record, Tally
+from jaxepi._engines.records import Record, Reductions, Tally
 from jaxepi._engines.start import starting_state
 from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
@@ -56,24 +57,17 @@ class Plan:
 
 
 class Solution(NamedTuple):
-    """The records, which are undefined unless the status is OK, and the floor of their relative error."""
+    """The records, which are undefined unless the status is OK, and the floor of each one's error."""
 
     values: dict[Record, Array]
     status: Array
-    floor: Array
+    floors: dict[Record, Array]
 
     def or_nan(self, inputs: Inputs) -> dict[Record, Array]:
         """The records. If the run failed they are NaN, and so is their gradient in each of `inputs`."""
-        poison = jnp.where(self.status == status.OK, 0, jnp.nan).astype(self.floor.dtype)
-        poison = poison * total(jnp.sum(leaf) for leaf in jax.tree.leaves(inputs))
-        return {record: value + poison for record, value in self.values.items()}
-
-
-def error_floor(initial: People) -> Array:
-    """The size below which an error is measured in absolute terms: one person, or less in a small model."""
-    people = jnp.stack(list(initial.values()))
-    sizes = jnp.append(people, 1e-6 * people.sum())
-    return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
+        leaves = jax.tree.leaves(inputs)
+        poison = jnp.where(self.status == status.OK, 0, jnp.nan) * total(map(jnp.sum, leaves or [0.0]))
+        return {record: value + poison.astype(value.dtype) for record, value in self.values.items()}
 
 
 def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) -> Solution:
@@ -87,35 +81,38 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
     if method.scheme != "taylor":
         inputs = refusing_derivatives(model, inputs)
     initial, opening = starting_state(model, inputs)
-    valid, floor = opening == status.OK, error_floor(initial)
     if not plan.records:
-        return Solution({}, opening.astype(jnp.int8), floor)
-    part = plan.part
+        return Solution({}, opening.astype(jnp.int8), {})
+    valid, floor, part = opening == status.OK, error_floor(initial), plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
     chatter: Array | None
     if method.scheme == "taylor":
-        last, kept, courses, failed, chatter = Taylor(dynamics, tally, grid, method, level, floor).run(valid)
+        taylor = Taylor(dynamics, tally, grid, method, level, floor)
+        last, kept, courses, ranges, failed, chatter = taylor.run(valid)
         on_the_way = []
     else:
         stepper = functools.partial(_stepper, method=method, level=level, grid=grid, floor=floor, valid=valid)
         if is_cut := bool(model._triggers) and model._clock is None:
             switching = Switching(dynamics, stepper, method, level)
         advance, memory = (switching.advance, switching.begin()) if is_cut else stepper(dynamics)
-        last, kept, courses, memory = _by_interval(dynamics, tally, grid, advance, memory)
+        last, kept, courses, ranges, memory = _by_interval(dynamics, tally, grid, advance, memory)
         failed = getattr(memory, "failed", np.array(False))
         chatter = memory.switches.chatter if is_cut else None
         on_the_way = [memory.lowest] if model._clock is not None else []
     values = tally.finish(kept, last, courses)
     # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
-    stocks = [last[name] for name in part.compartments] + [values[record] for record in tally.trajectories]
+    stocks = [last[name] for name in part.variables if name not in model.states]
+    stocks += [values[x] for x in tally.trajectories if x.name not in model.states]
     least = -_ROUNDING * floor
     outcome = jnp.where(
         _everywhere(lambda x: x >= least, stocks + on_the_way), status.OK, status.NEGATIVE_PEOPLE
     )
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
     outcome = outcome if chatter is None else jnp.where(chatter, status.CHATTER, outcome)
-    return Solution(values, jnp.where(valid, outcome, opening).astype(jnp.int8), floor)
+    own = state_floors(ranges, initial, floor)
+    floors = {record: record.read(model, own) if record.name in own else floor for record in values}
+    return Solution(values, jnp.where(valid, outcome, opening).astype(jnp.int8), floors)
 
 
 def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
@@ -162,25 +159,26 @@ def _by_method(
 
 def _by_interval(
     dynamics: Dynamics, tally: Tally, grid: Grid, advance: Callable[..., Any], memory: Any
-) -> tuple[People, Any, Any, Any]:
-    """The final state, the reductions, the trajectories and the final solver state."""
+) -> tuple[People, Reductions, Reductions, Ranges, Any]:
+    """The final state, the reductions, the trajectories, the range of each state, and the solver's state."""
     first, (every, saves) = dynamics.initial, intervals(dynamics.model, dynamics.inputs, grid)
 
     def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
-        y, kept, memory = carry
+        y, kept, ranges, memory = carry
         # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
         y, memory = advance(y if dynamics.model._triggers else dynamics.fire(y, interval), memory, interval)
         kept, emptied = tally.update(kept, y, interval)
-        return (emptied, kept, memory), tally.sample(y)
+        return (emptied, kept, widened(ranges, y), memory), tally.sample(y)
 
-    (last, kept, memory), samples = lax.scan(cross, (first, tally.begin(first, saves[0] == 0), memory), every)
-    return last, kept, tally.courses(first, samples, saves), memory
+    begun = first, tally.begin(first, saves[0] == 0), first_ranges(dynamics), memory
+    (last, kept, ranges, memory), samples = lax.scan(cross, begun, every)
+    return last, kept, tally.courses(first, samples, saves), ranges, memory
 
 
 def suits_series(plan: Plan, inputs: Inputs) -> bool:
     """Whether every operation that the needed rates apply to time or the state has a series."""
     curves = frozenset(name for name, value in inputs.parameters.items() if isinstance(value, Smooth))
-    return _suits_series(plan, curves)
+    return bool(plan.model._variables) and _suits_series(plan, curves)
 
 
 @functools.lru_cache(maxsize=256)
@@ -219,13 +217,15 @@ def has_jacobian(plan: Plan) -> bool:
 
         jax.jacfwd(change)(t)
 
-    return _can_trace(plan.model, probe, NotImplementedError, TypeError, ValueError)
+    return bool(plan.model._variables) and _can_trace(
+        plan.model, probe, NotImplementedError, TypeError, ValueError
+    )
 
 
 def _can_trace(model: Model, probe: Callable[..., None], *refusals: type[Exception]) -> bool:
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     try:
-        jax.eval_shape(probe, blank(()), dict.fromkeys(model.compartments, blank(model._shape)), parameters)
+        jax.eval_shape(probe, blank(()), dict.fromkeys(model._variables, blank(model._shape)), parameters)
     except refusals:
         return False
     return True

@@ -54,7 +54,7 @@ def _is_stiff(step: TakenStep, dynamics: Dynamics, interval: Interval, level: Le
 
     Two power iterations, from a random direction, estimate the Jacobian's spectral radius.
     """
-    y, names = step.y, dynamics.part.compartments
+    y, names = step.y, dynamics.part.variables
     sizes = {name: jnp.abs(y[name]) + step.floors.get(name, lowest_floor(y[name])) for name in names}
 
     def norm(x: People) -> Array:

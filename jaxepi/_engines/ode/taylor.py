@@ -15,6 +15,7 @@ from jaxepi._engines.grid import Grid, Interval, spans_between_changes
 from jaxepi._engines.lockstep import repeat
 from jaxepi._engines.ode.crossings import first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
+from jaxepi._engines.ode.floors import Ranges, first_ranges, widened
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, lowest_floor, step_budget
 from jaxepi._engines.ode.series import Series, Term, horner, horners
@@ -99,6 +100,7 @@ class _State(NamedTuple):
     switches: Switches | None
     # If rates can jump with the state: a count of the recent steps that a branch cut to almost nothing.
     stalls: Array | None
+    ranges: Ranges
 
 
 class Taylor:
@@ -124,8 +126,8 @@ class Taylor:
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
-    def run(self, valid: Array) -> tuple[People, Reductions, Reductions, Array, Array | None]:
-        """The final state, the reductions, the trajectories, whether the run failed, and if by chatter."""
+    def run(self, valid: Array) -> tuple[People, Reductions, Reductions, Ranges, Array, Array | None]:
+        """The final state, reductions, trajectories and ranges; whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
         spans = spans_between_changes(dynamics.model, dynamics.inputs, grid)
@@ -154,7 +156,7 @@ class Taylor:
             return repeat(lambda now: now.going, functools.partial(self._step, *span), state, courses), None
 
         # Only strata make long chains, whose far ends stay tiny for days. Otherwise all get the lowest floor.
-        chained = dynamics.part.compartments if dynamics.model.strata else ()
+        chained = dynamics.part.variables if dynamics.model.strata else ()
         floors = first_floors({name: first[name] for name in chained}, self.trace)
         model, zero = dynamics.model, lax.full_like(horizon, 0)
         switches = self.triggers.begin() if model._triggers else None
@@ -171,6 +173,7 @@ class Taylor:
                 ~valid,
                 switches,
                 zero if jumps else None,
+                first_ranges(dynamics),
             ),
             courses,
         )
@@ -182,7 +185,8 @@ class Taylor:
         chatter = self._chatter(state.switches, state.stalls)
         # A very stiff run's series seems to cross every threshold at once, so the next method must decide.
         chatter = chatter if chatter is None else chatter & (state.stiffness == 0)
-        return state.y, state.saves.kept, {x: rows[:-1] for x, rows in courses.items()}, state.failed, chatter
+        courses = {record: rows[:-1] for record, rows in courses.items()}
+        return state.y, state.saves.kept, courses, state.ranges, state.failed, chatter
 
     def _in(self, interval: Interval, state: _State) -> Interval:
         return interval if state.switches is None else self.triggers.informed(interval, state.switches)
@@ -260,8 +264,9 @@ class Taylor:
         taken = TakenStep(after - interval.start, h, accurate, y, floors)
         stiffness = stiffness_after(state.stiffness, taken, self.dynamics, interval, self.method, level)
         failed |= stiffness >= 1
+        going, ranges = ~(is_last | failed), widened(state.ranges, y)
         return _State(
-            after, y, floors, saves, steps, stiffness, ~(is_last | failed), failed, switches, stalls
+            after, y, floors, saves, steps, stiffness, going, failed, switches, stalls, ranges
         ), courses
 
     def _save(

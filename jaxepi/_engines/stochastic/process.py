@@ -20,7 +20,7 @@ from jaxepi._engines.stochastic.random import Index, fold, key_at, uniform
 from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
 from jaxepi._engines.triggers import Switches, Triggers
 from jaxepi._model.flows import Passage, Pulse, Transition
-from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import stock_of
@@ -108,12 +108,13 @@ class Process(Dynamics, ABC):
     ) -> None:
         self.tally, self.options = Tally(model, records), options
         initial, self.opening = starting_state(model, inputs)
-        initial = initial if inputs.rules is None else in_whole_people(initial)
-        people = jnp.stack(list(initial.values()))
+        if inputs.rules is not None:
+            initial |= in_whole_people(people_in(model, initial))
+        people = jnp.stack(list(people_in(model, initial).values()))
         self.valid = ((people == jnp.round(people)) & (people <= MOST_PEOPLE)).all()
         recorded = {member for record in records for member in model._members(record.name)}
         counters = tuple(name for name in (*model.flows, *model._timers) if name in recorded)
-        super().__init__(model, Part(model.compartments, tuple(model.flows), counters), inputs, initial)
+        super().__init__(model, Part(model._variables, tuple(model.flows), counters), inputs, initial)
         self.initial |= {key: jnp.floor(self.initial[key] * (1 + 1e-12)) for key in self.quotas.values()}
         self.triggers = Triggers(self)
 

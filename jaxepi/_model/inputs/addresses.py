@@ -16,7 +16,7 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.labels import assign, select
 from jaxepi._model.inputs.resolving import check_shape, initial_compartment, is_rule
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.inputs.state import PEOPLE, Inputs
+from jaxepi._model.inputs.state import PEOPLE, Inputs, domain_of
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.views import passed
@@ -109,7 +109,9 @@ def locate_all(model: Model, inputs: Inputs, names: Iterable[str]) -> tuple[Addr
     if inputs.population is not None:
         placed = {*inputs.initial, *(address.key for address in addresses if address.part == "initial")}
         first = model.compartments[0]
-        if first in placed and any(address.part in ("initial", "population") for address in addresses):
+        if first in placed and any(
+            x.part in ("initial", "population") and x.key not in model.states for x in addresses
+        ):
             raise InputError(
                 f"With a population, {first} is the remainder, so it cannot also be set while the initial "
                 f"state varies. Leave out the initial {first}, or leave out population."
@@ -126,13 +128,15 @@ def locate(model: Model, inputs: Inputs, name: str) -> Address:
             raise InputError(
                 f"The initial {key} is a function, so {name!r} cannot vary. Vary its parameters."
             )
-        return Address(name, "initial", key, _strata(model, name, index), model._shape, PEOPLE, None)
+        return Address(
+            name, "initial", key, _strata(model, name, index), model._shape, domain_of(model, key), None
+        )
     if head == "population" and not tail:
         if index and inputs.population is None:
             raise InputError(f"{name!r} changes one stratum, so population= must give the others.")
         return Address(name, "population", "", _strata(model, name, index), model._shape, PEOPLE, None)
     if head not in model.parameters or tail not in (None, "times", "values"):
-        valid = [*model.parameters, *(f"initial.{each}" for each in model.compartments), "population"]
+        valid = [*model.parameters, *(f"initial.{each}" for each in model._variables), "population"]
         raise unknown_name("input", name, valid, f"model {model.name!r}")
     declared, value = model.parameters[head], inputs.parameters[head]
     if isinstance(value, Schedule) != bool(tail):

@@ -34,7 +34,7 @@ def unlikely_numbers(
         value = inputs.parameters[name]
         rows = value.values if hasattr(value, "values") else value[None]
         doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
-        people = inputs.headcount
+        people = inputs.headcount(model)
         if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
             yield (
                 f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
@@ -55,8 +55,9 @@ def enormous_rate(model: Model, inputs: Inputs, exempt: Collection[str]) -> str 
     for flow in model.flows.values():
         if not isinstance(flow, Infection) or not flow.mass_action or is_traced(inputs):
             continue
-        people = inputs.headcount
-        for name in (rate for rate in flow.by.values() if isinstance(rate, str) and rate not in exempt):
+        people = inputs.headcount(model)
+        rates = (rate for source, rate in flow.by.items() if source not in model.states)
+        for name in (rate for rate in rates if isinstance(rate, str) and rate not in exempt):
             value = np.min(getattr(inputs.parameters[name], "values", inputs.parameters[name]))
             if value * people > _MOST_INFECTIONS and flow.source == model.compartments[0]:
                 return (

@@ -24,7 +24,16 @@ from jaxepi._model.inputs.labels import (
 from jaxepi._model.inputs.magnitudes import unlikely_numbers
 from jaxepi._model.inputs.schedules import Daily, Schedule
 from jaxepi._model.inputs.series import from_series, warn_if_short
-from jaxepi._model.inputs.state import PEOPLE, InitialRules, Inputs, fits_into, placed_people
+from jaxepi._model.inputs.state import (
+    ANY_NUMBER,
+    PEOPLE,
+    InitialRules,
+    Inputs,
+    domain_of,
+    fits_into,
+    people_in,
+    placed_people,
+)
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float
 from jaxepi._model.parameter import require_within
@@ -80,7 +89,10 @@ def resolve_inputs(
         resolved[name] = value = _resolve_parameter(model, name, value, start, -lag, horizon - lag)
         if name in model._constants:
             _require_constant(model, name, value)
-    initial, rules = _rules_apart(model, as_initial(initial))
+    has_population = population is not None or "population" in varied
+    if has_population and not model.compartments:
+        raise InputError(f"Model {model.name!r} has only states, and so no population. Leave that out.")
+    initial, rules = _rules_apart(model, _with_carried(model, as_initial(initial), has_population))
     inputs = Inputs(
         resolved,
         _resolve_initial(model, initial),
@@ -126,8 +138,18 @@ def as_initial(initial: object) -> Mapping[str, Any]:
     return as_mapping(initial, "initial", "{'I': 10}")
 
 
+def _with_carried(model: Model, given: Mapping[str, Any], has_population: bool) -> Mapping[str, Any]:
+    """The model's own initial state, overridden by a call's. A population sets the first compartment."""
+    if not model.initial:
+        return given
+    taken = {initial_compartment(model, name) for name in given} | set(model.compartments[:has_population])
+    return {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken} | {
+        **given
+    }
+
+
 def is_rule(model: Model, name: str, value: object) -> bool:
-    return callable(value) or (name == ENDEMIC and name not in (*model.compartments, *model._groups))
+    return callable(value) or (name == ENDEMIC and name not in (*model._variables, *model._groups))
 
 
 def _rules_apart(
@@ -164,10 +186,10 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
                 f"{', which returns one array over all strata' * bool(model.strata)}. "
                 f"{str(cause).splitlines()[0]}"
             ) from error
-        if (shape := shapes[pair[0]].shape) != model._shape:
+        if (shape := shapes[pair[0]].shape) != model._shape and (shape or not _is_broadcast(model, pair[0])):
             raise InputError(f"{what} must have the shape of the strata, {model._shape}, but it has {shape}.")
         if not will_vary:
-            require_within(placed_people(model, alone)[pair[0]], PEOPLE, what)
+            require_within(placed_people(model, alone)[pair[0]], domain_of(model, pair[0]), what)
         computes.append(fingerprint(program))
     return dataclasses.replace(rules, computes=tuple(computes))
 
@@ -214,9 +236,9 @@ def check_shape(model: Model, name: str, shape: tuple[int, ...]) -> None:
 
 def initial_compartment(model: Model, name: str) -> str:
     """The compartment that an initial value fills: the first stage, where `name` was split."""
-    if name in model.compartments or is_rule(model, name, None):
+    if name in model._variables or is_rule(model, name, None):
         return name
-    if name not in (names := with_sums(model.compartments, model._groups)):
+    if name not in (names := with_sums(model._variables, model._groups)):
         raise unknown_name("compartment", name, names, f"the initial state of {model.name!r}")
     return model._members(name)[0]
 
@@ -231,8 +253,21 @@ def _resolve_initial(model: Model, initial: Mapping[str, object]) -> dict[str, A
             raise InputError(
                 f"Give the initial {name} as one function, which returns an array over all strata."
             )
-        resolved[compartment] = _resolve_people(model, value, f"The initial {name}")
+        what = f"The initial {name}"
+        if compartment in model.states:
+            each = per_stratum(model, value, what, others=0.0, is_count=not _is_broadcast(model, name))
+            if each.shape not in ((), model._shape):
+                raise InputError(f"{what} must have shape {model._shape}, but it has {each.shape}.")
+            require_within(each, ANY_NUMBER, what)
+            resolved[compartment] = each
+        else:
+            resolved[compartment] = _resolve_people(model, value, what)
     return resolved
+
+
+def _is_broadcast(model: Model, name: str) -> bool:
+    """Whether one initial value serves all strata. Beside people it is ambiguous, as a count of them is."""
+    return name in model.states and not model.compartments
 
 
 def _resolve_people(model: Model, value: Any, what: str) -> Array:
@@ -247,12 +282,16 @@ def _check_no_stratum_forgotten(
     model: Model, initial: Mapping[str, object], population: object, varied: tuple[str, ...]
 ) -> None:
     """Check that inputs which set the strata's sizes name them all. Initial cases may name only some."""
-    if "population" in varied:
+    if "population" in varied or not model.compartments:
         return
     if population is not None:
         sizes, problem, supplied = [population], "The population", "population"
     elif model.compartments[0] in (initial_compartment(model, name) for name in initial):
-        sizes, problem, supplied = list(initial.values()), "With no population, the initial state", "initial."
+        sizes, problem, supplied = (
+            [*people_in(model, initial).values()],
+            "With no population, the initial state",
+            "initial.",
+        )
     else:
         return
     for name in (name for name in varied if name.startswith(supplied)):
@@ -263,13 +302,14 @@ def _check_no_stratum_forgotten(
 
 def check_headcount(model: Model, inputs: Inputs) -> None:
     """Refuse an initial state that is missing, or that does not fit into the population."""
+    people = people_in(model, inputs.initial)
     if inputs.population is None:
-        if not inputs.initial and not (inputs.rules and inputs.rules.functions):
+        if model.compartments and not (people or model.initial or (inputs.rules and inputs.rules.functions)):
             raise InputError("There is nobody in the model. Give initial=, population= or both.")
         return
-    if not inputs.initial:
+    if not people:
         return
-    placed, population, first = total(inputs.initial.values()), inputs.population, model.compartments[0]
+    placed, population, first = total(people.values()), inputs.population, model.compartments[0]
     if isinstance(placed, jax.core.Tracer) or isinstance(population, jax.core.Tracer):
         return
     are_scalars = not placed.ndim and not population.ndim

@@ -1,7 +1,7 @@
 """The numbers that one run takes, as a pytree, and the initial state and schedules that they give."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import within
 from jaxepi._model.views import Values, passed, total, triggered
 
-PEOPLE = (0.0, math.inf)
+PEOPLE, ANY_NUMBER = (0.0, math.inf), (-math.inf, math.inf)
 
 
 @jax.tree_util.register_static
@@ -49,10 +49,19 @@ class Inputs:
         """The initial values, the population and the rules: everything but the parameters."""
         return self.initial, self.population, self.rules
 
-    @property
-    def headcount(self) -> float:
-        """The population over all strata, or else the initial values that were given. It cannot be traced."""
-        return float(np.sum(sum(self.initial.values()) if self.population is None else self.population))
+    def headcount(self, model: Model) -> float:
+        """The population over all strata, or else the people who were placed. It cannot be traced."""
+        placed = people_in(model, self.initial).values()
+        return float(np.sum(sum(placed) if self.population is None else self.population))
+
+
+def people_in(model: Model, values: Mapping[str, Array]) -> dict[str, Array]:
+    """`values` without the states."""
+    return {name: each for name, each in values.items() if name not in model.states}
+
+
+def domain_of(model: Model, variable: str) -> tuple[float, float]:
+    return ANY_NUMBER if variable in model.states else PEOPLE
 
 
 def fits_into(placed: Array, population: Array, exactly: bool) -> Array:
@@ -72,33 +81,34 @@ def placed_people(model: Model, inputs: Inputs) -> dict[str, Array]:
 
 
 def initial_state(model: Model, inputs: Inputs) -> dict[str, Array]:
-    """Every compartment at time 0, in declared order and at the full shape of the strata.
+    """Every compartment and state at time 0, in declared order and at the full shape of the strata.
 
     For an endemic start, this is the state before it is brought to equilibrium.
     """
     given = dict(placed_people(model, inputs))
-    first = model.compartments[0]
-    if inputs.population is not None and first not in given:
-        remainder = inputs.population - total(given.values()) if given else inputs.population
+    if inputs.population is not None and (first := model.compartments[0]) not in given:
+        placed = people_in(model, given)
+        remainder = inputs.population - total(placed.values()) if placed else inputs.population
         given[first] = jnp.where(remainder < 0, 0, remainder)
-    nobody = jnp.zeros(model._shape, jnp.result_type(*given.values()))
-    return {name: nobody + given[name] if name in given else nobody for name in model.compartments}
+    nobody = jnp.zeros(model._shape, jnp.result_type(float, *(given.values() or jax.tree.leaves(inputs))))
+    return {name: nobody + given[name] if name in given else nobody for name in model._variables}
 
 
 def are_valid(model: Model, inputs: Inputs) -> Array:
     """The checks of `resolve_inputs` as one traced boolean."""
     given = placed_people(model, inputs)
-    checks = [within(people, PEOPLE) for people in jax.tree.leaves((given, inputs.population))]
-    if inputs.population is not None and given:
-        checks.append(
-            fits_into(total(given.values()), inputs.population, model.compartments[0] in given).all()
-        )
+    checks = [within(each, domain_of(model, name)) for name, each in sorted(given.items())]
+    if inputs.population is not None:
+        checks.append(within(inputs.population, PEOPLE))
+        if placed := people_in(model, given):
+            is_whole = model.compartments[0] in placed
+            checks.append(fits_into(total(placed.values()), inputs.population, is_whole).all())
     for name, value in inputs.parameters.items():
         if isinstance(value, Schedule):
-            checks += [value._ordered(value.times), within(value.times, (-math.inf, math.inf))]
+            checks += [value._ordered(value.times), within(value.times, ANY_NUMBER)]
             value = value.values
         checks.append(within(value, model.parameters[name].domain))
-    return jnp.stack(checks).all()
+    return jnp.stack(checks or [True]).all()
 
 
 def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:

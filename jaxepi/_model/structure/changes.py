@@ -122,6 +122,7 @@ def with_changes(model: Model, changes: Changes) -> Model:
             draft.shapes[change.value] = model._shapes[change.parameter]
     for name, own in _by_parameter(changes).items():
         draft.change_rates(name, functools.partial(Changed, changes=own))
+    draft.initial |= {name: ChangedInitial(x, changes) for name, x in model.initial.items() if callable(x)}
     return draft.finish()
 
 

@@ -39,6 +39,7 @@ class Draft:
         self._model, self.name = model, model.name
         self.compartments, self.strata = list(model.compartments), dict(model.strata)
         self.parameters, self.flows = dict(model.parameters), dict(model.flows)
+        self.states, self.derived, self.initial = dict(model.states), dict(model.derived), dict(model.initial)
         self.groups, self.shapes = dict(model._groups), dict(model._shapes)
         self.switches, self.measures = dict(model._switches), dict(model._measures)
 
@@ -47,10 +48,10 @@ class Draft:
         return tuple(len(labels) for labels in self.strata.values())
 
     def finish(self, **others: object) -> "Model":
-        flows, first = self.flows.values(), self.compartments[0]
+        flows, first = self.flows.values(), next(iter(self.compartments), "")
         self.flows = {name: by_size_of_species(flow, flows, first) for name, flow in self.flows.items()}
-        keys = "compartments", "strata", "parameters", "flows", "_groups", "_shapes", "_switches", "_measures"
-        return self._model._replace(**{part: getattr(self, part.lstrip("_")) for part in keys}, **others)
+        keys = (key for key in self._model.__getstate__() if hasattr(self, key.lstrip("_")))
+        return self._model._replace(**{key: getattr(self, key.lstrip("_")) for key in keys} | others)
 
     def members(self, names: str | Iterable[str], of: str = "compartment") -> list[str]:
         """The compartments, or the flows, that these names stand for."""
@@ -121,7 +122,7 @@ class Draft:
         """Add one flow under `name`; or several, as `name_key`, with `name` for their sum."""
         named = {name if len(flows) == 1 else f"{name}_{key}": flow for key, flow in flows.items()}
         for each in (name, *named):
-            if each in (*self.flows, *self.compartments, *self.groups):
+            if each in (*self.flows, *self.compartments, *self.states, *self.derived, *self.groups):
                 raise InputError(f"Model {self.name!r} already uses the name {each!r}. Choose another name.")
         self.flows |= named
         if len(flows) > 1:
@@ -129,11 +130,14 @@ class Draft:
 
     def change_rates(self, parameter: str, change: Callable[[Rate], Rate]) -> None:
         """Apply `change` to every rate that may read `parameter`."""
-        for name, flow in self.flows.items():
-            if parameter in self._model._uses[name]:
-                self.flows[name] = flow._with_rates(
-                    lambda r: change(r) if callable(r) or r == parameter else r
-                )
+
+        def changed(rate: Rate) -> Rate:
+            return change(rate) if callable(rate) or rate == parameter else rate
+
+        uses = self._model._uses
+        self.flows |= {x: flow._with_rates(changed) for x, flow in self.flows.items() if parameter in uses[x]}
+        self.states |= {x: changed(rate) for x, rate in self.states.items() if parameter in uses[f"d{x}/dt"]}
+        self.derived |= {x: changed(rate) for x, rate in self.derived.items() if parameter in uses[x]}
         for name, measure in self.measures.items():
             edges = {
                 key: replace(edge, threshold=change(edge.threshold))

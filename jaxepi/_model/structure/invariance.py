@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.checks import parameter_shapes
-from jaxepi._model.flows import Infection, Rate, evaluate
+from jaxepi._model.checks import parameter_shapes, term_in_words
+from jaxepi._model.flows import Derivative, Infection, Rate, evaluate
 from jaxepi._model.infected import PROBE, infected_part
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
@@ -32,7 +32,8 @@ class _Stratum(State):
     """A stratum with a fraction of the people, whose totals are still those of the whole population."""
 
     def __init__(self, whole: State) -> None:
-        super().__init__({name: _SHARE * people for name, people in whole._values.items()}, whole._groups)
+        values = {name: _SHARE * people for name, people in whole._values.items()}
+        super().__init__(values, whole._groups, None, whole._states, whole._derived)
         self._whole, self._says_own = whole, False
 
     def _view(self, name: str) -> State | Totals:
@@ -48,15 +49,18 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
         meet: False if each stratum is a population of its own, whose rates mean its own people.
     """
     transmissions = infected_part(model).transmissions
-    for name, flow in model.flows.items():
+    # Each stratum has its share of a state or of a derived count, as it has of the people.
+    derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
+    for name, flow in {**model._terms, **derived}.items() if model.compartments else ():
         if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
             continue
         for rate in (each for each in flow._held if callable(each)):
-            part, p = _Stratum(everywhere(model, 1.0)), Values(plain_defaults(model), model._trees)
+            p = Values(plain_defaults(model), model._trees)
+            part = _Stratum(everywhere(model, 1.0, p))
             probe(rate, 0.0, part, p)
-            if part._says_own or (part._read and not meet):
+            if part._says_own or (name in derived and not part._read) or (part._read and not meet):
                 continue
-            names = [each for each in (*model.compartments, "N") if each in part._read]
+            names = [each for each in (*model._variables, "N") if each in part._read]
             transmits = part._read.intersection(transmissions.get(name, ()))
             if transmits and flow.source and not isinstance(flow, Infection):
                 raise InputError(
@@ -69,8 +73,8 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
             rescalings = _rescalings([each for each in by_stratum if each in p._read])
             if not any(_is_invariant(model, rate, scaling, part._read, each) for each in rescalings):
                 raise InputError(
-                    f"The rate of flow {name!r} changes the results when people are split into strata, even "
-                    f"identical ones. {_remedy(names)}"
+                    f"The {term_in_words(model, name)} changes the results when people are split into strata, "
+                    f"even identical ones. {_remedy(names)}"
                 )
 
 
@@ -106,14 +110,15 @@ def _is_invariant(
 ) -> bool:
     """Whether a stratum, with `factors` on its parameters, has `scaling` times the rate of the whole."""
     random = np.random.default_rng(0)
-    mix = {name: 10 ** random.uniform(-2, 0, model._shape) for name in model.compartments}
+    mix = {name: 10 ** random.uniform(-2, 0, model._shape) for name in model._variables}
     crowd = _CROWD if "N" in read or len(read) > 1 else 0
     for values, size in itertools.product((plain_defaults(model), near_defaults(model)), _SIZES):
         people = {name: size * share for name, share in mix.items()}
         people[model.compartments[0]] += crowd
-        whole, t = State(people, model._groups), random.uniform(0, 365 * random.choice([1, 10]))
+        t, p = random.uniform(0, 365 * random.choice([1, 10])), Values(values, model._trees)
+        whole = model._state(np.array(t), people, p)
         rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
-        wanted = probe(rate, t, whole, Values(values, model._trees))
+        wanted = probe(rate, t, whole, p)
         found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))
         # The tolerance lets guards such as I + 1e-9 and N + 1 pass.
         rtol = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
@@ -122,9 +127,9 @@ def _is_invariant(
     return True
 
 
-def everywhere(model: "Model", people: float) -> State:
+def everywhere(model: "Model", people: float, p: Values) -> State:
     """A state with `people` in each compartment of each stratum."""
-    return State(dict.fromkeys(model.compartments, np.full(model._shape, people)), model._groups)
+    return model._state(np.zeros(()), dict.fromkeys(model._variables, np.full(model._shape, people)), p)
 
 
 def probe(rate: Rate, t: float, y: State, p: Values) -> np.ndarray:

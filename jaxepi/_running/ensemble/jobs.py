@@ -143,7 +143,9 @@ class AgentsJob(Job):
 
     def in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
-        workers = self.setting.workers._replace(is_large=self.setting.inputs.headcount >= _AGENTS_FOR_THREADS)
+        workers = self.setting.workers._replace(
+            is_large=self.setting.inputs.headcount(self.setting.model) >= _AGENTS_FOR_THREADS
+        )
         return workers, min(16, -(-self.count // 16))
 
     def _results(

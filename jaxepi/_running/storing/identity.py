@@ -11,12 +11,12 @@ import numpy as np
 
 import jaxepi
 from jaxepi._engines.records import Record
-from jaxepi._model.checks import parameter_shapes
+from jaxepi._model.checks import parameter_shapes, term_in_words
 from jaxepi._model.fingerprints import fingerprint
-from jaxepi._model.flows import Transition
+from jaxepi._model.flows import Derivative, Transition
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, blank
-from jaxepi._model.views import State, Values
+from jaxepi._model.views import Values
 from jaxepi._running.storing.checksums import MOST_LISTED, alike, in_brief
 from jaxepi._running.table import SweepTable
 
@@ -55,17 +55,19 @@ def changed_functions(stored: dict[str, Any], asked: dict[str, Any]) -> list[str
 def _functions(table: SweepTable) -> dict[str, str]:
     setting = table.runner.setting
     model, rules = setting.model, setting.inputs.rules
-    people = dict.fromkeys(model.compartments, blank(model._shape))
+    people = dict.fromkeys(model._variables, blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
 
     def moving(flow: Transition, t: Array, y: dict[str, Array], p: dict[str, Array]) -> object:
-        rate = flow._rate(t, State(y, model._groups), Values(p, model._trees))
+        values = Values(p, model._trees)
+        rate = flow._rate(t, model._state(t, y, values), values)
         return flow._ends(rate * y[flow.source] if flow.source else rate, model._shape)
 
     found = {}
-    for name, flow in model.flows.items():
+    derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
+    for name, flow in {**model._terms, **derived}.items():
         program = jax.make_jaxpr(functools.partial(moving, flow))(blank(()), people, parameters)
-        found[f"the rate of flow {name!r}"] = fingerprint(program)
+        found[f"the {term_in_words(model, name)}"] = fingerprint(program)
     for (name, _), computes in zip(rules.functions, rules.computes, strict=True) if rules else ():
         found[f"the initial {name}"] = computes
     outputs = table.runner.simulator.outputs.computes
@@ -87,6 +89,7 @@ def _settings(table: SweepTable) -> dict[str, object]:
     return {
         "the model": model.name,
         "the list of compartments": model.compartments,
+        "the list of states": list(model.states) or None,
         **{f"the axis {axis!r}": _listed(labels) for axis, labels in model.strata.items()},
         "the order of strata": list(model.strata) or None,
         **{f"the sum {name!r}": members for name, members in model._groups.items()},

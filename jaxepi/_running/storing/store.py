@@ -81,7 +81,7 @@ class Store:
         allowed = 0 if is_exact else _JUMPING_SHARE * sum(map(len, blocks))
         differing, rtol = Counter[str](), _RTOLS_APART * table.runner.setting.accuracy.rtol
         inputs, outputs = table.runner.setting.inputs, table.runner.simulator.outputs.named
-        people = inputs.headcount or 1e6
+        people = inputs.headcount(table.runner.setting.model) or 1e6
         records = {name for name, output in outputs if not callable(output)}
         with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
             for block, (result, _) in done:

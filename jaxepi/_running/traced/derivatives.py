@@ -80,15 +80,14 @@ def _compared(derivatives: Sparse, sizes: Sparse, run: Attempt) -> Attempt:
     """Each derivative, shifted away from zero by one to three times its size or that of the values."""
     shifted = {n: 2 * jnp.hypot(sizes[n], x) + x for n, x in derivatives.items()}
     is_broken = (run.status == status.OK) & ~jnp.isfinite(_largest(derivatives.values()))
-    return Attempt(
-        shifted, jnp.where(is_broken, status.SOLVER_FAILED, run.status), 0 * run.floor, derivatives
-    )
+    zero = jnp.zeros((), jnp.result_type(*shifted.values()))
+    return Attempt(shifted, jnp.where(is_broken, status.SOLVER_FAILED, run.status), zero, derivatives)
 
 
 def in_forward_mode(solve: Solve, operands: Operands) -> Attempt:
     """The derivative of each result along the factors, as its `others`."""
     derivatives, run = _along(solve, operands.factors)(operands.inputs)
-    return _compared(derivatives, {n: jnp.maximum(abs(y), run.floor) for n, y in run.values.items()}, run)
+    return _compared(derivatives, {n: jnp.maximum(abs(y), run.floor[n]) for n, y in run.values.items()}, run)
 
 
 def in_reverse_mode(solve: Solve, operands: Operands, wanted: Iterable[int]) -> Attempt:
@@ -103,6 +102,6 @@ def in_reverse_mode(solve: Solve, operands: Operands, wanted: Iterable[int]) -> 
         lambda: {n: jnp.zeros_like(inputs[n]) for n in wanted},
     )
     size = total(
-        (jnp.abs(cotangent[n]) * jnp.maximum(abs(y), run.floor)).sum() for n, y in run.values.items()
+        (jnp.abs(cotangent[n]) * jnp.maximum(abs(y), run.floor[n])).sum() for n, y in run.values.items()
     )
     return _compared(gradient, {n: size / _size(inputs[n]) for n in gradient}, run)

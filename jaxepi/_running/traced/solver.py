@@ -42,8 +42,12 @@ class _FromModel:
             )
         records = {n: plan.records[n] for n in wanted}
         inputs, grid = jax.tree.unflatten(self.structure, leaves.values())
-        values, *ending = solve(replace(plan, records=tuple(records.values())), method, inputs, grid, level)
-        return Attempt({n: values[record] for n, record in records.items()}, *ending)
+        values, outcome, floors = solve(
+            replace(plan, records=tuple(records.values())), method, inputs, grid, level
+        )
+        return Attempt(
+            {n: values[x] for n, x in records.items()}, outcome, {n: floors[x] for n, x in records.items()}
+        )
 
 
 class _Captured(NamedTuple):
@@ -71,8 +75,9 @@ class _FromJaxprs:
     def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
         code, constants = self.programs[method]
         given = [each.read(leaves) if isinstance(each, _Captured) else each for each in constants]
-        *values, outcome, floor = evaluate(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
-        return Attempt({n: values[n] for n in wanted}, outcome, floor)
+        found = evaluate(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
+        outcome, *floors = found[len(found) // 2 :]
+        return Attempt({n: found[n] for n in wanted}, outcome, {n: floors[n] for n in wanted})
 
 
 _shared_programs = functools.lru_cache(maxsize=64)(_FromJaxprs)
