@@ -82,7 +82,7 @@ def models(name: str | None = None, /, *, out: Path | None = None) -> None:
         if name is not None:
             _show(name, out)
             return
-        rows = [(key, " ".join(model.compartments), model.doc) for key, model in catalogue().items()]
+        rows = [(key, " ".join(model._variables), model.doc) for key, model in catalogue().items()]
     terminal.show([Table(["model", "compartments", "about"], rows)])
     terminal.say("`jaxepi models NAME` shows one in full.")
 

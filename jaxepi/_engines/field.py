@@ -55,7 +55,7 @@ class Field:
         return self.model._state(self.time, people, self.values, (size, reciprocal(size)))
 
     def depleted(self, people: People) -> People:
-        """`people` with nothing left to infect. A trace of infection keeps a share such as T / (T + I) at 0."""
+        """`people` with nothing left to infect. A trace of infection keeps T / (T + I) defined."""
         emptied = {name: 0 * people[name] for name in self.infected.depleted}
         return people | emptied | {name: people[name] + 1e-15 for name in self.infected.compartments}
 
@@ -133,7 +133,9 @@ class Field:
                 if flow.source in extra and flow._per_person and name not in transmissions
             }
             born = self.balance({name: caused[name] for name in caused if name in new}, names)[0]
-            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[0]
+            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[
+                0
+            ]
             gains, losses = self.balance(onward, names)
             return born, losses - gains - shed
 

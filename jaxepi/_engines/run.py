@@ -39,7 +39,6 @@ def _on_device(array: Array) -> Array:
         return _copied(array)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _course(model: Model, name: str, parameters: dict[str, Any], times: Array, read: People) -> Array:
     def at(t: Array, values: People) -> Array:
         blank, p = jnp.zeros(model._shape, t.dtype), parameters_at(model, Inputs(parameters, {}, None), t)
@@ -49,6 +48,9 @@ def _course(model: Model, name: str, parameters: dict[str, Any], times: Array, r
         return y[name] + (0 * t if name in model._overall else blank)
 
     return jax.vmap(at)(times, read)
+
+
+_compiled_course = jax.jit(_course, static_argnums=(0, 1))
 
 
 @jax.tree_util.register_dataclass
@@ -93,7 +95,7 @@ class Run:
         read = {
             each: self._series[each] for each in (model._inputs_of(name) if name in model.derived else ())
         }
-        course = functools.partial(_course.__wrapped__ if model._holds_tracers else _course, model, name)
+        course = functools.partial(_course if model._holds_tracers else _compiled_course, model, name)
         for _ in range(np.ndim(self.status)):
             course = jax.vmap(course)
         return course(self._parameters, self.times, read)

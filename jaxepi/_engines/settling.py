@@ -25,7 +25,10 @@ class Settling:
     def __init__(self, field: Field, names: Sequence[str], start: People) -> None:
         self.field, self.names = field, names
         self.nobody, self.start = jax.tree.map(jnp.zeros_like, start), field.flatten(start, names)
-        self.size, self.eps = lax.stop_gradient(abs(self.start).sum()), float(jnp.finfo(self.start.dtype).eps)
+        self.size, self.eps = (
+            lax.stop_gradient(jnp.abs(self.start).sum()),
+            float(jnp.finfo(self.start.dtype).eps),
+        )
         self.is_state = np.repeat([name in field.model.states for name in names], field.strata)
         self.size = jnp.where(self.size > 0, self.size, 1) if self.is_state.any() else self.size
         self.flows = [
@@ -106,7 +109,9 @@ class Settling:
             turnover = jnp.where(self.is_state, abs(jax.jacfwd(self.change)(vector)) @ abs(vector), turnover)
         balanced = abs(gains - losses) <= self.eps**0.5 * turnover + rounding
         kept = abs(self.conserved @ (vector - self.start)) <= self.eps**0.5 * self.size
-        return vector, (balanced & kept).all() & (self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size))
+        return vector, (balanced & kept).all() & (
+            self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size)
+        )
 
 
 def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> tuple[People, Array]:
@@ -128,4 +133,4 @@ def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> 
     vector, found = whole.settle(field.flatten(sick, whole.names))
     people = {name: whole.people(vector)[name] for name in field.model._variables}
     infected = field.flatten(people, field.infected.compartments).sum()
-    return people, found & (infected > 1e4 * whole.eps * abs(vector).sum())
+    return people, found & (infected > 1e4 * whole.eps * jnp.abs(vector).sum())

@@ -7,7 +7,7 @@ from jaxepi._engines import status
 from jaxepi._engines.field import Field, People
 from jaxepi._engines.settling import endemic_state
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.state import Inputs, are_valid, initial_state
+from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.views import total
@@ -37,9 +37,9 @@ def _yet_to_arrive(model: Model) -> set[str]:
     return set().union(*late) if len(late) < len(part.strains) else set()
 
 
-def in_whole_people(people: People) -> People:
+def in_whole_people(model: Model, values: People) -> People:
     """Round to whole people. The first compartment takes the remainder, so each stratum keeps its size."""
-    first, *others = people
+    first, *others = people = people_in(model, values)
     rounded = {name: jnp.round(people[name]) for name in others}
     left = jnp.round(total(people.values())) - sum(rounded.values())
-    return {first: jnp.maximum(left, 0), **rounded}
+    return {**values, first: jnp.maximum(left, 0), **rounded}

@@ -19,7 +19,7 @@ from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import is_dated, is_series, series_days
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.structure.invariance import plain_defaults
-from jaxepi._model.views import State, Values
+from jaxepi._model.views import Values
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
@@ -134,8 +134,9 @@ def _transmission(model: Model) -> list[str]:
 
     def proportional(rate: Rate) -> list[str]:
         """The first parameter whose doubling doubles this function."""
-        p, people = plain_defaults(model), dict.fromkeys(model.compartments, np.ones(model._shape))
-        t, y = np.zeros(()), State(people, model._groups)
+        p, people = plain_defaults(model), dict.fromkeys(model._variables, np.ones(model._shape))
+        t = np.zeros(())
+        y = model._state(t, people, Values(p, model._trees))
         usual = evaluate(rate, t, y, Values(p, model._trees))
         return [
             name

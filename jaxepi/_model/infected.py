@@ -107,16 +107,18 @@ def _infections_of_states(
 ) -> list[tuple[str, str, str, set[str]]]:
     """Infections written as plain equations: a product of two states, which one loses and a third gains.
 
-    Each is given as the equation that gains, the state that loses, the state that drives it, and the states on
-    the chain from the first to the last.
+    Each is given as the equation that gains, the state that loses, the state that drives it, and the states
+    on the chain from the first to the last.
     """
 
     def product(name: str, one: str, other: str) -> float:
-        if not {one, other} <= model._reads[name]:
-            return 0.0
-        both, first, second, neither = (_probed(model, name, x) for x in ([one, other], [one], [other], []))
-        mixed = both - first - second + neither
-        return mixed * (abs(mixed) > 1e-9 * abs(both))
+        """The mixed difference in two states. A large constant term can hide it at small sizes."""
+        for size in (1, 1e4, 1e8) if {one, other} <= model._reads[name] else ():
+            corners = [one, other], [one], [other], []
+            both, first, second, neither = (_probed(model, name, each, size) for each in corners)
+            if abs(mixed := both - first - second + neither) > 1e-9 * abs(both):
+                return mixed
+        return 0.0
 
     found = []
     for name in drivers.keys() - model.flows.keys():
@@ -125,7 +127,11 @@ def _infections_of_states(
             edges = [(x, model._terms[key].target or "") for key in drivers for x in drivers[key]]
             onward = reach([entry], edges, avoiding=[susceptible])
             for driver in onward & {entry, *drivers[name]}:
-                if product(name, susceptible, driver) > 0 > product(f"d{susceptible}/dt", susceptible, driver):
+                if (
+                    product(name, susceptible, driver)
+                    > 0
+                    > product(f"d{susceptible}/dt", susceptible, driver)
+                ):
                     backward = reach([driver], [(b, a) for a, b in edges], avoiding=[susceptible])
                     found.append((name, susceptible, driver, onward & backward))
     return sorted(found, key=lambda each: each[:3])
@@ -180,14 +186,18 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     if not read or (flow.source and not flow._per_person):
         return ()
     usual = _probed(model, name, [])
-    return tuple(each for each in read if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual)))
+    return tuple(
+        each
+        for each in read
+        if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual))
+    )
 
 
-def _probed(model: "Model", name: str, doubled: Collection[str]) -> float:
+def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1) -> float:
     """A term's rate over all strata, in a generic state with some variables doubled. NaN if it is traced."""
     flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
-    values = {x: ones * (1000 if x == flow.source else 1 + (x in doubled)) for x in model._variables}
+    values = {x: ones * (1000 if x == flow.source else size * (1 + (x in doubled))) for x in model._variables}
     t, p = np.array(PROBE), Values(typical, model._trees)
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         rate = flow._rate(t, model._state(t, values, p, (ones * 1000, ones / 1000)), p)

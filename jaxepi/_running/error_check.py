@@ -79,8 +79,8 @@ def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Arra
     """The largest relative difference. Nonnegative floats order as their bits, NaN last, which is faster."""
     bits = np.dtype(f"i{dtype.itemsize}")
     largest, floors = jnp.zeros((), bits), jax.tree.broadcast(fine.floor, fine.values)
-    for each in zip(*map(jax.tree.leaves, (coarse.values, fine.values, floors)), strict=True):
-        largest = jnp.maximum(largest, jnp.abs(_difference(*each, jnp)).view(bits).max(initial=0))
+    for old, new, floor in zip(*map(jax.tree.leaves, (coarse.values, fine.values, floors)), strict=True):
+        largest = jnp.maximum(largest, jnp.abs(_difference(old, new, floor, jnp)).view(bits).max(initial=0))
     return largest.view(dtype)
 
 

@@ -21,7 +21,7 @@ from jaxepi._model.inputs.resolving import (
     resolve_inputs,
 )
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
-from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import is_traced
 from jaxepi._model.parameter import require_within
@@ -60,9 +60,11 @@ class Fitted:
     def rounded(self) -> "Fitted":
         """This fit with its numbers of people rounded, in its draws too."""
 
+        states = [f"initial.{name}" for name in self.model.states]
+
         def whole(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
             return {
-                k: np.round(x) if _whole(self.model, k) not in self.model.parameters else x
+                k: x if _whole(self.model, k) in (*self.model.parameters, *states) else np.round(x)
                 for k, x in values.items()
             }
 
@@ -73,7 +75,7 @@ class Fitted:
         rules = {name: each for name, each in self.initial.items() if is_rule(self.model, name, each)}
         return replace(
             self,
-            initial={name: people.round() for name, people in initial.items()} | rules,
+            initial=initial | {x: y.round() for x, y in people_in(self.model, initial).items()} | rules,
             population=None if population is None else population.round(),
             estimates=whole(self.estimates),
             draw=draw and (lambda count, seed: whole(draw(count, seed))),

@@ -93,11 +93,11 @@ def as_declared(model: Model, value: Any, key: str = "") -> Any:
             return text
         head, *rest = re.split(r"([.\[])", text, maxsplit=1)
         if (head := meant(head, valid)) == "initial" and rest[:1] == ["."]:
-            return f"initial.{name(rest[1], list(model.compartments))}"
+            return f"initial.{name(rest[1], list(model._variables))}"
         return "".join([head, *rest])
 
     key = meant(key, ["initial", *_OF_INPUTS, *_OF_RESULTS, *_OF_THE_DATA])
-    valid = [*model.parameters, "initial", "population"] if key in _OF_INPUTS else list(model.compartments)
+    valid = [*model.parameters, "initial", "population"] if key in _OF_INPUTS else list(model._variables)
     valid += [*model.flows, *model._measures, "N"] if key in _OF_RESULTS else []
     names_things = key in ("initial", *_OF_INPUTS, *_OF_RESULTS)
     if isinstance(value, dict) and key not in _OF_THE_DATA:

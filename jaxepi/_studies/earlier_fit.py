@@ -124,7 +124,7 @@ def _repeats_run(result: dict[str, Any], path: Path, study: Study) -> bool | Non
     try:
         with warnings.catch_warnings(action="ignore"):  # the verb's own runs give them again
             run = study.call(simulate, days=math.ceil(_window(result, path)), rtol=rtol, step=step)
-        now = run.to_pandas()[list(study.model.compartments)]
+        now = run.to_pandas()[list(study.model._variables)]
         stored = pd.read_csv(file, converters=dict.fromkeys(study.model.strata, _label))
         stored["time"] = pd.to_datetime(stored["time"], format="ISO8601") if study.start else stored["time"]
         before, now = stored.set_index(now.index.names)[now.columns].align(now, "inner")

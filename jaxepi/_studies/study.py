@@ -154,7 +154,7 @@ class Study:
                     "parameter", name, model.parameters, f"model {model.name!r}"
                 )
         for name, people in head.initial.items():
-            if name not in model.compartments and (error := misplaced(name)):
+            if name not in model._variables and (error := misplaced(name)):
                 raise error
             if not is_rule(model, name, people) and not _names_function(people):
                 values.numbers(people, f"initial.{name}")

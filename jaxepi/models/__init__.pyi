@@ -11,6 +11,8 @@ from ._sexual import syphilis as syphilis
 from ._sir import seir as seir
 from ._sir import sir as sir
 from ._spatial import kendall as kendall
+from ._states import cholera as cholera
+from ._states import within_host as within_host
 from ._stepwise import detection_balance as detection_balance
 from ._stepwise import enko as enko
 from ._vectors import ross_macdonald as ross_macdonald

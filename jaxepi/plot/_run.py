@@ -21,7 +21,7 @@ _MOST_RUNS = 200
 def draw_run(run: "Run", names: tuple[str, ...]) -> Figure:
     if not all(isinstance(name, str) for name in names):
         raise InputError("Name what to draw one by one, as in run.plot('I', 'infection').")
-    names = names or run.model.compartments
+    names = names or run.model._variables or tuple(run.model.derived)
     kinds = [[name for name in names if run.model._is_flow(name) == flows] for flows in (False, True)]
     kinds = [kind for kind in kinds if kind]
     figure, axes = panels(len(kinds), height=3.4)

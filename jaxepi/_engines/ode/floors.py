@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.ode.method import NEGLIGIBLE, Level, lowest_floor
 from jaxepi._model.numbers import Array
 
 # The lowest and the highest value of each state so far.
@@ -26,15 +27,16 @@ def widened(ranges: Ranges, y: People) -> Ranges:
     return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
 
 
-def state_floors(ranges: Ranges, initial: People, floor: Array) -> People:
+def state_floors(ranges: Ranges, initial: People, floor: Array, level: Level) -> People:
     """Each state's own floor: a millionth of its largest size, or its initial size if that is less.
 
-    One that changes sign has a hundredth of its lesser swing. The `floor` for people sets a bound, below
-    which a state may be nothing but rounding error.
+    One that changes sign has a hundredth of its lesser swing. A state far below the `floor` for people may be
+    nothing but rounding error, so the finest levels let it pass.
     """
-    found = {}
+    least = jnp.where(level.cuts >= 4, NEGLIGIBLE * floor, lowest_floor(floor)) if ranges else floor
+    found = People()
     for name, (low, high) in ranges.items():
-        small, first = 1e-6 * jnp.maximum(-low, high), abs(initial[name])
+        small, first = 1e-6 * jnp.maximum(-low, high), jnp.abs(initial[name])
         small = jnp.where(first > 0, jnp.minimum(small, first), small)
-        found[name] = jnp.maximum(jnp.maximum(small, 0.01 * jnp.minimum(-low, high)), 1e-9 * floor)
+        found[name] = jnp.maximum(jnp.maximum(small, 0.01 * jnp.minimum(-low, high)), least)
     return lax.stop_gradient(found)

@@ -7,7 +7,11 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines import status
+from jaxepi._engines.dynamics import Dynamics, Part, People
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.floors import error_floor
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.runge_kutta import CashKarp
 from jaxepi._engines.stochastic.process import (
     MOST_PEOPLE,
     Process,
@@ -24,6 +28,8 @@ from jaxepi._model.numbers import Array
 
 # The counter of the key that divides those who leave among flows. No other draw of a step reaches it.
 _SHARING = 1 << 35
+# The relative error allowed in a step of the states' equations. It is far below the engine's own bias.
+_TOLERANCE = 1e-7
 
 
 class Binomial(Process):
@@ -36,10 +42,28 @@ class Binomial(Process):
             since, own = length * number, section(key, number)
             sim = self.apply_triggers(sim, since, interval, h > 0, own)
             within = self.with_switches(interval, sim)
-            sim = self.step(sim, within, since, h, own)
+            before, sim = sim.y, self.step(sim, within, since, h, own)
+            if self.model.states:
+                states, failed = self._states_after(before, within._replace(start=within.start + since), h)
+                sim = sim._replace(
+                    y=sim.y | states, fault=with_fault(sim.fault, failed, status.SOLVER_FAILED)
+                )
             return sim._replace(y=self.timed(sim.y, within, h))
 
         return repeat_while(lambda number, _: steps > number, step, sim)
+
+    def _states_after(self, y: People, interval: Interval, h: Array) -> tuple[People, Array]:
+        """The states after following their equations for `h` days beside fixed people, and if that failed."""
+        model, y = self.model, {name: y[name] for name in self.model._variables}
+        equations = tuple(name for name in model._terms if name not in model.flows)
+        dynamics = Dynamics(model, Part(model._variables, equations, ()), self.inputs, y)
+        if model._clock is None:
+            level, floor = Level(np.float64(_TOLERANCE), np.float64(1)), error_floor(self.people)
+            solver = CashKarp(dynamics, Method("cash_karp"), level, floor, interval.start)
+            after, memory = solver.advance(y, solver.begin(h > 0), interval._replace(length=h))
+            return {name: after[name] for name in model.states}, memory.failed & (h > 0)
+        change = dynamics.derivative(0 * h, y, interval)
+        return {name: y[name] + h * change[name] for name in model.states}, np.array(False)
 
     def step(
         self, sim: SimulationState, interval: Interval, since: Array, h: Array, key: Array

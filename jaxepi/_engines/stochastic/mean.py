@@ -34,7 +34,7 @@ class MeanSummary(NamedTuple):
 class Mean(Binomial):
     def __init__(self, engine: type[Exact], model: Model, inputs: Inputs, options: EngineOptions) -> None:
         totals = (Record("total", name) for name in model.flows)
-        courses = (Record("trajectory", name) for name in model.compartments)
+        courses = (Record("trajectory", name) for name in model._variables)
         super().__init__(model, (*totals, *courses), inputs, options)
         self.engine = engine(model, (), inputs, options)
 

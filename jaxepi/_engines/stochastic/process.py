@@ -108,8 +108,7 @@ class Process(Dynamics, ABC):
     ) -> None:
         self.tally, self.options = Tally(model, records), options
         initial, self.opening = starting_state(model, inputs)
-        if inputs.rules is not None:
-            initial |= in_whole_people(people_in(model, initial))
+        initial = initial if inputs.rules is None else in_whole_people(model, initial)
         people = jnp.stack(list(people_in(model, initial).values()))
         self.valid = ((people == jnp.round(people)) & (people <= MOST_PEOPLE)).all()
         recorded = {member for record in records for member in model._members(record.name)}

@@ -32,7 +32,7 @@ from jaxepi._engines.stochastic.random import Index, section, uniform
 from jaxepi._model.checks import has_fixed_factors
 from jaxepi._model.flows import Infection, Transition
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import State, reciprocal, total
+from jaxepi._model.views import reciprocal, total
 
 # A compartment may grow by this fraction plus this many people. A stratum may lose the same fraction.
 _SHARE, _SLACK = 0.25, 3
@@ -93,7 +93,7 @@ class Stratified(Exact):
             if name in filled
         }
         fewest = state.N if self.size else jnp.ceil(state.N * (1 - _SHARE))
-        highest = t, State(most, self.model._groups, (fewest, reciprocal(fewest))), p
+        highest = t, self.model._state(t, most, p, (fewest, reciprocal(fewest))), p
         loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
         # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
         valid = check_rates(np.array(status.OK, float), loose) == status.OK

@@ -126,7 +126,7 @@ class Propagator:
     def _process(self, common: Common, parameters: dict[str, Any], people: Mapping[str, Array]) -> Process:
         outputs = self.objective.simulator.outputs
         records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
-        initial = {name: people[name] for name in outputs.model.compartments}
+        initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(parameters, initial, None), common.options)
 
     def opening(
@@ -137,7 +137,7 @@ class Propagator:
         logits, values = self._values(logits, steering, fold(key, _JITTER))
         inputs = substitute(common.inputs, simulator.addresses, values)
         people, outcome = starting_state(simulator.plan.model, inputs)
-        process = self._process(common, inputs.parameters, in_whole_people(people))
+        process = self._process(common, inputs.parameters, in_whole_people(simulator.plan.model, people))
         world = process.begin(key)
         kept = (name for name in world.y if name not in process.part.counters)
         return Particle(

@@ -34,7 +34,7 @@ def draw_paths(
     The filters run a few at a time, since each must keep all its days.
     """
     model, times = system.problem.setting.model, system.problem.setting.times
-    courses = (len(model.compartments) + len(model.flows)) * int(np.prod(model._shape))
+    courses = (len(model._variables) + len(model.flows)) * int(np.prod(model._shape))
     require_memory(size := 8 * particles * len(times) * courses)
     together = max(1, min(_MOST_BYTES // size, _MOST_PARTICLES // particles))
     parts = [
@@ -97,7 +97,7 @@ def filtered_states(
     system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, shares: Sequence[float]
 ) -> np.ndarray:
     """The filtered mean and these quantiles, by observation and compartment. Strata are summed."""
-    found, names = [], system.problem.setting.model.compartments
+    found, names = [], system.problem.setting.model._variables
 
     def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:
         if not np.isnan(segment.data).all():

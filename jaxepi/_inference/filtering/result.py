@@ -120,7 +120,7 @@ class ParticleFilter(Printed):
         """Each `compartment` at each observation, given the data so far: `mean`, `low`, `median`, `high`."""
         import pandas as pd
 
-        tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model.compartments
+        tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
         found = filtered_states(
             self._system, self._logits[None], self._terms.particles, self._seed, [tail, 0.5, 1 - tail]
         )
@@ -135,7 +135,7 @@ class ParticleFilter(Printed):
     def smoothed(self) -> Ensemble:
         """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
         problem, setting, series = self._system.problem, self._system.problem.setting, self._paths.series
-        is_sound = np.isfinite(series[setting.model.compartments[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
+        is_sound = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
         outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
         inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
         run = setting.times, outcome, inputs.parameters, setting.model, setting.start

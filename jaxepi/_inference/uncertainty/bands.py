@@ -71,7 +71,7 @@ def reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKern
         daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
         parameters = substitute(inputs, addresses, values).parameters | daily
         found = effective_r(Run(series, times, jnp.zeros((), jnp.int8), parameters, model, None))
-        return jnp.where(jnp.isfinite(series[model.compartments[0]]).all(), found, np.nan)
+        return jnp.where(jnp.isfinite(series[model._variables[0]]).all(), found, np.nan)
 
     require_infection(model)
     return RowKernel(one)
@@ -88,13 +88,13 @@ def reproduction_numbers(problem: FitProblem, points: np.ndarray) -> np.ndarray:
     kernel, values = reproduction_kernel(model, setting.addresses), cast(problem.values_at(points), dtype)
 
     def block(rows: range, device: jax.Device) -> np.ndarray:
-        people = np.full((len(model.compartments), len(rows), len(times), *model._shape), np.nan, dtype)
+        people = np.full((len(model._variables), len(rows), len(times), *model._shape), np.nan, dtype)
         for place, row in enumerate(rows):
             inputs = substitute(setting.inputs, setting.addresses, take(values, np.s_[row, ...]))
             with contextlib.suppress(SolverError):
                 series = run_alone(model, setting.accuracy, inputs, times)
-                people[:, place] = [series[name] for name in model.compartments]
-        courses = dict(zip(model.compartments, people, strict=True))
+                people[:, place] = [series[name] for name in model._variables]
+        courses = dict(zip(model._variables, people, strict=True))
         return kernel((setting.inputs, times), (take(values, rows), courses, {}), device)
 
     found = Workers().map(block, len(points), _DRAWS_A_BLOCK)

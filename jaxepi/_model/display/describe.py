@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._model.display.diagram import diagram
-from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition
+from jaxepi._model.flows import Derivative, Flow, Infection, Product, Pulse, Rate, Transition
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import describe_domain, is_traced
@@ -41,6 +41,7 @@ class Description:
         transitions: A row for each flow: `flow`, `from`, `to`, `rate` and `unit`.
         parameters: A row for each parameter: `parameter`, `default`, `unit`, `bounds`, `valid` and `meaning`.
         svg: The flow diagram. Infections, and the compartments that drive them, are orange.
+        equations: A row for each state's derivative and each derived quantity: `quantity` and `equals`.
     """
 
     name: str
@@ -48,13 +49,16 @@ class Description:
     transitions: Table
     parameters: Table
     svg: str
+    equations: Table
 
     def __repr__(self) -> str:
-        tables = (_text(table) for table in (self.transitions, self.parameters) if table)
+        tables = (_text(table) for table in (self.transitions, self.equations, self.parameters) if table)
         return "\n\n".join([f"{self.name}: {self.summary}" if self.summary else self.name, *tables])
 
     def _repr_html_(self) -> str:
-        tables = "".join(_html(table) for table in (self.transitions, self.parameters) if table)
+        tables = "".join(
+            _html(table) for table in (self.transitions, self.equations, self.parameters) if table
+        )
         return (
             f"<div><p><strong>{escape(self.name)}</strong> {escape(self.summary)}</p>{self.svg}{tables}</div>"
         )
@@ -76,8 +80,14 @@ def describe(self: "Model") -> Description:
         }
         for name, flow in self.flows.items()
     ]
+    equations = [
+        {"quantity": name, "equals": _formula(self, name)}
+        for name in (*self._terms, *self.derived)
+        if name not in self.flows
+    ]
     parameters = [_parameter(name, declared) for name, declared in self.parameters.items()]
-    return Description(self.name, _summary(self), transitions, parameters, diagram(self))
+    svg = diagram(self) if self.flows else ""
+    return Description(self.name, _summary(self), transitions, parameters, svg, equations)
 
 
 def _summary(model: "Model") -> str:
@@ -239,9 +249,9 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
 
 def _formula(model: "Model", name: str) -> str:
     """The rate of a flow. One that is more than arithmetic shows as `f(...)` of what the flow reads."""
-    flow = model.flows[name]
+    flow = model._terms.get(name) or Derivative(None, None, model.derived[name])
     used = model._uses[name] | model._reads[name]
-    read = [key for key in (*model.parameters, *model.compartments, "N") if key in used]
+    read = [key for key in (*model.parameters, *model._variables, "N") if key in used]
 
     def written(rate: Rate) -> Symbol:
         return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import within
 from jaxepi._model.views import Values, passed, total, triggered
 
+T = TypeVar("T")
 PEOPLE, ANY_NUMBER = (0.0, math.inf), (-math.inf, math.inf)
 
 
@@ -55,7 +56,7 @@ class Inputs:
         return float(np.sum(sum(placed) if self.population is None else self.population))
 
 
-def people_in(model: Model, values: Mapping[str, Array]) -> dict[str, Array]:
+def people_in(model: Model, values: Mapping[str, T]) -> dict[str, T]:
     """`values` without the states."""
     return {name: each for name, each in values.items() if name not in model.states}
 

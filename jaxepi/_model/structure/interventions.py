@@ -510,7 +510,7 @@ def _names(side: str) -> list[str]:
 def _summand(draft: Draft, word: str, text: str) -> Summand:
     name, _, labels = word.partition("[")
     flows = [key for key, flow in draft.flows.items() if not isinstance(flow, Pulse)]
-    valid = with_sums([*draft.compartments, "N", *flows], draft.groups)
+    valid = with_sums([*draft.compartments, *draft.states, *draft.derived, "N", *flows], draft.groups)
     if name not in valid:
         raise unknown_name("compartment or flow", name, valid, f"the condition {text!r}")
     return Summand(name, draft.chosen(labels.removesuffix("]") or None))

@@ -73,8 +73,8 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
             rescalings = _rescalings([each for each in by_stratum if each in p._read])
             if not any(_is_invariant(model, rate, scaling, part._read, each) for each in rescalings):
                 raise InputError(
-                    f"The {term_in_words(model, name)} changes the results when people are split into strata, "
-                    f"even identical ones. {_remedy(names)}"
+                    f"The {term_in_words(model, name)} changes the results when people are split into "
+                    f"strata, even identical ones. {_remedy(names)}"
                 )
 
 
@@ -115,8 +115,10 @@ def _is_invariant(
     for values, size in itertools.product((plain_defaults(model), near_defaults(model)), _SIZES):
         people = {name: size * share for name, share in mix.items()}
         people[model.compartments[0]] += crowd
+        # A state may be a concentration, far smaller than any count.
+        states = {name: people[name] * random.choice([1, 1e-6]) for name in model.states}
         t, p = random.uniform(0, 365 * random.choice([1, 10])), Values(values, model._trees)
-        whole = model._state(np.array(t), people, p)
+        whole = model._state(np.array(t), people | states, p)
         rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
         wanted = probe(rate, t, whole, p)
         found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))

@@ -100,7 +100,8 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 
 def _is_background(model: "Model", name: str) -> bool:
     """Whether the uninfected also leave the model at this flow's rate, as with background mortality."""
-    flow, y, p = model.flows[name], everywhere(model, 1.0), Values(near_defaults(model), model._trees)
+    flow, p = model.flows[name], Values(near_defaults(model), model._trees)
+    y = everywhere(model, 1.0, p)
     rate = probe(flow._rate, 0.0, y, p)
     uninfected = {model.compartments[0], *infected_part(model).homes.values()}
     others = set(model.compartments) if flow.source in uninfected else uninfected

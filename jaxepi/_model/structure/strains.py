@@ -131,6 +131,11 @@ class _Copier:
     def __init__(self, model: "Model", strains: tuple[str, ...], immune: str | None) -> None:
         self.model, self.draft, self.strains, self.immune = model, Draft(model), strains, immune
         part = infected_part(model)
+        if model.states.keys() & set(part.compartments) or model.derived:
+            raise InputError(
+                "with_strains cannot tell which strain a state or a derived quantity belongs to. Declare "
+                "each strain's compartments and states in the model itself."
+            )
         self.infections = {
             name: x for name in part.transmissions if isinstance(x := model.flows[name], Infection)
         }

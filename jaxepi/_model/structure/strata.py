@@ -198,7 +198,14 @@ def _add_axes(
     if not added:
         raise InputError("There is no axis to add. Name one, as in stratify('age', ['young', 'old']).")
     for axis, labels in added.items():
-        taken = [*draft.strata, *draft.compartments, *draft.flows, *draft.groups, *draft.parameters]
+        taken = [
+            *draft.strata,
+            *model._variables,
+            *draft.derived,
+            *draft.flows,
+            *draft.groups,
+            *draft.parameters,
+        ]
         if require_name(axis, "an axis") in [*taken, "time", "run", "source", "ok", "status"]:
             raise InputError(f"The name {axis!r} is taken in model {draft.name!r}. Give the axis another.")
         draft.strata[axis] = _labels(axis, labels)
@@ -325,11 +332,11 @@ def _require_days(model: "Model") -> None:
 
 def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
     """A flow whose rate has a derivative in `parameter` nearer to 1 than to 1 / `days`."""
-    values, y = near_defaults(model), everywhere(model, 1 / len(model.compartments))
+    values = near_defaults(model)
 
     def at(rate: Rate, value: float) -> np.ndarray:
         p = Values(values | {parameter: np.full_like(values[parameter], value)}, model._trees)
-        return probe(rate, 0.0, y, p)
+        return probe(rate, 0.0, everywhere(model, 1 / len(model.compartments), p), p)
 
     for name, flow in model.flows.items():
         if parameter not in model._uses[name] or isinstance(flow, Pulse) or not flow._per_person:

@@ -86,7 +86,7 @@ def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_
         natural = "agents"
     else:
         require_model(model)
-        natural = "network" if graph is not None else "exact" if model._clock is None else "binomial"
+        natural = "network" if graph is not None else "binomial" if model._clock or model.states else "exact"
     engine = natural if engine is None else engine
     if engine not in ENGINES:
         raise unknown_name("engine", engine, ENGINES)
@@ -100,6 +100,12 @@ def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_
         raise InputError(f"graph= and per_edge= are for the network engine, not the {engine} engine.")
     if isinstance(model, Model) and model._clock is not None and engine != "binomial":
         raise InputError(f"Model {model.name!r} moves in whole steps, so it needs engine='binomial'.")
+    if isinstance(model, Model) and not model.flows:
+        raise InputError(
+            f"Model {model.name!r} has no flows of people, so nothing happens by chance. Use simulate."
+        )
+    if isinstance(model, Model) and model.states and engine != "binomial":
+        raise InputError(f"The {engine} engine cannot follow the equations of states. Use engine='binomial'.")
     return engine
 
 

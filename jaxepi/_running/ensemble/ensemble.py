@@ -15,7 +15,7 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output
-from jaxepi._engines.records import everything
+from jaxepi._engines.records import Record, everything
 from jaxepi._engines.run import labels
 from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, warn
@@ -112,7 +112,11 @@ def ensemble(
         span, workers = Span(days, end, times), Workers(progress, cluster)
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = planned(setting, over, draws, seed)
-        wanted = {record.name: record for record in everything(setting.model)} if outputs is None else outputs
+        derived = (
+            Record("trajectory", x, () if x in setting.model._overall else tuple(setting.model.strata))
+            for x in setting.model.derived
+        )
+        wanted = {x.name: x for x in (*everything(setting.model), *derived)} if outputs is None else outputs
         job = chosen.job(setting, wanted, design, as_count(runs, "runs"), as_seed(seed))
         if outputs is not None:
             _require_free_names(job)

@@ -21,7 +21,7 @@ from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
-from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Design
@@ -48,9 +48,12 @@ def require_memory(needed: int) -> None:
 
 def require_whole_people(setting: Setting, design: Design | None) -> None:
     inputs = setting.inputs
-    people = {f"The initial {name}": value for name, value in inputs.initial.items()}
+    people = {
+        f"The initial {name}": value for name, value in people_in(setting.model, inputs.initial).items()
+    }
     people |= {} if inputs.population is None else {"The population": inputs.population}
     swept = [address for address in setting.addresses if address.part in ("initial", "population")]
+    swept = [address for address in swept if address.key not in setting.model.states]
     if design is not None:
         rows = design._rows(range(min(len(design), _PREVIEW)))
         for address in setting.addresses:

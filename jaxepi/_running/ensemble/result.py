@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi._engines.run import Run, labels
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
-from jaxepi._model.numbers import as_floats
+from jaxepi._model.numbers import Array, as_floats
 from jaxepi._model.parameter import require_within
 
 if TYPE_CHECKING:
@@ -68,8 +68,13 @@ class Ensemble(Run):
             bands, coords | {"quantile": shares, "time": time}, ("quantile", *self._dims[:-1], "time"), name
         )
 
+    def _computed(self, name: str) -> Array:
+        if name not in self._series:
+            raise InputError(f"{name!r} is a parameter, which an ensemble keeps in its `parameters`.")
+        return self._series[name]
+
     def _infected(self, among: Collection[str] | None = None) -> np.ndarray:
-        names = [x for x in infected_part(self.model).compartments if among is None or x in among]
+        names = [x for x in infected_part(self.model).compartments if x in (among or self.model.compartments)]
         if not names:
             raise InputError(f"Model {self.model.name!r} has no infection. Read its compartments directly.")
         return self._summed(*names)

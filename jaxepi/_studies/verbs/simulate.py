@@ -53,7 +53,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         model._members(name)
     times = _saved_times(study, section)
     result = study.call(je.simulate, section, days=None, times=times)
-    stocks = {name: Course(times, _total(result[name])) for name in model.compartments}
+    stocks = {name: Course(times, _total(result[name])) for name in model._variables}
     flows = {name: Course(times[1:], _total(result.flows[name]) / np.diff(times)) for name in model.flows}
     totals = {name: y.values @ np.diff(times) for name, y in flows.items()}
     fields = {
