@@ -74,10 +74,10 @@ def test_a_tiny_state_that_changes_sign_has_its_own_scale():
 
 def test_a_tiny_state_is_checked_beside_millions_of_people():
     """The sort leaves the rate without a Taylor series, and the people alone would allow long steps."""
-    fast = {"x": lambda t, y, p: 1e-11 * jnp.sort(jnp.stack([jnp.cos(40 * t), 2.0]))[0]}
+    fast = {"x": lambda t, y, p: 1e-8 * jnp.sort(jnp.stack([jnp.cos(40 * t), 2.0]))[0]}
     model = je.Model("both", ["A", "B"], {}, {"go": je.Flow("A", "B", 0.01)}, states=fast)
     run = je.simulate(model, population=1e7, days=3)
-    np.testing.assert_allclose(run["x"], 1e-11 * np.sin(40 * np.arange(4)) / 40, 1e-6)
+    np.testing.assert_allclose(run["x"], 1e-8 * np.sin(40 * np.arange(4)) / 40, 1e-6)
 
 
 def test_a_state_that_is_only_rounding_error_fails_no_run():

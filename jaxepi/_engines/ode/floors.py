@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
-from jaxepi._engines.ode.method import NEGLIGIBLE, Level, lowest_floor
+from jaxepi._engines.ode.method import Level, lowest_floor
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
 
 # The lowest and the highest value of each state so far.
 Ranges = dict[str, tuple[Array, Array]]
@@ -27,16 +28,18 @@ def widened(ranges: Ranges, y: People) -> Ranges:
     return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
 
 
-def state_floors(ranges: Ranges, initial: People, floor: Array, level: Level) -> People:
+def state_floors(ranges: Ranges, initial: People, level: Level) -> People:
     """Each state's own floor: a millionth of its largest size, or its initial size if that is less.
 
-    One that changes sign has a hundredth of its lesser swing. A state far below the `floor` for people may be
-    nothing but rounding error, so the finest levels let it pass.
+    One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
+    other values may be nothing else, so the finest levels hold it only to their scale.
     """
-    least = jnp.where(level.cuts >= 4, NEGLIGIBLE * floor, lowest_floor(floor)) if ranges else floor
     found = People()
     for name, (low, high) in ranges.items():
-        small, first = 1e-6 * jnp.maximum(-low, high), jnp.abs(initial[name])
-        small = jnp.where(first > 0, jnp.minimum(small, first), small)
-        found[name] = jnp.maximum(jnp.maximum(small, 0.01 * jnp.minimum(-low, high)), least)
+        largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
+        small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
+        own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + lowest_floor(first)
+        whole = total(jnp.abs(each) for each in initial.values())
+        is_rounding = (level.cuts >= 4) & (largest < 64 * jnp.finfo(first.dtype).eps * whole)
+        found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
     return lax.stop_gradient(found)

@@ -14,8 +14,6 @@ from jaxepi._model.numbers import Array
 # A fraction of the error floor. Until a compartment has exceeded it, absolute accuracy is enough; from then
 # on its error is relative.
 TRACE = 1e-6
-# A state, whose scale is not known beforehand, may be this much smaller than people and still count.
-NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)

@@ -12,16 +12,7 @@ from jax import lax
 from jaxepi._engines.branches import pulse_step_limit
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.method import (
-    NEGLIGIBLE,
-    TRACE,
-    Level,
-    Method,
-    first_floors,
-    lowered,
-    margin_inside,
-    step_budget,
-)
+from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.ode.step_length import inverse_root
 from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
@@ -121,11 +112,6 @@ class Adaptive(_Stages, ABC):
     def begin(self, valid: Array) -> AdaptiveState:
         dynamics, zero = self.dynamics, self.dtype.type(0)
         floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.variables}, self.trace)
-        floors |= {
-            x: jnp.minimum(y, NEGLIGIBLE * self.trace)
-            for x, y in floors.items()
-            if x in dynamics.model.states
-        }
         return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
 
     def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:

@@ -110,7 +110,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
     )
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
     outcome = outcome if chatter is None else jnp.where(chatter, status.CHATTER, outcome)
-    own = state_floors(ranges, initial, floor, level)
+    own = state_floors(ranges, initial, level)
     floors = {record: record.read(model, own) if record.name in own else floor for record in values}
     return Solution(values, jnp.where(valid, outcome, opening).astype(jnp.int8), floors)
 
