@@ -333,7 +333,7 @@ class Fit(abc.ABC):
     @property
     def _without_sampler(self) -> str:
         """A sentence on the series whose noise is a function, if there are any."""
-        names = [name for name, each in self._problem.calibration.observe.items() if callable(each.noise)]
+        names = self._problem.calibration.custom_noises
         return f"The noise of {listed(names)} is a log-density, which gives no sampler." if names else ""
 
     def bands(

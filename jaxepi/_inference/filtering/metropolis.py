@@ -17,6 +17,7 @@ from jaxepi._batching.progress import ProgressBar
 from jaxepi._errors import SolverError
 from jaxepi._inference.filtering.iterated import ParticleEstimate
 from jaxepi._inference.uncertainty.density import log_prior_of_logits
+from jaxepi._inference.uncertainty.draws import differential_evolution
 
 # The pilot's chains, their steps of differential evolution, and the rounds in which their proposals adapt.
 _PILOT_CHAINS, _PILOT_STEPS, _ADAPTATIONS, _STEPS_A_ROUND = 48, 30, 7, 6
@@ -77,10 +78,8 @@ class Neighbourhoods:
 
 
 def _differential_evolution(logits: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, float]:
-    """A step along the difference of two other chains (ter Braak 2006)."""
-    apart = random.permutation(logits) - random.permutation(logits)
-    lengths = 2.38 / np.sqrt(2 * logits.shape[1]) * np.exp(random.uniform(-1.2, 0.3, (len(logits), 1)))
-    return logits + lengths * apart + 0.1 * (logits.std(0) + 1e-3) * random.normal(size=logits.shape), 0.0
+    jitter = 0.1 * (logits.std(0) + 1e-3)
+    return differential_evolution(logits, random) + jitter * random.normal(size=logits.shape), 0.0
 
 
 class Metropolis:

@@ -41,6 +41,11 @@ class Calibration:
     optimizer: "optax.GradientTransformation | None"
     optimizer_steps: int
 
+    @property
+    def custom_noises(self) -> list[str]:
+        """The series whose noise is the user's own log-density."""
+        return [name for name, each in self.observe.items() if callable(each.noise)]
+
     @classmethod
     def checked(
         cls,

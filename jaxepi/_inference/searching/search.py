@@ -83,8 +83,7 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
     for member, name in enumerate(names):
         if np.isinf(minima.losses[member]).all():
             *_, predicted, outcomes = batch.evaluate(coarse, starts[member, :_PILOT], member)
-            is_custom = any(callable(each.noise) for each in calibration.observe.values())
-            if is_custom and np.isfinite(predicted).all(1).any():
+            if calibration.custom_noises and np.isfinite(predicted).all(1).any():
                 raise InputError(
                     f"At every start of {name}, the log-density of some value, or its derivative, is not "
                     "finite. Check that the noise allows every value, and a mean that is 0 or far from it."

@@ -28,6 +28,7 @@ _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
 MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
 # A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
+_METROPOLIS_STEPS = 300
 
 Sampler = Callable[[Estimate, int, np.random.Generator], np.ndarray]
 
@@ -40,6 +41,8 @@ def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -
         fitting = points[excess_deviance(estimate, points) <= 0]
         if len(fitting) >= max((1 - MOST_FAILED) * tried, count):
             return fitting[:count]
+        if estimate.problem.calibration.custom_noises:
+            return _by_metropolis(estimate, points, np.random.default_rng([seed, 1]))[:count]
     random = np.random.default_rng(seed)
     points = around_modes(estimate, count, random)
     return points if method == "laplace" else _bootstrap(estimate, points, random)
@@ -169,6 +172,25 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
         is_closer = abs(after).sum(1, keepdims=True) < abs(errors).sum(1, keepdims=True)
         points, errors = np.where(is_closer, moved, points), np.where(is_closer, after, errors)
         lengths = np.where(is_closer, lengths, lengths / 2)
+    return points
+
+
+def differential_evolution(points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """For each of many Markov chains, a step along the difference of two others (ter Braak 2006)."""
+    apart = random.permutation(points) - random.permutation(points)
+    lengths = 2.38 / np.sqrt(2 * points.shape[1]) * np.exp(random.uniform(-1.2, 0.3, (len(points), 1)))
+    return points + lengths * apart
+
+
+def _by_metropolis(estimate: Estimate, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The end of a Markov chain from each point. It stands in for the bootstrap, which needs a sampler."""
+    losses = estimate.evaluate(points).loss
+    for _ in range(_METROPOLIS_STEPS):
+        tried = differential_evolution(points, random)
+        found = estimate.evaluate(np.clip(tried, 0, 1)).loss
+        limits = losses + 2 * estimate.sandwich.tempering * random.exponential(size=len(points))
+        is_taken = _is_inside(tried).all(1) & (found < limits)
+        points, losses = np.where(is_taken[:, None], tried, points), np.where(is_taken, found, losses)
     return points
 
 
