@@ -5,8 +5,10 @@ import io
 import json
 import re
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact
 from jaxepi._data.numbers import is_number
@@ -37,7 +39,8 @@ def read_text(data: bytes, encoding: str | None, separator: str | None) -> CellG
             raise UnicodeError("it holds a zero byte")
     except UnicodeError as error:
         raise InputError(f"This is not {encoding} text or a workbook ({error}). Set `encoding`.") from None
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if declared := re.match(r'"?sep=([!#-~\t])"?(?=\n)', text):
         separator, text = separator or declared[1], text[declared.end() :]
     if not text or text.isspace():
@@ -57,9 +60,11 @@ def _usual_encoding(data: bytes) -> str:
 
 
 def _split(text: str, separator: str, encoding: str) -> CellGrid:
-    """`pandas.read_csv` would hide that a row is short, which may mean that its cells have shifted."""
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
+    elif (cells := _rectangle(text, separator)) is not None:
+        widths, lines = np.full(len(cells), cells.shape[1]), np.arange(1, len(cells) + 1)
+        return CellGrid(cells, widths, lines, separator=separator, encoding=encoding)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     texts, sizes, ends = [], [], [0]
     for row in reader:
@@ -77,6 +82,19 @@ def _split(text: str, separator: str, encoding: str) -> CellGrid:
     cells = np.full((len(widths), widths.max()), "", object)
     cells[np.arange(widths.max()) < widths[:, None]] = as_cells(map(str.strip, texts))
     return CellGrid(cells, widths, lines[:-1], separator=separator, encoding=encoding)
+
+
+def _rectangle(text: str, separator: str) -> np.ndarray | None:
+    """The cells, if every line is a whole row. pandas is fast, but would hide that a row is short."""
+    rows, width = text.count("\n") + (text[-1] != "\n"), text.count(separator, 0, text.find("\n")) + 1
+    if not 1 < width < rows or text.count(separator) != rows * (width - 1):
+        return None
+    parse = partial(pd.read_csv, header=None, dtype=object, na_filter=False, skipinitialspace=True)
+    with suppress(ValueError):
+        cells = parse(io.BytesIO(text.encode()), sep=separator, skip_blank_lines=False).to_numpy()
+        if cells.shape == (rows, width) and not ('"' in text and separator in "".join(cells.ravel("K"))):
+            return np.frompyfunc(str.strip, 1, 1)(cells)
+    return None
 
 
 def _find_separator(start: str) -> str:

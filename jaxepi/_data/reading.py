@@ -206,22 +206,8 @@ def read_series(
     Warns:
         JaxepiWarning: Negative values were kept, rows with no date were left out, or dates were repaired.
     """
-    options = ReadOptions(
-        where=where,
-        sum_rows=sum_rows,
-        count=count,
-        sheet=sheet,
-        header=header,
-        date=date,
-        date_format=date_format,
-        year=year,
-        weeks=weeks,
-        decimal=decimal,
-        missing=missing,
-        separator=separator,
-        encoding=encoding,
-        max_mb=max_mb,
-    )
+    rows, times = (where, sum_rows, count, sheet, header), (date, date_format, year, weeks)
+    options = ReadOptions(*rows, *times, decimal, missing, separator, encoding, max_mb)
     file = opened(source)
     with file.named_in_errors():
         series, notes = file.series(column, options)

@@ -144,8 +144,9 @@ def split_fields(texts: np.ndarray) -> Fields:
         if kind:
             rows = codes == code
             kinds[rows], fields["b"][rows] = kind, month
+            digits = np.frombuffer("".join(texts[rows]).encode("utf-32-le"), np.int32).reshape(-1, len(shape))
             for field, (start, stop) in spans.items():
-                fields[field][rows] = [int(text[start:stop]) for text in texts[rows]]
+                fields[field][rows] = np.polyval(digits[:, start:stop].T - ord("0"), 10)
     return Fields(kinds, **fields)
 
 

@@ -2,10 +2,12 @@
 
 import csv
 import io
+from contextlib import suppress
 
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxepi import InputError
 from jaxepi._data.delimited import read_text
 
 TEXTS = st.text('ab019 ,"\nя', max_size=12).filter(lambda text: "," not in text or "\n" not in text)
@@ -21,3 +23,14 @@ def test_the_grid_of_rows_of_any_lengths(rows):
     assert [grid.row(n) for n in range(len(rows))] == [[text.strip() for text in row] for row in rows]
     assert list(grid.lines) == lines
     assert list(grid.filled) == [sum(bool(text.strip()) for text in row) for row in rows]
+
+
+@given(st.text('a1 ,,,""\n\n\t', min_size=1), st.integers(0, 6))
+def test_a_long_table_is_split_as_the_csv_module_splits_it(tail, rows):
+    text = "x,1\n" * rows + tail
+    reader = csv.reader(io.StringIO(text), skipinitialspace=True)
+    expected = [([cell.strip() for cell in row or [""]], reader.line_num) for row in reader]
+    with suppress(InputError):  # the file is empty, or a quote is not closed
+        grid = read_text(text.encode(), None, ",")
+        assert [grid.row(n) for n in range(len(grid.lines))] == [row for row, _ in expected]
+        assert list(grid.lines[1:]) == [line + 1 for _, line in expected[:-1]]
