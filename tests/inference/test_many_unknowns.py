@@ -116,8 +116,8 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
 
 
 def test_one_start_finds_the_same_minimum_with_one_hessian_and_its_verdict_takes_another(fit, monkeypatch):
-    jacobian = mock.create_autospec(ProblemBatch._chain_rule, side_effect=ProblemBatch._chain_rule)
-    monkeypatch.setattr(ProblemBatch, "_chain_rule", jacobian)
+    jacobian = mock.create_autospec(ProblemBatch._by_tangents, side_effect=ProblemBatch._by_tangents)
+    monkeypatch.setattr(ProblemBatch, "_by_tangents", jacobian)
     alone = fitted(starts=1)
     assert alone.converged and jacobian.call_count == 1
     np.testing.assert_allclose(alone.parameters["beta"], fit.parameters["beta"], rtol=1e-5)
