@@ -133,7 +133,9 @@ class Field:
                 if flow.source in extra and flow._per_person and name not in transmissions
             }
             born = self.balance({name: caused[name] for name in caused if name in new}, names)[0]
-            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[0]
+            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[
+                0
+            ]
             gains, losses = self.balance(onward, names)
             return born, losses - gains - shed
 

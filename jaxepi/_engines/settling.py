@@ -106,7 +106,9 @@ class Settling:
             turnover = jnp.where(self.is_state, abs(jax.jacfwd(self.change)(vector)) @ abs(vector), turnover)
         balanced = abs(gains - losses) <= self.eps**0.5 * turnover + rounding
         kept = abs(self.conserved @ (vector - self.start)) <= self.eps**0.5 * self.size
-        return vector, (balanced & kept).all() & (self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size))
+        return vector, (balanced & kept).all() & (
+            self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size)
+        )
 
 
 def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> tuple[People, Array]:

@@ -125,7 +125,11 @@ def _infections_of_states(
             edges = [(x, model._terms[key].target or "") for key in drivers for x in drivers[key]]
             onward = reach([entry], edges, avoiding=[susceptible])
             for driver in onward & {entry, *drivers[name]}:
-                if product(name, susceptible, driver) > 0 > product(f"d{susceptible}/dt", susceptible, driver):
+                if (
+                    product(name, susceptible, driver)
+                    > 0
+                    > product(f"d{susceptible}/dt", susceptible, driver)
+                ):
                     backward = reach([driver], [(b, a) for a, b in edges], avoiding=[susceptible])
                     found.append((name, susceptible, driver, onward & backward))
     return sorted(found, key=lambda each: each[:3])
@@ -180,7 +184,11 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     if not read or (flow.source and not flow._per_person):
         return ()
     usual = _probed(model, name, [])
-    return tuple(each for each in read if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual)))
+    return tuple(
+        each
+        for each in read
+        if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual))
+    )
 
 
 def _probed(model: "Model", name: str, doubled: Collection[str]) -> float:

@@ -68,7 +68,9 @@ def final_size(
     given = unfitted(Given(model, parameters, initial, population, start))
     snapshot, span = snapshot_of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
     if not infected_part(snapshot.model).transmissions.keys() <= snapshot.model.flows.keys():
-        raise InputError("A final size counts the people on flows, and this model infects states. Use simulate.")
+        raise InputError(
+            "A final size counts the people on flows, and this model infects states. Use simulate."
+        )
     given = given._replace(model=snapshot.model, start=model.start if isinstance(model, Run) else given.start)
     setting = Setting.checked(given, span, Integration(rtol, step, solver))
     if by is not None and by not in (*snapshot.model.strata, "strain"):

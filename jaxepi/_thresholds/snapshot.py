@@ -52,7 +52,9 @@ def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
         setting = Setting.checked(given._replace(fitted=None), Span(), needs_span=False)
         if setting.population is None and not (setting.initial or subject.initial):
             if not is_free_of_size(subject):
-                raise InputError(f"For model {subject.name!r} this depends on its people. Give population= or initial=.")
+                raise InputError(
+                    f"For model {subject.name!r} this depends on its people. Give population= or initial=."
+                )
             setting = replace(setting, population=1.0)
         model, date, inputs = setting.model, setting.start, setting.inputs
     moment = as_floats(day_of(time, date, "time") - 1 if is_date(time) else time, "time")

@@ -1,0 +1,1 @@
+"""Models that were written elsewhere, read into the public declaration."""

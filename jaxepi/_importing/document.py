@@ -1,0 +1,86 @@
+"""Opens an SBML file. libsbml recurses without a limit, so it sees only text that has passed ours."""
+
+import os
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING
+from xml.parsers import expat
+
+from jaxepi._errors import InputError, import_extra
+from jaxepi._model.numbers import brief
+
+if TYPE_CHECKING:
+    import libsbml
+
+MOST_BYTES, MOST_NESTING, MOST_ELEMENTS = 20_000_000, 200, 5_000
+_PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ ")
+# These packages draw or group a model's parts, and change no number.
+_DECORATIONS = "layout", "render", "groups"
+
+
+def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
+    """The document in a file, if it is sound and within the limits."""
+    libsbml = import_extra("libsbml", "sbml", "Reading SBML")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of an SBML file, such as 'model.xml', not {brief(path)}.")
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+        if len(content) > MOST_BYTES:
+            raise InputError(f"It is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
+        _check_structure(content)
+        document = libsbml.readSBMLFromString(_as_text(content))
+        for error in map(document.getError, range(document.getNumErrors())):
+            # Some editors declare the layout package in Level 2, where it does not exist.
+            is_harmless = error.getPackage() in _DECORATIONS or "L3 package 'layout" in error.getMessage()
+            if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
+                detail = error.getMessage().strip().splitlines()[-1].strip()
+                raise InputError(
+                    f"It is not valid SBML, at line {error.getLine()}: "
+                    f"{error.getShortMessage().rstrip('.')}. {detail[:300]}"
+                )
+    except InputError as error:
+        raise InputError(f"Cannot read {path}. {error}") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise InputError(f"Cannot read {path}. It is damaged, or not XML: {error}.") from None
+    return document
+
+
+def _check_structure(content: bytes) -> None:
+    parser, opened = expat.ParserCreate(namespace_separator=" "), list[str]()
+    elements = 0
+
+    def start(name: str, attributes: dict[str, str]) -> None:
+        nonlocal elements
+        tag, where = name.rpartition(" ")[2], f"At line {parser.CurrentLineNumber}"
+        if not opened and tag != "sbml":
+            raise InputError(f"It is XML but not SBML: it begins with <{tag[:40]}>.")
+        if not opened and attributes.get("level") == "1":
+            raise InputError("It is SBML Level 1. Convert it to Level 2 or 3.")
+        for package in filter(None, map(_PACKAGE.match, () if opened else attributes)):
+            if package[1] not in _DECORATIONS:
+                raise InputError(f"It uses the SBML package {package[1]!r}, and only the core is read.")
+        elements = elements + 1 if "math" in opened else 0
+        opened.append(tag)
+        if len(opened) > MOST_NESTING:
+            raise InputError(f"{where} it is nested more than {MOST_NESTING} deep, which is the limit.")
+        # libsbml makes a long sum as deep as it is long.
+        if elements > MOST_ELEMENTS:
+            raise InputError(f"{where} a formula has over {MOST_ELEMENTS:,} elements, which is the limit.")
+
+    def refuse_entities(*declaration: object) -> None:
+        raise InputError("It has a DOCTYPE, which can declare entities. SBML needs none, so remove it.")
+
+    parser.StartElementHandler, parser.EndElementHandler = start, lambda name: opened.pop()
+    parser.StartDoctypeDeclHandler = refuse_entities
+    parser.Parse(content, True)
+
+
+def _as_text(content: bytes) -> str:
+    """The XML in whatever encoding it declares, as the UTF-8 that libsbml needs."""
+    parser, parts = expat.ParserCreate(), ['<?xml version="1.0" encoding="UTF-8"?>']
+    parser.DefaultHandler, parser.XmlDeclHandler = parts.append, lambda *declaration: None
+    parser.Parse(content, True)
+    return "".join(parts)

@@ -1,0 +1,118 @@
+"""Finds the species that can be compartments, and writes their reactions as flows and infections."""
+
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi._importing.formulas import ONE, Formula, Node, factored
+from jaxepi._importing.symbols import Symbols
+from jaxepi._model.flows import Flow, Infection, Rate, Transition
+from jaxepi._model.infected import reach
+
+# A rate's sign is tried at so many random states, at times up to this one.
+_PROBES, _LATEST = 64, 10
+
+
+class Move(NamedTuple):
+    source: str | None
+    target: str | None
+    rate: Node
+
+
+def as_rate(node: Node) -> Rate:
+    is_plain = node.operation == "p" or (node.operation == "constant" and 0 <= node.value < np.inf)
+    return node.value if is_plain else Formula(node)
+
+
+def as_flows(symbols: Symbols, initial: Mapping[str, Node]) -> tuple[list[str], dict[str, Transition]]:
+    """The compartments and their flows. Each other species is left to be a state.
+
+    Every reaction must change a compartment by one, at a rate that is not negative and is 0 where it is empty.
+    """
+    changes: dict[str, dict[str, Node]] = {id: {} for id in symbols.reactions}
+    for species in symbols.changes:
+        for id, count in symbols.stoichiometry(species).items():
+            if not count.equals(0):
+                changes[id][symbols.variables[species]] = count
+    reacting = {name for each in changes.values() for name in each}
+    with np.errstate(all="ignore"):
+        probe = _Probe(symbols.parameters, initial, reacting)
+        people = [x for x in symbols.variables.values() if x in reacting and not probe.first[x] < 0]
+        consumed = {name for each in changes.values() for name, count in each.items() if count.equals(-1)}
+        while True:
+            moves = {id: _move(symbols.value(id), each, people, consumed) for id, each in changes.items()}
+            moves = {id: move for id, move in moves.items() if move and not probe.is_negative(move.rate)}
+            unfit = {x for id, each in changes.items() for x in each if x not in (moves.get(id) or ())[:2]}
+            if unfit.isdisjoint(people):
+                break
+            people = [name for name in people if name not in unfit]
+    named = {symbols.names[id]: move for id, move in moves.items() if move}
+    flows: dict[str, Transition] = {x: Flow(*move[:2], as_rate(move.rate)) for x, move in named.items()}
+    flows |= _infections(named, people, may_divide="N" not in symbols.elements)
+    # `population=` fills the first compartment, and thresholds take it for the uninfected.
+    at_risk = [flow.source for flow in flows.values() if isinstance(flow, Infection)]
+    first = max(at_risk, key=probe.first.__getitem__, default=None)
+    return sorted(people, key=lambda name: name != first), flows
+
+
+def _move(law: Node, counts: Mapping[str, Node], people: list[str], consumed: Collection[str]) -> Move | None:
+    """The part of a reaction that is a flow. Of two products, one that nothing consumes is a mere tally."""
+    taken = [name for name, count in counts.items() if count.operation != "constant" or count.value < 0]
+    made = [name for name, count in counts.items() if count.equals(1) and name in people]
+    target = min(made, key=lambda name: name not in consumed, default=None)
+    if not taken:
+        return Move(None, target, law) if target else None
+    source = taken[0]
+    per_person = len(taken) == 1 and source in people and counts[source].equals(-1) and factored(law, taken)
+    return Move(source, target, per_person.scaled[source]) if per_person and per_person.weights else None
+
+
+class _Probe:
+    """The default inputs, with what reactions change shared out at random."""
+
+    def __init__(
+        self, defaults: Mapping[str, float | None], initial: Mapping[str, Node], reacting: Collection[str]
+    ) -> None:
+        self.p = {name: np.nan if each is None else each for name, each in defaults.items()}
+        self.first = {name: float(Formula(each)(0.0, {}, self.p, np)) for name, each in initial.items()}
+        shares = np.random.default_rng(0).dirichlet(np.full(len(reacting) + 1, 0.3), _PROBES).T
+        everyone = np.nansum([abs(self.first[name]) for name in reacting]) or 1.0
+        self.y = self.first | dict(zip(sorted(reacting), everyone * shares, strict=False))
+
+    def is_negative(self, rate: Node) -> bool:
+        times = np.linspace(0, _LATEST, _PROBES)
+        return any(np.any(Formula(rate)(times, y, self.p, np) < 0) for y in (self.first, self.y))
+
+
+def _infections(moves: Mapping[str, Move], people: list[str], may_divide: bool) -> dict[str, Infection]:
+    """The flows whose rate is a sum over the infectious, and that take people on the way to being so."""
+    forces = {
+        name: force
+        for name, (source, target, rate) in moves.items()
+        if source and target and (force := factored(rate, {*people} - {source})) and force.weights
+    }
+    backward = [
+        (x.target, x.source) for name, x in moves.items() if x.source and x.target and name not in forces
+    ]
+    infected, found = reach((x for each in forces.values() for x in each.weights), backward), {}
+    for name, force in forces.items():
+        source, target, _ = moves[name]
+        if source is None or target is None or source in infected or target not in infected:
+            continue
+        per = None
+        if may_divide and force.scale.operation == "divide":
+            scale, divisor = force.scale.operands[0], factored(force.scale.operands[1], people)
+            if divisor and divisor.weights and all(each.equals(1) for each in divisor.scaled.values()):
+                force, per = force._replace(scale=scale), list(divisor.weights)
+        if force.scale.operation == "p" or not Formula(force.scale).reads("y"):
+            force = force._replace(scale=ONE, weights=force.scaled)
+        found[name] = Infection(
+            source,
+            target,
+            {infectious: as_rate(weight) for infectious, weight in force.weights.items()},
+            scale=None if force.scale.equals(1) else as_rate(force.scale),
+            mass_action=per is None,
+            per=per,
+        )
+    return found
