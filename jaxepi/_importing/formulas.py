@@ -1,6 +1,7 @@
 """Formulas as graphs of NumPy's functions, which can be taken apart, and run as functions of (t, y, p)."""
 
 import functools
+import operator
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -15,6 +16,15 @@ from jaxepi._model.numbers import Array
 
 Folded = TypeVar("Folded")
 _LEAVES = "constant", "t", "y", "p"
+# Python's own operators serve `Model.describe` too, which writes a rate out.
+_ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "add": operator.add,
+    "subtract": operator.sub,
+    "multiply": operator.mul,
+    "divide": operator.truediv,
+    "negative": operator.neg,
+    "power": operator.pow,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,9 +82,11 @@ def _computed(xp: ModuleType, operation: str, operands: list[Any]) -> Any:
     if operation == "gamma":
         return (scipy.special if xp is np else jax.scipy.special).gamma(*operands)
     # A whole power has a Taylor series where its base is 0 too.
-    if operation == "power" and type(operands[1]) is float and operands[1] in (2, 3, 4):
-        return xp.power(operands[0], int(operands[1]))
-    return getattr(xp, operation)(*operands)
+    if operation == "power" and type(operands[1]) is float and operands[1] in (2, 3, 4) and xp is jnp:
+        return operands[0] ** int(operands[1])
+    return (_ARITHMETIC[operation] if xp is jnp and operation in _ARITHMETIC else getattr(xp, operation))(
+        *operands
+    )
 
 
 def fold(root: Node, visit: Callable[[Node, list[Folded]], Folded]) -> Folded:
