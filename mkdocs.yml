@@ -28,6 +28,7 @@ nav:
   - Model:
       - Declaring a model: declaring.md
       - The catalogue: catalogue.md
+      - Importing models: importing.md
       - Strata, stages, species and strains: structure.md
       - Interventions: interventions.md
       - Thresholds: thresholds.md

@@ -33,6 +33,7 @@ def misses(archive, case, folder):
     times = np.arange(int(*settings["steps"]) + 1) * float(*settings["duration"]) / int(*settings["steps"])
     model = je.read_sbml(path)
     run, document, found = je.simulate(model, times=times), libsbml.readSBML(path), {}
+    known = {*model.parameters, *model.states, *model.derived}
     for id, column in zip(settings["variables"], expected.to_numpy().T[1:], strict=True):
         if id in model.flows:
             ours = rate_of_flow(model, run, id)
@@ -40,10 +41,7 @@ def misses(archive, case, folder):
             ours = np.asarray(run[f"{id}_" if id == "time" else id])
         if (species := document.getModel().getSpecies(id)) is not None:
             size = species.getCompartment()
-            is_amount = species.getHasOnlySubstanceUnits() or size not in (
-                *model.parameters,
-                *run.model.derived,
-            )
+            is_amount = species.getHasOnlySubstanceUnits() or size not in known
             if (id in settings["amount"]) != is_amount:
                 ours = ours / np.asarray(run[size]) if is_amount else ours * np.asarray(run[size])
         theirs = column.astype(float)

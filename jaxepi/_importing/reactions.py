@@ -28,7 +28,7 @@ def as_rate(node: Node) -> Rate:
 def as_flows(symbols: Symbols, initial: Mapping[str, Node]) -> tuple[list[str], dict[str, Transition]]:
     """The compartments and their flows. Each other species is left to be a state.
 
-    Every reaction must change a compartment by one, at a rate that is not negative and is 0 where it is empty.
+    A reaction must change a compartment by one, at a rate that is not negative, and 0 if its source is empty.
     """
     changes: dict[str, dict[str, Node]] = {id: {} for id in symbols.reactions}
     for species in symbols.changes:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from libsbml import ASTNode, Reaction, SBase, SBMLDocument, Species
 
 # These hold with all function definitions and rules written out.
-MOST_DEPTH, MOST_OPERATIONS = 200, 200_000
+MOST_DEPTH, MOST_OPERATIONS = 200, 50_000
 _RESERVED = "time", "run", "ok", "status", "population", "initial", "endemic"
 Scope = Mapping[str, Node]
 
@@ -171,7 +171,7 @@ class Symbols:
         return constant(given)
 
     def _converted(self, species: "Species") -> Node | None:
-        """A species' initial value, if it is given as an amount and read as a concentration, or in reverse."""
+        """A species' initial value, if an amount is given and a concentration is read, or the reverse."""
         is_concentration, size = self.size_of(species.getId()) is not None, species.getCompartment()
         is_other = species.isSetInitialAmount() if is_concentration else species.isSetInitialConcentration()
         if not is_other or self._is_one(size):
