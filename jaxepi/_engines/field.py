@@ -55,7 +55,7 @@ class Field:
         return self.model._state(self.time, people, self.values, (size, reciprocal(size)))
 
     def depleted(self, people: People) -> People:
-        """`people` with nothing left to infect. A trace of infection keeps a share such as T / (T + I) at 0."""
+        """`people` with nothing left to infect. A trace of infection keeps T / (T + I) defined."""
         emptied = {name: 0 * people[name] for name in self.infected.depleted}
         return people | emptied | {name: people[name] + 1e-15 for name in self.infected.compartments}
 

@@ -107,16 +107,18 @@ def _infections_of_states(
 ) -> list[tuple[str, str, str, set[str]]]:
     """Infections written as plain equations: a product of two states, which one loses and a third gains.
 
-    Each is given as the equation that gains, the state that loses, the state that drives it, and the states on
-    the chain from the first to the last.
+    Each is given as the equation that gains, the state that loses, the state that drives it, and the states
+    on the chain from the first to the last.
     """
 
     def product(name: str, one: str, other: str) -> float:
-        if not {one, other} <= model._reads[name]:
-            return 0.0
-        both, first, second, neither = (_probed(model, name, x) for x in ([one, other], [one], [other], []))
-        mixed = both - first - second + neither
-        return mixed * (abs(mixed) > 1e-9 * abs(both))
+        """The mixed difference in two states. A large constant term can hide it at small sizes."""
+        for size in (1, 1e4, 1e8) if {one, other} <= model._reads[name] else ():
+            corners = [one, other], [one], [other], []
+            both, first, second, neither = (_probed(model, name, each, size) for each in corners)
+            if abs(mixed := both - first - second + neither) > 1e-9 * abs(both):
+                return mixed
+        return 0.0
 
     found = []
     for name in drivers.keys() - model.flows.keys():
@@ -191,11 +193,11 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     )
 
 
-def _probed(model: "Model", name: str, doubled: Collection[str]) -> float:
+def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1) -> float:
     """A term's rate over all strata, in a generic state with some variables doubled. NaN if it is traced."""
     flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
-    values = {x: ones * (1000 if x == flow.source else 1 + (x in doubled)) for x in model._variables}
+    values = {x: ones * (1000 if x == flow.source else size * (1 + (x in doubled))) for x in model._variables}
     t, p = np.array(PROBE), Values(typical, model._trees)
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         rate = flow._rate(t, model._state(t, values, p, (ones * 1000, ones / 1000)), p)

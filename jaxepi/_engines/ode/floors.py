@@ -4,7 +4,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.ode.method import Level, lowest_floor
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
 
 # The lowest and the highest value of each state so far.
 Ranges = dict[str, tuple[Array, Array]]
@@ -26,15 +28,18 @@ def widened(ranges: Ranges, y: People) -> Ranges:
     return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
 
 
-def state_floors(ranges: Ranges, initial: People, floor: Array) -> People:
+def state_floors(ranges: Ranges, initial: People, level: Level) -> People:
     """Each state's own floor: a millionth of its largest size, or its initial size if that is less.
 
-    One that changes sign has a hundredth of its lesser swing. The `floor` for people sets a bound, below
-    which a state may be nothing but rounding error.
+    One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
+    other values may be nothing else, so the finest levels hold it only to their scale.
     """
-    found = {}
+    found = People()
     for name, (low, high) in ranges.items():
-        small, first = 1e-6 * jnp.maximum(-low, high), abs(initial[name])
-        small = jnp.where(first > 0, jnp.minimum(small, first), small)
-        found[name] = jnp.maximum(jnp.maximum(small, 0.01 * jnp.minimum(-low, high)), 1e-9 * floor)
+        largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
+        small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
+        own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + lowest_floor(first)
+        whole = total(jnp.abs(each) for each in initial.values())
+        is_rounding = (level.cuts >= 4) & (largest < 64 * jnp.finfo(first.dtype).eps * whole)
+        found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
     return lax.stop_gradient(found)
