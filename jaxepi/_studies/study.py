@@ -148,7 +148,7 @@ class Study:
                 "parameter", name, model.parameters, f"model {model.name!r}"
             )
         for name, people in head.initial.items():
-            if name not in model.compartments and (error := misplaced(name)):
+            if name not in model._variables and (error := misplaced(name)):
                 raise error
             if isinstance(people, str) and ".py:" in people:
                 initial[name] = find_function(people, self.folder)

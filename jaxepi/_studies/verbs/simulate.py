@@ -32,7 +32,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     result = study.call(je.simulate, section, days=None, times=times)
     table = result.to_pandas()
     summed = table.groupby(np.arange(len(table)) * len(times) // len(table)).sum().set_axis(times)
-    people, counts = summed[list(model.compartments)], summed[list(model.flows)].iloc[1:]
+    people, counts = summed[list(model._variables)], summed[list(model.flows)].iloc[1:]
     daily = counts.div(np.diff(times), axis=0)
     stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
     when = {
@@ -45,7 +45,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         (x, people[x].iloc[0], stocks.peak[x], when[x] if rises_and_falls[x] else "", left[x]) for x in people
     ]
     flow_rows = [(x, flows.total[x], flows.peak[x], when[x]) for x in daily if flows.peak[x]]
-    groups = [[name] for name in section.show or ()] or [*_by_size(stocks.peak), *_by_size(flows.peak)]
+    groups = [[name] for name in section.show or ()] or [*_by_size(people.abs().max()), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
         *(Figure(result.plot(*names), f"{', '.join(names)} over time.") for names in groups),
@@ -55,7 +55,9 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         *_measures(result),
         *fixed_inputs(study),
     ]
-    setting = f"{counted(int(times[-1]), 'day')}, in a population of {number(people.iloc[0].sum())}"
+    setting = counted(int(times[-1]), "day")
+    if model.compartments:
+        setting += f", in a population of {number(people.iloc[0][list(model.compartments)].sum())}"
     details = [f"{x} peaks on {when[x]}, at {number(n, 3)}." for x, n in stocks.peak[rises_and_falls].items()]
     fields = {"compartments": stocks.to_dict("index"), "flows": flows.to_dict("index")}
     return Outcome(
