@@ -54,6 +54,7 @@ from ._sensitivity.derivatives import elasticities as elasticities
 from ._sensitivity.screening import morris as morris
 from ._sensitivity.screening import prcc as prcc
 from ._sensitivity.sobol import sobol as sobol
+from ._studies.saved_fit import read_fit as read_fit
 from ._thresholds.equilibria import equilibria as equilibria
 from ._thresholds.final_size import final_size as final_size
 from ._thresholds.reproduction import doubling_time as doubling_time

@@ -32,8 +32,8 @@ def carry_out(
     """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
     process.keep_compiled_code()
     from jaxepi._studies import verbs
-    from jaxepi._studies.earlier_fit import adopt_fit
     from jaxepi._studies.results import check_replaceable
+    from jaxepi._studies.saved_fit import adopt_fit
     from jaxepi._studies.study import Study
 
     def work() -> tuple[Study, "Outcome"]:

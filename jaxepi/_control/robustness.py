@@ -1,12 +1,14 @@
 """Out-of-sample risk: how often a schedule that is feasible in its draws violates a limit in others."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from jaxepi._control.policy import TOLERANCE
 from jaxepi._control.problem import ControlProblem
 from jaxepi._running.designs import Design, Quasirandom
+from jaxepi._running.fitted import StoredDraws
 from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Setting
@@ -22,12 +24,19 @@ def fresh_rows(
     setting: Setting, over: Mapping[str, object] | Design | None, draws: int | None, seed: int
 ) -> Callable[[], Rows] | None:
     """A function that draws new rows from the same distribution, if that is known."""
+    count = draws and _FRESH
+    if draws and setting.fitted and isinstance(stored := setting.fitted.draw, StoredDraws):
+        # A folder has no fresh draws but those after the ones in use.
+        rest = StoredDraws({name: each[draws:] for name, each in stored.rows.items()}, stored.size - draws)
+        setting, count = replace(setting, fitted=replace(setting.fitted, draw=rest)), min(_FRESH, rest.size)
+        if not count:
+            return None
 
     def rows() -> Rows:
         other = over
         if isinstance(over, Quasirandom):
             other = Quasirandom(over._ranges, _FRESH if draws is None else len(over), over._seed + 1)
-        design = planned(setting, other, draws and _FRESH, seed + 1)[1]
+        design = planned(setting, other, count, seed + 1)[1]
         assert design is not None
         return design._rows(range(len(design)))
 

@@ -3,9 +3,11 @@
 import abc
 import datetime
 import functools
+import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -387,6 +389,21 @@ class Fit(abc.ABC):
         target_accept = as_share(target_accept, "target_accept")
         sizes = as_count(n, "n", 10), as_count(warmup, "warmup", 10), as_count(chains, "chains", 2)
         return self._posterior(*sizes, target_accept, as_count(seed, "seed", 0), progress)
+
+    def save(
+        self, folder: str | os.PathLike[str], *, draws: int = 200, intervals: str | None = None, seed: int = 0
+    ) -> None:
+        """Write the folder that `jaxepi fit` writes: a report, its tables, and all that `read_fit` needs.
+
+        It replaces only a fit that was saved there from Python, of a model with the same name.
+
+        Args:
+            draws: How many to keep, for `draws=` in later calls. It keeps at least 200.
+            intervals: Their method, as in `intervals`; by default, the one that `jaxepi fit` would choose.
+        """
+        from jaxepi._studies.verbs._fit_report import save
+
+        save(self, Path(folder), intervals, as_count(draws, "draws"), as_count(seed, "seed", 0))
 
     def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""

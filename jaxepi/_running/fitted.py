@@ -30,6 +30,21 @@ from jaxepi._model.parameter import require_within
 Draw = Callable[[int, int], dict[str, np.ndarray]]
 
 
+class StoredDraws(NamedTuple):
+    """The draws in a fit's folder. Whatever the seed, a call gets the first of them."""
+
+    rows: Mapping[str, np.ndarray]
+    size: int
+
+    def __call__(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        if count > self.size:
+            raise InputError(
+                f"The folder of this fit holds {self.size} draws, and not {count}. Ask for fewer, "
+                f"or keep more with fit.save(folder, draws={count})."
+            )
+        return {name: each[:count].copy() for name, each in self.rows.items()}
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     """What `simulate`, `sweep` and the other analyses need of a fit, in memory or from a folder.

@@ -18,8 +18,10 @@ def planned(
     # Drop the fit, so that it is not pickled for other processes.
     fitted, setting = setting.fitted, setting.varying(varied, fitted=None)
     if draws is not None:
-        if fitted is None or fitted.draw is None:
+        if fitted is None:
             raise InputError("draws= draws from a fit's uncertainty. Pass the Fit in place of the model.")
+        if fitted.draw is None:
+            raise InputError("The folder of this fit holds no draws. Leave out draws=, or fit again.")
         rows = fitted.draw(as_count(draws, "draws"), as_count(seed, "seed", 0))
         count = len(next(iter(rows.values())))
         parts.append(Axis("draw", count, fitted.draws(rows, setting.inputs, varied)))

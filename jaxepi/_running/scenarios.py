@@ -80,6 +80,8 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
             day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
         )
         start = max(start, 0)
+    if np.isnan(start):
+        raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     moved = [name for name in given if isinstance(name, str) and "." not in name]
     moved = [
         name

@@ -123,9 +123,7 @@ def _moves(folder: Path, work: Path, inputs: Collection[Path]) -> list[tuple[Pat
     moves = [(path, work / f"old-{path.name}") for path in ours]
     for path in (folder / name for name in names):
         if _among(path, inputs):
-            raise InputError(
-                f"The results would replace {path}, which the study reads. Choose another --out."
-            )
+            raise InputError(f"The results would replace {path}, which is not theirs. Choose another folder.")
         if os.path.lexists(path) and not any(
             each.name.casefold() == path.name.casefold() and _among(path, [each]) for each in ours
         ):
@@ -141,6 +139,12 @@ def read_record(path: Path) -> dict[str, Any] | None:
         return result | {"files": dict(result["files"])} if "jaxepi" in result["versions"] else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def foreign_files(folder: Path) -> set[Path]:
+    """All in a folder that does not belong to a result of ours."""
+    with _explained(folder):
+        return set(folder.glob("*")) - set(_listed_files(folder / RESULT, folder, [folder / RESULT]))
 
 
 def _listed_files(record: Path, folder: Path, first: Collection[Path] = ()) -> list[Path]:

@@ -17,7 +17,7 @@ from typing import Any
 import jaxepi
 from jaxepi._data import write_csv
 from jaxepi._reports import Block, Heading, Listing, Table, Text, page
-from jaxepi._studies.folder import RESULT, FolderTaken, digest, read_record, staged
+from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, read_record, staged
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml
 from jaxepi._studies.study import Study
@@ -34,7 +34,9 @@ def write_results(
     folder: Path, verb: str, study: Study, outcome: Outcome, warned: Sequence[str]
 ) -> list[str]:
     """Store the outcome, and return the names of its files."""
-    with staged(folder, lambda: check_replaceable(folder, verb, study), study.input_files()) as stage:
+    # A call from Python moves no file that is not of an earlier result.
+    untouched = study.input_files() if study.text else foreign_files(folder)
+    with staged(folder, lambda: check_replaceable(folder, verb, study), untouched) as stage:
         tables = {_claim(stage, name): table for name, table in outcome.tables.items()}
         description = map(Text, filter(str.strip, redacted_prose(study.head.description).split("\n\n")))
         title = redacted_prose(study.head.title) or study.path.stem
@@ -72,7 +74,7 @@ def check_replaceable(folder: Path, verb: str, study: Study | None = None) -> No
         return
     raise FolderTaken(
         f"{folder} holds the result of {origin}, which this would replace. "
-        "Choose another folder with --out, or remove that one."
+        f"Choose another folder{' with --out' * (not study or bool(study.text))}, or remove that one."
     )
 
 
@@ -90,6 +92,8 @@ def _is_of(earlier: Mapping[str, Any], study: Study, folder: Path) -> bool:
 
 def _study_id(study: Study, folder: Path) -> str:
     """A hash of the study's path relative to the folder. It shows no path, and both may move together."""
+    if not study.text:
+        return f"Python: {study.model.name}"
     file, folder = study.path.resolve(), folder.resolve()
     way = Path(os.path.relpath(file, folder)) if file.drive == folder.drive else file
     return hashlib.sha256(os.fsencode(way.as_posix())).hexdigest()[:16]
@@ -162,5 +166,5 @@ def _provenance(study: Study, tables: list[str]) -> list[Block]:
         *([Text(f"Model {study.model.name}: {study.model.doc}")] if study.model.doc else []),
         *([Table(["data", "credit", "SHA-256 begins"], sources)] if sources else []),
         Text(f"Beside this page, with every digit: {', '.join([*tables, RESULT])}."),
-        Listing(f"The study file, {study.path.name}{left_out}", text),
+        *([Listing(f"The study file, {study.path.name}{left_out}", text)] if text else []),
     ]

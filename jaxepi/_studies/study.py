@@ -16,6 +16,7 @@ from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
 from jaxepi._model.inputs.schedules import Daily, Piecewise, Smooth
+from jaxepi._model.model import Model
 from jaxepi._running.fitted import Draw, Fitted, folded
 from jaxepi._running.random_factors import with_random_factors
 from jaxepi._running.span import days_until
@@ -88,6 +89,7 @@ class Study:
         data: Overrides of its sources, as `--data` gives them.
         seed: An override of its seed.
         flags: For a verb, overrides of keys of its section.
+        document, model: The keys and the model of a study that has no file, as for a fit made in Python.
 
     Attributes:
         folder: Where the study's relative paths start.
@@ -103,10 +105,12 @@ class Study:
         data: Sequence[str] = (),
         seed: int | None = None,
         flags: Mapping[str, Mapping[str, object]] | None = None,
+        document: dict[str, Any] | None = None,
+        model: Model | None = None,
     ) -> None:
         self.path, self.folder = path, path.parent
         with prefixed(path):
-            document, self.text = read_document(path)
+            document, self.text = (document, "") if document else read_document(path)
             document = respelled(document, lambda key: meant(key, Head.valid_keys()))
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
             head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
@@ -114,10 +118,10 @@ class Study:
                 if given and isinstance(tables.get(verb, {}), dict):
                     tables[verb] = tables.get(verb, {}) | dict(given)
             self.sources = Sources(head.data, self.folder, data)
-            found = find_model(head.model, self.folder, agents=True)
+            found = model or find_model(head.model, self.folder, agents=True)
             # Agents come with a compartment model that names their parameters, states and counts.
             self.agents = found if hasattr(found, "_model") else None
-            self.model = getattr(found, "_model", found)
+            self.model: Model = getattr(found, "_model", found)
             tables = as_declared(self.model, tables)
             self._sections = {verb: checked(verbs.section_of(verb), t, verb) for verb, t in tables.items()}
             if spreads := self._sections.get("fit") or self._sections.get("filter"):
@@ -128,11 +132,8 @@ class Study:
             preset = {} if head.preset is None else find_preset(head.model, head.preset)
             own["parameters"] = dict(preset.get("parameters", {})) | own["parameters"]
             self._take(head.model_copy(update=preset | own))
-            self.start, self.seed, self.model_file = (
-                head.start,
-                head.seed,
-                model_file(head.model, self.folder),
-            )
+            self.start, self.seed = head.start, head.seed
+            self.model_file = None if model else model_file(head.model, self.folder)
             self.span_of(None)
         self.estimates: dict[str, Any] = {}
         self.series_estimates: dict[str, object] = {}
@@ -215,8 +216,7 @@ class Study:
             return value
         if not isinstance(value, dict):
             return numbers(value, what)
-        # A wide file needs no column, so any of these keys marks a series.
-        if value.keys() & {"column", "data", "where"} or isinstance(value.get("count"), bool | str):
+        if names_series(value):
             return self.series(checked(ParameterColumn, value, what))
         if self.model.strata and not value.keys() & SCHEDULES.keys():
             return numbers(value, what)
@@ -255,7 +255,7 @@ class Study:
             return value.argument(self, name)
         return {key: self.argument(x, key) for key, x in value.items()} if isinstance(value, dict) else value
 
-    def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> None:
+    def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> Fitted:
         """Put a fit's values, named as its unknowns, in place of the study's own. See `Fitted`."""
         given = self.parameters | dict(estimates), self.people["initial"], self.people.get("population")
         self.parameters, initial, population = folded(self.model, *given, self.start, 0)
@@ -263,6 +263,7 @@ class Study:
         self.fitted = Fitted(
             self.model, self.parameters, initial, population, self.start, days, estimates, draw
         )
+        return self.fitted
 
     def series(self, column: Column) -> pd.Series:
         """A series from the study's data, multiplied and divided as asked."""
@@ -289,6 +290,12 @@ class Study:
         """The files that a result must never replace or remove."""
         places = [self.path, self.model_file, *self.sources.places.values()]
         return [Path(os.path.expanduser(x)) for x in places if x and "://" not in str(x)]  # noqa: PTH111
+
+
+def names_series(value: object) -> bool:
+    """A wide file needs no column, so other keys mark a series too."""
+    keys = value if isinstance(value, dict) else {}
+    return bool(keys.keys() & {"column", "data", "where"}) or isinstance(keys.get("count"), bool | str)
 
 
 def _initial_gathered(document: dict[str, Any]) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def test_an_edited_table_is_no_longer_ours(study):
 def test_a_table_that_the_study_reads_is_neither_removed_nor_replaced(study):
     study("sweep", COURSES)
     before, data = contents("out"), '[data]\nsource = "out/runs_by_time.csv"'
-    assert "which the study reads" in study("sweep", COURSES + data).err
+    assert "would replace out/runs_by_time.csv" in study("sweep", COURSES + data).err
     assert contents("out") == before
     assert study("sweep", SIR + SWEEP + data).status == 0
     assert contents("out")["runs_by_time.csv"] == before["runs_by_time.csv"]

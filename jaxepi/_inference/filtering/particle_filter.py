@@ -64,8 +64,10 @@ def particle_filter(
         (-13, 7)
     """
     numbers = dict(parameters) if isinstance(parameters, Mapping) else {}
+    if hasattr(model, "_fitted"):
+        numbers = {**getattr(model, "parameters", {}), **numbers}
     if isinstance(model, Fit):
-        numbers, window = model.parameters | numbers, model._problem.setting
+        window = model._problem.setting
         step = window.accuracy.step if step is None else step
         if observe is None and end is None and days is None:
             days = int(np.ceil(window.times[-1]))

@@ -22,7 +22,7 @@ from jaxepi._model.inputs.labels import (
     require_every_stratum,
 )
 from jaxepi._model.inputs.magnitudes import unlikely_numbers
-from jaxepi._model.inputs.schedules import Daily, Schedule
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.series import from_series, warn_if_short
 from jaxepi._model.inputs.state import (
     ANY_NUMBER,
@@ -200,8 +200,7 @@ def _resolve_parameter(
     what, shaped = f"Parameter {name!r}", name if name in model._shapes else None
     value: Array | Schedule
     if isinstance(given, Schedule):
-        if isinstance(given, Daily):
-            warn_if_short(what, len(given.values), last, start)
+        warn_if_short(what, given._last_day, last, start)
         in_days = in_strata_order(model, given, what, shaped)._in_days(start, what)
         value = in_days._of(as_floats(in_days.times, what), as_floats(in_days.values, what))
     elif name in model._trees:

@@ -34,6 +34,8 @@ class Schedule(Plain):
     values: Array
     # The values as they were given, if they have labels that assign their entries to strata.
     _labelled: tuple[object, ...] = ()
+    # Where its values run out, if they were given day by day. A longer run is warned of.
+    _last_day: float = np.inf
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
@@ -167,6 +169,7 @@ class Daily(Schedule):
         self._keep(values)
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("Daily needs a list with at least one value.")
+        self._last_day = len(self.values)
         # The times follow from the length, so they stay known even where the values are traced.
         self.times = None  # type: ignore[assignment]  # until `_in_days`
 

@@ -1,22 +1,31 @@
 """The tables and the report of a fit, with as much of its uncertainty as the study asks for."""
 
 import itertools
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 import pydantic
 
 import jaxepi as je
-from jaxepi._errors import InputError, SolverError, warn
+from jaxepi._errors import InputError, JaxepiWarning, SolverError, warn
 from jaxepi._inference.observing.own_unknowns import FIELDS
 from jaxepi._inference.uncertainty.posterior import Posterior
+from jaxepi._model.inputs.calendar import series_days
 from jaxepi._model.inputs.dating import Dating
+from jaxepi._model.inputs.resolving import initial_compartment, is_rule
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
+from jaxepi._studies.folder import check_writable
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
-from jaxepi._studies.schema import Count, Section
+from jaxepi._studies.redaction import redacted_prose
+from jaxepi._studies.results import check_replaceable, write_results
+from jaxepi._studies.schema import Count, Section, checked
 from jaxepi._studies.study import Study
 from jaxepi._words import matched
 from jaxepi.plot._fit import draw_starts
@@ -51,7 +60,8 @@ class UncertaintySection(Section):
     sample: Sample | None = None
 
 
-def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, keeps_draws: bool = True) -> Outcome:
+def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | None = 0) -> Outcome:
+    """The folder keeps at least that many `draws`; with `None`, as for a region, nothing to go on from."""
     method, level, seed = asked.intervals or _default_method(fit), asked.level, study.seed
     n, drawn_by = (_RESAMPLES, method) if method == "bootstrap" else (USUAL_DRAWS, None)
     intervals = fit.intervals(method=method, level=level, seed=seed)
@@ -66,8 +76,10 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, keeps_draws: b
     tables = {"parameters": found, "fit": fit.to_pandas() if bands is None else bands, "intervals": intervals}
     record = fields(fit) | {"intervals": {"method": method, "level": level, "unknowns": ends}}
     blocks = [*against_data(fit, bands), Heading("Estimates"), _table(fit, found, intervals, method, level)]
-    if bands is not None and keeps_draws:
-        record["draws"] = _kept_draws(study, fit, n, drawn_by)
+    if draws is not None:
+        record["inputs"] = _inputs(fit)
+    if bands is not None and draws is not None:
+        record["draws"] = _kept_draws(study, fit, n, draws, drawn_by)
     if posterior:
         summary = posterior.summary
         columns = np.column_stack([each.reshape(len(each), -1) for each in posterior.draws.values()])
@@ -88,6 +100,59 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, keeps_draws: b
     return Outcome(verdict(fit, posterior), blocks, tables, record)
 
 
+def save(fit: je.Fit, folder: Path, intervals: str | None, draws: int, seed: int) -> None:
+    """`Fit.save`: the report of a study that has no file."""
+    model, inputs, days = fit._fitted.model, _inputs(fit), math.ceil(fit._fitted.days)
+    asked = checked(UncertaintySection, {"intervals": intervals})
+    document = {
+        "model": model.name,
+        "title": f"A fit of {model.name}",
+        "start": fit.start,
+        "days": days,
+        "seed": seed,
+    }
+    study = Study(Path("Python"), document=document, model=model)
+    study.head = study.head.model_copy(update={k: inputs[k] for k in ("parameters", "initial", "population")})
+    check_writable(folder)
+    check_replaceable(folder, "fit", study)
+    with warnings.catch_warnings(record=True, action="always", category=JaxepiWarning) as caught:
+        found = outcome(study, fit, asked, draws=draws)
+    warned = [redacted_prose(str(each.message)) for each in caught or () if each.category is JaxepiWarning]
+    write_results(folder, "fit", study, found, list(dict.fromkeys(warned)))
+
+
+def _inputs(fit: je.Fit) -> dict[str, Any]:
+    """What `read_fit` needs, as a study spells it: with times in days, and series as schedules."""
+    fitted, setting = fit._fitted, fit._problem.setting
+    given = {name: setting.inputs.parameters[name] for name in fitted.parameters}
+
+    def spelled(value: Any) -> object:
+        if not isinstance(value, Schedule):
+            return np.nan_to_num(value).tolist()
+        parts = {"times": spelled(value.times), "values": spelled(value.values)}
+        return {"smooth" if isinstance(value, je.Smooth) else "piecewise": parts}
+
+    def people(name: str, value: object) -> object:
+        if is_rule(fitted.model, name, value):
+            return "a function" if callable(value) else value
+        return spelled(setting.inputs.initial[initial_compartment(fitted.model, name)])
+
+    return {
+        "parameters": {name: spelled(value) for name, value in given.items()},
+        "initial": {name: people(name, value) for name, value in fitted.initial.items()},
+        "population": None if fitted.population is None else spelled(setting.inputs.population),
+        "series_end": {
+            name: x._last_day
+            if isinstance(x, Schedule)
+            else series_days(x.dropna(), fit.start, name)[0].max()
+            for name, x in fitted.parameters.items()
+            if isinstance(given[name], je.Piecewise)
+        },
+        "rtol": setting.accuracy.rtol,
+        "step": setting.accuracy.step if "laplace" in fit._methods else None,
+    }
+
+
 def _default_method(fit: je.Fit) -> str:
     """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
     quick = fit._methods[0]
@@ -105,11 +170,13 @@ def _unless_failed(band: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
     return None
 
 
-def _kept_draws(study: Study, fit: je.Fit, count: int, method: str | None) -> dict[str, np.ndarray]:
+def _kept_draws(
+    study: Study, fit: je.Fit, count: int, least: int, method: str | None
+) -> dict[str, np.ndarray]:
     """For `--fitted`: those of the bands, and as many more as the study's other tables need."""
     asked = {verb: getattr(each, "draws", None) or 0 for verb, each in study._sections.items()}
     # `optimize` validates its schedule on further draws.
-    needed = max(n + USUAL_DRAWS * (verb == "optimize" and n > 0) for verb, n in asked.items())
+    needed = max([least, *(n + USUAL_DRAWS * (verb == "optimize" and n > 0) for verb, n in asked.items())])
     sizes = enumerate((count, needed - count), study.seed)
     parts = [fit.draws(n, method=method, seed=seed) for seed, n in sizes if n > 0]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

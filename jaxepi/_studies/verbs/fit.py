@@ -68,7 +68,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
             warn("The fit behind the draws is poor, so the result rests on it.")
         study.adopt(fit._fitted.estimates, fit._fitted.days, fit._fitted.draw)
         return count, [Heading("The fit behind the draws"), Text(" ".join(fit.verdict)), *against_data(fit)]
-    stored = getattr(study.fitted.draw, "count", count) if study.fitted.draw else 0
+    stored = getattr(study.fitted.draw, "size", count) if study.fitted.draw else 0
     if stored < count:
         holds = f"only {stored} draws, which are used" if stored else "no draws, so its estimates stand alone"
         warn(f"The folder of the fit holds {holds}. For {count}, run `jaxepi fit` again on this study.")
@@ -87,5 +87,5 @@ def run(study: Study, section: FitSection) -> Outcome:
             alone = section.model_copy(update={"regions": None, "observe": region.series(section.observe)})
             arguments[name] = studies[name].arguments(je.fit, alone)
     fits = je.fit_regions(**_regions.by_region(arguments, BY_REGION), **section.given("shared", "pooled"))
-    parts = {name: outcome(studies[name], fit, section, keeps_draws=False) for name, fit in fits.items()}
+    parts = {name: outcome(studies[name], fit, section, draws=None) for name, fit in fits.items()}
     return _regions.outcome(fits, parts)

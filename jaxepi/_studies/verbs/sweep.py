@@ -42,11 +42,8 @@ class SweepSection(Designed):
 
 
 def compute(study: Study, section: SweepSection, draws: int | None, outputs: Outputs) -> "xr.Dataset":
-    scenarios, over = section.scenarios or {}, section.design(study)
-    if over is None and not scenarios and draws is None:
+    if (over := section.design(study)) is None and not section.scenarios and draws is None:
         raise InputError("Nothing varies in [sweep]. Give grid, quasirandom, over, scenarios or draws.")
-    if study.fitted and np.isnan(study.fitted.days) and any("start" not in x for x in scenarios.values()):
-        raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     table = study.call(je.sweep, section, over=over, draws=draws, outputs=study.argument(outputs))
     for name, output in outputs.items():
         table[name].attrs["units"] = output.unit(study.model)

@@ -1,0 +1,288 @@
+"""A fit from its folder: for `read_fit`, and for `--fitted`, which is the same with a study's own inputs."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pydantic
+
+from jaxepi._engines.run import Run
+from jaxepi._errors import InputError, SolverError, warn
+from jaxepi._model.inputs.calendar import as_date, day_of
+from jaxepi._model.model import Model, require_model
+from jaxepi._model.numbers import as_count
+from jaxepi._model.pytrees import with_trees
+from jaxepi._running.fitted import Fitted, StoredDraws
+from jaxepi._running.random_factors import SPREADS, with_random_factors
+from jaxepi._running.simulate import simulate
+from jaxepi._studies.folder import RESULT, clear_leftovers, digest
+from jaxepi._studies.models import catalogue
+from jaxepi._studies.redaction import redacted, redacted_value
+from jaxepi._studies.results import FORMAT_VERSION, plain
+from jaxepi._studies.schema import Numbers, Positive, shown
+from jaxepi._studies.study import SCHEDULES, Study, names_series
+from jaxepi._words import listed
+
+_RUN = "trajectories.csv"
+
+
+class FitRecord(pydantic.BaseModel):
+    """What is read of a fit's `result.json`. Release 0.1 has no `days` or `draws`, and 0.2 no `inputs`."""
+
+    path: Path
+    model: dict[str, str | None]
+    study: dict[str, Any]
+    inputs: dict[str, Any] = {}
+    parameters: dict[str, Numbers]
+    series_unknowns: list[str] = []
+    draws: dict[str, Numbers] = {}
+    days: Positive | None = None
+    quality: str
+    verdict: tuple[str, ...]
+    files: dict[str, str]
+
+    @classmethod
+    def read(cls, place: Path, model: Model) -> "FitRecord":
+        """`place` is the folder of a fit of `model`, or its `result.json`."""
+        path = place if place.suffix == ".json" and not place.is_dir() else place / RESULT
+        try:
+            if not path.exists():
+                clear_leftovers(path.parent)
+            result = json.loads(path.read_bytes())
+            if (version := result["format_version"]) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format_version {version}, from a newer jaxepi. Upgrade this one."
+                )
+            if "regions" in result:
+                raise InputError(f"{path} is a fit of several regions. Fit a study of the one you mean.")
+            record = cls(**result, path=path)
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Name the folder of a fit.") from None
+        except (ValueError, KeyError, TypeError, RecursionError):
+            raise InputError(f"{path} is damaged, or is not the result of `jaxepi fit` or of save.") from None
+        if (name := record.model.get("name")) != model.name:
+            raise InputError(f"{path} holds a fit of the model {name!r}, and not of {model.name!r}.")
+        return record
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        """The unknowns of the model. How a series is reported is no input of it."""
+        return {name: each for name, each in self.parameters.items() if name not in self.series_unknowns}
+
+    def stored_draws(self) -> StoredDraws | None:
+        if not self.draws:
+            return None
+        try:
+            rows = {name: np.array(self.draws[name], float) for name in self.estimates}
+            shapes = {name: np.shape(each) for name, each in self.estimates.items()}
+            (count,) = {len(each) if each.shape[1:] == shapes[name] else 0 for name, each in rows.items()}
+        except (ValueError, KeyError, TypeError):
+            count = 0
+        if not count:
+            raise InputError(f"{self.path} is damaged: its draws do not match its estimates. Fit again.")
+        return StoredDraws(rows, count)
+
+    def window(self) -> float:
+        """The days that were fitted; NaN if the folder does not tell."""
+        try:
+            if days := self.days or self.study.get("days"):
+                return float(days)
+            start = self.study.get("start") and as_date(self.study["start"], "start")
+            last = self.study.get("end") or pd.read_csv(self.path.with_name("fit.csv"))["time"].max()
+            return day_of(last[:10], start, "end") if start else float(last)
+        except (OSError, ValueError, KeyError, TypeError):
+            return math.nan
+
+    def is_run_of(self, fitted: Fitted) -> bool | None:
+        """Whether these inputs give the run that the fit stored; `None` if that is gone or was changed.
+
+        So an edit that leaves the run alone, such as a comment or a measure after the data end, does no harm.
+        """
+        file, model, table = self.path.with_name(_RUN), fitted.model, self.study.get("fit", {})
+        if not file.is_file():
+            return None
+        rtol = self.inputs.get("rtol") or self.study.get("rtol", 1e-6)
+        step = self.inputs.get("step", None if "engine" in table else table.get("step"))
+        try:
+            with warnings.catch_warnings(action="ignore"):  # later runs give them again
+                now = simulate(fitted, rtol=rtol, step=step).to_pandas()[list(model._variables)]
+            # An apostrophe keeps a spreadsheet from running a label.
+            stored = pd.read_csv(file, converters=dict.fromkeys(model.strata, lambda x: x.removeprefix("'")))
+            stored["time"] = (
+                pd.to_datetime(stored["time"], format="ISO8601") if fitted.start else stored["time"]
+            )
+            last, (before, now) = (
+                now.index[-1],
+                stored.set_index(now.index.names)[now.columns].align(now, "inner"),
+            )
+            margin = 10 * rtol * before.abs().max().to_numpy()
+            is_same = last in before.index and np.allclose(now, before, 10 * rtol, margin)
+        except (ValueError, SolverError, KeyError, TypeError):
+            is_same = False
+        if is_same and self.study.get("start") == plain(fitted.start):
+            return True
+        return False if digest(file) == self.files.get(_RUN) else None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedFit:
+    """What `read_fit` returns. Like a `Fit`, it may be given in place of its model, also with `draws=`.
+
+    Attributes:
+        parameters: The value of each unknown.
+        quality, verdict: As the fit's report gives them.
+    """
+
+    parameters: dict[str, Any]
+    quality: str
+    verdict: tuple[str, ...]
+    _fitted: Fitted
+
+    @property
+    def run(self) -> Run:
+        """The model at the fitted values, over the days of the data."""
+        return simulate(self._fitted)
+
+    def draws(self, n: int) -> dict[str, np.ndarray]:
+        """The first `n` of the stored draws of the model's unknowns."""
+        if self._fitted.draw is None:
+            raise InputError("The folder of this fit holds no draws. Fit again, and save that.")
+        return self._fitted.draw(as_count(n, "n"), 0)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=20):
+            values = [f"  {name}  {np.asarray(x)}" for name, x in self._fitted.estimates.items()]
+        return "\n".join([f"Saved fit of {self._fitted.model.name!r}", *self.verdict, *values])
+
+
+def read_fit(
+    folder: str | os.PathLike[str],
+    model: Model,
+    parameters: Mapping[str, object] | None = None,
+    *,
+    initial: Mapping[str, object] | None = None,
+) -> SavedFit:
+    """Open a folder that `Fit.save` or `jaxepi fit` wrote, for further runs, scenarios and draws.
+
+    The folder holds numbers and no code, so give the model again. It is run at the estimates, and is refused
+    unless it gives the run that the folder holds.
+
+    Args:
+        parameters: Only for a folder of release 0.1 or 0.2: those that its study read from a data file.
+        initial: Only the initial values that the fit had as functions.
+    """
+    require_model(model)
+    record = FitRecord.read(Path(folder), model)
+    stored, path = record.inputs or record.study, record.path
+    try:
+        given, people = (
+            {**stored["parameters"], **(parameters or {})},
+            {**stored["initial"], **(initial or {})},
+        )
+        given |= _spreads(record)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{path} is damaged: the inputs of its fit are missing. Fit again.") from None
+    if lacking := [name for name, each in people.items() if isinstance(each, str)]:
+        raise InputError(
+            f"The fit had a function for the initial {listed(lacking)}. Give it again, in initial=."
+        )
+    if lacking := [name for name, each in given.items() if names_series(each)]:
+        raise InputError(
+            f"The fit read {listed(lacking)} from a data file. Give the series again, in parameters=."
+        )
+    drifting = ([name for name in model.parameters if f"{name}_{kind}" in given] for kind in SPREADS)
+    own = dict(parameters or {})
+    document = {
+        "model": model.name,
+        "start": record.study.get("start"),
+        "population": stored.get("population"),
+    }
+    document |= {"parameters": {k: x for k, x in given.items() if k not in own}, "initial": people}
+    study = Study(path, document=document, model=with_random_factors(model, *map(tuple, drifting)))
+    study.parameters |= own
+    for name, day in record.inputs.get("series_end", {}).items():
+        setattr(study.parameters[name], "_last_day", day or math.inf)  # noqa: B010
+    fitted = study.adopt(record.estimates, record.window(), record.stored_draws())
+    is_same = record.is_run_of(fitted)
+    # Without its run, the result of an earlier release can still name a model of the catalogue.
+    if is_same is None and (record.inputs or catalogue().get(record.study.get("model", "")) != model):
+        raise InputError(
+            f"{path.with_name(_RUN)} is missing or damaged, so the model cannot be checked. Restore it."
+        )
+    if is_same is False:
+        raise InputError(
+            f"{path} holds a fit of another model: this {model.name!r} gives another run at the estimates. "
+            "Give the model as it was fitted, with the same rates and defaults, or fit again."
+        )
+    values = {name: np.array(x, float) if np.ndim(x) else x for name, x in record.parameters.items()}
+    fitted = replace(fitted, is_poor=record.quality == "poor")
+    return SavedFit(with_trees(model._trees, values), record.quality, record.verdict, fitted)
+
+
+def _spreads(record: FitRecord) -> dict[str, float]:
+    """The parameters that the study's `volatility` and `fluctuation` stand for."""
+    table = record.study.get("fit", {})
+    return {f"{name}_{kind}": spread for kind in SPREADS for name, spread in table.get(kind, {}).items()}
+
+
+def adopt_fit(place: Path, study: Study) -> None:
+    """Give the study the estimates and draws of its own earlier fit, and refuse those of another study."""
+    record = FitRecord.read(place, study.model)
+    if record.quality == "poor":
+        warn(f"The values from {redacted_value(str(place))} are those of a poor fit.")
+    study.series_estimates = {k: x for k, x in record.parameters.items() if k in record.series_unknowns}
+    draws, edits = record.stored_draws(), _edits(record, study)
+    # Code and data can change under a study that reads the same.
+    is_in_doubt = study.model_file or any(map(callable, study.people["initial"].values()))
+    is_from_python = "fit" not in record.study
+    is_in_doubt = is_in_doubt or is_from_python or any(map(names_series, study.head.parameters.values()))
+    try:
+        study.parameters |= {k: x for k, x in _spreads(record).items() if k in study.model.parameters}
+        fitted = study.adopt(record.estimates, record.window(), draws)
+        is_same = record.is_run_of(fitted) if edits or is_in_doubt else True
+    except InputError:
+        if not edits:
+            raise
+        is_same = False
+    if is_same is False or (edits and not is_same):
+        changed = "; ".join(edits) or "the code or the data that its inputs come from have changed"
+        raise InputError(
+            f"{record.path} holds a fit of another study: {changed}. Its estimates hold only for the inputs "
+            "that were fitted. Run `jaxepi fit` again, or undo the change. To see what the change would do, "
+            "put it in [sweep.scenarios], or copy the estimates into the study and leave out --fitted."
+        )
+
+
+def _edits(record: FitRecord, study: Study) -> list[str]:
+    """In words, each input that the fit took as given and the study now gives otherwise."""
+
+    def stated(value: object) -> str:
+        return "not given" if value is None else shown(value).replace("'", "")
+
+    before, now = (_given(each, record.estimates) for each in (record.study, plain(study.resolved())))
+    changed = [name for name in before | now if before.get(name) != now.get(name)]
+    edits = [f"{name} was {stated(before.get(name))} and is now {stated(now.get(name))}" for name in changed]
+    if record.model.get("sha256") != (study.model_file and digest(study.model_file)):
+        edits.append("the model's file has changed")
+    return edits
+
+
+def _given(document: dict[str, Any], estimates: Collection[str]) -> dict[str, object]:
+    """The inputs of a study by the names that unknowns have, but for those that were estimated."""
+    inputs = {name: document.get(name) for name in ("start", "population")}
+    inputs |= {f"initial.{name}": people for name, people in document.get("initial", {}).items()}
+    for name, value in document.get("parameters", {}).items():
+        inputs[name] = value
+        for kind in SCHEDULES.keys() & (value if isinstance(value, dict) else ()):
+            parts = {"values": value[kind]} if kind == "daily" else value[kind]
+            inputs |= {name: kind} | {f"{name}.{part}": each for part, each in parts.items()}
+    return {name: redacted(value) for name, value in inputs.items() if name not in estimates}
