@@ -64,20 +64,17 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
         if name not in model.parameters:
             raise unknown_name("control", name, model.parameters, f"model {model.name!r}")
         value = inputs.parameters[name]
-        span = range_at(
-            locate(model, inputs, f"{name}.values" if isinstance(value, Schedule) else name), given
-        )
+        address = locate(model, inputs, f"{name}.values" if isinstance(value, Schedule) else name)
+        span = range_at(address, given)
         if span.log or span.distribution is not None:
             raise InputError(f"The control {name!r} takes plain bounds: (low, high).")
-        times, values = (
-            (value.times, value.values) if isinstance(value, Schedule) else (np.zeros(0), value[None])
-        )
+        times = value.times if isinstance(value, Schedule) else np.zeros(0)
+        values = value.values if isinstance(value, Schedule) else value[None]
         if values.ndim > 1:
             raise InputError(f"A control is one number for all strata, but {name!r} has {values[0].size}.")
         before, after = np.count_nonzero(times <= window.start), np.count_nonzero(times < window.stop)
-        if np.ptp(values[before : after + 1]) or (
-            isinstance(value, Schedule) and type(value) is not Piecewise
-        ):
+        is_curve = isinstance(value, Schedule) and type(value) is not Piecewise
+        if is_curve or np.ptp(values[before : after + 1]):
             raise InputError(
                 f"{name!r} is given as a schedule that the control would discard. Give a number, or a "
                 "Piecewise or Series that does not change while the policy acts."
@@ -87,9 +84,8 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
         edges = np.concatenate([early, np.arange(window.start, window.stop + 1), late])
         held = np.append(values[0], values[np.searchsorted(times, edges, side="right")])
         days = slice(len(early) + 1, len(early) + 1 + len(window))
-        controls.append(
-            Control(name, span.low, span.high, float(values[before]), Piecewise(edges, held), days)
-        )
+        idle = float(values[before])
+        controls.append(Control(name, span.low, span.high, idle, Piecewise(edges, held), days))
     return controls
 
 
@@ -103,9 +99,8 @@ class DecisionVariables:
         efforts: The effort that one unit of each variable takes.
     """
 
-    def __init__(self, controls: Sequence[Control], every: int) -> None:
-        self.controls = controls
-        days = controls[0].days.stop - controls[0].days.start
+    def __init__(self, controls: Sequence[Control], window: range, every: int) -> None:
+        self.controls, self.window, self.every, days = controls, window, every, len(window)
         self.periods = math.ceil(days / every)
         holds = np.arange(days) // every == np.arange(self.periods)[:, None]
         ways = [(c, end - c.least) for c in controls for end in (c.low, c.high) if end != c.least]

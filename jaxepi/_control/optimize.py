@@ -11,9 +11,8 @@ from jaxepi._batching.progress import ProgressBar
 from jaxepi._batching.workers import Workers
 from jaxepi._control.controls import DecisionVariables, as_window, parse_controls
 from jaxepi._control.descent import Candidate, assess, descend
-from jaxepi._control.policy import RESERVED, UNFINISHED, Policy, describe
+from jaxepi._control.policy import RESERVED, UNFINISHED, Policy, describe, out_of_sample
 from jaxepi._control.problem import ControlProblem, parse_constraints
-from jaxepi._control.robustness import fresh_rows, out_of_sample
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, JaxepiWarning, warn
@@ -21,7 +20,7 @@ from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count
-from jaxepi._running.designs import Design
+from jaxepi._running.designs import Design, Quasirandom
 from jaxepi._running.fitted import Given
 from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.planning import planned
@@ -32,6 +31,8 @@ from jaxepi._running.setting import Integration, Setting, Span
 _LOOSEST_RTOL = 1e-5
 # The levels of each control that are tried as constants, to start the first descent from.
 _CONSTANTS_TRIED = 32
+# Enough fresh draws to see a risk of about one percent.
+_FRESH = 500
 
 
 def optimize(
@@ -103,8 +104,6 @@ def optimize(
         # A series for the control may well end where the policy takes over. Other warnings recur below.
         warnings.simplefilter("ignore", JaxepiWarning)
         plain, design = planned(setting, over, draws, seed)
-        fresh = fresh_rows(setting, over, draws, seed) if parsed else None
-    drawn = plain.varied
     last = len(plain.times) - 1
     if during is None and fitted and fitted.days <= last - 1:
         during = math.ceil(fitted.days), last
@@ -116,31 +115,36 @@ def optimize(
                 f"{address.name!r} is both drawn and controlled. Leave it out of the draws, or control a "
                 "separate parameter that scales it, as model.scale adds one."
             )
-    given = dict(setting.parameters or {})
-    idle = given | {each.name: each.schedule for each in controls}
-    varied = [*(each.address for each in controls), *drawn]
+    idle = {**(setting.parameters or {}), **{each.name: each.schedule for each in controls}}
+    varied = [*(each.address for each in controls), *plain.varied]
     accuracy = Accuracy.of(min(plain.accuracy.rtol, _LOOSEST_RTOL), step, solver, plain.accuracy.dtype)
-    setting = setting.varying(varied, parameters=idle, accuracy=accuracy, fitted=None)
+    controlled = setting.varying(varied, parameters=idle, accuracy=accuracy, fitted=None)
     rows = {} if design is None else design._rows(range(len(design)))
     for name, values in rows.items():
         if np.isnan(values).any():
             raise InputError(f"The draws of {name!r} include NaN. Leave those draws out.")
-    problem = ControlProblem(setting, controls, rows, cost, price, parsed, budget)
-    flat, variables = DecisionVariables(controls, len(acting)), DecisionVariables(controls, every)
+    problem = ControlProblem(controlled, controls, rows, cost, price, parsed, budget)
+    flat, variables = (DecisionVariables(controls, acting, each) for each in (len(acting), every))
     with ProgressBar("Descents", starts + 1, progress) as bar:
         constant = _best_constant(problem, flat, seed)
         bar.advance(1)
         best = _search(problem, variables, np.repeat(constant.x, variables.periods), starts, seed, bar)
     schedules = {"optimal": variables.values(best.x[None]), "constant": flat.values(constant.x[None])}
-    policy = describe(problem, variables, schedules, best.converged, given, acting, every)
+    policy = describe(problem, variables, schedules, best.converged)
     coarse = problem.runner.warn_if_step_is_coarse(problem.crossed(schedules["optimal"]))
     jumps = warn_of_jumps(model, [each.name for each in controls])
     if not (policy.feasible and policy.converged):
         warn(UNFINISHED if policy.feasible else " ".join(policy.verdict))
-    cautions = [*coarse, *jumps]
+    risk = []
     if policy.feasible and parsed and problem.count > 1:
-        cautions.insert(0, out_of_sample(problem, schedules["optimal"], fresh and fresh()))
-    return replace(policy, verdict=(*policy.verdict, *filter(None, cautions)))
+        if isinstance(over, Quasirandom):
+            over = Quasirandom(over._ranges, _FRESH if draws is None else len(over), over._seed + 1)
+        is_random = draws is not None or isinstance(over, Quasirandom)
+        fresh = planned(setting, over, draws and _FRESH, seed + 1)[1] if is_random else None
+        risk = out_of_sample(
+            problem, schedules["optimal"], {} if fresh is None else fresh._rows(range(len(fresh)))
+        )
+    return replace(policy, verdict=(*policy.verdict, *risk, *filter(None, [*coarse, *jumps])))
 
 
 def _best(*candidates: Candidate) -> Candidate:

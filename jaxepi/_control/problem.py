@@ -16,7 +16,6 @@ from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._engines.outputs import Output, peak
 from jaxepi._engines.records import Record
 from jaxepi._errors import InputError, SolverError
-from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, as_floats, brief, cast
 from jaxepi._running.error_check import Attempt
 from jaxepi._running.runner import Rows, Runner, side_by_side
@@ -46,24 +45,17 @@ def _every_time(output: Output) -> Output:
 
 def parse_constraints(constraints: object) -> list[Constraint]:
     if constraints is not None and not isinstance(constraints, Mapping):
-        raise InputError(
-            f"limits must map names to their limits, as in {{'C': 500}}, not {brief(constraints)}."
-        )
+        raise InputError(f"limits must be a table such as {{'C': 500}}, not {brief(constraints)}.")
     parsed = []
     for name, spec in (constraints or {}).items():
-        names_output = (
-            isinstance(spec, list | tuple) and spec and (callable(spec[0]) or type(spec[0]) is Record)
-        )
-        output, *ends = spec if names_output else (peak(name), spec)
+        first = spec[0] if isinstance(spec, list | tuple) and spec else None
+        output, *ends = spec if callable(first) or type(first) is Record else (peak(name), spec)
+        what = f"The limit of {name!r}"
         if isinstance(spec, Record) or len(ends) not in (1, 2) or all(end is None for end in ends):
-            raise InputError(
-                f"Give the limit of {name!r} as a number, (output, most) or (output, least, most)."
-            )
-        low, high = (
-            None if end is None else as_floats(end, f"The limit of {name!r}") for end in [None, *ends][-2:]
-        )
+            raise InputError(f"{what} must be a number, (output, most) or (output, least, most).")
+        low, high = (None if end is None else as_floats(end, what) for end in [None, *ends][-2:])
         if any(end is not None and not np.isfinite(end).all() for end in (low, high)):
-            raise InputError(f"The limit of {name!r} must be finite. Write None for a side with no limit.")
+            raise InputError(f"{what} must be finite. Write None for a side with no limit.")
         if low is not None and high is not None and low.min() > high.max():
             raise InputError(f"The limits of {name!r} are crossed. Give them as (output, least, most).")
         parsed.append(Constraint(str(name), _every_time(output) if low is None else output, low, high))
@@ -99,9 +91,8 @@ class Constraints:
 
     def excess(self, values: np.ndarray) -> np.ndarray:
         """The constraint values: near a limit, its relative violation. The last axis holds the outputs."""
-        return self._gain * (
-            np.arcsinh(values[..., self.columns] / self._knee) - np.arcsinh(self.ends / self._knee)
-        )
+        reached = np.arcsinh(values[..., self.columns] / self._knee)
+        return self._gain * (reached - np.arcsinh(self.ends / self._knee))
 
     def derivative(self, values: np.ndarray) -> np.ndarray:
         """The derivative of each constraint value with respect to its output value."""
@@ -133,7 +124,7 @@ class ControlProblem:
     ) -> None:
         self.setting, self.controls, self.constraints = setting, controls, constraints
         self.draws, self.price, self.budget = dict(draws), price, budget
-        self.count = len(next(iter(draws.values()))) if draws else 1
+        self.count = count_of(draws) if draws else 1
         self.minimax = self.count == 1 and isinstance(cost, Record) and cost.kind == "peak" and not cost.by
         outputs = {} if cost is None else {COST: _every_time(cost) if self.minimax else cost}
         outputs |= {constraint.name: constraint.output for constraint in constraints}
@@ -157,7 +148,7 @@ class ControlProblem:
 
     def crossed(self, schedules: Rows, draws: np.ndarray | None = None) -> dict[str, np.ndarray]:
         """The Cartesian product of the schedules and these draws (by default, all), one row for each pair."""
-        count, draws = len(next(iter(schedules.values()))), np.arange(self.count) if draws is None else draws
+        count, draws = count_of(schedules), np.arange(self.count) if draws is None else draws
         rows = {name: np.repeat(values, len(draws), axis=0) for name, values in schedules.items()}
         return rows | take(self.draws, np.tile(draws, count))
 
@@ -179,14 +170,12 @@ class ControlProblem:
     def values(self, schedules: Rows, draws: np.ndarray | None = None) -> np.ndarray:
         """The flattened outputs at the current step size, shaped (schedule, draw, column)."""
         found = self._on_rung(self.crossed(schedules, draws))[0]
-        return found.reshape(len(next(iter(schedules.values()))), -1, found.shape[1])
+        return found.reshape(count_of(schedules), -1, found.shape[1])
 
     def jacobian(self, variables: DecisionVariables, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
         """The derivatives of the flat outputs, shaped (variable, draw, column)."""
         rows = self.crossed(take(variables.values(x[None]), np.zeros(variables.count, int)), draws)
-        directions = {
-            name: np.repeat(each, len(draws), axis=0) for name, each in variables.directions.items()
-        }
+        directions = {name: np.repeat(x, len(draws), axis=0) for name, x in variables.directions.items()}
         return self._on_rung(rows, directions)[1].reshape(variables.count, len(draws), -1)
 
     def checked(self, schedules: Rows, fresh: Rows | None = None) -> np.ndarray:
@@ -195,7 +184,7 @@ class ControlProblem:
         Args:
             fresh: Other draws, for one schedule.
         """
-        count = len(next(iter(fresh.values()))) if fresh else self.count
+        count = count_of(fresh) if fresh else self.count
         rows = take(dict(schedules), np.zeros(count, int)) | dict(fresh) if fresh else self.crossed(schedules)
         outputs, outcome = self._map(self._checker, rows)
         if outcome.any():
@@ -231,7 +220,3 @@ class ControlProblem:
         """Each schedule's largest relative violation of a limit or the budget, or 0 if it is feasible."""
         worst = self.limits.excess(values).max(axis=(-2, -1), initial=0)
         return worst if self.budget is None else np.maximum(worst, effort / self.budget - 1)
-
-    def schedules(self, values: Mapping[str, np.ndarray]) -> dict[str, Schedule]:
-        """Convert one row of control values to a `Schedule` for each controlled parameter."""
-        return {c.name: c.schedule._of(c.schedule.times, values[c.address]) for c in self.controls}

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -215,9 +216,18 @@ class Run:
         Flows get a panel of their own. Strata are summed, unless one name is drawn and the strata are few.
         A batch is drawn as thin lines. The periods of measures are shaded.
         """
-        from jaxepi.plot._run import draw_run
+        from jaxepi.plot._runs import draw_run
 
-        return draw_run(self, names)
+        if not all(isinstance(name, str) for name in names):
+            raise InputError("Name what to draw one by one, as in run.plot('I', 'infection').")
+        courses, runs, saved = {}, np.size(self.status), np.shape(self.times)[-1]
+        for name in names or self.model._variables or self.model.derived:
+            values = self.flows[name] if (is_flow := self.model._is_flow(name)) else self[name]
+            courses[name] = np.asarray(values).reshape(runs, saved - is_flow, -1)
+        strata = [", ".join(each) for each in itertools.product(*self.model.strata.values())]
+        measures = [] if np.ndim(self.status) else filter(self._is_resolved, self.measures)
+        periods = {name: found for name in measures if (found := self.periods(name))}
+        return draw_run(courses, np.asarray(self.times).reshape(-1, saved), self.start, strata, periods)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

@@ -14,6 +14,7 @@ from jaxepi._forecasting.scores import MODEL, REFERENCE, summarised
 from jaxepi._forecasting.verdicts import figure
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
+from jaxepi._running.scenarios import UNCHANGED
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
@@ -40,12 +41,19 @@ class Comparison(Worded):
 
     def plot(self, *targets: str) -> "Figure":
         """Draw the fitted curves, the forecasts, or the scores by horizon, together."""
-        from jaxepi.plot._forecast import draw_comparison
+        from jaxepi.plot._fit import draw_fit
+        from jaxepi.plot._forecast import draw_backtest, draw_forecast
 
-        return draw_comparison(self, targets)
-
-    def _shared_errors(self) -> pd.DataFrame:
-        return shared_errors(self.results)
+        first, every = next(iter(self.results.values())), self.results.items()
+        if isinstance(first, Fit):
+            spans = {name: each._spans for name, each in first.series.items()}
+            return draw_fit({name: fit.to_pandas() for name, fit in every}, spans, targets)
+        observed = {name: first.observed[name] for name in self.table.index.unique("target")}
+        if isinstance(first, Backtest):
+            errors = _shared_errors(self.results)
+            return draw_backtest(first.quantiles, errors, observed, targets, views=["horizons"])
+        quantiles = pd.concat({name: x.quantiles.loc[UNCHANGED] for name, x in every}, names=["scenario"])
+        return draw_forecast(quantiles, observed, first._fitted, targets, has_regions=False)
 
     def _shown(self) -> pd.DataFrame:
         return self.table
@@ -191,7 +199,7 @@ def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], pd.Data
     return tuple(verdict), table
 
 
-def shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
+def _shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     """The scores of the forecasts that every backtest made, and of the last value on those."""
     errors = {name: each.errors.loc[MODEL] for name, each in backtests.items()}
     shared = pd.concat(errors, axis=1, join="inner").index
@@ -202,7 +210,7 @@ def shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
 
 
 def _backtests(backtests: dict[str, Backtest]) -> tuple[tuple[str, ...], pd.DataFrame]:
-    errors = shared_errors(backtests)
+    errors = _shared_errors(backtests)
     _require_same({name: dict(list(errors.loc[name]["observed"].groupby("target"))) for name in backtests})
     table, verdict = summarised(errors, list(dict.fromkeys([*backtests, REFERENCE]))), []
     for target in table.index.unique("target"):

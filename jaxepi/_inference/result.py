@@ -381,7 +381,8 @@ class Fit(abc.ABC):
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""
         from jaxepi.plot._fit import draw_fit
 
-        return draw_fit(self.to_pandas(), {name: x._spans for name, x in self.series.items()}, names, bands)
+        spans = {name: each._spans for name, each in self.series.items()}
+        return draw_fit({"model": self.to_pandas()}, spans, names, bands)
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""

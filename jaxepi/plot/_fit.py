@@ -28,21 +28,24 @@ _LOW_PANEL = 2.3
 
 @styled
 def draw_fit(
-    table: "pd.DataFrame", spans: Mapping[str, np.ndarray], names: Sequence[str], bands: "pd.DataFrame | None"
+    tables: Mapping[str, "pd.DataFrame"],
+    spans: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    bands: "pd.DataFrame | None" = None,
 ) -> Figure:
-    """`table` is from `Fit.to_pandas`. `spans` has the days that each value counts, or 0 for a stock."""
+    """`Fit.to_pandas` of each model. `spans` has the days that each value counts, or 0 for a stock."""
     names = chosen("series", names, spans, "this fit")
     figure, every = panels(len(names), columns=2)
     for axes, name in zip(every, names, strict=True):
-        rows = table[table.series == name]
-        where = time_axis(axes, rows.time)
+        curves = {label: table[table.series == name] for label, table in tables.items()}
+        where = time_axis(axes, (rows := next(iter(curves.values()))).time)
         # Counts over unequal spans can be compared only as daily rates.
         per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
         unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
         data_points(axes, where, rows.data / per)
-        axes.plot(
-            where, rows.predicted / per, "-", color=COLORS[1], marker="x" * (len(where) == 1), label="model"
-        )
+        for number, (label, rows) in enumerate(curves.items()):
+            color, marker = COLORS[(number + 1) % len(COLORS)], "x" * (len(where) == 1)
+            axes.plot(where, rows.predicted / per, color=color, marker=marker, label=label)
         if bands is not None:
             rows = bands[bands.series == name]
             band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its band")

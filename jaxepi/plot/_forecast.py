@@ -31,8 +31,6 @@ from jaxepi.plot._style import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxepi._forecasting.compare import Comparison
-
 # The data of each target.
 _Data = Mapping[str, "pd.Series"]
 _BANDS = {"90%": (0.05, 0.95, 0.2), "50%": (0.25, 0.75, 0.3)}
@@ -52,15 +50,8 @@ def _fan(axes: Axes, rows: "pd.DataFrame", label: str, number: int = 0, alone: b
     (line,) = axes.plot(where, rows[0.5], **look(number), label=label, marker="_" * (len(where) == 1))
     wide = where if len(where) > 1 else where + np.array([-0.5, 0.5])
     for name, (low, high, alpha) in list(_BANDS.items())[: 1 + alone]:
-        band(
-            axes,
-            wide,
-            rows[low],
-            rows[high],
-            line.get_color(),
-            alpha if alone else 0.13,
-            name * bool(alone and label),
-        )
+        label = name * bool(alone and label)
+        band(axes, wide, rows[low], rows[high], line.get_color(), alpha if alone else 0.13, label)
 
 
 def _fans(axes: Axes, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
@@ -112,16 +103,12 @@ def _past_fans(axes: Axes, name: str, rows: "pd.DataFrame", observed: "pd.Series
 
 
 def _by_horizon(axes: Axes, errors: "pd.DataFrame", name: str) -> None:
-    means = (
-        errors.xs(name, level="target").groupby(["forecaster", "horizon"], sort=False)["wis"].mean().dropna()
-    )
-    for number, forecaster in enumerate(means.index.unique("forecaster")):
-        axes.plot(
-            means.loc[forecaster].sort_index(), **look(number), marker="o", markersize=3, label=forecaster
-        )
-    axes.set(
-        title=shortened(f"{name}: lower is better"), xlabel="days ahead", ylabel="weighted interval score"
-    )
+    means = errors.xs(name, level="target").groupby(["forecaster", "horizon"], sort=False)["wis"].mean()
+    for number, forecaster in enumerate(means.dropna().index.unique("forecaster")):
+        line = means.loc[forecaster].dropna().sort_index()
+        axes.plot(line, **look(number), marker="o", markersize=3, label=forecaster)
+    axes.set(xlabel="days ahead", ylabel="weighted interval score")
+    axes.set_title(shortened(f"{name}: lower is better"))
     worst = means.groupby("forecaster").max()
     # One forecaster that runs wild would flatten all the others against the axis.
     if means.min() > 0 and worst.max() > 20 * worst.min():
@@ -152,7 +139,7 @@ def draw_backtest(
 ) -> Figure:
     names = chosen("target", targets, observed, "this result")
     names = names[:_MOST_PANELS] if has_regions and not targets else names
-    figure, axes = panels(len(names) * len(views), columns=len(views), height=3.4)
+    figure, axes = panels(len(names) * len(views), columns=2, height=3.4)
     for panel, (name, view) in zip(axes, itertools.product(names, views), strict=True):
         rows = quantiles.loc["model"].loc[name]
         if view == "fans":
@@ -161,29 +148,6 @@ def draw_backtest(
             _by_horizon(panel, errors, name)
         else:
             _calibration(panel, name, rows, errors.loc["model"].loc[name]["observed"])
-        legend(panel)
-    return figure
-
-
-@styled
-def draw_comparison(comparison: "Comparison", targets: Sequence[str]) -> Figure:
-    results, first = comparison.results, next(iter(comparison.results.values()))
-    ahead = "target" in comparison.table.index.names
-    valid = list(comparison.table.index.unique("target")) if ahead else first.series
-    names = chosen("target", targets, valid, "this result")
-    figure, axes = panels(len(names), columns=2, height=3.4)
-    for panel, name in zip(axes, names, strict=True):
-        if hasattr(first, "errors"):
-            _by_horizon(panel, comparison._shared_errors(), name)
-        elif ahead:
-            fans = {key: each.quantiles.loc["unchanged"].loc[name] for key, each in results.items()}
-            _fans(panel, name, fans, first.observed, first._fitted)
-        else:
-            where = time_axis(panel, first.series[name].times, first.start)
-            data_points(panel, where, first.series[name].data)
-            panel.set(title=shortened(str(name)), ylabel="as reported")
-            for number, (label, fit) in enumerate(results.items()):
-                panel.plot(where, fit.series[name].predicted, **look(number), label=label)
         legend(panel)
     return figure
 
@@ -202,18 +166,14 @@ def draw_glance(quantiles: "pd.DataFrame", observed: _Data, titles: Mapping[str,
     for number, (target, title) in enumerate(titles.items()):
         left, bottom = number % columns + 0.06, -(number // columns) - 0.95
         seen = observed[target].loc[first:]
-        fans = [
-            table.loc[scenario, target].droplevel("origin") for scenario in quantiles.index.unique("scenario")
-        ]
+        fans = [table.loc[each, target].droplevel("origin") for each in quantiles.index.unique("scenario")]
         top = max(seen.max() if len(seen) else 0, *(each[0.95].max() for each in fans)) or 1
 
         def across(times: np.ndarray, left: float = left) -> np.ndarray:
             return left + 0.88 * np.interp(dates.date2num(times) if is_dated else times, span, [0, 1])
 
         axes.plot([left, left + 0.88], [bottom] * 2, "-", color=MUTED, linewidth=0.6)
-        axes.plot(
-            across(seen.index), bottom + 0.7 * seen / top, "o", color=INK, markersize=2.2, markeredgewidth=0
-        )
+        axes.plot(across(seen.index), bottom + 0.7 * seen / top, "o", color=INK, markersize=2.2, mew=0)
         for color, fan in zip(COLORS, fans, strict=False):
             where, fan = across(fan.index), bottom + 0.7 * fan / top
             axes.plot(where, fan[0.5], "-", color=color, linewidth=1.2)

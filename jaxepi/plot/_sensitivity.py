@@ -121,10 +121,8 @@ def threshold(table: "xr.Dataset", output: str = "R0", *, contour: str | None = 
     axes.set(title=shortened(output), xlim=across.values[[0, -1]], ylim=up.values[[0, -1]])
     if contour and np.isfinite(levels := np.ma.masked_invalid(table[contour].values.T)).any():
         if levels.min() < 1 < levels.max():
-            outline: list[patheffects.AbstractPathEffect] = [
-                patheffects.withStroke(linewidth=3.5, foreground=INK)
-            ]
-            axes.contour(across, up, levels, [1], colors="white", linewidths=1.6).set_path_effects(outline)
+            outline = [patheffects.withStroke(linewidth=3.5, foreground=INK)]
+            axes.contour(across, up, levels, [1], colors="white", linewidths=1.6).set(path_effects=outline)
             axes.plot([], [], color="white", linewidth=1.6, path_effects=outline, label=f"{contour} = 1")
         else:
             side = "above" if levels.min() >= 1 else "below"

@@ -4,6 +4,8 @@ import datetime
 import functools
 import io
 import math
+import re
+import warnings
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, ParamSpec
 
@@ -122,6 +124,26 @@ def band(
     axes.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, label=label)
 
 
+def interval(runs: np.ndarray, percent: float = 95) -> np.ndarray:
+    """The low end, the median and the high end along the first axis, without NaN."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return np.nanpercentile(runs, [50 - percent / 2, 50, 50 + percent / 2], axis=0)
+
+
+def ribbon(axes: Axes, x: np.ndarray, ends: np.ndarray, label: str, **style: Any) -> None:
+    """A line along the second row of `ends`, in a band from the first to the third."""
+    (line,) = axes.plot(x, ends[1], label=label, **style)
+    band(axes, x, ends[0], ends[2], line.get_color(), 0.2)
+
+
+def quantile_bands(axes: Axes, x: np.ndarray, runs: np.ndarray, percent: int) -> None:
+    """The median of many runs, and the bands that hold half of them and `percent`."""
+    for share, alpha in (50, 0.35), (percent, 0.15):
+        low, median, high = interval(runs, share)
+        band(axes, x, low, high, COLORS[0], alpha, f"{share}% of runs")
+    axes.plot(x, median, "-", color=COLORS[0], label="median")
+
+
 def data_points(axes: Axes, x: np.ndarray, values: ArrayLike) -> None:
     size = 4.5 if len(x) <= 60 else 3
     axes.plot(x, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
@@ -139,19 +161,13 @@ def legend(axes: Axes, title: str | None = None) -> None:
     """A legend below the axes, where it hides no data."""
     # Unlike matplotlib's own search, this keeps labels that start with an underscore.
     drawn: list[Artist | Container] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
-    handles = [
-        artist
-        for artist in drawn
-        if not str(artist.get_label()).startswith(("_child", "_nolegend", "_container"))
-        and artist.get_label()
-    ]
+    handles = [x for x in drawn if not re.match(r"_child|_nolegend|_container|$", str(x.get_label() or ""))]
     labels = [shortened(str(handle.get_label()), 40) for handle in handles]
     if handles:
         most = max(1, 52 // (max(map(len, labels)) + 6))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / most))
-        below = -0.2
         axes.legend(
-            handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, below), ncols=columns
+            handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns
         )
 
 

@@ -1,6 +1,5 @@
 """Plots one output of a sweep against the inputs that were varied."""
 
-import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,10 +13,12 @@ from jaxepi.plot._style import (
     COLORS,
     DASHES,
     SHADES,
-    band,
+    interval,
     legend,
     look,
     panels,
+    quantile_bands,
+    ribbon,
     shortened,
     styled,
     time_axis,
@@ -54,19 +55,17 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
     inputs = inputs or (tuple(design) if on_grid else ())
     if paired and not inputs and not on_grid:
         inputs = _listed_inputs(table)
-    if paired and _fits_as_bands(values, design, inputs):
-        figure, (axes,) = panels(height=3.5 if design or "time" in values.dims else 2.4)
-        _bands(axes, table, values, inputs)
-        if inputs and "time" not in values.dims:
-            axes.set(xlabel=_label(table[inputs[0]]), xscale=_scale(table[inputs[0]].values.ravel()))
-    elif "scenario" in paired and "time" not in values.dims:
-        raise InputError(f"{output!r} varies in too many ways to draw. Select a scenario, with table.sel().")
-    elif paired and "time" not in values.dims:
-        middle = table.isel(draw=0).assign({output: values.median("draw", keep_attrs=True)})
-        return sweep(middle, output, *inputs)
-    elif "time" in values.dims:
+    if "time" in values.dims:
         figure, (axes,) = panels(height=3.5)
         _courses(axes, table, values, inputs)
+    elif paired and len(design) == len(inputs) <= 1:
+        figure, (axes,) = panels(height=3.5 if design else 2.4)
+        _scenarios(axes, table, values, inputs)
+    elif "scenario" in paired:
+        raise InputError(f"{output!r} varies in too many ways to draw. Select a scenario, with table.sel().")
+    elif paired:
+        middle = table.isel(draw=0).assign({output: values.median("draw", keep_attrs=True)})
+        return sweep(middle, output, *inputs)
     elif on_grid and len(design) <= 2 and sorted(inputs) == sorted(design):
         figure, (axes,) = panels(height=3.5 if len(design) == 2 else 3.1)
         _on_grid(axes, values.transpose(*inputs))
@@ -152,79 +151,52 @@ def _points(axes: Axes, varied: "xr.DataArray", values: "xr.DataArray") -> None:
     axes.set(xlabel=_label(varied), xscale=_scale(x[shown]), ylabel=_label(values))
 
 
-def _run_labels(table: "xr.Dataset", inputs: tuple[str, ...]) -> tuple[list[str], list[str]]:
-    """The inputs that have one value a run, and those values as a label for each run."""
-    ok = table["ok"]
-    named = [name for name in inputs if set(table[name].dims) <= set(ok.dims)]
-    levels = [table[name].broadcast_like(ok).transpose(*ok.dims).values.ravel() for name in named]
-    words = [each if each.dtype.kind in "UO" else np.char.mod("%.4g", each) for each in levels]
-    return named, [", ".join(each[run] for each in words) for run in range(ok.size)]
+def _over_draws(values: "xr.DataArray", *order: Hashable) -> np.ndarray:
+    """The 95% interval and the median over the draws that did not fail."""
+    values = values if "draw" in values.dims else values.expand_dims("draw")
+    return interval(values.transpose("draw", ..., *order).values)
 
 
 def _courses(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
-    where = time_axis(axes, table["time"].values)
-    runs = values.transpose(*table["ok"].dims, "time").values.reshape(-1, len(where))
+    where, one = time_axis(axes, table["time"].values), table.isel(draw=0, missing_dims="ignore")
+    ok, scenarios = one["ok"], ["scenario"] * ("scenario" in values.dims)
     axes.set_ylabel(values.attrs.get("units", ""))
-    if len(runs) <= _MOST_LINES:
-        named, labels = _run_labels(table, inputs)
-        for place, (course, label) in enumerate(zip(runs, labels, strict=True)):
-            axes.plot(where, course, label=label or f"run {place}", **_ordered_style(place, len(runs)))
-        legend(axes, shortened(", ".join(named)) or None)
-    elif table["ok"].any():
-        low, lower, middle, upper, high = np.quantile(
-            runs[table["ok"].values.ravel()], [0.05, 0.25, 0.5, 0.75, 0.95], axis=0
-        )
-        axes.plot(where, middle, label="median")
-        band(axes, where, lower, upper, COLORS[0], 0.35, "50% of runs")
-        band(axes, where, low, high, COLORS[0], 0.15, "90% of runs")
+    if ok.size > _MOST_LINES:
+        quantile_bands(axes, where, values.transpose(..., "time").values.reshape(-1, len(where)), 90)
         legend(axes)
-
-
-def _fits_as_bands(values: "xr.DataArray", design: list[str], inputs: tuple[str, ...]) -> bool:
-    """Whether the output can be drawn as bands. `design` lists the axes besides `scenario` and `draw`."""
-    if "time" in values.dims:
-        return values.size <= _MOST_LINES * values.sizes["time"] * values.sizes.get("draw", 1)
-    return len(design) == len(inputs) <= 1
-
-
-def _ends(values: "xr.DataArray", *order: Hashable) -> np.ndarray:
-    """The 2.5%, 50% and 97.5% quantiles over the draws that did not fail."""
-    values = values if "draw" in values.dims else values.expand_dims("draw")
-    with warnings.catch_warnings():
-        # The counts of a flow are NaN at time 0.
-        warnings.filterwarnings("ignore", "All-NaN")
-        return np.nanquantile(values.transpose("draw", ..., *order).values, [0.025, 0.5, 0.975], axis=0)
-
-
-def _band(axes: Axes, where: np.ndarray, ends: np.ndarray, number: int, label: str) -> None:
-    (line,) = axes.plot(where, ends[1], **look(number), label=label)
-    band(axes, where, ends[0], ends[2], line.get_color(), 0.2)
-
-
-def _bands(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
-    one = table.isel(draw=0, missing_dims="ignore")
-    unit, scenarios = values.attrs.get("units", ""), ["scenario"] * ("scenario" in values.dims)
-    if "time" in values.dims:
-        where, dims = time_axis(axes, table["time"].values), one["ok"].dims
-        every = _ends(values, *dims, "time").reshape(3, -1, len(where))
-        for number, label in enumerate(_run_labels(one, (*scenarios, *inputs))[1]):
-            _band(axes, where, every[:, number], number, label)
-        legend(axes, shortened(", ".join(inputs)) or None)
-    elif inputs:
-        across = one[inputs[0]].isel(scenario=0, missing_dims="ignore")
-        order = np.argsort(across.values)
-        every = _ends(values, *scenarios, *across.dims).reshape(3, -1, len(order))[..., order]
-        for number, label in enumerate(table["scenario"].values if scenarios else [""]):
-            _band(axes, across.values[order], every[:, number], number, label)
-            axes.lines[-1].set_marker("o" if len(order) <= 12 else "")
-        legend(axes)
-    else:
-        names = [shortened(str(each), 24) for each in table["scenario"].values] if scenarios else [""]
-        for number, (low, middle, high) in enumerate(_ends(values).reshape(3, -1).T):
-            color = COLORS[number % len(COLORS)]
-            axes.plot([low, high], [number, number], "-", color=color, linewidth=3, alpha=0.45)
-            axes.plot(middle, number, "o", color=color)
-        axes.set_yticks(range(len(names)), names)
-        axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=unit)
         return
-    axes.set_ylabel(unit)
+    named = [name for name in inputs if set(one[name].dims) <= set(ok.dims)]
+    levels = [one[name].broadcast_like(ok).transpose(*ok.dims).values.ravel() for name in scenarios + named]
+    words = [each if each.dtype.kind in "UO" else np.char.mod("%.4g", each) for each in levels]
+    for run, ends in enumerate(_over_draws(values, *ok.dims, "time").reshape(3, ok.size, -1).swapaxes(0, 1)):
+        style = look(run) if scenarios or ok.size == 1 else _ordered_style(run, ok.size)
+        ribbon(axes, where, ends, ", ".join(x[run] for x in words) or f"run {run}" * (ok.size > 1), **style)
+    legend(axes, shortened(", ".join(named)) or None)
+
+
+def _scenarios(axes: Axes, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
+    """Each scenario's interval: as a band along one input, or else as a bar."""
+    unit, scenarios = values.attrs.get("units", ""), ["scenario"] * ("scenario" in values.dims)
+    names = [str(each) for each in table["scenario"].values] if scenarios else [""]
+    if inputs:
+        across = table[inputs[0]].isel(draw=0, scenario=0, missing_dims="ignore")
+        order = np.argsort(across.values)
+        every = _over_draws(values, *scenarios, *across.dims).reshape(3, -1, len(order))[..., order]
+        for number, name in enumerate(names):
+            ribbon(
+                axes,
+                across.values[order],
+                every[:, number],
+                name,
+                marker="o" * (len(order) <= 12),
+                **look(number),
+            )
+        axes.set(xlabel=_label(across), xscale=_scale(across.values), ylabel=unit)
+        legend(axes)
+        return
+    for number, (low, middle, high) in enumerate(_over_draws(values).reshape(3, -1).T):
+        color = COLORS[number % len(COLORS)]
+        axes.plot([low, high], [number, number], "-", color=color, linewidth=3, alpha=0.45)
+        axes.plot(middle, number, "o", color=color)
+    axes.set_yticks(range(len(names)), [shortened(name, 24) for name in names])
+    axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=unit)

@@ -20,10 +20,11 @@ from jaxepi._inference.filtering.paths import (
 from jaxepi._inference.filtering.posing import FilterTerms
 from jaxepi._inference.uncertainty.bands import reproduction_table
 from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.result import Ensemble
-from jaxepi._words import Printed
+from jaxepi._words import MOST_SHOWN, Printed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,9 +158,24 @@ class ParticleFilter(Printed):
         Args:
             names: The compartments; by default, the infected.
         """
-        from jaxepi.plot._filter import draw_filter
+        import pandas as pd
 
-        return draw_filter(self, names)
+        from jaxepi.plot._runs import draw_filter
+        from jaxepi.plot._style import chosen, interval
+
+        problem, model, ends = self._system.problem, self.smoothed.model, ["low", "median", "high"]
+        means, filtered, series, states = problem.by_series(self._predictions), self.filtered(), {}, {}
+        for name, each in list(problem.series.items())[:MOST_SHOWN]:
+            times = labels(model, each.closes, problem.setting.start)["time"]
+            series[name] = pd.DataFrame(interval(means[name]).T, times, ends).assign(data=each.data)
+        infected = infected_part(model).compartments
+        for name in chosen("compartment", names or (infected or model._variables)[:2], model._variables):
+            smoothed = (
+                self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name].unstack("quantile")
+            )
+            states[name] = filtered.loc[name][ends], smoothed
+        reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
+        return draw_filter(series, states, reproduction, self.ess)
 
     def __repr__(self) -> str:
         head = f"Log-likelihood {self.log_likelihood:,.2f}"

@@ -110,15 +110,31 @@ class Ensemble(Run):
 
         The bands hold 50% and 95% of the runs, summed over strata. Each scenario gets only the wider one.
         """
-        from jaxepi.plot._ensemble import draw_ensemble
-
-        return draw_ensemble(self, names)
+        infected = infected_part(self.model).compartments
+        return self._plot(names or (infected or self.model._variables)[:3], bool(infected and not names))
 
     def plot_final_size(self) -> "Figure":
         """Plot the distribution of the number of cases, which separates minor from major outbreaks."""
-        from jaxepi.plot._ensemble import draw_final_size
+        return self._plot((), with_sizes=True)
 
-        return draw_final_size(self)
+    def _plot(self, names: Sequence[str], with_sizes: bool) -> "Figure":
+        from jaxepi.plot._runs import COLORS, draw_ensemble
+
+        *design, runs = self.status.shape
+        if (count := np.prod(design, dtype=int)) > len(COLORS):
+            raise InputError(f"At most {len(COLORS)} scenarios fit into one figure. Draw from quantiles().")
+        said = []
+        for index in np.ndindex(*design):
+            values = {
+                name: np.ravel(x[index[self._dims.index(dims[0])]])
+                for name, (dims, x) in self._coords.items()
+            }
+            said.append(
+                ", ".join(f"{name} = {'/'.join(f'{x:.4g}' for x in xs)}" for name, xs in values.items())
+            )
+        courses = {name: self._summed(name).reshape(count, runs, -1) for name in names}
+        sizes = self.final_size().reshape(count, runs) if with_sizes else None
+        return draw_ensemble(courses, np.asarray(self.times), self.start, said, sizes)
 
     def __repr__(self) -> str:
         *scenarios, runs = self.status.shape
