@@ -211,9 +211,9 @@ class Run:
         return table.to_dataframe(dim_order=max((each.dims for each in table.values()), key=len))
 
     def plot(self, *names: str) -> "Figure":
-        """Draw the named compartments and flows over time; by default, every compartment.
+        """Draw the named compartments and flows over time; by default, every compartment and state.
 
-        Flows get a panel of their own. Strata are summed, unless one name is drawn and the strata are few.
+        Flows and states get panels of their own. Strata are summed, unless one name is drawn and the strata are few.
         A batch is drawn as thin lines. The periods of measures are shaded.
         """
         from jaxepi.plot._runs import draw_run
@@ -227,7 +227,8 @@ class Run:
         strata = [", ".join(each) for each in itertools.product(*self.model.strata.values())]
         measures = [] if np.ndim(self.status) else filter(self._is_resolved, self.measures)
         periods = {name: found for name in measures if (found := self.periods(name))}
-        return draw_run(courses, np.asarray(self.times).reshape(-1, saved), self.start, strata, periods)
+        times, units = np.asarray(self.times).reshape(-1, saved), {x: self.model._unit(x) for x in courses}
+        return draw_run(courses, times, self.start, strata, periods, units)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

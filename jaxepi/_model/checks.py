@@ -235,7 +235,8 @@ def require_one_population(model: "Model", reads: Mapping[str, frozenset[str]]) 
         if apart:
             raise InputError(
                 f"{reader} reads N, the sum of all compartments, but no flow joins {listed(apart)} with "
-                f"{listed(people)}. To leave out a tally, a reservoir or another species, {remedy(people)}."
+                f"{listed(people)}. Declare a tally or a reservoir in states=. To leave out another "
+                f"species, {remedy(people)}."
             )
 
     first = model.compartments[0]

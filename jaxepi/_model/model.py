@@ -227,6 +227,11 @@ class Model:
         """Whether `name` is counted between saved times: a flow, or the days under an intervention."""
         return self._members(name)[0] in self.flows or name in self._timers
 
+    def _unit(self, name: str) -> str:
+        """The unit in which a figure shows a quantity. That of a state is not known."""
+        is_people = self._members(name)[0] in self.compartments
+        return "people per day" if self._is_flow(name) else "people" * is_people
+
     @functools.cached_property
     def _pulses(self) -> dict[str, Pulse]:
         return {name: flow for name, flow in self.flows.items() if isinstance(flow, Pulse)}

@@ -28,7 +28,7 @@ from jaxepi.plot._style import (
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_RUNS, _RUNS_BESIDE_BANDS, _MOST_BARS = 200, 8, 60
+_MOST_RUNS, _RUNS_BESIDE_BANDS, _MOST_BARS, _MOST_APART = 200, 8, 60, 4
 # Each compartment at the saved times, and each flow between them.
 Courses = Mapping[str, np.ndarray]
 
@@ -40,12 +40,19 @@ def draw_run(
     start: datetime.date | None,
     strata: Sequence[str],
     periods: Mapping[str, Sequence[tuple[float, float]]],
+    units: Mapping[str, str],
 ) -> Figure:
-    """`times` are by run, and `courses` by run, time and stratum. `periods` has those of each measure."""
-    lengths, times = sorted({each.shape[1] for each in courses.values()}, reverse=True), times[:_MOST_RUNS]
-    figure, every = panels(len(lengths), height=3.4)
-    for axes, length in zip(every, lengths, strict=True):
-        own = {name: each[:_MOST_RUNS] for name, each in courses.items() if each.shape[1] == length}
+    """`times` are by run, and `courses` by run, time and stratum. `periods` has those of each measure.
+
+    What has the same unit shares a panel. What has none gets its own, unless there are many such.
+    """
+    is_apart, times = sum(not unit for unit in units.values()) <= _MOST_APART, times[:_MOST_RUNS]
+    groups: dict[tuple[str, str], dict[str, np.ndarray]] = {}
+    for name, unit in units.items():
+        groups.setdefault((unit, name * (is_apart and not unit)), {})[name] = courses[name][:_MOST_RUNS]
+    figure, every = panels(len(groups), columns=1 + (len(groups) > 2), height=3.4)
+    for axes, ((unit, _), own) in zip(every, groups.items(), strict=True):
+        length = next(iter(own.values())).shape[1]
         where, is_flow = time_axis(axes, times[:, -length:].T, start), length < times.shape[1]
         lines = {name: each.sum(-1).T for name, each in own.items()}
         for name, values in own.items() if len(own) == 1 else ():
@@ -68,7 +75,7 @@ def draw_run(
                 np.array(found) if start is None else dates_at(np.array(found), start)
             ):
                 axes.axvspan(*ends, *strip, color=color, alpha=0.15, lw=0, zorder=0, label=name * (not turn))
-        axes.set(ylabel="people per day" if is_flow else "people", ylim=(_floor(lines), None))
+        axes.set(ylabel=unit, ylim=(_floor(lines), None))
         if len(lines) > 1 or periods:
             legend(axes)
     return figure
@@ -76,7 +83,11 @@ def draw_run(
 
 def _floor(courses: Courses) -> float | None:
     """An axis starts at 0, unless a state is below it by more than rounding."""
-    return None if any((each < -1e-6).any() for each in courses.values()) else 0
+    return (
+        None
+        if any((each < -1e-6 * np.nanmax(abs(each), initial=0)).any() for each in courses.values())
+        else 0
+    )
 
 
 @styled
@@ -86,6 +97,7 @@ def draw_ensemble(
     start: datetime.date | None,
     labels: Sequence[str],
     sizes: np.ndarray | None,
+    units: Mapping[str, str],
 ) -> Figure:
     """`courses` are by scenario, run and time, and the final `sizes` by scenario and run."""
     figure, every = panels(len(courses) + (sizes is not None), columns=2, height=3.4)
@@ -97,7 +109,7 @@ def draw_ensemble(
             axes.plot(where, runs[0, :_RUNS_BESIDE_BANDS].T, "-", color=MUTED, linewidth=0.5, zorder=1.5)
         for color, label, each in zip(COLORS, filter(None, labels), runs, strict=False):
             ribbon(axes, where, interval(each), label, color=color, linestyle="-")
-        axes.set(title=shortened(name), ylabel="people per day" if is_flow else "people")
+        axes.set(title=shortened(name), ylabel=units[name])
         axes.set_ylim(bottom=_floor({name: runs}))
         legend(axes)
     if sizes is not None:

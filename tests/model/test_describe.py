@@ -21,7 +21,8 @@ def test_every_model_is_shown_whole(name):
     assert [row["flow"] for row in shown.transitions] == list(model.flows)
     assert [row["parameter"] for row in shown.parameters] == list(model.parameters)
     drawn = {key for key, flow in model.flows.items() if flow.source != flow.target}
-    assert words(shown.svg) >= {*model.compartments, *drawn}
+    assert not model.flows or words(shown.svg) >= {*model.compartments, *drawn}
+    assert [row["quantity"] for row in shown.equations] == [f"d{name}/dt" for name in model.states]
     assert shown.svg in model._repr_html_()
 
 

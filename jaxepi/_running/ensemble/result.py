@@ -134,7 +134,8 @@ class Ensemble(Run):
             )
         courses = {name: self._summed(name).reshape(count, runs, -1) for name in names}
         sizes = self.final_size().reshape(count, runs) if with_sizes else None
-        return draw_ensemble(courses, np.asarray(self.times), self.start, said, sizes)
+        units = {name: self.model._unit(name) for name in names}
+        return draw_ensemble(courses, np.asarray(self.times), self.start, said, sizes, units)
 
     def __repr__(self) -> str:
         *scenarios, runs = self.status.shape
