@@ -213,8 +213,8 @@ class Run:
     def plot(self, *names: str) -> "Figure":
         """Draw the named compartments and flows over time; by default, every compartment and state.
 
-        Flows and states get panels of their own. Strata are summed, unless one name is drawn and the strata are few.
-        A batch is drawn as thin lines. The periods of measures are shaded.
+        Flows and states get panels of their own. Strata are summed, unless one name is drawn and the strata
+        are few. A batch is drawn as thin lines. The periods of measures are shaded.
         """
         from jaxepi.plot._runs import draw_run
 
