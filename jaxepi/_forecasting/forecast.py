@@ -115,6 +115,11 @@ def forecast(
         FitArguments(observe, unknowns, constraints, priors, roughness, starts, OPTIMIZER_STEPS),
         options._replace(regions=regions, scenarios=scenarios),
     )
+    if hasattr(model, "_fitted") and not isinstance(model, Fit):
+        raise InputError(
+            "A forecast needs the fit's data and noise, which this result does not hold. Give the model with "
+            "observe= and unknowns=, or project this fit with sweep(fit, draws=200, ...)."
+        )
     if isinstance(model, Fit):
         for name, value in call.keywords().items():
             is_default = value is None or value is False or (isinstance(value, tuple) and not value)

@@ -30,7 +30,8 @@ from jaxepi._model.parameter import require_within
 Draw = Callable[[int, int], dict[str, np.ndarray]]
 
 
-class StoredDraws(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class StoredDraws:
     """The draws in a fit's folder. Whatever the seed, a call gets the first of them."""
 
     rows: Mapping[str, np.ndarray]
@@ -43,6 +44,9 @@ class StoredDraws(NamedTuple):
                 f"or keep more with fit.save(folder, draws={count})."
             )
         return {name: each[:count].copy() for name, each in self.rows.items()}
+
+    def after(self, count: int) -> "StoredDraws":
+        return StoredDraws({name: each[count:] for name, each in self.rows.items()}, self.size - count)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -114,7 +114,9 @@ class FitRecord(pydantic.BaseModel):
         step = self.inputs.get("step", None if "engine" in table else table.get("step"))
         try:
             with warnings.catch_warnings(action="ignore"):  # later runs give them again
-                now = simulate(fitted, rtol=rtol, step=step).to_pandas()[list(model._variables)]
+                now = simulate(cast("Model", fitted), rtol=rtol, step=step).to_pandas()[
+                    list(model._variables)
+                ]
             # An apostrophe keeps a spreadsheet from running a label.
             stored = pd.read_csv(file, converters=dict.fromkeys(model.strata, lambda x: x.removeprefix("'")))
             stored["time"] = (
@@ -138,7 +140,7 @@ class SavedFit:
     """What `read_fit` returns. Like a `Fit`, it may be given in place of its model, also with `draws=`.
 
     Attributes:
-        parameters: The value of each unknown.
+        parameters: The value of each unknown, as in `Fit.parameters`.
         quality, verdict: As the fit's report gives them.
     """
 
@@ -150,7 +152,7 @@ class SavedFit:
     @property
     def run(self) -> Run:
         """The model at the fitted values, over the days of the data."""
-        return simulate(self._fitted)
+        return simulate(cast("Model", self._fitted))
 
     def draws(self, n: int) -> dict[str, np.ndarray]:
         """The first `n` of the stored draws of the model's unknowns."""
@@ -201,12 +203,10 @@ def read_fit(
         )
     drifting = ([name for name in model.parameters if f"{name}_{kind}" in given] for kind in SPREADS)
     own = dict(parameters or {})
-    document = {
-        "model": model.name,
-        "start": record.study.get("start"),
-        "population": stored.get("population"),
-    }
-    document |= {"parameters": {k: x for k, x in given.items() if k not in own}, "initial": people}
+    document = {"model": model.name, "start": record.study.get("start"), "initial": people}
+    document["parameters"] = {name: each for name, each in given.items() if name not in own}
+    if stored.get("population") is not None:
+        document["population"] = stored["population"]
     study = Study(path, document=document, model=with_random_factors(model, *map(tuple, drifting)))
     study.parameters |= own
     for name, day in record.inputs.get("series_end", {}).items():
@@ -224,6 +224,9 @@ def read_fit(
             "Give the model as it was fitted, with the same rates and defaults, or fit again."
         )
     values = {name: np.array(x, float) if np.ndim(x) else x for name, x in record.parameters.items()}
+    for owner, _, half in (name.rpartition(".") for name in record.estimates):
+        if half in ("times", "values"):
+            values |= {f"{owner}.{x}": getattr(fitted.parameters[owner], x) for x in ("times", "values")}
     fitted = replace(fitted, is_poor=record.quality == "poor")
     return SavedFit(with_trees(model._trees, values), record.quality, record.verdict, fitted)
 

@@ -132,6 +132,13 @@ def _inputs(fit: je.Fit) -> dict[str, Any]:
         parts = {"times": spelled(value.times), "values": spelled(value.values)}
         return {"smooth" if isinstance(value, je.Smooth) else "piecewise": parts}
 
+    def last_day(name: str, value: Any) -> float:
+        return (
+            value._last_day
+            if isinstance(value, Schedule)
+            else series_days(value.dropna(), fit.start, name)[0].max()
+        )
+
     def people(name: str, value: object) -> object:
         if is_rule(fitted.model, name, value):
             return "a function" if callable(value) else value
@@ -142,11 +149,7 @@ def _inputs(fit: je.Fit) -> dict[str, Any]:
         "initial": {name: people(name, value) for name, value in fitted.initial.items()},
         "population": None if fitted.population is None else spelled(setting.inputs.population),
         "series_end": {
-            name: x._last_day
-            if isinstance(x, Schedule)
-            else series_days(x.dropna(), fit.start, name)[0].max()
-            for name, x in fitted.parameters.items()
-            if isinstance(given[name], je.Piecewise)
+            k: last_day(k, fitted.parameters[k]) for k in given if isinstance(given[k], je.Piecewise)
         },
         "rtol": setting.accuracy.rtol,
         "step": setting.accuracy.step if "laplace" in fit._methods else None,
