@@ -99,19 +99,13 @@ class Memory(ABC):
 
     def materialized(self, tensor: "Tensor") -> "Tensor":
         """`tensor` in a form that is cheap to read many times."""
-        if is_small(tensor.shape):
-            return (
-                tensor
-                if isinstance(tensor, Unrolled)
-                else Unrolled(tensor.shape, tensor.dtype, tensor.__getitem__)
-            )
+        if is_small(tensor.shape) and not isinstance(tensor, Unrolled):
+            return Unrolled(tensor.shape, tensor.dtype, tensor.__getitem__)
         return self.copy(tensor) if tensor.cost else tensor
 
     def variable(self, shape: Shape, dtype: np.dtype, varies: bool) -> "Slots | Buffer":
         """Storage for an array that is written at the indices that `indices` gives."""
-        return (
-            Slots(self.code, shape, dtype, varies) if is_small(shape) else Buffer(self, shape, dtype, varies)
-        )
+        return (Slots if is_small(shape) else Buffer)(self, shape, dtype, varies)
 
 
 class Tensor:
@@ -177,10 +171,10 @@ class Unrolled(Tensor):
 class Slots(Tensor):
     """A small array of variables."""
 
-    def __init__(self, code: Code, shape: Shape, dtype: np.dtype, varies: bool) -> None:
+    def __init__(self, memory: Memory, shape: Shape, dtype: np.dtype, varies: bool) -> None:
         self.shape, self.dtype, self.varies = shape, dtype, varies
-        self.initial_mask = code.mask
-        self.slots = {index: Slot(code, dtype, varies) for index in np.ndindex(shape)}
+        self.initial_mask = memory.code.mask
+        self.slots = {index: Slot(memory.code, dtype, varies) for index in np.ndindex(shape)}
 
     def __getitem__(self, index: Index) -> Value:
         return self.slots[index].get()

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -35,19 +34,11 @@ def kept(key: str, make: Callable[[], bytes]) -> bytes:
             return entry[_DIGEST_BYTES:]
     code = make()
     with contextlib.suppress(OSError):
-        _write(path, checksum(code) + code)
+        # Its checksum shows an entry that is half written, so it needs no temporary file.
+        path.unlink(missing_ok=True)
+        with open(path, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(checksum(code) + code)
+        if len(entries := list(folder.glob("*.kernel"))) > _MOST_ENTRIES:
+            for old in sorted(entries, key=lambda each: each.stat().st_mtime)[: len(entries) // 4]:
+                old.unlink(missing_ok=True)
     return code
-
-
-def _write(path: Path, entry: bytes) -> None:
-    handle, partial = tempfile.mkstemp(".kernel", ".", path.parent)
-    try:
-        with os.fdopen(handle, "wb") as file:
-            file.write(entry)
-        Path(partial).replace(path)
-    finally:
-        Path(partial).unlink(missing_ok=True)
-    entries = list(path.parent.glob("*.kernel"))
-    if len(entries) > _MOST_ENTRIES:
-        for old in sorted(entries, key=lambda each: each.stat().st_mtime)[: len(entries) // 4]:
-            old.unlink(missing_ok=True)

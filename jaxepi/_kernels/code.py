@@ -7,8 +7,7 @@ leaves LLVM's optimiser, which would take most of the compile time, nearly nothi
 import contextlib
 import itertools
 import zlib
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,9 +27,11 @@ class _Scope:
 class Slot:
     """A mutable variable: an `alloca` that LLVM promotes to a register."""
 
-    def __init__(self, code: "Code", dtype: np.dtype, varies: bool) -> None:
+    def __init__(self, code: "Code", dtype: np.dtype, varies: bool, first: Value | int | None = None) -> None:
         self.code, self.dtype, self.varies, self.name = code, dtype, varies, "%" + code.label()
         code.allocations.append(f"{self.name} = alloca {code.type(dtype, varies)}")
+        if first is not None:
+            self.set(first if isinstance(first, Value) else code.constant(first, dtype))
 
     def get(self) -> Value:
         kind = self.code.type(self.dtype, self.varies)
@@ -41,7 +42,7 @@ class Slot:
         self.code.write(f"store {self.code.broadcast(value) if self.varies else value}, ptr {self.name}")
 
 
-class Code(ABC):
+class Code:
     """One function under construction. Each target has its own way of interrupting it.
 
     Attributes:
@@ -56,9 +57,9 @@ class Code(ABC):
         self.declarations: dict[str, None] = {}
         self._scopes, self._numbers = [_Scope(False)], itertools.count()
 
-    @abstractmethod
     def check_interrupt(self) -> None:
         """End an iteration of a loop that may be long: count its `work`, and go to `leave` if interrupted."""
+        raise NotImplementedError
 
     @property
     def work(self) -> int:
@@ -220,13 +221,22 @@ class Code(ABC):
     def count(self, iterations: int) -> Iterator[Value]:
         """A loop from 0 to `iterations`, used as a Python `for` whose body is emitted once."""
         if iterations:
-            counter = Slot(self, INDEX, False)
-            counter.set(self.constant(0, INDEX))
+            counter = Slot(self, INDEX, False, 0)
             with self.loop(iterations) as continue_if:
                 number = counter.get()
                 yield number
                 counter.set(number + 1)
                 continue_if(number + 1 < iterations)
+
+    def fold(
+        self, items: Iterable[Any], varies: bool, first: Sequence[Value], step: Callable[..., Sequence[Value]]
+    ) -> list[Value]:
+        """Carry values through `step(item, *values)`, in a loop such as `count`."""
+        slots = [Slot(self, value.dtype, varies, value) for value in first]
+        for item in items:
+            for slot, value in zip(slots, step(item, *(slot.get() for slot in slots)), strict=True):
+                slot.set(value)
+        return [slot.get() for slot in slots]
 
     @contextlib.contextmanager
     def masked(self, mask: Value | None) -> Iterator[None]:

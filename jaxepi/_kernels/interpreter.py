@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
-from jaxepi._kernels.arrays import Buffer, Index, Lazy, Memory, Tensor, Unrolled, is_small
+from jaxepi._kernels.arrays import Buffer, Index, Lazy, Memory, Tensor, is_small
 from jaxepi._kernels.fusing import fuse_loops
 from jaxepi._kernels.program import Equation, Program, Variable
 from jaxepi._kernels.values import Unsupported, Value
@@ -96,17 +96,11 @@ class _Frame:
             operands = [self.memory.materialized(each) for each in operands]
         operation = Operation(self, eqn, operands)
         results = write(operation, *operands, **eqn.params)
-        for variable, result in zip(
-            eqn.outputs, results if type(results) is list else [results], strict=True
-        ):
-            if not self.left[variable]:
-                continue
-            if not isinstance(result, Tensor):
-                if is_small(variable.shape):
-                    result = Unrolled(variable.shape, variable.dtype, result)
-                else:
-                    result = Lazy(variable.shape, variable.dtype, operation.varies, result, operands, cost)
-            self.define(variable, result)
+        results = results if type(results) is list else [results]
+        for x, result in zip(eqn.outputs, results, strict=True):
+            if self.left[x] and not isinstance(result, Tensor):
+                result = Lazy(x.shape, x.dtype, operation.varies, result, operands, cost)
+            self.define(x, result)
 
 
 def interpret(

@@ -32,7 +32,7 @@ _IDENTITIES = frozenset({"copy", "device_put", "name", "optimization_barrier", "
 ANY_LANE = "any_lane"
 # Later versions of JAX keep `einsum`, `searchsorted` and others as one equation until they compile.
 HIGH_LEVEL = "call_hi_primitive"
-_NESTED = {"while": ("cond_jaxpr", "body_jaxpr"), "scan": ("jaxpr",)}
+_LOOPS = "while", "scan"
 
 
 class Variable:
@@ -103,7 +103,7 @@ class Program:
             for eqn in self.eqns:
                 flags = [each in found for each in eqn.inputs]
                 if any(flags) and eqn.name != ANY_LANE:
-                    ends = loop_varies(eqn.name, eqn.params, flags) if eqn.name in _NESTED else None
+                    ends = loop_varies(flags, **eqn.params) if eqn.name in _LOOPS else None
                     found.update(out for n, out in enumerate(eqn.outputs) if ends is None or ends[n])
             self._varying[key] = found
         return self._varying[key]
@@ -161,31 +161,19 @@ class Program:
         return Program(shared, common, handed), Program(handed + rows, own, self.outputs)
 
 
-def loop_varies(name: str, params: dict[str, Any], given: list[bool]) -> list[bool]:
-    """Which results of a `while` or a `scan` may differ between lanes."""
-    if name == "while":
-        body, first, count = params["body_jaxpr"], params["cond_nconsts"], len(params["body_jaxpr"].outputs)
-        tested, fixed, carried, scanned = (
-            given[:first],
-            given[first : len(given) - count],
-            given[len(given) - count :],
-            [],
-        )
-    else:
-        body, first, count = params["jaxpr"], params["num_consts"], params["num_carry"]
-        fixed, carried, scanned = given[:first], given[first : first + count], given[first + count :]
+def loop_varies(given: list[bool], test: Program, body: Program, carry: slice, **_: object) -> list[bool]:
+    """Which results of a loop may differ between lanes, if the operands flagged in `given` do."""
+    given = given.copy()
     while True:
-        after = body.outputs_vary(fixed + carried + scanned)
-        grown = [a or b for a, b in zip(carried, after, strict=False)]
-        if name == "while" and params["cond_jaxpr"].outputs_vary(tested + grown)[0]:
-            return [True] * count
-        if grown == carried:
-            return carried + after[count:]
-        carried = grown
+        after, ends_apart = body.outputs_vary(given), any(test.outputs_vary(given))
+        carried = [a or b or ends_apart for a, b in zip(given[carry], after, strict=False)]
+        if carried == given[carry]:
+            return carried + after[len(carried) :]
+        given[carry] = carried
 
 
 def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equation]) -> list[Variable]:
-    jaxpr, consts = (code.jaxpr, code.consts) if isinstance(code, ClosedJaxpr) else (code, [])
+    jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", [])
     if jaxpr.effects:
         raise Unsupported("kernels cannot call back into Python")
     known = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -215,18 +203,12 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equ
             outputs = inputs
         else:
             outputs = [Variable(each.aval) for each in equation.outvars]
-            if name == "gather" and not isinstance(
-                getattr(equation.outvars[0].aval, "dtype", None), np.dtype
-            ):
+            if name == "gather" and not isinstance(equation.outvars[0].aval.dtype, np.dtype):
                 raise Unsupported("kernels cannot look random keys up")
             if name == "cond":
-                params = params | {"branches": [*map(Program.of, params["branches"])]}
-            elif name in _NESTED:
-                params = params | {key: Program.of(params[key]) for key in _NESTED[name]}
-            if name == "scan":
-                params |= dict(zip(("num_consts", "num_carry"), scan_operands(params), strict=True))
+                params = {"branches": [*map(Program.of, params["branches"])]}
             eqn = Equation(name, inputs, outputs, params)
-            eqns += _hoisted(eqn) if name == "while" else [eqn]
+            eqns += _while(eqn) if name == "while" else [_scan(eqn) if name == "scan" else eqn]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [*map(read, jaxpr.outvars)]
 
@@ -241,7 +223,7 @@ def scan_operands(params: dict[str, Any]) -> tuple[int, int]:
 
 def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
     """Rewrite a vmapped `while`, which has a condition for each element, to iterate until all are done."""
-    holds, iterate = (jaxpr_as_fun(loop.params[key]) for key in _NESTED["while"])
+    holds, iterate = (jaxpr_as_fun(loop.params[key]) for key in ("cond_jaxpr", "body_jaxpr"))
     tested = loop.params["cond_nconsts"]
     first = tested + loop.params["body_nconsts"]
 
@@ -261,23 +243,33 @@ def _with_one_condition(loop: JaxprEqn) -> ClosedJaxpr:
     return jax.make_jaxpr(function)(*(each.aval for each in loop.invars))
 
 
-def _hoisted(loop: Equation) -> list[Equation]:
-    """Loop-invariant code motion: the invariant equations of a `while`'s body, followed by the loop."""
-    body, tested, fixed = (loop.params[key] for key in ("body_jaxpr", "cond_nconsts", "body_nconsts"))
+def _scan(loop: Equation) -> Equation:
+    """A loop's `test` and `body` both take all its operands: constants, the `carry`, and scanned rows."""
+    body, (fixed, carried) = Program.of(loop.params["jaxpr"]), scan_operands(loop.params)
+    parts = {"test": Program(body.inputs, [], []), "body": body, "carry": slice(fixed, fixed + carried)}
+    return loop._replace(params=loop.params | parts)
+
+
+def _while(loop: Equation) -> list[Equation]:
+    """The invariant equations of a `while`'s body, followed by the loop in the form of `_scan`."""
+    test, body = Program.of(loop.params["cond_jaxpr"]), Program.of(loop.params["body_jaxpr"])
+    tested, fixed = loop.params["cond_nconsts"], loop.params["body_nconsts"]
     before, rest = body.split([number >= fixed for number in range(len(body.inputs))], _may_not_end)
     outer = dict(zip(before.inputs, loop.inputs[tested : tested + fixed], strict=True))
     eqns = [eqn._replace(inputs=[outer.get(each, each) for each in eqn.inputs]) for eqn in before.eqns]
-    inputs = [
-        *loop.inputs[:tested],
-        *(outer.get(x, x) for x in before.outputs),
-        *loop.inputs[tested + fixed :],
-    ]
-    params = loop.params | {"body_jaxpr": rest, "body_nconsts": len(before.outputs)}
-    return [*eqns, Equation("while", inputs, loop.outputs, params)]
+    constants = loop.inputs[:tested] + [outer.get(each, each) for each in before.outputs]
+    params = {
+        "test": Program(
+            test.inputs[:tested] + before.outputs + test.inputs[tested:], test.eqns, test.outputs
+        ),
+        "body": Program(test.inputs[:tested] + rest.inputs, rest.eqns, rest.outputs),
+        "carry": slice(len(constants), None),
+    }
+    return [*eqns, Equation("while", constants + loop.inputs[tested + fixed :], loop.outputs, params)]
 
 
 def _inner(eqn: Equation) -> list[Program]:
-    return eqn.params.get("branches") or [eqn.params[key] for key in _NESTED.get(eqn.name, ())]
+    return [eqn.params["test"], eqn.params["body"]] if eqn.name in _LOOPS else eqn.params.get("branches", [])
 
 
 def _may_not_end(eqn: Equation) -> bool:
@@ -315,24 +307,18 @@ def _narrowed(eqn: Equation, wanted: list[bool]) -> Equation:
         read = [*map(any, zip(*(each.reads for each in branches), strict=True))]
         params = params | {"branches": [each.with_inputs(read) for each in branches]}
         return Equation("cond", _where(eqn.inputs, [True, *read]), _where(eqn.outputs, wanted), params)
-    is_while, body = eqn.name == "while", params[_NESTED[eqn.name][-1]]
-    first = params["body_nconsts" if is_while else "num_consts"]
-    count, tested = len(wanted) if is_while else params["num_carry"], params.get("cond_nconsts", 0)
-    needed = params["cond_jaxpr"].reads[tested:] if is_while else [False] * count
+    test, body, carry = params["test"], params["body"], params["carry"]
+    read = test.reads
     while True:
-        carried = [*map(operator.or_, wanted, needed)]
-        wanted = carried + wanted[count:]
-        read = body.with_outputs(wanted).reads
-        if not any(map(operator.gt, needed := read[first : first + count], carried)):
+        carried = [*map(operator.or_, wanted, read[carry])]
+        wanted = carried + wanted[len(carried) :]
+        read = [*map(operator.or_, test.reads, body.with_outputs(wanted).reads)]
+        if not any(map(operator.gt, read[carry], carried)):
             break
-    read = read[:first] + carried + read[first + count :]
-    body = body.with_outputs(wanted).with_inputs(read)
-    if is_while:
-        test = params["cond_jaxpr"].with_inputs([True] * tested + carried)
-        params = params | {"body_jaxpr": body, "cond_jaxpr": test, "body_nconsts": sum(read[:first])}
-    else:
-        params = params | {"jaxpr": body, "num_consts": sum(read[:first]), "num_carry": sum(carried)}
-    return Equation(eqn.name, _where(eqn.inputs, [True] * tested + read), _where(eqn.outputs, wanted), params)
+    read[carry], first = carried, sum(read[: carry.start])
+    test, body = test.with_inputs(read), body.with_outputs(wanted).with_inputs(read)
+    params = params | {"test": test, "body": body, "carry": slice(first, first + sum(carried))}
+    return Equation(eqn.name, _where(eqn.inputs, read), _where(eqn.outputs, wanted), params)
 
 
 def _where(variables: list[Variable], flags: Sequence[bool]) -> list[Variable]:

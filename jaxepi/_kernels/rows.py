@@ -1,11 +1,10 @@
 """What the targets share: the code that takes a row from its arguments to its results, and the call."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -21,6 +20,14 @@ Result = TypeVar("Result")
 # Called several times a second while a kernel runs. It may raise, to stop the kernel.
 Check = Callable[[], None]
 _CHECK_SECONDS = 0.05
+
+
+class Emitted(NamedTuple):
+    """A kernel as LLVM text, the constants that follow its results, and the scratch of each thread."""
+
+    text: str
+    constants: list[np.ndarray]
+    scratch_bytes: int
 
 
 def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value], None]:
@@ -68,11 +75,10 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     return write
 
 
-class TargetKernel(ABC):
+class TargetKernel:
     """A program of one row, compiled for many. It may be called from several threads at once.
 
-    Args:
-        shared: How many of its first inputs are the same for all rows.
+    Its first `shared` inputs are the same for all rows. Its `operation` is the call on JAX's arrays, for `jit`.
 
     Raises:
         Unsupported: If this program, or this machine, cannot have such a kernel. A call may raise it too.
@@ -80,10 +86,6 @@ class TargetKernel(ABC):
 
     def __init__(self, program: Program, shared: int) -> None:
         self.shared, self.inputs, self.outputs = shared, program.inputs, program.outputs
-
-    @abstractmethod
-    def operation(self, *arguments: jax.Array) -> list[jax.Array]:
-        """The call as one operation on JAX's arrays, which `jit` accepts."""
 
     def checked(
         self, arguments: Sequence[ArrayLike], count: int, which: slice = np.s_[:], xp: ModuleType = np

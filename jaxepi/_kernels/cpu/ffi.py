@@ -7,240 +7,154 @@ structs are those of `xla/ffi/api/c_api.h`, which later versions only extend.
 import ctypes
 import threading
 import uuid
+from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._kernels.code import Code, Slot
 from jaxepi._kernels.cpu import machine
+from jaxepi._kernels.values import BYTE, INT64, POINTER, Value, minimum
 
-# A call's first operand is its plan, and its second lists the rows. Its last result is the job's workspace.
-_HANDLER = """
-; Where the kernel's address is, its limit, the rows, those in a part, the threads, where in the job their
-; scratch begins, the scratch of each, the number of constants, and what waits for the kernel to be compiled.
-; The addresses of the constants follow.
-%Plan = type {ptr, i64, i64, i64, i64, i64, i64, i64, ptr}
-; The rows taken, the threads begun and ended, the API, the future, and the address of every array.
-%Job = type {i64, i64, i64, ptr, ptr, [0 x ptr]}
-%Buffers = type {i64, ptr, i64, ptr, ptr}
-%Frame = type {i64, ptr, ptr, ptr, i32, %Buffers, %Buffers, [6 x ptr], ptr}
-%Arguments = type {i64, ptr, ptr, ptr, ptr}
-
-define internal ptr @word(ptr %base, i64 %number) {
-  %at = getelementptr ptr, ptr %base, i64 %number
-  %found = load ptr, ptr %at
-  ret ptr %found
-}
-
-; Calls the function at this word of the API. Returns its error, or if there is none its first argument.
-define internal ptr @ask(ptr %api, i64 %word, ptr %first, ptr %second, ptr %third) {
-  %arguments = alloca %Arguments
-  %one = insertvalue %Arguments {i64 40, ptr null, ptr null, ptr null, ptr null}, ptr %first, 2
-  %two = insertvalue %Arguments %one, ptr %second, 3
-  %three = insertvalue %Arguments %two, ptr %third, 4
-  store %Arguments %three, ptr %arguments
-  %function = call ptr @word(ptr %api, i64 %word)
-  %error = call ptr %function(ptr %arguments)
-  %answer = call ptr @word(ptr %arguments, i64 2)
-  %is_ok = icmp eq ptr %error, null
-  %found = select i1 %is_ok, ptr %answer, ptr %error
-  ret ptr %found
-}
-
-; Lists the addresses in so many buffers, or with `deep` false so many addresses. Returns the list's end.
-define internal ptr @list(ptr %table, ptr %sources, i64 %count, i1 %deep) {
-entry:
-  br label %test
-test:
-  %number = phi i64 [0, %entry], [%next, %put]
-  %at = getelementptr ptr, ptr %table, i64 %number
-  %more = icmp slt i64 %number, %count
-  br i1 %more, label %get, label %end
-get:
-  %source = call ptr @word(ptr %sources, i64 %number)
-  br i1 %deep, label %open, label %put
-open:
-  %data = call ptr @word(ptr %source, i64 3)
-  br label %put
-put:
-  %address = phi ptr [%source, %get], [%data, %open]
-  store ptr %address, ptr %at
-  %next = add i64 %number, 1
-  br label %test
-end:
-  ret ptr %at
-}
-
-define internal void @work(ptr %job) {
-entry:
-  %plan_at = call ptr @word(ptr %job, i64 5)
-  %order = call ptr @word(ptr %job, i64 6)
-  %table = getelementptr %Job, ptr %job, i32 0, i32 5, i32 2
-  %plan = load %Plan, ptr %plan_at
-  %cell = extractvalue %Plan %plan, 0
-  %kernel = load ptr, ptr %cell
-  %limit = getelementptr %Plan, ptr %plan_at, i32 0, i32 1
-  %count = extractvalue %Plan %plan, 2
-  %part = extractvalue %Plan %plan, 3
-  %threads = extractvalue %Plan %plan, 4
-  %header = extractvalue %Plan %plan, 5
-  %bytes = extractvalue %Plan %plan, 6
-  %begun = getelementptr %Job, ptr %job, i32 0, i32 1
-  %number = atomicrmw add ptr %begun, i64 1 monotonic
-  %others = mul i64 %number, %bytes
-  %offset = add i64 %others, %header
-  %scratch = getelementptr i8, ptr %job, i64 %offset
-  br label %take
-take:
-  %first = atomicrmw add ptr %job, i64 %part monotonic
-  %more = icmp slt i64 %first, %count
-  br i1 %more, label %run, label %leave
-run:
-  %beyond = add i64 %first, %part
-  %last = call i64 @llvm.smin.i64(i64 %beyond, i64 %count)
-  call i64 %kernel(ptr %table, i64 %first, i64 %last, ptr %order, ptr %scratch, ptr %limit)
-  br label %take
-leave:
-  %ended = getelementptr %Job, ptr %job, i32 0, i32 2
-  %before = atomicrmw add ptr %ended, i64 1 acq_rel
-  %now = add i64 %before, 1
-  %is_last = icmp eq i64 %now, %threads
-  br i1 %is_last, label %announce, label %end
-announce:
-  %api = call ptr @word(ptr %job, i64 3)
-  %future = call ptr @word(ptr %job, i64 4)
-  call ptr @ask(ptr %api, i64 20, ptr %future, ptr null, ptr null)  ; Future_SetAvailable
-  br label %end
-end:
-  ret void
-}
-
-define ptr @rows(ptr %frame_at) {
-entry:
-  %extension = call ptr @word(ptr %frame_at, i64 1)
-  %is_call = icmp eq ptr %extension, null
-  br i1 %is_call, label %call, label %extended
-extended:
-  %kind_at = getelementptr i8, ptr %extension, i64 8
-  %kind = load i32, ptr %kind_at
-  %is_query = icmp eq i32 %kind, 1
-  br i1 %is_query, label %query, label %call
-query:
-  %metadata = call ptr @word(ptr %extension, i64 3)
-  %version = getelementptr i8, ptr %metadata, i64 24
-  store [3 x i32] [i32 0, i32 3, i32 0], ptr %version  ; 0.3, and no traits
-  ret ptr null
-call:
-  %frame = load %Frame, ptr %frame_at
-  %api = extractvalue %Frame %frame, 2
-  %context = extractvalue %Frame %frame, 3
-  %operand_count = extractvalue %Frame %frame, 5, 2
-  %operands = extractvalue %Frame %frame, 5, 4
-  %result_count = extractvalue %Frame %frame, 6, 2
-  %results = extractvalue %Frame %frame, 6, 4
-  %first = load ptr, ptr %operands
-  %plan_at = call ptr @word(ptr %first, i64 3)
-  %plan = load %Plan, ptr %plan_at
-  %cell = extractvalue %Plan %plan, 0
-  %kernel = load atomic ptr, ptr %cell acquire, align 8
-  %is_ready = icmp ne ptr %kernel, null
-  br i1 %is_ready, label %ready, label %wait
-wait:
-  %waiting = extractvalue %Plan %plan, 8
-  call void %waiting()
-  %compiled = load ptr, ptr %cell
-  %has_failed = icmp eq ptr %compiled, null
-  br i1 %has_failed, label %fail, label %ready
-fail:
-  %internal = inttoptr i64 13 to ptr
-  %error = call ptr @ask(ptr %api, i64 6, ptr @failure, ptr %internal, ptr null)  ; Error_Create
-  ret ptr %error
-ready:
-  %output_count = sub i64 %result_count, 1
-  %room = call ptr @word(ptr %results, i64 %output_count)
-  %job = call ptr @word(ptr %room, i64 3)
-  %future = call ptr @ask(ptr %api, i64 19, ptr null, ptr null, ptr null)  ; Future_Create
-  %future_at = getelementptr %Frame, ptr %frame_at, i32 0, i32 8
-  store ptr %future, ptr %future_at
-  %begun = insertvalue %Job zeroinitializer, ptr %api, 3
-  %fresh = insertvalue %Job %begun, ptr %future, 4
-  store %Job %fresh, ptr %job
-  %table = getelementptr %Job, ptr %job, i32 0, i32 5
-  %outputs = call ptr @list(ptr %table, ptr %operands, i64 %operand_count, i1 true)
-  %constants = call ptr @list(ptr %outputs, ptr %results, i64 %output_count, i1 true)
-  %threads = extractvalue %Plan %plan, 4
-  %constant_count = extractvalue %Plan %plan, 7
-  %addresses = getelementptr %Plan, ptr %plan_at, i32 1
-  call ptr @list(ptr %constants, ptr %addresses, i64 %constant_count, i1 false)
-  br label %share
-share:
-  %started = phi i64 [1, %ready], [%next, %schedule], [%next, %here]
-  %next = add i64 %started, 1
-  %more = icmp slt i64 %started, %threads
-  br i1 %more, label %schedule, label %here
-schedule:
-  %answer = call ptr @ask(ptr %api, i64 17, ptr %context, ptr @work, ptr %job)  ; ThreadPool_Schedule
-  %is_scheduled = icmp eq ptr %answer, %context
-  br i1 %is_scheduled, label %share, label %here
-here:
-  call void @work(ptr %job)
-  br i1 %more, label %share, label %end
-end:
-  ret ptr null
-}
-
-@failure = private constant [62 x i8] c"A kernel of jaxepi could not be loaded. Set JAXEPI_KERNELS=0.\\00"
-declare i64 @llvm.smin.i64(i64, i64)
-"""
 # Programs hold addresses of this process, so another one must not find the handler.
 _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"
-_JOB_WORDS, _LINE, NO_LIMIT = 7, 64, 2**63 - 1
+_FAILURE = b"A kernel of jaxepi could not be loaded. Set JAXEPI_KERNELS=0.\0"
+LINE, NO_LIMIT = 64, 2**63 - 1
+# The places of fields, in words: of XLA_FFI_CallFrame, XLA_FFI_Buffer and XLA_FFI_Api.
+_EXTENSION, _API, _CONTEXT, _OPERAND_COUNT, _OPERANDS = 1, 2, 3, 7, 9
+_RESULT_COUNT, _RESULTS, _FUTURE, _DATA = 12, 14, 21, 3
+_ERROR_CREATE, _SCHEDULE, _FUTURE_CREATE, _FUTURE_SET_AVAILABLE = 6, 17, 19, 20
+# A call's first operand is its plan, as `launch` writes it. The addresses of the constants come last.
+_LIMIT, _KERNEL, _WAIT, _ROWS, _PART, _THREADS, _HEADER, _SCRATCH, _CONSTANTS = range(9)
+# Its last result is the job: counters, then the address of every array, then each thread's scratch.
+_TAKEN, _BEGUN, _ENDED, _JOB_API, _JOB_FUTURE, _PLAN, _ORDER, _TABLE = range(8)
 
 # XLA does not say when it has finished with a program, so everything that a program calls is kept alive.
 _kept: list[object] = []
 _lock = threading.Lock()
 
 
+class _Handler(Code):
+    """A C function of one address. It holds addresses as integers, and reads structs as 64-bit words."""
+
+    def word(self, base: Value, place: Value | int) -> Value:
+        return self.load(base.cast("inttoptr", POINTER), base.like(place), INT64)
+
+    def put(self, base: Value, first: Value | int, *words: Value | int) -> None:
+        for number, word in enumerate(words):
+            self.store(base.cast("inttoptr", POINTER), base.like(first + number), base.like(word))
+
+    def fetch_add(self, base: Value, place: int, amount: Value | int) -> Value:
+        address = (base + 8 * place).cast("inttoptr", POINTER)
+        return self.ordered(f"atomicrmw add {address}, {base.like(amount)} acq_rel", INT64, False)
+
+    def call(self, function: Value, *arguments: Value | int) -> Value:
+        listed = ", ".join(str(function.like(each)) for each in arguments)
+        return self.ordered(f"call i64 {function.cast('inttoptr', POINTER).name}({listed})", INT64, False)
+
+    def ask(self, api: Value, function: int, *fields: Value | int) -> tuple[Value, Value]:
+        """Call XLA with a struct of these fields. Returns its result, and the first field afterwards."""
+        struct = self.parameter("struct", POINTER).cast("ptrtoint", INT64)
+        self.put(struct, 0, 40, 0, *fields)
+        return self.call(self.word(api, function), struct), self.word(struct, 2)
+
+    def range(self, count: Value) -> Iterator[Value]:
+        counter = Slot(self, INT64, False, 0)
+        with self.loop() as continue_if:
+            continue_if((number := counter.get()) < count)
+            yield number
+            counter.set(number + 1)
+
+    def leave(self, result: Value | int) -> None:
+        self.write(f"ret {self.parameter('given', INT64).like(result)}\n{self.label()}:")
+
+    def defined(self, name: str) -> str:
+        opening = f"define i64 @{name}(i64 %given) {{\n%struct = alloca [5 x i64]"
+        return "\n".join([*self.declarations, opening, *self.allocations, self.body(), "ret i64 0\n}\n"])
+
+
+def _work() -> str:
+    """A thread's work: it takes parts of the rows until none is left. The last one to end tells XLA."""
+    code = _Handler(lanes=1)
+    job = code.parameter("given", INT64)
+    plan, order = code.word(job, _PLAN), code.word(job, _ORDER)
+    rows, part, kernel = (
+        code.word(plan, _ROWS),
+        code.word(plan, _PART),
+        code.word(code.word(plan, _KERNEL), 0),
+    )
+    scratch = job + code.word(plan, _HEADER) + code.fetch_add(job, _BEGUN, 1) * code.word(plan, _SCRATCH)
+    with code.loop() as continue_if:
+        continue_if((first := code.fetch_add(job, _TAKEN, part)) < rows)
+        code.call(kernel, job + 8 * _TABLE, first, minimum(first + part, rows), order, scratch, plan)
+    others = code.word(plan, _THREADS) - 1
+    with code.when(code.fetch_add(job, _ENDED, 1).equals(others)):
+        code.ask(code.word(job, _JOB_API), _FUTURE_SET_AVAILABLE, code.word(job, _JOB_FUTURE))
+    return code.defined("work")
+
+
+def _handler() -> str:
+    code = _Handler(lanes=1)
+    word, frame = code.word, code.parameter("given", INT64)
+    extension = word(frame, _EXTENSION)
+    with code.when(extension.differs(0)), code.when((word(extension, 1) & 0xFFFFFFFF).equals(1)):
+        code.put(word(extension, 3), 3, 3 << 32, 0)  # a query for metadata: version 0.3, and no traits
+        code.leave(0)
+    api, operands, results = word(frame, _API), word(frame, _OPERANDS), word(frame, _RESULTS)
+    operand_count, output_count = word(frame, _OPERAND_COUNT), word(frame, _RESULT_COUNT) - 1
+    plan, job = word(word(operands, 0), _DATA), word(word(results, output_count), _DATA)
+    with code.when(code.fetch_add(word(plan, _KERNEL), 0, 0).equals(0)):
+        code.call(word(plan, _WAIT))
+        with code.when(word(word(plan, _KERNEL), 0).equals(0)):
+            message = code.table(list(_FAILURE), BYTE).cast("ptrtoint", INT64)
+            code.leave(code.ask(api, _ERROR_CREATE, message, 13)[0])  # 13 is INTERNAL
+    _, future = code.ask(api, _FUTURE_CREATE, 0)
+    code.put(frame, _FUTURE, future)
+    code.put(job, _TAKEN, 0, 0, 0, api, future)
+    for n in code.range(operand_count):
+        code.put(job, _PLAN + n, word(word(operands, n), _DATA))
+    for n in code.range(output_count):
+        code.put(job, _PLAN + operand_count + n, word(word(results, n), _DATA))
+    for n in code.range(word(plan, _CONSTANTS)):
+        code.put(job, _PLAN + operand_count + output_count + n, word(plan, _CONSTANTS + 1 + n))
+    work = Value(code, "@work", POINTER, False, 0).cast("ptrtoint", INT64)
+    for _ in code.range(word(plan, _THREADS) - 1):
+        with code.when(code.ask(api, _SCHEDULE, word(frame, _CONTEXT), work, job)[0].differs(0)):
+            code.call(work, job)
+    code.call(work, job)
+    return code.defined("rows")
+
+
 def register() -> None:
     """Raises `Unsupported` where no kernel can be loaded."""
     with _lock:
         if not _kept:
-            _kept.append(library := machine.load(_HANDLER))
+            _kept.append(library := machine.load(_work() + _handler()))
             jax.ffi.register_ffi_target(_NAME, jax.ffi.pycapsule(ctypes.c_void_p(library["rows"])))
 
 
-class Launch(NamedTuple):
-    """How a kernel is called. Its `library` may compile while JAX does, since the first call waits for it."""
-
-    library: Future[Any]
-    constants: list[np.ndarray]
-    scratch_bytes: int
-    rows: int
-    part: int
-    threads: int
-
-    def __call__(self, arguments: list[jax.Array], results: list[jax.ShapeDtypeStruct]) -> list[jax.Array]:
-        register()
-        cell = ctypes.c_void_p()
-        wait = ctypes.CFUNCTYPE(None)(lambda: setattr(cell, "value", self.library.result()["rows"]))
-        _kept.append((self, cell, wait))
-        words = _JOB_WORDS + len(arguments) + len(results) + len(self.constants)
-        header = -(-8 * words // _LINE) * _LINE
-        plan = (
-            ctypes.addressof(cell),
-            NO_LIMIT,
-            self.rows,
-            self.part,
-            self.threads,
-            header,
-            self.scratch_bytes,
-        )
-        addresses = ctypes.cast(wait, ctypes.c_void_p).value, *(each.ctypes.data for each in self.constants)
-        # As pairs of 32-bit words, since x64 may be off in JAX.
-        numbers = np.array([*plan, len(self.constants), *addresses], np.int64).view(np.int32)
-        order = jnp.arange(self.rows, dtype=np.int32)
-        room = jax.ShapeDtypeStruct(((header + self.threads * self.scratch_bytes) // _LINE, _LINE), np.uint8)
-        call = jax.ffi.ffi_call(_NAME, [*results, room], vmap_method="sequential")
-        return list(call(numbers, order, *arguments)[:-1])
+def launch(
+    library: Future[Any],
+    constants: list[np.ndarray],
+    scratch_bytes: int,
+    part: int,
+    threads: int,
+    arguments: list[jax.Array],
+    results: list[jax.ShapeDtypeStruct],
+) -> list[jax.Array]:
+    """Call a kernel, `part` rows at a time. It may compile while JAX does, since the first call waits."""
+    register()
+    cell, rows = ctypes.c_void_p(), len(arguments[-1])
+    wait = ctypes.CFUNCTYPE(None)(lambda: setattr(cell, "value", library.result()["rows"]))
+    _kept.append((library, constants, cell, wait))
+    header = -(-8 * (_TABLE + len(arguments) + len(results) + len(constants)) // LINE) * LINE
+    plan = [NO_LIMIT, ctypes.addressof(cell), ctypes.cast(wait, ctypes.c_void_p).value, rows, part, threads]
+    plan += [header, scratch_bytes, len(constants), *(each.ctypes.data for each in constants)]
+    job = jax.ShapeDtypeStruct(((header + threads * scratch_bytes) // LINE, LINE), np.uint8)
+    call = jax.ffi.ffi_call(_NAME, [*results, job], vmap_method="sequential")
+    # The plan goes as pairs of 32-bit words, since x64 may be off in JAX.
+    words = np.array(plan, np.int64).view(np.int32)
+    return list(call(words, jnp.arange(rows, dtype=np.int32), *arguments)[:-1])

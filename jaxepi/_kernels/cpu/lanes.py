@@ -4,7 +4,6 @@ import ctypes
 import struct
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
 from jaxepi._kernels.cpu import ffi, machine
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.rows import Check, TargetKernel, row_writer, watched
+from jaxepi._kernels.rows import Check, Emitted, TargetKernel, row_writer, watched
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
@@ -24,7 +23,6 @@ _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64]
 _ALONE, _BEFORE_SHARING = 200_000_000, 2_000_000
 _PARTS_FOR_A_CORE = 8
 _ARRAY_SHARE = 0.15
-_LINE = 64
 # Limits on each thread's scratch. An index into one array must also fit into 31 bits.
 _MOST_BYTES, _MAX_BYTES_AN_ARRAY = 1 << 32, 1 << 31
 
@@ -34,8 +32,7 @@ class _LaneCode(Code):
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
-        self._spent = Slot(self, INT64, False)
-        self._spent.set(self.constant(0, INT64))
+        self._spent = Slot(self, INT64, False, 0)
 
     def check_interrupt(self) -> None:
         spent = self._spent.get() + self.work
@@ -54,27 +51,18 @@ class _LaneMemory(Memory):
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
         code, offset = self.code, self.scratch_bytes
-        self.scratch_bytes += -(-size // _LINE) * _LINE
+        self.scratch_bytes += -(-size // ffi.LINE) * ffi.LINE
         if self.scratch_bytes > _MOST_BYTES or size >= _MAX_BYTES_AN_ARRAY:
             raise Unsupported("the arrays of one run are too large for kernels")
         scratch = code.parameter("scratch", POINTER)
         return lambda: (code.address(scratch, code.constant(offset, INT64), BYTE), 1)
 
 
-class LaneText(NamedTuple):
-    """A kernel as text. Its table of addresses holds the arguments, the results and then the `constants`."""
-
-    text: str
-    constants: list[np.ndarray]
-    scratch_bytes: int
-
-
-def write(program: Program, shared: int, lanes: int, processor: machine.Processor) -> LaneText:
+def write(program: Program, shared: int, lanes: int, processor: machine.Processor) -> Emitted:
     """Emit a function that runs the rows `order[first:last]`, and returns the position that it reached."""
     code = _LaneCode(lanes)
-    memory, done = _LaneMemory(code), Slot(code, INT64, False)
+    memory, done = _LaneMemory(code), Slot(code, INT64, False, code.parameter("first", INT64))
     last, order = code.parameter("last", INT64), code.parameter("order", POINTER)
-    done.set(code.parameter("first", INT64))
     write_row = row_writer(memory, program, shared)
     with code.loop() as continue_if:
         first = done.get()
@@ -86,10 +74,9 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
         code.check_interrupt()
     code.write("br label %leave\nleave:")
     code.write(f"ret {done.get()}")
-    text = machine.module(
-        processor, "\n".join(code.declarations), "\n".join([*code.allocations, code.body()])
-    )
-    return LaneText(text, list(memory.constants.values()), memory.scratch_bytes)
+    body = "\n".join([*code.allocations, code.body()])
+    text = machine.module(processor, "\n".join(code.declarations), body)
+    return Emitted(text, list(memory.constants.values()), memory.scratch_bytes)
 
 
 def lanes_for(program: Program, count: int | None = None) -> int:
@@ -128,9 +115,9 @@ class LaneKernel(TargetKernel):
     def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         count = len(arguments[-1])
         threads = max(min(machine.cores(), -(-count // self.lanes)), 1)
-        part = self._part(count, threads)
-        launch = ffi.Launch(self._library, self._constants, self._scratch_bytes, count, part, threads)
-        return launch(self.checked(arguments, count, xp=jnp), self.result_types(count))
+        compiled = self._library, self._constants, self._scratch_bytes
+        given = self.checked(arguments, count, xp=jnp), self.result_types(count)
+        return ffi.launch(*compiled, self._part(count, threads), threads, *given)
 
     def _part(self, count: int, cores: int) -> int:
         """The rows that a thread takes at a time."""
@@ -165,8 +152,8 @@ class LaneKernel(TargetKernel):
             def run(
                 parts: Iterable[tuple[int, int]], _kept_alive: object = (self, first, fixed, rows, results)
             ) -> int:
-                scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
-                aligned = -(-_address(scratch) // _LINE) * _LINE
+                scratch, done = np.empty(self._scratch_bytes + ffi.LINE, BYTE), count
+                aligned = -(-_address(scratch) // ffi.LINE) * ffi.LINE
                 for part in parts:
                     done = function(table, *part, listed, aligned, ctypes.byref(limit))
                 return done

@@ -1,15 +1,18 @@
 """From LLVM text to machine code in this process."""
 
+import contextlib
 import functools
 import itertools
 import math
 import os
 import sys
 import threading
+from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
+import jaxepi
 from jaxepi._kernels import cache
-from jaxepi._kernels.llvm import binding, context, versions
 from jaxepi._kernels.values import Unsupported
 
 # XLA flushes subnormal numbers to zero, and so must we. These set the processor's flags, and restore them.
@@ -66,6 +69,35 @@ def _cpu_quota() -> float:
 
 
 @functools.cache
+def binding() -> ModuleType:
+    """LLVM, which is loaded when the first kernel needs it."""
+    try:
+        import llvmlite.binding as llvm
+
+        llvm.initialize_all_targets()
+        llvm.initialize_all_asmprinters()
+    except Exception as error:
+        raise Unsupported(f"llvmlite, which compiles kernels, could not be loaded ({error})") from error
+    return llvm
+
+
+@contextlib.contextmanager
+def parsed(text: str, triple: str, machine: Any) -> Iterator[Any]:
+    llvm = binding()
+    # llvmlite 0.44 gives opaque pointers only on this request. Later ones ignore it.
+    context = llvm.ContextRef(llvm.ffi.lib.LLVMPY_ContextCreate(True))
+    with context, llvm.parse_assembly(text, context) as found:
+        found.triple, found.data_layout = triple, str(machine.target_data)
+        found.verify()
+        yield found
+
+
+def cached(target: object, text: str, make: Callable[[], bytes]) -> bytes:
+    versions = jaxepi.__version__, binding().llvm_version_info, sys.modules["llvmlite"].__version__
+    return cache.kept(repr((target, versions)) + text, make)
+
+
+@functools.cache
 def host() -> Processor:
     llvm = binding()
     try:
@@ -103,9 +135,7 @@ def object_code(processor: Processor, text: str) -> bytes:
     machine = llvm.Target.from_triple(processor.triple).create_target_machine(
         processor.name, processor.features, opt=2, **addresses
     )
-    with context() as own, llvm.parse_assembly(text, own) as parsed:
-        parsed.triple, parsed.data_layout = processor.triple, str(machine.target_data)
-        parsed.verify()
+    with parsed(text, processor.triple, machine) as code:
         if llvm.llvm_version_info < (16,):  # llvmlite 0.44 has these passes only in LLVM's older manager
             passes, builder = llvm.create_module_pass_manager(), []
             passes.add_sroa_pass()
@@ -115,8 +145,8 @@ def object_code(processor: Processor, text: str) -> bytes:
             builder = [llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options())]
             passes.add_sroa_pass()
             passes.add_aggressive_dce_pass()
-        passes.run(parsed, *builder)
-        return machine.emit_object(parsed)
+        passes.run(code, *builder)
+        return machine.emit_object(code)
 
 
 @functools.cache
@@ -127,7 +157,7 @@ def _linker() -> Any:
 def load(text: str) -> Any:
     """Compile and link. The result maps "rows" to its address, and must be kept while that is in use."""
     with _lock:
-        made = cache.kept(repr((host(), versions())) + text, lambda: object_code(host(), text))
+        made = cached(host(), text, lambda: object_code(host(), text))
         library = binding().JITLibraryBuilder().add_object_img(made)
         try:
             return library.add_current_process().export_symbol("rows").link(_linker(), f"k{next(_numbers)}")

@@ -2,17 +2,13 @@
 
 import threading
 from collections.abc import Callable
-from typing import NamedTuple
 
-import numpy as np
-
-from jaxepi._kernels import cache
 from jaxepi._kernels.arrays import Memory, is_small
 from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.cpu.machine import binding, cached, parsed
 from jaxepi._kernels.interpreter import RULES
-from jaxepi._kernels.llvm import binding, context, versions
 from jaxepi._kernels.program import Program, Variable
-from jaxepi._kernels.rows import row_writer
+from jaxepi._kernels.rows import Emitted, row_writer
 from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value
 
 TRIPLE, WARP, BLOCK = "nvptx64-nvidia-cuda", 32, 64
@@ -34,9 +30,8 @@ class _ThreadCode(Code):
 
     def __init__(self) -> None:
         super().__init__(lanes=1)
-        self._until_poll, self._polls_left = Slot(self, INDEX, False), Slot(self, INDEX, False)
-        self._until_poll.set(self.constant(_POLL_INTERVAL, INDEX))
-        self._polls_left.set(self.constant(_MIN_POLLS, INDEX))
+        self._until_poll = Slot(self, INDEX, False, _POLL_INTERVAL)
+        self._polls_left = Slot(self, INDEX, False, _MIN_POLLS)
 
     def check_interrupt(self) -> None:
         left = self._until_poll.get() - min(self.work, _POLL_INTERVAL)
@@ -77,23 +72,13 @@ class _ThreadMemory(Memory):
         return lambda: (code.address(scratch, lane * itemsize + offset, BYTE), WARP)
 
 
-class ThreadText(NamedTuple):
-    """A kernel as LLVM text. All its parameters are addresses.
+def write(program: Program, shared: int) -> Emitted:
+    """Emit a kernel, all of whose parameters are addresses.
 
     They are: the number of rows and how many are enough, as two integers; the stop flag; a counter of
     finished rows; a flag for each row that says if it finished; the scratch; the arguments; the results; and
-    the `constants`.
-
-    Attributes:
-        scratch_bytes: The scratch that each row needs.
+    the constants.
     """
-
-    text: str
-    constants: list[np.ndarray]
-    scratch_bytes: int
-
-
-def write(program: Program, shared: int) -> ThreadText:
     code = _ThreadCode()
     memory = _ThreadMemory(code)
     row_writer(memory, program, shared)(code.parameter("row", INT64))
@@ -134,7 +119,7 @@ br label %leave
 leave:
 ret void
 }}"""
-    return ThreadText(text, list(memory.constants.values()), memory.scratch_bytes)
+    return Emitted(text, list(memory.constants.values()), memory.scratch_bytes)
 
 
 def with_prologue(program: Program, shared: int) -> tuple[Program, Program]:
@@ -162,13 +147,11 @@ def to_ptx(text: str, capability: int) -> bytes:
 
     def translate() -> bytes:
         target = llvm.Target.from_triple(TRIPLE).create_target_machine(name, "+ptx70", opt=2)
-        with _lock, context() as own, llvm.parse_assembly(text, own) as module:
-            module.triple, module.data_layout = TRIPLE, str(target.target_data)
-            module.verify()
+        with _lock, parsed(text, TRIPLE, target) as module:
             options = llvm.create_pipeline_tuning_options(speed_level=2)
             options.loop_vectorization = options.slp_vectorization = False
             passes = llvm.create_pass_builder(target, options)
             passes.getModulePassManager().run(module, passes)
             return target.emit_assembly(module).encode()
 
-    return cache.kept(repr((name, versions())) + text, translate)
+    return cached(name, text, translate)

@@ -9,17 +9,15 @@ from jaxepi._kernels.program import ANY_LANE, Program, loop_varies
 from jaxepi._kernels.values import INDEX, maximum, minimum
 
 
-def _carried(op: Operation, first: int, varying: Sequence[bool]) -> list[Slots | Buffer]:
-    """The variables of a loop's carry, initialised to the operands from `first` on."""
-    state: list[Slots | Buffer] = []
-    copied = []
-    for place, varies in enumerate(varying, first):
-        x = op.operands[place]
-        state.append(op.in_place(place, varies) or op.memory.variable(x.shape, x.dtype, varies))
-        if state[-1] is not x:
-            copied.append((state[-1], x))
-    assign_all(op.code, copied)
-    return state
+def _begin(op: Operation, carry: slice, varying: list[bool]) -> tuple[list[Tensor], list[Slots | Buffer]]:
+    """A loop's constants, and the variables of its carry with their first values."""
+    fixed, first = [*map(op.memory.materialized, op.operands[: carry.start])], op.operands[carry]
+    state = [
+        op.in_place(carry.start + n, varying[n]) or op.memory.variable(x.shape, x.dtype, varying[n])
+        for n, x in enumerate(first)
+    ]
+    assign_all(op.code, [(new, x) for new, x in zip(state, first, strict=True) if new is not x])
+    return fixed, state
 
 
 def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequence[Tensor]) -> None:
@@ -31,18 +29,16 @@ def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequenc
 
 
 @rule("while")
-def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
-    code, memory, tested = op.code, op.memory, params["cond_nconsts"]
-    first = tested + params["body_nconsts"]
-    fixed = [memory.materialized(each) for each in operands[:first]]
-    state = _carried(op, first, loop_varies("while", params, [each.varies for each in operands]))
+def _while(op: Operation, *operands: Tensor, test: Program, body: Program, carry: slice) -> list[Tensor]:
+    code, memory = op.code, op.memory
+    fixed, state = _begin(op, carry, loop_varies([each.varies for each in operands], test, body, carry))
     with code.loop() as continue_if:
         now = [memory.materialized(each) for each in state]
-        wanted = interpret(memory, params["cond_jaxpr"], fixed[:tested] + now)[0][()]
+        wanted = interpret(memory, test, fixed + now)[0][()]
         going = code.within_mask(wanted) if wanted.varies else wanted
         continue_if(going)
         with code.masked(going if going.varies else code.mask):
-            _update_carry(op, state, interpret(memory, params["body_jaxpr"], fixed[tested:] + now, now))
+            _update_carry(op, state, interpret(memory, body, fixed + now, now))
         code.check_interrupt()
     return list(state)
 
@@ -50,12 +46,9 @@ def _while(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
 @rule("scan")
 def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
     code, memory, length = op.code, op.memory, params["length"]
-    first, count = params["num_consts"], params["num_carry"]
-    varying = loop_varies("scan", params, [each.varies for each in operands])
-    fixed, state = (
-        [memory.materialized(each) for each in operands[:first]],
-        _carried(op, first, varying[:count]),
-    )
+    varying = loop_varies([each.varies for each in operands], **params)
+    fixed, state = _begin(op, params["carry"], varying)
+    count = len(state)
     stacked = [
         Buffer(memory, result.shape, result.dtype, varies)
         for result, varies in zip(op.results[count:], varying[count:], strict=True)
@@ -65,9 +58,9 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
         now = [memory.materialized(each) for each in state]
         rows = [
             Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], [x])  # type: ignore[misc]
-            for x in operands[first + count :]
+            for x in operands[len(fixed) + count :]
         ]
-        after = interpret(memory, params["jaxpr"], [*fixed, *now, *rows], now)
+        after = interpret(memory, params["body"], [*fixed, *now, *rows], now)
         for whole, row in zip(stacked, after[count:], strict=True):
             for i in indices(code, row.shape):
                 whole.put((at, *i), row[i])
@@ -77,9 +70,7 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
 
 
 @rule("cond")
-def _cond(
-    op: Operation, which: Tensor, *operands: Tensor, branches: list[Program], **_: object
-) -> list[Tensor]:
+def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Program]) -> list[Tensor]:
     code, chosen = op.code, minimum(maximum(which[()], 0), len(branches) - 1)
     results = [op.memory.variable(each.shape, each.dtype, op.varies) for each in op.results]
     for result in results:

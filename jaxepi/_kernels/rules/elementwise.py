@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxepi._kernels import functions, special
+from jaxepi._kernels import functions
 from jaxepi._kernels.arrays import Buffer, Index, Tensor, Unrolled, indices
 from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
 from jaxepi._kernels.program import Program
@@ -19,7 +19,7 @@ from jaxepi._kernels.values import Unsupported, Value, fma, maximum, minimum, wh
 def _divide(a: Value, b: Value, remainder: bool = False) -> Value:
     """As in XLA, an integer divided by 0 is -1 with itself as the remainder, and no division traps."""
     if a.dtype.kind == "f":
-        return special.fmod(a, b) if remainder else a / b
+        return functions.fmod(a, b) if remainder else a / b
     signed = a.dtype.kind == "i"
     unsafe = b.equals(0) | (a.equals(np.iinfo(a.dtype).min) & b.equals(-1)) if signed else b.equals(0)
     name = ("s" if signed else "u") + ("rem" if remainder else "div")
@@ -64,15 +64,15 @@ def ordinal(x: Value) -> Value:
     return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
-_ELEMENTARY = "cos cosh exp expm1 log log1p sin sinh tanh"
+_ELEMENTARY = "cos cosh exp expm1 log log1p sin sinh tanh "
 _SPECIAL = "acos acosh asin asinh atan atan2 atanh cbrt digamma erf erfc lgamma"
+_TO_EVEN = lax.RoundingMethod.TO_NEAREST_EVEN
 _OPERATORS = "abs add ge gt le lt neg sub xor"
 
 PLAIN: dict[str, Callable[..., Value]] = {
     **{name: getattr(operator, name) for name in _OPERATORS.split()},
     **{name: operator.methodcaller("call", name) for name in ("ceil", "floor", "sqrt")},
-    **{name: getattr(functions, name) for name in _ELEMENTARY.split()},
-    **{name: getattr(special, name) for name in _SPECIAL.split()},
+    **{name: getattr(functions, name) for name in (_ELEMENTARY + _SPECIAL).split()},
     "add_any": operator.add,
     "and": operator.and_,
     "clamp": lambda least, x, most: minimum(maximum(x, least), most),
@@ -103,6 +103,13 @@ PLAIN: dict[str, Callable[..., Value]] = {
     "square": lambda x: x * x,
     "sub_product": lambda a, b, c: fma(-a, b, c),
     "tan": lambda x: functions.sin(x) / functions.cos(x),
+}
+# These take the result's type and the equation's parameters too.
+_WITH_PARAMETERS: dict[str, Callable[..., Value]] = {
+    "convert_element_type": lambda dtype, x, **_: x.to(dtype),
+    "integer_pow": lambda _, x, y: _integer_power(x, y),
+    "mul": lambda dtype, a, b, **_: a.to(dtype) * b.to(dtype),
+    "round": lambda _, x, rounding_method: x.call("rint" if rounding_method == _TO_EVEN else "round"),
 }
 
 
@@ -135,30 +142,9 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
     return results
 
 
-@rule(*PLAIN, elementwise=True)
-def _plain(op: Operation, *_: Tensor, **__: object) -> Written:
-    return _mapped(op, PLAIN[op.name])
-
-
-@rule("mul", elementwise=True)
-def _mul(op: Operation, *_: Tensor, **__: object) -> Written:
-    dtype = op.dtype
-    return _mapped(op, lambda a, b: a.to(dtype) * b.to(dtype))
-
-
-@rule("integer_pow", elementwise=True)
-def _integer_pow(op: Operation, _: Tensor, *, y: int) -> Written:
-    return _mapped(op, lambda x: _integer_power(x, y))
-
-
-@rule("round", elementwise=True)
-def _round(op: Operation, _: Tensor, *, rounding_method: lax.RoundingMethod) -> Written:
-    return _mapped(op, lambda x: x.call("rint" if rounding_method.name == "TO_NEAREST_EVEN" else "round"))
-
-
-@rule("convert_element_type", elementwise=True)
-def _convert(op: Operation, _: Tensor, *, new_dtype: np.dtype, **__: object) -> Written:
-    return _mapped(op, lambda x: x.to(new_dtype))
+@rule(*PLAIN, *_WITH_PARAMETERS, elementwise=True)
+def _elementwise(op: Operation, *_: Tensor, **params: object) -> Written:
+    return _mapped(op, PLAIN.get(op.name) or functools.partial(_WITH_PARAMETERS[op.name], op.dtype, **params))
 
 
 @rule("bitcast_convert_type")

@@ -60,17 +60,9 @@ def _locate(
 
 
 @rule("gather", rereads=True)
-def _gather(
-    op: Operation,
-    x: Tensor,
-    starts: Tensor,
-    *,
-    dimension_numbers: Sequence[Shape],
-    slice_sizes: Shape,
-    **params: Any,
-) -> Written:
+def _gather(op: Operation, x: Tensor, starts: Tensor, *, slice_sizes: Shape, **params: Any) -> Written:
     def element(i: Index) -> Value:
-        place, inside = _locate(i, starts, x.shape, slice_sizes, dimension_numbers)
+        place, inside = _locate(i, starts, x.shape, slice_sizes, params["dimension_numbers"])
         if inside is None or params["mode"].name != "FILL_OR_DROP":
             return x[place]
         return where(inside, x[place], params["fill_value"])
@@ -79,16 +71,8 @@ def _gather(
 
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
-def _scatter(
-    op: Operation,
-    x: Tensor,
-    starts: Tensor,
-    updates: Tensor,
-    *,
-    dimension_numbers: Sequence[Shape],
-    **params: Any,
-) -> Tensor:
-    kind = op.name.partition("-")[2]
+def _scatter(op: Operation, x: Tensor, starts: Tensor, updates: Tensor, **params: Any) -> Tensor:
+    kind, dimension_numbers = op.name.partition("-")[2], params["dimension_numbers"]
     if not kind and params["update_jaxpr"] is not None:
         raise Unsupported("kernels lack the operation 'scatter_apply'")
     window_axes, collapsed, _, batching, _ = dimension_numbers

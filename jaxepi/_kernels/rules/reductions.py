@@ -1,5 +1,6 @@
 """Primitives that work along axes: reductions, contractions and sorting. All accumulate in index order."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxepi._kernels.arrays import Buffer, Index, Lazy, Shape, Tensor, indices, is_small
-from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.code import Code
 from jaxepi._kernels.interpreter import Operation, Written, rule
 from jaxepi._kernels.rules.elementwise import ordinal
 from jaxepi._kernels.rules.shapes import inserted, replaced
@@ -33,21 +34,12 @@ def _neutral(code: Code, kind: str, dtype: np.dtype) -> Value:
 
 
 def _fold(
-    code: Code, shape: Shape, varies: bool, first: list[Value], step: Callable[..., Sequence[Value]]
+    code: Code, shape: Shape, varies: bool, first: Sequence[Value], step: Callable[..., Sequence[Value]]
 ) -> Sequence[Value]:
     """Carry values through `step(index, *values)` for every index."""
     if is_small(shape):
-        values: Sequence[Value] = first
-        for index in indices(code, shape):
-            values = step(index, *values)
-        return values
-    slots = [Slot(code, value.dtype, varies) for value in first]
-    for slot, value in zip(slots, first, strict=True):
-        slot.set(value)
-    for index in indices(code, shape):
-        for slot, value in zip(slots, step(index, *(slot.get() for slot in slots)), strict=True):
-            slot.set(value)
-    return [slot.get() for slot in slots]
+        return functools.reduce(lambda values, i: step(i, *values), indices(code, shape), first)
+    return code.fold(indices(code, shape), varies, first, step)
 
 
 def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
@@ -56,10 +48,10 @@ def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
     return tuple(given[axis] if axis in given else next(others) for axis in range(len(rest) + len(axes)))
 
 
-@rule(*(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or", "xor")))
+@rule("pmax", *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or", "xor")))
 def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
-    code, kind, along = op.code, op.name.removeprefix("reduce_"), tuple(x.shape[axis] for axis in axes)
-    first = _neutral(code, kind, x.dtype)
+    code, kind = op.code, "max" if op.name == "pmax" else op.name.removeprefix("reduce_")
+    first, along = _neutral(code, kind, x.dtype), tuple(x.shape[axis] for axis in axes)
 
     def element(i: Index) -> Value:
         def step(j: Index, so_far: Value) -> list[Value]:
@@ -71,12 +63,6 @@ def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
     return element
 
 
-@rule("pmax")
-def _max_over_vmap(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
-    op.name = "reduce_max"
-    return _reduce(op, x, axes=axes)
-
-
 @rule("argmax", "argmin")
 def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype) -> Written:
     code, kind = op.code, op.name.removeprefix("arg")
@@ -84,10 +70,8 @@ def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype
     def element(i: Index) -> Value:
         def step(j: Index, best: Value, place: Value) -> list[Value]:
             value = x[_merged(i, axes, j)]
-            # The first NaN wins.
-            wins = (value > best if kind == "max" else value < best) | (
-                value.differs(value) & best.equals(best)
-            )
+            is_first_nan = value.differs(value) & best.equals(best)
+            wins = (value > best if kind == "max" else value < best) | is_first_nan
             return [where(wins, value, best), where(wins, j[0], place)]
 
         first = [_neutral(code, kind, x.dtype), code.constant(0, INDEX)]

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from jaxepi._kernels.arrays import Buffer, Index, Shape, Tensor, Unrolled, indices, is_small, mask_for
 from jaxepi._kernels.interpreter import Operation, Written, rule
-from jaxepi._kernels.values import Value
+from jaxepi._kernels.values import INDEX, Value
 
 
 def replaced(index: Index, axis: int, entry: int | Value) -> Index:
@@ -79,9 +80,7 @@ def _tile(op: Operation, x: Tensor, **_: object) -> Written:
 @rule("iota", cost=0)
 def _iota(op: Operation, *, dimension: int, **_: object) -> Written:
     code, dtype = op.code, op.dtype
-    return lambda i: (
-        i[dimension].to(dtype) if isinstance(i[dimension], Value) else code.constant(i[dimension], dtype)
-    )
+    return lambda i: code.constant(0, INDEX).like(i[dimension]).to(dtype)
 
 
 # A shape, and for each index in it a place in the result and the value that goes there.
@@ -99,21 +98,15 @@ def _assembled(op: Operation, pieces: Sequence[_Piece]) -> Tensor:
     return whole
 
 
-@rule("concatenate")
-def _concatenate(op: Operation, *parts: Tensor, dimension: int) -> Tensor:
-    def piece(x: Tensor, first: int) -> _Piece:
-        return x.shape, lambda i: (replaced(i, dimension, i[dimension] + first), x[i])
+@rule("concatenate", "stack")
+def _concatenate(op: Operation, *parts: Tensor, dimension: int = 0, axis: int | None = None) -> Tensor:
+    def entry(x: Tensor, first: int, i: Index) -> tuple[Index, Value]:
+        return replaced(i, dimension, i[dimension] + first) if axis is None else inserted(i, axis, first), x[
+            i
+        ]
 
-    firsts = itertools.accumulate((x.shape[dimension] for x in parts), initial=0)
-    return _assembled(op, [*map(piece, parts, firsts)])
-
-
-@rule("stack")
-def _stack(op: Operation, *parts: Tensor, axis: int) -> Tensor:
-    def piece(x: Tensor, number: int) -> _Piece:
-        return x.shape, lambda i: (inserted(i, axis, number), x[i])
-
-    return _assembled(op, [*map(piece, parts, itertools.count())])
+    firsts = itertools.accumulate((x.shape[dimension] if axis is None else 1 for x in parts), initial=0)
+    return _assembled(op, [(x.shape, partial(entry, x, n)) for x, n in zip(parts, firsts, strict=False)])
 
 
 def _padded(op: Operation, x: Tensor, padding_config: Sequence[Shape]) -> _Piece:
