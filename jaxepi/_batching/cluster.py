@@ -1,24 +1,40 @@
-"""The same blocks of work, on a Ray cluster."""
+"""The same blocks of work on a Ray cluster, whose workers have only jaxepi installed."""
 
 import contextlib
+import functools
 import hashlib
+import io
 import itertools
 import logging
+import os
+import pickle
 import signal
+import site
 import socket
+import sys
+import sysconfig
 from collections.abc import Callable, Generator, Sequence
-from types import ModuleType
+from importlib import metadata
+from pathlib import Path
+from types import FunctionType, ModuleType
 from typing import Any
 from urllib.parse import urlsplit
 
 import jax
+import jaxlib
 import numpy as np
 
+import jaxepi
 from jaxepi._batching import ran_on
-from jaxepi._batching.blocks import Block, Result
+from jaxepi._batching.blocks import Block, Result, keep_to_one_core
 from jaxepi._batching.kernel import turned_off
 from jaxepi._errors import InputError, SolverError, import_extra
+from jaxepi._kernels.devices import accelerators, local_devices
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import brief
+
+ray = import_extra("ray", "ray", "Running on a cluster")
+cloudpickle: Any = ray.cloudpickle
 
 # How often a block is tried again after its worker or its node has died.
 _RETRIES = 5
@@ -28,13 +44,16 @@ _HOW = (
 )
 # The address of the cluster that this module joined, if it did.
 _joined: list[str] = []
+# On a worker, the latest jobs by their hash.
+_jobs: dict[str, Callable[[range, jax.Device], object]] = {}
+_MAX_JOBS = 4
+_CACHED: Any = type(functools.cache(print))
 
 
-def connect(address: object) -> ModuleType:
-    """Connect to the cluster at `address` and return Ray. It stays connected, so workers keep kernels."""
+def connect(address: object) -> None:
+    """Connect to the cluster at `address`. It stays connected, so workers keep kernels."""
     if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
-    ray = import_extra("ray", "ray", "Running on a cluster")
     if ray.is_initialized():
         current = ray.get_runtime_context().gcs_address
         if address not in ("auto", current, *_joined):
@@ -42,7 +61,7 @@ def connect(address: object) -> ModuleType:
                 f"This process is connected to the Ray cluster at {current}, not {address}. "
                 "Give cluster='auto' to use it, or call ray.shutdown() first."
             )
-        return ray
+        return
     try:
         if address != "auto":
             # Ray itself would go on trying for many minutes.
@@ -56,7 +75,6 @@ def connect(address: object) -> ModuleType:
     except (RuntimeError, ValueError, ImportError, ray.exceptions.RayError) as error:
         raise InputError(f"Cannot join the Ray cluster at {address!r}: {error}") from None
     _joined[:] = [address]
-    return ray
 
 
 def _endpoint(address: str) -> Any:
@@ -68,26 +86,21 @@ def _endpoint(address: str) -> Any:
 
 
 def offers(address: str, resource: str) -> bool:
-    return connect(address).cluster_resources().get(resource, 0) >= 1
+    connect(address)
+    return ray.cluster_resources().get(resource, 0) >= 1
 
 
 def run_on_cluster(
     job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], address: str, resource: str
 ) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish. Each takes one "GPU" or one "CPU"."""
-    ray = connect(address)
-    from jaxepi._batching import shipping
-
-    packed = shipping.pack(job)
-    shared = (
-        hashlib.sha256(packed).hexdigest(),
-        [ray.put(packed)],
-        shipping.versions(),
-        jax.enable_x64.value,
-        turned_off(),
-    )
+    connect(address)
+    packed = _pack(job)
+    # In a list, the job is fetched only by a worker that lacks it.
+    sent = hashlib.sha256(packed).hexdigest(), [ray.put(packed)]
+    shared = sent, _versions(), jax.enable_x64.value, turned_off()
     # Without max_calls=0, Ray ends a GPU's worker after each task, and the compiled kernel with it.
-    task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(shipping.run_block)
+    task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(run_block)
     waiting = iter(blocks)
     running: dict[object, Block] = {}
     # If the caller stops iterating, the few blocks in flight run to their end. Cancelling a task just as it
@@ -100,7 +113,7 @@ def run_on_cluster(
             return
         ray.wait(list(running))
         for done in ray.wait(list(running), num_returns=len(running), timeout=0)[0]:
-            result, paths = _fetch(ray, done)
+            result, paths = _fetch(done)
             ran_on.record(paths)
             # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
             yield running.pop(done), jax.tree.map(_owned, result)
@@ -110,7 +123,7 @@ def _owned(leaf: object) -> object:
     return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
 
 
-def _fetch(ray: ModuleType, done: object) -> Any:
+def _fetch(done: object) -> Any:
     try:
         return ray.get(done)
     except ray.exceptions.RayTaskError as error:
@@ -124,3 +137,94 @@ def _fetch(ray: ModuleType, done: object) -> Any:
         raise
     except ray.exceptions.RayError as error:
         raise SolverError(f"The cluster could not finish a block in {_RETRIES + 1} tries: {error}") from None
+
+
+def _pack(job: object) -> bytes:
+    """Pickle a job. The user's own modules go by value, so that workers need no copy of those files."""
+    try:
+        with contextlib.ExitStack() as registered:
+            return _Packer(registered, None).pack(job)
+    except (pickle.PicklingError, TypeError) as error:
+        raise InputError(
+            f"The model or an output cannot be sent to the cluster: {error}. "
+            "Its functions may use numbers, arrays and other functions, but no open file, lock or connection."
+        ) from error
+
+
+class _Packer(cloudpickle.CloudPickler):
+    def __init__(self, registered: contextlib.ExitStack, model: Model | None) -> None:
+        self._registered, self._model, self._stream = registered, model, io.BytesIO()
+        super().__init__(self._stream)
+
+    def pack(self, thing: object) -> bytes:
+        self.dump(thing)
+        return self._stream.getvalue()
+
+    def reducer_override(self, thing: object) -> Any:
+        if isinstance(thing, Model) and thing is not self._model:
+            # Kernels are cached per Model object, so a worker must unpickle each model once for all jobs.
+            return _model, (_Packer(self._registered, thing).pack(thing),)
+        if isinstance(thing, _CACHED) and (thing.__module__ == "__main__" or _is_users(thing.__module__)):
+            # It would be pickled by name. Send the wrapped function instead, and cache it anew.
+            return _cached, (thing.cache_parameters(),), thing.__wrapped__, None, None, _fill
+        if isinstance(thing, ModuleType | FunctionType | type):
+            name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
+            if name not in cloudpickle.cloudpickle.list_registry_pickle_by_value() and _is_users(name):
+                cloudpickle.register_pickle_by_value(sys.modules[name])
+                self._registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        return super().reducer_override(thing)
+
+
+def _cached(settings: dict[str, Any]) -> object:
+    """An `lru_cache` whose function `_fill` sets later, since that may refer back to the cache."""
+    holder: list[Callable[..., object]] = []
+    cached: Any = functools.lru_cache(**settings)(lambda *given, **named: holder[0](*given, **named))
+    cached.holder = holder
+    return cached
+
+
+def _fill(cached: Any, function: Any) -> None:
+    cached.holder.append(function)
+    functools.update_wrapper(cached, function)
+
+
+@functools.cache
+def _is_installed(package: str, file: str) -> bool:
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    is_at_home = package == "jaxepi" or any(Path(file).is_relative_to(home) for home in homes)
+    return is_at_home or any(metadata.distributions(name=package))
+
+
+def _is_users(module: str) -> bool:
+    """Whether this is a loaded Python file that belongs to no installed package."""
+    file = getattr(sys.modules.get(module), "__file__", None) or ""
+    return module != "__main__" and file.endswith(".py") and not _is_installed(module.partition(".")[0], file)
+
+
+@functools.lru_cache(maxsize=16)
+def _model(packed: bytes) -> Model:
+    return pickle.loads(packed)
+
+
+def _versions() -> dict[str, str]:
+    """The versions that must match on all nodes, for a job to unpickle and to give the same numbers."""
+    return {"jaxepi": jaxepi.__version__, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
+
+
+def run_block(
+    sent: tuple[str, list[object]], wanted: dict[str, str], double: bool, kernels_off: bool, block: range
+) -> object:
+    """One block on a worker, and what it ran on. `sent` is the job's hash, and a reference to it."""
+    key, (packed,) = sent
+    for name, version in _versions().items():
+        if version != wanted[name]:
+            raise InputError(f"A worker has {name} {version}. Install {wanted[name]} on every node.")
+    os.environ["JAXEPI_KERNELS"] = "0" if kernels_off else "1"
+    keep_to_one_core()
+    with jax.enable_x64(double), ran_on.recording() as paths:
+        if key not in _jobs:
+            if len(_jobs) >= _MAX_JOBS:
+                del _jobs[next(iter(_jobs))]
+            _jobs[key] = pickle.loads(ray.get(packed))
+        # Ray shows a worker only the GPU that it has been given.
+        return _jobs[key](block, (accelerators() or local_devices())[0]), set(paths)

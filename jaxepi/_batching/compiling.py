@@ -22,7 +22,7 @@ _CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 # Our own threads each run a block. XLA splitting every small loop among its threads as well only adds waits.
 _ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 # For a program that only calls kernels, where optimising the glue code takes most of the compile time.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _probe = jax.jit(lambda: False)
 with jax.core.eval_context():
@@ -69,35 +69,10 @@ class Compiled:
                 return function(*args)
 
         self.function = precisely
-        self._options = (
-            _CPU_OPTIONS | (_ONE_THREAD if one_thread else {}) | (_UNOPTIMISED if only_calls else {})
-        )
-        self._jitted: dict[jax.Device, Callable[..., object]] = {}
-        self._lock = threading.Lock()
+        options = _CPU_OPTIONS | (_ONE_THREAD if one_thread else {}) | (_UNOPTIMISED if only_calls else {})
+        self._on_cpu, self._elsewhere = jax.jit(precisely, compiler_options=options), jax.jit(precisely)
 
     def __call__(self, *args: object, device: jax.Device | None = None) -> Any:
         # Always naming the device keeps "the default" and that same device by name to one compilation.
-        device = device or local_devices()[0]
-        with jax.default_device(device):
-            return self._call(device, args)
-
-    def _call(self, device: jax.Device, args: tuple[object, ...]) -> object:
-        if device not in self._jitted:
-            # One thread compiles while the others wait, rather than all compiling the same thing.
-            with self._lock:
-                if device not in self._jitted:
-                    return self._first_call(device, args)
-        return self._jitted[device](*args)
-
-    def _first_call(self, device: jax.Device, args: tuple[object, ...]) -> object:
-        jitted = jax.jit(self.function, compiler_options=self._options if is_cpu(device) else None)
-        try:
-            result = jitted(*args)
-        except jax.errors.JaxRuntimeError as error:
-            if "compile option" not in str(error):
-                raise
-            # A later XLA may drop an option. That should cost speed, not the result.
-            jitted = jax.jit(self.function)
-            result = jitted(*args)
-        self._jitted[device] = jitted
-        return result
+        with jax.default_device(device := device or local_devices()[0]):
+            return (self._on_cpu if is_cpu(device) else self._elsewhere)(*args)

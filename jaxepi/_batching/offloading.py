@@ -38,12 +38,8 @@ _PATIENCE = 20
 _SHARE_OF_MEMORY = 1 / 8
 
 
-class Declined(Exception):
-    """These rows belong on the CPU. The message is what `ran_on` says of them."""
-
-
-def _because(reason: object) -> Declined:
-    return Declined(f"{ran_on.ON_LANES}, because {reason}")
+def _because(reason: str) -> str:
+    return f"{ran_on.ON_LANES}, because {reason}"
 
 
 def _in_words(error: Exception) -> str:
@@ -94,31 +90,27 @@ class Offloaded:
         out: list[np.ndarray],
         wanted: list[int],
         on_lanes: Callable[..., list[np.ndarray]],
-    ) -> None:
-        """Fill the `wanted` arrays of `out`.
-
-        Raises:
-            Declined: If the rows should run on the CPU. The contents of `out` are then undefined.
-        """
+    ) -> str:
+        """Fill the `wanted` arrays of `out`, and return `ON_GPU`; or say why the rows belong on the CPU."""
         count, is_free = count_of(rows), not is_chosen()
         if is_free and count < FEWEST_ROWS:
-            raise Declined(ran_on.TOO_SMALL)
+            return ran_on.TOO_SMALL
         if self._refusal:
-            raise _because(self._refusal)
+            return _because(self._refusal)
         # If the user chose the GPU for a few long runs, a sample in every call would double the work.
         expected, seconds = self._sample(common, rows) if is_free or not self._sizes_seen else ([], 0)
         on_cpu = seconds * count / _SAMPLE / cores_of_this_block()
         if is_free and on_cpu < _FEWEST_SECONDS:
-            raise Declined(ran_on.TOO_SMALL)
+            return ran_on.TOO_SMALL
         if is_free and self._cpu_credit > on_cpu:
             self._cpu_credit -= on_cpu
-            raise _because("the CPU has proved faster than the GPU")
+            return _because("the CPU has proved faster than the GPU")
         began, is_warm = time.perf_counter(), power_of_two_for(count) in self._sizes_seen
         try:
             left = self._launch(common, rows, [out[number] for number in wanted], wanted, is_free)
         except (Unsupported, jax.errors.JaxRuntimeError, ValueError) as error:
             self._refusal = _in_words(error)
-            raise _because(self._refusal) from None
+            return _because(self._refusal)
         self._sizes_seen.add(power_of_two_for(count))
         if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
             self._cpu_credit = _PATIENCE * on_gpu
@@ -126,7 +118,7 @@ class Offloaded:
             put(out, left, on_lanes(take(rows, left)))
         if expected and not all(_agree(out[number][:_SAMPLE], expected[number]) for number in wanted):
             self._refusal = "the GPU's first results differed from the CPU's"
-            raise _because(self._refusal)
+        return _because(self._refusal) if self._refusal else ran_on.ON_GPU
 
     def _sample(self, common: list[np.ndarray], rows: object) -> tuple[list[np.ndarray], float]:
         """The results of the first rows on one core, and the seconds that they took."""

@@ -1,10 +1,9 @@
 """Many small arrays packed into a few large ones, since each transfer to a device costs many solver steps."""
 
-import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,34 +12,27 @@ from jax.tree_util import PyTreeDef
 from jaxepi._model.numbers import Array
 
 
-class _Structure(NamedTuple):
-    structure: PyTreeDef
-    leaves: tuple[tuple[str, tuple[int, ...]], ...]
-
-
-@functools.partial(jax.tree_util.register_dataclass, data_fields=["vectors"], meta_fields=["layout"])
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
     """A pytree of host arrays, as one vector for each dtype."""
 
     vectors: Mapping[str, Array]
-    layout: _Structure
+    structure: PyTreeDef = field(metadata={"static": True})
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     @classmethod
     def of(cls, tree: object) -> "Packed":
         leaves, structure = jax.tree.flatten(tree)
-        by_type: dict[str, list[np.ndarray]] = {}
-        layout = []
-        for leaf in map(np.asarray, leaves):
-            by_type.setdefault(leaf.dtype.char, []).append(leaf)
-            layout.append((leaf.dtype.char, leaf.shape))
+        arrays, by_type = [*map(np.asarray, leaves)], dict[str, list[np.ndarray]]()
+        for each in arrays:
+            by_type.setdefault(each.dtype.char, []).append(each)
         vectors = {kind: np.concatenate(parts, axis=None) for kind, parts in by_type.items()}
-        return cls(vectors, _Structure(structure, tuple(layout)))
+        return cls(vectors, structure, tuple((each.dtype.char, each.shape) for each in arrays))
 
     def unpack(self) -> Any:
-        used = dict.fromkeys(self.vectors, 0)
-        leaves = []
-        for kind, shape in self.layout.leaves:
+        used, leaves = dict.fromkeys(self.vectors, 0), []
+        for kind, shape in self.layout:
             first, used[kind] = used[kind], used[kind] + math.prod(shape)
             leaves.append(self.vectors[kind][first : used[kind]].reshape(shape))
-        return jax.tree.unflatten(self.layout.structure, leaves)
+        return self.structure.unflatten(leaves)

@@ -17,9 +17,8 @@ class ProgressBar:
     def __init__(self, label: str, total: int, show: bool | None) -> None:
         self._label, self._total, self._done = label, total, 0
         is_visible = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
-        self._due = time.monotonic() + (
-            0 if show else _DELAY_SECONDS if show is None and is_visible else float("inf")
-        )
+        delay = 0 if show else _DELAY_SECONDS if show is None and is_visible else float("inf")
+        self._due = time.monotonic() + delay
         self._bar: Any = None
 
     def __enter__(self) -> Self:

@@ -29,7 +29,7 @@ def carry_out(
     cluster: str | None = None,
     **flags: object,
 ) -> None:
-    """Check the study and run one verb. `flags` that are not `None` stand in for keys of the verb's table."""
+    """Check the study and run one verb. `flags` stand in for keys of the verb's table."""
     process.keep_compiled_code()
     from jaxepi._studies import verbs
     from jaxepi._studies.earlier_fit import adopt_fit
@@ -37,9 +37,7 @@ def carry_out(
     from jaxepi._studies.study import Study
 
     def work() -> tuple[Study, "Outcome"]:
-        study = Study(
-            path, data, seed, {verb: {key: flag for key, flag in flags.items() if flag is not None}}
-        )
+        study = Study(path, data, seed, {verb: flags})
         check_replaceable(folder, verb, study)
         study.store, study.cluster = store, cluster
         if fitted is not None:

@@ -12,16 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import (
-    ClosedJaxpr,
-    Jaxpr,
-    JaxprEqn,
-    Literal,
-    Primitive,
-    Var,
-    jaxpr_as_fun,
-    jaxprs_in_params,
-)
+from jax.extend import core
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import ad
 
 from jaxepi._engines.jaxprs import bind, evaluate
@@ -38,6 +30,8 @@ Cotangents = dict[int, Array]
 # The iterations so far, the carry, and the tape.
 _Recording = tuple[jax.Array, list[Array], list[jax.Array]]
 Pullback = Callable[[Cotangents], Cotangents]
+_read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
+_write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, Callable[[Any], Any], Any]:
@@ -113,7 +107,7 @@ class _Reverse:
 
     def __init__(self) -> None:
         self.sources, self.links = functools.cache(self._sources), functools.cache(self._links)
-        self.compiled = functools.cache(lambda code: jax.jit(jaxpr_as_fun(code)))
+        self.compiled = functools.cache(lambda code: jax.jit(core.jaxpr_as_fun(code)))
 
     def _sources(self, code: Jaxpr | ClosedJaxpr) -> list[frozenset[int]]:
         """For each result of a jaxpr, the indices of the inputs in which it has a derivative."""
@@ -225,11 +219,7 @@ class _Reverse:
         self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]
     ) -> tuple[list[Array], Pullback]:
         body, _, carry = _loop_parts(eqn)
-        fixed, first, rows = (
-            operands[: carry.start],
-            operands[carry.start : carry.stop],
-            operands[carry.stop :],
-        )
+        fixed, rows = operands[: carry.start], operands[carry.stop :]
         length, reverse = eqn.params["length"], eqn.params["reverse"]
 
         def iterate(state: list[Array], row: list[Array]) -> Any:
@@ -244,7 +234,7 @@ class _Reverse:
             )
             return found[0] | found[1]
 
-        final, (stacked, tape) = lax.scan(iterate, first, rows, length, reverse)
+        final, (stacked, tape) = lax.scan(iterate, operands[carry.start : carry.stop], rows, length, reverse)
         return final + stacked, backward
 
     def _while(
@@ -260,10 +250,7 @@ class _Reverse:
         def iterate(state: _Recording) -> _Recording:
             count, now, tape = state
             place = count & (_TAPE_SIZE - 1)
-            tape = [
-                lax.dynamic_update_index_in_dim(*pair, place, 0, allow_negative_indices=False)
-                for pair in zip(tape, now, strict=True)
-            ]
+            tape = [_write(*pair, place, 0) for pair in zip(tape, now, strict=True)]
             return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
 
         @jax.jit
@@ -278,14 +265,9 @@ class _Reverse:
             def undo(state: Any) -> Any:
                 left, tape, after = state
                 is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
-                tape, place = (
-                    record(lax.select(is_spent, left, np.int32(0)), tape)[2],
-                    (left - 1) & (_TAPE_SIZE - 1),
-                )
-                now = [
-                    lax.dynamic_index_in_dim(each, place, 0, False, allow_negative_indices=False)
-                    for each in tape
-                ]
+                tape = record(lax.select(is_spent, left, np.int32(0)), tape)[2]
+                place = (left - 1) & (_TAPE_SIZE - 1)
+                now = [_read(each, place, 0, False) for each in tape]
                 return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
 
             return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
@@ -308,13 +290,13 @@ def _primitive(eqn: Any, operands: list[Array], active: tuple[int, ...], given: 
         _, update, *corner = operands
         part = lax.dynamic_slice(given[0], corner, np.shape(update), allow_negative_indices=False)
         return {0: bind(eqn, [given[0], jnp.zeros_like(part), *corner])[0], 1: part}
-    rule = _rule.__wrapped__ if any(jaxprs_in_params(eqn.params)) else _rule
+    rule = _rule.__wrapped__ if any(core.jaxprs_in_params(eqn.params)) else _rule
     return rule(eqn.primitive, tuple(eqn.params.items()), active)(operands, given)
 
 
 @functools.lru_cache(maxsize=1024)
 def _rule(
-    primitive: Primitive, params: tuple[tuple[str, object], ...], active: tuple[int, ...]
+    primitive: core.Primitive, params: tuple[tuple[str, object], ...], active: tuple[int, ...]
 ) -> Callable[..., Cotangents]:
     @jax.jit
     def pullback(operands: list[Array], given: Cotangents) -> Cotangents:

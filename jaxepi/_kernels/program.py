@@ -258,13 +258,9 @@ def _while(loop: Equation) -> list[Equation]:
     outer = dict(zip(before.inputs, loop.inputs[tested : tested + fixed], strict=True))
     eqns = [eqn._replace(inputs=[outer.get(each, each) for each in eqn.inputs]) for eqn in before.eqns]
     constants = loop.inputs[:tested] + [outer.get(each, each) for each in before.outputs]
-    params = {
-        "test": Program(
-            test.inputs[:tested] + before.outputs + test.inputs[tested:], test.eqns, test.outputs
-        ),
-        "body": Program(test.inputs[:tested] + rest.inputs, rest.eqns, rest.outputs),
-        "carry": slice(len(constants), None),
-    }
+    test = Program(test.inputs[:tested] + before.outputs + test.inputs[tested:], test.eqns, test.outputs)
+    body = Program(test.inputs[:tested] + rest.inputs, rest.eqns, rest.outputs)
+    params = {"test": test, "body": body, "carry": slice(len(constants), None)}
     return [*eqns, Equation("while", constants + loop.inputs[tested + fixed :], loop.outputs, params)]
 
 

@@ -78,7 +78,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
 class TargetKernel:
     """A program of one row, compiled for many. It may be called from several threads at once.
 
-    Its first `shared` inputs are the same for all rows. Its `operation` is the call on JAX's arrays, for `jit`.
+    Its first `shared` inputs are the same for all rows. Its `operation` is the call under `jit`.
 
     Raises:
         Unsupported: If this program, or this machine, cannot have such a kernel. A call may raise it too.

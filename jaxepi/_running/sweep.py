@@ -168,8 +168,7 @@ def _in_store(
     where: str | os.PathLike[str], table: SweepTable, workers: Workers, rising: Counter[str]
 ) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
-    from jaxepi._running.storing.store import open_store
-    from jaxepi._running.storing.writer import Writer
+    from jaxepi._running.storing.store import Writer, open_store
 
     runs, row_bytes = len(table.design), table.runner.row_bytes
     # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.

@@ -206,13 +206,13 @@ def test_a_worker_with_a_gpu_runs_its_blocks_there_and_says_so(cluster, monkeypa
         sys.path.insert(0, tests)
         from kernels.stand_in import standing_in
 
-        from jaxepi._batching.shipping import run_block
+        from jaxepi._batching.cluster import run_block
 
         with standing_in(), mock.patch("jaxepi._batching.offloading._FEWEST_SECONDS", 0):
             return run_block(*given)
 
     tests, over = str(Path(__file__).parents[1]), je.quasirandom(RANGES, 8192)
-    monkeypatch.setattr("jaxepi._batching.shipping.run_block", with_a_gpu)
+    monkeypatch.setattr("jaxepi._batching.cluster.run_block", with_a_gpu)
     monkeypatch.setattr("jaxepi._batching.workers._CPU_BLOCK_ROWS", (8192, 8192))
     found = sweep(over=over, cluster=cluster)
     assert found.encoding["ran_on"] == "GPU kernels"

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi._batching.offloading import Declined, Offloaded
+from jaxepi._batching.offloading import Offloaded
 from jaxepi._kernels.cuda import ptx
 
 seir = je.models.seir
@@ -96,7 +96,7 @@ def programs_of(job, fake, monkeypatch):
 
     def decline(offloaded, *_):
         found[offloaded._program] = offloaded._lanes.shared
-        raise Declined
+        return "lane kernels"
 
     monkeypatch.setattr(Offloaded, "__call__", decline)
     with jax.default_device(fake.devices[0]):

@@ -19,7 +19,7 @@ from running.sweeps import RANGES, python, sweep
 import jaxepi as je
 from jaxepi._batching import workers
 from jaxepi._engines.status import NOT_RUN
-from jaxepi._running.storing import chunks, store, writer
+from jaxepi._running.storing import chunks, store
 from jaxepi._running.table import SweepTable
 
 STALLING = """
@@ -158,7 +158,7 @@ def test_failed_runs_are_done_and_counted_each_time(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("most_bytes", [1, 1 << 30])
 def test_a_full_disk_is_explained_and_the_sweep_goes_on_later(tmp_path, monkeypatch, unbroken, most_bytes):
-    monkeypatch.setattr(writer, "_MOST_BYTES", most_bytes)
+    monkeypatch.setattr(store, "_MOST_BYTES", most_bytes)
     replace, writes = Path.replace, itertools.count()
 
     def fill_up(source, target):

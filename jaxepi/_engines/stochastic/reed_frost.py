@@ -12,8 +12,6 @@ from jax import lax
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
-from jaxepi._engines.stochastic.random import as_seed, fold, run_key
-from jaxepi._engines.stochastic.samplers import Trials, binomial
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import is_series
 from jaxepi._model.numbers import Array, as_count, as_floats
@@ -65,14 +63,14 @@ class ReedFrost:
             runs: How many groups to follow.
             seed: The same seed gives the same runs, however many are asked for.
         """
-        with jax.enable_x64(True):
-            keys = run_key(as_seed(seed), np.arange(as_count(runs, "runs")))
-            escape, cases = _chance(q), [np.full(len(keys), float(self.first_cases))]
-            left = self.size - cases[0]
-            while cases[-1].any():
-                cases.append(np.asarray(_generation(keys, len(cases), left, cases[-1], escape)))
-                left = left - cases[-1]
-        return np.stack(cases[:-1], axis=1).astype(int)
+        escape, cases = float(_chance(q)), [np.full(as_count(runs, "runs"), self.first_cases)]
+        left = self.size - cases[0]
+        while cases[-1].any():
+            # Each generation has its own stream, so later runs do not move the draws of earlier ones.
+            generator = np.random.default_rng([as_count(seed, "seed", 0), len(cases)])
+            cases.append(generator.binomial(left, 1 - escape ** cases[-1]))
+            left = left - cases[-1]
+        return np.stack(cases[:-1], axis=1)
 
     def final_size(self, q: ArrayLike) -> Array:
         """The exact probability of each final size from 0 to `size`. Works under `jit`, `vmap` and `grad`.
@@ -147,13 +145,6 @@ def _chance(q: ArrayLike) -> Array:
     if as_floats(q, "q").ndim:
         raise InputError("q must be one number. For several, use jax.vmap.")
     return as_floats_within(q, "q", (0, 1))
-
-
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(0, None, 0, 0, None))
-def _generation(key: Array, number: Array, left: Array, cases: Array, q: Array) -> Array:
-    infected = jnp.where(cases > 0, -jnp.expm1(cases * jnp.log(q)), 0)
-    return binomial(fold(key, number), Trials(left, infected))[0]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -81,11 +81,8 @@ def _work() -> str:
     code = _Handler(lanes=1)
     job = code.parameter("given", INT64)
     plan, order = code.word(job, _PLAN), code.word(job, _ORDER)
-    rows, part, kernel = (
-        code.word(plan, _ROWS),
-        code.word(plan, _PART),
-        code.word(code.word(plan, _KERNEL), 0),
-    )
+    rows, part = code.word(plan, _ROWS), code.word(plan, _PART)
+    kernel = code.word(code.word(plan, _KERNEL), 0)
     scratch = job + code.word(plan, _HEADER) + code.fetch_add(job, _BEGUN, 1) * code.word(plan, _SCRATCH)
     with code.loop() as continue_if:
         continue_if((first := code.fetch_add(job, _TAKEN, part)) < rows)

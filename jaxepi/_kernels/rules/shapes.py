@@ -101,9 +101,8 @@ def _assembled(op: Operation, pieces: Sequence[_Piece]) -> Tensor:
 @rule("concatenate", "stack")
 def _concatenate(op: Operation, *parts: Tensor, dimension: int = 0, axis: int | None = None) -> Tensor:
     def entry(x: Tensor, first: int, i: Index) -> tuple[Index, Value]:
-        return replaced(i, dimension, i[dimension] + first) if axis is None else inserted(i, axis, first), x[
-            i
-        ]
+        place = replaced(i, dimension, i[dimension] + first) if axis is None else inserted(i, axis, first)
+        return place, x[i]
 
     firsts = itertools.accumulate((x.shape[dimension] if axis is None else 1 for x in parts), initial=0)
     return _assembled(op, [(x.shape, partial(entry, x, n)) for x, n in zip(parts, firsts, strict=False)])

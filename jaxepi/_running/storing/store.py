@@ -1,12 +1,13 @@
-"""Opening a store: making it, or checking that it is this study's and finding what is left to do."""
+"""A sweep's store: making it or checking that it is this study's, and saving blocks in the background."""
 
 import contextlib
 import json
 import os
+import threading
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import filelock
 import numpy as np
@@ -29,6 +30,9 @@ _SCANNED_RUNS = 1 << 22
 _SAMPLED_RUNS, _SAMPLED_BLOCKS, _JUMPING_SHARE = 1 << 16, 256, 0.005
 # Each of two runs may err by rtol, and a function of a run may magnify that.
 _RTOLS_APART = 4
+# The most work that a kill can lose, besides the blocks that are running.
+_SECONDS = 1.0
+_MOST_BYTES = 64 << 20
 
 
 class Store:
@@ -131,7 +135,7 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
     layout.check_names(table)
     study = identity.describe(table)
     with contextlib.ExitStack() as held:
-        with explained(path):
+        with _explained(path):
             # Nothing is written, not even the lock, before the folder is known to be ours.
             root = _checked_root(path, study)
             path.mkdir(parents=True, exist_ok=True)
@@ -161,13 +165,13 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
                 raise _another_sweep(path, [*causes, difference])
             if store.pending:
                 # Its remaining runs are made by the current functions.
-                with explained(path):
+                with _explained(path):
                     layout.rewrite_header(path, header)
         yield store
 
 
 @contextlib.contextmanager
-def explained(path: Path) -> Iterator[None]:
+def _explained(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -218,3 +222,53 @@ def _another_sweep(path: Path, differences: list[str]) -> InputError:
         f"The store {path} holds another sweep: {'; '.join(differences[:6])}{more}. "
         "It is left alone. Name a new store, or go back to its settings."
     )
+
+
+class Writer:
+    """A context manager that saves every block it was given, even if it exits with an error."""
+
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        self._waiting: dict[range, dict[str, np.ndarray]] = {}
+        self._bytes, self._closing = 0, False
+        self._failure: Exception | None = None
+        self._changed = threading.Condition()
+        # Ctrl-C reaches only the main thread, so it cannot cut a write short.
+        self._thread = threading.Thread(target=self._work, name="jaxepi-store")
+
+    def __enter__(self) -> Self:
+        self._thread.start()
+        return self
+
+    def add(self, block: range, result: dict[str, np.ndarray]) -> None:
+        with self._changed:
+            self._waiting[block] = result
+            self._bytes += sum(values.nbytes for values in result.values())
+            if self._bytes >= _MOST_BYTES:
+                self._changed.notify_all()
+                self._changed.wait_for(lambda: self._bytes < _MOST_BYTES or self._failure)
+        if self._failure:
+            raise self._failure
+
+    def _work(self) -> None:
+        closing = False
+        while not closing:
+            with self._changed:
+                self._changed.wait_for(lambda: self._closing or self._bytes >= _MOST_BYTES, _SECONDS)
+                results, self._waiting, self._bytes, closing = self._waiting, {}, 0, self._closing
+                self._changed.notify_all()
+            try:
+                with _explained(self._store.path):
+                    self._store.write(results)
+            except Exception as error:
+                with self._changed:
+                    self._failure, closing = error, True
+                    self._changed.notify_all()
+
+    def __exit__(self, *_: object) -> None:
+        with self._changed:
+            self._closing = True
+            self._changed.notify_all()
+        self._thread.join()
+        if self._failure:
+            raise self._failure

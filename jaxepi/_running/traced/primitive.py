@@ -10,7 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,13 +18,112 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
-from jax.tree_util import PyTreeDef
 
+from jaxepi._batching.offloading import FEWEST_ROWS
+from jaxepi._batching.rows import power_of_two_for
 from jaxepi._engines import status
-from jaxepi._kernels.devices import device_for
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._kernels.devices import device_for, is_chosen, is_cpu
 from jaxepi._model.numbers import Array
+from jaxepi._running.driver import Driver, Partial
+from jaxepi._running.error_check import Attempt
+from jaxepi._running.traced import derivatives
 from jaxepi._running.traced.derivatives import Operands, Sparse
-from jaxepi._running.traced.rows import Request, count_of, on_device, on_host
+from jaxepi._running.traced.solver import Solver
+
+# Up to this many runs get a kernel with no more lanes than they need.
+_FEW = 8
+
+
+class Request(NamedTuple):
+    """Selects the results to compute or differentiate; in reverse mode, the inputs of the gradient.
+
+    Attributes:
+        structure: That of the `Operands`, whose leaves the primitive takes.
+    """
+
+    solver: Solver
+    wanted: tuple[int, ...]
+    is_reverse: bool = False
+    is_differentiated: bool = False
+    structure: Any = None
+
+    def operands(self, leaves: Iterable[object]) -> Operands:
+        return self.structure.unflatten(leaves)
+
+    def kinds(self, leaves: Sequence[object]) -> list[tuple[tuple[int, ...], np.dtype]]:
+        """The shape and type of each result of one run."""
+        operands = self.operands(leaves)
+        if self.is_reverse:
+            return [(operands.inputs[n].shape[1:], operands.inputs[n].dtype) for n in self.wanted]
+        kinds = [(self.solver.shapes[n], self.solver.accuracy.dtype) for n in self.wanted]
+        return kinds if operands.factors else [*kinds, ((), np.dtype(np.int8))]
+
+    def attempt(self, method: Method, level: Level, shared: Sparse, row: Sparse) -> Attempt:
+        """One run or derivative. A derivative's `others` are its results, for factors of size 1."""
+        solve, operands = functools.partial(self.solver.run, method, level), self._joined(shared, row)
+        if not operands.factors:
+            return solve(self.wanted, operands.inputs)
+        operands, size = derivatives.normalised(operands, self.is_reverse)
+
+        @jax.jit
+        def derivative() -> Attempt:
+            if self.is_reverse:
+                weighted = functools.partial(solve, list(operands.factors[0]))
+                return derivatives.in_reverse_mode(weighted, operands, self.wanted)
+            return derivatives.in_forward_mode(functools.partial(solve, self.wanted), operands)
+
+        skipped = jax.tree.map(jnp.zeros_like, derivative.eval_shape())
+        skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
+        return lax.cond(jnp.asarray(operands.ok) & (size > 0) & (size < np.inf), derivative, lambda: skipped)
+
+    def _joined(self, shared: Sparse, row: Sparse) -> Operands:
+        return self.operands((shared | row)[n] for n in range(self.structure.num_leaves))
+
+    def results(self, shared: Sparse, row: Sparse, found: Attempt) -> list[Array]:
+        is_ok, operands = found.status == status.OK, self._joined(shared, row)
+        if not operands.factors:
+            return [*(jnp.where(is_ok, each, np.nan) for each in found.values.values()), found.status]
+        # A zero factor gives zero even in a run that failed, so that a caller can mask such runs.
+        size = derivatives.normalised(operands, self.is_reverse)[1]
+        return [jnp.where(size == 0, 0, jnp.where(is_ok, x * size, np.nan)) for x in found.others.values()]
+
+
+def _count_of(leaves: Sequence[Any]) -> int:
+    return np.broadcast_shapes(*(each.shape[:1] for each in leaves))[0]
+
+
+def _driven(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
+    """The driver, which holds the operands that all runs share, and the rows of the other operands."""
+    count, order = _count_of(leaves), len(request.operands(leaves).factors)
+    accuracy = request.solver.accuracy
+    driver = Driver(
+        Partial(Request.attempt, (request,)),
+        {n: x[0] for n, x in enumerate(leaves) if len(x) == 1},
+        accuracy._replace(rtol=accuracy.rtol * derivatives.tolerance(order)),
+        chosen=request.solver.stages(order),
+        finish=Partial(Request.results, (request,)),
+        count=power_of_two_for(count) if count <= _FEW else None,
+    )
+    return driver, {n: x for n, x in enumerate(leaves) if len(x) != 1} or {-1: np.zeros(1, np.int8)}
+
+
+def _on_host(*leaves: Array, request: Request) -> list[np.ndarray]:
+    """The results, as NumPy's arrays."""
+    with jax.enable_x64(request.solver.has_x64):
+        driver, rows = _driven(request, [*map(np.asarray, leaves)])
+        return driver.checked(rows).others
+
+
+def _on_device(*leaves: Array, request: Request, device: jax.Device) -> list[Array]:
+    """The results under `jit`. A few runs cannot fill a GPU, so they use the CPU unless the user chose it."""
+    count, kinds = _count_of(leaves), request.kinds(leaves)
+    if not (is_cpu(device) or is_chosen()) and count < FEWEST_ROWS:
+        types = [jax.ShapeDtypeStruct((count, *shape), dtype) for shape, dtype in kinds]
+        return jax.pure_callback(functools.partial(_on_host, request=request), types, *leaves)
+    driver, rows = _driven(request, leaves)
+    return driver.staged(rows, device).others
+
 
 _runs = Primitive("jaxepi_runs")
 _runs.multiple_results = True
@@ -41,19 +140,12 @@ def bind(request: Request, operands: Operands) -> list[Array]:
         leaves = [
             lax.pcast(x, tuple(every - own), to="varying") for x, own in zip(leaves, varying, strict=True)
         ]
-    return _runs.bind(*leaves, request=request, structure=structure)
-
-
-@_runs.def_impl
-def _eagerly(*leaves: Array, request: Request, structure: PyTreeDef) -> list[jax.Array]:
-    return jax.device_put(on_host(request, structure, *leaves))
+    return _runs.bind(*leaves, request=request._replace(structure=structure))
 
 
 @_runs.def_abstract_eval
-def _result_types(
-    *leaves: jax.core.ShapedArray, request: Request, structure: PyTreeDef
-) -> list[jax.core.ShapedArray]:
-    count, kinds = count_of(leaves), request.kinds(jax.tree.unflatten(structure, leaves))
+def _result_types(*leaves: jax.core.ShapedArray, request: Request) -> list[jax.core.ShapedArray]:
+    count, kinds = _count_of(leaves), request.kinds(leaves)
     mesh = max((each.sharding.mesh for each in leaves), key=lambda mesh: mesh.size)
     where = {"sharding": jax.NamedSharding(mesh, jax.P()), "manual_axis_type": leaves[0].mat}
     return [jax.core.ShapedArray((count, *shape), dtype, **where) for shape, dtype in kinds]
@@ -62,21 +154,16 @@ def _result_types(
 def _lowered(context: Any, *leaves: object, **params: object) -> Any:
     device = device_for((context.platforms or context.module_context.platforms)[0])
     # Each device's share is an ordinary array from here on.
-    plain = (
-        [jax.core.ShapedArray(x.shape, x.dtype) for x in each]
-        for each in (context.avals_in, context.avals_out)
-    )
-    context = context.replace(avals_in=next(plain), avals_out=next(plain))
-    return mlir.lower_fun(functools.partial(on_device, device=device))(context, *leaves, **params)
+    plain = functools.partial(jax.tree.map, lambda x: jax.core.ShapedArray(x.shape, x.dtype))
+    context = context.replace(avals_in=plain(context.avals_in), avals_out=plain(context.avals_out))
+    return mlir.lower_fun(functools.partial(_on_device, device=device))(context, *leaves, **params)
 
 
 def _batched(
     leaves: Sequence[Array], axes: Sequence[int | None], **params: object
 ) -> tuple[list[Array], list[int]]:
     """The new axis joins that of the runs."""
-    leaves = [
-        x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(leaves, axes, strict=True)
-    ]
+    leaves = [x[None] if n is None else jnp.moveaxis(x, n, 0) for x, n in zip(leaves, axes, strict=True)]
     both = np.broadcast_shapes(*(x.shape[:2] for x in leaves))
 
     def joined(x: Array) -> Array:
@@ -92,8 +179,8 @@ def _nonzero(pairs: Iterable[tuple[int, Any]]) -> Sparse:
     return {n: each for n, each in pairs if type(each) is not ad.Zero and each.dtype != jax.dtypes.float0}
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request, structure: PyTreeDef) -> Any:
-    given, moved = (jax.tree.unflatten(structure, each) for each in (primals, tangents))
+def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request) -> Any:
+    given, moved = request.operands(primals), request.operands(tangents)
     request = request._replace(is_differentiated=True)
     results = bind(request, given)
     if not given.factors:
@@ -107,8 +194,8 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request, st
     return results, sums + [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in results[len(sums) :]]
 
 
-def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request, structure: PyTreeDef) -> list[Any]:
-    given, places = (jax.tree.unflatten(structure, each) for each in (leaves, range(len(leaves))))
+def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request) -> list[Any]:
+    given, places = request.operands(leaves), request.operands(range(len(leaves)))
     pulled: list[Array | None] = [None] * len(leaves)
     if not (cotangent := _nonzero(zip(request.wanted, cotangents, strict=True))):
         return pulled
@@ -129,14 +216,13 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], Any]:
     request = eqn.params["request"]
     wanted = tuple(itertools.compress(request.wanted, used))
     if wanted and request.is_differentiated:
-        results = [
-            *itertools.compress(eqn.outvars, used[: len(request.wanted)]),
-            *eqn.outvars[len(request.wanted) :],
-        ]
+        is_kept = itertools.chain(used[: len(request.wanted)], itertools.repeat(True))
+        results = list(itertools.compress(eqn.outvars, is_kept))
         eqn = eqn.replace(outvars=results, params=eqn.params | {"request": request._replace(wanted=wanted)})
     return [any(used)] * len(eqn.invars), eqn if any(used) else None
 
 
+_runs.def_impl(lambda *leaves, request: jax.device_put(_on_host(*leaves, request=request)))
 mlir.register_lowering(_runs, _lowered)
 batching.primitive_batchers[_runs] = _batched
 ad.primitive_jvps[_runs] = _jvp

@@ -13,9 +13,8 @@ from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.records import Record
 from jaxepi._model.inputs.state import InitialRules, Inputs, placed_people
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._running.traced import primitive
 from jaxepi._running.traced.derivatives import Operands
-from jaxepi._running.traced.rows import Request
+from jaxepi._running.traced.primitive import Request, bind
 from jaxepi._running.traced.solver import Solver
 
 # Where the saved times are traced, the steps are chosen as for a run of this many days.
@@ -32,9 +31,7 @@ def solve_traced(
         inputs = replace(inputs, initial=placed_people(plan.model, inputs), rules=rules)
     solver, leaves = Solver.of(plan, accuracy, tuple(stages), inputs, grid)
     operands = Operands({n: (x if is_traced(x) else np.asarray(x))[None] for n, x in leaves.items()})
-    *values, outcome = (
-        each[0] for each in primitive.bind(Request(solver, tuple(range(len(plan.records)))), operands)
-    )
+    *values, outcome = (x[0] for x in bind(Request(solver, tuple(range(len(plan.records)))), operands))
     return dict(zip(plan.records, values, strict=True)), outcome
 
 
