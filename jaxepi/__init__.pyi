@@ -17,9 +17,9 @@ from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
 from ._errors import SolverError as SolverError
-from ._forecasting.backtest import backtest as backtest
 from ._forecasting.compare import Comparison as Comparison
 from ._forecasting.compare import compare as compare
+from ._forecasting.forecast import backtest as backtest
 from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast
@@ -27,6 +27,7 @@ from ._inference.filtering.particle_filter import particle_filter as particle_fi
 from ._inference.filtering.result import ParticleFilter as ParticleFilter
 from ._inference.fit import fit as fit
 from ._inference.observing.observed import Observed as Observed
+from ._inference.problem.targets import Target as Target
 from ._inference.regions import fit_regions as fit_regions
 from ._inference.result import Fit as Fit
 from ._model.flows import Flow as Flow
