@@ -146,7 +146,7 @@ class RowKernel:
         """The trace for these arguments, and the leaves of `shared`."""
         rows = on_host(take(rows, range(1))) if isinstance(rows, Drawn) else rows
         leaves, trees = jax.tree.flatten((shared, rows))
-        first = trees.children()[0].num_leaves
+        first = len(jax.tree.leaves(shared))
         common = [each if hasattr(each, "dtype") else np.asarray(each) for each in leaves[:first]]
         kinds = (*((x.shape, x.dtype) for x in common), *((x.shape[1:], x.dtype) for x in leaves[first:]))
         return self._trace(trees, kinds, jax.enable_x64.value), common
@@ -194,5 +194,5 @@ class RowKernel:
                 call = traced.lanes().bound(others + jax.tree.leaves(rows), count_of(rows), stop_if_unwanted)
                 traced.report(_lanes_label())
                 return call
-        structure = jax.tree.structure(shared)
-        return lambda first: jax.tree.leaves(self(structure.unflatten([first, *others]), rows, device))
+        tree = jax.tree.structure(shared)
+        return lambda first: jax.tree.leaves(self(jax.tree.unflatten(tree, [first, *others]), rows, device))

@@ -184,6 +184,7 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equ
 
     for equation in jaxpr.eqns:
         name, params, inputs = equation.primitive.name, equation.params, [*map(read, equation.invars)]
+        results: list[Any] = [each.aval for each in equation.outvars]
         name = ANY_LANE if name == "name" and params["name"] == ANY_LANE else name
         if name in CALLS:
             outputs = _inline(params[CALLS[name]], inputs, eqns)
@@ -192,7 +193,7 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equ
         elif name in DECOMPOSITIONS:
             # `Variable` raises `Unsupported` for any random key that is not Threefry.
             kinds = tuple((each.shape, each.dtype) for each in inputs)
-            Variable(equation.outvars[0].aval)
+            Variable(results[0])
             outputs = _inline(_decomposed(name, kinds, tuple(params.items())), inputs, eqns)
         elif name == "cond" and None in (platforms := params.get("branches_platforms") or ()):
             # The branch for the CPU is meant for XLA.
@@ -202,8 +203,8 @@ def _inline(code: ClosedJaxpr | Jaxpr, arguments: list[Variable], eqns: list[Equ
         elif name in _IDENTITIES:
             outputs = inputs
         else:
-            outputs = [Variable(each.aval) for each in equation.outvars]
-            if name == "gather" and not isinstance(equation.outvars[0].aval.dtype, np.dtype):
+            outputs = [*map(Variable, results)]
+            if name == "gather" and jax.dtypes.issubdtype(results[0].dtype, jax.dtypes.prng_key):
                 raise Unsupported("kernels cannot look random keys up")
             if name == "cond":
                 params = {"branches": [*map(Program.of, params["branches"])]}

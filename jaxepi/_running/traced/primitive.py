@@ -205,8 +205,8 @@ def _transposed(cotangents: Sequence[Any], *leaves: Any, request: Request) -> li
     factors = (*others, cotangent) if request.is_reverse else (cotangent, *others)
     swapped = request._replace(wanted=wanted, is_reverse=not request.is_reverse or number > 0)
     for n, each in zip(wanted, bind(swapped, given._replace(factors=factors)), strict=True):
-        is_shared = given.factors[number][n].aval.shape[0] == 1
-        pulled[places.factors[number][n]] = each.sum(0, keepdims=True) if is_shared else each
+        place = places.factors[number][n]
+        pulled[place] = each.sum(0, keepdims=True) if leaves[place].aval.shape[0] == 1 else each
     return pulled
 
 
