@@ -24,6 +24,7 @@ nav:
       - Tutorial: tutorial.md
       - Tutorial with a study file: tutorial-study.md
       - Which call?: guide.md
+      - Recipes: recipes.md
       - Gallery: gallery.md
   - Model:
       - Declaring a model: declaring.md
