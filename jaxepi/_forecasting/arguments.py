@@ -67,7 +67,7 @@ def read_places(call: ForecastCall) -> list[ForecastTerms]:
     """The terms of each region, all with one start date; without regions, those of one place."""
     if call.options.regions is None:
         return [_place(with_defaults(call))]
-    allowed = [key for key in BY_REGION if key not in ("start", "end", "days")]
+    allowed = [key for key in BY_REGION if key not in ("start", "end", "days", "targets")]
     allowed += ["vintages"] * call.options.is_backtest
     if call.given.start is None:
         starts = each_region(call.keywords(), lambda own: _start(with_defaults(call.replaced(own))), allowed)

@@ -243,6 +243,12 @@ class ForecastTerms:
                     f"A forecast draws new values of {name!r}, but its noise is a log-density, which gives "
                     "no sampler. Choose a built-in noise, or for the curve alone use sweep(fit, draws=...)."
                 )
+            is_plain = not (options.is_backtest or options.drift or options.window or options.borrow)
+            if isinstance(each.reporting, Schedule) and not is_plain:
+                raise InputError(
+                    f"The reporting of {name!r} is a schedule, which only the forecast of a fit follows. "
+                    "Give it as a series in scale=, or use forecast(fit)."
+                )
             if rows[name].has_replicates:
                 raise InputError(
                     f"{name!r} has several rows for one date, but a forecast takes one. Select one of them, "

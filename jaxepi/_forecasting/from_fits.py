@@ -62,7 +62,7 @@ def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
 
 
 def _projection(problem: FitProblem, terms: ForecastTerms, walking: Sequence[str] = ()) -> Projection:
-    setting, reports = problem.setting, tuple(each.report for each in problem.arguments.series)
+    setting, reports = problem.setting, tuple(each.report for each in problem.observed)
     return Projection(terms, setting, problem.box, problem.bounds, reports, read_drift(walking, setting))
 
 

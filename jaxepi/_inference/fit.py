@@ -7,7 +7,9 @@ from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.priors import Roughness
 from jaxepi._inference.problem.problem import Calibration
+from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
@@ -29,10 +31,11 @@ def fit(
     parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges,
-    observe: Mapping[str, Observed],
+    observe: Mapping[str, Observed] | None = None,
+    targets: Mapping[str, Target] | None = None,
     constraints: Sequence[str] = (),
     priors: Mapping[str, object] | None = None,
-    roughness: Mapping[str, float] | None = None,
+    roughness: Roughness | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     optimizer_steps: int = OPTIMIZER_STEPS,
     engine: str | None = None,
@@ -52,7 +55,7 @@ def fit(
     progress: bool | None = None,
     cluster: str | None = None,
 ) -> Fit:
-    """Find the values of some unknowns that bring a model closest to data.
+    """Find the values of some unknowns that bring a model closest to data, to targets, or to both.
 
     Many starts run at once. Each takes a few steps of an optax optimiser, then Levenberg-Marquardt steps to
     its minimum. The arguments that it shares with `simulate` mean the same here.
@@ -61,11 +64,13 @@ def fit(
         unknowns: Names, which take their declared bounds; or for each name `(low, high)`,
             `(low, high, "log")` or `None`. A value in `parameters` or `initial` is the first start.
         observe: The data, by name.
+        targets: What is known of outputs such as R0 or the final size, by name: beside the data, or alone.
         constraints: Orderings that must hold, such as `"alpha_E > alpha_I"`.
         priors: A SciPy distribution for any of the unknowns, cut to its bounds. The fit is then the mode of
             the posterior.
         roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one
-            knot to the next: of the logarithm if the range is `"log"`, else of the value.
+            knot to the next: of the logarithm if the range is `"log"`, else of the value. It is fitted if it
+            is `None` or a range `(low, high)`, or if only the names are listed.
         engine: `"binomial"` or `"exact"` fits the stochastic model, by iterated particle filtering.
         particles: With `volatility` and `fluctuation`: for such a fit, as in `particle_filter`. A spread that
             is given here can be an unknown too, as `beta_volatility`.
@@ -98,6 +103,11 @@ def fit(
             raise InputError(
                 "solver=, optimizer= and cluster= belong to a deterministic fit. Leave them out."
             )
+        if targets:
+            raise InputError(
+                "A particle filter follows series, and takes no targets. For targets on a stochastic model "
+                "use abc with engine=, or leave engine out."
+            )
         unknowns = unknowns or {}
         given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation, unknowns)
     elif volatility or fluctuation:
@@ -110,6 +120,7 @@ def fit(
         constraints=constraints,
         priors=priors,
         roughness=roughness,
+        targets=targets,
         starts=starts,
         seed=seed,
         optimizer=optimizer,

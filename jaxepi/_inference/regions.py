@@ -9,7 +9,9 @@ from jaxepi._inference.fit import OPTIMIZER_STEPS
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.pooling import Pool
 from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.priors import Roughness
 from jaxepi._inference.problem.problem import Calibration, FitProblem
+from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
@@ -25,8 +27,8 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 Name = TypeVar("Name")
-# The arguments in which a region may differ. In the first six, its mapping adds to the common one.
-_MERGED = ("parameters", "initial", "unknowns", "observe", "priors", "roughness")
+# The arguments in which a region may differ. In the first seven, its mapping adds to the common one.
+_MERGED = ("parameters", "initial", "unknowns", "observe", "targets", "priors", "roughness")
 BY_REGION = (*_MERGED, "constraints", "population", "start", "end", "days", "step", "solver")
 
 
@@ -37,11 +39,12 @@ def fit_regions(
     regions: Mapping[Name, Mapping[str, object]],
     unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
+    targets: Mapping[str, Target] | None = None,
     shared: Sequence[str] = (),
     pooled: Sequence[str] | Mapping[str, float | None] = (),
     constraints: Sequence[str] = (),
     priors: Mapping[str, object] | None = None,
-    roughness: Mapping[str, float] | None = None,
+    roughness: Roughness | None = None,
     optimizer: "optax.GradientTransformation | None" = None,
     optimizer_steps: int | None = None,
     initial: Mapping[str, object] | str | None = None,
@@ -92,7 +95,10 @@ def fit_regions(
         workers = Workers(progress, cluster)
         setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
         calibration = Calibration.checked(
-            **{key: own[key] for key in ("observe", "unknowns", "constraints", "priors", "roughness")},
+            **{
+                key: own[key]
+                for key in ("observe", "targets", "unknowns", "constraints", "priors", "roughness")
+            },
             starts=starts,
             seed=seed,
             optimizer=optimizer,
@@ -100,7 +106,7 @@ def fit_regions(
         )
         return pose(setting, calibration)
 
-    merged = parameters, initial, unknowns, observe, priors, roughness
+    merged = parameters, initial, unknowns, observe, targets, priors, roughness
     common = dict(
         zip(BY_REGION, (*merged, constraints, population, start, end, days, step, solver), strict=True)
     )
@@ -109,7 +115,10 @@ def fit_regions(
         for note in problem.notes:
             warn(f"{name}: {note}")
     if shared or pooled:
-        estimates = Pool({repr(name): each for name, each in problems.items()}, shared, pooled).fit()
+        named = {repr(name): each for name, each in problems.items()}
+        if any(each.roughness_ranges for each in named.values()):
+            named = {name: each.problem for name, each in zip(named, search(named), strict=True)}
+        estimates = Pool(named, shared, pooled).fit()
     else:
         estimates = search({f"the fit of {name!r}": each for name, each in problems.items()})
     return dict(zip(problems, map(judge, estimates), strict=True))

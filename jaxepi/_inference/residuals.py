@@ -54,7 +54,7 @@ def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
     """Report a fixed dispersion that is far too large, and a custom noise that is far too narrow."""
-    for observation, report in ((x.model, x.report) for x in problem.series_at(values, 1)):
+    for observation, report in ((x.model, x.report) for x in problem.series_at(values, 1)[: len(series)]):
         name, each = observation.name, series[observation.name]
         if not observation.noise.built_in and (ratio := np.mean(each.residuals**2)) > _FAR_TOO_NARROW:
             yield (

@@ -63,6 +63,16 @@ class FittedSeries:
     _spans: np.ndarray = field(repr=False)
 
 
+class FittedTarget(NamedTuple):
+    """A row of `Fit.targets`."""
+
+    target: str
+    predicted: float
+    low: float
+    high: float
+    met: bool
+
+
 class Judgement(NamedTuple):
     """A fit's `verdict`, what is `undetermined`, and whether the noise or the derivatives are in doubt."""
 
@@ -107,7 +117,7 @@ class Fit(abc.ABC):
     """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
-        quality: How closely the curve follows the worst series: "good", "fair" or "poor".
+        quality: How closely the curve follows the worst series or target: "good", "fair" or "poor".
         parameters: The value of each unknown. A time is in days; printing the fit shows its date too. With
             `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
         bounds: The range in which each unknown was fitted.
@@ -135,6 +145,7 @@ class Fit(abc.ABC):
     converged: bool
     at_bound: list[str]
     series: dict[str, FittedSeries]
+    _targets: tuple[FittedTarget, ...]
     # The judgement, or a function that computes it when it is first needed.
     _judgement: Judgement | Callable[[], Judgement]
     _ran_on: str
@@ -196,12 +207,27 @@ class Fit(abc.ABC):
 
     @property
     def observations(self) -> int:
-        """How many values were fitted."""
-        return self._estimate.count
+        """How many values of series were fitted."""
+        return sum(len(each.data) for each in self.series.values())
+
+    @property
+    def roughness(self) -> dict[str, float]:
+        """The roughness of each curve that has one, whether it was given or fitted."""
+        return self._problem.roughness
+
+    @property
+    def targets(self) -> "pd.DataFrame":
+        """For each value of each target: what is `predicted`, and whether the target is `met`.
+
+        Its range, or the central 95% of its distribution, runs from `low` to `high`.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._targets, columns=FittedTarget._fields).set_index("target")
 
     @functools.cached_property
     def log_likelihood(self) -> float:
-        """The log-likelihood, without priors or penalties. Least squares counts as a fitted normal noise."""
+        """The log-likelihood, without priors, targets or penalties. Least squares counts as normal noise."""
         return self._estimate.log_likelihood()
 
     @functools.cached_property
@@ -230,7 +256,8 @@ class Fit(abc.ABC):
             time = each.times if self.start is None else dates_at(each.times, self.start)
             columns = {"data": each.data, "predicted": each.predicted, "residual": each.residuals}
             tables.append(pd.DataFrame({"series": name, "time": time, **columns}))
-        return pd.concat(tables, ignore_index=True)
+        empty = pd.DataFrame(columns=["series", "time", "data", "predicted", "residual"])
+        return pd.concat(tables or [empty], ignore_index=True)
 
     def intervals(
         self,
@@ -346,7 +373,9 @@ class Fit(abc.ABC):
         """
         if lacking := self._without_sampler:
             warn(f"{lacking} So there is a band for the curve, but none for new observations.")
-        means, noisy = self._predictive(self._points(n, seed, method), seed)
+        means, noisy = (
+            x[:, : self.observations] for x in self._predictive(self._points(n, seed, method), seed)
+        )
         (low, high), (data_low, data_high) = bands.central(means, level), bands.central(noisy, level)
         return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)
 
@@ -392,6 +421,8 @@ class Fit(abc.ABC):
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""
         from jaxepi.plot._fit import draw_fit
 
+        if not self.series:
+            raise InputError("This fit has no series to draw. See fit.targets, or use fit.run.plot().")
         return draw_fit(self.to_pandas(), {name: x._spans for name, x in self.series.items()}, names, bands)
 
     def plot_residuals(self, *names: str) -> "Figure":
@@ -413,7 +444,9 @@ class Fit(abc.ABC):
             for name, value in self._unknowns.items()
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", ""])
-        return in_notebook(self.verdict, table, self.plot(*list(self.series)[:MOST_SHOWN]))
+        return in_notebook(
+            self.verdict, table, self.plot(*list(self.series)[:MOST_SHOWN]) if self.series else None
+        )
 
     def __repr__(self) -> str:
         width = max(map(len, self._unknowns))

@@ -2,34 +2,46 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.problem import FitProblem
+from jaxepi._inference.problem.target_series import target_key
 from jaxepi._inference.residuals import on_given_dispersions, on_residuals
-from jaxepi._inference.result import QUALITIES, DeterministicFit, Estimates, FittedSeries, Judgement
+from jaxepi._inference.result import (
+    QUALITIES,
+    DeterministicFit,
+    Estimates,
+    FittedSeries,
+    FittedTarget,
+    Judgement,
+)
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.identifiability import in_words, modes, weak_axes
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._running.error_check import warn_if_step_is_coarse
 from jaxepi._running.jumps import moving_jumps
-from jaxepi._words import listed, number
+from jaxepi._words import counted, listed, number
 
 # A series is graded by its relative error, unless that is within this factor of what its noise explains.
 _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 # It is then graded by the error in means of `_GROUP` values, if it has enough of them. Pure noise exceeds
 # `_BEYOND_NOISE` times its expected error there in under 1% of series.
 _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
+# The fall in log-density from the end of a normal's 95% interval to that of its 99.9% interval.
+_FAR_OFF_TARGET, _MOST_TARGETS = 3.5, 8
 
 
 def judge(estimate: Estimate) -> DeterministicFit:
     problem, point, series = estimate.problem, estimate.point, {}
-    for own, mean in zip(estimate.series, estimate.means.values(), strict=True):
-        series[own.model.name] = _graded(own, mean)
-    quality = max((each.quality for each in series.values()), key=QUALITIES.index)
+    for own in estimate.series[: len(problem.observed)]:
+        series[own.model.name] = _graded(own, estimate.means[own.model.name])
+    targets = dict(_graded_targets(estimate))
+    grades = *(each.quality for each in series.values()), *targets.values()
+    quality = max(grades, key=QUALITIES.index)
     estimates = Estimates.at(problem, point)
     at_bound = _active_bounds(estimate, estimates)
     # A dispersion of counts that is too small to measure is a finding, and no fault of the fit.
@@ -38,7 +50,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
     step_error = estimate.batch.step_error(point, estimate.member)
     coarse = warn_if_step_is_coarse(problem.setting.accuracy, step_error)
     on_bounds = list(_on_bounds(at_bound, negligible))
-    judgement = functools.partial(_judgement, estimate, series, quality, on_bounds, coarse)
+    judgement = functools.partial(_judgement, estimate, series, targets, quality, on_bounds, coarse)
     return DeterministicFit(
         *estimates,
         _estimate=estimate,
@@ -49,6 +61,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
         converged=estimate.converged,
         at_bound=list(at_bound),
         series=series,
+        _targets=tuple(targets),
         # With many unknowns, the Hessian and the tests of the residuals cost a large part of the search.
         _judgement=judgement if estimate.batch.is_wide else judgement(),
         _ran_on=estimate.batch.ran_on,
@@ -59,6 +72,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
 def _judgement(
     estimate: Estimate,
     series: Mapping[str, FittedSeries],
+    targets: Collection[FittedTarget],
     quality: str,
     on_bounds: list[str],
     coarse: list[str],
@@ -68,7 +82,9 @@ def _judgement(
         doubts = list(on_residuals(estimate, series)) if quality != "poor" else []
         doubts += on_given_dispersions(problem, estimate.values, series)
         sentences = (
-            *_on_quality(estimate, quality, series, bool(doubts)),
+            *_on_missed_targets(targets, quality, bool(series)),
+            *_on_quality(estimate, series, bool(doubts), all(each.met for each in targets)),
+            *_on_met_targets(targets),
             *_on_search(estimate.converged, len(estimate.others), estimate.minima.losses),
             *(_on_other_modes(estimate) if quality != "poor" else ()),
             *on_bounds,
@@ -100,6 +116,46 @@ def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
     return FittedSeries(series.closes, series.data, predicted, residuals, error, scatter, quality, spans)
 
 
+def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
+    """A value is met in its 95% interval, or wherever else the density is as high. Each has a quality."""
+    for name, target in estimate.problem.calibration.targets.items():
+        series, found = estimate.problem.series[target_key(name)], estimate.means[target_key(name)]
+        shape = estimate.problem.objective.simulator.outputs.shapes[target_key(name)]
+        low, high = (np.broadcast_to(each, shape).ravel() for each in target._interval())
+        own, *ends = (
+            series.model.noise.log_density(series.data, x, series.report.dispersion)
+            for x in (found, low, high)
+        )
+        falls = np.where((low <= found) & (found <= high), 0, np.minimum(*ends) - own)
+        for index, fall, *numbers in zip(
+            np.ndindex(shape), falls.tolist(), found.tolist(), low.tolist(), high.tolist(), strict=True
+        ):
+            row = FittedTarget(f"{name}{list(index) or ''}", numbers[0], numbers[1], numbers[2], fall < 1e-3)
+            yield row, QUALITIES[(not row.met) + (fall > _FAR_OFF_TARGET)]
+
+
+def _on_targets(targets: list[FittedTarget]) -> str:
+    shown = (
+        f"{x.target} is {number(x.predicted)} (target {number(x.low)} to {number(x.high)})" for x in targets
+    )
+    more = [f"{len(targets) - _MOST_TARGETS} more are in fit.targets"] * (len(targets) > _MOST_TARGETS)
+    return listed([*itertools.islice(shown, _MOST_TARGETS), *more])
+
+
+def _on_missed_targets(targets: Collection[FittedTarget], quality: str, has_series: bool) -> Iterable[str]:
+    if missed := [each for each in targets if not each.met]:
+        rivals = "the data, " * has_series + "the other targets, " * (len(targets) > 1)
+        count = counted(len(missed), "target is", "targets are")
+        yield f"This is a {quality} fit, in which {count} not met: {_on_targets(missed)}."
+        yield f"Check for a conflict with {rivals}the bounds of the unknowns or the fixed inputs."
+
+
+def _on_met_targets(targets: Collection[FittedTarget]) -> Iterable[str]:
+    if met := [each for each in targets if each.met]:
+        opening = "Every target is met" if len(met) == len(targets) else "The others are met"
+        yield f"{opening}: {_on_targets(met)}."
+
+
 def _active_bounds(estimate: Estimate, estimates: Estimates) -> dict[str, str]:
     """Each unknown that sits on a bound or a constraint, and which."""
     found: dict[str, str] = {}
@@ -117,10 +173,15 @@ def _active_bounds(estimate: Estimate, estimates: Estimates) -> dict[str, str]:
 
 
 def _on_quality(
-    estimate: Estimate, quality: str, series: Mapping[str, FittedSeries], doubted: bool
+    estimate: Estimate, series: Mapping[str, FittedSeries], doubted: bool, on_target: bool
 ) -> Iterable[str]:
+    if not series:
+        return
+    quality = max((each.quality for each in series.values()), key=QUALITIES.index)
     errors = listed(f"{each.error:.0%} on {name}" for name, each in series.items())
-    if quality == "poor":
+    if not on_target:
+        yield f"The model misses the data by {errors}."
+    elif quality == "poor":
         yield f"This is a poor fit: the model misses the data by {errors}. Do not rely on these estimates."
         if (problem := estimate.problem).objective.is_plain:
             unexplained = estimate.loss / (problem.data @ problem.data or np.inf)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, warn
-from jaxepi._model.inputs.addresses import SERIES_FIELDS, elements, locate
+from jaxepi._model.inputs.addresses import elements, locate, series_field
 from jaxepi._model.inputs.calendar import DateLike, as_date, is_date, is_series
 from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order
@@ -152,7 +152,7 @@ def unfitted(call: Given, whole_people: bool = False) -> Given:
         {**kept, **initial},
         fitted.population if call.population is None else call.population,
         fitted.start if call.start is None else call.start,
-        replace(fitted, estimates=estimates, overrides=tuple(k for k in addressed if not _of_series(k))),
+        replace(fitted, estimates=estimates, overrides=tuple(k for k in addressed if not series_field(k)[1])),
     )
 
 
@@ -168,11 +168,6 @@ def _is_address(model: Model, name: object) -> bool:
     return name == "population" or "." in name or "[" in name
 
 
-def _of_series(name: str) -> bool:
-    owner, _, field = name.rpartition(".")
-    return field in SERIES_FIELDS and owner != "initial"
-
-
 def folded(
     model: Any, parameters: Any, initial: Any, population: object, start: datetime.date | None, horizon: float
 ) -> tuple[Any, Any, Any]:
@@ -184,7 +179,7 @@ def folded(
         return parameters, initial, population
     plain = {name: value for name, value in parameters.items() if not _is_address(model, name)}
     # The parameters of a series' observation model are not inputs of the model itself.
-    addressed = {k: x for k, x in parameters.items() if k not in plain and not _of_series(k)}
+    addressed = {k: x for k, x in parameters.items() if k not in plain and not series_field(k)[1]}
     if not addressed:
         return plain, initial, population
     wholes = {_whole(model, name) for name in addressed}

@@ -179,7 +179,8 @@ def flattened(table: object) -> object:
             key == "initial"
             or (value and all(k.partition("[")[0] in ("values", "times", *SERIES_FIELDS) for k in value))
         )
-        for name, entry in ({f"{key}.{k}": v for k, v in value.items()} if nested else {key: value}).items():
+        inner: Any = flattened(value) if nested else None
+        for name, entry in ({f"{key}.{k}": v for k, v in inner.items()} if nested else {key: value}).items():
             if name in flat:
                 raise InputError(f"{name!r} is given twice. Keep one.")
             flat[name] = entry

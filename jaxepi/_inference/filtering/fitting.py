@@ -15,9 +15,11 @@ from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import profile
 from jaxepi._inference.filtering.result import ParticleFilter, troubles
 from jaxepi._inference.observing.reporting import ObservedSeries
+from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import QUALITIES, Estimates, Fit, FittedSeries, Judgement
+from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.bands import NOISY_COPIES
 from jaxepi._inference.uncertainty.density import logits_of, points_of
 from jaxepi._inference.uncertainty.intervals import Profile
@@ -103,6 +105,13 @@ class ParticleFit(Fit):
 
 def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> Fit:
     system = pose_filter(setting, calibration, terms)
+    if system.problem.roughness_ranges:
+        # The marginal likelihood needs derivatives, which only the deterministic model has.
+        smooth = pose(replace(setting, accuracy=setting.accuracy._replace(step=None)), calibration)
+        found = search({"the deterministic fit": smooth})[0].problem
+        system = pose_filter(setting, replace(calibration, roughness=found.roughness), terms)
+        remarks = found.remarks[: len(smooth.roughness_ranges)]
+        system.problem = replace(system.problem, remarks=(*remarks, *system.problem.remarks))
     for note in system.problem.notes:
         warn(note)
     return _judged(maximise(system, terms.particles), terms)
@@ -132,6 +141,7 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
         converged=converged,
         at_bound=at_bound,
         series=series,
+        _targets=(),
         _judgement=Judgement((*remarks, *faults, *problem.notes, *problem.remarks), loose, bool(faults)),
         _ran_on=at_best.ran_on,
         _pressed=bool(at_bound),

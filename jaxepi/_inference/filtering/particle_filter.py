@@ -10,15 +10,15 @@ from jaxepi._errors import warn
 from jaxepi._inference.filtering.posing import pose_filter, read_filter_terms
 from jaxepi._inference.filtering.result import FEWEST_EFFECTIVE, ParticleFilter
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.observing.reporting import table_of
+from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
+from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
-
-_FIELDS = ("reporting", "delay", "weekday", "sensitivity", "specificity", "dispersion")
 
 
 def particle_filter(
@@ -88,5 +88,14 @@ def particle_filter(
 
 
 def _filled(name: str, observed: Observed, numbers: Mapping[str, Any]) -> Observed:
-    keys = ((field, f"{owner}.{field}") for owner in (table_of(name), name) for field in _FIELDS)
-    return replace(observed, **{field: numbers[key] for field, key in keys if key in numbers})
+    """`observed`, with the values that `numbers` holds of its own unknowns."""
+    for key, value in sorted(numbers.items(), key=lambda item: len(str(item[0]))):
+        owner, fitted = series_field(str(key))
+        if owner in (name, table_of(name)) and fitted != "past":
+            field, index = split_field(fitted)
+            if field == "reporting" and isinstance(old := observed.reporting, Schedule):
+                values = np.array(old.values)
+                values[index] = value
+                value = type(old)(values) if old.times is None else old._of(old.times, values)
+            observed = replace(observed, **{field: value})
+    return observed

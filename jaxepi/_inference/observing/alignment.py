@@ -68,7 +68,7 @@ def read_window(
         name: _rows(observed.data, f"Series {name!r}", setting.start, last, observed.flow is not None)
         for name, observed in observe.items()
     }
-    known = np.concatenate([each.days[~np.isnan(each.values)] for each in rows.values()])
+    known = np.concatenate([[], *(each.days[~np.isnan(each.values)] for each in rows.values())])
     last = last or max(float(known.max(initial=0)), 1.0)
     inside = known[(known > 0) & (known <= last)]
     return rows, np.union1d(np.arange(int(last) + 1.0), inside)

@@ -13,6 +13,7 @@ from jaxepi._inference.observing.custom_noise import CustomNoise, LogDensity
 from jaxepi._inference.observing.noise import NOISES, Noise
 from jaxepi._model.inputs.calendar import is_series
 from jaxepi._model.inputs.labels import select
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._model.views import reciprocal, total
@@ -54,7 +55,7 @@ class Observed:
             count the positives, and the true prevalence is the stock's fraction of the people.
         sensitivity: The probability that the test finds a true positive.
         specificity: The probability that it clears a true negative.
-        reporting: The fraction that is reported.
+        reporting: The fraction that is reported: a number, or a `Piecewise`, `Smooth` or `Daily`.
         delay: The days by which reports come late; or the fractions that come 0, 1, 2, ... days late.
         past: The history before time 0 that a delay needs: `"zero"` for an outbreak that begins then,
             `"steady"` for the first value throughout, or the model's daily values up to time 0. By default
@@ -62,6 +63,7 @@ class Observed:
         weekday: `True` to fit a factor for each day of the week, or seven factors, Monday first.
 
     To fit one of these numbers for the series `"cases"`, name it among the unknowns, as `"cases.delay"`.
+    The values of a schedule are `"cases.reporting.values"`, and one of them is `"cases.reporting.values[1]"`.
     The columns of a table are series such as `"cases[young]"`, and share an unknown named after the table.
     """
 
@@ -77,7 +79,7 @@ class Observed:
     tested: Any = None
     sensitivity: float = 1.0
     specificity: float = 1.0
-    reporting: float = 1.0
+    reporting: float | Schedule = 1.0
     delay: Any = 0.0
     past: Any = None
     weekday: Any = False
@@ -104,7 +106,10 @@ class Observed:
         if self.dispersion is not None:
             self._require_dispersion()
             _require("dispersion", self.dispersion, "one number above 0", lambda x: not x.ndim and x > 0)
-        _require("reporting", self.reporting, "one number above 0", lambda x: not x.ndim and x > 0)
+        if isinstance(self.reporting, Schedule):
+            _require("reporting", self.reporting.values, "one fraction at each time", lambda x: x.ndim == 1)
+        else:
+            _require("reporting", self.reporting, "one number above 0", lambda x: not x.ndim and x > 0)
         _require(
             "delay",
             self.delay,

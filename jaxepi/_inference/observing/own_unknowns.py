@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.observing.reporting import Reporting, table_of
-from jaxepi._model.inputs.addresses import Address
+from jaxepi._inference.observing.reporting import Reporting, split_field, table_of
+from jaxepi._model.inputs.addresses import Address, series_field
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import as_floats
 from jaxepi._running.ranges import Range
 
@@ -47,14 +48,16 @@ def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dic
     owners |= {name: [name] for name in observe}
     found = {}
     for name in named:
-        owner, _, field = str(name).rpartition(".")
-        if field in FIELDS and owner != "initial":
+        owner, field = series_field(str(name))
+        if field:
             if owner not in owners:
                 raise unknown_name("series", owner, owners, f"the unknown {name!r}")
             _require_fittable(name, field, observe[owners[owner][0]])
             found[name] = owners[owner], field
-        elif owner in owners and owner != "initial" and not field.startswith(("times", "values")):
-            raise unknown_name("unknown", name, [f"{owner}.{each}" for each in FIELDS])
+            continue
+        owner, dot, rest = str(name).partition(".")
+        if dot and owner in owners and owner != "initial" and not rest.startswith(("times", "values")):
+            raise unknown_name("unknown", name, [f"{owner}.{each}" for each in (*FIELDS, "reporting.values")])
     for series, observed in observe.items():
         fitted = {field for members, field in found.values() if series in members}
         implied = {
@@ -69,6 +72,8 @@ def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dic
 def _require_fittable(name: str, field: str, observed: Observed) -> None:
     if field == "dispersion":
         observed._require_dispersion()
+    if "." in field and not isinstance(observed.reporting, Schedule):
+        raise InputError(f"{name!r} needs reporting= to be a schedule. Give it as a Piecewise or Smooth.")
     if field == "delay" and np.ndim(observed.delay):
         raise InputError(f"{name!r} is one number of days, but the series lists shares. Keep one.")
     if field in ("sensitivity", "specificity") and not observed._noise.is_survey:
@@ -84,17 +89,27 @@ def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
 
 def own_address(name: str, field: str, report: Reporting) -> Address:
     """The address has no bounds, since those depend on the data and equal addresses share a compilation."""
-    domain = (0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf)
-    if getattr(report, field) is None:
+    domain, (key, index) = (
+        (0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf),
+        split_field(field),
+    )
+    if (whole := getattr(report, key)) is None:
         raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
-    return Address(name, OBSERVATION, field, None, getattr(report, field).shape, domain, None)
+    if index is not None and index >= len(whole):
+        raise InputError(f"The index in {name!r} must count from 0 within the shape {whole.shape}.")
+    return Address(name, OBSERVATION, key, None if index is None else (index,), whole.shape, domain, None)
+
+
+def own_value(report: Reporting, field: str) -> np.ndarray:
+    key, index = split_field(field)
+    return getattr(report, key)[... if index is None else index]
 
 
 def usual_range(observed: Observed, field: str, data: np.ndarray) -> Range:
     if field == "dispersion":
         low, _, high = map(float, _dispersions(observed, data))
         return Range(low, high, log=True)
-    return Range(*FIELDS[field].bounds)
+    return Range(*FIELDS[split_field(field)[0]].bounds)
 
 
 def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:
@@ -111,7 +126,10 @@ def make_report(
 ) -> Reporting:
     """The fixed values of a series, and the first guess of the `fitted` ones, whose ranges may be given."""
     noise, report = observed._noise, Reporting()
-    if "reporting" in fitted or observed.reporting != 1:
+    if isinstance(observed.reporting, Schedule):
+        schedule = observed.reporting._in_days(start, "The schedule of reporting")
+        report = report._replace(reporting=schedule.values, schedule=schedule)
+    elif "reporting" in fitted or observed.reporting != 1:
         report = report._replace(reporting=np.asarray(observed.reporting, float))
     if "delay" in fitted or np.any(observed.delay):
         delay = np.asarray(observed.delay, float)

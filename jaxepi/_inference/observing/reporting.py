@@ -9,20 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.outputs import Outputs, resolve_outputs
+from jaxepi._engines.outputs import Output, Outputs, resolve_outputs
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
+from jaxepi._model.inputs.addresses import SERIES_FIELDS
+from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import Array
+from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.setting import Setting
+
+# In days.
+_INSTANT = 1e-9
 
 
 def table_of(series: str) -> str:
     """The name of the table whose column this series is, or else its own."""
     return str(series).partition("[")[0]
+
+
+def split_field(field: str) -> tuple[str, int | None]:
+    """The field of `Reporting` that an unknown of a series sets, and the index if it is one element."""
+    key, _, index = field.partition(".values")
+    return key, int(index[1:-1]) if index else None
 
 
 class Reporting(NamedTuple):
@@ -33,6 +44,7 @@ class Reporting(NamedTuple):
         offset: Added to the data and the model alike, so that a zero has a logarithm.
         first_weekday: The weekday of time 0, with Monday as 0.
         past, days_ago: The trajectory before time 0, as multiples of its first value if `past_is_relative`.
+        schedule: A reporting fraction that changes in time. `reporting` then holds its values.
         tested: The sample size of each value of a survey, filled in from the data where it is needed.
     """
 
@@ -47,6 +59,7 @@ class Reporting(NamedTuple):
     past_is_relative: Array | None = None
     sensitivity: Array | None = None
     specificity: Array | None = None
+    schedule: Schedule | None = None
     tested: Array | None = None
 
     @property
@@ -76,8 +89,19 @@ class ObservationModel:
         """`report` with the values of this series' own unknowns."""
         if isinstance(self.noise, CustomNoise):
             report = report._replace(dispersion=self.noise.filled(report.dispersion, values))
-        fitted = {key: self.unknowns(key, values) for key in Reporting._fields}
-        return report._replace(**{key: self.picked(values, names) for key, names in fitted.items() if names})
+        for fitted in self.fields(values):
+            (key, index), value = split_field(fitted), self.picked(values, self.unknowns(fitted, values))
+            if index is not None:
+                whole, xp = getattr(report, key), jnp if is_traced((report, value)) else np
+                value = xp.where(np.arange(whole.shape[-1]) == index, value[..., None], whole)
+            report = report._replace(**{key: value})
+        return report
+
+    def fields(self, among: Collection[str]) -> tuple[str, ...]:
+        """What follows the name of the series in each of its unknowns, such as `reporting.values[1]`."""
+        owners = f"{self.name}.", f"{table_of(self.name)}."
+        found = {name.removeprefix(owner) for name in among for owner in owners if name.startswith(owner)}
+        return tuple(sorted(each for each in found if split_field(each)[0] in SERIES_FIELDS))
 
     def picked(self, values: Mapping[str, Array], names: Sequence[str] = ()) -> Array:
         """What `values` holds under these names; by default, under those of the series."""
@@ -109,7 +133,14 @@ class ObservationModel:
         if report.weekday is not None and report.first_weekday is not None:
             weekdays = (jnp.ceil(closes).astype(int) + report.first_weekday) % 7
             course = course * (report.weekday / report.weekday.mean())[weekdays]
-        course = course if report.reporting is None else course * report.reporting
+        if report.schedule is not None and report.reporting is not None:
+            # A count is reported as in the middle of its interval, and a stock as in the day that it ends.
+            moments = (times[:-1] + closes) / 2 if self.is_count else closes - _INSTANT
+            course = course * jax.vmap(report.schedule._of(report.schedule.times, report.reporting)._at)(
+                moments
+            )
+        elif report.reporting is not None:
+            course = course * report.reporting
         if report.sensitivity is not None and report.specificity is not None:
             course = report.sensitivity * course + (1 - report.specificity) * (1 - course)
         return course
@@ -144,7 +175,7 @@ class ObservedSeries(AlignedSeries):
 
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""
-        return self.predict(self.model.reported(course, times, self.report))
+        return self.predict(self.model.reported(course.ravel(), times, self.report))
 
     def padded(self, shape: Sequence[int]) -> "ObservedSeries":
         """Pad `index` and `weight` to this shape. The added values are NaN, which the loss leaves out."""
@@ -159,11 +190,15 @@ class ObservedSeries(AlignedSeries):
 
 
 def observation_models(
-    setting: Setting, observe: Mapping[str, Observed], inputs: Inputs, times: np.ndarray
+    setting: Setting,
+    observe: Mapping[str, Observed],
+    inputs: Inputs,
+    times: np.ndarray,
+    others: Mapping[str, Output] | None = None,
 ) -> tuple[Outputs, tuple[ObservationModel, ...]]:
-    """The outputs that a run must keep for these series, and the observation model of each."""
+    """The outputs that a run must keep for these series, followed by `others`; and each series' model."""
     model, saves, found = setting.model, len(times), []
-    outputs = {name: observed._output(model, name) for name, observed in observe.items()}
+    outputs = {name: observed._output(model, name) for name, observed in observe.items()} | dict(others or {})
     resolved = resolve_outputs(
         model, outputs, inputs, times.astype(setting.accuracy.dtype), setting.start, together=True
     )

@@ -24,6 +24,7 @@ from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.priors import Hyperparameters, Priors
+from jaxepi._inference.problem.target_series import TargetNoise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt
@@ -87,7 +88,7 @@ def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Ar
         if noise.is_survey:
             noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
         dispersion = report.dispersion
-        if not noise.built_in:
+        if isinstance(noise, CustomNoise):
             # The derivative at the stand-in for a blank may be NaN.
             dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))
         yield noise, known, data, mean, dispersion
@@ -129,7 +130,8 @@ class Objective:
         self, method: Method, level: Level, arguments: Arguments, values: Named
     ) -> tuple[Named, Array]:
         """The model's trajectory for each series, and the run's status."""
-        return self.simulator.evaluate(method, level, arguments.inputs, arguments.grid, values)
+        found, status = self.simulator.evaluate(method, level, arguments.inputs, arguments.grid, values)
+        return {name: each.ravel() for name, each in found.items()}, status
 
     def observe(self, arguments: Arguments, courses: Named, values: Named) -> LossInputs:
         times = jnp.asarray(arguments.grid.edges)[arguments.grid.saves]
@@ -170,6 +172,8 @@ class Objective:
                     moves = tangents.dispersions[number][..., None, : noise.size]
                     rows[0][number] += (moves * shifts).sum(-1)
                     rows[1][number], dispersions[number] = (moves * spreads).sum(-1), 2.0 * known
+            elif isinstance(noise, TargetNoise):
+                information = noise.curvature(data, mean, dispersion, searching)
             else:
                 information = precision if noise.pooled else noise.information(mean, dispersion)
                 if number in inputs.dispersions:
@@ -178,7 +182,7 @@ class Objective:
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
         priors = self.priors.information(inputs.penalised, arguments.hyperparameters)
         jacobian = jax.vmap(_flat)(tangents)
-        is_same = all(each.model.noise.built_in for each in arguments.series)
+        is_same = not any(isinstance(each.model.noise, CustomNoise) for each in arguments.series)
         weighted = jacobian if is_same else jax.vmap(_flat)((*rows, tangents.penalised))
         return loss, jacobian @ _flat(gradient), weighted, _flat((means, dispersions, priors))
 

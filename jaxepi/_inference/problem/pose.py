@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.start import starting_state
+from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import align, left_out, read_window
 from jaxepi._inference.observing.corrections import fit_for_noise
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
@@ -21,12 +22,14 @@ from jaxepi._inference.observing.own_unknowns import (
     make_report,
     own_address,
     own_unknowns,
+    own_value,
     usual_range,
 )
 from jaxepi._inference.observing.reporting import ObservedSeries, observation_models
 from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import make_priors
+from jaxepi._inference.problem.priors import make_priors, read_roughness
 from jaxepi._inference.problem.problem import Calibration, FitProblem
+from jaxepi._inference.problem.target_series import as_series, target_key
 from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.addresses import Address, substitute
@@ -49,7 +52,7 @@ _PROBES = 0.37, 0.61
 
 def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
     """The problem that `fit` solves. A stochastic one, `by_chance`, needs no derivatives or unknowns."""
-    model, start = setting.model, setting.start
+    model, start, has_span = setting.model, setting.start, setting.times is not None
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
     unknowns = () if calibration.unknowns is None else _in_days(calibration.unknowns, setting)
@@ -60,9 +63,14 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
     guesses = {name: np.asarray(value, float) for name, value in current_values(setting, spans).items()}
     inputs = substitute(setting.inputs, setting.addresses, cast(guesses, setting.accuracy.dtype))
-    outputs, observations = observation_models(setting, observe, inputs, times)
+    targets = {target_key(name): each.output for name, each in calibration.targets.items()}
+    outputs, observations = observation_models(setting, observe, inputs, times, targets)
+    if outputs.records and not observe and not has_span:
+        raise InputError("With no series, nothing says how long the runs last. Give days= or end=.")
     series, notes, remarks = [], [], []
-    opening = functools.cache(lambda: _at_time_zero(setting, outputs, spans))
+    opening = functools.cache(
+        lambda: _at_time_zero(setting, replace(outputs, named=outputs.named[: len(observe)]), spans)
+    )
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
         if observation.is_count:
             require_coverage(name, observed, setting)
@@ -93,18 +101,22 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
             span = range_at(address, ranges.get(key) or usual_range(observed, field, aligned.data))
             # The columns of a table that share an unknown give it the widest of their ranges.
             spans[address] = max(span, spans.get(address, span), key=lambda each: each.high)
-            guesses[key] = getattr(report, field)
+            guesses[key] = own_value(report, field)
+    for name, target in calibration.targets.items():
+        series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = make_box(setting, spans, calibration)
-    priors, hyperparameters = make_priors(box, calibration.priors or {}, calibration.roughness)
+    roughness = read_roughness(calibration.roughness, box, bounds)
+    priors, hyperparameters = make_priors(box, calibration.priors or {}, roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
     return FitProblem(
         setting,
         replace(calibration, observe=observe),
-        Objective(simulator, box, priors, all(each.noise.pooled for each in observations)),
+        Objective(simulator, box, priors, all(each.model.noise.pooled for each in series)),
         Arguments(setting.inputs, setting.grid, bounds, tuple(series), hyperparameters),
         box.encode(guesses, bounds),
         (*notes, *(() if by_chance else moving_jumps(model, setting.varied))),
         tuple(remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]),
+        {name: each[1:] for name, each in roughness.items() if each[1:]},
     )
 
 

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.problem.box import Box
-from jaxepi._model.numbers import Array, as_floats, brief
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._model.numbers import Array, as_amount, as_floats, as_range, brief
 from jaxepi._running.ranges import Range
 
 T = TypeVar("T")
+# Names, whose roughness is fitted; or for each name a number, a range in which to fit it, or `None`.
+Roughness = Mapping[str, float | tuple[float, float] | None] | Sequence[str]
 
 # Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
 _WEEKDAY_SLACK = 0.01
@@ -144,25 +146,41 @@ def within_support(name: str, span: Range, prior: Any) -> Range:
     return Range(low, high, span.log)
 
 
-def make_priors(
-    box: Box, priors: Mapping[str, object], roughness: Mapping[str, float] | None
-) -> tuple[Priors, Hyperparameters]:
-    names = [address.name for address in box.addresses]
-    read = {name: _read_prior(name, prior) for name, prior in priors.items()}
-    curves, steps = [], []
-    for name, given in check_names(roughness, names, "roughness", "{'beta.values': 0.3}").items():
-        number, step = names.index(name), as_floats(given, f"The roughness of {name!r}")
-        if box.addresses[number].part != "values" or box.addresses[number].index:
+def read_roughness(roughness: Roughness | None, box: Box, bounds: Bounds) -> dict[str, tuple[float, ...]]:
+    """For each curve, its roughness; or the first value and the range of one that is fitted."""
+    names, found = [address.name for address in box.addresses], dict[str, tuple[float, ...]]()
+    given = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
+    for name, step in check_names(given, names, "roughness", "{'beta.values': 0.3}").items():
+        number, what = names.index(name), f"The roughness of {name!r}"
+        if not name.endswith(".values") or not box.shapes[number]:
             raise InputError(
                 f"roughness applies to all the values of a schedule, as in 'beta.values', not to {name!r}."
             )
-        if step.ndim or not 0 < step < math.inf:
-            raise InputError(
-                f"The roughness of {name!r} is its typical change from one knot to the next, so it must be "
-                f"one number above 0, but it is {brief(step.tolist())}."
+        # The search begins with a curve that is hardly restrained.
+        wide = 1.0 if box.logs[number] else float(box.split(bounds.high - bounds.low)[number].max()) / 4
+        if step is None or isinstance(step, list | tuple):
+            low, high = (1e-4 * wide, 4 * wide) if step is None else as_range(step, what)
+            found[name] = (
+                float(np.clip(wide, low, high)),
+                as_amount(low, f"{what} has a lower bound, which"),
+                high,
             )
-        curves.append((name, box.logs[number]))
-        steps.append(step)
+        elif (step := as_floats(step, what)).ndim or not 0 < step < math.inf:
+            raise InputError(
+                f"{what} is its typical change from one knot to the next, so it must be one number above 0, "
+                f"or None to fit it, but it is {brief(step.tolist())}."
+            )
+        else:
+            found[name] = (float(step),)
+    return found
+
+
+def make_priors(
+    box: Box, priors: Mapping[str, object], roughness: Mapping[str, tuple[float, ...]]
+) -> tuple[Priors, Hyperparameters]:
+    logs = {address.name: is_log for address, is_log in zip(box.addresses, box.logs, strict=True)}
+    read = {name: _read_prior(name, prior) for name, prior in priors.items()}
+    curves, steps = [(name, logs[name]) for name in roughness], [np.array(x[0]) for x in roughness.values()]
     weekdays = tuple(address.name for address in box.own if address.key == "weekday")
     families = tuple((name, family) for name, (family, _) in read.items())
     numbers = tuple(numbers for _, numbers in read.values())

@@ -12,6 +12,8 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._inference.problem.priors import Roughness
+from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, as_count, brief, cast
@@ -35,11 +37,12 @@ class Calibration:
     observe: Mapping[str, Observed]
     constraints: Sequence[str]
     priors: Mapping[str, Any] | None
-    roughness: Mapping[str, float] | None
+    roughness: Roughness | None
     starts: int
     seed: int
     optimizer: "optax.GradientTransformation | None"
     optimizer_steps: int
+    targets: Mapping[str, Target]
 
     @property
     def custom_noises(self) -> list[str]:
@@ -54,16 +57,20 @@ class Calibration:
         *,
         constraints: Sequence[str] = (),
         priors: Mapping[str, object] | None = None,
-        roughness: Mapping[str, float] | None = None,
+        roughness: Roughness | None = None,
+        targets: Mapping[str, Target] | None = None,
         starts: int = 1,
         seed: int = 0,
         optimizer: "optax.GradientTransformation | None" = None,
         optimizer_steps: int = 0,
     ) -> "Calibration":
         """Check the arguments of a public call. Each column of a table becomes a series of its own."""
-        if not isinstance(observe, Mapping) or not observe:
+        targets = {} if targets is None else checked_targets(targets)
+        observe = {} if observe is None else observe
+        if not isinstance(observe, Mapping) or not (observe or targets):
             raise InputError(
-                "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}."
+                "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}. "
+                "fit also takes targets=."
             )
         for name, observed in observe.items():
             if not isinstance(observed, Observed):
@@ -84,6 +91,7 @@ class Calibration:
             as_count(seed, "seed", 0),
             optimizer,
             as_count(optimizer_steps, "optimizer_steps", 0),
+            targets,
         )
 
 
@@ -102,6 +110,7 @@ class FitProblem:
         guess: The point of the caller's own values.
         notes: What was done to the data, in sentences.
         remarks: Sentences for the verdict that need no warning, such as which values are not fitted.
+        roughness_ranges: The range of each roughness that is still to be fitted.
         borrowed_excess: What overdispersion in other regions' data adds to the variance of the score.
     """
 
@@ -112,6 +121,7 @@ class FitProblem:
     guess: np.ndarray
     notes: tuple[str, ...]
     remarks: tuple[str, ...]
+    roughness_ranges: Mapping[str, tuple[float, ...]]
     borrowed_excess: np.ndarray | None = None
 
     @property
@@ -121,6 +131,16 @@ class FitProblem:
     @property
     def bounds(self) -> Bounds:
         return self.arguments.bounds
+
+    @property
+    def roughness(self) -> dict[str, float]:
+        steps = zip(self.objective.priors.curves, self.arguments.hyperparameters.steps, strict=True)
+        return {name: float(step) for (name, _), step in steps}
+
+    @property
+    def observed(self) -> tuple[ObservedSeries, ...]:
+        """The series of data. Those of the targets follow them in the `arguments`."""
+        return self.arguments.series[: len(self.calibration.observe)]
 
     @functools.cached_property
     def series(self) -> dict[str, ObservedSeries]:
@@ -176,6 +196,6 @@ class FitProblem:
         for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
             if address in box.own and address.key in ("dispersion", "weekday", "past"):
                 points[:, axes] = self.guess[axes]
-            elif address.part == "values" and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
+            elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
                 points[1:, axes] = points[1:, axes[:1]]
         return points

@@ -129,10 +129,9 @@ class Estimate:
         problem = self.problem
         if problem.objective.is_plain:
             return float(-self.deviance(self._found.loss) / 2)
-        arguments = problem.arguments._replace(series=tuple(self.series))
-        return float(
-            -problem.objective.deviance(arguments, LossInputs(tuple(self.means.values()), {}, ())) / 2
-        )
+        series, means = (tuple(each)[: len(problem.observed)] for each in (self.series, self.means.values()))
+        arguments = problem.arguments._replace(series=series)
+        return float(-problem.objective.deviance(arguments, LossInputs(means, {}, ())) / 2)
 
     @property
     def scatter_is_fitted(self) -> bool:

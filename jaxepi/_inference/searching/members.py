@@ -11,7 +11,7 @@ from jax import lax
 from jaxepi._batching.packing import Packed
 from jaxepi._batching.rows import Drawn
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
+from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.objective import Arguments, Objective
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.numbers import Array, cast
@@ -26,9 +26,9 @@ def _alike(objective: Objective, series: Sequence[ObservedSeries]) -> list[list[
     """The numbers of the series, in groups whose code is the same."""
     fitted, groups = {address.name for address in objective.box.own}, defaultdict(list)
     for number, each in enumerate(series):
-        shapes = tuple(None if part is None else part.shape for part in each.report)
-        own = tuple(bool(each.model.unknowns(field, fitted)) for field in Reporting._fields)
-        groups[each.model.noise, each.model.is_count, shapes, own].append(number)
+        leaves, parts = jax.tree.flatten(each.report)
+        shapes, model = tuple(leaf.shape for leaf in leaves), each.model
+        groups[model.noise, model.is_count, parts, shapes, model.fields(fitted)].append(number)
     return sorted(
         part
         for group in groups.values()

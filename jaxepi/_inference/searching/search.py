@@ -13,6 +13,7 @@ from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.problem import FitProblem
+from jaxepi._inference.searching import roughness
 from jaxepi._inference.searching.batch import ProblemBatch, shape_of
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.exploring import default_optimizer, explore
@@ -29,6 +30,8 @@ _REFINING, _UPDATING = Stopping(1e-5), Stopping(1e-5, 1e-10, 100)
 _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS = 4, 12
 # The fewest and the most starts that a core takes at a time.
 _BLOCK_STARTS = 32, 512
+# A roughness that is fitted is updated until it changes by less than this fraction.
+_MOST_UPDATES, _SETTLED = 100, 1e-3
 
 
 def search(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate] = ()) -> list[Estimate]:
@@ -37,6 +40,20 @@ def search(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate] = ())
     Args:
         earlier: An estimate of a similar problem for each. The search then starts from the guesses alone.
     """
+    found = _searched(problems, earlier)
+    if not any(each.roughness_ranges for each in problems.values()):
+        return found
+    for _ in range(_MOST_UPDATES):
+        problems = dict(zip(problems, map(roughness.updated, found), strict=True))
+        pairs = zip(found, problems.values(), strict=True)
+        ratios = [old.problem.roughness[name] / x for old, new in pairs for name, x in new.roughness.items()]
+        if np.allclose(ratios, 1, rtol=_SETTLED):
+            break
+        found = _searched(problems, found)
+    return _searched({name: roughness.settled(each) for name, each in problems.items()}, earlier)
+
+
+def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -> list[Estimate]:
     groups, found = defaultdict(list), {}
     for name, problem in problems.items():
         groups[shape_of(problem)].append(name)

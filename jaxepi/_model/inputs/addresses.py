@@ -24,6 +24,12 @@ from jaxepi._model.views import passed
 _ADDRESS = re.compile(r"(?P<head>[^.\[\]]+)(?:\.(?P<tail>[^.\[\]]+))?(?:\[(?P<index>[^\[\]]+)\])?")
 # What may follow the name of a series. Such an unknown is in a fit's parameters, but in no model.
 SERIES_FIELDS = ("reporting", "delay", "past", "weekday", "sensitivity", "specificity", "dispersion")
+_OF_SERIES = re.compile(rf"(?!initial\.)(.*)\.(reporting\.values(?:\[\d+\])?|{'|'.join(SERIES_FIELDS)})")
+
+
+def series_field(name: str) -> tuple[str, ...]:
+    """The two parts of a series' unknown, such as `cases.reporting`. Both are empty for any other name."""
+    return match.groups() if (match := _OF_SERIES.fullmatch(name)) else ("", "")
 
 
 @dataclass(frozen=True)
