@@ -423,7 +423,8 @@ class Fit(abc.ABC):
 
         if not self.series:
             raise InputError("This fit has no series to draw. See fit.targets, or use fit.run.plot().")
-        return draw_fit(self.to_pandas(), {name: x._spans for name, x in self.series.items()}, names, bands)
+        spans = {name: each._spans for name, each in self.series.items()}
+        return draw_fit({"model": self.to_pandas()}, spans, names, bands)
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""
