@@ -211,8 +211,7 @@ class Projection:
     def capped(self, target: ForecastTarget) -> ForecastTarget:
         """Cap the reports at the population size, unless that can change or a series is a function."""
         is_bounded = self.setting.model._conserves_people and all(
-            each.function is None and np.max(getattr(each.reporting, "values", each.reporting)) <= 1
-            for each in self.terms.observe.values()
+            each.function is None and each._most_reported <= 1 for each in self.terms.observe.values()
         )
         ceiling = np.floor(self.people) * np.maximum(target.future_weights.max(1), 1)
         return target._replace(ceiling=ceiling if is_bounded else np.inf)

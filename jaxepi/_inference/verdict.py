@@ -122,11 +122,11 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
         series, found = estimate.problem.series[target_key(name)], estimate.means[target_key(name)]
         shape = estimate.problem.objective.simulator.outputs.shapes[target_key(name)]
         low, high = (np.broadcast_to(each, shape).ravel() for each in target._interval())
-        own, *ends = (
+        own, at_low, at_high = (
             series.model.noise.log_density(series.data, x, series.report.dispersion)
             for x in (found, low, high)
         )
-        falls = np.where((low <= found) & (found <= high), 0, np.minimum(*ends) - own)
+        falls = np.where((low <= found) & (found <= high), 0, np.minimum(at_low, at_high) - own)
         for index, fall, *numbers in zip(
             np.ndindex(shape), falls.tolist(), found.tolist(), low.tolist(), high.tolist(), strict=True
         ):

@@ -27,7 +27,7 @@ def test_a_step_in_reporting_is_fitted_with_the_interval_of_a_poisson_rate():
         -3:
     ]
     assert je.forecast(fit, horizon=3).draws["unchanged"]["cases"].mean() == pytest.approx(
-        0.6 * later.mean(), rel=0.03
+        0.6 * float(later.mean()), rel=0.03
     )
 
 

@@ -171,7 +171,7 @@ class CustomNoise(Noise):
         reweighted = is_kinked & searching & (scores[3] * scores[4] < 0)
         weight = jnp.where(reweighted, weight / jnp.maximum(scores[0] * (value - mean), 1e-9), weight)
 
-        def by_number(along: Array) -> tuple[Array, Array, Array]:
+        def by_number(along: Array) -> tuple[Array, ...]:
             own, second = derivatives(lambda d: self.log_density(trials[:3], mean, d), dispersion, along)
             shift = own @ scores[:3] / (scores[:3] @ scores[:3])
             is_shift = _is_close(own, shift * scores[:3]).all()

@@ -131,6 +131,10 @@ class Observed:
     def _noise(self) -> Noise:
         return CustomNoise(function=self.noise) if callable(self.noise) else NOISES[self.noise]
 
+    @property
+    def _most_reported(self) -> float:
+        return float(self.reporting.values.max()) if isinstance(self.reporting, Schedule) else self.reporting
+
     def _require_dispersion(self) -> None:
         if callable(self.noise):
             raise InputError(

@@ -94,7 +94,7 @@ class ObservationModel:
             if index is not None:
                 whole, xp = getattr(report, key), jnp if is_traced((report, value)) else np
                 value = xp.where(np.arange(whole.shape[-1]) == index, value[..., None], whole)
-            report = report._replace(**{key: value})
+            report = report._replace(**{key: value})  # type: ignore[arg-type]
         return report
 
     def fields(self, among: Collection[str]) -> tuple[str, ...]:

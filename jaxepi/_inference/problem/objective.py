@@ -140,7 +140,9 @@ class Objective:
             model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
             series = replace(series, report=model.filled(series.report, values))
             means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
-            if model.unknowns("dispersion", values) or getattr(model.noise, "fitted", ()):
+            if model.unknowns("dispersion", values) or (
+                isinstance(model.noise, CustomNoise) and model.noise.size
+            ):
                 dispersions[number] = series.report.dispersion
         return LossInputs(tuple(means), dispersions, self.priors.penalised(values, arguments.hyperparameters))
 
@@ -163,7 +165,7 @@ class Objective:
         """The loss, its derivatives along `tangents`, and `J` and `w` of the curvature `J w J'`."""
         loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
         squares, count, size = _squares(arguments, inputs)
-        precision = 1.0 if self.is_plain else count / (squares + _EXACT * size + 1e-30)
+        precision = np.ones((), loss.dtype) if self.is_plain else count / (squares + _EXACT * size + 1e-30)
         means, dispersions, rows = [], {}, (list(tangents.means), dict(tangents.dispersions))
         for number, (noise, known, data, mean, dispersion) in enumerate(_terms(arguments, inputs)):
             if isinstance(noise, CustomNoise):

@@ -149,7 +149,7 @@ def within_support(name: str, span: Range, prior: Any) -> Range:
 def read_roughness(roughness: Roughness | None, box: Box, bounds: Bounds) -> dict[str, tuple[float, ...]]:
     """For each curve, its roughness; or the first value and the range of one that is fitted."""
     names, found = [address.name for address in box.addresses], dict[str, tuple[float, ...]]()
-    given = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
+    given: Any = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
     for name, step in check_names(given, names, "roughness", "{'beta.values': 0.3}").items():
         number, what = names.index(name), f"The roughness of {name!r}"
         if not name.endswith(".values") or not box.shapes[number]:

@@ -45,7 +45,9 @@ class TargetNoise(Noise):
         """The search follows the density itself, edges included. Intervals go by its width."""
         _, score, second = self._derivatives(mean - data, dispersion)
         usual = self.information(mean, dispersion)
-        return jnp.where(searching, jnp.where(abs(second) > 1e-3 * usual, abs(second), score**2), usual)
+        return jnp.where(
+            searching, jnp.where(jnp.abs(second) > 1e-3 * usual, jnp.abs(second), score**2), usual
+        )
 
     def linearised(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> tuple[np.ndarray, ...]:
         variance = np.asarray(self.variance(mean, dispersion))

@@ -129,7 +129,8 @@ class Estimate:
         problem = self.problem
         if problem.objective.is_plain:
             return float(-self.deviance(self._found.loss) / 2)
-        series, means = (tuple(each)[: len(problem.observed)] for each in (self.series, self.means.values()))
+        series = tuple(self.series[: len(problem.observed)])
+        means = tuple(self.means[each.model.name] for each in series)
         arguments = problem.arguments._replace(series=series)
         return float(-problem.objective.deviance(arguments, LossInputs(means, {}, ())) / 2)
 

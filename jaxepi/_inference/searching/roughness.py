@@ -23,13 +23,13 @@ def updated(estimate: Estimate) -> FitProblem:
         zip(estimate.values, box.split((estimate.jacobian @ covariance_root(precision)).T), strict=True)
     )
     steps = problem.roughness
-    for name, ends in problem.roughness_ranges.items():
+    for name, (low, high) in problem.roughness_ranges.items():
         values, draws = estimate.values[name], moves[name]
         if dict(problem.objective.priors.curves)[name]:
             values, draws = np.log(values), draws / values
         changes, variance = np.diff(values, axis=0), np.sum(np.diff(draws, axis=1) ** 2)
         freedom = max(changes.size - variance / steps[name] ** 2, 1e-6)
-        steps[name] = np.clip(np.sqrt((np.sum(changes**2) + steps[name] ** 2) / freedom), *ends)
+        steps[name] = np.clip(np.sqrt((np.sum(changes**2) + steps[name] ** 2) / freedom), low, high)
     numbers = problem.arguments.hyperparameters._replace(steps=tuple(map(np.asarray, steps.values())))
     return replace(
         problem, arguments=problem.arguments._replace(hyperparameters=numbers), guess=estimate.point
