@@ -81,8 +81,8 @@ class ProblemBatch:
         self, problem: FitProblem, members: Sequence[Arguments] = (), linear_terms: ArrayLike = 0.0
     ) -> None:
         self.problem, self.dtype, self.ran_on = problem, problem.setting.accuracy.dtype, ""
-        is_large = math.prod(problem.setting.model._shape) >= _FEWEST_STRATA
-        self.is_wide = problem.box.lanes > (_MOST_TANGENTS_WITH_STRATA if is_large else _MOST_TANGENTS)
+        self.is_large = math.prod(problem.setting.model._shape) >= _FEWEST_STRATA
+        self.is_wide = problem.box.lanes > (_MOST_TANGENTS_WITH_STRATA if self.is_large else _MOST_TANGENTS)
         members = members or [problem.arguments]
         shapes = np.max([[series.index.shape for series in each.series] for each in members], axis=0)
         members = [x._replace(series=tuple(map(ObservedSeries.padded, x.series, shapes))) for x in members]
@@ -115,24 +115,28 @@ class ProblemBatch:
         which: np.ndarray | int = 0,
         order: int = 0,
         device: jax.Device | None = None,
+        are_draws: bool = False,
     ) -> Evaluation[np.ndarray]:
         """Evaluate every row of `points`. The loss is infinite where the run, or its derivative, failed.
 
         Args:
             order: 1 if the gradient is needed, and 2 if the curvature is too. In a wide problem the
                 derivatives of higher order are empty.
+            are_draws: Hundreds of points are to come. In a large model they repay the compilation of a kernel
+                without derivatives.
         """
-        rows, driver = self._rows(points, which), self.driver
-        if not self.is_wide:
-            predicted, outcome, _, now = driver.at(rung, rows, device)
+        if not (self.is_wide or (are_draws and self.is_large)):
+            predicted, outcome, _, now = self.driver.at(rung, self._rows(points, which), device)
             return Evaluation(
                 now.loss, now.gradient, now.curvature, predicted[:, self.members.places], outcome
             )
+        driver = self.members.driver(Objective.predict)
         if order == 1:
             is_lone = len(self.floors) * self.problem.calibration.starts == 1
             driver = replace(self.members.driver(Objective.in_reverse), count=1 if is_lone else None)
         points, which = points.astype(self.dtype), np.broadcast_to(which, len(points))
-        found, linear_terms = driver.at(rung, rows, device), self.linear_terms[which]
+        found = driver.at(rung, self.members.beside(which, points), device)
+        linear_terms = self.linear_terms[which]
         loss = found.others[0] + (linear_terms * points).sum(axis=1)
         gradient = curvature = np.zeros((len(points), 0))
         if order == 1:

@@ -52,8 +52,8 @@ class Estimate:
     def predicted(self) -> np.ndarray:
         return self.batch.unpadded(self._found.predicted, self.problem)
 
-    def evaluate(self, points: np.ndarray) -> Evaluation[np.ndarray]:
-        found = self.batch.evaluate(self.rung, points, self.member)
+    def evaluate(self, points: np.ndarray, are_draws: bool = False) -> Evaluation[np.ndarray]:
+        found = self.batch.evaluate(self.rung, points, self.member, are_draws=are_draws)
         return found._replace(predicted=self.batch.unpadded(found.predicted, self.problem))
 
     def moved_to(self, point: np.ndarray) -> "Estimate":

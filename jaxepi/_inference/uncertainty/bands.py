@@ -47,7 +47,8 @@ def _require_most(sound: np.ndarray) -> None:
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
-    problem, random, found = estimate.problem, np.random.default_rng([seed, 1]), estimate.evaluate(points)
+    problem, random = estimate.problem, np.random.default_rng([seed, 1])
+    found = estimate.evaluate(points, are_draws=True)
     _require_most(sound := np.isfinite(found.loss))
     means, noisy = np.asarray(found.predicted[sound]), []
     values = {name: each[:, None] for name, each in problem.values_at(points[sound]).items()}

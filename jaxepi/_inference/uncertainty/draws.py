@@ -49,7 +49,7 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """How far each draw's deviance lies above the limit of the check."""
     from scipy import special
 
-    losses, away = estimate.evaluate(points).loss, points - estimate.point
+    losses, away = estimate.evaluate(points, are_draws=True).loss, points - estimate.point
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
     # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
     quadratic = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
@@ -132,7 +132,7 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     axes = root.T[widest] @ np.eye(len(free))[free]
     moves = 2 * np.vstack([-axes, axes])
     probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
-    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1))).loss
+    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1)), are_draws=True).loss
     # This uses the fitted noise variance, since the draws already have Student's tails.
     rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
     rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
@@ -156,7 +156,8 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     def errors_at(points: np.ndarray) -> np.ndarray:
         along = np.linalg.solve(basis, (points - estimate.point).T).T
         with np.errstate(all="ignore"):
-            changes = (estimate.evaluate(points).predicted - estimate.predicted) @ projection
+            predicted = estimate.evaluate(points, are_draws=True).predicted
+            changes = (predicted - estimate.predicted) @ projection
         # The part that the priors determine is linear already.
         return goals - changes - (along - along @ information)
 
