@@ -130,7 +130,9 @@ def _descend(
     explores, count, workers = stopping is _COARSE, len(starts), workers.for_runs(len(starts))
     # A start's largest parts are its curvature and its member's data.
     row_bytes = 8 * (batch.problem.box.size**2 + batch.members.rows.shape[1])
-    size = workers.block_size(count, row_bytes, int(np.clip(count // 16, *_BLOCK_STARTS)))
+    # The refits of a large model share one block, so that the last to finish still fill the lanes.
+    wanted = _BLOCK_STARTS[1] if batch.is_large and not explores else np.clip(count // 16, *_BLOCK_STARTS)
+    size = workers.block_size(count, row_bytes, int(wanted))
     return workers.map(job, count, size, "Fit")
 
 

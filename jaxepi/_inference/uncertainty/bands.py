@@ -47,20 +47,19 @@ def _require_most(sound: np.ndarray) -> None:
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
-    problem, random = estimate.problem, np.random.default_rng([seed, 1])
-    found = estimate.evaluate(points, are_draws=True)
+    problem, found = estimate.problem, estimate.evaluate(points, are_draws=True)
     _require_most(sound := np.isfinite(found.loss))
-    means, noisy = np.asarray(found.predicted[sound]), []
-    values = {name: each[:, None] for name, each in problem.values_at(points[sound]).items()}
-    by_series = problem.by_series(means)
-    for observation, report in ((x.model, x.report) for x in problem.series_at(values, estimate.deviation)):
-        name, data = observation.name, problem.series[observation.name].data
-        rows = [
-            estimate.sandwich.observed(name, random, by_series[name], report) for _ in range(NOISY_COPIES)
-        ]
-        is_whole = observation.noise.discrete and (data == data.round()).all()
-        noisy.append(np.round(np.vstack(rows)) if is_whole else np.vstack(rows))
-    return means, np.hstack(noisy)
+    means, values = found.predicted[sound], problem.values_at(np.tile(points[sound], (NOISY_COPIES, 1)))
+    every = problem.series_at({name: each[:, None] for name, each in values.items()}, estimate.deviation)
+
+    def noisy(number: range, _: jax.Device) -> np.ndarray:
+        series, random = every[number.start], np.random.default_rng([seed, 1, number.start])
+        name, data = series.model.name, problem.series[series.model.name].data
+        copies = np.tile(problem.by_series(means)[name], (NOISY_COPIES, 1))
+        columns = estimate.sandwich.observed(name, random, copies, series.report).T
+        return columns.round() if series.model.noise.discrete and (data == data.round()).all() else columns
+
+    return means, Workers().map(noisy, len(every), 1).T
 
 
 @shared_by_threads

@@ -26,7 +26,7 @@ _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
 # The fraction of draws or refits that may fail, and the fewest draws that are checked to estimate it.
 MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
-# A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
+# A refit's sampling error in deviance is about the variance inflation, so it needs far less accuracy.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
 
 Sampler = Callable[[Estimate, int, np.random.Generator], np.ndarray]
@@ -204,7 +204,8 @@ def _bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generat
     rung = estimate.batch.rung_for(estimate.point[None], np.array(estimate.member), rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
-    gain = _LEAST_GAIN / max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
     minima, _ = refit(batch, rung, starts, rtol, tolerance=gain, most_steps=_MOST_REFIT_STEPS, damping=1e-4)
     failed = np.isinf(minima.losses)
     if failed.mean() > MOST_FAILED:
