@@ -18,7 +18,7 @@ from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._running.ranges import Range, Ranges, drawn_from, parse_ranges, range_at
+from jaxepi._running.ranges import CorrelatedRanges, JointRanges
 from jaxepi._running.sobol_sequence import sobol_points, sobol_tables
 from jaxepi._running.storing.checksums import in_brief
 
@@ -26,7 +26,10 @@ _NUMBERS_FOR_A_THREAD = 1 << 20
 
 
 class Design(ABC):
-    """The inputs of many runs. Made by `grid` and `quasirandom`, and passed as `over=`."""
+    """The inputs of many runs. Made by `grid` and `quasirandom`, and passed as `over=`.
+
+    The product of two designs has every combination of their runs.
+    """
 
     _names: tuple[str, ...]
     # The axes of the result, and their lengths.
@@ -38,6 +41,13 @@ class Design(ABC):
 
     def __len__(self) -> int:
         return math.prod(self._sizes.values())
+
+    def __mul__(self, other: "Design") -> "Design":
+        if not isinstance(other, Design):
+            return NotImplemented
+        for name in set(self._names) & set(other._names):
+            raise InputError(f"Both designs vary {name!r}. Keep it in one.")
+        return CrossedDesigns([self, other])
 
     @abstractmethod
     def _at(self, addresses: tuple[Address, ...]) -> "Design":
@@ -165,14 +175,17 @@ class CrossedDesigns(Design):
     """Every combination of the rows of some designs. Of two that set an input, the first wins unless NaN."""
 
     def __init__(self, parts: Sequence[Design]) -> None:
-        self._parts = parts
+        self._parts: list[Design] = [each for part in parts for each in getattr(part, "_parts", [part])]
         self._names = tuple(dict.fromkeys(name for part in parts for name in part._names))
         self._sizes = {axis: size for part in parts for axis, size in part._sizes.items()}
         self._axes = {name: values for part in parts for name, values in part._axes.items()}
         self._labels = {axis: labels for part in parts for axis, labels in part._labels.items()}
         self._hidden = tuple(name for part in parts for name in part._hidden)
         if len(self._sizes) < sum(len(part._sizes) for part in parts):
-            raise InputError("An input named 'draw' or 'scenario' cannot be an axis beside these. Rename it.")
+            raise InputError(
+                "Two axes have one name. Of designs that are crossed, only one can have the axis 'run', as "
+                "quasirandom does, and no input of a grid can be named 'run', 'draw' or 'scenario'."
+            )
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
         return CrossedDesigns([p._at(tuple(a for a in addresses if a.name in p._names)) for p in self._parts])
@@ -187,32 +200,35 @@ class CrossedDesigns(Design):
         return rows
 
     def _describe(self) -> dict[str, object]:
-        return {key: value for part in self._parts for key, value in part._describe().items()}
+        every = [part._describe() for part in self._parts]
+        kinds = " by ".join(str(each["the design"]) for each in every if "the design" in each)
+        return {key: kinds if key == "the design" else x for each in every for key, x in each.items()}
 
 
 class Quasirandom(Design):
-    def __init__(
-        self, ranges: Mapping[str, Range | None], n: int, seed: int, points: np.ndarray | None = None
-    ) -> None:
-        self._ranges, self._seed, self._names, self._sizes = ranges, seed, tuple(ranges), {"run": n}
-        self._points = sobol_tables(len(ranges), n, seed) if points is None else points
+    def __init__(self, ranges: JointRanges, n: int, seed: int) -> None:
+        self._ranges, self._seed, self._names, self._sizes = ranges, seed, tuple(ranges.given), {"run": n}
+        self._points = sobol_tables(len(self._names), n, seed)
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
-        ranges = {address.name: range_at(address, self._ranges[address.name]) for address in addresses}
-        return Quasirandom(ranges, len(self), self._seed, self._points)
+        own = copy.copy(self)
+        own._ranges = self._ranges.at(addresses)
+        return own
 
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
-        ranges = {name: span for name, span in self._ranges.items() if span is not None}
-        return drawn_from(ranges, sobol_points, self._points, np.arange(block.start, block.stop))
+        return self._ranges.drawn(sobol_points, self._points, np.arange(block.start, block.stop))
 
     def _describe(self) -> dict[str, object]:
-        ranges = {f"the design of {name!r}": span and span.describe() for name, span in self._ranges.items()}
+        ranges = {f"the design of {name!r}": span.describe() for name, span in self._ranges.ranges.items()}
+        pairs = {f"the correlation of {pair}": f"{x:.12g}" for pair, x in self._ranges.correlations.items()}
         kind = f"quasirandom, {len(self)} runs over {', '.join(self._names)}"
-        return {"the design": kind, "the seed": self._seed, **ranges}
+        return {"the design": kind, "the seed": self._seed, **ranges, **pairs}
 
 
 def grid(values: Mapping[str, object]) -> Design:
     """Every combination of the listed values. The sweep's result has an axis for each input.
+
+    `grid(...) * quasirandom(...)` makes the same quasi-random runs at each point of the grid.
 
     Examples:
         >>> import jaxepi as je
@@ -222,20 +238,23 @@ def grid(values: Mapping[str, object]) -> Design:
     return Crossed(values)
 
 
-def quasirandom(ranges: Ranges, n: int, *, seed: int = 0) -> Design:
+def quasirandom(ranges: CorrelatedRanges, n: int, *, seed: int = 0) -> Design:
     """`n` runs spread evenly over the ranges, by a scrambled Sobol sequence.
 
     Args:
         ranges: Names, which take their declared bounds; or for each name `(low, high)`,
-            `(low, high, "log")`, a SciPy distribution, or `None` for the declared bounds.
+            `(low, high, "log")`, a SciPy distribution, or `None` for the declared bounds. A pair of names,
+            as in `("beta", "gamma"): 0.6`, gives their rank correlation, by a Gaussian copula.
         n: The number of runs. A power of two spreads best.
         seed: The same seed gives the same runs, and a larger `n` keeps them as its first.
     """
-    return Quasirandom(parse_ranges(ranges), as_count(n, "n"), as_count(seed, "seed", 0))
+    return Quasirandom(JointRanges.of(ranges), as_count(n, "n"), as_count(seed, "seed", 0))
 
 
 def as_design(over: Any, model: Model | None = None) -> Design:
     """`over` as a design. Given the model, a table whose columns name strata is read by those names."""
+    if isinstance(over, CrossedDesigns):
+        return CrossedDesigns([as_design(part, model) for part in over._parts])
     if isinstance(over, Mapping) and isinstance(model, Model):
         listed = (name for name in model._trees if type(over.get(name)) is list)
         over = {**over, **{name: list(map(model._trees[name].vector, over[name])) for name in listed}}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import as_count
 from jaxepi._running.designs import Axis, CrossedDesigns, Design, as_design
-from jaxepi._running.scenarios import on_an_axis, read_scenarios
+from jaxepi._running.scenarios import on_an_axis, with_scenarios
 from jaxepi._running.setting import Setting
 
 
@@ -13,6 +13,8 @@ def planned(
     setting: Setting, over: object, draws: object, seed: object, scenarios: object = None
 ) -> tuple[Setting, Design | None]:
     """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
+    varied = () if over is None or scenarios is None else as_design(over, setting.model)._names
+    setting, found = with_scenarios(setting, scenarios, varied)
     parts = [] if over is None else [as_design(over, setting.model)]
     varied = parts[0]._names if parts else ()
     # Drop the fit, so that it is not pickled for other processes.
@@ -21,12 +23,9 @@ def planned(
         if fitted is None or fitted.draw is None:
             raise InputError("draws= draws from a fit's uncertainty. Pass the Fit in place of the model.")
         rows = fitted.draw(as_count(draws, "draws"), as_count(seed, "seed", 0))
-        count = len(next(iter(rows.values())))
-        parts.append(Axis("draw", count, fitted.draws(rows, setting.inputs, varied)))
-    if scenarios is not None:
-        found = read_scenarios(scenarios, setting, fitted.days if fitted else 0)
-        for name in (name for each in found.values() for name in each.times if name in varied):
-            raise InputError(f"{name!r} is set both by a scenario and in over=. Keep one.")
+        kept = replace(fitted, model=setting.model).draws(rows, setting.inputs, varied)
+        parts.append(Axis("draw", len(next(iter(rows.values()))), kept))
+    if found:
         setting, axis = on_an_axis(found, replace(setting, varied=CrossedDesigns(parts)._names))
         parts.insert(0, axis)
     design = parts[0] if len(parts) == 1 else CrossedDesigns(parts)

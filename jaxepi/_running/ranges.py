@@ -1,18 +1,21 @@
-"""Where an input is drawn from: uniform, log-uniform, or any SciPy distribution."""
+"""Where inputs are drawn from: uniform, log-uniform or any SciPy distribution, and their correlations."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxepi._batching.rows import Drawn
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, as_range, brief, describe_domain
 
 # Names alone, which take their declared bounds, or a range for each name.
 Ranges = Sequence[str] | Mapping[str, object]
+# Those, and for a pair of names their rank correlation.
+CorrelatedRanges = Ranges | Mapping[str | tuple[str, str], object]
 
 
 @dataclass(frozen=True)
@@ -55,19 +58,85 @@ class _Quantiles:
         return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
 
 
-def drawn_from(
-    ranges: Mapping[str, Range], points: Callable[..., Sequence[Array]], tables: object, numbers: object
-) -> dict[str, np.ndarray] | Drawn:
-    """The inputs at `points(tables, numbers)` of the unit cube. Only the host has SciPy's distributions."""
-    if any(span.distribution is not None for span in ranges.values()):
-        pairs = zip(ranges.items(), points(tables, numbers), strict=True)
-        return {name: span.quantile(np.asarray(shares)) for (name, span), shares in pairs}
-    logs = tuple((name, span.log) for name, span in ranges.items())
-    ends = np.array([(span.low, span.high) for span in ranges.values()], float)
-    return Drawn(_Quantiles(points, logs), (tables, ends), numbers)
+@dataclass(frozen=True)
+class JointRanges:
+    """The ranges of some inputs, joined by a Gaussian copula with these rank correlations.
+
+    Attributes:
+        given: Each name and its range; `None` for the declared bounds, until `at` has found them.
+    """
+
+    given: Mapping[str, Range | None]
+    correlations: Mapping[tuple[str, str], float]
+
+    @classmethod
+    def of(cls, ranges: CorrelatedRanges) -> "JointRanges":
+        pairs = {k: x for k, x in ranges.items() if type(k) is tuple} if isinstance(ranges, Mapping) else {}
+        if pairs and isinstance(ranges, Mapping):
+            ranges = {name: each for name, each in ranges.items() if name not in pairs}
+        given, correlations = parse_ranges(ranges), dict[tuple[str, str], float]()
+        for pair, value in pairs.items():
+            for name in (name for name in pair if name not in given):
+                raise unknown_name("input", name, given, f"the correlation {pair}")
+            if len(pair) == 2 and pair[0] == pair[1] and value == 1:
+                continue
+            if not (len(set(pair)) == len(pair) == 2 and isinstance(value, Real) and -1 < float(value) < 1):
+                raise InputError(
+                    f"A rank correlation joins two different inputs, and lies strictly between -1 and 1, "
+                    f"but that of {pair} is {brief(value)}."
+                )
+            if not np.isclose(correlations.setdefault((min(pair), max(pair)), float(value)), float(value)):
+                raise InputError(f"The correlation of {pair} is given twice, with two values. Keep one.")
+        joint = cls(given, {pair: value for pair, value in correlations.items() if value})
+        if joint.correlations and np.linalg.eigvalsh(joint._normal_correlations()).min() < 1e-10:
+            raise InputError(
+                "These correlations cannot all hold at once, with those that are left out taken as 0. "
+                "Weaken them, or give the missing pairs."
+            )
+        return joint
+
+    def _normal_correlations(self) -> np.ndarray:
+        """The correlations of normal variables whose ranks have those of Spearman (Kruskal 1958)."""
+        matrix, place = np.eye(len(self.given)), list(self.given).index
+        for (one, other), value in self.correlations.items():
+            matrix[place(one), place(other)] = matrix[place(other), place(one)] = 2 * np.sin(
+                np.pi / 6 * value
+            )
+        return matrix
+
+    def at(self, addresses: Iterable[Address]) -> "JointRanges":
+        found = {each.name: each for each in addresses}
+        return replace(self, given={name: range_at(found[name], span) for name, span in self.given.items()})
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {name: span for name, span in self.given.items() if span is not None}
+
+    def rows(self, shares: Sequence[Array] | np.ndarray) -> dict[str, np.ndarray]:
+        """The inputs at points of the unit cube, which has a row for each input."""
+        if self.correlations:
+            from scipy import special
+
+            # Summed in order, as a matrix product is not, so that a run's bits do not depend on its block.
+            terms = zip(np.linalg.cholesky(self._normal_correlations()).T, special.ndtri(shares), strict=True)
+            shares = special.ndtr(sum(np.outer(*each) for each in terms))
+        return {
+            name: x.quantile(np.asarray(at))
+            for (name, x), at in zip(self.ranges.items(), shares, strict=True)
+        }
+
+    def drawn(
+        self, points: Callable[..., Sequence[Array]], tables: object, numbers: object
+    ) -> dict[str, np.ndarray] | Drawn:
+        """`rows` at `points(tables, numbers)`, left to a device unless they need SciPy."""
+        if self.correlations or any(span.distribution is not None for span in self.ranges.values()):
+            return self.rows(points(tables, numbers))
+        logs = tuple((name, span.log) for name, span in self.ranges.items())
+        ends = np.array([(span.low, span.high) for span in self.ranges.values()], float)
+        return Drawn(_Quantiles(points, logs), (tables, ends), numbers)
 
 
-def parse_ranges(ranges: Ranges, what: str = "ranges") -> dict[str, Range | None]:
+def parse_ranges(ranges: CorrelatedRanges, what: str = "ranges") -> dict[str, Range | None]:
     """Each name and its range; `None` where the declared bounds are meant."""
     if isinstance(ranges, str):
         ranges = [ranges]
@@ -77,10 +146,15 @@ def parse_ranges(ranges: Ranges, what: str = "ranges") -> dict[str, Range | None
         if not all(isinstance(name, str) for name in ranges) or len(set(ranges)) < len(ranges):
             raise InputError(f"{what} must list each name once, but it is {brief(ranges)}.")
         return dict.fromkeys(ranges)
-    return {
-        name: None if spec is None else _parse(spec, f"The range of {name!r}")
-        for name, spec in ranges.items()
-    }
+    found = {}
+    for name, spec in ranges.items():
+        if isinstance(name, tuple):
+            raise InputError(
+                f"{what} correlates {name}, but this analysis takes its inputs as independent. Correlated "
+                "inputs suit quasirandom and prcc, and sobol if they are in one group."
+            )
+        found[name] = None if spec is None else _parse(spec, f"The range of {name!r}")
+    return found
 
 
 def _parse(spec: Any, what: str) -> Range:

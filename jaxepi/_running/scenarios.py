@@ -1,6 +1,6 @@
 """Scenarios: named sets of changes to parameters, each from a time of its own."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
-from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
@@ -16,6 +15,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, brief
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
+from jaxepi._running.added_measures import MEASURES, Dormant, Scenarios, with_measures
 from jaxepi._running.designs import Axis
 from jaxepi._running.setting import Setting
 
@@ -35,7 +35,7 @@ class Scenario(NamedTuple):
 
     start: float
     changes: dict[str, Change]
-    times: dict[str, float]
+    times: dict[str, np.ndarray]
 
 
 def require_steerable(model: Model, name: object, what: str) -> None:
@@ -57,18 +57,40 @@ def require_steerable(model: Model, name: object, what: str) -> None:
         )
 
 
-def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
-    """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
+def _checked(scenarios: object) -> Scenarios:
     if scenarios is not None and not isinstance(scenarios, Mapping):
         raise InputError(f"scenarios must map names to changes, as in {_EXAMPLE}, not {brief(scenarios)}.")
-    found = {UNCHANGED: Scenario(origin, {}, {})}
     for label, changes in (scenarios or {}).items():
         if not isinstance(changes, Mapping):
             raise InputError(f"The scenario {label!r} must map parameters to changes, as in {_EXAMPLE}.")
         if label == UNCHANGED and changes:
             raise InputError(f"{UNCHANGED!r} names the runs without changes. Rename your scenario.")
-        found[str(label)] = _scenario(dict(changes), setting, origin, f"scenario {label!r}")
-    return found
+    return {UNCHANGED: {}, **{str(label): changes for label, changes in (scenarios or {}).items()}}
+
+
+def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
+    """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
+    return {
+        x: _scenario(dict(own), setting, origin, f"scenario {x!r}") for x, own in _checked(scenarios).items()
+    }
+
+
+def with_scenarios(
+    setting: Setting, scenarios: object, varied: Sequence[str]
+) -> tuple[Setting, dict[str, Scenario]]:
+    """The setting with the measures that the scenarios add, and those parsed, beside inputs that vary."""
+    if scenarios is None:
+        return setting, {}
+    origin = setting.fitted.days if setting.fitted else 0
+    setting, plain = with_measures(setting, _checked(scenarios), origin)
+    found = read_scenarios(plain, setting.varying(varied), origin)
+    for name in varied:
+        times = [each.times[name] for each in found.values() if name in each.times]
+        # The start of an added measure may vary, if it is a time on which the scenarios agree.
+        is_dormant = isinstance(setting.model.parameters.get(name), Dormant)
+        if len(np.unique(times, axis=0)) != is_dormant:
+            raise InputError(f"{name!r} is set by a scenario, so it cannot vary too. Keep one.")
+    return setting, found
 
 
 def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) -> Scenario:
@@ -80,28 +102,28 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
             day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
         )
         start = max(start, 0)
-    moved = [name for name in given if isinstance(name, str) and "." not in name]
-    moved = [
-        name
-        for name in moved
-        if dating(setting.model, None, None, name) and not setting.model._shapes.get(name)
-    ]
+    for kind in (kind for kind in MEASURES if kind in given and kind not in setting.model.parameters):
+        raise InputError(
+            f"Only sweep and the sensitivity analyses can add a measure, as {what} does. For a forecast, "
+            f"declare it with the model's {kind}, with no effect, and let the scenario set its size."
+        )
+    moved = [name for name in given if name in setting.model._instants]
     times = {name: _time(setting, name, given.pop(name), start, what) for name in moved}
     return Scenario(start, {name: _change(setting, name, each, what) for name, each in given.items()}, times)
 
 
-def _time(setting: Setting, name: str, value: object, start: float, what: str) -> float:
-    old, new = float(setting.inputs.parameters[name]), float(_resolved(setting, name, value, what))
+def _time(setting: Setting, name: str, value: object, start: float, what: str) -> np.ndarray:
+    old, new = np.asarray(setting.inputs.parameters[name]), _resolved(setting, name, value, what)
     begins = f"{what} begins, on {_opening(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
-    if start > 0 and new != old < start:
+    if start > 0 and np.any((new != old) & (old < start)):
         raise InputError(f"{name!r} has passed when {begins}. {remedy}")
-    if start > 0 and old != new < start:
+    if start > 0 and np.any((new != old) & (new < start)):
         raise InputError(
             f"{name!r} is set to a time before {begins}. To act as early as that, set it to that day. "
             f"{remedy}"
         )
-    return new
+    return np.asarray(new)
 
 
 def _opening(time: float, setting: Setting) -> str:
@@ -171,8 +193,15 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
             rows[f"{slot.gate}.values"] = on
     hidden, drawn = tuple(rows), {address.key for address in setting.addresses if address.part == "parameter"}
     for name in dict.fromkeys(name for each in scenarios.values() for name in each.times):
-        usual = np.nan if name in drawn else float(setting.inputs.parameters[name])
+        usual = np.asarray(setting.inputs.parameters[name], float)
         rows[name] = np.array([each.times.get(name, usual) for each in scenarios.values()])
+        is_set = np.array([name in each.times for each in scenarios.values()])
+        is_dormant = isinstance(setting.model.parameters[name], Dormant)
+        # NaN leaves the time to the design, where a scenario adds the measure or keeps the declared time.
+        if name in drawn:
+            rows[name][is_set == is_dormant] = np.nan
+        elif is_dormant:
+            hidden += (name,)
     model = with_changes(setting.model, tuple(slots)) if slots else setting.model
     initial = {
         name: ChangedInitial(each, tuple(slots)) if slots and callable(each) else each

@@ -71,8 +71,9 @@ def sweep(
         outputs: What to keep, by name: `peak`, `peak_day`, `final`, `total`, `trajectory`, or a JAX function
             of the `Run`.
         scenarios: For each name, the parameters that change: to a number or a schedule, or by
-            `{"multiply": factor}`. They change at the scenario's `"start"`, a day or a date; by default where
-            a fit's data end, or else at time 0. The result gains an axis `scenario`, `"unchanged"` first.
+            `{"multiply": factor}`; and measures to add, as in `"vaccinate": {"per_day": 500}`. They act from
+            the scenario's `"start"`, a day or a date; by default where a fit's data end, or else at time 0.
+            The result gains an axis `scenario`, `"unchanged"` first.
         draws: With a `Fit`, how many sets of values to draw from its joint uncertainty. The result gains an
             axis `draw`. Every scenario and every run of `over` has the same draws, so they can be subtracted.
         seed: Sets the draws.

@@ -9,24 +9,40 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
-from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, SolverError, unknown_name, warn
 from jaxepi._model.inputs.addresses import elements, locate
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_count, as_floats, as_share
+from jaxepi._model.numbers import as_floats
+from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
 from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges
 from jaxepi._running.runner import Rows
+from jaxepi._running.scenarios import with_scenarios
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.sobol_sequence import sobol_points
-from jaxepi._sensitivity.replicates import SCRAMBLES, Replicates, per_variance, scrambled_tables
-from jaxepi._sensitivity.results import broken_bounds, global_result, with_summary
-from jaxepi._sensitivity.sampling import SampleBlock, Sampler, batch_of, describe_causes, sample_size
-from jaxepi._sensitivity.subject import Analysed, Simulated, Subject, peopled, setting_of, subject_of
+from jaxepi._sensitivity.results import broken_bounds
+from jaxepi._sensitivity.sampling import (
+    SCRAMBLES,
+    Replicates,
+    Sampler,
+    describe_causes,
+    per_variance,
+    sample_size,
+)
+from jaxepi._sensitivity.subject import (
+    Analysed,
+    NamedOutputs,
+    SampleBlock,
+    Simulated,
+    Subject,
+    setting_of,
+    subject_of,
+    with_defaults,
+)
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,7 +53,8 @@ def elasticities(
     parameters: Mapping[str, object] | None = None,
     *,
     names: Sequence[str] | None = None,
-    outputs: Mapping[str, Output] | None = None,
+    outputs: NamedOutputs = None,
+    scenarios: Scenarios | None = None,
     initial: Mapping[str, object] | str | None = None,
     population: object = None,
     start: DateLike | None = None,
@@ -70,37 +87,45 @@ def elasticities(
     """
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers())
-    point = _point(setting, names)
-    subject = subject_of(setting, tuple(point), outputs)
+    point = _point(setting, names, scenarios)
+    subject = subject_of(setting, tuple(point), outputs, scenarios)
     rows = {name: np.array([value]) for name, value in point.items()}
     at = np.array([*rows.values()])
     if isinstance(subject, Simulated):
         subject.preview(rows)
         warn_of_jumps(subject.setting.model, point)
     scales = np.where(at == 0, 1, at)
-    (values, jvps), _, (_, outcome, columns) = _along_each(subject, rows, scales, None)
+    (values, jvps), (_, outcome, columns), error = _along_each(subject, rows, scales, None)
     if len(outcome):
         causes = describe_causes(subject, outcome, columns)
         raise SolverError(f"{len(outcome)} of {len(point)} derivatives could not be found: {causes}.")
+    is_constant = (abs(jvps) <= error).all(axis=0)
+    jvps = np.where(is_constant, 0, jvps)
     value, response = values[0], jvps * (at != 0)
     elasticity = np.where(response == 0, 0, response / np.where(value == 0, np.nan, value))
-    variables = {"elasticity": elasticity, "derivative": jvps / scales, "value": value}
-    variables["constant"] = ~jvps.any(axis=0)
+    variables = {
+        "elasticity": elasticity,
+        "derivative": jvps / scales,
+        "value": value,
+        "constant": is_constant,
+    }
     result = subject.layout.dataset(list(point), variables, **subject.attrs, method="elasticities")
-    return with_summary(result.assign_coords(parameter_value=("parameter", at[:, 0])))
+    return result.assign_coords(parameter_value=("parameter", at[:, 0]))
 
 
-def _point(setting: Setting, named: Sequence[str] | None) -> dict[str, float]:
+def _point(setting: Setting, named: Sequence[str] | None, scenarios: object) -> dict[str, float]:
     """The point at which local derivatives are taken: each named input as single numbers."""
     names, model = None if named is None else list(parse_ranges(named, "names")), setting.model
     if isinstance(model, Model):
-        resolved = replace(peopled(setting, names or ()), times=np.zeros(1)).inputs
+        setting, found = with_scenarios(with_defaults(setting, names or ()), scenarios, ())
+        times = {name: time for each in found.values() for name, time in each.times.items()}
+        inputs = replace(setting.inputs, parameters=setting.inputs.parameters | times)
         names = names or [
             name
             for name in model.parameters
-            if not isinstance(resolved.parameters[name], Schedule) and not model._shapes.get(name)
+            if not (isinstance(inputs.parameters[name], Schedule) or model._shapes.get(name) or name in times)
         ]
-        point = {each: value for name in names for each, value in _elements(model, resolved, name).items()}
+        point = {x: value for name in names for x, value in _elements(setting.model, inputs, name).items()}
     else:
         point = _arguments(setting.parameters or {}, names)
     if not point:
@@ -139,8 +164,7 @@ def _along_each(subject: Subject, rows: Rows, scales: np.ndarray, device: jax.De
     count = len(rows)
     repeated = {name: np.tile(values, count) for name, values in rows.items()}
     directions = {name: np.outer(np.eye(count)[at], scales[at]).ravel() for at, name in enumerate(rows)}
-    values, jvps, outcome = subject.jvp(repeated, directions, device)
-    return batch_of(repeated, outcome, values, jvps)
+    return subject.jvp(repeated, directions, device)
 
 
 def dgsm(
@@ -148,7 +172,8 @@ def dgsm(
     parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
-    outputs: Mapping[str, Output] | None = None,
+    outputs: NamedOutputs = None,
+    scenarios: Scenarios | None = None,
     initial: Mapping[str, object] | str | None = None,
     population: object = None,
     start: DateLike | None = None,
@@ -174,32 +199,32 @@ def dgsm(
         Over `output` and `parameter`: `bound`, with `_low` and `_high`, and `nu`, the mean squared
         derivative.
     """
-    n, seed = sample_size(n, 16, "dgsm"), as_count(seed, "seed", 0)
-    level = as_share(level, "level")
+    n = sample_size(n, 16, "dgsm")
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs)
+    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed, level)
     if isinstance(sampler.subject, Simulated):
         warn_of_jumps(sampler.subject.setting.model, sampler.names)
-    count = len(sampler.names)
-    shares = np.array(sobol_points(scrambled_tables(count, n, seed), np.arange(n), SCRAMBLES))
-    scales = np.array(
-        [_scale(*named, row) for named, row in zip(sampler.ranges.items(), shares, strict=True)]
-    )
+    count, spans = len(sampler.names), sampler.joint.ranges
+    shares = np.array(sobol_points(sampler.scrambled_tables(count, n), np.arange(n), SCRAMBLES))
+    scales = np.array([_scale(name, spans[name], row) for name, row in zip(spans, shares, strict=True)])
 
     def job(block: range, device: jax.Device) -> SampleBlock:
-        return _along_each(sampler.subject, sampler.rows(shares[:, block]), scales[:, block], device)
+        return _along_each(sampler.subject, sampler.joint.rows(shares[:, block]), scales[:, block], device)
 
-    replicates, nu = Replicates(), np.zeros((count, sampler.layout.width))
-    for block, (values, jvps) in sampler.batches(job, range(n), count, "Derivatives"):
-        values, jvps = values[: len(block)], jvps.reshape(count, len(block), -1)
-        sizes = replicates.scaled(values)[None]
-        replicates.add(block, np.concatenate([sizes, sizes**2, (jvps / replicates.unit) ** 2]))
-        nu += ((jvps / scales[:, block, None]) ** 2).sum(axis=1) / n
-    indices = replicates.estimate(lambda means: {"bound": per_variance(means[:, 2:], means)}, level, "bound")
-    attrs = {"method": "dgsm", "n": n, "runs": n * count, "seed": seed, "level": level}
-    size = replicates.mean_and_sd()
-    result = global_result(sampler, sampler.names, indices | {"nu": nu}, size, attrs)
+    def collect(block: range, values: np.ndarray, jvps: np.ndarray) -> None:
+        sizes, jvps = replicates.scaled(values[: len(block)])[None], jvps.reshape(count, len(block), -1)
+        squares = (jvps / replicates.unit) ** 2, (jvps / scales[:, block, None]) ** 2
+        replicates.add(block, np.concatenate([sizes, sizes**2, *squares]))
+
+    replicates = Replicates()
+    sampler.run(job, collect, range(n), count, "Derivatives")
+    indices = replicates.estimate(
+        lambda x: {"bound": per_variance(x[:, 2:-count], x)}, sampler.level, "bound"
+    )
+    result = sampler.result(
+        "dgsm", n, count, indices | {"nu": replicates.means[-count:]}, replicates.mean_and_sd()
+    )
     if doubt := broken_bounds(result):
         warn(doubt)
     return result

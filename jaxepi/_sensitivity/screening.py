@@ -9,17 +9,15 @@ from jax.typing import DTypeLike
 
 from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
-from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import DateLike
-from jaxepi._model.numbers import as_count, as_share
+from jaxepi._model.numbers import as_count
+from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
-from jaxepi._running.ranges import Ranges
+from jaxepi._running.ranges import CorrelatedRanges, Ranges, parse_ranges
 from jaxepi._running.setting import Integration, Span
-from jaxepi._sensitivity.replicates import Replicates, jackknife_reach
-from jaxepi._sensitivity.results import global_result
-from jaxepi._sensitivity.sampling import SampleBlock, Sampler, sample_size
-from jaxepi._sensitivity.subject import Analysed, setting_of
+from jaxepi._sensitivity.sampling import Replicates, Sampler, jackknife_reach, sample_size
+from jaxepi._sensitivity.subject import Analysed, NamedOutputs, SampleBlock, setting_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -33,7 +31,8 @@ def morris(
     parameters: Mapping[str, object] | None = None,
     *,
     ranges: Ranges,
-    outputs: Mapping[str, Output] | None = None,
+    outputs: NamedOutputs = None,
+    scenarios: Scenarios | None = None,
     grid_points: int = 4,
     initial: Mapping[str, object] | str | None = None,
     population: object = None,
@@ -65,47 +64,48 @@ def morris(
         Over `output` and `parameter`: `mu_star`, the mean absolute effect, with `_low` and `_high`; `mu`,
         the mean effect; and `sigma`, their standard deviation, which shows curvature or interaction.
     """
-    n, seed = sample_size(n, 4, "morris"), as_count(seed, "seed", 0)
-    level, grid_points = as_share(level, "level"), as_count(grid_points, "grid_points", 2)
+    n, grid_points = sample_size(n, 4, "morris"), as_count(grid_points, "grid_points", 2)
     if grid_points % 2:
         raise InputError(f"grid_points must be even, to visit each equally often, but it is {grid_points}.")
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs)
-    count, random = len(sampler.names), np.random.default_rng(seed)
+    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed, level)
+    count, random = len(sampler.names), np.random.default_rng(sampler.seed)
     levels = np.arange(n + -n % grid_points) % grid_points
     first = random.permuted(np.tile(levels, (count, 1)), axis=1)[:, :n]
     places = np.stack([first, (first + grid_points // 2) % grid_points])
-    sliced = np.array([[span.distribution is not None] for span in sampler.ranges.values()])
+    sliced = np.array([[span.distribution is not None] for span in sampler.joint.ranges.values()])
     before, after = np.where(sliced, (places + 0.5) / grid_points, places / (grid_points - 1))
     turns = random.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
 
     def job(block: range, device: jax.Device) -> SampleBlock:
         moved = turns[:, None, block] < np.arange(count + 1)[:, None]
         shares = np.where(moved, after[:, None, block], before[:, None, block])
-        return sampler.run(sampler.rows(shares.reshape(count, -1)), device)
+        return sampler.subject.values(sampler.joint.rows(shares.reshape(count, -1)), device)
 
-    replicates = Replicates(min(n, _GROUPS))
-    for block, (values,) in sampler.batches(job, range(n), count + 1, "Morris paths"):
+    def collect(block: range, values: np.ndarray) -> None:
         runs = replicates.scaled(values).reshape(count + 1, len(block), -1)
         changes = np.take_along_axis(np.diff(runs, axis=0), turns[:, block, None], axis=0)
         effects = changes / (after - before)[:, block, None]
         size = [runs.mean(axis=0, keepdims=True), (runs**2).mean(axis=0, keepdims=True)]
         replicates.add(block, np.concatenate([*size, effects, effects**2, abs(effects)]))
+
+    replicates = Replicates(min(n, _GROUPS))
+    sampler.run(job, collect, range(n), count + 1, "Morris paths")
     mean, square, _ = np.split(replicates.means[2:], 3)
-    indices = replicates.estimate(lambda means: {"mu_star": means[:, -count:]}, level, "mu_star")
+    indices = replicates.estimate(lambda means: {"mu_star": means[:, -count:]}, sampler.level, "mu_star")
     indices |= {"mu": mean, "sigma": np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))}
     indices = {name: values * replicates.unit for name, values in indices.items()}
-    attrs = {"method": "morris", "n": n, "runs": n * (count + 1), "seed": seed, "level": level}
-    return global_result(sampler, sampler.names, indices, replicates.mean_and_sd(), attrs)
+    return sampler.result("morris", n, count + 1, indices, replicates.mean_and_sd())
 
 
 def prcc(
     model: Analysed,
     parameters: Mapping[str, object] | None = None,
     *,
-    ranges: Ranges,
-    outputs: Mapping[str, Output] | None = None,
+    ranges: CorrelatedRanges,
+    outputs: NamedOutputs = None,
+    scenarios: Scenarios | None = None,
     initial: Mapping[str, object] | str | None = None,
     population: object = None,
     start: DateLike | None = None,
@@ -125,7 +125,7 @@ def prcc(
     """Partial rank correlation of each input with each output, on a Latin hypercube of `n` runs.
 
     It shows the direction of an effect, and detects only effects that are monotonic. The arguments that
-    it shares with `sobol` mean the same here.
+    it shares with `sobol` mean the same here, but any inputs can be correlated, as in `quasirandom`.
 
     Returns:
         `prcc` over `output` and `parameter`, with `_low` and `_high` by the jackknife, and the
@@ -133,17 +133,18 @@ def prcc(
     """
     from scipy import stats
 
-    seed, level = as_count(seed, "seed", 0), as_share(level, "level")
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs)
-    count = len(sampler.names)
+    sampler = Sampler(setting, ranges, outputs, scenarios, seed, level)
+    count, blocks = len(sampler.names), list[np.ndarray]()
     n = sample_size(n, count + 10, "prcc")
-    rows = sampler.rows(stats.qmc.LatinHypercube(count, rng=seed).random(n).T)
-    batches = sampler.batches(
-        lambda block, device: sampler.run(take(rows, block), device), range(n), 1, "Latin hypercube"
-    )
-    values = np.concatenate([results[0] for _, results in batches])
+    rows = sampler.joint.rows(stats.qmc.LatinHypercube(count, rng=sampler.seed).random(n).T)
+
+    def job(block: range, device: jax.Device) -> SampleBlock:
+        return sampler.subject.values(take(rows, block), device)
+
+    sampler.run(job, lambda _, values: blocks.append(values), range(n), 1, "Latin hypercube")
+    values = np.concatenate(blocks)
     for name, drawn in rows.items():
         if not np.ptp(drawn):
             raise InputError(f"{name!r} took the same value in all {n} samples. Raise n, or widen its range.")
@@ -154,7 +155,7 @@ def prcc(
     )
     dof = n - count - 1
     fisher, *others = np.arctanh(np.clip([correlation, *without_each], -1 + 1e-15, 1 - 1e-15))
-    reach = jackknife_reach(np.array(others), level)
+    reach = jackknife_reach(np.array(others), sampler.level)
     with np.errstate(divide="ignore"):
         t = correlation * np.sqrt(dof / (1 - correlation**2))
     indices = {
@@ -163,8 +164,7 @@ def prcc(
         "prcc_high": np.maximum(np.tanh(fisher + reach), correlation),
         "p_value": 2 * stats.t.sf(abs(t), dof),
     }
-    attrs = {"method": "prcc", "n": n, "runs": n, "seed": seed, "level": level}
-    return global_result(sampler, sampler.names, indices, (values.mean(axis=0), values.std(axis=0)), attrs)
+    return sampler.result("prcc", n, 1, indices, (values.mean(axis=0), values.std(axis=0)))
 
 
 def _partial_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -9,18 +9,22 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
-from jaxepi._engines.outputs import Output
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.numbers import Array, as_count, as_share, brief
+from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
-from jaxepi._running.ranges import Ranges, drawn_from
+from jaxepi._running.ranges import CorrelatedRanges
 from jaxepi._running.setting import Integration, Span
 from jaxepi._running.sobol_sequence import sobol_points
-from jaxepi._sensitivity.replicates import SCRAMBLES, Replicates, per_variance, scrambled_tables
-from jaxepi._sensitivity.results import global_result
-from jaxepi._sensitivity.sampling import SampleBlock, Sampler, sample_size
-from jaxepi._sensitivity.subject import Analysed, setting_of
+from jaxepi._sensitivity.sampling import (
+    SCRAMBLES,
+    Replicates,
+    Sampler,
+    per_variance,
+    sample_size,
+)
+from jaxepi._sensitivity.subject import Analysed, NamedOutputs, SampleBlock, setting_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -30,8 +34,9 @@ def sobol(
     model: Analysed,
     parameters: Mapping[str, object] | None = None,
     *,
-    ranges: Ranges,
-    outputs: Mapping[str, Output] | None = None,
+    ranges: CorrelatedRanges,
+    outputs: NamedOutputs = None,
+    scenarios: Scenarios | None = None,
     second_order: bool = False,
     groups: Mapping[str, Sequence[str]] | None = None,
     tolerance: float | None = None,
@@ -65,8 +70,11 @@ def sobol(
             as one vector, and returns an array or a dict of arrays.
         parameters: The values of inputs that stay fixed.
         ranges: Names, which take their declared bounds; or for each name `(low, high)`,
-            `(low, high, "log")` or a SciPy distribution. Inputs are taken as independent.
+            `(low, high, "log")` or a SciPy distribution. Inputs are independent, but for those in one of
+            the `groups`, which can have a correlation as in `quasirandom`.
         outputs: As in `sweep`. A function needs none.
+        scenarios: As in `sweep`. The outputs are then the changes that each scenario makes, such as
+            `"change in deaths under masks"`: its value less that of "unchanged", at the same inputs.
         n: The number of samples. A power of two converges fastest.
         seed: Sets the sample.
         second_order: Also estimate `S2`, the variance fraction due to each pair's interaction.
@@ -89,35 +97,41 @@ def sobol(
         >>> indices["ST"].sel(output="y").values.round(2)
         array([0.2, 0.8])
     """
-    n, seed = sample_size(n, 32, "sobol"), as_count(seed, "seed", 0)
-    level, most = as_share(level, "level"), n
+    most = n = sample_size(n, 32, "sobol")
     if tolerance is not None:
         tolerance, most = as_share(tolerance, "tolerance"), max(n, as_count(max_n, "max_n"))
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs)
+    sampler = Sampler(setting, ranges, outputs, scenarios, seed, level)
     factors = _factors(sampler.names, groups)
+    for pair in sampler.joint.correlations:
+        if not any(set(pair) <= set(group) for group in factors.values()):
+            raise InputError(
+                f"Sobol indices take their inputs as independent, but {pair} are correlated. Rank them as "
+                f"one, by groups={{'both': {list(pair)}}}, or use prcc."
+            )
     if second_order and len(factors) < 2:
         raise InputError("second_order needs at least two inputs or groups.")
     members = np.array([[name in group for name in sampler.names] for group in factors.values()])
     # Each run of a sample takes the marked inputs from the point B, and the others from the point A.
     from_b = np.vstack([np.zeros_like(members[0]), np.ones_like(members[0]), members])
     from_b = np.vstack([from_b, ~members]) if second_order else from_b
-    tables = scrambled_tables(2 * len(sampler.names), most, seed), from_b
+    tables = sampler.scrambled_tables(2 * len(sampler.names), most), from_b
 
     def job(block: range, device: jax.Device) -> SampleBlock:
         samples = np.tile(np.arange(block.start, block.stop), len(from_b))
         kinds = np.repeat(np.arange(len(from_b), dtype=np.int32), len(block))
-        return sampler.run(drawn_from(sampler.ranges, _mixed_points, tables, (samples, kinds)), device)
+        return sampler.subject.values(sampler.joint.drawn(_mixed_points, tables, (samples, kinds)), device)
+
+    def collect(block: range, values: np.ndarray) -> None:
+        runs = replicates.scaled(values).reshape(len(from_b), len(block), -1)
+        replicates.add(block, _terms(runs, len(factors)))
 
     replicates, done = Replicates(), 0
     while True:
-        for block, (values,) in sampler.batches(job, range(done, n), len(from_b), "Sobol samples"):
-            runs = replicates.scaled(values).reshape(len(from_b), len(block), -1)
-            replicates.add(block, _terms(runs, len(factors)))
-        indices = replicates.estimate(functools.partial(_indices, len(factors)), level, "ST")
-        attrs = {"method": "sobol", "n": n, "runs": n * len(from_b), "seed": seed, "level": level}
-        result = global_result(sampler, list(factors), indices, replicates.mean_and_sd(), attrs)
+        sampler.run(job, collect, range(done, n), len(from_b), "Sobol samples")
+        indices = replicates.estimate(functools.partial(_indices, len(factors)), sampler.level, "ST")
+        result = sampler.result("sobol", n, len(from_b), indices, replicates.mean_and_sd(), list(factors))
         if tolerance is None:
             return result
         reach, where = _widest(result)

@@ -1,17 +1,19 @@
 """The subject of a sensitivity analysis: a model or a function, as a map from inputs to outputs."""
 
+import functools
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import Drawn, typed
+from jaxepi._batching.rows import Drawn, count_of, on_host, take, typed
 from jaxepi._batching.workers import Workers
+from jaxepi._engines import status
 from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
 from jaxepi._engines.run import labels
@@ -21,48 +23,107 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float
 from jaxepi._running.driver import flat
 from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Integration, Setting, Span
-from jaxepi._sensitivity.columns import OutputColumns
+from jaxepi._sensitivity.results import OutputColumns
 from jaxepi._thresholds.snapshot import is_free_of_size
 
 Analysed = Model | Fit | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None
 
 
-class Simulated:
-    """A model's checked runs, with the same methods as a `Function`."""
+class SampleBlock(NamedTuple):
+    """The results of some samples, with a column for each output.
 
-    def __init__(self, setting: Setting, names: Sequence[str], outputs: NamedOutputs) -> None:
-        timeless, model = setting.times is None, setting.model
-        times = saved_times(1, None) if timeless else setting.times
-        self.setting = setting = peopled(setting, names).varying(names, times=times)
-        self.runner = Runner(setting, outputs, dict.fromkeys(names, np.ones(1)))
+    Attributes:
+        failures: The inputs, by sorted name, the status and the first bad column of each run that failed.
+        error: The solver's typical error in each column, if that is a difference between scenarios.
+    """
+
+    results: list[np.ndarray]
+    failures: tuple[np.ndarray, np.ndarray, np.ndarray]
+    error: np.ndarray | float
+
+    @classmethod
+    def of(
+        cls,
+        rows: Rows | Drawn,
+        outcome: np.ndarray | int,
+        results: Sequence[np.ndarray],
+        error: np.ndarray | float = 0,
+    ) -> "SampleBlock":
+        finite = functools.reduce(np.logical_and, map(np.isfinite, results))
+        outcome = np.broadcast_to(outcome, len(finite))
+        failed = np.flatnonzero((outcome != status.OK) | ~finite.all(axis=1))
+        inputs = np.array(jax.tree.leaves(on_host(take(rows, failed))))
+        failures = inputs, outcome[failed], finite[failed].argmin(axis=1)
+        return cls([np.asarray(each, float) for each in results], failures, error)
+
+
+class Simulated:
+    """A model's checked runs, with the same methods as a `Function`.
+
+    With scenarios, each row is run in all of them, and its results are their differences from "unchanged".
+    """
+
+    def __init__(
+        self, setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object
+    ) -> None:
+        is_timeless, blanks = setting.times is None, dict.fromkeys(names, (np.nan,))
+        self.setting, design = planned(with_defaults(setting, names), blanks, None, 0, scenarios)
+        assert design is not None
+        # A row for each scenario, with NaN where the inputs that vary go.
+        self.copies, self._template, setting = len(design), design._rows(range(len(design))), self.setting
+        if scenarios is not None and self.copies == 1:
+            raise InputError("scenarios names no change to compare with. Add one, or leave scenarios out.")
+        self.runner = Runner(
+            setting, outputs, {x: np.nan_to_num(y, nan=1) for x, y in self._template.items()}
+        )
         resolved = self.runner.simulator.outputs
-        if timeless and resolved.records:
+        if is_timeless and resolved.records:
             raise InputError(f"The outputs read {resolved.records[0].name!r}, so give days=, end= or times=.")
         # If no times were given, an axis whose length happens to match the placeholder's is not time.
-        saves = -1 if timeless else len(times)
-        axes = {
-            name: (resolved.dims(name, shape, saves), shape) for name, shape in self.runner.shapes.items()
-        }
-        self.layout = OutputColumns(axes, labels(model, times, setting.start))
-        self.names, self.row_bytes, self.dtype = tuple(names), self.runner.row_bytes, setting.accuracy.dtype
-        self.attrs = {"model": model.name, "rtol": setting.accuracy.rtol}
+        saves = -1 if is_timeless else len(setting.times)
+        axes = {name: (resolved.dims(name, shape, saves), shape) for name, shape in resolved.shapes.items()}
+        coords = labels(setting.model, setting.times, setting.start)
+        self.layout = OutputColumns(axes, coords, design._labels.get("scenario", [])[1:])
+        self.row_bytes, self.dtype = self.copies * self.runner.row_bytes, setting.accuracy.dtype
+        self.attrs = {"model": setting.model.name, "rtol": setting.accuracy.rtol}
+
+    def _in_scenarios(self, rows: Rows | Drawn) -> Rows | Drawn:
+        if self.copies == 1:
+            return rows
+        own, count = on_host(rows), count_of(rows)
+        every = {name: np.repeat(each, count, axis=0) for name, each in self._template.items()}
+        return every | {x: np.where(np.isnan(every[x]), np.tile(own[x], self.copies), every[x]) for x in own}
+
+    def _block(self, rows: Rows | Drawn, outcome: np.ndarray, *results: np.ndarray) -> SampleBlock:
+        if self.copies == 1:
+            return SampleBlock.of(rows, outcome, results)
+        every = np.reshape(results, (len(results), self.copies, count_of(rows), -1))
+        error = (
+            self.setting.accuracy.rtol * np.maximum(abs(every[0, 1:]), abs(every[0, 0])).mean(axis=1).ravel()
+        )
+        changes = [np.hstack(each[1:] - each[0]) for each in every]
+        return SampleBlock.of(rows, outcome.reshape(self.copies, -1).max(axis=0), changes, error)
 
     def preview(self, rows: Rows) -> None:
         """The checks that a sweep makes before any work."""
         self.runner.check_headcount(rows)
-        self.runner.warn_if_step_is_coarse(rows)
+        self.runner.warn_if_step_is_coarse(on_host(self._in_scenarios(rows)))
 
-    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> tuple[np.ndarray, np.ndarray]:
-        outputs, outcome = self.runner(rows, device)
-        return side_by_side(outputs), outcome
+    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> SampleBlock:
+        outputs, outcome = self.runner(self._in_scenarios(rows), device)
+        return self._block(rows, outcome, side_by_side(outputs))
 
-    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> tuple[np.ndarray, ...]:
-        """The outputs of each row, their JVP and the status. Outputs and JVP both meet `rtol`."""
-        found = self.runner.jvp().checked(cast((dict(rows), dict(directions)), self.dtype), device)
-        return *found.others, np.asarray(found.status)
+    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> SampleBlock:
+        """The outputs of each row, and their JVP. Both meet `rtol`."""
+        every = dict(on_host(self._in_scenarios(rows)))
+        tangents = {name: np.zeros_like(each) for name, each in every.items()}
+        tangents |= {name: np.tile(each, self.copies) for name, each in directions.items()}
+        found = self.runner.jvp().checked(cast((every, tangents), self.dtype), device)
+        return self._block(rows, np.asarray(found.status), *found.others)
 
 
 class _Named(dict[str, object]):
@@ -76,6 +137,8 @@ class _Named(dict[str, object]):
 
 class Function:
     """Calls `function` on rows: with keywords if it takes them, else with one mapping, else one vector."""
+
+    copies = 1
 
     def __init__(
         self, function: Callable[..., object], fixed: Mapping[str, object], names: Sequence[str], outputs: Any
@@ -148,15 +211,13 @@ class Function:
     def _jvp(self, _: None, pair: tuple[dict[str, Array], ...]) -> tuple[Array, Array]:
         return jax.jvp(lambda row: self._value(None, row), pair[:1], pair[1:])
 
-    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> SampleBlock:
         kernel = self._kernels.setdefault("values", RowKernel(self._value))
-        values = kernel(None, typed(rows, self.dtype), device)
-        return values, np.zeros(len(values), np.int8)
+        return SampleBlock.of(rows, status.OK, [kernel(None, typed(rows, self.dtype), device)])
 
-    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> tuple[np.ndarray, ...]:
+    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> SampleBlock:
         kernel = self._kernels.setdefault("jvp", RowKernel(self._jvp))
-        values, tangents = kernel(None, cast((dict(rows), dict(directions)), self.dtype), device)
-        return values, tangents, np.zeros(len(values), np.int8)
+        return SampleBlock.of(rows, status.OK, kernel(None, cast((rows, directions), self.dtype), device))
 
 
 Subject = Simulated | Function
@@ -176,18 +237,22 @@ def setting_of(given: Given, span: Span, integration: Integration, workers: Work
         if given.parameters is not None and not isinstance(given.parameters, Mapping):
             raise InputError(f"parameters must map names to values, but it is {brief(given.parameters)}.")
         integration = Integration(rtol=1e-4)  # unused, and loose enough that float32 gives no warning
-    return replace(Setting.checked(given, span, integration, workers, needs_span=False), fitted=None)
+    return Setting.checked(given, span, integration, workers, needs_span=False)
 
 
-def peopled(setting: Setting, names: Sequence[str]) -> Setting:
-    """Default the population to 1 where outputs such as R0 do not depend on it."""
+def with_defaults(setting: Setting, names: Sequence[str]) -> Setting:
+    """Without a span, run for a day; and with one person, where outputs such as R0 do not depend on that."""
+    if setting.times is not None:
+        return setting
     varies_people = any(str(name).startswith(("initial", "population")) for name in names)
     unpeopled = setting.initial is None and setting.population is None and not varies_people
-    is_free = unpeopled and setting.times is None and is_free_of_size(setting.model)
-    return replace(setting, population=1.0) if is_free else setting
+    population = 1.0 if unpeopled and is_free_of_size(setting.model) else setting.population
+    return replace(setting, times=saved_times(1, None), population=population)
 
 
-def subject_of(setting: Setting, names: Sequence[str], outputs: NamedOutputs) -> Subject:
+def subject_of(setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object) -> Subject:
     if isinstance(setting.model, Model):
-        return Simulated(setting, names, outputs)
+        return Simulated(setting, names, outputs, scenarios)
+    if scenarios is not None:
+        raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")
     return Function(setting.model, setting.parameters or {}, names, outputs)
