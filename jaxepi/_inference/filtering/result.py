@@ -20,10 +20,11 @@ from jaxepi._inference.filtering.paths import (
 from jaxepi._inference.filtering.posing import FilterTerms
 from jaxepi._inference.uncertainty.bands import reproduction_table
 from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.result import Ensemble
-from jaxepi._words import Printed
+from jaxepi._words import MOST_SHOWN, Printed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +41,7 @@ def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator
 
     def where(number: int) -> str:
         data = zip(observe, system.segments[number].data, strict=True)
-        values = ", ".join(f"{name} = {x:g}" for name, x in data if not np.isnan(x))
+        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
         return describe_day(system.ends[number], start) + (f" ({values})" if values else "")
 
     if not found.is_possible[0].all():
@@ -120,7 +121,7 @@ class ParticleFilter(Printed):
         """Each `compartment` at each observation, given the data so far: `mean`, `low`, `median`, `high`."""
         import pandas as pd
 
-        tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model.compartments
+        tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
         found = filtered_states(
             self._system, self._logits[None], self._terms.particles, self._seed, [tail, 0.5, 1 - tail]
         )
@@ -135,7 +136,7 @@ class ParticleFilter(Printed):
     def smoothed(self) -> Ensemble:
         """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
         problem, setting, series = self._system.problem, self._system.problem.setting, self._paths.series
-        is_sound = np.isfinite(series[setting.model.compartments[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
+        is_sound = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
         outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
         inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
         run = setting.times, outcome, inputs.parameters, setting.model, setting.start
@@ -157,9 +158,24 @@ class ParticleFilter(Printed):
         Args:
             names: The compartments; by default, the infected.
         """
-        from jaxepi.plot._filter import draw_filter
+        import pandas as pd
 
-        return draw_filter(self, names)
+        from jaxepi.plot._runs import draw_filter
+        from jaxepi.plot._style import chosen, interval
+
+        problem, model, ends = self._system.problem, self.smoothed.model, ["low", "median", "high"]
+        means, filtered, series, states = problem.by_series(self._predictions), self.filtered(), {}, {}
+        for name, each in list(problem.series.items())[:MOST_SHOWN]:
+            times = labels(model, each.closes, problem.setting.start)["time"]
+            series[name] = pd.DataFrame(interval(means[name]).T, times, ends).assign(data=each.data)
+        infected = infected_part(model).compartments
+        for name in chosen("compartment", names or (infected or model._variables)[:2], model._variables):
+            smoothed = (
+                self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name].unstack("quantile")
+            )
+            states[name] = filtered.loc[name][ends], smoothed
+        reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
+        return draw_filter(series, states, reproduction, self.ess)
 
     def __repr__(self) -> str:
         head = f"Log-likelihood {self.log_likelihood:,.2f}"
