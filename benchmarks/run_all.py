@@ -21,6 +21,7 @@ BENCHMARKS = (
     "scale",
     "sobol",
     "strata",
+    "draws",
     "stiff",
     "patches",
     "policies",

@@ -107,3 +107,13 @@ TRIGGER = {"scale": {"rate": "beta", "by": 0.5, "start": "I > 5"}}
 def test_bad_measures(scenarios, given, words):
     with pytest.raises(je.InputError, match=words):
         je.sweep(SIR, scenarios=dict(zip("ab", scenarios, strict=False)), outputs=CASES, **TOWN, **given)
+
+
+def test_an_endemic_start_comes_before_the_measure():
+    flows = {**SIR.flows, "waning": je.Flow("R", "S", 0.01)}
+    model = je.Model("sirs", list("SIR"), {"beta": 0.3, "gamma": 0.1}, flows)
+    scenarios = {"masks": {"scale": {"rate": "beta", "by": 0.5}}, "vaccine": {"vaccinate": {"per_day": 1}}}
+    outputs = {"S": je.trajectory("S")}
+    table = je.sweep(model, scenarios=scenarios, outputs=outputs, initial="endemic", population=900, days=5)
+    np.testing.assert_allclose(table["S"][:, 0], 300, rtol=1e-6)
+    assert table["S"][2, -1] < 299 and table["S"][1, -1] > 301
