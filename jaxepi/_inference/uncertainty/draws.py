@@ -26,7 +26,7 @@ _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
 # The fraction of draws or refits that may fail, and the fewest draws that are checked to estimate it.
 MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
-# A refit's sampling error is about 1 in deviance, so it needs far less accuracy than the fit.
+# A refit's sampling error in deviance is about the variance inflation, so it needs far less accuracy.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
 _METROPOLIS_STEPS = 300
 
@@ -52,7 +52,7 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     """How far each draw's deviance lies above the limit of the check."""
     from scipy import special
 
-    losses, away = estimate.evaluate(points).loss, points - estimate.point
+    losses, away = estimate.evaluate(points, are_draws=True).loss, points - estimate.point
     rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
     # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
     quadratic = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
@@ -135,7 +135,7 @@ def _split_normal(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     axes = root.T[widest] @ np.eye(len(free))[free]
     moves = 2 * np.vstack([-axes, axes])
     probes = (estimate.point + _STRETCHES[:, None, None] * moves).reshape(-1, len(free))
-    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1))).loss
+    losses = estimate.evaluate(_optimized(estimate, np.clip(probes, 0, 1)), are_draws=True).loss
     # This uses the fitted noise variance, since the draws already have Student's tails.
     rises = (losses - estimate.found.loss) * estimate.per_loss / estimate.widening
     rises = np.where(_is_inside(probes).all(1) & np.isfinite(rises), np.maximum(rises, 0), 1e30)
@@ -159,7 +159,8 @@ def _optimized(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     def errors_at(points: np.ndarray) -> np.ndarray:
         along = np.linalg.solve(basis, (points - estimate.point).T).T
         with np.errstate(all="ignore"):
-            changes = (estimate.evaluate(points).predicted - estimate.predicted) @ projection
+            predicted = estimate.evaluate(points, are_draws=True).predicted
+            changes = (predicted - estimate.predicted) @ projection
         # The part that the priors determine is linear already.
         return goals - changes - (along - along @ information)
 
@@ -225,7 +226,8 @@ def _bootstrap(estimate: Estimate, starts: np.ndarray, random: np.random.Generat
     rung = estimate.batch.rung_for(estimate.point[None], np.array(estimate.member), rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
-    gain = _LEAST_GAIN / max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
+    gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
     minima, _ = refit(batch, rung, starts, rtol, tolerance=gain, most_steps=_MOST_REFIT_STEPS, damping=1e-4)
     failed = np.isinf(minima.losses)
     if failed.mean() > MOST_FAILED:
