@@ -220,15 +220,17 @@ class Run:
 
         if not all(isinstance(name, str) for name in names):
             raise InputError("Name what to draw one by one, as in run.plot('I', 'infection').")
-        courses, runs, saved = {}, np.size(self.status), np.shape(self.times)[-1]
+        courses, units, runs, saved = {}, {}, np.size(self.status), np.shape(self.times)[-1]
         for name in names or self.model._variables or self.model.derived:
             values = self.flows[name] if (is_flow := self.model._is_flow(name)) else self[name]
-            courses[name] = np.asarray(values).reshape(runs, saved - is_flow, -1)
+            courses[title := self.model._title(name)] = np.asarray(values).reshape(runs, saved - is_flow, -1)
+            units[title] = self.model._unit(name)
         strata = [", ".join(each) for each in itertools.product(*self.model.strata.values())]
         measures = [] if np.ndim(self.status) else filter(self._is_resolved, self.measures)
         periods = {name: found for name in measures if (found := self.periods(name))}
-        times, units = np.asarray(self.times).reshape(-1, saved), {x: self.model._unit(x) for x in courses}
-        return draw_run(courses, times, self.start, strata, periods, units)
+        return draw_run(
+            courses, np.asarray(self.times).reshape(-1, saved), self.start, strata, periods, units
+        )
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

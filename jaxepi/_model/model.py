@@ -30,7 +30,7 @@ _STRUCTURE: dict[str, object] = {
     "_clock": None,
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial"
-_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", *_STRUCTURE)
+_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "_descriptions", *_STRUCTURE)
 
 
 class Model:
@@ -42,7 +42,8 @@ class Model:
 
     Args:
         name: Shown in messages and reports.
-        compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
+        compartments: Their names, or each name and its description for figures, as in `{"H": "in hospital"}`.
+            `population=` fills the first with everyone not placed elsewhere.
         parameters: Each name and its `Parameter`. A bare default is short for `Parameter(default)`.
         flows: Each name and its `Flow` or `Infection`.
         states: Quantities that are not people, each with its derivative as a function `(t, y, p)`. They lie
@@ -70,6 +71,7 @@ class Model:
     strata: Mapping[str, tuple[str, ...]]
     expects: tuple[str, ...]
     doc: str
+    _descriptions: Mapping[str, str]
     # Names that stand for a sum of compartments, or of flows.
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
@@ -104,7 +106,7 @@ class Model:
     def __init__(
         self,
         name: str,
-        compartments: Sequence[str] = (),
+        compartments: Sequence[str] | Mapping[str, str] = (),
         parameters: Mapping[str, object] | None = None,
         flows: Mapping[str, Transition] | None = None,
         *,
@@ -122,6 +124,7 @@ class Model:
             "compartments": [str(each) if isinstance(each, str) else each for each in compartments],
             "expects": (expects,) if isinstance(expects, str) else tuple(expects),
             "doc": doc,
+            "_descriptions": dict(compartments) if isinstance(compartments, Mapping) else {},
         }
         self.__setstate__(parts | mappings | _STRUCTURE)
 
@@ -162,6 +165,11 @@ class Model:
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
+
+    def _title(self, name: str) -> str:
+        """What figures and reports call a compartment, such as "in hospital (H)". Other names stay."""
+        words = self._descriptions.get(name)
+        return f"{words} ({name})" if words and isinstance(words, str) else name
 
     def _replace(self, **changes: object) -> "Model":
         """A new, checked model with some of its `_PARTS` changed."""

@@ -57,7 +57,7 @@ def declared(study: Study, name: str) -> tuple[str, str]:
     """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
     head, _, tail = name.partition("[")[0].partition(".")
     if head == "initial":
-        return "people", f"in {tail} at the start"
+        return "people", f"{study.model._title(tail)} at the start"
     if head not in study.model.parameters:
         return "people", ""
     parameter = study.model.parameters[head]
@@ -95,6 +95,10 @@ def _in_words(value: Any) -> str:
         return number(value, 7)
     if isinstance(value, dict) and "column" in value:
         return f"column {value['column']}"
+    if isinstance(value, dict) and "piecewise" in value and len(value["piecewise"]["times"]) < 8:
+        first, *later = map(_in_words, value["piecewise"]["values"])
+        times = (f"day {x:g}" if is_number(x) else x for x in value["piecewise"]["times"])
+        return ", then ".join([first, *(f"{x} from {time}" for x, time in zip(later, times, strict=False))])
     if isinstance(value, dict):
         return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
     if isinstance(value, list | tuple):

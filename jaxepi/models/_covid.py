@@ -12,7 +12,15 @@ def _not_isolated(t: Array, y: State, p: Values) -> Array:
 
 seir_hcd = Model(
     "seir_hcd",
-    compartments=["S", "E", "I", "R", "H", "C", "D"],
+    compartments={
+        "S": "susceptible",
+        "E": "infectious, no symptoms",
+        "I": "with symptoms",
+        "R": "recovered",
+        "H": "in hospital",
+        "C": "on a ventilator",
+        "D": "dead",
+    },
     parameters={
         "alpha_E": rate(0.6, "transmission from people without symptoms"),
         "alpha_I": rate(0.15, "transmission from people with symptoms"),

@@ -99,7 +99,14 @@ def _declare(
 ) -> Model:
     return Model(
         name,
-        compartments=["S", "E", "I", "H", "F", "R"],
+        compartments={
+            "S": "susceptible",
+            "E": "exposed",
+            "I": "ill in the community",
+            "H": "in hospital",
+            "F": "dead, not yet buried",
+            "R": "recovered or buried",
+        },
         parameters=_RATES | shares,
         flows={
             "infection": Infection("S", "E", by={"I": "beta_I", "H": "beta_H", "F": "beta_F"}),

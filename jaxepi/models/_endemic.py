@@ -8,7 +8,7 @@ from jaxepi.models._sir import sir
 
 sir_vital = Model(
     "sir_vital",
-    compartments=sir.compartments,
+    compartments=sir._descriptions,
     parameters={**sir.parameters, "mu": turnover()},
     flows={**sir.flows, **births_and_deaths(sir.compartments)},
     doc="SIR with births that balance deaths.",
@@ -16,7 +16,7 @@ sir_vital = Model(
 
 sirs = Model(
     "sirs",
-    compartments=["S", "I", "R"],
+    compartments={"S": "susceptible", "I": "infectious", "R": "recovered"},
     parameters={
         "beta": Parameter(0.01853, bounds=(0, 0.1), unit="per person per day", doc="transmission rate"),
         "gamma": rate(0.485, "recovery rate"),
@@ -37,7 +37,7 @@ def _infectiousness(t: Array, y: State, p: Values) -> Array:
 
 sis = Model(
     "sis",
-    compartments=["S", "I"],
+    compartments={"S": "susceptible", "I": "infectious"},
     parameters={
         "contacts": rate(0.03, "new partners"),
         "transmission": share(0.3, "chance of transmission per partner"),

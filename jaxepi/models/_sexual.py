@@ -31,7 +31,7 @@ def _partners(default: object) -> Parameter:
 
 core_groups = Model(
     "core_groups",
-    compartments=["S", "I"],
+    compartments={"S": "susceptible", "I": "infectious"},
     parameters={
         "transmission": share(0.3, "chance of transmission per partner"),
         "nu": rate(1 / 180, "recovery rate", (0, 0.1)),
@@ -53,12 +53,12 @@ core_groups = Model(
     },
 )
 
-_STAGES = ["E", "I1", "I2", "L", "R"]
+_STAGES = {"E": "incubating", "I1": "primary stage", "I2": "secondary stage", "L": "latent", "R": "immune"}
 
 syphilis = (
     Model(
         "syphilis",
-        compartments=["S", *_STAGES],
+        compartments={"S": "susceptible", **_STAGES},
         parameters={
             "beta_1": share(0.3, "chance of transmission per partner, primary stage"),
             "beta_2": share(0.075, "chance of transmission per partner, secondary stage"),

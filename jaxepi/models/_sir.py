@@ -4,7 +4,7 @@ from jaxepi import Flow, Infection, Model, Parameter
 
 sir = Model(
     "sir",
-    compartments=["S", "I", "R"],
+    compartments={"S": "susceptible", "I": "infectious", "R": "recovered"},
     parameters={
         "beta": Parameter(0.128, bounds=(0, 2), unit="per day", doc="transmission rate"),
         "gamma": Parameter(0.0963, bounds=(0, 1), unit="per day", doc="recovery rate"),
@@ -18,7 +18,7 @@ sir = Model(
 
 seir = Model(
     "seir",
-    compartments=["S", "E", "I", "R"],
+    compartments={"S": "susceptible", "E": "exposed", "I": "infectious", "R": "recovered"},
     parameters={
         "beta": Parameter(0.3, bounds=(0, 2), unit="per day", doc="transmission rate"),
         "sigma": Parameter(0.2, bounds=(0, 1), unit="per day", doc="rate of becoming infectious"),

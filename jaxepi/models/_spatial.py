@@ -7,7 +7,7 @@ from jaxepi.models._sir import sir
 
 kendall = Model(
     "kendall",
-    compartments=sir.compartments,
+    compartments=sir._descriptions,
     parameters={
         "beta": replace(sir.parameters["beta"], default=0.3),
         "gamma": replace(sir.parameters["gamma"], default=0.1),

@@ -12,7 +12,7 @@ def _water(t: Array, y: State, p: Values) -> Array:
 
 cholera = Model(
     "cholera",
-    compartments=["S", "I", "R"],
+    compartments={"S": "susceptible", "I": "infectious", "R": "recovered"},
     parameters={
         "beta": rate(0.25, "transmission from person to person"),
         "beta_W": rate(0.025, "transmission from a unit of pathogen in the water"),

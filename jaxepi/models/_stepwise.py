@@ -20,7 +20,7 @@ def _a_day(yearly: str, t: Array, y: State, p: Values) -> Array:
 
 detection_balance = Model(
     "detection_balance",
-    compartments=["X"],
+    compartments={"X": "undetected patients"},
     parameters={
         "r": Parameter(0.8, bounds=(0.58, 1.15), unit="per year", doc="new cases per undetected patient"),
         "beta": Parameter(
@@ -47,7 +47,7 @@ def _meets_a_case(t: Array, y: State, p: Values) -> Array:
 
 enko = Model(
     "enko",
-    compartments=["S", "I", "R"],
+    compartments={"S": "susceptible", "I": "infectious", "R": "recovered"},
     parameters={"k": Parameter(2.0, bounds=(0, 20), unit="per generation", doc="contacts of each person")},
     flows={"infection": Flow("S", "I", _meets_a_case), "recovery": Flow("I", "R", 1.0)},
     doc="En'ko's recursion, I' = S·(1 − (1 − I/(N − 1))^k). One day of a run is one generation of cases.",

@@ -30,7 +30,13 @@ def _to_susceptibility(t: Array, y: State, p: Values) -> Array:
 
 ross_macdonald = Model(
     "ross_macdonald",
-    compartments=[*_PEOPLE, "Sv", "Iv"],
+    compartments={
+        "Sh": "susceptible people",
+        "Ih": "infectious people",
+        "Rh": "recovered people",
+        "Sv": "susceptible mosquitoes",
+        "Iv": "infectious mosquitoes",
+    },
     parameters={
         "a": rate(0.3, "bites of one mosquito on people"),
         "b": share(0.2, "chance that an infectious bite infects a person"),

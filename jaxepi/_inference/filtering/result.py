@@ -173,7 +173,7 @@ class ParticleFilter(Printed):
             smoothed = (
                 self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name].unstack("quantile")
             )
-            states[name] = filtered.loc[name][ends], smoothed
+            states[model._title(name)] = filtered.loc[name][ends], smoothed
         reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
         return draw_filter(series, states, reproduction, self.ess)
 

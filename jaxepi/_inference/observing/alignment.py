@@ -145,10 +145,8 @@ def align(
     return AlignedSeries(*(part[scaled] for part in (data, opens, closes, index, weight)))
 
 
-def left_out(
-    name: str, observed: Observed, rows: DatedValues, aligned: AlignedSeries, last: float
-) -> list[str]:
-    """A sentence on the values that `aligned` lacks, if it lacks any."""
+def left_out(observed: Observed, rows: DatedValues, aligned: AlignedSeries, last: float) -> str:
+    """In words, the values that `aligned` lacks, if it lacks any."""
     days = rows.days[~np.isnan(rows.values)]
     # The first value of a cumulative series is not fitted itself, but the next is differenced from it.
     days = np.setdiff1d(days, np.append(aligned.closes, aligned.opens if observed.covers == "total" else []))
@@ -162,7 +160,7 @@ def left_out(
     }
     first = np.argmax(np.broadcast_arrays(*reasons.values()), axis=0)
     parts = [f"{np.sum(first == n):,} {reason}" for n, reason in enumerate(reasons) if (first == n).any()]
-    return [f"Of the values of {name}, the fit leaves out {listed(parts)}."] if parts else []
+    return listed(parts) if parts else ""
 
 
 def _spans(name: str, covers: str, rows: DatedValues) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -41,6 +41,7 @@ from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._running.runner import Simulator
 from jaxepi._running.setting import Setting
+from jaxepi._words import listed
 
 # With more remarks than this, as for a table of many series, the first stands for all.
 _MOST_REMARKS = 6
@@ -67,7 +68,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     outputs, observations = observation_models(setting, observe, inputs, times, targets)
     if outputs.records and not observe and not has_span:
         raise InputError("With no series, nothing says how long the runs last. Give days= or end=.")
-    series, notes, remarks = [], [], []
+    series, notes, remarks, lacking = [], [], [], dict[str, list[str]]()
     opening = functools.cache(
         lambda: _at_time_zero(setting, replace(outputs, named=outputs.named[: len(observe)]), spans)
     )
@@ -80,7 +81,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         has_zero = not observation.is_count and not np.isnan(first).all()
         from_zero = has_zero and _counts_at_time_zero(noise, mine, opening()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
-        remarks += left_out(name, observed, rows[name], aligned, times[-1])
+        lacking.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
         aligned, said = fit_for_noise(observation, aligned, start)
         fitted = {field: ranges.get(key) for field, key in mine.items()}
         if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
@@ -105,6 +106,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = make_box(setting, spans, calibration)
+    for words in filter(None, lacking):
+        remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
     roughness = read_roughness(calibration.roughness, box, bounds)
     priors, hyperparameters = make_priors(box, calibration.priors or {}, roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)

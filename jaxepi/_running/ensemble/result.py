@@ -132,9 +132,9 @@ class Ensemble(Run):
             said.append(
                 ", ".join(f"{name} = {'/'.join(f'{x:.4g}' for x in xs)}" for name, xs in values.items())
             )
-        courses = {name: self._summed(name).reshape(count, runs, -1) for name in names}
+        courses = {self.model._title(name): self._summed(name).reshape(count, runs, -1) for name in names}
         sizes = self.final_size().reshape(count, runs) if with_sizes else None
-        units = {name: self.model._unit(name) for name in names}
+        units = {self.model._title(name): self.model._unit(name) for name in names}
         return draw_ensemble(courses, np.asarray(self.times), self.start, said, sizes, units)
 
     def __repr__(self) -> str:

@@ -196,7 +196,7 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
         value, interval = _in_words(each.estimate, low, high, dating)
         unit = "" if dating else each.unit
         rows.append((each.unknown, value, interval, bounds, side * each.at_bound, unit, each.meaning))
-    columns = ["unknown", "estimate", f"{level * 100:g}% interval", "sought from", "on a bound"]
+    columns = ["unknown", "estimate", f"{level * 100:g}% interval", "range searched", "on a bound"]
     noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
     caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
     return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
@@ -263,8 +263,7 @@ def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Blo
 
 def on_search(fit: je.Fit) -> list[Block]:
     caption = (
-        f"{fit.agreed} of {len(fit.losses)} starts reached the best loss, {number(fit.loss, 8)}. "
-        f"Each flat stretch is a minimum that several starts found. The model ran on {fit.ran_on}."
+        f"The best loss is {number(fit.loss, 8)}. Each flat stretch is a minimum that several starts found."
     )
     return [Heading("The search"), Figure(partial(draw_starts, fit.losses, fit.agreed), caption)]
 
@@ -276,7 +275,7 @@ def _on_residuals(fit: je.Fit) -> Iterator[Block]:
         "and 19 in 20 lie between the dotted lines."
     )
     for name in fit.series:
-        yield Figure(partial(fit.plot_residuals, name), f"{name}: the data less the model.")
+        yield Figure(partial(fit.plot_residuals, name), f"The residuals of {name}.")
 
 
 def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -> Iterator[Block]:

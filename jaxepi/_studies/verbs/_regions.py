@@ -59,9 +59,10 @@ def outcome(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome
     for name, part in parts.items():
         blocks += [Heading(name), Text(" ".join([part.verdict.headline, *part.verdict.details]))]
         for block in part.blocks:
-            if isinstance(block, Table) and block.echo:
-                blocks.append(Table(block.columns, block.rows, block.caption))
-            elif len(parts) <= _MOST_DRAWN:
+            # What explains a table or a figure is said for the first region alone.
+            if isinstance(block, Table) and (block.echo or len(parts) <= _MOST_DRAWN):
+                blocks.append(Table(block.columns, block.rows, block.caption * (name == next(iter(parts)))))
+            elif len(parts) <= _MOST_DRAWN and not (isinstance(block, Text) and block in blocks):
                 blocks += [Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block]
         for key, each in part.tables.items():
             tables.setdefault(key, []).append(flat := each.reset_index(drop=not any(each.index.names)))

@@ -66,11 +66,12 @@ def run(study: Study, section: BacktestSection) -> Outcome:
     tables = {"forecasts": plan.hub_table(result), "baselines": baselines.droplevel(1)}
     tables |= {"scores": result.scores, "errors": result.errors}
     overall = result.scores[~result.scores.index.isin(result._places, level="target")]
-    blocks: list[Block] = [Heading("Scores"), _scores(overall)]
+    caption = "Means over all origins and horizons. A lower weighted interval score is better."
+    blocks: list[Block] = [Heading("Scores"), Table.of(_rounded(overall), caption, echo=True)]
     if result._places:
         names = {target: plan.places[code] for target, (_, code) in result._places.items()}
         own = result.scores.xs("model", level="forecaster").loc[list(names)].rename(names)
-        blocks += [Heading("The model in each place"), Table.of(own[list(_COLUMNS)].rename(columns=_COLUMNS))]
+        blocks += [Heading("The model in each place"), Table.of(_rounded(own))]
     for name in () if result._places else result.observed:
         for view, text in _CAPTIONS.items():
             drawing = draw_backtest(result.quantiles, result.errors, result.observed, [name], views=[view])
@@ -80,18 +81,19 @@ def run(study: Study, section: BacktestSection) -> Outcome:
         ranked, theirs = plan.compared(result, **span)
         details += ranked.verdict
         tables |= {"comparison": ranked.table} | theirs
-        blocks += comparison_blocks(ranked, _scores(ranked.table), "The mean score of each model on {}.")
+        blocks += comparison_blocks(
+            ranked, Table.of(_rounded(ranked.table), echo=True), "The mean score of each model on {}."
+        )
     origins = result.quantiles.index.unique("origin").astype(str)
-    dates = f"{len(origins)} origins from {origins[0]} to {origins[-1]}"
-    blocks += [Text(f"None of the {dates} read anything dated after it."), *plan.fixed_inputs()]
+    dates = f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}."
+    blocks += [Text(f"{dates} No forecast read anything dated after its own."), *plan.fixed_inputs()]
     scores = {name: result.scores.loc[name].to_dict("index") for name in result.scores.index.unique("target")}
     verdict = Verdict(result.verdict[0], details, _tone(overall))
     return Outcome(verdict, blocks, tables, {"origins": len(origins), "scores": scores})
 
 
-def _scores(scores: pd.DataFrame) -> Table:
-    caption = "Means over all origins and horizons. A lower weighted interval score is better."
-    return Table.of(scores[list(_COLUMNS)].rename(columns=_COLUMNS), caption, echo=True)
+def _rounded(scores: pd.DataFrame) -> pd.DataFrame:
+    return scores[list(_COLUMNS)].map(lambda score: float(f"{score:.3g}")).rename(columns=_COLUMNS)
 
 
 def _tone(scores: pd.DataFrame) -> Tone:

@@ -18,7 +18,7 @@ from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.schema import Count, Names, Positive, Section, with_keys_of
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._studies.verbs.fit import provide_draws
-from jaxepi._words import counted, with_interval
+from jaxepi._words import counted, matched, with_interval
 
 _PROBABILITIES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -114,14 +114,17 @@ def _outcome(
     every = dict.fromkeys([*model.compartments, *model.flows, *names])
     bands = pd.concat({x: runs.quantiles(x, _PROBABILITIES).to_pandas().T for x in every}, names=["name"])
     each_run = _each_run(runs)
-    summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975]).T
-    summary = summary.set_axis(["median", "2.5%", "97.5%"], axis=1).rename_axis("over the runs")
+    summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975])
+    rows = [(name, with_interval(*each)) for name, each in summary.items() if each.any()]
     blocks: list[Block] = [
         Heading("The course of the runs"),
-        *(Figure(runs.plot(name), f"{name}: the median, two bands and a few runs.") for name in names),
+        *(
+            Figure(runs.plot(name), f"{model._title(name)}, with a few of the runs in grey.")
+            for name in names
+        ),
         Heading("How they end"),
         *([Figure(runs.plot_final_size(), "The distribution of final size.")] if infected else []),
-        Table.of(summary[summary["97.5%"] > 0], "People.", echo=True),
+        Table(["over the runs", "median (95% of runs)"], rows, echo=True),
         *behind,
         *fixed_inputs(study),
     ]
@@ -164,13 +167,14 @@ def _verdict(runs: je.Ensemble, below: float | None) -> tuple[Verdict, dict[str,
         below = float(runs._infected()[runs.ok, 0].max() + math.ceil(math.sqrt(people)))
     early, ended = runs.extinction(below), runs.extinction()
     low, high = stats.binomtest(round(early * good), good).proportion_ci(method="wilson")
-    details = [f"The 95% interval of that chance is {low:.1%} to {high:.1%}."]
+    chance, least, most = matched(100 * early, 100 * low, 100 * high)
+    details = [f"The 95% interval of that chance is {least}% to {most}%."]
     if (large := sizes[sizes >= below]).size:
         typical = with_interval(*np.quantile(large, [0.5, 0.025, 0.975]).round())
         details.append(f"Larger outbreaks have {typical} cases: the median, and the range of 95% of them.")
     if ended < 1:
-        details.append(f"In {1 - ended:.1%} of runs somebody is still infected at the end.")
-    headline = f"Infection dies out with fewer than {number(below)} cases in {early:.1%} of {made}."
+        details.append(f"In {round((1 - ended) * good):,} of the runs somebody is still infected at the end.")
+    headline = f"Infection dies out with fewer than {number(below)} cases in {chance}% of {made}."
     quantiles = np.quantile(sizes, _PROBABILITIES)
     fields: dict[str, object] = {
         "extinction": {"early": early, "interval": [low, high], "below": below, "by_the_end": ended},

@@ -40,7 +40,7 @@ def run(study: Study, section: FilterSection) -> Outcome:
     }
     if infected_part(study.model).compartments:
         tables["effective_r"] = found.effective_r()
-    figure = Figure(found.plot(), "Predictions, states and the effective sample size.")
+    figure = Figure(found.plot(), "Predictions, states and the effective sample size.", wide=True)
     tone: Tone = "poor" if np.isinf(found.log_likelihood) else "caution" if found.error > 1 else "good"
     fields = {"log_likelihood": found.log_likelihood, "error": found.error, "ran_on": found.ran_on}
     return Outcome(

@@ -42,7 +42,7 @@ def run(study: Study, section: ForecastSection) -> Outcome:
             tables["criteria"] = criteria.table
             blocks.append(Table.of(criteria.table, "Information criteria: lower is better.", echo=True))
     if result.fit is not None:
-        blocks += [Heading("The fit that it continues"), *map(Text, result.fit.verdict)]
+        blocks += [Heading("The fit that it continues"), Text(" ".join(result.fit.verdict))]
     tone: Tone = "poor" if result.fit is not None and result.fit.quality == "poor" else "neutral"
     verdict = Verdict(result.verdict[0], details, tone)
     return Outcome(verdict, [*blocks, *plan.fixed_inputs()], tables, {"origin": str(last).split()[0]})

@@ -9,7 +9,7 @@ from jaxepi._reports import Block, Figure, Heading, Table, Verdict, moment, numb
 from jaxepi._studies.outcome import Outcome, fixed_inputs
 from jaxepi._studies.schema import Names, Positive, with_keys_of
 from jaxepi._studies.study import Extensible, Study
-from jaxepi._words import counted
+from jaxepi._words import counted, listed
 
 # What a reader takes in.
 _MOST_FIGURES, _MOST_LINES = 6, 5
@@ -42,13 +42,14 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
     left = stocks.final.where(abs(stocks.final) > 1e-9 * stocks.peak, 0.0)
     stock_rows = [
-        (x, people[x].iloc[0], stocks.peak[x], when[x] if rises_and_falls[x] else "", left[x]) for x in people
+        (model._title(x), people[x].iloc[0], stocks.peak[x], when[x] if rises_and_falls[x] else "", left[x])
+        for x in people
     ]
     flow_rows = [(x, flows.total[x], flows.peak[x], when[x]) for x in daily if flows.peak[x]]
     groups = [[name] for name in section.show or ()] or [*_by_size(people.abs().max()), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
-        *(Figure(result.plot(*names), f"{', '.join(names)} over time.") for names in groups),
+        *(Figure(result.plot(*names), f"{listed(map(model._title, names))}.") for names in groups),
         Heading("Peaks and totals"),
         Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
         Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),
@@ -58,7 +59,10 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     setting = counted(int(times[-1]), "day")
     if model.compartments:
         setting += f", in a population of {number(people.iloc[0][list(model.compartments)].sum())}"
-    details = [f"{x} peaks on {when[x]}, at {number(n, 3)}." for x, n in stocks.peak[rises_and_falls].items()]
+    details = [
+        f"{model._title(x)} peaks on {when[x]}, at {number(n, 3)}."
+        for x, n in stocks.peak[rises_and_falls].items()
+    ]
     fields = {"compartments": stocks.to_dict("index"), "flows": flows.to_dict("index")}
     return Outcome(
         _verdict(study, daily, flows.total, setting, details[:5]), blocks, {"trajectories": table}, fields

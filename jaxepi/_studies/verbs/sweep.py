@@ -99,7 +99,11 @@ def _outcome(
     tables = sweep_tables(shown.drop_vars(list(courses))) if shown["ok"].size == runs else {}
     ran_on, store = table.encoding.get("ran_on"), study.store and redacted_value(str(study.store))
     fields = {"runs": runs, "failed": failed, "ran_on": ran_on} | ({"store": store} if store else {})
-    blocks: list[Block] = [*itertools.islice(figures(shown, varied, outputs | courses), _MOST_FIGURES)]
+    titles = {
+        x: study.model._title(each.argument().name if x in courses else x)
+        for x, each in (outputs | courses).items()
+    }
+    blocks: list[Block] = [*itertools.islice(figures(shown, varied, titles), _MOST_FIGURES)]
     if _is_paired(table):
         tables = summaries(shown, varied, outputs | courses) | tables
         rows = tables.get("outcomes", pd.DataFrame())
@@ -119,7 +123,7 @@ def _outcome(
         elif spread:
             cells = [(name, *each, table[name].units) for name, each in spread.items()]
             blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], cells, echo=True))
-    details += [f"{counted(failed, 'run')} failed, and the summary leaves them out."] * bool(failed)
+    headline += " Those that failed are left out." * bool(failed)
     details += [f"Every run is in the store {store}."] * bool(store)
     details += [f"The figures draw on {shown['ok'].size:,} of the runs."] * ("runs" not in tables)
     notes = [Text(f"The model ran on {ran_on}.")] * (ran_on not in (None, ON_GPU, ON_LANES))
@@ -157,24 +161,25 @@ def sweep_tables(table: "xr.Dataset") -> dict[str, pd.DataFrame]:
     return tables
 
 
-def figures(table: "xr.Dataset", varied: list[str], outputs: Outputs) -> Iterator[Figure]:
+def figures(table: "xr.Dataset", varied: list[str], titles: dict[str, str]) -> Iterator[Figure]:
     """Each output against the inputs. With scenarios or draws, those over time come first."""
     design, is_paired = table["ok"].dims, _is_paired(table)
     inputs = [name for name in varied if set(table[name].dims) <= set(design)]
-    for name in sorted(outputs, key=lambda name: is_paired and "time" not in table[name].dims):
+    for name in sorted(titles, key=lambda name: is_paired and "time" not in table[name].dims):
         is_map = len(inputs) > 1 and "time" not in table[name].dims
         apart = [dim for dim in table[name].dims if dim not in (*design, "time")]
         apart += ["scenario"] * (is_map and "scenario" in design)
         choices = itertools.product(*(table[dim].values for dim in apart))
         for labels in itertools.islice(choices, _MOST_STRATA):
             part = table.sel(dict(zip(apart, labels, strict=True)))
+            part[name].attrs["long_name"] = titles[name]
             draw = partial(je.plot.sweep, part, name)
-            what = f"{name} ({', '.join(labels)})" if labels else name
+            what = ", ".join([titles[name], *labels])
             if is_paired:
                 words = ": the median over the draws" if is_map else ": the median and 95% interval"
                 yield Figure(draw(*inputs[:2]), f"{what}{words * ('draw' in design)}.")
             elif "time" in part[name].dims:
-                yield Figure(draw(*inputs), f"{what} over time.")
+                yield Figure(draw(*inputs), f"{what}, over the runs.")
             elif not inputs:
                 yield Figure(draw(), f"The spread of {what} over the runs.")
             elif len(inputs) <= 2 and "run" not in design:
