@@ -31,6 +31,7 @@ from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target
 from ._inference.regions import fit_regions as fit_regions
 from ._inference.result import Fit as Fit
+from ._model.events import Event as Event
 from ._model.flows import Flow as Flow
 from ._model.flows import Infection as Infection
 from ._model.inputs.schedules import Daily as Daily

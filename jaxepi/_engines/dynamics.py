@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.jumps import takes_powers
 from jaxepi._engines.ode.powers import with_finite_jvp
+from jaxepi._model.events import event_key
 from jaxepi._model.flows import Flow, Pulse, Transition
 from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
@@ -46,6 +47,8 @@ def needed_part(model: Model, names: Iterable[str], zero_parameters: frozenset[s
     read = wanted | {x for name in watched if name != "N" for x in model._members(name)}
     live = read.intersection(model._variables).union(*map(model._inputs_of, read & model.derived.keys()))
     live |= set(model.compartments) if "N" in watched and not model._conserves_people else set()
+    for name, event in model.events.items():
+        live |= {*event.then, *model._inputs_of(event_key(name))}
     flows: set[str] = set()
     while fresh := {
         name

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.dynamics import Dynamics, Moment, People
+from jaxepi._engines.events import EVENTS, Events, Watch, instant_at
 from jaxepi._engines.grid import Interval
 from jaxepi._model.flows import evaluate
 from jaxepi._model.measures import Condition, Measure, Summand
@@ -36,14 +37,22 @@ class Switch(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """The states of all triggers, and a count of recent switches that decays with time."""
+    """The states of all triggers, and a count of recent switches that decays with time.
+
+    Events have one `Switch` among them, which waits for an instant after each crossing.
+    """
 
     each: dict[str, Switch]
     recent: Array
+    watch: Watch | None = None
 
     @property
     def chatter(self) -> Array:
-        return self.recent > _MAX_SWITCHES * len(self.each)
+        chatter = self.recent > _MAX_SWITCHES * len(self.each)
+        return chatter if self.watch is None else chatter | self.watch.chatter
+
+    def waiting(self, gap: str) -> Array:
+        return self.each[gap.partition(".")[0]].waiting
 
 
 def any_of(flags: Flags) -> Array:
@@ -53,6 +62,7 @@ def any_of(flags: Flags) -> Array:
 class Triggers:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.measures = dynamics, dynamics.model._triggers
+        self.events = Events(dynamics)
         self.dtype = jnp.result_type(*dynamics.people.values())
         self.rounding = 64 * float(np.finfo(self.dtype).eps)
 
@@ -83,9 +93,49 @@ class Triggers:
             )
         return Switches(each, zero)
 
+    def opened(self, interval: Interval) -> tuple[People, Switches | None]:
+        """For the ODE: the state after the events of the first moment, and that of triggers and events."""
+        y, t, switches = self.dynamics.initial, interval.start, self.begin()
+        if not self.events.events:
+            return y, switches if self.measures else None
+        watch, no = self.events.begin(t, y, self.informed(interval, switches)), jnp.array(False)
+        switches = Switches(switches.each | {EVENTS: Switch(no, no, no, t)}, switches.recent, watch)
+        return self._after_events(switches, y, interval, {EVENTS: no}, {}, 0 * t)
+
+    def entered(self, switches: Switches, y: People, interval: Interval) -> tuple[People, Switches]:
+        """For the ODE: fire the pulses that open an interval. Events then look at what has changed."""
+        if switches.watch is not None and interval.pieces:
+            now = switches.each[EVENTS]
+            now = now._replace(
+                waiting=jnp.array(True), until=jnp.where(now.waiting, now.until, interval.start)
+            )
+            switches = switches._replace(each=switches.each | {EVENTS: now})
+        return self.dynamics.fire(y, self.informed(interval, switches)), switches
+
+    def stopped(
+        self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
+    ) -> tuple[People, Switches]:
+        """For the ODE: all that happens at the end of a step, which is the start of `now`."""
+        switches, fires = self.acted(switches, now.start, woken, met, elapsed)
+        y = self.dynamics.fire(y, self.informed(now, switches), fires)
+        return self._after_events(switches, y, now, woken, met, elapsed)
+
+    def _after_events(
+        self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
+    ) -> tuple[People, Switches]:
+        if switches.watch is None:
+            return y, switches
+        t, clock = now.start, switches.each[EVENTS]
+        watch, y, arrived = self.events.acted(
+            switches.watch, t, y, self.informed(now, switches), met, elapsed
+        )
+        until = jnp.where(arrived, t + instant_at(t), clock.until)
+        clock = clock._replace(waiting=arrived | (clock.waiting & ~woken[EVENTS]), until=until)
+        return y, Switches(switches.each | {EVENTS: clock}, switches.recent, watch)
+
     def informed(self, interval: Interval, switches: Switches) -> Interval:
         """`interval` with each trigger's present on/off state added, for the rates to read."""
-        states = {triggered(name): each.on.astype(self.dtype) for name, each in switches.each.items()}
+        states = {triggered(name): switches.each[name].on.astype(self.dtype) for name in self.measures}
         return interval._replace(pieces=interval.pieces | states)
 
     def _sum(self, summands: tuple[Summand, ...], moment: Moment) -> Array:
@@ -112,15 +162,19 @@ class Triggers:
         for name, measure in self.measures.items():
             pairs = zip(self._gap(measure.end, moment), self._gap(measure.start, moment), strict=True)
             found[name] = tuple(jnp.where(switches.each[name].on, *pair) for pair in pairs)
+        if switches.watch is not None:
+            # No threshold counts an event's gap as already past: its place is read after every step.
+            gaps = self.events.gaps(moment[0], y, interval, switches.watch)
+            found |= {name: (gap, self.dtype.type(np.inf)) for name, gap in gaps.items()}
         return found
 
     def holding(
         self, since: Array | float, y: People, interval: Interval, switches: Switches
     ) -> dict[str, Array]:
         """Whether each trigger's next condition is met."""
-        found = {}
-        for name, (gap, _) in self.gaps(since, y, interval, switches).items():
-            edges = self.measures[name].end, self.measures[name].start
+        found, gaps = {}, self.gaps(since, y, interval, switches)
+        for name, measure in self.measures.items():
+            gap, edges = gaps[name][0], (measure.end, measure.start)
             ends, starts = (getattr(edge, "strict", True) for edge in edges)
             is_strict = jnp.where(switches.each[name].on, ends, starts)
             found[name] = (gap > 0) | (~is_strict & (gap == 0))
@@ -137,10 +191,10 @@ class Triggers:
         self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float
     ) -> tuple[Switches, dict[str, Array]]:
         """The triggers after time `t`, and the pulses that they fire. `met` is ignored while one waits."""
-        each, fires = {}, {}
+        each, fires = dict(switches.each), {}
         recent = jnp.maximum(switches.recent - _DAILY_SWITCHES * elapsed, 0)
-        for name, (on, pending, waiting, until) in switches.each.items():
-            measure, lag = self.measures[name], self._option(self.measures[name].lag)
+        for name, measure in self.measures.items():
+            (on, pending, waiting, until), lag = each[name], self._option(measure.lag)
             is_judged = ~pending & (woken[name] | ~waiting)
             decides = is_judged & met[name]
             flips = woken[name] & pending if measure.lag else decides
@@ -153,7 +207,7 @@ class Triggers:
             waiting = pending | holds | (waiting & ~woken[name]) | bool(measure.review)
             each[name], fires[triggered(name)] = Switch(on, pending, waiting, until), flips & on
             recent = recent + flips.astype(self.dtype)
-        return Switches(each, recent), fires
+        return Switches(each, recent, switches.watch), fires
 
     def judged(
         self, switches: Switches, since: Array | float, y: People, interval: Interval, now: Array

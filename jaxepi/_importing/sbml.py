@@ -3,14 +3,19 @@
 import math
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxepi._errors import InputError
 from jaxepi._importing.document import read_document
-from jaxepi._importing.formulas import Formula, Node, apply
+from jaxepi._importing.formulas import Formula, Node, apply, as_number, as_truth
 from jaxepi._importing.reactions import as_flows
 from jaxepi._importing.symbols import Symbols
+from jaxepi._model.events import Event
 from jaxepi._model.model import Model
 from jaxepi._model.parameter import Parameter
+
+if TYPE_CHECKING:
+    import libsbml
 
 
 def read_sbml(path: str | os.PathLike[str], *, flows: bool = True) -> Model:
@@ -44,8 +49,10 @@ def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
     sbml, names, variables = symbols.model, symbols.names, symbols.variables
     if any(each.isSetMath() for each in sbml.getListOfConstraints()):
         raise InputError("It has a constraint, which would go unchecked. Remove it from the file.")
-    if sbml.getNumEvents():
-        raise InputError("It has an event, which is not supported.")
+    events = {}
+    for number, each in enumerate(sbml.getListOfEvents(), 1):
+        key = symbols.new_name(each.getId() or f"event_{number}")
+        events |= {key: event} if (event := _event(symbols, key, each)) else {}
     values = {id: symbols.value(id) for id in symbols.elements}
     changes = {key: symbols.derivative(id) for id, key in variables.items()}
     initial = {key: _held(symbols, id, symbols.value(id, True), True) for id, key in variables.items()}
@@ -54,6 +61,7 @@ def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
     taken = {*flows, *changes, *symbols.parameters}
     derived = {names[id]: Formula(value) for id, value in values.items() if names[id] not in taken}
     formulas = *states.values(), *derived.values(), *map(Formula, (*changes.values(), *initial.values()))
+    formulas += tuple(x for each in events.values() for x in (each.when, *each.then.values()))
     read = set[str]().union(*(each.reads("p") for each in formulas))
     docs = {names[id]: element.getName() for id, element in symbols.elements.items()}
     parameters = {
@@ -73,9 +81,31 @@ def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
         flows,
         states=states,
         derived=derived,
+        events=events,
         initial={
             key: x.value if x.operation == "constant" else Formula(x).at_start for key, x in initial.items()
         },
+    )
+
+
+def _event(symbols: Symbols, name: str, event: "libsbml.Event") -> Event | None:
+    """None for an event that does nothing."""
+    for kind, part in ("delay", event.getDelay()), ("priority", event.getPriority()):
+        if part is not None and part.isSetMath():
+            raise InputError(f"Event {name!r} has a {kind}, which is not supported.")
+    trigger, given = event.getTrigger(), [x for x in event.getListOfEventAssignments() if x.isSetMath()]
+    if trigger is None or not trigger.isSetMath() or not given:
+        return None
+    values = {each.getVariable(): as_number(symbols.node(each.getMath())) for each in given}
+    if len(values) < len(given):
+        raise InputError(f"Event {name!r} sets a variable twice.")
+    then = {symbols.variables[id]: _held(symbols, id, value) for id, value in values.items()}
+    return Event(
+        Formula(as_truth(symbols.node(trigger.getMath()))),
+        {key: Formula(value) for key, value in then.items()},
+        at_start=not trigger.getInitialValue(),
+        persistent=trigger.getPersistent(),
+        values_at_trigger=event.getUseValuesFromTriggerTime(),
     )
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.events import Event, event_key, traced_event
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Flow, Infection, Transition, evaluate, require_rate
 from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
@@ -29,6 +30,7 @@ _EXAMPLES = {
     "flows": "a flow, as in {'recovery': Flow('I', 'R', 'gamma')}",
     "states": "its derivative, as in {'W': lambda t, y, p: p.shedding * y.I - p.decay * y.W}",
     "derived": "a function, as in {'prevalence': lambda t, y, p: y.I / y.N}",
+    "events": "an Event, as in {'dose': Event(when=lambda t, y, p: t >= 5, then={'C': 1})}",
     "initial": "a number or a function of the parameters, as in {'I': 10}",
 }
 
@@ -58,6 +60,8 @@ def check_containers(name: object, compartments: object, mappings: Mapping[str, 
     for key, flow in mappings["flows"].items():
         if not isinstance(flow, Transition):
             raise InputError(f"Flow {key!r} must be a Flow or an Infection, but it is {brief(flow)}.")
+    if not all(isinstance(each, Event) for each in mappings["events"].values()):
+        raise InputError(f"events must map each name to {_EXAMPLES['events']}.")
     for kind, called in (("states", "The derivative of"), ("derived", "The derived")):
         for key, rate in mappings[kind].items():
             require_rate(rate, f"{called} {key!r}", signed=True)
@@ -86,6 +90,15 @@ def check_names(model: "Model") -> None:
             )
     for name in model.initial.keys() - {*with_sums(model._variables, model._groups), "endemic"}:
         raise unknown_name("compartment or state", name, model._variables, "initial")
+    for name, event in model.events.items():
+        require_name(name, "an event")
+        if model.strata or model._strains or model._clock or event.then.keys() & model._groups.keys():
+            raise InputError(
+                f"Event {name!r} cannot be carried into strata, strains, whole steps, or stages of what it "
+                "sets. Declare it as an intervention instead, such as scale(start=) or move(at=)."
+            )
+        for target in event.then.keys() - set(model._variables):
+            raise unknown_name("compartment or state", target, model._variables, f"event {name!r}")
     for name in model._triggers:
         if f"{name}_days" not in model._timers:
             raise InputError(f"'{name}_days' counts the days under {name!r}. Give one of them another name.")
@@ -178,7 +191,7 @@ def trace_flows(model: "Model") -> dict[str, Any]:
     """Trace each rate once: what it reads, and whether any holds a tracer, as attributes of `Model`."""
     reads: dict[str, frozenset[str]] = {}
     uses: dict[str, frozenset[str]] = {}
-    names = *model._terms, *model.derived
+    names = *model._terms, *model.derived, *map(event_key, model.events)
 
     def rates(times: list[Array], state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
         traced = []
@@ -288,6 +301,8 @@ def used_inputs(program: ClosedJaxpr) -> list[bool]:
 
 def term_in_words(model: "Model", name: str) -> str:
     """A flow's rate, a state's equation or a derived quantity, as a message names it."""
+    if name[0] == "_":
+        return f"event {name.partition('.')[2]!r}"
     if name in model.flows:
         return f"rate of flow {name!r}"
     return f"derived {name!r}" if name in model.derived else f"derivative of {model._terms[name].target!r}"
@@ -296,6 +311,8 @@ def term_in_words(model: "Model", name: str) -> str:
 def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
     flow, called = model._terms.get(name), term_in_words(model, name)
     try:
+        if name[0] == "_":
+            return traced_event(model.events[name.partition(".")[2]], moment)
         rate = flow._rate(*moment) if flow else moment[1][name]
         if rate is None or isinstance(rate, str) or jnp.iscomplexobj(jnp.asarray(rate)):
             returned = "a complex one" if hasattr(rate, "imag") else brief(rate)

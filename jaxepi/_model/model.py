@@ -11,6 +11,7 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import checks
 from jaxepi._model.clock import Clock, discrete
 from jaxepi._model.display.describe import describe
+from jaxepi._model.events import Event
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Derivative, Pulse, Rate, Transition, evaluate
 from jaxepi._model.measures import Measure
@@ -29,7 +30,7 @@ _STRUCTURE: dict[str, object] = {
     **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
     "_clock": None,
 }
-_MAPPINGS = "parameters", "flows", "states", "derived", "initial"
+_MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
 _PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", *_STRUCTURE)
 
 
@@ -49,6 +50,7 @@ class Model:
             outside N, and may be negative. Rates read them as they read compartments.
         derived: Names for functions `(t, y, p)`, which rates, outputs and observations read like states.
         initial: The initial state, as in `simulate`. A call's own `initial` overrides it name by name.
+        events: Each name and its `Event`, which sets states and compartments as a condition turns true.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
 
@@ -67,6 +69,7 @@ class Model:
     states: Mapping[str, Rate]
     derived: Mapping[str, Rate]
     initial: Mapping[str, object]
+    events: Mapping[str, Event]
     strata: Mapping[str, tuple[str, ...]]
     expects: tuple[str, ...]
     doc: str
@@ -111,10 +114,11 @@ class Model:
         states: Mapping[str, Rate] | None = None,
         derived: Mapping[str, Rate] | None = None,
         initial: Mapping[str, object] | None = None,
+        events: Mapping[str, Event] | None = None,
         expects: Sequence[str] = (),
         doc: str = "",
     ) -> None:
-        given = zip(_MAPPINGS, (parameters, flows, states, derived, initial), strict=True)
+        given = zip(_MAPPINGS, (parameters, flows, states, derived, initial, events), strict=True)
         mappings = {key: {} if each is None else each for key, each in given}
         checks.check_containers(name, compartments, mappings)
         parts = {
@@ -190,7 +194,7 @@ class Model:
     @functools.cached_property
     def _functions(self) -> list[object]:
         trees = (self.parameters[name].default for name in self._trees)
-        return users_functions([self._terms, self.derived, *trees])
+        return users_functions([self._terms, self.derived, self.events, *trees])
 
     @functools.cached_property
     def _versions(self) -> dict[str, "Model"]:
@@ -204,7 +208,7 @@ class Model:
         return State(values, self._groups, size, self.states, derived)
 
     def _inputs_of(self, derived: str) -> tuple[str, ...]:
-        """The variables that a derived quantity reads."""
+        """The variables that a derived quantity, or the event with this key, reads."""
         read = self._reads[derived]
         return tuple(x for x in self._variables if x in read or ("N" in read and x not in self.states))
 
@@ -266,7 +270,8 @@ class Model:
     @property
     def _conserves_people(self) -> bool:
         """True if N stays the same in every stratum."""
-        return all(flow.source and flow.target and flow._route is None for flow in self.flows.values())
+        is_set = any(name in self.compartments for event in self.events.values() for name in event.then)
+        return not is_set and all(x.source and x.target and x._route is None for x in self.flows.values())
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed. Declare a new one.")

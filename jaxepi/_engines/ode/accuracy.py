@@ -189,7 +189,7 @@ def _only_depletes(plan: Plan) -> bool:
     flows = {name: model._terms[name] for name in plan.part.flows}
     infections = {name: flow for name, flow in flows.items() if isinstance(flow, Infection)}
     susceptible = {flow.source for flow in infections.values()}
-    return not (model._pulses or model._measures or model.states) and all(
+    return not (model._pulses or model._measures or model.states or model.events) and all(
         name not in model._timed
         and flow.target not in susceptible
         and model._reads[name] <= ({"N", *infections[name].by} if name in infections else set())

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.events import EVENTS
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.ode.method import Level, Method
@@ -17,7 +18,7 @@ from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
-_MAX_ITERATIONS, _MAX_TRIALS = 64, 12
+_MAX_ITERATIONS, _MAX_TRIALS = 64, 24
 Stepper = tuple[Callable[..., Any], Any]
 
 
@@ -74,9 +75,10 @@ def first_crossing(
         limit,
     )
     for name, (terms, threshold) in gaps.items():
-        watched = ~switches.each[name].waiting
+        watched = ~switches.waiting(name)
         is_past = watched & (terms[0] > tiny * abs(threshold))
-        time, reached = _first_root(terms, watched & ~is_past, limit, tiny)
+        # A root that is at the limit but for rounding must count, since the step's end takes its derivative.
+        time, reached = _first_root(terms, watched & ~is_past, limit + tiny, tiny)
         found[name] = jnp.where(is_past, 0, time), reached, is_past
         since = jnp.minimum(since, found[name][0])
     # Measures with one condition switch together, even if the first would reverse the curve at once.
@@ -91,6 +93,8 @@ def first_crossing(
 
 def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, Array], most: float) -> Array:
     """The Newton step that brings the gap to 0. It is tiny, but carries the derivative of the event time."""
+    if not gaps:
+        return jnp.zeros_like(crossing.since)
     gap, rise = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, rises))
     is_clear = jnp.abs(gap) < most * rise
     return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
@@ -108,9 +112,14 @@ def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> A
 
 def is_met(triggers: Triggers, crossing: Crossing, *moment: Any) -> dict[str, Array]:
     """Whether each condition is met, for `Triggers.acted`. A review tests the condition, not a crossing."""
-    is_reviewed = {name: bool(measure.review) for name, measure in triggers.measures.items()}
-    holding = triggers.holding(*moment) if any(is_reviewed.values()) else {}
-    return {name: holding[name] if is_reviewed[name] else crossing.met[name] for name in is_reviewed}
+    reviewed = [name for name, measure in triggers.measures.items() if measure.review]
+    holding = triggers.holding(*moment) if reviewed else {}
+    return crossing.met | {name: holding[name] for name in reviewed}
+
+
+def at_most(t: Array, limit: Array) -> Array:
+    """`t` with its own derivatives, but not past the `limit`."""
+    return t - lax.stop_gradient(jnp.maximum(t - limit, 0))
 
 
 class SwitchingState(NamedTuple):
@@ -136,15 +145,15 @@ class Switching:
     def __init__(
         self, dynamics: Dynamics, stepper: Callable[[Dynamics], Stepper], method: Method, level: Level
     ) -> None:
-        self.dynamics, self.triggers = dynamics, Triggers(dynamics)
+        self.triggers = Triggers(dynamics)
         inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
         (self.inner, self.memory), self.trial = stepper(dynamics), stepper(self.frozen.dynamics)[0]
         least = float(np.finfo(self.triggers.dtype).eps) ** 0.4
         self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
 
-    def begin(self) -> SwitchingState:
-        return SwitchingState(self.triggers.begin(), self.memory)
+    def begin(self, switches: Switches) -> SwitchingState:
+        return SwitchingState(switches, self.memory)
 
     def _gap_jvp(
         self, triggers: Triggers, since: Array, y: People, interval: Interval, switches: Switches
@@ -164,23 +173,29 @@ class Switching:
         _, before, rises = self._gap_jvp(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
 
         def trial(carry: Any) -> Any:
-            length, count = carry[0].since, carry[2]
+            length, (count, limit) = carry[0].since, carry[2:]
             reached = self.trial(y, memory, interval._replace(length=length))[0]
             _, after, later = self._gap_jvp(self.frozen, length, reached, interval, switches)
-            h, cubics = jnp.where(length > 0, length, 1), {}
+            h, cubics, rough = jnp.where(length > 0, length, 1), {}, {}
             for name, (gap, threshold) in before.items():
                 mean, first, last = (after[name][0] - gap) / h, rises[name], later[name]
                 terms = [gap, first, (3 * mean - 2 * first - last) / h, (first + last - 2 * mean) / (h * h)]
                 cubics[name] = terms, threshold
-            found = first_crossing(cubics, switches, jnp.minimum(2 * length, interval.length))
-            done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
-            return found._replace(since=jnp.where(done, length, found.since)), done, count + 1
+                if name.startswith(EVENTS):
+                    bend = h * h * (abs(terms[2]) + h * abs(terms[3]))
+                    rough[name] = (bend > abs(gap) + h * abs(first) / 2) & ~switches.waiting(name)
+            # An event's condition may swing many times a day. A cubic that bends much may hide crossings.
+            is_rough = any_of(rough) & (length > self.close)
+            limit = jnp.where(is_rough, length / 2, limit)
+            found = first_crossing(cubics, switches, jnp.minimum(2 * length, limit))
+            done = ~is_rough & (~any_of(found.met) | (abs(found.since - length) <= self.close))
+            return found._replace(since=jnp.where(done, length, found.since)), done, count + 1, limit
 
-        none: dict[str, Array] = dict.fromkeys(switches.each, np.array(False))
-        found, done, _ = lax.while_loop(
+        none: dict[str, Array] = dict.fromkeys(before, np.array(False))
+        found, done, *_ = lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
             trial,
-            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32)),
+            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32), interval.length),
         )
         return Crossing(found.since, *({name: x & done for name, x in each.items()} for each in found[1:]))
 
@@ -198,8 +213,10 @@ class Switching:
         return since + shift, {name: y[name] + shift * later[name] for name in y}
 
     def advance(self, y: People, state: SwitchingState, interval: Interval) -> tuple[People, SwitchingState]:
-        dynamics, triggers, end = self.dynamics, self.triggers, interval.start + interval.length
-        watches = not all(measure.review for measure in triggers.measures.values())
+        triggers, end = self.triggers, interval.start + interval.length
+        watches = EVENTS in state.switches.each or not all(
+            measure.review for measure in triggers.measures.values()
+        )
 
         def part_of(carry: Any) -> Any:
             t, y, state, _ = carry
@@ -219,13 +236,14 @@ class Switching:
                     lambda y: (part.length, y),
                     y,
                 )
-            t, woken = jnp.where(is_cut, t + since, stop), {name: x & ~is_cut for name, x in woken.items()}
+            t = jnp.where(is_cut, at_most(t + since, stop), stop)
+            woken = {name: x & ~is_cut for name, x in woken.items()}
             met = is_met(triggers, crossing, since, y, part, switches)
-            switches, fires = triggers.acted(switches, t, woken, met, lax.stop_gradient(since))
-            y = dynamics.fire(y, triggers.informed(interval._replace(start=t), switches), fires)
+            now = interval._replace(start=t)
+            y, switches = triggers.stopped(switches, y, now, woken, met, lax.stop_gradient(since))
             state = SwitchingState(switches, memory)
             return t, y, state, (is_cut | any_of(woken)) & ~state.failed
 
-        y = dynamics.fire(y, triggers.informed(interval, state.switches))
-        carry = interval.start, y, state, jnp.array(True)
+        y, switches = triggers.entered(state.switches, y, interval)
+        carry = interval.start, y, state._replace(switches=switches), jnp.array(True)
         return lax.while_loop(lambda carry: carry[3], part_of, carry)[1:3]

@@ -15,7 +15,7 @@ from jaxepi._engines import status
 from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
-from jaxepi._engines.grid import Grid, Interval, intervals
+from jaxepi._engines.grid import Grid, Interval, intervals, spans_between_changes
 from jaxepi._engines.ode.crossings import Stepper, Switching
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.floors import Ranges, error_floor, first_ranges, state_floors, widened
@@ -85,19 +85,25 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         return Solution({}, opening.astype(jnp.int8), {})
     valid, floor, part = opening == status.OK, error_floor(initial), plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
+    switches = None
+    if (model._triggers or model.events) and model._clock is None:
+        opens = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
+        dynamics.initial, switches = Triggers(dynamics).opened(opens)
     chatter: Array | None
     if method.scheme == "taylor":
         taylor = Taylor(dynamics, tally, grid, method, level, floor)
-        last, kept, courses, ranges, failed, chatter = taylor.run(valid)
+        last, kept, courses, ranges, failed, chatter = taylor.run(valid, switches)
         on_the_way = []
     else:
         stepper = functools.partial(_stepper, method=method, level=level, grid=grid, floor=floor, valid=valid)
-        if is_cut := bool(model._triggers) and model._clock is None:
+        if switches is None:
+            advance, memory = stepper(dynamics)
+        else:
             switching = Switching(dynamics, stepper, method, level)
-        advance, memory = (switching.advance, switching.begin()) if is_cut else stepper(dynamics)
+            advance, memory = switching.advance, switching.begin(switches)
         last, kept, courses, ranges, memory = _by_interval(dynamics, tally, grid, advance, memory)
         failed = getattr(memory, "failed", np.array(False))
-        chatter = memory.switches.chatter if is_cut else None
+        chatter = None if switches is None else memory.switches.chatter
         on_the_way = [memory.lowest] if model._clock is not None else []
     values = tally.finish(kept, last, courses)
     # Comparisons, since a long sum or minimum would be one serial dependency chain.
@@ -166,7 +172,8 @@ def _by_interval(
     def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
         y, kept, ranges, memory = carry
         # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
-        y, memory = advance(y if dynamics.model._triggers else dynamics.fire(y, interval), memory, interval)
+        is_watched = dynamics.model._triggers or dynamics.model.events
+        y, memory = advance(y if is_watched else dynamics.fire(y, interval), memory, interval)
         kept, emptied = tally.update(kept, y, interval)
         return (emptied, kept, widened(ranges, y), memory), tally.sample(y)
 
@@ -193,9 +200,10 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
                 Triggers(Dynamics(model, part, now, people)),
                 Interval.plain(t, t),
             )
-            return change_and_gaps(triggers, triggers.begin() if model._triggers else None, interval, t, y)
+            return change_and_gaps(triggers, switches, interval, t, y)
 
         dynamics = Dynamics(model, part, Inputs(parameters, {}, None), people)
+        switches = Triggers(dynamics).opened(Interval.plain(t, t))[1]
         in_file = {name for name, queue in dynamics.queues.items() if queue.is_single_file(model._shape)}
         if any(is_divided(flow) for name, flow in dynamics.capped.items() if name not in in_file):
             raise NoSeries("a shared total")

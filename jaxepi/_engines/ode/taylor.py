@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.events import EVENTS, instant_at
 from jaxepi._engines.grid import Grid, Interval, spans_between_changes
 from jaxepi._engines.lockstep import repeat
-from jaxepi._engines.ode.crossings import first_crossing, is_met, time_of
+from jaxepi._engines.ode.crossings import at_most, first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
 from jaxepi._engines.ode.floors import Ranges, first_ranges, widened
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
@@ -126,7 +127,9 @@ class Taylor:
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
-    def run(self, valid: Array) -> tuple[People, Reductions, Reductions, Ranges, Array, Array | None]:
+    def run(
+        self, valid: Array, switches: Switches | None
+    ) -> tuple[People, Reductions, Reductions, Ranges, Array, Array | None]:
         """The final state, reductions, trajectories and ranges; whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
@@ -150,16 +153,17 @@ class Taylor:
         ) -> tuple[tuple[_State, Reductions], None]:
             (state, courses), interval = carry, span[0]
             going = ~state.failed & (interval.start < horizon)
-            state = state._replace(
-                t=interval.start, y=dynamics.fire(state.y, self._in(interval, state)), going=going
-            )
+            if state.switches is None:
+                y, switches = dynamics.fire(state.y, interval), None
+            else:
+                y, switches = self.triggers.entered(state.switches, state.y, interval)
+            state = state._replace(t=interval.start, y=y, going=going, switches=switches)
             return repeat(lambda now: now.going, functools.partial(self._step, *span), state, courses), None
 
         # Only strata make long chains, whose far ends stay tiny for days. Otherwise all get the lowest floor.
         chained = dynamics.part.variables if dynamics.model.strata else ()
         floors = first_floors({name: first[name] for name in chained}, self.trace)
         model, zero = dynamics.model, lax.full_like(horizon, 0)
-        switches = self.triggers.begin() if model._triggers else None
         jumps = any(STATE in each.sources for each in jumps_in(model))
         begun = (
             _State(
@@ -240,7 +244,8 @@ class Taylor:
             after, woken = triggers.next_time(switches, t, after)
             crossing = first_crossing(gaps, switches, after - t)
             is_cut = any_of(crossing.met) | (crossing.since < after - t)
-            after = lax.select(is_cut, t + time_of(crossing, {x: c for x, (c, _) in gaps.items()}), after)
+            root = t + time_of(crossing, {x: c for x, (c, _) in gaps.items()})
+            after = lax.select(is_cut, at_most(root, after), after)
             woken = {name: each & ~is_cut for name, each in woken.items()}
             is_last &= ~(is_cut | any_of(woken))
         h = after - t
@@ -256,11 +261,17 @@ class Taylor:
         failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches is not None:
             met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
-            switches, fires = triggers.acted(switches, after, woken, met, lax.stop_gradient(h))
-            y = self.dynamics.fire(y, triggers.informed(interval._replace(start=after), switches), fires)
+            now = interval._replace(start=after)
+            y, switches = triggers.stopped(switches, y, now, woken, met, lax.stop_gradient(h))
+        saved = after
+        if state.switches is not None and switches is not None and switches.watch is not None:
+            # A saved time at an event is left to the instant after it.
+            was_waiting, waits = state.switches.waiting(EVENTS), switches.waiting(EVENTS)
+            saved += jnp.where(was_waiting, 1, -1.0 * waits).astype(t.dtype) * instant_at(after)
+            is_last &= was_waiting | ~waits
         if (chatter := self._chatter(switches, stalls)) is not None:
             failed |= chatter
-        saves, courses = self._save(terms, t, after, state.going & ~failed, state.saves, courses)
+        saves, courses = self._save(terms, t, after, saved, state.going & ~failed, state.saves, courses)
         taken = TakenStep(after - interval.start, h, accurate, y, floors)
         stiffness = stiffness_after(state.stiffness, taken, self.dynamics, interval, self.method, level)
         failed |= stiffness >= 1
@@ -274,18 +285,19 @@ class Taylor:
         terms: dict[str, list[Array]],
         t: Array,
         after: Array,
+        until: Array,
         going: Array,
         saves: _Saves,
         courses: dict[Record, Array],
     ) -> tuple[_Saves, Reductions]:
-        """Dense output: evaluate the step's polynomials at the saved times within it."""
+        """Dense output: evaluate the step's polynomials at the saved times within it, up to `until`."""
         if not self.curves:
             return saves, courses
         tally, model, h = self.tally, self.dynamics.model, after - t
         by_order = [{name: each[k] for name, each in terms.items()} for k in range(self.order + 1)]
         curves = {curve: [curve.read(model, y) for y in by_order] for curve in self.curves}
         if self.grid.daily and not any(map(self._needs_every_save, (*tally.running, *tally.trajectories))):
-            saves = saves._replace(time=self._next_needed_save(curves, h, lax.floor(after), saves))
+            saves = saves._replace(time=self._next_needed_save(curves, h, lax.floor(until), saves))
 
         def save(saves: _Saves, courses: dict[Record, Array]) -> tuple[_Saves, dict[Record, Array]]:
             time, number, kept, pending = saves
@@ -308,7 +320,7 @@ class Taylor:
             time = time + 1 if self.grid.daily else self._time(number + 1)
             return _Saves(time, number + 1, kept, {curve: -found[curve] for curve in pending}), courses
 
-        saves, courses = repeat(lambda saves: going & (saves.time <= after), save, saves, courses)
+        saves, courses = repeat(lambda saves: going & (saves.time <= until), save, saves, courses)
         pending = {curve: count + horner(curves[curve], h) for curve, count in saves.pending.items()}
         return saves._replace(pending=pending), courses
 

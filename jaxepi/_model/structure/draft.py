@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.events import event_key
 from jaxepi._model.flows import Rate, Transition
 from jaxepi._model.inputs.labels import in_strata_order, is_time_series, per_stratum, select
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
@@ -40,6 +41,7 @@ class Draft:
         self.compartments, self.strata = list(model.compartments), dict(model.strata)
         self.parameters, self.flows = dict(model.parameters), dict(model.flows)
         self.states, self.derived, self.initial = dict(model.states), dict(model.derived), dict(model.initial)
+        self.events = dict(model.events)
         self.groups, self.shapes = dict(model._groups), dict(model._shapes)
         self.switches, self.measures = dict(model._switches), dict(model._measures)
 
@@ -138,6 +140,9 @@ class Draft:
         self.flows |= {x: flow._with_rates(changed) for x, flow in self.flows.items() if parameter in uses[x]}
         self.states |= {x: changed(rate) for x, rate in self.states.items() if parameter in uses[f"d{x}/dt"]}
         self.derived |= {x: changed(rate) for x, rate in self.derived.items() if parameter in uses[x]}
+        self.events |= {
+            x: e._with_rates(changed) for x, e in self.events.items() if parameter in uses[event_key(x)]
+        }
         for name, measure in self.measures.items():
             edges = {
                 key: replace(edge, threshold=change(edge.threshold))

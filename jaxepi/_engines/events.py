@@ -1,0 +1,193 @@
+"""Events in a run: the gaps whose roots end a step, and what then happens, by the rules of SBML.
+
+A crossing takes two stops. At the root the edge is *on* its jump, where `>=` and `==` hold and results are
+saved. An instant later it is past it, where `>` holds.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi._engines.conditions import Edge, is_whole, with_edges
+from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.grid import Interval
+from jaxepi._engines.reverse import nan_safe_call
+from jaxepi._model.events import event_key
+from jaxepi._model.flows import evaluate
+from jaxepi._model.numbers import Array
+
+# The name under which all events wait among the triggers. Those of their gaps begin with it, and a dot.
+EVENTS = "_events"
+# Events chatter once they have crossed, or set each other off, this often beyond a daily allowance.
+_MAX_CROSSINGS, _DAILY_CROSSINGS = 1000, 1000
+# For each event, a number for each of its edges.
+ByEdge = dict[str, list[Array]]
+
+
+class Watch(NamedTuple):
+    """Each edge's place and the rounding error within which it is on a jump; and which conditions hold."""
+
+    places: ByEdge
+    slacks: ByEdge
+    holds: dict[str, Array]
+    recent: Array
+
+    @property
+    def chatter(self) -> Array:
+        return self.recent > _MAX_CROSSINGS
+
+
+class _Due(NamedTuple):
+    """Whether an event has yet to act, its values, and a zero with the derivative of its moment."""
+
+    pending: Array
+    values: People
+    shift: Array
+
+
+@jax.custom_jvp
+def _nudged(y: Any, change: Any, shift: Array) -> Any:
+    """`y`, with the derivative of `y + shift * change` where the shift is 0."""
+    return y
+
+
+_nudged.defjvp(
+    lambda given, tangents: (
+        _nudged(*given),
+        jax.tree.map(lambda moved, change: moved + change * tangents[2], tangents[0], given[1]),
+    )
+)
+
+
+def instant_at(t: Array) -> Array:
+    """A time that is just long enough to tell from rounding error."""
+    return lax.stop_gradient(64 * np.finfo(t.dtype).eps * (abs(t) + 0.01))
+
+
+class Events:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.events = dynamics, dynamics.model.events
+
+    def _condition(
+        self, name: str, t: Array, y: People, interval: Interval, place: Callable[[int, Edge], Array]
+    ) -> tuple[Array, list[Edge]]:
+        def holds(t: Array, y: People) -> Array:
+            return evaluate(
+                self.events[name].when, *self.dynamics._moment(0.0, y, interval._replace(start=t))
+            )
+
+        return with_edges(holds, (t, y), place)
+
+    def _edges(self, name: str, t: Array, y: People, interval: Interval, places: ByEdge) -> list[Edge]:
+        return self._condition(name, t, y, interval, lambda n, edge: places[name][n])[1]
+
+    def _gradients(
+        self, name: str, t: Array, y: People, interval: Interval, places: ByEdge
+    ) -> list[tuple[Edge, Array, People]]:
+        """Each edge of an event, with its derivatives in the time and in the variables that it reads."""
+        read = {each: y[each] for each in self.dynamics.model._inputs_of(event_key(name)) if each in y}
+
+        def value(t: Array, read: People, n: int) -> Array:
+            return self._edges(name, t, y | read, interval, places)[n].value
+
+        edges = enumerate(self._edges(name, t, y, interval, places))
+        return [(edge, *lax.stop_gradient(jax.grad(value, (0, 1))(t, read, n))) for n, edge in edges]
+
+    def begin(self, t: Array, y: People, interval: Interval) -> Watch:
+        """The state just before the run. No edge is on a jump yet."""
+        zero = jnp.zeros_like(t)
+        edges = {name: self._condition(name, t, y, interval, lambda *_: zero)[1] for name in self.events}
+        places, slacks = ({name: [zero + x] * len(edges[name]) for name in edges} for x in (0.5, 0))
+        return Watch(places, slacks, {x: jnp.array(not e.at_start) for x, e in self.events.items()}, zero)
+
+    def gaps(self, t: Array, y: People, interval: Interval, watch: Watch) -> dict[str, Array]:
+        return {
+            f"{EVENTS}.{name}.{n}.{way}": gap
+            for name in self.events
+            for n, edge in enumerate(self._edges(name, t, y, interval, watch.places))
+            for way, gap in enumerate(edge.gaps(watch.slacks[name][n]))
+        }
+
+    def _slacks(
+        self, name: str, t: Array, y: People, interval: Interval, watch: Watch, met: Mapping[str, Array]
+    ) -> list[Array]:
+        """An edge is on a jump within its rounding error, or wherever the search for its root ended."""
+        found = []
+        for n, (edge, by_time, by_state) in enumerate(self._gradients(name, t, y, interval, watch.places)):
+            noise = sum((abs(y[x] * each) for x, each in by_state.items()), abs(t * by_time))
+            noise = jnp.where(noise < np.inf, 8 * np.finfo(t.dtype).eps * noise, 0)
+            is_met = jnp.logical_or(*(met.get(f"{EVENTS}.{name}.{n}.{way}", False) for way in (0, 1)))
+            off, old = abs(edge.offset), watch.slacks[name][n]
+            # One that should have left by now is held by a rounding error that its gradient does not show.
+            staying = jnp.maximum(jnp.where(is_met & (off <= old), 16 * old, old), 2 * noise)
+            found.append(jnp.where(edge.is_on, staying, jnp.maximum(noise, jnp.where(is_met, 2 * off, 0))))
+        return lax.stop_gradient(found)
+
+    def _shift(
+        self, name: str, t: Array, y: People, interval: Interval, places: ByEdge, change: People, shift: Array
+    ) -> Array:
+        """A Newton step to the root of an edge that is on it, or else `shift`. Only its derivative is used.
+
+        That is 0 for the edge that ended the step. It is not for another that crosses at the same moment.
+        """
+        for edge, by_time, by_state in self._gradients(name, t, y, interval, places):
+            rise = sum((change[x] * each for x, each in by_state.items()), by_time)
+            is_close = abs(edge.offset) < abs(rise) * (np.finfo(t.dtype).eps ** 0.5 + 4 * instant_at(t))
+            shift = jnp.where(is_close, -edge.offset / lax.stop_gradient(jnp.where(is_close, rise, 1)), shift)
+        return shift
+
+    def acted(
+        self, watch: Watch, t: Array, y: People, interval: Interval, met: Mapping[str, Array], elapsed: Array
+    ) -> tuple[Watch, People, Array]:
+        """The state after all events at `t`, one at a time; and whether an edge has come onto a jump."""
+        slacks = {name: self._slacks(name, t, y, interval, watch, met) for name in self.events}
+        zero, never = jnp.zeros_like(t), np.array(False)
+
+        def values(name: str, t: Array, y: People) -> People:
+            moment = self.dynamics._moment(0.0, y, interval._replace(start=t))
+            return {x: jnp.asarray(evaluate(v, *moment), t.dtype) for x, v in self.events[name].then.items()}
+
+        def turn(carry: Any) -> Any:
+            (_, _, held, recent), y, dues, cause, _ = carry
+            change, places, holds = self.dynamics.sliding(t, y, interval), ByEdge(), dict[str, Array]()
+            turns, dues, shift, acts = dict[str, Array](), dict(dues), zero, never
+            for name, event in self.events.items():
+                own = slacks[name]
+                holds[name], edges = self._condition(
+                    name, t, y, interval, lambda n, x, own=own: x.placed(own[n])
+                )
+                places[name], due, is_new = [x.place for x in edges], dues[name], holds[name] & ~held[name]
+                # One that is set off again before it has acted would have to act twice.
+                recent = jnp.where(is_new & due.pending, np.inf, recent)
+                moment = jnp.where(
+                    is_new, self._shift(name, t, y, interval, places, change, cause), due.shift
+                )
+                now = nan_safe_call(
+                    functools.partial(values, name), *_nudged((t, y), (zero + 1, change), moment)
+                )
+                kept = {x: jnp.where(is_new, now[x], due.values[x]) for x in now}
+                now = kept if event.values_at_trigger else now
+                pending = is_new | (due.pending & (holds[name] | event.persistent))
+                turns[name] = is_next = pending & ~acts
+                shift, acts = jnp.where(is_next, moment, shift), acts | pending
+                dues[name] = _Due(pending & ~is_next, now, moment)
+            after = _nudged(y, change, shift)
+            for name, due in dues.items():
+                after |= {x: jnp.where(turns[name], value, after[x]) for x, value in due.values.items()}
+            after = _nudged(after, self.dynamics.sliding(t, after, interval), -shift)
+            watch = Watch(places, slacks, holds, recent + acts)
+            return watch, after, dues, shift, acts & ~watch.chatter
+
+        dues = {name: _Due(never, dict.fromkeys(each.then, zero), zero) for name, each in self.events.items()}
+        begun = watch._replace(recent=jnp.maximum(watch.recent - _DAILY_CROSSINGS * elapsed, 0))
+        after, y, *_ = lax.while_loop(lambda carry: carry[-1], turn, (begun, y, dues, zero, np.array(True)))
+        pairs = zip(jax.tree.leaves(watch.places), jax.tree.leaves(after.places), strict=True)
+        arrivals = [(old != new) & is_whole(new) for old, new in pairs]
+        arrivals += [each for key, each in met.items() if key.startswith(EVENTS)]
+        arrived = functools.reduce(jnp.logical_or, arrivals, never)
+        return after._replace(recent=after.recent + arrived), y, arrived

@@ -1,0 +1,72 @@
+"""Events, which set states and compartments at the moment that a condition turns true."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Self
+
+import jax.numpy as jnp
+
+from jaxepi._errors import InputError
+from jaxepi._model.flows import Rate, evaluate, require_rate
+from jaxepi._model.numbers import Array, brief
+from jaxepi._model.plain import Plain
+from jaxepi._model.views import Moment
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Event(Plain):
+    """Sets states and compartments each time that a condition turns from false to true.
+
+    Events of one moment act in their declared order, and each may set off others. A result that is saved at
+    that moment shows an event at `t >= 5` or `t == 5`, and not yet one at `t > 5`.
+
+    Args:
+        when: A pure JAX function `(t, y, p)` of comparisons, joined with `&`, `|` and `~`.
+        then: Each state or compartment and its new value: a number, a parameter's name or a function
+            `(t, y, p)`. All are computed before any is set.
+        at_start: It acts at time 0 if its condition holds then.
+        persistent: It acts even if another event of the same moment has made its condition false again.
+        values_at_trigger: Its values are computed as its condition turns true, and not after the other
+            events that act before it at that moment.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> dose = je.Event(when=lambda t, y, p: y.C < 1, then={"C": lambda t, y, p: y.C + 4})
+        >>> model = je.Model("drug", states={"C": -0.5}, initial={"C": 2}, events={"dose": dose})
+        >>> je.simulate(model, days=3)["C"].round(6).tolist()
+        [2.0, 1.5, 1.0, 4.5]
+    """
+
+    when: Rate
+    then: Mapping[str, Rate]
+    _: KW_ONLY
+    at_start: bool = True
+    persistent: bool = True
+    values_at_trigger: bool = True
+
+    def __post_init__(self) -> None:
+        if not callable(self.when):
+            raise InputError(
+                f"when= must be a function such as lambda t, y, p: y.I > 100, not {brief(self.when)}."
+            )
+        if not isinstance(self.then, Mapping) or not self.then:
+            raise InputError("then= must say what the event sets, as in then={'X': lambda t, y, p: y.X + 1}.")
+        object.__setattr__(self, "then", dict(self.then))
+        for name, value in self.then.items():
+            require_rate(value, f"The new value of {name!r}", signed=True)
+
+    def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
+        return replace(self, when=change(self.when), then={x: change(each) for x, each in self.then.items()})
+
+
+def event_key(name: str) -> str:
+    """The key of an event among what a model's functions read."""
+    return f"_event.{name}"
+
+
+def traced_event(event: Event, moment: Moment) -> Array:
+    """Its condition and its values in one array, which depends on all that it reads."""
+    holds, *values = (jnp.asarray(evaluate(each, *moment)) for each in (event.when, *event.then.values()))
+    if holds.dtype != bool or any(each.ndim or jnp.iscomplexobj(each) for each in (holds, *values)):
+        raise InputError("when= must return one truth, as y.I > 100 does, and each of then= one real number.")
+    return jnp.stack([holds, *values])
