@@ -296,10 +296,11 @@ def _by_day(change: Change, days: np.ndarray, first: float) -> tuple[np.ndarray,
 
 def _refitted(setting: Setting) -> tuple[str, ...]:
     model = setting.model
-    if model._triggers or setting.inputs.rules or any(each.uptake for each in model._queues.values()):
+    remembers = model._triggers or model.events or any(each.uptake for each in model._queues.values())
+    if remembers or setting.inputs.rules:
         raise InputError(
-            "A window opens in the midst of a run, where the state of triggers, the doses given and a start "
-            "that follows the parameters are unknown. Give drift= or unknowns=, and no window."
+            "A window opens in the midst of a run, where the state of triggers and events, the doses given "
+            "and a start that follows the parameters are unknown. Give drift= or unknowns=, and no window."
         )
     unknown = {address.key for address in setting.addresses if address.part == "initial"}
     given = setting.inputs.initial

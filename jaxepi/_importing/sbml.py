@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxepi._errors import InputError
 from jaxepi._importing.document import read_document
-from jaxepi._importing.formulas import Formula, Node, apply, as_number, as_truth
+from jaxepi._importing.formulas import Formula, Node, apply, as_number, as_truth, substituted
 from jaxepi._importing.reactions import as_flows
 from jaxepi._importing.symbols import Symbols
 from jaxepi._model.events import Event
@@ -100,6 +100,12 @@ def _event(symbols: Symbols, name: str, event: "libsbml.Event") -> Event | None:
     if len(values) < len(given):
         raise InputError(f"Event {name!r} sets a variable twice.")
     then = {symbols.variables[id]: _held(symbols, id, value) for id, value in values.items()}
+    for id in filter(symbols.size_of, symbols.rate_rules):
+        # A concentration that is integrated as such must keep its amount as its compartment changes size.
+        size = symbols.value(symbols.species[id].getCompartment())
+        if (resized := substituted(size, then)) is not size:
+            amount = apply("multiply", values.get(id, symbols.value(id)), size)
+            then[symbols.variables[id]] = apply("divide", amount, resized)
     return Event(
         Formula(as_truth(symbols.node(trigger.getMath()))),
         {key: Formula(value) for key, value in then.items()},

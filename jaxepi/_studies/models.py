@@ -1,4 +1,4 @@
-"""The model that a study names: one of the catalogue, or `file.py:name`. Functions are named that way too."""
+"""The model that a study names: one of the catalogue, an SBML file, or `file.py:name`, as for a function."""
 
 import contextlib
 import runpy
@@ -18,20 +18,28 @@ def catalogue() -> dict[str, Model]:
     return {name: each for name in dir(models) if isinstance(each := getattr(models, name), Model)}
 
 
+def _is_sbml(name: str) -> bool:
+    return name.lower().endswith((".xml", ".sbml"))
+
+
 def model_file(name: str, folder: Path) -> Path | None:
-    file, colon, _ = name.rpartition(":")
+    file, colon, _ = (f"{name}:" if _is_sbml(name) else name).rpartition(":")
     return folder / file.replace("\\", "/") if colon else None
 
 
 def find_model(name: str, folder: Path, agents: bool = False) -> Any:
     """Relative paths start at `folder`."""
+    if _is_sbml(name):
+        return jaxepi.read_sbml(folder / name.replace("\\", "/"))
     if ":" in name or name.endswith(".py"):
         kinds = (Model, jaxepi.Agents) if agents else Model
         return _from_file("model", name, folder, lambda each: isinstance(each, kinds))
     # The catalogue builds each model on first use, so the others are looked at only for the message.
     if isinstance(model := getattr(models, meant(name, dir(models)), None), Model):
         return model
-    raise InputError(f'{unknown_name("model", name, catalogue())} Name your own as "file.py:name".')
+    raise InputError(
+        f'{unknown_name("model", name, catalogue())} Name your own as "file.py:name" or "file.xml".'
+    )
 
 
 def find_function(name: str, folder: Path) -> Callable[..., object]:

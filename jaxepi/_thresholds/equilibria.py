@@ -99,10 +99,10 @@ def equilibria(
         (376.0, True)
     """
     snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
-    if snapshot.model._triggers or snapshot.model._queues:
+    if snapshot.model._triggers or snapshot.model._queues or snapshot.model.events:
         raise InputError(
-            "With triggers or doses in order, where a model settles depends on its course. Simulate it, or "
-            "ask this of the model without them."
+            "With triggers, events or doses in order, where a model settles depends on its course. "
+            "Simulate it, or ask this of the model without them."
         )
     return _equilibria(*snapshot)
 

@@ -92,7 +92,7 @@ def _has_equation(snapshot: Snapshot) -> bool:
     model, inputs, time = snapshot
     part = infected_part(model)
     # Of rival strains the equation has many roots, and the first cases decide among them.
-    if len(part.strains) > 1 or model._triggers or (inputs.rules and inputs.rules.endemic):
+    if len(part.strains) > 1 or model._triggers or model.events or (inputs.rules and inputs.rules.endemic):
         return False
     if model._clock or model.states or schedules(model, inputs) or not model._conserves_people:
         return False
@@ -171,6 +171,10 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
 
 def _by_running(setting: Setting, inputs: Inputs) -> Array:
     model, days = setting.model, int(setting.times[-1])
+    if any(event.then.keys() & infected_part(model).compartments for event in model.events.values()):
+        raise InputError(
+            "A final size counts the people on flows, and an event sets the infected. Use simulate."
+        )
     part, run = infected_part(model), run_at(replace(setting, times=setting.times[[0, -1]]), inputs)
     entered = {name: run[name][0] * (name not in model.states) for name in part.compartments}
     for name in part.cases:

@@ -29,11 +29,11 @@ def test_a_seeded_part_of_the_sbml_test_suite(data_dir, tmp_path):
     misses = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "sbml_suite.py"))["misses"]
     archive = zipfile.ZipFile(data_dir / "sbml" / "test_suite.zip")
     tags = pd.read_csv(archive.open("tags.csv"), dtype=str)
-    cases = random.Random(1).sample(list(tags.case[~tags.tags.str.contains("Event")]), 20)
+    cases = [*random.Random(1).sample(list(tags.case), 16), "01505"]
     assert {case: found for case in cases if (found := misses(archive, case, tmp_path))} == {}
 
 
-@pytest.mark.parametrize("number", [957, 977])
+@pytest.mark.parametrize("number", [963, 977])
 def test_published_models_are_flows_and_agree_with_roadrunner(data_dir, tmp_path, number):
     archive, name = zipfile.ZipFile(data_dir / "sbml" / "biomodels.zip"), f"BIOMD0000000{number}"
     model = je.read_sbml(archive.extract(f"{name}.xml", tmp_path))
@@ -129,6 +129,7 @@ def formula(create, text="beta - 1"):
     return lambda model: create(model).setMath(libsbml.parseL3Formula(text))
 
 
+DOSE = "time > 1", {"I": "0"}
 DOUBLING = {f"f{n + 1}": f"lambda(x, f{n}(x) + f{n}(x + 1))" for n in range(40)} | {"f0": "lambda(x, x)"}
 CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(300)}
 
@@ -142,6 +143,8 @@ CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(300)}
         ({"edit": lambda model: model.getReaction(0).unsetKineticLaw()}, "no kinetic law"),
         ({"edit": lambda model: model.getSpecies(0).unsetInitialConcentration()}, "'I' has no initial value"),
         ({"edit": lambda model: model.getParameter(0).setId("S")}, "'S' is the id of more than one"),
+        ({"events": [DOSE], "edit": formula(lambda model: model.getEvent(0).createDelay())}, "has a delay"),
+        ({"events": [DOSE], "edit": formula(lambda model: model.getEvent(0).createPriority())}, "a priority"),
         ({"rules": {"beta": "delay(I, 2)"}}, "'beta' has a delay"),
         ({"rules": {"beta": "betta"}}, "reads 'betta', which is not defined"),
         ({"rules": {"beta": "gamma", "gamma": "beta"}}, "defined by itself"),
@@ -191,3 +194,12 @@ def test_a_missing_or_huge_file_is_refused(path):
     path.write_bytes(b" " * 20_000_001)
     with pytest.raises(je.InputError, match="larger than 20 MB"):
         je.read_sbml(path)
+
+
+def test_a_study_names_the_file(study, no_figures):
+    sbml(Path("sir.xml"), **SIR)
+    ended = study("simulate", 'model = "sir.xml"\ndays = 200\nparameters.beta = 0.4\n')
+    assert len(ended.result["model"]["sha256"]) == 64
+    (table,) = map(pd.read_csv, ended.folder.glob("traj*.csv"))
+    left = table["S"].iloc[-1]
+    assert np.log(990 / left) == pytest.approx(2 * (1 - left / 1000), rel=1e-4)

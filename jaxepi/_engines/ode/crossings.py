@@ -206,7 +206,9 @@ class Switching:
         change, gaps, rises = self._gap_jvp(self.triggers, part.length, y, part, switches)
         shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
         since = part.length + shift
-        later = self.dynamics.sliding(part.start + since, {x: y[x] + shift * change[x] for x in y}, part)
+        later = self.triggers.dynamics.sliding(
+            part.start + since, {x: y[x] + shift * change[x] for x in y}, part
+        )
         y = {name: y[name] + shift / 2 * (change[name] + later[name]) for name in y}
         gaps = self.triggers.gaps(since, y, part, switches)
         shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)

@@ -19,6 +19,7 @@ from jaxepi._engines.start import in_whole_people, starting_state
 from jaxepi._engines.stochastic.random import Index, fold, key_at, uniform
 from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
 from jaxepi._engines.triggers import Switches, Triggers
+from jaxepi._errors import InputError
 from jaxepi._model.flows import Passage, Pulse, Transition
 from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
@@ -106,6 +107,11 @@ class Process(Dynamics, ABC):
     def __init__(
         self, model: Model, records: tuple[Record, ...], inputs: Inputs, options: EngineOptions
     ) -> None:
+        if model.events:
+            raise InputError(
+                f"No stochastic engine runs events, such as {next(iter(model.events))!r}. Use simulate, or "
+                "declare the change with Piecewise, scale(start=) or move(at=)."
+            )
         self.tally, self.options = Tally(model, records), options
         initial, self.opening = starting_state(model, inputs)
         initial = initial if inputs.rules is None else in_whole_people(model, initial)

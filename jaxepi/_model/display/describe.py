@@ -101,6 +101,7 @@ def _summary(model: "Model") -> str:
     for name, queue in model._queues.items():
         if queue.ranks.max():
             sentences.append(f"{name} serves {queue.ranks.max() + 1} groups in order.")
+    sentences += [f"The event {name} sets {', '.join(event.then)}." for name, event in model.events.items()]
     if model.expects:
         sentences.append(f"Expected: {'; '.join(model.expects)}.")
     return " ".join(sentences)
@@ -160,6 +161,8 @@ def _html(table: Table) -> str:
 def _operator(sign: str, precedence: int, flipped: bool = False) -> Callable[["Symbol", object], "Symbol"]:
     def apply(self: "Symbol", other: object) -> "Symbol":
         left, right = (_symbol(other), self) if flipped else (self, _symbol(other))
+        if len(left.text) + len(right.text) > 2000:
+            raise TypeError("Too long to read. A formula that reuses its parts can double at every step.")
         strict = sign not in (" + ", "·")
         return Symbol(
             f"{left.within(precedence + (sign == '^'))}{sign}{right.within(precedence + strict)}", precedence

@@ -164,9 +164,9 @@ def _rules_apart(
 
 
 def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> InitialRules:
-    if rules.endemic and (model._triggers or model._queues):
+    if rules.endemic and (model._triggers or model._queues or model.events):
         raise InputError(
-            "An endemic start is not defined with triggers or doses in order. Give the state that "
+            "An endemic start is not defined with triggers, events or doses in order. Give the state that "
             "equilibria finds for the model without them."
         )
     if rules.endemic and not infected_part(model).compartments:

@@ -12,6 +12,7 @@ import numpy as np
 import jaxepi
 from jaxepi._engines.records import Record
 from jaxepi._model.checks import parameter_shapes, term_in_words
+from jaxepi._model.events import Event, traced_event
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Derivative, Transition
 from jaxepi._model.inputs.schedules import Schedule
@@ -63,11 +64,19 @@ def _functions(table: SweepTable) -> dict[str, str]:
         rate = flow._rate(t, model._state(t, y, values), values)
         return flow._ends(rate * y[flow.source] if flow.source else rate, model._shape)
 
+    def acting(event: Event, t: Array, y: dict[str, Array], p: dict[str, Array]) -> Array:
+        values = Values(p, model._trees)
+        return traced_event(event, (t, model._state(t, y, values), values))
+
     found = {}
     derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
     for name, flow in {**model._terms, **derived}.items():
         program = jax.make_jaxpr(functools.partial(moving, flow))(blank(()), people, parameters)
         found[f"the {term_in_words(model, name)}"] = fingerprint(program)
+    for name, event in model.events.items():
+        program = jax.make_jaxpr(functools.partial(acting, event))(blank(()), people, parameters)
+        flags = event.at_start, event.persistent, event.values_at_trigger
+        found[f"the event {name!r}"] = fingerprint([program, [*event.then], flags, [*model.events]])
     for (name, _), computes in zip(rules.functions, rules.computes, strict=True) if rules else ():
         found[f"the initial {name}"] = computes
     outputs = table.runner.simulator.outputs.computes
