@@ -56,9 +56,19 @@ def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array, flows: 
         moment = dynamics._moment(0.0, y, interval._replace(start=t))
         return [dynamics.flows[name]._rate(*moment) for name in flows]
 
-    expansion, one = _InTime(), t.dtype.type(1)
-    time = Series(t, lambda k: one if k == 1 else None)
-    expansion.follow(jax.make_jaxpr(rates)(t, y), [time, *[_UNKNOWN] * len(y)])
+    return guards_along(rates, t, y)
+
+
+def guards_along(
+    function: Callable[..., object], t: Array, y: People, change: People | None = None
+) -> list[Guard]:
+    """The guards of `function(t, y)`, where `y` is unknown, or else keeps its rate of `change`."""
+
+    def line(start: Array, slope: Array) -> Series:
+        return Series(start, lambda k: slope if k == 1 else None)
+
+    expansion, courses = _InTime(), [line(y[x], change[x]) if change else _UNKNOWN for x in sorted(y)]
+    expansion.follow(jax.make_jaxpr(function)(t, y), [line(t, t.dtype.type(1)), *courses])
     return expansion.guards
 
 
@@ -68,6 +78,10 @@ def pulse_step_limit(
     """A step length of up to `longest`, so short that its stages cannot all miss a smooth pulse in time."""
     flows = [name for name in dynamics.flows if name in dynamics.model._timed]
     guards = _guards(dynamics, y, interval, interval.start + since, flows) if flows else []
+    return clear_of_pulses(guards, longest, share)
+
+
+def clear_of_pulses(guards: list[Guard], longest: Array, share: Array) -> Array:
     if not (smooth := [guard for guard in guards if not guard.is_branch]):
         return longest
     clear = lax.stop_gradient(within_guards(smooth, _ORDER, longest, share))

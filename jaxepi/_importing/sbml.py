@@ -91,7 +91,12 @@ def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
 def _event(symbols: Symbols, name: str, event: "libsbml.Event") -> Event | None:
     """None for an event that does nothing."""
     for kind, part in ("delay", event.getDelay()), ("priority", event.getPriority()):
-        if part is not None and part.isSetMath():
+        # COPASI writes a delay of 0 for none.
+        if (
+            part is not None
+            and part.isSetMath()
+            and not (kind == "delay" and symbols.node(part.getMath()).equals(0))
+        ):
             raise InputError(f"Event {name!r} has a {kind}, which is not supported.")
     trigger, given = event.getTrigger(), [x for x in event.getListOfEventAssignments() if x.isSetMath()]
     if trigger is None or not trigger.isSetMath() or not given:

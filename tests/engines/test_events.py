@@ -70,7 +70,9 @@ def test_events_act_at_their_moments(monkeypatch, scheme):
     assert run["window"].tolist() == [0, 0, 0, 1, 1, 2, 2]
 
 
-@pytest.mark.parametrize("method", ["rosenbrock", {"step": 0.02}, {"solver": diffrax.Tsit5()}], ids=str)
+@pytest.mark.parametrize(
+    "method", ["rosenbrock", {"step": 0.02}, {"solver": diffrax.Bosh3(), "step": 0.005}], ids=str
+)
 def test_the_other_methods_locate_them(monkeypatch, method):
     if isinstance(method, str):
         only(monkeypatch, method)

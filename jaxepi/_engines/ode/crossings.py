@@ -1,6 +1,7 @@
 """Event location: the first time in a step at which a trigger's condition is met, and its derivative."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._engines.branches import clear_of_pulses, guards_along
 from jaxepi._engines.dynamics import Dynamics, People
-from jaxepi._engines.events import EVENTS
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.ode.method import Level, Method
@@ -18,7 +19,7 @@ from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
-_MAX_ITERATIONS, _MAX_TRIALS = 64, 24
+_MAX_ITERATIONS, _MAX_TRIALS = 64, 12
 Stepper = tuple[Callable[..., Any], Any]
 
 
@@ -139,16 +140,25 @@ class Switching:
     Undifferentiated trial steps locate the event, and the real step then ends there.
 
     Args:
-        stepper: Given the dynamics, returns a function that advances one interval, and its initial state.
+        stepper: Returns a function that advances one interval, and its initial state.
     """
 
     def __init__(
-        self, dynamics: Dynamics, stepper: Callable[[Dynamics], Stepper], method: Method, level: Level
+        self,
+        dynamics: Dynamics,
+        stepper: Callable[[Dynamics, Method, Level], Stepper],
+        method: Method,
+        level: Level,
     ) -> None:
-        self.triggers = Triggers(dynamics)
+        self.dynamics, self.triggers, self.cuts = dynamics, Triggers(dynamics), level.cuts
+        self.adapts = method.scheme != "rk4" and not method.steps
+        if dynamics.model.events:
+            # Each step is then a part of its own.
+            method, level = replace(method, steps=method.steps and 1), level._replace(cuts=level.cuts**0)
         inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
-        (self.inner, self.memory), self.trial = stepper(dynamics), stepper(self.frozen.dynamics)[0]
+        self.inner, self.memory = stepper(dynamics, method, level)
+        self.trial = stepper(self.frozen.dynamics, method, level)[0]
         least = float(np.finfo(self.triggers.dtype).eps) ** 0.4
         self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
 
@@ -167,35 +177,42 @@ class Switching:
         )
         return change, gaps, {name: each[0] for name, each in rises.items()}
 
-    def _locate(self, y: People, state: SwitchingState, interval: Interval) -> Crossing:
+    def _resolved(self, y: People, state: Any, part: Interval, whole: Array) -> Interval:
+        """As much of a part as a cubic can follow, since an event's condition may swing many times a day."""
+
+        def gaps(t: Array, y: People) -> object:
+            return self.frozen.gaps(0.0, y, part._replace(start=t), state.switches)
+
+        longest = jnp.minimum(whole * (1 + 1e-6) / self.cuts, part.length)
+        longest = jnp.minimum(longest, state.inner.step) if self.adapts else longest
+        guards = guards_along(gaps, part.start, y, self.frozen.dynamics.sliding(part.start, y, part))
+        return part._replace(length=clear_of_pulses(guards, longest, 0.25 + 0.25 / self.cuts))
+
+    def _locate(self, y: People, state: SwitchingState, interval: Interval, whole: Array) -> Crossing:
         """Locate an event by trial steps. A cubic Hermite interpolant of each tells where to end the next."""
-        y, (switches, memory), interval = lax.stop_gradient((y, state, interval))
+        y, state, interval, whole = lax.stop_gradient((y, state, interval, whole))
+        switches, memory = state
+        interval = interval if switches.watch is None else self._resolved(y, state, interval, whole)
         _, before, rises = self._gap_jvp(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
 
         def trial(carry: Any) -> Any:
-            length, (count, limit) = carry[0].since, carry[2:]
+            length, count = carry[0].since, carry[2]
             reached = self.trial(y, memory, interval._replace(length=length))[0]
             _, after, later = self._gap_jvp(self.frozen, length, reached, interval, switches)
-            h, cubics, rough = jnp.where(length > 0, length, 1), {}, {}
+            h, cubics = jnp.where(length > 0, length, 1), {}
             for name, (gap, threshold) in before.items():
                 mean, first, last = (after[name][0] - gap) / h, rises[name], later[name]
                 terms = [gap, first, (3 * mean - 2 * first - last) / h, (first + last - 2 * mean) / (h * h)]
                 cubics[name] = terms, threshold
-                if name.startswith(EVENTS):
-                    bend = h * h * (abs(terms[2]) + h * abs(terms[3]))
-                    rough[name] = (bend > abs(gap) + h * abs(first) / 2) & ~switches.waiting(name)
-            # An event's condition may swing many times a day. A cubic that bends much may hide crossings.
-            is_rough = any_of(rough) & (length > self.close)
-            limit = jnp.where(is_rough, length / 2, limit)
-            found = first_crossing(cubics, switches, jnp.minimum(2 * length, limit))
-            done = ~is_rough & (~any_of(found.met) | (abs(found.since - length) <= self.close))
-            return found._replace(since=jnp.where(done, length, found.since)), done, count + 1, limit
+            found = first_crossing(cubics, switches, jnp.minimum(2 * length, interval.length))
+            done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
+            return found._replace(since=jnp.where(done, length, found.since)), done, count + 1
 
         none: dict[str, Array] = dict.fromkeys(before, np.array(False))
-        found, done, *_ = lax.while_loop(
+        found, done, _ = lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
             trial,
-            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32), interval.length),
+            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32)),
         )
         return Crossing(found.since, *({name: x & done for name, x in each.items()} for each in found[1:]))
 
@@ -206,9 +223,7 @@ class Switching:
         change, gaps, rises = self._gap_jvp(self.triggers, part.length, y, part, switches)
         shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
         since = part.length + shift
-        later = self.triggers.dynamics.sliding(
-            part.start + since, {x: y[x] + shift * change[x] for x in y}, part
-        )
+        later = self.dynamics.sliding(part.start + since, {x: y[x] + shift * change[x] for x in y}, part)
         y = {name: y[name] + shift / 2 * (change[name] + later[name]) for name in y}
         gaps = self.triggers.gaps(since, y, part, switches)
         shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
@@ -216,9 +231,7 @@ class Switching:
 
     def advance(self, y: People, state: SwitchingState, interval: Interval) -> tuple[People, SwitchingState]:
         triggers, end = self.triggers, interval.start + interval.length
-        watches = EVENTS in state.switches.each or not all(
-            measure.review for measure in triggers.measures.values()
-        )
+        watches = self.dynamics.model.events or not all(each.review for each in triggers.measures.values())
 
         def part_of(carry: Any) -> Any:
             t, y, state, _ = carry
@@ -227,7 +240,9 @@ class Switching:
             length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
             part = triggers.informed(interval._replace(start=t, length=length), switches)
             none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
-            crossing = self._locate(y, state, part) if watches else Crossing(length, none, none)
+            crossing = (
+                self._locate(y, state, part, interval.length) if watches else Crossing(length, none, none)
+            )
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))
             (y, memory), since = self.inner(y, state.inner, part), part.length

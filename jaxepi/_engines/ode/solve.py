@@ -95,9 +95,9 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         last, kept, courses, ranges, failed, chatter = taylor.run(valid, switches)
         on_the_way = []
     else:
-        stepper = functools.partial(_stepper, method=method, level=level, grid=grid, floor=floor, valid=valid)
+        stepper = functools.partial(_stepper, grid=grid, floor=floor, valid=valid)
         if switches is None:
-            advance, memory = stepper(dynamics)
+            advance, memory = stepper(dynamics, method, level)
         else:
             switching = Switching(dynamics, stepper, method, level)
             advance, memory = switching.advance, switching.begin(switches)
