@@ -52,8 +52,8 @@ class Estimate:
     def predicted(self) -> np.ndarray:
         return self.batch.unpadded(self._found.predicted, self.problem)
 
-    def evaluate(self, points: np.ndarray) -> Evaluation[np.ndarray]:
-        found = self.batch.evaluate(self.rung, points, self.member)
+    def evaluate(self, points: np.ndarray, are_draws: bool = False) -> Evaluation[np.ndarray]:
+        found = self.batch.evaluate(self.rung, points, self.member, are_draws=are_draws)
         return found._replace(predicted=self.batch.unpadded(found.predicted, self.problem))
 
     def moved_to(self, point: np.ndarray) -> "Estimate":
@@ -129,10 +129,10 @@ class Estimate:
         problem = self.problem
         if problem.objective.is_plain:
             return float(-self.deviance(self._found.loss) / 2)
-        arguments = problem.arguments._replace(series=tuple(self.series))
-        return float(
-            -problem.objective.deviance(arguments, LossInputs(tuple(self.means.values()), {}, ())) / 2
-        )
+        series = tuple(self.series[: len(problem.observed)])
+        means = tuple(self.means[each.model.name] for each in series)
+        arguments = problem.arguments._replace(series=series)
+        return float(-problem.objective.deviance(arguments, LossInputs(means, {}, ())) / 2)
 
     @property
     def scatter_is_fitted(self) -> bool:
