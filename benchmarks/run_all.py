@@ -29,6 +29,7 @@ BENCHMARKS = (
     "filtering",
     "agents",
     "reading",
+    "sbml",
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"

@@ -18,6 +18,8 @@ import pandas as pd
 
 import jaxepi as je
 
+DATA = Path(os.environ.get("JAXEPI_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
 
 def misses(archive, case, folder):
     """For each variable outside the case's tolerance, its error as a multiple of that tolerance."""
@@ -61,7 +63,7 @@ def rate_of_flow(model, run, name):
 
 
 if __name__ == "__main__":
-    archive = zipfile.ZipFile(Path(os.environ["JAXEPI_DATA"]) / "sbml" / "test_suite.zip")
+    archive = zipfile.ZipFile(DATA / "sbml" / "test_suite.zip")
     cases = sys.argv[1:] or [name[:5] for name in archive.namelist() if name.endswith("model.xml")]
     counts = collections.Counter()
     for number, case in enumerate(cases):

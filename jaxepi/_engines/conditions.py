@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn
 
 from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._errors import InputError
@@ -40,7 +39,7 @@ class Edge(NamedTuple):
         """The place that its value has now, if it is on a jump when within `slack` of it."""
         x = jax.lax.stop_gradient(self.value)
         on, between = (jnp.round(x), jnp.floor(x) + 0.5) if self.repeats else (0, jnp.sign(x) / 2)
-        return jnp.where(abs(self.offset) <= slack, on, between)
+        return jnp.where(jnp.abs(self.offset) <= slack, on, between)
 
     def gaps(self, slack: Array) -> tuple[Array, Array]:
         """How far it is past the upper and the lower end of its place."""
@@ -67,10 +66,10 @@ def with_edges(
             edges.append(Edge(each, place(len(edges), Edge(each, each, repeats)), repeats))
         return jnp.stack([x.place for x in edges[-x.size :]]).reshape(x.shape) if x.ndim else edges[-1].place
 
-    def take(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
-        name, x, kind = eqn.primitive.name, operands and operands[0], eqn.outvars[0].aval.dtype.kind
+    def take(eqn: Any, operands: list[Any]) -> list[Any]:
         if not any(id(each) in moving for each in operands):
             return bind(eqn, operands)
+        name, x, kind = eqn.primitive.name, operands[0], eqn.outvars[0].aval.dtype.kind
         if name == HIGH_LEVEL:
             return evaluate(expanded(eqn), operands, take)
         # `jnp.interp` searches among its knots, but is continuous.

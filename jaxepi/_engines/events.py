@@ -5,6 +5,7 @@ saved. An instant later it is past it, where `>` holds.
 """
 
 import functools
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -66,7 +67,7 @@ _nudged.defjvp(
 
 def instant_at(t: Array) -> Array:
     """A time that is just long enough to tell from rounding error."""
-    return lax.stop_gradient(64 * np.finfo(t.dtype).eps * (abs(t) + 0.01))
+    return lax.stop_gradient(64 * np.finfo(t.dtype).eps * (jnp.abs(t) + 0.01))
 
 
 class Events:
@@ -88,7 +89,7 @@ class Events:
 
     def _gradients(
         self, name: str, t: Array, y: People, interval: Interval, places: ByEdge
-    ) -> list[tuple[Edge, Array, People]]:
+    ) -> list[tuple[Any, ...]]:
         """Each edge of an event, with its derivatives in the time and in the variables that it reads."""
         read = {each: y[each] for each in self.dynamics.model._inputs_of(event_key(name)) if each in y}
 
@@ -96,13 +97,14 @@ class Events:
             return self._edges(name, t, y | read, interval, places)[n].value
 
         edges = enumerate(self._edges(name, t, y, interval, places))
-        return [(edge, *lax.stop_gradient(jax.grad(value, (0, 1))(t, read, n))) for n, edge in edges]
+        return [(edge, *jax.grad(value, (0, 1))(t, read, n)) for n, edge in edges]
 
     def begin(self, t: Array, y: People, interval: Interval) -> Watch:
         """The state just before the run. No edge is on a jump yet."""
         zero = jnp.zeros_like(t)
         edges = {name: self._condition(name, t, y, interval, lambda *_: zero)[1] for name in self.events}
-        places, slacks = ({name: [zero + x] * len(edges[name]) for name in edges} for x in (0.5, 0))
+        slacks: ByEdge = {name: [zero] * len(each) for name, each in edges.items()}
+        places = jax.tree.map(lambda each: each + 0.5, slacks)
         return Watch(places, slacks, {x: jnp.array(not e.at_start) for x, e in self.events.items()}, zero)
 
     def gaps(self, t: Array, y: People, interval: Interval, watch: Watch) -> dict[str, Array]:
@@ -117,7 +119,7 @@ class Events:
         self, name: str, t: Array, y: People, interval: Interval, watch: Watch, met: Mapping[str, Array]
     ) -> list[Array]:
         """An edge is on a jump within its rounding error, or wherever the search for its root ended."""
-        found = []
+        found: list[Array] = []
         for n, (edge, by_time, by_state) in enumerate(self._gradients(name, t, y, interval, watch.places)):
             noise = sum((abs(y[x] * each) for x, each in by_state.items()), abs(t * by_time))
             noise = jnp.where(noise < np.inf, 8 * np.finfo(t.dtype).eps * noise, 0)
@@ -152,15 +154,15 @@ class Events:
             moment = self.dynamics._moment(0.0, y, interval._replace(start=t))
             return {x: jnp.asarray(evaluate(v, *moment), t.dtype) for x, v in self.events[name].then.items()}
 
+        def placed(name: str, n: int, edge: Edge) -> Array:
+            return edge.placed(slacks[name][n])
+
         def turn(carry: Any) -> Any:
             (_, _, held, recent), y, dues, cause, _ = carry
             change, places, holds = self.dynamics.sliding(t, y, interval), ByEdge(), dict[str, Array]()
             turns, dues, shift, acts = dict[str, Array](), dict(dues), zero, never
             for name, event in self.events.items():
-                own = slacks[name]
-                holds[name], edges = self._condition(
-                    name, t, y, interval, lambda n, x, own=own: x.placed(own[n])
-                )
+                holds[name], edges = self._condition(name, t, y, interval, functools.partial(placed, name))
                 places[name], due, is_new = [x.place for x in edges], dues[name], holds[name] & ~held[name]
                 # One that is set off again before it has acted would have to act twice.
                 recent = jnp.where(is_new & due.pending, np.inf, recent)
@@ -170,7 +172,7 @@ class Events:
                 now = nan_safe_call(
                     functools.partial(values, name), *_nudged((t, y), (zero + 1, change), moment)
                 )
-                kept = {x: jnp.where(is_new, now[x], due.values[x]) for x in now}
+                kept: People = {x: jnp.where(is_new, now[x], due.values[x]) for x in now}
                 now = kept if event.values_at_trigger else now
                 pending = is_new | (due.pending & (holds[name] | event.persistent))
                 turns[name] = is_next = pending & ~acts
@@ -189,5 +191,5 @@ class Events:
         pairs = zip(jax.tree.leaves(watch.places), jax.tree.leaves(after.places), strict=True)
         arrivals = [(old != new) & is_whole(new) for old, new in pairs]
         arrivals += [each for key, each in met.items() if key.startswith(EVENTS)]
-        arrived = functools.reduce(jnp.logical_or, arrivals, never)
+        arrived = functools.reduce(operator.or_, arrivals, never)
         return after._replace(recent=after.recent + arrived), y, arrived

@@ -49,7 +49,7 @@ def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
     sbml, names, variables = symbols.model, symbols.names, symbols.variables
     if any(each.isSetMath() for each in sbml.getListOfConstraints()):
         raise InputError("It has a constraint, which would go unchecked. Remove it from the file.")
-    events = {}
+    events: dict[str, Event] = {}
     for number, each in enumerate(sbml.getListOfEvents(), 1):
         key = symbols.new_name(each.getId() or f"event_{number}")
         events |= {key: event} if (event := _event(symbols, key, each)) else {}
