@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import jax
@@ -51,8 +51,7 @@ def on_host(rows: object) -> Any:
 
 def typed(rows: Any, dtype: np.dtype) -> Any:
     """The rows with their floats cast to `dtype`."""
-    is_drawn = isinstance(rows, Drawn)
-    return Drawn(rows.function, rows.tables, rows.numbers, dtype) if is_drawn else cast(rows, dtype)
+    return replace(rows, dtype=dtype) if isinstance(rows, Drawn) else cast(rows, dtype)
 
 
 def count_of(rows: object) -> int:

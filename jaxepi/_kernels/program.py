@@ -113,8 +113,8 @@ class Program:
         """The variables that only feed a lookup of one element. Most are never computed in full."""
         found = set[Variable]()
         for eqn in reversed(self.eqns):
-            looks_up = eqn.name == "dynamic_slice" and math.prod(eqn.outputs[0].shape) == 1
             size = math.prod(eqn.outputs[0].shape)
+            looks_up = eqn.name == "dynamic_slice" and size == 1
             if looks_up or found.issuperset(eqn.outputs):
                 passed = (x for x in eqn.inputs if looks_up or math.prod(x.shape) == size)
                 found.update(x for x in passed if self.uses[x] == 1 and eqn.name != "dot_general")
@@ -123,20 +123,6 @@ class Program:
     def outputs_vary(self, given: Sequence[bool]) -> list[bool]:
         found = self.varying(given)
         return [each in found for each in self.outputs]
-
-    def in_pieces(self) -> tuple["Program", list[tuple[int, int]]]:
-        """This program, but with each output vector that is a concatenation replaced by its parts.
-
-        Also returns, for each new output, the index of the old one and the part's offset in it.
-        """
-        joins = {eqn.outputs[0]: eqn.inputs for eqn in self.eqns if eqn.name == "concatenate"}
-        outputs, places = list[Variable](), list[tuple[int, int]]()
-        for number, output in enumerate(self.outputs):
-            parts = joins[output] if output in joins and len(output.shape) == 1 else [output]
-            firsts = itertools.accumulate((math.prod(part.shape) for part in parts[:-1]), initial=0)
-            outputs += parts
-            places += [(number, first) for first in firsts]
-        return Program.pruned(self.inputs, self.eqns, outputs), places
 
     def split(
         self, given: Sequence[bool], stays: Callable[[Equation], bool] = lambda _: False

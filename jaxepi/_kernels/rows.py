@@ -40,8 +40,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     given = [memory.shared(each.shape, each.dtype) for each in program.inputs[:shared]]
     sources = [memory.pointer() for _ in program.inputs[shared:]]
     targets = [memory.pointer() for _ in program.outputs]
-    pieces, places = program.in_pieces()
-    once, each_row = pieces.split([number >= shared for number in range(len(program.inputs))])
+    once, each_row = program.split([number >= shared for number in range(len(program.inputs))])
     common = [memory.materialized(each) for each in interpret(memory, once, given)]
 
     def start(base: Value, row: Value, x: Variable) -> Value:
@@ -60,17 +59,16 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
         results = interpret(memory, each_row, [*common, *map(read, sources, program.inputs[shared:])])
         for shape in dict.fromkeys(result.shape for result in results):
             alike = [
-                (*place, memory.materialized(result) if lanes > 1 else result)
-                for place, result in zip(places, results, strict=True)
-                if result.shape == shape
+                (target, x, memory.materialized(result) if lanes > 1 else result)
+                for target, x, result in zip(targets, program.outputs, results, strict=True)
+                if x.shape == shape
             ]
             # Store one row at a time, since the processor prefetches only a few streams of writes.
             for lane in range(lanes):
                 for index in indices(code, shape):
-                    for number, offset, result in alike:
-                        base = start(targets[number], code.lane(row, lane), program.outputs[number])
-                        place = flat_index(code, index, shape) + offset
-                        code.store(base, place, code.lane(result[index], lane))
+                    for target, x, result in alike:
+                        base = start(target, code.lane(row, lane), x)
+                        code.store(base, flat_index(code, index, shape), code.lane(result[index], lane))
 
     return write
 

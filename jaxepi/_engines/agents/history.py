@@ -110,16 +110,13 @@ class Step:
             for kind, happens in (("deaths", dies), ("departures", u < p.departures))
             for code, name in enumerate(STATES)
         }
-        line, state = self._first_event(
-            cases
-            | {
-                "births": newborn,
-                "arrivals_carrier": arrives & (u < p.arriving_infected * p.carrier_share),
-                "arrivals_infected": arrives & (u < p.arriving_infected),
-                "arrivals_susceptible": arrives,
-            },
-            crowd.state,
-        )
+        cases |= {
+            "births": newborn,
+            "arrivals_carrier": arrives & (u < p.arriving_infected * p.carrier_share),
+            "arrivals_infected": arrives & (u < p.arriving_infected),
+            "arrivals_susceptible": arrives,
+        }
+        line, state = self._first_event(cases, crowd.state)
         born = jnp.where(newborn, now, jnp.where(arrives, now - self.traits["age"], crowd.born))
         return Crowd(state, born, self._death(crowd, state), crowd.used + births + arrivals), line
 
@@ -260,9 +257,8 @@ class History:
         crowd, traits = self._founders(people.astype(int))
         stocks = np.zeros((steps + 1, len(STATES)), np.int32)
         stocks[0] = people
-        now = PartialRun(
-            np.int64(0), crowd, newcomers, stocks, np.zeros((steps, len(model.flows) + 1), np.int32)
-        )
+        lines = np.zeros((steps, len(model.flows) + 1), np.int32)
+        now = PartialRun(np.int64(0), crowd, newcomers, stocks, lines)
         while int(now.t) < steps:
             if grows or not people.any():
                 crowd, traits = self._with_room(now.crowd, traits, int(np.sum(now.newcomers)))
@@ -300,14 +296,10 @@ class History:
         fresh = self.agents._attributes.draw(slots - used, self.generator)
 
         def refilled(values: Array, spare: Array | int) -> np.ndarray:
-            values = np.asarray(values)
-            return np.concatenate(
-                [values[living], np.broadcast_to(np.asarray(spare, values.dtype), slots - used)]
-            )
+            return np.append(np.asarray(values)[living], np.full(slots - used, spare, values.dtype))
 
-        crowd = Crowd(
-            refilled(crowd.state, NOBODY), refilled(crowd.born, 0), refilled(crowd.death, 0), np.int64(used)
-        )
+        born, death = refilled(crowd.born, 0), refilled(crowd.death, 0)
+        crowd = Crowd(refilled(crowd.state, NOBODY), born, death, np.int64(used))
         return crowd, {name: refilled(values, fresh[name]) for name, values in traits.items()}
 
 

@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import as_count, brief
+from jaxepi._model.parameter import require_within
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
+_WEIGHT = (0, math.inf), "The weight of an edge"
 _FORMS = "a list of (node, node) or (node, node, weight), a SciPy sparse matrix, or a NetworkX graph"
 
 
@@ -32,7 +34,7 @@ def read_graph(graph: Any) -> EdgeList:
     labels: Sequence[Hashable]
     if sparse.issparse(graph):
         matrix, labels = sparse.csr_array(graph, dtype=float), range(graph.shape[0])
-        _check_weights(matrix.data)
+        require_within(matrix.data, *_WEIGHT)
         if matrix.shape != (len(labels),) * 2:
             raise InputError(f"A graph's matrix must be square, but it has shape {matrix.shape}.")
         if (matrix != matrix.T).nnz:
@@ -45,7 +47,7 @@ def read_graph(graph: Any) -> EdgeList:
 
         labels = list(graph)
         matrix = nx.to_scipy_sparse_array(graph, dtype=float) if labels else sparse.csr_array((0, 0))
-        _check_weights(matrix.data)
+        require_within(matrix.data, *_WEIGHT)
     else:
         matrix, labels = _from_edge_list(graph)
     if not len(labels):
@@ -55,12 +57,6 @@ def read_graph(graph: Any) -> EdgeList:
     return EdgeList(
         matrix.row[real].astype(np.int32), matrix.col[real].astype(np.int32), matrix.data[real], labels
     )
-
-
-def _check_weights(weights: np.ndarray) -> None:
-    wrong = weights[~(np.isfinite(weights) & (weights >= 0))]
-    if len(wrong):
-        raise InputError(f"The weight of an edge must be finite and not negative, but one is {wrong[0]:g}.")
 
 
 def _from_edge_list(edges: Any) -> tuple["csr_array", Sequence[Hashable]]:
@@ -81,7 +77,7 @@ def _from_edge_list(edges: Any) -> tuple["csr_array", Sequence[Hashable]]:
             f"graph must be {_FORMS}, but it has shape {table.shape}. "
             "Wrap a dense matrix in scipy.sparse.csr_array."
         )
-    _check_weights(weights)
+    require_within(weights, *_WEIGHT)
     ends, labels = pd.factorize(table.iloc[:, :2].to_numpy().ravel(), sort=True)
     if (ends < 0).any():
         raise InputError(

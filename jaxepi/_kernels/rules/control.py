@@ -73,11 +73,9 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
 def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Program]) -> list[Tensor]:
     code, chosen = op.code, minimum(maximum(which[()], 0), len(branches) - 1)
     results = [op.memory.variable(each.shape, each.dtype, op.varies) for each in op.results]
-    for result in results:
-        # A lane that takes no branch, being masked, must still hold a defined value.
-        if isinstance(result, Slots):
-            for slot in result.slots.values():
-                slot.set(code.constant(0, result.dtype))
+    # A lane that takes no branch, being masked, must still hold a defined value.
+    for slot in (slot for each in results if isinstance(each, Slots) for slot in each.slots.values()):
+        slot.set(code.constant(0, slot.dtype))
     for number, branch in enumerate(branches):
         taken = chosen.equals(number)
         taken = code.within_mask(taken) if taken.varies else taken

@@ -18,10 +18,9 @@ def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
 
 def boxes(shape: tuple[int, ...], runs: range) -> Iterator[tuple[Region, range]]:
     """A few rectangular slices of the array that cover `runs` in order, each with the runs that it holds."""
-    first = runs.start
+    first, strides = runs.start, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
     while first < runs.stop:
         # Extend the slice along the outermost axis whose stride divides `first` and fits in the range.
-        strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         place = [first // stride % length for stride, length in zip(strides, shape, strict=True)]
         axis = next(
             a for a, stride in enumerate(strides) if not first % stride and first + stride <= runs.stop
