@@ -21,7 +21,7 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count
 from jaxepi._running.designs import Design, Quasirandom
-from jaxepi._running.fitted import Given
+from jaxepi._running.fitted import Given, StoredDraws
 from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.planning import planned
 from jaxepi._running.ranges import Ranges
@@ -139,8 +139,13 @@ def optimize(
     if policy.feasible and parsed and problem.count > 1:
         if isinstance(over, Quasirandom):
             over = Quasirandom(over._ranges, _FRESH if draws is None else len(over), over._seed + 1)
-        is_random = draws is not None or isinstance(over, Quasirandom)
-        fresh = planned(setting, over, draws and _FRESH, seed + 1)[1] if is_random else None
+        count = draws and _FRESH
+        if draws and fitted and isinstance(fitted.draw, StoredDraws):
+            # A folder has no fresh draws but those after the ones in use.
+            rest = fitted.draw.after(draws)
+            setting, count = replace(setting, fitted=replace(fitted, draw=rest)), min(_FRESH, rest.size)
+        is_random = isinstance(over, Quasirandom) if draws is None else count
+        fresh = planned(setting, over, count, seed + 1)[1] if is_random else None
         risk = out_of_sample(
             problem, schedules["optimal"], {} if fresh is None else fresh._rows(range(len(fresh)))
         )

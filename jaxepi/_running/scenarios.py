@@ -102,6 +102,8 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
             day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
         )
         start = max(start, 0)
+    if np.isnan(start):
+        raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     for kind in (kind for kind in MEASURES if kind in given and kind not in setting.model.parameters):
         raise InputError(
             f"Only sweep and the sensitivity analyses can add a measure, as {what} does. For a forecast, "
