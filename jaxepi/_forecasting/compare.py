@@ -110,7 +110,7 @@ def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float
     estimate, deviance = fit._estimate, -2 * fit.log_likelihood
     # Least squares also fits its variance.
     size = estimate.size + any(each.model.noise.pooled for each in fit._problem.arguments.series)
-    values, penalty, scale = estimate.count, float(size), 1.0
+    values, penalty, scale = fit.observations, float(size), 1.0
     if errors is not None:
         scale = _inflation(errors)
         penalty += estimate.sandwich.gain_by_chance(errors) / scale - estimate.problem.box.lanes

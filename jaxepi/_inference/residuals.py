@@ -67,7 +67,8 @@ def on_given_dispersions(
         informative = (abs(each.predicted) > 1) | (not observation.noise.discrete)
         if each.error < EXACT or informative.sum() < _FEWEST_VALUES + problem.box.size:
             continue
-        ratio = 1 / np.mean(observation.residuals(each.data, each.predicted, report)[informative] ** 2)
+        residuals = observation.noise_of(report).residuals(each.data, each.predicted, report.dispersion)
+        ratio = 1 / np.mean(residuals[informative] ** 2)
         if ratio > _FAR_TOO_WIDE:
             meaning = "Its dispersion is 1/size: the d in a variance of m + d m². "
             yield (

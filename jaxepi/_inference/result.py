@@ -131,6 +131,7 @@ class Fit(abc.ABC):
         at_bound: The unknowns that sit on a bound.
         series: Each series, with the model's predictions and residuals.
         start: The date at whose end the initial state holds, if one was given.
+        ran_on: What the model ran on: "lane kernels", or "XLA, because" and the reason.
     """
 
     parameters: dict[str, Any]
@@ -150,7 +151,7 @@ class Fit(abc.ABC):
     _targets: tuple[FittedTarget, ...]
     # The judgement, or a function that computes it when it is first needed.
     _judgement: Judgement | Callable[[], Judgement]
-    _ran_on: str
+    ran_on: str
     # Whether an unknown is held by an active bound that affects the fit.
     _pressed: bool
     # Caches of draws and profiles, which several methods share.
@@ -201,11 +202,6 @@ class Fit(abc.ABC):
     def _unknowns(self) -> dict[str, Any]:
         """`parameters` without the fixed halves of schedules, and with each pytree as its vector."""
         return {name: as_vector(self.parameters[name]) for name in self.bounds}
-
-    @property
-    def ran_on(self) -> str:
-        """What the model ran on: "lane kernels", or "XLA, because" and the reason."""
-        return self._ran_on
 
     @property
     def observations(self) -> int:

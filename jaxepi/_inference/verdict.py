@@ -64,7 +64,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
         _targets=tuple(targets),
         # With many unknowns, the Hessian and the tests of the residuals cost a large part of the search.
         _judgement=judgement if estimate.batch.is_wide else judgement(),
-        _ran_on=estimate.batch.ran_on,
+        ran_on=estimate.batch.ran_on,
         _pressed=len(at_bound) > len(negligible),
     )
 
@@ -100,7 +100,7 @@ def _judgement(
 
 
 def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
-    residuals = series.model.residuals(series.data, predicted, series.report)
+    residuals = series.noise.residuals(series.data, predicted, series.report.dispersion)
     data = series.model.noise.implied_means(series.data, predicted, series.report.dispersion)
     size = np.abs(data).mean() or np.abs(predicted).mean() or 1.0
     error = graded = float(np.abs(predicted - data).mean() / size)

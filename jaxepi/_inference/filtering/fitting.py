@@ -143,7 +143,7 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
         series=series,
         _targets=(),
         _judgement=Judgement((*remarks, *faults, *problem.notes, *problem.remarks), loose, bool(faults)),
-        _ran_on=at_best.ran_on,
+        ran_on=at_best.ran_on,
         _pressed=bool(at_bound),
         _terms=terms,
     )
@@ -197,7 +197,7 @@ def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> Iterator[tuple
             residuals = _quantile_residuals(series, means, drawn, random)
         else:
             # Without a sampler, the spread among some of the particles is added to that of the noise.
-            drawn, each = means, observation.residuals(data, means[::10], report)
+            drawn, each = means, series.noise.residuals(data, means[::10], report.dispersion)
             residuals = each.mean(0) / np.sqrt(1 + each.var(0))
         implied = observation.noise.implied_means(data, mean, report.dispersion)
         error, scatter = (
@@ -217,15 +217,12 @@ def _quantile_residuals(
     """Randomised quantile residuals (Dunn and Smyth 1996)."""
     from scipy.special import ndtri
 
-    data, report = series.data, series.report
+    data, dispersion = series.data, series.report.dispersion
     rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
-    residuals, noise = ndtri(rank / (len(drawn) + 1)), series.model.noise_of(report)
+    residuals = ndtri(rank / (len(drawn) + 1))
     # A rank cannot tell how far a value lies beyond every draw. The deviance residual overstates that
     # where the noise is precise, and the z-score where its tail is long, so the smaller is taken.
-    saturated, fitted = (
-        np.asarray(noise.log_density(report.shifted(data), report.shifted(x), report.dispersion))
-        for x in (data, means)
-    )
+    saturated, fitted = (np.asarray(series.noise.log_density(data, x, dispersion)) for x in (data, means))
     with np.errstate(all="ignore"):
         far = np.fmin(np.sqrt(2 * (saturated - fitted.max(0))), abs(data - drawn.mean(0)) / drawn.std(0))
     is_beyond = (data < drawn.min(0)) | (data > drawn.max(0))

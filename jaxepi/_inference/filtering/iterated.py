@@ -63,14 +63,6 @@ class ParticleEstimate:
         return self.problem.values_at(self.point)
 
     @property
-    def count(self) -> int:
-        return len(self.problem.data)
-
-    @property
-    def size(self) -> int:
-        return self.problem.box.size - len(self.problem.objective.priors.weekdays)
-
-    @property
     def error(self) -> float:
         """The Monte Carlo standard error of `log_likelihood`."""
         logs = self.replicates

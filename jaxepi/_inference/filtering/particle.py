@@ -221,7 +221,7 @@ def _scored(
 ) -> tuple[Array, Array]:
     """The log density of the replicates at one time, and whether they are possible."""
     noise, is_blank = observation.noise_of(report), jnp.isnan(data)
-    given = report.shifted(jnp.where(is_blank, 1, data)), report.shifted(mean), report.dispersion
+    given = jnp.where(is_blank, 1, data), mean, report.dispersion
     return jnp.where(is_blank, 0, noise.log_density(*given)).sum(), (
         is_blank | noise.is_possible(*given)
     ).all()

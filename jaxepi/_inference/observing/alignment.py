@@ -15,6 +15,7 @@ from jaxepi._model.numbers import Array, as_floats
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 
+_MOST_TIMES = 20_000
 _NUMBERED_WEEKS = (
     "Plain numbers count days: index weekly values by 7, 14, 21 and so on, or read a file of numbered weeks "
     "with date_format='week_number'. For uneven periods, set covers='interval'. For a trailing sum, divide "
@@ -72,6 +73,14 @@ def read_window(
     last = last or max(float(known.max(initial=0)), 1.0)
     inside = known[(known > 0) & (known <= last)]
     return rows, np.union1d(np.arange(int(last) + 1.0), inside)
+
+
+def thinned(times: np.ndarray, rows: Mapping[str, DatedValues]) -> np.ndarray:
+    """Stocks need no time between their own. So a very long window, such as one in seconds, keeps few."""
+    if len(times) <= _MOST_TIMES:
+        return times
+    is_kept = np.isin(times, np.concatenate([times[-1:], *(each.days for each in rows.values())]))
+    return times[is_kept | (times % 10 ** math.floor(math.log10(times[-1]) - 2) == 0)]
 
 
 def _rows(

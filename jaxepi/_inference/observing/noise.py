@@ -42,6 +42,7 @@ class Noise(abc.ABC):
         is_survey: Whether it counts the positives among `trials` people tested, as `mean` does.
         built_in: Whether it has a sampler and a variance, against which the residuals are tested.
         remedy: The advice to give if the data are overdispersed for it.
+        shift: The `offset` that was chosen for the data.
     """
 
     name: ClassVar[str]
@@ -53,6 +54,7 @@ class Noise(abc.ABC):
     built_in: ClassVar[bool] = True
     remedy: ClassVar[str] = "fit its dispersion"
     trials: Array | float = 1.0
+    shift: Array | float = 0.0
 
     @abc.abstractmethod
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
@@ -72,7 +74,7 @@ class Noise(abc.ABC):
 
     def is_possible(self, data: Array, mean: Array, dispersion: Array) -> Array:
         """Whether each value can occur at all. `log_density` stays finite, so that a search can go on."""
-        return (mean > 0) | (data <= 0) | self.signed
+        return (mean + self.shift > 0) | (data <= 0) | self.signed
 
     def implied_means(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         """The data on the scale of the model: the mean that would suit each value best."""
@@ -187,31 +189,35 @@ class LogNormal(Noise):
 
     name, dispersions = "lognormal", (1e-5, 1.0, 10.0)
 
+    def _median(self, mean: Array) -> Array:
+        return _positive(mean + self.shift)
+
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
-        logs = jnp.log(data)
-        return Normal().log_density(logs, jnp.log(_positive(mean)), dispersion) - logs
+        logs = jnp.log(data + self.shift)
+        return Normal().log_density(logs, jnp.log(self._median(mean)), dispersion) - logs
 
     def variance(self, mean: Array, dispersion: Array) -> Array:
         growth = math.e ** (dispersion**2)
-        return _positive(mean) ** 2 * growth * (growth - 1)
+        return self._median(mean) ** 2 * growth * (growth - 1)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return np.exp(dispersion * random.standard_normal(mean.shape)) * _positive(mean)
+        return np.exp(dispersion * random.standard_normal(mean.shape)) * self._median(mean) - self.shift
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return np.log(data / _positive(mean)) / dispersion
+        return np.log((data + self.shift) / self._median(mean)) / dispersion
 
     def information(self, mean: Array, dispersion: Array) -> Array:
-        return 1 / (dispersion * _positive(mean)) ** 2
+        return 1 / (dispersion * self._median(mean)) ** 2
 
     def dispersion_information(self, mean: Array, dispersion: Array) -> Array:
         return 2 / dispersion**2
 
     def working_residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return _positive(mean) * np.log(data / _positive(mean))
+        return self._median(mean) * np.log((data + self.shift) / self._median(mean))
 
     def scattered(self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        return _positive(mean) * np.exp(np.minimum(deviation / _positive(mean), _WIDEST_LOG) * normals)
+        median = self._median(mean)
+        return median * np.exp(np.minimum(deviation / median, _WIDEST_LOG) * normals) - self.shift
 
     def offset(self, data: np.ndarray) -> float:
         least = data[data > 0].min() if (data > 0).any() else 1.0

@@ -62,14 +62,6 @@ class Reporting(NamedTuple):
     schedule: Schedule | None = None
     tested: Array | None = None
 
-    @property
-    def shift(self) -> float:
-        """The offset of one series, on the host."""
-        return 0.0 if self.offset is None else float(self.offset)
-
-    def shifted(self, values: Array) -> Array:
-        return values if self.offset is None else values + self.offset
-
 
 @dataclass(frozen=True)
 class ObservationModel:
@@ -111,7 +103,9 @@ class ObservationModel:
         return found[0]
 
     def noise_of(self, report: Reporting) -> Noise:
-        """The noise, with the sample sizes if this is a survey."""
+        """The noise, with its offset, or with the sample sizes of a survey."""
+        if report.offset is not None:
+            return replace(self.noise, shift=report.offset)
         tested = report.tested if self.noise.is_survey else None
         return self.noise if tested is None else replace(self.noise, trials=tested)
 
@@ -147,22 +141,7 @@ class ObservationModel:
 
     def draw(self, random: np.random.Generator, mean: np.ndarray, report: Reporting) -> np.ndarray:
         """Noisy observations about `mean`. For least squares, the dispersion is the standard deviation."""
-        return self.noise_of(report).sample(random, mean + report.shift, report.dispersion) - report.shift
-
-    def scattered(
-        self, mean: np.ndarray, deviation: np.ndarray, normals: np.ndarray, report: Reporting
-    ) -> np.ndarray:
-        return self.noise_of(report).scattered(mean + report.shift, deviation, normals) - report.shift
-
-    def stated_variance(self, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        """The variance of the working residuals, if the noise model is right."""
-        return np.ones(mean.shape) / self.noise_of(report).information(mean + report.shift, report.dispersion)
-
-    def linearised(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> tuple[np.ndarray, ...]:
-        return self.noise_of(report).linearised(data + report.shift, mean + report.shift, report.dispersion)
-
-    def residuals(self, data: np.ndarray, mean: np.ndarray, report: Reporting) -> np.ndarray:
-        return self.noise_of(report).residuals(data + report.shift, mean + report.shift, report.dispersion)
+        return self.noise_of(report).sample(random, mean, report.dispersion)
 
 
 @jax.tree_util.register_dataclass
@@ -172,6 +151,10 @@ class ObservedSeries(AlignedSeries):
 
     report: Reporting
     model: ObservationModel = field(metadata={"static": True})
+
+    @property
+    def noise(self) -> Noise:
+        return self.model.noise_of(self.report)
 
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""

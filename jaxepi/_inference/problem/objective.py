@@ -79,15 +79,15 @@ def _flat(tree: object) -> Array:
 def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
     """For each series: its noise, which values are known, and the arguments of its log-density."""
     for number, (series, mean) in enumerate(zip(arguments.series, inputs.means, strict=True)):
-        report = Reporting(
-            dispersion=inputs.dispersions.get(number, series.report.dispersion), offset=series.report.offset
-        )
+        known, given = ~jnp.isnan(series.data), series.report
+        report = Reporting(dispersion=inputs.dispersions.get(number, given.dispersion), offset=given.offset)
         report = jax.tree.map(lambda each: each[:, None], report) if series.model.stacked else report
-        known, noise = ~jnp.isnan(series.data), series.model.noise
-        data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (series.data, mean))
-        if noise.is_survey:
-            noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
-        dispersion = report.dispersion
+        noise = series.model.noise_of(report._replace(tested=jnp.where(known, series.weight.sum(-1), 2)))
+        data, mean, dispersion = (
+            jnp.where(known, series.data, 1),
+            jnp.where(known, mean, 1),
+            report.dispersion,
+        )
         if isinstance(noise, CustomNoise):
             # The derivative at the stand-in for a blank may be NaN.
             dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))

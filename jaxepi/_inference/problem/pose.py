@@ -12,7 +12,7 @@ from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.start import starting_state
 from jaxepi._errors import InputError
-from jaxepi._inference.observing.alignment import align, left_out, read_window
+from jaxepi._inference.observing.alignment import align, left_out, read_window, thinned
 from jaxepi._inference.observing.corrections import fit_for_noise
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
 from jaxepi._inference.observing.custom_noise import CustomNoise
@@ -59,6 +59,11 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     ranges = {} if by_chance and calibration.unknowns is None else parse_ranges(unknowns, "unknowns")
     rows, times = read_window(observe, setting)
     own = own_unknowns(observe, ranges)
+    is_delayed = any(field == "delay" for _, field in own.values())
+    if not (
+        is_delayed or calibration.targets or any(np.any(x.delay) or not x.stock for x in observe.values())
+    ):
+        times = thinned(times, rows)
     setting = setting.varying((name for name in ranges if name not in own), times=times)
     spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
     guesses = {name: np.asarray(value, float) for name, value in current_values(setting, spans).items()}

@@ -75,15 +75,15 @@ class Sandwich:
     def _without_jacobians(self, means: dict[str, np.ndarray]) -> dict[str, Residuals]:
         estimate, found = self.estimate, {}
         for series in estimate.series:
-            observation, report, name = series.model, series.report, series.model.name
-            data, mean = np.asarray(series.data), means[name].astype(float)
+            name, noise, data = series.model.name, series.noise, series.data
+            mean = means[name].astype(float)
             # The deviation of least squares allows for the degrees of freedom already.
-            widening = 1 if observation.noise.pooled else estimate.widening
-            variance, errors = observation.linearised(data, mean, report)
+            widening = 1 if noise.pooled else estimate.widening
+            variance, errors = noise.linearised(data, mean, series.report.dispersion)
             stated, errors = widening * variance, errors / np.sqrt(widening * variance)
             # Expected counts below one are too far from normal to estimate a variance.
             informative = abs(mean) > (1 if (data == data.round()).all() else 1e-4 * abs(mean).max())
-            informative &= observation.noise.built_in and abs(mean - data).sum() > EXACT * abs(data).sum()
+            informative &= noise.built_in and abs(mean - data).sum() > EXACT * abs(data).sum()
             found[name] = Residuals(mean, stated, errors, np.zeros((len(mean), 0)), informative)
         return found
 
@@ -285,18 +285,14 @@ class Sandwich:
         self, name: str, random: np.random.Generator, mean: np.ndarray, report: Reporting
     ) -> np.ndarray:
         """New observations of a series about each row of `mean`, by its error model or else its noise."""
-        observation = self.estimate.problem.series[name].model
+        noise = self.estimate.problem.series[name].model.noise_of(report)
         if name not in self._predictive:
-            return observation.draw(random, mean, report)
+            return noise.sample(random, mean, report.dispersion)
         weights, serial, peak = self._predictive[name]
-        rows = np.arange(len(mean)) % len(weights)
-        scatter, stated = (
-            Scatter(weights[rows], serial[rows], peak),
-            observation.stated_variance(mean, report),
-        )
-        stated = stated if observation.noise.pooled else stated * self.estimate.widening
-        deviations = np.sqrt(scatter.variances(mean, stated))
-        return observation.scattered(mean, deviations, scatter.normals(random, mean.shape[1]), report)
+        rows, widening = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.widening
+        scatter = Scatter(weights[rows], serial[rows], peak)
+        variances = scatter.variances(mean, widening / noise.information(mean, report.dispersion))
+        return noise.scattered(mean, np.sqrt(variances), scatter.normals(random, mean.shape[1]))
 
 
 def _information(every: dict[str, Residuals]) -> np.ndarray:
