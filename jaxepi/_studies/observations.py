@@ -10,15 +10,27 @@ import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.noise import NOISES
 from jaxepi._inference.observing.observed import COVERS, GAPS, PASTS
+from jaxepi._model.numbers import as_amount, as_range
 from jaxepi._studies import schema
 from jaxepi._studies.models import find_function
 from jaxepi._studies.schema import Named, Names, Positive, checked, checked_by, numbers, prefixed
 from jaxepi._studies.sources import Column
-from jaxepi._studies.study import Study
+from jaxepi._studies.study import Study, schedule
 
 
 def _number_or_series(value: object) -> object:
     return checked(Column, value) if isinstance(value, dict) else numbers(value)
+
+
+def _fraction_or_schedule(value: object) -> object:
+    return schedule(value, "reporting") if isinstance(value, dict) else as_amount(numbers(value), "It")
+
+
+def _roughness(value: object) -> object:
+    """A number; or to fit it, a range or "fit"."""
+    if isinstance(value, list):
+        return as_range(numbers(value), "It")
+    return None if value == "fit" else as_amount(numbers(value, 'Unless "fit", it'), "It")
 
 
 class Observation(Column):
@@ -39,7 +51,7 @@ class Observation(Column):
     gaps: Literal[*GAPS] | None = None  # type: ignore[valid-type]
     noise: Literal[*NOISES] | None = None  # type: ignore[valid-type]
     dispersion: Positive | None = None
-    reporting: Positive | None = None
+    reporting: Annotated[object, checked_by(_fraction_or_schedule)] = None
     delay: schema.Numbers = None
     weekday: Annotated[object, checked_by(lambda x: isinstance(x, bool) or numbers(x))] = None
 
@@ -64,6 +76,8 @@ class Observation(Column):
             for key in ("scale", "tested"):
                 if isinstance(options.get(key), dict):
                     options[key] = study.series(checked(Column, options[key]))
+            if isinstance(self.reporting, dict):
+                options["reporting"] = schedule(self.reporting, "reporting")
             columns = {
                 label: study.series(self.changed(each if isinstance(each, dict) else {"column": each}))
                 for label, each in (self.strata or {}).items()
@@ -79,5 +93,5 @@ class Calibrating(schema.Section):
     unknowns: schema.Unknowns | None = None
     constraints: list[str] | None = None
     priors: schema.Distributions | None = None
-    roughness: schema.ByInput[Positive] | None = None
+    roughness: schema.ByInput[Annotated[object, pydantic.AfterValidator(_roughness)]] | None = None
     volatility: dict[str, float] | None = None

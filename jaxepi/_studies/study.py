@@ -15,7 +15,7 @@ import pydantic
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
-from jaxepi._model.inputs.schedules import Daily, Piecewise, Smooth
+from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Draw, Fitted, folded
 from jaxepi._running.random_factors import with_random_factors
@@ -43,6 +43,17 @@ class Changes(Section):
         ):
             raise InputError(f"Give one list of days, or one of dates, not {schema.shown(times)}.")
         return times
+
+
+def schedule(table: dict[str, object], what: str) -> Schedule:
+    if len(table) != 1 or "values" in table:
+        example = f"{what.rpartition('.')[2]}.piecewise = {{ times = [30], values = [3, 1] }}"
+        raise InputError(f"{what}: Give one schedule, as in {example}.")
+    ((kind, given),) = table.items()
+    if kind not in SCHEDULES:
+        raise unknown_name("key", kind, [*SCHEDULES, *["column"] * what.startswith("parameters")], what)
+    with prefixed(f"{what}.{kind}"):
+        return Daily(numbers(given)) if kind == "daily" else SCHEDULES[kind](**dict(checked(Changes, given)))
 
 
 class Extensible(Section):
@@ -220,17 +231,7 @@ class Study:
             return self.series(checked(ParameterColumn, value, what))
         if self.model.strata and not value.keys() & SCHEDULES.keys():
             return numbers(value, what)
-        if len(value) != 1 or "values" in value:
-            raise InputError(
-                f"{what}: Give one schedule, as in {name}.piecewise = {{ times = [30], values = [3, 1] }}."
-            )
-        ((kind, given),) = value.items()
-        if kind not in SCHEDULES:
-            raise unknown_name("key", kind, [*SCHEDULES, "column"], what)
-        with prefixed(f"{what}.{kind}"):
-            return (
-                Daily(numbers(given)) if kind == "daily" else SCHEDULES[kind](**dict(checked(Changes, given)))
-            )
+        return schedule(value, what)
 
     def call(self, function: Callable[..., T], section: Section | None = None, **others: object) -> T:
         return function(**self.arguments(function, section) | others)

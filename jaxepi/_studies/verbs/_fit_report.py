@@ -76,6 +76,8 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
     tables = {"parameters": found, "fit": fit.to_pandas() if bands is None else bands, "intervals": intervals}
     record = fields(fit) | {"intervals": {"method": method, "level": level, "unknowns": ends}}
     blocks = [*against_data(fit, bands), Heading("Estimates"), _table(fit, found, intervals, method, level)]
+    if fit._targets:
+        tables["targets"] = fit.targets
     if draws is not None:
         record["inputs"] = _inputs(fit)
     if bands is not None and draws is not None:
@@ -90,7 +92,7 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
         tables["effective_r"] = reproduction
         text = f"The reproduction number of the fitted model, with its {level * 100:g}% band."
         blocks += [Heading("Transmission over time"), Figure(lambda: je.plot.effective_r(reproduction), text)]
-    blocks += _on_residuals(fit)
+    blocks += _on_residuals(fit) if fit.series else ()
     if profiles is not None:
         tables["profiles"] = profiles
         blocks += _on_profiles(fit, profiles, intervals)
@@ -159,7 +161,7 @@ def _inputs(fit: je.Fit) -> dict[str, Any]:
 def _default_method(fit: je.Fit) -> str:
     """Profiles, unless they would take long, or tell nothing: of a poor fit, or of data without noise."""
     quick = fit._methods[0]
-    telling = fit.quality != "poor" and any(each.error > 1e-3 for each in fit.series.values())
+    telling = fit.quality != "poor" and (fit._targets or any(x.error > 1e-3 for x in fit.series.values()))
     return "profile" if telling and fit._problem.box.size <= _MOST_DEFAULT_PROFILES else quick
 
 
@@ -234,6 +236,8 @@ def fields(fit: je.Fit) -> dict[str, object]:
         "days": fit._fitted.days,
         "series_unknowns": [address.name for address in fit._problem.box.own],
         "series": series,
+        **({"targets": fit.targets.to_dict("index")} if fit._targets else {}),
+        **({"roughness": fit.roughness} if fit.roughness else {}),
     }
 
 
@@ -254,7 +258,11 @@ def estimates(study: Study, fit: je.Fit) -> pd.DataFrame:
 
 
 def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Block]:
-    yield Heading("Data against the model")
+    if fit._targets:
+        caption = "Each target runs from low to high: its range, or the central 95% of its distribution."
+        yield from (Heading("Targets"), Table.of(fit.targets, caption, echo=True))
+    if fit.series:
+        yield Heading("Data against the model")
     for name, each in fit.series.items():
         noisy = ", about as much as they scatter" * (each.quality == "good" and each.error > 0.1)
         text = f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values{noisy}."
