@@ -27,7 +27,7 @@ def prepare() -> None:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     # Imports and tracing make millions of objects that all stay alive, and each collection walks them again.
-    gc.set_threshold(200_000, 20, 100)
+    gc.set_threshold(1_000_000, 20, 100)
     for each in _STOPS:
         if signal.getsignal(each) in (signal.default_int_handler, signal.SIG_DFL):
             signal.signal(each, _interrupt)

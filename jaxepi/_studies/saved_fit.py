@@ -33,7 +33,7 @@ from jaxepi._words import listed
 _RUN = "trajectories.csv"
 
 
-class FitRecord(pydantic.BaseModel):
+class FitRecord(pydantic.BaseModel, defer_build=True):
     """What is read of a fit's `result.json`. Release 0.1 has no `days` or `draws`, and 0.2 no `inputs`."""
 
     path: Path

@@ -35,6 +35,7 @@ from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.dating import Dating, dating
+from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.jumps import moving_jumps
@@ -141,14 +142,15 @@ def _at_time_zero(
         inputs = substitute(setting.inputs, setting.addresses, cast(values, setting.accuracy.dtype))
         # A GPU would compile each of these small operations, many times more slowly.
         with jax.default_device(local_devices()[0]):
-            people = starting_state(model, inputs)[0] | dict.fromkeys(model.flows, np.zeros(model._shape))
+            people = starting_state(model, inputs)[0] if inputs.rules else initial_state(model, inputs)
+            people |= dict.fromkeys(model.flows, np.zeros(model._shape))
             people |= dict.fromkeys(model._timers, np.zeros(()))
             courses = {
                 r: np.broadcast_to(r.read(model, people), r.shape(model, len(setting.times)))
                 for r in outputs.records
             }
             found.append(outputs.evaluate(jax.device_put(courses), inputs, jnp.asarray(setting.times)))
-    return {name: np.array([each[name][0] for each in found]) for name in found[0]}
+    return {name: np.array([each[name] for each in found])[:, 0] for name in found[0]}
 
 
 def _counts_at_time_zero(
