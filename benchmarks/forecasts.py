@@ -31,9 +31,10 @@ def command(verb, data, out):
 
 def hub():
     with tempfile.TemporaryDirectory() as folder:
-        seconds = min(command("forecast", DATA / "flusight" / "admissions.csv", folder) for _ in range(2))
-        command("backtest", DATA / "flusight", folder)
-        ours = pd.read_csv(Path(folder, "errors.csv"), parse_dates=["origin"]).query("forecaster == 'model'")
+        data, report = DATA / "flusight" / "admissions.csv", Path(folder, "forecast")
+        seconds = min(command("forecast", data, report) for _ in range(2))
+        command("backtest", DATA / "flusight", scores := Path(folder, "backtest"))
+        ours = pd.read_csv(scores / "errors.csv", parse_dates=["origin"]).query("forecaster == 'model'")
     ours = ours.assign(
         model="jaxepi",
         reference_date=ours["origin"] + pd.Timedelta(days=7),

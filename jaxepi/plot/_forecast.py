@@ -50,8 +50,8 @@ def _fan(axes: Axes, rows: "pd.DataFrame", label: str, number: int = 0, alone: b
     (line,) = axes.plot(where, rows[0.5], **look(number), label=label, marker="_" * (len(where) == 1))
     wide = where if len(where) > 1 else where + np.array([-0.5, 0.5])
     for name, (low, high, alpha) in list(_BANDS.items())[: 1 + alone]:
-        label = name * bool(alone and label)
-        band(axes, wide, rows[low], rows[high], line.get_color(), alpha if alone else 0.13, label)
+        named = name * bool(alone and label)
+        band(axes, wide, rows[low], rows[high], line.get_color(), alpha if alone else 0.13, named)
 
 
 def _fans(axes: Axes, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
