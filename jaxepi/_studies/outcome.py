@@ -76,11 +76,10 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
             unit, meaning = declared(study, name)
             is_default = name in study.model.parameters and name not in head.parameters
             origin = "fit" if name in study.estimates else "default" if is_default else "study"
-            if (
-                origin == "fit"
-                and study.start
-                and (dated := dating(study.model, study.parameters, study.start, name))
-            ):
+            dated = (
+                origin == "fit" and study.start and dating(study.model, study.parameters, study.start, name)
+            )
+            if dated:
                 value, unit = dated.dates(np.asarray(value)), ""
             parts = [each for each in varied if each.startswith((f"{name}[", f"{name}."))]
             words = _in_words(value) + (f", but for {', '.join(parts)}" if parts else "")

@@ -112,8 +112,7 @@ def _claim(stage: Path, word: str) -> str:
 def write_page(folder: Path, verb: str, title: str, blocks: Sequence[Block]) -> Path:
     """Store a report that comes from no study."""
     with staged(folder, lambda: check_replaceable(folder, verb)) as stage:
-        html = page.render(title, f"jaxepi {verb}", blocks)
-        (stage / REPORT).write_text(html, "utf-8", "replace")
+        (stage / REPORT).write_text(page.render(title, f"jaxepi {verb}", blocks), "utf-8", "replace")
         _write_record(stage, verb, {})
     return folder / REPORT
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ import pydantic
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, SolverError, warn
-from jaxepi._model.inputs.calendar import as_date, day_of
+from jaxepi._model.inputs.calendar import as_date, day_of, series_days
+from jaxepi._model.inputs.resolving import initial_compartment, is_rule
+from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count
 from jaxepi._model.pytrees import with_trees
@@ -28,9 +30,41 @@ from jaxepi._studies.redaction import redacted, redacted_value
 from jaxepi._studies.results import FORMAT_VERSION, plain
 from jaxepi._studies.schema import Numbers, Positive, shown
 from jaxepi._studies.study import SCHEDULES, Study, names_series
-from jaxepi._words import listed
+
+if TYPE_CHECKING:
+    from jaxepi._inference.result import Fit
 
 _RUN = "trajectories.csv"
+
+
+def inputs_of(fit: "Fit") -> dict[str, Any]:
+    """The `inputs` of `result.json`, as a study spells them: with times in days, and series as schedules."""
+    fitted, setting, series_end = fit._fitted, fit._problem.setting, {}
+
+    def spelled(value: Any) -> object:
+        if not isinstance(value, Schedule):
+            return np.nan_to_num(value).tolist()
+        parts = {"times": spelled(value.times), "values": spelled(value.values)}
+        return {"smooth" if isinstance(value, Smooth) else "piecewise": parts}
+
+    def people(name: str, value: object) -> object:
+        if is_rule(fitted.model, name, value):
+            return "a function" if callable(value) else value
+        return spelled(setting.inputs.initial[initial_compartment(fitted.model, name)])
+
+    for name, given in fitted.parameters.items():
+        if isinstance(given, Schedule):
+            series_end[name] = given._last_day
+        elif isinstance(given, pd.Series) and isinstance(setting.inputs.parameters[name], Schedule):
+            series_end[name] = series_days(given.dropna(), fit.start, name)[0].max()
+    return {
+        "parameters": {name: spelled(setting.inputs.parameters[name]) for name in fitted.parameters},
+        "initial": {name: people(name, value) for name, value in fitted.initial.items()},
+        "population": None if fitted.population is None else spelled(setting.inputs.population),
+        "series_end": series_end,
+        "rtol": setting.accuracy.rtol,
+        "step": setting.accuracy.step if "laplace" in fit._methods else None,
+    }
 
 
 class FitRecord(pydantic.BaseModel, defer_build=True):
@@ -57,9 +91,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
                 clear_leftovers(path.parent)
             result = json.loads(path.read_bytes())
             if (version := result["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format_version {version}, from a newer jaxepi. Upgrade this one."
-                )
+                raise InputError(f"{path} has format_version {version}, from a newer jaxepi. Upgrade it.")
             if "regions" in result:
                 raise InputError(f"{path} is a fit of several regions. Fit a study of the one you mean.")
             record = cls(**result, path=path)
@@ -114,20 +146,15 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         step = self.inputs.get("step", None if "engine" in table else table.get("step"))
         try:
             with warnings.catch_warnings(action="ignore"):  # later runs give them again
-                now = simulate(cast("Model", fitted), rtol=rtol, step=step).to_pandas()[
-                    list(model._variables)
-                ]
+                run = simulate(cast("Model", fitted), rtol=rtol, step=step).to_pandas()
             # An apostrophe keeps a spreadsheet from running a label.
-            stored = pd.read_csv(file, converters=dict.fromkeys(model.strata, lambda x: x.removeprefix("'")))
-            stored["time"] = (
-                pd.to_datetime(stored["time"], format="ISO8601") if fitted.start else stored["time"]
-            )
-            last, (before, now) = (
-                now.index[-1],
-                stored.set_index(now.index.names)[now.columns].align(now, "inner"),
-            )
+            labels = dict.fromkeys(model.strata, lambda cell: cell.removeprefix("'"))
+            dates = ["time"] if fitted.start else None
+            stored = pd.read_csv(file, converters=labels, parse_dates=dates, date_format="ISO8601")
+            before, now = stored.set_index(run.index.names).align(run, "inner", axis=0)
+            before, now = before[list(model._variables)], now[list(model._variables)]
             margin = 10 * rtol * before.abs().max().to_numpy()
-            is_same = last in before.index and np.allclose(now, before, 10 * rtol, margin)
+            is_same = run.index[-1] in before.index and np.allclose(now, before, 10 * rtol, margin)
         except (ValueError, SolverError, KeyError, TypeError):
             is_same = False
         if is_same and self.study.get("start") == plain(fitted.start):
@@ -184,40 +211,16 @@ def read_fit(
     """
     require_model(model)
     record = FitRecord.read(Path(folder), model)
-    stored, path = record.inputs or record.study, record.path
+    path = record.path
     try:
-        given, people = (
-            {**stored["parameters"], **(parameters or {})},
-            {**stored["initial"], **(initial or {})},
-        )
-        given |= _spreads(record)
+        study = _study_of(record, model, dict(parameters or {}), dict(initial or {}))
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged: the inputs of its fit are missing. Fit again.") from None
-    if lacking := [name for name, each in people.items() if isinstance(each, str)]:
-        raise InputError(
-            f"The fit had a function for the initial {listed(lacking)}. Give it again, in initial=."
-        )
-    if lacking := [name for name, each in given.items() if names_series(each)]:
-        raise InputError(
-            f"The fit read {listed(lacking)} from a data file. Give the series again, in parameters=."
-        )
-    drifting = ([name for name in model.parameters if f"{name}_{kind}" in given] for kind in SPREADS)
-    own = dict(parameters or {})
-    document = {"model": model.name, "start": record.study.get("start"), "initial": people}
-    document["parameters"] = {name: each for name, each in given.items() if name not in own}
-    if stored.get("population") is not None:
-        document["population"] = stored["population"]
-    study = Study(path, document=document, model=with_random_factors(model, *map(tuple, drifting)))
-    study.parameters |= own
-    for name, day in record.inputs.get("series_end", {}).items():
-        setattr(study.parameters[name], "_last_day", day or math.inf)  # noqa: B010
     fitted = study.adopt(record.estimates, record.window(), record.stored_draws())
     is_same = record.is_run_of(fitted)
     # Without its run, the result of an earlier release can still name a model of the catalogue.
     if is_same is None and (record.inputs or catalogue().get(record.study.get("model", "")) != model):
-        raise InputError(
-            f"{path.with_name(_RUN)} is missing or damaged, so the model cannot be checked. Restore it."
-        )
+        raise InputError(f"The model cannot be checked: {path.with_name(_RUN)} is missing or damaged.")
     if is_same is False:
         raise InputError(
             f"{path} holds a fit of another model: this {model.name!r} gives another run at the estimates. "
@@ -229,6 +232,30 @@ def read_fit(
             values |= {f"{owner}.{x}": getattr(fitted.parameters[owner], x) for x in ("times", "values")}
     fitted = replace(fitted, is_poor=record.quality == "poor")
     return SavedFit(with_trees(model._trees, values), record.quality, record.verdict, fitted)
+
+
+def _study_of(record: FitRecord, model: Model, series: dict[str, object], rules: dict[str, object]) -> Study:
+    stored = record.inputs or record.study
+    given, people = stored["parameters"] | _spreads(record), stored["initial"] | rules
+    given = {name: each for name, each in given.items() if name not in series}
+    for name in (name for name, each in people.items() if isinstance(each, str)):
+        raise InputError(f"The fit had a function for the initial {name}. Give it again, in initial=.")
+    for name in (name for name, each in given.items() if names_series(each)):
+        raise InputError(f"The fit read {name} from a data file. Give that series again, in parameters=.")
+    document = {
+        "model": model.name,
+        "start": record.study.get("start"),
+        "parameters": given,
+        "initial": people,
+    }
+    document |= {"population": stored["population"]} if stored.get("population") is not None else {}
+    drifting = (tuple(name for name in model.parameters if f"{name}_{kind}" in given) for kind in SPREADS)
+    study = Study(record.path, document=document, model=with_random_factors(model, *drifting))
+    for name, schedule in study.parameters.items():
+        if isinstance(schedule, Schedule):
+            schedule._last_day = stored.get("series_end", {}).get(name) or schedule._last_day
+    study.parameters |= series
+    return study
 
 
 def _spreads(record: FitRecord) -> dict[str, float]:
@@ -244,14 +271,13 @@ def adopt_fit(place: Path, study: Study) -> None:
         warn(f"The values from {redacted_value(str(place))} are those of a poor fit.")
     study.series_estimates = {k: x for k, x in record.parameters.items() if k in record.series_unknowns}
     draws, edits = record.stored_draws(), _edits(record, study)
-    # Code and data can change under a study that reads the same.
+    # Code and data can change under a study that reads the same. A fit from Python has no study to compare.
     is_in_doubt = study.model_file or any(map(callable, study.people["initial"].values()))
-    is_from_python = "fit" not in record.study
-    is_in_doubt = is_in_doubt or is_from_python or any(map(names_series, study.head.parameters.values()))
+    is_in_doubt = is_in_doubt or any(map(names_series, study.head.parameters.values()))
     try:
         study.parameters |= {k: x for k, x in _spreads(record).items() if k in study.model.parameters}
         fitted = study.adopt(record.estimates, record.window(), draws)
-        is_same = record.is_run_of(fitted) if edits or is_in_doubt else True
+        is_same = record.is_run_of(fitted) if edits or is_in_doubt or "fit" not in record.study else True
     except InputError:
         if not edits:
             raise

@@ -156,9 +156,7 @@ class Study:
         """Check these inputs against the model, and make them the study's."""
         model, initial = self.model, dict(head.initial)
         for name in head.parameters.keys() - model.parameters.keys():
-            raise misplaced(name) or unknown_name(
-                "parameter", name, model.parameters, f"model {model.name!r}"
-            )
+            raise misplaced(name) or unknown_name("parameter", name, model.parameters, "[parameters]")
         for name, people in head.initial.items():
             if name not in model._variables and (error := misplaced(name)):
                 raise error

@@ -14,7 +14,7 @@ seir_hcd = Model(
     "seir_hcd",
     compartments={
         "S": "susceptible",
-        "E": "infectious, no symptoms",
+        "E": "without symptoms",
         "I": "with symptoms",
         "R": "recovered",
         "H": "in hospital",

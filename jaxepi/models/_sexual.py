@@ -53,7 +53,13 @@ core_groups = Model(
     },
 )
 
-_STAGES = {"E": "incubating", "I1": "primary stage", "I2": "secondary stage", "L": "latent", "R": "immune"}
+_STAGES = {
+    "E": "incubating",
+    "I1": "in the primary stage",
+    "I2": "in the secondary stage",
+    "L": "latent",
+    "R": "immune",
+}
 
 syphilis = (
     Model(

@@ -35,7 +35,7 @@ def test_simulate_agrees_with_scipy_and_records_how(study):
     np.testing.assert_allclose(table["infection"][1:], -np.diff(truth[0]), rtol=1e-5)
     assert list(table["time"][[0, 42]]) == ["2021-01-01", "2021-02-12"]
     assert result["compartments"]["I"]["peak_day"] == truth[1].argmax()
-    assert f"infectious (I) peaks on {DATES[truth[1].argmax() - 1]:%Y-%m-%d}" in ended.out
+    assert f"I peaks on {DATES[truth[1].argmax() - 1]:%Y-%m-%d}, at 2,335 infectious." in ended.out
     assert (result["format_version"], result["verb"], result["seed"]) == (1, "simulate", 7)
     assert result["study"]["parameters"] == {"beta": 0.5, "gamma": 0.2}
     assert {"jaxepi", "python", "jax"} <= set(result["versions"])

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,13 @@ import jaxepi as je
 from jaxepi._errors import InputError, JaxepiWarning, SolverError, warn
 from jaxepi._inference.observing.own_unknowns import FIELDS
 from jaxepi._inference.uncertainty.posterior import Posterior
-from jaxepi._model.inputs.calendar import series_days
 from jaxepi._model.inputs.dating import Dating
-from jaxepi._model.inputs.resolving import initial_compartment, is_rule
-from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.folder import check_writable
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
 from jaxepi._studies.redaction import redacted_prose
 from jaxepi._studies.results import check_replaceable, write_results
+from jaxepi._studies.saved_fit import inputs_of
 from jaxepi._studies.schema import Count, Section, checked
 from jaxepi._studies.study import Study
 from jaxepi._words import matched
@@ -79,7 +77,7 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
     if fit._targets:
         tables["targets"] = fit.targets
     if draws is not None:
-        record["inputs"] = _inputs(fit)
+        record["inputs"] = inputs_of(fit)
     if bands is not None and draws is not None:
         record["draws"] = _kept_draws(study, fit, n, draws, drawn_by)
     if posterior:
@@ -104,16 +102,10 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
 
 def save(fit: je.Fit, folder: Path, intervals: str | None, draws: int, seed: int) -> None:
     """`Fit.save`: the report of a study that has no file."""
-    model, inputs, days = fit._fitted.model, _inputs(fit), math.ceil(fit._fitted.days)
+    model, inputs, days = fit._fitted.model, inputs_of(fit), math.ceil(fit._fitted.days)
     asked = checked(UncertaintySection, {"intervals": intervals})
-    document = {
-        "model": model.name,
-        "title": f"A fit of {model.name}",
-        "start": fit.start,
-        "days": days,
-        "seed": seed,
-    }
-    study = Study(Path("Python"), document=document, model=model)
+    document = {"model": model.name, "start": fit.start, "days": days or None, "seed": seed}
+    study = Study(Path("Python"), document=document | {"title": f"A fit of {model.name}"}, model=model)
     study.head = study.head.model_copy(update={k: inputs[k] for k in ("parameters", "initial", "population")})
     check_writable(folder)
     check_replaceable(folder, "fit", study)
@@ -121,41 +113,6 @@ def save(fit: je.Fit, folder: Path, intervals: str | None, draws: int, seed: int
         found = outcome(study, fit, asked, draws=draws)
     warned = [redacted_prose(str(each.message)) for each in caught or () if each.category is JaxepiWarning]
     write_results(folder, "fit", study, found, list(dict.fromkeys(warned)))
-
-
-def _inputs(fit: je.Fit) -> dict[str, Any]:
-    """What `read_fit` needs, as a study spells it: with times in days, and series as schedules."""
-    fitted, setting = fit._fitted, fit._problem.setting
-    given = {name: setting.inputs.parameters[name] for name in fitted.parameters}
-
-    def spelled(value: Any) -> object:
-        if not isinstance(value, Schedule):
-            return np.nan_to_num(value).tolist()
-        parts = {"times": spelled(value.times), "values": spelled(value.values)}
-        return {"smooth" if isinstance(value, je.Smooth) else "piecewise": parts}
-
-    def last_day(name: str, value: Any) -> float:
-        return (
-            value._last_day
-            if isinstance(value, Schedule)
-            else series_days(value.dropna(), fit.start, name)[0].max()
-        )
-
-    def people(name: str, value: object) -> object:
-        if is_rule(fitted.model, name, value):
-            return "a function" if callable(value) else value
-        return spelled(setting.inputs.initial[initial_compartment(fitted.model, name)])
-
-    return {
-        "parameters": {name: spelled(value) for name, value in given.items()},
-        "initial": {name: people(name, value) for name, value in fitted.initial.items()},
-        "population": None if fitted.population is None else spelled(setting.inputs.population),
-        "series_end": {
-            k: last_day(k, fitted.parameters[k]) for k in given if isinstance(given[k], je.Piecewise)
-        },
-        "rtol": setting.accuracy.rtol,
-        "step": setting.accuracy.step if "laplace" in fit._methods else None,
-    }
 
 
 def _default_method(fit: je.Fit) -> str:
@@ -175,15 +132,13 @@ def _unless_failed(band: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
     return None
 
 
-def _kept_draws(
-    study: Study, fit: je.Fit, count: int, least: int, method: str | None
-) -> dict[str, np.ndarray]:
+def _kept_draws(study: Study, fit: je.Fit, count: int, least: int, by: str | None) -> dict[str, np.ndarray]:
     """For `--fitted`: those of the bands, and as many more as the study's other tables need."""
     asked = {verb: getattr(each, "draws", None) or 0 for verb, each in study._sections.items()}
     # `optimize` validates its schedule on further draws.
     needed = max([least, *(n + USUAL_DRAWS * (verb == "optimize" and n > 0) for verb, n in asked.items())])
     sizes = enumerate((count, needed - count), study.seed)
-    parts = [fit.draws(n, method=method, seed=seed) for seed, n in sizes if n > 0]
+    parts = [fit.draws(n, method=by, seed=seed) for seed, n in sizes if n > 0]
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -191,13 +146,11 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
     rows = []
     for each, low, high in zip(found.itertuples(), intervals.low, intervals.high, strict=True):
         dating = fit._dating(each.unknown)
-        bounds = " to ".join(
-            map(dating.dates if dating else "{:g}".format, (each.lower_bound, each.upper_bound))
-        )
+        bounds = [dating.dates(x) if dating else f"{x:g}" for x in (each.lower_bound, each.upper_bound)]
         side = "lower" if 2 * each.estimate <= each.lower_bound + each.upper_bound else "upper"
         value, interval = _in_words(each.estimate, low, high, dating)
-        unit = "" if dating else each.unit
-        rows.append((each.unknown, value, interval, bounds, side * each.at_bound, unit, each.meaning))
+        searched, unit = " to ".join(bounds), "" if dating else each.unit
+        rows.append((each.unknown, value, interval, searched, side * each.at_bound, unit, each.meaning))
     columns = ["unknown", "estimate", f"{level * 100:g}% interval", "range searched", "on a bound"]
     noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
     caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
@@ -206,10 +159,9 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
 
 def _in_words(estimate: float, low: float, high: float, dating: Dating | None) -> tuple[str, str]:
     """An estimate, and its interval."""
-    numbers = estimate, low, high
-    value, first, last = (
-        [dating.dates(x) if np.isfinite(x) else "" for x in numbers] if dating else matched(*numbers)
-    )
+    value, first, last = matched(estimate, low, high)
+    if dating:
+        value, first, last = (dating.dates(x) if np.isfinite(x) else "" for x in (estimate, low, high))
     if np.isfinite(high):
         return value, f"{first} to {last}" if np.isfinite(low) else f"{'by' if dating else 'at most'} {last}"
     return value, f"{'from' if dating else 'at least'} {first}" if np.isfinite(low) else "not determined"
@@ -270,18 +222,13 @@ def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Blo
 
 
 def on_search(fit: je.Fit) -> list[Block]:
-    caption = (
-        f"The best loss is {number(fit.loss, 8)}. Each flat stretch is a minimum that several starts found."
-    )
+    caption = f"The best loss is {number(fit.loss, 8)}. A flat stretch is a minimum that many starts found."
     return [Heading("The search"), Figure(partial(draw_starts, fit.losses, fit.agreed), caption)]
 
 
 def _on_residuals(fit: je.Fit) -> Iterator[Block]:
     yield Heading("Residuals")
-    yield Text(
-        "If the model and its noise are right, the points show no pattern, "
-        "and 19 in 20 lie between the dotted lines."
-    )
+    yield Text("If the model is right, the points show no pattern, and 95% lie between the dotted lines.")
     for name in fit.series:
         yield Figure(partial(fit.plot_residuals, name), f"The residuals of {name}.")
 

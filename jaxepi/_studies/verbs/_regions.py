@@ -47,13 +47,10 @@ def by_region(arguments: Mapping[str, dict[str, Any]], own: Collection[str]) -> 
 
 def outcome(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
     """The outcomes of the regions as one. Each table gains a first column, `region`."""
-    misses = pd.DataFrame(
-        {key: {x: f"{y.error:.0%}" for x, y in fit.series.items()} for key, fit in fits.items()}
-    )
-    rows = [(name, fit.quality, fit.converged, *misses[name]) for name, fit in fits.items()]
-    table = Table(
-        ["region", "fit", "converged", *misses.index], rows, "How far the model misses each series.", True
-    )
+    series, rows = list(next(iter(fits.values())).series), []
+    for name, fit in fits.items():
+        rows.append((name, fit.quality, fit.converged, *(f"{fit.series[x].error:.0%}" for x in series)))
+    table = Table(["region", "fit", "converged", *(f"off on {x}" for x in series)], rows, echo=True)
     blocks: list[Block] = [Heading("The regions"), table]
     tables: dict[str, list[pd.DataFrame]] = {}
     for name, part in parts.items():

@@ -81,9 +81,8 @@ def run(study: Study, section: BacktestSection) -> Outcome:
         ranked, theirs = plan.compared(result, **span)
         details += ranked.verdict
         tables |= {"comparison": ranked.table} | theirs
-        blocks += comparison_blocks(
-            ranked, Table.of(_rounded(ranked.table), echo=True), "The mean score of each model on {}."
-        )
+        table = Table.of(_rounded(ranked.table), echo=True)
+        blocks += comparison_blocks(ranked, table, "The mean score of each model on {}.")
     origins = result.quantiles.index.unique("origin").astype(str)
     dates = f"There are {len(origins)} origins, from {origins[0]} to {origins[-1]}."
     blocks += [Text(f"{dates} No forecast read anything dated after its own."), *plan.fixed_inputs()]

@@ -30,9 +30,8 @@ def run(study: Study, section: FilterSection) -> Outcome:
         arguments |= {"model": study.fitted, "parameters": study.series_estimates}
     found = je.particle_filter(**arguments)
     headline, *details = repr(found).splitlines()
-    smoothed = {
-        x: found.smoothed.quantiles(x, [0.025, 0.5, 0.975]).to_pandas().T for x in study.model.compartments
-    }
+    names, shares = study.model._variables, (0.025, 0.5, 0.975)
+    smoothed = {name: found.smoothed.quantiles(name, shares).to_pandas().T for name in names}
     tables = {
         "observations": found.to_pandas(),
         "filtered": found.filtered(),
@@ -43,9 +42,5 @@ def run(study: Study, section: FilterSection) -> Outcome:
     figure = Figure(found.plot(), "Predictions, states and the effective sample size.", wide=True)
     tone: Tone = "poor" if np.isinf(found.log_likelihood) else "caution" if found.error > 1 else "good"
     fields = {"log_likelihood": found.log_likelihood, "error": found.error, "ran_on": found.ran_on}
-    return Outcome(
-        Verdict(headline, details, tone),
-        [Heading("The filter"), figure, *fixed_inputs(study)],
-        tables,
-        fields,
-    )
+    blocks = [Heading("The filter"), figure, *fixed_inputs(study)]
+    return Outcome(Verdict(headline, details, tone), blocks, tables, fields)

@@ -54,16 +54,10 @@ def _of_one_place(result: je.Forecast) -> list[Block]:
     groups, has_scenarios = table.groupby(["scenario", "target"], sort=False), len(result.draws) > 1
     # Counted back from the horizon, so that its day is always shown.
     every = -(-groups["median"].transform("size") // max(_MOST_DAYS // len(result.draws), 2))
-    table = table[groups.cumcount(ascending=False) % every == 0].droplevel(
-        [] if has_scenarios else "scenario"
-    )
-    bands = "each scenario's median and 90%" if has_scenarios else "the median, 50% and 90%"
-    caption = f"Reports of {{}}, and after the dotted line {bands} intervals."
-    figures = [Figure(result.plot(name), caption.format(name)) for name in result.observed]
-    return [
-        *figures,
-        Table.of(table, "Medians and intervals; forecasts.csv has every day and quantile.", True),
-    ]
+    table = table[groups.cumcount(ascending=False) % every == 0]
+    listing = Table.of(table if has_scenarios else table.droplevel("scenario"), echo=True)
+    caption = "Reports of {}, and after the dotted line their forecast."
+    return [*(Figure(result.plot(name), caption.format(name)) for name in result.observed), listing]
 
 
 def _of_regions(plan: ForecastStudy, result: je.Forecast) -> list[Block]:

@@ -102,27 +102,19 @@ def run(study: Study, section: SensitivitySection) -> Outcome:
             blocks.append(Text(f"There are no elasticities at the middle of the ranges. {error}"))
         else:
             explained = "An elasticity is the percent change in an output for one percent more of an input."
-            blocks += [
-                Heading("At the middle of the ranges"),
-                Text(explained),
-                *_figures(local, "elasticity"),
-            ]
+            blocks += [Heading("At the middle of the ranges"), Text(explained)]
+            blocks += _figures(local, "elasticity")
             tables |= _tables(local, "elasticities")
     if (mapped := _map(middle, section, spans, whole)) is not None:
         name, contour = mapped.attrs["mapped"], "R0" if "R0" in mapped else None
         caption = f"{name} over {' and '.join(mapped[name].dims)}, with the other inputs at their middles."
-        blocks += [
-            Heading("Two inputs together"),
-            Figure(je.plot.threshold(mapped, name, contour=contour), caption),
-        ]
+        figure = Figure(je.plot.threshold(mapped, name, contour=contour), caption)
+        blocks += [Heading("Two inputs together"), figure]
         tables["map"] = mapped.to_dataframe().reset_index()
     rows = [(name, _range_in_words(span), *declared(study, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
-    indices = {
-        k: pd.DataFrame(x.to_pandas()).to_dict("index")
-        for k, x in whole.items()
-        if x.dims == ("output", "parameter")
-    }
+    names = [str(name) for name, each in whole.items() if each.dims == ("output", "parameter")]
+    indices = {name: pd.DataFrame(whole[name].to_pandas()).to_dict("index") for name in names}
     fields = {key: result.attrs[key] for key in ("method", "n", "runs", "level")} | {"indices": indices}
     return Outcome(_verdict(result, whole), [*blocks, *fixed_inputs(study, spans)], tables, fields)
 
@@ -131,9 +123,7 @@ def _map(
     middle: Study, section: SensitivitySection, spans: dict[str, Range], whole: "xr.Dataset"
 ) -> "xr.Dataset | None":
     """A sweep of one single output and of R0 over two inputs, by default the two that matter most."""
-    single = [
-        name for name, output in section.outputs.items() if output.kind != "trajectory" and not output.by
-    ]
+    single = [name for name, each in section.outputs.items() if each.kind != "trajectory" and not each.by]
     single = sorted(single, key=lambda name: bool(section.outputs[name].r0))[:1]
     outputs = {name: section.outputs[name].argument() for name in single}
     if infected_part(middle.model).compartments:
@@ -191,12 +181,8 @@ def _rankings(whole: "xr.Dataset") -> Iterator[Block]:
     if "S2" in whole:
         rows = ranked(tables["all_of_pairs"].query(f"S2_low > 0 and S2 >= {_LEAST_INTERACTION}"), "S2")
         pairs = rows[["output", "parameter", "partner"]].assign(**{"second order": _cells(rows, "S2")})
-        caption = "{} of inputs whose interaction stands out from 0."
-        yield (
-            Table.of(pairs, caption.format("Pairs"))
-            if len(rows)
-            else Text(caption.format("There is no pair"))
-        )
+        yield Text(f"{'These pairs' if len(rows) else 'No two'} of the inputs clearly interact.")
+        yield Table.of(pairs)
 
 
 def _tables(result: "xr.Dataset", stem: str) -> dict[str, pd.DataFrame]:
@@ -219,9 +205,8 @@ def _tables(result: "xr.Dataset", stem: str) -> dict[str, pd.DataFrame]:
 
 
 def _frame(part: "xr.Dataset") -> pd.DataFrame:
-    return part.to_dataframe(
-        [x for x in ("output", "parameter", "partner", "time") if x in part.dims]
-    ).reset_index()
+    dims = [dim for dim in ("output", "parameter", "partner", "time") if dim in part.dims]
+    return part.to_dataframe(dims).reset_index()
 
 
 def _range_in_words(span: Range) -> str:

@@ -35,9 +35,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     people, counts = summed[list(model._variables)], summed[list(model.flows)].iloc[1:]
     daily = counts.div(np.diff(times), axis=0)
     stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
-    when = {
-        name: moment(day, study.start) for name, day in [*stocks.peak_day.items(), *flows.peak_day.items()]
-    }
+    when = pd.concat([stocks, flows]).peak_day.map(lambda day: moment(day, study.start))
     rises_and_falls = stocks.peak > 1.01 * people.iloc[[0, -1]].max()
     # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
     left = stocks.final.where(abs(stocks.final) > 1e-9 * stocks.peak, 0.0)
@@ -49,7 +47,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     groups = [[name] for name in section.show or ()] or [*_by_size(people.abs().max()), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
-        *(Figure(result.plot(*names), f"{listed(map(model._title, names))}.") for names in groups),
+        *(Figure(result.plot(*names), f"The course of {listed(names)}.") for names in groups),
         Heading("Peaks and totals"),
         Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
         Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),
@@ -60,13 +58,12 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     if model.compartments:
         setting += f", in a population of {number(people.iloc[0][list(model.compartments)].sum())}"
     details = [
-        f"{model._title(x)} peaks on {when[x]}, at {number(n, 3)}."
-        for x, n in stocks.peak[rises_and_falls].items()
+        f"{name} peaks on {when[name]}, at {number(n, 3)} {model._descriptions.get(name, '')}".strip() + "."
+        for name, n in stocks.peak[rises_and_falls].head().items()
     ]
+    verdict = _verdict(study, daily, flows.total, setting, details)
     fields = {"compartments": stocks.to_dict("index"), "flows": flows.to_dict("index")}
-    return Outcome(
-        _verdict(study, daily, flows.total, setting, details[:5]), blocks, {"trajectories": table}, fields
-    )
+    return Outcome(verdict, blocks, {"trajectories": table}, fields)
 
 
 def _peaks(courses: pd.DataFrame) -> pd.DataFrame:

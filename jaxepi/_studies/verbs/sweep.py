@@ -187,9 +187,9 @@ def figures(table: "xr.Dataset", varied: list[str], titles: dict[str, str]) -> I
             else:
                 columns = part[[name, *inputs]].to_dataframe()
                 ranked = abs(columns.reset_index()[[name, *inputs]].corr("spearman")[name][inputs]).fillna(0)
-                rank = " It is one of the two inputs most correlated with it." * (len(inputs) > 2)
+                rank = ", one of the two most correlated inputs" * (len(inputs) > 2)
                 for each in ranked.nlargest(2).index:
-                    yield Figure(draw(each), f"{what} against {each}, a point for each run.{rank}")
+                    yield Figure(draw(each), f"{what} against {each}{rank}.")
 
 
 def _spread(values: "xr.DataArray", prefix: str = "") -> dict[str, "xr.DataArray"]:
