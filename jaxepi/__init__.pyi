@@ -24,8 +24,8 @@ from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast
 from ._importing.sbml import read_sbml as read_sbml
+from ._inference.filtering.particle_filter import ParticleFilter as ParticleFilter
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
-from ._inference.filtering.result import ParticleFilter as ParticleFilter
 from ._inference.fit import fit as fit
 from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target

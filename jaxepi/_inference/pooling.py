@@ -132,7 +132,7 @@ class Pool:
     def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The common unknowns as fractions of their ranges, and their Jacobian with respect to the box."""
         box = estimate.problem.box
-        axes = dict(zip((each.name for each in box.addresses), box.split(np.arange(box.size)), strict=True))
+        axes = box.by_name(np.arange(box.size))
         rows = np.concatenate([axes[name].ravel() for name in self.names])
         values = box.join(estimate.values)[rows].astype(float)
         positive = np.where(self.logs, values, 1)

@@ -27,6 +27,7 @@ from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.numbers import Array, as_count, as_share, brief
 from jaxepi._model.pytrees import as_vector, with_trees
 from jaxepi._running.fitted import Fitted
+from jaxepi._running.setting import Setting
 from jaxepi._running.simulate import run_at
 from jaxepi._words import MOST_SHOWN, in_notebook, listed, number
 
@@ -83,35 +84,8 @@ class Judgement(NamedTuple):
     is_doubted: bool
 
 
-class Estimates(NamedTuple):
-    """The first fields of a `Fit`."""
-
-    parameters: dict[str, Any]
-    bounds: dict[str, tuple[float, float]]
-    start: datetime.date | None
-    datings: dict[str, Dating]
-    problem: FitProblem
-
-    @classmethod
-    def at(cls, problem: FitProblem, point: np.ndarray) -> "Estimates":
-        setting, box, found = problem.setting, problem.box, problem.values_at(point)
-        ends = zip(box.addresses, *map(box.split, problem.bounds), strict=True)
-        bounds = {
-            a.name: (float(low.min()), float(high.max())) for a, low, high in ends if a not in box.pasts
-        }
-        values = {name: found[name] if found[name].ndim else float(found[name]) for name in bounds}
-        parameters = with_trees(setting.model._trees, values)
-        for address in setting.addresses:
-            if address.name in (halves := {f"{address.key}.{part}": part for part in ("times", "values")}):
-                schedule = setting.inputs.parameters[address.key]
-                parameters |= {
-                    k: np.array(getattr(schedule, x)) for k, x in halves.items() if k not in values
-                }
-        every = {
-            name: dating(setting.model, setting.inputs.parameters, setting.start, name) for name in values
-        }
-        datings = {name: each for name, each in every.items() if each and setting.start}
-        return cls(parameters, bounds, setting.start, datings, problem)
+def dating_of(setting: Setting, name: str) -> Dating | None:
+    return setting.start and dating(setting.model, setting.inputs.parameters, setting.start, name)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,9 +94,6 @@ class Fit(abc.ABC):
 
     Attributes:
         quality: How closely the curve follows the worst series or target: "good", "fair" or "poor".
-        parameters: The value of each unknown. A time is in days; printing the fit shows its date too. With
-            `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
-        bounds: The range in which each unknown was fitted.
         loss: The sum of squares. With another noise, priors or roughness, it is minus twice the
             log-likelihood plus their penalties.
         losses: The final loss of each start, lowest first; infinite for one that could not be run.
@@ -130,16 +101,9 @@ class Fit(abc.ABC):
         converged: Whether the best start stopped at a minimum.
         at_bound: The unknowns that sit on a bound.
         series: Each series, with the model's predictions and residuals.
-        start: The date at whose end the initial state holds, if one was given.
         ran_on: What the model ran on: "lane kernels", or "XLA, because" and the reason.
     """
 
-    parameters: dict[str, Any]
-    bounds: dict[str, tuple[float, float]]
-    start: datetime.date | None
-    # The unknowns that are times, if the fit has a start date.
-    _datings: dict[str, Dating]
-    _problem: FitProblem
     _estimate: "Estimate | ParticleEstimate"
     quality: str
     loss: float
@@ -179,6 +143,38 @@ class Fit(abc.ABC):
     def _posterior(
         self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
     ) -> Posterior: ...
+
+    @property
+    def _problem(self) -> FitProblem:
+        return self._estimate.problem
+
+    @property
+    def start(self) -> datetime.date | None:
+        """The date at whose end the initial state holds, if one was given."""
+        return self._problem.setting.start
+
+    @functools.cached_property
+    def bounds(self) -> dict[str, tuple[float, float]]:
+        """The range in which each unknown was fitted."""
+        return self._problem.box.ranges(self._problem.bounds)
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each unknown. A time is in days; printing the fit shows its date too.
+
+        With `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
+        """
+        setting, found = self._problem.setting, self._estimate.values
+        values = {
+            name: found[name].copy() if found[name].ndim else float(found[name]) for name in self.bounds
+        }
+        parameters = with_trees(setting.model._trees, values)
+        for key in (each.key for each in setting.addresses if each.name.endswith((".times", ".values"))):
+            for part in ("times", "values"):
+                parameters.setdefault(
+                    f"{key}.{part}", np.array(getattr(setting.inputs.parameters[key], part))
+                )
+        return parameters
 
     @functools.cached_property
     def _judged(self) -> Judgement:
@@ -297,8 +293,7 @@ class Fit(abc.ABC):
         """The axes of the box that belong to these unknowns, or to single elements of them."""
         box = self._problem.box
         axes = {label: [axis] for axis, label in enumerate(box.labels())}
-        for address, own in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
-            axes[address.name] = own.ravel().tolist()
+        axes |= {name: own.ravel().tolist() for name, own in box.by_name(np.arange(box.size)).items()}
         wanted = [names] if isinstance(names, str) else names or list(self.bounds)
         for name in wanted:
             if name not in axes and name in ("profile", *self._methods):
@@ -325,7 +320,7 @@ class Fit(abc.ABC):
 
     def _dating(self, label: str) -> Dating | None:
         """How an unknown, or one element of it, is shown as a date."""
-        return self._datings.get(label) or self._datings.get(label.partition("[")[0])
+        return dating_of(self._problem.setting, label)
 
     def _profiles(self, axes: list[int], level: float) -> list[Profile]:
         kept = self._kept_profiles.setdefault(as_share(level, "level"), {})
@@ -450,8 +445,8 @@ class Fit(abc.ABC):
 
         rows = {
             name: (
-                self._datings[name].dates(value)
-                if name in self._datings
+                dated.dates(value)
+                if (dated := self._dating(name))
                 else textwrap.shorten(", ".join(map(number, np.ravel(value)[:20])), 80, placeholder=" …"),
                 "on a bound" if name in self.at_bound else "undetermined" * (name in self.undetermined),
             )
@@ -467,7 +462,7 @@ class Fit(abc.ABC):
         with np.printoptions(precision=4, threshold=20):
             values = [
                 f"  {name:<{width}}  {value if np.ndim(value) else format(value, '.6g')}"
-                + (f"  ({self._datings[name].dates(value)})" if name in self._datings else "")
+                + (f"  ({dated.dates(value)})" if (dated := self._dating(name)) else "")
                 + ("  (on a bound)" if name in self.at_bound else "")
                 for name, value in self._unknowns.items()
             ]

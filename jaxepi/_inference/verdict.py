@@ -13,10 +13,10 @@ from jaxepi._inference.residuals import on_given_dispersions, on_residuals
 from jaxepi._inference.result import (
     QUALITIES,
     DeterministicFit,
-    Estimates,
     FittedSeries,
     FittedTarget,
     Judgement,
+    dating_of,
 )
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.identifiability import in_words, modes, weak_axes
@@ -32,7 +32,7 @@ _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 # `_BEYOND_NOISE` times its expected error there in under 1% of series.
 _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 # The fall in log-density from the end of a normal's 95% interval to that of its 99.9% interval.
-_FAR_OFF_TARGET, _MOST_TARGETS = 3.5, 8
+_FAR_OFF_TARGET, _NEGLIGIBLE, _MOST_TARGETS = 3.5, 1e-3, 8
 
 
 def judge(estimate: Estimate) -> DeterministicFit:
@@ -42,8 +42,7 @@ def judge(estimate: Estimate) -> DeterministicFit:
     targets = dict(_graded_targets(estimate))
     grades = *(each.quality for each in series.values()), *targets.values()
     quality = max(grades, key=QUALITIES.index)
-    estimates = Estimates.at(problem, point)
-    at_bound = _active_bounds(estimate, estimates)
+    at_bound = _active_bounds(estimate)
     # A dispersion of counts that is too small to measure is a finding, and no fault of the fit.
     counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
     negligible = [name for name in counts if at_bound.get(name, "").startswith("lower bound, 1e-06")]
@@ -52,7 +51,6 @@ def judge(estimate: Estimate) -> DeterministicFit:
     on_bounds = list(_on_bounds(at_bound, negligible))
     judgement = functools.partial(_judgement, estimate, series, targets, quality, on_bounds, coarse)
     return DeterministicFit(
-        *estimates,
         _estimate=estimate,
         quality=quality,
         loss=estimate.loss,
@@ -122,15 +120,14 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
         series, found = estimate.problem.series[target_key(name)], estimate.means[target_key(name)]
         shape = estimate.problem.objective.simulator.outputs.shapes[target_key(name)]
         low, high = (np.broadcast_to(each, shape).ravel() for each in target._interval())
-        own, at_low, at_high = (
-            series.model.noise.log_density(series.data, x, series.report.dispersion)
-            for x in (found, low, high)
-        )
-        falls = np.where((low <= found) & (found <= high), 0, np.minimum(at_low, at_high) - own)
-        for index, fall, *numbers in zip(
-            np.ndindex(shape), falls.tolist(), found.tolist(), low.tolist(), high.tolist(), strict=True
+        logs = [
+            series.noise.log_density(series.data, x, series.report.dispersion) for x in (found, low, high)
+        ]
+        falls = np.where((low <= found) & (found <= high), 0, np.minimum(logs[1], logs[2]) - logs[0])
+        for index, (fall, *numbers) in zip(
+            np.ndindex(shape), np.c_[falls, found, low, high].tolist(), strict=True
         ):
-            row = FittedTarget(f"{name}{list(index) or ''}", numbers[0], numbers[1], numbers[2], fall < 1e-3)
+            row = FittedTarget._make([f"{name}{list(index) or ''}", *numbers, fall < _NEGLIGIBLE])
             yield row, QUALITIES[(not row.met) + (fall > _FAR_OFF_TARGET)]
 
 
@@ -156,14 +153,14 @@ def _on_met_targets(targets: Collection[FittedTarget]) -> Iterable[str]:
         yield f"{opening}: {_on_targets(met)}."
 
 
-def _active_bounds(estimate: Estimate, estimates: Estimates) -> dict[str, str]:
+def _active_bounds(estimate: Estimate) -> dict[str, str]:
     """Each unknown that sits on a bound or a constraint, and which."""
     found: dict[str, str] = {}
-    points = dict(zip(estimate.values, estimate.problem.box.split(estimate.point), strict=True))
-    for name, (low, high) in estimates.bounds.items():
+    problem, points = estimate.problem, estimate.problem.box.by_name(estimate.point)
+    for name, (low, high) in problem.box.ranges(problem.bounds).items():
         at_low, at_top = points[name] <= ON_BOUND, points[name] >= 1 - ON_BOUND
         at_high = at_top & np.isclose(estimate.values[name], high, rtol=1e-5, atol=0)
-        shown = estimates.datings[name].dates if name in estimates.datings else "{:g}".format
+        shown = dated.dates if (dated := dating_of(problem.setting, name)) else "{:g}".format
         sides = {f"lower bound, {shown(low)}": at_low, f"upper bound, {shown(high)}": at_high}
         for side, hit in (sides | {"ordering constraint": at_top & ~at_high}).items():
             if hit.any():

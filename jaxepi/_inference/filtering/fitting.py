@@ -10,15 +10,15 @@ from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise
 from jaxepi._inference.filtering.metropolis import Metropolis
+from jaxepi._inference.filtering.particle_filter import ParticleFilter, troubles
 from jaxepi._inference.filtering.paths import draw_paths, predictions, reproduction_along
 from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
 from jaxepi._inference.filtering.profiles import profile
-from jaxepi._inference.filtering.result import ParticleFilter, troubles
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.residuals import on_given_dispersions
-from jaxepi._inference.result import QUALITIES, Estimates, Fit, FittedSeries, Judgement
+from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, Judgement
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.bands import NOISY_COPIES
 from jaxepi._inference.uncertainty.density import logits_of, points_of
@@ -127,12 +127,12 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
     is_near = scores > scores[0] - max(0.5, 3 * min(estimate.error, 1))
     spreads = np.ptp(points_of(estimate.finalists)[is_near[: len(estimate.finalists)]], axis=0)
     loose = [label for label, spread in zip(box.labels(), spreads, strict=True) if spread > _UNDETERMINED]
-    near_bound = box.split(np.minimum(estimate.point, 1 - estimate.point) < _AT_BOUND)
-    at_bound = [name for name, part in zip(estimate.values, near_bound, strict=True) if part.any()]
+    at_bound = [
+        name for name, x in box.by_name(estimate.point).items() if (np.minimum(x, 1 - x) < _AT_BOUND).any()
+    ]
     converged = bool(estimate.drift < max(1, 3 * estimate.error) and np.isfinite(estimate.log_likelihood()))
     remarks = _remarks(estimate, series, quality, int(is_near.sum()), converged, loose, at_bound)
     return ParticleFit(
-        *Estimates.at(problem, estimate.point),
         _estimate=estimate,
         quality=quality,
         loss=float(-2 * scores[0]),

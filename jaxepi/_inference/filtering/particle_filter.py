@@ -1,24 +1,196 @@
-"""The public call `particle_filter`."""
+"""The public call `particle_filter`, and what it returns."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxepi._engines import status
+from jaxepi._engines.run import labels
 from jaxepi._errors import warn
-from jaxepi._inference.filtering.posing import pose_filter, read_filter_terms
-from jaxepi._inference.filtering.result import FEWEST_EFFECTIVE, ParticleFilter
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Passes
+from jaxepi._inference.filtering.paths import (
+    ParticlePaths,
+    draw_paths,
+    filtered_states,
+    predictions,
+    reproduction_along,
+)
+from jaxepi._inference.filtering.posing import FilterTerms, pose_filter, read_filter_terms
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
+from jaxepi._inference.uncertainty.bands import reproduction_table
+from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
-from jaxepi._model.inputs.calendar import DateLike
+from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
+from jaxepi._model.numbers import as_share
+from jaxepi._running.ensemble.result import Ensemble
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
+from jaxepi._words import MOST_SHOWN, Printed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_PATHS_EACH = 50
+# With fewer effective particles than this, a filter has collapsed.
+_FEWEST_EFFECTIVE = 10
+
+
+def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator[str]:
+    """Sentences on where the first filter of a batch failed or degenerated."""
+    start, observe = system.problem.setting.start, list(system.problem.series)
+
+    def where(number: int) -> str:
+        data = zip(observe, system.segments[number].data, strict=True)
+        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
+        return describe_day(system.ends[number], start) + (f" ({values})" if values else "")
+
+    if not found.is_possible[0].all():
+        yield (
+            f"No particle could have given the data of {where(int(found.is_possible[0].argmin()))}, so the "
+            "likelihood is 0. In every one the outbreak had ended, had not begun, or could not be run. Check "
+            "the initial state and the parameters, allow for imported cases, or use more particles."
+        )
+    elif (ess := found.ess[0]).min() < min(_FEWEST_EFFECTIVE, particles / 10):
+        yield (
+            f"The filter collapsed on {where(int(ess.argmin()))}: only {ess.min():.1f} of {particles:,} "
+            "particles count there, so the log-likelihood is too low and unsure. Check that value, give the "
+            "noise more dispersion, let transmission vary with volatility=, or use more particles."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ParticleFilter(Printed):
+    """One pass of a particle filter. Its other results take further passes, and are made when asked for.
+
+    Attributes:
+        log_likelihood: Minus infinity if no particle could have given some value.
+        verdict: The result in sentences, with the date of any trouble.
+    """
+
+    log_likelihood: float
+    verdict: tuple[str, ...]
+    _system: BootstrapFilter
+    _terms: FilterTerms
+    _logits: np.ndarray
+    _seed: int
+    _pass: Passes
+
+    @classmethod
+    def _of(
+        cls, system: BootstrapFilter, terms: FilterTerms, logits: np.ndarray, seed: int
+    ) -> "ParticleFilter":
+        found = system(logits[None], terms.particles, seed)
+        value, problem = float(found.log_likelihoods[0]), system.problem
+        verdict = list(troubles(system, found, terms.particles)) or [
+            f"Of {terms.particles:,} particles, at least {found.ess.min():,.0f} count at every observation."
+        ]
+        return cls(value, (*verdict, *problem.notes, *problem.remarks), system, terms, logits, seed, found)
+
+    @property
+    def ran_on(self) -> str:
+        """What the particles ran on, as for a fit."""
+        return self._system.ran_on
+
+    @property
+    def _replicates(self) -> np.ndarray:
+        return np.tile(self._logits, (REPLICATES, 1))
+
+    @functools.cached_property
+    def error(self) -> float:
+        """The Monte Carlo standard deviation of `log_likelihood`, from eight more filters."""
+        others = self._system(self._replicates, self._terms.particles, [self._seed, 1]).log_likelihoods
+        every = np.append(others, self.log_likelihood)
+        return float(every.std(ddof=1)) if np.isfinite(every).all() else np.inf
+
+    @property
+    def ess(self) -> "pd.Series":
+        """The effective sample size at each observation."""
+        return self.to_pandas()["ess"]
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """At each observation: the `log_likelihood` of its data given the earlier ones, and `ess`."""
+        import pandas as pd
+
+        setting, is_observed = self._system.problem.setting, self._system.is_observed
+        terms, ess, is_possible = (each[0, is_observed] for each in self._pass[:3])
+        times = labels(setting.model, self._system.ends[is_observed], setting.start)["time"]
+        columns = {"log_likelihood": np.where(is_possible, terms, -np.inf), "ess": ess * is_possible}
+        return pd.DataFrame(columns, pd.Index(times, name="time"))
+
+    def filtered(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """Each `compartment` at each observation, given the data so far: `mean`, `low`, `median`, `high`."""
+        import pandas as pd
+
+        tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
+        found = filtered_states(
+            self._system, self._logits[None], self._terms.particles, self._seed, [tail, 0.5, 1 - tail]
+        )
+        index = pd.MultiIndex.from_product([names, self.ess.index], names=["compartment", "time"])
+        return pd.DataFrame(found.swapaxes(0, 1).reshape(-1, 4), index, ["mean", "low", "median", "high"])
+
+    @functools.cached_property
+    def _paths(self) -> ParticlePaths:
+        return draw_paths(self._system, self._replicates, self._terms.particles, _PATHS_EACH, [self._seed, 2])
+
+    @functools.cached_property
+    def smoothed(self) -> Ensemble:
+        """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
+        problem, setting, series = self._system.problem, self._system.problem.setting, self._paths.series
+        is_sound = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
+        outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
+        inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
+        run = setting.times, outcome, inputs.parameters, setting.model, setting.start
+        return Ensemble({**series}, *run, engine=self._terms.engine, seed=self._seed)
+
+    def effective_r(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """The reproduction number along the smoothed paths: an `estimate`, from `low` to `high`."""
+        rows = np.tile(self._logits, (REPLICATES * _PATHS_EACH, 1))
+        found = reproduction_along(self._system, rows, self._paths)
+        return reproduction_table(self._system.problem.setting, *found, level)
+
+    @functools.cached_property
+    def _predictions(self) -> np.ndarray:
+        return predictions(self._system, self._logits[None], self._terms.particles, self._seed, 1000)
+
+    def plot(self, *names: str) -> "Figure":
+        """Draw each series against its prediction, compartments filtered and smoothed, R and the `ess`.
+
+        Args:
+            names: The compartments; by default, the infected.
+        """
+        import pandas as pd
+
+        from jaxepi.plot._runs import draw_filter
+        from jaxepi.plot._style import chosen, interval
+
+        problem, model, ends = self._system.problem, self.smoothed.model, ["low", "median", "high"]
+        means, filtered, series, states = problem.by_series(self._predictions), self.filtered(), {}, {}
+        for name, each in list(problem.series.items())[:MOST_SHOWN]:
+            times = labels(model, each.closes, problem.setting.start)["time"]
+            series[name] = pd.DataFrame(interval(means[name]).T, times, ends).assign(data=each.data)
+        infected = infected_part(model).compartments
+        for name in chosen("compartment", names or (infected or model._variables)[:2], model._variables):
+            smoothed = (
+                self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name].unstack("quantile")
+            )
+            states[model._title(name)] = filtered.loc[name][ends], smoothed
+        reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
+        return draw_filter(series, states, reproduction, self.ess)
+
+    def __repr__(self) -> str:
+        head = f"Log-likelihood {self.log_likelihood:,.2f}"
+        error = f", with a Monte Carlo error of {self.error:.2f}" if np.isfinite(self.log_likelihood) else ""
+        return "\n".join([f"{head}{error}.", *self.verdict])
 
 
 def particle_filter(
@@ -81,10 +253,7 @@ def particle_filter(
     )
     system = pose_filter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
     found = ParticleFilter._of(system, terms, np.zeros(0), calibration.seed)
-    is_troubled = not np.isfinite(found.log_likelihood) or found._pass.ess.min() < min(
-        FEWEST_EFFECTIVE, particles / 10
-    )
-    for note in (*found.verdict[:1] * int(is_troubled), *system.problem.notes):
+    for note in (*troubles(system, found._pass, terms.particles), *system.problem.notes):
         warn(note)
     return found
 

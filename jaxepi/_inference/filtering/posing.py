@@ -81,16 +81,11 @@ def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) 
     job = lockstep_job(
         terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, as_seed(0)
     )
-    ends = zip(problem.box.addresses, *(problem.box.split(each) for each in problem.bounds), strict=True)
-    spans = {address.name: Range(float(low.min()), float(high.max())) for address, low, high in ends}
-    delays = [
-        longest_delay(
-            observed,
-            dict(zip(["delay"], map(spans.get, each.model.unknowns("delay", spans)), strict=False)),
-            1 - 1e-12,
-        )
-        for each, observed in zip(problem.arguments.series, observe.values(), strict=True)
-    ]
+    ranges, delays = problem.box.ranges(problem.bounds), []
+    for each, observed in zip(problem.observed, observe.values(), strict=True):
+        names = each.model.unknowns("delay", ranges)
+        fitted = {"delay": Range(*ranges[names[0]])} if names else {}
+        delays.append(longest_delay(observed, fitted, 1 - 1e-12))
     return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
 
 

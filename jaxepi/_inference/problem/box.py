@@ -86,6 +86,14 @@ class Box:
         parts = zip(ends, ends[1:], self.shapes, strict=False)
         return [point[..., first:last].reshape((*point.shape[:-1], *shape)) for first, last, shape in parts]
 
+    def by_name(self, point: Array) -> dict[str, Array]:
+        return dict(zip((each.name for each in self.addresses), self.split(point), strict=True))
+
+    def ranges(self, bounds: Bounds) -> dict[str, tuple[float, float]]:
+        """The lowest and highest value of each unknown, but for the `pasts`."""
+        ends = zip(self.addresses, *map(self.split, bounds), strict=True)
+        return {a.name: (float(low.min()), float(high.max())) for a, low, high in ends if a not in self.pasts}
+
     def labels(self) -> list[str]:
         """A name for each axis of the box."""
         return [

@@ -19,9 +19,7 @@ def updated(estimate: Estimate) -> FitProblem:
     """The problem with a likelier roughness of each curve that has a range for it."""
     problem, box, found = estimate.problem, estimate.problem.box, estimate.found
     precision = found.curvature / 2 + np.diag(VAGUE + estimate.bound_gradient**2)
-    moves = dict(
-        zip(estimate.values, box.split((estimate.jacobian @ covariance_root(precision)).T), strict=True)
-    )
+    moves = box.by_name((estimate.jacobian @ covariance_root(precision)).T)
     steps = problem.roughness
     for name, (low, high) in problem.roughness_ranges.items():
         values, draws = estimate.values[name], moves[name]

@@ -125,10 +125,7 @@ class _ProfileSide:
             root = estimate.jacobian @ estimate.root
             heading = root @ root[self.axis]
         ahead = last + heading * (self.value_at(place) - last[self.axis]) / (heading[self.axis] or np.inf)
-        names = [address.name for address in box.addresses]
-        return np.array(
-            [box.encode(dict(zip(names, box.split(v), strict=True)), bounds) for v in (last, ahead)]
-        )
+        return np.array([box.encode(box.by_name(each), bounds) for each in (last, ahead)])
 
     def record(self, place: float, rise: float, values: np.ndarray, is_bounded: bool) -> None:
         root, stride = np.sqrt(max(rise, 0)), _STRIDE * self.goal
