@@ -41,7 +41,7 @@ SPARSE = 10  # a window with fewer counts says little of their rate
 _LEAST_SPREAD, _DAILY_VARIANCE, _MOST_SPREAD = 0.5, 0.02, 1.5
 
 
-class Window(NamedTuple):
+class PosedWindow(NamedTuple):
     """The data of one place before one origin.
 
     Attributes:
@@ -78,7 +78,7 @@ def track_all(places: Sequence[ForecastTerms], origins: Sequence[int], fall_back
     return found
 
 
-def _pose(terms: ForecastTerms) -> Window:
+def _pose(terms: ForecastTerms) -> PosedWindow:
     setting, calibration = terms.setting, terms.calibration
     ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
     own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
@@ -100,7 +100,9 @@ def _pose(terms: ForecastTerms) -> Window:
             guesses[key] = getattr(reports[-1], field)
     box, bounds = make_box(setting, spans, calibration)
     projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
-    return Window(projection, box.encode(guesses, bounds), _tabulated(box, bounds, calibration.priors or {}))
+    return PosedWindow(
+        projection, box.encode(guesses, bounds), _tabulated(box, bounds, calibration.priors or {})
+    )
 
 
 def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
@@ -116,7 +118,7 @@ def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarra
 
 
 def _track_block(
-    windows: Sequence[Window], fall_back: bool, block: range, device: jax.Device | None
+    windows: Sequence[PosedWindow], fall_back: bool, block: range, device: jax.Device | None
 ) -> list[ForecastDraws | SolverError | None]:
     found: list[ForecastDraws | SolverError | None] = []
     for window in windows[block.start : block.stop]:
@@ -130,7 +132,7 @@ def _track_block(
     return found
 
 
-def _track(window: Window, device: jax.Device | None) -> ForecastDraws:
+def _track(window: PosedWindow, device: jax.Device | None) -> ForecastDraws:
     """Fit a window, and draw the reports that follow it."""
     projection, guess, priors, origin = window
     random = np.random.default_rng(projection.terms.options.seed)
