@@ -233,12 +233,16 @@ def test_without_the_bindings_the_extra_is_named(monkeypatch):
 @pytest.mark.parametrize("first", ["cpu", "gpu"])
 def test_a_store_goes_on_on_the_other_kind_of_processor(first, gpu, tmp_path, monkeypatch, unbroken):
     devices, run, blocks = ["cpu", gpu][:: 1 if first == "cpu" else -1], SweepTable.__call__, []
+    has_run = threading.Event()
 
     def cut_short(table, block, device):
         if block.start >= 512:
+            has_run.wait(60)
             time.sleep(0.5)
             raise KeyboardInterrupt
-        return run(table, block, device)
+        found = run(table, block, device)
+        has_run.set()
+        return found
 
     with monkeypatch.context() as patch, jax.default_device(devices[0]):
         sweep()
