@@ -4,7 +4,7 @@ import inspect
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,6 @@ from jaxepi._errors import InputError
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.schedules import at_one_time
 from jaxepi._model.measures import Condition
-from jaxepi._model.model import Model
 from jaxepi._model.parameter import Parameter
 from jaxepi._running.setting import Setting
 
@@ -22,7 +21,7 @@ MEASURES = {"scale": "start", "vaccinate": "start", "import_cases": "start", "mo
 # The arguments in which scenarios that share a measure may differ.
 _NUMBERS = {"by", "per_day", "share", "people", "efficacy", "start", "end", "at", "name"}
 # A day that no run reaches, and a threshold that no sum does.
-_NEVER, _OUT_OF_REACH = 1e9, 1e30
+_NEVER, _HUGE = 1e9, 1e30
 
 Scenarios = Mapping[str, Mapping[str, object]]
 
@@ -32,77 +31,83 @@ class Dormant(Parameter):
     """The time or the threshold at which an added measure starts. Its default is never reached."""
 
 
-def _measures(model: Model, changes: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, object]]]:
-    for kind, given in changes.items():
-        if kind in MEASURES and kind not in model.parameters:
-            for arguments in given if isinstance(given, list) and given else [given]:
-                try:
-                    inspect.signature(getattr(model, kind)).bind(**{MEASURES[kind]: None, **arguments})
-                except TypeError as error:
-                    raise InputError(f"{kind} takes the arguments of Model.{kind}: {error}.") from None
-                yield kind, arguments
+class _Added(NamedTuple):
+    """A measure as one scenario gives it.
+
+    Attributes:
+        start: The parameter that holds the time or the threshold of its start; `never` is one not reached.
+        values: Its parameters, with dates as days.
+        form: What must be equal in all scenarios that share it.
+    """
+
+    kind: str
+    arguments: dict[str, object]
+    name: str
+    start: str
+    never: float
+    values: dict[str, Any]
+    form: object
+    makes_v: bool
+
+
+def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
+    """Each measure of a scenario, checked by adding it to the model alone with the scenario's others."""
+    model, horizon = setting.model, float(setting.times[-1])
+    begins = origin if "start" in model.parameters else changes.get("start", origin)
+    for kind in (key for key in changes if key in MEASURES and key not in model.parameters):
+        for given in changes[kind] if isinstance(changes[kind], list) else [changes[kind]]:
+            try:
+                arguments = {MEASURES[kind]: begins, **given}
+                inspect.signature(getattr(model, kind)).bind(**arguments)
+            except TypeError as error:
+                raise InputError(f"{kind} takes the arguments of Model.{kind}: {error}.") from None
+            before, model = model, getattr(model, kind)(**arguments)
+            unset = *before.parameters, "population"
+            inputs = resolve_inputs(model, {}, {}, None, setting.start, horizon, unset)
+            values = {key: x for key, x in inputs.parameters.items() if key not in before.parameters}
+            if not (start := next((key for key in values if key.endswith(f"_{MEASURES[kind]}")), "")):
+                raise InputError(f"The {kind} of scenario {label!r} needs a time or a number to start at.")
+            measure = model._measures.get(name := start.rpartition("_")[0])
+            never = measure.start.sign * _HUGE if measure and isinstance(measure.start, Condition) else _NEVER
+            fixed = {key: repr(each) for key, each in arguments.items() if key not in _NUMBERS}
+            form = kind, fixed, str(measure), {key: np.shape(at_one_time(x)) for key, x in values.items()}
+            makes_v = model.compartments != before.compartments
+            yield _Added(kind, arguments, name, start, never, values, form, makes_v)
 
 
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
-    model, forms, efficacies = setting.model, dict[str, object](), list[str]()
-    values, starts = defaultdict[str, dict[str, object]](dict), dict[str, object]()
-    for label, changes in scenarios.items():
-        own, begins = setting.model, origin if "start" in model.parameters else changes.get("start", origin)
-        for kind, given in _measures(own, changes):
-            arguments = {MEASURES[kind]: begins} | given
-            before, own = own, getattr(own, kind)(**arguments)
-            new = _new_values(before, own, setting)
-            if (start := next((x for x in new if x.endswith(f"_{MEASURES[kind]}")), None)) is None:
-                raise InputError(f"The {kind} of scenario {label!r} needs a time or a number to start at.")
-            name, makes_v = start.rpartition("_")[0], len(own.compartments) > len(before.compartments)
-            measure, shapes = own._measures.get(name), [np.shape(at_one_time(x)) for x in new.values()]
-            fixed = {key: repr(each) for key, each in arguments.items() if key not in _NUMBERS}
-            is_new, form = name not in forms, (kind, fixed, list(new), shapes, str(measure))
-            if forms.setdefault(name, form) != form:
-                raise InputError(
-                    f"The measure {name!r} of scenario {label!r} differs from an earlier one in more than "
-                    f"its sizes and times. Give it a name of its own, as in name='{name}_2'."
-                )
-            if makes_v:
-                form_of_v = arguments.get("source"), f"{name}_efficacy" in new
-                if forms.setdefault("", form_of_v) != form_of_v:
-                    raise InputError(
-                        "Campaigns share V, so give all one source, and all or none an efficacy."
-                    )
-                if f"{name}_efficacy" in new:
-                    efficacies.append(f"{name}_efficacy")
-                    new[efficacies[0]] = new.pop(efficacies[-1])
-                if "V" in model.compartments:
-                    arguments["efficacy"] = None
-            model = getattr(model, kind)(**arguments) if is_new else model
-            starts[start] = measure and measure.start
-            for parameter, value in new.items():
-                values[parameter][label] = value
-    plain = {
-        label: {key: x for key, x in changes.items() if key not in MEASURES or key in model.parameters}
-        for label, changes in scenarios.items()
-    }
-    declared = dict(model.parameters)
+    model, shared, campaign = setting.model, dict[str, _Added](), None
+    values = defaultdict[str, dict[str, Any]](dict)
+    for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
+        if each.makes_v and (campaign := campaign or each) is not each:
+            # V is there already, so this scenario sets the efficacy of the campaign that made it.
+            own, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
+            same_source = each.arguments.get("source") == campaign.arguments.get("source")
+            if not same_source or (own in each.values) != (first in campaign.values):
+                raise InputError("Campaigns share V, so give all one source, and all or none an efficacy.")
+            each.values.update({first: each.values.pop(own)} if own in each.values else {})
+            each.arguments["efficacy"] = None
+        if shared.setdefault(each.name, each) is each:
+            model = getattr(model, each.kind)(**each.arguments)
+        elif each.form != shared[each.name].form:
+            raise InputError(
+                f"The measure {each.name!r} of scenario {label!r} differs from an earlier one in more than "
+                f"its sizes and times. Give it a name of its own, as in name='{each.name}_2'."
+            )
+        for name, value in each.values.items():
+            values[name][label] = value
+    kinds = MEASURES.keys() - model.parameters.keys()
+    plain = {label: {k: x for k, x in own.items() if k not in kinds} for label, own in scenarios.items()}
+    declared, starts = dict(model.parameters), {each.start: each.never for each in shared.values()}
     for name, by_label in values.items():
-        first, *others = map(jax.tree.leaves, by_label.values())
-        if name in starts or not all(all(map(np.array_equal, first, each)) for each in others):
+        one, *others = map(jax.tree.leaves, by_label.values())
+        if name in starts or not all(all(map(np.array_equal, one, other)) for other in others):
             if name in (*(setting.parameters or ()), *(key for label in by_label for key in plain[label])):
                 raise InputError(f"{name!r} belongs to a measure that scenarios add. Set it in the measure.")
             for label, value in by_label.items():
                 plain[label][name] = value
             if name in starts or name in model._instants:
-                edge, never = (
-                    starts.get(name),
-                    _NEVER * np.ones_like(first[0]).cumsum().reshape(first[0].shape),
-                )
-                never = edge.sign * _OUT_OF_REACH if isinstance(edge, Condition) else never
-                declared[name] = Dormant(never, domain=(-np.inf, np.inf), unit=declared[name].unit)
+                rising = np.arange(1, one[0].size + 1).reshape(one[0].shape)
+                declared[name] = Dormant(starts.get(name, _NEVER) * rising, domain=(-np.inf, np.inf))
     return replace(setting, model=model._replace(parameters=declared) if values else model), plain
-
-
-def _new_values(before: Model, after: Model, setting: Setting) -> dict[str, object]:
-    """The parameters that a measure adds, with its dates as days."""
-    unset = *before.parameters, "population"
-    found = resolve_inputs(after, None, None, None, setting.start, float(setting.times[-1]), unset).parameters
-    return {name: value for name, value in found.items() if name not in before.parameters}

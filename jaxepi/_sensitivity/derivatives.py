@@ -4,45 +4,27 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError, SolverError, unknown_name, warn
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.addresses import elements, locate
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_floats
+from jaxepi._model.numbers import as_count, as_floats
 from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
-from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges
 from jaxepi._running.runner import Rows
 from jaxepi._running.scenarios import with_scenarios
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.sobol_sequence import sobol_points
 from jaxepi._sensitivity.results import broken_bounds
-from jaxepi._sensitivity.sampling import (
-    SCRAMBLES,
-    Replicates,
-    Sampler,
-    describe_causes,
-    per_variance,
-    sample_size,
-)
-from jaxepi._sensitivity.subject import (
-    Analysed,
-    NamedOutputs,
-    SampleBlock,
-    Simulated,
-    Subject,
-    setting_of,
-    subject_of,
-    with_defaults,
-)
+from jaxepi._sensitivity.sampling import SCRAMBLES, Replicates, Sampler, per_variance
+from jaxepi._sensitivity.subject import Analysed, NamedOutputs, setting_of, with_defaults
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -88,28 +70,17 @@ def elasticities(
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers())
     point = _point(setting, names, scenarios)
-    subject = subject_of(setting, tuple(point), outputs, scenarios)
-    rows = {name: np.array([value]) for name, value in point.items()}
-    at = np.array([*rows.values()])
-    if isinstance(subject, Simulated):
-        subject.preview(rows)
-        warn_of_jumps(subject.setting.model, point)
-    scales = np.where(at == 0, 1, at)
-    (values, jvps), (_, outcome, columns), error = _along_each(subject, rows, scales, None)
-    if len(outcome):
-        causes = describe_causes(subject, outcome, columns)
-        raise SolverError(f"{len(outcome)} of {len(point)} derivatives could not be found: {causes}.")
-    is_constant = (abs(jvps) <= error).all(axis=0)
-    jvps = np.where(is_constant, 0, jvps)
-    value, response = values[0], jvps * (at != 0)
-    elasticity = np.where(response == 0, 0, response / np.where(value == 0, np.nan, value))
-    variables = {
-        "elasticity": elasticity,
-        "derivative": jvps / scales,
-        "value": value,
-        "constant": is_constant,
-    }
-    result = subject.layout.dataset(list(point), variables, **subject.attrs, method="elasticities")
+    sampler = Sampler(setting, {name: Range(x, x) for name, x in point.items()}, outputs, scenarios, 0)
+    at = np.array([*point.values()])[:, None]
+    rows, scales = {name: np.full(len(at), x) for name, x in point.items()}, np.where(at == 0, 1, at)
+    ((_, (values, jvps)),) = sampler.blocks(lambda _: rows, range(1), len(at), scales)
+    constant = (abs(jvps) <= sampler.error).all(axis=(0, 1))
+    value, jvps = values[0, 0], np.where(constant, 0, jvps[:, 0])
+    elasticity = np.where((jvps == 0) | (at == 0), 0, jvps / np.where(value == 0, np.nan, value))
+    variables = {"elasticity": elasticity, "derivative": jvps / scales, "value": value, "constant": constant}
+    result = sampler.subject.layout.dataset(
+        list(point), variables, **sampler.subject.attrs, method="elasticities"
+    )
     return result.assign_coords(parameter_value=("parameter", at[:, 0]))
 
 
@@ -152,19 +123,8 @@ def _elements(model: Model, inputs: Inputs, name: str) -> dict[str, float]:
     if address.part == "initial":
         inputs = Inputs(inputs.parameters, initial_state(model, inputs), None)
     value = np.asarray(address.get(inputs))
-    if value.ndim == 0:
-        return {name: float(value)}
-    return dict(
-        zip(elements(model, address), np.broadcast_to(value, address.shape).ravel().tolist(), strict=True)
-    )
-
-
-def _along_each(subject: Subject, rows: Rows, scales: np.ndarray, device: jax.Device | None) -> SampleBlock:
-    """Every row once for each input, with the derivative by that input times its entry of `scales`."""
-    count = len(rows)
-    repeated = {name: np.tile(values, count) for name, values in rows.items()}
-    directions = {name: np.outer(np.eye(count)[at], scales[at]).ravel() for at, name in enumerate(rows)}
-    return subject.jvp(repeated, directions, device)
+    names, shape = (elements(model, address), address.shape) if value.ndim else ([name], ())
+    return dict(zip(names, np.broadcast_to(value, shape).ravel().tolist(), strict=True))
 
 
 def dgsm(
@@ -199,32 +159,22 @@ def dgsm(
         Over `output` and `parameter`: `bound`, with `_low` and `_high`, and `nu`, the mean squared
         derivative.
     """
-    n = sample_size(n, 16, "dgsm")
+    n = as_count(n, "n", 16)
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed, level)
-    if isinstance(sampler.subject, Simulated):
-        warn_of_jumps(sampler.subject.setting.model, sampler.names)
+    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed)
     count, spans = len(sampler.names), sampler.joint.ranges
     shares = np.array(sobol_points(sampler.scrambled_tables(count, n), np.arange(n), SCRAMBLES))
     scales = np.array([_scale(name, spans[name], row) for name, row in zip(spans, shares, strict=True)])
 
-    def job(block: range, device: jax.Device) -> SampleBlock:
-        return _along_each(sampler.subject, sampler.joint.rows(shares[:, block]), scales[:, block], device)
+    def rows_of(block: range) -> Rows:
+        return sampler.joint.rows(np.tile(shares[:, block], count))
 
-    def collect(block: range, values: np.ndarray, jvps: np.ndarray) -> None:
-        sizes, jvps = replicates.scaled(values[: len(block)])[None], jvps.reshape(count, len(block), -1)
-        squares = (jvps / replicates.unit) ** 2, (jvps / scales[:, block, None]) ** 2
-        replicates.add(block, np.concatenate([sizes, sizes**2, *squares]))
-
-    replicates = Replicates()
-    sampler.run(job, collect, range(n), count, "Derivatives")
-    indices = replicates.estimate(
-        lambda x: {"bound": per_variance(x[:, 2:-count], x)}, sampler.level, "bound"
-    )
-    result = sampler.result(
-        "dgsm", n, count, indices | {"nu": replicates.means[-count:]}, replicates.mean_and_sd()
-    )
+    sums = Replicates(level)
+    for block, (values, jvps) in sampler.blocks(rows_of, range(n), count, scales):
+        sums.add(sums.scaled(values[:1]), (jvps / sums.unit) ** 2, (jvps / scales[:, block, None]) ** 2)
+    indices = sums.interval("bound", per_variance(sums.resamples[:, 2:-count], sums.resamples), least=0)
+    result = sampler.result("dgsm", indices | {"nu": sums.means[-count:]}, sums)
     if doubt := broken_bounds(result):
         warn(doubt)
     return result

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -15,9 +14,10 @@ from jaxepi._model.numbers import as_count
 from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import CorrelatedRanges, Ranges, parse_ranges
+from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Integration, Span
-from jaxepi._sensitivity.sampling import Replicates, Sampler, jackknife_reach, sample_size
-from jaxepi._sensitivity.subject import Analysed, NamedOutputs, SampleBlock, setting_of
+from jaxepi._sensitivity.sampling import Replicates, Sampler
+from jaxepi._sensitivity.subject import Analysed, NamedOutputs, setting_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,12 +64,12 @@ def morris(
         Over `output` and `parameter`: `mu_star`, the mean absolute effect, with `_low` and `_high`; `mu`,
         the mean effect; and `sigma`, their standard deviation, which shows curvature or interaction.
     """
-    n, grid_points = sample_size(n, 4, "morris"), as_count(grid_points, "grid_points", 2)
+    n, grid_points = as_count(n, "n", 4), as_count(grid_points, "grid_points", 2)
     if grid_points % 2:
         raise InputError(f"grid_points must be even, to visit each equally often, but it is {grid_points}.")
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed, level)
+    sampler = Sampler(setting, parse_ranges(ranges), outputs, scenarios, seed)
     count, random = len(sampler.names), np.random.default_rng(sampler.seed)
     levels = np.arange(n + -n % grid_points) % grid_points
     first = random.permuted(np.tile(levels, (count, 1)), axis=1)[:, :n]
@@ -78,25 +78,20 @@ def morris(
     before, after = np.where(sliced, (places + 0.5) / grid_points, places / (grid_points - 1))
     turns = random.permuted(np.tile(np.arange(count)[:, None], n), axis=0)
 
-    def job(block: range, device: jax.Device) -> SampleBlock:
+    def rows_of(block: range) -> Rows:
         moved = turns[:, None, block] < np.arange(count + 1)[:, None]
         shares = np.where(moved, after[:, None, block], before[:, None, block])
-        return sampler.subject.values(sampler.joint.rows(shares.reshape(count, -1)), device)
+        return sampler.joint.rows(shares.reshape(count, -1))
 
-    def collect(block: range, values: np.ndarray) -> None:
-        runs = replicates.scaled(values).reshape(count + 1, len(block), -1)
-        changes = np.take_along_axis(np.diff(runs, axis=0), turns[:, block, None], axis=0)
+    sums = Replicates(level, min(n, _GROUPS))
+    for block, (values,) in sampler.blocks(rows_of, range(n), count + 1):
+        changes = np.take_along_axis(np.diff(runs := sums.scaled(values), axis=0), turns[:, block, None], 0)
         effects = changes / (after - before)[:, block, None]
-        size = [runs.mean(axis=0, keepdims=True), (runs**2).mean(axis=0, keepdims=True)]
-        replicates.add(block, np.concatenate([*size, effects, effects**2, abs(effects)]))
-
-    replicates = Replicates(min(n, _GROUPS))
-    sampler.run(job, collect, range(n), count + 1, "Morris paths")
-    mean, square, _ = np.split(replicates.means[2:], 3)
-    indices = replicates.estimate(lambda means: {"mu_star": means[:, -count:]}, sampler.level, "mu_star")
+        sums.add(runs, effects, effects**2, abs(effects))
+    mean, square, _ = np.split(sums.means[2:], 3)
+    indices = sums.interval("mu_star", sums.resamples[:, -count:], least=0)
     indices |= {"mu": mean, "sigma": np.sqrt(np.maximum(square - mean**2, 0) * n / (n - 1))}
-    indices = {name: values * replicates.unit for name, values in indices.items()}
-    return sampler.result("morris", n, count + 1, indices, replicates.mean_and_sd())
+    return sampler.result("morris", {name: each * sums.unit for name, each in indices.items()}, sums)
 
 
 def prcc(
@@ -135,36 +130,26 @@ def prcc(
 
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs, scenarios, seed, level)
-    count, blocks = len(sampler.names), list[np.ndarray]()
-    n = sample_size(n, count + 10, "prcc")
-    rows = sampler.joint.rows(stats.qmc.LatinHypercube(count, rng=sampler.seed).random(n).T)
-
-    def job(block: range, device: jax.Device) -> SampleBlock:
-        return sampler.subject.values(take(rows, block), device)
-
-    sampler.run(job, lambda _, values: blocks.append(values), range(n), 1, "Latin hypercube")
-    values = np.concatenate(blocks)
-    for name, drawn in rows.items():
-        if not np.ptp(drawn):
-            raise InputError(f"{name!r} took the same value in all {n} samples. Raise n, or widen its range.")
-    inputs, groups = np.column_stack(list(rows.values())), np.arange(n) % min(n, _GROUPS)
-    correlation, *without_each = (
-        _partial_correlation(*(stats.rankdata(each[groups != left_out], axis=0) for each in (inputs, values)))
-        for left_out in range(-1, groups.max() + 1)
+    sampler = Sampler(setting, ranges, outputs, scenarios, seed)
+    n = as_count(n, "n", len(sampler.names) + 10)
+    rows = sampler.joint.rows(stats.qmc.LatinHypercube(len(sampler.names), rng=sampler.seed).random(n).T)
+    for name in (name for name, drawn in rows.items() if not np.ptp(drawn)):
+        raise InputError(f"{name!r} took the same value in all {n} samples. Raise n, or widen its range.")
+    sums, groups = Replicates(level, min(n, _GROUPS)), np.arange(n) % min(n, _GROUPS)
+    runs = np.hstack(
+        [values for _, (values,) in sampler.blocks(lambda block: take(rows, block), range(n), 1)]
     )
-    dof = n - count - 1
-    fisher, *others = np.arctanh(np.clip([correlation, *without_each], -1 + 1e-15, 1 - 1e-15))
-    reach = jackknife_reach(np.array(others), sampler.level)
-    with np.errstate(divide="ignore"):
-        t = correlation * np.sqrt(dof / (1 - correlation**2))
-    indices = {
-        "prcc": correlation,
-        "prcc_low": np.minimum(np.tanh(fisher - reach), correlation),
-        "prcc_high": np.maximum(np.tanh(fisher + reach), correlation),
-        "p_value": 2 * stats.t.sf(abs(t), dof),
-    }
-    return sampler.result("prcc", n, 1, indices, (values.mean(axis=0), values.std(axis=0)))
+    sums.add(sums.scaled(runs))
+    both = np.column_stack(list(rows.values())), runs[0]
+    resampled = [
+        _partial_correlation(*(stats.rankdata(each[groups != left_out], axis=0) for each in both))
+        for left_out in range(-1, groups.max() + 1)
+    ]
+    # The interval is that of Fisher's transformation.
+    fisher = sums.interval("prcc", np.arctanh(np.clip(resampled, -1 + 1e-15, 1 - 1e-15)))
+    indices, dof = {name: np.tanh(each) for name, each in fisher.items()}, n - len(rows) - 1
+    indices["p_value"] = 2 * stats.t.sf(abs(np.sinh(fisher["prcc"])) * np.sqrt(dof), dof)
+    return sampler.result("prcc", indices, sums)
 
 
 def _partial_correlation(x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """Sobol indices: variance-based global sensitivity analysis."""
 
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxepi._batching.rows import Drawn
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.calendar import DateLike
@@ -15,16 +14,11 @@ from jaxepi._model.numbers import Array, as_count, as_share, brief
 from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import CorrelatedRanges
+from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Integration, Span
 from jaxepi._running.sobol_sequence import sobol_points
-from jaxepi._sensitivity.sampling import (
-    SCRAMBLES,
-    Replicates,
-    Sampler,
-    per_variance,
-    sample_size,
-)
-from jaxepi._sensitivity.subject import Analysed, NamedOutputs, SampleBlock, setting_of
+from jaxepi._sensitivity.sampling import SCRAMBLES, Replicates, Sampler, per_variance
+from jaxepi._sensitivity.subject import Analysed, NamedOutputs, setting_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -97,12 +91,12 @@ def sobol(
         >>> indices["ST"].sel(output="y").values.round(2)
         array([0.2, 0.8])
     """
-    most = n = sample_size(n, 32, "sobol")
+    most = n = as_count(n, "n", 32)
     if tolerance is not None:
         tolerance, most = as_share(tolerance, "tolerance"), max(n, as_count(max_n, "max_n"))
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = setting_of(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    sampler = Sampler(setting, ranges, outputs, scenarios, seed, level)
+    sampler = Sampler(setting, ranges, outputs, scenarios, seed)
     factors = _factors(sampler.names, groups)
     for pair in sampler.joint.correlations:
         if not any(set(pair) <= set(group) for group in factors.values()):
@@ -118,20 +112,17 @@ def sobol(
     from_b = np.vstack([from_b, ~members]) if second_order else from_b
     tables = sampler.scrambled_tables(2 * len(sampler.names), most), from_b
 
-    def job(block: range, device: jax.Device) -> SampleBlock:
+    def rows_of(block: range) -> Rows | Drawn:
         samples = np.tile(np.arange(block.start, block.stop), len(from_b))
         kinds = np.repeat(np.arange(len(from_b), dtype=np.int32), len(block))
-        return sampler.subject.values(sampler.joint.drawn(_mixed_points, tables, (samples, kinds)), device)
+        return sampler.joint.drawn(_mixed_points, tables, (samples, kinds))
 
-    def collect(block: range, values: np.ndarray) -> None:
-        runs = replicates.scaled(values).reshape(len(from_b), len(block), -1)
-        replicates.add(block, _terms(runs, len(factors)))
-
-    replicates, done = Replicates(), 0
+    sums = Replicates(level)
     while True:
-        sampler.run(job, collect, range(done, n), len(from_b), "Sobol samples")
-        indices = replicates.estimate(functools.partial(_indices, len(factors)), sampler.level, "ST")
-        result = sampler.result("sobol", n, len(from_b), indices, replicates.mean_and_sd(), list(factors))
+        for _, (values,) in sampler.blocks(rows_of, range(sums.n, n), len(from_b)):
+            runs = sums.scaled(values)
+            sums.add(runs[:2], *_terms(runs, len(factors)))
+        result = sampler.result("sobol", _indices(sums, len(factors)), sums, list(factors))
         if tolerance is None:
             return result
         reach, where = _widest(result)
@@ -143,7 +134,7 @@ def sobol(
                 f"tolerance={tolerance:g}. Raise max_n, or analyse the logarithm of a skewed output."
             )
             return result
-        done, n = n, 2 * n
+        n *= 2
 
 
 def _factors(names: Sequence[str], groups: object) -> dict[str, list[str]]:
@@ -178,29 +169,32 @@ def _mixed_points(tables: tuple[Array, Array], runs: Iterable[Array]) -> list[Ar
     ]
 
 
-def _terms(runs: np.ndarray, count: int) -> np.ndarray:
+def _terms(runs: np.ndarray, count: int) -> list[np.ndarray]:
     """What each sample adds to the means that `_indices` reads."""
     a, b = runs[:1], runs[1:2]
     to_b = runs[2 : 2 + count] - a
-    moments = [(a + b) / 2, (a**2 + b**2) / 2]
     if len(runs) == 2 + count:
-        return np.concatenate([*moments, to_b, b * to_b, to_b**2 / 2])
+        return [to_b, b * to_b, to_b**2 / 2]
     # The mirrored runs give a second estimate of each index. The product of two factors' changes has the
     # variance of their interaction as its mean, so nothing large need be subtracted from it.
     to_a = runs[2 + count :] - b
     one, other = np.triu_indices(count, 1)
     pairs = (to_b[one] * to_a[other] + to_b[other] * to_a[one]) / 2
-    singles = [(to_b + to_a) / 2, (b * to_b + a * to_a) / 2, (to_b**2 + to_a**2) / 4]
-    return np.concatenate([*moments, *singles, pairs])
+    return [(to_b + to_a) / 2, (b * to_b + a * to_a) / 2, (to_b**2 + to_a**2) / 4, pairs]
 
 
-def _indices(count: int, means: np.ndarray) -> dict[str, np.ndarray]:
+def _indices(sums: Replicates, count: int) -> dict[str, np.ndarray]:
+    means = sums.resamples
     change, product, square, pairs = np.split(means[:, 2:], count * np.arange(1, 4), axis=1)
-    indices = {"S1": per_variance(product - means[:, :1] * change, means), "ST": per_variance(square, means)}
+    indices = sums.interval("S1", per_variance(product - means[:, :1] * change, means))
+    indices |= sums.interval("ST", per_variance(square, means), least=0)
     if pairs.size:
-        one, other = np.triu_indices(count, 1)
-        indices["S2"] = np.zeros((len(means), count, count, means.shape[-1]))
-        indices["S2"][:, one, other] = indices["S2"][:, other, one] = per_variance(pairs, means)
+        (one, other), second = (
+            np.triu_indices(count, 1),
+            np.zeros((len(means), count, count, means.shape[-1])),
+        )
+        second[:, one, other] = second[:, other, one] = per_variance(pairs, means)
+        indices |= sums.interval("S2", second)
     return indices
 
 

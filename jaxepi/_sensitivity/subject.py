@@ -1,19 +1,18 @@
 """The subject of a sensitivity analysis: a model or a function, as a map from inputs to outputs."""
 
-import functools
 import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import Drawn, count_of, on_host, take, typed
+from jaxepi._batching.rows import Drawn, count_of, on_host, typed
 from jaxepi._batching.workers import Workers
-from jaxepi._engines import status
 from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
 from jaxepi._engines.run import labels
@@ -33,53 +32,21 @@ Analysed = Model | Fit | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None
 
 
-class SampleBlock(NamedTuple):
-    """The results of some samples, with a column for each output.
-
-    Attributes:
-        failures: The inputs, by sorted name, the status and the first bad column of each run that failed.
-        error: The solver's typical error in each column, if that is a difference between scenarios.
-    """
-
-    results: list[np.ndarray]
-    failures: tuple[np.ndarray, np.ndarray, np.ndarray]
-    error: np.ndarray | float
-
-    @classmethod
-    def of(
-        cls,
-        rows: Rows | Drawn,
-        outcome: np.ndarray | int,
-        results: Sequence[np.ndarray],
-        error: np.ndarray | float = 0,
-    ) -> "SampleBlock":
-        finite = functools.reduce(np.logical_and, map(np.isfinite, results))
-        outcome = np.broadcast_to(outcome, len(finite))
-        failed = np.flatnonzero((outcome != status.OK) | ~finite.all(axis=1))
-        inputs = np.array(jax.tree.leaves(on_host(take(rows, failed))))
-        failures = inputs, outcome[failed], finite[failed].argmin(axis=1)
-        return cls([np.asarray(each, float) for each in results], failures, error)
-
-
 class Simulated:
     """A model's checked runs, with the same methods as a `Function`.
 
-    With scenarios, each row is run in all of them, and its results are their differences from "unchanged".
+    Each row is run in every scenario, so the results hold one copy of the rows after another.
     """
 
-    def __init__(
-        self, setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object
-    ) -> None:
+    def __init__(self, setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object):
         is_timeless, blanks = setting.times is None, dict.fromkeys(names, (np.nan,))
-        self.setting, design = planned(with_defaults(setting, names), blanks, None, 0, scenarios)
+        setting, design = planned(with_defaults(setting, names), blanks, None, 0, scenarios)
         assert design is not None
         # A row for each scenario, with NaN where the inputs that vary go.
-        self.copies, self._template, setting = len(design), design._rows(range(len(design))), self.setting
+        self.setting, self.copies, self._template = setting, len(design), design._rows(range(len(design)))
         if scenarios is not None and self.copies == 1:
             raise InputError("scenarios names no change to compare with. Add one, or leave scenarios out.")
-        self.runner = Runner(
-            setting, outputs, {x: np.nan_to_num(y, nan=1) for x, y in self._template.items()}
-        )
+        self.runner = Runner(setting, outputs, self._template)
         resolved = self.runner.simulator.outputs
         if is_timeless and resolved.records:
             raise InputError(f"The outputs read {resolved.records[0].name!r}, so give days=, end= or times=.")
@@ -91,39 +58,24 @@ class Simulated:
         self.row_bytes, self.dtype = self.copies * self.runner.row_bytes, setting.accuracy.dtype
         self.attrs = {"model": setting.model.name, "rtol": setting.accuracy.rtol}
 
-    def _in_scenarios(self, rows: Rows | Drawn) -> Rows | Drawn:
-        if self.copies == 1:
-            return rows
-        own, count = on_host(rows), count_of(rows)
-        every = {name: np.repeat(each, count, axis=0) for name, each in self._template.items()}
-        return every | {x: np.where(np.isnan(every[x]), np.tile(own[x], self.copies), every[x]) for x in own}
+    def in_scenarios(self, rows: Rows) -> Rows:
+        every = {name: np.repeat(each, count_of(rows), axis=0) for name, each in self._template.items()}
+        return every | {
+            x: np.where(np.isnan(every[x]), np.tile(rows[x], self.copies), every[x]) for x in rows
+        }
 
-    def _block(self, rows: Rows | Drawn, outcome: np.ndarray, *results: np.ndarray) -> SampleBlock:
-        if self.copies == 1:
-            return SampleBlock.of(rows, outcome, results)
-        every = np.reshape(results, (len(results), self.copies, count_of(rows), -1))
-        error = (
-            self.setting.accuracy.rtol * np.maximum(abs(every[0, 1:]), abs(every[0, 0])).mean(axis=1).ravel()
-        )
-        changes = [np.hstack(each[1:] - each[0]) for each in every]
-        return SampleBlock.of(rows, outcome.reshape(self.copies, -1).max(axis=0), changes, error)
+    def values(self, rows: Rows | Drawn, device: jax.Device) -> tuple[np.ndarray, ...]:
+        """The status of each run, and its outputs."""
+        outputs, outcome = self.runner(rows if self.copies == 1 else self.in_scenarios(on_host(rows)), device)
+        return outcome, side_by_side(outputs)
 
-    def preview(self, rows: Rows) -> None:
-        """The checks that a sweep makes before any work."""
-        self.runner.check_headcount(rows)
-        self.runner.warn_if_step_is_coarse(on_host(self._in_scenarios(rows)))
-
-    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> SampleBlock:
-        outputs, outcome = self.runner(self._in_scenarios(rows), device)
-        return self._block(rows, outcome, side_by_side(outputs))
-
-    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> SampleBlock:
-        """The outputs of each row, and their JVP. Both meet `rtol`."""
-        every = dict(on_host(self._in_scenarios(rows)))
+    def jvp(self, rows: Rows, directions: Rows, device: jax.Device) -> tuple[np.ndarray, ...]:
+        """Those, and the JVP of the outputs. Both meet `rtol`."""
+        every = dict(self.in_scenarios(rows))
         tangents = {name: np.zeros_like(each) for name, each in every.items()}
         tangents |= {name: np.tile(each, self.copies) for name, each in directions.items()}
         found = self.runner.jvp().checked(cast((every, tangents), self.dtype), device)
-        return self._block(rows, np.asarray(found.status), *found.others)
+        return np.asarray(found.status), *found.others
 
 
 class _Named(dict[str, object]):
@@ -170,22 +122,15 @@ class Function:
             inspect.signature(self._function).bind(**self._fixed | dict.fromkeys(self.names))
             styles, faults = ["keywords"], []
         except (TypeError, ValueError) as error:
-            styles, faults = ["mapping", "vector"], [f"with keywords, {error}"]
-        shapes: dict[str, tuple[int, ...]] = {}
-
-        def record(row: dict[str, Array]) -> None:
-            shapes.update({name: value.shape for name, value in self._named(row).items()})
-
+            styles, faults = ["a mapping", "a vector"], [f"with keywords, {error}"]
         for self._style in styles:
             try:
-                jax.make_jaxpr(lambda row: record(row))(dict.fromkeys(self.names, np.ones((), self.dtype)))
+                found = jax.eval_shape(
+                    lambda x: self._named(x), dict.fromkeys(self.names, self.dtype.type(1))
+                )
+                return {name: value.shape for name, value in found.items()}
             except Exception as error:
-                reason = str(error).partition("\n")[0]
-                faults.append(f"with {'' if self._style == 'keywords' else 'a '}{self._style}, {reason}")
-            else:
-                if shapes:
-                    return shapes
-                faults.append("it returned nothing")
+                faults.append(f"with {self._style}, {error}".splitlines()[0])
         raise InputError(
             f"{self.attrs['model']} must be a pure JAX function of {', '.join(self.names)} (as keywords, one "
             f"mapping or one vector) that returns an array or a dict of arrays. Called {'; '.join(faults)}"
@@ -195,7 +140,7 @@ class Function:
         varied = {name: row[name] for name in self.names}
         if self._style == "keywords":
             result = self._function(**self._fixed | varied)
-        elif self._style == "mapping":
+        elif self._style == "a mapping":
             result = self._function(_Named(self._fixed | varied))
         else:
             others = {name: value for name, value in self._fixed.items() if name not in varied}
@@ -203,7 +148,10 @@ class Function:
         if self._outputs is not None:
             result = {name: output(result) for name, output in self._outputs.items()}
         result = result if isinstance(result, Mapping) else {"y": result}
-        return {str(name): jnp.asarray(value).astype(self.dtype) for name, value in result.items()}
+        if not result:
+            raise InputError("it returned nothing")
+        # JAX would sort the keys of a plain dict.
+        return OrderedDict({str(name): jnp.asarray(x).astype(self.dtype) for name, x in result.items()})
 
     def _value(self, _: None, row: dict[str, Array]) -> Array:
         return flat([*self._named(row).values()], self.dtype)
@@ -211,16 +159,13 @@ class Function:
     def _jvp(self, _: None, pair: tuple[dict[str, Array], ...]) -> tuple[Array, Array]:
         return jax.jvp(lambda row: self._value(None, row), pair[:1], pair[1:])
 
-    def values(self, rows: Rows | Drawn, device: jax.Device | None = None) -> SampleBlock:
+    def values(self, rows: Rows | Drawn, device: jax.Device) -> tuple[np.ndarray, ...]:
         kernel = self._kernels.setdefault("values", RowKernel(self._value))
-        return SampleBlock.of(rows, status.OK, [kernel(None, typed(rows, self.dtype), device)])
+        return np.zeros(count_of(rows), np.int8), kernel(None, typed(rows, self.dtype), device)
 
-    def jvp(self, rows: Rows, directions: Rows, device: jax.Device | None = None) -> SampleBlock:
+    def jvp(self, rows: Rows, directions: Rows, device: jax.Device) -> tuple[np.ndarray, ...]:
         kernel = self._kernels.setdefault("jvp", RowKernel(self._jvp))
-        return SampleBlock.of(rows, status.OK, kernel(None, cast((rows, directions), self.dtype), device))
-
-
-Subject = Simulated | Function
+        return np.zeros(count_of(rows), np.int8), *kernel(None, cast((rows, directions), self.dtype), device)
 
 
 def setting_of(given: Given, span: Span, integration: Integration, workers: Workers) -> Setting:
@@ -248,11 +193,3 @@ def with_defaults(setting: Setting, names: Sequence[str]) -> Setting:
     unpeopled = setting.initial is None and setting.population is None and not varies_people
     population = 1.0 if unpeopled and is_free_of_size(setting.model) else setting.population
     return replace(setting, times=saved_times(1, None), population=population)
-
-
-def subject_of(setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object) -> Subject:
-    if isinstance(setting.model, Model):
-        return Simulated(setting, names, outputs, scenarios)
-    if scenarios is not None:
-        raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")
-    return Function(setting.model, setting.parameters or {}, names, outputs)

@@ -174,7 +174,7 @@ class TestEveryMethod:
             ({"ranges": {}}, "at least one input"),
             ({"ranges": ["a", "b"]}, "'a' needs"),
             ({"ranges": {"a": (0, 1), "c": (0, 1)}}, "function of a, c"),
-            ({"n": 2}, "n = 2 is too few samples"),
+            ({"n": 2}, "n must be a whole number of at least"),
             ({"n": 100.5}, "n must be a whole number"),
             ({"level": 95}, "level must be"),
             ({"days": 10}, "days= applies to a Model"),

@@ -94,7 +94,7 @@ def test_no_feasible_schedule(study):
     ("verb", "text", "words"),
     [
         ("sensitivity", RANKING.replace("[0.05, 0.5]", "[0.5, 0.05]"), "'beta' is crossed"),
-        ("sensitivity", RANKING.replace("n = 512", "n = 4"), "too few samples"),
+        ("sensitivity", RANKING.replace("n = 512", "n = 4"), "at least 32"),
         ("sensitivity", RANKING.replace('"gamma"', '"gama"'), "Did you mean 'gamma'"),
         ("sensitivity", RANKING.replace("a = 25,", ""), "needs a"),
         ("sensitivity", RANKING.replace("a = 25,", "a = -1,"), "not valid arguments"),

@@ -1,6 +1,5 @@
 """Uncertainty bands for the fitted curves, and for the reproduction number."""
 
-import contextlib
 from typing import TYPE_CHECKING
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.run import Run, labels
 from jaxepi._errors import SolverError
@@ -20,8 +18,8 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, as_share, cast
-from jaxepi._running.lone_run import run_alone
+from jaxepi._model.numbers import Array, as_share
+from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
 from jaxepi._thresholds.reproduction import effective_r
 from jaxepi._thresholds.snapshot import require_infection
@@ -31,7 +29,6 @@ if TYPE_CHECKING:
 
 # Noise is cheap beside a run of the model, so each run gets several draws of it.
 NOISY_COPIES = 10
-_DRAWS_A_BLOCK = 104
 
 
 def central(rows: np.ndarray, level: float) -> np.ndarray:
@@ -78,26 +75,11 @@ def reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKern
 
 
 def reproduction_numbers(problem: FitProblem, points: np.ndarray) -> np.ndarray:
-    """A row for each point; NaN if it cannot be run. Lone runs need no new compilation."""
-    setting = problem.setting
-    model, dtype, times = (
-        setting.model,
-        setting.accuracy.dtype,
-        np.asarray(setting.times, setting.accuracy.dtype),
-    )
-    kernel, values = reproduction_kernel(model, setting.addresses), cast(problem.values_at(points), dtype)
-
-    def block(rows: range, device: jax.Device) -> np.ndarray:
-        people = np.full((len(model._variables), len(rows), len(times), *model._shape), np.nan, dtype)
-        for place, row in enumerate(rows):
-            inputs = substitute(setting.inputs, setting.addresses, take(values, np.s_[row, ...]))
-            with contextlib.suppress(SolverError):
-                series = run_alone(model, setting.accuracy, inputs, times)
-                people[:, place] = [series[name] for name in model._variables]
-        courses = dict(zip(model._variables, people, strict=True))
-        return kernel((setting.inputs, times), (take(values, rows), courses, {}), device)
-
-    found = Workers().map(block, len(points), _DRAWS_A_BLOCK)
+    """A row for each point; NaN if it cannot be run."""
+    require_infection(problem.setting.model)
+    values = problem.values_at(points)
+    rows = {address.name: values[address.name] for address in problem.setting.addresses}
+    found = Runner(problem.setting, {"R": effective_r}, rows)(rows)[0]["R"]
     _require_most(~np.isnan(found).all(1))
     return found
 
