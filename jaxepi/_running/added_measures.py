@@ -77,10 +77,10 @@ def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: flo
 
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
-    model, shared, campaign = setting.model, dict[str, _Added](), None
+    model, shared = setting.model, dict[str, _Added]()
     values = defaultdict[str, dict[str, Any]](dict)
     for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
-        if each.makes_v and (campaign := campaign or each) is not each:
+        if each.makes_v and (campaign := next((x for x in shared.values() if x.makes_v), None)):
             # V is there already, so this scenario sets the efficacy of the campaign that made it.
             own, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
             same_source = each.arguments.get("source") == campaign.arguments.get("source")

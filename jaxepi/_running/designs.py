@@ -18,8 +18,7 @@ from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._running.ranges import CorrelatedRanges, JointRanges
-from jaxepi._running.sobol_sequence import sobol_points, sobol_tables
+from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_points, sobol_tables
 from jaxepi._running.storing.checksums import in_brief
 
 _NUMBERS_FOR_A_THREAD = 1 << 20

@@ -19,10 +19,9 @@ from jaxepi._errors import InputError, SolverError
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.jumps import warn_of_jumps
-from jaxepi._running.ranges import CorrelatedRanges, JointRanges
+from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_tables
 from jaxepi._running.runner import Rows
 from jaxepi._running.setting import Setting
-from jaxepi._running.sobol_sequence import sobol_tables
 from jaxepi._sensitivity.subject import Function, NamedOutputs, Simulated
 
 if TYPE_CHECKING:

@@ -20,6 +20,7 @@ from jaxepi._errors import InputError
 from jaxepi._inference.result import Fit
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float
+from jaxepi._running.designs import Axis, CrossedDesigns
 from jaxepi._running.driver import flat
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.planning import planned
@@ -59,10 +60,8 @@ class Simulated:
         self.attrs = {"model": setting.model.name, "rtol": setting.accuracy.rtol}
 
     def in_scenarios(self, rows: Rows) -> Rows:
-        every = {name: np.repeat(each, count_of(rows), axis=0) for name, each in self._template.items()}
-        return every | {
-            x: np.where(np.isnan(every[x]), np.tile(rows[x], self.copies), every[x]) for x in rows
-        }
+        axes = Axis("scenario", self.copies, self._template), Axis("run", count_of(rows), dict(rows))
+        return CrossedDesigns(axes)._rows(range(self.copies * count_of(rows)))
 
     def values(self, rows: Rows | Drawn, device: jax.Device) -> tuple[np.ndarray, ...]:
         """The status of each run, and its outputs."""
