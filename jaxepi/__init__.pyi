@@ -23,6 +23,7 @@ from ._forecasting.compare import compare as compare
 from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast
+from ._inference.approximate.abc import abc as abc
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
 from ._inference.filtering.result import ParticleFilter as ParticleFilter
 from ._inference.fit import fit as fit

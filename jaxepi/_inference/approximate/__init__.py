@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation: the posterior of unknowns, given targets."""

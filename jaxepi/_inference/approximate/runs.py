@@ -1,0 +1,174 @@
+"""From the sampler's points to the values of the unknowns, and to the outputs that the targets name."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.progress import ProgressBar
+from jaxepi._batching.rows import put, split, take
+from jaxepi._engines import status
+from jaxepi._errors import SolverError
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.pose import _in_days
+from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors
+from jaxepi._inference.problem.problem import Calibration
+from jaxepi._inference.problem.targets import Target
+from jaxepi._inference.problem.unknowns import make_box
+from jaxepi._model.numbers import Array
+from jaxepi._running.designs import Axis
+from jaxepi._running.ensemble.engines import ChosenEngine
+from jaxepi._running.ensemble.jobs import Job, Results
+from jaxepi._running.ranges import parse_ranges, range_at
+from jaxepi._running.runner import Runner, side_by_side
+from jaxepi._running.setting import Setting
+
+# A run meets a distribution if it lies in this central part of it.
+CENTRAL = 0.99
+# The runs by which an engine checks its work and chooses its step.
+_PREVIEW = 256
+# Stands for the logarithm of a density of 0, so that a power of 0 still makes it 1.
+_NEVER = -1e30
+
+
+class TargetRuns:
+    """Runs the model within a budget, and keeps count. Each number of each target is a column.
+
+    Attributes:
+        owners: The target of each column.
+        ranges: The lows and highs outside which a run has no weight: a range, or a distribution's support.
+        wanted: The same, but with the central part of a distribution.
+        nearest: The value that has come nearest to `wanted`, and its distance from there.
+        statuses: How many runs have each status.
+        undefined: How many others gave a target no finite value.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        calibration: Calibration,
+        targets: Mapping[str, Target],
+        engine: ChosenEngine | None,
+        budget: int,
+    ) -> None:
+        spans = parse_ranges(_in_days(calibration.unknowns or (), setting), "unknowns")
+        self.setting = setting = setting.varying(spans)
+        self.targets, self.engine, self.budget = targets, engine, budget
+        spans_at = {address: range_at(address, spans[address.name]) for address in setting.addresses}
+        self.box, self.bounds = make_box(setting, spans_at, calibration)
+        self._priors = make_priors(self.box, calibration.priors or {}, calibration.roughness)
+        self.random, self.bar = np.random.default_rng(calibration.seed), ProgressBar("", budget, False)
+        # The step of the binomial engine is part of the model, so it must not depend on the seed.
+        preview = self.values_at(np.random.default_rng(0).standard_normal((_PREVIEW, self.box.size)))
+        outputs = {name: target.output for name, target in targets.items()}
+        self.job: Runner | Job
+        if engine is None:
+            self.job = Runner(setting, outputs, preview)
+            self.job.warn_if_step_is_coarse(preview)
+        else:
+            self.job = engine.job(setting, outputs, Axis("draw", _PREVIEW, preview), 1, np.uint64(0))
+        self.shapes = self.job.shapes if isinstance(self.job, Runner) else self.job.outputs.shapes
+        for name, target in targets.items():
+            target._check_shape(name, self.shapes[name])
+        self.owners = np.repeat(list(targets), [math.prod(shape) for shape in self.shapes.values()])
+        self.ranges, self.wanted = self._columns(is_support=True), self._columns(is_support=False)
+        self.nearest = np.full((2, len(self.owners)), np.inf)
+        self.statuses, self.undefined = np.zeros(len(status.NAMES), int), 0
+
+    def _columns(self, is_support: bool) -> np.ndarray:
+        found = []
+        for name, target in self.targets.items():
+            ends = target._interval(1 - (1 - CENTRAL) / max(math.prod(self.shapes[name]), 1))
+            if is_support and not target._is_range:
+                ends = target.known.support()
+            found.append([np.broadcast_to(end, self.shapes[name]).ravel() for end in ends])
+        return np.hstack(found, dtype=float)
+
+    def left(self) -> int:
+        return self.budget - int(self.statuses.sum())
+
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The unknowns at points of standard normal quantiles. A stochastic engine gets whole people."""
+        shares, box = special.ndtr(points), self.box
+        for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+            if address.part == "times" and axes.ndim:
+                # Uniform order statistics, from the last down. Sorting would make a mode of each order.
+                powers = shares[:, axes] ** (1 / np.arange(1, len(axes) + 1))
+                shares[:, axes] = powers[:, ::-1].cumprod(1)[:, ::-1]
+        people = [a.name for a in box.addresses if self.engine and a.part in ("initial", "population")]
+        values = box.decode(shares, self.bounds)
+        return {name: np.asarray(x.round() if name in people else x) for name, x in values.items()}
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The columns of each run, NaN if it failed, and the log density of its priors and targets."""
+        values = self.values_at(points)
+        outputs, outcome = self._run(values, len(points))
+        columns = side_by_side(outputs)
+        is_usable = (outcome == status.OK) & np.isfinite(columns).all(1)
+        columns[~is_usable] = np.nan
+        self.statuses += np.bincount(outcome, minlength=len(status.NAMES))
+        self.undefined += int(np.sum(~is_usable & (outcome == status.OK)))
+        if self.statuses[status.OK] == self.undefined:
+            raise SolverError(" ".join(["No run gave the targets a value.", *self.failures()]))
+        gaps = np.nan_to_num(abs(columns - columns.clip(*self.wanted)), nan=np.inf)
+        best = gaps.argmin(0), np.arange(len(self.owners))
+        self.nearest = np.where(gaps[best] < self.nearest[1], [columns[best], gaps[best]], self.nearest)
+        log_density = np.zeros(len(points))
+        if self._priors[0] or any(above for _, above in self.box.ceilings):
+            log_density += _log_prior(self.box, self._priors[0])((self.bounds, self._priors[1]), values)
+        for name, target in self.targets.items():
+            if not target._is_range:
+                log_density += _log_likelihood(target, outputs[name]).reshape(len(points), -1).sum(1)
+        return columns, np.nan_to_num(log_density, nan=_NEVER, neginf=_NEVER, posinf=_NEVER)
+
+    def _run(self, values: dict[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        found = {name: np.empty((count, *shape)) for name, shape in self.shapes.items()}, np.empty(count, int)
+        if isinstance(self.job, Runner):
+            workers = self.setting.workers.for_runs(count)
+            size = workers.block_size(count, self.job.row_bytes)
+            work = functools.partial(_block, self.job, values)
+        else:
+            seed = self.random.integers(2**64, dtype=np.uint64)
+            job = replace(self.job, design=Axis("draw", count, values), seed=seed)
+            (workers, size), work = job.in_blocks(), functools.partial(job)
+        for block, part in workers.run(work, split(count, size)):
+            put(found, block, part)
+            self.bar.advance(len(block))
+        return found
+
+    def failures(self) -> list[str]:
+        said = [status.describe_failures(self.statuses)] if self.statuses[1:].any() else []
+        return said + [f"In {self.undefined:,} runs a target was NaN or infinite."] * bool(self.undefined)
+
+
+def _block(runner: Runner, values: dict[str, np.ndarray], block: range, device: jax.Device) -> Results:
+    return runner(take(values, block), device)
+
+
+def _log_likelihood(target: Target, values: np.ndarray) -> np.ndarray:
+    """Outside the support it is that of a value just within, since the tolerances lead the runs back."""
+    known, (low, high) = target.known, target.known.support()
+    values = np.where((values < low) | (values > high), values.clip(*target._interval(CENTRAL)), values)
+    if not hasattr(known, "logpdf") or np.isposinf(known.logpdf(known.median())).any():
+        return known.logpmf(values.round())
+    return known.logpdf(values)
+
+
+@shared_by_threads
+def _log_prior(box: Box, priors: Priors) -> RowKernel:
+    def one(shared: tuple[Bounds, Hyperparameters], values: dict[str, Array]) -> Array:
+        bounds, numbers = shared
+        found = box.log_stretch(values, bounds) - priors.cost(priors.penalised(values, numbers), numbers) / 2
+        for address, log in zip(box.addresses, box.logs, strict=True):
+            if log and address.name not in dict(priors.families):
+                found -= jnp.log(values[address.name]).sum()
+        return found
+
+    return RowKernel(one)

@@ -1,0 +1,176 @@
+"""Sequential Monte Carlo from the bounds to the posterior.
+
+Each generation is an importance sample of new, independent runs (Beaumont et al. 2009), so none is a copy.
+The next tolerances, and the power of the priors and likelihoods, are those that leave a set effective size
+(Del Moral, Doucet and Jasra 2012). The last generation has no tolerance and a power of 1, so it is exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi._batching.rows import joined, take
+from jaxepi._inference.approximate.mixture import Mixture, ess
+
+# The share of a generation's effective size that is left under the next one's tolerances and power.
+_KEPT = 0.2
+# The tolerances have stalled if this many generations lower them by less than this share.
+_PATIENCE, _STALLED = 5, 0.01
+# A batch holds at most this many numbers.
+_MOST_NUMBERS = 1 << 22
+
+
+class Sample(NamedTuple):
+    """Runs, one to a row.
+
+    Attributes:
+        points: Their places in the unit box, as standard normal quantiles.
+        outputs: A column for each number of each target.
+        log_density: That of the priors and the targets' distributions, which the power tempers.
+    """
+
+    points: np.ndarray
+    outputs: np.ndarray
+    log_density: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.exp(self.log_weights - self.log_weights.max(initial=-np.inf))
+
+
+class Level(NamedTuple):
+    """How far each column may lie outside its range, and the power of `Sample.log_density`."""
+
+    tolerances: np.ndarray
+    power: float
+
+    @property
+    def is_exact(self) -> bool:
+        return self.power == 1 and not self.tolerances.any()
+
+
+class Reached(NamedTuple):
+    """The last generation. It `is_stalled` if the tolerances had stopped falling."""
+
+    sample: Sample
+    level: Level
+    generations: int
+    is_stalled: bool = False
+
+
+class Smc(NamedTuple):
+    """A sampler for the runs whose outputs lie within `ranges`, which has a row of lows and one of highs.
+
+    Attributes:
+        run: From points to their outputs and log density. The outputs of a failed run are NaN.
+        runs_left: What is left of the budget.
+    """
+
+    run: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    runs_left: Callable[[], int]
+    ranges: np.ndarray
+    dimensions: int
+    random: np.random.Generator
+
+    def sampled(self, n: int, until_met: bool = False) -> Reached:
+        """Go on until `n` effective draws are exact, the tolerances stall, or the budget ends."""
+        size = max(n, 4 * self.dimensions**2, 500)
+        level, proposal = Level(np.full(self.ranges.shape[1], np.inf), 0), Mixture.standard(self.dimensions)
+        sample, history, most = (
+            self._generation(level, proposal, size, 10 * size),
+            [level.tolerances],
+            10 * size,
+        )
+        generations = 1
+        while self.runs_left() and not (until_met and not self._excess(sample.outputs).any(1).all()):
+            if ess(sample.weights) >= size:
+                if level.is_exact:
+                    break
+                history.append(level.tolerances)
+                if _has_stalled(history):
+                    return Reached(sample, level, generations, is_stalled=True)
+            else:
+                most *= 2
+            tighter, kept = self._tightened(sample, level, _KEPT * size)
+            proposal = proposal.refitted(kept.points, kept.weights, self.random)
+            fresh = self._generation(tighter, proposal, size, most)
+            # If the budget cut the new generation short, the old one may tell more of the new level.
+            is_short = not self.runs_left() and ess(fresh.weights) < ess(kept.weights)
+            sample, level, generations = kept if is_short else fresh, tighter, generations + 1
+        return Reached(sample, level, generations)
+
+    def _excess(self, outputs: np.ndarray) -> np.ndarray:
+        return np.maximum(np.maximum(self.ranges[0] - outputs, outputs - self.ranges[1]), 0)
+
+    def _generation(self, level: Level, proposal: Mixture, size: int, most: int) -> Sample:
+        """Run batches until `size` draws are effective. If `most` draws are not enough, the proposal is poor."""
+        parts, runs, count = list[Sample](), 0, 2 * size
+        while True:
+            count = min(
+                count, _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions), self.runs_left()
+            )
+            points = proposal.draw(count, self.random)
+            outputs, log_density = self.run(points)
+            is_met = (self._excess(outputs) <= level.tolerances).all(1)
+            points, outputs, log_density = take((points, outputs, log_density), is_met)
+            log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
+            parts = [self._thinned(joined([*parts, Sample(points, outputs, log_density, log_weights)]), size)]
+            runs, effective = runs + count, ess(parts[0].weights)
+            if effective >= size or len(parts[0].points) >= most or not self.runs_left():
+                return parts[0]
+            count = int(runs * min(1.05 * size / max(effective, 1) - 1, 8)) + 1
+
+    def _thinned(self, sample: Sample, size: int) -> Sample:
+        """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
+        if len(sample.points) <= 4 * size:
+            return sample
+        least = np.partition(sample.log_weights, -3 * size)[-3 * size]
+        kept = take(sample, sample.log_weights > least - self.random.exponential(size=len(sample.points)))
+        return kept._replace(log_weights=np.maximum(kept.log_weights, least))
+
+    def _tightened(self, sample: Sample, level: Level, wanted: float) -> tuple[Level, Sample]:
+        """The level at which about `wanted` draws are effective, and the sample as it is there."""
+        excess, effective = self._excess(sample.outputs), ess(sample.weights)
+        if effective <= wanted:
+            return level, sample
+        power = _next_power(sample, level.power, (wanted * effective) ** 0.5 if excess.any() else wanted)
+        sample = sample._replace(log_weights=sample.log_weights + (power - level.power) * sample.log_density)
+        is_kept = _nearest(excess, sample.weights, wanted)
+        return Level(excess[is_kept].max(0), power), take(sample, is_kept)
+
+
+def _next_power(sample: Sample, power: float, wanted: float) -> float:
+    """The power that leaves `wanted` effective draws, by bisection on the logarithm of its rise."""
+
+    def suffices(rise: float) -> bool:
+        return (
+            ess(sample._replace(log_weights=sample.log_weights + rise * sample.log_density).weights) >= wanted
+        )
+
+    if suffices(1 - power):
+        return 1
+    low, high = 1e-32, 1 - power
+    while high > 1.05 * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if suffices(middle) else (low, middle)
+    return min(power + high, 1)
+
+
+def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarray:
+    """Whether each run is among those nearest to the ranges. Ranks compare the columns, whatever their units."""
+    ranks = np.max([np.searchsorted(np.sort(column), column) for column in excess.T], axis=0)
+    order = np.argsort(ranks, kind="stable")
+    sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
+    last = ranks[order[np.argmax(sizes >= min(wanted, sizes.max()))]]
+    # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
+    return ranks < last if last and np.mean(ranks <= last) > 1 - _KEPT else ranks <= last
+
+
+def _has_stalled(history: list[np.ndarray]) -> bool:
+    """Whether the tolerances hardly fall. Those that fall ever faster are only leaving a plateau."""
+    if len(history) <= 2 * _PATIENCE + 2:
+        return False
+    old, middle, new = history[-1 - 2 * _PATIENCE :: _PATIENCE]
+    return bool(new.any() and (middle - new <= np.minimum(_STALLED * new, old - middle)).all())

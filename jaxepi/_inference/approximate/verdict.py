@@ -1,0 +1,90 @@
+"""What to make of the sampler's last generation, and which targets stand in its way."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxepi._inference.approximate.mixture import ess
+from jaxepi._inference.approximate.runs import TargetRuns
+from jaxepi._inference.approximate.smc import Reached, Smc
+from jaxepi._words import counted, listed, number
+
+# Fewer effective draws than this give no usable interval.
+_FEWEST_DRAWS = 100
+
+
+def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
+    """The reasons not to rely on the draws."""
+    sample, level = reached.sample, reached.level
+    middle = np.quantile(sample.outputs, 0.5, axis=0, weights=sample.weights, method="inverted_cdf")
+    missed = _names(runs, middle != middle.clip(*runs.wanted)) if level.is_exact else []
+    if reached.is_stalled or missed:
+        said = list(_obstacles(runs))
+        yield from said or [
+            f"Most draws miss {listed(missed or _names(runs, level.tolerances > 0))}, although a rare run "
+            "meets every target. Check the priors and the targets against each other, or raise n."
+        ]
+    elif not level.is_exact or ess(sample.weights) < min(n, _FEWEST_DRAWS):
+        yield f"{_ended(runs)} before the posterior was reached. Raise max_runs, or widen the targets."
+        never, loose = _names(runs, runs.nearest[1] > 0), _names(runs, level.tolerances > 0)
+        yield from (f"No run has met {name}: {_nearest(runs, name)}." for name in never)
+        if (
+            len(loose) > 1
+            and not never
+            and (sample.outputs != sample.outputs.clip(*runs.ranges)).any(1).all()
+        ):
+            yield f"No draw meets {listed(loose)} together."
+        for name in loose:
+            yield f"The draws miss {name} by up to {number(level.tolerances[runs.owners == name].max())}."
+
+
+def headline(runs: TargetRuns, reached: Reached, n: int) -> str:
+    effective = ess(reached.sample.weights)
+    work = f"{runs.budget - runs.left():,} runs in {counted(reached.generations, 'generation')}"
+    if effective < n:
+        return f"{_ended(runs)} early. The draws are exact, but only {effective:,.0f} of {n:,} are effective."
+    return f"The targets are met. The posterior has {effective:,.0f} effective draws, from {work}."
+
+
+def _ended(runs: TargetRuns) -> str:
+    return f"The budget of {counted(runs.budget, 'run')} ended"
+
+
+def _names(runs: TargetRuns, columns: np.ndarray) -> list[str]:
+    return list(dict.fromkeys(runs.owners[columns].tolist()))
+
+
+def _nearest(runs: TargetRuns, name: str) -> str:
+    column = np.argmax(runs.nearest[1] * (runs.owners == name))
+    (low, high), value = runs.wanted[:, column], runs.nearest[0, column]
+    if not runs.nearest[1, column]:
+        return "each of its values was met, but no run met them all"
+    return f"the nearest value was {number(value)}, where {number(low)} to {number(high)} is wanted"
+
+
+def _obstacles(runs: TargetRuns) -> Iterator[str]:
+    """The targets that cannot be met alone, then a smallest set of the others that cannot be together."""
+
+    def is_impossible(names: list[str]) -> bool:
+        if not names or not runs.left():
+            return False
+        ranges = np.where(np.isin(runs.owners, names), runs.wanted, [[-np.inf], [np.inf]])
+        search = Smc(lambda x: (runs(x)[0], np.zeros(len(x))), runs.left, ranges, runs.box.size, runs.random)
+        return search.sampled(1, until_met=True).is_stalled
+
+    alone = [name for name in runs.targets if is_impossible([name])]
+    for name in alone:
+        yield (
+            f"The target {name} cannot be met within the bounds: {_nearest(runs, name)}. Widen the bounds, "
+            "or check the target and the model."
+        )
+    rest = [name for name in runs.targets if name not in alone]
+    if len(rest) > 1 and is_impossible(rest):
+        for name in list(rest):
+            rest = others if is_impossible(others := [each for each in rest if each != name]) else rest
+        yield (
+            f"The targets {listed(rest)} cannot be met together, although each can alone. Widen or drop one "
+            "of them, or free another unknown."
+        )
+    elif not runs.left():
+        yield f"{_ended(runs)} in the search for the targets that cannot be met. Raise max_runs."
