@@ -13,7 +13,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._inference.approximate.runs import TargetRuns
 from jaxepi._inference.approximate.smc import Smc
-from jaxepi._inference.approximate.verdict import faults, headline
+from jaxepi._inference.approximate.verdict import faults, headline, remarks
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.calendar import DateLike
@@ -100,4 +100,5 @@ def abc(
     if said := opening * (bool(wrong) or not runs.left()) + failures:
         warn(" ".join(said))
     counts = runs.budget - runs.left(), int(runs.statuses[1:].sum()) + runs.undefined
-    return AbcResult((*opening, *failures), not wrong, *counts, str(paths), runs, reached.sample)
+    verdict = *opening, *failures, *(() if wrong else remarks(runs, reached))
+    return AbcResult(verdict, not wrong, *counts, str(paths), runs, reached.sample)

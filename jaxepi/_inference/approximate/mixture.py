@@ -1,6 +1,5 @@
 """The proposal of a generation: a mixture of t distributions, fitted to the generation before."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +10,9 @@ from scipy import special
 _WIDER, _WIDEST = 0.25, 0.05
 # The share that is spread evenly over the components, so that a small mode is not lost by chance.
 _EVEN = 0.5
-_MOST_COMPONENTS, _EM_STEPS = 16, 6
-
-
-def ess(weights: np.ndarray) -> float:
-    """Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights**2).sum()) if weights.any() else 0.0
+_MOST_COMPONENTS, _EM_STEPS = 24, 5
+# Components are widened by this factor, since one that is too narrow costs more than one that is too wide.
+_SLACK = 1.15
 
 
 class Mixture(NamedTuple):
@@ -59,8 +55,9 @@ class Mixture(NamedTuple):
             return self
         # No weight may be so large that the others are forgotten (Ionides 2008).
         weights = np.minimum(weights / weights.sum(), len(weights) ** -0.5)
-        # A component needs about twice as many points as it has numbers.
-        count = min(max(int(ess(weights) / (size**2 / 2 + 3 * size + 20)), 2), _MOST_COMPONENTS)
+        # A component needs some more points than it has numbers.
+        useful = min(len(points), 2 * weights.sum() ** 2 / (weights**2).sum())
+        count = min(max(int(useful / (size**2 / 2 + 3 * size + 30)), 2), _MOST_COMPONENTS)
         members = _clusters(points, count, random)
         for _ in range(_EM_STEPS):
             fitted = _from_members(points, members * weights)
@@ -70,7 +67,7 @@ class Mixture(NamedTuple):
         shares = (1 - _WIDER - _WIDEST) * ((1 - _EVEN) * fitted.shares + _EVEN / len(fitted.shares))
         whole = _from_members(points, weights[None])
         parts = (
-            fitted._replace(shares=shares),
+            Mixture(shares, fitted.centres, _SLACK * fitted.roots),
             Mixture(np.array([_WIDER]), whole.centres, 2 * whole.roots),
             Mixture.standard(size)._replace(shares=np.array([_WIDEST])),
         )
@@ -101,7 +98,6 @@ def _from_members(points: np.ndarray, weights: np.ndarray) -> Mixture:
     scales = (gaps * weights[:, None]) @ gaps.mT
     counts = 1 / (weights**2).sum(1)[:, None, None]
     pooled = (counts * scales).sum(0) / counts.sum()
-    borrowed = math.sqrt(size)
-    scales = (counts * scales + borrowed * pooled) / (counts + borrowed)
+    scales = (counts * scales + size * pooled) / (counts + size)
     jitter = np.diag(1e-12 * pooled.diagonal() + 1e-28)
     return Mixture(masses / masses.sum(), centres, np.linalg.cholesky(scales + jitter))

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.approximate.mixture import ess
 from jaxepi._inference.approximate.runs import TargetRuns
 from jaxepi._inference.approximate.smc import Sample
 from jaxepi._model.inputs.resolving import as_initial
@@ -45,7 +44,7 @@ class AbcResult:
     @property
     def ess(self) -> float:
         """The effective number of draws. They are weighted, and no two are alike."""
-        return ess(self._sample.weights)
+        return self._sample.ess
 
     @functools.cached_property
     def _values(self) -> dict[str, np.ndarray]:

@@ -11,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._batching.rows import joined, take
-from jaxepi._inference.approximate.mixture import Mixture, ess
+from jaxepi._inference.approximate.mixture import Mixture
 
 # The share of a generation's effective size that is left under the next one's tolerances and power.
 _KEPT = 0.2
+# The least effective size of a generation. More unknowns need more, to fit a proposal to.
+_FEWEST = 500
 # The tolerances have stalled if this many generations lower them by less than this share.
 _PATIENCE, _STALLED = 5, 0.01
 # A batch holds at most this many numbers.
@@ -38,6 +40,15 @@ class Sample(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         return np.exp(self.log_weights - self.log_weights.max(initial=-np.inf))
+
+    @property
+    def ess(self) -> float:
+        """Kish's effective sample size."""
+        weights = self.weights
+        return float(weights.sum() ** 2 / (weights**2).sum()) if len(weights) else 0.0
+
+    def tempered(self, rise: float) -> "Sample":
+        return self._replace(log_weights=self.log_weights + rise * self.log_density)
 
 
 class Level(NamedTuple):
@@ -75,52 +86,48 @@ class Smc(NamedTuple):
     random: np.random.Generator
 
     def sampled(self, n: int, until_met: bool = False) -> Reached:
-        """Go on until `n` effective draws are exact, the tolerances stall, or the budget ends."""
-        size = max(n, 4 * self.dimensions**2, 500)
+        """Go on until `n` effective draws are exact, the tolerances stall, or the budget ends.
+
+        Args:
+            until_met: Stop as soon as one run lies within all the ranges.
+        """
+        size = max(n, _FEWEST, 4 * self.dimensions**2)
         level, proposal = Level(np.full(self.ranges.shape[1], np.inf), 0), Mixture.standard(self.dimensions)
-        sample, history, most = (
-            self._generation(level, proposal, size, 10 * size),
-            [level.tolerances],
-            10 * size,
-        )
-        generations = 1
-        while self.runs_left() and not (until_met and not self._excess(sample.outputs).any(1).all()):
-            if ess(sample.weights) >= size:
-                if level.is_exact:
-                    break
-                history.append(level.tolerances)
-                if _has_stalled(history):
-                    return Reached(sample, level, generations, is_stalled=True)
-            else:
+        history, most, generations = list[np.ndarray](), 10 * size, 1
+        sample = self._generation(level, proposal, size, most)
+        while self.runs_left() and not (until_met and (self._excess(sample.outputs) == 0).all(1).any()):
+            if sample.ess < size:
                 most *= 2
-            tighter, kept = self._tightened(sample, level, _KEPT * size)
+            elif level.is_exact:
+                break
+            elif _has_stalled(history := [*history, level.tolerances]):
+                return Reached(sample, level, generations, is_stalled=True)
+            level, kept = self._tightened(sample, level, _KEPT * size)
             proposal = proposal.refitted(kept.points, kept.weights, self.random)
-            fresh = self._generation(tighter, proposal, size, most)
-            # If the budget cut the new generation short, the old one may tell more of the new level.
-            is_short = not self.runs_left() and ess(fresh.weights) < ess(kept.weights)
-            sample, level, generations = kept if is_short else fresh, tighter, generations + 1
+            sample, generations = self._generation(level, proposal, size, most), generations + 1
+            # If the budget cut this generation short, the one before may tell more of its level.
+            if not self.runs_left() and sample.ess < kept.ess:
+                sample = kept
         return Reached(sample, level, generations)
 
     def _excess(self, outputs: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self.ranges[0] - outputs, outputs - self.ranges[1]), 0)
 
     def _generation(self, level: Level, proposal: Mixture, size: int, most: int) -> Sample:
-        """Run batches until `size` draws are effective. If `most` draws are not enough, the proposal is poor."""
+        """Run batches until `size` draws are effective, or `most` have shown that the proposal is poor."""
         parts, runs, count = list[Sample](), 0, 2 * size
+        largest = _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions)
         while True:
-            count = min(
-                count, _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions), self.runs_left()
-            )
-            points = proposal.draw(count, self.random)
+            points = proposal.draw(count := min(count, largest, self.runs_left()), self.random)
             outputs, log_density = self.run(points)
             is_met = (self._excess(outputs) <= level.tolerances).all(1)
             points, outputs, log_density = take((points, outputs, log_density), is_met)
             log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
-            parts = [self._thinned(joined([*parts, Sample(points, outputs, log_density, log_weights)]), size)]
-            runs, effective = runs + count, ess(parts[0].weights)
-            if effective >= size or len(parts[0].points) >= most or not self.runs_left():
-                return parts[0]
-            count = int(runs * min(1.05 * size / max(effective, 1) - 1, 8)) + 1
+            sample = self._thinned(joined([*parts, Sample(points, outputs, log_density, log_weights)]), size)
+            parts, runs = [sample], runs + count
+            if sample.ess >= size or len(sample.points) >= most or not self.runs_left():
+                return sample
+            count = int(runs * min(1.05 * size / max(sample.ess, 1) - 1, 8)) + 1
 
     def _thinned(self, sample: Sample, size: int) -> Sample:
         """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
@@ -132,45 +139,39 @@ class Smc(NamedTuple):
 
     def _tightened(self, sample: Sample, level: Level, wanted: float) -> tuple[Level, Sample]:
         """The level at which about `wanted` draws are effective, and the sample as it is there."""
-        excess, effective = self._excess(sample.outputs), ess(sample.weights)
+        excess, effective = self._excess(sample.outputs), sample.ess
         if effective <= wanted:
             return level, sample
         power = _next_power(sample, level.power, (wanted * effective) ** 0.5 if excess.any() else wanted)
-        sample = sample._replace(log_weights=sample.log_weights + (power - level.power) * sample.log_density)
+        sample = sample.tempered(power - level.power)
         is_kept = _nearest(excess, sample.weights, wanted)
         return Level(excess[is_kept].max(0), power), take(sample, is_kept)
 
 
 def _next_power(sample: Sample, power: float, wanted: float) -> float:
     """The power that leaves `wanted` effective draws, by bisection on the logarithm of its rise."""
-
-    def suffices(rise: float) -> bool:
-        return (
-            ess(sample._replace(log_weights=sample.log_weights + rise * sample.log_density).weights) >= wanted
-        )
-
-    if suffices(1 - power):
+    if sample.tempered(1 - power).ess >= wanted:
         return 1
     low, high = 1e-32, 1 - power
     while high > 1.05 * low:
         middle = (low * high) ** 0.5
-        low, high = (middle, high) if suffices(middle) else (low, middle)
+        low, high = (middle, high) if sample.tempered(middle).ess >= wanted else (low, middle)
     return min(power + high, 1)
 
 
 def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarray:
-    """Whether each run is among those nearest to the ranges. Ranks compare the columns, whatever their units."""
+    """Whether each run is among those nearest to the ranges. Ranks compare columns of any unit."""
     ranks = np.max([np.searchsorted(np.sort(column), column) for column in excess.T], axis=0)
     order = np.argsort(ranks, kind="stable")
     sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
-    last = ranks[order[np.argmax(sizes >= min(wanted, sizes.max()))]]
+    last = ranks[order[max(np.argmax(sizes >= min(wanted, sizes.max())), int(_KEPT * len(order)))]]
     # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
     return ranks < last if last and np.mean(ranks <= last) > 1 - _KEPT else ranks <= last
 
 
 def _has_stalled(history: list[np.ndarray]) -> bool:
     """Whether the tolerances hardly fall. Those that fall ever faster are only leaving a plateau."""
-    if len(history) <= 2 * _PATIENCE + 2:
+    if len(history) <= 2 * _PATIENCE + 1:
         return False
     old, middle, new = history[-1 - 2 * _PATIENCE :: _PATIENCE]
     return bool(new.any() and (middle - new <= np.minimum(_STALLED * new, old - middle)).all())

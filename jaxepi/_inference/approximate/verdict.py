@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxepi._inference.approximate.mixture import ess
 from jaxepi._inference.approximate.runs import TargetRuns
 from jaxepi._inference.approximate.smc import Reached, Smc
 from jaxepi._words import counted, listed, number
 
 # Fewer effective draws than this give no usable interval.
 _FEWEST_DRAWS = 100
+# The share of an unknown's range that counts as being at its bound.
+_EDGE = 0.02
 
 
 def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
@@ -24,7 +25,7 @@ def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
             f"Most draws miss {listed(missed or _names(runs, level.tolerances > 0))}, although a rare run "
             "meets every target. Check the priors and the targets against each other, or raise n."
         ]
-    elif not level.is_exact or ess(sample.weights) < min(n, _FEWEST_DRAWS):
+    elif not level.is_exact or sample.ess < min(n, _FEWEST_DRAWS):
         yield f"{_ended(runs)} before the posterior was reached. Raise max_runs, or widen the targets."
         never, loose = _names(runs, runs.nearest[1] > 0), _names(runs, level.tolerances > 0)
         yield from (f"No run has met {name}: {_nearest(runs, name)}." for name in never)
@@ -39,11 +40,20 @@ def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
 
 
 def headline(runs: TargetRuns, reached: Reached, n: int) -> str:
-    effective = ess(reached.sample.weights)
+    effective = reached.sample.ess
     work = f"{runs.budget - runs.left():,} runs in {counted(reached.generations, 'generation')}"
     if effective < n:
         return f"{_ended(runs)} early. The draws are exact, but only {effective:,.0f} of {n:,} are effective."
     return f"The targets are met. The posterior has {effective:,.0f} effective draws, from {work}."
+
+
+def remarks(runs: TargetRuns, reached: Reached) -> Iterator[str]:
+    box, sample = runs.box, reached.sample
+    values = box.join(runs.values_at(sample.points))
+    low, high = (box.join(box.decode(np.full(box.size, x), runs.bounds)) for x in (_EDGE, 1 - _EDGE))
+    shares = np.average([values <= low, values >= high], 1, sample.weights).max(0)
+    if names := np.array(box.labels())[shares > _EDGE / 2].tolist():
+        yield f"The draws of {listed(names)} reach the bounds, which therefore shape the posterior too."
 
 
 def _ended(runs: TargetRuns) -> str:
