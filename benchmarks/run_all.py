@@ -26,6 +26,7 @@ BENCHMARKS = (
     "policies",
     "stochastic",
     "filtering",
+    "abc_speed",
     "agents",
     "reading",
 )
