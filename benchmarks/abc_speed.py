@@ -15,7 +15,9 @@ PARTICLES, ALPHA = 1000, 0.2
 
 
 def ours(n):
-    targets = {name: je.Target(each, ends) for (name, each), ends in zip(OUTPUTS.items(), RANGES, strict=True)}
+    targets = {
+        name: je.Target(each, ends) for (name, each), ends in zip(OUTPUTS.items(), RANGES, strict=True)
+    }
     given = {"initial": {"E": EXPOSED}, "population": POPULATION, "days": DAYS}
     return je.abc(je.models.seir, unknowns=BOUNDS, targets=targets, n=n, progress=False, **given)
 
@@ -41,7 +43,9 @@ def main():
         raise SystemExit(f"The two posteriors differ, by {apart:.3f} in probability.")
     work = "ABC of an SEIR model, three unknowns and three targets"
     rows = [
-        Row(work, "jaxepi", seconds, first, note=f"{found.ess:,.0f} effective draws from {found.runs:,} runs"),
+        Row(
+            work, "jaxepi", seconds, first, note=f"{found.ess:,.0f} effective draws from {found.runs:,} runs"
+        ),
         Row(
             work,
             f"pyABC {peer['version']} with odeint",

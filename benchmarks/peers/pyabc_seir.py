@@ -23,7 +23,9 @@ def rates(y, t, beta, sigma, gamma):
 
 def model(p):
     # A hundred times looser than jaxepi's rtol, and unchecked.
-    y = odeint(rates, (PEOPLE - FIRST, FIRST, 0), TIMES, (p["beta"], p["sigma"], p["gamma"]), rtol=1e-4, atol=1e-3)
+    y = odeint(
+        rates, (PEOPLE - FIRST, FIRST, 0), TIMES, (p["beta"], p["sigma"], p["gamma"]), rtol=1e-4, atol=1e-3
+    )
     return {"y": np.array([PEOPLE - y[-1].sum(), y[:, 2].max(), y[:, 2].argmax()])}
 
 

@@ -90,10 +90,14 @@ def household_sizes(beta, gamma=0.4, people=8, days=6):
     return np.array([sum(x for (s, _), x in chances.items() if s == left) for left in range(people)])
 
 
-@pytest.mark.parametrize("known", [(3, 3), stats.norm(2, 0.7), stats.binom(7, 0.3)], ids=["range", "pdf", "pmf"])
+@pytest.mark.parametrize(
+    "known", [(3, 3), stats.norm(2, 0.7), stats.binom(7, 0.3)], ids=["range", "pdf", "pmf"]
+)
 def test_it_matches_the_exact_posterior_of_a_chain_binomial(known):
     beta, left, prior = np.linspace(0, 4, 801), np.arange(8), stats.gamma(2, scale=1)
-    weights = left == 3 if isinstance(known, tuple) else (known.pdf if hasattr(known, "pdf") else known.pmf)(left)
+    weights = (
+        left == 3 if isinstance(known, tuple) else (known.pdf if hasattr(known, "pdf") else known.pmf)(left)
+    )
     density = prior.pdf(beta) * (weights @ household_sizes(beta))
     cdf = (density.cumsum() - density / 2) / density.sum()
     found = je.abc(
@@ -111,7 +115,9 @@ def test_it_matches_the_exact_posterior_of_a_chain_binomial(known):
 def test_a_distribution_is_a_likelihood_beside_a_narrow_prior():
     """A normal prior and a normal target have a normal product, however wide the bounds are."""
     target = je.Target(of_parameter("gamma"), stats.norm(0.1002, 1e-4))
-    found = abc({"gamma": target}, BOUNDS | {"beta": (0.01, 1, "log")}, priors={"gamma": stats.norm(0.1, 1e-4)})
+    found = abc(
+        {"gamma": target}, BOUNDS | {"beta": (0.01, 1, "log")}, priors={"gamma": stats.norm(0.1, 1e-4)}
+    )
     assert_follows(found, "gamma", stats.norm(0.1001, 1e-4 / np.sqrt(2)).cdf)
     assert_follows(found, "beta", stats.loguniform(0.01, 1).cdf)
     assert "The draws of beta reach the bounds" in found.verdict[1]

@@ -102,7 +102,8 @@ class TargetRuns:
                 # Uniform order statistics, from the last down. Sorting would make a mode of each order.
                 powers = shares[:, axes] ** (1 / np.arange(1, len(axes) + 1))
                 shares[:, axes] = powers[:, ::-1].cumprod(1)[:, ::-1]
-        people = [a.name for a in box.addresses if self.engine and a.part in ("initial", "population")]
+        counts = (a for a in box.addresses if self.engine and a.part in ("initial", "population"))
+        people = [address.name for address in counts if address.key not in self.setting.model.states]
         values = box.decode(shares, self.bounds)
         return {name: np.asarray(x.round() if name in people else x) for name, x in values.items()}
 

@@ -17,8 +17,11 @@ from jaxepi._inference.approximate.mixture import Mixture
 _KEPT = 0.2
 # The least effective size of a generation. More unknowns need more, to fit a proposal to.
 _FEWEST = 500
-# The tolerances have stalled if this many generations lower them by less than this share.
-_PATIENCE, _STALLED = 5, 0.01
+# While no run meets the ranges, a generation that takes this many runs a draw may end at this size.
+_COSTLY, _SEARCHING = 10, 200
+# The tolerances have stalled if this many generations lower them by less than this share; or sooner, if
+# each fall is less than this share of the one before.
+_PATIENCE, _STALLED, _SLOWING = 5, 0.01, 0.7
 # A batch holds at most this many numbers.
 _MOST_NUMBERS = 1 << 22
 
@@ -95,14 +98,14 @@ class Smc(NamedTuple):
         level, proposal = Level(np.full(self.ranges.shape[1], np.inf), 0), Mixture.standard(self.dimensions)
         history, most, generations = list[np.ndarray](), 10 * size, 1
         sample = self._generation(level, proposal, size, most)
-        while self.runs_left() and not (until_met and (self._excess(sample.outputs) == 0).all(1).any()):
-            if sample.ess < size:
+        while self.runs_left() and not (until_met and self._meets(sample)):
+            if sample.ess < (size if level.is_exact else _SEARCHING):
                 most *= 2
             elif level.is_exact:
                 break
             elif _has_stalled(history := [*history, level.tolerances]):
                 return Reached(sample, level, generations, is_stalled=True)
-            level, kept = self._tightened(sample, level, _KEPT * size)
+            level, kept = self._tightened(sample, level, _KEPT * np.clip(sample.ess, _SEARCHING, size))
             proposal = proposal.refitted(kept.points, kept.weights, self.random)
             sample, generations = self._generation(level, proposal, size, most), generations + 1
             # If the budget cut this generation short, the one before may tell more of its level.
@@ -112,6 +115,9 @@ class Smc(NamedTuple):
 
     def _excess(self, outputs: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self.ranges[0] - outputs, outputs - self.ranges[1]), 0)
+
+    def _meets(self, sample: Sample) -> bool:
+        return bool((self._excess(sample.outputs) == 0).all(1).any())
 
     def _generation(self, level: Level, proposal: Mixture, size: int, most: int) -> Sample:
         """Run batches until `size` draws are effective, or `most` have shown that the proposal is poor."""
@@ -125,9 +131,10 @@ class Smc(NamedTuple):
             log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
             sample = self._thinned(joined([*parts, Sample(points, outputs, log_density, log_weights)]), size)
             parts, runs = [sample], runs + count
-            if sample.ess >= size or len(sample.points) >= most or not self.runs_left():
+            wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING
+            if sample.ess >= wanted or len(sample.points) >= most or not self.runs_left():
                 return sample
-            count = int(runs * min(1.05 * size / max(sample.ess, 1) - 1, 8)) + 1
+            count = int(runs * min(1.05 * wanted / max(sample.ess, 1) - 1, 4)) + 1
 
     def _thinned(self, sample: Sample, size: int) -> Sample:
         """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
@@ -170,8 +177,12 @@ def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarr
 
 
 def _has_stalled(history: list[np.ndarray]) -> bool:
-    """Whether the tolerances hardly fall. Those that fall ever faster are only leaving a plateau."""
-    if len(history) <= 2 * _PATIENCE + 1:
+    """Whether the tolerances converge to more than 0. Those that fall ever faster are leaving a plateau."""
+    left = history[-1] > 0
+    falls = -np.diff((np.array(history)[1:, left] / history[-1][left]).sum(1))
+    if not left.any() or len(falls) < 4:
         return False
-    old, middle, new = history[-1 - 2 * _PATIENCE :: _PATIENCE]
-    return bool(new.any() and (middle - new <= np.minimum(_STALLED * new, old - middle)).all())
+    ratio = np.max(falls[-3:] / falls[-4:-1]) if falls[-4:-1].all() else 1
+    is_geometric = ratio < _SLOWING and falls[-1] * ratio / (1 - ratio) < 2 * _STALLED
+    latest, before = falls[-_PATIENCE:].sum(), falls[-2 * _PATIENCE : -_PATIENCE].sum()
+    return bool(is_geometric or (len(falls) >= 2 * _PATIENCE and latest <= min(_STALLED, before)))

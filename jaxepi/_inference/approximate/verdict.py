@@ -27,16 +27,13 @@ def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
         ]
     elif not level.is_exact or sample.ess < min(n, _FEWEST_DRAWS):
         yield f"{_ended(runs)} before the posterior was reached. Raise max_runs, or widen the targets."
-        never, loose = _names(runs, runs.nearest[1] > 0), _names(runs, level.tolerances > 0)
+        gaps = abs(sample.outputs - sample.outputs.clip(*runs.ranges))
+        never, loose = _names(runs, runs.nearest[1] > 0), _names(runs, gaps.any(0))
         yield from (f"No run has met {name}: {_nearest(runs, name)}." for name in never)
-        if (
-            len(loose) > 1
-            and not never
-            and (sample.outputs != sample.outputs.clip(*runs.ranges)).any(1).all()
-        ):
-            yield f"No draw meets {listed(loose)} together."
+        if len(runs.targets) > 1 and not never and gaps.any(1).all():
+            yield f"No draw meets {listed(loose if loose[1:] else runs.targets)} together."
         for name in loose:
-            yield f"The draws miss {name} by up to {number(level.tolerances[runs.owners == name].max())}."
+            yield f"The draws miss {name} by up to {number(gaps[:, runs.owners == name].max())}."
 
 
 def headline(runs: TargetRuns, reached: Reached, n: int) -> str:
@@ -76,7 +73,7 @@ def _obstacles(runs: TargetRuns) -> Iterator[str]:
     """The targets that cannot be met alone, then a smallest set of the others that cannot be together."""
 
     def is_impossible(names: list[str]) -> bool:
-        if not names or not runs.left():
+        if not runs.left():
             return False
         ranges = np.where(np.isin(runs.owners, names), runs.wanted, [[-np.inf], [np.inf]])
         search = Smc(lambda x: (runs(x)[0], np.zeros(len(x))), runs.left, ranges, runs.box.size, runs.random)
@@ -91,7 +88,8 @@ def _obstacles(runs: TargetRuns) -> Iterator[str]:
     rest = [name for name in runs.targets if name not in alone]
     if len(rest) > 1 and is_impossible(rest):
         for name in list(rest):
-            rest = others if is_impossible(others := [each for each in rest if each != name]) else rest
+            others = [each for each in rest if each != name]
+            rest = others if others[1:] and is_impossible(others) else rest
         yield (
             f"The targets {listed(rest)} cannot be met together, although each can alone. Widen or drop one "
             "of them, or free another unknown."
