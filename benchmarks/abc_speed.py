@@ -50,7 +50,7 @@ def main():
             work,
             f"pyABC {peer['version']} with odeint",
             peer["seconds"],
-            note=f"{effective:,} from {peer['runs']:,} runs; the posteriors agree to {apart:.3f} in probability",
+            note=f"{effective:,} from {peer['runs']:,} runs; the posteriors differ by {apart:.3f}",
         ),
     ]
     report("abc_speed", rows)

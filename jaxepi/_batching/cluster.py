@@ -28,6 +28,8 @@ import jaxepi
 from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import Block, Result, keep_to_one_core
 from jaxepi._batching.kernel import turned_off
+from jaxepi._engines.agents.declaration import Agents
+from jaxepi._engines.outputs import Outputs
 from jaxepi._errors import InputError, SolverError, import_extra
 from jaxepi._kernels.devices import accelerators, local_devices
 from jaxepi._model.model import Model
@@ -152,8 +154,8 @@ def _pack(job: object) -> bytes:
 
 
 class _Packer(cloudpickle.CloudPickler):
-    def __init__(self, registered: contextlib.ExitStack, model: Model | None) -> None:
-        self._registered, self._model, self._stream = registered, model, io.BytesIO()
+    def __init__(self, registered: contextlib.ExitStack, whole: object) -> None:
+        self._registered, self._whole, self._stream = registered, whole, io.BytesIO()
         super().__init__(self._stream)
 
     def pack(self, thing: object) -> bytes:
@@ -161,9 +163,9 @@ class _Packer(cloudpickle.CloudPickler):
         return self._stream.getvalue()
 
     def reducer_override(self, thing: object) -> Any:
-        if isinstance(thing, Model) and thing is not self._model:
-            # Kernels are cached per Model object, so a worker must unpickle each model once for all jobs.
-            return _model, (_Packer(self._registered, thing).pack(thing),)
+        if isinstance(thing, Model | Agents | Outputs) and thing is not self._whole:
+            # Kernels are cached by the identity of these, so a worker must unpickle each once for all jobs.
+            return _unpickled_once, (_Packer(self._registered, thing).pack(thing),)
         if isinstance(thing, _CACHED) and (thing.__module__ == "__main__" or _is_users(thing.__module__)):
             # It would be pickled by name. Send the wrapped function instead, and cache it anew.
             return _cached, (thing.cache_parameters(),), thing.__wrapped__, None, None, _fill
@@ -202,7 +204,7 @@ def _is_users(module: str) -> bool:
 
 
 @functools.lru_cache(maxsize=16)
-def _model(packed: bytes) -> Model:
+def _unpickled_once(packed: bytes) -> object:
     return pickle.loads(packed)
 
 

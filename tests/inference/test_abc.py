@@ -265,7 +265,7 @@ def test_a_posterior_on_a_graph_does_not_pass_for_a_well_mixed_one():
     targets = {"size": je.Target(je.final("R"), (20, 30))}
     found = je.abc(je.models.sir, unknowns={"beta": (0.05, 1)}, targets=targets, n=500, **given)
     assert found.converged and found.outputs().loc["size", ["low", "high"]].tolist() == [20, 30]
-    with pytest.raises(je.InputError, match="over=result.draws"):
+    with pytest.raises(je.InputError, match="holds only with its agents or its graph"):
         je.simulate(found)
 
 

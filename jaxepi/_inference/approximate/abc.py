@@ -15,7 +15,7 @@ from jaxepi._inference.approximate.runs import TargetRuns
 from jaxepi._inference.approximate.smc import Smc
 from jaxepi._inference.approximate.verdict import faults, headline, remarks
 from jaxepi._inference.problem.problem import Calibration
-from jaxepi._inference.problem.targets import Target, checked_targets
+from jaxepi._inference.problem.targets import Target
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count
@@ -75,7 +75,7 @@ def abc(
         >>> found.converged, round(found.parameters["beta"], 2)
         (True, 0.12)
     """
-    targets, n, chosen = checked_targets(targets), as_count(n, "n"), None
+    n, chosen = as_count(n, "n"), None
     if not targets:
         raise InputError("abc needs a target, as in targets={'size': Target(jaxepi.final('R'), (300, 400))}.")
     given = Given(model, parameters, initial, population, start)
@@ -83,14 +83,20 @@ def abc(
         if solver is not None:
             raise InputError("solver= belongs to the deterministic model. Leave out it or the engine.")
         chosen, given = ChosenEngine.checked(unfitted(given, whole_people=True), engine, graph, per_edge)
-    calibration = Calibration(
-        unknowns, {}, constraints, priors, roughness, 1, as_count(seed, "seed", 0), None, 0
+    calibration = Calibration.checked(
+        None,
+        unknowns,
+        constraints=constraints,
+        priors=priors,
+        roughness=roughness,
+        targets=targets,
+        seed=seed,
     )
     # BLAS could round differently on another number of threads.
     with jax.enable_x64(bool(chosen) or jax.enable_x64.value), threadpool_limits(1, "blas"):
         options = Span(days, end, times), Integration(rtol, step, solver), Workers(cluster=cluster)
         setting = Setting.checked(given, *options, is_stochastic=bool(chosen))
-        runs = TargetRuns(setting, calibration, targets, chosen, as_count(max_runs, "max_runs"))
+        runs = TargetRuns(setting, calibration, chosen, as_count(max_runs, "max_runs"))
         with ProgressBar("Runs, of the budget", runs.budget, progress) as runs.bar, recording() as paths:
             reached = Smc(runs, runs.left, runs.ranges, runs.box.size, runs.random).sampled(n)
             wrong = list(faults(runs, reached, n))

@@ -2,11 +2,9 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -15,10 +13,10 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.progress import ProgressBar
 from jaxepi._batching.rows import put, split, take
 from jaxepi._engines import status
-from jaxepi._errors import SolverError
+from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.pose import _in_days
-from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors
+from jaxepi._inference.problem.pose import in_days
+from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors, read_roughness
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.problem.unknowns import make_box
@@ -51,19 +49,18 @@ class TargetRuns:
     """
 
     def __init__(
-        self,
-        setting: Setting,
-        calibration: Calibration,
-        targets: Mapping[str, Target],
-        engine: ChosenEngine | None,
-        budget: int,
+        self, setting: Setting, calibration: Calibration, engine: ChosenEngine | None, budget: int
     ) -> None:
-        spans = parse_ranges(_in_days(calibration.unknowns or (), setting), "unknowns")
+        spans = parse_ranges(in_days(calibration.unknowns or (), setting), "unknowns")
         self.setting = setting = setting.varying(spans)
-        self.targets, self.engine, self.budget = targets, engine, budget
+        self.targets = targets = calibration.targets
+        self.engine, self.budget = engine, budget
         spans_at = {address: range_at(address, spans[address.name]) for address in setting.addresses}
         self.box, self.bounds = make_box(setting, spans_at, calibration)
-        self._priors = make_priors(self.box, calibration.priors or {}, calibration.roughness)
+        roughness = read_roughness(calibration.roughness, self.box, self.bounds)
+        if any(each[1:] for each in roughness.values()):
+            raise InputError("abc cannot fit a roughness. Give a number, as in {'beta.values': 0.3}.")
+        self._priors = make_priors(self.box, calibration.priors or {}, roughness)
         self.random, self.bar = np.random.default_rng(calibration.seed), ProgressBar("", budget, False)
         # The step of the binomial engine is part of the model, so it must not depend on the seed.
         preview = self.values_at(np.random.default_rng(0).standard_normal((_PREVIEW, self.box.size)))
@@ -155,21 +152,14 @@ def _block(runner: Runner, values: dict[str, np.ndarray], block: range, device: 
 
 def _log_likelihood(target: Target, values: np.ndarray) -> np.ndarray:
     """Outside the support it is that of a value just within, since the tolerances lead the runs back."""
-    known, (low, high) = target.known, target.known.support()
-    values = np.where((values < low) | (values > high), values.clip(*target._interval(CENTRAL)), values)
-    if not hasattr(known, "logpdf") or np.isposinf(known.logpdf(known.median())).any():
-        return known.logpmf(values.round())
-    return known.logpdf(values)
+    low, high = target.known.support()
+    is_outside = (values < low) | (values > high)
+    return target._log_density(np.where(is_outside, values.clip(*target._interval(CENTRAL)), values))
 
 
 @shared_by_threads
 def _log_prior(box: Box, priors: Priors) -> RowKernel:
     def one(shared: tuple[Bounds, Hyperparameters], values: dict[str, Array]) -> Array:
-        bounds, numbers = shared
-        found = box.log_stretch(values, bounds) - priors.cost(priors.penalised(values, numbers), numbers) / 2
-        for address, log in zip(box.addresses, box.logs, strict=True):
-            if log and address.name not in dict(priors.families):
-                found -= jnp.log(values[address.name]).sum()
-        return found
+        return box.log_stretch(values, shared[0]) + priors.log_density(box, values, shared[1])
 
     return RowKernel(one)

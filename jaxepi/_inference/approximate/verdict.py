@@ -19,14 +19,15 @@ def faults(runs: TargetRuns, reached: Reached, n: int) -> Iterator[str]:
     sample, level = reached.sample, reached.level
     middle = np.quantile(sample.outputs, 0.5, axis=0, weights=sample.weights, method="inverted_cdf")
     missed = _names(runs, middle != middle.clip(*runs.wanted)) if level.is_exact else []
-    if reached.is_stalled or missed:
-        said = list(_obstacles(runs))
-        yield from said or [
+    if (reached.is_stalled or missed) and (said := list(_obstacles(runs))):
+        yield from said
+    elif (reached.is_stalled or missed) and runs.left():
+        yield (
             f"Most draws miss {listed(missed or _names(runs, level.tolerances > 0))}, although a rare run "
             "meets every target. Check the priors and the targets against each other, or raise n."
-        ]
-    elif not level.is_exact or sample.ess < min(n, _FEWEST_DRAWS):
-        yield f"{_ended(runs)} before the posterior was reached. Raise max_runs, or widen the targets."
+        )
+    elif missed or not level.is_exact or sample.ess < min(n, _FEWEST_DRAWS):
+        yield f"{_ended(runs)} before enough draws met the targets. Raise max_runs, or widen the targets."
         gaps = abs(sample.outputs - sample.outputs.clip(*runs.ranges))
         never, loose = _names(runs, runs.nearest[1] > 0), _names(runs, gaps.any(0))
         yield from (f"No run has met {name}: {_nearest(runs, name)}." for name in never)
@@ -94,5 +95,3 @@ def _obstacles(runs: TargetRuns) -> Iterator[str]:
             f"The targets {listed(rest)} cannot be met together, although each can alone. Widen or drop one "
             "of them, or free another unknown."
         )
-    elif not runs.left():
-        yield f"{_ended(runs)} in the search for the targets that cannot be met. Raise max_runs."

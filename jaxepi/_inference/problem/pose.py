@@ -55,7 +55,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     model, start, has_span = setting.model, setting.start, setting.times is not None
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
-    unknowns = () if calibration.unknowns is None else _in_days(calibration.unknowns, setting)
+    unknowns = () if calibration.unknowns is None else in_days(calibration.unknowns, setting)
     ranges = {} if by_chance and calibration.unknowns is None else parse_ranges(unknowns, "unknowns")
     rows, times = read_window(observe, setting)
     own = own_unknowns(observe, ranges)
@@ -153,7 +153,7 @@ def _counts_at_time_zero(
     return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
 
 
-def _in_days(unknowns: Ranges, setting: Setting) -> Ranges:
+def in_days(unknowns: Ranges, setting: Setting) -> Ranges:
     """`unknowns`, with bounds that are dates as model times."""
     if not isinstance(unknowns, Mapping):
         return unknowns

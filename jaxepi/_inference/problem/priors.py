@@ -96,6 +96,14 @@ class Priors:
             cost -= 2 * weight * _LOG_DENSITIES[family]((value - location) / scale, *shapes).sum()
         return jnp.asarray(cost)
 
+    def log_density(self, box: Box, values: Mapping[str, Array], hyperparameters: Hyperparameters) -> Array:
+        """The log prior. An unknown without one is uniform on the scale on which it is searched."""
+        found = -self.cost(self.penalised(values, hyperparameters), hyperparameters) / 2
+        for address, log in zip(box.addresses, box.logs, strict=True):
+            if log and address.name not in dict(self.families):
+                found -= jnp.log(values[address.name]).sum()
+        return found
+
     def information(
         self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters
     ) -> tuple[Array, ...]:

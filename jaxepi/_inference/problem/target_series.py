@@ -78,8 +78,7 @@ def _quantiles_and_logs(name: str, target: Target, shape: tuple[int, ...]) -> tu
         deviation = (high - low) / (2 * _HALF_RANGE)
         return (low + high) / 2 + deviation * scores, -(scores**2 + np.log(2 * np.pi * deviation**2)) / 2
     quantiles = (getattr(known, "ppf", None) or known.icdf)(special.ndtr(scores))
-    is_discrete = not hasattr(known, "logpdf") or np.isposinf(known.logpdf(quantiles)).all()
-    return quantiles, (known.logpmf if is_discrete else known.logpdf)(quantiles)
+    return quantiles, target._log_density(quantiles)
 
 
 def _pieces(offsets: np.ndarray, logs: np.ndarray, support: np.ndarray, width: float) -> np.ndarray:

@@ -68,6 +68,12 @@ class Target:
         quantile = getattr(self.known, "ppf", None) or self.known.icdf
         return np.broadcast_arrays(quantile((1 - level) / 2), quantile((1 + level) / 2))
 
+    def _log_density(self, values: np.ndarray) -> np.ndarray:
+        """That of its distribution. One of whole numbers takes the nearest."""
+        known = self.known
+        is_discrete = not hasattr(known, "logpdf") or np.isposinf(known.logpdf(known.median())).all()
+        return known.logpmf(values.round()) if is_discrete else known.logpdf(values)
+
     def _check_shape(self, name: str, shape: tuple[int, ...]) -> None:
         """Refuse a range or a distribution that does not suit an output of this shape."""
         if not broadcasts_to(given := self._interval()[0].shape, shape):

@@ -74,12 +74,7 @@ def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
 
 
 def _log_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
-    """The log prior. An unknown without one is uniform on the scale on which it is searched."""
-    found, with_priors = _stated_prior(problem, values), dict(problem.objective.priors.families)
-    for address, log in zip(problem.box.addresses, problem.box.logs, strict=True):
-        if log and address.name not in with_priors:
-            found -= jnp.log(values[address.name]).sum()
-    return found
+    return problem.objective.priors.log_density(problem.box, values, problem.arguments.hyperparameters)
 
 
 def logits_of(points: np.ndarray) -> np.ndarray:
