@@ -41,6 +41,7 @@ nav:
       - Fitting: fitting.md
       - Uncertainty: uncertainty.md
       - Stochastic models: filtering.md
+      - Calibrating to targets: abc.md
   - Decide:
       - Scenarios: scenarios.md
       - Forecasting: forecasting.md

@@ -122,6 +122,22 @@ def test_ensemble(cluster):
     assert np.ptp(here[:, -1])
 
 
+@pytest.mark.parametrize("engine", [None, "binomial"])
+def test_abc_compiles_once_for_all_generations(cluster, engine):
+    def compilations(block, device):
+        from jaxepi._running import driver
+        from jaxepi._running.ensemble import jobs
+
+        return sum(each._kernel.__wrapped__.cache_info().misses for each in (driver, jobs))
+
+    targets = {"size": je.Target(lambda run: run["R"][-1], (20, 24))}
+    study = {"unknowns": RANGES, "targets": targets, "initial": {"I": 3}, "population": 50, "days": 30}
+    (before,) = on_workers(compilations, cluster, 1)
+    there, here = (je.abc(MODEL, **study, n=500, engine=engine, cluster=where) for where in (cluster, None))
+    np.testing.assert_equal(there.draws(100), here.draws(100))
+    assert there.converged and on_workers(compilations, cluster, 1) == [before + 1]
+
+
 def test_fit(cluster):
     decay = je.Model("decay", ["I"], {"rate": 0.1}, {"out": je.Flow("I", None, lambda t, y, p: p.rate)})
     seen = je.Observed(1000 * np.exp(-0.25 * np.arange(1, 11)), stock="I")

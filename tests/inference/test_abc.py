@@ -61,7 +61,7 @@ def test_the_tables_and_the_plot_describe_the_draws(found):
     table, draws = found.intervals(level=0.5), found.draws(50_000)["beta"]
     expected = np.median(draws), draws.mean(), draws.std(), *np.quantile(draws, [0.25, 0.75])
     np.testing.assert_allclose(table.loc["beta"], expected, rtol=0.005)
-    assert found.outputs().loc["day", ["target_low", "target_high"]].tolist() == [50, 90]
+    assert found.targets.loc["day", ["target_low", "target_high"]].tolist() == [50, 90]
     assert repr(found).startswith(found.verdict[0]) and "<img" in found._repr_html_()
     assert [each.get_xlabel() for each in found.plot().axes] == ["", "beta", "gamma"]
     with pytest.raises(je.InputError, match="Did you mean 'beta'"):
@@ -264,7 +264,7 @@ def test_a_posterior_on_a_graph_does_not_pass_for_a_well_mixed_one():
     given = {"graph": je.random_graph(60, mean_degree=6), "initial": {"I": 2}, "days": 30}
     targets = {"size": je.Target(je.final("R"), (20, 30))}
     found = je.abc(je.models.sir, unknowns={"beta": (0.05, 1)}, targets=targets, n=500, **given)
-    assert found.converged and found.outputs().loc["size", ["low", "high"]].tolist() == [20, 30]
+    assert found.converged and found.targets.loc["size", ["low", "high"]].tolist() == [20, 30]
     with pytest.raises(je.InputError, match="holds only with its agents or its graph"):
         je.simulate(found)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import jaxepi as je
 from jaxepi._cli.app import commands
 from jaxepi._engines.stochastic.reed_frost import Escape
+from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.display.describe import Description
@@ -22,7 +23,16 @@ from jaxepi._thresholds.equilibria import Equilibria, Equilibrium
 PINNED = Path(__file__).with_name("surface.txt")
 # Only the library makes these, so their constructors are not public.
 RESULTS = (je.Run, je.Ensemble, je.Fit, je.Forecast, je.Backtest, je.Comparison, je.Policy, je.ParticleFilter)
-PARTS_OF_RESULTS = (Description, Equilibria, Equilibrium, Escape, FittedSeries, Posterior, SavedFit)
+PARTS_OF_RESULTS = (
+    AbcResult,
+    Description,
+    Equilibria,
+    Equilibrium,
+    Escape,
+    FittedSeries,
+    Posterior,
+    SavedFit,
+)
 # Tables that a validator checks, and that so appear in no annotation.
 INNER_TABLES = {
     "data": sources.Source,

@@ -66,12 +66,12 @@ class Mixture(NamedTuple):
             members /= members.sum(0)
         shares = (1 - _WIDER - _WIDEST) * ((1 - _EVEN) * fitted.shares + _EVEN / len(fitted.shares))
         whole = _from_members(points, weights[None])
-        parts = (
+        layers = (
             Mixture(shares, fitted.centres, _SLACK * fitted.roots),
             Mixture(np.array([_WIDER]), whole.centres, 2 * whole.roots),
             Mixture.standard(size)._replace(shares=np.array([_WIDEST])),
         )
-        return Mixture(*map(np.concatenate, zip(*parts, strict=True)))
+        return Mixture(*map(np.concatenate, zip(*layers, strict=True)))
 
 
 def _clusters(points: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

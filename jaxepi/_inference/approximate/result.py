@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.approximate.runs import TargetRuns
-from jaxepi._inference.approximate.smc import Sample
+from jaxepi._inference.approximate.smc import Population
 from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.fitted import Fitted
@@ -39,7 +39,7 @@ class AbcResult:
     failed: int
     ran_on: str
     _runs: TargetRuns
-    _sample: Sample
+    _sample: Population
 
     @property
     def ess(self) -> float:
@@ -77,14 +77,15 @@ class AbcResult:
         box = self._runs.box
         return self._table(box.join(self._values), box.labels(), level).rename_axis("unknown")
 
-    def outputs(self, *, level: float = 0.95) -> "pd.DataFrame":
+    @property
+    def targets(self) -> "pd.DataFrame":
         """The same for the targets' outputs, with each range or the central 99% of each distribution."""
         labels = [
             f"{name}{list(index) or ''}"
             for name, shape in self._runs.shapes.items()
             for index in np.ndindex(shape)
         ]
-        table, (low, high) = self._table(self._sample.outputs, labels, level), self._runs.wanted
+        table, (low, high) = self._table(self._sample.outputs, labels, 0.95), self._runs.wanted
         return table.assign(target_low=low, target_high=high).rename_axis("target")
 
     def draws(self, n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
@@ -134,6 +135,6 @@ class AbcResult:
 
     def __repr__(self) -> str:
         tables = (
-            each.to_string(float_format=number, max_rows=20) for each in (self.intervals(), self.outputs())
+            each.to_string(float_format=number, max_rows=20) for each in (self.intervals(), self.targets)
         )
         return "\n".join([*self.verdict, *tables])

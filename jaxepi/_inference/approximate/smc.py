@@ -26,7 +26,7 @@ _PATIENCE, _STALLED, _SLOWING = 5, 0.01, 0.7
 _MOST_NUMBERS = 1 << 22
 
 
-class Sample(NamedTuple):
+class Population(NamedTuple):
     """Runs, one to a row.
 
     Attributes:
@@ -50,12 +50,12 @@ class Sample(NamedTuple):
         weights = self.weights
         return float(weights.sum() ** 2 / (weights**2).sum()) if len(weights) else 0.0
 
-    def tempered(self, rise: float) -> "Sample":
+    def tempered(self, rise: float) -> "Population":
         return self._replace(log_weights=self.log_weights + rise * self.log_density)
 
 
-class Level(NamedTuple):
-    """How far each column may lie outside its range, and the power of `Sample.log_density`."""
+class Strictness(NamedTuple):
+    """How far each column may lie outside its range, and the power of `Population.log_density`."""
 
     tolerances: np.ndarray
     power: float
@@ -68,8 +68,8 @@ class Level(NamedTuple):
 class Reached(NamedTuple):
     """The last generation. It `is_stalled` if the tolerances had stopped falling."""
 
-    sample: Sample
-    level: Level
+    sample: Population
+    level: Strictness
     generations: int
     is_stalled: bool = False
 
@@ -95,7 +95,10 @@ class Smc(NamedTuple):
             until_met: Stop as soon as one run lies within all the ranges.
         """
         size = max(n, _FEWEST, 4 * self.dimensions**2)
-        level, proposal = Level(np.full(self.ranges.shape[1], np.inf), 0), Mixture.standard(self.dimensions)
+        level, proposal = (
+            Strictness(np.full(self.ranges.shape[1], np.inf), 0),
+            Mixture.standard(self.dimensions),
+        )
         history, most, generations = list[np.ndarray](), 10 * size, 1
         sample = self._generation(level, proposal, size, most)
         while self.runs_left() and not (until_met and self._meets(sample)):
@@ -116,12 +119,12 @@ class Smc(NamedTuple):
     def _excess(self, outputs: np.ndarray) -> np.ndarray:
         return np.maximum(np.maximum(self.ranges[0] - outputs, outputs - self.ranges[1]), 0)
 
-    def _meets(self, sample: Sample) -> bool:
+    def _meets(self, sample: Population) -> bool:
         return bool((self._excess(sample.outputs) == 0).all(1).any())
 
-    def _generation(self, level: Level, proposal: Mixture, size: int, most: int) -> Sample:
+    def _generation(self, level: Strictness, proposal: Mixture, size: int, most: int) -> Population:
         """Run batches until `size` draws are effective, or `most` have shown that the proposal is poor."""
-        parts, runs, count = list[Sample](), 0, 2 * size
+        parts, runs, count = list[Population](), 0, 2 * size
         largest = _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions)
         while True:
             points = proposal.draw(count := min(count, largest, self.runs_left()), self.random)
@@ -129,14 +132,16 @@ class Smc(NamedTuple):
             is_met = (self._excess(outputs) <= level.tolerances).all(1)
             points, outputs, log_density = take((points, outputs, log_density), is_met)
             log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
-            sample = self._thinned(joined([*parts, Sample(points, outputs, log_density, log_weights)]), size)
+            sample = self._thinned(
+                joined([*parts, Population(points, outputs, log_density, log_weights)]), size
+            )
             parts, runs = [sample], runs + count
             wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING
             if sample.ess >= wanted or len(sample.points) >= most or not self.runs_left():
                 return sample
             count = int(runs * min(1.05 * wanted / max(sample.ess, 1) - 1, 4)) + 1
 
-    def _thinned(self, sample: Sample, size: int) -> Sample:
+    def _thinned(self, sample: Population, size: int) -> Population:
         """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
         if len(sample.points) <= 4 * size:
             return sample
@@ -144,7 +149,9 @@ class Smc(NamedTuple):
         kept = take(sample, sample.log_weights > least - self.random.exponential(size=len(sample.points)))
         return kept._replace(log_weights=np.maximum(kept.log_weights, least))
 
-    def _tightened(self, sample: Sample, level: Level, wanted: float) -> tuple[Level, Sample]:
+    def _tightened(
+        self, sample: Population, level: Strictness, wanted: float
+    ) -> tuple[Strictness, Population]:
         """The level at which about `wanted` draws are effective, and the sample as it is there."""
         excess, effective = self._excess(sample.outputs), sample.ess
         if effective <= wanted:
@@ -152,10 +159,10 @@ class Smc(NamedTuple):
         power = _next_power(sample, level.power, (wanted * effective) ** 0.5 if excess.any() else wanted)
         sample = sample.tempered(power - level.power)
         is_kept = _nearest(excess, sample.weights, wanted)
-        return Level(excess[is_kept].max(0), power), take(sample, is_kept)
+        return Strictness(excess[is_kept].max(0), power), take(sample, is_kept)
 
 
-def _next_power(sample: Sample, power: float, wanted: float) -> float:
+def _next_power(sample: Population, power: float, wanted: float) -> float:
     """The power that leaves `wanted` effective draws, by bisection on the logarithm of its rise."""
     if sample.tempered(1 - power).ess >= wanted:
         return 1
@@ -171,7 +178,7 @@ def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarr
     ranks = np.max([np.searchsorted(np.sort(column), column) for column in excess.T], axis=0)
     order = np.argsort(ranks, kind="stable")
     sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
-    last = ranks[order[max(np.argmax(sizes >= min(wanted, sizes.max())), int(_KEPT * len(order)))]]
+    last = ranks[order[max(int(np.argmax(sizes >= min(wanted, sizes.max()))), int(_KEPT * len(order)))]]
     # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
     return ranks < last if last and np.mean(ranks <= last) > 1 - _KEPT else ranks <= last
 
