@@ -30,6 +30,7 @@ BENCHMARKS = (
     "abc_speed",
     "agents",
     "reading",
+    "sbml",
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"
