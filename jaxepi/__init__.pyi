@@ -24,6 +24,7 @@ from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast
 from ._importing.sbml import read_sbml as read_sbml
+from ._inference.approximate.abc import abc as abc
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
 from ._inference.filtering.result import ParticleFilter as ParticleFilter
 from ._inference.fit import fit as fit
@@ -31,6 +32,7 @@ from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target
 from ._inference.regions import fit_regions as fit_regions
 from ._inference.result import Fit as Fit
+from ._model.events import Event as Event
 from ._model.flows import Flow as Flow
 from ._model.flows import Infection as Infection
 from ._model.inputs.schedules import Daily as Daily

@@ -1,6 +1,7 @@
 """Event location: the first time in a step at which a trigger's condition is met, and its derivative."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._engines.branches import clear_of_pulses, guards_along
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
@@ -74,9 +76,10 @@ def first_crossing(
         limit,
     )
     for name, (terms, threshold) in gaps.items():
-        watched = ~switches.each[name].waiting
+        watched = ~switches.waiting(name)
         is_past = watched & (terms[0] > tiny * abs(threshold))
-        time, reached = _first_root(terms, watched & ~is_past, limit, tiny)
+        # A root that is at the limit but for rounding must count, since the step's end takes its derivative.
+        time, reached = _first_root(terms, watched & ~is_past, limit + tiny, tiny)
         found[name] = jnp.where(is_past, 0, time), reached, is_past
         since = jnp.minimum(since, found[name][0])
     # Measures with one condition switch together, even if the first would reverse the curve at once.
@@ -91,6 +94,8 @@ def first_crossing(
 
 def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, Array], most: float) -> Array:
     """The Newton step that brings the gap to 0. It is tiny, but carries the derivative of the event time."""
+    if not gaps:
+        return jnp.zeros_like(crossing.since)
     gap, rise = (total(jnp.where(crossing.moves[name], x[name], 0) for name in x) for x in (gaps, rises))
     is_clear = jnp.abs(gap) < most * rise
     return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
@@ -108,9 +113,14 @@ def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> A
 
 def is_met(triggers: Triggers, crossing: Crossing, *moment: Any) -> dict[str, Array]:
     """Whether each condition is met, for `Triggers.acted`. A review tests the condition, not a crossing."""
-    is_reviewed = {name: bool(measure.review) for name, measure in triggers.measures.items()}
-    holding = triggers.holding(*moment) if any(is_reviewed.values()) else {}
-    return {name: holding[name] if is_reviewed[name] else crossing.met[name] for name in is_reviewed}
+    reviewed = [name for name, measure in triggers.measures.items() if measure.review]
+    holding = triggers.holding(*moment) if reviewed else {}
+    return crossing.met | {name: holding[name] for name in reviewed}
+
+
+def at_most(t: Array, limit: Array) -> Array:
+    """`t` with its own derivatives, but not past the `limit`."""
+    return t - lax.stop_gradient(jnp.maximum(t - limit, 0))
 
 
 class SwitchingState(NamedTuple):
@@ -130,21 +140,30 @@ class Switching:
     Undifferentiated trial steps locate the event, and the real step then ends there.
 
     Args:
-        stepper: Given the dynamics, returns a function that advances one interval, and its initial state.
+        stepper: Returns a function that advances one interval, and its initial state.
     """
 
     def __init__(
-        self, dynamics: Dynamics, stepper: Callable[[Dynamics], Stepper], method: Method, level: Level
+        self,
+        dynamics: Dynamics,
+        stepper: Callable[[Dynamics, Method, Level], Stepper],
+        method: Method,
+        level: Level,
     ) -> None:
-        self.dynamics, self.triggers = dynamics, Triggers(dynamics)
+        self.dynamics, self.triggers, self.cuts = dynamics, Triggers(dynamics), level.cuts
+        self.adapts = method.scheme != "rk4" and not method.steps
+        if dynamics.model.events:
+            # Each step is then a part of its own.
+            method, level = replace(method, steps=method.steps and 1), level._replace(cuts=level.cuts**0)
         inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
-        (self.inner, self.memory), self.trial = stepper(dynamics), stepper(self.frozen.dynamics)[0]
+        self.inner, self.memory = stepper(dynamics, method, level)
+        self.trial = stepper(self.frozen.dynamics, method, level)[0]
         least = float(np.finfo(self.triggers.dtype).eps) ** 0.4
         self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
 
-    def begin(self) -> SwitchingState:
-        return SwitchingState(self.triggers.begin(), self.memory)
+    def begin(self, switches: Switches) -> SwitchingState:
+        return SwitchingState(switches, self.memory)
 
     def _gap_jvp(
         self, triggers: Triggers, since: Array, y: People, interval: Interval, switches: Switches
@@ -158,9 +177,22 @@ class Switching:
         )
         return change, gaps, {name: each[0] for name, each in rises.items()}
 
-    def _locate(self, y: People, state: SwitchingState, interval: Interval) -> Crossing:
+    def _resolved(self, y: People, state: Any, part: Interval, whole: Array) -> Interval:
+        """As much of a part as a cubic can follow, since an event's condition may swing many times a day."""
+
+        def gaps(t: Array, y: People) -> object:
+            return self.frozen.gaps(0.0, y, part._replace(start=t), state.switches)
+
+        longest = jnp.minimum(whole * (1 + 1e-6) / self.cuts, part.length)
+        longest = jnp.minimum(longest, state.inner.step) if self.adapts else longest
+        guards = guards_along(gaps, part.start, y, self.frozen.dynamics.sliding(part.start, y, part))
+        return part._replace(length=clear_of_pulses(guards, longest, 0.25 + 0.25 / self.cuts))
+
+    def _locate(self, y: People, state: SwitchingState, interval: Interval, whole: Array) -> Crossing:
         """Locate an event by trial steps. A cubic Hermite interpolant of each tells where to end the next."""
-        y, (switches, memory), interval = lax.stop_gradient((y, state, interval))
+        y, state, interval, whole = lax.stop_gradient((y, state, interval, whole))
+        switches, memory = state
+        interval = interval if switches.watch is None else self._resolved(y, state, interval, whole)
         _, before, rises = self._gap_jvp(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
 
         def trial(carry: Any) -> Any:
@@ -176,7 +208,7 @@ class Switching:
             done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
             return found._replace(since=jnp.where(done, length, found.since)), done, count + 1
 
-        none: dict[str, Array] = dict.fromkeys(switches.each, np.array(False))
+        none: dict[str, Array] = dict.fromkeys(before, np.array(False))
         found, done, _ = lax.while_loop(
             lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
             trial,
@@ -198,8 +230,8 @@ class Switching:
         return since + shift, {name: y[name] + shift * later[name] for name in y}
 
     def advance(self, y: People, state: SwitchingState, interval: Interval) -> tuple[People, SwitchingState]:
-        dynamics, triggers, end = self.dynamics, self.triggers, interval.start + interval.length
-        watches = not all(measure.review for measure in triggers.measures.values())
+        triggers, end = self.triggers, interval.start + interval.length
+        watches = self.dynamics.model.events or not all(each.review for each in triggers.measures.values())
 
         def part_of(carry: Any) -> Any:
             t, y, state, _ = carry
@@ -208,7 +240,9 @@ class Switching:
             length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
             part = triggers.informed(interval._replace(start=t, length=length), switches)
             none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
-            crossing = self._locate(y, state, part) if watches else Crossing(length, none, none)
+            crossing = (
+                self._locate(y, state, part, interval.length) if watches else Crossing(length, none, none)
+            )
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))
             (y, memory), since = self.inner(y, state.inner, part), part.length
@@ -219,13 +253,14 @@ class Switching:
                     lambda y: (part.length, y),
                     y,
                 )
-            t, woken = jnp.where(is_cut, t + since, stop), {name: x & ~is_cut for name, x in woken.items()}
+            t = jnp.where(is_cut, at_most(t + since, stop), stop)
+            woken = {name: x & ~is_cut for name, x in woken.items()}
             met = is_met(triggers, crossing, since, y, part, switches)
-            switches, fires = triggers.acted(switches, t, woken, met, lax.stop_gradient(since))
-            y = dynamics.fire(y, triggers.informed(interval._replace(start=t), switches), fires)
+            now = interval._replace(start=t)
+            y, switches = triggers.stopped(switches, y, now, woken, met, lax.stop_gradient(since))
             state = SwitchingState(switches, memory)
             return t, y, state, (is_cut | any_of(woken)) & ~state.failed
 
-        y = dynamics.fire(y, triggers.informed(interval, state.switches))
-        carry = interval.start, y, state, jnp.array(True)
+        y, switches = triggers.entered(state.switches, y, interval)
+        carry = interval.start, y, state._replace(switches=switches), jnp.array(True)
         return lax.while_loop(lambda carry: carry[3], part_of, carry)[1:3]

@@ -1,0 +1,195 @@
+"""Sequential Monte Carlo from the bounds to the posterior.
+
+Each generation is an importance sample of new, independent runs (Beaumont et al. 2009), so none is a copy.
+The next tolerances, and the power of the priors and likelihoods, are those that leave a set effective size
+(Del Moral, Doucet and Jasra 2012). The last generation has no tolerance and a power of 1, so it is exact.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxepi._batching.rows import joined, take
+from jaxepi._inference.approximate.mixture import Mixture
+
+# The share of a generation's effective size that is left under the next one's tolerances and power.
+_KEPT = 0.2
+# The least effective size of a generation. More unknowns need more, to fit a proposal to.
+_FEWEST = 500
+# While no run meets the ranges, a generation that takes this many runs a draw may end at this size.
+_COSTLY, _SEARCHING = 10, 200
+# The tolerances have stalled if this many generations lower them by less than this share; or sooner, if
+# each fall is less than this share of the one before.
+_PATIENCE, _STALLED, _SLOWING = 5, 0.01, 0.7
+# A batch holds at most this many numbers.
+_MOST_NUMBERS = 1 << 22
+
+
+class Population(NamedTuple):
+    """Runs, one to a row.
+
+    Attributes:
+        points: Their places in the unit box, as standard normal quantiles.
+        outputs: A column for each number of each target.
+        log_density: That of the priors and the targets' distributions, which the power tempers.
+    """
+
+    points: np.ndarray
+    outputs: np.ndarray
+    log_density: np.ndarray
+    log_weights: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.exp(self.log_weights - self.log_weights.max(initial=-np.inf))
+
+    @property
+    def ess(self) -> float:
+        """Kish's effective sample size."""
+        weights = self.weights
+        return float(weights.sum() ** 2 / (weights**2).sum()) if len(weights) else 0.0
+
+    def tempered(self, rise: float) -> "Population":
+        return self._replace(log_weights=self.log_weights + rise * self.log_density)
+
+
+class Strictness(NamedTuple):
+    """How far each column may lie outside its range, and the power of `Population.log_density`."""
+
+    tolerances: np.ndarray
+    power: float
+
+    @property
+    def is_exact(self) -> bool:
+        return self.power == 1 and not self.tolerances.any()
+
+
+class Reached(NamedTuple):
+    """The last generation. It `is_stalled` if the tolerances had stopped falling."""
+
+    sample: Population
+    level: Strictness
+    generations: int
+    is_stalled: bool = False
+
+
+class Smc(NamedTuple):
+    """A sampler for the runs whose outputs lie within `ranges`, which has a row of lows and one of highs.
+
+    Attributes:
+        run: From points to their outputs and log density. The outputs of a failed run are NaN.
+        runs_left: What is left of the budget.
+    """
+
+    run: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    runs_left: Callable[[], int]
+    ranges: np.ndarray
+    dimensions: int
+    random: np.random.Generator
+
+    def sampled(self, n: int, until_met: bool = False) -> Reached:
+        """Go on until `n` effective draws are exact, the tolerances stall, or the budget ends.
+
+        Args:
+            until_met: Stop as soon as one run lies within all the ranges.
+        """
+        size = max(n, _FEWEST, 4 * self.dimensions**2)
+        level, proposal = (
+            Strictness(np.full(self.ranges.shape[1], np.inf), 0),
+            Mixture.standard(self.dimensions),
+        )
+        history, most, generations = list[np.ndarray](), 10 * size, 1
+        sample = self._generation(level, proposal, size, most)
+        while self.runs_left() and not (until_met and self._meets(sample)):
+            if sample.ess < (size if level.is_exact else _SEARCHING):
+                most *= 2
+            elif level.is_exact:
+                break
+            elif _has_stalled(history := [*history, level.tolerances]):
+                return Reached(sample, level, generations, is_stalled=True)
+            level, kept = self._tightened(sample, level, _KEPT * np.clip(sample.ess, _SEARCHING, size))
+            proposal = proposal.refitted(kept.points, kept.weights, self.random)
+            sample, generations = self._generation(level, proposal, size, most), generations + 1
+            # If the budget cut this generation short, the one before may tell more of its level.
+            if not self.runs_left() and sample.ess < kept.ess:
+                sample = kept
+        return Reached(sample, level, generations)
+
+    def _excess(self, outputs: np.ndarray) -> np.ndarray:
+        return np.maximum(np.maximum(self.ranges[0] - outputs, outputs - self.ranges[1]), 0)
+
+    def _meets(self, sample: Population) -> bool:
+        return bool((self._excess(sample.outputs) == 0).all(1).any())
+
+    def _generation(self, level: Strictness, proposal: Mixture, size: int, most: int) -> Population:
+        """Run batches until `size` draws are effective, or `most` have shown that the proposal is poor."""
+        parts, runs, count = list[Population](), 0, 2 * size
+        largest = _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions)
+        while True:
+            points = proposal.draw(count := min(count, largest, self.runs_left()), self.random)
+            outputs, log_density = self.run(points)
+            is_met = (self._excess(outputs) <= level.tolerances).all(1)
+            points, outputs, log_density = take((points, outputs, log_density), is_met)
+            log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
+            sample = self._thinned(
+                joined([*parts, Population(points, outputs, log_density, log_weights)]), size
+            )
+            parts, runs = [sample], runs + count
+            wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING
+            if sample.ess >= wanted or len(sample.points) >= most or not self.runs_left():
+                return sample
+            count = int(runs * min(1.05 * wanted / max(sample.ess, 1) - 1, 4)) + 1
+
+    def _thinned(self, sample: Population, size: int) -> Population:
+        """Drop runs of little weight at random, and give it to the others (Liu, Chen and Wong 1998)."""
+        if len(sample.points) <= 4 * size:
+            return sample
+        least = np.partition(sample.log_weights, -3 * size)[-3 * size]
+        kept = take(sample, sample.log_weights > least - self.random.exponential(size=len(sample.points)))
+        return kept._replace(log_weights=np.maximum(kept.log_weights, least))
+
+    def _tightened(
+        self, sample: Population, level: Strictness, wanted: float
+    ) -> tuple[Strictness, Population]:
+        """The level at which about `wanted` draws are effective, and the sample as it is there."""
+        excess, effective = self._excess(sample.outputs), sample.ess
+        if effective <= wanted:
+            return level, sample
+        power = _next_power(sample, level.power, (wanted * effective) ** 0.5 if excess.any() else wanted)
+        sample = sample.tempered(power - level.power)
+        is_kept = _nearest(excess, sample.weights, wanted)
+        return Strictness(excess[is_kept].max(0), power), take(sample, is_kept)
+
+
+def _next_power(sample: Population, power: float, wanted: float) -> float:
+    """The power that leaves `wanted` effective draws, by bisection on the logarithm of its rise."""
+    if sample.tempered(1 - power).ess >= wanted:
+        return 1
+    low, high = 1e-32, 1 - power
+    while high > 1.05 * low:
+        middle = (low * high) ** 0.5
+        low, high = (middle, high) if sample.tempered(middle).ess >= wanted else (low, middle)
+    return min(power + high, 1)
+
+
+def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarray:
+    """Whether each run is among those nearest to the ranges. Ranks compare columns of any unit."""
+    ranks = np.max([np.searchsorted(np.sort(column), column) for column in excess.T], axis=0)
+    order = np.argsort(ranks, kind="stable")
+    sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
+    last = ranks[order[max(int(np.argmax(sizes >= min(wanted, sizes.max()))), int(_KEPT * len(order)))]]
+    # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
+    return ranks < last if last and np.mean(ranks <= last) > 1 - _KEPT else ranks <= last
+
+
+def _has_stalled(history: list[np.ndarray]) -> bool:
+    """Whether the tolerances converge to more than 0. Those that fall ever faster are leaving a plateau."""
+    left = history[-1] > 0
+    falls = -np.diff((np.array(history)[1:, left] / history[-1][left]).sum(1))
+    if not left.any() or len(falls) < 4:
+        return False
+    ratio = np.max(falls[-3:] / falls[-4:-1]) if falls[-4:-1].all() else 1
+    is_geometric = ratio < _SLOWING and falls[-1] * ratio / (1 - ratio) < 2 * _STALLED
+    latest, before = falls[-_PATIENCE:].sum(), falls[-2 * _PATIENCE : -_PATIENCE].sum()
+    return bool(is_geometric or (len(falls) >= 2 * _PATIENCE and latest <= min(_STALLED, before)))
