@@ -26,6 +26,7 @@ CURVE = "parameters.beta.smooth = { times = [0, 30, 60], values = [0.3, 0.3, 0.3
 FIT = 'fit = { unknowns = ["beta"], observe.cases = { column = "new_cases", flow = "infection" } }\n'
 # For each TOML example of a page: its verbs and flags, and the top of a study that it takes for granted.
 STUDIES = {
+    "abc.md": [(["abc", "fit"], SIR + 'fit.unknowns = ["beta"]\n')],
     "control.md": [(["optimize"], "")],
     "engines.md": [(["ensemble"], SIR)],
     "filtering.md": [(["filter"], SIR.replace("1000", "1e5") + NORTH)],

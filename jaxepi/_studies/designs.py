@@ -1,6 +1,6 @@
-"""The library's `over=`, `outputs=` and `scenarios=`, as a study spells them."""
+"""The library's `over=` and `scenarios=`, as a study spells them."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pydantic
@@ -12,7 +12,6 @@ from jaxepi._studies.schema import ByInput, Count, Section, checked, checked_by,
 from jaxepi._studies.study import Extensible, Study
 
 _DESIGNS = ("grid", "quasirandom", "over")
-_OUTPUTS = ("peak", "peak_day", "final", "total", "trajectory", "r0")
 
 
 class Spaced(Section):
@@ -60,37 +59,6 @@ class Designed(Extensible):
             return je.quasirandom(study.argument(self.quasirandom), self.n, seed=study.seed)
         listed = {name: _values(given) for name, given in (self.grid or self.over or {}).items()}
         return je.grid(listed) if self.grid else listed or None
-
-
-@schema.with_keys(dict.fromkeys(_OUTPUTS, str))
-class OutputSection(Section):
-    r0: Literal[True] | None = None
-    by: schema.Names | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if self.kind == "r0" and self.by:
-            raise ValueError("r0 is one number for all strata. Leave out by.")
-        return self
-
-    @property
-    def kind(self) -> str:
-        return self.exactly_one(*_OUTPUTS)
-
-    def argument(self, *_: object) -> Any:
-        return je.r0 if self.r0 else getattr(je, self.kind)(getattr(self, self.kind), by=self.by or ())
-
-    def unit(self, model: je.Model) -> str:
-        if self.r0:
-            return ""
-        if self.kind == "peak_day" or self.argument().name in model._timers:
-            return "days"
-        if self.kind == "total" or not model._is_flow(self.argument().name):
-            return "people"
-        return "people per step" if model._clock and model._clock.step > 1 else "people per day"
-
-
-Outputs = schema.Named[OutputSection]
 
 
 class ScenarioChanges(dict[str, object]):

@@ -23,6 +23,7 @@ from jaxepi._running.span import days_until
 from jaxepi._studies import schema, verbs
 from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
 from jaxepi._studies.models import find_function, find_model, find_preset, model_file
+from jaxepi._studies.outputs import TargetSection
 from jaxepi._studies.schema import Section, T, checked, leaves, misplaced, numbers, prefixed, respelled
 from jaxepi._studies.sources import Column, ParameterColumn, Sources
 
@@ -86,6 +87,7 @@ class Head(Extensible):
     initial: dict[str, object] = pydantic.Field(default_factory=dict)
     parameters: dict[str, object] = pydantic.Field(default_factory=dict)
     data: dict[str, object] = pydantic.Field(default_factory=dict)
+    targets: dict[str, object] | None = None
 
     @classmethod
     def valid_keys(cls) -> list[str]:
@@ -135,6 +137,8 @@ class Study:
             self.model: Model = getattr(found, "_model", found)
             tables = as_declared(self.model, tables)
             self._sections = {verb: checked(verbs.section_of(verb), t, verb) for verb, t in tables.items()}
+            targets = {k: as_declared(self.model, x) for k, x in (head.targets or {}).items()}
+            self.targets = {name: checked(TargetSection, x, "targets", name) for name, x in targets.items()}
             if spreads := self._sections.get("fit") or self._sections.get("filter"):
                 # Every verb then knows the parameters that such a fit estimates.
                 names = (tuple(each or ()) for each in (spreads.volatility, spreads.fluctuation))
@@ -188,7 +192,7 @@ class Study:
 
     def section(self, verb: str) -> Any:
         """The checked table of a verb. The study may leave out a table whose keys are all optional."""
-        if self.agents and verb != "ensemble":
+        if self.agents and verb not in ("ensemble", "abc"):
             raise InputError(f"{self.path}: {verb} needs a compartment model. Run agents with `ensemble`.")
         if verb not in self._sections:
             with prefixed(f"{self.path} has no [{verb}] table"):
@@ -241,6 +245,8 @@ class Study:
         takes = inspect.signature(function).parameters
         found = {"model": self.agents or self.model, "parameters": self.parameters, **self.people}
         found |= self.head.given("start", "rtol", "seed") | {"store": self.store, "cluster": self.cluster}
+        if self.targets and "targets" in takes:
+            found["targets"] = self.argument(self.targets)
         if self.fitted and "draws" in takes and not self.agents:
             found |= dict.fromkeys(("parameters", "initial", "population")) | {"model": self.fitted}
         if self.span_of(section) or getattr(section, "needs_span", False):

@@ -13,7 +13,7 @@ from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.display.describe import Description
-from jaxepi._studies import designs, sources, verbs
+from jaxepi._studies import designs, outputs, sources, verbs
 from jaxepi._studies.saved_fit import SavedFit
 from jaxepi._studies.schema import Section
 from jaxepi._studies.study import Changes, Head
@@ -38,6 +38,7 @@ INNER_TABLES = {
     "data": sources.Source,
     "parameters.NAME": sources.ParameterColumn,
     "parameters.NAME.piecewise": Changes,
+    "targets.NAME": outputs.TargetSection,
     "sweep.grid.NAME": designs.Spaced,
     "backtest.origins": backtest.Origins,
     "optimize.limits.NAME": optimize.Limited,

@@ -63,6 +63,7 @@ def test_keywords_are_spelled_out_in_one_order(name):
         ("simulate", ["simulate"], {"every", "show"}),
         ("sweep", ["sweep", "quasirandom"], {"grid", "quasirandom"}),
         ("fit", ["fit", "fit_regions", "Fit.intervals"], {"intervals", "sample"}),
+        ("abc", ["abc"], set()),
         ("sensitivity", ["sobol", "morris"], {"method", "map"}),
         ("optimize", ["optimize", "quasirandom"], {"grid", "quasirandom"}),
         ("ensemble", ["ensemble", "Ensemble.extinction"], {"show"}),

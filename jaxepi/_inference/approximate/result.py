@@ -118,7 +118,7 @@ class AbcResult:
     @functools.cached_property
     def run(self) -> Run:
         """The deterministic model at `parameters`."""
-        return simulate(self)  # type: ignore[arg-type]
+        return simulate(self, rtol=self._runs.setting.accuracy.rtol)  # type: ignore[arg-type]
 
     def plot(self, *names: str) -> "Figure":
         """A pair plot of the named unknowns or elements of them; by default, of the first six."""

@@ -23,6 +23,7 @@ VERBS = {
     "simulate": Verb("Run the model once.", "fitted"),
     "sweep": Verb("Run the model over a grid or a quasi-random design.", "fitted store cluster"),
     "fit": Verb("Fit the model to data.", "cluster"),
+    "abc": Verb("Draw the unknowns that meet the targets.", "engine cluster"),
     "filter": Verb("Find the likelihood and the states of a stochastic model.", "fitted"),
     "sensitivity": Verb("Find which inputs matter, and which can be fixed.", "fitted cluster"),
     "optimize": Verb("Find the best schedule for an intervention.", "fitted cluster"),

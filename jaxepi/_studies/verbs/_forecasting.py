@@ -9,7 +9,7 @@ import jax
 import pandas as pd
 
 import jaxepi as je
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._forecasting.arguments import ForecastCall, with_defaults
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
@@ -63,6 +63,8 @@ class ForecastStudy:
         given = study.keys_of("fit", *("observe",) if {"unknowns", "drift"} & self.keys.keys() else _FROM_FIT)
         if "observe" not in (given := given | self.keys):
             raise InputError(f"Say what to forecast, in a table [{verb}.observe.NAME] or [fit.observe.NAME].")
+        if study.targets:
+            warn(f"A {verb} rests on the data alone, so [targets] is not used.")
         regions, triangles = given.pop("regions", None), getattr(study.section(verb), "vintages", None) or {}
         for name in triangles.keys() - given["observe"].keys():
             raise unknown_name("series", name, given["observe"], "[backtest.vintages]")

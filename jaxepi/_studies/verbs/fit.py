@@ -10,7 +10,7 @@ from jaxepi._inference.regions import BY_REGION
 from jaxepi._inference.uncertainty.posterior import libraries
 from jaxepi._reports import Block, Heading, Text
 from jaxepi._studies import schema
-from jaxepi._studies.observations import Calibrating, Observation
+from jaxepi._studies.observations import Calibrating
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.schema import Named, Positive, Section, prefixed, with_keys_of
 from jaxepi._studies.study import Study
@@ -41,7 +41,6 @@ class FilterKeys(Section):
 @with_keys_of(je.fit)
 class FitSection(UncertaintySection, FilterKeys, Calibrating):
     unknowns: schema.Unknowns
-    observe: Named[Observation]
     regions: Named[_regions.Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: schema.Whole | None = None
@@ -61,6 +60,10 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
     if count is None:
         return None, []
     if study.fitted is None:
+        if study.keys_of("abc", "unknowns") and not study.keys_of("fit", "unknowns"):
+            found = study.section("abc").sampled(study)
+            study.adopt(found._fitted.estimates, found._fitted.days, found._fitted.draw)
+            return count, [Heading("The posterior behind the draws"), Text(" ".join(found.verdict))]
         if not study.keys_of("fit", "unknowns"):
             raise InputError("Drawing needs a [fit] table in the study, or a fit's folder as --fitted.")
         fit = study.call(je.fit, study.section("fit"))
@@ -76,6 +79,8 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
 
 
 def run(study: Study, section: FitSection) -> Outcome:
+    if not section.observe and not study.targets:
+        raise InputError(f"{study.path}: The key fit.observe is missing. Give data there, or give [targets].")
     if section.sample is not None:
         libraries()  # before the fit, so that a missing package costs no work
     if not section.regions:
@@ -84,7 +89,9 @@ def run(study: Study, section: FitSection) -> Outcome:
     for name, region in section.regions.items():
         with prefixed(f"Region {name!r}"):
             studies[name] = study.of_region(**region.given("where", "population", "initial", "parameters"))
-            alone = section.model_copy(update={"regions": None, "observe": region.series(section.observe)})
+            alone = section.model_copy(
+                update={"regions": None, "observe": region.series(section.observe or {})}
+            )
             arguments[name] = studies[name].arguments(je.fit, alone)
     fits = je.fit_regions(**_regions.by_region(arguments, BY_REGION), **section.given("shared", "pooled"))
     parts = {name: outcome(studies[name], fit, section, draws=None) for name, fit in fits.items()}

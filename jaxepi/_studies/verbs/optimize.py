@@ -11,8 +11,9 @@ from jaxepi._errors import InputError
 from jaxepi._reports import Figure, Heading, Table, Text, Tone, Verdict, number
 from jaxepi._running.designs import as_design
 from jaxepi._studies import schema
-from jaxepi._studies.designs import Designed, OutputSection
+from jaxepi._studies.designs import Designed
 from jaxepi._studies.outcome import Outcome, fixed_inputs
+from jaxepi._studies.outputs import OutputSection
 from jaxepi._studies.schema import checked, checked_by, is_number, shown, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.fit import provide_draws

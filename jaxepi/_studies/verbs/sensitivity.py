@@ -17,8 +17,8 @@ from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Range, parse_ranges, range_at
 from jaxepi._running.setting import Setting, Span
 from jaxepi._sensitivity.results import MEASURES, findings, overall
-from jaxepi._studies.designs import Outputs
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
+from jaxepi._studies.outputs import Outputs
 from jaxepi._studies.schema import Distributions, Names, with_keys_of
 from jaxepi._studies.study import Extensible, Study
 from jaxepi._words import counted, with_interval

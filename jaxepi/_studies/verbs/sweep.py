@@ -15,8 +15,9 @@ from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.scenarios import UNCHANGED
-from jaxepi._studies.designs import Designed, Outputs, OutputSection, Scenarios
+from jaxepi._studies.designs import Designed, Scenarios
 from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
+from jaxepi._studies.outputs import Outputs, OutputSection
 from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.schema import checked, with_keys_of
 from jaxepi._studies.study import Study
