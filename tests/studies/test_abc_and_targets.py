@@ -60,7 +60,7 @@ def test_an_engine_and_a_graph(study, no_figures):
 
 def test_fit_reads_the_targets_without_any_data(study, no_figures):
     targets = '[targets]\nR0 = { r0 = true, known = [1.5, 1.7] }\n[fit]\nunknowns = ["beta"]\nstarts = 4'
-    ended = study("fit", TOP + targets)
+    ended = study("fit", TOP + "parameters.gamma = 0.1\n" + targets)
     assert ended.result["parameters"]["beta"] == pytest.approx(0.16, rel=1e-3)
     assert ended.table("targets")["met"].all()
 
