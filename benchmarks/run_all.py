@@ -27,8 +27,10 @@ BENCHMARKS = (
     "policies",
     "stochastic",
     "filtering",
+    "abc_speed",
     "agents",
     "reading",
+    "sbml",
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"
