@@ -114,7 +114,7 @@ def _infections_of_states(
     def product(name: str, one: str, other: str) -> float:
         """The mixed difference in two states. A large constant term can hide it at small sizes."""
         for size in (1, 1e4, 1e8) if {one, other} <= model._reads[name] else ():
-            corners = [one, other], [one], [other], []
+            corners = (one, other), (one,), (other,), ()
             both, first, second, neither = (_probed(model, name, each, size) for each in corners)
             if abs(mixed := both - first - second + neither) > 1e-9 * abs(both):
                 return mixed
