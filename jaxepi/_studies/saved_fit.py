@@ -71,6 +71,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
     """What is read of a fit's `result.json`. Release 0.1 has no `days` or `draws`, and 0.2 no `inputs`."""
 
     path: Path
+    verb: str
     model: dict[str, str | None]
     study: dict[str, Any]
     inputs: dict[str, Any] = {}
@@ -139,7 +140,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
 
         So an edit that leaves the run alone, such as a comment or a measure after the data end, does no harm.
         """
-        file, model, table = self.path.with_name(_RUN), fitted.model, self.study.get("fit", {})
+        file, model, table = self.path.with_name(_RUN), fitted.model, self.study.get(self.verb, {})
         if not file.is_file():
             return None
         rtol = self.inputs.get("rtol") or self.study.get("rtol", 1e-6)
@@ -260,7 +261,7 @@ def _study_of(record: FitRecord, model: Model, series: dict[str, object], rules:
 
 def _spreads(record: FitRecord) -> dict[str, float]:
     """The parameters that the study's `volatility` and `fluctuation` stand for."""
-    table = record.study.get("fit", {})
+    table = record.study.get(record.verb, {})
     return {f"{name}_{kind}": spread for kind in SPREADS for name, spread in table.get(kind, {}).items()}
 
 
@@ -277,7 +278,9 @@ def adopt_fit(place: Path, study: Study) -> None:
     try:
         study.parameters |= {k: x for k, x in _spreads(record).items() if k in study.model.parameters}
         fitted = study.adopt(record.estimates, record.window(), draws)
-        is_same = record.is_run_of(fitted) if edits or is_in_doubt or "fit" not in record.study else True
+        is_same = (
+            record.is_run_of(fitted) if edits or is_in_doubt or record.verb not in record.study else True
+        )
     except InputError:
         if not edits:
             raise
