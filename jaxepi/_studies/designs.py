@@ -7,11 +7,13 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError
+from jaxepi._running.added_measures import MEASURES, with_measures
+from jaxepi._running.fitted import Given
+from jaxepi._running.setting import Setting, Span
 from jaxepi._studies import schema
 from jaxepi._studies.schema import ByInput, Count, Section, checked, checked_by, numbers
 from jaxepi._studies.study import Extensible, Study
 
-_DESIGNS = ("grid", "quasirandom", "over")
 _OUTPUTS = ("peak", "peak_day", "final", "total", "trajectory", "r0")
 
 
@@ -36,8 +38,17 @@ def _values(given: object) -> Any:
 Values = Annotated[object, checked_by(_values)]
 
 
-class Designed(Extensible):
-    """The table of a verb that varies inputs."""
+class Correlated(Extensible):
+    """A table with ranges. Each of its `correlations` is two names, and their rank correlation."""
+
+    correlations: list[Annotated[tuple[str, str, float], pydantic.Strict(False)]] | None = None
+
+    def joint(self, study: Study, ranges: object) -> dict[str | tuple[str, str], object]:
+        return {**study.argument(ranges), **{(x, y): value for x, y, value in self.correlations or ()}}
+
+
+class Designed(Correlated):
+    """The table of a verb that varies inputs. A grid is crossed with a quasi-random design."""
 
     grid: ByInput[Values] | None = None
     quasirandom: schema.Distributions | None = None
@@ -46,19 +57,23 @@ class Designed(Extensible):
     over: ByInput[Values] | None = None
 
     @pydantic.model_validator(mode="after")
-    def _at_most_one_design(self) -> Self:
-        if self.varied and (self.exactly_one(*_DESIGNS) == "quasirandom") != (self.n is not None):
+    def _consistent_designs(self) -> Self:
+        self.only_with("quasirandom", self.quasirandom, "correlations")
+        if self.over:
+            self.exactly_one("grid", "quasirandom", "over")
+        if self.varied and bool(self.quasirandom) != (self.n is not None):
             raise InputError("The number of runs, n, goes with quasirandom. Give both or neither.")
         return self
 
     @property
     def varied(self) -> list[str]:
-        return list(self.grid or self.quasirandom or self.over or ())
+        return [*(self.grid or self.over or ()), *(self.quasirandom or ())]
 
     def design(self, study: Study) -> Any:
-        if self.quasirandom and self.n:
-            return je.quasirandom(study.argument(self.quasirandom), self.n, seed=study.seed)
         listed = {name: _values(given) for name, given in (self.grid or self.over or {}).items()}
+        if self.quasirandom and self.n:
+            sample = je.quasirandom(self.joint(study, self.quasirandom), self.n, seed=study.seed)
+            return je.grid(listed) * sample if listed else sample
         return je.grid(listed) if self.grid else listed or None
 
 
@@ -94,10 +109,17 @@ Outputs = schema.Named[OutputSection]
 
 
 class ScenarioChanges(dict[str, object]):
-    """For each parameter a value, or `multiply` and a factor."""
+    """For each parameter a value, or `multiply` and a factor; and the arguments of measures to add."""
 
     def argument(self, study: Study, _: str) -> dict[str, object]:
+        def measure(given: object) -> object:
+            if isinstance(given, dict):
+                return {k: study.parameter(k, x) if isinstance(x, dict) else x for k, x in given.items()}
+            return list(map(measure, given)) if isinstance(given, list) else given
+
         def change(name: str, value: object) -> object:
+            if name in MEASURES and name not in study.model.parameters:
+                return measure(value)
             if isinstance(value, dict) and set(value) == {"multiply"}:
                 return {"multiply": study.parameter(name, value["multiply"])}
             return study.parameter(name, value)
@@ -106,3 +128,9 @@ class ScenarioChanges(dict[str, object]):
 
 
 Scenarios = dict[str, Annotated[dict[str, object], pydantic.AfterValidator(ScenarioChanges)]]
+
+
+def setting_with_measures(study: Study, scenarios: Scenarios | None) -> Setting:
+    """The study's inputs, on its model with the measures that these scenarios add."""
+    given = Given(study.model, study.parameters, start=study.start, **study.people)
+    return with_measures(Setting.checked(given, Span(1)), study.argument(scenarios or {}), 0)[0]

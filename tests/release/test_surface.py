@@ -61,10 +61,10 @@ def test_keywords_are_spelled_out_in_one_order(name):
     ("verb", "calls", "others"),
     [
         ("simulate", ["simulate"], {"every", "show"}),
-        ("sweep", ["sweep", "quasirandom"], {"grid", "quasirandom"}),
+        ("sweep", ["sweep", "quasirandom"], {"grid", "quasirandom", "correlations"}),
         ("fit", ["fit", "fit_regions", "Fit.intervals"], {"intervals", "sample"}),
-        ("sensitivity", ["sobol", "morris"], {"method", "map"}),
-        ("optimize", ["optimize", "quasirandom"], {"grid", "quasirandom"}),
+        ("sensitivity", ["sobol", "morris"], {"method", "map", "correlations"}),
+        ("optimize", ["optimize", "quasirandom"], {"grid", "quasirandom", "correlations"}),
         ("ensemble", ["ensemble", "Ensemble.extinction"], {"show"}),
         ("forecast", ["forecast", "Forecast.to_hubverse"], {"against"}),
         ("backtest", ["backtest", "Backtest.to_hubverse"], {"against"}),

@@ -13,15 +13,13 @@ import jaxepi as je
 from jaxepi._errors import InputError, SolverError, unknown_name
 from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
-from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Range, parse_ranges, range_at
-from jaxepi._running.setting import Setting, Span
 from jaxepi._sensitivity.results import MEASURES, findings, overall
-from jaxepi._studies.designs import Outputs
+from jaxepi._studies.designs import Correlated, Outputs, Scenarios, setting_with_measures
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
 from jaxepi._studies.schema import Distributions, Names, with_keys_of
-from jaxepi._studies.study import Extensible, Study
-from jaxepi._words import counted, with_interval
+from jaxepi._studies.study import Study
+from jaxepi._words import counted, listed, with_interval
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -56,11 +54,12 @@ _COLUMNS = {
 
 
 @with_keys_of(je.sobol, je.morris)
-class SensitivitySection(Extensible):
+class SensitivitySection(Correlated):
     needs_span = False
     method: Literal["sobol", "morris", "prcc", "dgsm"] = "sobol"
     ranges: Distributions
     outputs: Outputs
+    scenarios: Scenarios | None = None
     groups: dict[str, Names] | None = None
     map: Annotated[list[str], pydantic.Field(min_length=2, max_length=2)] | None = None
 
@@ -71,31 +70,36 @@ class SensitivitySection(Extensible):
         for name in self.map or ():
             if name not in self.ranges:
                 raise unknown_name("input", name, self.ranges, "map")
+        if self.map and self.scenarios:
+            raise InputError("A map shows no scenarios. Leave it out, and sweep them over a grid.")
         if self.map and self.map[0] == self.map[1]:
             raise InputError("map must name two different inputs.")
         return self
 
 
 def run(study: Study, section: SensitivitySection) -> Outcome:
-    result = study.call(getattr(je, section.method), section)
+    given: dict[str, object] = {"ranges": section.joint(study, section.ranges)}
+    if section.scenarios and study.fitted:  # they begin where its data end
+        given |= dict.fromkeys(("parameters", "initial", "population")) | {"model": study.fitted}
+    result = study.call(getattr(je, section.method), section, **given)
     method, whole, ranges = section.method, overall(result), parse_ranges(study.argument(section.ranges))
-    setting = Setting.checked(
-        Given(study.model, study.parameters, start=study.start, **study.people), Span(), needs_span=False
-    )
-    spans = {
-        at.name: range_at(at, ranges[at.name]) for at in replace(setting, varied=tuple(ranges)).addresses
-    }
+    setting = replace(setting_with_measures(study, section.scenarios), varied=tuple(ranges))
+    spans = {at.name: range_at(at, ranges[at.name]) for at in setting.addresses}
     sample = f"{counted(result.attrs['n'], 'sample')} took {counted(result.attrs['runs'], 'run')}"
-    level = f"{result.attrs['level']:.0%}"
+    pairs = listed([f"{x} with {y} {value:g}" for x, y, value in section.correlations or ()] or [""])
+    joint = f"Rank correlations: {pairs}" if pairs else "Inputs are taken as independent"
+    changes = " A change is a scenario's value less the unchanged one." * bool(section.scenarios)
     blocks: list[Block] = [
         Heading("Over the whole ranges"),
-        Text(f"{_METHODS[method]} {sample}. Inputs are taken as independent, and intervals are {level}."),
+        Text(f"{_METHODS[method]} {sample}. {joint}. Intervals are {result.attrs['level']:.0%}.{changes}"),
         *_figures(result, MEASURES[method].words),
         *_rankings(whole),
     ]
     tables, middle = _tables(result, "indices"), copy.copy(study)
+    middle.model = setting.model
     middle.adopt({name: span.quantile(np.array(0.5)) for name, span in spans.items()})
-    if smooth := {name: each.argument() for name, each in section.outputs.items() if each.kind != "peak_day"}:
+    smooth = {name: each.argument() for name, each in section.outputs.items() if each.kind != "peak_day"}
+    if smooth and not section.scenarios:
         try:
             local = middle.call(je.elasticities, section, names=list(spans), outputs=smooth)
         except SolverError as error:
@@ -108,7 +112,7 @@ def run(study: Study, section: SensitivitySection) -> Outcome:
                 *_figures(local, "elasticity"),
             ]
             tables |= _tables(local, "elasticities")
-    if (mapped := _map(middle, section, spans, whole)) is not None:
+    if not section.scenarios and (mapped := _map(middle, section, spans, whole)) is not None:
         name, contour = mapped.attrs["mapped"], "R0" if "R0" in mapped else None
         caption = f"{name} over {' and '.join(mapped[name].dims)}, with the other inputs at their middles."
         blocks += [
@@ -116,7 +120,7 @@ def run(study: Study, section: SensitivitySection) -> Outcome:
             Figure(je.plot.threshold(mapped, name, contour=contour), caption),
         ]
         tables["map"] = mapped.to_dataframe().reset_index()
-    rows = [(name, _range_in_words(span), *declared(study, name)) for name, span in spans.items()]
+    rows = [(name, _range_in_words(span), *declared(middle, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
     indices = {
         k: pd.DataFrame(x.to_pandas()).to_dict("index")

@@ -15,7 +15,7 @@ from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.scenarios import UNCHANGED
-from jaxepi._studies.designs import Designed, Outputs, OutputSection, Scenarios
+from jaxepi._studies.designs import Designed, Outputs, OutputSection, Scenarios, setting_with_measures
 from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.schema import checked, with_keys_of
@@ -45,8 +45,9 @@ def compute(study: Study, section: SweepSection, draws: int | None, outputs: Out
     if (over := section.design(study)) is None and not section.scenarios and draws is None:
         raise InputError("Nothing varies in [sweep]. Give grid, quasirandom, over, scenarios or draws.")
     table = study.call(je.sweep, section, over=over, draws=draws, outputs=study.argument(outputs))
+    model = setting_with_measures(study, section.scenarios).model
     for name, output in outputs.items():
-        table[name].attrs["units"] = output.unit(study.model)
+        table[name].attrs["units"] = output.unit(model)
     return table
 
 
