@@ -63,6 +63,7 @@ def test_keywords_are_spelled_out_in_one_order(name):
         ("simulate", ["simulate"], {"every", "show"}),
         ("sweep", ["sweep", "quasirandom"], {"grid", "quasirandom", "correlations"}),
         ("fit", ["fit", "fit_regions", "Fit.intervals"], {"intervals", "sample"}),
+        ("abc", ["abc"], set()),
         ("sensitivity", ["sobol", "morris"], {"method", "map", "correlations"}),
         ("optimize", ["optimize", "quasirandom"], {"grid", "quasirandom", "correlations"}),
         ("ensemble", ["ensemble", "Ensemble.extinction"], {"show"}),

@@ -15,8 +15,9 @@ from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.ranges import Range, parse_ranges, range_at
 from jaxepi._sensitivity.results import MEASURES, findings, overall
-from jaxepi._studies.designs import Correlated, Outputs, Scenarios, setting_with_measures
+from jaxepi._studies.designs import Correlated, Scenarios, setting_with_measures
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
+from jaxepi._studies.outputs import Outputs
 from jaxepi._studies.schema import Distributions, Names, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._words import counted, listed, with_interval
