@@ -144,7 +144,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         if not file.is_file():
             return None
         rtol = self.inputs.get("rtol") or self.study.get("rtol", 1e-6)
-        step = self.inputs.get("step", None if "engine" in table else table.get("step"))
+        step = self.inputs.get("step", None if "engine" in table or self.verb == "abc" else table.get("step"))
         try:
             with warnings.catch_warnings(action="ignore"):  # later runs give them again
                 run = simulate(cast("Model", fitted), rtol=rtol, step=step).to_pandas()
