@@ -18,6 +18,7 @@ _WORDS = {"count": COUNTS, "date_format": DATE_FORMATS, "weeks": ("iso", "mmwr")
 _RULES: dict[str, tuple[Callable[[object], object], str]] = {
     "where": (lambda x: isinstance(x, Mapping), "a table such as {'country': 'Italy'}"),
     "sum_rows": (lambda x: isinstance(x, bool), "true or false"),
+    "replicates": (lambda x: isinstance(x, bool), "true or false"),
     "count": (lambda x: isinstance(x, bool) or x in COUNTS, "true, false, 'day', 'week' or 'month'"),
     "sheet": (lambda x: isinstance(x, str), "the name of a sheet, as text"),
     "header": (lambda x: type(x) is int and x >= 0, "a line number from 1, or 0 for none"),
@@ -53,6 +54,7 @@ class ReadOptions:
 
     where: Mapping[str, object] | None = None
     sum_rows: bool = False
+    replicates: bool = False
     count: bool | str = False
     sheet: str | None = None
     header: int | None = None
@@ -73,6 +75,8 @@ class ReadOptions:
             value, (is_valid, expected) = getattr(self, field.name), _RULES[field.name]
             if not (value is None and field.default is None) and not is_valid(value):
                 raise InputError(f"`{field.name}` must be {expected}, not {value!r}.")
+        if self.replicates and (self.count or self.sum_rows):
+            raise InputError("`replicates` keeps each row of a date. Leave out `count` and `sum_rows`.")
         if self.count and self.sum_rows:
             raise InputError("`count` counts rows, and `sum_rows` adds up their numbers. Set one of them.")
 

@@ -152,6 +152,7 @@ def read_series(
     *,
     where: Mapping[str, object] | None = None,
     sum_rows: bool = False,
+    replicates: bool = False,
     count: bool | str = False,
     sheet: str | None = None,
     header: int | None = None,
@@ -178,6 +179,7 @@ def read_series(
             the heading above some rows, and `"subcolumn"` among the columns under one date.
         sum_rows: Add up the rows of each date. Otherwise several rows for one date are an error, as is a
             total among them.
+        replicates: Keep all the rows of each date, as repeated measurements for a fit.
         count: Count the rows of a line list: `True` for each date, or `"week"` or `"month"`. Dates with no
             row get 0, from the first date of the whole list to its last. `where` chooses a group. A week or
             month that this span covers only in part is missing.
@@ -206,7 +208,7 @@ def read_series(
     Warns:
         JaxepiWarning: Negative values were kept, rows with no date were left out, or dates were repaired.
     """
-    rows, times = (where, sum_rows, count, sheet, header), (date, date_format, year, weeks)
+    rows, times = (where, sum_rows, replicates, count, sheet, header), (date, date_format, year, weeks)
     options = ReadOptions(*rows, *times, decimal, missing, separator, encoding, max_mb)
     file = opened(source)
     with file.named_in_errors():

@@ -27,9 +27,12 @@ _TOLERANCE = (0, 0.002, 0.002, 0.002, 0.01)
 
 
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sorted distinct times and the number for each."""
+    """Sorted times and the number for each. They are distinct, unless they are `replicates`."""
     when, table = records.when, records.table
     dated = ~np.isnan(when)
+    if records.options.replicates:
+        order = np.argsort(when[dated], kind="stable")
+        return when[dated][order], values[dated][order]
     codes, dates = pd.factorize(when[dated], sort=True)
     sizes, sums = np.bincount(codes), np.bincount(codes, values[dated])
     if len(dates) == len(codes):
@@ -84,7 +87,7 @@ def to_series(records: Records, column: str | None) -> pd.Series:
     if np.isnan(values).all():
         records.warnings.append("Every value is missing.")
     if records.times.dated:
-        records.warnings += changes_of_period(when)
+        records.warnings += changes_of_period(np.unique(when))
     return records.times.series(when, values, name)
 
 

@@ -128,7 +128,7 @@ def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFr
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
-    noises = {tuple(each.model.noise for each in fit._problem.arguments.series) for fit in fits.values()}
+    noises = {tuple(each.model.noise for each in fit._problem.observed) for fit in fits.values()}
     is_alike = len(noises) == 1 and all(fit._estimate.sandwich for fit in fits.values())
     errors = closest if is_alike and closest.scatters else None
     table = pd.DataFrame(
@@ -166,10 +166,10 @@ def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFr
         verdict.append(f"Even {close[0]} fits poorly.")
     if unsettled := [name for name, fit in fits.items() if not fit.converged]:
         verdict.append(f"The fit of {listed(unsettled)} did not converge, so it may be underrated.")
-    if penalised := [name for name, fit in fits.items() if fit._problem.objective.priors]:
+    if penalised := [name for name, fit in fits.items() if fit._problem.objective.priors or fit._targets]:
         verdict.append(
-            f"Priors or roughness restrain {listed(penalised)}, but the criteria count all unknowns. "
-            "A backtest is the fairer test."
+            f"Priors, targets or roughness restrain {listed(penalised)}, but the criteria count all "
+            "unknowns. A backtest is the fairer test."
         )
     if len({tuple(noise.discrete for noise in each) for each in noises}) > 1:
         verdict.append(

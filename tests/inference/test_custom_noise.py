@@ -115,7 +115,12 @@ def test_a_parameter_that_scales_the_mean_has_the_information_of_a_reporting_fra
     data = pd.Series(np.random.default_rng(1).poisson(0.01 * incidence()), DATES)
     own = fit(data, lambda value, mean, p: densities.poisson.logpmf(value, p.share * mean), {"share": (0, 1)})
     built_in = fit(data, "poisson", {"cases.reporting": (0, 1)})
+    mean = own.parameters["share"] * own.series["cases"].predicted
+    deviances = 2 * (special.xlogy(data, data / mean) - data + mean)
     assert (data == 0).any()
+    np.testing.assert_allclose(
+        own.series["cases"].residuals, np.sign(data - mean) * deviances**0.5, atol=0.02
+    )
     assert own.loss == pytest.approx(built_in.loss, abs=1e-6)
     ends = (each.intervals(method="laplace")[["low", "high"]].to_numpy() for each in (own, built_in))
     np.testing.assert_allclose(*ends, rtol=1e-4)

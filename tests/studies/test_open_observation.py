@@ -36,3 +36,13 @@ def test_a_fit_to_targets_alone_is_saved_and_read(tmp_path):
     ]
     drawn = je.sweep(je.read_fit(tmp_path / "fit", je.models.sir), draws=200, outputs={"R0": je.r0})["R0"]
     np.testing.assert_allclose(np.quantile(drawn, [0.025, 0.975]), [2, 3], atol=0.1)
+
+
+def test_a_study_fits_replicates(study):
+    pd.concat([0.8 * cases(), 1.2 * cases()]).to_csv("cases.csv")
+    assert "2 rows for 2021-01-02" in study("fit", SIR + FIT).err
+    result = study(
+        "fit", SIR + FIT.replace("[fit]", '[fit]\nintervals = "laplace"') + "replicates = true\n"
+    ).result
+    assert result["parameters"] == pytest.approx({"beta": 0.4, "initial.I": 25}, rel=1e-3)
+    assert result["series"]["cases"]["values"] == 84

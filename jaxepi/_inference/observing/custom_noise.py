@@ -186,9 +186,13 @@ class CustomNoise(Noise):
         """One value's information, the nearest mean that suits it best, and its deviance residual."""
         value, mean, dispersion = row
         moved = mean * np.exp(_DISTANCES), mean + (abs(mean) + abs(value)) * _DISTANCES
-        means = jnp.concatenate([jnp.stack([mean, value]), *moved]).astype(mean.dtype)
+        nearby = value * np.array([1, 1 - _EQUAL, 1 + _EQUAL])
+        means = jnp.concatenate([mean[None], nearby, *moved]).astype(mean.dtype)
         logs = self.log_density(value, means, dispersion)
-        most = jnp.where(jnp.isfinite(logs), logs, -np.inf).max()
+        # The probability of a count can exceed 1 at a mean that is not valid, such as a negative one.
+        highest = jnp.where((logs[1] > logs[2:4]).all(), jnp.maximum(logs[1], 0), 0)
+        is_valid = jnp.isfinite(logs) & ((logs <= highest) | (logs[0] > highest) | (value % 1 != 0))
+        most = jnp.where(is_valid, logs, -np.inf).max()
         best = means[jnp.where(jnp.abs(most - logs) < 1e-5, jnp.abs(means - mean), np.inf).argmin()]
         residual = jnp.sign(best - mean) * jnp.sqrt(2 * (most - logs[0]))
         return self._curvature(value, mean, dispersion, False)[0], best, residual
