@@ -1,5 +1,7 @@
 """The initial state of a run: as it was given, or the endemic equilibrium of that population."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 
@@ -7,7 +9,7 @@ from jaxepi._engines import status
 from jaxepi._engines.field import Field, People
 from jaxepi._engines.settling import endemic_state
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, people_in
+from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, people_in, placed_people
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.views import total
@@ -15,6 +17,10 @@ from jaxepi._model.views import total
 
 def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
     """The initial state, and the status of a run that starts from it."""
+    if inputs.rules is not None and inputs.rules.functions:
+        # They may be costly, and the check reads them too.
+        rules = replace(inputs.rules, functions=())
+        inputs = replace(inputs, initial=placed_people(model, inputs), rules=rules)
     people, outcome = initial_state(model, inputs), jnp.asarray(status.OK)
     if inputs.rules is not None and inputs.rules.endemic:
         # Solve in the highest precision, just before time 0, so that a measure starting then has an effect.

@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import InputError, SolverError, warn
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.priors import Roughness
 from jaxepi._inference.problem.problem import Calibration
+from jaxepi._inference.problem.stated import StatedProblem
 from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.searching.search import search
@@ -27,10 +28,10 @@ OPTIMIZER_STEPS = 10
 
 
 def fit(
-    model: Model,
+    model: Model | StatedProblem,
     parameters: Mapping[str, object] | None = None,
     *,
-    unknowns: Ranges,
+    unknowns: Ranges | None = None,
     observe: Mapping[str, Observed] | None = None,
     targets: Mapping[str, Target] | None = None,
     constraints: Sequence[str] = (),
@@ -48,6 +49,7 @@ def fit(
     end: DateLike | None = None,
     days: int | None = None,
     starts: int = 64,
+    starts_from: Mapping[str, object] | None = None,
     seed: int = 0,
     rtol: float = 1e-6,
     step: float | None = None,
@@ -61,13 +63,15 @@ def fit(
     its minimum. The arguments that it shares with `simulate` mean the same here.
 
     Args:
+        model: A `Model`; or a problem from `read_petab`, which brings its own `unknowns`, `observe`, `priors`
+            and `starts_from`.
         unknowns: Names, which take their declared bounds; or for each name `(low, high)`,
             `(low, high, "log")` or `None`. A value in `parameters` or `initial` is the first start.
         observe: The data, by name.
         targets: What is known of outputs such as R0 or the final size, by name: beside the data, or alone.
         constraints: Orderings that must hold, such as `"alpha_E > alpha_I"`.
         priors: A SciPy distribution for any of the unknowns, cut to its bounds. The fit is then the mode of
-            the posterior.
+            the posterior. One under `"log(beta)"` is of the logarithm, and the mode is on that scale.
         roughness: For the values of a schedule, as in `{"beta.values": 0.3}`, the typical change from one
             knot to the next: of the logarithm if the range is `"log"`, else of the value. It is fitted if it
             is `None` or a range `(low, high)`, or if only the names are listed.
@@ -78,6 +82,7 @@ def fit(
         end: The last date of the window; by default, that of the data.
         days: The length of the window, in place of `end`.
         starts: How many points to start from.
+        starts_from: Distributions as in `priors`, from which the starts of those unknowns are drawn.
         seed: Fixes the starts.
         optimizer: Any optax optimiser. It sees the logarithm of the loss over logits. By default, Adam.
         optimizer_steps: How many steps it takes.
@@ -94,6 +99,10 @@ def fit(
         >>> round(fit.parameters["beta"], 4), fit.converged
         (0.3, True)
     """
+    stated = None
+    if isinstance(model, StatedProblem):
+        stated, model, observe = model, model.model, model.observe if observe is None else observe
+        unknowns, priors, starts_from = stated._with(unknowns, priors, starts_from)
     given, terms = Given(model, parameters, initial, population, start), None
     if engine is not None and engine != "ode":
         from jaxepi._inference.filtering.fitting import fit_by_filter
@@ -122,11 +131,17 @@ def fit(
         roughness=roughness,
         targets=targets,
         starts=starts,
+        starts_from=starts_from,
         seed=seed,
         optimizer=optimizer,
         optimizer_steps=optimizer_steps,
     )
-    return fit_one(setting, calibration) if terms is None else fit_by_filter(setting, calibration, terms)
+    try:
+        return fit_one(setting, calibration) if terms is None else fit_by_filter(setting, calibration, terms)
+    except SolverError:
+        if stated is not None:
+            stated._explain_failure(parameters)
+        raise
 
 
 def fit_one(setting: Setting, calibration: Calibration) -> DeterministicFit:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
+from jaxepi._inference.problem.priors import unknown_of
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
@@ -102,7 +103,7 @@ class Pool:
         priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
         steps = zip(priors.curves, numbers.steps, strict=True)
         numbers = numbers._replace(
-            weights=tuple(np.array(1 / count if name in self.shared else 1.0) for name, _ in priors.families),
+            weights=tuple(np.array(1 / count if unknown_of(k) in self.shared else 1.0) for k, _ in priors.families),
             steps=tuple(step * count**0.5 if name in self.shared else step for (name, _), step in steps),
         )
         common = tuple((name, bool(self.logs[self.owners == name][0])) for name in self.names)

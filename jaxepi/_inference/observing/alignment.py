@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,10 +11,13 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
+from jaxepi._model.model import DAYS
 from jaxepi._model.numbers import Array, as_floats
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 
+# Where time is not in days, a fit saves up to so many evenly spaced times beside those of the data.
+_SAVES = 32
 _NUMBERED_WEEKS = (
     "Plain numbers count days: index weekly values by 7, 14, 21 and so on, or read a file of numbered weeks "
     "with date_format='week_number'. For uneven periods, set covers='interval'. For a trailing sum, divide "
@@ -47,6 +50,7 @@ class AlignedSeries:
     Attributes:
         opens, closes: The start and end of the period that each value counts; equal for a stock.
         index, weight: A row for each value: the positions in the trajectory, and their weights.
+        covariate: What a noise that is a function takes for each value.
     """
 
     data: np.ndarray
@@ -54,6 +58,7 @@ class AlignedSeries:
     closes: np.ndarray
     index: np.ndarray
     weight: np.ndarray
+    covariate: np.ndarray | None = field(default=None, kw_only=True)
 
     def predict(self, course: Array) -> Array:
         return (course[self.index] * self.weight).sum(-1)
@@ -69,9 +74,12 @@ def read_window(
         for name, observed in observe.items()
     }
     known = np.concatenate([[], *(each.days[~np.isnan(each.values)] for each in rows.values())])
-    last = last or max(float(known.max(initial=0)), 1.0)
+    latest, step = float(known.max(initial=0)) or 1.0, 1.0
+    if setting.model.time_unit != DAYS and not last and all(each._is_plain_stock for each in observe.values()):
+        step = 2.0 ** math.ceil(math.log2(latest / _SAVES))
+    last = last or max(latest, step)
     inside = known[(known > 0) & (known <= last)]
-    return rows, np.union1d(np.arange(int(last) + 1.0), inside)
+    return rows, np.union1d(step * np.arange(last // step + 1.0), inside)
 
 
 def _rows(
@@ -142,7 +150,11 @@ def align(
         scaled &= weight[:, 0] > 0
     if not scaled.any():
         raise _nothing_to_fit(name, rows, times[-1], start, blank_scale=len(data) > 0)
-    return AlignedSeries(*(part[scaled] for part in (data, opens, closes, index, weight)))
+    covariate = None
+    if observed.covariate is not None:
+        dated = type(observed.data)(np.asarray(observed.covariate, float), observed.data.index)
+        covariate = series_days(dated, start, name, may_repeat=True)[1][usable][scaled]
+    return AlignedSeries(*(x[scaled] for x in (data, opens, closes, index, weight)), covariate=covariate)
 
 
 def left_out(

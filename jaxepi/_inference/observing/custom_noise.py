@@ -27,7 +27,7 @@ from jaxepi._model.numbers import Array, blank, is_traced
 from jaxepi._model.pytrees import Pytree
 from jaxepi._model.views import Values
 
-LogDensity = Callable[[Array, Array, Values], Array]
+LogDensity = Callable[..., Array]
 
 # Stands for a mean of exactly 0, so that `value * log(mean)` and its derivatives are finite.
 _TINY = 1e-30
@@ -47,9 +47,17 @@ def _expected(scores: Array, seconds: Array) -> Array:
     return jnp.where(_is_close(one, other) & jnp.isfinite(one), one, -seconds[0])
 
 
+def with_covariate(dispersion: Array, covariate: Array | None) -> Array:
+    """A custom noise's dispersion for each value, which ends with that value's covariate."""
+    if covariate is None:
+        return dispersion
+    xp, count = jnp if is_traced((dispersion, covariate)) else np, dispersion.shape[-1]
+    return xp.where(np.arange(count) == count - 1, covariate[..., None], dispersion)
+
+
 @dataclass(frozen=True)
 class CustomNoise(Noise):
-    """Its `dispersion` is a vector: the unknowns that it reads, then all the parameters that it reads.
+    """Its `dispersion` is a vector: the unknowns that it reads, the parameters that it reads, a covariate.
 
     Attributes:
         reads: The name and shape of each of those parameters.
@@ -63,6 +71,7 @@ class CustomNoise(Noise):
     reads: tuple[tuple[str, tuple[int, ...]], ...] = ()
     fitted: tuple[tuple[Address, tuple[int, ...]], ...] = ()
     computes: str = ""
+    has_covariate: bool = False
 
     def checked(
         self, series: str, inputs: Inputs, addresses: tuple[Address, ...], trees: Mapping[str, Pytree]
@@ -70,19 +79,20 @@ class CustomNoise(Noise):
         """Trace the function, to find what it reads. `inputs` hold a value of each unknown."""
         what, read = f"The noise of {series!r}", set[str]()
 
-        def traced(value: Array, mean: Array, parameters: dict[str, Array]) -> Array:
+        def traced(value: Array, mean: Array, parameters: dict[str, Array], covariate: Array) -> Array:
             p = Values(parameters, trees)
             p._read = read
-            return jnp.asarray(self.function(value, mean, p), mean.dtype)
+            return self._called(value, mean, p, covariate)
 
         try:
-            program = jax.make_jaxpr(traced)(blank(()), blank(()), inputs.parameters)
+            program = jax.make_jaxpr(traced)(blank(()), blank(()), inputs.parameters, blank(()))
         except InputError as error:
             if not any(isinstance(inputs.parameters[name], Schedule) for name in read):
                 raise InputError(f"{what}: {error}") from None
         except Exception as error:
             raise InputError(
-                f"{what} must be a pure JAX function, noise(value, mean, p), but calling it raised "
+                f"{what} must be a pure JAX function, noise(value, mean, p{', covariate' * self.has_covariate}), "
+                "but calling it raised "
                 f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Use jax.numpy and "
                 "jax.scipy.stats in place of NumPy and SciPy, and jnp.where in place of `if`."
             ) from error
@@ -106,7 +116,7 @@ class CustomNoise(Noise):
         return sum(math.prod(shape) for _, shape in self.fitted)
 
     def numbers(self, inputs: Inputs) -> np.ndarray:
-        """The dispersion, with room for the unknowns. A last 0 keeps it from being empty."""
+        """The dispersion, with room for the unknowns. The last 0 is room for the covariate."""
         parameters = (np.ravel(inputs.parameters[name]) for name, _ in self.reads)
         return np.concatenate([np.zeros(self.size), *parameters, [0.0]])
 
@@ -128,7 +138,10 @@ class CustomNoise(Noise):
             dict(shaped[: len(self.fitted)]),
         )
         parameters = substitute(inputs, (address for address, _ in self.fitted), unknowns).parameters
-        return jnp.asarray(self.function(value, mean, Values(parameters, self.trees)), mean.dtype)
+        return self._called(value, mean, Values(parameters, self.trees), dispersion[-1])
+
+    def _called(self, value: Array, mean: Array, p: Values, covariate: Array) -> Array:
+        return jnp.asarray(self.function(value, mean, p, *[covariate] * self.has_covariate), mean.dtype)
 
     def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
         each_value = jnp.vectorize(self._of_one, signature="(),(),(k)->()")
@@ -195,7 +208,8 @@ class CustomNoise(Noise):
 
     def _summaries(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> list[np.ndarray]:
         data, mean = np.broadcast_arrays(data.astype(dispersion.dtype), mean.astype(dispersion.dtype))
-        rows = data.ravel(), mean.ravel(), np.tile(dispersion, (data.size, 1))
+        numbers = np.broadcast_to(dispersion, (*data.shape, dispersion.shape[-1]))
+        rows = data.ravel(), mean.ravel(), numbers.reshape(data.size, -1).copy()
         return [each.reshape(data.shape) for each in _summary_kernel(self)((), rows)]
 
     def residuals(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> np.ndarray:

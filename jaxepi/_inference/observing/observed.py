@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi._engines.outputs import Output, trajectory
 from jaxepi._engines.run import Run
@@ -48,6 +49,8 @@ class Observed:
             `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`. Or a JAX
             function `(value, mean, p)` that returns the log-density of one value, where `mean` is the
             model's prediction and `p` holds the model's parameters, as for a rate.
+        covariate: For a noise that is a function, on a stock: a number for each row of `data`, such as its
+            standard error. The function takes it as a fourth argument.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
             log-normal noise, `d` in the negative binomial's variance `m + d * m**2`, or the beta-binomial's
             correlation. It is fitted unless given.
@@ -84,6 +87,7 @@ class Observed:
     past: Any = None
     weekday: Any = False
     gaps: str | None = None
+    covariate: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.stock, self.flow, self.function)) != 1:
@@ -126,10 +130,19 @@ class Observed:
         elif self.past is not None:
             _require("past", self.past, '"zero", "steady" or daily values', lambda x: x.ndim == 1 and len(x))
         self._check_survey()
+        if self.covariate is not None:
+            numbers = as_floats(self.covariate, "covariate")
+            if not callable(self.noise) or self.stock is None or not is_series(self.data):
+                raise InputError("covariate= needs a Series of a stock=, and a noise that is a function.")
+            is_in_order = not is_series(self.covariate) or self.data.index.equals(getattr(self.covariate, "index"))  # noqa: B009
+            if numbers.shape != self.data.shape or not is_in_order or not np.isfinite(numbers[self.data.notna()]).all():
+                raise InputError("covariate= needs a finite number for each row of the data, in their order.")
 
     @property
     def _noise(self) -> Noise:
-        return CustomNoise(function=self.noise) if callable(self.noise) else NOISES[self.noise]
+        if callable(self.noise):
+            return CustomNoise(function=self.noise, has_covariate=self.covariate is not None)
+        return NOISES[self.noise]
 
     @property
     def _most_reported(self) -> float:
@@ -166,6 +179,11 @@ class Observed:
             raise InputError("With sensitivity + specificity at most 1, the test says nothing. Check both.")
         elif (self.dispersion or 0) >= 1:
             raise InputError("The dispersion of beta_binomial noise is a correlation. Give one below 1.")
+
+    @property
+    def _is_plain_stock(self) -> bool:
+        """Whether each value is predicted from one moment of the run."""
+        return self.stock is not None and not np.any(self.delay) and self.weekday is False
 
     @property
     def _factor(self) -> Any:

@@ -186,7 +186,8 @@ class ObservedSeries(AlignedSeries):
             np.pad(x, (0, rows), constant_values=np.nan) for x in (self.data, self.opens, self.closes)
         )
         index, weight = (np.pad(x, ((0, rows), (0, width))) for x in (self.index, self.weight))
-        return ObservedSeries(data, opens, closes, index, weight, self.report, self.model)
+        covariate = None if self.covariate is None else np.pad(self.covariate, (0, rows), "edge")
+        return ObservedSeries(data, opens, closes, index, weight, self.report, self.model, covariate=covariate)
 
 
 def observation_models(

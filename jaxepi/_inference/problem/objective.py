@@ -19,7 +19,7 @@ import numpy as np
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.reverse import vjp
-from jaxepi._inference.observing.custom_noise import CustomNoise
+from jaxepi._inference.observing.custom_noise import CustomNoise, with_covariate
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.problem.box import Bounds, Box
@@ -87,7 +87,7 @@ def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Ar
         data, mean = (report.shifted(jnp.where(known, each, 1)) for each in (series.data, mean))
         if noise.is_survey:
             noise = replace(noise, trials=jnp.where(known, series.weight.sum(-1), 2))
-        dispersion = report.dispersion
+        dispersion = with_covariate(report.dispersion, series.covariate)
         if isinstance(noise, CustomNoise):
             # The derivative at the stand-in for a blank may be NaN.
             dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))
@@ -182,7 +182,7 @@ class Objective:
                     each = noise.dispersion_information(mean, dispersion)
                     dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
-        priors = self.priors.information(inputs.penalised, arguments.hyperparameters)
+        priors = self.priors.information(inputs.penalised, arguments.hyperparameters, searching)
         jacobian = jax.vmap(_flat)(tangents)
         is_same = not any(isinstance(each.model.noise, CustomNoise) for each in arguments.series)
         weighted = jacobian if is_same else jax.vmap(_flat)((*rows, tangents.penalised))

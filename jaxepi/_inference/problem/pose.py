@@ -72,6 +72,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         lambda: _at_time_zero(setting, replace(outputs, named=outputs.named[: len(observe)]), spans)
     )
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
+        if by_chance and observed.covariate is not None:
+            raise InputError(f"A particle filter takes no covariate=. Leave it out of {name!r}.")
         if observation.is_count:
             require_coverage(name, observed, setting)
         mine = {field: key for key, (owners, field) in own.items() if name in owners}

@@ -38,8 +38,17 @@ _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "halfcauchy": lambda z: -jnp.log1p(z**2),
     "uniform": lambda z: 0 * z,
     "loguniform": lambda z, a, b: -jnp.log(z),
+    "laplace": lambda z: -jnp.abs(z),
+    "loglaplace": lambda z, c: -jnp.log(z) - c * jnp.abs(jnp.log(z)),
 }
-_SINGULAR_AT_EDGE = ("lognorm", "gamma", "invgamma", "weibull_min", "beta")
+# The families with a kink, and the quantity that has the standard Laplace distribution.
+_KINKED: dict[str, Callable[..., Array]] = {"laplace": lambda z: z, "loglaplace": lambda z, c: c * jnp.log(z)}
+_SINGULAR_AT_EDGE = ("lognorm", "gamma", "invgamma", "weibull_min", "beta", "loglaplace")
+
+
+def unknown_of(key: str) -> str:
+    """The unknown that a key of `priors` is about: "beta" for both "beta" and "log(beta)"."""
+    return key[4:-1] if str(key).startswith("log(") and key.endswith(")") else key
 
 
 class Hyperparameters(NamedTuple):
@@ -60,7 +69,7 @@ class Priors:
     """The static part of the priors and penalties.
 
     Attributes:
-        families: Each unknown that has a prior, and its family.
+        families: Each unknown that has a prior, or its logarithm, and the family.
         curves: Each unknown whose roughness is penalised, and whether on a logarithmic scale.
         weekdays: The unknowns that are weekday patterns.
         borrowed: Each unknown whose prior comes from other regions, and whether on a logarithmic scale.
@@ -80,7 +89,7 @@ class Priors:
         common = [jnp.ravel(jnp.log(values[name]) if log else values[name]) for name, log in self.borrowed]
         borrowed = hyperparameters.borrowed
         return (
-            *(values[name] for name, _ in self.families),
+            *(values[k] if k in values else jnp.log(values[unknown_of(k)]) for k, _ in self.families),
             *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / step for (n, log), step in curves),
             *((values[name].mean() - 1) / _WEEKDAY_SLACK for name in self.weekdays),
             *([borrowed[0] @ jnp.concatenate(common) - borrowed[1]] if common else []),
@@ -97,21 +106,32 @@ class Priors:
         return jnp.asarray(cost)
 
     def information(
-        self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters
+        self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters, searching: Array | bool = False
     ) -> tuple[Array, ...]:
-        """The Hessian of `cost`, which is diagonal, with negative entries set to 0."""
+        """The Hessian of `cost`, which is diagonal, with negative entries set to 0.
+
+        A kink has its Fisher information; or while `searching`, the weight of reweighted least squares.
+        """
         if not penalised:
             return ()
         gradient = jax.grad(functools.partial(self.cost, hyperparameters=hyperparameters))
         hessian = jax.jvp(gradient, (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
-        return jax.tree.map(lambda each: jnp.maximum(each, 0), hessian)
+        found = [jnp.maximum(each, 0) for each in hessian]
+        for n, (_, family) in enumerate(self.families):
+            if family in _KINKED:
+                *shapes, location, scale = hyperparameters.priors[n]
+                z = (penalised[n] - location) / scale
+                distance, slope = jax.jvp(_KINKED[family], (z, *shapes), (0 * z + 1 / scale, *(0 * x for x in shapes)))
+                weight = hyperparameters.weights[n] / jnp.where(searching, jnp.maximum(abs(distance), 1e-9), 1)
+                found[n] = 2 * weight * slope**2
+        return tuple(found)
 
 
 def check_names(given: Mapping[str, T] | None, names: list[str], what: str, example: str) -> Mapping[str, T]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map unknowns to values, as in {example}, but it is {brief(given)}.")
     for name in given or {}:
-        if name not in names:
+        if name not in names and (what == "roughness" or unknown_of(name) not in names):
             raise unknown_name("unknown", name, names, what)
     return given or {}
 
@@ -135,9 +155,13 @@ def _read_prior(name: str, prior: Any) -> tuple[str, np.ndarray]:
 def within_support(name: str, span: Range, prior: Any) -> Range:
     """The part of an unknown's range in which its prior has a finite density."""
     family, numbers = _read_prior(name, prior)
-    first, last = (float(end) for end in prior.support())
     margin = 1e-9 * float(numbers[-1]) * (family in _SINGULAR_AT_EDGE)
-    low, high = max(span.low, first + margin), min(span.high, last - margin)
+    first, last = np.add(prior.support(), [margin, -margin]).tolist()
+    if unknown_of(name) != name:
+        if span.low <= 0:
+            raise InputError(f"The distribution of {name!r} needs a lower bound above 0. Raise the bound.")
+        first, last = np.exp(np.minimum([first, last], 700)).tolist()
+    low, high = max(span.low, first), min(span.high, last)
     if low >= high:
         raise InputError(
             f"The prior of {name!r} lies from {first:g} to {last:g}, outside its bounds "

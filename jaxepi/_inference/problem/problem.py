@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._errors import InputError
+from jaxepi._inference.observing.custom_noise import with_covariate
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import Roughness
+from jaxepi._inference.problem.priors import Roughness, unknown_of
 from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
@@ -43,6 +44,7 @@ class Calibration:
     optimizer: "optax.GradientTransformation | None"
     optimizer_steps: int
     targets: Mapping[str, Target]
+    starts_from: Mapping[str, Any] | None
 
     @property
     def custom_noises(self) -> list[str]:
@@ -60,6 +62,7 @@ class Calibration:
         roughness: Roughness | None = None,
         targets: Mapping[str, Target] | None = None,
         starts: int = 1,
+        starts_from: Mapping[str, object] | None = None,
         seed: int = 0,
         optimizer: "optax.GradientTransformation | None" = None,
         optimizer_steps: int = 0,
@@ -92,6 +95,7 @@ class Calibration:
             optimizer,
             as_count(optimizer_steps, "optimizer_steps", 0),
             targets,
+            starts_from,
         )
 
 
@@ -184,6 +188,7 @@ class FitProblem:
         for each in self.arguments.series:
             report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
             report = report._replace(dispersion=np.asarray(deviation)) if each.model.noise.pooled else report
+            report = report._replace(dispersion=with_covariate(report.dispersion, each.covariate))
             found.append(replace(each, report=report))
         return found
 
@@ -198,4 +203,14 @@ class FitProblem:
                 points[:, axes] = self.guess[axes]
             elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
                 points[1:, axes] = points[1:, axes[:1]]
+        for key, each in (self.calibration.starts_from or {}).items():
+            number = [address.name for address in box.addresses].index(unknown_of(key))
+            axes = box.split(np.arange(box.size))[number].ravel()
+            # The hypercube's shares become quantiles of the distribution, cut to the bounds.
+            ends, is_log = np.array(self.bounds)[:, axes], unknown_of(key) != key
+            first, last = each.cdf(np.log(ends) if is_log else ends)
+            drawn = each.ppf(first + points[1:, axes] * (last - first))
+            drawn = np.clip(np.exp(drawn) if is_log else drawn, *ends)
+            drawn, (low, high) = (np.log(drawn), np.log(ends)) if box.logs[number] else (drawn, ends)
+            points[1:, axes] = (drawn - low) / (high - low)
         return points

@@ -9,7 +9,7 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.own_unknowns import OBSERVATION
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.priors import check_names, within_support
+from jaxepi._inference.problem.priors import check_names, unknown_of, within_support
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.addresses import Address, locate, substitute
@@ -27,9 +27,11 @@ def make_box(
     """Check the unknowns, their priors and the constraints between them."""
     names, constraints = [address.name for address in spans], calibration.constraints
     priors = check_names(calibration.priors, names, "priors", "{'beta': scipy.stats.norm(2, 1)}")
-    spans = {
-        a: within_support(a.name, s, priors[a.name]) if a.name in priors else s for a, s in spans.items()
-    }
+    spans, by_name = dict(spans), dict(zip(names, spans, strict=True))
+    for key, prior in priors.items():
+        spans[by_name[unknown_of(key)]] = within_support(key, spans[by_name[unknown_of(key)]], prior)
+    for key, each in check_names(calibration.starts_from, names, "starts_from", "{'beta': norm(2, 1)}").items():
+        within_support(key, spans[by_name[unknown_of(key)]], each)
     if not spans:
         if constraints:
             raise InputError("constraints order the unknowns, but there are none. Leave them out.")

@@ -77,7 +77,7 @@ def _log_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
     """The log prior. An unknown without one is uniform on the scale on which it is searched."""
     found, with_priors = _stated_prior(problem, values), dict(problem.objective.priors.families)
     for address, log in zip(problem.box.addresses, problem.box.logs, strict=True):
-        if log and address.name not in with_priors:
+        if (log and address.name not in with_priors) or f"log({address.name})" in with_priors:
             found -= jnp.log(values[address.name]).sum()
     return found
 

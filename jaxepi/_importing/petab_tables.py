@@ -1,0 +1,159 @@
+"""Reads and checks the files of a PEtab problem. The `petab` library sees only tables that we have opened.
+
+Its own readers would follow URLs, and its checks of formulas have SymPy compute whatever they hold.
+"""
+
+import difflib
+import io
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxepi._errors import InputError, import_extra, meant
+
+MOST_YAML_BYTES, MOST_TABLE_BYTES = 20_000, 5_000_000
+# Each table's key in the YAML file, its columns that need a value, and its optional ones.
+_TABLES = {
+    "condition": ("condition_files", "conditionId", "conditionName"),
+    "observable": (
+        "observable_files",
+        "observableId observableFormula noiseFormula",
+        "observableName observableTransformation noiseDistribution",
+    ),
+    "measurement": (
+        "measurement_files",
+        "observableId simulationConditionId measurement time",
+        "preequilibrationConditionId observableParameters noiseParameters",
+    ),
+    "parameter": (
+        "parameter_file",
+        "parameterId parameterScale estimate",
+        "parameterName lowerBound upperBound nominalValue initializationPriorType "
+        "initializationPriorParameters objectivePriorType objectivePriorParameters",
+    ),
+}
+_NUMBERS = "measurement", "time", "estimate", "lowerBound", "upperBound", "nominalValue"
+_KEYS = "format_version", "problems", "sbml_files", "visualization_files", *(x[0] for x in _TABLES.values())
+
+
+class PetabTables(NamedTuple):
+    """All but `measurement` are indexed by their ids. A blank is "", or NaN in a column of numbers."""
+
+    sbml: Path
+    condition: pd.DataFrame
+    observable: pd.DataFrame
+    measurement: pd.DataFrame
+    parameter: pd.DataFrame
+
+
+def read_tables(path: Path) -> PetabTables:
+    files = _listed_files(path)
+    tables = {
+        kind: pd.concat([_table(each, kind) for each in files[key]], ignore_index=True)
+        for kind, (key, *_) in _TABLES.items()
+    }
+    petab, found = import_extra("petab.v1", "petab", "Reading PEtab"), {}
+    for kind, table in tables.items():
+        table = table.fillna({name: "" for name in table if kind == "condition" or name not in _NUMBERS})
+        found[kind] = table if kind == "measurement" else table.set_index(f"{kind}Id")
+    read = PetabTables(files["sbml_files"][0], **found)
+    try:
+        petab.check_condition_df(read.condition)
+        petab.check_ids(read.observable.index, "observable")
+        petab.assert_unique_observable_ids(read.observable)
+        petab.assert_noise_distributions_valid(read.observable)
+        petab.check_measurement_df(read.measurement, read.observable)
+        petab.assert_measurement_conditions_present_in_condition_table(tables["measurement"], read.condition)
+        petab.check_parameter_df(read.parameter)
+    except (AssertionError, ValueError) as error:
+        raise InputError(f"It is not valid PEtab: {' '.join(str(error).split())[:500]}") from None
+    if not len(read.measurement) or (read.measurement.time < 0).any():
+        raise InputError("It needs measurements, at times of 0 or later.")
+    return read
+
+
+def _text(path: Path, limit: int) -> str:
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)[:300]}.")
+    with path.open("rb") as file:
+        content = file.read(limit + 1)
+    if len(content) > limit:
+        raise InputError(f"{path.name} is larger than {limit // 1000:,} kB, which is the limit.")
+    try:
+        text = content.decode(json.detect_encoding(content))
+    except UnicodeDecodeError:
+        raise InputError(f"{path.name} is not UTF-8 text. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path.name} is damaged: it holds null bytes.")
+    return text
+
+
+def _listed_files(path: Path) -> dict[str, list[Path]]:
+    yaml = import_extra("yaml", "petab", "Reading PEtab")
+    try:
+        # This loader makes only text, lists and mappings.
+        document = yaml.load(_text(path, MOST_YAML_BYTES), yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise InputError(f"It is damaged, or not YAML: {' '.join(str(error).split())[:300]}") from None
+    if not isinstance(document, dict) or not isinstance(version := document.get("format_version"), str):
+        raise InputError("It gives no format_version. Name the YAML file that lists the problem's files.")
+    if version.partition(".")[0] != "1":
+        raise InputError(f"It is in PEtab format {version[:20]}, and only format 1 is read.")
+    problems = document.get("problems")
+    if not isinstance(problems, list) or len(problems) != 1 or not isinstance(problems[0], dict):
+        raise InputError("It must list exactly one problem under 'problems'. Several are not supported.")
+    document, files = document | problems[0], {}
+    if others := [key for key, value in document.items() if key not in _KEYS and value]:
+        raise InputError(f"It has {others[0][:40]!r}, which is not supported. Only the core of format 1 is.")
+    for key in "sbml_files", *(each[0] for each in _TABLES.values()):
+        names = given if isinstance(given := document.get(key), list) else [given]
+        if not names or not all(isinstance(name, str) and name for name in names):
+            raise InputError(f"It must name a file under {key!r}.")
+        names = [name.replace("\\", "/") for name in names]
+        if remote := [name for name in names if "://" in name or name.startswith("//")]:
+            raise InputError(f"{key} names an address, {remote[0][:80]}. Download it, and name the file.")
+        if len(set(names)) < len(names):
+            raise InputError(f"{key} names a file twice. Keep one.")
+        files[key] = [path.parent / name for name in names]
+    if len(files["sbml_files"]) > 1:
+        raise InputError("It has several models under 'sbml_files', which is not supported.")
+    if not files["sbml_files"][0].is_file():
+        raise InputError(f"There is no file {files['sbml_files'][0]}.")
+    return files
+
+
+def _table(path: Path, kind: str) -> pd.DataFrame:
+    """One file, with every known column. Its rows are indexed by their numbers, and blanks are NaN."""
+    required, optional = (each.split() for each in _TABLES[kind][1:])
+    try:
+        text = io.StringIO(_text(path, MOST_TABLE_BYTES), newline=None)
+        cells = pd.read_csv(text, sep="\t", header=None, dtype=str, na_filter=False)
+    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
+        raise InputError(f"{path.name} is not a table with tabs, and headings first: {error}".strip()) from None
+    cells = cells.apply(lambda column: column.str.strip())
+    cells = cells.mask(cells.isin(["", "nan", "NaN", "NA"])).dropna(how="all").dropna(how="all", axis=1)
+    known = [*required, *optional]
+    headings = [meant(each, known) for each in cells[:1].fillna("").to_numpy().ravel()]
+    for name in required:
+        if name not in headings:
+            raise InputError(f"{path.name} has no column {name!r}. Give it headings first, and tabs between.")
+    table = cells[1:].set_axis(headings, axis=1)
+    if table.columns.has_duplicates or "" in headings:
+        raise InputError(f"{path.name} has a column without a heading, or two with the same.")
+    for name in (name for name in known if name not in headings):
+        if near := difflib.get_close_matches(name, [x for x in headings if x not in known], 1, 0.9):
+            raise InputError(f"{path.name} has a column {near[0]!r}. If that is {name!r}, correct it.")
+    table = table.reindex(columns=list(dict.fromkeys([*headings, *known]))).astype(object)
+    for name in known:
+        column = pd.to_numeric(table[name], errors="coerce") if name in _NUMBERS else table[name]
+        is_wrong = column.isna() & (table[name].notna() | (name in required))
+        is_wrong |= column.isin([float("inf"), -float("inf")]) & (name in ("measurement", "nominalValue"))
+        is_wrong |= ~column.isin([0, 1]) & (name == "estimate")
+        for row, cell in table[name][is_wrong].fillna("").items():
+            wanted = "0 or 1" if name == "estimate" else "a number such as 0.5" if cell else "a value"
+            raise InputError(f"In row {row + 1} of {path.name}, {name} needs {wanted}, not {cell[:40]!r}.")
+        # Unlike `to_numeric`, this rounds correctly.
+        table[name] = table[name].astype(float) if name in _NUMBERS else column
+    return table
