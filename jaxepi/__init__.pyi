@@ -23,6 +23,8 @@ from ._forecasting.forecast import backtest as backtest
 from ._forecasting.forecast import forecast as forecast
 from ._forecasting.results import Backtest as Backtest
 from ._forecasting.results import Forecast as Forecast
+from ._importing.petab import PetabProblem as PetabProblem
+from ._importing.petab import read_petab as read_petab
 from ._importing.sbml import read_sbml as read_sbml
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
 from ._inference.filtering.result import ParticleFilter as ParticleFilter

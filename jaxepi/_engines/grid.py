@@ -10,10 +10,12 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.state import Inputs, schedules
-from jaxepi._model.model import Model
+from jaxepi._model.model import DAYS, Model
 from jaxepi._model.numbers import Array, as_count, as_floats, default_float, is_traced
 
 _MAX_INTERVALS, _MOST_STEPS = 10_000_000, 2e9
+# Where time is not in days, its unit says nothing of the pace, so a run is cut into no more than this.
+_MOST_CUTS = 256
 
 
 @jax.tree_util.register_dataclass
@@ -107,6 +109,7 @@ def make_grid(
         if name not in moved and not is_traced(schedule.times)
     }
     if model._clock is None:
+        longest = longest if model.time_unit == DAYS else max(longest, float(times[-1]) / _MOST_CUTS)
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
         edges = np.union1d(times, model._clock.openings(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))

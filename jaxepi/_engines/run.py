@@ -228,7 +228,7 @@ class Run:
         measures = [] if np.ndim(self.status) else filter(self._is_resolved, self.measures)
         periods = {name: found for name in measures if (found := self.periods(name))}
         times, units = np.asarray(self.times).reshape(-1, saved), {x: self.model._unit(x) for x in courses}
-        return draw_run(courses, times, self.start, strata, periods, units)
+        return draw_run(courses, times, self.start, strata, periods, units, self.model.time_unit)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

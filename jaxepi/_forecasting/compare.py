@@ -47,7 +47,7 @@ class Comparison(Worded):
         first, every = next(iter(self.results.values())), self.results.items()
         if isinstance(first, Fit):
             spans = {name: each._spans for name, each in first.series.items()}
-            return draw_fit({name: fit.to_pandas() for name, fit in every}, spans, targets)
+            return draw_fit({name: fit.to_pandas() for name, fit in every}, spans, targets, *first._units)
         observed = {name: first.observed[name] for name in self.table.index.unique("target")}
         if isinstance(first, Backtest):
             errors = _shared_errors(self.results)

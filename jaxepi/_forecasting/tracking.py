@@ -22,6 +22,7 @@ from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.smoother import Smoother
 from jaxepi._forecasting.state_space import NOISE, Z_SCORES
 from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
+from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.calendar import describe_day
@@ -105,14 +106,7 @@ def _pose(terms: ForecastTerms) -> Window:
 
 def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
     """Each axis's prior as quantiles in the box. Without one, it is uniform between the bounds."""
-    tables = np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
-    for address, is_log, axes in zip(box.addresses, box.logs, box.split(np.arange(box.size)), strict=True):
-        for axis in axes.ravel() if address.name in priors else ():
-            prior, ends = priors[address.name], np.array([bounds.low[axis], bounds.high[axis]])
-            values = np.clip(prior.ppf(np.interp(tables[axis], [0, 1], prior.cdf(ends))), *ends)
-            scale = np.log if is_log else np.asarray
-            tables[axis] = np.interp(scale(values), scale(ends), [0, 1])
-    return tables
+    return as_quantiles(np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1)).T, box, bounds, priors).T
 
 
 def _track_block(

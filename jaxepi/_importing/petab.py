@@ -129,7 +129,7 @@ def _overrides(cell: str) -> list[Override]:
 class _Reader:
     def __init__(self, tables: PetabTables) -> None:
         self.tables, self.document = tables, read_document(tables.sbml)
-        self.nominal = {id: None if math.isnan(x) else x for id, x in tables.parameter.nominalValue.items()}
+        self.nominal = {id: None if math.isnan(x) else float(x) for id, x in tables.parameter.nominalValue.items()}
         texts = tables.observable[["observableFormula", "noiseFormula"]].stack()
         if texts.str.len().sum() > MOST_FORMULA_CHARACTERS:
             raise InputError(f"Its formulas pass the limit of {MOST_FORMULA_CHARACTERS:,} characters in all.")
@@ -169,7 +169,8 @@ class _Reader:
         if len(groups) > MOST_SERIES:
             raise InputError(f"It has over {MOST_SERIES:,} series, which is the limit.")
         states, derived, initial, events = dict[str, Rate](), dict[str, Rate](), {}, {}
-        observe, noises, steady, parameters, counts = {}, {}, {}, {}, Counter[str]()
+        observe, noises, steady, counts = {}, {}, dict[SteadyState, None](), Counter[str]()
+        parameters = dict[str, Parameter]()
         for (id, condition, before, overrides, is_steady), own in groups:
             suffix = f" in {condition}{f' after {before}' * bool(before)}" * (len(self.runs) > 1)
             experiment, key = self.experiment(condition, before, suffix), id + suffix + " at rest" * is_steady
@@ -179,8 +180,10 @@ class _Reader:
             placeholders = {f"observableParameter{number}_{id}": node for number, node in given}
             mean = self._formula(experiment, id, "observableFormula", placeholders)
             observe[key], noises[key] = self._series(experiment, key, own, mean, placeholders)
-            parameters |= experiment.parameters
-            steady |= {experiment.before.steady: None} if experiment.before else {}
+            parameters |= experiment.declared.parameters
+            if experiment.before:
+                steady[experiment.before.steady] = None
+                parameters |= experiment.before.declared.parameters
             if is_steady:
                 states[key], initial[key] = 0.0, Start(Formula(mean), experiment.steady)
                 steady[experiment.steady] = None
@@ -190,21 +193,16 @@ class _Reader:
             initial |= experiment.initial
             events |= {name + suffix: each for name, each in experiment.declared.events.items()}
         table, sbml = self.tables.parameter.rename(experiment.names), experiment.model
-        docs = {key: experiment.elements[id].getName() for id, key in experiment.names.items()}
-        docs |= {key: text for key, text in table.parameterName.items() if text and text != key}
         unknowns, priors, starts_from = {}, dict[str, object](), dict[str, object]()
         for key, row in table.iterrows():
             if not row.estimate and math.isnan(row.nominalValue):
                 raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
+            declared = parameters.get(key, Parameter(domain=ANY_NUMBER))
+            parameters[key] = replace(declared, doc=row.parameterName or declared.doc)
             if row.estimate:
                 scale, unknowns[key] = row.parameterScale, _range(key, row)
                 priors |= prior(key, row.objectivePriorType, row.objectivePriorParameters, scale)
                 starts_from |= prior(key, row.initializationPriorType, row.initializationPriorParameters, scale)
-        parameters = {
-            key: Parameter(default, domain=ANY_NUMBER, doc=docs.get(key, ""))
-            for key, default in parameters.items()
-            if default is not None or key in unknowns or key in experiment.declared.parameters
-        }
         model = Model(
             sbml.getName() or sbml.getId() or name,
             parameters=parameters,

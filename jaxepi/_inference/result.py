@@ -441,13 +441,20 @@ class Fit(abc.ABC):
         if not self.series:
             raise InputError("This fit has no series to draw. See fit.targets, or use fit.run.plot().")
         spans = {name: each._spans for name, each in self.series.items()}
-        return draw_fit({"model": self.to_pandas()}, spans, names, bands)
+        return draw_fit({"model": self.to_pandas()}, spans, names, *self._units, bands)
+
+    @property
+    def _units(self) -> tuple[str, list[str]]:
+        """The unit of time, and the series that measure something other than people."""
+        model, observe = self._problem.setting.model, self._problem.calibration.observe
+        others = {*model.states, *model.derived}
+        return model.time_unit, [k for k, x in observe.items() if {*x._names} <= others or not model.compartments]
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""
         from jaxepi.plot._fit import draw_residuals
 
-        return draw_residuals(self.to_pandas(), names)
+        return draw_residuals(self.to_pandas(), names, self._units[0])
 
     def _repr_html_(self) -> str:
         import pandas as pd

@@ -22,6 +22,7 @@ from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
 
+DAYS = "days"
 # How many versions of a model keep their compiled code, where its functions read variables that change.
 _MOST_VERSIONS = 16
 # The attributes that operations such as `stratify` set, with their values in a model without structure.
@@ -30,7 +31,7 @@ _STRUCTURE: dict[str, object] = {
     "_clock": None,
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial"
-_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", *_STRUCTURE)
+_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", *_STRUCTURE)
 
 
 class Model:
@@ -51,6 +52,7 @@ class Model:
         initial: The initial state, as in `simulate`. A call's own `initial` overrides it name by name.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
+        time_unit: What figures call the unit of time, or "" if it is not known. Dates always count days.
 
     Raises:
         InputError: If a name is unknown, reserved or used twice, a default lies outside its domain, or a rate
@@ -70,6 +72,7 @@ class Model:
     strata: Mapping[str, tuple[str, ...]]
     expects: tuple[str, ...]
     doc: str
+    time_unit: str
     # Names that stand for a sum of compartments, or of flows.
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
@@ -113,6 +116,7 @@ class Model:
         initial: Mapping[str, object] | None = None,
         expects: Sequence[str] = (),
         doc: str = "",
+        time_unit: str = DAYS,
     ) -> None:
         given = zip(_MAPPINGS, (parameters, flows, states, derived, initial), strict=True)
         mappings = {key: {} if each is None else each for key, each in given}
@@ -122,6 +126,7 @@ class Model:
             "compartments": [str(each) if isinstance(each, str) else each for each in compartments],
             "expects": (expects,) if isinstance(expects, str) else tuple(expects),
             "doc": doc,
+            "time_unit": str(time_unit),
         }
         self.__setstate__(parts | mappings | _STRUCTURE)
 

@@ -1,6 +1,6 @@
 """Plots of a fit: its curve, its starts, its residuals, its profiles, and its reproduction number."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -31,14 +31,19 @@ def draw_fit(
     tables: Mapping[str, "pd.DataFrame"],
     spans: Mapping[str, np.ndarray],
     names: Sequence[str],
+    time_unit: str,
+    of_states: Collection[str],
     bands: "pd.DataFrame | None" = None,
 ) -> Figure:
-    """`Fit.to_pandas` of each model. `spans` has the days that each value counts, or 0 for a stock."""
+    """`Fit.to_pandas` of each model. `spans` has the days that each value counts, or 0 for a stock.
+
+    The series `of_states` do not count people.
+    """
     names = chosen("series", names, spans, "this fit")
     figure, every = panels(len(names), columns=2)
     for axes, name in zip(every, names, strict=True):
         curves = {label: table[table.series == name] for label, table in tables.items()}
-        where = time_axis(axes, (rows := next(iter(curves.values()))).time)
+        where = time_axis(axes, (rows := next(iter(curves.values()))).time, unit=time_unit)
         # Counts over unequal spans can be compared only as daily rates.
         per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
         unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
@@ -50,7 +55,7 @@ def draw_fit(
             rows = bands[bands.series == name]
             band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its band")
             band(axes, where, rows.data_low / per, rows.data_high / per, COLORS[1], 0.12, "with noise")
-        axes.set(title=shortened(str(name)), ylabel=unit)
+        axes.set(title=shortened(str(name)), ylabel="" if name in of_states else unit)
         legend(axes)
     return figure
 
@@ -75,14 +80,14 @@ def draw_starts(losses: np.ndarray, agreed: int) -> Figure:
 
 
 @styled
-def draw_residuals(table: "pd.DataFrame", names: Sequence[str]) -> Figure:
+def draw_residuals(table: "pd.DataFrame", names: Sequence[str], time_unit: str) -> Figure:
     names = chosen("series", names, list(table.series.unique()), "this fit")
     figure, axes = panels(len(names), columns=2, height=_LOW_PANEL)
     for panel, name in zip(axes, names, strict=True):
         rows = table[table.series == name]
         for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
             panel.axhline(height, color=MUTED, linewidth=1, linestyle=dashes)
-        panel.plot(time_axis(panel, rows.time), rows.residual, "o", color=INK, markersize=2.5)
+        panel.plot(time_axis(panel, rows.time, unit=time_unit), rows.residual, "o", color=INK, markersize=2.5)
         panel.set(title=shortened(str(name)), ylabel="standard deviations")
     return figure
 

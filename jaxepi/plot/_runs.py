@@ -41,6 +41,7 @@ def draw_run(
     strata: Sequence[str],
     periods: Mapping[str, Sequence[tuple[float, float]]],
     units: Mapping[str, str],
+    time_unit: str,
 ) -> Figure:
     """`times` are by run, and `courses` by run, time and stratum. `periods` has those of each measure.
 
@@ -53,7 +54,7 @@ def draw_run(
     figure, every = panels(len(groups), columns=1 + (len(groups) > 2), height=3.4)
     for axes, ((unit, _), own) in zip(every, groups.items(), strict=True):
         length = next(iter(own.values())).shape[1]
-        where, is_flow = time_axis(axes, times[:, -length:].T, start), length < times.shape[1]
+        where, is_flow = time_axis(axes, times[:, -length:].T, start, time_unit), length < times.shape[1]
         lines = {name: each.sum(-1).T for name, each in own.items()}
         for name, values in own.items() if len(own) == 1 else ():
             axes.set_title(shortened(name))

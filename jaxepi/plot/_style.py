@@ -98,13 +98,13 @@ def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tup
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def time_axis(axes: Axes, times: ArrayLike, start: datetime.date | None = None) -> np.ndarray:
-    """Label the horizontal axis with dates if there are any, else days. Returns where to draw `times`."""
+def time_axis(axes: Axes, times: ArrayLike, start: datetime.date | None = None, unit: str = "days") -> np.ndarray:
+    """Label the horizontal axis with dates if there are any, else `unit`. Returns where to draw `times`."""
     times = np.asarray(times)
     if start is not None and times.dtype.kind != "M":
         times = dates_at(times, start)
     if times.dtype.kind != "M":
-        axes.set_xlabel("time (days)")
+        axes.set_xlabel(f"time ({unit})" if unit else "time")
         return times
     locator = dates.AutoDateLocator(minticks=2, maxticks=6, interval_multiples=False)
     axes.xaxis.set_major_locator(locator)

@@ -170,6 +170,19 @@ def within_support(name: str, span: Range, prior: Any) -> Range:
     return Range(low, high, span.log)
 
 
+def as_quantiles(shares: np.ndarray, box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
+    """Rows of uniform shares as points of the box that follow the `priors`, cut to the bounds."""
+    points, names = shares.copy(), [address.name for address in box.addresses]
+    for key, prior in priors.items():
+        number = names.index(unknown_of(key))
+        own, back = (np.asarray, np.asarray) if key in names else (np.log, np.exp)
+        for axis in box.split(np.arange(box.size))[number].ravel():
+            ends, scale = np.array(bounds)[:, axis], np.log if box.logs[number] else np.asarray
+            values = back(prior.ppf(np.interp(shares[:, axis], [0, 1], prior.cdf(own(ends)))))
+            points[:, axis] = np.interp(scale(np.clip(values, *ends)), scale(ends), [0, 1])
+    return points
+
+
 def read_roughness(roughness: Roughness | None, box: Box, bounds: Bounds) -> dict[str, tuple[float, ...]]:
     """For each curve, its roughness; or the first value and the range of one that is fitted."""
     names, found = [address.name for address in box.addresses], dict[str, tuple[float, ...]]()

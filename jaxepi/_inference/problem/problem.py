@@ -13,7 +13,7 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import Roughness, unknown_of
+from jaxepi._inference.problem.priors import Roughness, as_quantiles
 from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
@@ -203,14 +203,5 @@ class FitProblem:
                 points[:, axes] = self.guess[axes]
             elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
                 points[1:, axes] = points[1:, axes[:1]]
-        for key, each in (self.calibration.starts_from or {}).items():
-            number = [address.name for address in box.addresses].index(unknown_of(key))
-            axes = box.split(np.arange(box.size))[number].ravel()
-            # The hypercube's shares become quantiles of the distribution, cut to the bounds.
-            ends, is_log = np.array(self.bounds)[:, axes], unknown_of(key) != key
-            first, last = each.cdf(np.log(ends) if is_log else ends)
-            drawn = each.ppf(first + points[1:, axes] * (last - first))
-            drawn = np.clip(np.exp(drawn) if is_log else drawn, *ends)
-            drawn, (low, high) = (np.log(drawn), np.log(ends)) if box.logs[number] else (drawn, ends)
-            points[1:, axes] = (drawn - low) / (high - low)
+        points[1:] = as_quantiles(points[1:], box, self.bounds, self.calibration.starts_from or {})
         return points
