@@ -16,7 +16,13 @@ from jaxepi._importing.document import read_document
 from jaxepi._importing.formulas import Formula, Node, substituted
 from jaxepi._importing.petab_conditions import Experiment, Override
 from jaxepi._importing.petab_math import parse_formula
-from jaxepi._importing.petab_noise import COVARIATE, MEAN, PetabNoise, by_measurement, in_the_mean, prior
+from jaxepi._importing.petab_noise import (
+    COVARIATE,
+    MEAN,
+    PetabNoise,
+    by_measurement,
+    in_the_mean,
+)
 from jaxepi._importing.petab_steady import Start, SteadyState
 from jaxepi._importing.petab_tables import PetabTables, read_tables
 from jaxepi._inference.observing.observed import Observed
@@ -70,8 +76,8 @@ class PetabProblem(StatedProblem):
                 logs = self._noises[name](each.data.to_numpy(), mean, p, each.covariate, np)
             if np.isnan(logs).any():
                 raise InputError(
-                    f"At these values {name!r} has no likelihood: its noise is not above 0, or its prediction "
-                    "is not a number that its scale allows."
+                    f"At these values {name!r} has no likelihood: its noise is not above 0, or its "
+                    "prediction is not a number that its scale allows."
                 )
             found += float(logs.sum())
         return found
@@ -83,8 +89,8 @@ class PetabProblem(StatedProblem):
         for each in self._steady:
             if np.isnan(list(each(p).values())).any():
                 raise SolverError(
-                    f"Under condition {each.condition!r} the model reaches no steady state at these values: it "
-                    "keeps growing or oscillating, or cannot be solved. Check the condition and the values."
+                    f"Under condition {each.condition!r} the model reaches no steady state at these values: "
+                    "it keeps growing or oscillating, or cannot be solved. Check the condition and values."
                 )
         return p
 
@@ -129,11 +135,15 @@ def _overrides(cell: str) -> list[Override]:
 class _Reader:
     def __init__(self, tables: PetabTables) -> None:
         self.tables, self.document = tables, read_document(tables.sbml)
-        self.nominal = {id: None if math.isnan(x) else float(x) for id, x in tables.parameter.nominalValue.items()}
+        self.nominal = {
+            id: None if math.isnan(x) else float(x) for id, x in tables.parameter.nominalValue.items()
+        }
         texts = tables.observable[["observableFormula", "noiseFormula"]].stack()
         if texts.str.len().sum() > MOST_FORMULA_CHARACTERS:
             raise InputError(f"Its formulas pass the limit of {MOST_FORMULA_CHARACTERS:,} characters in all.")
-        self.formulas = {key: parse_formula(text, f"The {key[1]} of {key[0]!r}") for key, text in texts.items()}
+        self.formulas = {
+            key: parse_formula(text, f"The {key[1]} of {key[0]!r}") for key, text in texts.items()
+        }
         self.conditions = tables.condition.drop(columns="conditionName")
         self._check_ids()
         self.runs = tables.measurement[_SERIES[1:3]].drop_duplicates()
@@ -193,7 +203,6 @@ class _Reader:
             initial |= experiment.initial
             events |= {name + suffix: each for name, each in experiment.declared.events.items()}
         table, sbml = self.tables.parameter.rename(experiment.names), experiment.model
-        unknowns, priors, starts_from = {}, dict[str, object](), dict[str, object]()
         for key, row in table.iterrows():
             if not row.estimate and math.isnan(row.nominalValue):
                 raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
@@ -202,7 +211,9 @@ class _Reader:
             if row.estimate:
                 scale, unknowns[key] = row.parameterScale, _range(key, row)
                 priors |= prior(key, row.objectivePriorType, row.objectivePriorParameters, scale)
-                starts_from |= prior(key, row.initializationPriorType, row.initializationPriorParameters, scale)
+                starts_from |= prior(
+                    key, row.initializationPriorType, row.initializationPriorParameters, scale
+                )
         model = Model(
             sbml.getName() or sbml.getId() or name,
             parameters=parameters,
@@ -212,12 +223,15 @@ class _Reader:
             initial=initial,
             time_unit="",
         )
-        return PetabProblem(model, unknowns, observe, priors, starts_from, noises, tuple(steady))
+        return PetabProblem(model, unknowns, observe, *priors, noises, tuple(steady))
 
     def _formula(self, experiment: Experiment, id: str, column: str, given: Mapping[str, Node]) -> Node:
         node = self.formulas[id, column]
+        names = sorted(Formula(node).reads("y"))
         try:
-            return substituted(node, {x: given.get(x) or experiment.read(x) for x in Formula(node).reads("y")})
+            return substituted(
+                node, {x: given.get(x) or experiment.read(x) for x in Formula(node).reads("y")}
+            )
         except InputError as error:
             raise InputError(f"The {column} of {id!r} cannot be read. {error}") from None
 
@@ -226,7 +240,9 @@ class _Reader:
     ) -> tuple[Observed, PetabNoise]:
         id, override = rows.observableId.iloc[0], functools.cache(experiment.override)
         columns = enumerate(zip(*map(_overrides, rows.noiseParameters), strict=True), 1)
-        nodes, covariate = by_measurement({f"noiseParameter{n}_{id}": [*map(override, x)] for n, x in columns})
+        nodes, covariate = by_measurement(
+            {f"noiseParameter{n}_{id}": [*map(override, x)] for n, x in columns}
+        )
         node = self._formula(experiment, id, "noiseFormula", placeholders | nodes | {id: MEAN})
         sigma, declared = Formula(in_the_mean(node, mean)), self.tables.observable.loc[id]
         if sigma.reads("y") - {MEAN.value, COVARIATE.value} or sigma.reads("t"):
@@ -234,13 +250,15 @@ class _Reader:
                 f"The noiseFormula of {id!r} reads the time or a species apart from the observable, which is "
                 f"not supported. For the observable itself, write {id}."
             )
-        noise = PetabNoise(sigma, declared.observableTransformation or "lin", declared.noiseDistribution or "normal")
+        noise = PetabNoise(
+            sigma, declared.observableTransformation or "lin", declared.noiseDistribution or "normal"
+        )
         data = pd.Series(rows.measurement.to_numpy(), np.nan_to_num(rows.time, posinf=0))
         observed = Observed(data, stock=key, noise=noise, covariate=covariate)
         if node.operation == "constant" and not 0 < node.value < math.inf:
             raise InputError(f"The noise of {id!r} is {node.value:g}, but it must be above 0.")
         # The built-in noise can be sampled too, for bands and the bootstrap.
-        if node.operation == "constant" and (noise.transformation, noise.distribution) == ("lin", "normal"):
+        if node.operation == "constant" and kind == ("lin", "normal"):
             observed = replace(observed, noise="normal", dispersion=node.value, covariate=None)
         return observed, noise
 

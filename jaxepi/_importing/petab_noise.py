@@ -7,6 +7,7 @@ from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import scipy.stats
 
 from jaxepi._errors import InputError
@@ -27,7 +28,9 @@ class PetabNoise:
     transformation: str
     distribution: str
 
-    def __call__(self, value: Array, mean: Array, p: Values, covariate: Array = 0.0, xp: ModuleType = jnp) -> Array:
+    def __call__(
+        self, value: Array, mean: Array, p: Values, covariate: Array | None = None, xp: ModuleType = jnp
+    ) -> Array:
         sigma = self.sigma(0.0, {MEAN.value: mean, COVARIATE.value: covariate}, p, xp)
         miss, stretch = value - mean, 1.0
         if base := _BASES.get(self.transformation):
@@ -68,10 +71,13 @@ def in_the_mean(sigma: Node, observable: Node) -> Node:
     return fold(sigma, visit)[1]
 
 
-def prior(name: str, kind: str, numbers: str, scale: str) -> dict[str, object]:
-    """A prior of the parameter table, keyed as `fit` takes it. The default is uniform on the scale."""
-    if not numbers:
-        return {}
+def read_priors(table: pd.DataFrame, purpose: str) -> dict[str, object]:
+    """The parameter table's "objective" or "initialization" priors, keyed as `fit` takes them."""
+    rows = table[[f"{purpose}PriorType", f"{purpose}PriorParameters", "parameterScale"]].itertuples()
+    return dict(_prior(*row) for row in rows if row[2])
+
+
+def _prior(name: str, kind: str, numbers: str, scale: str) -> tuple[str, object]:
     kind = kind or "parameterScaleUniform"
     first, second = map(float, numbers.split(";"))
     if not (math.isfinite(first + second) and second > (first if kind.endswith("niform") else 0)):
@@ -80,12 +86,12 @@ def prior(name: str, kind: str, numbers: str, scale: str) -> dict[str, object]:
         name, first, second = f"log({name})", first * base, second * base
     match kind.removeprefix("parameterScale").lower():
         case "uniform":
-            return {name: scipy.stats.uniform(first, second - first)}
+            return name, scipy.stats.uniform(first, second - first)
         case "normal":
-            return {name: scipy.stats.norm(first, second)}
+            return name, scipy.stats.norm(first, second)
         case "laplace":
-            return {name: scipy.stats.laplace(first, second)}
+            return name, scipy.stats.laplace(first, second)
         case "lognormal":
-            return {name: scipy.stats.lognorm(second, scale=np.exp(first))}
+            return name, scipy.stats.lognorm(second, scale=np.exp(first))
         case _:
-            return {name: scipy.stats.loglaplace(1 / second, scale=np.exp(first))}
+            return name, scipy.stats.loglaplace(1 / second, scale=np.exp(first))

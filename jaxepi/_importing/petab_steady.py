@@ -36,6 +36,8 @@ _TOLERANCE, _STEADY = 1e-9, 1e-7
 _START, _LENGTH, _OFFSET = "stretch start", "stretch length", "state offset"
 # Every state's initial value is a function of one `p`. They share one search.
 _FOUND = weakref.WeakKeyDictionary[Values, dict["SteadyState", dict[str, Array]]]()
+# The time so far, the state, whether it is steady, and whether it could be solved.
+_Progress = tuple[Array, dict[str, Array], Array, Array]
 
 
 class SteadyState:
@@ -86,7 +88,9 @@ def _settled(model: Model, parameters: dict[str, Array], initial: dict[str, Arra
     plan = Plan(model, tuple(map(final, model.states)))
     grid = Grid.of(np.arange(2, dtype=number), np.arange(2), {})
 
-    def stretch(carry: tuple[Array, dict[str, Array], Array, Array]) -> tuple[Array, dict[str, Array], Array, Array]:
+    def stretch(
+        carry: tuple[Array, dict[str, Array], Array, Array],
+    ) -> tuple[Array, dict[str, Array], Array, Array]:
         time, y, *_ = carry
         own = {_START: time, _LENGTH: 9 * time + _FIRST_STRETCH, _OFFSET: offset}
         run = solve(plan, Method("rosenbrock"), Inputs(parameters | own, y, None), grid, level)

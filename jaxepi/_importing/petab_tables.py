@@ -131,7 +131,9 @@ def _table(path: Path, kind: str) -> pd.DataFrame:
         text = io.StringIO(_text(path, MOST_TABLE_BYTES), newline=None)
         cells = pd.read_csv(text, sep="\t", header=None, dtype=str, na_filter=False)
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise InputError(f"{path.name} is not a table with tabs, and headings first: {error}".strip()) from None
+        raise InputError(
+            f"{path.name} is not a table with tabs, and headings first: {error}".strip()
+        ) from None
     cells = cells.apply(lambda column: column.str.strip())
     cells = cells.mask(cells.isin(["", "nan", "NaN", "NA"])).dropna(how="all").dropna(how="all", axis=1)
     known = [*required, *optional]

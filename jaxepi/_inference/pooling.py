@@ -103,7 +103,9 @@ class Pool:
         priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
         steps = zip(priors.curves, numbers.steps, strict=True)
         numbers = numbers._replace(
-            weights=tuple(np.array(1 / count if unknown_of(k) in self.shared else 1.0) for k, _ in priors.families),
+            weights=tuple(
+                np.array(1 / count if unknown_of(k) in self.shared else 1.0) for k, _ in priors.families
+            ),
             steps=tuple(step * count**0.5 if name in self.shared else step for (name, _), step in steps),
         )
         common = tuple((name, bool(self.logs[self.owners == name][0])) for name in self.names)

@@ -448,7 +448,9 @@ class Fit(abc.ABC):
         """The unit of time, and the series that measure something other than people."""
         model, observe = self._problem.setting.model, self._problem.calibration.observe
         others = {*model.states, *model.derived}
-        return model.time_unit, [k for k, x in observe.items() if {*x._names} <= others or not model.compartments]
+        return model.time_unit, [
+            k for k, x in observe.items() if {*x._names} <= others or not model.compartments
+        ]
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""

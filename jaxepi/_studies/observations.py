@@ -55,7 +55,7 @@ class Observation(Column):
         return checked(type(self), self.model_dump(exclude_unset=True) | changes)
 
     def argument(self, study: Study, name: str) -> "je.Observed":
-        options = self.given(*(each.name for each in dataclasses.fields(je.Observed)[4:]))
+        options = self.given(*(x.name for x in dataclasses.fields(je.Observed)[4:] if x.name != "covariate"))
         with prefixed(f"In the series {name!r}"):
             if self.function:
                 options["function"] = find_function(self.function, study.folder)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 import pydantic
 
+import jaxepi
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
@@ -22,7 +23,7 @@ from jaxepi._running.random_factors import with_random_factors
 from jaxepi._running.span import days_until
 from jaxepi._studies import schema, verbs
 from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
-from jaxepi._studies.models import find_function, find_model, find_preset, model_file
+from jaxepi._studies.models import find_function, find_model, find_preset, is_petab, model_file
 from jaxepi._studies.schema import Section, T, checked, leaves, misplaced, numbers, prefixed, respelled
 from jaxepi._studies.sources import Column, ParameterColumn, Sources
 
@@ -85,7 +86,7 @@ class Study:
     """Reading one checks every key and name in it. Data are read when a verb asks for them.
 
     Args:
-        path: The TOML file.
+        path: The TOML file, or a PEtab problem's YAML file.
         data: Overrides of its sources, as `--data` gives them.
         seed: An override of its seed.
         flags: For a verb, overrides of keys of its section.
@@ -93,6 +94,7 @@ class Study:
 
     Attributes:
         folder: Where the study's relative paths start.
+        problem: The PEtab problem that it names as its model, if any.
         estimates: The values that were adopted from a fit.
         series_estimates: Those that belong to a series, such as its dispersion.
         fitted: That fit, for the verbs that take draws.
@@ -109,7 +111,10 @@ class Study:
         model: Model | None = None,
     ) -> None:
         self.path, self.folder = path, path.parent
+        self.problem: jaxepi.PetabProblem | None = None
         with prefixed(path):
+            if is_petab(path.name) and not document:
+                document = {"model": path.name}
             document, self.text = (document, "") if document else read_document(path)
             document = respelled(document, lambda key: meant(key, Head.valid_keys()))
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
@@ -118,12 +123,15 @@ class Study:
                 if given and isinstance(tables.get(verb, {}), dict):
                     tables[verb] = tables.get(verb, {}) | dict(given)
             self.sources = Sources(head.data, self.folder, data)
+            if is_petab(head.model) and not model:
+                self.problem = jaxepi.read_petab(self.folder / head.model.replace("\\", "/"))
+                model = self.problem.model
             found = model or find_model(head.model, self.folder, agents=True)
             # Agents come with a compartment model that names their parameters, states and counts.
             self.agents = found if hasattr(found, "_model") else None
             self.model: Model = getattr(found, "_model", found)
             tables = as_declared(self.model, tables)
-            self._sections = {verb: checked(verbs.section_of(verb), t, verb) for verb, t in tables.items()}
+            self._sections = {verb: checked(self._kind(verb), t, verb) for verb, t in tables.items()}
             if spreads := self._sections.get("fit") or self._sections.get("filter"):
                 # Every verb then knows the parameters that such a fit estimates.
                 names = (tuple(each or ()) for each in (spreads.volatility, spreads.fluctuation))
@@ -133,13 +141,16 @@ class Study:
             own["parameters"] = dict(preset.get("parameters", {})) | own["parameters"]
             self._take(head.model_copy(update=preset | own))
             self.start, self.seed = head.start, head.seed
-            self.model_file = None if model else model_file(head.model, self.folder)
+            self.model_file = None if model and not self.problem else model_file(head.model, self.folder)
             self.span_of(None)
         self.estimates: dict[str, Any] = {}
         self.series_estimates: dict[str, object] = {}
         self.fitted: Fitted | None = None
         self.store: Path | None = None
         self.cluster: str | None = None
+
+    def _kind(self, verb: str) -> Any:
+        return verbs.load(verb).ProblemSection if verb == "fit" and self.problem else verbs.section_of(verb)
 
     def _take(self, head: Head) -> None:
         """Check these inputs against the model, and make them the study's."""
@@ -181,7 +192,7 @@ class Study:
             raise InputError(f"{self.path}: {verb} needs a compartment model. Run agents with `ensemble`.")
         if verb not in self._sections:
             with prefixed(f"{self.path} has no [{verb}] table"):
-                self._sections[verb] = checked(verbs.section_of(verb), {}, verb)
+                self._sections[verb] = checked(self._kind(verb), {}, verb)
         return self._sections[verb]
 
     def keys_of(self, verb: str, *names: str) -> dict[str, Any]:
@@ -240,6 +251,8 @@ class Study:
         takes = inspect.signature(function).parameters
         found = {"model": self.agents or self.model, "parameters": self.parameters, **self.people}
         found |= self.head.given("start", "rtol", "seed") | {"store": self.store, "cluster": self.cluster}
+        if self.problem and function is jaxepi.fit:
+            found["model"] = self.problem
         if self.fitted and "draws" in takes and not self.agents:
             found |= dict.fromkeys(("parameters", "initial", "population")) | {"model": self.fitted}
         if self.span_of(section) or getattr(section, "needs_span", False):

@@ -98,7 +98,9 @@ def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tup
     return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
 
 
-def time_axis(axes: Axes, times: ArrayLike, start: datetime.date | None = None, unit: str = "days") -> np.ndarray:
+def time_axis(
+    axes: Axes, times: ArrayLike, start: datetime.date | None = None, unit: str = "days"
+) -> np.ndarray:
     """Label the horizontal axis with dates if there are any, else `unit`. Returns where to draw `times`."""
     times = np.asarray(times)
     if start is not None and times.dtype.kind != "M":

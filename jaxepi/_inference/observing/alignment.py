@@ -75,7 +75,7 @@ def read_window(
     }
     known = np.concatenate([[], *(each.days[~np.isnan(each.values)] for each in rows.values())])
     latest, step = float(known.max(initial=0)) or 1.0, 1.0
-    if setting.model.time_unit != DAYS and not last and all(each._is_plain_stock for each in observe.values()):
+    if setting.model.time_unit != DAYS and not last and all(x._is_plain_stock for x in observe.values()):
         step = 2.0 ** math.ceil(math.log2(latest / _SAVES))
     last = last or max(latest, step)
     inside = known[(known > 0) & (known <= last)]

@@ -91,8 +91,8 @@ class CustomNoise(Noise):
                 raise InputError(f"{what}: {error}") from None
         except Exception as error:
             raise InputError(
-                f"{what} must be a pure JAX function, noise(value, mean, p{', covariate' * self.has_covariate}), "
-                "but calling it raised "
+                f"{what} must be a pure JAX function, noise(value, mean, p"
+                f"{', covariate' * self.has_covariate}), but calling it raised "
                 f"{type(error).__name__}: {str(error).partition(chr(10))[0]} Use jax.numpy and "
                 "jax.scipy.stats in place of NumPy and SciPy, and jnp.where in place of `if`."
             ) from error

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxepi._engines.outputs import Output, trajectory
 from jaxepi._engines.run import Run
@@ -18,6 +17,9 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._model.views import reciprocal, total
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 COVERS = ("day", "week", "interval", "total", "week_mean")
 GAPS = ("unknown", "zero", "later")
@@ -87,7 +89,7 @@ class Observed:
     past: Any = None
     weekday: Any = False
     gaps: str | None = None
-    covariate: ArrayLike | None = None
+    covariate: "pd.Series | np.ndarray | None" = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.stock, self.flow, self.function)) != 1:
@@ -131,12 +133,17 @@ class Observed:
             _require("past", self.past, '"zero", "steady" or daily values', lambda x: x.ndim == 1 and len(x))
         self._check_survey()
         if self.covariate is not None:
-            numbers = as_floats(self.covariate, "covariate")
-            if not callable(self.noise) or self.stock is None or not is_series(self.data):
-                raise InputError("covariate= needs a Series of a stock=, and a noise that is a function.")
-            is_in_order = not is_series(self.covariate) or self.data.index.equals(getattr(self.covariate, "index"))  # noqa: B009
-            if numbers.shape != self.data.shape or not is_in_order or not np.isfinite(numbers[self.data.notna()]).all():
-                raise InputError("covariate= needs a finite number for each row of the data, in their order.")
+            self._check_covariate(self.covariate)
+
+    def _check_covariate(self, given: "pd.Series") -> None:
+        numbers = np.asarray(as_floats(given, "covariate"))
+        if not callable(self.noise) or self.stock is None or not is_series(self.data):
+            raise InputError("covariate= needs a Series of a stock=, and a noise that is a function.")
+        is_alike = not is_series(given) or self.data.index.equals(given.index)
+        if not (
+            is_alike and numbers.shape == self.data.shape and np.isfinite(numbers[self.data.notna()]).all()
+        ):
+            raise InputError("covariate= needs a finite number for each row of the data, in their order.")
 
     @property
     def _noise(self) -> Noise:

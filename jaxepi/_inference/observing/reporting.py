@@ -187,7 +187,9 @@ class ObservedSeries(AlignedSeries):
         )
         index, weight = (np.pad(x, ((0, rows), (0, width))) for x in (self.index, self.weight))
         covariate = None if self.covariate is None else np.pad(self.covariate, (0, rows), "edge")
-        return ObservedSeries(data, opens, closes, index, weight, self.report, self.model, covariate=covariate)
+        return ObservedSeries(
+            data, opens, closes, index, weight, self.report, self.model, covariate=covariate
+        )
 
 
 def observation_models(

@@ -42,7 +42,7 @@ _LOG_DENSITIES: dict[str, Callable[..., Array]] = {
     "loglaplace": lambda z, c: -jnp.log(z) - c * jnp.abs(jnp.log(z)),
 }
 # The families with a kink, and the quantity that has the standard Laplace distribution.
-_KINKED: dict[str, Callable[..., Array]] = {"laplace": lambda z: z, "loglaplace": lambda z, c: c * jnp.log(z)}
+_KINKED: dict[str, Callable[..., Array]] = {"laplace": lambda z: z, "loglaplace": lambda c, z: c * jnp.log(z)}
 _SINGULAR_AT_EDGE = ("lognorm", "gamma", "invgamma", "weibull_min", "beta", "loglaplace")
 
 
@@ -121,8 +121,12 @@ class Priors:
             if family in _KINKED:
                 *shapes, location, scale = hyperparameters.priors[n]
                 z = (penalised[n] - location) / scale
-                distance, slope = jax.jvp(_KINKED[family], (z, *shapes), (0 * z + 1 / scale, *(0 * x for x in shapes)))
-                weight = hyperparameters.weights[n] / jnp.where(searching, jnp.maximum(abs(distance), 1e-9), 1)
+                distance, slope = jax.jvp(
+                    _KINKED[family], (z, *shapes), (0 * z + 1 / scale, *(0 * x for x in shapes))
+                )
+                weight = hyperparameters.weights[n] / jnp.where(
+                    searching, jnp.maximum(abs(distance), 1e-9), 1
+                )
                 found[n] = 2 * weight * slope**2
         return tuple(found)
 

@@ -30,7 +30,9 @@ def make_box(
     spans, by_name = dict(spans), dict(zip(names, spans, strict=True))
     for key, prior in priors.items():
         spans[by_name[unknown_of(key)]] = within_support(key, spans[by_name[unknown_of(key)]], prior)
-    for key, each in check_names(calibration.starts_from, names, "starts_from", "{'beta': norm(2, 1)}").items():
+    for key, each in check_names(
+        calibration.starts_from, names, "starts_from", "{'beta': norm(2, 1)}"
+    ).items():
         within_support(key, spans[by_name[unknown_of(key)]], each)
     if not spans:
         if constraints:

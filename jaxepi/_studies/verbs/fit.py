@@ -45,15 +45,26 @@ class FitSection(UncertaintySection, FilterKeys, Calibrating):
     regions: Named[_regions.Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: schema.Whole | None = None
+    starts_from: schema.Distributions | None = None
     shared: schema.Names | None = None
     pooled: schema.Names | schema.ByInput[Positive] | None = None
 
     @pydantic.model_validator(mode="after")
     def _common_to_regions(self) -> Self:
         self.only_with("[fit.regions]", self.regions, "shared", "pooled")
+        if self.starts_from and self.regions:
+            raise InputError("starts_from takes one region. Leave it out, or narrow the bounds.")
         if self.engine and self.regions:
             raise InputError("A fit with an engine takes one region. Use strata, or a study for each.")
         return self
+
+
+class ProblemSection(FitSection):
+    """A PEtab problem brings its own unknowns and data."""
+
+    unknowns: schema.Unknowns | None = None  # type: ignore[assignment]
+    observe: Named[Observation] | None = None  # type: ignore[assignment]
+    regions: None = None
 
 
 def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Block]]:
@@ -61,7 +72,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
     if count is None:
         return None, []
     if study.fitted is None:
-        if not study.keys_of("fit", "unknowns"):
+        if not (study.problem or study.keys_of("fit", "unknowns")):
             raise InputError("Drawing needs a [fit] table in the study, or a fit's folder as --fitted.")
         fit = study.call(je.fit, study.section("fit"))
         if fit.quality == "poor":
