@@ -22,6 +22,7 @@ from jaxepi._importing.petab_noise import (
     PetabNoise,
     by_measurement,
     in_the_mean,
+    read_priors,
 )
 from jaxepi._importing.petab_steady import Start, SteadyState
 from jaxepi._importing.petab_tables import PetabTables, read_tables
@@ -208,12 +209,9 @@ class _Reader:
                 raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
             declared = parameters.get(key, Parameter(domain=ANY_NUMBER))
             parameters[key] = replace(declared, doc=row.parameterName or declared.doc)
-            if row.estimate:
-                scale, unknowns[key] = row.parameterScale, _range(key, row)
-                priors |= prior(key, row.objectivePriorType, row.objectivePriorParameters, scale)
-                starts_from |= prior(
-                    key, row.initializationPriorType, row.initializationPriorParameters, scale
-                )
+        estimated = table[table.estimate == 1]
+        unknowns = {key: _range(key, row) for key, row in estimated.iterrows()}
+        priors = read_priors(estimated, "objective"), read_priors(estimated, "initialization")
         model = Model(
             sbml.getName() or sbml.getId() or name,
             parameters=parameters,
@@ -229,9 +227,7 @@ class _Reader:
         node = self.formulas[id, column]
         names = sorted(Formula(node).reads("y"))
         try:
-            return substituted(
-                node, {x: given.get(x) or experiment.read(x) for x in Formula(node).reads("y")}
-            )
+            return substituted(node, {x: given.get(x) or experiment.read(x) for x in names})
         except InputError as error:
             raise InputError(f"The {column} of {id!r} cannot be read. {error}") from None
 
@@ -250,9 +246,8 @@ class _Reader:
                 f"The noiseFormula of {id!r} reads the time or a species apart from the observable, which is "
                 f"not supported. For the observable itself, write {id}."
             )
-        noise = PetabNoise(
-            sigma, declared.observableTransformation or "lin", declared.noiseDistribution or "normal"
-        )
+        kind = declared.observableTransformation or "lin", declared.noiseDistribution or "normal"
+        noise = PetabNoise(sigma, *kind)
         data = pd.Series(rows.measurement.to_numpy(), np.nan_to_num(rows.time, posinf=0))
         observed = Observed(data, stock=key, noise=noise, covariate=covariate)
         if node.operation == "constant" and not 0 < node.value < math.inf:

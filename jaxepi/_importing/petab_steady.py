@@ -88,9 +88,7 @@ def _settled(model: Model, parameters: dict[str, Array], initial: dict[str, Arra
     plan = Plan(model, tuple(map(final, model.states)))
     grid = Grid.of(np.arange(2, dtype=number), np.arange(2), {})
 
-    def stretch(
-        carry: tuple[Array, dict[str, Array], Array, Array],
-    ) -> tuple[Array, dict[str, Array], Array, Array]:
+    def stretch(carry: _Progress) -> _Progress:
         time, y, *_ = carry
         own = {_START: time, _LENGTH: 9 * time + _FIRST_STRETCH, _OFFSET: offset}
         run = solve(plan, Method("rosenbrock"), Inputs(parameters | own, y, None), grid, level)

@@ -121,13 +121,10 @@ class Priors:
             if family in _KINKED:
                 *shapes, location, scale = hyperparameters.priors[n]
                 z = (penalised[n] - location) / scale
-                distance, slope = jax.jvp(
-                    _KINKED[family], (z, *shapes), (0 * z + 1 / scale, *(0 * x for x in shapes))
-                )
-                weight = hyperparameters.weights[n] / jnp.where(
-                    searching, jnp.maximum(abs(distance), 1e-9), 1
-                )
-                found[n] = 2 * weight * slope**2
+                kinked = functools.partial(_KINKED[family], *shapes)
+                distance, slope = jax.jvp(kinked, (z,), (0 * z + 1 / scale,))
+                divisor = jnp.where(searching, jnp.maximum(abs(distance), 1e-9), 1)
+                found[n] = 2 * hyperparameters.weights[n] * slope**2 / divisor
         return tuple(found)
 
 
