@@ -16,8 +16,7 @@ from jaxepi._model.numbers import Array, as_floats
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 
-# Where time is not in days, a fit saves up to so many evenly spaced times beside those of the data.
-_SAVES = 32
+_MOST_TIMES = 20_000
 _NUMBERED_WEEKS = (
     "Plain numbers count days: index weekly values by 7, 14, 21 and so on, or read a file of numbered weeks "
     "with date_format='week_number'. For uneven periods, set covers='interval'. For a trailing sum, divide "
@@ -74,12 +73,17 @@ def read_window(
         for name, observed in observe.items()
     }
     known = np.concatenate([[], *(each.days[~np.isnan(each.values)] for each in rows.values())])
-    latest, step = float(known.max(initial=0)) or 1.0, 1.0
-    if setting.model.time_unit != DAYS and not last and all(x._is_plain_stock for x in observe.values()):
-        step = 2.0 ** math.ceil(math.log2(latest / _SAVES))
-    last = last or max(latest, step)
+    last = last or max(float(known.max(initial=0)), 1.0)
     inside = known[(known > 0) & (known <= last)]
-    return rows, np.union1d(step * np.arange(last // step + 1.0), inside)
+    return rows, np.union1d(np.arange(int(last) + 1.0), inside)
+
+
+def thinned(times: np.ndarray, rows: Mapping[str, DatedValues], time_unit: str) -> np.ndarray:
+    """Stocks need no time between their own. So a very long window, such as one in seconds, keeps few."""
+    if times[-1] < 1000 or (time_unit == DAYS and len(times) <= _MOST_TIMES):
+        return times
+    is_kept = np.isin(times, np.concatenate([times[-1:], *(each.days for each in rows.values())]))
+    return times[is_kept | (times % 10 ** math.floor(math.log10(times[-1]) - 2) == 0)]
 
 
 def _rows(

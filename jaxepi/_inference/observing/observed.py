@@ -188,11 +188,6 @@ class Observed:
             raise InputError("The dispersion of beta_binomial noise is a correlation. Give one below 1.")
 
     @property
-    def _is_plain_stock(self) -> bool:
-        """Whether each value is predicted from one moment of the run."""
-        return self.stock is not None and not np.any(self.delay) and self.weekday is False
-
-    @property
     def _factor(self) -> Any:
         """What the model's value is multiplied by: the scale, or the people tested."""
         if self.tested is None:
