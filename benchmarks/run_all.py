@@ -29,6 +29,8 @@ BENCHMARKS = (
     "filtering",
     "agents",
     "reading",
+    "sbml",
+    "petab_fit",
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"

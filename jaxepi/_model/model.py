@@ -32,7 +32,7 @@ _STRUCTURE: dict[str, object] = {
     "_clock": None,
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
-_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", *_STRUCTURE)
+_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", *_STRUCTURE)
 
 
 class Model:
@@ -44,7 +44,8 @@ class Model:
 
     Args:
         name: Shown in messages and reports.
-        compartments: Their names. `population=` fills the first with everyone not placed elsewhere.
+        compartments: Their names, or each name and its description for figures, as in `{"H": "in hospital"}`.
+            `population=` fills the first with everyone not placed elsewhere.
         parameters: Each name and its `Parameter`. A bare default is short for `Parameter(default)`.
         flows: Each name and its `Flow` or `Infection`.
         states: Quantities that are not people, each with its derivative as a function `(t, y, p)`. They lie
@@ -76,6 +77,7 @@ class Model:
     expects: tuple[str, ...]
     doc: str
     time_unit: str
+    _descriptions: Mapping[str, str]
     # Names that stand for a sum of compartments, or of flows.
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
@@ -110,7 +112,7 @@ class Model:
     def __init__(
         self,
         name: str,
-        compartments: Sequence[str] = (),
+        compartments: Sequence[str] | Mapping[str, str] = (),
         parameters: Mapping[str, object] | None = None,
         flows: Mapping[str, Transition] | None = None,
         *,
@@ -131,6 +133,7 @@ class Model:
             "expects": (expects,) if isinstance(expects, str) else tuple(expects),
             "doc": doc,
             "time_unit": str(time_unit),
+            "_descriptions": dict(compartments) if isinstance(compartments, Mapping) else {},
         }
         self.__setstate__(parts | mappings | _STRUCTURE)
 
@@ -171,6 +174,11 @@ class Model:
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
+
+    def _title(self, name: str) -> str:
+        """What figures and reports call a compartment, such as "in hospital (H)". Other names stay."""
+        words = self._descriptions.get(name)
+        return f"{words} ({name})" if words and isinstance(words, str) else name
 
     def _replace(self, **changes: object) -> "Model":
         """A new, checked model with some of its `_PARTS` changed."""
