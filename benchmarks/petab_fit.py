@@ -1,7 +1,7 @@
 """Rahman's PEtab problem, from reading its files to the best known minimum, beside pyPESTO with AMICI.
 
-AMICI has no wheels, and needs a C++ compiler, SWIG and BLAS. To include it, install pypesto[amici,petab,fides]
-in an environment of its own, and name that environment's Python in PYPESTO_PYTHON.
+AMICI has no wheels, and needs a C++ compiler, SWIG and BLAS. To include it, install
+pypesto[amici,petab,fides] in an environment of its own, and name its Python in PYPESTO_PYTHON.
 """
 
 import math

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxepi._errors import InputError, SolverError
+from jaxepi._errors import InputError
 from jaxepi._importing.document import read_document
 from jaxepi._importing.formulas import Formula, Node, substituted
 from jaxepi._importing.petab_conditions import Experiment, Override
@@ -24,10 +24,11 @@ from jaxepi._importing.petab_noise import (
     in_the_mean,
     read_priors,
 )
-from jaxepi._importing.petab_steady import Start, SteadyState
+from jaxepi._importing.petab_steady import Start
 from jaxepi._importing.petab_tables import PetabTables, read_tables
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.stated import StatedProblem
+from jaxepi._model.events import Event
 from jaxepi._model.flows import Rate
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import ANY_NUMBER
@@ -53,7 +54,6 @@ class PetabProblem(StatedProblem):
     """
 
     _noises: Mapping[str, PetabNoise]
-    _steady: tuple[SteadyState, ...]
 
     def log_likelihood(self, parameters: Mapping[str, object] | None = None, *, rtol: float = 1e-8) -> float:
         """The log-likelihood of all measurements, without priors.
@@ -87,12 +87,9 @@ class PetabProblem(StatedProblem):
         """All the parameters, if every steady state exists at them."""
         plain = dict.fromkeys(self.model.states, 0.0)
         p = Values(resolve_inputs(self.model, parameters, plain, None).parameters)
-        for each in self._steady:
-            if np.isnan(list(each(p).values())).any():
-                raise SolverError(
-                    f"Under condition {each.condition!r} the model reaches no steady state at these values: "
-                    "it keeps growing or oscillating, or cannot be solved. Check the condition and values."
-                )
+        for each in self.model.initial.values():
+            if isinstance(each, Start) and each.before:
+                each.before.require(p)
         return p
 
     def _explain_failure(self, parameters: Mapping[str, object] | None) -> None:
@@ -179,49 +176,25 @@ class _Reader:
         groups = rows.groupby([*_SERIES, np.isinf(rows.time)], sort=False)
         if len(groups) > MOST_SERIES:
             raise InputError(f"It has over {MOST_SERIES:,} series, which is the limit.")
-        states, derived, initial, events = dict[str, Rate](), dict[str, Rate](), {}, {}
-        observe, noises, steady, counts = {}, {}, dict[SteadyState, None](), Counter[str]()
-        parameters = dict[str, Parameter]()
-        for (id, condition, before, overrides, is_steady), own in groups:
+        means, observe, noises, counts = {}, {}, {}, Counter[str]()
+        for (id, condition, before, overrides, at_rest), own in groups:
             suffix = f" in {condition}{f' after {before}' * bool(before)}" * (len(self.runs) > 1)
-            experiment, key = self.experiment(condition, before, suffix), id + suffix + " at rest" * is_steady
-            counts[key] += 1
+            experiment = self.experiment(condition, before, "" if at_rest else suffix)
+            counts[key := id + suffix + " at rest" * at_rest] += 1
             key += f" #{counts[key]}" * (counts[key] > 1)
             given = enumerate(map(experiment.override, _overrides(overrides)), 1)
             placeholders = {f"observableParameter{number}_{id}": node for number, node in given}
             mean = self._formula(experiment, id, "observableFormula", placeholders)
             observe[key], noises[key] = self._series(experiment, key, own, mean, placeholders)
-            parameters |= experiment.declared.parameters
-            if experiment.before:
-                steady[experiment.before.steady] = None
-                parameters |= experiment.before.declared.parameters
-            if is_steady:
-                states[key], initial[key] = 0.0, Start(Formula(mean), experiment.steady)
-                steady[experiment.steady] = None
-                continue
-            derived[key] = Formula(mean)
-            states |= experiment.declared.states
-            initial |= experiment.initial
-            events |= {name + suffix: each for name, each in experiment.declared.events.items()}
-        table, sbml = self.tables.parameter.rename(experiment.names), experiment.model
-        for key, row in table.iterrows():
-            if not row.estimate and math.isnan(row.nominalValue):
-                raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
-            declared = parameters.get(key, Parameter(domain=ANY_NUMBER))
-            parameters[key] = replace(declared, doc=row.parameterName or declared.doc)
+            means[key] = experiment, Formula(mean), at_rest
+        table = self.tables.parameter.rename(experiment.names)
+        for key in table.index[(table.estimate == 0) & table.nominalValue.isna()]:
+            raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
         estimated = table[table.estimate == 1]
         unknowns = {key: _range(key, row) for key, row in estimated.iterrows()}
         priors = read_priors(estimated, "objective"), read_priors(estimated, "initialization")
-        model = Model(
-            sbml.getName() or sbml.getId() or name,
-            parameters=parameters,
-            states=states,
-            derived=derived,
-            events=events,
-            initial=initial,
-            time_unit="",
-        )
-        return PetabProblem(model, unknowns, observe, *priors, noises, tuple(steady))
+        model = _side_by_side(experiment.model.getName() or experiment.model.getId() or name, means, table)
+        return PetabProblem(model, unknowns, observe, *priors, noises)
 
     def _formula(self, experiment: Experiment, id: str, column: str, given: Mapping[str, Node]) -> Node:
         node = self.formulas[id, column]
@@ -256,6 +229,30 @@ class _Reader:
         if node.operation == "constant" and kind == ("lin", "normal"):
             observed = replace(observed, noise="normal", dispersion=node.value, covariate=None)
         return observed, noise
+
+
+def _side_by_side(
+    name: str, means: Mapping[str, tuple[Experiment, Formula, bool]], table: pd.DataFrame
+) -> Model:
+    """One model from the experiment and the formula of each series, and whether it is of a steady state."""
+    states, derived, initial = dict[str, Rate](), dict[str, Rate](), dict[str, Start]()
+    events, parameters = dict[str, Event](), dict[str, Parameter]()
+    for key, (experiment, mean, at_rest) in means.items():
+        for each in filter(None, (experiment.before, experiment)):
+            parameters |= each.declared.parameters
+        if at_rest:
+            states[key], initial[key] = 0.0, Start(mean, experiment.steady)
+        else:
+            derived[key] = mean
+            states |= experiment.declared.states
+            initial |= experiment.initial
+            events |= {id + experiment.suffix: each for id, each in experiment.declared.events.items()}
+    for key, doc in table.parameterName.items():
+        declared = parameters.get(key, Parameter(domain=ANY_NUMBER))
+        parameters[key] = replace(declared, doc=doc if doc not in ("", key) else declared.doc)
+    return Model(
+        name, (), parameters, states=states, derived=derived, events=events, initial=initial, time_unit=""
+    )
 
 
 def _range(name: str, row: pd.Series) -> tuple[float, float] | tuple[float, float, str]:

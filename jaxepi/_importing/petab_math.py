@@ -42,13 +42,14 @@ def _node(tree: "ParserRuleContext") -> Node:
         text = tree.getText()
         is_name = text.isidentifier() and text not in _LITERALS
         return Node("y", value=text) if is_name else constant(_LITERALS.get(text, text))
-    signs = [each.getText() for each in tree.children if not each.getChildCount()]
-    parts = [each for each in tree.children if each.getChildCount()]
-    if signs[1:] == ["(", ")"]:
-        return _call(signs[0], list(map(_node, parts[0].children[::2])))
-    if not parts or signs in ([], ["(", ")"]):
-        return _node((parts or tree.children)[0])
-    return OPERATORS[f"AST_{_SIGNS[signs[0]].upper()}"][1](*map(_node, parts))
+    match tree.children:
+        case [name, _, arguments, _]:
+            return _call(name.getText(), list(map(_node, arguments.children[::2])))
+        case [first, inner, _] if not first.getChildCount():
+            return _node(inner)
+        case [*first, sign, last]:
+            return OPERATORS[f"AST_{_SIGNS[sign.getText()].upper()}"][1](*map(_node, [*first, last]))
+    return _node(tree.getChild(0))
 
 
 def _call(name: str, operands: list[Node]) -> Node:

@@ -32,7 +32,7 @@ class PetabNoise:
         self, value: Array, mean: Array, p: Values, covariate: Array | None = None, xp: ModuleType = jnp
     ) -> Array:
         sigma = self.sigma(0.0, {MEAN.value: mean, COVARIATE.value: covariate}, p, xp)
-        miss, stretch = value - mean, 1.0
+        miss, stretch = value - mean, xp.ones_like(value)
         if base := _BASES.get(self.transformation):
             miss, stretch = xp.log(value / mean) / base, value * base
         if self.distribution == "laplace":

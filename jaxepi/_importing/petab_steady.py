@@ -19,7 +19,7 @@ from jaxepi._engines.ode.floors import error_floor
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.outputs import final
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, SolverError
 from jaxepi._importing.formulas import Formula
 from jaxepi._model.flows import Rate
 from jaxepi._model.inputs.state import ANY_NUMBER, Inputs
@@ -63,6 +63,16 @@ class SteadyState:
             found[self] = _settled(self.stretch, *given) if self.initial else {}
         return found[self]
 
+    def require(self, p: Values) -> None:
+        """Raise if there is none at these values, which are not traced."""
+        for before in {each.before for each in self.initial.values() if each.before}:
+            before.require(p)
+        if np.isnan(list(self(p).values())).any():
+            raise SolverError(
+                f"Under condition {self.condition!r} the model reaches no steady state at these values: it "
+                "keeps growing or oscillating, or cannot be solved. Check the condition and the values."
+            )
+
 
 class Start:
     """An initial value: a formula of the parameters, and of a steady state if there is one before."""
@@ -93,11 +103,12 @@ def _settled(model: Model, parameters: dict[str, Array], initial: dict[str, Arra
         own = {_START: time, _LENGTH: 9 * time + _FIRST_STRETCH, _OFFSET: offset}
         run = solve(plan, Method("rosenbrock"), Inputs(parameters | own, y, None), grid, level)
         after = {record.name: value for record, value in run.values.items()}
-        excess = jnp.stack([abs(after[x] - y[x]) / (abs(y[x]) + 1e4 * offset) for x in y]).max()
+        excess = jnp.stack([jnp.abs(after[x] - y[x]) / (jnp.abs(y[x]) + 1e4 * offset) for x in y]).max()
         is_steady = excess <= level.tolerance * _STEADY / _TOLERANCE
         return time + own[_LENGTH], after, is_steady, run.status == status.OK
 
-    begun = number(0), {name: each + offset for name, each in initial.items()}, np.False_, np.True_
+    shifted = {name: each + offset for name, each in initial.items()}
+    begun: _Progress = number(0), shifted, np.array(False), np.array(True)
     _, y, is_steady, is_sound = jax.lax.while_loop(
         lambda carry: (carry[0] < _LAST_TIME) & ~carry[2] & carry[3], stretch, begun
     )

@@ -111,12 +111,12 @@ def _listed_files(path: Path) -> dict[str, list[Path]]:
         names = given if isinstance(given := document.get(key), list) else [given]
         if not names or not all(isinstance(name, str) and name for name in names):
             raise InputError(f"It must name a file under {key!r}.")
-        names = [name.replace("\\", "/") for name in names]
-        if remote := [name for name in names if "://" in name or name.startswith("//")]:
+        places = [str(name).replace("\\", "/") for name in names]
+        if remote := [name for name in places if "://" in name or name.startswith("//")]:
             raise InputError(f"{key} names an address, {remote[0][:80]}. Download it, and name the file.")
-        if len(set(names)) < len(names):
+        if len(set(places)) < len(places):
             raise InputError(f"{key} names a file twice. Keep one.")
-        files[key] = [path.parent / name for name in names]
+        files[key] = [path.parent / name for name in places]
     if len(files["sbml_files"]) > 1:
         raise InputError("It has several models under 'sbml_files', which is not supported.")
     if not files["sbml_files"][0].is_file():

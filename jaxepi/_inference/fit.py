@@ -101,7 +101,8 @@ def fit(
     """
     stated = None
     if isinstance(model, StatedProblem):
-        stated, model, observe = model, model.model, model.observe if observe is None else observe
+        stated, model = model, model.model
+        observe = stated.observe if observe is None else observe
         unknowns, priors, starts_from = stated._with(unknowns, priors, starts_from)
     given, terms = Given(model, parameters, initial, population, start), None
     if engine is not None and engine != "ode":

@@ -22,11 +22,12 @@ from jaxepi._importing.formulas import Formula
 from jaxepi._importing.petab_math import parse_formula
 
 DECAY = {"species": {"A": 4.0}, "parameters": {"k": 0.5}, "reactions": {"decay": ("A", "", "k * A")}}
+PARAMETERS = "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate"
 TABLES = {
     "condition": "conditionId\nc",
     "observable": "observableId|observableFormula|noiseFormula\ny|A|0.5",
     "measurement": "observableId|simulationConditionId|time|measurement\ny|c|0|4.2\ny|c|1|2.1\ny|c|3|1",
-    "parameter": "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate\nk|log10|0.01|10|0.5|1",
+    "parameter": f"{PARAMETERS}\nk|log10|0.01|10|0.5|1",
 }
 YAML = """format_version: 1
 parameter_file: parameter.tsv
@@ -37,7 +38,6 @@ problems:
   sbml_files: [model.xml]
 """
 ROWS = "observableId|simulationConditionId|time|measurement"
-PARAMETERS = TABLES["parameter"].partition("\n")[0]
 
 
 @pytest.fixture
@@ -226,7 +226,7 @@ def observable(formula, noise="0.5"):
         ({"listing": YAML + "- {}"}, "exactly one problem"),
         ({"listing": YAML.replace("model.xml", "'https://example.invalid/m.xml'")}, "an address"),
         ({"listing": YAML.replace("condition.tsv", "absent.tsv")}, "no file"),
-        ({"listing": "[" * 5000}, "not YAML"),
+        ({"listing": "[" * 600}, "not YAML"),
         ({"listing": YAML + " " * 20_000}, "limit"),
         ({"measurement": TABLES["measurement"].replace("2.1", "2,1")}, "row 3 .* measurement needs a number"),
         ({"measurement": TABLES["measurement"][:-2]}, "row 4 .* needs a value"),
@@ -246,7 +246,7 @@ def observable(formula, noise="0.5"):
         ({"parameter": f"{PARAMETERS}\nk|lin|0|1||0"}, "needs a nominalValue"),
         (observable("__import__('os').getcwd()"), "cannot be read"),
         (observable("eval(A)"), "no function 'eval'"),
-        (observable("(" * 900 + "A" + ")" * 900), "nested too deeply"),
+        (observable("(" * 2400 + "A" + ")" * 2400), "nested too deeply"),
         (observable("A * scale"), "'scale' is neither"),
         (observable("A", "9^9^9^9"), "noise of 'y' is inf"),
         (observable("2 * A", "A"), "a species apart from the observable"),
