@@ -26,8 +26,9 @@ from ._forecasting.results import Forecast as Forecast
 from ._importing.petab import PetabProblem as PetabProblem
 from ._importing.petab import read_petab as read_petab
 from ._importing.sbml import read_sbml as read_sbml
+from ._inference.approximate.abc import abc as abc
+from ._inference.filtering.particle_filter import ParticleFilter as ParticleFilter
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
-from ._inference.filtering.result import ParticleFilter as ParticleFilter
 from ._inference.fit import fit as fit
 from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target
