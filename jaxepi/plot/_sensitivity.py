@@ -1,5 +1,6 @@
 """Which inputs matter: bars, tornadoes, indices over time, and a map of two inputs."""
 
+import textwrap
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -43,7 +44,7 @@ def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
     measure = MEASURES[table.attrs["method"]]
     for axes, name in zip(every, outputs, strict=True):
         one = table.sel(output=name)
-        axes.set_title(shortened(name))
+        axes.set_title(textwrap.fill(shortened(name, 64), 26))
         if one["constant"].all():
             axes.text(0.5, 0.5, "does not change with these inputs", ha="center", color=MUTED)
             axes.set_axis_off()
