@@ -89,7 +89,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
 
 
 def run(study: Study, section: FitSection) -> Outcome:
-    if not section.observe and not study.targets:
+    if not (section.observe or study.targets or study.problem):
         raise InputError(f"{study.path}: The key fit.observe is missing. Give data there, or give [targets].")
     if section.sample is not None:
         libraries()  # before the fit, so that a missing package costs no work
