@@ -22,7 +22,17 @@ from jaxepi._thresholds.equilibria import Equilibria, Equilibrium
 
 PINNED = Path(__file__).with_name("surface.txt")
 # Only the library makes these, so their constructors are not public.
-RESULTS = (je.Run, je.Ensemble, je.Fit, je.Forecast, je.Backtest, je.Comparison, je.Policy, je.ParticleFilter)
+RESULTS = (
+    je.PetabProblem,
+    je.Run,
+    je.Ensemble,
+    je.Fit,
+    je.Forecast,
+    je.Backtest,
+    je.Comparison,
+    je.Policy,
+    je.ParticleFilter,
+)
 PARTS_OF_RESULTS = (
     AbcResult,
     Description,
