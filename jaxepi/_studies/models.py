@@ -22,8 +22,12 @@ def _is_sbml(name: str) -> bool:
     return name.lower().endswith((".xml", ".sbml"))
 
 
+def is_petab(name: str) -> bool:
+    return name.lower().endswith((".yaml", ".yml"))
+
+
 def model_file(name: str, folder: Path) -> Path | None:
-    file, colon, _ = (f"{name}:" if _is_sbml(name) else name).rpartition(":")
+    file, colon, _ = (f"{name}:" if _is_sbml(name) or is_petab(name) else name).rpartition(":")
     return folder / file.replace("\\", "/") if colon else None
 
 

@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
+from jaxepi._model.model import DAYS
 from jaxepi._model.numbers import Array, as_floats
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
@@ -48,6 +49,7 @@ class AlignedSeries:
     Attributes:
         opens, closes: The start and end of the period that each value counts; equal for a stock.
         index, weight: A row for each value: the positions in the trajectory, and their weights.
+        covariate: What a noise that is a function takes for each value.
     """
 
     data: np.ndarray
@@ -55,6 +57,7 @@ class AlignedSeries:
     closes: np.ndarray
     index: np.ndarray
     weight: np.ndarray
+    covariate: np.ndarray | None = field(default=None, kw_only=True)
 
     def predict(self, course: Array) -> Array:
         return (course[self.index] * self.weight).sum(-1)
@@ -75,9 +78,9 @@ def read_window(
     return rows, np.union1d(np.arange(int(last) + 1.0), inside)
 
 
-def thinned(times: np.ndarray, rows: Mapping[str, DatedValues]) -> np.ndarray:
+def thinned(times: np.ndarray, rows: Mapping[str, DatedValues], time_unit: str) -> np.ndarray:
     """Stocks need no time between their own. So a very long window, such as one in seconds, keeps few."""
-    if len(times) <= _MOST_TIMES:
+    if times[-1] < 1000 or (time_unit == DAYS and len(times) <= _MOST_TIMES):
         return times
     is_kept = np.isin(times, np.concatenate([times[-1:], *(each.days for each in rows.values())]))
     return times[is_kept | (times % 10 ** math.floor(math.log10(times[-1]) - 2) == 0)]
@@ -151,7 +154,11 @@ def align(
         scaled &= weight[:, 0] > 0
     if not scaled.any():
         raise _nothing_to_fit(name, rows, times[-1], start, blank_scale=len(data) > 0)
-    return AlignedSeries(*(part[scaled] for part in (data, opens, closes, index, weight)))
+    covariate = None
+    if observed.covariate is not None:
+        dated = type(observed.data)(np.asarray(observed.covariate, float), observed.data.index)
+        covariate = series_days(dated, start, name, may_repeat=True)[1][usable][scaled]
+    return AlignedSeries(*(x[scaled] for x in (data, opens, closes, index, weight)), covariate=covariate)
 
 
 def left_out(observed: Observed, rows: DatedValues, aligned: AlignedSeries, last: float) -> str:
