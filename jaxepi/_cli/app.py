@@ -28,6 +28,8 @@ FLAGS: dict[str, tuple[type, str]] = {
     "cluster": (str, "The address of a Ray cluster to run on: HOST:PORT, or auto."),
     "engine": (str, "exact, binomial, network or agents."),
     "runs": (int, "A number of runs in place of the study's."),
+    "starts": (int, "A number of starts in place of the study's."),
+    "intervals": (str, "laplace, profile or bootstrap, in place of the study's."),
     "against": (tuple[Path, ...], "Another study, whose model is compared with this one's. May be repeated."),
 }
 
@@ -69,7 +71,7 @@ def _command(name: str) -> Callable[..., None]:
             flags["against"] = [str(each.absolute()) for each in flags["against"]]
         carry_out(name, study, **flags)
 
-    study = Annotated[Path, Parameter(help="The study, a TOML file.")]
+    study = Annotated[Path, Parameter(help="The study, a TOML file; or a PEtab problem's YAML file.")]
     slots = [slot("study", slot.POSITIONAL_ONLY, annotation=study)]
     for flag in ("data", "out", "seed", *verb.flags.split()):
         kind = Annotated[FLAGS[flag][0] | None, Parameter(help=FLAGS[flag][1])]  # type: ignore[valid-type]

@@ -23,6 +23,7 @@ from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
 
+DAYS = "days"
 # How many versions of a model keep their compiled code, where its functions read variables that change.
 _MOST_VERSIONS = 16
 # The attributes that operations such as `stratify` set, with their values in a model without structure.
@@ -31,7 +32,7 @@ _STRUCTURE: dict[str, object] = {
     "_clock": None,
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
-_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "_descriptions", *_STRUCTURE)
+_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", *_STRUCTURE)
 
 
 class Model:
@@ -54,6 +55,7 @@ class Model:
         events: Each name and its `Event`, which sets states and compartments as a condition turns true.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
+        time_unit: What figures call the unit of time, or "" if it is not known. Dates always count days.
 
     Raises:
         InputError: If a name is unknown, reserved or used twice, a default lies outside its domain, or a rate
@@ -74,6 +76,7 @@ class Model:
     strata: Mapping[str, tuple[str, ...]]
     expects: tuple[str, ...]
     doc: str
+    time_unit: str
     _descriptions: Mapping[str, str]
     # Names that stand for a sum of compartments, or of flows.
     _groups: Mapping[str, tuple[str, ...]]
@@ -119,6 +122,7 @@ class Model:
         events: Mapping[str, Event] | None = None,
         expects: Sequence[str] = (),
         doc: str = "",
+        time_unit: str = DAYS,
     ) -> None:
         given = zip(_MAPPINGS, (parameters, flows, states, derived, initial, events), strict=True)
         mappings = {key: {} if each is None else each for key, each in given}
@@ -128,6 +132,7 @@ class Model:
             "compartments": [str(each) if isinstance(each, str) else each for each in compartments],
             "expects": (expects,) if isinstance(expects, str) else tuple(expects),
             "doc": doc,
+            "time_unit": str(time_unit),
             "_descriptions": dict(compartments) if isinstance(compartments, Mapping) else {},
         }
         self.__setstate__(parts | mappings | _STRUCTURE)
