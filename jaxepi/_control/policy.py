@@ -150,6 +150,7 @@ def _over_time(
         if problem.runner.simulator.outputs.dims(name, columns.shape, len(times)) == ("time",):
             coords = {"policy": policies, "time": clock[-len(columns) :]}
             course = xr.DataArray(values[..., columns], coords, ("policy", "draw", "time"), name)
+            course.attrs["long_name"] = setting.model._title(name)
             _, output, low, high = limited.get(name, [None] * 4)
             if isinstance(output, Record):
                 course.attrs["units"] = "people" if len(columns) == len(times) else "people in each interval"

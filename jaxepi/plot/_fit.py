@@ -53,8 +53,16 @@ def draw_fit(
             axes.plot(where, rows.predicted / per, color=color, marker=marker, label=label)
         if bands is not None:
             rows = bands[bands.series == name]
-            band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its band")
-            band(axes, where, rows.data_low / per, rows.data_high / per, COLORS[1], 0.12, "with noise")
+            band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its interval")
+            band(
+                axes,
+                where,
+                rows.data_low / per,
+                rows.data_high / per,
+                COLORS[1],
+                0.12,
+                "with noise",
+            )
         axes.set(title=shortened(str(name)), ylabel="" if name in of_states else unit)
         legend(axes)
     return figure

@@ -41,7 +41,8 @@ def draw_policy(courses: Sequence["xr.DataArray"], feasible: Mapping[str, bool])
     figure, every = panels(len(courses), height=2.7)
     for axes, values in zip(every, courses, strict=True):
         where = time_axis(axes, values["time"].values)
-        axes.set(title=shortened(str(values.name)), ylabel=values.attrs.get("units", ""))
+        title = values.attrs.get("long_name", str(values.name))
+        axes.set(title=shortened(title), ylabel=values.attrs.get("units", ""))
         for name, label in policy_names(feasible).items():
             if (course := values.sel(policy=name).values).ndim == 1:
                 axes.step(where, course, where="post", label=label, **_STYLES[name])

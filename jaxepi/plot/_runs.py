@@ -145,7 +145,7 @@ def draw_filter(
         ribbon(axes, time_axis(axes, table.index), table.to_numpy().T, label, color=color, linestyle="-")
 
     for axes, (name, table) in zip(every, series.items(), strict=False):
-        draw(axes, table, "expected from earlier data", COLORS[1])
+        draw(axes, table, "expected from earlier data", COLORS[2])
         data_points(axes, time_axis(axes, table.index), table["data"])
         axes.set(title=shortened(name), ylabel="people")
         legend(axes)

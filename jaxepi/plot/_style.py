@@ -12,11 +12,12 @@ from typing import Any, ParamSpec
 import matplotlib as mpl
 import numpy as np
 from matplotlib import dates, rcsetup, ticker
-from matplotlib.artist import Artist
+from matplotlib.artist import Artist, getp
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.container import Container
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.typing import ColorType
 from numpy.typing import ArrayLike
 
@@ -85,6 +86,7 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
             for axes in figure.axes:
                 _plain_numbers(axes.xaxis)
                 _plain_numbers(axes.yaxis)
+            _join_legends(figure)
         return figure
 
     return in_style
@@ -171,6 +173,20 @@ def legend(axes: Axes, title: str | None = None) -> None:
         axes.legend(
             handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns
         )
+
+
+def _join_legends(figure: Figure) -> None:
+    """Put one legend beneath all panels, unless a colour or a label means two things in them."""
+    legends = [each for axes in figure.axes if (each := axes.get_legend())]
+    keys = [pair for each in legends for pair in zip(each.texts, each.legend_handles, strict=True)]
+    handles: dict[str, Any] = {text.get_text(): handle for text, handle in keys}
+    looks = {(text.get_text(), str(getp(x, "color" if isinstance(x, Line2D) else "fc"))) for text, x in keys}
+    if len(legends) > 1 and len(looks) == len(handles) == len({color for _, color in looks}):
+        title, length = legends[0].get_title().get_text(), sum(len(label) + 8 for label in handles)
+        columns = math.ceil(len(handles) / math.ceil(length / (11 * figure.get_figwidth())))
+        figure.legend(handles.values(), handles, title=title, loc="outside lower center", ncols=columns)
+        for each in legends:
+            each.remove()
 
 
 def shortened(text: str, length: int = 44) -> str:

@@ -77,7 +77,7 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
         figure, (axes,) = panels()
         axes.hist(values.values[np.isfinite(values.values)], bins=40, color=COLORS[0])
         axes.set(xlabel=_label(values), ylabel="runs")
-    figure.axes[0].set_title(shortened(output))
+    figure.axes[0].set_title(shortened(values.attrs.get("long_name", output)))
     return figure
 
 

@@ -177,3 +177,14 @@ def test_a_report_in_a_browser_the_size_of_a_phone(nasty_fit, tmp_path):
     assert seen["overflow"] == 0
     assert len(seen["pictures"]) >= 2 and all(300 <= width <= 360 for width in seen["pictures"])
     assert seen["verdict"] < min(400, seen["figure"])
+
+
+def test_panels_share_a_legend_unless_a_colour_means_two_things(run):
+    runs = je.ensemble(
+        je.models.sir, engine="binomial", step=1, runs=8, initial={"I": 5}, population=99, days=9
+    )
+    figure = runs.plot("I", "infection")
+    assert [axes.get_title("left") for axes in figure.axes] == ["infectious (I)", "infection"]
+    assert len(figure.legends) == 1 and not any(axes.get_legend() for axes in figure.axes)
+    figure = run.plot("S", "I", "infection", "recovery")
+    assert not figure.legends and all(axes.get_legend() for axes in figure.axes)
