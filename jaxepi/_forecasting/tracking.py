@@ -21,7 +21,7 @@ from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenari
 from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.smoother import Smoother
 from jaxepi._forecasting.state_space import NOISE, Z_SCORES
-from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
+from jaxepi._inference.observing.own_unknowns import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._inference.problem.unknowns import current_values, make_box
@@ -96,9 +96,10 @@ def _pose(terms: ForecastTerms) -> PosedWindow:
         fields = {field: ranges[key] for field, key in mine.items()}
         reports.append(make_report(observed, fields, np.ones(1), setting.start))
         for field, key in mine.items():
-            address = own_address(key, field, reports[-1])
-            spans[address] = range_at(address, ranges[key] or usual_range(observed, field, np.ones(1)))
-            guesses[key] = getattr(reports[-1], field)
+            address, span, guesses[key] = own_unknown(
+                key, field, ranges[key], observed, reports[-1], np.ones(1)
+            )
+            spans[address] = span
     box, bounds = make_box(setting, spans, calibration)
     projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
     return PosedWindow(

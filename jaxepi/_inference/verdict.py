@@ -149,7 +149,7 @@ def _on_missed_targets(targets: Collection[FittedTarget], quality: str, has_seri
 
 def _on_met_targets(targets: Collection[FittedTarget]) -> Iterable[str]:
     if met := [each for each in targets if each.met]:
-        opening = "Every target is met" if len(met) == len(targets) else "The others are met"
+        opening = "Every target is met" if len(met) == len(targets) else "The other targets are met"
         yield f"{opening}: {_on_targets(met)}."
 
 

@@ -13,7 +13,7 @@ from jaxepi._inference.observing.reporting import Reporting, split_field, table_
 from jaxepi._model.inputs.addresses import Address, series_field
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import as_floats
-from jaxepi._running.ranges import Range
+from jaxepi._running.ranges import Range, range_at
 
 # The `part` of an `Address` that belongs to a series.
 OBSERVATION = "observation"
@@ -87,29 +87,20 @@ def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
     return noise.dispersion_unit(data) * np.array(noise.dispersions)
 
 
-def own_address(name: str, field: str, report: Reporting) -> Address:
-    """The address has no bounds, since those depend on the data and equal addresses share a compilation."""
-    domain, (key, index) = (
-        (0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf),
-        split_field(field),
-    )
+def own_unknown(
+    name: str, field: str, given: Range | None, observed: Observed, report: Reporting, data: np.ndarray
+) -> tuple[Address, Range, np.ndarray]:
+    """Its address, range and first guess. The address has no bounds, so that equal ones share a kernel."""
+    key, index = split_field(field)
     if (whole := getattr(report, key)) is None:
         raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
     if index is not None and index >= len(whole):
         raise InputError(f"The index in {name!r} must count from 0 within the shape {whole.shape}.")
-    return Address(name, OBSERVATION, key, None if index is None else (index,), whole.shape, domain, None)
-
-
-def own_value(report: Reporting, field: str) -> np.ndarray:
-    key, index = split_field(field)
-    return getattr(report, key)[... if index is None else index]
-
-
-def usual_range(observed: Observed, field: str, data: np.ndarray) -> Range:
-    if field == "dispersion":
-        low, _, high = map(float, _dispersions(observed, data))
-        return Range(low, high, log=True)
-    return Range(*FIELDS[split_field(field)[0]].bounds)
+    domain = 0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf
+    address = Address(name, OBSERVATION, key, None if index is None else (index,), whole.shape, domain, None)
+    low, high = _dispersions(observed, data)[::2].tolist() if key == "dispersion" else FIELDS[key].bounds
+    span = range_at(address, given or Range(low, high, log=key == "dispersion"))
+    return address, span, whole if index is None else whole[index]
 
 
 def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:

@@ -17,14 +17,7 @@ from jaxepi._inference.observing.corrections import fit_for_noise
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
 from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
-from jaxepi._inference.observing.own_unknowns import (
-    longest_delay,
-    make_report,
-    own_address,
-    own_unknowns,
-    own_value,
-    usual_range,
-)
+from jaxepi._inference.observing.own_unknowns import longest_delay, make_report, own_unknown, own_unknowns
 from jaxepi._inference.observing.reporting import ObservedSeries, observation_models
 from jaxepi._inference.problem.objective import Arguments, Objective
 from jaxepi._inference.problem.priors import make_priors, read_roughness
@@ -106,11 +99,11 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         if calibration.observe[name].covers == "week_mean":
             remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
         for field, key in mine.items():
-            address = own_address(key, field, report)
-            span = range_at(address, ranges.get(key) or usual_range(observed, field, aligned.data))
+            address, span, guesses[key] = own_unknown(
+                key, field, fitted[field], observed, report, aligned.data
+            )
             # The columns of a table that share an unknown give it the widest of their ranges.
             spans[address] = max(span, spans.get(address, span), key=lambda each: each.high)
-            guesses[key] = own_value(report, field)
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = make_box(setting, spans, calibration)

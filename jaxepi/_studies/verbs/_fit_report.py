@@ -152,7 +152,8 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
         searched, unit = " to ".join(bounds), "" if dating else each.unit
         rows.append((each.unknown, value, interval, searched, side * each.at_bound, unit, each.meaning))
     columns = ["unknown", "estimate", f"{level * 100:g}% interval", "range searched", "on a bound"]
-    noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
+    is_tested = "laplace" in fit._methods and fit.series and not fit._without_sampler
+    noise = "allow for the scatter that the residuals show" if is_tested else "its noise too"
     caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
     return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
 
