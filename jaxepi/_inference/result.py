@@ -85,7 +85,7 @@ class Judgement(NamedTuple):
 
 
 def dating_of(setting: Setting, name: str) -> Dating | None:
-    return setting.start and dating(setting.model, setting.inputs.parameters, setting.start, name)
+    return dating(setting.model, setting.inputs.parameters, setting.start, name) if setting.start else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)

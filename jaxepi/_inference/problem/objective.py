@@ -174,7 +174,7 @@ class Objective:
             elif isinstance(noise, TargetNoise):
                 information = noise.curvature(data, mean, dispersion, searching)
             else:
-                information = precision if noise.pooled else noise.information(mean, dispersion)
+                information = jnp.asarray(precision) if noise.pooled else noise.information(mean, dispersion)
                 if number in inputs.dispersions:
                     each = noise.dispersion_information(mean, dispersion)
                     dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)

@@ -291,7 +291,7 @@ class Sandwich:
         weights, serial, peak = self._predictive[name]
         rows, widening = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.widening
         scatter = Scatter(weights[rows], serial[rows], peak)
-        variances = scatter.variances(mean, widening / noise.information(mean, report.dispersion))
+        variances = scatter.variances(mean, np.divide(widening, noise.information(mean, report.dispersion)))
         return noise.scattered(mean, np.sqrt(variances), scatter.normals(random, mean.shape[1]))
 
 
