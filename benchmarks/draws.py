@@ -7,6 +7,7 @@ import time
 import warnings
 
 import numpy as np
+import xarray as xr
 from _calls import age_groups, with_verdict
 from _harness import Row, report
 
@@ -46,6 +47,8 @@ def first_calls(case: str, use: str) -> list[float]:
     }
     if not by_age:
         observe = {"cases": je.Observed(cases.sum(1), flow="infection", noise="negative_binomial")}
+    # The first Dataset imports dask, where that is installed. No import of a library for results is timed.
+    xr.Dataset(coords={"age": np.arange(16)})
     began, unknowns = time.perf_counter(), {name: RATES[name] for name in unknowns}
     fit = with_verdict(je.fit(model, known, unknowns=unknowns, observe=observe, progress=False, **people))
     fitted = time.perf_counter()

@@ -142,7 +142,8 @@ def parse_ranges(ranges: CorrelatedRanges, what: str = "ranges") -> dict[str, Ra
     if isinstance(ranges, str):
         ranges = [ranges]
     if not isinstance(ranges, Mapping | Sequence) or not ranges:
-        raise InputError(f"{what} must name at least one input, as in {{'beta': (0.1, 0.5)}} or ['beta'].")
+        example = "{'beta': (0.1, 0.5)} or ['beta']"
+        raise InputError(f"{what} must name at least one input, as in {example}, but it is {brief(ranges)}.")
     if not isinstance(ranges, Mapping):
         if not all(isinstance(name, str) for name in ranges) or len(set(ranges)) < len(ranges):
             raise InputError(f"{what} must list each name once, but it is {brief(ranges)}.")
