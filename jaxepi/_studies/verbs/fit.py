@@ -44,15 +44,25 @@ class FitSection(UncertaintySection, FilterKeys, Calibrating):
     regions: Named[_regions.Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: schema.Whole | None = None
+    starts_from: schema.Distributions | None = None
     shared: schema.Names | None = None
     pooled: schema.Names | schema.ByInput[Positive] | None = None
 
     @pydantic.model_validator(mode="after")
     def _common_to_regions(self) -> Self:
         self.only_with("[fit.regions]", self.regions, "shared", "pooled")
+        if self.starts_from and self.regions:
+            raise InputError("starts_from takes one region. Leave it out, or narrow the bounds.")
         if self.engine and self.regions:
             raise InputError("A fit with an engine takes one region. Use strata, or a study for each.")
         return self
+
+
+class ProblemSection(FitSection):
+    """A PEtab problem brings its own unknowns and data."""
+
+    unknowns: schema.Unknowns | None = None  # type: ignore[assignment]
+    regions: None = None
 
 
 def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Block]]:
@@ -64,7 +74,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
             found = study.section("abc").sampled(study)
             study.adopt(found._fitted.estimates, found._fitted.days, found._fitted.draw)
             return count, [Heading("The posterior behind the draws"), Text(" ".join(found.verdict))]
-        if not study.keys_of("fit", "unknowns"):
+        if not (study.problem or study.keys_of("fit", "unknowns")):
             raise InputError("Drawing needs a [fit] table in the study, or a fit's folder as --fitted.")
         fit = study.call(je.fit, study.section("fit"))
         if fit.quality == "poor":
@@ -79,7 +89,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
 
 
 def run(study: Study, section: FitSection) -> Outcome:
-    if not section.observe and not study.targets:
+    if not (section.observe or study.targets or study.problem):
         raise InputError(f"{study.path}: The key fit.observe is missing. Give data there, or give [targets].")
     if section.sample is not None:
         libraries()  # before the fit, so that a missing package costs no work
