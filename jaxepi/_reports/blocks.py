@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from jaxepi._words import number
+from jaxepi._words import matched, number
 
 if TYPE_CHECKING:
     import matplotlib.figure as mpl
@@ -65,7 +65,16 @@ class Table:
 
     @classmethod
     def of(cls, frame: "pd.DataFrame", caption: str = "", echo: bool = False) -> Self:
-        """Build a table from a pandas DataFrame. Its index is shown if it has a name."""
+        """Build a table from a pandas DataFrame. Its index is shown if it has a name.
+
+        A summary of draws, with a `mean` between `low` and `high`, is rounded to match that interval.
+        """
+        if {"mean", "low", "high"} <= set(frame):
+            rounded = {
+                name: [matched(*row)[0] for row in frame[[name, "low", "high"]].to_numpy()]
+                for name in frame.columns.intersection(["median", "mean", "sd", "low", "high"])
+            }
+            frame = frame.assign(**rounded)
         if any(frame.index.names):
             frame = frame.reset_index()
         return cls([str(name) for name in frame.columns], list(frame.itertuples(False, None)), caption, echo)

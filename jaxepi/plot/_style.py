@@ -178,8 +178,8 @@ def legend(axes: Axes, title: str | None = None) -> None:
 def _join_legends(figure: Figure) -> None:
     """Put one legend beneath all panels, unless a colour or a label means two things in them."""
     legends = [each for axes in figure.axes if (each := axes.get_legend())]
-    keys = [pair for each in legends for pair in zip(each.texts, each.legend_handles, strict=True)]
-    handles: dict[str, Any] = {text.get_text(): handle for text, handle in keys}
+    keys: list[Any] = [pair for each in legends for pair in zip(each.texts, each.legend_handles, strict=True)]
+    handles = {text.get_text(): handle for text, handle in keys}
     looks = {(text.get_text(), str(getp(x, "color" if isinstance(x, Line2D) else "fc"))) for text, x in keys}
     if len(legends) > 1 and len(looks) == len(handles) == len({color for _, color in looks}):
         title, length = legends[0].get_title().get_text(), sum(len(label) + 8 for label in handles)
