@@ -16,6 +16,11 @@ MOST_BYTES, MOST_NESTING, MOST_ELEMENTS = 20_000_000, 200, 5_000
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+ ")
 # These packages draw or group a model's parts, and change no number.
 _DECORATIONS = "layout", "render", "groups"
+# libsbml's errors in annotations and notes, by their hundreds.
+_COMMENTARY = 104, 108
+# libsbml reads a number as far as it can, so that 1,5 would be 1. Here "|" stands for <sep/>.
+_WHOLE, _DECIMAL = r"\s*[-+]?\d+\s*", r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*"
+_NUMBERS = {"integer": _WHOLE, "rational": rf"{_WHOLE}\|{_WHOLE}", "e-notation": rf"{_DECIMAL}\|{_WHOLE}"}
 
 
 def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
@@ -33,6 +38,7 @@ def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
         for error in map(document.getError, range(document.getNumErrors())):
             # Some editors declare the layout package in Level 2, where it does not exist.
             is_harmless = error.getPackage() in _DECORATIONS or "L3 package 'layout" in error.getMessage()
+            is_harmless |= error.getErrorId() // 100 in _COMMENTARY
             if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
                 detail = error.getMessage().strip().splitlines()[-1].strip()
                 raise InputError(
@@ -50,15 +56,15 @@ def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
 
 def _check_structure(content: bytes) -> None:
     parser, opened = expat.ParserCreate(namespace_separator=" "), list[str]()
-    elements = 0
+    elements, closed, form, text = 0, "", _DECIMAL, list[str]()
 
     def start(name: str, attributes: dict[str, str]) -> None:
-        nonlocal elements
+        nonlocal elements, form
         tag, where = name.rpartition(" ")[2], f"At line {parser.CurrentLineNumber}"
         if not opened and tag != "sbml":
             raise InputError(f"It is XML but not SBML: it begins with <{tag[:40]}>.")
-        if not opened and attributes.get("level") == "1":
-            raise InputError("It is SBML Level 1. Convert it to Level 2 or 3.")
+        if not opened and (level := attributes.get("level", "unknown").strip()) not in ("2", "3"):
+            raise InputError(f"It is SBML Level {level[:9]}. Convert it to Level 2 or 3.")
         for package in filter(None, map(_PACKAGE.match, () if opened else attributes)):
             if package[1] not in _DECORATIONS:
                 raise InputError(f"It uses the SBML package {package[1]!r}, and only the core is read.")
@@ -70,10 +76,28 @@ def _check_structure(content: bytes) -> None:
         if elements > MOST_ELEMENTS:
             raise InputError(f"{where} a formula has over {MOST_ELEMENTS:,} elements, which is the limit.")
 
+        if tag == "cn":
+            form = _NUMBERS.get(attributes.get("type", ""), _DECIMAL) * (attributes.get("base", "10") == "10")
+            text.clear()
+        if tag == "sep":
+            text.append("|")
+        if elements and tag in ("degree", "logbase") and closed not in ("root", "log"):
+            raise InputError(f"{where} <{tag}> must come right after its operator.")
+
+    def end(name: str) -> None:
+        nonlocal closed
+        closed = opened.pop()
+        if closed == "cn" and elements and not re.fullmatch(form, number := "".join(text)):
+            where = f"At line {parser.CurrentLineNumber}"
+            raise InputError(
+                f"{where} {brief(number.strip())} is no decimal number of its type, such as 1.5."
+            )
+
     def refuse_entities(*declaration: object) -> None:
         raise InputError("It has a DOCTYPE, which can declare entities. SBML needs none, so remove it.")
 
-    parser.StartElementHandler, parser.EndElementHandler = start, lambda name: opened.pop()
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.CharacterDataHandler = text.append
     parser.StartDoctypeDeclHandler = refuse_entities
     parser.Parse(content, True)
 

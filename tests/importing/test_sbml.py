@@ -179,6 +179,8 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp
         ('value="0.5"', 'value="0,5"', "not valid SBML, at line"),
         ("listOfReactions", "listOfReaction", "not valid SBML, at line"),
         ("<divide/>", "<curl/>", "not valid SBML, at line"),
+        ("<ci> gamma </ci>", "<cn> 0,2 </cn>", "'0,2' is no decimal number"),
+        ("<ci> gamma </ci>", '<cn type="integer"> 0.2 </cn>', "'0.2' is no decimal number"),
         ("UTF-8", "none", "damaged"),
     ],
 )
