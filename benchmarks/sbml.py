@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import warnings
 import zipfile
 from dataclasses import replace
 from functools import partial
@@ -15,7 +16,7 @@ from scipy.stats import qmc
 import jaxepi as je
 
 DATA = Path(os.environ.get("JAXEPI_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
-RUNS, CHECKED, DAYS, RTOL = 4096, 256, 200, 1e-6
+RUNS, CHECKED, DAYS, RTOL = 4096, 256, 200, 1e-4
 CORES = os.cpu_count()
 # For each file: what it is, the ranges that are swept, and the species whose last value is kept.
 JOBS = {
@@ -67,7 +68,7 @@ def race(path, about, ranges, last):
     _, first_call, values = timed(ours, 1)
     found = {"jaxepi": Row(work, "jaxepi", 0, first_call, error(values), f"rtol {RTOL:g}")}
     for tolerance in 10 ** -np.arange(5, 12, 0.25):
-        if (missed := error(peer(tolerance))) <= max(found["jaxepi"].error, RTOL):
+        if (missed := error(peer(tolerance))) <= found["jaxepi"].error:
             break
     note = f"tolerance {tolerance:.1e}; timed on {CHECKED} runs and one core, and scaled to {CORES} cores"
     found["peer"] = Row(work, "libRoadRunner", 0, None, missed, note)
@@ -77,6 +78,7 @@ def race(path, about, ranges, last):
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", "The curve is still rising")
     archive = zipfile.ZipFile(DATA / "sbml" / "biomodels.zip")
     with tempfile.TemporaryDirectory() as folder:
         races = [race(archive.extract(f"{name}.xml", folder), *job) for name, job in JOBS.items()]

@@ -2,7 +2,7 @@
 
     JAXEPI_DATA=... python benchmarks/sbml_suite.py [00001 00003 ...]
 
-Each case compiles its own model, so all 612 take about ten minutes.
+Each case compiles its own model, so all 612 take about five minutes.
 """
 
 import collections

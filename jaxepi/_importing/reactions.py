@@ -105,7 +105,7 @@ def _infections(moves: Mapping[str, Move], people: list[str], may_divide: bool) 
             scale, divisor = force.scale.operands[0], factored(force.scale.operands[1], people)
             if divisor and divisor.weights and all(each.equals(1) for each in divisor.scaled.values()):
                 force, per = force._replace(scale=scale), list(divisor.weights)
-        if force.scale.operation == "p" or not Formula(force.scale).reads("y"):
+        if Formula(force.scale).reads("y").isdisjoint(people):
             force = force._replace(scale=ONE, weights=force.scaled)
         found[name] = Infection(
             source,

@@ -63,7 +63,8 @@ class Symbols:
         self.species = {each.getId(): each for each in model.getListOfSpecies()}
         self.reactions = {each.getId(): each for each in model.getListOfReactions()}
         self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        references = [x for each in self.reactions.values() for x, _ in _references(each) if x.isSetId()]
+        references = [x for each in self.reactions.values() for x, _ in _references(each)]
+        references = [x for x in references if x.isSetId() and not x.isSetStoichiometryMath()]
         valued = *model.getListOfSpecies(), *model.getListOfParameters(), *model.getListOfCompartments()
         elements = [*valued, *references, *model.getListOfReactions()]
         _require_once([x.getId() for x in (*elements, *model.getListOfFunctionDefinitions())], "is the id of")
@@ -162,9 +163,7 @@ class Symbols:
         if id in self.species and (converted := self._converted(element)) is not None:
             return converted
         given, is_reference = _given(element), element.getElementName() == "speciesReference"
-        if is_reference and element.isSetStoichiometryMath():
-            return self.node(element.getStoichiometryMath().getMath(), True)
-        if id not in self.variables and not is_reference and not self._is_one(id) and id not in self.amounts:
+        if id not in self.variables and not is_reference and not self._is_one(id):
             return self._parameter(self.names[id], given)
         if given is None:
             raise InputError(f"{id!r} has no initial value. Give it one in the file.")

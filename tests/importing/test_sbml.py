@@ -103,6 +103,19 @@ def test_initial_assignments_follow_the_parameters(path):
     assert float(slope) == pytest.approx(-1.5 * np.exp(-2), rel=1e-5)
 
 
+def test_the_moments_of_events_are_fitted(path):
+    values = {**SIR["parameters"], "day": 10.0, "limit": 100.0}
+    events = [("time > day", {"beta": "0.8 * beta"}), ("I > limit", {"gamma": "0.3"})]
+    model, truth = (
+        je.read_sbml(sbml(path, **SIR | {"parameters": values}, events=events)),
+        {"day": 7.3, "limit": 80},
+    )
+    cases = pd.Series(np.asarray(je.simulate(model, truth, days=40).flows["infection"]), range(1, 41))
+    observe = {"cases": je.Observed(cases, flow="infection", noise="normal")}
+    fit = je.fit(model, observe=observe, unknowns={"day": (2, 20), "limit": (30, 150)})
+    assert {name: fit.parameters[name] for name in truth} == pytest.approx(truth, rel=1e-4)
+
+
 def test_an_edited_document_and_a_formula_of_its_own(path):
     document = read_document(sbml(path, **SIR))
     document.getModel().getParameter("gamma").setValue(0.25)
