@@ -27,6 +27,7 @@ BENCHMARKS = (
     "policies",
     "stochastic",
     "filtering",
+    "abc_speed",
     "agents",
     "reading",
     "sbml",

@@ -57,7 +57,7 @@ def declared(study: Study, name: str) -> tuple[str, str]:
     """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
     head, _, tail = name.partition("[")[0].partition(".")
     if head == "initial":
-        return "people", f"in {tail} at the start"
+        return "people", f"{study.model._title(tail)} at the start"
     if head not in study.model.parameters:
         return "people", ""
     parameter = study.model.parameters[head]
@@ -76,11 +76,10 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
             unit, meaning = declared(study, name)
             is_default = name in study.model.parameters and name not in head.parameters
             origin = "fit" if name in study.estimates else "default" if is_default else "study"
-            if (
-                origin == "fit"
-                and study.start
-                and (dated := dating(study.model, study.parameters, study.start, name))
-            ):
+            dated = (
+                origin == "fit" and study.start and dating(study.model, study.parameters, study.start, name)
+            )
+            if dated:
                 value, unit = dated.dates(np.asarray(value)), ""
             parts = [each for each in varied if each.startswith((f"{name}[", f"{name}."))]
             words = _in_words(value) + (f", but for {', '.join(parts)}" if parts else "")
@@ -95,6 +94,10 @@ def _in_words(value: Any) -> str:
         return number(value, 7)
     if isinstance(value, dict) and "column" in value:
         return f"column {value['column']}"
+    if isinstance(value, dict) and "piecewise" in value and len(value["piecewise"]["times"]) < 8:
+        first, *later = map(_in_words, value["piecewise"]["values"])
+        times = (f"day {x:g}" if is_number(x) else x for x in value["piecewise"]["times"])
+        return ", then ".join([first, *(f"{x} from {time}" for x, time in zip(later, times, strict=False))])
     if isinstance(value, dict):
         return "; ".join(f"{key}: {_in_words(each)}" for key, each in value.items())
     if isinstance(value, list | tuple):

@@ -35,12 +35,14 @@ from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.dating import Dating, dating
+from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
 from jaxepi._running.runner import Simulator
 from jaxepi._running.setting import Setting
+from jaxepi._words import listed
 
 # With more remarks than this, as for a table of many series, the first stands for all.
 _MOST_REMARKS = 6
@@ -55,7 +57,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     model, start, has_span = setting.model, setting.start, setting.times is not None
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
-    unknowns = () if calibration.unknowns is None else _in_days(calibration.unknowns, setting)
+    unknowns = () if calibration.unknowns is None else in_days(calibration.unknowns, setting)
     ranges = {} if by_chance and calibration.unknowns is None else parse_ranges(unknowns, "unknowns")
     rows, times = read_window(observe, setting)
     own = own_unknowns(observe, ranges)
@@ -72,7 +74,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     outputs, observations = observation_models(setting, observe, inputs, times, targets)
     if outputs.records and not observe and not has_span:
         raise InputError("With no series, nothing says how long the runs last. Give days= or end=.")
-    series, notes, remarks = [], [], []
+    series, notes, remarks, lacking = [], [], [], dict[str, list[str]]()
     opening = functools.cache(
         lambda: _at_time_zero(setting, replace(outputs, named=outputs.named[: len(observe)]), spans)
     )
@@ -85,7 +87,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         has_zero = not observation.is_count and not np.isnan(first).all()
         from_zero = has_zero and _counts_at_time_zero(noise, mine, opening()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
-        remarks += left_out(name, observed, rows[name], aligned, times[-1])
+        lacking.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
         aligned, said = fit_for_noise(observation, aligned, start)
         fitted = {field: ranges.get(key) for field, key in mine.items()}
         if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
@@ -110,6 +112,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = make_box(setting, spans, calibration)
+    for words in filter(None, lacking):
+        remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
     roughness = read_roughness(calibration.roughness, box, bounds)
     priors, hyperparameters = make_priors(box, calibration.priors or {}, roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
@@ -138,14 +142,15 @@ def _at_time_zero(
         inputs = substitute(setting.inputs, setting.addresses, cast(values, setting.accuracy.dtype))
         # A GPU would compile each of these small operations, many times more slowly.
         with jax.default_device(local_devices()[0]):
-            people = starting_state(model, inputs)[0] | dict.fromkeys(model.flows, np.zeros(model._shape))
+            people = starting_state(model, inputs)[0] if inputs.rules else initial_state(model, inputs)
+            people |= dict.fromkeys(model.flows, np.zeros(model._shape))
             people |= dict.fromkeys(model._timers, np.zeros(()))
             courses = {
                 r: np.broadcast_to(r.read(model, people), r.shape(model, len(setting.times)))
                 for r in outputs.records
             }
             found.append(outputs.evaluate(jax.device_put(courses), inputs, jnp.asarray(setting.times)))
-    return {name: np.array([each[name][0] for each in found]) for name in found[0]}
+    return {name: np.array([each[name] for each in found])[:, 0] for name in found[0]}
 
 
 def _counts_at_time_zero(
@@ -158,7 +163,7 @@ def _counts_at_time_zero(
     return bool(is_moved or (not noise.pooled and (noise.signed or values.all())))
 
 
-def _in_days(unknowns: Ranges, setting: Setting) -> Ranges:
+def in_days(unknowns: Ranges, setting: Setting) -> Ranges:
     """`unknowns`, with bounds that are dates as model times."""
     if not isinstance(unknowns, Mapping):
         return unknowns

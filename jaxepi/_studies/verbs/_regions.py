@@ -47,21 +47,19 @@ def by_region(arguments: Mapping[str, dict[str, Any]], own: Collection[str]) -> 
 
 def outcome(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
     """The outcomes of the regions as one. Each table gains a first column, `region`."""
-    misses = pd.DataFrame(
-        {key: {x: f"{y.error:.0%}" for x, y in fit.series.items()} for key, fit in fits.items()}
-    )
-    rows = [(name, fit.quality, fit.converged, *misses[name]) for name, fit in fits.items()]
-    table = Table(
-        ["region", "fit", "converged", *misses.index], rows, "How far the model misses each series.", True
-    )
+    series, rows = list(next(iter(fits.values())).series), []
+    for name, fit in fits.items():
+        rows.append((name, fit.quality, fit.converged, *(f"{fit.series[x].error:.0%}" for x in series)))
+    table = Table(["region", "fit", "converged", *(f"off on {x}" for x in series)], rows, echo=True)
     blocks: list[Block] = [Heading("The regions"), table]
     tables: dict[str, list[pd.DataFrame]] = {}
     for name, part in parts.items():
         blocks += [Heading(name), Text(" ".join([part.verdict.headline, *part.verdict.details]))]
         for block in part.blocks:
-            if isinstance(block, Table) and block.echo:
-                blocks.append(Table(block.columns, block.rows, block.caption))
-            elif len(parts) <= _MOST_DRAWN:
+            # What explains a table or a figure is said for the first region alone.
+            if isinstance(block, Table) and (block.echo or len(parts) <= _MOST_DRAWN):
+                blocks.append(Table(block.columns, block.rows, block.caption * (name == next(iter(parts)))))
+            elif len(parts) <= _MOST_DRAWN and not (isinstance(block, Text) and block in blocks):
                 blocks += [Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block]
         for key, each in part.tables.items():
             tables.setdefault(key, []).append(flat := each.reset_index(drop=not any(each.index.names)))
