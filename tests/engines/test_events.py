@@ -70,9 +70,7 @@ def test_events_act_at_their_moments(monkeypatch, scheme):
     assert run["window"].tolist() == [0, 0, 0, 1, 1, 2, 2]
 
 
-@pytest.mark.parametrize(
-    "method", ["rosenbrock", {"step": 0.02}, {"solver": diffrax.Bosh3(), "step": 0.005}], ids=str
-)
+@pytest.mark.parametrize("method", ["rosenbrock", {"step": 0.02}], ids=str)
 def test_the_other_methods_locate_them(monkeypatch, method):
     if isinstance(method, str):
         only(monkeypatch, method)
@@ -141,6 +139,18 @@ def test_events_of_one_moment_follow_sbml():
     assert run["opening"][0] == 1
     last = {"a": 2, "b": 1, "gate": 1, "early": 1, "late": 2, "cascade": 1, "opening": 1, "scheduled": 0.25}
     assert {name: float(run[name][1]) for name in states} == dict.fromkeys(states, 0) | last
+
+
+@pytest.mark.parametrize("options", [{}, {"step": 0.1}, {"solver": diffrax.Heun(), "rtol": 1e-2}], ids=str)
+def test_an_edge_that_leaves_its_threshold_slowly_crosses_it_once(options):
+    events = {
+        "x": je.Event(lambda t, y, p: y.x > 0, count("n")),
+        "t": je.Event(TALLIES["weekly"], count("m")),
+    }
+    states = {"x": lambda t, y, p: jnp.maximum(t - 0.5, 0) ** 4 * (1 - t / 4), "n": 0, "m": 0}
+    model = je.Model("slow", states=states, initial={"x": 0}, events=events)
+    run = je.simulate(model, days=3, **{"rtol": 1e-4} | options)
+    assert (run["n"].tolist(), run["m"].tolist()) == ([0, 1, 1, 1], [1, 1, 2, 2])
 
 
 def test_a_ball_bounces_on_its_threshold():

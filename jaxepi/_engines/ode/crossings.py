@@ -19,7 +19,7 @@ from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
-_MAX_ITERATIONS, _MAX_TRIALS = 64, 12
+_MAX_ITERATIONS, _MAX_TRIALS = 64, 20
 Stepper = tuple[Callable[..., Any], Any]
 
 
@@ -39,7 +39,7 @@ def _derivative(terms: Sequence[Array]) -> list[Array]:
     return [k * term for k, term in enumerate(terms)][1:]
 
 
-def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: float) -> tuple[Array, Array]:
+def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: Array) -> tuple[Array, Array]:
     """A time before which the polynomial stays below 0, and whether it reaches 0 there.
 
     The parabola with the same slope and the polynomial's greatest curvature is an upper bound. So iterations
@@ -54,6 +54,8 @@ def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: floa
         reach = jnp.sqrt(rise * rise - 2 * curvature * gap)
         step = jnp.where(rise > 0, -2 * gap / (rise + reach), (reach - rise) / curvature)
         step = jnp.where(step >= 0, step, jnp.inf)
+        # Just past a root, the bound may allow almost no step. A gap that is falling has not reached 0.
+        step = jnp.where(rise < 0, jnp.maximum(step, jnp.minimum(since, 1e-4 * limit) + 2 * tiny), step)
         return since + step, step, count + 1
 
     zero = jnp.zeros_like(limit)
@@ -70,14 +72,12 @@ def first_crossing(
 ) -> Crossing:
     """The first crossing, from each trigger's gap polynomial and threshold. It has no derivative."""
     gaps, limit = lax.stop_gradient((gaps, limit))
-    tiny, found, since = (
-        float(np.finfo(limit.dtype).eps) ** 0.6,
-        dict[str, tuple[Array, Array, Array]](),
-        limit,
-    )
+    rounding, since = float(np.finfo(limit.dtype).eps) ** 0.6, limit
+    # The polynomial of a very short step says nothing about the time beyond it.
+    tiny, found = rounding * jnp.clip(100 * limit, 0, 1), dict[str, tuple[Array, Array, Array]]()
     for name, (terms, threshold) in gaps.items():
         watched = ~switches.waiting(name)
-        is_past = watched & (terms[0] > tiny * abs(threshold))
+        is_past = watched & (terms[0] > rounding * abs(threshold))
         # A root that is at the limit but for rounding must count, since the step's end takes its derivative.
         time, reached = _first_root(terms, watched & ~is_past, limit + tiny, tiny)
         found[name] = jnp.where(is_past, 0, time), reached, is_past
@@ -206,7 +206,13 @@ class Switching:
                 cubics[name] = terms, threshold
             found = first_crossing(cubics, switches, jnp.minimum(2 * length, interval.length))
             done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
-            return found._replace(since=jnp.where(done, length, found.since)), done, count + 1
+            # A cubic can dip where the gap does not. So trials shrink by degrees, and must confirm it.
+            since = jnp.maximum(found.since, length / 8 * any_of(found.moves))
+            is_real = {name: (later[name] > 0) | (after[name][0] >= 0) for name in before}
+            flags = (
+                {name: x & is_real[name] for name, x in each.items()} for each in (found.met, found.moves)
+            )
+            return Crossing(jnp.where(done, length, since), *flags), done, count + 1
 
         none: dict[str, Array] = dict.fromkeys(before, np.array(False))
         found, done, _ = lax.while_loop(
