@@ -6,6 +6,7 @@ Its own readers would follow URLs, and its checks of formulas have SymPy compute
 import difflib
 import io
 import json
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ import pandas as pd
 
 from jaxepi._errors import InputError, import_extra, meant
 
-MOST_YAML_BYTES, MOST_TABLE_BYTES = 20_000, 5_000_000
+MOST_YAML_BYTES, MOST_TABLE_BYTES, LATEST_TIME = 20_000, 5_000_000, 10_000_000
+MOST_COLUMNS, MOST_CELLS = 1_000, 1_000_000
 # Each table's key in the YAML file, its columns that need a value, and its optional ones.
 _TABLES = {
     "condition": ("condition_files", "conditionId", "conditionName"),
@@ -69,8 +71,9 @@ def read_tables(path: Path) -> PetabTables:
         petab.check_parameter_df(read.parameter)
     except (AssertionError, ValueError) as error:
         raise InputError(f"It is not valid PEtab: {' '.join(str(error).split())[:500]}") from None
-    if not len(read.measurement) or (read.measurement.time < 0).any():
-        raise InputError("It needs measurements, at times of 0 or later.")
+    times = read.measurement.time
+    if not len(times) or not (times.between(0, LATEST_TIME) | (times == math.inf)).all():
+        raise InputError(f"It needs measurements, each at a time from 0 to {LATEST_TIME:,}, or at inf.")
     return read
 
 
@@ -127,9 +130,12 @@ def _listed_files(path: Path) -> dict[str, list[Path]]:
 def _table(path: Path, kind: str) -> pd.DataFrame:
     """One file, with every known column. Its rows are indexed by their numbers, and blanks are NaN."""
     required, optional = (each.split() for each in _TABLES[kind][1:])
+    lines = io.StringIO(_text(path, MOST_TABLE_BYTES), newline=None).readlines()
+    columns = 1 + max((line.count("\t") for line in lines), default=0)
+    if columns > MOST_COLUMNS or columns * len(lines) > MOST_CELLS:
+        raise InputError(f"{path.name} passes the limit of {MOST_COLUMNS:,} columns or {MOST_CELLS:,} cells.")
     try:
-        text = io.StringIO(_text(path, MOST_TABLE_BYTES), newline=None)
-        cells = pd.read_csv(text, sep="\t", header=None, dtype=str, na_filter=False)
+        cells = pd.read_csv(io.StringIO("".join(lines)), sep="\t", header=None, dtype=str, na_filter=False)
     except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
         raise InputError(
             f"{path.name} is not a table with tabs, and headings first: {error}".strip()
@@ -151,7 +157,7 @@ def _table(path: Path, kind: str) -> pd.DataFrame:
     for name in known:
         column = pd.to_numeric(table[name], errors="coerce") if name in _NUMBERS else table[name]
         is_wrong = column.isna() & (table[name].notna() | (name in required))
-        is_wrong |= column.isin([float("inf"), -float("inf")]) & (name in ("measurement", "nominalValue"))
+        is_wrong |= column.isin([math.inf, -math.inf]) & (name in ("measurement", "nominalValue"))
         is_wrong |= ~column.isin([0, 1]) & (name == "estimate")
         for row, cell in table[name][is_wrong].fillna("").items():
             wanted = "0 or 1" if name == "estimate" else "a number such as 0.5" if cell else "a value"

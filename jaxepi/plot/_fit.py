@@ -54,7 +54,8 @@ def draw_fit(
         if bands is not None:
             rows = bands[bands.series == name]
             band(axes, where, rows.low / per, rows.high / per, COLORS[1], 0.35, "its band")
-            band(axes, where, rows.data_low / per, rows.data_high / per, COLORS[1], 0.12, "with noise")
+            if rows.data_low.notna().any():
+                band(axes, where, rows.data_low / per, rows.data_high / per, COLORS[1], 0.12, "with noise")
         axes.set(title=shortened(str(name)), ylabel="" if name in of_states else unit)
         legend(axes)
     return figure

@@ -66,7 +66,8 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
     profiles = fit.profile(level=level) if method == "profile" else None
     bands = _unless_failed(lambda: fit.bands(n=n, method=drawn_by, level=level, seed=seed))
     reproduction = None
-    if bands is not None:
+    # A PEtab problem's conditions, side by side, have no one reproduction number.
+    if bands is not None and not study.problem:
         reproduction = _unless_failed(lambda: fit.effective_r(n=n, method=drawn_by, level=level, seed=seed))
     posterior = fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed) if asked.sample else None
 
