@@ -275,3 +275,41 @@ def test_a_covariate_needs_a_value_for_each_row():
     for wrong in [1.0], [1.0, np.nan], pd.Series([1.0, 2.0], [1, 0]):
         with pytest.raises(je.InputError, match="for each row"):
             je.Observed(data, stock="I", noise=noise, covariate=wrong)
+
+
+def test_many_conditions_with_their_own_errors_and_some_of_the_unknowns(written):
+    """Series of one kind are stacked, here with different lengths."""
+    rows = [(n, t, 1.0 + n / (1 + t), 0.1 * (1 + t + n)) for n in range(4) for t in range(2 + n)]
+    path = written(
+        condition="conditionId|A\n" + "\n".join(f"c{n}|{'first' if n else 2}" for n in range(4)),
+        measurement=f"{ROWS}|noiseParameters\n" + "\n".join("y|c{}|{}|{}|{}".format(*row) for row in rows),
+        parameter=f"{TABLES['parameter']}\nfirst|lin|0|9|3|1",
+        **observable("A", "noiseParameter1_y"),
+    )
+    number, times, data, errors = np.transpose(rows)
+    best = optimize.minimize_scalar(
+        lambda k: -stats.norm.logpdf(data, np.where(number, 3, 2) * np.exp(-k * times), errors).sum(),
+        (0.1, 1),
+    )
+    fit = je.fit(je.read_petab(path), unknowns=["k"], starts=4)
+    assert fit.parameters == pytest.approx({"k": best.x}, rel=1e-4)
+    assert fit.log_likelihood == pytest.approx(-best.fun)
+    table = fit.to_pandas()
+    assert table.residual.to_numpy() == pytest.approx((data - table.predicted) / errors, abs=1e-3)
+
+
+def test_a_stiff_steady_state_in_which_a_species_dies_out(written):
+    """Robertson's reactions, with a slow leak and a fast decay."""
+    reactions = {
+        "r1": ("A", "B", "k * A"),
+        "r2": ("B B", "B C", "3e7 * B^2"),
+        "r3": ("B C", "A C", "1e4 * B * C"),
+    }
+    reactions |= {"r4": ("A", "C", "1e-3 * A"), "r5": ("D", "", "1e5 * D")}
+    model = {
+        "species": {"A": 1.0, "B": 0.0, "C": 0.0, "D": 5.0},
+        "parameters": {"k": 0.04},
+        "reactions": reactions,
+    }
+    problem = je.read_petab(written(model, measurement=f"{ROWS}\ny|c|inf|2", **observable("C + D", "1")))
+    assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(1), abs=1e-6)
