@@ -10,8 +10,8 @@ BOUNDS = {"beta": (0.1, 1.0), "sigma": (0.1, 1.0), "gamma": (0.05, 0.5)}
 OUTPUTS = {"size": je.final("R"), "peak": je.peak("I"), "day": je.peak_day("I")}
 RANGES = (60_000, 75_000), (5_000, 9_000), (79.5, 100.5)
 POPULATION, EXPOSED, DAYS = 100_000, 10, 200
-# pyABC keeps this share in each generation. Its default, a half, takes longer.
-PARTICLES, ALPHA = 1000, 0.2
+# pyABC keeps this share in each generation. Of 0.1, 0.2 and its default of 0.5, this was the fastest.
+PARTICLES, ALPHA = 1000, 0.1
 
 
 def ours(n):

@@ -199,10 +199,20 @@ def test_it_names_only_the_targets_that_cannot_be_met_together():
         assert not abc(targets, n=500).converged
 
 
+def test_counts_that_exclude_each_other_stall_on_a_tie():
+    def split(x):
+        counts = (10 + 1.05 * (x[:, 0] - 0.5)).round()
+        return np.column_stack([counts, 20 - counts])
+
+    assert sampled(split, [15, 15], [20, 20], 1, 0).is_stalled
+
+
 def test_it_says_when_the_budget_ends_it_early(found):
     with pytest.warns(je.JaxepiWarning, match="Do not rely.*budget of 5,000 runs ended.*draws miss"):
         short = abc(max_runs=5000)
     assert short.runs == 5000 and not short.converged
+    with pytest.warns(je.JaxepiWarning, match="budget of 1 run ended.*No run has met size"):
+        assert len(abc(max_runs=1).plot().axes) == 3
     with pytest.warns(je.JaxepiWarning, match="ended early. The draws are exact"):
         nearly = abc(max_runs=found.runs - 3000)
     assert nearly.converged and 100 < nearly.ess < 2000
@@ -216,11 +226,11 @@ def test_failed_runs_are_counted_and_left_out():
     model = je.Model("fragile", ["S", "I", "R"], {"beta": 0.3, "gamma": 0.1}, flows)
     targets = {"size": je.Target(lambda run: jnp.log(run["R"][-1] - 100), (10, 11))}
     with pytest.warns(je.JaxepiWarning, match="runs failed.*a target was NaN") as caught:
-        found = je.abc(model, unknowns=BOUNDS, targets=targets, n=500, step=0.25, **SIR)
+        found = je.abc(model, unknowns=BOUNDS, targets=targets, n=500, step=0.25, rtol=1e-3, **SIR)
     assert 0 < found.failed < found.runs / 2 and found.verdict[1] in str(caught[-1].message)
     assert 0.39 < found.draws(500)["gamma"].max() < 0.4
     with pytest.raises(je.SolverError, match="No run gave the targets a value"):
-        je.abc(model, unknowns={**BOUNDS, "gamma": (0.4, 0.5)}, targets=targets, step=0.25, **SIR)
+        je.abc(model, unknowns={**BOUNDS, "gamma": (0.4, 0.5)}, targets=targets, step=0.25, rtol=1e-3, **SIR)
 
 
 def in_a_household(**options):

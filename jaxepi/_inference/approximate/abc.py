@@ -103,7 +103,7 @@ def abc(
     opening = ["Do not rely on these draws.", *wrong] if wrong else [headline(runs, reached, n)]
     if failures := runs.failures():
         failures.append("Those count as missing the targets.")
-    if said := opening * (bool(wrong) or not runs.left()) + failures:
+    if said := opening * (bool(wrong) or reached.sample.ess < n) + failures:
         warn(" ".join(said))
     counts = runs.budget - runs.left(), int(runs.statuses[1:].sum()) + runs.undefined
     verdict = *opening, *failures, *(() if wrong else remarks(runs, reached))

@@ -95,10 +95,8 @@ class Smc(NamedTuple):
             until_met: Stop as soon as one run lies within all the ranges.
         """
         size = max(n, _FEWEST, 4 * self.dimensions**2)
-        level, proposal = (
-            Strictness(np.full(self.ranges.shape[1], np.inf), 0),
-            Mixture.standard(self.dimensions),
-        )
+        level = Strictness(np.full(self.ranges.shape[1], np.inf), 0)
+        proposal = Mixture.standard(self.dimensions)
         history, most, generations = list[np.ndarray](), 10 * size, 1
         sample = self._generation(level, proposal, size, most)
         while self.runs_left() and not (until_met and self._meets(sample)):
@@ -132,9 +130,8 @@ class Smc(NamedTuple):
             is_met = (self._excess(outputs) <= level.tolerances).all(1)
             points, outputs, log_density = take((points, outputs, log_density), is_met)
             log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
-            sample = self._thinned(
-                joined([*parts, Population(points, outputs, log_density, log_weights)]), size
-            )
+            fresh = Population(points, outputs, log_density, log_weights)
+            sample = self._thinned(joined([*parts, fresh]), size)
             parts, runs = [sample], runs + count
             wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING
             if sample.ess >= wanted or len(sample.points) >= most or not self.runs_left():
@@ -180,7 +177,8 @@ def _nearest(excess: np.ndarray, weights: np.ndarray, wanted: float) -> np.ndarr
     sizes = weights[order].cumsum() ** 2 / (weights[order] ** 2).cumsum().clip(1e-300)
     last = ranks[order[max(int(np.argmax(sizes >= min(wanted, sizes.max()))), int(_KEPT * len(order)))]]
     # Where most runs tie, as outbreaks that die out do, only leaving all of those behind is progress.
-    return ranks < last if last and np.mean(ranks <= last) > 1 - _KEPT else ranks <= last
+    is_tie = last > ranks.min() and np.mean(ranks <= last) > 1 - _KEPT
+    return ranks < last if is_tie else ranks <= last
 
 
 def _has_stalled(history: list[np.ndarray]) -> bool:

@@ -40,7 +40,7 @@ def run(study: Study, section: AbcSection) -> Outcome:
     blocks: list[Block] = [
         Heading("Estimates"),
         Table.of(intervals.join(about), "95% of the posterior lies from low to high.", echo=True),
-        Figure(found.plot, "Each unknown's posterior, and the draws of each pair.", wide=len(intervals) > 3),
+        Figure(found.plot, "Each unknown's posterior, and the draws of each pair.", wide=len(intervals) > 2),
         Heading("Targets"),
         Table.of(found.targets, wanted, echo=True),
         *fixed_inputs(study, found.parameters),
