@@ -65,7 +65,7 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     if not (
         is_delayed or calibration.targets or any(np.any(x.delay) or not x.stock for x in observe.values())
     ):
-        times = thinned(times, rows)
+        times = thinned(times, rows, model.time_unit)
     setting = setting.varying((name for name in ranges if name not in own), times=times)
     spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
     guesses = {name: np.asarray(value, float) for name, value in current_values(setting, spans).items()}
@@ -79,6 +79,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         lambda: _at_time_zero(setting, replace(outputs, named=outputs.named[: len(observe)]), spans)
     )
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
+        if by_chance and observed.covariate is not None:
+            raise InputError(f"A particle filter takes no covariate=. Leave it out of {name!r}.")
         if observation.is_count:
             require_coverage(name, observed, setting)
         mine = {field: key for key, (owners, field) in own.items() if name in owners}
