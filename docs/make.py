@@ -28,7 +28,7 @@ from jaxepi._cli import main
 DOCS = Path(__file__).resolve().parent
 OUTPUT = re.compile(r"\n<!-- output -->\n.*?<!-- end of output -->\n", re.DOTALL)
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```\n", re.DOTALL | re.MULTILINE)
-ENTRY = re.compile(r"\(images/(\w+)\.png\)\s+```sh\n(.*?)\n```")
+ENTRY = re.compile(r"<br>`(.*?)` \| .*\(images/(\w+)\.png\)")
 WIDEST = 1400
 
 
@@ -135,7 +135,7 @@ def study() -> None:
     rewrite("tutorial-study.md", "study", run)
 
 
-def experiment(name: str, command: str) -> None:
+def experiment(command: str, name: str) -> None:
     command = (
         command.replace("experiments/", f"{shlex.quote(str(DOCS.parent))}/experiments/") + f" --out {name}"
     )
@@ -157,7 +157,7 @@ if __name__ == "__main__":
 
     os.environ["COLUMNS"] = "100"
     jobs: dict[str, Callable[[], None]] = {"tutorial": tutorial, "study": study}
-    jobs |= {x[0]: lambda x=x: experiment(*x) for x in ENTRY.findall(source("gallery.md"))}
+    jobs |= {x[1]: lambda x=x: experiment(*x) for x in ENTRY.findall(source("gallery.md"))}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all: {', '.join(jobs)}")
     for name in parser.parse_args().names or jobs:

@@ -117,7 +117,7 @@ def test_the_tutorial_finds_its_truth_and_its_twin_agrees(cli, no_figures):
 
 
 def test_the_gallery_has_every_experiment():
-    shown = re.findall(r"experiments/(\w+\.\w+)", "".join(examples(ROOT / "docs" / "gallery.md", "sh")))
+    shown = re.findall(r"<br>`.*?experiments/(\w+\.\w+)", (ROOT / "docs" / "gallery.md").read_text("utf-8"))
     assert sorted(shown) == sorted(path.name for path in (ROOT / "experiments").glob("[a-z]*.*"))
 
 
