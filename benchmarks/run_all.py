@@ -31,6 +31,7 @@ BENCHMARKS = (
     "agents",
     "reading",
     "sbml",
+    "petab_fit",
 )
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"

@@ -228,9 +228,8 @@ class Run:
         strata = [", ".join(each) for each in itertools.product(*self.model.strata.values())]
         measures = [] if np.ndim(self.status) else filter(self._is_resolved, self.measures)
         periods = {name: found for name in measures if (found := self.periods(name))}
-        return draw_run(
-            courses, np.asarray(self.times).reshape(-1, saved), self.start, strata, periods, units
-        )
+        times = np.asarray(self.times).reshape(-1, saved)
+        return draw_run(courses, times, self.start, strata, periods, units, self.model.time_unit)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "shape"):

@@ -21,8 +21,9 @@ from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenari
 from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.smoother import Smoother
 from jaxepi._forecasting.state_space import NOISE, Z_SCORES
-from jaxepi._inference.observing.own_unknowns import make_report, own_address, own_unknowns, usual_range
+from jaxepi._inference.observing.own_unknowns import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.magnitudes import enormous_rate
@@ -95,9 +96,10 @@ def _pose(terms: ForecastTerms) -> PosedWindow:
         fields = {field: ranges[key] for field, key in mine.items()}
         reports.append(make_report(observed, fields, np.ones(1), setting.start))
         for field, key in mine.items():
-            address = own_address(key, field, reports[-1])
-            spans[address] = range_at(address, ranges[key] or usual_range(observed, field, np.ones(1)))
-            guesses[key] = getattr(reports[-1], field)
+            address, span, guesses[key] = own_unknown(
+                key, field, ranges[key], observed, reports[-1], np.ones(1)
+            )
+            spans[address] = span
     box, bounds = make_box(setting, spans, calibration)
     projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
     return PosedWindow(
@@ -107,14 +109,7 @@ def _pose(terms: ForecastTerms) -> PosedWindow:
 
 def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
     """Each axis's prior as quantiles in the box. Without one, it is uniform between the bounds."""
-    tables = np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
-    for address, is_log, axes in zip(box.addresses, box.logs, box.split(np.arange(box.size)), strict=True):
-        for axis in axes.ravel() if address.name in priors else ():
-            prior, ends = priors[address.name], np.array([bounds.low[axis], bounds.high[axis]])
-            values = np.clip(prior.ppf(np.interp(tables[axis], [0, 1], prior.cdf(ends))), *ends)
-            scale = np.log if is_log else np.asarray
-            tables[axis] = np.interp(scale(values), scale(ends), [0, 1])
-    return tables
+    return as_quantiles(np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1)).T, box, bounds, priors).T
 
 
 def _track_block(

@@ -1,7 +1,6 @@
 """Fits to public data, from Python and from study files."""
 
 import json
-import runpy
 from pathlib import Path
 
 import numpy as np
@@ -87,12 +86,15 @@ def test_italys_lockdown(data_dir, cli, no_figures):
     assert deaths.loc["a week later", "averted_high"] < 0 < deaths.loc["a week earlier", "averted_low"]
 
 
-@pytest.mark.parametrize(("problem", "best"), [("rahman", 21.153487), ("giordano", -3485.06)])
-def test_the_petab_problems_reach_their_best_known_values(data_dir, monkeypatch, problem, best):
-    monkeypatch.syspath_prepend(EXPERIMENTS)
-    fit = je.fit(**runpy.run_path(str(EXPERIMENTS / "petab_benchmarks.py"))[problem](data_dir))
+@pytest.mark.parametrize(("problem", "best"), [("Rahman", 21.153487), ("Giordano", -3485.06)])
+def test_the_petab_problems_reach_their_best_known_values(data_dir, problem, best):
+    pytest.importorskip("petab")
+    read = je.read_petab(*(data_dir / "petab").glob(f"{problem}*/*.yaml"))
+    # Rahman's nominal values are the minimum, so they must not be a start.
+    middle = {name: np.sqrt(low * high) for name, (low, high, _) in read.unknowns.items()}
+    fit = je.fit(read, middle if problem == "Rahman" else None)
     assert -fit.log_likelihood <= best and fit.converged and np.isinf(fit.losses).mean() < 0.1
-    assert fit.observations == {"rahman": 23, "giordano": 313}[problem]
+    assert fit.observations == {"Rahman": 23, "Giordano": 313}[problem]
 
 
 @pytest.mark.parametrize("country", ["liberia", "sierra_leone"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_floats, brief
 from jaxepi._model.views import reciprocal, total
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 COVERS = ("day", "week", "interval", "total", "week_mean")
 GAPS = ("unknown", "zero", "later")
@@ -48,6 +51,8 @@ class Observed:
             `"lognormal"`, `"poisson"`, `"negative_binomial"`, `"binomial"` or `"beta_binomial"`. Or a JAX
             function `(value, mean, p)` that returns the log-density of one value, where `mean` is the
             model's prediction and `p` holds the model's parameters, as for a rate.
+        covariate: For a noise that is a function, on a stock: a number for each row of `data`, such as its
+            standard error. The function takes it as a fourth argument.
         dispersion: The standard deviation of normal noise, the scale of Student's, that of the logarithm for
             log-normal noise, `d` in the negative binomial's variance `m + d * m**2`, or the beta-binomial's
             correlation. It is fitted unless given.
@@ -84,6 +89,7 @@ class Observed:
     past: Any = None
     weekday: Any = False
     gaps: str | None = None
+    covariate: "pd.Series | np.ndarray | None" = None
 
     def __post_init__(self) -> None:
         if sum(each is not None for each in (self.stock, self.flow, self.function)) != 1:
@@ -126,10 +132,24 @@ class Observed:
         elif self.past is not None:
             _require("past", self.past, '"zero", "steady" or daily values', lambda x: x.ndim == 1 and len(x))
         self._check_survey()
+        if self.covariate is not None:
+            self._check_covariate(self.covariate)
+
+    def _check_covariate(self, given: "pd.Series") -> None:
+        numbers = np.asarray(as_floats(given, "covariate"))
+        if not callable(self.noise) or self.stock is None or not is_series(self.data):
+            raise InputError("covariate= needs a Series of a stock=, and a noise that is a function.")
+        is_alike = not is_series(given) or self.data.index.equals(given.index)
+        if not (
+            is_alike and numbers.shape == self.data.shape and np.isfinite(numbers[self.data.notna()]).all()
+        ):
+            raise InputError("covariate= needs a finite number for each row of the data, in their order.")
 
     @property
     def _noise(self) -> Noise:
-        return CustomNoise(function=self.noise) if callable(self.noise) else NOISES[self.noise]
+        if callable(self.noise):
+            return CustomNoise(function=self.noise, has_covariate=self.covariate is not None)
+        return NOISES[self.noise]
 
     @property
     def _most_reported(self) -> float:

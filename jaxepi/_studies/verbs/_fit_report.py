@@ -66,7 +66,8 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
     profiles = fit.profile(level=level) if method == "profile" else None
     bands = _unless_failed(lambda: fit.bands(n=n, method=drawn_by, level=level, seed=seed))
     reproduction = None
-    if bands is not None:
+    # A PEtab problem's conditions, side by side, have no one reproduction number.
+    if bands is not None and not study.problem:
         reproduction = _unless_failed(lambda: fit.effective_r(n=n, method=drawn_by, level=level, seed=seed))
     posterior = fit.sample(**asked.sample.given(*Sample.model_fields), seed=seed) if asked.sample else None
 
@@ -152,7 +153,8 @@ def _table(fit: je.Fit, found: pd.DataFrame, intervals: pd.DataFrame, method: st
         searched, unit = " to ".join(bounds), "" if dating else each.unit
         rows.append((each.unknown, value, interval, searched, side * each.at_bound, unit, each.meaning))
     columns = ["unknown", "estimate", f"{level * 100:g}% interval", "range searched", "on a bound"]
-    noise = "allow for the scatter that the residuals show" if "laplace" in fit._methods else "its noise too"
+    is_tested = "laplace" in fit._methods and fit.series and not fit._without_sampler
+    noise = "allow for the scatter that the residuals show" if is_tested else "its noise too"
     caption = f"Intervals are by {_METHODS[method]}. They take the model to be right, and {noise}."
     return Table([*columns, "unit", "meaning"], rows, caption, echo=True)
 
