@@ -121,7 +121,8 @@ def test_death_frees_the_partner():
 def test_in_a_study(study, no_figures):
     text = 'model = "sis"\npopulation = 300\ninitial.I = 30\ndays = 50\n[ensemble]\nruns = 8\n'
     assert study("ensemble", f"{text}graph = {{ mean_degree = 0.8, duration = 20, most = 1 }}").status == 0
-    assert "needs a duration" in study("ensemble", f"{text}graph = {{ mean_degree = 0.8, most = 1 }}").err
+    refused = study("ensemble", f"{text}graph = {{ mean_degree = 0.8, most = 1 }}")
+    assert "most goes with a duration" in refused.err
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,7 @@ def test_summaries_are_those_of_the_runs():
     band = runs.quantiles("infection", [0.1, 0.9])
     np.testing.assert_array_equal(band.sel(time=7), np.quantile(runs.flows["infection"][:, 6], [0.1, 0.9]))
     assert runs.to_pandas().loc[(3, 7), "infection"] == runs.flows["infection"][3, 6]
-    assert [axes.get_title("left") for axes in runs.plot().axes] == ["I", "final size"]
+    assert [axes.get_title("left") for axes in runs.plot().axes] == ["infectious (I)", "final size"]
 
 
 def test_outputs_and_scenarios_are_those_of_the_whole_runs():
