@@ -287,7 +287,11 @@ def test_a_study_carries_draws_to_its_scenarios(study, cli):
     ended = study("sweep", STUDY, "--fitted", "fit")
     row = ended.table("outcomes").set_index("scenario").loc["masks"]
     assert row.averted_low < averted < row.averted_high < 1.01 * averted
-    assert ended.result["draws"] == 200 and "infection over time" in ended.page and "averted" in ended.out
+    assert (
+        ended.result["draws"] == 200
+        and "infection: the median and 95% interval" in ended.page
+        and "averted" in ended.out
+    )
     bands = ended.table("bands").query("scenario == 'masks'").set_index("time")
     assert bands.loc["2021-02-12", "averted_high"] < 1e-2 < bands.loc["2021-02-13", "averted_low"]
     assert len(study("ensemble", STUDY, "--fitted", "fit").table("runs")) == 20
