@@ -21,6 +21,8 @@ from jaxepi._inference.searching.marquardt import Minima, Stopping
 
 # Far from a minimum, a few percent of error in the model do no harm. Half of a few pilot starts must meet it.
 _COARSE_RTOL, _COARSE_SHARE, _PILOT = 5e-2, 0.5, 8
+# If a larger share of the starts fails, they repay compiling a method for stiff runs.
+_MOST_LEFT_OUT = 0.25
 # The starts that go on to the finer tolerances.
 _LEADERS = 8
 # Stopping rules: for all starts; for the leaders, coarsely and at `rtol`; and for updating an earlier fit.
@@ -96,6 +98,12 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
         if len(failed := np.flatnonzero(np.isinf(found.losses))):
             put(found, failed, _descend(batch, rung, points[failed], which[failed], _COARSE, Workers()))
             coarse = rung if np.isfinite(found.losses[failed]).any() else coarse
+    # Where much of the box is stiff, the minimum may lie there.
+    if len(failed := np.flatnonzero(np.isinf(found.losses))) > _MOST_LEFT_OUT * len(points):
+        stiff = next((x for x in rungs(batch.stages(_COARSE_RTOL)) if x.method.scheme == "rosenbrock"), coarse)
+        if stiff.method != coarse.method:
+            put(found, failed, _descend(batch, stiff, points[failed], which[failed], _COARSE, Workers()))
+            coarse = stiff if np.isfinite(found.losses[failed]).any() else coarse
     minima = Minima(*(part.reshape(count, each, *part.shape[1:]) for part in found))
     for member, name in enumerate(names):
         if np.isinf(minima.losses[member]).all():

@@ -1,5 +1,6 @@
 """Uncertainty bands for the fitted curves, and for the reproduction number."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -29,6 +30,8 @@ if TYPE_CHECKING:
 
 # Noise is cheap beside a run of the model, so each run gets several draws of it.
 NOISY_COPIES = 10
+# The relative error allowed in the curves of a band, and the share of them that must meet it.
+_BAND_RTOL, _ACCURATE_SHARE = 1e-3, 0.99
 
 
 def central(rows: np.ndarray, level: float) -> np.ndarray:
@@ -44,7 +47,11 @@ def _require_most(sound: np.ndarray) -> None:
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
-    problem, found = estimate.problem, estimate.evaluate(points, are_draws=True)
+    problem = estimate.problem
+    # A draw far from the estimate may need shorter steps than it does, or be stiff.
+    rtol = max(problem.setting.accuracy.rtol, _BAND_RTOL)
+    rung = estimate.batch.rung_for(points, estimate.member, rtol, _ACCURATE_SHARE, estimate.rung)
+    found = replace(estimate, rung=rung or estimate.rung).evaluate(points, are_draws=True)
     _require_most(sound := np.isfinite(found.loss))
     means, values = found.predicted[sound], problem.values_at(np.tile(points[sound], (NOISY_COPIES, 1)))
     every = problem.series_at({name: each[:, None] for name, each in values.items()}, estimate.deviation)
