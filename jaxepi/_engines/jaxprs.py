@@ -16,7 +16,7 @@ def evaluate(
     jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", ()) if consts is None else consts
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *arguments), strict=True))
 
-    def read(atom: Var | Literal) -> Any:
+    def read(atom: Var | Literal) -> object:
         return atom.val if isinstance(atom, Literal) else known[atom]
 
     for step in jaxpr.eqns:

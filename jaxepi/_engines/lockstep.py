@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,9 @@ from jax.custom_batching import custom_vmap
 
 from jaxepi._kernels.program import ANY_LANE
 from jaxepi._model.numbers import Array
+
+Carry = TypeVar("Carry")
+Log = TypeVar("Log")
 
 
 @custom_vmap
@@ -30,8 +33,8 @@ def _across_the_batch(size: int, batched: object, truth: Array) -> tuple[Array, 
 
 
 def repeat(
-    going: Callable[[Any], Array], turn: Callable[[Any, Any], tuple[Any, Any]], state: Any, log: Any
-) -> tuple[Any, Any]:
+    going: Callable[[Carry], Array], turn: Callable[[Carry, Log], tuple[Carry, Log]], state: Carry, log: Log
+) -> tuple[Carry, Log]:
     """Repeat `state, log = turn(state, log)` while `going(state)`.
 
     Under `vmap` a finished run keeps writing to its `log`, which must be harmless. That saves a copy of the
@@ -40,7 +43,7 @@ def repeat(
     if not jax.tree.leaves(log):
         return lax.while_loop(going, lambda state: turn(state, log)[0], state), log
 
-    def masked(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+    def masked(carry: tuple[Carry, Log]) -> tuple[Carry, Log]:
         (after, log), on = turn(*carry), going(carry[0])
         return jax.tree.map(functools.partial(lax.select, on), after, carry[0]), log
 

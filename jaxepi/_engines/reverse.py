@@ -22,6 +22,7 @@ from jaxepi._kernels.program import ANY_LANE, CALLS, scan_operands
 from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
+Result = TypeVar("Result")
 
 # The iterations that a tape holds. A longer loop is recomputed from its start for each earlier segment.
 _TAPE_SIZE = 256
@@ -29,6 +30,8 @@ _TAPE_SIZE = 256
 Cotangents = dict[int, Array]
 # The iterations so far, the carry, and the tape.
 _Recording = tuple[jax.Array, list[Array], list[jax.Array]]
+# The iterations left, the tape, and the cotangents so far.
+_Rewinding = tuple[jax.Array, list[jax.Array], Cotangents]
 Pullback = Callable[[Cotangents], Cotangents]
 _read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 _write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
@@ -60,12 +63,12 @@ def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return whole
 
 
-def nan_safe_call(function: Callable[..., Any], *arguments: Any) -> Any:
+def nan_safe_call(function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, whose NaNs do not reach a gradient if its results are unused."""
     return jax.jit(functools.partial(_trial, function))(*arguments)
 
 
-def _trial(function: Callable[..., Any], *arguments: Any) -> Any:
+def _trial(function: Callable[..., Result], *arguments: object) -> Result:
     return function(*arguments)
 
 
@@ -195,7 +198,7 @@ class _Reverse:
 
     def _iteration_vjp(
         self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
-    ) -> Any:
+    ) -> tuple[Cotangents, Callable[..., tuple[Cotangents, Cotangents]]]:
         """A loop's cotangents after its last iteration, and the VJP of one iteration.
 
         They are those of its constants and its carry, keyed by their index among the body's operands.
@@ -207,7 +210,9 @@ class _Reverse:
         wanted = sorted(n - skipped for n in reached & moving)
         last = _filled(_shifted(given, carry.start), like, (n for n in wanted if n < carry.stop))
 
-        def back(arguments: list[Array], after: Cotangents, stacked: Cotangents) -> tuple[Cotangents, ...]:
+        def back(
+            arguments: list[Array], after: Cotangents, stacked: Cotangents
+        ) -> tuple[Cotangents, Cotangents]:
             carried = {n - carry.start: each for n, each in after.items() if n in carry}
             pulled = _filled(self.call(body, arguments, wanted)[1](carried | stacked), arguments, wanted)
             before = {n: pulled[n] if n in carry else ad.add_jaxvals(after[n], pulled[n]) for n in after}
@@ -262,7 +267,7 @@ class _Reverse:
         def backward(given: Cotangents) -> Cotangents:
             last, back = self._iteration_vjp(eqn, operands, active, given)
 
-            def undo(state: Any) -> Any:
+            def undo(state: _Rewinding) -> _Rewinding:
                 left, tape, after = state
                 is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
                 tape = record(lax.select(is_spent, left, np.int32(0)), tape)[2]

@@ -40,7 +40,7 @@ def _on_device(array: Array) -> Array:
         return _copied(array)
 
 
-def _course(model: Model, name: str, parameters: dict[str, Any], times: Array, read: People) -> Array:
+def _course(model: Model, name: str, parameters: dict[str, object], times: Array, read: People) -> Array:
     def at(t: Array, values: People) -> Array:
         blank, p = jnp.zeros(model._shape, t.dtype), parameters_at(model, Inputs(parameters, {}, None), t)
         if name not in model.derived:

@@ -70,13 +70,13 @@ class _Wrapped(diffrax.AbstractSolver):
 
     solver: diffrax.AbstractSolver
     settle: Callable[[Array, jax.Array], Array] | None = eqx.field(static=True)
-    term_structure: ClassVar[Any] = diffrax.ODETerm
-    interpolation_cls: ClassVar[Any] = diffrax.LocalLinearInterpolation
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     def order(self, terms: diffrax.ODETerm) -> int | None:
         return self.solver.order(terms)
 
-    def error_order(self, terms: diffrax.ODETerm) -> Any:
+    def error_order(self, terms: diffrax.ODETerm) -> Array | float | None:
         return self.solver.error_order(terms)
 
     def init(self, *args: Any) -> Any:

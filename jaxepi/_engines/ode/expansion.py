@@ -55,7 +55,7 @@ class Expansion:
         # In order of creation. Computing terms in that order keeps Python's recursion shallow.
         self.made: list[Series] = []
 
-    def follow(self, code: ClosedJaxpr, arguments: Sequence[Any]) -> list[Any]:
+    def follow(self, code: ClosedJaxpr, arguments: Sequence[object]) -> list[Series | Array]:
         return evaluate(code, arguments, self._eval_eqn)
 
     def _eval_eqn(self, eqn: Any, operands: list[Any]) -> list[Any]:
@@ -86,7 +86,7 @@ class Expansion:
             for each, atom in zip(operands, eqn.invars, strict=True)
         )
         found = _RULES[name](_Operation(self.guards, eqn), *lifted)
-        results = found if type(found) is list else [found]
+        results = found if isinstance(found, list) else [found]
         results = [
             _at_full_shape(each, out.aval.shape) for each, out in zip(results, eqn.outvars, strict=True)
         ]
@@ -115,7 +115,7 @@ def _is_float(atom: Any) -> bool:
     return atom.aval.dtype.kind == "f"
 
 
-def _at_full_shape(x: Any, shape: tuple[int, ...]) -> Any:
+def _at_full_shape(x: Series | Array, shape: tuple[int, ...]) -> Series | Array:
     if not shape or not isinstance(x, Series):
         return x
     if isinstance(x, WeightedSum) and all(part[0].shape == shape for part in (x, *x.parts)):
@@ -131,7 +131,7 @@ class _Operation(NamedTuple):
     guards: list[Guard]
     eqn: Any
 
-    def now(self, *operands: Any) -> Any:
+    def now(self, *operands: Series | Array) -> Any:
         """The ordinary result of the operation, at the start of the step."""
         found = bind(self.eqn, [each[0] if isinstance(each, Series) else each for each in operands])
         return found if self.eqn.primitive.multiple_results else found[0]
@@ -148,7 +148,7 @@ class _Operation(NamedTuple):
         self.guards.extend([Guard(x, 1, below, is_branch), Guard(x, -1, above, is_branch)])
 
 
-def _linear(op: _Operation, *operands: Any) -> Any:
+def _linear(op: _Operation, *operands: Series | Array) -> list[Series]:
     """The rule for a linear primitive: apply it to each term. Indices and conditions stay as they are."""
 
     @functools.cache
@@ -204,7 +204,7 @@ def _search(op: _Operation, knots: Array, x: Series) -> Array:
     return place
 
 
-def _convert(op: _Operation, x: Series) -> Any:
+def _convert(op: _Operation, x: Series) -> list[Series] | Array:
     kind = op.eqn.outvars[0].aval.dtype.kind
     if kind not in "fbiu":
         raise NoSeries("complex numbers")
@@ -227,7 +227,7 @@ def _divide(op: _Operation, a: Series, b: Series) -> Series:
     return a / b
 
 
-def _integer_power(op: _Operation, x: Series) -> Any:
+def _integer_power(op: _Operation, x: Series) -> Series:
     n = op.eqn.params.get("y", 2)
     # A high power can hide a pulse, and the logarithm that would reveal it fails where x crosses 0.
     if abs(n) > 4:
@@ -247,7 +247,7 @@ def _log(op: _Operation, x: Series, first: Array) -> Series:
     return Series.integral(first, lambda _: x.derivative / x)
 
 
-def _power(op: _Operation, x: Series, y: Any) -> Series:
+def _power(op: _Operation, x: Series, y: Series | Array) -> Series:
     exponent = y if isinstance(y, Series) else Series(jnp.asarray(y, x[0].dtype))
     return _exp(op, exponent * _log(op, x, lax.log(lax.abs(x[0]))), op.now(x, y))
 
@@ -285,7 +285,7 @@ _LINEAR = (
     "broadcast_in_dim concatenate copy cumsum dynamic_slice dynamic_update_slice gather pad reduce_sum "
     "reshape rev scatter-add select_n slice split squeeze stack stop_gradient tile transpose unstack"
 )
-_RULES: dict[str, Callable[..., Any]] = {
+_RULES: dict[str, Callable[..., Series | Array | list[Series]]] = {
     **dict.fromkeys(_LINEAR.split(), _linear),
     **dict.fromkeys(("dot_general", "conv_general_dilated"), lambda op, a, b: a.product(b, op.now)),
     **dict.fromkeys(("eq", "ge", "gt", "le", "lt", "ne", "sign"), _compare),

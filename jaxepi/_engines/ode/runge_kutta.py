@@ -138,7 +138,9 @@ class Adaptive(_Stages, ABC):
 
             def excess(name: str) -> Array:
                 # An emptied source is exactly 0, so the rounding in its error estimate would fail any test.
-                return jnp.max(jnp.where(new[name] == 0, 0, abs(error[name]) * inverse_root(sizes[name], 1)))
+                return jnp.max(
+                    jnp.where(new[name] == 0, 0, jnp.abs(error[name]) * inverse_root(sizes[name], 1))
+                )
 
             error_norm = summed(map(excess, y)) * (1 / tolerance)
             keep = error_norm <= 1
