@@ -11,10 +11,10 @@ import numpy as np
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import ForecastOptions, ForecastTerms
+from jaxepi._inference.fit import BY_REGION, each_region
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
-from jaxepi._inference.regions import BY_REGION, each_region
 from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import is_dated, is_series, series_days

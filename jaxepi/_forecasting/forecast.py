@@ -19,10 +19,9 @@ from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import Backtest, Forecast, as_series, leads, quantile_table
 from jaxepi._forecasting.scores import MODEL, quantiles_of, score_each, summarised
 from jaxepi._forecasting.tracking import track_all
-from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
+from jaxepi._inference.fit import BY_REGION, OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.regions import BY_REGION
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model

@@ -20,8 +20,8 @@ from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
-from jaxepi._inference.uncertainty.density import logits_of
 from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
+from jaxepi._inference.uncertainty.posterior import logits_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth

@@ -21,10 +21,10 @@ from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenari
 from jaxepi._forecasting.projection import Projection, read_drift
 from jaxepi._forecasting.smoother import Smoother
 from jaxepi._forecasting.state_space import NOISE, Z_SCORES
-from jaxepi._inference.observing.own_unknowns import make_report, own_unknown, own_unknowns
+from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.pose import current_values, make_box
 from jaxepi._inference.problem.priors import as_quantiles
-from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.magnitudes import enormous_rate
 from jaxepi._running.ranges import parse_ranges, range_at

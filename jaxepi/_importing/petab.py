@@ -27,7 +27,7 @@ from jaxepi._importing.petab_noise import (
 from jaxepi._importing.petab_steady import Start
 from jaxepi._importing.petab_tables import PetabTables, read_tables
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.problem.stated import StatedProblem
+from jaxepi._inference.problem.problem import StatedProblem
 from jaxepi._model.events import Event
 from jaxepi._model.flows import Rate
 from jaxepi._model.inputs.resolving import resolve_inputs

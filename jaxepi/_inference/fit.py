@@ -1,21 +1,22 @@
-"""The public function `fit`."""
+"""The public functions `fit` and `fit_regions`."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError, SolverError, warn
+from jaxepi._errors import InputError, SolverError, unknown_name, warn
 from jaxepi._inference.observing.observed import Observed
+from jaxepi._inference.pooling import Pool
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.priors import Roughness
-from jaxepi._inference.problem.problem import Calibration
-from jaxepi._inference.problem.stated import StatedProblem
+from jaxepi._inference.problem.problem import Calibration, FitProblem, StatedProblem
 from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
+from jaxepi._model.numbers import brief
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
@@ -25,6 +26,11 @@ if TYPE_CHECKING:
 
 # The fraction of starts that find the best minimum levels off here, in benchmarks/starts.py.
 OPTIMIZER_STEPS = 10
+T = TypeVar("T")
+Name = TypeVar("Name")
+# The arguments in which a region may differ. In the first seven, its mapping adds to the common one.
+_MERGED = ("parameters", "initial", "unknowns", "observe", "targets", "priors", "roughness")
+BY_REGION = (*_MERGED, "constraints", "population", "start", "end", "days", "step", "solver")
 
 
 def fit(
@@ -150,3 +156,118 @@ def fit_one(setting: Setting, calibration: Calibration) -> DeterministicFit:
     for note in problem.notes:
         warn(note)
     return judge(*search({"the fit": problem}))
+
+
+def fit_regions(
+    model: Model,
+    parameters: Mapping[str, object] | None = None,
+    *,
+    regions: Mapping[Name, Mapping[str, object]],
+    unknowns: Ranges | None = None,
+    observe: Mapping[str, Observed] | None = None,
+    targets: Mapping[str, Target] | None = None,
+    shared: Sequence[str] = (),
+    pooled: Sequence[str] | Mapping[str, float | None] = (),
+    constraints: Sequence[str] = (),
+    priors: Mapping[str, object] | None = None,
+    roughness: Roughness | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
+    optimizer_steps: int | None = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
+    start: DateLike | None = None,
+    end: DateLike | None = None,
+    days: int | None = None,
+    starts: int = 64,
+    seed: int = 0,
+    rtol: float = 1e-6,
+    step: float | None = None,
+    solver: object = None,
+    progress: bool | None = None,
+    cluster: str | None = None,
+) -> dict[Name, Fit]:
+    """Fit one model to many regions, or many outbreaks, each with values of its own or in common.
+
+    Regions with the same unknowns and the same length of window run in one batch, and compile once.
+    The arguments that it shares with `fit` mean the same here, and hold for every region.
+
+    Args:
+        regions: For each name, the arguments of `fit` in which it differs, such as `observe`.
+            A mapping adds to the common one.
+        shared: Unknowns that have one value in all regions.
+        pooled: Unknowns that differ between regions, but are shrunk toward each other (partial pooling),
+            more so where data are weak. Their spread is learned, or given, as in `{"beta": 0.1}`: a standard
+            deviation, of the logarithm if the range is `"log"`.
+        optimizer_steps: By default none; or with an `optimizer`, as many as `fit` takes.
+        starts: How many points each region starts from.
+
+    Examples:
+        >>> import jaxepi as je
+        >>> sir = je.models.sir
+        >>> def region(beta, people):
+        ...     run = je.simulate(sir, {"beta": beta}, initial={"I": 10}, population=people, days=90)
+        ...     cases = je.Observed(run.flows["infection"], flow="infection", covers="day")
+        ...     return {"population": people, "observe": {"cases": cases}}
+        >>> regions = {"north": region(0.3, 1e6), "south": region(0.2, 5e5)}
+        >>> fits = je.fit_regions(sir, regions=regions, unknowns=["beta"], initial={"I": 10})
+        >>> round(fits["south"].parameters["beta"], 4)
+        0.2
+    """
+    usual_steps = 0 if optimizer is None else OPTIMIZER_STEPS
+
+    def posed(own: Mapping[str, Any]) -> FitProblem:
+        given = Given(model, own["parameters"], own["initial"], own["population"], own["start"])
+        span, integration = Span(own["days"], own["end"]), Integration(rtol, own["step"], own["solver"])
+        workers = Workers(progress, cluster)
+        setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
+        calibration = Calibration.checked(
+            **{
+                key: own[key]
+                for key in ("observe", "targets", "unknowns", "constraints", "priors", "roughness")
+            },
+            starts=starts,
+            seed=seed,
+            optimizer=optimizer,
+            optimizer_steps=usual_steps if optimizer_steps is None else optimizer_steps,
+        )
+        return pose(setting, calibration)
+
+    merged = parameters, initial, unknowns, observe, targets, priors, roughness
+    common = dict(
+        zip(BY_REGION, (*merged, constraints, population, start, end, days, step, solver), strict=True)
+    )
+    problems = each_region(common | {"regions": regions}, posed, BY_REGION)
+    for name, problem in problems.items():
+        for note in problem.notes:
+            warn(f"{name}: {note}")
+    if shared or pooled:
+        named = {repr(name): each for name, each in problems.items()}
+        if any(each.roughness_ranges for each in named.values()):
+            named = {name: each.problem for name, each in zip(named, search(named), strict=True)}
+        estimates = Pool(named, shared, pooled).fit()
+    else:
+        estimates = search({f"the fit of {name!r}": each for name, each in problems.items()})
+    return dict(zip(problems, map(judge, estimates), strict=True))
+
+
+def each_region(
+    common: Mapping[str, Any], read: Callable[[dict[str, Any]], T], allowed: Sequence[str]
+) -> dict[Any, T]:
+    """`read` of each region's arguments: the `common` ones, with its own in their place or added to them."""
+    if not isinstance(common["regions"], Mapping) or not common["regions"]:
+        raise InputError("regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}.")
+    found = {}
+    for name, own in common["regions"].items():
+        try:
+            if not isinstance(own, Mapping):
+                raise InputError(f"Give its arguments as a mapping, not as {brief(own)}.")
+            given: dict[str, Any] = {**common, **own}
+            for key in own:
+                if key not in allowed:
+                    raise unknown_name("argument", key, allowed)
+                if key in _MERGED and isinstance(common[key], Mapping) and isinstance(own[key], Mapping):
+                    given[key] = {**common[key], **own[key]}
+            found[name] = read(given)
+        except InputError as error:
+            raise InputError(f"Region {name!r}: {error}") from None
+    return found

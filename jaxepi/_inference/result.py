@@ -17,10 +17,15 @@ from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.uncertainty import bands, density
-from jaxepi._inference.uncertainty.draws import draw_points
+from jaxepi._inference.uncertainty.draws import (
+    central,
+    draw_points,
+    predictive,
+    reproduction_numbers,
+    reproduction_table,
+)
 from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
-from jaxepi._inference.uncertainty.posterior import Posterior, sample_posterior
+from jaxepi._inference.uncertainty.posterior import Posterior, check_values, log_density, sample_posterior
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import as_initial
@@ -287,7 +292,7 @@ class Fit(abc.ABC):
         return pd.DataFrame(columns, pd.Index(np.array(box.labels())[axes], name="unknown"))
 
     def _ends(self, method: str, n: int, seed: int, level: float) -> np.ndarray:
-        return bands.central(self._problem.box.join(self._draw(n, seed, method)), level)
+        return central(self._problem.box.join(self._draw(n, seed, method)), level)
 
     def _axes(self, names: Sequence[str] | None) -> list[int]:
         """The axes of the box that belong to these unknowns, or to single elements of them."""
@@ -369,7 +374,7 @@ class Fit(abc.ABC):
         means, noisy = (
             x[:, : self.observations] for x in self._predictive(self._points(n, seed, method), seed)
         )
-        (low, high), (data_low, data_high) = bands.central(means, level), bands.central(noisy, level)
+        (low, high), (data_low, data_high) = central(means, level), central(noisy, level)
         return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)
 
     def effective_r(
@@ -377,7 +382,7 @@ class Fit(abc.ABC):
     ) -> "pd.DataFrame":
         """The effective reproduction number over time: an `estimate`, and a band from `low` to `high`."""
         found = self._reproduction(self._points(n, seed, method), seed)
-        return bands.reproduction_table(self._problem.setting, *found, level)
+        return reproduction_table(self._problem.setting, *found, level)
 
     @abc.abstractmethod
     def log_density(self, values: Mapping[str, Array]) -> Array:
@@ -497,10 +502,10 @@ class DeterministicFit(Fit):
         return opened(self._estimate, super()._ends(method, n, seed, level))
 
     def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        return bands.predictive(self._estimate, points, seed)
+        return predictive(self._estimate, points, seed)
 
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        found = bands.reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
+        found = reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
         return found[0], found[1:]
 
     def _posterior(
@@ -514,8 +519,8 @@ class DeterministicFit(Fit):
         fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
         pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
         given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
-        return self._density(density.check_values(self._problem, pasts | given))
+        return self._density(check_values(self._problem, pasts | given))
 
     @functools.cached_property
     def _density(self) -> Callable[[Mapping[str, Array]], Array]:
-        return jax.jit(functools.partial(density.log_density, self._problem, None))
+        return jax.jit(functools.partial(log_density, self._problem, None))

@@ -14,7 +14,6 @@ from scipy.integrate import solve_ivp
 import jaxepi as je
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._inference.searching import members
 from jaxepi._inference.searching.batch import ProblemBatch
 
 PATCHES, DAYS = 18, 30
@@ -108,7 +107,7 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
 
     reverse, lanes = evaluated(1), evaluated(2)
     monkeypatch.setattr("jaxepi._inference.searching.batch._MOST_TANGENTS_WITH_STRATA", 99)
-    monkeypatch.setattr(members, "_FEWEST_STACKED", 99)
+    monkeypatch.setattr("jaxepi._inference.searching.batch._FEWEST_STACKED", 99)
     plain = evaluated(2)
     for found in reverse._replace(curvature=lanes.curvature), lanes:
         for ours, theirs in zip(found, plain, strict=True):

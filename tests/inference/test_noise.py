@@ -13,10 +13,8 @@ from inference.outbreaks import pose
 from scipy import stats
 
 import jaxepi as je
-from jaxepi._inference.observing.alignment import AlignedSeries
-from jaxepi._inference.observing.corrections import fit_for_noise
+from jaxepi._inference.observing.alignment import AlignedSeries, fit_for_noise
 from jaxepi._inference.observing.noise import NOISES, Noise
-from jaxepi._inference.observing.reporting import ObservationModel
 
 MEAN, DISPERSION = 30.0, 0.25
 TWINS = {
@@ -91,7 +89,7 @@ def test_a_prior_costs_its_log_density_and_cuts_the_bounds(prior):
 def test_pooled_corrections_keep_every_person_and_every_day(values):
     data, days = np.array(values, float), np.arange(len(values))
     target = AlignedSeries(data, days, days + 1, days[:, None], np.ones((len(days), 1)))
-    pooled, notes = fit_for_noise(ObservationModel("cases", NOISES["poisson"], True), target, None)
+    pooled, notes = fit_for_noise("cases", NOISES["poisson"], True, target, None)
     assert (pooled.data >= 0).all() and bool(notes) == (min(values) < 0)
     np.testing.assert_array_equal(pooled.predict(data), pooled.data)
     assert [*pooled.opens, len(days)] == [0, *pooled.closes]

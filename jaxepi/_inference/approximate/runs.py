@@ -15,11 +15,10 @@ from jaxepi._batching.rows import put, split, take
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.pose import in_days
+from jaxepi._inference.problem.pose import in_days, make_box
 from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors, read_roughness
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
-from jaxepi._inference.problem.unknowns import make_box
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Axis
 from jaxepi._running.ensemble.engines import ChosenEngine

@@ -17,13 +17,12 @@ from jaxepi._inference.filtering.profiles import profile
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
-from jaxepi._inference.residuals import on_given_dispersions
 from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, Judgement
 from jaxepi._inference.searching.search import search
-from jaxepi._inference.uncertainty.bands import NOISY_COPIES
-from jaxepi._inference.uncertainty.density import logits_of, points_of
+from jaxepi._inference.uncertainty.draws import NOISY_COPIES
 from jaxepi._inference.uncertainty.intervals import Profile
-from jaxepi._inference.uncertainty.posterior import Posterior, libraries, summarised
+from jaxepi._inference.uncertainty.posterior import Posterior, libraries, logits_of, points_of, summarised
+from jaxepi._inference.verdict import on_given_dispersions
 from jaxepi._model.numbers import Array
 from jaxepi._running.setting import Setting
 from jaxepi._running.simulate import run_at

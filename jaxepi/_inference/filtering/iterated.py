@@ -15,7 +15,7 @@ from jaxepi._batching.progress import ProgressBar
 from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.uncertainty.density import log_priors, logits_of, points_of
+from jaxepi._inference.uncertainty.posterior import log_priors, logits_of, points_of
 
 
 class Round(NamedTuple):

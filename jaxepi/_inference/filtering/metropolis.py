@@ -16,8 +16,8 @@ from scipy.special import logsumexp
 from jaxepi._batching.progress import ProgressBar
 from jaxepi._errors import SolverError
 from jaxepi._inference.filtering.iterated import ParticleEstimate
-from jaxepi._inference.uncertainty.density import log_prior_of_logits
 from jaxepi._inference.uncertainty.draws import differential_evolution
+from jaxepi._inference.uncertainty.posterior import log_prior_of_logits
 
 # The pilot's chains, their steps of differential evolution, and the rounds in which their proposals adapt.
 _PILOT_CHAINS, _PILOT_STEPS, _ADAPTATIONS, _STEPS_A_ROUND = 48, 30, 7, 6

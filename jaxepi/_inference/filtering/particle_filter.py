@@ -23,8 +23,8 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
-from jaxepi._inference.uncertainty.bands import reproduction_table
-from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._inference.uncertainty.draws import reproduction_table
+from jaxepi._inference.uncertainty.posterior import points_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day

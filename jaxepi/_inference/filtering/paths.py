@@ -10,8 +10,8 @@ from jaxepi._batching.rows import joined
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter, Seed
 from jaxepi._inference.filtering.particle import Details
 from jaxepi._inference.filtering.segments import Segment
-from jaxepi._inference.uncertainty.bands import reproduction_kernel
-from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._inference.uncertainty.draws import reproduction_kernel
+from jaxepi._inference.uncertainty.posterior import points_of
 from jaxepi._running.ensemble.feasibility import require_memory
 
 # The filters that run together keep at most this many bytes, and this many particles.

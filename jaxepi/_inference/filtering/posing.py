@@ -11,7 +11,7 @@ from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.observing.own_unknowns import longest_delay
+from jaxepi._inference.observing.reporting import longest_delay
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._model.inputs.resolving import as_mapping

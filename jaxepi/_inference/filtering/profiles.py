@@ -8,8 +8,8 @@ from scipy.special import chdtri
 
 from jaxepi._inference.filtering.iterated import FEWEST_FOR_SEARCH, ParticleEstimate, cooled, scored
 from jaxepi._inference.problem.box import Bounds
-from jaxepi._inference.uncertainty.density import points_of
 from jaxepi._inference.uncertainty.intervals import Profile
+from jaxepi._inference.uncertainty.posterior import points_of
 
 # The first points of a profile, the passes of iterated filtering at each, and how often its range may grow.
 _POINTS, _PASSES, _WIDENINGS = 16, 14, 3

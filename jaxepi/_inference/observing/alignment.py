@@ -1,4 +1,4 @@
-"""Aligns each series of data with the saved times of a run."""
+"""Aligns each series of data with the saved times of a run, and with what its noise can produce."""
 
 import datetime
 import math
@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError
+from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
 from jaxepi._model.model import DAYS
 from jaxepi._model.numbers import Array, as_floats
 from jaxepi._running.setting import Setting
-from jaxepi._words import listed
+from jaxepi._words import counted, listed
 
 _MOST_TIMES = 20_000
 _NUMBERED_WEEKS = (
@@ -236,4 +237,54 @@ def _nothing_to_fit(
     return InputError(
         f"Series {name!r} has no data in the window from {describe_day(1, start)} to "
         f"{describe_day(last, start)}. {cause} Move start and end, or leave the series out."
+    )
+
+
+def fit_for_noise(
+    name: str, noise: Noise, is_count: bool, aligned: AlignedSeries, start: datetime.date | None
+) -> tuple[AlignedSeries, list[str]]:
+    """The values that enter the likelihood, and notes on any adjustments."""
+    negative, notes = aligned.data < 0, []
+    if is_count and len(repeated := aligned.closes[1:][np.diff(aligned.closes) == 0]):
+        notes.append(
+            f"{name} has several rows for {describe_day(repeated[0], start)}. Counts on one date were fitted "
+            "as replicates. If they are parts of one count, sum them first."
+        )
+    if negative.any() and noise.built_in:
+        found = (
+            f"{name} has {counted(int(negative.sum()), 'negative value')}, "
+            f"the first on {describe_day(float(aligned.closes[negative][0]), start)}"
+        )
+        if noise.signed:
+            notes.append(f"{found}. They were fitted as they are.")
+        elif is_count and aligned.data.sum() >= 0:
+            aligned = _pooled(aligned)
+            notes.append(
+                f"{found}. A count cannot be negative, so each was added to the counts before it, and their "
+                "sum was fitted over the same days. The total is unchanged."
+            )
+        else:
+            raise InputError(
+                f"{found}, which {noise.name} noise cannot produce. Correct them, leave them "
+                "blank, or choose noise='normal'."
+            )
+    return aligned, [*notes, *noise.remarks(name, np.asarray(aligned.data))]
+
+
+def _pooled(aligned: AlignedSeries) -> AlignedSeries:
+    """Join each negative count to those before it, or at the start to those after, until none is left."""
+    groups: list[list[int]] = []
+    for row in range(len(aligned.data)):
+        groups.append([row])
+        while len(groups) > 1 and min(aligned.data[group].sum() for group in groups[-2:]) < 0:
+            groups[-2:] = [groups[-2] + groups[-1]]
+    used = [aligned.weight[group] != 0 for group in groups]
+    index = np.zeros((len(groups), max(1, *(each.sum() for each in used))), aligned.index.dtype)
+    weight = np.zeros(index.shape)
+    for row, (group, kept) in enumerate(zip(groups, used, strict=True)):
+        index[row, : kept.sum()] = aligned.index[group][kept]
+        weight[row, : kept.sum()] = aligned.weight[group][kept]
+    firsts, lasts = [group[0] for group in groups], [group[-1] for group in groups]
+    return AlignedSeries(
+        np.add.reduceat(aligned.data, firsts), aligned.opens[firsts], aligned.closes[lasts], index, weight
     )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._inference.observing.own_unknowns import OBSERVATION
+from jaxepi._inference.observing.reporting import OBSERVATION
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, is_traced
 

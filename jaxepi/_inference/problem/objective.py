@@ -24,7 +24,7 @@ from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.priors import Hyperparameters, Priors
-from jaxepi._inference.problem.target_series import TargetNoise
+from jaxepi._inference.problem.targets import TargetNoise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
 from jaxepi._running.error_check import Attempt

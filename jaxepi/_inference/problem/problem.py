@@ -13,13 +13,15 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import Roughness, as_quantiles
+from jaxepi._inference.problem.priors import Roughness, as_quantiles, unknown_of
 from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, brief, cast
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Setting
+from jaxepi._words import counted
 
 if TYPE_CHECKING:
     import optax
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 _LEAST_DEVIANCE = 1e-4
 # A schedule with more knots than this starts flat, since random knots would make it zigzag.
 _MOST_RANDOM_KNOTS = 3
+Distributions = Mapping[str, object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -205,3 +208,35 @@ class FitProblem:
                 points[1:, axes] = points[1:, axes[:1]]
         points[1:] = as_quantiles(points[1:], box, self.bounds, self.calibration.starts_from or {})
         return points
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StatedProblem:
+    model: Model
+    unknowns: Mapping[str, tuple[float, float] | tuple[float, float, str]]
+    observe: Mapping[str, Observed]
+    priors: Distributions
+    starts_from: Distributions
+
+    def _with(
+        self, unknowns: Ranges | None, priors: Distributions | None, starts_from: Distributions | None
+    ) -> tuple[Ranges, Distributions, Distributions]:
+        """A call's own arguments, or else the problem's. An unknown that is only named keeps its range."""
+        named = [unknowns] if isinstance(unknowns, str) else self.unknowns if unknowns is None else unknowns
+        given = named if isinstance(named, Mapping) else dict.fromkeys(named)
+        ranges = {name: self.unknowns.get(name) if ends is None else ends for name, ends in given.items()}
+
+        def chosen(theirs: Distributions | None, own: Distributions) -> Distributions:
+            return {k: x for k, x in own.items() if unknown_of(k) in ranges} if theirs is None else theirs
+
+        return ranges, chosen(priors, self.priors), chosen(starts_from, self.starts_from)
+
+    def _explain_failure(self, parameters: Mapping[str, object] | None) -> None:
+        """Raise a better error than that of the search, if there is one."""
+
+    def __repr__(self) -> str:
+        values = sum(len(each.data) for each in self.observe.values())
+        return (
+            f"<Problem {self.model.name!r}: {counted(len(self.unknowns), 'unknown')}, "
+            f"{counted(values, 'value')} in {counted(len(self.observe), 'series', 'series')}>"
+        )

@@ -1,15 +1,27 @@
-"""Calibration targets: what is known of an output of the model, as a range or a distribution."""
+"""Calibration targets: what is known of an output of the model, as a range or a distribution.
+
+A fit takes each as a series of data, whose noise has the target's distribution. SciPy's densities cannot be
+traced, so each log-density is a cubic spline. It is exact for a normal.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.outputs import Output
 from jaxepi._engines.records import Record
 from jaxepi._errors import InputError
-from jaxepi._model.numbers import as_floats, brief, broadcasts_to
+from jaxepi._inference.observing.noise import Noise
+from jaxepi._inference.observing.reporting import ObservationModel, ObservedSeries, Reporting
+from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, is_traced
+
+# The knots lie at the quantiles of these normal scores. Half of a range is `_HALF_RANGE` of them.
+_SCORES, _HALF_RANGE = np.linspace(-6, 6, 129), 1.959963984540054
+# Outside its support, a density falls like a normal whose deviation is this fraction of its 95% interval.
+_EDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +103,107 @@ def checked_targets(targets: object) -> dict[str, Target]:
             f"but it is {brief(targets)}."
         )
     return {str(name): each for name, each in targets.items()}
+
+
+@dataclass(frozen=True)
+class TargetNoise(Noise):
+    """The datum is the target's median, and the dispersion is its spline about that.
+
+    Each piece of the spline is a row: its origin, its four coefficients from the highest, and a quantile.
+    """
+
+    name, signed, built_in = "target", True, False
+    target: str = ""
+
+    def _derivatives(self, offsets: Array, pieces: Array) -> tuple[Array, Array, Array]:
+        xp = jnp if is_traced((offsets, pieces)) else np
+        place = (offsets[:, None] >= pieces[:, 1:, 0]).sum(1)
+        origin, a, b, c, d, _ = xp.asarray(pieces)[np.arange(len(pieces)), place].T
+        x = offsets - origin
+        return ((a * x + b) * x + c) * x + d, (3 * a * x + 2 * b) * x + c, 6 * a * x + 2 * b
+
+    def log_density(self, data: Array, mean: Array, dispersion: Array) -> Array:
+        return self._derivatives(mean - data, dispersion)[0]
+
+    def curvature(self, data: Array, mean: Array, dispersion: Array, searching: Array | bool) -> Array:
+        """The search follows the density itself, edges included. Intervals go by its width."""
+        _, score, second = self._derivatives(mean - data, dispersion)
+        usual = self.information(mean, dispersion)
+        return jnp.where(
+            searching, jnp.where(jnp.abs(second) > 1e-3 * usual, jnp.abs(second), score**2), usual
+        )
+
+    def linearised(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> tuple[np.ndarray, ...]:
+        variance = np.asarray(self.variance(mean, dispersion))
+        return variance, variance * np.asarray(self._derivatives(mean - data, dispersion)[1])
+
+    def variance(self, mean: Array, dispersion: Array) -> Array:
+        """That of the normal distribution whose 95% interval is as wide."""
+        low, high = np.searchsorted(_SCORES, -_HALF_RANGE) - 1, np.searchsorted(_SCORES, _HALF_RANGE)
+        return (
+            (dispersion[:, 1 + high, 5] - dispersion[:, 1 + low, 5]) / (_SCORES[high] - _SCORES[low])
+        ) ** 2
+
+    def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
+        pairs = zip(random.standard_normal(mean.shape).T, dispersion[:, 1:, 5], strict=True)
+        return mean - np.array([np.interp(normals, _SCORES, quantiles) for normals, quantiles in pairs]).T
+
+
+def _quantiles_and_logs(name: str, target: Target, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    from scipy import special
+
+    scores, known, (low, high) = _SCORES.reshape(-1, *[1] * len(shape)), target.known, target._interval()
+    if not (np.isfinite(high - low) & (low < high)).all():
+        raise InputError(
+            f"fit reads the target {name!r} as a distribution, so it needs a finite width above 0. Give a "
+            "range with two ends, or for hard limits scipy.stats.uniform(low, high - low)."
+        )
+    if target._is_range:
+        deviation = (high - low) / (2 * _HALF_RANGE)
+        return (low + high) / 2 + deviation * scores, -(scores**2 + np.log(2 * np.pi * deviation**2)) / 2
+    quantiles = (getattr(known, "ppf", None) or known.icdf)(special.ndtr(scores))
+    return quantiles, target._log_density(quantiles)
+
+
+def _pieces(offsets: np.ndarray, logs: np.ndarray, support: np.ndarray, width: float) -> np.ndarray:
+    """The spline of one value. Beyond its knots it goes on as a parabola that falls."""
+    from scipy.interpolate import CubicSpline
+
+    knots, kept = np.unique(offsets[np.isfinite(logs)], return_index=True)
+    spline, tails = CubicSpline(knots, logs[np.isfinite(logs)][kept]), []
+    for end, edge, inward in zip(knots[[0, -1]], support, (1, -1), strict=True):
+        wall = -1 / (_EDGE * width) ** 2 if abs(edge - end) < _EDGE * width else 0
+        slope = inward * max(inward * spline(end, 1), 0)
+        tails.append([end, 0, min(spline(end, 2), wall) / 2, slope, spline(end)])
+    rows = [tails[0], *np.column_stack([knots[:-1], spline.c.T])]
+    rows += [tails[1]] * (len(offsets) + 1 - len(rows))
+    return np.column_stack([rows, np.append(offsets[0], offsets)])
+
+
+def target_key(name: str) -> str:
+    """The name of a target among the series and the outputs."""
+    return f"target {name}"
+
+
+def as_series(name: str, target: Target, shape: tuple[int, ...], time: float) -> ObservedSeries:
+    """The series of a target whose output has this shape. `time` is the end of the window."""
+    if isinstance(target.output, Record) and target.output.kind == "peak_day":
+        raise InputError(
+            f"The target {name!r} is a peak_day, which jumps from one saved time to the next, so fit has no "
+            "derivative to follow. Use abc, or a smooth measure such as the mean day of infection."
+        )
+    target._check_shape(name, shape)
+    support = (-np.inf, np.inf) if target._is_range else target.known.support()
+    quantiles, logs = (
+        np.broadcast_to(each, (len(_SCORES), *shape)).reshape(len(_SCORES), -1).T
+        for each in _quantiles_and_logs(name, target, shape)
+    )
+    low, high, *ends = (np.broadcast_to(each, shape).ravel() for each in (*target._interval(), *support))
+    medians = quantiles[:, len(_SCORES) // 2].astype(float)
+    pieces = map(_pieces, quantiles - medians[:, None], logs, (ends - medians).T, high - low)
+    report, times = Reporting(dispersion=np.array(list(pieces))), np.full(len(medians), time)
+    index, model = (
+        np.arange(len(medians))[:, None],
+        ObservationModel(target_key(name), TargetNoise(target=name), False),
+    )
+    return ObservedSeries(medians, times, times, index, np.ones(index.shape), report, model)

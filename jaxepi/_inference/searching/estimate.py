@@ -11,7 +11,7 @@ from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.objective import Evaluation, LossInputs, deviance_of_squares
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
-from jaxepi._inference.searching.marquardt import Minima
+from jaxepi._inference.searching.minimisers import Minima
 from jaxepi._inference.uncertainty.sandwich import VAGUE, Sandwich, covariance_root
 from jaxepi._model.numbers import Array, as_share
 

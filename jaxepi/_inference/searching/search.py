@@ -2,22 +2,34 @@
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.packing import Packed
 from jaxepi._batching.ran_on import recording
 from jaxepi._batching.rows import put, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
+from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import InputError, SolverError
+from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching import roughness
-from jaxepi._inference.searching.batch import ProblemBatch, shape_of
+from jaxepi._inference.searching.batch import ProblemBatch, arguments_of, shape_of
 from jaxepi._inference.searching.estimate import Estimate
-from jaxepi._inference.searching.exploring import default_optimizer, explore
-from jaxepi._inference.searching.marquardt import Minima, Stopping
+from jaxepi._inference.searching.minimisers import Minima, Stopping
+from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
+from jaxepi._model.numbers import Array
+from jaxepi._words import number
+
+if TYPE_CHECKING:
+    import optax
 
 # Far from a minimum, a few percent of error in the model do no harm. Half of a few pilot starts must meet it.
 _COARSE_RTOL, _COARSE_SHARE, _PILOT = 5e-2, 0.5, 8
@@ -32,6 +44,8 @@ _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS = 4, 12
 _BLOCK_STARTS = 32, 512
 # A roughness that is fitted is updated until it changes by less than this fraction.
 _MOST_UPDATES, _SETTLED = 100, 1e-3
+# The optimiser works on logits, which cannot leave the box. A start on a bound is moved this far inside.
+_MARGIN = 1e-3
 
 
 def search(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate] = ()) -> list[Estimate]:
@@ -44,13 +58,13 @@ def search(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate] = ())
     if not any(each.roughness_ranges for each in problems.values()):
         return found
     for _ in range(_MOST_UPDATES):
-        problems = dict(zip(problems, map(roughness.updated, found), strict=True))
+        problems = dict(zip(problems, map(_with_likelier_roughness, found), strict=True))
         pairs = zip(found, problems.values(), strict=True)
         ratios = [old.problem.roughness[name] / x for old, new in pairs for name, x in new.roughness.items()]
         if np.allclose(ratios, 1, rtol=_SETTLED):
             break
         found = _searched(problems, found)
-    return _searched({name: roughness.settled(each) for name, each in problems.items()}, earlier)
+    return _searched({name: _with_settled_roughness(each) for name, each in problems.items()}, earlier)
 
 
 def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -> list[Estimate]:
@@ -191,3 +205,114 @@ def _refine(batch: ProblemBatch, rung: Rung, minima: Minima, rtol: float, stoppi
             rung, refined[:] = needed, False
         elif refined[np.arange(len(refined)), minima.losses.argmin(1)].all():
             return rung
+
+
+@shared_by_threads
+def default_optimizer() -> "optax.GradientTransformation":
+    import optax
+
+    return optax.adam(0.3)
+
+
+def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
+    """An arcsinh (nearly log) of the loss, which spans nine orders of magnitude, and its logit gradient."""
+    return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
+
+
+@shared_by_threads
+def _stepper(
+    objective: Objective,
+    method: Method,
+    own: tuple[int, ...],
+    is_wide: bool,
+    given: "optax.GradientTransformation",
+) -> tuple[RowKernel, RowKernel]:
+    """The optimiser's `init` and one of its steps, for any number of starts."""
+    import optax
+
+    optimizer = optax.with_extra_args_support(given)
+
+    def step(shared: tuple[Level, Packed], row: tuple[jax.Array, ...]) -> tuple[Array, optax.OptState, Array]:
+        (level, packed), (leaves, floor, logits, state, loss, gradient) = shared, row
+
+        # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
+        def value_and_grad(logits: Array) -> tuple[Array, Array]:
+            point = jax.nn.sigmoid(logits)
+            call = method, level, arguments_of(packed, own, leaves), point
+            loss, gradient = objective.in_reverse(*call).others if is_wide else objective.evaluate(*call)[:2]
+            return _compressed(loss, gradient, point, floor)
+
+        @jax.custom_jvp
+        def value_fn(logits: Array) -> Array:
+            return value_and_grad(logits)[0]
+
+        @value_fn.defjvp
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, grad = value_and_grad(*primals)
+            return value, grad @ tangents[0]
+
+        value, grad = _compressed(loss, gradient, jax.nn.sigmoid(logits), floor)
+        grad = jnp.where(jnp.isfinite(value), grad, 0)
+        updates, state = optimizer.update(grad, state, logits, value=value, grad=grad, value_fn=value_fn)
+        moved = logits + updates
+        moved = jnp.where(jnp.isfinite(moved), moved, logits)
+        return moved, state, jax.nn.sigmoid(moved)
+
+    return RowKernel(lambda _, logits: optimizer.init(logits)), RowKernel(step, method.unfit_for_kernels)
+
+
+def explore(
+    batch: ProblemBatch, rung: Rung, starts: np.ndarray, which: np.ndarray, device: jax.Device
+) -> np.ndarray:
+    """The best point that each start visits in the caller's optax steps."""
+    calibration, members, (method, level) = batch.problem.calibration, batch.members, rung
+    if not calibration.optimizer_steps:
+        return starts
+    optimizer = calibration.optimizer or default_optimizer()
+    init, step = _stepper(members.objective, method, members.numbers, batch.is_wide, optimizer)
+    points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
+    logits = np.log(points / (1 - points))
+    best, least = starts.copy(), np.full(len(starts), np.inf)
+    state, floors = init((), logits, device), batch.loss_floors[which].astype(batch.dtype)
+    for left in range(calibration.optimizer_steps, -1, -1):
+        loss, gradient = batch.gradients(rung, points, which, device)
+        better = loss < least
+        best[better], least[better] = points[better], loss[better]
+        if left:
+            rows = members.beside(which, floors, logits, state, loss, gradient)
+            logits, state, points = step((level, members.shared), rows, device)
+    return best
+
+
+def _with_likelier_roughness(estimate: Estimate) -> FitProblem:
+    """The problem with a likelier roughness of each curve that has a range for it.
+
+    Fitted jointly with the knots, a roughness would shrink to 0, where the prior's density is infinite. So
+    the knots are integrated out, by the updates of Fellner and Schall (Wood and Fasiolo 2017). A gamma prior
+    of shape 2 keeps the estimate off 0, where intervals would be far too narrow (Chung and others 2013).
+    """
+    problem, box, found = estimate.problem, estimate.problem.box, estimate.found
+    precision = found.curvature / 2 + np.diag(VAGUE + estimate.bound_gradient**2)
+    moves = box.by_name((estimate.jacobian @ covariance_root(precision)).T)
+    steps = problem.roughness
+    for name, (low, high) in problem.roughness_ranges.items():
+        values, draws = estimate.values[name], moves[name]
+        if dict(problem.objective.priors.curves)[name]:
+            values, draws = np.log(values), draws / values
+        changes, variance = np.diff(values, axis=0), np.sum(np.diff(draws, axis=1) ** 2)
+        freedom = max(changes.size - variance / steps[name] ** 2, 1e-6)
+        steps[name] = np.clip(np.sqrt((np.sum(changes**2) + steps[name] ** 2) / freedom), low, high)
+    numbers = problem.arguments.hyperparameters._replace(steps=tuple(map(np.asarray, steps.values())))
+    return replace(
+        problem, arguments=problem.arguments._replace(hyperparameters=numbers), guess=estimate.point
+    )
+
+
+def _with_settled_roughness(problem: FitProblem) -> FitProblem:
+    """The problem with its roughness held where it is, and a remark on that."""
+    remarks = tuple(
+        f"The roughness of {name} was fitted as {number(problem.roughness[name], 3)}"
+        f"{', a bound of its range' * (problem.roughness[name] in ends)}. Intervals take it as known."
+        for name, ends in problem.roughness_ranges.items()
+    )
+    return replace(problem, roughness_ranges={}, remarks=(*remarks, *problem.remarks))

@@ -1,4 +1,4 @@
-"""Draws of the unknowns, as points of the unit box.
+"""Draws of the unknowns, as points of the unit box, and the bands that follow from them.
 
 The method is randomize-then-optimize (Bardsley, Solonen, Haario and Laine 2014), from a split normal and
 without importance weights. One check tells whether its draws fit the data. Where too many do not, the
@@ -6,15 +6,35 @@ bootstrap takes over.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._batching.compiling import shared_by_threads
+from jaxepi._batching.kernel import RowKernel
+from jaxepi._batching.workers import Workers
+from jaxepi._engines.run import Run, labels
 from jaxepi._errors import SolverError, warn
+from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import refit
 from jaxepi._inference.uncertainty.identifiability import mode_weights, modes
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
+from jaxepi._model.inputs.addresses import Address, substitute
+from jaxepi._model.inputs.schedules import Piecewise
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, as_share
+from jaxepi._running.runner import Runner
+from jaxepi._running.setting import Setting
+from jaxepi._thresholds.reproduction import effective_r
+from jaxepi._thresholds.snapshot import require_infection
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # Far from a bound, one sweep of the Gibbs sampler is exact. The rest are for corners of the box.
 _GIBBS_SWEEPS = 12
@@ -31,6 +51,8 @@ _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
 _METROPOLIS_STEPS = 300
 
 Sampler = Callable[[Estimate, int, np.random.Generator], np.ndarray]
+# Noise is cheap beside a run of the model, so each run gets several draws of it.
+NOISY_COPIES = 10
 
 
 def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -> np.ndarray:
@@ -239,3 +261,66 @@ def _bootstrap(
         warn(f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them.")
         minima.points[failed] = random.choice(minima.points[~failed], failed.sum())
     return minima.points
+
+
+def central(rows: np.ndarray, level: float) -> np.ndarray:
+    """The low and the high end of each column's equal-tailed interval."""
+    tail = (1 - as_share(level, "level")) / 2
+    return np.quantile(rows, [tail, 1 - tail], axis=0)
+
+
+def _require_most(sound: np.ndarray) -> None:
+    if sound.mean() < 1 - MOST_FAILED:
+        raise SolverError(f"{(~sound).sum()} of {len(sound)} draws could not be run. Narrow the bounds.")
+
+
+def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
+    problem, found = estimate.problem, estimate.evaluate(points, are_draws=True)
+    _require_most(sound := np.isfinite(found.loss))
+    means, values = found.predicted[sound], problem.values_at(np.tile(points[sound], (NOISY_COPIES, 1)))
+    every = problem.series_at({name: each[:, None] for name, each in values.items()}, estimate.deviation)
+
+    def noisy(number: range, _: jax.Device) -> np.ndarray:
+        series, random = every[number.start], np.random.default_rng([seed, 1, number.start])
+        name, data = series.model.name, problem.series[series.model.name].data
+        copies = np.tile(problem.by_series(means)[name], (NOISY_COPIES, 1))
+        columns = estimate.sandwich.observed(name, random, copies, series.report).T
+        return columns.round() if series.model.noise.discrete and (data == data.round()).all() else columns
+
+    return means, Workers().map(noisy, len(every), 1).T
+
+
+@shared_by_threads
+def reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKernel:
+    """The effective reproduction number of rows of unknowns, trajectories and daily random factors."""
+
+    def one(shared: tuple[Inputs, Array], row: tuple[dict[str, Array], ...]) -> Array:
+        (inputs, times), (values, series, factors) = shared, row
+        daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
+        parameters = substitute(inputs, addresses, values).parameters | daily
+        found = effective_r(Run(series, times, jnp.zeros((), jnp.int8), parameters, model, None))
+        return jnp.where(jnp.isfinite(series[model._variables[0]]).all(), found, np.nan)
+
+    require_infection(model)
+    return RowKernel(one)
+
+
+def reproduction_numbers(problem: FitProblem, points: np.ndarray) -> np.ndarray:
+    """A row for each point; NaN if it cannot be run."""
+    require_infection(problem.setting.model)
+    values = problem.values_at(points)
+    rows = {address.name: values[address.name] for address in problem.setting.addresses}
+    found = Runner(problem.setting, {"R": effective_r}, rows)(rows)[0]["R"]
+    _require_most(~np.isnan(found).all(1))
+    return found
+
+
+def reproduction_table(
+    setting: Setting, estimate: np.ndarray, rows: np.ndarray, level: float
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    low, high = central(rows[~np.isnan(rows).all(1)], level)
+    index = pd.Index(labels(setting.model, setting.times, setting.start)["time"], name="time")
+    return pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)

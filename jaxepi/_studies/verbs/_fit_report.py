@@ -14,7 +14,7 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, JaxepiWarning, SolverError, warn
-from jaxepi._inference.observing.own_unknowns import FIELDS
+from jaxepi._inference.observing.reporting import FIELDS
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.inputs.dating import Dating
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number

@@ -6,7 +6,7 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.regions import BY_REGION
+from jaxepi._inference.fit import BY_REGION
 from jaxepi._inference.uncertainty.posterior import libraries
 from jaxepi._reports import Block, Heading, Text
 from jaxepi._studies import schema

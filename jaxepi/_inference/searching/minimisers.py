@@ -1,0 +1,351 @@
+"""Two projected minimisers for many starts at once in the unit box.
+
+Levenberg-Marquardt takes its steps in a kernel. The damping follows Nielsen (1999), and is scaled by the
+curvature of each unknown (Moré 1978).
+
+L-BFGS (Nocedal 1980) serves problems with many unknowns, on the host. A coarse search estimates a diagonal
+initial Hessian from the secant pairs. A precise one computes the full curvature matrix, which also serves the
+convergence test. SciPy's L-BFGS-B accepts neither, and evaluates one point at a time, which leaves a kernel's
+other SIMD lanes idle.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi._batching.rows import put, take
+from jaxepi._engines import status
+from jaxepi._engines.elimination import solved
+from jaxepi._inference.problem.objective import A, Evaluation
+from jaxepi._model.numbers import Array
+
+# A descent ends after this many negligible steps in a row, or when its damping has grown this large.
+_STALLS, _MOST_DAMPING = 3, 1e13
+# At a minimum, no single unknown can lower the loss by more than this fraction of it.
+_STATIONARY = 1e-6
+# Steps in one call of the kernel. Finished starts are dropped between calls, so that few lanes idle.
+_STEPS_A_CALL = 6
+# How often a step is solved again, with the unknowns that would cross a bound held on it.
+_ACTIVE_SET_PASSES = 3
+# The number of secant pairs that L-BFGS keeps, and the longest step as a fraction of an unknown's range.
+_MEMORY, _LONGEST = 12, 0.25
+# The fraction of the predicted decrease that a step must reach (Nocedal and Wright 2006, section 3.1).
+_ARMIJO = 1e-4
+# The number of consecutive negligible steps that end a search. Fewer suffice with the full curvature.
+_STALLS_WITH_SECANTS, _STALLS_WITH_CURVATURE = 4, 2
+# A search with a looser tolerance than this is coarse.
+_ROUGH = 1e-6
+# About this many L-BFGS steps reduce the loss as much as one Levenberg-Marquardt step.
+_STEPS_FOR_ONE = 3
+# A precise search recomputes the curvature after `_STEPS_A_ROUND` steps, at most `_MOST_ROUNDS` times.
+_STEPS_A_ROUND, _MOST_ROUNDS = 30, 25
+# Starts this close in the box share a curvature.
+_NEAR = 1e-3
+
+
+# Evaluates the loss, given points, the indices of their starts and the order of derivatives.
+Evaluate = Callable[[np.ndarray, np.ndarray, int], Evaluation[np.ndarray]]
+# Multiplies vectors by the initial inverse Hessian, given the starts' indices and their free unknowns.
+Preconditioner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+class Stopping(NamedTuple):
+    """The initial damping and the stopping rule of a search.
+
+    Attributes:
+        damping: The initial damping, relative to each unknown's curvature.
+        tolerance: A step is negligible if it lowers the loss by less than this fraction of it.
+    """
+
+    damping: float = 1.0
+    tolerance: float = 1e-8
+    most_steps: int = 400
+
+
+class Descent(NamedTuple, Generic[A]):
+    """The state of one start. Its loss is NaN before the first evaluation, and infinite if that failed.
+
+    Attributes:
+        scales: A decaying maximum of each unknown's curvature.
+        damping: The damping, relative to the scales. A step that fails multiplies it by `growth`.
+        stalls: How many steps in a row have gained less than `tolerance` times the loss and its `floor`.
+        linear_term: A vector whose product with the point is added to the loss.
+    """
+
+    point: A
+    loss: A
+    gradient: A
+    curvature: A
+    scales: A
+    damping: A
+    growth: A
+    stalls: A
+    tolerance: A
+    floor: A
+    linear_term: A
+
+    @staticmethod
+    def begun(
+        points: np.ndarray,
+        linear_terms: np.ndarray,
+        damping: float = 1,
+        tolerance: float = 0,
+        floors: np.ndarray | float = 0,
+    ) -> "Descent[np.ndarray]":
+        """The initial state of many starts, on the host."""
+        (count, size), dtype = points.shape, points.dtype
+        loss, *scalars = (np.full(count, x, dtype) for x in (np.nan, damping, 2, 0, tolerance, floors))
+        gradient, scales = np.zeros((2, count, size), dtype)
+        curvature = np.zeros((count, size, size), dtype)
+        return Descent._make(
+            (points, loss, gradient, curvature, scales, *scalars, linear_terms.astype(dtype))
+        )
+
+    @property
+    def going(self) -> Array:
+        return (self.loss != np.inf) & (self.stalls < _STALLS) & (self.damping < _MOST_DAMPING)
+
+
+def _damped_step(point: Array, gradient: Array, curvature: Array, damping: Array) -> Array:
+    """The minimum of the damped quadratic model. An unknown that would cross a bound stops on it."""
+    identity, zeros = np.eye(len(point), dtype=point.dtype), np.zeros(len(point), point.dtype)
+    system = curvature + lax.mul(lax.expand_dims(damping, [0]), identity)
+
+    def refine(_: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        free, inside = found
+        held = lax.select(free, zeros, inside)
+        both = lax.bitwise_and(*(lax.broadcast_in_dim(free, identity.shape, [axis]) for axis in (0, 1)))
+        right = lax.select(free, -gradient - lax.dot(system, held), held)
+        step = lax.squeeze(solved(lax.select(both, system, identity), lax.expand_dims(right, [1])), [1])
+        inside = lax.clamp(-point, step, 1 - point)
+        return free & (inside == step), inside
+
+    pressed = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
+    return lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (~pressed, zeros))[1]
+
+
+def _step(
+    evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array]
+) -> tuple[Descent[Array], Array, Array]:
+    point, loss, gradient, curvature = now[:4]
+    is_first, tiny = loss != loss, np.finfo(point.dtype).tiny * 1e8
+    # The scales decay slowly, so that an unknown whose curvature vanishes still takes bounded steps.
+    diagonal = lax.slice(lax.reshape(curvature, [curvature.size]), [0], [curvature.size], [len(point) + 1])
+    scales = lax.max(diagonal, 0.25 * now.scales)
+    scales = lax.max(scales, 1e-12 * lax.reduce_max(scales, [0]) + tiny)
+    step = _damped_step(point, gradient, curvature, now.damping * scales)
+    predicted = jnp.abs(lax.dot(step, gradient + 0.5 * lax.dot(curvature, step)))
+    tried = lax.select(
+        is_first, point, lax.select(step >= 1 - point, np.ones(len(point), point.dtype), point + step)
+    )
+    found = evaluate(tried)
+    trial = (
+        tried,
+        found.loss + lax.dot(now.linear_term, tried),
+        found.gradient + now.linear_term,
+        found.curvature,
+    )
+    # The curvature is not finite if any derivative is not.
+    is_sound = lax.is_finite(trial[1] + lax.reduce_sum(trial[2], [0]) + lax.reduce_sum(trial[3], [0, 1]))
+    outcome = jnp.where(is_sound | (found.status != status.OK), found.status, status.SOLVER_FAILED)
+    trial = tried, jnp.where(outcome == status.OK, trial[1], np.inf), *trial[2:]
+    gained = loss - trial[1]
+    better = gained > 0
+    point, loss, gradient, curvature = (
+        lax.select(better | is_first, *pair) for pair in zip(trial, now, strict=False)
+    )
+    # The gain ratio, of the actual to the predicted decrease, sets the next damping.
+    ratio = lax.min(gained, predicted) / (predicted + tiny)
+    factor = jnp.where(better, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), jnp.where(is_first, 1, now.growth))
+    small = now.tolerance * (jnp.abs(loss) + now.floor)
+    stalls = jnp.where(
+        (jnp.abs(gained) <= small) & (predicted <= small), now.stalls + 1, jnp.where(better, 0, now.stalls)
+    )
+    damping = jnp.maximum(now.damping * factor, 1 / _MOST_DAMPING)
+    growth = jnp.where(better | is_first, 2, 2 * now.growth)
+    after = Descent(point, loss, gradient, curvature, scales, damping, growth, stalls, *now[-3:])
+    return after, found.predicted, outcome
+
+
+def descend(
+    evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array], steps: Array, values: int
+) -> tuple[Descent[Array], Array, Array]:
+    """Up to `steps` evaluations. Also the last one's predictions, which are `values` long, and its status."""
+    begun: tuple[Descent[Array], Array, Array] = (
+        now,
+        lax.full([values], 0, now.point.dtype),
+        np.array(status.OK, np.int8),
+    )
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < steps) & carry[1][0].going,
+        lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
+        (np.int32(0), begun),
+    )[1]
+
+
+class Minima(NamedTuple):
+    """Where each start ended."""
+
+    points: np.ndarray
+    losses: np.ndarray
+    converged: np.ndarray
+
+
+def is_stationary(
+    points: np.ndarray, loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, floors: np.ndarray
+) -> np.ndarray:
+    """Whether no move of one unknown within its bounds would lower the quadratic model noticeably."""
+    diagonal = np.einsum("nii->ni", curvature)
+    with np.errstate(over="ignore", invalid="ignore"):
+        move = np.clip(-gradient / np.maximum(diagonal, 1e-300), -points, 1 - points)
+        gain = np.max(-move * (gradient + 0.5 * diagonal * move), axis=1)
+        return np.isfinite(loss) & (gain <= _STATIONARY * abs(loss) + floors)
+
+
+def levenberg_marquardt(
+    advance: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
+    starts: np.ndarray,
+    linear_terms: np.ndarray,
+    floors: np.ndarray,
+    stopping: Stopping,
+) -> Minima:
+    """Minimise from each start. Those that have finished are not evaluated again.
+
+    Args:
+        advance: Advances the starts with the given indices by a number of evaluations.
+        floors: For each start, a loss so small that it counts as zero.
+    """
+    every = Descent.begun(starts.copy(), linear_terms, stopping.damping, stopping.tolerance, floors)
+    going = np.arange(len(starts))
+    for left in range(stopping.most_steps + 1, 0, -_STEPS_A_CALL):
+        moved = advance(take(every, going), going, min(_STEPS_A_CALL, left))
+        put(every, going, moved)
+        if not len(going := going[moved.going]):
+            break
+    points, loss, gradient, curvature = (part.astype(float) for part in every[:4])
+    converged = is_stationary(points, loss, gradient, curvature, floors)
+    converged[going] &= abs(loss[going]) <= every.floor[going]
+    return Minima(points, loss, converged)
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.einsum("...i,...i->...", a, b)
+
+
+class _Lbfgs:
+    def __init__(self, evaluate: Evaluate, starts: np.ndarray, floors: np.ndarray, tolerance: float) -> None:
+        self.evaluate, self.tolerance, self.points = evaluate, tolerance, starts.astype(float)
+        found = evaluate(starts, np.arange(len(starts)), 1)
+        self.loss, self.gradient = found.loss.astype(float), found.gradient.astype(float)
+        self.floor = floors
+        # The last steps and the changes of the gradient over them, newest first.
+        self.moves, self.changes = np.zeros((2, len(starts), _MEMORY, starts.shape[1]))
+
+    def small(self, rows: np.ndarray) -> np.ndarray:
+        return self.tolerance * (abs(self.loss[rows]) + self.floor[rows])
+
+    def by_secants(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        fading = 0.5 ** np.arange(_MEMORY)
+        moved, changed = (
+            np.einsum("m,nmi->ni", fading, each[rows] ** 2) for each in (self.moves, self.changes)
+        )
+        own = np.sqrt(moved / changed)
+        own = np.where((own > 0) & (own < np.inf), own, _LONGEST / 4 / (abs(vector) + 1e-300))
+        move, change = self.moves[rows, 0] * free, self.changes[rows, 0] * free
+        size = _dot(move, change) / _dot(change, own * change)
+        return vector * own * np.where(size > 0, size, 1)[:, None]
+
+    def _direction(self, rows: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
+        """The two-loop recursion, on the unknowns whose bounds are not active."""
+        points, gradient = self.points[rows], self.gradient[rows]
+        free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
+        moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
+        products, vector, shares = _dot(moves, changes), -gradient * free, []
+        weights = np.where(
+            products > 1e-10 * np.sqrt(_dot(moves, moves) * _dot(changes, changes)), 1 / products, 0
+        )
+        for move, change, weight in zip(moves, changes, weights, strict=True):
+            shares.append(weight * _dot(move, vector))
+            vector = vector - shares[-1][:, None] * change
+        step = preconditioner(rows, free, vector) * free
+        for move, change, weight, share in list(zip(moves, changes, weights, shares, strict=True))[::-1]:
+            step += (share - weight * _dot(change, step))[:, None] * move
+        return np.nan_to_num(step * np.minimum(1, _LONGEST / abs(step).max(axis=1, keepdims=True)))
+
+    def descend(
+        self, rows: np.ndarray, preconditioner: Preconditioner, most_steps: int, most_stalls: int
+    ) -> np.ndarray:
+        """Take steps with a backtracking line search. Returns the starts that have not yet stalled."""
+        count = len(self.points)
+        steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
+        for _ in range(most_steps):
+            if not len(rows):
+                break
+            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]], preconditioner)
+            tried = np.clip(self.points[rows] + steps[rows], 0, 1)
+            found, move = self.evaluate(tried, rows, 1), tried - self.points[rows]
+            predicted, gained = -_dot(self.gradient[rows], move), self.loss[rows] - found.loss
+            fresh[rows] = better = (gained > 0) & (gained >= _ARMIJO * predicted)
+            shorter = np.nan_to_num(0.5 * predicted / (predicted - gained)).clip(0.1, 0.5)
+            steps[rows] *= shorter[:, None]
+            is_small = np.maximum(abs(gained), abs(predicted)) <= self.small(rows)
+            stalls[rows] = np.where(is_small, stalls[rows] + 1, np.where(better, 0, stalls[rows]))
+            moved = rows[better]
+            for memory, newest in (self.moves, move), (self.changes, found.gradient - self.gradient[rows]):
+                memory[moved] = np.concatenate([newest[better, None], memory[moved, :-1]], axis=1)
+            self.points[moved], self.loss[moved] = tried[better], found.loss[better]
+            self.gradient[moved] = found.gradient[better]
+            rows = rows[stalls[rows] < most_stalls]
+        return rows
+
+
+def _by_curvature(curvature: np.ndarray) -> Preconditioner:
+    def preconditioner(rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        system, identity = curvature[rows], np.eye(vector.shape[1])
+        own = np.einsum("nii->ni", system)
+        # A small ridge keeps an unidentified direction from dominating the step.
+        system = system + (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
+        system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
+        return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
+
+    return preconditioner
+
+
+def lbfgs(
+    evaluate: Evaluate, starts: np.ndarray, kinds: np.ndarray, floors: np.ndarray, stopping: Stopping
+) -> Minima:
+    """As `levenberg_marquardt`. Starts of equal `kinds` have the same loss function."""
+    _, tolerance, most_steps = stopping
+    with np.errstate(all="ignore"):
+        search = _Lbfgs(evaluate, starts, floors, tolerance)
+        rows, converged = np.flatnonzero(np.isfinite(search.loss)), np.zeros(len(starts), bool)
+        if tolerance > _ROUGH:
+            search.tolerance = tolerance / _STEPS_FOR_ONE**2
+            search.descend(rows, search.by_secants, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
+            return Minima(search.points, search.loss, converged)
+        curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
+        preconditioner, found_at = _by_curvature(curvature), np.full(starts.shape, np.inf)
+        for _ in range(min(most_steps, _MOST_ROUNDS)):
+            for row in rows:
+                near = np.flatnonzero(
+                    (abs(found_at - search.points[row]).max(1) < _NEAR) & (kinds == kinds[row])
+                )
+                if len(near):
+                    curvature[row], found_at[row] = curvature[near[0]], found_at[near[0]]
+                else:
+                    found_at[row] = search.points[row]
+                    curvature[row] = evaluate(found_at[[row]], np.array([row]), 2).curvature[0]
+            search.moves[:], before = 0, search.loss[rows]
+            left = search.descend(rows, preconditioner, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
+            is_minimum = is_stationary(search.points, search.loss, search.gradient, curvature, floors)
+            converged[rows] = is_minimum[rows] & ~np.isin(rows, left)
+            strayed = abs(found_at - search.points)[rows].max(axis=1) >= _NEAR
+            rows = rows[(strayed | ~converged[rows]) & (before - search.loss[rows] > search.small(rows))]
+            if not len(rows):
+                break
+        converged[rows] = False
+    return Minima(search.points, search.loss, converged)
