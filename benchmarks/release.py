@@ -1,4 +1,4 @@
-"""This tree against release 0.1: first calls and later ones, in fresh processes.
+"""This tree against release 0.2: first calls and later ones, in fresh processes.
 
 It needs the git history. Words on the command line choose the jobs: `python benchmarks/release.py Exact`.
 """
@@ -19,7 +19,7 @@ from _harness import HERE, Row, in_turns, report, run_peer, seconds_of
 from _standard import DAYS, error, novosibirsk_file
 from scipy.integrate import solve_ivp
 
-RELEASE = "a52ebe1eed0fb05ed7ad185e87dda86b825bce63"
+RELEASE = "224094db00361239929a772c0ed3bfe36a336bc2"
 # Each job's call in _calls.py, its later calls in a process, and its processes for each tree.
 JOBS = {
     "The standard sweep": (["standard_sweep"], 10, 3),
@@ -39,7 +39,7 @@ JOBS = {
     "A fit of 40 patches": (["patch_fit", 40], 1, 1),
     "A fit of 100 patches": (["patch_fit", 100], 1, 1),
 }
-NAMES = "jaxepi", "release 0.1"
+NAMES = "jaxepi", "release 0.2"
 
 
 def seasonal_by_scipy(beta, swing, caution, gamma):

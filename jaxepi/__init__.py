@@ -5,7 +5,7 @@ import sys as _sys
 
 import lazy_loader as _lazy_loader
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Single precision loses one case among a billion people, so float64 is on unless the user has chosen.
 if "JAX_ENABLE_X64" not in _os.environ:
