@@ -68,6 +68,20 @@ def counted(count: int, noun: str, plural: str = "") -> str:
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"
 
 
+def one_unit(time_unit: str) -> str:
+    """A model's unit of time in the singular, as in "per day"."""
+    return time_unit.removesuffix("s") or "unit of time"
+
+
+def lasting(length: int, time_unit: str) -> str:
+    return counted(length, one_unit(time_unit), time_unit or "units of time")
+
+
+def time_point(time: float, time_unit: str) -> str:
+    """Such as "day 5", "year 5" or "time 5"."""
+    return f"{time_unit.removesuffix('s') or 'time'} {time:g}"
+
+
 def listed(words: Iterable[object]) -> str:
     *first, last = map(str, words)
     return f"{', '.join(first)} and {last}" if first else last

@@ -22,6 +22,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.pytrees import with_trees
 from jaxepi._model.views import Values, total
+from jaxepi._words import time_point
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -241,7 +242,8 @@ class Run:
         last = ", ".join(
             f"{name} {np.sum(np.asarray(self[name])[-1]):,.7g}" for name in self.model._variables
         )
-        return f"<Run of {self.model.name!r}, {len(self.times)} times; on day {self.times[-1]:g}: {last}>"
+        end = time_point(float(self.times[-1]), self.model.time_unit)
+        return f"<Run of {self.model.name!r}, {len(self.times)} times; on {end}: {last}>"
 
 
 def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str, Any]:

@@ -22,6 +22,7 @@ from jaxepi._model.structure import interventions, stages, strains
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
+from jaxepi._words import one_unit
 
 DAYS = "days"
 # How many versions of a model keep their compiled code, where its functions read variables that change.
@@ -55,7 +56,7 @@ class Model:
         events: Each name and its `Event`, which sets states and compartments as a condition turns true.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
-        time_unit: What figures call the unit of time, or "" if it is not known. Dates always count days.
+        time_unit: What results call the unit of time, or "" if it is not known. Dates always count days.
 
     Raises:
         InputError: If a name is unknown, reserved or used twice, a default lies outside its domain, or a rate
@@ -247,7 +248,7 @@ class Model:
     def _unit(self, name: str) -> str:
         """The unit in which a figure shows a quantity. That of a state is not known."""
         is_people = self._members(name)[0] in self.compartments
-        return "people per day" if self._is_flow(name) else "people" * is_people
+        return f"people per {one_unit(self.time_unit)}" if self._is_flow(name) else "people" * is_people
 
     @functools.cached_property
     def _pulses(self) -> dict[str, Pulse]:

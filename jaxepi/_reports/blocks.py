@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from jaxepi._words import matched, number
+from jaxepi._words import matched, number, time_point
 
 if TYPE_CHECKING:
     import matplotlib.figure as mpl
@@ -113,9 +113,11 @@ class Figure:
 Block = Verdict | Heading | Text | Listing | Table | Figure
 
 
-def moment(day: float, start: datetime.date | None) -> str:
+def moment(day: float, start: datetime.date | None, time_unit: str) -> str:
     """A model time as a date, if the run has dates."""
-    return f"day {day:g}" if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
+    return (
+        time_point(day, time_unit) if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
+    )
 
 
 def _is_number(value: object) -> bool:

@@ -17,7 +17,7 @@ from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules
 from jaxepi._model.inputs.calendar import DateLike, as_date
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.model import Model
+from jaxepi._model.model import DAYS, Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
 from jaxepi._running.fitted import Fitted, Given, folded, unfitted
 from jaxepi._running.span import read_times
@@ -83,6 +83,11 @@ class Setting:
         model, parameters, initial, population, first, fitted = unfitted(given)
         model = model._current() if isinstance(model, Model) else model
         start = None if first is None else as_date(first, "start")
+        if start is not None and isinstance(model, Model) and model.time_unit not in (DAYS, ""):
+            warn(
+                f"Dates count days, but the time of model {model.name!r} is in {model.time_unit}. Its rates "
+                "are taken to be per day. If they are not, convert them, or give times in place of dates."
+            )
         if fitted and not has_data and all(each is None for each in span):
             span = Span(times=np.append(np.arange(fitted.days), fitted.days))
         spans = sum(each is not None for each in span)

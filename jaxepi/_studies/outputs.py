@@ -34,10 +34,12 @@ class OutputSection(Section):
         if self.r0:
             return ""
         if self.kind == "peak_day" or self.argument().name in model._timers:
-            return "days"
-        if self.kind == "total" or not model._is_flow(self.argument().name):
+            return model.time_unit
+        if not model._is_flow(name := self.argument().name):
+            return model._unit(name)
+        if self.kind == "total":
             return "people"
-        return "people per step" if model._clock and model._clock.step > 1 else "people per day"
+        return "people per step" if model._clock and model._clock.step > 1 else model._unit(name)
 
 
 Outputs = schema.Named[OutputSection]

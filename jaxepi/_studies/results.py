@@ -21,7 +21,7 @@ from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, r
 from jaxepi._studies.outcome import Outcome
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml
 from jaxepi._studies.study import Study
-from jaxepi._words import counted
+from jaxepi._words import lasting
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
@@ -150,7 +150,9 @@ def _span(study: Study, verb: str) -> str:
     days = study.span_of(study._sections.get(verb))
     if study.start and days:
         return f" · {study.start} to {study.start + datetime.timedelta(days)}"
-    return f" · from {study.start}" if study.start else f" · {counted(days, 'day')}" if days else ""
+    if study.start:
+        return f" · from {study.start}"
+    return f" · {lasting(days, study.model.time_unit)}" if days else ""
 
 
 def _provenance(study: Study, tables: list[str]) -> list[Block]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxepi._words import one_unit
 from jaxepi.plot._style import (
     COLORS,
     INK,
@@ -46,7 +47,8 @@ def draw_fit(
         where = time_axis(axes, (rows := next(iter(curves.values()))).time, unit=time_unit)
         # Counts over unequal spans can be compared only as daily rates.
         per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
-        unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
+        period = one_unit(time_unit) if span == 1 else f"{span:g} {time_unit or 'units of time'}"
+        unit = f"people per {'week' if period == '7 days' else period}" if span else "people"
         data_points(axes, where, rows.data / per)
         for number, (label, rows) in enumerate(curves.items()):
             color, marker = COLORS[(number + 1) % len(COLORS)], "x" * (len(where) == 1)

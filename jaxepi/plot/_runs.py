@@ -99,11 +99,15 @@ def draw_ensemble(
     labels: Sequence[str],
     sizes: np.ndarray | None,
     units: Mapping[str, str],
+    time_unit: str,
 ) -> Figure:
     """`courses` are by scenario, run and time, and the final `sizes` by scenario and run."""
     figure, every = panels(len(courses) + (sizes is not None), columns=2, height=3.4)
     for axes, (name, runs) in zip(every, courses.items(), strict=False):
-        where, is_flow = time_axis(axes, times[-runs.shape[2] :], start), runs.shape[2] < len(times)
+        where, is_flow = (
+            time_axis(axes, times[-runs.shape[2] :], start, time_unit),
+            runs.shape[2] < len(times),
+        )
         runs = runs / (np.diff(times) if is_flow else 1)
         if labels == [""]:
             quantile_bands(axes, where, runs[0], 95)

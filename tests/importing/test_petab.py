@@ -313,3 +313,11 @@ def test_a_stiff_steady_state_in_which_a_species_dies_out(written):
     }
     problem = je.read_petab(written(model, measurement=f"{ROWS}\ny|c|inf|2", **observable("C + D", "1")))
     assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(1), abs=1e-6)
+
+
+def test_bands_from_a_second_mode_that_is_stiff(data_dir):
+    fit = je.fit(je.read_petab(*(data_dir / "petab").glob("Perelson*/*.yaml")))
+    with pytest.warns(je.JaxepiWarning, match="no sampler"):
+        bands = fit.bands(method="laplace")[1:]
+    assert ((bands.low > 0) & (bands.low < bands.predicted) & (bands.high < 1e10)).all()
+    assert np.isinf(fit.losses).mean() < 0.25

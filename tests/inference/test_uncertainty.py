@@ -157,3 +157,10 @@ def test_rounding_does_not_choose_the_directions_of_draws(tie):
     for noise in 1e-13 * np.random.default_rng(0).normal(size=(20, 3, 3)):
         jolted = covariance_root(precision + np.outer(sizes, sizes) * (noise + noise.T))
         np.testing.assert_allclose(sizes[:, None] * jolted, sizes[:, None] * root, atol=1e-8)
+
+
+def test_a_minimum_in_the_stiff_part_of_the_bounds_is_found():
+    model = je.Model("uptake", parameters={"k": 1.0}, states={"x": lambda t, y, p: 1000 - p.k * y.x})
+    observe = {"x": je.Observed(pd.Series([0.49, 0.52, 0.49], [1, 2, 3]), stock="x")}
+    found = je.fit(model, observe=observe, unknowns={"k": (1e-3, 1e5, "log")}, initial={"x": 1}, starts=16)
+    assert found.parameters["k"] == pytest.approx(2000, rel=1e-4)

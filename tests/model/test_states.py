@@ -223,3 +223,21 @@ def test_a_discrete_model_steps_its_states():
 def test_refusals(call, words):
     with pytest.raises(je.InputError, match=words):
         call()
+
+
+def test_results_speak_in_the_models_own_unit_of_time():
+    flows = {"death": je.Flow("A", None, 0.1)}
+    model = je.Model("cohort", ["A"], flows=flows, initial={"A": 100}, time_unit="years")
+    for result in je.simulate(model, days=3), je.ensemble(model, days=3, runs=4):
+        axes = result.plot("death").axes[0]
+        assert (axes.get_xlabel(), axes.get_ylabel()) == ("time (years)", "people per year")
+        assert "year 3" in repr(result)
+    assert "per person each year" in repr(model.describe())
+    with pytest.warns(je.JaxepiWarning, match="Dates count days, but .* is in years"):
+        je.simulate(model, start="2020-01-01", days=3)
+
+
+def test_mass_action_with_a_scale_of_its_own_is_not_called_enormous():
+    flows = {"infection": je.Infection("S", "I", {"I": "beta"}, scale="per_head", mass_action=True)}
+    model = je.Model("scaled", ["S", "I"], {"beta": 0.5, "per_head": 1e-6}, flows)
+    assert je.simulate(model, initial={"I": 1}, population=1e6, days=2)["I"][2] == pytest.approx(np.e, 1e-5)

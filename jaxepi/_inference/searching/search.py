@@ -114,7 +114,9 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
             coarse = rung if np.isfinite(found.losses[failed]).any() else coarse
     # Where much of the box is stiff, the minimum may lie there.
     if len(failed := np.flatnonzero(np.isinf(found.losses))) > _MOST_LEFT_OUT * len(points):
-        stiff = next((x for x in rungs(batch.stages(_COARSE_RTOL)) if x.method.scheme == "rosenbrock"), coarse)
+        stiff = next(
+            (x for x in rungs(batch.stages(_COARSE_RTOL)) if x.method.scheme == "rosenbrock"), coarse
+        )
         if stiff.method != coarse.method:
             put(found, failed, _descend(batch, stiff, points[failed], which[failed], _COARSE, Workers()))
             coarse = stiff if np.isfinite(found.losses[failed]).any() else coarse

@@ -6,6 +6,7 @@ bootstrap takes over.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -49,6 +50,8 @@ MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
 # A refit's sampling error in deviance is about the variance inflation, so it needs far less accuracy.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
 _METROPOLIS_STEPS = 300
+# The relative error allowed in the curves of a band, and the share of them that must meet it.
+_BAND_RTOL, _ACCURATE_SHARE = 1e-3, 0.99
 
 Sampler = Callable[[Estimate, int, np.random.Generator], np.ndarray]
 # Noise is cheap beside a run of the model, so each run gets several draws of it.
@@ -276,7 +279,11 @@ def _require_most(sound: np.ndarray) -> None:
 
 def predictive(estimate: Estimate, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the model's mean and of new observations, one a row. The columns follow the data."""
-    problem, found = estimate.problem, estimate.evaluate(points, are_draws=True)
+    problem = estimate.problem
+    # A draw far from the estimate may need shorter steps than it does, or be stiff.
+    rtol = max(problem.setting.accuracy.rtol, _BAND_RTOL)
+    rung = estimate.batch.rung_for(points, estimate.member, rtol, _ACCURATE_SHARE, estimate.rung)
+    found = replace(estimate, rung=rung or estimate.rung).evaluate(points, are_draws=True)
     _require_most(sound := np.isfinite(found.loss))
     means, values = found.predicted[sound], problem.values_at(np.tile(points[sound], (NOISY_COPIES, 1)))
     every = problem.series_at({name: each[:, None] for name, each in values.items()}, estimate.deviation)

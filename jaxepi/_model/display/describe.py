@@ -24,6 +24,7 @@ from jaxepi._model.structure.routes import DAYS_A_YEAR, Ageing, Birthday, Depart
 from jaxepi._model.structure.sharing import Newborn
 from jaxepi._model.structure.strains import Renamed, Susceptibility
 from jaxepi._model.views import triggered
+from jaxepi._words import one_unit
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -76,7 +77,7 @@ def describe(self: "Model") -> Description:
             "from": flow.source or "outside",
             "to": flow.target or "outside",
             "rate": _formula(self, name),
-            "unit": _unit(flow),
+            "unit": _unit(flow, one_unit(self.time_unit)),
         }
         for name, flow in self.flows.items()
     ]
@@ -107,10 +108,11 @@ def _summary(model: "Model") -> str:
     return " ".join(sentences)
 
 
-def _unit(flow: Transition) -> str:
+def _unit(flow: Transition, period: str) -> str:
     if isinstance(flow, Pulse):
         return "share, once" if flow.is_share else "people, once"
-    return "per person a day" if flow._per_person else "people a day"
+    each = "a day" if period == "day" else f"each {period}"
+    return f"per person {each}" if flow._per_person else f"people {each}"
 
 
 def _parameter(name: str, declared: Parameter) -> dict[str, str]:

@@ -9,7 +9,7 @@ from jaxepi._reports import Block, Figure, Heading, Table, Verdict, moment, numb
 from jaxepi._studies.outcome import Outcome, fixed_inputs
 from jaxepi._studies.schema import Names, Positive, with_keys_of
 from jaxepi._studies.study import Extensible, Study
-from jaxepi._words import counted, listed
+from jaxepi._words import lasting, listed, one_unit
 
 # What a reader takes in.
 _MOST_FIGURES, _MOST_LINES = 6, 5
@@ -35,7 +35,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     people, counts = summed[list(model._variables)], summed[list(model.flows)].iloc[1:]
     daily = counts.div(np.diff(times), axis=0)
     stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
-    when = pd.concat([stocks, flows]).peak_day.map(lambda day: moment(day, study.start))
+    when = pd.concat([stocks, flows]).peak_day.map(lambda day: moment(day, study.start, model.time_unit))
     rises_and_falls = stocks.peak > 1.01 * people.iloc[[0, -1]].max()
     # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
     left = stocks.final.where(abs(stocks.final) > 1e-9 * stocks.peak, 0.0)
@@ -50,11 +50,11 @@ def run(study: Study, section: SimulateSection) -> Outcome:
         *(Figure(result.plot(*names), f"The course of {listed(names)}.") for names in groups),
         Heading("Peaks and totals"),
         Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
-        Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),
+        Table(["flow", "people in all", f"most in one {one_unit(model.time_unit)}", "peak on"], flow_rows),
         *_measures(result),
         *fixed_inputs(study),
     ]
-    setting = counted(int(times[-1]), "day")
+    setting = lasting(int(times[-1]), model.time_unit)
     if model.compartments:
         setting += f", in a population of {number(people.iloc[0][list(model.compartments)].sum())}"
     details = [
@@ -71,12 +71,13 @@ def _peaks(courses: pd.DataFrame) -> pd.DataFrame:
 
 
 def _measures(run: je.Run) -> list[Block]:
+    unit = run.model.time_unit
     rows = [
-        (name, moment(first, run.start), moment(last, run.start), last - first)
+        (name, moment(first, run.start, unit), moment(last, run.start, unit), last - first)
         for name in filter(run._is_resolved, run.model._triggers)
         for first, last in run.periods(name)
     ]
-    table = Table(["measure", "from", "until", "days"], rows, echo=True)
+    table = Table(["measure", "from", "until", unit or "length"], rows, echo=True)
     return [Heading("Triggered measures"), table] if rows else []
 
 
@@ -106,7 +107,9 @@ def _verdict(
         return Verdict(f"The model ran for {setting}.", details)
     if not (new := daily[names].sum(axis=1)).any():
         return Verdict(f"Nobody is infected in {setting}.", ["Check the cases under [initial]."], "caution")
-    trend = f"peak on {moment(new.idxmax(), study.start)}, at {number(new.max(), 3)} a day"
+    unit = study.model.time_unit
+    each = "a day" if unit == "days" else f"per {one_unit(unit)}"
+    trend = f"peak on {moment(new.idxmax(), study.start, unit)}, at {number(new.max(), 3)} {each}"
     if len(new) > 1 and new.idxmax() == new.index[-1]:
         trend = "are still rising when the run ends"
     return Verdict(
