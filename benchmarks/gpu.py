@@ -32,8 +32,7 @@ import jax
 import jax.numpy as jnp
 from gradients import small_model
 
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.ran_on import recording
+from jaxepi._batching.kernel import RowKernel, recording
 
 OUTPUTS = {"I": je.peak("I"), "H": je.peak("H"), "D": je.final("D")}
 CHECKED = 4096

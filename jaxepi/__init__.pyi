@@ -48,9 +48,9 @@ from ._model.structure.contacts import regroup_contacts as regroup_contacts
 from ._model.structure.contacts import two_sex_mixing as two_sex_mixing
 from ._running.designs import grid as grid
 from ._running.designs import quasirandom as quasirandom
+from ._running.ensemble.ensemble import Ensemble as Ensemble
 from ._running.ensemble.ensemble import ensemble as ensemble
 from ._running.ensemble.partnerships import Partnerships as Partnerships
-from ._running.ensemble.result import Ensemble as Ensemble
 from ._running.simulate import simulate as simulate
 from ._running.sweep import sweep as sweep
 from ._sensitivity.derivatives import dgsm as dgsm

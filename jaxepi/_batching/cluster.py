@@ -25,9 +25,8 @@ import jaxlib
 import numpy as np
 
 import jaxepi
-from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import Block, Result, keep_to_one_core
-from jaxepi._batching.kernel import turned_off
+from jaxepi._batching.kernel import record, recording, turned_off
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Outputs
 from jaxepi._errors import InputError, SolverError, import_extra
@@ -116,7 +115,7 @@ def run_on_cluster(
         ray.wait(list(running))
         for done in ray.wait(list(running), num_returns=len(running), timeout=0)[0]:
             result, paths = _fetch(done)
-            ran_on.record(paths)
+            record(paths)
             # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
             yield running.pop(done), jax.tree.map(_owned, result)
 
@@ -223,7 +222,7 @@ def run_block(
             raise InputError(f"A worker has {name} {version}. Install {wanted[name]} on every node.")
     os.environ["JAXEPI_KERNELS"] = "0" if kernels_off else "1"
     keep_to_one_core()
-    with jax.enable_x64(double), ran_on.recording() as paths:
+    with jax.enable_x64(double), recording() as paths:
         if key not in _jobs:
             if len(_jobs) >= _MAX_JOBS:
                 del _jobs[next(iter(_jobs))]

@@ -5,7 +5,10 @@ import functools
 import gc
 import logging
 import os
-from collections.abc import Callable, Iterator
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,22 +16,183 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
-from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import cores_of_this_block, stop_if_unwanted
-from jaxepi._batching.compiling import Keys, Made, shared_by_threads
-from jaxepi._batching.offloading import Offloaded, in_batches
-from jaxepi._batching.rows import Drawn, count_of, morton_order, on_host, take
-from jaxepi._batching.xla import OnXla
+from jaxepi._batching.compiling import Keys, Made, OnXla, shared_by_threads
+from jaxepi._batching.rows import (
+    Drawn,
+    count_of,
+    morton_order,
+    on_host,
+    padded,
+    power_of_two_for,
+    power_of_two_within,
+    put,
+    take,
+)
 from jaxepi._kernels.cpu import ffi
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
+from jaxepi._kernels.cuda.ptx import BLOCK
+from jaxepi._kernels.cuda.threads import ThreadKernel
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.values import Unsupported
 from jaxepi._model.numbers import is_traced, whole_products
 
+ON_GPU, ON_LANES = "GPU kernels", "lane kernels"
+TOO_SMALL = f"{ON_LANES}, because the job is too small to gain from a GPU"
+
+_records = ContextVar[tuple["RanOn", ...]]("ran_on", default=())
+# A GPU thread is some twenty times slower than a core, so fewer rows than this finish sooner on the CPU.
+FEWEST_ROWS = 2048
+# A launch and its copies take about a millisecond, and the first a second or more.
+_FEWEST_SECONDS = 0.005
+_SAMPLE = 32
+_OUT_OF_MEMORY = "RESOURCE_EXHAUSTED"
+# Once the CPU has proved faster, it keeps the work for this many times as long as the GPU took.
+_PATIENCE = 20
+# Other threads' batches wait in the same memory.
+_SHARE_OF_MEMORY = 1 / 8
 _log = logging.getLogger("jaxepi")
 _MIN_SORTED = 256
 Arrays = list[np.ndarray]
+
+
+class RanOn(set[str]):
+    def __str__(self) -> str:
+        """List the fastest first. `TOO_SMALL` is only named alone, since large jobs have small parts too."""
+        paths = self - {TOO_SMALL} or self
+        return "; and on ".join(sorted(paths, key=lambda path: (path != ON_GPU, path.lower())))
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[RanOn]:
+    """Collect the backends of all calls in this context, including those on workers."""
+    token = _records.set((*_records.get(), paths := RanOn()))
+    try:
+        yield paths
+    finally:
+        _records.reset(token)
+
+
+def record(paths: Iterable[str]) -> None:
+    for each in _records.get():
+        each.update(paths)
+
+
+def _because(reason: str) -> str:
+    return f"{ON_LANES}, because {reason}"
+
+
+def _in_words(error: Exception) -> str:
+    if _OUT_OF_MEMORY in str(error):
+        return "the GPU is out of memory"
+    # XLA puts a whole traceback before what a launch has raised.
+    return str(error) if isinstance(error, Unsupported) else f"the GPU failed ({str(error).splitlines()[-1]})"
+
+
+def in_batches(run: Callable[[range], None], count: int, size: int, least: int = 1) -> int:
+    """Run `count` rows in batches, halving the batch size on out-of-memory errors. Returns the last size."""
+    first = 0
+    while first < count:
+        part = range(first, min(first + size, count))
+        try:
+            run(part)
+            first = part.stop
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if _OUT_OF_MEMORY not in str(error) or len(part) <= least:
+                raise
+            size = power_of_two_within(len(part) - 1)
+    return size
+
+
+class Offloaded:
+    """A program on one GPU. Each call first runs a few rows on the CPU, and times them."""
+
+    def __init__(self, program: Program, lanes: LaneKernel, device: jax.Device) -> None:
+        self._program, self._lanes, self._device = program, lanes, device
+        self._kernel: ThreadKernel | None = None
+        self._refusal, self._most_rows, self._cpu_credit = "", 0, 0.0
+        self._sizes_seen: set[int] = set()
+        self._lock = threading.Lock()
+
+    def kernel(self) -> ThreadKernel:
+        with self._lock:
+            if self._kernel is None:
+                self._kernel = ThreadKernel(self._program, self._lanes.shared, self._device)
+                memory = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+                room = int(memory * _SHARE_OF_MEMORY / self._kernel.row_bytes)
+                self._most_rows = power_of_two_within(room)
+            return self._kernel
+
+    def __call__(
+        self,
+        common: list[np.ndarray],
+        rows: object,
+        out: list[np.ndarray],
+        wanted: list[int],
+        on_lanes: Callable[..., list[np.ndarray]],
+    ) -> str:
+        """Fill the `wanted` arrays of `out`, and return `ON_GPU`; or say why the rows belong on the CPU."""
+        count, is_free = count_of(rows), not is_chosen()
+        if is_free and count < FEWEST_ROWS:
+            return TOO_SMALL
+        if self._refusal:
+            return _because(self._refusal)
+        # If the user chose the GPU for a few long runs, a sample in every call would double the work.
+        expected, seconds = self._sample(common, rows) if is_free or not self._sizes_seen else ([], 0)
+        on_cpu = seconds * count / _SAMPLE / cores_of_this_block()
+        if is_free and on_cpu < _FEWEST_SECONDS:
+            return TOO_SMALL
+        if is_free and self._cpu_credit > on_cpu:
+            self._cpu_credit -= on_cpu
+            return _because("the CPU has proved faster than the GPU")
+        began, is_warm = time.perf_counter(), power_of_two_for(count) in self._sizes_seen
+        try:
+            left = self._launch(common, rows, [out[number] for number in wanted], wanted, is_free)
+        except (Unsupported, jax.errors.JaxRuntimeError, ValueError) as error:
+            self._refusal = _in_words(error)
+            return _because(self._refusal)
+        self._sizes_seen.add(power_of_two_for(count))
+        if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
+            self._cpu_credit = _PATIENCE * on_gpu
+        if len(left):
+            put(out, left, on_lanes(take(rows, left)))
+        if expected and not all(_agree(out[number][:_SAMPLE], expected[number]) for number in wanted):
+            self._refusal = "the GPU's first results differed from the CPU's"
+        return _because(self._refusal) if self._refusal else ON_GPU
+
+    def _sample(self, common: list[np.ndarray], rows: object) -> tuple[list[np.ndarray], float]:
+        """The results of the first rows on one core, and the seconds that they took."""
+        first, *others = common + jax.tree.leaves(on_host(take(rows, range(_SAMPLE))))
+        call = self._lanes.bound(others, min(count_of(rows), _SAMPLE), stop_if_unwanted)
+        began = time.perf_counter()
+        return call(first), time.perf_counter() - began
+
+    def _launch(
+        self, common: list[np.ndarray], rows: object, out: list[np.ndarray], wanted: list[int], is_free: bool
+    ) -> np.ndarray:
+        """Run the rows on the GPU, and return the indices of those that it left unfinished."""
+        kernel, left = self.kernel(), [np.zeros(0, int)]
+        if is_free and self._most_rows < FEWEST_ROWS:
+            raise Unsupported("the GPU's memory holds too few of these runs at once")
+
+        def run(part: range) -> None:
+            batch = padded(take(rows, part), power_of_two_for(len(part)))
+            leaves = jax.tree.leaves(batch.on(self._device) if isinstance(batch, Drawn) else batch)
+            found, unfinished = kernel([*common, *leaves], len(part), wanted, stop_if_unwanted)
+            put(out, part, found)
+            left.append(part.start + unfinished)
+
+        self._most_rows = in_batches(run, count_of(rows), self._most_rows, FEWEST_ROWS if is_free else BLOCK)
+        return np.concatenate(left)
+
+
+def _agree(found: np.ndarray, expected: np.ndarray) -> bool:
+    """Whether GPU and CPU agree. They are bitwise equal, except for subnormals and log-uniform draws."""
+    if found.dtype.kind != "f":
+        return np.array_equal(found, expected)
+    limits = np.finfo(found.dtype)
+    return np.allclose(found, expected, limits.eps**0.4, limits.tiny**0.5, equal_nan=True)
 
 
 def turned_off() -> bool:
@@ -86,7 +250,7 @@ class _Traced:
                 path = _lanes_label()
                 if is_cuda(device):
                     path = self.offloaded(device)(common, rows, out, wanted, on_lanes)
-                if path != ran_on.ON_GPU:
+                if path != ON_GPU:
                     on_lanes(rows, out)
                 self.report(path)
                 return
@@ -103,7 +267,7 @@ class _Traced:
             try:
                 ffi.register()  # first, since LLVM compiles one thing at a time
                 kernel = self.lanes() if is_cpu(device) else self.offloaded(device).kernel()
-                self.report(ran_on.ON_LANES if is_cpu(device) else ran_on.ON_GPU)
+                self.report(ON_LANES if is_cpu(device) else ON_GPU)
                 return kernel.operation
             except Unsupported as refusal:
                 self.refusal = str(refusal)
@@ -111,14 +275,14 @@ class _Traced:
         return self.xla().operation
 
     def report(self, path: str) -> None:
-        ran_on.record([path])
+        record([path])
         if path != self._logged:
             self._logged = path
             _log.info("Running on %s.", path)
 
 
 def _lanes_label() -> str:
-    return ran_on.TOO_SMALL if any(map(is_cuda, accelerators())) else ran_on.ON_LANES
+    return TOO_SMALL if any(map(is_cuda, accelerators())) else ON_LANES
 
 
 @dataclass(eq=False)

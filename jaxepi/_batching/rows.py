@@ -1,14 +1,16 @@
 """Rows of a batch: pytrees of arrays with a leading axis, or a function that generates them on a device."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-from jaxepi._model.numbers import cast
+from jaxepi._model.numbers import Array, cast
 
 Rows = TypeVar("Rows")
 
@@ -128,3 +130,29 @@ def _interleaved(columns: int, bits: int) -> np.ndarray:
     """For each column and each of its bins, the bin's bits at their positions in the Morton code."""
     spread = sum((np.arange(1 << bits) >> bit & 1) << bit * columns for bit in range(bits))
     return (spread << np.arange(columns)[:, None]).astype(np.uint16)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """A pytree of host arrays, as one vector for each dtype."""
+
+    vectors: Mapping[str, Array]
+    structure: PyTreeDef = field(metadata={"static": True})
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, tree: object) -> "Packed":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays, by_type = [*map(np.asarray, leaves)], dict[str, list[np.ndarray]]()
+        for each in arrays:
+            by_type.setdefault(each.dtype.char, []).append(each)
+        vectors = {kind: np.concatenate(parts, axis=None) for kind, parts in by_type.items()}
+        return cls(vectors, structure, tuple((each.dtype.char, each.shape) for each in arrays))
+
+    def unpack(self) -> Any:
+        used, leaves = dict.fromkeys(self.vectors, 0), []
+        for kind, shape in self.layout:
+            first, used[kind] = used[kind], used[kind] + math.prod(shape)
+            leaves.append(self.vectors[kind][first : used[kind]].reshape(shape))
+        return self.structure.unflatten(leaves)

@@ -1,16 +1,18 @@
 """Where the blocks of a job run: on this machine's cores and devices, or on a Ray cluster."""
 
 import contextlib
+import sys
+import time
 from collections.abc import Callable, Generator, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 
 from jaxepi._batching.blocks import run_locally, threads_for
-from jaxepi._batching.progress import ProgressBar
 from jaxepi._batching.rows import joined, power_of_two_within, split
 from jaxepi._kernels.devices import accelerators, is_chosen, local_devices
 
+_DELAY_SECONDS = 0.5
 Result = TypeVar("Result")
 
 _BLOCK_BYTES = 32 << 20
@@ -18,6 +20,41 @@ _CPU_BLOCK_ROWS = (512, 8192)
 _GPU_BLOCK_ROWS = 1 << 18
 # Fewer runs leave most of a GPU idle.
 _FEWEST_GPU_RUNS = 1 << 13
+
+
+class ProgressBar:
+    """Counts finished work, as a context manager.
+
+    Args:
+        show: `None` shows the bar in a terminal or notebook, once the job has lasted half a second.
+    """
+
+    def __init__(self, label: str, total: int, show: bool | None) -> None:
+        self._label, self._total, self._done = label, total, 0
+        is_visible = getattr(sys.stderr, "isatty", bool)() or "ipykernel" in sys.modules
+        delay = 0 if show else _DELAY_SECONDS if show is None and is_visible else float("inf")
+        self._due = time.monotonic() + delay
+        self._bar: Any = None
+
+    def __enter__(self) -> Self:
+        self.advance(0)
+        return self
+
+    def advance(self, count: int) -> None:
+        self._done += count
+        if self._bar is None and time.monotonic() >= self._due:
+            from rich import console, progress
+
+            columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
+            self._bar = progress.Progress(*columns, console=console.Console(stderr=True))
+            self._bar.add_task(self._label, total=self._total)
+            self._bar.start()
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=self._done)
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.stop()
 
 
 class Workers(NamedTuple):

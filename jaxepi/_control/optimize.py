@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi._batching.progress import ProgressBar
-from jaxepi._batching.workers import Workers
+from jaxepi._batching.workers import ProgressBar, Workers
 from jaxepi._control.controls import DecisionVariables, as_window, parse_controls
 from jaxepi._control.descent import Candidate, assess, descend
 from jaxepi._control.policy import RESERVED, UNFINISHED, Policy, describe, out_of_sample
@@ -22,9 +21,9 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count
 from jaxepi._running.designs import Design, Quasirandom
 from jaxepi._running.fitted import Given, StoredDraws
-from jaxepi._running.jumps import warn_of_jumps
-from jaxepi._running.planning import planned
 from jaxepi._running.ranges import Ranges
+from jaxepi._running.runner import warn_of_jumps
+from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 
 # Limits are kept to 0.01%, which takes runs that are ten times as accurate.

@@ -17,7 +17,7 @@ from jaxepi._engines.outputs import Output, peak
 from jaxepi._engines.records import Record
 from jaxepi._errors import InputError, SolverError
 from jaxepi._model.numbers import Array, as_floats, brief, cast
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt
 from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Setting
 

@@ -29,8 +29,7 @@ from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
 from jaxepi._model.numbers import Array, brief, cast
 from jaxepi._model.views import total
-from jaxepi._running.driver import Driver, Partial
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt, Driver, Partial
 from jaxepi._running.runner import Simulator
 from jaxepi._running.scenarios import UNCHANGED, Change, read_scenarios, require_steerable
 from jaxepi._running.setting import Setting

@@ -20,7 +20,7 @@ from jaxepi._forecasting.state_space import (
     LogSeries,
     TrackedSeries,
 )
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt
 
 _STARTS = 32  # random starting points for each unknown
 _MOST_STEPS, _TOLERANCE = 60, 0.05  # in the deviance, and in the logarithms of standard deviations

@@ -12,9 +12,9 @@ from jaxepi._forecasting.scores import MODEL
 from jaxepi._forecasting.tracking import SPARSE
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import describe_day
-from jaxepi._running.error_check import warn_if_step_is_coarse
-from jaxepi._running.jumps import moving_jumps
+from jaxepi._running.driver import warn_if_step_is_coarse
 from jaxepi._running.random_factors import random_factors
+from jaxepi._running.runner import moving_jumps
 from jaxepi._words import counted, listed
 
 # What 90% intervals may cover, in per cent, and still be called sound.

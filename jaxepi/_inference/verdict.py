@@ -22,8 +22,8 @@ from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.identifiability import in_words, modes, weak_axes
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._running.error_check import warn_if_step_is_coarse
-from jaxepi._running.jumps import moving_jumps
+from jaxepi._running.driver import warn_if_step_is_coarse
+from jaxepi._running.runner import moving_jumps
 from jaxepi._words import counted, listed, number
 
 # A series is graded by its relative error, unless that is within this factor of what its noise explains.

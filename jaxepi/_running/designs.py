@@ -19,7 +19,6 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_points, sobol_tables
-from jaxepi._running.storing.checksums import in_brief
 
 _NUMBERS_FOR_A_THREAD = 1 << 20
 
@@ -126,7 +125,7 @@ class Listed(Design):
 
     def _describe(self) -> dict[str, object]:
         axes = " × ".join(f"{size} {axis}" for axis, size in self._sizes.items())
-        values = {f"the design of {name!r}": in_brief(listed) for name, listed in self._values.items()}
+        values = {f"the design of {name!r}": listed for name, listed in self._values.items()}
         return {"the design": f"listed, {axes}", **values}
 
 
@@ -166,7 +165,7 @@ class Axis(Listed):
 
     def _describe(self) -> dict[str, object]:
         ((axis, size),) = self._sizes.items()
-        values = {f"the {axis}s of {name!r}": in_brief(listed) for name, listed in self._values.items()}
+        values = {f"the {axis}s of {name!r}": listed for name, listed in self._values.items()}
         return {f"the {axis}s": self._labels.get(axis, size), **values}
 
 

@@ -1,7 +1,8 @@
 """Rows of inputs to rows of named outputs, and to their derivatives."""
 
 import math
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,19 +13,20 @@ from jaxepi._batching.rows import Drawn, count_of, take, typed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
+from jaxepi._engines.ode.jumps import jumps_in
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.records import Record
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
-from jaxepi._running.driver import Driver, Partial, flat
-from jaxepi._running.error_check import Attempt, warn_if_step_is_coarse
+from jaxepi._running.driver import Attempt, Driver, Partial, flat, warn_if_step_is_coarse
 from jaxepi._running.setting import Setting
-from jaxepi._running.traced.runs import solve_traced
+from jaxepi._running.traced.primitive import solve_traced
 
 Rows = Mapping[str, np.ndarray]
 Row = Mapping[str, Array]
@@ -186,3 +188,24 @@ class Runner:
         """Check a caller's own step on these rows."""
         accuracy = self.setting.accuracy
         return warn_if_step_is_coarse(accuracy, self.driver.step_error(typed(dict(rows), accuracy.dtype)))
+
+
+def moving_jumps(model: Model, names: Collection[str]) -> list[str]:
+    """A warning for each input among `names` that is only tested on certain days."""
+    stepped = (each for each in model._triggers.values() if each.review or model._clock)
+    jumping = {edge.threshold for each in stepped for edge in each.conditions}
+    # A discrete-time model takes a branch at a whole step, which no small change of an input moves.
+    jumping.update(*(each.sources for each in jumps_in(model) if model._clock))
+    return [
+        f"{name!r} is only looked at on set days, so the results move in jumps as it changes, and their "
+        "derivatives in it are 0. Sweep it, or rank it with sobol or morris."
+        for name in names
+        if re.split(r"[.\[]", name)[0] in jumping
+    ]
+
+
+def warn_of_jumps(model: Model, names: Collection[str]) -> list[str]:
+    found = moving_jumps(model, names)
+    for sentence in found:
+        warn(sentence)
+    return found

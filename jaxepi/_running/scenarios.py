@@ -1,9 +1,12 @@
 """Scenarios: named sets of changes to parameters, each from a time of its own."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+import inspect
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
@@ -11,16 +14,111 @@ from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
+from jaxepi._model.measures import Condition
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_amount, brief
-from jaxepi._model.parameter import require_within
+from jaxepi._model.numbers import as_amount, as_count, brief
+from jaxepi._model.parameter import Parameter, require_within
 from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
-from jaxepi._running.added_measures import MEASURES, Dormant, Scenarios, with_measures
-from jaxepi._running.designs import Axis
+from jaxepi._running.designs import Axis, CrossedDesigns, Design, as_design
 from jaxepi._running.setting import Setting
 
+# The methods of a model that add a measure, and the argument that says when it begins.
+MEASURES = {"scale": "start", "vaccinate": "start", "import_cases": "start", "move": "at"}
+# The arguments in which scenarios that share a measure may differ.
+_NUMBERS = {"by", "per_day", "share", "people", "efficacy", "start", "end", "at", "name"}
+# A day that no run reaches, and a threshold that no sum does.
+_NEVER, _HUGE = 1e9, 1e30
+
+Scenarios = Mapping[str, Mapping[str, object]]
 UNCHANGED = "unchanged"
 _EXAMPLE = "{'masks': {'beta': {'multiply': 0.7}}}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Dormant(Parameter):
+    """The time or the threshold at which an added measure starts. Its default is never reached."""
+
+
+class _Added(NamedTuple):
+    """A measure as one scenario gives it.
+
+    Attributes:
+        start: The parameter that holds the time or the threshold of its start; `never` is one not reached.
+        values: Its parameters, with dates as days.
+        form: What must be equal in all scenarios that share it.
+    """
+
+    kind: str
+    arguments: dict[str, object]
+    name: str
+    start: str
+    never: float
+    values: dict[str, Any]
+    form: object
+    makes_v: bool
+
+
+def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: float) -> Iterator[_Added]:
+    """Each measure of a scenario, checked by adding it to the model alone with the scenario's others."""
+    model, horizon = setting.model, float(setting.times[-1])
+    begins = origin if "start" in model.parameters else changes.get("start", origin)
+    for kind in (key for key in changes if key in MEASURES and key not in model.parameters):
+        for given in changes[kind] if isinstance(changes[kind], list) else [changes[kind]]:
+            try:
+                arguments = {MEASURES[kind]: begins, **given}
+                inspect.signature(getattr(model, kind)).bind(**arguments)
+            except TypeError as error:
+                raise InputError(f"{kind} takes the arguments of Model.{kind}: {error}.") from None
+            before, model = model, getattr(model, kind)(**arguments)
+            unset = *before.parameters, "population"
+            inputs = resolve_inputs(model, {}, {}, None, setting.start, horizon, unset)
+            values = {key: x for key, x in inputs.parameters.items() if key not in before.parameters}
+            if not (start := next((key for key in values if key.endswith(f"_{MEASURES[kind]}")), "")):
+                raise InputError(f"The {kind} of scenario {label!r} needs a time or a number to start at.")
+            measure = model._measures.get(name := start.rpartition("_")[0])
+            never = measure.start.sign * _HUGE if measure and isinstance(measure.start, Condition) else _NEVER
+            fixed = {key: repr(each) for key, each in arguments.items() if key not in _NUMBERS}
+            form = kind, fixed, str(measure), {key: np.shape(at_one_time(x)) for key, x in values.items()}
+            makes_v = model.compartments != before.compartments
+            yield _Added(kind, arguments, name, start, never, values, form, makes_v)
+
+
+def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
+    """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
+    model, shared = setting.model, dict[str, _Added]()
+    values = defaultdict[str, dict[str, Any]](dict)
+    for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
+        if each.makes_v and (campaign := next((x for x in shared.values() if x.makes_v), None)):
+            # V is there already, so this scenario sets the efficacy of the campaign that made it.
+            own, first = f"{each.name}_efficacy", f"{campaign.name}_efficacy"
+            same_source = each.arguments.get("source") == campaign.arguments.get("source")
+            if not same_source or (own in each.values) != (first in campaign.values):
+                raise InputError("Campaigns share V, so give all one source, and all or none an efficacy.")
+            each.values.update({first: each.values.pop(own)} if own in each.values else {})
+            each.arguments["efficacy"] = None
+        if shared.setdefault(each.name, each) is each:
+            model = getattr(model, each.kind)(**each.arguments)
+        elif each.form != shared[each.name].form:
+            raise InputError(
+                f"The measure {each.name!r} of scenario {label!r} differs from an earlier one in more than "
+                f"its sizes and times. Give it a name of its own, as in name='{each.name}_2'."
+            )
+        for name, value in each.values.items():
+            values[name][label] = value
+    kinds = MEASURES.keys() - model.parameters.keys()
+    plain = {label: {k: x for k, x in own.items() if k not in kinds} for label, own in scenarios.items()}
+    declared, starts = dict(model.parameters), {each.start: each.never for each in shared.values()}
+    for name, by_label in values.items():
+        one, *others = map(jax.tree.leaves, by_label.values())
+        if name in starts or not all(all(map(np.array_equal, one, other)) for other in others):
+            if name in (*(setting.parameters or ()), *(key for label in by_label for key in plain[label])):
+                raise InputError(f"{name!r} belongs to a measure that scenarios add. Set it in the measure.")
+            for label, value in by_label.items():
+                plain[label][name] = value
+            if name in starts or name in model._instants:
+                rising = np.arange(1, one[0].size + 1).reshape(one[0].shape)
+                declared[name] = Dormant(starts.get(name, _NEVER) * rising, domain=(-np.inf, np.inf))
+    return replace(setting, model=model._replace(parameters=declared) if values else model), plain
 
 
 class Change(NamedTuple):
@@ -211,3 +309,32 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
     }
     axis = Axis("scenario", len(scenarios), rows, list(scenarios), hidden)
     return replace(setting, model=model, parameters=given, initial=initial), axis
+
+
+def planned(
+    setting: Setting, over: object, draws: object, seed: object, scenarios: object = None
+) -> tuple[Setting, Design | None]:
+    """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
+    varied = () if over is None or scenarios is None else as_design(over, setting.model)._names
+    setting, found = with_scenarios(setting, scenarios, varied)
+    parts = [] if over is None else [as_design(over, setting.model)]
+    varied = parts[0]._names if parts else ()
+    # Drop the fit, so that it is not pickled for other processes.
+    fitted, setting = setting.fitted, setting.varying(varied, fitted=None)
+    if draws is not None:
+        if fitted is None:
+            raise InputError("draws= draws from a fit's uncertainty. Pass the Fit in place of the model.")
+        if fitted.draw is None:
+            raise InputError("The folder of this fit holds no draws. Leave out draws=, or fit again.")
+        rows = fitted.draw(as_count(draws, "draws"), as_count(seed, "seed", 0))
+        kept = replace(fitted, model=setting.model).draws(rows, setting.inputs, varied)
+        parts.append(Axis("draw", len(next(iter(rows.values()))), kept))
+    if found:
+        setting, axis = on_an_axis(found, replace(setting, varied=CrossedDesigns(parts)._names))
+        parts.insert(0, axis)
+    design = parts[0] if len(parts) == 1 else CrossedDesigns(parts)
+    if draws is not None and not design._names:
+        raise InputError("The arguments replace every estimate of the fit, so its draws are all alike.")
+    if design._names != varied:
+        setting = setting.varying(design._names)
+    return setting, design._at(setting.addresses) if design._names else None

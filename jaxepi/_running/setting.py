@@ -10,17 +10,16 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxepi._batching.workers import Workers
-from jaxepi._engines.grid import Grid, make_grid
+from jaxepi._engines.grid import Grid, make_grid, saved_times
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules
-from jaxepi._model.inputs.calendar import DateLike, as_date
+from jaxepi._model.inputs.calendar import DateLike, as_date, day_of, is_date
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
 from jaxepi._running.fitted import Fitted, Given, folded, unfitted
-from jaxepi._running.span import read_times
 
 
 class Span(NamedTuple):
@@ -163,3 +162,37 @@ def _float_type(dtype: DTypeLike | None) -> np.dtype:
     if np.dtype(name).itemsize > default_float().itemsize:
         raise InputError("float64 is turned off in JAX. Unset JAX_ENABLE_X64, or leave dtype out.")
     return np.dtype(name)
+
+
+def read_times(start: datetime.date | None, days: object, end: DateLike | None, times: Any) -> Array:
+    """The saved times, in days from the end of the date `start`."""
+    if end is not None:
+        days = days_until(end, start)
+    elif _has_dates(times):
+        times = [_time_of(each, start) if is_date(each) else each for each in times]
+    return saved_times(days, times)
+
+
+def days_until(end: object, start: datetime.date | None) -> int:
+    days = day_of(end, start, "end")
+    if days < 1:
+        raise InputError(f"end ({end}) must come after start ({start}).")
+    return days
+
+
+def _has_dates(times: Any) -> bool:
+    kind = getattr(getattr(times, "dtype", None), "kind", "f")
+    may_have = isinstance(times, list | tuple) or (kind in "MOU" and np.ndim(times) == 1)
+    return may_have and any(map(is_date, times))
+
+
+def _time_of(date: object, start: datetime.date | None) -> int:
+    time = day_of(date, start, "Each of times")
+    moment = str(date.astype("datetime64[s]")) if isinstance(date, np.datetime64) else date
+    moment = datetime.datetime.fromisoformat(moment) if isinstance(moment, str) else moment
+    # A date stands for the end of its day, so a time of day on it would be ambiguous.
+    if isinstance(moment, datetime.datetime) and moment.time() != datetime.time():
+        raise InputError(f"times holds {date}. Give whole dates, or numbers of days for times within a day.")
+    if time < 0:
+        raise InputError(f"times holds {moment:%Y-%m-%d}, which comes before start ({start}).")
+    return time

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxepi._batching.ran_on import recording
+from jaxepi._batching.kernel import recording
 from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers, cpu_block_size
 from jaxepi._engines import status
@@ -21,12 +21,11 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
 from jaxepi._running.fitted import Given
-from jaxepi._running.in_memory import interrupted, memory_bytes
-from jaxepi._running.planning import planned
 from jaxepi._running.runner import Runner
+from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
-from jaxepi._running.storing.chunks import adjoining
-from jaxepi._running.table import SweepTable
+from jaxepi._running.store import adjoining
+from jaxepi._running.table import SweepTable, interrupted, memory_bytes
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
@@ -169,7 +168,7 @@ def _in_store(
     where: str | os.PathLike[str], table: SweepTable, workers: Workers, rising: Counter[str]
 ) -> tuple["xr.Dataset", np.ndarray]:
     import_extra("zarr", "zarr", "Writing a sweep to a store")
-    from jaxepi._running.storing.store import Writer, open_store
+    from jaxepi._running.store import Writer, open_store
 
     runs, row_bytes = len(table.design), table.runner.row_bytes
     # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.

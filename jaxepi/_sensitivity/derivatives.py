@@ -15,11 +15,10 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs, initial_state
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_floats
-from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, sobol_points
 from jaxepi._running.runner import Rows
-from jaxepi._running.scenarios import with_scenarios
+from jaxepi._running.scenarios import Scenarios, with_scenarios
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import broken_bounds
 from jaxepi._sensitivity.sampling import SCRAMBLES, Replicates, Sampler, per_variance

@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi._batching.ran_on import RanOn, recording
+from jaxepi._batching.kernel import RanOn, recording
 from jaxepi._batching.rows import Drawn, joined, on_host, power_of_two_for, split, take
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_share
-from jaxepi._running.jumps import warn_of_jumps
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_tables
-from jaxepi._running.runner import Rows
+from jaxepi._running.runner import Rows, warn_of_jumps
 from jaxepi._running.setting import Setting
 from jaxepi._sensitivity.subject import Function, NamedOutputs, Simulated
 

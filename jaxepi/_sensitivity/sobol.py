@@ -11,10 +11,10 @@ from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.numbers import Array, as_count, as_share, brief
-from jaxepi._running.added_measures import Scenarios
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import CorrelatedRanges, sobol_points
 from jaxepi._running.runner import Rows
+from jaxepi._running.scenarios import Scenarios
 from jaxepi._running.setting import Integration, Span
 from jaxepi._sensitivity.sampling import SCRAMBLES, Replicates, Sampler, per_variance
 from jaxepi._sensitivity.subject import Analysed, NamedOutputs, setting_of

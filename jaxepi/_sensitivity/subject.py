@@ -23,8 +23,8 @@ from jaxepi._model.numbers import Array, brief, cast, default_float
 from jaxepi._running.designs import Axis, CrossedDesigns
 from jaxepi._running.driver import flat
 from jaxepi._running.fitted import Given, unfitted
-from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows, Runner, side_by_side
+from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import OutputColumns
 from jaxepi._thresholds.snapshot import is_free_of_size

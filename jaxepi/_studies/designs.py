@@ -7,8 +7,8 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError
-from jaxepi._running.added_measures import MEASURES, with_measures
 from jaxepi._running.fitted import Given
+from jaxepi._running.scenarios import MEASURES, with_measures
 from jaxepi._running.setting import Setting, Span
 from jaxepi._studies import schema
 from jaxepi._studies.schema import ByInput, Count, Section, checked, checked_by, numbers

@@ -20,7 +20,7 @@ from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Draw, Fitted, folded
 from jaxepi._running.random_factors import with_random_factors
-from jaxepi._running.span import days_until
+from jaxepi._running.setting import days_until
 from jaxepi._studies import schema, verbs
 from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
 from jaxepi._studies.models import find_function, find_model, find_preset, is_petab, model_file

@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxepi as je
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.packing import Packed
+from jaxepi._batching.rows import Packed
 
 
 def decay(rate):

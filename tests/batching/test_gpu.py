@@ -15,11 +15,9 @@ import xarray as xr
 from running.sweeps import MODEL, RANGES, SETTING, make_model, sweep
 
 import jaxepi as je
-from jaxepi._batching import offloading
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.ran_on import recording
+from jaxepi._batching.compiling import OnXla
+from jaxepi._batching.kernel import RowKernel, recording
 from jaxepi._batching.rows import Drawn
-from jaxepi._batching.xla import OnXla
 from jaxepi._kernels.cuda import driver
 from jaxepi._kernels.cuda.threads import ThreadKernel
 from jaxepi._kernels.values import Unsupported
@@ -32,8 +30,8 @@ TOO_SMALL = "lane kernels, because the job is too small to gain from a GPU"
 @pytest.fixture
 def worth_it(monkeypatch):
     """The GPU wins every race, so that no test depends on a clock."""
-    monkeypatch.setattr(offloading, "_FEWEST_SECONDS", 0)
-    monkeypatch.setattr(offloading, "_PATIENCE", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._PATIENCE", 0)
 
 
 def on_the_cpu(job, *given, **options):
@@ -105,7 +103,7 @@ def test_a_logarithmic_range_differs_in_its_last_bits_at_most(gpu):
 
 def test_a_fit_of_many_starts_goes_to_the_gpu_by_itself(gpu, worth_it, monkeypatch):
     monkeypatch.setattr("jaxepi._batching.workers._FEWEST_GPU_RUNS", 128)
-    monkeypatch.setattr(offloading, "FEWEST_ROWS", 64)
+    monkeypatch.setattr("jaxepi._batching.kernel.FEWEST_ROWS", 64)
     found, expected = fit(starts=128), on_the_cpu(fit, starts=128)
     assert ran_on(found) == "GPU kernels"
     assert (found.loss, found.parameters) == (expected.loss, expected.parameters)
@@ -115,7 +113,7 @@ def test_small_jobs_stay_on_the_cpu_and_never_touch_the_driver(stand_in, monkeyp
     stand_in()
     monkeypatch.setattr(driver, "gpu", None)
     assert ran_on(sweep()) == ran_on(fit()) == ran_on(ensemble("exact")) == TOO_SMALL
-    monkeypatch.setattr(offloading, "_FEWEST_SECONDS", 1e3)
+    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 1e3)
     assert ran_on(sweep(make_model(), **LARGE)) == TOO_SMALL
 
 
@@ -157,11 +155,11 @@ def test_a_gpus_batch_is_padded_and_the_padding_is_dropped(stand_in):
 
 def test_a_gpu_that_proves_slower_gets_a_rest(stand_in, monkeypatch):
     fake, model, launch = stand_in(), make_model(), ThreadKernel.__call__
-    monkeypatch.setattr(offloading, "_FEWEST_SECONDS", 0)
+    monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 0)
     # Each sample takes a millisecond by this clock, and each launch an hour.
     now = [0.0]
     clock = type("Clock", (), {"perf_counter": staticmethod(lambda: now.append(now[-1] + 1e-3) or now[-1])})
-    monkeypatch.setattr(offloading, "time", clock)
+    monkeypatch.setattr("jaxepi._batching.kernel.time", clock)
     monkeypatch.setattr(ThreadKernel, "__call__", lambda *given: now.append(now[-1] + 3600) or launch(*given))
     paths = [ran_on(sweep(model, **LARGE)) for _ in range(3)]
     assert paths == [*["GPU kernels"] * 2, "lane kernels, because the CPU has proved faster than the GPU"]

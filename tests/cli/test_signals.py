@@ -50,7 +50,7 @@ STUDY = (
     SIR + SWEEP.replace("[0.3, 0.5]", "{ from = 0.2, to = 0.6, count = 2048 }") + "[ensemble]\nruns = 20\n"
 )
 INT, TERM, HUP, KILL = 2, 15, 1, 9
-BLOCK_DONE, RENAME = "jaxepi._batching.progress.ProgressBar.advance", "pathlib.Path.rename"
+BLOCK_DONE, RENAME = "jaxepi._batching.workers.ProgressBar.advance", "pathlib.Path.rename"
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from inference.outbreaks import DATES, SETTING, counts, fit, incidence, observed
 
 import jaxepi as je
 from jaxepi._model.inputs.dating import dating
-from jaxepi._running.jumps import moving_jumps
+from jaxepi._running.runner import moving_jumps
 
 
 def switching(scale):

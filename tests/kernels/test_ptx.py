@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxepi as je
-from jaxepi._batching.offloading import Offloaded
+from jaxepi._batching.kernel import Offloaded
 from jaxepi._kernels.cuda import ptx
 
 seir = je.models.seir

@@ -14,11 +14,10 @@ from jaxepi._engines.grid import make_grid
 from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._engines.ode.solve import solve
 from jaxepi._running import driver as module
-from jaxepi._running.driver import Driver, Partial
-from jaxepi._running.error_check import Attempt, Ladder, refined
+from jaxepi._running.driver import Attempt, Driver, Ladder, Partial, refined
 from jaxepi._running.fitted import Given
-from jaxepi._running.lone_run import whole_model
 from jaxepi._running.setting import Integration, Setting, Span
+from jaxepi._running.simulate import whole_model
 
 PEOPLE = {"initial": {"I": 10}, "population": 1e5, "days": 120}
 RATES = np.random.default_rng(0).uniform(0.1, 2, 9)

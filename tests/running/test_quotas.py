@@ -9,7 +9,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi._kernels.cpu import machine
-from jaxepi._running.in_memory import memory_bytes
+from jaxepi._running.table import memory_bytes
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has cgroups")
 UNLIMITED = {"memory.max": "max", "cpu.max": "max 100000"}

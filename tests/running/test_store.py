@@ -19,7 +19,7 @@ from running.sweeps import RANGES, python, sweep
 import jaxepi as je
 from jaxepi._batching import workers
 from jaxepi._engines.status import NOT_RUN
-from jaxepi._running.storing import chunks, store
+from jaxepi._running import store
 from jaxepi._running.table import SweepTable
 
 STALLING = """
@@ -55,11 +55,11 @@ def test_boxes_hold_exactly_their_runs(shape, data):
     numbers = np.arange(math.prod(shape)).reshape(shape)
     first = data.draw(st.integers(0, numbers.size))
     runs = range(first, data.draw(st.integers(first, numbers.size)))
-    found = list(chunks.boxes(tuple(shape), runs))
+    found = list(store.boxes(tuple(shape), runs))
     assert [list(numbers[box].flat) for box, _ in found] == [list(held) for _, held in found]
     assert [run for _, held in found for run in held] == list(runs)
     assert len(found) < 2 * len(shape)
-    chunk = numbers[tuple(map(slice, chunks.chunk_shape(tuple(shape), first)))]
+    chunk = numbers[tuple(map(slice, store.chunk_shape(tuple(shape), first)))]
     assert list(chunk.flat) == list(range(chunk.size)) and 1 <= chunk.size <= max(first, 1)
 
 

@@ -307,7 +307,7 @@ def test_where_there_are_no_kernels(monkeypatch, caplog):
     ("count", "chosen", "where"), [(5, True, "GPU"), (5, False, "lane"), (2048, False, "GPU")]
 )
 def test_on_a_gpu(count, chosen, where, gpu, monkeypatch):
-    from jaxepi._batching.ran_on import recording
+    from jaxepi._batching.kernel import recording
 
     points = POINT * np.random.default_rng(0).uniform(0.5, 2, (count, 3))
     points[0, 1] = 1e6

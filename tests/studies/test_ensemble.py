@@ -10,7 +10,7 @@ import pytest
 from engines.cases import DAYS, sir
 
 from jaxepi._cli import main
-from jaxepi._running.ensemble.jobs import Job
+from jaxepi._running.ensemble.engines import Job
 
 HEAD = f'model = "sir"\ndays = {DAYS}\nseed = 4\ninitial.I = 1\nparameters = {{ beta = 0.4, gamma = 0.2 }}\n'
 AGENTS = """

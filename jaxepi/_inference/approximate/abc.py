@@ -5,9 +5,8 @@ from collections.abc import Mapping, Sequence
 import jax
 from threadpoolctl import threadpool_limits
 
-from jaxepi._batching.progress import ProgressBar
-from jaxepi._batching.ran_on import recording
-from jaxepi._batching.workers import Workers
+from jaxepi._batching.kernel import recording
+from jaxepi._batching.workers import ProgressBar, Workers
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._errors import InputError, warn
 from jaxepi._inference.approximate.result import AbcResult

@@ -10,8 +10,8 @@ from scipy import special
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.progress import ProgressBar
 from jaxepi._batching.rows import put, split, take
+from jaxepi._batching.workers import ProgressBar
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.box import Bounds, Box
@@ -22,8 +22,7 @@ from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.problem.unknowns import make_box
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Axis
-from jaxepi._running.ensemble.engines import ChosenEngine
-from jaxepi._running.ensemble.jobs import Job, Results
+from jaxepi._running.ensemble.engines import ChosenEngine, Job, Results
 from jaxepi._running.ranges import parse_ranges, range_at
 from jaxepi._running.runner import Runner, side_by_side
 from jaxepi._running.setting import Setting

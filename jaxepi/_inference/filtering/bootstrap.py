@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._batching import ran_on
 from jaxepi._batching.blocks import stop_if_unwanted
 from jaxepi._batching.compiling import Compiled, shared_by_threads
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.packing import Packed
+from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RowKernel, recording
+from jaxepi._batching.rows import Packed
 from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
@@ -39,7 +38,7 @@ _GROWTH = 8
 _MOST_SEGMENTS = 64
 # An outbreak slows the exact engine without warning: by a second, if all particles hold this many people.
 _MOST_EXACT_PEOPLE = 1e8
-_KERNEL_PATHS = frozenset({ran_on.ON_LANES, ran_on.TOO_SMALL, ran_on.ON_GPU})
+_KERNEL_PATHS = frozenset({ON_LANES, TOO_SMALL, ON_GPU})
 # The number of independent filters from which the Monte Carlo error is estimated.
 REPLICATES = 8
 
@@ -251,7 +250,7 @@ class BootstrapFilter:
                 summaries[done : done + count] = np.asarray(found)[:count]
             else:
                 count = 1
-                with ran_on.recording() as paths:
+                with recording() as paths:
                     *moved, details = kernels.advance(*swarm.arguments(np.asarray(state), vectors[done]))
                 state, parents, summaries[done] = kernels.resample(moved, offsets[done])
                 self.ran_on = str(paths)

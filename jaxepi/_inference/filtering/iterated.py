@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxepi._batching.progress import ProgressBar
+from jaxepi._batching.workers import ProgressBar
 from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.problem import FitProblem

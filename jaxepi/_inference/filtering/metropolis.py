@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxepi._batching.progress import ProgressBar
+from jaxepi._batching.workers import ProgressBar
 from jaxepi._errors import SolverError
 from jaxepi._inference.filtering.iterated import ParticleEstimate
 from jaxepi._inference.uncertainty.density import log_prior_of_logits

@@ -31,7 +31,7 @@ from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
-from jaxepi._running.ensemble.result import Ensemble
+from jaxepi._running.ensemble.ensemble import Ensemble
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed

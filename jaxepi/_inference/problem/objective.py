@@ -27,7 +27,7 @@ from jaxepi._inference.problem.priors import Hyperparameters, Priors
 from jaxepi._inference.problem.target_series import TargetNoise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt
 from jaxepi._running.runner import Simulator
 
 # Added to a sum of squares, relative to that of the data, so that its logarithm is finite for exact data.

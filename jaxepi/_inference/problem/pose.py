@@ -31,9 +31,8 @@ from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, cast
-from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
-from jaxepi._running.runner import Simulator
+from jaxepi._running.runner import Simulator, moving_jumps
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 

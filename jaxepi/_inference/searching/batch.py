@@ -30,8 +30,7 @@ from jaxepi._inference.searching.marquardt import Descent, Minima, Stopping, des
 from jaxepi._inference.searching.members import Members
 from jaxepi._inference.searching.quasi_newton import lbfgs
 from jaxepi._model.numbers import Array
-from jaxepi._running.driver import Judge
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt, Judge
 
 # The numbers of unknowns above which reverse mode was measured to be faster: in a small model, and in one of
 # at least `_FEWEST_STRATA` strata.

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.packing import Packed
+from jaxepi._batching.rows import Packed
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.problem.objective import Objective

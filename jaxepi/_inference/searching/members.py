@@ -8,15 +8,13 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxepi._batching.packing import Packed
-from jaxepi._batching.rows import Drawn
+from jaxepi._batching.rows import Drawn, Packed
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.objective import Arguments, Objective
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.numbers import Array, cast
-from jaxepi._running.driver import Driver, Partial
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt, Driver, Partial
 
 # Fewer series of one kind are quick to compile one by one, and then need no padding.
 _FEWEST_STACKED = 4

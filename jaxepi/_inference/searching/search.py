@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxepi._batching.ran_on import recording
+from jaxepi._batching.kernel import recording
 from jaxepi._batching.rows import put, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status

@@ -25,9 +25,9 @@ from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Design
-from jaxepi._running.in_memory import memory_bytes
 from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
+from jaxepi._running.table import memory_bytes
 
 # A single run costs about as much as this many, since a vector of runs would share its loop.
 FEWEST_RUNS = 64

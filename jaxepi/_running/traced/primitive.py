@@ -10,6 +10,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,20 +20,32 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jaxepi._batching.offloading import FEWEST_ROWS
+from jaxepi._batching.kernel import FEWEST_ROWS
 from jaxepi._batching.rows import power_of_two_for
 from jaxepi._engines import status
+from jaxepi._engines.grid import Grid, make_grid
+from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.solve import Plan
+from jaxepi._engines.records import Record
 from jaxepi._kernels.devices import device_for, is_chosen, is_cpu
-from jaxepi._model.numbers import Array
-from jaxepi._running.driver import Driver, Partial
-from jaxepi._running.error_check import Attempt
-from jaxepi._running.traced import derivatives
-from jaxepi._running.traced.derivatives import Operands, Sparse
-from jaxepi._running.traced.solver import Solver
+from jaxepi._model.inputs.state import InitialRules, Inputs, placed_people
+from jaxepi._model.numbers import Array, is_traced
+from jaxepi._running.driver import Attempt, Driver, Partial
+from jaxepi._running.traced.solver import (
+    Operands,
+    Solver,
+    Sparse,
+    in_forward_mode,
+    in_reverse_mode,
+    normalised,
+    tolerance,
+)
 
 # Up to this many runs get a kernel with no more lanes than they need.
 _FEW = 8
+# Where the saved times are traced, the steps are chosen as for a run of this many days.
+_LONG = np.array([0.0, 3650.0])
 
 
 class Request(NamedTuple):
@@ -64,14 +77,14 @@ class Request(NamedTuple):
         solve, operands = functools.partial(self.solver.run, method, level), self._joined(shared, row)
         if not operands.factors:
             return solve(self.wanted, operands.inputs)
-        operands, size = derivatives.normalised(operands, self.is_reverse)
+        operands, size = normalised(operands, self.is_reverse)
 
         @jax.jit
         def derivative() -> Attempt:
             if self.is_reverse:
                 weighted = functools.partial(solve, list(operands.factors[0]))
-                return derivatives.in_reverse_mode(weighted, operands, self.wanted)
-            return derivatives.in_forward_mode(functools.partial(solve, self.wanted), operands)
+                return in_reverse_mode(weighted, operands, self.wanted)
+            return in_forward_mode(functools.partial(solve, self.wanted), operands)
 
         skipped = jax.tree.map(jnp.zeros_like, derivative.eval_shape())
         skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
@@ -85,7 +98,7 @@ class Request(NamedTuple):
         if not operands.factors:
             return [*(jnp.where(is_ok, each, np.nan) for each in found.values.values()), found.status]
         # A zero factor gives zero even in a run that failed, so that a caller can mask such runs.
-        size = derivatives.normalised(operands, self.is_reverse)[1]
+        size = normalised(operands, self.is_reverse)[1]
         return [jnp.where(size == 0, 0, jnp.where(is_ok, x * size, np.nan)) for x in found.others.values()]
 
 
@@ -100,7 +113,7 @@ def _driven(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
     driver = Driver(
         Partial(Request.attempt, (request,)),
         {n: x[0] for n, x in enumerate(leaves) if len(x) == 1},
-        accuracy._replace(rtol=accuracy.rtol * derivatives.tolerance(order)),
+        accuracy._replace(rtol=accuracy.rtol * tolerance(order)),
         chosen=request.solver.stages(order),
         finish=Partial(Request.results, (request,)),
         count=power_of_two_for(count) if count <= _FEW else None,
@@ -228,3 +241,35 @@ batching.primitive_batchers[_runs] = _batched
 ad.primitive_jvps[_runs] = _jvp
 ad.primitive_transposes[_runs] = _transposed
 partial_eval.dce_rules[_runs] = _pruned
+
+
+def solve_traced(
+    plan: Plan, accuracy: Accuracy, stages: Iterable[Stage], inputs: Inputs, grid: Grid
+) -> tuple[dict[Record, Array], Array]:
+    """The records, which are NaN if the run failed, and its status."""
+    if inputs.rules is not None:
+        # Call the initial-state functions here, so that JAX itself traces whatever they close over.
+        rules = InitialRules((), True) if inputs.rules.endemic else None
+        inputs = replace(inputs, initial=placed_people(plan.model, inputs), rules=rules)
+    solver, leaves = Solver.of(plan, accuracy, tuple(stages), inputs, grid)
+    operands = Operands({n: (x if is_traced(x) else np.asarray(x))[None] for n, x in leaves.items()})
+    *values, outcome = (x[0] for x in bind(Request(solver, tuple(range(len(plan.records)))), operands))
+    return dict(zip(plan.records, values, strict=True)), outcome
+
+
+def run_traced(
+    plan: Plan, accuracy: Accuracy, inputs: Inputs, times: Array
+) -> tuple[dict[str, Array], Array]:
+    """Each trajectory by its name, and the status."""
+    model, are_valid = plan.model, None
+    if is_traced(times):
+        are_valid = (jnp.diff(times) > 0).all() & (times[0] >= 0) & (times[-1] > 0) & (times[-1] < np.inf)
+        times = jnp.where(are_valid, times, 1 + np.arange(len(times), dtype=times.dtype))
+    grid = typical = make_grid(model, inputs, times, longest=accuracy.longest)
+    if are_valid is not None and accuracy.step is None:
+        typical = make_grid(model, inputs, _LONG)
+    values, outcome = solve_traced(plan, accuracy, accuracy.stages(plan, inputs, typical), inputs, grid)
+    if are_valid is not None:
+        outcome = jnp.where(are_valid, outcome, status.INVALID_INPUT)
+        values = {record: each * jnp.where(are_valid, 1, np.nan) for record, each in values.items()}
+    return {record.name: each for record, each in values.items()}, outcome

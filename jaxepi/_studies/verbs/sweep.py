@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxepi as je
-from jaxepi._batching.ran_on import ON_GPU, ON_LANES
+from jaxepi._batching.kernel import ON_GPU, ON_LANES
 from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number

@@ -1,27 +1,36 @@
 """A sweep's store: making it or checking that it is this study's, and saving blocks in the background."""
 
 import contextlib
+import itertools
 import json
+import math
 import os
+import shutil
 import threading
+import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import filelock
 import numpy as np
 import xarray as xr
 import zarr
+from zarr.codecs import BloscCodec
+from zarr.storage import MemoryStore
 
 from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import brief
-from jaxepi._running.storing import identity, layout
-from jaxepi._running.storing.chunks import adjoining, boxes
+from jaxepi._running import identity
 from jaxepi._running.table import SweepTable
+
+if TYPE_CHECKING:
+    from zarr.core.buffer import Buffer
+    from zarr.core.common import JSON
 
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
@@ -33,6 +42,11 @@ _RTOLS_APART = 4
 # The most work that a kill can lose, besides the blocks that are running.
 _SECONDS = 1.0
 _MOST_BYTES = 64 << 20
+ROOT = "zarr.json"
+_CHUNK_BYTES = 1 << 19
+# Some versions of xarray read a variable in "days" as a duration. "day" is the same unit, and stays a number.
+_DURATIONS = ("days", "hours", "minutes", "seconds")
+Region = tuple[slice, ...]
 
 
 class Store:
@@ -132,7 +146,7 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
     if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
         raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
     path = Path(where).expanduser().absolute()
-    layout.check_names(table)
+    check_names(table)
     study = identity.describe(table)
     with contextlib.ExitStack() as held:
         with _explained(path):
@@ -149,10 +163,10 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
             block_size = root["attributes"]["jaxepi"]["block_size"] if root else block_size
             header = {"format_version": FORMAT_VERSION, "block_size": block_size, "study": study}
             if not (root and root.get("consolidated_metadata")):
-                layout.lay_out(path, table, {"jaxepi": header})
-            if twins := layout.sharing_a_folder(path, table):
+                lay_out(path, table, {"jaxepi": header})
+            if twins := sharing_a_folder(path, table):
                 if root is None:
-                    layout.take_back(path, table)
+                    take_back(path, table)
                 raise InputError(
                     f"The store {path} cannot hold both {twins[0]!r} and {twins[1]!r}: this disk takes "
                     "them for one name. Rename one of them."
@@ -166,7 +180,7 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
             if store.pending:
                 # Its remaining runs are made by the current functions.
                 with _explained(path):
-                    layout.rewrite_header(path, header)
+                    rewrite_header(path, header)
         yield store
 
 
@@ -195,7 +209,7 @@ def _root(path: Path) -> dict[str, Any] | None:
     if path.is_dir() and {each.name for each in path.iterdir()} in ({_LOCK, "zarr.partial"}, {_LOCK}, set()):
         return None
     try:
-        root = json.loads((path / layout.ROOT).read_bytes())
+        root = json.loads((path / ROOT).read_bytes())
         version = root["attributes"]["jaxepi"]["format_version"]
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError, KeyError, TypeError):
         raise InputError(
@@ -272,3 +286,116 @@ class Writer:
         self._thread.join()
         if self._failure:
             raise self._failure
+
+
+def check_names(table: SweepTable) -> None:
+    """Check that each variable's name is valid as the name of its folder."""
+    for name in (*table.columns, *table.coords):
+        if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
+            raise InputError(
+                f"A store cannot hold a variable named {name!r}: it is no folder's name. Rename it."
+            )
+
+
+def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
+    """Write everything but the runs. If the process is killed at any point, a second call completes it.
+
+    The root comes first, which claims the folder. It is replaced last by one that lists every array.
+    """
+    files: dict[str, Buffer] = {}
+    memory = MemoryStore(files)
+    coords = {name: (dims, values, _stored(own)) for name, (dims, values, own) in table.coords.items()}
+    sizes = table.design._sizes
+    with warnings.catch_warnings():
+        # Zarr warns that consolidated metadata and text are extensions of its format. xarray expects both.
+        warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
+        skeleton = xr.Dataset(coords=coords, attrs=table.attrs | attrs)
+        as_text = {
+            name: each.astype(object) for name, each in skeleton.coords.items() if each.dtype.kind == "U"
+        }
+        skeleton.assign_coords(as_text).to_zarr(memory, zarr_format=3, consolidated=False)
+        group = zarr.open_group(memory)
+        for name, column in table.columns.items():
+            row_bytes = column.dtype.itemsize * math.prod(column.shape)
+            group.create_array(
+                name,
+                shape=(*sizes.values(), *column.shape),
+                chunks=(*chunk_shape(tuple(sizes.values()), _CHUNK_BYTES // row_bytes), *column.shape),
+                dtype=column.dtype,
+                fill_value=table.blank(name),
+                compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                dimension_names=(*sizes, *column.dims),
+                attributes=_stored(column.attrs),
+            )
+        claim = files[ROOT]
+        zarr.consolidate_metadata(memory)
+    finished = files.pop(ROOT)
+    for key, content in ((ROOT, claim), *files.items(), (ROOT, finished)):
+        _replace(path / key, content.to_bytes())
+
+
+def rewrite_header(path: Path, header: dict[str, object]) -> None:
+    root = json.loads((path / ROOT).read_bytes())
+    root["attributes"]["jaxepi"] = header
+    _replace(path / ROOT, json.dumps(root, indent=2).encode())
+
+
+def _replace(target: Path, content: bytes) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    partial = target.with_suffix(".partial")
+    partial.write_bytes(content)
+    partial.replace(target)
+
+
+def sharing_a_folder(path: Path, table: SweepTable) -> tuple[str, str] | None:
+    """Two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
+    names = [name for name in (*table.columns, *table.coords) if (path / name).exists()]
+    return next(((a, b) for a, b in itertools.combinations(names, 2) if (path / a).samefile(path / b)), None)
+
+
+def take_back(path: Path, table: SweepTable) -> None:
+    """Undo `lay_out`."""
+    for name in (*table.columns, *table.coords):
+        shutil.rmtree(path / name, ignore_errors=True)
+    (path / ROOT).unlink()
+
+
+def _stored(attrs: dict[str, "JSON"]) -> dict[str, "JSON"]:
+    return attrs | {"units": str(attrs["units"])[:-1]} if attrs.get("units") in _DURATIONS else attrs
+
+
+def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
+    """The shape of a chunk that holds at most `most` consecutive runs."""
+    chunk = []
+    for length in reversed(shape):
+        pieces = -(-length // max(most, 1))
+        chunk.append(-(-length // pieces))
+        most //= length
+    return tuple(reversed(chunk))
+
+
+def boxes(shape: tuple[int, ...], runs: range) -> Iterator[tuple[Region, range]]:
+    """A few rectangular slices of the array that cover `runs` in order, each with the runs that it holds."""
+    first, strides = runs.start, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    while first < runs.stop:
+        # Extend the slice along the outermost axis whose stride divides `first` and fits in the range.
+        place = [first // stride % length for stride, length in zip(strides, shape, strict=True)]
+        axis = next(
+            a for a, stride in enumerate(strides) if not first % stride and first + stride <= runs.stop
+        )
+        steps = min(shape[axis] - place[axis], (runs.stop - first) // strides[axis])
+        extent = (*[1] * axis, steps, *shape[axis + 1 :])
+        last = first + steps * strides[axis]
+        yield tuple(slice(at, at + size) for at, size in zip(place, extent, strict=True)), range(first, last)
+        first = last
+
+
+def adjoining(blocks: Iterable[range], most: float = math.inf) -> list[list[range]]:
+    """The blocks in order, in groups that have no gap and span at most `most` runs, or one block."""
+    groups: list[list[range]] = []
+    for block in sorted(blocks, key=lambda block: block.start):
+        if groups and groups[-1][-1].stop == block.start and block.stop - groups[-1][0].start <= most:
+            groups[-1].append(block)
+        else:
+            groups.append([block])
+    return groups

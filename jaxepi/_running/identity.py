@@ -3,11 +3,15 @@
 import functools
 import hashlib
 import json
+import math
+import re
+from collections.abc import Iterable
 from importlib import metadata
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxepi
 from jaxepi._engines.records import Record
@@ -18,8 +22,14 @@ from jaxepi._model.flows import Derivative, Transition
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import Values
-from jaxepi._running.storing.checksums import MOST_LISTED, alike, in_brief
 from jaxepi._running.table import SweepTable
+
+MOST_LISTED = 8
+_NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
+# A little more than the last of the twelve digits that are written.
+_TOLERANCE = 2e-11
+_GOLDEN_TURN = (5**0.5 - 1) / 2
+_CHUNK = 1 << 20
 
 
 def describe(table: SweepTable) -> dict[str, Any]:
@@ -89,7 +99,7 @@ def _shown(value: object) -> str:
 
 
 def _settings(table: SweepTable) -> dict[str, object]:
-    setting = table.runner.setting
+    setting, design = table.runner.setting, table.design._describe()
     model, inputs, accuracy = setting.model, setting.inputs, setting.accuracy
     varied = {(address.part, address.key) for address in setting.addresses if address.index is None}
     fixed: dict[tuple[str, str], Array | Schedule | None] = {("population", ""): inputs.population}
@@ -123,7 +133,7 @@ def _settings(table: SweepTable) -> dict[str, object]:
         "step": accuracy.step,
         "solver": _solver(accuracy.solver),
         "dtype": accuracy.dtype.name,
-        **table.design._describe(),
+        **{key: in_brief(x) if isinstance(x, np.ndarray) else x for key, x in design.items()},
         **{
             f"output {name!r}": f"{output.kind} of {' by '.join([output.name, *output.by])}"
             if isinstance(output, Record)
@@ -152,3 +162,41 @@ def _numbers(value: Array | Schedule) -> str:
     if isinstance(value, Schedule):
         return f"{type(value).__name__}({_numbers(value.times)}, {_numbers(value.values)})"
     return in_brief(value)
+
+
+def checksum(arrays: Iterable[np.ndarray]) -> str:
+    """A floating-point checksum that depends on the order of the values and on relative changes in each.
+
+    Processors and libraries differ in the last bits. Among a million values, some then fall on the other side
+    of any rounding, so a hash would not do.
+    """
+    total, count = 0.0, 0
+    for flat in map(np.ravel, arrays):
+        for first in range(0, len(flat), _CHUNK):
+            values = flat[first : first + _CHUNK].astype(float)
+            with np.errstate(divide="ignore"):
+                sizes = np.nan_to_num(np.log(abs(values)), nan=800, posinf=900, neginf=-800)
+            turns = np.arange(count, count + len(values)) * _GOLDEN_TURN % 1
+            total += np.cos(16 * sizes + (values < 0) + 2 * np.pi * turns).sum()
+            count += len(values)
+    return f"checksum {total / max(count, 1) ** 0.5:.12f}"
+
+
+def in_brief(given: ArrayLike) -> str:
+    """A few numbers as they are, and more by their checksum."""
+    values = np.asarray(given, float)
+    if values.size > MOST_LISTED:
+        return f"{' × '.join(map(str, values.shape))} values with {checksum([values])}"
+    return str(np.reshape([float(f"{each:.12g}") for each in values.flat], values.shape).tolist())
+
+
+def alike(one: object, other: object) -> bool:
+    """Whether two settings are equal, or are texts whose numbers differ only in the last digit."""
+    if not (isinstance(one, str) and isinstance(other, str)):
+        return bool(one == other)
+    ours, theirs = _NUMBER.split(one), _NUMBER.split(other)
+    # A checksum may lie near 0 by chance, so its error is not relative to it.
+    return ours[::2] == theirs[::2] and all(
+        math.isclose(float(a), float(b), rel_tol=_TOLERANCE, abs_tol=_TOLERANCE * words.endswith("checksum "))
+        for words, a, b in zip(ours[::2], ours[1::2], theirs[1::2], strict=False)
+    )

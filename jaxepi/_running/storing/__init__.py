@@ -1,1 +1,0 @@
-"""Sweeps on disk, as Zarr stores that can be resumed."""
