@@ -30,9 +30,9 @@ from ._inference.approximate.abc import abc as abc
 from ._inference.filtering.particle_filter import ParticleFilter as ParticleFilter
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
 from ._inference.fit import fit as fit
+from ._inference.fit import fit_regions as fit_regions
 from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target
-from ._inference.regions import fit_regions as fit_regions
 from ._inference.result import Fit as Fit
 from ._model.events import Event as Event
 from ._model.flows import Flow as Flow
