@@ -1,7 +1,7 @@
 from . import models as models
 from . import plot as plot
+from ._control.optimize import Policy as Policy
 from ._control.optimize import optimize as optimize
-from ._control.policy import Policy as Policy
 from ._data import read_series as read_series
 from ._engines.agents.declaration import Agents as Agents
 from ._engines.agents.declaration import Route as Route
@@ -55,9 +55,9 @@ from ._running.simulate import simulate as simulate
 from ._running.sweep import sweep as sweep
 from ._sensitivity.derivatives import dgsm as dgsm
 from ._sensitivity.derivatives import elasticities as elasticities
-from ._sensitivity.screening import morris as morris
-from ._sensitivity.screening import prcc as prcc
-from ._sensitivity.sobol import sobol as sobol
+from ._sensitivity.indices import morris as morris
+from ._sensitivity.indices import prcc as prcc
+from ._sensitivity.indices import sobol as sobol
 from ._studies.saved_fit import read_fit as read_fit
 from ._thresholds.equilibria import equilibria as equilibria
 from ._thresholds.final_size import final_size as final_size

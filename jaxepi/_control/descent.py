@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from jaxepi._control.controls import DecisionVariables
-from jaxepi._control.problem import ControlProblem
+from jaxepi._control.problem import ControlProblem, DecisionVariables
 
 # The relative amount by which the optimiser may exceed a limit.
 SLACK = 1e-5

@@ -10,11 +10,9 @@ import numpy as np
 import scipy
 
 from jaxepi._forecasting.as_of import ForecastTerms
-from jaxepi._forecasting.autoregression import next_weeks
-from jaxepi._forecasting.baselines import with_baselines
-from jaxepi._forecasting.draws import SeriesDraws
-from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.scores import LEVELS, MODEL, weighted_interval_score
+from jaxepi._forecasting.baselines import next_weeks, with_baselines
+from jaxepi._forecasting.projection import Projection, SeriesDraws
+from jaxepi._forecasting.results import LEVELS, MODEL, weighted_interval_score
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._model.infected import infected_part
 from jaxepi._thresholds.snapshot import is_free_of_size

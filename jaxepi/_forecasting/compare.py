@@ -9,8 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxepi._errors import InputError
-from jaxepi._forecasting.results import Backtest, Forecast, Worded
-from jaxepi._forecasting.scores import MODEL, REFERENCE, summarised
+from jaxepi._forecasting.results import MODEL, REFERENCE, Backtest, Forecast, Worded, summarised
 from jaxepi._forecasting.verdicts import figure
 from jaxepi._inference.result import DeterministicFit, Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich

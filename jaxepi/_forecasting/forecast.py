@@ -10,14 +10,29 @@ import pandas as pd
 from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
-from jaxepi._forecasting.arguments import FitArguments, ForecastCall, read_places
-from jaxepi._forecasting.as_of import ForecastOptions, ForecastTerms, as_day
+from jaxepi._forecasting.as_of import (
+    FitArguments,
+    ForecastCall,
+    ForecastOptions,
+    ForecastTerms,
+    as_day,
+    read_places,
+)
 from jaxepi._forecasting.averaging import borrow, combine, past_origins
 from jaxepi._forecasting.baselines import CURVES, with_baselines
 from jaxepi._forecasting.from_fits import continue_fit, refit_all
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.results import Backtest, Forecast, as_series, leads, quantile_table
-from jaxepi._forecasting.scores import MODEL, quantiles_of, score_each, summarised
+from jaxepi._forecasting.results import (
+    MODEL,
+    Backtest,
+    Forecast,
+    as_series,
+    leads,
+    quantile_table,
+    quantiles_of,
+    score_each,
+    summarised,
+)
 from jaxepi._forecasting.tracking import track_all
 from jaxepi._inference.fit import BY_REGION, OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.alignment import DatedValues

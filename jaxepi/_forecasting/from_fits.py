@@ -9,12 +9,18 @@ import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, ForecastTerms, inputs_at
-from jaxepi._forecasting.draws import ForecastDraws, Sampler, SeriesDraws, sample_scenarios
-from jaxepi._forecasting.projection import PathInputs, Projection, read_drift
-from jaxepi._inference.filtering.bootstrap import BootstrapFilter
+from jaxepi._forecasting.projection import (
+    ForecastDraws,
+    PathInputs,
+    Projection,
+    Sampler,
+    SeriesDraws,
+    read_drift,
+    sample_scenarios,
+)
+from jaxepi._inference.filtering.bootstrap import BootstrapFilter, pose_filter
 from jaxepi._inference.filtering.fitting import ParticleFit
-from jaxepi._inference.filtering.paths import ParticlePaths, draw_paths
-from jaxepi._inference.filtering.posing import pose_filter
+from jaxepi._inference.filtering.particle_filter import ParticlePaths, draw_paths
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.result import DeterministicFit, Fit

@@ -17,10 +17,14 @@ from jaxepi._batching.rows import split
 from jaxepi._errors import InputError, SolverError
 from jaxepi._forecasting.as_of import ForecastTerms
 from jaxepi._forecasting.averaging import shrink_populations
-from jaxepi._forecasting.draws import ForecastDraws, SeriesDraws, sample_scenarios
-from jaxepi._forecasting.projection import Projection, read_drift
-from jaxepi._forecasting.smoother import Smoother
-from jaxepi._forecasting.state_space import NOISE, Z_SCORES
+from jaxepi._forecasting.projection import (
+    ForecastDraws,
+    Projection,
+    SeriesDraws,
+    read_drift,
+    sample_scenarios,
+)
+from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
 from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.pose import current_values, make_box

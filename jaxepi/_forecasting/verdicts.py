@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxepi._errors import warn
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.scores import MODEL
+from jaxepi._forecasting.results import MODEL
 from jaxepi._forecasting.tracking import SPARSE
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import describe_day

@@ -112,8 +112,8 @@ def fit(
         unknowns, priors, starts_from = stated._with(unknowns, priors, starts_from)
     given, terms = Given(model, parameters, initial, population, start), None
     if engine is not None and engine != "ode":
+        from jaxepi._inference.filtering.bootstrap import read_filter_terms
         from jaxepi._inference.filtering.fitting import fit_by_filter
-        from jaxepi._inference.filtering.posing import read_filter_terms
 
         if any(each is not None for each in (solver, optimizer, cluster)):
             raise InputError(

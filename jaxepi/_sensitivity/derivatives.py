@@ -21,8 +21,16 @@ from jaxepi._running.runner import Rows
 from jaxepi._running.scenarios import Scenarios, with_scenarios
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import broken_bounds
-from jaxepi._sensitivity.sampling import SCRAMBLES, Replicates, Sampler, per_variance
-from jaxepi._sensitivity.subject import Analysed, NamedOutputs, setting_of, with_defaults
+from jaxepi._sensitivity.sampling import (
+    SCRAMBLES,
+    Analysed,
+    NamedOutputs,
+    Replicates,
+    Sampler,
+    per_variance,
+    setting_of,
+    with_defaults,
+)
 
 if TYPE_CHECKING:
     import xarray as xr

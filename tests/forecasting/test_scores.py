@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxepi._forecasting import baselines
-from jaxepi._forecasting.scores import LEVELS, interval, score_each, weighted_interval_score
+from jaxepi._forecasting.results import LEVELS, interval, score_each, weighted_interval_score
 
 numbers = st.floats(-1e4, 1e4)
 

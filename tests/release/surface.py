@@ -9,7 +9,7 @@ from pathlib import Path
 import jaxepi as je
 from jaxepi._cli.app import commands
 from jaxepi._engines.stochastic.reed_frost import Escape
-from jaxepi._inference.approximate.result import AbcResult
+from jaxepi._inference.approximate.abc import AbcResult
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.display.describe import Description

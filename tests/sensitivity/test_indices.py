@@ -76,7 +76,7 @@ class TestSobol:
         np.testing.assert_allclose(result["S1"][0], [0.3, 0.4, 0.3], atol=0.005)
 
     def test_doubling_makes_each_run_once(self, monkeypatch):
-        from jaxepi._sensitivity.subject import Function
+        from jaxepi._sensitivity.sampling import Function
 
         made, values = [], Function.values
         monkeypatch.setattr(Function, "values", lambda f, r, d: made.append(count_of(r)) or values(f, r, d))

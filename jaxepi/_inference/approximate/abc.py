@@ -1,27 +1,156 @@
-"""The public function `abc`."""
+"""The public function `abc`, and what it returns."""
 
+import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from jaxepi._batching.kernel import recording
 from jaxepi._batching.workers import ProgressBar, Workers
 from jaxepi._engines.agents.declaration import Agents
+from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.approximate.result import AbcResult
-from jaxepi._inference.approximate.runs import TargetRuns
-from jaxepi._inference.approximate.smc import Smc
-from jaxepi._inference.approximate.verdict import faults, headline, remarks
+from jaxepi._inference.approximate.runs import TargetRuns, faults, headline, remarks
+from jaxepi._inference.approximate.smc import Population, Smc
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
 from jaxepi._model.inputs.calendar import DateLike
+from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_count
+from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.ensemble.engines import ChosenEngine
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import Fitted, Given, unfitted
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
+from jaxepi._running.simulate import simulate
+from jaxepi._words import in_notebook, number
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AbcResult:
+    """The posterior that `abc` found. It stands for its model wherever a `Fit` does.
+
+    Attributes:
+        verdict: What to make of it, in plain sentences.
+        converged: Whether the draws are those of the posterior, and meet the targets.
+        runs: How many runs were made.
+        failed: How many of them failed, or gave a target no value. They count as missing the targets.
+        ran_on: Whether they ran on a GPU, lane kernels or XLA, and why.
+    """
+
+    verdict: tuple[str, ...]
+    converged: bool
+    runs: int
+    failed: int
+    ran_on: str
+    _runs: TargetRuns
+    _sample: Population
+
+    @property
+    def ess(self) -> float:
+        """The effective number of draws. They are weighted, and no two are alike."""
+        return self._sample.ess
+
+    @functools.cached_property
+    def _values(self) -> dict[str, np.ndarray]:
+        return self._runs.values_at(self._sample.points)
+
+    @functools.cached_property
+    def parameters(self) -> dict[str, float | np.ndarray]:
+        """The draw that is most central in its unknowns and outputs. Unlike a mean, it meets the targets."""
+        columns = np.hstack([self._runs.box.join(self._values), self._sample.outputs])
+        table = self._table(columns, list(map(str, range(columns.shape[1]))), 0.5)
+        distances = (((columns - table["median"].values) / table.sd.values.clip(1e-300)) ** 2).sum(1)
+        return {
+            k: x[distances.argmin()] if x.ndim > 1 else float(x[distances.argmin()])
+            for k, x in self._values.items()
+        }
+
+    def _table(self, columns: np.ndarray, labels: list[str], level: float) -> "pd.DataFrame":
+        import pandas as pd
+
+        weights, tail = self._sample.weights, (1 - as_share(level, "level")) / 2
+        mean = np.average(columns, 0, weights)
+        sd = np.sqrt(np.average((columns - mean) ** 2, 0, weights))
+        median, low, high = np.quantile(
+            columns, [0.5, tail, 1 - tail], 0, weights=weights, method="inverted_cdf"
+        )
+        return pd.DataFrame({"median": median, "mean": mean, "sd": sd, "low": low, "high": high}, labels)
+
+    def intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
+        """Each unknown's `median`, `mean` and `sd`, and its central interval from `low` to `high`."""
+        box = self._runs.box
+        return self._table(box.join(self._values), box.labels(), level).rename_axis("unknown")
+
+    @property
+    def targets(self) -> "pd.DataFrame":
+        """The same for the targets' outputs, with each range or the central 99% of each distribution."""
+        labels = [
+            f"{name}{list(index) or ''}"
+            for name, shape in self._runs.shapes.items()
+            for index in np.ndindex(shape)
+        ]
+        table, (low, high) = self._table(self._sample.outputs, labels, 0.95), self._runs.wanted
+        return table.assign(target_low=low, target_high=high).rename_axis("target")
+
+    def draws(self, n: int, *, seed: int = 0) -> dict[str, np.ndarray]:
+        """`n` sets of values, of equal weight. They can be passed as `over=` to `sweep`. Some repeat."""
+        if not self.converged:
+            warn("These are not draws of a posterior that meets the targets. See the verdict.")
+        return self._draw(as_count(n, "n"), as_count(seed, "seed", 0))
+
+    def _draw(self, n: int, seed: int) -> dict[str, np.ndarray]:
+        """Systematic resampling, which repeats the fewest."""
+        random, sums = np.random.default_rng(seed), self._sample.weights.cumsum()
+        rows = random.permutation(np.searchsorted(sums, (random.random() + np.arange(n)) / n * sums[-1]))
+        return {name: each[rows] for name, each in self._values.items()}
+
+    @functools.cached_property
+    def _fitted(self) -> Fitted:
+        setting, engine = self._runs.setting, self._runs.engine
+        if engine and engine.name in ("agents", "network"):
+            raise InputError(
+                "This posterior holds only with its agents or its graph. Pass those to ensemble again, with "
+                "over=result.draws(n)."
+            )
+        given = dict(setting.parameters or {}), dict(as_initial(setting.initial)), setting.population
+        window, estimates = (
+            (setting.start, float(setting.times[-1])),
+            {k: np.asarray(x) for k, x in self.parameters.items()},
+        )
+        return Fitted(setting.model, *given, *window, estimates, self._draw, is_poor=not self.converged)
+
+    @functools.cached_property
+    def run(self) -> Run:
+        """The deterministic model at `parameters`."""
+        return simulate(self, rtol=self._runs.setting.accuracy.rtol)  # type: ignore[arg-type]
+
+    def plot(self, *names: str) -> "Figure":
+        """A pair plot of the named unknowns or elements of them; by default, of the first six."""
+        import pandas as pd
+
+        from jaxepi.plot._pairs import draw_pairs
+
+        box = self._runs.box
+        table = pd.DataFrame(box.join(self._values), columns=box.labels())
+        return draw_pairs(table, self._sample.weights, table.columns[box.log_axes], names)
+
+    def _repr_html_(self) -> str:
+        return in_notebook(self.verdict, self.intervals(), self.plot())
+
+    def __repr__(self) -> str:
+        tables = (
+            each.to_string(float_format=number, max_rows=20) for each in (self.intervals(), self.targets)
+        )
+        return "\n".join([*self.verdict, *tables])
 
 
 def abc(

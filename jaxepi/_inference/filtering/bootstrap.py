@@ -6,7 +6,7 @@ index alone, so the results are the same on any number of cores.
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,14 +21,34 @@ from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RowKernel, reco
 from jaxepi._batching.rows import Packed
 from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.process import EngineOptions, Process
-from jaxepi._engines.stochastic.random import run_key
-from jaxepi._inference.filtering.particle import Common, Details, Propagator, Steering, packed, unpacked
-from jaxepi._inference.filtering.segments import Segment, cut_into_segments
+from jaxepi._engines.stochastic.random import as_seed, run_key
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._inference.filtering.particle import (
+    Common,
+    Details,
+    Propagator,
+    Segment,
+    Steering,
+    cut_into_segments,
+    packed,
+    unpacked,
+)
+from jaxepi._inference.observing.observed import Observed
+from jaxepi._inference.observing.reporting import longest_delay
 from jaxepi._inference.problem.box import Bounds
-from jaxepi._inference.problem.problem import FitProblem
+from jaxepi._inference.problem.pose import pose
+from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._kernels.devices import is_cpu, local_devices
-from jaxepi._model.numbers import Array
-from jaxepi._running.random_factors import RandomFactor
+from jaxepi._model.inputs.resolving import as_mapping
+from jaxepi._model.model import require_model
+from jaxepi._model.numbers import Array, as_amount, as_count, default_float
+from jaxepi._running.designs import as_design
+from jaxepi._running.ensemble import feasibility
+from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
+from jaxepi._running.fitted import Given
+from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
+from jaxepi._running.ranges import Range, Ranges
+from jaxepi._running.setting import Setting
 
 # The compiled loop cannot be interrupted, so each call gets the segments that should take about this long.
 _SECONDS = 0.1
@@ -45,6 +65,8 @@ REPLICATES = 8
 Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
+ENGINES = "binomial", "exact"
+_FEWEST_PARTICLES, _MOST_EVENTS = 10, 1e11
 
 
 class Passes(NamedTuple):
@@ -263,3 +285,109 @@ class BootstrapFilter:
             if not may_loop or not paths <= _KERNEL_PATHS:
                 count = 0
         return np.asarray(state), summaries
+
+
+class FilterTerms(NamedTuple):
+    """What the arguments of a filter add to those of a fit."""
+
+    engine: str
+    particles: int
+    factors: tuple[RandomFactor, ...]
+
+
+def read_filter_terms(
+    given: Given,
+    engine: str,
+    particles: int,
+    volatility: Mapping[str, float] | None,
+    fluctuation: Mapping[str, float] | None,
+    unknowns: Ranges = (),
+) -> tuple[Given, FilterTerms]:
+    """`given` with a model that holds the random factors, and the rest."""
+    model = given.model
+    require_model(model)
+    if engine not in ENGINES:
+        raise unknown_name("engine for a particle filter", engine, ENGINES)
+    if default_float() != np.float64:
+        raise InputError("A particle filter needs float64, which is turned off in JAX. Unset JAX_ENABLE_X64.")
+    asked = {"volatility": volatility, "fluctuation": fluctuation}
+    spreads = {kind: as_mapping(asked[kind], kind, "{'beta': 0.05}") for kind in SPREADS}
+    values = {
+        f"{name}_{kind}": as_amount(spread, f"The {kind} of {name!r}", may_be_zero=True)
+        for kind, each in spreads.items()
+        for name, spread in each.items()
+    }
+    model = with_random_factors(model, *map(tuple, spreads.values())) if values else model
+    for name in unknowns if isinstance(unknowns, Mapping | list | tuple) else ():
+        owner, _, kind = str(name).rpartition("_")
+        if kind in SPREADS and owner in model.parameters and name not in model.parameters:
+            raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
+    parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
+    particles = as_count(particles, "particles", _FEWEST_PARTICLES)
+    terms = FilterTerms(choose_engine(model, engine, None, False), particles, random_factors(model))
+    return given._replace(model=model, parameters=parameters), terms
+
+
+def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> BootstrapFilter:
+    observe = {name: _for_particles(name, each, calibration) for name, each in calibration.observe.items()}
+    problem = pose(setting, replace(calibration, observe=observe), by_chance=True)
+    setting, guess = problem.setting, problem.values_at(problem.guess) if problem.box.size else {}
+    feasibility.require_whole_people(setting, None)
+    _require_local_functions(problem)
+    rows = {each.name: guess[each.name][None] for each in setting.addresses}
+    design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
+    job = lockstep_job(
+        terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, as_seed(0)
+    )
+    ranges, delays = problem.box.ranges(problem.bounds), []
+    for each, observed in zip(problem.observed, observe.values(), strict=True):
+        names = each.model.unknowns("delay", ranges)
+        fitted = {"delay": Range(*ranges[names[0]])} if names else {}
+        delays.append(longest_delay(observed, fitted, 1 - 1e-12))
+    return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
+
+
+def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:
+    noise = observed._noise
+    if noise.pooled:
+        raise InputError(
+            f"A particle filter needs a likelihood for {name!r}, and least squares is none. Give a noise, "
+            "such as noise='negative_binomial' or 'poisson'."
+        )
+    if calibration.unknowns is None and (
+        (noise.dispersions and observed.dispersion is None) or observed.weekday is True
+    ):
+        raise InputError(
+            f"The filter fits nothing, so {name!r} needs its dispersion, and any weekday factors, as "
+            "numbers. Give them, or use fit(..., engine=...)."
+        )
+    # Before time 0 nothing has happened.
+    return (
+        replace(observed, past="steady" if observed.stock else "zero") if observed.past is None else observed
+    )
+
+
+def _require_local_functions(problem: FitProblem) -> None:
+    """A particle knows only its latest days, so a function must not read the run's past."""
+    outputs, observe = problem.objective.simulator.outputs, problem.calibration.observe
+    if not any(each.function for each in observe.values()) or len(times := problem.setting.times) < 3:
+        return
+    random, inputs = np.random.default_rng(0), problem.setting.inputs
+    courses = {
+        each: 1 + 99 * random.random(each.shape(outputs.model, len(times))) for each in outputs.records
+    }
+    whole = outputs.evaluate(jax.device_put(courses), inputs, times)
+    for name, function in outputs.named:
+        try:
+            alone = replace(outputs, named=((name, function),))
+            part = alone.evaluate(jax.device_put({x: y[1:] for x, y in courses.items()}), inputs, times[1:])[
+                name
+            ]
+            is_local = np.allclose(part, whole[name][1:], equal_nan=True)
+        except (TypeError, ValueError):
+            is_local = False
+        if not is_local:
+            raise InputError(
+                f"The function of {name!r} reads other days than its own, which a particle does not keep. "
+                "For running totals use covers='total', and for late reports delay=."
+            )

@@ -8,12 +8,16 @@ import numpy as np
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise
+from jaxepi._inference.filtering.bootstrap import FilterTerms, pose_filter
+from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise, profile
 from jaxepi._inference.filtering.metropolis import Metropolis
-from jaxepi._inference.filtering.particle_filter import ParticleFilter, troubles
-from jaxepi._inference.filtering.paths import draw_paths, predictions, reproduction_along
-from jaxepi._inference.filtering.posing import FilterTerms, pose_filter
-from jaxepi._inference.filtering.profiles import profile
+from jaxepi._inference.filtering.particle_filter import (
+    ParticleFilter,
+    draw_paths,
+    predictions,
+    reproduction_along,
+    troubles,
+)
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration

@@ -1,7 +1,8 @@
-"""Maximum likelihood by iterated filtering (IF2; Ionides, Nguyen, Atchadé, Stoev and King 2015).
+"""Maximum likelihood and profiles by iterated filtering (IF2; Ionides and others 2015).
 
 Each particle carries its own unknowns, which take random steps in the logits of the unit box. The swarm that
-one pass leaves begins the next, with smaller steps.
+one pass leaves begins the next, with smaller steps. The points of a profile are noisy, so they are smoothed,
+and the threshold is raised by the Monte Carlo error of the maximum (Ionides and others 2017).
 """
 
 from collections.abc import Sequence
@@ -9,13 +10,21 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import chdtri, logsumexp
 
 from jaxepi._batching.workers import ProgressBar
 from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.problem import FitProblem
+from jaxepi._inference.uncertainty.intervals import Profile
 from jaxepi._inference.uncertainty.posterior import log_priors, logits_of, points_of
+
+# The first points of a profile, the passes of iterated filtering at each, and how often its range may grow.
+_POINTS, _PASSES, _WIDENINGS = 16, 14, 3
+# The smoother is loess (Cleveland 1979), of degree 2 and with this span.
+_SPAN = 0.6
+# Log-likelihoods further than this below the top would distort the curve where it matters.
+_DEPTH = 12
 
 
 class Round(NamedTuple):
@@ -121,3 +130,77 @@ def maximise(system: BootstrapFilter, particles: int) -> ParticleEstimate:
     replicates = system(best, particles, [seed, len(_ROUNDS)]).log_likelihoods
     finalists = logits[order[: len(going)]]
     return ParticleEstimate(system, finalists, scores[order], replicates, scores[order[0]] - before)
+
+
+def _local_parabola(places: np.ndarray, logs: np.ndarray, at: float) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of loess at one place, in units of its bandwidth, and their covariance."""
+    distances = abs(places - at)
+    bandwidth = np.sort(distances)[min(int(_SPAN * _POINTS), len(places) - 1)] * 1.05
+    weights = np.maximum(1 - (distances / bandwidth) ** 3, 0) ** 3
+    table = np.vander((places - at) / bandwidth, 3, increasing=True)
+    inverse = np.linalg.pinv((table.T * weights) @ table)
+    terms = inverse @ (table.T * weights) @ logs
+    variance = weights @ (logs - table @ terms) ** 2 / max(np.sum(weights > 0) - 3, 1)
+    return terms, variance * inverse
+
+
+def adjusted(places: np.ndarray, logs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """A fine grid, the smoothed rise in deviance on it, and the adjusted threshold."""
+    logs, grid = np.maximum(logs, logs.max() - _DEPTH), np.linspace(places.min(), places.max(), 301)
+    smooth = np.array([_local_parabola(places, logs, at)[0][0] for at in grid])
+    (_, linear, quadratic), covariance = _local_parabola(places, logs, grid[smooth.argmax()])
+    extra = 0.0
+    if quadratic < 0:
+        gradient = np.array([0, 1, -linear / quadratic]) / (2 * quadratic)
+        extra = min(-2 * quadratic * gradient @ covariance @ gradient, 0.5)
+    return grid, 2 * (smooth.max() - smooth), float(chdtri(1, 1 - level) * (1 + extra))
+
+
+def _on_the_ridge(seen: np.ndarray, cloud: np.ndarray, place: float) -> tuple[np.ndarray, np.ndarray]:
+    """Predict the logits at one unknown's `place` by local linear regression, with their spread."""
+    near = np.argsort(abs(seen - place))[: len(seen) // 5]
+    table = np.vander(seen[near] - place, 2, increasing=True)
+    terms = np.linalg.lstsq(table, cloud[near])[0]
+    beyond = abs(terms[1]) * max(seen.min() - place, place - seen.max(), 0)
+    return np.clip(terms[0], -6, 6), np.clip((cloud[near] - table @ terms).std(0) + 0.3 * beyond, 0.01, 0.6)
+
+
+def profile(
+    estimate: ParticleEstimate, cloud: np.ndarray, axis: int, particles: int, level: float
+) -> Profile:
+    """The points of `cloud` say where to look, and start each search near the ridge."""
+    problem, box = estimate.problem, estimate.problem.box
+    forth, back = (np.log, np.exp) if box.log_axes[axis] else (np.asarray, np.asarray)
+    cloud = np.vstack([estimate.finalists[:1], cloud])
+    seen = forth(box.join(problem.values_at(points_of(cloud)))[:, axis])
+    limits = forth(np.array([problem.bounds.low[axis], problem.bounds.high[axis]]))
+
+    def heights(places: np.ndarray, turn: int) -> np.ndarray:
+        values = np.clip(back(places), problem.bounds.low[axis], problem.bounds.high[axis])
+        bounds = Bounds(*np.stack([box.pinned(problem.bounds, axis, x) for x in values], axis=1))
+        logits, spreads = np.array([_on_the_ridge(seen, cloud, place) for place in places]).swapaxes(0, 1)
+        seed = [problem.calibration.seed, 9, axis, turn]
+        if box.size > 1:
+            steps = np.geomspace(1, 0.15, _PASSES)[:, None, None] * spreads
+            logits = cooled(
+                estimate.system, logits, max(particles // 4, FEWEST_FOR_SEARCH), steps, seed, bounds
+            )
+        return scored(estimate.system, logits, particles, 2, [*seed, _PASSES], bounds)
+
+    first, last = np.quantile(seen, [0.005, 0.995])
+    first, last = min(first, seen[0]), max(last, seen[0])
+    width = max(last - first, 1e-3 * np.ptp(limits))
+    places = np.linspace(max(first - 0.15 * width, limits[0]), min(last + 0.15 * width, limits[1]), _POINTS)
+    logs = heights(places, 0)
+    for turn in range(1, _WIDENINGS + 2):
+        grid, rises, threshold = adjusted(places, logs, level)
+        is_open = (rises[[0, -1]] < threshold) & (grid[[0, -1]] != limits)
+        if not is_open.any() or turn > _WIDENINGS:
+            break
+        wider = np.clip(grid[[0, -1]] + np.ptp(grid) * np.array([-0.6, 0.6]), *limits)
+        more = np.linspace(grid[[0, -1]], limits if turn == _WIDENINGS else wider, 6)[1:, is_open].ravel()
+        places, logs = np.append(places, more), np.append(logs, heights(more, turn))
+    inside = np.flatnonzero(rises <= threshold)
+    low = -np.inf if inside[0] == 0 else float(back(grid[inside[0] - 1 : inside[0] + 1].mean()))
+    high = np.inf if inside[-1] == len(grid) - 1 else float(back(grid[inside[-1] : inside[-1] + 2].mean()))
+    return Profile(back(grid[::6]), rises[::6], threshold, low, high)

@@ -1,29 +1,32 @@
-"""The public call `particle_filter`, and what it returns."""
+"""The public call `particle_filter`, and what a pass can keep: predictions, filtered states and paths."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxepi._batching.rows import joined
 from jaxepi._engines import status
 from jaxepi._engines.run import labels
 from jaxepi._errors import warn
-from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Passes
-from jaxepi._inference.filtering.paths import (
-    ParticlePaths,
-    draw_paths,
-    filtered_states,
-    predictions,
-    reproduction_along,
+from jaxepi._inference.filtering.bootstrap import (
+    REPLICATES,
+    BootstrapFilter,
+    FilterTerms,
+    Passes,
+    Seed,
+    pose_filter,
+    read_filter_terms,
 )
-from jaxepi._inference.filtering.posing import FilterTerms, pose_filter, read_filter_terms
+from jaxepi._inference.filtering.particle import Details, Segment
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
-from jaxepi._inference.uncertainty.draws import reproduction_table
+from jaxepi._inference.uncertainty.draws import reproduction_kernel, reproduction_table
 from jaxepi._inference.uncertainty.posterior import points_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
@@ -32,6 +35,7 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.ensemble import Ensemble
+from jaxepi._running.ensemble.feasibility import require_memory
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed
@@ -40,9 +44,103 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+# The filters that run together keep at most this many bytes, and this many particles.
+_MOST_BYTES, _MOST_PARTICLES = 200_000_000, 20_000
 _PATHS_EACH = 50
 # With fewer effective particles than this, a filter has collapsed.
 _FEWEST_EFFECTIVE = 10
+
+
+class ParticlePaths(NamedTuple):
+    """Arrays over path and time."""
+
+    series: dict[str, np.ndarray]
+    courses: dict[str, np.ndarray]
+    factors: dict[str, np.ndarray]
+
+
+def draw_paths(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
+) -> ParticlePaths:
+    """`each` paths for every row of `logits`, traced back from the last particles through their parents.
+
+    The filters run a few at a time, since each must keep all its days.
+    """
+    model, times = system.problem.setting.model, system.problem.setting.times
+    courses = (len(model._variables) + len(model.flows)) * int(np.prod(model._shape))
+    require_memory(size := 8 * particles * len(times) * courses)
+    together = max(1, min(_MOST_BYTES // size, _MOST_PARTICLES // particles))
+    parts = [
+        _traced_back(system, logits[first : first + together], particles, each, [*np.ravel(seed), first])
+        for first in range(0, len(logits), together)
+    ]
+    return joined(parts)
+
+
+def _traced_back(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
+) -> ParticlePaths:
+    history: list[tuple[Segment, Details, np.ndarray]] = []
+    system(logits, particles, seed, watch=lambda *seen: history.append(seen))
+    spread = (np.arange(each) + 0.5) * particles // each
+    chosen = (particles * np.arange(len(logits))[:, None] + spread).astype(int).ravel()
+    pieces, saves = [], len(system.segments[0].grid.saves)
+    for number, (segment, details, parents) in reversed(list(enumerate(history))):
+        chosen, piece = parents[chosen], ParticlePaths({}, {}, {})
+        for kept, part in zip(piece, details[:3], strict=True):
+            for name, values in part.items():
+                # A stock's first value is the last of the segment before.
+                is_stock = values.shape[1] == saves
+                kept[name] = np.asarray(
+                    values[chosen, int(is_stock and number > 0) : segment.length + is_stock]
+                )
+        pieces.append(piece)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *pieces)
+
+
+def reproduction_along(
+    system: BootstrapFilter, logits: np.ndarray, paths: ParticlePaths
+) -> tuple[np.ndarray, np.ndarray]:
+    """The median effective reproduction number, and that of each path. `logits` has a row for each."""
+    setting, values = (
+        system.problem.setting,
+        system.problem.values_at(points_of(logits)) if logits.size else {},
+    )
+    kernel = reproduction_kernel(setting.model, setting.addresses)
+    found = kernel((setting.inputs, setting.times), (values, paths.series, paths.factors))
+    return np.nanmedian(found, axis=0), found
+
+
+def predictions(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, kept: int
+) -> np.ndarray:
+    """One-step-ahead predictions of each value, from some particles of each filter, in the data's order."""
+    columns: list[list[np.ndarray]] = [[] for _ in system.problem.series]
+    chosen = np.linspace(0, len(logits) * particles - 1, len(logits) * min(kept, particles)).astype(int)
+
+    def watch(segment: Segment, details: Details, _: np.ndarray) -> None:
+        for number, replicate in np.argwhere(~np.isnan(segment.data)):
+            columns[number].append(np.nan_to_num(details.means[chosen, number, replicate]))
+
+    system(logits, particles, seed, watch=watch)
+    return np.column_stack([column for each in columns for column in each])
+
+
+def filtered_states(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, shares: Sequence[float]
+) -> np.ndarray:
+    """The filtered mean and these quantiles, by observation and compartment. Strata are summed."""
+    found, names = [], system.problem.setting.model._variables
+
+    def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:
+        if not np.isnan(segment.data).all():
+            people = np.array(
+                [details.series[x][parents, segment.length].reshape(len(parents), -1).sum(1) for x in names]
+            )
+            found.append(np.vstack([people.mean(1), np.quantile(people, shares, axis=1)]).T)
+
+    system(logits, particles, seed, watch=watch)
+    return np.array(found)
 
 
 def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator[str]:

@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._forecasting.arguments import ForecastCall, with_defaults
+from jaxepi._forecasting.as_of import ForecastCall, with_defaults
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.observations import Calibrating

@@ -6,7 +6,7 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError
-from jaxepi._inference.approximate.result import AbcResult
+from jaxepi._inference.approximate.abc import AbcResult
 from jaxepi._reports import Block, Figure, Heading, Table, Tone, Verdict
 from jaxepi._running.ensemble.engines import ENGINES
 from jaxepi._studies import schema

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import pydantic
 
 import jaxepi as je
-from jaxepi._control.policy import HOLDS
+from jaxepi._control.optimize import HOLDS
 from jaxepi._errors import InputError
 from jaxepi._reports import Figure, Heading, Table, Text, Tone, Verdict, number
 from jaxepi._running.designs import as_design
