@@ -60,7 +60,7 @@ from ._sensitivity.screening import prcc as prcc
 from ._sensitivity.sobol import sobol as sobol
 from ._studies.saved_fit import read_fit as read_fit
 from ._thresholds.equilibria import equilibria as equilibria
-from ._thresholds.final_size import final_size as final_size
+from ._thresholds.equilibria import final_size as final_size
 from ._thresholds.reproduction import doubling_time as doubling_time
 from ._thresholds.reproduction import effective_r as effective_r
 from ._thresholds.reproduction import growth_rate as growth_rate

@@ -15,7 +15,7 @@ from jaxepi._data.spellings import is_date
 from jaxepi._data.table import COUNT_ADVICE, MOST_LABELS, SECTION, SUBCOLUMN
 from jaxepi._data.words import fold, is_just, quoted, says, some
 from jaxepi._errors import InputError
-from jaxepi._model.bands import band
+from jaxepi._model import band
 from jaxepi._words import counted
 
 Labels = list[tuple[str, list[str]]]  # keys for `where`, each with its values

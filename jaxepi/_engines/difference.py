@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.triggers import Switches, Triggers
-from jaxepi._model.clock import Clock
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import schedules
+from jaxepi._model.model import Clock
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import reciprocal, total
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._model.measures import Measure
+from jaxepi._model.events import Measure
 from jaxepi._model.numbers import Array
 
 

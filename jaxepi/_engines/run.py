@@ -20,7 +20,7 @@ from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.state import Inputs, parameters_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.pytrees import with_trees
+from jaxepi._model.parameter import with_trees
 from jaxepi._model.views import Values, total
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ import numpy as np
 from jaxepi._engines.dynamics import Dynamics, Moment, People
 from jaxepi._engines.events import EVENTS, Events, Watch, instant_at
 from jaxepi._engines.grid import Interval
+from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import evaluate
-from jaxepi._model.measures import Condition, Measure, Summand
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import padded
 from jaxepi._model.views import reciprocal, total, triggered

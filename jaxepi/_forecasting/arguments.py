@@ -15,11 +15,11 @@ from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.regions import BY_REGION, each_region
+from jaxepi._model.checks import plain_defaults
 from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import is_dated, is_series, series_days
 from jaxepi._model.model import Model, require_model
-from jaxepi._model.structure.invariance import plain_defaults
 from jaxepi._model.views import Values
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges

@@ -17,7 +17,7 @@ from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.scores import LEVELS, MODEL, weighted_interval_score
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._model.infected import infected_part
-from jaxepi._thresholds.snapshot import is_free_of_size
+from jaxepi._thresholds.reproduction import is_free_of_size
 
 _WEEK, _WAVE_WEEKS, _YEAR_WEEKS = 7, 26, 52
 # The constants below were chosen by a grid search on FluSight's season of 2023-24.

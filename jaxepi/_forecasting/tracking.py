@@ -26,7 +26,7 @@ from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._model.inputs.calendar import describe_day
-from jaxepi._model.inputs.magnitudes import enormous_rate
+from jaxepi._model.inputs.resolving import enormous_rate
 from jaxepi._running.ranges import parse_ranges, range_at
 
 # The windows in one task of a worker.

@@ -21,11 +21,11 @@ from jaxepi._inference.uncertainty import bands, density
 from jaxepi._inference.uncertainty.draws import draw_points
 from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
 from jaxepi._inference.uncertainty.posterior import Posterior, sample_posterior
+from jaxepi._model.inputs.addresses import Dating, dating
 from jaxepi._model.inputs.calendar import dates_at
-from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.numbers import Array, as_count, as_share, brief
-from jaxepi._model.pytrees import as_vector, with_trees
+from jaxepi._model.parameter import as_vector, with_trees
 from jaxepi._running.fitted import Fitted
 from jaxepi._running.setting import Setting
 from jaxepi._running.simulate import run_at

@@ -1,4 +1,4 @@
-"""The checks of a declaration, and the trace of its rates that tells what each one reads."""
+"""The checks of a declaration, and the traces and trials of its rates that tell what each one does."""
 
 import itertools
 import re
@@ -8,22 +8,25 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.events import Event, event_key, traced_event
 from jaxepi._model.fingerprints import fingerprint
-from jaxepi._model.flows import Flow, Infection, Transition, evaluate, require_rate
+from jaxepi._model.flows import Flow, Infection, Rate, Transition, evaluate, require_rate
 from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._model.views import Moment, Values, passed, triggered, with_sums
+from jaxepi._model.views import Moment, State, Values, passed, triggered, with_sums
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
+# An arbitrary value at which to evaluate a rate. Unlike 0 or 1, it makes no term vanish.
+PROBE = 0.3
 _COLUMNS = {"time", "run", "ok", "status"}
 _EXAMPLES = {
     "parameters": "a Parameter, as in {'beta': Parameter(0.3)}",
@@ -337,3 +340,35 @@ def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
         wanted = f"a number or an array of shape {expected}" if expected else "one number"
         raise InputError(f"The {called} must be {wanted}, but it has shape {rate.shape}.")
     return rate
+
+
+def everywhere(model: "Model", people: float, p: Values) -> State:
+    """A state with `people` in each compartment of each stratum."""
+    return model._state(np.zeros(()), dict.fromkeys(model._variables, np.full(model._shape, people)), p)
+
+
+def probe(rate: Rate, t: float, y: State, p: Values) -> np.ndarray:
+    """A rate's value on the host; NaN if the rate holds a traced value."""
+    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        value = evaluate(rate, np.array(t, float), y, p)
+    return np.asarray(np.nan if is_traced(value) else value)
+
+
+def near_defaults(model: "Model") -> dict[str, np.ndarray]:
+    """Perturbed defaults, since defaults that are 0, 1 or equal may hide what a rate does."""
+    random, found = np.random.default_rng(0), {}
+    for name, value in plain_defaults(model).items():
+        domain = model.parameters[name].domain if name in model.parameters else (0, 1)
+        found[name] = np.clip(np.where(value == 0, PROBE, value) * random.uniform(0.5, 0.9), *domain)
+    return found
+
+
+def plain_defaults(model: "Model") -> dict[str, np.ndarray]:
+    """All that `p` holds, as arrays. What has no numeric default gets `PROBE`."""
+    found = {}
+    for name, shape in parameter_shapes(model).items():
+        value = model._default(name) if name in model.parameters else 1.0
+        value = value.values[0] if isinstance(value, Schedule) else value
+        is_usable = not (value is None or is_series(value) or has_dates(value) or is_traced(value))
+        found[name] = np.asarray(value, float) if is_usable else np.full(shape, PROBE)
+    return found

@@ -1,16 +1,16 @@
-"""Events, which set states and compartments at the moment that a condition turns true."""
+"""What acts as a condition turns true: events, which set the state, and the measures of interventions."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Rate, evaluate, require_rate
-from jaxepi._model.numbers import Array, brief
-from jaxepi._model.plain import Plain
-from jaxepi._model.views import Moment
+from jaxepi._model.numbers import Array, Plain, brief
+from jaxepi._model.views import Moment, Values, passed, triggered
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,3 +70,74 @@ def traced_event(event: Event, moment: Moment) -> Array:
     if holds.dtype != bool or any(each.ndim or jnp.iscomplexobj(each) for each in (holds, *values)):
         raise InputError("when= must return one truth, as y.I > 100 does, and each of then= one real number.")
     return jnp.stack([holds, *values])
+
+
+class Summand(NamedTuple):
+    """A compartment, `N` or the people a day on a flow, summed over all strata or those in `among`."""
+
+    name: str
+    among: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """A sum, or the ratio of two, against a threshold.
+
+    Attributes:
+        text: As the user wrote it, with the threshold's name in place of its value.
+        sign: 1 if the condition holds above the threshold, and -1 if below.
+        strict: Whether it fails on the threshold itself.
+    """
+
+    text: str
+    summands: tuple[Summand, ...]
+    divisors: tuple[Summand, ...]
+    sign: int
+    strict: bool
+    threshold: Rate
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """When an intervention acts. Its start and end are each a condition, a time parameter, or `None`.
+
+    Attributes:
+        review, lag, shortest: The parameters that hold those options, where they were given.
+    """
+
+    name: str
+    start: Condition | str | None
+    end: Condition | str | None
+    review: str | None = None
+    lag: str | None = None
+    shortest: str | None = None
+
+    @property
+    def conditions(self) -> list[Condition]:
+        return [edge for edge in (self.start, self.end) if isinstance(edge, Condition)]
+
+    @property
+    def options(self) -> list[str]:
+        return [name for name in (self.review, self.lag, self.shortest) if name]
+
+    @property
+    def watched(self) -> Iterator[str]:
+        return (each.name for edge in self.conditions for each in (*edge.summands, *edge.divisors))
+
+    @property
+    def opens_on(self) -> bool:
+        """Whether its trigger is on at time 0, and stays so until a condition ends it."""
+        return not isinstance(self.start, Condition)
+
+    def in_force(self, p: Values) -> Array:
+        """1 while the intervention is in force, and 0 otherwise."""
+        active: Any = p[passed(self.start)] if isinstance(self.start, str) else 1.0
+        if isinstance(self.end, str):
+            active = active * (1 - p[passed(self.end)])
+        return active * p[triggered(self.name)] if self.conditions else active
+
+    def __str__(self) -> str:
+        if not self.conditions:
+            return (f"{self.start} ≤ " if self.start else "") + "t" + (f" < {self.end}" if self.end else "")
+        edges = ("from", self.start), ("until", self.end)
+        return " ".join(f"{word} {getattr(edge, 'text', edge)}" for word, edge in edges if edge)

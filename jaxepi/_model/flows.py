@@ -15,8 +15,7 @@ from typing import Any, Protocol, Self
 import jax.numpy as jnp
 
 from jaxepi._errors import InputError
-from jaxepi._model.numbers import Array, brief
-from jaxepi._model.plain import Plain
+from jaxepi._model.numbers import Array, Plain, brief
 from jaxepi._model.views import State, Values, reciprocal
 
 # A parameter's name, a constant, or a function of time, state and parameters.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import numpy as np
 
-from jaxepi._model.checks import parameter_shapes
+from jaxepi._model.checks import PROBE, parameter_shapes
 from jaxepi._model.flows import Infection, Pulse
 from jaxepi._model.numbers import is_traced
 from jaxepi._model.views import Values
@@ -16,8 +16,6 @@ if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 Edges = list[tuple[str, str]]
-# An arbitrary value at which to evaluate a rate. Unlike 0 or 1, it makes no term vanish.
-PROBE = 0.3
 
 
 class Infected(NamedTuple):

@@ -1,28 +1,31 @@
 """A model is data: compartments and their flows, states and their equations, and parameters."""
 
 import functools
+import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import checks
-from jaxepi._model.clock import Clock, discrete
-from jaxepi._model.display.describe import describe
-from jaxepi._model.events import Event
+from jaxepi._model.describe import describe
+from jaxepi._model.events import Event, Measure
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Derivative, Pulse, Rate, Transition, evaluate
-from jaxepi._model.measures import Measure
 from jaxepi._model.numbers import Array, brief
-from jaxepi._model.parameter import Parameter, as_parameter
-from jaxepi._model.pytrees import Pytree, is_tree
-from jaxepi._model.structure import interventions, stages, strains
+from jaxepi._model.parameter import Parameter, Pytree, as_parameter, is_tree
+from jaxepi._model.structure import copies, interventions
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
 
+# Below this hazard, four terms of the series of (1 - exp(-H)) / H are exact to rounding.
+_SERIES_BELOW = 1e-4
 DAYS = "days"
 # How many versions of a model keep their compiled code, where its functions read variables that change.
 _MOST_VERSIONS = 16
@@ -33,6 +36,31 @@ _STRUCTURE: dict[str, object] = {
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
 _PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", *_STRUCTURE)
+
+
+class Clock(NamedTuple):
+    """Time steps of `step` days. A cumulative hazard H moves a fraction 1 - exp(-H) if `competing`, or H."""
+
+    step: float
+    competing: bool
+
+    def openings(self, horizon: float, most: int) -> np.ndarray:
+        """The times before `horizon` at which a step begins."""
+        count = math.ceil(horizon / self.step * (1 - 1e-12))
+        if count > most:
+            raise InputError(
+                f"This run would take {count:,} steps, and the most is {most:,}. Lengthen the step."
+            )
+        return self.step * np.arange(count)
+
+    def relief(self, hazard: Array) -> Array:
+        """The probability of leaving in a step, divided by the cumulative `hazard` of all exits over it."""
+        if not self.competing:
+            return 1.0  # type: ignore[return-value]  # a Python float keeps the precision of the rates
+        small = jnp.abs(hazard) < _SERIES_BELOW
+        safe = jnp.where(small, 1, hazard)
+        series = 1 - hazard / 2 * (1 - hazard / 3 * (1 - hazard / 4))
+        return jnp.where(small, series, -jnp.expm1(-safe) / safe)
 
 
 class Model:
@@ -163,14 +191,37 @@ class Model:
 
     stratify = stratify
     on_grid = on_grid
-    split = stages.split
-    with_strains = strains.with_strains
+    split = copies.split
+    with_strains = copies.with_strains
     scale = interventions.scale
     vaccinate = interventions.vaccinate
     import_cases = interventions.import_cases
     move = interventions.move
-    discrete = discrete
     describe = describe
+
+    def discrete(self, step: float = 1.0, *, rule: str = "competing") -> "Model":
+        """A new model that runs as a difference equation, through the same `simulate`, `sweep` and `fit`.
+
+        Rates stay per day. They are read from the state at the start of a step, and people move at its end.
+
+        Args:
+            step: The days in one step.
+            rule: With `"competing"`, exits whose rates sum to H take the share `1 - exp(-H * step)` and
+                divide it by their rates: the mean of the binomial step. With `"plain"`, each takes
+                `rate * step`, and a run fails if together they take more people than there are.
+
+        Examples:
+            >>> import jaxepi as je
+            >>> weekly = je.models.sir.discrete(7, rule="plain")
+            >>> run = je.simulate(weekly, {"beta": 0, "gamma": 0.1}, initial={"I": 100}, times=[0, 7, 14])
+            >>> [round(float(people), 9) for people in run["I"]]
+            [100.0, 30.0, 9.0]
+        """
+        if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
+            raise InputError(f"step must be a number of days above 0, but it is {brief(step)}.")
+        if rule not in ("competing", "plain"):
+            raise unknown_name("rule", rule, ["competing", "plain"])
+        return self._replace(_clock=Clock(float(step), rule == "competing"))
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()

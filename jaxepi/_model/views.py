@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.numbers import Array
-from jaxepi._model.pytrees import Pytree
+from jaxepi._model.parameter import Pytree
 
 # The `named_scope` of a comparison that only prevents 0 / 0, so that solvers do not take it for a jump.
 GUARD = "jaxepi_guard"

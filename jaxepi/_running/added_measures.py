@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxepi._errors import InputError
+from jaxepi._model.events import Condition
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.schedules import at_one_time
-from jaxepi._model.measures import Condition
 from jaxepi._model.parameter import Parameter
 from jaxepi._running.setting import Setting
 

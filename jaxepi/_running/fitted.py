@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, warn
-from jaxepi._model.inputs.addresses import elements, locate, series_field
+from jaxepi._model.inputs.addresses import dating, elements, locate, series_field
 from jaxepi._model.inputs.calendar import DateLike, as_date, is_date, is_series
-from jaxepi._model.inputs.dating import dating
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.inputs.resolving import (
     ENDEMIC,

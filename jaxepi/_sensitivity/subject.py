@@ -27,7 +27,7 @@ from jaxepi._running.planning import planned
 from jaxepi._running.runner import Rows, Runner, side_by_side
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import OutputColumns
-from jaxepi._thresholds.snapshot import is_free_of_size
+from jaxepi._thresholds.reproduction import is_free_of_size
 
 Analysed = Model | Fit | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None

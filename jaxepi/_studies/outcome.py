@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi._model.inputs.dating import dating
+from jaxepi._model.inputs.addresses import dating
 from jaxepi._reports import Block, Heading, Table, Verdict, number
 from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.schema import T, is_number, shown

@@ -20,7 +20,7 @@ from jaxepi._model.inputs.resolving import initial_compartment, is_rule
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count
-from jaxepi._model.pytrees import with_trees
+from jaxepi._model.parameter import with_trees
 from jaxepi._running.fitted import Fitted, StoredDraws
 from jaxepi._running.random_factors import SPREADS, with_random_factors
 from jaxepi._running.simulate import simulate

@@ -8,7 +8,7 @@ import pytest
 from inference.outbreaks import DATES, SETTING, counts, fit, incidence, observed, pose
 
 import jaxepi as je
-from jaxepi._model.inputs.dating import dating
+from jaxepi._model.inputs.addresses import dating
 from jaxepi._running.jumps import moving_jumps
 
 

@@ -15,7 +15,7 @@ from scipy.integrate import solve_ivp
 
 import jaxepi as je
 from jaxepi._cli import main
-from jaxepi._model.pytrees import Pytree, as_vector
+from jaxepi._model.parameter import Pytree, as_vector
 
 TOWN = {"initial": {"I": 10}, "population": 1000, "days": 30}
 

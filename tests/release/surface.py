@@ -12,7 +12,7 @@ from jaxepi._engines.stochastic.reed_frost import Escape
 from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
-from jaxepi._model.display.describe import Description
+from jaxepi._model.describe import Description
 from jaxepi._studies import designs, outputs, sources, verbs
 from jaxepi._studies.saved_fit import SavedFit
 from jaxepi._studies.schema import Section

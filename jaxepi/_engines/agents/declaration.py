@@ -16,11 +16,10 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Flow, Infection, Rate, Transition, require_rate
 from jaxepi._model.inputs.calendar import is_series
-from jaxepi._model.inputs.frames import in_label_order, labels_of, positions, sides_of
+from jaxepi._model.inputs.labels import in_label_order, labels_of, positions, sides_of
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, as_floats, brief
+from jaxepi._model.numbers import Array, Plain, as_floats, brief
 from jaxepi._model.parameter import Parameter, as_floats_within, fraction, require_within
-from jaxepi._model.plain import Plain
 from jaxepi._model.views import Values
 
 _DEFAULTS = {"age": 0.0, "greatest_age": math.inf, "lifespan": math.inf}

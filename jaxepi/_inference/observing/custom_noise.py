@@ -24,7 +24,7 @@ from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, blank, is_traced
-from jaxepi._model.pytrees import Pytree
+from jaxepi._model.parameter import Pytree
 from jaxepi._model.views import Values
 
 LogDensity = Callable[..., Array]

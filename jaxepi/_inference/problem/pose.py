@@ -25,9 +25,8 @@ from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.problem.target_series import as_series, target_key
 from jaxepi._inference.problem.unknowns import current_values, make_box
 from jaxepi._kernels.devices import local_devices
-from jaxepi._model.inputs.addresses import Address, substitute
+from jaxepi._model.inputs.addresses import Address, Dating, dating, substitute
 from jaxepi._model.inputs.calendar import is_date
-from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, cast

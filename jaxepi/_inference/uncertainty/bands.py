@@ -21,8 +21,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_share
 from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
-from jaxepi._thresholds.reproduction import effective_r
-from jaxepi._thresholds.snapshot import require_infection
+from jaxepi._thresholds.reproduction import effective_r, require_infection
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -39,6 +39,18 @@ def is_series(value: object) -> TypeGuard["pd.Series"]:
     return pandas is not None and isinstance(value, pandas.Series)
 
 
+def sides_of(value: Any) -> list["pd.Index"]:
+    """The pandas Index along each axis of a Series, DataFrame or DataArray; none for anything else."""
+    if hasattr(value, "iloc"):
+        return list(value.axes)
+    return [value.get_index(name) for name in value.dims] if hasattr(value, "get_index") else []
+
+
+def is_unlabelled(side: "pd.Index") -> bool:
+    """Whether an Index is 0, 1, 2 and so on, which pandas gives to whatever has no labels."""
+    return side.dtype.kind in "iu" and np.array_equal(side, np.arange(len(side)))
+
+
 def as_date(value: Any, what: str) -> datetime.date:
     try:
         if isinstance(value, np.datetime64):

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.inputs.frames import is_unlabelled, labels_of, positions, respelled, sides_of
+from jaxepi._model.inputs.calendar import is_unlabelled, sides_of
+from jaxepi._model.inputs.labels import labels_of, positions, respelled
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.parameter import as_floats_within
 

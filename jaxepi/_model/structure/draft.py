@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._model.events import event_key
+from jaxepi._model.events import Condition, event_key
 from jaxepi._model.flows import Rate, Transition
 from jaxepi._model.inputs.labels import in_strata_order, is_time_series, per_stratum, select
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
-from jaxepi._model.measures import Condition
 from jaxepi._model.numbers import Array, as_floats, broadcasts_to
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.sharing import by_size_of_species

@@ -13,15 +13,16 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import require_name
+from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, evaluate
 from jaxepi._model.inputs.calendar import as_date, has_dates, is_date, refuse_dates_as_numbers
 from jaxepi._model.inputs.labels import select
 from jaxepi._model.inputs.schedules import at_one_time
-from jaxepi._model.measures import Condition, Measure, Summand
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 from jaxepi._model.parameter import Parameter, fraction
+from jaxepi._model.structure.copies import Progression
+from jaxepi._model.structure.coupling import Gathering
 from jaxepi._model.structure.draft import Draft, as_list
-from jaxepi._model.structure.routes import Gathering
 from jaxepi._model.structure.sharing import (
     PER_DAY,
     Import,
@@ -32,7 +33,6 @@ from jaxepi._model.structure.sharing import (
     is_daily_total,
     padded,
 )
-from jaxepi._model.structure.stages import Progression
 from jaxepi._model.views import State, Values, triggered, with_sums
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from jaxepi._errors import InputError
 from jaxepi._model.checks import unjoined
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.structure.routes import along
+from jaxepi._model.structure.coupling import along
 from jaxepi._model.views import GUARD, State, Values, reciprocal, total
 
 # The weight of an empty source. Engines undo a step's overshoot below 0 in proportion to the rates, so a

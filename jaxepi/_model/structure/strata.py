@@ -3,39 +3,49 @@
 Each compartment becomes one array, so the compiled code does not grow.
 """
 
+import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._model.checks import require_name
-from jaxepi._model.flows import Flow, Infection, Pulse, Rate
+from jaxepi._model.checks import everywhere, near_defaults, plain_defaults, probe, require_name, term_in_words
+from jaxepi._model.flows import Derivative, Flow, Infection, Pulse, Rate
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.frames import positions
-from jaxepi._model.inputs.labels import in_strata_order
+from jaxepi._model.inputs.labels import in_strata_order, positions
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import as_count, as_floats, brief, broadcasts_to, is_traced
 from jaxepi._model.parameter import Parameter
-from jaxepi._model.structure.draft import Draft, reshaped
-from jaxepi._model.structure.interventions import add_times
-from jaxepi._model.structure.invariance import everywhere, near_defaults, probe, require_same_meaning
-from jaxepi._model.structure.mixing import Contacts, Kernel, mixed
-from jaxepi._model.structure.routes import (
+from jaxepi._model.structure.coupling import (
     DAYS_A_YEAR,
     Ageing,
     Birthday,
+    Contacts,
+    Kernel,
     Migration,
     Neighbours,
     implausible_migration,
+    mixed,
     movements,
 )
-from jaxepi._model.structure.sharing import Import, as_births, as_shared, padded, reshared
-from jaxepi._model.views import Values
+from jaxepi._model.structure.draft import Draft, reshaped
+from jaxepi._model.structure.interventions import add_times
+from jaxepi._model.structure.sharing import (
+    Import,
+    SharedFlow,
+    SharedPulse,
+    as_births,
+    as_shared,
+    padded,
+    reshared,
+)
+from jaxepi._model.views import State, Totals, Values
+from jaxepi._words import listed
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -47,6 +57,11 @@ _UNITS = {
     7: r"weeks?|wks?|weekly",
     1 / 24: r"hours?|hrs?|hourly|h$",
 }
+# The sizes that are tried, from fractions to billions, and the share of the people that one stratum gets.
+# The sizes lie closer than that share, so that any threshold falls between some whole and its part.
+_SIZES, _SHARE = 10.0 ** np.arange(-3, 12, 0.5), 0.25
+# With this many people, a guard such as N + 1 or max(N, 1) is not mistaken for a change of meaning.
+_CROWD = 1000
 
 
 def stratify(
@@ -347,3 +362,104 @@ def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
             if derivative > 0 and abs(np.log(derivative)) < abs(np.log(derivative * days)):
                 return name
     return None
+
+
+class _Stratum(State):
+    """A stratum with a fraction of the people, whose totals are still those of the whole population."""
+
+    def __init__(self, whole: State) -> None:
+        values = {name: _SHARE * people for name, people in whole._values.items()}
+        super().__init__(values, whole._groups, None, whole._states, whole._derived)
+        self._whole, self._says_own = whole, False
+
+    def _view(self, name: str) -> State | Totals:
+        self._says_own |= name == "own"
+        return self if name == "own" else Totals(self._whole)
+
+
+def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool) -> None:
+    """Refuse a rate that does not say whether it means its own stratum or all, where that matters.
+
+    Args:
+        by_stratum: The parameters that are now given for each stratum.
+        meet: False if each stratum is a population of its own, whose rates mean its own people.
+    """
+    transmissions = infected_part(model).transmissions
+    # Each stratum has its share of a state or of a derived count, as it has of the people.
+    derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
+    for name, flow in {**model._terms, **derived}.items() if model.compartments else ():
+        if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
+            continue
+        for rate in (each for each in flow._held if callable(each)):
+            p = Values(plain_defaults(model), model._trees)
+            part = _Stratum(everywhere(model, 1.0, p))
+            probe(rate, 0.0, part, p)
+            if part._says_own or (name in derived and not part._read) or (part._read and not meet):
+                continue
+            names = [each for each in (*model._variables, "N") if each in part._read]
+            transmits = part._read.intersection(transmissions.get(name, ()))
+            if transmits and flow.source and not isinstance(flow, Infection):
+                raise InputError(
+                    f"Flow {name!r} passes the infection on, but it is no Infection, so the strata would "
+                    f"never meet. To let them mix, declare it as one, as in Infection({flow.source!r}, "
+                    f"{flow.target!r}, by={{{transmissions[name][0]!r}: 'beta'}}). If it stays within each "
+                    f"stratum, write {_spelled('y.own', names)}, or stratify with mixing='separate'."
+                )
+            scaling = 1.0 if flow._per_person else _SHARE
+            rescalings = _rescalings([each for each in by_stratum if each in p._read])
+            if not any(_is_invariant(model, rate, scaling, part._read, each) for each in rescalings):
+                raise InputError(
+                    f"The {term_in_words(model, name)} changes the results when people are split into "
+                    f"strata, even identical ones. {_remedy(names)}"
+                )
+
+
+def _spelled(view: str, names: list[str]) -> str:
+    return listed(f"{view}.{name}" for name in names)
+
+
+def _remedy(names: list[str]) -> str:
+    if not names:
+        return (
+            "Every stratum would get its whole total. To share it, multiply it by y.own.N / y.total.N. "
+            "If each is meant to get it, give its factor by stratum in parameters=."
+        )
+    return (
+        f"It reads {_spelled('y', names)}. For the sum over all strata, write {_spelled('y.total', names)}. "
+        f"For each stratum's own people, write {_spelled('y.own', names)}."
+    )
+
+
+def _rescalings(names: list[str]) -> Iterator[dict[str, float]]:
+    """Factors to try on the parameters that are given by stratum.
+
+    If one is a capacity or its inverse, scaling it by a power of the stratum's share restores the rate.
+    """
+    yield {}
+    for chosen in (*([name] for name in names), *[names] * (len(names) > 1)):
+        for power in (1, -1, 2, -2):
+            yield dict.fromkeys(chosen, _SHARE**power)
+
+
+def _is_invariant(
+    model: "Model", rate: Rate, scaling: float, read: set[str], factors: Mapping[str, float]
+) -> bool:
+    """Whether a stratum, with `factors` on its parameters, has `scaling` times the rate of the whole."""
+    random = np.random.default_rng(0)
+    mix = {name: 10 ** random.uniform(-2, 0, model._shape) for name in model._variables}
+    crowd = _CROWD if "N" in read or len(read) > 1 else 0
+    for values, size in itertools.product((plain_defaults(model), near_defaults(model)), _SIZES):
+        people = {name: size * share for name, share in mix.items()}
+        people[model.compartments[0]] += crowd
+        # A state may be a concentration, far smaller than any count.
+        states = {name: people[name] * random.choice([1, 1e-6]) for name in model.states}
+        t, p = random.uniform(0, 365 * random.choice([1, 10])), Values(values, model._trees)
+        whole = model._state(np.array(t), people | states, p)
+        rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
+        wanted = probe(rate, t, whole, p)
+        found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))
+        # The tolerance lets guards such as I + 1e-9 and N + 1 pass.
+        rtol = 1e-4 + 1e-3 / min(map(np.min, people.values())) + bool(crowd) * 10 / np.min(whole["N"])
+        if not np.allclose(found, scaling * wanted, rtol, 0, equal_nan=True):
+            return False
+    return True

@@ -12,9 +12,8 @@ from jaxepi._model.flows import Infection
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_count, brief
+from jaxepi._model.numbers import Plain, as_count, brief
 from jaxepi._model.parameter import require_within
-from jaxepi._model.plain import Plain
 from jaxepi._running.setting import Setting
 
 # Without a limit, people get enough slots that less than this fraction of them ever lacks one.

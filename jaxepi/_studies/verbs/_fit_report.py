@@ -16,7 +16,7 @@ import jaxepi as je
 from jaxepi._errors import InputError, JaxepiWarning, SolverError, warn
 from jaxepi._inference.observing.own_unknowns import FIELDS
 from jaxepi._inference.uncertainty.posterior import Posterior
-from jaxepi._model.inputs.dating import Dating
+from jaxepi._model.inputs.addresses import Dating
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.folder import check_writable
 from jaxepi._studies.outcome import Outcome, declared, fixed_inputs

@@ -1,1 +1,0 @@
-"""A model shows itself: its diagram, its formulas and its tables."""
