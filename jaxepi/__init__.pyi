@@ -30,9 +30,9 @@ from ._inference.approximate.abc import abc as abc
 from ._inference.filtering.particle_filter import ParticleFilter as ParticleFilter
 from ._inference.filtering.particle_filter import particle_filter as particle_filter
 from ._inference.fit import fit as fit
+from ._inference.fit import fit_regions as fit_regions
 from ._inference.observing.observed import Observed as Observed
 from ._inference.problem.targets import Target as Target
-from ._inference.regions import fit_regions as fit_regions
 from ._inference.result import Fit as Fit
 from ._model.events import Event as Event
 from ._model.flows import Flow as Flow
@@ -48,9 +48,9 @@ from ._model.structure.contacts import regroup_contacts as regroup_contacts
 from ._model.structure.contacts import two_sex_mixing as two_sex_mixing
 from ._running.designs import grid as grid
 from ._running.designs import quasirandom as quasirandom
+from ._running.ensemble.ensemble import Ensemble as Ensemble
 from ._running.ensemble.ensemble import ensemble as ensemble
 from ._running.ensemble.partnerships import Partnerships as Partnerships
-from ._running.ensemble.result import Ensemble as Ensemble
 from ._running.simulate import simulate as simulate
 from ._running.sweep import sweep as sweep
 from ._sensitivity.derivatives import dgsm as dgsm
