@@ -16,6 +16,7 @@ from jaxepi._inference.observing.alignment import AlignedSeries, DatedValues, al
 from jaxepi._inference.observing.coverage import is_weekly, with_coverage
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
+from jaxepi._model.checks import plain_defaults
 from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import (
@@ -32,7 +33,6 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
 from jaxepi._model.parameter import require_within
-from jaxepi._model.structure.invariance import plain_defaults
 from jaxepi._model.views import Values
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges

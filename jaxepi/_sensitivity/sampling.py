@@ -35,7 +35,7 @@ from jaxepi._running.runner import Rows, Runner, side_by_side, warn_of_jumps
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import OutputColumns
-from jaxepi._thresholds.snapshot import is_free_of_size
+from jaxepi._thresholds.reproduction import is_free_of_size
 
 if TYPE_CHECKING:
     import xarray as xr

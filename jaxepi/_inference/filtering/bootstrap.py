@@ -39,7 +39,7 @@ from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._kernels.devices import is_cpu, local_devices
-from jaxepi._model.inputs.resolving import as_mapping
+from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, as_amount, as_count, default_float
 from jaxepi._running.designs import as_design

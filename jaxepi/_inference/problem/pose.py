@@ -40,9 +40,8 @@ from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.problem.targets import as_series, target_key
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.checks import parse_ordering
-from jaxepi._model.inputs.addresses import Address, locate, substitute
+from jaxepi._model.inputs.addresses import Address, Dating, dating, locate, substitute
 from jaxepi._model.inputs.calendar import is_date
-from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
