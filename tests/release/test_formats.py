@@ -161,3 +161,47 @@ def test_the_draws_and_scenarios_of_0_2_open(cli, tmp_path):
     ended = cli("sweep", "study.toml", "--fitted", "result.json", "--store", "runs.zarr", "--out", "out")
     assert (ended.result["runs"], ended.result["failed"]) == (40, 0)
     xr.testing.assert_allclose(xr.open_zarr("runs.zarr", chunks=None), stored, rtol=1e-5)
+
+
+@pytest.fixture
+def release_0_3(tmp_path):
+    shutil.rmtree(tmp_path / "runs.zarr")
+    shutil.copytree(KEPT.with_name("0.3"), tmp_path, dirs_exist_ok=True)
+
+
+def cholera_cases(days, beta=0.25, beta_W=0.025, decay=0.1):
+    """All infections in the study of 0.3, by SciPy."""
+
+    def derivatives(t, y):
+        S, I, W = y
+        infection = (beta * I + beta_W * W) * S / 1e4
+        return -infection, infection - 0.25 * I, I - decay * W
+
+    return 9990 - solve_ivp(derivatives, (0, days), [9990, 10, 0], rtol=1e-10, atol=1e-9).y[0, -1]
+
+
+@pytest.mark.usefixtures("release_0_3")
+def test_the_study_and_the_fit_of_0_3_open(cli):
+    earlier = json.loads(Path("fit/result.json").read_bytes())
+    again = cli("fit", "study.toml", "--out", "out").result
+    assert fields(earlier) - fields(again) <= fields(earlier["versions"], "/versions")
+    for name, value in earlier["parameters"].items():
+        np.testing.assert_allclose(again["parameters"][name], value, 1e-4)
+    kept = je.read_fit("fit", je.models.cholera)
+    table = je.sweep(kept, draws=3, outputs={"cases": je.total("infection")})
+    expected = [cholera_cases(60, beta_W=each) for each in earlier["draws"]["beta_W"][:3]]
+    np.testing.assert_allclose(table["cases"], expected, 1e-5)
+
+
+@pytest.mark.usefixtures("release_0_3")
+def test_the_half_finished_store_of_0_3_is_resumed(cli):
+    before = xr.open_zarr("runs.zarr", chunks=None).load()
+    assert (before["ok"].sum(), before["ok"].size) == (1024, 1536)
+    assert cli("sweep", "study.toml", "--store", "runs.zarr", "--out", "out").result["failed"] == 0
+    after = xr.open_zarr("runs.zarr", chunks=None).load()
+    xr.testing.assert_equal(after["cases"].where(before["ok"]), before["cases"])
+    cli("sweep", "study.toml", "--store", "unbroken.zarr", "--out", "unbroken")
+    xr.testing.assert_allclose(after, xr.open_zarr("unbroken.zarr", chunks=None), rtol=1e-5)
+    last = after.sel(scenario="unchanged").isel(run=-1)
+    expected = cholera_cases(120, beta=float(last["beta"]), decay=float(last["decay"]))
+    np.testing.assert_allclose(last["cases"], expected, 1e-5)
