@@ -11,8 +11,8 @@ from ._engines.outputs import peak_day as peak_day
 from ._engines.outputs import total as total
 from ._engines.outputs import trajectory as trajectory
 from ._engines.run import Run as Run
-from ._engines.stochastic.graphs import random_graph as random_graph
-from ._engines.stochastic.graphs import scale_free_graph as scale_free_graph
+from ._engines.stochastic.network import random_graph as random_graph
+from ._engines.stochastic.network import scale_free_graph as scale_free_graph
 from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning

@@ -19,11 +19,11 @@ from jaxepi._batching.compiling import Keys, Made, shared_by_threads
 from jaxepi._batching.offloading import Offloaded, in_batches
 from jaxepi._batching.rows import Drawn, count_of, morton_order, on_host, take
 from jaxepi._batching.xla import OnXla
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cpu import ffi
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.values import Unsupported
 from jaxepi._model.numbers import is_traced, whole_products
 
 _log = logging.getLogger("jaxepi")

@@ -19,12 +19,12 @@ from jaxepi._batching.rows import (
     put,
     take,
 )
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cpu.lanes import LaneKernel
 from jaxepi._kernels.cuda.ptx import BLOCK
 from jaxepi._kernels.cuda.threads import ThreadKernel
 from jaxepi._kernels.devices import is_chosen
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.values import Unsupported
 
 # A GPU thread is some twenty times slower than a core, so fewer rows than this finish sooner on the CPU.
 FEWEST_ROWS = 2048

@@ -11,7 +11,7 @@ import xarray as xr
 from jaxepi._batching.rows import count_of
 from jaxepi._control.controls import DecisionVariables
 from jaxepi._control.problem import ControlProblem
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._engines.run import labels
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._running.runner import Rows

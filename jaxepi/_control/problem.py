@@ -13,8 +13,7 @@ from jaxepi._batching.rows import count_of, take
 from jaxepi._control.controls import Control, DecisionVariables
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import rungs
-from jaxepi._engines.outputs import Output, peak
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Output, Record, peak
 from jaxepi._errors import InputError, SolverError
 from jaxepi._model.numbers import Array, as_floats, brief, cast
 from jaxepi._running.error_check import Attempt

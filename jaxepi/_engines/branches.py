@@ -1,9 +1,10 @@
-"""Locating discontinuities in time that are written inside a rate, such as `where(t % 1 < 0.5, ...)`.
+"""Steps that respect guards, and with them the discontinuities in a rate such as `where(t % 1 < 0.5, ...)`.
 
-The Taylor method finds such branches itself. For every other method and engine, intervals are split at them.
+The Taylor method finds all branches itself. For every other method and engine, intervals are split at those
+in time.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -16,8 +17,8 @@ from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.expansion import Expansion, Guard, NoSeries
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
-from jaxepi._engines.ode.series import Series
-from jaxepi._engines.ode.step_length import within_guards
+from jaxepi._engines.ode.method import smaller
+from jaxepi._engines.ode.series import Series, Term, horner, scaled
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 
@@ -27,6 +28,54 @@ _ORDER, _MAX_ITERATIONS = 6, 100_000
 # A guard allows no step at all where a root or a quotient of time starts, so it limits no step below this.
 _NARROWEST_PULSE = 1e-4
 _UNKNOWN = object()
+
+
+def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
+    """The part of each term that moves its series down if `side` is 1, or up if it is -1."""
+
+    def part(term: Array) -> Array:
+        signed = scaled(term, side)
+        return lax.min(signed, term.dtype.type(0))
+
+    return [None if term is None else part(term) for term in terms]
+
+
+def guarded_step(guard: Guard, order: int, longest: Array) -> Array:
+    """A step length of up to `longest` within which a guard is certain to hold.
+
+    The parabola with the same slope, and all the `adverse` terms as its curvature, is a lower bound. So steps
+    converge on a branch from one side, as fast as Newton's method, and miss no crossing.
+    """
+    slope, *higher = lax.stop_gradient([guard.of[k] for k in range(1, order)])
+    side, room = (each if isinstance(each, int) else lax.stop_gradient(each) for each in guard[1:3])
+    if slope is None and all(term is None for term in higher):
+        return longest
+    slope, against = jnp.zeros_like(longest) if slope is None else slope * side, adverse(higher, side)
+
+    def root(within: Array) -> Array:
+        curvature = horner(against, within)
+        if curvature is None:
+            found = jnp.where(slope < 0, room / -slope, jnp.inf)
+        else:
+            reach = lax.sqrt(slope * slope - 4 * room * curvature) + abs(slope)
+            found = jnp.where(slope < 0, 2 * room, reach) / jnp.where(slope < 0, reach, 2 * abs(curvature))
+        found = jnp.min(jnp.where(found < within, found, within)) if found.ndim else found
+        return smaller(found.astype(within.dtype), within)
+
+    first = root(longest)
+    if not guard.is_branch or all(term is None for term in higher[1:]):
+        return first
+    # Just past a branch, the curvature bound over the whole step is far too pessimistic.
+    return lax.max(first, root(lax.sqrt(first * longest)))
+
+
+def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array | float) -> Array:
+    """The longest safe step. Smooth guards get a `share` of their room, so coarse and fine runs differ."""
+    for guard in guards:
+        longest = guarded_step(
+            guard if guard.is_branch else guard._replace(room=guard.room * share), order, longest
+        )
+    return longest
 
 
 def branches_in_time(model: Model) -> bool:

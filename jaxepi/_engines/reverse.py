@@ -16,9 +16,8 @@ from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import ad
 
-from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._kernels.program import ANY_LANE, CALLS, scan_operands
+from jaxepi._kernels.program import ANY_LANE, CALLS, bind, eval_with, scan_operands
 from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
@@ -119,7 +118,7 @@ class _Reverse:
             return _through(self.links(eqn), [x if type(x) is frozenset else frozenset() for x in operands])
 
         given = [frozenset([n]) for n in range(len(getattr(code, "jaxpr", code).invars))]
-        return [x if type(x) is frozenset else frozenset() for x in evaluate(code, given, take)]
+        return [x if type(x) is frozenset else frozenset() for x in eval_with(code, given, take)]
 
     def _links(self, eqn: Any) -> list[frozenset[int]]:
         """For each result of one equation, the indices of the operands in which it has a derivative."""
@@ -169,7 +168,7 @@ class _Reverse:
                     add(eqn.invars, pullback(due))
             return {n: sums[jaxpr.invars[n]] for n in active if jaxpr.invars[n] in sums}
 
-        return evaluate(code, arguments, take), backward
+        return eval_with(code, arguments, take), backward
 
     def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
         name = eqn.primitive.name

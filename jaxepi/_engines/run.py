@@ -10,14 +10,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxepi._engines import periods
 from jaxepi._engines import status as statuses
 from jaxepi._engines.dynamics import People
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.state import Inputs, parameters_at
+from jaxepi._model.measures import Measure
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.pytrees import with_trees
@@ -118,7 +119,7 @@ class Run:
             name: self._as_array(
                 self._series[f"{name}_days"]
                 if each.conditions
-                else periods.days_by_date(each, self._parameters, self.times)
+                else _days_by_date(each, self._parameters, self.times)
             )
             for name, each in self.model._measures.items()
             if each.conditions or all(edge in self._parameters for edge in (each.start, each.end) if edge)
@@ -142,16 +143,16 @@ class Run:
             first, last = max(first, float(times[0])), min(last, float(times[-1]))
             return [(first, last)] if first < last else []
         self._require_resolved(measure)
-        return periods.periods(self.measures[measure], times)
+        return _periods(self.measures[measure], times)
 
     def _in_force(self, measure: str) -> Array:
         self._require_resolved(measure)
-        return periods.in_force(self.measures[measure], self.times)
+        return _is_in_force(self.measures[measure], self.times)
 
     def _is_resolved(self, measure: str) -> bool:
         if is_traced(self) or measure not in self.model._triggers:
             return True
-        share = periods.shares(self.measures[measure], self.times)
+        share = _shares(self.measures[measure], self.times)
         return not ((share > 0) & (share < 1) & (np.diff(self.times) > 1 + 1e-9)).any()
 
     def _require_resolved(self, measure: str) -> None:
@@ -281,3 +282,43 @@ class _Trajectories(Mapping[str, Array]):
 
     def __repr__(self) -> str:
         return f"<{self._kind}s: {', '.join(self._names)}>"
+
+
+def _days_by_date(measure: Measure, parameters: Mapping[str, Array], times: Array) -> Array:
+    """The days in force in each interval, for a measure without conditions. Batch axes come before time."""
+    first, last = (
+        jnp.asarray(parameters[edge])[..., None] if isinstance(edge, str) else limit
+        for edge, limit in ((measure.start, -np.inf), (measure.end, np.inf))
+    )
+    return jnp.maximum(jnp.minimum(last, times[..., 1:]) - jnp.maximum(first, times[..., :-1]), 0)
+
+
+def _shares(days: Array, times: Array) -> Array:
+    """The fraction of each interval that `days` is, snapped to 0 or 1 if within rounding error of it."""
+    share, slack = days / (times[1:] - times[:-1]), np.finfo(days.dtype).eps ** 0.5
+    return jnp.where(share < slack, 0, jnp.where(share > 1 - slack, 1, share))
+
+
+def _is_in_force(days: Array, times: Array) -> Array:
+    """1 if in force just after each saved time, else 0. It assumes at most one switch between two of them."""
+    share = lax.stop_gradient(_shares(days, times))
+
+    def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
+        is_mixed = (share > 0) & (share < 1)
+        return jnp.where(is_mixed, 1 - on, share), jnp.where(is_mixed, on, share)
+
+    last, openings = lax.scan(cross, jnp.where(share[min(1, len(share) - 1)] > 0, 0 * share[0], 1), share)
+    return jnp.append(openings, last)
+
+
+def _periods(days: Array, times: Array) -> list[tuple[float, float]]:
+    found: list[tuple[float, float]] = []
+    share, opens_on = np.asarray(_shares(days, times)), np.asarray(_is_in_force(days, times))
+    for start, end, part, on in zip(
+        times[:-1].tolist(), times[1:].tolist(), share.tolist(), opens_on, strict=False
+    ):
+        if 0 < part < 1:
+            start, end = (start, start + part * (end - start)) if on else (end - part * (end - start), end)
+        if part > 0:
+            found.append((found.pop()[0] if found and found[-1][1] == start else start, end))
+    return found

@@ -15,8 +15,7 @@ import numpy as np
 
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.ode.floors import error_floor
-from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.method import Level, Method, error_floor
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._engines.outputs import final
 from jaxepi._errors import InputError, SolverError

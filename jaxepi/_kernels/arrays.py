@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._kernels.code import Code, Slot
-from jaxepi._kernels.values import INDEX, Value, where
+from jaxepi._kernels.code import INDEX, Code, Slot, Value, where
 
 Shape = tuple[int, ...]
 # Each entry is a Python integer, or a value of the type INDEX. It is always within bounds.
@@ -39,6 +38,14 @@ def _loops(code: Code, shape: Shape) -> Iterator[Index]:
     for first in (0,) if shape[0] == 1 else code.count(shape[0]):
         for rest in _loops(code, shape[1:]):
             yield (first, *rest)
+
+
+def replaced(index: Index, axis: int, entry: int | Value) -> Index:
+    return (*index[:axis], entry, *index[axis + 1 :])
+
+
+def inserted(index: Index, axis: int, entry: int | Value) -> Index:
+    return (*index[:axis], entry, *index[axis:])
 
 
 def flat_index(code: Code, index: Index, shape: Shape) -> Value:

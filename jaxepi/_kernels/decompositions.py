@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._kernels.values import Unsupported
+from jaxepi._kernels.code import Unsupported
 
 
 def stored(dtype: np.dtype) -> np.dtype:

@@ -11,8 +11,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxepi._kernels.code import Slot
-from jaxepi._kernels.values import Value, fma, maximum, where
+from jaxepi._kernels.code import Slot, Value, fma, maximum, where
 
 INF, NAN = math.inf, math.nan
 _EXACT_BITS = 1400

@@ -1,4 +1,7 @@
-"""A simplified jaxpr: calls are inlined, dead code is removed, and multiply-adds are fused."""
+"""Jaxprs, JAX's traced programs: evaluating one by other rules, and simplifying one for a kernel.
+
+In a `Program`, calls are inlined, dead code is removed, and multiply-adds are fused.
+"""
 
 import functools
 import itertools
@@ -13,8 +16,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.typing import ArrayLike
 
+from jaxepi._kernels.code import POINTER, TYPES, Unsupported
 from jaxepi._kernels.decompositions import DECOMPOSITIONS, stored
-from jaxepi._kernels.values import POINTER, TYPES, Unsupported
 
 # Primitives that only call a jaxpr, with the parameter that holds it.
 CALLS = {
@@ -33,6 +36,30 @@ ANY_LANE = "any_lane"
 # Later versions of JAX keep `einsum`, `searchsorted` and others as one equation until they compile.
 HIGH_LEVEL = "call_hi_primitive"
 _LOOPS = "while", "scan"
+
+
+def eval_with(
+    code: Jaxpr | ClosedJaxpr,
+    arguments: Sequence[object],
+    take: Callable[[JaxprEqn, list[Any]], Any],
+    consts: Sequence[object] | None = None,
+) -> list[Any]:
+    """The results of `code`. `take(equation, operands)` returns the list of each equation's results."""
+    jaxpr, consts = getattr(code, "jaxpr", code), getattr(code, "consts", ()) if consts is None else consts
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*consts, *arguments), strict=True))
+
+    def read(atom: Var | Literal) -> object:
+        return atom.val if isinstance(atom, Literal) else known[atom]
+
+    for step in jaxpr.eqns:
+        known.update(zip(step.outvars, take(step, [*map(read, step.invars)]), strict=True))
+    return [*map(read, jaxpr.outvars)]
+
+
+def bind(step: JaxprEqn, operands: Sequence[object]) -> list[Any]:
+    """An equation's ordinary results."""
+    found = step.primitive.bind(*operands, **step.primitive.get_bind_params(step.params))
+    return found if step.primitive.multiple_results else [found]
 
 
 class Variable:

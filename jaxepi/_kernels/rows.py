@@ -10,11 +10,11 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxepi._kernels import rules  # noqa: F401
+from jaxepi._kernels import arithmetic, indexing  # noqa: F401  (they register their rules)
 from jaxepi._kernels.arrays import Index, Lazy, Memory, Tensor, flat_index, indices
+from jaxepi._kernels.code import BOOL, BYTE, Value
 from jaxepi._kernels.interpreter import interpret
 from jaxepi._kernels.program import Program, Variable
-from jaxepi._kernels.values import BOOL, BYTE, Value
 
 Result = TypeVar("Result")
 # Called several times a second while a kernel runs. It may raise, to stop the kernel.

@@ -15,7 +15,7 @@ from jaxepi._engines.grid import make_grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.records import everything
+from jaxepi._engines.outputs import everything
 from jaxepi._errors import SolverError
 from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model

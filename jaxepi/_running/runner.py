@@ -14,8 +14,7 @@ from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.outputs import Outputs, resolve_outputs
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Outputs, Record, resolve_outputs
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.resolving import check_headcount

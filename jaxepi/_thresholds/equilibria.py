@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxepi._engines.field import Field, People
-from jaxepi._engines.settling import Settling, endemic_state
+from jaxepi._engines.field import Field, People, Settling, endemic_state
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state

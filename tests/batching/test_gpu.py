@@ -20,9 +20,9 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.ran_on import recording
 from jaxepi._batching.rows import Drawn
 from jaxepi._batching.xla import OnXla
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cuda import driver
 from jaxepi._kernels.cuda.threads import ThreadKernel
-from jaxepi._kernels.values import Unsupported
 from jaxepi._running.table import SweepTable
 
 LARGE = {"over": je.quasirandom(RANGES, 10_000)}

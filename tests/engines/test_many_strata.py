@@ -7,7 +7,7 @@ from engines.cases import alike, follows, mean_is, sir_final_sizes
 from scipy import linalg
 
 import jaxepi as je
-from jaxepi._engines.stochastic import stratified
+from jaxepi._engines.stochastic import exact
 
 RANDOM = np.random.default_rng(0)
 FINAL = {"R": je.final("R", by="patch")}
@@ -55,7 +55,7 @@ def crowded():
 def test_ceilings_give_the_law_of_the_direct_method(monkeypatch):
     given = {"initial": {"I": [3, 0, 0, 0]}, "population": [60, 20, 2, 0], "days": 6, "runs": 6000}
     bounded = je.ensemble(crowded(), **given)
-    monkeypatch.setattr(stratified, "_FEWEST_BOUNDED", np.inf)
+    monkeypatch.setattr(exact, "_FEWEST_BOUNDED", np.inf)
     direct = je.ensemble(crowded(), **given, seed=1)
     assert bounded.ok.all() and direct.ok.all()
     for name in "SIRV":

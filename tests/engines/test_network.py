@@ -7,7 +7,7 @@ from engines.cases import DAYS, alike, follows, mean_is, sir, sir_final_sizes
 from scipy import sparse, stats
 
 import jaxepi as je
-from jaxepi._engines.stochastic.graphs import read_graph
+from jaxepi._engines.stochastic.network import read_graph
 
 COMPLETE = je.random_graph(30, 29)
 

@@ -13,7 +13,7 @@ from kernels.lanes import kernel_of
 from scipy import stats
 
 from jaxepi._engines import lockstep
-from jaxepi._engines.stochastic import samplers
+from jaxepi._engines.stochastic import random as samplers
 from jaxepi._engines.stochastic.random import Stream, fold, run_key, uniform
 
 DRAWS = 100_000

@@ -16,7 +16,7 @@ from jaxepi._engines.elimination import factorised
 from jaxepi._engines.ode import accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Setting, Span
 

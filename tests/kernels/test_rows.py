@@ -14,10 +14,10 @@ from kernels.lanes import assert_same, by_jax, kernel_of, on_lanes, program_of
 from scipy import special
 
 from jaxepi._engines.lockstep import any_lane
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cpu import machine
 from jaxepi._kernels.cpu.lanes import write
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.values import Unsupported
 
 RANDOM = np.random.default_rng(1)
 MIXING, STARTS = RANDOM.uniform(size=(12, 12)), RANDOM.uniform(0.1, 1, (37, 12))

@@ -19,8 +19,7 @@ from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import INFECTIOUS, STATES, Agent, Agents, Route, read
 from jaxepi._engines.lockstep import chance_of
 from jaxepi._engines.stochastic.process import MOST_PEOPLE
-from jaxepi._engines.stochastic.random import fold, run_key, uniform
-from jaxepi._engines.stochastic.samplers import binomial, poisson_trials
+from jaxepi._engines.stochastic.random import binomial, fold, poisson_trials, run_key, uniform
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, parameters_at
 from jaxepi._model.numbers import Array

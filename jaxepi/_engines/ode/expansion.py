@@ -16,10 +16,9 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
-from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.ode.series import Series, Term, WeightedSum, scaled, summed
 from jaxepi._kernels.decompositions import SHORTHANDS
-from jaxepi._kernels.program import HIGH_LEVEL, expanded
+from jaxepi._kernels.program import HIGH_LEVEL, bind, eval_with, expanded
 from jaxepi._model.numbers import Array
 
 
@@ -56,7 +55,7 @@ class Expansion:
         self.made: list[Series] = []
 
     def follow(self, code: ClosedJaxpr, arguments: Sequence[object]) -> list[Series | Array]:
-        return evaluate(code, arguments, self._eval_eqn)
+        return eval_with(code, arguments, self._eval_eqn)
 
     def _eval_eqn(self, eqn: Any, operands: list[Any]) -> list[Any]:
         name = eqn.primitive.name

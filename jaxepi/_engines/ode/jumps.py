@@ -1,16 +1,17 @@
 """Undeclared discontinuities, kinks and powers in rate functions, found by inspecting their jaxprs."""
 
 import functools
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxepi._engines.ode.powers import has_powers
 from jaxepi._errors import InputError
-from jaxepi._kernels.program import HIGH_LEVEL, expanded
+from jaxepi._kernels.program import HIGH_LEVEL, bind, eval_with, expanded
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.flows import Pulse, Transition
 from jaxepi._model.inputs.state import Inputs
@@ -37,6 +38,7 @@ _JUMPS = frozenset(
 _KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
+_POWERS = frozenset({"cbrt", "pow", "sqrt"})
 
 
 class Jump(NamedTuple):
@@ -156,3 +158,33 @@ def _walk(
                     yield found, is_threshold, is_kink or is_threshold
             elif label != "logaddexp":
                 yield from within
+
+
+def with_finite_jvp(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, in which a rate such as `I ** q` has the derivative 0 where I is empty.
+
+    There it is infinite for q below 1, and times a tangent of 0 gives NaN. One instant adds nothing to an
+    integral.
+    """
+    code, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    results = eval_with(code, jax.tree.leaves(arguments), _eval_eqn)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def has_powers(code: Jaxpr | ClosedJaxpr) -> bool:
+    return any(
+        eqn.primitive.name in _POWERS or any(map(has_powers, jaxprs_in_params(eqn.params)))
+        for eqn in code.eqns
+    )
+
+
+def _eval_eqn(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    if eqn.primitive.name == "jit":
+        return eval_with(eqn.params["jaxpr"], operands, _eval_eqn)
+    if eqn.primitive.name not in _POWERS:
+        return bind(eqn, operands)
+    base, *exponent = operands
+    is_steep = (base == 0) & (exponent[0] < 1 if exponent else True)
+    (elsewhere,) = bind(eqn, [jnp.where(is_steep, 1, base), *exponent])
+    (at_zero,) = bind(eqn, lax.stop_gradient([jnp.zeros_like(base), *exponent]))
+    return [jnp.where(is_steep, at_zero, elsewhere)]

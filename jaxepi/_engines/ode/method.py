@@ -1,19 +1,26 @@
-"""The description of an ODE method and its tolerance level, and the helpers that all methods share."""
+"""What all ODE methods share: their description, tolerance levels, error floors and the test of stiffness."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.dynamics import People
+from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.series import summed
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import total
 
 # A fraction of the error floor. Until a compartment has exceeded it, absolute accuracy is enough; from then
 # on its error is relative.
 TRACE = 1e-6
+# The lowest and the highest value of each state so far.
+Ranges = dict[str, tuple[Array, Array]]
+# This many short steps beyond `Method.patience` trigger the stiffness test. Fewer cost less than a restart.
+_MAX_SHORT_STEPS = 64
 
 
 @dataclass(frozen=True)
@@ -84,3 +91,103 @@ def lowered(floors: People, y: People, trace: Array) -> People:
 def lowest_floor(like: Array) -> Array:
     limits = np.finfo(like.dtype)
     return limits.tiny / limits.eps
+
+
+def error_floor(initial: People) -> Array:
+    """The floor for people: one person, or less in a small model."""
+    people = abs(jnp.stack(list(initial.values())))
+    sizes = jnp.append(people, 1e-6 * people.sum())
+    return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
+
+
+def first_ranges(dynamics: Dynamics) -> Ranges:
+    return {name: (y, y) for name, y in dynamics.initial.items() if name in dynamics.model.states}
+
+
+def widened(ranges: Ranges, y: People) -> Ranges:
+    now = lax.stop_gradient({name: y[name] for name in ranges})
+    return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
+
+
+def state_floors(ranges: Ranges, initial: People, level: Level) -> People:
+    """Each state's own floor: a millionth of its largest size, or its initial size if that is less.
+
+    One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
+    other values may be nothing else, so the finest levels hold it only to their scale.
+    """
+    found = People()
+    for name, (low, high) in ranges.items():
+        largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
+        small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
+        own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + lowest_floor(first)
+        whole = total(jnp.abs(each) for each in initial.values())
+        is_rounding = (level.cuts >= 4) & (largest < 64 * jnp.finfo(first.dtype).eps * whole)
+        found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
+    return lax.stop_gradient(found)
+
+
+class TakenStep(NamedTuple):
+    """A step of `h` that reached `y`, at `since` days into an interval.
+
+    Attributes:
+        allowed: The step size that error control allowed. `h` may be shorter.
+        floors: The error floor of each compartment, where it is above the lowest possible.
+    """
+
+    since: Array
+    h: Array
+    allowed: Array
+    y: People
+    floors: People
+
+
+def stiffness_after(
+    count: Array, step: TakenStep, dynamics: Dynamics, interval: Interval, method: Method, level: Level
+) -> Array:
+    """Update the scaled `count` of recent short steps after one more step. At 1 the method gives up.
+
+    Stiffness is tested only then, which costs other runs almost nothing. A non-stiff run's count resets.
+    """
+    if not method.patience:
+        return count
+    step = lax.stop_gradient(step)
+    excess = (step.allowed < 1 / method.patience) - step.h * method.patience
+    count = jnp.maximum(count + excess * (1 / _MAX_SHORT_STEPS), 0)
+    return lax.cond(
+        count < 1, lambda: count, lambda: _is_stiff(step, dynamics, interval, level).astype(count.dtype)
+    )
+
+
+def _is_stiff(step: TakenStep, dynamics: Dynamics, interval: Interval, level: Level) -> Array:
+    """Whether stability limits the step, while the state moves less than a fifth-order step could follow.
+
+    Two power iterations, from a random direction, estimate the Jacobian's spectral radius.
+    """
+    y, names = step.y, dynamics.part.variables
+    sizes = {name: jnp.abs(y[name]) + step.floors.get(name, lowest_floor(y[name])) for name in names}
+
+    def norm(x: People) -> Array:
+        return summed(jnp.max(jnp.where(y[name] == 0, 0, jnp.abs(x[name]) / sizes[name])) for name in names)
+
+    @jax.jit
+    def jvp(direction: People) -> tuple[People, People]:
+        return jax.jvp(lambda y: dynamics.derivative(step.since, y, interval), (y,), (direction,))
+
+    random = np.random.default_rng(0)
+    change, once = jvp({name: x * random.normal(size=x.shape).astype(x.dtype) for name, x in y.items()})
+    is_slow = norm(change) * step.allowed <= level.tolerance**0.2
+    return is_slow & (norm(jvp(once)[1]) * step.allowed > norm(once))
+
+
+def smaller(candidate: Array, limit: Array) -> Array:
+    """The minimum of the two, except that a candidate that is NaN sets no limit."""
+    return lax.select(lax.lt(candidate, limit), candidate, limit)
+
+
+def inverse_root(x: Array, n: int) -> Array:
+    """Approximate x ** (-1 / n) cheaply for x >= 0: a float's bits are nearly linear in its log."""
+    integer, half = np.dtype(f"i{x.dtype.itemsize}").type, 4 * x.dtype.itemsize
+    one, bits = int(x.dtype.type(1).view(integer)), lax.bitcast_convert_type(x, integer)
+    if n > 1:
+        bits = lax.mul(lax.shift_right_logical(bits, integer(half)), integer((1 << half) // n))
+    return lax.bitcast_convert_type(lax.sub(integer(one + (one >> half) * ((1 << half) // n)), bits), x.dtype)

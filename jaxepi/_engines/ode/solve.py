@@ -14,18 +14,15 @@ from jax import lax
 from jaxepi._engines import status
 from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
-from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part
+from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals, spans_between_changes
 from jaxepi._engines.ode.crossings import Stepper, Switching
 from jaxepi._engines.ode.expansion import NoSeries
-from jaxepi._engines.ode.floors import Ranges, error_floor, first_ranges, state_floors, widened
 from jaxepi._engines.ode.jumps import refusing_derivatives
-from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.ode.rosenbrock import Rosenbrock
-from jaxepi._engines.ode.runge_kutta import RK4, CashKarp
+from jaxepi._engines.ode.method import Level, Method, Ranges, error_floor, first_ranges, state_floors, widened
+from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
-from jaxepi._engines.records import Record, Reductions, Tally
-from jaxepi._engines.start import starting_state
+from jaxepi._engines.outputs import Record, Reductions, Tally
 from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth

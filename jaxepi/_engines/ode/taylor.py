@@ -2,39 +2,46 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._engines.branches import adverse, within_guards
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.events import EVENTS, instant_at
 from jaxepi._engines.grid import Grid, Interval, spans_between_changes
 from jaxepi._engines.lockstep import repeat
 from jaxepi._engines.ode.crossings import at_most, first_crossing, is_met, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
-from jaxepi._engines.ode.floors import Ranges, first_ranges, widened
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
-from jaxepi._engines.ode.method import TRACE, Level, Method, first_floors, lowered, lowest_floor, step_budget
-from jaxepi._engines.ode.series import Series, Term, horner, horners
-from jaxepi._engines.ode.step_length import (
-    adverse,
-    derivative_alone,
-    radius,
-    shift_of_branch,
+from jaxepi._engines.ode.method import (
+    TRACE,
+    Level,
+    Method,
+    Ranges,
+    TakenStep,
+    first_floors,
+    first_ranges,
+    inverse_root,
+    lowered,
+    lowest_floor,
     smaller,
-    with_scaled_derivative,
-    within_guards,
+    step_budget,
+    stiffness_after,
+    widened,
 )
-from jaxepi._engines.ode.stiffness import TakenStep, stiffness_after
-from jaxepi._engines.records import Record, Reductions, Tally
+from jaxepi._engines.ode.series import Series, Term, horner, horners, scaled, summed
+from jaxepi._engines.outputs import Record, Reductions, Tally
 from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 
 _LONGEST_DAYS = 40
+# A compartment's error scale includes its change over this many days, so that it is nonzero while filling.
+_AHEAD = 0.1
 # A step overshoots a branch by this many days for each unit of tolerance.
 _OVERSHOOT = 0.01
 _MIN_SPACING = 2e-15
@@ -355,3 +362,98 @@ class Taylor:
 def _curve(record: Record) -> Record:
     """The key of the trajectory that all records of one compartment or flow, by the same strata, read."""
     return record._replace(kind="trajectory")
+
+
+def _size(terms: Sequence[Array], least: Array) -> Array:
+    return lax.add(summed([lax.abs(terms[0]), scaled(lax.abs(terms[1]), _AHEAD)]), least)
+
+
+def _tails(ends: Sequence[Sequence[Array]], sizes: Sequence[Array]) -> list[Any]:
+    """The last two terms relative to the sizes: the maximum over strata, summed over compartments."""
+    inverses = [inverse_root(size, 1) for size in sizes]
+
+    def share(term: Array, inverse: Array) -> Array:
+        shares = lax.mul(lax.abs(term), inverse)
+        return jnp.max(shares) if shares.ndim else shares
+
+    return [summed(map(share, (terms[k] for terms in ends), inverses)) for k in (2, 3)]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _relative_tails(directions: str | None, ends: list[list[Array]], least: list[Array]) -> list[Array]:
+    return _tails(ends, [*map(_size, ends, least)])
+
+
+@_relative_tails.defjvp
+def _with_derivatives(directions: str | None, primals: Any, tangents: Any) -> Any:
+    """Tangents limit the step too, since they can vary fast where the state itself is constant."""
+    sizes = [*map(_size, *primals)]
+    moved = _tails(tangents[0], [*map(_size, tangents[0], sizes)])
+    if directions is not None:
+        moved = lax.pmax(moved, directions)
+    both = [*map(lax.add, _tails(primals[0], sizes), moved)]
+    return both, [lax.full_like(each, 0) for each in both]
+
+
+def radius(
+    series: Sequence[Sequence[Array]], least: list[Array], directions: str | None
+) -> tuple[Array, Array]:
+    """Estimate the radius of convergence from the last two terms. Also returns whether they are finite.
+
+    Args:
+        least: The error floor that is added to the size of each series.
+    """
+    order = len(series[0]) - 1
+    ends = [[*terms[:2], *terms[-2:]] for terms in series]
+    before, last = lax.stop_gradient(_relative_tails(directions, ends, least))
+    return smaller(inverse_root(before, order - 1), inverse_root(last, order)), lax.is_finite(before + last)
+
+
+def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
+    """Zero, but with the derivatives of the time at which a step of `h` crosses a branch, if it does.
+
+    Adding it to the step's end gives the derivative across a discontinuity in the rates, and the second
+    derivative across a kink. If both are crossed at once, it follows the discontinuity.
+    """
+    shift = jnp.zeros_like(h)
+    for is_kink in True, False:
+        shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_kink == is_kink]
+        if found := [each for each in shifts if each is not None]:
+            moved, count = (
+                summed(each.sum(dtype=h.dtype) for each in part) for part in zip(*found, strict=True)
+            )
+            shift = jnp.where(count > 0, moved / jnp.maximum(count, 1), shift)
+    return shift
+
+
+def _shifts(guard: Guard, order: int, h: Array) -> tuple[Array, Array] | None:
+    """The shift, by two Newton steps (exact to third derivatives), and which elements cross the branch."""
+    terms = [scaled(guard.of[k], guard.side) for k in range(1, order)]
+    if all(term is None for term in terms):
+        return None
+    slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
+    is_passed = (guard.room + h * horner(terms, h) <= 0) & (horner(slopes, h) < 0)
+    shift = jnp.zeros(is_passed.shape, h.dtype)
+    for _ in range(2):
+        left = jnp.where(is_passed, guard.room + (h + shift) * horner(terms, h + shift), 0)
+        shift -= (left - lax.stop_gradient(left)) / jnp.where(is_passed, horner(slopes, h + shift), -1)
+    return shift, is_passed
+
+
+@jax.custom_jvp
+def derivative_alone(zero: Array) -> Array:
+    """Zero, with the tangent of its argument. An undifferentiated run need not compute that argument."""
+    return jnp.zeros_like(zero)
+
+
+derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def with_scaled_derivative(x: Array, factor: Array) -> Array:
+    return x
+
+
+with_scaled_derivative.defjvp(
+    lambda primals, tangents: (with_scaled_derivative(*primals), tangents[0] * primals[1])
+)

@@ -1,6 +1,8 @@
 """The chain-binomial engine: each fixed step draws who leaves a compartment, then by which flow."""
 
 from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +10,14 @@ from jax import lax
 
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import Dynamics, Part, People
-from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.floors import error_floor
-from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.grid import Grid, Interval
+from jaxepi._engines.ode.method import Level, Method, error_floor
 from jaxepi._engines.ode.runge_kutta import CashKarp
+from jaxepi._engines.outputs import Record
+from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.process import (
     MOST_PEOPLE,
+    EngineOptions,
     Process,
     SimulationState,
     check_rates,
@@ -22,9 +26,11 @@ from jaxepi._engines.stochastic.process import (
     where_occupied,
     with_fault,
 )
-from jaxepi._engines.stochastic.random import Index, fold, section
-from jaxepi._engines.stochastic.samplers import Trials, poisson_trials
+from jaxepi._engines.stochastic.random import Index, Trials, fold, poisson_trials, section
+from jaxepi._model.inputs.state import Inputs
+from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import reciprocal
 
 # The counter of the key that divides those who leave among flows. No other draw of a step reaches it.
 _SHARING = 1 << 35
@@ -108,3 +114,52 @@ class Binomial(Process):
             served = rounded_at_random(queue.filled(doses, waiting), fold(own, 1))
             y = self._move(y, name, queue, jnp.minimum(served, waiting))
         return sim._replace(y=y, fault=fault)
+
+
+class MeanSummary(NamedTuple):
+    """The expected totals and trajectory of a run.
+
+    Attributes:
+        moved: The people who take each flow. It is too low for flows that go round faster than the step.
+        events: The integral of the engine's total rate. It is too high for flows faster than the step.
+        people: Those in each compartment at each saved time.
+    """
+
+    moved: dict[str, Array]
+    events: Array
+    people: dict[str, Array]
+
+
+class Mean(Binomial):
+    """The mean of the binomial step: a rough run that compiles quickly and predicts a real one's cost."""
+
+    def __init__(self, engine: type[Exact], model: Model, inputs: Inputs, options: EngineOptions) -> None:
+        totals = (Record("total", name) for name in model.flows)
+        courses = (Record("trajectory", name) for name in model._variables)
+        super().__init__(model, (*totals, *courses), inputs, options)
+        self.engine = engine(model, (), inputs, options)
+
+    @staticmethod
+    def draw(key: Array, *wanted: Trials) -> list[Array]:
+        return [each.n * each.p for each in wanted]
+
+    @staticmethod
+    def share_out(key: Array, people: Sequence[Array], weights: Sequence[Array]) -> list[Array]:
+        return [each * ways * reciprocal(ways.sum(0)) for each, ways in zip(people, weights, strict=True)]
+
+    def begin(self, key: Array) -> SimulationState:
+        return super().begin(key)._replace(extra=0.0)
+
+    def step(
+        self, sim: SimulationState, interval: Interval, since: Array, h: Array, key: Array
+    ) -> SimulationState:
+        events = sim.extra + h * sum(rate.sum() for rate in self.engine.rates(since, sim, interval))
+        return super().step(sim._replace(extra=events), interval, since, h, key)
+
+    def summary(self, grid: Grid) -> MeanSummary:
+        records, last, _ = self.run(grid, jnp.uint64(0))
+        moved, people = (
+            {record.name: value for record, value in records.items() if record.kind == kind}
+            for kind in ("total", "trajectory")
+        )
+        return MeanSummary(moved, last.extra, people)

@@ -7,13 +7,17 @@ and accepted in proportion to the rate at their own time.
 
 import functools
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi._engines import status
+from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane, log_ratio
 from jaxepi._engines.stochastic.process import (
@@ -21,21 +25,29 @@ from jaxepi._engines.stochastic.process import (
     Process,
     SimulationState,
     check_rates,
+    chosen_rates,
     repeat_while,
     where_occupied,
     with_fault,
 )
-from jaxepi._engines.stochastic.random import Index, Stream, fold
+from jaxepi._engines.stochastic.random import Index, Stream, fold, section, uniform
 from jaxepi._engines.triggers import any_of
-from jaxepi._model.flows import Transition
+from jaxepi._model.checks import has_fixed_factors
+from jaxepi._model.flows import Infection, Transition
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.numbers import Array
-from jaxepi._model.views import Moment
+from jaxepi._model.views import Moment, reciprocal, total
 
 # The bound is over this many times the highest total at the start, middle and end of the next `step`.
 _HEADROOM = 1.25
 # The days since some origin, and the state then.
 Timed = tuple[Array, SimulationState]
+# A compartment may grow by this fraction plus this many people. A stratum may lose the same fraction.
+_SHARE, _SLACK = 0.25, 3
+# With fewer rates than this, working them all out is faster.
+_FEWEST_BOUNDED = 24
+# The days since the interval began, the state, and the number of events proposed.
+_Counted = tuple[Array, SimulationState, Array]
 
 
 class RandomState(NamedTuple):
@@ -200,3 +212,199 @@ class Exact(Process):
             return jnp.where(since < within.length, t + since, stop), sim
 
         return repeat_while(is_open, between_switches, (interval.start, sim))[1]
+
+
+class RateBounds(NamedTuple):
+    """The most people in each compartment, the fewest in each stratum, and the rates that those allow.
+
+    Attributes:
+        infections: The bound of each infection in each stratum.
+        running: The running sum of all bounds: flow by flow, way by way, stratum by stratum.
+    """
+
+    most: People
+    fewest: Array
+    infections: dict[str, Array]
+    running: Array
+
+
+class Stratified(Exact):
+    """Exact simulation with strata, where an event must not cost a pass over every flow in all of them.
+
+    Each flow in each stratum has an upper bound on its rate, which holds while the people stay near their
+    present numbers (rejection-based simulation; Thanh, Priami and Zunino 2014). An event is proposed by a
+    binary search of the bounds, and accepted in proportion to its rate. The bounds are recomputed in each
+    interval, and when a number leaves its range. Flows whose rates have no sure bound stay with the direct
+    method. While events are made, the state's `extra` is whether its `bounds` still hold.
+    """
+
+    bounds: RateBounds
+
+    @functools.cached_property
+    def bounded(self) -> dict[str, Transition]:
+        found = {
+            name: flow
+            for name, flow in self.flows.items()
+            if not self.is_drifting(name) and has_fixed_factors(self.model, name)
+        }
+        return found if sum(map(self._size, found.values())) >= _FEWEST_BOUNDED else {}
+
+    @functools.cached_property
+    def direct(self) -> dict[str, Transition]:
+        return {name: flow for name, flow in self.flows.items() if name not in self.bounded}
+
+    def _size(self, flow: Transition) -> int:
+        return math.prod(self.model._shape) * (1 if flow._route is None else flow._route.channels)
+
+    def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
+        rates = super().rates(since, sim, interval)
+        return [*rates, self.bounds.running[-1]] if self.bounded else rates
+
+    def _bounds(self, sim: SimulationState, interval: Interval) -> tuple[RateBounds, Array]:
+        """The rate bounds around the current state, and the status."""
+        y, names = sim.y, self.model.compartments
+        t, state, p = moment = self._moment(0.0, y, interval)
+        present = [self.rate_of(flow, moment, y) for flow in self.bounded.values()]
+        filled = {flow.target for flow in self.flows.values()}
+        most = {name: y[name] for name in names} | {
+            name: jnp.floor(y[name] * (1 + _SHARE) + jnp.minimum(y[name].mean() / _SHARE, _SLACK))
+            for name in names
+            if name in filled
+        }
+        fewest = state.N if self.size else jnp.ceil(state.N * (1 - _SHARE))
+        highest = t, self.model._state(t, most, p, (fewest, reciprocal(fewest))), p
+        loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
+        # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
+        valid = check_rates(np.array(status.OK, float), loose) == status.OK
+        most, fewest, rates = jax.tree.map(
+            functools.partial(jnp.where, valid),
+            (most, fewest, loose),
+            ({n: y[n] for n in names}, state.N, present),
+        )
+        by_flow = zip(self.bounded.items(), rates, strict=True)
+        infections = {name: rate[0] for (name, flow), rate in by_flow if isinstance(flow, Infection)}
+        running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
+        fault = check_rates(sim.fault, present, interval.length > 0)
+        return RateBounds(most, fewest, infections, running), fault
+
+    def run_events(self, sim: SimulationState, interval: Interval, key: Array) -> Timed:
+        if not self.bounded:
+            return super().run_events(sim, interval, key)
+        self.interval, most = interval, self.options.most_events
+
+        def is_open(now: _Counted) -> Array:
+            since, sim, made = now
+            return self.is_running(since, sim, interval) & (sim.fault == status.OK) & (made < most)
+
+        def going(now: _Counted) -> Array:
+            return is_open(now) & now[1].extra
+
+        def event(now: _Counted, random: RandomState) -> _Counted:
+            (since, sim, made), on = now, going(now)
+            within = interval._replace(length=jnp.where(on, interval.length, since))
+            return *self.event(since, sim, within, random), made + on
+
+        def under_new_bounds(number: Index, now: _Counted) -> _Counted:
+            since, sim, made = now
+            self.bounds, fault = self._bounds(sim, interval)
+            now = since, sim._replace(fault=fault, extra=np.True_), made
+            return self.events(event, going, now, section(key, number))
+
+        begun: _Counted = jnp.zeros(()), sim._replace(extra=np.True_), jnp.zeros(())
+        since, sim, _ = repeat_while(lambda _, now: is_open(now), under_new_bounds, begun)
+        fault = with_fault(sim.fault, self.is_running(since, sim, interval), status.TOO_LARGE)
+        if self.direct:
+            fault = check_rates(fault, super().rates(since, sim, interval), interval.length > 0)
+        return since, sim._replace(fault=fault, extra=None)
+
+    def apply_event(
+        self, sim: SimulationState, rates: list[Array], chosen: list[Array], key: Array
+    ) -> SimulationState:
+        hits = dict(zip(self.direct, chosen, strict=False))
+        place = _pick(rates[: len(hits)], chosen[: len(hits)], key) if hits else np.int32(0)
+        if self.bounded:
+            kept, proposed = self._proposal(sim.y, chosen[-1], key)
+            hits, place = hits | kept, jnp.where(chosen[-1], proposed, place)
+        count = np.int32(math.prod(self.model._shape))
+        origin = goal = lax.rem(place, count)
+        for route in dict.fromkeys(flow._route for flow in self.flows.values() if flow._route is not None):
+            taken = _either([hits[name] for name, flow in self.flows.items() if flow._route == route])
+            goal = jnp.where(taken, _at(self.destinations(route), place).astype(np.int32), goal)
+        y = dict(sim.y)
+        for name in y:
+            leaving = [
+                hits[key] for key, x in self.flows.items() if name in (key, x.source, self.quotas.get(key))
+            ]
+            if leaving:
+                change = 1.0 if name in self.flows else -1.0
+                y[name] = _added(y[name], origin, jnp.where(_either(leaving), change, 0.0))
+            if arriving := [hits[key] for key, flow in self.flows.items() if name == flow.target]:
+                y[name] = _added(y[name], goal, jnp.where(_either(arriving), 1.0, 0.0))
+        return sim._replace(y=y, extra=sim.extra & self._within(y, origin, goal) if self.bounded else None)
+
+    def _proposal(self, y: People, chosen: Array, key: Array) -> tuple[dict[str, Array], Array]:
+        """For each bounded flow whether it has an event, and the event's place among the flow's rates."""
+        (most, _, infections, running), moment = self.bounds, self._moment(0.0, y, self.interval)
+        found = jnp.searchsorted(running, uniform(key, 2) * running[-1], "right").astype(np.int32)
+        ends = np.cumsum([0, *map(self._size, self.bounded.values())], dtype=np.int32)
+        stratum, u = lax.rem(found, np.int32(math.prod(self.model._shape))), uniform(key, 3)
+        hits, place = {}, found
+        for (name, flow), (first, last) in zip(self.bounded.items(), itertools.pairwise(ends), strict=True):
+            hit = chosen & (found >= first) & (found < last)
+            place = jnp.where(hit, found - first, place)
+            there = _at(y[flow.source], stratum) if flow.source else np.float64(1)
+            if name in infections:
+                force = lax.cond(
+                    any_lane(hit),
+                    lambda flow=flow: _at(self.by_channel(flow, flow._rate(*moment)), stratum),
+                    lambda: np.float64(0),
+                )
+                hit &= u * _at(infections[name], stratum) < force * there
+            elif flow.source and flow._per_person:
+                hit &= u * _at(most[flow.source], stratum) < there
+            hits[name] = hit & (there > 0)
+        return hits, place
+
+    def _within(self, y: People, origin: Index, goal: Index) -> Array:
+        """Whether the bounds hold after an event between these strata."""
+        most, fewest = self.bounds[:2]
+        read = {n for name, flow in self.bounded.items() for n in (flow.source, *self.model._reads[name])}
+        holds = [_at(y[name], goal) <= _at(most[name], goal) for name in most if name in read]
+        if "N" in read and not self.size:
+            left, arrived = (total(_at(y[name], stratum) for name in most) for stratum in (origin, goal))
+            holds += [left >= _at(fewest, origin), (_at(fewest, goal) > 0) | (arrived == 0)]
+        return functools.reduce(jnp.logical_and, holds, jnp.array(True))
+
+
+def _either(truths: list[Array]) -> Array:
+    return functools.reduce(jnp.logical_or, truths)
+
+
+def _index(shape: tuple[int, ...], place: Index) -> list[Index]:
+    index: list[Index] = []
+    for length in map(np.int32, shape[:0:-1]):
+        place, index = lax.div(place, length), [lax.rem(place, length), *index]
+    return [place, *index]
+
+
+def _at(array: Array, place: Index) -> Array:
+    """The element at a flat index. A SIMD kernel computes only that element."""
+    corner = _index(array.shape, place)
+    return lax.dynamic_slice(array, corner, [1] * array.ndim, allow_negative_indices=False).reshape(())
+
+
+def _added(array: Array, place: Index, people: Array) -> Array:
+    changed = lax.broadcast(_at(array, place) + people, [1] * array.ndim)
+    return lax.dynamic_update_slice(array, changed, _index(array.shape, place), allow_negative_indices=False)
+
+
+def _pick(rates: list[Array], hits: list[Array], key: Array) -> Array:
+    """Draw an index among the rates of the chosen flow, with probability proportional to them."""
+
+    def among() -> Array:
+        weights = chosen_rates(rates, hits)
+        running, possible = jnp.cumsum(weights), weights > 0
+        mark = uniform(key, 0) * jnp.where(possible, running, 0).max()
+        return jnp.argmax(possible & (running >= mark)).astype(np.int32)
+
+    return lax.cond(any_lane(_either(hits)), among, lambda: np.int32(0))

@@ -11,13 +11,11 @@ from jax import lax
 
 from jaxepi._engines import status
 from jaxepi._engines.branches import branches_in_time, in_parts
-from jaxepi._engines.dynamics import Dynamics, Part, People
+from jaxepi._engines.dynamics import Dynamics, Part, People, in_whole_people, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.records import Record, Tally
-from jaxepi._engines.start import in_whole_people, starting_state
-from jaxepi._engines.stochastic.random import Index, fold, key_at, uniform
-from jaxepi._engines.stochastic.samplers import Trials, binomial, multinomial
+from jaxepi._engines.outputs import Record, Tally
+from jaxepi._engines.stochastic.random import Index, Trials, binomial, fold, key_at, multinomial, uniform
 from jaxepi._engines.triggers import Switches, Triggers
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Passage, Pulse, Transition

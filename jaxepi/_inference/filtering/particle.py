@@ -12,8 +12,8 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxepi._engines import status
-from jaxepi._engines.records import everything
-from jaxepi._engines.start import in_whole_people, starting_state
+from jaxepi._engines.dynamics import in_whole_people, starting_state
+from jaxepi._engines.outputs import everything
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._engines.triggers import Switches

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._engines.dynamics import starting_state
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
-from jaxepi._engines.start import starting_state
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import align, left_out, read_window, thinned
 from jaxepi._inference.observing.corrections import fit_for_noise

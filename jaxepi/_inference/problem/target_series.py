@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservationModel, ObservedSeries, Reporting

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._engines.outputs import Output
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Output, Record
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import as_floats, brief, broadcasts_to
 

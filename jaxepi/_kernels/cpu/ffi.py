@@ -15,9 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.code import BYTE, INT64, POINTER, Code, Slot, Value, minimum
 from jaxepi._kernels.cpu import machine
-from jaxepi._kernels.values import BYTE, INT64, POINTER, Value, minimum
 
 # Programs hold addresses of this process, so another one must not find the handler.
 _NAME = f"jaxepi_lanes_{uuid.uuid4().hex}"

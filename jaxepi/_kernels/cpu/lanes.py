@@ -11,11 +11,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxepi._kernels.arrays import Memory, is_small
-from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.code import BYTE, INDEX, INT64, POINTER, Code, Slot, Unsupported, Value, minimum
 from jaxepi._kernels.cpu import ffi, machine
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.rows import Check, Emitted, TargetKernel, row_writer, watched
-from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value, minimum
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 # The instructions that the calling thread runs itself. On one core it must return within 0.1 s to handle

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import jaxepi
 from jaxepi._kernels import cache
-from jaxepi._kernels.values import Unsupported
+from jaxepi._kernels.code import Unsupported
 
 # XLA flushes subnormal numbers to zero, and so must we. These set the processor's flags, and restore them.
 _FLUSHING = {

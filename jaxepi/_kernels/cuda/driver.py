@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi._kernels.values import Unsupported
+from jaxepi._kernels.code import Unsupported
 
 
 @functools.cache

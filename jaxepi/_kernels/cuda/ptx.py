@@ -4,12 +4,11 @@ import threading
 from collections.abc import Callable
 
 from jaxepi._kernels.arrays import Memory, is_small
-from jaxepi._kernels.code import Code, Slot
+from jaxepi._kernels.code import BYTE, INDEX, INT64, POINTER, Code, Slot, Unsupported, Value
 from jaxepi._kernels.cpu.machine import binding, cached, parsed
 from jaxepi._kernels.interpreter import RULES
 from jaxepi._kernels.program import Program, Variable
 from jaxepi._kernels.rows import Emitted, row_writer
-from jaxepi._kernels.values import BYTE, INDEX, INT64, POINTER, Unsupported, Value
 
 TRIPLE, WARP, BLOCK = "nvptx64-nvidia-cuda", 32, 64
 # The driver reserves local memory for every thread that the GPU could hold, so only small arrays go there.

@@ -12,10 +12,10 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 
+from jaxepi._kernels.code import BOOL, BYTE, INDEX
 from jaxepi._kernels.cuda import driver, ptx
 from jaxepi._kernels.program import Program
 from jaxepi._kernels.rows import Check, TargetKernel, watched
-from jaxepi._kernels.values import BOOL, BYTE, INDEX
 
 # Up to this many stragglers of a launch, and at most a sixteenth of its rows, may be left to the CPU.
 _STRAGGLERS = 1024

@@ -10,12 +10,10 @@ from jaxepi._batching.rows import take
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.stochastic.binomial import Binomial
-from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.graphs import read_graph
-from jaxepi._engines.stochastic.network import VACANT, Graph, Network
+from jaxepi._engines.stochastic.exact import Exact, Stratified
+from jaxepi._engines.stochastic.network import VACANT, Graph, Network, read_graph
 from jaxepi._engines.stochastic.partnerships import Partnered
 from jaxepi._engines.stochastic.process import EngineOptions
-from jaxepi._engines.stochastic.stratified import Stratified
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Infection

@@ -14,8 +14,7 @@ from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.outputs import Output
-from jaxepi._engines.records import Record, everything
+from jaxepi._engines.outputs import Output, Record, everything
 from jaxepi._engines.run import labels
 from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, warn

@@ -12,8 +12,8 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import take
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import total
+from jaxepi._engines.stochastic.binomial import Mean, MeanSummary
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.mean import Mean, MeanSummary
 from jaxepi._engines.stochastic.network import Network
 from jaxepi._engines.stochastic.partnerships import Pairing
 from jaxepi._engines.stochastic.process import MOST_PEOPLE, EngineOptions

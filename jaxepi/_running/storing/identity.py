@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxepi
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._model.checks import parameter_shapes, term_in_words
 from jaxepi._model.events import Event, traced_event
 from jaxepi._model.fingerprints import fingerprint

@@ -10,7 +10,7 @@ from jaxepi._engines import status
 from jaxepi._engines.grid import Grid, make_grid
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.solve import Plan
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._model.inputs.state import InitialRules, Inputs, placed_people
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.traced.derivatives import Operands

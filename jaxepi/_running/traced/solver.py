@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.tree_util import PyTreeDef
 
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.jaxprs import bind, evaluate
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.jumps import jumps_with_the_state, moving_kinks, refusal_of_jump
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
 from jaxepi._errors import InputError
+from jaxepi._kernels.program import bind, eval_with
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
@@ -75,7 +75,7 @@ class _FromJaxprs:
     def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
         code, constants = self.programs[method]
         given = [each.read(leaves) if isinstance(each, _Captured) else each for each in constants]
-        found = evaluate(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
+        found = eval_with(code, [*level, *leaves.values()][: len(code.invars)], bind, given)
         outcome, *floors = found[len(found) // 2 :]
         return Attempt({n: found[n] for n in wanted}, outcome, {n: floors[n] for n in wanted})
 
