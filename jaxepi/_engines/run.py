@@ -16,12 +16,12 @@ from jaxepi._engines import status as statuses
 from jaxepi._engines.dynamics import People
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._kernels.devices import local_devices
+from jaxepi._model.events import Measure
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.state import Inputs, parameters_at
-from jaxepi._model.measures import Measure
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._model.pytrees import with_trees
+from jaxepi._model.parameter import with_trees
 from jaxepi._model.views import Values, total
 
 if TYPE_CHECKING:

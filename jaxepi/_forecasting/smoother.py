@@ -12,15 +12,8 @@ import scipy
 from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._errors import InputError
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.state_space import (
-    DRIFT,
-    STEADY_GROWTH,
-    Z_SCORES,
-    Latents,
-    LogSeries,
-    TrackedSeries,
-)
-from jaxepi._running.error_check import Attempt
+from jaxepi._forecasting.state_space import DRIFT, STEADY_GROWTH, Z_SCORES, Latents, LogSeries, TrackedSeries
+from jaxepi._running.driver import Attempt
 
 _STARTS = 32  # random starting points for each unknown
 _MOST_STEPS, _TOLERANCE = 60, 0.05  # in the deviance, and in the logarithms of standard deviations

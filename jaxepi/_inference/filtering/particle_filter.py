@@ -23,15 +23,15 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
-from jaxepi._inference.uncertainty.bands import reproduction_table
-from jaxepi._inference.uncertainty.density import points_of
+from jaxepi._inference.uncertainty.draws import reproduction_table
+from jaxepi._inference.uncertainty.posterior import points_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
-from jaxepi._running.ensemble.result import Ensemble
+from jaxepi._running.ensemble.ensemble import Ensemble
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed
