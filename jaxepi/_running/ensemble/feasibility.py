@@ -12,8 +12,8 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import take
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import total
+from jaxepi._engines.stochastic.binomial import Mean, MeanSummary
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.mean import Mean, MeanSummary
 from jaxepi._engines.stochastic.network import Network
 from jaxepi._engines.stochastic.partnerships import Pairing
 from jaxepi._engines.stochastic.process import MOST_PEOPLE, EngineOptions
@@ -25,9 +25,9 @@ from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Design
-from jaxepi._running.in_memory import memory_bytes
 from jaxepi._running.runner import Runner
 from jaxepi._running.setting import Setting
+from jaxepi._running.table import memory_bytes
 
 # A single run costs about as much as this many, since a vector of runs would share its loop.
 FEWEST_RUNS = 64
