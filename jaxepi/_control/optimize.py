@@ -21,8 +21,7 @@ from jaxepi._control.problem import (
     parse_controls,
 )
 from jaxepi._engines.ode.accuracy import Accuracy
-from jaxepi._engines.outputs import Output
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Output, Record
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError, JaxepiWarning, warn
 from jaxepi._inference.result import Fit

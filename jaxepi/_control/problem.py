@@ -13,8 +13,7 @@ import numpy as np
 from jaxepi._batching.rows import count_of, take
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import rungs
-from jaxepi._engines.outputs import Output, peak
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Output, Record, peak
 from jaxepi._errors import InputError, SolverError, unknown_name
 from jaxepi._model.inputs.addresses import locate
 from jaxepi._model.inputs.calendar import day_of, is_date

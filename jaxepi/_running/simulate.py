@@ -17,7 +17,7 @@ from jaxepi._engines.grid import make_grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.records import everything
+from jaxepi._engines.outputs import everything
 from jaxepi._engines.run import Run
 from jaxepi._errors import SolverError
 from jaxepi._model.inputs.calendar import DateLike

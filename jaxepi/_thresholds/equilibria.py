@@ -11,9 +11,8 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxepi._engines.field import Field, People, solve_linear
+from jaxepi._engines.field import Field, People, Settling, endemic_state, solve_linear
 from jaxepi._engines.run import Run
-from jaxepi._engines.settling import Settling, endemic_state
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
 from jaxepi._model.flows import Flow, Infection, Transition
