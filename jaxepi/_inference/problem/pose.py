@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._engines.dynamics import starting_state
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
-from jaxepi._engines.start import starting_state
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import align, fit_for_noise, left_out, read_window, thinned
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
@@ -40,16 +40,14 @@ from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.problem.targets import as_series, target_key
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.checks import parse_ordering
-from jaxepi._model.inputs.addresses import Address, locate, substitute
+from jaxepi._model.inputs.addresses import Address, Dating, dating, locate, substitute
 from jaxepi._model.inputs.calendar import is_date
-from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, cast
-from jaxepi._running.jumps import moving_jumps
 from jaxepi._running.ranges import Range, Ranges, parse_ranges, range_at
-from jaxepi._running.runner import Simulator
+from jaxepi._running.runner import Simulator, moving_jumps
 from jaxepi._running.setting import Setting
 from jaxepi._words import listed
 

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
-from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.packing import Packed
-from jaxepi._batching.ran_on import recording
-from jaxepi._batching.rows import put, take
+from jaxepi._batching.kernel import RowKernel, recording
+from jaxepi._batching.rows import Packed, put, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
