@@ -37,6 +37,7 @@ from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.coupling import implausible_migration
+from jaxepi._model.structure.interventions import Factor
 from jaxepi._model.structure.sharing import PER_DAY, SharedFlow, is_daily_total
 from jaxepi._model.views import total, with_sums
 
@@ -367,11 +368,11 @@ def _watched(model: Model) -> tuple[set[str], set[str]]:
 
 def enormous_rate(model: Model, inputs: Inputs, exempt: Collection[str]) -> str | None:
     """A warning about the first rate of mass action, not `exempt`, that suits a far smaller population."""
-    for key, flow in model.flows.items():
+    for flow in model.flows.values():
         if not isinstance(flow, Infection) or not flow.mass_action or is_traced(inputs):
             continue
-        if flow.scale is not None and model._reads[key] - {*flow.by}:
-            continue  # its scale may divide by the people
+        if not isinstance(flow.scale, Factor | None):
+            continue  # a declared scale may divide by the people
         people = inputs.headcount(model)
         rates = (rate for source, rate in flow.by.items() if source not in model.states)
         for name in (rate for rate in rates if isinstance(rate, str) and rate not in exempt):

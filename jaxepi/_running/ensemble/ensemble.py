@@ -32,6 +32,7 @@ from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.table import interrupted
+from jaxepi._words import time_point
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -327,7 +328,9 @@ class Ensemble(Run):
         courses = {self.model._title(name): self._summed(name).reshape(count, runs, -1) for name in names}
         sizes = self.final_size().reshape(count, runs) if with_sizes else None
         units = {self.model._title(name): self.model._unit(name) for name in names}
-        return draw_ensemble(courses, np.asarray(self.times), self.start, said, sizes, units)
+        return draw_ensemble(
+            courses, np.asarray(self.times), self.start, said, sizes, units, self.model.time_unit
+        )
 
     def __repr__(self) -> str:
         *scenarios, runs = self.status.shape
@@ -335,5 +338,5 @@ class Ensemble(Run):
         failed = "" if self.ok.all() else f"; {np.sum(~self.ok):,} failed"
         return (
             f"<Ensemble of {self.model.name!r} by the {self.engine} engine: {runs:,} runs{each}, "
-            f"to day {self.times[-1]:g}{failed}>"
+            f"to {time_point(float(self.times[-1]), self.model.time_unit)}{failed}>"
         )
