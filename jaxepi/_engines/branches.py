@@ -4,6 +4,7 @@ The Taylor method finds all branches itself. For every other method and engine, 
 in time.
 """
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -19,7 +20,6 @@ from jaxepi._engines.ode.expansion import Expansion, Guard, NoSeries
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.method import smaller
 from jaxepi._engines.ode.series import Series, Term, horner, scaled
-from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
@@ -32,15 +32,10 @@ _UNKNOWN = object()
 
 def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
     """The part of each term that moves its series down if `side` is 1, or up if it is -1."""
-
-    def part(term: Array) -> Array:
-        signed = scaled(term, side)
-        return lax.min(signed, term.dtype.type(0))
-
-    return [None if term is None else part(term) for term in terms]
+    return [None if term is None else lax.min(scaled(term, side), term.dtype.type(0)) for term in terms]
 
 
-def guarded_step(guard: Guard, order: int, longest: Array) -> Array:
+def _guarded_step(guard: Guard, order: int, longest: Array) -> Array:
     """A step length of up to `longest` within which a guard is certain to hold.
 
     The parabola with the same slope, and all the `adverse` terms as its curvature, is a lower bound. So steps
@@ -72,14 +67,9 @@ def guarded_step(guard: Guard, order: int, longest: Array) -> Array:
 def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array | float) -> Array:
     """The longest safe step. Smooth guards get a `share` of their room, so coarse and fine runs differ."""
     for guard in guards:
-        longest = guarded_step(
-            guard if guard.is_branch else guard._replace(room=guard.room * share), order, longest
-        )
+        guard = guard if guard.is_branch else guard._replace(room=guard.room * share)
+        longest = _guarded_step(guard, order, longest)
     return longest
-
-
-def branches_in_time(model: Model) -> bool:
-    return model._clock is None and any(STATE not in each.sources for each in jumps_in(model))
 
 
 class _InTime(Expansion):
@@ -100,9 +90,9 @@ class _InTime(Expansion):
             return unknown
 
 
-def _guards(dynamics: Dynamics, y: People, interval: Interval, t: Array, flows: Iterable[str]) -> list[Guard]:
+def _guards(dynamics: Dynamics, y: People, interval: Interval, flows: Iterable[str], t: Array) -> list[Guard]:
     def rates(t: Array, y: People) -> list[Array]:
-        moment = dynamics._moment(0.0, y, interval._replace(start=t))
+        moment = dynamics.moment_at(t, y, interval)
         return [dynamics.flows[name]._rate(*moment) for name in flows]
 
     return guards_along(rates, t, y)
@@ -112,12 +102,8 @@ def guards_along(
     function: Callable[..., object], t: Array, y: People, change: People | None = None
 ) -> list[Guard]:
     """The guards of `function(t, y)`, where `y` is unknown, or else keeps its rate of `change`."""
-
-    def line(start: Array, slope: Array) -> Series:
-        return Series(start, lambda k: slope if k == 1 else None)
-
-    expansion, courses = _InTime(), [line(y[x], change[x]) if change else _UNKNOWN for x in sorted(y)]
-    expansion.follow(jax.make_jaxpr(function)(t, y), [line(t, t.dtype.type(1)), *courses])
+    expansion, courses = _InTime(), [Series.line(y[x], change[x]) if change else _UNKNOWN for x in sorted(y)]
+    expansion.follow(jax.make_jaxpr(function)(t, y), [Series.line(t, t.dtype.type(1)), *courses])
     return expansion.guards
 
 
@@ -126,7 +112,7 @@ def pulse_step_limit(
 ) -> Array:
     """A step length of up to `longest`, so short that its stages cannot all miss a smooth pulse in time."""
     flows = [name for name in dynamics.flows if name in dynamics.model._timed]
-    guards = _guards(dynamics, y, interval, interval.start + since, flows) if flows else []
+    guards = _guards(dynamics, y, interval, flows, interval.start + since) if flows else []
     return clear_of_pulses(guards, longest, share)
 
 
@@ -167,32 +153,34 @@ def in_parts(
     dynamics: Dynamics,
     y: People,
     interval: Interval,
-    advance: Callable[[Carry, Array, Array], Carry],
+    advance: Callable[[Carry, Interval], Carry],
     carry: Carry,
     opens_inside: bool = False,
 ) -> Carry:
-    """Call `advance(carry, start, length)` on each subinterval between branches.
+    """Call `advance(carry, part)` on each part of `interval` between branches in time.
 
     Args:
         y: Some state of the run.
         opens_inside: Start each part just after its branch, for engines that read rates at a step's start.
     """
+    jumps = jumps_in(dynamics.model)
+    if all(STATE in each.sources for each in jumps) or dynamics.model._clock:
+        return advance(carry, interval)
     end = interval.start + interval.length
     margin = lax.stop_gradient(1e-9 + 8 * np.finfo(end.dtype).eps * abs(end))
-    flows = dict.fromkeys(each.flow for each in jumps_in(dynamics.model) if each.flow in dynamics.flows)
-    is_moving = not opens_inside and any(each.sources != {TIME} for each in jumps_in(dynamics.model))
+    flows = dict.fromkeys(each.flow for each in jumps if each.flow in dynamics.flows)
+    is_moving = not opens_inside and any(each.sources != {TIME} for each in jumps)
+    guards_at = functools.partial(_guards, dynamics, y, interval, flows)
 
     def part(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
         t, carry, _ = state
-        branch = _next_branch(
-            lambda t: _guards(dynamics, y, interval, t, flows), t + margin, end + margin, margin
-        )
+        branch = _next_branch(guards_at, t + margin, end + margin, margin)
         # A branch exactly at the end has a derivative too, which an empty part after it then absorbs.
         is_cut = branch < end + (margin if is_moving else -margin) / 2
         stop = jnp.where(is_cut, branch, end)
         length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
         inside = margin if opens_inside else jnp.where(length < margin, 2 * margin, 0)
-        return stop, advance(carry, t + inside, length), is_cut
+        return stop, advance(carry, interval._replace(start=t + inside, length=length)), is_cut
 
     state: tuple[Array, Carry, Array] = interval.start, carry, jnp.array(True)
     return lax.while_loop(lambda state: state[2], part, state)[1]

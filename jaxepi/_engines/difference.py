@@ -4,12 +4,13 @@ Within a step the state is frozen while each flow's rate is integrated; everyone
 A change in mid-step thus counts for the time that it holds, and its date has a gradient.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 
-from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.runge_kutta import Stepper
 from jaxepi._engines.triggers import Switches, Triggers
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import schedules
@@ -26,29 +27,25 @@ class StepSums(NamedTuple):
     switches: Switches | None
 
 
-class Difference:
-    """Advances a run by one interval at a time. The grid has an edge at the end of every step."""
+class Difference(Stepper):
+    """The grid has an edge at the end of every step."""
 
-    def __init__(self, dynamics: Dynamics, clock: Clock) -> None:
-        self.dynamics, self.clock, self.shape = dynamics, clock, dynamics.model._shape
-        self.triggers = Triggers(dynamics)
-        self.dtype = jnp.result_type(*dynamics.initial.values())
-        self.slack = 16 * float(jnp.finfo(self.dtype).eps)
-        found = schedules(dynamics.model, dynamics.inputs)
-        self.curves = {name: curve for name, curve in found.items() if isinstance(curve, Smooth)}
+    def __post_init__(self) -> None:
+        self.clock, self.triggers = cast("Clock", self.dynamics.model._clock), Triggers(self.dynamics)
+        self.dtype, self.slack = self.dynamics.dtype, 16 * float(jnp.finfo(self.dynamics.dtype).eps)
 
-    def begin(self) -> StepSums:
-        sums: People = {
-            name: jnp.zeros((flow._route.channels, *self.shape) if flow._route else self.shape, self.dtype)
-            for name, flow in self.dynamics.flows.items()
-        }
+    def begin(self, valid: Array) -> StepSums:
+        dynamics, sums = self.dynamics, People()
+        for name, flow in dynamics.flows.items():
+            channels = (flow._route.channels,) if flow._route else ()
+            sums[name] = jnp.zeros((*channels, *dynamics.shape), self.dtype)
         switches = self.triggers.begin() if self.triggers.measures else None
         return StepSums(sums, jnp.zeros((), self.dtype), switches)
 
     def _steps_done(self, time: Array) -> Array:
         return jnp.floor(time / self.clock.step * (1 + self.slack))
 
-    def advance(self, y: People, memory: StepSums, interval: Interval) -> tuple[People, StepSums]:
+    def across(self, y: People, memory: StepSums, interval: Interval) -> tuple[People, StepSums]:
         done = self._steps_done(interval.start)
         opening = done * self.clock.step
         switches, triggers = memory.switches, self.triggers
@@ -60,25 +57,17 @@ class Difference:
             y = self.dynamics.fire(y, interval, fires)
         y = self.dynamics.timed(y, interval, interval.length)
         _, now, values = self.dynamics._moment(0.0, y, interval)
-        for name, curve in self.curves.items():
-            values = values._with(name, curve._at(opening))
+        for name, curve in schedules(self.dynamics.model, self.dynamics.inputs).items():
+            values = values._with(name, curve._at(opening)) if isinstance(curve, Smooth) else values
         state = self.dynamics.model._state(opening, now._values, values, now._size)
-        sums = {
-            name: (memory.sums[name] + interval.length * flow._rate(opening, state, values)).astype(
-                self.dtype
-            )
-            for name, flow in self.dynamics.flows.items()
-        }
+        rates = {name: flow._rate(opening, state, values) for name, flow in self.dynamics.flows.items()}
+        sums = {x: (memory.sums[x] + interval.length * rate).astype(self.dtype) for x, rate in rates.items()}
         closes = self._steps_done(interval.start + interval.length) > done
         stepped, lowest = self._step(y, sums)
-        return {name: jnp.where(closes, stepped[name], y[name]) for name in y}, StepSums(
-            {name: jnp.where(closes, 0, summed) for name, summed in sums.items()},
-            jnp.where(closes, jnp.minimum(memory.lowest, lowest), memory.lowest),
-            switches,
-        )
-
-    def _leaving(self, name: str, amount: Array) -> Array:
-        return self.dynamics.flows[name]._ends(amount, self.shape)[0]
+        y = {name: jnp.where(closes, stepped[name], y[name]) for name in y}
+        sums = {name: jnp.where(closes, 0, summed) for name, summed in sums.items()}
+        lowest = jnp.where(closes, jnp.minimum(memory.lowest, lowest), memory.lowest)
+        return y, StepSums(sums, lowest, switches)
 
     def _step(self, before: People, sums: dict[str, Array]) -> tuple[People, Array]:
         dynamics, flows = self.dynamics, self.dynamics.flows
@@ -87,14 +76,14 @@ class Difference:
         for source in dynamics.part.variables:
             exits = [name for name, flow in flows.items() if flow.source == source and flow._per_person]
             if exits:
-                hazard = total(self._leaving(name, sums[name]) for name in exits)
+                hazard = total(flows[name]._ends(sums[name], dynamics.shape)[0] for name in exits)
                 relief = self.clock.relief(hazard)
                 moving |= {name: sums[name] * relief * before[source] for name in exits}
                 # Not by subtraction: after a large hazard that would leave rounding error, and no survivors.
                 y[source] = before[source] * (jnp.exp(-hazard) if self.clock.competing else 1 - hazard)
                 lowest.append((y[source] + self.slack * before[source]).min())
         for name, amount in moving.items():
-            leaving, arriving = flows[name]._ends(amount, self.shape)
+            leaving, arriving = flows[name]._ends(amount, dynamics.shape)
             for key, change in ((flows[name].target, arriving), (name, leaving)):
                 if key is not None and key in y:
                     y[key] = y[key] + change

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi._engines import status
-from jaxepi._engines.field import Field, endemic_state
+from jaxepi._engines.field import Field, People, endemic_state
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.jumps import takes_powers, with_finite_jvp
 from jaxepi._model.events import event_key
@@ -19,12 +19,7 @@ from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, people_
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
 from jaxepi._model.structure.sharing import passed_on, stock_of
-from jaxepi._model.views import State, Values, reciprocal, total
-
-# Compartments and flow counters together, by name. The two kinds never share a name.
-People = dict[str, Array]
-# The arguments of a rate function: the time, the state and the parameters.
-Moment = tuple[Array, State, Values]
+from jaxepi._model.views import Moment, Values, reciprocal, total
 
 
 def starting_state(model: Model, inputs: Inputs) -> tuple[People, Array]:
@@ -133,13 +128,11 @@ class Dynamics:
 
     def __init__(self, model: Model, part: Part, inputs: Inputs, initial: People) -> None:
         self.model, self.part, self.inputs = model, part, inputs
-        self.people = initial
+        self.people, self.shape, self.dtype = initial, model._shape, jnp.result_type(*initial.values())
         flows = {name: model._terms[name] for name in part.flows}
         self.pulses = {name: flow for name, flow in flows.items() if isinstance(flow, Pulse)}
         self.flows = {name: flow for name, flow in flows.items() if name not in self.pulses}
-        self.capped = {
-            name: flow for name, flow in self.flows.items() if flow.source and not flow._per_person
-        }
+        self.capped = {name: x for name, x in self.flows.items() if x.source and not x._per_person}
         sources = {flow.source for flow in self.capped.values()}
         self.capped_sources = [name for name in model.compartments if name in sources]
         people = total((people_in(model, initial) or initial).values())
@@ -165,14 +158,14 @@ class Dynamics:
         p = parameters_in(self.model, self.inputs, interval, t)
         return t, self.model._state(t, {name: y[name] for name in self.part.variables}, p, self.size), p
 
+    def moment_at(self, t: Array, y: People, interval: Interval) -> Moment:
+        return self._moment(0.0, y, interval._replace(start=t))
+
     def waiting(self, name: str, y: People) -> Array:
         """The people whom a queue has yet to serve."""
         there = y[self.queues[name].source or ""]
-        return (
-            jnp.where(y[self.quotas[name]] < there, y[self.quotas[name]], there)
-            if name in self.quotas
-            else there
-        )
+        quota = self.quotas.get(name)
+        return jnp.where(y[quota] < there, y[quota], there) if quota else there
 
     def moving(self, name: str, moment: Moment) -> Array:
         """The people per day who leave each stratum by a flow."""
@@ -182,7 +175,7 @@ class Dynamics:
         rate = flow._rate(*moment)
         if flow.source:
             rate = rate * y[flow.source] if flow._per_person else jnp.where(y[flow.source] > 0, rate, 0)
-        return y._blank + self._ends(flow, rate)[0]
+        return y._blank + flow._ends(rate, self.shape)[0]
 
     def derivative(self, since: Array, y: People, interval: Interval, compensated: bool = False) -> People:
         """The rate of change at `since` days into the interval.
@@ -207,7 +200,7 @@ class Dynamics:
 
         It does not handle totals that strata or stages share.
         """
-        moment = self._moment(0.0, y, interval._replace(start=t))
+        moment = self.moment_at(t, y, interval)
         change = self._uncapped(moment, y)
         for source in self.capped_sources:
             # Steps need not stop where the derivative of a nonempty source merely changes sign.
@@ -216,9 +209,7 @@ class Dynamics:
         return change
 
     def _uncapped(self, moment: Moment, y: People, compensated: bool = False) -> People:
-        gains: dict[str | None, list[Array]] = defaultdict(list)
-        hazards: dict[str | None, list[Array]] = defaultdict(list)
-        losses: dict[str | None, list[Array]] = defaultdict(list)
+        gains, hazards, losses = (defaultdict[str | None, list[Array]](list) for _ in range(3))
         for name, measure in self.timers.items():
             gains[name].append(measure.in_force(moment[2]))
         for name, flow in self.flows.items():
@@ -226,7 +217,7 @@ class Dynamics:
                 continue
             rate = flow._rate(*moment)
             moving = rate * y[flow.source] if flow.source and flow._per_person else rate
-            leaving, arriving = self._ends(flow, moving)
+            leaving, arriving = flow._ends(moving, self.shape)
             gains[flow.target].append(arriving)
             gains[name].append(leaving)
             # A state-dependent rate times its source is a costly product of series, so compute it once.
@@ -254,25 +245,15 @@ class Dynamics:
         supply, arriving = queue.supply(*moment), change[queue.source or ""]
         if not any(flow.target == queue.source for flow in self.flows.values()):
             return supply * queue.shares(waiting)
-        is_open = (
-            (waiting == 0) & (arriving > 0) & (y[self.quotas[name]] > 0 if name in self.quotas else True)
-        )
+        is_open = (waiting == 0) & (arriving > 0)
+        is_open &= y[self.quotas[name]] > 0 if name in self.quotas else True
         first = queue.filled(supply, queue.is_ahead(waiting) * jnp.where(is_open, arriving, 0))
         return first + (supply - first.sum()) * queue.shares(waiting)
 
-    def _ends(self, flow: Transition, moving: Array) -> tuple[Array, Array]:
-        """The people who leave each stratum, and those who arrive in each."""
-        return flow._ends(moving, self.model._shape)
-
     def _move(self, y: People, name: str, flow: Transition, moving: Array) -> People:
-        leaving, arriving = self._ends(flow, moving)
-        y = dict(y)
-        for key, change in (
-            (flow.source, -leaving),
-            (flow.target, arriving),
-            (name, leaving),
-            (self.quotas.get(name), -leaving),
-        ):
+        leaving, arriving = flow._ends(moving, self.shape)
+        y, ends = dict(y), ((flow.source, -leaving), (flow.target, arriving))
+        for key, change in (*ends, (name, leaving), (self.quotas.get(name), -leaving)):
             if key is not None and key in y:
                 y[key] = (y[key] + change).astype(y[key].dtype)
         return y
@@ -294,7 +275,7 @@ class Dynamics:
         """`y` after the flows from `source` have repaid its overdraft `debt`, and what each flow repaid."""
         takers = {name: flow for name, flow in self.capped.items() if flow.source == source}
         rates = {name: flow._rate(*moment) for name, flow in takers.items()}
-        share = reciprocal(total(self._ends(takers[name], rate)[0] for name, rate in rates.items()))
+        share = reciprocal(total(takers[name]._ends(rate, self.shape)[0] for name, rate in rates.items()))
         settled = jnp.where(share > 0, y[source] - debt, y[source])
         for name, rate in rates.items():
             y = self._move(y, name, takers[name], debt * (rate * share))

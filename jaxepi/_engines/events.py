@@ -11,7 +11,7 @@ saved. An instant later it is past it, where `>` holds.
 
 import functools
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,10 +45,6 @@ class Edge(NamedTuple):
     repeats: bool
 
     @property
-    def is_on(self) -> Array:
-        return is_whole(self.place)
-
-    @property
     def offset(self) -> Array:
         """How far it is past the nearest jump."""
         return self.value - jnp.round(self.value) if self.repeats else self.value
@@ -61,7 +57,7 @@ class Edge(NamedTuple):
 
     def gaps(self, slack: Array) -> tuple[Array, Array]:
         """How far it is past the upper and the lower end of its place."""
-        margin = jnp.where(self.is_on, 4 * slack, 0)
+        margin = jnp.where(is_whole(self.place), 4 * slack, 0)
         up, down = self.value - (jnp.ceil(self.place) + margin), jnp.floor(self.place) - margin - self.value
         if self.repeats:
             return up, down
@@ -139,12 +135,10 @@ def _nudged(y: Any, change: Any, shift: Array) -> Any:
     return y
 
 
-_nudged.defjvp(
-    lambda given, tangents: (
-        _nudged(*given),
-        jax.tree.map(lambda moved, change: moved + change * tangents[2], tangents[0], given[1]),
-    )
-)
+@_nudged.defjvp
+def _nudged_jvp(given: Any, tangents: Any) -> tuple[object, object]:
+    (_, change, _), (moved, _, shift) = given, tangents
+    return _nudged(*given), jax.tree.map(lambda moved, change: moved + change * shift, moved, change)
 
 
 def instant_at(t: Array) -> Array:
@@ -160,9 +154,7 @@ class Events:
         self, name: str, t: Array, y: People, interval: Interval, place: Callable[[int, Edge], Array]
     ) -> tuple[Array, list[Edge]]:
         def holds(t: Array, y: People) -> Array:
-            return evaluate(
-                self.events[name].when, *self.dynamics._moment(0.0, y, interval._replace(start=t))
-            )
+            return evaluate(self.events[name].when, *self.dynamics.moment_at(t, y, interval))
 
         return with_edges(holds, (t, y), place)
 
@@ -198,7 +190,7 @@ class Events:
         }
 
     def _slacks(
-        self, name: str, t: Array, y: People, interval: Interval, watch: Watch, met: Mapping[str, Array]
+        self, name: str, t: Array, y: People, interval: Interval, watch: Watch, met: dict[str, Array]
     ) -> list[Array]:
         """An edge is on a jump within its rounding error, or wherever the search for its root ended."""
         found: list[Array] = []
@@ -209,7 +201,8 @@ class Events:
             off, old = abs(edge.offset), watch.slacks[name][n]
             # One that should have left by now is held by a rounding error that its gradient does not show.
             staying = jnp.maximum(jnp.where(is_met & (off <= old), 16 * old, old), 2 * noise)
-            found.append(jnp.where(edge.is_on, staying, jnp.maximum(noise, jnp.where(is_met, 2 * off, 0))))
+            arriving = jnp.maximum(noise, jnp.where(is_met, 2 * off, 0))
+            found.append(jnp.where(is_whole(edge.place), staying, arriving))
         return lax.stop_gradient(found)
 
     def _shift(
@@ -226,14 +219,14 @@ class Events:
         return shift
 
     def acted(
-        self, watch: Watch, t: Array, y: People, interval: Interval, met: Mapping[str, Array], elapsed: Array
+        self, watch: Watch, t: Array, y: People, interval: Interval, met: dict[str, Array], elapsed: Array
     ) -> tuple[Watch, People, Array]:
         """The state after all events at `t`, one at a time; and whether an edge has come onto a jump."""
         slacks = {name: self._slacks(name, t, y, interval, watch, met) for name in self.events}
         zero, never = jnp.zeros_like(t), np.array(False)
 
         def values(name: str, t: Array, y: People) -> People:
-            moment = self.dynamics._moment(0.0, y, interval._replace(start=t))
+            moment = self.dynamics.moment_at(t, y, interval)
             return {x: jnp.asarray(evaluate(v, *moment), t.dtype) for x, v in self.events[name].then.items()}
 
         def placed(name: str, n: int, edge: Edge) -> Array:
@@ -248,12 +241,10 @@ class Events:
                 places[name], due, is_new = [x.place for x in edges], dues[name], holds[name] & ~held[name]
                 # One that is set off again before it has acted would have to act twice.
                 recent = jnp.where(is_new & due.pending, np.inf, recent)
-                moment = jnp.where(
-                    is_new, self._shift(name, t, y, interval, places, change, cause), due.shift
-                )
-                now = nan_safe_call(
-                    functools.partial(values, name), *_nudged((t, y), (zero + 1, change), moment)
-                )
+                moment = self._shift(name, t, y, interval, places, change, cause)
+                moment = jnp.where(is_new, moment, due.shift)
+                at_moment = _nudged((t, y), (zero + 1, change), moment)
+                now = nan_safe_call(functools.partial(values, name), *at_moment)
                 kept: People = {x: jnp.where(is_new, now[x], due.values[x]) for x in now}
                 now = kept if event.values_at_trigger else now
                 pending = is_new | (due.pending & (holds[name] | event.persistent))

@@ -17,6 +17,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, Values, reciprocal, total
 
+# Compartments, states and flow counters together, by name. No two share a name.
 People = dict[str, Array]
 # The matrices are dense, and their eigenvalues cost the cube of this.
 _MAX_STATES, MOST_ELIMINATED = 4096, 48

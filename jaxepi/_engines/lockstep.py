@@ -14,6 +14,8 @@ from jax.custom_batching import custom_vmap
 from jaxepi._kernels.program import ANY_LANE
 from jaxepi._model.numbers import Array
 
+# A counter, or a position in an array.
+Index = Array | np.integer | int
 Carry = TypeVar("Carry")
 Log = TypeVar("Log")
 
@@ -48,6 +50,22 @@ def repeat(
         return jax.tree.map(functools.partial(lax.select, on), after, carry[0]), log
 
     return lax.while_loop(lambda carry: any_lane(going(carry[0])), masked, (state, log))
+
+
+def repeat_while(
+    going: Callable[[Index, Carry], Array], body: Callable[[Index, Carry], Carry], carry: Carry
+) -> Carry:
+    """`carry = body(iteration, carry)` while any run is `going`. The body must leave the others unchanged."""
+    return lax.while_loop(lambda c: any_lane(going(*c)), lambda c: (c[0] + 1, body(*c)), (0, carry))[1]
+
+
+def row_at(array: Array, index: Index) -> Array:
+    """`array[index]`, without the code that would handle a negative index."""
+    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def with_row(array: Array, index: Index, row: Array) -> jax.Array:
+    return lax.dynamic_update_index_in_dim(array, row, index, 0, allow_negative_indices=False)
 
 
 def polynomial(x: Array, coefficients: Sequence[float]) -> Array:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
@@ -62,22 +63,16 @@ def everything(model: Model) -> tuple[Record, ...]:
 
 
 class Tally:
-    """Fills `records` over a run: `begin`, then `update` and `sample` after each interval, then `finish`.
-
-    The state's counters hold the flows since the last saved time; `update` resets them at each one.
-    """
+    """Fills `records` over a run."""
 
     def __init__(self, model: Model, records: tuple[Record, ...]) -> None:
         self.model, self.records = model, records
         self.trajectories = [record for record in records if record.kind == "trajectory"]
         # The last state of a compartment is there when the loop ends, at no cost.
-        self.running = [
-            record
-            for record in records
-            if record.kind != "trajectory" and (record.kind != "final" or model._is_flow(record.name))
-        ]
+        reductions = (record for record in records if record.kind != "trajectory")
+        self.running = [each for each in reductions if each.kind != "final" or model._is_flow(each.name)]
 
-    def begin(self, y: People, saved: Array) -> dict[Record, Array]:
+    def begin(self, y: People, saved: Array) -> Reductions:
         """The reductions at time 0, which may or may not be a `saved` time."""
         tally: Reductions = {}
         for record in self.running:
@@ -88,17 +83,9 @@ class Tally:
                 tally[record] = jnp.zeros_like(value)
         return tally
 
-    def update(self, tally: dict[Record, Array], y: People, interval: Interval) -> tuple[Reductions, People]:
-        """The reductions and the state after `interval`."""
-        values = {record: record.read(self.model, y) for record in tally}
-        merged = self.merged(
-            tally, values, interval.start + interval.length, interval.saved, interval.counted
-        )
-        return merged, self.emptied(y, interval.saved)
-
     def merged(
         self, tally: Reductions, values: Reductions, time: Array, saved: Array, counted: Array
-    ) -> dict[Record, Array]:
+    ) -> Reductions:
         """The reductions, updated with the `values` at `time`."""
         updated: Reductions = {}
         for record, kept in tally.items():
@@ -112,22 +99,32 @@ class Tally:
                 updated[record] = jnp.where(higher, value if record.kind == "peak" else time, kept)
         return updated
 
-    def emptied(self, y: People, due: Array) -> People:
-        return y | {
-            name: jnp.where(due, 0, y[name]) for name in y if name in (*self.model.flows, *self.model._timers)
-        }
-
-    def sample(self, y: People) -> dict[Record, Array]:
+    def sample(self, y: People) -> Reductions:
         return {record: record.read(self.model, y) for record in self.trajectories}
 
-    def courses(self, first: People, samples: dict[Record, Array], saves: Array) -> dict[Record, Array]:
-        """Each trajectory, from the stacked `samples` of all intervals and the index of each saved edge."""
-        every = {r: jnp.concatenate([opening[None], samples[r]]) for r, opening in self.sample(first).items()}
-        return {record: rows if len(rows) == len(saves) else rows[saves] for record, rows in every.items()}
+    def follow(
+        self, advance: Callable[..., Any], first: People, memory: object, every: Interval, saves: Array
+    ) -> tuple[Reductions, People, Any]:
+        """The records, the last state and memory, of `y, memory = advance(y, memory, interval)` over a run.
 
-    def finish(
-        self, tally: dict[Record, Array], last: People, courses: dict[Record, Array]
-    ) -> dict[Record, Array]:
+        The state's counters hold the flows since the last saved time, and are reset at each one.
+        """
+        counters = [name for name in first if name in (*self.model.flows, *self.model._timers)]
+
+        def cross(carry: Any, interval: Interval) -> tuple[Any, Reductions]:
+            (y, memory), end = advance(*carry[:2], interval), interval.start + interval.length
+            values = {record: record.read(self.model, y) for record in self.running}
+            kept = self.merged(carry[2], values, end, interval.saved, interval.counted)
+            emptied = {name: jnp.where(interval.saved, 0, y[name]) for name in counters}
+            return (y | emptied, memory, kept), self.sample(y)
+
+        begun = first, memory, self.begin(first, saves[0] == 0)
+        (last, memory, kept), samples = lax.scan(cross, begun, every)
+        at_edges = {r: jnp.concatenate([start[None], samples[r]]) for r, start in self.sample(first).items()}
+        courses: Reductions = {r: x if len(x) == len(saves) else x[saves] for r, x in at_edges.items()}
+        return self.finish(kept, last, courses), last, memory
+
+    def finish(self, tally: Reductions, last: People, courses: Reductions) -> Reductions:
         """The value of every record. A flow drops its first row: no count ends at the first saved time."""
         values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in courses.items()}
         return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}

@@ -16,7 +16,7 @@ from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters import ad
 
-from jaxepi._engines.lockstep import any_lane
+from jaxepi._engines.lockstep import any_lane, row_at, with_row
 from jaxepi._kernels.program import ANY_LANE, CALLS, bind, eval_with, scan_operands
 from jaxepi._model.numbers import Array
 
@@ -27,13 +27,12 @@ Result = TypeVar("Result")
 _TAPE_SIZE = 256
 # Sparse cotangents, keyed by the position of their variable. Those left out are zero.
 Cotangents = dict[int, Array]
+Places = tuple[int, ...]
 # The iterations so far, the carry, and the tape.
 _Recording = tuple[jax.Array, list[Array], list[jax.Array]]
 # The iterations left, the tape, and the cotangents so far.
 _Rewinding = tuple[jax.Array, list[jax.Array], Cotangents]
 Pullback = Callable[[Cotangents], Cotangents]
-_read = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-_write = functools.partial(lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, Callable[[Any], Any], Any]:
@@ -64,11 +63,11 @@ def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 
 def nan_safe_call(function: Callable[..., Result], *arguments: object) -> Result:
     """`function(*arguments)`, whose NaNs do not reach a gradient if its results are unused."""
-    return jax.jit(functools.partial(_trial, function))(*arguments)
 
+    def _trial(*arguments: object) -> Result:
+        return function(*arguments)
 
-def _trial(function: Callable[..., Result], *arguments: object) -> Result:
-    return function(*arguments)
+    return jax.jit(_trial)(*arguments)
 
 
 def _unless_unused(pullback: Pullback, given: Cotangents) -> Cotangents:
@@ -90,9 +89,8 @@ def _through(links: Sequence[frozenset[int]], sources: Sequence[frozenset[int]])
 
 def _if(is_due: Array, update: Callable[[Carry], Carry], state: Carry) -> Carry:
     """A conditional update, as a loop of at most one iteration, since kernels update a carry in place."""
-    return lax.while_loop(
-        lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (jnp.asarray(is_due), state)
-    )[1]
+    begun = jnp.asarray(is_due), state
+    return lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), begun)[1]
 
 
 def _loop_parts(eqn: JaxprEqn) -> tuple[ClosedJaxpr, int, range]:
@@ -170,7 +168,7 @@ class _Reverse:
 
         return eval_with(code, arguments, take), backward
 
-    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]) -> tuple[list[Any], Any]:
+    def _eqn(self, eqn: JaxprEqn, operands: list[Array], active: Places) -> tuple[list[Any], Any]:
         name = eqn.primitive.name
         # Work that a lane does only because others need it may be NaN, and a zero cotangent times that too.
         if name == "name" and eqn.params["name"] == ANY_LANE:
@@ -184,9 +182,7 @@ class _Reverse:
         pullback = self._cond if name == "cond" else _primitive
         return bind(eqn, operands), functools.partial(pullback, eqn, operands, active)
 
-    def _cond(
-        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
-    ) -> Cotangents:
+    def _cond(self, eqn: JaxprEqn, operands: list[Array], active: Places, given: Cotangents) -> Cotangents:
         wanted = [n - 1 for n in active if any(n in self.links(eqn)[place] for place in given)]
 
         def through(branch: ClosedJaxpr) -> Cotangents:
@@ -196,7 +192,7 @@ class _Reverse:
         return _shifted(lax.switch(operands[0], branches), 1)
 
     def _iteration_vjp(
-        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...], given: Cotangents
+        self, eqn: JaxprEqn, operands: list[Array], active: Places, given: Cotangents
     ) -> tuple[Cotangents, Callable[..., tuple[Cotangents, Cotangents]]]:
         """A loop's cotangents after its last iteration, and the VJP of one iteration.
 
@@ -219,9 +215,7 @@ class _Reverse:
 
         return last, back
 
-    def _scan(
-        self, eqn: JaxprEqn, operands: list[Array], active: tuple[int, ...]
-    ) -> tuple[list[Array], Pullback]:
+    def _scan(self, eqn: JaxprEqn, operands: list[Array], active: Places) -> tuple[list[Array], Pullback]:
         body, _, carry = _loop_parts(eqn)
         fixed, rows = operands[: carry.start], operands[carry.stop :]
         length, reverse = eqn.params["length"], eqn.params["reverse"]
@@ -241,9 +235,7 @@ class _Reverse:
         final, (stacked, tape) = lax.scan(iterate, operands[carry.start : carry.stop], rows, length, reverse)
         return final + stacked, backward
 
-    def _while(
-        self, eqn: Any, operands: list[Array], active: tuple[int, ...]
-    ) -> tuple[list[Array], Pullback]:
+    def _while(self, eqn: Any, operands: list[Array], active: Places) -> tuple[list[Array], Pullback]:
         """Tape a `while`. All runs of a batch share one iteration count, so they write whole vectors."""
         body, skipped, carry = _loop_parts(eqn)
         fixed, first = operands[skipped : skipped + carry.start], operands[skipped + carry.start :]
@@ -254,14 +246,13 @@ class _Reverse:
         def iterate(state: _Recording) -> _Recording:
             count, now, tape = state
             place = count & (_TAPE_SIZE - 1)
-            tape = [_write(*pair, place, 0) for pair in zip(tape, now, strict=True)]
+            tape = [with_row(rows, place, x) for rows, x in zip(tape, now, strict=True)]
             return count + 1, _if(going(now), lambda now: self.compiled(body)(*fixed, *now), now), tape
 
         @jax.jit
         def record(most: Array, tape: list[jax.Array]) -> _Recording:
-            return lax.while_loop(
-                lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, (jnp.int32(0), first, tape)
-            )
+            begun = jnp.int32(0), first, tape
+            return lax.while_loop(lambda x: (x[0] < most) & any_lane(going(x[1])), iterate, begun)
 
         def backward(given: Cotangents) -> Cotangents:
             last, back = self._iteration_vjp(eqn, operands, active, given)
@@ -271,7 +262,7 @@ class _Reverse:
                 is_spent = (left < length) & ((length - left) & (_TAPE_SIZE - 1) == 0)
                 tape = record(lax.select(is_spent, left, np.int32(0)), tape)[2]
                 place = (left - 1) & (_TAPE_SIZE - 1)
-                now = [_read(each, place, 0, False) for each in tape]
+                now = [row_at(each, place) for each in tape]
                 return left - 1, tape, _if(going(now), lambda x: back([*fixed, *now], x, {})[0], after)
 
             return _shifted(lax.while_loop(lambda x: x[0] > 0, undo, (length, tape, last))[2], skipped)
@@ -281,7 +272,7 @@ class _Reverse:
         return final, backward
 
 
-def _primitive(eqn: Any, operands: list[Array], active: tuple[int, ...], given: Cotangents) -> Cotangents:
+def _primitive(eqn: Any, operands: list[Array], active: Places, given: Cotangents) -> Cotangents:
     """Apply JAX's own VJP rule. Equal equations share its trace, which is most of the compile time."""
     name, shapes = eqn.primitive.name, {(x.aval.shape, x.aval.dtype) for x in (*eqn.invars, *eqn.outvars)}
     # Most equations are of these two kinds, and binding them is quicker than calling a rule.
@@ -300,7 +291,7 @@ def _primitive(eqn: Any, operands: list[Array], active: tuple[int, ...], given: 
 
 @functools.lru_cache(maxsize=1024)
 def _rule(
-    primitive: core.Primitive, params: tuple[tuple[str, object], ...], active: tuple[int, ...]
+    primitive: core.Primitive, params: tuple[tuple[str, object], ...], active: Places
 ) -> Callable[..., Cotangents]:
     @jax.jit
     def pullback(operands: list[Array], given: Cotangents) -> Cotangents:

@@ -1,24 +1,23 @@
 """Measures that start and end on conditions: their state, and the rules that every engine follows."""
 
 import functools
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._engines.dynamics import Dynamics, Moment, People
+from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.events import EVENTS, Events, Watch, instant_at
 from jaxepi._engines.grid import Interval
 from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import evaluate
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import padded
-from jaxepi._model.views import reciprocal, total, triggered
+from jaxepi._model.views import Moment, reciprocal, total, triggered
 
 # Measures chatter once they have switched this many times beyond a daily allowance.
 _MAX_SWITCHES, _DAILY_SWITCHES = 8, 24
-Flags = Mapping[str, Array]
+Flags = dict[str, Array]
 # For each trigger: how far its condition is past its threshold, and that threshold.
 Gaps = dict[str, tuple[Array, ...]]
 
@@ -62,8 +61,7 @@ def any_of(flags: Flags) -> Array:
 class Triggers:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.measures = dynamics, dynamics.model._triggers
-        self.events = Events(dynamics)
-        self.dtype = jnp.result_type(*dynamics.people.values())
+        self.events, self.dtype = Events(dynamics), dynamics.dtype
         self.rounding = 64 * float(np.finfo(self.dtype).eps)
 
     def _option(self, name: str | None) -> Array:
@@ -88,9 +86,8 @@ class Triggers:
             on = jnp.array(measure.opens_on)
             since = zero + self._option(measure.start if isinstance(measure.start, str) else None)
             until = self._review(measure, self._earliest(measure, on, since), zero - 1)
-            each[name] = Switch(
-                on, jnp.array(False), jnp.array(bool(measure.opens_on or measure.review)), until
-            )
+            waits = bool(measure.opens_on or measure.review)
+            each[name] = Switch(on, jnp.array(False), jnp.array(waits), until)
         return Switches(each, zero)
 
     def opened(self, interval: Interval) -> tuple[People, Switches | None]:
@@ -106,9 +103,8 @@ class Triggers:
         """For the ODE: fire the pulses that open an interval. Events then look at what has changed."""
         if switches.watch is not None and interval.pieces:
             now = switches.each[EVENTS]
-            now = now._replace(
-                waiting=jnp.array(True), until=jnp.where(now.waiting, now.until, interval.start)
-            )
+            until = jnp.where(now.waiting, now.until, interval.start)
+            now = now._replace(waiting=jnp.array(True), until=until)
             switches = switches._replace(each=switches.each | {EVENTS: now})
         return self.dynamics.fire(y, self.informed(interval, switches)), switches
 
@@ -116,6 +112,10 @@ class Triggers:
         self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
     ) -> tuple[People, Switches]:
         """For the ODE: all that happens at the end of a step, which is the start of `now`."""
+        # A review tests the condition, not a crossing.
+        if reviewed := [name for name, measure in self.measures.items() if measure.review]:
+            holding = self.holding(0.0, y, self.informed(now, switches), switches)
+            met = met | {name: holding[name] for name in reviewed}
         switches, fires = self.acted(switches, now.start, woken, met, elapsed)
         y = self.dynamics.fire(y, self.informed(now, switches), fires)
         return self._after_events(switches, y, now, woken, met, elapsed)
@@ -125,16 +125,16 @@ class Triggers:
     ) -> tuple[People, Switches]:
         if switches.watch is None:
             return y, switches
-        t, clock = now.start, switches.each[EVENTS]
-        watch, y, arrived = self.events.acted(
-            switches.watch, t, y, self.informed(now, switches), met, elapsed
-        )
+        t, clock, now = now.start, switches.each[EVENTS], self.informed(now, switches)
+        watch, y, arrived = self.events.acted(switches.watch, t, y, now, met, elapsed)
         until = jnp.where(arrived, t + instant_at(t), clock.until)
         clock = clock._replace(waiting=arrived | (clock.waiting & ~woken[EVENTS]), until=until)
         return y, Switches(switches.each | {EVENTS: clock}, switches.recent, watch)
 
-    def informed(self, interval: Interval, switches: Switches) -> Interval:
+    def informed(self, interval: Interval, switches: Switches | None) -> Interval:
         """`interval` with each trigger's present on/off state added, for the rates to read."""
+        if switches is None:
+            return interval
         states = {triggered(name): switches.each[name].on.astype(self.dtype) for name in self.measures}
         return interval._replace(pieces=interval.pieces | states)
 
@@ -168,9 +168,7 @@ class Triggers:
             found |= {name: (gap, self.dtype.type(np.inf)) for name, gap in gaps.items()}
         return found
 
-    def holding(
-        self, since: Array | float, y: People, interval: Interval, switches: Switches
-    ) -> dict[str, Array]:
+    def holding(self, since: Array | float, y: People, interval: Interval, switches: Switches) -> Flags:
         """Whether each trigger's next condition is met."""
         found, gaps = {}, self.gaps(since, y, interval, switches)
         for name, measure in self.measures.items():
@@ -189,7 +187,7 @@ class Triggers:
 
     def acted(
         self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float
-    ) -> tuple[Switches, dict[str, Array]]:
+    ) -> tuple[Switches, Flags]:
         """The triggers after time `t`, and the pulses that they fire. `met` is ignored while one waits."""
         each, fires = dict(switches.each), {}
         recent = jnp.maximum(switches.recent - _DAILY_SWITCHES * elapsed, 0)
@@ -211,7 +209,7 @@ class Triggers:
 
     def judged(
         self, switches: Switches, since: Array | float, y: People, interval: Interval, now: Array
-    ) -> tuple[Switches, dict[str, Array]]:
+    ) -> tuple[Switches, Flags]:
         """For engines with discrete steps or events: where `now` is true, act on whatever is due or met."""
         t, fires = interval.start + since, dict[str, Array]()
         # A lagged switch may fall on the day of a review.

@@ -170,3 +170,14 @@ def test_a_power_of_an_empty_compartment_is_fitted():
     cases = {"cases": je.Observed(je.simulate(model, **given).flows["onset"], flow="onset")}
     fit = je.fit(model, unknowns={"beta": (0.1, 2), "q": (0.5, 1.2)}, observe=cases, starts=8, **given)
     assert fit.parameters == pytest.approx({"beta": 0.8, "q": 0.9}, rel=1e-4)
+
+
+@pytest.mark.parametrize("way", ["direct", "diffrax"])
+def test_a_narrow_smooth_pulse_is_not_missed(way):
+    model = decay(lambda t, y, p: jnp.exp(-(((t - 3.55) / 0.01) ** 2)) / (0.01 * np.sqrt(np.pi)))
+    assert WAYS[way](model) == pytest.approx(10_000 / np.e, rel=1e-6)
+
+
+def test_a_solver_for_split_equations_is_refused():
+    with pytest.raises(je.InputError, match="KenCarp3 needs a split equation"):
+        je.simulate(DECAYS["three hours"], **STOCK, solver=diffrax.KenCarp3())

@@ -141,7 +141,9 @@ class Accuracy(NamedTuple):
             if _is_small(plan):
                 yield aim._stage(Method("rosenbrock"), _FIFTH_ORDER)
             else:
-                yield aim._stage(Method("diffrax", solver=_diffrax_solver("Kvaerno5")), _DIFFRAX)
+                import diffrax
+
+                yield aim._stage(Method("diffrax", solver=diffrax.Kvaerno5()), _DIFFRAX)
 
     def _order(self, grid: Grid) -> int:
         """The Taylor order that was measured to be best. A high one helps only if steps can get longer."""
@@ -161,7 +163,7 @@ class Accuracy(NamedTuple):
 
     def fixed(self, steps: int) -> Stage:
         """The single level with `steps` fixed steps per interval."""
-        method = Method("rk4") if self.solver is None else Method("diffrax", 0, self.solver, steps)
+        method = Method("diffrax", solver=self.solver, is_fixed=True) if self.solver else Method("rk4")
         return self._stage(method, [(_NEWTON_TOLERANCE, steps)])
 
 
@@ -202,17 +204,12 @@ def _has_short_spans(grid: Grid) -> bool:
     return bool(changes > 8 and grid.edges[-1] - grid.edges[0] < 3 * changes)
 
 
-@functools.cache
-def _diffrax_solver(name: str) -> Any:
-    import diffrax
-
-    return getattr(diffrax, name)()
-
-
 def _check_solver(solver: object, step: object) -> None:
     import diffrax
 
     if not isinstance(solver, diffrax.AbstractSolver):
         raise InputError(f"solver must be a diffrax solver such as diffrax.Dopri8(), not {brief(solver)}.")
+    if solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(f"{type(solver).__name__} needs a split equation. Use Tsit5, Kvaerno5 or the like.")
     if step is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise InputError(f"{type(solver).__name__} has no error estimate, so it needs step= too.")

@@ -1,6 +1,7 @@
 """Event location: the first time in a step at which a trigger's condition is met, and its derivative."""
 
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,14 +14,13 @@ from jaxepi._engines.branches import clear_of_pulses, guards_along
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.ode.runge_kutta import Adaptive, Stepper
 from jaxepi._engines.ode.series import horner
 from jaxepi._engines.triggers import Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
 _MAX_ITERATIONS, _MAX_TRIALS = 64, 20
-Stepper = tuple[Callable[..., Any], Any]
 
 
 class Crossing(NamedTuple):
@@ -83,9 +83,7 @@ def first_crossing(
         found[name] = jnp.where(is_past, 0, time), reached, is_past
         since = jnp.minimum(since, found[name][0])
     # Measures with one condition switch together, even if the first would reverse the curve at once.
-    met = {
-        name: (reached | is_past) & (time <= since + tiny) for name, (time, reached, is_past) in found.items()
-    }
+    met = {name: (reached | past) & (time <= since + tiny) for name, (time, reached, past) in found.items()}
     moves, settled = {}, any_of({name: each[2] for name, each in found.items()})
     for name in found:
         moves[name], settled = met[name] & ~settled, settled | met[name]
@@ -111,13 +109,6 @@ def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> A
     return since
 
 
-def is_met(triggers: Triggers, crossing: Crossing, *moment: Any) -> dict[str, Array]:
-    """Whether each condition is met, for `Triggers.acted`. A review tests the condition, not a crossing."""
-    reviewed = [name for name, measure in triggers.measures.items() if measure.review]
-    holding = triggers.holding(*moment) if reviewed else {}
-    return crossing.met | {name: holding[name] for name in reviewed}
-
-
 def at_most(t: Array, limit: Array) -> Array:
     """`t` with its own derivatives, but not past the `limit`."""
     return t - lax.stop_gradient(jnp.maximum(t - limit, 0))
@@ -135,46 +126,31 @@ class SwitchingState(NamedTuple):
 
 
 class Switching:
-    """Splits each interval of a Runge-Kutta or diffrax method at the times when a trigger acts.
+    """Splits each interval of a `Stepper` at the times when a trigger acts.
 
     Undifferentiated trial steps locate the event, and the real step then ends there.
-
-    Args:
-        stepper: Returns a function that advances one interval, and its initial state.
     """
 
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        stepper: Callable[[Dynamics, Method, Level], Stepper],
-        method: Method,
-        level: Level,
-    ) -> None:
+    def __init__(self, stepper: Stepper) -> None:
+        dynamics, method, level = stepper.dynamics, stepper.method, stepper.level
         self.dynamics, self.triggers, self.cuts = dynamics, Triggers(dynamics), level.cuts
-        self.adapts = method.scheme != "rk4" and not method.steps
-        if dynamics.model.events:
-            # Each step is then a part of its own.
-            method, level = replace(method, steps=method.steps and 1), level._replace(cuts=level.cuts**0)
+        self.adapts = isinstance(stepper, Adaptive)
+        # With events, each step is a part of its own.
+        level = level._replace(cuts=level.cuts**0) if dynamics.model.events else level
         inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
         self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
-        self.inner, self.memory = stepper(dynamics, method, level)
-        self.trial = stepper(self.frozen.dynamics, method, level)[0]
-        least = float(np.finfo(self.triggers.dtype).eps) ** 0.4
+        self.inner = replace(stepper, level=level).advance
+        self.trial = replace(stepper, dynamics=self.frozen.dynamics, level=level).advance
+        least = float(np.finfo(dynamics.dtype).eps) ** 0.4
         self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
-
-    def begin(self, switches: Switches) -> SwitchingState:
-        return SwitchingState(switches, self.memory)
 
     def _gap_jvp(
         self, triggers: Triggers, since: Array, y: People, interval: Interval, switches: Switches
     ) -> Any:
         """The right-hand side, each trigger's gap with its threshold, and the time derivative of each gap."""
         change = triggers.dynamics.sliding(interval.start + since, y, interval)
-        gaps, rises = jax.jvp(
-            lambda since, y: triggers.gaps(since, y, interval, switches),
-            (since, y),
-            (jnp.ones_like(since), change),
-        )
+        gaps_at = functools.partial(triggers.gaps, interval=interval, switches=switches)
+        gaps, rises = jax.jvp(gaps_at, (since, y), (jnp.ones_like(since), change))
         return change, gaps, {name: each[0] for name, each in rises.items()}
 
     def _resolved(self, y: People, state: Any, part: Interval, whole: Array) -> Interval:
@@ -209,9 +185,7 @@ class Switching:
             # A cubic can dip where the gap does not. So trials shrink by degrees, and must confirm it.
             since = jnp.maximum(found.since, length / 8 * any_of(found.moves))
             is_real = {name: (later[name] > 0) | (after[name][0] >= 0) for name in before}
-            flags = (
-                {name: x & is_real[name] for name, x in each.items()} for each in (found.met, found.moves)
-            )
+            flags = ({name: x & is_real[name] for name, x in each.items()} for each in found[1:])
             return Crossing(jnp.where(done, length, since), *flags), done, count + 1
 
         none: dict[str, Array] = dict.fromkeys(before, np.array(False))
@@ -246,9 +220,8 @@ class Switching:
             length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
             part = triggers.informed(interval._replace(start=t, length=length), switches)
             none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
-            crossing = (
-                self._locate(y, state, part, interval.length) if watches else Crossing(length, none, none)
-            )
+            crossing = Crossing(length, none, none)
+            crossing = self._locate(y, state, part, interval.length) if watches else crossing
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))
             (y, memory), since = self.inner(y, state.inner, part), part.length
@@ -261,9 +234,8 @@ class Switching:
                 )
             t = jnp.where(is_cut, at_most(t + since, stop), stop)
             woken = {name: x & ~is_cut for name, x in woken.items()}
-            met = is_met(triggers, crossing, since, y, part, switches)
             now = interval._replace(start=t)
-            y, switches = triggers.stopped(switches, y, now, woken, met, lax.stop_gradient(since))
+            y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(since))
             state = SwitchingState(switches, memory)
             return t, y, state, (is_cut | any_of(woken)) & ~state.failed
 

@@ -30,7 +30,7 @@ class Method:
     Attributes:
         order: The order of the Taylor series.
         solver: The diffrax solver.
-        steps: The number of fixed steps that diffrax takes in an interval.
+        is_fixed: diffrax takes `Level.cuts` equal steps in an interval, as "rk4" always does.
         directions: The name of a `vmap` axis over tangents, which then share their step sizes.
         biased: If `Level.cuts` is below 1, a Taylor step is biased upward by 1 - cuts of its last term.
         patience: An explicit method gives up on a run if stiffness forces more steps per day than this. With
@@ -40,7 +40,7 @@ class Method:
     scheme: Literal["taylor", "cash_karp", "rosenbrock", "rk4", "diffrax"]
     order: int = 0
     solver: Any = None
-    steps: int | None = None
+    is_fixed: bool = False
     directions: str | None = None
     biased: bool = False
     patience: int = 0

@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import pulse_step_limit
+from jaxepi._engines.branches import in_parts, pulse_step_limit
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.elimination import factorised
 from jaxepi._engines.grid import Interval
@@ -103,11 +104,30 @@ def stage_times(nodes: Sequence[float], since: Array, h: Array, interval: Interv
     return [since + (inside if node == 0 else h - inside if node == 1 else node * h) for node in nodes]
 
 
-class _Stages:
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.dtype = dynamics, jnp.result_type(*dynamics.initial.values())
+@dataclass(eq=False)
+class Stepper(ABC):
+    """Advances a run by one interval at a time, from the time `opening`. Its `memory` passes between them."""
+
+    dynamics: Dynamics
+    method: Method
+    level: Level
+    floor: Array
+    opening: Array
+
+    def __post_init__(self) -> None:
+        self.trace, self.dtype = TRACE * self.floor, self.dynamics.dtype
         # Traced and differentiated once, for all stages.
-        self.derivative = jax.jit(dynamics.derivative)
+        self.derivative = jax.jit(self.dynamics.derivative)
+
+    def begin(self, valid: Array) -> object:
+        return None
+
+    @abstractmethod
+    def across(self, y: People, memory: Any, interval: Interval) -> tuple[People, object]:
+        """The state and the memory after an interval in which no rate jumps in time."""
+
+    def advance(self, y: People, memory: object, interval: Interval) -> tuple[People, object]:
+        return in_parts(self.dynamics, y, interval, lambda now, part: self.across(*now, part), (y, memory))
 
     def slopes(
         self, tableau: Sequence[Sequence[float]], y: People, since: Array, h: Array, interval: Interval
@@ -119,22 +139,19 @@ class _Stages:
         return found
 
 
-class RK4(_Stages):
+class RK4(Stepper):
     """The classic fourth-order Runge-Kutta method, in equal steps."""
 
-    def __init__(self, dynamics: Dynamics, level: Level) -> None:
-        super().__init__(dynamics)
-        self.steps = jnp.asarray(level.cuts, jnp.int32)
-
-    def advance(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
-        h = interval.length / jnp.asarray(self.steps, self.dtype)
+    def across(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
+        steps = jnp.asarray(self.level.cuts, jnp.int32)
+        h = interval.length / steps.astype(self.dtype)
 
         def step(number: Array, y: People) -> People:
             since = jnp.asarray(number, self.dtype) * h
             y = moved(y, _CLASSIC_RESULT, self.slopes(_CLASSIC, y, since, h, interval), h)
             return self.dynamics.settle(since + h, y, interval)
 
-        return lax.fori_loop(0, self.steps, step, y), None
+        return lax.fori_loop(0, steps, step, y), None
 
 
 class AdaptiveState(NamedTuple):
@@ -147,20 +164,16 @@ class AdaptiveState(NamedTuple):
     failed: Array
 
 
-class Adaptive(_Stages, ABC):
-    """Step size control for an embedded pair of orders 5 and 4."""
+class Adaptive(Stepper):
+    """Step size control for an embedded pair, whose estimate of the error is of this `order`."""
 
-    def __init__(
-        self, dynamics: Dynamics, method: Method, level: Level, floor: Array, opening: Array
-    ) -> None:
-        super().__init__(dynamics)
-        self.method, self.level, self.trace, self.opening = method, level, TRACE * floor, opening
+    order, combined = 5, staticmethod(lax.add)
 
     @abstractmethod
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
         """The state after one step, before `settle`, and an estimate of its error."""
 
-    def budget(self, days: Array) -> Array:
+    def budget(self, days: Array, taken: Array) -> Array:
         return step_budget(days)
 
     def begin(self, valid: Array) -> AdaptiveState:
@@ -168,13 +181,17 @@ class Adaptive(_Stages, ABC):
         floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.variables}, self.trace)
         return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
 
-    def advance(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
-        dynamics, (tolerance, cuts) = self.dynamics, self.level
-        floors = lowered(memory.floors, y, self.trace)
+    def least(self, floors: People, y: People) -> People:
+        """What is added to the size of each compartment, to scale its error."""
         least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
         # `settle` undoes what a flow took from an empty source, which leaves rounding error in its count.
-        least |= dict.fromkeys(dynamics.capped, self.trace / TRACE)
-        length, budget = lax.stop_gradient((interval.length, self.budget(interval.start - self.opening + 1)))
+        return least | dict.fromkeys(self.dynamics.capped, self.trace / TRACE)
+
+    def across(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
+        dynamics, (tolerance, cuts) = self.dynamics, self.level
+        floors = lowered(memory.floors, y, self.trace)
+        least, length = self.least(floors, y), lax.stop_gradient(interval.length)
+        budget = lax.stop_gradient(self.budget(interval.start - self.opening + 1, memory.steps))
 
         def settled(y: People, since: Array, h: Array) -> tuple[People, People]:
             after, error = self.attempt(y, since, h, interval)
@@ -196,12 +213,13 @@ class Adaptive(_Stages, ABC):
                     jnp.where(new[name] == 0, 0, jnp.abs(error[name]) * inverse_root(sizes[name], 1))
                 )
 
-            error_norm = summed(map(excess, y)) * (1 / tolerance)
+            error_norm = functools.reduce(self.combined, map(excess, y)) * (1 / tolerance)
             keep = error_norm <= 1
             tried = TakenStep(since + h, h, planned, after, floors)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
             stiffness = lax.select(keep, counted, stiffness)
-            factor = jnp.where(error_norm < 1e4, jnp.minimum(0.8 * inverse_root(error_norm, 5), 5), 0.1)
+            factor = jnp.minimum(0.8 * inverse_root(error_norm, self.order), 5)
+            factor = jnp.where(error_norm < 1e4, factor, 0.1)
             # A step that was cut short says little about the next one.
             planned = jnp.where(factor >= 1, jnp.maximum(taken * factor, planned), taken * factor)
             y = {name: jnp.where(keep, after[name], y[name]) for name in y}
@@ -228,7 +246,7 @@ class CashKarp(Adaptive):
 class Rosenbrock(Adaptive):
     """Rodas5P: fifth order and L-stable. The Jacobian has a block wherever a compartment reads another."""
 
-    def budget(self, days: Array) -> Array:
+    def budget(self, days: Array, taken: Array) -> Array:
         """The step limit is high: this is the last method, and may follow a fast decline to underflow."""
         return 100_000 + 4 * step_budget(days)
 

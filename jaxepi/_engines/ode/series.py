@@ -23,10 +23,10 @@ def summed(terms: Iterable[Term]) -> Term:
 
 def scaled(term: Term, factor: Any) -> Term:
     """`factor` is a Python number or an array, and `term` may be a Python float too."""
-    if term is None or type(factor) not in (int, float):
-        return (
-            term if term is None else scaled(factor, term) if type(term) is float else lax.mul(term, factor)
-        )
+    if term is None:
+        return None
+    if type(factor) not in (int, float):
+        return scaled(factor, term) if type(term) is float else lax.mul(term, factor)
     if type(term) is float:
         return term * factor
     return term if factor == 1 else lax.neg(term) if factor == -1 else lax.mul(term, term.dtype.type(factor))
@@ -54,11 +54,10 @@ def horners(polynomials: Mapping[Any, Sequence[Array]], x: Array) -> dict[Any, A
 class Series:
     """`first + rule(1) x + rule(2) x² + …`, or a constant if `rule` is None. It may read earlier terms."""
 
-    __slots__ = ("_derivative", "rule", "terms")
-
     def __init__(self, first: Term, rule: Callable[[int], Term] | None = None) -> None:
         self.terms, self.rule = [first], rule
-        self._derivative: Series | None = None
+        # The series, with their weights, whose sum gives every term of this one after the first.
+        self.parts: Parts = {self: 1.0} if rule else {}
 
     def __getitem__(self, k: int) -> Any:
         while len(self.terms) <= k:
@@ -70,6 +69,10 @@ class Series:
         return Series(rule(0), rule)
 
     @staticmethod
+    def line(start: Array, slope: Array) -> "Series":
+        return Series(start, lambda k: slope if k == 1 else None)
+
+    @staticmethod
     def integral(first: Array, rhs: Callable[["Series"], "Series"]) -> "Series":
         """The series f that starts at `first`, and whose derivative is `rhs(f)`."""
         derivative = functools.cache(lambda: rhs(whole))
@@ -79,16 +82,9 @@ class Series:
     def scaled_term(self, k: int, factor: float) -> Term:
         return scaled(self[k], factor)
 
-    @property
-    def parts(self) -> Parts:
-        """The series, with their weights, whose sum gives every term of this one after the first."""
-        return {self: 1.0} if self.rule else {}
-
-    @property
+    @functools.cached_property
     def derivative(self) -> "Series":
-        if self._derivative is None:
-            self._derivative = Series.of(lambda k: self.scaled_term(k + 1, k + 1))
-        return self._derivative
+        return Series.of(lambda k: self.scaled_term(k + 1, k + 1))
 
     def __add__(self, other: "Series | float") -> "Series":
         other = other if isinstance(other, Series) else Series(self[0].dtype.type(other))
@@ -122,8 +118,7 @@ class Series:
         inverse = lax.div(other[0].dtype.type(1), other[0])
         first = None if self[0] is None else lax.div(self[0], other[0])
         if not other.parts:
-            rest = self * Series(inverse)
-            return WeightedSum(first, rest.parts)
+            return WeightedSum(first, (self * Series(inverse)).parts)
 
         def rule(k: int) -> Term:
             known = _products(other, quotient, k, range(k, 0, -1), lax.mul)
@@ -136,21 +131,15 @@ class Series:
 class WeightedSum(Series):
     """A linear combination of series. Factors fold into the weights, which are loop-invariant and so free."""
 
-    __slots__ = ("_parts",)
-
     def __init__(self, first: Term, parts: Parts) -> None:
         super().__init__(first, lambda k: self.scaled_term(k, 1))
-        self._parts = parts
-
-    @property
-    def parts(self) -> Parts:
-        return self._parts
+        self.parts = parts
 
     def scaled_term(self, k: int, factor: float) -> Term:
         if not k:
             return scaled(self[0], factor)
         # Inflows are declared first, but depend on upstream terms and are ready last.
-        parts = reversed(self._parts.items())
+        parts = reversed(self.parts.items())
         return summed(scaled(x[k], scaled(w, factor)) for x, w in parts if x[k] is not None)
 
 

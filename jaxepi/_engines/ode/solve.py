@@ -12,17 +12,16 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines import status
-from jaxepi._engines.branches import branches_in_time, in_parts
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals, spans_between_changes
-from jaxepi._engines.ode.crossings import Stepper, Switching
+from jaxepi._engines.ode.crossings import Switching, SwitchingState
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.jumps import refusing_derivatives
 from jaxepi._engines.ode.method import Level, Method, Ranges, error_floor, first_ranges, state_floors, widened
-from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock
+from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock, Stepper
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
-from jaxepi._engines.outputs import Record, Reductions, Tally
+from jaxepi._engines.outputs import Record, Tally
 from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
@@ -86,31 +85,33 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
     if (model._triggers or model.events) and model._clock is None:
         opens = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
         dynamics.initial, switches = Triggers(dynamics).opened(opens)
-    chatter: Array | None
     if method.scheme == "taylor":
         taylor = Taylor(dynamics, tally, grid, method, level, floor)
-        last, kept, courses, ranges, failed, chatter = taylor.run(valid, switches)
-        on_the_way = []
+        values, last, ranges, failed, chatter = taylor.run(valid, switches)
     else:
-        stepper = functools.partial(_stepper, grid=grid, floor=floor, valid=valid)
-        if switches is None:
-            advance, memory = stepper(dynamics, method, level)
-        else:
-            switching = Switching(dynamics, stepper, method, level)
-            advance, memory = switching.advance, switching.begin(switches)
-        last, kept, courses, ranges, memory = _by_interval(dynamics, tally, grid, advance, memory)
-        failed = getattr(memory, "failed", np.array(False))
-        chatter = None if switches is None else memory.switches.chatter
-        on_the_way = [memory.lowest] if model._clock is not None else []
-    values = tally.finish(kept, last, courses)
+        stepper = _stepper_for(model, method)(dynamics, method, level, floor, grid.edges[0])
+        advance: Callable[..., Any] = stepper.advance
+        memory = stepper.begin(valid)
+        if switches is not None:
+            advance, memory = Switching(stepper).advance, SwitchingState(switches, memory)
+
+        def cross(y: People, carry: tuple[Ranges, object], interval: Interval) -> tuple[People, object]:
+            # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
+            y = y if model._triggers or model.events else dynamics.fire(y, interval)
+            y, memory = advance(y, carry[1], interval)
+            return y, (widened(carry[0], y), memory)
+
+        begun = dynamics.initial, (first_ranges(dynamics), memory)
+        values, last, (ranges, ended) = tally.follow(cross, *begun, *intervals(model, inputs, grid))
+        failed = getattr(ended, "failed", np.array(False))
+        chatter = None if switches is None else ended.switches.chatter
     # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
     stocks = [last[name] for name in part.variables if name not in model.states]
     stocks += [values[x] for x in tally.trajectories if x.name not in model.states]
+    stocks += [ended.lowest] if model._clock else []
     least = -_ROUNDING * floor
-    outcome = jnp.where(
-        _everywhere(lambda x: x >= least, stocks + on_the_way), status.OK, status.NEGATIVE_PEOPLE
-    )
+    outcome = jnp.where(_everywhere(lambda x: x >= least, stocks), status.OK, status.NEGATIVE_PEOPLE)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
     outcome = outcome if chatter is None else jnp.where(chatter, status.CHATTER, outcome)
     own = state_floors(ranges, initial, level)
@@ -127,110 +128,59 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
     return functools.reduce(lax.bitwise_and, together, jnp.array(True))
 
 
-def _stepper(
-    dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> Stepper:
-    """A function that advances a run by one interval, and its initial solver state."""
-    advance, memory = _by_method(dynamics, method, level, grid, floor, valid)
+def _stepper_for(model: Model, method: Method) -> type[Stepper]:
+    if model._clock is not None:
+        return Difference
+    if method.scheme == "diffrax":
+        from jaxepi._engines.ode.by_diffrax import AdaptiveDiffrax, FixedDiffrax
 
-    def between_branches(y: People, memory: object, interval: Interval) -> tuple[People, object]:
-        def part(carry: tuple[People, object], start: Array, length: Array) -> tuple[People, object]:
-            return advance(*carry, interval._replace(start=start, length=length))
-
-        return in_parts(dynamics, y, interval, part, (y, memory))
-
-    return between_branches if branches_in_time(dynamics.model) else advance, memory
-
-
-def _by_method(
-    dynamics: Dynamics, method: Method, level: Level, grid: Grid, floor: Array, valid: Array
-) -> Stepper:
-    if dynamics.model._clock is not None:
-        whole = Difference(dynamics, dynamics.model._clock)
-        return whole.advance, whole.begin()
-    if method.scheme == "rk4":
-        return RK4(dynamics, level).advance, None
-    if method.scheme != "diffrax":
-        kind = CashKarp if method.scheme == "cash_karp" else Rosenbrock
-        adaptive = kind(dynamics, method, level, floor, grid.edges[0])
-        return adaptive.advance, adaptive.begin(valid)
-    from jaxepi._engines.ode.by_diffrax import Diffrax
-
-    theirs = Diffrax(dynamics, method.solver, level, floor, method.steps)
-    return theirs.advance, theirs.begin(valid)
-
-
-def _by_interval(
-    dynamics: Dynamics, tally: Tally, grid: Grid, advance: Callable[..., Any], memory: Any
-) -> tuple[People, Reductions, Reductions, Ranges, Any]:
-    """The final state, the reductions, the trajectories, the range of each state, and the solver's state."""
-    first, (every, saves) = dynamics.initial, intervals(dynamics.model, dynamics.inputs, grid)
-
-    def cross(carry: Any, interval: Interval) -> tuple[Any, Any]:
-        y, kept, ranges, memory = carry
-        # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
-        is_watched = dynamics.model._triggers or dynamics.model.events
-        y, memory = advance(y if is_watched else dynamics.fire(y, interval), memory, interval)
-        kept, emptied = tally.update(kept, y, interval)
-        return (emptied, kept, widened(ranges, y), memory), tally.sample(y)
-
-    begun = first, tally.begin(first, saves[0] == 0), first_ranges(dynamics), memory
-    (last, kept, ranges, memory), samples = lax.scan(cross, begun, every)
-    return last, kept, tally.courses(first, samples, saves), ranges, memory
+        return FixedDiffrax if method.is_fixed else AdaptiveDiffrax
+    return RK4 if method.scheme == "rk4" else CashKarp if method.scheme == "cash_karp" else Rosenbrock
 
 
 def suits_series(plan: Plan, inputs: Inputs) -> bool:
     """Whether every operation that the needed rates apply to time or the state has a series."""
     curves = frozenset(name for name, value in inputs.parameters.items() if isinstance(value, Smooth))
-    return bool(plan.model._variables) and _suits_series(plan, curves)
+    return _suits_series(plan, curves)
 
 
 @functools.lru_cache(maxsize=256)
 def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
-    model = plan.model
-    part = plan.part
-
-    def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
+    def probe(dynamics: Dynamics, now: Interval) -> None:
         def change(t: Array, y: People) -> tuple[People, Gaps]:
-            now = Inputs({name: x + t if name in curves else x for name, x in parameters.items()}, {}, None)
-            triggers, interval = (
-                Triggers(Dynamics(model, part, now, people)),
-                Interval.plain(t, t),
-            )
-            return change_and_gaps(triggers, switches, interval, t, y)
+            moving = {name: x + t if name in curves else x for name, x in dynamics.inputs.parameters.items()}
+            later = Dynamics(plan.model, dynamics.part, Inputs(moving, {}, None), dynamics.people)
+            return change_and_gaps(Triggers(later), switches, now, t, y)
 
-        dynamics = Dynamics(model, part, Inputs(parameters, {}, None), people)
-        switches = Triggers(dynamics).opened(Interval.plain(t, t))[1]
-        in_file = {name for name, queue in dynamics.queues.items() if queue.is_single_file(model._shape)}
+        switches = Triggers(dynamics).opened(now)[1]
+        in_file = {name for name, queue in dynamics.queues.items() if queue.is_single_file(dynamics.shape)}
         if any(is_divided(flow) for name, flow in dynamics.capped.items() if name not in in_file):
             raise NoSeries("a shared total")
-        expand(change, t, dynamics.initial, 0)
+        expand(change, now.start, dynamics.initial, 0)
 
-    return _can_trace(model, probe, NoSeries)
+    return _can_trace(plan, probe, NoSeries)
 
 
 @functools.lru_cache(maxsize=256)
 def has_jacobian(plan: Plan) -> bool:
     """Whether the needed rates have the JVP that a stiff method needs. A callback, for example, has none."""
 
-    def probe(t: Array, people: People, parameters: dict[str, Array]) -> None:
-        dynamics = Dynamics(plan.model, plan.part, Inputs(parameters, {}, None), people)
+    def probe(dynamics: Dynamics, now: Interval) -> None:
+        point = now.start, dynamics.initial
+        jax.jvp(functools.partial(dynamics.derivative, interval=now), point, point)
 
-        def change(shift: Array) -> People:
-            y = {name: x + shift for name, x in dynamics.initial.items()}
-            return dynamics.derivative(shift, y, Interval.plain(t, t))
-
-        jax.jacfwd(change)(t)
-
-    return bool(plan.model._variables) and _can_trace(
-        plan.model, probe, NotImplementedError, TypeError, ValueError
-    )
+    return _can_trace(plan, probe, NotImplementedError, TypeError, ValueError)
 
 
-def _can_trace(model: Model, probe: Callable[..., None], *refusals: type[Exception]) -> bool:
+def _can_trace(plan: Plan, probe: Callable[[Dynamics, Interval], None], *refusals: type[Exception]) -> bool:
+    def trace(t: Array, people: People, parameters: dict[str, Array]) -> None:
+        probe(Dynamics(plan.model, plan.part, Inputs(parameters, {}, None), people), Interval.plain(t, t))
+
+    if not (model := plan.model)._variables:
+        return False
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     try:
-        jax.eval_shape(probe, blank(()), dict.fromkeys(model._variables, blank(model._shape)), parameters)
+        jax.eval_shape(trace, blank(()), dict.fromkeys(model._variables, blank(model._shape)), parameters)
     except refusals:
         return False
     return True

@@ -14,8 +14,8 @@ from jaxepi._engines.branches import adverse, within_guards
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.events import EVENTS, instant_at
 from jaxepi._engines.grid import Grid, Interval, spans_between_changes
-from jaxepi._engines.lockstep import repeat
-from jaxepi._engines.ode.crossings import at_most, first_crossing, is_met, time_of
+from jaxepi._engines.lockstep import repeat, row_at, with_row
+from jaxepi._engines.ode.crossings import at_most, first_crossing, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
 from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
 from jaxepi._engines.ode.method import (
@@ -50,11 +50,7 @@ _MAX_STALLS, _DAILY_STALLS = 500, 100
 
 
 def expand(
-    change: Callable[[Array, People], tuple[People, Gaps]],
-    t: Array,
-    y: People,
-    order: int,
-    spacing: Array | None = None,
+    change: Callable[..., tuple[People, Gaps]], t: Array, y: People, order: int, spacing: Array | None = None
 ) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
     """The Taylor coefficients of the solution of y' = change(t, y) at `t`, and the guards that limit them.
 
@@ -62,13 +58,11 @@ def expand(
     """
     names, expansion = sorted(y), Expansion(spacing)
     rhs: dict[str, Series]
-    one = t.dtype.type(1)
     courses = {name: Series.integral(y[name], lambda _, name=name: rhs[name]) for name in names}  # type: ignore[misc]
     code, shapes = jax.make_jaxpr(change, return_shape=True)(t, y)
-    found = expansion.follow(code, [Series(t, lambda k: one if k == 1 else None), *courses.values()])
-    rhs, gaps = jax.tree.unflatten(
-        jax.tree.structure(shapes), [x if isinstance(x, Series) else Series(jnp.asarray(x)) for x in found]
-    )
+    found = expansion.follow(code, [Series.line(t, t.dtype.type(1)), *courses.values()])
+    found = [x if isinstance(x, Series) else Series(jnp.asarray(x)) for x in found]
+    rhs, gaps = jax.tree.unflatten(jax.tree.structure(shapes), found)
     for k in range(1, order):
         for each in expansion.made:
             each[k]
@@ -92,8 +86,8 @@ class _Saves(NamedTuple):
 
     time: Array
     number: Array
-    kept: dict[Record, Array]
-    pending: dict[Record, Array]
+    kept: Reductions
+    pending: Reductions
 
 
 class _State(NamedTuple):
@@ -111,6 +105,10 @@ class _State(NamedTuple):
     ranges: Ranges
 
 
+# The state, and the trajectories so far.
+_Progress = tuple[_State, Reductions]
+
+
 class Taylor:
     """Integrates one run. Steps end at every declared change, but not at saved times."""
 
@@ -118,7 +116,7 @@ class Taylor:
         self, dynamics: Dynamics, tally: Tally, grid: Grid, method: Method, level: Level, floor: Array
     ) -> None:
         self.dynamics, self.tally, self.grid, self.level = dynamics, tally, grid, level
-        self.method, self.order, self.directions = method, method.order, method.directions
+        self.method, self.order, self.triggers = method, method.order, Triggers(dynamics)
         self.trace, self.limits = TRACE * floor, np.finfo(floor.dtype)
         self.reach = level.tolerance ** (1 / self.order)
         # The coarsest run is biased upward on purpose. So it differs from the fine run even where changes set
@@ -127,7 +125,6 @@ class Taylor:
         # Coarse and fine runs can take the same step where the state is constant. Their derivatives must
         # still differ, so the last term's derivative is scaled at a level whose `cuts` is not an integer.
         self.weight = 1 + level.cuts - jnp.round(level.cuts)
-        self.triggers = Triggers(dynamics)
         self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
         if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
             self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _MIN_SPACING
@@ -136,28 +133,22 @@ class Taylor:
 
     def run(
         self, valid: Array, switches: Switches | None
-    ) -> tuple[People, Reductions, Reductions, Ranges, Array, Array | None]:
-        """The final state, reductions, trajectories and ranges; whether the run failed, and if by chatter."""
+    ) -> tuple[Reductions, People, Ranges, Array, Array | None]:
+        """The records, the final state and the ranges; whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
         spans = spans_between_changes(dynamics.model, dynamics.inputs, grid)
         self.opening, horizon = edges[0], edges[-1]
-        self.times = None if grid.daily else jnp.append(edges[grid.saves], jnp.inf)
+        self.times = edges if grid.daily else jnp.append(edges[grid.saves], jnp.inf)
         starts_saved = grid.saves[0] == 0
         number = starts_saved.astype(jnp.int32)
-        pending = {
-            curve: curve.read(dynamics.model, first) for curve in self.curves if self.is_flow(curve.name)
-        }
-        time = edges[grid.saves[0]] + number.astype(edges.dtype) if grid.daily else self._time(number)
+        pending = {each: each.read(dynamics.model, first) for each in self.curves if self.is_flow(each.name)}
+        time = edges[grid.saves[0]] + number.astype(edges.dtype) if grid.daily else row_at(self.times, number)
         saves = _Saves(time, number, tally.begin(first, starts_saved), pending)
         # A run with no save due writes to the row of its next save, so one extra row follows the last.
-        courses: Reductions = {
-            record: lax.broadcast(x, (count + 1,)) for record, x in tally.sample(first).items()
-        }
+        courses: Reductions = {r: lax.broadcast(x, (count + 1,)) for r, x in tally.sample(first).items()}
 
-        def run_span(
-            carry: tuple[_State, Reductions], span: tuple[Interval, Array]
-        ) -> tuple[tuple[_State, Reductions], None]:
+        def run_span(carry: _Progress, span: tuple[Interval, Array]) -> tuple[_Progress, None]:
             (state, courses), interval = carry, span[0]
             going = ~state.failed & (interval.start < horizon)
             if state.switches is None:
@@ -170,37 +161,19 @@ class Taylor:
         # Only strata make long chains, whose far ends stay tiny for days. Otherwise all get the lowest floor.
         chained = dynamics.part.variables if dynamics.model.strata else ()
         floors = first_floors({name: first[name] for name in chained}, self.trace)
-        model, zero = dynamics.model, lax.full_like(horizon, 0)
-        jumps = any(STATE in each.sources for each in jumps_in(model))
-        begun = (
-            _State(
-                self.opening,
-                first,
-                floors,
-                saves,
-                zero,
-                zero,
-                valid,
-                ~valid,
-                switches,
-                zero if jumps else None,
-                first_ranges(dynamics),
-            ),
-            courses,
-        )
+        zero, ranges = lax.full_like(horizon, 0), first_ranges(dynamics)
+        stalls = zero if any(STATE in each.sources for each in jumps_in(dynamics.model)) else None
+        state = _State(edges[0], first, floors, saves, zero, zero, valid, ~valid, switches, stalls, ranges)
         ends = lax.concatenate([spans.start[1:], horizon[None]], 0)
         if len(ends) == 1:
-            (state, courses), _ = run_span(begun, jax.tree.map(lambda rows: rows[0], (spans, ends)))
+            (state, courses), _ = run_span((state, courses), jax.tree.map(lambda x: x[0], (spans, ends)))
         else:
-            (state, courses), _ = lax.scan(run_span, begun, (spans, ends))
+            (state, courses), _ = lax.scan(run_span, (state, courses), (spans, ends))
         chatter = self._chatter(state.switches, state.stalls)
         # A very stiff run's series seems to cross every threshold at once, so the next method must decide.
         chatter = chatter if chatter is None else chatter & (state.stiffness == 0)
-        courses = {record: rows[:-1] for record, rows in courses.items()}
-        return state.y, state.saves.kept, courses, state.ranges, state.failed, chatter
-
-    def _in(self, interval: Interval, state: _State) -> Interval:
-        return interval if state.switches is None else self.triggers.informed(interval, state.switches)
+        values = tally.finish(state.saves.kept, state.y, {r: rows[:-1] for r, rows in courses.items()})
+        return values, state.y, state.ranges, state.failed, chatter
 
     def _chatter(self, switches: Switches | None, stalls: Array | None) -> Array | None:
         if stalls is None:
@@ -208,26 +181,12 @@ class Taylor:
         is_stuck = stalls > _MAX_STALLS * math.prod(self.dynamics.model._shape)
         return is_stuck if switches is None else is_stuck | switches.chatter
 
-    def _time(self, number: Array) -> Array:
-        return lax.dynamic_index_in_dim(self.times, number, keepdims=False, allow_negative_indices=False)
-
-    def _step(
-        self, interval: Interval, end: Array, state: _State, courses: dict[Record, Array]
-    ) -> tuple[_State, dict[Record, Array]]:
+    def _step(self, interval: Interval, end: Array, state: _State, courses: Reductions) -> _Progress:
         t, level, counters = state.t, self.level, self.dynamics.part.counters
-        triggers, switches, stalls, interval = (
-            self.triggers,
-            state.switches,
-            state.stalls,
-            self._in(interval, state),
-        )
-        terms, guards, gaps = expand(
-            functools.partial(change_and_gaps, triggers, switches, interval),
-            t,
-            state.y,
-            self.order,
-            self.spacing,
-        )
+        triggers, switches, stalls = self.triggers, state.switches, state.stalls
+        interval = triggers.informed(interval, switches)
+        change = functools.partial(change_and_gaps, triggers, switches, interval)
+        terms, guards, gaps = expand(change, t, state.y, self.order, self.spacing)
         floors = lowered(state.floors, state.y, self.trace)
         least = [
             self.trace
@@ -235,7 +194,7 @@ class Taylor:
             else jnp.where(y == 0, self.trace, floors[name] if name in floors else lowest_floor(y))
             for name, y in state.y.items()
         ]
-        accurate, finite = radius([terms[name] for name in state.y], least, self.directions)
+        accurate, finite = _radius([terms[name] for name in state.y], least, self.method.directions)
         accurate, length = accurate * self.reach, lax.stop_gradient(interval.length)
         free = smaller(accurate, jnp.minimum(length, _LONGEST_DAYS) * (1.001 / level.cuts))
         h = within_guards(guards, self.order, free, 0.75 / level.cuts)
@@ -257,9 +216,8 @@ class Taylor:
             is_last &= ~(is_cut | any_of(woken))
         h = after - t
         if self.bias is not None:
-            terms = {
-                x: [*c[:-1], c[-1] + lax.stop_gradient(lax.abs(c[-1])) * self.bias] for x, c in terms.items()
-            }
+            for each in terms.values():
+                each[-1] += lax.stop_gradient(lax.abs(each[-1])) * self.bias
         terms = {name: [*c[:-1], with_scaled_derivative(c[-1], self.weight)] for name, c in terms.items()}
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(state.y[name], 0) for name in counters}
@@ -267,9 +225,8 @@ class Taylor:
         steps = state.steps + 1
         failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches is not None:
-            met = is_met(triggers, crossing, h, y, interval._replace(start=t), switches)
             now = interval._replace(start=after)
-            y, switches = triggers.stopped(switches, y, now, woken, met, lax.stop_gradient(h))
+            y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(h))
         saved = after
         if state.switches is not None and switches is not None and switches.watch is not None:
             # A saved time at an event is left to the instant after it.
@@ -278,56 +235,41 @@ class Taylor:
             is_last &= was_waiting | ~waits
         if (chatter := self._chatter(switches, stalls)) is not None:
             failed |= chatter
-        saves, courses = self._save(terms, t, after, saved, state.going & ~failed, state.saves, courses)
+        saves, courses = self._save(terms, state._replace(going=state.going & ~failed), h, saved, courses)
         taken = TakenStep(after - interval.start, h, accurate, y, floors)
         stiffness = stiffness_after(state.stiffness, taken, self.dynamics, interval, self.method, level)
         failed |= stiffness >= 1
         going, ranges = ~(is_last | failed), widened(state.ranges, y)
-        return _State(
-            after, y, floors, saves, steps, stiffness, going, failed, switches, stalls, ranges
-        ), courses
+        state = _State(after, y, floors, saves, steps, stiffness, going, failed, switches, stalls, ranges)
+        return state, courses
 
     def _save(
-        self,
-        terms: dict[str, list[Array]],
-        t: Array,
-        after: Array,
-        until: Array,
-        going: Array,
-        saves: _Saves,
-        courses: dict[Record, Array],
+        self, terms: dict[str, list[Array]], state: _State, h: Array, until: Array, courses: Reductions
     ) -> tuple[_Saves, Reductions]:
         """Dense output: evaluate the step's polynomials at the saved times within it, up to `until`."""
         if not self.curves:
-            return saves, courses
-        tally, model, h = self.tally, self.dynamics.model, after - t
+            return state.saves, courses
+        tally, model, saves = self.tally, self.dynamics.model, state.saves
         by_order = [{name: each[k] for name, each in terms.items()} for k in range(self.order + 1)]
         curves = {curve: [curve.read(model, y) for y in by_order] for curve in self.curves}
         if self.grid.daily and not any(map(self._needs_every_save, (*tally.running, *tally.trajectories))):
             saves = saves._replace(time=self._next_needed_save(curves, h, lax.floor(until), saves))
 
-        def save(saves: _Saves, courses: dict[Record, Array]) -> tuple[_Saves, dict[Record, Array]]:
+        def save(saves: _Saves, courses: Reductions) -> tuple[_Saves, Reductions]:
             time, number, kept, pending = saves
-            since = time - t
+            since = time - state.t
             # Separate sums of the even and the odd terms halve the dependency chain.
-            halves = horners(
-                {(c, odd): each[odd::2] for c, each in curves.items() for odd in (0, 1)}, since * since
-            )
-            found = {curve: horner([halves[curve, 0], halves[curve, 1]], since) for curve in curves}
+            halves = {(curve, odd): each[odd::2] for curve, each in curves.items() for odd in (0, 1)}
+            sums = horners(halves, since * since)
+            found = {curve: horner([sums[curve, 0], sums[curve, 1]], since) for curve in curves}
             values = found | {curve: found[curve] + count for curve, count in pending.items()}
-            kept = tally.merged(
-                kept, {record: values[_curve(record)] for record in kept}, time, np.array(True), number > 0
-            )
-            courses = {
-                record: lax.dynamic_update_index_in_dim(
-                    rows, values[_curve(record)], number, 0, allow_negative_indices=False
-                )
-                for record, rows in courses.items()
-            }
-            time = time + 1 if self.grid.daily else self._time(number + 1)
+            values = {record: values[_curve(record)] for record in (*kept, *courses)}
+            kept = tally.merged(kept, values, time, np.array(True), number > 0)
+            courses = {record: with_row(rows, number, values[record]) for record, rows in courses.items()}
+            time = time + 1 if self.grid.daily else row_at(self.times, number + 1)
             return _Saves(time, number + 1, kept, {curve: -found[curve] for curve in pending}), courses
 
-        saves, courses = repeat(lambda saves: going & (saves.time <= until), save, saves, courses)
+        saves, courses = repeat(lambda saves: state.going & (saves.time <= until), save, saves, courses)
         pending = {curve: count + horner(curves[curve], h) for curve, count in saves.pending.items()}
         return saves._replace(pending=pending), courses
 
@@ -339,8 +281,7 @@ class Taylor:
     ) -> Array:
         """The next day to evaluate: the step's `last`, or the day after, if no earlier one can be a peak."""
         kept = saves.kept
-        below: Array = np.array(True)
-        rising_or_below: Array = np.array(True)
+        below = rising_or_below = jnp.array(True)
         for record in (record for record in kept if record.kind == "peak"):
             terms = lax.stop_gradient(curves[_curve(record)])
             # The sum of the negative higher terms, over h squared, and its derivative in h.
@@ -350,10 +291,8 @@ class Taylor:
                 negative, change = horner([term, negative], h), horner([negative, change], h)
             rises = terms[1] + h * (2 * negative + h * change) > 0
             stays_below = (terms[0] <= kept[record]) & (horner(terms, h) - h * h * negative <= kept[record])
-            below, rising_or_below = (
-                below & jnp.all(stays_below),
-                rising_or_below & jnp.all(rises | stays_below),
-            )
+            below &= jnp.all(stays_below)
+            rising_or_below &= jnp.all(rises | stays_below)
         if not saves.pending:
             last = lax.select(below, last + 1, last)
         return lax.select(rising_or_below & (last > saves.time), last, saves.time)
@@ -395,9 +334,7 @@ def _with_derivatives(directions: str | None, primals: Any, tangents: Any) -> An
     return both, [lax.full_like(each, 0) for each in both]
 
 
-def radius(
-    series: Sequence[Sequence[Array]], least: list[Array], directions: str | None
-) -> tuple[Array, Array]:
+def _radius(series: list[list[Array]], least: list[Array], directions: str | None) -> tuple[Array, Array]:
     """Estimate the radius of convergence from the last two terms. Also returns whether they are finite.
 
     Args:
@@ -419,9 +356,7 @@ def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
     for is_kink in True, False:
         shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_kink == is_kink]
         if found := [each for each in shifts if each is not None]:
-            moved, count = (
-                summed(each.sum(dtype=h.dtype) for each in part) for part in zip(*found, strict=True)
-            )
+            moved, count = (summed(each[n].sum(dtype=h.dtype) for each in found) for n in (0, 1))
             shift = jnp.where(count > 0, moved / jnp.maximum(count, 1), shift)
     return shift
 
@@ -446,7 +381,7 @@ def derivative_alone(zero: Array) -> Array:
     return jnp.zeros_like(zero)
 
 
-derivative_alone.defjvp(lambda primals, tangents: (derivative_alone(*primals), tangents[0]))
+derivative_alone.defjvp(lambda given, moved: (derivative_alone(*given), moved[0]))
 
 
 @jax.custom_jvp
@@ -454,6 +389,4 @@ def with_scaled_derivative(x: Array, factor: Array) -> Array:
     return x
 
 
-with_scaled_derivative.defjvp(
-    lambda primals, tangents: (with_scaled_derivative(*primals), tangents[0] * primals[1])
-)
+with_scaled_derivative.defjvp(lambda given, moved: (with_scaled_derivative(*given), moved[0] * given[1]))

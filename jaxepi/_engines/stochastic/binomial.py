@@ -11,6 +11,7 @@ from jax import lax
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import Dynamics, Part, People
 from jaxepi._engines.grid import Grid, Interval
+from jaxepi._engines.lockstep import Index, repeat_while
 from jaxepi._engines.ode.method import Level, Method, error_floor
 from jaxepi._engines.ode.runge_kutta import CashKarp
 from jaxepi._engines.outputs import Record
@@ -21,12 +22,11 @@ from jaxepi._engines.stochastic.process import (
     Process,
     SimulationState,
     check_rates,
-    repeat_while,
     rounded_at_random,
     where_occupied,
     with_fault,
 )
-from jaxepi._engines.stochastic.random import Index, Trials, fold, poisson_trials, section
+from jaxepi._engines.stochastic.random import Trials, fold, poisson_trials, section
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
@@ -47,7 +47,7 @@ class Binomial(Process):
             h = jnp.where(number < steps, length, 0)
             since, own = length * number, section(key, number)
             sim = self.apply_triggers(sim, since, interval, h > 0, own)
-            within = self.with_switches(interval, sim)
+            within = self.triggers.informed(interval, sim.switches)
             before, sim = sim.y, self.step(sim, within, since, h, own)
             if self.model.states:
                 states, failed = self._states_after(before, within._replace(start=within.start + since), h)
@@ -66,7 +66,7 @@ class Binomial(Process):
         if model._clock is None:
             level, floor = Level(np.float64(_TOLERANCE), np.float64(1)), error_floor(self.people)
             solver = CashKarp(dynamics, Method("cash_karp"), level, floor, interval.start)
-            after, memory = solver.advance(y, solver.begin(h > 0), interval._replace(length=h))
+            after, memory = solver.across(y, solver.begin(h > 0), interval._replace(length=h))
             return {name: after[name] for name in model.states}, memory.failed & (h > 0)
         change = dynamics.derivative(0 * h, y, interval)
         return {name: y[name] + h * change[name] for name in model.states}, np.array(False)

@@ -19,18 +19,16 @@ from jax import lax
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.lockstep import any_lane, log_ratio
+from jaxepi._engines.lockstep import Carry, Index, any_lane, log_ratio, repeat_while
 from jaxepi._engines.stochastic.process import (
-    Carry,
     Process,
     SimulationState,
     check_rates,
     chosen_rates,
-    repeat_while,
     where_occupied,
     with_fault,
 )
-from jaxepi._engines.stochastic.random import Index, Stream, fold, section, uniform
+from jaxepi._engines.stochastic.random import Stream, fold, section, uniform
 from jaxepi._engines.triggers import any_of
 from jaxepi._model.checks import has_fixed_factors
 from jaxepi._model.flows import Infection, Transition
@@ -203,7 +201,7 @@ class Exact(Process):
             switches = sim.switches
             assert switches is not None
             stop = jnp.where(going, self.triggers.next_time(switches, t, end)[0], t)
-            within = self.with_switches(interval._replace(start=t, length=stop - t), sim)
+            within = self.triggers.informed(interval._replace(start=t, length=stop - t), switches)
             since, sim = self.run_events(sim, within, own)
             # Only switches with no time between them count as chatter.
             switches = switches._replace(recent=jnp.where(since > 0, 0, switches.recent))
@@ -254,7 +252,7 @@ class Stratified(Exact):
         return {name: flow for name, flow in self.flows.items() if name not in self.bounded}
 
     def _size(self, flow: Transition) -> int:
-        return math.prod(self.model._shape) * (1 if flow._route is None else flow._route.channels)
+        return math.prod(self.shape) * (1 if flow._route is None else flow._route.channels)
 
     def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
         rates = super().rates(since, sim, interval)
@@ -325,7 +323,7 @@ class Stratified(Exact):
         if self.bounded:
             kept, proposed = self._proposal(sim.y, chosen[-1], key)
             hits, place = hits | kept, jnp.where(chosen[-1], proposed, place)
-        count = np.int32(math.prod(self.model._shape))
+        count = np.int32(math.prod(self.shape))
         origin = goal = lax.rem(place, count)
         for route in dict.fromkeys(flow._route for flow in self.flows.values() if flow._route is not None):
             taken = _either([hits[name] for name, flow in self.flows.items() if flow._route == route])
@@ -347,7 +345,7 @@ class Stratified(Exact):
         (most, _, infections, running), moment = self.bounds, self._moment(0.0, y, self.interval)
         found = jnp.searchsorted(running, uniform(key, 2) * running[-1], "right").astype(np.int32)
         ends = np.cumsum([0, *map(self._size, self.bounded.values())], dtype=np.int32)
-        stratum, u = lax.rem(found, np.int32(math.prod(self.model._shape))), uniform(key, 3)
+        stratum, u = lax.rem(found, np.int32(math.prod(self.shape))), uniform(key, 3)
         hits, place = {}, found
         for (name, flow), (first, last) in zip(self.bounded.items(), itertools.pairwise(ends), strict=True):
             hit = chosen & (found >= first) & (found < last)

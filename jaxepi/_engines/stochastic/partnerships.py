@@ -15,9 +15,10 @@ from jax import lax
 
 from jaxepi._engines import status
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.lockstep import Index, repeat_while, row_at, with_row
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import VACANT, SimulationState, chosen_rates, repeat_while, with_fault
-from jaxepi._engines.stochastic.random import Index, fold, uniform
+from jaxepi._engines.stochastic.process import VACANT, SimulationState, chosen_rates, with_fault
+from jaxepi._engines.stochastic.random import fold, uniform
 from jaxepi._model.flows import Infection, evaluate
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import Moment, reciprocal
@@ -65,15 +66,9 @@ class Roster(NamedTuple):
     sizes: Array
 
 
-def _get(array: Array, index: Index) -> Array:
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
 def _put(array: Array, index: Index, value: Index, taken: Array) -> jax.Array:
     index = jnp.where(taken, index, len(array) - 1).astype(_INDEX)
-    return lax.dynamic_update_index_in_dim(
-        array, jnp.asarray(value, array.dtype), index, 0, allow_negative_indices=False
-    )
+    return with_row(array, index, jnp.asarray(value, array.dtype))
 
 
 def _choice(weights: Array, u: Array) -> Array:
@@ -96,10 +91,10 @@ class Partnered(Exact):
     @property
     def _sizes(self) -> tuple[int, int, int]:
         """The number of strata, the largest number of people, and the number of slots for each person."""
-        return math.prod(self.model._shape), len(self.pairing.room), self.pairing.room.shape[1]
+        return math.prod(self.shape), len(self.pairing.room), self.pairing.room.shape[1]
 
     def _flat(self, values: Array) -> Array:
-        return jnp.broadcast_to(jnp.asarray(values, jnp.float64), self.model._shape).ravel()
+        return jnp.broadcast_to(jnp.asarray(values, jnp.float64), self.shape).ravel()
 
     def begin(self, key: Array) -> SimulationState:
         count, room, width = self._sizes
@@ -137,16 +132,16 @@ class Partnered(Exact):
         return agreed.ravel() / 2, sizes * pairing.slots / 2
 
     def _member(self, roster: Roster, stratum: Index, u: Array | float) -> Array:
-        place = (_get(roster.sizes, stratum) * u).astype(_INDEX)
-        return jnp.minimum(_get(roster.members, stratum * self._sizes[1] + place), self._sizes[1] - 1)
+        place = (row_at(roster.sizes, stratum) * u).astype(_INDEX)
+        return jnp.minimum(row_at(roster.members, stratum * self._sizes[1] + place), self._sizes[1] - 1)
 
     def _is_in(self, roster: Roster, person: Array, source: str | None) -> Array | bool:
-        return _get(roster.compartments, person) == self.code(source) if source else True
+        return row_at(roster.compartments, person) == self.code(source) if source else True
 
     def _slot(self, roster: Roster, weights: Array, key: Array) -> tuple[Array, Array]:
         """Draw a stratum with these weights, and then a random slot of a random person in it."""
         stratum = _choice(weights, uniform(key, 1))
-        slot = (uniform(key, 3) * _get(self.pairing.slots, stratum)).astype(_INDEX)
+        slot = (uniform(key, 3) * row_at(self.pairing.slots, stratum)).astype(_INDEX)
         return stratum, self._member(roster, stratum, uniform(key, 2)) * self._sizes[2] + slot
 
     def _formed(self, roster: Roster, offers: Array, taken: Array, key: Array) -> Roster:
@@ -158,7 +153,7 @@ class Partnered(Exact):
         slots, taken = [], taken & (people[0] != people[1])
         for person, other, stratum in zip(people, people[::-1], strata, strict=True):
             row = lax.dynamic_slice_in_dim(roster.twins, person * width, width, allow_negative_indices=False)
-            is_free = (row < 0) & (np.arange(width) < _get(self.pairing.slots, stratum))
+            is_free = (row < 0) & (np.arange(width) < row_at(self.pairing.slots, stratum))
             is_new = ~((row >= other * width) & (row < (other + 1) * width)).any()
             slots.append(person * width + jnp.argmax(is_free).astype(_INDEX))
             taken &= is_free.any() & is_new
@@ -166,7 +161,7 @@ class Partnered(Exact):
         return roster._replace(twins=_put(twins, slots[1], slots[0], taken))
 
     def _ended(self, roster: Roster, slot: Array, taken: Array) -> Roster:
-        twin = _get(roster.twins, slot)
+        twin = row_at(roster.twins, slot)
         taken &= twin >= 0
         return roster._replace(twins=_put(_put(roster.twins, slot, -1, taken), twin, -1, taken))
 
@@ -203,16 +198,18 @@ class Partnered(Exact):
         way = _choice(chosen_rates(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:]), uniform(key, 1))
         stratum = lax.rem(way, _INDEX(count))
         person = self._member(roster, stratum, uniform(key, 2))
-        slot = person * width + (uniform(key, 3) * _get(self.pairing.slots, stratum)).astype(_INDEX)
-        twin = _get(roster.twins, slot)
+        slot = person * width + (uniform(key, 3) * row_at(self.pairing.slots, stratum)).astype(_INDEX)
+        twin = row_at(roster.twins, slot)
         partner = lax.div(jnp.maximum(twin, 0), _INDEX(width))
-        sending = jnp.maximum(_get(roster.compartments, partner), 0) * count + _get(roster.strata, partner)
+        sending = jnp.maximum(row_at(roster.compartments, partner), 0) * count + row_at(
+            roster.strata, partner
+        )
         hits = {}
         for (name, flow), hit in zip(self.flows.items(), chosen, strict=False):
             hits[name] = hit & self._is_in(roster, person, flow.source)
             if isinstance(flow, Infection):
                 table = self._transmission(flow, self._latest)
-                hits[name] &= (twin >= 0) & (uniform(key, 4) * table.max() < _get(table, sending))
+                hits[name] &= (twin >= 0) & (uniform(key, 4) * table.max() < row_at(table, sending))
         roster = self._ended(self._formed(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
         return self._moved(sim._replace(extra=roster), hits, person, way, counts=True)
 
@@ -228,10 +225,10 @@ class Partnered(Exact):
             flow = self.model.flows[name]
             route = flow._route
             if counts:
-                ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.model._shape)
+                ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.shape)
                 y = self.moved(y, name, jnp.where(hit & (way == ways), 1.0, 0))
             if route is not None:
-                goal = jnp.where(hit, _get(self.destinations(route).ravel(), way).astype(_INDEX), goal)
+                goal = jnp.where(hit, row_at(self.destinations(route).ravel(), way).astype(_INDEX), goal)
             goal = goal if flow.target else jnp.where(hit, count, goal)
             after, taken = jnp.where(hit, self.code(flow.target), after), taken | hit
             is_born = is_born if flow.source else is_born | hit
@@ -251,9 +248,9 @@ class Partnered(Exact):
 
     def _relisted(self, roster: Roster, person: Array, origin: Array, goal: Array, taken: Array) -> Roster:
         """Move a person to another stratum's list. The last member of the old list fills the gap."""
-        room, place = self._sizes[1], _get(roster.places, person)
-        left, joined = _get(roster.sizes, origin) - 1, _get(roster.sizes, goal)
-        last, new = _get(roster.members, origin * room + jnp.maximum(left, 0)), goal * room + joined
+        room, place = self._sizes[1], row_at(roster.places, person)
+        left, joined = row_at(roster.sizes, origin) - 1, row_at(roster.sizes, goal)
+        last, new = row_at(roster.members, origin * room + jnp.maximum(left, 0)), goal * room + joined
         return roster._replace(
             strata=_put(roster.strata, person, goal, taken),
             members=_put(_put(roster.members, place, last, taken), new, person, taken),

@@ -2,26 +2,26 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxepi._engines import status
-from jaxepi._engines.branches import branches_in_time, in_parts
+from jaxepi._engines.branches import in_parts
 from jaxepi._engines.dynamics import Dynamics, Part, People, in_whole_people, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals
 from jaxepi._engines.lockstep import any_lane
 from jaxepi._engines.outputs import Record, Tally
-from jaxepi._engines.stochastic.random import Index, Trials, binomial, fold, key_at, multinomial, uniform
+from jaxepi._engines.stochastic.random import Trials, binomial, fold, key_at, multinomial, uniform
 from jaxepi._engines.triggers import Switches, Triggers
 from jaxepi._errors import InputError
-from jaxepi._model.flows import Passage, Pulse, Transition
+from jaxepi._model.flows import Passage, Transition
 from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array
+from jaxepi._model.numbers import Array, blank
 from jaxepi._model.structure.sharing import stock_of
 from jaxepi._model.views import Moment, total
 
@@ -31,7 +31,6 @@ MOST_PEOPLE = 1e12
 _TRIGGERED = 3 << 34
 # The compartment code of a node that has none yet, or whose person has died.
 VACANT = -1
-Carry = TypeVar("Carry")
 
 
 class EngineOptions(NamedTuple):
@@ -55,13 +54,6 @@ class SimulationState(NamedTuple):
     fault: Array
     extra: Any = None
     switches: Switches | None = None
-
-
-def repeat_while(
-    going: Callable[[Index, Carry], Array], body: Callable[[Index, Carry], Carry], carry: Carry
-) -> Carry:
-    """`carry = body(iteration, carry)` while any run is `going`. The body must leave the others unchanged."""
-    return lax.while_loop(lambda c: any_lane(going(*c)), lambda c: (c[0] + 1, body(*c)), (0, carry))[1]
 
 
 def chosen_rates(rates: Sequence[Array], chosen: Sequence[Array]) -> Array:
@@ -123,12 +115,8 @@ class Process(Dynamics, ABC):
 
     def begin(self, key: Array) -> SimulationState:
         fault = with_fault(self.opening.astype(float), ~self.valid, status.INVALID_INPUT)
-        return SimulationState(
-            self.initial, fault, None, self.triggers.begin() if self.model._triggers else None
-        )
-
-    def with_switches(self, interval: Interval, sim: SimulationState) -> Interval:
-        return interval if sim.switches is None else self.triggers.informed(interval, sim.switches)
+        switches = self.triggers.begin() if self.model._triggers else None
+        return SimulationState(self.initial, fault, None, switches)
 
     def apply_triggers(
         self, sim: SimulationState, since: Array, interval: Interval, now: Array, key: Array
@@ -149,7 +137,7 @@ class Process(Dynamics, ABC):
                 # A repeated pulse needs new random numbers each time.
                 own = key_at(key, interval.start) if self.model._shapes.get(pulse.at) else key
                 y = before.setdefault(stock_of(pulse), sim.y)
-                moment = self._moment(0.0, y, self.with_switches(interval, sim))
+                moment = self._moment(0.0, y, self.triggers.informed(interval, sim.switches))
                 sim = self._pulse_if_due(sim, name, moment, due[pulse.at], fold(own, number))
         return sim
 
@@ -157,46 +145,39 @@ class Process(Dynamics, ABC):
     def advance(self, sim: SimulationState, interval: Interval, key: Array) -> SimulationState:
         """The state at the end of the interval."""
 
-    def _across(self, sim: SimulationState, interval: Interval, key: Array) -> SimulationState:
-        def part(sim: SimulationState, start: Array, length: Array) -> SimulationState:
-            return self.advance(sim, interval._replace(start=start, length=length), key_at(key, start))
-
-        if not branches_in_time(self.model):
-            return part(sim, interval.start, interval.length)
-        return in_parts(self, sim.y, self.with_switches(interval, sim), part, sim, opens_inside=True)
-
     def run(
         self, grid: Grid, key: Array, first: SimulationState | None = None
     ) -> tuple[dict[Record, Array], SimulationState, Array]:
         """The records, which mean nothing unless the status is OK, the last state, and its time."""
         every, saves = intervals(self.model, self.inputs, grid)
-        tally, first = self.tally, first or self.begin(fold(key, 0))
 
-        def cross(carry: Any, interval: Interval) -> tuple[Any, dict[Record, Array]]:
-            sim, kept, reached = carry
-            sim = self._apply_pulses(sim, interval, interval.fires, key)
-            sim = self._across(sim, interval, fold(key, 1))
-            kept, emptied = tally.update(kept, sim.y, interval)
-            reached = jnp.where(sim.fault == status.OK, interval.start + interval.length, reached)
-            return (sim._replace(y=emptied), kept, reached), tally.sample(sim.y)
+        def part(sim: SimulationState, interval: Interval) -> SimulationState:
+            return self.advance(sim, interval, key_at(fold(key, 1), interval.start))
 
-        begun = first, tally.begin(first.y, saves[0] == 0), every.start[0]
-        (last, kept, reached), samples = lax.scan(cross, begun, every)
-        return tally.finish(kept, last.y, tally.courses(first.y, samples, saves)), last, reached
+        def cross(y: People, carry: Any, interval: Interval) -> tuple[People, object]:
+            sim = self._apply_pulses(carry[0]._replace(y=y), interval, interval.fires, key)
+            informed = self.triggers.informed(interval, sim.switches)
+            sim = in_parts(self, sim.y, informed, part, sim, opens_inside=True)
+            reached = jnp.where(sim.fault == status.OK, interval.start + interval.length, carry[1])
+            return sim.y, (sim._replace(y={}), reached)
+
+        first = first or self.begin(fold(key, 0))
+        begun = first._replace(y={}), every.start[0]
+        records, y, (last, reached) = self.tally.follow(cross, first.y, begun, every, saves)
+        return records, last._replace(y=y), reached
 
     def by_channel(self, flow: Transition, rate: Array) -> Array:
         """A flow's rate in every stratum, with a leading axis for the channels of its route."""
         channels = 1 if flow._route is None else flow._route.channels
-        return jnp.broadcast_to(jnp.asarray(rate, jnp.float64), (channels, *self.model._shape))
+        return jnp.broadcast_to(jnp.asarray(rate, jnp.float64), (channels, *self.shape))
 
     def code(self, compartment: str | None) -> int:
         return VACANT if compartment is None else self.model.compartments.index(compartment)
 
     def destinations(self, route: Passage) -> Array:
         """The number of the stratum that each channel of each stratum leads to: the transpose of `arrive`."""
-        shape = self.model._shape
-        transpose = jax.linear_transpose(route.arrive, jax.ShapeDtypeStruct((route.channels, *shape), float))
-        return transpose(jnp.arange(float(math.prod(shape))).reshape(shape))[0]
+        transpose = jax.linear_transpose(route.arrive, blank((route.channels, *self.shape)))
+        return transpose(jnp.arange(float(math.prod(self.shape))).reshape(self.shape))[0]
 
     def moved(self, y: People, name: str, counts: Array) -> People:
         flow = self.model.flows[name]
@@ -209,18 +190,16 @@ class Process(Dynamics, ABC):
 
         def fire(sim: SimulationState) -> SimulationState:
             amounts = self.by_channel(pulse, jnp.where(due, pulse._rate(*moment), 0))
-            people = self._pulse_size(pulse, amounts.sum(0), sim.y, fold(key, 0))
+            if pulse.source and pulse.is_share:
+                (people,) = self.draw(fold(key, 0), Trials(sim.y[pulse.source], amounts.sum(0)))
+            else:
+                people = rounded_at_random(amounts.sum(0), fold(key, 0))
+                people = jnp.minimum(people, sim.y[pulse.source]) if pulse.source else people
             (counts,) = self.share_out(fold(key, 1), [people], [amounts])
             sim = sim._replace(fault=check_rates(sim.fault, [amounts]))
             return self.apply_pulse(sim, name, counts, fold(key, 2))
 
         return lax.cond(any_lane(due), fire, lambda sim: sim, sim)
-
-    def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
-        if pulse.source and pulse.is_share:
-            return self.draw(key, Trials(y[pulse.source], amount))[0]
-        whole = rounded_at_random(amount, key)
-        return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole
 
     def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
         return sim._replace(y=self.moved(sim.y, name, counts))

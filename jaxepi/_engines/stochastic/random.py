@@ -20,12 +20,10 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 from jax.scipy.special import ndtri
 
-from jaxepi._engines.lockstep import any_lane, log_complement, log_ratio, polynomial
+from jaxepi._engines.lockstep import Index, any_lane, log_complement, log_ratio, polynomial
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, as_count
 
-# A counter, or a position in an array.
-Index = Array | np.integer | int
 # SplitMix64's increment, and the bits of the double 1.0.
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE = np.uint64(0x3FF0000000000000)
