@@ -30,10 +30,8 @@ from jaxepi._batching.rows import (
     take,
 )
 from jaxepi._kernels.code import Unsupported
-from jaxepi._kernels.cpu import ffi
-from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
-from jaxepi._kernels.cuda.ptx import BLOCK
-from jaxepi._kernels.cuda.threads import ThreadKernel
+from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for, register_handler
+from jaxepi._kernels.cuda import BLOCK, ThreadKernel
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
 from jaxepi._model.numbers import is_traced, whole_products
@@ -265,7 +263,7 @@ class _Traced:
     def operation(self, device: jax.Device) -> Callable[..., list[jax.Array]]:
         if (is_cpu(device) or is_cuda(device)) and not self.why_no_kernel(device):
             try:
-                ffi.register()  # first, since LLVM compiles one thing at a time
+                register_handler()  # first, since LLVM compiles one thing at a time
                 kernel = self.lanes() if is_cpu(device) else self.offloaded(device).kernel()
                 self.report(ON_LANES if is_cpu(device) else ON_GPU)
                 return kernel.operation

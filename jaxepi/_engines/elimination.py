@@ -9,25 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi._engines.lockstep import with_row
 from jaxepi._model.numbers import Array
 
 
 def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
     """Solve for each column of `sides` by Gauss-Jordan. Positive definite and M-matrices need no pivots."""
+    at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
     def eliminate(k: Array, table: Array) -> Array:
         if pivoting:
             rows = np.arange(len(table), dtype=np.int32)[:, None]
-            column = lax.dynamic_index_in_dim(table, k, 1, True, allow_negative_indices=False)
-            best = jnp.argmax(jnp.where(rows >= k, abs(column), -1))
+            best = jnp.argmax(jnp.where(rows >= k, abs(at(table, k, 1)), -1))
             here, there = (jnp.where(rows == each, table, 0).sum(0) for each in (k, best))
             table = jnp.where(rows == k, there, jnp.where(rows == best, here, table))
-        row, column = (
-            lax.dynamic_index_in_dim(table, k, axis, True, allow_negative_indices=False) for axis in (0, 1)
-        )
-        row = lax.div(row, lax.dynamic_index_in_dim(row, k, 1, True, allow_negative_indices=False))
-        rest = lax.sub(table, lax.mul(column, row))
-        return lax.dynamic_update_index_in_dim(rest, row, k, 0, allow_negative_indices=False)
+        row, column = at(table, k, 0), at(table, k, 1)
+        row = lax.div(row, at(row, k, 1))
+        return with_row(lax.sub(table, lax.mul(column, row)), k, row)
 
     table = lax.fori_loop(0, len(system), eliminate, lax.concatenate([system, sides], 1))
     return lax.slice_in_dim(table, len(system), None, axis=1)
@@ -49,10 +47,8 @@ def factorised(
     while rows:
         heights = Counter(j for row in rows.values() for j in row)
         # Rows with dense blocks come last, so that as few pivots as possible need a matrix inverse.
-        k = min(
-            rows,
-            key=lambda k: (max(x.ndim for x in rows[k].values()) == 2, (len(rows[k]) - 1) * (heights[k] - 1)),
-        )
+        is_dense = {i: any(block.ndim == 2 for block in row.values()) for i, row in rows.items()}
+        k = min(rows, key=lambda k: (is_dense[k], (len(rows[k]) - 1) * (heights[k] - 1)))
         right = rows.pop(k)
         pivot = right.pop(k)
         inverse = solved(pivot, _as_matrix(jnp.ones_like(pivot[0]))) if pivot.ndim == 2 else 1 / pivot
@@ -71,9 +67,7 @@ def factorised(
             x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
-    growths = (
-        jnp.max(jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse))) for k, inverse, _, _ in eliminated
-    )
+    growths = (jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse)).max() for k, inverse, *_ in eliminated)
     return solution, functools.reduce(lax.add, growths)
 
 

@@ -70,8 +70,7 @@ class Field:
     def _step_factors(self, people: People) -> dict[str, Array | float]:
         """The factor on each flow's rate by which discrete time differs from continuous time."""
         factors: dict[str, Array | float] = dict.fromkeys(self.flows, 1.0)
-        clock = self.model._clock
-        if clock is not None:
+        if (clock := self.model._clock) is not None:
             rates = self._declared_rates(people)
             for source in self.model.compartments:
                 exits = {n: f for n, f in self.flows.items() if f.source == source and f._per_person}
@@ -137,9 +136,7 @@ class Field:
                 if flow.source in extra and flow._per_person and name not in transmissions
             }
             born = self.balance({name: caused[name] for name in caused if name in new}, names)[0]
-            shed = self.balance({name: caused[name] for name in caused if name not in new} | remains, names)[
-                0
-            ]
+            shed, _ = self.balance({x: caused[x] for x in caused if x not in new} | remains, names)
             gains, losses = self.balance(onward, names)
             return born, losses - gains - shed
 
@@ -169,21 +166,13 @@ class Settling:
     def __init__(self, field: Field, names: Sequence[str], start: People) -> None:
         self.field, self.names = field, names
         self.nobody, self.start = jax.tree.map(jnp.zeros_like, start), field.flatten(start, names)
-        self.size, self.eps = (
-            lax.stop_gradient(jnp.abs(self.start).sum()),
-            float(jnp.finfo(self.start.dtype).eps),
-        )
+        size, self.eps = lax.stop_gradient(jnp.abs(self.start).sum()), float(jnp.finfo(self.start.dtype).eps)
         self.is_state = np.repeat([name in field.model.states for name in names], field.strata)
-        self.size = jnp.where(self.size > 0, self.size, 1) if self.is_state.any() else self.size
-        self.flows = [
-            name
-            for name, flow in field.flows.items()
-            if all(end is None or end in names for end in (flow.source, flow.target))
-        ]
+        self.size = jnp.where(size > 0, size, 1) if self.is_state.any() else size
+        self.flows = [name for name, x in field.flows.items() if {x.source, x.target} <= {None, *names}]
         # Two generic states. A direction that no flow changes in either of them is conserved.
-        patterns = (
-            1.5 + jnp.cos(k * jnp.arange(1, len(self.start) + 1, dtype=self.start.dtype)) for k in (1, 2.3)
-        )
+        places = jnp.arange(1, len(self.start) + 1, dtype=self.start.dtype)
+        patterns = (1.5 + jnp.cos(k * places) for k in (1, 2.3))
         states = [pattern * self.size / pattern.sum() for pattern in patterns]
         jacobians = [jax.jacfwd(self.change)(state) for state in states]
         changes = lax.stop_gradient(jnp.column_stack([*jacobians, self.change(states[0]) / self.size]))
@@ -196,9 +185,7 @@ class Settling:
     def _balance(self, vector: Array) -> tuple[Array, Array]:
         people = self.people(vector)
         rates = self.field.rates(people)
-        return self.field.balance(
-            self.field.moving({name: rates[name] for name in self.flows}, people), self.names
-        )
+        return self.field.balance(self.field.moving({x: rates[x] for x in self.flows}, people), self.names)
 
     def change(self, vector: Array) -> Array:
         gains, losses = self._balance(vector)
@@ -253,9 +240,8 @@ class Settling:
             turnover = jnp.where(self.is_state, abs(jax.jacfwd(self.change)(vector)) @ abs(vector), turnover)
         balanced = abs(gains - losses) <= self.eps**0.5 * turnover + rounding
         kept = abs(self.conserved @ (vector - self.start)) <= self.eps**0.5 * self.size
-        return vector, (balanced & kept).all() & (
-            self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size)
-        )
+        is_occupied = self.is_state.all() | (abs(vector).sum() > self.eps**0.5 * self.size)
+        return vector, (balanced & kept).all() & is_occupied
 
 
 def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> tuple[People, Array]:

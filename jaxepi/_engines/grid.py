@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -44,9 +45,8 @@ class Grid:
             changed[1:] |= span[1:] != span[:-1]
         changes = np.sort(np.where(changed, np.arange(len(edges)), len(edges) - 1))
         times = edges[saves]
-        return cls(
-            edges, saves, spans, changes, bool((times == np.floor(times[0]) + np.arange(len(times))).all())
-        )
+        is_daily = (times == np.floor(times[0]) + np.arange(len(times))).all()
+        return cls(edges, saves, spans, changes, bool(is_daily))
 
 
 class Interval(NamedTuple):
@@ -103,11 +103,8 @@ def make_grid(
             raise InputError("A model in whole steps needs times= as a NumPy array or a list, not traced.")
         return Grid(jnp.pad(times, (1, 0)), np.arange(1, len(times) + 1), {}, np.array([0, len(times)]))
     times = np.asarray(times)
-    changes = {
-        name: schedule.times
-        for name, schedule in schedules(model, inputs).items()
-        if name not in moved and not is_traced(schedule.times)
-    }
+    found = schedules(model, inputs).items()
+    changes = {name: each.times for name, each in found if name not in moved and not is_traced(each.times)}
     if model._clock is None:
         longest = longest if model.time_unit == DAYS else max(longest, float(times[-1]) / _MOST_CUTS)
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
@@ -155,7 +152,7 @@ def intervals(model: Model, inputs: Inputs, grid: Grid) -> tuple[Interval, Array
     if moved:
         edges, saves, spans = _merge(edges, saves, spans, moved)
     saved = jnp.zeros(len(edges), bool).at[saves].set(True)
-    pieces = {name: _rows(schedule._pieces(), spans[name][:-1]) for name, schedule in found.items()}
+    pieces = {name: jax.tree.map(itemgetter(spans[name][:-1]), x._pieces()) for name, x in found.items()}
     fires = {}
     for name in model._pulse_times:
         at, passed = pieces[name], spans[name][:-1]
@@ -174,10 +171,6 @@ def spans_between_changes(model: Model, inputs: Inputs, grid: Grid) -> Interval:
     return intervals(model, inputs, Grid(edges[kept], np.zeros(1, int), spans, kept))[0]
 
 
-def _rows(tree: object, index: Array) -> Any:
-    return jax.tree.map(lambda rows: rows[index], tree)
-
-
 def _merge(
     edges: Array, saves: Array, spans: Mapping[str, Array], moved: Mapping[str, Array]
 ) -> tuple[jax.Array, jax.Array, dict[str, Array]]:
@@ -186,9 +179,8 @@ def _merge(
     Spans come from counting along the sorted order, not from comparing times. An empty interval between
     two equal times then still holds the right value, and the derivative is right on the grid too.
     """
-    clipped = [
-        jnp.where(t < edges[0], edges[0], jnp.where(t > edges[-1], edges[-1], t)) for t in moved.values()
-    ]
+    first, last = edges[0], edges[-1]
+    clipped = [jnp.where(t < first, first, jnp.where(t > last, last, t)) for t in moved.values()]
     merged = jnp.concatenate([edges, *clipped])
     owners = np.repeat(np.arange(len(moved) + 1), [len(edges), *map(len, clipped)])
     order = jnp.argsort(jax.lax.stop_gradient(merged), stable=True)

@@ -4,6 +4,7 @@ Reductions are updated inside the time loop, so no trajectory is stored for them
 """
 
 import datetime
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -226,33 +227,36 @@ def resolve_outputs(
     """
     if not isinstance(outputs, Mapping) or not outputs:
         raise InputError("outputs must name what to keep of each run, as in {'peak': jaxepi.peak('I')}.")
-    named: list[tuple[str, Output]] = []
-    records: list[Record] = []
-    functions = {
-        name: each for name, each in outputs.items() if callable(each) and not isinstance(each, Record)
-    }
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(map(str, outputs), ())
-    computes: dict[str, str] = {}
+    named: dict[str, Output] = {}
+    records, shapes, computes = list[Record](), dict[str, tuple[int, ...]](), dict[str, str]()
     for name, output in outputs.items():
         if isinstance(output, Record):
             output = _checked(model, output)
-            shapes[str(name)] = output.shape(model, len(times))
             if output.name in model.derived:
                 records += (x for x in everything(model) if x.name in model._inputs_of(output.name))
             else:
                 records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
-        elif name not in functions:
+        elif not callable(output):
             raise InputError(
                 f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
                 "or a function of the run."
             )
-        named.append((str(name), output))
-    for group in [functions] if together and functions else [{k: x} for k, x in functions.items()]:
-        program = _traced(model, group, inputs, times, start)
-        shapes |= {str(name): each.shape for name, each in zip(group, program.out_avals, strict=True)}
-        computes |= dict.fromkeys(map(str, group), fingerprint(program))
-        records += itertools.compress(everything(model), used_inputs(program))
-    return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes, tuple(computes.items()))
+        named[str(name)] = output
+        shapes[str(name)] = output.shape(model, len(times)) if isinstance(output, Record) else ()
+    functions, every = {name: x for name, x in named.items() if not isinstance(x, Record)}, everything(model)
+
+    def apply(group: list[str], courses: list[Array], given: dict[str, object], times: Array) -> list[Array]:
+        series = {record.name: course for record, course in zip(every, courses, strict=True)}
+        run = Run(series, times, jnp.zeros((), jnp.int8), given, model, start, inputs.people)
+        return [_called(name, functions[name], run) for name in group]
+
+    blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in every]
+    for group in [list(functions)] if together and functions else [[name] for name in functions]:
+        program = jax.make_jaxpr(functools.partial(apply, group))(blanks, inputs.parameters, times)
+        shapes |= {name: each.shape for name, each in zip(group, program.out_avals, strict=True)}
+        computes |= dict.fromkeys(group, fingerprint(program))
+        records += itertools.compress(every, used_inputs(program))
+    return Outputs(model, start, (*named.items(),), (*dict.fromkeys(records),), shapes, (*computes.items(),))
 
 
 def _checked(model: Model, record: Record) -> Record:
@@ -266,25 +270,6 @@ def _checked(model: Model, record: Record) -> Record:
     return record._replace(by=tuple(axis for axis in model.strata if axis in record.by))
 
 
-def _traced(
-    model: Model,
-    functions: Mapping[str, Callable[[Run], Array]],
-    inputs: Inputs,
-    times: Array,
-    start: datetime.date | None,
-) -> Any:
-    """Trace functions of the run to one jaxpr, whose first inputs are all the trajectories."""
-    records = everything(model)
-
-    def apply(courses: list[Array], parameters: dict[str, object], times: Array) -> list[Array]:
-        series = {record.name: course for record, course in zip(records, courses, strict=True)}
-        run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
-        return [_called(name, function, run) for name, function in functions.items()]
-
-    blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in records]
-    return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
-
-
 def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
         return jnp.asarray(in_scenario(function, run))
@@ -293,5 +278,5 @@ def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     except Exception as error:
         raise InputError(
             f"{name!r} must be a pure JAX function from a run to an array, but calling it raised "
-            f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         ) from error

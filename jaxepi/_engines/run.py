@@ -3,7 +3,7 @@
 import datetime
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -95,9 +95,7 @@ class Run:
     def _computed(self, name: str) -> Array:
         """A derived quantity, or else a parameter, at the saved times."""
         model = self.model
-        read = {
-            each: self._series[each] for each in (model._inputs_of(name) if name in model.derived else ())
-        }
+        read = {x: self._series[x] for x in model._inputs_of(name)} if name in model.derived else {}
         course = functools.partial(_course if model._holds_tracers else _compiled_course, model, name)
         for _ in range(np.ndim(self.status)):
             course = jax.vmap(course)
@@ -116,15 +114,21 @@ class Run:
     @property
     def measures(self) -> Mapping[str, Array]:
         """For each intervention with a start or an end, its days in force between saved times."""
-        return {
-            name: self._as_array(
-                self._series[f"{name}_days"]
-                if each.conditions
-                else _days_by_date(each, self._parameters, self.times)
-            )
-            for name, each in self.model._measures.items()
-            if each.conditions or all(edge in self._parameters for edge in (each.start, each.end) if edge)
-        }
+        found = {}
+        for name, each in self.model._measures.items():
+            if each.conditions:
+                found[name] = self._as_array(self._series[f"{name}_days"])
+            elif all(edge in self._parameters for edge in (each.start, each.end) if edge):
+                first, last = self._dates(each)
+                days = jnp.minimum(last, self.times[..., 1:]) - jnp.maximum(first, self.times[..., :-1])
+                found[name] = self._as_array(jnp.maximum(days, 0))
+        return found
+
+    def _dates(self, measure: Measure) -> Iterator[Array]:
+        """The start and the end of a measure without conditions, each with an axis for time."""
+        for edge, otherwise in (measure.start, -np.inf), (measure.end, np.inf):
+            date = self._parameters[edge] if isinstance(edge, str) else otherwise
+            yield jnp.asarray(date, self.times.dtype)[..., None]
 
     def periods(self, measure: str) -> list[tuple[float, float]]:
         """When a measure was in force, as (start, end) in days. One that is on at the end stops there.
@@ -137,30 +141,38 @@ class Run:
             raise InputError("This is a batch of runs. Read run.measures, which has their days in force.")
         times, each = np.asarray(self.times), self.model._measures[measure]
         if not each.conditions:
-            first, last = (
-                float(self._parameters[x]) if isinstance(x, str) else y
-                for x, y in ((each.start, -np.inf), (each.end, np.inf))
-            )
-            first, last = max(first, float(times[0])), min(last, float(times[-1]))
+            first, last = (float(np.clip(date[0], times[0], times[-1])) for date in self._dates(each))
             return [(first, last)] if first < last else []
-        self._require_resolved(measure)
-        return _periods(self.measures[measure], times)
+        found: list[tuple[float, float]] = []
+        opens_on, shares = self._in_force(measure).tolist(), _shares(self.measures[measure], times).tolist()
+        for start, end, share, on in zip(times.tolist(), times[1:].tolist(), shares, opens_on, strict=False):
+            days = share * (end - start)
+            if 0 < share < 1:
+                start, end = (start, start + days) if on else (end - days, end)
+            if share > 0:
+                found.append((found.pop()[0] if found and found[-1][1] == start else start, end))
+        return found
 
     def _in_force(self, measure: str) -> Array:
-        self._require_resolved(measure)
-        return _is_in_force(self.measures[measure], self.times)
+        """1 if in force just after each saved time, else 0. It assumes at most one switch between two."""
+        if not self._is_resolved(measure):
+            raise InputError(
+                f"The saved times are too far apart to tell when {measure!r} was on. Save daily."
+            )
+        share = lax.stop_gradient(_shares(self.measures[measure], self.times))
+
+        def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
+            is_mixed = (share > 0) & (share < 1)
+            return jnp.where(is_mixed, 1 - on, share), jnp.where(is_mixed, on, share)
+
+        last, openings = lax.scan(cross, jnp.where(share[min(1, len(share) - 1)] > 0, 0 * share[0], 1), share)
+        return jnp.append(openings, last)
 
     def _is_resolved(self, measure: str) -> bool:
         if is_traced(self) or measure not in self.model._triggers:
             return True
         share = _shares(self.measures[measure], self.times)
         return not ((share > 0) & (share < 1) & (np.diff(self.times) > 1 + 1e-9)).any()
-
-    def _require_resolved(self, measure: str) -> None:
-        if not self._is_resolved(measure):
-            raise InputError(
-                f"The saved times are too far apart to tell when {measure!r} was on. Save daily."
-            )
 
     @property
     def ok(self) -> Array:
@@ -183,32 +195,18 @@ class Run:
             raise InputError("These runs were saved at different times, so they cannot share one table.")
         dims = (*batch, "time", *self.model.strata)
         first_blank = [(int(dim == "time"), 0) for dim in dims]
-        columns: dict[str, object] = {
-            name: (dims[: y.ndim], np.asarray(y)) for name, y in _Trajectories(self, False).items()
-        }
+        columns = {name: (dims[: y.ndim], np.asarray(y)) for name, y in _Trajectories(self, False).items()}
         for name, counts in self.flows.items():
             columns[name] = dims, np.pad(np.asarray(counts), first_blank, constant_values=np.nan)
         for name in self.model._triggers:
             days = np.pad(np.asarray(self.measures[name]), first_blank[: depth + 1], constant_values=np.nan)
             columns[f"{name}_days"] = dims[: depth + 1], days
         if depth:
-            columns["ok"] = batch, np.asarray(self.ok)
+            columns["ok"] = tuple(batch), np.asarray(self.ok)
         return xr.Dataset(columns, labels(self.model, times[0], self.start), {"model": self.model.name})
 
     def to_pandas(self) -> "pd.DataFrame":
         """The same as `to_xarray`, as a table with a column for each compartment and flow."""
-        if not np.ndim(self.status) and not self.model.strata and not self.model._triggers:
-            import pandas as pd
-
-            # The usual case need not wait for xarray to load.
-            columns = dict(_Trajectories(self, False, np.asarray))
-            columns |= {
-                name: np.insert(counts, 0, np.nan)
-                for name, counts in _Trajectories(self, True, np.asarray).items()
-            }
-            return pd.DataFrame(
-                columns, pd.Index(labels(self.model, self.times, self.start)["time"], name="time")
-            )
         table = self.to_xarray()
         return table.to_dataframe(dim_order=max((each.dims for each in table.values()), key=len))
 
@@ -240,9 +238,7 @@ class Run:
             return f"<Run of {self.model.name!r}: a batch of {self.status.size}, {int(np.sum(self.ok))} ok>"
         if not self.ok:
             return f"<Run of {self.model.name!r} failed: {self.reason}>"
-        last = ", ".join(
-            f"{name} {np.sum(np.asarray(self[name])[-1]):,.7g}" for name in self.model._variables
-        )
+        last = ", ".join(f"{x} {np.sum(np.asarray(self[x])[-1]):,.7g}" for x in self.model._variables)
         end = time_point(float(self.times[-1]), self.model.time_unit)
         return f"<Run of {self.model.name!r}, {len(self.times)} times; on {end}: {last}>"
 
@@ -256,9 +252,8 @@ def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str,
 class _Trajectories(Mapping[str, Array]):
     """The compartments, or the flows, of a run in declared order, followed by their named sums."""
 
-    def __init__(self, run: Run, flows: bool, as_array: Callable[[Array], Array] | None = None) -> None:
-        model, self._as_array = run.model, as_array or run._as_array
-        self._run, self._kind = run, "flow" if flows else "compartment"
+    def __init__(self, run: Run, flows: bool) -> None:
+        model, self._run, self._kind = run.model, run, "flow" if flows else "compartment"
         sums = (name for name in model._groups if model._is_flow(name) == flows)
         self._names = (*(model.flows if flows else (*model._variables, *model.derived)), *sums)
 
@@ -266,9 +261,9 @@ class _Trajectories(Mapping[str, Array]):
         if name not in self._names:
             raise unknown_name(self._kind, name, self._names, f"model {self._run.model.name!r}")
         if name in self._run.model.derived:
-            return self._as_array(self._run._computed(name))
+            return self._run._as_array(self._run._computed(name))
         # A direct call leaves its results on the host until they are asked for.
-        return self._as_array(total(self._run._series[member] for member in self._run.model._members(name)))
+        return self._run._as_array(total(self._run._series[each] for each in self._run.model._members(name)))
 
     def __contains__(self, name: object) -> bool:
         return name in self._names
@@ -286,41 +281,7 @@ class _Trajectories(Mapping[str, Array]):
         return f"<{self._kind}s: {', '.join(self._names)}>"
 
 
-def _days_by_date(measure: Measure, parameters: Mapping[str, Array], times: Array) -> Array:
-    """The days in force in each interval, for a measure without conditions. Batch axes come before time."""
-    first, last = (
-        jnp.asarray(parameters[edge])[..., None] if isinstance(edge, str) else limit
-        for edge, limit in ((measure.start, -np.inf), (measure.end, np.inf))
-    )
-    return jnp.maximum(jnp.minimum(last, times[..., 1:]) - jnp.maximum(first, times[..., :-1]), 0)
-
-
 def _shares(days: Array, times: Array) -> Array:
     """The fraction of each interval that `days` is, snapped to 0 or 1 if within rounding error of it."""
     share, slack = days / (times[1:] - times[:-1]), np.finfo(days.dtype).eps ** 0.5
     return jnp.where(share < slack, 0, jnp.where(share > 1 - slack, 1, share))
-
-
-def _is_in_force(days: Array, times: Array) -> Array:
-    """1 if in force just after each saved time, else 0. It assumes at most one switch between two of them."""
-    share = lax.stop_gradient(_shares(days, times))
-
-    def cross(on: jax.Array, share: Array) -> tuple[jax.Array, jax.Array]:
-        is_mixed = (share > 0) & (share < 1)
-        return jnp.where(is_mixed, 1 - on, share), jnp.where(is_mixed, on, share)
-
-    last, openings = lax.scan(cross, jnp.where(share[min(1, len(share) - 1)] > 0, 0 * share[0], 1), share)
-    return jnp.append(openings, last)
-
-
-def _periods(days: Array, times: Array) -> list[tuple[float, float]]:
-    found: list[tuple[float, float]] = []
-    share, opens_on = np.asarray(_shares(days, times)), np.asarray(_is_in_force(days, times))
-    for start, end, part, on in zip(
-        times[:-1].tolist(), times[1:].tolist(), share.tolist(), opens_on, strict=False
-    ):
-        if 0 < part < 1:
-            start, end = (start, start + part * (end - start)) if on else (end - part * (end - start), end)
-        if part > 0:
-            found.append((found.pop()[0] if found and found[-1][1] == start else start, end))
-    return found

@@ -83,7 +83,7 @@ def ordinal(x: Value) -> Value:
     """An integer key for the total order of floats: -NaN, -inf, ..., -0, 0, ..., inf, NaN."""
     if x.dtype.kind != "f":
         return x
-    bits = x.view(np.dtype(f"i{x.dtype.itemsize}"))
+    bits = functions.bits_of(x)
     return where(bits < 0, bits ^ np.iinfo(bits.dtype).max, bits)
 
 
@@ -156,9 +156,7 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
     if len(op.results) == 1:
         return lambda i: elements(i)[0]
     varying = body.outputs_vary([each.varies for each in operands])
-    results = [
-        Buffer(memory, op.shape, x.dtype, varies) for x, varies in zip(op.results, varying, strict=True)
-    ]
+    results = [Buffer(memory, op.shape, x.dtype, flag) for x, flag in zip(op.results, varying, strict=True)]
     for i in indices(op.code, op.shape):
         for result, value in zip(results, elements(i), strict=True):
             result.put(i, value)
@@ -180,9 +178,8 @@ def _bitcast(op: Operation, x: Tensor, *, new_dtype: np.dtype) -> Written:
 def _neutral(code: Code, kind: str, dtype: np.dtype) -> Value:
     limits = np.iinfo(dtype) if dtype.kind in "iu" else None
     least, most = (limits.min, limits.max) if limits else (0, 1) if dtype == BOOL else (-math.inf, math.inf)
-    return code.constant(
-        {"prod": 1, "and": 1 if dtype == BOOL else -1, "max": least, "min": most}.get(kind, 0), dtype
-    )
+    neutrals = {"prod": 1, "and": 1 if dtype == BOOL else -1, "max": least, "min": most}
+    return code.constant(neutrals.get(kind, 0), dtype)
 
 
 def _fold(
@@ -253,13 +250,11 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
     def elements(places: list[Index]) -> Sequence[Value]:
         def step(j: Index, *sums: Value) -> list[Value]:
             pairs = [[each.to(dtype) for each in pair(i, j)] for i in places]
-            return [
-                s | (a & b) if dtype == BOOL else fma(a, b, s) for s, (a, b) in zip(sums, pairs, strict=True)
-            ]
+            return [fma(a, b, so_far) for so_far, (a, b) in zip(sums, pairs, strict=True)]
 
         return _fold(code, along, varies, [code.constant(0, dtype)] * len(places), step)
 
-    if is_small(op.shape) or is_small(along) or op.is_sampled:
+    if is_small(op.shape) or is_small(along) or op.results[0] in op.frame.program.sampled:
         return lambda i: elements([i])[0]
     # Several accumulators at once hide latency, and share their loads.
     result, axis = Buffer(op.memory, op.shape, dtype, varies), max(n for n, x in enumerate(op.shape) if x > 1)
@@ -276,29 +271,23 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
 
 
 @rule("dot_general", rereads=True)
-def _dot(
-    op: Operation, a: Tensor, b: Tensor, *, dimension_numbers: Sequence[Sequence[Shape]], **_: object
-) -> Written:
-    (summed_a, summed_b), (batch_a, batch_b) = dimension_numbers
+def _dot(op: Operation, a: Tensor, b: Tensor, **params: Sequence[Sequence[Shape]]) -> Written:
+    (summed_a, summed_b), (batch_a, batch_b) = params["dimension_numbers"]
     batched, middle = len(batch_a), len(a.shape) - len(summed_a)
 
     def pair(i: Index, j: Index) -> list[Value]:
         both = (*i[:batched], *j)
-        return [
-            a[_merged(i[batched:middle], (*batch_a, *summed_a), both)],
-            b[_merged(i[middle:], (*batch_b, *summed_b), both)],
-        ]
+        left = a[_merged(i[batched:middle], (*batch_a, *summed_a), both)]
+        return [left, b[_merged(i[middle:], (*batch_b, *summed_b), both)]]
 
     return _sum_of_products(op, tuple(a.shape[axis] for axis in summed_a), pair)
 
 
 @rule("conv_general_dilated", rereads=True)
-def _convolve(
-    op: Operation, x: Tensor, kernel: Tensor, *, dimension_numbers: Sequence[Shape], **params: Any
-) -> Written:
+def _convolve(op: Operation, x: Tensor, kernel: Tensor, **params: Any) -> Written:
     if {*params["lhs_dilation"], params["feature_group_count"], params["batch_group_count"]} != {1}:
         raise Unsupported("kernels lack grouped and transposed convolutions")
-    code, (x_axes, kernel_axes, result_axes) = op.code, dimension_numbers
+    code, (x_axes, kernel_axes, result_axes) = op.code, params["dimension_numbers"]
     geometry = params["window_strides"], params["rhs_dilation"], params["padding"], x_axes[2:]
 
     def pair(i: Index, j: Index) -> list[Value]:

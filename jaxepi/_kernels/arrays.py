@@ -4,11 +4,12 @@ A small one lives in registers, and work on it is unrolled. A large one lives in
 interleaved, or is lazy: its elements are computed inside the loop that reads them.
 """
 
+import functools
 import math
 import weakref
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from jaxepi._kernels.code import INDEX, Code, Slot, Value, where
 Shape = tuple[int, ...]
 # Each entry is a Python integer, or a value of the type INDEX. It is always within bounds.
 Index = tuple[Any, ...]
+Element = Callable[[Index], Value]
 
 UNROLLED = 3
 
@@ -49,10 +51,10 @@ def inserted(index: Index, axis: int, entry: int | Value) -> Index:
 
 
 def flat_index(code: Code, index: Index, shape: Shape) -> Value:
-    flat: Any = 0
+    flat: int | Value = 0
     for entry, length in zip(index, shape, strict=True):
         flat = flat * length + entry
-    return flat if isinstance(flat, Value) else code.constant(flat, INDEX)
+    return code.constant(0, INDEX).like(flat)
 
 
 class Memory(ABC):
@@ -81,10 +83,8 @@ class Memory(ABC):
 
     def shared(self, shape: Shape, dtype: np.dtype) -> "Tensor":
         """The caller's next array, which is the same for all lanes."""
-        code, base = self.code, self.pointer()
-        return Lazy(
-            shape, dtype, False, lambda i: code.load(base, flat_index(code, i, shape), dtype, fixed=True)
-        )
+        code, load = self.code, functools.partial(self.code.load, self.pointer(), dtype=dtype, fixed=True)
+        return Lazy(shape, dtype, False, lambda i: load(flat_index(code, i, shape)))
 
     def constant(self, array: np.ndarray) -> "Tensor":
         if is_small(array.shape):
@@ -101,7 +101,7 @@ class Memory(ABC):
 
     def copy(self, tensor: "Tensor", varies: bool | None = None) -> "Buffer":
         buffer = Buffer(self, tensor.shape, tensor.dtype, tensor.varies if varies is None else varies)
-        assign(self.code, buffer, tensor)
+        assign(self.code, [(buffer, tensor)])
         return buffer
 
     def materialized(self, tensor: "Tensor") -> "Tensor":
@@ -135,13 +135,7 @@ class Tensor:
 
 class Lazy(Tensor):
     def __init__(
-        self,
-        shape: Shape,
-        dtype: np.dtype,
-        varies: bool,
-        element: Callable[[Index], Value],
-        sources: Sequence[Tensor] = (),
-        cost: int = 0,
+        self, shape: Shape, dtype: np.dtype, varies: bool, element: Element, *sources: Tensor, cost: int = 0
     ) -> None:
         self.shape, self.dtype, self.varies, self.element = shape, dtype, varies, element
         self.cost = cost + sum(each.cost for each in sources)
@@ -158,7 +152,7 @@ class Undefined(Lazy):
 class Unrolled(Tensor):
     """A small array of values."""
 
-    def __init__(self, shape: Shape, dtype: np.dtype, element: Callable[[Index], Value]) -> None:
+    def __init__(self, shape: Shape, dtype: np.dtype, element: Element) -> None:
         self.shape, self.dtype = shape, dtype
         self.values = {index: element(index) for index in (np.ndindex(shape) if shape else [()])}
         self.varies = any(value.varies for value in self.values.values())
@@ -166,9 +160,7 @@ class Unrolled(Tensor):
     def __getitem__(self, index: Index) -> Value:
         for axis, entry in enumerate(index):
             if isinstance(entry, Value):
-                chosen, *others = (
-                    self[*index[:axis], n, *index[axis + 1 :]] for n in range(self.shape[axis])
-                )
+                chosen, *others = (self[replaced(index, axis, n)] for n in range(self.shape[axis]))
                 for number, other in enumerate(others, 1):
                     chosen = chosen if other is chosen else where(entry.equals(number), other, chosen)
                 return chosen
@@ -217,17 +209,12 @@ class Buffer(Tensor):
         self.code.store(self.base, self._place(flat), self.code.broadcast(value) if self.varies else value)
 
 
-def assign(code: Code, target: Slots | Buffer, source: Tensor, mask: Value | None = None) -> None:
-    for index in () if isinstance(source, Undefined) else indices(code, target.shape):
-        target.put(index, source[index], mask)
-
-
 def mask_for(code: Code, target: Slots | Buffer) -> Value | None:
     """The mask for writes to `target`. One created under this mask needs none: its other lanes are dead."""
     return code.mask if target.varies and target.initial_mask is not code.mask else None
 
 
-def assign_all(code: Code, pairs: Sequence[tuple[Slots | Buffer, Tensor]]) -> None:
+def assign(code: Code, pairs: Iterable[tuple[Slots | Buffer, Tensor]]) -> None:
     """Assign several arrays in the active lanes, with one loop for each shape."""
     pairs = [pair for pair in pairs if not isinstance(pair[1], Undefined)]
     for shape in dict.fromkeys(target.shape for target, _ in pairs):

@@ -146,9 +146,8 @@ def where(condition: Value, yes: Any, no: Any) -> Value:
     yes, no = typed.like(yes), typed.like(no)
     if condition.known is not None and yes.varies == no.varies:
         return yes if condition.known else no
-    varies = condition.varies or yes.varies or no.varies
-    operands = [code.broadcast(each) if varies else each for each in (condition, yes, no)]
-    return code.pure("select {}, {}, {}".format(*operands), typed.dtype, varies, *operands)
+    operands = code.aligned(condition, yes, no)
+    return code.pure("select {}, {}, {}".format(*operands), typed.dtype, operands[0].varies, *operands)
 
 
 def maximum(a: Value, b: Value | float) -> Value:
@@ -167,7 +166,7 @@ def minimum(a: Value, b: Value | float) -> Value:
 
 def fma(a: Value, b: Value | float, c: Value | float) -> Value:
     """a * b + c, rounded once."""
-    return a.call("fma", b, c) if a.dtype.kind == "f" else a * b + c
+    return a.call("fma", b, c) if a.dtype.kind == "f" else (a & b) | c if a.dtype == BOOL else a * b + c
 
 
 class _Scope:
@@ -275,16 +274,17 @@ class Code:
         everywhere = f"shufflevector {first}, {blank}, <{self.lanes} x i32> zeroinitializer"
         return self.pure(everywhere, value.dtype, True, first)
 
-    def _broadcast_all(self, operands: tuple[Value, ...]) -> list[Value]:
+    def aligned(self, *operands: Value) -> list[Value]:
+        """The operands, all as vectors if any is one."""
         return [*map(self.broadcast, operands)] if any(each.varies for each in operands) else [*operands]
 
     def apply(self, operation: str, dtype: np.dtype, *operands: Value) -> Value:
-        first, *rest = self._broadcast_all(operands)
+        first, *rest = self.aligned(*operands)
         text = ", ".join([f"{operation} {first}", *(each.name for each in rest)])
         return self.pure(text, dtype, first.varies, first, *rest)
 
     def intrinsic(self, name: str, *operands: Value) -> Value:
-        arguments = self._broadcast_all(operands)
+        arguments = self.aligned(*operands)
         dtype, varies = arguments[0].dtype, arguments[0].varies
         kind, lanes = self.type(dtype, varies), f"v{self.lanes}" if varies else ""
         name = f"@llvm.{name}.{lanes}{'f' if dtype.kind == 'f' else 'i'}{8 * dtype.itemsize}"
@@ -394,10 +394,10 @@ class Code:
         return [slot.get() for slot in slots]
 
     @contextlib.contextmanager
-    def masked(self, mask: Value | None) -> Iterator[None]:
-        outer, self.mask = self.mask, mask
+    def masked(self, condition: Value) -> Iterator[None]:
+        outer, self.mask = self.mask, condition if condition.varies else self.mask
         yield
         self.mask = outer
 
     def within_mask(self, condition: Value) -> Value:
-        return condition if self.mask is None else condition & self.mask
+        return condition & self.mask if self.mask is not None and condition.varies else condition

@@ -23,11 +23,9 @@ def accelerators() -> list[jax.Device]:
 
 def device_for(platform: str) -> jax.Device:
     """The device that runs a program which `jit` compiles for this platform."""
-    return (
-        jax.local_devices(backend="cpu")[0]
-        if platform == "cpu"
-        else (accelerators() or jax.local_devices())[0]
-    )
+    if platform == "cpu":
+        return jax.local_devices(backend="cpu")[0]
+    return (accelerators() or jax.local_devices())[0]
 
 
 def is_cpu(device: jax.Device) -> bool:

@@ -26,9 +26,7 @@ from jaxepi._kernels.interpreter import Operation, Written, rule
 
 @rule("broadcast_in_dim", cost=0, rereads=True)
 def _broadcast(op: Operation, x: Tensor, *, broadcast_dimensions: Shape, **_: object) -> Written:
-    return lambda i: x[
-        tuple(0 if n == 1 else i[d] for n, d in zip(x.shape, broadcast_dimensions, strict=True))
-    ]
+    return lambda i: x[tuple(0 if x.shape[n] == 1 else i[d] for n, d in enumerate(broadcast_dimensions))]
 
 
 @rule("reshape", "squeeze", cost=0)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from jaxepi._kernels.arrays import (
     Buffer,
-    Index,
+    Element,
     Lazy,
     Memory,
     Shape,
@@ -20,11 +20,10 @@ from jaxepi._kernels.arrays import (
     Tensor,
     Undefined,
     assign,
-    assign_all,
     indices,
     is_small,
 )
-from jaxepi._kernels.code import INDEX, Unsupported, Value, maximum, minimum
+from jaxepi._kernels.code import INDEX, Unsupported, maximum, minimum
 from jaxepi._kernels.program import ANY_LANE, Equation, Program, Variable, loop_varies
 
 # A costlier lazy array is materialized, which bounds the size of a loop's body and Python's recursion.
@@ -32,7 +31,7 @@ _MAX_COST = 48
 
 
 # What a rule returns: its result as an array or as a function of an index, or a list of such results.
-Written = Tensor | Callable[[Index], Value] | Sequence[Tensor | Callable[[Index], Value]]
+Written = Tensor | Element | Sequence[Tensor | Element]
 
 
 class Rule(NamedTuple):
@@ -53,32 +52,23 @@ class Rule(NamedTuple):
 RULES: dict[str, Rule] = {}
 
 
-def rule(
-    *names: str, cost: int = 1, rereads: bool = False, elementwise: bool = False
-) -> Callable[[Callable[..., Any]], Any]:
-    def register(write: Callable[..., Any]) -> Any:
-        RULES.update(dict.fromkeys(names, Rule(write, cost, rereads, elementwise)))
-        return write
-
-    return register
+def rule(*names: str, cost: int = 1, rereads: bool = False, elementwise: bool = False) -> Callable[..., None]:
+    """Register a function as the rule of these primitives."""
+    return lambda write: RULES.update(dict.fromkeys(names, Rule(write, cost, rereads, elementwise)))
 
 
 class Operation:
     """The context of the equation that a rule lowers. `shape` and `dtype` are those of the first result."""
 
     def __init__(self, frame: "_Frame", eqn: Equation, operands: list[Tensor]) -> None:
-        self._frame, self.name, self.operands, self.results = frame, eqn.name, operands, eqn.outputs
+        self.frame, self.name, self.operands, self.results = frame, eqn.name, operands, eqn.outputs
         self.memory, self.code = frame.memory, frame.memory.code
         self.shape, self.dtype = eqn.outputs[0].shape, eqn.outputs[0].dtype
         self.varies = any(each.varies for each in operands)
 
-    @property
-    def is_sampled(self) -> bool:
-        return self.results[0] in self._frame.program.sampled
-
     def in_place(self, place: int, varies: bool) -> Buffer | None:
         """The operand at `place`, if it is a buffer that can be updated in place: nothing else reads it."""
-        tensor, frame = self.operands[place], self._frame
+        tensor, frame = self.operands[place], self.frame
         if not isinstance(tensor, Buffer) or tensor.varies != varies or is_small(tensor.shape):
             return None
         others = (*self.operands[:place], *self.operands[place + 1 :], *frame.live.values(), *frame.borrowed)
@@ -110,14 +100,14 @@ class _Frame:
             raise Unsupported(f"kernels lack the operation {eqn.name!r}")
         write, cost, rereads, _ = RULES[eqn.name]
         operands = [self.use(each) for each in eqn.inputs]
-        if rereads and (cost or math.prod(eqn.outputs[0].shape) > math.prod(operands[0].shape)):
+        if rereads and (cost or eqn.outputs[0].size > math.prod(operands[0].shape)):
             operands = [self.memory.materialized(each) for each in operands]
         operation = Operation(self, eqn, operands)
         results = write(operation, *operands, **eqn.params)
         results = results if type(results) is list else [results]
         for x, result in zip(eqn.outputs, results, strict=True):
             if self.left[x] and not isinstance(result, Tensor):
-                result = Lazy(x.shape, x.dtype, operation.varies, result, operands, cost)
+                result = Lazy(x.shape, x.dtype, operation.varies, result, *operands, cost=cost)
             self.define(x, result)
 
 
@@ -137,24 +127,23 @@ def interpret(
 
 def _fuse_loops(program: Program) -> Program:
     """Join elementwise equations on large arrays of one shape into one "each", whose `body` is scalar."""
-
-    def loop_of(eqn: Equation) -> Shape | None:
-        shape = eqn.outputs[0].shape
-        return shape if eqn.name in RULES and RULES[eqn.name].elementwise and not is_small(shape) else None
-
-    groups = _groups(program.eqns, [*map(loop_of, program.eqns)])
-    eqns = [group[0] if len(group) == 1 else _joined(group, program.uses) for group in groups]
+    eqns = [group[0] if len(group) == 1 else _joined(group, program.uses) for group in _groups(program.eqns)]
     return Program(program.inputs, eqns, program.outputs)
 
 
-def _groups(eqns: list[Equation], loops: list[Shape | None]) -> list[list[Equation]]:
+def _loop_of(eqn: Equation) -> Shape | None:
+    shape = eqn.outputs[0].shape
+    return shape if eqn.name in RULES and RULES[eqn.name].elementwise and not is_small(shape) else None
+
+
+def _groups(eqns: list[Equation]) -> list[list[Equation]]:
     """Group the equations in topological order. A loop waits until no other is ready, so more can join.
 
     The order is built backwards. Each equation then runs as late as it can, so fewer results are live.
     """
     maker = {variable: number for number, eqn in enumerate(eqns) for variable in eqn.outputs}
     needs = [{maker[each] for each in eqn.inputs if each in maker} for eqn in eqns]
-    readers = Counter(earlier for needed in needs for earlier in needed)
+    loops, readers = [*map(_loop_of, eqns)], Counter(earlier for needed in needs for earlier in needed)
     # Heaps of negated indices, so that the last equation comes first.
     ready = defaultdict[Shape | None, list[int]](list)
     for number in reversed(range(len(eqns))):
@@ -184,7 +173,7 @@ def _joined(group: list[Equation], uses: Counter[Variable]) -> Equation:
     outputs = [each for each in made if uses[each] > inside[each]]
     elements = {each: copy.copy(each) for each in (*inputs, *made)}
     for element in elements.values():
-        element.shape, element.value = (), None
+        element.shape, element.size, element.value = (), 1, None
     eqns = [
         eqn._replace(inputs=[elements[each] for each in eqn.inputs], outputs=[elements[eqn.outputs[0]]])
         for eqn in group
@@ -200,7 +189,7 @@ def _begin(op: Operation, carry: slice, varying: list[bool]) -> tuple[list[Tenso
         op.in_place(carry.start + n, varying[n]) or op.memory.variable(x.shape, x.dtype, varying[n])
         for n, x in enumerate(first)
     ]
-    assign_all(op.code, [(new, x) for new, x in zip(state, first, strict=True) if new is not x])
+    assign(op.code, [(new, x) for new, x in zip(state, first, strict=True) if new is not x])
     return fixed, state
 
 
@@ -209,7 +198,7 @@ def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequenc
     changed = [(old, new) for old, new in zip(state, after, strict=True) if new is not old]
     overwritten = {id(old) for old, _ in changed}
     ready = [(old, op.memory.copy(new) if new.reads & overwritten else new) for old, new in changed]
-    assign_all(op.code, ready)
+    assign(op.code, ready)
 
 
 @rule("while")
@@ -218,10 +207,9 @@ def _while(op: Operation, *operands: Tensor, test: Program, body: Program, carry
     fixed, state = _begin(op, carry, loop_varies([each.varies for each in operands], test, body, carry))
     with code.loop() as continue_if:
         now = [memory.materialized(each) for each in state]
-        wanted = interpret(memory, test, fixed + now)[0][()]
-        going = code.within_mask(wanted) if wanted.varies else wanted
+        going = code.within_mask(interpret(memory, test, fixed + now)[0][()])
         continue_if(going)
-        with code.masked(going if going.varies else code.mask):
+        with code.masked(going):
             _update_carry(op, state, interpret(memory, body, fixed + now, now))
         code.check_interrupt()
     return list(state)
@@ -241,7 +229,7 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
         at = length - 1 - iteration if params["reverse"] else iteration
         now = [memory.materialized(each) for each in state]
         rows = [
-            Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], [x])  # type: ignore[misc]
+            Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], x)  # type: ignore[misc]
             for x in operands[len(fixed) + count :]
         ]
         after = interpret(memory, params["body"], [*fixed, *now, *rows], now)
@@ -261,11 +249,9 @@ def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Progra
     for slot in (slot for each in results if isinstance(each, Slots) for slot in each.slots.values()):
         slot.set(code.constant(0, slot.dtype))
     for number, branch in enumerate(branches):
-        taken = chosen.equals(number)
-        taken = code.within_mask(taken) if taken.varies else taken
-        with code.when(taken), code.masked(taken if taken.varies else code.mask):
-            for result, value in zip(results, interpret(op.memory, branch, operands), strict=True):
-                assign(code, result, value, taken if taken.varies else None)
+        taken = code.within_mask(chosen.equals(number))
+        with code.when(taken), code.masked(taken):
+            assign(code, zip(results, interpret(op.memory, branch, operands), strict=True))
     return list(results)
 
 
@@ -276,7 +262,7 @@ def _empty(op: Operation, **_: object) -> Tensor:
 
 @rule(ANY_LANE)
 def _any_lane(op: Operation, truth: Tensor, **_: object) -> Written:
-    return lambda i: op.code.any_lane(op.code.within_mask(truth[i])) if truth.varies else truth[i]
+    return lambda i: op.code.any_lane(op.code.within_mask(truth[i]))
 
 
 @rule("platform_index")

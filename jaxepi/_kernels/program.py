@@ -65,12 +65,13 @@ def bind(step: JaxprEqn, operands: Sequence[object]) -> list[Any]:
 class Variable:
     """An array of a program. A constant has its `value`."""
 
-    __slots__ = ("dtype", "shape", "value")
+    __slots__ = ("dtype", "shape", "size", "value")
 
     def __init__(self, aval: Any, value: ArrayLike | None = None) -> None:
         if value is not None and aval.dtype == jax.dtypes.float0:
             aval = value = np.zeros(aval.shape, bool)
         self.shape, self.dtype = aval.shape, stored(aval.dtype) if value is None else aval.dtype
+        self.size = math.prod(self.shape)
         if self.dtype not in TYPES or self.dtype == POINTER:
             raise Unsupported(f"kernels have no numbers of the type {self.dtype}")
         self.value = None if value is None else np.asarray(value).astype(self.dtype, copy=False)
@@ -96,15 +97,14 @@ class Program:
         outputs = _inline(code, inputs, eqns)
         return cls(inputs, _fuse_eqns(_live(eqns, outputs), outputs), outputs)
 
-    @classmethod
-    def pruned(cls, inputs: list[Variable], eqns: list[Equation], outputs: list[Variable]) -> "Program":
-        """A program with only the equations that the outputs need."""
-        return cls(inputs, _live(eqns, outputs), outputs)
+    def pruned(self) -> "Program":
+        """This program with only the equations that its outputs need."""
+        return Program(self.inputs, _live(self.eqns, self.outputs), self.outputs)
 
     def with_outputs(self, wanted: Sequence[bool]) -> "Program":
         """This program with only the `wanted` outputs."""
         if (key := tuple(wanted)) not in self._by_outputs:
-            self._by_outputs[key] = Program.pruned(self.inputs, self.eqns, _where(self.outputs, key))
+            self._by_outputs[key] = Program(self.inputs, self.eqns, _where(self.outputs, key)).pruned()
         return self._by_outputs[key]
 
     def with_inputs(self, kept: Sequence[bool]) -> "Program":
@@ -140,10 +140,10 @@ class Program:
         """The variables that only feed a lookup of one element. Most are never computed in full."""
         found = set[Variable]()
         for eqn in reversed(self.eqns):
-            size = math.prod(eqn.outputs[0].shape)
+            size = eqn.outputs[0].size
             looks_up = eqn.name == "dynamic_slice" and size == 1
             if looks_up or found.issuperset(eqn.outputs):
-                passed = (x for x in eqn.inputs if looks_up or math.prod(x.shape) == size)
+                passed = (x for x in eqn.inputs if looks_up or x.size == size)
                 found.update(x for x in passed if self.uses[x] == 1 and eqn.name != "dot_general")
         return found
 

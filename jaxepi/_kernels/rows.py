@@ -1,6 +1,5 @@
 """What the targets share: the code that takes a row from its arguments to its results, and the call."""
 
-import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from types import ModuleType
@@ -44,7 +43,7 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
     common = [memory.materialized(each) for each in interpret(memory, once, given)]
 
     def start(base: Value, row: Value, x: Variable) -> Value:
-        return code.address(base, row * math.prod(x.shape), BYTE if x.dtype == BOOL else x.dtype)
+        return code.address(base, row * x.size, BYTE if x.dtype == BOOL else x.dtype)
 
     def write(row: Value) -> None:
         def read(base: Value, x: Variable) -> Tensor:

@@ -18,9 +18,9 @@ import jaxepi as je
 from jaxepi._batching.compiling import OnXla
 from jaxepi._batching.kernel import RowKernel, recording
 from jaxepi._batching.rows import Drawn
+from jaxepi._kernels import cuda
 from jaxepi._kernels.code import Unsupported
-from jaxepi._kernels.cuda import driver
-from jaxepi._kernels.cuda.threads import ThreadKernel
+from jaxepi._kernels.cuda import ThreadKernel
 from jaxepi._running.table import SweepTable
 
 LARGE = {"over": je.quasirandom(RANGES, 10_000)}
@@ -111,7 +111,7 @@ def test_a_fit_of_many_starts_goes_to_the_gpu_by_itself(gpu, worth_it, monkeypat
 
 def test_small_jobs_stay_on_the_cpu_and_never_touch_the_driver(stand_in, monkeypatch):
     stand_in()
-    monkeypatch.setattr(driver, "gpu", None)
+    monkeypatch.setattr(cuda, "gpu", None)
     assert ran_on(sweep()) == ran_on(fit()) == ran_on(ensemble("exact")) == TOO_SMALL
     monkeypatch.setattr("jaxepi._batching.kernel._FEWEST_SECONDS", 1e3)
     assert ran_on(sweep(make_model(), **LARGE)) == TOO_SMALL
@@ -225,7 +225,7 @@ def test_a_faulty_gpu_changes_no_result(fault, words, stand_in, monkeypatch, unb
 def test_without_the_bindings_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cuda.bindings", None)
     with pytest.raises(Unsupported, match="'cuda' extra"):
-        driver.bindings.__wrapped__()
+        cuda.bindings.__wrapped__()
 
 
 @pytest.mark.parametrize("first", ["cpu", "gpu"])
@@ -275,7 +275,7 @@ def test_ctrl_c_stops_rows_that_would_never_end_and_the_gpu_serves_again(gpu):
         with pytest.raises(KeyboardInterrupt):
             kernel((), np.full(256, np.inf))
         np.testing.assert_array_equal(kernel((), np.full(256, 1e5)), 1e5)
-    assert paths == {"GPU kernels"} and not driver.gpu(gpu.local_hardware_id).stop.value
+    assert paths == {"GPU kernels"} and not cuda.gpu(gpu.local_hardware_id).stop.value
 
 
 def wave(shared, row):

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxepi._kernels.cpu.lanes import LaneKernel
-from jaxepi._kernels.cuda.threads import ThreadKernel
+from jaxepi._kernels.cuda import ThreadKernel
 from jaxepi._kernels.program import Program
 
 

@@ -18,12 +18,12 @@ import numpy as np
 from cuda.bindings import driver as real
 from jax.experimental.buffer_callback import buffer_callback
 
+from jaxepi._kernels import cuda
 from jaxepi._kernels.cpu import machine
-from jaxepi._kernels.cuda import driver, ptx, threads
 
 SUCCESS, STREAM = real.CUresult.CUDA_SUCCESS, 0x5EA
 TO_PTX, DEFAULT_DEVICE, DEVICE_PUT, LOCAL_DEVICES = (
-    ptx.to_ptx,
+    cuda.to_ptx,
     jax.default_device,
     jax.device_put,
     jax.local_devices,
@@ -192,9 +192,9 @@ def standing_in(count=1, memory=16 << 30):
     fake = Driver()
     fake.devices = [Device(number, memory) for number in range(count)]
     with (
-        mock.patch.object(driver, "bindings", lambda: fake),
-        mock.patch.object(ptx, "to_ptx", _to_ptx),
-        mock.patch.object(threads, "buffer_callback", _buffer_callback),
+        mock.patch.object(cuda, "bindings", lambda: fake),
+        mock.patch.object(cuda, "to_ptx", _to_ptx),
+        mock.patch.object(cuda, "buffer_callback", _buffer_callback),
         mock.patch.multiple(
             jax,
             default_device=_DefaultDevice(),

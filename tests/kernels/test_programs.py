@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from jax import lax
 from kernels.lanes import assert_same, by_jax, flushed, on_lanes, on_threads
 
-from jaxepi._kernels.cuda import ptx
+from jaxepi._kernels import cuda
 
 SHAPES = [(), (), (1,), (3,), (3,), (1, 2), (2, 3), (11,), (4, 5), (0,)]
 LONG_RUN = int(os.environ.get("JAXEPI_PROGRAMS", 0))
@@ -180,5 +180,5 @@ def test_a_generated_program_gives_what_jax_gives(lanes, seed, length, count, dt
 @settings(max_examples=LONG_RUN or 30, derandomize=not LONG_RUN, deadline=None)
 @given(count=st.integers(1, 80), local_bytes=st.sampled_from([0, 64, 1024]), **PROGRAMS)
 def test_it_does_so_on_a_gpu_too(gpu, local_bytes, seed, length, count, dtype):
-    with mock.patch.object(ptx, "_MOST_LOCAL_BYTES_AN_ARRAY", local_bytes):
+    with mock.patch.object(cuda, "_MOST_LOCAL_BYTES_AN_ARRAY", local_bytes):
         compare(functools.partial(on_threads, gpu), seed, length, count, dtype, keeps_subnormals=True)

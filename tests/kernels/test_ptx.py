@@ -12,7 +12,7 @@ import pytest
 
 import jaxepi as je
 from jaxepi._batching.kernel import Offloaded
-from jaxepi._kernels.cuda import ptx
+from jaxepi._kernels import cuda
 
 seir = je.models.seir
 TOWN = {"initial": {"I": 10}, "population": 1e3, "days": 100}
@@ -103,7 +103,7 @@ def programs_of(job, fake, monkeypatch):
         job()
     assert found
     for program, shared in found.items():
-        prologue, rest = ptx.with_prologue(program, shared)
+        prologue, rest = cuda.with_prologue(program, shared)
         yield rest, shared + len(prologue.outputs), True
         if prologue.outputs:
             yield prologue, shared, False
@@ -114,8 +114,8 @@ def programs_of(job, fake, monkeypatch):
 def test_it_assembles_within_its_memory_and_rounds_as_written(name, ptxas, stand_in, monkeypatch):
     job, most_local, most_scratch = JOBS[name]
     for program, shared, is_main in programs_of(job, stand_in(), monkeypatch):
-        text, _, scratch = ptx.write(program, shared)
-        code = ptx.to_ptx(text, 90).decode()
+        text, _, scratch = cuda.write(program, shared)
+        code = cuda.to_ptx(text, 90).decode()
         command = [ptxas, "-arch=sm_90", "-v", "-o", os.devnull, "-"]
         said = subprocess.run(command, input=code, capture_output=True, text=True, check=True).stderr
         local, registers = (
@@ -136,6 +136,6 @@ def test_it_assembles_within_its_memory_and_rounds_as_written(name, ptxas, stand
 @pytest.mark.parametrize("capability", [75, 80, 86, 89, 100, 120])
 def test_it_assembles_for_every_generation(capability, ptxas, stand_in, monkeypatch):
     for program, shared, _ in programs_of(JOBS["every function in float32"][0], stand_in(), monkeypatch):
-        code = ptx.to_ptx(ptx.write(program, shared).text, capability)
+        code = cuda.to_ptx(cuda.write(program, shared).text, capability)
         command = [ptxas, f"-arch=sm_{capability}", "-o", os.devnull, "-"]
         assert subprocess.run(command, input=code, capture_output=True).stderr == b""

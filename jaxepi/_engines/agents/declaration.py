@@ -73,20 +73,17 @@ class Attributes:
         self.rows = max(lengths.values(), default=None)
         self.names = tuple(dict.fromkeys(["sex", *_DEFAULTS, *given]))
 
-    def draw(
-        self, count: int, generator: np.random.Generator, founders: bool = False
-    ) -> dict[str, np.ndarray]:
+    def draw(self, count: int, generator: np.random.Generator, founders: bool = False) -> dict[str, Array]:
         """The attributes that differ between agents. Founders as many as the table's rows are those rows."""
-        drawn = dict(self.columns)
+        drawn: dict[str, Array] = dict(self.columns)
         if self.rows is not None and not (founders and count == self.rows):
             rows = generator.integers(self.rows, size=count)
             drawn = {name: column[rows] for name, column in drawn.items()}
         for name, distribution in self.distributions.items():
-            values = (
-                distribution.rvs(size=count, random_state=generator)
-                if hasattr(distribution, "rvs")
-                else distribution.sample(count, rng=generator)
-            )
+            if hasattr(distribution, "rvs"):
+                values = distribution.rvs(size=count, random_state=generator)
+            else:
+                values = distribution.sample(count, rng=generator)
             drawn[name] = _checked(name, np.asarray(as_floats(values, f"The attribute {name!r}")))
         if "sex" not in drawn and "sex" not in self.shared:
             drawn["sex"] = generator.integers(2, size=count, dtype=np.int8)

@@ -17,7 +17,7 @@ from jax import lax
 
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import INFECTIOUS, STATES, Agent, Agents, Route, read
-from jaxepi._engines.lockstep import chance_of
+from jaxepi._engines.lockstep import Index, chance_of
 from jaxepi._engines.stochastic.process import MOST_PEOPLE
 from jaxepi._engines.stochastic.random import binomial, fold, poisson_trials, run_key, uniform
 from jaxepi._errors import InputError
@@ -32,6 +32,8 @@ _ROOM = 1.25
 _AGENT_BYTES = 128
 # Arrays grow by a factor of 4 up to the first size, of 2 up to the second, and then of 1.5 or less.
 _SMALL, _MIDDLING = 1 << 15, 1 << 18
+# Each attribute: one number, or one for each slot.
+Traits = dict[str, Array]
 
 
 class Crowd(NamedTuple):
@@ -67,7 +69,7 @@ def _fused(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
 class Step:
     """One step, from `t` to `t + 1`. In each half of it, an agent's event is an index into the ledger."""
 
-    def __init__(self, agents: Agents, traits: dict[str, Array], p: Values, t: Array, key: Array) -> None:
+    def __init__(self, agents: Agents, traits: Traits, p: Values, t: Array, key: Array) -> None:
         self.agents, self.traits, self.p, self.t, self.key = agents, traits, p, t, key
         self.lines = list(agents._model.flows)
         # Two more lines: agents with a number that cannot be used, and those to whom nothing happens.
@@ -100,9 +102,8 @@ class Step:
 
     def _turn_over(self, crowd: Crowd, births: Array, arrivals: Array) -> tuple[Crowd, Array]:
         p, now, place, u = self.p, self.t + 1, self.slots - crowd.used, self._uniform(0)
-        dies = (now - crowd.born >= self.traits["greatest_age"]) | (
-            (crowd.state == INFECTED) & (now >= crowd.death)
-        )
+        dies = now - crowd.born >= self.traits["greatest_age"]
+        dies |= (crowd.state == INFECTED) & (now >= crowd.death)
         newborn, arrives = (place >= 0) & (place < births), (place >= births) & (place < births + arrivals)
         cases = {
             f"{kind}_{name}": happens & (crowd.state == code)
@@ -183,14 +184,12 @@ class PartialRun(NamedTuple):
     ledger: Array
 
 
-def _moment(agents: Agents, inputs: Inputs, key: Array, t: Array | np.int64) -> tuple[Values, Array, Array]:
+def _moment(agents: Agents, inputs: Inputs, key: Array, t: Index) -> tuple[Values, Array, Array]:
     time = jnp.asarray(t, float)
     return Values(parameters_at(agents._model, inputs, time), agents._model._trees), time, fold(key, t)
 
 
-def newcomers_at(
-    agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Array | np.int64, living: Array
-) -> Array:
+def _newcomers(agents: Agents, inputs: Inputs, seed: Array, run: Array, t: Index, living: Array) -> Array:
     """The births and the arrivals of the step from time `t`."""
     p, _, key = _moment(agents, inputs, fold(run_key(seed, run), 0), t)
     means = jnp.stack([p.births * living, p.arrivals])
@@ -198,13 +197,7 @@ def newcomers_at(
 
 
 def take_steps(
-    agents: Agents,
-    grows: bool,
-    inputs: Inputs,
-    seed: Array,
-    run: Array,
-    traits: dict[str, Array],
-    progress: PartialRun,
+    agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array, traits: Traits, begun: PartialRun
 ) -> PartialRun:
     """Go on to the end, or until the next step's newcomers do not fit."""
 
@@ -214,7 +207,7 @@ def take_steps(
         crowd, lines = Step(agents, traits, *moment)(crowd, *newcomers)
         living = count(crowd.state, NOBODY)
         if grows:
-            newcomers = newcomers_at(agents, inputs, seed, run, t + 1, living.sum())
+            newcomers = _newcomers(agents, inputs, seed, run, t + 1, living.sum())
         stocks, ledger = jnp.asarray(stocks).at[t + 1].set(living), jnp.asarray(ledger).at[t].set(lines)
         return PartialRun(t + 1, crowd, newcomers, stocks, ledger)
 
@@ -222,15 +215,13 @@ def take_steps(
         t, crowd, newcomers, _, ledger = progress
         return (t < len(ledger)) & (crowd.used + newcomers.sum() <= len(crowd.state))
 
-    return lax.while_loop(can_go_on, step, progress)
+    return lax.while_loop(can_go_on, step, begun)
 
 
 def opening(agents: Agents, grows: bool, inputs: Inputs, seed: Array, run: Array) -> tuple[Array, ...]:
     """The agents in each state at the start, the first newcomers, and whether the inputs can be used."""
     people = jnp.stack(list(initial_state(agents._model, inputs).values()))
-    first = (
-        newcomers_at(agents, inputs, seed, run, jnp.array(0), people.sum()) if grows else jnp.zeros(2, int)
-    )
+    first = _newcomers(agents, inputs, seed, run, jnp.array(0), people.sum()) if grows else jnp.zeros(2, int)
     return people, first, are_valid(agents._model, inputs) & (people % 1 == 0).all()
 
 
@@ -274,7 +265,7 @@ class History:
                 "population, its births and arrivals, or the number of steps; or use a compartment model."
             )
 
-    def _founders(self, people: np.ndarray) -> tuple[Crowd, dict[str, np.ndarray]]:
+    def _founders(self, people: np.ndarray) -> tuple[Crowd, Traits]:
         size, attributes = int(people.sum()), self.agents._attributes
         self._require_memory(size)
         traits = attributes.draw(size, self.generator, founders=True)
@@ -284,9 +275,7 @@ class History:
         age, lifespan = (np.zeros(size) + (attributes.shared | traits)[name] for name in ("age", "lifespan"))
         return Crowd(state, -age, lifespan, np.int64(size)), traits
 
-    def _with_room(
-        self, crowd: Crowd, traits: dict[str, np.ndarray], newcomers: int
-    ) -> tuple[Crowd, dict[str, np.ndarray]]:
+    def _with_room(self, crowd: Crowd, traits: Traits, newcomers: int) -> tuple[Crowd, Traits]:
         """The living, followed by fresh draws of agents to come."""
         living = np.asarray(crowd.state) != NOBODY
         used = int(living.sum())

@@ -84,13 +84,11 @@ class Accuracy(NamedTuple):
         """The longest interval of the grid."""
         return max(self.step or 1.0, 1.0)
 
-    def _level(self, share: float, cuts: float) -> Level:
-        # Rounding error bounds the tolerance from below, but even there each level is finer than the last.
-        tolerance = max(share * self.rtol, share**0.3 * 200 * float(np.finfo(self.dtype).eps))
-        return Level(*map(self.dtype.type, (tolerance, cuts)))
-
     def _stage(self, method: Method, rungs: Iterable[tuple[float, float]]) -> Stage:
-        return Stage(method, tuple(self._level(*rung) for rung in rungs))
+        # Rounding error bounds the tolerance from below, but even there each level is finer than the last.
+        number, eps = self.dtype.type, float(np.finfo(self.dtype).eps)
+        levels = ((max(share * self.rtol, share**0.3 * 200 * eps), cuts) for share, cuts in rungs)
+        return Stage(method, tuple(Level(number(tolerance), number(cuts)) for tolerance, cuts in levels))
 
     def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
         """The methods that a checked run tries, in order. diffrax is imported only if it may be needed."""
@@ -131,8 +129,11 @@ class Accuracy(NamedTuple):
             aim = aim._replace(rtol=aim.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
             patience = _patience(plan) if may_give_up else 0
             if suits_series(plan, inputs):
-                waves = not _is_one_wave(plan, inputs)
-                series = Method("taylor", self._order(grid), biased=waves, patience=patience)
+                varies = any(isinstance(each, Schedule) for each in inputs.parameters.values())
+                waves = varies or not _only_depletes(plan)
+                # These orders were measured to be best. A high one helps only if steps can get longer.
+                order = 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
+                series = Method("taylor", order, biased=waves, patience=patience)
                 yield aim._stage(series, _WAVES if waves else _ONE_WAVE)
             if not has_jacobian(plan):
                 yield aim._stage(Method("cash_karp"), _FIFTH_ORDER)
@@ -145,17 +146,12 @@ class Accuracy(NamedTuple):
 
                 yield aim._stage(Method("diffrax", solver=diffrax.Kvaerno5()), _DIFFRAX)
 
-    def _order(self, grid: Grid) -> int:
-        """The Taylor order that was measured to be best. A high one helps only if steps can get longer."""
-        return 8 if _has_short_spans(grid) else 11 if self.rtol >= 1e-8 else 16
-
     def for_derivatives(self, stage: Stage, has_kinks: bool) -> Stage:
         """Levels for derivatives. A step across a kink (never a Taylor step) errs in them by sqrt(tol)."""
         method, levels = stage
         if method.scheme == "taylor":
-            return Stage(
-                method, tuple(Level(levels[n].tolerance, self.dtype.type(cuts)) for n, cuts in _DERIVATIVES)
-            )
+            shorter = (Level(levels[n].tolerance, self.dtype.type(cuts)) for n, cuts in _DERIVATIVES)
+            return Stage(method, tuple(shorter))
         if not has_kinks or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps
@@ -180,13 +176,9 @@ def _patience(plan: Plan) -> int:
     return 2 + 3 * math.prod(plan.model._shape)
 
 
-def _is_one_wave(plan: Plan, inputs: Inputs) -> bool:
-    """Whether transmission can only fall: no rate changes, and nobody becomes susceptible."""
-    return not any(isinstance(x, Schedule) for x in inputs.parameters.values()) and _only_depletes(plan)
-
-
 @functools.lru_cache(maxsize=256)
 def _only_depletes(plan: Plan) -> bool:
+    """Whether transmission can only fall, with constant parameters: nobody becomes susceptible."""
     model = plan.model
     flows = {name: model._terms[name] for name in plan.part.flows}
     infections = {name: flow for name, flow in flows.items() if isinstance(flow, Infection)}

@@ -23,6 +23,8 @@ from jaxepi._model.numbers import Array
 _DEPTH, _IMPLICIT_DEPTH, _SINGLE_DEPTH = 1e-30, 1e-9, 1e-12
 # The limit for one interval.
 _MOST_STEPS = 4096
+# The flat state, the error of the last step, and the solver's own state.
+_Carry = tuple[jax.Array, jax.Array, object]
 
 
 class FixedDiffrax(Stepper):
@@ -70,7 +72,7 @@ def _take_steps(
     def field(share: Array | float, flat: jax.Array, _: None) -> Array:
         passed = jnp.asarray(share * days)
         # Kvaerno5 has a stage beyond the end of its step, which must stay there.
-        nudge = jnp.where(abs(share - 0.5) < 0.5 + 1e-6, jnp.clip(passed, margin, days - margin) - passed, 0)
+        nudge = (jnp.clip(passed, margin, days - margin) - passed) * (jnp.abs(share - 0.5) < 0.5 + 1e-6)
         change = stepper.derivative(since + passed + lax.stop_gradient(nudge), unravel(flat), interval)
         return days * ravel_pytree(change)[0]
 
@@ -80,9 +82,7 @@ def _take_steps(
     terms, h = diffrax.ODETerm(field), 1 / jnp.asarray(count, flat.dtype)
     has_stages = isinstance(solver, diffrax.AbstractDIRK | diffrax.ImplicitEuler)
 
-    def step(
-        number: Array, carry: tuple[jax.Array, jax.Array, object]
-    ) -> tuple[jax.Array, jax.Array, object]:
+    def step(number: Array, carry: _Carry) -> _Carry:
         (flat, _, state), start = carry, jnp.asarray(number, h.dtype) * h
         take = _implicit_step if has_stages else type(solver).step
         flat, error, _, state, result = take(solver, terms, start, start + h, flat, None, state, False)

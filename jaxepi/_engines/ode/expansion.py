@@ -78,17 +78,10 @@ class Expansion:
             return self.follow(jax.make_jaxpr(SHORTHANDS[name])(*blanks), operands)
         if name not in _RULES:
             raise NoSeries(name)
-        lifted = (
-            Series(jnp.asarray(each, atom.aval.dtype))
-            if _is_float(atom) and not isinstance(each, Series)
-            else each
-            for each, atom in zip(operands, eqn.invars, strict=True)
-        )
+        lifted = map(_lifted, operands, (atom.aval.dtype for atom in eqn.invars))
         found = _RULES[name](_Operation(self.guards, eqn), *lifted)
         results = found if isinstance(found, list) else [found]
-        results = [
-            _at_full_shape(each, out.aval.shape) for each, out in zip(results, eqn.outvars, strict=True)
-        ]
+        results = [_at_full_shape(x, out.aval.shape) for x, out in zip(results, eqn.outvars, strict=True)]
         self.made += [each for each in results if type(each) is Series]
         return results
 
@@ -110,8 +103,8 @@ def _is_from_jax(code: ClosedJaxpr) -> bool:
     return str(code.jaxpr.debug_info.func_filename).startswith(jax.__path__[0] + os.sep)
 
 
-def _is_float(atom: Any) -> bool:
-    return atom.aval.dtype.kind == "f"
+def _lifted(x: Series | Array, dtype: np.dtype) -> Series | Array:
+    return x if isinstance(x, Series) or dtype.kind != "f" else Series(jnp.asarray(x, dtype))
 
 
 def _at_full_shape(x: Series | Array, shape: tuple[int, ...]) -> Series | Array:
@@ -155,11 +148,8 @@ def _linear(op: _Operation, *operands: Series | Array) -> list[Series]:
         if k and all(each[k] is None for each in operands if isinstance(each, Series)):
             return [None] * len(op.eqn.outvars)
         given = [each[k] if isinstance(each, Series) else each for each in operands]
-        shapes = [atom.aval for atom in op.eqn.invars]
-        found = op.now(
-            *(lax.full(a.shape, 0, a.dtype) if x is None else x for x, a in zip(given, shapes, strict=True))
-        )
-        return found if op.eqn.primitive.multiple_results else [found]
+        pairs = zip(given, (atom.aval for atom in op.eqn.invars), strict=True)
+        return bind(op.eqn, [lax.full(like.shape, 0, like.dtype) if x is None else x for x, like in pairs])
 
     return [Series.of(lambda k, n=n: terms(k)[n]) for n in range(len(op.eqn.outvars))]  # type: ignore[misc]
 

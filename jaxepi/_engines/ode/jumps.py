@@ -1,7 +1,7 @@
 """Undeclared discontinuities, kinks and powers in rate functions, found by inspecting their jaxprs."""
 
 import functools
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+from jaxepi._engines.field import People
 from jaxepi._errors import InputError
 from jaxepi._kernels.program import HIGH_LEVEL, bind, eval_with, expanded
 from jaxepi._model.checks import parameter_shapes
@@ -19,22 +20,8 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import GUARD, Values
 
-_JUMPS = frozenset(
-    {
-        "argmax",
-        "argmin",
-        "ceil",
-        "convert_element_type",
-        "floor",
-        "ge",
-        "gt",
-        "le",
-        "lt",
-        "rem",
-        "round",
-        "sign",
-    }
-)
+_ROUNDINGS = {"ceil", "convert_element_type", "floor", "rem", "round", "sign"}
+_JUMPS = _ROUNDINGS | {"argmax", "argmin", "ge", "gt", "le", "lt"}
 _KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
@@ -86,9 +73,7 @@ def jumps_in(model: Model) -> tuple[Jump, ...]:
 def moving_kinks(model: Model) -> list[str]:
     """The flows whose rates can have a kink at a time that depends on the inputs."""
     kinks = (each for each in _examined(model)[0] if each.is_kink and not model._clock)
-    return [
-        each.flow for each in kinks if each.is_threshold or (TIME in each.sources and each.sources != {TIME})
-    ]
+    return [each.flow for each in kinks if each.is_threshold or each.sources > {TIME}]
 
 
 def takes_powers(model: Model) -> bool:
@@ -102,32 +87,28 @@ def _examined(model: Model) -> tuple[tuple[Jump, ...], bool]:
 
 @functools.lru_cache(maxsize=256)
 def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
-    def rate(
-        flow: Transition, t: Array, state: dict[str, Array], size: Array, parameters: dict[str, Array]
-    ) -> Array:
+    def rate(flow: Transition, t: Array, state: People, size: Array, parameters: dict[str, Array]) -> Array:
         p = Values(parameters, model._trees)
         return flow._rate(t, model._state(t, state, p, (size, size)), p)
 
-    state = dict.fromkeys(model._variables, blank(model._shape))
+    state = dict.fromkeys(model._variables, size := blank(model._shape))
     parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
     # N is taken as fixed: what branches on it is a guard against an empty stratum.
     sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
     found, powers = [], False
     for name, flow in model._terms.items():
         if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
-            code = jax.make_jaxpr(functools.partial(rate, flow))(
-                blank(()), state, blank(model._shape), parameters
-            )
+            code = jax.make_jaxpr(functools.partial(rate, flow))(blank(()), state, size, parameters)
             variables = zip(sorted(state), code.jaxpr.invars[1:], strict=False)
             counts = [each for key, each in variables if key not in model.states]
             found += [Jump(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)), counts)]
-            powers |= bool(model._reads[name] - {"N"}) and has_powers(code.jaxpr)
+            powers |= bool(model._reads[name] - {"N"}) and _has_powers(code.jaxpr)
     return tuple(each for each in found if each.sources & {TIME, STATE}), powers
 
 
 def _walk(
     code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], counts: Sequence[object] = ()
-) -> Generator[tuple[frozenset[str], bool, bool]]:
+) -> Iterator[tuple[frozenset[str], bool, bool]]:
     """The fields, except `flow`, of each `Jump` in `code`, given what its inputs depend on.
 
     Args:
@@ -154,9 +135,8 @@ def _walk(
             within = _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
             if label == "_interp":
                 # It has kinks, but is continuous. Methods still stop at its knots in time.
-                for found, is_threshold, is_kink in within:
-                    yield found, is_threshold, is_kink or is_threshold
-            elif label != "logaddexp":
+                within = ((found, threshold, kink or threshold) for found, threshold, kink in within)
+            if label != "logaddexp":
                 yield from within
 
 
@@ -171,9 +151,9 @@ def with_finite_jvp(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
-def has_powers(code: Jaxpr | ClosedJaxpr) -> bool:
+def _has_powers(code: Jaxpr | ClosedJaxpr) -> bool:
     return any(
-        eqn.primitive.name in _POWERS or any(map(has_powers, jaxprs_in_params(eqn.params)))
+        eqn.primitive.name in _POWERS or any(map(_has_powers, jaxprs_in_params(eqn.params)))
         for eqn in code.eqns
     )
 

@@ -51,9 +51,8 @@ class Binomial(Process):
             before, sim = sim.y, self.step(sim, within, since, h, own)
             if self.model.states:
                 states, failed = self._states_after(before, within._replace(start=within.start + since), h)
-                sim = sim._replace(
-                    y=sim.y | states, fault=with_fault(sim.fault, failed, status.SOLVER_FAILED)
-                )
+                fault = with_fault(sim.fault, failed, status.SOLVER_FAILED)
+                sim = sim._replace(y=sim.y | states, fault=fault)
             return sim._replace(y=self.timed(sim.y, within, h))
 
         return repeat_while(lambda number, _: steps > number, step, sim)
@@ -158,8 +157,6 @@ class Mean(Binomial):
 
     def summary(self, grid: Grid) -> MeanSummary:
         records, last, _ = self.run(grid, jnp.uint64(0))
-        moved, people = (
-            {record.name: value for record, value in records.items() if record.kind == kind}
-            for kind in ("total", "trajectory")
-        )
+        moved = {name: records[Record("total", name)] for name in self.model.flows}
+        people = {name: records[Record("trajectory", name)] for name in self.model._variables}
         return MeanSummary(moved, last.extra, people)

@@ -104,9 +104,8 @@ class Exact(Process):
             highest, lowest = (functools.reduce(extreme, seen) for extreme in (jnp.maximum, jnp.minimum))
             # The last term keeps proposals coming where all rates seem to be zero, so a spike is not missed.
             bound = _HEADROOM * highest + (highest - lowest) + 1 / self.options.step
-            fault = with_fault(
-                check_rates(fault, rates, is_open), is_open & ~(bound < jnp.inf), status.SOLVER_FAILED
-            )
+            fault = check_rates(fault, rates, is_open)
+            fault = with_fault(fault, is_open & ~(bound < jnp.inf), status.SOLVER_FAILED)
         # With a product, the next event need not wait for the division.
         due, happens = since + random.wait / bound, random.wait < (end - since) * bound
         if self.drifts:
@@ -122,9 +121,8 @@ class Exact(Process):
         if not self.drifts:
             passed[-1] = happens
         chosen = [passed[0], *(now & ~before for before, now in itertools.pairwise(passed))]
-        return jnp.where(happens, due, end), self.apply_event(
-            sim._replace(fault=fault), rates, chosen, random.key
-        )
+        sim = self.apply_event(sim._replace(fault=fault), rates, chosen, random.key)
+        return jnp.where(happens, due, end), sim
 
     def events(
         self,
@@ -240,11 +238,8 @@ class Stratified(Exact):
 
     @functools.cached_property
     def bounded(self) -> dict[str, Transition]:
-        found = {
-            name: flow
-            for name, flow in self.flows.items()
-            if not self.is_drifting(name) and has_fixed_factors(self.model, name)
-        }
+        steady = (name for name in self.flows if not self.is_drifting(name))
+        found = {name: self.flows[name] for name in steady if has_fixed_factors(self.model, name)}
         return found if sum(map(self._size, found.values())) >= _FEWEST_BOUNDED else {}
 
     @functools.cached_property
@@ -274,11 +269,8 @@ class Stratified(Exact):
         loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
         # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
         valid = check_rates(np.array(status.OK, float), loose) == status.OK
-        most, fewest, rates = jax.tree.map(
-            functools.partial(jnp.where, valid),
-            (most, fewest, loose),
-            ({n: y[n] for n in names}, state.N, present),
-        )
+        now = {name: y[name] for name in names}, state.N, present
+        most, fewest, rates = jax.tree.map(functools.partial(jnp.where, valid), (most, fewest, loose), now)
         by_flow = zip(self.bounded.items(), rates, strict=True)
         infections = {name: rate[0] for (name, flow), rate in by_flow if isinstance(flow, Infection)}
         running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
@@ -330,10 +322,8 @@ class Stratified(Exact):
             goal = jnp.where(taken, _at(self.destinations(route), place).astype(np.int32), goal)
         y = dict(sim.y)
         for name in y:
-            leaving = [
-                hits[key] for key, x in self.flows.items() if name in (key, x.source, self.quotas.get(key))
-            ]
-            if leaving:
+            ends = {key: (key, flow.source, self.quotas.get(key)) for key, flow in self.flows.items()}
+            if leaving := [hits[key] for key in ends if name in ends[key]]:
                 change = 1.0 if name in self.flows else -1.0
                 y[name] = _added(y[name], origin, jnp.where(_either(leaving), change, 0.0))
             if arriving := [hits[key] for key, flow in self.flows.items() if name == flow.target]:

@@ -6,7 +6,7 @@ every edge. A proposal is accepted if the nodes are in the right compartments. S
 
 import math
 import numbers
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
@@ -65,9 +65,8 @@ def read_graph(graph: Any) -> EdgeList:
         raise InputError("The graph has no nodes.")
     matrix = matrix.sorted_indices().tocoo()
     real = (matrix.row != matrix.col) & (matrix.data > 0)
-    return EdgeList(
-        matrix.row[real].astype(np.int32), matrix.col[real].astype(np.int32), matrix.data[real], labels
-    )
+    senders, receivers = (each[real].astype(np.int32) for each in (matrix.row, matrix.col))
+    return EdgeList(senders, receivers, matrix.data[real], labels)
 
 
 def _from_edge_list(edges: Any) -> tuple["csr_array", Sequence[Hashable]]:
@@ -133,9 +132,8 @@ def random_graph(nodes: int, mean_degree: float, *, seed: int = 0) -> "csr_array
     if not (isinstance(mean_degree, numbers.Real) and 0 <= float(mean_degree) <= nodes - 1):
         raise InputError(f"mean_degree must be from 0 to {nodes - 1}, but it is {brief(mean_degree)}.")
     generator, pairs = np.random.default_rng(as_count(seed, "seed", 0)), math.comb(nodes, 2)
-    chosen = generator.choice(
-        pairs, generator.binomial(pairs, mean_degree / (nodes - 1)), False, shuffle=False
-    )
+    edges = generator.binomial(pairs, mean_degree / (nodes - 1))
+    chosen = generator.choice(pairs, edges, replace=False, shuffle=False)
     # With the nodes on a ring, each pair is one node and a distance of at most half the way round.
     distance, node = np.divmod(chosen, nodes)
     return _simple_graph(node, (node + distance + 1) % nodes, nodes)
@@ -201,7 +199,7 @@ class Network(Exact):
             for by in (flow.by if isinstance(flow, Infection) else [None])
         ]
 
-    def _assign(self, nodes: Array, among: int, counts: Array, codes: list[int], key: Array) -> Array:
+    def _assign(self, nodes: Array, among: int, counts: Array, codes: Iterable[int], key: Array) -> Array:
         """Assign each of `codes` to its number in `counts` of the nodes in state `among`, at random."""
 
         def visit(carry: Any, node: Array) -> tuple[Any, Array]:
@@ -215,11 +213,11 @@ class Network(Exact):
         return lax.scan(visit, (0, (nodes == among).sum(dtype=float), jnp.cumsum(counts)), nodes)[1]
 
     def begin(self, key: Array) -> SimulationState:
-        placed, codes = self.options.graph.placed, list(range(len(self.model.compartments)))
-        unplaced = jnp.stack(
-            [self.initial[name] - (placed == self.code(name)).sum() for name in self.model.compartments]
+        placed, names = self.options.graph.placed, self.model.compartments
+        unplaced = jnp.stack([self.initial[name] - (placed == self.code(name)).sum() for name in names])
+        return (
+            super().begin(key)._replace(extra=self._assign(placed, VACANT, unplaced, range(len(names)), key))
         )
-        return super().begin(key)._replace(extra=self._assign(placed, VACANT, unplaced, codes, key))
 
     def apply_pulse(self, sim: SimulationState, name: str, counts: Array, key: Array) -> SimulationState:
         pulse = self.pulses[name]
@@ -261,6 +259,5 @@ class Network(Exact):
                 taken &= open_edge & (sending == infectious).any()
             after = jnp.where(taken, self.code(flow.target), after)
             y = self._move(y, name, flow, taken.astype(float))
-        return sim._replace(
-            y=y, extra=nodes.at[node].set(after, mode="promise_in_bounds", unique_indices=True)
-        )
+        nodes = nodes.at[node].set(after, mode="promise_in_bounds", unique_indices=True)
+        return sim._replace(y=y, extra=nodes)

@@ -1,1 +1,0 @@
-"""The target for NVIDIA's GPUs: a row in each thread."""
