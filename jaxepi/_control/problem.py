@@ -130,7 +130,7 @@ class ControlProblem:
         self.idle = {control.address: np.asarray(control.schedule.values)[None] for control in controls}
         example = self.crossed(self.idle)
         self.runner = Runner(setting, outputs, example)
-        self.runner.check_headcount(example)
+        setting.check_headcount(example)
         # The search uses the caller's step size, if given. The final result uses runs with error control.
         unstepped = replace(setting, accuracy=setting.accuracy._replace(step=None, solver=None))
         self._checker = self.runner if setting.accuracy.step is None else Runner(unstepped, outputs, example)

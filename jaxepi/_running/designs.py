@@ -2,36 +2,37 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from concurrent.futures import ThreadPoolExecutor
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
+from jaxepi._batching.blocks import cores
 from jaxepi._batching.rows import Drawn, on_host
-from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.inputs.labels import in_strata_order
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import require_within
+from jaxepi._running.driver import Partial
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_points, sobol_tables
 
-_NUMBERS_FOR_A_THREAD = 1 << 20
+_NUMBERS_FOR_THREADS = 1 << 20
 
 
-class Design(ABC):
+class Design:
     """The inputs of many runs. Made by `grid` and `quasirandom`, and passed as `over=`.
 
     The product of two designs has every combination of their runs.
     """
 
-    _names: tuple[str, ...]
+    # As it stands, this is one run in which nothing varies.
+    _names: tuple[str, ...] = ()
     # The axes of the result, and their lengths.
-    _sizes: dict[str, int]
+    _sizes: Mapping[str, int] = MappingProxyType({})
     # The inputs that are axes themselves, with their values. The others become variables, unless hidden.
     _axes: Mapping[str, np.ndarray] = MappingProxyType({})
     _hidden: tuple[str, ...] = ()
@@ -47,20 +48,20 @@ class Design(ABC):
             raise InputError(f"Both designs vary {name!r}. Keep it in one.")
         return CrossedDesigns([self, other])
 
-    @abstractmethod
     def _at(self, addresses: tuple[Address, ...]) -> "Design":
         """This design, checked against the inputs that it varies."""
+        return self
 
-    @abstractmethod
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
         """The values of each input in these runs, or a `Drawn` from which a device computes them."""
+        return {}
 
     def _rows(self, block: range) -> dict[str, np.ndarray]:
         return on_host(self._drawn(block))
 
-    @abstractmethod
     def _describe(self) -> dict[str, object]:
         """Plain data that identify the design. Stores save them, so the keys and wording are fixed."""
+        return {}
 
     def __repr__(self) -> str:
         return f"<design of {len(self):,} runs over {', '.join(self._names)}>"
@@ -100,24 +101,20 @@ class Listed(Design):
         return {"run": max(lengths.values())}
 
     def _at(self, addresses: tuple[Address, ...]) -> Design:
-        """The result holds copies of the caller's arrays. A long list is copied and read on every core."""
-        own = copy.copy(self)
-        own._values = {name: np.empty(listed.shape, listed.dtype) for name, listed in self._values.items()}
+        """The result holds copies of the caller's arrays. Long lists are copied and read on several cores."""
 
-        def ends_of(block: range, _: object = None) -> np.ndarray:
-            ends, rows = np.empty((1, len(self._names), 2)), slice(block.start, block.stop)
-            for pair, name in zip(ends[0], self._names, strict=True):
-                np.copyto(part := own._values[name][rows], self._values[name][rows])
-                pair[:] = [extreme.reduce(part, axis=None, initial=np.nan) for extreme in (np.fmin, np.fmax)]
-            return ends
-
-        count = max(map(len, self._values.values()), default=0)
-        size = max(_NUMBERS_FOR_A_THREAD // max(sum(each[0].size for each in own._values.values()), 1), 1)
-        found = Workers().map(ends_of, count, size) if count > size else ends_of(range(count))
-        for address in addresses:
-            ends = found[:, self._names.index(address.name)]
+        def checked(address: Address) -> tuple[str, np.ndarray]:
+            listed = self._values[address.name].copy()
+            ends = np.array([each.reduce(listed, axis=None, initial=np.nan) for each in (np.fmin, np.fmax)])
             # NaN marks one run as failed. A wrong number is a mistake in the design, found before any work.
             require_within(ends[~np.isnan(ends)], address.domain, f"Each value of {address.name!r}")
+            return address.name, listed
+
+        own, is_long = copy.copy(self), sum(map(np.size, self._values.values())) > _NUMBERS_FOR_THREADS
+        with ThreadPoolExecutor(cores()) as pool:
+            own._values = self._values | dict(
+                pool.map(checked, addresses) if is_long else map(checked, addresses)
+            )
         return own
 
     def _drawn(self, block: range) -> dict[str, np.ndarray] | Drawn:
@@ -137,31 +134,19 @@ class Crossed(Listed):
         return lengths
 
     def _drawn(self, block: range) -> Drawn:
-        return Drawn(_Combinations(self._names), self._values, np.arange(block.start, block.stop))
+        return Drawn(Partial(_combinations, (self._names,)), self._values, np.arange(block.start, block.stop))
 
 
-@dataclass(frozen=True)
-class _Combinations:
-    names: tuple[str, ...]
-
-    def __call__(self, values: Mapping[str, Array], numbers: Array) -> dict[str, Array]:
-        places = numbers.__array_namespace__().unravel_index(numbers, [len(values[x]) for x in self.names])
-        return {name: values[name][place] for name, place in zip(self.names, places, strict=True)}
+def _combinations(names: tuple[str, ...], values: Mapping[str, Array], numbers: Array) -> dict[str, Array]:
+    places = numbers.__array_namespace__().unravel_index(numbers, [len(values[name]) for name in names])
+    return {name: values[name][place] for name, place in zip(names, places, strict=True)}
 
 
 class Axis(Listed):
     """Draws or scenarios: rows along an axis of that name."""
 
-    def __init__(
-        self,
-        name: str,
-        size: int,
-        rows: dict[str, Any],
-        labels: list[str] | None = None,
-        hidden: tuple[str, ...] = (),
-    ) -> None:
-        self._values, self._names, self._sizes, self._hidden = rows, tuple(rows), {name: size}, hidden
-        self._labels, self._tables = {} if labels is None else {name: labels}, {}
+    def __init__(self, name: str, size: int, rows: Mapping[str, np.ndarray]) -> None:
+        self._values, self._names, self._sizes, self._tables = dict(rows), tuple(rows), {name: size}, {}
 
     def _describe(self) -> dict[str, object]:
         ((axis, size),) = self._sizes.items()

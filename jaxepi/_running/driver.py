@@ -1,4 +1,9 @@
-"""The driver that runs rows of a pure function on any device, for simulations, sweeps, fits and forecasts."""
+"""The driver that runs rows of a pure function on any device, and checks the error of each.
+
+A run is repeated at finer tolerances, and by more robust methods, until two agree. Comparing a fine run with
+a coarse one, at a far looser tolerance, estimates the global error of the results. At a high order the coarse
+run costs little, and no run's outcome depends on any other run.
+"""
 
 import functools
 import itertools
@@ -47,6 +52,8 @@ OneRun = Callable[[Method, Level, Any, Any], Attempt]
 Finish = Callable[[Any, Any, Attempt], Any]
 # Maps a kernel's results for many runs to the values that the error check compares.
 Judge = Callable[[Attempt], Attempt]
+# An attempt, and whether it is settled. If it is not, it goes on to a more robust method.
+Checked = tuple[Attempt, Array]
 
 
 class Ladder(NamedTuple):
@@ -61,14 +68,6 @@ class Ladder(NamedTuple):
     def of(levels: tuple[Level, ...], rtol: float, dtype: np.dtype) -> "Ladder":
         pad = levels[-1:] * (MAX_LEVELS - len(levels))
         return Ladder(np.array(levels + pad, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
-
-
-class Checked(NamedTuple):
-    """A kernel's output. A run that is not settled (accepted) goes on to a more robust method, if any."""
-
-    results: Any
-    status: Array
-    is_settled: Array
 
 
 def _difference(coarse: Array, fine: Array, floor: Array, xp: ModuleType) -> Array:
@@ -92,18 +91,17 @@ def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Arra
     return largest.view(dtype)
 
 
-def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attempt, Array]:
+def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> Checked:
     """Refine one run until a tolerance level agrees with the previous one. This is a pure function.
 
-    Returns the last attempt, and whether it is settled. If no two levels agreed it is not, and its status is
-    not OK. A single level is accepted without a check.
+    If no two agree, it is not settled, and its status is not OK. A single level is accepted without a check.
     """
     attempt, rtol = jax.jit(attempt), ladder.rtol
 
     def level(number: Array) -> Level:
         return Level(*lax.dynamic_index_in_dim(ladder.levels, number, 0, False, allow_negative_indices=False))
 
-    def refine(carry: Any) -> Any:
+    def refine(carry: tuple) -> tuple:
         number, coarse, before, _, _ = carry
         fine = attempt(level(number))
         is_first, is_last = number == 0, number + 1 == ladder.rungs
@@ -123,36 +121,6 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> tuple[Attemp
     _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], refine, begun)
     missed = ~is_settled & (found.status == status.OK)
     return found._replace(status=jnp.where(missed, status.NOT_ACCURATE, found.status)), is_settled
-
-
-def within_rtol(
-    kernel_of: Callable[[Method], RowKernel],
-    stages: Iterable[Stage],
-    accuracy: Accuracy,
-    shared: tuple[object, ...],
-    rows: object,
-    device: jax.Device | None = None,
-    out: Checked | None = None,
-) -> Checked:
-    """The results of `rows`, each within rtol or with the status that says why not.
-
-    Args:
-        kernel_of: Gives a method's kernel, which runs `refined` on the `Ladder` that follows `shared`.
-    """
-    found, left = out, None
-    for method, levels in stages:
-        given = *shared, Ladder.of(levels, accuracy.rtol, accuracy.dtype)
-        if left is None:
-            found = kernel_of(method)(given, rows, device, out)
-            left = np.flatnonzero(~found.is_settled)
-        else:
-            part = kernel_of(method)(given, take(rows, left), device)
-            put(found, left, part)
-            left = left[~part.is_settled]
-        if not len(left):
-            break
-    assert found is not None
-    return found
 
 
 def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
@@ -190,14 +158,6 @@ def flat(arrays: object, dtype: DTypeLike | None) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(arrays))])
 
 
-def flat_floor(found: Attempt) -> Array:
-    """The floor that goes with the flattened values."""
-    if not isinstance(found.floor, dict | tuple):
-        return found.floor
-    floors = jax.tree.map(lambda floor, x: jnp.broadcast_to(floor, x.shape), found.floor, found.values)
-    return flat(floors, np.float32)
-
-
 @shared_by_threads
 def _kernel(
     run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
@@ -208,25 +168,23 @@ def _kernel(
             found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
         else:
             found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.array(True)
-        if finish is None:
-            values = flat(found.values, ladder.rtol.dtype)
-            return Checked((values, flat_floor(found), found.others), found.status, is_settled)
-        return Checked((None, None, finish(shared, row, found)), found.status, is_settled)
+        if finish is not None:
+            return Attempt(None, found.status, None, finish(shared, row, found)), is_settled
+        floor = found.floor
+        if isinstance(floor, dict | tuple):
+            floor = flat(jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), floor, found.values), "f4")
+        return found._replace(values=flat(found.values, ladder.rtol.dtype), floor=floor), is_settled
 
     return RowKernel(one, method.unfit_for_kernels, count, sort)
 
 
-def _attempts(found: Checked) -> Attempt:
-    values, floor, others = found.results
-    return Attempt(values, found.status, floor, others)
-
-
 def _jvp(
-    run: OneRun, finish: Finish, method: Method, level: Level, shared: object, pair: tuple[object, object]
+    run: OneRun, finish: Finish | None, method: Method, level: Level, shared: object, pair: tuple
 ) -> Attempt:
     def primal(row: object) -> tuple[object, object]:
         found = run(method, level, shared, row)
-        return (found.values, finish(shared, row, found)), (found.status, found.floor)
+        results = finish(shared, row, found) if finish else found.others
+        return (found.values, results), (found.status, found.floor)
 
     (values, results), (jvps, tangents), (outcome, floor) = jax.jvp(primal, pair[:1], pair[1:], has_aux=True)
     # A derivative can cross zero, so its error is scaled by the size of its value as well.
@@ -272,7 +230,7 @@ class Driver:
 
     def jvp(self) -> "Driver":
         """A driver for pairs of a row and a tangent. Its `others` are these results and their JVPs."""
-        return replace(self, run=Partial(_jvp, (self.run, self.finish or _others)), finish=_others)
+        return replace(self, run=Partial(_jvp, (self.run, self.finish)), finish=_others)
 
     def _kernel(self, method: Method, refines: bool = True) -> RowKernel:
         """A fixed step is a single tolerance level, so its check needs no second kernel."""
@@ -282,35 +240,43 @@ class Driver:
     def _given(self, *levels: Level) -> tuple[object, Ladder]:
         return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
 
+    def _refined(self, stage: Stage, rows: object, device: jax.Device | None, out: object = None) -> Checked:
+        return self._kernel(stage.method)(self._given(*stage.levels), rows, device, out)
+
+    def _fall_back(
+        self, stages: Iterator[Stage], rows: object, found: Checked, device: jax.Device | None = None
+    ) -> Checked:
+        """Give the rows that are not settled to these methods in turn. Each is compiled only if needed."""
+        while len(left := np.flatnonzero(~found[1])) and (stage := next(stages, None)):
+            put(found, left, self._refined(stage, take(rows, left), device))
+        return found
+
     def checked(self, rows: object, device: jax.Device | None = None, out: object = None) -> Attempt:
         """Run with the error check. Each row is within rtol, or has a status that says why not.
 
         Args:
             out: Arrays to write the results of `finish` into.
         """
-        if out is not None:
-            count = count_of(rows)
-            out = Checked((None, None, out), np.empty(count, np.int8), np.empty(count, bool))
-        found = within_rtol(self._kernel, self.stages(), self.accuracy, (self.shared,), rows, device, out)
-        return _attempts(found)
+        stages, count = self.stages(), count_of(rows)
+        out = out and (Attempt(None, np.empty(count, np.int8), None, out), np.empty(count, bool))
+        return self._fall_back(stages, rows, self._refined(next(stages), rows, device, out), device)[0]
 
     def staged(self, rows: object, device: jax.Device) -> Attempt:
-        """`checked` under `jit`. Fallback methods run in a host callback, and compile only if needed."""
-        (method, levels), *later = self.stages()
-        found = self._kernel(method)(self._given(*levels), rows, device)
-        bare, double = replace(self, shared=None), jax.enable_x64.value
+        """`checked` under `jit`. The fallback methods run in a host callback."""
+        first, *later = self.stages()
+        found, bare, double = (
+            self._refined(first, rows, device),
+            replace(self, shared=None),
+            jax.enable_x64.value,
+        )
 
-        def finished(*given: object) -> Checked:
+        def fall_back(*given: object) -> Checked:
             shared, rows, found = jax.tree.map(lambda x: np.asarray(x).copy(), given)
-            left = np.flatnonzero(~found.is_settled)
             with jax.enable_x64(double):
-                put(found, left, within_rtol(bare._kernel, later, bare.accuracy, (shared,), take(rows, left)))
-            return found
+                return replace(bare, shared=shared)._fall_back(iter(later), rows, found)
 
-        if not later:
-            return _attempts(found)
-        on_host = functools.partial(host_call(finished, found, device), self.shared, rows, found)
-        return _attempts(jax.lax.cond(found.is_settled.all(), lambda: found, on_host))
+        on_host = functools.partial(host_call(fall_back, found, device), self.shared, rows, found)
+        return (lax.cond(found[1].all(), lambda: found, on_host) if later else found)[0]
 
     def first_stage(self, rows: object) -> Callable[[np.ndarray], list[np.ndarray]]:
         """The first method as a microsecond call, from a new first leaf of `shared` to `Checked` leaves."""
@@ -322,15 +288,15 @@ class Driver:
         rung: Rung,
         rows: object,
         device: jax.Device | None = None,
-        keep: Callable[[Attempt], object] | None = None,
+        keep: Callable[[Attempt], object] = lambda found: found,
     ) -> Any:
         """Run each row at one tolerance level, unchecked, so that the results are smooth in the inputs.
 
         Args:
             keep: Selects the part of the `Attempt` to return. The rest is never copied from a GPU.
         """
-        picked = _attempts if keep is None else lambda found: keep(_attempts(found))
-        return self._kernel(rung.method, False)(self._given(rung.level), rows, device, keep=picked)
+        kernel = self._kernel(rung.method, False)
+        return kernel(self._given(rung.level), rows, device, keep=lambda found: keep(found[0]))
 
     def prepare(self, rung: Rung, rows: object) -> None:
         """Begin to compile `at`, so that the caller can do something else meanwhile."""

@@ -11,11 +11,14 @@ from jaxepi._batching.rows import Drawn
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, as_range, brief, describe_domain
+from jaxepi._running.driver import Partial
 
 # Names alone, which take their declared bounds, or a range for each name.
 Ranges = Sequence[str] | Mapping[str, object]
 # Those, and for a pair of names their rank correlation.
 CorrelatedRanges = Ranges | Mapping[str | tuple[str, str], object]
+# From tables and the numbers of some points to each of their coordinates in the unit cube.
+Points = Callable[..., Sequence[Array]]
 _BITS, _DIGIT_BITS = 32, 11
 
 
@@ -49,14 +52,11 @@ def _between(low: Array | float, high: Array | float, log: bool, shares: Array) 
     return xp.minimum(low + xp.abs((high - low) * shares), high)
 
 
-@dataclass(frozen=True)
-class _Quantiles:
-    points: Callable[..., Sequence[Array]]
-    logs: tuple[tuple[str, bool], ...]
-
-    def __call__(self, tables: tuple[object, Array], numbers: Array) -> dict[str, Array]:
-        columns = zip(self.logs, tables[1], self.points(tables[0], numbers), strict=True)
-        return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
+def _quantiles(
+    points: Points, logs: tuple[tuple[str, bool], ...], tables: tuple[object, Array], numbers: Array
+) -> dict[str, Array]:
+    columns = zip(logs, tables[1], points(tables[0], numbers), strict=True)
+    return {name: _between(low, high, log, shares) for (name, log), (low, high), shares in columns}
 
 
 @dataclass(frozen=True)
@@ -100,10 +100,8 @@ class JointRanges:
         """The correlations of normal variables whose ranks have those of Spearman (Kruskal 1958)."""
         matrix, place = np.eye(len(self.given)), list(self.given).index
         for (one, other), value in self.correlations.items():
-            matrix[place(one), place(other)] = matrix[place(other), place(one)] = 2 * np.sin(
-                np.pi / 6 * value
-            )
-        return matrix
+            matrix[place(one), place(other)] = matrix[place(other), place(one)] = value
+        return np.where(matrix == 1, 1, 2 * np.sin(np.pi / 6 * matrix))
 
     def at(self, addresses: Iterable[Address]) -> "JointRanges":
         found = {each.name: each for each in addresses}
@@ -121,20 +119,16 @@ class JointRanges:
             # Summed in order, as a matrix product is not, so that a run's bits do not depend on its block.
             terms = zip(np.linalg.cholesky(self._normal_correlations()).T, special.ndtri(shares), strict=True)
             shares = special.ndtr(sum(np.outer(*each) for each in terms))
-        return {
-            name: x.quantile(np.asarray(at))
-            for (name, x), at in zip(self.ranges.items(), shares, strict=True)
-        }
+        columns = zip(self.ranges.items(), shares, strict=True)
+        return {name: span.quantile(np.asarray(column)) for (name, span), column in columns}
 
-    def drawn(
-        self, points: Callable[..., Sequence[Array]], tables: object, numbers: object
-    ) -> dict[str, np.ndarray] | Drawn:
+    def drawn(self, points: Points, tables: object, numbers: object) -> dict[str, np.ndarray] | Drawn:
         """`rows` at `points(tables, numbers)`, left to a device unless they need SciPy."""
         if self.correlations or any(span.distribution is not None for span in self.ranges.values()):
             return self.rows(points(tables, numbers))
         logs = tuple((name, span.log) for name, span in self.ranges.items())
         ends = np.array([(span.low, span.high) for span in self.ranges.values()], float)
-        return Drawn(_Quantiles(points, logs), (tables, ends), numbers)
+        return Drawn(Partial(_quantiles, (points, logs)), (tables, ends), numbers)
 
 
 def parse_ranges(ranges: CorrelatedRanges, what: str = "ranges") -> dict[str, Range | None]:

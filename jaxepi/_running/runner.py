@@ -9,17 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._batching.rows import Drawn, count_of, take, typed
+from jaxepi._batching.rows import Drawn, count_of, typed
 from jaxepi._engines import status
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.ode.accuracy import Accuracy, Stage
 from jaxepi._engines.ode.jumps import jumps_in
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.outputs import Outputs, Record, resolve_outputs
+from jaxepi._engines.outputs import Outputs, Record
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.addresses import Address, substitute
-from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
@@ -29,6 +28,7 @@ from jaxepi._running.traced.primitive import solve_traced
 
 Rows = Mapping[str, np.ndarray]
 Row = Mapping[str, Array]
+Shared = tuple[Inputs, Grid]
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,34 @@ class Simulator:
         values, outcome = solve_traced(self.plan, accuracy, stages, inputs, grid)
         return self.outputs.evaluate(values, inputs, _saved(grid)), outcome
 
+    def attempt(self, method: Method, level: Level, shared: Shared, row: Row) -> Attempt:
+        """One run. The day of a peak is discontinuous, so the error check compares only its height."""
+        solution = solve(self.plan, method, substitute(shared[0], self.addresses, row), shared[1], level)
+        days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
+        people = {record: value for record, value in solution.values.items() if record not in days}
+        return Attempt(people, solution.status, {record: solution.floors[record] for record in people}, days)
+
+    def _results(self, shared: Shared, row: Row, found: Attempt) -> list[Array]:
+        inputs = substitute(shared[0], self.addresses, row)
+        return list(self.outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
+
+    def flat_results(self, shared: Shared, row: Row, found: Attempt) -> Array:
+        return flat(self._results(shared, row, found), shared[1].edges.dtype)
+
+    def results(
+        self, shapes: tuple[tuple[int, ...], ...], shared: Shared, row: Row, found: Attempt
+    ) -> tuple[list[Array], list[Array]]:
+        """The outputs in these `shapes`, and for each peak whether it lies on the last saved time.
+
+        A flow count, which is one row short, is padded with a leading NaN.
+        """
+        is_ok, times, results = found.status == status.OK, _saved(shared[1]), list[Array]()
+        for values, shape in zip(self._results(shared, row, found), shapes, strict=True):
+            values = jnp.where(is_ok, values, np.nan)
+            results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
+        days = (found.others[day] for day in _peak_days(self.outputs).values())
+        return results, [is_ok & (len(times) > 2) & (day == times[-1]).any() for day in days]
+
 
 def _saved(grid: Grid) -> Array:
     return jnp.asarray(grid.edges)[grid.saves]
@@ -71,45 +99,6 @@ def _peak_days(outputs: Outputs) -> dict[str, Record]:
     return {name: x._replace(kind="peak_day") for name, x in peaks.items() if x in outputs.records}
 
 
-def _attempt(
-    simulator: Simulator, method: Method, level: Level, shared: tuple[Inputs, Grid], row: Row
-) -> Attempt:
-    """One run. The day of a peak is discontinuous, so the error check compares only its height."""
-    inputs, grid = shared
-    solution = solve(simulator.plan, method, substitute(inputs, simulator.addresses, row), grid, level)
-    days = {record: value for record, value in solution.values.items() if record.kind == "peak_day"}
-    people = {record: value for record, value in solution.values.items() if record not in days}
-    return Attempt(people, solution.status, {record: solution.floors[record] for record in people}, days)
-
-
-def _outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> list[Array]:
-    inputs = substitute(shared[0], simulator.addresses, row)
-    return list(simulator.outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
-
-
-def _flat_outputs(simulator: Simulator, shared: tuple[Inputs, Grid], row: Row, found: Attempt) -> Array:
-    return flat(_outputs(simulator, shared, row, found), shared[1].edges.dtype)
-
-
-def _shaped_outputs(
-    simulator: Simulator,
-    shapes: tuple[tuple[int, ...], ...],
-    shared: tuple[Inputs, Grid],
-    row: Row,
-    found: Attempt,
-) -> tuple[list[Array], list[Array]]:
-    """The outputs in these `shapes`. A flow count, which is one row short, is padded with a leading NaN.
-
-    Also returns, for each peak, whether it lies on the last saved time.
-    """
-    results, times = list[Array](), _saved(shared[1])
-    for values, shape in zip(_outputs(simulator, shared, row, found), shapes, strict=True):
-        values = jnp.where(found.status == status.OK, values, np.nan)
-        results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
-    is_ok, days = (found.status == status.OK) & (len(times) > 2), _peak_days(simulator.outputs).values()
-    return results, [is_ok & (found.others[day] == times[-1]).any() for day in days]
-
-
 class Runner:
     """Computes named outputs for blocks of rows. It holds only host data, so it can be pickled.
 
@@ -118,60 +107,37 @@ class Runner:
     """
 
     def __init__(self, setting: Setting, outputs: object, example: Rows) -> None:
-        self.setting, model = setting, setting.model
-        for address in setting.addresses:
-            address.check_shape(model, example[address.name].shape[1:])
-        first = typed(take(dict(example), 0), setting.accuracy.dtype)
-        inputs = substitute(setting.inputs, setting.addresses, first)
-        times = setting.times.astype(setting.accuracy.dtype)
-        resolved = resolve_outputs(model, outputs, inputs, times, setting.start)
-        plan, shared = Plan(model, resolved.records, setting.zero_parameters), (setting.inputs, setting.grid)
+        resolved, shared = setting.resolve_outputs(outputs, example), (setting.inputs, setting.grid)
+        records = tuple(dict.fromkeys([*resolved.records, *_peak_days(resolved).values()]))
+        plan = Plan(setting.model, records, setting.zero_parameters)
+        self.setting, self.shapes = setting, resolved.shapes
         self.simulator = Simulator(plan, setting.addresses, resolved)
-        self.driver = Driver(Partial(_attempt, (self.simulator,)), shared, setting.accuracy, plan, *shared)
-        self.shapes = resolved.shapes
-        self.row_bytes = (sum(map(math.prod, self.shapes.values())) + 2) * times.itemsize
-
-    def check_headcount(self, rows: Rows) -> None:
-        """Refuse rows whose initial state does not fit into the population, before any work."""
-        setting = self.setting
-        people = [address for address in setting.addresses if address.part in ("initial", "population")]
-        if people and not any(address.index for address in people):
-            check_headcount(setting.model, substitute(setting.inputs, people, rows))
+        run = Partial(Simulator.attempt, (self.simulator,))
+        self.driver = Driver(run, shared, setting.accuracy, plan, *shared)
+        self.row_bytes = (sum(map(math.prod, self.shapes.values())) + 2) * setting.accuracy.dtype.itemsize
 
     def __call__(
-        self,
-        rows: Rows | Drawn,
-        device: jax.Device | None = None,
-        out: Rows | None = None,
-        rising: dict[str, int] | None = None,
+        self, rows: Rows | Drawn, device: jax.Device | None = None
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """Each output for these rows, NaN where a run failed, and each run's status.
+        """Each output for these rows, NaN where a run failed, and each run's status."""
+        count, dtype = count_of(rows), self.setting.accuracy.dtype
+        out = {name: np.empty((count, *shape), dtype) for name, shape in self.shapes.items()}
+        return out, self.fill(rows, device, out)[0]
 
-        Args:
-            out: Arrays to write the outputs into. Those of counts may have room for every saved time.
-            rising: Is filled with the number of runs in which each peak lies on the last saved time.
+    def fill(
+        self, rows: Rows | Drawn, device: jax.Device | None, out: Rows
+    ) -> tuple[np.ndarray, dict[str, int]]:
+        """Write the outputs into `out`, in which those of counts may have room for every saved time.
+
+        Returns each run's status, and for each peak the number of runs in which it lies on the last of those.
         """
-        simulator, dtype = self.simulator, self.setting.accuracy.dtype
-        rows = typed(rows if isinstance(rows, Drawn) else dict(rows), dtype)
-        count, days = count_of(rows), _peak_days(simulator.outputs)
-        results = [
-            np.empty((count, *shape), dtype) if out is None else out[name]
-            for name, shape in self.shapes.items()
-        ]
-        is_rising = {name: np.empty(count, bool) for name in days}
-        plan = replace(
-            simulator.plan, records=tuple(dict.fromkeys([*simulator.plan.records, *days.values()]))
-        )
-        driver = replace(
-            self.driver,
-            run=Partial(_attempt, (replace(simulator, plan=plan),)),
-            finish=Partial(_shaped_outputs, (simulator, tuple(each.shape[1:] for each in results))),
-            sort=True,
-        )
-        found = driver.checked(rows, device, (results, list(is_rising.values())))
-        if rising is not None:
-            rising.update({name: int(np.count_nonzero(each)) for name, each in is_rising.items()})
-        return dict(zip(self.shapes, results, strict=True)), np.asarray(found.status)
+        rows = typed(rows if isinstance(rows, Drawn) else dict(rows), self.setting.accuracy.dtype)
+        results = [out[name] for name in self.shapes]
+        is_rising = {name: np.empty(count_of(rows), bool) for name in _peak_days(self.simulator.outputs)}
+        finish = Partial(Simulator.results, (self.simulator, tuple(each.shape[1:] for each in results)))
+        driver = replace(self.driver, finish=finish, sort=True)
+        outcome = driver.checked(rows, device, (results, list(is_rising.values()))).status
+        return np.asarray(outcome), {name: int(np.count_nonzero(each)) for name, each in is_rising.items()}
 
     def jvp(self) -> Driver:
         """A driver that gives the outputs of each row as a flat vector, and their JVP along its tangent."""
@@ -181,7 +147,7 @@ class Runner:
                     f"{name!r} is a peak_day, which jumps from one saved time to the next and so has no "
                     "useful derivative. Leave it out, or rank its inputs with sobol, morris or prcc."
                 )
-        return replace(self.driver, finish=Partial(_flat_outputs, (self.simulator,))).jvp()
+        return replace(self.driver, finish=Partial(Simulator.flat_results, (self.simulator,))).jvp()
 
     def warn_if_step_is_coarse(self, rows: Rows) -> list[str]:
         """Check a caller's own step on these rows."""

@@ -307,7 +307,8 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
         name: ChangedInitial(each, tuple(slots)) if slots and callable(each) else each
         for name, each in as_initial(setting.initial).items()
     }
-    axis = Axis("scenario", len(scenarios), rows, list(scenarios), hidden)
+    axis = Axis("scenario", len(scenarios), rows)
+    axis._labels, axis._hidden = {"scenario": list(scenarios)}, hidden
     return replace(setting, model=model, parameters=given, initial=initial), axis
 
 

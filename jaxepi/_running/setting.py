@@ -12,10 +12,11 @@ from jax.typing import DTypeLike
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.grid import Grid, make_grid, saved_times
 from jaxepi._engines.ode.accuracy import Accuracy
+from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._errors import InputError, warn
-from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules
+from jaxepi._model.inputs.addresses import Address, locate_all, moved_schedules, substitute
 from jaxepi._model.inputs.calendar import DateLike, as_date, day_of, is_date
-from jaxepi._model.inputs.resolving import resolve_inputs
+from jaxepi._model.inputs.resolving import check_headcount, resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
@@ -95,7 +96,7 @@ class Setting:
             warn(
                 f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
             )
-        times: Any = read_times(start, *span) if spans else None
+        times: Any = _read_times(start, *span) if spans else None
         inputs = folded(model, parameters, initial, population, start, _horizon(times))
         accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))
         return cls(model, *inputs, start, times, accuracy, workers, fitted=fitted)
@@ -148,6 +149,20 @@ class Setting:
             if name not in touched and isinstance(value, np.ndarray) and not value.any()
         )
 
+    def resolve_outputs(self, outputs: object, rows: Mapping[str, np.ndarray]) -> Outputs:
+        """Check the shapes of some rows, and the outputs on the first of them."""
+        dtype = self.accuracy.dtype
+        for address in self.addresses:
+            address.check_shape(self.model, rows[address.name].shape[1:])
+        inputs = substitute(self.inputs, self.addresses, cast({k: x[0] for k, x in rows.items()}, dtype))
+        return resolve_outputs(self.model, outputs, inputs, self.times.astype(dtype), self.start)
+
+    def check_headcount(self, rows: Mapping[str, np.ndarray]) -> None:
+        """Refuse rows whose initial state does not fit into the population, before any work."""
+        people = [address for address in self.addresses if address.part in ("initial", "population")]
+        if people and not any(address.index for address in people):
+            check_headcount(self.model, substitute(self.inputs, people, rows))
+
 
 def _horizon(times: Array | None) -> float:
     return 0.0 if times is None or is_traced(times) else float(times[-1])
@@ -164,13 +179,13 @@ def _float_type(dtype: DTypeLike | None) -> np.dtype:
     return np.dtype(name)
 
 
-def read_times(start: datetime.date | None, days: object, end: DateLike | None, times: Any) -> Array:
+def _read_times(start: datetime.date | None, days: object, end: DateLike | None, times: Any) -> Array:
     """The saved times, in days from the end of the date `start`."""
-    if end is not None:
-        days = days_until(end, start)
-    elif _has_dates(times):
+    kind = getattr(getattr(times, "dtype", None), "kind", "f")
+    may_have_dates = isinstance(times, list | tuple) or (kind in "MOU" and np.ndim(times) == 1)
+    if may_have_dates and any(map(is_date, times)):
         times = [_time_of(each, start) if is_date(each) else each for each in times]
-    return saved_times(days, times)
+    return saved_times(days if end is None else days_until(end, start), times)
 
 
 def days_until(end: object, start: datetime.date | None) -> int:
@@ -178,12 +193,6 @@ def days_until(end: object, start: datetime.date | None) -> int:
     if days < 1:
         raise InputError(f"end ({end}) must come after start ({start}).")
     return days
-
-
-def _has_dates(times: Any) -> bool:
-    kind = getattr(getattr(times, "dtype", None), "kind", "f")
-    may_have = isinstance(times, list | tuple) or (kind in "MOU" and np.ndim(times) == 1)
-    return may_have and any(map(is_date, times))
 
 
 def _time_of(date: object, start: datetime.date | None) -> int:

@@ -1,4 +1,4 @@
-"""One run."""
+"""One run: driven from the host, or as a JAX primitive if the caller traces it."""
 
 import functools
 import itertools
@@ -24,7 +24,7 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._running.driver import Attempt, Driver, Partial, flat, flat_floor, warn_if_step_is_coarse
+from jaxepi._running.driver import Attempt, Driver, Partial, flat, warn_if_step_is_coarse
 from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.primitive import run_traced
@@ -36,7 +36,10 @@ Series = dict[str, Array]
 
 _ROW = np.zeros(1, np.int8)
 _MAX_PREPARED = 64
-_prepared: dict[Hashable, Callable[[np.ndarray], Series | None]] = {}
+# Calls that differ only in their numbers share the bound kernel of the first method, and its splitter.
+_prepared: dict[
+    Hashable, tuple[Callable[[np.ndarray], list[np.ndarray]], Callable[[np.ndarray], Series]]
+] = {}
 
 
 def simulate(
@@ -89,12 +92,14 @@ def simulate(
 
 
 def run_at(setting: Setting, inputs: Inputs) -> Run:
-    """One run with these inputs: by a direct call on the host, or as a JAX primitive if it is traced."""
     model, times, accuracy = setting.model, setting.times, setting.accuracy
     if model._holds_tracers or is_traced((inputs, times)) or inside_jit():
         series, outcome = run_traced(whole_model(model), accuracy, inputs, times)
     else:
-        series, outcome = run_alone(model, accuracy, inputs, np.asarray(times)), np.array(status.OK, np.int8)
+        series, outcome = (
+            _run_directly(model, accuracy, inputs, np.asarray(times)),
+            np.array(status.OK, np.int8),
+        )
     return Run(series, times, outcome, inputs.parameters, model, setting.start, inputs.people)
 
 
@@ -107,9 +112,9 @@ def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Pac
     """One run. All its inputs are shared, and its row is a dummy."""
     grid = shared[1].unpack()
     values, outcome, floors = solve(plan, method, shared[0].unpack(), grid, level)
-    found = Attempt(tuple(values.values()), outcome, tuple(floors.values()))
-    floor = found.floor[0] if not plan.model.states else flat_floor(found)
-    return Attempt(flat(found.values, grid.edges.dtype), outcome, floor)
+    if plan.model.states:
+        return Attempt(tuple(values.values()), outcome, tuple(floors.values()))
+    return Attempt(flat([*values.values()], grid.edges.dtype), outcome, next(iter(floors.values())))
 
 
 def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Driver:
@@ -126,43 +131,27 @@ def _splitter(model: Model, saves: int) -> Callable[[np.ndarray], Series]:
     return lambda values: {name: values[place].reshape(shape) for (name, shape), place in places}
 
 
-def _fast_path(driver: Driver) -> Callable[[np.ndarray], Series | None]:
-    """The fast path: from inputs as a flat vector to their run, or None if the first method misses rtol."""
-    if driver.accuracy.step is not None:
-        return lambda _: None
-    first_stage, by_name = driver.first_stage(_ROW), _splitter(driver.plan.model, len(driver.grid.saves))
-
-    def run(numbers: np.ndarray) -> Series | None:
-        values, _, outcome, _ = first_stage(numbers)
-        return by_name(values[0]) if outcome[0] == status.OK else None
-
-    return run
-
-
-def _prepare(
-    model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray
-) -> tuple[Callable[[np.ndarray], Series | None], np.ndarray]:
-    """The cached fast path for inputs of this structure, and these inputs as a flat vector."""
+def _quick_run(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series | None:
+    """The run by the first method alone, in microseconds; or None if that misses rtol."""
     leaves, structure = jax.tree.flatten(inputs)
     shapes = tuple([leaf.shape for leaf in leaves])
     changes = tuple([each.times.tobytes() for each in schedules(model, inputs).values()])
-    solver = accuracy.solver and id(accuracy.solver)
-    where = jax.default_device.value, turned_off()
-    key = model, *accuracy[:2], solver, times.dtype, times.tobytes(), structure, shapes, changes, where
+    where, solver = (jax.default_device.value, turned_off()), accuracy.solver and id(accuracy.solver)
+    key = model, accuracy.rtol, solver, times.dtype, times.tobytes(), structure, shapes, changes, where
     if (prepared := _prepared.get(key)) is None:
-        prepared = _fast_path(_driver(model, accuracy, inputs, times))
         if len(_prepared) >= _MAX_PREPARED:
             _prepared.clear()
-        _prepared[key] = prepared
-    return prepared, np.concatenate(leaves, axis=None) if any(shapes) else np.array(leaves)
+        first_stage = _driver(model, accuracy, inputs, times).first_stage(_ROW)
+        prepared = _prepared[key] = first_stage, _splitter(model, len(times))
+    values, outcome, *_ = prepared[0](np.concatenate(leaves, axis=None) if any(shapes) else np.array(leaves))
+    return prepared[1](values[0]) if outcome[0] == status.OK else None
 
 
-def run_alone(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series:
+def _run_directly(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Series:
     """Run once with the error check, and return every compartment and flow."""
     if not model._variables:
         return {}
-    fast_path, numbers = _prepare(model, accuracy, inputs, times)
-    if (series := fast_path(numbers)) is not None:
+    if accuracy.step is None and (series := _quick_run(model, accuracy, inputs, times)):
         return series
     driver = _driver(model, accuracy, inputs, times)
     found = driver.checked(_ROW)

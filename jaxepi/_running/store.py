@@ -1,4 +1,4 @@
-"""A sweep's store: making it or checking that it is this study's, and saving blocks in the background."""
+"""A sweep's store on disk, which can be resumed. docs/sweeps.md describes the format."""
 
 import contextlib
 import itertools
@@ -8,10 +8,10 @@ import os
 import shutil
 import threading
 import warnings
-from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
 
 import filelock
 import numpy as np
@@ -20,17 +20,13 @@ import zarr
 from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
-from jaxepi._batching.rows import split
-from jaxepi._batching.workers import Workers
+from jaxepi._batching.rows import split, take
+from jaxepi._batching.workers import Workers, cpu_block_size
 from jaxepi._engines import status
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, SolverError
 from jaxepi._model.numbers import brief
 from jaxepi._running import identity
-from jaxepi._running.table import SweepTable
-
-if TYPE_CHECKING:
-    from zarr.core.buffer import Buffer
-    from zarr.core.common import JSON
+from jaxepi._running.table import Finished, SweepTable, Values, warn_of_failures, with_status
 
 FORMAT_VERSION = 1
 _LOCK = ".jaxepi.lock"
@@ -49,6 +45,36 @@ _DURATIONS = ("days", "hours", "minutes", "seconds")
 Region = tuple[slice, ...]
 
 
+def in_store(where: object, table: SweepTable, workers: Workers, run: Callable[..., Finished]) -> xr.Dataset:
+    """Make the runs that the store at `where` lacks, and return its contents, to be read lazily."""
+    if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
+        raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
+    for name in (*table.columns, *table.coords):
+        if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
+            raise InputError(
+                f"A store cannot hold a variable named {name!r}: it is no folder's name. Rename it."
+            )
+    path, runs = Path(where).expanduser().absolute(), len(table.design)
+    with _opened(path, table, workers) as store:
+        most = workers.block_size(runs, table.runner.row_bytes) if workers.on_accelerators else 0
+        try:
+            store.fill(run(adjoining(store.pending, most)))
+        except (KeyboardInterrupt, SolverError) as stop:
+            stop.add_note(
+                f"{runs - store.counts[status.NOT_RUN]:,} of {runs:,} runs are kept in {path}. "
+                "Run the same sweep again to go on."
+            )
+            raise
+        result = xr.open_dataset(path, engine="zarr", chunks=None, decode_timedelta=False)[[*table.columns]]
+    result.attrs = dict(table.attrs)
+    for name, column in table.columns.items():
+        result[name].attrs = dict(column.attrs)
+    for name, (_, _, attrs) in table.coords.items():
+        result[name].attrs = dict(attrs)
+    warn_of_failures(store.counts)
+    return result
+
+
 class Store:
     """An open store. A run is done once its `status`, which is written last, is no longer not_run.
 
@@ -58,23 +84,18 @@ class Store:
     """
 
     def __init__(self, path: Path, table: SweepTable, block_size: int) -> None:
-        self.path, self._table, self._shape = path, table, tuple(table.design._sizes.values())
+        self.path, self._table, self._shape = path, table, tuple(table.sizes.values())
         # Looking for chunks that hold only the fill value would cost a pass over every one.
         with zarr.config.set({"array.write_empty_chunks": True}):
             self._arrays = {name: zarr.open_array(path / name, mode="r+") for name in table.columns}
-        self.pending: list[range] = []
-        self._done: list[range] = []
-        self.counts = np.zeros(len(status.NAMES), int)
-        for blocks in adjoining(split(len(table.design), block_size), _SCANNED_RUNS):
-            codes = self._read("status", range(blocks[0].start, blocks[-1].stop))
-            for block in blocks:
-                part = codes[block.start - blocks[0].start : block.stop - blocks[0].start]
-                if (part == status.NOT_RUN).any():
-                    self.pending.append(block)
-                    self.counts[status.NOT_RUN] += len(block)
-                else:
-                    self._done.append(block)
-                    self.counts += np.bincount(part, minlength=len(self.counts))
+        self.pending, self._done, self.counts = list[range](), list[range](), np.zeros(len(status.NAMES), int)
+        for runs in adjoining(split(len(table.design), block_size), _SCANNED_RUNS):
+            codes = self._read("status", runs)
+            for block in split(len(runs), block_size):
+                if not (is_done := (take(codes, block) != status.NOT_RUN).all()):
+                    codes[block.start : block.stop] = status.NOT_RUN
+                (self._done if is_done else self.pending).append(runs[block.start : block.stop])
+            self.counts += np.bincount(codes, minlength=len(self.counts))
 
     def _read(self, name: str, runs: range) -> np.ndarray:
         array, shape = self._arrays[name], self._table.columns[name].shape
@@ -102,7 +123,7 @@ class Store:
         people = inputs.headcount(table.runner.setting.model) or 1e6
         records = {name for name, output in outputs if not callable(output)}
         with contextlib.closing(workers.run(table, blocks, "Checking the store")) as done:
-            for block, (result, _) in done:
+            for block, (result, *_) in done:
                 for name in (*table.inputs, *table.runner.shapes):
                     old, new = (x.reshape(len(block), -1) for x in (self._read(name, block), result[name]))
                     # A number of people is right only to within rtol of one person, or less in a small model.
@@ -116,71 +137,80 @@ class Store:
                         return f"{run} is {there:.7g} in the store and {here:.7g} here"
         return None
 
-    def write(self, results: dict[range, dict[str, np.ndarray]]) -> None:
-        """Save finished blocks. Zarr replaces a chunk whole, so a kill leaves the old or the new."""
-        for blocks in adjoining(results):
-            first, last = blocks[0].start, blocks[-1].stop
-            for name in sorted(self._arrays, key=lambda name: (name == "status", name == "ok")):
-                values = np.concatenate([results[block][name] for block in blocks])
-                for box, runs in boxes(self._shape, range(first, last)):
-                    extent = (*(side.stop - side.start for side in box), *values.shape[1:])
-                    self._arrays[name][box] = values[runs.start - first : runs.stop - first].reshape(extent)
-            self.counts += np.bincount(values, minlength=len(self.counts))
-            self.counts[status.NOT_RUN] -= len(values)
+    def fill(self, finished: Finished) -> None:
+        """Save blocks in the background, several at a time. Every one is saved, even after an error."""
+        waiting, is_due, saves = dict[range, Values](), threading.Event(), deque[Future[None]]()
 
-    def dataset(self) -> xr.Dataset:
-        """The contents, as a lazily loaded Dataset."""
-        opened = xr.open_dataset(self.path, engine="zarr", chunks=None, decode_timedelta=False)
-        ordered = opened[list(self._table.columns)]
-        ordered.attrs = dict(self._table.attrs)
-        for name, column in self._table.columns.items():
-            ordered[name].attrs = dict(column.attrs)
-        for name, (_, _, attrs) in self._table.coords.items():
-            ordered[name].attrs = dict(attrs)
-        return ordered
+        def save() -> None:
+            if waiting:
+                is_due.wait(_SECONDS)
+                is_due.clear()
+                self._write(dict(waiting.popitem() for _ in range(len(waiting))))
+
+        # Ctrl-C reaches only the main thread, so it cannot cut a write short.
+        with ThreadPoolExecutor(1, "jaxepi-store") as writer:
+            try:
+                with contextlib.closing(finished):
+                    for block, (values, outcome) in finished:
+                        waiting[block] = columns = with_status(values, outcome)
+                        saves.append(writer.submit(save))
+                        most = _MOST_BYTES / sum(each.nbytes for each in columns.values())
+                        if len(waiting) >= most:
+                            is_due.set()
+                        while saves and (saves[0].done() or len(saves) > 2 * most):
+                            saves.popleft().result()
+            finally:
+                is_due.set()
+                for each in saves:
+                    each.result()
+
+    def _write(self, results: dict[range, Values]) -> None:
+        """Zarr replaces a chunk whole, so a kill leaves the old or the new."""
+        blocks = sorted(results, key=lambda block: block.start)
+        for runs in adjoining(blocks):
+            for name, array in self._arrays.items():
+                values = np.concatenate([results[block][name] for block in blocks if block.start in runs])
+                for box, part in boxes(self._shape, runs):
+                    extent = (*(side.stop - side.start for side in box), *values.shape[1:])
+                    with _explained(self.path):
+                        array[box] = values[part.start - runs.start : part.stop - runs.start].reshape(extent)
+            self.counts += np.bincount(values, minlength=len(self.counts))
+            self.counts[status.NOT_RUN] -= len(runs)
 
 
 @contextlib.contextmanager
-def open_store(where: object, table: SweepTable, block_size: int, workers: Workers) -> Iterator[Store]:
-    """The store of this study at `where`, for this process alone. `block_size` applies only to a new one."""
-    if not isinstance(where, str | os.PathLike) or not str(where) or "://" in str(where):
-        raise InputError(f"store must be the path of a folder, such as 'sweep.zarr', not {brief(where)}.")
-    path = Path(where).expanduser().absolute()
-    check_names(table)
+def _opened(path: Path, table: SweepTable, workers: Workers) -> Iterator[Store]:
+    """The store of this study, new or begun, for this process alone."""
     study = identity.describe(table)
     with contextlib.ExitStack() as held:
         with _explained(path):
             # Nothing is written, not even the lock, before the folder is known to be ours.
-            root = _checked_root(path, study)
+            root = _root(path, study)
             path.mkdir(parents=True, exist_ok=True)
             if os.access(path, os.W_OK):
-                held.enter_context(_locked(path))
-                if _root(path) != root:
-                    root = _checked_root(path, study)
-                for unfinished in path.rglob("*.partial"):
-                    if unfinished.is_file():
-                        unfinished.unlink()
-            block_size = root["attributes"]["jaxepi"]["block_size"] if root else block_size
-            header = {"format_version": FORMAT_VERSION, "block_size": block_size, "study": study}
-            if not (root and root.get("consolidated_metadata")):
-                lay_out(path, table, {"jaxepi": header})
-            if twins := sharing_a_folder(path, table):
-                if root is None:
-                    take_back(path, table)
-                raise InputError(
-                    f"The store {path} cannot hold both {twins[0]!r} and {twins[1]!r}: this disk takes "
-                    "them for one name. Rename one of them."
-                )
-            store = Store(path, table, block_size)
+                held.enter_context(filelock.FileLock(path / _LOCK, timeout=0))
+                root = _root(path, study)
+                for unfinished in filter(Path.is_file, path.rglob("*.partial")):
+                    unfinished.unlink()
+            # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.
+            size = cpu_block_size(len(table.design), table.runner.row_bytes)
+            size = root["attributes"]["jaxepi"]["block_size"] if root else size
+            header = {"format_version": FORMAT_VERSION, "block_size": size, "study": study}
+            if not root.get("consolidated_metadata"):
+                _lay_out(path, table, {"jaxepi": header})
+            _require_own_folders(path, [*table.columns, *table.coords], is_new=not root)
+            store = Store(path, table, size)
         changed = identity.changed_functions(root["attributes"]["jaxepi"]["study"], study) if root else []
-        if root and changed != []:
+        if changed != []:
             if difference := store.first_difference(workers, is_exact=changed is not None):
                 causes = [f"{name} changed" for name in changed or ["a function of the model or an output"]]
                 raise _another_sweep(path, [*causes, difference])
             if store.pending:
                 # Its remaining runs are made by the current functions.
                 with _explained(path):
-                    rewrite_header(path, header)
+                    root = _root(path, study)
+                    root["attributes"]["jaxepi"] = header
+                    _replace(path / ROOT, json.dumps(root, indent=2).encode())
         yield store
 
 
@@ -188,6 +218,8 @@ def open_store(where: object, table: SweepTable, block_size: int, workers: Worke
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
+    except filelock.Timeout:
+        raise InputError(f"Another sweep is writing to the store {path}. Wait for it, or stop it.") from None
     except OSError as error:
         raise InputError(
             f"Cannot use the store {path}: {error.strerror or error}. What it holds is kept, "
@@ -195,19 +227,12 @@ def _explained(path: Path) -> Iterator[None]:
         ) from error
 
 
-def _locked(path: Path) -> filelock.AcquireReturnProxy:
-    try:
-        return filelock.FileLock(path / _LOCK).acquire(timeout=0)
-    except filelock.Timeout:
-        raise InputError(f"Another sweep is writing to the store {path}. Wait for it, or stop it.") from None
-
-
-def _root(path: Path) -> dict[str, Any] | None:
-    """The metadata of the store at `path`, or `None` if the path is absent or empty."""
+def _root(path: Path, study: dict) -> dict:
+    """The metadata of the store at `path`, which must be this study's; or none if it is absent or empty."""
     if not path.exists():
-        return None
+        return {}
     if path.is_dir() and {each.name for each in path.iterdir()} in ({_LOCK, "zarr.partial"}, {_LOCK}, set()):
-        return None
+        return {}
     try:
         root = json.loads((path / ROOT).read_bytes())
         version = root["attributes"]["jaxepi"]["format_version"]
@@ -220,12 +245,7 @@ def _root(path: Path) -> dict[str, Any] | None:
             f"The store {path} has format version {version}, and this jaxepi writes {FORMAT_VERSION}. "
             "Upgrade jaxepi to go on with it. xarray.open_zarr reads it as it is."
         )
-    return root
-
-
-def _checked_root(path: Path, study: dict[str, Any]) -> dict[str, Any] | None:
-    root = _root(path)
-    if root and (found := identity.differences(root["attributes"]["jaxepi"]["study"], study)):
+    if found := identity.differences(root["attributes"]["jaxepi"]["study"], study):
         raise _another_sweep(path, found)
     return root
 
@@ -238,74 +258,15 @@ def _another_sweep(path: Path, differences: list[str]) -> InputError:
     )
 
 
-class Writer:
-    """A context manager that saves every block it was given, even if it exits with an error."""
-
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        self._waiting: dict[range, dict[str, np.ndarray]] = {}
-        self._bytes, self._closing = 0, False
-        self._failure: Exception | None = None
-        self._changed = threading.Condition()
-        # Ctrl-C reaches only the main thread, so it cannot cut a write short.
-        self._thread = threading.Thread(target=self._work, name="jaxepi-store")
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def add(self, block: range, result: dict[str, np.ndarray]) -> None:
-        with self._changed:
-            self._waiting[block] = result
-            self._bytes += sum(values.nbytes for values in result.values())
-            if self._bytes >= _MOST_BYTES:
-                self._changed.notify_all()
-                self._changed.wait_for(lambda: self._bytes < _MOST_BYTES or self._failure)
-        if self._failure:
-            raise self._failure
-
-    def _work(self) -> None:
-        closing = False
-        while not closing:
-            with self._changed:
-                self._changed.wait_for(lambda: self._closing or self._bytes >= _MOST_BYTES, _SECONDS)
-                results, self._waiting, self._bytes, closing = self._waiting, {}, 0, self._closing
-                self._changed.notify_all()
-            try:
-                with _explained(self._store.path):
-                    self._store.write(results)
-            except Exception as error:
-                with self._changed:
-                    self._failure, closing = error, True
-                    self._changed.notify_all()
-
-    def __exit__(self, *_: object) -> None:
-        with self._changed:
-            self._closing = True
-            self._changed.notify_all()
-        self._thread.join()
-        if self._failure:
-            raise self._failure
-
-
-def check_names(table: SweepTable) -> None:
-    """Check that each variable's name is valid as the name of its folder."""
-    for name in (*table.columns, *table.coords):
-        if not name.strip(".") or name.startswith("__") or name == ROOT or set(name) & set("/\\\0"):
-            raise InputError(
-                f"A store cannot hold a variable named {name!r}: it is no folder's name. Rename it."
-            )
-
-
-def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
+def _lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
     """Write everything but the runs. If the process is killed at any point, a second call completes it.
 
     The root comes first, which claims the folder. It is replaced last by one that lists every array.
     """
-    files: dict[str, Buffer] = {}
+    files: dict = {}
     memory = MemoryStore(files)
     coords = {name: (dims, values, _stored(own)) for name, (dims, values, own) in table.coords.items()}
-    sizes = table.design._sizes
+    sizes = table.sizes
     with warnings.catch_warnings():
         # Zarr warns that consolidated metadata and text are extensions of its format. xarray expects both.
         warnings.filterwarnings("ignore", ".*(Zarr format 3|Zarr V3) specification")
@@ -322,7 +283,7 @@ def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
                 shape=(*sizes.values(), *column.shape),
                 chunks=(*chunk_shape(tuple(sizes.values()), _CHUNK_BYTES // row_bytes), *column.shape),
                 dtype=column.dtype,
-                fill_value=table.blank(name),
+                fill_value=column.blank,
                 compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
                 dimension_names=(*sizes, *column.dims),
                 attributes=_stored(column.attrs),
@@ -334,12 +295,6 @@ def lay_out(path: Path, table: SweepTable, attrs: dict[str, object]) -> None:
         _replace(path / key, content.to_bytes())
 
 
-def rewrite_header(path: Path, header: dict[str, object]) -> None:
-    root = json.loads((path / ROOT).read_bytes())
-    root["attributes"]["jaxepi"] = header
-    _replace(path / ROOT, json.dumps(root, indent=2).encode())
-
-
 def _replace(target: Path, content: bytes) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_suffix(".partial")
@@ -347,21 +302,22 @@ def _replace(target: Path, content: bytes) -> None:
     partial.replace(target)
 
 
-def sharing_a_folder(path: Path, table: SweepTable) -> tuple[str, str] | None:
-    """Two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
-    names = [name for name in (*table.columns, *table.coords) if (path / name).exists()]
-    return next(((a, b) for a, b in itertools.combinations(names, 2) if (path / a).samefile(path / b)), None)
-
-
-def take_back(path: Path, table: SweepTable) -> None:
-    """Undo `lay_out`."""
-    for name in (*table.columns, *table.coords):
-        shutil.rmtree(path / name, ignore_errors=True)
-    (path / ROOT).unlink()
-
-
-def _stored(attrs: dict[str, "JSON"]) -> dict[str, "JSON"]:
+def _stored(attrs: dict) -> dict:
     return attrs | {"units": str(attrs["units"])[:-1]} if attrs.get("units") in _DURATIONS else attrs
+
+
+def _require_own_folders(path: Path, names: list[str], is_new: bool) -> None:
+    """Refuse two variables that share a folder, as `r` and `R` do on a case-insensitive file system."""
+    for one, other in itertools.combinations([name for name in names if (path / name).exists()], 2):
+        if (path / one).samefile(path / other):
+            if is_new:
+                for name in names:
+                    shutil.rmtree(path / name, ignore_errors=True)
+                (path / ROOT).unlink()
+            raise InputError(
+                f"The store {path} cannot hold both {one!r} and {other!r}: this disk takes them for one "
+                "name. Rename one of them."
+            )
 
 
 def chunk_shape(shape: tuple[int, ...], most: int) -> tuple[int, ...]:
@@ -390,12 +346,10 @@ def boxes(shape: tuple[int, ...], runs: range) -> Iterator[tuple[Region, range]]
         first = last
 
 
-def adjoining(blocks: Iterable[range], most: float = math.inf) -> list[list[range]]:
-    """The blocks in order, in groups that have no gap and span at most `most` runs, or one block."""
-    groups: list[list[range]] = []
-    for block in sorted(blocks, key=lambda block: block.start):
-        if groups and groups[-1][-1].stop == block.start and block.stop - groups[-1][0].start <= most:
-            groups[-1].append(block)
-        else:
-            groups.append([block])
-    return groups
+def adjoining(blocks: Iterable[range], most: float = math.inf) -> list[range]:
+    """Join blocks, which are in order, where they have no gap and span at most `most` runs."""
+    spans: list[range] = []
+    for block in blocks:
+        is_next = spans and spans[-1].stop == block.start and block.stop - spans[-1].start <= most
+        spans.append(range(spans.pop().start, block.stop) if is_next else block)
+    return spans

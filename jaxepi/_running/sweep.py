@@ -5,18 +5,16 @@ import functools
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING
 
-import numpy as np
 from jax.typing import DTypeLike
 
 from jaxepi._batching.kernel import recording
 from jaxepi._batching.rows import split
-from jaxepi._batching.workers import Workers, cpu_block_size
-from jaxepi._engines import status
+from jaxepi._batching.workers import Workers
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, SolverError, import_extra, warn
+from jaxepi._errors import InputError, import_extra, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
@@ -24,8 +22,7 @@ from jaxepi._running.fitted import Given
 from jaxepi._running.runner import Runner
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
-from jaxepi._running.store import adjoining
-from jaxepi._running.table import SweepTable, interrupted, memory_bytes
+from jaxepi._running.table import Finished, SweepTable, Values, gather, memory_bytes
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
@@ -99,11 +96,8 @@ def sweep(
         >>> table["day"].values
         array([111.,  61.])
     """
-    given, integration = (
-        Given(model, parameters, initial, population, start),
-        Integration(rtol, step, solver, dtype),
-    )
-    setting = Setting.checked(given, Span(days, end, times), integration, Workers(progress, cluster))
+    given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
+    setting = Setting.checked(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
     setting, design = planned(setting, over, draws, seed, scenarios)
     if design is None:
         raise InputError(
@@ -111,19 +105,28 @@ def sweep(
         )
     preview = design._rows(range(min(len(design), _PREVIEW)))
     runner = Runner(setting, outputs, preview)
-    runner.check_headcount(preview)
+    setting.check_headcount(preview)
     table = SweepTable(runner, design)
     runner.warn_if_step_is_coarse({name: rows[:: 1 + len(rows) // 256] for name, rows in preview.items()})
-    workers = setting.workers.for_runs(len(design))
-    rising = Counter[str]()
+    workers, rising = setting.workers.for_runs(len(design)), Counter[str]()
+
+    def run(blocks: list[range], whole: Values | None = None) -> Finished:
+        job = functools.partial(table, whole=whole) if whole and not workers.cluster else table
+        with contextlib.closing(workers.run(job, blocks, "Sweep")) as done:
+            for block, (values, outcome, late) in done:
+                rising.update(late)
+                yield block, (values, outcome)
+
     with recording() as paths:
-        result, counts = (
-            _in_memory(table, workers, rising) if store is None else _in_store(store, table, workers, rising)
-        )
+        if store is None:
+            result = _in_memory(table, workers, run)
+        else:
+            import_extra("zarr", "zarr", "Writing a sweep to a store")
+            from jaxepi._running.store import in_store
+
+            result = in_store(store, table, workers, run)
     if paths:
         result.encoding["ran_on"] = str(paths)
-    if counts[1:].any():
-        warn(status.describe_failures(counts))
     if late := [f"{name!r} in {count:,} of the runs" for name, count in rising.items() if count]:
         warn(
             f"The curve is still rising at the last saved time, for {listed(late)}. Its true peak is later "
@@ -132,8 +135,7 @@ def sweep(
     return result
 
 
-def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tuple["xr.Dataset", np.ndarray]:
-    """The result, and how many runs have each status."""
+def _in_memory(table: SweepTable, workers: Workers, run: Callable[..., Finished]) -> "xr.Dataset":
     runs = len(table.design)
     needed = runs * sum(each.dtype.itemsize * math.prod(each.shape) for each in table.columns.values())
     if needed > memory_bytes():
@@ -142,48 +144,9 @@ def _in_memory(table: SweepTable, workers: Workers, rising: Counter[str]) -> tup
             f"{memory_bytes() / 1e9:,.1f} GB. Write them to a store, or keep fewer outputs."
         )
     # A list of inputs is the design's own copy already.
-    given = table.design._rows(range(runs)) if type(table.design) is Listed else {}
-    written = table.room(runs, [name for name in (*table.inputs, *table.runner.shapes) if name not in given])
-    ending = {name: np.full(runs, table.blank(name), table.columns[name].dtype) for name in ("ok", "status")}
-    values = {name: each.astype(float, copy=False) for name, each in given.items()} | written | ending
+    listed = table.design._rows(range(runs)) if type(table.design) is Listed else {}
+    given = {name: each.astype(float, copy=False) for name, each in listed.items()}
+    whole = {name: each for name, each in table.room(runs).items() if name not in given}
     # Each block costs a third of a millisecond, so use few. A cluster needs smaller blocks.
     size = workers.block_size(runs, table.runner.row_bytes, None if workers.cluster else max(runs // 2, 512))
-    job = table if workers.cluster else functools.partial(table, whole=written)
-    try:
-        with contextlib.closing(workers.run(job, split(runs, size), "Sweep")) as done:
-            for block, (result, late) in done:
-                rising.update(late)
-                # The status last, so that a block that Ctrl-C cuts short does not count as done.
-                for name in sorted(result, key=lambda name: (name == "status", name == "ok")):
-                    values[name][block.start : block.stop] = result[name]
-        outcome = values["status"]
-        return table.dataset(values), np.bincount(outcome) if outcome.any() else np.array([runs])
-    except KeyboardInterrupt:
-        for each in written.values():
-            each[values["status"] == status.NOT_RUN] = np.nan
-        raise interrupted(table.dataset(values), values["status"]) from None
-
-
-def _in_store(
-    where: str | os.PathLike[str], table: SweepTable, workers: Workers, rising: Counter[str]
-) -> tuple["xr.Dataset", np.ndarray]:
-    import_extra("zarr", "zarr", "Writing a sweep to a store")
-    from jaxepi._running.store import Writer, open_store
-
-    runs, row_bytes = len(table.design), table.runner.row_bytes
-    # A store has CPU-sized blocks, so that a CPU or a GPU can resume it. A GPU runs several at once.
-    with open_store(where, table, cpu_block_size(runs, row_bytes), workers) as store:
-        most = workers.block_size(runs, row_bytes) if workers.on_accelerators else 0
-        blocks = [range(group[0].start, group[-1].stop) for group in adjoining(store.pending, most)]
-        try:
-            with Writer(store) as writer, contextlib.closing(workers.run(table, blocks, "Sweep")) as done:
-                for block, (result, late) in done:
-                    rising.update(late)
-                    writer.add(block, result)
-        except (KeyboardInterrupt, SolverError) as stop:
-            stop.add_note(
-                f"{runs - store.counts[status.NOT_RUN]:,} of {runs:,} runs are kept in {store.path}. "
-                "Run the same sweep again to go on."
-            )
-            raise
-        return store.dataset(), store.counts
+    return gather(run(split(runs, size), whole), runs, whole, functools.partial(table.dataset, given | whole))

@@ -55,7 +55,7 @@ class Sampler:
             self.subject = subject = Simulated(setting, self.names, outputs, scenarios)
             self.joint = self.joint.at(subject.setting.addresses)
             preview = self.joint.rows(np.random.default_rng(0).random((len(self.names), _PREVIEW)))
-            subject.runner.check_headcount(preview)
+            subject.setting.check_headcount(preview)
             subject.runner.warn_if_step_is_coarse(subject.in_scenarios(preview))
         elif scenarios is not None:
             raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")

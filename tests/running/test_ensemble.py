@@ -128,8 +128,8 @@ def test_kernels_lower_for_cuda_with_no_call_to_the_host(engine, monkeypatch):
         )
 
     monkeypatch.setenv("JAXEPI_KERNELS", "0")
-    monkeypatch.setattr("jaxepi._running.ensemble.feasibility.feasible_events", lambda *_: 0)
-    monkeypatch.setattr("jaxepi._running.ensemble.feasibility.binomial_step", lambda *_: 1)
+    monkeypatch.setattr("jaxepi._running.ensemble.feasibility.MeanRuns.feasible_events", lambda *_: 0)
+    monkeypatch.setattr("jaxepi._running.ensemble.feasibility.MeanRuns.binomial_step", lambda *_: np.ones(()))
     monkeypatch.setattr(Compiled, "__call__", lower)
     monkeypatch.setattr("jaxepi._batching.blocks.cores", lambda: 1)
     with pytest.raises(Lowered) as lowered:

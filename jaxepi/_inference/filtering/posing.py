@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter
 from jaxepi._inference.observing.observed import Observed
@@ -17,16 +16,16 @@ from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._model.inputs.resolving import as_mapping
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import as_amount, as_count, default_float
-from jaxepi._running.designs import as_design
+from jaxepi._running.designs import Design, as_design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
+from jaxepi._running.ensemble.engines import ChosenEngine, choose_engine
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
 from jaxepi._running.ranges import Range, Ranges
 from jaxepi._running.setting import Setting
 
 ENGINES = "binomial", "exact"
-_FEWEST_PARTICLES, _MOST_EVENTS = 10, 1e11
+_FEWEST_PARTICLES = 10
 
 
 class FilterTerms(NamedTuple):
@@ -77,16 +76,14 @@ def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) 
     feasibility.require_whole_people(setting, None)
     _require_local_functions(problem)
     rows = {each.name: guess[each.name][None] for each in setting.addresses}
-    design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
-    job = lockstep_job(
-        terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, as_seed(0)
-    )
+    design, engine = as_design(rows) if rows else Design(), ChosenEngine(terms.engine)
+    process, options, _ = engine.process(setting, design, terms.particles)
     ranges, delays = problem.box.ranges(problem.bounds), []
     for each, observed in zip(problem.observed, observe.values(), strict=True):
         names = each.model.unknowns("delay", ranges)
         fitted = {"delay": Range(*ranges[names[0]])} if names else {}
         delays.append(longest_delay(observed, fitted, 1 - 1e-12))
-    return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
+    return BootstrapFilter(problem, process, options, terms.factors, delays)
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:

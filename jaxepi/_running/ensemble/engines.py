@@ -1,11 +1,11 @@
-"""Checks the name of an engine and its arguments, and builds the job that runs it."""
+"""The stochastic engines: the checks of their arguments, and the jobs that run blocks of their runs."""
 
 import functools
 import math
 import numbers
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.agents.history import History, opening, take_steps
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.outputs import Outputs, resolve_outputs
+from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact, Stratified
 from jaxepi._engines.stochastic.network import VACANT, Graph, Network, read_graph
@@ -44,13 +44,13 @@ from jaxepi._running.ensemble.partnerships import Partnerships, make_pairing
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import with_daily_factors, with_drawn_factors
 from jaxepi._running.setting import Setting
-from jaxepi._running.table import memory_bytes
+from jaxepi._running.table import Values, memory_bytes
 
 ENGINES = ("exact", "binomial", "network", "agents")
 # In days: the default interval over which thinning bounds a rate that varies in time.
 _LOOK_AHEAD = 0.125
 MAX_EVENTS = 1e11
-Results = tuple[Mapping[str, Array], np.ndarray]
+Results = tuple[Values, np.ndarray]
 # Below this, XLA's threads would spend longer waiting for each other than working.
 _AGENTS_FOR_THREADS = 100_000
 _WITHOUT_TIME = operator.itemgetter(slice(2))
@@ -61,15 +61,17 @@ _PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
 
 @dataclass(frozen=True, eq=False)
 class Job(ABC):
+    """Runs on any device or machine. Row `i` is run `i % runs` of scenario `i // runs`."""
+
     setting: Setting
     outputs: Outputs
-    design: Design | None
+    design: Design
     runs: int
     seed: np.uint64
 
     @property
     def count(self) -> int:
-        return self.runs * (1 if self.design is None else len(self.design))
+        return self.runs * len(self.design)
 
     @property
     def row_bytes(self) -> int:
@@ -81,12 +83,10 @@ class Job(ABC):
 
     @abstractmethod
     def _results(
-        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
+        self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None
     ) -> Results: ...
 
-    def __call__(
-        self, block: range, device: jax.Device, whole: dict[str, np.ndarray] | None = None
-    ) -> Results:
+    def __call__(self, block: range, device: jax.Device, whole: Values | None = None) -> Results:
         """Each output, which means nothing where a run failed, and each run's status.
 
         Args:
@@ -94,11 +94,9 @@ class Job(ABC):
         """
         out = (take(whole, block), np.empty(len(block), np.int8)) if whole else None
         scenarios, runs = np.divmod(np.arange(block.start, block.stop), self.runs)
-        rows = {}
-        if self.design is not None:
-            # Scenarios use common random numbers, but a fit's draws must not, since they are pooled.
-            runs += scenarios % self.design._sizes.get("draw", 1) * self.runs
-            rows = take(self.design._rows(range(scenarios[0], scenarios[-1] + 1)), scenarios - scenarios[0])
+        # Scenarios use common random numbers, but a fit's draws must not, since they are pooled.
+        runs += scenarios % self.design._sizes.get("draw", 1) * self.runs
+        rows = take(self.design._rows(range(scenarios[0], scenarios[-1] + 1)), scenarios - scenarios[0])
         with jax.enable_x64(True):
             return self._results(runs, rows, device, out)
 
@@ -117,9 +115,7 @@ class LockstepJob(Job):
         on_a_core = min(max(self.count // 8, _FEWEST_IN_A_BLOCK), _MOST_IN_A_BLOCK)
         return workers, workers.block_size(self.count, self.row_bytes, on_a_core)
 
-    def _results(
-        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
-    ) -> Results:
+    def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
         kernel, options = _kernel(self.engine, self.setting.addresses, self.outputs), self.options
         shared = inputs, grid, _, seed = self.setting.inputs, self.setting.grid, options, self.seed
         busy = self.events / len(grid.edges) * _PILOT_SHARE
@@ -161,39 +157,29 @@ class AgentsJob(Job):
 
     def in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
-        workers = self.setting.workers._replace(
-            is_large=self.setting.inputs.headcount(self.setting.model) >= _AGENTS_FOR_THREADS
-        )
-        return workers, min(16, -(-self.count // 16))
+        is_large = self.setting.inputs.headcount(self.setting.model) >= _AGENTS_FOR_THREADS
+        return self.setting.workers._replace(is_large=is_large), min(16, -(-self.count // 16))
 
-    def _results(
-        self, runs: np.ndarray, rows: dict[str, np.ndarray], device: jax.Device, out: Results | None
-    ) -> Results:
-        setting = self.setting
+    def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
         record(["XLA, because agents have no kernels"])
-        done = [
-            self._one(run, substitute(setting.inputs, setting.addresses, take(rows, place)), device)
-            for place, run in enumerate(runs)
-        ]
+        done = [self._one(run, take(rows, place), device) for place, run in enumerate(runs)]
         return jax.tree.map(lambda *leaves: np.stack(leaves), *done)
 
-    def _one(self, run: np.int64, inputs: Inputs, device: jax.Device) -> Results:
-        people, newcomers, valid = jax.device_get(
-            _opening(self.agents, self.grows)(inputs, self.seed, run, device=device)
-        )
+    def _one(self, run: np.int64, row: Values, device: jax.Device) -> tuple[Mapping[str, Array], Array]:
+        model, times, agents = self.setting.model, self.setting.times, self.agents
+        given = inputs, *_ = substitute(self.setting.inputs, self.setting.addresses, row), self.seed, run
+        begin = _compiled(opening, agents, self.grows, None, True)
+        people, newcomers, valid = jax.device_get(begin(*given, device=device))
         if not valid:
             blank = {name: np.zeros(shape) for name, shape in self.outputs.shapes.items()}
             return blank, np.array(status.INVALID_INPUT, np.int8)
-        kernel = _stepper(self.agents, self.grows, self.captured, bool(people.sum() < _AGENTS_FOR_THREADS))
-        advance = functools.partial(kernel, inputs, self.seed, run, device=device)
+        steps = _compiled(take_steps, agents, self.grows, self.captured, people.sum() < _AGENTS_FOR_THREADS)
+        advance = functools.partial(steps, *given, device=device)
         limit = (device.memory_stats() or {}).get("bytes_limit", memory_bytes())
         memory = limit // (2 * min(cores(), self.count))
-        history = History(self.agents, advance, np.random.default_rng([self.seed, np.uint64(run)]), memory)
-        times, model = self.setting.times, self.setting.model
+        history = History(agents, advance, np.random.default_rng([self.seed, np.uint64(run)]), memory)
         series, outcome = history.run(people, newcomers, len(times) - 1, self.grows)
-        records = {
-            each: _reduced(each.kind, each.read(model, series), times) for each in self.outputs.records
-        }
+        records = {x: _reduced(x.kind, x.read(model, series), times) for x in self.outputs.records}
         return self.outputs.evaluate(records, inputs, times), np.array(outcome, np.int8)
 
 
@@ -205,23 +191,18 @@ def _reduced(kind: str, course: Array, times: Array) -> Array:
 
 
 @shared_by_threads
-def _opening(agents: Agents, grows: bool) -> Compiled:
-    return Compiled(functools.partial(opening, agents, grows))
-
-
-@shared_by_threads
-def _stepper(agents: Agents, grows: bool, captured: Hashable, one_thread: bool) -> Compiled:
-    return Compiled(functools.partial(take_steps, agents, grows), one_thread)
+def _compiled(part: Callable, agents: Agents, grows: bool, captured: Hashable, one_thread: bool) -> Compiled:
+    return Compiled(functools.partial(part, agents, grows), one_thread)
 
 
 class ChosenEngine(NamedTuple):
     """A stochastic engine and the arguments that belong to it."""
 
     name: str
-    agents: Agents | None
-    network: Graph | Partnerships | None
-    per_edge: bool
-    max_events: float
+    agents: Agents | None = None
+    network: Graph | Partnerships | None = None
+    per_edge: bool = False
+    max_events: float = MAX_EVENTS
 
     @classmethod
     def checked(
@@ -241,19 +222,52 @@ class ChosenEngine(NamedTuple):
             network, given = on_graph(given, graph, per_edge)
         return cls(engine, agents, network, per_edge, max_events), given
 
-    def job(
-        self, setting: Setting, outputs: object, design: Design | None, runs: int, seed: np.uint64
-    ) -> Job:
+    def job(self, setting: Setting, outputs: object, design: Design, runs: int, seed: np.uint64) -> Job:
         setting = with_daily_factors(setting)
-        example = setting.inputs
+        common = setting, setting.resolve_outputs(outputs, design._rows(range(1))), design, runs, seed
         feasibility.require_whole_people(setting, design)
-        if design is not None:
-            example = substitute(example, setting.addresses, take(design._rows(range(1)), 0))
-        kept = resolve_outputs(setting.model, outputs, example, setting.times, setting.start)
-        common = setting, kept, design, runs, seed
-        if self.agents is not None:
-            return agents_job(self.agents, *common)
-        return lockstep_job(self.name, self.network, self.max_events, *common, self.per_edge)
+        if self.agents is None:
+            return LockstepJob(*common, *self.process(setting, design, runs))
+        is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
+        if not is_daily or setting.accuracy.step not in (None, 1):
+            raise InputError(
+                "Agents move in steps of one. Give their number as days=, with no times= or step=."
+            )
+        if setting.inputs.rules:
+            raise InputError(
+                "Agents start from numbers of people. Give initial= without functions or 'endemic'."
+            )
+        given, varied = setting.inputs.parameters, {each.key for each in setting.addresses}
+        grows = any(
+            x in varied or np.any(getattr(given[x], "values", given[x])) for x in ("births", "arrivals")
+        )
+        return AgentsJob(*common, self.agents, grows, captured(users_functions(self.agents)))
+
+    def process(
+        self, setting: Setting, design: Design, runs: int
+    ) -> tuple[type[Process], EngineOptions, float]:
+        """The process that runs a compartment model, its options, and about how many events a run takes."""
+        if not (isinstance(self.max_events, numbers.Real) and (most := float(self.max_events)) > 0):
+            raise InputError(f"max_events must be a positive number, but it is {brief(self.max_events)}.")
+        step, clock, graph = setting.accuracy.step, setting.model._clock, self.network
+        default = clock.step if clock else 1.0 if self.name == "binomial" else _LOOK_AHEAD
+        options = EngineOptions(np.array(step or default, float), np.array(most / feasibility.FEWEST_RUNS))
+        means = feasibility.MeanRuns(
+            setting, design, options, max(runs * len(design), feasibility.FEWEST_RUNS), most
+        )
+        if clock is not None:
+            _require_whole_steps(setting, clock.step)
+        if self.name == "binomial":
+            return Binomial, options if step or clock else options._replace(step=means.binomial_step()), 0
+        if graph is None:
+            return Stratified if setting.model.strata else Exact, options, means.feasible_events(Exact)
+        _require_suits_graph(setting, graph)
+        if isinstance(graph, Partnerships):
+            pairing = make_pairing(graph, setting, self.per_edge, means.most_people())
+            means.require_feasible_turnover(pairing)
+            return Partnered, options._replace(graph=pairing), 0
+        options = options._replace(graph=graph)
+        return Network, options, means._replace(options=options).feasible_events(Network)
 
 
 def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_edge: bool) -> str:
@@ -285,62 +299,6 @@ def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_
     return engine
 
 
-def agents_job(
-    agents: Agents, setting: Setting, outputs: Outputs, design: Design | None, runs: int, seed: np.uint64
-) -> Job:
-    is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
-    if not is_daily or setting.accuracy.step not in (None, 1):
-        raise InputError("Agents move in steps of one. Give their number as days=, with no times= or step=.")
-    if setting.inputs.rules:
-        raise InputError("Agents start from numbers of people. Give initial= without functions or 'endemic'.")
-    given = setting.inputs.parameters
-    grows = any(
-        np.any(getattr(given[name], "values", given[name]))
-        or name in (each.key for each in setting.addresses)
-        for name in ("births", "arrivals")
-    )
-    return AgentsJob(setting, outputs, design, runs, seed, agents, grows, captured(users_functions(agents)))
-
-
-def lockstep_job(
-    engine: str,
-    graph: Graph | Partnerships | None,
-    max_events: object,
-    setting: Setting,
-    outputs: Outputs,
-    design: Design | None,
-    runs: int,
-    seed: np.uint64,
-    per_edge: bool = False,
-) -> LockstepJob:
-    if not (isinstance(max_events, numbers.Real) and float(max_events) > 0):
-        raise InputError(f"max_events must be a positive number, but it is {brief(max_events)}.")
-    step, clock = setting.accuracy.step, setting.model._clock
-    default = clock.step if clock else 1.0 if engine == "binomial" else _LOOK_AHEAD
-    options = EngineOptions(
-        np.array(step or default, float), np.array(float(max_events) / feasibility.FEWEST_RUNS)
-    )
-    if clock is not None:
-        _require_whole_steps(setting, clock.step)
-    if engine == "binomial":
-        if step is None and clock is None:
-            options = options._replace(step=np.array(feasibility.binomial_step(setting, design, options)))
-        return LockstepJob(setting, outputs, design, runs, seed, Binomial, options)
-    count = runs * (1 if design is None else len(design))
-    if graph is not None:
-        _require_suits_graph(setting)
-    if isinstance(graph, Partnerships):
-        pairing = make_pairing(graph, setting, per_edge, feasibility.most_people(setting, design, options))
-        feasibility.require_feasible_turnover(pairing, setting, count, float(max_events))
-        return LockstepJob(setting, outputs, design, runs, seed, Partnered, options._replace(graph=pairing))
-    if graph is not None:
-        _require_placed_nodes_stay(setting, graph)
-    kind, options = Exact if graph is None else Network, options._replace(graph=graph)
-    events = feasibility.feasible_events(kind, setting, design, options, count, float(max_events))
-    process = Stratified if setting.model.strata else kind
-    return LockstepJob(setting, outputs, design, runs, seed, process, options, events)
-
-
 def _require_whole_steps(setting: Setting, step: float) -> None:
     """The engine ends a step at each saved time and each change, which would alter such a model."""
     within = np.asarray(setting.grid.edges) / step
@@ -352,7 +310,7 @@ def _require_whole_steps(setting: Setting, step: float) -> None:
         )
 
 
-def _require_suits_graph(setting: Setting) -> None:
+def _require_suits_graph(setting: Setting, graph: Graph | Partnerships) -> None:
     model, rules = setting.model, setting.inputs.rules
     watched = (name for each in model._triggers.values() for name in each.watched if name != "N")
     lacking = {
@@ -363,13 +321,12 @@ def _require_suits_graph(setting: Setting) -> None:
     }
     for what in filter(lacking.__getitem__, lacking):
         raise InputError(f"The network engine cannot run {what}. Leave it out, or use engine='exact'.")
-
-
-def _require_placed_nodes_stay(setting: Setting, graph: Graph) -> None:
+    if isinstance(graph, Partnerships):
+        return
     for address in setting.addresses:
         if address.part == "population":
             raise InputError("On a graph the population is its number of nodes, so it cannot vary.")
-        if address.part == "initial" and setting.model.compartments.index(address.key) in graph.placed:
+        if address.part == "initial" and model.compartments.index(address.key) in graph.placed:
             raise InputError(f"The initial {address.key} lists nodes, so {address.name!r} cannot vary.")
 
 

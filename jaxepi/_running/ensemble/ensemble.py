@@ -1,6 +1,5 @@
 """Ensembles: many stochastic runs of one model, with integer counts of people."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -11,15 +10,14 @@ import jax
 import numpy as np
 
 from jaxepi._batching.blocks import cores
-from jaxepi._batching.kernel import RanOn, recording
+from jaxepi._batching.kernel import recording
 from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
-from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output, Record, everything
 from jaxepi._engines.run import Run, labels
 from jaxepi._engines.stochastic.random import as_seed
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
@@ -31,7 +29,7 @@ from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine, Job
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
-from jaxepi._running.table import interrupted
+from jaxepi._running.table import Coordinates, Finished, RunTable, Values, gather
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,8 +39,6 @@ if TYPE_CHECKING:
 
 # A cluster's tasks cost more to send than a thread's.
 _CLUSTER_BLOCKS = 8
-# For each input that varies, its dimensions and values.
-Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def ensemble(
@@ -116,101 +112,55 @@ def ensemble(
         span, workers = Span(days, end, times), Workers(progress, cluster)
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = planned(setting, over, draws, seed)
-        derived = (
-            Record("trajectory", x, () if x in setting.model._overall else tuple(setting.model.strata))
-            for x in setting.model.derived
-        )
-        wanted = {x.name: x for x in (*everything(setting.model), *derived)} if outputs is None else outputs
-        job = chosen.job(setting, wanted, design, as_count(runs, "runs"), as_seed(seed))
-        if outputs is not None:
-            _require_free_names(job)
+        own, strata = setting.model, tuple(setting.model.strata)
+        derived = (Record("trajectory", x, () if x in own._overall else strata) for x in own.derived)
+        wanted = {x.name: x for x in (*everything(own), *derived)} if outputs is None else outputs
+        job = chosen.job(setting, wanted, design or Design(), as_count(runs, "runs"), as_seed(seed))
+        sizes, coords = _axes(job.design, job.runs)
+        about = {"engine": chosen.name, "seed": int(job.seed)}
+        table = None if outputs is None else RunTable(setting, job.outputs, sizes, coords, {}, **about)
         feasibility.require_memory(job.count * job.row_bytes)
         values = {name: np.empty((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
-        outcome = np.full(job.count, status.NOT_RUN, np.int8)
-        result = functools.partial(_result, job, chosen.name, outputs is not None, values, outcome)
-        try:
-            with recording() as paths:
-                _fill(job, values, outcome)
-            if outcome.any():
-                warn(status.describe_failures(np.bincount(outcome)))
-            return result(paths)
-        except KeyboardInterrupt:
-            raise interrupted(result(paths), outcome) from None
+
+        def result(outcome: np.ndarray) -> "Ensemble | xr.Dataset":
+            failed, shape = np.flatnonzero(outcome), tuple(sizes.values())
+            for rows in values.values():
+                rows[failed] = np.nan
+            if table:
+                dataset = table.dataset(values, outcome)
+                dataset.encoding["ran_on"] = str(paths)
+                return dataset
+            varied = {address.key for address in setting.addresses if address.part != "initial"}
+            fixed = {name: x for name, x in job.setting.inputs.parameters.items() if name not in varied}
+            series: dict[str, Array] = {name: x.reshape(*shape, *x.shape[1:]) for name, x in values.items()}
+            run = series, setting.times, outcome.reshape(shape), fixed, setting.model, setting.start, None
+            return Ensemble(*run, chosen.name, int(job.seed), str(paths), tuple(sizes), coords)
+
+        with recording() as paths:
+            return gather(_finished(job, values), job.count, values, result)
 
 
-def _fill(job: Job, values: dict[str, np.ndarray], outcome: np.ndarray) -> None:
+def _finished(job: Job, whole: Values) -> Finished:
     workers, size = job.in_blocks()
-    if workers.cluster is not None and not workers.on_accelerators:
-        size *= _CLUSTER_BLOCKS
-    work = functools.partial(job, whole=values) if workers.cluster is None else job
-    blocks = split(job.count, size)
+    blocks = split(
+        job.count, size * (_CLUSTER_BLOCKS if workers.cluster and not workers.on_accelerators else 1)
+    )
     # Threads take blocks far apart, so that their page faults do not contend for the same memory.
     apart = -(-len(blocks) // cores())
-    done = workers.run(work, [block for first in range(apart) for block in blocks[first::apart]], "Ensemble")
-    with contextlib.closing(done):
-        for block, (parts, ending) in done:
-            for name, part in parts.items():
-                if not np.may_share_memory(part, values[name]):
-                    values[name][block.start : block.stop] = part
-            # Last, so that a block that Ctrl-C cuts short does not count as done.
-            outcome[block.start : block.stop] = ending
+    blocks = [block for first in range(apart) for block in blocks[first::apart]]
+    return workers.run(job if workers.cluster else functools.partial(job, whole=whole), blocks, "Ensemble")
 
 
-def _result(
-    job: Job, engine: str, as_dataset: bool, values: dict[str, np.ndarray], outcome: np.ndarray, paths: RanOn
-) -> "Ensemble | xr.Dataset":
-    failed, setting, (sizes, coords) = np.flatnonzero(outcome), job.setting, _axes(job.design, job.runs)
-    for rows in values.values():
-        rows[failed] = np.nan
-    shaped: dict[str, Array] = {
-        name: rows.reshape(*sizes.values(), *rows.shape[1:]) for name, rows in values.items()
-    }
-    outcome = outcome.reshape(*sizes.values())
-    if not as_dataset:
-        varied = {address.key for address in setting.addresses if address.part != "initial"}
-        fixed = {name: value for name, value in setting.inputs.parameters.items() if name not in varied}
-        run = shaped, setting.times, outcome, fixed, setting.model, setting.start
-        return Ensemble(
-            *run, engine=engine, seed=int(job.seed), ran_on=str(paths), _dims=tuple(sizes), _coords=coords
-        )
-    import xarray as xr
-
-    attrs = {"model": setting.model.name, "engine": engine, "seed": int(job.seed)}
-    table = xr.Dataset(coords=coords, attrs=attrs)
-    for name, shape in job.outputs.shapes.items():
-        dims, column = (*sizes, *job.outputs.dims(name, shape, len(setting.times))), shaped[name]
-        if "time" in dims and shape[0] < len(setting.times):
-            column = np.pad(column, [(int(dim == "time"), 0) for dim in dims], constant_values=np.nan)
-        table[name] = dims, column
-    table["ok"], table["status"] = (
-        (tuple(sizes), outcome == status.OK),
-        (tuple(sizes), outcome, status.ATTRIBUTES),
-    )
-    known = labels(setting.model, setting.times, setting.start)
-    table.coords.update({dim: each for dim, each in known.items() if dim in table.dims})
-    table.encoding["ran_on"] = str(paths)
-    return table
-
-
-def _axes(design: Design | None, runs: int) -> tuple[dict[str, int], Coordinates]:
+def _axes(design: Design, runs: int) -> tuple[dict[str, int], Coordinates]:
     """The length of each leading axis, and the inputs as coordinates. "run" numbers the repeats."""
-    if design is None:
-        return {"run": runs}, {}
-    sizes, coords = dict[str, int](), {}
+    sizes, coords = dict[str, int](), Coordinates()
     for part in design._parts if isinstance(design, CrossedDesigns) else [design]:
         sizes |= (own := {"scenario" if axis == "run" else axis: n for axis, n in part._sizes.items()})
         for name, values in (part._axes or part._rows(range(len(part)))).items():
             inner = tuple(f"{name}_{axis}" for axis in range(values.ndim - 1))
             dims = (*([name] if part._axes else own), *inner)
-            coords[f"{name}_value" if part._axes and inner else name] = dims, values
+            coords[f"{name}_value" if part._axes and inner else name] = dims, values, {}
     return sizes | {"run": runs}, coords
-
-
-def _require_free_names(job: Job) -> None:
-    varied = () if job.design is None else (*job.design._names, *job.design._sizes)
-    for name in job.outputs.shapes:
-        if name in (*varied, *job.setting.model.strata, "ok", "status", "scenario", "run", "time"):
-            raise InputError(f"The result already has something named {name!r}. Rename that output.")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -319,7 +269,7 @@ class Ensemble(Run):
         for index in np.ndindex(*design):
             values = {
                 name: np.ravel(x[index[self._dims.index(dims[0])]])
-                for name, (dims, x) in self._coords.items()
+                for name, (dims, x, _) in self._coords.items()
             }
             said.append(
                 ", ".join(f"{name} = {'/'.join(f'{x:.4g}' for x in xs)}" for name, xs in values.items())

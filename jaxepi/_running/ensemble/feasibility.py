@@ -3,13 +3,13 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import take
+from jaxepi._batching.rows import joined, take
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import total
 from jaxepi._engines.stochastic.binomial import Mean, MeanSummary
@@ -20,7 +20,6 @@ from jaxepi._engines.stochastic.process import MOST_PEOPLE, EngineOptions
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import Address, substitute
-from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import Inputs, people_in
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
@@ -47,20 +46,16 @@ def require_memory(needed: int) -> None:
 
 
 def require_whole_people(setting: Setting, design: Design | None) -> None:
-    inputs = setting.inputs
-    people = {
-        f"The initial {name}": value for name, value in people_in(setting.model, inputs.initial).items()
-    }
+    inputs, model = setting.inputs, setting.model
+    people = {f"The initial {name}": value for name, value in people_in(model, inputs.initial).items()}
     people |= {} if inputs.population is None else {"The population": inputs.population}
-    swept = [address for address in setting.addresses if address.part in ("initial", "population")]
-    swept = [address for address in swept if address.key not in setting.model.states]
     if design is not None:
         rows = design._rows(range(min(len(design), _PREVIEW)))
-        for address in setting.addresses:
-            address.check_shape(setting.model, rows[address.name].shape[1:])
+        setting.check_headcount(rows)
+        swept = (
+            x for x in setting.addresses if x.part in ("initial", "population") and x.key not in model.states
+        )
         people |= {f"Each value of {address.name!r}": rows[address.name] for address in swept}
-        if swept and not any(address.index for address in swept):
-            check_headcount(setting.model, substitute(inputs, swept, rows))
     for what, values in people.items():
         if (parts := values[values % 1 > 0]).size:
             raise InputError(
@@ -69,14 +64,6 @@ def require_whole_people(setting: Setting, design: Design | None) -> None:
             )
         if (values > MOST_PEOPLE).any():
             raise InputError(f"{what} must be at most {MOST_PEOPLE:.0e} people. For more, use simulate.")
-
-
-def _scenarios(design: Design | None) -> dict[str, np.ndarray]:
-    """A few rows from all over the design."""
-    if design is None:
-        return {"": np.zeros(1)}
-    places = np.unique(np.linspace(0, len(design) - 1, _SCENARIOS_SEEN).round().astype(int))
-    return jax.tree.map(lambda *rows: np.concatenate(rows), *(design._rows(range(n, n + 1)) for n in places))
 
 
 @shared_by_threads
@@ -88,71 +75,92 @@ def _kernel(engine: type[Exact], model: Model, addresses: tuple[Address, ...]) -
     return RowKernel(one, count=1)
 
 
-def _summaries(
-    engine: type[Exact], setting: Setting, design: Design | None, options: EngineOptions
-) -> list[MeanSummary]:
-    kernel = _kernel(engine, setting.model, setting.addresses)
-    found = kernel((setting.inputs, setting.grid, options), _scenarios(design))
-    return [take(found, row) for row in range(len(found.events))]
+class MeanRuns(NamedTuple):
+    """What the mean runs of a few scenarios tell of so many random `runs`, which may take `most` events."""
 
+    setting: Setting
+    design: Design
+    options: EngineOptions
+    runs: int
+    most: float
 
-def feasible_events(
-    engine: type[Exact],
-    setting: Setting,
-    design: Design | None,
-    options: EngineOptions,
-    count: int,
-    most: float,
-) -> float:
-    """Estimate the events in one run, and refuse `count` runs whose total work would exceed `most`."""
-    model = setting.model
-    summaries = _summaries(engine, setting, design, options._replace(step=np.array(0.25)))
-    if engine is Network:
-        _require_fixed_nodes(model, summaries)
-    # With strata, every event evaluates the flows that read the state or the time.
-    weighed = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
-    ways = sum(1 if flow._route is None else flow._route.channels for flow in weighed)
-    weight = max(count, FEWEST_RUNS) * (max(ways * math.prod(model._shape), 1) if model.strata else 1)
-    events = _mean([each.events for each in summaries])
-    # That estimate is high for fast flows. Before refusing, count the mean's flows, and then the ODE's.
-    if engine is Exact and events * weight > most:
-        events = _mean([sum(each.moved.values()) for each in summaries])
-        if events * weight <= most:
-            events = _events_by_ode(setting, design)
-    if events * weight > most:
-        instead = "engine='binomial', whose cost does not grow with the population"
+    def _rows(self) -> dict[str, np.ndarray]:
+        """A few rows from all over the design. The unnamed column gives their number if nothing varies."""
+        places = np.unique(np.linspace(0, len(self.design) - 1, _SCENARIOS_SEEN).round().astype(int))
+        return joined([self.design._rows(range(n, n + 1)) | {"": np.zeros(1)} for n in places])
+
+    def _summaries(self, step: float, engine: type[Exact] = Exact) -> list[MeanSummary]:
+        """Changing the step does not cause a recompilation."""
+        setting, options = self.setting, self.options._replace(step=np.array(step))
+        kernel = _kernel(engine, setting.model, setting.addresses)
+        found = kernel((setting.inputs, setting.grid, options), self._rows())
+        return [take(found, row) for row in range(len(found.events))]
+
+    def feasible_events(self, engine: type[Exact]) -> float:
+        """Estimate the events in one run, and refuse runs whose total work would be too much."""
+        setting, model, summaries = self.setting, self.setting.model, self._summaries(0.25, engine)
         if engine is Network:
-            instead = "a smaller graph or fewer days; or, without the graph, engine='binomial'"
-        raise InputError(
-            f"These runs are too large to make one event at a time: about {events:.1e} each, the work of "
-            f"{events * weight:.1e} in all, where max_events is {most:.1e}. Use {instead}. "
-            "To wait for them all the same, raise max_events."
-        )
-    return events
+            _require_fixed_nodes(model, summaries)
+        # With strata, every event evaluates the flows that read the state or the time.
+        weighed = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
+        ways = sum(1 if flow._route is None else flow._route.channels for flow in weighed)
+        weight = self.runs * (max(ways * math.prod(model._shape), 1) if model.strata else 1)
+        events = _mean([each.events for each in summaries])
+        # That estimate is high for fast flows. Before refusing, count the mean's flows, and then the ODE's,
+        # which compiles more slowly but is right for them.
+        if engine is Exact and events * weight > self.most:
+            events = _mean([sum(each.moved.values()) for each in summaries])
+            if events * weight <= self.most:
+                rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
+                moved, _ = Runner(rough, {x: total(x) for x in model.flows}, rows := self._rows())(rows)
+                events = _mean(np.sum(list(moved.values()), axis=0))
+        if events * weight > self.most:
+            instead = "engine='binomial', whose cost does not grow with the population"
+            if engine is Network:
+                instead = "a smaller graph or fewer days; or, without the graph, engine='binomial'"
+            raise InputError(
+                f"These runs are too large to make one event at a time: about {events:.1e} each, the work of "
+                f"{events * weight:.1e} in all, where max_events is {self.most:.1e}. Use {instead}. "
+                "To wait for them all the same, raise max_events."
+            )
+        return events
 
+    def most_people(self) -> int:
+        """The capacity that a changing population needs, with a margin for random fluctuation."""
+        summaries = self._summaries(1.0)
+        sizes = np.array([sum(each.people.values()) for each in summaries])
+        if not (entries := [name for name, flow in self.setting.model.flows.items() if not flow.source]):
+            return int(np.nanmax(sizes[:, 0]))
+        births = max(sum(each.moved[name] for name in entries) for each in summaries)
+        return int(1.1 * np.nanmax(sizes) + 8 * np.sqrt(np.nanmax(sizes) + births) + 16)
 
-def most_people(setting: Setting, design: Design | None, options: EngineOptions) -> int:
-    """The capacity that a changing population needs, with a margin for random fluctuation."""
-    flows = setting.model.flows.values()
-    summaries = _summaries(Exact, setting, design, options._replace(step=np.array(1.0)))
-    sizes = np.array([sum(each.people.values()) for each in summaries])
-    if all(flow.source for flow in flows):
-        return int(np.nanmax(sizes[:, 0]))
-    births = max(
-        sum(each.moved[x] for x, flow in setting.model.flows.items() if not flow.source) for each in summaries
-    )
-    return int(1.1 * np.nanmax(sizes) + 8 * np.sqrt(np.nanmax(sizes) + births) + 16)
+    def require_feasible_turnover(self, pairing: Pairing) -> None:
+        people, durations = len(pairing.room), 10 + pairing.turnover * self.setting.times[-1]
+        events = people * durations * np.mean(pairing.slots + pairing.degrees / pairing.free**2) / 2
+        if events * self.runs > self.most:
+            raise InputError(
+                f"These partnerships form and end about {events:.1e} times in each run, too often for "
+                f"max_events, {self.most:.1e}. Use fewer people, runs or days; or if they are brief, "
+                "engine='exact'."
+            )
+        require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
 
-
-def require_feasible_turnover(pairing: Pairing, setting: Setting, count: int, most: float) -> None:
-    people, durations = len(pairing.room), 10 + pairing.turnover * setting.times[-1]
-    events = people * durations * np.mean(pairing.slots + pairing.degrees / pairing.free**2) / 2
-    if events * max(count, FEWEST_RUNS) > most:
-        raise InputError(
-            f"These partnerships form and end about {events:.1e} times in each run, too often for "
-            f"max_events, {most:.1e}. Use fewer people, runs or days; or if they are brief, engine='exact'."
-        )
-    require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
+    def binomial_step(self) -> np.ndarray:
+        """The longest of some round steps whose mean is within a few percent of that in continuous time."""
+        model, step = self.setting.model, _STEPS[0]
+        names = infected_part(model).compartments or model.compartments
+        while True:
+            pairs = zip(self._summaries(step), self._summaries(step * _FINER), strict=True)
+            # The bias is first order in the step, so Richardson extrapolation allows for the finer run's.
+            bias = max(_bias(*pair, names) for pair in pairs) / (1 - _FINER)
+            if bias <= _MOST_BIAS:
+                return np.array(step)
+            if step == _STEPS[-1]:
+                raise InputError(
+                    f"Even in steps of {step:g} days the binomial engine's mean is off by about {bias:.0%}. "
+                    "Use engine='exact', or give the step= that you mean."
+                )
+            step = next((each for each in _STEPS if each <= step * _MOST_BIAS / bias), _STEPS[-1])
 
 
 def _mean(values: Sequence[Array | float] | np.ndarray) -> float:
@@ -160,43 +168,14 @@ def _mean(values: Sequence[Array | float] | np.ndarray) -> float:
     return float(np.nansum(np.array(values)) / len(values))
 
 
-def _events_by_ode(setting: Setting, design: Design | None) -> float:
-    """Count events by the ODE, which compiles more slowly than the mean but is right for fast flows."""
-    rows = _scenarios(design)
-    outputs = {name: total(name) for name in setting.model.flows}
-    rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
-    return _mean(np.sum(list(Runner(rough, outputs, rows)(rows)[0].values()), axis=0))
-
-
 def _require_fixed_nodes(model: Model, summaries: list[MeanSummary]) -> None:
     for name, flow in model.flows.items():
         if flow.source is None and any(each.moved[name] > 0 for each in summaries):
-            read = f" ({flow.rate} = 0)" if isinstance(getattr(flow, "rate", None), str) else ""  # type: ignore[attr-defined]
+            read = f" ({rate} = 0)" if isinstance(rate := getattr(flow, "rate", None), str) else ""
             raise InputError(
                 f"Flow {name!r} brings in new people, but a graph has no nodes for them. Set its rate to "
                 f"zero{read}, or use Partnerships as the graph, or engine='exact'."
             )
-
-
-def binomial_step(setting: Setting, design: Design | None, options: EngineOptions) -> float:
-    """The longest of some round steps whose mean is within a few percent of that in continuous time."""
-    names, step = infected_part(setting.model).compartments or setting.model.compartments, _STEPS[0]
-    while True:
-        # Changing the step does not cause a recompilation.
-        rough, close = (
-            _summaries(Exact, setting, design, options._replace(step=np.array(step * share)))
-            for share in (1, _FINER)
-        )
-        # The bias is first order in the step, so Richardson extrapolation allows for that of the finer run.
-        bias = max(_bias(*pair, names) for pair in zip(rough, close, strict=True)) / (1 - _FINER)
-        if bias <= _MOST_BIAS:
-            return step
-        if step == _STEPS[-1]:
-            raise InputError(
-                f"Even in steps of {step:g} days the binomial engine's mean is off by about {bias:.0%}. "
-                "Use engine='exact', or give the step= that you mean."
-            )
-        step = next((each for each in _STEPS if each <= step * _MOST_BIAS / bias), _STEPS[-1])
 
 
 def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float:
