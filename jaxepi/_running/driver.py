@@ -158,6 +158,13 @@ def flat(arrays: object, dtype: DTypeLike | None) -> Array:
     return jnp.concatenate([jnp.zeros(0, dtype), *map(jnp.ravel, jax.tree.leaves(arrays))])
 
 
+def flattened(found: Attempt, dtype: np.dtype) -> Attempt:
+    """With its values as one vector, and with them any floors of their own."""
+    if isinstance(floor := found.floor, dict | tuple):
+        floor = flat(jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), floor, found.values), np.float32)
+    return found._replace(values=flat(found.values, dtype), floor=floor)
+
+
 @shared_by_threads
 def _kernel(
     run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
@@ -170,10 +177,7 @@ def _kernel(
             found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.array(True)
         if finish is not None:
             return Attempt(None, found.status, None, finish(shared, row, found)), is_settled
-        floor = found.floor
-        if isinstance(floor, dict | tuple):
-            floor = flat(jax.tree.map(lambda x, y: jnp.broadcast_to(x, y.shape), floor, found.values), "f4")
-        return found._replace(values=flat(found.values, ladder.rtol.dtype), floor=floor), is_settled
+        return flattened(found, ladder.rtol.dtype), is_settled
 
     return RowKernel(one, method.unfit_for_kernels, count, sort)
 

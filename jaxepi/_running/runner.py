@@ -108,8 +108,7 @@ class Runner:
 
     def __init__(self, setting: Setting, outputs: object, example: Rows) -> None:
         resolved, shared = setting.resolve_outputs(outputs, example), (setting.inputs, setting.grid)
-        records = tuple(dict.fromkeys([*resolved.records, *_peak_days(resolved).values()]))
-        plan = Plan(setting.model, records, setting.zero_parameters)
+        plan = Plan(setting.model, resolved.records, setting.zero_parameters)
         self.setting, self.shapes = setting, resolved.shapes
         self.simulator = Simulator(plan, setting.addresses, resolved)
         run = Partial(Simulator.attempt, (self.simulator,))
@@ -132,10 +131,12 @@ class Runner:
         Returns each run's status, and for each peak the number of runs in which it lies on the last of those.
         """
         rows = typed(rows if isinstance(rows, Drawn) else dict(rows), self.setting.accuracy.dtype)
-        results = [out[name] for name in self.shapes]
-        is_rising = {name: np.empty(count_of(rows), bool) for name in _peak_days(self.simulator.outputs)}
-        finish = Partial(Simulator.results, (self.simulator, tuple(each.shape[1:] for each in results)))
-        driver = replace(self.driver, finish=finish, sort=True)
+        results, days = [out[name] for name in self.shapes], _peak_days(self.simulator.outputs)
+        is_rising = {name: np.empty(count_of(rows), bool) for name in days}
+        records = tuple(dict.fromkeys([*self.simulator.plan.records, *days.values()]))
+        simulator = replace(self.simulator, plan=replace(self.simulator.plan, records=records))
+        finish = Partial(Simulator.results, (simulator, tuple(each.shape[1:] for each in results)))
+        driver = replace(self.driver, run=Partial(Simulator.attempt, (simulator,)), finish=finish, sort=True)
         outcome = driver.checked(rows, device, (results, list(is_rising.values()))).status
         return np.asarray(outcome), {name: int(np.count_nonzero(each)) for name, each in is_rising.items()}
 

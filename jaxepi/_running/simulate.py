@@ -24,7 +24,7 @@ from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
-from jaxepi._running.driver import Attempt, Driver, Partial, flat, warn_if_step_is_coarse
+from jaxepi._running.driver import Attempt, Driver, Partial, flattened, warn_if_step_is_coarse
 from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.primitive import run_traced
@@ -112,9 +112,8 @@ def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Pac
     """One run. All its inputs are shared, and its row is a dummy."""
     grid = shared[1].unpack()
     values, outcome, floors = solve(plan, method, shared[0].unpack(), grid, level)
-    if plan.model.states:
-        return Attempt(tuple(values.values()), outcome, tuple(floors.values()))
-    return Attempt(flat([*values.values()], grid.edges.dtype), outcome, next(iter(floors.values())))
+    floor = tuple(floors.values()) if plan.model.states else next(iter(floors.values()))
+    return flattened(Attempt(tuple(values.values()), outcome, floor), grid.edges.dtype)
 
 
 def _driver(model: Model, accuracy: Accuracy, inputs: Inputs, times: np.ndarray) -> Driver:
