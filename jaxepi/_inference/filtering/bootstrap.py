@@ -21,7 +21,7 @@ from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RowKernel, reco
 from jaxepi._batching.rows import Packed
 from jaxepi._engines.stochastic.exact import Exact
 from jaxepi._engines.stochastic.process import EngineOptions, Process
-from jaxepi._engines.stochastic.random import as_seed, run_key
+from jaxepi._engines.stochastic.random import run_key
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.particle import (
     Common,
@@ -42,9 +42,9 @@ from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, as_amount, as_count, default_float
-from jaxepi._running.designs import as_design
+from jaxepi._running.designs import Design, as_design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
+from jaxepi._running.ensemble.engines import ChosenEngine, choose_engine
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
 from jaxepi._running.ranges import Range, Ranges
@@ -66,7 +66,7 @@ Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
 ENGINES = "binomial", "exact"
-_FEWEST_PARTICLES, _MOST_EVENTS = 10, 1e11
+_FEWEST_PARTICLES = 10
 
 
 class Passes(NamedTuple):
@@ -335,16 +335,14 @@ def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) 
     feasibility.require_whole_people(setting, None)
     _require_local_functions(problem)
     rows = {each.name: guess[each.name][None] for each in setting.addresses}
-    design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
-    job = lockstep_job(
-        terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, as_seed(0)
-    )
+    design, engine = as_design(rows) if rows else Design(), ChosenEngine(terms.engine)
+    process, options, _ = engine.process(setting, design, terms.particles)
     ranges, delays = problem.box.ranges(problem.bounds), []
     for each, observed in zip(problem.observed, observe.values(), strict=True):
         names = each.model.unknowns("delay", ranges)
         fitted = {"delay": Range(*ranges[names[0]])} if names else {}
         delays.append(longest_delay(observed, fitted, 1 - 1e-12))
-    return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
+    return BootstrapFilter(problem, process, options, terms.factors, delays)
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:
