@@ -181,3 +181,10 @@ def test_a_narrow_smooth_pulse_is_not_missed(way):
 def test_a_solver_for_split_equations_is_refused():
     with pytest.raises(je.InputError, match="KenCarp3 needs a split equation"):
         je.simulate(DECAYS["three hours"], **STOCK, solver=diffrax.KenCarp3())
+
+
+def test_a_wrapped_solver_runs():
+    run = je.simulate(
+        decay("k"), initial={"A": 1}, days=1, rtol=1e-3, solver=diffrax.HalfSolver(diffrax.Heun())
+    )
+    assert run["A"][-1] == pytest.approx(1 / np.e, rel=1e-3)

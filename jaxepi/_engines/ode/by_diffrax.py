@@ -80,7 +80,7 @@ def _take_steps(
     sizes = jnp.where(flat == 0, stepper.trace, lax.stop_gradient(abs(flat)) + _deepest(stepper))
     solver = _with_defaults(stepper.method.solver, jnp.asarray(stepper.level.tolerance, flat.dtype), sizes)
     terms, h = diffrax.ODETerm(field), 1 / jnp.asarray(count, flat.dtype)
-    has_stages = isinstance(solver, diffrax.AbstractDIRK | diffrax.ImplicitEuler)
+    has_stages = issubclass(type(solver), diffrax.AbstractDIRK | diffrax.ImplicitEuler)
 
     def step(number: Array, carry: _Carry) -> _Carry:
         (flat, _, state), start = carry, jnp.asarray(number, h.dtype) * h
@@ -101,6 +101,8 @@ def _max_norm(tree: object) -> Array:
 
 def _with_defaults(solver: Any, tolerance: Array, sizes: Array) -> Any:
     """`solver` with the defaults that `diffeqsolve` would fill in."""
+    if isinstance(solver, diffrax.AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, _with_defaults(solver.solver, tolerance, sizes))
     if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
         solver = eqx.tree_at(lambda s: s.scan_kind, solver, "lax", is_leaf=lambda leaf: leaf is None)
     if isinstance(solver, diffrax.AbstractImplicitSolver):
