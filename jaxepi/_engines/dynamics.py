@@ -324,6 +324,6 @@ class Dynamics:
             amount = pulse._rate(*self._moment(0.0, before.setdefault(stock_of(pulse), y), interval))
             if pulse.source:
                 there = y[pulse.source]
-                amount = amount * there if pulse.is_share else jnp.minimum(amount, there)
+                amount = amount * there if pulse._per_person else jnp.minimum(amount, there)
             y = self._move(y, name, pulse, jnp.where(due[pulse.at], amount, 0))
         return y

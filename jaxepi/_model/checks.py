@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -84,9 +84,8 @@ def check_names(model: "Model") -> None:
             if require_name(name, f"a {kind}") in reserved:
                 raise InputError(f"{name!r} is reserved, so it cannot name a {kind}. Choose another name.")
     equations = (f"d{name}/dt" for name in model.states)
-    for name, uses in Counter(
-        [*model._variables, *model.derived, *model.flows, *model._groups, *equations]
-    ).items():
+    uses_of = Counter([*model._variables, *model.derived, *model.flows, *model._groups, *equations])
+    for name, uses in uses_of.items():
         if uses > 1:
             raise InputError(
                 f"{name!r} names more than one compartment, state or flow. Give each its own name."
@@ -158,8 +157,8 @@ def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     return {name: model._shapes.get(name, ()) for name in names} | waiting
 
 
-def trace_with_arrays(model: "Model") -> dict[str, object]:
-    """`trace_flows`, after putting array parameters that the rates take whole, such as weights, in `_shapes`.
+def trace_with_arrays(model: "Model") -> None:
+    """Set what `trace_flows` finds, and the `_shapes` of the arrays that rates take whole, such as weights.
 
     An array that makes the trace fail is taken as a default for strata that are yet to be added.
     """
@@ -180,17 +179,17 @@ def trace_with_arrays(model: "Model") -> dict[str, object]:
     for chosen in dict.fromkeys(map(tuple, choices)):
         vars(model)["_shapes"] = {**known, **{name: arrays[name] for name in chosen}}
         try:
-            traced = trace_flows(model)
+            vars(model).update(trace_flows(model))
         except InputError as error:
             errors.append(error)
         else:
             if "N" not in (*model.states, *model.derived) and model.compartments:
-                require_one_population(model, traced["_reads"])
-            return traced
+                require_one_population(model)
+            return
     raise errors[0]
 
 
-def trace_flows(model: "Model") -> dict[str, Any]:
+def trace_flows(model: "Model") -> dict[str, object]:
     """Trace each rate once: what it reads, and whether any holds a tracer, as attributes of `Model`."""
     reads: dict[str, frozenset[str]] = {}
     uses: dict[str, frozenset[str]] = {}
@@ -217,14 +216,14 @@ def trace_flows(model: "Model") -> dict[str, Any]:
                 "follow it. Scale the flow instead, or write the formula in the rate itself."
             )
     shapes = {name: each.shape for name, each in zip(names, program.out_avals, strict=True)}
-    traits = {
+    return {
         "_reads": reads,
         "_uses": uses,
         "_timed": frozenset(itertools.compress(names, used_inputs(program))),
         "_overall": frozenset(name for name in model.derived if not shapes[name]),
         "_holds_tracers": is_traced(program.consts),
+        "_computes": fingerprint(program) if model._functions else "",
     }
-    return traits | {"_computes": fingerprint(program) if model._functions else ""}
 
 
 def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
@@ -240,42 +239,34 @@ def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] =
     return set[str]().union(*(joined.get(name, {name}) for name in active)) - joined.get(anchor, {anchor})
 
 
-def require_one_population(model: "Model", reads: Mapping[str, frozenset[str]]) -> None:
+def require_one_population(model: "Model") -> None:
     """Refuse an N that sums compartments which no flow connects."""
-    read = set[str]().union(*reads.values())
+    read, first = set[str]().union(*model._reads.values()), model.compartments[0]
 
-    def refuse(reader: str, anchor: str, remedy: Callable[[list[str]], str]) -> None:
+    def refuse(reader: str, anchor: str, prefix: str = "", takes_per: bool = False) -> None:
         others = unjoined(model.flows.values(), anchor, read)
         apart = [name for name in model.compartments if name in others]
         people = [name for name in model.compartments if name not in apart]
+        if takes_per:
+            remedy = f"list the people in per=, as in per={people}. If all are people, pass per='N'"
+        else:
+            written = " + ".join(prefix + each for each in people)
+            remedy = f"write out the sum, as in ({written}). If all are people, write out the sum of all"
         if apart:
             raise InputError(
                 f"{reader} reads N, the sum of all compartments, but no flow joins {listed(apart)} with "
                 f"{listed(people)}. Declare a tally or a reservoir in states=. To leave out another "
-                f"species, {remedy(people)}."
+                f"species, {remedy}."
             )
 
-    first = model.compartments[0]
     for name, flow in model.flows.items():
         # A total from outside reads N only to share itself among strata.
-        if "N" not in reads[name] or hasattr(flow, "sharing") or "N" in (getattr(flow, "per", None) or ()):
-            continue
-        if isinstance(flow, Infection) and not flow.per and not flow.mass_action:
-            refuse(f"Flow {name!r}", flow.source, _list_in_per)
-        else:
-            anchor = flow.source or flow.target or first
-            refuse(f"Flow {name!r}", anchor, lambda people: _write_sum(f"y.{each}" for each in people))
+        if "N" in model._reads[name] and not flow._sharing and "N" not in (getattr(flow, "per", None) or ()):
+            takes_per = isinstance(flow, Infection) and not flow.per and not flow.mass_action
+            refuse(f"Flow {name!r}", flow.source or flow.target or first, "y.", takes_per)
     for name, measure in model._triggers.items():
         if "N" in measure.watched:
-            refuse(f"A condition of {name!r}", first, _write_sum)
-
-
-def _list_in_per(people: list[str]) -> str:
-    return f"list the people in per=, as in per={people}. If all are people, pass per='N'"
-
-
-def _write_sum(people: Iterable[str]) -> str:
-    return f"write out the sum, as in ({' + '.join(people)}). If all are people, write out the sum of all"
+            refuse(f"A condition of {name!r}", first)
 
 
 def has_fixed_factors(model: "Model", name: str) -> bool:
@@ -323,9 +314,8 @@ def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
             raise InputError(f"The rate function must return a real number, but it returns {returned}.")
         rate = jnp.asarray(rate)
     except InputError as error:
-        raise InputError(
-            f"In {f'flow {name!r}' if name in model.flows else f'the {called}'}: {error}"
-        ) from None
+        place = f"flow {name!r}" if name in model.flows else f"the {called}"
+        raise InputError(f"In {place}: {error}") from None
     except jax.errors.JAXTypeError as error:
         raise InputError(
             f"The {called} is not a pure JAX function. Use jax.numpy in place of math and "

@@ -12,15 +12,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._model.flows import Derivative, Flow, Infection, Product, Pulse, Rate, Transition
+from jaxepi._model.flows import Derivative, Flow, Infection, Product, Pulse, Rate, Substituted, Transition
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import describe_domain, is_traced
 from jaxepi._model.parameter import Parameter, as_vector, is_tree
-from jaxepi._model.structure.copies import Renamed, Susceptibility
-from jaxepi._model.structure.coupling import DAYS_A_YEAR, Ageing, Birthday, Departures, Kernel, MixedInfection
-from jaxepi._model.structure.interventions import Factor, Rescaled, Window
+from jaxepi._model.structure.coupling import Ageing, Kernel, Migration, MixedInfection, Neighbours
+from jaxepi._model.structure.interventions import Factor, Window
 from jaxepi._model.structure.sharing import Newborn
 from jaxepi._model.views import triggered
 
@@ -53,17 +52,17 @@ class Description:
     svg: str
     equations: Table
 
+    @property
+    def _tables(self) -> list[Table]:
+        return [table for table in (self.transitions, self.equations, self.parameters) if table]
+
     def __repr__(self) -> str:
-        tables = (_text(table) for table in (self.transitions, self.equations, self.parameters) if table)
-        return "\n\n".join([f"{self.name}: {self.summary}" if self.summary else self.name, *tables])
+        heading = f"{self.name}: {self.summary}" if self.summary else self.name
+        return "\n\n".join([heading, *map(_text, self._tables)])
 
     def _repr_html_(self) -> str:
-        tables = "".join(
-            _html(table) for table in (self.transitions, self.equations, self.parameters) if table
-        )
-        return (
-            f"<div><p><strong>{escape(self.name)}</strong> {escape(self.summary)}</p>{self.svg}{tables}</div>"
-        )
+        heading = f"<p><strong>{escape(self.name)}</strong> {escape(self.summary)}</p>"
+        return f"<div>{heading}{self.svg}{''.join(map(_html, self._tables))}</div>"
 
 
 def describe(self: "Model") -> Description:
@@ -82,11 +81,8 @@ def describe(self: "Model") -> Description:
         }
         for name, flow in self.flows.items()
     ]
-    equations = [
-        {"quantity": name, "equals": _formula(self, name)}
-        for name in (*self._terms, *self.derived)
-        if name not in self.flows
-    ]
+    quantities = (name for name in (*self._terms, *self.derived) if name not in self.flows)
+    equations = [{"quantity": name, "equals": _formula(self, name)} for name in quantities]
     parameters = [_parameter(name, declared) for name, declared in self.parameters.items()]
     svg = diagram(self) if self.flows else ""
     return Description(self.name, _summary(self), transitions, parameters, svg, equations)
@@ -111,7 +107,7 @@ def _summary(model: "Model") -> str:
 
 def _unit(flow: Transition) -> str:
     if isinstance(flow, Pulse):
-        return "share, once" if flow.is_share else "people, once"
+        return "share, once" if flow._per_person else "people, once"
     return "per person a day" if flow._per_person else "people a day"
 
 
@@ -166,9 +162,8 @@ def _operator(sign: str, precedence: int, flipped: bool = False) -> Callable[["S
         if len(left.text) + len(right.text) > 2000:
             raise TypeError("Too long to read. A formula that reuses its parts can double at every step.")
         strict = sign not in (" + ", "·")
-        return Symbol(
-            f"{left.within(precedence + (sign == '^'))}{sign}{right.within(precedence + strict)}", precedence
-        )
+        sides = left.within(precedence + (sign == "^")), right.within(precedence + strict)
+        return Symbol(sign.join(sides), precedence)
 
     return apply
 
@@ -233,16 +228,12 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
         case Factor(size, window):
             limits_text = inner(window).text
             return Symbol(size) if limits_text == "1" else Symbol(f"{size}^{limits_text}", _POWER)
-        case Rescaled(function, parameter, factor):
-            return _written(function, opaque, special | {parameter: inner(factor) * inner(parameter)})
-        case Renamed(function, names):
-            return _written(function, opaque, special | {old: inner(new) for old, new in names.items()})
-        case Susceptibility():
-            return 1 - inner("cross_immunity")
-        case Birthday(_, years):
-            return 1 / inner(years)
-        case Departures(route, each):
-            return 1 / (DAYS_A_YEAR * inner(each)) if isinstance(route, Ageing) else inner(each)
+        case Substituted(function, parameter, value):
+            return _written(function, opaque, special | {parameter: inner(value)})
+        case Ageing(_, years, per_year):
+            return 1 / (inner(years) if per_year == 1 else per_year * inner(years))
+        case Migration(_, name) | Neighbours(_, name):
+            return inner(name)
         case Newborn(each):
             return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
     y = _Symbols({"total": _Symbols({}, "Σ"), "own": _Symbols({})})

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -131,7 +131,7 @@ class Measure:
 
     def in_force(self, p: Values) -> Array:
         """1 while the intervention is in force, and 0 otherwise."""
-        active: Any = p[passed(self.start)] if isinstance(self.start, str) else 1.0
+        active = p[passed(self.start)] if isinstance(self.start, str) else cast(Array, 1.0)
         if isinstance(self.end, str):
             active = active * (1 - p[passed(self.end)])
         return active * p[triggered(self.name)] if self.conditions else active

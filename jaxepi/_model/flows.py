@@ -6,17 +6,20 @@ Engines see only `Transition`: a source, a target, and a rate at a moment.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
 from numbers import Real
-from operator import add, mul
-from typing import Any, Protocol, Self
+from operator import mul
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import jax.numpy as jnp
 
 from jaxepi._errors import InputError
 from jaxepi._model.numbers import Array, Plain, brief
-from jaxepi._model.views import State, Values, reciprocal
+from jaxepi._model.views import State, Values, reciprocal, total
+
+if TYPE_CHECKING:
+    from jaxepi._model.structure.sharing import Sharing
 
 # A parameter's name, a constant, or a function of time, state and parameters.
 Rate = str | float | Callable[[Any, Any, Any], Array]
@@ -37,6 +40,27 @@ class Product:
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
         return reduce(mul, (evaluate(factor, t, y, p) for factor in self.factors))
+
+
+@dataclass(frozen=True, eq=False)
+class Substituted:
+    """A rate function that sees `value` in the place of `parameter`."""
+
+    rate: Rate
+    parameter: str
+    value: Rate
+
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        # A pytree is scaled as its vector, and keeps its form under another name.
+        value, trees = evaluate(self.value, t, y, p._seen_as(p._values, {})), p._trees
+        if isinstance(self.value, str) and self.value in trees:
+            trees = {**trees, self.parameter: trees[self.value]}
+        return evaluate(self.rate, t, y, p._seen_as({**p._values, self.parameter: value}, trees))
+
+
+def substituted(parameter: str, value: Rate, rate: Rate) -> Rate:
+    """`rate` with `value` in the place of `parameter`."""
+    return Substituted(rate, parameter, value) if callable(rate) else value if rate == parameter else rate
 
 
 def require_rate(rate: object, what: str, signed: bool = False) -> None:
@@ -89,6 +113,10 @@ class Transition(Plain, ABC):
     @property
     def _route(self) -> Passage | None:
         return getattr(self, "route", None)
+
+    @property
+    def _sharing(self) -> "Sharing | None":
+        return getattr(self, "sharing", None)
 
     @property
     def _held(self) -> list[Rate]:
@@ -200,7 +228,7 @@ class Infection(Transition):
             object.__setattr__(self, "per", tuple(dict.fromkeys(names)))
 
     def _divisor(self, y: State) -> Array:
-        return reduce(add, (y[name] for name in self.per or ["N"]))
+        return total(y[name] for name in self.per or ["N"])
 
     def _per_capita(self, y: State) -> Array:
         return reciprocal(self._divisor(y)) if self.per else y._per_capita
@@ -214,9 +242,7 @@ class Infection(Transition):
         if not self.mass_action:
             factor = factor * self._per_capita(y)
         # The factor multiplies each rate first, since that product is the same at every Runge-Kutta stage.
-        return reduce(
-            add, (factor * evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items())
-        )
+        return total(factor * evaluate(rate, t, y, p) * infectious[name] for name, rate in self.by.items())
 
     def _times(self, factor: Rate) -> Self:
         return replace(self, scale=factor if self.scale is None else Product((factor, self.scale)))
@@ -238,23 +264,24 @@ class Pulse(Transition):
     """People move at once, at the times in the parameter `at` or when the trigger with that key turns on.
 
     A state that is saved at such a time is the one before the pulse.
-    `amount` is a fraction of the source, or with `is_share=False` a number, capped at the people there.
+    `amount` is a fraction of the source, or with a `sharing` a number, capped at the people there.
     """
 
     source: str | None
     target: str | None
     at: str
     amount: Rate
-    is_share: bool
-    route: Passage | None = field(default=None, kw_only=True)
+    route: Passage | None = None
+    sharing: "Sharing | None" = None
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
         amount = evaluate(self.amount, t, y, p)
-        return amount if self.route is None else (y._blank + amount)[None]
+        amount = amount if self.route is None else y._blank[None] + amount
+        return amount if self.sharing is None else self.sharing.divided(amount, self.source, y, p)
 
     @property
     def _per_person(self) -> bool:
-        return self.is_share
+        return self.sharing is None
 
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
         return replace(self, amount=change(self.amount))

@@ -4,18 +4,18 @@ import functools
 from collections.abc import Collection, Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxepi._model.checks import PROBE, parameter_shapes
+from jaxepi._model.checks import PROBE, parameter_shapes, probe
 from jaxepi._model.flows import Infection, Pulse
-from jaxepi._model.numbers import is_traced
 from jaxepi._model.views import Values
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
 
 Edges = list[tuple[str, str]]
+# For each term, the variables with which its rate rises.
+Drivers = dict[str, tuple[str, ...]]
 
 
 class Infected(NamedTuple):
@@ -33,13 +33,13 @@ class Infected(NamedTuple):
     """
 
     compartments: tuple[str, ...]
-    transmissions: dict[str, tuple[str, ...]]
+    transmissions: Drivers
     cases: tuple[str, ...]
     homes: dict[str, str]
-    hosts: frozenset[str]
-    counted: frozenset[str]
+    hosts: set[str]
+    counted: set[str]
     strains: dict[str, tuple[str, ...]]
-    depleted: frozenset[str]
+    depleted: set[str]
 
     @property
     def infectious(self) -> set[str]:
@@ -87,22 +87,12 @@ def infected_part(model: "Model") -> Infected:
     hosts = reach(divisors or model.compartments[:1], moves(model, ()))
     uninfected = set(model.compartments) - compartments
     seedings = (name for name, x in model._pulses.items() if x.target in infected and x.source in uninfected)
-    counted = hosts if divisors else model.compartments
-    return Infected(
-        infected,
-        transmissions,
-        (*transmissions, *seedings),
-        homes,
-        frozenset(hosts),
-        frozenset(counted),
-        _strains(model, infected, transmissions),
-        frozenset(depleted),
-    )
+    counted = hosts if divisors else set(model.compartments)
+    cases, strains = (*transmissions, *seedings), _strains(model, infected, transmissions)
+    return Infected(infected, transmissions, cases, homes, hosts, counted, strains, depleted)
 
 
-def _infections_of_states(
-    model: "Model", drivers: dict[str, tuple[str, ...]]
-) -> list[tuple[str, str, str, set[str]]]:
+def _infections_of_states(model: "Model", drivers: Drivers) -> list[tuple[str, str, str, set[str]]]:
     """Infections written as plain equations: a product of two states, which one loses and a third gains.
 
     Each is given as the equation that gains, the state that loses, the state that drives it, and the states
@@ -118,26 +108,18 @@ def _infections_of_states(
                 return mixed
         return 0.0
 
-    found = []
+    found, edges = [], _links(model, drivers, drivers)
     for name in drivers.keys() - model.flows.keys():
         entry = model._terms[name].target or ""
         for susceptible in model.states.keys() & drivers[name]:
-            edges = [(x, model._terms[key].target or "") for key in drivers for x in drivers[key]]
-            onward = reach([entry], edges, avoiding=[susceptible])
-            for driver in onward & {entry, *drivers[name]}:
-                if (
-                    product(name, susceptible, driver)
-                    > 0
-                    > product(f"d{susceptible}/dt", susceptible, driver)
-                ):
-                    backward = reach([driver], [(b, a) for a, b in edges], avoiding=[susceptible])
-                    found.append((name, susceptible, driver, onward & backward))
+            for driver in reach([entry], edges, avoiding=[susceptible]) & {entry, *drivers[name]}:
+                is_gain = product(name, susceptible, driver) > 0
+                if is_gain and product(f"d{susceptible}/dt", susceptible, driver) < 0:
+                    found.append((name, susceptible, driver, _between(entry, driver, edges, [susceptible])))
     return sorted(found, key=lambda each: each[:3])
 
 
-def _strains(
-    model: "Model", infected: tuple[str, ...], transmissions: dict[str, tuple[str, ...]]
-) -> dict[str, tuple[str, ...]]:
+def _strains(model: "Model", infected: tuple[str, ...], transmissions: Drivers) -> dict[str, tuple[str, ...]]:
     """The connected components of the infected compartments, under flows and transmission."""
     edges = moves(model, transmissions)
     for name, flow in model._terms.items():
@@ -158,20 +140,22 @@ def moves(model: "Model", but: Collection[str]) -> Edges:
     return [(f.source, f.target) for n, f in model.flows.items() if f.source and f.target and n not in but]
 
 
-def _on_cycles(model: "Model", chosen: set[str], drivers: dict[str, tuple[str, ...]]) -> set[str]:
+def _links(model: "Model", names: Iterable[str], drivers: Drivers) -> Edges:
+    """An edge from each driver of these terms to the variable that they fill."""
+    return [(driver, model._terms[name].target or "") for name in names for driver in drivers[name]]
+
+
+def _between(first: str, last: str, edges: Edges, avoiding: Collection[str]) -> set[str]:
+    return reach([first], edges, avoiding) & reach([last], [(b, a) for a, b in edges], avoiding)
+
+
+def _on_cycles(model: "Model", chosen: set[str], drivers: Drivers) -> set[str]:
     """The compartments that lead from one of the `chosen` flows back to what drives it."""
-
-    def links(names: Iterable[str]) -> Edges:
-        return [(driver, model._terms[name].target or "") for name in names for driver in drivers[name]]
-
-    onward = moves(model, chosen)
-    healthy = reach(model.compartments[:1], onward, avoiding={end for link in links(chosen) for end in link})
-    shedding = links(name for name in drivers if model._terms[name].source is None)
-    edges = [(a, b) for a, b in (*onward, *shedding, *links(chosen)) if a not in healthy and b not in healthy]
-    backward = [(b, a) for a, b in edges]
-    return {
-        name for driver, entry in links(chosen) for name in reach([entry], edges) & reach([driver], backward)
-    }
+    onward, links = moves(model, chosen), _links(model, chosen, drivers)
+    healthy = reach(model.compartments[:1], onward, avoiding={end for link in links for end in link})
+    shedding = _links(model, (name for name in drivers if model._terms[name].source is None), drivers)
+    edges = [*onward, *shedding, *links]
+    return {name for driver, entry in links for name in _between(entry, driver, edges, healthy)}
 
 
 def _drivers(model: "Model", name: str) -> tuple[str, ...]:
@@ -184,11 +168,9 @@ def _drivers(model: "Model", name: str) -> tuple[str, ...]:
     if not read or (flow.source and not flow._per_person):
         return ()
     usual = _probed(model, name, [])
-    return tuple(
-        each
-        for each in read
-        if _probed(model, name, [each]) > usual or (model._holds_tracers and np.isnan(usual))
-    )
+    if model._holds_tracers and np.isnan(usual):
+        return tuple(read)
+    return tuple(each for each in read if _probed(model, name, [each]) > usual)
 
 
 def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1) -> float:
@@ -196,10 +178,9 @@ def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1
     flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
     values = {x: ones * (1000 if x == flow.source else size * (1 + (x in doubled))) for x in model._variables}
-    t, p = np.array(PROBE), Values(typical, model._trees)
-    with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        rate = flow._rate(t, model._state(t, values, p, (ones * 1000, ones / 1000)), p)
-    return np.nan if is_traced(rate) else float(np.sum(rate))
+    p = Values(typical, model._trees)
+    y = model._state(np.array(PROBE), values, p, (ones * 1000, ones / 1000))
+    return float(probe(flow._rate, PROBE, y, p).sum())
 
 
 def _typical(model: "Model", name: str) -> float:

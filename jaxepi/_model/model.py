@@ -27,8 +27,6 @@ from jaxepi._model.views import State, Values
 # Below this hazard, four terms of the series of (1 - exp(-H)) / H are exact to rounding.
 _SERIES_BELOW = 1e-4
 DAYS = "days"
-# How many versions of a model keep their compiled code, where its functions read variables that change.
-_MOST_VERSIONS = 16
 # The attributes that operations such as `stratify` set, with their values in a model without structure.
 _STRUCTURE: dict[str, object] = {
     **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
@@ -187,7 +185,7 @@ class Model:
         )
         checks.check_names(self)
         checks.check_parameters(self)
-        vars(self).update(checks.trace_with_arrays(self))
+        checks.trace_with_arrays(self)
 
     stratify = stratify
     on_grid = on_grid
@@ -242,16 +240,12 @@ class Model:
         if not self._functions or self._holds_tracers:
             return self
         now = captured(self._functions), jax.enable_x64.value
-        seen, current = vars(self).get("_last_seen", (None, None))
+        seen, current = vars(self).get("_last_seen", (None, self))
         if now != seen:
-            computes, versions = checks.trace_flows(self)["_computes"], self._versions
-            if (current := versions.get(computes)) is None:
-                current = self._replace()
-                if current._holds_tracers:
-                    return current
-                if len(versions) >= _MOST_VERSIONS:
-                    versions.clear()
-                vars(current)["_versions"], versions[computes] = versions, current
+            if (computes := checks.trace_flows(self)["_computes"]) != current._computes:
+                current = self if computes == self._computes else self._replace()
+            if current._holds_tracers:
+                return current
             vars(self)["_last_seen"] = now, current
         return current
 
@@ -259,10 +253,6 @@ class Model:
     def _functions(self) -> list[object]:
         trees = (self.parameters[name].default for name in self._trees)
         return users_functions([self._terms, self.derived, self.events, *trees])
-
-    @functools.cached_property
-    def _versions(self) -> dict[str, "Model"]:
-        return {self._computes: self}
 
     def _state(
         self, t: Array, values: Mapping[str, Array], p: Values, size: tuple[Array, Array] | None = None
@@ -276,6 +266,9 @@ class Model:
         read = self._reads[derived]
         return tuple(x for x in self._variables if x in read or ("N" in read and x not in self.states))
 
+    def _is_used(self, parameter: str) -> bool:
+        return any(parameter in used for used in self._uses.values())
+
     def _default(self, name: str) -> Any:
         """A parameter's default; for a pytree, as its vector."""
         return self._trees[name].default if name in self._trees else self.parameters[name].default
@@ -284,9 +277,7 @@ class Model:
         """The compartments, or the flows, that `name` stands for. Any other quantity stands for itself."""
         if name in self._groups:
             return self._groups[name]
-        if name not in self._variables and not any(
-            name in x for x in (self.flows, self.derived, self._timers)
-        ):
+        if not any(name in names for names in (self._variables, self.flows, self.derived, self._timers)):
             valid = [*self._variables, *self.derived, *self.flows, *self._groups, *self._timers]
             raise unknown_name("compartment or flow", name, valid, f"model {self.name!r}")
         return (name,)
@@ -307,6 +298,11 @@ class Model:
     @functools.cached_property
     def _queues(self) -> dict[str, Queue]:
         return {name: flow for name, flow in self.flows.items() if isinstance(flow, Queue)}
+
+    @functools.cached_property
+    def _daily_totals(self) -> dict[str, Transition]:
+        """The parameters that hold the doses of `vaccinate` or the cases of `import_cases`, with a flow."""
+        return {x._sharing.amount or "": x for x in self.flows.values() if x._sharing and x._sharing.is_daily}
 
     @functools.cached_property
     def _triggers(self) -> dict[str, Measure]:

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import is_series
@@ -198,7 +199,7 @@ class Pytree:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-def _require_same(leaf: Any, usual: Any, what: str) -> None:
+def _require_same(leaf: ArrayLike, usual: ArrayLike, what: str) -> None:
     if isinstance(leaf, jax.core.Tracer):
         raise InputError(
             f"{what} is static, as it is no float in the default, so it cannot be traced. "

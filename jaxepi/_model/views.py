@@ -57,35 +57,30 @@ class _View:
 
 
 class Values(_View):
-    """Parameters by attribute or by key. `_read` collects the names that were asked for."""
+    """Parameters by attribute or by key. `_read` collects the names that were asked for.
 
-    def __init__(
-        self, values: Mapping[str, Array], trees: Mapping[str, Pytree] = MappingProxyType({})
-    ) -> None:
-        self._values, self._trees = values, trees
+    Args:
+        values: Each parameter; for one of the `trees`, its vector.
+    """
+
+    def __init__(self, values: Mapping[str, Array], trees: Mapping[str, Pytree] | None = None) -> None:
+        self._values, self._trees = values, trees or {}
         self._read: set[str] = set()
 
     def __getitem__(self, name: str) -> Array:
-        numbers = self._numbers(name)
-        return self._trees[name].rebuilt(numbers) if name in self._trees else numbers
-
-    def _numbers(self, name: str) -> Array:
-        """A parameter as it is held; for a pytree, its vector."""
         if name not in self._values:
             raise unknown_name("parameter", name, [key for key in self._values if key[0] != "_"])
         self._read.add(name)
-        return self._values[name]
+        return self._trees[name].rebuilt(self._values[name]) if name in self._trees else self._values[name]
 
     def _with(self, name: str, value: Array) -> "Values":
-        changed = Values({**self._values, name: value}, self._trees)
-        changed._read = self._read
-        return changed
+        return self._seen_as({**self._values, name: value}, self._trees)
 
-    def _with_alias(self, alias: str, name: str) -> "Values":
-        changed = self._with(alias, self._numbers(name))
-        if name in self._trees:
-            changed._trees = {**self._trees, alias: self._trees[name]}
-        return changed
+    def _seen_as(self, values: Mapping[str, Array], trees: Mapping[str, Pytree]) -> "Values":
+        """Other values, whose reading counts as a reading of these."""
+        other = Values(values, trees)
+        other._read = self._read
+        return other
 
 
 class State(_View):

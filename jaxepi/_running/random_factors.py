@@ -10,13 +10,13 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
+from jaxepi._model.flows import Product
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.interventions import scaled
 from jaxepi._running.scenarios import require_steerable
 from jaxepi._running.setting import Setting
 
@@ -61,10 +61,10 @@ def with_random_factors(model: Model, *names: tuple[str, ...]) -> Model:
             require_steerable(model, name, kind)
             draft, factor = Draft(model), f"{name}_random_factor"
             if factor not in model.parameters:
-                draft.shapes[draft.add_parameter(factor, Parameter(1.0))] = ()
-                draft.change_rates(name, functools.partial(scaled, parameter=name, factor=factor))
+                draft.add_parameter(factor, Parameter(1.0), ())
+                draft.substitute(name, Product((factor, name)))
             spread = Parameter(0.0, bounds=(0, 1), doc=doc.format(name))
-            draft.shapes[draft.add_parameter(f"{name}_{kind}", spread)] = ()
+            draft.add_parameter(f"{name}_{kind}", spread, ())
             model = draft.finish()
     return model
 

@@ -1,7 +1,7 @@
 """Reproduction numbers and growth rates, from the matrices of new infections, F, and of transitions, V."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, Union
 
@@ -49,7 +49,7 @@ def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
     if isinstance(subject := given.model, Run):
         if any(each is not None for each in given[1:]):
             raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")
-        require_single(subject)
+        _require_single(subject)
         model, date = subject.model, subject.start
         people = subject._people or ({name: subject[name][0] for name in model._variables}, None)
         inputs = Inputs(subject._parameters, *people)
@@ -67,11 +67,17 @@ def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
     if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
         raise InputError(f"time must be one finite number or a date, but it is {brief(time)}.")
     require_infection(model)
-    _require_every_species(model, inputs)
+    first = reach(model.compartments[:1], moves(model, ()))
+    others = [name for name in dict.fromkeys(infected_part(model).homes.values()) if name not in first]
+    if others and not set(placed_people(model, inputs)) - first:
+        raise InputError(
+            f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
+            f"Give its size too, as in initial={{{others[0]!r}: 1000}}."
+        )
     return Snapshot(model, inputs, moment.astype(jnp.result_type(*jax.tree.leaves(inputs))))
 
 
-def require_single(run: Run) -> None:
+def _require_single(run: Run) -> None:
     if np.ndim(run.status):
         raise InputError("This is a batch of runs. Use jax.vmap to ask the question of each.")
 
@@ -98,38 +104,23 @@ def is_free_of_size(model: Model) -> bool:
     return not model.strata
 
 
-def _require_every_species(model: Model, inputs: Inputs) -> None:
-    part = infected_part(model)
-    first = reach(model.compartments[:1], moves(model, ()))
-    others = [name for name in dict.fromkeys(part.homes.values()) if name not in first]
-    if others and not set(placed_people(model, inputs)) - first:
-        raise InputError(
-            f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
-            f"Give its size too, as in initial={{{others[0]!r}: 1000}}."
-        )
-
-
 def before_infection(field: Field, inputs: Inputs) -> dict[str, Array]:
     return field.uninfected(initial_state(field.model, inputs))
 
 
-def strains_of(model: Model, by: str | None, others: Sequence[str] = ()) -> dict[str, np.ndarray] | None:
+def _strains(model: Model, by: str | None, *others: str, warns: bool = True) -> dict[str, np.ndarray] | None:
     """For `by="strain"`, each strain's mask over the infected states. `others` are valid values too."""
-    part = infected_part(model)
+    part, size = infected_part(model), math.prod(model._shape)
     if by is not None and by not in (*others, "strain"):
         raise unknown_name("split", by, [*others, "strain"], "by=")
-    if by != "strain" or by in others:
-        return None
-    size = math.prod(model._shape)
-    return {name: np.repeat(np.isin(part.compartments, own), size) for name, own in part.strains.items()}
-
-
-def warn_of_strains(model: Model) -> None:
-    if len(strains := infected_part(model).strains) > 1:
+    if by == "strain" and by not in others:
+        return {name: np.repeat(np.isin(part.compartments, own), size) for name, own in part.strains.items()}
+    if warns and len(part.strains) > 1:
         warn(
-            f"Model {model.name!r} has the strains {listed(strains)}, and this is the figure of the "
+            f"Model {model.name!r} has the strains {listed(part.strains)}, and this is the figure of the "
             "strongest, whether it is present or not. Pass by='strain' for one of each."
         )
+    return None
 
 
 def compiled(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
@@ -184,9 +175,8 @@ def r0(
     """
     snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
     asked, part = snapshot.model, infected_part(snapshot.model)
-    if strains := strains_of(asked, by, ["source", *asked.strata]):
+    if strains := _strains(asked, by, "source", *asked.strata):
         return {name: require_finite(snapshot, _r0(*snapshot, mask)) for name, mask in strains.items()}
-    warn_of_strains(asked)
     if by is None:
         return require_finite(snapshot, _r0(*snapshot))
     parts = require_finite(snapshot, _r0_parts(*snapshot))
@@ -223,7 +213,7 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
     run = run.run if hasattr(run, "_fitted") else run  # type: ignore[union-attr]
     if not isinstance(run, Run):
         raise InputError(f"effective_r takes the result of simulate, but got {brief(run)}.")
-    require_single(run)
+    _require_single(run)
     require_infection(run.model)
     people = {name: run[name] for name in run.model._variables}
     triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
@@ -234,10 +224,8 @@ def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
             _explain(snapshot_of(Given(run)))
         return values
 
-    if strains := strains_of(run.model, by):
-        return {name: course(mask) for name, mask in strains.items()}
-    warn_of_strains(run.model)
-    return course(None)
+    strains = _strains(run.model, by)
+    return {name: course(mask) for name, mask in strains.items()} if strains else course(None)
 
 
 def herd_immunity(
@@ -266,7 +254,7 @@ def herd_immunity(
             raise InputError(f"The infection persists without {first}, so no immunity there stops it.")
         return found
 
-    strains = strains_of(snapshot.model, by)
+    strains = _strains(snapshot.model, by, warns=False)
     return {name: share(mask) for name, mask in strains.items()} if strains else share(None)
 
 
@@ -279,9 +267,8 @@ def reproduction(field: Field, people: People, new: Collection[str], weights: Ar
     # If the mean sojourn time is so long that it is rounding error, some state has no exit.
     longest = stays.sum(0) * jnp.abs(transitions).max()
     ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
-    return nan_unless(
-        ends, leading((new_cases if weights is None else new_cases * weights)[rows] @ stays[:, rows])
-    )
+    weighted = new_cases if weights is None else new_cases * weights
+    return nan_unless(ends, leading(weighted[rows] @ stays[:, rows]))
 
 
 def _inverse(matrix: Array) -> Array:
@@ -381,9 +368,8 @@ def growth_rate(
         0.2
     """
     snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
-    if strains := strains_of(snapshot.model, by):
+    if strains := _strains(snapshot.model, by):
         return {name: _growth_rate(*snapshot, np.flatnonzero(mask)) for name, mask in strains.items()}
-    warn_of_strains(snapshot.model)
     return _growth_rate(*snapshot, None)
 
 
@@ -411,9 +397,8 @@ def doubling_time(
 def _growth_rate(model: Model, inputs: Inputs, time: Array, states: Array | None) -> Array:
     field = Field(model, inputs, time)
     new_cases, transitions = field.generations(before_infection(field, inputs), field.infected.transmissions)
-    rate = leading(
-        new_cases - transitions if states is None else (new_cases - transitions)[states][:, states]
-    )
+    growth = new_cases - transitions
+    rate = leading(growth if states is None else growth[states][:, states])
     if model._clock is not None:
         rate = jnp.log1p(model._clock.step * rate) / model._clock.step
     return nan_unless(are_valid(model, inputs), rate)

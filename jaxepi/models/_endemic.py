@@ -1,9 +1,11 @@
 """Models in which the susceptible are renewed, and those with a vector, a reservoir or a host's cells."""
 
+from functools import partial
+
 from jaxepi import Flow, Infection, Model, Parameter
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, Values
-from jaxepi.models._sir import births_and_deaths, rate, share, sir, turnover
+from jaxepi.models._sir import births_and_deaths, product, rate, remainder, share, sir, turnover
 
 sir_vital = Model(
     "sir_vital",
@@ -28,11 +30,6 @@ sirs = Model(
     },
     doc="SIR with waning immunity and mass action. The defaults suit 100 people.",
 )
-_PEOPLE = ["Sh", "Ih", "Rh"]
-
-
-def _infectiousness(t: Array, y: State, p: Values) -> Array:
-    return p.contacts * p.transmission
 
 
 sis = Model(
@@ -45,7 +42,7 @@ sis = Model(
         "mu": turnover(),
     },
     flows={
-        "infection": Infection("S", "I", by={"I": _infectiousness}),
+        "infection": Infection("S", "I", by={"I": partial(product, "contacts", "transmission")}),
         "recovery": Flow("I", "S", "nu"),
         **births_and_deaths(["S", "I"]),
     },
@@ -53,26 +50,11 @@ sis = Model(
 )
 
 
-def _to_people(t: Array, y: State, p: Values) -> Array:
-    return p.a * p.b
-
-
-def _to_mosquitoes(t: Array, y: State, p: Values) -> Array:
-    return p.a * p.c
-
-
 def _emergence(t: Array, y: State, p: Values) -> Array:
     return p.mu * (y.Sv + y.Iv)
 
 
-def _to_immunity(t: Array, y: State, p: Values) -> Array:
-    return p.gamma * p.immunity
-
-
-def _to_susceptibility(t: Array, y: State, p: Values) -> Array:
-    return p.gamma * (1 - p.immunity)
-
-
+_PEOPLE = ["Sh", "Ih", "Rh"]
 ross_macdonald = Model(
     "ross_macdonald",
     compartments={
@@ -91,10 +73,10 @@ ross_macdonald = Model(
         "immunity": share(1.0, "share of the recovered who are immune; 0 in Ross's own model"),
     },
     flows={
-        "infection": Infection("Sh", "Ih", by={"Iv": _to_people}, per=_PEOPLE),
-        "recovery": Flow("Ih", "Rh", _to_immunity),
-        "clearance": Flow("Ih", "Sh", _to_susceptibility),
-        "vector_infection": Infection("Sv", "Iv", by={"Ih": _to_mosquitoes}, per=_PEOPLE),
+        "infection": Infection("Sh", "Ih", by={"Iv": partial(product, "a", "b")}, per=_PEOPLE),
+        "recovery": Flow("Ih", "Rh", partial(product, "gamma", "immunity")),
+        "clearance": Flow("Ih", "Sh", partial(remainder, "gamma", "immunity")),
+        "vector_infection": Infection("Sv", "Iv", by={"Ih": partial(product, "a", "c")}, per=_PEOPLE),
         "emergence": Flow(None, "Sv", _emergence),
         "death_Sv": Flow("Sv", None, "mu"),
         "death_Iv": Flow("Iv", None, "mu"),

@@ -13,23 +13,6 @@ from jaxepi.models._sir import rate, share
 
 _Number = Array | float
 _Weights = tuple[_Number, _Number, _Number]
-_RATES = {
-    "beta_I": rate(0.128, "transmission in the community"),
-    "beta_H": rate(0.080, "transmission in hospital"),
-    "beta_F": rate(0.111, "transmission at funerals", (0, 2)),
-    "alpha": rate(1 / 10, "1 / incubation period"),
-    "gamma_H": rate(1 / 4.12, "1 / time from onset to admission"),
-    "gamma_DH": rate(1 / 6.26, "1 / time from admission to death"),
-    "gamma_F": rate(1 / 4.5, "1 / time from death to burial"),
-    "gamma_I": rate(1 / 20, "1 / time from onset to recovery"),
-    "gamma_D": rate(1 / 10.38, "1 / time from onset to death"),
-    "gamma_IH": rate(1 / 15.88, "1 / time from admission to recovery"),
-}
-_WEIGHTS = {
-    "theta_1": share(0.197, "weight of admission among the ways out of I"),
-    "delta_1": share(0.777, "weight of death in the community"),
-    "delta_2": share(0.725, "weight of death in hospital"),
-}
 
 
 def _not_isolated(t: Array, y: State, p: Values) -> Array:
@@ -82,6 +65,26 @@ seir_hcd = Model(
         "H in hospital, C on a ventilator, D dead."
     ),
 )
+
+
+# Ebola in the community, in hospital and at funerals.
+_RATES = {
+    "beta_I": rate(0.128, "transmission in the community"),
+    "beta_H": rate(0.080, "transmission in hospital"),
+    "beta_F": rate(0.111, "transmission at funerals", (0, 2)),
+    "alpha": rate(1 / 10, "1 / incubation period"),
+    "gamma_H": rate(1 / 4.12, "1 / time from onset to admission"),
+    "gamma_DH": rate(1 / 6.26, "1 / time from admission to death"),
+    "gamma_F": rate(1 / 4.5, "1 / time from death to burial"),
+    "gamma_I": rate(1 / 20, "1 / time from onset to recovery"),
+    "gamma_D": rate(1 / 10.38, "1 / time from onset to death"),
+    "gamma_IH": rate(1 / 15.88, "1 / time from admission to recovery"),
+}
+_WEIGHTS = {
+    "theta_1": share(0.197, "weight of admission among the ways out of I"),
+    "delta_1": share(0.777, "weight of death in the community"),
+    "delta_2": share(0.725, "weight of death in hospital"),
+}
 
 
 def _weight(chance: _Number, speed: _Number, other_speed: _Number) -> _Number:

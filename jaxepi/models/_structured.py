@@ -1,7 +1,6 @@
 """Models with structure: classes of sexual activity, a line of cells, or whole steps of time."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -9,21 +8,8 @@ import jax.numpy as jnp
 from jaxepi import Flow, Infection, Model, Parameter, assortative_mixing, two_sex_mixing
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import State, Values
-from jaxepi.models._sir import YEAR, births_and_deaths, rate, share, sir, turnover
-
-kendall = Model(
-    "kendall",
-    compartments=sir._descriptions,
-    parameters={
-        "beta": replace(sir.parameters["beta"], default=0.3),
-        "gamma": replace(sir.parameters["gamma"], default=0.1),
-    },
-    flows=sir.flows,
-    doc=(
-        "SIR on a line (Kendall), infected by the weighted mean of nearby prevalence. The infected may also "
-        "diffuse. For other sizes, kernels or a plane, use sir.on_grid."
-    ),
-).on_grid(400, kernel=[0.25, 0.5, 0.25], diffusion=0.0, moving=["I"])
+from jaxepi.models._endemic import sis
+from jaxepi.models._sir import YEAR, product, rate, remainder, share, sir
 
 
 def _mixing(rule: Callable[..., Array], shape: tuple[int, ...], t: Array, y: State, p: Values) -> Array:
@@ -32,31 +18,15 @@ def _mixing(rule: Callable[..., Array], shape: tuple[int, ...], t: Array, y: Sta
     return rule(partners / YEAR, y.N.reshape(*shape, -1).sum(-1), jnp.mean(p.assortativity))
 
 
-def _cured(stage: str, t: Array, y: State, p: Values) -> Array:
-    return p[f"treat_{stage}"] * (1 - p[f"immune_{stage}"])
-
-
-def _left_immune(stage: str, t: Array, y: State, p: Values) -> Array:
-    return p[f"treat_{stage}"] * p[f"immune_{stage}"]
-
-
 def _partners(default: object) -> Parameter:
     return Parameter(default, bounds=(0, 400), unit="per year", doc="new partners")
 
 
 core_groups = Model(
     "core_groups",
-    compartments={"S": "susceptible", "I": "infectious"},
-    parameters={
-        "transmission": share(0.3, "chance of transmission per partner"),
-        "nu": rate(1 / 180, "recovery rate", (0, 0.1)),
-        "mu": turnover(),
-    },
-    flows={
-        "infection": Infection("S", "I", by={"I": "transmission"}),
-        "recovery": Flow("I", "S", "nu"),
-        **births_and_deaths(["S", "I"]),
-    },
+    compartments=sis._descriptions,
+    parameters={name: sis.parameters[name] for name in ("transmission", "nu", "mu")},
+    flows={**sis.flows, "infection": Infection("S", "I", by={"I": "transmission"})},
     doc="SIS by activity class (Hethcote and Yorke). The defaults are illustrative, for a core of 2%.",
 ).stratify(
     "activity",
@@ -75,6 +45,8 @@ _STAGES = {
     "L": "latent",
     "R": "immune",
 }
+# Each rate of treatment, and the share that it leaves immune.
+_EARLY, _LATENT = ("treat_early", "immune_early"), ("treat_latent", "immune_latent")
 
 syphilis = (
     Model(
@@ -99,10 +71,10 @@ syphilis = (
             "onset": Flow("E", "I1", "sigma"),
             "secondary": Flow("I1", "I2", "gamma_1"),
             "latency": Flow("I2", "L", "gamma_2"),
-            **{f"cure_{s}": Flow(s, "S", partial(_cured, "early")) for s in ("I1", "I2")},
-            **{f"immunity_{s}": Flow(s, "R", partial(_left_immune, "early")) for s in ("I1", "I2")},
-            "cure_L": Flow("L", "S", partial(_cured, "latent")),
-            "immunity_L": Flow("L", "R", partial(_left_immune, "latent")),
+            **{f"cure_{s}": Flow(s, "S", partial(remainder, *_EARLY)) for s in ("I1", "I2")},
+            **{f"immunity_{s}": Flow(s, "R", partial(product, *_EARLY)) for s in ("I1", "I2")},
+            "cure_L": Flow("L", "S", partial(remainder, *_LATENT)),
+            "immunity_L": Flow("L", "R", partial(product, *_LATENT)),
             "loss_of_immunity": Flow("R", "S", "waning"),
             **{f"turnover_{stage}": Flow(stage, "S", "mu") for stage in _STAGES},
         },
@@ -121,6 +93,18 @@ syphilis = (
     )
     .discrete(7)
 )
+
+
+kendall = Model(
+    "kendall",
+    compartments=sir._descriptions,
+    parameters={"beta": rate(0.3, "transmission rate", (0, 2)), "gamma": rate(0.1, "recovery rate")},
+    flows=sir.flows,
+    doc=(
+        "SIR on a line (Kendall), infected by the weighted mean of nearby prevalence. The infected may also "
+        "diffuse. For other sizes, kernels or a plane, use sir.on_grid."
+    ),
+).on_grid(400, kernel=[0.25, 0.5, 0.25], diffusion=0.0, moving=["I"])
 
 
 def _new_cases(t: Array, y: State, p: Values) -> Array:

@@ -18,6 +18,9 @@ pytestmark = pytest.mark.filterwarnings("error")
 SIR, START = je.models.sir, datetime.date(2021, 1, 3)
 AGED = SIR.stratify("age", ["young", "old"])
 WEEKS = pd.Series([3.0, 2, 1], pd.period_range("2021-01-04", periods=3, freq="W"))
+# As `read_series(date_format="week_number")` gives them.
+NUMBERED_WEEKS = pd.Series([3.0, 2, 1], [7, 14, 21])
+NUMBERED_WEEKS.attrs["period"] = "week"
 MONTHS = pd.Series([3.0, 2, 1], pd.period_range("2021-01", periods=3, freq="M"))
 DOSES = pd.Series([100.0, 200, 300], pd.date_range("2021-01-08", periods=3))
 
@@ -84,10 +87,11 @@ def test_weeks_under_their_last_day_are_pointed_out():
 
 
 @pytest.mark.parametrize(("origin", "expected"), [(13, [3] * 21), (14, [3] * 7 + [2] * 14)])
-def test_a_forecast_uses_no_week_that_is_not_over(origin, expected):
-    held = {"beta": period_closes(WEEKS, START, "beta")}
+@pytest.mark.parametrize("weeks", [WEEKS, NUMBERED_WEEKS], ids=["dated", "numbered"])
+def test_a_forecast_uses_no_week_that_is_not_over(weeks, origin, expected):
+    held = {"beta": period_closes(weeks, START, "beta")}
     setting = SimpleNamespace(start=START, addresses=())
-    known = inputs_at(resolved(SIR, {"beta": WEEKS}, 21), held, origin, setting)
+    known = inputs_at(resolved(SIR, {"beta": weeks}, 21), held, origin, setting)
     assert each_day(known.parameters["beta"], 21) == expected
 
 
@@ -111,3 +115,10 @@ def test_the_remedy_for_a_course_by_stratum_works():
     table = pd.DataFrame({"young": DOSES, "old": DOSES / 2})
     found = course(AGED, "beta", 6, beta=je.Piecewise(table.index[1:], table.to_numpy()))
     assert found[-2:] == [[100, 50], [200, 100]]
+
+
+def test_a_stratified_parameter_of_ones_own_is_no_register_of_doses_whatever_its_name():
+    flows = SIR.flows | {"birth": je.Flow(None, "S", "births_per_day")}
+    model = je.Model("births", SIR.compartments, SIR.parameters | {"births_per_day": 0.0}, flows)
+    for each in model, model.stratify("age", ["young", "old"]):
+        assert course(each, "births_per_day", 7, births_per_day=DOSES) == [100] * 5 + [200, 300]

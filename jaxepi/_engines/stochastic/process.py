@@ -217,7 +217,7 @@ class Process(Dynamics, ABC):
         return lax.cond(any_lane(due), fire, lambda sim: sim, sim)
 
     def _pulse_size(self, pulse: Pulse, amount: Array, y: People, key: Array) -> Array:
-        if pulse.source and pulse.is_share:
+        if pulse.source and pulse._per_person:
             return self.draw(key, Trials(y[pulse.source], amount))[0]
         whole = rounded_at_random(amount, key)
         return jnp.minimum(whole, y[pulse.source]) if pulse.source else whole

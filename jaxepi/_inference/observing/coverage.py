@@ -14,8 +14,8 @@ from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import DatedValues, read_window
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._model import PERIOD, UNIT
-from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series
-from jaxepi._model.inputs.schedules import numbered_by, row_lengths
+from jaxepi._model.inputs.calendar import describe_day, is_dated, is_series, row_lengths
+from jaxepi._model.inputs.schedules import numbered_by
 from jaxepi._running.setting import Setting
 
 if TYPE_CHECKING:

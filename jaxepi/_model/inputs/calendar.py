@@ -39,11 +39,11 @@ def is_series(value: object) -> TypeGuard["pd.Series"]:
     return pandas is not None and isinstance(value, pandas.Series)
 
 
-def sides_of(value: Any) -> list["pd.Index"]:
+def sides_of(value: object) -> list["pd.Index"]:
     """The pandas Index along each axis of a Series, DataFrame or DataArray; none for anything else."""
-    if hasattr(value, "iloc"):
-        return list(value.axes)
-    return [value.get_index(name) for name in value.dims] if hasattr(value, "get_index") else []
+    if hasattr(value, "get_index") and hasattr(value, "dims"):
+        return [value.get_index(name) for name in value.dims]
+    return list(value.axes) if hasattr(value, "iloc") and hasattr(value, "axes") else []
 
 
 def is_unlabelled(side: "pd.Index") -> bool:
@@ -130,14 +130,16 @@ def series_days(
     return days[order], values[order]
 
 
-def period_lengths(series: "pd.Series") -> np.ndarray | None:
-    """The days that each row spans, in order of date, for a Series that goes by periods such as weeks."""
+def row_lengths(series: "pd.Series") -> np.ndarray | None:
+    """The days that each row spans, in order of date, if the reader's `attrs` or a PeriodIndex says so."""
     import pandas as pd
 
+    # `attrs` survives resampling or a change of the index, so it is trusted only if the index agrees with it.
     index, period = series.index, series.attrs.get(PERIOD)
+    if period == "week" and not is_dated(series) and not (np.diff(index) % 7).any():
+        return np.full(len(index), 7.0)
     if isinstance(index, pd.DatetimeIndex) and not index.hasnans:
         index = index.tz_localize(None)
-        # `attrs` survives resampling, so it is trusted only if the dates agree with it.
         if period == "week" and index.day_of_week.nunique() == 1:
             return np.full(len(index), 7.0)
         if period == "month" and index.is_month_end.all():
@@ -150,7 +152,7 @@ def period_lengths(series: "pd.Series") -> np.ndarray | None:
 
 def period_closes(value: object, start: datetime.date | None, what: str) -> np.ndarray | None:
     """The times at which the periods of a Series end, if `value` is one that goes by periods."""
-    if not is_series(value) or period_lengths(value) is None:
+    if not is_series(value) or row_lengths(value) is None:
         return None
     return series_days(value, start, what)[0]
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard, Union
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,10 @@ from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxepi._model.model import Model
+    from jaxepi._model.structure.draft import Draft
+
+Layout = Union["Model", "Draft"]
 Axes = Mapping[str, Sequence[str]]
 
 
@@ -117,19 +121,6 @@ def positions(given: Sequence[tuple[str, ...]], wanted: Sequence[tuple[str, ...]
         shown = (brief([", ".join(label) for label in labels]) for labels in (given, wanted))
         raise InputError("{} is labelled {}, but it needs the labels {}.".format(what, *shown))
     return [places[label] for label in wanted]
-
-
-class Layout(Protocol):
-    """A model, or a draft of one."""
-
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def strata(self) -> Mapping[str, tuple[str, ...]]: ...
-
-    @property
-    def _shape(self) -> tuple[int, ...]: ...
 
 
 def as_mapping(value: object, what: str, example: str) -> Mapping[str, Any]:

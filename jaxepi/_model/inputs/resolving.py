@@ -3,8 +3,7 @@
 import dataclasses
 import datetime
 import functools
-import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -22,7 +21,7 @@ from jaxepi._model.inputs.labels import (
     per_stratum,
     require_every_stratum,
 )
-from jaxepi._model.inputs.schedules import Schedule, from_series, warn_if_short
+from jaxepi._model.inputs.schedules import Reading, Schedule, from_series
 from jaxepi._model.inputs.state import (
     ANY_NUMBER,
     PEOPLE,
@@ -36,8 +35,7 @@ from jaxepi._model.inputs.state import (
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
 from jaxepi._model.parameter import require_within
-from jaxepi._model.structure.coupling import implausible_migration
-from jaxepi._model.structure.sharing import PER_DAY, SharedFlow, is_daily_total
+from jaxepi._model.structure.coupling import warn_of_travellers
 from jaxepi._model.views import total, with_sums
 
 ENDEMIC = "endemic"
@@ -70,61 +68,48 @@ def resolve_inputs(
     for name in given:
         if name not in model.parameters:
             raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
-    (order, domains), instants = _kinds_of_parameter(model), model._instants
     resolved: dict[str, Any] = {}
-    double = default_float() == np.float64
-    for name in order:
+    instants, double = model._instants, default_float() == np.float64
+    # A parameter with a lag comes after the one that holds it.
+    for name in sorted(model.parameters, key=lambda name: model.parameters[name].lag is not None):
         declared = model.parameters[name]
-        value = given[name] if name in given else model._default(name)
+        value, (low, high) = given[name] if name in given else model._default(name), declared.domain
         # A fast path for the commonest case, since a lone run takes only microseconds.
-        if type(value) in PLAIN and double and domains[name][0] <= value <= domains[name][1]:
+        is_plain = type(value) in PLAIN and double and not model._shapes.get(name)
+        if is_plain and low <= value <= high and abs(value) < 1e300:
             resolved[name] = np.array(value, np.float64)
             continue
         if value is None:
             if name not in varied:
                 raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
-            value = np.full(model._shapes.get(name, ()), np.clip(1.0, *declared.domain))
+            value = np.full(model._shapes.get(name, ()), np.clip(1.0, low, high))
         if name in instants and (has_dates(value) or isinstance(value, str)):
             dates = np.array(value, object)
             days = [day_of(date, start, f"Parameter {name!r}") - instants[name] for date in dates.ravel()]
-            if min(days) < 0 == declared.domain[0]:
+            if min(days) < 0 == low:
                 raise InputError(f"Parameter {name!r} is {value}, but it must come after the start, {start}.")
             value = np.reshape(days, dates.shape)
         lag = resolved.get(declared.lag or "", 0.0)
         lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
-        resolved[name] = value = _resolve_parameter(model, name, value, start, -lag, horizon - lag)
+        reading = Reading(f"Parameter {name!r}", start, -lag, horizon - lag)
+        resolved[name] = value = _resolve_parameter(model, name, value, reading)
         if name in model._constants:
             _require_constant(model, name, value)
     has_population = population is not None or "population" in varied
     if has_population and not model.compartments:
         raise InputError(f"Model {model.name!r} has only states, and so no population. Leave that out.")
     initial, rules = _rules_apart(model, _with_carried(model, as_initial(initial), has_population))
-    inputs = Inputs(
-        resolved,
-        _resolve_initial(model, initial),
-        None if population is None else _resolve_people(model, population, "The population"),
-        rules,
-    )
+    placed = _resolve_initial(model, initial)
+    everyone = None if population is None else _resolve_people(model, population, "The population")
+    inputs = Inputs(resolved, placed, everyone, rules)
     if rules is not None:
         inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
-    for sentence in unlikely_numbers(model, inputs, given, varied):
-        warn(sentence)
+    _warn_of_units(model, inputs, given, varied)
     if model.strata:
         _check_no_stratum_forgotten(model, initial, population, varied)
     if not any(name.startswith(("initial.", "population")) for name in varied):
         check_headcount(model, inputs)
     return inputs
-
-
-@functools.lru_cache(maxsize=256)
-def _kinds_of_parameter(model: Model) -> tuple[list[str], dict[str, Sequence[float]]]:
-    """The parameters with the lags first, and each one's range as a single number: empty for an array."""
-    lags = {declared.lag for declared in model.parameters.values() if declared.lag}
-    domains = {
-        name: (math.inf, -math.inf) if model._shapes.get(name) else np.nan_to_num(each.domain).tolist()
-        for name, each in model.parameters.items()
-    }
-    return sorted(model.parameters, key=lambda name: name not in lags), domains
 
 
 def _require_constant(model: Model, name: str, value: Array | Schedule) -> None:
@@ -144,14 +129,13 @@ def as_initial(initial: object) -> Mapping[str, Any]:
     return as_mapping(initial, "initial", "{'I': 10}")
 
 
-def _with_carried(model: Model, given: Mapping[str, Any], has_population: bool) -> Mapping[str, Any]:
+def _with_carried(model: Model, given: Mapping[str, object], has_population: bool) -> Mapping[str, object]:
     """The model's own initial state, overridden by a call's. A population sets the first compartment."""
     if not model.initial:
         return given
     taken = {initial_compartment(model, name) for name in given} | set(model.compartments[:has_population])
-    return {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken} | {
-        **given
-    }
+    kept = {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken}
+    return {**kept, **given}
 
 
 def is_rule(model: Model, name: str, value: object) -> bool:
@@ -159,8 +143,8 @@ def is_rule(model: Model, name: str, value: object) -> bool:
 
 
 def _rules_apart(
-    model: Model, initial: Mapping[str, Any]
-) -> tuple[Mapping[str, object], InitialRules | None]:
+    model: Model, initial: Mapping[str, object]
+) -> tuple[dict[str, object], InitialRules | None]:
     numbers = {name: value for name, value in initial.items() if not is_rule(model, name, value)}
     functions = tuple((initial_compartment(model, name), x) for name, x in initial.items() if callable(x))
     endemic = ENDEMIC not in numbers and initial.get(ENDEMIC, False)
@@ -200,19 +184,17 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
     return dataclasses.replace(rules, computes=tuple(computes))
 
 
-def _resolve_parameter(
-    model: Model, name: str, given: object, start: datetime.date | None, first: float, last: float
-) -> Array | Schedule:
-    what, shaped = f"Parameter {name!r}", name if name in model._shapes else None
+def _resolve_parameter(model: Model, name: str, given: object, reading: Reading) -> Array | Schedule:
+    what, shaped = reading.what, name if name in model._shapes else None
     value: Array | Schedule
     if isinstance(given, Schedule):
-        warn_if_short(what, given._last_day, last, start)
-        in_days = in_strata_order(model, given, what, shaped)._in_days(start, what)
+        reading.warn_if_short(given._last_day)
+        in_days = in_strata_order(model, given, what, shaped)._in_days(reading.start, what)
         value = in_days._of(as_floats(in_days.times, what), as_floats(in_days.values, what))
     elif name in model._trees:
         value = model._trees[name].vector(given)
     elif is_time_series(model, given, what):
-        value = from_series(given, start, what, first, last, is_daily_total(model.flows, name))
+        value = from_series(given, reading, name in model._daily_totals)
     elif shaped:
         value = in_strata_order(model, given, what, shaped)
     else:
@@ -292,11 +274,8 @@ def _check_no_stratum_forgotten(
     if population is not None:
         sizes, problem, supplied = [population], "The population", "population"
     elif model.compartments[0] in (initial_compartment(model, name) for name in initial):
-        sizes, problem, supplied = (
-            [*people_in(model, initial).values()],
-            "With no population, the initial state",
-            "initial.",
-        )
+        sizes = list(people_in(model, initial).values())
+        problem, supplied = "With no population, the initial state", "initial."
     else:
         return
     for name in (name for name in varied if name.startswith(supplied)):
@@ -335,34 +314,24 @@ def check_headcount(model: Model, inputs: Inputs) -> None:
         )
 
 
-def unlikely_numbers(
-    model: Model, inputs: Inputs, given: Collection[str], varied: Collection[str]
-) -> Iterator[str]:
-    """A warning about each. `stratify` has already checked the default of a migration."""
+def _warn_of_units(model: Model, inputs: Inputs, given: Collection[str], varied: Collection[str]) -> None:
+    """Warn of numbers that are taken as written, but are most likely in another unit."""
     if sentence := enormous_rate(model, inputs, (*given, *varied)):
-        yield sentence
-    migrations, campaigns = _watched(model)
-    for name in migrations:
-        if name in given and (sentence := implausible_migration(name, inputs.parameters[name])):
-            yield sentence
-    for name in sorted(campaigns.difference(varied)) if campaigns and not is_traced(inputs) else ():
-        value = inputs.parameters[name]
-        rows = value.values if hasattr(value, "values") else value[None]
+        warn(sentence)
+    # `stratify` has already checked the default of a migration.
+    for name in {f"{axis}_migration" for axis in model.strata}.intersection(given):
+        warn_of_travellers(name, inputs.parameters[name])
+    for name, flow in model._daily_totals.items():
+        if name in varied or not flow.source or is_traced(inputs):
+            continue
+        value, people = inputs.parameters[name], inputs.headcount(model)
+        rows = value.values if isinstance(value, Schedule) else value[None]
         doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
-        people = inputs.headcount(model)
         if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
-            yield (
+            warn(
                 f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
                 f"{people:,.0f}. For that share of them each day, give {doses * people:,.6g}."
             )
-
-
-@functools.lru_cache(maxsize=256)
-def _watched(model: Model) -> tuple[set[str], set[str]]:
-    """The parameters that hold rates of migration, and those that hold doses a day."""
-    migrations = {f"{axis}_migration" for axis in model.strata} & set(model.parameters)
-    amounts = (x.sharing.amount for x in model.flows.values() if isinstance(x, SharedFlow) and x.source)
-    return migrations, {name for name in amounts if name and name.endswith(PER_DAY)}
 
 
 def enormous_rate(model: Model, inputs: Inputs, exempt: Collection[str]) -> str | None:

@@ -6,14 +6,13 @@ Engines put the change times on their grid and read one piece for each interval.
 
 import datetime
 import re
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, warn
-from jaxepi._model import PERIOD
 from jaxepi._model.inputs.calendar import (
     as_date,
     dates_at,
@@ -24,8 +23,8 @@ from jaxepi._model.inputs.calendar import (
     is_dated,
     is_series,
     is_unlabelled,
-    period_lengths,
     refuse_dates_as_numbers,
+    row_lengths,
     series_days,
     sides_of,
 )
@@ -148,10 +147,8 @@ def at_one_time(default: Any) -> Array:
 def _listed(array: object) -> str:
     if not isinstance(array, np.ndarray):
         return repr(array)
-    text = np.array2string(
-        array, separator=", ", threshold=8, formatter={"float": lambda x: repr(float(f"{x:.6g}"))}
-    )
-    return " ".join(text.split())
+    with np.printoptions(threshold=8, formatter={"float": lambda x: repr(float(f"{x:.6g}"))}):
+        return " ".join(np.array2string(array, separator=", ").split())
 
 
 class Piecewise(Schedule):
@@ -247,20 +244,29 @@ class Smooth(Schedule):
         return level + since * (slope + since * (curve + since * cubic))
 
 
-def from_series(
-    series: "pd.Series",
-    start: datetime.date | None,
-    what: str,
-    first: float,
-    last: float,
-    is_people: bool = False,
-) -> Piecewise:
+class Reading(NamedTuple):
+    """A run reads the input that messages call `what` between the times `first` and `last`."""
+
+    what: str
+    start: datetime.date | None
+    first: float
+    last: float
+
+    def warn_if_short(self, ends: float, then: str = "Its last value holds from then on.") -> None:
+        if ends < self.last:
+            warn(
+                f"{self.what} ends on {describe_day(ends, self.start)}, but the run reads it until "
+                f"{describe_day(self.last, self.start)}. {then}"
+            )
+
+
+def from_series(series: "pd.Series", reading: Reading, is_people: bool) -> Piecewise:
     """Each value holds during its day, week or month, and on until the next one.
 
     Args:
-        first, last: The times between which the run reads it.
         is_people: Whether it counts people a day, such as doses, of whom there are none on other dates.
     """
+    what, start, first, last = reading
     ends, values = series_days(series, start, what)
     known = ~np.isnan(values)
     if not known.any():
@@ -279,7 +285,7 @@ def from_series(
         )
     starts = ends - (1 if lengths is None else lengths)
     if is_people:
-        return _people(what, starts, ends, values, start, first, last)
+        return _people(reading, starts[known], ends[known], values[known])
     if lengths is None and start and is_dated(series) and (found := _apparent_period(ends[known], start)):
         period, code = found
         warn(
@@ -303,7 +309,7 @@ def from_series(
     # Counted from time 0: a lag reaches back before it, where few series have values.
     if last > first and starts[0] > _USUAL_HEAD_START:
         warn(f"{begins}, {starts[0]:g} days into the run. Its first value holds until then.")
-    warn_if_short(what, ends[-1], last, start)
+    reading.warn_if_short(ends[-1])
     return Piecewise._of(as_floats(starts[1:], what), as_floats(values, what))
 
 
@@ -324,35 +330,18 @@ def _lists_changes(known: np.ndarray) -> bool:
     return known.mean() <= 1 / 3 and (known[1:] & known[:-1]).sum() < known.sum() / 2
 
 
-def row_lengths(series: "pd.Series") -> np.ndarray | None:
-    """The days that each row spans, if the file reader's `attrs` or a PeriodIndex says so."""
-    # `attrs` survives a change of the index, so it is trusted only if the steps agree with it.
-    if not is_dated(series) and series.attrs.get(PERIOD) == "week" and not (np.diff(series.index) % 7).any():
-        return np.full(len(series), 7.0)
-    return period_lengths(series)
-
-
 def numbered_by(name: object, numbers: np.ndarray) -> str | None:
     """The period that an index of this name and these sorted numbers counts, if it is not the day."""
     found = re.search("week|month|year", words := str(name).casefold())
     return found[0] if found and "day" not in words and (np.diff(numbers) <= 1).any() else None
 
 
-def _people(
-    what: str,
-    starts: np.ndarray,
-    ends: np.ndarray,
-    values: np.ndarray,
-    start: datetime.date | None,
-    first: float,
-    last: float,
-) -> Piecewise:
+def _people(reading: Reading, starts: np.ndarray, ends: np.ndarray, values: np.ndarray) -> Piecewise:
     """A register of doses leaves out the days on which none were given, and a plan those with no change.
 
     A series in which most rows directly follow another is a register. A sparser one may be either.
     """
-    known = ~np.isnan(values)
-    starts, ends, values = starts[known], ends[known], values[known]
+    what, start, first, last = reading
     skipped = starts[1:] > ends[:-1]
     doubtful = skipped & (values[:-1] != 0) & (starts[1:] > first) & (ends[:-1] < last)
     if doubtful.any() and skipped.mean() > _MOST_SKIPS:
@@ -366,22 +355,8 @@ def _people(
         begins = describe_day(starts[0] + 1, start)
         warn(f"{what} begins on {begins}, after the run ends, so it is 0 throughout.")
     if values[-1]:
-        warn_if_short(what, ends[-1], last, start, "It is 0 from then on.")
+        reading.warn_if_short(ends[-1], "It is 0 from then on.")
     times = np.union1d(starts, ends)
     per_day = np.zeros(len(times) + 1)
     per_day[np.searchsorted(times, starts) + 1] = values
     return Piecewise._of(as_floats(times, what), as_floats(per_day, what))
-
-
-def warn_if_short(
-    what: str,
-    ends: float,
-    needed: float,
-    start: datetime.date | None,
-    then: str = "Its last value holds from then on.",
-) -> None:
-    if ends < needed:
-        warn(
-            f"{what} ends on {describe_day(ends, start)}, but the run reads it until "
-            f"{describe_day(needed, start)}. {then}"
-        )

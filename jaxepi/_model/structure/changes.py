@@ -10,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._model.checks import used_inputs
-from jaxepi._model.flows import Rate, evaluate
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.views import State, Values
+from jaxepi._model.views import Values
 
 if TYPE_CHECKING:
     from jaxepi._engines.run import Run
@@ -60,40 +59,16 @@ def _by_parameter(changes: Changes) -> dict[str, Changes]:
     return {x.parameter: tuple(each for each in changes if each.parameter == x.parameter) for x in changes}
 
 
-def _applied(changes: Changes, p: Values) -> Array:
-    """One parameter under all the changes to it."""
+def _applied(changes: Changes, t: object, y: object, p: Values) -> Array:
+    """One parameter under all the changes to it, as a rate. A pytree must be in `p` as its vector."""
     name = changes[0].parameter
-    value = usual = p._numbers(_unchanged(name) if _unchanged(name) in p._values else name)
+    value = usual = p[_unchanged(name) if _unchanged(name) in p._values else name]
     for change in changes:
-        new = usual * p[change.value] if change.multiplies else p._numbers(change.value)
+        new = usual * p[change.value] if change.multiplies else p[change.value]
         if change.multiplies and change.domain not in ((0, np.inf), (-np.inf, np.inf)):
             new = jnp.clip(new, *change.domain)
         value = p[change.gate] * new + (1 - p[change.gate]) * value
     return value
-
-
-@dataclass(frozen=True, eq=False)
-class Changed:
-    """A rate that is evaluated with the parameter changes of its run's scenario."""
-
-    rate: Rate
-    changes: Changes
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        return evaluate(self.rate, t, y, p._with(self.changes[0].parameter, _applied(self.changes, p)))
-
-
-class _ChangedValues(Values):
-    """Parameter values that apply each change when its parameter is read."""
-
-    def __init__(self, usual: Values, changes: Changes) -> None:
-        super().__init__(usual._values, usual._trees)
-        self._usual, self._changes = usual, _by_parameter(changes)
-
-    def _numbers(self, name: str) -> Array:
-        if name in self._changes:
-            return _applied(self._changes[name], self._usual)
-        return self._usual._numbers(name)
 
 
 @dataclass(frozen=True)
@@ -104,7 +79,9 @@ class ChangedInitial:
     changes: Changes
 
     def __call__(self, p: Values) -> Array:
-        return self.function(_ChangedValues(p, self.changes))
+        usual = Values(p._values)
+        changed = {name: _applied(own, 0, None, usual) for name, own in _by_parameter(self.changes).items()}
+        return self.function(Values({**p._values, **changed}, p._trees))
 
 
 @functools.lru_cache(maxsize=32)
@@ -112,16 +89,13 @@ def with_changes(model: Model, changes: Changes) -> Model:
     """The model with these changes. It is cached, so new values in the same scenarios need no compilation."""
     draft = Draft(model)
     for change in changes:
-        declared = model.parameters[change.parameter]
-        draft.add_parameter(change.gate, Gate(0.0, lag=declared.lag, change=change))
-        draft.add_parameter(change.value, Parameter(1.0, lag=declared.lag) if change.multiplies else declared)
-        draft.shapes[change.gate] = ()
-        if change.multiplies and change.is_number:
-            draft.shapes[change.value] = ()
-        elif change.parameter in model._shapes:
-            draft.shapes[change.value] = model._shapes[change.parameter]
+        declared, shape = model.parameters[change.parameter], model._shapes.get(change.parameter)
+        draft.add_parameter(change.gate, Gate(0.0, lag=declared.lag, change=change), ())
+        if change.multiplies:
+            declared, shape = Parameter(1.0, lag=declared.lag), () if change.is_number else shape
+        draft.add_parameter(change.value, declared, shape)
     for name, own in _by_parameter(changes).items():
-        draft.change_rates(name, functools.partial(Changed, changes=own))
+        draft.substitute(name, functools.partial(_applied, own))
     draft.initial |= {name: ChangedInitial(x, changes) for name, x in model.initial.items() if callable(x)}
     return draft.finish()
 
@@ -153,7 +127,7 @@ def _schedule(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> 
 
     def at(t: Array) -> Array:
         p = Values(parts | {name: each._at(t) for name, each in schedules.items()})
-        return jnp.clip(_applied(changes, p), *changes[0].domain)
+        return jnp.clip(_applied(changes, t, None, p), *changes[0].domain)
 
     if not schedules:
         return at(np.zeros(()))
@@ -169,7 +143,5 @@ def _schedule(changes: Changes, parameters: Mapping[str, Any], saved: Array) -> 
 def _with_copies(model: Model, names: tuple[str, ...]) -> Model:
     draft = Draft(model)
     for name in names:
-        draft.add_parameter(_unchanged(name), model.parameters[name])
-        if name in model._shapes:
-            draft.shapes[_unchanged(name)] = model._shapes[name]
+        draft.add_parameter(_unchanged(name), model.parameters[name], model._shapes.get(name))
     return draft.finish()

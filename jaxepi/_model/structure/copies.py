@@ -13,13 +13,13 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import everywhere, near_defaults, parse_ordering, probe, require_name
-from jaxepi._model.flows import Flow, Infection, Product, Rate, Transition, evaluate
+from jaxepi._model.flows import Flow, Infection, Product, Transition, substituted
 from jaxepi._model.infected import infected_part, moves, reach
 from jaxepi._model.inputs.labels import as_mapping, labels_of, positions
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.sharing import as_shared, reshared
+from jaxepi._model.structure.sharing import shared
 from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
@@ -84,7 +84,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     for name, flow in self.flows.items():
         if flow.target == compartment and name not in leaving:
             draft.flows[name] = flow._between(flow.source, chain[0])
-        if compartment in getattr(getattr(flow, "sharing", None), "stages", ()):
+        if flow._sharing and compartment in flow._sharing.stages:
             raise InputError(f"{compartment} is already a stage. Split the model that it came from.")
     for name, flow in leaving.items():
         if name in ending and isinstance(flow, Flow):
@@ -93,8 +93,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
             for stage, following in pairwise(chain):
                 draft.add_flows(f"{name}_{stage}", {stage: Progression(stage, following, rate, exit=name)})
             continue
-        if not flow._per_person and (shared := as_shared(flow, frozenset())):
-            flow = reshared(shared, stages=chain)
+        flow = shared(flow, stages=chain)
         ends = {stage: stage if flow.target == compartment else flow.target for stage in chain}
         draft.divide_flow(name, {stage: flow._between(stage, end) for stage, end in ends.items()})
     return draft.finish()
@@ -184,36 +183,11 @@ class Exposure(NamedTuple):
     past: tuple[str, ...]
 
 
-@dataclass(frozen=True, eq=False)
-class Renamed:
-    """A rate function that reads other parameters in the place of some."""
-
-    rate: Rate
-    names: Mapping[str, str]
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        for old, new in self.names.items():
-            p = p._with_alias(old, new)
-        return evaluate(self.rate, t, y, p)
-
-
-@dataclass(frozen=True, eq=False)
-class Susceptibility:
+def _susceptibility(past: tuple[int, ...], strain: int, t: Array, y: State, p: Values) -> Array:
     """The relative susceptibility to `strain` after the strains in `past`, each given by its number."""
-
-    past: tuple[int, ...]
-    strain: int
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        if not np.ndim(shares := p[_CROSS]):
-            return 1 - shares
-        return 1 - functools.reduce(jnp.maximum, (shares[each, self.strain] for each in self.past))
-
-
-def _renamed(names: Mapping[str, str], rate: Rate) -> Rate:
-    if isinstance(rate, str):
-        return names.get(rate, rate)
-    return Renamed(rate, names) if callable(rate) else rate
+    if not np.ndim(shares := p[_CROSS]):
+        return 1 - shares
+    return 1 - functools.reduce(jnp.maximum, (shares[each, strain] for each in past))
 
 
 class _Copier:
@@ -234,14 +208,9 @@ class _Copier:
         self.first = next(x for x in self.infections.values() if x.source in part.hosts)
         edges, sources = moves(model, self.infections), [x.source for x in self.infections.values()]
         apart = reach(sources, edges, avoiding={*part.compartments, immune or ""}) | {immune or ""}
-        courses = {
-            name: reach([flow.target], edges, avoiding=apart) for name, flow in self.infections.items()
-        }
-        of_hosts = (name for name, flow in self.infections.items() if flow.source == self.first.source)
-        ill, again = (
-            set[str]().union(*courses.values()),
-            set[str]().union(*map(courses.__getitem__, of_hosts)),
-        )
+        entries = [(flow.source, flow.target) for flow in self.infections.values()]
+        ill = reach([target for _, target in entries], edges, avoiding=apart)
+        again = reach([b for a, b in entries if a == self.first.source], edges, avoiding=apart)
         sizes = range(len(strains) + 1 if immune else 1)
         pasts = [past for size in sizes for past in itertools.combinations(strains, size)]
         exposures = [Exposure(strain, past) for strain in strains for past in pasts if strain not in past]
@@ -249,8 +218,6 @@ class _Copier:
         self.histories = {name: [x for x in exposures if name in again or not x.past] for name in ill}
         self.histories |= {immune: [Exposure(None, past) for past in pasts[1:]]} if immune else {}
         self.own: list[str] = []
-        # Made once, since all copies of a total must draw on one stock.
-        self.totals = {name: as_shared(flow, frozenset()) for name, flow in model.flows.items()}
         self.deaths = [
             name
             for name, flow in model.flows.items()
@@ -268,9 +235,8 @@ class _Copier:
             if name in transmissions:
                 refused = not isinstance(flow, Infection) or flow.source in (*infected, self.immune)
             else:
-                refused = (
-                    not flow.source and flow.target in infected and bool(model._reads[name] & {*infected})
-                )
+                reads_infected = not model._reads[name].isdisjoint(infected)
+                refused = not flow.source and flow.target in infected and reads_infected
             if refused:
                 raise InputError(
                     f"Flow {name!r} passes the infection on, but is no Infection of people who never had it. "
@@ -291,9 +257,7 @@ class _Copier:
         if shares.ndim and not is_traced(shares) and (shares.diagonal() != 1).any():
             raise InputError(f"{_CROSS} must have 1 on its diagonal. For reinfection, let immunity wane.")
         if self.immune:
-            doc = "fall in the risk of a strain after another"
-            draft.add_parameter(_CROSS, replace(self._limits(shares), default=shares[()], doc=doc))
-            draft.shapes[_CROSS] = shares.shape
+            draft.add_parameter(_CROSS, replace(self._declared(shares), default=shares[()]), shares.shape)
         elif np.any(shares * (1 - np.eye(count))):
             raise InputError(f"Nobody is immune in {draft.name!r}. Give immune=, or {_CROSS}=0.")
         for name, values in given.items():
@@ -309,21 +273,21 @@ class _Copier:
                     f"{name!r} needs a value for each of the {count} strains, not {brief(values)}."
                 )
             for strain, value in zip(self.strains, values, strict=True):
-                key = f"{name}_{strain}"
-                if name in draft.shapes:
-                    draft.shapes[key] = draft.shapes[name]
-                elif value is not declared.default:
+                key, shape = f"{name}_{strain}", draft.shapes.get(name)
+                if shape is None and value is not declared.default:
                     value = draft.by_stratum(key, value, declared.default, len(draft.strata))
-                draft.add_parameter(key, replace(declared, default=value, doc=f"{declared.doc} ({strain})"))
+                own = replace(declared, default=value, doc=f"{declared.doc} ({strain})")
+                draft.add_parameter(key, own, shape)
             del draft.parameters[name]
             self.own.append(name)
 
-    def _limits(self, shares: Array) -> Parameter:
-        """The domain of cross-immunity. If the immune compartment holds the dead, it must be complete."""
+    def _declared(self, shares: Array) -> Parameter:
+        """The parameter of cross-immunity. If the immune compartment holds the dead, it must be complete."""
+        doc = "fall in the risk of a strain after another"
         if not self.deaths:
-            return fraction("")
+            return fraction(doc)
         if not is_traced(shares) and (shares == 1).all():
-            return Parameter(domain=(1 - 1e-15, 1))
+            return Parameter(domain=(1 - 1e-15, 1), doc=doc)
         name = next((x for x in self.deaths if self.model.flows[x].target == self.immune), self.deaths[0])
         moved = self.model.flows[name]._between(self.model.flows[name].source, "D")
         raise InputError(
@@ -346,27 +310,20 @@ class _Copier:
             return f"{self.immune}_{'_'.join(history.past)}" if history and is_cured else name
         own = self.histories[name or ""]
         if history and name == self.immune:
-            history = Exposure(
-                None, tuple(x for x in self.strains if x == history.strain or x in history.past)
-            )
+            history = Exposure(None, tuple(x for x in self.strains if x in (history.strain, *history.past)))
         return f"{name}_{self._label(history if history in own else own[0], own)}"
 
-    def _copy(self, name: str, history: Exposure, histories: list[Exposure]) -> Transition:
-        flow = self.model.flows[name]
-        names = {key: f"{key}_{history.strain}" for key in self.own if key in self.model._uses[name]}
-        if names:
-            flow = flow._with_rates(functools.partial(_renamed, names))
+    def _copy(self, name: str, flow: Transition, history: Exposure, label: str) -> Transition:
+        for key in (key for key in self.own if key in self.model._uses[name]):
+            flow = flow._with_rates(functools.partial(substituted, key, f"{key}_{history.strain}"))
         source, target = self._place(flow.source, history), self._place(flow.target, history)
         if isinstance(flow, Infection) and name in self.infections:
             flow = replace(flow, by={f"{key}_{history.strain}": rate for key, rate in flow.by.items()})
             if history.strain and history.past:
                 numbers = tuple(map(self.strains.index, history.past)), self.strains.index(history.strain)
-                flow = flow._times(Susceptibility(*numbers))
-        elif not flow._per_person and (shared := self.totals[name]):
-            copies = tuple(self._place(flow.source, each) for each in histories)
-            flow = reshared(shared, stages=copies)._with_rates(lambda x: flow._held[0])
+                flow = flow._times(functools.partial(_susceptibility, *numbers))
         elif isinstance(flow, Progression):
-            flow = replace(flow, exit=f"{flow.exit}_{self._label(history, histories)}")
+            flow = replace(flow, exit=f"{flow.exit}_{label}")
         return flow._between(source, target)
 
     def finish(self) -> "Model":
@@ -384,7 +341,9 @@ class _Copier:
                 raise InputError(f"{min(common)!r} cannot differ by strain: flow {name!r} belongs to none.")
             if histories:
                 labelled = {self._label(each, histories): each for each in histories}
-                draft.divide_flow(name, {key: self._copy(name, x, histories) for key, x in labelled.items()})
+                # All copies of a total draw on one stock.
+                flow = shared(flow, stages=tuple(self._place(flow.source, each) for each in histories))
+                draft.divide_flow(name, {key: self._copy(name, flow, x, key) for key, x in labelled.items()})
                 of_strain |= {f"{name}_{key}": each.strain for key, each in labelled.items()}
             elif flow.target in self.histories:
                 draft.flows[name] = flow._between(flow.source, self._place(flow.target, None))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, warn
 from jaxepi._model.flows import Flow, Infection, Passage, Rate, evaluate
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, is_traced
@@ -106,29 +106,33 @@ class MixedInfection(Infection):
         return replace(super()._with_rates(change), mixers=mixers)
 
 
-def mixed(flow: Infection, pooled: tuple[int, ...], mixer: Contacts | Kernel | None) -> Infection:
-    """`flow` with more axes pooled, or one more mixer."""
-    if not pooled and mixer is None:
-        return flow
-    if not isinstance(flow, MixedInfection):
-        flow = MixedInfection(**vars(flow))
-    return replace(flow, pooled=flow.pooled + pooled, mixers=flow.mixers + ((mixer,) if mixer else ()))
-
-
 def along(values: Array, axis: int, rank: int) -> Array:
     """A vector as an array of `rank` axes that varies along `axis` alone."""
     return values.reshape([-1 if number == axis else 1 for number in range(rank)])
 
 
+def gathered(people: Array, axis: int, place: int) -> Array:
+    """`people` summed along an axis, and all put into one stratum of it."""
+    is_goal = along(np.arange(people.shape[axis]) == place, axis, people.ndim)
+    return jnp.where(is_goal, people.sum(axis, keepdims=True), 0)
+
+
 @dataclass(frozen=True)
 class Ageing:
-    """A route to the next stratum of an axis. Its rate is given as the years in each stratum but the last."""
+    """A route to the next stratum of an axis. Like other routes, it is also the rate on its channels.
+
+    Attributes:
+        years: The parameter that holds the years in each stratum but the last.
+        per_year: The days in a year; or 1, for the share that moves up at a birthday.
+    """
 
     axis: int
+    years: str
+    per_year: float = DAYS_A_YEAR
     channels: int = 1
 
-    def departures(self, years: Array, shape: tuple[int, ...]) -> Array:
-        return along(jnp.pad(1 / (DAYS_A_YEAR * years), (0, 1)), self.axis + 1, len(shape) + 1)
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        return along(jnp.pad(1 / (self.per_year * p[self.years]), (0, 1)), self.axis + 1, y._blank.ndim + 1)
 
     def arrive(self, leaving: Array) -> Array:
         # Nobody leaves the last stratum, so nobody wraps round to the first.
@@ -140,29 +144,27 @@ class Migration:
     """A route to any stratum of an axis, one channel for each. Its rate is a matrix with origins as rows."""
 
     axis: int
+    rate: str
     channels: int
 
-    def departures(self, matrix: Array, shape: tuple[int, ...]) -> Array:
-        by_goal = jnp.where(np.eye(self.channels, dtype=bool), 0, matrix.T)
-        return jnp.expand_dims(by_goal, [1 + number for number in range(len(shape)) if number != self.axis])
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        by_goal = jnp.where(np.eye(self.channels, dtype=bool), 0, p[self.rate].T)
+        return jnp.expand_dims(by_goal, [1 + other for other in range(y._blank.ndim) if other != self.axis])
 
     def arrive(self, leaving: Array) -> Array:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
 
 
-def implausible_migration(name: str, value: Array | Schedule) -> str | None:
-    """A warning about a matrix, or a schedule of them, that seems to count travellers."""
+def warn_of_travellers(name: str, value: Array | Schedule) -> None:
+    """Warn of a matrix of migration, or a schedule of them, that seems to count travellers."""
     rates = value.values if isinstance(value, Schedule) else value
-    if is_traced(rates):
-        return None
-    fastest = np.max(np.where(np.eye(rates.shape[-1], dtype=bool), 0, rates))
-    if fastest <= _MOST_MOVES:
-        return None
-    return (
-        f"{name} holds rates per person and day, so at {fastest:,.6g} people stay for "
-        f"{24 * 60 / fastest:.3g} minutes. If it counts travellers a day, divide each row by the size of the "
-        "stratum that they leave."
-    )
+    fastest = 0 if is_traced(rates) else np.max(np.where(np.eye(rates.shape[-1], dtype=bool), 0, rates))
+    if fastest > _MOST_MOVES:
+        warn(
+            f"{name} holds rates per person and day, so at {fastest:,.6g} people stay for "
+            f"{24 * 60 / fastest:.3g} minutes. If it counts travellers a day, divide each row by the size of "
+            "the stratum that they leave."
+        )
 
 
 @dataclass(frozen=True)
@@ -175,21 +177,8 @@ class Gathering:
     def arrive(self, leaving: Array) -> Array:
         people = leaving[0]
         for axis, place in self.places:
-            is_goal = along(np.arange(people.shape[axis]) == place, axis, people.ndim)
-            people = jnp.where(is_goal, people.sum(axis, keepdims=True), 0)
+            people = gathered(people, axis, place)
         return people
-
-
-@dataclass(frozen=True, eq=False)
-class Birthday:
-    """The fraction of each age group that moves up at a birthday: one over the years spent in it."""
-
-    axis: int
-    years: Rate
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        shares = jnp.pad(1 / evaluate(self.years, t, y, p), (0, 1))
-        return along(shares, self.axis, y._blank.ndim)
 
 
 @dataclass(frozen=True)
@@ -197,6 +186,7 @@ class Neighbours:
     """A route to the two adjacent cells along each axis of a grid. Its rate is per neighbour."""
 
     axes: tuple[int, ...]
+    rate: str
     periodic: bool
 
     @property
@@ -207,29 +197,18 @@ class Neighbours:
     def _moves(self) -> list[tuple[int, int]]:
         return [(axis, shift) for axis in self.axes for shift in (-1, 1)]
 
-    def departures(self, rate: Array, shape: tuple[int, ...]) -> Array:
-        rates = []
+    def __call__(self, t: Array, y: State, p: Values) -> Array:
+        rates, shape = [], y._blank.shape
         for axis, shift in self._moves:
             goal = along(np.arange(shape[axis]) + shift, axis, len(shape))
             inside = self.periodic | ((goal >= 0) & (goal < shape[axis]))
-            rates.append(jnp.broadcast_to(jnp.where(inside, rate, 0), shape))
+            rates.append(jnp.broadcast_to(jnp.where(inside, p[self.rate], 0), shape))
         return jnp.stack(rates)
 
     def arrive(self, leaving: Array) -> Array:
         return total(
             jnp.roll(leaving[number], shift, axis) for number, (axis, shift) in enumerate(self._moves)
         )
-
-
-@dataclass(frozen=True, eq=False)
-class Departures:
-    """The rate on each channel of a route."""
-
-    route: Ageing | Migration | Neighbours
-    rate: Rate
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        return self.route.departures(evaluate(self.rate, t, y, p), y._blank.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -240,5 +219,5 @@ class Movement(Flow):
     route: Passage
 
 
-def movements(compartments: list[str], route: Ageing | Migration | Neighbours, rate: str) -> dict[str, Flow]:
-    return {name: Movement(name, name, Departures(route, rate), route=route) for name in compartments}
+def movements(compartments: list[str], route: Ageing | Migration | Neighbours) -> dict[str, Flow]:
+    return {name: Movement(name, name, route, route=route) for name in compartments}

@@ -1,6 +1,7 @@
 """A model being changed. Operations edit a draft, and `finish` checks the result as any declaration is."""
 
-from collections.abc import Callable, Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.events import Condition, event_key
-from jaxepi._model.flows import Rate, Transition
+from jaxepi._model.flows import Rate, Transition, substituted
 from jaxepi._model.inputs.labels import in_strata_order, is_time_series, per_stratum, select
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_floats, broadcasts_to
@@ -36,7 +37,7 @@ class Draft:
     """A copy of a model's parts, open to change."""
 
     def __init__(self, model: "Model") -> None:
-        self._model, self.name = model, model.name
+        self.model, self.name = model, model.name
         self.compartments, self.strata = list(model.compartments), dict(model.strata)
         self.parameters, self.flows = dict(model.parameters), dict(model.flows)
         self.states, self.derived, self.initial = dict(model.states), dict(model.derived), dict(model.initial)
@@ -48,11 +49,16 @@ class Draft:
     def _shape(self) -> tuple[int, ...]:
         return tuple(len(labels) for labels in self.strata.values())
 
+    @property
+    def names(self) -> list[str]:
+        """Everything that results are named after."""
+        return [*self.compartments, *self.states, *self.derived, *self.flows, *self.groups]
+
     def finish(self, **others: object) -> "Model":
         flows, first = self.flows.values(), next(iter(self.compartments), "")
         self.flows = {name: by_size_of_species(flow, flows, first) for name, flow in self.flows.items()}
-        keys = (key for key in self._model.__getstate__() if hasattr(self, key.lstrip("_")))
-        return self._model._replace(**{key: getattr(self, key.lstrip("_")) for key in keys} | others)
+        keys = (key for key in self.model.__getstate__() if hasattr(self, key.lstrip("_")))
+        return self.model._replace(**{key: getattr(self, key.lstrip("_")) for key in keys} | others)
 
     def members(self, names: str | Iterable[str], of: str = "compartment") -> list[str]:
         """The compartments, or the flows, that these names stand for."""
@@ -77,12 +83,15 @@ class Draft:
             raise InputError("among= names no stratum. Name one, or leave it out for all.")
         return chosen
 
-    def add_parameter(self, name: str, parameter: Parameter) -> str:
+    def add_parameter(self, name: str, parameter: Parameter, shape: tuple[int, ...] | None = None) -> str:
+        """Add a parameter. With a `shape` of its own, it does not broadcast over the strata."""
         if name in self.parameters:
             raise InputError(
                 f"Model {self.name!r} already has a parameter {name!r}. Give this operation another name."
             )
         self.parameters[name] = parameter
+        if shape is not None:
+            self.shapes[name] = shape
         return name
 
     def add_array(self, name: str, value: object, shape: tuple[int, ...], what: str, **declared: Any) -> str:
@@ -92,8 +101,7 @@ class Draft:
             raise InputError(
                 f"Parameter {name!r} must have shape {shape}, but it has {found}. It holds {what}."
             )
-        self.shapes[name] = shape
-        return self.add_parameter(name, Parameter(value, doc=what, **declared))
+        return self.add_parameter(name, Parameter(value, doc=what, **declared), shape)
 
     def by_stratum(self, name: str, value: object, others: object, newest: int) -> object:
         """A default for these strata. An array may cover all axes, or the `newest` few."""
@@ -123,19 +131,15 @@ class Draft:
         """Add one flow under `name`; or several, as `name_key`, with `name` for their sum."""
         named = {name if len(flows) == 1 else f"{name}_{key}": flow for key, flow in flows.items()}
         for each in (name, *named):
-            if each in (*self.flows, *self.compartments, *self.states, *self.derived, *self.groups):
+            if each in self.names:
                 raise InputError(f"Model {self.name!r} already uses the name {each!r}. Choose another name.")
         self.flows |= named
         if len(flows) > 1:
             self.groups[name] = tuple(named)
 
-    def change_rates(self, parameter: str, change: Callable[[Rate], Rate]) -> None:
-        """Apply `change` to every rate that may read `parameter`."""
-
-        def changed(rate: Rate) -> Rate:
-            return change(rate) if callable(rate) or rate == parameter else rate
-
-        uses = self._model._uses
+    def substitute(self, parameter: str, value: Rate) -> None:
+        """Let every rate and threshold that may read `parameter` see `value` in its place."""
+        changed, uses = functools.partial(substituted, parameter, value), self.model._uses
         self.flows |= {x: flow._with_rates(changed) for x, flow in self.flows.items() if parameter in uses[x]}
         self.states |= {x: changed(rate) for x, rate in self.states.items() if parameter in uses[f"d{x}/dt"]}
         self.derived |= {x: changed(rate) for x, rate in self.derived.items() if parameter in uses[x]}
@@ -144,9 +148,9 @@ class Draft:
         }
         for name, measure in self.measures.items():
             edges = {
-                key: replace(edge, threshold=change(edge.threshold))
+                key: replace(edge, threshold=changed(edge.threshold))
                 for key, edge in (("start", measure.start), ("end", measure.end))
-                if isinstance(edge, Condition) and (edge.threshold == parameter or callable(edge.threshold))
+                if isinstance(edge, Condition)
             }
             self.measures[name] = replace(measure, **edges)  # type: ignore[arg-type]
 

@@ -1,12 +1,13 @@
 """Interventions. Each adds named parameters, so that its size and dates can be swept, fitted and ranked."""
 
+import datetime
 import functools
 import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import require_name
 from jaxepi._model.events import Condition, Measure, Summand
-from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, evaluate
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
 from jaxepi._model.inputs.calendar import as_date, has_dates, is_date, refuse_dates_as_numbers
 from jaxepi._model.inputs.labels import select
 from jaxepi._model.inputs.schedules import at_one_time
@@ -23,16 +24,7 @@ from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.copies import Progression
 from jaxepi._model.structure.coupling import Gathering
 from jaxepi._model.structure.draft import Draft, as_list
-from jaxepi._model.structure.sharing import (
-    PER_DAY,
-    Import,
-    Queue,
-    SharedFlow,
-    SharedPulse,
-    Sharing,
-    is_daily_total,
-    padded,
-)
+from jaxepi._model.structure.sharing import Queue, SharedFlow, Sharing, padded
 from jaxepi._model.views import State, Values, triggered, with_sums
 
 if TYPE_CHECKING:
@@ -48,16 +40,6 @@ _OPTIONS = {
 # Labels may hold any sign, as in "H[65+]" or "I[<5]".
 _OUTSIDE_LABELS = r"(?![^\[]*\])"
 _COMPARISON = re.compile(rf"(<=?|>=?|≤|≥){_OUTSIDE_LABELS}")
-
-
-class _Timing(NamedTuple):
-    """When an intervention acts, as its caller gave it."""
-
-    start: Any
-    end: Any
-    review: object
-    lag: object
-    shortest: object
 
 
 def scale(
@@ -93,7 +75,7 @@ def scale(
         >>> list(je.models.sir.scale("infection", 0.4, start=30, end=90, name="lockdown").parameters)
         ['beta', 'gamma', 'lockdown_factor', 'lockdown_start', 'lockdown_end']
     """
-    names: list[Any] = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [rate]
+    names = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [cast(str, rate)]
     flows = with_sums(self.flows, self._groups)
     valid = [*flows, *(each for each in self.parameters if each not in self._constants)]
     for each in names or [""]:
@@ -104,14 +86,15 @@ def scale(
     if not is_traced(first := at_one_time(draft.parameters[size].default)):
         most = 2 * np.max(first) if np.max(first) > 1 else 1
         draft.parameters[size] = replace(draft.parameters[size], bounds=(0, most))
-    measure = _add_measure(draft, name, _Timing(start, end, review, lag, shortest))
+    measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     factor = Factor(size, Window(measure, draft.chosen(among)))
     chosen = draft.members([each for each in names if each in flows], of="flow")
     for key, flow in self.flows.items():
         if key in chosen or (isinstance(flow, Progression) and flow.exit in chosen):
             draft.flows[key] = flow._times(factor)
+    thresholds = [edge.threshold for each in self._triggers.values() for edge in each.conditions]
     for parameter in (each for each in names if each not in flows):
-        if not _is_read(self, parameter):
+        if not self._is_used(parameter) and not any(callable(x) or x == parameter for x in thresholds):
             raise InputError(
                 f"No rate reads {parameter!r}, so scaling it would change nothing. For a parameter of an "
                 "output or of the initial state, give a schedule or a scenario."
@@ -120,18 +103,8 @@ def scale(
             if among is not None or np.ndim(first):
                 raise InputError(f"{parameter!r} can be scaled only as a whole. Or give it as a schedule.")
             draft.shapes[size] = ()
-        draft.change_rates(parameter, functools.partial(scaled, parameter=parameter, factor=factor))
+        draft.substitute(parameter, Product((factor, parameter)))
     return draft.finish()
-
-
-def _is_read(model: "Model", parameter: str) -> bool:
-    thresholds = [edge.threshold for each in model._triggers.values() for edge in each.conditions]
-    in_rates = any(parameter in used for used in model._uses.values())
-    return in_rates or any(callable(each) or each == parameter for each in thresholds)
-
-
-def scaled(rate: Rate, parameter: str, factor: Rate) -> Rate:
-    return Rescaled(rate, parameter, factor) if callable(rate) else Product((factor, rate))
 
 
 def import_cases(
@@ -159,8 +132,11 @@ def import_cases(
     """
     draft = Draft(self)
     goal = draft.members([target])[0]
-    rate, sharing = _add_daily(draft, name, per_day, _Timing(start, end, review, lag, shortest), among, [])
-    draft.add_flows(name, {goal: Import(None, goal, rate, sharing=sharing)})
+    sharing = _add_total(draft, name, "per_day", per_day, among, [])
+    measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
+    draft.add_flows(
+        name, {goal: SharedFlow(None, goal, _during(measure, f"{name}_per_day"), sharing=sharing)}
+    )
     return draft.finish()
 
 
@@ -200,22 +176,21 @@ def move(
     stays = to is not None and target == source
     goal = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
     if _is_condition(at) or review is not None or lag is not None:
-        _add_measure(draft, name, _Timing(at, None, review, lag, None), starts="at")
+        _add_measure(draft, name, at, None, starts="at", review=review, lag=lag)
         when = triggered(name)
     else:
         when = add_times(draft, f"{name}_at", at, "when they move")
-    chosen, route = draft.chosen(among), None if to is None else _route_to(draft, to, source, target)
-    if share is not None:
-        size = _add_size(draft, f"{name}_share", share, 0.0, fraction(f"share of {source} that moves"))
-        amount = size if chosen is None else Product((Window(None, chosen), size))
-        pulses = [Pulse(each, each if stays else goal, when, amount, True, route=route) for each in sources]
+    route, sharing = None if to is None else _route_to(draft, to, source, target), None
+    amount: Rate = f"{name}_people"
+    if share is None:
+        sharing = _add_total(draft, name, "people", people, among, sources)
     else:
-        sharing = _add_total(draft, size := f"{name}_people", people, "people", chosen, sources)
-        pulses = [
-            SharedPulse(each, each if stays else goal, when, size, False, sharing, route=route)
-            for each in sources or (None,)
-        ]
-    draft.add_flows(name, {str(pulse.source): pulse for pulse in pulses})
+        amount = _add_size(draft, f"{name}_share", share, 0.0, fraction(f"share of {source} that moves"))
+        amount = amount if among is None else Product((Window(None, draft.chosen(among)), amount))
+    pulses = {
+        str(x): Pulse(x, x if stays else goal, when, amount, route, sharing) for x in sources or (None,)
+    }
+    draft.add_flows(name, pulses)
     return draft.finish()
 
 
@@ -261,10 +236,14 @@ def vaccinate(
             one for each stratum. It becomes `<name>_uptake`.
     """
     draft = Draft(self)
-    sources = draft.members([_first(self) if source is None else source])
-    if target is None and "V" not in (*self.compartments, *self._groups):
+    if source is None:
+        first = self.compartments[0]
+        source = next((group for group, members in self._groups.items() if first in members), first)
+    sources, vaccinated = draft.members([source]), self._groups.get("V", ["V"])[0]
+    campaigns = [x for x in self._daily_totals.values() if x.source and x.target == vaccinated]
+    if target is None and vaccinated not in self.compartments:
         _add_vaccinated(self, draft, sources[0], require_name(name, "an intervention"), efficacy)
-    elif target is None and not _has_campaign(self):
+    elif target is None and not campaigns:
         raise InputError(
             f"Model {self.name!r} has a V of its own. If it holds the vaccinated, pass target='V'."
         )
@@ -273,9 +252,9 @@ def vaccinate(
             "efficacy= describes a new compartment V. For one that exists, declare its Infection."
         )
     goal = draft.members(["V" if target is None else target])[0]
-    rate, sharing = _add_daily(
-        draft, name, per_day, _Timing(start, end, review, lag, shortest), among, sources
-    )
+    sharing = _add_total(draft, name, "per_day", per_day, among, sources)
+    measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
+    rate = _during(measure, f"{name}_per_day")
     kind = _queue(draft, name, among, in_order, uptake) if in_order or uptake is not None else SharedFlow
     draft.add_flows(name, {each: kind(each, goal, rate, total=True, sharing=sharing) for each in sources})
     return draft.finish()
@@ -286,31 +265,15 @@ def _queue(
 ) -> Callable[..., SharedFlow]:
     if in_order and among is None:
         raise InputError("in_order=True needs the order, as in among=['old', 'young'].")
-    if np.size(at_one_time(draft.parameters[name + PER_DAY].default)) > 1:
+    if np.size(at_one_time(draft.parameters[f"{name}_per_day"].default)) > 1:
         raise InputError("With in_order= or uptake=, per_day is one total that the strata share.")
-    draft.shapes[name + PER_DAY] = ()
+    draft.shapes[f"{name}_per_day"] = ()
     ranks = np.full(draft._shape, -1)
     for rank, labels in reversed(list(enumerate(as_list(among) if in_order else [among]))):
         ranks[... if labels is None else draft.chosen(labels)] = rank
     declared = fraction("share that takes a dose")
     key = None if uptake is None else _add_size(draft, f"{name}_uptake", uptake, 1.0, declared)
     return functools.partial(Queue, ranks=ranks, uptake=key, waiting=f"_waiting_{name}")
-
-
-def _has_campaign(model: "Model") -> bool:
-    """Whether an earlier `vaccinate` leads to V."""
-    return any(
-        isinstance(flow, SharedFlow)
-        and flow.source
-        and is_daily_total(model.flows, flow.sharing.amount or "")
-        for flow in model.flows.values()
-        if flow.target == model._members("V")[0]
-    )
-
-
-def _first(model: "Model") -> str:
-    first = model.compartments[0]
-    return next((group for group, members in model._groups.items() if first in members), first)
 
 
 def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, efficacy: object) -> None:
@@ -328,7 +291,7 @@ def _add_vaccinated(model: "Model", draft: Draft, source: str, name: str, effica
         if flow.source != source:
             continue
         if isinstance(flow, Infection) and efficacy is not None:
-            breakthrough = replace(flow, source="V")._times(Complement(f"{name}_efficacy"))
+            breakthrough = replace(flow, source="V")._times(functools.partial(_one_minus, f"{name}_efficacy"))
             draft.divide_flow(key, {source: flow, "V": breakthrough})
         elif flow._per_person and flow.target in (None, source) and (isinstance(flow, Flow) or flow._route):
             copy = f"{key.removesuffix(f'_{source}')}_V"
@@ -344,7 +307,7 @@ class Window:
     among: np.ndarray | None = None
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        active: Any = 1.0 if self.measure is None else self.measure.in_force(p)
+        active = cast(Array, 1.0) if self.measure is None else self.measure.in_force(p)
         return active if self.among is None else jnp.where(padded(self.among, y._blank.ndim), active, 0)
 
 
@@ -360,27 +323,12 @@ class Factor:
         return active * p[self.size] + (1 - active)
 
 
-@dataclass(frozen=True, eq=False)
-class Complement:
-    """One minus a parameter."""
-
-    share: str
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        return 1 - p[self.share]
+def _one_minus(share: str, t: Array, y: State, p: Values) -> Array:
+    return 1 - p[share]
 
 
-@dataclass(frozen=True, eq=False)
-class Rescaled:
-    """A rate function that sees `parameter` at `factor` times its value."""
-
-    rate: Rate
-    parameter: str
-    factor: Rate
-
-    def __call__(self, t: Array, y: State, p: Values) -> Array:
-        value = evaluate(self.factor, t, y, p) * p._numbers(self.parameter)
-        return evaluate(self.rate, t, y, p._with(self.parameter, value))
+def _during(measure: Measure | None, rate: Rate) -> Rate:
+    return rate if measure is None else Product((Window(measure), rate))
 
 
 def _add_size(draft: Draft, name: str, value: object, others: float | None, declared: Parameter) -> str:
@@ -390,22 +338,16 @@ def _add_size(draft: Draft, name: str, value: object, others: float | None, decl
 
 
 def _add_total(
-    draft: Draft, name: str, value: object, unit: str, chosen: np.ndarray | None, sources: list[str]
+    draft: Draft, name: str, kind: str, value: object, among: Among, sources: list[str]
 ) -> Sharing:
-    _add_size(draft, name, value, 0.0, Parameter(unit=unit))
-    axes = draft.shared_axes(name, range(len(draft.strata)))
+    """Add the number of people of an intervention. Its `kind` is "per_day", or "people" for once."""
+    size, is_daily = f"{require_name(name, 'an intervention')}_{kind}", kind == "per_day"
+    _add_size(draft, size, value, 0.0, Parameter(unit="people a day" if is_daily else "people"))
+    axes = draft.shared_axes(size, range(len(draft.strata)))
     doc = "number in all" if len(axes) == len(draft.strata) else "number in each stratum"
-    draft.parameters[name] = replace(draft.parameters[name], doc=doc)
-    return Sharing(name, axes, chosen, tuple(sources) if len(sources) > 1 else ())
-
-
-def _add_daily(
-    draft: Draft, name: str, per_day: object, timing: _Timing, among: Among, sources: list[str]
-) -> tuple[Rate, Sharing]:
-    size = require_name(name, "an intervention") + PER_DAY
-    sharing = _add_total(draft, size, per_day, "people a day", draft.chosen(among), sources)
-    measure = _add_measure(draft, name, timing)
-    return size if measure is None else Product((Window(measure), size)), sharing
+    draft.parameters[size] = replace(draft.parameters[size], doc=doc)
+    stages = tuple(sources) if len(sources) > 1 else ()
+    return Sharing(size, axes, draft.chosen(among), stages, is_daily=is_daily)
 
 
 def add_times(draft: Draft, name: str, value: Any, doc: str) -> str:
@@ -414,15 +356,14 @@ def add_times(draft: Draft, name: str, value: Any, doc: str) -> str:
         return _add_time(draft, name, value, doc, (0, math.inf))
     if np.ndim(value) > 1 or not len(value):
         raise InputError(f"Parameter {name!r} must be a time or a list of times, but it is {brief(value)}.")
-    draft.shapes[name] = (len(value),)
     if has_dates(list(value)):
-        times: Sequence[Any] | Array = [as_date(each, f"Each of {name!r}") for each in value]
+        times: list[datetime.date] | Array = [as_date(each, f"Each of {name!r}") for each in value]
     else:
         times = as_floats(list(value), f"Parameter {name!r}")
         refuse_dates_as_numbers(times, f"Parameter {name!r}")
     if not is_traced(times) and any(a >= b for a, b in itertools.pairwise(times)):
         raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
-    return draft.add_parameter(name, Parameter(times, unit="days", doc=doc))
+    return draft.add_parameter(name, Parameter(times, unit="days", doc=doc), (len(value),))
 
 
 def _add_time(draft: Draft, name: str, value: object, doc: str, domain: tuple[float, float]) -> str:
@@ -437,7 +378,9 @@ def _add_time(draft: Draft, name: str, value: object, doc: str, domain: tuple[fl
     return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
 
 
-def _add_measure(draft: Draft, name: str, timing: _Timing, starts: str = "start") -> Measure | None:
+def _add_measure(
+    draft: Draft, name: str, start: Any, end: Any, starts: str = "start", **given: object
+) -> Measure | None:
     """Add an intervention's timing, or return `None` if it always acts. `starts` is its start's suffix."""
 
     def edge(key: str, value: object, is_start: bool) -> Condition | str | None:
@@ -449,16 +392,15 @@ def _add_measure(draft: Draft, name: str, timing: _Timing, starts: str = "start"
         draft.switches[_add_time(draft, key, value, doc, (-math.inf, math.inf))] = int(is_start)
         return key
 
-    start, end = timing[:2]
     edges = edge(f"{name}_{starts}", start, True), edge(f"{name}_end", end, False)
-    options = {key: value for key in _OPTIONS if (value := getattr(timing, key)) is not None}
+    options = {key: value for key, value in given.items() if value is not None}
     measure = Measure(name, *edges, **{key: f"{name}_{key}" for key in options})
     if options and not measure.conditions:
         raise InputError(f"{next(iter(options))}= belongs to a condition, such as start='I > 1000'.")
     for key, value in options.items():
         least, doc = _OPTIONS[key]
-        draft.add_parameter(f"{name}_{key}", Parameter(value, domain=(least, math.inf), unit="days", doc=doc))
-        draft.shapes[f"{name}_{key}"] = ()
+        declared = Parameter(value, domain=(least, math.inf), unit="days", doc=doc)
+        draft.add_parameter(f"{name}_{key}", declared, ())
     are_times = all(edges) and not measure.conditions
     if are_times and not is_traced((start, end)) and is_date(start) == is_date(end):
         first, last = (as_date(each, name) if is_date(each) else each for each in (start, end))
@@ -495,8 +437,7 @@ def _add_condition(draft: Draft, parameter: str, text: str, doc: str) -> Conditi
     else:
         is_flow = draft.groups.get(summands[0].name, [summands[0].name])[0] in draft.flows
         unit, value = "" if divisors else "people a day" if is_flow else "people", _number(right, text)
-        draft.add_parameter(parameter, Parameter(value, unit=unit, doc=f"{doc}: {left} {sign} this"))
-        draft.shapes[parameter] = ()
+        draft.add_parameter(parameter, Parameter(value, unit=unit, doc=f"{doc}: {left} {sign} this"), ())
     above = 1 if sign[0] in ">≥" else -1
     return Condition(f"{left} {sign} {parameter}", summands, divisors, above, sign in "<>", parameter)
 

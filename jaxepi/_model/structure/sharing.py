@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,12 @@ from jaxepi._errors import InputError
 from jaxepi._model.checks import unjoined
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.structure.coupling import along
+from jaxepi._model.structure.coupling import gathered
 from jaxepi._model.views import GUARD, State, Values, reciprocal, total
 
 # The weight of an empty source. Engines undo a step's overshoot below 0 in proportion to the rates, so a
 # rate of exactly 0 would leave the source negative.
 _LEAST_WEIGHT = 1e-9
-PER_DAY = "_per_day"
 
 
 def padded(array: Array, rank: int) -> Array:
@@ -36,6 +35,8 @@ class Sharing:
         among: Which strata receive a part; `None` for all.
         stages: The compartments that share it, where the source was split.
         apart: The compartments that are no part of a stratum's size, such as a tally.
+        is_daily: Whether `amount` is the doses of `vaccinate` or the cases of `import_cases`.
+        age_axis: For births, the axis of ages whose first stratum gets them all.
         stock: The same object for all flows that draw on one total.
     """
 
@@ -44,13 +45,19 @@ class Sharing:
     among: np.ndarray | None = None
     stages: tuple[str, ...] = ()
     apart: tuple[str, ...] = ()
+    is_daily: bool = False
+    age_axis: int | None = None
     stock: object = field(default_factory=object)
 
     def chosen(self, like: Array) -> Array:
         """1 in the strata that have a part, and 0 in the others."""
         return jnp.zeros_like(like) + (1 if self.among is None else padded(self.among, like.ndim))
 
-    def part(self, source: str | None, y: State, p: Values) -> Array:
+    def divided(self, whole: Array, source: str | None, y: State, p: Values) -> Array:
+        people = self._part(source, y, p) * whole
+        return people if self.age_axis is None else gathered(people, self.age_axis, 0)
+
+    def _part(self, source: str | None, y: State, p: Values) -> Array:
         given = () if self.amount is None else jnp.shape(p[self.amount])
         if given and any(given[axis] > 1 for axis in self.axes):
             raise InputError(
@@ -76,32 +83,12 @@ class SharedFlow(Flow):
     sharing: Sharing
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
-        return self.sharing.part(self.source, y, p) * super()._rate(t, y, p)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Import(SharedFlow):
-    """Arrivals from outside, which unlike births come at any age."""
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SharedPulse(Pulse):
-    sharing: Sharing
-
-    def _rate(self, t: Array, y: State, p: Values) -> Array:
-        return self.sharing.part(self.source, y, p) * super()._rate(t, y, p)
+        return self.sharing.divided(super()._rate(t, y, p), self.source, y, p)
 
 
 def stock_of(pulse: Pulse) -> object:
     """Pulses with the same stock divide one total, by the state before the first of them."""
-    return pulse.sharing.stock if isinstance(pulse, SharedPulse) else id(pulse)
-
-
-def is_daily_total(flows: Mapping[str, Transition], parameter: str) -> bool:
-    """Whether `parameter` is the doses of `vaccinate` or the cases of `import_cases`."""
-    return parameter.endswith(PER_DAY) and any(
-        isinstance(flow, SharedFlow) and flow.sharing.amount == parameter for flow in flows.values()
-    )
+    return pulse.sharing.stock if pulse.sharing else id(pulse)
 
 
 def is_divided(flow: Transition) -> TypeGuard[SharedFlow]:
@@ -134,31 +121,26 @@ def passed_on(
     return shares
 
 
-def as_shared(flow: Transition, reads: frozenset[str]) -> SharedFlow | SharedPulse | None:
-    """`flow` with a `sharing`, if it is a fixed total. One that reads the state already scales with it."""
-    if isinstance(flow, SharedFlow | SharedPulse):
+def shared(flow: Transition, **changes: object) -> Transition:
+    """`flow` with these changes to its sharing, if it is a total. A plain one first gets a sharing."""
+    if type(flow) is Flow and not flow._per_person:
+        amount = flow.rate
+        while isinstance(amount, Product):
+            amount = amount.factors[-1]
+        flow = SharedFlow(**vars(flow), sharing=Sharing(amount if isinstance(amount, str) else None))
+    if flow._sharing is None:
         return flow
-    if flow._per_person or reads or type(flow) is not Flow:
-        return None
-    amount = flow.rate
-    while isinstance(amount, Product):
-        amount = amount.factors[-1]
-    sharing = Sharing(amount if isinstance(amount, str) else None)
-    return SharedFlow(flow.source, flow.target, flow.rate, total=flow.total, sharing=sharing)
-
-
-def reshared(flow: SharedFlow | SharedPulse, **changes: Any) -> SharedFlow | SharedPulse:
-    return replace(flow, sharing=replace(flow.sharing, **changes))
+    return replace(flow, sharing=replace(flow._sharing, **changes))  # type: ignore[type-var, arg-type]
 
 
 def by_size_of_species(flow: Transition, flows: Collection[Transition], first: str) -> Transition:
     """Share a total from outside by the size of the species that it enters, or else that of `first`."""
-    if not isinstance(flow, SharedFlow | SharedPulse) or flow.source or not flow.sharing.axes:
+    if flow.source or not (flow._sharing and flow._sharing.axes):
         return flow
     apart = unjoined(flows, flow.target or first)
     if all(each.target in apart for each in flows if isinstance(each, Infection)):
         apart = unjoined(flows, first)
-    return reshared(flow, apart=tuple(sorted(apart)))
+    return shared(flow, apart=tuple(sorted(apart)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,26 +151,7 @@ class Newborn:
     axis: int
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        births = y._blank + evaluate(self.rate, t, y, p)
-        first = along(np.arange(births.shape[self.axis]) == 0, self.axis, births.ndim)
-        return jnp.where(first, births.sum(self.axis, keepdims=True), 0)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class SharedBirths(SharedFlow):
-    """Births at a fixed total rate, all into the first stratum of an axis of ages."""
-
-    _: KW_ONLY
-    axis: int
-
-    def _rate(self, t: Array, y: State, p: Values) -> Array:
-        return Newborn(super()._rate, self.axis)(t, y, p)
-
-
-def as_births(flow: Flow, axis: int) -> Flow:
-    if isinstance(flow, SharedFlow):
-        return SharedBirths(None, flow.target, flow.rate, sharing=flow.sharing, axis=axis)
-    return replace(flow, rate=Newborn(flow.rate, axis))
+        return gathered(y._blank + evaluate(self.rate, t, y, p), self.axis, 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -228,9 +191,8 @@ class Queue(SharedFlow):
     def is_ahead(self, waiting: Array) -> Array:
         """1 in the strata with nobody waiting in any earlier rank."""
         occupied = self._by_rank(jnp.where(waiting != 0, jnp.ones_like(waiting), 0))
-        return self._by_stratum(
-            jnp.where(jnp.cumsum(occupied) > occupied, 0, jnp.ones_like(occupied)), waiting
-        )
+        is_behind = jnp.cumsum(occupied) > occupied
+        return self._by_stratum(jnp.where(is_behind, 0, jnp.ones_like(occupied)), waiting)
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
         if self.sharing.stages:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name, warn
+from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import everywhere, near_defaults, plain_defaults, probe, require_name, term_in_words
 from jaxepi._model.flows import Derivative, Flow, Infection, Pulse, Rate
 from jaxepi._model.infected import infected_part
@@ -24,26 +24,17 @@ from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.coupling import (
     DAYS_A_YEAR,
     Ageing,
-    Birthday,
     Contacts,
     Kernel,
     Migration,
+    MixedInfection,
     Neighbours,
-    implausible_migration,
-    mixed,
     movements,
+    warn_of_travellers,
 )
 from jaxepi._model.structure.draft import Draft, reshaped
 from jaxepi._model.structure.interventions import add_times
-from jaxepi._model.structure.sharing import (
-    Import,
-    SharedFlow,
-    SharedPulse,
-    as_births,
-    as_shared,
-    padded,
-    reshared,
-)
+from jaxepi._model.structure.sharing import Newborn, padded, shared
 from jaxepi._model.views import State, Totals, Values
 from jaxepi._words import listed
 
@@ -112,19 +103,18 @@ def stratify(
         )
     added: dict[str, object] = dict(axis) if isinstance(axis, Mapping) else {axis: labels}
     draft = Draft(self)
-    axes = _add_axes(self, draft, added, parameters)
+    axes = _add_axes(draft, added, parameters)
     name, groups = "_".join(added), math.prod(draft._shape[axes[0] :])
     if isinstance(mixing, str):
         if mixing != "separate":
             raise InputError(f"mixing must be a matrix, a function or 'separate', but it is {mixing!r}.")
     elif mixing is None:
-        _connect(self, draft, axes, None)
+        _connect(draft, axes)
     else:
         what = "contacts, with a row for each group at risk"
-        matrix = (
-            mixing if callable(mixing) else draft.add_array(f"{name}_mixing", mixing, (groups,) * 2, what)
-        )
-        _connect(self, draft, (), Contacts(axes, matrix))
+        key = f"{name}_mixing"
+        matrix = mixing if callable(mixing) else draft.add_array(key, mixing, (groups, groups), what)
+        _connect(draft, (), Contacts(axes, matrix))
     if groups > 1:
         require_same_meaning(self, parameters or (), meet=not isinstance(mixing, str))
     if ageing is None and births is not None:
@@ -139,13 +129,12 @@ def stratify(
         raise InputError("Ageing and migration run along one axis. Add that axis in a stratify of its own.")
     movers = draft.members(self.compartments if moving is None else moving)
     if ageing is not None:
-        _add_ageing(self, draft, name, ageing, movers, births, birthdays)
+        _add_ageing(draft, ageing, movers, births, birthdays)
     if migration is not None:
         what = "rates of moving, from each row to each column"
         rate = draft.add_array(f"{name}_migration", migration, (groups, groups), what, unit="per day")
-        if sentence := implausible_migration(rate, draft.parameters[rate].default):
-            warn(sentence)
-        draft.add_flows(rate, movements(movers, Migration(axes[0], groups), rate))
+        warn_of_travellers(rate, draft.parameters[rate].default)
+        draft.add_flows(rate, movements(movers, Migration(axes[0], rate, groups)))
     return draft.finish()
 
 
@@ -184,7 +173,7 @@ def on_grid(
     if diffusion is None and (kernel is None or moving is not None):
         raise InputError("Nothing links the cells. Give kernel=, or diffusion= for those who are moving.")
     draft = Draft(self)
-    axes = _add_axes(self, draft, dict(zip("xyz", sizes, strict=False)), parameters)
+    axes = _add_axes(draft, dict(zip("xyz", sizes, strict=False)), parameters)
     if kernel is not None:
         weights = kernel.values[0] if isinstance(kernel, Schedule) else as_floats(kernel, "The kernel")
         if weights.ndim != len(sizes) or any(size % 2 == 0 for size in weights.shape):
@@ -195,42 +184,32 @@ def on_grid(
         if not is_traced(weights) and not weights.any():
             raise InputError("The kernel is all zeros, so it has no mean. Give some cell a weight.")
         name = draft.add_array("kernel", kernel, weights.shape, "weights of the cells around each cell")
-        _connect(self, draft, (), Kernel(axes, name, periodic))
+        _connect(draft, (), Kernel(axes, name, periodic))
     require_same_meaning(self, parameters or (), meet=kernel is not None)
     if diffusion is not None:
         doc = "rate of moving to each neighbouring cell"
         default = draft.by_stratum("diffusion", diffusion, 0.0, len(sizes))
         name = draft.add_parameter("diffusion", Parameter(default, unit="per day", doc=doc))
         movers = draft.members(self.compartments if moving is None else moving)
-        draft.add_flows(name, movements(movers, Neighbours(axes, periodic), name))
+        draft.add_flows(name, movements(movers, Neighbours(axes, name, periodic)))
     return draft.finish()
 
 
-def _add_axes(
-    model: "Model", draft: Draft, added: Mapping[str, object], parameters: object
-) -> tuple[int, ...]:
+def _add_axes(draft: Draft, added: Mapping[str, object], parameters: object) -> tuple[int, ...]:
     """Add axes to the draft, and reshape its defaults and totals to match. Returns their positions."""
     if not added:
         raise InputError("There is no axis to add. Name one, as in stratify('age', ['young', 'old']).")
     for axis, labels in added.items():
-        taken = [
-            *draft.strata,
-            *model._variables,
-            *draft.derived,
-            *draft.flows,
-            *draft.groups,
-            *draft.parameters,
-        ]
-        if require_name(axis, "an axis") in [*taken, "time", "run", "source", "ok", "status"]:
+        taken = [*draft.strata, *draft.names, *draft.parameters, "time", "run", "source", "ok", "status"]
+        if require_name(axis, "an axis") in taken:
             raise InputError(f"The name {axis!r} is taken in model {draft.name!r}. Give the axis another.")
         draft.strata[axis] = _labels(axis, labels)
-    rank = len(draft.strata)
+    model, rank = draft.model, len(draft.strata)
     axes = tuple(range(rank - len(added), rank))
     for name, shape in ({} if model.strata else model._shapes).items():
         # An array that no rate reads yet is taken as a default by stratum, if its shape allows.
-        is_read = any(name in used for used in model._uses.values())
         fits = shape and broadcasts_to(shape + (1,) * (rank - len(shape)), draft._shape)
-        if fits and not is_read and name not in model._trees:
+        if fits and not model._is_used(name) and name not in model._trees:
             del draft.shapes[name]
     for name, declared in model.parameters.items():
         if name not in draft.shapes and np.ndim(at_one_time(declared.default)):
@@ -249,9 +228,10 @@ def _add_axes(
             default = draft.by_stratum(name, value, draft.parameters[name].default, len(added))
             draft.parameters[name] = replace(draft.parameters[name], default=default)
     for name, flow in model.flows.items():
-        if shared := as_shared(flow, model._reads[name]):
-            along = draft.shared_axes(shared.sharing.amount, (*shared.sharing.axes, *axes))
-            draft.flows[name] = reshared(shared, axes=along)
+        # A plain total that reads the state already scales with it.
+        flow = flow if model._reads[name] else shared(flow)
+        if sharing := flow._sharing:
+            draft.flows[name] = shared(flow, axes=draft.shared_axes(sharing.amount, (*sharing.axes, *axes)))
     return axes
 
 
@@ -277,40 +257,38 @@ def _labels(axis: str, labels: object) -> tuple[str, ...]:
     return names
 
 
-def _connect(model: "Model", draft: Draft, pooled: tuple[int, ...], mixer: Contacts | Kernel | None) -> None:
+def _connect(draft: Draft, pooled: tuple[int, ...], *mixers: Contacts | Kernel) -> None:
     """Apply the mixing between the new strata to every infection."""
     infections = {name: flow for name, flow in draft.flows.items() if isinstance(flow, Infection)}
-    if mixer is not None and not infections:
-        raise InputError(f"Model {model.name!r} has no Infection, so nothing can mix. Declare one.")
-    draft.flows |= {name: mixed(flow, pooled, mixer) for name, flow in infections.items()}
+    if mixers and not infections:
+        raise InputError(f"Model {draft.name!r} has no Infection, so nothing can mix. Declare one.")
+    for name, flow in infections.items():
+        mixed = MixedInfection(**vars(flow))
+        draft.flows[name] = replace(mixed, pooled=mixed.pooled + pooled, mixers=mixed.mixers + mixers)
 
 
 def _add_ageing(
-    model: "Model",
-    draft: Draft,
-    axis: str,
-    given: object,
-    movers: list[str],
-    births: Sequence[str] | None,
-    birthdays: object,
+    draft: Draft, given: object, movers: list[str], births: Sequence[str] | None, birthdays: object
 ) -> None:
+    """Let people age along the newest axis."""
+    model, axis = draft.model, list(draft.strata)[-1]
     position, bands = len(draft.strata) - 1, draft._shape[-1] - 1
     if isinstance(given, Mapping):
         wanted, entries = [(label,) for label in draft.strata[axis][:-1]], list(given.values())
         given = [entries[place] for place in positions([(str(each),) for each in given], wanted, "ageing")]
     years = in_strata_order(draft, given, "ageing", shaped=f"{axis}_years")
     what = f"the years spent in each stratum of {axis} but the last"
-    years, domain = (
-        years if years.ndim else years * np.ones(bands),
-        (1e-9 if birthdays is None else 1, math.inf),
-    )
+    years = years if years.ndim else years * np.ones(bands)
+    domain = 1e-9 if birthdays is None else 1, math.inf
     rate = draft.add_array(f"{axis}_years", years, (bands,), what, unit="years", domain=domain)
     if births is None:
         infected = infected_part(model)
         births = [
             name
             for name, flow in model.flows.items()
-            if isinstance(flow, Flow) and not isinstance(flow, Import) and flow.source is None
+            if isinstance(flow, Flow)
+            and flow.source is None
+            and not (flow._sharing and flow._sharing.is_daily)
             if flow.target not in infected.compartments
             if flow.target == model.compartments[0]
             or not model._reads[name] & set(infected.compartments)
@@ -320,29 +298,29 @@ def _add_ageing(
         flow = draft.flows[name]
         if flow.source is not None or not isinstance(flow, Flow):
             raise InputError(f"{name!r} cannot be a birth: births are flows with no source.")
-        draft.flows[name] = as_births(flow, position)
+        if flow._sharing:
+            draft.flows[name] = shared(flow, age_axis=position)
+        else:
+            draft.flows[name] = replace(flow, rate=Newborn(flow.rate, position))
     if birthdays is None:
         _require_days(model)
-        draft.add_flows("ageing", movements(movers, Ageing(position), rate))
-        return
-    at = add_times(draft, f"{axis}_birthdays", birthdays, "when everyone ages")
-    share = Birthday(position, rate)
-    draft.add_flows("ageing", {x: Pulse(x, x, at, share, True, route=Ageing(position)) for x in movers})
+        draft.add_flows("ageing", movements(movers, Ageing(position, rate)))
+    else:
+        at = add_times(draft, f"{axis}_birthdays", birthdays, "when everyone ages")
+        yearly = Ageing(position, rate, per_year=1)
+        draft.add_flows("ageing", {each: Pulse(each, each, at, yearly, route=yearly) for each in movers})
 
 
 def _require_days(model: "Model") -> None:
     """Refuse a model whose time is not in days, as shown by a rate that uses another unit unconverted."""
-    for name, declared in model.parameters.items():
-        for days, words in _UNITS.items():
-            if re.search(rf"\b({words})\b", declared.unit, re.I) and (
-                flow := _unconverted(model, name, days)
-            ):
-                raise InputError(
-                    f"ageing= takes time to be in days, {DAYS_A_YEAR:g} to a year. But {name!r} has the unit "
-                    f"{declared.unit!r}, and flow {flow!r} uses it unconverted. Make every rate a daily one: "
-                    f"divide it by {days:.4g}, in its default or in its function. If it is daily already, "
-                    "correct its unit."
-                )
+    for (name, declared), (days, words) in itertools.product(model.parameters.items(), _UNITS.items()):
+        if re.search(rf"\b({words})\b", declared.unit, re.I) and (flow := _unconverted(model, name, days)):
+            raise InputError(
+                f"ageing= takes time to be in days, {DAYS_A_YEAR:g} to a year. But {name!r} has the unit "
+                f"{declared.unit!r}, and flow {flow!r} uses it unconverted. Make every rate a daily one: "
+                f"divide it by {days:.4g}, in its default or in its function. If it is daily already, "
+                "correct its unit."
+            )
 
 
 def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
@@ -388,7 +366,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
     # Each stratum has its share of a state or of a derived count, as it has of the people.
     derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
     for name, flow in {**model._terms, **derived}.items() if model.compartments else ():
-        if isinstance(flow, SharedFlow | SharedPulse) or not model._reads[name]:
+        if flow._sharing or not model._reads[name]:
             continue
         for rate in (each for each in flow._held if callable(each)):
             p = Values(plain_defaults(model), model._trees)
