@@ -147,11 +147,11 @@ def _rules_apart(
     model: Model, initial: Mapping[str, object]
 ) -> tuple[dict[str, object], InitialRules | None]:
     numbers = {name: value for name, value in initial.items() if not is_rule(model, name, value)}
-    functions = tuple((initial_compartment(model, name), x) for name, x in initial.items() if callable(x))
+    functions = [(initial_compartment(model, name), x) for name, x in initial.items() if callable(x)]
     endemic = ENDEMIC not in numbers and initial.get(ENDEMIC, False)
     if not isinstance(endemic, bool):
         raise InputError(f"In the initial state, {ENDEMIC!r} is True or False, not {brief(endemic)}.")
-    return numbers, InitialRules(functions, endemic) if functions or endemic else None
+    return numbers, InitialRules(tuple(functions), endemic) if functions or endemic else None
 
 
 def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> InitialRules:
