@@ -1,6 +1,7 @@
 """The same blocks of work on a Ray cluster, whose workers have only jaxepi installed."""
 
 import contextlib
+import copy
 import functools
 import hashlib
 import io
@@ -22,7 +23,6 @@ from urllib.parse import urlsplit
 
 import jax
 import jaxlib
-import numpy as np
 
 import jaxepi
 from jaxepi._batching.blocks import Block, Result, keep_to_one_core
@@ -48,12 +48,12 @@ _joined: list[str] = []
 # On a worker, the latest jobs by their hash.
 _jobs: dict[str, Callable[[range, jax.Device], object]] = {}
 _MAX_JOBS = 4
-_CACHED: Any = type(functools.cache(print))
 
 
 def connect(address: object) -> None:
     """Connect to the cluster at `address`. It stays connected, so workers keep kernels."""
-    if not isinstance(address, str) or (address != "auto" and _endpoint(address) is None):
+    endpoint = _endpoint(address) if isinstance(address, str) else None
+    if not isinstance(address, str) or not (endpoint or address == "auto"):
         raise InputError(f"cluster must be the address of a Ray cluster, not {brief(address)}. {_HOW}")
     if ray.is_initialized():
         current = ray.get_runtime_context().gcs_address
@@ -64,9 +64,9 @@ def connect(address: object) -> None:
             )
         return
     try:
-        if address != "auto":
+        if endpoint:
             # Ray itself would go on trying for many minutes.
-            socket.create_connection(_endpoint(address), _CONNECT_SECONDS).close()
+            socket.create_connection(endpoint, _CONNECT_SECONDS).close()
         handler = signal.getsignal(signal.SIGTERM)
         ray.init(address, logging_level=logging.WARNING)
         if callable(handler) and signal.getsignal(signal.SIGTERM) is not handler:
@@ -78,7 +78,7 @@ def connect(address: object) -> None:
     _joined[:] = [address]
 
 
-def _endpoint(address: str) -> Any:
+def _endpoint(address: str) -> tuple[str, int] | None:
     with contextlib.suppress(ValueError):
         parts = urlsplit(address if "://" in address else f"//{address}")
         if parts.hostname and parts.port and parts.scheme in ("", "ray"):
@@ -117,14 +117,10 @@ def run_on_cluster(
             result, paths = _fetch(done)
             record(paths)
             # Arrays arrive as read-only views of Ray's shared memory, which they would keep occupied.
-            yield running.pop(done), jax.tree.map(_owned, result)
+            yield running.pop(done), copy.deepcopy(result)
 
 
-def _owned(leaf: object) -> object:
-    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
-
-
-def _fetch(done: object) -> Any:
+def _fetch(done: object) -> tuple:
     try:
         return ray.get(done)
     except ray.exceptions.RayTaskError as error:
@@ -144,7 +140,7 @@ def _pack(job: object) -> bytes:
     """Pickle a job. The user's own modules go by value, so that workers need no copy of those files."""
     try:
         with contextlib.ExitStack() as registered:
-            return _Packer(registered, None).pack(job)
+            return _Packer(registered, job).packed
     except (pickle.PicklingError, TypeError) as error:
         raise InputError(
             f"The model or an output cannot be sent to the cluster: {error}. "
@@ -154,20 +150,19 @@ def _pack(job: object) -> bytes:
 
 class _Packer(cloudpickle.CloudPickler):
     def __init__(self, registered: contextlib.ExitStack, whole: object) -> None:
-        self._registered, self._whole, self._stream = registered, whole, io.BytesIO()
-        super().__init__(self._stream)
+        super().__init__(stream := io.BytesIO())
+        self._registered, self._whole = registered, whole
+        self.dump(whole)
+        self.packed = stream.getvalue()
 
-    def pack(self, thing: object) -> bytes:
-        self.dump(thing)
-        return self._stream.getvalue()
-
-    def reducer_override(self, thing: object) -> Any:
+    def reducer_override(self, thing: Any) -> tuple:
         if isinstance(thing, Model | Agents | Outputs) and thing is not self._whole:
             # Kernels are cached by the identity of these, so a worker must unpickle each once for all jobs.
-            return _unpickled_once, (_Packer(self._registered, thing).pack(thing),)
-        if isinstance(thing, _CACHED) and (thing.__module__ == "__main__" or _is_users(thing.__module__)):
+            return _unpickled_once, (_Packer(self._registered, thing).packed,)
+        is_cached = type(thing) is type(_is_installed)
+        if is_cached and (thing.__module__ == "__main__" or _is_users(thing.__module__)):
             # It would be pickled by name. Send the wrapped function instead, and cache it anew.
-            return _cached, (thing.cache_parameters(),), thing.__wrapped__, None, None, _fill
+            return _cached, (thing.__wrapped__, thing.cache_parameters())
         if isinstance(thing, ModuleType | FunctionType | type):
             name = thing.__name__ if isinstance(thing, ModuleType) else thing.__module__
             if name not in cloudpickle.cloudpickle.list_registry_pickle_by_value() and _is_users(name):
@@ -176,17 +171,8 @@ class _Packer(cloudpickle.CloudPickler):
         return super().reducer_override(thing)
 
 
-def _cached(settings: dict[str, Any]) -> object:
-    """An `lru_cache` whose function `_fill` sets later, since that may refer back to the cache."""
-    holder: list[Callable[..., object]] = []
-    cached: Any = functools.lru_cache(**settings)(lambda *given, **named: holder[0](*given, **named))
-    cached.holder = holder
-    return cached
-
-
-def _fill(cached: Any, function: Any) -> None:
-    cached.holder.append(function)
-    functools.update_wrapper(cached, function)
+def _cached(function: Callable[..., object], settings: dict) -> object:
+    return functools.lru_cache(**settings)(function)
 
 
 @functools.cache

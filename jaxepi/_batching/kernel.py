@@ -5,7 +5,6 @@ import functools
 import gc
 import logging
 import os
-import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextvars import ContextVar
@@ -83,13 +82,6 @@ def _because(reason: str) -> str:
     return f"{ON_LANES}, because {reason}"
 
 
-def _in_words(error: Exception) -> str:
-    if _OUT_OF_MEMORY in str(error):
-        return "the GPU is out of memory"
-    # XLA puts a whole traceback before what a launch has raised.
-    return str(error) if isinstance(error, Unsupported) else f"the GPU failed ({str(error).splitlines()[-1]})"
-
-
 def in_batches(run: Callable[[range], None], count: int, size: int, least: int = 1) -> int:
     """Run `count` rows in batches, halving the batch size on out-of-memory errors. Returns the last size."""
     first = 0
@@ -109,28 +101,12 @@ class Offloaded:
     """A program on one GPU. Each call first runs a few rows on the CPU, and times them."""
 
     def __init__(self, program: Program, lanes: LaneKernel, device: jax.Device) -> None:
-        self._program, self._lanes, self._device = program, lanes, device
-        self._kernel: ThreadKernel | None = None
+        self.kernel = shared_by_threads(lambda: ThreadKernel(program, lanes.shared, device))
+        self._lanes, self._device, self._sizes_seen = lanes, device, set[int]()
         self._refusal, self._most_rows, self._cpu_credit = "", 0, 0.0
-        self._sizes_seen: set[int] = set()
-        self._lock = threading.Lock()
-
-    def kernel(self) -> ThreadKernel:
-        with self._lock:
-            if self._kernel is None:
-                self._kernel = ThreadKernel(self._program, self._lanes.shared, self._device)
-                memory = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30)
-                room = int(memory * _SHARE_OF_MEMORY / self._kernel.row_bytes)
-                self._most_rows = power_of_two_within(room)
-            return self._kernel
 
     def __call__(
-        self,
-        common: list[np.ndarray],
-        rows: object,
-        out: list[np.ndarray],
-        wanted: list[int],
-        on_lanes: Callable[..., list[np.ndarray]],
+        self, common: Arrays, rows: object, out: Arrays, wanted: list[int], on_lanes: Callable
     ) -> str:
         """Fill the `wanted` arrays of `out`, and return `ON_GPU`; or say why the rows belong on the CPU."""
         count, is_free = count_of(rows), not is_chosen()
@@ -148,9 +124,12 @@ class Offloaded:
             return _because("the CPU has proved faster than the GPU")
         began, is_warm = time.perf_counter(), power_of_two_for(count) in self._sizes_seen
         try:
-            left = self._launch(common, rows, [out[number] for number in wanted], wanted, is_free)
+            left = self._launch(common, rows, [out[number] for number in wanted], wanted)
         except (Unsupported, jax.errors.JaxRuntimeError, ValueError) as error:
-            self._refusal = _in_words(error)
+            # XLA puts a whole traceback before what a launch has raised.
+            cause = str(error).splitlines()[-1]
+            cause = cause if isinstance(error, Unsupported) else f"the GPU failed ({cause})"
+            self._refusal = "the GPU is out of memory" if _OUT_OF_MEMORY in str(error) else cause
             return _because(self._refusal)
         self._sizes_seen.add(power_of_two_for(count))
         if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
@@ -161,19 +140,19 @@ class Offloaded:
             self._refusal = "the GPU's first results differed from the CPU's"
         return _because(self._refusal) if self._refusal else ON_GPU
 
-    def _sample(self, common: list[np.ndarray], rows: object) -> tuple[list[np.ndarray], float]:
+    def _sample(self, common: Arrays, rows: object) -> tuple[Arrays, float]:
         """The results of the first rows on one core, and the seconds that they took."""
         first, *others = common + jax.tree.leaves(on_host(take(rows, range(_SAMPLE))))
         call = self._lanes.bound(others, min(count_of(rows), _SAMPLE), stop_if_unwanted)
         began = time.perf_counter()
         return call(first), time.perf_counter() - began
 
-    def _launch(
-        self, common: list[np.ndarray], rows: object, out: list[np.ndarray], wanted: list[int], is_free: bool
-    ) -> np.ndarray:
+    def _launch(self, common: Arrays, rows: object, out: Arrays, wanted: list[int]) -> np.ndarray:
         """Run the rows on the GPU, and return the indices of those that it left unfinished."""
-        kernel, left = self.kernel(), [np.zeros(0, int)]
-        if is_free and self._most_rows < FEWEST_ROWS:
+        kernel, left, is_free = self.kernel(), [np.zeros(0, int)], not is_chosen()
+        room = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30) * _SHARE_OF_MEMORY
+        most = self._most_rows or power_of_two_within(int(room / kernel.row_bytes))
+        if is_free and most < FEWEST_ROWS:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
 
         def run(part: range) -> None:
@@ -183,7 +162,7 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = in_batches(run, count_of(rows), self._most_rows, FEWEST_ROWS if is_free else BLOCK)
+        self._most_rows = in_batches(run, count_of(rows), most, FEWEST_ROWS if is_free else BLOCK)
         return np.concatenate(left)
 
 
@@ -218,7 +197,7 @@ def _once(make: Callable[Keys, Made]) -> Callable[Keys, Made]:
 class _Traced:
     """The function for one shape of its arguments. Each target compiles it when it is first needed."""
 
-    def __init__(self, kernel: "RowKernel", trees: PyTreeDef, kinds: tuple[Any, ...], x64: bool) -> None:
+    def __init__(self, kernel: "RowKernel", trees: PyTreeDef, kinds: tuple, x64: bool) -> None:
         given = trees.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
         with whole_products(given):
             code, results = jax.make_jaxpr(kernel.function, return_shape=True)(*given)
@@ -306,7 +285,7 @@ class RowKernel:
     def __post_init__(self) -> None:
         self._trace = _once(functools.partial(_Traced, self))
 
-    def _traced(self, shared: object, rows: object) -> tuple[_Traced, list[Any]]:
+    def _traced(self, shared: object, rows: object) -> tuple[_Traced, list]:
         """The trace for these arguments, and the leaves of `shared`."""
         rows = on_host(take(rows, range(1))) if isinstance(rows, Drawn) else rows
         leaves, trees = jax.tree.flatten((shared, rows))
@@ -342,7 +321,7 @@ class RowKernel:
         if is_traced((common, rows)):
             # Unless it is told otherwise, `jit` runs on JAX's default device.
             operation = traced.operation(named or (accelerators() or [device])[0])
-            found: list[Any] = operation(*common, *jax.tree.leaves(rows))
+            found: list = operation(*common, *jax.tree.leaves(rows))
         else:
             count = count_of(rows)
             found = jax.tree.leaves(out) or [np.empty((count, *x.shape), x.dtype) for x in traced.results]

@@ -40,7 +40,7 @@ class Drawn:
             return _draw_on_device(self.function, self.dtype, self.tables, self.numbers)
 
 
-def _draw(function: Any, dtype: np.dtype | None, tables: object, numbers: object) -> Any:
+def _draw(function: Callable, dtype: np.dtype | None, tables: object, numbers: object) -> Any:
     return function(tables, numbers) if dtype is None else cast(function(tables, numbers), dtype)
 
 
@@ -60,19 +60,19 @@ def count_of(rows: object) -> int:
     return len(jax.tree.leaves(rows.numbers if isinstance(rows, Drawn) else rows)[0])
 
 
-def _each(change: Callable[[np.ndarray], np.ndarray], rows: object) -> Any:
+def _each(change: Callable, rows: object) -> Any:
     if isinstance(rows, Drawn):
-        return Drawn(rows.function, rows.tables, jax.tree.map(change, rows.numbers), rows.dtype)
+        return replace(rows, numbers=jax.tree.map(change, rows.numbers))
     return jax.tree.map(change, rows)
 
 
-def take(rows: Rows, which: Any) -> Rows:
+def take(rows: Rows, which: object) -> Rows:
     """Select the rows `which`. A range gives views, not copies."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     return _each(lambda leaf: leaf[which], rows)
 
 
-def put(rows: object, which: Any, part: object) -> None:
+def put(rows: object, which: object, part: object) -> None:
     """Write `part` in place over the rows `which`."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
     for whole, values in zip(jax.tree.leaves(rows), jax.tree.leaves(part), strict=True):

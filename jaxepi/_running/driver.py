@@ -147,7 +147,7 @@ def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:
 class Partial:
     """Like `functools.partial`, but compared by value, so that equal ones share their cached kernels."""
 
-    function: Callable[..., Any]
+    function: Callable
     arguments: tuple[Hashable, ...]
 
     def __call__(self, *others: object) -> Any:

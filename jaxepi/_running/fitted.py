@@ -99,7 +99,9 @@ class Fitted:
             draw=draw and (lambda count, seed: whole(draw(count, seed))),
         )
 
-    def draws(self, rows: Mapping[str, np.ndarray], inputs: Inputs, varied: Iterable[str]) -> dict[str, Any]:
+    def draws(
+        self, rows: Mapping[str, np.ndarray], inputs: Inputs, varied: Iterable[str]
+    ) -> dict[str, np.ndarray]:
         """Drawn `rows`, without the inputs, or the elements of them, that the caller sets or varies."""
         others = [locate(self.model, inputs, name) for name in (*self.overrides, *varied)]
         kept = {}

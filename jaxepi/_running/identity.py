@@ -24,6 +24,9 @@ from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import Values
 from jaxepi._running.table import SweepTable
 
+# Its `settings` in words, the options of its `solver`, fingerprints of its `functions`, and `versions`.
+Identity = dict[str, Any]
+
 MOST_LISTED = 8
 _NUMBER = re.compile(r"(-?\d+\.?\d*(?:e[-+]\d+)?)")
 # A little more than the last of the twelve digits that are written.
@@ -32,7 +35,7 @@ _GOLDEN_TURN = (5**0.5 - 1) / 2
 _CHUNK = 1 << 20
 
 
-def describe(table: SweepTable) -> dict[str, Any]:
+def describe(table: SweepTable) -> Identity:
     """The study that `table` computes, as JSON would give it back."""
     solver = table.runner.setting.accuracy.solver
     versions = {"jaxepi": jaxepi.__version__, "jax": jax.__version__}
@@ -41,7 +44,7 @@ def describe(table: SweepTable) -> dict[str, Any]:
     return json.loads(json.dumps(study | {"versions": versions}))
 
 
-def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
+def differences(stored: Identity, asked: Identity) -> list[str]:
     """Describe how the requested settings differ from the stored ones."""
     there, here = stored["settings"], asked["settings"]
     found = [
@@ -55,7 +58,7 @@ def differences(stored: dict[str, Any], asked: dict[str, Any]) -> list[str]:
     return found
 
 
-def changed_functions(stored: dict[str, Any], asked: dict[str, Any]) -> list[str] | None:
+def changed_functions(stored: Identity, asked: Identity) -> list[str] | None:
     """The functions whose programs differ, though results may not. None if they cannot be compared."""
     if "functions" not in stored or stored["versions"] != asked["versions"]:
         return None

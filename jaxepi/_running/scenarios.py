@@ -16,7 +16,7 @@ from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import as_amount, as_count, brief
+from jaxepi._model.numbers import Array, as_amount, as_count, brief
 from jaxepi._model.parameter import Parameter, require_within
 from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
 from jaxepi._running.designs import Axis, CrossedDesigns, Design, as_design
@@ -53,7 +53,7 @@ class _Added(NamedTuple):
     name: str
     start: str
     never: float
-    values: dict[str, Any]
+    values: dict[str, Array | Schedule]
     form: object
     makes_v: bool
 
@@ -86,7 +86,7 @@ def _added(setting: Setting, label: str, changes: Mapping[str, Any], origin: flo
 def with_measures(setting: Setting, scenarios: Scenarios, origin: float) -> tuple[Setting, Scenarios]:
     """A setting whose model has every scenario's measures, and scenarios that set their parameters."""
     model, shared = setting.model, dict[str, _Added]()
-    values = defaultdict[str, dict[str, Any]](dict)
+    values = defaultdict[str, dict[str, Array | Schedule]](dict)
     for label, each in ((x, y) for x in scenarios for y in _added(setting, x, scenarios[x], origin)):
         if each.makes_v and (campaign := next((x for x in shared.values() if x.makes_v), None)):
             # V is there already, so this scenario sets the efficacy of the campaign that made it.
@@ -139,10 +139,7 @@ class Scenario(NamedTuple):
 def require_steerable(model: Model, name: object, what: str) -> None:
     """Refuse what cannot change in the course of a run."""
     if not isinstance(name, str) or name not in model.parameters:
-        if isinstance(name, str) and name.partition("[")[0].partition(".")[0] in (
-            *model.parameters,
-            "initial",
-        ):
+        if str(name).partition("[")[0].partition(".")[0] in (*model.parameters, "initial"):
             raise InputError(
                 f"{what.capitalize()} changes whole parameters from a time on, so it cannot take {name!r}. "
                 "Give a new schedule, or a value for each stratum; to change the whole run, sweep with over=."
@@ -168,9 +165,8 @@ def _checked(scenarios: object) -> Scenarios:
 
 def read_scenarios(scenarios: object, setting: Setting, origin: float) -> dict[str, Scenario]:
     """Parse the scenarios, "unchanged" first. Each begins at `origin`, unless it has a `start`."""
-    return {
-        x: _scenario(dict(own), setting, origin, f"scenario {x!r}") for x, own in _checked(scenarios).items()
-    }
+    given = _checked(scenarios).items()
+    return {label: _scenario(dict(own), setting, origin, f"scenario {label!r}") for label, own in given}
 
 
 def with_scenarios(
@@ -191,15 +187,14 @@ def with_scenarios(
     return setting, found
 
 
-def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) -> Scenario:
+def _scenario(given: dict[str, object], setting: Setting, start: float, what: str) -> Scenario:
     if "start" in given and "start" not in setting.model.parameters:
         when, whose = given.pop("start"), f"The start of {what}"
-        is_dated = is_date(when) or isinstance(when, str)
-        # Changes hold from the beginning of their date. On the run's start date, they hold for the whole run.
-        start = (
-            day_of(when, setting.start, whose) - 1 if is_dated else as_amount(when, whose, may_be_zero=True)
-        )
-        start = max(start, 0)
+        if is_date(when) or isinstance(when, str):
+            # Changes hold from the beginning of their date. On the run's start date, for the whole run.
+            start = max(day_of(when, setting.start, whose) - 1, 0)
+        else:
+            start = as_amount(when, whose, may_be_zero=True)
     if np.isnan(start):
         raise InputError("The folder of the fit does not say where its data end. Give each scenario a start.")
     for kind in (kind for kind in MEASURES if kind in given and kind not in setting.model.parameters):
@@ -213,7 +208,7 @@ def _scenario(given: dict[str, Any], setting: Setting, start: float, what: str) 
 
 
 def _time(setting: Setting, name: str, value: object, start: float, what: str) -> np.ndarray:
-    old, new = np.asarray(setting.inputs.parameters[name]), _resolved(setting, name, value, what)
+    old, new = map(np.asarray, (setting.inputs.parameters[name], _resolved(setting, name, value, what)))
     begins = f"{what} begins, on {_opening(start, setting)}"
     remedy = "To change the past, sweep, and give the scenario an earlier start."
     if start > 0 and np.any((new != old) & (old < start)):
@@ -223,7 +218,7 @@ def _time(setting: Setting, name: str, value: object, start: float, what: str) -
             f"{name!r} is set to a time before {begins}. To act as early as that, set it to that day. "
             f"{remedy}"
         )
-    return np.asarray(new)
+    return new
 
 
 def _opening(time: float, setting: Setting) -> str:
@@ -239,7 +234,7 @@ def _change(setting: Setting, name: str, value: object, what: str) -> Change:
     return Change(_resolved(setting, name, value, what), False)
 
 
-def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
+def _factor(setting: Setting, name: str, given: object, what: str) -> Array | Schedule:
     """One number for the whole parameter, or one for each of its elements; or a schedule of either."""
     model = setting.model
     if isinstance(given, Schedule) or name in model._shapes:
@@ -257,12 +252,10 @@ def _factor(setting: Setting, name: str, given: Any, what: str) -> Any:
     return factor
 
 
-def _resolved(setting: Setting, name: str, value: object, what: str) -> Any:
+def _resolved(setting: Setting, name: str, value: object, what: str) -> Array | Schedule:
+    given, unset = setting.inputs.parameters | {name: value}, ("population",)
     try:
-        given = setting.inputs.parameters | {name: value}
-        return resolve_inputs(
-            setting.model, given, None, None, setting.start, varied=("population",)
-        ).parameters[name]
+        return resolve_inputs(setting.model, given, None, None, setting.start, varied=unset).parameters[name]
     except InputError as error:
         raise InputError(f"In {what}: {error}") from None
 

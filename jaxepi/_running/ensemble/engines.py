@@ -39,7 +39,7 @@ from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_count, brief
 from jaxepi._running.designs import Design
-from jaxepi._running.ensemble import feasibility
+from jaxepi._running.ensemble.feasibility import FEWEST_RUNS, MeanRuns, require_whole_people
 from jaxepi._running.ensemble.partnerships import Partnerships, make_pairing
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import with_daily_factors, with_drawn_factors
@@ -82,9 +82,8 @@ class Job(ABC):
         """The workers that suit the job, and the runs in each of their blocks."""
 
     @abstractmethod
-    def _results(
-        self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None
-    ) -> Results: ...
+    def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
+        """Those of the runs with these numbers and inputs. They may be written into `out`."""
 
     def __call__(self, block: range, device: jax.Device, whole: Values | None = None) -> Results:
         """Each output, which means nothing where a run failed, and each run's status.
@@ -225,23 +224,12 @@ class ChosenEngine(NamedTuple):
     def job(self, setting: Setting, outputs: object, design: Design, runs: int, seed: np.uint64) -> Job:
         setting = with_daily_factors(setting)
         common = setting, setting.resolve_outputs(outputs, design._rows(range(1))), design, runs, seed
-        feasibility.require_whole_people(setting, design)
+        require_whole_people(setting, design)
         if self.agents is None:
             return LockstepJob(*common, *self.process(setting, design, runs))
-        is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
-        if not is_daily or setting.accuracy.step not in (None, 1):
-            raise InputError(
-                "Agents move in steps of one. Give their number as days=, with no times= or step=."
-            )
-        if setting.inputs.rules:
-            raise InputError(
-                "Agents start from numbers of people. Give initial= without functions or 'endemic'."
-            )
-        given, varied = setting.inputs.parameters, {each.key for each in setting.addresses}
-        grows = any(
-            x in varied or np.any(getattr(given[x], "values", given[x])) for x in ("births", "arrivals")
+        return AgentsJob(
+            *common, self.agents, _checked_growth(setting), captured(users_functions(self.agents))
         )
-        return AgentsJob(*common, self.agents, grows, captured(users_functions(self.agents)))
 
     def process(
         self, setting: Setting, design: Design, runs: int
@@ -251,10 +239,8 @@ class ChosenEngine(NamedTuple):
             raise InputError(f"max_events must be a positive number, but it is {brief(self.max_events)}.")
         step, clock, graph = setting.accuracy.step, setting.model._clock, self.network
         default = clock.step if clock else 1.0 if self.name == "binomial" else _LOOK_AHEAD
-        options = EngineOptions(np.array(step or default, float), np.array(most / feasibility.FEWEST_RUNS))
-        means = feasibility.MeanRuns(
-            setting, design, options, max(runs * len(design), feasibility.FEWEST_RUNS), most
-        )
+        options = EngineOptions(np.array(step or default, float), np.array(most / FEWEST_RUNS))
+        means = MeanRuns(setting, design, options, max(runs * len(design), FEWEST_RUNS), most)
         if clock is not None:
             _require_whole_steps(setting, clock.step)
         if self.name == "binomial":
@@ -297,6 +283,17 @@ def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_
     if isinstance(model, Model) and model.states and engine != "binomial":
         raise InputError(f"The {engine} engine cannot follow the equations of states. Use engine='binomial'.")
     return engine
+
+
+def _checked_growth(setting: Setting) -> bool:
+    """Refuse what agents cannot do, and tell whether anyone is born or arrives."""
+    is_daily = np.array_equal(setting.times, np.arange(len(setting.times)))
+    if not is_daily or setting.accuracy.step not in (None, 1):
+        raise InputError("Agents move in steps of one. Give their number as days=, with no times= or step=.")
+    if setting.inputs.rules:
+        raise InputError("Agents start from numbers of people. Give initial= without functions or 'endemic'.")
+    given, varied = setting.inputs.parameters, {each.key for each in setting.addresses}
+    return any(x in varied or np.any(getattr(given[x], "values", given[x])) for x in ("births", "arrivals"))
 
 
 def _require_whole_steps(setting: Setting, step: float) -> None:

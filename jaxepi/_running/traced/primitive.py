@@ -102,7 +102,7 @@ class Request(NamedTuple):
         return [jnp.where(size == 0, 0, jnp.where(is_ok, x * size, np.nan)) for x in found.others.values()]
 
 
-def _count_of(leaves: Sequence[Any]) -> int:
+def _count_of(leaves: Sequence[Array | jax.core.ShapedArray]) -> int:
     return np.broadcast_shapes(*(each.shape[:1] for each in leaves))[0]
 
 
@@ -164,7 +164,7 @@ def _result_types(*leaves: jax.core.ShapedArray, request: Request) -> list[jax.c
     return [jax.core.ShapedArray((count, *shape), dtype, **where) for shape, dtype in kinds]
 
 
-def _lowered(context: Any, *leaves: object, **params: object) -> Any:
+def _lowered(context: mlir.LoweringRuleContext, *leaves: object, **params: object) -> list:
     device = device_for((context.platforms or context.module_context.platforms)[0])
     # Each device's share is an ordinary array from here on.
     plain = functools.partial(jax.tree.map, lambda x: jax.core.ShapedArray(x.shape, x.dtype))
@@ -188,11 +188,11 @@ def _batched(
     return [each.reshape(*both, *each.shape[1:]) for each in results], [0] * len(results)
 
 
-def _nonzero(pairs: Iterable[tuple[int, Any]]) -> Sparse:
+def _nonzero(pairs: Iterable[tuple[int, Array]]) -> Sparse:
     return {n: each for n, each in pairs if type(each) is not ad.Zero and each.dtype != jax.dtypes.float0}
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], request: Request) -> Any:
+def _jvp(primals: Sequence[Array], tangents: Sequence[Array], request: Request) -> tuple[list, list]:
     given, moved = request.operands(primals), request.operands(tangents)
     request = request._replace(is_differentiated=True)
     results = bind(request, given)

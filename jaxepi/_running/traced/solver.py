@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
 from jaxepi._engines import reverse, status
@@ -75,7 +76,7 @@ class _FromJaxprs:
     """
 
     computes: str
-    programs: dict[Method, tuple[Any, list[Any]]] = field(compare=False, repr=False, default_factory=dict)
+    programs: dict[Method, tuple[Jaxpr, list]] = field(compare=False, repr=False, default_factory=dict)
 
     def __call__(self, method: Method, level: Level, wanted: Sequence[int], leaves: Sparse) -> Attempt:
         code, constants = self.programs[method]
@@ -94,7 +95,7 @@ def _closure_converted(
     """Closure conversion: the jaxprs, and the inputs followed by the tracers that the rates close over."""
     numbers, inputs = dict[int, _Captured](), dict(leaves)
 
-    def traced(stage: Stage) -> tuple[Any, list[Any]]:
+    def traced(stage: Stage) -> tuple[Jaxpr, list]:
         whole = functools.partial(run, stage.method, wanted=range(len(run.plan.records)))
         code = jax.make_jaxpr(lambda level, leaves: whole(level, leaves=leaves))(stage.levels[0], leaves)
         for each in code.consts:
