@@ -1,17 +1,23 @@
-"""The list of commands. Those that carry out a study are made from `jaxepi._studies.verbs.VERBS`."""
+"""The commands. Those that take a study are made from `VERBS`. Each imports what is slow when it runs."""
 
+import contextlib
 import inspect
+import os
+import shlex
+import shutil
+import tempfile
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
 import cyclopts
-from cyclopts import Parameter
+from cyclopts import Parameter, validators
 
 import jaxepi
-from jaxepi._cli import data, starting
-from jaxepi._cli.running import carry_out
-from jaxepi._errors import InputError
+from jaxepi._cli import process, terminal
+from jaxepi._errors import InputError, JaxepiWarning
+from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._studies.verbs import VERBS
 
 # Each flag's type and help. One that `carry_out` does not name stands in for that key of the verb's table.
@@ -32,6 +38,8 @@ FLAGS: dict[str, tuple[type, str]] = {
     "intervals": (str, "laplace, profile or bootstrap, in place of the study's."),
     "against": (tuple[Path, ...], "Another study, whose model is compared with this one's. May be repeated."),
 }
+Several = Annotated[tuple[str, ...], Parameter(show_default=False, allow_leading_hyphen=True)]
+_ENDS = 3  # values shown at each end of a series
 
 
 def commands() -> cyclopts.App:
@@ -43,7 +51,7 @@ def commands() -> cyclopts.App:
         result_action="return_value",
     )
     first = cyclopts.Group("Get started", sort_key=0)
-    helpers: list[Callable[..., None]] = [starting.demo, starting.init, starting.models, data.data]
+    helpers: list[Callable[..., None]] = [demo, init, models, data]
     for place, helper in enumerate(helpers):
         app.command(helper, group=first, sort_key=place)
     app["--help"].group = app["--version"].group = cyclopts.Group("Options", sort_key=2)
@@ -64,19 +72,170 @@ def dispatch(arguments: Sequence[str]) -> None:
 
 
 def _command(name: str) -> Callable[..., None]:
-    verb, slot = VERBS[name], inspect.Parameter
+    (summary, own_flags), slot = VERBS[name], inspect.Parameter
 
     def run(study: Path, /, **flags: Any) -> None:
+        process.keep_compiled_code()
+        from jaxepi._cli.running import carry_out
+
         if "against" in flags:
             flags["against"] = [str(each.absolute()) for each in flags["against"]]
         carry_out(name, study, **flags)
 
     study = Annotated[Path, Parameter(help="The study, a TOML file; or a PEtab problem's YAML file.")]
     slots = [slot("study", slot.POSITIONAL_ONLY, annotation=study)]
-    for flag in ("data", "out", "seed", *verb.flags.split()):
+    for flag in ("data", "out", "seed", *own_flags.split()):
         kind = Annotated[FLAGS[flag][0] | None, Parameter(help=FLAGS[flag][1])]  # type: ignore[valid-type]
         slots.append(slot(flag, slot.KEYWORD_ONLY, default=None, annotation=kind))
-    run.__name__, run.__doc__ = name, verb.summary
+    run.__name__, run.__doc__ = name, summary
     run.__annotations__ = {each.name: each.annotation for each in slots}
     run.__signature__ = inspect.Signature(slots)  # type: ignore[attr-defined]
     return run
+
+
+def demo(
+    *,
+    out: Path = Path("jaxepi-demo"),
+    seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
+) -> None:
+    """Make a synthetic outbreak, fit it, and sweep isolation from the fit. Needs no file and no network.
+
+    Args:
+        out: The folder for the results.
+        seed: Fixes the noise in the data, and the starts of the fit.
+    """
+    process.keep_compiled_code()
+    from jaxepi._cli.running import deliver
+    from jaxepi._studies.examples import run_demo
+    from jaxepi._studies.results import check_replaceable
+
+    check_replaceable(folder := out.absolute(), "demo")
+    terminal.say("Making a synthetic outbreak, fitting it, and sweeping isolation levels...\n")
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+        deliver("demo", lambda: run_demo(seed), folder)
+    terminal.say("Next: `jaxepi init` writes a study to make your own.")
+
+
+def init(folder: Path = Path(), /) -> None:
+    """Write a starter study, and synthetic data for it. Overwrites nothing.
+
+    Args:
+        folder: Where to write them.
+    """
+    process.keep_compiled_code()
+    from jaxepi._studies.examples import DATA, STUDY, write_example
+    from jaxepi._studies.folder import check_writable
+
+    check_writable(folder)
+    for path in (folder / STUDY, folder / DATA):
+        if os.path.lexists(path):
+            raise InputError(f"{path} is already there, and init overwrites nothing. Name another folder.")
+    with tempfile.TemporaryDirectory() as scratch:
+        write_example("starter", Path(scratch))
+        folder.mkdir(parents=True, exist_ok=True)
+        for name in (DATA, STUDY):
+            shutil.copyfile(Path(scratch, name), folder / name)
+    terminal.say(f"Wrote {folder / STUDY} and {folder / DATA} (synthetic data).")
+    terminal.say(f"Next: jaxepi fit {shlex.quote(str(folder / STUDY))}", "bold")
+
+
+def models(name: str | None = None, /, *, out: Path | None = None) -> None:
+    """List the built-in models, or show the flows and parameters of one.
+
+    Args:
+        name: A built-in model, or your own as file.py:name.
+        out: A folder in which to put a page on that model, with its flow diagram.
+    """
+    if name is None and out is not None:
+        raise InputError("--out writes a page on one model. Name it, as in `jaxepi models sir --out sir`.")
+    process.keep_compiled_code()
+    from jaxepi._studies.models import catalogue, find_model
+    from jaxepi._studies.results import write_page
+
+    if name is None:
+        listed = [(key, " ".join(model._variables), model.doc) for key, model in catalogue().items()]
+        terminal.show([Table(["model", "compartments", "about"], listed)])
+        terminal.say("`jaxepi models NAME` shows one in full.")
+        return
+    with terminal.spoken_warnings():
+        found = find_model(name, Path()).describe()
+    caption = "The flows. Infections, and the compartments that drive them, are orange."
+    blocks: list[Block] = [Verdict(found.summary or found.name), Figure(found.svg, caption, wide=True)]
+    for title, rows in (("Flows", found.transitions), ("Parameters", found.parameters)):
+        if rows:
+            blocks += [Heading(title), Table(list(rows[0]), [list(row.values()) for row in rows], whole=True)]
+    page = out and write_page(out, "models", found.name, blocks)
+    terminal.show(blocks)
+    if page:
+        terminal.say(f"Report: {page}", "bold")
+
+
+def data(
+    file: str,
+    /,
+    *,
+    column: str | None = None,
+    where: Several = (),
+    sum_rows: bool = False,
+    count: bool = False,
+    count_by: str | None = None,
+    sheet: str | None = None,
+    header: int | None = None,
+    date: Several = (),
+    date_format: str | None = None,
+    year: int | None = None,
+    weeks: str | None = None,
+    decimal: str | None = None,
+    missing: Several = (),
+    separator: str | None = None,
+    encoding: str | None = None,
+    max_mb: float | None = None,
+) -> None:
+    """Show what is understood of a data file: encoding, layout, dates, columns, gaps, and what is left out.
+
+    Args:
+        file: A path or an https address.
+        column: Look at this series alone, and show its first and last values.
+        where: Keep the rows in which COLUMN=VALUE. May be repeated.
+        sum_rows: Add up the rows of each date.
+        count: Count the rows of a line list on each date.
+        count_by: Count them by week or by month.
+        sheet: The sheet of a workbook.
+        header: The line of the column names, from 1; 0 for none.
+        date: The column of dates. Repeat it for a year and a week, or a year, a month and a day.
+        date_format: dmy, mdy, ymd, week, month, excel, number, week_number, or a pattern such as %d%m%Y.
+        year: The year of the first row, for dates that have none.
+        weeks: iso or mmwr.
+        decimal: The decimal mark.
+        missing: Another mark of a missing value. May be repeated.
+        separator: The character between cells.
+        encoding: The encoding of a text file, such as cp932.
+        max_mb: The largest input to accept, in megabytes after unpacking.
+    """
+    given = dict(locals())
+    from jaxepi._data import OPTION_NAMES, DataFile, describe, read_series
+
+    options = {name: given[name] for name in OPTION_NAMES if given.get(name) not in (None, ())}
+    options |= {"count": count_by or count}
+    options |= {"where": _selection(where) or None, "separator": "\t" if separator == r"\t" else separator}
+    source = DataFile(file)
+    found = describe(source, column, **options)
+    terminal.say(str(found))
+    if len(found["series"]) == 1 and not found["to settle"]:
+        with warnings.catch_warnings(action="ignore", category=JaxepiWarning):  # they were just listed
+            series = read_series(source, column, **options)
+        rows = [(when, number(value, 12)) for when, value in series.items()]
+        if len(rows) > 2 * _ENDS:
+            rows = [*rows[:_ENDS], ("...", ""), *rows[-_ENDS:]]
+        terminal.say()
+        terminal.show([Table(["date", str(series.name or "values")], rows)])
+
+
+def _selection(conditions: tuple[str, ...]) -> dict[str, list[str]]:
+    chosen: dict[str, list[str]] = {}
+    for condition in conditions:
+        name, equals, value = condition.partition("=")
+        if not equals:
+            raise InputError(f"--where takes COLUMN=VALUE, as in --where Country=Italy, not {condition!r}.")
+        chosen.setdefault(name, []).append(value)
+    return chosen

@@ -4,17 +4,16 @@ import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from jaxepi._cli import process, terminal
 from jaxepi._errors import InputError, warn
 from jaxepi._reports import Table
+from jaxepi._studies import verbs
 from jaxepi._studies.folder import FolderTaken, check_writable
 from jaxepi._studies.redaction import redacted_value
-
-if TYPE_CHECKING:
-    from jaxepi._studies.outcome import Outcome
-    from jaxepi._studies.study import Study
+from jaxepi._studies.results import Outcome, check_replaceable, write_results
+from jaxepi._studies.saved_fit import adopt_fit
+from jaxepi._studies.study import Study
 
 
 def carry_out(
@@ -30,20 +29,15 @@ def carry_out(
     **flags: object,
 ) -> None:
     """Check the study and run one verb. `flags` stand in for keys of the verb's table."""
-    process.keep_compiled_code()
-    from jaxepi._studies import verbs
-    from jaxepi._studies.results import check_replaceable
-    from jaxepi._studies.saved_fit import adopt_fit
-    from jaxepi._studies.study import Study
 
-    def work() -> tuple[Study, "Outcome"]:
+    def work() -> tuple[Study, Outcome]:
         study = Study(path, data, seed, {verb: flags})
         check_replaceable(folder, verb, study)
         study.store, study.cluster = store, cluster
         if fitted is not None:
             adopt_fit(fitted, study)
         try:
-            return study, verbs.load(verb).run(study, study.section(verb))
+            return study, getattr(verbs.load(verb), f"run_{verb}")(study, study.section(verb))
         except BaseException as error:
             _save_stopped(error, getattr(error, "rescue", lambda: None), folder, verb, study)
             raise
@@ -54,10 +48,8 @@ def carry_out(
     deliver(verb, work, folder)
 
 
-def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Path) -> None:
+def deliver(verb: str, work: Callable[[], tuple[Study, Outcome]], folder: Path) -> None:
     """Do the work, store its outcome, and sum it up in the terminal."""
-    from jaxepi._studies.results import write_results
-
     check_writable(folder)
     with terminal.spoken_warnings() as warned:
         study, outcome = work()
@@ -72,9 +64,8 @@ def deliver(verb: str, work: Callable[[], tuple["Study", "Outcome"]], folder: Pa
         except BaseException as error:
             _save_stopped(error, lambda: dataclasses.replace(outcome, blocks=()), folder, verb, study)
             raise
-    terminal.show(
-        [outcome.verdict, *(each for each in outcome.blocks if isinstance(each, Table) and each.echo)]
-    )
+    echoed = [each for each in outcome.blocks if isinstance(each, Table) and each.echo]
+    terminal.show([outcome.verdict, *echoed])
     terminal.say(f"Report: {folder / report}", "bold")
     terminal.say(f"Beside it: {', '.join(others)}")
 
@@ -86,19 +77,15 @@ def _free_name(folder: Path, ending: str) -> Path:
 
 
 def _save_stopped(
-    error: BaseException, rescue: Callable[[], "Outcome | None"], folder: Path, verb: str, study: "Study"
+    error: BaseException, rescue: Callable[[], Outcome | None], folder: Path, verb: str, study: Study
 ) -> None:
     """After a stop, store the finished work without figures, beside the folder and whatever that holds."""
     if not process.is_stop(error):
         return
     process.ignore_further_stops()
-    from jaxepi._studies.results import write_results
-
     if outcome := rescue():
         aside = _free_name(folder, "-stopped")
         write_results(aside, verb, study, outcome, ())
         done, left = outcome.fields.get("runs"), outcome.fields.get("not_run", 0)
-        tally = "The tables"
-        if isinstance(done, int) and isinstance(left, int):
-            tally = f"{done:,} of {done + left:,} runs"
+        tally = f"{done:,} of {done + left:,} runs" if done else "The tables"
         error.add_note(f"{tally} were done, and are in {aside}.")

@@ -58,7 +58,7 @@ class Policy(Printed):
 
         With draws, a line is their median and its band holds them all.
         """
-        from jaxepi.plot._policy import draw_policy
+        from jaxepi.plot._runs import draw_policy
 
         return draw_policy(self._courses, self.comparison["feasible"])
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.options import listed
-from jaxepi._data.periods import are_weeks, changes_of_period, names_edge
 from jaxepi._data.records import Records
 from jaxepi._data.spellings import is_date
 from jaxepi._data.table import COUNT_ADVICE, MOST_LABELS, SECTION, SUBCOLUMN
+from jaxepi._data.timeline import are_weeks, changes_of_period, names_edge
 from jaxepi._data.words import fold, is_just, quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._model import band

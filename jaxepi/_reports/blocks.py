@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # A longer table belongs in a CSV file.
 _MOST_ROWS = 60
+_MATCHED = ["median", "mean", "sd", "low", "high", "target_low", "target_high"]
 
 Tone = Literal["neutral", "good", "caution", "poor"]
 
@@ -72,7 +73,7 @@ class Table:
         if {"mean", "low", "high"} <= set(frame):
             rounded = {
                 name: [matched(*row)[0] for row in frame[[name, "low", "high"]].to_numpy()]
-                for name in frame.columns.intersection(["median", "mean", "sd", "low", "high"])
+                for name in frame.columns.intersection(_MATCHED)
             }
             frame = frame.assign(**rounded)
         if any(frame.index.names):

@@ -10,13 +10,11 @@ import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import filelock
 
 from jaxepi._errors import InputError, warn
-
-if TYPE_CHECKING:
-    import filelock
-
 
 RESULT = "result.json"
 _WORK = ".jaxepi-"
@@ -54,7 +52,7 @@ def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = (
         clear_leftovers(folder)
         work = Path(tempfile.mkdtemp(prefix=_WORK, dir=folder))
         moves: list[tuple[Path, Path]] = []
-        lock = _lock(work)
+        lock = filelock.FileLock(work / "lock", timeout=0)
         try:
             with contextlib.suppress(OSError, NotImplementedError):  # some network disks have no locks
                 lock.acquire()
@@ -82,7 +80,7 @@ def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = (
 def clear_leftovers(folder: Path) -> None:
     """Tidy up after a writer that was killed. If its result had not all arrived, the earlier one returns."""
     for work in folder.glob(_WORK + "?" * 8):
-        lock = _lock(work)
+        lock = filelock.FileLock(work / "lock", timeout=0)
         with contextlib.suppress(OSError, NotImplementedError):  # also a timeout: the writer is alive
             is_ours = all(re.fullmatch("new|lock|old-.+", each.name) for each in work.iterdir())
             if work.is_symlink() or not is_ours:
@@ -98,13 +96,7 @@ def clear_leftovers(folder: Path) -> None:
             _remove(work, lock)
 
 
-def _lock(work: Path) -> "filelock.BaseFileLock":
-    import filelock  # slow, and `jaxepi --help` imports this module
-
-    return filelock.FileLock(work / "lock", timeout=0)
-
-
-def _remove(work: Path, lock: "filelock.BaseFileLock") -> None:
+def _remove(work: Path, lock: filelock.BaseFileLock) -> None:
     (work / "new" / RESULT).unlink(missing_ok=True)  # first, so that a kill here leaves nothing to undo
     lock.release(force=True)
     shutil.rmtree(work, ignore_errors=True)

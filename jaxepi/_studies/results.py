@@ -1,4 +1,4 @@
-"""An outcome as files: `report.html`, the tables, and `result.json`."""
+"""What a verb hands back, and that as files: `report.html`, the tables, and `result.json`."""
 
 import datetime
 import hashlib
@@ -9,17 +9,23 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 import jaxepi
 from jaxepi._data import write_csv
-from jaxepi._reports import Block, Heading, Listing, Table, Text, page
+from jaxepi._model.inputs.addresses import dating
+from jaxepi._model.inputs.calendar import has_dates
+from jaxepi._reports import Block, Heading, Listing, Table, Text, Verdict, number, page
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, read_record, staged
-from jaxepi._studies.outcome import Outcome
-from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml
+from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml, redacted_value
+from jaxepi._studies.schema import T, is_number, shown
 from jaxepi._studies.study import Study
 from jaxepi._words import counted
 
@@ -28,6 +34,102 @@ REPORT = "report.html"
 _LONGEST_STEM = 240  # bytes
 _DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"  # which Windows opens in place of a file
 _PACKAGES = ("jax", "jaxlib", "diffrax", "optax", "numpyro", "numpy", "scipy", "pandas", "xarray")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The contents of an output folder.
+
+    Attributes:
+        verdict: Opens the report, the terminal's summary and `result.json`.
+        blocks: The rest of the report. Warnings, the study and its sources are added for every verb.
+        tables: Each becomes NAME.csv: pandas DataFrames, whose index is written unless it only counts rows.
+        fields: Added to `result.json`. Arrays and dates are converted, and NaN becomes null.
+        attachments: Other files, by name.
+    """
+
+    verdict: Verdict
+    blocks: Sequence[Block] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    attachments: Mapping[str, bytes] = field(default_factory=dict)
+
+
+def stopped(done: int, runs: int, tables: Mapping[str, pd.DataFrame]) -> Outcome | None:
+    """What is stored of a job that was stopped after `done` of its runs."""
+    verdict = Verdict(f"Stopped after {done:,} of {runs:,} runs.", ["The tables hold those."], "caution")
+    return Outcome(verdict, tables=tables, fields={"runs": done, "not_run": runs - done}) if done else None
+
+
+def from_runs(
+    run: Callable[[], T], report: Callable[[T], Outcome], salvage: Callable[[T], Outcome | None]
+) -> Outcome:
+    """`report(run())`. An error that cuts it short carries `salvage` of the finished runs, as `rescue`."""
+    runs = None
+    try:
+        runs = run()
+        return report(runs)
+    except BaseException as error:
+        if (finished := getattr(error, "partial", runs)) is not None:
+            error.rescue = lambda: salvage(finished)  # type: ignore[attr-defined]
+        raise
+
+
+def declared(study: Study, name: str) -> tuple[str, str]:
+    """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
+    head, _, tail = name.partition("[")[0].partition(".")
+    if head == "initial":
+        return "people", f"{study.model._title(tail)} at the start"
+    if head not in study.model.parameters:
+        return "people", ""
+    parameter = study.model.parameters[head]
+    return ("days", f"when {head} changes") if tail == "times" else (parameter.unit, parameter.doc)
+
+
+def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
+    """A heading and a table of every input but those named."""
+    head, model, estimates = study.head, study.model, study.estimates
+    given = {name: head.parameters.get(name, model._default(name)) for name in model.parameters}
+    given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
+    rows = []
+    for name, value in (given | estimates).items():
+        origin = "default" if name in model.parameters and name not in head.parameters else "study"
+        if f"{name}.values" in (*varied, *estimates):  # of this schedule, only the times are as given
+            if not (isinstance(value, dict) and (parts := value.get("piecewise") or value.get("smooth"))):
+                continue
+            name, value = f"{name}.times", parts["times"]
+            if name in estimates:
+                continue
+        if name in varied:
+            continue
+        if name in estimates:
+            dated = study.start and dating(model, study.parameters, study.start, name)
+            origin, value = "fit", dated.dates(np.asarray(value)) if dated else value
+        (unit, meaning), words = declared(study, name), in_words(value, 4 if origin == "fit" else 7)
+        if others := [each for each in varied if each.startswith((f"{name}[", f"{name}."))]:
+            words += f", but for {', '.join(others)}"
+        rows.append((name, words, "" if has_dates(value) else unit, origin, meaning))
+    table = Table(["input", "value", "unit", "from", "meaning"], rows)
+    return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
+
+
+def in_words(value: Any, digits: int = 7) -> str:
+    """An input as a study or a fit gives it."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if is_number(value):
+        return number(value, digits)
+    if isinstance(value, dict) and "column" in value:
+        return f"column {value['column']}"
+    if isinstance(value, dict) and "piecewise" in value and len(value["piecewise"]["times"]) < 8:
+        first, *later = map(in_words, value["piecewise"]["values"])
+        times = (f"day {x:g}" if is_number(x) else x for x in value["piecewise"]["times"])
+        return ", then ".join([first, *(f"{x} from {time}" for x, time in zip(later, times, strict=False))])
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {in_words(each)}" for key, each in value.items())
+    if isinstance(value, list | tuple):
+        more = f", … ({len(value)} in all)" if len(value) > 8 else ""
+        return f"[{', '.join(in_words(each, digits) for each in value[:8])}{more}]"
+    return redacted_value(value) if isinstance(value, str) else " ".join(shown(value).split())
 
 
 def write_results(

@@ -27,9 +27,9 @@ from jaxepi._running.simulate import simulate
 from jaxepi._studies.folder import RESULT, clear_leftovers, digest
 from jaxepi._studies.models import catalogue
 from jaxepi._studies.redaction import redacted, redacted_value
-from jaxepi._studies.results import FORMAT_VERSION, plain
-from jaxepi._studies.schema import Numbers, Positive, shown
-from jaxepi._studies.study import SCHEDULES, Study, names_series
+from jaxepi._studies.results import FORMAT_VERSION, in_words, plain
+from jaxepi._studies.schema import SCHEDULES, Numbers, Positive, shown
+from jaxepi._studies.study import Study, names_series
 
 if TYPE_CHECKING:
     from jaxepi._inference.result import Fit
@@ -189,8 +189,7 @@ class SavedFit:
         return self._fitted.draw(as_count(n, "n"), 0)
 
     def __repr__(self) -> str:
-        with np.printoptions(precision=4, threshold=20):
-            values = [f"  {name}  {np.asarray(x)}" for name, x in self._fitted.estimates.items()]
+        values = (f"  {name}  {in_words(x, 4)}" for name, x in self._fitted.estimates.items())
         return "\n".join([f"Saved fit of {self._fitted.model.name!r}", *self.verdict, *values])
 
 
@@ -238,17 +237,17 @@ def read_fit(
 def _study_of(record: FitRecord, model: Model, series: dict[str, object], rules: dict[str, object]) -> Study:
     stored = record.inputs or record.study
     given, people = stored["parameters"] | _spreads(record), stored["initial"] | rules
+    from_files = {name for name, each in record.study["parameters"].items() if names_series(each)}
+    functions = {name for name, each in stored["initial"].items() if isinstance(each, str)}
+    for name in [*series.keys() - from_files, *rules.keys() - functions]:
+        raise InputError(f"The folder gives {name} already. To change it, pass it to simulate or sweep.")
     given = {name: each for name, each in given.items() if name not in series}
     for name in (name for name, each in people.items() if isinstance(each, str)):
         raise InputError(f"The fit had a function for the initial {name}. Give it again, in initial=.")
     for name in (name for name, each in given.items() if names_series(each)):
         raise InputError(f"The fit read {name} from a data file. Give that series again, in parameters=.")
-    document = {
-        "model": model.name,
-        "start": record.study.get("start"),
-        "parameters": given,
-        "initial": people,
-    }
+    start = record.study.get("start")
+    document = {"model": model.name, "start": start, "parameters": given, "initial": people}
     document |= {"population": stored["population"]} if stored.get("population") is not None else {}
     drifting = (tuple(name for name in model.parameters if f"{name}_{kind}" in given) for kind in SPREADS)
     study = Study(record.path, document=document, model=with_random_factors(model, *drifting))
@@ -273,14 +272,13 @@ def adopt_fit(place: Path, study: Study) -> None:
     study.series_estimates = {k: x for k, x in record.parameters.items() if k in record.series_unknowns}
     draws, edits = record.stored_draws(), _edits(record, study)
     # Code and data can change under a study that reads the same. A fit from Python has no study to compare.
-    is_in_doubt = study.model_file or any(map(callable, study.people["initial"].values()))
-    is_in_doubt = is_in_doubt or any(map(names_series, study.head.parameters.values()))
+    has_code = study.model_file or any(map(callable, study.people["initial"].values()))
+    has_series = any(map(names_series, study.head.parameters.values()))
+    is_in_doubt = has_code or has_series or record.verb not in record.study
     try:
         study.parameters |= {k: x for k, x in _spreads(record).items() if k in study.model.parameters}
         fitted = study.adopt(record.estimates, record.window(), draws)
-        is_same = (
-            record.is_run_of(fitted) if edits or is_in_doubt or record.verb not in record.study else True
-        )
+        is_same = record.is_run_of(fitted) if edits or is_in_doubt else True
     except InputError:
         if not edits:
             raise

@@ -6,7 +6,7 @@ import inspect
 import itertools
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 from unicodedata import normalize
 
 import pydantic
@@ -15,12 +15,14 @@ from pydantic import BeforeValidator, Field
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.addresses import SERIES_FIELDS
 from jaxepi._model.inputs.calendar import is_date
+from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
 
 T = TypeVar("T")
 
 # Keys that TOML files under the last [table] above them, if they are written too low.
 _TOP_KEYS = ("model", "population", "start", "end", "days", "seed", "rtol", "title")
 _MOST_PROBLEMS = 5
+SCHEDULES = {"piecewise": Piecewise, "smooth": Smooth, "daily": Daily}
 # Where pydantic's own words are Python's and not TOML's.
 _EXPECTED = {
     "dict_type": "a table",
@@ -291,3 +293,43 @@ Ranges = _Ranges[Range]
 Distributions = _Ranges[Annotated[Range, pydantic.WrapValidator(_distribution_or_range)]]
 # The range of the time of a change may be two dates.
 Unknowns = _Ranges[Annotated[Range, pydantic.WrapValidator(_dates_or_range)]]
+
+
+class Changes(Section):
+    """A piecewise or smooth schedule."""
+
+    times: list[object]
+    values: Numbers
+
+    @pydantic.field_validator("times")
+    @classmethod
+    def _days_or_dates(cls, times: list[object]) -> list[object]:
+        if not all(map(is_number, times)) and not all(isinstance(x, datetime.date | str) for x in times):
+            raise InputError(f"Give one list of days, or one of dates, not {shown(times)}.")
+        return times
+
+
+def schedule(table: dict[str, object], what: str) -> Schedule:
+    if len(table) != 1 or "values" in table:
+        example = f"{what.rpartition('.')[2]}.piecewise = {{ times = [30], values = [3, 1] }}"
+        raise InputError(f"{what}: Give one schedule, as in {example}.")
+    ((kind, given),) = table.items()
+    if kind not in SCHEDULES:
+        raise unknown_name("key", kind, [*SCHEDULES, *["column"] * what.startswith("parameters")], what)
+    with prefixed(f"{what}.{kind}"):
+        return Daily(numbers(given)) if kind == "daily" else SCHEDULES[kind](**dict(checked(Changes, given)))
+
+
+class Extensible(Section):
+    """A table with `end` or `days`. A verb may run past the study's own end, which is often a fit's."""
+
+    needs_span: ClassVar[bool] = True
+
+    end: Date | None = None
+    days: Count | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _one_span(self) -> Self:
+        if self.end and self.days:
+            raise InputError("Give either end or days, not both.")
+        return self

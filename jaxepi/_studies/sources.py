@@ -125,10 +125,6 @@ class Sources:
             self._files[name] = DataFile(self.places[name])
         return self._files[name]
 
-    def public_name(self, name: str) -> str:
-        """What results may call a source: with no secret, and no absolute path. Empty if it has no file."""
-        return public_name(self.places[name])
-
     def read(self, column: Column) -> pd.Series:
         """The file's own numbers."""
         name = meant(column.data or self.main, self.declared)
@@ -156,12 +152,12 @@ class Sources:
         }
 
     def unused_overrides(self) -> list[str]:
-        return [self.public_name(name) for name in sorted(self.overridden - set(self._files))]
+        return [public_name(self.places[name]) for name in sorted(self.overridden - set(self._files))]
 
-    def resolved(self) -> dict[str, Any]:
+    def resolved(self) -> dict[str, object]:
         """`[data]` with the files that stood in for those of the study."""
         tables = {
-            name: each.model_dump(exclude_defaults=True) | {"source": self.public_name(name)}
+            name: each.model_dump(exclude_defaults=True) | {"source": public_name(self.places[name])}
             for name, each in self.declared.items()
             if self.places[name]
         }

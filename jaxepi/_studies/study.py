@@ -7,7 +7,7 @@ import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import pandas as pd
 import pydantic
@@ -16,61 +16,16 @@ import jaxepi
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
-from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import Draw, Fitted, folded
 from jaxepi._running.random_factors import with_random_factors
 from jaxepi._running.setting import days_until
 from jaxepi._studies import schema, verbs
+from jaxepi._studies.arguments import TargetSection
 from jaxepi._studies.document import FORMAT_VERSION, as_declared, read_document
 from jaxepi._studies.models import find_function, find_model, find_preset, is_petab, model_file
-from jaxepi._studies.outputs import TargetSection
-from jaxepi._studies.schema import Section, T, checked, leaves, misplaced, numbers, prefixed, respelled
+from jaxepi._studies.schema import Extensible, Section, T, checked, misplaced, numbers, prefixed
 from jaxepi._studies.sources import Column, ParameterColumn, Sources
-
-SCHEDULES = {"piecewise": Piecewise, "smooth": Smooth, "daily": Daily}
-
-
-class Changes(Section):
-    """A piecewise or smooth schedule."""
-
-    times: list[object]
-    values: schema.Numbers
-
-    @pydantic.field_validator("times")
-    @classmethod
-    def _days_or_dates(cls, times: list[object]) -> list[object]:
-        if not all(map(schema.is_number, times)) and not all(
-            isinstance(x, datetime.date | str) for x in times
-        ):
-            raise InputError(f"Give one list of days, or one of dates, not {schema.shown(times)}.")
-        return times
-
-
-def schedule(table: dict[str, object], what: str) -> Schedule:
-    if len(table) != 1 or "values" in table:
-        example = f"{what.rpartition('.')[2]}.piecewise = {{ times = [30], values = [3, 1] }}"
-        raise InputError(f"{what}: Give one schedule, as in {example}.")
-    ((kind, given),) = table.items()
-    if kind not in SCHEDULES:
-        raise unknown_name("key", kind, [*SCHEDULES, *["column"] * what.startswith("parameters")], what)
-    with prefixed(f"{what}.{kind}"):
-        return Daily(numbers(given)) if kind == "daily" else SCHEDULES[kind](**dict(checked(Changes, given)))
-
-
-class Extensible(Section):
-    """A table with `end` or `days`. A verb may run past the study's own end, which is often a fit's."""
-
-    needs_span: ClassVar[bool] = True
-
-    end: schema.Date | None = None
-    days: schema.Count | None = None
-
-    @pydantic.model_validator(mode="after")
-    def _one_span(self) -> Self:
-        if self.end and self.days:
-            raise InputError("Give either end or days, not both.")
-        return self
 
 
 class Head(Extensible):
@@ -129,7 +84,7 @@ class Study:
             if is_petab(path.name) and not document:
                 document = {"model": path.name}
             document, self.text = (document, "") if document else read_document(path)
-            document = respelled(document, lambda key: meant(key, Head.valid_keys()))
+            document = schema.respelled(document, lambda key: meant(key, Head.valid_keys()))
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
             head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
             for verb, given in (flags or {}).items():
@@ -242,9 +197,9 @@ class Study:
             return numbers(value, what)
         if names_series(value):
             return self.series(checked(ParameterColumn, value, what))
-        if self.model.strata and not value.keys() & SCHEDULES.keys():
+        if self.model.strata and not value.keys() & schema.SCHEDULES.keys():
             return numbers(value, what)
-        return schedule(value, what)
+        return schema.schedule(value, what)
 
     def call(self, function: Callable[..., T], section: Section | None = None, **others: object) -> T:
         return function(**self.arguments(function, section) | others)
@@ -287,7 +242,7 @@ class Study:
         """A series from the study's data, multiplied and divided as asked."""
         divisor = column.divide
         if divisor == "population":
-            divisor = sum(leaves(self.head.population or 0))
+            divisor = sum(schema.leaves(self.head.population or 0))
             if not divisor > 0:
                 raise InputError('divide = "population" needs a population above 0 at the top of the study.')
         return self.sources.read(column) * column.multiply / divisor

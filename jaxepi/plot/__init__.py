@@ -5,7 +5,6 @@ notebook. Elsewhere, save it with `figure.savefig("name.png")`.
 """
 
 from jaxepi.plot._fit import effective_r, profile
-from jaxepi.plot._sensitivity import sensitivity, threshold
-from jaxepi.plot._sweep import sweep
+from jaxepi.plot._sweep import sensitivity, sweep, threshold
 
 __all__ = ["effective_r", "profile", "sensitivity", "sweep", "threshold"]

@@ -7,26 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import dates, ticker
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from numpy.typing import ArrayLike
 
-from jaxepi.plot._style import (
-    COLORS,
-    INK,
-    MUTED,
-    PANEL,
-    NotebookFigure,
-    band,
-    chosen,
-    data_points,
-    legend,
-    look,
-    panels,
-    shortened,
-    styled,
-    time_axis,
-)
+from jaxepi.plot._style import COLORS, INK, MUTED, Panel, chosen, look, panels, shortened, styled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,33 +22,33 @@ _MOST_FANS, _MOST_PANELS = 24, 6
 PANELS = 9
 
 
-def _data(axes: Axes, name: str, times: ArrayLike, values: ArrayLike) -> None:
-    data_points(axes, time_axis(axes, times), values)
+def _data(axes: Panel, name: str, values: "pd.Series") -> None:
+    axes.data_points(axes.time_axis(values.index), values)
     axes.set(title=shortened(str(name)), ylabel="as reported")
 
 
-def _fan(axes: Axes, rows: "pd.DataFrame", label: str, number: int = 0, alone: bool = True) -> None:
+def _fan(axes: Panel, rows: "pd.DataFrame", label: str, number: int = 0, alone: bool = True) -> None:
     """The median and its bands. One among several has its 90% band only."""
-    where = time_axis(axes, rows.index.get_level_values("time"))
+    where = axes.time_axis(rows.index.get_level_values("time"))
     (line,) = axes.plot(where, rows[0.5], **look(number), label=label, marker="_" * (len(where) == 1))
     wide = where if len(where) > 1 else where + np.array([-0.5, 0.5])
     for name, (low, high, alpha) in list(_BANDS.items())[: 1 + alone]:
         named = name * bool(alone and label)
-        band(axes, wide, rows[low], rows[high], line.get_color(), alpha if alone else 0.13, named)
+        axes.band(wide, rows[low], rows[high], line.get_color(), alpha if alone else 0.13, named)
 
 
-def _fans(axes: Axes, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
+def _fans(axes: Panel, name: str, fans: Mapping[str, "pd.DataFrame"], observed: _Data, fitted: _Data) -> None:
     """Draw the forecasts of one target, preceded by its recent data."""
     first, data = next(iter(fans.values())).index, observed[name]
     origin, last = first.get_level_values("origin")[:1], first.get_level_values("time")[-1]
     shown = data.iloc[-max(int(np.sum(data.index >= origin[0] - 4 * (last - origin[0]))), 28) :]
-    _data(axes, name, shown.index, shown)
+    _data(axes, name, shown)
     if name in fitted and len(shown):
         curve = fitted[name].loc[shown.index[0] :]
-        axes.plot(time_axis(axes, curve.index), curve, "-", color=MUTED, linewidth=1.1, label="fitted")
+        axes.plot(axes.time_axis(curve.index), curve, "-", color=MUTED, linewidth=1.1, label="fitted")
     for number, (label, rows) in enumerate(fans.items()):
         _fan(axes, rows, label if len(fans) > 1 else "median", number, alone=len(fans) == 1)
-    axes.axvline(time_axis(axes, origin)[0], color=MUTED, linewidth=0.8, linestyle=":")
+    axes.axvline(axes.time_axis(origin)[0], color=MUTED, linewidth=0.8, linestyle=":")
     axes.set_ylim(bottom=0)
 
 
@@ -80,15 +63,14 @@ def draw_forecast(
     for panel, name in zip(axes, names, strict=True):
         rows = quantiles.xs(name, level="target")
         _fans(panel, name, {each: rows.loc[each] for each in rows.index.unique("scenario")}, observed, fitted)
-        legend(panel)
     return figure
 
 
-def _past_fans(axes: Axes, name: str, rows: "pd.DataFrame", observed: "pd.Series") -> None:
+def _past_fans(axes: Panel, name: str, rows: "pd.DataFrame", observed: "pd.Series") -> None:
     origins, times = rows.index.unique("origin"), rows.index.get_level_values("time")
     reach = rows.loc[origins[0]].index[-1] - origins[0]
     observed = observed.loc[origins[0] - 2 * reach : times.max()]
-    _data(axes, name, observed.index, observed)
+    _data(axes, name, observed)
     gap, drawn = max(reach, (origins[-1] - origins[0]) / _MOST_FANS), None
     for origin in origins:
         if drawn is None or origin - drawn >= gap:
@@ -102,7 +84,7 @@ def _past_fans(axes: Axes, name: str, rows: "pd.DataFrame", observed: "pd.Series
         axes.set_ylim(0, min(axes.get_ylim()[1], 3 * observed.max()) or 1)
 
 
-def _by_horizon(axes: Axes, errors: "pd.DataFrame", name: str) -> None:
+def _by_horizon(axes: Panel, errors: "pd.DataFrame", name: str) -> None:
     means = errors.xs(name, level="target").groupby(["forecaster", "horizon"], sort=False)["wis"].mean()
     for number, forecaster in enumerate(means.dropna().index.unique("forecaster")):
         line = means.loc[forecaster].dropna().sort_index()
@@ -118,7 +100,7 @@ def _by_horizon(axes: Axes, errors: "pd.DataFrame", name: str) -> None:
     axes.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
 
 
-def _calibration(axes: Axes, name: str, rows: "pd.DataFrame", truth: "pd.Series") -> None:
+def _calibration(axes: Panel, name: str, rows: "pd.DataFrame", truth: "pd.Series") -> None:
     levels = 100 * rows.columns.to_numpy(float)
     rows, truth = rows[truth.notna()].to_numpy(), truth.dropna().to_numpy()[:, None]
     axes.plot([0, 100], [0, 100], ":", color=MUTED, linewidth=1, label="perfect")
@@ -148,7 +130,6 @@ def draw_backtest(
             _by_horizon(panel, errors, name)
         else:
             _calibration(panel, name, rows, errors.loc["model"].loc[name]["observed"])
-        legend(panel)
     return figure
 
 
@@ -157,8 +138,9 @@ def draw_glance(quantiles: "pd.DataFrame", observed: _Data, titles: Mapping[str,
     """Small panels for many places. They share one `Axes`, since fifty with ticks would take seconds."""
     columns = 3 if len(titles) <= PANELS else 6
     lines, table = math.ceil(len(titles) / columns), quantiles.sort_index()
-    figure = NotebookFigure((PANEL[0] * columns / 3, 1.15 * lines + 0.25))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(0, columns), ylim=(-lines - 0.2, 0))
+    figure, (axes,) = panels(height=1.15 * lines + 0.25)
+    figure.set(figwidth=figure.get_figwidth() * columns / 3, layout_engine="none")
+    axes.set(position=(0, 0, 1, 1), xlim=(0, columns), ylim=(-lines - 0.2, 0))
     axes.set_axis_off()
     origin, end = table.index.get_level_values("origin")[0], table.index.get_level_values("time").max()
     first, is_dated = origin - 3 * (end - origin), hasattr(origin, "date")
@@ -178,7 +160,7 @@ def draw_glance(quantiles: "pd.DataFrame", observed: _Data, titles: Mapping[str,
             where, fan = across(fan.index), bottom + 0.7 * fan / top
             axes.plot(where, fan[0.5], "-", color=color, linewidth=1.2)
             for low, high in (0.05, 0.95), (0.25, 0.75):
-                band(axes, where, fan[low], fan[high], color, 0.22)
+                axes.band(where, fan[low], fan[high], color, 0.22)
         scale = f"{top:,.0f}" if top >= 10 else f"{top:.2g}"
         axes.text(left, bottom + 0.78, shortened(title, 20 - len(scale)), fontsize=8, fontweight="bold")
         axes.text(left + 0.88, bottom + 0.78, scale, fontsize=7, color=MUTED, ha="right")

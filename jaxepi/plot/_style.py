@@ -7,7 +7,7 @@ import math
 import re
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, cast
 
 import matplotlib as mpl
 import numpy as np
@@ -77,7 +77,7 @@ class NotebookFigure(Figure):
 
 
 def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
-    """Draw with jaxepi's settings, and write the numbers on the axes as `tick_text` does."""
+    """Draw with jaxepi's settings, add the legend, and write the numbers on the axes as `tick_text` does."""
 
     @functools.wraps(draw)
     def in_style(*args: P.args, **kwargs: P.kwargs) -> Figure:
@@ -86,71 +86,76 @@ def styled(draw: Callable[P, Figure]) -> Callable[P, Figure]:
             for axes in figure.axes:
                 _plain_numbers(axes.xaxis)
                 _plain_numbers(axes.yaxis)
+                if isinstance(axes, Panel):
+                    _add_legend(axes)
             _join_legends(figure)
         return figure
 
     return in_style
 
 
-def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tuple[Figure, list[Axes]]:
+class Panel(Axes):
+    """Axes that draw what most figures have. Whatever is given a label goes into a legend."""
+
+    legend_title: str | None = None
+
+    def time_axis(
+        self, times: ArrayLike, start: datetime.date | None = None, unit: str = "days"
+    ) -> np.ndarray:
+        """Label the horizontal axis with any dates, else with `unit`. Returns where to draw `times`."""
+        times = np.asarray(times)
+        if start is not None and times.dtype.kind != "M":
+            times = dates_at(times, start)
+        if times.dtype.kind != "M":
+            self.set_xlabel(f"time ({unit})" if unit else "time")
+            return times
+        locator = dates.AutoDateLocator(minticks=2, maxticks=6, interval_multiples=False)
+        self.xaxis.set_major_locator(locator)
+        labels = dates.ConciseDateFormatter(locator, None, _DATE_LABELS, _DATE_OFFSETS, _DATE_LABELS)
+        self.xaxis.set_major_formatter(labels)
+        return dates.date2num(times)
+
+    def band(
+        self, x: ArrayLike, low: ArrayLike, high: ArrayLike, color: ColorType, alpha: float, label: str = ""
+    ) -> None:
+        self.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, label=label)
+
+    def ribbon(self, x: np.ndarray, ends: np.ndarray, label: str, **style: Any) -> None:
+        """A line along the second row of `ends`, in a band from the first to the third."""
+        (line,) = self.plot(x, ends[1], label=label, **style)
+        self.band(x, ends[0], ends[2], line.get_color(), 0.2)
+
+    def quantile_bands(self, x: np.ndarray, runs: np.ndarray, percent: int) -> None:
+        """The median of many runs, and the bands that hold half of them and `percent`."""
+        for share, alpha in (50, 0.35), (percent, 0.15):
+            low, median, high = interval(runs, share)
+            self.band(x, low, high, COLORS[0], alpha, f"{share}% of runs")
+        self.plot(x, median, "-", color=COLORS[0], label="median")
+
+    def data_points(self, x: np.ndarray, values: ArrayLike) -> None:
+        size = 4.5 if len(x) <= 60 else 3
+        self.plot(x, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
+
+
+def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tuple[Figure, list[Panel]]:
     """A figure and its axes, row by row. Reports take one column, and set figures side by side themselves."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = NotebookFigure((PANEL[0] * columns, height * rows), layout="constrained")
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+    every = [figure.add_subplot(rows, columns, place + 1, axes_class=Panel) for place in range(count)]
+    return figure, cast("list[Panel]", every)
 
 
-def time_axis(
-    axes: Axes, times: ArrayLike, start: datetime.date | None = None, unit: str = "days"
-) -> np.ndarray:
-    """Label the horizontal axis with dates if there are any, else `unit`. Returns where to draw `times`."""
-    times = np.asarray(times)
-    if start is not None and times.dtype.kind != "M":
-        times = dates_at(times, start)
-    if times.dtype.kind != "M":
-        axes.set_xlabel(f"time ({unit})" if unit else "time")
-        return times
-    locator = dates.AutoDateLocator(minticks=2, maxticks=6, interval_multiples=False)
-    axes.xaxis.set_major_locator(locator)
-    labels = dates.ConciseDateFormatter(locator, None, _DATE_LABELS, _DATE_OFFSETS, zero_formats=_DATE_LABELS)
-    axes.xaxis.set_major_formatter(labels)
-    return dates.date2num(times)
-
-
-def look(number: int) -> dict[str, Any]:
-    """The colour and dashes of the line with this number."""
-    return {"color": COLORS[number % len(COLORS)], "linestyle": DASHES[number % len(DASHES)]}
-
-
-def band(
-    axes: Axes, x: ArrayLike, low: ArrayLike, high: ArrayLike, color: ColorType, alpha: float, label: str = ""
-) -> None:
-    axes.fill_between(x, low, high, color=color, alpha=alpha, linewidth=0, label=label)
+def look(number: int, of: int = 0) -> dict[str, Any]:
+    """The colour and dashes of a line. One `of` several ordered values takes a shade of one scale."""
+    color = mpl.colormaps[SHADES](0.85 * number / (of - 1)) if of > 1 else COLORS[number % len(COLORS)]
+    return {"color": color, "linestyle": DASHES[number % len(DASHES)]}
 
 
 def interval(runs: np.ndarray, percent: float = 95) -> np.ndarray:
     """The low end, the median and the high end along the first axis, without NaN."""
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return np.nanpercentile(runs, [50 - percent / 2, 50, 50 + percent / 2], axis=0)
-
-
-def ribbon(axes: Axes, x: np.ndarray, ends: np.ndarray, label: str, **style: Any) -> None:
-    """A line along the second row of `ends`, in a band from the first to the third."""
-    (line,) = axes.plot(x, ends[1], label=label, **style)
-    band(axes, x, ends[0], ends[2], line.get_color(), 0.2)
-
-
-def quantile_bands(axes: Axes, x: np.ndarray, runs: np.ndarray, percent: int) -> None:
-    """The median of many runs, and the bands that hold half of them and `percent`."""
-    for share, alpha in (50, 0.35), (percent, 0.15):
-        low, median, high = interval(runs, share)
-        band(axes, x, low, high, COLORS[0], alpha, f"{share}% of runs")
-    axes.plot(x, median, "-", color=COLORS[0], label="median")
-
-
-def data_points(axes: Axes, x: np.ndarray, values: ArrayLike) -> None:
-    size = 4.5 if len(x) <= 60 else 3
-    axes.plot(x, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
 
 
 def chosen(kind: str, names: Sequence[str], valid: Collection[str], owner: str = "") -> list[str]:
@@ -161,7 +166,7 @@ def chosen(kind: str, names: Sequence[str], valid: Collection[str], owner: str =
     return list(names or valid)
 
 
-def legend(axes: Axes, title: str | None = None) -> None:
+def _add_legend(axes: Panel) -> None:
     """A legend below the axes, where it hides no data."""
     # Unlike matplotlib's own search, this keeps labels that start with an underscore.
     drawn: list[Artist | Container] = [*axes.lines, *axes.collections, *axes.patches, *axes.containers]
@@ -170,9 +175,8 @@ def legend(axes: Axes, title: str | None = None) -> None:
     if handles:
         most = max(1, 52 // (max(map(len, labels)) + 6))
         columns = math.ceil(len(labels) / math.ceil(len(labels) / most))
-        axes.legend(
-            handles, labels, title=title, loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=columns
-        )
+        title, below = axes.legend_title, (0.5, -0.2)
+        axes.legend(handles, labels, title=title, loc="upper center", bbox_to_anchor=below, ncols=columns)
 
 
 def _join_legends(figure: Figure) -> None:
@@ -193,10 +197,6 @@ def shortened(text: str, length: int = 44) -> str:
     """Text on one line that fits a panel."""
     text = "".join(letter if letter.isprintable() else " " for letter in text)
     return text if len(text) <= length else f"{text[: length - 1]}…"
-
-
-def with_unit(name: str, unit: str | None) -> str:
-    return shortened(f"{name} ({unit})" if unit else name)
 
 
 def tick_text(value: float, largest: float = 0) -> str:

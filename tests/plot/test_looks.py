@@ -18,7 +18,7 @@ from studies.samples import FIT, SIR, SWEEP, cases, drawn_texts, sir
 
 import jaxepi as je
 from jaxepi._reports import number
-from jaxepi.plot._style import panels, styled, time_axis
+from jaxepi.plot._style import panels, styled
 
 NASTY = "=$x^$ <b>[/x]_病"
 
@@ -55,7 +55,7 @@ def test_a_run_is_drawn_with_dates_and_units(run):
 @pytest.mark.parametrize("days", [1, 5, 13, 29, 45, 88, 95, 200, 400, 800, 1300, 4000, 40_000])
 def test_date_axes_have_a_few_distinct_labels(days):
     figure, (axes,) = panels()
-    axes.plot(time_axis(axes, np.array([0, days]), np.datetime64("2020-03-23")), [0, 1])
+    axes.plot(axes.time_axis(np.array([0, days]), np.datetime64("2020-03-23")), [0, 1])
     labels = ticks(axes.xaxis)
     assert 2 <= len(labels) <= 6 and all(a != b for a, b in itertools.pairwise(labels))
     assert re.search(r"20\d\d", " ".join([*labels, axes.xaxis.offsetText.get_text()])) and figure.axes == [

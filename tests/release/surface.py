@@ -13,11 +13,11 @@ from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._inference.result import FittedSeries
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.describe import Description
-from jaxepi._studies import designs, outputs, sources, verbs
+from jaxepi._studies import arguments, sources, verbs
 from jaxepi._studies.saved_fit import SavedFit
-from jaxepi._studies.schema import Section
-from jaxepi._studies.study import Changes, Head
-from jaxepi._studies.verbs import backtest, optimize
+from jaxepi._studies.schema import Changes, Section
+from jaxepi._studies.study import Head
+from jaxepi._studies.verbs import forecast, optimize
 from jaxepi._thresholds.equilibria import Equilibria, Equilibrium
 
 PINNED = Path(__file__).with_name("surface.txt")
@@ -48,9 +48,9 @@ INNER_TABLES = {
     "data": sources.Source,
     "parameters.NAME": sources.ParameterColumn,
     "parameters.NAME.piecewise": Changes,
-    "targets.NAME": outputs.TargetSection,
-    "sweep.grid.NAME": designs.Spaced,
-    "backtest.origins": backtest.Origins,
+    "targets.NAME": arguments.TargetSection,
+    "sweep.grid.NAME": arguments.Spaced,
+    "backtest.origins": forecast.Origins,
     "optimize.limits.NAME": optimize.Limited,
 }
 

@@ -76,6 +76,12 @@ def test_another_model_is_refused(saved, model, words):
         je.read_fit(saved, model)
 
 
+@pytest.mark.parametrize("given", [{"parameters": {"beta": 0.1}}, {"initial": {"I": 5}}])
+def test_a_value_that_the_folder_holds_is_not_taken_and_ignored(saved, given):
+    with pytest.raises(je.InputError, match=r"already\. To change it, pass it to simulate"):
+        je.read_fit(saved, named_sir(), **given)
+
+
 def test_a_damaged_folder_is_refused(saved):
     whole, record = contents(saved), json.loads((saved / "result.json").read_text())
     edits = [{"draws": {"beta": [[0.4, 0.4]]}}, {"draws": {"beta": [None]}}, {"parameters": {"beta": 0.5}}]

@@ -124,7 +124,7 @@ class AbcResult:
         """A pair plot of the named unknowns or elements of them; by default, of the first six."""
         import pandas as pd
 
-        from jaxepi.plot._pairs import draw_pairs
+        from jaxepi.plot._fit import draw_pairs
 
         box = self._runs.box
         table = pd.DataFrame(box.join(self._values), columns=box.labels())

@@ -10,8 +10,9 @@ from jaxepi._inference.approximate.result import AbcResult
 from jaxepi._reports import Block, Figure, Heading, Table, Tone, Verdict
 from jaxepi._running.ensemble.engines import ENGINES
 from jaxepi._studies import schema
-from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
-from jaxepi._studies.study import Extensible, Study
+from jaxepi._studies.results import Outcome, declared, fixed_inputs
+from jaxepi._studies.schema import Extensible
+from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.ensemble import GraphSection
 
 
@@ -32,7 +33,7 @@ class AbcSection(Extensible):
         return study.call(je.abc, self, per_edge=bool(self.graph and self.graph.per_edge))
 
 
-def run(study: Study, section: AbcSection) -> Outcome:
+def run_abc(study: Study, section: AbcSection) -> Outcome:
     found = section.sampled(study)
     intervals, draws = found.intervals(), found._draw(section.n, study.seed)
     about = pd.DataFrame([declared(study, x) for x in intervals.index], intervals.index, ["unit", "meaning"])

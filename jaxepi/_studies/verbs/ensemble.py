@@ -14,9 +14,9 @@ from jaxepi._errors import InputError, SolverError
 from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._running.ensemble.engines import ENGINES
-from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
-from jaxepi._studies.schema import Count, Names, Positive, Section, with_keys_of
-from jaxepi._studies.study import Extensible, Study
+from jaxepi._studies.results import Outcome, fixed_inputs, from_runs, stopped
+from jaxepi._studies.schema import Count, Extensible, Names, Positive, Section, with_keys_of
+from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.fit import provide_draws
 from jaxepi._words import counted, matched, with_interval
 
@@ -84,7 +84,7 @@ class EnsembleSection(Extensible):
     show: Names | None = None
 
 
-def run(study: Study, section: EnsembleSection) -> Outcome:
+def run_ensemble(study: Study, section: EnsembleSection) -> Outcome:
     model, infected = study.model, infected_part(study.model)
     names = section.show or [*(infected.compartments or model.compartments), *infected.transmissions][:6]
     if study.agents and not section.show:
@@ -115,13 +115,11 @@ def _outcome(
     bands = pd.concat({x: runs.quantiles(x, _PROBABILITIES).to_pandas().T for x in every}, names=["name"])
     each_run = _each_run(runs)
     summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975])
-    rows = [(name, with_interval(*each)) for name, each in summary.items() if each.any()]
+    summary = summary.rename(columns=lambda label: " ".join(map(model._title, label.split())))
+    rows = [(name, with_interval(*each, most_places=0)) for name, each in summary.items() if each.any()]
     blocks: list[Block] = [
         Heading("The course of the runs"),
-        *(
-            Figure(runs.plot(name), f"{model._title(name)}, with a few of the runs in grey.")
-            for name in names
-        ),
+        *(Figure(runs.plot(x), f"{model._title(x)}, with a few of the runs in grey.") for x in names),
         Heading("How they end"),
         *([Figure(runs.plot_final_size(), "The distribution of final size.")] if infected else []),
         Table(["over the runs", "median (95% of runs)"], rows, echo=True),

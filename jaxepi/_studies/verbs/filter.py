@@ -7,8 +7,8 @@ import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._model.infected import infected_part
 from jaxepi._reports import Figure, Heading, Tone, Verdict
-from jaxepi._studies.observations import Observation
-from jaxepi._studies.outcome import Outcome, fixed_inputs
+from jaxepi._studies.arguments import Observation
+from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.schema import Named, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import fit
@@ -19,7 +19,7 @@ class FilterSection(fit.FilterKeys):
     observe: Named[Observation] | None = None
 
 
-def run(study: Study, section: FilterSection) -> Outcome:
+def run_filter(study: Study, section: FilterSection) -> Outcome:
     keys = [*FilterSection.model_fields]
     given = study.keys_of("fit", *keys) | section.given(*keys)
     if "observe" not in given:

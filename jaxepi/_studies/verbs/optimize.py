@@ -11,14 +11,13 @@ from jaxepi._errors import InputError
 from jaxepi._reports import Figure, Heading, Table, Text, Tone, Verdict, number
 from jaxepi._running.designs import as_design
 from jaxepi._studies import schema
-from jaxepi._studies.designs import Designed
-from jaxepi._studies.outcome import Outcome, fixed_inputs
-from jaxepi._studies.outputs import OutputSection
+from jaxepi._studies.arguments import Designed, OutputSection
+from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.schema import checked, checked_by, is_number, shown, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.fit import provide_draws
 from jaxepi._words import counted
-from jaxepi.plot._policy import policy_names
+from jaxepi.plot._runs import policy_names
 
 
 class Limited(OutputSection):
@@ -50,7 +49,7 @@ class OptimizeSection(Designed):
     )
 
 
-def run(study: Study, section: OptimizeSection) -> Outcome:
+def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     design, count = section.design(study), section.draws
     if design is None and section.n and count is None:
         # The study's own fit stands in for a folder that holds no draws.

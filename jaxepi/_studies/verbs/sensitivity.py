@@ -15,9 +15,8 @@ from jaxepi._model.infected import infected_part
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.ranges import Range, parse_ranges, range_at
 from jaxepi._sensitivity.results import MEASURES, findings, overall
-from jaxepi._studies.designs import Correlated, Scenarios, setting_with_measures
-from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
-from jaxepi._studies.outputs import Outputs
+from jaxepi._studies.arguments import Correlated, Outputs, Scenarios, setting_with_measures
+from jaxepi._studies.results import Outcome, declared, fixed_inputs
 from jaxepi._studies.schema import Distributions, Names, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._words import counted, listed, with_interval
@@ -78,7 +77,7 @@ class SensitivitySection(Correlated):
         return self
 
 
-def run(study: Study, section: SensitivitySection) -> Outcome:
+def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
     given: dict[str, object] = {"ranges": section.joint(study, section.ranges)}
     if section.scenarios and study.fitted:  # they begin where its data end
         given |= dict.fromkeys(("parameters", "initial", "population")) | {"model": study.fitted}

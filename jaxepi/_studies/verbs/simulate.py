@@ -6,9 +6,9 @@ import pandas as pd
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._reports import Block, Figure, Heading, Table, Verdict, moment, number
-from jaxepi._studies.outcome import Outcome, fixed_inputs
-from jaxepi._studies.schema import Names, Positive, with_keys_of
-from jaxepi._studies.study import Extensible, Study
+from jaxepi._studies.results import Outcome, fixed_inputs
+from jaxepi._studies.schema import Extensible, Names, Positive, with_keys_of
+from jaxepi._studies.study import Study
 from jaxepi._words import counted, listed
 
 # What a reader takes in.
@@ -25,7 +25,7 @@ class SimulateSection(Extensible):
     every: Positive | None = None
 
 
-def run(study: Study, section: SimulateSection) -> Outcome:
+def run_simulate(study: Study, section: SimulateSection) -> Outcome:
     model, times = study.model, _saved_times(study, section)
     for name in section.show or ():
         model._members(name)
@@ -47,7 +47,7 @@ def run(study: Study, section: SimulateSection) -> Outcome:
     groups = [[name] for name in section.show or ()] or [*_by_size(people.abs().max()), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
-        *(Figure(result.plot(*names), f"The course of {listed(names)}.") for names in groups),
+        *(Figure(result.plot(*names), f"{listed(map(model._title, names))}.") for names in groups),
         Heading("Peaks and totals"),
         Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
         Table(["flow", "people in all", "most in a day", "peak on"], flow_rows),

@@ -15,14 +15,12 @@ from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._running.scenarios import UNCHANGED
-from jaxepi._studies.designs import Designed, Scenarios, setting_with_measures
-from jaxepi._studies.outcome import Outcome, fixed_inputs, from_runs, stopped
-from jaxepi._studies.outputs import Outputs, OutputSection
+from jaxepi._studies.arguments import Designed, Outputs, OutputSection, Scenarios, setting_with_measures
 from jaxepi._studies.redaction import redacted_value
+from jaxepi._studies.results import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.schema import checked, with_keys_of
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs._fit_report import USUAL_DRAWS
-from jaxepi._studies.verbs.fit import provide_draws
+from jaxepi._studies.verbs.fit import USUAL_DRAWS, provide_draws
 from jaxepi._words import counted, with_interval
 
 if TYPE_CHECKING:
@@ -52,7 +50,7 @@ def compute(study: Study, section: SweepSection, draws: int | None, outputs: Out
     return table
 
 
-def run(study: Study, section: SweepSection) -> Outcome:
+def run_sweep(study: Study, section: SweepSection) -> Outcome:
     section.only_with("quasirandom", section.quasirandom, "n")
     usual = USUAL_DRAWS if section.scenarios and study.fitted and study.fitted.draw else None
     draws, behind = provide_draws(study, section.draws or usual)
