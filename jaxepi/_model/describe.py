@@ -23,6 +23,7 @@ from jaxepi._model.structure.coupling import DAYS_A_YEAR, Ageing, Birthday, Depa
 from jaxepi._model.structure.interventions import Factor, Rescaled, Window
 from jaxepi._model.structure.sharing import Newborn
 from jaxepi._model.views import triggered
+from jaxepi._words import one_unit
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -78,7 +79,7 @@ def describe(self: "Model") -> Description:
             "from": flow.source or "outside",
             "to": flow.target or "outside",
             "rate": _formula(self, name),
-            "unit": _unit(flow),
+            "unit": _unit(flow, one_unit(self.time_unit)),
         }
         for name, flow in self.flows.items()
     ]
@@ -109,10 +110,11 @@ def _summary(model: "Model") -> str:
     return " ".join(sentences)
 
 
-def _unit(flow: Transition) -> str:
+def _unit(flow: Transition, period: str) -> str:
     if isinstance(flow, Pulse):
         return "share, once" if flow.is_share else "people, once"
-    return "per person a day" if flow._per_person else "people a day"
+    each = "a day" if period == "day" else f"each {period}"
+    return f"per person {each}" if flow._per_person else f"people {each}"
 
 
 def _parameter(name: str, declared: Parameter) -> dict[str, str]:

@@ -15,7 +15,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import jaxepi
@@ -27,7 +26,7 @@ from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, r
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml, redacted_value
 from jaxepi._studies.schema import T, is_number, shown
 from jaxepi._studies.study import Study
-from jaxepi._words import counted
+from jaxepi._words import lasting
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
@@ -104,7 +103,7 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
             continue
         if name in estimates:
             dated = study.start and dating(model, study.parameters, study.start, name)
-            origin, value = "fit", dated.dates(np.asarray(value)) if dated else value
+            origin, value = "fit", dated.dates(value).split(", ") if dated else value
         (unit, meaning), words = declared(study, name), in_words(value, 4 if origin == "fit" else 7)
         if others := [each for each in varied if each.startswith((f"{name}[", f"{name}."))]:
             words += f", but for {', '.join(others)}"
@@ -252,7 +251,9 @@ def _span(study: Study, verb: str) -> str:
     days = study.span_of(study._sections.get(verb))
     if study.start and days:
         return f" · {study.start} to {study.start + datetime.timedelta(days)}"
-    return f" · from {study.start}" if study.start else f" · {counted(days, 'day')}" if days else ""
+    if study.start:
+        return f" · from {study.start}"
+    return f" · {lasting(days, study.model.time_unit)}" if days else ""
 
 
 def _provenance(study: Study, tables: list[str]) -> list[Block]:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxepi._words import one_unit
 from jaxepi.plot._style import COLORS, INK, MUTED, NotebookFigure, chosen, panels, shortened, styled
 
 if TYPE_CHECKING:
@@ -36,7 +37,8 @@ def draw_fit(
         where = axes.time_axis((rows := next(iter(curves.values()))).time, unit=time_unit)
         # Counts over unequal spans can be compared only as daily rates.
         per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
-        unit = {0: "people", 1: "people per day", 7: "people per week"}.get(span, f"people per {span:g} days")
+        period = one_unit(time_unit) if span == 1 else f"{span:g} {time_unit or 'units of time'}"
+        unit = f"people per {'week' if period == '7 days' else period}" if span else "people"
         axes.data_points(where, rows.data / per)
         for number, (label, rows) in enumerate(curves.items()):
             color, marker = COLORS[(number + 1) % len(COLORS)], "x" * (len(where) == 1)

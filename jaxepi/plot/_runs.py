@@ -86,12 +86,13 @@ def draw_ensemble(
     labels: Sequence[str],
     sizes: np.ndarray | None,
     units: Mapping[str, str],
+    time_unit: str,
 ) -> Figure:
     """`courses` are by scenario, run and time, and the final `sizes` by scenario and run."""
     figure, every = panels(len(courses) + (sizes is not None), columns=2, height=3.4)
     for axes, (name, runs) in zip(every, courses.items(), strict=False):
-        where, is_flow = axes.time_axis(times[-runs.shape[2] :], start), runs.shape[2] < len(times)
-        runs = runs / (np.diff(times) if is_flow else 1)
+        where = axes.time_axis(times[-runs.shape[2] :], start, time_unit)
+        runs = runs / (np.diff(times) if len(where) < len(times) else 1)
         if labels == [""]:
             axes.quantile_bands(where, runs[0], 95)
             axes.plot(where, runs[0, :_RUNS_BESIDE_BANDS].T, "-", color=MUTED, linewidth=0.5, zorder=1.5)

@@ -14,7 +14,7 @@ import pydantic
 import jaxepi as je
 from jaxepi._data.cells import fold
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._forecasting.arguments import ForecastCall, with_defaults
+from jaxepi._forecasting.as_of import ForecastCall, with_defaults
 from jaxepi._forecasting.baselines import CURVES
 from jaxepi._forecasting.verdicts import SOUND_COVERAGE
 from jaxepi._inference.observing.coverage import is_weekly
