@@ -15,6 +15,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxepi
@@ -103,7 +104,7 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
             continue
         if name in estimates:
             dated = study.start and dating(model, study.parameters, study.start, name)
-            origin, value = "fit", dated.dates(value).split(", ") if dated else value
+            origin, value = "fit", dated.dates(np.asarray(value)).split(", ") if dated else value
         (unit, meaning), words = declared(study, name), in_words(value, 4 if origin == "fit" else 7)
         if others := [each for each in varied if each.startswith((f"{name}[", f"{name}."))]:
             words += f", but for {', '.join(others)}"

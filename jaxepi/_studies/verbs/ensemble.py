@@ -115,8 +115,10 @@ def _outcome(
     bands = pd.concat({x: runs.quantiles(x, _PROBABILITIES).to_pandas().T for x in every}, names=["name"])
     each_run = _each_run(runs)
     summary = each_run[runs.ok].drop(columns="ok").quantile([0.5, 0.025, 0.975])
-    summary = summary.rename(columns=lambda label: " ".join(map(model._title, label.split())))
-    rows = [(name, with_interval(*each, most_places=0)) for name, each in summary.items() if each.any()]
+    summary = summary.loc[:, summary.any()].rename(
+        columns=lambda label: " ".join(map(model._title, label.split()))
+    )
+    rows = [(name, with_interval(x[0.5], x[0.025], x[0.975], most_places=0)) for name, x in summary.items()]
     blocks: list[Block] = [
         Heading("The course of the runs"),
         *(Figure(runs.plot(x), f"{model._title(x)}, with a few of the runs in grey.") for x in names),

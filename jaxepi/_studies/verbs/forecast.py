@@ -12,7 +12,7 @@ import pandas as pd
 import pydantic
 
 import jaxepi as je
-from jaxepi._data.cells import fold
+from jaxepi._data.words import fold
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._forecasting.as_of import ForecastCall, with_defaults
 from jaxepi._forecasting.baselines import CURVES
