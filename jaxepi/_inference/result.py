@@ -426,7 +426,7 @@ class Fit(abc.ABC):
             draws: How many to keep, for `draws=` in later calls. It keeps at least 200.
             intervals: Their method, as in `intervals`; by default, the one that `jaxepi fit` would choose.
         """
-        from jaxepi._studies.verbs.fit import save
+        from jaxepi._studies.verbs._fit_report import save
 
         save(self, Path(folder), intervals, as_count(draws, "draws"), as_count(seed, "seed", 0))
 

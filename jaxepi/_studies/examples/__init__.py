@@ -12,7 +12,7 @@ from jaxepi._data import write_csv
 from jaxepi._reports import Figure, Heading, Table, Text, Verdict
 from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs import fit, sweep
+from jaxepi._studies.verbs import _fit_report, sweep
 
 STUDY, DATA = "study.toml", "synthetic.csv"
 # The values from which the data are made.
@@ -53,13 +53,13 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         for draws in (None, section.draws)
     )
     outcomes = sweep.summaries(table, [_LEVEL], section.outputs)
-    estimates = fit.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(truth))
+    estimates = _fit_report.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(truth))
     beside = estimates.dropna(subset="truth")[["unknown", "truth", "estimate", "unit", "meaning"]]
     misses = beside.estimate / beside.truth - 1
     beside.insert(3, "off by", misses.map("{:+.1%}".format))
     deaths = outcomes["outcomes"].query("output == 'deaths'").iloc[[0, -1]]
     (loose, strict), (most, least) = deaths[_LEVEL], sweep.in_words(deaths)
-    found = fit.verdict(fitted)
+    found = _fit_report.verdict(fitted)
     details = [
         *found.details,
         f"The estimate furthest from the truth is off by {abs(misses).max():.0%}.",
@@ -67,7 +67,7 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         f"and {least} if it rises to {strict:g}.",
     ]
     blocks = [
-        *fit.against_data(fitted),
+        *_fit_report.against_data(fitted),
         Heading("Estimates beside the truth"),
         Table.of(beside, echo=True),
         Heading("What if isolation changes?"),
@@ -77,7 +77,7 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
             f"Each band holds 95% of {table.sizes['draw']} draws from the fit."
         ),
         *(Figure(je.plot.sweep(table, x), f"{x}, over the whole epidemic.") for x in section.outputs),
-        *fit.on_search(fitted),
+        *_fit_report.on_search(fitted),
         *inputs,
     ]
     verdict = Verdict(f"The data are synthetic. {found.headline}", details, found.tone)
@@ -87,5 +87,5 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         **outcomes,
         **sweep.sweep_tables(at_estimate),
     }
-    fields = {"synthetic": True, "truth": truth, **fit.fields(fitted)}
+    fields = {"synthetic": True, "truth": truth, **_fit_report.fields(fitted)}
     return study, Outcome(verdict, blocks, tables, fields, {x: Path(x).read_bytes() for x in (STUDY, DATA)})

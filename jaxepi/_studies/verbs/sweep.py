@@ -20,7 +20,8 @@ from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.results import Outcome, fixed_inputs, from_runs, stopped
 from jaxepi._studies.schema import checked, with_keys_of
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs.fit import USUAL_DRAWS, provide_draws
+from jaxepi._studies.verbs._fit_report import USUAL_DRAWS
+from jaxepi._studies.verbs.fit import provide_draws
 from jaxepi._words import counted, with_interval
 
 if TYPE_CHECKING:
