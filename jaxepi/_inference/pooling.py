@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._inference.problem.priors import unknown_of
+from jaxepi._inference.problem.priors import Priors, unknown_of
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.sandwich import VAGUE
-from jaxepi._model.numbers import as_amount, brief
+from jaxepi._model.numbers import as_amount, brief, cast
 from jaxepi._words import listed, number
 
 # The largest number of multi-start searches, and of rounds of updates after each.
@@ -96,24 +96,15 @@ class Pool:
         self.logs, self.low, self.width = np.concatenate([scales[name] for name in self.names], axis=1)
         self.owners = np.repeat(self.names, [scales[name].shape[1] for name in self.names])
         self.spreads = np.array([given.get(name, 0.0) for name in self.owners]) / self.width
-        self.problems = {name: self._prepared(each, len(problems)) for name, each in problems.items()}
+        self.problems = problems
 
-    def _prepared(self, problem: FitProblem, count: int) -> FitProblem:
+    def _priors(self, own: Priors, whitening: tuple[np.ndarray, ...]) -> Priors:
         """Add a prior from the other regions. A shared unknown's own prior is divided among the regions."""
-        priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
-        steps = zip(priors.curves, numbers.steps, strict=True)
-        numbers = numbers._replace(
-            weights=tuple(
-                np.array(1 / count if unknown_of(k) in self.shared else 1.0) for k, _ in priors.families
-            ),
-            steps=tuple(step * count**0.5 if name in self.shared else step for (name, _), step in steps),
-        )
+        count = len(self.problems)
+        weights = [np.array(1 / count if unknown_of(key) in self.shared else 1.0) for key, _ in own.families]
+        steps = [np.array(x * count**0.5 if name in self.shared else x) for name, x in own.roughness.items()]
         common = tuple((name, bool(self.logs[self.owners == name][0])) for name in self.names)
-        return replace(
-            problem,
-            objective=replace(problem.objective, priors=replace(priors, borrowed=common)),
-            arguments=problem.arguments._replace(hyperparameters=numbers),
-        )
+        return replace(own, weights=tuple(weights), steps=tuple(steps), borrowed=common, whitening=whitening)
 
     def _search(
         self, others: Evidence, earlier: Sequence[Estimate] = (), is_near: bool = False
@@ -125,18 +116,17 @@ class Pool:
             sizes = np.sqrt(np.maximum(strengths, _FLAT))
             root = (axes * sizes).T / self.width
             target = axes.T @ others.score[place] / sizes * (strengths > _FLAT) + root @ self.low
-            borrowed = tuple(each.astype(problem.setting.accuracy.dtype) for each in (root, target))
-            numbers = problem.arguments.hyperparameters._replace(borrowed=borrowed)
-            arguments = problem.arguments._replace(hyperparameters=numbers)
-            guess = earlier[place].point if earlier else problem.guess
-            posed[f"the fit of {region}"] = replace(problem, arguments=arguments, guess=guess)
+            whitening = cast((root, target), problem.setting.accuracy.dtype)
+            problem = problem.changed(priors=self._priors(problem.objective.priors, whitening))
+            posed[f"the fit of {region}"] = (
+                replace(problem, guess=earlier[place].point) if earlier else problem
+            )
         return search(posed, earlier if is_near else ())
 
     def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The common unknowns as fractions of their ranges, and their Jacobian with respect to the box."""
         box = estimate.problem.box
-        axes = box.by_name(np.arange(box.size))
-        rows = np.concatenate([axes[name].ravel() for name in self.names])
+        rows = np.concatenate([box.axes[name].ravel() for name in self.names])
         values = box.join(estimate.values)[rows].astype(float)
         positive = np.where(self.logs, values, 1)
         shares = (np.where(self.logs, np.log(positive), values) - self.low) / self.width
@@ -266,10 +256,8 @@ def _names(given: object, what: str) -> tuple[str, ...]:
 
 def _scale(problem: FitProblem, name: str, region: str) -> np.ndarray:
     """For each element: whether its scale is logarithmic, and on that scale its lowest value and range."""
-    box, names = problem.box, [address.name for address in problem.box.addresses]
-    if name not in names:
-        raise unknown_name("unknown", name, names, f"region {region}, to share or pool")
-    place = names.index(name)
-    low, high = (np.ravel(box.split(end)[place]) for end in problem.bounds)
-    low, high = (np.log(low), np.log(high)) if box.logs[place] else (low, high)
-    return np.array([np.full(len(low), box.logs[place]), low, high - low], float)
+    if name not in (axes := problem.box.axes):
+        raise unknown_name("unknown", name, axes, f"region {region}, to share or pool")
+    ends, is_log = np.array(problem.bounds)[:, axes[name].ravel()], problem.box.is_log(name)
+    low, high = np.log(ends) if is_log else ends
+    return np.array([np.full(len(low), is_log), low, high - low], float)

@@ -298,7 +298,7 @@ class Fit(abc.ABC):
         """The axes of the box that belong to these unknowns, or to single elements of them."""
         box = self._problem.box
         axes = {label: [axis] for axis, label in enumerate(box.labels())}
-        axes |= {name: own.ravel().tolist() for name, own in box.by_name(np.arange(box.size)).items()}
+        axes |= {name: own.ravel().tolist() for name, own in box.axes.items()}
         wanted = [names] if isinstance(names, str) else names or list(self.bounds)
         for name in wanted:
             if name not in axes and name in ("profile", *self._methods):
@@ -517,7 +517,7 @@ class DeterministicFit(Fit):
         if not isinstance(values, Mapping):
             raise InputError(f"Give the unknowns by name, like fit.parameters, not as {brief(values)}.")
         fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
-        pasts = {address.name: self._estimate.values[address.name] for address in self._problem.box.pasts}
+        pasts = {name: self._estimate.values[name] for name in self._problem.box.pasts}
         given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
         return self._density(check_values(self._problem, pasts | given))
 

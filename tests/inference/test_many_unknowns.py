@@ -103,7 +103,9 @@ def test_every_way_gives_the_same_derivatives(monkeypatch):
     def evaluated(order):
         problem = pose(model, GUESS, unknowns=unknowns, observe=observe, **SETTING)
         points = np.random.default_rng(0).uniform(0.2, 0.6, (2, problem.box.size))
-        return ProblemBatch(problem).evaluate(Rung(Method("rk4"), Level(*np.ones(2))), points, order=order)
+        batch = ProblemBatch(problem)
+        found = batch.evaluate(Rung(Method("rk4"), Level(*np.ones(2))), points, order=order)
+        return found._replace(predicted=found.predicted[:, batch.places(problem)])
 
     reverse, lanes = evaluated(1), evaluated(2)
     monkeypatch.setattr("jaxepi._inference.searching.batch._MOST_TANGENTS_WITH_STRATA", 99)

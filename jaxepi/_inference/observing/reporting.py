@@ -163,6 +163,13 @@ class ObservedSeries(AlignedSeries):
     def noise(self) -> Noise:
         return self.model.noise_of(self.report)
 
+    @property
+    def floors(self) -> np.ndarray:
+        """For each value, the size below which its error is absolute: 1, or 0.1% of the series' mean."""
+        sizes = abs(self.data)
+        mean = np.nansum(sizes, -1, keepdims=True) / np.isfinite(sizes).sum(-1, keepdims=True).clip(1)
+        return np.broadcast_to(np.where(mean > 0, np.minimum(1e-3 * mean, 1), 1), sizes.shape)
+
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""
         return self.predict(self.model.reported(course.ravel(), times, self.report))
@@ -172,14 +179,11 @@ class ObservedSeries(AlignedSeries):
         rows, width = (full - have for full, have in zip(shape, self.index.shape, strict=True))
         if not rows and not width:
             return self
-        data, opens, closes = (
-            np.pad(x, (0, rows), constant_values=np.nan) for x in (self.data, self.opens, self.closes)
-        )
+        data = np.pad(self.data, (0, rows), constant_values=np.nan)
         index, weight = (np.pad(x, ((0, rows), (0, width))) for x in (self.index, self.weight))
-        covariate = None if self.covariate is None else np.pad(self.covariate, (0, rows), "edge")
-        return ObservedSeries(
-            data, opens, closes, index, weight, self.report, self.model, covariate=covariate
-        )
+        others = {key: getattr(self, key) for key in ("opens", "closes", "covariate")}
+        others = jax.tree.map(lambda x: np.pad(x, (0, rows), "edge"), others)
+        return replace(self, data=data, index=index, weight=weight, **others)
 
 
 def observation_models(

@@ -1,13 +1,15 @@
 """The unknowns as a unit box: every point of it obeys the bounds and the ordering constraints."""
 
+import functools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi._inference.observing.reporting import OBSERVATION
 from jaxepi._model.inputs.addresses import Address
@@ -36,9 +38,14 @@ class Box:
     logs: tuple[bool, ...]
     ceilings: tuple[tuple[int, tuple[int, ...]], ...]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
+
+    @functools.cached_property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The numbers of each unknown's axes, in its shape."""
+        return {name: np.asarray(each) for name, each in self.by_name(np.arange(self.size)).items()}
 
     @property
     def own(self) -> tuple[Address, ...]:
@@ -50,24 +57,25 @@ class Box:
         """How many tangents the model needs: one for each leading axis that moves it, and at least one."""
         return max(1, self.size - sum(math.prod(address.shape) for address in self.own))
 
-    def axes_of(self, addresses: Iterable[Address]) -> np.ndarray:
-        """Whether each axis belongs to one of `addresses`."""
-        chosen = set(addresses)
-        return np.repeat([each in chosen for each in self.addresses], list(map(math.prod, self.shapes)))
+    def per_axis(self, values: ArrayLike) -> np.ndarray:
+        """Each unknown's entry of `values`, repeated for each of its axes."""
+        return np.repeat(values, list(map(math.prod, self.shapes)), axis=-1)
+
+    def axes_of(self, *fields: str) -> np.ndarray:
+        """Whether each axis is one of these fields of a series, such as "dispersion"."""
+        return self.per_axis([each.part == OBSERVATION and each.key in fields for each in self.addresses])
 
     @property
-    def pasts(self) -> tuple[Address, ...]:
+    def pasts(self) -> list[str]:
         """The trajectories before time 0 that delays need. They are fitted, but not shown as estimates."""
-        return tuple(address for address in self.own if address.key == "past")
-
-    @property
-    def nuisance(self) -> np.ndarray:
-        """The axes of the nuisance parameters, dispersions and pasts, which need not be identifiable."""
-        return self.axes_of(address for address in self.own if address.key in ("dispersion", "past"))
+        return [address.name for address in self.own if address.key == "past"]
 
     @property
     def log_axes(self) -> np.ndarray:
-        return np.repeat(self.logs, list(map(math.prod, self.shapes)))
+        return self.per_axis(self.logs)
+
+    def is_log(self, name: str) -> bool:
+        return self.logs[list(self.axes).index(name)]
 
     def join(self, values: Mapping[str, Array]) -> np.ndarray:
         """The inverse of `split`, from a mapping by name."""
@@ -91,15 +99,13 @@ class Box:
 
     def ranges(self, bounds: Bounds) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each unknown, but for the `pasts`."""
-        ends = zip(self.addresses, *map(self.split, bounds), strict=True)
-        return {a.name: (float(low.min()), float(high.max())) for a, low, high in ends if a not in self.pasts}
+        ends = zip(self.axes, *map(self.split, bounds), strict=True)
+        return {k: (float(low.min()), float(high.max())) for k, low, high in ends if k not in self.pasts}
 
     def labels(self) -> list[str]:
         """A name for each axis of the box."""
         return [
-            f"{address.name}[{', '.join(map(str, index))}]" if index else address.name
-            for address, shape in zip(self.addresses, self.shapes, strict=True)
-            for index in np.ndindex(shape)
+            f"{k}{list(index) or ''}" for k, axes in self.axes.items() for index in np.ndindex(axes.shape)
         ]
 
     def _is_sorted(self, number: int) -> bool:
@@ -145,7 +151,7 @@ class Box:
     def in_order(self, points: np.ndarray) -> np.ndarray:
         """The same points, with each change time on the axis that bears its name."""
         points = points.copy()
-        for number, axes in enumerate(self.split(np.arange(self.size))):
+        for number, axes in enumerate(self.axes.values()):
             if self._is_sorted(number):
                 points[..., axes] = np.sort(points[..., axes])
         return points
@@ -154,7 +160,7 @@ class Box:
         """Bounds that hold one axis at `value`, and keep every ordering."""
         low, high = bounds.low.copy(), bounds.high.copy()
         low[axis] = high[axis] = value
-        axes = self.split(np.arange(self.size))
+        axes = list(self.axes.values())
         for number, above in reversed(self.ceilings):
             mine = axes[number]
             if self._is_sorted(number) and axis in mine:
@@ -171,11 +177,14 @@ class Box:
         for number, above in self.ceilings:
             low, high = self._span(number, above, ends, values)
             values[number] = value = np.asarray(np.clip(given[self.addresses[number].name], low, high))
-            part, whole = (
-                (np.log(value / low), np.log(high / low)) if self.logs[number] else (value - low, high - low)
-            )
-            shares[number] = np.broadcast_to(part / np.where(whole > 0, whole, 1), self.shapes[number])
+            shares[number] = share_of(value, low, high, self.logs[number])
         return np.concatenate([np.zeros(0), *(shares[n].ravel() for n in range(len(self.addresses)))])
+
+
+def share_of(value: Array | float, low: Array | float, high: Array | float, is_log: bool) -> np.ndarray:
+    """How far `value` lies along the way from `low` to `high`."""
+    part, whole = (np.log(value / low), np.log(high / low)) if is_log else (value - low, high - low)
+    return np.asarray(part / np.where(whole > 0, whole, 1))
 
 
 def _value_at(share: Array, low: Array, high: Array, is_log: np.ndarray) -> Array:

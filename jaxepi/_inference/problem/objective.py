@@ -8,7 +8,7 @@ information. A value whose datum is NaN is predicted, but left out of the loss.
 import functools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Generic, NamedTuple, TypeVar
 
@@ -23,7 +23,7 @@ from jaxepi._inference.observing.custom_noise import CustomNoise, with_covariate
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries, Reporting
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.priors import Hyperparameters, Priors
+from jaxepi._inference.problem.priors import Priors
 from jaxepi._inference.problem.targets import TargetNoise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array
@@ -32,20 +32,12 @@ from jaxepi._running.runner import Simulator
 
 # Added to a sum of squares, relative to that of the data, so that its logarithm is finite for exact data.
 _EXACT = 1e-14
+# A difference in minus twice the log-likelihood that is negligible: a hundredth of a standard error.
+_LEAST_DEVIANCE = 1e-4
 
 # JAX's arrays in a kernel, and NumPy's on the host.
 A = TypeVar("A", bound=Array, covariant=True)
 Named = Mapping[str, Array]
-
-
-class Arguments(NamedTuple):
-    """Every numeric input of the loss, except the point at which it is evaluated."""
-
-    inputs: Inputs
-    grid: Grid
-    bounds: Bounds
-    series: tuple[ObservedSeries, ...]
-    hyperparameters: Hyperparameters
 
 
 class Evaluation(NamedTuple, Generic[A]):
@@ -65,40 +57,17 @@ class LossInputs(NamedTuple):
         means: The predictions of each series.
         dispersions: The dispersions that are fitted, keyed by the index of their series.
         penalised: What the priors and penalties apply to.
+        tilt: The term that is linear in the point.
     """
 
     means: tuple[Array, ...]
     dispersions: dict[int, Array]
     penalised: tuple[Array, ...]
+    tilt: Array = np.zeros(())
 
 
 def _flat(tree: object) -> Array:
     return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(tree)])
-
-
-def _terms(arguments: Arguments, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
-    """For each series: its noise, which values are known, and the arguments of its log-density."""
-    for number, (series, mean) in enumerate(zip(arguments.series, inputs.means, strict=True)):
-        known, given = ~jnp.isnan(series.data), series.report
-        report = Reporting(dispersion=inputs.dispersions.get(number, given.dispersion), offset=given.offset)
-        report = jax.tree.map(lambda each: each[:, None], report) if series.model.stacked else report
-        noise = series.model.noise_of(report._replace(tested=jnp.where(known, series.weight.sum(-1), 2)))
-        data, mean = jnp.where(known, series.data, 1), jnp.where(known, mean, 1)
-        dispersion = with_covariate(report.dispersion, series.covariate)
-        if isinstance(noise, CustomNoise):
-            # The derivative at the stand-in for a blank may be NaN.
-            dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))
-        yield noise, known, data, mean, dispersion
-
-
-def _squares(arguments: Arguments, inputs: LossInputs) -> list[Array | float]:
-    """Over the least-squares series: the sum of squares, the number of values, and the data's squares."""
-    sums: list[Array | float] = [0.0, 0, 0.0]
-    for noise, known, data, mean, _ in _terms(arguments, inputs):
-        if noise.pooled:
-            parts = (mean - data) ** 2, known, known * data**2
-            sums = [total + part.sum(dtype=mean.dtype) for total, part in zip(sums, parts, strict=True)]
-    return sums
 
 
 def deviance_of_squares(
@@ -109,31 +78,44 @@ def deviance_of_squares(
     return count * (xp.log(variance) + math.log(2 * math.pi) + 1)
 
 
-@dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Objective:
-    """Pure functions of a point in the unit box, or of the values that it stands for."""
+    """The loss as a pytree. Its leaves are all of its numbers, so new ones need no compilation.
 
-    simulator: Simulator
-    box: Box
+    Attributes:
+        tilt: A vector whose product with the point is added to the loss.
+    """
+
+    simulator: Simulator = field(metadata={"static": True})
+    box: Box = field(metadata={"static": True})
+    inputs: Inputs
+    grid: Grid
+    bounds: Bounds
+    series: tuple[ObservedSeries, ...]
     priors: Priors
-    is_least_squares: bool
+    tilt: Array
 
     @property
     def is_plain(self) -> bool:
         """Whether the loss is the sum of squares."""
-        return self.is_least_squares and not self.priors
+        return all(each.model.noise.pooled for each in self.series) and not self.priors
 
-    def courses(
-        self, method: Method, level: Level, arguments: Arguments, values: Named
-    ) -> tuple[Named, Array]:
+    def loss_floor(self, rtol: float) -> float:
+        """A difference in loss that the solver's own error could make."""
+        if not self.is_plain:
+            return _LEAST_DEVIANCE
+        return float(sum(np.nansum((rtol * np.maximum(abs(x.data), x.floors)) ** 2) for x in self.series))
+
+    def courses(self, method: Method, level: Level, values: Named) -> tuple[Named, Array]:
         """The model's trajectory for each series, and the run's status."""
-        found, status = self.simulator.evaluate(method, level, arguments.inputs, arguments.grid, values)
+        found, status = self.simulator.evaluate(method, level, self.inputs, self.grid, values)
         return {name: each.ravel() for name, each in found.items()}, status
 
-    def observe(self, arguments: Arguments, courses: Named, values: Named) -> LossInputs:
-        times = jnp.asarray(arguments.grid.edges)[arguments.grid.saves]
+    def observe(self, courses: Named, values: Named) -> LossInputs:
+        times = jnp.asarray(self.grid.edges)[self.grid.saves]
         means, dispersions = [], {}
-        for number, series in enumerate(arguments.series):
+        for number, series in enumerate(self.series):
             model, expected = series.model, functools.partial(ObservedSeries.expected, times=times)
             series = replace(series, report=model.filled(series.report, values))
             means.append((jax.vmap(expected) if model.stacked else expected)(series, model.picked(courses)))
@@ -141,30 +123,55 @@ class Objective:
                 isinstance(model.noise, CustomNoise) and model.noise.size
             ):
                 dispersions[number] = series.report.dispersion
-        return LossInputs(tuple(means), dispersions, self.priors.penalised(values, arguments.hyperparameters))
+        return LossInputs(tuple(means), dispersions, self.priors.penalised(values))
 
-    def deviance(self, arguments: Arguments, inputs: LossInputs) -> Array:
+    def _terms(self, inputs: LossInputs) -> Iterator[tuple[Noise, Array, Array, Array, Array]]:
+        """For each series: its noise, which values are known, and the arguments of its log-density."""
+        for number, (series, mean) in enumerate(zip(self.series, inputs.means, strict=True)):
+            known, given = ~jnp.isnan(series.data), series.report
+            report = Reporting(
+                dispersion=inputs.dispersions.get(number, given.dispersion), offset=given.offset
+            )
+            report = jax.tree.map(lambda each: each[:, None], report) if series.model.stacked else report
+            noise = series.model.noise_of(report._replace(tested=jnp.where(known, series.weight.sum(-1), 2)))
+            data, mean = jnp.where(known, series.data, 1), jnp.where(known, mean, 1)
+            dispersion = with_covariate(report.dispersion, series.covariate)
+            if isinstance(noise, CustomNoise):
+                # The derivative at the stand-in for a blank may be NaN.
+                dispersion = jnp.where(known[..., None], dispersion, jax.lax.stop_gradient(dispersion))
+            yield noise, known, data, mean, dispersion
+
+    def _squares(self, inputs: LossInputs) -> list[Array | float]:
+        """Over the least-squares series: the sum of squares, the number of values, and the data's squares."""
+        sums: list[Array | float] = [0.0, 0, 0.0]
+        for noise, known, data, mean, _ in self._terms(inputs):
+            if noise.pooled:
+                parts = (mean - data) ** 2, known, known * data**2
+                sums = [total + part.sum(dtype=mean.dtype) for total, part in zip(sums, parts, strict=True)]
+        return sums
+
+    def deviance(self, inputs: LossInputs) -> Array:
         """Minus twice the log-likelihood."""
-        squares, count, size = _squares(arguments, inputs)
+        squares, count, size = self._squares(inputs)
         deviance = deviance_of_squares(squares, count, size)
-        for noise, known, *numbers in _terms(arguments, inputs):
+        for noise, known, *numbers in self._terms(inputs):
             if not noise.pooled:
                 deviance -= 2 * jnp.where(known, noise.log_density(*numbers), 0).sum()
         return deviance
 
-    def loss(self, arguments: Arguments, inputs: LossInputs) -> Array:
-        misfit = _squares(arguments, inputs)[0] if self.is_plain else self.deviance(arguments, inputs)
-        return misfit + self.priors.cost(inputs.penalised, arguments.hyperparameters)
+    def loss(self, inputs: LossInputs) -> Array:
+        misfit = self._squares(inputs)[0] if self.is_plain else self.deviance(inputs)
+        return misfit + self.priors.cost(inputs.penalised) + inputs.tilt
 
     def _linearised(
-        self, arguments: Arguments, inputs: LossInputs, tangents: LossInputs, searching: Array | bool = False
+        self, inputs: LossInputs, tangents: LossInputs, searching: Array | bool = False
     ) -> tuple[Array, Array, Array, Array]:
         """The loss, its derivatives along `tangents`, and `J` and `w` of the curvature `J w J'`."""
-        loss, gradient = jax.value_and_grad(functools.partial(self.loss, arguments))(inputs)
-        squares, count, size = _squares(arguments, inputs)
+        loss, gradient = jax.value_and_grad(self.loss)(inputs)
+        squares, count, size = self._squares(inputs)
         precision = np.ones((), loss.dtype) if self.is_plain else count / (squares + _EXACT * size + 1e-30)
         means, dispersions, rows = [], {}, (list(tangents.means), dict(tangents.dispersions))
-        for number, (noise, known, data, mean, dispersion) in enumerate(_terms(arguments, inputs)):
+        for number, (noise, known, data, mean, dispersion) in enumerate(self._terms(inputs)):
             if isinstance(noise, CustomNoise):
                 information, shifts, spreads = noise.curvatures(known, data, mean, dispersion, searching)
                 if number in inputs.dispersions:
@@ -179,65 +186,57 @@ class Objective:
                     each = noise.dispersion_information(mean, dispersion)
                     dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
-        priors = self.priors.information(inputs.penalised, arguments.hyperparameters, searching)
+        weights = means, dispersions, self.priors.information(inputs.penalised, searching), 0 * inputs.tilt
         jacobian = jax.vmap(_flat)(tangents)
-        is_same = not any(isinstance(each.model.noise, CustomNoise) for each in arguments.series)
-        weighted = jacobian if is_same else jax.vmap(_flat)((*rows, tangents.penalised))
-        return loss, jacobian @ _flat(gradient), weighted, _flat((means, dispersions, priors))
+        is_same = not any(isinstance(each.model.noise, CustomNoise) for each in self.series)
+        weighted = jacobian if is_same else jax.vmap(_flat)((*rows, *tangents[2:]))
+        return loss, jacobian @ _flat(gradient), weighted, _flat(weights)
+
+    def _solved(self, method: Method, level: Level, point: Array) -> tuple[Named, Array]:
+        return self.courses(method, level, self.box.decode(point, self.bounds))
+
+    def _observed(self, courses: Named, point: Array) -> LossInputs:
+        return self.observe(courses, self.box.decode(point, self.bounds))._replace(tilt=self.tilt @ point)
 
     def evaluate(
-        self, method: Method, level: Level, arguments: Arguments, point: Array, searching: Array | bool = True
+        self, method: Method, level: Level, point: Array, searching: Array | bool = True
     ) -> Evaluation[Array]:
         """Evaluate one point in forward mode. Observation parameters need no tangent through the solver."""
-        method = replace(method, directions="unknown")
-
-        def solve(point: Array) -> tuple[Named, Array]:
-            return self.courses(method, level, arguments, self.box.decode(point, arguments.bounds))
-
-        def observe(courses: Named, point: Array) -> LossInputs:
-            return self.observe(arguments, courses, self.box.decode(point, arguments.bounds))
-
+        solve = functools.partial(self._solved, replace(method, directions="unknown"), level)
         courses, tangents, outcome = jax.vmap(
             lambda direction: jax.jvp(solve, (point,), (direction,), has_aux=True),
             out_axes=(None, 0, None),
-            axis_name=method.directions,
+            axis_name="unknown",
         )(np.eye(self.box.lanes, len(point), dtype=point.dtype))
         tangents = jax.tree.map(lambda rows: jnp.pad(rows, ((0, len(point) - len(rows)), (0, 0))), tangents)
         inputs, tangents = jax.vmap(
-            functools.partial(jax.jvp, observe, (courses, point)), out_axes=(None, 0)
+            functools.partial(jax.jvp, self._observed, (courses, point)), out_axes=(None, 0)
         )((tangents, jnp.eye(len(point), dtype=point.dtype)))
-        loss, gradient, jacobian, weights = self._linearised(arguments, inputs, tangents, searching)
+        loss, gradient, jacobian, weights = self._linearised(inputs, tangents, searching)
         return Evaluation(loss, gradient, (jacobian * weights) @ jacobian.T, _flat(inputs.means), outcome)
 
-    def _inputs(
-        self, method: Method, level: Level, arguments: Arguments, point: Array
-    ) -> tuple[LossInputs, Array]:
-        values = self.box.decode(point, arguments.bounds)
-        courses, outcome = self.courses(method, level, arguments, values)
-        return self.observe(arguments, courses, values), outcome
+    def _run(self, method: Method, level: Level, point: Array) -> tuple[LossInputs, Array]:
+        courses, outcome = self._solved(method, level, point)
+        return self._observed(courses, point), outcome
 
-    def predict(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+    def predict(self, method: Method, level: Level, point: Array) -> Attempt:
         """The predictions. The result's `others` holds the loss."""
-        inputs, outcome = self._inputs(method, level, arguments, point)
-        return Attempt(
-            _flat(inputs.means), outcome, np.zeros((), point.dtype), (self.loss(arguments, inputs),)
-        )
+        inputs, outcome = self._run(method, level, point)
+        return Attempt(_flat(inputs.means), outcome, np.zeros((), point.dtype), (self.loss(inputs),))
 
-    def in_reverse(self, method: Method, level: Level, arguments: Arguments, point: Array) -> Attempt:
+    def in_reverse(self, method: Method, level: Level, point: Array) -> Attempt:
         """The predictions. The result's `others` holds the loss and its gradient, by reverse mode."""
 
         def loss(point: Array) -> tuple[Array, tuple[Array, Array]]:
-            inputs, outcome = self._inputs(method, level, arguments, point)
-            return self.loss(arguments, inputs), (_flat(inputs.means), outcome)
+            inputs, outcome = self._run(method, level, point)
+            return self.loss(inputs), (_flat(inputs.means), outcome)
 
         value, pullback, (predicted, outcome) = vjp(loss, point)
         return Attempt(predicted, outcome, np.zeros((), point.dtype), (value, pullback(jnp.ones_like(value))))
 
-    def jvp(
-        self, method: Method, level: Level, arguments: Arguments, point: Array, tangent: Array
-    ) -> Attempt:
+    def jvp(self, method: Method, level: Level, point: Array, tangent: Array) -> Attempt:
         """The result's `others` holds a derivative of the loss, and a row of a root of the curvature."""
-        run = functools.partial(self._inputs, method, level, arguments)
+        run = functools.partial(self._run, method, level)
         inputs, found, outcome = jax.jvp(run, (point,), (tangent,), has_aux=True)
-        _, slope, row, weights = self._linearised(arguments, inputs, jax.tree.map(lambda x: x[None], found))
+        _, slope, row, weights = self._linearised(inputs, jax.tree.map(lambda x: x[None], found))
         return Attempt((), outcome, np.zeros((), point.dtype), (slope[0], row[0] * jnp.sqrt(weights)))

@@ -2,7 +2,6 @@
 
 import functools
 import graphlib
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
@@ -28,11 +27,10 @@ from jaxepi._inference.observing.reporting import (
     own_unknowns,
 )
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.objective import Arguments, Objective
+from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.priors import (
     check_names,
     make_priors,
-    read_roughness,
     unknown_of,
     within_support,
 )
@@ -126,18 +124,18 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     box, bounds = make_box(setting, spans, calibration)
     for words in filter(None, lacking):
         remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
-    roughness = read_roughness(calibration.roughness, box, bounds)
-    priors, hyperparameters = make_priors(box, calibration.priors or {}, roughness)
+    priors, roughness_ranges = make_priors(box, bounds, calibration.priors, calibration.roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
     return FitProblem(
         setting,
         replace(calibration, observe=observe),
-        Objective(simulator, box, priors, all(each.model.noise.pooled for each in series)),
-        Arguments(setting.inputs, setting.grid, bounds, tuple(series), hyperparameters),
+        Objective(
+            simulator, box, setting.inputs, setting.grid, bounds, tuple(series), priors, np.zeros(box.size)
+        ),
         box.encode(guesses, bounds),
         (*notes, *(() if by_chance else moving_jumps(model, setting.varied))),
         tuple(remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]),
-        {name: each[1:] for name, each in roughness.items() if each[1:]},
+        roughness_ranges,
     )
 
 
@@ -194,13 +192,13 @@ def make_box(
 ) -> tuple[Box, Bounds]:
     """Check the unknowns, their priors and the constraints between them."""
     names, constraints = [address.name for address in spans], calibration.constraints
+    constraints = [constraints] if isinstance(constraints, str) else constraints
     priors = check_names(calibration.priors, names, "priors", "{'beta': scipy.stats.norm(2, 1)}")
     spans, by_name = dict(spans), dict(zip(names, spans, strict=True))
     for key, prior in priors.items():
         spans[by_name[unknown_of(key)]] = within_support(key, spans[by_name[unknown_of(key)]], prior)
-    for key, each in check_names(
-        calibration.starts_from, names, "starts_from", "{'beta': norm(2, 1)}"
-    ).items():
+    starts_from = check_names(calibration.starts_from, names, "starts_from", "{'beta': norm(2, 1)}")
+    for key, each in starts_from.items():
         within_support(key, spans[by_name[unknown_of(key)]], each)
     if not spans:
         if constraints:
@@ -215,12 +213,10 @@ def make_box(
             raise InputError(f"The range of {address.name!r} must start above 0, as in (1e-4, 10, 'log').")
     addresses, shapes = tuple(spans), tuple(_shape(setting, address) for address in spans)
     ends = np.array([(span.low, span.high) for span in spans.values()]).T
-    ceilings = _order(
-        setting, addresses, shapes, ends, [constraints] if isinstance(constraints, str) else constraints
-    )
+    ceilings = _order(setting, addresses, shapes, ends, constraints)
     _check_room(setting, shapes, ends)
     box = Box(addresses, shapes, tuple(span.log for span in spans.values()), ceilings)
-    return box, Bounds(*(np.repeat(each, list(map(math.prod, shapes))) for each in ends))
+    return box, Bounds(*box.per_axis(ends))
 
 
 def _shape(setting: Setting, address: Address) -> tuple[int, ...]:

@@ -3,21 +3,22 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.box import Bounds, Box, share_of
 from jaxepi._model.numbers import Array, as_amount, as_floats, as_range, brief
 from jaxepi._running.ranges import Range
 
-T = TypeVar("T")
 # Names, whose roughness is fitted; or for each name a number, a range in which to fit it, or `None`.
 Roughness = Mapping[str, float | tuple[float, float] | None] | Sequence[str]
+# SciPy's distributions, by unknown.
+Distributions = Mapping[str, Any]
 
 # Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
 _WEEKDAY_SLACK = 0.01
@@ -51,93 +52,91 @@ def unknown_of(key: str) -> str:
     return key[4:-1] if str(key).startswith("log(") and key.endswith(")") else key
 
 
-class Hyperparameters(NamedTuple):
-    """Each prior's shapes, location, scale and weight, and each penalised curve's typical knot-to-knot step.
-
-    Attributes:
-        borrowed: A matrix `A` and a vector `b`. With the borrowed values `x`, `A x - b` is standard normal.
-    """
-
-    priors: tuple[Array, ...]
-    weights: tuple[Array, ...]
-    steps: tuple[Array, ...]
-    borrowed: tuple[Array, ...] = ()
-
-
-@dataclass(frozen=True)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Priors:
-    """The static part of the priors and penalties.
+    """The priors and penalties of a fit, as a pytree.
 
     Attributes:
-        families: Each unknown that has a prior, or its logarithm, and the family.
-        curves: Each unknown whose roughness is penalised, and whether on a logarithmic scale.
+        families, numbers, weights: For each prior: its unknown (or the logarithm of that) and its family; its
+            shapes, location and scale; and its weight.
+        curves, steps: For each curve whose roughness is penalised: its unknown, and whether on a logarithmic
+            scale; and its typical step from knot to knot.
         weekdays: The unknowns that are weekday patterns.
-        borrowed: Each unknown whose prior comes from other regions, and whether on a logarithmic scale.
+        borrowed, whitening: Like `curves`, the unknowns `x` whose prior comes from other regions; and a
+            matrix `A` and a vector `b` for which `A x - b` is standard normal.
     """
 
-    families: tuple[tuple[str, str], ...]
-    curves: tuple[tuple[str, bool], ...]
-    weekdays: tuple[str, ...]
-    borrowed: tuple[tuple[str, bool], ...] = ()
+    families: tuple[tuple[str, str], ...] = field(metadata={"static": True})
+    numbers: tuple[Array, ...]
+    weights: tuple[Array, ...]
+    curves: tuple[tuple[str, bool], ...] = field(metadata={"static": True})
+    steps: tuple[Array, ...]
+    weekdays: tuple[str, ...] = field(metadata={"static": True})
+    borrowed: tuple[tuple[str, bool], ...] = field(default=(), metadata={"static": True})
+    whitening: tuple[Array, ...] = ()
 
     def __bool__(self) -> bool:
         return bool(self.families or self.curves or self.borrowed)
 
-    def penalised(self, values: Mapping[str, Array], hyperparameters: Hyperparameters) -> tuple[Array, ...]:
+    @property
+    def roughness(self) -> dict[str, float]:
+        return {name: float(step) for (name, _), step in zip(self.curves, self.steps, strict=True)}
+
+    def penalised(self, values: Mapping[str, Array]) -> tuple[Array, ...]:
         """The values that have priors, then residuals whose prior is standard normal."""
-        curves = zip(self.curves, hyperparameters.steps, strict=True)
+        curves = zip(self.curves, self.steps, strict=True)
         common = [jnp.ravel(jnp.log(values[name]) if log else values[name]) for name, log in self.borrowed]
-        borrowed = hyperparameters.borrowed
         return (
             *(values[k] if k in values else jnp.log(values[unknown_of(k)]) for k, _ in self.families),
             *(jnp.diff(jnp.log(values[n]) if log else values[n], axis=0) / step for (n, log), step in curves),
             *((values[name].mean() - 1) / _WEEKDAY_SLACK for name in self.weekdays),
-            *([borrowed[0] @ jnp.concatenate(common) - borrowed[1]] if common else []),
+            *([self.whitening[0] @ jnp.concatenate(common) - self.whitening[1]] if common else []),
         )
 
-    def cost(self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters) -> Array:
+    def cost(self, penalised: tuple[Array, ...]) -> Array:
         """Minus twice the logarithm of the prior density, up to a constant."""
         cost = sum((residuals**2).sum() for residuals in penalised[len(self.families) :])
-        for (_, family), value, numbers, weight in zip(
-            self.families, penalised, hyperparameters.priors, hyperparameters.weights, strict=False
-        ):
-            *shapes, location, scale = numbers
-            cost -= 2 * weight * _LOG_DENSITIES[family]((value - location) / scale, *shapes).sum()
+        for n, (_, family) in enumerate(self.families):
+            *shapes, location, scale = self.numbers[n]
+            cost -= (
+                2 * self.weights[n] * _LOG_DENSITIES[family]((penalised[n] - location) / scale, *shapes).sum()
+            )
         return jnp.asarray(cost)
 
-    def log_density(self, box: Box, values: Mapping[str, Array], hyperparameters: Hyperparameters) -> Array:
+    def score(self, values: Mapping[str, Array]) -> Array:
+        """What a fit adds to its log-likelihood."""
+        return -self.cost(self.penalised(values)) / 2
+
+    def log_density(self, box: Box, values: Mapping[str, Array]) -> Array:
         """The log prior. An unknown without one is uniform on the scale on which it is searched."""
-        found = -self.cost(self.penalised(values, hyperparameters), hyperparameters) / 2
-        keys = dict(self.families)
-        for address, log in zip(box.addresses, box.logs, strict=True):
-            if (log and address.name not in keys) or f"log({address.name})" in keys:
-                found -= jnp.log(values[address.name]).sum()
+        found, keys = self.score(values), dict(self.families)
+        for name, log in zip(box.axes, box.logs, strict=True):
+            if (log and name not in keys) or f"log({name})" in keys:
+                found -= jnp.log(values[name]).sum()
         return found
 
-    def information(
-        self, penalised: tuple[Array, ...], hyperparameters: Hyperparameters, searching: Array | bool = False
-    ) -> tuple[Array, ...]:
+    def information(self, penalised: tuple[Array, ...], searching: Array | bool) -> tuple[Array, ...]:
         """The Hessian of `cost`, which is diagonal, with negative entries set to 0.
 
         A kink has its Fisher information; or while `searching`, the weight of reweighted least squares.
         """
         if not penalised:
             return ()
-        gradient = jax.grad(functools.partial(self.cost, hyperparameters=hyperparameters))
-        hessian = jax.jvp(gradient, (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
+        hessian = jax.jvp(jax.grad(self.cost), (penalised,), (jax.tree.map(jnp.ones_like, penalised),))[1]
         found = [jnp.maximum(each, 0) for each in hessian]
         for n, (_, family) in enumerate(self.families):
             if family in _KINKED:
-                *shapes, location, scale = hyperparameters.priors[n]
+                *shapes, location, scale = self.numbers[n]
                 z = (penalised[n] - location) / scale
                 kinked = functools.partial(_KINKED[family], *shapes)
                 distance, slope = jax.jvp(kinked, (z,), (0 * z + 1 / scale,))
                 divisor = jnp.where(searching, jnp.maximum(abs(distance), 1e-9), 1)
-                found[n] = 2 * hyperparameters.weights[n] * slope**2 / divisor
+                found[n] = 2 * self.weights[n] * slope**2 / divisor
         return tuple(found)
 
 
-def check_names(given: Mapping[str, T] | None, names: list[str], what: str, example: str) -> Mapping[str, T]:
+def check_names(given: object, names: list[str], what: str, example: str) -> Mapping[str, object]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map unknowns to values, as in {example}, but it is {brief(given)}.")
     for name in given or {}:
@@ -180,57 +179,48 @@ def within_support(name: str, span: Range, prior: Any) -> Range:
     return Range(low, high, span.log)
 
 
-def as_quantiles(shares: np.ndarray, box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
+def as_quantiles(shares: np.ndarray, box: Box, bounds: Bounds, priors: Distributions) -> np.ndarray:
     """Rows of uniform shares as points of the box that follow the `priors`, cut to the bounds."""
-    points, names = shares.copy(), [address.name for address in box.addresses]
+    points = shares.copy()
     for key, prior in priors.items():
-        number = names.index(unknown_of(key))
-        own, back = (np.asarray, np.asarray) if key in names else (np.log, np.exp)
-        for axis in box.split(np.arange(box.size))[number].ravel():
-            ends, scale = np.array(bounds)[:, axis], np.log if box.logs[number] else np.asarray
+        own, back = (np.asarray, np.asarray) if key in box.axes else (np.log, np.exp)
+        for axis in box.axes[unknown_of(key)].ravel():
+            low, high = ends = np.array(bounds)[:, axis]
             values = back(prior.ppf(np.interp(shares[:, axis], [0, 1], prior.cdf(own(ends)))))
-            points[:, axis] = np.interp(scale(np.clip(values, *ends)), scale(ends), [0, 1])
+            points[:, axis] = share_of(np.clip(values, low, high), low, high, box.log_axes[axis])
     return points
 
 
-def read_roughness(roughness: Roughness | None, box: Box, bounds: Bounds) -> dict[str, tuple[float, ...]]:
-    """For each curve, its roughness; or the first value and the range of one that is fitted."""
-    names, found = [address.name for address in box.addresses], dict[str, tuple[float, ...]]()
-    given: Any = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
-    for name, step in check_names(given, names, "roughness", "{'beta.values': 0.3}").items():
-        number, what = names.index(name), f"The roughness of {name!r}"
-        if not name.endswith(".values") or not box.shapes[number]:
+def make_priors(
+    box: Box, bounds: Bounds, priors: Distributions | None, roughness: Roughness | None
+) -> tuple[Priors, dict[str, tuple[float, float]]]:
+    """The priors, and the range of each roughness that is to be fitted."""
+    given = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
+    steps, ranges = dict[str, Array](), {}
+    for name, step in check_names(given, list(box.axes), "roughness", "{'beta.values': 0.3}").items():
+        axes, what = box.axes[name], f"The roughness of {name!r}"
+        if not name.endswith(".values") or not axes.ndim:
             raise InputError(
                 f"roughness applies to all the values of a schedule, as in 'beta.values', not to {name!r}."
             )
-        # The search begins with a curve that is hardly restrained.
-        wide = 1.0 if box.logs[number] else float(box.split(bounds.high - bounds.low)[number].max()) / 4
         if step is None or isinstance(step, list | tuple):
+            # The search begins with a curve that is hardly restrained.
+            wide = 1.0 if box.is_log(name) else float((bounds.high - bounds.low)[axes].max()) / 4
             low, high = (1e-4 * wide, 4 * wide) if step is None else as_range(step, what)
-            found[name] = (
-                float(np.clip(wide, low, high)),
-                as_amount(low, f"{what} has a lower bound, which"),
-                high,
-            )
+            ranges[name] = as_amount(low, f"{what} has a lower bound, which"), high
+            step = np.clip(wide, low, high)
         elif (step := as_floats(step, what)).ndim or not 0 < step < math.inf:
             raise InputError(
                 f"{what} is its typical change from one knot to the next, so it must be one number above 0, "
                 f"or None to fit it, but it is {brief(step.tolist())}."
             )
-        else:
-            found[name] = (float(step),)
-    return found
-
-
-def make_priors(
-    box: Box, priors: Mapping[str, object], roughness: Mapping[str, tuple[float, ...]]
-) -> tuple[Priors, Hyperparameters]:
-    logs = {address.name: is_log for address, is_log in zip(box.addresses, box.logs, strict=True)}
-    read = {name: _read_prior(name, prior) for name, prior in priors.items()}
-    curves, steps = [(name, logs[name]) for name in roughness], [np.array(x[0]) for x in roughness.values()]
-    weekdays = tuple(address.name for address in box.own if address.key == "weekday")
-    families = tuple((name, family) for name, (family, _) in read.items())
-    numbers = tuple(numbers for _, numbers in read.values())
-    return Priors(families, tuple(curves), weekdays), Hyperparameters(
-        numbers, (np.array(1.0),) * len(numbers), tuple(steps)
-    )
+        steps[name] = np.array(step, float)
+    read = {name: _read_prior(name, prior) for name, prior in (priors or {}).items()}
+    return Priors(
+        tuple((name, family) for name, (family, _) in read.items()),
+        tuple(numbers for _, numbers in read.values()),
+        (np.array(1.0),) * len(read),
+        tuple((name, box.is_log(name)) for name in steps),
+        tuple(steps.values()),
+        tuple(address.name for address in box.own if address.key == "weekday"),
+    ), ranges

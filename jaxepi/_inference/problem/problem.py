@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from jaxepi._inference.observing.custom_noise import with_covariate
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import Roughness, as_quantiles, unknown_of
+from jaxepi._inference.problem.objective import Objective
+from jaxepi._inference.problem.priors import Distributions, Roughness, as_quantiles, unknown_of
 from jaxepi._inference.problem.targets import Target, checked_targets
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
@@ -26,11 +26,8 @@ from jaxepi._words import counted
 if TYPE_CHECKING:
     import optax
 
-# A difference in minus twice the log-likelihood that is negligible: a hundredth of a standard error.
-_LEAST_DEVIANCE = 1e-4
 # A schedule with more knots than this starts flat, since random knots would make it zigzag.
 _MOST_RANDOM_KNOTS = 3
-Distributions = Mapping[str, object]
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +37,14 @@ class Calibration:
     unknowns: Ranges | None
     observe: Mapping[str, Observed]
     constraints: Sequence[str]
-    priors: Mapping[str, Any] | None
+    priors: Distributions | None
     roughness: Roughness | None
     starts: int
     seed: int
     optimizer: "optax.GradientTransformation | None"
     optimizer_steps: int
     targets: Mapping[str, Target]
-    starts_from: Mapping[str, Any] | None
+    starts_from: Distributions | None
 
     @property
     def custom_noises(self) -> list[str]:
@@ -102,13 +99,6 @@ class Calibration:
         )
 
 
-def floors_of(arguments: Arguments) -> np.ndarray:
-    """For each value, the size below which its error is absolute: one person, or 0.1% of its series' mean."""
-    sizes = (np.abs(each.data[~np.isnan(each.data)]) for each in arguments.series)
-    floors = [min(1e-3 * each.sum() / max(len(each), 1), 1) or 1 for each in sizes]
-    return np.repeat(floors, [len(each.data) for each in arguments.series])
-
-
 @dataclass(frozen=True, eq=False)
 class FitProblem:
     """A checked problem. It holds only host data, so it can be sent to another process.
@@ -124,11 +114,10 @@ class FitProblem:
     setting: Setting
     calibration: Calibration
     objective: Objective
-    arguments: Arguments
     guess: np.ndarray
     notes: tuple[str, ...]
     remarks: tuple[str, ...]
-    roughness_ranges: Mapping[str, tuple[float, ...]]
+    roughness_ranges: Mapping[str, tuple[float, float]]
     borrowed_excess: np.ndarray | None = None
 
     @property
@@ -137,45 +126,42 @@ class FitProblem:
 
     @property
     def bounds(self) -> Bounds:
-        return self.arguments.bounds
+        return self.objective.bounds
 
     @property
     def roughness(self) -> dict[str, float]:
-        steps = zip(self.objective.priors.curves, self.arguments.hyperparameters.steps, strict=True)
-        return {name: float(step) for (name, _), step in steps}
+        return self.objective.priors.roughness
 
     @property
     def observed(self) -> tuple[ObservedSeries, ...]:
-        """The series of data. Those of the targets follow them in the `arguments`."""
-        return self.arguments.series[: len(self.calibration.observe)]
+        """The series of data. Those of the targets follow them in the `objective`."""
+        return self.objective.series[: len(self.calibration.observe)]
 
     @functools.cached_property
     def series(self) -> dict[str, ObservedSeries]:
-        return {each.model.name: each for each in self.arguments.series}
+        return {each.model.name: each for each in self.objective.series}
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        return np.concatenate([each.data for each in self.arguments.series])
+        return np.concatenate([each.data for each in self.objective.series])
 
-    def loss_floor(self, arguments: Arguments | None = None) -> float:
-        """A difference in loss that the solver's own error could make."""
-        if not self.objective.is_plain:
-            return _LEAST_DEVIANCE
-        arguments = arguments or self.arguments
-        data = np.concatenate([each.data for each in arguments.series])
-        return float(
-            np.nansum((self.setting.accuracy.rtol * np.maximum(abs(data), floors_of(arguments))) ** 2)
-        )
+    @functools.cached_property
+    def loss_floor(self) -> float:
+        return self.objective.loss_floor(self.setting.accuracy.rtol)
+
+    def changed(self, **parts: object) -> "FitProblem":
+        """The problem with these parts of its objective replaced."""
+        return replace(self, objective=replace(self.objective, **parts))  # type: ignore[arg-type]
 
     def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis of `values`, which follows `data`, cut into the series."""
-        ends = np.cumsum([len(each.data) for each in self.arguments.series])
+        ends = np.cumsum([len(each.data) for each in self.objective.series])
         return dict(zip(self.series, np.split(values, ends[:-1], axis=-1), strict=True))
 
-    def with_data(self, data: np.ndarray) -> Arguments:
-        """The arguments with other values in place of `data`. Those that are NaN are left out of the loss."""
-        parts = zip(self.arguments.series, self.by_series(data).values(), strict=True)
-        return self.arguments._replace(series=tuple(replace(each, data=part) for each, part in parts))
+    def with_data(self, data: np.ndarray) -> Objective:
+        """The objective with other values in place of `data`. Those that are NaN are left out of the loss."""
+        parts = zip(self.objective.series, self.by_series(data).values(), strict=True)
+        return replace(self.objective, series=tuple(replace(each, data=part) for each, part in parts))
 
     def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each unknown's values, at one point or at many."""
@@ -188,7 +174,7 @@ class FitProblem:
     def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
         """Each series at these values of its own unknowns. `deviation` is the SD of least-squares noise."""
         found = []
-        for each in self.arguments.series:
+        for each in self.objective.series:
             report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
             report = report._replace(dispersion=np.asarray(deviation)) if each.model.noise.pooled else report
             report = report._replace(dispersion=with_covariate(report.dispersion, each.covariate))
@@ -201,7 +187,7 @@ class FitProblem:
         random = np.random.default_rng(self.calibration.seed)
         cells = random.permuted(np.tile(np.arange(count - 1), (box.size, 1)), axis=1).T
         points = np.vstack([self.guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
-        for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+        for address, axes in zip(box.addresses, box.axes.values(), strict=True):
             if address in box.own and address.key in ("dispersion", "weekday", "past"):
                 points[:, axes] = self.guess[axes]
             elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:

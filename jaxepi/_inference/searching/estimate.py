@@ -50,11 +50,11 @@ class Estimate:
 
     @functools.cached_property
     def predicted(self) -> np.ndarray:
-        return self.batch.unpadded(self._found.predicted, self.problem)
+        return self._found.predicted[self.batch.places(self.problem)]
 
     def evaluate(self, points: np.ndarray, are_draws: bool = False) -> Evaluation[np.ndarray]:
         found = self.batch.evaluate(self.rung, points, self.member, are_draws=are_draws)
-        return found._replace(predicted=self.batch.unpadded(found.predicted, self.problem))
+        return found._replace(predicted=found.predicted[:, self.batch.places(self.problem)])
 
     def moved_to(self, point: np.ndarray) -> "Estimate":
         found = self.batch.evaluate(self.rung, point[None], self.member)
@@ -71,7 +71,7 @@ class Estimate:
     @property
     def others(self) -> np.ndarray:
         """The points at which starts ended with nearly the same loss."""
-        margin = _AGREEMENT * self.loss + self.problem.loss_floor()
+        margin = _AGREEMENT * self.loss + self.problem.loss_floor
         margin = margin if self.problem.objective.is_plain else _AGREEMENT_IN_DEVIANCE
         return self.minima.points[self.minima.losses <= self.loss + margin]
 
@@ -123,7 +123,7 @@ class Estimate:
         """The derivative of `deviance` at the minimum."""
         if not self.problem.objective.is_plain:
             return 1.0
-        return self.count / (float(self._found.loss) + 1e-2 * self.problem.loss_floor())
+        return self.count / (float(self._found.loss) + 1e-2 * self.problem.loss_floor)
 
     def log_likelihood(self) -> float:
         problem = self.problem
@@ -131,13 +131,12 @@ class Estimate:
             return float(-self.deviance(self._found.loss) / 2)
         series = tuple(self.series[: len(problem.observed)])
         means = tuple(self.means[each.model.name] for each in series)
-        arguments = problem.arguments._replace(series=series)
-        return float(-problem.objective.deviance(arguments, LossInputs(means, {}, ())) / 2)
+        return float(-replace(problem.objective, series=series).deviance(LossInputs(means, {}, ())) / 2)
 
     @property
     def scatter_is_fitted(self) -> bool:
         fitted = any(address.key == "dispersion" for address in self.problem.box.own)
-        return fitted or any(each.model.noise.pooled for each in self.problem.arguments.series)
+        return fitted or any(each.model.noise.pooled for each in self.problem.objective.series)
 
     @property
     def widening(self) -> float:

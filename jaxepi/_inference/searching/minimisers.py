@@ -73,7 +73,6 @@ class Descent(NamedTuple, Generic[A]):
         scales: A decaying maximum of each unknown's curvature.
         damping: The damping, relative to the scales. A step that fails multiplies it by `growth`.
         stalls: How many steps in a row have gained less than `tolerance` times the loss and its `floor`.
-        linear_term: A vector whose product with the point is added to the loss.
     """
 
     point: A
@@ -86,24 +85,16 @@ class Descent(NamedTuple, Generic[A]):
     stalls: A
     tolerance: A
     floor: A
-    linear_term: A
 
     @staticmethod
     def begun(
-        points: np.ndarray,
-        linear_terms: np.ndarray,
-        damping: float = 1,
-        tolerance: float = 0,
-        floors: np.ndarray | float = 0,
+        points: np.ndarray, damping: float = 1, tolerance: float = 0, floors: np.ndarray | float = 0
     ) -> "Descent[np.ndarray]":
         """The initial state of many starts, on the host."""
         (count, size), dtype = points.shape, points.dtype
         loss, *scalars = (np.full(count, x, dtype) for x in (np.nan, damping, 2, 0, tolerance, floors))
         gradient, scales = np.zeros((2, count, size), dtype)
-        curvature = np.zeros((count, size, size), dtype)
-        return Descent._make(
-            (points, loss, gradient, curvature, scales, *scalars, linear_terms.astype(dtype))
-        )
+        return Descent._make((points, loss, gradient, np.zeros((count, size, size), dtype), scales, *scalars))
 
     @property
     def going(self) -> Array:
@@ -143,16 +134,12 @@ def _step(
         is_first, point, lax.select(step >= 1 - point, np.ones(len(point), point.dtype), point + step)
     )
     found = evaluate(tried)
-    trial = (
-        tried,
-        found.loss + lax.dot(now.linear_term, tried),
-        found.gradient + now.linear_term,
-        found.curvature,
-    )
     # The curvature is not finite if any derivative is not.
-    is_sound = lax.is_finite(trial[1] + lax.reduce_sum(trial[2], [0]) + lax.reduce_sum(trial[3], [0, 1]))
-    outcome = jnp.where(is_sound | (found.status != status.OK), found.status, status.SOLVER_FAILED)
-    trial = tried, jnp.where(outcome == status.OK, trial[1], np.inf), *trial[2:]
+    total = found.loss + lax.reduce_sum(found.gradient, [0]) + lax.reduce_sum(found.curvature, [0, 1])
+    outcome = jnp.where(
+        lax.is_finite(total) | (found.status != status.OK), found.status, status.SOLVER_FAILED
+    )
+    trial = tried, jnp.where(outcome == status.OK, found.loss, np.inf), found.gradient, found.curvature
     gained = loss - trial[1]
     better = gained > 0
     point, loss, gradient, curvature = (
@@ -167,7 +154,7 @@ def _step(
     )
     damping = jnp.maximum(now.damping * factor, 1 / _MOST_DAMPING)
     growth = jnp.where(better | is_first, 2, 2 * now.growth)
-    after = Descent(point, loss, gradient, curvature, scales, damping, growth, stalls, *now[-3:])
+    after = Descent(point, loss, gradient, curvature, scales, damping, growth, stalls, *now[-2:])
     return after, found.predicted, outcome
 
 
@@ -175,11 +162,7 @@ def descend(
     evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array], steps: Array, values: int
 ) -> tuple[Descent[Array], Array, Array]:
     """Up to `steps` evaluations. Also the last one's predictions, which are `values` long, and its status."""
-    begun: tuple[Descent[Array], Array, Array] = (
-        now,
-        lax.full([values], 0, now.point.dtype),
-        np.array(status.OK, np.int8),
-    )
+    begun = now, lax.full([values], 0, now.point.dtype), lax.full([], status.OK, np.int8)
     return jax.lax.while_loop(
         lambda carry: (carry[0] < steps) & carry[1][0].going,
         lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
@@ -209,7 +192,6 @@ def is_stationary(
 def levenberg_marquardt(
     advance: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
     starts: np.ndarray,
-    linear_terms: np.ndarray,
     floors: np.ndarray,
     stopping: Stopping,
 ) -> Minima:
@@ -219,7 +201,7 @@ def levenberg_marquardt(
         advance: Advances the starts with the given indices by a number of evaluations.
         floors: For each start, a loss so small that it counts as zero.
     """
-    every = Descent.begun(starts.copy(), linear_terms, stopping.damping, stopping.tolerance, floors)
+    every = Descent.begun(starts.copy(), stopping.damping, stopping.tolerance, floors)
     going = np.arange(len(starts))
     for left in range(stopping.most_steps + 1, 0, -_STEPS_A_CALL):
         moved = advance(take(every, going), going, min(_STEPS_A_CALL, left))

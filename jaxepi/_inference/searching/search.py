@@ -19,13 +19,13 @@ from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import InputError, SolverError
-from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching.batch import ProblemBatch, arguments_of, shape_of
+from jaxepi._inference.searching.batch import ProblemBatch, shape_of
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.minimisers import Minima, Stopping
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
 from jaxepi._model.numbers import Array
+from jaxepi._running.driver import Partial
 from jaxepi._words import number
 
 if TYPE_CHECKING:
@@ -73,14 +73,12 @@ def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -
         groups[shape_of(problem)].append(name)
     for names in groups.values():
         group, members = [problems[name] for name in names], np.arange(len(names))
-        batch = ProblemBatch(group[0], [each.arguments for each in group])
+        batch = ProblemBatch(group[0], [each.objective for each in group])
         with recording() as paths, batch.on_our_threads():
             if earlier:
-                rung, guesses = (
-                    earlier[list(problems).index(names[0])].rung,
-                    np.array([x.guess for x in group]),
-                )
-                minima, rung = refit(batch, rung, guesses, group[0].setting.accuracy.rtol, *_UPDATING)
+                rung = earlier[list(problems).index(names[0])].rung
+                guesses, rtol = np.array([x.guess for x in group]), group[0].setting.accuracy.rtol
+                minima, rung = refit(batch, rung, guesses, rtol, _UPDATING)
                 minima = take(minima, np.s_[:, None])
             else:
                 rung, minima = _from_many_starts(batch, np.array([each.starts() for each in group]), names)
@@ -134,18 +132,12 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
 
 
 def refit(
-    batch: ProblemBatch,
-    rung: Rung,
-    starts: np.ndarray,
-    rtol: float,
-    damping: float,
-    tolerance: float = 1e-8,
-    most_steps: int = 400,
+    batch: ProblemBatch, rung: Rung, starts: np.ndarray, rtol: float, stopping: Stopping
 ) -> tuple[Minima, Rung]:
     """Refit each member from one nearby start, at the accuracy `rung` or a finer one if `rtol` needs it."""
     count = len(starts)
     minima = Minima(starts[:, None].astype(float), np.zeros((count, 1)), np.zeros((count, 1), bool))
-    rung = _refine(batch, rung, minima, rtol, Stopping(damping, tolerance, most_steps))
+    rung = _refine(batch, rung, minima, rtol, stopping)
     return take(minima, np.s_[:, 0]), rung
 
 
@@ -165,7 +157,7 @@ def _descend(
 
     explores, count, workers = stopping is _COARSE, len(starts), workers.for_runs(len(starts))
     # A start's largest parts are its curvature and its member's data.
-    row_bytes = 8 * (batch.problem.box.size**2 + batch.members.rows.shape[1])
+    row_bytes = 8 * (batch.problem.box.size**2 + batch.own_leaves.shape[1])
     # The refits of a large model share one block, so that the last to finish still fill the lanes.
     wanted = _BLOCK_STARTS[1] if batch.is_large and not explores else np.clip(count // 16, *_BLOCK_STARTS)
     size = workers.block_size(count, row_bytes, int(wanted))
@@ -221,11 +213,7 @@ def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tup
 
 @shared_by_threads
 def _stepper(
-    objective: Objective,
-    method: Method,
-    own: tuple[int, ...],
-    is_wide: bool,
-    given: "optax.GradientTransformation",
+    member: Partial, method: Method, is_wide: bool, given: "optax.GradientTransformation"
 ) -> tuple[RowKernel, RowKernel]:
     """The optimiser's `init` and one of its steps, for any number of starts."""
     import optax
@@ -237,8 +225,7 @@ def _stepper(
 
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
         def value_and_grad(logits: Array) -> tuple[Array, Array]:
-            point = jax.nn.sigmoid(logits)
-            call = method, level, arguments_of(packed, own, leaves), point
+            objective, call = member(packed, leaves), (method, level, point := jax.nn.sigmoid(logits))
             loss, gradient = objective.in_reverse(*call).others if is_wide else objective.evaluate(*call)[:2]
             return _compressed(loss, gradient, point, floor)
 
@@ -265,11 +252,11 @@ def explore(
     batch: ProblemBatch, rung: Rung, starts: np.ndarray, which: np.ndarray, device: jax.Device
 ) -> np.ndarray:
     """The best point that each start visits in the caller's optax steps."""
-    calibration, members, (method, level) = batch.problem.calibration, batch.members, rung
+    calibration, (method, level) = batch.problem.calibration, rung
     if not calibration.optimizer_steps:
         return starts
     optimizer = calibration.optimizer or default_optimizer()
-    init, step = _stepper(members.objective, method, members.numbers, batch.is_wide, optimizer)
+    init, step = _stepper(batch.member, method, batch.is_wide, optimizer)
     points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
     logits = np.log(points / (1 - points))
     best, least = starts.copy(), np.full(len(starts), np.inf)
@@ -279,8 +266,8 @@ def explore(
         better = loss < least
         best[better], least[better] = points[better], loss[better]
         if left:
-            rows = members.beside(which, floors, logits, state, loss, gradient)
-            logits, state, points = step((level, members.shared), rows, device)
+            rows = batch.beside(which, floors, logits, state, loss, gradient)
+            logits, state, points = step((level, batch.shared), rows, device)
     return best
 
 
@@ -297,15 +284,13 @@ def _with_likelier_roughness(estimate: Estimate) -> FitProblem:
     steps = problem.roughness
     for name, (low, high) in problem.roughness_ranges.items():
         values, draws = estimate.values[name], moves[name]
-        if dict(problem.objective.priors.curves)[name]:
+        if box.is_log(name):
             values, draws = np.log(values), draws / values
         changes, variance = np.diff(values, axis=0), np.sum(np.diff(draws, axis=1) ** 2)
         freedom = max(changes.size - variance / steps[name] ** 2, 1e-6)
         steps[name] = np.clip(np.sqrt((np.sum(changes**2) + steps[name] ** 2) / freedom), low, high)
-    numbers = problem.arguments.hyperparameters._replace(steps=tuple(map(np.asarray, steps.values())))
-    return replace(
-        problem, arguments=problem.arguments._replace(hyperparameters=numbers), guess=estimate.point
-    )
+    priors = replace(problem.objective.priors, steps=tuple(map(np.asarray, steps.values())))
+    return replace(problem.changed(priors=priors), guess=estimate.point)
 
 
 def _with_settled_roughness(problem: FitProblem) -> FitProblem:

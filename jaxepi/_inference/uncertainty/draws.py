@@ -6,6 +6,7 @@ bootstrap takes over.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import jax
@@ -20,6 +21,7 @@ from jaxepi._errors import SolverError, warn
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
+from jaxepi._inference.searching.minimisers import Stopping
 from jaxepi._inference.searching.search import refit
 from jaxepi._inference.uncertainty.identifiability import mode_weights, modes
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
@@ -106,7 +108,7 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
         points = np.clip(points + np.clip(step, low, high)[:, None] * direction, 0, 1)
     # For a dispersion too small to measure, the likelihood is flat in the logarithm but normal in the value.
     box, bounds = estimate.problem.box, estimate.problem.bounds
-    for axis in np.flatnonzero(box.axes_of(x for x in box.own if x.key == "dispersion") & box.log_axes):
+    for axis in np.flatnonzero(box.axes_of("dispersion") & box.log_axes):
         width, best = np.log(bounds.high[axis] / bounds.low[axis]), estimate.point[axis]
         if (relative_error := width / np.sqrt(estimate.found.curvature[axis, axis] / 2 + 1e-30)) > 1:
             ends = np.expm1(width * (np.array([0, 1]) - best)) / relative_error
@@ -239,21 +241,22 @@ def _bootstrap(
     estimate: Estimate, starts: np.ndarray, random: np.random.Generator, damping: float
 ) -> np.ndarray:
     """A refit to simulated data from each start. What the data do not determine stays as it starts."""
-    problem, count, linear_terms = estimate.problem, len(starts), np.zeros(starts.shape)
+    problem, count = estimate.problem, len(starts)
     members = [problem.with_data(data) for data in _simulated_data(estimate, count, random)]
     if problem.objective.priors:
         # The priors and penalties are perturbed too, or all refits would agree where they dominate.
         no_data = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
         hessian = no_data.evaluate(estimate.rung, estimate.point[None], order=2).curvature[0]
         hessian = hessian if problem.borrowed_excess is None else hessian + 2 * problem.borrowed_excess
-        linear_terms = random.multivariate_normal(linear_terms[0], 2 * hessian, count, check_valid="ignore")
-    batch, rtol = ProblemBatch(problem, members, linear_terms), _RTOL_FACTOR * problem.setting.accuracy.rtol
+        tilts = random.multivariate_normal(0 * starts[0], 2 * hessian, count, check_valid="ignore")
+        members = [replace(each, tilt=tilt) for each, tilt in zip(members, tilts, strict=True)]
+    batch, rtol = ProblemBatch(problem, members), _RTOL_FACTOR * problem.setting.accuracy.rtol
     rung = estimate.batch.rung_for(estimate.point[None], np.array(estimate.member), rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
     deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
     gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
-    minima, _ = refit(batch, rung, starts, rtol, damping, gain, _MOST_REFIT_STEPS)
+    minima, _ = refit(batch, rung, starts, rtol, Stopping(damping, gain, _MOST_REFIT_STEPS))
     failed = np.isinf(minima.losses)
     if failed.mean() > MOST_FAILED:
         raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")

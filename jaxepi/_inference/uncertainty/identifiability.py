@@ -39,7 +39,8 @@ def weak_axes(estimate: Estimate) -> np.ndarray:
     reaches_zero = 2 * np.linalg.norm(estimate.jacobian @ root, axis=1) > abs(box.join(estimate.values))
     unlimited = covariance_root(precision + np.diag(estimate.bound_gradient**2 + _NO_BOX - VAGUE), _NO_BOX)
     collinear = (unlimited**2).sum(1) * (np.diag(precision) + estimate.bound_gradient**2) > _COLLINEAR
-    return (by_the_box | (reaches_zero & collinear)) & ~box.nuisance
+    # Nuisance parameters need not be identifiable.
+    return (by_the_box | (reaches_zero & collinear)) & ~box.axes_of("dispersion", "past")
 
 
 def in_words(estimate: Estimate) -> Iterator[str]:

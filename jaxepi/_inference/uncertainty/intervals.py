@@ -4,16 +4,17 @@ Both sides of every unknown's profile are traced together, with one batch of ref
 """
 
 import itertools
-import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import warn
-from jaxepi._inference.problem.box import Bounds
+from jaxepi._inference.problem.box import Bounds, share_of
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
+from jaxepi._inference.searching.minimisers import Stopping
 from jaxepi._inference.searching.search import refit
 from jaxepi._inference.uncertainty.identifiability import Mode, modes, weak_axes
 from jaxepi._inference.uncertainty.sandwich import covariance_root
@@ -25,7 +26,7 @@ _STRIDE, _NEAR = 0.3, 0.01
 # Steps are fractions of the unknown's range.
 _FIRST_STEP, _LONGEST_STEP, _MOST_ROUNDS = 0.05, 0.25, 40
 # The refits need less accuracy than the fit.
-_RTOL_FACTOR, _TOLERANCE, _MOST_STEPS = 100, 1e-7, 80
+_RTOL_FACTOR, _STOPPING = 100, Stopping(1e-4, 1e-7, 80)
 # A refit whose deviance is this much below the fit's causes a warning.
 _BETTER = 0.5
 # An end is open if dropping others' bounds would lower the deviance by this fraction of the threshold.
@@ -97,9 +98,7 @@ class _ProfileSide:
             self.going = abs(place - (self.side > 0)) > 1e-9
 
     def place_of(self, value: float) -> float:
-        if self.log:
-            return np.log(value / self.low) / np.log(self.high / self.low)
-        return (value - self.low) / (self.high - self.low)
+        return float(share_of(value, self.low, self.high, self.log))
 
     def value_at(self, place: float) -> float:
         low, high = self.low, self.high
@@ -171,14 +170,12 @@ def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> list[Prof
         bounds = [
             box.pinned(problem.bounds, w.axis, w.value_at(p)) for w, p in zip(going, places, strict=True)
         ]
-        batch = ProblemBatch(problem, [problem.arguments._replace(bounds=each) for each in bounds])
+        batch = ProblemBatch(problem, [replace(problem.objective, bounds=each) for each in bounds])
         numbers = np.arange(len(going))
         starts = np.array([w.starts(p, each) for w, p, each in zip(going, places, bounds, strict=True)])
         losses = batch.evaluate(rung, starts.reshape(-1, box.size), np.repeat(numbers, 2)).loss
         chosen = starts[numbers, losses.reshape(-1, 2).argmin(1)]
-        minima, rung = refit(
-            batch, rung, chosen, rtol, tolerance=_TOLERANCE, most_steps=_MOST_STEPS, damping=1e-4
-        )
+        minima, rung = refit(batch, rung, chosen, rtol, _STOPPING)
         found = batch.evaluate(rung, minima.points, numbers, order=2)
         for number, walk in enumerate(going):
             point, rise = minima.points[number], float(estimate.deviance(minima.losses[number]) - least)
@@ -200,13 +197,13 @@ def _gain_without_bounds(
     0, is a real limit, and a bound that was active at the estimate itself is named in the fit's verdict.
     """
     box, bounds = estimate.problem.box, estimate.problem.bounds
-    lowest, highest = np.repeat([a.domain for a in box.addresses], [*map(math.prod, box.shapes)], axis=0).T
+    lowest, highest = box.per_axis(np.transpose([each.domain for each in box.addresses]))
     values = box.join(estimate.problem.values_at(point))
     chosen = (point <= 0) & (bounds.low > lowest)
     chosen |= (point >= 1) & (values >= bounds.high) & (bounds.high < highest)
     # A bound that is active at the estimate counts only if the likelihood is nearly flat there.
     chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & weak_axes(estimate)[axis])
-    chosen &= ~box.nuisance
+    chosen &= ~box.axes_of("dispersion", "past")
     free = chosen | ((point > 0) & (point < 1))
     free[axis] = chosen[axis] = False
     if not chosen.any() or not np.isfinite(hessian).all():

@@ -1,6 +1,5 @@
 """The posterior of a fit's unknowns: its density in JAX, and draws by NUTS with ArviZ's diagnostics."""
 
-import functools
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
@@ -19,11 +18,11 @@ from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.reverse import taped
 from jaxepi._errors import InputError, import_extra, unknown_name
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching.batch import Members
+from jaxepi._inference.searching.batch import stacked
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
 from jaxepi._inference.uncertainty.identifiability import weak_axes
-from jaxepi._model.numbers import Array, as_floats
+from jaxepi._model.numbers import Array, as_floats, cast
 from jaxepi._words import Printed, listed, number
 
 if TYPE_CHECKING:
@@ -42,7 +41,7 @@ _CHECKED, _RTOL_FACTOR = 64, 100
 
 
 def check_values(problem: FitProblem, values: Mapping[str, Array]) -> dict[str, Array]:
-    shapes = {a.name: shape for a, shape in zip(problem.box.addresses, problem.box.shapes, strict=True)}
+    shapes = {name: axes.shape for name, axes in problem.box.axes.items()}
     for name in values.keys() - shapes.keys():
         raise unknown_name("unknown", name, shapes, "this fit")
     checked = {name: as_floats(value, f"The value of {name!r}") for name, value in values.items()}
@@ -71,33 +70,22 @@ def log_density(
     Args:
         rung: A sampler's fixed solver method and tolerance. With `None`, each run's error is checked.
     """
-    alone = Members(problem, [problem.arguments])
-    objective, arguments = alone.objective, jax.tree.map(jnp.asarray, alone.stacked)
-    courses: Mapping[str, Array]
+    setting = problem.setting
+    objective = jax.tree.map(jnp.asarray, cast(stacked([problem.objective])[0][0], setting.accuracy.dtype))
     if rung is None:
-        simulator, accuracy, (inputs, grid, *_) = objective.simulator, problem.setting.accuracy, arguments
-        stages = accuracy.stages(simulator.plan, problem.setting.inputs, problem.setting.grid)
-        courses, outcome = simulator.traced(accuracy, stages, inputs, grid, values)
+        simulator, accuracy = objective.simulator, setting.accuracy
+        stages = accuracy.stages(simulator.plan, setting.inputs, setting.grid)
+        courses, outcome = simulator.traced(accuracy, stages, objective.inputs, objective.grid, values)
     else:
-        courses, outcome = objective.courses(*rung, arguments, values)
-    scored = objective.observe(arguments, courses, values)
-    found = _log_prior(problem, values) - objective.deviance(arguments, scored) / (2 * tempering)
+        courses, outcome = objective.courses(*rung, values)
+    deviance = objective.deviance(objective.observe(courses, values))
+    found = objective.priors.log_density(problem.box, values) - deviance / (2 * tempering)
     return jnp.where(_allowed(problem, values) & (outcome == status.OK), found, -np.inf)
-
-
-def _stated_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
-    priors, numbers = problem.objective.priors, problem.arguments.hyperparameters
-    return -priors.cost(priors.penalised(values, numbers), numbers) / 2
 
 
 def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
     """For each row, the priors and penalties that a fit adds to its log-likelihood."""
-    each_row = jax.vmap(functools.partial(_stated_prior, problem))
-    return np.asarray(each_row(rows) if problem.objective.priors else 0.0)
-
-
-def _log_prior(problem: FitProblem, values: Mapping[str, Array]) -> Array:
-    return problem.objective.priors.log_density(problem.box, values, problem.arguments.hyperparameters)
+    return np.asarray(jax.vmap(priors.score)(rows) if (priors := problem.objective.priors) else 0.0)
 
 
 def logits_of(points: np.ndarray) -> np.ndarray:
@@ -111,20 +99,14 @@ def points_of(logits: np.ndarray) -> np.ndarray:
 
 def _decoded(problem: FitProblem, logits: Array) -> tuple[dict[str, Array], Array]:
     """The values, and the logarithm of their Jacobian determinant."""
-    values = problem.box.decode(jax.nn.sigmoid(logits), problem.arguments.bounds)
+    values = problem.box.decode(jax.nn.sigmoid(logits), problem.bounds)
     of_sigmoid = (jax.nn.log_sigmoid(logits) + jax.nn.log_sigmoid(-logits)).sum()
     return values, problem.box.log_stretch(values, problem.bounds) + of_sigmoid
 
 
 def log_prior_of_logits(problem: FitProblem, logits: Array) -> Array:
     values, log_jacobian = _decoded(problem, logits)
-    return _log_prior(problem, values) + log_jacobian
-
-
-def potential(problem: FitProblem, rung: Rung, tempering: float, logits: Array) -> Array:
-    """The negative log-density of the logits of a point in the unit box."""
-    values, log_jacobian = _decoded(problem, logits)
-    return -(log_density(problem, rung, values, tempering) + log_jacobian)
+    return problem.objective.priors.log_density(problem.box, values) + log_jacobian
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -167,7 +149,8 @@ def sample_posterior(
 
     @taped
     def energy(place: Array) -> Array:
-        return potential(problem, estimate.rung, tempering, centre + jnp.asarray(root) @ place)
+        values, log_jacobian = _decoded(problem, centre + jnp.asarray(root) @ place)
+        return -(log_density(problem, estimate.rung, values, tempering) + log_jacobian)
 
     def chain(_: object, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, dict[str, jax.Array]]:
         (begin, advance), key = hmc(energy, algo="NUTS"), jax.random.wrap_key_data(row[0], impl=_KEYS)

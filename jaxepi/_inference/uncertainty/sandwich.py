@@ -258,8 +258,7 @@ class Sandwich:
 
         if not self.scatters.keys() - self._with_fitted_dispersion:
             return 1.0
-        box = self.estimate.problem.box
-        is_noise = box.axes_of(each for each in box.own if each.key == "dispersion")
+        is_noise = self.estimate.problem.box.axes_of("dispersion")
         return float(np.max(self.thresholds(0.95)[~is_noise] / special.chdtri(1, 0.05), initial=1))
 
     @functools.cached_property
