@@ -20,8 +20,7 @@ from jax import lax
 from jax.tree_util import PyTreeDef
 from threadpoolctl import threadpool_limits
 
-from jaxepi._batching.packing import Packed
-from jaxepi._batching.rows import Drawn, take
+from jaxepi._batching.rows import Drawn, Packed, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, Stage
@@ -38,8 +37,7 @@ from jaxepi._inference.searching.minimisers import (
     levenberg_marquardt,
 )
 from jaxepi._model.numbers import Array, cast
-from jaxepi._running.driver import Driver, Judge, Partial
-from jaxepi._running.error_check import Attempt
+from jaxepi._running.driver import Attempt, Driver, Judge, Partial
 
 # Fewer series of one kind are quick to compile one by one, and then need no padding.
 _FEWEST_STACKED = 4
