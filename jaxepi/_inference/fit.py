@@ -1,6 +1,7 @@
 """The public functions `fit` and `fit_regions`."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxepi._batching.workers import Workers
@@ -11,7 +12,7 @@ from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.priors import Roughness
 from jaxepi._inference.problem.problem import Calibration, FitProblem, StatedProblem
 from jaxepi._inference.problem.targets import Target
-from jaxepi._inference.result import DeterministicFit, Fit
+from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
@@ -130,19 +131,7 @@ def fit(
         raise InputError("volatility= and fluctuation= need a stochastic fit. Add engine='binomial'.")
     integration, workers = Integration(rtol, step, solver), Workers(progress, cluster)
     setting = Setting.checked(given, Span(days, end), integration, workers, needs_span=False, has_data=True)
-    calibration = Calibration.checked(
-        observe,
-        unknowns,
-        constraints=constraints,
-        priors=priors,
-        roughness=roughness,
-        targets=targets,
-        starts=starts,
-        starts_from=starts_from,
-        seed=seed,
-        optimizer=optimizer,
-        optimizer_steps=optimizer_steps,
-    )
+    calibration = _calibration(locals())
     try:
         return fit_one(setting, calibration) if terms is None else fit_by_filter(setting, calibration, terms)
     except SolverError:
@@ -151,7 +140,14 @@ def fit(
         raise
 
 
-def fit_one(setting: Setting, calibration: Calibration) -> DeterministicFit:
+def _calibration(arguments: Mapping[str, Any]) -> Calibration:
+    """From those of a public call's `arguments` that belong to it."""
+    return Calibration.checked(
+        **{x.name: arguments[x.name] for x in fields(Calibration) if x.name in arguments}
+    )
+
+
+def fit_one(setting: Setting, calibration: Calibration) -> Fit:
     problem = pose(setting, calibration)
     for note in problem.notes:
         warn(note)
@@ -213,30 +209,17 @@ def fit_regions(
         >>> round(fits["south"].parameters["beta"], 4)
         0.2
     """
-    usual_steps = 0 if optimizer is None else OPTIMIZER_STEPS
+    if optimizer_steps is None:
+        optimizer_steps = 0 if optimizer is None else OPTIMIZER_STEPS
+    common, workers = dict(locals()), Workers(progress, cluster)
 
     def posed(own: Mapping[str, Any]) -> FitProblem:
         given = Given(model, own["parameters"], own["initial"], own["population"], own["start"])
         span, integration = Span(own["days"], own["end"]), Integration(rtol, own["step"], own["solver"])
-        workers = Workers(progress, cluster)
         setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
-        calibration = Calibration.checked(
-            **{
-                key: own[key]
-                for key in ("observe", "targets", "unknowns", "constraints", "priors", "roughness")
-            },
-            starts=starts,
-            seed=seed,
-            optimizer=optimizer,
-            optimizer_steps=usual_steps if optimizer_steps is None else optimizer_steps,
-        )
-        return pose(setting, calibration)
+        return pose(setting, _calibration(own))
 
-    merged = parameters, initial, unknowns, observe, targets, priors, roughness
-    common = dict(
-        zip(BY_REGION, (*merged, constraints, population, start, end, days, step, solver), strict=True)
-    )
-    problems = each_region(common | {"regions": regions}, posed, BY_REGION)
+    problems = each_region(common, posed, BY_REGION)
     for name, problem in problems.items():
         for note in problem.notes:
             warn(f"{name}: {note}")

@@ -127,7 +127,7 @@ class Pool:
         """The common unknowns as fractions of their ranges, and their Jacobian with respect to the box."""
         box = estimate.problem.box
         rows = np.concatenate([box.axes[name].ravel() for name in self.names])
-        values = box.join(estimate.values)[rows].astype(float)
+        values = estimate.vector[rows].astype(float)
         positive = np.where(self.logs, values, 1)
         shares = (np.where(self.logs, np.log(positive), values) - self.low) / self.width
         return shares, estimate.jacobian[rows] / (positive * self.width)[:, None]

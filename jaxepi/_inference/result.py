@@ -1,6 +1,5 @@
 """What a fit returns."""
 
-import abc
 import datetime
 import functools
 import os
@@ -39,8 +38,6 @@ from jaxepi._words import MOST_SHOWN, in_notebook, listed, number
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from jaxepi._inference.filtering.iterated import ParticleEstimate
 
 QUALITIES = ("good", "fair", "poor")
 _VERDICTS = np.array([["determined", "only a lower limit"], ["only an upper limit", "not determined"]])
@@ -94,7 +91,7 @@ def dating_of(setting: Setting, name: str) -> Dating | None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(abc.ABC):
+class Fit:
     """What `fit` returns: the best point that it found, and how far to trust it.
 
     Attributes:
@@ -109,7 +106,7 @@ class Fit(abc.ABC):
         ran_on: What the model ran on: "lane kernels", or "XLA, because" and the reason.
     """
 
-    _estimate: "Estimate | ParticleEstimate"
+    _estimate: Estimate
     quality: str
     loss: float
     losses: np.ndarray
@@ -127,27 +124,29 @@ class Fit(abc.ABC):
     _kept_points: dict[tuple[int, int, str | None], np.ndarray] = field(default_factory=dict, init=False)
     _kept_profiles: dict[float, dict[int, Profile]] = field(default_factory=dict, init=False)
     # The methods by which it can draw the unknowns, fastest first. Each gives intervals too.
-    _methods: ClassVar[tuple[str, ...]]
+    _methods: ClassVar[tuple[str, ...]] = "laplace", "bootstrap"
 
-    @abc.abstractmethod
+    # A fit by particle filter overrides the next five methods.
     def _new_points(self, n: int, seed: int, method: str | None) -> np.ndarray:
         """Draws of the unknowns, in the unit box."""
+        return draw_points(self._estimate, n, seed, method)
 
-    @abc.abstractmethod
-    def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]: ...
+    def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]:
+        return profiles(self._estimate, axes, level)
 
-    @abc.abstractmethod
     def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The model's mean and simulated new observations, each with a row for each point."""
+        return predictive(self._estimate, points, seed)
 
-    @abc.abstractmethod
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of the effective reproduction number, and rows of draws."""
+        found = reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
+        return found[0], found[1:]
 
-    @abc.abstractmethod
     def _posterior(
         self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
-    ) -> Posterior: ...
+    ) -> Posterior:
+        return sample_posterior(self._estimate, n, warmup, chains, accept, seed, progress)
 
     @property
     def _problem(self) -> FitProblem:
@@ -170,15 +169,12 @@ class Fit(abc.ABC):
         With `beta.values` comes `beta.times`, and the reverse, so that they make a whole schedule.
         """
         setting, found = self._problem.setting, self._estimate.values
-        values = {
-            name: found[name].copy() if found[name].ndim else float(found[name]) for name in self.bounds
-        }
+        values = {k: found[k].copy() if found[k].ndim else float(found[k]) for k in self.bounds}
         parameters = with_trees(setting.model._trees, values)
         for key in (each.key for each in setting.addresses if each.name.endswith((".times", ".values"))):
-            for part in ("times", "values"):
-                parameters.setdefault(
-                    f"{key}.{part}", np.array(getattr(setting.inputs.parameters[key], part))
-                )
+            schedule = setting.inputs.parameters[key]
+            parameters.setdefault(f"{key}.times", np.array(schedule.times))
+            parameters.setdefault(f"{key}.values", np.array(schedule.values))
         return parameters
 
     @functools.cached_property
@@ -281,18 +277,18 @@ class Fit(abc.ABC):
         import pandas as pd
 
         axes, box, level = self._axes(names), self._problem.box, as_share(level, "level")
+        if method not in ("profile", *self._methods):
+            raise unknown_name("method", method, ("profile", *self._methods), "this fit")
         if method == "profile":
             low, high = np.array([(each.low, each.high) for each in self._profiles(axes, level)]).T
-        elif method in self._methods:
-            low, high = self._ends(method, n, seed, level)[:, axes]
+        elif method == "laplace":
+            low, high = by_laplace(self._estimate, level)[:, axes]
         else:
-            raise unknown_name("method", method, ("profile", *self._methods), "this fit")
+            ends = central(box.join(self._draw(n, seed, method)), level)
+            low, high = (opened(self._estimate, ends) if method == "bootstrap" else ends)[:, axes]
         columns = {"estimate": box.join(self._estimate.values)[axes], "low": low, "high": high}
         columns["verdict"] = _VERDICTS[np.isinf(low).astype(int), np.isinf(high).astype(int)]
         return pd.DataFrame(columns, pd.Index(np.array(box.labels())[axes], name="unknown"))
-
-    def _ends(self, method: str, n: int, seed: int, level: float) -> np.ndarray:
-        return central(self._problem.box.join(self._draw(n, seed, method)), level)
 
     def _axes(self, names: Sequence[str] | None) -> list[int]:
         """The axes of the box that belong to these unknowns, or to single elements of them."""
@@ -328,7 +324,7 @@ class Fit(abc.ABC):
         return dating_of(self._problem.setting, label)
 
     def _profiles(self, axes: list[int], level: float) -> list[Profile]:
-        kept = self._kept_profiles.setdefault(as_share(level, "level"), {})
+        kept = self._kept_profiles.setdefault(level := as_share(level, "level"), {})
         if new := [axis for axis in axes if axis not in kept]:
             kept.update(zip(new, self._new_profiles(new, level), strict=True))
         return [kept[axis] for axis in axes]
@@ -371,10 +367,8 @@ class Fit(abc.ABC):
         """
         if lacking := self._without_sampler:
             warn(f"{lacking} So there is a band for the curve, but none for new observations.")
-        means, noisy = (
-            x[:, : self.observations] for x in self._predictive(self._points(n, seed, method), seed)
-        )
-        (low, high), (data_low, data_high) = central(means, level), central(noisy, level)
+        found = self._predictive(self._points(n, seed, method), seed)
+        (low, high), (data_low, data_high) = (central(x[:, : self.observations], level) for x in found)
         return self.to_pandas().assign(low=low, high=high, data_low=data_low, data_high=data_high)
 
     def effective_r(
@@ -384,13 +378,22 @@ class Fit(abc.ABC):
         found = self._reproduction(self._points(n, seed, method), seed)
         return reproduction_table(self._problem.setting, *found, level)
 
-    @abc.abstractmethod
     def log_density(self, values: Mapping[str, Array]) -> Array:
         """The log-posterior of values like `parameters`, up to a constant. Works under `jit`, `vmap`, `grad`.
 
         An unknown with no prior is uniform within its bounds, or log-uniform if its range is `"log"`.
         A fit with an `engine` has none, since its likelihood is a random estimate.
         """
+        if not isinstance(values, Mapping):
+            raise InputError(f"Give the unknowns by name, like fit.parameters, not as {brief(values)}.")
+        fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
+        pasts = {name: self._estimate.values[name] for name in self._problem.box.pasts}
+        given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
+        return self._density(check_values(self._problem, pasts | given))
+
+    @functools.cached_property
+    def _density(self) -> Callable[[Mapping[str, Array]], Array]:
+        return jax.jit(functools.partial(log_density, self._problem, None))
 
     def sample(
         self,
@@ -444,9 +447,8 @@ class Fit(abc.ABC):
         """The unit of time, and the series that measure something other than people."""
         model, observe = self._problem.setting.model, self._problem.calibration.observe
         others = {*model.states, *model.derived}
-        return model.time_unit, [
-            k for k, x in observe.items() if {*x._names} <= others or not model.compartments
-        ]
+        names = [k for k, x in observe.items() if {*x._names} <= others or not model.compartments]
+        return model.time_unit, names
 
     def plot_residuals(self, *names: str) -> "Figure":
         """Plot the standardised residuals. If the noise is as stated, 95% fall between the dotted lines."""
@@ -457,19 +459,14 @@ class Fit(abc.ABC):
     def _repr_html_(self) -> str:
         import pandas as pd
 
-        rows = {
-            name: (
-                dated.dates(value)
-                if (dated := self._dating(name))
-                else textwrap.shorten(", ".join(map(number, np.ravel(value)[:20])), 80, placeholder=" …"),
-                "on a bound" if name in self.at_bound else "undetermined" * (name in self.undetermined),
-            )
-            for name, value in self._unknowns.items()
-        }
+        rows = {}
+        for name, value in self._unknowns.items():
+            text = textwrap.shorten(", ".join(map(number, np.ravel(value)[:20])), 80, placeholder=" …")
+            remark = "on a bound" if name in self.at_bound else "undetermined" * (name in self.undetermined)
+            rows[name] = dated.dates(value) if (dated := self._dating(name)) else text, remark
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", ""])
-        return in_notebook(
-            self.verdict, table, self.plot(*list(self.series)[:MOST_SHOWN]) if self.series else None
-        )
+        figure = self.plot(*list(self.series)[:MOST_SHOWN]) if self.series else None
+        return in_notebook(self.verdict, table, figure)
 
     def __repr__(self) -> str:
         width = max(map(len, self._unknowns))
@@ -480,47 +477,5 @@ class Fit(abc.ABC):
                 + ("  (on a bound)" if name in self.at_bound else "")
                 for name, value in self._unknowns.items()
             ]
-        return "\n".join(
-            [f"Fit of {self._problem.setting.model.name!r}, loss {self.loss:,.8g}", *self.verdict, *values]
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class DeterministicFit(Fit):
-    _estimate: Estimate
-    _methods = "laplace", "bootstrap"
-
-    def _new_points(self, n: int, seed: int, method: str | None) -> np.ndarray:
-        return draw_points(self._estimate, n, seed, method)
-
-    def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]:
-        return profiles(self._estimate, axes, level)
-
-    def _ends(self, method: str, n: int, seed: int, level: float) -> np.ndarray:
-        if method == "laplace":
-            return by_laplace(self._estimate, level)
-        return opened(self._estimate, super()._ends(method, n, seed, level))
-
-    def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        return predictive(self._estimate, points, seed)
-
-    def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        found = reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
-        return found[0], found[1:]
-
-    def _posterior(
-        self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
-    ) -> Posterior:
-        return sample_posterior(self._estimate, n, warmup, chains, accept, seed, progress)
-
-    def log_density(self, values: Mapping[str, Array]) -> Array:
-        if not isinstance(values, Mapping):
-            raise InputError(f"Give the unknowns by name, like fit.parameters, not as {brief(values)}.")
-        fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
-        pasts = {name: self._estimate.values[name] for name in self._problem.box.pasts}
-        given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
-        return self._density(check_values(self._problem, pasts | given))
-
-    @functools.cached_property
-    def _density(self) -> Callable[[Mapping[str, Array]], Array]:
-        return jax.jit(functools.partial(log_density, self._problem, None))
+        title = f"Fit of {self._problem.setting.model.name!r}, loss {self.loss:,.8g}"
+        return "\n".join([title, *self.verdict, *values])

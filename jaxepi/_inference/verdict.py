@@ -13,14 +13,13 @@ from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.problem.targets import target_key
 from jaxepi._inference.result import (
     QUALITIES,
-    DeterministicFit,
+    Fit,
     FittedSeries,
     FittedTarget,
     Judgement,
     dating_of,
 )
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
-from jaxepi._inference.uncertainty.identifiability import in_words, modes, weak_axes
 from jaxepi._inference.uncertainty.sandwich import EXACT
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.calendar import describe_day
@@ -35,35 +34,42 @@ _FAIR_ERROR, _POOR_ERROR, _SCATTER_ALLOWANCE = 0.1, 0.25, 1.5
 # `_BEYOND_NOISE` times its expected error there in under 1% of series.
 _GROUP, _FEWEST_GROUPS, _BEYOND_NOISE = 7, 4, 2.5
 # The fall in log-density from the end of a normal's 95% interval to that of its 99.9% interval.
-_FAR_OFF_TARGET, _NEGLIGIBLE, _MOST_TARGETS = 3.5, 1e-3, 8
+_FAR_OFF_TARGET, _NEGLIGIBLE = 3.5, 1e-3
 # An outlier lies this many standard deviations out, and this many times as far as the rest typically do.
 _FAR_OUT, _MOST_OUTLIERS = 5.0, 3
 # A variance is reported if it is off by this factor; a change in it with the mean, if by the square.
 _UNLIKE = 1.5
-# The verdict has a sentence for each of at most this many series.
-_MOST_SERIES = 6
 # By chance, the sample variance of ten values is this many times too small about once in 5,000 series.
 _FAR_TOO_WIDE, _FEWEST_VALUES = 10.0, 10
 # Squared deviance residuals have mean 1 under normal noise, and 2 under Laplace's.
 _FAR_TOO_NARROW = 4.0
+# A combination is named if its relative error is below this, and this many times below that of its parts.
+_TIGHT, _TIGHTER = 0.15, 4
+# These keep the verdict short.
+_MOST_COMBINATIONS, _MOST_NAMES, _MOST_TARGETS, _MOST_SERIES = 3, 12, 8, 6
+# Each way to combine two values, and the derivatives of its logarithm.
+_COMBINATIONS = {
+    "{} + {}": (np.add, lambda a, b: (1 / (a + b), 1 / (a + b))),
+    "{} − {}": (np.subtract, lambda a, b: (1 / (a - b), -1 / (a - b))),
+    "{} × {}": (np.multiply, lambda a, b: (1 / a, 1 / b)),
+    "{} / {}": (np.divide, lambda a, b: (1 / a, -1 / b)),
+}
 
 
-def judge(estimate: Estimate) -> DeterministicFit:
-    problem, point, series = estimate.problem, estimate.point, {}
-    for own in estimate.series[: len(problem.observed)]:
-        series[own.model.name] = _graded(own, estimate.means[own.model.name])
-    targets = dict(_graded_targets(estimate))
-    grades = *(each.quality for each in series.values()), *targets.values()
-    quality = max(grades, key=QUALITIES.index)
+def judge(estimate: Estimate) -> Fit:
+    problem, targets = estimate.problem, dict(_graded_targets(estimate))
+    observed = estimate.series[: len(problem.observed)]
+    series = {each.model.name: _graded(each, estimate.means[each.model.name]) for each in observed}
     at_bound = _active_bounds(estimate)
     # A dispersion of counts that is too small to measure is a finding, and no fault of the fit.
     counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
     negligible = [name for name in counts if at_bound.get(name, "").startswith("lower bound, 1e-06")]
-    step_error = estimate.batch.step_error(point, estimate.member)
+    step_error = estimate.batch.step_error(estimate.point, estimate.member)
     coarse = warn_if_step_is_coarse(problem.setting.accuracy, step_error)
+    quality = max((*(each.quality for each in series.values()), *targets.values()), key=QUALITIES.index)
     on_bounds = list(_on_bounds(at_bound, negligible))
     judgement = functools.partial(_judgement, estimate, series, targets, quality, on_bounds, coarse)
-    return DeterministicFit(
+    return Fit(
         _estimate=estimate,
         quality=quality,
         loss=estimate.loss,
@@ -99,14 +105,14 @@ def _judgement(
             *_on_search(estimate.converged, len(estimate.others), estimate.minima.losses),
             *(_on_other_modes(estimate) if quality != "poor" else ()),
             *on_bounds,
-            *in_words(estimate),
+            *_on_weak_unknowns(estimate),
             *_on_expectations(problem, estimate.point),
             *doubts,
             *coarse,
             *problem.notes,
             *problem.remarks,
         )
-        weak = list(itertools.compress(problem.box.labels(), weak_axes(estimate)))
+        weak = list(itertools.compress(problem.box.labels(), estimate.weak))
     return Judgement(sentences, weak, bool(doubts or coarse or moving_jumps(setting.model, setting.varied)))
 
 
@@ -137,19 +143,21 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
             series.noise.log_density(series.data, x, series.report.dispersion) for x in (found, low, high)
         ]
         falls = np.where((low <= found) & (found <= high), 0, np.minimum(logs[1], logs[2]) - logs[0])
-        for index, (fall, *numbers) in zip(
-            np.ndindex(shape), np.c_[falls, found, low, high].tolist(), strict=True
-        ):
+        rows = np.c_[falls, found, low, high].tolist()
+        for index, (fall, *numbers) in zip(np.ndindex(shape), rows, strict=True):
             row = FittedTarget._make([f"{name}{list(index) or ''}", *numbers, fall < _NEGLIGIBLE])
             yield row, QUALITIES[(not row.met) + (fall > _FAR_OFF_TARGET)]
 
 
-def _on_targets(targets: list[FittedTarget]) -> str:
-    shown = (
-        f"{x.target} is {number(x.predicted)} (target {number(x.low)} to {number(x.high)})" for x in targets
-    )
-    more = [f"{len(targets) - _MOST_TARGETS} more are in fit.targets"] * (len(targets) > _MOST_TARGETS)
-    return listed([*itertools.islice(shown, _MOST_TARGETS), *more])
+def _first_few(words: list[str], most: int, more: str) -> str:
+    return listed(words if len(words) <= most else [*words[:most], f"{len(words) - most} {more}"])
+
+
+def _on_targets(rows: list[FittedTarget]) -> str:
+    shown = [
+        f"{x.target} is {number(x.predicted)} (target {number(x.low)} to {number(x.high)})" for x in rows
+    ]
+    return _first_few(shown, _MOST_TARGETS, "more are in fit.targets")
 
 
 def _on_missed_targets(targets: Collection[FittedTarget], quality: str, has_series: bool) -> Iterable[str]:
@@ -226,11 +234,11 @@ def _on_search(converged: bool, agreed: int, losses: np.ndarray) -> Iterable[str
 
 
 def _on_other_modes(estimate: Estimate) -> Iterable[str]:
-    for other, rise in modes(estimate)[1:2]:
+    for other in estimate.modes[1:2]:
         box, moved = estimate.problem.box, abs(other.point - estimate.point) / estimate.spread
-        if (is_inside := rise < estimate.sandwich.thresholds(0.95)).any():
+        if (is_inside := other.rise < estimate.sandwich.thresholds(0.95)).any():
             axes = [n for n in np.sort(np.argsort(-moved)[:3]) if moved[n] >= min(moved.max(), 1)]
-            values = (f"{box.labels()[n]} {number(box.join(other.values)[n])}" for n in axes)
+            values = (f"{box.labels()[n]} {number(other.vector[n])}" for n in axes)
             held = "Intervals include it" if is_inside.all() else "Only some of the intervals include it"
             yield f"Another minimum, with {listed(values)}, fits about as well. {held}."
 
@@ -289,8 +297,8 @@ def on_given_dispersions(
     problem: FitProblem, values: Mapping[str, np.ndarray], series: Mapping[str, FittedSeries]
 ) -> Iterator[str]:
     """Report a fixed dispersion that is far too large, and a custom noise that is far too narrow."""
-    for observation, report in ((x.model, x.report) for x in problem.series_at(values, 1)[: len(series)]):
-        name, each = observation.name, series[observation.name]
+    for own, (name, each) in zip(problem.series_at(values, 1), series.items(), strict=False):
+        observation, report = own.model, own.report
         if not observation.noise.built_in and (ratio := np.mean(each.residuals**2)) > _FAR_TOO_NARROW:
             yield (
                 f"The values of {name} scatter {number(ratio, 2)} times more, in variance, than your noise "
@@ -302,7 +310,7 @@ def on_given_dispersions(
         informative = (abs(each.predicted) > 1) | (not observation.noise.discrete)
         if each.error < EXACT or informative.sum() < _FEWEST_VALUES + problem.box.size:
             continue
-        residuals = observation.noise_of(report).residuals(each.data, each.predicted, report.dispersion)
+        residuals = own.noise.residuals(each.data, each.predicted, report.dispersion)
         ratio = 1 / np.mean(residuals[informative] ** 2)
         if ratio > _FAR_TOO_WIDE:
             meaning = "Its dispersion is 1/size: the d in a variance of m + d m². "
@@ -345,3 +353,51 @@ def _outliers(residuals: np.ndarray) -> np.ndarray:
     rest = np.sort(squares)[:-_MOST_OUTLIERS].mean()
     far = np.flatnonzero(squares > _FAR_OUT**2 * max(rest, 1))
     return far if len(far) <= _MOST_OUTLIERS and 3 * squares[far].sum() > squares.sum() else far[:0]
+
+
+def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
+    labels, weak, confounded = np.array(estimate.problem.box.labels()), estimate.weak, estimate.confounded
+    if not weak.any():
+        return
+    names = _first_few(list(labels[weak]), _MOST_NAMES, "more") + (" is" if weak.sum() == 1 else " are")
+    is_alone = weak.sum() == 1 or not confounded.any()
+    how = "by the data" if is_alone else "separately"
+    yield f"{names} not determined {how}: very different values fit as well."
+    if not is_alone and (fixed := _combinations(estimate, np.flatnonzero(weak), labels)):
+        yield f"The data do fix {listed(fixed)}."
+    elif confounded.sum() > 1:
+        yield from _trade_off(estimate, confounded, labels)
+
+
+def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> list[str]:
+    """Sums, differences, products and ratios of two weak unknowns that the data determine."""
+    box, root = estimate.problem.box, estimate.jacobian @ estimate.root
+    values, others = estimate.vector, box.join(estimate.problem.values_at(estimate.others))
+    found = []
+    with np.errstate(all="ignore"):
+        relative = np.linalg.norm(root, axis=1) / abs(values)
+        for pair in itertools.combinations(axes[:_MOST_NAMES], 2):
+            first, second = sorted(pair, key=lambda axis: -values[axis])
+            ranked = []
+            for form, (combine, gradient) in _COMBINATIONS.items():
+                spread = np.linalg.norm(gradient(values[first], values[second]) @ root[[first, second]])
+                if spread < min(_TIGHT, relative[list(pair)].min() / _TIGHTER):
+                    value = combine(values[first], values[second])
+                    # At one point a sum and a product can look alike. Along the whole valley they do not.
+                    drift = np.mean(np.fmin(abs(combine(others[:, first], others[:, second]) / value - 1), 1))
+                    names = labels[list(pair) if combine in (np.add, np.multiply) else [first, second]]
+                    ranked.append((spread + drift, f"{form.format(*names)} (near {number(value)})"))
+            found += sorted(ranked)[:1]
+    return [text for _, text in sorted(found)[:_MOST_COMBINATIONS]]
+
+
+def _trade_off(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> Iterator[str]:
+    """The weakest direction among `axes`, with each measured by its own effect on the fit."""
+    scaled = (estimate.root * np.sqrt(np.diag(estimate.precision))[:, None])[axes]
+    direction = np.linalg.svd(scaled, full_matrices=False)[0][:, 0]
+    direction /= direction[np.argmax(abs(direction))]
+    up, down = labels[axes][direction > 0.2], labels[axes][direction < -0.2]
+    if len(down):
+        yield f"Raising {listed(up)} can be made up for by lowering {listed(down)}."
+    elif len(up) > 1:
+        yield f"{listed(up)} can rise together with little effect on the fit."

@@ -133,11 +133,8 @@ class CustomNoise(Noise):
         named = [*((address.name, shape) for address, shape in self.fitted), *self.reads]
         pieces = jnp.split(dispersion, np.cumsum([math.prod(shape) for _, shape in named], dtype=int))
         shaped = [(name, piece.reshape(shape)) for (name, shape), piece in zip(named, pieces, strict=False)]
-        inputs, unknowns = (
-            Inputs(dict(shaped[len(self.fitted) :]), {}, None),
-            dict(shaped[: len(self.fitted)]),
-        )
-        parameters = substitute(inputs, (address for address, _ in self.fitted), unknowns).parameters
+        unknowns, read = dict(shaped[: len(self.fitted)]), dict(shaped[len(self.fitted) :])
+        parameters = substitute(Inputs(read, {}, None), dict(self.fitted), unknowns).parameters
         return self._called(value, mean, Values(parameters, self.trees), dispersion[-1])
 
     def _called(self, value: Array, mean: Array, p: Values, covariate: Array) -> Array:
@@ -156,13 +153,12 @@ class CustomNoise(Noise):
         """Each value's information about its mean, and two vectors over the fitted numbers.
 
         A number that acts only through the mean, such as a scale, has in the first the shift of the mean that
-        it equals. Any other, such as a standard deviation, has its score in the second, scaled so that the
+        it equals. Another, such as a standard deviation, has its score in the second, scaled so that the
         squares sum to its information. While `searching`, a kink has the weights of reweighted least squares.
         """
         one = functools.partial(self._curvature, searching=searching)
-        information, *found = jnp.vectorize(one, signature="(),(),(k)->(),(n),(n),(n)")(
-            data, mean, dispersion
-        )
+        each_value = jnp.vectorize(one, signature="(),(),(k)->(),(n),(n),(n)")
+        information, *found = each_value(data, mean, dispersion)
         shifts, scores, spreads = (jnp.where(known[..., None], each, 0) for each in found)
         ratios = jnp.abs(spreads.sum(-2, keepdims=True)) / ((scores**2).sum(-2, keepdims=True) + _TINY)
         return information, shifts, scores * jnp.sqrt(ratios)
@@ -188,9 +184,8 @@ class CustomNoise(Noise):
             own, second = derivatives(lambda d: self.log_density(trials[:3], mean, d), dispersion, along)
             shift = own @ scores[:3] / (scores[:3] @ scores[:3])
             is_shift = _is_close(own, shift * scores[:3]).all()
-            return jnp.where(is_shift, shift, 0), *jnp.where(
-                is_shift, 0, jnp.stack([own[0], _expected(own, second)])
-            )
+            spread = jnp.stack([own[0], _expected(own, second)])
+            return jnp.where(is_shift, shift, 0), *jnp.where(is_shift, 0, spread)
 
         found = jax.vmap(by_number)(jnp.eye(max(self.size, 1), len(dispersion), dtype=mean.dtype))
         return tuple(jnp.where(jnp.isfinite(each), each, 0) for each in (weight, *found))

@@ -106,13 +106,9 @@ class Noise(abc.ABC):
 
         # A gamma distribution, which is skewed as counts are.
         share, normals = np.broadcast_arrays((deviation / _positive(mean)) ** 2, normals)
-        factors, skewed = (
-            np.maximum(1 - share / 9 + normals * np.sqrt(share) / 3, 0) ** 3,
-            share > _MOST_SKEWED,
-        )
-        factors[skewed] = (
-            special.gammaincinv(1 / share[skewed], special.ndtr(normals[skewed])) * share[skewed]
-        )
+        factors = np.maximum(1 - share / 9 + normals * np.sqrt(share) / 3, 0) ** 3
+        scale = share[skewed := share > _MOST_SKEWED]
+        factors[skewed] = special.gammaincinv(1 / scale, special.ndtr(normals[skewed])) * scale
         return _positive(mean) * factors
 
     def dispersion_unit(self, data: np.ndarray) -> float:
@@ -259,9 +255,8 @@ class NegativeBinomial(Noise):
         return mean * (1 + dispersion * mean)
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
-        return Poisson().sample(
-            random, random.gamma(1 / dispersion, dispersion * _positive(mean)), dispersion
-        )
+        rates = random.gamma(1 / dispersion, dispersion * _positive(mean))
+        return Poisson().sample(random, rates, dispersion)
 
     def widened(self, dispersion: Array, factor: float) -> Array:
         return dispersion * factor
@@ -329,14 +324,6 @@ class BetaBinomialNoise(BinomialNoise):
         return np.minimum(dispersion * factor, 0.99)
 
 
-_FAMILIES = (
-    LeastSquares,
-    Normal,
-    StudentT,
-    LogNormal,
-    Poisson,
-    NegativeBinomial,
-    BinomialNoise,
-    BetaBinomialNoise,
-)
+_CONTINUOUS = LeastSquares, Normal, StudentT, LogNormal
+_FAMILIES = *_CONTINUOUS, Poisson, NegativeBinomial, BinomialNoise, BetaBinomialNoise
 NOISES: dict[str, Noise] = {family.name: family() for family in _FAMILIES}

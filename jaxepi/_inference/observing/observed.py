@@ -98,10 +98,9 @@ class Observed:
             raise InputError(f"stock= and flow= take a name or a list of names, not {brief(self._names)}.")
         if self.function is not None and not callable(self.function):
             raise InputError(f"function= must be a function of the run, but it is {brief(self.function)}.")
-        if self.covers is not None and self.covers not in COVERS:
-            raise unknown_name("value of covers", self.covers, COVERS)
-        if self.gaps is not None and self.gaps not in GAPS:
-            raise unknown_name("value of gaps", self.gaps, GAPS)
+        for field, known in ("covers", COVERS), ("gaps", GAPS):
+            if (value := getattr(self, field)) is not None and value not in known:
+                raise unknown_name(f"value of {field}", value, known)
         if self.gaps in ("zero", "later") and (self.stock or self.covers in ("total", "week_mean")):
             raise InputError(
                 f"gaps={self.gaps!r} is for counts of new cases, and not for a stock, a running total "
@@ -116,20 +115,15 @@ class Observed:
             _require("reporting", self.reporting.values, "one fraction at each time", lambda x: x.ndim == 1)
         else:
             _require("reporting", self.reporting, "one number above 0", lambda x: not x.ndim and x > 0)
-        _require(
-            "delay",
-            self.delay,
-            "a number of days, or shares that sum to 1",
-            lambda x: not x.ndim or (x.ndim == 1 and abs(x.sum() - 1) < 1e-3),
-        )
+        wanted = "a number of days, or shares that sum to 1"
+        _require("delay", self.delay, wanted, lambda x: not x.ndim or (x.ndim < 2 and abs(sum(x) - 1) < 1e-3))
         if not isinstance(self.weekday, bool):
             _require("weekday", self.weekday, "True, or seven factors", lambda x: x.shape == (7,) and x.any())
         if self.weekday is not False and self.covers in ("week", "week_mean"):
             raise InputError("Weekly counts show no weekday pattern. Leave weekday out.")
-        if isinstance(self.past, str):
-            if self.past not in PASTS:
-                raise unknown_name("past", self.past, PASTS)
-        elif self.past is not None:
+        if isinstance(self.past, str) and self.past not in PASTS:
+            raise unknown_name("past", self.past, PASTS)
+        if not isinstance(self.past, str | None):
             _require("past", self.past, '"zero", "steady" or daily values', lambda x: x.ndim == 1 and len(x))
         self._check_survey()
         if self.covariate is not None:
@@ -140,9 +134,8 @@ class Observed:
         if not callable(self.noise) or self.stock is None or not is_series(self.data):
             raise InputError("covariate= needs a Series of a stock=, and a noise that is a function.")
         is_alike = not is_series(given) or self.data.index.equals(given.index)
-        if not (
-            is_alike and numbers.shape == self.data.shape and np.isfinite(numbers[self.data.notna()]).all()
-        ):
+        is_alike = is_alike and numbers.shape == self.data.shape
+        if not (is_alike and np.isfinite(numbers[self.data.notna()]).all()):
             raise InputError("covariate= needs a finite number for each row of the data, in their order.")
 
     @property
@@ -192,10 +185,9 @@ class Observed:
         """What the model's value is multiplied by: the scale, or the people tested."""
         if self.tested is None:
             return self.scale
-        is_listed = (
-            is_series(self.data) and not is_series(self.tested) and np.shape(self.tested) == self.data.shape
-        )
-        return type(self.data)(self.tested, self.data.index) if is_listed else self.tested
+        if is_series(self.data) and not is_series(self.tested) and np.shape(self.tested) == self.data.shape:
+            return type(self.data)(self.tested, self.data.index)
+        return self.tested
 
     @property
     def _names(self) -> list[Any]:
@@ -208,9 +200,8 @@ class Observed:
     def _output(self, model: Model, name: str) -> Output:
         if self.function is not None:
             return self.function
-        measured, _, labels = zip(
-            *(each.removesuffix("]").partition("[") for each in self._names), strict=True
-        )
+        parts = (each.removesuffix("]").partition("[") for each in self._names)
+        measured, _, labels = zip(*parts, strict=True)
         for each in measured:
             if model._is_flow(each) != (self.flow is not None):
                 kind, argument = ("flow", "flow") if self.flow is None else ("compartment", "stock")

@@ -137,9 +137,8 @@ class ObservationModel:
         if report.schedule is not None and report.reporting is not None:
             # A count is reported as in the middle of its interval, and a stock as in the day that it ends.
             moments = (times[:-1] + closes) / 2 if self.is_count else closes - _INSTANT
-            course = course * jax.vmap(report.schedule._of(report.schedule.times, report.reporting)._at)(
-                moments
-            )
+            schedule = report.schedule._of(report.schedule.times, report.reporting)
+            course = course * jax.vmap(schedule._at)(moments)
         elif report.reporting is not None:
             course = course * report.reporting
         if report.sensitivity is not None and report.specificity is not None:
@@ -233,9 +232,7 @@ FIELDS = {
 
 def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dict[str, tuple[list[str], str]]:
     """The series and the field of each such unknown, whether named or implied."""
-    owners = {
-        table_of(name): [each for each in observe if table_of(each) == table_of(name)] for name in observe
-    }
+    owners = {table: [x for x in observe if table_of(x) == table] for table in map(table_of, observe)}
     owners |= {name: [name] for name in observe}
     found = {}
     for name in named:
@@ -298,9 +295,8 @@ def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share:
     """The days within which the fraction `share` of the reports arrive."""
     if "delay" in fitted:
         return (fitted["delay"] or Range(*FIELDS["delay"].bounds)).high
-    return float(
-        np.searchsorted(np.cumsum(observed.delay), share) if np.ndim(observed.delay) else observed.delay
-    )
+    delay = observed.delay
+    return float(np.searchsorted(np.cumsum(delay), share) if np.ndim(delay) else delay)
 
 
 def make_report(
@@ -339,6 +335,5 @@ def _with_past(report: Reporting, past: object, reach: float) -> Reporting:
         values, ago = np.full(knots, float(past != "zero")), np.linspace(0, max(reach - 1, knots - 1), knots)
         return report._replace(past=values, days_ago=ago[::-1] + 1, past_is_relative=np.array(1.0))
     values = np.append(0, as_floats(past, "past")).astype(float)
-    return report._replace(
-        past=values, days_ago=np.arange(len(values), 0.0, -1), past_is_relative=np.array(0.0)
-    )
+    ago = np.arange(len(values), 0.0, -1)
+    return report._replace(past=values, days_ago=ago, past_is_relative=np.array(0.0))

@@ -1,6 +1,7 @@
 """The unknowns as a unit box: every point of it obeys the bounds and the ordering constraints."""
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -59,7 +60,7 @@ class Box:
 
     def per_axis(self, values: ArrayLike) -> np.ndarray:
         """Each unknown's entry of `values`, repeated for each of its axes."""
-        return np.repeat(values, list(map(math.prod, self.shapes)), axis=-1)
+        return np.repeat(values, np.array(list(map(math.prod, self.shapes)), int), axis=-1)
 
     def axes_of(self, *fields: str) -> np.ndarray:
         """Whether each axis is one of these fields of a series, such as "dispersion"."""
@@ -87,12 +88,10 @@ class Box:
         """The part of the last axis that belongs to each unknown, in its shape."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         if is_traced(point):
-            pieces = zip(
-                jax.lax.split(point, np.diff(ends).tolist(), point.ndim - 1), self.shapes, strict=True
-            )
-            return [jax.lax.reshape(piece, (*point.shape[:-1], *shape)) for piece, shape in pieces]
-        parts = zip(ends, ends[1:], self.shapes, strict=False)
-        return [point[..., first:last].reshape((*point.shape[:-1], *shape)) for first, last, shape in parts]
+            pieces = jax.lax.split(point, np.diff(ends).tolist(), point.ndim - 1)
+        else:
+            pieces = [point[..., first:last] for first, last in itertools.pairwise(ends)]
+        return [x.reshape((*point.shape[:-1], *shape)) for x, shape in zip(pieces, self.shapes, strict=True)]
 
     def by_name(self, point: Array) -> dict[str, Array]:
         return dict(zip((each.name for each in self.addresses), self.split(point), strict=True))

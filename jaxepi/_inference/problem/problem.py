@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.priors import Distributions, Roughness, as_quantiles, unknown_of
-from jaxepi._inference.problem.targets import Target, checked_targets
+from jaxepi._inference.problem.targets import Target
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -34,17 +34,17 @@ _MOST_RANDOM_KNOTS = 3
 class Calibration:
     """The arguments that `fit` adds to a `Setting`. `pose` checks them against the model."""
 
-    unknowns: Ranges | None
     observe: Mapping[str, Observed]
-    constraints: Sequence[str]
-    priors: Distributions | None
-    roughness: Roughness | None
-    starts: int
-    seed: int
-    optimizer: "optax.GradientTransformation | None"
-    optimizer_steps: int
+    unknowns: Ranges | None
     targets: Mapping[str, Target]
-    starts_from: Distributions | None
+    constraints: Sequence[str] = ()
+    priors: Distributions | None = None
+    roughness: Roughness | None = None
+    starts: int = 1
+    starts_from: Distributions | None = None
+    seed: int = 0
+    optimizer: "optax.GradientTransformation | None" = None
+    optimizer_steps: int = 0
 
     @property
     def custom_noises(self) -> list[str]:
@@ -53,22 +53,15 @@ class Calibration:
 
     @classmethod
     def checked(
-        cls,
-        observe: Mapping[str, Observed] | None,
-        unknowns: Ranges | None = None,
-        *,
-        constraints: Sequence[str] = (),
-        priors: Mapping[str, object] | None = None,
-        roughness: Roughness | None = None,
-        targets: Mapping[str, Target] | None = None,
-        starts: int = 1,
-        starts_from: Mapping[str, object] | None = None,
-        seed: int = 0,
-        optimizer: "optax.GradientTransformation | None" = None,
-        optimizer_steps: int = 0,
+        cls, observe: object, unknowns: Ranges | None = None, targets: object = None, **others: Any
     ) -> "Calibration":
         """Check the arguments of a public call. Each column of a table becomes a series of its own."""
-        targets = {} if targets is None else checked_targets(targets)
+        targets = {} if targets is None else targets
+        if not isinstance(targets, Mapping) or not all(isinstance(each, Target) for each in targets.values()):
+            raise InputError(
+                "targets must map names to Targets, as in {'size': Target(jaxepi.final('R'), (300, 400))}, "
+                f"but it is {brief(targets)}."
+            )
         observe = {} if observe is None else observe
         if not isinstance(observe, Mapping) or not (observe or targets):
             raise InputError(
@@ -80,23 +73,18 @@ class Calibration:
                 raise InputError(
                     f"{name!r} must be an Observed, as in Observed(data, stock='I'), not {brief(observed)}."
                 )
+        series = {
+            key: each for name, table in observe.items() for key, each in table._by_column(name).items()
+        }
+        found = cls(series, unknowns, {str(name): each for name, each in targets.items()}, **others)
+        optimizer = found.optimizer
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(
                 f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
             )
-        return cls(
-            unknowns,
-            {key: each for name, table in observe.items() for key, each in table._by_column(name).items()},
-            constraints,
-            priors,
-            roughness,
-            as_count(starts, "starts"),
-            as_count(seed, "seed", 0),
-            optimizer,
-            as_count(optimizer_steps, "optimizer_steps", 0),
-            targets,
-            starts_from,
-        )
+        starts, seed = as_count(found.starts, "starts"), as_count(found.seed, "seed", 0)
+        steps = as_count(found.optimizer_steps, "optimizer_steps", 0)
+        return replace(found, starts=starts, seed=seed, optimizer_steps=steps)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,6 @@ A fit takes each as a series of data, whose noise has the target's distribution.
 traced, so each log-density is a cubic spline. It is exact for a normal.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,16 +94,6 @@ class Target:
             )
 
 
-def checked_targets(targets: object) -> dict[str, Target]:
-    """The argument `targets` of a public call."""
-    if not isinstance(targets, Mapping) or not all(isinstance(each, Target) for each in targets.values()):
-        raise InputError(
-            "targets must map names to Targets, as in {'size': Target(jaxepi.final('R'), (300, 400))}, "
-            f"but it is {brief(targets)}."
-        )
-    return {str(name): each for name, each in targets.items()}
-
-
 @dataclass(frozen=True)
 class TargetNoise(Noise):
     """The datum is the target's median, and the dispersion is its spline about that.
@@ -129,9 +118,8 @@ class TargetNoise(Noise):
         """The search follows the density itself, edges included. Intervals go by its width."""
         _, score, second = self._derivatives(mean - data, dispersion)
         usual = self.information(mean, dispersion)
-        return jnp.where(
-            searching, jnp.where(jnp.abs(second) > 1e-3 * usual, jnp.abs(second), score**2), usual
-        )
+        local = jnp.where(jnp.abs(second) > 1e-3 * usual, jnp.abs(second), score**2)
+        return jnp.where(searching, local, usual)
 
     def linearised(self, data: np.ndarray, mean: np.ndarray, dispersion: Array) -> tuple[np.ndarray, ...]:
         variance = np.asarray(self.variance(mean, dispersion))
@@ -140,9 +128,8 @@ class TargetNoise(Noise):
     def variance(self, mean: Array, dispersion: Array) -> Array:
         """That of the normal distribution whose 95% interval is as wide."""
         low, high = np.searchsorted(_SCORES, -_HALF_RANGE) - 1, np.searchsorted(_SCORES, _HALF_RANGE)
-        return (
-            (dispersion[:, 1 + high, 5] - dispersion[:, 1 + low, 5]) / (_SCORES[high] - _SCORES[low])
-        ) ** 2
+        width = dispersion[:, 1 + high, 5] - dispersion[:, 1 + low, 5]
+        return (width / (_SCORES[high] - _SCORES[low])) ** 2
 
     def sample(self, random: np.random.Generator, mean: np.ndarray, dispersion: Array) -> np.ndarray:
         pairs = zip(random.standard_normal(mean.shape).T, dispersion[:, 1:, 5], strict=True)
@@ -202,8 +189,6 @@ def as_series(name: str, target: Target, shape: tuple[int, ...], time: float) ->
     medians = quantiles[:, len(_SCORES) // 2].astype(float)
     pieces = map(_pieces, quantiles - medians[:, None], logs, (ends - medians).T, high - low)
     report, times = Reporting(dispersion=np.array(list(pieces))), np.full(len(medians), time)
-    index, model = (
-        np.arange(len(medians))[:, None],
-        ObservationModel(target_key(name), TargetNoise(target=name), False),
-    )
+    index = np.arange(len(medians))[:, None]
+    model = ObservationModel(target_key(name), TargetNoise(target=name), is_count=False)
     return ObservedSeries(medians, times, times, index, np.ones(index.shape), report, model)

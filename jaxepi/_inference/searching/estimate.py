@@ -1,4 +1,4 @@
-"""The best point of a fit, and the shape of the likelihood around it."""
+"""The best point of a fit, and the shape of the likelihood around it: its weak directions and other modes."""
 
 import functools
 from dataclasses import dataclass, replace
@@ -13,12 +13,18 @@ from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.minimisers import Minima
 from jaxepi._inference.uncertainty.sandwich import VAGUE, Sandwich, covariance_root
-from jaxepi._model.numbers import Array, as_share
+from jaxepi._model.numbers import Array
 
 # A point this close to a face of the unit box lies on that bound.
 ON_BOUND = 1e-7
 # Starts agree within this fraction of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
+# The precision of a uniform draw from the box, and a precision that limits nothing.
+_BOX, _NO_BOX = 12.0, 1e-4
+# The variance inflation factor that usually marks collinearity.
+_COLLINEAR = 10
+# A minimum is another mode if it lies this many standard deviations away, within this confidence level.
+_APART, _MODE_LEVEL, _MOST_OTHER_MODES = 3.0, 0.999, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,7 @@ class Estimate:
         rung: The solver setting that meets `rtol` at the point.
         minima: Where each start ended.
         _found: The batch's evaluation at the point. With many unknowns it has no derivatives.
+        rise: For one of the `modes`, how much higher its deviance is than the best's.
     """
 
     problem: FitProblem
@@ -39,14 +46,14 @@ class Estimate:
     minima: Minima
     point: np.ndarray
     _found: Evaluation[np.ndarray]
+    rise: float = 0.0
 
     @functools.cached_property
     def found(self) -> Evaluation[np.ndarray]:
         """The evaluation at the estimate, including the gradient and the curvature."""
-        found = self._found
-        if not found.curvature.size:
-            found = take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
-        return found._replace(predicted=self.predicted)
+        if self._found.curvature.size:
+            return self._found
+        return take(self.batch.evaluate(self.rung, self.point[None], self.member, order=2), 0)
 
     @functools.cached_property
     def predicted(self) -> np.ndarray:
@@ -56,9 +63,9 @@ class Estimate:
         found = self.batch.evaluate(self.rung, points, self.member, are_draws=are_draws)
         return found._replace(predicted=found.predicted[:, self.batch.places(self.problem)])
 
-    def moved_to(self, point: np.ndarray) -> "Estimate":
+    def moved_to(self, point: np.ndarray, rise: float = 0.0) -> "Estimate":
         found = self.batch.evaluate(self.rung, point[None], self.member)
-        return replace(self, point=point, _found=take(found, 0))
+        return replace(self, point=point, _found=take(found, 0), rise=rise)
 
     @property
     def loss(self) -> float:
@@ -87,8 +94,7 @@ class Estimate:
     @property
     def residual_dof(self) -> int:
         """The residual degrees of freedom."""
-        spreads = sum(address.key == "dispersion" for address in self.problem.box.own)
-        return max(self.count - self.size + spreads, 1)
+        return max(self.count - self.size + int(self.problem.box.axes_of("dispersion").sum()), 1)
 
     @property
     def on_bound(self) -> np.ndarray:
@@ -97,6 +103,11 @@ class Estimate:
     @functools.cached_property
     def values(self) -> dict[str, np.ndarray]:
         return self.problem.values_at(self.point)
+
+    @functools.cached_property
+    def vector(self) -> np.ndarray:
+        """The value along each axis."""
+        return self.problem.box.join(self.values)
 
     @functools.cached_property
     def series(self) -> list[ObservedSeries]:
@@ -118,6 +129,10 @@ class Estimate:
             return loss
         return deviance_of_squares(loss, self.count, self.problem.data @ self.problem.data, np)
 
+    def rises(self, losses: Array) -> np.ndarray:
+        """How much higher the deviance is at these losses than at the estimate."""
+        return np.asarray(self.deviance(losses) - self.deviance(self._found.loss))
+
     @property
     def per_loss(self) -> float:
         """The derivative of `deviance` at the minimum."""
@@ -135,22 +150,13 @@ class Estimate:
 
     @property
     def scatter_is_fitted(self) -> bool:
-        fitted = any(address.key == "dispersion" for address in self.problem.box.own)
-        return fitted or any(each.model.noise.pooled for each in self.problem.objective.series)
+        is_pooled = any(each.model.noise.pooled for each in self.problem.objective.series)
+        return is_pooled or bool(self.problem.box.axes_of("dispersion").any())
 
     @property
     def widening(self) -> float:
         """The factor n / (n - p) by which a maximum-likelihood estimate of a variance is too small."""
         return self.count / self.residual_dof if self.scatter_is_fitted else 1.0
-
-    def quantile(self, level: float) -> float:
-        """The critical value of an interval: Student's t if the noise variance was fitted, else normal."""
-        from scipy import special
-
-        share = (1 + as_share(level, "level")) / 2
-        return float(
-            special.stdtrit(self.residual_dof, share) if self.scatter_is_fitted else special.ndtri(share)
-        )
 
     @functools.cached_property
     def sandwich(self) -> Sandwich:
@@ -185,4 +191,39 @@ class Estimate:
         """The Jacobian of the values (rows) in the point, by one-sided differences toward the inside."""
         box, steps = self.problem.box, np.where(self.point < 0.5, 1e-7, -1e-7)
         moved = box.join(self.problem.values_at(self.point + np.diag(steps)))
-        return (moved - box.join(self.values)).T / steps
+        return (moved - self.vector).T / steps
+
+    @functools.cached_property
+    def weak(self) -> np.ndarray:
+        """The weakly identified axes: limited more by the box than the data, or collinear and possibly 0."""
+        precision, pressed = self.precision, self.bound_gradient**2
+        root, unlimited = (
+            covariance_root(precision + np.diag(pressed + x - VAGUE), x) for x in (_BOX, _NO_BOX)
+        )
+        covariance = root @ root.T
+        by_the_box = _BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
+        reaches_zero = 2 * np.linalg.norm(self.jacobian @ root, axis=1) > abs(self.vector)
+        collinear = (unlimited**2).sum(1) * (np.diag(precision) + pressed) > _COLLINEAR
+        # Nuisance parameters need not be identifiable.
+        return (by_the_box | (reaches_zero & collinear)) & ~self.problem.box.axes_of("dispersion", "past")
+
+    @property
+    def confounded(self) -> np.ndarray:
+        """The weak axes that the data would determine if all the others were known."""
+        return self.weak & (np.diag(self.precision) >= _BOX + VAGUE)
+
+    def _is_apart(self, points: np.ndarray) -> np.ndarray:
+        away = points - self.point
+        return ((away @ self.precision) * away).sum(axis=-1) > _APART**2
+
+    @functools.cached_property
+    def modes(self) -> list["Estimate"]:
+        """This minimum, then others that fit nearly as well. A flat ridge counts as a single mode."""
+        found, points = [self], self.problem.box.in_order(self.minima.points[self.minima.converged])
+        if not len(points := points[self._is_apart(points)]) or self.weak.any():
+            return found
+        rises, limit = self.rises(self.evaluate(points).loss), self.sandwich.thresholds(_MODE_LEVEL).max()
+        for point, rise in sorted(zip(points, rises, strict=True), key=lambda pair: pair[1]):
+            if rise < limit and len(found) <= _MOST_OTHER_MODES and all(x._is_apart(point) for x in found):
+                found.append(self.moved_to(point, max(float(rise), 0.0)))
+        return found

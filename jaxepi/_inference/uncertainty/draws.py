@@ -5,7 +5,7 @@ without importance weights. One check tells whether its draws fit the data. Wher
 bootstrap takes over.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -23,7 +23,6 @@ from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.minimisers import Stopping
 from jaxepi._inference.searching.search import refit
-from jaxepi._inference.uncertainty.identifiability import mode_weights, modes
 from jaxepi._inference.uncertainty.sandwich import VAGUE, covariance_root
 from jaxepi._model.inputs.addresses import Address, substitute
 from jaxepi._model.inputs.schedules import Piecewise
@@ -47,7 +46,7 @@ _MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 3, 0.05
 # A draw fails the check if its deviance lies in this tail, or is this many times what a quadratic predicts.
 _TAIL, _MOST_OVER_QUADRATIC = 1e-3, 4
 # The fraction of draws or refits that may fail, and the fewest draws that are checked to estimate it.
-MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
+_MOST_FAILED, _FEWEST_CHECKED = 0.1, 48
 # A refit's sampling error in deviance is about the variance inflation, so it needs far less accuracy.
 _RTOL_FACTOR, _LEAST_GAIN, _MOST_REFIT_STEPS = 100, 0.02, 150
 _METROPOLIS_STEPS = 300
@@ -60,10 +59,10 @@ NOISY_COPIES = 10
 def draw_points(estimate: Estimate, count: int, seed: int, method: str | None) -> np.ndarray:
     """`method` is "laplace", "bootstrap", or `None` for the checked default."""
     if method is None:
-        tried = max(int(np.ceil(count / (1 - MOST_FAILED))), _FEWEST_CHECKED)
+        tried = max(int(np.ceil(count / (1 - _MOST_FAILED))), _FEWEST_CHECKED)
         points = around_modes(estimate, tried, np.random.default_rng(seed), _randomize_then_optimize)
         fitting = points[excess_deviance(estimate, points) <= 0]
-        if len(fitting) >= max((1 - MOST_FAILED) * tried, count):
+        if len(fitting) >= max((1 - _MOST_FAILED) * tried, count):
             return fitting[:count]
         if estimate.problem.calibration.custom_noises:
             return _by_metropolis(estimate, points, np.random.default_rng([seed, 1]))[:count]
@@ -78,7 +77,7 @@ def excess_deviance(estimate: Estimate, points: np.ndarray) -> np.ndarray:
     from scipy import special
 
     losses, away = estimate.evaluate(points, are_draws=True).loss, points - estimate.point
-    rise = (estimate.deviance(losses) - estimate.deviance(estimate.found.loss)) / estimate.widening
+    rise = estimate.rises(losses) / estimate.widening
     # A wide sandwich sets a high limit, which must not excuse a draw near the estimate that fits badly.
     quadratic = ((away @ estimate.precision + 2 * estimate.bound_gradient) * away).sum(1)
     own = _MOST_OVER_QUADRATIC * quadratic + special.chdtri(away.shape[1] + estimate.on_bound.sum(), _TAIL)
@@ -102,9 +101,7 @@ def laplace(estimate: Estimate, count: int, random: np.random.Generator) -> np.n
         deviation, moving = np.sqrt(factors / curvature), abs(direction) > 1e-14
         walls = (np.array([0, 1])[:, None, None] - points[:, moving]) / direction[moving]
         low, high = walls.min(0).max(1), walls.max(0).min(1)
-        step = mean + deviation * _truncated_normal(
-            random, (low - mean) / deviation, (high - mean) / deviation
-        )
+        step = mean + deviation * _truncated_normal(random, *(np.array([low, high]) - mean) / deviation)
         points = np.clip(points + np.clip(step, low, high)[:, None] * direction, 0, 1)
     # For a dispersion too small to measure, the likelihood is flat in the logarithm but normal in the value.
     box, bounds = estimate.problem.box, estimate.problem.bounds
@@ -132,10 +129,14 @@ def around_modes(
     estimate: Estimate, count: int, random: np.random.Generator, draw: Sampler = laplace
 ) -> np.ndarray:
     """`draw` at each minimum that fits, in proportion to its probability."""
-    if len(found := modes(estimate)) == 1:
+    if len(modes := estimate.modes) == 1:
         return draw(estimate, count, random)
-    counts = random.multinomial(count, mode_weights(found))
-    parts = [draw(mode.estimate, n, random) for mode, n in zip(found, counts, strict=True) if n]
+    # The posterior probability of each mode is by Laplace's approximation.
+    inflation = estimate.sandwich.inflation.mean()
+    deviances = np.array([x.rise / inflation + np.linalg.slogdet(x.precision)[1] for x in modes])
+    weights = np.exp((deviances.min() - deviances) / 2)
+    counts = random.multinomial(count, weights / weights.sum())
+    parts = [draw(mode, n, random) for mode, n in zip(modes, counts, strict=True) if n]
     return random.permutation(np.concatenate(parts))
 
 
@@ -220,21 +221,17 @@ def _by_metropolis(estimate: Estimate, points: np.ndarray, random: np.random.Gen
     return points
 
 
-def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> np.ndarray:
-    """Simulate data from the fit; by the wild bootstrap (Wu 1986) where least squares is not rejected."""
-    problem, parts = estimate.problem, []
-    for observation, report in ((each.model, each.report) for each in estimate.series):
-        name, mean = observation.name, np.tile(estimate.means[observation.name], (count, 1))
-        if name not in estimate.sandwich.scatters:
-            if observation.noise.pooled:
-                residuals = (problem.series[name].data - mean) * estimate.widening**0.5
-                parts.append(mean + residuals * random.choice([-1, 1], mean.shape))
-                continue
-            if observation.unknowns("dispersion", estimate.values):
-                wider = observation.noise.widened(report.dispersion, estimate.widening)
-                report = report._replace(dispersion=wider)
-        parts.append(estimate.sandwich.observed(name, random, mean, report))
-    return np.concatenate(parts, axis=1)
+def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator) -> Iterator[np.ndarray]:
+    """Data for each series, from the fit; by the wild bootstrap (Wu 1986) where least squares holds."""
+    for series, (name, fitted) in zip(estimate.series, estimate.means.items(), strict=True):
+        noise, report, mean = series.model.noise, series.report, np.tile(fitted, (count, 1))
+        is_as_stated = name not in estimate.sandwich.scatters
+        if is_as_stated and series.model.unknowns("dispersion", estimate.values):
+            report = report._replace(dispersion=noise.widened(report.dispersion, estimate.widening))
+        if is_as_stated and noise.pooled:
+            yield mean + (series.data - mean) * estimate.widening**0.5 * random.choice([-1, 1], mean.shape)
+        else:
+            yield estimate.sandwich.observed(name, random, mean, report)
 
 
 def _bootstrap(
@@ -242,7 +239,7 @@ def _bootstrap(
 ) -> np.ndarray:
     """A refit to simulated data from each start. What the data do not determine stays as it starts."""
     problem, count = estimate.problem, len(starts)
-    members = [problem.with_data(data) for data in _simulated_data(estimate, count, random)]
+    members = [problem.with_data(data) for data in np.hstack([*_simulated_data(estimate, count, random)])]
     if problem.objective.priors:
         # The priors and penalties are perturbed too, or all refits would agree where they dominate.
         no_data = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
@@ -251,14 +248,14 @@ def _bootstrap(
         tilts = random.multivariate_normal(0 * starts[0], 2 * hessian, count, check_valid="ignore")
         members = [replace(each, tilt=tilt) for each, tilt in zip(members, tilts, strict=True)]
     batch, rtol = ProblemBatch(problem, members), _RTOL_FACTOR * problem.setting.accuracy.rtol
-    rung = estimate.batch.rung_for(estimate.point[None], np.array(estimate.member), rtol) or estimate.rung
+    rung = estimate.batch.rung_for(estimate.point[None], estimate.member, rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
     starts = np.where(usable[:, None], starts, estimate.point)
     deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
     gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
     minima, _ = refit(batch, rung, starts, rtol, Stopping(damping, gain, _MOST_REFIT_STEPS))
     failed = np.isinf(minima.losses)
-    if failed.mean() > MOST_FAILED:
+    if failed.mean() > _MOST_FAILED:
         raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")
     if failed.any():
         warn(f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them.")
@@ -273,7 +270,7 @@ def central(rows: np.ndarray, level: float) -> np.ndarray:
 
 
 def _require_most(sound: np.ndarray) -> None:
-    if sound.mean() < 1 - MOST_FAILED:
+    if sound.mean() < 1 - _MOST_FAILED:
         raise SolverError(f"{(~sound).sum()} of {len(sound)} draws could not be run. Narrow the bounds.")
 
 

@@ -3,22 +3,21 @@
 Both sides of every unknown's profile are traced together, with one batch of refits at each step.
 """
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxepi._batching.rows import take
 from jaxepi._errors import warn
 from jaxepi._inference.problem.box import Bounds, share_of
+from jaxepi._inference.problem.objective import Evaluation
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.minimisers import Stopping
 from jaxepi._inference.searching.search import refit
-from jaxepi._inference.uncertainty.identifiability import Mode, modes, weak_axes
 from jaxepi._inference.uncertainty.sandwich import covariance_root
-from jaxepi._model.numbers import Array
 
 # Profiling is steered by the likelihood root (the square root of the rise in deviance), which is near linear.
 # Each step aims to raise it by `_STRIDE` of its target, and a side ends within `_NEAR` of the target.
@@ -36,26 +35,21 @@ _BOUND_MATTERS = 0.25
 def by_laplace(best: Estimate, level: float) -> np.ndarray:
     """The lower and upper ends of Wald intervals around each mode, symmetric on the scale of the search."""
     box, thresholds, ends = best.problem.box, best.sandwich.thresholds(level), []
-    for estimate, rise in modes(best):
-        values, spread = box.join(estimate.values), np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
+    for estimate in best.modes:
+        values, spread = estimate.vector, np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
         # On a bound the likelihood falls off like an exponential, whose tail is longer.
         sandwich = estimate.sandwich
         pressed = abs(estimate.bound_gradient) * estimate.spread > 0.5 * sandwich.inflation**0.5
         reach = np.where(pressed, -np.log1p(-level) * sandwich.inflation, sandwich.quantiles(level))
         with np.errstate(all="ignore"):
-            reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - rise / thresholds)
+            reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - estimate.rise / thresholds)
             ends.append(np.where(box.log_axes, values * np.exp(reach / values), values + reach))
     return opened(best, np.array([np.fmin.reduce(ends)[0], np.fmax.reduce(ends)[1]]))
 
 
 def opened(estimate: Estimate, ends: np.ndarray) -> np.ndarray:
     """Make infinite the ends that reach a bound, and both ends of a weakly identified unknown."""
-    (low, high), box, weak = (
-        map(np.asarray, estimate.problem.bounds),
-        estimate.problem.box,
-        weak_axes(estimate),
-    )
-    values = box.join(estimate.values)
+    (low, high), weak, values = map(np.asarray, estimate.problem.bounds), estimate.weak, estimate.vector
     below = weak | (np.minimum(ends[0], values) <= low + 1e-9 * abs(low))
     above = weak | (np.maximum(ends[1], values) >= high - 1e-9 * abs(high))
     return np.array([np.where(below, -np.inf, ends[0]), np.where(above, np.inf, ends[1])])
@@ -80,22 +74,16 @@ class _ProfileSide:
         self.low = float(problem.bounds.low[axis])
         self.high = float(box.join(problem.values_at(np.ones(box.size)))[axis])
         self.log = bool(box.log_axes[axis])
-        values = box.join(estimate.values)
-        self.places, self.roots, self.found = [self.place_of(values[axis])], [0.0], [values]
+        # Another mode within the threshold is part of the interval, whatever ridge lies between.
+        inside = [mode for mode in estimate.modes if mode.rise**0.5 < goal]
+        outermost = max(inside, key=lambda mode: side * mode.vector[axis])
+        self.rises = {float(mode.vector[axis]): mode.rise for mode in inside}
+        self.places, self.roots = [self.place_of(outermost.vector[axis])], [outermost.rise**0.5]
+        self.found, self.end = [outermost.vector], side * np.inf
         # The nearest place known to lie past the end, and the root there.
         self.beyond: tuple[float, float] | None = None
-        self.end, self.rises = side * np.inf, {float(values[axis]): 0.0}
         self.step = min(_STRIDE * goal * estimate.spread[axis], _FIRST_STEP)
         self.going = abs(self.places[0] - (side > 0)) > 1e-9
-
-    def start_from(self, mode: Mode) -> None:
-        """Another mode within the threshold is part of the interval, whatever ridge lies between."""
-        values = self.estimate.problem.box.join(mode.estimate.values)
-        place = self.place_of(values[self.axis])
-        if mode.rise**0.5 < self.goal and self.side * (place - self.places[-1]) > 0:
-            self.places, self.roots, self.found = [place], [mode.rise**0.5], [values]
-            self.rises[float(values[self.axis])] = mode.rise
-            self.going = abs(place - (self.side > 0)) > 1e-9
 
     def place_of(self, value: float) -> float:
         return float(share_of(value, self.low, self.high, self.log))
@@ -155,41 +143,37 @@ class _ProfileSide:
             self.going = 0 < place < 1
 
 
-def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> list[Profile]:
+def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> Iterator[Profile]:
     problem, box = estimate.problem, estimate.problem.box
-    thresholds, least = estimate.sandwich.thresholds(level), estimate.deviance(estimate.found.loss)
+    thresholds = estimate.sandwich.thresholds(level)
     walks = [_ProfileSide(estimate, axis, side, thresholds[axis] ** 0.5) for axis in axes for side in (-1, 1)]
-    for mode, walk in itertools.product(modes(estimate)[1:], walks):
-        walk.start_from(mode)
     rung, rtol = estimate.rung, _RTOL_FACTOR * problem.setting.accuracy.rtol
     for _ in range(_MOST_ROUNDS):
-        going = [walk for walk in walks if walk.going]
-        if not going:
+        if not (going := [walk for walk in walks if walk.going]):
             break
         places = [walk.next_place() for walk in going]
-        bounds = [
-            box.pinned(problem.bounds, w.axis, w.value_at(p)) for w, p in zip(going, places, strict=True)
-        ]
+        held = [(walk.axis, walk.value_at(place)) for walk, place in zip(going, places, strict=True)]
+        bounds = [box.pinned(problem.bounds, *each) for each in held]
         batch = ProblemBatch(problem, [replace(problem.objective, bounds=each) for each in bounds])
         numbers = np.arange(len(going))
-        starts = np.array([w.starts(p, each) for w, p, each in zip(going, places, bounds, strict=True)])
+        starts = np.array(list(map(_ProfileSide.starts, going, places, bounds)))
         losses = batch.evaluate(rung, starts.reshape(-1, box.size), np.repeat(numbers, 2)).loss
         chosen = starts[numbers, losses.reshape(-1, 2).argmin(1)]
         minima, rung = refit(batch, rung, chosen, rtol, _STOPPING)
         found = batch.evaluate(rung, minima.points, numbers, order=2)
         for number, walk in enumerate(going):
-            point, rise = minima.points[number], float(estimate.deviance(minima.losses[number]) - least)
-            gain = _gain_without_bounds(
-                estimate, point, found.gradient[number], found.curvature[number], walk.axis
-            )
+            point, rise = minima.points[number], float(estimate.rises(minima.losses[number]))
+            gain = _gain_without_bounds(estimate, point, take(found, number), walk.axis)
             values = box.join(box.decode(point, bounds[number]))
             walk.record(places[number], rise, values, gain > _BOUND_MATTERS * thresholds[walk.axis])
     _warn(estimate, walks)
-    return [_joined(*walks[first : first + 2]) for first in range(0, len(walks), 2)]
+    for down, up in zip(walks[::2], walks[1::2], strict=True):
+        values, rises = np.array(sorted((down.rises | up.rises).items())).T
+        yield Profile(values, rises, down.goal**2, down.end, up.end)
 
 
 def _gain_without_bounds(
-    estimate: Estimate, point: np.ndarray, gradient: Array, hessian: Array, axis: int
+    estimate: Estimate, point: np.ndarray, at: Evaluation[np.ndarray], axis: int
 ) -> float:
     """How far the deviance would fall without the bounds that became active along the profile.
 
@@ -202,14 +186,14 @@ def _gain_without_bounds(
     chosen = (point <= 0) & (bounds.low > lowest)
     chosen |= (point >= 1) & (values >= bounds.high) & (bounds.high < highest)
     # A bound that is active at the estimate counts only if the likelihood is nearly flat there.
-    chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & weak_axes(estimate)[axis])
+    chosen &= ~estimate.on_bound | ((abs(estimate.bound_gradient) < 1) & estimate.weak[axis])
     chosen &= ~box.axes_of("dispersion", "past")
     free = chosen | ((point > 0) & (point < 1))
     free[axis] = chosen[axis] = False
-    if not chosen.any() or not np.isfinite(hessian).all():
+    if not chosen.any() or not np.isfinite(at.curvature).all():
         return 0.0
-    precision = np.asarray(hessian)[np.ix_(free, free)] * estimate.per_loss / 2 + np.eye(free.sum())
-    return float(np.sum((gradient[free] * estimate.per_loss / 2 @ covariance_root(precision)) ** 2))
+    precision = at.curvature[np.ix_(free, free)] * estimate.per_loss / 2 + np.eye(free.sum())
+    return float(np.sum((at.gradient[free] * estimate.per_loss / 2 @ covariance_root(precision)) ** 2))
 
 
 def _warn(estimate: Estimate, walks: list[_ProfileSide]) -> None:
@@ -222,8 +206,3 @@ def _warn(estimate: Estimate, walks: list[_ProfileSide]) -> None:
         )
     if lost := dict.fromkeys(labels[walk.axis] for walk in walks if walk.going):
         warn(f"The profile of {', '.join(lost)} could not be followed to its end, and is shown as open.")
-
-
-def _joined(down: _ProfileSide, up: _ProfileSide) -> Profile:
-    values, rises = np.array(sorted((down.rises | up.rises).items())).T
-    return Profile(values, rises, down.goal**2, down.end, up.end)

@@ -21,7 +21,6 @@ from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import stacked
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
-from jaxepi._inference.uncertainty.identifiability import weak_axes
 from jaxepi._model.numbers import Array, as_floats, cast
 from jaxepi._words import Printed, listed, number
 
@@ -181,8 +180,8 @@ def sample_posterior(
 
 
 def _remarks(estimate: Estimate) -> Iterator[str]:
-    if (weak := weak_axes(estimate)).any():
-        names = listed(np.array(estimate.problem.box.labels())[weak])
+    if estimate.weak.any():
+        names = listed(np.array(estimate.problem.box.labels())[estimate.weak])
         yield f"The posterior of {names} is set by priors and bounds more than by the data."
     if (tempering := estimate.sandwich.tempering) > 1:
         yield (
@@ -228,9 +227,7 @@ def summarised(
         "observed_data": problem.by_series(problem.data),
     }
     # A slash would start a new group in ArviZ's files.
-    groups = {
-        key: {str(name).replace("/", "_"): x for name, x in part.items()} for key, part in parts.items()
-    }
+    groups = {key: {str(k).replace("/", "_"): x for k, x in part.items()} for key, part in parts.items()}
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
     return Posterior(verdict, not faults, summary, draws, data)
@@ -257,7 +254,7 @@ def _faults_of_nuts(estimate: Estimate, points: np.ndarray, diverging: np.ndarra
         )
     problem, flat = estimate.problem, points.reshape(-1, points.shape[-1])
     checked, rtol = flat[:: max(1, len(flat) // _CHECKED)], _RTOL_FACTOR * problem.setting.accuracy.rtol
-    rung, member = estimate.rung, np.array(estimate.member)
+    rung, member = estimate.rung, estimate.member
     is_checked = problem.setting.model._clock is None and problem.setting.accuracy.step is None
     if is_checked and estimate.batch.rung_for(checked, member, rtol, 0.95, rung) != rung:
         yield "The solver's steps are too coarse for some of the draws. Fit again with a smaller rtol."

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxepi._inference.observing.reporting import Reporting
 from jaxepi._inference.observing.scatter import Candidates, Residuals, Scatter, may_reject_its_noise
-from jaxepi._model.numbers import as_share
 
 if TYPE_CHECKING:
     from jaxepi._inference.searching.estimate import Estimate
@@ -184,34 +183,33 @@ class Sandwich:
     @functools.cached_property
     def _by_unknown(self) -> tuple[np.ndarray, np.ndarray]:
         """Each unknown's variance inflation factor, and its degrees of freedom (Satterthwaite 1946)."""
+        estimate, ones = self.estimate, np.ones(len(self.basis))
+        if not self.is_corrected:
+            return ones, ones * (estimate.residual_dof if estimate.scatter_is_fitted else np.inf)
         # `root` holds the unknowns to any active bound or ordering.
-        root = self.estimate.root
-        along = np.linalg.solve(self.basis, root @ (self.estimate.jacobian @ root).T).T + 1e-300
+        along = np.linalg.solve(self.basis, estimate.root @ (estimate.jacobian @ estimate.root).T).T + 1e-300
         along /= abs(along).max(axis=1, keepdims=True)
         shares = (along**2).sum(1) / ((along @ self._meats) * along).sum(2)
         return 1 / shares.mean(0), np.clip(2 * shares.mean(0) ** 2 / (shares.var(0) + 1e-12), 2, 1e6)
 
     @property
     def inflation(self) -> np.ndarray:
-        return self._by_unknown[0] if self.is_corrected else np.ones(len(self.basis))
+        return self._by_unknown[0]
 
     def quantiles(self, level: float) -> np.ndarray:
         """For each unknown, the half-width of its interval in standard deviations of the likelihood."""
         from scipy import special
 
-        if not self.is_corrected:
-            return np.full(len(self.basis), self.estimate.quantile(level))
-        inflation, freedom = self._by_unknown
-        return np.sqrt(inflation) * special.stdtrit(freedom, (1 + as_share(level, "level")) / 2)
+        (inflation, freedom), share = self._by_unknown, (1 + level) / 2
+        quantiles = np.where(np.isinf(freedom), special.ndtri(share), special.stdtrit(freedom, share))
+        return np.sqrt(inflation) * quantiles
 
     def thresholds(self, level: float) -> np.ndarray:
         """For each unknown, the rise in deviance at the end of its interval; exact for linear regression."""
         estimate, squares = self.estimate, self.quantiles(level) ** 2
-        return (
-            estimate.count * np.log1p(squares / estimate.residual_dof)
-            if estimate.scatter_is_fitted
-            else squares
-        )
+        if estimate.scatter_is_fitted:
+            return estimate.count * np.log1p(squares / estimate.residual_dof)
+        return squares
 
     @functools.cached_property
     def precision(self) -> np.ndarray:
@@ -223,10 +221,8 @@ class Sandwich:
 
     def variance_factors(self, random: np.random.Generator, count: int) -> np.ndarray:
         """Random factors on the covariance, which turn normal draws into those of Student's t."""
-        if not (self.is_corrected or self.estimate.scatter_is_fitted):
-            return np.ones(count)
-        freedom = np.median(self._by_unknown[1]) if self.is_corrected else max(self.estimate.residual_dof, 2)
-        return freedom / random.chisquare(freedom, count)
+        freedom = max(np.median(self._by_unknown[1]), 2)
+        return np.ones(count) if np.isinf(freedom) else freedom / random.chisquare(freedom, count)
 
     def critical_rise(self, tail: float) -> float:
         """The rise in deviance that this fraction of the draws should exceed, by Satterthwaite's method."""
@@ -239,14 +235,10 @@ class Sandwich:
         freedom = sizes.sum() ** 2 / (sizes @ sizes)
         return float(sizes.sum() * special.fdtri(freedom, np.median(self._by_unknown[1]), 1 - tail))
 
-    @functools.cached_property
-    def _with_fitted_dispersion(self) -> set[str]:
-        """The series whose variance grows with the prediction, by a dispersion that was fitted."""
-        return {
-            each.name
-            for each in (series.model for series in self.estimate.series)
-            if not each.noise.signed and each.unknowns("dispersion", self.estimate.values)
-        }
+    def _has_fitted_growth(self, name: str) -> bool:
+        """Whether a series' variance grows with the prediction, by a dispersion that was fitted."""
+        model = self.estimate.problem.series[name].model
+        return not model.noise.signed and bool(model.unknowns("dispersion", self.estimate.values))
 
     @functools.cached_property
     def tempering(self) -> float:
@@ -256,7 +248,7 @@ class Sandwich:
         """
         from scipy import special
 
-        if not self.scatters.keys() - self._with_fitted_dispersion:
+        if all(map(self._has_fitted_growth, self.scatters)):
             return 1.0
         is_noise = self.estimate.problem.box.axes_of("dispersion")
         return float(np.max(self.thresholds(0.95)[~is_noise] / special.chdtri(1, 0.05), initial=1))
@@ -274,7 +266,7 @@ class Sandwich:
             expected = np.median(scatter.variances(each.mean, each.stated), axis=0)
             if np.mean(each.errors**2 * each.stated / expected) <= _MISFIT:
                 found[name] = scatter
-            elif name not in self._with_fitted_dispersion:
+            elif not self._has_fitted_growth(name):
                 plain = Candidates(each._replace(jacobian=each.jacobian[:, :0]))
                 weights = np.tile(plain.marginal(), (len(scatter.serial), 1))
                 found[name] = Scatter(weights, scatter.serial, plain.peak)
@@ -312,7 +304,7 @@ def covariance_root(precision: np.ndarray, least: float = VAGUE) -> np.ndarray:
     Args:
         least: The multiple of the identity that `precision` includes, which rounding may have swallowed.
     """
-    # Any scales give the same covariance. Unequal ones, and fixed signs, keep rounding from choosing among
+    # All scales give the same covariance. Unequal ones, and fixed signs, keep rounding from choosing among
     # tied eigenvectors, so that a seed gives the same draws on every machine.
     scales = np.sqrt(np.diag(precision) * np.linspace(1, 1.1, len(precision)))
     sizes, directions = np.linalg.eigh(precision / np.outer(scales, scales))
