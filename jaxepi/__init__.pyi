@@ -11,8 +11,8 @@ from ._engines.outputs import peak_day as peak_day
 from ._engines.outputs import total as total
 from ._engines.outputs import trajectory as trajectory
 from ._engines.run import Run as Run
-from ._engines.stochastic.graphs import random_graph as random_graph
-from ._engines.stochastic.graphs import scale_free_graph as scale_free_graph
+from ._engines.stochastic.network import random_graph as random_graph
+from ._engines.stochastic.network import scale_free_graph as scale_free_graph
 from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
@@ -60,7 +60,7 @@ from ._sensitivity.screening import prcc as prcc
 from ._sensitivity.sobol import sobol as sobol
 from ._studies.saved_fit import read_fit as read_fit
 from ._thresholds.equilibria import equilibria as equilibria
-from ._thresholds.final_size import final_size as final_size
+from ._thresholds.equilibria import final_size as final_size
 from ._thresholds.reproduction import doubling_time as doubling_time
 from ._thresholds.reproduction import effective_r as effective_r
 from ._thresholds.reproduction import growth_rate as growth_rate

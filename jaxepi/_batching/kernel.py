@@ -29,13 +29,13 @@ from jaxepi._batching.rows import (
     put,
     take,
 )
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cpu import ffi
 from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for
 from jaxepi._kernels.cuda.ptx import BLOCK
 from jaxepi._kernels.cuda.threads import ThreadKernel
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.values import Unsupported
 from jaxepi._model.numbers import is_traced, whole_products
 
 ON_GPU, ON_LANES = "GPU kernels", "lane kernels"

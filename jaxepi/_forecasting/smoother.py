@@ -12,14 +12,7 @@ import scipy
 from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._errors import InputError
 from jaxepi._forecasting.projection import Projection
-from jaxepi._forecasting.state_space import (
-    DRIFT,
-    STEADY_GROWTH,
-    Z_SCORES,
-    Latents,
-    LogSeries,
-    TrackedSeries,
-)
+from jaxepi._forecasting.state_space import DRIFT, STEADY_GROWTH, Z_SCORES, Latents, LogSeries, TrackedSeries
 from jaxepi._running.driver import Attempt
 
 _STARTS = 32  # random starting points for each unknown

@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
+from jaxepi._model.events import Condition
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
 from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
-from jaxepi._model.measures import Condition
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count, brief
 from jaxepi._model.parameter import Parameter, require_within

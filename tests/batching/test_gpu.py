@@ -18,9 +18,9 @@ import jaxepi as je
 from jaxepi._batching.compiling import OnXla
 from jaxepi._batching.kernel import RowKernel, recording
 from jaxepi._batching.rows import Drawn
+from jaxepi._kernels.code import Unsupported
 from jaxepi._kernels.cuda import driver
 from jaxepi._kernels.cuda.threads import ThreadKernel
-from jaxepi._kernels.values import Unsupported
 from jaxepi._running.table import SweepTable
 
 LARGE = {"over": je.quasirandom(RANGES, 10_000)}

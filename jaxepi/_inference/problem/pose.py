@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxepi._engines.dynamics import starting_state
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._engines.outputs import Outputs
-from jaxepi._engines.start import starting_state
 from jaxepi._errors import InputError
 from jaxepi._inference.observing.alignment import align, fit_for_noise, left_out, read_window, thinned
 from jaxepi._inference.observing.coverage import require_coverage, with_coverage
@@ -38,9 +38,8 @@ from jaxepi._inference.problem.problem import Calibration, FitProblem
 from jaxepi._inference.problem.targets import as_series, target_key
 from jaxepi._kernels.devices import local_devices
 from jaxepi._model.checks import parse_ordering
-from jaxepi._model.inputs.addresses import Address, locate, substitute
+from jaxepi._model.inputs.addresses import Address, Dating, dating, locate, substitute
 from jaxepi._model.inputs.calendar import is_date
-from jaxepi._model.inputs.dating import Dating, dating
 from jaxepi._model.inputs.resolving import check_headcount
 from jaxepi._model.inputs.state import initial_state
 from jaxepi._model.model import require_model

@@ -24,13 +24,11 @@ from jaxepi._engines.agents.history import History, opening, take_steps
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import Outputs, resolve_outputs
 from jaxepi._engines.stochastic.binomial import Binomial
-from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.graphs import read_graph
-from jaxepi._engines.stochastic.network import VACANT, Graph, Network
+from jaxepi._engines.stochastic.exact import Exact, Stratified
+from jaxepi._engines.stochastic.network import VACANT, Graph, Network, read_graph
 from jaxepi._engines.stochastic.partnerships import Partnered
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
-from jaxepi._engines.stochastic.stratified import Stratified
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Infection

@@ -1,0 +1,394 @@
+"""A model shows itself: its flow diagram, its transitions with each rate written out, and its parameters."""
+
+import functools
+import math
+import operator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from html import escape
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._model.flows import Derivative, Flow, Infection, Product, Pulse, Rate, Transition
+from jaxepi._model.infected import infected_part
+from jaxepi._model.inputs.calendar import has_dates, is_series
+from jaxepi._model.inputs.schedules import Schedule
+from jaxepi._model.numbers import describe_domain, is_traced
+from jaxepi._model.parameter import Parameter, as_vector, is_tree
+from jaxepi._model.structure.copies import Renamed, Susceptibility
+from jaxepi._model.structure.coupling import DAYS_A_YEAR, Ageing, Birthday, Departures, Kernel, MixedInfection
+from jaxepi._model.structure.interventions import Factor, Rescaled, Window
+from jaxepi._model.structure.sharing import Newborn
+from jaxepi._model.views import triggered
+
+if TYPE_CHECKING:
+    from jaxepi._model.model import Model
+
+Table = list[dict[str, str]]
+_SUM, _PRODUCT, _POWER, _ATOM = range(4)
+_INK, _MUTED, _BLUE, _ORANGE = "#1c2530", "#66707c", "#0072B2", "#D55E00"
+# Half a box's height, the width of a letter in a label, and the height of one lane of arrows.
+_HALF, _LETTER, _LANE = 20, 6.4, 24
+
+
+@dataclass(frozen=True, repr=False)
+class Description:
+    """A model in words and a picture. It prints as text, and shows as HTML in a notebook.
+
+    Attributes:
+        summary: Sentences on what the model is for, its strata and its steps.
+        transitions: A row for each flow: `flow`, `from`, `to`, `rate` and `unit`.
+        parameters: A row for each parameter: `parameter`, `default`, `unit`, `bounds`, `valid` and `meaning`.
+        svg: The flow diagram. Infections, and the compartments that drive them, are orange.
+        equations: A row for each state's derivative and each derived quantity: `quantity` and `equals`.
+    """
+
+    name: str
+    summary: str
+    transitions: Table
+    parameters: Table
+    svg: str
+    equations: Table
+
+    def __repr__(self) -> str:
+        tables = (_text(table) for table in (self.transitions, self.equations, self.parameters) if table)
+        return "\n\n".join([f"{self.name}: {self.summary}" if self.summary else self.name, *tables])
+
+    def _repr_html_(self) -> str:
+        tables = "".join(
+            _html(table) for table in (self.transitions, self.equations, self.parameters) if table
+        )
+        return (
+            f"<div><p><strong>{escape(self.name)}</strong> {escape(self.summary)}</p>{self.svg}{tables}</div>"
+        )
+
+
+def describe(self: "Model") -> Description:
+    """The model's flow diagram, transition table and parameters. Print it, or let a notebook show it.
+
+    Returns:
+        The `name`, a `summary`, the diagram as `svg`, and `transitions` and `parameters` as lists of rows.
+    """
+    transitions = [
+        {
+            "flow": name,
+            "from": flow.source or "outside",
+            "to": flow.target or "outside",
+            "rate": _formula(self, name),
+            "unit": _unit(flow),
+        }
+        for name, flow in self.flows.items()
+    ]
+    equations = [
+        {"quantity": name, "equals": _formula(self, name)}
+        for name in (*self._terms, *self.derived)
+        if name not in self.flows
+    ]
+    parameters = [_parameter(name, declared) for name, declared in self.parameters.items()]
+    svg = diagram(self) if self.flows else ""
+    return Description(self.name, _summary(self), transitions, parameters, svg, equations)
+
+
+def _summary(model: "Model") -> str:
+    sentences = [model.doc] if model.doc else []
+    for axis, labels in model.strata.items():
+        shown = labels if len(labels) <= 8 else (*labels[:2], "…", labels[-1])
+        sentences.append(f"By {axis}, {len(labels)} strata: {', '.join(shown)}.")
+    if model._clock is not None:
+        rule = "with competing risks" if model._clock.competing else "as a plain difference equation"
+        sentences.append(f"It moves in {model._clock.step:g}-day steps, {rule}.")
+    for name, queue in model._queues.items():
+        if queue.ranks.max():
+            sentences.append(f"{name} serves {queue.ranks.max() + 1} groups in order.")
+    sentences += [f"The event {name} sets {', '.join(event.then)}." for name, event in model.events.items()]
+    if model.expects:
+        sentences.append(f"Expected: {'; '.join(model.expects)}.")
+    return " ".join(sentences)
+
+
+def _unit(flow: Transition) -> str:
+    if isinstance(flow, Pulse):
+        return "share, once" if flow.is_share else "people, once"
+    return "per person a day" if flow._per_person else "people a day"
+
+
+def _parameter(name: str, declared: Parameter) -> dict[str, str]:
+    lag = f"acts {declared.lag} days late" if declared.lag else ""
+    return {
+        "parameter": name,
+        "default": _default(declared.default),
+        "unit": declared.unit,
+        "bounds": "" if declared.bounds is None else "{:g} to {:g}".format(*declared.bounds),
+        "valid": "not negative" if declared.domain == (0, math.inf) else describe_domain(declared.domain),
+        "meaning": "; ".join(part for part in (declared.doc, lag) if part),
+    }
+
+
+def _default(value: Any) -> str:
+    if value is None:
+        return "required"
+    if isinstance(value, Schedule) or is_series(value):
+        return "changes in time"
+    if is_tree(value):
+        return f"{type(value).__name__} of {as_vector(value).size:,} values"
+    if is_traced(value):
+        return "traced"
+    if has_dates(value):
+        return ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+    array = np.squeeze(value)
+    if array.size > 6:
+        return f"{' × '.join(map(str, array.shape))} values"
+    return "; ".join(", ".join(f"{entry:.4g}" for entry in row.ravel()) for row in np.atleast_2d(array))
+
+
+def _text(table: Table) -> str:
+    rows = [list(table[0]), *(list(row.values()) for row in table)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _html(table: Table) -> str:
+    def row(cells: Iterable[str], tag: str) -> str:
+        style = 'style="text-align:left;padding:2px 10px 2px 0"'
+        return "<tr>" + "".join(f"<{tag} {style}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row(each.values(), "td") for each in table)
+    return f'<table style="margin-top:1em"><thead>{row(table[0], "th")}</thead><tbody>{body}</tbody></table>'
+
+
+def _operator(sign: str, precedence: int, flipped: bool = False) -> Callable[["Symbol", object], "Symbol"]:
+    def apply(self: "Symbol", other: object) -> "Symbol":
+        left, right = (_symbol(other), self) if flipped else (self, _symbol(other))
+        if len(left.text) + len(right.text) > 2000:
+            raise TypeError("Too long to read. A formula that reuses its parts can double at every step.")
+        strict = sign not in (" + ", "·")
+        return Symbol(
+            f"{left.within(precedence + (sign == '^'))}{sign}{right.within(precedence + strict)}", precedence
+        )
+
+    return apply
+
+
+class Symbol:
+    """A formula as text, with overloaded arithmetic. `precedence` says where it needs brackets."""
+
+    def __init__(self, text: str, precedence: int = _ATOM) -> None:
+        self.text, self.precedence = text, precedence
+
+    def within(self, precedence: int) -> str:
+        return self.text if self.precedence >= precedence else f"({self.text})"
+
+    def __neg__(self) -> "Symbol":
+        return Symbol(f"−{self.within(_PRODUCT)}", _SUM)
+
+    def __bool__(self) -> bool:
+        raise TypeError("A symbol has no truth value.")
+
+    def __eq__(self, other: object) -> bool:
+        raise TypeError("Symbols cannot be compared.")
+
+    __add__, __radd__ = _operator(" + ", _SUM), _operator(" + ", _SUM, True)
+    __sub__, __rsub__ = _operator(" − ", _SUM), _operator(" − ", _SUM, True)
+    __mul__, __rmul__ = _operator("·", _PRODUCT), _operator("·", _PRODUCT, True)
+    __truediv__, __rtruediv__ = _operator("/", _PRODUCT), _operator("/", _PRODUCT, True)
+    __pow__, __rpow__ = _operator("^", _POWER), _operator("^", _POWER, True)
+
+
+def _symbol(value: object) -> Symbol:
+    if isinstance(value, Real):
+        return Symbol(f"{float(value):g}", _SUM if value < 0 else _ATOM)
+    if not isinstance(value, Symbol):
+        raise TypeError("Only numbers and symbols can be written out.")
+    return value
+
+
+class _Symbols:
+    """Stands in for `y`, `y.total` and `p`. Each name gives its symbol, unless it is `special`."""
+
+    def __init__(self, special: Mapping[str, Any], prefix: str = "") -> None:
+        self._special, self._prefix = special, prefix
+
+    def __getitem__(self, name: str) -> Symbol:
+        return self._special.get(name, Symbol(self._prefix + name))
+
+    __getattr__ = __getitem__
+
+
+def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
+    def inner(each: Rate) -> Symbol:
+        return _written(each, opaque, special)
+
+    match rate:
+        case str():
+            return _Symbols(special)[rate]
+        case Product(factors):
+            return Symbol("·".join(inner(factor).within(_PRODUCT) for factor in factors), _PRODUCT)
+        case Window(measure, among):
+            limits = [str(measure)] * bool(measure) + ["chosen strata"] * (among is not None)
+            return Symbol(f"[{', '.join(limits)}]" if limits else "1")
+        case Factor(size, window):
+            limits_text = inner(window).text
+            return Symbol(size) if limits_text == "1" else Symbol(f"{size}^{limits_text}", _POWER)
+        case Rescaled(function, parameter, factor):
+            return _written(function, opaque, special | {parameter: inner(factor) * inner(parameter)})
+        case Renamed(function, names):
+            return _written(function, opaque, special | {old: inner(new) for old, new in names.items()})
+        case Susceptibility():
+            return 1 - inner("cross_immunity")
+        case Birthday(_, years):
+            return 1 / inner(years)
+        case Departures(route, each):
+            return 1 / (DAYS_A_YEAR * inner(each)) if isinstance(route, Ageing) else inner(each)
+        case Newborn(each):
+            return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
+    y = _Symbols({"total": _Symbols({}, "Σ"), "own": _Symbols({})})
+    try:
+        return _symbol(rate(Symbol("t"), y, _Symbols(special)) if callable(rate) else rate)
+    except Exception:  # Anything beyond arithmetic refuses symbols, each function in its own way.
+        return opaque
+
+
+def _formula(model: "Model", name: str) -> str:
+    """The rate of a flow. One that is more than arithmetic shows as `f(...)` of what the flow reads."""
+    flow = model._terms.get(name) or Derivative(None, None, model.derived[name])
+    used = model._uses[name] | model._reads[name]
+    read = [key for key in (*model.parameters, *model._variables, "N") if key in used]
+
+    def written(rate: Rate) -> Symbol:
+        return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
+
+    if isinstance(flow, Pulse):
+        conditions = {triggered(key): each.conditions[0].text for key, each in model._triggers.items()}
+        return f"{written(flow.amount).text} at {conditions.get(flow.at, flow.at)}"
+    if isinstance(flow, Flow):
+        return written(flow.rate).text
+    assert isinstance(flow, Infection)
+    first, *others = (written(rate) * Symbol(infectious) for infectious, rate in flow.by.items())
+    force, size = sum(others, first), functools.reduce(operator.add, map(Symbol, flow.per or "N"))
+    if isinstance(flow, MixedInfection) and flow.pooled:
+        force, size = Symbol(f"Σ({force.text})"), Symbol(f"Σ{size.within(_ATOM)}")
+    if not flow.mass_action:
+        force = force / size
+    for mixer in flow.mixers if isinstance(flow, MixedInfection) else ():
+        sign = "∗" if isinstance(mixer, Kernel) else "@"
+        force = Symbol(f"{written(mixer.rate).within(_POWER)} {sign} ({force.text})", _SUM)
+    return (force if flow.scale is None else written(flow.scale) * force).text
+
+
+class _Canvas:
+    """Boxes lie in one row. Arrows that skip a box run in lanes: forward ones above, backward ones below."""
+
+    def __init__(self) -> None:
+        self.shapes: list[str] = []
+        self.labels: list[str] = []
+        self.top, self.bottom = -_HALF, _HALF
+
+    def text(self, x: float, y: float, words: str, style: str = 'font-size="11"') -> None:
+        place = f'x="{x:.1f}" y="{y:.1f}" {style}'
+        self.labels.append(f'<text {place} fill="#fff" stroke="#fff" stroke-width="3">{escape(words)}</text>')
+        self.labels.append(f"<text {place}>{escape(words)}</text>")
+        self.top, self.bottom = min(self.top, int(y) - 12), max(self.bottom, int(y) + 4)
+
+    def arrow(self, points: list[tuple[float, float]], colour: str, dashed: bool) -> None:
+        (x0, y0), (x1, y1) = points[-2:]
+        dx, dy = (x1 > x0) - (x1 < x0), (y1 > y0) - (y1 < y0)
+        base = x1 - 8 * dx, y1 - 8 * dy
+        head = [(x1, y1), (base[0] + 4 * dy, base[1] + 4 * dx), (base[0] - 4 * dy, base[1] - 4 * dx)]
+        dashes = ' stroke-dasharray="4 3"' if dashed else ""
+        stroke = f'fill="none" stroke="{colour}" stroke-width="1.5" stroke-linejoin="round"{dashes}'
+        self.shapes.append(f'<polyline points="{_points([*points[:-1], base])}" {stroke}/>')
+        self.shapes.append(f'<polygon points="{_points(head)}" fill="{colour}"/>')
+        self.bottom = max(self.bottom, *(int(y) for _, y in points))
+
+
+def _points(points: list[tuple[float, float]]) -> str:
+    return " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
+
+
+def _arrows(model: "Model", whole: dict[str, str]) -> dict[tuple[str | None, str | None], list[str]]:
+    """The flows between each two boxes. A split compartment is one box, and movement shows in the table."""
+    arrows = defaultdict(list)
+    for name, flow in model.flows.items():
+        ends = tuple(whole.get(end, end) if end else None for end in (flow.source, flow.target))
+        if ends[0] != ends[1]:
+            arrows[ends[0], ends[1]].append(name)
+    return arrows
+
+
+def diagram(model: "Model") -> str:
+    whole = {member: group for group, members in model._groups.items() for member in members}
+    stages = Counter(whole.get(name, name) for name in model.compartments)
+    order, arrows = {name: place for place, name in enumerate(stages)}, _arrows(model, whole)
+    labels = {
+        ends: ", ".join(dict.fromkeys(whole.get(n, n) for n in names)) for ends, names in arrows.items()
+    }
+    # Every arrow that is not straight has a port of its own on the top (-1) or bottom (1) of its boxes.
+    sides, ports = {}, defaultdict(list)
+    for source, target in arrows:
+        if source and target and order[target] == order[source] + 1:
+            continue
+        side = sides[source, target] = -1 if target and (not source or order[target] > order[source]) else 1
+        for here, there in ((source, target), (target, source)):
+            if here:
+                away = order[there] - order[here] if there else 0
+                ports[here, side].append(((away > 0) - (away < 0), -away, (source or "", target or "")))
+    centres, halves, right = {}, {}, 0.0
+    for name, before in zip(order, [None, *order], strict=False):
+        outer = [len(labels.get(ends, "")) * _LETTER / 2 - 16 for ends in ((None, name), (name, None))]
+        halves[name] = max(26, 5 * len(name) + 12, *(7 * len(ports[name, s]) + 7 for s in (-1, 1)), *outer)
+        gap = max(44, len(labels.get((before, name), "")) * _LETTER + 20) if before else 24
+        centres[name] = right + gap + halves[name]
+        right = centres[name] + halves[name]
+
+    def port(name: str, ends: tuple[str | None, str | None]) -> float:
+        row = [entry[2] for entry in sorted(ports[name, sides[ends]])]
+        return centres[name] + 14 * (row.index((ends[0] or "", ends[1] or "")) - (len(row) - 1) / 2)
+
+    canvas = _Canvas()
+    lanes: dict[int, list[tuple[float, float, int]]] = {-1: [], 1: []}
+    for ends in sorted(
+        arrows, key=lambda ends: abs(order[ends[0]] - order[ends[1]]) if ends[0] and ends[1] else 0
+    ):
+        (source, target), label, flows = ends, labels[ends], [model.flows[name] for name in arrows[ends]]
+        colour = _ORANGE if any(isinstance(flow, Infection) for flow in flows) else _MUTED
+        if ends not in sides:
+            assert source and target
+            first, last = centres[source] + halves[source], centres[target] - halves[target]
+            points = [(first, 0.0), (last, 0.0)]
+            canvas.text((first + last) / 2, -7, label)
+        else:
+            side, xs = sides[ends], [port(name, ends) for name in ends if name]
+            middle, half = sum(xs) / len(xs), max(abs(xs[0] - xs[-1]), len(label) * _LETTER) / 2
+            low, high = middle - half, middle + half
+            level = 1 + max((lane for a, b, lane in lanes[side] if a < high and low < b), default=0)
+            lanes[side].append((low, high, level))
+            edge, reach = float(side * _HALF), float(side * (_HALF + level * _LANE))
+            points = (
+                [(xs[0], edge)] * bool(source) + [(x, reach) for x in xs] + [(xs[-1], edge)] * bool(target)
+            )
+            canvas.text(middle, reach + (13 if side > 0 else -5), label)
+        canvas.arrow(points, colour, dashed=all(name in model._pulses for name in arrows[ends]))
+    infectious = {whole.get(name, name) for name in infected_part(model).infectious}
+    for name, count in stages.items():
+        colour, fill = (_ORANGE, "#fbeee5") if name in infectious else (_BLUE, "#e5f1f7")
+        box = f'x="{centres[name] - halves[name]:.1f}" y="{-_HALF}" width="{2 * halves[name]:.1f}"'
+        canvas.shapes.append(f'<rect {box} height="{2 * _HALF}" rx="6" fill="{fill}" stroke="{colour}"/>')
+        canvas.labels.append(
+            f'<text x="{centres[name]:.1f}" y="{5 if count == 1 else 0}" font-size="15" font-weight="bold">'
+            f"{escape(name)}</text>"
+        )
+        if count > 1:
+            canvas.labels.append(f'<text x="{centres[name]:.1f}" y="13" font-size="10">{count} stages</text>')
+    width, top, height = int(right) + 24, canvas.top - 8, canvas.bottom - canvas.top + 16
+    return (
+        f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 {top} {width} {height}" '
+        f'width="{width}" style="max-width:100%;height:auto" '
+        f'font-family="sans-serif" text-anchor="middle" fill="{_INK}">'
+        f"<title>Flows of {escape(model.name)}</title>"
+        f'<rect y="{top}" width="{width}" height="{height}" fill="#fff"/>'
+        f"{''.join(canvas.shapes)}{''.join(canvas.labels)}</svg>"
+    )
