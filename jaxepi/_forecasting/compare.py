@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from jaxepi._errors import InputError
 from jaxepi._forecasting.results import MODEL, REFERENCE, Backtest, Forecast, Worded, summarised
 from jaxepi._forecasting.verdicts import figure
-from jaxepi._inference.result import DeterministicFit, Fit
+from jaxepi._inference.result import Fit
 from jaxepi._inference.uncertainty.sandwich import Sandwich
 from jaxepi._running.scenarios import UNCHANGED
 from jaxepi._words import listed
@@ -66,7 +66,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
     judges: dict[type, Callable[..., tuple[tuple[str, ...], pd.DataFrame]]] = {
-        DeterministicFit: _fits,
+        Fit: _fits,
         Forecast: _forecasts,
         Backtest: _backtests,
     }
@@ -101,14 +101,14 @@ def _inflation(errors: Sandwich) -> float:
     return errors.gain_by_chance(errors) / errors.estimate.problem.box.lanes
 
 
-def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float]:
+def _criteria(fit: Fit, errors: Sandwich | None) -> dict[str, float]:
     """Given the sandwich of the closest fit, the penalty is that of Takeuchi's criterion (TIC).
 
     The deviance is then divided by the mean variance inflation, as in QAIC.
     """
     estimate, deviance = fit._estimate, -2 * fit.log_likelihood
     # Least squares also fits its variance.
-    size = estimate.size + any(each.model.noise.pooled for each in fit._problem.arguments.series)
+    size = estimate.size + any(each.model.noise.pooled for each in fit._problem.objective.series)
     values, penalty, scale = fit.observations, float(size), 1.0
     if errors is not None:
         scale = _inflation(errors)
@@ -123,7 +123,7 @@ def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float
     }
 
 
-def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFrame]:
+def _fits(fits: dict[str, Fit]) -> tuple[tuple[str, ...], pd.DataFrame]:
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich

@@ -23,7 +23,7 @@ from jaxepi._inference.filtering.fitting import ParticleFit
 from jaxepi._inference.filtering.particle_filter import ParticlePaths, draw_paths
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.result import DeterministicFit, Fit
+from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
@@ -48,7 +48,6 @@ _MOST_FILTERS = 200
 def continue_fit(fit: Fit, terms: ForecastTerms) -> Projection:
     if isinstance(fit, ParticleFit):
         return _continue_particles(fit, terms)
-    assert isinstance(fit, DeterministicFit)
     points = fit._points(min(terms.options.n, _MOST_POINTS), terms.options.seed, None)
     return _draw(fit._estimate, points, terms, terms.last)
 
@@ -59,8 +58,8 @@ def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
     for origin in origins:
         observe = terms.observed_at(ForecastSpan(0, origin, 0, terms.last))
         problem = pose(setting, replace(terms.calibration, observe=observe))
-        inputs = inputs_at(problem.arguments.inputs, terms.held, origin, problem.setting)
-        problem = replace(problem, arguments=problem.arguments._replace(inputs=inputs))
+        inputs = inputs_at(problem.objective.inputs, terms.held, origin, problem.setting)
+        problem = problem.changed(inputs=inputs)
         problems[f"the fit up to {describe_day(origin, setting.start)}"] = problem
     found = [_draw(x, _near(x, terms), terms, day) for x, day in zip(search(problems), origins, strict=True)]
     found[-1].drawn = {origin: each.drawn[origin] for origin, each in zip(origins, found, strict=True)}
@@ -100,7 +99,7 @@ def _without_needless_steps(estimate: Estimate, points: np.ndarray) -> np.ndarra
     """
     problem, box = estimate.problem, estimate.problem.box
     timed = {each.key for each in box.addresses if each.part == "times"}
-    for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+    for address, axes in zip(box.addresses, box.axes.values(), strict=True):
         is_curve = address.part == "values" and address.key in timed and address.index is None
         if is_curve and isinstance(problem.setting.inputs.parameters[address.key], Piecewise):
             level = points.copy()
@@ -180,7 +179,7 @@ def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
     chosen, times = np.flatnonzero(ran)[: terms.options.n], np.arange(projection.span(terms.last).end + 1.0)
     own, series = {key: x[chosen] for key, x in values.items()}, {}
     random = np.random.default_rng([seed, 1])
-    for observation, fixed in ((x.model, x.report) for x in problem.arguments.series):
+    for observation, fixed in ((x.model, x.report) for x in problem.objective.series):
         name, target = observation.name, targets[observation.name]
         reported = jax.vmap(lambda x, own: observation.reported(x, times, observation.filled(fixed, own)))  # noqa: B023
         courses = np.array([reported(paths.courses[name][chosen], own) for paths in found])

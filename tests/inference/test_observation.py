@@ -86,7 +86,7 @@ def test_a_reporting_fraction_a_delay_and_a_weekday_pattern_are_recovered():
     # The same reports, stated in place of fitted.
     series = observed(data, weekday=2 * pattern, reporting=0.4, delay=[0, 0, 0.75, 0.25])
     problem = pose(je.models.sir, unknowns=UNKNOWNS, observe=series, **SETTING)
-    scored = problem.objective.observe(problem.arguments, {"cases": CASES.to_numpy()}, {})
+    scored = problem.objective.observe({"cases": CASES.to_numpy()}, {})
     np.testing.assert_allclose(scored.means[0], data.dropna())
 
 

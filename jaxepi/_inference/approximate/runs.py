@@ -18,7 +18,7 @@ from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.approximate.smc import Reached, Smc
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.pose import in_days, make_box
-from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors, read_roughness
+from jaxepi._inference.problem.priors import Priors, make_priors
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
 from jaxepi._model.numbers import Array
@@ -62,10 +62,9 @@ class TargetRuns:
         self.engine, self.budget = engine, budget
         spans_at = {address: range_at(address, spans[address.name]) for address in setting.addresses}
         self.box, self.bounds = make_box(setting, spans_at, calibration)
-        roughness = read_roughness(calibration.roughness, self.box, self.bounds)
-        if any(each[1:] for each in roughness.values()):
+        self._priors, fitted = make_priors(self.box, self.bounds, calibration.priors, calibration.roughness)
+        if fitted:
             raise InputError("abc cannot fit a roughness. Give a number, as in {'beta.values': 0.3}.")
-        self._priors = make_priors(self.box, calibration.priors or {}, roughness)
         self.random, self.bar = np.random.default_rng(calibration.seed), ProgressBar("", budget, False)
         # The step of the binomial engine is part of the model, so it must not depend on the seed.
         preview = self.values_at(np.random.default_rng(0).standard_normal((_PREVIEW, self.box.size)))
@@ -99,7 +98,7 @@ class TargetRuns:
     def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The unknowns at points of standard normal quantiles. A stochastic engine gets whole people."""
         shares, box = special.ndtr(points), self.box
-        for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+        for address, axes in zip(box.addresses, box.axes.values(), strict=True):
             if address.part == "times" and axes.ndim:
                 # Uniform order statistics, from the last down. Sorting would make a mode of each order.
                 powers = shares[:, axes] ** (1 / np.arange(1, len(axes) + 1))
@@ -124,8 +123,8 @@ class TargetRuns:
         best = gaps.argmin(0), np.arange(len(self.owners))
         self.nearest = np.where(gaps[best] < self.nearest[1], [columns[best], gaps[best]], self.nearest)
         log_density = np.zeros(len(points))
-        if self._priors[0] or any(above for _, above in self.box.ceilings):
-            log_density += _log_prior(self.box, self._priors[0])((self.bounds, self._priors[1]), values)
+        if self._priors or any(above for _, above in self.box.ceilings):
+            log_density += _log_prior(self.box)((self.bounds, self._priors), values)
         for name, target in self.targets.items():
             if not target._is_range:
                 log_density += _log_likelihood(target, outputs[name]).reshape(len(points), -1).sum(1)
@@ -163,9 +162,9 @@ def _log_likelihood(target: Target, values: np.ndarray) -> np.ndarray:
 
 
 @shared_by_threads
-def _log_prior(box: Box, priors: Priors) -> RowKernel:
-    def one(shared: tuple[Bounds, Hyperparameters], values: dict[str, Array]) -> Array:
-        return box.log_stretch(values, shared[0]) + priors.log_density(box, values, shared[1])
+def _log_prior(box: Box) -> RowKernel:
+    def one(shared: tuple[Bounds, Priors], values: dict[str, Array]) -> Array:
+        return box.log_stretch(values, shared[0]) + shared[1].log_density(box, values)
 
     return RowKernel(one)
 

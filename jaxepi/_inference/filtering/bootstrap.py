@@ -193,17 +193,19 @@ class BootstrapFilter:
         delays: list[float],
     ) -> None:
         self.problem, self.segments, self.ran_on = problem, cut_into_segments(problem, delays), ""
-        given = problem.arguments
+        given = problem.objective
         # The segments hold the data, so that a kernel serves series of any length.
         models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
-        self.propagator = Propagator(problem.objective, models, engine, factors, self.segments[0].carried)
-        self._common = Packed.of(Common(given.inputs, reports, given.hyperparameters, options))
+        self.propagator = Propagator(
+            given.simulator, given.box, models, engine, factors, self.segments[0].carried
+        )
+        self._common = Packed.of(Common(given.inputs, reports, given.priors, options))
         self._vectors = np.array([packed((each, 0.0)) for each in self.segments])
         self.ends = np.array([each.grid.edges[-1] for each in self.segments])
         self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])
         # Initial values act at time 0 alone, so they take no later steps.
-        people = (each for each in problem.box.addresses if each.part in ("initial", "population"))
-        self._is_initial = problem.box.axes_of(people) if problem.box.size else np.zeros(0, bool)
+        parts = [each.part for each in given.box.addresses]
+        self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
 
     def __call__(
         self,

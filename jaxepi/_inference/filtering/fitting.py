@@ -44,7 +44,7 @@ _PARTICLES_FOR_BANDS = 256
 class ParticleFit(Fit):
     """A fit by particle filter. Its curves are one-step-ahead predictions, and its draws are posterior."""
 
-    _estimate: ParticleEstimate
+    _estimate: ParticleEstimate  # type: ignore[assignment]
     _terms: FilterTerms
     _methods = ("posterior",)
 
@@ -179,7 +179,7 @@ def _remarks(
         yield f"Starts that fit equally well differ widely in {listed(loose)}, which the data leave open."
     if at_bound:
         yield f"{listed(at_bound)} ended near a bound. Widen it if that is plausible."
-    for each in (series.model for series in estimate.problem.arguments.series):
+    for each in (series.model for series in estimate.problem.objective.series):
         if each.noise.built_in and each.noise.dispersions is None:
             yield (
                 f"The intervals take the {each.noise.name} noise of {each.name} as true. Most reports "

@@ -20,15 +20,15 @@ from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._engines.triggers import Switches
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting
-from jaxepi._inference.problem.box import Bounds
-from jaxepi._inference.problem.objective import Objective
-from jaxepi._inference.problem.priors import Hyperparameters
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import Priors
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.random_factors import RandomFactor
+from jaxepi._running.runner import Simulator
 
 # In saved intervals. Longer gaps between observations are cut into several segments.
 _LONGEST = 7
@@ -65,7 +65,7 @@ class Segment(NamedTuple):
 
 def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]:
     """`delays` are the most days by which each series can come late."""
-    grid, series = problem.setting.grid, problem.arguments.series
+    grid, series = problem.setting.grid, problem.objective.series
     times = grid.edges[grid.saves]
     closes = [np.asarray(np.searchsorted(times, each.closes)) for each in series]
     stops = np.union1d(np.concatenate(closes), [len(times) - 1])
@@ -110,7 +110,7 @@ class Common(NamedTuple):
 
     inputs: Inputs
     reports: tuple[Reporting, ...]
-    hyperparameters: Hyperparameters
+    priors: Priors
     options: EngineOptions
 
 
@@ -170,7 +170,8 @@ class Propagator:
         detailed: Whether to also return every trajectory of the segment.
     """
 
-    objective: Objective
+    simulator: Simulator
+    box: Box
     observations: tuple[ObservationModel, ...]
     engine: type[Process]
     factors: tuple[RandomFactor, ...]
@@ -188,10 +189,10 @@ class Propagator:
             lambda: jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -_MOST_LOGIT, _MOST_LOGIT),
             lambda: logits,
         )
-        return moved, self.objective.box.decode(jax.nn.sigmoid(moved), Bounds(*steering[:2]))
+        return moved, self.box.decode(jax.nn.sigmoid(moved), Bounds(*steering[:2]))
 
     def _process(self, common: Common, parameters: dict[str, Any], people: Mapping[str, Array]) -> Process:
-        outputs = self.objective.simulator.outputs
+        outputs = self.simulator.outputs
         records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
         initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(parameters, initial, None), common.options)
@@ -200,7 +201,7 @@ class Propagator:
         self, common: Common, key: Array, logits: Array | None, steering: Steering | None
     ) -> Particle:
         """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
-        simulator = self.objective.simulator
+        simulator = self.simulator
         logits, values = self._values(logits, steering, fold(key, _JITTER))
         inputs = substitute(common.inputs, simulator.addresses, values)
         people, outcome = starting_state(simulator.plan.model, inputs)
@@ -229,7 +230,7 @@ class Propagator:
         Args:
             tempering: The factor by which the log prior is multiplied before it is added to the log weight.
         """
-        simulator, grid = self.objective.simulator, segment.grid
+        simulator, grid = self.simulator, segment.grid
         like = jax.eval_shape(self.opening, common, key, steering and steering.low, steering)
         particle, times = unpacked(vector, like), grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
@@ -263,9 +264,8 @@ class Propagator:
             report = report._replace(tested=segment.weights[number].sum(1))
             density, can_be = _scored(observation, report, segment.data[number], means[-1])
             weight, is_possible = weight + density, is_possible & can_be
-        if priors := self.objective.priors:
-            cost = priors.cost(priors.penalised(values, common.hyperparameters), common.hyperparameters)
-            weight -= tempering * cost / 2
+        if common.priors:
+            weight += tempering * common.priors.score(values)
         weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
         people = {name: jnp.where(is_sound, world.y[name], jnp.nan) for name in particle.people}
         after = Particle(people, world.switches, walks, jnp.stack(recent) if recent else None, logits)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -87,6 +87,7 @@ class Box:
     def split(self, point: Array) -> list[Array]:
         """The part of the last axis that belongs to each unknown, in its shape."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
+        pieces: Sequence[Array]
         if is_traced(point):
             pieces = jax.lax.split(point, np.diff(ends).tolist(), point.ndim - 1)
         else:

@@ -162,7 +162,8 @@ def descend(
     evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array], steps: Array, values: int
 ) -> tuple[Descent[Array], Array, Array]:
     """Up to `steps` evaluations. Also the last one's predictions, which are `values` long, and its status."""
-    begun = now, lax.full([values], 0, now.point.dtype), lax.full([], status.OK, np.int8)
+    predicted, outcome = lax.full([values], 0, now.point.dtype), np.array(status.OK, np.int8)
+    begun: tuple[Descent[Array], Array, Array] = now, predicted, outcome
     return jax.lax.while_loop(
         lambda carry: (carry[0] < steps) & carry[1][0].going,
         lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
