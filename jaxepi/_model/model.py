@@ -23,6 +23,7 @@ from jaxepi._model.structure import copies, interventions
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
+from jaxepi._words import one_unit
 
 # Below this hazard, four terms of the series of (1 - exp(-H)) / H are exact to rounding.
 _SERIES_BELOW = 1e-4
@@ -83,7 +84,7 @@ class Model:
         events: Each name and its `Event`, which sets states and compartments as a condition turns true.
         expects: Orderings such as `"alpha_E > alpha_I"`. They are not enforced; a fit reports a breach.
         doc: What the model is for.
-        time_unit: What figures call the unit of time, or "" if it is not known. Dates always count days.
+        time_unit: What results call the unit of time, or "" if it is not known. Dates always count days.
 
     Raises:
         InputError: If a name is unknown, reserved or used twice, a default lies outside its domain, or a rate
@@ -298,7 +299,7 @@ class Model:
     def _unit(self, name: str) -> str:
         """The unit in which a figure shows a quantity. That of a state is not known."""
         is_people = self._members(name)[0] in self.compartments
-        return "people per day" if self._is_flow(name) else "people" * is_people
+        return f"people per {one_unit(self.time_unit)}" if self._is_flow(name) else "people" * is_people
 
     @functools.cached_property
     def _pulses(self) -> dict[str, Pulse]:
