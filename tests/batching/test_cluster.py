@@ -126,9 +126,9 @@ def test_ensemble(cluster):
 def test_abc_compiles_once_for_all_generations(cluster, engine):
     def compilations(block, device):
         from jaxepi._running import driver
-        from jaxepi._running.ensemble import jobs
+        from jaxepi._running.ensemble import engines
 
-        return sum(each._kernel.__wrapped__.cache_info().misses for each in (driver, jobs))
+        return sum(each._kernel.__wrapped__.cache_info().misses for each in (driver, engines))
 
     targets = {"size": je.Target(lambda run: run["R"][-1], (20, 24))}
     study = {"unknowns": RANGES, "targets": targets, "initial": {"I": 3}, "population": 50, "days": 30}

@@ -191,7 +191,7 @@ def wrong_once_loaded(fake, monkeypatch):
 
     def wrong(*given):
         found, left = launch(*given)
-        return [found[0] * 1.0001, *found[1:]], left
+        return [each * 1.0001 if each.dtype.kind == "f" else each for each in found], left
 
     monkeypatch.setattr(ThreadKernel, "__call__", wrong)
 
