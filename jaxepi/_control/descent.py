@@ -1,16 +1,19 @@
-"""One local optimisation, by SciPy's SLSQP with exact Jacobians."""
+"""The search for a policy: the best constant, then descents by SciPy's SLSQP with exact Jacobians."""
 
 import functools
 import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 from threadpoolctl import threadpool_limits
 
+from jaxepi._batching.rows import take
+from jaxepi._batching.workers import ProgressBar
 from jaxepi._control.problem import ControlProblem, DecisionVariables
 
 # The relative amount by which the optimiser may exceed a limit.
-SLACK = 1e-5
+_SLACK = 1e-5
 # SLSQP's `ftol` on the scaled objective, and its most iterations.
 _PRECISION, _MOST_STEPS = 1e-8, 400
 # The most rounds of adding draws as constraints, and of restarting SLSQP where it has not converged.
@@ -19,6 +22,8 @@ _MOST_ROUNDS, _MOST_RESTARTS = 25, 3
 _NEARLY_ACTIVE = 0.05
 # Stands in for the value of a run that failed, so that the line search turns back.
 _FAILED = 1e10
+# The levels of each control that are tried as constants, to start the first descent from.
+_CONSTANTS_TRIED = 32
 
 
 class Candidate(NamedTuple):
@@ -29,7 +34,7 @@ class Candidate(NamedTuple):
 
     @property
     def feasible(self) -> bool:
-        return self.excess <= SLACK
+        return self.excess <= _SLACK
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -37,53 +42,90 @@ class Candidate(NamedTuple):
         return (0.0 if self.feasible else self.excess), self.cost
 
 
-def assess(problem: ControlProblem, variables: DecisionVariables, points: np.ndarray) -> list[Candidate]:
-    schedules = variables.values(points)
-    values, effort = problem.values(schedules), variables.effort(schedules)
-    scores = np.nan_to_num([problem.cost(values, effort), problem.excess(values, effort)], nan=np.inf)
-    return [Candidate(x, float(cost), float(excess)) for x, cost, excess in zip(points, *scores, strict=True)]
+def _best(*candidates: Candidate) -> Candidate:
+    """The best candidate, preferring one that has converged if it is as good up to rounding."""
+    lowest = min(candidates, key=lambda each: each.rank)
+    alike = (each for each in candidates if each.converged and np.allclose(each.rank, lowest.rank, 1e-5, 0))
+    return min(alike, key=lambda each: each.rank, default=lowest)
 
 
-def descend(
-    problem: ControlProblem, variables: DecisionVariables, x: np.ndarray, rescue: bool = False
-) -> Candidate:
-    """Optimise locally from `x`. With `rescue`, minimise the violation of the limits instead.
+class PolicySearch(NamedTuple):
+    problem: ControlProblem
+    variables: DecisionVariables
 
-    By constraint generation: only the draws that have been the worst for a limit constrain the descent. When
-    it ends, the draws that it violates are added, and it goes on.
-    """
-    rows = np.arange(len(problem.limits.columns))
-    active = np.zeros((problem.count, len(rows)), bool)
-    converged, restarts = False, 0
-    for number in range(_MOST_ROUNDS):
-        excess = np.nan_to_num(
-            problem.limits.excess(problem.values(variables.values(x[None]))[0]), nan=np.inf
-        )
-        allowed = max(excess[active].max(initial=0), 0) + SLACK / 10
-        if number and (excess <= allowed).all():
-            restarts += 1
-            if converged or restarts > _MOST_RESTARTS:
-                break
-        near = excess.max(axis=0) > -_NEARLY_ACTIVE if number else np.ones(len(rows), bool)
-        active[excess.argmax(axis=0)[near], rows[near]] = True
-        x, converged = _Programme(problem, variables, active, rescue).solve(x)
-    else:
-        converged = False
-    return assess(problem, variables, x[None])[0]._replace(converged=converged)
+    def best_constant(self, seed: int) -> Candidate:
+        """For variables that have a single period."""
+        count, corners = self.variables.count, np.eye(self.variables.count)
+        self.problem.refine(self.variables.values(np.vstack([np.zeros(count), corners, corners / 2])))
+        levels = np.linspace(0, 1, _CONSTANTS_TRIED + 1)[:, None, None] * corners
+        mixed = np.random.default_rng(seed).random(((count - 1) * _CONSTANTS_TRIED, count))
+        return self._verified(self._improved(_best(*self._assessed(*levels.reshape(-1, count), *mixed))))
+
+    def best(self, constant: np.ndarray, starts: int, seed: int, bar: ProgressBar) -> Candidate:
+        """The best descent: from the best constant, from doing least, and from random schedules."""
+        periods, found = self.variables.periods, list[Candidate]()
+        # Random starts are smooth curves, since noise from period to period averages out to a constant.
+        knots = np.random.default_rng(seed).random((starts * len(constant), 4))
+        waves = np.reshape([np.interp(np.linspace(0, 3, periods), range(4), x) for x in knots], (starts, -1))
+        for start in self._assessed(*[constant.repeat(periods), 0 * waves[0], *waves][:starts]):
+            found.append(self._descent(start.x) if any(x.feasible for x in found) else self._improved(start))
+            bar.advance(1)
+        return self._verified(_best(*found))
+
+    def _assessed(self, *points: np.ndarray) -> list[Candidate]:
+        problem, schedules = self.problem, self.variables.values(np.array(points))
+        values, effort = problem.values(schedules), self.variables.effort(schedules)
+        scores = np.nan_to_num([problem.cost(values, effort), problem.excess(values, effort)], nan=np.inf)
+        return list(map(Candidate, points, *scores.tolist()))
+
+    def _improved(self, start: Candidate) -> Candidate:
+        """A descent, after a search for a feasible schedule if the start violates a limit."""
+        if not start.feasible:
+            start = _best(start, self._descent(start.x, rescue=True))
+        return _best(start._replace(converged=False), self._descent(start.x)) if start.feasible else start
+
+    def _verified(self, found: Candidate) -> Candidate:
+        """Re-optimise `found` for as long as its runs need a finer solver step."""
+        while self.problem.refine(self.variables.values(found.x[None])):
+            found = self._improved(*self._assessed(found.x))
+        return found
+
+    def _descent(self, x: np.ndarray, rescue: bool = False) -> Candidate:
+        """Optimise locally from `x`. With `rescue`, minimise the violation of the limits instead.
+
+        By constraint generation: only the draws that have been the worst for a limit constrain the descent.
+        When it ends, the draws that it violates are added, and it goes on.
+        """
+        (problem, variables), converged, restarts = self, False, 0
+        rows = np.arange(len(problem.limits.columns))
+        active = np.zeros((problem.count, len(rows)), bool)
+        for number in range(_MOST_ROUNDS):
+            values = problem.values(variables.values(x[None]))[0]
+            excess = np.nan_to_num(problem.limits.excess(values), nan=np.inf)
+            allowed = max(excess[active].max(initial=0), 0) + _SLACK / 10
+            if number and (excess <= allowed).all():
+                restarts += 1
+                if converged or restarts > _MOST_RESTARTS:
+                    break
+            near = excess.max(axis=0) > -_NEARLY_ACTIVE if number else np.ones(len(rows), bool)
+            active[excess.argmax(axis=0)[near], rows[near]] = True
+            x, converged = _Programme(self, active, rescue).solve(x)
+        else:
+            converged = False
+        return self._assessed(x)[0]._replace(converged=converged)
 
 
 class _Programme:
     """The problem as SLSQP sees it. An epigraph variable, the last, makes a maximum smooth."""
 
-    def __init__(
-        self, problem: ControlProblem, variables: DecisionVariables, active: np.ndarray, rescue: bool
-    ) -> None:
+    def __init__(self, search: PolicySearch, active: np.ndarray, rescue: bool) -> None:
+        problem, variables = search
         self.problem, self.variables, self.rescue = problem, variables, rescue
         self.averages = len(problem.cost_columns) > 0 and not problem.minimax and not rescue
         self.peaks = problem.cost_columns if problem.minimax and not rescue else problem.cost_columns[:0]
         needed = active.any(axis=1) | self.averages | problem.minimax
-        draws = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
-        self.active, self.unit = active[draws], 1.0
+        chosen = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
+        self.active, self.unit, draws = active[chosen], 1.0, take(problem.draws, chosen)
         # SLSQP asks for the objective and the constraints at one point in turn, and they share their runs.
         last = functools.lru_cache(1)
         self._values = last(lambda *x: problem.values(variables.values(np.array([x])), draws)[0])
@@ -108,12 +150,9 @@ class _Programme:
         values, budget = self._values(*z[:-1]), self.problem.budget
         spent = self.variables.least_effort + self.variables.efforts @ z[:-1]
         limits = self.rescue * z[-1] - self.problem.limits.excess(values)[self.active]
-        parts = (
-            limits,
-            z[-1] - values[0, self.peaks] / self.unit,
-            [] if budget is None else [1 - spent / budget],
-        )
-        return np.nan_to_num(np.concatenate(parts), nan=-_FAILED)
+        peaks = z[-1] - values[0, self.peaks] / self.unit
+        left = [] if budget is None else [1 - spent / budget]
+        return np.nan_to_num(np.concatenate([limits, peaks, left]), nan=-_FAILED)
 
     def _slack_jacobian(self, z: np.ndarray) -> np.ndarray:
         limits, jacobian, budget = self.problem.limits, self._jacobian(*z[:-1]), self.problem.budget
@@ -126,8 +165,6 @@ class _Programme:
         return np.vstack([np.column_stack([-rise, np.full(len(rise), capped)]) for rise, capped in parts])
 
     def solve(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
-        from scipy.optimize import minimize
-
         values = self._values(*x)
         self.unit = float(abs(values[0, self.peaks]).max(initial=0)) or 1.0
         excess = self.problem.limits.excess(values)[self.active]

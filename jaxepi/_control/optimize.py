@@ -3,8 +3,8 @@
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ import xarray as xr
 
 from jaxepi._batching.rows import count_of
 from jaxepi._batching.workers import ProgressBar, Workers
-from jaxepi._control.descent import Candidate, assess, descend
+from jaxepi._control.descent import PolicySearch
 from jaxepi._control.problem import (
     ControlProblem,
     DecisionVariables,
@@ -39,17 +39,15 @@ from jaxepi._words import Printed, listed, number
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-RESERVED = frozenset({"cost", "effort", "feasible", "policy", "draw", "time"})
+_RESERVED = frozenset({"cost", "effort", "feasible", "policy", "draw", "time"})
 HOLDS = "It keeps to them in all of"
-UNFINISHED = "The search stopped before it converged, so a cheaper schedule may exist."
+_UNFINISHED = "The search stopped before it converged, so a cheaper schedule may exist."
 # The relative amount by which a checked run may exceed a limit.
 _TOLERANCE = 3e-4
 # Fewer values than this are taken as chosen cases, rather than a random sample.
 _FEWEST_DRAWS = 10
 # Limits are kept to 0.01%, which takes runs that are ten times as accurate.
 _LOOSEST_RTOL = 1e-5
-# The levels of each control that are tried as constants, to start the first descent from.
-_CONSTANTS_TRIED = 32
 # Enough fresh draws to see a risk of about one percent.
 _FRESH = 500
 
@@ -73,10 +71,10 @@ class Policy(Printed):
     feasible: bool
     converged: bool
     cost: float
-    parameters: dict[str, Any]
+    parameters: dict[str, object]
     schedule: pd.DataFrame
     comparison: pd.DataFrame
-    _courses: list[xr.DataArray] = field(kw_only=True)
+    _courses: list[xr.DataArray]
 
     def plot(self) -> "Figure":
         """Draw the schedule and what it limits, beside doing nothing and the best constant.
@@ -91,7 +89,7 @@ class Policy(Printed):
         return "\n".join([*self.verdict, "", self.comparison.to_string(float_format=number)])
 
 
-def describe(
+def _described(
     problem: ControlProblem, variables: DecisionVariables, found: Mapping[str, Rows], converged: bool
 ) -> Policy:
     policies = {**found, "nothing": problem.idle}
@@ -112,17 +110,15 @@ def describe(
     comparison = pd.DataFrame(table, pd.Index(list(policies), name="policy"))
     opens, start = np.array(variables.window[:: variables.every]), problem.setting.start
     index = pd.Index(dates_at(opens + 1, start), name="date") if start else pd.Index(opens, name="day")
-    schedule = pd.DataFrame(
-        {c.name: schedules[c.address][0, c.days][:: variables.every] for c in problem.controls}, index
-    )
-    courses = list(_over_time(problem, schedules, values, list(policies)))
+    periods = {c.name: schedules[c.address][0, c.days][:: variables.every] for c in problem.controls}
+    schedule, courses = pd.DataFrame(periods, index), [*_over_time(problem, schedules, values, [*policies])]
     if broken:
         verdict = [
             f"No feasible schedule was found: the closest has {listed(broken)}.",
             "Widen the control's bounds, let it act earlier, or relax the limits or the budget.",
         ]
     else:
-        verdict = _findings(problem, comparison, schedules) + [UNFINISHED] * (not converged)
+        verdict = _findings(problem, comparison, schedules) + [_UNFINISHED] * (not converged)
         verdict += [
             f"{each.name} is still rising on the last day: the schedule may only put a wave off until after "
             "the run. Try more days."
@@ -132,9 +128,7 @@ def describe(
         ]
     best = {c.name: c.schedule._of(c.schedule.times, schedules[c.address][0]) for c in problem.controls}
     parameters, cost = {**(problem.setting.parameters or {}), **best}, float(table["cost"][0])
-    return Policy(
-        tuple(verdict), not broken, converged, cost, parameters, schedule, comparison, _courses=courses
-    )
+    return Policy(tuple(verdict), not broken, converged, cost, parameters, schedule, comparison, courses)
 
 
 def _findings(problem: ControlProblem, comparison: pd.DataFrame, schedules: Rows) -> list[str]:
@@ -179,13 +173,13 @@ def _over_time(
             _, output, low, high = limited.get(name, [None] * 4)
             if isinstance(output, Record):
                 course.attrs["units"] = "people" if len(columns) == len(times) else "people in each interval"
-            ends = {side: end for side, end in (("low", low), ("high", high)) if end is not None}
-            yield course.assign_coords(
-                {x: ("time", np.broadcast_to(end, columns.shape)) for x, end in ends.items()}
-            )
+            for side, end in ("low", low), ("high", high):
+                if end is not None:
+                    course.coords[side] = "time", np.broadcast_to(end, columns.shape)
+            yield course
 
 
-def out_of_sample(problem: ControlProblem, schedule: Rows, fresh: Rows) -> list[str]:
+def _out_of_sample(problem: ControlProblem, schedule: Rows, fresh: Rows) -> list[str]:
     """How often a schedule that is feasible in its draws breaks a limit in others."""
     remedy = " More draws, or a limit with some room to spare, lower that share."
     is_fresh = bool(fresh) and count_of(fresh) >= 5 * _FEWEST_DRAWS
@@ -260,7 +254,7 @@ def optimize(
     """
     every, starts, seed = as_count(every, "every"), as_count(starts, "starts"), as_count(seed, "seed", 0)
     parsed = parse_constraints(limits)
-    for name in RESERVED.intersection(constraint.name for constraint in parsed):
+    for name in _RESERVED.intersection(constraint.name for constraint in parsed):
         raise InputError(f"The result already has something named {name!r}. Rename that limit.")
     if cost is None and not parsed:
         raise InputError("With no cost and no limits, the best policy is to do nothing. Give either.")
@@ -295,15 +289,15 @@ def optimize(
     problem = ControlProblem(controlled, controls, rows, cost, price, parsed, budget)
     flat, variables = (DecisionVariables(controls, acting, each) for each in (len(acting), every))
     with ProgressBar("Descents", starts + 1, progress) as bar:
-        constant = _best_constant(problem, flat, seed)
+        constant = PolicySearch(problem, flat).best_constant(seed)
         bar.advance(1)
-        best = _search(problem, variables, np.repeat(constant.x, variables.periods), starts, seed, bar)
+        best = PolicySearch(problem, variables).best(constant.x, starts, seed, bar)
     schedules = {"optimal": variables.values(best.x[None]), "constant": flat.values(constant.x[None])}
-    policy = describe(problem, variables, schedules, best.converged)
+    policy = _described(problem, variables, schedules, best.converged)
     coarse = problem.runner.warn_if_step_is_coarse(problem.crossed(schedules["optimal"]))
     jumps = warn_of_jumps(model, [each.name for each in controls])
     if not (policy.feasible and policy.converged):
-        warn(UNFINISHED if policy.feasible else " ".join(policy.verdict))
+        warn(_UNFINISHED if policy.feasible else " ".join(policy.verdict))
     risk = []
     if policy.feasible and parsed and problem.count > 1:
         if isinstance(over, Quasirandom):
@@ -315,62 +309,6 @@ def optimize(
             setting, count = replace(setting, fitted=replace(fitted, draw=rest)), min(_FRESH, rest.size)
         is_random = isinstance(over, Quasirandom) if draws is None else count
         fresh = planned(setting, over, count, seed + 1)[1] if is_random else None
-        risk = out_of_sample(
-            problem, schedules["optimal"], {} if fresh is None else fresh._rows(range(len(fresh)))
-        )
+        rows = {} if fresh is None else fresh._rows(range(len(fresh)))
+        risk = _out_of_sample(problem, schedules["optimal"], rows)
     return replace(policy, verdict=(*policy.verdict, *risk, *filter(None, [*coarse, *jumps])))
-
-
-def _best(*candidates: Candidate) -> Candidate:
-    """The best candidate, preferring one that has converged if it is as good up to rounding."""
-    lowest = min(candidates, key=lambda each: each.rank)
-    alike = (each for each in candidates if each.converged and np.allclose(each.rank, lowest.rank, 1e-5, 0))
-    return min(alike, key=lambda each: each.rank, default=lowest)
-
-
-def _improved(problem: ControlProblem, variables: DecisionVariables, start: Candidate) -> Candidate:
-    """A descent, after a search for a feasible schedule if the start violates a limit."""
-    if not start.feasible:
-        start = _best(start, descend(problem, variables, start.x, rescue=True))
-    if not start.feasible:
-        return start
-    return _best(start._replace(converged=False), descend(problem, variables, start.x))
-
-
-def _best_constant(problem: ControlProblem, flat: DecisionVariables, seed: int) -> Candidate:
-    corners = np.vstack([np.zeros(flat.count), np.eye(flat.count)])
-    problem.refine(flat.values(np.vstack([corners, corners[1:] / 2])))
-    shares = np.linspace(0, 1, _CONSTANTS_TRIED + 1)[:, None, None]
-    mixed = np.random.default_rng(seed).random(((flat.count - 1) * _CONSTANTS_TRIED, flat.count))
-    points = np.vstack([(shares * np.eye(flat.count)).reshape(-1, flat.count), mixed])
-    return _verified(problem, flat, _improved(problem, flat, _best(*assess(problem, flat, points))))
-
-
-def _search(
-    problem: ControlProblem,
-    variables: DecisionVariables,
-    constant: np.ndarray,
-    starts: int,
-    seed: int,
-    bar: ProgressBar,
-) -> Candidate:
-    random = np.random.default_rng(seed)
-    # Random starts are smooth curves, since noise from period to period averages out to a constant.
-    where, ways = np.linspace(0, 3, variables.periods), variables.count // variables.periods
-    waves = [np.interp(where, range(4), knots) for knots in random.random((starts * ways, 4))]
-    points = np.vstack([constant, np.zeros(variables.count), np.reshape(waves, (starts, -1))])[:starts]
-    found: list[Candidate] = []
-    for start in assess(problem, variables, points):
-        if any(each.feasible for each in found):
-            found.append(descend(problem, variables, start.x))
-        else:
-            found.append(_improved(problem, variables, start))
-        bar.advance(1)
-    return _verified(problem, variables, _best(*found))
-
-
-def _verified(problem: ControlProblem, variables: DecisionVariables, found: Candidate) -> Candidate:
-    """Re-optimise `found` for as long as its runs need a finer solver step."""
-    while problem.refine(variables.values(found.x[None])):
-        found = _improved(problem, variables, assess(problem, variables, found.x[None])[0])
-    return found

@@ -260,11 +260,11 @@ class ControlProblem:
         self._jvp = self.runner.jvp()
         self._rung = next(rungs(self._jvp.stages()))
 
-    def crossed(self, schedules: Rows, draws: np.ndarray | None = None) -> dict[str, np.ndarray]:
+    def crossed(self, schedules: Rows, draws: Rows | None = None) -> dict[str, np.ndarray]:
         """The Cartesian product of the schedules and these draws (by default, all), one row for each pair."""
-        count, draws = count_of(schedules), np.arange(self.count) if draws is None else draws
-        rows = {name: np.repeat(values, len(draws), axis=0) for name, values in schedules.items()}
-        return rows | take(self.draws, np.tile(draws, count))
+        draws = dict(draws or self.draws)
+        first, second = np.indices((count_of(schedules), count_of(draws) if draws else 1)).reshape(2, -1)
+        return take(dict(schedules), first) | take(draws, second)
 
     def _map(self, job: Callable[[R, jax.Device], T], rows: R) -> T:
         """`job(rows, device)` on every worker. A single block stays off the cluster."""
@@ -281,26 +281,21 @@ class ControlProblem:
     def _on_rung(self, rows: Rows, directions: Rows | None = None) -> list[np.ndarray]:
         return _or_nan(self._map(functools.partial(self._jvp.at, self._rung), self._paired(rows, directions)))
 
-    def values(self, schedules: Rows, draws: np.ndarray | None = None) -> np.ndarray:
+    def values(self, schedules: Rows, draws: Rows | None = None) -> np.ndarray:
         """The flattened outputs at the current step size, shaped (schedule, draw, column)."""
         found = self._on_rung(self.crossed(schedules, draws))[0]
         return found.reshape(count_of(schedules), -1, found.shape[1])
 
-    def jacobian(self, variables: DecisionVariables, x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    def jacobian(self, variables: DecisionVariables, x: np.ndarray, draws: Rows) -> np.ndarray:
         """The derivatives of the flat outputs, shaped (variable, draw, column)."""
         rows = self.crossed(take(variables.values(x[None]), np.zeros(variables.count, int)), draws)
-        directions = {name: np.repeat(x, len(draws), axis=0) for name, x in variables.directions.items()}
-        return self._on_rung(rows, directions)[1].reshape(variables.count, len(draws), -1)
+        directions = self.crossed(variables.directions, draws)
+        found = self._on_rung(rows, {name: directions[name] for name in variables.directions})[1]
+        return found.reshape(variables.count, -1, found.shape[1])
 
-    def checked(self, schedules: Rows, fresh: Rows | None = None) -> np.ndarray:
-        """As `values`, but each run is solved to `rtol`, whatever step size the optimiser uses.
-
-        Args:
-            fresh: Other draws, for one schedule.
-        """
-        count = count_of(fresh) if fresh else self.count
-        rows = take(dict(schedules), np.zeros(count, int)) | dict(fresh) if fresh else self.crossed(schedules)
-        outputs, outcome = self._map(self._checker, rows)
+    def checked(self, schedules: Rows, draws: Rows | None = None) -> np.ndarray:
+        """As `values`, but each run is solved to `rtol`, whatever step size the optimiser uses."""
+        outputs, outcome = self._map(self._checker, self.crossed(schedules, draws))
         if outcome.any():
             reason = status.REASONS[outcome.max()]
             raise SolverError(f"The model fails for a schedule within the control's bounds: {reason}.")
@@ -308,7 +303,7 @@ class ControlProblem:
             if not np.isfinite(outputs[name]).all():
                 raise SolverError(f"{name!r} is NaN or infinite for a schedule within the control's bounds.")
         values = side_by_side({name: outputs[name] for name in self.places})
-        return values.reshape(-1, count, values.shape[1])
+        return values.reshape(count_of(schedules), -1, values.shape[1])
 
     def refine(self, schedules: Rows) -> bool:
         """Refine the solver's step until it is accurate for these schedules. Returns whether it changed."""

@@ -1,8 +1,8 @@
 """What is known at an origin. Every forecast is made from this alone, which keeps later data out of it."""
 
 import datetime
-from collections.abc import Hashable, Mapping, Sequence, Sized
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping, Sized
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -19,15 +19,9 @@ from jaxepi._inference.problem.problem import Calibration
 from jaxepi._model.checks import plain_defaults
 from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part
-from jaxepi._model.inputs.calendar import (
-    day_of,
-    describe_day,
-    is_date,
-    is_dated,
-    is_series,
-    period_closes,
-    series_days,
-)
+from jaxepi._model.inputs import calendar
+from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
+from jaxepi._model.inputs.resolving import as_mapping
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model, require_model
@@ -35,10 +29,10 @@ from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
 from jaxepi._model.parameter import require_within
 from jaxepi._model.views import Values
 from jaxepi._running.fitted import Given
-from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
 
-Drift = Sequence[str | Sequence[str]] | str
+# The keywords of `forecast` or `backtest`, unchecked. A region or a study may replace some.
+Call = Mapping[str, Any]
 # A shorter window cannot show a weekday pattern, and fewer draws give no 95% quantile.
 _LEAST_WINDOW, _LEAST_DRAWS = 7, 20
 # No outbreak falls by this factor in a week from at least this count, so such a week is a missed report.
@@ -46,6 +40,8 @@ _MISSED_FALL = 20
 # The default window and damping half-life in days, from COVID-19 in 2020-21; see docs/forecasting.md.
 _WINDOW, _DAMPING = 42, 14
 _ANY_DATE = datetime.date(2000, 1, 1)
+_FIT_KEYWORDS = "unknowns", "constraints", "priors", "roughness", "starts", "seed", "optimizer_steps"
+_SAY_WHAT_TO_FIT = "Say what to fit: give unknowns=, or drift= for parameters that keep changing."
 
 
 class ForecastSpan(NamedTuple):
@@ -131,179 +127,106 @@ def _begins_late(what: str, origin: int, start: datetime.date | None) -> InputEr
     )
 
 
-def target_at(
-    name: str,
-    observed: Observed,
-    rows: DatedValues,
-    is_count: bool,
-    span: ForecastSpan,
-    start: datetime.date | None,
-) -> ForecastTarget:
-    """Align the `rows` that are known at the origin with the run."""
-    days, values = rows.days - span.opening, rows.values
-    times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening
-    opened = start and start + datetime.timedelta(span.opening)
-    observed = with_known_scale(name, observed, span, start)
-    past = align(name, observed, DatedValues(days, values), times[: origin + 1], opened, is_count)
-    # A correction that makes a count negative says nothing of that day.
-    usable = past.data >= 0
-    if not usable.any():
-        raise InputError(f"{name!r} has only negative values up to {describe_day(span.origin, start)}.")
-    total, ahead = None, origin + np.arange(1.0, span.horizon + 1)
-    if observed.covers == "week":
-        ahead = ahead[(ahead - past.closes[-1]) % 7 == 0]
-    if not len(ahead):
-        raise InputError(f"No week of {name!r} ends within {span.horizon} days. Give a horizon of 7 or more.")
-    covers, edges = "week" if observed.covers == "week" else "day", ahead
-    if observed.covers == "total":
-        covers, edges = "interval", np.insert(ahead, 0, past.closes[-1])
-        total = float(values[days == past.closes[-1]][0])
-    observed = replace(observed, covers=covers)
-    future = align(name, observed, DatedValues(edges, 0 * edges), times, opened, is_count)
-    kept = np.append(usable, np.ones(len(ahead), bool))
-    closes, opens = np.append(past.closes, future.closes), np.append(past.opens, future.opens)
-    weights = np.vstack([_dense(aligned, len(times) - is_count) for aligned in (past, future)])
-    lengths, data = np.maximum(closes - opens, 1), np.asarray(past.data[usable])
-    return ForecastTarget(closes[kept] + span.opening, lengths[kept], data, weights[kept], total)
-
-
 def _dense(aligned: AlignedSeries, length: int) -> np.ndarray:
     weights = np.zeros((len(aligned.index), length))
     np.add.at(weights, (np.arange(len(weights))[:, None], aligned.index), aligned.weight)
     return weights
 
 
-def with_known_scale(
-    name: str, observed: Observed, span: ForecastSpan, start: datetime.date | None
-) -> Observed:
-    """The series with its scale indexed from the opening, and held at its last value after the origin."""
-    if np.ndim(scale := observed._factor) == 0:
-        return observed
-    what = f"The scale of {name!r}"
-    if is_series(scale):
-        days, values = series_days(scale, start, what)
-    else:
-        days, values = np.arange(1.0, len(scale) + 1), np.asarray(as_floats(scale, what))
-    known = (days <= span.origin) & ~np.isnan(values)
-    if not known.any():
-        raise _begins_late(what, span.origin, start)
-    later = np.arange(span.origin + 1.0, span.end + 1)
-    held = np.full(len(later), values[known][-1])
-    days, values = np.append(days[known], later), np.append(values[known], held)
-    return observed._with_factor(pd.Series(values, days - span.opening))
-
-
-class ForecastOptions(NamedTuple):
-    """The options as the caller gave them. `forecast` and `backtest` describe each."""
-
-    horizon: int = 14
-    drift: Drift = ()
-    damping: float | None = None
-    window: int | None = None
-    volatility: Mapping[str, float] | None = None
-    borrow: bool | None = None
-    combine: bool = False
-    provisional: float | None = None
-    n: int = 1000
-    seed: int = 0
-    regions: Mapping[Any, Mapping[str, object]] | None = None
-    scenarios: Mapping[str, Mapping[str, object]] | None = None
-    vintages: Mapping[str, pd.DataFrame] | None = None
-    is_backtest: bool = False
-
-    def checked(self) -> "ForecastOptions":
-        share, volatility = self.provisional, self.volatility or {}
-        if share is not None and not 0.1 <= (share := as_amount(share, "provisional")) <= 2:
-            raise InputError(
-                f"provisional is the last value's share of its final size, such as 0.9, not {share:g}."
-            )
-        if not isinstance(volatility, Mapping):
-            raise InputError(f"volatility must be a table such as {{'beta': 0.03}}, not {brief(volatility)}.")
-        for name, value in volatility.items():
-            what = f"The volatility of {name!r}"
-            require_within(np.asarray(as_amount(value, what, may_be_zero=True)), (0, 1), what)
-        return self._replace(
-            horizon=as_count(self.horizon, "horizon"),
-            damping=None if self.damping is None else as_amount(self.damping, "damping, in days,"),
-            window=None if self.window is None else as_count(self.window, "window", _LEAST_WINDOW),
-            provisional=share,
-            n=as_count(self.n, "n", _LEAST_DRAWS),
-            seed=as_count(self.seed, "seed", 0),
-        )
-
-
-@dataclass(frozen=True)
 class ForecastTerms:
-    """The checked options and data of one place.
+    """The checked options and data of one place. `forecast` and `backtest` describe the options.
 
     Attributes:
         held: The schedules that count as data, and are therefore frozen at each origin. A weekly or monthly
             one maps to the last day of each period.
-        last: The latest origin.
+        last: The latest origin: at first the end of the setting's span, or else of the data.
         vintages: For some series and origins, values as they were then published.
+        is_tracked: Whether the model is tracked by the Kalman smoother, rather than fitted as by `fit`.
     """
 
-    setting: Setting
-    calibration: Calibration
-    options: ForecastOptions
-    observe: Mapping[str, Observed]
-    rows: Mapping[str, DatedValues]
-    held: Mapping[str, np.ndarray | None]
-    last: int
-    vintages: Mapping[str, Mapping[int, DatedValues]]
     region: Hashable = None
 
-    @classmethod
-    def checked(cls, options: ForecastOptions, setting: Setting, calibration: Calibration) -> "ForecastTerms":
-        """The last origin is the end of the setting's span, or else of the data."""
-        observe = with_coverage(calibration.observe, setting)
-        rows, times = read_window(observe, setting)
-        for name, each in observe.items():
+    def __init__(self, call: Call, setting: Setting, calibration: Calibration) -> None:
+        self.setting, self.calibration, is_backtest = setting, calibration, "origins" in call
+        self._read_options(call)
+        self.is_tracked = bool(self.drift) or self.window is not None or self.damping is not None
+        self.observe = with_coverage(calibration.observe, setting)
+        self.weekly = tuple(name for name, each in self.observe.items() if each.covers == "week")
+        self.rows, times = read_window(self.observe, setting)
+        self.last, self.vintages = int(times[-1]), self._read_vintages(call.get("vintages"))
+        given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
+        self.held = {
+            name: calendar.period_closes(value, setting.start, f"Parameter {name!r}")
+            for name, value in given
+            # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
+            if is_backtest or is_series(value)
+        }
+        for name, each in self.observe.items():
             if callable(each.noise):
                 raise InputError(
                     f"A forecast draws new values of {name!r}, but its noise is a log-density, which gives "
                     "no sampler. Choose a built-in noise, or for the curve alone use sweep(fit, draws=...)."
                 )
-            is_plain = not (options.is_backtest or options.drift or options.window or options.borrow)
-            if isinstance(each.reporting, Schedule) and not is_plain:
+            if isinstance(each.reporting, Schedule) and (is_backtest or self.is_tracked or self.borrow):
                 raise InputError(
                     f"The reporting of {name!r} is a schedule, which only the forecast of a fit follows. "
                     "Give it as a series in scale=, or use forecast(fit)."
                 )
-            if rows[name].has_replicates:
+            if self.rows[name].has_replicates:
                 raise InputError(
                     f"{name!r} has several rows for one date, but a forecast takes one. Select one of them, "
                     "or sum them, first."
                 )
-        given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
-        held = {
-            name: period_closes(value, setting.start, f"Parameter {name!r}")
-            for name, value in given
-            # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
-            if options.is_backtest or is_series(value)
-        }
-        vintages = _read_vintages(options.vintages, rows, setting.start)
-        terms = cls(setting, calibration, options.checked(), observe, rows, held, int(times[-1]), vintages)
-        if terms.is_tracked and (calibration.roughness or options.volatility):
+        if self.is_tracked and (calibration.roughness or self.volatility):
             raise InputError(
                 "roughness and volatility belong to a plain fit. With drift or a window, leave them out and "
                 "name the parameters that change in drift=."
             )
-        if not terms.is_tracked and not calibration.unknowns:
-            raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
-        for name in terms.vintages:
-            if calibration.observe[name].covers == "week_mean":
+        if not self.is_tracked and not calibration.unknowns:
+            raise InputError(_SAY_WHAT_TO_FIT)
+
+    def _read_options(self, call: Call) -> None:
+        damping, window, share = call["damping"], call["window"], call["provisional"]
+        self.drift, self.borrow, self.combine = call["drift"], call["borrow"], call["combine"]
+        self.scenarios, self.horizon = call.get("scenarios"), as_count(call["horizon"], "horizon")
+        self.n, self.seed = as_count(call["n"], "n", _LEAST_DRAWS), as_count(call["seed"], "seed", 0)
+        self.damping = None if damping is None else as_amount(damping, "damping, in days,")
+        self.window = None if window is None else as_count(window, "window", _LEAST_WINDOW)
+        self.provisional = share = 1 if share is None else as_amount(share, "provisional")
+        if not 0.1 <= share <= 2:
+            raise InputError(
+                f"provisional is the last value's share of its final size, such as 0.9, not {share:g}."
+            )
+        self.volatility = as_mapping(call["volatility"], "volatility", "{'beta': 0.03}")
+        for name, value in self.volatility.items():
+            what = f"The volatility of {name!r}"
+            require_within(np.asarray(as_amount(value, what, may_be_zero=True)), (0, 1), what)
+
+    def _read_vintages(self, given: Mapping[str, pd.DataFrame] | None) -> dict[str, dict[int, DatedValues]]:
+        found, given, start = {}, {} if given is None else given, self.setting.start
+        if not isinstance(given, Mapping) or not all(isinstance(x, pd.DataFrame) for x in given.values()):
+            raise InputError(
+                "vintages must map a series' name to a DataFrame with a column for each origin, which holds "
+                f"the values as they were then published. It is {brief(given)}."
+            )
+        for name, table in given.items():
+            if name not in self.rows:
+                raise unknown_name("series", name, self.rows, "vintages")
+            if self.calibration.observe[name].covers == "week_mean":
                 raise InputError(
                     f"{name!r} is forecast as weekly counts, which vintages of its means cannot revise. Give "
                     "both as weekly counts, with covers='week', or leave the vintages out."
                 )
-        return terms
+            what = f"A vintage of {name!r}"
+            found[name] = {
+                as_day(origin, start, what): DatedValues(*series_days(column.dropna(), start, what))
+                for origin, column in table.dropna(axis=1, how="all").items()
+            }
+        return found
 
     def published(self, name: str, origin: int) -> DatedValues:
         """A series as it stood at an origin."""
-        days, values = self.rows[name]
-        values = values[days <= origin]
-        days = days[days <= origin]
+        days, values = (each[self.rows[name].days <= origin] for each in self.rows[name])
         if (then := self.vintages.get(name, {}).get(origin)) is not None:
             # A 0 on a day that has no row of its own is no report, and does not end an interval.
             is_report = (then.values != 0) | (self.observe[name].covers != "interval")
@@ -316,7 +239,7 @@ class ForecastTerms:
         days, values = self.published(name, origin)
         values[self.missed(name, values)] = np.nan
         period, filled = 7 if name in self.weekly else 1, np.flatnonzero(~np.isnan(values))
-        is_total, share = self.observe[name].covers == "total", self.options.provisional or 1
+        is_total, share = self.observe[name].covers == "total", self.provisional
         if share != 1 and len(filled) > is_total and days[filled[-1]] > origin - period:
             last, before = values[filled[-1]], values[filled[-2]] if is_total else 0
             final = before + (last - before) / share
@@ -327,175 +250,153 @@ class ForecastTerms:
         """Which weeks fall implausibly far below both weeks before them."""
         before = np.pad(values, (2, 0))
         level = np.minimum(before[1:-1], before[:-2])
-        return (
-            (level >= _MISSED_FALL)
-            & (values < level / _MISSED_FALL)
-            & (self.is_tracked and name in self.weekly)
-        )
+        may_miss = self.is_tracked and name in self.weekly
+        return may_miss & (level >= _MISSED_FALL) & (values < level / _MISSED_FALL)
 
     def observed_at(self, span: ForecastSpan) -> dict[str, Observed]:
         """The series as a fit at the origin would be given them."""
         found = {}
-        for name, observed in self.observe.items():
-            days, values = self.known(name, span.origin)
-            scaled = with_known_scale(name, observed, span, self.setting.start)
+        for name in self.observe:
+            (days, values), scaled = self.known(name, span.origin), self._with_known_scale(name, span)
             found[name] = scaled._with_factor(scaled._factor, data=pd.Series(values, days))
         return found
+
+    def _with_known_scale(self, name: str, span: ForecastSpan) -> Observed:
+        """A series with its scale indexed from the opening, and held at its last value after the origin."""
+        observed, start, what = self.observe[name], self.setting.start, f"The scale of {name!r}"
+        if np.ndim(scale := observed._factor) == 0:
+            return observed
+        if is_series(scale):
+            days, values = series_days(scale, start, what)
+        else:
+            days, values = np.arange(1.0, len(scale) + 1), np.asarray(as_floats(scale, what))
+        known = (days <= span.origin) & ~np.isnan(values)
+        if not known.any():
+            raise _begins_late(what, span.origin, start)
+        later = np.arange(span.origin + 1.0, span.end + 1)
+        days, values = np.append(days[known], later), np.pad(values[known], (0, len(later)), "edge")
+        return observed._with_factor(pd.Series(values, days - span.opening))
+
+    def target(self, name: str, is_count: bool, span: ForecastSpan) -> ForecastTarget:
+        """Align what is known of a series at the origin with the run."""
+        (days, values), start = self.known(name, span.origin), self.setting.start
+        times, origin = np.arange(span.end - span.opening + 1.0), span.origin - span.opening
+        days, opened = days - span.opening, start and start + datetime.timedelta(span.opening)
+        observed = self._with_known_scale(name, span)
+        past = align(name, observed, DatedValues(days, values), times[: origin + 1], opened, is_count)
+        # A correction that makes a count negative says nothing of that day.
+        usable = past.data >= 0
+        if not usable.any():
+            raise InputError(f"{name!r} has only negative values up to {describe_day(span.origin, start)}.")
+        total, covers, ahead = None, "day", origin + np.arange(1.0, span.horizon + 1)
+        if observed.covers == "week":
+            covers, ahead = "week", ahead[(ahead - past.closes[-1]) % 7 == 0]
+        elif observed.covers == "total":
+            covers, ahead = "interval", np.insert(ahead, 0, past.closes[-1])
+            total = float(values[days == past.closes[-1]][0])
+        if not len(ahead):
+            raise InputError(
+                f"No week of {name!r} ends within {span.horizon} days. Give a horizon of 7 or more."
+            )
+        blanks = DatedValues(ahead, 0 * ahead)
+        future = align(name, replace(observed, covers=covers), blanks, times, opened, is_count)
+        kept = np.append(usable, np.ones(len(future.closes), bool))
+        closes, opens = np.append(past.closes, future.closes), np.append(past.opens, future.opens)
+        weights = np.vstack([_dense(aligned, len(times) - is_count) for aligned in (past, future)])
+        lengths, data = np.maximum(closes - opens, 1), np.asarray(past.data[usable])
+        return ForecastTarget(closes[kept] + span.opening, lengths[kept], data, weights[kept], total)
 
     def label(self, name: str) -> str:
         """The name of a series' target."""
         return name if self.region is None else f"{name}[{self.region}]"
 
-    @property
-    def is_tracked(self) -> bool:
-        """Whether the model is tracked by the Kalman smoother, rather than fitted as by `fit`."""
-        options = self.options
-        return bool(options.drift) or options.window is not None or options.damping is not None
-
-    @property
-    def weekly(self) -> tuple[str, ...]:
-        return tuple(name for name, each in self.observe.items() if each.covers == "week")
-
 
 def as_day(origin: object, start: datetime.date | None, what: str) -> int:
-    return day_of(origin, start, what) if is_date(origin) else as_count(origin, what)
+    return calendar.day_of(origin, start, what) if calendar.is_date(origin) else as_count(origin, what)
 
 
-def _read_vintages(
-    vintages: Mapping[str, pd.DataFrame] | None, rows: Mapping[str, DatedValues], start: datetime.date | None
-) -> dict[str, dict[int, DatedValues]]:
-    found, vintages = {}, {} if vintages is None else vintages
-    if not isinstance(vintages, Mapping) or not all(isinstance(x, pd.DataFrame) for x in vintages.values()):
-        raise InputError(
-            "vintages must map a series' name to a DataFrame with a column for each origin, which holds the "
-            f"values as they were then published. It is {brief(vintages)}."
-        )
-    for name, table in vintages.items():
-        if name not in rows:
-            raise unknown_name("series", name, rows, "vintages")
-        what = f"A vintage of {name!r}"
-        found[name] = {
-            as_day(origin, start, what): DatedValues(*series_days(column.dropna(), start, what))
-            for origin, column in table.dropna(axis=1, how="all").items()
-        }
-    return found
-
-
-class FitArguments(NamedTuple):
-    """The arguments of `Calibration.checked`, to which a region may still add its own."""
-
-    observe: Mapping[str, Observed] | None = None
-    unknowns: Ranges | None = None
-    constraints: Sequence[str] = ()
-    priors: Mapping[str, object] | None = None
-    roughness: Mapping[str, float] | None = None
-    starts: int = 1
-    optimizer_steps: int = 0
-
-
-class ForecastCall(NamedTuple):
-    """The arguments of a public call, unchecked."""
-
-    given: Given = Given(None)
-    span: Span = Span()
-    integration: Integration = Integration()
-    workers: Workers = Workers()
-    fitting: FitArguments = FitArguments()
-    options: ForecastOptions = ForecastOptions()
-
-    def keywords(self) -> dict[str, object]:
-        return {name: value for part in self for name, value in part._asdict().items()}
-
-    def replaced(self, keywords: Mapping[str, Any]) -> "ForecastCall":
-        """A copy with the keyword arguments that a region or a study overrides."""
-        parts: Sequence[Any] = self
-        return ForecastCall(
-            *(x._replace(**{k: keywords[k] for k in x._fields if k in keywords}) for x in parts)
-        )
-
-
-def read_places(call: ForecastCall) -> list[ForecastTerms]:
+def read_places(call: Call) -> list[ForecastTerms]:
     """The terms of each region, all with one start date; without regions, those of one place."""
-    if call.options.regions is None:
-        return [_place(with_defaults(call))]
-    allowed = [key for key in BY_REGION if key not in ("start", "end", "days", "targets")]
-    allowed += ["vintages"] * call.options.is_backtest
-    if call.given.start is None:
-        starts = each_region(call.keywords(), lambda own: _start(with_defaults(call.replaced(own))), allowed)
-        call = call.replaced({"start": min(filter(None, starts.values()), default=None)})
-    places = each_region(call.keywords(), lambda own: _place(with_defaults(call.replaced(own))), allowed)
+    if call["regions"] is None:
+        return [_place(call)]
+    allowed = [key for key in (*BY_REGION, "vintages") if key in call and key not in ("start", "end", "days")]
+    if call["start"] is None:
+        starts = each_region(call, _start, allowed).values()
+        call = {**call, "start": min(filter(None, starts), default=None)}
+    places = each_region(call, _place, allowed)
     first = next(iter(places.values()))
     if not first.is_tracked:
         raise InputError("Regions are forecast by tracking. Give drift or a window, or leave out unknowns.")
     for name, place in places.items():
+        place.region = name
         if list(place.observe) != list(first.observe):
             raise InputError(
                 f"Every region needs the same series, but {name!r} has others. A series may be blank."
             )
-    return [replace(place, region=name) for name, place in places.items()]
+    return list(places.values())
 
 
-def _place(call: ForecastCall) -> ForecastTerms:
-    calibration = Calibration.checked(**call.fitting._asdict(), seed=call.options.seed)
-    given = call.given._replace(start=_start(call)) if call.given.start is None else call.given
-    setting = Setting.checked(
-        given, call.span, call.integration, call.workers, needs_span=False, has_data=True
-    )
-    return ForecastTerms.checked(call.options, setting, calibration)
+def _place(call: Call) -> ForecastTerms:
+    start, call = _start(call) if call["start"] is None else call["start"], with_defaults(call)
+    fitting = {key: call[key] for key in _FIT_KEYWORDS if key in call}
+    given = Given(call["model"], call["parameters"], call["initial"], call["population"], start)
+    span, workers = Span(call["days"], call["end"]), Workers(call["progress"], call["cluster"])
+    integration = Integration(call["rtol"], call["step"], call["solver"])
+    setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
+    return ForecastTerms(call, setting, Calibration.checked(call["observe"], **fitting))
 
 
-def _start(call: ForecastCall) -> datetime.date | None:
+def _start(call: Call) -> datetime.date | None:
     """A window needs no start date: the default is the day before the first that any dated series covers."""
+    has_window = with_defaults(call)["window"] is not None
     firsts = [
         series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if is_weekly(each) else 1)
-        for name, each in Calibration.checked(call.fitting.observe).observe.items()
-        if call.options.window is not None and is_series(each.data) and is_dated(each.data)
+        for name, each in Calibration.checked(call["observe"]).observe.items()
+        if has_window and is_series(each.data) and calendar.is_dated(each.data)
     ]
     return _ANY_DATE + datetime.timedelta(min(firsts)) if firsts else None
 
 
-def with_defaults(call: ForecastCall) -> ForecastCall:
+def with_defaults(given: Call) -> Call:
     """Unless the call says what to fit, transmission drifts in a window whose initial outbreak is fitted."""
-    given, options, unknowns = call.given, call.options, call.fitting.unknowns
-    require_model(given.model)
-    is_chosen = bool(options.window or unknowns or options.drift)
-    if options.borrow is None:
+    call, model, unknowns, initial = dict(given), given["model"], given.get("unknowns"), given.get("initial")
+    require_model(model)
+    is_chosen = bool(call.get("window") or unknowns or call.get("drift"))
+    if call.get("borrow") is None:
         # A caller who chose a window for one place expects nothing before it to be read.
-        options = options._replace(borrow=options.regions is not None or not is_chosen)
-    if not (is_chosen or options.volatility or call.fitting.roughness):
-        damping = _DAMPING if options.damping is None else options.damping
-        options = options._replace(drift=[_transmission(given.model)], window=_WINDOW, damping=damping)
+        call["borrow"] = call.get("regions") is not None or not is_chosen
+    if not (is_chosen or call.get("volatility") or call.get("roughness")):
+        damping = _DAMPING if call.get("damping") is None else call["damping"]
+        call |= {"drift": [_transmission(model)], "window": _WINDOW, "damping": damping}
     names = unknowns if isinstance(unknowns, Mapping | list | tuple) else ()
-    infected, people = infected_part(given.model).compartments, given.population
-    is_seeded = isinstance(given.initial, Sized) and len(given.initial) > 0
+    infected, people = infected_part(model).compartments, call.get("population")
+    is_seeded = isinstance(initial, Sized) and len(initial) > 0
     is_seeded = is_seeded or any(f"initial.{name}" in names for name in infected)
-    if options.window and not is_seeded and not given.model.strata and isinstance(people, Real):
+    if call.get("window") and not is_seeded and not model.strata and isinstance(people, Real):
         # Only the proportions matter.
-        given = given._replace(initial=dict.fromkeys(infected, 1e-6 * max(0.0, float(people))))
-    return call._replace(given=given, options=options)
+        call["initial"] = dict.fromkeys(infected, 1e-6 * max(0.0, float(people)))
+    return call
 
 
 def _transmission(model: Model) -> list[str]:
     """The parameters to which the rates of infection are proportional."""
 
-    def named(rate: Rate) -> Rate:
-        return named(rate.factors[-1]) if isinstance(rate, Product) else rate
-
-    def proportional(rate: Rate) -> list[str]:
-        """The first parameter whose doubling doubles this function."""
-        p, people = plain_defaults(model), dict.fromkeys(model._variables, np.ones(model._shape))
-        t = np.zeros(())
-        y = model._state(t, people, Values(p, model._trees))
+    def proportional(rate: Rate) -> str:
+        """The first parameter whose doubling doubles this rate, if there is one."""
+        if isinstance(rate, Product):
+            return proportional(rate.factors[-1])
+        if isinstance(rate, str):
+            return rate
+        t, p = np.zeros(()), plain_defaults(model)
+        y = model._state(t, dict.fromkeys(model._variables, np.ones(model._shape)), Values(p, model._trees))
         usual = evaluate(rate, t, y, Values(p, model._trees))
-        return [
-            name
-            for name in model.parameters
-            if np.any(usual)
-            and np.allclose(evaluate(rate, t, y, Values(p | {name: 2 * p[name]}, model._trees)), 2 * usual)
-        ][:1]
+        for name in model.parameters if np.any(usual) else ():
+            if np.allclose(evaluate(rate, t, y, Values(p | {name: 2 * p[name]}, model._trees)), 2 * usual):
+                return name
+        return ""
 
     rates = [x for flow in model.flows.values() if isinstance(flow, Infection) for x in flow.by.values()]
-    names = [[rate] if isinstance(rate, str) else proportional(rate) for rate in map(named, rates)]
+    names = list(dict.fromkeys(map(proportional, rates)))
     if not names or not all(names):
-        raise InputError("Say what to fit: give unknowns=, or drift= for parameters that keep changing.")
-    return [name for (name,) in dict.fromkeys(map(tuple, names)) if np.any(model._default(name) != 0)]
+        raise InputError(_SAY_WHAT_TO_FIT)
+    return [name for name in names if np.any(model._default(name) != 0)]

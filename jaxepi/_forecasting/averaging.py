@@ -70,7 +70,9 @@ def _can_shrink(place: Projection) -> bool:
         all(x and model.flows[model._members(x.partition("[")[0])[0]].target in infected for x in names)
         and all(np.ndim(each.scale) == 0 for each in place.terms.observe.values())
         and all(each.part == "parameter" or each.key == "delay" for each in place.paths.box.addresses)
-        and bool(place.window and inputs.population is not None and set(inputs.initial) <= set(infected))
+        and bool(
+            place.terms.window and inputs.population is not None and set(inputs.initial) <= set(infected)
+        )
         and is_free_of_size(model)
     )
 

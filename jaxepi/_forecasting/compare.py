@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 # A model within this much of the lowest AICc has nearly the same support (Burnham and Anderson 2002).
 _CLOSE = 2
+Judged = tuple[list[str], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +53,7 @@ class Comparison(Worded):
             errors = _shared_errors(self.results)
             return draw_backtest(first.quantiles, errors, observed, targets, views=["horizons"])
         quantiles = pd.concat({name: x.quantiles.loc[UNCHANGED] for name, x in every}, names=["scenario"])
-        return draw_forecast(quantiles, observed, first._fitted, targets, has_regions=False)
+        return draw_forecast(quantiles, observed, first._curves, targets, has_regions=False)
 
     def _shown(self) -> pd.DataFrame:
         return self.table
@@ -65,7 +66,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
         results: Two or more results of one kind, by name.
     """
     kinds = {type(each) for each in results.values()} if isinstance(results, Mapping) else set()
-    judges: dict[type, Callable[..., tuple[tuple[str, ...], pd.DataFrame]]] = {
+    judges: dict[type, Callable[..., Judged]] = {
         DeterministicFit: _fits,
         Forecast: _forecasts,
         Backtest: _backtests,
@@ -77,7 +78,7 @@ def compare(results: Mapping[str, Fit] | Mapping[str, Forecast] | Mapping[str, B
         )
     named = {str(name): each for name, each in results.items()}
     verdict, table = judges[kinds.pop()](named)
-    return Comparison(verdict, table, named)
+    return Comparison(tuple(verdict), table, named)
 
 
 def _require_same(data: Mapping[str, Mapping[str, ArrayLike]]) -> None:
@@ -123,16 +124,14 @@ def _criteria(fit: DeterministicFit, errors: Sandwich | None) -> dict[str, float
     }
 
 
-def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFrame]:
+def _fits(fits: dict[str, DeterministicFit]) -> Judged:
     _require_same({name: {key: each.data for key, each in fit.series.items()} for name, fit in fits.items()})
     # The residuals of the fit with the highest likelihood are the least affected by misspecification.
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
     noises = {tuple(each.model.noise for each in fit._problem.observed) for fit in fits.values()}
     is_alike = len(noises) == 1 and all(fit._estimate.sandwich for fit in fits.values())
     errors = closest if is_alike and closest.scatters else None
-    table = pd.DataFrame(
-        [_criteria(fit, errors) for fit in fits.values()], pd.Index(list(fits), name="model")
-    )
+    table = pd.DataFrame([_criteria(x, errors) for x in fits.values()], pd.Index(list(fits), name="model"))
     if np.isinf(table["aicc"]).all():
         raise InputError(
             "Every model has about as many unknowns as there are values. Compare them on more data."
@@ -174,10 +173,10 @@ def _fits(fits: dict[str, DeterministicFit]) -> tuple[tuple[str, ...], pd.DataFr
         verdict.append(
             "Noise for counts is set against continuous noise, which is fair only for large counts."
         )
-    return tuple(verdict), table
+    return verdict, table
 
 
-def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], pd.DataFrame]:
+def _forecasts(forecasts: dict[str, Forecast]) -> Judged:
     every = pd.concat({name: each.quantiles for name, each in forecasts.items()}, names=["model"])
     shared = every[
         every.groupby(["scenario", "target", "origin", "time"])[0.5].transform("size") == len(forecasts)
@@ -195,7 +194,7 @@ def _forecasts(forecasts: dict[str, Forecast]) -> tuple[tuple[str, ...], pd.Data
             f"At the horizon the medians of {target} run from {figure(rows['median'].min())} to "
             f"{figure(rows['median'].max())}, and the 90% intervals {overlap}."
         )
-    return tuple(verdict), table
+    return verdict, table
 
 
 def _shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
@@ -208,23 +207,18 @@ def _shared_errors(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     return pd.concat({name: each.loc[shared] for name, each in errors.items()}, names=["forecaster"])
 
 
-def _backtests(backtests: dict[str, Backtest]) -> tuple[tuple[str, ...], pd.DataFrame]:
+def _backtests(backtests: dict[str, Backtest]) -> Judged:
     errors = _shared_errors(backtests)
     _require_same({name: dict(list(errors.loc[name]["observed"].groupby("target"))) for name in backtests})
     table, verdict = summarised(errors, list(dict.fromkeys([*backtests, REFERENCE]))), []
     for target in table.index.unique("target"):
         wis = table.loc[target, "wis"]
         best, second = wis[list(backtests)].sort_values().index[:2]
-        by_origin = (
-            errors.xs(target, level="target")["wis"]
-            .groupby(["origin", "forecaster"])
-            .mean()
-            .unstack()
-            .dropna()
-        )
+        own = errors.xs(target, level="target")["wis"]
+        by_origin = own.groupby(["origin", "forecaster"]).mean().unstack().dropna()
         verdict.append(
             f"On {target}, {best} scores best: {figure(wis[best])}, against {figure(wis[second])} "
             f"for {second} and {figure(wis[REFERENCE])} for the last value. It is ahead of {second} "
             f"at {(by_origin[best] < by_origin[second]).sum()} of {len(by_origin)} origins."
         )
-    return tuple(verdict), table
+    return verdict, table

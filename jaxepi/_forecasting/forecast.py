@@ -7,13 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
 from jaxepi._forecasting.as_of import (
-    FitArguments,
-    ForecastCall,
-    ForecastOptions,
     ForecastTerms,
     as_day,
     read_places,
@@ -40,9 +36,8 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import Given
+from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.ranges import Ranges
-from jaxepi._running.setting import Integration, Span
 from jaxepi._words import counted
 
 _NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
@@ -88,7 +83,8 @@ def forecast(
     here. With none of these, transmission drifts in a window of six weeks.
 
     Args:
-        model: A model; or a `Fit` to continue, which brings its own data and inputs.
+        model: A model; or a `Fit` to continue, which brings its own data and inputs. A result of `abc` or
+            `read_fit` holds no data, so it needs `observe`, and brings its `parameters` as fixed values.
         horizon: How many days to forecast.
         scenarios: For each name, the parameters that change after the origin: to a number or a schedule,
             or by `{"multiply": factor}`. With a `"start"`, a day or a date, they change only then.
@@ -118,33 +114,24 @@ def forecast(
         >>> ahead.quantiles.shape
         (7, 23)
     """
-    options = ForecastOptions(
-        horizon, drift, damping, window, volatility, borrow, combine, provisional, n, seed
-    )
-    call = ForecastCall(
-        Given(model, parameters, initial, population, start),
-        Span(days, end),
-        Integration(rtol, step, solver),
-        Workers(progress, cluster),
-        FitArguments(observe, unknowns, constraints, priors, roughness, starts, OPTIMIZER_STEPS),
-        options._replace(regions=regions, scenarios=scenarios),
-    )
-    if hasattr(model, "_fitted") and not isinstance(model, Fit):
-        raise InputError(
-            "A forecast needs the fit's data and noise, which this result does not hold. Give the model with "
-            "observe= and unknowns=, or project this fit with sweep(fit, draws=200, ...)."
-        )
+    call = {**locals(), "optimizer_steps": OPTIMIZER_STEPS}
     if isinstance(model, Fit):
-        for name, value in call.keywords().items():
+        for name, value in call.items():
             is_default = value is None or value is False or (isinstance(value, tuple) and not value)
             if name in _NOT_WITH_A_FIT and not is_default:
                 raise InputError(
                     f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
                 )
-        terms = ForecastTerms.checked(call.options, model._problem.setting, model._problem.calibration)
+        terms = ForecastTerms(call, model._problem.setting, model._problem.calibration)
         return _result([continue_fit(model, terms)], model)
+    if hasattr(model, "_fitted") and observe is None and regions is None:
+        raise InputError(
+            "A forecast goes on from data, and this result holds none. Give them in observe=, or project the "
+            "result's own draws with sweep(result, draws=200, days=..., outputs=...)."
+        )
+    call |= unfitted(Given(model, parameters, initial, population, start))._asdict()
     terms = (places := read_places(call))[0]
-    if terms.is_tracked or terms.options.borrow or combine or provisional not in (None, 1):
+    if terms.is_tracked or terms.borrow or combine or terms.provisional != 1:
         return _result(_forecast_places(places, [max(each.last for each in places)]))
     fitted = fit_one(replace(terms.setting, times=np.arange(terms.last + 1.0)), terms.calibration)
     return _result([continue_fit(fitted, terms)], fitted)
@@ -221,19 +208,14 @@ def backtest(
         days: The same in days. Data that are arrays without dates must be this long.
         cluster: The address of a Ray cluster over which to spread the origins.
     """
+    call = dict(locals())
+    if hasattr(model, "_fitted"):
+        raise InputError(
+            "A backtest may use nothing after each origin, but these estimates rest on all that is known. "
+            "Pass the model, with observe= and unknowns= or drift=."
+        )
     if regions is not None and vintages is not None:
         raise InputError("Each region has its own vintages. Give them in regions=, beside its observe.")
-    options = ForecastOptions(
-        horizon, drift, damping, window, volatility, borrow, combine, provisional, n, seed
-    )
-    call = ForecastCall(
-        Given(model, parameters, initial, population, start),
-        Span(days, end),
-        Integration(rtol, step, solver),
-        Workers(progress, cluster),
-        FitArguments(observe, unknowns, constraints, priors, roughness, starts),
-        options._replace(regions=regions, vintages=vintages, is_backtest=True),
-    )
     places = read_places(call)
     return _scored(_forecast_places(places, _origins(origins, places)))
 
@@ -248,9 +230,8 @@ def _scored(places: Sequence[Projection]) -> Backtest:
                 values = np.where(np.diff(days, prepend=-np.inf) == 1, values, np.nan)
             for origin, each in place.drawn.items():
                 ahead, published = each.series[name].target.days, place.terms.published(name, origin)
-                forecasts.append(
-                    (label, origin, ahead, with_baselines(place, name, published, origin, CURVES))
-                )
+                every = with_baselines(place, name, published, origin, CURVES)
+                forecasts.append((label, origin, ahead, every))
                 truths.append(DatedValues(days, values).on(ahead))
     blocks = [
         (who, label, origin, days, every[number])
@@ -264,7 +245,10 @@ def _scored(places: Sequence[Projection]) -> Backtest:
     pooled = errors.rename({label: name for label, (name, _) in regions.items()}, level="target")
     overall = summarised(pooled, forecasters)
     scores = pd.concat([overall, summarised(errors, forecasters)]) if regions else overall
-    verdict = (*verdicts.of_scores(overall, len(place.drawn), place.horizon), *verdicts.cautions(places))
+    verdict = (
+        *verdicts.of_scores(overall, len(place.drawn), place.terms.horizon),
+        *verdicts.cautions(places),
+    )
     return Backtest(verdict, quantiles, observed, weekly, regions, scores, errors)
 
 
@@ -290,19 +274,19 @@ def _origins(origins: object, places: Sequence[ForecastTerms]) -> list[int]:
     return sorted(day for day in days if day <= last)
 
 
-def _forecast_places(places: Sequence[ForecastTerms], origins: Sequence[int]) -> list[Projection]:
+def _forecast_places(places: Sequence[ForecastTerms], origins: Sequence[int]) -> Sequence[Projection]:
     """Each place by its model, and then averaged with other forecasts."""
-    places = [replace(each, last=origins[-1]) for each in places]
-    terms, options = places[0], places[0].options
-    earlier = {origin: past_origins(places, origin) for origin in origins if options.combine}
+    for place in places:
+        place.last = origins[-1]
+    terms = places[0]
+    earlier = {origin: past_origins(places, origin) for origin in origins if terms.combine}
     every = sorted(set(origins).union(*earlier.values()))
-    fall_back = terms.region is not None or options.combine
-    found = track_all(places, every, fall_back) if terms.is_tracked else [refit_all(terms, every)]
+    found = track_all(places, every) if terms.is_tracked else [refit_all(terms, every)]
     # Running totals and counts over uneven intervals are left as the model has them.
     for name in (name for name, each in terms.observe.items() if each.covers not in ("total", "interval")):
-        for origin in every if options.borrow else ():
+        for origin in every if terms.borrow else ():
             borrow(found, name, origin)
-        if options.combine:
+        if terms.combine:
             combine(found, name, earlier)
     for each in found:
         each.drawn = {origin: each.drawn[origin] for origin in origins}

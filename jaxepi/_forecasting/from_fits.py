@@ -1,11 +1,12 @@
 """Forecasts that continue a fit, with its noise and its priors. Those from particles can die out."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
+from numpy.random import Generator
 
 from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, ForecastTerms, inputs_at
@@ -15,10 +16,9 @@ from jaxepi._forecasting.projection import (
     Projection,
     Sampler,
     SeriesDraws,
-    read_drift,
     sample_scenarios,
 )
-from jaxepi._inference.filtering.bootstrap import BootstrapFilter, pose_filter
+from jaxepi._inference.filtering.bootstrap import BootstrapFilter
 from jaxepi._inference.filtering.fitting import ParticleFit
 from jaxepi._inference.filtering.particle_filter import ParticlePaths, draw_paths
 from jaxepi._inference.problem.pose import pose
@@ -30,7 +30,7 @@ from jaxepi._inference.uncertainty.draws import around_modes, excess_deviance
 from jaxepi._inference.uncertainty.posterior import logits_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import describe_day
-from jaxepi._model.inputs.schedules import Piecewise, Schedule, Smooth
+from jaxepi._model.inputs.schedules import Piecewise, Smooth
 from jaxepi._running.fitted import folded
 from jaxepi._running.scenarios import on_an_axis
 
@@ -49,7 +49,7 @@ def continue_fit(fit: Fit, terms: ForecastTerms) -> Projection:
     if isinstance(fit, ParticleFit):
         return _continue_particles(fit, terms)
     assert isinstance(fit, DeterministicFit)
-    points = fit._points(min(terms.options.n, _MOST_POINTS), terms.options.seed, None)
+    points = fit._points(min(terms.n, _MOST_POINTS), terms.seed, None)
     return _draw(fit._estimate, points, terms, terms.last)
 
 
@@ -68,16 +68,12 @@ def refit_all(terms: ForecastTerms, origins: Sequence[int]) -> Projection:
 
 
 def _projection(problem: FitProblem, terms: ForecastTerms, walking: Sequence[str] = ()) -> Projection:
-    setting, reports = problem.setting, tuple(each.report for each in problem.observed)
-    return Projection(terms, setting, problem.box, problem.bounds, reports, read_drift(walking, setting))
+    reports = tuple(each.report for each in problem.observed)
+    return Projection(terms, problem.setting, problem.box, problem.bounds, reports, walking)
 
 
 def _sampled(
-    target: ForecastTarget,
-    courses: np.ndarray,
-    best: np.ndarray,
-    sample: Sampler,
-    random: np.random.Generator,
+    target: ForecastTarget, courses: np.ndarray, best: np.ndarray, sample: Sampler, random: Generator
 ) -> SeriesDraws:
     """The draws around the model's daily output by scenario and draw, with the curve of its `best` fit."""
     means, fitted = courses @ target.future_weights.T, target.weights[: len(target.data)] @ best
@@ -87,7 +83,7 @@ def _sampled(
 
 def _near(estimate: Estimate, terms: ForecastTerms) -> np.ndarray:
     """Laplace's draws, without those that a curved valley has left far from the data."""
-    points = around_modes(estimate, terms.options.n, np.random.default_rng(terms.options.seed))
+    points = around_modes(estimate, terms.n, np.random.default_rng(terms.seed))
     excess = excess_deviance(estimate, points)
     # Kept in the order drawn: an order by loss would depend on rounding errors.
     return points[np.sort(np.argsort(excess)[: max(np.sum(excess <= 0), len(points) // 10)])]
@@ -111,38 +107,29 @@ def _without_needless_steps(estimate: Estimate, points: np.ndarray) -> np.ndarra
     return points
 
 
-def _keeps_changing(problem: FitProblem, name: str, curve: Schedule) -> bool:
-    """Whether a curve goes on changing. Steps are one-off events, unless on a grid or with `roughness`."""
-    is_grid = len(curve.times) >= _FEWEST_ON_A_GRID and np.ptp(gaps := np.diff(curve.times)) <= gaps.min() / 8
-    return isinstance(curve, Smooth) or is_grid or name in (problem.calibration.roughness or ())
-
-
-def _walks(
-    problem: FitProblem, point: np.ndarray, origin: int, volatility: Mapping[str, float]
-) -> dict[str, tuple[float, float]]:
+def _walks(estimate: Estimate, terms: ForecastTerms, origin: int) -> dict[str, tuple[float, float]]:
     """For each parameter that continues as a random walk, its daily volatility and its first day."""
-    walks = {}
-    for address in problem.setting.addresses:
-        if address.part == "values" and not address.index:
-            curve = problem.inputs_at(point).parameters[address.key]
-            if not _keeps_changing(problem, address.name, curve):
-                continue
+    problem, walks = estimate.problem, {}
+    for address in (each for each in problem.setting.addresses if each.part == "values" and not each.index):
+        curve = problem.inputs_at(estimate.point).parameters[address.key]
+        times, is_rough = curve.times, address.name in (problem.calibration.roughness or ())
+        is_grid = len(times) >= _FEWEST_ON_A_GRID and np.ptp(np.diff(times)) <= np.diff(times).min() / 8
+        # Steps are one-off events, unless they lie on a grid or have a roughness.
+        if isinstance(curve, Smooth) or is_grid or is_rough:
             # A step's first value has no time of its own.
-            times = curve.times
             values = curve.values[-len(times) :].reshape(len(times), -1).mean(1)
             known = (times <= origin) & (values > 0)
             if known.sum() > 2 and (gaps := np.diff(times[known])).all():
                 spread = np.sqrt(np.mean(np.diff(np.log(values[known])) ** 2 / gaps))
                 walks[address.key] = float(spread), float(max(origin, times[-1]))
-    walks |= {name: (spread, origin) for name, spread in volatility.items()}
+    walks |= {name: (spread, origin) for name, spread in terms.volatility.items()}
     return {name: walk for name, walk in walks.items() if walk[0]}
 
 
 def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: int) -> Projection:
     problem, point = estimate.problem, estimate.point
-    points = _without_needless_steps(estimate, points)[np.arange(terms.options.n) % len(points)]
-    random = np.random.default_rng([terms.options.seed, 1])
-    walks = _walks(problem, point, origin, terms.options.volatility or {})
+    points = _without_needless_steps(estimate, points)[np.arange(terms.n) % len(points)]
+    random, walks = np.random.default_rng([terms.seed, 1]), _walks(estimate, terms, origin)
     projection = _projection(problem, terms, list(walks))
     span, targets = projection.span(origin), projection.targets(origin)
     shocks = np.zeros((len(points), len(walks), span.end))
@@ -168,16 +155,16 @@ def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: 
 
 def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
     """Each draw of the unknowns is filtered through the data, and some of its particles run on."""
-    if terms.options.volatility:
+    if terms.volatility:
         raise InputError("This fit goes on with the volatility that it was fitted with. Give it to fit.")
-    problem, seed, projection = fit._problem, terms.options.seed, _projection(fit._problem, terms)
-    points = fit._points(min(terms.options.n, _MOST_FILTERS), seed, None)
-    each, targets = -(-terms.options.n // len(points)), projection.targets(terms.last)
+    problem, seed, projection = fit._problem, terms.seed, _projection(fit._problem, terms)
+    points = fit._points(min(terms.n, _MOST_FILTERS), seed, None)
+    each, targets = -(-terms.n // len(points)), projection.targets(terms.last)
     logits, particles = logits_of(points), fit._path_particles
     found = [draw_paths(system, logits, particles, each, seed) for system in _filters(fit, projection)]
     values = {name: np.repeat(x, each, axis=0) for name, x in problem.values_at(points).items()}
     ran = np.all([np.isfinite(x).all(1) for paths in found for x in paths.courses.values()], axis=0)
-    chosen, times = np.flatnonzero(ran)[: terms.options.n], np.arange(projection.span(terms.last).end + 1.0)
+    chosen, times = np.flatnonzero(ran)[: terms.n], np.arange(projection.span(terms.last).end + 1.0)
     own, series = {key: x[chosen] for key, x in values.items()}, {}
     random = np.random.default_rng([seed, 1])
     for observation, fixed in ((x.model, x.report) for x in problem.arguments.series):
@@ -206,7 +193,7 @@ def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilt
         given = {**(setting.parameters or {}), **row}
         parameters = folded(setting.model, given, None, 1.0, setting.start, 0)[0]
         own = replace(setting, parameters=parameters, varied=())
-        yield pose_filter(own, replace(terms.calibration, observe=observe), fit._terms)
+        yield BootstrapFilter(own, replace(terms.calibration, observe=observe), fit._estimate.system.terms)
 
 
 def _on_extinction(projection: Projection, paths: ParticlePaths, chosen: np.ndarray) -> list[str]:

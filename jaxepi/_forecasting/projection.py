@@ -19,7 +19,7 @@ from jaxepi._engines.grid import Grid, make_grid
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan
 from jaxepi._errors import InputError, SolverError
-from jaxepi._forecasting.as_of import Drift, ForecastSpan, ForecastTarget, ForecastTerms, inputs_at, target_at
+from jaxepi._forecasting.as_of import ForecastSpan, ForecastTarget, ForecastTerms, inputs_at
 from jaxepi._inference.observing.coverage import require_coverage
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting, observation_models
 from jaxepi._inference.problem.box import Bounds, Box
@@ -49,6 +49,7 @@ Groups = tuple[tuple[str, ...], ...]
 # If a larger fraction of the draws fails to run, the rest are a biased sample.
 _MOST_FAILED = 0.05
 Targets = Mapping[str, ForecastTarget]
+Reports = tuple[Reporting, ...]
 
 
 class SeriesDraws(NamedTuple):
@@ -146,15 +147,17 @@ class OriginInputs(NamedTuple):
         changes: For each parameter that drifts or that a scenario changes, and each day, a factor on its
             value and a number added after that.
         times: The days of the interventions that the scenario moves.
+        floors: For each expected report, the size below which the solver's error counts in absolute terms.
     """
 
     inputs: Inputs
     grid: Grid
     bounds: Bounds
-    reports: tuple[Reporting, ...]
+    reports: Reports
     days: Array
     changes: Mapping[str, tuple[Array, Array]]
     times: Mapping[str, Array]
+    floors: Array
 
 
 def daily_means(value: Array | Schedule, days: Array) -> Array:
@@ -183,11 +186,9 @@ class Paths:
     refitted: tuple[str, ...]
     groups: Groups
 
-    def attempt(
-        self, method: Method, level: Level, shared: tuple[OriginInputs, Array], row: PathInputs
-    ) -> Attempt:
+    def attempt(self, method: Method, level: Level, common: OriginInputs, row: PathInputs) -> Attempt:
         """Run one path. The result's `others` holds the expected reports of all series, or NaN on failure."""
-        (common, floors), row = shared, cast(row, shared[1].dtype)
+        floors, row = common.floors, cast(row, common.floors.dtype)
         values = self.box.decode(row.point, common.bounds)
         inputs = substitute(common.inputs, [a for a in self.box.addresses if a not in self.box.own], values)
         daily = {name: self._daily(name, inputs.parameters[name], common, row) for name in common.changes}
@@ -196,10 +197,7 @@ class Paths:
         found, status = self.simulator.evaluate(method, level, inputs, common.grid, {})
         times = common.grid.edges[common.grid.saves]
         series = zip(self.observations, common.reports, strict=True)
-        reports = [
-            each.reported(found[each.name], times, each.filled(fixed, values)) for each, fixed in series
-        ]
-        courses = jnp.concatenate(reports)
+        courses = jnp.concatenate([x.reported(found[x.name], times, x.filled(y, values)) for x, y in series])
         shares = jnp.where(jnp.isnan(courses), 0, courses / floors)
         return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
 
@@ -211,9 +209,8 @@ class Paths:
                 factor = factor * _along_days(jnp.exp(drift), factor)
         daily = _along_days(daily, added)
         daily = daily * _along_days(factor, daily) + _along_days(added, daily)
-        return Piecewise._of(
-            common.days[1:], jnp.clip(daily, *self.simulator.plan.model.parameters[name].domain)
-        )
+        domain = self.simulator.plan.model.parameters[name].domain
+        return Piecewise._of(common.days[1:], jnp.clip(daily, *domain))
 
     def _opening(self, inputs: Inputs, row: PathInputs) -> dict[str, Array]:
         grown = {name: inputs.initial[name] * jnp.exp(row.opening[n]) for n, name in enumerate(self.refitted)}
@@ -230,7 +227,7 @@ class Projection:
 
     Args:
         setting: That of the terms, with an address for each unknown.
-        groups: The parameters that drift, in groups that move together.
+        drift: The parameters that drift, as `forecast` takes them.
 
     Attributes:
         effective_share: By origin, the share of the population that the model has, if borrowing reduces it.
@@ -243,13 +240,14 @@ class Projection:
         setting: Setting,
         box: Box,
         bounds: Bounds,
-        reports: tuple[Reporting, ...],
-        groups: Groups,
+        reports: Reports,
+        drift: object,
     ) -> None:
         self.setting, self.bounds, self.reports, self.terms = setting, bounds, reports, terms
         self.effective_share, self.drawn = dict[int, float](), dict[int, ForecastDraws]()
-        self.window, self.horizon = terms.options.window, terms.options.horizon
-        self.scenarios = read_scenarios(terms.options.scenarios, setting, terms.last)
+        groups, self.scenarios = _groups(drift, setting), read_scenarios(terms.scenarios, setting, terms.last)
+        # Every origin runs for as many days as the latest, so that all share one compilation.
+        self._days = (terms.window or terms.last) + terms.horizon
         for label, each in self.scenarios.items():
             if each.start < terms.last or each.start % 1:
                 raise InputError(
@@ -257,7 +255,7 @@ class Projection:
                     f"{describe_day(terms.last, setting.start)}, but {label!r} does not. To change the past, "
                     "pass a Fit and the scenario to sweep."
                 )
-        times = np.arange((self.window or terms.last) + self.horizon + 1.0)
+        times = np.arange(self._days + 1.0)
         resolved, observations = observation_models(setting, terms.observe, setting.inputs, times)
         for (name, rows), observation in zip(terms.rows.items(), observations, strict=True):
             if observation.is_count:
@@ -266,20 +264,17 @@ class Projection:
                 raise InputError(f"{name!r} has values between days, but forecasts go by whole days.")
         changed = {name for each in self.scenarios.values() for name in (*each.changes, *each.times)}
         plan = Plan(setting.model, resolved.records, setting.zero_parameters - changed)
-        refitted = _refitted(setting) if self.window else ()
+        refitted = _refitted(setting) if terms.window else ()
         self.paths = Paths(Simulator(plan, (), resolved), box, observations, refitted, groups)
 
     def span(self, origin: int) -> ForecastSpan:
-        # Every origin runs for as many days as the latest, so that all share one compilation.
-        opening = max(origin - self.window, 0) if self.window else 0
-        end = opening + (self.window or self.terms.last) + self.horizon
-        return ForecastSpan(opening, origin, self.horizon, end)
+        opening = max(origin - self.terms.window, 0) if self.terms.window else 0
+        return ForecastSpan(opening, origin, self.terms.horizon, opening + self._days)
 
     @functools.cached_property
     def _largest_inputs(self) -> Inputs:
         """The inputs with each unknown at its upper bound."""
-        box = self.paths.box
-        highest = dict(zip((each.name for each in box.addresses), box.split(self.bounds.high), strict=True))
+        highest = self.paths.box.by_name(self.bounds.high)
         return substitute(self.setting.inputs, self.setting.addresses, highest)
 
     @functools.cached_property
@@ -298,11 +293,8 @@ class Projection:
         return target._replace(ceiling=ceiling if is_bounded else np.inf)
 
     def targets(self, origin: int) -> dict[str, ForecastTarget]:
-        span, start, found = self.span(origin), self.setting.start, {}
-        for (name, observed), each in zip(self.terms.observe.items(), self.paths.observations, strict=True):
-            rows = self.terms.known(name, origin)
-            found[name] = self.capped(target_at(name, observed, rows, each.is_count, span, start))
-        return found
+        span, terms = self.span(origin), self.terms
+        return {x.name: self.capped(terms.target(x.name, x.is_count, span)) for x in self.paths.observations}
 
     def inputs(self, origin: int) -> Inputs:
         """The inputs as they were known at `origin`."""
@@ -322,12 +314,11 @@ class Projection:
         changes |= {name: _by_day(each, days, first) for name, each in own.items()}
         daily = dict.fromkeys(changes, Piecewise._of(days[1:], days))
         grid = self._grid(replace(inputs, parameters=inputs.parameters | daily | times), span)
-        # Below these sizes, the solver's errors count in absolute terms.
         floors = np.concatenate([np.full(each.weights.shape[1], each.offset) for each in targets.values()])
-        common = OriginInputs(inputs, grid, self.bounds, self.reports, days, changes, times)
-        common, floors = cast((common, floors), accuracy.dtype)
+        common = OriginInputs(inputs, grid, self.bounds, self.reports, days, changes, times, floors)
+        common = cast(common, accuracy.dtype)
         run, plan = Partial(Paths.attempt, (self.paths,)), self.paths.simulator.plan
-        return Driver(run, (common, floors), accuracy, plan, common.inputs, common.grid)
+        return Driver(run, common, accuracy, plan, common.inputs, common.grid)
 
     def run_scenarios(
         self, origin: int, rows: PathInputs, targets: Targets, device: jax.Device | None = None
@@ -354,7 +345,7 @@ class Projection:
     def _grid(self, inputs: Inputs, span: ForecastSpan) -> Grid:
         model = self.setting.model
         moved = moved_schedules(model, inputs, self.setting.addresses)
-        if moved and self.window:
+        if moved and self.terms.window:
             raise InputError(
                 f"The timing of {moved[0]!r} is unknown, which a moving window cannot fit. Fix it, or leave "
                 "out window."
@@ -394,7 +385,7 @@ def _refitted(setting: Setting) -> tuple[str, ...]:
     return tuple(name for name in names if name not in unknown)
 
 
-def read_drift(drift: Drift | None, setting: Setting) -> Groups:
+def _groups(drift: object, setting: Setting) -> Groups:
     """The groups of parameters that drift together."""
     entries = [drift] if isinstance(drift, str) else () if drift is None else drift
     if not isinstance(entries, Sequence) or not all(isinstance(each, Sequence) and each for each in entries):

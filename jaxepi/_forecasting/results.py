@@ -27,11 +27,6 @@ def at_level(quantiles: np.ndarray, level: float) -> np.ndarray:
     return quantiles[..., np.argmin(abs(LEVELS - level))]
 
 
-def interval(quantiles: np.ndarray, percent: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of a central interval."""
-    return at_level(quantiles, 0.5 - percent / 200), at_level(quantiles, 0.5 + percent / 200)
-
-
 def weighted_interval_score(quantiles: np.ndarray, truth: np.ndarray) -> np.ndarray:
     """The score of Bracher et al. (2021), which equals twice the mean pinball loss over the levels."""
     excess = quantiles - truth[..., None]
@@ -47,7 +42,7 @@ def score_each(quantiles: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray
         "percentage_error": 100 * error / np.where(truth > 0, truth, np.nan),
     }
     for percent in (50, 90, 95):
-        low, high = interval(quantiles, percent)
+        low, high = at_level(quantiles, 0.5 - percent / 200), at_level(quantiles, 0.5 + percent / 200)
         covered = (low <= truth) & (truth <= high)
         scores[f"coverage_{percent}"] = np.where(np.isnan(error), np.nan, 100.0 * covered)
     logs = (np.log1p(np.maximum(each, 0)) for each in (quantiles, truth))
@@ -132,7 +127,7 @@ class Forecast(Quantiles):
     draws: dict[str, dict[str, np.ndarray]]
     expected: dict[str, dict[str, np.ndarray]]
     fit: Fit | None
-    _fitted: dict[str, pd.Series]
+    _curves: dict[str, pd.Series]
 
     def to_hubverse(self, location: str = "all", *, reference_after: int = 0) -> pd.DataFrame:
         """The quantiles in the hubverse format, with a `scenario_id` if there are scenarios.
@@ -141,15 +136,14 @@ class Forecast(Quantiles):
             location: The name of the place, unless there are regions.
             reference_after: The days from the origin to the `reference_date`, from which horizons count.
         """
-        return self._hubverse(
-            self.quantiles, location, reference_after, "scenario_id" * (len(self.draws) > 1)
-        )
+        label = "scenario_id" if len(self.draws) > 1 else ""
+        return self._hubverse(self.quantiles, location, reference_after, label)
 
     def plot(self, *targets: str) -> "Figure":
         """Draw a fan chart of each named target; by default, of all."""
         from jaxepi.plot._forecast import draw_forecast
 
-        return draw_forecast(self.quantiles, self.observed, self._fitted, targets, bool(self._places))
+        return draw_forecast(self.quantiles, self.observed, self._curves, targets, bool(self._places))
 
     def _shown(self) -> pd.DataFrame:
         return self.quantiles[[0.05, 0.5, 0.95]].droplevel("origin")

@@ -185,9 +185,6 @@ class LogSeries:
         """The model's prediction of each value."""
         return np.log(np.maximum(courses @ self.weights.T, 0) + self.offsets)
 
-    def log_tangents(self, courses: np.ndarray, tangents: np.ndarray) -> np.ndarray:
-        return tangents @ self.weights.T / (np.maximum(courses @ self.weights.T, 0) + self.offsets)
-
     def levels(self, logs: np.ndarray) -> np.ndarray:
         return np.maximum(np.exp(logs[: len(self.series)]) - self.offsets, 0)
 
@@ -242,10 +239,10 @@ class Smoother:
         self.targets = projection.targets(origin)
         self.driver, self.device = projection.driver(origin, self.targets), device
         terms, paths = projection.terms, projection.paths
-        self.latents = latents = Latents(paths, self.span, priors, terms.options.damping)
+        self.latents = latents = Latents(paths, self.span, priors, terms.damping)
         series = terms.observe.values(), paths.observations, projection.reports, self.targets.values()
         tracked = [TrackedSeries(*each) for each in zip(*series, strict=True)]
-        self.reports = reports = LogSeries(tracked, self.span, anchored=terms.options.damping is not None)
+        self.reports = reports = LogSeries(tracked, self.span, anchored=terms.damping is not None)
         self.inflation = np.ones(len(reports.series))
         noise = reports.noise_loadings(np.zeros(len(reports.series) + reports.anchored), self.inflation)
         sizes = [latents.static, *[latents.shocks] * latents.groups, *(block.shape[1] for block in noise)]
@@ -341,7 +338,8 @@ class Smoother:
         at = np.repeat([self.best, latents.steady(self.best)], [size, extra], axis=0)
         pairs = latents.rows(at), latents.tangents(at, np.eye(size)[np.r_[:size, :extra]])
         courses, tangents = self.driver.jvp().at(self.rung, pairs, self.device).others
-        self.logs, jacobian = reports.logs(courses[0]), reports.log_tangents(courses[0], tangents[:size]).T
+        levels = np.maximum(courses[0] @ reports.weights.T, 0) + reports.offsets
+        self.logs, jacobian = np.log(levels), (tangents[:size] @ reports.weights.T / levels).T
         if reports.anchored:
             self.logs = np.append(self.logs, reports.growth(courses[size:])[0])
             anchor = reports.growth_tangents(courses[size:], tangents[size:])[:, 0]

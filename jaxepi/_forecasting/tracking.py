@@ -6,7 +6,6 @@ by Gauss-Newton steps to fit the data. The variances are drawn too.
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,12 +20,10 @@ from jaxepi._forecasting.projection import (
     ForecastDraws,
     Projection,
     SeriesDraws,
-    read_drift,
     sample_scenarios,
 )
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
 from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
-from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.pose import current_values, make_box
 from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._model.inputs.calendar import describe_day
@@ -46,105 +43,84 @@ SPARSE = 10  # a window with fewer counts says little of their rate
 _LEAST_SPREAD, _DAILY_VARIANCE, _MOST_SPREAD = 0.5, 0.02, 1.5
 
 
-class PosedWindow(NamedTuple):
-    """The data of one place before one origin.
+class TrackedPlace(Projection):
+    """A place whose windows are fitted by the smoother.
 
     Attributes:
         guess: The caller's values of the unknowns, as a point of their box.
-        priors: For each axis of that box, its prior's quantiles at `Z_SCORES`.
+        priors: For each axis of that box, its prior's quantiles at `Z_SCORES`. By default it is uniform.
     """
 
-    projection: Projection
-    guess: np.ndarray
-    priors: np.ndarray
-    origin: int = 0
+    def __init__(self, terms: ForecastTerms) -> None:
+        calibration, times, data = terms.calibration, np.arange(terms.last + 1.0), np.ones(1)
+        ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
+        own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
+        setting = terms.setting.varying((name for name in ranges if name not in own), times=times)
+        if absurd := enormous_rate(setting.model, setting.inputs, setting.varied):
+            raise InputError(absurd)
+        if terms.damping is not None and not terms.drift:
+            raise InputError("damping makes drift fade, so it needs drift= too.")
+        spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
+        guesses, reports = current_values(setting, spans), []
+        for name, observed in terms.observe.items():
+            mine = {x: key for key, (owners, x) in own.items() if name in owners and x not in _LEARNED}
+            reports.append(make_report(observed, {x: ranges[mine[x]] for x in mine}, data, setting.start))
+            for field, key in mine.items():
+                address, span, guess = own_unknown(key, field, ranges[key], observed, reports[-1], data)
+                spans[address], guesses[key] = span, guess
+        box, bounds = make_box(setting, spans, calibration)
+        super().__init__(terms, setting, box, bounds, tuple(reports), terms.drift)
+        self.guess, shares = box.encode(guesses, bounds), np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
+        self.priors = as_quantiles(shares.T, box, bounds, calibration.priors or {}).T
+
+    def track(self, origin: int, device: jax.Device) -> ForecastDraws:
+        """Fit a window, and draw the reports that follow it."""
+        random, smoother = np.random.default_rng(self.terms.seed), Smoother(self, origin, self.priors, device)
+        converged, targets = smoother.fit(self.guess, random), smoother.targets
+        latents = _refined(smoother, _rescaled(smoother, _linear_draws(smoother, self.terms.n, random)))
+        rows = smoother.latents.rows(latents[:, : smoother.latents.size])
+        courses, ran, error = self.run_scenarios(origin, rows, targets, device)
+        series = {x: _series_draws(smoother, n, courses, latents[ran], random) for n, x in enumerate(targets)}
+        too_rough = any(each.is_too_rough() for each in smoother.reports.tracked)
+        return ForecastDraws(series, 1 - ran.mean(), converged, error, too_rough)
+
+    def attempt(self, origin: int, device: jax.Device) -> ForecastDraws | SolverError | None:
+        """As `track`, but it returns a failure; or `None` unless each series has two values to go on."""
+        for name, observed in self.terms.observe.items():
+            days, values = self.terms.known(name, origin)
+            first = self.span(origin).opening + (7 if observed.covers == "week" else 1)
+            if np.sum((days >= first) & (values >= 0)) < 2 + (observed.covers in ("total", "interval")):
+                return None
+        try:
+            return self.track(origin, device)
+        except SolverError as error:
+            return error
 
 
-def track_all(places: Sequence[ForecastTerms], origins: Sequence[int], fall_back: bool) -> list[Projection]:
-    """Forecast each place. With `fall_back`, a window with too little data or no fit gets a wide guess."""
-    posed = list(map(_pose, places))
-    found, windows = [x.projection for x in posed], [x._replace(origin=day) for day in origins for x in posed]
-    for origin in origins if places[0].options.borrow else ():
-        shrink_populations(found, origin)
-    job, blocks = functools.partial(_track_block, windows, fall_back), split(len(windows), _BLOCK_WINDOWS)
+def track_all(every: Sequence[ForecastTerms], origins: Sequence[int]) -> list[TrackedPlace]:
+    """With regions or `combine`, a window with too little data or no fit gets a wide guess."""
+    terms, places = every[0], list(map(TrackedPlace, every))
+    for origin in origins if terms.borrow else ():
+        shrink_populations(places, origin)
+    track = TrackedPlace.attempt if terms.region is not None or terms.combine else TrackedPlace.track
+    windows = [(place, origin) for origin in origins for place in places]
+
+    def job(block: range, device: jax.Device) -> list[ForecastDraws | SolverError | None]:
+        return [track(*windows[number], device) for number in block]
+
     # The matrices are small. Threads of the linear algebra library would only fight our own for the cores.
     with threadpool_limits(1, "blas"):
-        done = dict(places[0].setting.workers.run(job, blocks, "Forecast"))
-    drawn = (each for block in blocks for each in done[block])
+        done = terms.setting.workers.run(job, split(len(windows), _BLOCK_WINDOWS), "Forecast")
+        found = {windows[n]: each for block, part in done for n, each in zip(block, part, strict=True)}
     for origin in origins:
-        own = {place: next(drawn) for place in found}
-        tracked = {place: each for place, each in own.items() if isinstance(each, ForecastDraws)}
+        tracked = {x: each for x in places if isinstance(each := found[x, origin], ForecastDraws)}
         if not tracked:
-            when = describe_day(origin, places[0].setting.start)
+            when = describe_day(origin, terms.setting.start)
             short = InputError(f"No place has two values in the window before {when}. Choose a later origin.")
-            raise next((each for each in own.values() if isinstance(each, SolverError)), short)
-        for place in found:
+            raise next((each for x in places if isinstance(each := found[x, origin], SolverError)), short)
+        for place in places:
             place.drawn[origin] = tracked.get(place) or _fallback(place, tracked, origin)
-    return found
-
-
-def _pose(terms: ForecastTerms) -> PosedWindow:
-    setting, calibration = terms.setting, terms.calibration
-    ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
-    own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
-    setting = setting.varying((name for name in ranges if name not in own), times=np.arange(terms.last + 1.0))
-    if absurd := enormous_rate(setting.model, setting.inputs, setting.varied):
-        raise InputError(absurd)
-    groups = read_drift(terms.options.drift, setting)
-    if terms.options.damping is not None and not groups:
-        raise InputError("damping makes drift fade, so it needs drift= too.")
-    spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
-    guesses, reports = current_values(setting, spans), []
-    for name, observed in terms.observe.items():
-        mine = {x: key for key, (owners, x) in own.items() if name in owners and x not in _LEARNED}
-        fields = {field: ranges[key] for field, key in mine.items()}
-        reports.append(make_report(observed, fields, np.ones(1), setting.start))
-        for field, key in mine.items():
-            address, span, guesses[key] = own_unknown(
-                key, field, ranges[key], observed, reports[-1], np.ones(1)
-            )
-            spans[address] = span
-    box, bounds = make_box(setting, spans, calibration)
-    projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
-    return PosedWindow(
-        projection, box.encode(guesses, bounds), _tabulated(box, bounds, calibration.priors or {})
-    )
-
-
-def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:
-    """Each axis's prior as quantiles in the box. Without one, it is uniform between the bounds."""
-    return as_quantiles(np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1)).T, box, bounds, priors).T
-
-
-def _track_block(
-    windows: Sequence[PosedWindow], fall_back: bool, block: range, device: jax.Device | None
-) -> list[ForecastDraws | SolverError | None]:
-    found: list[ForecastDraws | SolverError | None] = []
-    for window in windows[block.start : block.stop]:
-        try:
-            is_skipped = fall_back and not _has_enough(window.projection, window.origin)
-            found.append(None if is_skipped else _track(window, device))
-        except SolverError as error:
-            if not fall_back:
-                raise
-            found.append(error)
-    return found
-
-
-def _track(window: PosedWindow, device: jax.Device | None) -> ForecastDraws:
-    """Fit a window, and draw the reports that follow it."""
-    projection, guess, priors, origin = window
-    random = np.random.default_rng(projection.terms.options.seed)
-    smoother = Smoother(projection, origin, priors, device)
-    converged, targets = smoother.fit(guess, random), smoother.targets
-    latents = _refined(
-        smoother, _rescaled(smoother, _linear_draws(smoother, projection.terms.options.n, random))
-    )
-    rows = smoother.latents.rows(latents[:, : smoother.latents.size])
-    courses, ran, error = projection.run_scenarios(origin, rows, targets, device)
-    series = {x: _series_draws(smoother, n, courses, latents[ran], random) for n, x in enumerate(targets)}
-    too_rough = any(each.is_too_rough() for each in smoother.reports.tracked)
-    return ForecastDraws(series, 1 - ran.mean(), converged, error, too_rough)
+    return places
 
 
 def _linear_draws(smoother: Smoother, count: int, random: np.random.Generator) -> np.ndarray:
@@ -231,20 +207,9 @@ def _series_draws(
     return SeriesDraws(target, target.reported(values), expected, fitted)
 
 
-def _has_enough(projection: Projection, origin: int) -> bool:
-    """Whether each series has two values whose days lie within the window."""
-    opening, terms = projection.span(origin).opening, projection.terms
-    for name, observed in terms.observe.items():
-        days, values = terms.known(name, origin)
-        first = opening + (7 if observed.covers == "week" else 1)
-        if np.sum((days >= first) & (values >= 0)) < 2 + (observed.covers in ("total", "interval")):
-            return False
-    return True
-
-
-def _fallback(place: Projection, tracked: Mapping[Projection, ForecastDraws], origin: int) -> ForecastDraws:
+def _fallback(place: Projection, tracked: Mapping[TrackedPlace, ForecastDraws], origin: int) -> ForecastDraws:
     """A random walk from the last value or, without one, from other places' median rate per person."""
-    random, series = np.random.default_rng(place.terms.options.seed), {}
+    random, series = np.random.default_rng(place.terms.seed), {}
     for name, like in next(iter(tracked.values())).series.items():
         days, known = place.terms.known(name, origin)
         days, known = days[known >= 0], known[known >= 0]
@@ -256,7 +221,7 @@ def _fallback(place: Projection, tracked: Mapping[Projection, ForecastDraws], or
             rates = [each.series[name].target.data[-1] / other.people for other, each in tracked.items()]
             level, since = np.median(rates) * place.people, -np.inf
         spread = np.minimum(np.sqrt(_LEAST_SPREAD**2 + _DAILY_VARIANCE * (target.days - since)), _MOST_SPREAD)
-        factors = np.exp(random.normal(size=(place.terms.options.n, 1)) * spread)
+        factors = np.exp(random.normal(size=(place.terms.n, 1)) * spread)
         means = np.minimum((level + 0.5 * target.offset) * factors, target.ceiling)
         counts = random.poisson(means).astype(float) if target.is_whole else means
         values = np.tile(target.reported(counts), (len(place.scenarios), 1, 1))

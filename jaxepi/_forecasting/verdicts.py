@@ -1,5 +1,6 @@
 """The verdicts of forecasts and backtests."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -15,17 +16,14 @@ from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._running.driver import warn_if_step_is_coarse
 from jaxepi._running.random_factors import random_factors
 from jaxepi._running.runner import moving_jumps
-from jaxepi._words import counted, listed
+from jaxepi._words import counted, listed, number
 
 # What 90% intervals may cover, in per cent, and still be called sound.
 SOUND_COVERAGE = (80, 97)
 # These only choose the wording: too few origins to trust, the age of stale data, and the regions to name.
 _FEW_ORIGINS, _STALE_DAYS, _MOST_NAMED = 20, 7, 12
 _SPARSE = f"There are fewer than {SPARSE} counts to go on, so the forecast says little"
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value + 0.0:.3g}"
+figure = functools.partial(number, digits=3)
 
 
 def _with_interval(draws: np.ndarray) -> str:
@@ -40,9 +38,9 @@ def of_forecast(projection: Projection, fitted: Fit | None) -> Iterator[str]:
         day = describe_day(each.target.days[-1], start)
         day = f"the week to {day}" if name in projection.terms.weekly else day
         yield f"The forecast of {name} for {day} is {_with_interval(each.values[0, :, -1])}."
-    for number, scenario in list(enumerate(projection.scenarios))[1:]:
+    for row, scenario in list(enumerate(projection.scenarios))[1:]:
         for name, each in series.items():
-            last = each.values[number, :, -1]
+            last = each.values[row, :, -1]
             change = np.median(last - each.values[0, :, -1])
             side = "more" if change > 0 else "fewer"
             effect = f"{figure(abs(change))} {side}" if change else "no different"
@@ -97,14 +95,12 @@ def cautions(places: Sequence[Projection], *, from_fit: bool = False) -> Iterato
 
 def _doubts(place: Projection, is_alone: bool, from_fit: bool) -> list[str]:
     setting, terms, drawn = place.setting, place.terms, place.drawn
-    sinks = [
-        x for x in setting.model.compartments if all(y.source != x for y in setting.model.flows.values())
-    ]
+    sinks = set(setting.model.compartments) - {flow.source for flow in setting.model.flows.values()}
     found = [
         f"Nobody leaves {each.stock}, so {name!r} is a running total, and tracking it as a stock gives "
         "needlessly wide intervals. Observe the flow into it, with covers='total'."
         for name, each in terms.observe.items()
-        if terms.is_tracked and each.stock in sinks
+        if terms.is_tracked and isinstance(each.stock, str) and each.stock in sinks
     ]
     found += moving_jumps(setting.model, [*setting.varied, *itertools.chain(*place.paths.groups)])
     # A fit has warned of its inputs already.
@@ -165,10 +161,8 @@ def of_scores(scores: pd.DataFrame, origins: int, horizon: int) -> Iterator[str]
                 f"Its median is off by {own['percentage_error']:.1f}% on average, 1 to {horizon} days ahead; "
                 f"the closest baseline ({closest}) by {others['percentage_error'].min():.1f}%."
             )
-        covered, (least, most) = own["coverage_90"], SOUND_COVERAGE
-        fault = f", so they are too {'narrow' if covered < least else 'wide'}" * (
-            not least <= covered <= most
-        )
+        covered, (least, most) = float(own["coverage_90"]), SOUND_COVERAGE
+        fault = ", so they are too narrow" * (covered < least) + ", so they are too wide" * (covered > most)
         yield f"Its 90% intervals hold {covered:.1f}% of the {own['forecasts']:,.0f} reported values{fault}."
     if origins < _FEW_ORIGINS:
         yield f"With only {counted(origins, 'origin')}, these scores may owe much to chance."

@@ -132,10 +132,8 @@ def sobol(
             runs = sums.scaled(values)
             sums.add(runs[:2], *_terms(runs, len(factors)))
         result = sampler.result("sobol", _indices(sums, len(factors)), sums, list(factors))
-        if tolerance is None:
-            return result
         reach, where = _widest(result)
-        if reach <= tolerance:
+        if tolerance is None or reach <= tolerance:
             return result
         if 2 * n > most:
             warn(
@@ -198,10 +196,8 @@ def _indices(sums: Replicates, count: int) -> dict[str, np.ndarray]:
     indices = sums.interval("S1", per_variance(product - means[:, :1] * change, means))
     indices |= sums.interval("ST", per_variance(square, means), least=0)
     if pairs.size:
-        (one, other), second = (
-            np.triu_indices(count, 1),
-            np.zeros((len(means), count, count, means.shape[-1])),
-        )
+        one, other = np.triu_indices(count, 1)
+        second = np.zeros((len(means), count, count, means.shape[-1]))
         second[:, one, other] = second[:, other, one] = per_variance(pairs, means)
         indices |= sums.interval("S2", second)
     return indices
@@ -329,9 +325,7 @@ def prcc(
     for name in (name for name, drawn in rows.items() if not np.ptp(drawn)):
         raise InputError(f"{name!r} took the same value in all {n} samples. Raise n, or widen its range.")
     sums, groups = Replicates(level, min(n, _GROUPS)), np.arange(n) % min(n, _GROUPS)
-    runs = np.hstack(
-        [values for _, (values,) in sampler.blocks(lambda block: take(rows, block), range(n), 1)]
-    )
+    runs = np.hstack([x for _, (x,) in sampler.blocks(lambda block: take(rows, block), range(n), 1)])
     sums.add(sums.scaled(runs))
     both = np.column_stack(list(rows.values())), runs[0]
     resampled = [

@@ -70,9 +70,8 @@ class OutputColumns:
                 columns = np.pad(columns, [(0, 0), (saves - shape[0], 0)], constant_values=_NO_COLUMN)
             places.append(np.broadcast_to(columns, (len(columns), saves)))
             axes = [coords.get(dim, range(size)) for dim, size in zip(dims, shape, strict=True)][course:]
-            self.labels += [
-                f"change in {x} under {scenario}" if scenarios else x for x in element_names(name, axes)
-            ]
+            names = element_names(name, axes)
+            self.labels += [f"change in {x} under {scenario}" for x in names] if scenarios else names
             self.over_time += [course] * len(columns)
         self._places = np.concatenate(places) if timed else np.concatenate(places)[:, 0]
 

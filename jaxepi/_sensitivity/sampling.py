@@ -10,14 +10,14 @@ import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._batching.kernel import RanOn, RowKernel, recording
-from jaxepi._batching.rows import Drawn, count_of, joined, on_host, power_of_two_for, split, take, typed
+from jaxepi._batching.rows import Drawn, count_of, joined, on_host, power_of_two_for, take, typed
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.grid import saved_times
@@ -48,6 +48,7 @@ _PREVIEW = 256
 SCRAMBLES = 8
 
 Indices = dict[str, np.ndarray]
+RowsOf = Callable[[range], Rows | Drawn]
 
 
 class Simulated:
@@ -109,7 +110,7 @@ class Function:
     copies = 1
 
     def __init__(
-        self, function: Callable[..., object], fixed: Mapping[str, object], names: Sequence[str], outputs: Any
+        self, function: Callable, fixed: Mapping[str, object], names: Sequence[str], outputs: Mapping | None
     ) -> None:
         self._function, self._fixed, self.names, self._outputs = function, dict(fixed), tuple(names), outputs
         self.attrs = {"model": getattr(function, "__name__", type(function).__name__)}
@@ -122,9 +123,7 @@ class Function:
                 f"it returns, not {brief(outputs)}."
             )
         shapes = self._find_style()
-        axes = {
-            name: (tuple(f"{name}_{n}" for n in range(len(shape))), shape) for name, shape in shapes.items()
-        }
+        axes = {name: (tuple(f"{name}_{n}" for n in range(len(x))), x) for name, x in shapes.items()}
         self.layout = OutputColumns(axes, {})
         self.row_bytes = (self.layout.width + len(names)) * self.dtype.itemsize
         self._kernels: dict[str, RowKernel] = {}
@@ -139,11 +138,10 @@ class Function:
             styles, faults = ["keywords"], []
         except (TypeError, ValueError) as error:
             styles, faults = ["a mapping", "a vector"], [f"with keywords, {error}"]
+        ones = dict.fromkeys(self.names, self.dtype.type(1))
         for self._style in styles:
             try:
-                found = jax.eval_shape(
-                    lambda x: self._named(x), dict.fromkeys(self.names, self.dtype.type(1))
-                )
+                found = jax.eval_shape(lambda row: self._named(row), ones)
                 return {name: value.shape for name, value in found.items()}
             except Exception as error:
                 faults.append(f"with {self._style}, {error}".splitlines()[0])
@@ -222,11 +220,8 @@ class Sampler:
         self, setting: Setting, ranges: CorrelatedRanges, outputs: NamedOutputs, scenarios: object, seed: int
     ) -> None:
         self.joint, self.seed = JointRanges.of(ranges), as_count(seed, "seed", 0)
-        self.names, self._workers, self._rtol = (
-            tuple(self.joint.given),
-            setting.workers,
-            setting.accuracy.rtol,
-        )
+        self.names, self._workers = tuple(self.joint.given), setting.workers
+        self._rtol = setting.accuracy.rtol
         self.subject: Simulated | Function
         if isinstance(setting.model, Model):
             self.subject = subject = Simulated(setting, self.names, outputs, scenarios)
@@ -248,11 +243,7 @@ class Sampler:
         return np.concatenate([sobol_tables(dimensions, -(-count // SCRAMBLES), each) for each in seeds], -1)
 
     def blocks(
-        self,
-        rows_of: Callable[[range], Rows | Drawn],
-        samples: range,
-        each: int,
-        scales: np.ndarray | None = None,
+        self, rows_of: RowsOf, samples: range, each: int, scales: np.ndarray | None = None
     ) -> Iterator[tuple[range, list[np.ndarray]]]:
         """Each block of `samples`, in order so that sums repeat exactly, and its results.
 
@@ -279,7 +270,8 @@ class Sampler:
         workers, failures = self._workers.for_runs(runs), []
         # A power-of-two number of samples fills whole SIMD vectors, however many runs each takes.
         size = power_of_two_for(max(workers.block_size(runs, subject.row_bytes) // each, 1))
-        blocks, finished = [samples[x.start : x.stop] for x in split(len(samples), size)], dict[range, Any]()
+        blocks = [samples[first : first + size] for first in range(0, len(samples), size)]
+        finished: dict[range, tuple[tuple[np.ndarray, ...], RanOn]] = {}
         with contextlib.closing(workers.run(job, blocks, "Sensitivity")) as done:
             for block in blocks:
                 while block not in finished:

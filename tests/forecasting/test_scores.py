@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from jaxepi._forecasting import baselines
-from jaxepi._forecasting.results import LEVELS, interval, score_each, weighted_interval_score
+from jaxepi._forecasting.results import LEVELS, at_level, score_each, weighted_interval_score
 
 numbers = st.floats(-1e4, 1e4)
 
@@ -26,7 +26,7 @@ def test_true_quantiles_cover_as_promised_and_score_best():
     assert right["coverage_90"].mean() == pytest.approx(90, abs=1)
     assert right["coverage_50"].mean() == pytest.approx(50, abs=1)
     assert right["wis"].mean() < min(narrow["wis"].mean(), wide["wis"].mean())
-    assert interval(LEVELS, 90) == (0.05, 0.95)
+    assert (at_level(LEVELS, 0.05), at_level(LEVELS, 0.95)) == (0.05, 0.95)
 
 
 def test_blanks_are_not_scored_and_zeros_have_no_percentage():

@@ -301,3 +301,24 @@ def test_the_bar_counts_runs(capsys):
 def test_bad_input_is_named(options, message):
     with pytest.raises(je.InputError, match=message):
         abc(**options)
+
+
+def test_a_peak_that_the_end_of_the_runs_cuts_off_is_named():
+    call = {"unknowns": {"beta": (0.1, 0.5)}, "initial": {"I": 10}, "population": 1e5, "days": 100, "n": 500}
+    with pytest.warns(je.JaxepiWarning, match=r"still rising at the last saved time, for day in 9\d%"):
+        late = je.abc(je.models.sir, targets={"day": je.Target(je.peak_day("I"), (95, 100))}, **call)
+    early = je.abc(je.models.sir, targets={"day": je.Target(je.peak_day("I"), (50, 60))}, **call)
+    assert "Lengthen the runs" in late.verdict[1] and "rising" not in " ".join(early.verdict)
+
+
+def test_a_forecast_takes_the_central_draw_beside_data_and_a_backtest_refuses_it():
+    people, size = {"initial": {"I": 100}, "population": 1e5}, je.Target(je.final("R"), (3e4, 4e4))
+    found = je.abc(je.models.sir, unknowns={"gamma": (0.05, 0.3)}, targets={"size": size}, days=60, **people)
+    cases = je.Observed(np.round(found.run.flows["infection"][:30]), flow="infection")
+    call = {"observe": {"cases": cases}, "drift": "beta", "horizon": 3, "n": 50}
+    wanted = je.forecast(je.models.sir, found.parameters, **people, **call)
+    np.testing.assert_array_equal(je.forecast(found, **call).quantiles, wanted.quantiles)
+    with pytest.raises(je.InputError, match=r"holds none\. Give them in observe="):
+        je.forecast(found)
+    with pytest.raises(je.InputError, match=r"nothing after each origin.* Pass the model"):
+        je.backtest(found, origins=[20], **call)

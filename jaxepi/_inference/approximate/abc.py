@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jaxepi._batching.kernel import recording
@@ -14,7 +15,7 @@ from jaxepi._batching.workers import ProgressBar, Workers
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.approximate.runs import TargetRuns, faults, headline, remarks
+from jaxepi._inference.approximate.runs import TargetRuns, faults, headline, remarks, unfinished_peaks
 from jaxepi._inference.approximate.smc import Population, Smc
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
@@ -30,7 +31,6 @@ from jaxepi._running.simulate import simulate
 from jaxepi._words import in_notebook, number
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -69,35 +69,27 @@ class AbcResult:
         columns = np.hstack([self._runs.box.join(self._values), self._sample.outputs])
         table = self._table(columns, list(map(str, range(columns.shape[1]))), 0.5)
         distances = (((columns - table["median"].values) / table.sd.values.clip(1e-300)) ** 2).sum(1)
-        return {
-            k: x[distances.argmin()] if x.ndim > 1 else float(x[distances.argmin()])
-            for k, x in self._values.items()
-        }
+        row = distances.argmin()
+        return {name: x[row] if x.ndim > 1 else float(x[row]) for name, x in self._values.items()}
 
-    def _table(self, columns: np.ndarray, labels: list[str], level: float) -> "pd.DataFrame":
-        import pandas as pd
-
+    def _table(self, columns: np.ndarray, labels: list[str], level: float) -> pd.DataFrame:
         weights, tail = self._sample.weights, (1 - as_share(level, "level")) / 2
         mean = np.average(columns, 0, weights)
         sd = np.sqrt(np.average((columns - mean) ** 2, 0, weights))
-        median, low, high = np.quantile(
-            columns, [0.5, tail, 1 - tail], 0, weights=weights, method="inverted_cdf"
-        )
+        shares = [0.5, tail, 1 - tail]
+        median, low, high = np.quantile(columns, shares, 0, weights=weights, method="inverted_cdf")
         return pd.DataFrame({"median": median, "mean": mean, "sd": sd, "low": low, "high": high}, labels)
 
-    def intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
+    def intervals(self, *, level: float = 0.95) -> pd.DataFrame:
         """Each unknown's `median`, `mean` and `sd`, and its central interval from `low` to `high`."""
         box = self._runs.box
         return self._table(box.join(self._values), box.labels(), level).rename_axis("unknown")
 
     @property
-    def targets(self) -> "pd.DataFrame":
+    def targets(self) -> pd.DataFrame:
         """The same for the targets' outputs, with each range or the central 99% of each distribution."""
-        labels = [
-            f"{name}{list(index) or ''}"
-            for name, shape in self._runs.shapes.items()
-            for index in np.ndindex(shape)
-        ]
+        shapes = self._runs.shapes.items()
+        labels = [f"{name}{list(index) or ''}" for name, shape in shapes for index in np.ndindex(shape)]
         table, (low, high) = self._table(self._sample.outputs, labels, 0.95), self._runs.wanted
         return table.assign(target_low=low, target_high=high).rename_axis("target")
 
@@ -108,9 +100,7 @@ class AbcResult:
         return self._draw(as_count(n, "n"), as_count(seed, "seed", 0))
 
     def _draw(self, n: int, seed: int) -> dict[str, np.ndarray]:
-        """Systematic resampling, which repeats the fewest."""
-        random, sums = np.random.default_rng(seed), self._sample.weights.cumsum()
-        rows = random.permutation(np.searchsorted(sums, (random.random() + np.arange(n)) / n * sums[-1]))
+        rows = self._sample.resampled(n, seed)
         return {name: each[rows] for name, each in self._values.items()}
 
     @functools.cached_property
@@ -122,10 +112,8 @@ class AbcResult:
                 "over=result.draws(n)."
             )
         given = dict(setting.parameters or {}), dict(as_initial(setting.initial)), setting.population
-        window, estimates = (
-            (setting.start, float(setting.times[-1])),
-            {k: np.asarray(x) for k, x in self.parameters.items()},
-        )
+        window = setting.start, float(setting.times[-1])
+        estimates = {name: np.asarray(value) for name, value in self.parameters.items()}
         return Fitted(setting.model, *given, *window, estimates, self._draw, is_poor=not self.converged)
 
     @functools.cached_property
@@ -135,8 +123,6 @@ class AbcResult:
 
     def plot(self, *names: str) -> "Figure":
         """A pair plot of the named unknowns or elements of them; by default, of the first six."""
-        import pandas as pd
-
         from jaxepi.plot._pairs import draw_pairs
 
         box = self._runs.box
@@ -147,9 +133,7 @@ class AbcResult:
         return in_notebook(self.verdict, self.intervals(), self.plot())
 
     def __repr__(self) -> str:
-        tables = (
-            each.to_string(float_format=number, max_rows=20) for each in (self.intervals(), self.targets)
-        )
+        tables = (x.to_string(float_format=number, max_rows=20) for x in (self.intervals(), self.targets))
         return "\n".join([*self.verdict, *tables])
 
 
@@ -228,11 +212,12 @@ def abc(
         with ProgressBar("Runs, of the budget", runs.budget, progress) as runs.bar, recording() as paths:
             reached = Smc(runs, runs.left, runs.ranges, runs.box.size, runs.random).sampled(n)
             wrong = list(faults(runs, reached, n))
+        rising = list(unfinished_peaks(runs, reached.sample))
     opening = ["Do not rely on these draws.", *wrong] if wrong else [headline(runs, reached, n)]
     if failures := runs.failures():
         failures.append("Those count as missing the targets.")
-    if said := opening * (bool(wrong) or reached.sample.ess < n) + failures:
+    if said := opening * (bool(wrong) or reached.sample.ess < n) + failures + rising:
         warn(" ".join(said))
     counts = runs.budget - runs.left(), int(runs.statuses[1:].sum()) + runs.undefined
-    verdict = *opening, *failures, *(() if wrong else remarks(runs, reached))
+    verdict = *opening, *failures, *rising, *(() if wrong else remarks(runs, reached))
     return AbcResult(verdict, not wrong, *counts, str(paths), runs, reached.sample)

@@ -14,8 +14,9 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import put, split, take
 from jaxepi._batching.workers import ProgressBar
 from jaxepi._engines import status
+from jaxepi._engines.records import Record
 from jaxepi._errors import InputError, SolverError
-from jaxepi._inference.approximate.smc import Reached, Smc
+from jaxepi._inference.approximate.smc import Population, Reached, Smc
 from jaxepi._inference.problem.box import Bounds, Box
 from jaxepi._inference.problem.pose import in_days, make_box
 from jaxepi._inference.problem.priors import Hyperparameters, Priors, make_priors, read_roughness
@@ -199,6 +200,19 @@ def headline(runs: TargetRuns, reached: Reached, n: int) -> str:
     if effective < n:
         return f"{_ended(runs)} early. The draws are exact, but only {effective:,.0f} of {n:,} are effective."
     return f"The targets are met. The posterior has {effective:,.0f} effective draws, from {work}."
+
+
+def unfinished_peaks(runs: TargetRuns, sample: Population) -> Iterator[str]:
+    """A curve that is still rising has its peak on the last day, and so can meet a target by accident."""
+    peaks = (x.output for x in runs.targets.values() if isinstance(x.output, Record))
+    if isinstance(runs.job, Runner) and any("peak" in each.kind for each in peaks):
+        rising: dict[str, int] = {}
+        runs.job(runs.values_at(sample.points[sample.resampled(_PREVIEW, 0)]), rising=rising)
+        if late := [f"{name} in {count / _PREVIEW:.0%}" for name, count in rising.items() if count > 1]:
+            yield (
+                f"The curve is still rising at the last saved time, for {listed(late)} of the draws. Their "
+                "true peaks are later and higher, and may miss the target. Lengthen the runs."
+            )
 
 
 def remarks(runs: TargetRuns, reached: Reached) -> Iterator[str]:

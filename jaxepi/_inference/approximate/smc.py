@@ -146,6 +146,11 @@ class Population(NamedTuple):
         weights = self.weights
         return float(weights.sum() ** 2 / (weights**2).sum()) if len(weights) else 0.0
 
+    def resampled(self, n: int, seed: int) -> np.ndarray:
+        """The rows of `n` draws of equal weight, by systematic resampling, which repeats the fewest."""
+        random, sums = np.random.default_rng(seed), self.weights.cumsum()
+        return random.permutation(np.searchsorted(sums, (random.random() + np.arange(n)) / n * sums[-1]))
+
     def tempered(self, rise: float) -> "Population":
         return self._replace(log_weights=self.log_weights + rise * self.log_density)
 

@@ -20,21 +20,18 @@ from jaxepi._batching.compiling import Compiled, shared_by_threads
 from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RowKernel, recording
 from jaxepi._batching.rows import Packed
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.process import EngineOptions, Process
-from jaxepi._engines.stochastic.random import as_seed, run_key
+from jaxepi._engines.stochastic.random import run_key
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.particle import (
     Common,
     Details,
     Propagator,
     Segment,
-    Steering,
     cut_into_segments,
     packed,
     unpacked,
 )
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._inference.observing.reporting import longest_delay
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration, FitProblem
@@ -47,7 +44,7 @@ from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
-from jaxepi._running.ranges import Range, Ranges
+from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Setting
 
 # The compiled loop cannot be interrupted, so each call gets the segments that should take about this long.
@@ -66,7 +63,48 @@ Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
 ENGINES = "binomial", "exact"
-_FEWEST_PARTICLES, _MOST_EVENTS = 10, 1e11
+_FEWEST_PARTICLES, _MOST_EVENTS, _SEED = 10, 1e11, np.uint64(0)
+
+
+class FilterTerms(NamedTuple):
+    """What the arguments of a filter add to those of a fit."""
+
+    engine: str
+    particles: int
+    factors: tuple[RandomFactor, ...]
+
+
+def read_filter_terms(
+    given: Given,
+    engine: str,
+    particles: int,
+    volatility: Mapping[str, float] | None,
+    fluctuation: Mapping[str, float] | None,
+    unknowns: Ranges = (),
+) -> tuple[Given, FilterTerms]:
+    """`given` with a model that holds the random factors, and the rest."""
+    model = given.model
+    require_model(model)
+    if engine not in ENGINES:
+        raise unknown_name("engine for a particle filter", engine, ENGINES)
+    if default_float() != np.float64:
+        raise InputError("A particle filter needs float64, which is turned off in JAX. Unset JAX_ENABLE_X64.")
+    asked = {"volatility": volatility, "fluctuation": fluctuation}
+    spreads = {kind: as_mapping(asked[kind], kind, "{'beta': 0.05}") for kind in SPREADS}
+    values = {
+        f"{name}_{kind}": as_amount(spread, f"The {kind} of {name!r}", may_be_zero=True)
+        for kind, each in spreads.items()
+        for name, spread in each.items()
+    }
+    model = with_random_factors(model, *map(tuple, spreads.values())) if values else model
+    for name in unknowns if isinstance(unknowns, Mapping | list | tuple) else ():
+        owner, _, kind = str(name).rpartition("_")
+        if kind in SPREADS and owner in model.parameters and name not in model.parameters:
+            raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
+    parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
+    particles = as_count(particles, "particles", _FEWEST_PARTICLES)
+    terms = FilterTerms(choose_engine(model, engine, None, False), particles, random_factors(model))
+    return given._replace(model=model, parameters=parameters), terms
 
 
 class Passes(NamedTuple):
@@ -93,15 +131,15 @@ class Passes(NamedTuple):
 
 
 # The arguments of the kernel that moves the particles. They share a packed segment, one of its shape,
-# `Common` and the seed. Each has its number, its packed state and its `Steering`.
-_Shared = tuple[Array, tuple[Segment, Array], Packed, Array]
+# `Common` and the seed. Each has its number, its packed state and its steering.
+_Shared = tuple[Array, Segment, Packed, Array]
 _Row = tuple[Array, Array, Array | None]
 
 
 class _Swarm(NamedTuple):
     """What stays the same through a pass. `numbers` and `steering` have a row for each particle."""
 
-    like: tuple[Segment, Array]
+    like: Segment
     common: Packed
     seed: Array
     numbers: Array
@@ -145,13 +183,12 @@ class _Kernels:
 
     def _opening(self, shared: tuple[Packed, Array], row: _Row) -> Array:
         (common, seed), (number, logits, steering) = shared, row
-        key = run_key(seed, number)
-        return packed(self.propagator.opening(common.unpack(), key, logits, _steering(steering)))
+        return packed(self.propagator.opening(common.unpack(), run_key(seed, number), logits, steering))
 
     def _advance(self, shared: _Shared, row: _Row) -> tuple[Array, Array, Array, Details | None]:
         (vector, like, common, seed), (number, state, steering) = shared, row
-        (segment, tempering), key = unpacked(vector, like), run_key(seed, number)
-        return self.propagator.advance(common.unpack(), segment, tempering, key, state, _steering(steering))
+        segment, key = unpacked(vector, like), run_key(seed, number)
+        return self.propagator.advance(common.unpack(), segment, key, state, steering)
 
     def resample(self, moved: list[Array], offsets: Array) -> tuple[Array, Array, Array]:
         """`_resampled` for the particles of all filters, on the host or traced."""
@@ -172,33 +209,29 @@ class _Kernels:
         return lax.fori_loop(0, count, step, (state, jnp.zeros((*offsets.shape, 3))))
 
 
-def _steering(numbers: Array | None) -> Steering | None:
-    return None if numbers is None else Steering(*numbers)
-
-
-@shared_by_threads
-def _kernels(propagator: Propagator, device: jax.Device) -> _Kernels:
-    return _Kernels(propagator, device)
+_kernels = shared_by_threads(_Kernels)
 
 
 class BootstrapFilter:
     """A fit's problem on a stochastic engine, whose likelihood the bootstrap filter estimates."""
 
-    def __init__(
-        self,
-        problem: FitProblem,
-        engine: type[Process],
-        options: EngineOptions,
-        factors: tuple[RandomFactor, ...],
-        delays: list[float],
-    ) -> None:
-        self.problem, self.segments, self.ran_on = problem, cut_into_segments(problem, delays), ""
+    def __init__(self, setting: Setting, calibration: Calibration, terms: FilterTerms) -> None:
+        observe = {name: _for_particles(name, x, calibration) for name, x in calibration.observe.items()}
+        self.problem = problem = pose(setting, replace(calibration, observe=observe), by_chance=True)
+        setting, guess = problem.setting, problem.values_at(problem.guess) if problem.box.size else {}
+        feasibility.require_whole_people(setting, None)
+        _require_local_functions(problem)
+        rows = {each.name: guess[each.name][None] for each in setting.addresses}
+        design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
+        job = lockstep_job(terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, _SEED)
+        self.terms, self.segments, self.ran_on = terms, cut_into_segments(problem), ""
         given = problem.arguments
         # The segments hold the data, so that a kernel serves series of any length.
         models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
-        self.propagator = Propagator(problem.objective, models, engine, factors, self.segments[0].carried)
-        self._common = Packed.of(Common(given.inputs, reports, given.hyperparameters, options))
-        self._vectors = np.array([packed((each, 0.0)) for each in self.segments])
+        carried = len(self.segments[0].times) - len(self.segments[0].grid.saves)
+        self.propagator = Propagator(problem.objective, models, job.engine, terms.factors, carried)
+        self._common = Packed.of(Common(given.inputs, reports, given.hyperparameters, job.options))
+        self._vectors = np.array(list(map(packed, self.segments)))
         self.ends = np.array([each.grid.edges[-1] for each in self.segments])
         self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])
         # Initial values act at time 0 alone, so they take no later steps.
@@ -231,8 +264,9 @@ class BootstrapFilter:
             )
             points = np.broadcast_to(logits.reshape(filters, -1, size), (filters, particles, size))
             points = points.reshape(-1, size)
-        like, key = (self.segments[0], np.zeros(())), np.array(random.integers(2**64, dtype=np.uint64))
-        swarm, vectors = _Swarm(like, self._common, key, numbers, later), self._vectors.copy()
+        key, vectors = np.array(random.integers(2**64, dtype=np.uint64)), self._vectors.copy()
+        swarm = _Swarm(self.segments[0], self._common, key, numbers, later)
+        # The last number of a packed segment is its tempering.
         vectors[:, -1] = np.any(jitter) * self.is_observed / np.sum(self.is_observed)
         offsets = random.random((filters, len(vectors))).T
         kernels = _kernels(replace(self.propagator, detailed=watch is not None), local_devices()[0])
@@ -287,66 +321,6 @@ class BootstrapFilter:
         return np.asarray(state), summaries
 
 
-class FilterTerms(NamedTuple):
-    """What the arguments of a filter add to those of a fit."""
-
-    engine: str
-    particles: int
-    factors: tuple[RandomFactor, ...]
-
-
-def read_filter_terms(
-    given: Given,
-    engine: str,
-    particles: int,
-    volatility: Mapping[str, float] | None,
-    fluctuation: Mapping[str, float] | None,
-    unknowns: Ranges = (),
-) -> tuple[Given, FilterTerms]:
-    """`given` with a model that holds the random factors, and the rest."""
-    model = given.model
-    require_model(model)
-    if engine not in ENGINES:
-        raise unknown_name("engine for a particle filter", engine, ENGINES)
-    if default_float() != np.float64:
-        raise InputError("A particle filter needs float64, which is turned off in JAX. Unset JAX_ENABLE_X64.")
-    asked = {"volatility": volatility, "fluctuation": fluctuation}
-    spreads = {kind: as_mapping(asked[kind], kind, "{'beta': 0.05}") for kind in SPREADS}
-    values = {
-        f"{name}_{kind}": as_amount(spread, f"The {kind} of {name!r}", may_be_zero=True)
-        for kind, each in spreads.items()
-        for name, spread in each.items()
-    }
-    model = with_random_factors(model, *map(tuple, spreads.values())) if values else model
-    for name in unknowns if isinstance(unknowns, Mapping | list | tuple) else ():
-        owner, _, kind = str(name).rpartition("_")
-        if kind in SPREADS and owner in model.parameters and name not in model.parameters:
-            raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
-    parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
-    particles = as_count(particles, "particles", _FEWEST_PARTICLES)
-    terms = FilterTerms(choose_engine(model, engine, None, False), particles, random_factors(model))
-    return given._replace(model=model, parameters=parameters), terms
-
-
-def pose_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> BootstrapFilter:
-    observe = {name: _for_particles(name, each, calibration) for name, each in calibration.observe.items()}
-    problem = pose(setting, replace(calibration, observe=observe), by_chance=True)
-    setting, guess = problem.setting, problem.values_at(problem.guess) if problem.box.size else {}
-    feasibility.require_whole_people(setting, None)
-    _require_local_functions(problem)
-    rows = {each.name: guess[each.name][None] for each in setting.addresses}
-    design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
-    job = lockstep_job(
-        terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, as_seed(0)
-    )
-    ranges, delays = problem.box.ranges(problem.bounds), []
-    for each, observed in zip(problem.observed, observe.values(), strict=True):
-        names = each.model.unknowns("delay", ranges)
-        fitted = {"delay": Range(*ranges[names[0]])} if names else {}
-        delays.append(longest_delay(observed, fitted, 1 - 1e-12))
-    return BootstrapFilter(problem, job.engine, job.options, terms.factors, delays)
-
-
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:
     noise = observed._noise
     if noise.pooled:
@@ -362,9 +336,8 @@ def _for_particles(name: str, observed: Observed, calibration: Calibration) -> O
             "numbers. Give them, or use fit(..., engine=...)."
         )
     # Before time 0 nothing has happened.
-    return (
-        replace(observed, past="steady" if observed.stock else "zero") if observed.past is None else observed
-    )
+    past = "steady" if observed.stock else "zero"
+    return replace(observed, past=past) if observed.past is None else observed
 
 
 def _require_local_functions(problem: FitProblem) -> None:
@@ -373,17 +346,13 @@ def _require_local_functions(problem: FitProblem) -> None:
     if not any(each.function for each in observe.values()) or len(times := problem.setting.times) < 3:
         return
     random, inputs = np.random.default_rng(0), problem.setting.inputs
-    courses = {
-        each: 1 + 99 * random.random(each.shape(outputs.model, len(times))) for each in outputs.records
-    }
+    courses = {x: 1 + 99 * random.random(x.shape(outputs.model, len(times))) for x in outputs.records}
     whole = outputs.evaluate(jax.device_put(courses), inputs, times)
+    later = jax.device_put({record: course[1:] for record, course in courses.items()})
     for name, function in outputs.named:
         try:
-            alone = replace(outputs, named=((name, function),))
-            part = alone.evaluate(jax.device_put({x: y[1:] for x, y in courses.items()}), inputs, times[1:])[
-                name
-            ]
-            is_local = np.allclose(part, whole[name][1:], equal_nan=True)
+            part = replace(outputs, named=((name, function),)).evaluate(later, inputs, times[1:])
+            is_local = np.allclose(part[name], whole[name][1:], equal_nan=True)
         except (TypeError, ValueError):
             is_local = False
         if not is_local:

@@ -5,10 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, warn
-from jaxepi._inference.filtering.bootstrap import FilterTerms, pose_filter
+from jaxepi._inference.filtering.bootstrap import BootstrapFilter, FilterTerms
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise, profile
 from jaxepi._inference.filtering.metropolis import Metropolis
 from jaxepi._inference.filtering.particle_filter import (
@@ -16,7 +17,6 @@ from jaxepi._inference.filtering.particle_filter import (
     draw_paths,
     predictions,
     reproduction_along,
-    troubles,
 )
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
@@ -45,7 +45,6 @@ class ParticleFit(Fit):
     """A fit by particle filter. Its curves are one-step-ahead predictions, and its draws are posterior."""
 
     _estimate: ParticleEstimate
-    _terms: FilterTerms
     _methods = ("posterior",)
 
     @functools.cached_property
@@ -57,7 +56,7 @@ class ParticleFit(Fit):
 
     @functools.cached_property
     def _metropolis(self) -> Metropolis:
-        sampler = Metropolis(self._estimate, self._terms.particles)
+        sampler = Metropolis(self._estimate)
         if self._doubted:
             warn("The filter collapsed at this fit, so its intervals and draws are unsure. See its verdict.")
         return sampler
@@ -71,15 +70,11 @@ class ParticleFit(Fit):
         return self._points(n, seed, None) if method else points_of(self._metropolis.draws(n, seed))
 
     def _new_profiles(self, axes: list[int], level: float) -> Iterable[Profile]:
-        return (
-            profile(self._estimate, self._metropolis.cloud, x, self._terms.particles, level) for x in axes
-        )
+        return (profile(self._estimate, self._metropolis.cloud, axis, level) for axis in axes)
 
     def _predictive(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        problem, random = self._problem, np.random.default_rng(seed)
-        means = predictions(
-            self._estimate.system, logits_of(points), _PARTICLES_FOR_BANDS, seed, NOISY_COPIES
-        )
+        problem, system, random = self._problem, self._estimate.system, np.random.default_rng(seed)
+        means = predictions(system, logits_of(points), _PARTICLES_FOR_BANDS, seed, NOISY_COPIES)
         values = problem.values_at(np.repeat(points, NOISY_COPIES, axis=0)[:, None])
         parts = zip(problem.series_at(values, 0), problem.by_series(means).values(), strict=True)
         return means, np.hstack([each.model.draw(random, mean, each.report) for each, mean in parts])
@@ -95,9 +90,8 @@ class ParticleFit(Fit):
         # The chains start from draws of the posterior, so a tenth of the warm-up is enough.
         found = self._metropolis.sample(n, warmup // 10, chains, seed, progress)
         statistics = {"lp": found.log_densities, "accepted": found.accepted}
-        rate = (
-            f"{found.accepted.mean():.0%} of steps were taken, with {self._metropolis.particles:,} particles."
-        )
+        share, particles = found.accepted.mean(), self._metropolis.particles
+        rate = f"{share:.0%} of steps were taken, with {particles:,} particles."
         return summarised(self._problem, points_of(found.logits), statistics, [], [rate])
 
     def log_density(self, values: Mapping[str, Array]) -> Array:
@@ -107,35 +101,32 @@ class ParticleFit(Fit):
 
 
 def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms) -> Fit:
-    system = pose_filter(setting, calibration, terms)
+    system = BootstrapFilter(setting, calibration, terms)
     if system.problem.roughness_ranges:
         # The marginal likelihood needs derivatives, which only the deterministic model has.
         smooth = pose(replace(setting, accuracy=setting.accuracy._replace(step=None)), calibration)
         found = search({"the deterministic fit": smooth})[0].problem
-        system = pose_filter(setting, replace(calibration, roughness=found.roughness), terms)
+        system = BootstrapFilter(setting, replace(calibration, roughness=found.roughness), terms)
         remarks = found.remarks[: len(smooth.roughness_ranges)]
         system.problem = replace(system.problem, remarks=(*remarks, *system.problem.remarks))
     for note in system.problem.notes:
         warn(note)
-    return _judged(maximise(system, terms.particles), terms)
+    return _judged(maximise(system))
 
 
-def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
+def _judged(estimate: ParticleEstimate) -> Fit:
     problem, box, scores = estimate.problem, estimate.problem.box, estimate.scores
-    at_best = ParticleFilter._of(estimate.system, terms, estimate.finalists[0], problem.calibration.seed)
-    faults = list(troubles(estimate.system, at_best._pass, terms.particles))
-    series = dict(_series(estimate, at_best._predictions))
+    at_best = ParticleFilter(estimate.system, estimate.finalists[0], problem.calibration.seed)
+    faults, series = at_best._troubles, _series(estimate, at_best._predictions)
     least = "poor" if not np.isfinite(at_best.log_likelihood) else "fair" if faults else "good"
     quality = max(least, *(each.quality for each in series.values()), key=QUALITIES.index)
     is_near = scores > scores[0] - max(0.5, 3 * min(estimate.error, 1))
     spreads = np.ptp(points_of(estimate.finalists)[is_near[: len(estimate.finalists)]], axis=0)
     loose = [label for label, spread in zip(box.labels(), spreads, strict=True) if spread > _UNDETERMINED]
-    at_bound = [
-        name for name, x in box.by_name(estimate.point).items() if (np.minimum(x, 1 - x) < _AT_BOUND).any()
-    ]
+    margins = box.by_name(np.minimum(estimate.point, 1 - estimate.point))
+    at_bound = [name for name, each in margins.items() if (each < _AT_BOUND).any()]
     converged = bool(estimate.drift < max(1, 3 * estimate.error) and np.isfinite(estimate.log_likelihood()))
-    remarks = _remarks(estimate, series, quality, int(is_near.sum()), converged, loose, at_bound)
-    return ParticleFit(
+    fit = ParticleFit(
         _estimate=estimate,
         quality=quality,
         loss=float(-2 * scores[0]),
@@ -145,40 +136,34 @@ def _judged(estimate: ParticleEstimate, terms: FilterTerms) -> Fit:
         at_bound=at_bound,
         series=series,
         _targets=(),
-        _judgement=Judgement((*remarks, *faults, *problem.notes, *problem.remarks), loose, bool(faults)),
+        _judgement=Judgement((), loose, bool(faults)),
         ran_on=at_best.ran_on,
         _pressed=bool(at_bound),
-        _terms=terms,
     )
+    verdict = *_remarks(fit), *faults, *problem.notes, *problem.remarks
+    return replace(fit, _judgement=Judgement(verdict, loose, bool(faults)))
 
 
-def _remarks(
-    estimate: ParticleEstimate,
-    series: Mapping[str, FittedSeries],
-    quality: str,
-    agreed: int,
-    converged: bool,
-    loose: list[str],
-    at_bound: list[str],
-) -> Iterator[str]:
+def _remarks(fit: ParticleFit) -> Iterator[str]:
+    estimate, series, loose = fit._estimate, fit.series, fit.undetermined
     sizes = {name: np.sqrt(np.mean(each.residuals**2)) for name, each in series.items()}
     worst = max(sizes, key=sizes.__getitem__)
     yield (
-        f"The fit is {quality}: predictions of {worst} from the earlier data err {sizes[worst]:.1f} times as "
-        "much as the model expects."
+        f"The fit is {fit.quality}: predictions of {worst} from the earlier data err {sizes[worst]:.1f} "
+        "times as much as the model expects."
     )
     if np.isfinite(error := estimate.error):
         yield f"Its log-likelihood is {estimate.log_likelihood():,.2f} (Monte Carlo error {error:.2f})."
     yield (
-        f"{agreed} of {len(estimate.scores)} starts ended near the best; only the best "
+        f"{fit.agreed} of {len(estimate.scores)} starts ended near the best; only the best "
         f"{len(estimate.finalists)} were followed to the end."
     )
-    if not converged:
+    if not fit.converged:
         yield "The search was still gaining as it ended. Fit again from these values, or with more particles."
     if loose:
         yield f"Starts that fit equally well differ widely in {listed(loose)}, which the data leave open."
-    if at_bound:
-        yield f"{listed(at_bound)} ended near a bound. Widen it if that is plausible."
+    if fit.at_bound:
+        yield f"{listed(fit.at_bound)} ended near a bound. Widen it if that is plausible."
     for each in (series.model for series in estimate.problem.arguments.series):
         if each.noise.built_in and each.noise.dispersions is None:
             yield (
@@ -190,8 +175,8 @@ def _remarks(
         yield "Random factors act in the filter, forecasts and ensembles. In `simulate` they are 1."
 
 
-def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> Iterator[tuple[str, FittedSeries]]:
-    problem, random = estimate.problem, np.random.default_rng(0)
+def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> dict[str, FittedSeries]:
+    problem, random, found = estimate.problem, np.random.default_rng(0), {}
     parts = problem.by_series(predicted).values(), problem.series_at(estimate.values, 0)
     for means, series in zip(*parts, strict=True):
         observation, report, data, mean = series.model, series.report, series.data, means.mean(0)
@@ -207,19 +192,16 @@ def _series(estimate: ParticleEstimate, predicted: np.ndarray) -> Iterator[tuple
             float(abs(x - mean).mean() / (abs(implied).mean() or 1 / len(data))) for x in (implied, drawn)
         )
         size = np.sqrt(np.mean(residuals**2))
-        quality, spans = QUALITIES[int(size > _FAIR) + int(size > _POOR)], series.closes - series.opens
-        yield (
-            observation.name,
-            FittedSeries(series.closes, data, mean, residuals, error, scatter, quality, spans),
-        )
+        name, quality = observation.name, QUALITIES[int(size > _FAIR) + int(size > _POOR)]
+        spans = series.closes - series.opens
+        found[name] = FittedSeries(series.closes, data, mean, residuals, error, scatter, quality, spans)
+    return found
 
 
 def _quantile_residuals(
     series: ObservedSeries, means: np.ndarray, drawn: np.ndarray, random: np.random.Generator
 ) -> np.ndarray:
     """Randomised quantile residuals (Dunn and Smyth 1996)."""
-    from scipy.special import ndtri
-
     data, dispersion = series.data, series.report.dispersion
     rank = (drawn < data).sum(0) + random.random(len(data)) * ((drawn == data).sum(0) + 1)
     residuals = ndtri(rank / (len(drawn) + 1))

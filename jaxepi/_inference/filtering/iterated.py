@@ -5,41 +5,28 @@ one pass leaves begins the next, with smaller steps. The points of a profile are
 and the threshold is raised by the Monte Carlo error of the maximum (Ionides and others 2017).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, logsumexp
 
 from jaxepi._batching.workers import ProgressBar
-from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Seed
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.uncertainty.intervals import Profile
 from jaxepi._inference.uncertainty.posterior import log_priors, logits_of, points_of
 
+# Every start gets a few cheap passes, and only the best are cooled to the end. Each round has: how many
+# starts go on, their share of the particles, the passes, and the sizes of the first and last steps.
+_ROUNDS = (None, 1 / 16, 16, 1.5, 0.4), (8, 1 / 4, 30, 0.6, 0.12), (4, 1 / 2, 30, 0.2, 0.02)
+_FEWEST_PARTICLES = 100
 # The first points of a profile, the passes of iterated filtering at each, and how often its range may grow.
 _POINTS, _PASSES, _WIDENINGS = 16, 14, 3
 # The smoother is loess (Cleveland 1979), of degree 2 and with this span.
 _SPAN = 0.6
 # Log-likelihoods further than this below the top would distort the curve where it matters.
 _DEPTH = 12
-
-
-class Round(NamedTuple):
-    """A round: the best `starts` go on with a `share` of the particles, cooling from `wide` to `fine`."""
-
-    starts: int | None
-    share: float
-    passes: int
-    wide: float
-    fine: float
-
-
-# Every start gets a few cheap passes, and only the best are cooled to the end.
-_ROUNDS = Round(None, 1 / 16, 16, 1.5, 0.4), Round(8, 1 / 4, 30, 0.6, 0.12), Round(4, 1 / 2, 30, 0.2, 0.02)
-FEWEST_FOR_SEARCH = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,50 +68,30 @@ class ParticleEstimate:
         return float(logsumexp(self.replicates) - np.log(len(self.replicates)))
 
 
-def cooled(
-    system: BootstrapFilter,
-    logits: np.ndarray,
-    particles: int,
-    steps: np.ndarray,
-    seed: Sequence[int],
-    bounds: Bounds | None = None,
-    bar: ProgressBar | None = None,
-) -> np.ndarray:
-    """The mean of each swarm after a pass with each of `steps`."""
-    for number, step in enumerate(steps):
-        logits = system(logits, particles, [*seed, number], jitter=step, bounds=bounds).logits
-        if bar is not None:
-            bar.advance(1)
-    return logits.mean(1)
-
-
-def scored(
-    system: BootstrapFilter,
-    logits: np.ndarray,
-    particles: int,
-    replicates: int,
-    seed: Sequence[int],
-    bounds: Bounds | None = None,
+def _scored(
+    system: BootstrapFilter, logits: np.ndarray, particles: int, replicates: int, seed: Seed, bounds: Bounds
 ) -> np.ndarray:
     """The log-likelihood plus the log prior. Where the data are impossible it is very low, but finite."""
-    problem = system.problem
-    each = None if bounds is None else Bounds(*(np.repeat(x, replicates, axis=0) for x in bounds))
-    logs = system(np.repeat(logits, replicates, axis=0), particles, seed, bounds=each).scores
-    values = problem.box.decode(points_of(logits), bounds or problem.bounds)
-    return logsumexp(logs.reshape(-1, replicates), 1) - np.log(replicates) + log_priors(problem, values)
+    rows, *ends = (np.repeat(x, replicates, axis=0) for x in np.broadcast_arrays(logits, *bounds))
+    logs = system(rows, particles, seed, bounds=Bounds(*ends)).scores.reshape(-1, replicates)
+    values = system.problem.box.decode(points_of(logits), bounds)
+    return logsumexp(logs, 1) - np.log(replicates) + log_priors(system.problem, values)
 
 
-def maximise(system: BootstrapFilter, particles: int) -> ParticleEstimate:
-    problem, seed = system.problem, system.problem.calibration.seed
+def maximise(system: BootstrapFilter) -> ParticleEstimate:
+    problem, seed, particles = system.problem, system.problem.calibration.seed, system.terms.particles
     logits = logits_of(np.clip(problem.starts(), 0.01, 0.99))
     scores, order = np.full(len(logits), -np.inf), np.arange(len(logits))
-    passes = sum(each.passes for each in _ROUNDS)
-    with ProgressBar("Iterated filtering", passes, problem.setting.workers.progress) as bar:
-        for number, each in enumerate(_ROUNDS):
-            going, count = order[: each.starts], max(int(each.share * particles), FEWEST_FOR_SEARCH)
-            steps, before = np.geomspace(each.wide, each.fine, each.passes), scores.max()
-            logits[going] = ends = cooled(system, logits[going], count, steps, [seed, number], bar=bar)
-            scores[going] = scored(system, ends, 2 * count, 2 + 2 * number, [seed, number, each.passes])
+    total = sum(passes for _, _, passes, _, _ in _ROUNDS)
+    with ProgressBar("Iterated filtering", total, problem.setting.workers.progress) as bar:
+        for number, (starts, share, passes, wide, fine) in enumerate(_ROUNDS):
+            going, count = order[:starts], max(int(share * particles), _FEWEST_PARTICLES)
+            swarms, before = logits[going], scores.max()
+            for turn, step in enumerate(np.geomspace(wide, fine, passes)):
+                swarms = system(swarms, count, [seed, number, turn], jitter=step).logits
+                bar.advance(1)
+            logits[going], last = swarms.mean(1), [seed, number, passes]
+            scores[going] = _scored(system, logits[going], 2 * count, 2 + 2 * number, last, problem.bounds)
             order = np.concatenate([going[np.argsort(-scores[going])], order[len(going) :]])
     best = np.tile(logits[order[0]], (REPLICATES, 1))
     replicates = system(best, particles, [seed, len(_ROUNDS)]).log_likelihoods
@@ -144,7 +111,7 @@ def _local_parabola(places: np.ndarray, logs: np.ndarray, at: float) -> tuple[np
     return terms, variance * inverse
 
 
-def adjusted(places: np.ndarray, logs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
+def _adjusted(places: np.ndarray, logs: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, float]:
     """A fine grid, the smoothed rise in deviance on it, and the adjusted threshold."""
     logs, grid = np.maximum(logs, logs.max() - _DEPTH), np.linspace(places.min(), places.max(), 301)
     smooth = np.array([_local_parabola(places, logs, at)[0][0] for at in grid])
@@ -165,11 +132,9 @@ def _on_the_ridge(seen: np.ndarray, cloud: np.ndarray, place: float) -> tuple[np
     return np.clip(terms[0], -6, 6), np.clip((cloud[near] - table @ terms).std(0) + 0.3 * beyond, 0.01, 0.6)
 
 
-def profile(
-    estimate: ParticleEstimate, cloud: np.ndarray, axis: int, particles: int, level: float
-) -> Profile:
+def profile(estimate: ParticleEstimate, cloud: np.ndarray, axis: int, level: float) -> Profile:
     """The points of `cloud` say where to look, and start each search near the ridge."""
-    problem, box = estimate.problem, estimate.problem.box
+    problem, box, system = estimate.problem, estimate.problem.box, estimate.system
     forth, back = (np.log, np.exp) if box.log_axes[axis] else (np.asarray, np.asarray)
     cloud = np.vstack([estimate.finalists[:1], cloud])
     seen = forth(box.join(problem.values_at(points_of(cloud)))[:, axis])
@@ -179,13 +144,13 @@ def profile(
         values = np.clip(back(places), problem.bounds.low[axis], problem.bounds.high[axis])
         bounds = Bounds(*np.stack([box.pinned(problem.bounds, axis, x) for x in values], axis=1))
         logits, spreads = np.array([_on_the_ridge(seen, cloud, place) for place in places]).swapaxes(0, 1)
-        seed = [problem.calibration.seed, 9, axis, turn]
+        seed, particles = [problem.calibration.seed, 9, axis, turn], system.terms.particles
         if box.size > 1:
-            steps = np.geomspace(1, 0.15, _PASSES)[:, None, None] * spreads
-            logits = cooled(
-                estimate.system, logits, max(particles // 4, FEWEST_FOR_SEARCH), steps, seed, bounds
-            )
-        return scored(estimate.system, logits, particles, 2, [*seed, _PASSES], bounds)
+            count = max(particles // 4, _FEWEST_PARTICLES)
+            for number, step in enumerate(np.geomspace(1, 0.15, _PASSES)):
+                logits = system(logits, count, [*seed, number], jitter=step * spreads, bounds=bounds).logits
+            logits = logits.mean(1)
+        return _scored(system, logits, particles, 2, [*seed, _PASSES], bounds)
 
     first, last = np.quantile(seen, [0.005, 0.995])
     first, last = min(first, seen[0]), max(last, seen[0])
@@ -193,7 +158,7 @@ def profile(
     places = np.linspace(max(first - 0.15 * width, limits[0]), min(last + 0.15 * width, limits[1]), _POINTS)
     logs = heights(places, 0)
     for turn in range(1, _WIDENINGS + 2):
-        grid, rises, threshold = adjusted(places, logs, level)
+        grid, rises, threshold = _adjusted(places, logs, level)
         is_open = (rises[[0, -1]] < threshold) & (grid[[0, -1]] != limits)
         if not is_open.any() or turn > _WIDENINGS:
             break

@@ -83,27 +83,24 @@ def _differential_evolution(logits: np.ndarray, random: np.random.Generator) -> 
 
 
 class Metropolis:
-    def __init__(self, estimate: ParticleEstimate, particles: int) -> None:
+    def __init__(self, estimate: ParticleEstimate) -> None:
         if not np.isfinite(estimate.replicates).any():
             raise SolverError(
                 "The data are impossible at this fit, so it has no draws. Its verdict says where."
             )
-        self.estimate, self.system = estimate, estimate.system
+        self.estimate, self.system, particles = estimate, estimate.system, estimate.system.terms.particles
         # The best variance of the log-likelihood is about 1 (Doucet, Pitt, Deligiannidis and Kohn 2015).
         variance = np.nan_to_num(estimate.error**2 * len(estimate.replicates), posinf=1)
         self.particles = int(np.clip(2 * variance * particles, min(_FEWEST_PARTICLES, particles), particles))
         self._prior = jax.jit(jax.vmap(functools.partial(log_prior_of_logits, estimate.problem)))
 
-    def _at(self, logits: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    def _at(self, logits: np.ndarray, random: np.random.Generator) -> Chains:
         found = self.system(logits, self.particles, int(random.integers(2**63))).log_likelihoods
-        return found + np.asarray(self._prior(logits))
-
-    def _begun(self, logits: np.ndarray, random: np.random.Generator) -> Chains:
-        return Chains(logits, self._at(logits, random), np.zeros(len(logits), bool))
+        return Chains(logits, found + np.asarray(self._prior(logits)), np.zeros(len(logits), bool))
 
     def _step(self, chains: Chains, propose: Proposal, random: np.random.Generator) -> Chains:
         logits, correction = propose(chains.logits, random)
-        densities = self._at(logits, random)
+        densities = self._at(logits, random).log_densities
         with np.errstate(invalid="ignore"):
             taken = -random.exponential(size=len(logits)) < densities - chains.log_densities + correction
         logits = np.where(taken[:, None], logits, chains.logits)
@@ -116,7 +113,7 @@ class Metropolis:
         random = np.random.default_rng([estimate.problem.calibration.seed, 7])
         good = estimate.finalists[estimate.scores[: len(estimate.finalists)] > estimate.scores[0] - 3]
         starts = np.clip(good[np.arange(_PILOT_CHAINS) % len(good)], -4, 4)
-        chains, kept = self._begun(starts + 0.02 * random.normal(size=starts.shape), random), []
+        chains, kept = self._at(starts + 0.02 * random.normal(size=starts.shape), random), []
         for _ in range(_PILOT_STEPS + 5 * starts.shape[1]):
             chains = self._step(chains, _differential_evolution, random)
             kept.append(chains.logits)
@@ -132,7 +129,7 @@ class Metropolis:
     def chains(self, count: int, seed: int) -> Iterator[Chains]:
         """Yield the states of `count` chains after each further jump and random-walk step."""
         random = np.random.default_rng([seed, 8])
-        chains = self._begun(random.permutation(self.cloud)[np.arange(count) % len(self.cloud)], random)
+        chains = self._at(random.permutation(self.cloud)[np.arange(count) % len(self.cloud)], random)
         near = Neighbourhoods(self.cloud)
         while True:
             yield (chains := self._step(self._step(chains, near.jump, random), near.walk, random))

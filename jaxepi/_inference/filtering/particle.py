@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxepi._engines.outputs import everything
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._engines.triggers import Switches
-from jaxepi._inference.observing.reporting import ObservationModel, Reporting
+from jaxepi._inference.observing.reporting import ObservationModel, Reporting, longest_delay
 from jaxepi._inference.problem.box import Bounds
 from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.priors import Hyperparameters
@@ -29,6 +29,7 @@ from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.random_factors import RandomFactor
+from jaxepi._running.runner import Row
 
 # In saved intervals. Longer gaps between observations are cut into several segments.
 _LONGEST = 7
@@ -50,6 +51,7 @@ class Segment(NamedTuple):
         times: Its saved times, after those of the courses that particles carry in from earlier.
         weights: For each series and replicate, the weights that give its value from the trajectory.
         data: Those values, with NaN where there is none.
+        tempering: The factor by which the log prior is multiplied before it is added to the log weight.
     """
 
     grid: Grid
@@ -57,15 +59,15 @@ class Segment(NamedTuple):
     times: Array
     weights: tuple[Array, ...]
     data: Array
-
-    @property
-    def carried(self) -> int:
-        return len(self.times) - len(self.grid.saves)
+    tempering: Array = np.zeros(())
 
 
-def cut_into_segments(problem: FitProblem, delays: list[float]) -> list[Segment]:
-    """`delays` are the most days by which each series can come late."""
-    grid, series = problem.setting.grid, problem.arguments.series
+def cut_into_segments(problem: FitProblem) -> list[Segment]:
+    grid, series, ranges = problem.setting.grid, problem.arguments.series, problem.box.ranges(problem.bounds)
+    delays = []  # the most days by which each series can come late
+    for name, observed in problem.calibration.observe.items():
+        fitted = problem.series[name].model.unknowns("delay", ranges)
+        delays.append(ranges[fitted[0]][1] if fitted else longest_delay(observed, {}, 1 - 1e-12))
     times = grid.edges[grid.saves]
     closes = [np.asarray(np.searchsorted(times, each.closes)) for each in series]
     stops = np.union1d(np.concatenate(closes), [len(times) - 1])
@@ -114,14 +116,6 @@ class Common(NamedTuple):
     options: EngineOptions
 
 
-class Steering(NamedTuple):
-    """A filter's own bounds, and the size of the random steps of its particles' unknowns."""
-
-    low: Array
-    high: Array
-    jitter: Array
-
-
 class Particle(NamedTuple):
     """All that resampling copies. A part that the problem does not need is `None`."""
 
@@ -157,13 +151,11 @@ def unpacked(vector: Array, like: Tree) -> Tree:
     return jax.tree.unflatten(structure, shaped)
 
 
-def _normal(key: Array, count: int) -> Array:
-    return ndtri(uniform(key, jnp.arange(count, dtype=jnp.uint64)))
-
-
 @dataclass(frozen=True)
 class Propagator:
     """The compiled part of a filter, which propagates and weights one particle.
+
+    A particle's `steering` has three rows: its filter's bounds, and the size of its unknowns' random steps.
 
     Attributes:
         carried: How many earlier values of each series' course a particle carries.
@@ -177,34 +169,32 @@ class Propagator:
     carried: int
     detailed: bool = False
 
-    def _values(
-        self, logits: Array | None, steering: Steering | None, key: Array
-    ) -> tuple[Array | None, dict[str, Array]]:
+    def _values(self, logits: Array | None, steering: Array | None, key: Array) -> tuple[Array | None, Row]:
         if logits is None or steering is None:
             return None, {}
-        # A branch, so that passes with and without steps share one compilation.
-        moved = lax.cond(
-            steering.jitter.any(),
-            lambda: jnp.clip(logits + steering.jitter * _normal(key, len(logits)), -_MOST_LOGIT, _MOST_LOGIT),
-            lambda: logits,
-        )
-        return moved, self.objective.box.decode(jax.nn.sigmoid(moved), Bounds(*steering[:2]))
+        low, high, jitter = steering
 
-    def _process(self, common: Common, parameters: dict[str, Any], people: Mapping[str, Array]) -> Process:
+        def stepped() -> Array:
+            normal = ndtri(uniform(key, jnp.arange(len(logits), dtype=jnp.uint64)))
+            return jnp.clip(logits + jitter * normal, -_MOST_LOGIT, _MOST_LOGIT)
+
+        # A branch, so that passes with and without steps share one compilation.
+        moved = lax.cond(jitter.any(), stepped, lambda: logits)
+        return moved, self.objective.box.decode(jax.nn.sigmoid(moved), Bounds(low, high))
+
+    def _process(self, common: Common, inputs: Inputs, people: Row) -> Process:
         outputs = self.objective.simulator.outputs
         records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
         initial = {name: people[name] for name in outputs.model._variables}
-        return self.engine(outputs.model, records, Inputs(parameters, initial, None), common.options)
+        return self.engine(outputs.model, records, Inputs(inputs.parameters, initial, None), common.options)
 
-    def opening(
-        self, common: Common, key: Array, logits: Array | None, steering: Steering | None
-    ) -> Particle:
+    def opening(self, common: Common, key: Array, logits: Array | None, steering: Array | None) -> Particle:
         """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
         simulator = self.objective.simulator
         logits, values = self._values(logits, steering, fold(key, _JITTER))
         inputs = substitute(common.inputs, simulator.addresses, values)
         people, outcome = starting_state(simulator.plan.model, inputs)
-        process = self._process(common, inputs.parameters, in_whole_people(simulator.plan.model, people))
+        process = self._process(common, inputs, in_whole_people(simulator.plan.model, people))
         world = process.begin(key)
         kept = (name for name in world.y if name not in process.part.counters)
         return Particle(
@@ -216,21 +206,11 @@ class Propagator:
         )
 
     def advance(
-        self,
-        common: Common,
-        segment: Segment,
-        tempering: Array,
-        key: Array,
-        vector: Array,
-        steering: Steering | None,
+        self, common: Common, segment: Segment, key: Array, vector: Array, steering: Array | None
     ) -> tuple[Array, Array, Array, Details | None]:
-        """The particle after the segment, its log weight, whether it could give the data, and any details.
-
-        Args:
-            tempering: The factor by which the log prior is multiplied before it is added to the log weight.
-        """
+        """The particle after the segment, its log weight, whether it could give the data, and any details."""
         simulator, grid = self.objective.simulator, segment.grid
-        like = jax.eval_shape(self.opening, common, key, steering and steering.low, steering)
+        like = jax.eval_shape(self.opening, common, key, None if steering is None else steering[0], steering)
         particle, times = unpacked(vector, like), grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
         inputs = substitute(common.inputs, simulator.addresses, values)
@@ -244,7 +224,8 @@ class Propagator:
         if daily:
             within = (grid.edges[:, None] >= times[1:-1]).sum(1)
             grid = replace(grid, spans={**grid.spans, **dict.fromkeys(daily, within)})
-        process = self._process(common, inputs.parameters | daily, particle.people)
+        randomised = replace(inputs, parameters=inputs.parameters | daily)
+        process = self._process(common, randomised, particle.people)
         begun = process.begin(key)
         begun = begun._replace(y={**begun.y, **particle.people}, switches=particle.switches)
         records, world, _ = process.run(grid, key, begun)
@@ -260,12 +241,14 @@ class Propagator:
                 recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
             reported = observation.reported(course, segment.times, report)
             means.append(jnp.sum(reported * segment.weights[number], axis=1))
-            report = report._replace(tested=segment.weights[number].sum(1))
-            density, can_be = _scored(observation, report, segment.data[number], means[-1])
-            weight, is_possible = weight + density, is_possible & can_be
+            noise = observation.noise_of(report._replace(tested=segment.weights[number].sum(1)))
+            is_blank = jnp.isnan(segment.data[number])
+            given = jnp.where(is_blank, 1, segment.data[number]), means[-1], report.dispersion
+            weight += jnp.where(is_blank, 0, noise.log_density(*given)).sum()
+            is_possible &= (is_blank | noise.is_possible(*given)).all()
         if priors := self.objective.priors:
             cost = priors.cost(priors.penalised(values, common.hyperparameters), common.hyperparameters)
-            weight -= tempering * cost / 2
+            weight -= segment.tempering * cost / 2
         weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
         people = {name: jnp.where(is_sound, world.y[name], jnp.nan) for name in particle.people}
         after = Particle(people, world.switches, walks, jnp.stack(recent) if recent else None, logits)
@@ -281,14 +264,3 @@ class Propagator:
             return jnp.zeros(self.carried)
         past = jnp.interp(np.arange(-self.carried, 0.0), -report.days_ago, report.past)
         return past * jnp.where(report.past_is_relative > 0, course[0], 1)
-
-
-def _scored(
-    observation: ObservationModel, report: Reporting, data: Array, mean: Array
-) -> tuple[Array, Array]:
-    """The log density of the replicates at one time, and whether they are possible."""
-    noise, is_blank = observation.noise_of(report), jnp.isnan(data)
-    given = jnp.where(is_blank, 1, data), mean, report.dispersion
-    return jnp.where(is_blank, 0, noise.log_density(*given)).sum(), (
-        is_blank | noise.is_possible(*given)
-    ).all()

@@ -1,8 +1,8 @@
 """The public call `particle_filter`, and what a pass can keep: predictions, filtered states and paths."""
 
 import functools
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -15,10 +15,7 @@ from jaxepi._errors import warn
 from jaxepi._inference.filtering.bootstrap import (
     REPLICATES,
     BootstrapFilter,
-    FilterTerms,
-    Passes,
     Seed,
-    pose_filter,
     read_filter_terms,
 )
 from jaxepi._inference.filtering.particle import Details, Segment
@@ -91,9 +88,8 @@ def _traced_back(
             for name, values in part.items():
                 # A stock's first value is the last of the segment before.
                 is_stock = values.shape[1] == saves
-                kept[name] = np.asarray(
-                    values[chosen, int(is_stock and number > 0) : segment.length + is_stock]
-                )
+                days = slice(int(is_stock and number > 0), segment.length + is_stock)
+                kept[name] = np.asarray(values[chosen, days])
         pieces.append(piece)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *pieces)
 
@@ -102,10 +98,8 @@ def reproduction_along(
     system: BootstrapFilter, logits: np.ndarray, paths: ParticlePaths
 ) -> tuple[np.ndarray, np.ndarray]:
     """The median effective reproduction number, and that of each path. `logits` has a row for each."""
-    setting, values = (
-        system.problem.setting,
-        system.problem.values_at(points_of(logits)) if logits.size else {},
-    )
+    setting = system.problem.setting
+    values = system.problem.values_at(points_of(logits)) if logits.size else {}
     kernel = reproduction_kernel(setting.model, setting.addresses)
     found = kernel((setting.inputs, setting.times), (values, paths.series, paths.factors))
     return np.nanmedian(found, axis=0), found
@@ -126,47 +120,6 @@ def predictions(
     return np.column_stack([column for each in columns for column in each])
 
 
-def filtered_states(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, shares: Sequence[float]
-) -> np.ndarray:
-    """The filtered mean and these quantiles, by observation and compartment. Strata are summed."""
-    found, names = [], system.problem.setting.model._variables
-
-    def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:
-        if not np.isnan(segment.data).all():
-            people = np.array(
-                [details.series[x][parents, segment.length].reshape(len(parents), -1).sum(1) for x in names]
-            )
-            found.append(np.vstack([people.mean(1), np.quantile(people, shares, axis=1)]).T)
-
-    system(logits, particles, seed, watch=watch)
-    return np.array(found)
-
-
-def troubles(system: BootstrapFilter, found: Passes, particles: int) -> Iterator[str]:
-    """Sentences on where the first filter of a batch failed or degenerated."""
-    start, observe = system.problem.setting.start, list(system.problem.series)
-
-    def where(number: int) -> str:
-        data = zip(observe, system.segments[number].data, strict=True)
-        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
-        return describe_day(system.ends[number], start) + (f" ({values})" if values else "")
-
-    if not found.is_possible[0].all():
-        yield (
-            f"No particle could have given the data of {where(int(found.is_possible[0].argmin()))}, so the "
-            "likelihood is 0. In every one the outbreak had ended, had not begun, or could not be run. Check "
-            "the initial state and the parameters, allow for imported cases, or use more particles."
-        )
-    elif (ess := found.ess[0]).min() < min(_FEWEST_EFFECTIVE, particles / 10):
-        yield (
-            f"The filter collapsed on {where(int(ess.argmin()))}: only {ess.min():.1f} of {particles:,} "
-            "particles count there, so the log-likelihood is too low and unsure. Check that value, give the "
-            "noise more dispersion, let transmission vary with volatility=, or use more particles."
-        )
-
-
-@dataclass(frozen=True, eq=False, repr=False)
 class ParticleFilter(Printed):
     """One pass of a particle filter. Its other results take further passes, and are made when asked for.
 
@@ -177,36 +130,45 @@ class ParticleFilter(Printed):
 
     log_likelihood: float
     verdict: tuple[str, ...]
-    _system: BootstrapFilter
-    _terms: FilterTerms
-    _logits: np.ndarray
-    _seed: int
-    _pass: Passes
 
-    @classmethod
-    def _of(
-        cls, system: BootstrapFilter, terms: FilterTerms, logits: np.ndarray, seed: int
-    ) -> "ParticleFilter":
-        found = system(logits[None], terms.particles, seed)
-        value, problem = float(found.log_likelihoods[0]), system.problem
-        verdict = list(troubles(system, found, terms.particles)) or [
-            f"Of {terms.particles:,} particles, at least {found.ess.min():,.0f} count at every observation."
-        ]
-        return cls(value, (*verdict, *problem.notes, *problem.remarks), system, terms, logits, seed, found)
+    def __init__(self, system: BootstrapFilter, logits: np.ndarray, seed: int) -> None:
+        self._system, self._logits, self._seed, self._particles = system, logits, seed, system.terms.particles
+        self._replicates = np.tile(logits, (REPLICATES, 1))
+        self._pass = found = system(logits[None], self._particles, seed)
+        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(self._find_troubles())
+        fewest = found.ess.min()
+        sound = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
+        self.verdict = *(self._troubles or [sound]), *system.problem.notes, *system.problem.remarks
+
+    def _find_troubles(self) -> Iterator[str]:
+        """A sentence on where the filter failed or degenerated, if it did."""
+        system, is_possible, ess = self._system, self._pass.is_possible[0], self._pass.ess[0]
+        worst = ess.argmin() if is_possible.all() else is_possible.argmin()
+        data = zip(system.problem.series, system.segments[worst].data, strict=True)
+        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
+        where = describe_day(system.ends[worst], system.problem.setting.start) + f" ({values})" * bool(values)
+        if not is_possible.all():
+            yield (
+                f"No particle could have given the data of {where}, so the likelihood is 0. In every one the "
+                "outbreak had ended, had not begun, or could not be run. Check the initial state and the "
+                "parameters, allow for imported cases, or use more particles."
+            )
+        elif ess.min() < min(_FEWEST_EFFECTIVE, self._particles / 10):
+            yield (
+                f"The filter collapsed on {where}: only {ess.min():.1f} of {self._particles:,} particles "
+                "count there, so the log-likelihood is too low and unsure. Check that value, give the noise "
+                "more dispersion, let transmission vary with volatility=, or use more particles."
+            )
 
     @property
     def ran_on(self) -> str:
         """What the particles ran on, as for a fit."""
         return self._system.ran_on
 
-    @property
-    def _replicates(self) -> np.ndarray:
-        return np.tile(self._logits, (REPLICATES, 1))
-
     @functools.cached_property
     def error(self) -> float:
         """The Monte Carlo standard deviation of `log_likelihood`, from eight more filters."""
-        others = self._system(self._replicates, self._terms.particles, [self._seed, 1]).log_likelihoods
+        others = self._system(self._replicates, self._particles, [self._seed, 1]).log_likelihoods
         every = np.append(others, self.log_likelihood)
         return float(every.std(ddof=1)) if np.isfinite(every).all() else np.inf
 
@@ -230,15 +192,22 @@ class ParticleFilter(Printed):
         import pandas as pd
 
         tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
-        found = filtered_states(
-            self._system, self._logits[None], self._terms.particles, self._seed, [tail, 0.5, 1 - tail]
-        )
+        found = list[list[np.ndarray]]()
+
+        def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:
+            if not np.isnan(segment.data).all():
+                strata = (details.series[name][parents, segment.length] for name in names)
+                people = np.array([each.reshape(len(parents), -1).sum(1) for each in strata])
+                found.append([people.mean(1), *np.quantile(people, [tail, 0.5, 1 - tail], axis=1)])
+
+        self._system(self._logits[None], self._particles, self._seed, watch=watch)
         index = pd.MultiIndex.from_product([names, self.ess.index], names=["compartment", "time"])
-        return pd.DataFrame(found.swapaxes(0, 1).reshape(-1, 4), index, ["mean", "low", "median", "high"])
+        rows = np.transpose(found, (2, 0, 1)).reshape(-1, 4)
+        return pd.DataFrame(rows, index, ["mean", "low", "median", "high"])
 
     @functools.cached_property
     def _paths(self) -> ParticlePaths:
-        return draw_paths(self._system, self._replicates, self._terms.particles, _PATHS_EACH, [self._seed, 2])
+        return draw_paths(self._system, self._replicates, self._particles, _PATHS_EACH, [self._seed, 2])
 
     @functools.cached_property
     def smoothed(self) -> Ensemble:
@@ -248,7 +217,7 @@ class ParticleFilter(Printed):
         outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
         inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
         run = setting.times, outcome, inputs.parameters, setting.model, setting.start
-        return Ensemble({**series}, *run, engine=self._terms.engine, seed=self._seed)
+        return Ensemble({**series}, *run, engine=self._system.terms.engine, seed=self._seed)
 
     def effective_r(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The reproduction number along the smoothed paths: an `estimate`, from `low` to `high`."""
@@ -258,7 +227,7 @@ class ParticleFilter(Printed):
 
     @functools.cached_property
     def _predictions(self) -> np.ndarray:
-        return predictions(self._system, self._logits[None], self._terms.particles, self._seed, 1000)
+        return predictions(self._system, self._logits[None], self._particles, self._seed, 1000)
 
     def plot(self, *names: str) -> "Figure":
         """Draw each series against its prediction, compartments filtered and smoothed, R and the `ess`.
@@ -278,10 +247,8 @@ class ParticleFilter(Printed):
             series[name] = pd.DataFrame(interval(means[name]).T, times, ends).assign(data=each.data)
         infected = infected_part(model).compartments
         for name in chosen("compartment", names or (infected or model._variables)[:2], model._variables):
-            smoothed = (
-                self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name].unstack("quantile")
-            )
-            states[model._title(name)] = filtered.loc[name][ends], smoothed
+            smoothed = self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name]
+            states[model._title(name)] = filtered.loc[name][ends], smoothed.unstack("quantile")
         reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
         return draw_filter(series, states, reproduction, self.ess)
 
@@ -293,15 +260,15 @@ class ParticleFilter(Printed):
 
 def particle_filter(
     model: Model | Fit,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, object] | None = None,
     *,
     observe: Mapping[str, Observed] | None = None,
     engine: str = "binomial",
     particles: int = 5000,
     volatility: Mapping[str, float] | None = None,
     fluctuation: Mapping[str, float] | None = None,
-    initial: Mapping[str, Any] | str | None = None,
-    population: Any = None,
+    initial: Mapping[str, object] | str | None = None,
+    population: object = None,
     start: DateLike | None = None,
     end: DateLike | None = None,
     days: int | None = None,
@@ -349,9 +316,9 @@ def particle_filter(
     setting = Setting.checked(
         given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
     )
-    system = pose_filter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
-    found = ParticleFilter._of(system, terms, np.zeros(0), calibration.seed)
-    for note in (*troubles(system, found._pass, terms.particles), *system.problem.notes):
+    system = BootstrapFilter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
+    found = ParticleFilter(system, np.zeros(0), calibration.seed)
+    for note in (*found._troubles, *system.problem.notes):
         warn(note)
     return found
 

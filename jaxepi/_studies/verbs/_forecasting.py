@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._forecasting.as_of import ForecastCall, with_defaults
+from jaxepi._forecasting.as_of import with_defaults
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table
 from jaxepi._studies.observations import Calibrating
@@ -115,10 +115,10 @@ class ForecastStudy:
         if self.is_by_filter:
             return fixed_inputs(self.study, self.study.section("fit").unknowns)
         first = next(iter(self.arguments.get("regions", {None: {}}).values()))
-        call = with_defaults(ForecastCall().replaced(self.arguments | first))
-        drift = jax.tree.leaves(call.options.drift)
-        opening = [f"initial.{name}" for name in call.given.initial or ()] if call.options.window else []
-        return fixed_inputs(self.study, [*(call.fitting.unknowns or ()), *drift, *opening])
+        call = with_defaults(self.arguments | first)
+        drift = jax.tree.leaves(call.get("drift"))
+        opening = [f"initial.{name}" for name in call.get("initial") or ()] if call.get("window") else []
+        return fixed_inputs(self.study, [*(call.get("unknowns") or ()), *drift, *opening])
 
 
 def comparison_blocks(comparison: je.Comparison, table: Table, caption: str) -> list[Block]:
