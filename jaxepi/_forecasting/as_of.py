@@ -21,7 +21,7 @@ from jaxepi._model.flows import Infection, Product, Rate, evaluate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs import calendar
 from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
-from jaxepi._model.inputs.resolving import as_mapping
+from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model, require_model

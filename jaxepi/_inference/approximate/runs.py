@@ -14,7 +14,7 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import put, split, take
 from jaxepi._batching.workers import ProgressBar
 from jaxepi._engines import status
-from jaxepi._engines.records import Record
+from jaxepi._engines.outputs import Record
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.approximate.smc import Population, Reached, Smc
 from jaxepi._inference.problem.box import Bounds, Box
