@@ -312,9 +312,9 @@ def test_a_peak_that_the_end_of_the_runs_cuts_off_is_named():
 
 
 def test_a_forecast_takes_the_central_draw_beside_data_and_a_backtest_refuses_it():
-    people, size = {"initial": {"I": 100}, "population": 1e5}, je.Target(je.final("R"), (3e4, 4e4))
+    people, size = {"initial": {"I": 100}, "population": 1e5}, je.Target(je.final("R"), (3e3, 4e3))
     found = je.abc(je.models.sir, unknowns={"gamma": (0.05, 0.3)}, targets={"size": size}, days=60, **people)
-    cases = je.Observed(np.round(found.run.flows["infection"][:30]), flow="infection")
+    cases = je.Observed(np.round(found.run.flows["infection"][:30]), flow="infection", covers="day")
     call = {"observe": {"cases": cases}, "drift": "beta", "horizon": 3, "n": 50}
     wanted = je.forecast(je.models.sir, found.parameters, **people, **call)
     np.testing.assert_array_equal(je.forecast(found, **call).quantiles, wanted.quantiles)
