@@ -24,12 +24,11 @@ from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.outputs import Output, Record
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError, JaxepiWarning, warn
-from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike, dates_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_amount, as_count
 from jaxepi._running.designs import Design, Quasirandom
-from jaxepi._running.fitted import Given, StoredDraws
+from jaxepi._running.fitted import FitLike, Given, StoredDraws
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.runner import Rows, warn_of_jumps
 from jaxepi._running.scenarios import planned
@@ -81,7 +80,7 @@ class Policy(Printed):
 
         With draws, a line is their median and its band holds them all.
         """
-        from jaxepi.plot._policy import draw_policy
+        from jaxepi.plot._runs import draw_policy
 
         return draw_policy(self._courses, self.comparison["feasible"])
 
@@ -199,7 +198,7 @@ def _out_of_sample(problem: ControlProblem, schedule: Rows, fresh: Rows) -> list
 
 
 def optimize(
-    model: Model | Fit,
+    model: Model | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     control: Ranges,

@@ -36,7 +36,7 @@ from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.ranges import Ranges
 from jaxepi._words import counted
 
@@ -44,7 +44,7 @@ _NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow"
 
 
 def forecast(
-    model: Model | Fit,
+    model: Model | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges | None = None,

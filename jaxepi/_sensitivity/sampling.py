@@ -24,12 +24,11 @@ from jaxepi._engines.grid import saved_times
 from jaxepi._engines.outputs import Output
 from jaxepi._engines.run import labels
 from jaxepi._errors import InputError, SolverError
-from jaxepi._inference.result import Fit
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_share, brief, cast, default_float
 from jaxepi._running.designs import Axis, CrossedDesigns
 from jaxepi._running.driver import flat
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_tables
 from jaxepi._running.runner import Rows, Runner, side_by_side, warn_of_jumps
 from jaxepi._running.scenarios import planned
@@ -40,7 +39,7 @@ from jaxepi._thresholds.reproduction import is_free_of_size
 if TYPE_CHECKING:
     import xarray as xr
 
-Analysed = Model | Fit | Callable[..., object]
+Analysed = Model | FitLike | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None
 # The random rows on which the population and a chosen step are checked before any work.
 _PREVIEW = 256
@@ -227,7 +226,7 @@ class Sampler:
             self.subject = subject = Simulated(setting, self.names, outputs, scenarios)
             self.joint = self.joint.at(subject.setting.addresses)
             preview = self.joint.rows(np.random.default_rng(0).random((len(self.names), _PREVIEW)))
-            subject.runner.check_headcount(preview)
+            subject.setting.check_headcount(preview)
             subject.runner.warn_if_step_is_coarse(subject.in_scenarios(preview))
         elif scenarios is not None:
             raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")

@@ -24,7 +24,7 @@ from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.ensemble.engines import ChosenEngine
-from jaxepi._running.fitted import Fitted, Given, unfitted
+from jaxepi._running.fitted import FitLike, Fitted, Given, unfitted
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import simulate
@@ -119,11 +119,11 @@ class AbcResult:
     @functools.cached_property
     def run(self) -> Run:
         """The deterministic model at `parameters`."""
-        return simulate(self, rtol=self._runs.setting.accuracy.rtol)  # type: ignore[arg-type]
+        return simulate(self, rtol=self._runs.setting.accuracy.rtol)
 
     def plot(self, *names: str) -> "Figure":
         """A pair plot of the named unknowns or elements of them; by default, of the first six."""
-        from jaxepi.plot._pairs import draw_pairs
+        from jaxepi.plot._fit import draw_pairs
 
         box = self._runs.box
         table = pd.DataFrame(box.join(self._values), columns=box.labels())
@@ -138,7 +138,7 @@ class AbcResult:
 
 
 def abc(
-    model: Model | Agents,
+    model: Model | Agents | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     unknowns: Ranges,

@@ -39,9 +39,9 @@ from jaxepi._kernels.devices import is_cpu, local_devices
 from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, as_amount, as_count, default_float
-from jaxepi._running.designs import as_design
+from jaxepi._running.designs import Design, as_design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import choose_engine, lockstep_job
+from jaxepi._running.ensemble.engines import ChosenEngine, choose_engine
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
 from jaxepi._running.ranges import Ranges
@@ -63,7 +63,7 @@ Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
 ENGINES = "binomial", "exact"
-_FEWEST_PARTICLES, _MOST_EVENTS, _SEED = 10, 1e11, np.uint64(0)
+_FEWEST_PARTICLES = 10
 
 
 class FilterTerms(NamedTuple):
@@ -222,21 +222,21 @@ class BootstrapFilter:
         feasibility.require_whole_people(setting, None)
         _require_local_functions(problem)
         rows = {each.name: guess[each.name][None] for each in setting.addresses}
-        design, outputs = as_design(rows) if rows else None, problem.objective.simulator.outputs
-        job = lockstep_job(terms.engine, None, _MOST_EVENTS, setting, outputs, design, terms.particles, _SEED)
+        design = as_design(rows) if rows else Design()
+        engine, options, _ = ChosenEngine(terms.engine).process(setting, design, terms.particles)
         self.terms, self.segments, self.ran_on = terms, cut_into_segments(problem), ""
-        given = problem.arguments
+        given = problem.objective
         # The segments hold the data, so that a kernel serves series of any length.
         models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
         carried = len(self.segments[0].times) - len(self.segments[0].grid.saves)
-        self.propagator = Propagator(problem.objective, models, job.engine, terms.factors, carried)
-        self._common = Packed.of(Common(given.inputs, reports, given.hyperparameters, job.options))
+        self.propagator = Propagator(given.simulator, given.box, models, engine, terms.factors, carried)
+        self._common = Packed.of(Common(given.inputs, reports, given.priors, options))
         self._vectors = np.array(list(map(packed, self.segments)))
         self.ends = np.array([each.grid.edges[-1] for each in self.segments])
         self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])
         # Initial values act at time 0 alone, so they take no later steps.
-        people = (each for each in problem.box.addresses if each.part in ("initial", "population"))
-        self._is_initial = problem.box.axes_of(people) if problem.box.size else np.zeros(0, bool)
+        parts = [each.part for each in given.box.addresses]
+        self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
 
     def __call__(
         self,

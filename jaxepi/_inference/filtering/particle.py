@@ -20,16 +20,15 @@ from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, uniform
 from jaxepi._engines.triggers import Switches
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting, longest_delay
-from jaxepi._inference.problem.box import Bounds
-from jaxepi._inference.problem.objective import Objective
-from jaxepi._inference.problem.priors import Hyperparameters
+from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.priors import Priors
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.random_factors import RandomFactor
-from jaxepi._running.runner import Row
+from jaxepi._running.runner import Row, Simulator
 
 # In saved intervals. Longer gaps between observations are cut into several segments.
 _LONGEST = 7
@@ -63,7 +62,7 @@ class Segment(NamedTuple):
 
 
 def cut_into_segments(problem: FitProblem) -> list[Segment]:
-    grid, series, ranges = problem.setting.grid, problem.arguments.series, problem.box.ranges(problem.bounds)
+    grid, series, ranges = problem.setting.grid, problem.objective.series, problem.box.ranges(problem.bounds)
     delays = []  # the most days by which each series can come late
     for name, observed in problem.calibration.observe.items():
         fitted = problem.series[name].model.unknowns("delay", ranges)
@@ -112,7 +111,7 @@ class Common(NamedTuple):
 
     inputs: Inputs
     reports: tuple[Reporting, ...]
-    hyperparameters: Hyperparameters
+    priors: Priors
     options: EngineOptions
 
 
@@ -162,7 +161,8 @@ class Propagator:
         detailed: Whether to also return every trajectory of the segment.
     """
 
-    objective: Objective
+    simulator: Simulator
+    box: Box
     observations: tuple[ObservationModel, ...]
     engine: type[Process]
     factors: tuple[RandomFactor, ...]
@@ -180,17 +180,17 @@ class Propagator:
 
         # A branch, so that passes with and without steps share one compilation.
         moved = lax.cond(jitter.any(), stepped, lambda: logits)
-        return moved, self.objective.box.decode(jax.nn.sigmoid(moved), Bounds(low, high))
+        return moved, self.box.decode(jax.nn.sigmoid(moved), Bounds(low, high))
 
     def _process(self, common: Common, inputs: Inputs, people: Row) -> Process:
-        outputs = self.objective.simulator.outputs
+        outputs = self.simulator.outputs
         records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
         initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(inputs.parameters, initial, None), common.options)
 
     def opening(self, common: Common, key: Array, logits: Array | None, steering: Array | None) -> Particle:
         """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
-        simulator = self.objective.simulator
+        simulator = self.simulator
         logits, values = self._values(logits, steering, fold(key, _JITTER))
         inputs = substitute(common.inputs, simulator.addresses, values)
         people, outcome = starting_state(simulator.plan.model, inputs)
@@ -209,7 +209,7 @@ class Propagator:
         self, common: Common, segment: Segment, key: Array, vector: Array, steering: Array | None
     ) -> tuple[Array, Array, Array, Details | None]:
         """The particle after the segment, its log weight, whether it could give the data, and any details."""
-        simulator, grid = self.objective.simulator, segment.grid
+        simulator, grid = self.simulator, segment.grid
         like = jax.eval_shape(self.opening, common, key, None if steering is None else steering[0], steering)
         particle, times = unpacked(vector, like), grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
@@ -246,9 +246,8 @@ class Propagator:
             given = jnp.where(is_blank, 1, segment.data[number]), means[-1], report.dispersion
             weight += jnp.where(is_blank, 0, noise.log_density(*given)).sum()
             is_possible &= (is_blank | noise.is_possible(*given)).all()
-        if priors := self.objective.priors:
-            cost = priors.cost(priors.penalised(values, common.hyperparameters), common.hyperparameters)
-            weight -= segment.tempering * cost / 2
+        if common.priors:
+            weight += segment.tempering * common.priors.score(values)
         weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
         people = {name: jnp.where(is_sound, world.y[name], jnp.nan) for name in particle.people}
         after = Particle(people, world.switches, walks, jnp.stack(recent) if recent else None, logits)

@@ -33,7 +33,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.ensemble import Ensemble
 from jaxepi._running.ensemble.feasibility import require_memory
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed
 
@@ -259,7 +259,7 @@ class ParticleFilter(Printed):
 
 
 def particle_filter(
-    model: Model | Fit,
+    model: Model | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     observe: Mapping[str, Observed] | None = None,
