@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Concatenate, NamedTuple, ParamSpec, TypeVar, Union
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,15 @@ from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, placed_
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 from jaxepi._model.views import triggered
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.setting import Setting, Span
 from jaxepi._thresholds.spectrum import leading
 from jaxepi._words import listed
 
-if TYPE_CHECKING:
-    from jaxepi._inference.result import Fit
-
 ByName = Mapping[str, object] | None
 P = ParamSpec("P")
 T = TypeVar("T")
-Asked = Union[Model, Run, "Fit"]
+Asked = Model | Run | FitLike
 # The saved times whose matrices `effective_r` holds in memory at once.
 _MOMENTS_AT_ONCE = 16
 
@@ -197,7 +194,7 @@ def by_label(model: Model, values: Array, axis: str) -> dict[str, Array]:
     return dict(zip(model.strata[axis], values.sum(others), strict=True))
 
 
-def effective_r(run: "Run | Fit", *, by: str | None = None) -> Any:
+def effective_r(run: Run | FitLike, *, by: str | None = None) -> Any:
     """The effective reproduction number at each saved time of a run.
 
     It is the number of cases that one case would cause if the susceptible people and all rates stayed as they

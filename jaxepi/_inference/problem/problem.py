@@ -12,9 +12,9 @@ from jaxepi._inference.observing.custom_noise import with_covariate
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.objective import Arguments, Objective
-from jaxepi._inference.problem.priors import Roughness, as_quantiles, unknown_of
-from jaxepi._inference.problem.targets import Target, checked_targets
+from jaxepi._inference.problem.objective import Objective
+from jaxepi._inference.problem.priors import Distributions, Roughness, as_quantiles, unknown_of
+from jaxepi._inference.problem.targets import Target
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
@@ -26,28 +26,25 @@ from jaxepi._words import counted
 if TYPE_CHECKING:
     import optax
 
-# A difference in minus twice the log-likelihood that is negligible: a hundredth of a standard error.
-_LEAST_DEVIANCE = 1e-4
 # A schedule with more knots than this starts flat, since random knots would make it zigzag.
 _MOST_RANDOM_KNOTS = 3
-Distributions = Mapping[str, object]
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """The arguments that `fit` adds to a `Setting`. `pose` checks them against the model."""
 
-    unknowns: Ranges | None
     observe: Mapping[str, Observed]
-    constraints: Sequence[str]
-    priors: Mapping[str, Any] | None
-    roughness: Roughness | None
-    starts: int
-    seed: int
-    optimizer: "optax.GradientTransformation | None"
-    optimizer_steps: int
+    unknowns: Ranges | None
     targets: Mapping[str, Target]
-    starts_from: Mapping[str, Any] | None
+    constraints: Sequence[str] = ()
+    priors: Distributions | None = None
+    roughness: Roughness | None = None
+    starts: int = 1
+    starts_from: Distributions | None = None
+    seed: int = 0
+    optimizer: "optax.GradientTransformation | None" = None
+    optimizer_steps: int = 0
 
     @property
     def custom_noises(self) -> list[str]:
@@ -56,22 +53,15 @@ class Calibration:
 
     @classmethod
     def checked(
-        cls,
-        observe: Mapping[str, Observed] | None,
-        unknowns: Ranges | None = None,
-        *,
-        constraints: Sequence[str] = (),
-        priors: Mapping[str, object] | None = None,
-        roughness: Roughness | None = None,
-        targets: Mapping[str, Target] | None = None,
-        starts: int = 1,
-        starts_from: Mapping[str, object] | None = None,
-        seed: int = 0,
-        optimizer: "optax.GradientTransformation | None" = None,
-        optimizer_steps: int = 0,
+        cls, observe: object, unknowns: Ranges | None = None, targets: object = None, **others: Any
     ) -> "Calibration":
         """Check the arguments of a public call. Each column of a table becomes a series of its own."""
-        targets = {} if targets is None else checked_targets(targets)
+        targets = {} if targets is None else targets
+        if not isinstance(targets, Mapping) or not all(isinstance(each, Target) for each in targets.values()):
+            raise InputError(
+                "targets must map names to Targets, as in {'size': Target(jaxepi.final('R'), (300, 400))}, "
+                f"but it is {brief(targets)}."
+            )
         observe = {} if observe is None else observe
         if not isinstance(observe, Mapping) or not (observe or targets):
             raise InputError(
@@ -83,30 +73,18 @@ class Calibration:
                 raise InputError(
                     f"{name!r} must be an Observed, as in Observed(data, stock='I'), not {brief(observed)}."
                 )
+        series = {
+            key: each for name, table in observe.items() for key, each in table._by_column(name).items()
+        }
+        found = cls(series, unknowns, {str(name): each for name, each in targets.items()}, **others)
+        optimizer = found.optimizer
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(
                 f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
             )
-        return cls(
-            unknowns,
-            {key: each for name, table in observe.items() for key, each in table._by_column(name).items()},
-            constraints,
-            priors,
-            roughness,
-            as_count(starts, "starts"),
-            as_count(seed, "seed", 0),
-            optimizer,
-            as_count(optimizer_steps, "optimizer_steps", 0),
-            targets,
-            starts_from,
-        )
-
-
-def floors_of(arguments: Arguments) -> np.ndarray:
-    """For each value, the size below which its error is absolute: one person, or 0.1% of its series' mean."""
-    sizes = (np.abs(each.data[~np.isnan(each.data)]) for each in arguments.series)
-    floors = [min(1e-3 * each.sum() / max(len(each), 1), 1) or 1 for each in sizes]
-    return np.repeat(floors, [len(each.data) for each in arguments.series])
+        starts, seed = as_count(found.starts, "starts"), as_count(found.seed, "seed", 0)
+        steps = as_count(found.optimizer_steps, "optimizer_steps", 0)
+        return replace(found, starts=starts, seed=seed, optimizer_steps=steps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,11 +102,10 @@ class FitProblem:
     setting: Setting
     calibration: Calibration
     objective: Objective
-    arguments: Arguments
     guess: np.ndarray
     notes: tuple[str, ...]
     remarks: tuple[str, ...]
-    roughness_ranges: Mapping[str, tuple[float, ...]]
+    roughness_ranges: Mapping[str, tuple[float, float]]
     borrowed_excess: np.ndarray | None = None
 
     @property
@@ -137,45 +114,42 @@ class FitProblem:
 
     @property
     def bounds(self) -> Bounds:
-        return self.arguments.bounds
+        return self.objective.bounds
 
     @property
     def roughness(self) -> dict[str, float]:
-        steps = zip(self.objective.priors.curves, self.arguments.hyperparameters.steps, strict=True)
-        return {name: float(step) for (name, _), step in steps}
+        return self.objective.priors.roughness
 
     @property
     def observed(self) -> tuple[ObservedSeries, ...]:
-        """The series of data. Those of the targets follow them in the `arguments`."""
-        return self.arguments.series[: len(self.calibration.observe)]
+        """The series of data. Those of the targets follow them in the `objective`."""
+        return self.objective.series[: len(self.calibration.observe)]
 
     @functools.cached_property
     def series(self) -> dict[str, ObservedSeries]:
-        return {each.model.name: each for each in self.arguments.series}
+        return {each.model.name: each for each in self.objective.series}
 
     @functools.cached_property
     def data(self) -> np.ndarray:
-        return np.concatenate([each.data for each in self.arguments.series])
+        return np.concatenate([each.data for each in self.objective.series])
 
-    def loss_floor(self, arguments: Arguments | None = None) -> float:
-        """A difference in loss that the solver's own error could make."""
-        if not self.objective.is_plain:
-            return _LEAST_DEVIANCE
-        arguments = arguments or self.arguments
-        data = np.concatenate([each.data for each in arguments.series])
-        return float(
-            np.nansum((self.setting.accuracy.rtol * np.maximum(abs(data), floors_of(arguments))) ** 2)
-        )
+    @functools.cached_property
+    def loss_floor(self) -> float:
+        return self.objective.loss_floor(self.setting.accuracy.rtol)
+
+    def changed(self, **parts: object) -> "FitProblem":
+        """The problem with these parts of its objective replaced."""
+        return replace(self, objective=replace(self.objective, **parts))  # type: ignore[arg-type]
 
     def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis of `values`, which follows `data`, cut into the series."""
-        ends = np.cumsum([len(each.data) for each in self.arguments.series])
+        ends = np.cumsum([len(each.data) for each in self.objective.series])
         return dict(zip(self.series, np.split(values, ends[:-1], axis=-1), strict=True))
 
-    def with_data(self, data: np.ndarray) -> Arguments:
-        """The arguments with other values in place of `data`. Those that are NaN are left out of the loss."""
-        parts = zip(self.arguments.series, self.by_series(data).values(), strict=True)
-        return self.arguments._replace(series=tuple(replace(each, data=part) for each, part in parts))
+    def with_data(self, data: np.ndarray) -> Objective:
+        """The objective with other values in place of `data`. Those that are NaN are left out of the loss."""
+        parts = zip(self.objective.series, self.by_series(data).values(), strict=True)
+        return replace(self.objective, series=tuple(replace(each, data=part) for each, part in parts))
 
     def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """Each unknown's values, at one point or at many."""
@@ -188,7 +162,7 @@ class FitProblem:
     def series_at(self, values: Mapping[str, Array], deviation: float) -> list[ObservedSeries]:
         """Each series at these values of its own unknowns. `deviation` is the SD of least-squares noise."""
         found = []
-        for each in self.arguments.series:
+        for each in self.objective.series:
             report = each.model.filled(each.report, values)._replace(tested=each.weight.sum(-1))
             report = report._replace(dispersion=np.asarray(deviation)) if each.model.noise.pooled else report
             report = report._replace(dispersion=with_covariate(report.dispersion, each.covariate))
@@ -201,7 +175,7 @@ class FitProblem:
         random = np.random.default_rng(self.calibration.seed)
         cells = random.permuted(np.tile(np.arange(count - 1), (box.size, 1)), axis=1).T
         points = np.vstack([self.guess, (cells + random.random(cells.shape)) / max(count - 1, 1)])
-        for address, axes in zip(box.addresses, box.split(np.arange(box.size)), strict=True):
+        for address, axes in zip(box.addresses, box.axes.values(), strict=True):
             if address in box.own and address.key in ("dispersion", "weekday", "past"):
                 points[:, axes] = self.guess[axes]
             elif address.name.endswith(".values") and axes.ndim and len(axes) > _MOST_RANDOM_KNOTS:
