@@ -21,7 +21,7 @@ from jaxepi._model.inputs.labels import (
     per_stratum,
     require_every_stratum,
 )
-from jaxepi._model.inputs.schedules import Reading, Schedule, from_series
+from jaxepi._model.inputs.schedules import InputUse, Schedule, from_series
 from jaxepi._model.inputs.state import (
     ANY_NUMBER,
     PEOPLE,
@@ -92,8 +92,8 @@ def resolve_inputs(
             value = np.reshape(days, dates.shape)
         lag = resolved.get(declared.lag or "", 0.0)
         lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
-        reading = Reading(f"Parameter {name!r}", start, -lag, horizon - lag)
-        resolved[name] = value = _resolve_parameter(model, name, value, reading)
+        use = InputUse(f"Parameter {name!r}", start, -lag, horizon - lag)
+        resolved[name] = value = _resolve_parameter(model, name, value, use)
         if name in model._constants:
             _require_constant(model, name, value)
     has_population = population is not None or "population" in varied
@@ -185,17 +185,17 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
     return dataclasses.replace(rules, computes=tuple(computes))
 
 
-def _resolve_parameter(model: Model, name: str, given: object, reading: Reading) -> Array | Schedule:
-    what, shaped = reading.what, name if name in model._shapes else None
+def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) -> Array | Schedule:
+    what, shaped = use.what, name if name in model._shapes else None
     value: Array | Schedule
     if isinstance(given, Schedule):
-        reading.warn_if_short(given._last_day)
-        in_days = in_strata_order(model, given, what, shaped)._in_days(reading.start, what)
+        use.warn_if_short(given._last_day)
+        in_days = in_strata_order(model, given, what, shaped)._in_days(use.start, what)
         value = in_days._of(as_floats(in_days.times, what), as_floats(in_days.values, what))
     elif name in model._trees:
         value = model._trees[name].vector(given)
     elif is_time_series(model, given, what):
-        value = from_series(given, reading, name in model._daily_totals)
+        value = from_series(given, use, name in model._daily_totals)
     elif shaped:
         value = in_strata_order(model, given, what, shaped)
     else:

@@ -244,7 +244,7 @@ class Smooth(Schedule):
         return level + since * (slope + since * (curve + since * cubic))
 
 
-class Reading(NamedTuple):
+class InputUse(NamedTuple):
     """A run reads the input that messages call `what` between the times `first` and `last`."""
 
     what: str
@@ -260,13 +260,13 @@ class Reading(NamedTuple):
             )
 
 
-def from_series(series: "pd.Series", reading: Reading, is_people: bool) -> Piecewise:
+def from_series(series: "pd.Series", use: InputUse, is_people: bool) -> Piecewise:
     """Each value holds during its day, week or month, and on until the next one.
 
     Args:
         is_people: Whether it counts people a day, such as doses, of whom there are none on other dates.
     """
-    what, start, first, last = reading
+    what, start, first, last = use
     ends, values = series_days(series, start, what)
     known = ~np.isnan(values)
     if not known.any():
@@ -285,7 +285,7 @@ def from_series(series: "pd.Series", reading: Reading, is_people: bool) -> Piece
         )
     starts = ends - (1 if lengths is None else lengths)
     if is_people:
-        return _people(reading, starts[known], ends[known], values[known])
+        return _people(use, starts[known], ends[known], values[known])
     if lengths is None and start and is_dated(series) and (found := _apparent_period(ends[known], start)):
         period, code = found
         warn(
@@ -309,7 +309,7 @@ def from_series(series: "pd.Series", reading: Reading, is_people: bool) -> Piece
     # Counted from time 0: a lag reaches back before it, where few series have values.
     if last > first and starts[0] > _USUAL_HEAD_START:
         warn(f"{begins}, {starts[0]:g} days into the run. Its first value holds until then.")
-    reading.warn_if_short(ends[-1])
+    use.warn_if_short(ends[-1])
     return Piecewise._of(as_floats(starts[1:], what), as_floats(values, what))
 
 
@@ -336,12 +336,12 @@ def numbered_by(name: object, numbers: np.ndarray) -> str | None:
     return found[0] if found and "day" not in words and (np.diff(numbers) <= 1).any() else None
 
 
-def _people(reading: Reading, starts: np.ndarray, ends: np.ndarray, values: np.ndarray) -> Piecewise:
+def _people(use: InputUse, starts: np.ndarray, ends: np.ndarray, values: np.ndarray) -> Piecewise:
     """A register of doses leaves out the days on which none were given, and a plan those with no change.
 
     A series in which most rows directly follow another is a register. A sparser one may be either.
     """
-    what, start, first, last = reading
+    what, start, first, last = use
     skipped = starts[1:] > ends[:-1]
     doubtful = skipped & (values[:-1] != 0) & (starts[1:] > first) & (ends[:-1] < last)
     if doubtful.any() and skipped.mean() > _MOST_SKIPS:
@@ -355,7 +355,7 @@ def _people(reading: Reading, starts: np.ndarray, ends: np.ndarray, values: np.n
         begins = describe_day(starts[0] + 1, start)
         warn(f"{what} begins on {begins}, after the run ends, so it is 0 throughout.")
     if values[-1]:
-        reading.warn_if_short(ends[-1], "It is 0 from then on.")
+        use.warn_if_short(ends[-1], "It is 0 from then on.")
     times = np.union1d(starts, ends)
     per_day = np.zeros(len(times) + 1)
     per_day[np.searchsorted(times, starts) + 1] = values
