@@ -6,6 +6,7 @@ by Gauss-Newton steps to fit the data. The variances are drawn too.
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -25,13 +26,11 @@ from jaxepi._forecasting.projection import (
     sample_scenarios,
 )
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
-from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.pose import current_values, make_box
+from jaxepi._inference.problem.pose import Unknowns, read_ranges
 from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.resolving import enormous_rate
-from jaxepi._running.ranges import parse_ranges, range_at
 
 # The windows in one task of a worker.
 _BLOCK_WINDOWS = 4
@@ -85,30 +84,20 @@ def track_all(places: Sequence[ForecastTerms], origins: Sequence[int], fall_back
 
 def _pose(terms: ForecastTerms) -> PosedWindow:
     setting, calibration = terms.setting, terms.calibration
-    ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
-    own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
-    setting = setting.varying((name for name in ranges if name not in own), times=np.arange(terms.last + 1.0))
+    ranges = read_ranges(calibration.unknowns, setting) if calibration.unknowns else {}
+    unknowns = Unknowns(replace(setting, times=np.arange(terms.last + 1.0)), ranges, terms.observe)
+    setting, reports = unknowns.setting, []
     if absurd := enormous_rate(setting.model, setting.inputs, setting.varied):
         raise InputError(absurd)
     groups = read_drift(terms.options.drift, setting)
     if terms.options.damping is not None and not groups:
         raise InputError("damping makes drift fade, so it needs drift= too.")
-    spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
-    guesses, reports = current_values(setting, spans), []
     for name, observed in terms.observe.items():
-        mine = {x: key for key, (owners, x) in own.items() if name in owners and x not in _LEARNED}
-        fields = {field: ranges[key] for field, key in mine.items()}
-        reports.append(make_report(observed, fields, np.ones(1), setting.start))
-        for field, key in mine.items():
-            address, span, guesses[key] = own_unknown(
-                key, field, ranges[key], observed, reports[-1], np.ones(1)
-            )
-            spans[address] = span
-    box, bounds = make_box(setting, spans, calibration)
-    projection = Projection(terms, setting, box, bounds, tuple(reports), groups)
-    return PosedWindow(
-        projection, box.encode(guesses, bounds), _tabulated(box, bounds, calibration.priors or {})
-    )
+        mine = {x: key for x, key in unknowns.of_series(name).items() if key in ranges and x not in _LEARNED}
+        reports.append(unknowns.reporting(observed, mine, np.ones(1)))
+    box, bounds = unknowns.boxed(calibration)
+    guess, quantiles = box.encode(unknowns.guesses, bounds), _tabulated(box, bounds, calibration.priors or {})
+    return PosedWindow(Projection(terms, setting, box, bounds, tuple(reports), groups), guess, quantiles)
 
 
 def _tabulated(box: Box, bounds: Bounds, priors: Mapping[str, Any]) -> np.ndarray:

@@ -142,9 +142,8 @@ def fit(
 
 def _calibration(arguments: Mapping[str, Any]) -> Calibration:
     """From those of a public call's `arguments` that belong to it."""
-    return Calibration.checked(
-        **{x.name: arguments[x.name] for x in fields(Calibration) if x.name in arguments}
-    )
+    names = {each.name for each in fields(Calibration)} & arguments.keys()
+    return Calibration.checked(**{name: arguments[name] for name in names})
 
 
 def fit_one(setting: Setting, calibration: Calibration) -> Fit:

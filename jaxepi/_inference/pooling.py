@@ -118,9 +118,8 @@ class Pool:
             target = axes.T @ others.score[place] / sizes * (strengths > _FLAT) + root @ self.low
             whitening = cast((root, target), problem.setting.accuracy.dtype)
             problem = problem.changed(priors=self._priors(problem.objective.priors, whitening))
-            posed[f"the fit of {region}"] = (
-                replace(problem, guess=earlier[place].point) if earlier else problem
-            )
+            guess = earlier[place].point if earlier else problem.guess
+            posed[f"the fit of {region}"] = replace(problem, guess=guess)
         return search(posed, earlier if is_near else ())
 
     def _place(self, estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
@@ -145,9 +144,8 @@ class Pool:
             score = precision @ (shares - moves @ gradient) - prior_score
             excess = np.zeros_like(precision)
             if scatter:
-                real, stated = (
-                    jacobian @ np.linalg.solve(x.precision, jacobian.T) for x in (estimate.sandwich, estimate)
-                )
+                precisions = estimate.sandwich.precision, estimate.precision
+                real, stated = (jacobian @ np.linalg.solve(each, jacobian.T) for each in precisions)
                 excess = np.linalg.solve(stated, np.linalg.solve(stated, real - stated).T)
             found.append((precision - prior, score, excess))
         return Evidence(*map(np.array, zip(*found, strict=True)))
@@ -165,9 +163,8 @@ class Pool:
         for name in dict.fromkeys(self.owners[np.isnan(self.spreads)]):
             logs = np.array([log_evidence(np.where(self.owners == name, each, spreads)) for each in _SPREADS])
             masses = np.exp(logs - logs.max()) * _SPREADS
-            spreads[self.owners == name] = np.interp(
-                0.5, (masses.cumsum() - masses / 2) / masses.sum(), _SPREADS
-            )
+            below = (masses.cumsum() - masses / 2) / masses.sum()
+            spreads[self.owners == name] = np.interp(0.5, below, _SPREADS)
         return spreads
 
     def fit(self) -> list[Estimate]:

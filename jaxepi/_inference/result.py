@@ -20,7 +20,7 @@ from jaxepi._inference.uncertainty.draws import (
     central,
     draw_points,
     predictive,
-    reproduction_numbers,
+    reproduction,
     reproduction_table,
 )
 from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
@@ -140,8 +140,7 @@ class Fit:
 
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
         """The estimate of the effective reproduction number, and rows of draws."""
-        found = reproduction_numbers(self._problem, np.vstack([self._estimate.point, points]))
-        return found[0], found[1:]
+        return reproduction(self._estimate, points)
 
     def _posterior(
         self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None

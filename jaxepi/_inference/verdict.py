@@ -11,14 +11,7 @@ from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.observing.scatter import Residuals, Scatter
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.problem.targets import target_key
-from jaxepi._inference.result import (
-    QUALITIES,
-    Fit,
-    FittedSeries,
-    FittedTarget,
-    Judgement,
-    dating_of,
-)
+from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, FittedTarget, Judgement, dating_of
 from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
 from jaxepi._inference.uncertainty.sandwich import EXACT
 from jaxepi._model.checks import parse_ordering
@@ -139,9 +132,8 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
         series, found = estimate.problem.series[target_key(name)], estimate.means[target_key(name)]
         shape = estimate.problem.objective.simulator.outputs.shapes[target_key(name)]
         low, high = (np.broadcast_to(each, shape).ravel() for each in target._interval())
-        logs = [
-            series.noise.log_density(series.data, x, series.report.dispersion) for x in (found, low, high)
-        ]
+        spline = series.report.dispersion
+        logs = [series.noise.log_density(series.data, x, spline) for x in (found, low, high)]
         falls = np.where((low <= found) & (found <= high), 0, np.minimum(logs[1], logs[2]) - logs[0])
         rows = np.c_[falls, found, low, high].tolist()
         for index, (fall, *numbers) in zip(np.ndindex(shape), rows, strict=True):

@@ -17,14 +17,13 @@ from jaxepi._engines import status
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.approximate.smc import Reached, Smc
 from jaxepi._inference.problem.box import Bounds, Box
-from jaxepi._inference.problem.pose import in_days, make_box
+from jaxepi._inference.problem.pose import Unknowns, read_ranges
 from jaxepi._inference.problem.priors import Priors, make_priors
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Axis
 from jaxepi._running.ensemble.engines import ChosenEngine, Job, Results
-from jaxepi._running.ranges import parse_ranges, range_at
 from jaxepi._running.runner import Runner, side_by_side
 from jaxepi._running.setting import Setting
 from jaxepi._words import counted, listed, number
@@ -56,12 +55,11 @@ class TargetRuns:
     def __init__(
         self, setting: Setting, calibration: Calibration, engine: ChosenEngine | None, budget: int
     ) -> None:
-        spans = parse_ranges(in_days(calibration.unknowns or (), setting), "unknowns")
-        self.setting = setting = setting.varying(spans)
+        unknowns = Unknowns(setting, read_ranges(calibration.unknowns or (), setting), {})
+        self.setting = setting = unknowns.setting
         self.targets = targets = calibration.targets
         self.engine, self.budget = engine, budget
-        spans_at = {address: range_at(address, spans[address.name]) for address in setting.addresses}
-        self.box, self.bounds = make_box(setting, spans_at, calibration)
+        self.box, self.bounds = unknowns.boxed(calibration)
         self._priors, fitted = make_priors(self.box, self.bounds, calibration.priors, calibration.roughness)
         if fitted:
             raise InputError("abc cannot fit a roughness. Give a number, as in {'beta.values': 0.3}.")

@@ -17,11 +17,11 @@ from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._model.inputs.addresses import SERIES_FIELDS, Address, series_field
+from jaxepi._model.inputs.addresses import SERIES_FIELDS, series_field
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, as_floats, is_traced
-from jaxepi._running.ranges import Range, range_at
+from jaxepi._running.ranges import Range
 from jaxepi._running.setting import Setting
 
 # In days.
@@ -195,9 +195,8 @@ def observation_models(
     """The outputs that a run must keep for these series, followed by `others`; and each series' model."""
     model, saves, found = setting.model, len(times), []
     outputs = {name: observed._output(model, name) for name, observed in observe.items()} | dict(others or {})
-    resolved = resolve_outputs(
-        model, outputs, inputs, times.astype(setting.accuracy.dtype), setting.start, together=True
-    )
+    times = times.astype(setting.accuracy.dtype)
+    resolved = resolve_outputs(model, outputs, inputs, times, setting.start, together=True)
     for name, observed in observe.items():
         shape = resolved.shapes[name]
         if shape not in ((saves,), (saves - 1,)):
@@ -211,22 +210,15 @@ def observation_models(
     return resolved, tuple(found)
 
 
-class OwnField(NamedTuple):
-    """A number of a series that can be fitted: its usual bounds, and its words in a report."""
-
-    bounds: tuple[float, float]
-    unit: str
-    meaning: str
-
-
+# Each number of a series that can be fitted: its usual bounds, its unit and its meaning.
 FIELDS = {
-    "reporting": OwnField((0.0, 1.0), "", "the fraction that is reported"),
-    "delay": OwnField((0.0, 21.0), "days", "how late reports come"),
-    "past": OwnField((0.0, 50.0), "", "the model's value before time 0, over that at time 0; earliest first"),
-    "weekday": OwnField((0.0, 7.0), "", "reports on this weekday over the mean; 0 is Monday"),
-    "sensitivity": OwnField((0.5, 1.0), "", "the chance that the test finds a true positive"),
-    "specificity": OwnField((0.5, 1.0), "", "the chance that the test clears a true negative"),
-    "dispersion": OwnField((0.0, math.inf), "", "the size of the noise"),
+    "reporting": ((0.0, 1.0), "", "the fraction that is reported"),
+    "delay": ((0.0, 21.0), "days", "how late reports come"),
+    "past": ((0.0, 50.0), "", "the model's value before time 0, over that at time 0; earliest first"),
+    "weekday": ((0.0, 7.0), "", "reports on this weekday over the mean; 0 is Monday"),
+    "sensitivity": ((0.5, 1.0), "", "the chance that the test finds a true positive"),
+    "specificity": ((0.5, 1.0), "", "the chance that the test clears a true negative"),
+    "dispersion": ((0.0, math.inf), "", "the size of the noise"),
 }
 
 
@@ -270,31 +262,10 @@ def _require_fittable(name: str, field: str, observed: Observed) -> None:
         raise InputError(f"{name!r} is both given and unknown. Leave past= out to have it fitted.")
 
 
-def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
-    noise = observed._noise
-    return noise.dispersion_unit(data) * np.array(noise.dispersions)
-
-
-def own_unknown(
-    name: str, field: str, given: Range | None, observed: Observed, report: Reporting, data: np.ndarray
-) -> tuple[Address, Range, np.ndarray]:
-    """Its address, range and first guess. The address has no bounds, so that equal ones share a kernel."""
-    key, index = split_field(field)
-    if (whole := getattr(report, key)) is None:
-        raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
-    if index is not None and index >= len(whole):
-        raise InputError(f"The index in {name!r} must count from 0 within the shape {whole.shape}.")
-    domain = 0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf
-    address = Address(name, OBSERVATION, key, None if index is None else (index,), whole.shape, domain, None)
-    low, high = _dispersions(observed, data)[::2].tolist() if key == "dispersion" else FIELDS[key].bounds
-    span = range_at(address, given or Range(low, high, log=key == "dispersion"))
-    return address, span, whole if index is None else whole[index]
-
-
 def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:
     """The days within which the fraction `share` of the reports arrive."""
     if "delay" in fitted:
-        return (fitted["delay"] or Range(*FIELDS["delay"].bounds)).high
+        return (fitted["delay"] or Range(*FIELDS["delay"][0])).high
     delay = observed.delay
     return float(np.searchsorted(np.cumsum(delay), share) if np.ndim(delay) else delay)
 
@@ -321,8 +292,8 @@ def make_report(
         report = report._replace(sensitivity=np.asarray(observed.sensitivity, float))
         report = report._replace(specificity=np.asarray(observed.specificity, float))
     if noise.dispersions is not None:
-        given = observed.dispersion
-        report = report._replace(dispersion=np.asarray(given or _dispersions(observed, data)[1], float))
+        usual = noise.dispersion_unit(data) * noise.dispersions[1]
+        report = report._replace(dispersion=np.asarray(observed.dispersion or usual, float))
     if (offset := noise.offset(data)) is not None:
         report = report._replace(offset=np.asarray(offset))
     return report

@@ -104,9 +104,7 @@ class Box:
 
     def labels(self) -> list[str]:
         """A name for each axis of the box."""
-        return [
-            f"{k}{list(index) or ''}" for k, axes in self.axes.items() for index in np.ndindex(axes.shape)
-        ]
+        return [f"{k}{list(at) or ''}" for k, axes in self.axes.items() for at in np.ndindex(axes.shape)]
 
     def _is_sorted(self, number: int) -> bool:
         """All the change times of a schedule share one range, and are put in order."""

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -99,9 +99,8 @@ class Priors:
         cost = sum((residuals**2).sum() for residuals in penalised[len(self.families) :])
         for n, (_, family) in enumerate(self.families):
             *shapes, location, scale = self.numbers[n]
-            cost -= (
-                2 * self.weights[n] * _LOG_DENSITIES[family]((penalised[n] - location) / scale, *shapes).sum()
-            )
+            logs = _LOG_DENSITIES[family]((penalised[n] - location) / scale, *shapes)
+            cost -= 2 * self.weights[n] * logs.sum()
         return jnp.asarray(cost)
 
     def score(self, values: Mapping[str, Array]) -> Array:
@@ -136,7 +135,7 @@ class Priors:
         return tuple(found)
 
 
-def check_names(given: object, names: list[str], what: str, example: str) -> Mapping[str, object]:
+def check_names(given: object, names: Collection[str], what: str, example: str) -> Mapping[str, object]:
     if given is not None and not isinstance(given, Mapping):
         raise InputError(f"{what} must map unknowns to values, as in {example}, but it is {brief(given)}.")
     for name in given or {}:
@@ -197,7 +196,7 @@ def make_priors(
     """The priors, and the range of each roughness that is to be fitted."""
     given = dict.fromkeys(roughness) if isinstance(roughness, list | tuple) else roughness
     steps, ranges = dict[str, Array](), {}
-    for name, step in check_names(given, list(box.axes), "roughness", "{'beta.values': 0.3}").items():
+    for name, step in check_names(given, box.axes, "roughness", "{'beta.values': 0.3}").items():
         axes, what = box.axes[name], f"The roughness of {name!r}"
         if not name.endswith(".values") or not axes.ndim:
             raise InputError(

@@ -28,14 +28,7 @@ from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.objective import Evaluation, Objective
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching.minimisers import (
-    Descent,
-    Minima,
-    Stopping,
-    descend,
-    lbfgs,
-    levenberg_marquardt,
-)
+from jaxepi._inference.searching.minimisers import Descent, Minima, Stopping, descend, lbfgs, marquardt
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.driver import Attempt, Driver, Judge, Partial
 
@@ -251,7 +244,7 @@ class ProblemBatch:
         floors = self.loss_floors[which]
         if self.is_wide:
             return lbfgs(evaluate, starts, which, floors, stopping)
-        return levenberg_marquardt(advance, starts.astype(self.dtype), floors, stopping)
+        return marquardt(advance, starts.astype(self.dtype), floors, stopping)
 
     def stages(self, rtol: float = 0) -> Iterator[Stage]:
         """The methods and tolerances to try: for the problem's own rtol, or for this looser one."""

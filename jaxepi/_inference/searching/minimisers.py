@@ -130,28 +130,24 @@ def _step(
     scales = lax.max(scales, 1e-12 * lax.reduce_max(scales, [0]) + tiny)
     step = _damped_step(point, gradient, curvature, now.damping * scales)
     predicted = jnp.abs(lax.dot(step, gradient + 0.5 * lax.dot(curvature, step)))
-    tried = lax.select(
-        is_first, point, lax.select(step >= 1 - point, np.ones(len(point), point.dtype), point + step)
-    )
+    moved = lax.select(step >= 1 - point, np.ones(len(point), point.dtype), point + step)
+    tried = lax.select(is_first, point, moved)
     found = evaluate(tried)
     # The curvature is not finite if any derivative is not.
     total = found.loss + lax.reduce_sum(found.gradient, [0]) + lax.reduce_sum(found.curvature, [0, 1])
-    outcome = jnp.where(
-        lax.is_finite(total) | (found.status != status.OK), found.status, status.SOLVER_FAILED
-    )
+    is_spoiled = (found.status == status.OK) & ~lax.is_finite(total)
+    outcome = jnp.where(is_spoiled, status.SOLVER_FAILED, found.status)
     trial = tried, jnp.where(outcome == status.OK, found.loss, np.inf), found.gradient, found.curvature
     gained = loss - trial[1]
     better = gained > 0
-    point, loss, gradient, curvature = (
-        lax.select(better | is_first, *pair) for pair in zip(trial, now, strict=False)
-    )
+    kept = [lax.select(better | is_first, new, old) for new, old in zip(trial, now, strict=False)]
+    point, loss, gradient, curvature = kept
     # The gain ratio, of the actual to the predicted decrease, sets the next damping.
     ratio = lax.min(gained, predicted) / (predicted + tiny)
     factor = jnp.where(better, jnp.maximum(0.2, 1 - (2 * ratio - 1) ** 3), jnp.where(is_first, 1, now.growth))
     small = now.tolerance * (jnp.abs(loss) + now.floor)
-    stalls = jnp.where(
-        (jnp.abs(gained) <= small) & (predicted <= small), now.stalls + 1, jnp.where(better, 0, now.stalls)
-    )
+    is_stalled = (jnp.abs(gained) <= small) & (predicted <= small)
+    stalls = jnp.where(is_stalled, now.stalls + 1, jnp.where(better, 0, now.stalls))
     damping = jnp.maximum(now.damping * factor, 1 / _MOST_DAMPING)
     growth = jnp.where(better | is_first, 2, 2 * now.growth)
     after = Descent(point, loss, gradient, curvature, scales, damping, growth, stalls, *now[-2:])
@@ -190,7 +186,7 @@ def is_stationary(
         return np.isfinite(loss) & (gain <= _STATIONARY * abs(loss) + floors)
 
 
-def levenberg_marquardt(
+def marquardt(
     advance: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
     starts: np.ndarray,
     floors: np.ndarray,
@@ -233,9 +229,7 @@ class _Lbfgs:
 
     def by_secants(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
         fading = 0.5 ** np.arange(_MEMORY)
-        moved, changed = (
-            np.einsum("m,nmi->ni", fading, each[rows] ** 2) for each in (self.moves, self.changes)
-        )
+        moved, changed = (fading @ each[rows] ** 2 for each in (self.moves, self.changes))
         own = np.sqrt(moved / changed)
         own = np.where((own > 0) & (own < np.inf), own, _LONGEST / 4 / (abs(vector) + 1e-300))
         move, change = self.moves[rows, 0] * free, self.changes[rows, 0] * free
@@ -248,9 +242,8 @@ class _Lbfgs:
         free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
         moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
         products, vector, shares = _dot(moves, changes), -gradient * free, []
-        weights = np.where(
-            products > 1e-10 * np.sqrt(_dot(moves, moves) * _dot(changes, changes)), 1 / products, 0
-        )
+        lengths = np.sqrt(_dot(moves, moves) * _dot(changes, changes))
+        weights = np.where(products > 1e-10 * lengths, 1 / products, 0)
         for move, change, weight in zip(moves, changes, weights, strict=True):
             shares.append(weight * _dot(move, vector))
             vector = vector - shares[-1][:, None] * change
@@ -301,7 +294,7 @@ def _by_curvature(curvature: np.ndarray) -> Preconditioner:
 def lbfgs(
     evaluate: Evaluate, starts: np.ndarray, kinds: np.ndarray, floors: np.ndarray, stopping: Stopping
 ) -> Minima:
-    """As `levenberg_marquardt`. Starts of equal `kinds` have the same loss function."""
+    """As `marquardt`. Starts of equal `kinds` have the same loss function."""
     _, tolerance, most_steps = stopping
     with np.errstate(all="ignore"):
         search = _Lbfgs(evaluate, starts, floors, tolerance)
@@ -314,10 +307,8 @@ def lbfgs(
         preconditioner, found_at = _by_curvature(curvature), np.full(starts.shape, np.inf)
         for _ in range(min(most_steps, _MOST_ROUNDS)):
             for row in rows:
-                near = np.flatnonzero(
-                    (abs(found_at - search.points[row]).max(1) < _NEAR) & (kinds == kinds[row])
-                )
-                if len(near):
+                is_near = abs(found_at - search.points[row]).max(1) < _NEAR
+                if len(near := np.flatnonzero(is_near & (kinds == kinds[row]))):
                     curvature[row], found_at[row] = curvature[near[0]], found_at[near[0]]
                 else:
                     found_at[row] = search.points[row]

@@ -18,7 +18,6 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.run import Run, labels
 from jaxepi._errors import SolverError, warn
-from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.minimisers import Stopping
@@ -311,14 +310,14 @@ def reproduction_kernel(model: Model, addresses: tuple[Address, ...]) -> RowKern
     return RowKernel(one)
 
 
-def reproduction_numbers(problem: FitProblem, points: np.ndarray) -> np.ndarray:
-    """A row for each point; NaN if it cannot be run."""
-    require_infection(problem.setting.model)
-    values = problem.values_at(points)
-    rows = {address.name: values[address.name] for address in problem.setting.addresses}
-    found = Runner(problem.setting, {"R": effective_r}, rows)(rows)[0]["R"]
+def reproduction(estimate: Estimate, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The effective reproduction number at the estimate, and a row for each point; NaN if that fails."""
+    require_infection((setting := estimate.problem.setting).model)
+    values = estimate.problem.values_at(np.vstack([estimate.point, points]))
+    rows = {address.name: values[address.name] for address in setting.addresses}
+    found = Runner(setting, {"R": effective_r}, rows)(rows)[0]["R"]
     _require_most(~np.isnan(found).all(1))
-    return found
+    return found[0], found[1:]
 
 
 def reproduction_table(
