@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -116,6 +116,13 @@ class Fitted:
             each = zip(elements(self.model, address), columns, taken.ravel(), strict=True)
             kept |= {element: column for element, column, is_taken in each if not is_taken}
         return kept
+
+
+class FitLike(Protocol):
+    """What may stand for its model: a `Fit`, or a result of `abc` or `read_fit`."""
+
+    @property
+    def _fitted(self) -> Fitted: ...
 
 
 class Given(NamedTuple):
