@@ -6,6 +6,7 @@ by Gauss-Newton steps to fit the data. The variances are drawn too.
 
 import functools
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -23,12 +24,10 @@ from jaxepi._forecasting.projection import (
     sample_scenarios,
 )
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
-from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
-from jaxepi._inference.problem.pose import current_values, make_box
+from jaxepi._inference.problem.pose import Unknowns, read_ranges
 from jaxepi._inference.problem.priors import as_quantiles
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.resolving import enormous_rate
-from jaxepi._running.ranges import parse_ranges, range_at
 
 # The windows in one task of a worker.
 _BLOCK_WINDOWS = 4
@@ -52,23 +51,18 @@ class TrackedPlace(Projection):
     """
 
     def __init__(self, terms: ForecastTerms) -> None:
-        calibration, times, data = terms.calibration, np.arange(terms.last + 1.0), np.ones(1)
-        ranges = parse_ranges(calibration.unknowns, "unknowns") if calibration.unknowns else {}
-        own = {name: each for name, each in own_unknowns(terms.observe, ranges).items() if name in ranges}
-        setting = terms.setting.varying((name for name in ranges if name not in own), times=times)
+        calibration, times = terms.calibration, np.arange(terms.last + 1.0)
+        ranges = read_ranges(calibration.unknowns, terms.setting) if calibration.unknowns else {}
+        unknowns = Unknowns(replace(terms.setting, times=times), ranges, terms.observe)
+        setting, guesses, reports = unknowns.setting, unknowns.guesses, []
         if absurd := enormous_rate(setting.model, setting.inputs, setting.varied):
             raise InputError(absurd)
         if terms.damping is not None and not terms.drift:
             raise InputError("damping makes drift fade, so it needs drift= too.")
-        spans = {address: range_at(address, ranges[address.name]) for address in setting.addresses}
-        guesses, reports = current_values(setting, spans), []
         for name, observed in terms.observe.items():
-            mine = {x: key for key, (owners, x) in own.items() if name in owners and x not in _LEARNED}
-            reports.append(make_report(observed, {x: ranges[mine[x]] for x in mine}, data, setting.start))
-            for field, key in mine.items():
-                address, span, guess = own_unknown(key, field, ranges[key], observed, reports[-1], data)
-                spans[address], guesses[key] = span, guess
-        box, bounds = make_box(setting, spans, calibration)
+            mine = {x: k for x, k in unknowns.of_series(name).items() if k in ranges and x not in _LEARNED}
+            reports.append(unknowns.reporting(observed, mine, np.ones(1)))
+        box, bounds = unknowns.boxed(calibration)
         super().__init__(terms, setting, box, bounds, tuple(reports), terms.drift)
         self.guess, shares = box.encode(guesses, bounds), np.tile(scipy.special.ndtr(Z_SCORES), (box.size, 1))
         self.priors = as_quantiles(shares.T, box, bounds, calibration.priors or {}).T
