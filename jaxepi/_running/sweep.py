@@ -18,7 +18,7 @@ from jaxepi._errors import InputError, import_extra, warn
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
-from jaxepi._running.fitted import Given
+from jaxepi._running.fitted import FitLike, Given
 from jaxepi._running.runner import Runner
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
@@ -28,14 +28,13 @@ from jaxepi._words import listed
 if TYPE_CHECKING:
     import xarray as xr
 
-    from jaxepi._inference.result import Fit
 
 # Runs whose initial state is checked before any work. Later ones that do not fit get a status.
 _PREVIEW = 1 << 16
 
 
 def sweep(
-    model: "Model | Fit",
+    model: Model | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     over: Mapping[str, object] | Design | None = None,

@@ -190,7 +190,7 @@ class Process(Dynamics, ABC):
 
         def fire(sim: SimulationState) -> SimulationState:
             amounts = self.by_channel(pulse, jnp.where(due, pulse._rate(*moment), 0))
-            if pulse.source and pulse.is_share:
+            if pulse.source and pulse._per_person:
                 (people,) = self.draw(fold(key, 0), Trials(sim.y[pulse.source], amounts.sum(0)))
             else:
                 people = rounded_at_random(amounts.sum(0), fold(key, 0))

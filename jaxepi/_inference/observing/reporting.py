@@ -17,11 +17,11 @@ from jaxepi._inference.observing.alignment import AlignedSeries
 from jaxepi._inference.observing.custom_noise import CustomNoise
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.observed import Observed
-from jaxepi._model.inputs.addresses import SERIES_FIELDS, Address, series_field
+from jaxepi._model.inputs.addresses import SERIES_FIELDS, series_field
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, as_floats, is_traced
-from jaxepi._running.ranges import Range, range_at
+from jaxepi._running.ranges import Range
 from jaxepi._running.setting import Setting
 
 # In days.
@@ -137,9 +137,8 @@ class ObservationModel:
         if report.schedule is not None and report.reporting is not None:
             # A count is reported as in the middle of its interval, and a stock as in the day that it ends.
             moments = (times[:-1] + closes) / 2 if self.is_count else closes - _INSTANT
-            course = course * jax.vmap(report.schedule._of(report.schedule.times, report.reporting)._at)(
-                moments
-            )
+            schedule = report.schedule._of(report.schedule.times, report.reporting)
+            course = course * jax.vmap(schedule._at)(moments)
         elif report.reporting is not None:
             course = course * report.reporting
         if report.sensitivity is not None and report.specificity is not None:
@@ -163,6 +162,13 @@ class ObservedSeries(AlignedSeries):
     def noise(self) -> Noise:
         return self.model.noise_of(self.report)
 
+    @property
+    def floors(self) -> np.ndarray:
+        """For each value, the size below which its error is absolute: 1, or 0.1% of the series' mean."""
+        sizes = abs(self.data)
+        mean = np.nansum(sizes, -1, keepdims=True) / np.isfinite(sizes).sum(-1, keepdims=True).clip(1)
+        return np.broadcast_to(np.where(mean > 0, np.minimum(1e-3 * mean, 1), 1), sizes.shape)
+
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""
         return self.predict(self.model.reported(course.ravel(), times, self.report))
@@ -172,14 +178,11 @@ class ObservedSeries(AlignedSeries):
         rows, width = (full - have for full, have in zip(shape, self.index.shape, strict=True))
         if not rows and not width:
             return self
-        data, opens, closes = (
-            np.pad(x, (0, rows), constant_values=np.nan) for x in (self.data, self.opens, self.closes)
-        )
+        data = np.pad(self.data, (0, rows), constant_values=np.nan)
         index, weight = (np.pad(x, ((0, rows), (0, width))) for x in (self.index, self.weight))
-        covariate = None if self.covariate is None else np.pad(self.covariate, (0, rows), "edge")
-        return ObservedSeries(
-            data, opens, closes, index, weight, self.report, self.model, covariate=covariate
-        )
+        others = {key: getattr(self, key) for key in ("opens", "closes", "covariate")}
+        others = jax.tree.map(lambda x: np.pad(x, (0, rows), "edge"), others)
+        return replace(self, data=data, index=index, weight=weight, **others)
 
 
 def observation_models(
@@ -192,9 +195,8 @@ def observation_models(
     """The outputs that a run must keep for these series, followed by `others`; and each series' model."""
     model, saves, found = setting.model, len(times), []
     outputs = {name: observed._output(model, name) for name, observed in observe.items()} | dict(others or {})
-    resolved = resolve_outputs(
-        model, outputs, inputs, times.astype(setting.accuracy.dtype), setting.start, together=True
-    )
+    times = times.astype(setting.accuracy.dtype)
+    resolved = resolve_outputs(model, outputs, inputs, times, setting.start, together=True)
     for name, observed in observe.items():
         shape = resolved.shapes[name]
         if shape not in ((saves,), (saves - 1,)):
@@ -208,30 +210,21 @@ def observation_models(
     return resolved, tuple(found)
 
 
-class OwnField(NamedTuple):
-    """A number of a series that can be fitted: its usual bounds, and its words in a report."""
-
-    bounds: tuple[float, float]
-    unit: str
-    meaning: str
-
-
+# Each number of a series that can be fitted: its usual bounds, its unit and its meaning.
 FIELDS = {
-    "reporting": OwnField((0.0, 1.0), "", "the fraction that is reported"),
-    "delay": OwnField((0.0, 21.0), "days", "how late reports come"),
-    "past": OwnField((0.0, 50.0), "", "the model's value before time 0, over that at time 0; earliest first"),
-    "weekday": OwnField((0.0, 7.0), "", "reports on this weekday over the mean; 0 is Monday"),
-    "sensitivity": OwnField((0.5, 1.0), "", "the chance that the test finds a true positive"),
-    "specificity": OwnField((0.5, 1.0), "", "the chance that the test clears a true negative"),
-    "dispersion": OwnField((0.0, math.inf), "", "the size of the noise"),
+    "reporting": ((0.0, 1.0), "", "the fraction that is reported"),
+    "delay": ((0.0, 21.0), "days", "how late reports come"),
+    "past": ((0.0, 50.0), "", "the model's value before time 0, over that at time 0; earliest first"),
+    "weekday": ((0.0, 7.0), "", "reports on this weekday over the mean; 0 is Monday"),
+    "sensitivity": ((0.5, 1.0), "", "the chance that the test finds a true positive"),
+    "specificity": ((0.5, 1.0), "", "the chance that the test clears a true negative"),
+    "dispersion": ((0.0, math.inf), "", "the size of the noise"),
 }
 
 
 def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dict[str, tuple[list[str], str]]:
     """The series and the field of each such unknown, whether named or implied."""
-    owners = {
-        table_of(name): [each for each in observe if table_of(each) == table_of(name)] for name in observe
-    }
+    owners = {table: [x for x in observe if table_of(x) == table] for table in map(table_of, observe)}
     owners |= {name: [name] for name in observe}
     found = {}
     for name in named:
@@ -269,34 +262,12 @@ def _require_fittable(name: str, field: str, observed: Observed) -> None:
         raise InputError(f"{name!r} is both given and unknown. Leave past= out to have it fitted.")
 
 
-def _dispersions(observed: Observed, data: np.ndarray) -> np.ndarray:
-    noise = observed._noise
-    return noise.dispersion_unit(data) * np.array(noise.dispersions)
-
-
-def own_unknown(
-    name: str, field: str, given: Range | None, observed: Observed, report: Reporting, data: np.ndarray
-) -> tuple[Address, Range, np.ndarray]:
-    """Its address, range and first guess. The address has no bounds, so that equal ones share a kernel."""
-    key, index = split_field(field)
-    if (whole := getattr(report, key)) is None:
-        raise InputError(f"{name!r} has no effect, since that series has no delay. Leave it out.")
-    if index is not None and index >= len(whole):
-        raise InputError(f"The index in {name!r} must count from 0 within the shape {whole.shape}.")
-    domain = 0.0, 1.0 if field in ("sensitivity", "specificity") else math.inf
-    address = Address(name, OBSERVATION, key, None if index is None else (index,), whole.shape, domain, None)
-    low, high = _dispersions(observed, data)[::2].tolist() if key == "dispersion" else FIELDS[key].bounds
-    span = range_at(address, given or Range(low, high, log=key == "dispersion"))
-    return address, span, whole if index is None else whole[index]
-
-
 def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share: float) -> float:
     """The days within which the fraction `share` of the reports arrive."""
     if "delay" in fitted:
-        return (fitted["delay"] or Range(*FIELDS["delay"].bounds)).high
-    return float(
-        np.searchsorted(np.cumsum(observed.delay), share) if np.ndim(observed.delay) else observed.delay
-    )
+        return (fitted["delay"] or Range(*FIELDS["delay"][0])).high
+    delay = observed.delay
+    return float(np.searchsorted(np.cumsum(delay), share) if np.ndim(delay) else delay)
 
 
 def make_report(
@@ -321,8 +292,8 @@ def make_report(
         report = report._replace(sensitivity=np.asarray(observed.sensitivity, float))
         report = report._replace(specificity=np.asarray(observed.specificity, float))
     if noise.dispersions is not None:
-        given = observed.dispersion
-        report = report._replace(dispersion=np.asarray(given or _dispersions(observed, data)[1], float))
+        usual = noise.dispersion_unit(data) * noise.dispersions[1]
+        report = report._replace(dispersion=np.asarray(observed.dispersion or usual, float))
     if (offset := noise.offset(data)) is not None:
         report = report._replace(offset=np.asarray(offset))
     return report
@@ -335,6 +306,5 @@ def _with_past(report: Reporting, past: object, reach: float) -> Reporting:
         values, ago = np.full(knots, float(past != "zero")), np.linspace(0, max(reach - 1, knots - 1), knots)
         return report._replace(past=values, days_ago=ago[::-1] + 1, past_is_relative=np.array(1.0))
     values = np.append(0, as_floats(past, "past")).astype(float)
-    return report._replace(
-        past=values, days_ago=np.arange(len(values), 0.0, -1), past_is_relative=np.array(0.0)
-    )
+    ago = np.arange(len(values), 0.0, -1)
+    return report._replace(past=values, days_ago=ago, past_is_relative=np.array(0.0))

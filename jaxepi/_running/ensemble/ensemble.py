@@ -26,7 +26,7 @@ from jaxepi._model.parameter import require_within
 from jaxepi._running.designs import CrossedDesigns, Design
 from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine, Job
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.table import Coordinates, Finished, RunTable, Values, gather
@@ -36,14 +36,13 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from jaxepi._inference.result import Fit
 
 # A cluster's tasks cost more to send than a thread's.
 _CLUSTER_BLOCKS = 8
 
 
 def ensemble(
-    model: "Model | Agents | Fit",
+    model: Model | Agents | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     over: Mapping[str, object] | Design | None = None,

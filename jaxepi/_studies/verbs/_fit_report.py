@@ -19,9 +19,8 @@ from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.inputs.addresses import Dating
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
 from jaxepi._studies.folder import check_writable
-from jaxepi._studies.outcome import Outcome, declared, fixed_inputs
 from jaxepi._studies.redaction import redacted_prose
-from jaxepi._studies.results import check_replaceable, write_results
+from jaxepi._studies.results import Outcome, check_replaceable, declared, fixed_inputs, write_results
 from jaxepi._studies.saved_fit import inputs_of
 from jaxepi._studies.schema import Count, Section, checked
 from jaxepi._studies.study import Study
@@ -218,8 +217,7 @@ def against_data(fit: je.Fit, bands: pd.DataFrame | None = None) -> Iterator[Blo
     if fit.series:
         yield Heading("Data against the model")
     for name, each in fit.series.items():
-        noisy = ", about as much as they scatter" * (each.quality == "good" and each.error > 0.1)
-        text = f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values{noisy}."
+        text = f"{name}: the curve is off by {each.error:.0%} over {len(each.data):,} values."
         yield Figure(partial(fit.plot, name, bands=bands), text)
 
 

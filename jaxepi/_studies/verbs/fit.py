@@ -1,21 +1,27 @@
-"""`jaxepi fit`: the values of some unknowns that bring the model closest to data."""
+"""`jaxepi fit`: the unknowns that bring the model closest to data, in one region or several."""
 
+from collections.abc import Mapping
 from typing import Literal, Self
 
+import pandas as pd
 import pydantic
 
 import jaxepi as je
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._inference.fit import BY_REGION
+from jaxepi._inference.result import QUALITIES
 from jaxepi._inference.uncertainty.posterior import libraries
-from jaxepi._reports import Block, Heading, Text
+from jaxepi._reports import Block, Heading, Table, Text, Verdict
 from jaxepi._studies import schema
-from jaxepi._studies.observations import Calibrating
-from jaxepi._studies.outcome import Outcome
+from jaxepi._studies.arguments import Calibrating, Observation, by_region
+from jaxepi._studies.results import Outcome
 from jaxepi._studies.schema import Named, Positive, Section, prefixed, with_keys_of
 from jaxepi._studies.study import Study
-from jaxepi._studies.verbs import _regions
 from jaxepi._studies.verbs._fit_report import UncertaintySection, against_data, outcome
+from jaxepi._words import counted, listed
+
+# With more regions than this, the report keeps to tables.
+_MOST_DRAWN = 12
 
 
 class Optimizer(Section):
@@ -30,6 +36,21 @@ class Optimizer(Section):
         return getattr(optax, self.name)(self.learning_rate)
 
 
+class Region(Section):
+    """What differs from the rest of the study. `where` selects rows of the main source."""
+
+    population: schema.Numbers = None
+    where: dict[str, object] = pydantic.Field(default_factory=dict)
+    initial: dict[str, object] = pydantic.Field(default_factory=dict)
+    parameters: dict[str, object] = pydantic.Field(default_factory=dict)
+    observe: dict[str, dict[str, object]] = pydantic.Field(default_factory=dict)
+
+    def series(self, common: Mapping[str, Observation]) -> dict[str, Observation]:
+        for name in self.observe.keys() - common.keys():
+            raise unknown_name("series", name, common, "[fit.observe]")
+        return {name: each.changed(self.observe.get(name, {})) for name, each in common.items()}
+
+
 class FilterKeys(Section):
     """The keys of a particle filter that are not plain numbers."""
 
@@ -41,7 +62,7 @@ class FilterKeys(Section):
 @with_keys_of(je.fit)
 class FitSection(UncertaintySection, FilterKeys, Calibrating):
     unknowns: schema.Unknowns
-    regions: Named[_regions.Region] | None = None
+    regions: Named[Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: schema.Whole | None = None
     starts_from: schema.Distributions | None = None
@@ -88,7 +109,7 @@ def provide_draws(study: Study, count: int | None) -> tuple[int | None, list[Blo
     return min(stored, count) or None, []
 
 
-def run(study: Study, section: FitSection) -> Outcome:
+def run_fit(study: Study, section: FitSection) -> Outcome:
     if not (section.observe or study.targets or study.problem):
         raise InputError(f"{study.path}: The key fit.observe is missing. Give data there, or give [targets].")
     if section.sample is not None:
@@ -103,6 +124,36 @@ def run(study: Study, section: FitSection) -> Outcome:
                 update={"regions": None, "observe": region.series(section.observe or {})}
             )
             arguments[name] = studies[name].arguments(je.fit, alone)
-    fits = je.fit_regions(**_regions.by_region(arguments, BY_REGION), **section.given("shared", "pooled"))
+    fits = je.fit_regions(**by_region(arguments, BY_REGION), **section.given("shared", "pooled"))
     parts = {name: outcome(studies[name], fit, section, draws=None) for name, fit in fits.items()}
-    return _regions.outcome(fits, parts)
+    return _of_regions(fits, parts)
+
+
+def _of_regions(fits: Mapping[str, je.Fit], parts: Mapping[str, Outcome]) -> Outcome:
+    """The outcomes of the regions as one. Each table gains a first column, `region`."""
+    series, rows = list(next(iter(fits.values())).series), []
+    for name, fit in fits.items():
+        rows.append((name, fit.quality, fit.converged, *(f"{fit.series[x].error:.0%}" for x in series)))
+    table = Table(["region", "fit", "converged", *(f"off on {x}" for x in series)], rows, echo=True)
+    blocks: list[Block] = [Heading("The regions"), table]
+    tables: dict[str, list[pd.DataFrame]] = {}
+    for name, part in parts.items():
+        blocks += [Heading(name), Text(" ".join([part.verdict.headline, *part.verdict.details]))]
+        for block in part.blocks:
+            # What explains a table or a figure is said for the first region alone.
+            if isinstance(block, Table) and (block.echo or len(parts) <= _MOST_DRAWN):
+                blocks.append(Table(block.columns, block.rows, block.caption * (name == next(iter(parts)))))
+            elif len(parts) <= _MOST_DRAWN and not (isinstance(block, Text) and block in blocks):
+                blocks += [Heading(f"{name}: {block.text.lower()}") if isinstance(block, Heading) else block]
+        for key, each in part.tables.items():
+            tables.setdefault(key, []).append(flat := each.reset_index(drop=not any(each.index.names)))
+            flat.insert(0, "region", name, allow_duplicates=True)
+    qualities = [fit.quality for fit in fits.values()]
+    counts = [f"{x} in {counted(qualities.count(x), 'region')}" for x in QUALITIES if x in qualities]
+    verdict = Verdict(
+        f"The fit is {listed(counts)}.",
+        [f"{name}: {part.verdict.headline}" for name, part in parts.items() if fits[name].quality != "good"],
+        max((part.verdict.tone for part in parts.values()), key=["good", "caution", "poor"].index),
+    )
+    joined = {key: pd.concat(each, ignore_index=True) for key, each in tables.items()}
+    return Outcome(verdict, blocks, joined, {"regions": {name: part.fields for name, part in parts.items()}})
