@@ -9,7 +9,11 @@ import pandas as pd
 
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
-from jaxepi._forecasting.as_of import ForecastTerms, as_day, read_places
+from jaxepi._forecasting.as_of import (
+    ForecastTerms,
+    as_day,
+    read_places,
+)
 from jaxepi._forecasting.averaging import borrow, combine, past_origins
 from jaxepi._forecasting.baselines import CURVES, with_baselines
 from jaxepi._forecasting.from_fits import continue_fit, refit_all

@@ -17,7 +17,12 @@ from jaxepi._batching.rows import split
 from jaxepi._errors import InputError, SolverError
 from jaxepi._forecasting.as_of import ForecastTerms
 from jaxepi._forecasting.averaging import shrink_populations
-from jaxepi._forecasting.projection import ForecastDraws, Projection, SeriesDraws, sample_scenarios
+from jaxepi._forecasting.projection import (
+    ForecastDraws,
+    Projection,
+    SeriesDraws,
+    sample_scenarios,
+)
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
 from jaxepi._inference.problem.pose import Unknowns, read_ranges
 from jaxepi._inference.problem.priors import as_quantiles
