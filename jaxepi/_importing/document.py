@@ -22,6 +22,9 @@ _COMMENTARY = 104, 108
 _WHOLE, _DECIMAL = r"\s*[-+]?\d+\s*", r"\s*[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?\s*"
 _NUMBERS = {"integer": _WHOLE, "rational": rf"{_WHOLE}\|{_WHOLE}", "e-notation": rf"{_DECIMAL}\|{_WHOLE}"}
 
+_SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks": 604_800, "years": 31_557_600}
+_SECONDS["months"] = _SECONDS["years"] // 12
+
 
 def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
     """The document in a file, if it is sound and within the limits."""
@@ -45,6 +48,8 @@ def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
                     f"It is not valid SBML, at line {error.getLine()}: "
                     f"{error.getShortMessage().rstrip('.')}. {detail[:300]}"
                 )
+        if document.getModel() is None:
+            raise InputError("It holds no model.")
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
     except OSError as error:
@@ -52,6 +57,16 @@ def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
     except (expat.ExpatError, LookupError, ValueError) as error:
         raise InputError(f"Cannot read {path}. It is damaged, or not XML: {error}.") from None
     return document
+
+
+def time_unit(model: "libsbml.Model") -> str:
+    """The name of the unit that a model declares, or "". Level 2's default, the second, is seldom meant."""
+    id = model.getTimeUnits() or "time"
+    units = definition.getListOfUnits() if (definition := model.getUnitDefinition(id)) else []
+    if len(units) != 1 or not units[0].isSecond() or units[0].getExponentAsDouble() != 1:
+        return "seconds" if id == "second" else ""
+    seconds = units[0].getMultiplier() * float(f"1e{units[0].getScale()}")
+    return next((name for name, length in _SECONDS.items() if abs(seconds / length - 1) < 0.02), "")
 
 
 def _check_structure(content: bytes) -> None:

@@ -1,8 +1,8 @@
 """Formulas as graphs of NumPy's functions, which can be taken apart, and run as functions of (t, y, p)."""
 
-import functools
 import operator
-from collections.abc import Callable, Collection, Iterable, Mapping
+import weakref
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
@@ -13,27 +13,27 @@ import numpy as np
 import scipy.special
 
 from jaxepi._model.numbers import Array
+from jaxepi._model.views import State, Values
 
 Folded = TypeVar("Folded")
-_LEAVES = "constant", "t", "y", "p"
 # Python's own operators serve `Model.describe` too, which writes a rate out.
-_ARITHMETIC: dict[str, Callable[..., Any]] = {
-    "add": operator.add,
-    "subtract": operator.sub,
-    "multiply": operator.mul,
-    "divide": operator.truediv,
-    "negative": operator.neg,
-    "power": operator.pow,
-}
+_ARITHMETIC = "add", "sub", "mul", "truediv", "pow", "neg"
+
+
+def _operator(operation: str) -> Callable[["Node", "Node"], "Node"]:
+    return lambda left, right: apply(operation, left, right)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Node:
-    """A NumPy function of other nodes; or else a "constant", the time "t", or a name in "y" or "p"."""
+    """A NumPy function of other nodes; or a "constant", the time "t", a name in "y" or "p", or a file's "id".
+
+    Make one with `leaf` or `apply`. Equal formulas are then the same object.
+    """
 
     operation: str
-    operands: tuple["Node", ...] = ()
-    value: Any = None
+    operands: tuple["Node", ...]
+    value: Any
 
     @property
     def is_truth(self) -> bool:
@@ -42,51 +42,63 @@ class Node:
     def equals(self, number: float) -> bool:
         return self.operation == "constant" and self.value == number
 
+    __add__, __sub__, __pow__ = _operator("add"), _operator("sub"), _operator("pow")
+    __mul__, __truediv__ = _operator("mul"), _operator("truediv")
+
+
+_NODES = weakref.WeakValueDictionary[tuple[str, tuple[Node, ...], str], Node]()
+
+
+def _shared(operation: str, *operands: Node, value: str | float | None = None) -> Node:
+    return _NODES.setdefault((operation, operands, repr(value)), Node(operation, operands, value))
+
+
+def leaf(kind: str, value: str | float | None = None) -> Node:
+    return _shared(kind, value=value)
+
 
 def constant(value: float) -> Node:
-    return Node("constant", value=float(value))
+    return leaf("constant", float(value))
 
 
-ZERO, ONE, TIME = constant(0), constant(1), Node("t")
+def named(id: str) -> Node:
+    return leaf("id", id)
+
+
+ZERO, ONE, TIME = constant(0), constant(1), leaf("t")
 
 
 def as_number(node: Node) -> Node:
-    return Node("where", (node, ONE, ZERO)) if node.is_truth else node
+    return _shared("where", node, ONE, ZERO) if node.is_truth else node
 
 
 def as_truth(node: Node) -> Node:
-    return node if node.is_truth else Node("not_equal", (node, ZERO))
+    return node if node.is_truth else _shared("not_equal", node, ZERO)
 
 
 def apply(operation: str, *given: Node) -> Node:
     """A function of nodes. A truth counts as 0 or 1, and any number but 0 as true."""
     truths = len(given) if operation.startswith("logical") else operation == "where"
     operands = (*map(as_truth, given[:truths]), *map(as_number, given[truths:]))
-    node = Node(operation, operands)
+    node = _shared(operation, *operands)
     if not node.is_truth and all(each.operation == "constant" for each in operands):
         with np.errstate(all="ignore"):
-            return constant(_computed(np, operation, [each.value for each in operands]))
-    neutral = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1, "power": 1}.get(operation)
+            return constant(float(_computed(np, operation, [np.float64(each.value) for each in operands])))
+    neutral = {"add": 0, "sub": 0, "mul": 1, "truediv": 1, "pow": 1}.get(operation)
     if neutral is not None and operands[1].equals(neutral):
         return operands[0]
-    if neutral is not None and operands[0].equals(neutral) and operation in ("add", "multiply"):
+    if neutral is not None and operands[0].equals(neutral) and operation in ("add", "mul"):
         return operands[1]
     return node
 
 
-def combined(operation: str, operands: Iterable[Node], empty: Node = ZERO) -> Node:
-    return functools.reduce(functools.partial(apply, operation), operands, empty)
-
-
-def _computed(xp: ModuleType, operation: str, operands: list[Any]) -> Any:
+def _computed(xp: ModuleType, operation: str, operands: Sequence[Any]) -> Array:
     if operation == "gamma":
         return (scipy.special if xp is np else jax.scipy.special).gamma(*operands)
     # A whole power has a Taylor series where its base is 0 too.
-    if operation == "power" and type(operands[1]) is float and operands[1] in (2, 3, 4) and xp is jnp:
+    if operation == "pow" and type(operands[1]) is float and operands[1] in (2, 3, 4):
         return operands[0] ** int(operands[1])
-    return (_ARITHMETIC[operation] if xp is jnp and operation in _ARITHMETIC else getattr(xp, operation))(
-        *operands
-    )
+    return getattr(operator if operation in _ARITHMETIC else xp, operation)(*operands)
 
 
 def fold(root: Node, visit: Callable[[Node, list[Folded]], Folded]) -> Folded:
@@ -101,15 +113,9 @@ def fold(root: Node, visit: Callable[[Node, list[Folded]], Folded]) -> Folded:
     return done[root]
 
 
-def substituted(root: Node, values: Mapping[str, Node]) -> Node:
-    """`root` with `values` in the place of those names in y."""
-
-    def visit(node: Node, operands: list[Node]) -> Node:
-        if node.operation == "y":
-            return values.get(node.value, node)
-        return node if tuple(operands) == node.operands else apply(node.operation, *operands)
-
-    return fold(root, visit)
+def substituted(root: Node, values: Mapping[Node, Node]) -> Node:
+    """`root` with `values` in the place of those parts."""
+    return fold(root, lambda x, operands: values.get(x) or (apply(x.operation, *operands) if operands else x))
 
 
 class Factored(NamedTuple):
@@ -120,7 +126,7 @@ class Factored(NamedTuple):
 
     @property
     def scaled(self) -> dict[str, Node]:
-        return {name: apply("multiply", self.scale, weight) for name, weight in self.weights.items()}
+        return {name: self.scale * weight for name, weight in self.weights.items()}
 
 
 def factored(root: Node, names: Collection[str]) -> Factored | None:
@@ -130,14 +136,13 @@ def factored(root: Node, names: Collection[str]) -> Factored | None:
         kind, operands = node.operation, node.operands
         if node.equals(0) or (kind == "y" and node.value in names):
             return Factored(ONE, {node.value: ONE} if kind == "y" else {})
-        if kind in ("multiply", "divide") and found[0]:
+        if kind in ("mul", "truediv") and found[0]:
             return found[0]._replace(scale=apply(kind, found[0].scale, operands[1]))
-        if kind == "multiply" and found[1]:
-            return found[1]._replace(scale=apply(kind, operands[0], found[1].scale))
-        if kind == "power" and found[0] and operands[1].operation == "constant" and operands[1].value > 1:
-            rest = apply(kind, operands[0], constant(operands[1].value - 1))
-            return found[0]._replace(scale=apply("multiply", found[0].scale, rest))
-        if kind in ("add", "subtract", "where") and found[-2] and found[-1]:
+        if kind == "mul" and found[1]:
+            return found[1]._replace(scale=operands[0] * found[1].scale)
+        if kind == "pow" and found[0] and operands[1].operation == "constant" and operands[1].value > 1:
+            return found[0]._replace(scale=found[0].scale * operands[0] ** (operands[1] - ONE))
+        if kind in ("add", "sub", "where") and found[-2] and found[-1]:
             left, right = found[-2].scaled, found[-1].scaled
             pairs = {name: (left.get(name, ZERO), right.get(name, ZERO)) for name in left | right}
             return Factored(ONE, {name: apply(kind, *operands[:-2], *pair) for name, pair in pairs.items()})
@@ -155,13 +160,19 @@ class Formula:
         self.steps = tuple(steps)
 
     def reads(self, kind: str) -> set[str]:
-        """The names that it reads in "y" or in "p"."""
+        """The names of its leaves of one kind."""
         return {value for operation, _, value in self.steps if operation == kind}
 
-    def __call__(self, t: Any, y: Any, p: Any, xp: ModuleType = jnp) -> Array:
+    def __call__(
+        self,
+        t: Array | float,
+        y: State | Mapping[str, object],
+        p: Values | Mapping[str, float],
+        xp: ModuleType = jnp,
+    ) -> Array:
         found: list[Any] = []
         for operation, places, value in self.steps:
-            if operation not in _LEAVES:
+            if places:
                 found.append(_computed(xp, operation, [found[place] for place in places]))
             elif operation in ("y", "p"):
                 found.append((y if operation == "y" else p)[value])
@@ -169,6 +180,6 @@ class Formula:
                 found.append(t if operation == "t" else value)
         return found[-1]
 
-    def at_start(self, p: Any) -> Array:
+    def at_start(self, p: Values) -> Array:
         """The value of a formula that reads parameters alone."""
         return self(0.0, {}, p)

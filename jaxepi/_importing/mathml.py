@@ -1,25 +1,28 @@
-"""The operators of SBML's MathML, by libsbml's names for them, as nodes."""
+"""The formulas of SBML and of PEtab, from their parsers' trees to nodes. No text is ever evaluated."""
 
-import functools
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import TYPE_CHECKING
 
-from jaxepi._importing.formulas import ONE, ZERO, Node, apply, as_truth, combined, constant
+from jaxepi._errors import InputError
+from jaxepi._importing.formulas import ONE, TIME, ZERO, Node, apply, as_number, as_truth, constant, named
 
+if TYPE_CHECKING:
+    import libsbml
+    from antlr4 import ParserRuleContext
+
+# The first holds with all function definitions written out, and the second for one formula of PEtab.
+MOST_OPERATIONS, MOST_CHARACTERS = 50_000, 5_000
 _TRUE, _FALSE = as_truth(ONE), as_truth(ZERO)
-# SBML Level 3 fixes this value.
-_AVOGADRO = 6.02214179e23
 _TRIGONOMETRIC = {"sin": "csc", "cos": "sec", "tan": "cot", "sinh": "csch", "cosh": "sech", "tanh": "coth"}
-_RELATIONS = {"EQ": "equal", "GT": "greater", "GEQ": "greater_equal", "LT": "less", "LEQ": "less_equal"}
-_ANY_NUMBER = range(10**9)
-# For each operator: the numbers of operands that it can take, and what makes its node.
-OPERATORS: dict[str, tuple[range, Callable[..., Node]]] = {}
-
-
-def _define(name: str, make: Callable[..., Node] | str, count: int | range = 1) -> None:
-    function = functools.partial(apply, make) if isinstance(make, str) else make
-    OPERATORS[f"AST_{name.upper()}"] = range(count, count + 1) if isinstance(count, int) else count, function
+_RELATIONS = {"eq": "equal", "gt": "greater", "geq": "greater_equal", "lt": "less", "leq": "less_equal"}
+# PEtab's signs and literals.
+_SIGNS = {"+": "plus", "-": "minus", "*": "times", "/": "divide", "^": "power"}
+_SIGNS |= {"&&": "and", "||": "or", "!": "not"}
+_SIGNS |= {"==": "eq", "!=": "neq", "<": "lt", ">": "gt", "<=": "leq", ">=": "geq"}
+_LITERALS = {"true": 1, "false": 0, "inf": math.inf}
 
 
 def _piecewise(*operands: Node) -> Node:
@@ -30,63 +33,177 @@ def _piecewise(*operands: Node) -> Node:
     return found
 
 
-def _chain(relation: str, *operands: Node) -> Node:
-    first, *others = (apply(relation, *pair) for pair in itertools.pairwise(operands))
-    return combined("logical_and", others, first)
+def _joined(operation: str, first: Node, *others: Node) -> Node:
+    return reduce(partial(apply, operation), others, first)
 
 
-def _root(degree: Node, x: Node) -> Node:
-    return apply("sqrt", x) if degree.equals(2) else apply("power", x, apply("divide", ONE, degree))
+def _chain(relation: str, first: Node, second: Node, *others: Node) -> Node:
+    pairs = itertools.pairwise((first, second, *others))
+    return _joined("logical_and", *(apply(relation, *pair) for pair in pairs))
 
 
-def _log(base: Node, x: Node) -> Node:
-    return apply("log10", x) if base.equals(10) else apply("divide", apply("log", x), apply("log", base))
+def _unary(function: str) -> Callable[[Node], Node]:
+    return lambda x: apply(function, x)
 
 
-def _quotient(a: Node, b: Node) -> Node:
-    return apply("rint", apply("divide", apply("subtract", a, apply("fmod", a, b)), b))
-
-
-def _factorial(x: Node) -> Node:
-    return apply("rint", apply("gamma", apply("add", apply("floor", x), ONE)))
-
-
+# What makes the node of each operator of MathML. A wrong number of operands is a TypeError.
+_OPERATORS: dict[str, Callable[..., Node]] = {
+    "true": lambda: _TRUE,
+    "false": lambda: _FALSE,
+    "e": lambda: constant(math.e),
+    "pi": lambda: constant(math.pi),
+    "avogadro": lambda: constant(6.02214179e23),  # as SBML Level 3 fixes it
+    "time": lambda: TIME,
+    "plus": partial(_joined, "add", ZERO),
+    "times": partial(_joined, "mul", ONE),
+    "minus": lambda a, b=None: apply("neg", a) if b is None else a - b,
+    "divide": lambda a, b: a / b,
+    "power": lambda a, b: a**b,
+    "root": lambda degree, x: apply("sqrt", x) if degree.equals(2) else x ** (ONE / degree),
+    "log": lambda base, x: apply("log10", x) if base.equals(10) else apply("log", x) / apply("log", base),
+    "rem": lambda a, b: apply("fmod", a, b),
+    "quotient": lambda a, b: apply("rint", (a - apply("fmod", a, b)) / b),
+    "factorial": lambda x: apply("rint", apply("gamma", apply("floor", x) + ONE)),
+    "max": partial(_joined, "maximum"),
+    "min": partial(_joined, "minimum"),
+    "piecewise": lambda first, *others: _piecewise(first, *others),
+    "and": partial(_joined, "logical_and", _TRUE),
+    "or": partial(_joined, "logical_or", _FALSE),
+    "xor": partial(_joined, "logical_xor", _FALSE),
+    "not": _unary("logical_not"),
+    "implies": lambda a, b: apply("logical_or", apply("logical_not", a), b),
+    "neq": lambda a, b: apply("not_equal", a, b),
+    "ceiling": _unary("ceil"),
+    "ln": _unary("log"),
+    **{name: _unary(name) for name in ("abs", "exp", "floor")},
+    **{name: partial(_chain, relation) for name, relation in _RELATIONS.items()},
+}
 for _name, _inverse in _TRIGONOMETRIC.items():
-    _define(f"function_{_name}", _name)
-    _define(f"function_arc{_name}", f"arc{_name}")
-    _define(f"function_{_inverse}", lambda x, f=_name: apply("divide", ONE, apply(f, x)))
-    _define(f"function_arc{_inverse}", lambda x, f=_name: apply(f"arc{f}", apply("divide", ONE, x)))
-for _name, _function in {
-    "abs": "abs",
-    "ceiling": "ceil",
-    "exp": "exp",
-    "floor": "floor",
-    "ln": "log",
-}.items():
-    _define(f"function_{_name}", _function)
-for _name, _function in _RELATIONS.items():
-    _define(f"relational_{_name}", functools.partial(_chain, _function), _ANY_NUMBER[2:])
-for _name, _value in {"and": _TRUE, "or": _FALSE, "xor": _FALSE}.items():
-    _define(f"logical_{_name}", lambda *x, f=_name, e=_value: combined(f"logical_{f}", x, e), _ANY_NUMBER)
-for _name in "max", "min":
-    _define(f"function_{_name}", lambda x, *more, f=_name: combined(f"{f}imum", more, x), _ANY_NUMBER[1:])
-_define("constant_true", lambda: _TRUE, 0)
-_define("constant_false", lambda: _FALSE, 0)
-_define("constant_e", lambda: constant(math.e), 0)
-_define("constant_pi", lambda: constant(math.pi), 0)
-_define("name_avogadro", lambda: constant(_AVOGADRO), 0)
-_define("plus", lambda *x: combined("add", x), _ANY_NUMBER)
-_define("times", lambda *x: combined("multiply", x, ONE), _ANY_NUMBER)
-_define("minus", lambda *x: apply("subtract" if x[1:] else "negative", *x), range(1, 3))
-_define("divide", "divide", 2)
-_define("power", "power", 2)
-_define("function_power", "power", 2)
-_define("function_root", _root, 2)
-_define("function_log", _log, 2)
-_define("function_rem", "fmod", 2)
-_define("function_quotient", _quotient, 2)
-_define("function_factorial", _factorial)
-_define("function_piecewise", _piecewise, _ANY_NUMBER[1:])
-_define("relational_neq", "not_equal", 2)
-_define("logical_not", "logical_not")
-_define("logical_implies", lambda a, b: apply("logical_or", apply("logical_not", a), b), 2)
+    _OPERATORS[_name], _OPERATORS[f"arc{_name}"] = _unary(_name), _unary(f"arc{_name}")
+    _OPERATORS[_inverse] = lambda x, name=_name: ONE / apply(name, x)
+    _OPERATORS[f"arc{_inverse}"] = lambda x, name=_name: apply(f"arc{name}", ONE / x)
+
+
+def _operated(operator: str, operands: list[Node]) -> Node:
+    try:
+        return _OPERATORS[operator](*operands)
+    except (KeyError, TypeError):
+        raise InputError(f"there is no function {operator!r} of {len(operands)} arguments") from None
+
+
+def rate_of(id: str) -> str:
+    """The id under which formulas read the rate of change of another."""
+    return f"rateOf({id})"
+
+
+class MathReader:
+    """Translates the formulas of one SBML model, with its function definitions written out."""
+
+    def __init__(self, model: "libsbml.Model") -> None:
+        import libsbml
+
+        # AST_FUNCTION_ARCSIN is "arcsin", and AST_NAME_TIME is "time".
+        names = (name for name in dir(libsbml) if name.startswith("AST_"))
+        self._operators = {getattr(libsbml, name): name.split("_", 2)[-1].lower() for name in names}
+        self._functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
+        self._operations = 0
+
+    def __call__(self, element: "libsbml.SBase", owner: str, scope: Mapping[str, Node] | None = None) -> Node:
+        """The `math` of an element. `scope` holds local parameters, and `owner` is named in errors."""
+        try:
+            return self._node(element.getMath(), scope or {}, ())
+        except InputError as error:
+            raise InputError(f"In the formula of {owner!r}, {error}.") from None
+        except RecursionError:
+            raise InputError(f"The functions that {owner!r} calls are nested too deeply.") from None
+
+    def _node(
+        self, tree: "libsbml.ASTNode | None", scope: Mapping[str, Node], within: tuple[str, ...]
+    ) -> Node:
+        self._operations += 1
+        if self._operations > MOST_OPERATIONS:
+            raise InputError(f"the model passes the limit of {MOST_OPERATIONS:,} operations")
+        if tree is None:
+            raise InputError("the math is missing")
+        operands = [self._node(child, scope, within) for child in _children(tree)]
+        match self._operators.get(tree.getType(), "unknown"), operands:
+            case _, [] if tree.isNumber():
+                return constant(tree.getValue())
+            case "name", []:
+                return scope.get(tree.getName()) or named(tree.getName())
+            case "delay", _:
+                raise InputError("there is a delay, which is not supported")
+            case "rate_of", [Node(operation="id", value=id)]:
+                return named(rate_of(id))
+            case "rate_of", [Node(operation="p" | "constant")]:
+                return ZERO
+            case "function", _:
+                return self._call(tree.getName(), operands, within)
+            case operator, _:
+                return _operated(operator, operands)
+
+    def _call(self, name: str, operands: list[Node], within: tuple[str, ...]) -> Node:
+        if (function := self._functions.get(name)) is None:
+            raise InputError(f"the function {name!r} is not defined")
+        if name in within:
+            raise InputError(f"the function {name!r} is defined by itself")
+        arguments = [function.getArgument(n).getName() for n in range(function.getNumArguments())]
+        if len(arguments) != len(operands):
+            raise InputError(f"{name!r} gets {len(operands)} arguments, but it takes {len(arguments)}")
+        return self._node(function.getBody(), dict(zip(arguments, operands, strict=True)), (*within, name))
+
+
+def _children(tree: "libsbml.ASTNode") -> list["libsbml.ASTNode"]:
+    """A node's operands. libsbml nests a sum or product to the left, which is undone."""
+    later: list[libsbml.ASTNode] = []
+    is_chain = tree.getOperatorName() in ("plus", "times")
+    while is_chain and tree.getNumChildren() == 2 and tree.getChild(0).getType() == tree.getType():
+        later.append(tree.getChild(1))
+        tree = tree.getChild(0)
+    return [*map(tree.getChild, range(tree.getNumChildren())), *reversed(later)]
+
+
+def parse_formula(text: str, what: str) -> Node:
+    """A formula of PEtab, by the `petab` library's grammar. It never reaches SymPy."""
+    from antlr4 import CommonTokenStream, InputStream
+    from petab.v1.math.sympify import MathErrorListener, PetabMathExprLexer, PetabMathExprParser
+
+    if len(text) > MOST_CHARACTERS:
+        raise InputError(f"{what} has over {MOST_CHARACTERS:,} characters, which is the limit.")
+    lexer = PetabMathExprLexer(InputStream(text.replace("**", "^")))
+    parser = PetabMathExprParser(CommonTokenStream(lexer))
+    for each in lexer, parser:
+        each.removeErrorListeners()
+        each.addErrorListener(MathErrorListener())
+    try:
+        return as_number(_petab_node(parser.petabExpression().getChild(0)))
+    except ValueError as error:
+        raise InputError(f"{what} cannot be read: {str(error)[:200]}.") from None
+    except RecursionError:
+        raise InputError(f"{what} is nested too deeply.") from None
+
+
+def _petab_node(tree: "ParserRuleContext") -> Node:
+    if not tree.getChildCount():
+        text = tree.getText()
+        is_name = text.isidentifier() and text not in _LITERALS
+        return named(text) if is_name else constant(_LITERALS.get(text, text))
+    match tree.children:
+        case [name, _, arguments, _]:
+            return _petab_call(name.getText(), list(map(_petab_node, arguments.children[::2])))
+        case [first, inner, _] if not first.getChildCount():
+            return _petab_node(inner)
+        case [*first, sign, last]:
+            return _operated(_SIGNS[sign.getText()], list(map(_petab_node, [*first, last])))
+    return _petab_node(tree.getChild(0))
+
+
+def _petab_call(name: str, operands: list[Node]) -> Node:
+    match name, operands:
+        case "log", [x, base]:
+            return _operated("log", [base, x])
+        case "log" | "log2" | "log10" | "sqrt" | "sign", [x]:
+            return apply(name, x)
+        case "piecewise", _ if len(operands) % 2 == 0:
+            raise InputError("piecewise needs a last value, for when no condition holds")
+    return _operated("power" if name == "pow" else name, operands)

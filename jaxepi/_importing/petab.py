@@ -4,28 +4,21 @@ import functools
 import math
 import os
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy.stats
 
 from jaxepi._errors import InputError
-from jaxepi._importing.document import read_document
-from jaxepi._importing.formulas import Formula, Node, substituted
-from jaxepi._importing.petab_conditions import Experiment, Override
-from jaxepi._importing.petab_math import parse_formula
-from jaxepi._importing.petab_noise import (
-    COVARIATE,
-    MEAN,
-    PetabNoise,
-    by_measurement,
-    in_the_mean,
-    read_priors,
-)
-from jaxepi._importing.petab_steady import Start
-from jaxepi._importing.petab_tables import PetabTables, read_tables
+from jaxepi._importing.document import time_unit
+from jaxepi._importing.formulas import Formula, Node, apply, constant, leaf, substituted
+from jaxepi._importing.petab_conditions import Experiment, Start
+from jaxepi._importing.petab_tables import PetabTables, overrides
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import StatedProblem
 from jaxepi._model.events import Event
@@ -33,14 +26,37 @@ from jaxepi._model.flows import Rate
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import ANY_NUMBER
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import brief
+from jaxepi._model.numbers import Array, brief
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.views import Values
 from jaxepi._running.simulate import simulate
 
-MOST_EXPERIMENTS, MOST_SERIES, MOST_FORMULA_CHARACTERS = 200, 1_000, 100_000
+MOST_EXPERIMENTS, MOST_SERIES = 200, 1_000
 # The measurements of one series agree in these columns.
 _SERIES = ["observableId", "simulationConditionId", "preequilibrationConditionId", "observableParameters"]
+# What a noise formula may read beside the parameters. No id has a space.
+MEAN, COVARIATE = leaf("y", "the mean"), leaf("y", "the covariate")
+_BASES = {"log": 1.0, "log10": math.log(10)}
+
+
+@dataclass(frozen=True)
+class PetabNoise:
+    """The log-density of a measurement itself, whichever scale its noise is on."""
+
+    sigma: Formula
+    transformation: str
+    distribution: str
+
+    def __call__(
+        self, value: Array, mean: Array, p: Values, covariate: Array | None = None, xp: ModuleType = jnp
+    ) -> Array:
+        sigma = self.sigma(0.0, {MEAN.value: mean, COVARIATE.value: covariate}, p, xp)
+        miss, stretch = value - mean, xp.ones_like(value)
+        if base := _BASES.get(self.transformation):
+            miss, stretch = xp.log(value / mean) / base, value * base
+        if self.distribution == "laplace":
+            return -xp.abs(miss) / sigma - xp.log(2 * sigma * stretch)
+        return -((miss / sigma) ** 2) / 2 - xp.log(math.sqrt(2 * math.pi) * sigma * stretch)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,146 +129,128 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a PEtab problem, such as 'problem.yaml', not {brief(path)}.")
     try:
-        return _Reader(read_tables(Path(path).expanduser())).problem(Path(path).stem)
+        return _problem(PetabTables(Path(path).expanduser()), Path(path).stem)
     except (InputError, OSError) as error:
         raise InputError(f"Cannot read {path}. {str(error).removeprefix('Cannot read ')}") from None
 
 
-def _overrides(cell: str) -> list[Override]:
-    from petab.v1 import split_parameter_replacement_list
+def _problem(tables: PetabTables, stem: str) -> PetabProblem:
+    rows = tables.measurement
+    if (runs := len(rows[_SERIES[1:3]].drop_duplicates())) > MOST_EXPERIMENTS:
+        raise InputError(f"It has over {MOST_EXPERIMENTS} experiments, which is the limit.")
+    if len(groups := rows.groupby([*_SERIES, np.isinf(rows.time)], sort=False)) > MOST_SERIES:
+        raise InputError(f"It has over {MOST_SERIES:,} series, which is the limit.")
 
-    try:
-        found = split_parameter_replacement_list(cell)
-    except ValueError:
-        found = [math.nan]
-    if not all(isinstance(each, str) or math.isfinite(each) for each in found):
-        raise InputError(f"The cell {cell[:80]!r} must hold numbers such as 0.5, or ids of parameters.")
-    return found
+    @functools.cache
+    def under(condition: str, before: str, suffix: str) -> Experiment:
+        return Experiment(tables, condition, under(before, "", "") if before else None, suffix)
 
-
-class _Reader:
-    def __init__(self, tables: PetabTables) -> None:
-        self.tables, self.document = tables, read_document(tables.sbml)
-        self.nominal = {
-            id: None if math.isnan(x) else float(x) for id, x in tables.parameter.nominalValue.items()
-        }
-        texts = tables.observable[["observableFormula", "noiseFormula"]].stack()
-        if texts.str.len().sum() > MOST_FORMULA_CHARACTERS:
-            raise InputError(f"Its formulas pass the limit of {MOST_FORMULA_CHARACTERS:,} characters in all.")
-        self.formulas = {
-            key: parse_formula(text, f"The {key[1]} of {key[0]!r}") for key, text in texts.items()
-        }
-        self.conditions = tables.condition.drop(columns="conditionName")
-        self._check_ids()
-        self.runs = tables.measurement[_SERIES[1:3]].drop_duplicates()
-        if len(self.runs) > MOST_EXPERIMENTS:
-            raise InputError(f"It has over {MOST_EXPERIMENTS} experiments, which is the limit.")
-        self.experiment = functools.cache(self._experiment)
-
-    def _check_ids(self) -> None:
-        """Refuse a column or a parameter that would change nothing."""
-        cells = self.tables.measurement[["observableParameters", "noiseParameters"]], self.conditions
-        used = {x for table in cells for cell in set(table.to_numpy().flat) for x in _overrides(cell)}
-        used = used.union(*(Formula(each).reads("y") for each in self.formulas.values()))
-        if model := self.document.getModel():
-            lists = model.getListOfSpecies(), model.getListOfParameters(), model.getListOfCompartments()
-            used |= {each.getId() for elements in lists for each in elements}
-        for id in (*self.conditions, *self.nominal):
-            if id in self.conditions and id in self.nominal:
-                raise InputError(f"{id!r} is in both the condition table and the parameter table. Keep one.")
-            if id not in used:
-                kind = "parameter" if id in self.nominal else "condition"
-                raise InputError(f"The {kind} table has {id[:80]!r}, which is not in the model or any table.")
-
-    def _experiment(self, condition: str, before: str, suffix: str) -> Experiment:
-        cells = {id: _overrides(cell) for id, cell in self.conditions.loc[condition].items() if cell}
-        for id in (id for id, each in cells.items() if len(each) > 1):
-            raise InputError(f"Condition {condition!r} gives {id!r} several values. Keep one.")
-        given, earlier = {id: x[0] for id, x in cells.items()}, before and self.experiment(before, "", "")
-        return Experiment(self.document, condition, given, self.nominal, earlier or None, suffix)
-
-    def problem(self, name: str) -> PetabProblem:
-        rows = self.tables.measurement
-        groups = rows.groupby([*_SERIES, np.isinf(rows.time)], sort=False)
-        if len(groups) > MOST_SERIES:
-            raise InputError(f"It has over {MOST_SERIES:,} series, which is the limit.")
-        means, observe, noises, counts = {}, {}, {}, Counter[str]()
-        for (id, condition, before, overrides, at_rest), own in groups:
-            suffix = f" in {condition}{f' after {before}' * bool(before)}" * (len(self.runs) > 1)
-            experiment = self.experiment(condition, before, "" if at_rest else suffix)
-            counts[key := id + suffix + " at rest" * at_rest] += 1
-            key += f" #{counts[key]}" * (counts[key] > 1)
-            given = enumerate(map(experiment.override, _overrides(overrides)), 1)
-            placeholders = {f"observableParameter{number}_{id}": node for number, node in given}
-            mean = self._formula(experiment, id, "observableFormula", placeholders)
-            observe[key], noises[key] = self._series(experiment, key, own, mean, placeholders)
-            means[key] = experiment, Formula(mean), at_rest
-        table = self.tables.parameter.rename(experiment.names)
-        for key in table.index[(table.estimate == 0) & table.nominalValue.isna()]:
-            raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
-        estimated = table[table.estimate == 1]
-        unknowns = {key: _range(key, row) for key, row in estimated.iterrows()}
-        priors = read_priors(estimated, "objective"), read_priors(estimated, "initialization")
-        model = _side_by_side(experiment.model.getName() or experiment.model.getId() or name, means, table)
-        return PetabProblem(model, unknowns, observe, *priors, noises)
-
-    def _formula(self, experiment: Experiment, id: str, column: str, given: Mapping[str, Node]) -> Node:
-        node = self.formulas[id, column]
-        names = sorted(Formula(node).reads("y"))
-        try:
-            return substituted(node, {x: given.get(x) or experiment.read(x) for x in names})
-        except InputError as error:
-            raise InputError(f"The {column} of {id!r} cannot be read. {error}") from None
-
-    def _series(
-        self, experiment: Experiment, key: str, rows: pd.DataFrame, mean: Node, placeholders: dict[str, Node]
-    ) -> tuple[Observed, PetabNoise]:
-        id, override = rows.observableId.iloc[0], functools.cache(experiment.override)
-        columns = enumerate(zip(*map(_overrides, rows.noiseParameters), strict=True), 1)
-        nodes, covariate = by_measurement(
-            {f"noiseParameter{n}_{id}": [*map(override, x)] for n, x in columns}
-        )
-        node = self._formula(experiment, id, "noiseFormula", placeholders | nodes | {id: MEAN})
-        sigma, declared = Formula(in_the_mean(node, mean)), self.tables.observable.loc[id]
-        if sigma.reads("y") - {MEAN.value, COVARIATE.value} or sigma.reads("t"):
-            raise InputError(
-                f"The noiseFormula of {id!r} reads the time or a species apart from the observable, which is "
-                f"not supported. For the observable itself, write {id}."
-            )
-        kind = declared.observableTransformation or "lin", declared.noiseDistribution or "normal"
-        noise = PetabNoise(sigma, *kind)
-        data = pd.Series(rows.measurement.to_numpy(), np.nan_to_num(rows.time, posinf=0))
-        observed = Observed(data, stock=key, noise=noise, covariate=covariate)
-        if node.operation == "constant" and not 0 < node.value < math.inf:
-            raise InputError(f"The noise of {id!r} is {node.value:g}, but it must be above 0.")
-        # The built-in noise can be sampled too, for bands and the bootstrap.
-        if node.operation == "constant" and kind == ("lin", "normal"):
-            observed = replace(observed, noise="normal", dispersion=node.value, covariate=None)
-        return observed, noise
-
-
-def _side_by_side(
-    name: str, means: Mapping[str, tuple[Experiment, Formula, bool]], table: pd.DataFrame
-) -> Model:
-    """One model from the experiment and the formula of each series, and whether it is of a steady state."""
-    states, derived, initial = dict[str, Rate](), dict[str, Rate](), dict[str, Start]()
-    events, parameters = dict[str, Event](), dict[str, Parameter]()
-    for key, (experiment, mean, at_rest) in means.items():
-        for each in filter(None, (experiment.before, experiment)):
-            parameters |= each.declared.parameters
+    states, derived, initial, events = dict[str, Rate](), {}, {}, dict[str, Event]()
+    observe, noises, counts, parameters = {}, {}, Counter[str](), dict[str, Parameter]()
+    for (id, condition, before, _, at_rest), own in groups:
+        suffix = f" in {condition}{f' after {before}' * bool(before)}" * (runs > 1)
+        experiment = under(condition, before, "" if at_rest else suffix)
+        counts[key := id + suffix + " at rest" * at_rest] += 1
+        key += f" #{counts[key]}" * (counts[key] > 1)
+        mean, observe[key], noises[key] = _series(tables, experiment, key, own)
         if at_rest:
             states[key], initial[key] = 0.0, Start(mean, experiment.steady)
         else:
             derived[key] = mean
-            states |= experiment.declared.states
-            initial |= experiment.initial
-            events |= {id + experiment.suffix: each for id, each in experiment.declared.events.items()}
+            states |= experiment.derivatives
+            initial |= experiment.begins
+            events |= experiment.events
+        for each in filter(None, (experiment.before, experiment)):
+            parameters |= each.parameters()
+
+    table = tables.parameter.rename(experiment.names)
+    for key in table.index[(table.estimate == 0) & table.nominalValue.isna()]:
+        raise InputError(f"{key!r} is not estimated, so it needs a nominalValue.")
     for key, doc in table.parameterName.items():
         declared = parameters.get(key, Parameter(domain=ANY_NUMBER))
         parameters[key] = replace(declared, doc=doc if doc not in ("", key) else declared.doc)
-    return Model(
-        name, (), parameters, states=states, derived=derived, events=events, initial=initial, time_unit=""
+    name, unit = tables.sbml.getName() or tables.sbml.getId() or stem, time_unit(tables.sbml)
+    model = Model(
+        name, (), parameters, states=states, derived=derived, events=events, initial=initial, time_unit=unit
     )
+    estimated = table[table.estimate == 1]
+    unknowns = {key: _range(key, row) for key, row in estimated.iterrows()}
+    priors, starts_from = _priors(estimated, "objective"), _priors(estimated, "initialization")
+    return PetabProblem(model, unknowns, observe, priors, starts_from, noises)
+
+
+def _series(
+    tables: PetabTables, experiment: Experiment, key: str, rows: pd.DataFrame
+) -> tuple[Formula, Observed, PetabNoise]:
+    """The prediction, the data and the noise of these measurements."""
+    id = rows.observableId.iloc[0]
+    columns = {
+        f"{kind}Parameter{number}_{id}": [experiment.override(x, "the measurement table") for x in column]
+        for kind in ("observable", "noise")
+        for number, column in enumerate(zip(*map(overrides, rows[f"{kind}Parameters"]), strict=True), 1)
+    }
+    given, covariate = _by_measurement(columns)
+    own = {name: node for name, node in given.items() if name.startswith("observable")}
+    mean = experiment.read(tables.formulas[id, "observableFormula"], own, f"the formula of {id!r}")
+    node = experiment.read(tables.formulas[id, "noiseFormula"], given | {id: MEAN}, f"the noise of {id!r}")
+    sigma, declared = experiment.formula(substituted(node, {mean: MEAN})), tables.observable.loc[id]
+    if sigma.reads("y") - {MEAN.value, COVARIATE.value} or sigma.reads("t"):
+        raise InputError(
+            f"The noiseFormula of {id!r} reads the time or a species apart from the observable, which is "
+            f"not supported. For the observable itself, write {id}."
+        )
+    kind = declared.observableTransformation or "lin", declared.noiseDistribution or "normal"
+    noise = PetabNoise(sigma, *kind)
+    data = pd.Series(rows.measurement.to_numpy(), np.nan_to_num(rows.time, posinf=0))
+    observed = Observed(data, stock=key, noise=noise, covariate=covariate)
+    if node.operation == "constant" and not 0 < node.value < math.inf:
+        raise InputError(f"The noise of {id!r} is {node.value:g}, but it must be above 0.")
+    # The built-in noise can be sampled too, for bands and the bootstrap.
+    if node.operation == "constant" and kind == ("lin", "normal"):
+        observed = replace(observed, noise="normal", dispersion=node.value, covariate=None)
+    return experiment.formula(mean), observed, noise
+
+
+def _by_measurement(columns: Mapping[str, Sequence[Node]]) -> tuple[dict[str, Node], np.ndarray | None]:
+    """One node for each placeholder from its node in each row, and the covariate that tells rows apart."""
+    found = {name: column[0] for name, column in columns.items()}
+    varying = {name: column for name, column in columns.items() if len(set(column)) > 1}
+    if not varying:
+        return found, None
+    rows = list(zip(*varying.values(), strict=True))
+    if all(len(row) == 1 and row[0].operation == "constant" for row in rows):
+        return found | dict.fromkeys(varying, COVARIATE), np.array([row[0].value for row in rows])
+    numbers = {row: number for number, row in enumerate(dict.fromkeys(rows))}
+    for row, number in numbers.items():
+        is_row = apply("equal", COVARIATE, constant(number))
+        found |= {name: apply("where", is_row, x, found[name]) for name, x in zip(varying, row, strict=True)}
+    return found, np.array([numbers[row] for row in rows], float)
+
+
+def _priors(table: pd.DataFrame, purpose: str) -> dict[str, object]:
+    """The parameter table's "objective" or "initialization" priors, keyed as `fit` takes them."""
+    rows = table[[f"{purpose}PriorType", f"{purpose}PriorParameters", "parameterScale"]].itertuples()
+    return dict(_prior(*row) for row in rows if row[2])
+
+
+def _prior(name: str, kind: str, numbers: str, scale: str) -> tuple[str, object]:
+    kind = kind or "parameterScaleUniform"
+    first, second = map(float, numbers.split(";"))
+    if not (math.isfinite(first + second) and second > (first if kind.endswith("niform") else 0)):
+        raise InputError(f"The {kind} prior of {name!r} cannot have the numbers {numbers}. Correct them.")
+    if kind.startswith("parameterScale") and (base := _BASES.get(scale)):
+        name, first, second = f"log({name})", first * base, second * base
+    match kind.removeprefix("parameterScale").lower():
+        case "uniform":
+            return name, scipy.stats.uniform(first, second - first)
+        case "normal":
+            return name, scipy.stats.norm(first, second)
+        case "laplace":
+            return name, scipy.stats.laplace(first, second)
+        case "lognormal":
+            return name, scipy.stats.lognorm(second, scale=np.exp(first))
+        case _:
+            return name, scipy.stats.loglaplace(1 / second, scale=np.exp(first))
 
 
 def _range(name: str, row: pd.Series) -> tuple[float, float] | tuple[float, float, str]:

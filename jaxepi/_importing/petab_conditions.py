@@ -1,98 +1,184 @@
-"""A PEtab problem's model under one condition, after any pre-equilibration."""
+"""A PEtab problem's model under one condition, and the steady state to which it runs.
+
+That state is found by running the model, since Newton's method may find one that the model never reaches.
+Its derivatives are those of the run, so they hold with conserved totals and along a line of equilibria too.
+"""
 
 import functools
+import math
+import weakref
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
-from jaxepi._errors import InputError
-from jaxepi._importing.formulas import TIME, Formula, Node, apply, constant
-from jaxepi._importing.petab_steady import Start, SteadyState
-from jaxepi._importing.sbml import model_of
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._engines import status
+from jaxepi._engines.grid import Grid
+from jaxepi._engines.ode.method import Level, Method, error_floor
+from jaxepi._engines.ode.solve import Plan, solve
+from jaxepi._engines.outputs import final
+from jaxepi._errors import InputError, SolverError
+from jaxepi._importing.formulas import TIME, Formula, Node, constant, named, substituted
+from jaxepi._importing.petab_tables import Override, PetabTables
 from jaxepi._importing.symbols import Symbols
+from jaxepi._model.inputs.state import ANY_NUMBER, Inputs
+from jaxepi._model.model import Model
+from jaxepi._model.numbers import Array, default_float
+from jaxepi._model.parameter import Parameter
+from jaxepi._model.views import State, Values
 
-if TYPE_CHECKING:
-    from libsbml import SBMLDocument
-
-# A cell of a table: a number, or a parameter's id.
-Override = float | str
+# The first stretch of time, which no likely period divides. Each further one is ten times as long.
+_FIRST_STRETCH, _LAST_TIME = math.pi * 1e4, 1e13
+# The error allowed in a step, and the relative change over a whole stretch that counts as none.
+_TOLERANCE, _STEADY = 1e-9, 1e-7
+# The parameters of a stretch. No id has a space.
+_START, _LENGTH, _OFFSET = "stretch start", "stretch length", "state offset"
+# Every state's initial value is a function of one `p`. They share one search.
+_FOUND = weakref.WeakKeyDictionary[Values, dict["SteadyState", dict[str, Array]]]()
+# The time so far, the state, whether it is steady, and whether it could be solved.
+_Progress = tuple[Array, dict[str, Array], Array, Array]
 
 
 class Experiment(Symbols):
-    """The ids of the document under one row of the condition table.
+    """The ids of a model under one row of the condition table.
 
     Args:
-        cells: The row, without its blanks.
-        nominal: The values of the parameter table.
-        before: The pre-equilibration. Species that `cells` do not set go on from its steady state.
+        before: The pre-equilibration. Species that the row does not set go on from its steady state.
         suffix: Follows the name of each state, since all experiments run side by side in one model.
     """
 
-    def __init__(
-        self,
-        document: "SBMLDocument",
-        condition: str,
-        cells: Mapping[str, Override],
-        nominal: Mapping[str, float | None],
-        before: "Experiment | None" = None,
-        suffix: str = "",
-    ) -> None:
-        self.condition, self.cells, self.nominal, self.before = condition, cells, nominal, before
-        super().__init__(document)
-        self.suffix, self.variables = suffix, {id: name + suffix for id, name in self.variables.items()}
-        self._taken |= nominal.keys()
-        self.parameters |= before.parameters if before else {}
-        self.parameters |= {self.names.get(id, id): value for id, value in nominal.items()}
-        for id in nominal.keys() & self.elements.keys():
-            if self.elements[id].getElementName() != "parameter" or id in (*self.rules, *self.variables):
-                raise InputError(f"The parameter table has {id!r}, which is no constant parameter.")
-        self.declared = model_of(self, "problem", with_flows=False)
+    def __init__(self, tables: PetabTables, condition: str, before: "Experiment | None", suffix: str) -> None:
+        self.condition, self.before = condition, before
+        self.cells, self.nominal = tables.cells(condition), tables.nominal
+        super().__init__(tables.sbml, suffix)
+        goes_on = (named(id) for id in self.variables if id not in self.cells)
+        carried = {each: before.now[each] for each in goes_on} if before else {}
+        self.begins = {
+            name: Start(self.formula(value), before.steady if before else None)
+            for name, value in self.initial(self.first | carried).items()
+        }
 
     def _index(self) -> None:
+        """The tables act as initial assignments."""
         super()._index()
-        for id in self.cells.keys() & {*self.rules, *self.reactions}:
-            raise InputError(f"A condition sets {id!r}, but that is a reaction or has an assignment rule.")
-        self.starts |= dict.fromkeys(self.cells)
+        self._taken |= self.nominal.keys()
+        if before := self.before:
+            self.defaults |= before.defaults
+            fixed = (id for id in self.species if id not in before.variables and id not in self.rules)
+            self.starts |= {id: before.now[named(id)] for id in fixed}
+        for id, value in self.nominal.items():
+            if id in self.elements and not self._is_constant_parameter(id):
+                raise InputError(f"The parameter table has {id!r}, which is no constant parameter.")
+            self.starts[id] = self._parameter(self.names.get(id, id), value)
+        for id, cell in self.cells.items():
+            if id in self.rules or id in self.reactions:
+                raise InputError(
+                    f"A condition sets {id!r}, but that is a reaction or has an assignment rule."
+                )
+            if cell in self.cells:
+                raise InputError(
+                    f"Condition {self.condition!r} both sets {cell!r} and sets another id to it."
+                )
+            self.starts[id] = self.override(cell, "the condition table")
 
-    def _value(self, id: str, at_start: bool) -> Node:
-        if at_start and (id in self.cells or id in self.nominal):
-            return self.override(id)
-        is_fixed = id in self.species and id not in (*self.variables, *self.rules, *self.cells)
-        if is_fixed and self.before and id not in self.before.variables:
-            return self.before.value(id)
-        return super()._value(id, at_start)
+    def _is_constant_parameter(self, id: str) -> bool:
+        return self.model.getParameter(id) is not None and not self.varies(id)
 
-    def override(self, cell: Override) -> Node:
-        """A number, or a parameter of the tables or of the model."""
-        if cell in self.cells:
-            cell = self.cells[str(cell)]
+    def override(self, cell: Override, what: str) -> Node:
+        """A number, or the id of a parameter of the tables or of the model."""
         if not isinstance(cell, str):
             return constant(cell)
-        if cell in self.nominal:
-            return Node("p", value=self.names.get(cell, cell))
         if cell in self.cells:
-            raise InputError(f"Condition {self.condition!r} both sets {cell!r} and sets another id to it.")
-        if self.model.getParameter(cell) is None or cell in (*self.rules, *self.variables):
+            return self.override(self.cells[cell], what)
+        if cell not in self.nominal and not self._is_constant_parameter(cell):
             raise InputError(
-                f"Under condition {self.condition!r}, {cell[:80]!r} is neither a number nor a constant "
-                "parameter. Correct it, or add it to the parameter table."
+                f"Under condition {self.condition!r}, {cell[:80]!r} in {what} is neither a number nor a "
+                "constant parameter. Correct it, or add it to the parameter table."
             )
-        return self.value(cell, True)
+        return named(cell)
 
-    def read(self, name: str) -> Node:
-        """What an observable's formula reads under this name."""
-        return self.value(name) if name in self.elements else TIME if name == "time" else self.override(name)
-
-    @functools.cached_property
-    def initial(self) -> dict[str, Start]:
-        values = {id: self.value(id, True) for id in self.variables}
-        if self.before:
-            values |= {id: self.before.value(id) for id in values if id not in self.cells}
-        for id in self.amounts:
-            size = self.species[id].getCompartment()
-            values[id] = apply("multiply", values[id], values.get(size) or self.value(size, True))
-        before = self.before.steady if self.before else None
-        return {self.variables[id]: Start(Formula(value), before) for id, value in values.items()}
+    def read(self, formula: Node, given: Mapping[str, Node], what: str) -> Node:
+        """A formula of the observable table, written out. `given` has its placeholders."""
+        others = sorted(Formula(formula).reads("id") - given.keys() - self.elements.keys())
+        values = {id: TIME if id == "time" else self.override(id, what) for id in others} | dict(given)
+        return substituted(substituted(formula, {named(id): x for id, x in values.items()}), self.now)
 
     @functools.cached_property
-    def steady(self) -> SteadyState:
-        return SteadyState(self.condition, self.declared, self.initial)
+    def steady(self) -> "SteadyState":
+        if self.events:
+            raise InputError("A steady state of a model with events is not supported.")
+        return SteadyState(self.condition, self.derivatives, self.begins)
+
+
+class SteadyState:
+    """Where states with these derivatives come to rest, from `initial`. All are NaN if they do not."""
+
+    def __init__(
+        self, condition: str, derivatives: Mapping[str, Formula], initial: Mapping[str, "Start"]
+    ) -> None:
+        self.condition, self.initial = condition, initial
+        self.reads = sorted({name for each in derivatives.values() for name in each.reads("p")})
+        self.stretch = Model(
+            condition,
+            parameters=dict.fromkeys([*self.reads, _START, _LENGTH, _OFFSET], Parameter(domain=ANY_NUMBER)),
+            states={name: functools.partial(_in_stretch, each) for name, each in derivatives.items()},
+            derived={"stretch end": _LENGTH},
+        )
+
+    def __call__(self, p: Values) -> dict[str, Array]:
+        if self not in (found := _FOUND.setdefault(p, {})):
+            given = {name: p[name] for name in self.reads}, {k: x(p) for k, x in self.initial.items()}
+            given = jax.tree.map(lambda each: jnp.asarray(each, default_float()), given)
+            found[self] = _settled(self.stretch, *given) if self.initial else {}
+        return found[self]
+
+    def require(self, p: Values) -> None:
+        """Raise if there is none at these values, which are not traced."""
+        for before in {each.before for each in self.initial.values() if each.before}:
+            before.require(p)
+        if np.isnan(list(self(p).values())).any():
+            raise SolverError(
+                f"Under condition {self.condition!r} the model reaches no steady state at these values: it "
+                "keeps growing or oscillating, or cannot be solved. Check the condition and the values."
+            )
+
+
+class Start:
+    """An initial value: a formula of the parameters, and of a steady state if there is one before."""
+
+    def __init__(self, formula: Formula, before: SteadyState | None) -> None:
+        self.formula, self.before = formula, before
+
+    def __call__(self, p: Values) -> Array:
+        return self.formula(math.inf, self.before(p) if self.before else {}, p)
+
+
+def _in_stretch(change: Formula, t: Array, y: State, p: Values) -> Array:
+    """A derivative, with a stretch as the unit of time. The offset ends the pursuit of a decay toward 0."""
+    unshifted = {name: y[name] - p[_OFFSET] for name in sorted(change.reads("y"))}
+    return p[_LENGTH] * change(p[_START] + p[_LENGTH] * t, unshifted, p)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _settled(model: Model, parameters: dict[str, Array], initial: dict[str, Array]) -> dict[str, Array]:
+    number, offset = np.dtype(default_float()).type, 1e-6 * error_floor(initial)
+    level = Level(number(max(_TOLERANCE, 100 * np.finfo(number).eps)), number(1))
+    plan = Plan(model, tuple(map(final, model.states)))
+    grid = Grid.of(np.arange(2, dtype=number), np.arange(2), {})
+
+    def stretch(carry: _Progress) -> _Progress:
+        time, y, *_ = carry
+        own = {_START: time, _LENGTH: 9 * time + _FIRST_STRETCH, _OFFSET: offset}
+        run = solve(plan, Method("rosenbrock"), Inputs(parameters | own, y, None), grid, level)
+        after = {record.name: value for record, value in run.values.items()}
+        excess = jnp.stack([jnp.abs(after[x] - y[x]) / (jnp.abs(y[x]) + 1e4 * offset) for x in y]).max()
+        is_steady = excess <= level.tolerance * _STEADY / _TOLERANCE
+        return time + own[_LENGTH], after, is_steady, run.status == status.OK
+
+    shifted = {name: each + offset for name, each in initial.items()}
+    begun: _Progress = number(0), shifted, np.array(False), np.array(True)
+    _, y, is_steady, is_sound = jax.lax.while_loop(
+        lambda carry: (carry[0] < _LAST_TIME) & ~carry[2] & carry[3], stretch, begun
+    )
+    return {name: jnp.where(is_steady & is_sound, each - offset, np.nan) for name, each in y.items()}

@@ -8,14 +8,18 @@ import io
 import json
 import math
 from pathlib import Path
-from typing import NamedTuple
 
 import pandas as pd
 
 from jaxepi._errors import InputError, import_extra, meant
+from jaxepi._importing.document import read_document
+from jaxepi._importing.formulas import Formula
+from jaxepi._importing.mathml import parse_formula
 
+# A number in a cell of a table, or a parameter's id.
+Override = float | str
 MOST_YAML_BYTES, MOST_TABLE_BYTES, LATEST_TIME = 20_000, 5_000_000, 10_000_000
-MOST_COLUMNS, MOST_CELLS = 1_000, 1_000_000
+MOST_COLUMNS, MOST_CELLS, MOST_FORMULA_CHARACTERS = 1_000, 1_000_000, 100_000
 # Each table's key in the YAML file, its columns that need a value, and its optional ones.
 _TABLES = {
     "condition": ("condition_files", "conditionId", "conditionName"),
@@ -40,41 +44,88 @@ _NUMBERS = "measurement", "time", "estimate", "lowerBound", "upperBound", "nomin
 _KEYS = "format_version", "problems", "sbml_files", "visualization_files", *(x[0] for x in _TABLES.values())
 
 
-class PetabTables(NamedTuple):
-    """All but `measurement` are indexed by their ids. A blank is "", or NaN in a column of numbers."""
+class PetabTables:
+    """The files of a problem. A blank in a table is "", or NaN in a column of numbers.
 
-    sbml: Path
-    condition: pd.DataFrame
-    observable: pd.DataFrame
-    measurement: pd.DataFrame
-    parameter: pd.DataFrame
+    Attributes:
+        nominal: The values of the parameter table.
+        formulas: Each observable's formulas, by its id and their column.
+    """
+
+    def __init__(self, path: Path) -> None:
+        files, tables = _listed_files(path), {}
+        for kind, (key, *_) in _TABLES.items():
+            table = pd.concat([_table(each, kind) for each in files[key]], ignore_index=True)
+            table = table.fillna({name: "" for name in table if kind == "condition" or name not in _NUMBERS})
+            tables[kind] = table if kind == "measurement" else table.set_index(f"{kind}Id")
+        condition, self.observable, self.measurement, self.parameter = tables.values()
+        self._check_format(condition)
+        # The document owns the model, so it is kept too.
+        self.document = read_document(files["sbml_files"][0])
+        self.sbml = self.document.getModel()
+        self.nominal = {
+            id: None if math.isnan(x) else float(x) for id, x in self.parameter.nominalValue.items()
+        }
+        texts = self.observable[["observableFormula", "noiseFormula"]].stack()
+        if texts.str.len().sum() > MOST_FORMULA_CHARACTERS:
+            raise InputError(f"Its formulas pass the limit of {MOST_FORMULA_CHARACTERS:,} characters in all.")
+        self.formulas = {key: parse_formula(x, f"The {key[1]} of {key[0]!r}") for key, x in texts.items()}
+        self.conditions = condition.drop(columns="conditionName")
+        self._check_ids()
+
+    def _check_format(self, condition: pd.DataFrame) -> None:
+        petab = import_extra("petab.v1", "petab", "Reading PEtab")
+        try:
+            petab.check_condition_df(condition)
+            petab.check_ids(self.observable.index, "observable")
+            petab.assert_unique_observable_ids(self.observable)
+            petab.assert_noise_distributions_valid(self.observable)
+            petab.check_measurement_df(self.measurement, self.observable)
+            used = self.measurement.mask(self.measurement == "")
+            petab.assert_measurement_conditions_present_in_condition_table(used, condition)
+            petab.check_parameter_df(self.parameter)
+        except (AssertionError, ValueError) as error:
+            raise InputError(f"It is not valid PEtab: {' '.join(str(error).split())[:500]}") from None
+        times = self.measurement.time
+        if not len(times) or not (times.between(0, LATEST_TIME) | (times == math.inf)).all():
+            raise InputError(f"It needs measurements, each at a time from 0 to {LATEST_TIME:,}, or at inf.")
+
+    def _check_ids(self) -> None:
+        """Refuse a column or a parameter that would change nothing."""
+        cells = self.measurement[["observableParameters", "noiseParameters"]], self.conditions
+        used = {x for table in cells for cell in set(table.to_numpy().flat) for x in overrides(cell)}
+        used = used.union(*(Formula(each).reads("id") for each in self.formulas.values()))
+        lists = (
+            self.sbml.getListOfSpecies(),
+            self.sbml.getListOfParameters(),
+            self.sbml.getListOfCompartments(),
+        )
+        used |= {each.getId() for elements in lists for each in elements}
+        for id in (*self.conditions, *self.nominal):
+            if id in self.conditions and id in self.nominal:
+                raise InputError(f"{id!r} is in both the condition table and the parameter table. Keep one.")
+            if id not in used:
+                kind = "parameter" if id in self.nominal else "condition"
+                raise InputError(f"The {kind} table has {id[:80]!r}, which is not in the model or any table.")
+
+    def cells(self, condition: str) -> dict[str, Override]:
+        """A row of the condition table, without its blanks."""
+        found = {id: overrides(cell) for id, cell in self.conditions.loc[condition].items() if cell}
+        for id in (id for id, each in found.items() if len(each) > 1):
+            raise InputError(f"Condition {condition!r} gives {id!r} several values. Keep one.")
+        return {id: each[0] for id, each in found.items()}
 
 
-def read_tables(path: Path) -> PetabTables:
-    files = _listed_files(path)
-    tables = {
-        kind: pd.concat([_table(each, kind) for each in files[key]], ignore_index=True)
-        for kind, (key, *_) in _TABLES.items()
-    }
-    petab, found = import_extra("petab.v1", "petab", "Reading PEtab"), {}
-    for kind, table in tables.items():
-        table = table.fillna({name: "" for name in table if kind == "condition" or name not in _NUMBERS})
-        found[kind] = table if kind == "measurement" else table.set_index(f"{kind}Id")
-    read = PetabTables(files["sbml_files"][0], **found)
+def overrides(cell: str) -> list[Override]:
+    from petab.v1 import split_parameter_replacement_list
+
     try:
-        petab.check_condition_df(read.condition)
-        petab.check_ids(read.observable.index, "observable")
-        petab.assert_unique_observable_ids(read.observable)
-        petab.assert_noise_distributions_valid(read.observable)
-        petab.check_measurement_df(read.measurement, read.observable)
-        petab.assert_measurement_conditions_present_in_condition_table(tables["measurement"], read.condition)
-        petab.check_parameter_df(read.parameter)
-    except (AssertionError, ValueError) as error:
-        raise InputError(f"It is not valid PEtab: {' '.join(str(error).split())[:500]}") from None
-    times = read.measurement.time
-    if not len(times) or not (times.between(0, LATEST_TIME) | (times == math.inf)).all():
-        raise InputError(f"It needs measurements, each at a time from 0 to {LATEST_TIME:,}, or at inf.")
-    return read
+        found = split_parameter_replacement_list(cell)
+    except ValueError:
+        found = [math.nan]
+    if not all(isinstance(each, str) or math.isfinite(each) for each in found):
+        raise InputError(f"The cell {cell[:80]!r} must hold numbers such as 0.5, or ids of parameters.")
+    return found
 
 
 def _text(path: Path, limit: int) -> str:

@@ -1,28 +1,29 @@
-"""Reads an SBML file as an ordinary `Model`."""
+"""Reads an SBML file as an ordinary `Model`. Its reactions become flows where they can."""
 
-import math
 import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._importing.document import read_document
-from jaxepi._importing.formulas import Formula, Node, apply, as_number, as_truth, substituted
-from jaxepi._importing.reactions import as_flows
+from jaxepi._importing.document import read_document, time_unit
+from jaxepi._importing.formulas import ONE, Formula, Node, factored, named, substituted
 from jaxepi._importing.symbols import Symbols
-from jaxepi._model.events import Event
+from jaxepi._model.flows import Flow, Infection, Rate, Transition
+from jaxepi._model.infected import reach
 from jaxepi._model.model import Model
-from jaxepi._model.parameter import Parameter
 
-if TYPE_CHECKING:
-    import libsbml
+# A rate's sign is tried at so many random states, at times up to this one.
+_PROBES, _LATEST = 64, 10
 
 
 def read_sbml(path: str | os.PathLike[str], *, flows: bool = True) -> Model:
     """Read a model from a file of SBML Level 2 or 3. It needs the extra `sbml`.
 
     The model carries its parameters and its initial state. `run[id]` gives any species, parameter or
-    compartment in the units of the file's formulas, and a "day" is the file's unit of time. Species whose
+    compartment in the units of the file's formulas, and `days=` counts the file's unit of time. Species whose
     reactions move them one by one become compartments, with those reactions as flows. Others become states.
 
     Args:
@@ -35,94 +36,139 @@ def read_sbml(path: str | os.PathLike[str], *, flows: bool = True) -> Model:
     """
     document = read_document(path)
     try:
-        return model_of(Symbols(document), Path(path).stem, flows)
+        return _model(Symbols(document.getModel()), Path(path).stem, flows)
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from None
 
 
-def model_of(symbols: Symbols, name: str, with_flows: bool = True) -> Model:
-    """The model of a libsbml document, which may have been edited before its `Symbols` were made.
-
-    Args:
-        name: The model's name, if the document gives it none.
-    """
-    sbml, names, variables = symbols.model, symbols.names, symbols.variables
-    if any(each.isSetMath() for each in sbml.getListOfConstraints()):
-        raise InputError("It has a constraint, which would go unchecked. Remove it from the file.")
-    events: dict[str, Event] = {}
-    for number, each in enumerate(sbml.getListOfEvents(), 1):
-        key = symbols.new_name(each.getId() or f"event_{number}")
-        events |= {key: event} if (event := _event(symbols, key, each)) else {}
-    values = {id: symbols.value(id) for id in symbols.elements}
-    changes = {key: symbols.derivative(id) for id, key in variables.items()}
-    initial = {key: _held(symbols, id, symbols.value(id, True), True) for id, key in variables.items()}
-    compartments, flows = as_flows(symbols, initial) if with_flows else ([], {})
-    states = {key: Formula(change) for key, change in changes.items() if key not in compartments}
-    taken = {*flows, *changes, *symbols.parameters}
-    derived = {names[id]: Formula(value) for id, value in values.items() if names[id] not in taken}
-    formulas = *states.values(), *derived.values(), *map(Formula, (*changes.values(), *initial.values()))
-    acts = (x for each in events.values() for x in (each.when, *each.then.values()))
-    formulas += tuple(each for each in acts if isinstance(each, Formula))
-    read = set[str]().union(*(each.reads("p") for each in formulas))
-    docs = {names[id]: element.getName() for id, element in symbols.elements.items()}
-    parameters = {
-        key: Parameter(default, domain=(-math.inf, math.inf), doc=docs.get(key, ""))
-        for key, default in symbols.parameters.items()
-        if default is not None or key in read
+def _model(symbols: Symbols, stem: str, with_flows: bool) -> Model:
+    initial = symbols.initial(symbols.first)
+    compartments, flows = _as_flows(symbols, initial) if with_flows else ([], {})
+    taken = {*flows, *initial, *symbols.defaults}
+    values = {name: symbols.now[named(id)] for id, name in symbols.names.items()}
+    derived = {name: symbols.formula(value) for name, value in values.items() if name not in taken}
+    starts = {
+        k: x.value if x.operation == "constant" else symbols.formula(x).at_start for k, x in initial.items()
     }
-    if not (changes or derived):
+    if not (initial or derived):
         # A model needs some quantity beside its parameters.
-        derived = {key: Formula(Node("p", value=key)) for key in parameters}
-    if not (changes or derived):
+        derived = {name: Formula(values[name]) for name in symbols.parameters()}
+    if not (initial or derived):
         raise InputError("It has no species, parameter or compartment with a value.")
     return Model(
-        sbml.getName() or sbml.getId() or name,
+        symbols.model.getName() or symbols.model.getId() or stem,
         compartments,
-        parameters,
+        symbols.parameters(),
         flows,
-        states=states,
+        states={name: each for name, each in symbols.derivatives.items() if name not in compartments},
         derived=derived,
-        events=events,
-        initial={
-            key: x.value if x.operation == "constant" else Formula(x).at_start for key, x in initial.items()
-        },
+        events=symbols.events,
+        initial=starts,
+        time_unit=time_unit(symbols.model),
     )
 
 
-def _event(symbols: Symbols, name: str, event: "libsbml.Event") -> Event | None:
-    """None for an event that does nothing."""
-    for kind, part in ("delay", event.getDelay()), ("priority", event.getPriority()):
-        # COPASI writes a delay of 0 for none.
-        if (
-            part is not None
-            and part.isSetMath()
-            and not (kind == "delay" and symbols.node(part.getMath()).equals(0))
-        ):
-            raise InputError(f"Event {name!r} has a {kind}, which is not supported.")
-    trigger, given = event.getTrigger(), [x for x in event.getListOfEventAssignments() if x.isSetMath()]
-    if trigger is None or not trigger.isSetMath() or not given:
-        return None
-    values = {each.getVariable(): as_number(symbols.node(each.getMath())) for each in given}
-    if len(values) < len(given):
-        raise InputError(f"Event {name!r} sets a variable twice.")
-    then = {symbols.variables[id]: _held(symbols, id, value) for id, value in values.items()}
-    for id in filter(symbols.size_of, symbols.rate_rules):
-        # A concentration that is integrated as such must keep its amount as its compartment changes size.
-        size = symbols.value(symbols.species[id].getCompartment())
-        if (resized := substituted(size, then)) is not size:
-            amount = apply("multiply", values.get(id, symbols.value(id)), size)
-            then[symbols.variables[id]] = apply("divide", amount, resized)
-    return Event(
-        Formula(as_truth(symbols.node(trigger.getMath()))),
-        {key: Formula(value) for key, value in then.items()},
-        at_start=not trigger.getInitialValue(),
-        persistent=trigger.getPersistent(),
-        values_at_trigger=event.getUseValuesFromTriggerTime(),
-    )
+class Move(NamedTuple):
+    source: str | None
+    target: str | None
+    rate: Node
 
 
-def _held(symbols: Symbols, id: str, value: Node, at_start: bool = False) -> Node:
-    """What is integrated for an id, given the value that formulas read."""
-    if id not in symbols.amounts:
-        return value
-    return apply("multiply", value, symbols.value(symbols.species[id].getCompartment(), at_start))
+def _as_rate(node: Node) -> Rate:
+    is_plain = node.operation == "p" or (node.operation == "constant" and 0 <= node.value < np.inf)
+    return node.value if is_plain else Formula(node)
+
+
+def _as_flows(symbols: Symbols, initial: Mapping[str, Node]) -> tuple[list[str], dict[str, Transition]]:
+    """The compartments and their flows. Each other species is left to be a state.
+
+    A reaction must change a compartment by one, at a rate that is not negative, and 0 if its source is empty.
+    """
+    changes: dict[str, dict[str, Node]] = {id: {} for id in symbols.reactions}
+    for species, counts in symbols.counts.items():
+        for id in counts:
+            if not (count := substituted(counts[id], symbols.now)).equals(0):
+                changes[id][symbols.variables[species]] = count
+    reacting = {name for each in changes.values() for name in each}
+    with np.errstate(all="ignore"):
+        probe = _Probe(symbols.defaults, initial, reacting)
+        people = [x for x in symbols.variables.values() if x in reacting and not probe.first[x] < 0]
+        consumed = {name for each in changes.values() for name, count in each.items() if count.equals(-1)}
+        while True:
+            moves = {
+                id: _move(symbols.now[named(id)], each, people, consumed) for id, each in changes.items()
+            }
+            moves = {id: move for id, move in moves.items() if move and not probe.is_negative(move.rate)}
+            unfit = {x for id, each in changes.items() for x in each if x not in (moves.get(id) or ())[:2]}
+            if unfit.isdisjoint(people):
+                break
+            people = [name for name in people if name not in unfit]
+    found = {symbols.names[id]: move for id, move in moves.items() if move}
+    flows: dict[str, Transition] = {x: Flow(*move[:2], _as_rate(move.rate)) for x, move in found.items()}
+    flows |= _infections(found, people, may_divide="N" not in symbols.elements)
+    # `population=` fills the first compartment, and thresholds take it for the uninfected.
+    at_risk = [flow.source for flow in flows.values() if isinstance(flow, Infection)]
+    first = max(at_risk, key=probe.first.__getitem__, default=None)
+    return sorted(people, key=lambda name: name != first), flows
+
+
+def _move(law: Node, counts: Mapping[str, Node], people: list[str], consumed: Collection[str]) -> Move | None:
+    """The part of a reaction that is a flow. Of two products, one that nothing consumes is a mere tally."""
+    taken = [name for name, count in counts.items() if count.operation != "constant" or count.value < 0]
+    made = [name for name, count in counts.items() if count.equals(1) and name in people]
+    target = min(made, key=lambda name: name not in consumed, default=None)
+    if not taken:
+        return Move(None, target, law) if target else None
+    source = taken[0]
+    per_person = len(taken) == 1 and source in people and counts[source].equals(-1) and factored(law, taken)
+    return Move(source, target, per_person.scaled[source]) if per_person and per_person.weights else None
+
+
+class _Probe:
+    """The default inputs, with what reactions change shared out at random."""
+
+    def __init__(
+        self, defaults: Mapping[str, float | None], initial: Mapping[str, Node], reacting: Collection[str]
+    ) -> None:
+        self.p = {name: np.float64(np.nan if each is None else each) for name, each in defaults.items()}
+        self.first = {name: np.float64(Formula(each)(0.0, {}, self.p, np)) for name, each in initial.items()}
+        shares = np.random.default_rng(0).dirichlet(np.full(len(reacting) + 1, 0.3), _PROBES).T
+        everyone = np.nansum([abs(self.first[name]) for name in reacting]) or 1.0
+        self.y = self.first | dict(zip(sorted(reacting), everyone * shares, strict=False))
+
+    def is_negative(self, rate: Node) -> bool:
+        times = np.linspace(0, _LATEST, _PROBES)
+        return any(np.any(Formula(rate)(times, y, self.p, np) < 0) for y in (self.first, self.y))
+
+
+def _infections(moves: Mapping[str, Move], people: list[str], may_divide: bool) -> dict[str, Infection]:
+    """The flows whose rate is a sum over the infectious, and that take people on the way to being so."""
+    forces = {
+        name: force
+        for name, (source, target, rate) in moves.items()
+        if source and target and (force := factored(rate, {*people} - {source})) and force.weights
+    }
+    backward = [
+        (x.target, x.source) for name, x in moves.items() if x.source and x.target and name not in forces
+    ]
+    infected, found = reach((x for each in forces.values() for x in each.weights), backward), {}
+    for name, force in forces.items():
+        source, target, _ = moves[name]
+        if source is None or target is None or source in infected or target not in infected:
+            continue
+        per = None
+        if may_divide and force.scale.operation == "truediv":
+            scale, divisor = force.scale.operands[0], factored(force.scale.operands[1], people)
+            if divisor and divisor.weights and all(each.equals(1) for each in divisor.scaled.values()):
+                force, per = force._replace(scale=scale), list(divisor.weights)
+        if Formula(force.scale).reads("y").isdisjoint(people):
+            force = force._replace(scale=ONE, weights=force.scaled)
+        found[name] = Infection(
+            source,
+            target,
+            {infectious: _as_rate(weight) for infectious, weight in force.weights.items()},
+            scale=None if force.scale.equals(1) else _as_rate(force.scale),
+            mass_action=per is None,
+            per=per,
+        )
+    return found

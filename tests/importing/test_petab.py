@@ -18,8 +18,8 @@ import yaml
 from importing.documents import sbml
 from petab.v1.math import sympify_petab
 
-from jaxepi._importing.formulas import Formula
-from jaxepi._importing.petab_math import parse_formula
+from jaxepi._importing.formulas import Formula, constant, named, substituted
+from jaxepi._importing.mathml import parse_formula
 
 DECAY = {"species": {"A": 4.0}, "parameters": {"k": 0.5}, "reactions": {"decay": ("A", "", "k * A")}}
 PARAMETERS = "parameterId|parameterScale|lowerBound|upperBound|nominalValue|estimate"
@@ -93,7 +93,8 @@ def test_formulas_mean_what_the_petab_library_says():
     for text in (formula(2) for _ in range(40)):
         theirs = sympify_petab(text)
         expected = float(theirs.subs({each: values[each.name] for each in theirs.free_symbols}))
-        assert Formula(parse_formula(text, "It"))(0, values, {}, np) == pytest.approx(expected), text
+        node = substituted(parse_formula(text, "It"), {named(id): constant(x) for id, x in values.items()})
+        assert Formula(node)(0, {}, {}, np) == pytest.approx(expected), text
 
 
 def test_noise_by_measurement_on_every_scale_and_its_fit(written):
@@ -239,7 +240,7 @@ def observable(formula, noise="0.5"):
         ({"measurement": f"{ROWS}|noiseParameters\ny|c|1|1|2"}, "Mismatch"),
         ({"condition": "conditionId|B\nc|1"}, "'B', which is not in the model"),
         ({"condition": "conditionId|k\nc|1"}, "in both"),
-        ({"condition": "conditionId|A\nc|start"}, "'start' is neither"),
+        ({"condition": "conditionId|A\nc|start"}, "'start' in the condition table is neither"),
         ({"condition": "conditionId|A\nc|1,5"}, "must hold numbers"),
         ({"parameter": f"{PARAMETERS}\nkk|lin|0|1|1|1"}, "'kk', which is not in the model"),
         ({"parameter": f"{PARAMETERS}\nA|lin|0|1|1|1"}, "no constant parameter"),
@@ -248,7 +249,7 @@ def observable(formula, noise="0.5"):
         (observable("__import__('os').getcwd()"), "cannot be read"),
         (observable("eval(A)"), "no function 'eval'"),
         (observable("(" * 2400 + "A" + ")" * 2400), "nested too deeply"),
-        (observable("A * scale"), "'scale' is neither"),
+        (observable("A * scale"), "'scale' in the formula of 'y' is neither"),
         (observable("A", "9^9^9^9"), "noise of 'y' is inf"),
         (observable("2 * A", "A"), "a species apart from the observable"),
     ],

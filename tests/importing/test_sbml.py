@@ -15,10 +15,6 @@ libsbml = pytest.importorskip("libsbml")
 
 from importing.documents import SIR, sbml  # noqa: E402
 
-from jaxepi._importing.document import read_document  # noqa: E402
-from jaxepi._importing.sbml import model_of  # noqa: E402
-from jaxepi._importing.symbols import Symbols  # noqa: E402
-
 
 @pytest.fixture
 def path(tmp_path):
@@ -116,14 +112,19 @@ def test_the_moments_of_events_are_fitted(path):
     assert {name: fit.parameters[name] for name in truth} == pytest.approx(truth, rel=1e-4)
 
 
-def test_an_edited_document_and_a_formula_of_its_own(path):
-    document = read_document(sbml(path, **SIR))
-    document.getModel().getParameter("gamma").setValue(0.25)
-    symbols = Symbols(document)
-    model = model_of(symbols, "edited")
-    function = symbols.function(libsbml.parseL3Formula("recovery + time"))
-    assert model.parameters["gamma"].default == 0.25
-    assert function(2.0, {"I": 8.0}, {"gamma": 0.5}) == 6
+@pytest.mark.parametrize(
+    ("multiplier", "scale", "unit"), [(86.4, 3, "days"), (31536000, 0, "years"), (1, -3, ""), (1, 999, "")]
+)
+def test_the_unit_of_time_is_the_files(path, multiplier, scale, unit):
+    def declare(model):
+        model.setTimeUnits("tick")
+        model.createUnitDefinition().setId("tick")
+        second = model.createUnit()
+        second.initDefaults()
+        second.setKind(libsbml.UNIT_KIND_SECOND), second.setMultiplier(multiplier), second.setScale(scale)
+
+    assert je.read_sbml(sbml(path, **SIR, edit=declare)).time_unit == unit
+    assert je.read_sbml(sbml(path, **SIR)).time_unit == ""
 
 
 def test_a_long_sum(path):
@@ -144,7 +145,8 @@ def formula(create, text="beta - 1"):
 
 DOSE = "time > 1", {"I": "0"}
 DOUBLING = {f"f{n + 1}": f"lambda(x, f{n}(x) + f{n}(x + 1))" for n in range(40)} | {"f0": "lambda(x, x)"}
-CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(300)}
+CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(2000)}
+NESTED = {f"f{n + 1}": f"lambda(x, f{n}(x))" for n in range(2000)} | {"f0": "lambda(x, x)"}
 
 
 @pytest.mark.parametrize(
@@ -158,7 +160,8 @@ CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(300)}
         ({"edit": lambda model: model.getParameter(0).setId("S")}, "'S' is the id of more than one"),
         ({"events": [DOSE], "edit": formula(lambda model: model.getEvent(0).createDelay())}, "has a delay"),
         ({"events": [DOSE], "edit": formula(lambda model: model.getEvent(0).createPriority())}, "a priority"),
-        ({"rules": {"beta": "delay(I, 2)"}}, "'beta' has a delay"),
+        ({"rules": {"beta": "delay(I, 2)"}}, "'beta', there is a delay"),
+        ({"rules": {"beta": "f2000(gamma)"}, "functions": NESTED}, "nested too deeply"),
         ({"rules": {"beta": "betta"}}, "reads 'betta', which is not defined"),
         ({"rules": {"beta": "gamma", "gamma": "beta"}}, "defined by itself"),
         ({"rules": {"S": "1"}}, "'S' is set by more than one"),
@@ -169,7 +172,7 @@ CHAIN = {f"a{n + 1}": f"a{n} + 1" for n in range(300)}
         ({"rules": {"beta": " + ".join(["gamma"] * 5001)}}, "over 5,000 elements"),
         (
             {"rules": CHAIN, "parameters": dict.fromkeys([*reversed(CHAIN), "a0"], 1.0), "reactions": {}},
-            "nested more than 200",
+            "limit of 500,000 operations",
         ),
     ],
 )
