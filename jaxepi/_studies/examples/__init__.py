@@ -10,7 +10,7 @@ import pandas as pd
 import jaxepi as je
 from jaxepi._data import write_csv
 from jaxepi._reports import Figure, Heading, Table, Text, Verdict
-from jaxepi._studies.outcome import Outcome, fixed_inputs
+from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import _fit_report, sweep
 
