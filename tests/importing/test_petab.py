@@ -319,6 +319,8 @@ def test_a_stiff_steady_state_in_which_a_species_dies_out(written):
 def test_bands_from_a_second_mode_that_is_stiff(data_dir):
     fit = je.fit(je.read_petab(*(data_dir / "petab").glob("Perelson*/*.yaml")))
     with pytest.warns(je.JaxepiWarning, match="no sampler"):
-        bands = fit.bands(method="laplace")[1:]
+        bands, checked = fit.bands(method="laplace")[1:], fit.bands()
+    # A virus that is never cleared would stay at 1.86 million. It fits far worse, and belongs in no band.
+    assert checked.high.iloc[-1] < 3e5 and (fit.draws(200)["c"] > 0.1).all()
     assert ((bands.low > 0) & (bands.low < bands.predicted) & (bands.high < 1e10)).all()
     assert np.isinf(fit.losses).mean() < 0.25

@@ -212,7 +212,13 @@ def differential_evolution(points: np.ndarray, random: np.random.Generator) -> n
 def _by_metropolis(estimate: Estimate, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """The end of a Markov chain from each point. It stands in for the bootstrap, which needs a sampler."""
     losses = estimate.evaluate(points, are_draws=True).loss
-    for _ in range(_METROPOLIS_STEPS):
+    for step in range(_METROPOLIS_STEPS):
+        if step == _METROPOLIS_STEPS // 2:
+            # A chain that is stuck on a far plateau goes on from another. It lies two IQRs above the rest.
+            low, high = np.quantile(losses, [0.25, 0.75], method="lower")
+            is_stuck, chains = losses + 2 * low > 3 * high, np.arange(len(points))
+            chains[is_stuck] = random.choice(chains[~is_stuck], is_stuck.sum())
+            points, losses = points[chains], losses[chains]
         tried = differential_evolution(points, random)
         found = estimate.evaluate(np.clip(tried, 0, 1), are_draws=True).loss
         limits = losses + 2 * estimate.sandwich.tempering * random.exponential(size=len(points))
