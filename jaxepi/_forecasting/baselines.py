@@ -8,6 +8,7 @@ import functools
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import LEVELS, quantiles_of
@@ -132,12 +133,6 @@ def _lagged(rows: np.ndarray, weeks: int) -> np.ndarray:
     return rows[np.maximum(np.arange(len(rows)) - weeks, 0)]
 
 
-def _filled(counts: np.ndarray) -> np.ndarray:
-    """Fill each blank week with the last value before it."""
-    latest = np.maximum.accumulate(np.where(np.isnan(counts), 0, np.arange(len(counts))[:, None]))
-    return np.nan_to_num(np.take_along_axis(counts, latest, axis=0))
-
-
 def _in_earlier_years(values: np.ndarray, width: float) -> np.ndarray:
     """For each week, a kernel mean around the same week of earlier years, shrunk toward 0 if they are few."""
     years = np.subtract.outer(np.arange(len(values)), np.arange(len(values))) / _YEAR
@@ -155,9 +150,8 @@ def _robust_ridge(
     sizes[-2:] = np.maximum(sizes[-2:], _LEAST_SEASONAL * first @ changes**2)
     penalty = np.diag(_RIDGE * sizes + 1e-12)
     for _ in range(3):
-        coefficients = np.linalg.solve(
-            (features.T * weights) @ features + penalty, (features.T * weights) @ changes
-        )
+        weighted = features.T * weights
+        coefficients = np.linalg.solve(weighted @ features + penalty, weighted @ changes)
         errors = (changes - features @ coefficients) / spreads
         weights = first / np.sqrt(1 + (errors / (np.median(abs(errors)) + 1e-12)) ** 2)
         weights /= weights.sum()
@@ -174,7 +168,8 @@ def next_weeks(counts: np.ndarray, people: np.ndarray, weeks: int) -> np.ndarray
     Args:
         counts: A row for each week up to the origin and a column for each place, with NaN for blanks.
     """
-    known, counts = ~np.isnan(counts), _filled(np.maximum(counts, 0))
+    known = ~np.isnan(counts)
+    counts = np.ascontiguousarray(pd.DataFrame(counts).ffill().fillna(0).clip(lower=0))
     highs = np.quantile(counts / people, 0.95, axis=0)
     if known.any(1).sum() < _FEWEST_WEEKS + weeks + _LAGS or not highs.any():
         return None

@@ -9,11 +9,7 @@ import pandas as pd
 
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
-from jaxepi._forecasting.as_of import (
-    ForecastTerms,
-    as_day,
-    read_places,
-)
+from jaxepi._forecasting.as_of import ForecastTerms, as_day, read_places
 from jaxepi._forecasting.averaging import borrow, combine, past_origins
 from jaxepi._forecasting.baselines import CURVES, with_baselines
 from jaxepi._forecasting.from_fits import continue_fit, refit_all
@@ -34,6 +30,7 @@ from jaxepi._inference.fit import BY_REGION, OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.result import Fit
+from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import FitLike, Given, unfitted
@@ -84,7 +81,7 @@ def forecast(
 
     Args:
         model: A model; or a `Fit` to continue, which brings its own data and inputs. A result of `abc` or
-            `read_fit` holds no data, so it needs `observe`, and brings its `parameters` as fixed values.
+            `read_fit` holds no data, so it needs `observe`, and fixes the model at its estimates.
         horizon: How many days to forecast.
         scenarios: For each name, the parameters that change after the origin: to a number or a schedule,
             or by `{"multiply": factor}`. With a `"start"`, a day or a date, they change only then.
@@ -124,12 +121,15 @@ def forecast(
                 )
         terms = ForecastTerms(call, model._problem.setting, model._problem.calibration)
         return _result([continue_fit(model, terms)], model)
-    if hasattr(model, "_fitted") and observe is None and regions is None:
-        raise InputError(
-            "A forecast goes on from data, and this result holds none. Give them in observe=, or project the "
-            "result's own draws with sweep(result, draws=200, days=..., outputs=...)."
-        )
-    call |= unfitted(Given(model, parameters, initial, population, start))._asdict()
+    if hasattr(model, "_fitted"):
+        if observe is None and regions is None:
+            raise InputError(
+                "A forecast goes on from data, and this result holds none. Give them in observe=, or project "
+                "the result's own draws with sweep(result, draws=200, days=..., outputs=...)."
+            )
+        if own := [name for name in getattr(model, "parameters", ()) if series_field(name)[1]]:
+            warn(f"This forecast does not use the fitted {', '.join(own)}. Give such values in the Observed.")
+        call |= unfitted(Given(model, parameters, initial, population, start))._asdict()
     terms = (places := read_places(call))[0]
     if terms.is_tracked or terms.borrow or combine or terms.provisional != 1:
         return _result(_forecast_places(places, [max(each.last for each in places)]))
@@ -245,10 +245,8 @@ def _scored(places: Sequence[Projection]) -> Backtest:
     pooled = errors.rename({label: name for label, (name, _) in regions.items()}, level="target")
     overall = summarised(pooled, forecasters)
     scores = pd.concat([overall, summarised(errors, forecasters)]) if regions else overall
-    verdict = (
-        *verdicts.of_scores(overall, len(place.drawn), place.terms.horizon),
-        *verdicts.cautions(places),
-    )
+    summary = verdicts.of_scores(overall, len(place.drawn), place.terms.horizon)
+    verdict = *summary, *verdicts.cautions(places)
     return Backtest(verdict, quantiles, observed, weekly, regions, scores, errors)
 
 

@@ -160,7 +160,7 @@ class OriginInputs(NamedTuple):
     floors: Array
 
 
-def daily_means(value: Array | Schedule, days: Array) -> Array:
+def _daily_means(value: Array | Schedule, days: Array) -> Array:
     """A parameter's mean over each of the days that start at `days`."""
     if not isinstance(value, Schedule):
         return jnp.broadcast_to(value, (len(days), *jnp.shape(value)))
@@ -202,7 +202,7 @@ class Paths:
         return Attempt(shares, status, jnp.ones((), floors.dtype), courses)
 
     def _daily(self, name: str, value: Array | Schedule, common: OriginInputs, row: PathInputs) -> Piecewise:
-        daily, (factor, added) = daily_means(value, common.days), common.changes[name]
+        daily, (factor, added) = _daily_means(value, common.days), common.changes[name]
         for number, group in enumerate(self.groups):
             if name in group:
                 drift = jnp.pad(row.drift[number], (len(common.days) - row.drift.shape[1], 0), mode="edge")
@@ -358,7 +358,7 @@ class Projection:
 
 def _by_day(change: Change, days: np.ndarray, first: float) -> tuple[np.ndarray, np.ndarray]:
     """The factor on the parameter, and what is then added, on the days that start at `days`."""
-    later, daily = days >= first, np.array(daily_means(change.value, days))
+    later, daily = days >= first, np.array(_daily_means(change.value, days))
     if change.multiplies:
         daily[~later] = 1
         return daily, np.zeros_like(daily)

@@ -16,12 +16,7 @@ from jaxepi._batching.rows import split
 from jaxepi._errors import InputError, SolverError
 from jaxepi._forecasting.as_of import ForecastTerms
 from jaxepi._forecasting.averaging import shrink_populations
-from jaxepi._forecasting.projection import (
-    ForecastDraws,
-    Projection,
-    SeriesDraws,
-    sample_scenarios,
-)
+from jaxepi._forecasting.projection import ForecastDraws, Projection, SeriesDraws, sample_scenarios
 from jaxepi._forecasting.smoother import NOISE, Z_SCORES, Smoother
 from jaxepi._inference.observing.reporting import make_report, own_unknown, own_unknowns
 from jaxepi._inference.problem.pose import current_values, make_box

@@ -58,6 +58,16 @@ def test_it_stands_for_the_fit(own, saved):
         je.sweep(again, draws=201, days=90, **MASKS)
 
 
+def test_a_forecast_from_it_names_the_estimates_that_it_leaves_out(tmp_path):
+    fitted(named_sir(), unknowns={"beta": (0.1, 1), "cases.reporting": (0.5, 1.5)}).save(
+        tmp_path, intervals="laplace"
+    )
+    call = {"observe": {"cases": je.Observed(COUNTS, flow="infection")}, "drift": "beta", "n": 20}
+    with pytest.warns(je.JaxepiWarning, match=r"does not use the fitted cases\.reporting"):
+        ahead = je.forecast(je.read_fit(tmp_path, named_sir()), **call)
+    assert ahead.quantiles.index[0][2] == DATES[-1]
+
+
 def test_more_draws_are_kept_on_request_and_replace_the_earlier_save(own, saved):
     own.save(saved, draws=300, intervals="laplace")
     assert len(set(je.read_fit(saved, named_sir()).draws(300)["beta"])) > 200

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
-import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jaxepi._batching.kernel import recording
@@ -31,6 +30,7 @@ from jaxepi._running.simulate import simulate
 from jaxepi._words import in_notebook, number
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -72,7 +72,9 @@ class AbcResult:
         row = distances.argmin()
         return {name: x[row] if x.ndim > 1 else float(x[row]) for name, x in self._values.items()}
 
-    def _table(self, columns: np.ndarray, labels: list[str], level: float) -> pd.DataFrame:
+    def _table(self, columns: np.ndarray, labels: list[str], level: float) -> "pd.DataFrame":
+        import pandas as pd
+
         weights, tail = self._sample.weights, (1 - as_share(level, "level")) / 2
         mean = np.average(columns, 0, weights)
         sd = np.sqrt(np.average((columns - mean) ** 2, 0, weights))
@@ -80,13 +82,13 @@ class AbcResult:
         median, low, high = np.quantile(columns, shares, 0, weights=weights, method="inverted_cdf")
         return pd.DataFrame({"median": median, "mean": mean, "sd": sd, "low": low, "high": high}, labels)
 
-    def intervals(self, *, level: float = 0.95) -> pd.DataFrame:
+    def intervals(self, *, level: float = 0.95) -> "pd.DataFrame":
         """Each unknown's `median`, `mean` and `sd`, and its central interval from `low` to `high`."""
         box = self._runs.box
         return self._table(box.join(self._values), box.labels(), level).rename_axis("unknown")
 
     @property
-    def targets(self) -> pd.DataFrame:
+    def targets(self) -> "pd.DataFrame":
         """The same for the targets' outputs, with each range or the central 99% of each distribution."""
         shapes = self._runs.shapes.items()
         labels = [f"{name}{list(index) or ''}" for name, shape in shapes for index in np.ndindex(shape)]
@@ -123,6 +125,8 @@ class AbcResult:
 
     def plot(self, *names: str) -> "Figure":
         """A pair plot of the named unknowns or elements of them; by default, of the first six."""
+        import pandas as pd
+
         from jaxepi.plot._fit import draw_pairs
 
         box = self._runs.box

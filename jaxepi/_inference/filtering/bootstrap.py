@@ -58,12 +58,12 @@ _MOST_EXACT_PEOPLE = 1e8
 _KERNEL_PATHS = frozenset({ON_LANES, TOO_SMALL, ON_GPU})
 # The number of independent filters from which the Monte Carlo error is estimated.
 REPLICATES = 8
+ENGINES = "binomial", "exact"
+_FEWEST_PARTICLES = 10
 
 Seed = int | Sequence[int]
 # Called after each segment with its details and, for each new particle, the number of its parent.
 Watcher = Callable[[Segment, Details, np.ndarray], None]
-ENGINES = "binomial", "exact"
-_FEWEST_PARTICLES = 10
 
 
 class FilterTerms(NamedTuple):
@@ -269,21 +269,17 @@ class BootstrapFilter:
         # The last number of a packed segment is its tempering.
         vectors[:, -1] = np.any(jitter) * self.is_observed / np.sum(self.is_observed)
         offsets = random.random((filters, len(vectors))).T
-        kernels = _kernels(replace(self.propagator, detailed=watch is not None), local_devices()[0])
-        state = kernels.opening((self._common, key), (numbers, points, first))
-        state, summaries = self._pass(kernels, swarm, state, vectors, offsets, watch)
+        state = self._kernels_for(watch).opening((self._common, key), (numbers, points, first))
+        state, summaries = self._pass(swarm, state, vectors, offsets, watch)
         terms, ess, is_possible = np.ascontiguousarray(summaries.T)
         last = state[:, state.shape[1] - size :].reshape(filters, particles, size)
         return Passes(terms, ess, is_possible > 0, last)
 
+    def _kernels_for(self, watch: Watcher | None) -> _Kernels:
+        return _kernels(replace(self.propagator, detailed=watch is not None), local_devices()[0])
+
     def _pass(
-        self,
-        kernels: _Kernels,
-        swarm: _Swarm,
-        state: Array,
-        vectors: np.ndarray,
-        offsets: np.ndarray,
-        watch: Watcher | None,
+        self, swarm: _Swarm, state: Array, vectors: np.ndarray, offsets: np.ndarray, watch: Watcher | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The last particles, and the summaries of all segments.
 
@@ -291,7 +287,7 @@ class BootstrapFilter:
         Ctrl-C must be able to stop it; and for the first, to find that out. The results are the same.
         """
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
-        size = offsets.shape[1], len(state)
+        kernels, size = self._kernels_for(watch), (offsets.shape[1], len(state))
         may_loop = watch is None and (size in kernels.sizes or not kernels.on_cpu)
         kernels.sizes.add(size)
         if issubclass(self.propagator.engine, Exact):
@@ -328,9 +324,8 @@ def _for_particles(name: str, observed: Observed, calibration: Calibration) -> O
             f"A particle filter needs a likelihood for {name!r}, and least squares is none. Give a noise, "
             "such as noise='negative_binomial' or 'poisson'."
         )
-    if calibration.unknowns is None and (
-        (noise.dispersions and observed.dispersion is None) or observed.weekday is True
-    ):
+    needs_fitting = (noise.dispersions and observed.dispersion is None) or observed.weekday is True
+    if needs_fitting and calibration.unknowns is None:
         raise InputError(
             f"The filter fits nothing, so {name!r} needs its dispersion, and any weekday factors, as "
             "numbers. Give them, or use fit(..., engine=...)."

@@ -12,12 +12,7 @@ from jaxepi._batching.rows import joined
 from jaxepi._engines import status
 from jaxepi._engines.run import labels
 from jaxepi._errors import warn
-from jaxepi._inference.filtering.bootstrap import (
-    REPLICATES,
-    BootstrapFilter,
-    Seed,
-    read_filter_terms,
-)
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Seed, read_filter_terms
 from jaxepi._inference.filtering.particle import Details, Segment
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
