@@ -1,7 +1,7 @@
 """Steps by a solver of diffrax: one of the user's choice, or Kvaerno5 for very large stiff models."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import diffrax
@@ -36,8 +36,11 @@ class FixedDiffrax(Stepper):
 
 
 class AdaptiveDiffrax(Adaptive):
-    # A sum over hundreds of compartments would ask for needlessly short steps.
-    combined = staticmethod(lax.max)
+    @staticmethod
+    def norm(terms: Iterable[Array]) -> Array:
+        """The largest, by a scatter. XLA would compile a reduction anew for every compartment."""
+        stacked = jnp.stack(list(terms))
+        return jnp.zeros(1, stacked.dtype).at[np.zeros(len(stacked), np.int32)].max(stacked)[0]
 
     @property
     def order(self) -> int:  # type: ignore[override]

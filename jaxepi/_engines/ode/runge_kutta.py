@@ -167,7 +167,7 @@ class AdaptiveState(NamedTuple):
 class Adaptive(Stepper):
     """Step size control for an embedded pair, whose estimate of the error is of this `order`."""
 
-    order, combined = 5, staticmethod(lax.add)
+    order, norm = 5, staticmethod(summed)
 
     @abstractmethod
     def attempt(self, y: People, since: Array, h: Array, interval: Interval) -> tuple[People, People]:
@@ -213,7 +213,7 @@ class Adaptive(Stepper):
                     jnp.where(new[name] == 0, 0, jnp.abs(error[name]) * inverse_root(sizes[name], 1))
                 )
 
-            error_norm = functools.reduce(self.combined, map(excess, y)) * (1 / tolerance)
+            error_norm = self.norm(map(excess, y)) * (1 / tolerance)
             keep = error_norm <= 1
             tried = TakenStep(since + h, h, planned, after, floors)
             counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
