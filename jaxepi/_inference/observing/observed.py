@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxepi._engines.outputs import Output, trajectory
 from jaxepi._engines.run import Run
@@ -77,17 +78,17 @@ class Observed:
     stock: str | Sequence[str] | None = None
     flow: str | Sequence[str] | None = None
     function: Callable[[Run], Array] | None = None
-    scale: Any = 1.0
+    scale: "float | np.ndarray | pd.Series | pd.DataFrame" = 1.0
     covers: str | None = None
     noise: str | LogDensity = "least_squares"
     dispersion: float | None = None
-    tested: Any = None
+    tested: "ArrayLike | pd.Series | pd.DataFrame | None" = None
     sensitivity: float = 1.0
     specificity: float = 1.0
     reporting: float | Schedule = 1.0
-    delay: Any = 0.0
-    past: Any = None
-    weekday: Any = False
+    delay: float | Sequence[float] | np.ndarray = 0.0
+    past: str | ArrayLike | None = None
+    weekday: bool | ArrayLike = False
     gaps: str | None = None
     covariate: "pd.Series | np.ndarray | None" = None
 

@@ -1,6 +1,7 @@
 """The observation model (a reporting fraction, a delay, a weekday pattern and noise), and its unknowns."""
 
 import datetime
+import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -162,12 +163,12 @@ class ObservedSeries(AlignedSeries):
     def noise(self) -> Noise:
         return self.model.noise_of(self.report)
 
-    @property
+    @functools.cached_property
     def floors(self) -> np.ndarray:
         """For each value, the size below which its error is absolute: 1, or 0.1% of the series' mean."""
-        sizes = abs(self.data)
-        mean = np.nansum(sizes, -1, keepdims=True) / np.isfinite(sizes).sum(-1, keepdims=True).clip(1)
-        return np.broadcast_to(np.where(mean > 0, np.minimum(1e-3 * mean, 1), 1), sizes.shape)
+        sizes, count = np.fmax(abs(self.data), 0), (~np.isnan(self.data)).sum(-1, keepdims=True)
+        floor = np.minimum(1e-3 * sizes.sum(-1, keepdims=True) / np.maximum(count, 1), 1)
+        return (floor + (floor == 0)).repeat(sizes.shape[-1], -1)
 
     def expected(self, course: Array, times: Array) -> Array:
         """The mean of each value, from the model's trajectory."""
@@ -224,9 +225,10 @@ FIELDS = {
 
 def own_unknowns(observe: Mapping[str, Observed], named: Collection[str]) -> dict[str, tuple[list[str], str]]:
     """The series and the field of each such unknown, whether named or implied."""
-    owners = {table: [x for x in observe if table_of(x) == table] for table in map(table_of, observe)}
+    owners, found = dict[str, list[str]](), {}
+    for name in observe:
+        owners.setdefault(table_of(name), []).append(name)
     owners |= {name: [name] for name in observe}
-    found = {}
     for name in named:
         owner, field = series_field(str(name))
         if field:
@@ -266,8 +268,8 @@ def longest_delay(observed: Observed, fitted: Mapping[str, Range | None], share:
     """The days within which the fraction `share` of the reports arrive."""
     if "delay" in fitted:
         return (fitted["delay"] or Range(*FIELDS["delay"][0])).high
-    delay = observed.delay
-    return float(np.searchsorted(np.cumsum(delay), share) if np.ndim(delay) else delay)
+    delay = np.asarray(observed.delay)
+    return float(np.searchsorted(delay.cumsum(), share) if delay.ndim else delay)
 
 
 def make_report(

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,13 @@ from jaxepi._inference.problem.box import Bounds, Box, share_of
 from jaxepi._model.numbers import Array, as_amount, as_floats, as_range, brief
 from jaxepi._running.ranges import Range
 
+if TYPE_CHECKING:
+    from scipy.stats.distributions import rv_frozen
+
 # Names, whose roughness is fitted; or for each name a number, a range in which to fit it, or `None`.
 Roughness = Mapping[str, float | tuple[float, float] | None] | Sequence[str]
 # SciPy's distributions, by unknown.
-Distributions = Mapping[str, Any]
+Distributions = Mapping[str, "rv_frozen"]
 
 # Only the ratios of the weekday factors matter, so a prior of this standard deviation holds their mean at 1.
 _WEEKDAY_SLACK = 0.01
@@ -144,7 +147,7 @@ def check_names(given: object, names: Collection[str], what: str, example: str) 
     return given or {}
 
 
-def _read_prior(name: str, prior: Any) -> tuple[str, np.ndarray]:
+def _read_prior(name: str, prior: "rv_frozen") -> tuple[str, np.ndarray]:
     family = getattr(getattr(prior, "dist", None), "name", None)
     if family is None:
         raise InputError(
@@ -160,7 +163,7 @@ def _read_prior(name: str, prior: Any) -> tuple[str, np.ndarray]:
     return family, np.array([given[key] for key in keys], float)
 
 
-def within_support(name: str, span: Range, prior: Any) -> Range:
+def within_support(name: str, span: Range, prior: "rv_frozen") -> Range:
     """The part of an unknown's range in which its prior has a finite density."""
     family, numbers = _read_prior(name, prior)
     margin = 1e-9 * float(numbers[-1]) * (family in _SINGULAR_AT_EDGE)

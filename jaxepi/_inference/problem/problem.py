@@ -1,6 +1,7 @@
 """The arguments of a fit, and the checked problem that they become."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -143,8 +144,8 @@ class FitProblem:
 
     def by_series(self, values: np.ndarray) -> dict[str, np.ndarray]:
         """The last axis of `values`, which follows `data`, cut into the series."""
-        ends = np.cumsum([len(each.data) for each in self.objective.series])
-        return dict(zip(self.series, np.split(values, ends[:-1], axis=-1), strict=True))
+        ends = itertools.accumulate((len(each.data) for each in self.objective.series), initial=0)
+        return {k: values[..., a:b] for k, (a, b) in zip(self.series, itertools.pairwise(ends), strict=True)}
 
     def with_data(self, data: np.ndarray) -> Objective:
         """The objective with other values in place of `data`. Those that are NaN are left out of the loss."""

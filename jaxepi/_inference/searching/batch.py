@@ -64,7 +64,7 @@ def stacked(members: Sequence[Objective]) -> tuple[list[Objective], np.ndarray]:
         sizes[group] = sizes[group].max(0)
 
     def as_one(member: Objective, group: list[int]) -> ObservedSeries:
-        first, *others = parts = [member.series[n].padded(sizes[n]) for n in group]
+        first, *others = parts = [member.series[n].padded(sizes[n].tolist()) for n in group]
         if not others:
             return first
         model = replace(first.model, stacked=tuple(each.model.name for each in parts))
