@@ -5,8 +5,6 @@ import re
 
 import pandas as pd
 
-from jaxepi._errors import InputError
-
 # Also after ';' or a tab, where a spreadsheet set up for those separators would start a new cell.
 _FORMULA_START = re.compile(r"""(^|[;\t\r\n])(?=[\s"]*[=+\-@＝＋－＠])|^(?=[\t\r])""")
 
@@ -25,11 +23,8 @@ def write_csv(frame: pd.DataFrame | pd.Series, path: str | os.PathLike[str]) -> 
         if dtype.kind not in "biufcmM":
             table.isetitem(position, table.iloc[:, position].astype(object).map(_as_text))
     names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else name for name in table.columns]
-    try:
-        # With CRLF between rows, as RFC 4180 has it, a lone carriage return in a cell is quoted too.
-        table.to_csv(path, index=False, header=[_as_text(name) for name in names], lineterminator="\r\n")
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror or error}.") from None
+    # With CRLF between rows, as RFC 4180 has it, a lone carriage return in a cell is quoted too.
+    table.to_csv(path, index=False, header=[_as_text(name) for name in names], lineterminator="\r\n")
 
 
 def _as_text(cell: object) -> object:

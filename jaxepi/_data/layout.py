@@ -193,9 +193,7 @@ def crossed_table(grid: CellGrid, column: str | None, options: ReadOptions) -> D
     rows = grid.head
     tops = range(min(len(rows) - 1, _SEARCHED_ROWS))
     for top in tops if options.header is None else [n for n in tops if grid.lines[n] == options.header]:
-        if any(map(is_day, rows[top][:_SAMPLED_COLUMNS])) and any(
-            map(is_day, rows[top + 1][:_SAMPLED_COLUMNS])
-        ):
+        if all(any(map(is_day, row[:_SAMPLED_COLUMNS])) for row in rows[top : top + 2]):
             return None
         table = _periods_across(grid, top, column, options) or _years_across(grid, top, column, options)
         if table and table.crossing:

@@ -108,16 +108,6 @@ class DataFile:
         times = self._once(("times", *key), lambda: times_of(table, columns, options))
         return paired_weeks(table, replace(times, columns=columns), options)
 
-    def series(self, column: str | None, options: ReadOptions) -> tuple[pd.Series, list[str]]:
-        """The series, and the warnings that go with it."""
-        column, options = counted_by(column, options)
-        table = self.table(column, options)
-        if options.count:
-            counts = count_rows(table, self.times(table, options), options)
-            return counts.times.series(counts.times.values, counts.values, "count"), counts.warnings
-        records = gather(table, self.times(table, options), column, options)
-        return to_series(records, column), records.warnings
-
     def _table_with(self, sheet: str, column: str | None, options: ReadOptions) -> DataTable:
         table = self._table(sheet, column, options)
         table.find_all(options.where or {}, column)
@@ -218,7 +208,14 @@ def read_series(
     options = ReadOptions(*rows, *times, decimal, missing, separator, encoding, max_mb)
     file = source if isinstance(source, DataFile) else DataFile(source)
     with file.named_in_errors():
-        series, notes = file.series(column, options)
+        column, options = counted_by(column, options)
+        table = file.table(column, options)
+        if count:
+            counts = count_rows(table, file.times(table, options), options)
+            series, notes = counts.times.series(counts.times.values, counts.values, "count"), counts.warnings
+        else:
+            records = gather(table, file.times(table, options), column, options)
+            series, notes = to_series(records, column), records.warnings
     subject = file.name if series.name is None or count else f"{file.name}, {quoted(series.name)}"
     for message in notes:
         warnings.warn(f"{subject}: {message}", JaxepiWarning, stacklevel=2)

@@ -71,7 +71,7 @@ def _known(given: object) -> object:
 class TargetSection(OutputSection):
     known: Annotated[object, checked_by(_known)]
 
-    def argument(self, *_: object) -> Any:
+    def argument(self, *_: object) -> "je.Target":
         return je.Target(super().argument(), _known(self.known))
 
 
@@ -168,7 +168,7 @@ class Spaced(Section):
         return (np.geomspace if self.log else np.linspace)(self.first, self.last, self.count)
 
 
-def _values(given: object) -> Any:
+def _values(given: object) -> object:
     return checked(Spaced, given).values() if isinstance(given, dict) else numbers(given, "Each value")
 
 
@@ -242,7 +242,7 @@ def setting_with_measures(study: "Study", scenarios: Scenarios | None) -> Settin
     return with_measures(Setting.checked(given, Span(1)), study.argument(scenarios or {}), 0)[0]
 
 
-def by_region(arguments: Mapping[str, dict[str, Any]], own: Collection[str]) -> dict[str, Any]:
+def by_region(arguments: Mapping[str, schema.Keywords], own: Collection[str]) -> schema.Keywords:
     """The arguments for each region as those of one call, in which the keys `own` go under `regions`."""
     regions = {name: {key: each.pop(key) for key in own if key in each} for name, each in arguments.items()}
     return next(iter(arguments.values())) | {"regions": regions}

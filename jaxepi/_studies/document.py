@@ -10,7 +10,7 @@ from unicodedata import normalize
 from jaxepi._errors import InputError, meant
 from jaxepi._model.model import Model
 from jaxepi._studies.redaction import STRING_OR_COMMENT
-from jaxepi._studies.schema import respelled
+from jaxepi._studies.schema import Document, respelled
 
 FORMAT_VERSION = 1
 # The limits that docs/data.md lists. Within them, later code may recurse and turn any number into a float.
@@ -28,7 +28,7 @@ _OF_RESULTS = ("stock", "flow", "show", "peak", "peak_day", "final", "total", "t
 _OF_THE_DATA = ("data", "where", "strata")
 
 
-def read_document(path: Path) -> tuple[dict[str, Any], str]:
+def read_document(path: Path) -> tuple[Document, str]:
     """The file's tables, and its text."""
     try:
         with path.open("rb") as stream:

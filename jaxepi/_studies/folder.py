@@ -44,7 +44,7 @@ def staged(folder: Path, check: Callable[[], None], inputs: Collection[Path] = (
     """An empty folder to fill. If all goes well, its files then take the place of the earlier result.
 
     A file belongs to the earlier result only if `result.json` lists it with the hash that it still has.
-    Any other file stays; if its name is needed, it is renamed. `inputs` stay exactly where they are.
+    Every other file stays; if its name is needed, it is renamed. `inputs` stay exactly where they are.
     `check` is called again just before the exchange, since another command may have written meanwhile.
     """
     with _explained(folder):

@@ -12,6 +12,7 @@ import jaxepi
 from jaxepi import models
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.model import Model
+from jaxepi._studies.schema import Keywords
 
 
 def catalogue() -> dict[str, Model]:
@@ -50,7 +51,7 @@ def find_function(name: str, folder: Path) -> Callable[..., object]:
     return _from_file("function", name, folder, callable)
 
 
-def find_preset(model: str, name: str) -> dict[str, Any]:
+def find_preset(model: str, name: str) -> Keywords:
     """The published `parameters` and `population` of an outbreak."""
     if (model := meant(model, dir(models))) not in ("seihfr", "seihfr_shares"):
         raise InputError(f"The model {model!r} has no presets; seihfr and seihfr_shares have.")

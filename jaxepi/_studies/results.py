@@ -25,7 +25,7 @@ from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._reports import Block, Heading, Listing, Table, Text, Verdict, number, page
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, read_record, staged
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml, redacted_value
-from jaxepi._studies.schema import T, is_number, shown
+from jaxepi._studies.schema import Document, T, is_number, shown
 from jaxepi._studies.study import Study
 from jaxepi._words import lasting
 
@@ -180,7 +180,7 @@ def check_replaceable(folder: Path, verb: str, study: Study | None = None) -> No
     )
 
 
-def _is_of(earlier: Mapping[str, Any], study: Study, folder: Path) -> bool:
+def _is_of(earlier: Document, study: Study, folder: Path) -> bool:
     if file := earlier.get("study_file"):
         return file["id"] == _study_id(study, folder)
     # Releases 0.1 and 0.2 name no file, so the study must say the same and read from the same places.

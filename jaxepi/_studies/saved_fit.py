@@ -28,7 +28,7 @@ from jaxepi._studies.folder import RESULT, clear_leftovers, digest
 from jaxepi._studies.models import catalogue
 from jaxepi._studies.redaction import redacted, redacted_value
 from jaxepi._studies.results import FORMAT_VERSION, in_words, plain
-from jaxepi._studies.schema import SCHEDULES, Numbers, Positive, shown
+from jaxepi._studies.schema import SCHEDULES, Document, Numbers, Positive, shown
 from jaxepi._studies.study import Study, names_series
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 _RUN = "trajectories.csv"
 
 
-def inputs_of(fit: "Fit") -> dict[str, Any]:
+def inputs_of(fit: "Fit") -> Document:
     """The `inputs` of `result.json`, as a study spells them: with times in days, and series as schedules."""
     fitted, setting, series_end = fit._fitted, fit._problem.setting, {}
 
@@ -73,8 +73,8 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
     path: Path
     verb: str
     model: dict[str, str | None]
-    study: dict[str, Any]
-    inputs: dict[str, Any] = {}
+    study: Document
+    inputs: Document = {}
     parameters: dict[str, Numbers]
     series_unknowns: list[str] = []
     draws: dict[str, Numbers] = {}
@@ -107,7 +107,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         return record
 
     @property
-    def estimates(self) -> dict[str, Any]:
+    def estimates(self) -> Document:
         """The unknowns of the model. How a series is reported is no input of it."""
         return {name: each for name, each in self.parameters.items() if name not in self.series_unknowns}
 
@@ -306,7 +306,7 @@ def _edits(record: FitRecord, study: Study) -> list[str]:
     return edits
 
 
-def _given(document: dict[str, Any], estimates: Collection[str]) -> dict[str, object]:
+def _given(document: Document, estimates: Collection[str]) -> dict[str, object]:
     """The inputs of a study by the names that unknowns have, but for those that were estimated."""
     inputs = {name: document.get(name) for name in ("start", "population")}
     inputs |= {f"initial.{name}": people for name, people in document.get("initial", {}).items()}

@@ -18,6 +18,8 @@ from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
 
 T = TypeVar("T")
+Document = dict[str, Any]  # a table of TOML or JSON, as it was read
+Keywords = dict[str, Any]  # for a function of the library, which checks them
 
 # Keys that TOML files under the last [table] above them, if they are written too low.
 _TOP_KEYS = ("model", "population", "start", "end", "days", "seed", "rtol", "title")
@@ -64,7 +66,7 @@ class Section(pydantic.BaseModel):
                 table[name] = meant(table[name], _choices(cls.model_fields[name].annotation))
         return table
 
-    def given(self, *names: str) -> dict[str, Any]:
+    def given(self, *names: str) -> Keywords:
         """Those of the named keys that have a value, as keywords. The library's defaults serve the rest."""
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
@@ -89,7 +91,7 @@ def with_keys(kinds: Mapping[str, Any]) -> Callable[[type[S]], type[S]]:
     """Gives a table an optional key of each of these types, unless it declares that key itself."""
 
     def extended(table: type[S]) -> type[S]:
-        keys: dict[str, Any] = {k: (x | None, None) for k, x in kinds.items() if k not in table.model_fields}
+        keys: Keywords = {k: (x | None, None) for k, x in kinds.items() if k not in table.model_fields}
         return pydantic.create_model(table.__name__, __base__=table, __module__=table.__module__, **keys)
 
     return extended
@@ -170,7 +172,7 @@ def is_number(value: object) -> bool:
     return type(value) is float or (type(value) is int and abs(value) < 1e308)
 
 
-def leaves(value: Any) -> list[Any]:
+def leaves(value: object) -> list:
     """The values within nested lists and tables."""
     if not isinstance(value, list | dict):
         return [value]
@@ -197,7 +199,7 @@ def _whole(value: object) -> object:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def flattened(table: object) -> object:
+def flattened(table: T) -> T | Document:
     """`initial.E = ...` and `a.values = ...`, which TOML nests, as if their keys were quoted."""
     if not isinstance(table, dict):
         return table
@@ -207,8 +209,8 @@ def flattened(table: object) -> object:
             key == "initial"
             or (value and all(k.partition("[")[0] in ("values", "times", *SERIES_FIELDS) for k in value))
         )
-        inner: Any = flattened(value) if nested else None
-        for name, entry in ({f"{key}.{k}": v for k, v in inner.items()} if nested else {key: value}).items():
+        entries = {f"{key}.{k}": v for k, v in flattened(value).items()} if nested else {key: value}
+        for name, entry in entries.items():
             if name in flat:
                 raise InputError(f"{name!r} is given twice. Keep one.")
             flat[name] = entry
@@ -286,7 +288,7 @@ Names = Annotated[list[str], Field(min_length=1), BeforeValidator(lambda x: [x] 
 Named = Annotated[dict[str, T], Field(min_length=1)]
 # A table whose keys name inputs: beta, initial.E, "a.values[0]".
 ByInput = Annotated[Named[T], BeforeValidator(flattened)]
-Range = Annotated[Any, BeforeValidator(_range), pydantic.PlainSerializer(lambda span: span or "bounds")]
+Range = Annotated[object, BeforeValidator(_range), pydantic.PlainSerializer(lambda span: span or "bounds")]
 # As the library takes `ranges=` and `unknowns=`. A list of names stands for their declared bounds.
 _Ranges = Annotated[Named[T], BeforeValidator(_ranges)]
 Ranges = _Ranges[Range]

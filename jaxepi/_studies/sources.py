@@ -15,7 +15,7 @@ from jaxepi._data.options import ReadOptions
 from jaxepi._data.table import select
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model import PERIOD
-from jaxepi._studies.schema import Section, checked, is_number, shown, with_keys
+from jaxepi._studies.schema import Keywords, Section, checked, is_number, shown, with_keys
 
 MAIN = "main"
 
@@ -27,7 +27,7 @@ class Reading(Section):
     where: Any = None
 
     @property
-    def options(self) -> dict[str, Any]:
+    def options(self) -> Keywords:
         return self.given(*OPTION_NAMES)
 
     @pydantic.model_validator(mode="after")
@@ -53,8 +53,8 @@ class Column(Reading):
 
     @pydantic.field_validator("divide")
     @classmethod
-    def _divisor(cls, value: Any) -> object:
-        if value != "population" and not (is_number(value) and 0 < abs(value) < float("inf")):
+    def _divisor(cls, value: float | str) -> object:
+        if value != "population" and not (is_number(value) and 0 < abs(float(value)) < float("inf")):
             raise InputError(f'Give a number other than 0, or "population", not {shown(value)}.')
         return value
 

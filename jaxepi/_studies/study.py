@@ -75,7 +75,7 @@ class Study:
         data: Sequence[str] = (),
         seed: int | None = None,
         flags: Mapping[str, Mapping[str, object]] | None = None,
-        document: dict[str, Any] | None = None,
+        document: schema.Document | None = None,
         model: Model | None = None,
     ) -> None:
         self.path, self.folder = path, path.parent
@@ -113,7 +113,7 @@ class Study:
             self.start, self.seed = head.start, head.seed
             self.model_file = None if model and not self.problem else model_file(head.model, self.folder)
             self.span_of(None)
-        self.estimates: dict[str, Any] = {}
+        self.estimates: dict[str, object] = {}
         self.series_estimates: dict[str, object] = {}
         self.fitted: Fitted | None = None
         self.store: Path | None = None
@@ -163,7 +163,7 @@ class Study:
                 self._sections[verb] = checked(self._kind(verb), {}, verb)
         return self._sections[verb]
 
-    def keys_of(self, verb: str, *names: str) -> dict[str, Any]:
+    def keys_of(self, verb: str, *names: str) -> schema.Keywords:
         """What a verb's table gives for these keys, if the study has it. Other verbs build on that."""
         table = self._sections.get(verb)
         if verb == "fit" and table and table.regions:
@@ -204,7 +204,7 @@ class Study:
     def call(self, function: Callable[..., T], section: Section | None = None, **others: object) -> T:
         return function(**self.arguments(function, section) | others)
 
-    def arguments(self, function: Callable[..., Any], section: Section | None = None) -> dict[str, Any]:
+    def arguments(self, function: Callable[..., T], section: Section | None = None) -> schema.Keywords:
         """Whatever a function of the library takes: of the study's own inputs, and of the section's keys."""
         takes = inspect.signature(function).parameters
         found = {"model": self.agents or self.model, "parameters": self.parameters, **self.people}
@@ -271,7 +271,7 @@ def names_series(value: object) -> bool:
     return bool(keys.keys() & {"column", "data", "where"}) or isinstance(keys.get("count"), bool | str)
 
 
-def _initial_gathered(document: dict[str, Any]) -> dict[str, Any]:
+def _initial_gathered(document: schema.Document) -> schema.Document:
     """`"initial.E" = 5` at the top or among the parameters, where fits list it, means `[initial] E = 5`."""
     if str(document.get("initial")).lower() == ENDEMIC:
         document["initial"] = {ENDEMIC: True}

@@ -144,3 +144,10 @@ def test_the_demo_recovers_its_truth(cli):
     assert deaths.is_monotonic_decreasing and deaths.iloc[0] > 5 * deaths.iloc[-1]
     assert {"isolation index", "people per day", "Loss of each start"} <= set(drawn_texts(ended.page))
     assert {"study.toml", "synthetic.csv"} <= set(contents("out"))
+
+
+def test_a_report_gives_the_dates_of_a_schedule_whose_values_were_fitted(study, no_figures):
+    cases().to_csv("cases.csv")
+    text = SIR.replace("beta = 0.5", "beta.piecewise = { times = [2021-01-20], values = [0.5, 0.5] }")
+    page = study("fit", text + FIT.replace("beta =", "beta.values ="), "--intervals", "laplace").page
+    assert ">beta.times<" in page and "[<time>2021-01-20</time>]" in page

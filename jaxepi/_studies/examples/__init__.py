@@ -2,7 +2,6 @@
 
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from jaxepi._studies.verbs import _fit_report, sweep
 
 STUDY, DATA = "study.toml", "synthetic.csv"
 # The values from which the data are made.
-TRUTH: dict[str, dict[str, Any]] = {
+TRUTH: dict[str, dict[str, object]] = {
     "starter": {"beta.values": [0.45, 0.15], "initial.E": 30},
     "demo": {"alpha_E": 0.36, "kappa": 0.22, "nu": 0.025, "mu": 0.06, "initial.E": 40},
 }

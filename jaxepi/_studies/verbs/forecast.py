@@ -122,7 +122,7 @@ class ForecastStudy:
         self.places = self.keys["regions"].names(study) if "regions" in self.keys else {}
 
     @functools.cached_property
-    def arguments(self) -> dict[str, Any]:
+    def arguments(self) -> schema.Keywords:
         """The keywords of `jaxepi.forecast` or `jaxepi.backtest`, with the data read."""
         study, verb = self.study, self.verb
         if self.is_by_filter:
@@ -167,7 +167,7 @@ class ForecastStudy:
     def compared(self, result: Result, **span: object) -> tuple[je.Comparison, dict[str, pd.DataFrame]]:
         """The comparison with the other studies over this `span`, and the tables of their forecasts."""
         study, tables = self.study, {}
-        results: dict[str, Any] = {study.path.stem: result}
+        results: schema.Keywords = {study.path.stem: result}
         span |= {key: self.arguments[key] for key in {"horizon", "cluster"} & self.arguments.keys()}
         for file in self.keys["against"]:
             other = Study(study.folder / file, seed=study.seed)
@@ -287,7 +287,7 @@ class BacktestSection(Forecasting, Extensible):
 def run_backtest(study: Study, section: BacktestSection) -> Outcome:
     plan = ForecastStudy(study, "backtest")
     # The study's own span is that of its fit, and origins may lie past it.
-    span: dict[str, Any] = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
+    span: schema.Keywords = {"origins": _listed(section.origins), "end": section.end, "days": section.days}
     result = je.backtest(**plan.arguments | span)
     baselines = pd.concat({x: plan.hub_table(result, forecaster=x) for x in CURVES}, names=["model_id", None])
     tables = {"forecasts": plan.hub_table(result), "baselines": baselines.droplevel(1)}

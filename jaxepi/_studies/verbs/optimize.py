@@ -1,7 +1,7 @@
 """`jaxepi optimize`: the best schedule for an intervention."""
 
 import warnings
-from typing import Annotated, Any
+from typing import Annotated
 
 import pydantic
 
@@ -27,7 +27,7 @@ class Limited(OutputSection):
     least: float | None = None
 
 
-def _limit(given: object) -> Any:
+def _limit(given: object) -> object:
     if is_number(given):
         return given
     if not (isinstance(given, dict) and (limited := checked(Limited, given)).given("most", "least")):
