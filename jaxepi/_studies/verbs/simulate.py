@@ -47,7 +47,7 @@ def run_simulate(study: Study, section: SimulateSection) -> Outcome:
     groups = [[name] for name in section.show or ()] or [*_by_size(people.abs().max()), *_by_size(flows.peak)]
     blocks = [
         Heading("The course of the run"),
-        *(Figure(result.plot(*names), f"{listed(map(model._title, names))}.") for names in groups),
+        *(Figure(result.plot(*x), f"The course of {listed(map(model._title, x))}.") for x in groups),
         Heading("Peaks and totals"),
         Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
         Table(["flow", "people in all", f"most in one {one_unit(model.time_unit)}", "peak on"], flow_rows),
