@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -99,7 +99,9 @@ class Fitted:
             draw=draw and (lambda count, seed: whole(draw(count, seed))),
         )
 
-    def draws(self, rows: Mapping[str, np.ndarray], inputs: Inputs, varied: Iterable[str]) -> dict[str, Any]:
+    def draws(
+        self, rows: Mapping[str, np.ndarray], inputs: Inputs, varied: Iterable[str]
+    ) -> dict[str, np.ndarray]:
         """Drawn `rows`, without the inputs, or the elements of them, that the caller sets or varies."""
         others = [locate(self.model, inputs, name) for name in (*self.overrides, *varied)]
         kept = {}
@@ -116,6 +118,13 @@ class Fitted:
             each = zip(elements(self.model, address), columns, taken.ravel(), strict=True)
             kept |= {element: column for element, column, is_taken in each if not is_taken}
         return kept
+
+
+class FitLike(Protocol):
+    """What may stand for its model: a `Fit`, or a result of `abc` or `read_fit`."""
+
+    @property
+    def _fitted(self) -> Fitted: ...
 
 
 class Given(NamedTuple):

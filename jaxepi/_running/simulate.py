@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -25,12 +24,9 @@ from jaxepi._model.inputs.state import Inputs, schedules
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.driver import Attempt, Driver, Partial, flattened, warn_if_step_is_coarse
-from jaxepi._running.fitted import Given
+from jaxepi._running.fitted import FitLike, Given
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.traced.primitive import run_traced
-
-if TYPE_CHECKING:
-    from jaxepi._inference.result import Fit
 
 Series = dict[str, Array]
 
@@ -43,7 +39,7 @@ _prepared: dict[
 
 
 def simulate(
-    model: "Model | Fit",
+    model: Model | FitLike,
     parameters: Mapping[str, object] | None = None,
     *,
     initial: Mapping[str, object] | str | None = None,

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -147,7 +147,7 @@ class FitRecord(pydantic.BaseModel, defer_build=True):
         step = self.inputs.get("step", None if "engine" in table or self.verb == "abc" else table.get("step"))
         try:
             with warnings.catch_warnings(action="ignore"):  # later runs give them again
-                run = simulate(cast("Model", fitted), rtol=rtol, step=step).to_pandas()
+                run = simulate(fitted, rtol=rtol, step=step).to_pandas()
             # An apostrophe keeps a spreadsheet from running a label.
             labels = dict.fromkeys(model.strata, lambda cell: cell.removeprefix("'"))
             dates = ["time"] if fitted.start else None
@@ -180,7 +180,7 @@ class SavedFit:
     @property
     def run(self) -> Run:
         """The model at the fitted values, over the days of the data."""
-        return simulate(cast("Model", self._fitted))
+        return simulate(self)
 
     def draws(self, n: int) -> dict[str, np.ndarray]:
         """The first `n` of the stored draws of the model's unknowns."""
