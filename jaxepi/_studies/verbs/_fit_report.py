@@ -230,7 +230,7 @@ def _on_residuals(fit: je.Fit) -> Iterator[Block]:
     yield Heading("Residuals")
     yield Text("If the model is right, the points show no pattern, and 95% lie between the dotted lines.")
     for name in fit.series:
-        yield Figure(partial(fit.plot_residuals, name), f"The residuals of {name}.")
+        yield Figure(partial(fit.plot_residuals, name), f"{name}: the data less the model.")
 
 
 def _on_profiles(fit: je.Fit, profiles: pd.DataFrame, intervals: pd.DataFrame) -> Iterator[Block]:
