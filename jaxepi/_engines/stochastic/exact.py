@@ -19,18 +19,16 @@ from jax import lax
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.lockstep import any_lane, log_ratio
+from jaxepi._engines.lockstep import Carry, Index, any_lane, log_ratio, repeat_while
 from jaxepi._engines.stochastic.process import (
-    Carry,
     Process,
     SimulationState,
     check_rates,
     chosen_rates,
-    repeat_while,
     where_occupied,
     with_fault,
 )
-from jaxepi._engines.stochastic.random import Index, Stream, fold, section, uniform
+from jaxepi._engines.stochastic.random import Stream, fold, section, uniform
 from jaxepi._engines.triggers import any_of
 from jaxepi._model.checks import has_fixed_factors
 from jaxepi._model.flows import Infection, Transition
@@ -106,9 +104,8 @@ class Exact(Process):
             highest, lowest = (functools.reduce(extreme, seen) for extreme in (jnp.maximum, jnp.minimum))
             # The last term keeps proposals coming where all rates seem to be zero, so a spike is not missed.
             bound = _HEADROOM * highest + (highest - lowest) + 1 / self.options.step
-            fault = with_fault(
-                check_rates(fault, rates, is_open), is_open & ~(bound < jnp.inf), status.SOLVER_FAILED
-            )
+            fault = check_rates(fault, rates, is_open)
+            fault = with_fault(fault, is_open & ~(bound < jnp.inf), status.SOLVER_FAILED)
         # With a product, the next event need not wait for the division.
         due, happens = since + random.wait / bound, random.wait < (end - since) * bound
         if self.drifts:
@@ -124,9 +121,8 @@ class Exact(Process):
         if not self.drifts:
             passed[-1] = happens
         chosen = [passed[0], *(now & ~before for before, now in itertools.pairwise(passed))]
-        return jnp.where(happens, due, end), self.apply_event(
-            sim._replace(fault=fault), rates, chosen, random.key
-        )
+        sim = self.apply_event(sim._replace(fault=fault), rates, chosen, random.key)
+        return jnp.where(happens, due, end), sim
 
     def events(
         self,
@@ -203,7 +199,7 @@ class Exact(Process):
             switches = sim.switches
             assert switches is not None
             stop = jnp.where(going, self.triggers.next_time(switches, t, end)[0], t)
-            within = self.with_switches(interval._replace(start=t, length=stop - t), sim)
+            within = self.triggers.informed(interval._replace(start=t, length=stop - t), switches)
             since, sim = self.run_events(sim, within, own)
             # Only switches with no time between them count as chatter.
             switches = switches._replace(recent=jnp.where(since > 0, 0, switches.recent))
@@ -242,11 +238,8 @@ class Stratified(Exact):
 
     @functools.cached_property
     def bounded(self) -> dict[str, Transition]:
-        found = {
-            name: flow
-            for name, flow in self.flows.items()
-            if not self.is_drifting(name) and has_fixed_factors(self.model, name)
-        }
+        steady = (name for name in self.flows if not self.is_drifting(name))
+        found = {name: self.flows[name] for name in steady if has_fixed_factors(self.model, name)}
         return found if sum(map(self._size, found.values())) >= _FEWEST_BOUNDED else {}
 
     @functools.cached_property
@@ -254,7 +247,7 @@ class Stratified(Exact):
         return {name: flow for name, flow in self.flows.items() if name not in self.bounded}
 
     def _size(self, flow: Transition) -> int:
-        return math.prod(self.model._shape) * (1 if flow._route is None else flow._route.channels)
+        return math.prod(self.shape) * (1 if flow._route is None else flow._route.channels)
 
     def rates(self, since: Array, sim: SimulationState, interval: Interval) -> list[Array]:
         rates = super().rates(since, sim, interval)
@@ -276,11 +269,8 @@ class Stratified(Exact):
         loose = [self.rate_of(flow, highest, most) for flow in self.bounded.values()]
         # An invalid rate is no fault while nobody can take it. The bounds are then the present state.
         valid = check_rates(np.array(status.OK, float), loose) == status.OK
-        most, fewest, rates = jax.tree.map(
-            functools.partial(jnp.where, valid),
-            (most, fewest, loose),
-            ({n: y[n] for n in names}, state.N, present),
-        )
+        now = {name: y[name] for name in names}, state.N, present
+        most, fewest, rates = jax.tree.map(functools.partial(jnp.where, valid), (most, fewest, loose), now)
         by_flow = zip(self.bounded.items(), rates, strict=True)
         infections = {name: rate[0] for (name, flow), rate in by_flow if isinstance(flow, Infection)}
         running = jnp.cumsum(jnp.concatenate([rate.ravel() for rate in rates]))
@@ -325,17 +315,15 @@ class Stratified(Exact):
         if self.bounded:
             kept, proposed = self._proposal(sim.y, chosen[-1], key)
             hits, place = hits | kept, jnp.where(chosen[-1], proposed, place)
-        count = np.int32(math.prod(self.model._shape))
+        count = np.int32(math.prod(self.shape))
         origin = goal = lax.rem(place, count)
         for route in dict.fromkeys(flow._route for flow in self.flows.values() if flow._route is not None):
             taken = _either([hits[name] for name, flow in self.flows.items() if flow._route == route])
             goal = jnp.where(taken, _at(self.destinations(route), place).astype(np.int32), goal)
         y = dict(sim.y)
         for name in y:
-            leaving = [
-                hits[key] for key, x in self.flows.items() if name in (key, x.source, self.quotas.get(key))
-            ]
-            if leaving:
+            ends = {key: (key, flow.source, self.quotas.get(key)) for key, flow in self.flows.items()}
+            if leaving := [hits[key] for key in ends if name in ends[key]]:
                 change = 1.0 if name in self.flows else -1.0
                 y[name] = _added(y[name], origin, jnp.where(_either(leaving), change, 0.0))
             if arriving := [hits[key] for key, flow in self.flows.items() if name == flow.target]:
@@ -347,7 +335,7 @@ class Stratified(Exact):
         (most, _, infections, running), moment = self.bounds, self._moment(0.0, y, self.interval)
         found = jnp.searchsorted(running, uniform(key, 2) * running[-1], "right").astype(np.int32)
         ends = np.cumsum([0, *map(self._size, self.bounded.values())], dtype=np.int32)
-        stratum, u = lax.rem(found, np.int32(math.prod(self.model._shape))), uniform(key, 3)
+        stratum, u = lax.rem(found, np.int32(math.prod(self.shape))), uniform(key, 3)
         hits, place = {}, found
         for (name, flow), (first, last) in zip(self.bounded.items(), itertools.pairwise(ends), strict=True):
             hit = chosen & (found >= first) & (found < last)
