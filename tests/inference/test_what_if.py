@@ -302,7 +302,7 @@ def test_a_study_carries_draws_to_its_scenarios(study, cli):
     )
     ended = study("sweep", STUDY + "[sweep.grid]\ngamma = [0.2, 0.3]", "--fitted", "fit")
     assert ended.table("outcomes")["averted_median"][2] == pytest.approx(averted, 1e-4)
-    assert "without intervals" in ended.out
+    assert "There are no intervals" in ended.out
     assert (
         "holds no draws"
         in study("sweep", STUDY.replace("days = 80", "days = 80\ndraws = 9"), "--fitted", "fit").err
