@@ -162,15 +162,16 @@ def _over_time(
     for control in problem.controls:
         during = np.searchsorted(control.schedule.times, np.minimum(times, times[-2]), side="right")
         coords, unit = {"policy": policies, "time": clock}, setting.model.parameters[control.name].unit
-        yield xr.DataArray(schedules[control.address][:, during], coords, None, control.name, {"units": unit})
+        attrs = {"units": unit, "time_unit": setting.model.time_unit}
+        yield xr.DataArray(schedules[control.address][:, during], coords, None, control.name, attrs)
     limited = {each.name: each for each in problem.constraints}
     for name, columns in problem.places.items():
         if problem.runner.simulator.outputs.dims(name, columns.shape, len(times)) == ("time",):
             coords = {"policy": policies, "time": clock[-len(columns) :]}
             course = xr.DataArray(values[..., columns], coords, ("policy", "draw", "time"), name)
-            course.attrs["long_name"] = setting.model._title(name)
+            course.attrs |= {"long_name": setting.model._title(name), "time_unit": setting.model.time_unit}
             _, output, low, high = limited.get(name, [None] * 4)
-            if isinstance(output, Record):
+            if isinstance(output, Record) and setting.model._unit(output.name):
                 course.attrs["units"] = "people" if len(columns) == len(times) else "people in each interval"
             for side, end in ("low", low), ("high", high):
                 if end is not None:

@@ -123,26 +123,33 @@ def draw_filter(
     states: Mapping[str, tuple["pd.DataFrame", "pd.DataFrame"]],
     reproduction: "pd.DataFrame | None",
     ess: "pd.Series",
+    time_unit: str,
+    of_states: Sequence[str],
 ) -> Figure:
-    """Each table has a row for each time, and starts with a `low`, a middle and a `high` column."""
+    """Each table has a row for each time, and starts with a `low`, a middle and a `high` column.
+
+    The tables `of_states` do not count people.
+    """
     figure, every = panels(len(series) + len(states) + (reproduction is not None) + 1, columns=2)
 
     def draw(axes: Panel, table: "pd.DataFrame", label: str, color: str) -> None:
-        axes.ribbon(axes.time_axis(table.index), table.to_numpy().T, label, color=color, linestyle="-")
+        axes.ribbon(
+            axes.time_axis(table.index, unit=time_unit), table.to_numpy().T, label, color=color, linestyle="-"
+        )
 
     for axes, (name, table) in zip(every, series.items(), strict=False):
         draw(axes, table, "expected from earlier data", COLORS[2])
-        axes.data_points(axes.time_axis(table.index), table["data"])
-        axes.set(title=shortened(name), ylabel="people")
+        axes.data_points(axes.time_axis(table.index, unit=time_unit), table["data"])
+        axes.set(title=shortened(name), ylabel="" if name in of_states else "people")
     for axes, (name, (filtered, smoothed)) in zip(every[len(series) :], states.items(), strict=False):
         draw(axes, filtered, "filtered", COLORS[1])
         draw(axes, smoothed, "smoothed", COLORS[0])
-        axes.set(title=f"{shortened(name)}, with 95% bands", ylabel="people")
+        axes.set(title=f"{shortened(name)}, with 95% bands", ylabel="" if name in of_states else "people")
     if reproduction is not None:
         draw(every[-2], reproduction, "", COLORS[0])
         every[-2].axhline(1, color=MUTED, linestyle=":", linewidth=1)
         every[-2].set(title="Reproduction number")
-    every[-1].plot(every[-1].time_axis(ess.index), ess, "-", color=INK)
+    every[-1].plot(every[-1].time_axis(ess.index, unit=time_unit), ess, "-", color=INK)
     every[-1].set(title="Effective sample size", ylabel="particles", ylim=(0, None))
     return figure
 
@@ -157,7 +164,7 @@ def draw_policy(courses: Sequence["xr.DataArray"], feasible: Mapping[str, bool])
     """Each control by policy and time, then each output by draw too, with any limits `low` and `high`."""
     figure, every = panels(len(courses), height=2.7)
     for axes, values in zip(every, courses, strict=True):
-        where = axes.time_axis(values["time"].values)
+        where = axes.time_axis(values["time"].values, unit=values.attrs["time_unit"])
         title = values.attrs.get("long_name", str(values.name))
         axes.set(title=shortened(title), ylabel=values.attrs.get("units", ""))
         for name, label in policy_names(feasible).items():

@@ -241,3 +241,18 @@ def test_mass_action_with_a_scale_of_its_own_is_not_called_enormous():
     flows = {"infection": je.Infection("S", "I", {"I": "beta"}, scale="per_head", mass_action=True)}
     model = je.Model("scaled", ["S", "I"], {"beta": 0.5, "per_head": 1e-6}, flows)
     assert je.simulate(model, initial={"I": 1}, population=1e6, days=2)["I"][2] == pytest.approx(np.e, 1e-5)
+
+
+def test_the_figures_of_a_filter_and_a_policy_do_not_count_a_state_as_people():
+    water = {"W": lambda t, y, p: p.shedding * y.A - y.W}
+    model = je.Model(
+        "pond", ["A"], {"shedding": 1.0}, {"death": je.Flow("A", None, 0.1)}, states=water, time_unit="weeks"
+    )
+    observe = {"sample": je.Observed(pd.Series([60.0, 75], [1, 2]), stock="W", noise="normal", dispersion=9)}
+    found = je.particle_filter(model, observe=observe, initial={"A": 100}, particles=200)
+    policy = je.optimize(
+        model, control={"shedding": (0, 1)}, limits={"W": 50}, initial={"A": 100}, days=7, starts=1
+    )
+    panels = *found.plot("A", "W").axes[:3], policy.plot().axes[1]
+    assert [axes.get_ylabel() for axes in panels] == ["", "people", "", ""]
+    assert {axes.get_xlabel() for axes in panels} == {"time (weeks)"}

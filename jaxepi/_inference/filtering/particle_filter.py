@@ -245,7 +245,9 @@ class ParticleFilter(Printed):
             smoothed = self.smoothed.quantiles(name, (0.025, 0.5, 0.975)).to_dataframe()[name]
             states[model._title(name)] = filtered.loc[name][ends], smoothed.unstack("quantile")
         reproduction = self.effective_r()[["low", "estimate", "high"]] if infected else None
-        return draw_filter(series, states, reproduction, self.ess)
+        others, observe = {*model.states, *model.derived}, problem.calibration.observe
+        of_states = [*others, *(name for name, each in observe.items() if {*each._names} <= others)]
+        return draw_filter(series, states, reproduction, self.ess, model.time_unit, of_states)
 
     def __repr__(self) -> str:
         head = f"Log-likelihood {self.log_likelihood:,.2f}"
