@@ -191,6 +191,11 @@ def test_strata_and_strains_keep_the_tree():
     )
     run = je.simulate(strains, **TOWN | {"initial": {"I_b": 10}})
     np.testing.assert_allclose(run["I_b"], by_scipy(lambda share: 0.3), rtol=1e-6)
+    halved = model.scale("net", 0.5).with_strains(
+        ["a", "b"], cross_immunity=1, parameters={"net": [line(0.0, 0.0), line(0.0, 0.6)]}
+    )
+    run = je.simulate(halved, **TOWN | {"initial": {"I_b": 10}})
+    np.testing.assert_allclose(run["I_b"], by_scipy(lambda share: 0.3), rtol=1e-6)
 
 
 def test_thresholds_scenarios_and_stores(tmp_path):
