@@ -4,6 +4,7 @@ Reductions are updated inside the time loop, so no trajectory is stored for them
 """
 
 import datetime
+import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
@@ -62,22 +64,16 @@ def everything(model: Model) -> tuple[Record, ...]:
 
 
 class Tally:
-    """Fills `records` over a run: `begin`, then `update` and `sample` after each interval, then `finish`.
-
-    The state's counters hold the flows since the last saved time; `update` resets them at each one.
-    """
+    """Fills `records` over a run."""
 
     def __init__(self, model: Model, records: tuple[Record, ...]) -> None:
         self.model, self.records = model, records
         self.trajectories = [record for record in records if record.kind == "trajectory"]
         # The last state of a compartment is there when the loop ends, at no cost.
-        self.running = [
-            record
-            for record in records
-            if record.kind != "trajectory" and (record.kind != "final" or model._is_flow(record.name))
-        ]
+        reductions = (record for record in records if record.kind != "trajectory")
+        self.running = [each for each in reductions if each.kind != "final" or model._is_flow(each.name)]
 
-    def begin(self, y: People, saved: Array) -> dict[Record, Array]:
+    def begin(self, y: People, saved: Array) -> Reductions:
         """The reductions at time 0, which may or may not be a `saved` time."""
         tally: Reductions = {}
         for record in self.running:
@@ -88,17 +84,9 @@ class Tally:
                 tally[record] = jnp.zeros_like(value)
         return tally
 
-    def update(self, tally: dict[Record, Array], y: People, interval: Interval) -> tuple[Reductions, People]:
-        """The reductions and the state after `interval`."""
-        values = {record: record.read(self.model, y) for record in tally}
-        merged = self.merged(
-            tally, values, interval.start + interval.length, interval.saved, interval.counted
-        )
-        return merged, self.emptied(y, interval.saved)
-
     def merged(
         self, tally: Reductions, values: Reductions, time: Array, saved: Array, counted: Array
-    ) -> dict[Record, Array]:
+    ) -> Reductions:
         """The reductions, updated with the `values` at `time`."""
         updated: Reductions = {}
         for record, kept in tally.items():
@@ -112,22 +100,32 @@ class Tally:
                 updated[record] = jnp.where(higher, value if record.kind == "peak" else time, kept)
         return updated
 
-    def emptied(self, y: People, due: Array) -> People:
-        return y | {
-            name: jnp.where(due, 0, y[name]) for name in y if name in (*self.model.flows, *self.model._timers)
-        }
-
-    def sample(self, y: People) -> dict[Record, Array]:
+    def sample(self, y: People) -> Reductions:
         return {record: record.read(self.model, y) for record in self.trajectories}
 
-    def courses(self, first: People, samples: dict[Record, Array], saves: Array) -> dict[Record, Array]:
-        """Each trajectory, from the stacked `samples` of all intervals and the index of each saved edge."""
-        every = {r: jnp.concatenate([opening[None], samples[r]]) for r, opening in self.sample(first).items()}
-        return {record: rows if len(rows) == len(saves) else rows[saves] for record, rows in every.items()}
+    def follow(
+        self, advance: Callable[..., Any], first: People, memory: object, every: Interval, saves: Array
+    ) -> tuple[Reductions, People, Any]:
+        """The records, the last state and memory, of `y, memory = advance(y, memory, interval)` over a run.
 
-    def finish(
-        self, tally: dict[Record, Array], last: People, courses: dict[Record, Array]
-    ) -> dict[Record, Array]:
+        The state's counters hold the flows since the last saved time, and are reset at each one.
+        """
+        counters = [name for name in first if name in (*self.model.flows, *self.model._timers)]
+
+        def cross(carry: Any, interval: Interval) -> tuple[Any, Reductions]:
+            (y, memory), end = advance(*carry[:2], interval), interval.start + interval.length
+            values = {record: record.read(self.model, y) for record in self.running}
+            kept = self.merged(carry[2], values, end, interval.saved, interval.counted)
+            emptied = {name: jnp.where(interval.saved, 0, y[name]) for name in counters}
+            return (y | emptied, memory, kept), self.sample(y)
+
+        begun = first, memory, self.begin(first, saves[0] == 0)
+        (last, memory, kept), samples = lax.scan(cross, begun, every)
+        at_edges = {r: jnp.concatenate([start[None], samples[r]]) for r, start in self.sample(first).items()}
+        courses: Reductions = {r: x if len(x) == len(saves) else x[saves] for r, x in at_edges.items()}
+        return self.finish(kept, last, courses), last, memory
+
+    def finish(self, tally: Reductions, last: People, courses: Reductions) -> Reductions:
         """The value of every record. A flow drops its first row: no count ends at the first saved time."""
         values = tally | {r: rows[1:] if self.model._is_flow(r.name) else rows for r, rows in courses.items()}
         return {r: values[r] if r in values else r.read(self.model, last) for r in self.records}
@@ -229,33 +227,36 @@ def resolve_outputs(
     """
     if not isinstance(outputs, Mapping) or not outputs:
         raise InputError("outputs must name what to keep of each run, as in {'peak': jaxepi.peak('I')}.")
-    named: list[tuple[str, Output]] = []
-    records: list[Record] = []
-    functions = {
-        name: each for name, each in outputs.items() if callable(each) and not isinstance(each, Record)
-    }
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(map(str, outputs), ())
-    computes: dict[str, str] = {}
+    named: dict[str, Output] = {}
+    records, shapes, computes = list[Record](), dict[str, tuple[int, ...]](), dict[str, str]()
     for name, output in outputs.items():
         if isinstance(output, Record):
             output = _checked(model, output)
-            shapes[str(name)] = output.shape(model, len(times))
             if output.name in model.derived:
                 records += (x for x in everything(model) if x.name in model._inputs_of(output.name))
             else:
                 records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
-        elif name not in functions:
+        elif not callable(output):
             raise InputError(
                 f"Output {name!r} is {brief(output)}. Use peak, peak_day, final, total, trajectory, "
                 "or a function of the run."
             )
-        named.append((str(name), output))
-    for group in [functions] if together and functions else [{k: x} for k, x in functions.items()]:
-        program = _traced(model, group, inputs, times, start)
-        shapes |= {str(name): each.shape for name, each in zip(group, program.out_avals, strict=True)}
-        computes |= dict.fromkeys(map(str, group), fingerprint(program))
-        records += itertools.compress(everything(model), used_inputs(program))
-    return Outputs(model, start, tuple(named), tuple(dict.fromkeys(records)), shapes, tuple(computes.items()))
+        named[str(name)] = output
+        shapes[str(name)] = output.shape(model, len(times)) if isinstance(output, Record) else ()
+    functions, every = {name: x for name, x in named.items() if not isinstance(x, Record)}, everything(model)
+
+    def apply(group: list[str], courses: list[Array], given: dict[str, object], times: Array) -> list[Array]:
+        series = {record.name: course for record, course in zip(every, courses, strict=True)}
+        run = Run(series, times, jnp.zeros((), jnp.int8), given, model, start, inputs.people)
+        return [_called(name, functions[name], run) for name in group]
+
+    blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in every]
+    for group in [list(functions)] if together and functions else [[name] for name in functions]:
+        program = jax.make_jaxpr(functools.partial(apply, group))(blanks, inputs.parameters, times)
+        shapes |= {name: each.shape for name, each in zip(group, program.out_avals, strict=True)}
+        computes |= dict.fromkeys(group, fingerprint(program))
+        records += itertools.compress(every, used_inputs(program))
+    return Outputs(model, start, (*named.items(),), (*dict.fromkeys(records),), shapes, (*computes.items(),))
 
 
 def _checked(model: Model, record: Record) -> Record:
@@ -269,25 +270,6 @@ def _checked(model: Model, record: Record) -> Record:
     return record._replace(by=tuple(axis for axis in model.strata if axis in record.by))
 
 
-def _traced(
-    model: Model,
-    functions: Mapping[str, Callable[[Run], Array]],
-    inputs: Inputs,
-    times: Array,
-    start: datetime.date | None,
-) -> Any:
-    """Trace functions of the run to one jaxpr, whose first inputs are all the trajectories."""
-    records = everything(model)
-
-    def apply(courses: list[Array], parameters: dict[str, object], times: Array) -> list[Array]:
-        series = {record.name: course for record, course in zip(records, courses, strict=True)}
-        run = Run(series, times, jnp.zeros((), jnp.int8), parameters, model, start, inputs.people)
-        return [_called(name, function, run) for name, function in functions.items()]
-
-    blanks = [jax.ShapeDtypeStruct(record.shape(model, len(times)), times.dtype) for record in records]
-    return jax.make_jaxpr(apply)(blanks, inputs.parameters, times)
-
-
 def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
         return jnp.asarray(in_scenario(function, run))
@@ -296,5 +278,5 @@ def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     except Exception as error:
         raise InputError(
             f"{name!r} must be a pure JAX function from a run to an array, but calling it raised "
-            f"{type(error).__name__}: {str(error).splitlines()[0] if str(error) else ''}"
+            f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         ) from error
