@@ -166,8 +166,11 @@ def has_jacobian(plan: Plan) -> bool:
     """Whether the needed rates have the JVP that a stiff method needs. A callback, for example, has none."""
 
     def probe(dynamics: Dynamics, now: Interval) -> None:
-        point = now.start, dynamics.initial
-        jax.jvp(functools.partial(dynamics.derivative, interval=now), point, point)
+        def change(shift: Array) -> People:
+            return dynamics.derivative(shift, {name: x + shift for name, x in dynamics.initial.items()}, now)
+
+        # A plain JVP of a `custom_vjp` would raise only when it is compiled.
+        jax.jacfwd(change)(now.start)
 
     return _can_trace(plan, probe, NotImplementedError, TypeError, ValueError)
 
