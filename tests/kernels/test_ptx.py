@@ -92,12 +92,17 @@ def ptxas():
 
 def programs_of(job, fake, monkeypatch):
     """Those that a chosen GPU is asked to run, with how many of their inputs are shared."""
-    found = {}
+    found, create = {}, Offloaded.__init__
+
+    def remember(offloaded, program, lanes, device):
+        create(offloaded, program, lanes, device)
+        offloaded.given = {program: lanes.shared}
 
     def decline(offloaded, *_):
-        found[offloaded._program] = offloaded._lanes.shared
+        found.update(offloaded.given)
         return "lane kernels"
 
+    monkeypatch.setattr(Offloaded, "__init__", remember)
     monkeypatch.setattr(Offloaded, "__call__", decline)
     with jax.default_device(fake.devices[0]):
         job()
