@@ -161,8 +161,9 @@ def _over_time(
     clock = labels(setting.model, times, setting.start)["time"]
     for control in problem.controls:
         during = np.searchsorted(control.schedule.times, np.minimum(times, times[-2]), side="right")
-        coords, unit = {"policy": policies, "time": clock}, setting.model.parameters[control.name].unit
-        attrs = {"units": unit, "time_unit": setting.model.time_unit}
+        coords, declared = {"policy": policies, "time": clock}, setting.model.parameters[control.name]
+        title = f"{declared.doc} ({control.name})" if declared.doc else control.name
+        attrs = {"long_name": title, "units": declared.unit, "time_unit": setting.model.time_unit}
         yield xr.DataArray(schedules[control.address][:, during], coords, None, control.name, attrs)
     limited = {each.name: each for each in problem.constraints}
     for name, columns in problem.places.items():

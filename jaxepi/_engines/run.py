@@ -207,6 +207,14 @@ class Run:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The same as `to_xarray`, as a table with a column for each compartment and flow."""
+        if not np.ndim(self.status) and not self.model.strata and not self.model._triggers:
+            import pandas as pd
+
+            # Most commands then never load xarray.
+            columns = {name: np.asarray(y) for name, y in _Trajectories(self, False).items()}
+            columns |= {name: np.insert(np.asarray(x), 0, np.nan) for name, x in self.flows.items()}
+            times = labels(self.model, self.times, self.start)["time"]
+            return pd.DataFrame(columns, pd.Index(times, name="time"))
         table = self.to_xarray()
         return table.to_dataframe(dim_order=max((each.dims for each in table.values()), key=len))
 
