@@ -78,7 +78,7 @@ def run_peer(python: Path | str, script: str, request: Any, **environment: str) 
 def duration(seconds: float | None) -> str:
     if seconds is None:
         return ""
-    return f"{seconds:,.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
+    return f"{seconds:,.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
 
 
 def times(ratio: float) -> str:

@@ -33,6 +33,7 @@ BENCHMARKS = (
     "sbml",
     "petab_fit",
 )
+WITHOUT_PEERS = "release", "draws", "policies"
 DOCS = HERE.parent / "docs"
 OPENING, CLOSING = "<!-- Written by benchmarks/run_all.py -->", "<!-- End of what it writes -->"
 GPU_OPENING = "<!-- Written by benchmarks/run_all.py --gpu -->"
@@ -109,7 +110,7 @@ def write_section(opening, tables):
 
 
 def write_page():
-    files = [RESULTS / f"{name}.json" for name in BENCHMARKS if name not in ("release", "policies")]
+    files = [RESULTS / f"{name}.json" for name in BENCHMARKS if name not in WITHOUT_PEERS]
     if missing := [file.stem for file in files if not file.exists()]:
         raise SystemExit(f"The page needs results of every benchmark. Run these too: {' '.join(missing)}")
     rows = [Row(**row) for file in files for row in json.loads(file.read_text())]

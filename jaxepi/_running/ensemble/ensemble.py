@@ -1,6 +1,7 @@
 """Ensembles: many stochastic runs of one model, with integer counts of people."""
 
 import functools
+import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -120,7 +121,7 @@ def ensemble(
         about = {"engine": chosen.name, "seed": int(job.seed)}
         table = None if outputs is None else RunTable(setting, job.outputs, sizes, coords, {}, **about)
         feasibility.require_memory(job.count * job.row_bytes)
-        values = {name: np.empty((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
+        values = {name: _on_huge_pages((job.count, *shape)) for name, shape in job.outputs.shapes.items()}
 
         def result(outcome: np.ndarray) -> "Ensemble | xr.Dataset":
             failed, shape = np.flatnonzero(outcome), tuple(sizes.values())
@@ -138,6 +139,16 @@ def ensemble(
 
         with recording() as paths:
             return gather(_finished(job, values), job.count, values, result)
+
+
+def _on_huge_pages(shape: tuple[int, ...]) -> np.ndarray:
+    """`np.empty` on whole huge pages. Small pages at the ends would slow a binomial ensemble by a sixth."""
+    size, page = math.prod(shape), 2**21 // 8
+    if size < 2 * page:
+        return np.empty(shape)
+    room = np.empty(size + 3 * page)
+    first = page - room.ctypes.data // 8 % page
+    return room[first : first + size].reshape(shape)
 
 
 def _finished(job: Job, whole: Values) -> Finished:
