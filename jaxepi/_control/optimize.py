@@ -162,7 +162,7 @@ def _over_time(
     for control in problem.controls:
         during = np.searchsorted(control.schedule.times, np.minimum(times, times[-2]), side="right")
         coords, declared = {"policy": policies, "time": clock}, setting.model.parameters[control.name]
-        title = f"{declared.doc} ({control.name})" if declared.doc else control.name
+        title = f"{control.name}: {declared.doc}" if declared.doc else control.name
         attrs = {"long_name": title, "units": declared.unit, "time_unit": setting.model.time_unit}
         yield xr.DataArray(schedules[control.address][:, during], coords, None, control.name, attrs)
     limited = {each.name: each for each in problem.constraints}
