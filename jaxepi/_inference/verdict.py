@@ -6,6 +6,8 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 
 import numpy as np
 
+from jaxepi._engines.outputs import Record
+from jaxepi._errors import warn
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.observing.scatter import Residuals, Scatter
@@ -19,6 +21,7 @@ from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._running.driver import warn_if_step_is_coarse
 from jaxepi._running.runner import moving_jumps
+from jaxepi._running.simulate import run_at
 from jaxepi._words import counted, listed, number
 
 # A series is graded by its relative error, unless that is within this factor of what its noise explains.
@@ -58,10 +61,10 @@ def judge(estimate: Estimate) -> Fit:
     counts = [f"{name}.dispersion" for name, each in problem.series.items() if each.model.noise.discrete]
     negligible = [name for name in counts if at_bound.get(name, "").startswith("lower bound, 1e-06")]
     step_error = estimate.batch.step_error(estimate.point, estimate.member)
-    coarse = warn_if_step_is_coarse(problem.setting.accuracy, step_error)
+    warned = [*warn_if_step_is_coarse(problem.setting.accuracy, step_error), *_warn_of_late_peaks(estimate)]
     quality = max((*(each.quality for each in series.values()), *targets.values()), key=QUALITIES.index)
     on_bounds = list(_on_bounds(at_bound, negligible))
-    judgement = functools.partial(_judgement, estimate, series, targets, quality, on_bounds, coarse)
+    judgement = functools.partial(_judgement, estimate, series, targets, quality, on_bounds, warned)
     return Fit(
         _estimate=estimate,
         quality=quality,
@@ -85,7 +88,7 @@ def _judgement(
     targets: Collection[FittedTarget],
     quality: str,
     on_bounds: list[str],
-    coarse: list[str],
+    warned: list[str],
 ) -> Judgement:
     problem, setting = estimate.problem, estimate.problem.setting
     with estimate.batch.on_our_threads():
@@ -101,12 +104,12 @@ def _judgement(
             *_on_weak_unknowns(estimate),
             *_on_expectations(problem, estimate.point),
             *doubts,
-            *coarse,
+            *warned,
             *problem.notes,
             *problem.remarks,
         )
         weak = list(itertools.compress(problem.box.labels(), estimate.weak))
-    return Judgement(sentences, weak, bool(doubts or coarse or moving_jumps(setting.model, setting.varied)))
+    return Judgement(sentences, weak, bool(doubts or warned or moving_jumps(setting.model, setting.varied)))
 
 
 def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
@@ -139,6 +142,24 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
         for index, (fall, *numbers) in zip(np.ndindex(shape), rows, strict=True):
             row = FittedTarget._make([f"{name}{list(index) or ''}", *numbers, fall < _NEGLIGIBLE])
             yield row, QUALITIES[(not row.met) + (fall > _FAR_OFF_TARGET)]
+
+
+def _warn_of_late_peaks(estimate: Estimate) -> Iterator[str]:
+    """A curve that is still rising has its peak on the last day, and so can meet a target by accident."""
+    problem, setting = estimate.problem, estimate.problem.setting
+    for name, target in problem.calibration.targets.items():
+        if isinstance(peak := target.output, Record) and peak.kind == "peak":
+            run = run_at(setting, problem.inputs_at(estimate.point))
+            curve = np.asarray((run.flows if setting.model._is_flow(peak.name) else run)[peak.name])
+            axes = list(setting.model.strata)[: curve.ndim - 1]
+            curve = curve.sum(tuple(1 + i for i, axis in enumerate(axes) if axis not in peak.by))
+            if len(curve) > 2 and (curve.argmax(0) == len(curve) - 1).any():
+                sentence = (
+                    f"The curve of the target {name!r} is still rising at the end of the fit. Its true peak "
+                    "is later and higher, and may miss the target. Lengthen the fit with days or end."
+                )
+                warn(sentence)
+                yield sentence
 
 
 def _first_few(words: list[str], most: int, more: str) -> str:

@@ -119,3 +119,13 @@ def test_a_prior_on_r0_and_an_array_beside_a_series_reach_scipys_optimum():
 def test_a_target_that_fit_cannot_take_is_refused(target, options, words):
     with pytest.raises(je.InputError, match=words):
         je.fit(je.models.sir, unknowns=UNKNOWNS, targets={"it": target}, **options)
+
+
+@pytest.mark.parametrize("peak", [je.peak("I"), je.peak("infection", by="age")])
+def test_a_peak_that_is_met_only_because_the_window_ends_is_named(peak):
+    model = je.models.sir.stratify("age", ["young", "old"])
+    given = {"unknowns": {"beta": (0.11, 1)}, "targets": {"top": je.Target(peak, (900, 1100))}, "starts": 4}
+    given |= {"initial": {"I": [5, 5]}, "population": [5e4, 5e4]}
+    with pytest.warns(je.JaxepiWarning, match="'top' is still rising"):
+        assert "still rising" in str(je.fit(model, {"gamma": 0.1}, days=20, **given))
+    assert "still rising" not in str(je.fit(model, {"gamma": 0.1}, days=900, **given))
