@@ -75,6 +75,8 @@ def test_xarray_opens_a_store_as_it_is(tmp_path):
     }
     expected, path = je.sweep(model, **study), tmp_path / "new" / "grid.zarr"
     xr.testing.assert_identical(je.sweep(model, **study, store=path), expected)
+    # xarray reads dates in nanoseconds, and pandas 2.2 takes the same dates in seconds for others.
+    expected["time"] = expected["time"].astype("datetime64[ns]")
     for opened in (xr.open_zarr(path), xr.open_dataset(path)):
         xr.testing.assert_equal(opened, expected)
         assert opened.attrs["jaxepi"]["format_version"] == 1
