@@ -237,7 +237,7 @@ def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator)
         if is_as_stated and noise.pooled:
             yield mean + (series.data - mean) * estimate.widening**0.5 * random.choice([-1, 1], mean.shape)
         else:
-            yield estimate.sandwich.observed(name, random, mean, report)
+            yield estimate.sandwich.observed(name, random, mean, report, about_truth=True)
 
 
 def _bootstrap(

@@ -273,13 +273,23 @@ class Sandwich:
         return found
 
     def observed(
-        self, name: str, random: np.random.Generator, mean: np.ndarray, report: Reporting
+        self,
+        name: str,
+        random: np.random.Generator,
+        mean: np.ndarray,
+        report: Reporting,
+        about_truth: bool = False,
     ) -> np.ndarray:
-        """New observations of a series about each row of `mean`, by its error model or else its noise."""
+        """New observations of a series about each row of `mean`, by its error model or else its noise.
+
+        Args:
+            about_truth: `mean` stands for the true curve, as in the bootstrap, and not for a fitted one.
+        """
+        scatters = self.scatters if about_truth else self._predictive
         noise = self.estimate.problem.series[name].model.noise_of(report)
-        if name not in self._predictive:
+        if name not in scatters:
             return noise.sample(random, mean, report.dispersion)
-        weights, serial, peak = self._predictive[name]
+        weights, serial, peak = scatters[name]
         rows, widening = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.widening
         scatter = Scatter(weights[rows], serial[rows], peak)
         variances = scatter.variances(mean, np.divide(widening, noise.information(mean, report.dispersion)))
