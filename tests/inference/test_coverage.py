@@ -27,6 +27,12 @@ def test_intervals_hold_the_truth_and_are_not_needlessly_wide(outbreak, true, fi
         assert held >= 0.86 and width < 1.6
 
 
+def test_the_bootstrap_holds_the_truth_where_few_correlated_counts_leave_small_residuals():
+    (case,) = (x for x in BENCHMARK["CASES"] if (x.name, x.true) == ("SIR, weekly", "autocorrelated"))
+    held, width = BENCHMARK["coverage"](case, 60, ("bootstrap",))["bootstrap"]
+    assert held >= 0.9 and width < 1.6
+
+
 def test_a_poor_least_squares_estimate_does_not_pass_for_more_scatter():
     outbreak = BENCHMARK["SIR"]
     case, mean = BENCHMARK["Case"]("SIR", outbreak, "negative binomial", "least_squares"), outbreak.reports()
