@@ -102,20 +102,25 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
     coarse = batch.rung_for(starts[pilot], pilot[0], _COARSE_RTOL, _COARSE_SHARE, None, stages) or usual
     points, which = starts.reshape(-1, size), np.repeat(np.arange(count), each)
     found = _descend(batch, coarse, points, which, _COARSE, setting.workers)
+
+    def rescues_any(rung: Rung) -> bool:
+        """Descend again from the starts that failed, and say whether any of them now runs."""
+        if len(failed := np.flatnonzero(np.isinf(found.losses))):
+            put(found, failed, _descend(batch, rung, points[failed], which[failed], _COARSE, Workers()))
+        return bool(np.isfinite(found.losses[failed]).any())
+
     # Wide bounds hold rates that need shorter steps. Going on to the last stage would import diffrax.
     stage = next(stage for stage in batch.stages(_COARSE_RTOL) if stage.method == coarse.method)
     for rung in [rung for rung in rungs([stage]) if rung.level.cuts > coarse.level.cuts][:2]:
-        if len(failed := np.flatnonzero(np.isinf(found.losses))):
-            put(found, failed, _descend(batch, rung, points[failed], which[failed], _COARSE, Workers()))
-            coarse = rung if np.isfinite(found.losses[failed]).any() else coarse
+        if rescues_any(rung):
+            coarse = rung
     # Where much of the box is stiff, the minimum may lie there.
-    if len(failed := np.flatnonzero(np.isinf(found.losses))) > _MOST_LEFT_OUT * len(points):
+    if np.isinf(found.losses).sum() > _MOST_LEFT_OUT * len(points):
         stiff = next(
             (x for x in rungs(batch.stages(_COARSE_RTOL)) if x.method.scheme == "rosenbrock"), coarse
         )
-        if stiff.method != coarse.method:
-            put(found, failed, _descend(batch, stiff, points[failed], which[failed], _COARSE, Workers()))
-            coarse = stiff if np.isfinite(found.losses[failed]).any() else coarse
+        if stiff.method != coarse.method and rescues_any(stiff):
+            coarse = stiff
     minima = Minima(*(part.reshape(count, each, *part.shape[1:]) for part in found))
     for member, name in enumerate(names):
         if np.isinf(minima.losses[member]).all():
