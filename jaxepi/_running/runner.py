@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import jax
@@ -25,6 +25,7 @@ from jaxepi._model.numbers import Array
 from jaxepi._running.driver import Attempt, Driver, Partial, flat, warn_if_step_is_coarse
 from jaxepi._running.setting import Setting
 from jaxepi._running.traced.primitive import solve_traced
+from jaxepi._words import listed
 
 Rows = Mapping[str, np.ndarray]
 Row = Mapping[str, Array]
@@ -62,12 +63,12 @@ class Simulator:
         people = {record: value for record, value in solution.values.items() if record not in days}
         return Attempt(people, solution.status, {record: solution.floors[record] for record in people}, days)
 
-    def _results(self, shared: Shared, row: Row, found: Attempt) -> list[Array]:
+    def _results(self, outputs: Outputs, shared: Shared, row: Row, found: Attempt) -> list[Array]:
         inputs = substitute(shared[0], self.addresses, row)
-        return list(self.outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
+        return list(outputs.evaluate(found.values | found.others, inputs, _saved(shared[1])).values())
 
     def flat_results(self, shared: Shared, row: Row, found: Attempt) -> Array:
-        return flat(self._results(shared, row, found), shared[1].edges.dtype)
+        return flat(self._results(self.outputs, shared, row, found), shared[1].edges.dtype)
 
     def results(
         self, shapes: tuple[tuple[int, ...], ...], shared: Shared, row: Row, found: Attempt
@@ -77,10 +78,10 @@ class Simulator:
         A flow count, which is one row short, is padded with a leading NaN.
         """
         is_ok, times, results = found.status == status.OK, _saved(shared[1]), list[Array]()
-        for values, shape in zip(self._results(shared, row, found), shapes, strict=True):
+        for values, shape in zip(self._results(self.outputs, shared, row, found), shapes, strict=True):
             values = jnp.where(is_ok, values, np.nan)
             results.append(values if values.shape == shape else jnp.insert(values, 0, np.nan, axis=0))
-        days = (found.others[day] for day in _peak_days(self.outputs).values())
+        days = self._results(_peak_days(self.outputs), shared, row, found)
         return results, [is_ok & (len(times) > 2) & (day == times[-1]).any() for day in days]
 
 
@@ -93,10 +94,12 @@ def side_by_side(outputs: dict[str, np.ndarray]) -> np.ndarray:
     return np.concatenate([values.reshape(len(values), -1) for values in outputs.values()], axis=1)
 
 
-def _peak_days(outputs: Outputs) -> dict[str, Record]:
-    """For each output that is a peak or its day, the record of that day."""
-    peaks = {name: each for name, each in outputs.named if isinstance(each, Record) and "peak" in each.kind}
-    return {name: x._replace(kind="peak_day") for name, x in peaks.items() if x in outputs.records}
+def _peak_days(outputs: Outputs) -> Outputs:
+    """In place of each output that is a peak or its day, that day; with the records that it adds."""
+    peaks = ((name, each) for name, each in outputs.named if isinstance(each, Record) and "peak" in each.kind)
+    named = tuple((name, each._replace(kind="peak_day")) for name, each in peaks)
+    added = (day for _, day in named if day.name not in outputs.model.derived)
+    return replace(outputs, named=named, records=tuple(dict.fromkeys([*outputs.records, *added])))
 
 
 class Runner:
@@ -119,9 +122,18 @@ class Runner:
         self, rows: Rows | Drawn, device: jax.Device | None = None
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """Each output for these rows, NaN where a run failed, and each run's status."""
-        count, dtype = count_of(rows), self.setting.accuracy.dtype
-        out = {name: np.empty((count, *shape), dtype) for name, shape in self.shapes.items()}
+        out = self._room(count_of(rows))
         return out, self.fill(rows, device, out)[0]
+
+    def _room(self, count: int) -> dict[str, np.ndarray]:
+        return {name: np.empty((count, *x), self.setting.accuracy.dtype) for name, x in self.shapes.items()}
+
+    def rising_shares(self, rows: Rows) -> dict[str, float]:
+        """For each peak that lies on the last saved time in some of these rows, the share of those."""
+        if not _peak_days(self.simulator.outputs).named:
+            return {}
+        _, rising = self.fill(rows, None, self._room(count_of(rows)))
+        return {name: count / count_of(rows) for name, count in rising.items() if count}
 
     def fill(
         self, rows: Rows | Drawn, device: jax.Device | None, out: Rows
@@ -132,9 +144,8 @@ class Runner:
         """
         rows = typed(rows if isinstance(rows, Drawn) else dict(rows), self.setting.accuracy.dtype)
         results, days = [out[name] for name in self.shapes], _peak_days(self.simulator.outputs)
-        is_rising = {name: np.empty(count_of(rows), bool) for name in days}
-        records = tuple(dict.fromkeys([*self.simulator.plan.records, *days.values()]))
-        simulator = replace(self.simulator, plan=replace(self.simulator.plan, records=records))
+        is_rising = {name: np.empty(count_of(rows), bool) for name, _ in days.named}
+        simulator = replace(self.simulator, plan=replace(self.simulator.plan, records=days.records))
         finish = Partial(Simulator.results, (simulator, tuple(each.shape[1:] for each in results)))
         driver = replace(self.driver, run=Partial(Simulator.attempt, (simulator,)), finish=finish, sort=True)
         outcome = driver.checked(rows, device, (results, list(is_rising.values()))).status
@@ -154,6 +165,15 @@ class Runner:
         """Check a caller's own step on these rows."""
         accuracy = self.setting.accuracy
         return warn_if_step_is_coarse(accuracy, self.driver.step_error(typed(dict(rows), accuracy.dtype)))
+
+
+def warn_of_rising_peaks(where: Sequence[str]) -> None:
+    """A curve that is still rising has its peak on the last saved time. `where` names each such output."""
+    if where:
+        warn(
+            f"The curve is still rising at the last saved time, for {listed(where)}. Its true peak is later "
+            "and higher. Lengthen the runs, or use final for the last value."
+        )
 
 
 def moving_jumps(model: Model, names: Collection[str]) -> list[str]:

@@ -14,16 +14,15 @@ from jaxepi._batching.kernel import recording
 from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.outputs import Output
-from jaxepi._errors import InputError, import_extra, warn
+from jaxepi._errors import InputError, import_extra
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
 from jaxepi._running.fitted import FitLike, Given
-from jaxepi._running.runner import Runner
+from jaxepi._running.runner import Runner, warn_of_rising_peaks
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.table import Finished, SweepTable, Values, gather, memory_bytes
-from jaxepi._words import listed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -126,11 +125,7 @@ def sweep(
             result = in_store(store, table, workers, run)
     if paths:
         result.encoding["ran_on"] = str(paths)
-    if late := [f"{name!r} in {count:,} of the runs" for name, count in rising.items() if count]:
-        warn(
-            f"The curve is still rising at the last saved time, for {listed(late)}. Its true peak is later "
-            "and higher. Lengthen the runs, or use final for the last value."
-        )
+    warn_of_rising_peaks([f"{name!r} in {count:,} of the runs" for name, count in rising.items() if count])
     return result
 
 

@@ -30,7 +30,7 @@ from jaxepi._running.designs import Axis, CrossedDesigns
 from jaxepi._running.driver import flat
 from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_tables
-from jaxepi._running.runner import Rows, Runner, side_by_side, warn_of_jumps
+from jaxepi._running.runner import Rows, Runner, side_by_side, warn_of_jumps, warn_of_rising_peaks
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import OutputColumns
@@ -41,7 +41,7 @@ if TYPE_CHECKING:
 
 Analysed = Model | FitLike | Callable[..., object]
 NamedOutputs = Mapping[str, Output] | None
-# The random rows on which the population and a chosen step are checked before any work.
+# The random rows on which the population, a chosen step and the peaks are checked before any work.
 _PREVIEW = 256
 # Fewer would make the intervals erratic, and more would make each sequence too short to be uniform.
 SCRAMBLES = 8
@@ -227,7 +227,9 @@ class Sampler:
             self.joint = self.joint.at(subject.setting.addresses)
             preview = self.joint.rows(np.random.default_rng(0).random((len(self.names), _PREVIEW)))
             subject.setting.check_headcount(preview)
-            subject.runner.warn_if_step_is_coarse(subject.in_scenarios(preview))
+            subject.runner.warn_if_step_is_coarse(preview := subject.in_scenarios(preview))
+            rising = subject.runner.rising_shares(preview).items()
+            warn_of_rising_peaks([f"{name!r} in about {x:.0%} of the runs" for name, x in rising if x > 0.01])
         elif scenarios is not None:
             raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")
         else:

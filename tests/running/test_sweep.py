@@ -212,3 +212,14 @@ def test_a_peak_on_the_last_day_of_a_rising_curve_gets_a_word(recwarn):
     with pytest.warns(je.JaxepiWarning, match="still rising .* 'peak' in 1 of the runs"):
         table = je.sweep(sir, {"gamma": 0.1}, over={"beta": [0.12, 0.3]}, **given)
     assert table["peak"][0] == pytest.approx(110, abs=0.5)
+
+
+@pytest.mark.parametrize("output", [je.peak("prevalence"), je.peak_day("prevalence")])
+def test_so_does_the_peak_of_a_derived_quantity(output, recwarn):
+    derived = {"prevalence": lambda t, y, p: y.I / y.N}
+    model = je.Model("sir", sir.compartments, sir.parameters, sir.flows, derived=derived)
+    given = {"outputs": {"peak": output}, "initial": {"I": 10}, "population": 1e6, "days": 120}
+    je.sweep(model, {"gamma": 0.1}, over={"beta": [0.05, 0.3]}, **given)
+    assert not recwarn
+    with pytest.warns(je.JaxepiWarning, match="still rising .* 'peak' in 1 of the runs"):
+        je.sweep(model, {"gamma": 0.1}, over={"beta": [0.12, 0.3]}, **given)

@@ -184,3 +184,13 @@ def test_bounds_hold_over_a_course(course):
 def test_bad_input(method, changes, words):
     with pytest.raises(je.InputError, match=words):
         method(je.models.sir, **{"ranges": RANGES, "outputs": OUTPUTS} | SIR | changes)
+
+
+@pytest.mark.parametrize("analysis", [je.sobol, je.morris, je.prcc])
+def test_peaks_that_are_cut_off_by_the_end_get_a_word(analysis, recwarn):
+    """With gamma 0.1, the peak lies beyond day 120 for beta below about 0.19."""
+    given = {"outputs": {"peak": je.peak("I")}, "initial": {"I": 10}, "population": 1e6, "days": 120, "n": 32}
+    analysis(je.models.sir, {"gamma": 0.1}, ranges={"beta": (0.25, 0.3)}, **given)
+    assert not recwarn
+    with pytest.warns(je.JaxepiWarning, match=r"still rising .* 'peak' in about [3-5]\d% of the runs"):
+        analysis(je.models.sir, {"gamma": 0.1}, ranges={"beta": (0.12, 0.3)}, **given)
