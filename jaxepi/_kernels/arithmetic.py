@@ -13,21 +13,10 @@ import numpy as np
 from jax import lax
 
 from jaxepi._kernels import functions
-from jaxepi._kernels.arrays import (
-    Buffer,
-    Index,
-    Lazy,
-    Shape,
-    Tensor,
-    Unrolled,
-    indices,
-    inserted,
-    is_small,
-    replaced,
-)
+from jaxepi._kernels.arrays import Buffer, Index, Lazy, Shape, Tensor, indices, inserted, is_small, replaced
 from jaxepi._kernels.code import BOOL, INDEX, Code, Unsupported, Value, fma, maximum, minimum, where
-from jaxepi._kernels.interpreter import Operation, Written, interpret, rule
-from jaxepi._kernels.program import Program
+from jaxepi._kernels.interpreter import Operation, Written, rule
+from jaxepi._kernels.program import Equation, Program
 
 _ACCUMULATORS = 8
 
@@ -138,25 +127,32 @@ _WITH_PARAMETERS: dict[str, Callable[..., Value]] = {
 
 def _mapped(op: Operation, function: Callable[..., Any]) -> Callable[[Index], Any]:
     """Apply `function` elementwise. Scalars, and axes of length 1, are broadcast."""
-    operands = [each if each.shape == op.shape else op.memory.materialized(each) for each in op.operands]
+    operands = [each if each.shape == op.shape else op.code.materialized(each) for each in op.operands]
     return lambda i: function(
         *[x[tuple(0 if n == 1 else at for n, at in zip(x.shape, i, strict=False))] for x in operands]
     )
 
 
+def _scalar_function(eqn: Equation) -> Callable[..., Value]:
+    dtype = eqn.outputs[0].dtype
+    return PLAIN.get(eqn.name) or functools.partial(_WITH_PARAMETERS[eqn.name], dtype, **eqn.params)
+
+
 @rule("each", cost=8)
 def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
-    memory = op.memory
-
     def on_elements(*values: Value) -> list[Value]:
-        given = [Unrolled((), value.dtype, lambda _, value=value: value) for value in values]  # type: ignore[misc]
-        return [each[()] for each in interpret(memory, body, given)]
+        known = dict(zip(body.inputs, values, strict=True))
+        for eqn in body.eqns:
+            known[eqn.outputs[0]] = _scalar_function(eqn)(*(known[each] for each in eqn.inputs))
+        return [known[each] for each in body.outputs]
 
     elements = _mapped(op, on_elements)
-    if len(op.results) == 1:
+    if len(body.outputs) == 1:
         return lambda i: elements(i)[0]
     varying = body.outputs_vary([each.varies for each in operands])
-    results = [Buffer(memory, op.shape, x.dtype, flag) for x, flag in zip(op.results, varying, strict=True)]
+    results = [
+        Buffer(op.code, op.shape, x.dtype, flag) for x, flag in zip(body.outputs, varying, strict=True)
+    ]
     for i in indices(op.code, op.shape):
         for result, value in zip(results, elements(i), strict=True):
             result.put(i, value)
@@ -164,8 +160,8 @@ def _each(op: Operation, *operands: Tensor, body: Program) -> Written:
 
 
 @rule(*PLAIN, *_WITH_PARAMETERS, elementwise=True)
-def _elementwise(op: Operation, *_: Tensor, **params: object) -> Written:
-    return _mapped(op, PLAIN.get(op.name) or functools.partial(_WITH_PARAMETERS[op.name], op.dtype, **params))
+def _elementwise(op: Operation, *operands: Tensor, **_: object) -> Written:
+    return _mapped(op, _scalar_function(op.eqn))
 
 
 @rule("bitcast_convert_type")
@@ -199,7 +195,7 @@ def _merged(rest: Index, axes: Sequence[int], entries: Index) -> Index:
 
 @rule("pmax", *(f"reduce_{kind}" for kind in ("sum", "prod", "max", "min", "and", "or", "xor")))
 def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
-    code, kind = op.code, "max" if op.name == "pmax" else op.name.removeprefix("reduce_")
+    code, kind = op.code, "max" if op.eqn.name == "pmax" else op.eqn.name.removeprefix("reduce_")
     first, along = _neutral(code, kind, x.dtype), tuple(x.shape[axis] for axis in axes)
 
     def element(i: Index) -> Value:
@@ -214,7 +210,7 @@ def _reduce(op: Operation, x: Tensor, *, axes: Shape, **_: object) -> Written:
 
 @rule("argmax", "argmin")
 def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype) -> Written:
-    code, kind = op.code, op.name.removeprefix("arg")
+    code, kind = op.code, op.eqn.name.removeprefix("arg")
 
     def element(i: Index) -> Value:
         def step(j: Index, best: Value, place: Value) -> list[Value]:
@@ -231,8 +227,8 @@ def _arg_extreme(op: Operation, x: Tensor, *, axes: Shape, index_dtype: np.dtype
 
 @rule("cumsum", "cumprod", "cummax", "cummin")
 def _cumulative(op: Operation, x: Tensor, *, axis: int, reverse: bool) -> Tensor:
-    kind, length = op.name.removeprefix("cum"), x.shape[axis]
-    result = op.memory.variable(x.shape, x.dtype, x.varies)
+    kind, length = op.eqn.name.removeprefix("cum"), x.shape[axis]
+    result = op.code.variable(x.shape, x.dtype, x.varies)
     for i in indices(op.code, replaced(x.shape, axis, min(length, 1))):
 
         def step(j: Index, so_far: Value, i: Index = i) -> list[Value]:
@@ -254,10 +250,10 @@ def _sum_of_products(op: Operation, along: Shape, pair: Callable[[Index, Index],
 
         return _fold(code, along, varies, [code.constant(0, dtype)] * len(places), step)
 
-    if is_small(op.shape) or is_small(along) or op.results[0] in op.frame.program.sampled:
+    if is_small(op.shape) or is_small(along) or op.eqn.outputs[0] in op.frame.program.sampled:
         return lambda i: elements([i])[0]
     # Several accumulators at once hide latency, and share their loads.
-    result, axis = Buffer(op.memory, op.shape, dtype, varies), max(n for n, x in enumerate(op.shape) if x > 1)
+    result, axis = Buffer(op.code, op.shape, dtype, varies), max(n for n, x in enumerate(op.shape) if x > 1)
     length = op.shape[axis]
     blocks = -(-length // (_ACCUMULATORS if code.lanes <= 4 else _ACCUMULATORS // 2))
     size = -(-length // blocks)
@@ -328,8 +324,8 @@ def _sort(op: Operation, *operands: Tensor, dimension: int, num_keys: int, **_: 
         raise Unsupported("kernels sort no more than 4,096 numbers")
     # Each element's original index is the last key, which makes the sort stable.
     places = Lazy(op.shape, INDEX, False, lambda i: code.constant(0, INDEX) + i[dimension])
-    arrays = [op.memory.copy(each, op.varies) for each in (*operands, places)]
-    pairs = op.memory.constant(_sorting_network(length))
+    arrays = [op.code.copy(each, op.varies) for each in (*operands, places)]
+    pairs = op.code.constant_array(_sorting_network(length))
     for rest in indices(code, op.shape[:dimension] + op.shape[dimension + 1 :]):
         for comparator in code.count(pairs.shape[0]):
             low, high = (inserted(rest, dimension, pairs[comparator, side]) for side in (0, 1))

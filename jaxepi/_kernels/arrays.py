@@ -4,7 +4,6 @@ A small one lives in registers, and work on it is unrolled. A large one lives in
 interleaved, or is lazy: its elements are computed inside the loop that reads them.
 """
 
-import functools
 import math
 import weakref
 from abc import ABC, abstractmethod
@@ -57,16 +56,21 @@ def flat_index(code: Code, index: Index, shape: Shape) -> Value:
     return code.constant(0, INDEX).like(flat)
 
 
-class Memory(ABC):
-    """What a kernel reaches through pointers: its caller's arrays, its own constants, and its scratch.
+class KernelCode(Code, ABC):
+    """A kernel under construction, with its caller's arrays, its own constants, and its scratch.
 
-    Each target has its own layout.
+    Each target has its own layout of these, and its own way of being interrupted.
     """
 
-    def __init__(self, code: Code) -> None:
-        self.code, self.pointers = code, 0
+    def __init__(self, lanes: int) -> None:
+        super().__init__(lanes)
+        self.pointers = self.scratch_bytes = 0
         self.constants: dict[int, np.ndarray] = {}
         self._free: dict[tuple[int, int], list[Any]] = defaultdict(list)
+
+    @abstractmethod
+    def check_interrupt(self) -> None:
+        """End an iteration of a loop that may be long: count its `work`, and go to `leave` if interrupted."""
 
     @abstractmethod
     def address_of(self, number: int) -> Value:
@@ -83,12 +87,14 @@ class Memory(ABC):
 
     def shared(self, shape: Shape, dtype: np.dtype) -> "Tensor":
         """The caller's next array, which is the same for all lanes."""
-        code, load = self.code, functools.partial(self.code.load, self.pointer(), dtype=dtype, fixed=True)
-        return Lazy(shape, dtype, False, lambda i: load(flat_index(code, i, shape)))
+        base = self.pointer()
+        return Lazy(
+            shape, dtype, False, lambda i: self.load(base, flat_index(self, i, shape), dtype, fixed=True)
+        )
 
-    def constant(self, array: np.ndarray) -> "Tensor":
+    def constant_array(self, array: np.ndarray) -> "Tensor":
         if is_small(array.shape):
-            return Unrolled(array.shape, array.dtype, lambda i: self.code.constant(array[i], array.dtype))
+            return Unrolled(array.shape, array.dtype, lambda i: self.constant(array[i], array.dtype))
         self.constants[self.pointers] = np.ascontiguousarray(array)
         return self.shared(array.shape, array.dtype)
 
@@ -101,7 +107,7 @@ class Memory(ABC):
 
     def copy(self, tensor: "Tensor", varies: bool | None = None) -> "Buffer":
         buffer = Buffer(self, tensor.shape, tensor.dtype, tensor.varies if varies is None else varies)
-        assign(self.code, [(buffer, tensor)])
+        assign(self, [(buffer, tensor)])
         return buffer
 
     def materialized(self, tensor: "Tensor") -> "Tensor":
@@ -170,26 +176,26 @@ class Unrolled(Tensor):
 class Slots(Tensor):
     """A small array of variables."""
 
-    def __init__(self, memory: Memory, shape: Shape, dtype: np.dtype, varies: bool) -> None:
-        self.shape, self.dtype, self.varies = shape, dtype, varies
-        self.initial_mask = memory.code.mask
-        self.slots = {index: Slot(memory.code, dtype, varies) for index in np.ndindex(shape)}
+    def __init__(self, code: Code, shape: Shape, dtype: np.dtype, varies: bool) -> None:
+        self.code, self.shape, self.dtype, self.varies = code, shape, dtype, varies
+        self.initial_mask = code.mask
+        self.slots = {index: Slot(code, dtype, varies) for index in np.ndindex(shape)}
 
     def __getitem__(self, index: Index) -> Value:
         return self.slots[index].get()
 
-    def put(self, index: Index, value: Value, mask: Value | None = None) -> None:
-        self.slots[index].set(value, mask)
+    def put(self, index: Index, value: Value) -> None:
+        self.slots[index].set(value, _mask_for(self))
 
 
 class Buffer(Tensor):
     """An array in scratch memory. An extra element at its end absorbs the writes of masked lanes."""
 
-    def __init__(self, memory: Memory, shape: Shape, dtype: np.dtype, varies: bool) -> None:
-        self.code, self.shape, self.dtype, self.varies = memory.code, shape, dtype, varies
-        self.initial_mask = memory.code.mask
-        self.width = memory.code.lanes if varies else 1
-        self.base, self.stride = memory.reserve(self, (math.prod(shape) + 1) * self.width, dtype.itemsize)
+    def __init__(self, code: KernelCode, shape: Shape, dtype: np.dtype, varies: bool) -> None:
+        self.code, self.shape, self.dtype, self.varies = code, shape, dtype, varies
+        self.initial_mask = code.mask
+        self.width = code.lanes if varies else 1
+        self.base, self.stride = code.reserve(self, (math.prod(shape) + 1) * self.width, dtype.itemsize)
         self.reads = frozenset([id(self)])
 
     def _place(self, flat: Value) -> Value:
@@ -200,8 +206,10 @@ class Buffer(Tensor):
         flat = flat_index(self.code, index, self.shape)
         return self.code.load(self.base, self._place(flat), self.dtype, wide=self.varies and not flat.varies)
 
-    def put(self, index: Index, value: Value, mask: Value | None = None) -> None:
-        flat = flat_index(self.code, index, self.shape)
+    def put(self, index: Index, value: Value, only_if: Value | None = None) -> None:
+        flat, mask = flat_index(self.code, index, self.shape), _mask_for(self)
+        if only_if is not None:
+            mask = only_if if mask is None else mask & only_if
         if mask is not None and flat.varies:
             flat = where(mask, flat, math.prod(self.shape))
         elif mask is not None:
@@ -209,9 +217,9 @@ class Buffer(Tensor):
         self.code.store(self.base, self._place(flat), self.code.broadcast(value) if self.varies else value)
 
 
-def mask_for(code: Code, target: Slots | Buffer) -> Value | None:
+def _mask_for(target: Slots | Buffer) -> Value | None:
     """The mask for writes to `target`. One created under this mask needs none: its other lanes are dead."""
-    return code.mask if target.varies and target.initial_mask is not code.mask else None
+    return target.code.mask if target.varies and target.initial_mask is not target.code.mask else None
 
 
 def assign(code: Code, pairs: Iterable[tuple[Slots | Buffer, Tensor]]) -> None:
@@ -221,4 +229,4 @@ def assign(code: Code, pairs: Iterable[tuple[Slots | Buffer, Tensor]]) -> None:
         for index in indices(code, shape):
             for target, source in pairs:
                 if target.shape == shape:
-                    target.put(index, source[index], mask_for(code, target))
+                    target.put(index, source[index])

@@ -197,7 +197,7 @@ class Slot:
 
 
 class Code:
-    """One function under construction. Each target has its own way of interrupting it.
+    """One function under construction.
 
     Attributes:
         mask: The active lanes, or None for all. Inactive lanes compute arbitrary values, but have no lasting
@@ -210,10 +210,6 @@ class Code:
         self.allocations: list[str] = []
         self.declarations: dict[str, None] = {}
         self._scopes, self._numbers = [_Scope(False)], itertools.count()
-
-    def check_interrupt(self) -> None:
-        """End an iteration of a loop that may be long: count its `work`, and go to `leave` if interrupted."""
-        raise NotImplementedError
 
     @property
     def work(self) -> int:

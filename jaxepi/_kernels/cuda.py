@@ -19,8 +19,8 @@ import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 from jax.typing import ArrayLike
 
-from jaxepi._kernels.arrays import Memory, is_small
-from jaxepi._kernels.code import BOOL, BYTE, INDEX, INT64, POINTER, Code, Slot, Unsupported, Value
+from jaxepi._kernels.arrays import KernelCode, is_small
+from jaxepi._kernels.code import BOOL, BYTE, INDEX, INT64, POINTER, Slot, Unsupported, Value
 from jaxepi._kernels.cpu.machine import binding, cached, parsed
 from jaxepi._kernels.interpreter import RULES
 from jaxepi._kernels.program import Program, Variable
@@ -40,18 +40,23 @@ _STRAGGLERS = 1024
 _NEVER = 2**31 - 1
 
 
-class _ThreadCode(Code):
-    """A thread returns when the host sets `stop`, or when it is a straggler that holds up the launch.
+class _ThreadCode(KernelCode):
+    """Small arrays are local, and LLVM moves many of them into registers. The others lie in `scratch`.
 
-    It is a straggler once `enough` rows are done, and it has run for as long again as it had by then.
+    There the elements of a warp's threads are interleaved, so that their accesses are coalesced.
     """
 
     def __init__(self) -> None:
         super().__init__(lanes=1)
+        self._local_bytes = 0
         self._until_poll = Slot(self, INDEX, False, _POLL_INTERVAL)
         self._polls_left = Slot(self, INDEX, False, _MIN_POLLS)
 
     def check_interrupt(self) -> None:
+        """A thread returns when the host sets `stop`, or when it is a straggler that holds up the launch.
+
+        It is a straggler once `enough` rows are done, and it has run for as long again as it had by then.
+        """
         left = self._until_poll.get() - min(self.work, _POLL_INTERVAL)
         self._until_poll.set(left)
         with self.when(left < 0):
@@ -64,30 +69,21 @@ class _ThreadCode(Code):
             self._until_poll.set(self.constant(_POLL_INTERVAL, INDEX))
             self.continue_if(stop.equals(0) & (polls_left > 0), "leave")
 
-
-class _ThreadMemory(Memory):
-    """Small arrays are local, and LLVM moves many of them into registers. The others lie in `scratch`.
-
-    There the elements of a warp's threads are interleaved, so that their accesses are coalesced.
-    """
-
-    local_bytes = scratch_bytes = 0
-
     def address_of(self, number: int) -> Value:
-        return self.code.parameter(f"array{number}", POINTER)
+        return self.parameter(f"array{number}", POINTER)
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
-        code, offset = self.code, self.scratch_bytes * WARP
-        if size <= min(_MOST_LOCAL_BYTES_AN_ARRAY, _MAX_LOCAL_BYTES - self.local_bytes):
-            self.local_bytes += size
-            local = code.parameter(code.label(), POINTER)
-            code.allocations.append(f"{local.name} = alloca [{size // itemsize} x i{8 * itemsize}]")
+        offset = self.scratch_bytes * WARP
+        if size <= min(_MOST_LOCAL_BYTES_AN_ARRAY, _MAX_LOCAL_BYTES - self._local_bytes):
+            self._local_bytes += size
+            local = self.parameter(self.label(), POINTER)
+            self.allocations.append(f"{local.name} = alloca [{size // itemsize} x i{8 * itemsize}]")
             return lambda: (local, 1)
         if size > _MAX_BYTES_AN_ARRAY:
             raise Unsupported("the arrays of one run are too large for a thread of a GPU")
         self.scratch_bytes += -(-size // 8) * 8
-        scratch, lane = code.parameter("scratch", POINTER), code.parameter("lane", INT64)
-        return lambda: (code.address(scratch, lane * itemsize + offset, BYTE), WARP)
+        scratch, lane = self.parameter("scratch", POINTER), self.parameter("lane", INT64)
+        return lambda: (self.address(scratch, lane * itemsize + offset, BYTE), WARP)
 
 
 def write(program: Program, shared: int) -> Emitted:
@@ -98,14 +94,13 @@ def write(program: Program, shared: int) -> Emitted:
     the constants.
     """
     code = _ThreadCode()
-    memory = _ThreadMemory(code)
-    row_writer(memory, program, shared)(code.parameter("row", INT64))
-    if memory.pointers > _MAX_ARRAYS:
+    row_writer(code, program, shared)(code.parameter("row", INT64))
+    if code.pointers > _MAX_ARRAYS:
         raise Unsupported("a run has too many separate arrays for a GPU")
     results = range(len(program.inputs), len(program.inputs) + len(program.outputs))
     arrays = "".join(
         f", ptr noalias {'' if number in results else 'readonly '}%array{number}"
-        for number in range(memory.pointers)
+        for number in range(code.pointers)
     )
     declarations, allocations = "\n".join(code.declarations), "\n".join(code.allocations)
     # Subnormal singles count as zero, as on a CPU. A GPU cannot be told to treat doubles so.
@@ -127,7 +122,7 @@ run:
 %row = zext i32 %number to i64
 %lane = urem i64 %row, {WARP}
 %warp = sub i64 %row, %lane
-%scratch = getelementptr [{memory.scratch_bytes} x i8], ptr %room, i64 %warp
+%scratch = getelementptr [{code.scratch_bytes} x i8], ptr %room, i64 %warp
 %mark = getelementptr i8, ptr %is_done, i64 %row
 store i8 0, ptr %mark
 {code.body()}
@@ -137,7 +132,7 @@ br label %leave
 leave:
 ret void
 }}"""
-    return Emitted(text, list(memory.constants.values()), memory.scratch_bytes)
+    return Emitted(text, list(code.constants.values()), code.scratch_bytes)
 
 
 def with_prologue(program: Program, shared: int) -> tuple[Program, Program]:
@@ -145,7 +140,7 @@ def with_prologue(program: Program, shared: int) -> tuple[Program, Program]:
 
     Returns the prologue and the rest. The outputs of the prologue are the first inputs of the rest.
     """
-    once, _ = program.split([number >= shared for number in range(len(program.inputs))])
+    once, _ = program.split(shared)
     costly = set[Variable]()
     for eqn in once.eqns:
         is_large = not all(is_small(each.shape) for each in eqn.outputs)

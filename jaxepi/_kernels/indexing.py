@@ -17,7 +17,6 @@ from jaxepi._kernels.arrays import (
     indices,
     inserted,
     is_small,
-    mask_for,
     replaced,
 )
 from jaxepi._kernels.code import INDEX, Unsupported, Value, maximum, minimum, where
@@ -31,7 +30,7 @@ def _broadcast(op: Operation, x: Tensor, *, broadcast_dimensions: Shape, **_: ob
 
 @rule("reshape", "squeeze", cost=0)
 def _reshape(op: Operation, x: Tensor, *, dimensions: Shape | None, **_: object) -> Written:
-    order = dimensions if op.name == "reshape" and dimensions else range(len(x.shape))
+    order = dimensions if op.eqn.name == "reshape" and dimensions else range(len(x.shape))
     old, new = [axis for axis in order if x.shape[axis] > 1], op.shape
 
     def element(i: Index) -> Value:
@@ -96,7 +95,7 @@ def _assembled(op: Operation, pieces: Sequence[_Piece]) -> Tensor:
     if is_small(op.shape):
         cells = dict(entry(i) for shape, entry in pieces for i in indices(op.code, shape))
         return Unrolled(op.shape, op.dtype, cells.__getitem__)
-    whole = Buffer(op.memory, op.shape, op.dtype, op.varies)
+    whole = Buffer(op.code, op.shape, op.dtype, op.varies)
     for shape, entry in pieces:
         for i in indices(op.code, shape):
             whole.put(*entry(i))
@@ -138,7 +137,7 @@ def _add_padded(op: Operation, whole: Tensor, x: Tensor, *, padding_config: Sequ
     result, (shape, entry) = op.writable(0, op.varies), _padded(op, x, padding_config)
     for i in indices(op.code, shape):
         place, value = entry(i)
-        result.put(place, result[place] + value, mask_for(op.code, result))
+        result.put(place, result[place] + value)
     return result
 
 
@@ -166,7 +165,7 @@ def _dynamic_slice(op: Operation, x: Tensor, *starts: Tensor, **_: object) -> Wr
 def _dynamic_update_slice(op: Operation, x: Tensor, update: Tensor, *starts: Tensor) -> Tensor:
     result, corner = op.writable(0, op.varies), _corner(starts, x.shape, update.shape)
     for i in indices(op.code, update.shape):
-        result.put(_moved(i, corner), update[i], mask_for(op.code, result))
+        result.put(_moved(i, corner), update[i])
     return result
 
 
@@ -203,7 +202,7 @@ def _gather(op: Operation, x: Tensor, starts: Tensor, *, slice_sizes: Shape, **p
 
 @rule("scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max")
 def _scatter(op: Operation, x: Tensor, starts: Tensor, updates: Tensor, **params: Any) -> Tensor:
-    kind, dimension_numbers = op.name.partition("-")[2], params["dimension_numbers"]
+    kind, dimension_numbers = op.eqn.name.partition("-")[2], params["dimension_numbers"]
     if not kind and params["update_jaxpr"] is not None:
         raise Unsupported("kernels lack the operation 'scatter_apply'")
     window_axes, collapsed, _, batching, _ = dimension_numbers
@@ -212,8 +211,6 @@ def _scatter(op: Operation, x: Tensor, starts: Tensor, updates: Tensor, **params
     result = op.writable(0, op.varies)
     for i in indices(op.code, updates.shape) if all(x.shape) else ():
         place, inside = _locate(i, starts, x.shape, window, dimension_numbers)
-        mask = mask_for(op.code, result)
-        if inside is not None and params["mode"].name != "CLIP":
-            mask = inside if mask is None else mask & inside
-        result.put(place, COMBINE[kind](result[place], updates[i]) if kind else updates[i], mask)
+        value = COMBINE[kind](result[place], updates[i]) if kind else updates[i]
+        result.put(place, value, None if params["mode"].name == "CLIP" else inside)
     return result

@@ -3,7 +3,6 @@
 A loop iterates while any lane is active, and a finished lane keeps its values.
 """
 
-import copy
 import heapq
 import math
 from collections import Counter, defaultdict
@@ -13,8 +12,8 @@ from typing import Any, NamedTuple
 from jaxepi._kernels.arrays import (
     Buffer,
     Element,
+    KernelCode,
     Lazy,
-    Memory,
     Shape,
     Slots,
     Tensor,
@@ -61,8 +60,7 @@ class Operation:
     """The context of the equation that a rule lowers. `shape` and `dtype` are those of the first result."""
 
     def __init__(self, frame: "_Frame", eqn: Equation, operands: list[Tensor]) -> None:
-        self.frame, self.name, self.operands, self.results = frame, eqn.name, operands, eqn.outputs
-        self.memory, self.code = frame.memory, frame.memory.code
+        self.frame, self.code, self.eqn, self.operands = frame, frame.code, eqn, operands
         self.shape, self.dtype = eqn.outputs[0].shape, eqn.outputs[0].dtype
         self.varies = any(each.varies for each in operands)
 
@@ -75,23 +73,23 @@ class Operation:
         return None if any(id(tensor) in other.reads for other in others) else tensor
 
     def writable(self, place: int, varies: bool) -> Buffer:
-        return self.in_place(place, varies) or self.memory.copy(self.operands[place], varies)
+        return self.in_place(place, varies) or self.code.copy(self.operands[place], varies)
 
 
 class _Frame:
-    def __init__(self, memory: Memory, program: Program, borrowed: list[Tensor]) -> None:
-        self.memory, self.program, self.borrowed, self.left = memory, program, borrowed, program.uses.copy()
+    def __init__(self, code: KernelCode, program: Program, borrowed: list[Tensor]) -> None:
+        self.code, self.program, self.borrowed, self.left = code, program, borrowed, program.uses.copy()
         self.live: dict[Variable, Tensor] = {}
 
     def define(self, variable: Variable, tensor: Tensor) -> None:
         if self.left[variable]:
             is_fused = self.left[variable] == 1 and tensor.cost <= _MAX_COST and not is_small(tensor.shape)
-            self.live[variable] = tensor if is_fused else self.memory.materialized(tensor)
+            self.live[variable] = tensor if is_fused else self.code.materialized(tensor)
 
     def use(self, variable: Variable) -> Tensor:
         if variable not in self.live:
             assert variable.value is not None
-            self.live[variable] = self.memory.constant(variable.value)
+            self.live[variable] = self.code.constant_array(variable.value)
         self.left[variable] -= 1
         return self.live[variable] if self.left[variable] else self.live.pop(variable)
 
@@ -101,7 +99,7 @@ class _Frame:
         write, cost, rereads, _ = RULES[eqn.name]
         operands = [self.use(each) for each in eqn.inputs]
         if rereads and (cost or eqn.outputs[0].size > math.prod(operands[0].shape)):
-            operands = [self.memory.materialized(each) for each in operands]
+            operands = [self.code.materialized(each) for each in operands]
         operation = Operation(self, eqn, operands)
         results = write(operation, *operands, **eqn.params)
         results = results if type(results) is list else [results]
@@ -112,12 +110,12 @@ class _Frame:
 
 
 def interpret(
-    memory: Memory, program: Program, arguments: Sequence[Tensor], donated: Collection[Tensor] = ()
+    code: KernelCode, program: Program, arguments: Sequence[Tensor], donated: Collection[Tensor] = ()
 ) -> list[Tensor]:
     """Emit `program` and return its outputs. Of its arguments, it may overwrite only those `donated`."""
     if any(not is_small(eqn.outputs[0].shape) for eqn in program.eqns):
         program = _fuse_loops(program)
-    frame = _Frame(memory, program, [each for each in arguments if each.reads and each not in donated])
+    frame = _Frame(code, program, [each for each in arguments if each.reads and each not in donated])
     for variable, tensor in zip(program.inputs, arguments, strict=True):
         frame.define(variable, tensor)
     for eqn in program.eqns:
@@ -126,7 +124,7 @@ def interpret(
 
 
 def _fuse_loops(program: Program) -> Program:
-    """Join elementwise equations on large arrays of one shape into one "each", whose `body` is scalar."""
+    """Join elementwise equations on large arrays of one shape into one "each", which applies its `body`."""
     eqns = [group[0] if len(group) == 1 else _joined(group, program.uses) for group in _groups(program.eqns)]
     return Program(program.inputs, eqns, program.outputs)
 
@@ -171,22 +169,14 @@ def _joined(group: list[Equation], uses: Counter[Variable]) -> Equation:
     made = dict.fromkeys(eqn.outputs[0] for eqn in group)
     inputs = [each for each in inside if each not in made]
     outputs = [each for each in made if uses[each] > inside[each]]
-    elements = {each: copy.copy(each) for each in (*inputs, *made)}
-    for element in elements.values():
-        element.shape, element.size, element.value = (), 1, None
-    eqns = [
-        eqn._replace(inputs=[elements[each] for each in eqn.inputs], outputs=[elements[eqn.outputs[0]]])
-        for eqn in group
-    ]
-    body = Program([elements[each] for each in inputs], eqns, [elements[each] for each in outputs])
-    return Equation("each", inputs, outputs, {"body": body})
+    return Equation("each", inputs, outputs, {"body": Program(inputs, group, outputs)})
 
 
 def _begin(op: Operation, carry: slice, varying: list[bool]) -> tuple[list[Tensor], list[Slots | Buffer]]:
     """A loop's constants, and the variables of its carry with their first values."""
-    fixed, first = [*map(op.memory.materialized, op.operands[: carry.start])], op.operands[carry]
+    fixed, first = [*map(op.code.materialized, op.operands[: carry.start])], op.operands[carry]
     state = [
-        op.in_place(carry.start + n, varying[n]) or op.memory.variable(x.shape, x.dtype, varying[n])
+        op.in_place(carry.start + n, varying[n]) or op.code.variable(x.shape, x.dtype, varying[n])
         for n, x in enumerate(first)
     ]
     assign(op.code, [(new, x) for new, x in zip(state, first, strict=True) if new is not x])
@@ -197,42 +187,42 @@ def _update_carry(op: Operation, state: Sequence[Slots | Buffer], after: Sequenc
     """Update the carry as a parallel assignment: what reads it is stored before any of it changes."""
     changed = [(old, new) for old, new in zip(state, after, strict=True) if new is not old]
     overwritten = {id(old) for old, _ in changed}
-    ready = [(old, op.memory.copy(new) if new.reads & overwritten else new) for old, new in changed]
+    ready = [(old, op.code.copy(new) if new.reads & overwritten else new) for old, new in changed]
     assign(op.code, ready)
 
 
 @rule("while")
 def _while(op: Operation, *operands: Tensor, test: Program, body: Program, carry: slice) -> list[Tensor]:
-    code, memory = op.code, op.memory
+    code = op.code
     fixed, state = _begin(op, carry, loop_varies([each.varies for each in operands], test, body, carry))
     with code.loop() as continue_if:
-        now = [memory.materialized(each) for each in state]
-        going = code.within_mask(interpret(memory, test, fixed + now)[0][()])
+        now = [code.materialized(each) for each in state]
+        going = code.within_mask(interpret(code, test, fixed + now)[0][()])
         continue_if(going)
         with code.masked(going):
-            _update_carry(op, state, interpret(memory, body, fixed + now, now))
+            _update_carry(op, state, interpret(code, body, fixed + now, now))
         code.check_interrupt()
     return list(state)
 
 
 @rule("scan")
 def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
-    code, memory, length = op.code, op.memory, params["length"]
+    code, length = op.code, params["length"]
     varying = loop_varies([each.varies for each in operands], **params)
     fixed, state = _begin(op, params["carry"], varying)
     count = len(state)
     stacked = [
-        Buffer(memory, result.shape, result.dtype, varies)
-        for result, varies in zip(op.results[count:], varying[count:], strict=True)
+        Buffer(code, result.shape, result.dtype, varies)
+        for result, varies in zip(op.eqn.outputs[count:], varying[count:], strict=True)
     ]
     for iteration in code.count(length):
         at = length - 1 - iteration if params["reverse"] else iteration
-        now = [memory.materialized(each) for each in state]
+        now = [code.materialized(each) for each in state]
         rows = [
             Lazy(x.shape[1:], x.dtype, x.varies, lambda i, x=x, at=at: x[at, *i], x)  # type: ignore[misc]
             for x in operands[len(fixed) + count :]
         ]
-        after = interpret(memory, params["body"], [*fixed, *now, *rows], now)
+        after = interpret(code, params["body"], [*fixed, *now, *rows], now)
         for whole, row in zip(stacked, after[count:], strict=True):
             for i in indices(code, row.shape):
                 whole.put((at, *i), row[i])
@@ -244,14 +234,14 @@ def _scan(op: Operation, *operands: Tensor, **params: Any) -> list[Tensor]:
 @rule("cond")
 def _cond(op: Operation, which: Tensor, *operands: Tensor, branches: list[Program]) -> list[Tensor]:
     code, chosen = op.code, minimum(maximum(which[()], 0), len(branches) - 1)
-    results = [op.memory.variable(each.shape, each.dtype, op.varies) for each in op.results]
+    results = [op.code.variable(each.shape, each.dtype, op.varies) for each in op.eqn.outputs]
     # A lane that takes no branch, being masked, must still hold a defined value.
     for slot in (slot for each in results if isinstance(each, Slots) for slot in each.slots.values()):
         slot.set(code.constant(0, slot.dtype))
     for number, branch in enumerate(branches):
         taken = code.within_mask(chosen.equals(number))
         with code.when(taken), code.masked(taken):
-            assign(code, zip(results, interpret(op.memory, branch, operands), strict=True))
+            assign(code, zip(results, interpret(op.code, branch, operands), strict=True))
     return list(results)
 
 

@@ -88,7 +88,7 @@ class Program:
     def __init__(self, inputs: list[Variable], eqns: list[Equation], outputs: list[Variable]) -> None:
         self.inputs, self.eqns, self.outputs = inputs, eqns, outputs
         self.uses = Counter([*(each for eqn in eqns for each in eqn.inputs), *outputs])
-        self._varying: dict[tuple[bool, ...], set[Variable]] = {}
+        self._outputs_vary: dict[tuple[bool, ...], list[bool]] = {}
         self._by_outputs = {(True,) * len(outputs): self}
 
     @classmethod
@@ -122,18 +122,18 @@ class Program:
             for inner in _inner(eqn):
                 yield from inner.all_eqns()
 
-    def varying(self, given: Sequence[bool]) -> set[Variable]:
-        """The variables that may differ between lanes, if the inputs flagged in `given` do."""
-        key = tuple(given)
-        if key not in self._varying:
-            found = {each for each, varies in zip(self.inputs, given, strict=True) if varies}
+    def outputs_vary(self, given: Sequence[bool]) -> list[bool]:
+        """Which outputs may differ between lanes, if the inputs flagged in `given` do."""
+        if (key := tuple(given)) not in self._outputs_vary:
+            found = set(_where(self.inputs, given))
             for eqn in self.eqns:
                 flags = [each in found for each in eqn.inputs]
-                if any(flags) and eqn.name != ANY_LANE:
-                    ends = loop_varies(flags, **eqn.params) if eqn.name in _LOOPS else None
-                    found.update(out for n, out in enumerate(eqn.outputs) if ends is None or ends[n])
-            self._varying[key] = found
-        return self._varying[key]
+                if eqn.name in _LOOPS and any(flags):
+                    found.update(_where(eqn.outputs, loop_varies(flags, **eqn.params)))
+                elif eqn.name != ANY_LANE and any(flags):
+                    found.update(eqn.outputs)
+            self._outputs_vary[key] = [each in found for each in self.outputs]
+        return self._outputs_vary[key]
 
     @functools.cached_property
     def sampled(self) -> set[Variable]:
@@ -147,18 +147,15 @@ class Program:
                 found.update(x for x in passed if self.uses[x] == 1 and eqn.name != "dot_general")
         return found
 
-    def outputs_vary(self, given: Sequence[bool]) -> list[bool]:
-        found = self.varying(given)
-        return [each in found for each in self.outputs]
-
     def split(
-        self, given: Sequence[bool], stays: Callable[[Equation], bool] = lambda _: False
+        self, count: int, stays: Callable[[Equation], bool] = lambda _: False
     ) -> tuple["Program", "Program"]:
-        """Split into what needs no input flagged in `given`, and the rest, which keeps whatever `stays`.
+        """Split into what needs only the first `count` inputs, and the rest, which keeps whatever `stays`.
 
-        The first inputs of the rest are the outputs of the independent part.
+        The first inputs of the rest are the outputs of the first part.
         """
-        varying = {each for each, varies in zip(self.inputs, given, strict=True) if varies}
+        shared, others = self.inputs[:count], self.inputs[count:]
+        varying = set(others)
         common, own = list[Equation](), list[Equation]()
         for eqn in self.eqns:
             if varying.isdisjoint(eqn.inputs) and not stays(eqn):
@@ -166,12 +163,10 @@ class Program:
             else:
                 own.append(eqn)
                 varying.update(eqn.outputs)
-        shared = [each for each in self.inputs if each not in varying]
         made = {*shared, *(each for eqn in common for each in eqn.outputs)}
         read = dict.fromkeys([*(each for eqn in own for each in eqn.inputs), *self.outputs])
         handed = [each for each in read if each in made]
-        rows = [each for each in self.inputs if each in varying]
-        return Program(shared, common, handed), Program(handed + rows, own, self.outputs)
+        return Program(shared, common, handed), Program(handed + others, own, self.outputs)
 
 
 def loop_varies(given: list[bool], test: Program, body: Program, carry: slice, **_: object) -> list[bool]:
@@ -268,7 +263,7 @@ def _while(loop: Equation) -> list[Equation]:
     """The invariant equations of a `while`'s body, followed by the loop in the form of `_scan`."""
     test, body = Program.of(loop.params["cond_jaxpr"]), Program.of(loop.params["body_jaxpr"])
     tested, fixed = loop.params["cond_nconsts"], loop.params["body_nconsts"]
-    before, rest = body.split([number >= fixed for number in range(len(body.inputs))], _may_not_end)
+    before, rest = body.split(fixed, _may_not_end)
     outer = dict(zip(before.inputs, loop.inputs[tested : tested + fixed], strict=True))
     eqns = [eqn._replace(inputs=[outer.get(each, each) for each in eqn.inputs]) for eqn in before.eqns]
     constants = loop.inputs[:tested] + [outer.get(each, each) for each in before.outputs]
@@ -315,7 +310,7 @@ def _narrowed(eqn: Equation, wanted: list[bool]) -> Equation:
     if eqn.name == "cond":
         branches = [each.with_outputs(wanted) for each in params["branches"]]
         read = [*map(any, zip(*(each.reads for each in branches), strict=True))]
-        params = params | {"branches": [each.with_inputs(read) for each in branches]}
+        params = {"branches": [each.with_inputs(read) for each in branches]}
         return Equation("cond", _where(eqn.inputs, [True, *read]), _where(eqn.outputs, wanted), params)
     test, body, carry = params["test"], params["body"], params["carry"]
     read = test.reads

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxepi._kernels import arithmetic, indexing  # noqa: F401  (they register their rules)
-from jaxepi._kernels.arrays import Index, Lazy, Memory, Tensor, flat_index, indices
+from jaxepi._kernels.arrays import Index, KernelCode, Lazy, Tensor, flat_index, indices
 from jaxepi._kernels.code import BOOL, BYTE, Value
 from jaxepi._kernels.interpreter import interpret
 from jaxepi._kernels.program import Program, Variable
@@ -29,18 +29,17 @@ class Emitted(NamedTuple):
     scratch_bytes: int
 
 
-def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value], None]:
+def row_writer(code: KernelCode, program: Program, shared: int) -> Callable[[Value], None]:
     """Emit the work that all rows share. Returns a function that emits the work of a row, given its index.
 
     The first `shared` inputs are the same for all rows. The others, and the outputs, have a row axis.
-    `memory` is asked for their addresses in that order, and then for those of its constants.
+    `code` is asked for their addresses in that order, and then for those of its constants.
     """
-    code, lanes = memory.code, memory.code.lanes
-    given = [memory.shared(each.shape, each.dtype) for each in program.inputs[:shared]]
-    sources = [memory.pointer() for _ in program.inputs[shared:]]
-    targets = [memory.pointer() for _ in program.outputs]
-    once, each_row = program.split([number >= shared for number in range(len(program.inputs))])
-    common = [memory.materialized(each) for each in interpret(memory, once, given)]
+    given = [code.shared(each.shape, each.dtype) for each in program.inputs[:shared]]
+    sources = [code.pointer() for _ in program.inputs[shared:]]
+    targets = [code.pointer() for _ in program.outputs]
+    once, each_row = program.split(shared)
+    common = [code.materialized(each) for each in interpret(code, once, given)]
 
     def start(base: Value, row: Value, x: Variable) -> Value:
         return code.address(base, row * x.size, BYTE if x.dtype == BOOL else x.dtype)
@@ -53,17 +52,17 @@ def row_writer(memory: Memory, program: Program, shared: int) -> Callable[[Value
                     lambda row, place: code.load(start(base, row, x), place, x.dtype, fixed=True), row, place
                 )
 
-            return Lazy(x.shape, x.dtype, lanes > 1, element, cost=1)
+            return Lazy(x.shape, x.dtype, code.lanes > 1, element, cost=1)
 
-        results = interpret(memory, each_row, [*common, *map(read, sources, program.inputs[shared:])])
+        results = interpret(code, each_row, [*common, *map(read, sources, program.inputs[shared:])])
         for shape in dict.fromkeys(result.shape for result in results):
             alike = [
-                (target, x, memory.materialized(result) if lanes > 1 else result)
+                (target, x, code.materialized(result) if code.lanes > 1 else result)
                 for target, x, result in zip(targets, program.outputs, results, strict=True)
                 if x.shape == shape
             ]
             # Store one row at a time, since the processor prefetches only a few streams of writes.
-            for lane in range(lanes):
+            for lane in range(code.lanes):
                 for index in indices(code, shape):
                     for target, x, result in alike:
                         base = start(target, code.lane(row, lane), x)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxepi._kernels.arrays import Memory, is_small
+from jaxepi._kernels.arrays import KernelCode, is_small
 from jaxepi._kernels.code import BYTE, INDEX, INT64, POINTER, Code, Slot, Unsupported, Value, minimum
 from jaxepi._kernels.cpu import machine
 from jaxepi._kernels.program import Program
@@ -49,8 +49,8 @@ _kept: list[object] = []
 _lock = threading.Lock()
 
 
-class _LaneCode(Code):
-    """Returns from the function once it has run as many instructions as its caller's `limit` allows."""
+class _LaneCode(KernelCode):
+    """The caller passes a table of addresses, one block of scratch, and a `limit` on the instructions run."""
 
     def __init__(self, lanes: int) -> None:
         super().__init__(lanes)
@@ -61,31 +61,23 @@ class _LaneCode(Code):
         self._spent.set(spent)
         self.continue_if(spent < self.ordered("load volatile i64, ptr %limit", INT64, False), "leave")
 
-
-class _LaneMemory(Memory):
-    """The caller passes a table of addresses, and one block of scratch."""
-
-    scratch_bytes = 0
-
     def address_of(self, number: int) -> Value:
-        table = self.code.parameter("table", POINTER)
-        return self.code.load(table, self.code.constant(number, INDEX), POINTER, fixed=True)
+        return self.load(self.parameter("table", POINTER), self.constant(number, INDEX), POINTER, fixed=True)
 
     def allocate(self, size: int, itemsize: int) -> Callable[[], tuple[Value, int]]:
-        code, offset = self.code, self.scratch_bytes
+        scratch, offset = self.parameter("scratch", POINTER), self.constant(self.scratch_bytes, INT64)
         self.scratch_bytes += _whole_lines(size)
         if self.scratch_bytes > _MOST_BYTES or size >= _MAX_BYTES_AN_ARRAY:
             raise Unsupported("the arrays of one run are too large for kernels")
-        scratch = code.parameter("scratch", POINTER)
-        return lambda: (code.address(scratch, code.constant(offset, INT64), BYTE), 1)
+        return lambda: (self.address(scratch, offset, BYTE), 1)
 
 
 def write(program: Program, shared: int, lanes: int, processor: machine.Processor) -> Emitted:
     """Emit a function that runs the rows `order[first:last]`, and returns the position that it reached."""
     code = _LaneCode(lanes)
-    memory, done = _LaneMemory(code), Slot(code, INT64, False, code.parameter("first", INT64))
+    done = Slot(code, INT64, False, code.parameter("first", INT64))
     last, order = code.parameter("last", INT64), code.parameter("order", POINTER)
-    write_row = row_writer(memory, program, shared)
+    write_row = row_writer(code, program, shared)
     with code.loop() as continue_if:
         first = done.get()
         continue_if(first < last)
@@ -98,7 +90,7 @@ def write(program: Program, shared: int, lanes: int, processor: machine.Processo
     code.write(f"ret {done.get()}")
     body = "\n".join([*code.allocations, code.body()])
     text = machine.module(processor, "\n".join(code.declarations), body)
-    return Emitted(text, list(memory.constants.values()), memory.scratch_bytes)
+    return Emitted(text, list(code.constants.values()), code.scratch_bytes)
 
 
 def lanes_for(program: Program, count: int | None = None) -> int:
