@@ -2,7 +2,6 @@
 
 import contextvars
 import itertools
-import queue
 import threading
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
@@ -11,21 +10,12 @@ from typing import TypeVar
 import jax
 
 from jaxepi._kernels.cpu.machine import cores
-from jaxepi._kernels.devices import is_cpu
 
 Block = TypeVar("Block")
 Result = TypeVar("Result")
 
 _worker = threading.local()
 _SHUTDOWN_SECONDS = 0.3
-# While one thread's block runs on a GPU, the others copy theirs in and out.
-_THREADS_FOR_A_GPU = 4
-
-
-def threads_for(devices: list[jax.Device]) -> list[jax.Device]:
-    """The device of each worker thread."""
-    count = max(cores(), len(devices)) if is_cpu(devices[0]) else _THREADS_FOR_A_GPU * len(devices)
-    return list(itertools.islice(itertools.cycle(devices), count))
 
 
 def cores_of_this_block() -> int:
@@ -56,25 +46,20 @@ def run_locally(
     if not blocks or (len(devices) == 1 and threading.current_thread() is not threading.main_thread()):
         yield from ((block, job(block, devices[0])) for block in blocks)
         return
-    idle: queue.SimpleQueue[jax.Device] = queue.SimpleQueue()
-    for device in devices:
-        idle.put(device)
     # JAX's settings can be thread-local, and the workers must share the caller's.
     double, chosen, context = jax.enable_x64.value, jax.default_device.value, contextvars.copy_context()
     stops = (*getattr(_worker, "stops", ()), threading.Event())
     share = -(-cores_of_this_block() // len(devices))
 
-    def work(block: Block) -> tuple[Block, Result]:
-        device = idle.get()
-        _worker.stops, _worker.cores = stops, share
-        try:
-            with jax.enable_x64(double), jax.default_device(chosen):
-                return block, context.copy().run(job, block, device)
-        finally:
-            idle.put(device)
+    def begin() -> None:
+        _worker.device, _worker.stops, _worker.cores = next(unused), stops, share
 
-    waiting = iter(blocks)
-    pool = ThreadPoolExecutor(len(devices), thread_name_prefix="jaxepi")
+    def work(block: Block) -> tuple[Block, Result]:
+        with jax.enable_x64(double), jax.default_device(chosen):
+            return block, context.copy().run(job, block, _worker.device)
+
+    waiting, unused = iter(blocks), iter(devices)
+    pool = ThreadPoolExecutor(len(devices), "jaxepi", begin)
     running: set[Future[tuple[Block, Result]]] = set()
     try:
         running = {pool.submit(work, block) for block in itertools.islice(waiting, 2 * len(devices))}

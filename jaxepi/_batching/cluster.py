@@ -3,7 +3,6 @@
 import contextlib
 import copy
 import functools
-import hashlib
 import io
 import itertools
 import logging
@@ -45,9 +44,6 @@ _HOW = (
 )
 # The address of the cluster that this module joined, if it did.
 _joined: list[str] = []
-# On a worker, the latest jobs by their hash.
-_jobs: dict[str, Callable[[range, jax.Device], object]] = {}
-_MAX_JOBS = 4
 
 
 def connect(address: object) -> None:
@@ -92,14 +88,11 @@ def offers(address: str, resource: str) -> bool:
 
 
 def run_on_cluster(
-    job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], address: str, resource: str
+    job: Callable[[Block, jax.Device], Result], blocks: Sequence[Block], resource: str
 ) -> Generator[tuple[Block, Result]]:
     """Yield each block with `job(block, device)`, as they finish. Each takes one "GPU" or one "CPU"."""
-    connect(address)
-    packed = _pack(job)
     # In a list, the job is fetched only by a worker that lacks it.
-    sent = hashlib.sha256(packed).hexdigest(), [ray.put(packed)]
-    shared = sent, _versions(), jax.enable_x64.value, turned_off()
+    shared = [ray.put(_pack(job))], _versions(), jax.enable_x64.value, turned_off()
     # Without max_calls=0, Ray ends a GPU's worker after each task, and the compiled kernel with it.
     task = ray.remote(num_gpus=int(resource == "GPU"), max_retries=_RETRIES, max_calls=0)(run_block)
     waiting = iter(blocks)
@@ -198,20 +191,20 @@ def _versions() -> dict[str, str]:
     return {"jaxepi": jaxepi.__version__, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
 
 
+@functools.lru_cache(maxsize=4)
+def _job(reference: object) -> Callable[[range, jax.Device], object]:
+    return pickle.loads(ray.get(reference))
+
+
 def run_block(
-    sent: tuple[str, list[object]], wanted: dict[str, str], double: bool, kernels_off: bool, block: range
+    job: list[object], wanted: dict[str, str], double: bool, kernels_off: bool, block: range
 ) -> object:
-    """One block on a worker, and what it ran on. `sent` is the job's hash, and a reference to it."""
-    key, (packed,) = sent
+    """One block on a worker, and what it ran on. `job` holds a reference to the packed job."""
     for name, version in _versions().items():
         if version != wanted[name]:
             raise InputError(f"A worker has {name} {version}. Install {wanted[name]} on every node.")
     os.environ["JAXEPI_KERNELS"] = "0" if kernels_off else "1"
     keep_to_one_core()
     with jax.enable_x64(double), recording() as paths:
-        if key not in _jobs:
-            if len(_jobs) >= _MAX_JOBS:
-                del _jobs[next(iter(_jobs))]
-            _jobs[key] = pickle.loads(ray.get(packed))
         # Ray shows a worker only the GPU that it has been given.
-        return _jobs[key](block, (accelerators() or local_devices())[0]), set(paths)
+        return _job(*job)(block, (accelerators() or local_devices())[0]), set(paths)

@@ -107,17 +107,17 @@ class Offloaded:
         self, common: Arrays, rows: object, out: Arrays, wanted: list[int], on_lanes: Callable
     ) -> str:
         """Fill the `wanted` arrays of `out`, and return `ON_GPU`; or say why the rows belong on the CPU."""
-        count, is_free = count_of(rows), not is_chosen()
-        if is_free and count < FEWEST_ROWS:
+        count, may_decline = count_of(rows), not is_chosen()
+        if may_decline and count < FEWEST_ROWS:
             return TOO_SMALL
         if self._refusal:
             return _because(self._refusal)
         # If the user chose the GPU for a few long runs, a sample in every call would double the work.
-        expected, seconds = self._sample(common, rows) if is_free or not self._sizes_seen else ([], 0)
+        expected, seconds = self._sample(common, rows) if may_decline or not self._sizes_seen else ([], 0)
         on_cpu = seconds * count / _SAMPLE / cores_of_this_block()
-        if is_free and on_cpu < _FEWEST_SECONDS:
+        if may_decline and on_cpu < _FEWEST_SECONDS:
             return TOO_SMALL
-        if is_free and self._cpu_credit > on_cpu:
+        if may_decline and self._cpu_credit > on_cpu:
             self._cpu_credit -= on_cpu
             return _because("the CPU has proved faster than the GPU")
         began, is_warm = time.perf_counter(), power_of_two_for(count) in self._sizes_seen
@@ -130,7 +130,7 @@ class Offloaded:
             self._refusal = "the GPU is out of memory" if _OUT_OF_MEMORY in str(error) else cause
             return _because(self._refusal)
         self._sizes_seen.add(power_of_two_for(count))
-        if is_free and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
+        if may_decline and is_warm and (on_gpu := time.perf_counter() - began) > on_cpu:
             self._cpu_credit = _PATIENCE * on_gpu
         if len(left):
             put(out, left, on_lanes(take(rows, left)))
@@ -147,10 +147,10 @@ class Offloaded:
 
     def _launch(self, common: Arrays, rows: object, out: Arrays, wanted: list[int]) -> np.ndarray:
         """Run the rows on the GPU, and return the indices of those that it left unfinished."""
-        kernel, left, is_free = self.kernel(), [np.zeros(0, int)], not is_chosen()
+        kernel, left, may_decline = self.kernel(), [np.zeros(0, int)], not is_chosen()
         room = (self._device.memory_stats() or {}).get("bytes_limit", 4 << 30) * _SHARE_OF_MEMORY
         most = self._most_rows or power_of_two_within(int(room / kernel.row_bytes))
-        if is_free and most < FEWEST_ROWS:
+        if may_decline and most < FEWEST_ROWS:
             raise Unsupported("the GPU's memory holds too few of these runs at once")
 
         def run(part: range) -> None:
@@ -160,7 +160,7 @@ class Offloaded:
             put(out, part, found)
             left.append(part.start + unfinished)
 
-        self._most_rows = in_batches(run, count_of(rows), most, FEWEST_ROWS if is_free else BLOCK)
+        self._most_rows = in_batches(run, count_of(rows), most, FEWEST_ROWS if may_decline else BLOCK)
         return np.concatenate(left)
 
 
@@ -209,7 +209,7 @@ class _Traced:
     def why_no_kernel(self, device: jax.Device) -> str:
         if turned_off():
             return "JAXEPI_KERNELS turns kernels off"
-        if not is_cpu(device) and not is_cuda(device) and is_chosen():
+        if not is_cpu(device) and not is_cuda(device):
             return f"there are no kernels for the device {device.device_kind}"
         return self.refusal
 
@@ -219,10 +219,13 @@ class _Traced:
         def on_lanes(rows: object, out: Arrays | None = None) -> Arrays:
             leaves = jax.tree.leaves(on_host(rows))
             order = morton_order(leaves) if self._sort and len(leaves[0]) >= _MIN_SORTED else None
-            cores = cores_of_this_block()
-            return self.lanes()([*common, *leaves], len(leaves[0]), stop_if_unwanted, out, cores, order)
+            first, *others = common + leaves
+            call = self.lanes().bound(others, len(leaves[0]), stop_if_unwanted, cores_of_this_block(), order)
+            return call(first, out)
 
-        if not self.why_no_kernel(device):
+        # XLA uses a GPU only if the user chose it: there rows wait for the slowest, and Ctrl-C is ignored.
+        fallback = device if is_cpu(device) or is_chosen() else local_devices()[0]
+        if not self.why_no_kernel(fallback):
             try:
                 path = _lanes_label()
                 if is_cuda(device):
@@ -233,14 +236,12 @@ class _Traced:
                 return
             except Unsupported as refusal:
                 self.refusal = str(refusal)
-        # XLA uses a GPU only if the user chose it: there rows wait for the slowest, and Ctrl-C is ignored.
-        device = device if is_cpu(device) or is_chosen() else local_devices()[0]
-        self.report(f"XLA, because {self.why_no_kernel(device)}")
+        self.report(f"XLA, because {self.why_no_kernel(fallback)}")
         leaves, count = jax.tree.leaves(on_host(rows)), count_of(rows)
-        in_batches(lambda x: self.xla()([*common, *take(leaves, x)], take(out, x), device), count, count)
+        in_batches(lambda x: self.xla()([*common, *take(leaves, x)], take(out, x), fallback), count, count)
 
     def operation(self, device: jax.Device) -> Callable[..., list[jax.Array]]:
-        if (is_cpu(device) or is_cuda(device)) and not self.why_no_kernel(device):
+        if not self.why_no_kernel(device):
             try:
                 register_handler()  # first, since LLVM compiles one thing at a time
                 kernel = self.lanes() if is_cpu(device) else self.offloaded(device).kernel()
@@ -248,7 +249,7 @@ class _Traced:
                 return kernel.operation
             except Unsupported as refusal:
                 self.refusal = str(refusal)
-        self.report(f"XLA, because {self.why_no_kernel(device) or 'there are no kernels for this device'}")
+        self.report(f"XLA, because {self.why_no_kernel(device)}")
         return self.xla().operation
 
     def report(self, path: str) -> None:

@@ -17,9 +17,12 @@ Rows = TypeVar("Rows")
 _KEY_BITS = 16
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Drawn:
     """Lazy rows, `function(tables, numbers)`, which a GPU computes itself to save their transfer.
+
+    As a pytree it holds only `numbers`, so it is counted, cut and padded like any other rows.
 
     Attributes:
         function: A hashable function that accepts both NumPy and JAX arrays.
@@ -27,10 +30,10 @@ class Drawn:
         dtype: The type to which the result's floats are cast, if any.
     """
 
-    function: Callable[[Any, Any], Any]
-    tables: object
+    function: Callable[[Any, Any], Any] = field(metadata={"static": True})
+    tables: object = field(metadata={"static": True})
     numbers: object
-    dtype: np.dtype | None = None
+    dtype: np.dtype | None = field(default=None, metadata={"static": True})
 
     def on(self, device: jax.Device) -> Any:
         """Compute the rows on `device`; or on the host if x64, which the draws need, is off in JAX."""
@@ -57,19 +60,13 @@ def typed(rows: Any, dtype: np.dtype) -> Any:
 
 
 def count_of(rows: object) -> int:
-    return len(jax.tree.leaves(rows.numbers if isinstance(rows, Drawn) else rows)[0])
-
-
-def _each(change: Callable, rows: object) -> Any:
-    if isinstance(rows, Drawn):
-        return replace(rows, numbers=jax.tree.map(change, rows.numbers))
-    return jax.tree.map(change, rows)
+    return len(jax.tree.leaves(rows)[0])
 
 
 def take(rows: Rows, which: object) -> Rows:
     """Select the rows `which`. A range gives views, not copies."""
     which = slice(which.start, which.stop) if isinstance(which, range) else which
-    return _each(lambda leaf: leaf[which], rows)
+    return jax.tree.map(lambda leaf: leaf[which], rows)
 
 
 def put(rows: object, which: object, part: object) -> None:
@@ -85,7 +82,7 @@ def padded(rows: Rows, size: int) -> Rows:
     def pad(leaf: np.ndarray) -> np.ndarray:
         return np.concatenate([leaf, np.broadcast_to(leaf[-1], (size - len(leaf), *leaf.shape[1:]))])
 
-    return rows if count_of(rows) == size else _each(pad, rows)
+    return rows if count_of(rows) == size else jax.tree.map(pad, rows)
 
 
 def power_of_two_within(most: int) -> int:

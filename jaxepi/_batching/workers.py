@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 
-from jaxepi._batching.blocks import run_locally, threads_for
+from jaxepi._batching.blocks import cores, run_locally
 from jaxepi._batching.rows import joined, power_of_two_within, split
-from jaxepi._kernels.devices import accelerators, is_chosen, local_devices
+from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, local_devices
 
 _DELAY_SECONDS = 0.5
 Result = TypeVar("Result")
@@ -20,6 +20,8 @@ _CPU_BLOCK_ROWS = (512, 8192)
 _GPU_BLOCK_ROWS = 1 << 18
 # Fewer runs leave most of a GPU idle.
 _FEWEST_GPU_RUNS = 1 << 13
+# While one thread's block runs on a GPU, the others copy theirs in and out.
+_THREADS_FOR_A_GPU = 4
 
 
 class ProgressBar:
@@ -96,11 +98,12 @@ class Workers(NamedTuple):
         """
         if self.cluster is None:
             devices = accelerators() if self.on_accelerators else local_devices()
-            finished = run_locally(job, blocks, threads_for(devices))
+            threads = max(cores(), len(devices)) if is_cpu(devices[0]) else _THREADS_FOR_A_GPU * len(devices)
+            finished = run_locally(job, blocks, (devices * threads)[:threads])
         else:
             from jaxepi._batching.cluster import run_on_cluster
 
-            finished = run_on_cluster(job, blocks, self.cluster, "GPU" if self.on_accelerators else "CPU")
+            finished = run_on_cluster(job, blocks, "GPU" if self.on_accelerators else "CPU")
         # A notebook keeps an interrupted call's frames alive, so the workers must be stopped here.
         with ProgressBar(label, sum(map(len, blocks)), self.progress) as bar, contextlib.closing(finished):
             for block, result in finished:

@@ -1,12 +1,14 @@
 """Opens an SBML file. libsbml recurses without a limit, so it sees only text that has passed ours."""
 
+import contextlib
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.parsers import expat
 
-from jaxepi._errors import InputError, import_extra
+from jaxepi._errors import InputError, MissingExtraError, import_extra
 from jaxepi._model.numbers import brief
 
 if TYPE_CHECKING:
@@ -26,36 +28,44 @@ _SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "weeks":
 _SECONDS["months"] = _SECONDS["years"] // 12
 
 
-def read_document(path: str | os.PathLike[str]) -> "libsbml.SBMLDocument":
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Name the file in any error that reading it raises."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file, as text or a Path, not {brief(path)}.")
+    try:
+        yield Path(path).expanduser()
+    except MissingExtraError:
+        raise
+    except (InputError, OSError) as error:
+        raise InputError(f"Cannot read {path}. {error}") from None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    if not path.is_file():
+        raise InputError(f"There is no file {str(path)[:300]}.")
+    with path.open("rb") as file:
+        content = file.read(limit + 1)
+    if len(content) > limit:
+        raise InputError(f"{path.name} is larger than {limit // 1000:,} kB, which is the limit.")
+    return content
+
+
+def read_document(path: Path) -> "libsbml.SBMLDocument":
     """The document in a file, if it is sound and within the limits."""
     libsbml = import_extra("libsbml", "sbml", "Reading SBML")
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of an SBML file, such as 'model.xml', not {brief(path)}.")
-    try:
-        with Path(path).expanduser().open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-        if len(content) > MOST_BYTES:
-            raise InputError(f"It is larger than {MOST_BYTES // 10**6} MB, which is the limit.")
-        _check_structure(content)
-        document = libsbml.readSBMLFromString(_as_text(content))
-        for error in map(document.getError, range(document.getNumErrors())):
-            # Some editors declare the layout package in Level 2, where it does not exist.
-            is_harmless = error.getPackage() in _DECORATIONS or "L3 package 'layout" in error.getMessage()
-            is_harmless |= error.getErrorId() // 100 in _COMMENTARY
-            if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
-                detail = error.getMessage().strip().splitlines()[-1].strip()
-                raise InputError(
-                    f"It is not valid SBML, at line {error.getLine()}: "
-                    f"{error.getShortMessage().rstrip('.')}. {detail[:300]}"
-                )
-        if document.getModel() is None:
-            raise InputError("It holds no model.")
-    except InputError as error:
-        raise InputError(f"Cannot read {path}. {error}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    except (expat.ExpatError, LookupError, ValueError) as error:
-        raise InputError(f"Cannot read {path}. It is damaged, or not XML: {error}.") from None
+    document = libsbml.readSBMLFromString(_checked_text(read_bytes(path, MOST_BYTES)))
+    for error in map(document.getError, range(document.getNumErrors())):
+        # Some editors declare the layout package in Level 2, where it does not exist.
+        is_harmless = error.getPackage() in _DECORATIONS or "L3 package 'layout" in error.getMessage()
+        is_harmless |= error.getErrorId() // 100 in _COMMENTARY
+        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not is_harmless:
+            cause, detail = error.getShortMessage().rstrip("."), error.getMessage().strip().splitlines()[-1]
+            raise InputError(
+                f"It is not valid SBML, at line {error.getLine()}: {cause}. {detail.strip()[:300]}"
+            )
+    if document.getModel() is None:
+        raise InputError("It holds no model.")
     return document
 
 
@@ -67,6 +77,20 @@ def time_unit(model: "libsbml.Model") -> str:
         return "seconds" if id == "second" else ""
     seconds = units[0].getMultiplier() * float(f"1e{units[0].getScale()}")
     return next((name for name, length in _SECONDS.items() if abs(seconds / length - 1) < 0.02), "")
+
+
+def _checked_text(content: bytes) -> str:
+    """The XML in whatever encoding it declares, as the UTF-8 that libsbml needs."""
+    parser, parts = expat.ParserCreate(), ['<?xml version="1.0" encoding="UTF-8"?>']
+    parser.DefaultHandler, parser.XmlDeclHandler = parts.append, lambda *declaration: None
+    try:
+        _check_structure(content)
+        parser.Parse(content, True)
+    except InputError:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise InputError(f"It is damaged, or not XML: {error}.") from None
+    return "".join(parts)
 
 
 def _check_structure(content: bytes) -> None:
@@ -103,10 +127,8 @@ def _check_structure(content: bytes) -> None:
         nonlocal closed
         closed = opened.pop()
         if closed == "cn" and elements and not re.fullmatch(form, number := "".join(text)):
-            where = f"At line {parser.CurrentLineNumber}"
-            raise InputError(
-                f"{where} {brief(number.strip())} is no decimal number of its type, such as 1.5."
-            )
+            line, shown = parser.CurrentLineNumber, brief(number.strip())
+            raise InputError(f"At line {line} {shown} is no decimal number of its type, such as 1.5.")
 
     def refuse_entities(*declaration: object) -> None:
         raise InputError("It has a DOCTYPE, which can declare entities. SBML needs none, so remove it.")
@@ -115,11 +137,3 @@ def _check_structure(content: bytes) -> None:
     parser.CharacterDataHandler = text.append
     parser.StartDoctypeDeclHandler = refuse_entities
     parser.Parse(content, True)
-
-
-def _as_text(content: bytes) -> str:
-    """The XML in whatever encoding it declares, as the UTF-8 that libsbml needs."""
-    parser, parts = expat.ParserCreate(), ['<?xml version="1.0" encoding="UTF-8"?>']
-    parser.DefaultHandler, parser.XmlDeclHandler = parts.append, lambda *declaration: None
-    parser.Parse(content, True)
-    return "".join(parts)

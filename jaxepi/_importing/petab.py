@@ -6,7 +6,6 @@ import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from types import ModuleType
 
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import pandas as pd
 import scipy.stats
 
 from jaxepi._errors import InputError
-from jaxepi._importing.document import time_unit
+from jaxepi._importing.document import reading, time_unit
 from jaxepi._importing.formulas import Formula, Node, apply, constant, leaf, substituted
 from jaxepi._importing.petab_conditions import Experiment, Start
 from jaxepi._importing.petab_tables import PetabTables, overrides
@@ -26,7 +25,7 @@ from jaxepi._model.flows import Rate
 from jaxepi._model.inputs.resolving import resolve_inputs
 from jaxepi._model.inputs.state import ANY_NUMBER
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, brief
+from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.views import Values
 from jaxepi._running.simulate import simulate
@@ -126,12 +125,8 @@ def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
         InputError: If a file is damaged, past a limit or not valid; or if the problem has another format,
             an extension, or anything that `read_sbml` refuses.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"Give the path of a PEtab problem, such as 'problem.yaml', not {brief(path)}.")
-    try:
-        return _problem(PetabTables(Path(path).expanduser()), Path(path).stem)
-    except (InputError, OSError) as error:
-        raise InputError(f"Cannot read {path}. {str(error).removeprefix('Cannot read ')}") from None
+    with reading(path) as file:
+        return _problem(PetabTables(file), file.stem)
 
 
 def _problem(tables: PetabTables, stem: str) -> PetabProblem:

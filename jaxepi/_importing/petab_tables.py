@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxepi._errors import InputError, import_extra, meant
-from jaxepi._importing.document import read_document
+from jaxepi._importing.document import read_bytes, read_document, reading
 from jaxepi._importing.formulas import Formula
 from jaxepi._importing.mathml import parse_formula
 
@@ -61,7 +61,8 @@ class PetabTables:
         condition, self.observable, self.measurement, self.parameter = tables.values()
         self._check_format(condition)
         # The document owns the model, so it is kept too.
-        self.document = read_document(files["sbml_files"][0])
+        with reading(files["sbml_files"][0]) as file:
+            self.document = read_document(file)
         self.sbml = self.document.getModel()
         self.nominal = {
             id: None if math.isnan(x) else float(x) for id, x in self.parameter.nominalValue.items()
@@ -129,12 +130,7 @@ def overrides(cell: str) -> list[Override]:
 
 
 def _text(path: Path, limit: int) -> str:
-    if not path.is_file():
-        raise InputError(f"There is no file {str(path)[:300]}.")
-    with path.open("rb") as file:
-        content = file.read(limit + 1)
-    if len(content) > limit:
-        raise InputError(f"{path.name} is larger than {limit // 1000:,} kB, which is the limit.")
+    content = read_bytes(path, limit)
     try:
         text = content.decode(json.detect_encoding(content))
     except UnicodeDecodeError:
@@ -173,8 +169,6 @@ def _listed_files(path: Path) -> dict[str, list[Path]]:
         files[key] = [path.parent / name for name in places]
     if len(files["sbml_files"]) > 1:
         raise InputError("It has several models under 'sbml_files', which is not supported.")
-    if not files["sbml_files"][0].is_file():
-        raise InputError(f"There is no file {files['sbml_files'][0]}.")
     return files
 
 

@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Collection, Mapping
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._importing.document import read_document, time_unit
+from jaxepi._importing.document import read_document, reading, time_unit
 from jaxepi._importing.formulas import ONE, Formula, Node, factored, named, substituted
 from jaxepi._importing.symbols import Symbols
 from jaxepi._model.flows import Flow, Infection, Rate, Transition
@@ -34,11 +33,9 @@ def read_sbml(path: str | os.PathLike[str], *, flows: bool = True) -> Model:
         InputError: If the file is damaged or past a limit of size or nesting; or if it has a package, an
             algebraic rule, a fast reaction, a delay, a priority or a constraint.
     """
-    document = read_document(path)
-    try:
-        return _model(Symbols(document.getModel()), Path(path).stem, flows)
-    except InputError as error:
-        raise InputError(f"Cannot read {path}. {error}") from None
+    with reading(path) as file:
+        document = read_document(file)
+        return _model(Symbols(document.getModel()), file.stem, flows)
 
 
 def _model(symbols: Symbols, stem: str, with_flows: bool) -> Model:

@@ -24,7 +24,7 @@ from jaxepi._kernels.code import BOOL, BYTE, INDEX, INT64, POINTER, Slot, Unsupp
 from jaxepi._kernels.cpu.machine import binding, cached, parsed
 from jaxepi._kernels.interpreter import RULES
 from jaxepi._kernels.program import Program, Variable
-from jaxepi._kernels.rows import Check, Emitted, TargetKernel, row_writer, watched
+from jaxepi._kernels.rows import Check, Emitted, TargetKernel, interruptibly, row_writer
 
 TRIPLE, WARP, BLOCK = "nvptx64-nvidia-cuda", 32, 64
 # The driver reserves local memory for every thread that the GPU could hold, so only small arrays go there.
@@ -345,7 +345,7 @@ class ThreadKernel(TargetKernel):
             was_stopped, self._gpu.stop.value = True, 1
 
         try:
-            return watched(work, check, stop)
+            return interruptibly(work, check, stop)
         finally:
             if was_stopped:
                 self._gpu.stop.value = 0

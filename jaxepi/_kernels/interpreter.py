@@ -3,10 +3,9 @@
 A loop iterates while any lane is active, and a finished lane keeps its values.
 """
 
-import heapq
 import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 from jaxepi._kernels.arrays import (
@@ -124,44 +123,31 @@ def interpret(
 
 
 def _fuse_loops(program: Program) -> Program:
-    """Join elementwise equations on large arrays of one shape into one "each", which applies its `body`."""
-    eqns = [group[0] if len(group) == 1 else _joined(group, program.uses) for group in _groups(program.eqns)]
+    """Join elementwise equations on large arrays of one shape into one "each", which applies its `body`.
+
+    Stages are counted from the end. Each runs a loop for each shape, and then its other equations.
+    An equation is in the latest stage that its readers allow, so many join a loop and few results are live.
+    """
+    readers = defaultdict[Variable, set[tuple[int, Shape]]](set)
+    groups = defaultdict[tuple[int, Shape], list[Equation]](list)
+    for eqn in reversed(program.eqns):
+        loop = _loop_of(eqn)
+        later = (reader for each in eqn.outputs for reader in readers[each])
+        stage = max((number + (theirs not in (loop, ())) for number, theirs in later), default=0)
+        groups[stage, loop].append(eqn)
+        for each in eqn.inputs:
+            readers[each].add((stage, loop))
+    eqns = []
+    for (_, loop), backwards in sorted(groups.items(), reverse=True):
+        group = backwards[::-1]
+        eqns += [_joined(group, program.uses)] if loop and len(group) > 1 else group
     return Program(program.inputs, eqns, program.outputs)
 
 
-def _loop_of(eqn: Equation) -> Shape | None:
+def _loop_of(eqn: Equation) -> Shape:
+    """The shape of the loop that an equation can join, or ()."""
     shape = eqn.outputs[0].shape
-    return shape if eqn.name in RULES and RULES[eqn.name].elementwise and not is_small(shape) else None
-
-
-def _groups(eqns: list[Equation]) -> list[list[Equation]]:
-    """Group the equations in topological order. A loop waits until no other is ready, so more can join.
-
-    The order is built backwards. Each equation then runs as late as it can, so fewer results are live.
-    """
-    maker = {variable: number for number, eqn in enumerate(eqns) for variable in eqn.outputs}
-    needs = [{maker[each] for each in eqn.inputs if each in maker} for eqn in eqns]
-    loops, readers = [*map(_loop_of, eqns)], Counter(earlier for needed in needs for earlier in needed)
-    # Heaps of negated indices, so that the last equation comes first.
-    ready = defaultdict[Shape | None, list[int]](list)
-    for number in reversed(range(len(eqns))):
-        if not readers[number]:
-            ready[loops[number]].append(-number)
-
-    def take(loop: Shape | None) -> Iterator[Equation]:
-        while ready[loop]:
-            number = -heapq.heappop(ready[loop])
-            for earlier in needs[number]:
-                readers[earlier] -= 1
-                if not readers[earlier]:
-                    heapq.heappush(ready[loops[earlier]], -earlier)
-            yield eqns[number]
-
-    groups = [[eqn] for eqn in take(None)]
-    while waiting := [numbers[0] for numbers in ready.values() if numbers]:
-        groups.append(list(take(loops[-min(waiting)]))[::-1])
-        groups += ([eqn] for eqn in take(None))
-    return groups[::-1]
+    return shape if eqn.name in RULES and RULES[eqn.name].elementwise and not is_small(shape) else ()
 
 
 def _joined(group: list[Equation], uses: Counter[Variable]) -> Equation:

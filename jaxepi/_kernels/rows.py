@@ -15,7 +15,7 @@ from jaxepi._kernels.code import BOOL, BYTE, Value
 from jaxepi._kernels.interpreter import interpret
 from jaxepi._kernels.program import Program, Variable
 
-Result = TypeVar("Result")
+Made = TypeVar("Made")
 # Called several times a second while a kernel runs. It may raise, to stop the kernel.
 Check = Callable[[], None]
 _CHECK_SECONDS = 0.05
@@ -98,13 +98,13 @@ class TargetKernel:
         return [jax.ShapeDtypeStruct((count, *each.shape), each.dtype) for each in self.outputs]
 
 
-def watched(work: Callable[[], Result], check: Check, stop: Callable[[], None], threads: int = 1) -> Result:
+def interruptibly(work: Callable[[], Made], check: Check, stop: Callable[[], None], threads: int = 1) -> Made:
     """Run `work` in other threads, since a thread inside a kernel cannot handle Ctrl-C.
 
     If this thread is interrupted, it calls `stop` until they have ended.
     """
     with ThreadPoolExecutor(threads, "jaxepi") as pool:
-        running: list[Future[Result]] = []
+        running: list[Future[Made]] = []
         try:
             running += (pool.submit(work) for _ in range(threads))
             while wait(running, _CHECK_SECONDS).not_done:

@@ -2,6 +2,7 @@ import json
 import math
 import pickle
 import random
+import sys
 import zipfile
 
 import jax
@@ -257,6 +258,13 @@ def observable(formula, noise="0.5"):
 def test_refusals(written, changes, message):
     with pytest.raises(je.InputError, match=message):
         je.read_petab(written(**changes))
+
+
+def test_a_missing_extra_is_an_import_error(written, monkeypatch):
+    path = written()
+    monkeypatch.setitem(sys.modules, "petab.v1", None)
+    with pytest.raises(ImportError, match=r"^Reading PEtab needs jaxepi's 'petab' extra"):
+        je.read_petab(path)
 
 
 def test_the_command_writes_a_report(written, cli):

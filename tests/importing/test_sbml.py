@@ -207,10 +207,10 @@ def test_a_damaged_file_is_refused(path, old, new, cause):
 
 
 def test_a_missing_or_huge_file_is_refused(path):
-    with pytest.raises(je.InputError, match="No such file"):
+    with pytest.raises(je.InputError, match="There is no file"):
         je.read_sbml(path)
     path.write_bytes(b" " * 20_000_001)
-    with pytest.raises(je.InputError, match="larger than 20 MB"):
+    with pytest.raises(je.InputError, match="larger than 20,000 kB"):
         je.read_sbml(path)
 
 

@@ -17,8 +17,12 @@ def kernel_of(function, rows, shared=(), lanes=8):
     return LaneKernel(program_of(function, rows, shared), len(shared), lanes)
 
 
+def called(kernel, first, *others, check=lambda: None, **options):
+    return kernel.bound(others, len((first, *others)[-1]), check, **options)(first)
+
+
 def on_lanes(function, *rows, shared=(), lanes=8):
-    return kernel_of(function, rows, shared, lanes)([*shared, *rows], len(rows[0]))
+    return called(kernel_of(function, rows, shared, lanes), *shared, *rows)
 
 
 def on_threads(device, function, *rows, shared=()):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from kernels.lanes import assert_same, by_jax, kernel_of, on_lanes, program_of
+from kernels.lanes import assert_same, by_jax, called, kernel_of, on_lanes, program_of
 from scipy import special
 
 from jaxepi._engines.lockstep import any_lane
@@ -71,7 +71,7 @@ def test_no_rows_give_no_results():
 
 def test_an_argument_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="shape"):
-        kernel_of(jnp.exp, [np.zeros((4, 3))])([np.zeros((4, 2))], 4)
+        called(kernel_of(jnp.exp, [np.zeros((4, 3))]), np.zeros((4, 2)))
 
 
 @pytest.mark.parametrize(
@@ -97,8 +97,7 @@ def test_a_row_that_outlasts_a_slice_is_finished(monkeypatch):
 def test_spare_cores_and_another_order_change_no_result(monkeypatch):
     monkeypatch.setattr("jaxepi._kernels.cpu.lanes._BEFORE_SHARING", 1000)
     kernel, order = kernel_of(wandering, [STARTS], [MIXING], lanes=4), RANDOM.permutation(len(STARTS))
-    given = [MIXING, STARTS], len(STARTS)
-    assert_same(kernel(*given, cores=3, order=order), kernel(*given))
+    assert_same(called(kernel, MIXING, STARTS, cores=3, order=order), called(kernel, MIXING, STARTS))
 
 
 def test_a_loop_under_vmap_ends_for_each_element_by_itself():
@@ -128,7 +127,7 @@ def test_an_endless_row_can_be_stopped_and_leaves_no_thread_running():
     kernel = kernel_of(lambda x: lax.while_loop(lambda x: x > 0, jnp.sqrt, x), [np.ones(3)])
     before, asked = set(threading.enumerate()), iter(range(3))
     with pytest.raises(StopIteration):
-        kernel([np.ones(3)], 3, check=lambda: next(asked))
+        called(kernel, np.ones(3), check=lambda: next(asked))
     for thread in set(threading.enumerate()) - before:
         thread.join(30)
         assert not thread.is_alive()

@@ -21,7 +21,7 @@ from jaxepi._kernels.arrays import KernelCode, is_small
 from jaxepi._kernels.code import BYTE, INDEX, INT64, POINTER, Code, Slot, Unsupported, Value, minimum
 from jaxepi._kernels.cpu import machine
 from jaxepi._kernels.program import Program
-from jaxepi._kernels.rows import Check, Emitted, TargetKernel, row_writer, watched
+from jaxepi._kernels.rows import Check, Emitted, TargetKernel, interruptibly, row_writer
 
 _SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, *[ctypes.c_int64] * 2, *[ctypes.c_void_p] * 3)
 # The instructions that the calling thread runs itself. On one core it must return within 0.1 s to handle
@@ -114,18 +114,6 @@ class LaneKernel(TargetKernel):
         self._library = compiler.submit(machine.load, text)
         compiler.shutdown(wait=False)
 
-    def __call__(
-        self,
-        arguments: Sequence[ArrayLike],
-        count: int,
-        check: Check = lambda: None,
-        out: Sequence[np.ndarray] | None = None,
-        cores: int = 1,
-        order: np.ndarray | None = None,
-    ) -> list[np.ndarray]:
-        """The outputs of `count` rows of NumPy arrays. Rows that are neighbours in `order` share a vector."""
-        return self.bound(arguments[1:], count, check, cores, order)(arguments[0], out)
-
     def operation(self, *arguments: jax.Array) -> list[jax.Array]:
         """The call under `jit`. The kernel may compile while JAX does, since the first call waits."""
         register_handler()
@@ -155,11 +143,13 @@ class LaneKernel(TargetKernel):
         cores: int = 1,
         order: np.ndarray | None = None,
     ) -> Callable[..., list[np.ndarray]]:
-        """Bind all but the first argument and `out`. The resulting call costs a few microseconds."""
+        """The call on `count` rows of NumPy's arrays, as a function of the first argument and of `out`.
+
+        That function costs a few microseconds. Rows that are neighbours in `order` share a vector.
+        """
         function = _SIGNATURE(self._library.result()["rows"])
         kinds = [((count, *each.shape), each.dtype) for each in self.outputs]
-        fixed, opening = self.checked(others, count, slice(1, None)), self.inputs[0]
-        shape = opening.shape if self.shared else (count, *opening.shape)
+        fixed = self.checked(others, count, slice(1, None))
         rows = np.arange(count, dtype=INDEX) if order is None else np.asarray(order, INDEX, "C")
         before, after, listed = _table(fixed), _table(self._constants), _address(rows)
         cores = min(cores, -(-count // self.lanes))
@@ -168,13 +158,12 @@ class LaneKernel(TargetKernel):
             results = [np.empty(*kind) for kind in kinds] if out is None else list(out)
             if out is not None and [x.flags.carray and (x.shape, x.dtype) for x in out] != kinds:
                 raise ValueError("This kernel cannot write its results into these arrays.")
-            if (first := np.asarray(first, opening.dtype, "C")).shape != shape:
-                raise ValueError(f"An argument of this kernel has shape {first.shape}, not {shape}.")
-            table = _table([first]) + before + _table(results) + after
+            opening = self.checked([first], count, slice(1))
+            table = _table(opening) + before + _table(results) + after
             limit = ctypes.c_int64(_ALONE if cores == 1 else _BEFORE_SHARING)
 
             def run(
-                parts: Iterable[tuple[int, int]], _kept_alive: object = (self, first, fixed, rows, results)
+                parts: Iterable[tuple[int, int]], _kept_alive: object = (self, opening, fixed, rows, results)
             ) -> int:
                 scratch, done = np.empty(self._scratch_bytes + _LINE, BYTE), count
                 aligned = _whole_lines(_address(scratch))
@@ -187,7 +176,7 @@ class LaneKernel(TargetKernel):
                 size = self._part(count - done, cores)
                 parts = iter([(row, min(row + size, count)) for row in range(done, count, size)])
                 limit.value = _NO_LIMIT
-                watched(lambda: run(parts), check, lambda: setattr(limit, "value", 0), cores)
+                interruptibly(lambda: run(parts), check, lambda: setattr(limit, "value", 0), cores)
             return results
 
         return call
