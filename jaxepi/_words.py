@@ -82,6 +82,11 @@ def time_point(time: float, time_unit: str) -> str:
     return f"{time_unit.removesuffix('s') or 'time'} {time:g}"
 
 
+def on_or_at(time_unit: str) -> str:
+    """As in "on day 5", but "at year 5" and "at time 5"."""
+    return "on" if time_unit == "days" else "at"
+
+
 def listed(words: Iterable[object]) -> str:
     *first, last = map(str, words)
     return f"{', '.join(first)} and {last}" if first else last

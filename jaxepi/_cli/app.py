@@ -1,18 +1,16 @@
 """The commands. Those that take a study are made from `VERBS`. Each imports what is slow when it runs."""
 
-import contextlib
 import inspect
 import os
 import shlex
-import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
-import cyclopts
-from cyclopts import Parameter, validators
+import cyclopts.types
+from cyclopts import Parameter
 
 import jaxepi
 from jaxepi._cli import process, terminal
@@ -38,7 +36,26 @@ FLAGS: dict[str, tuple[type, str]] = {
     "intervals": (str, "laplace, profile or bootstrap, in place of the study's."),
     "against": (tuple[Path, ...], "Another study, whose model is compared with this one's. May be repeated."),
 }
-Several = Annotated[tuple[str, ...], Parameter(show_default=False, allow_leading_hyphen=True)]
+# Those of `jaxepi data`.
+READER_FLAGS: dict[str, tuple[type, str]] = {
+    "column": (str, "Look at this series alone, and show its first and last values."),
+    "where": (tuple[str, ...], "Keep the rows in which COLUMN=VALUE. May be repeated."),
+    "sum_rows": (bool, "Add up the rows of each date."),
+    "count": (bool, "Count the rows of a line list on each date."),
+    "count_by": (str, "Count them by week or by month."),
+    "sheet": (str, "The sheet of a workbook."),
+    "header": (int, "The line of the column names, from 1; 0 for none."),
+    "date": (tuple[str, ...], "The column of dates. Repeat it for dates in parts, such as year and week."),
+    "date_format": (str, "dmy, mdy, ymd, week, month, excel, number, week_number, or a pattern: %d%m%Y."),
+    "year": (int, "The year of the first row, for dates that have none."),
+    "weeks": (str, "iso or mmwr."),
+    "decimal": (str, "The decimal mark."),
+    "missing": (tuple[str, ...], "Another mark of a missing value. May be repeated."),
+    "separator": (str, "The character between cells."),
+    "encoding": (str, "The encoding of a text file, such as cp932."),
+    "max_mb": (float, "The largest input to accept, in megabytes after unpacking."),
+}
+_StudyFile = Annotated[Path, Parameter(help="The study, a TOML file; or a PEtab problem's YAML file.")]
 _ENDS = 3  # values shown at each end of a series
 
 
@@ -51,13 +68,14 @@ def commands() -> cyclopts.App:
         result_action="return_value",
     )
     first = cyclopts.Group("Get started", sort_key=0)
-    helpers: list[Callable[..., None]] = [demo, init, models, data]
+    helpers: list[Callable[..., None]] = [demo, init, models, _with_flags(data, READER_FLAGS)]
     for place, helper in enumerate(helpers):
         app.command(helper, group=first, sort_key=place)
     app["--help"].group = app["--version"].group = cyclopts.Group("Options", sort_key=2)
     studies = cyclopts.Group("Carry out a study", sort_key=1)
-    for place, verb in enumerate(VERBS):
-        app.command(_command(verb), group=studies, sort_key=place)
+    for place, (verb, (summary, own)) in enumerate(VERBS.items()):
+        flags = {name: FLAGS[name] for name in ("data", "out", "seed", *own.split())}
+        app.command(_with_flags(_runner(verb), flags), verb, help=summary, group=studies, sort_key=place)
     return app
 
 
@@ -71,33 +89,33 @@ def dispatch(arguments: Sequence[str]) -> None:
     command(*bound.args, **bound.kwargs)
 
 
-def _command(name: str) -> Callable[..., None]:
-    (summary, own_flags), slot = VERBS[name], inspect.Parameter
+def _with_flags(command: Callable[..., None], flags: dict[str, tuple[type, str]]) -> Callable[..., None]:
+    """Declare the flags that follow a command's first argument. It is passed only those that are typed."""
+    slots = [*inspect.signature(command).parameters.values()][:1]
+    for name, (kind, words) in flags.items():
+        described = Parameter(help=words, allow_leading_hyphen=name in ("where", "date", "missing"))
+        annotation = Annotated[kind | None, described]  # type: ignore[valid-type]
+        slots.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        )
+    command.__annotations__ = {each.name: each.annotation for each in slots}
+    command.__signature__ = inspect.Signature(slots)  # type: ignore[attr-defined]
+    return command
 
-    def run(study: Path, /, **flags: Any) -> None:
+
+def _runner(verb: str) -> Callable[..., None]:
+    def run(study: _StudyFile, /, **flags: Any) -> None:
         process.keep_compiled_code()
         from jaxepi._cli.running import carry_out
 
         if "against" in flags:
             flags["against"] = [str(each.absolute()) for each in flags["against"]]
-        carry_out(name, study, **flags)
+        carry_out(verb, study, **flags)
 
-    study = Annotated[Path, Parameter(help="The study, a TOML file; or a PEtab problem's YAML file.")]
-    slots = [slot("study", slot.POSITIONAL_ONLY, annotation=study)]
-    for flag in ("data", "out", "seed", *own_flags.split()):
-        kind = Annotated[FLAGS[flag][0] | None, Parameter(help=FLAGS[flag][1])]  # type: ignore[valid-type]
-        slots.append(slot(flag, slot.KEYWORD_ONLY, default=None, annotation=kind))
-    run.__name__, run.__doc__ = name, summary
-    run.__annotations__ = {each.name: each.annotation for each in slots}
-    run.__signature__ = inspect.Signature(slots)  # type: ignore[attr-defined]
     return run
 
 
-def demo(
-    *,
-    out: Path = Path("jaxepi-demo"),
-    seed: Annotated[int, Parameter(validator=validators.Number(gte=0))] = 0,
-) -> None:
+def demo(*, out: Path = Path("jaxepi-demo"), seed: cyclopts.types.NonNegativeInt = 0) -> None:
     """Make a synthetic outbreak, fit it, and sweep isolation from the fit. Needs no file and no network.
 
     Args:
@@ -105,14 +123,14 @@ def demo(
         seed: Fixes the noise in the data, and the starts of the fit.
     """
     process.keep_compiled_code()
-    from jaxepi._cli.running import deliver
-    from jaxepi._studies.examples import run_demo
+    from jaxepi._cli.running import carry_out
     from jaxepi._studies.results import check_replaceable
+    from jaxepi._studies.verbs.demo import write_example
 
-    check_replaceable(folder := out.absolute(), "demo")
+    check_replaceable(out, "demo")
     terminal.say("Making a synthetic outbreak, fitting it, and sweeping isolation levels...\n")
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        deliver("demo", lambda: run_demo(seed), folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        carry_out("demo", write_example("demo", Path(scratch), seed), out, seed=seed)
     terminal.say("Next: `jaxepi init` writes a study to make your own.")
 
 
@@ -123,20 +141,16 @@ def init(folder: Path = Path(), /) -> None:
         folder: Where to write them.
     """
     process.keep_compiled_code()
-    from jaxepi._studies.examples import DATA, STUDY, write_example
     from jaxepi._studies.folder import check_writable
+    from jaxepi._studies.verbs.demo import DATA, STUDY, write_example
 
     check_writable(folder)
     for path in (folder / STUDY, folder / DATA):
         if os.path.lexists(path):
             raise InputError(f"{path} is already there, and init overwrites nothing. Name another folder.")
-    with tempfile.TemporaryDirectory() as scratch:
-        write_example("starter", Path(scratch))
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in (DATA, STUDY):
-            shutil.copyfile(Path(scratch, name), folder / name)
-    terminal.say(f"Wrote {folder / STUDY} and {folder / DATA} (synthetic data).")
-    terminal.say(f"Next: jaxepi fit {shlex.quote(str(folder / STUDY))}", "bold")
+    study = write_example("starter", folder)
+    terminal.say(f"Wrote {study} and {folder / DATA} (synthetic data).")
+    terminal.say(f"Next: jaxepi fit {shlex.quote(str(study))}", "bold")
 
 
 def models(name: str | None = None, /, *, out: Path | None = None) -> None:
@@ -170,54 +184,18 @@ def models(name: str | None = None, /, *, out: Path | None = None) -> None:
         terminal.say(f"Report: {page}", "bold")
 
 
-def data(
-    file: str,
-    /,
-    *,
-    column: str | None = None,
-    where: Several = (),
-    sum_rows: bool = False,
-    count: bool = False,
-    count_by: str | None = None,
-    sheet: str | None = None,
-    header: int | None = None,
-    date: Several = (),
-    date_format: str | None = None,
-    year: int | None = None,
-    weeks: str | None = None,
-    decimal: str | None = None,
-    missing: Several = (),
-    separator: str | None = None,
-    encoding: str | None = None,
-    max_mb: float | None = None,
-) -> None:
+def data(file: str, /, column: str | None = None, **options: Any) -> None:
     """Show what is understood of a data file: encoding, layout, dates, columns, gaps, and what is left out.
 
     Args:
         file: A path or an https address.
-        column: Look at this series alone, and show its first and last values.
-        where: Keep the rows in which COLUMN=VALUE. May be repeated.
-        sum_rows: Add up the rows of each date.
-        count: Count the rows of a line list on each date.
-        count_by: Count them by week or by month.
-        sheet: The sheet of a workbook.
-        header: The line of the column names, from 1; 0 for none.
-        date: The column of dates. Repeat it for a year and a week, or a year, a month and a day.
-        date_format: dmy, mdy, ymd, week, month, excel, number, week_number, or a pattern such as %d%m%Y.
-        year: The year of the first row, for dates that have none.
-        weeks: iso or mmwr.
-        decimal: The decimal mark.
-        missing: Another mark of a missing value. May be repeated.
-        separator: The character between cells.
-        encoding: The encoding of a text file, such as cp932.
-        max_mb: The largest input to accept, in megabytes after unpacking.
     """
-    given = dict(locals())
-    from jaxepi._data import OPTION_NAMES, DataFile, describe, read_series
+    from jaxepi._data import DataFile, describe, read_series
 
-    options = {name: given[name] for name in OPTION_NAMES if given.get(name) not in (None, ())}
-    options |= {"count": count_by or count}
-    options |= {"where": _selection(where) or None, "separator": "\t" if separator == r"\t" else separator}
+    options["count"] = options.pop("count_by", options.get("count", False))
+    options["where"] = _selection(options.get("where", ())) or None
+    if options.get("separator") == r"\t":
+        options["separator"] = "\t"
     source = DataFile(file)
     found = describe(source, column, **options)
     terminal.say(str(found))

@@ -1,8 +1,8 @@
 """From a study file to an output folder."""
 
-import dataclasses
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from jaxepi._cli import process, terminal
@@ -28,41 +28,30 @@ def carry_out(
     cluster: str | None = None,
     **flags: object,
 ) -> None:
-    """Check the study and run one verb. `flags` stand in for keys of the verb's table."""
-
-    def work() -> tuple[Study, Outcome]:
+    """Run a verb, and store its outcome. `flags` stand in for keys of its table."""
+    folder, outcome = out or Path(f"{path.stem}-{verb}-results"), None
+    if store is not None and folder.resolve().is_relative_to(store.resolve()):
+        raise InputError(f"The results would be written into the store {store}. Choose another --out.")
+    check_writable(folder)
+    with terminal.spoken_warnings() as warned:
         study = Study(path, data, seed, {verb: flags})
         check_replaceable(folder, verb, study)
         study.store, study.cluster = store, cluster
         if fitted is not None:
             adopt_fit(fitted, study)
         try:
-            return study, getattr(verbs.load(verb), f"run_{verb}")(study, study.section(verb))
+            outcome = getattr(verbs.load(verb), f"run_{verb}")(study, study.section(verb))
+            for place in study.sources.unused_overrides():
+                warn(f"--data {redacted_value(place)} was not read: {verb} needs nothing from it.")
+            try:
+                report, *others = write_results(folder, verb, study, outcome, warned)
+            except FolderTaken:
+                folder = _free_name(folder, "")
+                warn(f"Another command took the output folder meanwhile, so this result is in {folder.name}.")
+                report, *others = write_results(folder, verb, study, outcome, warned)
         except BaseException as error:
-            _save_stopped(error, getattr(error, "rescue", lambda: None), folder, verb, study)
-            raise
-
-    folder = out or Path(f"{path.stem}-{verb}-results")
-    if store is not None and folder.resolve().is_relative_to(store.resolve()):
-        raise InputError(f"The results would be written into the store {store}. Choose another --out.")
-    deliver(verb, work, folder)
-
-
-def deliver(verb: str, work: Callable[[], tuple[Study, Outcome]], folder: Path) -> None:
-    """Do the work, store its outcome, and sum it up in the terminal."""
-    check_writable(folder)
-    with terminal.spoken_warnings() as warned:
-        study, outcome = work()
-        for place in study.sources.unused_overrides():
-            warn(f"--data {redacted_value(place)} was not read: {verb} needs nothing from it.")
-        try:
-            report, *others = write_results(folder, verb, study, outcome, warned)
-        except FolderTaken:
-            folder = _free_name(folder, "")
-            warn(f"Another command took the output folder meanwhile, so this result is in {folder.name}.")
-            report, *others = write_results(folder, verb, study, outcome, warned)
-        except BaseException as error:
-            _save_stopped(error, lambda: dataclasses.replace(outcome, blocks=()), folder, verb, study)
+            if process.is_stop(error):
+                _save_stopped(error, outcome, _free_name(folder, "-stopped"), verb, study)
             raise
     echoed = [each for each in outcome.blocks if isinstance(each, Table) and each.echo]
     terminal.show([outcome.verdict, *echoed])
@@ -76,16 +65,11 @@ def _free_name(folder: Path, ending: str) -> Path:
     return next(each for each in names if not each.exists())
 
 
-def _save_stopped(
-    error: BaseException, rescue: Callable[[], Outcome | None], folder: Path, verb: str, study: Study
-) -> None:
-    """After a stop, store the finished work without figures, beside the folder and whatever that holds."""
-    if not process.is_stop(error):
-        return
+def _save_stopped(error: BaseException, whole: Outcome | None, aside: Path, verb: str, study: Study) -> None:
+    """Store the `whole` outcome without its figures, or else the runs that were finished."""
     process.ignore_further_stops()
-    if outcome := rescue():
-        aside = _free_name(folder, "-stopped")
-        write_results(aside, verb, study, outcome, ())
-        done, left = outcome.fields.get("runs"), outcome.fields.get("not_run", 0)
+    if kept := replace(whole, blocks=()) if whole else getattr(error, "rescue", lambda: None)():
+        write_results(aside, verb, study, kept, ())
+        done, left = kept.fields.get("runs"), kept.fields.get("not_run", 0)
         tally = f"{done:,} of {done + left:,} runs" if done else "The tables"
         error.add_note(f"{tally} were done, and are in {aside}.")

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from rich import box, console, table, text
 
 from jaxepi._errors import JaxepiWarning
-from jaxepi._reports import Block, Heading, Table, Text, Verdict
+from jaxepi._reports import Block, Heading, Table, Verdict
 from jaxepi._studies.redaction import redacted_prose, without_credentials
 
 _TONES = {"neutral": "bold", "good": "bold green", "caution": "bold yellow", "poor": "bold red"}
@@ -35,7 +35,7 @@ def complain(kind: str, message: str) -> None:
 
 
 def show(blocks: Sequence[Block]) -> None:
-    """Print the blocks that are made of words."""
+    """Print the verdicts, headings and tables among these."""
     for block in blocks:
         if isinstance(block, Verdict):
             say(block.headline, _TONES[block.tone])
@@ -43,8 +43,6 @@ def show(blocks: Sequence[Block]) -> None:
                 say(f"- {detail}")
         elif isinstance(block, Heading):
             say(block.text, "bold")
-        elif isinstance(block, Text):
-            say(block.text)
         elif isinstance(block, Table):
             _show_table(block)
         else:

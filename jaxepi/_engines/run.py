@@ -23,7 +23,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.parameter import with_trees
 from jaxepi._model.views import Values, total
-from jaxepi._words import time_point
+from jaxepi._words import on_or_at, time_point
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -247,8 +247,8 @@ class Run:
         if not self.ok:
             return f"<Run of {self.model.name!r} failed: {self.reason}>"
         last = ", ".join(f"{x} {np.sum(np.asarray(self[x])[-1]):,.7g}" for x in self.model._variables)
-        end = time_point(float(self.times[-1]), self.model.time_unit)
-        return f"<Run of {self.model.name!r}, {len(self.times)} times; on {end}: {last}>"
+        end = f"{on_or_at(self.model.time_unit)} {time_point(float(self.times[-1]), self.model.time_unit)}"
+        return f"<Run of {self.model.name!r}, {len(self.times)} times; {end}: {last}>"
 
 
 def labels(model: Model, times: Array, start: datetime.date | None) -> dict[str, Any]:

@@ -155,7 +155,7 @@ def _result(places: Sequence[Projection], fit: Fit | None = None) -> Forecast:
         for label, targets in draws.items()
         for name, values in targets.items()
     ]
-    is_alone, quantiles = first.terms.region is None, quantile_table("scenario", blocks, start)
+    is_alone, quantiles = first.terms.region is None, quantile_table("scenario", blocks, first.setting)
     summary = verdicts.of_forecast(first, fit) if is_alone else verdicts.of_trends(places, observed)
     verdict = (*summary, *verdicts.cautions(places, from_fit=fit is not None))
     return Forecast(verdict, quantiles, observed, *_kinds(places), draws, expected, fit, curves)
@@ -238,7 +238,7 @@ def _scored(places: Sequence[Projection]) -> Backtest:
         for number, who in enumerate(forecasters)
         for label, origin, days, every in forecasts
     ]
-    quantiles = quantile_table("forecaster", blocks, start)
+    quantiles = quantile_table("forecaster", blocks, places[0].setting)
     truth = np.tile(np.concatenate(truths), len(forecasters))
     columns = {"horizon": leads(quantiles), "observed": truth, **score_each(quantiles.to_numpy(), truth)}
     errors, (weekly, regions) = pd.DataFrame(columns, quantiles.index), _kinds(places)

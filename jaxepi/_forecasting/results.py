@@ -12,6 +12,7 @@ from jaxepi._errors import unknown_name
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.numbers import as_count
+from jaxepi._running.setting import Setting
 from jaxepi._words import MOST_SHOWN, in_notebook, number
 
 if TYPE_CHECKING:
@@ -198,15 +199,17 @@ def labelled(days: np.ndarray, start: datetime.date | None) -> np.ndarray:
 
 
 def quantile_table(
-    first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], start: datetime.date | None
+    first: str, blocks: Iterable[tuple[str, str, int, np.ndarray, np.ndarray]], setting: Setting
 ) -> pd.DataFrame:
     """Tabulate blocks of (label, target, origin, days, quantiles). `first` names the column of labels."""
     labels, targets, origins, days, quantiles = zip(*blocks, strict=True)
-    sizes = [len(each) for each in days]
+    sizes, start = [len(each) for each in days], setting.start
     times = labelled(np.repeat(origins, sizes), start), labelled(np.concatenate(days), start)
     keys = [np.repeat(labels, sizes), np.repeat(targets, sizes), *times]
     index = pd.MultiIndex.from_arrays(keys, names=[first, "target", "origin", "time"])
-    return pd.DataFrame(np.vstack(quantiles), index, pd.Index(LEVELS, name="quantile"))
+    table = pd.DataFrame(np.vstack(quantiles), index, pd.Index(LEVELS, name="quantile"))
+    table.attrs["time_unit"] = setting.model.time_unit
+    return table
 
 
 def leads(table: pd.DataFrame) -> np.ndarray:

@@ -6,7 +6,6 @@ import os
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
@@ -430,7 +429,7 @@ class Fit:
         """
         from jaxepi._studies.verbs._fit_report import save
 
-        save(self, Path(folder), intervals, as_count(draws, "draws"), as_count(seed, "seed", 0))
+        save(self, folder, intervals, as_count(draws, "draws"), as_count(seed, "seed", 0))
 
     def plot(self, *names: str, bands: "pd.DataFrame | None" = None) -> "Figure":
         """Draw the named series against the fit; by default, all. A result of `bands` is shaded."""

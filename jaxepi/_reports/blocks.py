@@ -1,14 +1,12 @@
 """The parts from which every report is made."""
 
-import datetime
 import functools
-import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from jaxepi._words import matched, number, time_point
+from jaxepi._words import matched, number
 
 if TYPE_CHECKING:
     import matplotlib.figure as mpl
@@ -112,13 +110,6 @@ class Figure:
 
 
 Block = Verdict | Heading | Text | Listing | Table | Figure
-
-
-def moment(day: float, start: datetime.date | None, time_unit: str) -> str:
-    """A model time as a date, if the run has dates."""
-    return (
-        time_point(day, time_unit) if start is None else str(start + datetime.timedelta(days=math.ceil(day)))
-    )
 
 
 def _is_number(value: object) -> bool:

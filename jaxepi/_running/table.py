@@ -58,7 +58,8 @@ class RunTable:
         **attrs: object,
     ) -> None:
         model, saves = setting.model, len(setting.times)
-        self.sizes, self.columns, self.attrs = dict(sizes), columns, {"model": model.name, **attrs}
+        self.sizes, self.columns = dict(sizes), columns
+        self.attrs = {"model": model.name, "time_unit": model.time_unit, **attrs}
         for name, shape in outputs.shapes.items():
             if name in (*setting.varied, *sizes, *model.strata, "ok", "status", "run", "time"):
                 raise InputError(f"The result already has something named {name!r}. Rename that output.")

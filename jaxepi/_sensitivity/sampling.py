@@ -74,7 +74,11 @@ class Simulated:
         coords = labels(setting.model, setting.times, setting.start)
         self.layout = OutputColumns(axes, coords, design._labels.get("scenario", [])[1:])
         self.row_bytes, self.dtype = self.copies * self.runner.row_bytes, setting.accuracy.dtype
-        self.attrs = {"model": setting.model.name, "rtol": setting.accuracy.rtol}
+        self.attrs = {
+            "model": setting.model.name,
+            "time_unit": setting.model.time_unit,
+            "rtol": setting.accuracy.rtol,
+        }
 
     def in_scenarios(self, rows: Rows) -> Rows:
         axes = Axis("scenario", self.copies, self._template), Axis("run", count_of(rows), dict(rows))

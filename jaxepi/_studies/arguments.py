@@ -32,11 +32,9 @@ class OutputSection(Section):
     r0: Literal[True] | None = None
     by: schema.Names | None = None
 
-    @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def model_post_init(self, context: object) -> None:
         if self.kind == "r0" and self.by:
-            raise ValueError("r0 is one number for all strata. Leave out by.")
-        return self
+            raise InputError("r0 is one number for all strata. Leave out by.")
 
     @property
     def kind(self) -> str:
@@ -112,13 +110,12 @@ class Observation(Column):
     delay: schema.Numbers = None
     weekday: Annotated[object, checked_by(lambda x: isinstance(x, bool) or numbers(x))] = None
 
-    @pydantic.model_validator(mode="after")
-    def _one_measure(self) -> Self:
+    def model_post_init(self, context: object) -> None:
+        super().model_post_init(context)
         if self.exactly_one("stock", "flow", "function") == "function" and (self.stratum or self.strata):
             raise InputError("A function chooses its own strata. Leave out stratum and strata.")
         if self.strata and self.stratum:
             raise InputError("Give either stratum, for one, or strata, for several.")
-        return self
 
     def changed(self, changes: dict[str, object]) -> Self:
         return checked(type(self), self.model_dump(exclude_unset=True) | changes)
@@ -147,7 +144,7 @@ class Calibrating(schema.Section):
     """The keys that a fit and a forecast share."""
 
     observe: schema.Named[Observation] | None = None
-    unknowns: schema.Unknowns | None = None
+    unknowns: schema.Ranges | None = None
     constraints: list[str] | None = None
     priors: schema.Distributions | None = None
     roughness: schema.ByInput[Annotated[object, pydantic.AfterValidator(_roughness)]] | None = None
@@ -193,14 +190,13 @@ class Designed(Correlated):
     draws: schema.Count | None = None
     over: schema.ByInput[Values] | None = None
 
-    @pydantic.model_validator(mode="after")
-    def _consistent_designs(self) -> Self:
+    def model_post_init(self, context: object) -> None:
+        super().model_post_init(context)
         self.only_with("quasirandom", self.quasirandom, "correlations")
         if self.over:
             self.exactly_one("grid", "quasirandom", "over")
         if self.varied and bool(self.quasirandom) != (self.n is not None):
             raise InputError("The number of runs, n, goes with quasirandom. Give both or neither.")
-        return self
 
     @property
     def varied(self) -> list[str]:

@@ -10,7 +10,7 @@ from unicodedata import normalize
 from jaxepi._errors import InputError, meant
 from jaxepi._model.model import Model
 from jaxepi._studies.redaction import STRING_OR_COMMENT
-from jaxepi._studies.schema import Document, respelled
+from jaxepi._studies.schema import Document, once_each
 
 FORMAT_VERSION = 1
 # The limits that docs/data.md lists. Within them, later code may recurse and turn any number into a float.
@@ -23,7 +23,7 @@ _LONG_KEY = re.compile(rf"(?:^|[{{,])[ \t\[]*+(?:{_PART}\.[ \t]*+){{200}}", re.M
 # Full-width signs and no-break spaces, as group 1. Strings and comments match too, so that they are skipped.
 _FULL_WIDTH = re.compile(STRING_OR_COMMENT + "|([\uff01-\uff5e\u3000\xa0\u2009\u202f])")
 # Tables whose keys are inputs, and keys whose values are compartments or flows.
-_OF_INPUTS = ("parameters", "unknowns", "grid", "over", "quasirandom", "ranges", "priors", "controls")
+_OF_INPUTS = ("parameters", "unknowns", "grid", "over", "quasirandom", "ranges", "priors", "control")
 _OF_RESULTS = ("stock", "flow", "show", "peak", "peak_day", "final", "total", "trajectory")
 _OF_THE_DATA = ("data", "where", "strata")
 
@@ -98,7 +98,7 @@ def as_declared(model: Model, value: Any, key: str = "") -> Any:
     names_things = key in ("initial", *_OF_INPUTS, *_OF_RESULTS)
     if isinstance(value, dict) and key not in _OF_THE_DATA:
         if names_things and key not in _OF_RESULTS:
-            value = respelled(value, lambda text: name(text, valid))
+            value = once_each((name(inner, valid), each) for inner, each in value.items())
         return {inner: as_declared(model, each, inner) for inner, each in value.items()}
     if names_things and key != "initial":
         return [name(each, valid) for each in value] if isinstance(value, list) else name(value, valid)

@@ -15,6 +15,7 @@ from typing import Any
 import filelock
 
 from jaxepi._errors import InputError, warn
+from jaxepi._model.numbers import brief
 
 RESULT = "result.json"
 _WORK = ".jaxepi-"
@@ -22,6 +23,12 @@ _WORK = ".jaxepi-"
 
 class FolderTaken(InputError):
     """The folder holds a result that the new one may not replace."""
+
+
+def as_folder(given: object) -> Path:
+    if not isinstance(given, str | os.PathLike) or "\0" in str(given):
+        raise InputError(f"folder must be the path of a folder, such as 'fit', but it is {brief(given)}.")
+    return Path(given)
 
 
 def digest(path: Path) -> str:

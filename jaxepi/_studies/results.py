@@ -11,7 +11,6 @@ import re
 import sys
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -22,17 +21,17 @@ import jaxepi
 from jaxepi._data import write_csv
 from jaxepi._model.inputs.addresses import dating
 from jaxepi._model.inputs.calendar import has_dates
+from jaxepi._model.model import Model
 from jaxepi._reports import Block, Heading, Listing, Table, Text, Verdict, number, page
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, read_record, staged
 from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml, redacted_value
 from jaxepi._studies.schema import Document, T, is_number, shown
 from jaxepi._studies.study import Study
-from jaxepi._words import lasting
+from jaxepi._words import lasting, time_point
 
 FORMAT_VERSION = 1
 REPORT = "report.html"
 _LONGEST_STEM = 240  # bytes
-_DEVICES = r"(?i)con|prn|aux|nul|com\d|lpt\d"  # which Windows opens in place of a file
 _PACKAGES = ("jax", "jaxlib", "diffrax", "optax", "numpyro", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -75,15 +74,15 @@ def from_runs(
         raise
 
 
-def declared(study: Study, name: str) -> tuple[str, str]:
+def declared(model: Model, name: str) -> tuple[str, str]:
     """The unit and the meaning of an input such as `beta`, `initial.E` or `a.values[0]`."""
     head, _, tail = name.partition("[")[0].partition(".")
     if head == "initial":
-        return "people", f"{study.model._title(tail)} at the start"
-    if head not in study.model.parameters:
+        return "" if tail in model.states else "people", f"{model._title(tail)} at the start"
+    if head not in model.parameters:
         return "people", ""
-    parameter = study.model.parameters[head]
-    return ("days", f"when {head} changes") if tail == "times" else (parameter.unit, parameter.doc)
+    parameter = model.parameters[head]
+    return (model.time_unit, f"when {head} changes") if tail == "times" else (parameter.unit, parameter.doc)
 
 
 def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
@@ -105,7 +104,8 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
         if name in estimates:
             dated = study.start and dating(model, study.parameters, study.start, name)
             origin, value = "fit", dated.dates(np.asarray(value)).split(", ") if dated else value
-        (unit, meaning), words = declared(study, name), in_words(value, 4 if origin == "fit" else 7)
+        unit, meaning = declared(model, name)
+        words = in_words(value, 4 if origin == "fit" else 7, model.time_unit)
         if others := [each for each in varied if each.startswith((f"{name}[", f"{name}."))]:
             words += f", but for {', '.join(others)}"
         rows.append((name, words, "" if has_dates(value) else unit, origin, meaning))
@@ -113,7 +113,7 @@ def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
     return [Heading("Fixed inputs" if varied else "Inputs"), table] if rows else []
 
 
-def in_words(value: Any, digits: int = 7) -> str:
+def in_words(value: Any, digits: int = 7, time_unit: str = "") -> str:
     """An input as a study or a fit gives it."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if is_number(value):
@@ -122,7 +122,7 @@ def in_words(value: Any, digits: int = 7) -> str:
         return f"column {value['column']}"
     if isinstance(value, dict) and "piecewise" in value and len(value["piecewise"]["times"]) < 8:
         first, *later = map(in_words, value["piecewise"]["values"])
-        times = (f"day {x:g}" if is_number(x) else x for x in value["piecewise"]["times"])
+        times = (time_point(x, time_unit) if is_number(x) else x for x in value["piecewise"]["times"])
         return ", then ".join([first, *(f"{x} from {time}" for x, time in zip(later, times, strict=False))])
     if isinstance(value, dict):
         return "; ".join(f"{key}: {in_words(each)}" for key, each in value.items())
@@ -204,7 +204,6 @@ def _study_id(study: Study, folder: Path) -> str:
 def _claim(stage: Path, word: str) -> str:
     """Create a CSV file for a table, under a name that is free even where the disk ignores case."""
     stem = re.sub(r"[^\w-]", "_", word).encode()[:_LONGEST_STEM].decode(errors="ignore")
-    stem += "_" * (os.name == "nt" and re.fullmatch(_DEVICES, stem) is not None)
     names = (f"{stem}{f'-{n}' * (n > 1)}.csv" for n in itertools.count(1))
     name = next(each for each in names if not (stage / each).exists())
     (stage / name).touch()
@@ -226,7 +225,7 @@ def _write_record(stage: Path, verb: str, fields: Mapping[str, object]) -> None:
         "verb": verb,
         **fields,
         "versions": {"jaxepi": jaxepi.__version__, "python": platform.python_version()}
-        | {name: metadata.version(name) for name in _PACKAGES if name in sys.modules},
+        | {name: sys.modules[name].__version__ for name in _PACKAGES if name in sys.modules},
         "created": datetime.datetime.now(datetime.UTC).replace(microsecond=0),
         "files": {path.name: digest(path) for path in sorted(stage.iterdir())},
     }

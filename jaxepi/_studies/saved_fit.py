@@ -16,7 +16,7 @@ import pydantic
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, SolverError, warn
 from jaxepi._model.inputs.calendar import as_date, day_of, series_days
-from jaxepi._model.inputs.resolving import initial_compartment, is_rule
+from jaxepi._model.inputs.resolving import as_mapping, initial_compartment, is_rule
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_count
@@ -24,7 +24,7 @@ from jaxepi._model.parameter import with_trees
 from jaxepi._running.fitted import Fitted, StoredDraws
 from jaxepi._running.random_factors import SPREADS, with_random_factors
 from jaxepi._running.simulate import simulate
-from jaxepi._studies.folder import RESULT, clear_leftovers, digest
+from jaxepi._studies.folder import RESULT, as_folder, clear_leftovers, digest
 from jaxepi._studies.models import catalogue
 from jaxepi._studies.redaction import redacted, redacted_value
 from jaxepi._studies.results import FORMAT_VERSION, in_words, plain
@@ -210,10 +210,12 @@ def read_fit(
         initial: Only the initial values that the fit had as functions.
     """
     require_model(model)
-    record = FitRecord.read(Path(folder), model)
+    series = dict(as_mapping(parameters, "parameters", "{'a': series}"))
+    rules = dict(as_mapping(initial, "initial", "{'I': function}"))
+    record = FitRecord.read(as_folder(folder), model)
     path = record.path
     try:
-        study = _study_of(record, model, dict(parameters or {}), dict(initial or {}))
+        study = _study_of(record, model, series, rules)
     except (KeyError, TypeError, AttributeError):
         raise InputError(f"{path} is damaged: the inputs of its fit are missing. Fit again.") from None
     fitted = study.adopt(record.estimates, record.window(), record.stored_draws())

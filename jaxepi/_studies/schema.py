@@ -4,9 +4,10 @@ import contextlib
 import datetime
 import inspect
 import itertools
+import re
 import typing
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Annotated, Any, ClassVar, TypeVar
 from unicodedata import normalize
 
 import pydantic
@@ -24,6 +25,8 @@ Keywords = dict[str, Any]  # for a function of the library, which checks them
 # Keys that TOML files under the last [table] above them, if they are written too low.
 _TOP_KEYS = ("model", "population", "start", "end", "days", "seed", "rtol", "title")
 _MOST_PROBLEMS = 5
+# What may follow the name of a schedule or a series, and a dot.
+_PART = re.compile(rf"(values|times|{'|'.join(SERIES_FIELDS)})($|\[)")
 SCHEDULES = {"piecewise": Piecewise, "smooth": Smooth, "daily": Daily}
 # Where pydantic's own words are Python's and not TOML's.
 _EXPECTED = {
@@ -38,7 +41,8 @@ class Section(pydantic.BaseModel):
     """A table of a study. Unknown keys are refused, and text is never taken for a number.
 
     One that the library takes as an object of its own has a method `argument(study, name)`, which makes that.
-    Validators raise `InputError` or `ValueError` with whole sentences; `checked` adds where the fault lies.
+    Keys that depend on each other are checked in `model_post_init`. Like validators, that raises `InputError`
+    with whole sentences; `checked` adds where the fault lies.
     """
 
     model_config = pydantic.ConfigDict(
@@ -58,7 +62,7 @@ class Section(pydantic.BaseModel):
     @classmethod
     def _known_keys(cls, table: object) -> object:
         if isinstance(table, dict):
-            table = respelled(table, lambda key: meant(key, cls.valid_keys()))
+            table = once_each((meant(key, cls.valid_keys()), x) for key, x in table.items())
             for key in table:
                 if key not in cls.valid_keys():
                     raise misplaced(key) or unknown_name("key", key, cls.valid_keys())
@@ -109,11 +113,11 @@ def with_keys_of(*calls: Callable[..., object], but: Sequence[str] = ()) -> Call
     return with_keys(kinds)
 
 
-def respelled(table: dict[str, T], spell: Callable[[str], str]) -> dict[str, T]:
-    """The table with each key passed through `spell`. Two keys may not become one."""
+def once_each(entries: Iterable[tuple[str, T]]) -> dict[str, T]:
+    """A table of these entries. TOML cannot see that two spellings are the same key."""
     found: dict[str, T] = {}
-    for key, value in table.items():
-        if (name := spell(key)) in found:
+    for name, value in entries:
+        if name in found:
             raise InputError(f"{name!r} is given twice. Keep one.")
         found[name] = value
     return found
@@ -203,23 +207,18 @@ def flattened(table: T) -> T | Document:
     """`initial.E = ...` and `a.values = ...`, which TOML nests, as if their keys were quoted."""
     if not isinstance(table, dict):
         return table
-    flat: dict[str, object] = {}
+    entries = []
     for key, value in table.items():
-        nested = isinstance(value, dict) and (
-            key == "initial"
-            or (value and all(k.partition("[")[0] in ("values", "times", *SERIES_FIELDS) for k in value))
-        )
-        entries = {f"{key}.{k}": v for k, v in flattened(value).items()} if nested else {key: value}
-        for name, entry in entries.items():
-            if name in flat:
-                raise InputError(f"{name!r} is given twice. Keep one.")
-            flat[name] = entry
-    return flat
+        is_nested = isinstance(value, dict) and (key == "initial" or (value and all(map(_PART.match, value))))
+        entries += [(f"{key}.{k}", x) for k, x in flattened(value).items()] if is_nested else [(key, value)]
+    return once_each(entries)
 
 
 def _range(value: object) -> tuple[object, ...] | None:
     if value == "bounds":
         return None
+    if isinstance(value, list) and len(value) == 2 and all(map(is_date, value)):  # for the time of a change
+        return tuple(value)
     if not (isinstance(value, list) and len(value) in (2, 3) and all(map(is_number, value[:2]))):
         raise InputError(f'Give a range as [low, high], [low, high, "log"] or "bounds", not {shown(value)}.')
     if value[2:] not in ([], ["log"]):
@@ -263,12 +262,6 @@ def _distribution_or_range(value: object, as_range: Callable[[object], object]) 
     return Distribution(value)
 
 
-def _dates_or_range(value: object, as_range: Callable[[object], object]) -> object:
-    if isinstance(value, list) and len(value) == 2 and all(map(is_date, value)):
-        return tuple(value)
-    return as_range(value)
-
-
 def checked_by(parse: Callable[..., object]) -> pydantic.AfterValidator:
     """Refuses what `parse` refuses, but keeps the value as the study has it, for `result.json`."""
 
@@ -285,6 +278,7 @@ Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
 Positive = Annotated[float, Field(gt=0)]
 Numbers = Annotated[Any, checked_by(numbers)]
 Names = Annotated[list[str], Field(min_length=1), BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+Pair = Annotated[list[T], Field(min_length=2, max_length=2)]
 Named = Annotated[dict[str, T], Field(min_length=1)]
 # A table whose keys name inputs: beta, initial.E, "a.values[0]".
 ByInput = Annotated[Named[T], BeforeValidator(flattened)]
@@ -293,22 +287,13 @@ Range = Annotated[object, BeforeValidator(_range), pydantic.PlainSerializer(lamb
 _Ranges = Annotated[Named[T], BeforeValidator(_ranges)]
 Ranges = _Ranges[Range]
 Distributions = _Ranges[Annotated[Range, pydantic.WrapValidator(_distribution_or_range)]]
-# The range of the time of a change may be two dates.
-Unknowns = _Ranges[Annotated[Range, pydantic.WrapValidator(_dates_or_range)]]
 
 
 class Changes(Section):
     """A piecewise or smooth schedule."""
 
-    times: list[object]
+    times: list[Annotated[object, checked_by(lambda x: isinstance(x, datetime.date | str) or numbers(x))]]
     values: Numbers
-
-    @pydantic.field_validator("times")
-    @classmethod
-    def _days_or_dates(cls, times: list[object]) -> list[object]:
-        if not all(map(is_number, times)) and not all(isinstance(x, datetime.date | str) for x in times):
-            raise InputError(f"Give one list of days, or one of dates, not {shown(times)}.")
-        return times
 
 
 def schedule(table: dict[str, object], what: str) -> Schedule:
@@ -330,8 +315,6 @@ class Extensible(Section):
     end: Date | None = None
     days: Count | None = None
 
-    @pydantic.model_validator(mode="after")
-    def _one_span(self) -> Self:
+    def model_post_init(self, context: object) -> None:
         if self.end and self.days:
             raise InputError("Give either end or days, not both.")
-        return self

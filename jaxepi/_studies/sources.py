@@ -3,11 +3,10 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal
 from urllib.parse import unquote, urlsplit
 
 import pandas as pd
-import pydantic
 
 from jaxepi._data import OPTION_NAMES, DataFile, read_series
 from jaxepi._data.fetch import public_name, without_secrets
@@ -15,7 +14,7 @@ from jaxepi._data.options import ReadOptions
 from jaxepi._data.table import select
 from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model import PERIOD
-from jaxepi._studies.schema import Keywords, Section, checked, is_number, shown, with_keys
+from jaxepi._studies.schema import Keywords, Section, checked, checked_by, is_number, shown, with_keys
 
 MAIN = "main"
 
@@ -30,10 +29,8 @@ class Reading(Section):
     def options(self) -> Keywords:
         return self.given(*OPTION_NAMES)
 
-    @pydantic.model_validator(mode="after")
-    def _valid_options(self) -> Self:
+    def model_post_init(self, context: object) -> None:
         ReadOptions.of(self.options)
-        return self
 
 
 class Source(Reading):
@@ -43,20 +40,18 @@ class Source(Reading):
     credit: str = ""
 
 
+def _divisor(value: float | str) -> None:
+    if value != "population" and not (is_number(value) and 0 < abs(float(value)) < float("inf")):
+        raise InputError(f'Give a number other than 0, or "population", not {shown(value)}.')
+
+
 class Column(Reading):
     """One series. Its options add to those of its source."""
 
     column: str | None = None
     data: str | None = None
     multiply: float = 1.0
-    divide: Any = 1.0
-
-    @pydantic.field_validator("divide")
-    @classmethod
-    def _divisor(cls, value: float | str) -> object:
-        if value != "population" and not (is_number(value) and 0 < abs(float(value)) < float("inf")):
-            raise InputError(f'Give a number other than 0, or "population", not {shown(value)}.')
-        return value
+    divide: Annotated[Any, checked_by(_divisor)] = 1.0
 
 
 class ParameterColumn(Column):

@@ -84,7 +84,7 @@ class Study:
             if is_petab(path.name) and not document:
                 document = {"model": path.name}
             document, self.text = (document, "") if document else read_document(path)
-            document = schema.respelled(document, lambda key: meant(key, Head.valid_keys()))
+            document = schema.once_each((meant(key, Head.valid_keys()), x) for key, x in document.items())
             tables = {verb: document.pop(verb) for verb in sorted(verbs.VERBS) if verb in document}
             head = checked(Head, _initial_gathered(document) | ({} if seed is None else {"seed": seed}))
             for verb, given in (flags or {}).items():
@@ -142,9 +142,7 @@ class Study:
     ) -> Self:
         """This study on some rows of its main source, with changes to `initial` and `parameters`."""
         part = copy.copy(self)
-        changes: dict[str, object] = {
-            name: getattr(self.head, name) | table for name, table in tables.items()
-        }
+        changes = {name: getattr(self.head, name) | table for name, table in tables.items()}
         changes |= {} if population is None else {"population": population}
         part._take(self.head.model_copy(update=changes))
         part.sources = sources = copy.copy(self.sources)  # which shares the files that were read
@@ -249,9 +247,8 @@ class Study:
 
     def resolved(self) -> dict[str, object]:
         """The study as it was run: with its defaults, and the overrides from the command line."""
-        defaults = {
-            k: x.default for k, x in self.model.parameters.items() if isinstance(x.default, int | float)
-        }
+        declared = self.model.parameters.items()
+        defaults = {name: each.default for name, each in declared if isinstance(each.default, int | float)}
         return {
             **self.head.model_dump(exclude_none=True),
             "parameters": defaults | self.head.parameters,
@@ -281,8 +278,5 @@ def _initial_gathered(document: schema.Document) -> schema.Document:
     found = list(parameters.pop("initial").items()) if isinstance(parameters.get("initial"), dict) else []
     for table in (document, parameters):
         found += [(k.removeprefix("initial."), table.pop(k)) for k in list(table) if k.startswith("initial.")]
-    for name, people in found:
-        if name in initial:
-            raise InputError(f"initial.{name} is given twice. Keep one.")
-        initial[name] = people
-    return document
+    with prefixed("initial"):
+        return document | {"initial": schema.once_each([*initial.items(), *found])}

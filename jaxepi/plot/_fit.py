@@ -26,16 +26,16 @@ def draw_fit(
     of_states: Collection[str],
     bands: "pd.DataFrame | None" = None,
 ) -> Figure:
-    """`Fit.to_pandas` of each model. `spans` has the days that each value counts, or 0 for a stock.
+    """`Fit.to_pandas` of each model. `spans` has the time over which each value counts, or 0 for a stock.
 
     The series `of_states` do not count people.
     """
     names = chosen("series", names, spans, "this fit")
-    figure, every = panels(len(names), columns=2)
+    figure, every = panels(len(names), time_unit)
     for axes, name in zip(every, names, strict=True):
         curves = {label: table[table.series == name] for label, table in tables.items()}
-        where = axes.time_axis((rows := next(iter(curves.values()))).time, unit=time_unit)
-        # Counts over unequal spans can be compared only as daily rates.
+        where = axes.time_axis((rows := next(iter(curves.values()))).time)
+        # Counts over unequal spans can be compared only as rates.
         per, span = (spans[name], 1) if np.ptp(spans[name]) else (1, spans[name][0])
         period = one_unit(time_unit) if span == 1 else f"{span:g} {time_unit or 'units of time'}"
         unit = f"people per {'week' if period == '7 days' else period}" if span else "people"
@@ -73,12 +73,12 @@ def draw_starts(losses: np.ndarray, agreed: int) -> Figure:
 @styled
 def draw_residuals(table: "pd.DataFrame", names: Sequence[str], time_unit: str) -> Figure:
     names = chosen("series", names, list(table.series.unique()), "this fit")
-    figure, axes = panels(len(names), columns=2, height=_LOW_PANEL)
+    figure, axes = panels(len(names), time_unit, height=_LOW_PANEL)
     for panel, name in zip(axes, names, strict=True):
         rows = table[table.series == name]
         for height, dashes in ((-2, ":"), (0, "-"), (2, ":")):
             panel.axhline(height, color=MUTED, linewidth=1, linestyle=dashes)
-        panel.plot(panel.time_axis(rows.time, unit=time_unit), rows.residual, "o", color=INK, markersize=2.5)
+        panel.plot(panel.time_axis(rows.time), rows.residual, "o", color=INK, markersize=2.5)
         panel.set(title=shortened(str(name)), ylabel="standard deviations")
     return figure
 
@@ -91,7 +91,7 @@ def profile(table: "pd.DataFrame") -> Figure:
         table: A result of `Fit.profile`.
     """
     groups = table.groupby("unknown", sort=False)
-    figure, axes = panels(len(groups), columns=2, height=_LOW_PANEL)
+    figure, axes = panels(len(groups), height=_LOW_PANEL)
     for panel, (name, rows) in zip(axes, groups, strict=True):
         threshold = rows.threshold.iloc[0]
         panel.axhline(threshold, color=MUTED, linewidth=1, linestyle="--")
@@ -114,7 +114,7 @@ def effective_r(table: "pd.DataFrame") -> Figure:
     Args:
         table: A result of `Fit.effective_r`.
     """
-    figure, (axes,) = panels()
+    figure, (axes,) = panels(1, table.attrs.get("time_unit", ""))
     where = axes.time_axis(np.asarray(table.index))
     axes.axhline(1, color=MUTED, linewidth=1, linestyle="--")
     axes.plot(where, table.estimate, "-", color=COLORS[0], label="estimate")

@@ -59,7 +59,7 @@ def draw_forecast(
     names = chosen("target", targets, observed, "this result")
     if has_regions and len(names) > _MOST_PANELS:
         return draw_glance(quantiles, observed, {name: name for name in names})
-    figure, axes = panels(len(names), columns=2, height=3.4)
+    figure, axes = panels(len(names), quantiles.attrs.get("time_unit", ""), height=3.4)
     for panel, name in zip(axes, names, strict=True):
         rows = quantiles.xs(name, level="target")
         _fans(panel, name, {each: rows.loc[each] for each in rows.index.unique("scenario")}, observed, fitted)
@@ -89,7 +89,7 @@ def _by_horizon(axes: Panel, errors: "pd.DataFrame", name: str) -> None:
     for number, forecaster in enumerate(means.dropna().index.unique("forecaster")):
         line = means.loc[forecaster].dropna().sort_index()
         axes.plot(line, **look(number), marker="o", markersize=3, label=forecaster)
-    axes.set(xlabel="days ahead", ylabel="weighted interval score")
+    axes.set(xlabel=f"{axes.time_unit or 'time'} ahead", ylabel="weighted interval score")
     axes.set_title(shortened(f"{name}: lower is better"))
     worst = means.groupby("forecaster").max()
     # One forecaster that runs wild would flatten all the others against the axis.
@@ -121,7 +121,7 @@ def draw_backtest(
 ) -> Figure:
     names = chosen("target", targets, observed, "this result")
     names = names[:_MOST_PANELS] if has_regions and not targets else names
-    figure, axes = panels(len(names) * len(views), columns=2, height=3.4)
+    figure, axes = panels(len(names) * len(views), quantiles.attrs.get("time_unit", ""), height=3.4)
     for panel, (name, view) in zip(axes, itertools.product(names, views), strict=True):
         rows = quantiles.loc["model"].loc[name]
         if view == "fans":

@@ -43,10 +43,10 @@ def draw_run(
     groups: dict[tuple[str, str], dict[str, np.ndarray]] = {}
     for name, unit in units.items():
         groups.setdefault((unit, name * (is_apart and not unit)), {})[name] = courses[name][:_MOST_RUNS]
-    figure, every = panels(len(groups), columns=1 + (len(groups) > 2), height=3.4)
+    figure, every = panels(len(groups), time_unit, columns=1 + (len(groups) > 2), height=3.4)
     for axes, ((unit, _), own) in zip(every, groups.items(), strict=True):
         length = next(iter(own.values())).shape[1]
-        where, is_flow = axes.time_axis(times[:, -length:].T, start, time_unit), length < times.shape[1]
+        where, is_flow = axes.time_axis(times[:, -length:].T, start), length < times.shape[1]
         lines = {name: each.sum(-1).T for name, each in own.items()}
         for name, values in own.items() if len(own) == 1 else ():
             axes.set_title(shortened(name))
@@ -63,7 +63,7 @@ def draw_run(
         for place, (name, found) in enumerate(periods.items()):
             strip = 1 - np.array([place + 1, place]) / len(periods)
             color = COLORS[-1 - place % len(COLORS)]
-            for turn, ends in enumerate(axes.time_axis(found, start, time_unit)):
+            for turn, ends in enumerate(axes.time_axis(found, start)):
                 axes.axvspan(*ends, *strip, color=color, alpha=0.15, lw=0, zorder=0, label=name * (not turn))
         axes.set_ylabel(unit)
         _from_zero(axes, lines.values())
@@ -89,9 +89,9 @@ def draw_ensemble(
     time_unit: str,
 ) -> Figure:
     """`courses` are by scenario, run and time, and the final `sizes` by scenario and run."""
-    figure, every = panels(len(courses) + (sizes is not None), columns=2, height=3.4)
+    figure, every = panels(len(courses) + (sizes is not None), time_unit, height=3.4)
     for axes, (name, runs) in zip(every, courses.items(), strict=False):
-        where = axes.time_axis(times[-runs.shape[2] :], start, time_unit)
+        where = axes.time_axis(times[-runs.shape[2] :], start)
         runs = runs / (np.diff(times) if len(where) < len(times) else 1)
         if labels == [""]:
             axes.quantile_bands(where, runs[0], 95)
@@ -130,16 +130,14 @@ def draw_filter(
 
     The tables `of_states` do not count people.
     """
-    figure, every = panels(len(series) + len(states) + (reproduction is not None) + 1, columns=2)
+    figure, every = panels(len(series) + len(states) + (reproduction is not None) + 1, time_unit)
 
     def draw(axes: Panel, table: "pd.DataFrame", label: str, color: str) -> None:
-        axes.ribbon(
-            axes.time_axis(table.index, unit=time_unit), table.to_numpy().T, label, color=color, linestyle="-"
-        )
+        axes.ribbon(axes.time_axis(table.index), table.to_numpy().T, label, color=color, linestyle="-")
 
     for axes, (name, table) in zip(every, series.items(), strict=False):
         draw(axes, table, "expected from earlier data", COLORS[2])
-        axes.data_points(axes.time_axis(table.index, unit=time_unit), table["data"])
+        axes.data_points(axes.time_axis(table.index), table["data"])
         axes.set(title=shortened(name), ylabel="" if name in of_states else "people")
     for axes, (name, (filtered, smoothed)) in zip(every[len(series) :], states.items(), strict=False):
         draw(axes, filtered, "filtered", COLORS[1])
@@ -149,7 +147,7 @@ def draw_filter(
         draw(every[-2], reproduction, "", COLORS[0])
         every[-2].axhline(1, color=MUTED, linestyle=":", linewidth=1)
         every[-2].set(title="Reproduction number")
-    every[-1].plot(every[-1].time_axis(ess.index, unit=time_unit), ess, "-", color=INK)
+    every[-1].plot(every[-1].time_axis(ess.index), ess, "-", color=INK)
     every[-1].set(title="Effective sample size", ylabel="particles", ylim=(0, None))
     return figure
 
@@ -162,9 +160,9 @@ def policy_names(feasible: Mapping[str, bool]) -> dict[str, str]:
 @styled
 def draw_policy(courses: Sequence["xr.DataArray"], feasible: Mapping[str, bool]) -> Figure:
     """Each control by policy and time, then each output by draw too, with any limits `low` and `high`."""
-    figure, every = panels(len(courses), height=2.7)
+    figure, every = panels(len(courses), courses[0].attrs["time_unit"], columns=1, height=2.7)
     for axes, values in zip(every, courses, strict=True):
-        where = axes.time_axis(values["time"].values, unit=values.attrs["time_unit"])
+        where = axes.time_axis(values["time"].values)
         title = values.attrs.get("long_name", str(values.name))
         axes.set(title=shortened(title), ylabel=values.attrs.get("units", ""))
         for name, label in policy_names(feasible).items():

@@ -52,6 +52,7 @@ _SETTINGS: dict[Any, Any] = {
     "axes.titlelocation": "left",
     "axes.titlesize": 11,
     "axes.titleweight": "bold",
+    "axes.titley": 1.0,  # else each drawing measures the whole panel to place its title
     "axes.xmargin": 0.02,
     "font.size": 10,
     "grid.color": "#e4e8ec",
@@ -98,16 +99,15 @@ class Panel(Axes):
     """Axes that draw what most figures have. Whatever is given a label goes into a legend."""
 
     legend_title: str | None = None
+    time_unit = ""
 
-    def time_axis(
-        self, times: ArrayLike, start: datetime.date | None = None, unit: str = "days"
-    ) -> np.ndarray:
-        """Label the horizontal axis with any dates, else with `unit`. Returns where to draw `times`."""
+    def time_axis(self, times: ArrayLike, start: datetime.date | None = None) -> np.ndarray:
+        """Label the horizontal axis with any dates, else with its unit. Returns where to draw `times`."""
         times = np.asarray(times)
         if start is not None and times.dtype.kind != "M":
             times = dates_at(times, start)
         if times.dtype.kind != "M":
-            self.set_xlabel(f"time ({unit})" if unit else "time")
+            self.set_xlabel(f"time ({self.time_unit})" if self.time_unit else "time")
             return times
         locator = dates.AutoDateLocator(minticks=2, maxticks=6, interval_multiples=False)
         self.xaxis.set_major_locator(locator)
@@ -137,13 +137,17 @@ class Panel(Axes):
         self.plot(x, values, "o", color=INK, markersize=size, markeredgewidth=0, alpha=0.7, label="data")
 
 
-def panels(count: int = 1, *, columns: int = 1, height: float = PANEL[1]) -> tuple[Figure, list[Panel]]:
+def panels(
+    count: int = 1, time_unit: str = "", *, columns: int = 2, height: float = PANEL[1]
+) -> tuple[Figure, list[Panel]]:
     """A figure and its axes, row by row. Reports take one column, and set figures side by side themselves."""
     columns = min(columns, count)
     rows = math.ceil(count / columns)
     figure = NotebookFigure((PANEL[0] * columns, height * rows), layout="constrained")
-    every = [figure.add_subplot(rows, columns, place + 1, axes_class=Panel) for place in range(count)]
-    return figure, cast("list[Panel]", every)
+    for place in range(count):
+        figure.add_subplot(axes := Panel(figure, rows, columns, place + 1))
+        axes.time_unit = time_unit
+    return figure, cast("list[Panel]", figure.axes)
 
 
 def look(number: int, of: int = 0) -> dict[str, Any]:

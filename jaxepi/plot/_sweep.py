@@ -43,7 +43,7 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
     if paired and not inputs and not on_grid:
         inputs = _listed_inputs(table)
     if "time" in values.dims:
-        figure, (axes,) = panels(height=3.5)
+        figure, (axes,) = panels(1, table.attrs.get("time_unit", ""), height=3.5)
         _courses(axes, table, values, inputs)
     elif paired and len(design) == len(inputs) <= 1:
         figure, (axes,) = panels(height=3.5 if design else 2.4)
@@ -57,7 +57,7 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
         figure, (axes,) = panels(height=3.5 if len(design) == 2 else 3.1)
         _on_grid(axes, values.transpose(*inputs))
     elif inputs:
-        figure, every = panels(len(inputs), columns=2)
+        figure, every = panels(len(inputs))
         for axes, name in zip(every, inputs, strict=True):
             _points(axes, table[name], values)
     else:
@@ -201,7 +201,7 @@ def sensitivity(table: "xr.Dataset", *outputs: str) -> Figure:
     timed = [name for name in outputs if "time" in table.dims and table["over_time"].sel(output=name)]
     rows = min(table.sizes["parameter"], _MOST_BARS)
     height = max(3.6 if timed else 2.8, 1.8 + 0.27 * rows if len(timed) < len(outputs) else 0)
-    figure, every = panels(len(outputs), columns=2, height=height)
+    figure, every = panels(len(outputs), table.attrs.get("time_unit", ""), height=height)
     measure = MEASURES[table.attrs["method"]]
     for axes, name in zip(every, outputs, strict=True):
         one = table.sel(output=name)

@@ -85,3 +85,7 @@ def test_a_series_is_divided_by_a_population_of_any_shape(read, tmp_path):
     assert list(
         read(text + 'parameters.beta = { column = "n", divide = "population" }').parameters["beta"]
     ) == [0.5]
+
+
+def test_a_control_may_be_in_any_case(read):
+    assert list(read(SIR + "[optimize]\ncontrol.BETA = [0, 1]").section("optimize").control) == ["beta"]

@@ -168,3 +168,16 @@ def test_the_folders_of_earlier_releases_open(release, tmp_path):
             je.sweep(fit, draws=20, days=90, **MASKS)
     with pytest.raises(je.InputError, match="cannot be checked"):
         je.read_fit(folder, named_sir(lambda t, y, p: 2 * p.gamma))
+
+
+@pytest.mark.parametrize("place", [None, 3, b"fit", "a\0b"])
+def test_a_folder_must_be_a_path(own, place):
+    for call in lambda: je.read_fit(place, named_sir()), lambda: own.save(place):
+        with pytest.raises(je.InputError, match="folder must be the path of a folder"):
+            call()
+
+
+@pytest.mark.parametrize("name", ["parameters", "initial"])
+def test_inputs_that_are_no_mapping_are_not_blamed_on_the_folder(saved, name):
+    with pytest.raises(je.InputError, match=f"{name} must map names to values"):
+        je.read_fit(saved, named_sir(), **{name: 3})

@@ -333,4 +333,6 @@ def reproduction_table(
 
     low, high = central(rows[~np.isnan(rows).all(1)], level)
     index = pd.Index(labels(setting.model, setting.times, setting.start)["time"], name="time")
-    return pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)
+    table = pd.DataFrame({"estimate": estimate, "low": low, "high": high}, index)
+    table.attrs["time_unit"] = setting.model.time_unit
+    return table

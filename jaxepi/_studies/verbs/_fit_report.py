@@ -17,8 +17,9 @@ from jaxepi._errors import InputError, JaxepiWarning, SolverError, warn
 from jaxepi._inference.observing.reporting import FIELDS
 from jaxepi._inference.uncertainty.posterior import Posterior
 from jaxepi._model.inputs.addresses import Dating
+from jaxepi._model.model import DAYS
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Verdict, number
-from jaxepi._studies.folder import check_writable
+from jaxepi._studies.folder import as_folder, check_writable
 from jaxepi._studies.redaction import redacted_prose
 from jaxepi._studies.results import Outcome, check_replaceable, declared, fixed_inputs, write_results
 from jaxepi._studies.saved_fit import inputs_of
@@ -100,14 +101,14 @@ def outcome(study: Study, fit: je.Fit, asked: UncertaintySection, draws: int | N
     return Outcome(verdict(fit, posterior), blocks, tables, record)
 
 
-def save(fit: je.Fit, folder: Path, intervals: str | None, draws: int, seed: int) -> None:
+def save(fit: je.Fit, place: object, intervals: str | None, draws: int, seed: int) -> None:
     """`Fit.save`: the report of a study that has no file."""
     model, inputs, days = fit._fitted.model, inputs_of(fit), math.ceil(fit._fitted.days)
     asked = checked(UncertaintySection, {"intervals": intervals})
     document = {"model": model.name, "start": fit.start, "days": days or None, "seed": seed}
     study = Study(Path("Python"), document=document | {"title": f"A fit of {model.name}"}, model=model)
     study.head = study.head.model_copy(update={k: inputs[k] for k in ("parameters", "initial", "population")})
-    check_writable(folder)
+    check_writable(folder := as_folder(place))
     check_replaceable(folder, "fit", study)
     with warnings.catch_warnings(record=True, action="always", category=JaxepiWarning) as caught:
         found = outcome(study, fit, asked, draws=draws)
@@ -197,9 +198,10 @@ def fields(fit: je.Fit) -> dict[str, object]:
 def estimates(study: Study, fit: je.Fit) -> pd.DataFrame:
     """A row for each number that was fitted, so several for an unknown that is an array."""
     model, own = study.model, {address.name: FIELDS[address.key][1:] for address in fit._problem.box.own}
+    own = {name: (model.time_unit if unit == DAYS else unit, words) for name, (unit, words) in own.items()}
     rows = []
     for name, values in fit._unknowns.items():
-        (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study, name)
+        (low, high), (unit, meaning) = fit.bounds[name], own.get(name) or declared(study.model, name)
         by_stratum = np.shape(values) == model._shape and not name.endswith((".values", ".times", ".weekday"))
         axes = model.strata.values() if by_stratum else map(range, np.shape(values))
         for index, value in zip(itertools.product(*axes), np.ravel(values), strict=True):

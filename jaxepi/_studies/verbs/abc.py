@@ -18,7 +18,7 @@ from jaxepi._studies.verbs.ensemble import GraphSection
 
 @schema.with_keys_of(je.abc, but=["per_edge"])
 class AbcSection(Extensible):
-    unknowns: schema.Unknowns
+    unknowns: schema.Ranges
     constraints: list[str] | None = None
     priors: schema.Distributions | None = None
     roughness: schema.ByInput[schema.Positive] | None = None
@@ -36,7 +36,9 @@ class AbcSection(Extensible):
 def run_abc(study: Study, section: AbcSection) -> Outcome:
     found = section.sampled(study)
     intervals, draws = found.intervals(), found._draw(section.n, study.seed)
-    about = pd.DataFrame([declared(study, x) for x in intervals.index], intervals.index, ["unit", "meaning"])
+    about = pd.DataFrame(
+        [declared(study.model, x) for x in intervals.index], intervals.index, ["unit", "meaning"]
+    )
     wanted = "What the draws give, beside each range or the central 99% of each distribution."
     blocks: list[Block] = [
         Heading("Estimates"),

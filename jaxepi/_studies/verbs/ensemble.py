@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -41,14 +41,12 @@ class GraphSection(Section):
     data: str | None = None
     per_edge: bool = False
 
-    @pydantic.model_validator(mode="after")
-    def _one_kind(self) -> Self:
+    def model_post_init(self, context: object) -> None:
         self.exactly_one("mean_degree", "exponent", "edges")
         self.only_with("exponent", self.exponent, "min_degree", "max_degree")
         self.only_with("edges", self.edges, "data")
         self.only_with("mean_degree", self.mean_degree, "duration")
         self.only_with("a duration", self.duration is not None, "most", "between", "mixing")
-        return self
 
     def argument(self, study: Study, _: str) -> object:
         if self.duration is not None:

@@ -1,7 +1,7 @@
 """`jaxepi fit`: the unknowns that bring the model closest to data, in one region or several."""
 
 from collections.abc import Mapping
-from typing import Literal, Self
+from typing import Literal
 
 import pandas as pd
 import pydantic
@@ -61,7 +61,7 @@ class FilterKeys(Section):
 
 @with_keys_of(je.fit)
 class FitSection(UncertaintySection, FilterKeys, Calibrating):
-    unknowns: schema.Unknowns
+    unknowns: schema.Ranges
     regions: Named[Region] | None = None
     optimizer: Optimizer | None = None
     optimizer_steps: schema.Whole | None = None
@@ -69,20 +69,18 @@ class FitSection(UncertaintySection, FilterKeys, Calibrating):
     shared: schema.Names | None = None
     pooled: schema.Names | schema.ByInput[Positive] | None = None
 
-    @pydantic.model_validator(mode="after")
-    def _common_to_regions(self) -> Self:
+    def model_post_init(self, context: object) -> None:
         self.only_with("[fit.regions]", self.regions, "shared", "pooled")
         if self.starts_from and self.regions:
             raise InputError("starts_from takes one region. Leave it out, or narrow the bounds.")
         if self.engine and self.regions:
             raise InputError("A fit with an engine takes one region. Use strata, or a study for each.")
-        return self
 
 
 class ProblemSection(FitSection):
     """A PEtab problem brings its own unknowns and data."""
 
-    unknowns: schema.Unknowns | None = None  # type: ignore[assignment]
+    unknowns: schema.Ranges | None = None  # type: ignore[assignment]
     regions: None = None
 
 

@@ -274,7 +274,7 @@ def _listed(origins: object) -> list[object]:
         return origins if isinstance(origins, list) else [origins]
     span: Any = schema.checked(Origins, origins)
     if type(span.first) is not type(span.last) or span.last < span.first:
-        raise InputError(f"Give two days or two dates, the earlier first, not {span.first} and {span.last}.")
+        raise InputError(f"Give two times or two dates, the earlier first, not {span.first} and {span.last}.")
     day: Any = 1 if isinstance(span.first, int) else datetime.timedelta(1)
     return [span.first + step * day for step in range(0, (span.last - span.first) // day + 1, span.every)]
 

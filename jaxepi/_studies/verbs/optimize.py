@@ -16,7 +16,7 @@ from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.schema import checked, checked_by, is_number, shown, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs.fit import provide_draws
-from jaxepi._words import counted
+from jaxepi._words import counted, one_unit
 from jaxepi.plot._runs import policy_names
 
 
@@ -44,9 +44,7 @@ class OptimizeSection(Designed):
     cost: OutputSection | None = None
     price: Annotated[float, pydantic.Field(ge=0)] | None = None
     budget: schema.Positive | None = None
-    during: Annotated[list[schema.Whole | schema.Date], pydantic.Field(min_length=2, max_length=2)] | None = (
-        None
-    )
+    during: schema.Pair[schema.Whole | schema.Date] | None = None
 
 
 def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
@@ -66,10 +64,11 @@ def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     names = policy_names(policy.comparison["feasible"])
     drawn = [*section.varied, *(study.estimates if count else ())]
     bands = " Lines are medians, and bands hold all draws." * bool(drawn)
-    changes = policy.schedule[policy.schedule.diff().ne(0).any(axis=1)]
+    schedule = policy.schedule.rename_axis(index={"day": one_unit(study.model.time_unit)})
+    changes = schedule[schedule.diff().ne(0).any(axis=1)]
     blocks = [
         Heading("Three policies"),
-        Text(_aim(section) + serves),
+        Text(_aim(section, study.model.time_unit) + serves),
         Table.of(policy.comparison.rename(names), "Each limit is shown where it is tightest.", echo=True),
         Figure(policy.plot(), f"The controls over time, and what they limit.{bands}"),
         Heading("The schedule"),
@@ -86,12 +85,12 @@ def run_optimize(study: Study, section: OptimizeSection) -> Outcome:
     return Outcome(Verdict(headline, details, tone), blocks, tables, fields)
 
 
-def _aim(section: OptimizeSection) -> str:
-    effort = f"Effort is the daily distance from doing nothing, summed, in {' and '.join(section.control)}."
+def _aim(section: OptimizeSection, time_unit: str) -> str:
+    distance = f"the distance from doing nothing, in {' and '.join(section.control)}"
     if section.cost is None:
         cost = "the effort" + (f" times {number(section.price)}" if section.price else "")
     else:
         cost = " ".join(section.cost.argument()[:2]) if not section.cost.r0 else "R0"
         cost += f" plus {number(section.price)} times the effort" if section.price else ""
     budget = f" The budget for effort is {number(section.budget)}." if section.budget else ""
-    return f"The cost is {cost}. {effort}{budget}"
+    return f"The cost is {cost}. Effort is {distance}, summed over each {one_unit(time_unit)}.{budget}"

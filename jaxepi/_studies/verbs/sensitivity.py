@@ -3,11 +3,10 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
-import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, SolverError, unknown_name
@@ -17,7 +16,7 @@ from jaxepi._running.ranges import Range, parse_ranges, range_at
 from jaxepi._sensitivity.results import MEASURES, findings, overall
 from jaxepi._studies.arguments import Correlated, Outputs, Scenarios, setting_with_measures
 from jaxepi._studies.results import Outcome, declared, fixed_inputs
-from jaxepi._studies.schema import Distributions, Names, with_keys_of
+from jaxepi._studies.schema import Distributions, Names, Pair, with_keys_of
 from jaxepi._studies.study import Study
 from jaxepi._words import counted, listed, with_interval
 
@@ -61,10 +60,10 @@ class SensitivitySection(Correlated):
     outputs: Outputs
     scenarios: Scenarios | None = None
     groups: dict[str, Names] | None = None
-    map: Annotated[list[str], pydantic.Field(min_length=2, max_length=2)] | None = None
+    map: Pair[str] | None = None
 
-    @pydantic.model_validator(mode="after")
-    def _consistent(self) -> Self:
+    def model_post_init(self, context: object) -> None:
+        super().model_post_init(context)
         for method, keys in {"sobol": "second_order groups tolerance max_n", "morris": "grid_points"}.items():
             self.only_with(f'method = "{method}"', self.method == method, *keys.split())
         for name in self.map or ():
@@ -74,7 +73,6 @@ class SensitivitySection(Correlated):
             raise InputError("A map shows no scenarios. Leave it out, and sweep them over a grid.")
         if self.map and self.map[0] == self.map[1]:
             raise InputError("map must name two different inputs.")
-        return self
 
 
 def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
@@ -115,7 +113,7 @@ def run_sensitivity(study: Study, section: SensitivitySection) -> Outcome:
         figure = Figure(je.plot.threshold(mapped, name, contour=contour), caption)
         blocks += [Heading("Two inputs together"), figure]
         tables["map"] = mapped.to_dataframe().reset_index()
-    rows = [(name, _range_in_words(span), *declared(middle, name)) for name, span in spans.items()]
+    rows = [(name, _range_in_words(span), *declared(middle.model, name)) for name, span in spans.items()]
     blocks += [Heading("Varied inputs"), Table(["input", "range", "unit", "meaning"], rows)]
     names = [str(name) for name, each in whole.items() if each.dims == ("output", "parameter")]
     indices = {name: pd.DataFrame(whole[name].to_pandas()).to_dict("index") for name in names}

@@ -1,15 +1,18 @@
 """`jaxepi simulate`: one run."""
 
+import datetime
+import math
+
 import numpy as np
 import pandas as pd
 
 import jaxepi as je
 from jaxepi._errors import InputError
-from jaxepi._reports import Block, Figure, Heading, Table, Verdict, moment, number
+from jaxepi._reports import Block, Figure, Heading, Table, Verdict, number
 from jaxepi._studies.results import Outcome, fixed_inputs
 from jaxepi._studies.schema import Extensible, Names, Positive, with_keys_of
 from jaxepi._studies.study import Study
-from jaxepi._words import lasting, listed, one_unit
+from jaxepi._words import lasting, listed, on_or_at, one_unit, time_point
 
 # What a reader takes in.
 _MOST_FIGURES, _MOST_LINES = 6, 5
@@ -21,7 +24,7 @@ _MOST_SAVES = 1_000_000
 class SimulateSection(Extensible):
     # The compartments and flows to draw, each by itself. By default all are drawn, grouped by size.
     show: Names | None = None
-    # Days between saved times: 1, or the step of a model that moves in longer ones.
+    # The time between saves: 1, or the step of a model that moves in longer ones.
     every: Positive | None = None
 
 
@@ -35,7 +38,8 @@ def run_simulate(study: Study, section: SimulateSection) -> Outcome:
     people, counts = summed[list(model._variables)], summed[list(model.flows)].iloc[1:]
     daily = counts.div(np.diff(times), axis=0)
     stocks, flows = _peaks(people).assign(final=people.iloc[-1]), _peaks(daily).assign(total=counts.sum())
-    when = pd.concat([stocks, flows]).peak_day.map(lambda day: moment(day, study.start, model.time_unit))
+    when = pd.concat([stocks, flows]).peak_day.map(lambda time: _moment(study, time))
+    on = "on" if study.start else on_or_at(model.time_unit)
     rises_and_falls = stocks.peak > 1.01 * people.iloc[[0, -1]].max()
     # What is left of an outbreak that is long over reads better as 0 than as 2e-11.
     left = stocks.final.where(abs(stocks.final) > 1e-9 * stocks.peak, 0.0)
@@ -49,19 +53,19 @@ def run_simulate(study: Study, section: SimulateSection) -> Outcome:
         Heading("The course of the run"),
         *(Figure(result.plot(*x), f"The course of {listed(map(model._title, x))}.") for x in groups),
         Heading("Peaks and totals"),
-        Table(["compartment", "at the start", "most", "peak on", "at the end"], stock_rows, echo=True),
-        Table(["flow", "people in all", f"most in one {one_unit(model.time_unit)}", "peak on"], flow_rows),
-        *_measures(result),
+        Table(["compartment", "at the start", "most", f"peak {on}", "at the end"], stock_rows, echo=True),
+        Table(["flow", "people in all", f"most in one {one_unit(model.time_unit)}", f"peak {on}"], flow_rows),
+        *_measures(study, result),
         *fixed_inputs(study),
     ]
     setting = lasting(int(times[-1]), model.time_unit)
     if model.compartments:
         setting += f", in a population of {number(people.iloc[0][list(model.compartments)].sum())}"
     details = [
-        f"{name} peaks on {when[name]}, at {number(n, 3)} {model._descriptions.get(name, '')}".strip() + "."
+        f"{name} peaks {on} {when[name]}, at {number(n, 3)} {model._descriptions.get(name, '')}".strip() + "."
         for name, n in stocks.peak[rises_and_falls].head().items()
     ]
-    verdict = _verdict(study, daily, flows.total, setting, details)
+    verdict = _verdict(study, daily, flows.total, setting, details, on)
     fields = {"compartments": stocks.to_dict("index"), "flows": flows.to_dict("index")}
     return Outcome(verdict, blocks, {"trajectories": table}, fields)
 
@@ -70,14 +74,19 @@ def _peaks(courses: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"peak": courses.max(), "peak_day": courses.idxmax()})
 
 
-def _measures(run: je.Run) -> list[Block]:
-    unit = run.model.time_unit
+def _moment(study: Study, time: float) -> str:
+    if study.start:
+        return str(study.start + datetime.timedelta(days=math.ceil(time)))
+    return time_point(time, study.model.time_unit)
+
+
+def _measures(study: Study, run: je.Run) -> list[Block]:
     rows = [
-        (name, moment(first, run.start, unit), moment(last, run.start, unit), last - first)
+        (name, _moment(study, first), _moment(study, last), last - first)
         for name in filter(run._is_resolved, run.model._triggers)
         for first, last in run.periods(name)
     ]
-    table = Table(["measure", "from", "until", unit or "length"], rows, echo=True)
+    table = Table(["measure", "from", "until", run.model.time_unit or "length"], rows, echo=True)
     return [Heading("Triggered measures"), table] if rows else []
 
 
@@ -100,7 +109,7 @@ def _by_size(peaks: pd.Series) -> list[list[str]]:
 
 
 def _verdict(
-    study: Study, daily: pd.DataFrame, totals: pd.Series, setting: str, details: list[str]
+    study: Study, daily: pd.DataFrame, totals: pd.Series, setting: str, details: list[str], on: str
 ) -> Verdict:
     names = [name for name, flow in study.model.flows.items() if isinstance(flow, je.Infection)]
     if not names:
@@ -109,7 +118,7 @@ def _verdict(
         return Verdict(f"Nobody is infected in {setting}.", ["Check the cases under [initial]."], "caution")
     unit = study.model.time_unit
     each = "a day" if unit == "days" else f"per {one_unit(unit)}"
-    trend = f"peak on {moment(new.idxmax(), study.start, unit)}, at {number(new.max(), 3)} {each}"
+    trend = f"peak {on} {_moment(study, new.idxmax())}, at {number(new.max(), 3)} {each}"
     if len(new) > 1 and new.idxmax() == new.index[-1]:
         trend = "are still rising when the run ends"
     return Verdict(

@@ -1,6 +1,6 @@
-"""The studies of `jaxepi init` and `jaxepi demo`, and synthetic data for them."""
+"""`jaxepi demo`; and synthetic data for its study, and for that of `jaxepi init`."""
 
-from importlib import resources
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ import jaxepi as je
 from jaxepi._data import write_csv
 from jaxepi._reports import Figure, Heading, Table, Text, Verdict
 from jaxepi._studies.results import Outcome, fixed_inputs
+from jaxepi._studies.schema import Section
 from jaxepi._studies.study import Study
 from jaxepi._studies.verbs import _fit_report, sweep
 
@@ -24,10 +25,13 @@ _REPORTING_NOISE = 0.05
 _LEVEL = "isolation index"
 
 
-def write_example(name: str, folder: Path, seed: int = 0) -> None:
-    """Write the study and its data into `folder`."""
-    (folder / STUDY).write_bytes(resources.files(__package__).joinpath(f"{name}.toml").read_bytes())
-    study = Study(folder / STUDY, seed=seed)
+class DemoSection(Section):
+    """The demo has no keys of its own."""
+
+
+def write_example(name: str, folder: Path, seed: int = 0) -> Path:
+    """Write the study and its data into `folder`. Returns the study's file."""
+    study = Study(Path(__file__).parents[1] / "examples" / f"{name}.toml", seed=seed)
     study.adopt(TRUTH[name])
     run = study.call(je.simulate)
     random = np.random.default_rng(seed)
@@ -36,13 +40,13 @@ def write_example(name: str, folder: Path, seed: int = 0) -> None:
         mean = np.asarray(run.flows[each.flow[0]] if each.flow else run[each.stock[0]][1:])
         noise = random.gamma(_REPORTING_NOISE**-2, _REPORTING_NOISE**2, len(mean))
         table[each.column] = random.poisson(mean * (each.scale or 1) * noise)
+    folder.mkdir(parents=True, exist_ok=True)
     write_csv(table.assign(origin="synthetic"), folder / DATA)
+    return shutil.copyfile(study.path, folder / STUDY)
 
 
-def run_demo(seed: int) -> tuple[Study, Outcome]:
-    """Make an outbreak, fit it, and sweep isolation from the fit. The current folder must be empty."""
-    write_example("demo", Path(), seed)
-    study, truth = Study(Path(STUDY), seed=seed), TRUTH["demo"]
+def run_demo(study: Study, _: DemoSection) -> Outcome:
+    """Fit the synthetic outbreak, and sweep isolation from the fit."""
     fitted = study.call(je.fit, study.section("fit"))
     inputs = fixed_inputs(study, fitted.parameters)
     study.adopt(fitted._fitted.estimates, fitted._fitted.days, fitted._fitted.draw)
@@ -52,7 +56,7 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         for draws in (None, section.draws)
     )
     outcomes = sweep.summaries(table, [_LEVEL], section.outputs)
-    estimates = _fit_report.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(truth))
+    estimates = _fit_report.estimates(study, fitted).assign(truth=lambda t: t.unknown.map(TRUTH["demo"]))
     beside = estimates.dropna(subset="truth")[["unknown", "truth", "estimate", "unit", "meaning"]]
     misses = beside.estimate / beside.truth - 1
     beside.insert(3, "off by", misses.map("{:+.1%}".format))
@@ -80,11 +84,7 @@ def run_demo(seed: int) -> tuple[Study, Outcome]:
         *inputs,
     ]
     verdict = Verdict(f"The data are synthetic. {found.headline}", details, found.tone)
-    tables = {
-        "parameters": estimates,
-        "fit": fitted.to_pandas(),
-        **outcomes,
-        **sweep.sweep_tables(at_estimate),
-    }
-    fields = {"synthetic": True, "truth": truth, **_fit_report.fields(fitted)}
-    return study, Outcome(verdict, blocks, tables, fields, {x: Path(x).read_bytes() for x in (STUDY, DATA)})
+    tables = {"parameters": estimates, "fit": fitted.to_pandas()} | outcomes | sweep.sweep_tables(at_estimate)
+    fields = {"synthetic": True, "truth": TRUTH["demo"], **_fit_report.fields(fitted)}
+    files = {name: (study.folder / name).read_bytes() for name in (STUDY, DATA)}
+    return Outcome(verdict, blocks, tables, fields, files)
