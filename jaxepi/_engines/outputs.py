@@ -25,7 +25,6 @@ from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, brief
-from jaxepi._model.structure.changes import in_scenario
 
 
 class Record(NamedTuple):
@@ -189,7 +188,7 @@ class Outputs:
         return {
             name: (_of_derived(output, run) if output.name in self.model.derived else values[output])
             if isinstance(output, Record)
-            else jnp.asarray(in_scenario(output, run), times.dtype)
+            else jnp.asarray(output(run), times.dtype)
             for name, output in self.named
         }
 
@@ -272,7 +271,7 @@ def _checked(model: Model, record: Record) -> Record:
 
 def _called(name: str, function: Callable[[Run], Array], run: Run) -> Array:
     try:
-        return jnp.asarray(in_scenario(function, run))
+        return jnp.asarray(function(run))
     except InputError:
         raise
     except Exception as error:

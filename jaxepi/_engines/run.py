@@ -22,6 +22,7 @@ from jaxepi._model.inputs.state import Inputs, parameters_at
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.parameter import with_trees
+from jaxepi._model.structure.changes import in_scenario
 from jaxepi._model.views import Values, total
 from jaxepi._words import time_point
 
@@ -99,12 +100,12 @@ class Run:
         course = functools.partial(_course if model._holds_tracers else _compiled_course, model, name)
         for _ in range(np.ndim(self.status)):
             course = jax.vmap(course)
-        return course(self._parameters, self.times, read)
+        return course(in_scenario(model, self._parameters, self.times), self.times, read)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The value or schedule of every parameter, as `simulate` accepts them."""
-        return with_trees(self.model._trees, self._parameters)
+        return with_trees(self.model._trees, in_scenario(self.model, self._parameters, self.times))
 
     @property
     def flows(self) -> Mapping[str, Array]:

@@ -399,4 +399,4 @@ def _transmission(model: Model) -> list[str]:
     names = list(dict.fromkeys(map(proportional, rates)))
     if not names or not all(names):
         raise InputError(_SAY_WHAT_TO_FIT)
-    return [name for name in names if np.any(model._default(name) != 0)]
+    return [name for name in names if np.any(model._defaults[name] != 0)]

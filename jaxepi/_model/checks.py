@@ -142,7 +142,7 @@ def check_parameters(model: "Model") -> None:
                 raise unknown_name("parameter", parameter.lag, model.parameters, f"the lag of {name!r}")
             if parameter.lag == name:
                 raise InputError(f"{name!r} cannot be its own lag. Declare the lag as another parameter.")
-        default = model._default(name)
+        default = model._defaults[name]
         if default is None or is_series(default) or has_dates(default):
             continue
         what = f"The default of {name!r}"
@@ -357,7 +357,7 @@ def plain_defaults(model: "Model") -> dict[str, np.ndarray]:
     """All that `p` holds, as arrays. What has no numeric default gets `PROBE`."""
     found = {}
     for name, shape in parameter_shapes(model).items():
-        value = model._default(name) if name in model.parameters else 1.0
+        value = model._defaults[name] if name in model.parameters else 1.0
         value = value.values[0] if isinstance(value, Schedule) else value
         is_usable = not (value is None or is_series(value) or has_dates(value) or is_traced(value))
         found[name] = np.asarray(value, float) if is_usable else np.full(shape, PROBE)

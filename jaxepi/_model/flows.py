@@ -4,7 +4,7 @@ Engines see only `Transition`: a source, a target, and a rate at a moment.
 """
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import reduce
@@ -88,7 +88,7 @@ class Passage(Protocol):
         """Map departures (channels, *strata) to arrivals (*strata). It is linear, and preserves integers."""
 
 
-class Transition(Plain, ABC):
+class Transition(Plain):
     """People leave `source` and enter `target`; `None` is the world outside."""
 
     source: str | None

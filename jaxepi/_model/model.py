@@ -20,6 +20,7 @@ from jaxepi._model.flows import Derivative, Pulse, Rate, Transition, evaluate
 from jaxepi._model.numbers import Array, brief
 from jaxepi._model.parameter import Parameter, Pytree, as_parameter, is_tree
 from jaxepi._model.structure import copies, interventions
+from jaxepi._model.structure.changes import Changes
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
 from jaxepi._model.views import State, Values
@@ -30,7 +31,7 @@ _SERIES_BELOW = 1e-4
 DAYS = "days"
 # The attributes that operations such as `stratify` set, with their values in a model without structure.
 _STRUCTURE: dict[str, object] = {
-    **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains")},
+    **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains", "_changes")},
     "_clock": None,
 }
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
@@ -133,6 +134,8 @@ class Model:
     _measures: Mapping[str, Measure]
     # The strains that `with_strains` made, each with the name of one of its infected compartments.
     _strains: Mapping[str, str]
+    # The parameters that scenarios change, each with its changes.
+    _changes: Mapping[str, Changes]
     # The time step of a discrete-time model; `None` in continuous time.
     _clock: Clock | None
 
@@ -270,9 +273,11 @@ class Model:
     def _is_used(self, parameter: str) -> bool:
         return any(parameter in used for used in self._uses.values())
 
-    def _default(self, name: str) -> Any:
-        """A parameter's default; for a pytree, as its vector."""
-        return self._trees[name].default if name in self._trees else self.parameters[name].default
+    @functools.cached_property
+    def _defaults(self) -> dict[str, Any]:
+        """Each default; for a pytree, as its vector. A parameter with a lag follows the one that holds it."""
+        in_order = sorted(self.parameters.items(), key=lambda item: item[1].lag is not None)
+        return {name: (self._trees.get(name) or declared).default for name, declared in in_order}
 
     def _members(self, name: str) -> tuple[str, ...]:
         """The compartments, or the flows, that `name` stands for. Any other quantity stands for itself."""

@@ -47,7 +47,7 @@ def as_floats(value: object, what: str, copy: bool = True) -> Array:
 
 def as_count(value: Any, what: str, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
-    if is_traced(value):
+    if isinstance(value, jax.core.Tracer):
         raise InputError(f"{what} sets the size of the result, so it cannot be traced. Pass a plain integer.")
     try:
         whole = isinstance(value, float | np.floating) and float(value).is_integer()

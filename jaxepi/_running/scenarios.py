@@ -13,12 +13,12 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.events import Condition
 from jaxepi._model.inputs.calendar import day_of, describe_day, is_date
 from jaxepi._model.inputs.labels import in_strata_order, per_stratum
-from jaxepi._model.inputs.resolving import as_initial, check_shape, resolve_inputs
+from jaxepi._model.inputs.resolving import check_shape, resolve_inputs
 from jaxepi._model.inputs.schedules import Piecewise, Schedule, at_one_time
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_amount, as_count, brief
 from jaxepi._model.parameter import Parameter, require_within
-from jaxepi._model.structure.changes import ChangedInitial, GatedChange, with_changes
+from jaxepi._model.structure.changes import GatedChange, with_changes
 from jaxepi._running.designs import Axis, CrossedDesigns, Design, as_design
 from jaxepi._running.setting import Setting
 
@@ -296,13 +296,9 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
         elif is_dormant:
             hidden += (name,)
     model = with_changes(setting.model, tuple(slots)) if slots else setting.model
-    initial = {
-        name: ChangedInitial(each, tuple(slots)) if slots and callable(each) else each
-        for name, each in as_initial(setting.initial).items()
-    }
     axis = Axis("scenario", len(scenarios), rows)
     axis._labels, axis._hidden = {"scenario": list(scenarios)}, hidden
-    return replace(setting, model=model, parameters=given, initial=initial), axis
+    return replace(setting, model=model, parameters=given), axis
 
 
 def planned(

@@ -89,7 +89,7 @@ def declared(study: Study, name: str) -> tuple[str, str]:
 def fixed_inputs(study: Study, varied: Collection[str] = ()) -> list[Block]:
     """A heading and a table of every input but those named."""
     head, model, estimates = study.head, study.model, study.estimates
-    given = {name: head.parameters.get(name, model._default(name)) for name in model.parameters}
+    given = {name: head.parameters.get(name, model._defaults[name]) for name in model.parameters}
     given |= {f"initial.{name}": people for name, people in head.initial.items()} | head.given("population")
     rows = []
     for name, value in (given | estimates).items():

@@ -49,6 +49,12 @@ def test_thresholds_apply_a_change_once():
     assert_allclose([table["first"], table["later"]], [[3, 1.5, 3], [3, 1.5, 1.5]])
 
 
+def test_a_run_with_the_parameters_of_a_scenario_repeats_that_scenario():
+    outputs = {"again": lambda run: je.r0(run.model, run.parameters), "beta": lambda run: run["beta"][0]}
+    table = je.sweep(FATAL, scenarios={"now": {"beta": {"multiply": 0.5}}}, outputs=outputs, **CITY)
+    assert_allclose([table["again"], table["beta"]], [[3, 1.5], [0.3, 0.15]])
+
+
 def test_an_initial_value_sees_a_change_from_time_zero():
     scenarios = {"now": {"seed": {"multiply": 3}}, "then": {"start": 5, "seed": {"multiply": 3}}}
     given = CITY | {"initial": {"I": lambda p: 2 * p.seed}}

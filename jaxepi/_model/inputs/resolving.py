@@ -23,7 +23,6 @@ from jaxepi._model.inputs.labels import (
 )
 from jaxepi._model.inputs.schedules import InputUse, Schedule, from_series
 from jaxepi._model.inputs.state import (
-    ANY_NUMBER,
     PEOPLE,
     InitialRules,
     Inputs,
@@ -40,7 +39,7 @@ from jaxepi._model.structure.interventions import Factor
 from jaxepi._model.views import total, with_sums
 
 ENDEMIC = "endemic"
-PLAIN = frozenset({float, int, np.float64})
+_PLAIN = frozenset({float, int, np.float64})
 # A smaller population may be counted in fractions or in millions.
 _FEWEST_PEOPLE = 100
 # A campaign that reaches less than this fraction of the people in a year does nothing.
@@ -70,57 +69,49 @@ def resolve_inputs(
         if name not in model.parameters:
             raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
     resolved: dict[str, Any] = {}
-    instants, double = model._instants, default_float() == np.float64
-    # A parameter with a lag comes after the one that holds it.
-    for name in sorted(model.parameters, key=lambda name: model.parameters[name].lag is not None):
-        declared = model.parameters[name]
-        value, (low, high) = given[name] if name in given else model._default(name), declared.domain
-        # A fast path for the commonest case, since a lone run takes only microseconds.
-        is_plain = type(value) in PLAIN and double and not model._shapes.get(name)
-        if is_plain and low <= value <= high and abs(value) < 1e300:
-            resolved[name] = np.array(value, np.float64)
+    declarations, shapes, dtype = model.parameters, model._shapes, default_float()
+    for name, value in {**model._defaults, **given}.items():
+        declared = declarations[name]
+        low, high = declared.domain
+        # A short cut for the commonest case, since a lone run takes only microseconds.
+        if type(value) in _PLAIN and low <= value <= high and -1e30 < value < 1e30 and not shapes.get(name):
+            resolved[name] = np.array(value, dtype)
             continue
         if value is None:
             if name not in varied:
                 raise InputError(f"Parameter {name!r} has no default, so it needs a value.")
-            value = np.full(model._shapes.get(name, ()), np.clip(1.0, low, high))
-        if name in instants and (has_dates(value) or isinstance(value, str)):
-            dates = np.array(value, object)
-            days = [day_of(date, start, f"Parameter {name!r}") - instants[name] for date in dates.ravel()]
-            if min(days) < 0 == low:
-                raise InputError(f"Parameter {name!r} is {value}, but it must come after the start, {start}.")
-            value = np.reshape(days, dates.shape)
+            value = np.full(shapes.get(name, ()), np.clip(1.0, low, high))
         lag = resolved.get(declared.lag or "", 0.0)
-        lag = 0.0 if declared.lag in varied or isinstance(lag, jax.core.Tracer) else float(lag)
+        lag = 0.0 if declared.lag in varied or is_traced(lag) else float(lag)
         use = InputUse(f"Parameter {name!r}", start, -lag, horizon - lag)
-        resolved[name] = value = _resolve_parameter(model, name, value, use)
-        if name in model._constants:
-            _require_constant(model, name, value)
+        resolved[name] = _resolve_parameter(model, name, value, use)
+        # `stratify` has already checked the default of a migration.
+        if name in given and name in (f"{axis}_migration" for axis in model.strata):
+            warn_of_travellers(name, resolved[name])
     has_population = population is not None or "population" in varied
     if has_population and not model.compartments:
         raise InputError(f"Model {model.name!r} has only states, and so no population. Leave that out.")
-    initial, rules = _rules_apart(model, _with_carried(model, as_initial(initial), has_population))
-    placed = _resolve_initial(model, initial)
-    everyone = None if population is None else _resolve_people(model, population, "The population")
+    initial = as_initial(initial)
+    if model.initial:
+        # A call overrides the model's own initial state, and a population sets the first compartment.
+        taken = {initial_compartment(model, x) for x in (*initial, *model.compartments[:has_population])}
+        kept = {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken}
+        initial = {**kept, **initial}
+    placed, rules = _resolve_initial(model, initial)
+    everyone = None if population is None else _resolve_amount(model, population, "The population", PEOPLE)
     inputs = Inputs(resolved, placed, everyone, rules)
     if rules is not None:
         inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
-    _warn_of_units(model, inputs, given, varied)
+    if sentence := enormous_rate(model, inputs, (*given, *varied)):
+        warn(sentence)
+    for name, flow in model._daily_totals.items():
+        if flow.source and name not in varied and not is_traced(inputs):
+            _warn_of_few_doses(name, resolved[name], inputs.headcount(model))
     if model.strata:
         _check_no_stratum_forgotten(model, initial, population, varied)
-    if not any(name.startswith(("initial.", "population")) for name in varied):
+    if not (varied and any(name.startswith(("initial.", "population")) for name in varied)):
         check_headcount(model, inputs)
     return inputs
-
-
-def _require_constant(model: Model, name: str, value: Array | Schedule) -> None:
-    if any(name == queue.uptake for queue in model._queues.values()):
-        if isinstance(value, Schedule):
-            raise InputError(f"Parameter {name!r} cannot change in time. Add a second campaign instead.")
-    elif isinstance(value, Schedule) or value.shape != model._shapes.get(name, ()):
-        raise InputError(f"Parameter {name!r} is a time, so it must be a single number.")
-    elif type(value) is np.ndarray and value.ndim and (np.diff(value) <= 0).any():
-        raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
 
 
 def as_initial(initial: object) -> Mapping[str, Any]:
@@ -130,28 +121,8 @@ def as_initial(initial: object) -> Mapping[str, Any]:
     return as_mapping(initial, "initial", "{'I': 10}")
 
 
-def _with_carried(model: Model, given: Mapping[str, object], has_population: bool) -> Mapping[str, object]:
-    """The model's own initial state, overridden by a call's. A population sets the first compartment."""
-    if not model.initial:
-        return given
-    taken = {initial_compartment(model, name) for name in given} | set(model.compartments[:has_population])
-    kept = {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken}
-    return {**kept, **given}
-
-
 def is_rule(model: Model, name: str, value: object) -> bool:
     return callable(value) or (name == ENDEMIC and name not in (*model._variables, *model._groups))
-
-
-def _rules_apart(
-    model: Model, initial: Mapping[str, object]
-) -> tuple[dict[str, object], InitialRules | None]:
-    numbers = {name: value for name, value in initial.items() if not is_rule(model, name, value)}
-    functions = [(initial_compartment(model, name), x) for name, x in initial.items() if callable(x)]
-    endemic = ENDEMIC not in numbers and initial.get(ENDEMIC, False)
-    if not isinstance(endemic, bool):
-        raise InputError(f"In the initial state, {ENDEMIC!r} is True or False, not {brief(endemic)}.")
-    return numbers, InitialRules(tuple(functions), endemic) if functions or endemic else None
 
 
 def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> InitialRules:
@@ -177,7 +148,7 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
                 f"{', which returns one array over all strata' * bool(model.strata)}. "
                 f"{str(cause).splitlines()[0]}"
             ) from error
-        if (shape := shapes[pair[0]].shape) != model._shape and (shape or not _is_broadcast(model, pair[0])):
+        if (shape := shapes[pair[0]].shape) != model._shape and (shape or model.compartments):
             raise InputError(f"{what} must have the shape of the strata, {model._shape}, but it has {shape}.")
         if not will_vary:
             require_within(placed_people(model, alone)[pair[0]], domain_of(model, pair[0]), what)
@@ -186,9 +157,15 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
 
 
 def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) -> Array | Schedule:
-    what, shaped = use.what, name if name in model._shapes else None
+    what, domain = use.what, model.parameters[name].domain
+    shaped = name if name in model._shapes else None
     value: Array | Schedule
-    if isinstance(given, Schedule):
+    if name in model._instants and (has_dates(given) or isinstance(given, str)):
+        value = np.vectorize(day_of, [default_float()])(np.array(given, object), use.start, what)
+        value -= model._instants[name]
+        if value.min() < 0 == domain[0]:
+            raise InputError(f"{what} is {given}, but it must come after the start, {use.start}.")
+    elif isinstance(given, Schedule):
         use.warn_if_short(given._last_day)
         in_days = in_strata_order(model, given, what, shaped)._in_days(use.start, what)
         value = in_days._of(as_floats(in_days.times, what), as_floats(in_days.values, what))
@@ -202,7 +179,15 @@ def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) ->
         value = per_stratum(model, given, what, others=model.parameters[name].default)
     values = value.values if isinstance(value, Schedule) else value
     check_shape(model, name, values.shape[1:] if isinstance(value, Schedule) else values.shape)
-    require_within(values, model.parameters[name].domain, what)
+    require_within(values, domain, what)
+    if any(name == queue.uptake for queue in model._queues.values()):
+        if isinstance(value, Schedule):
+            raise InputError(f"{what} cannot change in time. Add a second campaign instead.")
+    elif name in model._constants:
+        if isinstance(value, Schedule) or value.shape != model._shapes.get(name, ()):
+            raise InputError(f"{what} is a time, so it must be a single number.")
+        if type(value) is np.ndarray and value.ndim and (np.diff(value) <= 0).any():
+            raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
     return value
 
 
@@ -231,39 +216,39 @@ def initial_compartment(model: Model, name: str) -> str:
     return model._members(name)[0]
 
 
-def _resolve_initial(model: Model, initial: Mapping[str, object]) -> dict[str, Array]:
-    resolved: dict[str, Array] = {}
+def _resolve_initial(
+    model: Model, initial: Mapping[str, Any]
+) -> tuple[dict[str, Array], InitialRules | None]:
+    """The initial values that are numbers, and the rules for the others."""
+    placed, functions, endemic = dict[str, Array](), [], False
     for name, value in initial.items():
-        compartment = initial_compartment(model, name)
-        if compartment in resolved:
-            raise InputError(f"The initial state gives {compartment} twice, once as {name}. Keep one.")
-        if isinstance(value, Mapping) and any(map(callable, value.values())):
-            raise InputError(
-                f"Give the initial {name} as one function, which returns an array over all strata."
-            )
-        what = f"The initial {name}"
-        if compartment in model.states:
-            each = per_stratum(model, value, what, others=0.0, is_count=not _is_broadcast(model, name))
-            if each.shape not in ((), model._shape):
-                raise InputError(f"{what} must have shape {model._shape}, but it has {each.shape}.")
-            require_within(each, ANY_NUMBER, what)
-            resolved[compartment] = each
+        variable = initial_compartment(model, name)
+        if name == ENDEMIC and is_rule(model, name, None):
+            if not isinstance(value, bool):
+                raise InputError(f"In the initial state, {ENDEMIC!r} is True or False, not {brief(value)}.")
+            endemic = value
+        elif callable(value):
+            functions.append((variable, value))
+        elif variable in placed:
+            raise InputError(f"The initial state gives {variable} twice, once as {name}. Keep one.")
         else:
-            resolved[compartment] = _resolve_people(model, value, what)
-    return resolved
+            placed[variable] = _resolve_amount(
+                model, value, f"The initial {name}", domain_of(model, variable)
+            )
+    return placed, InitialRules(tuple(functions), endemic) if functions or endemic else None
 
 
-def _is_broadcast(model: Model, name: str) -> bool:
-    """Whether one initial value serves all strata. Beside people it is ambiguous, as a count of them is."""
-    return name in model.states and not model.compartments
-
-
-def _resolve_people(model: Model, value: Any, what: str) -> Array:
-    if type(value) in PLAIN and not model.strata and 0 <= value <= 1e30:
+def _resolve_amount(model: Model, value: Any, what: str, domain: tuple[float, float]) -> Array:
+    """People, or a state. Beside people, one value for all strata is ambiguous, as a count of them is."""
+    if type(value) in _PLAIN and not model.strata and 0 <= value < 1e30:
         return np.array(value, default_float())
-    people = per_stratum(model, value, what, others=0.0, is_count=True)
-    require_within(people, PEOPLE, what)
-    return people
+    if isinstance(value, Mapping) and any(map(callable, value.values())):
+        raise InputError(f"{what} must be numbers, or one function that returns an array over all strata.")
+    amount = per_stratum(model, value, what, others=0.0, is_count=bool(model.compartments))
+    if amount.shape not in ((), model._shape):
+        raise InputError(f"{what} must have shape {model._shape}, but it has {amount.shape}.")
+    require_within(amount, domain, what)
+    return amount
 
 
 def _check_no_stratum_forgotten(
@@ -272,10 +257,11 @@ def _check_no_stratum_forgotten(
     """Check that inputs which set the strata's sizes name them all. Initial cases may name only some."""
     if "population" in varied or not model.compartments:
         return
+    numbers = {name: value for name, value in initial.items() if not is_rule(model, name, value)}
     if population is not None:
         sizes, problem, supplied = [population], "The population", "population"
-    elif model.compartments[0] in (initial_compartment(model, name) for name in initial):
-        sizes = list(people_in(model, initial).values())
+    elif model.compartments[0] in (initial_compartment(model, name) for name in numbers):
+        sizes = list(people_in(model, numbers).values())
         problem, supplied = "With no population, the initial state", "initial."
     else:
         return
@@ -297,11 +283,10 @@ def check_headcount(model: Model, inputs: Inputs) -> None:
     placed, population, first = total(people.values()), inputs.population, model.compartments[0]
     if isinstance(placed, jax.core.Tracer) or isinstance(population, jax.core.Tracer):
         return
-    are_scalars = not placed.ndim and not population.ndim
-    if are_scalars and first not in inputs.initial and float(placed) <= float(population):
+    if not (placed.ndim or population.ndim or first in people) and float(placed) <= float(population):
         return
     placed, population = np.broadcast_arrays(placed, population)
-    wrong = ~fits_into(placed, population, exactly=first in inputs.initial) & ~np.isnan(placed + population)
+    wrong = ~fits_into(placed, population, exactly=first in people) & ~np.isnan(placed + population)
     if wrong.any():
         placed, population = placed[wrong][0], population[wrong][0]
         if placed > population:
@@ -315,24 +300,15 @@ def check_headcount(model: Model, inputs: Inputs) -> None:
         )
 
 
-def _warn_of_units(model: Model, inputs: Inputs, given: Collection[str], varied: Collection[str]) -> None:
-    """Warn of numbers that are taken as written, but are most likely in another unit."""
-    if sentence := enormous_rate(model, inputs, (*given, *varied)):
-        warn(sentence)
-    # `stratify` has already checked the default of a migration.
-    for name in {f"{axis}_migration" for axis in model.strata}.intersection(given):
-        warn_of_travellers(name, inputs.parameters[name])
-    for name, flow in model._daily_totals.items():
-        if name in varied or not flow.source or is_traced(inputs):
-            continue
-        value, people = inputs.parameters[name], inputs.headcount(model)
-        rows = value.values if isinstance(value, Schedule) else value[None]
-        doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
-        if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
-            warn(
-                f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
-                f"{people:,.0f}. For that share of them each day, give {doses * people:,.6g}."
-            )
+def _warn_of_few_doses(name: str, value: Array | Schedule, people: float) -> None:
+    """Warn of doses a day that seem to be a share of the people."""
+    rows = value.values if isinstance(value, Schedule) else value[None]
+    doses = np.reshape(rows, (len(rows), -1)).sum(1).max()
+    if people >= _FEWEST_PEOPLE and 0 < doses < min(1, _LEAST_REACH * people / 365):
+        warn(
+            f"{name} counts people, so {doses:.3g} is one dose in {1 / doses:,.3g} days among "
+            f"{people:,.0f}. For that share of them each day, give {doses * people:,.6g}."
+        )
 
 
 def enormous_rate(model: Model, inputs: Inputs, exempt: Collection[str]) -> str | None:

@@ -13,6 +13,7 @@ from jaxepi._model.inputs.schedules import Piecewise, Schedule
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import within
+from jaxepi._model.structure.changes import in_scenario_now
 from jaxepi._model.views import Values, passed, total, triggered
 
 T = TypeVar("T")
@@ -75,7 +76,7 @@ def placed_people(model: Model, inputs: Inputs) -> dict[str, Array]:
     if inputs.rules is None or not inputs.rules.functions:
         return inputs.initial
     zero = jnp.zeros((), jnp.result_type(float, *jax.tree.leaves(inputs)))
-    p = Values(parameters_at(model, inputs, zero), model._trees)
+    p = Values(in_scenario_now(model, parameters_at(model, inputs, zero)), model._trees)
     return {
         name: jnp.asarray(function(p), zero.dtype) for name, function in inputs.rules.functions
     } | inputs.initial
