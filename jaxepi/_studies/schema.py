@@ -207,7 +207,7 @@ def flattened(table: T) -> T | Document:
     """`initial.E = ...` and `a.values = ...`, which TOML nests, as if their keys were quoted."""
     if not isinstance(table, dict):
         return table
-    entries = []
+    entries: list[tuple[str, object]] = []
     for key, value in table.items():
         is_nested = isinstance(value, dict) and (key == "initial" or (value and all(map(_PART.match, value))))
         entries += [(f"{key}.{k}", x) for k, x in flattened(value).items()] if is_nested else [(key, value)]
