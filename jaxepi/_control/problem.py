@@ -82,9 +82,9 @@ def parse_controls(model: Model, inputs: Inputs, control: Ranges, window: range)
             raise unknown_name("control", name, model.parameters, f"model {model.name!r}")
         value = inputs.parameters[name]
         address = locate(model, inputs, f"{name}.values" if isinstance(value, Schedule) else name)
-        span = range_at(address, given)
-        if span.log or span.distribution is not None:
+        if given and (given.log or given.distribution is not None):
             raise InputError(f"The control {name!r} takes plain bounds: (low, high).")
+        span = range_at(address, given)
         times = value.times if isinstance(value, Schedule) else np.zeros(0)
         values = value.values if isinstance(value, Schedule) else value[None]
         if values.ndim > 1:

@@ -4,6 +4,7 @@ import diffrax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
@@ -184,6 +185,7 @@ def _decay_rate(t, y, p):
     [
         ({"control": {"beta": (0.3, 0)}}, "'beta' is crossed"),
         ({"control": {"beta": (0.3, 0.3)}}, "'beta' is empty"),
+        ({"control": {"beta": stats.norm(0.2, 0.1)}}, "takes plain bounds"),
         ({"control": ["bta"]}, "Did you mean 'beta'"),
         ({"limits": {"i": 5}}, "Did you mean 'I'"),
         ({"limits": None}, "no cost and no limits"),

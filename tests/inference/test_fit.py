@@ -5,6 +5,7 @@ import optax
 import pandas as pd
 import pytest
 from running import twin
+from scipy import stats
 
 import jaxepi as je
 from jaxepi.models import seir, seir_hcd, sir
@@ -161,6 +162,9 @@ DATED = pd.Series(1.0, pd.date_range("2021-01-01", periods=9))
         ({"unknowns": ["gama"]}, "Did you mean 'gamma'"),
         ({"unknowns": {"beta": (2, 1)}}, "'beta' is crossed"),
         ({"unknowns": {"beta": (-1, 1)}}, "not negative"),
+        ({"unknowns": {"beta": stats.norm(0.4, 0.1)}}, "takes bounds.*in priors="),
+        ({"unknowns": {"beta": stats.uniform(0.1, 1)}}, "takes bounds.*in priors="),
+        ({"unknowns": {"ill.reporting": stats.norm(1, 0.1)}}, "takes bounds.*in priors="),
         ({"unknowns": ["initial.I"]}, "no declared bounds"),
         ({"unknowns": {"initial.I": (1, 2e6)}}, "more than the population"),
         ({"observe": {"x": I}}, "must be an Observed"),

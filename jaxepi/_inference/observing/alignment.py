@@ -257,7 +257,7 @@ def fit_for_noise(
         )
         if noise.signed:
             notes.append(f"{found}. They were fitted as they are.")
-        elif is_count and aligned.data.sum() >= 0:
+        elif is_count and aligned.data.cumsum()[-1] >= 0:
             aligned = _pooled(aligned)
             notes.append(
                 f"{found}. A count cannot be negative, so each was added to the counts before it, and their "
@@ -273,18 +273,12 @@ def fit_for_noise(
 
 def _pooled(aligned: AlignedSeries) -> AlignedSeries:
     """Join each negative count to those before it, or at the start to those after, until none is left."""
-    groups: list[list[int]] = []
-    for row in range(len(aligned.data)):
-        groups.append([row])
-        while len(groups) > 1 and min(aligned.data[group].sum() for group in groups[-2:]) < 0:
-            groups[-2:] = [groups[-2] + groups[-1]]
-    used = [aligned.weight[group] != 0 for group in groups]
-    index = np.zeros((len(groups), max(1, *(each.sum() for each in used))), aligned.index.dtype)
-    weight = np.zeros(index.shape)
-    for row, (group, kept) in enumerate(zip(groups, used, strict=True)):
-        index[row, : kept.sum()] = aligned.index[group][kept]
-        weight[row, : kept.sum()] = aligned.weight[group][kept]
-    firsts, lasts = [group[0] for group in groups], [group[-1] for group in groups]
-    return AlignedSeries(
-        np.add.reduceat(aligned.data, firsts), aligned.opens[firsts], aligned.closes[lasts], index, weight
-    )
+    totals = aligned.data.cumsum()
+    # A period ends wherever the running total is not negative, and is never lower again.
+    lasts = np.flatnonzero((totals >= 0) & (totals == np.minimum.accumulate(totals[::-1])[::-1]))
+    firsts = np.append(0, lasts[:-1] + 1)
+    rows = firsts[:, None] + np.arange((lasts - firsts).max() + 1)
+    index = aligned.index.take(rows, 0, mode="clip")
+    weight = aligned.weight.take(rows, 0, mode="clip") * (rows <= lasts[:, None])[..., None]
+    data, opens, closes = np.diff(totals[lasts], prepend=0), aligned.opens[firsts], aligned.closes[lasts]
+    return AlignedSeries(data, opens, closes, index.reshape(len(rows), -1), weight.reshape(len(rows), -1))

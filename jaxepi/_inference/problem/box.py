@@ -16,6 +16,9 @@ from jaxepi._inference.observing.reporting import OBSERVATION
 from jaxepi._model.inputs.addresses import Address
 from jaxepi._model.numbers import Array, is_traced
 
+# Each unknown, with those that it may not exceed. These come before it.
+Ceilings = tuple[tuple[str, tuple[str, ...]], ...]
+
 
 class Bounds(NamedTuple):
     """The bounds along each axis. They are arguments of a kernel, so new ones need no compilation."""
@@ -31,13 +34,12 @@ class Box:
     Attributes:
         addresses: Those in the model, then the series' own.
         logs: Whether each unknown is searched on a logarithmic scale.
-        ceilings: Each unknown's index, with the indices of those that it may not exceed, which come first.
     """
 
     addresses: tuple[Address, ...]
     shapes: tuple[tuple[int, ...], ...]
     logs: tuple[bool, ...]
-    ceilings: tuple[tuple[int, tuple[int, ...]], ...]
+    ceilings: Ceilings
 
     @functools.cached_property
     def size(self) -> int:
@@ -79,12 +81,12 @@ class Box:
         return self.logs[list(self.axes).index(name)]
 
     def join(self, values: Mapping[str, Array]) -> np.ndarray:
-        """The inverse of `split`, from a mapping by name."""
+        """The inverse of `by_name`."""
         parts = [np.asarray(values[address.name]) for address in self.addresses]
         rows = parts[0].shape[: parts[0].ndim - len(self.shapes[0])]
         return np.concatenate([part.reshape(*rows, -1) for part in parts], axis=-1)
 
-    def split(self, point: Array) -> list[Array]:
+    def by_name(self, point: Array) -> dict[str, Array]:
         """The part of the last axis that belongs to each unknown, in its shape."""
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         pieces: Sequence[Array]
@@ -92,91 +94,84 @@ class Box:
             pieces = jax.lax.split(point, np.diff(ends).tolist(), point.ndim - 1)
         else:
             pieces = [point[..., first:last] for first, last in itertools.pairwise(ends)]
-        return [x.reshape((*point.shape[:-1], *shape)) for x, shape in zip(pieces, self.shapes, strict=True)]
-
-    def by_name(self, point: Array) -> dict[str, Array]:
-        return dict(zip((each.name for each in self.addresses), self.split(point), strict=True))
+        parts = zip(self.addresses, pieces, self.shapes, strict=True)
+        return {address.name: x.reshape((*point.shape[:-1], *shape)) for address, x, shape in parts}
 
     def ranges(self, bounds: Bounds) -> dict[str, tuple[float, float]]:
         """The lowest and highest value of each unknown, but for the `pasts`."""
-        ends = zip(self.axes, *map(self.split, bounds), strict=True)
-        return {k: (float(low.min()), float(high.max())) for k, low, high in ends if k not in self.pasts}
+        shown = {name: axes for name, axes in self.axes.items() if name not in self.pasts}
+        return {k: (float(bounds.low[x].min()), float(bounds.high[x].max())) for k, x in shown.items()}
 
     def labels(self) -> list[str]:
         """A name for each axis of the box."""
         return [f"{k}{list(at) or ''}" for k, axes in self.axes.items() for at in np.ndindex(axes.shape)]
 
-    def _is_sorted(self, number: int) -> bool:
-        """All the change times of a schedule share one range, and are put in order."""
-        return self.addresses[number].part == "times" and bool(self.shapes[number])
+    @functools.cached_property
+    def _sorted(self) -> list[str]:
+        """The unknowns that are all the change times of a schedule. They share a range, and stay in order."""
+        return [each.name for each in self.addresses if each.part == "times" and self.axes[each.name].ndim]
 
-    def _span(
-        self, number: int, above: tuple[int, ...], ends: list[list[Array]], values: dict[int, Array]
-    ) -> tuple[Array, Array]:
-        """An unknown's range, below the `values` of those `above` it. `ends` are the bounds, split."""
-        low, high = (each[number] for each in ends)
+    def _span(self, name: str, above: Sequence[str], bounds: Bounds, values: Mapping[str, Array]) -> Bounds:
+        """An unknown's range, below the `values` of those `above` it."""
+        low, high = (each[..., self.axes[name]] for each in bounds)
         for other in above:
             # A ceiling has the unknown's own shape, or is one number.
-            added = (1,) * (len(self.shapes[number]) - len(self.shapes[other]))
+            added = (1,) * (self.axes[name].ndim - self.axes[other].ndim)
             ceiling = values[other].reshape(values[other].shape + added)
             high = (jnp if is_traced(ceiling) else np).minimum(ceiling, high)
-        return low, high
+        return Bounds(low, high)
 
     def decode(self, point: Array, bounds: Bounds) -> dict[str, Array]:
         """The values at `point`, or at each of many, in NumPy or traced."""
-        xp = jnp if is_traced((point, bounds)) else np
-        values = dict(enumerate(self.split(_value_at(point, *bounds, self.log_axes))))
-        if any(above for _, above in self.ceilings):
-            shares, *ends = map(self.split, (point, *bounds))
-        for number, above in self.ceilings:
+        values = self.by_name(_value_at(point, *bounds, self.log_axes))
+        for name, above in self.ceilings:
             if above:
-                low, high = self._span(number, above, ends, values)
-                values[number] = _value_at(shares[number], low, high, np.array(self.logs[number]))
-            if self._is_sorted(number):
-                values[number] = xp.sort(values[number])
-        return {address.name: values[number] for number, address in enumerate(self.addresses)}
+                span, axes = self._span(name, above, bounds, values), self.axes[name]
+                values[name] = _value_at(point[..., axes], *span, self.log_axes[axes])
+            if name in self._sorted:
+                values[name] = (jnp if is_traced(values[name]) else np).sort(values[name])
+        return values
+
+    def encode(self, given: Mapping[str, Array], bounds: Bounds) -> np.ndarray:
+        """The point of the box nearest to the `given` values."""
+        point, values = np.zeros(self.size), dict[str, Array]()
+        for name, above in self.ceilings:
+            span = self._span(name, above, bounds, values)
+            values[name] = np.asarray(np.clip(given[name], *span))
+            point[self.axes[name]] = share_of(values[name], *span, self.is_log(name))
+        return point
+
+    def holds(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
+        """Whether the values obey the bounds and the constraints."""
+        pairs = ((values[name], self._span(name, above, bounds, values)) for name, above in self.ceilings)
+        return jnp.stack([((low <= x) & (x <= high)).all() for x, (low, high) in pairs]).all()
 
     def log_stretch(self, values: Mapping[str, Array], bounds: Bounds) -> Array:
         """The logarithm of the Jacobian determinant of `decode`, where it gives `values`."""
-        numbered = {number: values[address.name] for number, address in enumerate(self.addresses)}
-        ends, logs = [*map(self.split, bounds)], []
-        for number, above in self.ceilings:
-            low, high = self._span(number, above, ends, numbered)
-            derivative = numbered[number] * jnp.log(high / low) if self.logs[number] else high - low
-            logs.append(jnp.log(derivative).sum())
-        return jnp.asarray(sum(logs))
+        total = jnp.asarray(0)
+        for name, above in self.ceilings:
+            low, high = self._span(name, above, bounds, values)
+            total += jnp.log(values[name] * jnp.log(high / low) if self.is_log(name) else high - low).sum()
+        return total
 
     def in_order(self, points: np.ndarray) -> np.ndarray:
         """The same points, with each change time on the axis that bears its name."""
         points = points.copy()
-        for number, axes in enumerate(self.axes.values()):
-            if self._is_sorted(number):
-                points[..., axes] = np.sort(points[..., axes])
+        for name in self._sorted:
+            points[..., self.axes[name]] = np.sort(points[..., self.axes[name]])
         return points
 
     def pinned(self, bounds: Bounds, axis: int, value: float) -> Bounds:
         """Bounds that hold one axis at `value`, and keep every ordering."""
         low, high = bounds.low.copy(), bounds.high.copy()
         low[axis] = high[axis] = value
-        axes = list(self.axes.values())
-        for number, above in reversed(self.ceilings):
-            mine = axes[number]
-            if self._is_sorted(number) and axis in mine:
+        for name, above in reversed(self.ceilings):
+            mine = self.axes[name]
+            if name in self._sorted and axis in mine:
                 high[mine[mine < axis]], low[mine[mine > axis]] = value, value
-            for other in above:
-                least = low[mine] if axes[other].ndim else low[mine].max()
-                low[axes[other]] = np.maximum(low[axes[other]], least)
+            for theirs in (self.axes[other] for other in above):
+                low[theirs] = np.maximum(low[theirs], low[mine] if theirs.ndim else low[mine].max())
         return Bounds(low, high)
-
-    def encode(self, given: Mapping[str, Array], bounds: Bounds) -> np.ndarray:
-        """The point of the box nearest to the `given` values."""
-        values: dict[int, Array] = {}
-        shares, ends = {}, [*map(self.split, bounds)]
-        for number, above in self.ceilings:
-            low, high = self._span(number, above, ends, values)
-            values[number] = value = np.asarray(np.clip(given[self.addresses[number].name], low, high))
-            shares[number] = share_of(value, low, high, self.logs[number])
-        return np.concatenate([np.zeros(0), *(shares[n].ravel() for n in range(len(self.addresses)))])
 
 
 def share_of(value: Array | float, low: Array | float, high: Array | float, is_log: bool) -> np.ndarray:

@@ -30,7 +30,7 @@ from jaxepi._inference.observing.reporting import (
     own_unknowns,
     split_field,
 )
-from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.box import Bounds, Box, Ceilings
 from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.priors import check_names, make_priors, unknown_of, within_support
 from jaxepi._inference.problem.problem import Calibration, FitProblem
@@ -54,6 +54,7 @@ _MOST_REMARKS = 6
 _REPORTED = 0.999
 # Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
 _PROBES = 0.37, 0.61
+_Ends = dict[str, float]
 
 
 def read_ranges(unknowns: Ranges, setting: Setting) -> dict[str, Range | None]:
@@ -66,7 +67,10 @@ def read_ranges(unknowns: Ranges, setting: Setting) -> dict[str, Range | None]:
                 dated = dating(setting.model, setting.parameters, setting.start, str(name))
                 dated, what = dated or Dating(setting.start, 1), f"The range of {name!r}"
                 unknowns[name] = [dated.time(end, what) if is_date(end) else end for end in ends]
-    return parse_ranges(unknowns, "unknowns")
+    ranges = parse_ranges(unknowns, "unknowns")
+    for name in (name for name, span in ranges.items() if span and span.distribution is not None):
+        raise InputError(f"The unknown {name!r} takes bounds, (low, high). Give its distribution in priors=.")
+    return ranges
 
 
 class Unknowns:
@@ -126,10 +130,6 @@ class Unknowns:
     def boxed(self, calibration: Calibration) -> tuple[Box, Bounds]:
         """Check the unknowns against their priors and the constraints between them."""
         spans = {address.name: span for address, span in self.spans.items()}
-        for name in (name for name, span in spans.items() if span.distribution is not None):
-            raise InputError(
-                f"The unknown {name!r} takes bounds, (low, high). Give its distribution in priors=."
-            )
         priors = check_names(calibration.priors, spans, "priors", "{'beta': scipy.stats.norm(2, 1)}")
         for key, prior in priors.items():
             spans[unknown_of(key)] = within_support(key, spans[unknown_of(key)], prior)
@@ -137,18 +137,15 @@ class Unknowns:
         for key, each in starts_from.items():
             within_support(key, spans[unknown_of(key)], each)
         lows, highs = {k: x.low for k, x in spans.items()}, {k: x.high for k, x in spans.items()}
-        given, number = calibration.constraints, list(spans).index
-        above = self._ordered([given] if isinstance(given, str) else given or (), lows, highs)
+        given = calibration.constraints
+        ceilings = self._ordered([given] if isinstance(given, str) else given or (), lows, highs)
         self._check_room(lows, highs)
-        ceilings = tuple((number(name), tuple(map(number, others))) for name, others in above.items())
         shapes, logs = tuple(self.guesses[name].shape for name in spans), tuple(x.log for x in spans.values())
         box = Box(tuple(self.spans), shapes, logs, ceilings)
         return box, Bounds(*(box.per_axis(np.array([*ends.values()], float)) for ends in (lows, highs)))
 
-    def _ordered(
-        self, constraints: Sequence[str], lows: dict[str, float], highs: dict[str, float]
-    ) -> dict[str, list[str]]:
-        """Tighten the bounds in place. Returns each unknown after, and with, those that must exceed it."""
+    def _ordered(self, constraints: Sequence[str], lows: _Ends, highs: _Ends) -> Ceilings:
+        """The order among the unknowns. The constraints also tighten the bounds, in place."""
         setting, above = self.setting, {name: list[str]() for name in lows}
 
         def fixed(name: str) -> np.ndarray:
@@ -187,9 +184,9 @@ class Unknowns:
             lows |= {other: max(lows[other], lows[name]) for other in above[name]}
         for name in (name for name in above if lows[name] >= highs[name]):
             raise InputError(f"The constraints leave {name!r} no room within its bounds. Widen the bounds.")
-        return {name: above[name] for name in order}
+        return tuple((name, tuple(above[name])) for name in order)
 
-    def _check_room(self, lows: Mapping[str, float], highs: Mapping[str, float]) -> None:
+    def _check_room(self, lows: _Ends, highs: _Ends) -> None:
         """Check that each initial value at its upper bound fits in the population, with the others lowest."""
         addresses = self.setting.addresses
         least = {x.name: (highs if x.part == "population" else lows)[x.name] for x in addresses}

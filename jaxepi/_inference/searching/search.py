@@ -16,6 +16,7 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._engines.ode.method import Level, Method
+from jaxepi._engines.reverse import taped
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch, shape_of
@@ -219,16 +220,14 @@ def default_optimizer() -> "optax.GradientTransformation":
     return optax.adam(0.3)
 
 
-def _compressed(loss: Array, gradient: Array, point: Array, floor: Array) -> tuple[Array, Array]:
-    """An arcsinh (nearly log) of the loss, which spans nine orders of magnitude, and its logit gradient."""
-    return jnp.arcsinh(loss / floor), gradient * point * (1 - point) / jnp.hypot(loss, floor)
-
-
 @shared_by_threads
 def _stepper(
-    member: Partial, method: Method, is_wide: bool, given: "optax.GradientTransformation"
+    member: Partial, method: Method, given: "optax.GradientTransformation"
 ) -> tuple[RowKernel, RowKernel]:
-    """The optimiser's `init` and one of its steps, for any number of starts."""
+    """The optimiser's `init` and one of its steps, for any number of starts.
+
+    It sees an arcsinh (nearly a logarithm) of the loss, which itself spans nine orders of magnitude.
+    """
     import optax
 
     optimizer = optax.with_extra_args_support(given)
@@ -237,25 +236,15 @@ def _stepper(
         (level, packed), (leaves, floor, logits, state, loss, gradient) = shared, row
 
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
-        def value_and_grad(logits: Array) -> tuple[Array, Array]:
-            objective, call = member(packed, leaves), (method, level, point := jax.nn.sigmoid(logits))
-            loss, gradient = objective.in_reverse(*call).others if is_wide else objective.evaluate(*call)[:2]
-            return _compressed(loss, gradient, point, floor)
-
-        @jax.custom_jvp
+        @taped
         def value_fn(logits: Array) -> Array:
-            return value_and_grad(logits)[0]
+            (loss,) = member(packed, leaves).predict(method, level, jax.nn.sigmoid(logits)).others
+            return jnp.arcsinh(loss / floor)
 
-        @value_fn.defjvp
-        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-            value, grad = value_and_grad(*primals)
-            return value, grad @ tangents[0]
-
-        value, grad = _compressed(loss, gradient, jax.nn.sigmoid(logits), floor)
-        grad = jnp.where(jnp.isfinite(value), grad, 0)
+        value, point = jnp.arcsinh(loss / floor), jax.nn.sigmoid(logits)
+        grad = jnp.where(jnp.isfinite(value), gradient * point * (1 - point) / jnp.hypot(loss, floor), 0)
         updates, state = optimizer.update(grad, state, logits, value=value, grad=grad, value_fn=value_fn)
-        moved = logits + updates
-        moved = jnp.where(jnp.isfinite(moved), moved, logits)
+        moved = jnp.where(jnp.isfinite(logits + updates), logits + updates, logits)
         return moved, state, jax.nn.sigmoid(moved)
 
     return RowKernel(lambda _, logits: optimizer.init(logits)), RowKernel(step, method.unfit_for_kernels)
@@ -269,7 +258,7 @@ def explore(
     if not calibration.optimizer_steps:
         return starts
     optimizer = calibration.optimizer or default_optimizer()
-    init, step = _stepper(batch.member, method, batch.is_wide, optimizer)
+    init, step = _stepper(batch.member, method, optimizer)
     points = np.clip(starts, _MARGIN, 1 - _MARGIN).astype(batch.dtype)
     logits = np.log(points / (1 - points))
     best, least = starts.copy(), np.full(len(starts), np.inf)

@@ -3,7 +3,7 @@
 Both sides of every unknown's profile are traced together, with one batch of refits at each step.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxepi._batching.rows import take
 from jaxepi._errors import warn
-from jaxepi._inference.problem.box import Bounds, share_of
+from jaxepi._inference.problem.box import share_of
 from jaxepi._inference.problem.objective import Evaluation
 from jaxepi._inference.searching.batch import ProblemBatch
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.searching.minimisers import Stopping
 from jaxepi._inference.searching.search import refit
 from jaxepi._inference.uncertainty.sandwich import covariance_root
+from jaxepi._running.ranges import Range
 
 # Profiling is steered by the likelihood root (the square root of the rise in deviance), which is near linear.
 # Each step aims to raise it by `_STRIDE` of its target, and a side ends within `_NEAR` of the target.
@@ -65,111 +66,96 @@ class Profile(NamedTuple):
     high: float
 
 
-class _ProfileSide:
-    """One side of one unknown's profile. A `place` is a fraction of its range, ignoring constraints."""
+# Asks for a refit with a value held, from the better of two starts. It is sent the rise in deviance, the
+# values of all unknowns, and what their bounds add to that rise. It returns the end of the interval.
+_Walk = Generator[tuple[float, np.ndarray, np.ndarray], tuple[float, np.ndarray, float], float]
 
-    def __init__(self, estimate: Estimate, axis: int, side: int, goal: float) -> None:
-        self.estimate, self.axis, self.side, self.goal = estimate, axis, side, goal
-        problem, box = estimate.problem, estimate.problem.box
-        self.low = float(problem.bounds.low[axis])
-        self.high = float(box.join(problem.values_at(np.ones(box.size)))[axis])
-        self.log = bool(box.log_axes[axis])
-        # Another mode within the threshold is part of the interval, whatever ridge lies between.
-        inside = [mode for mode in estimate.modes if mode.rise**0.5 < goal]
-        outermost = max(inside, key=lambda mode: side * mode.vector[axis])
-        self.rises = {float(mode.vector[axis]): mode.rise for mode in inside}
-        self.places, self.roots = [self.place_of(outermost.vector[axis])], [outermost.rise**0.5]
-        self.found, self.end = [outermost.vector], side * np.inf
-        # The nearest place known to lie past the end, and the root there.
-        self.beyond: tuple[float, float] | None = None
-        self.step = min(_STRIDE * goal * estimate.spread[axis], _FIRST_STEP)
-        self.going = abs(self.places[0] - (side > 0)) > 1e-9
 
-    def place_of(self, value: float) -> float:
-        return float(share_of(value, self.low, self.high, self.log))
-
-    def value_at(self, place: float) -> float:
-        low, high = self.low, self.high
-        return min(low * (high / low) ** place if self.log else low + (high - low) * place, high)
-
-    def _crossing(self, place: float, root: float) -> float:
-        share = (self.goal - self.roots[-1]) / (root - self.roots[-1])
-        return self.places[-1] + share * (place - self.places[-1])
-
-    def next_place(self) -> float:
-        here = self.places[-1]
-        if self.beyond is None:
-            return float(np.clip(here + self.side * self.step, 0, 1))
-        gap = self.beyond[0] - here
-        return here + gap * float(np.clip((self._crossing(*self.beyond) - here) / gap, 0.2, 0.95))
-
-    def starts(self, place: float, bounds: Bounds) -> np.ndarray:
-        """Two starting points for the next refit: the last minimum, and its linear extrapolation."""
-        estimate, box, last = self.estimate, self.estimate.problem.box, self.found[-1]
-        if len(self.found) > 1:
-            heading = last - self.found[-2]
-        else:
-            root = estimate.jacobian @ estimate.root
-            heading = root @ root[self.axis]
-        ahead = last + heading * (self.value_at(place) - last[self.axis]) / (heading[self.axis] or np.inf)
-        return np.array([box.encode(box.by_name(each), bounds) for each in (last, ahead)])
-
-    def record(self, place: float, rise: float, values: np.ndarray, is_bounded: bool) -> None:
-        root, stride = np.sqrt(max(rise, 0)), _STRIDE * self.goal
-        jump = root - self.roots[-1]
-        if self.beyond is None and jump > 3 * stride and self.step > 1e-9:
+def _walk(estimate: Estimate, axis: int, side: int, threshold: float, rises: dict[float, float]) -> _Walk:
+    """Follow one side of a profile, and record it in `rises`. A place is a fraction of the whole range."""
+    problem, box, goal = estimate.problem, estimate.problem.box, threshold**0.5
+    highest = box.join(problem.values_at(np.ones(box.size)))[axis]
+    span = Range(float(problem.bounds.low[axis]), float(highest), box.log_axes[axis])
+    # Another mode within the threshold is part of the interval, whatever ridge lies between.
+    inside = [mode for mode in estimate.modes if mode.rise < threshold]
+    rises |= {float(mode.vector[axis]): mode.rise for mode in inside}
+    outermost = max(inside, key=lambda mode: side * mode.vector[axis])
+    last, last_root = outermost.vector, outermost.rise**0.5
+    last_place = float(share_of(last[axis], span.low, span.high, span.log))
+    deviations = estimate.jacobian @ estimate.root
+    heading, step = deviations @ deviations[axis], min(_STRIDE * goal * estimate.spread[axis], _FIRST_STEP)
+    # The nearest place known to lie past the end, the root there, and its value.
+    beyond: tuple[float, float, float] | None = None
+    while abs(last_place - (side > 0)) > 1e-9:
+        move = side * step
+        if beyond:
+            move = (beyond[0] - last_place) * np.clip((goal - last_root) / (beyond[1] - last_root), 0.2, 0.95)
+        value = float(span.quantile(place := np.clip(last_place + move, 0, 1)))
+        ahead = last + heading * (value - last[axis]) / (heading[axis] or np.inf)
+        rise, found, from_bounds = yield value, last, ahead
+        root = np.sqrt(max(rise, 0))
+        strides = (root - last_root) / (_STRIDE * goal)
+        if not beyond and strides > 3 and step > 1e-9:
             # The step was so long that the refit may have found another local minimum. Retry a shorter one.
-            self.step = abs(place - self.places[-1]) * max(stride / jump, 0.1)
-            return
-        self.rises[self.value_at(place)] = rise
-        narrow = self.beyond is not None and abs(self.beyond[0] - self.places[-1]) < 1e-6 * self.step
-        if abs(root - self.goal) <= _NEAR * self.goal or (narrow and root > self.goal):
-            self.going = False
-            if not is_bounded and np.isfinite(root):
-                may_interpolate = jump > 2 * _NEAR * self.goal and not narrow
-                crossing = self._crossing(place, root) if may_interpolate else place
-                self.end = self.value_at(crossing) if 0 <= crossing <= 1 else self.end
-        elif root > self.goal:
-            self.beyond = place, root
-        else:
-            if self.beyond is not None and abs(self.beyond[0] - place) < 0.02 * self.step:
-                # The refit beyond may have stuck in a worse local minimum, so it no longer brackets the end.
-                self.rises.pop(self.value_at(self.beyond[0]), None)
-                self.beyond = None
-            self.places.append(place)
-            self.roots.append(root)
-            self.found.append(values)
-            self.step = min(self.step * np.clip(stride / max(jump, 1e-9), 0.5, 3), _LONGEST_STEP)
-            self.going = 0 < place < 1
+            step = abs(place - last_place) * max(1 / strides, 0.1)
+            continue
+        rises[value], is_narrow = rise, beyond and abs(beyond[0] - last_place) < 1e-6 * step
+        if abs(root - goal) <= _NEAR * goal or (is_narrow and root > goal):
+            if root - last_root > 2 * _NEAR * goal and not is_narrow:
+                place = last_place + (place - last_place) * (goal - last_root) / (root - last_root)
+            is_open = from_bounds > _BOUND_MATTERS * threshold or not (np.isfinite(root) and 0 <= place <= 1)
+            return side * np.inf if is_open else float(span.quantile(place))
+        if root > goal:
+            beyond = place, root, value
+            continue
+        if beyond and abs(beyond[0] - place) < 0.02 * step:
+            # The refit beyond may have stuck in a worse local minimum, so it no longer brackets the end.
+            rises.pop(beyond[2], None)
+            beyond = None
+        heading, last, last_place, last_root = found - last, found, place, root
+        step = min(step / np.clip(strides, 1 / 3, 2), _LONGEST_STEP)
+    return side * np.inf
 
 
 def profiles(estimate: Estimate, axes: Sequence[int], level: float) -> Iterator[Profile]:
     problem, box = estimate.problem, estimate.problem.box
-    thresholds = estimate.sandwich.thresholds(level)
-    walks = [_ProfileSide(estimate, axis, side, thresholds[axis] ** 0.5) for axis in axes for side in (-1, 1)]
+    thresholds, rises = estimate.sandwich.thresholds(level), {axis: dict[float, float]() for axis in axes}
+    walks = {(n, side): _walk(estimate, n, side, thresholds[n], rises[n]) for n in axes for side in (-1, 1)}
     rung, rtol = estimate.rung, _RTOL_FACTOR * problem.setting.accuracy.rtol
-    for _ in range(_MOST_ROUNDS):
-        if not (going := [walk for walk in walks if walk.going]):
+    answers, ends = dict.fromkeys(walks), {}
+    for turn in range(_MOST_ROUNDS + 1):
+        asked, bounds, starts = [], [], []
+        for key, answer in answers.items():
+            try:
+                value, *guesses = walks[key].send(answer) if answer else next(walks[key])
+            except StopIteration as stop:
+                ends[key] = stop.value
+                continue
+            asked.append(key)
+            bounds.append(box.pinned(problem.bounds, key[0], value))
+            starts.append([box.encode(box.by_name(each), bounds[-1]) for each in guesses])
+        if not asked or turn == _MOST_ROUNDS:
             break
-        places = [walk.next_place() for walk in going]
-        held = [(walk.axis, walk.value_at(place)) for walk, place in zip(going, places, strict=True)]
-        bounds = [box.pinned(problem.bounds, *each) for each in held]
         batch = ProblemBatch(problem, [replace(problem.objective, bounds=each) for each in bounds])
-        numbers = np.arange(len(going))
-        starts = np.array(list(map(_ProfileSide.starts, going, places, bounds)))
-        losses = batch.evaluate(rung, starts.reshape(-1, box.size), np.repeat(numbers, 2)).loss
-        chosen = starts[numbers, losses.reshape(-1, 2).argmin(1)]
-        minima, rung = refit(batch, rung, chosen, rtol, _STOPPING)
-        found = batch.evaluate(rung, minima.points, numbers, order=2)
-        for number, walk in enumerate(going):
-            point, rise = minima.points[number], float(estimate.rises(minima.losses[number]))
-            gain = _gain_without_bounds(estimate, point, take(found, number), walk.axis)
-            values = box.join(box.decode(point, bounds[number]))
-            walk.record(places[number], rise, values, gain > _BOUND_MATTERS * thresholds[walk.axis])
-    _warn(estimate, walks)
-    for down, up in zip(walks[::2], walks[1::2], strict=True):
-        values, rises = np.array(sorted((down.rises | up.rises).items())).T
-        yield Profile(values, rises, down.goal**2, down.end, up.end)
+        numbers = np.arange(len(asked))
+        losses = batch.evaluate(rung, np.vstack(starts), numbers.repeat(2)).loss.reshape(-1, 2)
+        minima, rung = refit(batch, rung, np.array(starts)[numbers, losses.argmin(1)], rtol, _STOPPING)
+        found, answers = batch.evaluate(rung, minima.points, numbers, order=2), {}
+        for n, (key, point) in enumerate(zip(asked, minima.points, strict=True)):
+            rise, values = float(estimate.rises(minima.losses[n])), box.join(box.decode(point, bounds[n]))
+            answers[key] = rise, values, _gain_without_bounds(estimate, point, take(found, n), key[0])
+    rise, axis = min((min(rises[axis].values()), axis) for axis in axes)
+    if rise < -_BETTER:
+        warn(
+            f"The profile of {box.labels()[axis]} found a better fit, by {-rise:.3g} in deviance. Fit again "
+            "with more starts before you use these intervals."
+        )
+    if lost := dict.fromkeys(box.labels()[axis] for axis, _ in asked):
+        warn(f"The profile of {', '.join(lost)} could not be followed to its end, and is shown as open.")
+    for axis in axes:
+        low, high = (ends.get((axis, side), side * np.inf) for side in (-1, 1))
+        values, heights = np.array(sorted(rises[axis].items())).T
+        yield Profile(values, heights, thresholds[axis], low, high)
 
 
 def _gain_without_bounds(
@@ -194,15 +180,3 @@ def _gain_without_bounds(
         return 0.0
     precision = at.curvature[np.ix_(free, free)] * estimate.per_loss / 2 + np.eye(free.sum())
     return float(np.sum((at.gradient[free] * estimate.per_loss / 2 @ covariance_root(precision)) ** 2))
-
-
-def _warn(estimate: Estimate, walks: list[_ProfileSide]) -> None:
-    labels = estimate.problem.box.labels()
-    rise, axis = min((min(walk.rises.values()), walk.axis) for walk in walks)
-    if rise < -_BETTER:
-        warn(
-            f"The profile of {labels[axis]} found a better fit, by {-rise:.3g} in deviance. Fit again with "
-            "more starts before you use these intervals."
-        )
-    if lost := dict.fromkeys(labels[walk.axis] for walk in walks if walk.going):
-        warn(f"The profile of {', '.join(lost)} could not be followed to its end, and is shown as open.")

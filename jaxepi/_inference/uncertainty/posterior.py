@@ -52,15 +52,6 @@ def check_values(problem: FitProblem, values: Mapping[str, Array]) -> dict[str, 
     return checked
 
 
-def _allowed(problem: FitProblem, values: Mapping[str, Array]) -> Array:
-    box = problem.box
-    ordered = [values[address.name] for address in box.addresses]
-    ends = zip(ordered, *map(box.split, problem.bounds), strict=True)
-    checks = [((value >= low) & (value <= high)).all() for value, low, high in ends]
-    checks += [(ordered[number] <= ordered[other]).all() for number, above in box.ceilings for other in above]
-    return jnp.stack(checks).all()
-
-
 def log_density(
     problem: FitProblem, rung: Rung | None, values: Mapping[str, Array], tempering: float = 1.0
 ) -> Array:
@@ -79,7 +70,7 @@ def log_density(
         courses, outcome = objective.courses(*rung, values)
     deviance = objective.deviance(objective.observe(courses, values))
     found = objective.priors.log_density(problem.box, values) - deviance / (2 * tempering)
-    return jnp.where(_allowed(problem, values) & (outcome == status.OK), found, -np.inf)
+    return jnp.where(problem.box.holds(values, problem.bounds) & (outcome == status.OK), found, -np.inf)
 
 
 def log_priors(problem: FitProblem, rows: Mapping[str, Array]) -> np.ndarray:
