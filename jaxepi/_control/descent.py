@@ -5,7 +5,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 from threadpoolctl import threadpool_limits
 
 from jaxepi._batching.rows import take
@@ -109,83 +109,67 @@ class PolicySearch(NamedTuple):
                     break
             near = excess.max(axis=0) > -_NEARLY_ACTIVE if number else np.ones(len(rows), bool)
             active[excess.argmax(axis=0)[near], rows[near]] = True
-            x, converged = _Programme(self, active, rescue).solve(x)
+            x, converged = self._slsqp(x, active, rescue)
         else:
             converged = False
         return self._assessed(x)[0]._replace(converged=converged)
 
+    def _slsqp(self, x: np.ndarray, active: np.ndarray, rescue: bool) -> tuple[np.ndarray, bool]:
+        """One local optimisation under the `active` limits of each draw, and whether it converged.
 
-class _Programme:
-    """The problem as SLSQP sees it. An epigraph variable, the last, makes a maximum smooth."""
-
-    def __init__(self, search: PolicySearch, active: np.ndarray, rescue: bool) -> None:
-        problem, variables = search
-        self.problem, self.variables, self.rescue = problem, variables, rescue
-        self.averages = len(problem.cost_columns) > 0 and not problem.minimax and not rescue
-        self.peaks = problem.cost_columns if problem.minimax and not rescue else problem.cost_columns[:0]
-        needed = active.any(axis=1) | self.averages | problem.minimax
+        SLSQP's variables `z` are `x` and an epigraph variable, which makes a maximum smooth: that of a cost
+        that is a peak or, with `rescue`, the worst violation of a limit.
+        """
+        (problem, variables), limits = self, self.problem.limits
+        costs = [] if rescue else list(problem.cost_columns)
+        peaks, means = (costs, []) if problem.minimax else ([], costs)
+        needed = active.any(axis=1) | bool(costs)
         chosen = np.flatnonzero(needed) if needed.any() else np.zeros(1, int)
-        self.active, self.unit, draws = active[chosen], 1.0, take(problem.draws, chosen)
+        active, draws = active[chosen], take(problem.draws, chosen)
         # SLSQP asks for the objective and the constraints at one point in turn, and they share their runs.
-        last = functools.lru_cache(1)
-        self._values = last(lambda *x: problem.values(variables.values(np.array([x])), draws)[0])
-        self._jacobian = last(lambda *x: problem.jacobian(variables, np.array(x), draws))
+        outputs = functools.lru_cache(1)(lambda *x: problem.values(variables.values(np.array([x])), draws)[0])
+        unit = float(abs(outputs(*x)[0, peaks]).max(initial=0)) or 1.0
+        # The first row is the objective, and the others may not exceed 0. This is their linear part.
+        linear = np.zeros((1 + active.sum() + len(peaks), len(x) + 1))
+        linear[0, :-1] = 0 if rescue else problem.price * variables.efforts
+        linear[:, -1] = [unit * bool(peaks or rescue), *[-rescue] * active.sum(), *[-1] * len(peaks)]
 
-    def _objective(self, z: np.ndarray) -> float:
-        if self.rescue:
-            return z[-1]
-        problem, x = self.problem, z[:-1]
-        outcome = self._values(*x)[:, problem.cost_columns].mean() if self.averages else 0
-        return outcome + problem.price * self.variables.efforts @ x + problem.minimax * self.unit * z[-1]
+        def rows(values: np.ndarray, excess: np.ndarray) -> np.ndarray:
+            mean = values[..., means].sum(-1).mean(-1, keepdims=True)
+            return np.concatenate([mean, excess[..., active], values[..., 0, peaks] / unit], axis=-1)
 
-    def _gradient(self, z: np.ndarray) -> np.ndarray:
-        if self.rescue:
-            return np.append(np.zeros(len(z) - 1), 1)
-        problem, x = self.problem, z[:-1]
-        outcome = self._jacobian(*x)[..., problem.cost_columns].mean(axis=(1, 2)) if self.averages else 0
-        return np.append(outcome + problem.price * self.variables.efforts, problem.minimax * self.unit)
+        def value(z: np.ndarray) -> np.ndarray:
+            return rows(outputs(*z[:-1]), limits.excess(outputs(*z[:-1]))) + linear @ z
 
-    def _slack(self, z: np.ndarray) -> np.ndarray:
-        """How far each constraint is from being violated: the limits, the epigraph and the budget."""
-        values, budget = self._values(*z[:-1]), self.problem.budget
-        spent = self.variables.least_effort + self.variables.efforts @ z[:-1]
-        limits = self.rescue * z[-1] - self.problem.limits.excess(values)[self.active]
-        peaks = z[-1] - values[0, self.peaks] / self.unit
-        left = [] if budget is None else [1 - spent / budget]
-        return np.nan_to_num(np.concatenate([limits, peaks, left]), nan=-_FAILED)
+        @functools.lru_cache(1)
+        def jacobian(*z: float) -> np.ndarray:
+            found = problem.jacobian(variables, np.array(z[:-1]), draws)
+            excess = found[..., limits.columns] * limits.derivative(outputs(*z[:-1]))
+            return np.pad(rows(found, excess).T, [(0, 0), (0, 1)]) + linear
 
-    def _slack_jacobian(self, z: np.ndarray) -> np.ndarray:
-        limits, jacobian, budget = self.problem.limits, self._jacobian(*z[:-1]), self.problem.budget
-        derivative = limits.derivative(self._values(*z[:-1]))
-        parts = [
-            ((jacobian[..., limits.columns] * derivative)[:, self.active].T, self.rescue),
-            (jacobian[:, 0, self.peaks].T / self.unit, True),
-            *([] if budget is None else [(self.variables.efforts[None] / budget, False)]),
-        ]
-        return np.vstack([np.column_stack([-rise, np.full(len(rise), capped)]) for rise, capped in parts])
-
-    def solve(self, x: np.ndarray) -> tuple[np.ndarray, bool]:
-        values = self._values(*x)
-        self.unit = float(abs(values[0, self.peaks]).max(initial=0)) or 1.0
-        excess = self.problem.limits.excess(values)[self.active]
-        start = np.append(x, (excess if self.rescue else values[0, self.peaks] / self.unit).max(initial=0))
+        start = np.append(x, value(np.append(x, 0))[1:][linear[1:, -1] < 0].max(initial=0))
         # SLSQP starts from a unit Hessian and stops on an absolute change, so the objective is scaled.
-        steepest, level = abs(self._gradient(start)).max(), self._objective(start)
+        steepest, level = abs(jacobian(*start)[0]).max(), value(start)[0]
         if not np.isfinite([steepest, level]).all():
             return x, False
         scale = max(steepest, 1e-3 * abs(level)) or 1.0
-        epigraph = (-0.01, None) if self.rescue else (None, None) if len(self.peaks) else (0, 1)
-        slack = {"type": "ineq", "fun": self._slack, "jac": self._slack_jacobian}
+        slack = {"type": "ineq", "jac": lambda z: -jacobian(*z)[1:]}
+        slack["fun"] = lambda z: -np.nan_to_num(value(z)[1:], nan=_FAILED)
+        constraints = [slack] if len(linear) > 1 else []
+        if budget := problem.budget:
+            shares = np.append(variables.efforts / budget, 0)
+            constraints.append(LinearConstraint(shares, ub=1 - variables.least_effort / budget))
+        epigraph = (-0.01, None) if rescue else (None, None) if peaks else (0, 1)
         # These matrices are small, and BLAS threads that spin between calls take the cores from the runs.
         with warnings.catch_warnings(), threadpool_limits(1, "blas"):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
             result = minimize(
-                lambda z: np.nan_to_num(self._objective(z) / scale, nan=_FAILED),
+                lambda z: np.nan_to_num(value(z)[0] / scale, nan=_FAILED),
                 start,
-                jac=lambda z: self._gradient(z) / scale,
+                jac=lambda z: jacobian(*z)[0] / scale,
                 method="SLSQP",
-                bounds=[(0, 1)] * self.variables.count + [epigraph],
-                constraints=[slack] if len(self._slack(start)) else [],
+                bounds=[(0, 1)] * len(x) + [epigraph],
+                constraints=constraints,
                 options={"maxiter": _MOST_STEPS, "ftol": _PRECISION},
             )
         if not np.isfinite(result.x).all():

@@ -49,8 +49,6 @@ _NEAR = 1e-3
 
 # Evaluates the loss, given points, the indices of their starts and the order of derivatives.
 Evaluate = Callable[[np.ndarray, np.ndarray, int], Evaluation[np.ndarray]]
-# Multiplies vectors by the initial inverse Hessian, given the starts' indices and their free unknowns.
-Preconditioner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Stopping(NamedTuple):
@@ -211,60 +209,68 @@ def marquardt(
     return Minima(points, loss, converged)
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", a, b)
-
-
 class _Lbfgs:
+    """The state of many starts.
+
+    Attributes:
+        moves, changes: The last steps, and the changes of the gradient over them, newest first.
+        curvature: Each start's initial Hessian. Without it, a diagonal one is estimated from the secants.
+    """
+
     def __init__(self, evaluate: Evaluate, starts: np.ndarray, floors: np.ndarray, tolerance: float) -> None:
-        self.evaluate, self.tolerance, self.points = evaluate, tolerance, starts.astype(float)
-        found = evaluate(starts, np.arange(len(starts)), 1)
+        self.evaluate, self.floors, self.tolerance = evaluate, floors, tolerance
+        self.points, found = starts.astype(float), evaluate(starts, np.arange(len(starts)), 1)
         self.loss, self.gradient = found.loss.astype(float), found.gradient.astype(float)
-        self.floor = floors
-        # The last steps and the changes of the gradient over them, newest first.
         self.moves, self.changes = np.zeros((2, len(starts), _MEMORY, starts.shape[1]))
+        self.curvature: np.ndarray | None = None
 
     def small(self, rows: np.ndarray) -> np.ndarray:
-        return self.tolerance * (abs(self.loss[rows]) + self.floor[rows])
+        return self.tolerance * (abs(self.loss[rows]) + self.floors[rows])
 
-    def by_secants(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    def _preconditioned(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """`vector` times the inverse of the initial Hessian of the `free` unknowns."""
+        if self.curvature is not None:
+            system, identity = self.curvature[rows], np.eye(vector.shape[1])
+            own = np.einsum("nii->ni", system)
+            # A small ridge keeps an unidentified direction from dominating the step.
+            system += (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
+            system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
+            return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
         fading = 0.5 ** np.arange(_MEMORY)
         moved, changed = (fading @ each[rows] ** 2 for each in (self.moves, self.changes))
         own = np.sqrt(moved / changed)
         own = np.where((own > 0) & (own < np.inf), own, _LONGEST / 4 / (abs(vector) + 1e-300))
         move, change = self.moves[rows, 0] * free, self.changes[rows, 0] * free
-        size = _dot(move, change) / _dot(change, own * change)
+        size = np.vecdot(move, change) / np.vecdot(change, own * change)
         return vector * own * np.where(size > 0, size, 1)[:, None]
 
-    def _direction(self, rows: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
+    def _direction(self, rows: np.ndarray) -> np.ndarray:
         """The two-loop recursion, on the unknowns whose bounds are not active."""
         points, gradient = self.points[rows], self.gradient[rows]
         free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
         moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
-        products, vector, shares = _dot(moves, changes), -gradient * free, []
-        lengths = np.sqrt(_dot(moves, moves) * _dot(changes, changes))
+        products, vector, shares = np.vecdot(moves, changes), -gradient * free, []
+        lengths = np.sqrt(np.vecdot(moves, moves) * np.vecdot(changes, changes))
         weights = np.where(products > 1e-10 * lengths, 1 / products, 0)
         for move, change, weight in zip(moves, changes, weights, strict=True):
-            shares.append(weight * _dot(move, vector))
+            shares.append(weight * np.vecdot(move, vector))
             vector = vector - shares[-1][:, None] * change
-        step = preconditioner(rows, free, vector) * free
+        step = self._preconditioned(rows, free, vector) * free
         for move, change, weight, share in list(zip(moves, changes, weights, shares, strict=True))[::-1]:
-            step += (share - weight * _dot(change, step))[:, None] * move
+            step += (share - weight * np.vecdot(change, step))[:, None] * move
         return np.nan_to_num(step * np.minimum(1, _LONGEST / abs(step).max(axis=1, keepdims=True)))
 
-    def descend(
-        self, rows: np.ndarray, preconditioner: Preconditioner, most_steps: int, most_stalls: int
-    ) -> np.ndarray:
+    def descend(self, rows: np.ndarray, most_steps: int, most_stalls: int) -> np.ndarray:
         """Take steps with a backtracking line search. Returns the starts that have not yet stalled."""
         count = len(self.points)
         steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
         for _ in range(most_steps):
             if not len(rows):
                 break
-            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]], preconditioner)
+            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]])
             tried = np.clip(self.points[rows] + steps[rows], 0, 1)
             found, move = self.evaluate(tried, rows, 1), tried - self.points[rows]
-            predicted, gained = -_dot(self.gradient[rows], move), self.loss[rows] - found.loss
+            predicted, gained = -np.vecdot(self.gradient[rows], move), self.loss[rows] - found.loss
             fresh[rows] = better = (gained > 0) & (gained >= _ARMIJO * predicted)
             shorter = np.nan_to_num(0.5 * predicted / (predicted - gained)).clip(0.1, 0.5)
             steps[rows] *= shorter[:, None]
@@ -279,18 +285,6 @@ class _Lbfgs:
         return rows
 
 
-def _by_curvature(curvature: np.ndarray) -> Preconditioner:
-    def preconditioner(rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        system, identity = curvature[rows], np.eye(vector.shape[1])
-        own = np.einsum("nii->ni", system)
-        # A small ridge keeps an unidentified direction from dominating the step.
-        system = system + (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
-        system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
-        return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
-
-    return preconditioner
-
-
 def lbfgs(
     evaluate: Evaluate, starts: np.ndarray, kinds: np.ndarray, floors: np.ndarray, stopping: Stopping
 ) -> Minima:
@@ -301,10 +295,10 @@ def lbfgs(
         rows, converged = np.flatnonzero(np.isfinite(search.loss)), np.zeros(len(starts), bool)
         if tolerance > _ROUGH:
             search.tolerance = tolerance / _STEPS_FOR_ONE**2
-            search.descend(rows, search.by_secants, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
+            search.descend(rows, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
             return Minima(search.points, search.loss, converged)
-        curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
-        preconditioner, found_at = _by_curvature(curvature), np.full(starts.shape, np.inf)
+        curvature = search.curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
+        found_at = np.full(starts.shape, np.inf)
         for _ in range(min(most_steps, _MOST_ROUNDS)):
             for row in rows:
                 is_near = abs(found_at - search.points[row]).max(1) < _NEAR
@@ -314,7 +308,7 @@ def lbfgs(
                     found_at[row] = search.points[row]
                     curvature[row] = evaluate(found_at[[row]], np.array([row]), 2).curvature[0]
             search.moves[:], before = 0, search.loss[rows]
-            left = search.descend(rows, preconditioner, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
+            left = search.descend(rows, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
             is_minimum = is_stationary(search.points, search.loss, search.gradient, curvature, floors)
             converged[rows] = is_minimum[rows] & ~np.isin(rows, left)
             strayed = abs(found_at - search.points)[rows].max(axis=1) >= _NEAR

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxepi._inference.observing.reporting import Reporting
-from jaxepi._inference.observing.scatter import Candidates, Residuals, Scatter, may_reject_its_noise
+from jaxepi._inference.observing.scatter import Candidates, Residuals, Scatter
 
 if TYPE_CHECKING:
     from jaxepi._inference.searching.estimate import Estimate
@@ -94,15 +94,13 @@ class Sandwich:
         the error models are estimated again after one step of generalised least squares (GLS).
         """
         estimate, among = self.estimate, len(self.estimate.means)
-        tested = [
-            name
-            for name, each in self._without_jacobians(estimate.means).items()
-            if each.informative.sum() >= _FEWEST_VALUES
-            and (
-                among < _MANY_SERIES
-                or may_reject_its_noise(each.usable(), among, estimate.count / estimate.residual_dof)
-            )
-        ]
+        usable = {name: each.usable() for name, each in self._without_jacobians(estimate.means).items()}
+        tested = [name for name, each in usable.items() if len(each.mean) >= _FEWEST_VALUES]
+        if among >= _MANY_SERIES:
+            # A screen by plain maximum likelihood, with errors enlarged for the degrees of freedom used.
+            factor = np.sqrt(estimate.count / estimate.residual_dof)
+            screens = {k: Candidates(usable[k]._replace(errors=factor * usable[k].errors)) for k in tested}
+            tested = [name for name in tested if screens[name].rejects_stated(among)]
         if not tested or not (first := self._error_models(self.residuals, tested)).scatters:
             return {}
         point = np.clip(estimate.point + self.basis @ first.update, 0, 1)
@@ -125,7 +123,7 @@ class Sandwich:
         usable = {name: every[name].usable() for name in tested}
         normal = {name: _normal_equations(each) for name, each in every.items()}
         for name, each in usable.items() if len(every) > 1 else ():
-            normal[name] = _normal_equations(each, Candidates(each._replace(jacobian=each.jacobian[:, :0])))
+            normal[name] = _normal_equations(each, Candidates(each))
         whole = reweighted = functools.reduce(np.add, normal.values())
         found, deviance = {}, 0.0
         for name, each in usable.items():
@@ -134,7 +132,7 @@ class Sandwich:
             root = axes / np.sqrt(np.maximum(eigenvalues, 1e-8))
             directions, sizes, _ = np.linalg.svd(each.jacobian @ root, full_matrices=False)
             errors = each.errors - each.jacobian @ root @ (root.T @ others[:, -1])
-            candidates = Candidates(each._replace(errors=errors, jacobian=(directions * sizes)[:, :most]))
+            candidates = Candidates(each._replace(errors=errors), (directions * sizes)[:, :most])
             deviance += candidates.deviances.min() + np.log(each.stated).sum()
             reweighted = reweighted + _normal_equations(each, candidates) - normal[name]
             # Underdispersion relative to a fully specified noise does not make the estimate more precise.
@@ -267,7 +265,7 @@ class Sandwich:
             if np.mean(each.errors**2 * each.stated / expected) <= _MISFIT:
                 found[name] = scatter
             elif not self._has_fitted_growth(name):
-                plain = Candidates(each._replace(jacobian=each.jacobian[:, :0]))
+                plain = Candidates(each)
                 weights = np.tile(plain.marginal(), (len(scatter.serial), 1))
                 found[name] = Scatter(weights, scatter.serial, plain.peak)
         return found
