@@ -24,11 +24,11 @@ from jaxepi._inference.uncertainty.draws import (
     reproduction_table,
 )
 from jaxepi._inference.uncertainty.intervals import Profile, by_laplace, opened, profiles
-from jaxepi._inference.uncertainty.posterior import Posterior, check_values, log_density, sample_posterior
+from jaxepi._inference.uncertainty.posterior import Posterior, log_density, sample_posterior
 from jaxepi._model.inputs.addresses import Dating, dating
 from jaxepi._model.inputs.calendar import dates_at
 from jaxepi._model.inputs.resolving import as_initial
-from jaxepi._model.numbers import Array, as_count, as_share, brief
+from jaxepi._model.numbers import Array, as_count, as_floats, as_share, brief
 from jaxepi._model.parameter import as_vector, with_trees
 from jaxepi._running.fitted import Fitted
 from jaxepi._running.setting import Setting
@@ -388,7 +388,16 @@ class Fit:
         fixed, trees = self.parameters.keys() - self.bounds.keys(), self._problem.setting.model._trees
         pasts = {name: self._estimate.values[name] for name in self._problem.box.pasts}
         given = {k: trees[k].vector(x) if k in trees else x for k, x in values.items() if k not in fixed}
-        return self._density(check_values(self._problem, pasts | given))
+        axes, given = self._problem.box.axes, pasts | given
+        for name in given.keys() - axes.keys():
+            raise unknown_name("unknown", name, axes, "this fit")
+        checked = {name: as_floats(value, f"The value of {name!r}") for name, value in given.items()}
+        for name, own in axes.items():
+            if name not in checked or checked[name].shape != own.shape:
+                raise InputError(
+                    f"The density needs a value for every unknown, and for {name!r} one of shape {own.shape}."
+                )
+        return self._density(checked)
 
     @functools.cached_property
     def _density(self) -> Callable[[Mapping[str, Array]], Array]:

@@ -14,8 +14,8 @@ from jaxepi._inference.observing.scatter import Residuals, Scatter
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.problem.targets import target_key
 from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, FittedTarget, Judgement, dating_of
-from jaxepi._inference.searching.estimate import ON_BOUND, Estimate
-from jaxepi._inference.uncertainty.sandwich import EXACT
+from jaxepi._inference.searching.estimate import BOX, ON_BOUND, Estimate
+from jaxepi._inference.uncertainty.sandwich import EXACT, VAGUE
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Schedule
@@ -373,7 +373,8 @@ def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
     if not weak.any():
         return
     names = _first_few(list(labels[weak]), _MOST_NAMES, "more") + (" is" if weak.sum() == 1 else " are")
-    is_alone = weak.sum() == 1 or not estimate.confounded.any()
+    # Weak unknowns are confounded if the data would determine one of them once the others were known.
+    is_alone = weak.sum() == 1 or (np.diag(estimate.precision)[weak] < BOX + VAGUE).all()
     how = "by the data" if is_alone else "separately"
     yield f"{names} not determined {how}: very different values fit as well."
     if not is_alone and (fixed := _combinations(estimate, np.flatnonzero(weak), labels)):

@@ -234,3 +234,13 @@ def test_a_study_is_asked_and_can_answer(study, by_weeks):
     FEW[FEW > 0].to_csv("cases.csv", header=["cases"])
     assert 'gaps = "zero"' in study("fit", text).err
     assert study("fit", text + 'gaps = "zero"').result["parameters"]["cases.reporting"] < 0.0014
+
+
+def test_a_covariate_follows_its_numbered_weeks():
+    def noise(value, mean, p, error):
+        return -(((value - mean) / error) ** 2) / 2
+
+    ill = je.Observed(NUMBERED, stock="I", covers="week", noise=noise, covariate=NUMBERED + 1)
+    series = pose(SIR, unknowns=["beta"], observe={"ill": ill}, **TOWN).series["ill"]
+    assert series.closes.tolist() == list(range(7, 99, 7))
+    assert series.covariate.tolist() == (NUMBERED + 1).tolist()

@@ -164,7 +164,8 @@ def align(
 
 def left_out(observed: Observed, rows: DatedValues, aligned: AlignedSeries, last: float) -> str:
     """In words, the values that `aligned` lacks, if it lacks any."""
-    days = rows.days[~np.isnan(rows.values)]
+    if len(days := rows.days[~np.isnan(rows.values)]) == len(aligned.data):
+        return ""
     # The first value of a cumulative series is not fitted itself, but the next is differenced from it.
     days = np.setdiff1d(days, np.append(aligned.closes, aligned.opens if observed.covers == "total" else []))
     is_stock = (aligned.opens == aligned.closes).all()

@@ -99,7 +99,9 @@ def _in_days(name: str, observed: Observed, setting: Setting) -> Observed:
         factor = _series(days.ravel(), factor.to_numpy().repeat(_WEEK))
     weeks = _series(_WEEK * data.index.to_numpy(), data.to_numpy())
     weeks.attrs[PERIOD] = "week"
-    return observed._with_factor(factor, data=weeks, covers=None if observed.stock else observed.covers)
+    covariate = None if observed.covariate is None else np.asarray(observed.covariate)
+    covers = None if observed.stock else observed.covers
+    return observed._with_factor(factor, data=weeks, covers=covers, covariate=covariate)
 
 
 def _stated(name: str, observed: Observed, rows: DatedValues, last: float, setting: Setting) -> Observed:

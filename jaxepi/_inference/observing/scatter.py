@@ -126,7 +126,7 @@ class Candidates:
 
         # The scale is the residual sum of squares over the residual degrees of freedom. Both depend on it.
         scale = squares / self.count
-        for _ in range(_REML_ITERATIONS):
+        for _ in range(1 if jacobian is None else _REML_ITERATIONS):
             inverse = 1 / (scale[..., None, :] + information)
             freedom = np.maximum(self.count - (information * inverse).sum(2), 0.5)
             left = squares - (squared_scores * inverse * (1 + scale[..., None, :] * inverse)).sum(2)

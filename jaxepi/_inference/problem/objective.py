@@ -57,13 +57,13 @@ class LossInputs(NamedTuple):
         means: The predictions of each series.
         dispersions: The dispersions that are fitted, keyed by the index of their series.
         penalised: What the priors and penalties apply to.
-        tilt: The term that is linear in the point.
+        linear_term: The part of the loss that is linear in the point.
     """
 
     means: tuple[Array, ...]
     dispersions: dict[int, Array]
     penalised: tuple[Array, ...]
-    tilt: Array = np.zeros(())
+    linear_term: Array = np.zeros(())
 
 
 def _flat(tree: object) -> Array:
@@ -84,7 +84,7 @@ class Objective:
     """The loss as a pytree. Its leaves are all of its numbers, so new ones need no compilation.
 
     Attributes:
-        tilt: A vector whose product with the point is added to the loss.
+        linear_term: A vector whose product with the point is added to the loss.
     """
 
     simulator: Simulator = field(metadata={"static": True})
@@ -94,7 +94,7 @@ class Objective:
     bounds: Bounds
     series: tuple[ObservedSeries, ...]
     priors: Priors
-    tilt: Array
+    linear_term: Array
 
     @property
     def is_plain(self) -> bool:
@@ -161,7 +161,7 @@ class Objective:
 
     def loss(self, inputs: LossInputs) -> Array:
         misfit = self._squares(inputs)[0] if self.is_plain else self.deviance(inputs)
-        return misfit + self.priors.cost(inputs.penalised) + inputs.tilt
+        return misfit + self.priors.cost(inputs.penalised) + inputs.linear_term
 
     def _linearised(
         self, inputs: LossInputs, tangents: LossInputs, searching: Array | bool = False
@@ -186,7 +186,7 @@ class Objective:
                     each = noise.dispersion_information(mean, dispersion)
                     dispersions[number] = jnp.where(known, 2 * each, 0).sum(-1)
             means.append(jnp.where(known, 2 * information, 0).astype(mean.dtype))
-        weights = means, dispersions, self.priors.information(inputs.penalised, searching), 0 * inputs.tilt
+        weights = means, dispersions, self.priors.information(inputs.penalised, searching), 0 * loss
         jacobian = jax.vmap(_flat)(tangents)
         is_same = not any(isinstance(each.model.noise, CustomNoise) for each in self.series)
         weighted = jacobian if is_same else jax.vmap(_flat)((*rows, *tangents[2:]))
@@ -196,7 +196,8 @@ class Objective:
         return self.courses(method, level, self.box.decode(point, self.bounds))
 
     def _observed(self, courses: Named, point: Array) -> LossInputs:
-        return self.observe(courses, self.box.decode(point, self.bounds))._replace(tilt=self.tilt @ point)
+        inputs = self.observe(courses, self.box.decode(point, self.bounds))
+        return inputs._replace(linear_term=self.linear_term @ point)
 
     def evaluate(
         self, method: Method, level: Level, point: Array, searching: Array | bool = True

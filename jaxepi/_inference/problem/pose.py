@@ -256,8 +256,8 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
         remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
     priors, roughness_ranges = make_priors(box, bounds, calibration.priors, calibration.roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
-    tilt, guess = np.zeros(box.size), box.encode(guesses, bounds)
-    objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, tuple(series), priors, tilt)
+    guess, no_term = box.encode(guesses, bounds), np.zeros(box.size)
+    objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, (*series,), priors, no_term)
     notes += () if by_chance else moving_jumps(model, setting.varied)
     remarks = remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]
     calibration = replace(calibration, observe=observe)

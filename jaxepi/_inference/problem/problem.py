@@ -134,10 +134,6 @@ class FitProblem:
     def data(self) -> np.ndarray:
         return np.concatenate([each.data for each in self.objective.series])
 
-    @functools.cached_property
-    def loss_floor(self) -> float:
-        return self.objective.loss_floor(self.setting.accuracy.rtol)
-
     def changed(self, **parts: object) -> "FitProblem":
         """The problem with these parts of its objective replaced."""
         return replace(self, objective=replace(self.objective, **parts))  # type: ignore[arg-type]

@@ -28,7 +28,7 @@ from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.objective import Evaluation, Objective
 from jaxepi._inference.problem.problem import FitProblem
-from jaxepi._inference.searching.minimisers import Descent, Minima, Stopping, descend, lbfgs, marquardt
+from jaxepi._inference.searching.minimisers import Descent, Minima, Stopping, advance, lbfgs, marquardt
 from jaxepi._model.numbers import Array, cast
 from jaxepi._running.driver import Attempt, Driver, Judge, Partial
 
@@ -100,15 +100,6 @@ def _of_member(
     return run(member(shared, row[0]), method, level, *row[1:])
 
 
-def _advance(
-    objective: Objective, method: Method, level: Level, start: Descent[Array], steps: Array
-) -> Attempt:
-    """Minimise from one start. The first step only evaluates, so one compilation does both jobs."""
-    evaluate = functools.partial(objective.evaluate, method, level, searching=start.tolerance > 0)
-    now, predicted, outcome = descend(evaluate, start, steps, sum(x.data.size for x in objective.series))
-    return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
-
-
 class ProblemBatch:
     """Variants of `problem`. Each row of points names its member by number, in `which`.
 
@@ -129,7 +120,7 @@ class ProblemBatch:
         self.loss_floors = np.array([each.loss_floor(problem.setting.accuracy.rtol) for each in members])
         first = members[0] = cast(members[0], self.dtype)
         # These count as different anyway, so that a fit, its profiles and its resamples compile once.
-        always = (*first.bounds, first.tilt, *(each.data for each in first.series if not self.is_wide))
+        always = (*first.bounds, first.linear_term, *(each.data for each in first.series if not self.is_wide))
         own = {
             number: np.reshape(column, (len(members), -1))
             for number, column in enumerate(zip(*map(jax.tree.leaves, members), strict=True))
@@ -139,7 +130,7 @@ class ProblemBatch:
         self.own_leaves = np.concatenate(list(own.values()), axis=1, dtype=self.dtype)
         leaves, structure = jax.tree.flatten(first)
         self.shared, self.member = Packed.of(leaves), Partial(_member, (structure, tuple(own)))
-        self.driver = self._driver(Objective.predict if self.is_wide else _advance)
+        self.driver = self._driver(Objective.predict if self.is_wide else advance)
 
     def _driver(self, run: Callable[..., Attempt]) -> Driver:
         """A driver of `run(objective, method, level, *row)`, whose rows come from `beside`."""
@@ -237,14 +228,14 @@ class ProblemBatch:
         def evaluate(points: np.ndarray, rows: np.ndarray, order: int) -> Evaluation[np.ndarray]:
             return self.evaluate(rung, points, which[rows], order, device)
 
-        def advance(now: Descent[np.ndarray], rows: np.ndarray, steps: int) -> Descent[np.ndarray]:
+        def advanced(now: Descent[np.ndarray], rows: np.ndarray, steps: int) -> Descent[np.ndarray]:
             given = self.beside(which[rows], now, np.full(len(rows), steps, np.int32))
             return self.driver.at(rung, given, device, lambda found: found.others)
 
         floors = self.loss_floors[which]
         if self.is_wide:
             return lbfgs(evaluate, starts, which, floors, stopping)
-        return marquardt(advance, starts.astype(self.dtype), floors, stopping)
+        return marquardt(advanced, starts.astype(self.dtype), floors, stopping)
 
     def stages(self, rtol: float = 0) -> Iterator[Stage]:
         """The methods and tolerances to try: for the problem's own rtol, or for this looser one."""

@@ -20,7 +20,7 @@ ON_BOUND = 1e-7
 # Starts agree within this fraction of a sum of squares, or this much of minus twice a log-likelihood.
 _AGREEMENT, _AGREEMENT_IN_DEVIANCE = 1e-3, 1.0
 # The precision of a uniform draw from the box, and a precision that limits nothing.
-_BOX, _NO_BOX = 12.0, 1e-4
+BOX, _NO_BOX = 12.0, 1e-4
 # The variance inflation factor that usually marks collinearity.
 _COLLINEAR = 10
 # A minimum is another mode if it lies this many standard deviations away, within this confidence level.
@@ -78,7 +78,7 @@ class Estimate:
     @property
     def others(self) -> np.ndarray:
         """The points at which starts ended with nearly the same loss."""
-        margin = _AGREEMENT * self.loss + self.problem.loss_floor
+        margin = _AGREEMENT * self.loss + self.batch.loss_floors[self.member]
         margin = margin if self.problem.objective.is_plain else _AGREEMENT_IN_DEVIANCE
         return self.minima.points[self.minima.losses <= self.loss + margin]
 
@@ -138,7 +138,7 @@ class Estimate:
         """The derivative of `deviance` at the minimum."""
         if not self.problem.objective.is_plain:
             return 1.0
-        return self.count / (float(self._found.loss) + 1e-2 * self.problem.loss_floor)
+        return self.count / (float(self._found.loss) + 1e-2 * self.batch.loss_floors[self.member])
 
     def log_likelihood(self) -> float:
         problem = self.problem
@@ -196,21 +196,16 @@ class Estimate:
     @functools.cached_property
     def weak(self) -> np.ndarray:
         """The weakly identified axes: limited more by the box than the data, or collinear and possibly 0."""
-        precision, pressed = self.precision, self.bound_gradient**2
+        precision, active = self.precision, self.bound_gradient**2
         root, unlimited = (
-            covariance_root(precision + np.diag(pressed + x - VAGUE), x) for x in (_BOX, _NO_BOX)
+            covariance_root(precision + np.diag(active + x - VAGUE), x) for x in (BOX, _NO_BOX)
         )
         covariance = root @ root.T
-        by_the_box = _BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
+        by_the_box = BOX * (covariance**2).sum(1) > np.diag(covariance) / 2
         reaches_zero = 2 * np.linalg.norm(self.jacobian @ root, axis=1) > abs(self.vector)
-        collinear = (unlimited**2).sum(1) * (np.diag(precision) + pressed) > _COLLINEAR
+        collinear = (unlimited**2).sum(1) * (np.diag(precision) + active) > _COLLINEAR
         # Nuisance parameters need not be identifiable.
         return (by_the_box | (reaches_zero & collinear)) & ~self.problem.box.axes_of("dispersion", "past")
-
-    @property
-    def confounded(self) -> np.ndarray:
-        """The weak axes that the data would determine if all the others were known."""
-        return self.weak & (np.diag(self.precision) >= _BOX + VAGUE)
 
     def _is_apart(self, points: np.ndarray) -> np.ndarray:
         away = points - self.point

@@ -9,10 +9,10 @@ convergence test. SciPy's L-BFGS-B accepts neither, and evaluates one point at a
 other SIMD lanes idle.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,8 +20,10 @@ from jax import lax
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
 from jaxepi._engines.elimination import solved
-from jaxepi._inference.problem.objective import A, Evaluation
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._inference.problem.objective import A, Evaluation, Objective
 from jaxepi._model.numbers import Array
+from jaxepi._running.driver import Attempt
 
 # A descent ends after this many negligible steps in a row, or when its damping has grown this large.
 _STALLS, _MOST_DAMPING = 3, 1e13
@@ -113,8 +115,8 @@ def _damped_step(point: Array, gradient: Array, curvature: Array, damping: Array
         inside = lax.clamp(-point, step, 1 - point)
         return free & (inside == step), inside
 
-    pressed = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
-    return lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (~pressed, zeros))[1]
+    at_bound = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
+    return lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (~at_bound, zeros))[1]
 
 
 def _step(
@@ -152,17 +154,20 @@ def _step(
     return after, found.predicted, outcome
 
 
-def descend(
-    evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array], steps: Array, values: int
-) -> tuple[Descent[Array], Array, Array]:
-    """Up to `steps` evaluations. Also the last one's predictions, which are `values` long, and its status."""
-    predicted, outcome = lax.full([values], 0, now.point.dtype), np.array(status.OK, np.int8)
-    begun: tuple[Descent[Array], Array, Array] = now, predicted, outcome
-    return jax.lax.while_loop(
+def advance(objective: Objective, method: Method, level: Level, now: Descent[Array], steps: Array) -> Attempt:
+    """Up to `steps` evaluations from one start. The first takes no step, so this kernel also evaluates.
+
+    The result has the last one's predictions and status, and its `others` holds the new state.
+    """
+    evaluate = functools.partial(objective.evaluate, method, level, searching=now.tolerance > 0)
+    blank = lax.full([sum(each.data.size for each in objective.series)], 0, now.point.dtype)
+    begun: tuple[Descent[Array], Array, Array] = now, blank, np.array(status.OK, np.int8)
+    now, predicted, outcome = lax.while_loop(
         lambda carry: (carry[0] < steps) & carry[1][0].going,
         lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
         (np.int32(0), begun),
     )[1]
+    return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
 
 
 class Minima(NamedTuple):
@@ -185,7 +190,7 @@ def is_stationary(
 
 
 def marquardt(
-    advance: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
+    advanced: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
     starts: np.ndarray,
     floors: np.ndarray,
     stopping: Stopping,
@@ -193,13 +198,13 @@ def marquardt(
     """Minimise from each start. Those that have finished are not evaluated again.
 
     Args:
-        advance: Advances the starts with the given indices by a number of evaluations.
+        advanced: The result of `advance` for the starts with the given indices.
         floors: For each start, a loss so small that it counts as zero.
     """
     every = Descent.begun(starts.copy(), stopping.damping, stopping.tolerance, floors)
     going = np.arange(len(starts))
     for left in range(stopping.most_steps + 1, 0, -_STEPS_A_CALL):
-        moved = advance(take(every, going), going, min(_STEPS_A_CALL, left))
+        moved = advanced(take(every, going), going, min(_STEPS_A_CALL, left))
         put(every, going, moved)
         if not len(going := going[moved.going]):
             break

@@ -251,8 +251,8 @@ def _bootstrap(
         no_data = ProblemBatch(problem, [problem.with_data(np.full(estimate.count, np.nan))])
         hessian = no_data.evaluate(estimate.rung, estimate.point[None], order=2).curvature[0]
         hessian = hessian if problem.borrowed_excess is None else hessian + 2 * problem.borrowed_excess
-        tilts = random.multivariate_normal(0 * starts[0], 2 * hessian, count, check_valid="ignore")
-        members = [replace(each, tilt=tilt) for each, tilt in zip(members, tilts, strict=True)]
+        terms = random.multivariate_normal(0 * starts[0], 2 * hessian, count, check_valid="ignore")
+        members = [replace(each, linear_term=term) for each, term in zip(members, terms, strict=True)]
     batch, rtol = ProblemBatch(problem, members), _RTOL_FACTOR * problem.setting.accuracy.rtol
     rung = estimate.batch.rung_for(estimate.point[None], estimate.member, rtol) or estimate.rung
     usable = np.isfinite(batch.evaluate(rung, starts, np.arange(count)).loss)
@@ -260,10 +260,8 @@ def _bootstrap(
     deviance = max(estimate.per_loss * abs(float(estimate.found.loss)), estimate.count)
     gain = _LEAST_GAIN * max(estimate.sandwich.inflation.min(), 1) / deviance
     minima, _ = refit(batch, rung, starts, rtol, Stopping(damping, gain, _MOST_REFIT_STEPS))
-    failed = np.isinf(minima.losses)
-    if failed.mean() > _MOST_FAILED:
-        raise SolverError(f"{failed.sum()} of {count} refits of the bootstrap could not be run.")
-    if failed.any():
+    if (failed := np.isinf(minima.losses)).any():
+        _require_most(~failed)
         warn(f"{failed.sum()} of {count} refits could not be run. Copies of the others stand in for them.")
         minima.points[failed] = random.choice(minima.points[~failed], failed.sum())
     return minima.points

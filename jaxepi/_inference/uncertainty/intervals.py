@@ -40,8 +40,8 @@ def by_laplace(best: Estimate, level: float) -> np.ndarray:
         values, spread = estimate.vector, np.linalg.norm(estimate.jacobian @ estimate.root, axis=1)
         # On a bound the likelihood falls off like an exponential, whose tail is longer.
         sandwich = estimate.sandwich
-        pressed = abs(estimate.bound_gradient) * estimate.spread > 0.5 * sandwich.inflation**0.5
-        reach = np.where(pressed, -np.log1p(-level) * sandwich.inflation, sandwich.quantiles(level))
+        is_active = abs(estimate.bound_gradient) * estimate.spread > 0.5 * sandwich.inflation**0.5
+        reach = np.where(is_active, -np.log1p(-level) * sandwich.inflation, sandwich.quantiles(level))
         with np.errstate(all="ignore"):
             reach = np.array([[-1], [1]]) * reach * spread * np.sqrt(1 - estimate.rise / thresholds)
             ends.append(np.where(box.log_axes, values * np.exp(reach / values), values + reach))

@@ -16,12 +16,12 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
 from jaxepi._engines.reverse import taped
-from jaxepi._errors import InputError, import_extra, unknown_name
+from jaxepi._errors import import_extra
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import stacked
 from jaxepi._inference.searching.estimate import Estimate
 from jaxepi._inference.uncertainty.draws import draw_points, laplace
-from jaxepi._model.numbers import Array, as_floats, cast
+from jaxepi._model.numbers import Array, cast
 from jaxepi._words import Printed, listed, number
 
 if TYPE_CHECKING:
@@ -37,19 +37,6 @@ _KEYS = "threefry2x32"
 _WHITENING_DRAWS = 1000
 # The solver's steps are fixed in sampling, so some draws are checked afterwards, to a multiple of rtol.
 _CHECKED, _RTOL_FACTOR = 64, 100
-
-
-def check_values(problem: FitProblem, values: Mapping[str, Array]) -> dict[str, Array]:
-    shapes = {name: axes.shape for name, axes in problem.box.axes.items()}
-    for name in values.keys() - shapes.keys():
-        raise unknown_name("unknown", name, shapes, "this fit")
-    checked = {name: as_floats(value, f"The value of {name!r}") for name, value in values.items()}
-    for name, shape in shapes.items():
-        if name not in checked or checked[name].shape != shape:
-            raise InputError(
-                f"The density needs a value for every unknown, and for {name!r} one of shape {shape}."
-            )
-    return checked
 
 
 def log_density(
@@ -205,7 +192,14 @@ def summarised(
     summary["low"], summary["high"] = np.quantile(columns, [0.025, 0.975], axis=(1, 2))
     summary["r_hat"] = [float(arviz.rhat(each)) for each in columns]
     summary["ess"] = [float(arviz.ess(each)) for each in columns]
-    faults = [*_faults(points, summary), *faults]
+    found = []
+    if (apart := ~(summary.r_hat <= _MOST_R_HAT)).any():
+        names, worst = listed(summary.index[apart]), summary.r_hat.max()
+        found.append(f"The chains disagree on {names} (R-hat up to {worst:.3f}). Draw more.")
+    if (few := ~(summary.ess >= _LEAST_DRAWS_A_CHAIN * len(points))).any():
+        names, worst = listed(summary.index[few]), summary.ess.min()
+        found.append(f"There are too few effective draws of {names} (down to {worst:.0f}). Draw more.")
+    faults = [*found, *faults]
     agreement = (
         f"The {len(points)} chains agree (R-hat at most {summary.r_hat.max():.3f}), "
         f"{'none diverged, ' * ('diverging' in statistics)}and every unknown has at least "
@@ -222,19 +216,6 @@ def summarised(
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
     draws = {name: each.reshape(-1, *each.shape[2:]) for name, each in values.items()}
     return Posterior(verdict, not faults, summary, draws, data)
-
-
-def _faults(points: np.ndarray, summary: "pd.DataFrame") -> Iterator[str]:
-    if (apart := ~(summary.r_hat <= _MOST_R_HAT)).any():
-        yield (
-            f"The chains disagree on {listed(summary.index[apart])} (R-hat up to {summary.r_hat.max():.3f}). "
-            "Draw more."
-        )
-    if (few := ~(summary.ess >= _LEAST_DRAWS_A_CHAIN * len(points))).any():
-        yield (
-            f"There are too few effective draws of {listed(summary.index[few])} (down to "
-            f"{summary.ess.min():.0f}). Draw more."
-        )
 
 
 def _faults_of_nuts(estimate: Estimate, points: np.ndarray, diverging: np.ndarray) -> Iterator[str]:
