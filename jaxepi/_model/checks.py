@@ -1,5 +1,6 @@
 """The checks of a declaration, and the traces and trials of its rates that tell what each one does."""
 
+import functools
 import itertools
 import re
 from collections import Counter
@@ -11,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.events import Event, event_key, traced_event
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Flow, Infection, Rate, Transition, evaluate, require_rate
-from jaxepi._model.inputs.calendar import has_dates, is_date, is_series
+from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
-from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced
+from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced, require_known
 from jaxepi._model.parameter import require_within
 from jaxepi._model.views import Moment, State, Values, passed, triggered, with_sums
 from jaxepi._words import listed
@@ -49,7 +50,8 @@ def check_containers(name: object, compartments: object, mappings: Mapping[str, 
     if not isinstance(name, str) or not name:
         raise InputError(f"A model's first argument is its name, but it is {brief(name)}.")
     for key, each in mappings.items():
-        if not isinstance(each, Mapping):
+        kind = Event if key == "events" else object
+        if not isinstance(each, Mapping) or not all(isinstance(x, kind) for x in each.values()):
             raise InputError(f"{key} must map each name to {_EXAMPLES[key]}.")
     has_equations = bool(mappings["states"] or mappings["derived"])
     # The order matters, so a set will not do.
@@ -63,10 +65,8 @@ def check_containers(name: object, compartments: object, mappings: Mapping[str, 
     for key, flow in mappings["flows"].items():
         if not isinstance(flow, Transition):
             raise InputError(f"Flow {key!r} must be a Flow or an Infection, but it is {brief(flow)}.")
-    if not all(isinstance(each, Event) for each in mappings["events"].values()):
-        raise InputError(f"events must map each name to {_EXAMPLES['events']}.")
-    for kind, called in (("states", "The derivative of"), ("derived", "The derived")):
-        for key, rate in mappings[kind].items():
+    for part, called in (("states", "The derivative of"), ("derived", "The derived")):
+        for key, rate in mappings[part].items():
             require_rate(rate, f"{called} {key!r}", signed=True)
 
 
@@ -90,8 +90,8 @@ def check_names(model: "Model") -> None:
             raise InputError(
                 f"{name!r} names more than one compartment, state or flow. Give each its own name."
             )
-    for name in model.initial.keys() - {*with_sums(model._variables, model._groups), "endemic"}:
-        raise unknown_name("compartment or state", name, model._variables, "initial")
+    valid = with_sums(model._variables, model._groups)
+    require_known("compartment or state", model.initial.keys() - {"endemic"}, valid, "initial")
     for name, event in model.events.items():
         require_name(name, "an event")
         if model.strata or model._strains or model._clock or event.then.keys() & model._groups.keys():
@@ -99,24 +99,18 @@ def check_names(model: "Model") -> None:
                 f"Event {name!r} cannot be carried into strata, strains, whole steps, or stages of what it "
                 "sets. Declare it as an intervention instead, such as scale(start=) or move(at=)."
             )
-        for target in event.then.keys() - set(model._variables):
-            raise unknown_name("compartment or state", target, model._variables, f"event {name!r}")
+        require_known("compartment or state", event.then, model._variables, f"event {name!r}")
     for name in model._triggers:
         if f"{name}_days" not in model._timers:
             raise InputError(f"'{name}_days' counts the days under {name!r}. Give one of them another name.")
     for name, flow in model.flows.items():
-        for end in (flow.source, flow.target):
-            if end in model.states:
-                raise InputError(
-                    f"Flow {name!r} moves people, but {end} is a state. Write this in its derivative."
-                )
-            if end is not None and end not in model.compartments:
-                raise unknown_name("compartment", end, model.compartments, f"flow {name!r}")
-        valid = [*model._variables, *model._groups]
-        for infectious in (*flow.by, *({*(flow.per or ())} - {"N"})) if isinstance(flow, Infection) else ():
-            if infectious not in valid:
-                raise unknown_name("compartment", infectious, valid, f"flow {name!r}")
-        if flow.source is None and flow.target is None:
+        ends = [end for end in (flow.source, flow.target) if end is not None]
+        if state := next((end for end in ends if end in model.states), None):
+            raise InputError(f"Flow {name!r} moves people, but {state} is a state. Put this in its equation.")
+        require_known("compartment", ends, model.compartments, f"flow {name!r}")
+        if isinstance(flow, Infection):
+            require_known("compartment", [*flow.by, *{*(flow.per or ())} - {"N"}], valid, f"flow {name!r}")
+        if not ends:
             raise InputError(f"Flow {name!r} has neither a source nor a target. Give it one, or both.")
         if flow.source == flow.target and flow._route is None:
             raise InputError(f"Flow {name!r} goes from {flow.source} to itself. Give it two different ends.")
@@ -133,15 +127,13 @@ def parse_ordering(text: object) -> list[tuple[str, str]]:
 
 
 def check_parameters(model: "Model") -> None:
-    for name in (name for text in model.expects for pair in parse_ordering(text) for name in pair):
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters, "expects")
+    for text in model.expects:
+        require_known("parameter", itertools.chain(*parse_ordering(text)), model.parameters, "expects")
     for name, parameter in model.parameters.items():
         if parameter.lag is not None:
-            if parameter.lag not in model.parameters:
-                raise unknown_name("parameter", parameter.lag, model.parameters, f"the lag of {name!r}")
-            if parameter.lag == name:
-                raise InputError(f"{name!r} cannot be its own lag. Declare the lag as another parameter.")
+            require_known("parameter", [parameter.lag], model.parameters, f"the lag of {name!r}")
+        if parameter.lag == name:
+            raise InputError(f"{name!r} cannot be its own lag. Declare the lag as another parameter.")
         default = model._defaults[name]
         if default is None or is_series(default) or has_dates(default):
             continue
@@ -162,30 +154,24 @@ def trace_with_arrays(model: "Model") -> None:
 
     An array that makes the trace fail is taken as a default for strata that are yet to be added.
     """
-    known, arrays = model._shapes, dict[str, tuple[int, ...]]()
-    for name, parameter in ({} if model.strata else model.parameters).items():
-        default = parameter.default
-        if name not in known and default is not None and not is_series(default) and not is_date(default):
-            shape = as_floats(at_one_time(default), name).shape
-            arrays |= {name: shape} if shape else {}
     direct = {rate for flow in model._terms.values() for rate in flow._held if isinstance(rate, str)}
-    for name in direct & model._trees.keys():
+    if trees := direct & model._trees.keys():
         raise InputError(
-            f"Parameter {name!r} is a pytree, so it cannot be a rate itself. Read it in a function of t, y "
-            "and p; or give defaults by stratum in stratify(parameters=)."
+            f"Parameter {min(trees)!r} is a pytree, so it cannot be a rate itself. Read it in a function of "
+            "t, y and p; or give defaults by stratum in stratify(parameters=)."
         )
-    names, errors = [name for name in arrays if name not in direct], []
-    choices = (names, *([each for each in names if each != left] for left in names), [])
-    for chosen in dict.fromkeys(map(tuple, choices)):
-        vars(model)["_shapes"] = {**known, **{name: arrays[name] for name in chosen}}
+    known, errors = model._shapes, []
+    skipped = direct | known.keys()
+    others = [] if model.strata else [name for name in model.parameters if name not in skipped]
+    shapes = {name: as_floats(at_one_time(model._defaults[name]), name).shape for name in others}
+    arrays = [name for name in others if shapes[name]]
+    # Try all arrays whole, then all but one, and then none.
+    for left_out in dict.fromkeys([(), *((name,) for name in arrays), tuple(arrays)]):
+        model._shapes = {**known, **{name: shapes[name] for name in arrays if name not in left_out}}
         try:
-            vars(model).update(trace_flows(model))
+            return vars(model).update(trace_flows(model))
         except InputError as error:
             errors.append(error)
-        else:
-            if "N" not in (*model.states, *model.derived) and model.compartments:
-                require_one_population(model)
-            return
     raise errors[0]
 
 
@@ -193,7 +179,7 @@ def trace_flows(model: "Model") -> dict[str, object]:
     """Trace each rate once: what it reads, and whether any holds a tracer, as attributes of `Model`."""
     reads: dict[str, frozenset[str]] = {}
     uses: dict[str, frozenset[str]] = {}
-    names = *model._terms, *model.derived, *map(event_key, model.events)
+    names = *model._formulas, *map(event_key, model.events)
 
     def rates(times: list[Array], state: dict[str, Array], parameters: dict[str, Array]) -> list[Array]:
         traced = []
@@ -241,6 +227,8 @@ def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] =
 
 def require_one_population(model: "Model") -> None:
     """Refuse an N that sums compartments which no flow connects."""
+    if not model.compartments or "N" in (*model.states, *model.derived):
+        return
     read, first = set[str]().union(*model._reads.values()), model.compartments[0]
 
     def refuse(reader: str, anchor: str, prefix: str = "", takes_per: bool = False) -> None:
@@ -271,20 +259,13 @@ def require_one_population(model: "Model") -> None:
 
 def has_fixed_factors(model: "Model", name: str) -> bool:
     """Whether a flow's rate reads no state, or is an infection whose own rates and mixing read none."""
-    flow, read = model.flows[name], set[str]()
+    flow = model.flows[name]
     if not isinstance(flow, Infection):
         return not model._reads[name]
-
-    def rates(t: Array, people: Array, parameters: dict[str, Array]) -> None:
-        p = Values(parameters, model._trees)
-        y = model._state(t, dict.fromkeys(model._variables, people), p)
-        for rate in flow._held:
-            evaluate(rate, t, y, p)
-        read.update(y._read)
-
-    shapes = {key: blank(shape) for key, shape in parameter_shapes(model).items()}
-    jax.eval_shape(rates, blank(()), blank(model._shape), shapes)
-    return not read and not flow.per
+    _, y, _ = moment = everywhere(model, 1.0, plain_defaults(model))
+    for rate in flow._held:
+        jax.eval_shape(functools.partial(evaluate, rate, *moment))
+    return not y._read and not flow.per
 
 
 def used_inputs(program: ClosedJaxpr) -> list[bool]:
@@ -304,11 +285,11 @@ def term_in_words(model: "Model", name: str) -> str:
 
 
 def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
-    flow, called = model._terms.get(name), term_in_words(model, name)
+    flow, called = model._formulas.get(name), term_in_words(model, name)
     try:
-        if name[0] == "_":
+        if flow is None:
             return traced_event(model.events[name.partition(".")[2]], moment)
-        rate = flow._rate(*moment) if flow else moment[1][name]
+        rate = flow._rate(*moment)
         if rate is None or isinstance(rate, str) or jnp.iscomplexobj(jnp.asarray(rate)):
             returned = "a complex one" if hasattr(rate, "imag") else brief(rate)
             raise InputError(f"The rate function must return a real number, but it returns {returned}.")
@@ -325,22 +306,23 @@ def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
         raise InputError(
             f"The {called} failed when called as rate(t, y, p): {type(error).__name__}: {error}"
         ) from error
-    expected = (flow._route.channels, *model._shape) if flow and flow._route else model._shape
+    expected = (flow._route.channels, *model._shape) if flow._route else model._shape
     if not broadcasts_to(rate.shape, expected):
         wanted = f"a number or an array of shape {expected}" if expected else "one number"
         raise InputError(f"The {called} must be {wanted}, but it has shape {rate.shape}.")
     return rate
 
 
-def everywhere(model: "Model", people: float, p: Values) -> State:
-    """A state with `people` in each compartment of each stratum."""
-    return model._state(np.zeros(()), dict.fromkeys(model._variables, np.full(model._shape, people)), p)
+def everywhere(model: "Model", people: float, parameters: Mapping[str, Array]) -> Moment:
+    """Time 0, with `people` in each compartment of each stratum."""
+    t, p = np.zeros(()), Values(parameters, model._trees)
+    return t, model._state(t, dict.fromkeys(model._variables, np.full(model._shape, people)), p), p
 
 
-def probe(rate: Rate, t: float, y: State, p: Values) -> np.ndarray:
+def probe(rate: Rate, t: Array, y: State, p: Values) -> np.ndarray:
     """A rate's value on the host; NaN if the rate holds a traced value."""
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
-        value = evaluate(rate, np.array(t, float), y, p)
+        value = evaluate(rate, t, y, p)
     return np.asarray(np.nan if is_traced(value) else value)
 
 

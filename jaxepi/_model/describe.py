@@ -1,10 +1,11 @@
 """A model shows itself: its flow diagram, its transitions with each rate written out, and its parameters."""
 
 import functools
+import itertools
 import math
 import operator
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from numbers import Real
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._model.flows import Derivative, Flow, Infection, Product, Pulse, Rate, Substituted, Transition
+from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Substituted, Transition
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule
@@ -21,7 +22,7 @@ from jaxepi._model.parameter import Parameter, as_vector, is_tree
 from jaxepi._model.structure.coupling import Ageing, Kernel, Migration, MixedInfection, Neighbours
 from jaxepi._model.structure.interventions import Factor, Window
 from jaxepi._model.structure.sharing import Newborn
-from jaxepi._model.views import triggered
+from jaxepi._model.views import View, triggered
 from jaxepi._words import one_unit
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ _SUM, _PRODUCT, _POWER, _ATOM = range(4)
 _INK, _MUTED, _BLUE, _ORANGE = "#1c2530", "#66707c", "#0072B2", "#D55E00"
 # Half a box's height, the width of a letter in a label, and the height of one lane of arrows.
 _HALF, _LETTER, _LANE = 20, 6.4, 24
+_BOLD = 'font-size="15" font-weight="bold"'
+_OUTLINED = 'font-size="11" stroke="#fff" stroke-width="3" paint-order="stroke"'
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,7 +85,7 @@ def describe(self: "Model") -> Description:
         }
         for name, flow in self.flows.items()
     ]
-    quantities = (name for name in (*self._terms, *self.derived) if name not in self.flows)
+    quantities = (name for name in self._formulas if name not in self.flows)
     equations = [{"quantity": name, "equals": _formula(self, name)} for name in quantities]
     parameters = [_parameter(name, declared) for name, declared in self.parameters.items()]
     svg = diagram(self) if self.flows else ""
@@ -203,25 +206,13 @@ def _symbol(value: object) -> Symbol:
     return value
 
 
-class _Symbols:
-    """Stands in for `y`, `y.total` and `p`. Each name gives its symbol, unless it is `special`."""
-
-    def __init__(self, special: Mapping[str, Any], prefix: str = "") -> None:
-        self._special, self._prefix = special, prefix
-
-    def __getitem__(self, name: str) -> Symbol:
-        return self._special.get(name, Symbol(self._prefix + name))
-
-    __getattr__ = __getitem__
-
-
 def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
     def inner(each: Rate) -> Symbol:
         return _written(each, opaque, special)
 
     match rate:
         case str():
-            return _Symbols(special)[rate]
+            return special.get(rate, Symbol(rate))
         case Product(factors):
             return Symbol("·".join(inner(factor).within(_PRODUCT) for factor in factors), _PRODUCT)
         case Window(measure, among):
@@ -238,16 +229,17 @@ def _written(rate: Rate, opaque: Symbol, special: dict[str, Symbol]) -> Symbol:
             return inner(name)
         case Newborn(each):
             return Symbol(f"Σ {inner(each).within(_PRODUCT)}", _SUM)
-    y = _Symbols({"total": _Symbols({}, "Σ"), "own": _Symbols({})})
+    views = {"total": View(lambda name: Symbol(f"Σ{name}")), "own": View(Symbol)}
+    y = View(lambda name: views.get(name, Symbol(name)))
     try:
-        return _symbol(rate(Symbol("t"), y, _Symbols(special)) if callable(rate) else rate)
+        return _symbol(rate(Symbol("t"), y, View(inner)) if callable(rate) else rate)
     except Exception:  # Anything beyond arithmetic refuses symbols, each function in its own way.
         return opaque
 
 
 def _formula(model: "Model", name: str) -> str:
     """The rate of a flow. One that is more than arithmetic shows as `f(...)` of what the flow reads."""
-    flow = model._terms.get(name) or Derivative(None, None, model.derived[name])
+    flow = model._formulas[name]
     used = model._uses[name] | model._reads[name]
     read = [key for key in (*model.parameters, *model._variables, "N") if key in used]
 
@@ -272,116 +264,75 @@ def _formula(model: "Model", name: str) -> str:
     return (force if flow.scale is None else written(flow.scale) * force).text
 
 
-class _Canvas:
-    """Boxes lie in one row. Arrows that skip a box run in lanes: forward ones above, backward ones below."""
-
-    def __init__(self) -> None:
-        self.shapes: list[str] = []
-        self.labels: list[str] = []
-        self.top, self.bottom = -_HALF, _HALF
-
-    def text(self, x: float, y: float, words: str, style: str = 'font-size="11"') -> None:
-        place = f'x="{x:.1f}" y="{y:.1f}" {style}'
-        self.labels.append(f'<text {place} fill="#fff" stroke="#fff" stroke-width="3">{escape(words)}</text>')
-        self.labels.append(f"<text {place}>{escape(words)}</text>")
-        self.top, self.bottom = min(self.top, int(y) - 12), max(self.bottom, int(y) + 4)
-
-    def arrow(self, points: list[tuple[float, float]], colour: str, dashed: bool) -> None:
-        (x0, y0), (x1, y1) = points[-2:]
-        dx, dy = (x1 > x0) - (x1 < x0), (y1 > y0) - (y1 < y0)
-        base = x1 - 8 * dx, y1 - 8 * dy
-        head = [(x1, y1), (base[0] + 4 * dy, base[1] + 4 * dx), (base[0] - 4 * dy, base[1] - 4 * dx)]
-        dashes = ' stroke-dasharray="4 3"' if dashed else ""
-        stroke = f'fill="none" stroke="{colour}" stroke-width="1.5" stroke-linejoin="round"{dashes}'
-        self.shapes.append(f'<polyline points="{_points([*points[:-1], base])}" {stroke}/>')
-        self.shapes.append(f'<polygon points="{_points(head)}" fill="{colour}"/>')
-        self.bottom = max(self.bottom, *(int(y) for _, y in points))
+def _label(x: float, y: float, words: str, style: str = _OUTLINED) -> str:
+    return f'<text x="{x:.1f}" y="{y:.1f}" {style}>{escape(words)}</text>'
 
 
-def _points(points: list[tuple[float, float]]) -> str:
-    return " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
-
-
-def _arrows(model: "Model", whole: dict[str, str]) -> dict[tuple[str | None, str | None], list[str]]:
-    """The flows between each two boxes. A split compartment is one box, and movement shows in the table."""
-    arrows = defaultdict(list)
-    for name, flow in model.flows.items():
-        ends = tuple(whole.get(end, end) if end else None for end in (flow.source, flow.target))
-        if ends[0] != ends[1]:
-            arrows[ends[0], ends[1]].append(name)
-    return arrows
+def _arrow(points: Sequence[tuple[float, float]], flows: list[Transition]) -> str:
+    colour = _ORANGE if any(isinstance(flow, Infection) for flow in flows) else _MUTED
+    dashes = "4 3" if all(isinstance(flow, Pulse) for flow in flows) else "none"
+    line = " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
+    (x0, y0), (x1, y1) = points[-2:]
+    head = f"translate({x1:.1f} {y1:.1f}) rotate({math.degrees(math.atan2(y1 - y0, x1 - x0)):g})"
+    return (
+        f'<polyline points="{line}" fill="none" stroke="{colour}" stroke-dasharray="{dashes}"/>'
+        f'<path d="M1 0l-9 4v-8z" transform="{head}" fill="{colour}"/>'
+    )
 
 
 def diagram(model: "Model") -> str:
+    """Boxes lie in one row. Arrows that skip a box run in lanes: forward ones above, backward ones below."""
     whole = {member: group for group, members in model._groups.items() for member in members}
     stages = Counter(whole.get(name, name) for name in model.compartments)
-    order, arrows = {name: place for place, name in enumerate(stages)}, _arrows(model, whole)
-    labels = {
-        ends: ", ".join(dict.fromkeys(whole.get(n, n) for n in names)) for ends, names in arrows.items()
-    }
-    # Every arrow that is not straight has a port of its own on the top (-1) or bottom (1) of its boxes.
-    sides, ports = {}, defaultdict(list)
-    for source, target in arrows:
-        if source and target and order[target] == order[source] + 1:
-            continue
-        side = sides[source, target] = -1 if target and (not source or order[target] > order[source]) else 1
-        for here, there in ((source, target), (target, source)):
-            if here:
-                away = order[there] - order[here] if there else 0
-                ports[here, side].append(((away > 0) - (away < 0), -away, (source or "", target or "")))
-    centres, halves, right = {}, {}, 0.0
-    for name, before in zip(order, [None, *order], strict=False):
-        outer = [len(labels.get(ends, "")) * _LETTER / 2 - 16 for ends in ((None, name), (name, None))]
-        halves[name] = max(26, 5 * len(name) + 12, *(7 * len(ports[name, s]) + 7 for s in (-1, 1)), *outer)
-        gap = max(44, len(labels.get((before, name), "")) * _LETTER + 20) if before else 24
-        centres[name] = right + gap + halves[name]
-        right = centres[name] + halves[name]
+    # The flows between each two boxes, with "" for outside. Movement within a box shows only in the table.
+    arrows = defaultdict(list)
+    for name, flow in model.flows.items():
+        source, target = (whole.get(end, end) if end else "" for end in (flow.source, flow.target))
+        if source != target:
+            arrows[source, target].append(name)
+    labels = {ends: ", ".join(dict.fromkeys(whole.get(x, x) for x in each)) for ends, each in arrows.items()}
+    widths = Counter({ends: round(len(label) * _LETTER) for ends, label in labels.items()})
 
-    def port(name: str, ends: tuple[str | None, str | None]) -> float:
-        row = [entry[2] for entry in sorted(ports[name, sides[ends]])]
-        return centres[name] + 14 * (row.index((ends[0] or "", ends[1] or "")) - (len(row) - 1) / 2)
-
-    canvas = _Canvas()
-    lanes: dict[int, list[tuple[float, float, int]]] = {-1: [], 1: []}
-    for ends in sorted(
-        arrows, key=lambda ends: abs(order[ends[0]] - order[ends[1]]) if ends[0] and ends[1] else 0
-    ):
-        (source, target), label, flows = ends, labels[ends], [model.flows[name] for name in arrows[ends]]
-        colour = _ORANGE if any(isinstance(flow, Infection) for flow in flows) else _MUTED
-        if ends not in sides:
-            assert source and target
-            first, last = centres[source] + halves[source], centres[target] - halves[target]
-            points = [(first, 0.0), (last, 0.0)]
-            canvas.text((first + last) / 2, -7, label)
-        else:
-            side, xs = sides[ends], [port(name, ends) for name in ends if name]
-            middle, half = sum(xs) / len(xs), max(abs(xs[0] - xs[-1]), len(label) * _LETTER) / 2
-            low, high = middle - half, middle + half
-            level = 1 + max((lane for a, b, lane in lanes[side] if a < high and low < b), default=0)
-            lanes[side].append((low, high, level))
-            edge, reach = float(side * _HALF), float(side * (_HALF + level * _LANE))
-            points = (
-                [(xs[0], edge)] * bool(source) + [(x, reach) for x in xs] + [(xs[-1], edge)] * bool(target)
-            )
-            canvas.text(middle, reach + (13 if side > 0 else -5), label)
-        canvas.arrow(points, colour, dashed=all(name in model._pulses for name in arrows[ends]))
     infectious = {whole.get(name, name) for name in infected_part(model).infectious}
-    for name, count in stages.items():
+    boxes, texts, centres, halves, right = [], [], {}, {}, 0
+    for before, name in itertools.pairwise(["", *stages]):
+        halves[name] = max(26, 5 * len(name) + 12, max(widths["", name], widths[name, ""]) // 2 - 16)
+        left = right + (max(44, widths[before, name] + 20) if before else 24)
+        centres[name], right = left + halves[name], left + 2 * halves[name]
         colour, fill = (_ORANGE, "#fbeee5") if name in infectious else (_BLUE, "#e5f1f7")
-        box = f'x="{centres[name] - halves[name]:.1f}" y="{-_HALF}" width="{2 * halves[name]:.1f}"'
-        canvas.shapes.append(f'<rect {box} height="{2 * _HALF}" rx="6" fill="{fill}" stroke="{colour}"/>')
-        canvas.labels.append(
-            f'<text x="{centres[name]:.1f}" y="{5 if count == 1 else 0}" font-size="15" font-weight="bold">'
-            f"{escape(name)}</text>"
-        )
-        if count > 1:
-            canvas.labels.append(f'<text x="{centres[name]:.1f}" y="13" font-size="10">{count} stages</text>')
-    width, top, height = int(right) + 24, canvas.top - 8, canvas.bottom - canvas.top + 16
+        place = f'x="{left}" y="{-_HALF}" width="{right - left}" height="{2 * _HALF}"'
+        boxes.append(f'<rect {place} rx="6" fill="{fill}" stroke="{colour}"/>')
+        texts.append(_label(centres[name], 5 * (stages[name] == 1), name, _BOLD))
+        if stages[name] > 1:
+            texts.append(_label(centres[name], 13, f"{stages[name]} stages", 'font-size="10"'))
+
+    # Each lane has its two ends and its y. Short arrows come first, so that long ones pass round them.
+    lines, lanes = [], list[tuple[float, float, int]]()
+    spans = {(a, b): centres[b or a] - centres[a or b] for a, b in arrows}
+    for ends in sorted(arrows, key=lambda ends: abs(spans[ends])):
+        (source, target), shift = ends, 20 * np.sign(spans[ends])
+        if ends in itertools.pairwise(stages):
+            first, last = centres[source] + halves[source], centres[target] - halves[target]
+            points, y = [(first, 0.0), (last, 0.0)], -7
+        else:
+            first, last = centres[source or target] + shift, centres[target or source] - shift
+            side = -1 if shift > 0 or not source else 1
+            middle, half = (first + last) / 2, max(abs(last - first), widths[ends]) / 2
+            crossed = (side * at for low, high, at in lanes if low < middle + half and middle - half < high)
+            lane = side * (max([_HALF, *crossed]) + _LANE)
+            lanes.append((middle - half, middle + half, lane))
+            points = [(first, side * _HALF), (first, lane), (last, lane), (last, side * _HALF)]
+            points, y = points[0 if source else 1 : 4 if target else 2], lane + (13 if side > 0 else -5)
+        lines.append(_arrow(points, [model.flows[name] for name in arrows[ends]]))
+        texts.append(_label((first + last) / 2, y, labels[ends]))
+
+    reaches = [-_HALF, _HALF, *(lane for *_, lane in lanes)]
+    width, top, height = right + 24, min(reaches) - 22, max(reaches) - min(reaches) + 44
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" role="img" viewBox="0 {top} {width} {height}" '
         f'width="{width}" style="max-width:100%;height:auto" '
         f'font-family="sans-serif" text-anchor="middle" fill="{_INK}">'
         f"<title>Flows of {escape(model.name)}</title>"
         f'<rect y="{top}" width="{width}" height="{height}" fill="#fff"/>'
-        f"{''.join(canvas.shapes)}{''.join(canvas.labels)}</svg>"
+        f'<g stroke-width="1.5">{"".join(lines)}</g>{"".join(boxes)}{"".join(texts)}</svg>'
     )

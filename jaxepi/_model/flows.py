@@ -93,13 +93,9 @@ class Transition(Plain):
 
     source: str | None
     target: str | None
-
-    def __repr__(self) -> str:
-        if type(self) in (Flow, Infection):
-            return super().__repr__()
-        # A flow that an operation made has no public constructor. `Model.describe` writes its rate out.
-        kind = "Infection" if isinstance(self, Infection) else "Flow"
-        return f"<{kind} from {self.source or 'outside'} to {self.target or 'outside'}>"
+    # Where people land if they change stratum, and how a total is divided. Only operations set these.
+    _route: Passage | None = None
+    _sharing: "Sharing | None" = None
 
     @abstractmethod
     def _rate(self, t: Array, y: State, p: Values) -> Array:
@@ -109,14 +105,6 @@ class Transition(Plain):
     def _per_person(self) -> bool:
         """False for a total rate. With a source, engines cap a total at the people who are there."""
         return self.source is not None
-
-    @property
-    def _route(self) -> Passage | None:
-        return getattr(self, "route", None)
-
-    @property
-    def _sharing(self) -> "Sharing | None":
-        return getattr(self, "sharing", None)
 
     @property
     def _held(self) -> list[Rate]:
@@ -264,24 +252,24 @@ class Pulse(Transition):
     """People move at once, at the times in the parameter `at` or when the trigger with that key turns on.
 
     A state that is saved at such a time is the one before the pulse.
-    `amount` is a fraction of the source, or with a `sharing` a number, capped at the people there.
+    `amount` is a fraction of the source, or with a `_sharing` a number, capped at the people there.
     """
 
     source: str | None
     target: str | None
     at: str
     amount: Rate
-    route: Passage | None = None
-    sharing: "Sharing | None" = None
+    _route: Passage | None = None
+    _sharing: "Sharing | None" = None
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
         amount = evaluate(self.amount, t, y, p)
-        amount = amount if self.route is None else y._blank[None] + amount
-        return amount if self.sharing is None else self.sharing.divided(amount, self.source, y, p)
+        amount = amount if self._route is None else y._blank[None] + amount
+        return amount if self._sharing is None else self._sharing.divided(amount, self.source, y, p)
 
     @property
     def _per_person(self) -> bool:
-        return self.sharing is None
+        return self._sharing is None
 
     def _with_rates(self, change: Callable[[Rate], Rate]) -> Self:
         return replace(self, amount=change(self.amount))

@@ -178,9 +178,8 @@ def _probed(model: "Model", name: str, doubled: Collection[str], size: float = 1
     flow, ones = model._terms[name], np.ones(model._shape)
     typical = {key: np.full(shape, _typical(model, key)) for key, shape in parameter_shapes(model).items()}
     values = {x: ones * (1000 if x == flow.source else size * (1 + (x in doubled))) for x in model._variables}
-    p = Values(typical, model._trees)
-    y = model._state(np.array(PROBE), values, p, (ones * 1000, ones / 1000))
-    return float(probe(flow._rate, PROBE, y, p).sum())
+    t, p = np.array(PROBE), Values(typical, model._trees)
+    return float(probe(flow._rate, t, model._state(t, values, p, (ones * 1000, ones / 1000)), p).sum())
 
 
 def _typical(model: "Model", name: str) -> float:

@@ -1,11 +1,10 @@
 """A model is data: compartments and their flows, states and their equations, and parameters."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,26 +15,23 @@ from jaxepi._model import checks
 from jaxepi._model.describe import describe
 from jaxepi._model.events import Event, Measure
 from jaxepi._model.fingerprints import captured, users_functions
-from jaxepi._model.flows import Derivative, Pulse, Rate, Transition, evaluate
-from jaxepi._model.numbers import Array, brief
+from jaxepi._model.flows import Derivative, Pulse, Rate, Transition
+from jaxepi._model.numbers import Array, brief, require_known
 from jaxepi._model.parameter import Parameter, Pytree, as_parameter, is_tree
 from jaxepi._model.structure import copies, interventions
 from jaxepi._model.structure.changes import Changes
 from jaxepi._model.structure.sharing import Queue
 from jaxepi._model.structure.strata import on_grid, stratify
-from jaxepi._model.views import State, Values
+from jaxepi._model.views import Size, State, Values
 from jaxepi._words import one_unit
 
 # Below this hazard, four terms of the series of (1 - exp(-H)) / H are exact to rounding.
 _SERIES_BELOW = 1e-4
 DAYS = "days"
-# The attributes that operations such as `stratify` set, with their values in a model without structure.
-_STRUCTURE: dict[str, object] = {
-    **{key: {} for key in ("strata", "_groups", "_shapes", "_switches", "_measures", "_strains", "_changes")},
-    "_clock": None,
-}
 _MAPPINGS = "parameters", "flows", "states", "derived", "initial", "events"
-_PARTS = ("name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", *_STRUCTURE)
+# The attributes that operations such as `stratify` fill.
+_STRUCTURE = "strata", "_groups", "_shapes", "_switches", "_measures", "_strains", "_changes"
+_PARTS = "name", "compartments", *_MAPPINGS, "expects", "doc", "time_unit", "_descriptions", "_clock"
 
 
 class Clock(NamedTuple):
@@ -110,14 +106,7 @@ class Model:
     _groups: Mapping[str, tuple[str, ...]]
     # Parameters with a shape of their own, such as a mixing matrix. The rest broadcast over the strata.
     _shapes: Mapping[str, tuple[int, ...]]
-    # The parameters that are pytrees, which are stored as flat vectors.
-    _trees: Mapping[str, Pytree]
-    _shape: tuple[int, ...]
-    # The compartments, then the states: all that is integrated.
-    _variables: tuple[str, ...]
-    # The flows, and each state's equation under a name such as "dW/dt".
-    _terms: Mapping[str, Transition]
-    # The variables that each term and derived quantity reads, with "N" for the sum of the compartments.
+    # The variables that each formula and each event reads, with "N" for the sum of the compartments.
     _reads: Mapping[str, frozenset[str]]
     # The parameters that each of those reads.
     _uses: Mapping[str, frozenset[str]]
@@ -164,32 +153,61 @@ class Model:
             "doc": doc,
             "time_unit": str(time_unit),
             "_descriptions": dict(compartments) if isinstance(compartments, Mapping) else {},
+            "_clock": None,
         }
-        self.__setstate__(parts | mappings | _STRUCTURE)
+        self.__setstate__(parts | mappings | {key: {} for key in _STRUCTURE})
 
     def __getstate__(self) -> dict[str, object]:
         """The declaration, without what is derived from it. Pickling and `_replace` use it."""
-        parts = {key: getattr(self, key) for key in _PARTS}
+        parts = {key: getattr(self, key) for key in (*_PARTS, *_STRUCTURE)}
         return {key: dict(part) if isinstance(part, Mapping) else part for key, part in parts.items()}
 
     def __setstate__(self, parts: Mapping[str, object]) -> None:
         vars(self).update(parts)
-        declared = {key: as_parameter(each) for key, each in self.parameters.items()}
-        trees = {key: Pytree(key, each.default) for key, each in declared.items() if is_tree(each.default)}
-        equations = {f"d{key}/dt": Derivative(None, key, each) for key, each in self.states.items()}
+        declared = {name: as_parameter(each) for name, each in self.parameters.items()}
+        vars(self).update(compartments=tuple(self.compartments), parameters=declared)
         vars(self).update({key: MappingProxyType(dict(getattr(self, key))) for key in (*_MAPPINGS, "strata")})
-        vars(self).update(
-            compartments=tuple(self.compartments),
-            parameters=MappingProxyType(declared),
-            _variables=(*self.compartments, *self.states),
-            _terms={**self.flows, **equations},
-            _shapes={**self._shapes, **{key: tree.default.shape for key, tree in trees.items()}},
-            _trees=trees,
-            _shape=tuple(len(labels) for labels in self.strata.values()),
-        )
+        self._shape = tuple(len(labels) for labels in self.strata.values())
+        # The parameters that are pytrees, which are stored as flat vectors.
+        self._trees = {name: Pytree(name, x.default) for name, x in declared.items() if is_tree(x.default)}
+        self._shapes = {**self._shapes, **{name: tree.default.shape for name, tree in self._trees.items()}}
+        # Each default, and for a pytree its vector. A parameter with a lag follows the one that holds it.
+        in_order = sorted(declared, key=lambda name: declared[name].lag is not None)
+        self._defaults = {name: self._trees.get(name, declared[name]).default for name in in_order}
+
+        # The compartments, then the states: all that is integrated.
+        self._variables = (*self.compartments, *self.states)
+        # The flows, and each state's equation under a name such as "dW/dt".
+        equations = {f"d{name}/dt": Derivative(None, name, rate) for name, rate in self.states.items()}
+        self._terms = {**self.flows, **equations}
+        # Those, and the derived quantities.
+        self._formulas = self._terms | {name: Derivative(None, None, x) for name, x in self.derived.items()}
+        defaults = [declared[name].default for name in self._trees]
+        self._functions = users_functions([self._formulas, self.events, defaults])
+
+        self._pulses = {name: flow for name, flow in self.flows.items() if isinstance(flow, Pulse)}
+        self._queues = {name: flow for name, flow in self.flows.items() if isinstance(flow, Queue)}
+        # The parameters that hold the doses of `vaccinate` or the cases of `import_cases`, with a flow.
+        shared = ((flow._sharing, flow) for flow in self.flows.values())
+        self._daily_totals = {each.amount or "": flow for each, flow in shared if each and each.is_daily}
+        self._triggers = {name: measure for name, measure in self._measures.items() if measure.conditions}
+        # The outputs that count the days of each intervention, for all strata at once.
+        taken = [*self._variables, *self.derived, *self.flows, *self._groups]
+        self._timers = {key: x for name, x in self._measures.items() if (key := f"{name}_days") not in taken}
+
+        # The parameters that give the times of pulses; and all that are moments in time, as in `_switches`.
+        self._pulse_times = tuple(dict.fromkeys(x.at for x in self._pulses.values() if x.at in declared))
+        self._instants = {**dict.fromkeys(self._pulse_times, 1), **self._switches}
+        # The parameters that cannot change in the course of a run.
+        lags = (each.lag for each in declared.values())
+        options = (name for each in self._triggers.values() for name in each.options)
+        uptakes = (each.uptake for each in self._queues.values())
+        self._constants = frozenset(filter(None, (*self._instants, *lags, *options, *uptakes)))
+
         checks.check_names(self)
         checks.check_parameters(self)
         checks.trace_with_arrays(self)
+        checks.require_one_population(self)
 
     stratify = stratify
     on_grid = on_grid
@@ -221,8 +239,7 @@ class Model:
         """
         if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
             raise InputError(f"step must be a number of days above 0, but it is {brief(step)}.")
-        if rule not in ("competing", "plain"):
-            raise unknown_name("rule", rule, ["competing", "plain"])
+        require_known("rule", [rule], ["competing", "plain"])
         return self._replace(_clock=Clock(float(step), rule == "competing"))
 
     def _repr_html_(self) -> str:
@@ -250,20 +267,12 @@ class Model:
                 current = self if computes == self._computes else self._replace()
             if current._holds_tracers:
                 return current
-            vars(self)["_last_seen"] = now, current
+            self._last_seen = now, current
         return current
 
-    @functools.cached_property
-    def _functions(self) -> list[object]:
-        trees = (self.parameters[name].default for name in self._trees)
-        return users_functions([self._terms, self.derived, self.events, *trees])
-
-    def _state(
-        self, t: Array, values: Mapping[str, Array], p: Values, size: tuple[Array, Array] | None = None
-    ) -> State:
+    def _state(self, t: Array, values: Mapping[str, Array], p: Values, size: Size | None = None) -> State:
         """The `y` that a rate receives beside this `t` and `p`."""
-        derived = {name: functools.partial(evaluate, each, t, p=p) for name, each in self.derived.items()}
-        return State(values, self._groups, size, self.states, derived)
+        return State(self, t, values, p, size)
 
     def _inputs_of(self, derived: str) -> tuple[str, ...]:
         """The variables that a derived quantity, or the event with this key, reads."""
@@ -272,12 +281,6 @@ class Model:
 
     def _is_used(self, parameter: str) -> bool:
         return any(parameter in used for used in self._uses.values())
-
-    @functools.cached_property
-    def _defaults(self) -> dict[str, Any]:
-        """Each default; for a pytree, as its vector. A parameter with a lag follows the one that holds it."""
-        in_order = sorted(self.parameters.items(), key=lambda item: item[1].lag is not None)
-        return {name: (self._trees.get(name) or declared).default for name, declared in in_order}
 
     def _members(self, name: str) -> tuple[str, ...]:
         """The compartments, or the flows, that `name` stands for. Any other quantity stands for itself."""
@@ -297,47 +300,6 @@ class Model:
         is_people = self._members(name)[0] in self.compartments
         return f"people per {one_unit(self.time_unit)}" if self._is_flow(name) else "people" * is_people
 
-    @functools.cached_property
-    def _pulses(self) -> dict[str, Pulse]:
-        return {name: flow for name, flow in self.flows.items() if isinstance(flow, Pulse)}
-
-    @functools.cached_property
-    def _queues(self) -> dict[str, Queue]:
-        return {name: flow for name, flow in self.flows.items() if isinstance(flow, Queue)}
-
-    @functools.cached_property
-    def _daily_totals(self) -> dict[str, Transition]:
-        """The parameters that hold the doses of `vaccinate` or the cases of `import_cases`, with a flow."""
-        return {x._sharing.amount or "": x for x in self.flows.values() if x._sharing and x._sharing.is_daily}
-
-    @functools.cached_property
-    def _triggers(self) -> dict[str, Measure]:
-        return {name: measure for name, measure in self._measures.items() if measure.conditions}
-
-    @functools.cached_property
-    def _timers(self) -> dict[str, Measure]:
-        """The names of the outputs that count the days of each intervention, for all strata at once."""
-        taken = {*self._variables, *self.derived, *self.flows, *self._groups}
-        return {key: each for name, each in self._measures.items() if (key := f"{name}_days") not in taken}
-
-    @functools.cached_property
-    def _pulse_times(self) -> tuple[str, ...]:
-        """The parameters that give the times of pulses."""
-        return tuple(dict.fromkeys(x.at for x in self._pulses.values() if x.at in self.parameters))
-
-    @functools.cached_property
-    def _instants(self) -> dict[str, int]:
-        """All parameters that are moments in time, as in `_switches`."""
-        return dict.fromkeys(self._pulse_times, 1) | dict(self._switches)
-
-    @functools.cached_property
-    def _constants(self) -> frozenset[str]:
-        """The parameters that cannot change in the course of a run."""
-        lags = (each.lag for each in self.parameters.values())
-        options = (name for each in self._triggers.values() for name in each.options)
-        uptakes = (each.uptake for each in self._queues.values())
-        return frozenset(filter(None, (*self._instants, *lags, *options, *uptakes)))
-
     @property
     def _conserves_people(self) -> bool:
         """True if N stays the same in every stratum."""
@@ -345,7 +307,9 @@ class Model:
         return not is_set and all(x.source and x.target and x._route is None for x in self.flows.values())
 
     def __setattr__(self, name: str, value: object) -> None:
-        raise AttributeError("A Model cannot be changed. Declare a new one.")
+        if not name.startswith("_"):
+            raise AttributeError("A Model cannot be changed. Declare a new one.")
+        vars(self)[name] = value
 
     def __copy__(self) -> "Model":
         # It cannot change, and a second object would be compiled all over again.

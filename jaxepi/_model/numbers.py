@@ -3,13 +3,13 @@
 import contextlib
 import dataclasses
 import operator
-from collections.abc import Mapping, Sized
+from collections.abc import Collection, Iterable, Mapping, Sized
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from jaxepi._errors import InputError
+from jaxepi._errors import InputError, unknown_name
 
 # NumPy on the host, JAX in a kernel: nearly every function here accepts both.
 Array = np.ndarray | jax.Array
@@ -71,6 +71,18 @@ def as_share(value: object, what: str) -> float:
     if not isinstance(value, int | float | np.number) or not 0 < value < 1:
         raise InputError(f"{what} must be a number between 0 and 1, as in 0.95, but it is {brief(value)}.")
     return float(value)
+
+
+def require_known(kind: str, names: Iterable[object], valid: Collection[str], owner: str = "") -> None:
+    for name in names:
+        if not isinstance(name, str) or name not in valid:
+            raise unknown_name(kind, name, valid, owner)
+
+
+def require_shape(shape: tuple[int, ...], wanted: tuple[int, ...], what: str, remedy: str = "") -> None:
+    if shape != wanted:
+        rule = f"have shape {wanted}" if wanted else "be one number"
+        raise InputError(f"{what} must {rule}, but it has shape {shape}. {remedy}".strip())
 
 
 def blank(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
@@ -139,7 +151,7 @@ class Plain:
             value = getattr(self, field.name)
             if not same(value, field.default):
                 positional = field.default is dataclasses.MISSING and not field.kw_only
-                arguments.append(_shown(value) if positional else f"{field.name}={_shown(value)}")
+                arguments.append(shown(value) if positional else f"{field.name}={shown(value)}")
         return f"{type(self).__name__}({', '.join(arguments)})"
 
 
@@ -157,12 +169,14 @@ def same(a: Any, b: Any) -> bool:
     return bool(a == b)
 
 
-def _shown(value: object) -> str:
+def shown(value: object) -> str:
     if isinstance(value, Mapping):
-        return "{" + ", ".join(f"{key!r}: {_shown(each)}" for key, each in value.items()) + "}"
+        return "{" + ", ".join(f"{key!r}: {shown(each)}" for key, each in value.items()) + "}"
     if callable(value):
         return f"<function {getattr(value, '__name__', '').strip('<>')}".strip() + ">"
     if hasattr(value, "iloc") and isinstance(value, Sized):
         return f"<{type(value).__name__} of {len(value):,} rows>"
-    with np.printoptions(threshold=8, precision=4):
-        return " ".join(repr(value).split()) if hasattr(value, "shape") else repr(value)
+    if not isinstance(value, np.ndarray | jax.Array) or is_traced(value):
+        return repr(value)
+    with np.printoptions(threshold=8, formatter={"float": lambda x: repr(float(f"{x:.6g}"))}):
+        return " ".join(np.array2string(np.asarray(value), separator=", ").split())

@@ -13,12 +13,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model.inputs.calendar import is_series
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import Array, Plain, as_floats, as_range, brief, describe_domain, is_traced
+from jaxepi._model.numbers import (
+    Array,
+    Plain,
+    as_floats,
+    as_range,
+    brief,
+    describe_domain,
+    is_traced,
+    require_shape,
+    same,
+)
 
 # The default domain. It is compared by identity, because a pytree takes another default.
 _UNDECLARED = (0.0, math.inf)
@@ -108,9 +117,7 @@ def as_floats_within(
 ) -> Array:
     """`value` as floats in the domain, and of this `shape` if one is given."""
     array = as_floats(value, what)
-    if shape is not None and array.shape != shape:
-        wanted = f"have shape {shape}" if shape else "be one number"
-        raise InputError(f"{what} must {wanted}, but it has shape {array.shape}.")
+    require_shape(array.shape, array.shape if shape is None else shape, what)
     require_within(array, domain, what)
     return array
 
@@ -182,10 +189,17 @@ class Pytree:
             what = f"{self._what} at {jax.tree_util.keystr(path)}"
             if at in self._shapes:
                 numbers.append(array := as_floats(leaf, what))
-                if array.shape != self._shapes[at]:
-                    raise InputError(f"{what} must have shape {self._shapes[at]}, but it has {array.shape}.")
-            elif leaf is not usual:
-                _require_same(leaf, usual, what)
+                require_shape(array.shape, self._shapes[at], what)
+            elif isinstance(leaf, jax.core.Tracer) and leaf is not usual:
+                raise InputError(
+                    f"{what} is static, as it is no float in the default, so it cannot be traced. "
+                    "Close over it, or make it a float in the default."
+                )
+            elif not same(leaf, usual):
+                raise InputError(
+                    f"{what} is static, so it must be {brief(usual)} as in the default, but it is "
+                    f"{brief(leaf)}. Declare another model, or make it a float in the default."
+                )
         return _joined(numbers)
 
     def rebuilt(self, vector: Array) -> Any:
@@ -197,19 +211,6 @@ class Pytree:
         for (at, shape), part in zip(self._shapes.items(), parts, strict=True):
             leaves[at] = part.reshape(vector.shape[:-1] + shape)
         return jax.tree.unflatten(self._structure, leaves)
-
-
-def _require_same(leaf: ArrayLike, usual: ArrayLike, what: str) -> None:
-    if isinstance(leaf, jax.core.Tracer):
-        raise InputError(
-            f"{what} is static, as it is no float in the default, so it cannot be traced. "
-            "Close over it, or make it a float in the default."
-        )
-    if not (np.array_equal(leaf, usual) if hasattr(usual, "shape") else leaf == usual):
-        raise InputError(
-            f"{what} is static, so it must be {brief(usual)} as in the default, but it is {brief(leaf)}. "
-            "Declare another model, or make it a float in the default."
-        )
 
 
 def with_trees(trees: Mapping[str, Pytree], values: Mapping[str, Any]) -> dict[str, Any]:

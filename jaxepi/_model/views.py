@@ -3,8 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import reduce
 from operator import add
-from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,12 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import Pytree
 
+if TYPE_CHECKING:
+    from jaxepi._model.model import Model
+
 # The `named_scope` of a comparison that only prevents 0 / 0, so that solvers do not take it for a jump.
 GUARD = "jaxepi_guard"
+Size = tuple[Array, Array]
 
 
 def total(arrays: Iterable[Array]) -> Array:
@@ -46,9 +49,14 @@ def triggered(measure: str) -> str:
     return f"_triggered_{measure}"
 
 
-class _View:
+class View:
+    """Gives what `find` gives for a name, by key or by attribute."""
+
+    def __init__(self, find: Callable[[str], Any]) -> None:
+        self._find = find
+
     def __getitem__(self, name: str) -> Array:
-        raise NotImplementedError
+        return self._find(name)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
@@ -56,7 +64,7 @@ class _View:
         return self[name]
 
 
-class Values(_View):
+class Values(View):
     """Parameters by attribute or by key. `_read` collects the names that were asked for.
 
     Args:
@@ -83,49 +91,41 @@ class Values(_View):
         return other
 
 
-class State(_View):
-    """Compartments, states and derived quantities, by attribute or by key.
+class State(View):
+    """Compartments, states, their named sums and derived quantities, by attribute or by key.
 
     `N` is the sum of the compartments in each stratum, and `total` has sums over all strata. `own` is this
-    same view, for a rate to say that it means the people of each stratum.
-
-    Args:
-        values: Each compartment and state.
-        groups: Names that stand for a sum of compartments, such as one that was split into stages.
-        size: N and its reciprocal, where the flows conserve them.
-        states: The names that are not people.
-        derived: Each derived quantity, as a function of this view.
+    same view, for a rate to say that it means the people of each stratum. `size` is N and its reciprocal,
+    where the flows conserve them.
     """
 
     def __init__(
-        self,
-        values: Mapping[str, Array],
-        groups: Mapping[str, tuple[str, ...]],
-        size: tuple[Array, Array] | None = None,
-        states: Collection[str] = (),
-        derived: Mapping[str, Callable[["State"], Array]] = MappingProxyType({}),
+        self, model: "Model", t: Array, values: Mapping[str, Array], p: Values, size: Size | None = None
     ) -> None:
-        self._values, self._groups, self._size = values, groups, size
-        self._states, self._derived = states, derived
+        self._model, self._t, self._values, self._p, self._size = model, t, values, p, size
         self._read: set[str] = set()
         self._known: dict[str, tuple[object, Array] | None] = {}
 
     def __getitem__(self, name: str) -> Array:
+        model = self._model
         if name in self._values:
             self._read.add(name)
             return self._values[name]
-        if name in self._derived:
+        if name in model.derived:
             return self._evaluated(name)
-        if name in self._groups:
-            return total(self[member] for member in self._groups[name])
+        if name in model._groups:
+            return total(self[member] for member in model._groups[name])
         if name in ("total", "own"):
-            return self._view(name)  # type: ignore[return-value]  # only users' rates ask for these
-        people = [each for key, each in self._values.items() if key not in self._states]
+            return self if name == "own" else View(self._total)  # type: ignore[return-value]  # for users
+        people = [each for key, each in self._values.items() if key not in model.states]
         if name != "N" or not (people or self._size):
-            valid = [*self._values, *self._derived, *["N"] * bool(people), "total", "own"]
-            raise unknown_name("compartment or state" if self._states else "compartment", name, valid)
+            valid = [*self._values, *model.derived, *["N"] * bool(people), "total", "own"]
+            raise unknown_name("compartment or state" if model.states else "compartment", name, valid)
         self._read.add(name)
         return total(people) if self._size is None else self._size[0]
+
+    def _total(self, name: str) -> Array:
+        return people.sum() if jnp.ndim(people := self[name]) else people
 
     def _evaluated(self, name: str) -> Array:
         """A derived quantity, computed once in each trace: a value from within `lax.cond` cannot leave it."""
@@ -134,11 +134,8 @@ class State(_View):
             raise InputError(f"The derived {name!r} depends on itself. Declare it as a state instead.")
         if known[0] is None or known[0] != trace:
             self._known[name] = None
-            self._known[name] = known = trace, self._derived[name](self)
+            self._known[name] = known = trace, self._model._formulas[name]._rate(self._t, self, self._p)
         return known[1]
-
-    def _view(self, name: str) -> _View:
-        return Totals(self) if name == "total" else self
 
     @property
     def _blank(self) -> Array:
@@ -149,15 +146,6 @@ class State(_View):
     @property
     def _per_capita(self) -> Array:
         return reciprocal(self["N"]) if self._size is None else self._size[1]
-
-
-class Totals(_View):
-    def __init__(self, state: State) -> None:
-        self._state = state
-
-    def __getitem__(self, name: str) -> Array:
-        people = self._state[name]
-        return people.sum() if jnp.ndim(people) else people
 
 
 # The arguments of a rate: t, y and p.

@@ -5,8 +5,7 @@ from functools import partial
 from typing import Any
 
 from jaxepi import Flow, Infection, Model, Parameter
-from jaxepi._errors import unknown_name
-from jaxepi._model.numbers import Array, as_floats
+from jaxepi._model.numbers import Array, as_floats, require_known
 from jaxepi._model.parameter import as_floats_within
 from jaxepi._model.views import State, Values
 from jaxepi.models._sir import rate, share
@@ -119,20 +118,11 @@ def seihfr_weights(
         0.725
     """
     rates = {name: declared.default for name, declared in _RATES.items()}
+    require_known("parameter", parameters or {}, _RATES | _WEIGHTS, "model 'seihfr'")
     for name, value in (parameters or {}).items():
-        if name not in _RATES | _WEIGHTS:
-            raise unknown_name("parameter", name, _RATES, "model 'seihfr'")
         rates[name] = as_floats(value, f"Parameter {name!r}")
     shares = as_floats_within(theta, "theta", (0, 1)), as_floats_within(delta, "delta", (0, 1))
     return dict(zip(_WEIGHTS, _converted(*shares, rates), strict=True))
-
-
-def _as_given(p: Values) -> _Weights:
-    return p.theta_1, p.delta_1, p.delta_2
-
-
-def _from_shares(p: Values) -> _Weights:
-    return _converted(p.theta, p.delta, p)
 
 
 # The ways out of I and H. Each rate reads the parameters and theta_1, delta_1 and delta_2.
@@ -145,13 +135,12 @@ _EXITS: dict[str, tuple[str, str, Callable[..., Array]]] = {
 }
 
 
-def _exit(name: str, weights: Callable[[Values], _Weights], t: Array, y: State, p: Values) -> Array:
-    return _EXITS[name][2](p, *weights(p))
+def _exit(name: str, from_shares: bool, t: Array, y: State, p: Values) -> Array:
+    weights = _converted(p.theta, p.delta, p) if from_shares else [p[each] for each in _WEIGHTS]
+    return _EXITS[name][2](p, *weights)
 
 
-def _declare(
-    name: str, shares: dict[str, Parameter], weights: Callable[[Values], _Weights], doc: str
-) -> Model:
+def _declare(name: str, shares: dict[str, Parameter], doc: str) -> Model:
     return Model(
         name,
         compartments={
@@ -166,7 +155,7 @@ def _declare(
         flows={
             "infection": Infection("S", "E", by={"I": "beta_I", "H": "beta_H", "F": "beta_F"}),
             "onset": Flow("E", "I", "alpha"),
-            **{key: Flow(a, b, partial(_exit, key, weights)) for key, (a, b, _) in _EXITS.items()},
+            **{key: Flow(a, b, partial(_exit, key, "theta" in shares)) for key, (a, b, _) in _EXITS.items()},
             "burial": Flow("F", "R", "gamma_F"),
         },
         doc=doc,
@@ -176,7 +165,6 @@ def _declare(
 seihfr = _declare(
     "seihfr",
     _WEIGHTS,
-    _as_given,
     "Ebola (Legrand et al. 2007): E incubating, I ill in the community, H in hospital, F dead and not yet "
     "buried, R recovered or buried. The defaults are for Sierra Leone in 2014.",
 )
@@ -184,7 +172,6 @@ seihfr = _declare(
 seihfr_shares = _declare(
     "seihfr_shares",
     {"theta": share(0.412, "share of cases that go to hospital"), "delta": share(0.87, "case fatality")},
-    _from_shares,
     "seihfr in terms of the share hospitalised and the case fatality, so that they can be swept and fitted.",
 )
 
@@ -213,8 +200,7 @@ def seihfr_preset(outbreak: str, *, shares: bool = False) -> dict[str, Any]:
         >>> round(float(je.r0(je.models.seihfr, **je.models.seihfr_preset("kikwit"))), 3)
         2.694
     """
-    if outbreak not in list(_OUTBREAKS):
-        raise unknown_name("outbreak", outbreak, _OUTBREAKS)
+    require_known("outbreak", [outbreak], _OUTBREAKS)
     betas, durations, theta, delta = _OUTBREAKS[outbreak]
     values: dict[str, _Number] = dict(zip(_RATES, (*betas, *(1 / days for days in durations)), strict=True))
     if shares:

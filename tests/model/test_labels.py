@@ -161,6 +161,7 @@ OWN_V = je.Model("ward", ["S", "V"], {}, {"ventilation": je.Flow("S", "V", 0.1)}
         (lambda: je.Piecewise([20210104], [1, 2]), "looks like a date"),
         (lambda: sir.scale("beta", 0.5, start=20210104), "looks like a date"),
         (lambda: value(sir.move("S", "R", at="2021-01-03", share=1), "beta", 1), "after the start"),
+        (lambda: je.simulate(sir, initial={"I": je.Daily([1, 2])}, days=1), "initial I must be a number"),
         (lambda: OWN_V.vaccinate(1), "target='V'"),
         (lambda: je.models.enko.vaccinate(1, efficacy=0.5), "none leaves S"),
         (lambda: je.Model("m", ["A"], {}, {"f": je.Flow("A", None, lambda t, y, p: 1j * t)}), "real number"),

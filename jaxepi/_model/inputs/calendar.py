@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD
-from jaxepi._model.numbers import Array, brief, is_traced
+from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,13 +65,17 @@ def as_date(value: Any, what: str) -> datetime.date:
         ) from None
 
 
-def refuse_dates_as_numbers(times: Array, what: str) -> None:
-    """Refuse a time such as 20200323, which as a count of days would never come."""
-    if not is_traced(times):
-        for time in times[(times >= 19_000_101) & (times <= 21_001_231) & (times != 2e7)]:
-            raise InputError(
-                f"{what} counts days, but {time:.0f} looks like a date. Write it as 'YYYY-MM-DD'."
-            )
+def as_times(value: Any, what: str) -> Array:
+    """One time or a list of them, as floats or as `datetime64`."""
+    is_list = isinstance(value, list | tuple) or np.ndim(value) == 1
+    listed = [] if is_traced(value) else list(value) if is_list else [value]
+    if any(is_date(each) or isinstance(each, str) for each in listed):
+        return np.array([as_date(each, what) for each in listed], "M8[D]").reshape((-1,) * is_list)
+    times = as_floats(value, what)
+    # As a count of days, a time such as 20200323 would never come.
+    for time in times[(times >= 19_000_101) & (times <= 21_001_231) & (times != 2e7)] if listed else ():
+        raise InputError(f"{what} counts days, but {time:.0f} looks like a date. Write it as 'YYYY-MM-DD'.")
+    return times
 
 
 def day_of(date: object, start: datetime.date | None, what: str) -> int:

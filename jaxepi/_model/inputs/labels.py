@@ -11,7 +11,7 @@ from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import band
 from jaxepi._model.inputs.calendar import is_date, is_series, is_unlabelled, sides_of
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import Array, as_floats, brief, is_traced
+from jaxepi._model.numbers import Array, as_floats, brief, is_traced, require_known, require_shape
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,8 +105,7 @@ def _axes_of(side: "pd.Index", strata: Axes, what: str) -> list[str]:
         if not near:
             return []
         found.append(min(near, key=lambda axis: len(given.keys() ^ strata[axis])))
-        for label in (label for label in given if label not in strata[found[-1]]):
-            raise unknown_name("stratum", label, strata[found[-1]], what)
+        require_known("stratum", given, dict.fromkeys(strata[found[-1]]), what)
     return found
 
 
@@ -268,15 +267,14 @@ def per_stratum(model: Layout, value: object, what: str, others: object, is_coun
     if model.strata and not is_count:
         _refuse_time_series(value, what)
     if not _is_by_label(value, model):
-        array = in_strata_order(model, value, what)
-        if is_count and array.shape != model._shape:
-            if not model.strata:
-                raise InputError(f"{what} must be one number, but it has shape {array.shape}.")
-            if is_traced(array) or array.shape or array != 0:
-                raise InputError(
-                    f"{what} must be given by stratum: an array of shape {model._shape} "
-                    f"({', '.join(model.strata)}), or a mapping from labels to numbers."
-                )
+        array = as_floats(in_label_order(model.strata, value, what), what)
+        if is_count and not model.strata:
+            require_shape(array.shape, (), what)
+        elif is_count and array.shape != model._shape and (is_traced(array) or array.shape or array != 0):
+            raise InputError(
+                f"{what} must be given by stratum: an array of shape {model._shape} "
+                f"({', '.join(model.strata)}), or a mapping from labels to numbers."
+            )
         return array
     if is_series(value) and all(name in model.strata for name in value.index.names):
         # The names of the levels tell axes with the same labels apart.
@@ -291,8 +289,8 @@ def per_stratum(model: Layout, value: object, what: str, others: object, is_coun
         shown = repr(", ".join(labels))
         index, entry = select(model, labels), as_floats(entry, f"{what} for {shown}")
         room = covered[index].shape
-        if entry.shape != room and (entry.shape or (is_count and np.prod(room) > 1)):
-            raise InputError(f"{what} for {shown} must have shape {room}. Or name a label on every axis.")
+        if entry.shape or (is_count and np.prod(room) > 1):
+            require_shape(entry.shape, room, f"{what} for {shown}", "Or name a label on every axis.")
         if covered[index].any():
             raise InputError(f"{what} sets some strata twice, the second time as {shown}. Set each once.")
         array, covered[index] = assign(array, index, entry), True

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name, warn
+from jaxepi._errors import InputError, warn
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part
@@ -32,7 +32,16 @@ from jaxepi._model.inputs.state import (
     placed_people,
 )
 from jaxepi._model.model import Model, require_model
-from jaxepi._model.numbers import Array, as_floats, brief, broadcasts_to, default_float, is_traced
+from jaxepi._model.numbers import (
+    Array,
+    as_floats,
+    brief,
+    broadcasts_to,
+    default_float,
+    is_traced,
+    require_known,
+    require_shape,
+)
 from jaxepi._model.parameter import require_within
 from jaxepi._model.structure.coupling import warn_of_travellers
 from jaxepi._model.structure.interventions import Factor
@@ -65,9 +74,7 @@ def resolve_inputs(
     """
     require_model(model)
     given = as_mapping(parameters, "parameters", "{'beta': 0.3}")
-    for name in given:
-        if name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
+    require_known("parameter", given, model.parameters, f"model {model.name!r}")
     resolved: dict[str, Any] = {}
     declarations, shapes, dtype = model.parameters, model._shapes, default_float()
     for name, value in {**model._defaults, **given}.items():
@@ -148,8 +155,8 @@ def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary:
                 f"{', which returns one array over all strata' * bool(model.strata)}. "
                 f"{str(cause).splitlines()[0]}"
             ) from error
-        if (shape := shapes[pair[0]].shape) != model._shape and (shape or model.compartments):
-            raise InputError(f"{what} must have the shape of the strata, {model._shape}, but it has {shape}.")
+        if shapes[pair[0]].shape or model.compartments:
+            require_shape(shapes[pair[0]].shape, model._shape, what)
         if not will_vary:
             require_within(placed_people(model, alone)[pair[0]], domain_of(model, pair[0]), what)
         computes.append(fingerprint(program))
@@ -193,17 +200,14 @@ def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) ->
 
 def check_shape(model: Model, name: str, shape: tuple[int, ...]) -> None:
     if name in model._shapes:
-        if shape != model._shapes[name]:
-            raise InputError(f"Parameter {name!r} must have shape {model._shapes[name]}, but it has {shape}.")
+        require_shape(shape, model._shapes[name], f"Parameter {name!r}")
+    elif not model.strata:
+        remedy = "For a value that changes in time use Daily or Piecewise; for many runs use sweep."
+        require_shape(shape, (), f"Parameter {name!r}", remedy)
     elif not broadcasts_to(shape, model._shape):
-        if model.strata:
-            raise InputError(
-                f"Parameter {name!r} must be one number, or one for each stratum with shape {model._shape} "
-                f"({', '.join(model.strata)}), but it has shape {shape}."
-            )
         raise InputError(
-            f"Parameter {name!r} must be one number, but it has shape {shape}. For a value that changes in "
-            "time use Daily or Piecewise; for many runs use sweep."
+            f"Parameter {name!r} must be one number, or one for each stratum with shape {model._shape} "
+            f"({', '.join(model.strata)}), but it has shape {shape}."
         )
 
 
@@ -211,8 +215,8 @@ def initial_compartment(model: Model, name: str) -> str:
     """The compartment that an initial value fills: the first stage, where `name` was split."""
     if name in model._variables or is_rule(model, name, None):
         return name
-    if name not in (names := with_sums(model._variables, model._groups)):
-        raise unknown_name("compartment", name, names, f"the initial state of {model.name!r}")
+    valid = with_sums(model._variables, model._groups)
+    require_known("compartment", [name], valid, f"the initial state of {model.name!r}")
     return model._members(name)[0]
 
 
@@ -245,8 +249,8 @@ def _resolve_amount(model: Model, value: Any, what: str, domain: tuple[float, fl
     if isinstance(value, Mapping) and any(map(callable, value.values())):
         raise InputError(f"{what} must be numbers, or one function that returns an array over all strata.")
     amount = per_stratum(model, value, what, others=0.0, is_count=bool(model.compartments))
-    if amount.shape not in ((), model._shape):
-        raise InputError(f"{what} must have shape {model._shape}, but it has {amount.shape}.")
+    if amount.shape:
+        require_shape(amount.shape, model._shape, what)
     require_within(amount, domain, what)
     return amount
 

@@ -14,21 +14,19 @@ import numpy as np
 
 from jaxepi._errors import InputError, warn
 from jaxepi._model.inputs.calendar import (
-    as_date,
+    as_times,
     dates_at,
     day_of,
     describe_day,
     has_dates,
-    is_date,
     is_dated,
     is_series,
     is_unlabelled,
-    refuse_dates_as_numbers,
     row_lengths,
     series_days,
     sides_of,
 )
-from jaxepi._model.numbers import Array, Plain, as_floats, is_traced
+from jaxepi._model.numbers import Array, Plain, as_floats, is_traced, shown
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -65,12 +63,7 @@ class Schedule(Plain):
 
     def _declare(self, times: Any, values: object, extra_values: int, rule: str) -> None:
         kind = type(self).__name__
-        is_list = not is_traced(times) and (isinstance(times, list | tuple) or np.ndim(times) == 1)
-        if is_list and any(is_date(t) or isinstance(t, str) for t in times):
-            self.times = np.array([as_date(time, f"Each time of this {kind}") for time in times], "M8[D]")
-        else:
-            self.times = as_floats(times, f"The times of a {kind}")
-            refuse_dates_as_numbers(self.times, f"Each time of a {kind}")
+        self.times = as_times(times, f"Each time of a {kind}")
         self._keep(values)
         if self.times.ndim != 1 or self.values.ndim == 0:
             raise InputError(f"{kind} takes a list of times and a list of values.")
@@ -134,7 +127,7 @@ class Schedule(Plain):
     __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __rpow__ = _refuse_arithmetic
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(times={_listed(self.times)}, values={_listed(self.values)})"
+        return f"{type(self).__name__}(times={shown(self.times)}, values={shown(self.values)})"
 
 
 def at_one_time(default: Any) -> Array:
@@ -142,13 +135,6 @@ def at_one_time(default: Any) -> Array:
     if isinstance(default, Schedule):
         return default.values[0]
     return np.zeros(()) if default is None or is_series(default) or has_dates(default) else default
-
-
-def _listed(array: object) -> str:
-    if not isinstance(array, np.ndarray):
-        return repr(array)
-    with np.printoptions(threshold=8, formatter={"float": lambda x: repr(float(f"{x:.6g}"))}):
-        return " ".join(np.array2string(array, separator=", ").split())
 
 
 class Piecewise(Schedule):
@@ -190,7 +176,7 @@ class Daily(Schedule):
         return Piecewise._of(as_floats(np.arange(1, len(self.values)), what), self.values)
 
     def __repr__(self) -> str:
-        return f"Daily({_listed(self.values)})"
+        return f"Daily({shown(self.values)})"
 
 
 class Smooth(Schedule):

@@ -3,7 +3,8 @@
 Arguments from pandas are matched by label, and the result then carries those labels on to `stratify`.
 """
 
-from collections.abc import Hashable, Mapping
+import math
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -51,12 +52,13 @@ def _share_labels(side: "pd.Index", other: "pd.Index") -> bool:
     return not set(labels_of(other)).isdisjoint(respelled(labels_of(side), labels_of(other)))
 
 
-def _labelled(array: Array, labels: "pd.Index | list[Hashable] | None") -> "Array | pd.DataFrame | pd.Series":
-    """A vector or a square matrix under `labels`, if there are any."""
-    if labels is None or is_traced(array):
+def _labelled(array: Array, sides: list[Any]) -> "Array | pd.DataFrame | pd.Series":
+    """A vector or a square matrix, under the combinations of these labels if they cover it."""
+    if not sides or math.prod(map(len, sides)) != len(array) or is_traced(array):
         return array
     import pandas as pd
 
+    labels = pd.MultiIndex.from_product(sides) if len(sides) > 1 else sides[0]
     return pd.DataFrame(array, labels, labels) if array.ndim == 2 else pd.Series(array, labels)
 
 
@@ -92,7 +94,7 @@ def reciprocal_contacts(matrix: object, sizes: object) -> Array:
     (matrix, sizes), labels = _matched(matrix=matrix, sizes=sizes)
     sizes = _sizes(sizes)[:, None]
     meetings = sizes * as_floats_within(matrix, "The contact matrix", _AMOUNT, (len(sizes),) * 2)
-    return _labelled(_per_person((meetings + meetings.T) / 2, sizes), next(iter(labels), None))
+    return _labelled(_per_person((meetings + meetings.T) / 2, sizes), labels)
 
 
 def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Array, Array]:
@@ -118,7 +120,7 @@ def regroup_contacts(matrix: object, sizes: object, groups: object) -> tuple[Arr
     if np.shape(groups) != sizes.shape:
         raise InputError(f"groups must give a label for each of the {len(sizes)} groups.")
     joins = np.array([[old == new for old in groups] for new in dict.fromkeys(groups)], sizes.dtype)
-    wider, names = joins @ sizes, list(dict.fromkeys(groups)) if labels else None
+    wider, names = joins @ sizes, [list(dict.fromkeys(groups))] if labels else []
     return _labelled(_per_person(joins @ meetings @ joins.T, wider[:, None]), names), _labelled(wider, names)
 
 
@@ -143,7 +145,7 @@ def assortative_mixing(activity: object, sizes: object, assortativity: object = 
     sizes = _sizes(sizes)
     activity = as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
     choices = _choices(activity * sizes, as_floats_within(assortativity, "assortativity", (0, 1), ()))
-    return _labelled(activity[:, None] * choices, next(iter(labels), None))
+    return _labelled(activity[:, None] * choices, labels)
 
 
 def two_sex_mixing(
@@ -170,20 +172,13 @@ def two_sex_mixing(
     if sizes.ndim != 2 or len(sizes) != 2:
         raise InputError(f"sizes must have a row for each of two sexes, but it has shape {sizes.shape}.")
     offers = sizes * as_floats_within(activity, "activity", _AMOUNT, sizes.shape)
-    alike, weight = (
-        as_floats_within(assortativity, "assortativity", (0, 1), ()),
-        as_floats_within(compromise, "compromise", (0, 1), ()),
-    )
+    alike = as_floats_within(assortativity, "assortativity", (0, 1), ())
+    weight = as_floats_within(compromise, "compromise", (0, 1), ())
     xp = jnp if is_traced((offers, alike, weight)) else np
     first, second = (offers[sex][:, None] * _choices(offers[1 - sex], alike) for sex in (0, 1))
     both = (first > 0) & (second.T > 0)
-    formed = xp.where(
-        both, xp.where(both, first, 1) ** weight * xp.where(both, second.T, 1) ** (1 - weight), 0
-    )
+    # The 1 keeps the gradient finite where nobody is sought.
+    mean = xp.where(both, first, 1) ** weight * xp.where(both, second.T, 1) ** (1 - weight)
+    formed = xp.where(both, mean, 0)
     none = xp.zeros_like(formed)
-    matrix = _per_person(xp.block([[none, formed], [formed.T, none]]), sizes.reshape(-1, 1))
-    if len(labels) < 2:
-        return matrix
-    import pandas as pd
-
-    return _labelled(matrix, pd.MultiIndex.from_product(labels))
+    return _labelled(_per_person(xp.block([[none, formed], [formed.T, none]]), sizes.reshape(-1, 1)), labels)

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.checks import everywhere, near_defaults, parse_ordering, probe, require_name
 from jaxepi._model.flows import Flow, Infection, Product, Transition, substituted
 from jaxepi._model.infected import infected_part, moves, reach
-from jaxepi._model.inputs.labels import as_mapping, labels_of, positions
-from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced
+from jaxepi._model.inputs.labels import as_mapping, in_label_order
+from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
 from jaxepi._model.structure.sharing import shared
@@ -69,10 +69,8 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
     if exits is None:
         exits = _usual_exits(self, compartment, timed) if count > 1 else timed
     ending = draft.members(exits, of="flow")
-    for name in set(ending) - set(timed):
-        raise InputError(
-            f"{name!r} cannot end the stay in {compartment}: it is not a per-person Flow out of it."
-        )
+    if wrong := sorted(set(ending) - set(timed)):
+        raise InputError(f"{wrong[0]!r} cannot end the stay: it is no per-person Flow out of {compartment}.")
     if not ending:
         raise InputError(
             f"No per-person Flow leaves {compartment}, so it has no duration to split into stages."
@@ -113,13 +111,12 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 
 def _is_background(model: "Model", name: str) -> bool:
     """Whether the uninfected also leave the model at this flow's rate, as with background mortality."""
-    flow, p = model.flows[name], Values(near_defaults(model), model._trees)
-    y = everywhere(model, 1.0, p)
-    rate = probe(flow._rate, 0.0, y, p)
+    flow, moment = model.flows[name], everywhere(model, 1.0, near_defaults(model))
+    rate = probe(flow._rate, *moment)
     uninfected = {model.compartments[0], *infected_part(model).homes.values()}
     others = set(model.compartments) if flow.source in uninfected else uninfected
     return any(
-        other._held == flow._held or np.allclose(probe(other._rate, 0.0, y, p), rate, atol=0)
+        other._held == flow._held or np.allclose(probe(other._rate, *moment), rate, atol=0)
         for other in model.flows.values()
         if type(other) is Flow and other.target is None and other.source in others - {flow.source}
     )
@@ -169,8 +166,7 @@ def with_strains(
     copier.add_parameters(cross_immunity, as_mapping(parameters, "parameters", "{'beta': [0.2, 0.4]}"))
     model = copier.finish()
     for strain, time in as_mapping(arrivals, "arrivals", "{'delta': 150}").items():
-        if strain not in strains:
-            raise unknown_name("strain", strain, strains, "arrivals")
+        require_known("strain", [strain], strains, "arrivals")
         entry = f"{copier.first.target}_{strain}"
         model = model.move(copier.first.source, entry, at=time, people=cases, name=f"{strain}_arrival")
     return model
@@ -227,8 +223,8 @@ class _Copier:
 
     def _require_simple(self, infected: tuple[str, ...], transmissions: Collection[str]) -> None:
         model = self.model
-        if self.immune is not None and self.immune not in set(model.compartments) - set(infected):
-            raise unknown_name("uninfected compartment", self.immune, set(model.compartments) - set(infected))
+        if self.immune is not None:
+            require_known("uninfected compartment", [self.immune], set(model.compartments) - set(infected))
         if not transmissions:
             raise InputError(f"Model {model.name!r} has no Infection, so it can have no strains.")
         for name, flow in model.flows.items():
@@ -243,13 +239,9 @@ class _Copier:
                     "Write such a model's strains by hand; the thresholds find them by themselves."
                 )
 
-    def add_parameters(self, cross_immunity: Any, given: Mapping[str, Any]) -> None:
+    def add_parameters(self, cross_immunity: object, given: Mapping[str, Any]) -> None:
         draft, count = self.draft, len(self.strains)
-        if hasattr(cross_immunity, "columns"):
-            wanted = [(strain,) for strain in self.strains]
-            rows, columns = (positions(labels_of(each), wanted, _CROSS) for each in cross_immunity.axes)
-            cross_immunity = cross_immunity.to_numpy()[np.ix_(rows, columns)]
-        shares = as_floats(cross_immunity, _CROSS)
+        shares = as_floats(in_label_order({"strain": self.strains}, cross_immunity, _CROSS, True), _CROSS)
         if shares.shape not in ((), (count, count)):
             raise InputError(
                 f"{_CROSS} must be one number or a {count} × {count} matrix, not {brief(shares)}."
@@ -257,16 +249,14 @@ class _Copier:
         if shares.ndim and not is_traced(shares) and (shares.diagonal() != 1).any():
             raise InputError(f"{_CROSS} must have 1 on its diagonal. For reinfection, let immunity wane.")
         if self.immune:
-            draft.add_parameter(_CROSS, replace(self._declared(shares), default=shares[()]), shares.shape)
+            draft.add_parameter(_CROSS, self._declared(shares[()]), shares.shape)
         elif np.any(shares * (1 - np.eye(count))):
             raise InputError(f"Nobody is immune in {draft.name!r}. Give immune=, or {_CROSS}=0.")
+        require_known("parameter", given, self.model.parameters.keys() - self.model._constants)
         for name, values in given.items():
-            if name not in self.model.parameters or name in self.model._constants:
-                raise unknown_name("parameter", name, self.model.parameters.keys() - self.model._constants)
             declared = self.model.parameters[name]
             if hasattr(values, "keys"):
-                for strain in set(values.keys()) - set(self.strains):
-                    raise unknown_name("strain", strain, self.strains, f"the values of {name!r}")
+                require_known("strain", values.keys(), self.strains, f"the values of {name!r}")
                 values = [values.get(strain, declared.default) for strain in self.strains]
             if not hasattr(values, "__len__") or len(values) != count:
                 raise InputError(
@@ -285,9 +275,9 @@ class _Copier:
         """The parameter of cross-immunity. If the immune compartment holds the dead, it must be complete."""
         doc = "fall in the risk of a strain after another"
         if not self.deaths:
-            return fraction(doc)
+            return fraction(doc, shares)
         if not is_traced(shares) and (shares == 1).all():
-            return Parameter(domain=(1 - 1e-15, 1), doc=doc)
+            return Parameter(shares, domain=(1 - 1e-15, 1), doc=doc)
         name = next((x for x in self.deaths if self.model.flows[x].target == self.immune), self.deaths[0])
         moved = self.model.flows[name]._between(self.model.flows[name].source, "D")
         raise InputError(

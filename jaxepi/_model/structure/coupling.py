@@ -10,10 +10,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxepi._errors import InputError, warn
+from jaxepi._errors import warn
 from jaxepi._model.flows import Flow, Infection, Passage, Rate, evaluate
 from jaxepi._model.inputs.schedules import Schedule
-from jaxepi._model.numbers import Array, is_traced
+from jaxepi._model.numbers import Array, is_traced, require_shape
 from jaxepi._model.views import State, Values, reciprocal, total
 
 # Up to this many weights, shifted slices fuse into one loop. Past it a convolution compiles faster.
@@ -33,10 +33,7 @@ class Contacts:
     def apply(self, matrix: Array, prevalence: Array, occupied: ArrayLike) -> Array:
         shape, matrix = prevalence.shape, jnp.asarray(matrix, prevalence.dtype)
         groups = math.prod(shape[axis] for axis in self.axes)
-        if matrix.shape != (groups, groups):
-            raise InputError(
-                f"The mixing matrix must have shape {(groups, groups)}, but it has {matrix.shape}."
-            )
+        require_shape(matrix.shape, (groups, groups), "The mixing matrix")
         if prevalence.size == groups:
             # With the vector first, a batch of runs keeps its layout and needs no transposing.
             return jnp.matmul(prevalence.ravel(), matrix.T, precision="highest").reshape(shape)
@@ -216,8 +213,8 @@ class Movement(Flow):
     """A flow in which people stay in their compartment and change stratum."""
 
     _: KW_ONLY
-    route: Passage
+    _route: Passage
 
 
 def movements(compartments: list[str], route: Ageing | Migration | Neighbours) -> dict[str, Flow]:
-    return {name: Movement(name, name, route, route=route) for name in compartments}
+    return {name: Movement(name, name, route, _route=route) for name in compartments}

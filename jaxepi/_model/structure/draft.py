@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.events import Condition, event_key
 from jaxepi._model.flows import Rate, Transition, substituted
 from jaxepi._model.inputs.labels import in_strata_order, is_time_series, per_stratum, select
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
-from jaxepi._model.numbers import Array, as_floats, broadcasts_to
+from jaxepi._model.numbers import Array, as_floats, broadcasts_to, require_known, require_shape
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.sharing import by_size_of_species
 from jaxepi._model.views import with_sums
@@ -63,12 +63,9 @@ class Draft:
     def members(self, names: str | Iterable[str], of: str = "compartment") -> list[str]:
         """The compartments, or the flows, that these names stand for."""
         valid = with_sums(self.compartments if of == "compartment" else self.flows, self.groups)
-        found: list[str] = []
-        for name in names if isinstance(names, Iterable) and not isinstance(names, str) else [names]:
-            if name not in valid:
-                raise unknown_name(of, name, valid, f"model {self.name!r}")
-            found += self.groups.get(name, [name])
-        return list(dict.fromkeys(found))
+        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        require_known(of, listed, valid, f"model {self.name!r}")
+        return list(dict.fromkeys(member for name in listed for member in self.groups.get(name, [name])))
 
     def chosen(self, among: object) -> np.ndarray | None:
         """Which strata a label, or a list of them, names."""
@@ -97,10 +94,7 @@ class Draft:
     def add_array(self, name: str, value: object, shape: tuple[int, ...], what: str, **declared: Any) -> str:
         """Add a parameter with a shape of its own. `what` says what its entries are."""
         value = in_strata_order(self, value, f"Parameter {name!r}", shaped=name)
-        if (found := at_one_time(value).shape) != shape:
-            raise InputError(
-                f"Parameter {name!r} must have shape {shape}, but it has {found}. It holds {what}."
-            )
+        require_shape(at_one_time(value).shape, shape, f"Parameter {name!r}", f"It holds {what}.")
         return self.add_parameter(name, Parameter(value, doc=what, **declared), shape)
 
     def by_stratum(self, name: str, value: object, others: object, newest: int) -> object:

@@ -1,25 +1,23 @@
 """Interventions. Each adds named parameters, so that its size and dates can be swept, fitted and ranked."""
 
-import datetime
 import functools
-import itertools
 import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, TypeGuard, cast
+from typing import TYPE_CHECKING, TypeGuard, cast
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.checks import require_name
 from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate
-from jaxepi._model.inputs.calendar import as_date, has_dates, is_date, refuse_dates_as_numbers
+from jaxepi._model.inputs.calendar import as_times
 from jaxepi._model.inputs.labels import select
 from jaxepi._model.inputs.schedules import at_one_time
-from jaxepi._model.numbers import Array, as_floats, brief, is_traced
+from jaxepi._model.numbers import Array, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.copies import Progression
 from jaxepi._model.structure.coupling import Gathering
@@ -78,9 +76,7 @@ def scale(
     names = list(dict.fromkeys(rate)) if isinstance(rate, list | tuple) else [cast(str, rate)]
     flows = with_sums(self.flows, self._groups)
     valid = [*flows, *(each for each in self.parameters if each not in self._constants)]
-    for each in names or [""]:
-        if each not in valid:
-            raise unknown_name("flow or parameter to scale", each, valid, f"model {self.name!r}")
+    require_known("flow or parameter to scale", names or [""], valid, f"model {self.name!r}")
     draft, name = Draft(self), require_name(names[0] if name is None else name, "an intervention")
     size = _add_size(draft, f"{name}_factor", by, 1.0, Parameter(doc=f"factor on {', '.join(names)}"))
     if not is_traced(first := at_one_time(draft.parameters[size].default)):
@@ -135,7 +131,7 @@ def import_cases(
     sharing = _add_total(draft, name, "per_day", per_day, among, [])
     measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     draft.add_flows(
-        name, {goal: SharedFlow(None, goal, _during(measure, f"{name}_per_day"), sharing=sharing)}
+        name, {goal: SharedFlow(None, goal, _during(measure, f"{name}_per_day"), _sharing=sharing)}
     )
     return draft.finish()
 
@@ -256,7 +252,7 @@ def vaccinate(
     measure = _add_measure(draft, name, start, end, review=review, lag=lag, shortest=shortest)
     rate = _during(measure, f"{name}_per_day")
     kind = _queue(draft, name, among, in_order, uptake) if in_order or uptake is not None else SharedFlow
-    draft.add_flows(name, {each: kind(each, goal, rate, total=True, sharing=sharing) for each in sources})
+    draft.add_flows(name, {each: kind(each, goal, rate, total=True, _sharing=sharing) for each in sources})
     return draft.finish()
 
 
@@ -350,36 +346,22 @@ def _add_total(
     return Sharing(size, axes, draft.chosen(among), stages, is_daily=is_daily)
 
 
-def add_times(draft: Draft, name: str, value: Any, doc: str) -> str:
-    """Add the parameter that dates a pulse: one time, or a list of them."""
-    if isinstance(value, str) or not np.ndim(value):
-        return _add_time(draft, name, value, doc, (0, math.inf))
-    if np.ndim(value) > 1 or not len(value):
-        raise InputError(f"Parameter {name!r} must be a time or a list of times, but it is {brief(value)}.")
-    if has_dates(list(value)):
-        times: list[datetime.date] | Array = [as_date(each, f"Each of {name!r}") for each in value]
-    else:
-        times = as_floats(list(value), f"Parameter {name!r}")
-        refuse_dates_as_numbers(times, f"Parameter {name!r}")
-    if not is_traced(times) and any(a >= b for a, b in itertools.pairwise(times)):
-        raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
-    return draft.add_parameter(name, Parameter(times, unit="days", doc=doc), (len(value),))
-
-
-def _add_time(draft: Draft, name: str, value: object, doc: str, domain: tuple[float, float]) -> str:
-    if is_date(value) or isinstance(value, str):
-        as_date(value, f"Parameter {name!r}")
-    elif (time := as_floats(value, f"Parameter {name!r}")).ndim:
-        raise InputError(
-            f"Parameter {name!r} must be one time, in days or as a date, but it is {brief(value)}."
-        )
-    else:
-        refuse_dates_as_numbers(time, f"Parameter {name!r}")
-    return draft.add_parameter(name, Parameter(value, domain=domain, unit="days", doc=doc))
+def add_times(draft: Draft, name: str, value: object, doc: str, is_switch: bool = False) -> str:
+    """Add the parameter that dates a pulse, or a switch. A pulse may recur, and a switch precede day 0."""
+    times = as_times(value, f"Parameter {name!r}")
+    if times.ndim > (0 if is_switch else 1) or not times.size:
+        wanted = "one time, in days or as a date" if is_switch else "a time or a list of times"
+        raise InputError(f"Parameter {name!r} must be {wanted}, but it is {brief(value)}.")
+    if times.ndim:
+        if not is_traced(times) and (times[1:] <= times[:-1]).any():
+            raise InputError(f"The times in {name!r} must rise, but they are {brief(value)}.")
+        value = times.tolist() if times.dtype.kind == "M" else times
+    declared = Parameter(value, domain=(-math.inf if is_switch else 0, math.inf), unit="days", doc=doc)
+    return draft.add_parameter(name, declared, times.shape or None)
 
 
 def _add_measure(
-    draft: Draft, name: str, start: Any, end: Any, starts: str = "start", **given: object
+    draft: Draft, name: str, start: object, end: object, starts: str = "start", **given: object
 ) -> Measure | None:
     """Add an intervention's timing, or return `None` if it always acts. `starts` is its start's suffix."""
 
@@ -389,7 +371,7 @@ def _add_measure(
             return None
         if _is_condition(value):
             return _add_condition(draft, key, value, doc)
-        draft.switches[_add_time(draft, key, value, doc, (-math.inf, math.inf))] = int(is_start)
+        draft.switches[add_times(draft, key, value, doc, is_switch=True)] = int(is_start)
         return key
 
     edges = edge(f"{name}_{starts}", start, True), edge(f"{name}_end", end, False)
@@ -401,10 +383,9 @@ def _add_measure(
         least, doc = _OPTIONS[key]
         declared = Parameter(value, domain=(least, math.inf), unit="days", doc=doc)
         draft.add_parameter(f"{name}_{key}", declared, ())
-    are_times = all(edges) and not measure.conditions
-    if are_times and not is_traced((start, end)) and is_date(start) == is_date(end):
-        first, last = (as_date(each, name) if is_date(each) else each for each in (start, end))
-        if last < first:
+    if all(edges) and not measure.conditions and not is_traced((start, end)):
+        first, last = as_times(start, name), as_times(end, name)
+        if first.dtype == last.dtype and last < first:
             raise InputError(f"{name!r} ends at {end}, before it starts at {start}. Swap them.")
     if not any(edges):
         return None
@@ -452,8 +433,7 @@ def _summand(draft: Draft, word: str, text: str) -> Summand:
     name, _, labels = word.partition("[")
     flows = [key for key, flow in draft.flows.items() if not isinstance(flow, Pulse)]
     valid = with_sums([*draft.compartments, *draft.states, *draft.derived, "N", *flows], draft.groups)
-    if name not in valid:
-        raise unknown_name("compartment or flow", name, valid, f"the condition {text!r}")
+    require_known("compartment or flow", [name], valid, f"the condition {text!r}")
     return Summand(name, draft.chosen(labels.removesuffix("]") or None))
 
 

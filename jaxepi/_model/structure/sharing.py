@@ -80,20 +80,20 @@ class Sharing:
 @dataclass(frozen=True, eq=False, repr=False)
 class SharedFlow(Flow):
     _: KW_ONLY
-    sharing: Sharing
+    _sharing: Sharing
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
-        return self.sharing.divided(super()._rate(t, y, p), self.source, y, p)
+        return self._sharing.divided(super()._rate(t, y, p), self.source, y, p)
 
 
 def stock_of(pulse: Pulse) -> object:
     """Pulses with the same stock divide one total, by the state before the first of them."""
-    return pulse.sharing.stock if pulse.sharing else id(pulse)
+    return pulse._sharing.stock if pulse._sharing else id(pulse)
 
 
 def is_divided(flow: Transition) -> TypeGuard[SharedFlow]:
     """Whether several strata or stages draw on this flow's total."""
-    return isinstance(flow, SharedFlow) and bool(flow.sharing.axes or flow.sharing.stages)
+    return isinstance(flow, SharedFlow) and bool(flow._sharing.axes or flow._sharing.stages)
 
 
 def passed_on(
@@ -106,10 +106,10 @@ def passed_on(
     stocks: dict[object, dict[str, SharedFlow]] = {}
     for name, flow in flows.items():
         if is_divided(flow):
-            stocks.setdefault(flow.sharing.stock, {})[name] = flow
+            stocks.setdefault(flow._sharing.stock, {})[name] = flow
     shares: dict[str, Array] = {}
     for takers in stocks.values():
-        sharing = next(iter(takers.values())).sharing
+        sharing = next(iter(takers.values()))._sharing
         there = total(jnp.maximum(y[flow.source or ""], 0) for flow in takers.values())
         chosen = sharing.chosen(there)
         surplus = total(unused[name] for name in takers).sum(sharing.axes, keepdims=True)
@@ -127,10 +127,10 @@ def shared(flow: Transition, **changes: object) -> Transition:
         amount = flow.rate
         while isinstance(amount, Product):
             amount = amount.factors[-1]
-        flow = SharedFlow(**vars(flow), sharing=Sharing(amount if isinstance(amount, str) else None))
+        flow = SharedFlow(**vars(flow), _sharing=Sharing(amount if isinstance(amount, str) else None))
     if flow._sharing is None:
         return flow
-    return replace(flow, sharing=replace(flow._sharing, **changes))  # type: ignore[type-var, arg-type]
+    return replace(flow, _sharing=replace(flow._sharing, **changes))  # type: ignore[type-var, arg-type]
 
 
 def by_size_of_species(flow: Transition, flows: Collection[Transition], first: str) -> Transition:
@@ -195,7 +195,7 @@ class Queue(SharedFlow):
         return self._by_stratum(jnp.where(is_behind, 0, jnp.ones_like(occupied)), waiting)
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
-        if self.sharing.stages:
+        if self._sharing.stages:
             raise InputError(
                 "Doses in order, or up to an uptake, need a source that is not split into stages."
             )

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model.checks import everywhere, near_defaults, plain_defaults, probe, require_name, term_in_words
-from jaxepi._model.flows import Derivative, Flow, Infection, Pulse, Rate
+from jaxepi._model.flows import Flow, Infection, Pulse, Rate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.labels import in_strata_order, positions
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
-from jaxepi._model.numbers import as_count, as_floats, brief, broadcasts_to, is_traced
+from jaxepi._model.numbers import Array, as_count, as_floats, brief, broadcasts_to, is_traced, require_known
 from jaxepi._model.parameter import Parameter
 from jaxepi._model.structure.coupling import (
     DAYS_A_YEAR,
@@ -35,7 +35,7 @@ from jaxepi._model.structure.coupling import (
 from jaxepi._model.structure.draft import Draft, reshaped
 from jaxepi._model.structure.interventions import add_times
 from jaxepi._model.structure.sharing import Newborn, padded, shared
-from jaxepi._model.views import State, Totals, Values
+from jaxepi._model.views import State, Values
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
@@ -222,8 +222,7 @@ def _add_axes(draft: Draft, added: Mapping[str, object], parameters: object) -> 
         if isinstance(value, Parameter):
             draft.add_parameter(name, value)
             value = value.default
-        elif name not in model.parameters:
-            raise unknown_name("parameter", name, model.parameters, f"model {model.name!r}")
+        require_known("parameter", [name], draft.parameters, f"model {model.name!r}")
         if value is not None:
             default = draft.by_stratum(name, value, draft.parameters[name].default, len(added))
             draft.parameters[name] = replace(draft.parameters[name], default=default)
@@ -308,7 +307,7 @@ def _add_ageing(
     else:
         at = add_times(draft, f"{axis}_birthdays", birthdays, "when everyone ages")
         yearly = Ageing(position, rate, per_year=1)
-        draft.add_flows("ageing", {each: Pulse(each, each, at, yearly, route=yearly) for each in movers})
+        draft.add_flows("ageing", {each: Pulse(each, each, at, yearly, _route=yearly) for each in movers})
 
 
 def _require_days(model: "Model") -> None:
@@ -328,8 +327,8 @@ def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
     values = near_defaults(model)
 
     def at(rate: Rate, value: float) -> np.ndarray:
-        p = Values(values | {parameter: np.full_like(values[parameter], value)}, model._trees)
-        return probe(rate, 0.0, everywhere(model, 1 / len(model.compartments), p), p)
+        changed = values | {parameter: np.full_like(values[parameter], value)}
+        return probe(rate, *everywhere(model, 1 / len(model.compartments), changed))
 
     for name, flow in model.flows.items():
         if parameter not in model._uses[name] or isinstance(flow, Pulse) or not flow._per_person:
@@ -347,12 +346,12 @@ class _Stratum(State):
 
     def __init__(self, whole: State) -> None:
         values = {name: _SHARE * people for name, people in whole._values.items()}
-        super().__init__(values, whole._groups, None, whole._states, whole._derived)
-        self._whole, self._says_own = whole, False
+        super().__init__(whole._model, whole._t, values, whole._p)
+        self._total, self._says_own = whole._total, False  # type: ignore[method-assign]
 
-    def _view(self, name: str) -> State | Totals:
+    def __getitem__(self, name: str) -> Array:
         self._says_own |= name == "own"
-        return self if name == "own" else Totals(self._whole)
+        return super().__getitem__(name)
 
 
 def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool) -> None:
@@ -364,15 +363,13 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
     """
     transmissions = infected_part(model).transmissions
     # Each stratum has its share of a state or of a derived count, as it has of the people.
-    derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
-    for name, flow in {**model._terms, **derived}.items() if model.compartments else ():
+    for name, flow in model._formulas.items() if model.compartments else ():
         if flow._sharing or not model._reads[name]:
             continue
         for rate in (each for each in flow._held if callable(each)):
-            p = Values(plain_defaults(model), model._trees)
-            part = _Stratum(everywhere(model, 1.0, p))
-            probe(rate, 0.0, part, p)
-            if part._says_own or (name in derived and not part._read) or (part._read and not meet):
+            t, whole, p = everywhere(model, 1.0, plain_defaults(model))
+            probe(rate, t, part := _Stratum(whole), p)
+            if part._says_own or (name in model.derived and not part._read) or (part._read and not meet):
                 continue
             names = [each for each in (*model._variables, "N") if each in part._read]
             transmits = part._read.intersection(transmissions.get(name, ()))
@@ -431,8 +428,8 @@ def _is_invariant(
         people[model.compartments[0]] += crowd
         # A state may be a concentration, far smaller than any count.
         states = {name: people[name] * random.choice([1, 1e-6]) for name in model.states}
-        t, p = random.uniform(0, 365 * random.choice([1, 10])), Values(values, model._trees)
-        whole = model._state(np.array(t), people | states, p)
+        t, p = np.array(random.uniform(0, 365 * random.choice([1, 10]))), Values(values, model._trees)
+        whole = model._state(t, people | states, p)
         rescaled = values | {name: factor * values[name] for name, factor in factors.items()}
         wanted = probe(rate, t, whole, p)
         found = probe(rate, t, _Stratum(whole), Values(rescaled, model._trees))
