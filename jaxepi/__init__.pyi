@@ -11,8 +11,6 @@ from ._engines.outputs import peak_day as peak_day
 from ._engines.outputs import total as total
 from ._engines.outputs import trajectory as trajectory
 from ._engines.run import Run as Run
-from ._engines.stochastic.network import random_graph as random_graph
-from ._engines.stochastic.network import scale_free_graph as scale_free_graph
 from ._engines.stochastic.reed_frost import ReedFrost as ReedFrost
 from ._errors import InputError as InputError
 from ._errors import JaxepiWarning as JaxepiWarning
@@ -50,7 +48,9 @@ from ._running.designs import grid as grid
 from ._running.designs import quasirandom as quasirandom
 from ._running.ensemble.ensemble import Ensemble as Ensemble
 from ._running.ensemble.ensemble import ensemble as ensemble
-from ._running.ensemble.partnerships import Partnerships as Partnerships
+from ._running.ensemble.graphs import Partnerships as Partnerships
+from ._running.ensemble.graphs import random_graph as random_graph
+from ._running.ensemble.graphs import scale_free_graph as scale_free_graph
 from ._running.simulate import simulate as simulate
 from ._running.sweep import sweep as sweep
 from ._sensitivity.derivatives import dgsm as dgsm

@@ -20,7 +20,8 @@ from jaxepi._forecasting.projection import (
 )
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter
 from jaxepi._inference.filtering.fitting import ParticleFit
-from jaxepi._inference.filtering.particle_filter import ParticlePaths, draw_paths
+from jaxepi._inference.filtering.particle import ParticlePaths
+from jaxepi._inference.filtering.particle_filter import draw_paths
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.result import Fit

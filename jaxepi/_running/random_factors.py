@@ -1,7 +1,6 @@
 """Parameters that vary by chance, as a model holds them: a factor that each run draws, and its volatility."""
 
 import functools
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,29 +26,23 @@ _WALK, _FLUCTUATION = 2 << 33, 3 << 33
 
 
 class RandomFactor(NamedTuple):
-    """The parameters that hold a factor which changes by chance, and its two spreads where it has them."""
+    """A factor that changes by chance: its parameter, its place among the model's, and its spreads."""
 
     factor: str
+    number: int
     volatility: str | None
     fluctuation: str | None
 
-    def drawn(
-        self, number: int, parameters: Mapping[str, Array], walk: Array | float, times: Array, key: Array
-    ) -> tuple[Array, Array | float]:
-        """The factor in each interval between `times`, and where the walk that begins at `walk` ends.
-
-        Args:
-            number: Its place among the model's factors.
-        """
+    def drawn(self, inputs: Inputs, walk: Array, times: Array, key: Array) -> tuple[Array, Array]:
+        """The factor in each interval between `times`, and where the walk that begins at `walk` ends."""
         logs: Array = jnp.zeros(len(times) - 1)
         if self.volatility:
-            shocks = ndtri(uniform(key_at(fold(key, _WALK + number), times[:-1]), 0))
-            steps = shocks * jnp.sqrt(jnp.diff(times))
-            logs = walk + parameters[self.volatility] * jnp.cumsum(steps)
+            shocks = ndtri(uniform(key_at(fold(key, _WALK + self.number), times[:-1]), 0))
+            logs = walk + inputs.parameters[self.volatility] * jnp.cumsum(shocks * jnp.sqrt(jnp.diff(times)))
             walk = logs[-1]
         if self.fluctuation:
-            shocks = ndtri(uniform(key_at(fold(key, _FLUCTUATION + number), jnp.floor(times[:-1])), 0))
-            logs += parameters[self.fluctuation] * (shocks - parameters[self.fluctuation] / 2)
+            shocks = ndtri(uniform(key_at(fold(key, _FLUCTUATION + self.number), jnp.floor(times[:-1])), 0))
+            logs += inputs.parameters[self.fluctuation] * (shocks - inputs.parameters[self.fluctuation] / 2)
         return jnp.exp(logs), walk
 
 
@@ -70,10 +63,12 @@ def with_random_factors(model: Model, *names: tuple[str, ...]) -> Model:
 
 
 def random_factors(model: Model) -> tuple[RandomFactor, ...]:
-    found = []
+    found: list[RandomFactor] = []
     for factor in (name for name in model.parameters if name.endswith("_random_factor")):
         spreads = (factor.removesuffix("random_factor") + kind for kind in SPREADS)
-        found.append(RandomFactor(factor, *(x if x in model.parameters else None for x in spreads)))
+        found.append(
+            RandomFactor(factor, len(found), *(x if x in model.parameters else None for x in spreads))
+        )
     return tuple(each for each in found if each.volatility or each.fluctuation)
 
 
@@ -82,7 +77,7 @@ def with_daily_factors(setting: Setting) -> Setting:
     given, days = setting.inputs.parameters, np.arange(1.0, float(setting.times[-1]))
     daily = {
         factor: Piecewise._of(days, np.ones(len(days) + 1))
-        for factor, *spreads in random_factors(setting.model)
+        for factor, _, *spreads in random_factors(setting.model)
         if any(name in setting.varied or np.any(given[name]) for name in spreads if name)
     }
     return replace(setting, parameters={**(setting.parameters or {}), **daily}) if daily else setting
@@ -91,8 +86,8 @@ def with_daily_factors(setting: Setting) -> Setting:
 def with_drawn_factors(model: Model, inputs: Inputs, key: Array) -> Inputs:
     """The inputs of one run. Its random walks start from 1 at time 0, as those of a filter's particles do."""
     drawn = {}
-    for number, each in enumerate(random_factors(model)):
+    for each in random_factors(model):
         if isinstance(daily := inputs.parameters[each.factor], Piecewise):
-            values, _ = each.drawn(number, inputs.parameters, 0.0, jnp.arange(len(daily.values) + 1.0), key)
+            values, _ = each.drawn(inputs, np.zeros(()), jnp.arange(len(daily.values) + 1.0), key)
             drawn[each.factor] = Piecewise._of(daily.times, values)
     return replace(inputs, parameters=inputs.parameters | drawn)

@@ -7,7 +7,7 @@ from engines.cases import DAYS, alike, follows, mean_is, sir, sir_final_sizes
 from scipy import sparse, stats
 
 import jaxepi as je
-from jaxepi._engines.stochastic.network import read_graph
+from jaxepi._running.ensemble.graphs import read_graph
 
 COMPLETE = je.random_graph(30, 29)
 
@@ -65,7 +65,7 @@ def test_every_form_of_a_graph_reads_alike():
     nx = pytest.importorskip("networkx")
     graph = nx.gnm_random_graph(12, 30, seed=1)
     edges = list(graph.edges)
-    expected = read_graph(nx.to_scipy_sparse_array(graph))
+    expected, weights, _ = read_graph(nx.to_scipy_sparse_array(graph))
     forms = [
         graph,
         graph.edges,
@@ -75,10 +75,10 @@ def test_every_form_of_a_graph_reads_alike():
         sparse.coo_matrix(nx.to_numpy_array(graph)),
     ]
     for form in forms:
-        np.testing.assert_array_equal(read_graph(form)[:3], expected[:3])
-    assert len(expected.senders) == 60
-    one_way = read_graph(nx.DiGraph([("u", "v")]))
-    assert (list(one_way.senders), list(one_way.receivers), one_way.labels) == ([0], [1], ["u", "v"])
+        np.testing.assert_equal(read_graph(form)[:2], (expected, weights))
+    assert len(expected) == 60
+    one_way, _, labels = read_graph(nx.DiGraph([("u", "v")]))
+    assert (one_way.tolist(), labels) == ([[0, 1]], ["u", "v"])
 
 
 def test_a_random_graph_joins_every_pair_with_one_chance():

@@ -155,7 +155,7 @@ def sampled(function, low, high, dimensions, seed):
 
     def run(points):
         runs.append(len(points))
-        return function(special.ndtr(points)).reshape(len(points), -1), np.zeros(len(points))
+        return function(special.ndtr(points)).reshape(len(points), -1), *np.zeros((2, len(points)))
 
     ranges = np.array([low, high], float).reshape(2, -1)
     sampler = Smc(run, lambda: 500_000 - sum(runs), ranges, dimensions, np.random.default_rng(seed))
@@ -267,7 +267,9 @@ def test_unknown_people_are_whole_and_the_result_goes_to_ensemble():
     found = in_a_household()
     assert set(found.draws(500)["initial.I"]) == {1, 2, 3}
     runs = je.ensemble(found, draws=20, runs=3, engine="binomial", step=1)
-    assert runs["S"].shape == (20, 3, 7)
+    assert runs["S"].shape == (20, 3, 7) and "3 runs for each of 20 draws, to" in repr(runs)
+    runs = je.ensemble(found, draws=20, over={"gamma": [0.1, 0.2]}, runs=1, engine="binomial", step=1)
+    assert "1 run for each of 20 draws in each of 2 scenarios, to" in repr(runs)
 
 
 def test_a_posterior_on_a_graph_does_not_pass_for_a_well_mixed_one():
@@ -309,6 +311,26 @@ def test_a_peak_that_the_end_of_the_runs_cuts_off_is_named():
         late = je.abc(je.models.sir, targets={"day": je.Target(je.peak_day("I"), (95, 100))}, **call)
     early = je.abc(je.models.sir, targets={"day": je.Target(je.peak_day("I"), (50, 60))}, **call)
     assert "Lengthen the runs" in late.verdict[1] and "rising" not in " ".join(early.verdict)
+
+
+@pytest.mark.parametrize(
+    ("output", "known"),
+    [(je.peak("I"), (100, 150)), (je.peak_day("I"), (36, 39)), (je.peak("infection"), (20, 30))],
+    ids=["height", "a day before the last", "flow"],
+)
+def test_so_is_a_stochastic_peak_even_if_chance_puts_it_before_the_last_day(output, known):
+    def sampled(known, population, days):
+        call = {"initial": {"I": 10}, "engine": "binomial", "step": 1, "n": 500, "days": days}
+        targets = {"top": je.Target(output, known)}
+        return je.abc(
+            je.models.sir, unknowns={"beta": (0.1, 0.3)}, targets=targets, population=population, **call
+        )
+
+    with pytest.warns(
+        je.JaxepiWarning, match=r"still rising at the last saved time, for top in ([5-9]\d|100)%"
+    ):
+        assert "Lengthen the runs" in sampled(known, 1e6, 40).verdict[1]
+    assert "rising" not in " ".join(sampled(known, 1000, 300).verdict)
 
 
 def test_a_forecast_takes_the_central_draw_beside_data_and_a_backtest_refuses_it():

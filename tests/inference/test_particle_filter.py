@@ -196,8 +196,8 @@ def looped(monkeypatch):
 
 def test_the_loop_gives_what_single_segments_give_for_any_batch(looped):
     system = filtered(cases(np.append(CASES, np.zeros(132))), particles=50)._system
-    alone = system(np.zeros((1, 0)), 50, 3, watch=lambda *_: None)
-    assert not looped
+    alone = system(np.zeros((1, 0)), 50, 3)
+    looped.clear()
     first, second = (system(np.zeros((3, 0)), 50, 3) for _ in range(2))
     assert looped == [8, 64, 64, 3]
     for one, by_segment, by_loop in zip(alone, first, second, strict=True):

@@ -216,7 +216,7 @@ def abc(
         with ProgressBar("Runs, of the budget", runs.budget, progress) as runs.bar, recording() as paths:
             reached = Smc(runs, runs.left, runs.ranges, runs.box.size, runs.random).sampled(n)
             wrong = list(faults(runs, reached, n))
-        rising = list(unfinished_peaks(runs, reached.sample))
+    rising = list(unfinished_peaks(runs, reached.sample))
     opening = ["Do not rely on these draws.", *wrong] if wrong else [headline(runs, reached, n)]
     if failures := runs.failures():
         failures.append("Those count as missing the targets.")

@@ -1,17 +1,15 @@
 """The runs that the sampler asks for, what they give the targets, and which targets they cannot meet."""
 
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-import jax
 import numpy as np
 from scipy import special
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import put, split, take
+from jaxepi._batching.rows import joined, split, take
 from jaxepi._batching.workers import ProgressBar
 from jaxepi._engines import status
 from jaxepi._engines.outputs import Record
@@ -24,9 +22,10 @@ from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.problem.targets import Target
 from jaxepi._model.numbers import Array
 from jaxepi._running.designs import Axis
-from jaxepi._running.ensemble.engines import ChosenEngine, Job, Results
+from jaxepi._running.ensemble.engines import ChosenEngine, Job
 from jaxepi._running.runner import Runner, side_by_side
 from jaxepi._running.setting import Setting
+from jaxepi._running.table import Finished, Values
 from jaxepi._words import counted, listed, number
 
 # A run meets a distribution if it lies in this central part of it.
@@ -39,12 +38,15 @@ _NEVER = -1e30
 _FEWEST_DRAWS = 100
 # The share of an unknown's range that counts as being at its bound.
 _EDGE = 0.02
+# A smaller share of draws may end at their peak unremarked.
+_RARE = 0.005
 
 
 class TargetRuns:
     """Runs the model within a budget, and keeps count. Each number of each target is a column.
 
     Attributes:
+        peaks: The targets that are a peak or its day.
         owners: The target of each column.
         ranges: The lows and highs outside which a run has no weight: a range, or a distribution's support.
         wanted: The same, but with the central part of a distribution.
@@ -68,13 +70,19 @@ class TargetRuns:
         # The step of the binomial engine is part of the model, so it must not depend on the seed.
         preview = self.values_at(np.random.default_rng(0).standard_normal((_PREVIEW, self.box.size)))
         outputs = {name: target.output for name, target in targets.items()}
+        self.peaks = {name: x for name, x in outputs.items() if isinstance(x, Record) and "peak" in x.kind}
+        kinds = ("peak_day", "peak", "final") if engine else ("peak_day",)
+        outputs |= {
+            f"_{kind} {name}": x._replace(kind=kind) for name, x in self.peaks.items() for kind in kinds
+        }
         self.job: Runner | Job
         if engine is None:
             self.job = Runner(setting, outputs, preview)
             self.job.warn_if_step_is_coarse(preview)
         else:
             self.job = engine.job(setting, outputs, Axis("draw", _PREVIEW, preview), 1, np.uint64(0))
-        self.shapes = self.job.shapes if isinstance(self.job, Runner) else self.job.outputs.shapes
+        shapes = self.job.shapes if isinstance(self.job, Runner) else self.job.outputs.shapes
+        self.shapes = {name: shapes[name] for name in targets}
         for name, target in targets.items():
             target._check_shape(name, self.shapes[name])
         self.owners = np.repeat(list(targets), [math.prod(shape) for shape in self.shapes.values()])
@@ -107,11 +115,14 @@ class TargetRuns:
         values = box.decode(shares, self.bounds)
         return {name: np.asarray(x.round() if name in people else x) for name, x in values.items()}
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The columns of each run, NaN if it failed, and the log density of its priors and targets."""
-        values = self.values_at(points)
-        outputs, outcome = self._run(values, len(points))
-        columns = side_by_side(outputs)
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each run's columns, NaN if it failed; the log density of its priors and targets; `_is_rising`."""
+        values, parts = self.values_at(points), {}
+        for block, part in self._finished(values, len(points)):
+            parts[block.start] = part
+            self.bar.advance(len(block))
+        outputs, outcome = joined([parts[first] for first in sorted(parts)])
+        columns = side_by_side({name: outputs[name] for name in self.targets})
         is_usable = (outcome == status.OK) & np.isfinite(columns).all(1)
         columns[~is_usable] = np.nan
         self.statuses += np.bincount(outcome, minlength=len(status.NAMES))
@@ -127,30 +138,31 @@ class TargetRuns:
         for name, target in self.targets.items():
             if not target._is_range:
                 log_density += _log_likelihood(target, outputs[name]).reshape(len(points), -1).sum(1)
-        return columns, np.nan_to_num(log_density, nan=_NEVER, neginf=_NEVER, posinf=_NEVER)
+        log_density = np.nan_to_num(log_density, nan=_NEVER, neginf=_NEVER, posinf=_NEVER)
+        is_rising = np.reshape([self._is_rising(name, outputs) for name in self.peaks], (-1, len(points)))
+        return columns, log_density, is_rising.T
 
-    def _run(self, values: dict[str, np.ndarray], count: int) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        found = {name: np.empty((count, *shape)) for name, shape in self.shapes.items()}, np.empty(count, int)
-        if isinstance(self.job, Runner):
-            workers = self.setting.workers.for_runs(count)
-            size = workers.block_size(count, self.job.row_bytes)
-            work = functools.partial(_block, self.job, values)
-        else:
+    def _finished(self, values: Values, count: int) -> Finished:
+        if isinstance(job := self.job, Job):
             seed = self.random.integers(2**64, dtype=np.uint64)
-            job = replace(self.job, design=Axis("draw", count, values), seed=seed)
-            (workers, size), work = job.in_blocks(), functools.partial(job)
-        for block, part in workers.run(work, split(count, size)):
-            put(found, block, part)
-            self.bar.advance(len(block))
-        return found
+            return replace(job, design=Axis("draw", count, values), seed=seed).finished()
+        workers = self.setting.workers.for_runs(count)
+        blocks = split(count, workers.block_size(count, job.row_bytes))
+        return workers.run(lambda block, device: job(take(values, block), device), blocks)
+
+    def _is_rising(self, name: str, outputs: Values) -> np.ndarray:
+        """Whether each run ends at the peak of a target's curve, which may then be met by accident."""
+        model, times = self.setting.model, self.setting.times
+        is_rising = outputs[f"_peak_day {name}"] == times[-1]
+        if self.engine and self.peaks[name].name not in (*model.states, *model.derived):
+            # A rising count dips by chance, by about its Poisson standard deviation.
+            peak = outputs[f"_peak {name}"]
+            is_rising |= outputs[f"_final {name}"] > peak - np.sqrt(abs(peak))
+        return is_rising.reshape(len(is_rising), -1).any(1) & (len(times) > 2)
 
     def failures(self) -> list[str]:
         said = [status.describe_failures(self.statuses)] if self.statuses[1:].any() else []
         return said + [f"In {self.undefined:,} runs a target was NaN or infinite."] * bool(self.undefined)
-
-
-def _block(runner: Runner, values: dict[str, np.ndarray], block: range, device: jax.Device) -> Results:
-    return runner(take(values, block), device)
 
 
 def _log_likelihood(target: Target, values: np.ndarray) -> np.ndarray:
@@ -200,18 +212,12 @@ def headline(runs: TargetRuns, reached: Reached, n: int) -> str:
 
 
 def unfinished_peaks(runs: TargetRuns, sample: Population) -> Iterator[str]:
-    """A curve that is still rising has its peak on the last day, and so can meet a target by accident."""
-    peaks = (x.output for x in runs.targets.values() if isinstance(x.output, Record))
-    if isinstance(runs.job, Runner) and any("peak" in each.kind for each in peaks):
-        rows = runs.values_at(sample.points[sample.resampled(_PREVIEW, 0)])
-        dtype = runs.setting.accuracy.dtype
-        room = {name: np.empty((_PREVIEW, *shape), dtype) for name, shape in runs.shapes.items()}
-        _, rising = runs.job.fill(rows, None, room)
-        if late := [f"{name} in {count / _PREVIEW:.0%}" for name, count in rising.items() if count > 1]:
-            yield (
-                f"The curve is still rising at the last saved time, for {listed(late)} of the draws. Their "
-                "true peaks are later and higher, and may miss the target. Lengthen the runs."
-            )
+    shares = zip(runs.peaks, np.average(sample.flags.T, 1, sample.weights), strict=True)
+    if late := [f"{name} in {share:.0%}" for name, share in shares if share > _RARE]:
+        yield (
+            f"The curve is still rising at the last saved time, for {listed(late)} of the draws. Their "
+            "true peaks are later and higher, and may miss the target. Lengthen the runs."
+        )
 
 
 def remarks(runs: TargetRuns, reached: Reached) -> Iterator[str]:
@@ -242,11 +248,15 @@ def _nearest(runs: TargetRuns, name: str) -> str:
 def _obstacles(runs: TargetRuns) -> Iterator[str]:
     """The targets that cannot be met alone, then a smallest set of the others that cannot be together."""
 
+    def without_density(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        columns, log_density, flags = runs(points)
+        return columns, 0 * log_density, flags
+
     def is_impossible(names: list[str]) -> bool:
         if not runs.left():
             return False
         ranges = np.where(np.isin(runs.owners, names), runs.wanted, [[-np.inf], [np.inf]])
-        search = Smc(lambda x: (runs(x)[0], np.zeros(len(x))), runs.left, ranges, runs.box.size, runs.random)
+        search = Smc(without_density, runs.left, ranges, runs.box.size, runs.random)
         return search.sampled(1, until_met=True).is_stalled
 
     alone = [name for name in runs.targets if is_impossible([name])]

@@ -129,11 +129,13 @@ class Population(NamedTuple):
         points: Their places in the unit box, as standard normal quantiles.
         outputs: A column for each number of each target.
         log_density: That of the priors and the targets' distributions, which the power tempers.
+        flags: Whatever else the caller keeps of a run.
     """
 
     points: np.ndarray
     outputs: np.ndarray
     log_density: np.ndarray
+    flags: np.ndarray
     log_weights: np.ndarray
 
     @property
@@ -179,11 +181,11 @@ class Smc(NamedTuple):
     """A sampler for the runs whose outputs lie within `ranges`, which has a row of lows and one of highs.
 
     Attributes:
-        run: From points to their outputs and log density. The outputs of a failed run are NaN.
+        run: From points to their outputs, log density and flags. The outputs of a failed run are NaN.
         runs_left: What is left of the budget.
     """
 
-    run: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    run: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
     runs_left: Callable[[], int]
     ranges: np.ndarray
     dimensions: int
@@ -227,11 +229,10 @@ class Smc(NamedTuple):
         largest = _MOST_NUMBERS // (self.ranges.shape[1] + 16 * self.dimensions)
         while True:
             points = proposal.draw(count := min(count, largest, self.runs_left()), self.random)
-            outputs, log_density = self.run(points)
-            is_met = (self._excess(outputs) <= level.tolerances).all(1)
-            points, outputs, log_density = take((points, outputs, log_density), is_met)
-            log_weights = level.power * log_density - (points**2).sum(1) / 2 - proposal.log_density(points)
-            fresh = Population(points, outputs, log_density, log_weights)
+            fresh = Population(points, *self.run(points), np.zeros(count))
+            fresh = take(fresh, (self._excess(fresh.outputs) <= level.tolerances).all(1))
+            log_ratios = -(fresh.points**2).sum(1) / 2 - proposal.log_density(fresh.points)
+            fresh = fresh._replace(log_weights=log_ratios).tempered(level.power)
             sample = self._thinned(joined([*parts, fresh]), size)
             parts, runs = [sample], runs + count
             wanted = size if runs < _COSTLY * size or self._meets(sample) else _SEARCHING

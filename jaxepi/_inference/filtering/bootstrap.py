@@ -6,7 +6,7 @@ index alone, so the results are the same on any number of cores.
 """
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,19 +17,17 @@ from jax import lax
 
 from jaxepi._batching.blocks import stop_if_unwanted
 from jaxepi._batching.compiling import Compiled, shared_by_threads
-from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RowKernel, recording
-from jaxepi._batching.rows import Packed
+from jaxepi._batching.kernel import ON_GPU, ON_LANES, TOO_SMALL, RanOn, RowKernel, recording
+from jaxepi._batching.rows import Packed, take
 from jaxepi._engines.stochastic.exact import Exact
-from jaxepi._engines.stochastic.random import run_key
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._inference.filtering.particle import (
     Common,
     Details,
+    Particle,
     Propagator,
     Segment,
     cut_into_segments,
-    packed,
-    unpacked,
 )
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.box import Bounds
@@ -41,9 +39,9 @@ from jaxepi._model.model import require_model
 from jaxepi._model.numbers import Array, as_amount, as_count, default_float
 from jaxepi._running.designs import Design, as_design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import ChosenEngine, choose_engine
+from jaxepi._running.ensemble.engines import ChosenEngine
 from jaxepi._running.fitted import Given
-from jaxepi._running.random_factors import SPREADS, RandomFactor, random_factors, with_random_factors
+from jaxepi._running.random_factors import SPREADS, with_random_factors
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Setting
 
@@ -62,16 +60,14 @@ ENGINES = "binomial", "exact"
 _FEWEST_PARTICLES = 10
 
 Seed = int | Sequence[int]
-# Called after each segment with its details and, for each new particle, the number of its parent.
-Watcher = Callable[[Segment, Details, np.ndarray], None]
+Jitter = np.ndarray | float
 
 
 class FilterTerms(NamedTuple):
     """What the arguments of a filter add to those of a fit."""
 
-    engine: str
+    engine: ChosenEngine
     particles: int
-    factors: tuple[RandomFactor, ...]
 
 
 def read_filter_terms(
@@ -102,9 +98,10 @@ def read_filter_terms(
         if kind in SPREADS and owner in model.parameters and name not in model.parameters:
             raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
     parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
-    particles = as_count(particles, "particles", _FEWEST_PARTICLES)
-    terms = FilterTerms(choose_engine(model, engine, None, False), particles, random_factors(model))
-    return given._replace(model=model, parameters=parameters), terms
+    chosen, given = ChosenEngine.checked(
+        given._replace(model=model, parameters=parameters), engine, None, False
+    )
+    return given, FilterTerms(chosen, as_count(particles, "particles", _FEWEST_PARTICLES))
 
 
 class Passes(NamedTuple):
@@ -130,23 +127,12 @@ class Passes(NamedTuple):
         return np.where(self.is_possible.all(1), self.scores, -np.inf)
 
 
-# The arguments of the kernel that moves the particles. They share a packed segment, one of its shape,
-# `Common` and the seed. Each has its number, its packed state and its steering.
-_Shared = tuple[Array, Segment, Packed, Array]
-_Row = tuple[Array, Array, Array | None]
-
-
 class _Swarm(NamedTuple):
     """What stays the same through a pass. `numbers` and `steering` have a row for each particle."""
 
-    like: Segment
     common: Packed
-    seed: Array
     numbers: Array
-    steering: Array | None
-
-    def arguments(self, state: Array, vector: Array) -> tuple[_Shared, _Row]:
-        return (vector, self.like, self.common, self.seed), (self.numbers, state, self.steering)
+    steering: Array
 
 
 def systematic(weights: Array, offset: Array) -> Array:
@@ -157,14 +143,15 @@ def systematic(weights: Array, offset: Array) -> Array:
     return jnp.cumsum(jnp.zeros(count, jnp.int32).at[firsts].add(1, mode="drop"), dtype=jnp.int32)
 
 
-def _resampled(_: object, row: tuple[jax.Array, ...]) -> tuple[Array, Array, Array]:
+def _resampled(_: object, row: tuple[Particle, Array, Array, Array]) -> tuple[Particle, Array, Array]:
     """One filter's new particles, their parents, and its entries of `Passes`."""
     moved, logs, is_possible, offset = row
     most = logs.max()
     weights = jnp.exp(logs - most)
     parents, total = systematic(weights, offset), weights.sum()
     summary = most + jnp.log(total / len(logs)), total**2 / (weights**2).sum(), is_possible.any()
-    return moved.at[parents].get(mode="promise_in_bounds"), parents, jnp.stack(summary)
+    offspring = jax.tree.map(lambda each: each.at[parents].get(mode="promise_in_bounds"), moved)
+    return offspring, parents, jnp.stack(summary)
 
 
 # On a CPU, XLA takes ten times as long to compile this. On a GPU a whole filter is too much for one thread.
@@ -174,36 +161,30 @@ _on_gpu = jax.jit(jax.vmap(_resampled, (None, 0)))
 
 class _Kernels:
     def __init__(self, propagator: Propagator, device: jax.Device) -> None:
-        self.propagator, self.on_cpu = propagator, is_cpu(device)
-        self.opening = RowKernel(self._opening)
-        self.advance = RowKernel(self._advance)
-        self.steps = Compiled(self._steps, only_calls=True)
-        # The numbers of filters and of particles that passes have had.
-        self.sizes: set[tuple[int, int]] = set()
+        self.opening, self._advance = RowKernel(propagator.opening), RowKernel(propagator.advance)
+        self.steps, self.on_cpu = Compiled(self._steps, only_calls=True), is_cpu(device)
+        # The numbers of filters and of particles that passes have had, and what they were moved on.
+        self.sizes, self.ran_on = set[tuple[int, int]](), RanOn()
 
-    def _opening(self, shared: tuple[Packed, Array], row: _Row) -> Array:
-        (common, seed), (number, logits, steering) = shared, row
-        return packed(self.propagator.opening(common.unpack(), run_key(seed, number), logits, steering))
-
-    def _advance(self, shared: _Shared, row: _Row) -> tuple[Array, Array, Array, Details | None]:
-        (vector, like, common, seed), (number, state, steering) = shared, row
-        segment, key = unpacked(vector, like), run_key(seed, number)
-        return self.propagator.advance(common.unpack(), segment, key, state, steering)
-
-    def resample(self, moved: list[Array], offsets: Array) -> tuple[Array, Array, Array]:
-        """`_resampled` for the particles of all filters, on the host or traced."""
-        by_filter = [each.reshape(len(offsets), -1, *each.shape[1:]) for each in moved]
-        state, parents, summary = (_on_cpu if self.on_cpu else _on_gpu)((), (*by_filter, offsets))
-        return state.reshape(moved[0].shape), parents, summary
+    def step(
+        self, swarm: _Swarm, state: Particle, segment: Packed, offsets: Array
+    ) -> tuple[Particle, Array, Array, Details]:
+        """Move and resample all filters, on the host or traced. The results of `_resampled`, and details."""
+        with recording() as paths:
+            *moved, details = self._advance((swarm.common, segment), (swarm.numbers, swarm.steering, state))
+        self.ran_on, shape = paths, (len(offsets), len(swarm.numbers) // len(offsets))
+        moved = jax.tree.map(lambda each: each.reshape(*shape, *each.shape[1:]), moved)
+        state, parents, summary = (_on_cpu if self.on_cpu else _on_gpu)((), (*moved, offsets))
+        state = jax.tree.map(lambda each: each.reshape(len(swarm.numbers), *each.shape[2:]), state)
+        return state, parents, summary, details
 
     def _steps(
-        self, swarm: _Swarm, state: Array, vectors: Array, offsets: Array, count: Array
-    ) -> tuple[Array, jax.Array]:
+        self, swarm: _Swarm, state: Particle, segments: Packed, offsets: Array, count: Array
+    ) -> tuple[Particle, jax.Array]:
         """The particles after the first `count` of these segments, and a summary of each."""
 
-        def step(number: Array, carried: tuple[Array, jax.Array]) -> tuple[Array, jax.Array]:
-            *moved, _ = self.advance(*swarm.arguments(carried[0], vectors[number]))
-            state, _, summary = self.resample(moved, offsets[number])
+        def step(number: Array, carried: tuple[Particle, jax.Array]) -> tuple[Particle, jax.Array]:
+            state, _, summary, _ = self.step(swarm, carried[0], *take((segments, offsets), number))
             return state, carried[1].at[number].set(summary)
 
         return lax.fori_loop(0, count, step, (state, jnp.zeros((*offsets.shape, 3))))
@@ -223,98 +204,94 @@ class BootstrapFilter:
         _require_local_functions(problem)
         rows = {each.name: guess[each.name][None] for each in setting.addresses}
         design = as_design(rows) if rows else Design()
-        engine, options, _ = ChosenEngine(terms.engine).process(setting, design, terms.particles)
+        engine, options, _ = terms.engine.process(setting, design, terms.particles)
         self.terms, self.segments, self.ran_on = terms, cut_into_segments(problem), ""
         given = problem.objective
         # The segments hold the data, so that a kernel serves series of any length.
         models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
         carried = len(self.segments[0].times) - len(self.segments[0].grid.saves)
-        self.propagator = Propagator(given.simulator, given.box, models, engine, terms.factors, carried)
-        self._common = Packed.of(Common(given.inputs, reports, given.priors, options))
-        self._vectors = np.array(list(map(packed, self.segments)))
+        self.propagator = Propagator(given.simulator, given.box, models, engine, carried)
+        self._common = Common(given.inputs, reports, given.priors, options)
+        self._packed = jax.tree.map(lambda *each: np.stack(each), *map(Packed.of, self.segments))
         self.ends = np.array([each.grid.edges[-1] for each in self.segments])
         self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])
         # Initial values act at time 0 alone, so they take no later steps.
         parts = [each.part for each in given.box.addresses]
         self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
 
-    def __call__(
+    def _opened(
         self,
+        kernels: _Kernels,
         logits: np.ndarray,
         particles: int,
         seed: Seed,
-        *,
-        jitter: np.ndarray | float = 0.0,
-        bounds: Bounds | None = None,
-        watch: Watcher | None = None,
+        jitter: Jitter,
+        bounds: Bounds,
+    ) -> tuple[_Swarm, Particle, np.ndarray]:
+        """The swarm of a pass, its particles at time 0, and the offsets of each segment's resampling."""
+        random, filters, size = np.random.default_rng(seed), len(logits), logits.shape[-1]
+        key, tempering = random.integers(2**64, dtype=np.uint64), np.any(jitter) / self.is_observed.sum()
+        common = Packed.of(self._common._replace(seed=np.array(key), tempering=tempering))
+        first, later = (
+            np.repeat(np.stack(np.broadcast_arrays(*bounds, np.ones((filters, 1)) * steps), 1), particles, 0)
+            for steps in (jitter * self._is_initial, ~self._is_initial / np.sqrt(len(self.segments)) * jitter)
+        )
+        points = np.repeat(logits, particles, 0) if logits.ndim == 2 else logits.reshape(-1, size)
+        numbers, offsets = np.arange(filters * particles), random.random((filters, len(self.segments))).T
+        return _Swarm(common, numbers, later), kernels.opening(common, (numbers, first, points)), offsets
+
+    def __call__(
+        self, logits: np.ndarray, particles: int, seed: Seed, jitter: Jitter = 0, bounds: Bounds | None = None
     ) -> Passes:
         """One filter for each row of `logits`, which may also hold a point for each particle.
+
+        The host calls the kernels itself for a segment that runs on XLA, or is so slow that Ctrl-C must be
+        able to stop it; and for the first, to find that out. The results are the same.
 
         Args:
             jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
             bounds: Bounds in place of the problem's, perhaps with a row for each filter.
         """
-        random, (filters, size) = np.random.default_rng(seed), (len(logits), logits.shape[-1])
-        numbers, points, first, later = np.arange(filters * particles), None, None, None
-        if size:
-            ends = [np.broadcast_to(each, (filters, size)) for each in bounds or self.problem.bounds]
-            sizes = self._is_initial, ~self._is_initial / np.sqrt(len(self.segments))
-            first, later = (
-                np.repeat(np.stack([*ends, 0 * ends[0] + jitter * each], 1), particles, 0) for each in sizes
-            )
-            points = np.broadcast_to(logits.reshape(filters, -1, size), (filters, particles, size))
-            points = points.reshape(-1, size)
-        key, vectors = np.array(random.integers(2**64, dtype=np.uint64)), self._vectors.copy()
-        swarm = _Swarm(self.segments[0], self._common, key, numbers, later)
-        # The last number of a packed segment is its tempering.
-        vectors[:, -1] = np.any(jitter) * self.is_observed / np.sum(self.is_observed)
-        offsets = random.random((filters, len(vectors))).T
-        state = self._kernels_for(watch).opening((self._common, key), (numbers, points, first))
-        state, summaries = self._pass(swarm, state, vectors, offsets, watch)
-        terms, ess, is_possible = np.ascontiguousarray(summaries.T)
-        last = state[:, state.shape[1] - size :].reshape(filters, particles, size)
-        return Passes(terms, ess, is_possible > 0, last)
-
-    def _kernels_for(self, watch: Watcher | None) -> _Kernels:
-        return _kernels(replace(self.propagator, detailed=watch is not None), local_devices()[0])
-
-    def _pass(
-        self, swarm: _Swarm, state: Array, vectors: np.ndarray, offsets: np.ndarray, watch: Watcher | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The last particles, and the summaries of all segments.
-
-        The host calls the two kernels itself for a segment that is watched, runs on XLA, or is so slow that
-        Ctrl-C must be able to stop it; and for the first, to find that out. The results are the same.
-        """
+        kernels, bounds = _kernels(self.propagator, local_devices()[0]), bounds or self.problem.bounds
+        swarm, state, offsets = self._opened(kernels, logits, particles, seed, jitter, bounds)
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
-        kernels, size = self._kernels_for(watch), (offsets.shape[1], len(state))
-        may_loop = watch is None and (size in kernels.sizes or not kernels.on_cpu)
-        kernels.sizes.add(size)
+        may_loop = (len(logits), particles) in kernels.sizes or not kernels.on_cpu
+        kernels.sizes.add((len(logits), particles))
         if issubclass(self.propagator.engine, Exact):
-            may_loop = may_loop and np.nansum(state) < _MOST_EXACT_PEOPLE
+            may_loop &= sum(map(np.nansum, state.people.values())) < _MOST_EXACT_PEOPLE
         summaries, done, count = np.empty((*offsets.shape, 3)), 0, 0
-        while done < len(vectors):
+        while done < len(offsets):
             began = time.perf_counter()
             if count:
                 stop_if_unwanted()
-                room = np.minimum(done + np.arange(_MOST_SEGMENTS), len(vectors) - 1)
-                state, found = kernels.steps(swarm, state, vectors[room], offsets[room], count)
+                room = np.minimum(done + np.arange(_MOST_SEGMENTS), len(offsets) - 1)
+                state, found = kernels.steps(swarm, state, *take((self._packed, offsets), room), count)
                 summaries[done : done + count] = np.asarray(found)[:count]
             else:
-                count = 1
-                with recording() as paths:
-                    *moved, details = kernels.advance(*swarm.arguments(np.asarray(state), vectors[done]))
-                state, parents, summaries[done] = kernels.resample(moved, offsets[done])
-                self.ran_on = str(paths)
-                if watch is not None:
-                    firsts = parents.shape[1] * np.arange(len(parents))[:, None]
-                    watch(self.segments[done], details, (firsts + np.asarray(parents)).ravel())
+                count, given = 1, take((self._packed, offsets), done)
+                state, _, summaries[done], _ = kernels.step(swarm, jax.tree.map(np.asarray, state), *given)
+                self.ran_on, may_loop = str(kernels.ran_on), may_loop and kernels.ran_on <= _KERNEL_PATHS
             done += count
             growth = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
-            count = min(int(growth * count), _MOST_SEGMENTS, len(vectors) - done)
-            if not may_loop or not paths <= _KERNEL_PATHS:
-                count = 0
-        return np.asarray(state), summaries
+            count = min(int(growth * count), _MOST_SEGMENTS, len(offsets) - done) if may_loop else 0
+        terms, ess, is_possible = np.ascontiguousarray(summaries.T)
+        last = np.reshape(np.asarray(state.logits), (len(logits), particles, logits.shape[-1]))
+        return Passes(terms, ess, is_possible > 0, last)
+
+    def in_detail(
+        self, logits: np.ndarray, particles: int, seed: Seed
+    ) -> Iterator[tuple[Segment, Details, np.ndarray]]:
+        """The same pass: each segment, its details, and for each new particle the number of its parent."""
+        kernels = _kernels(replace(self.propagator, detailed=True), local_devices()[0])
+        swarm, state, offsets = self._opened(kernels, logits, particles, seed, 0, self.problem.bounds)
+        for number, segment in enumerate(self.segments):
+            given = jax.tree.map(np.asarray, state), *take((self._packed, offsets), number)
+            state, parents, _, details = kernels.step(swarm, *given)
+            yield (
+                segment,
+                details,
+                (particles * np.arange(len(logits))[:, None] + np.asarray(parents)).ravel(),
+            )
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:

@@ -12,12 +12,7 @@ from jaxepi._errors import InputError, warn
 from jaxepi._inference.filtering.bootstrap import BootstrapFilter, FilterTerms
 from jaxepi._inference.filtering.iterated import ParticleEstimate, maximise, profile
 from jaxepi._inference.filtering.metropolis import Metropolis
-from jaxepi._inference.filtering.particle_filter import (
-    ParticleFilter,
-    draw_paths,
-    predictions,
-    reproduction_along,
-)
+from jaxepi._inference.filtering.particle_filter import draw_paths, predictions, reproduction_along, troubles
 from jaxepi._inference.observing.reporting import ObservedSeries
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.problem import Calibration
@@ -28,6 +23,7 @@ from jaxepi._inference.uncertainty.intervals import Profile
 from jaxepi._inference.uncertainty.posterior import Posterior, libraries, logits_of, points_of, summarised
 from jaxepi._inference.verdict import on_given_dispersions
 from jaxepi._model.numbers import Array
+from jaxepi._running.random_factors import random_factors
 from jaxepi._running.setting import Setting
 from jaxepi._running.simulate import run_at
 from jaxepi._words import listed
@@ -80,8 +76,8 @@ class ParticleFit(Fit):
         return means, np.hstack([each.model.draw(random, mean, each.report) for each, mean in parts])
 
     def _reproduction(self, points: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-        logits, system = logits_of(points), self._estimate.system
-        return reproduction_along(system, logits, draw_paths(system, logits, self._path_particles, 1, seed))
+        paths = draw_paths(self._estimate.system, logits_of(points), self._path_particles, 1, seed)
+        return reproduction_along(self._problem.setting, self._problem.values_at(points), paths)
 
     def _posterior(
         self, n: int, warmup: int, chains: int, accept: float, seed: int, progress: bool | None
@@ -115,10 +111,11 @@ def fit_by_filter(setting: Setting, calibration: Calibration, terms: FilterTerms
 
 
 def _judged(estimate: ParticleEstimate) -> Fit:
-    problem, box, scores = estimate.problem, estimate.problem.box, estimate.scores
-    at_best = ParticleFilter(estimate.system, estimate.finalists[0], problem.calibration.seed)
-    faults, series = at_best._troubles, _series(estimate, at_best._predictions)
-    least = "poor" if not np.isfinite(at_best.log_likelihood) else "fair" if faults else "good"
+    problem, box, scores, system = estimate.problem, estimate.problem.box, estimate.scores, estimate.system
+    at_best = estimate.finalists[:1], system.terms.particles, problem.calibration.seed
+    found, series = system(*at_best), _series(estimate, predictions(system, *at_best))
+    faults = list(troubles(system, found))
+    least = "poor" if not found.is_possible.all() else "fair" if faults else "good"
     quality = max(least, *(each.quality for each in series.values()), key=QUALITIES.index)
     is_near = scores > scores[0] - max(0.5, 3 * min(estimate.error, 1))
     spreads = np.ptp(points_of(estimate.finalists)[is_near[: len(estimate.finalists)]], axis=0)
@@ -137,7 +134,7 @@ def _judged(estimate: ParticleEstimate) -> Fit:
         series=series,
         _targets=(),
         _judgement=Judgement((), loose, bool(faults)),
-        ran_on=at_best.ran_on,
+        ran_on=system.ran_on,
         _pressed=bool(at_bound),
     )
     verdict = *_remarks(fit), *faults, *problem.notes, *problem.remarks
@@ -171,7 +168,7 @@ def _remarks(fit: ParticleFit) -> Iterator[str]:
                 f"scatter more, which makes them too narrow; to allow for that, {each.noise.remedy}."
             )
     yield from on_given_dispersions(estimate.problem, estimate.values, series)
-    if estimate.system.propagator.factors:
+    if random_factors(estimate.problem.setting.model):
         yield "Random factors act in the filter, forecasts and ensembles. In `simulate` they are 1."
 
 

@@ -1,10 +1,9 @@
 """One particle over one segment between observations, as a pure function. All segments have one shape."""
 
 import itertools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +11,13 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
+from jaxepi._batching.rows import Packed
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import in_whole_people, starting_state
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import everything
 from jaxepi._engines.stochastic.process import EngineOptions, Process
-from jaxepi._engines.stochastic.random import fold, key_at, uniform
+from jaxepi._engines.stochastic.random import fold, key_at, run_key, uniform
 from jaxepi._engines.triggers import Switches
 from jaxepi._inference.observing.reporting import ObservationModel, Reporting, longest_delay
 from jaxepi._inference.problem.box import Bounds, Box
@@ -26,8 +26,8 @@ from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._model.inputs.addresses import substitute
 from jaxepi._model.inputs.schedules import Piecewise
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.numbers import Array, is_traced
-from jaxepi._running.random_factors import RandomFactor
+from jaxepi._model.numbers import Array
+from jaxepi._running.random_factors import random_factors
 from jaxepi._running.runner import Row, Simulator
 
 # In saved intervals. Longer gaps between observations are cut into several segments.
@@ -39,8 +39,6 @@ FAILED = -1e12
 # Beyond this logit a point is on its bound for all purposes, and could no longer walk back.
 _MOST_LOGIT = 12
 
-Tree = TypeVar("Tree")
-
 
 class Segment(NamedTuple):
     """The part of a run between two observations. Empty intervals pad it at the end.
@@ -50,7 +48,6 @@ class Segment(NamedTuple):
         times: Its saved times, after those of the courses that particles carry in from earlier.
         weights: For each series and replicate, the weights that give its value from the trajectory.
         data: Those values, with NaN where there is none.
-        tempering: The factor by which the log prior is multiplied before it is added to the log weight.
     """
 
     grid: Grid
@@ -58,7 +55,6 @@ class Segment(NamedTuple):
     times: Array
     weights: tuple[Array, ...]
     data: Array
-    tempering: Array = np.zeros(())
 
 
 def cut_into_segments(problem: FitProblem) -> list[Segment]:
@@ -107,71 +103,60 @@ def cut_into_segments(problem: FitProblem) -> list[Segment]:
 
 
 class Common(NamedTuple):
-    """What all particles share."""
+    """What all particles of a pass share. Each observation adds the log prior times `tempering`."""
 
     inputs: Inputs
     reports: tuple[Reporting, ...]
     priors: Priors
     options: EngineOptions
+    seed: Array = np.zeros((), np.uint64)
+    tempering: Array = np.zeros(())
 
 
 class Particle(NamedTuple):
-    """All that resampling copies. A part that the problem does not need is `None`."""
+    """All that resampling copies. `recent` has the last values of each series' course."""
 
     people: Mapping[str, Array]
     switches: Switches | None
     walks: dict[str, Array]
-    recent: Array | None
-    logits: Array | None
+    recent: Array
+    logits: Array
 
 
-class Details(NamedTuple):
-    """The model's trajectories, the series' and the random factors over a segment, and its final values."""
+class ParticlePaths(NamedTuple):
+    """The trajectories of the model, of the series and of the random factors."""
 
     series: dict[str, Array]
     courses: dict[str, Array]
     factors: dict[str, Array]
-    means: Array
-    fault: Array
 
 
-def packed(tree: object) -> Array:
-    """All numbers of a pytree as one vector of floats, on the host or traced."""
-    leaves = jax.tree.leaves(tree)
-    if is_traced(leaves):
-        return jnp.concatenate([jnp.ravel(leaf).astype(jnp.float64) for leaf in leaves])
-    return np.concatenate(leaves, axis=None, dtype=np.float64)
-
-
-def unpacked(vector: Array, like: Tree) -> Tree:
-    leaves, structure = jax.tree.flatten(like)
-    pieces = lax.split(vector, [math.prod(leaf.shape) for leaf in leaves])
-    shaped = [x.reshape(y.shape).astype(y.dtype) for x, y in zip(pieces, leaves, strict=True)]
-    return jax.tree.unflatten(structure, shaped)
+# A particle's paths over a segment, and its prediction of each value there.
+Details = tuple[ParticlePaths, Array]
 
 
 @dataclass(frozen=True)
 class Propagator:
     """The compiled part of a filter, which propagates and weights one particle.
 
-    A particle's `steering` has three rows: its filter's bounds, and the size of its unknowns' random steps.
+    A particle has a `number`, which gives its random numbers. Its `steering` has three rows: its filter's
+    bounds, and the size of its unknowns' random steps.
 
     Attributes:
         carried: How many earlier values of each series' course a particle carries.
-        detailed: Whether to also return every trajectory of the segment.
+        detailed: Whether to also return the `Details`.
     """
 
     simulator: Simulator
     box: Box
     observations: tuple[ObservationModel, ...]
     engine: type[Process]
-    factors: tuple[RandomFactor, ...]
     carried: int
     detailed: bool = False
 
-    def _values(self, logits: Array | None, steering: Array | None, key: Array) -> tuple[Array | None, Row]:
-        if logits is None or steering is None:
-            return None, {}
+    def _values(self, logits: Array, steering: Array, key: Array) -> tuple[Array, Row]:
+        if not self.box.size:
+            return logits, {}
         low, high, jitter = steering
 
         def stepped() -> Array:
@@ -188,74 +173,69 @@ class Propagator:
         initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(inputs.parameters, initial, None), common.options)
 
-    def opening(self, common: Common, key: Array, logits: Array | None, steering: Array | None) -> Particle:
+    def opening(self, shared: Packed, row: tuple[Array, Array, Array]) -> Particle:
         """A particle at time 0. Unknown initial values are rounded, and those that cannot be run are NaN."""
-        simulator = self.simulator
+        common, (number, steering, logits) = shared.unpack(), row
+        model, key = self.simulator.plan.model, run_key(common.seed, number)
         logits, values = self._values(logits, steering, fold(key, _JITTER))
-        inputs = substitute(common.inputs, simulator.addresses, values)
-        people, outcome = starting_state(simulator.plan.model, inputs)
-        process = self._process(common, inputs, in_whole_people(simulator.plan.model, people))
-        world = process.begin(key)
-        kept = (name for name in world.y if name not in process.part.counters)
+        inputs = substitute(common.inputs, self.simulator.addresses, values)
+        people, outcome = starting_state(model, inputs)
+        process = self._process(common, inputs, in_whole_people(model, people))
+        sim = process.begin(key)
+        kept = (name for name in sim.y if name not in process.part.counters)
         return Particle(
-            {name: jnp.where(outcome == status.OK, world.y[name], jnp.nan) for name in kept},
-            world.switches,
-            {each.factor: jnp.zeros(()) for each in self.factors if each.volatility},
-            jnp.zeros((len(self.observations), self.carried)) if self.carried else None,
+            {name: jnp.where(outcome == status.OK, sim.y[name], jnp.nan) for name in kept},
+            sim.switches,
+            {each.factor: jnp.zeros(()) for each in random_factors(model)},
+            jnp.zeros((len(self.observations), self.carried)),
             logits,
         )
 
     def advance(
-        self, common: Common, segment: Segment, key: Array, vector: Array, steering: Array | None
-    ) -> tuple[Array, Array, Array, Details | None]:
-        """The particle after the segment, its log weight, whether it could give the data, and any details."""
-        simulator, grid = self.simulator, segment.grid
-        like = jax.eval_shape(self.opening, common, key, None if steering is None else steering[0], steering)
-        particle, times = unpacked(vector, like), grid.edges[grid.saves]
+        self, shared: tuple[Packed, Packed], row: tuple[Array, Array, Particle]
+    ) -> tuple[Particle, Array, Array, Details | None]:
+        """The particle after a segment, its log weight, whether it could give the data, and any details."""
+        (common, segment), (number, steering, particle) = (each.unpack() for each in shared), row
+        simulator, grid, key = self.simulator, segment.grid, run_key(common.seed, number)
+        times = grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
         inputs = substitute(common.inputs, simulator.addresses, values)
         factors, walks = {}, dict(particle.walks)
-        for number, each in enumerate(self.factors):
-            walk = walks.get(each.factor, np.zeros(()))
-            factors[each.factor], walk = each.drawn(number, inputs.parameters, walk, times, key)
-            if each.volatility:
-                walks[each.factor] = walk
+        for each in random_factors(simulator.plan.model):
+            factors[each.factor], walks[each.factor] = each.drawn(inputs, walks[each.factor], times, key)
         daily = {name: Piecewise._of(times[1:-1], each) for name, each in factors.items()}
-        if daily:
-            within = (grid.edges[:, None] >= times[1:-1]).sum(1)
-            grid = replace(grid, spans={**grid.spans, **dict.fromkeys(daily, within)})
+        within = (grid.edges[:, None] >= times[1:-1]).sum(1)
+        grid = replace(grid, spans={**grid.spans, **dict.fromkeys(daily, within)})
         randomised = replace(inputs, parameters=inputs.parameters | daily)
         process = self._process(common, randomised, particle.people)
         begun = process.begin(key)
         begun = begun._replace(y={**begun.y, **particle.people}, switches=particle.switches)
-        records, world, _ = process.run(grid, key, begun)
+        records, sim, _ = process.run(grid, key, begun)
         courses = simulator.outputs.evaluate(records, inputs, times)
         weight: Array | float = 0.0
-        is_possible = is_sound = world.fault == status.OK
+        is_possible = is_sound = sim.fault == status.OK
         recent, means = [], []
-        for number, observation in enumerate(self.observations):
-            report, course = observation.filled(common.reports[number], values), courses[observation.name]
-            if particle.recent is not None:
-                earlier = jnp.where(times[0] > 0, particle.recent[number], self._past(report, course))
-                course = jnp.concatenate([earlier, course])
-                recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
+        for place, observation in enumerate(self.observations):
+            report, course = observation.filled(common.reports[place], values), courses[observation.name]
+            earlier = jnp.where(times[0] > 0, particle.recent[place], self._past(report, course))
+            course = jnp.concatenate([earlier, course])
+            recent.append(lax.dynamic_slice_in_dim(course, segment.length, self.carried))
             reported = observation.reported(course, segment.times, report)
-            means.append(jnp.sum(reported * segment.weights[number], axis=1))
-            noise = observation.noise_of(report._replace(tested=segment.weights[number].sum(1)))
-            is_blank = jnp.isnan(segment.data[number])
-            given = jnp.where(is_blank, 1, segment.data[number]), means[-1], report.dispersion
+            means.append(jnp.sum(reported * segment.weights[place], axis=1))
+            noise = observation.noise_of(report._replace(tested=segment.weights[place].sum(1)))
+            is_blank = jnp.isnan(segment.data[place])
+            given = jnp.where(is_blank, 1, segment.data[place]), means[-1], report.dispersion
             weight += jnp.where(is_blank, 0, noise.log_density(*given)).sum()
             is_possible &= (is_blank | noise.is_possible(*given)).all()
         if common.priors:
-            weight += segment.tempering * common.priors.score(values)
+            weight += common.tempering * ~jnp.isnan(segment.data).all() * common.priors.score(values)
         weight = jnp.where(is_sound & (weight > FAILED), weight, FAILED)
-        people = {name: jnp.where(is_sound, world.y[name], jnp.nan) for name in particle.people}
-        after = Particle(people, world.switches, walks, jnp.stack(recent) if recent else None, logits)
-        details = None
+        people = {name: jnp.where(is_sound, sim.y[name], jnp.nan) for name in particle.people}
+        after, details = Particle(people, sim.switches, walks, jnp.stack(recent), logits), None
         if self.detailed:
             series = {record.name: records[record] for record in everything(simulator.plan.model)}
-            details = Details(series, courses, factors, jnp.stack(means), world.fault)
-        return packed(after), weight, is_possible, details
+            details = ParticlePaths(series, courses, factors), jnp.stack(means)
+        return after, weight, is_possible, details
 
     def _past(self, report: Reporting, course: Array) -> Array:
         """A series' trajectory before time 0."""

@@ -1,9 +1,10 @@
 """The public call `particle_filter`, and what a pass can keep: predictions, filtered states and paths."""
 
 import functools
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,14 +13,13 @@ from jaxepi._batching.rows import joined
 from jaxepi._engines import status
 from jaxepi._engines.run import labels
 from jaxepi._errors import warn
-from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Seed, read_filter_terms
-from jaxepi._inference.filtering.particle import Details, Segment
+from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, Passes, Seed, read_filter_terms
+from jaxepi._inference.filtering.particle import ParticlePaths
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
 from jaxepi._inference.problem.problem import Calibration
 from jaxepi._inference.result import Fit
 from jaxepi._inference.uncertainty.draws import reproduction_kernel, reproduction_table
-from jaxepi._inference.uncertainty.posterior import points_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day
@@ -29,6 +29,7 @@ from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.ensemble import Ensemble
 from jaxepi._running.ensemble.feasibility import require_memory
 from jaxepi._running.fitted import FitLike, Given, unfitted
+from jaxepi._running.runner import Row
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed
 
@@ -41,14 +42,8 @@ _MOST_BYTES, _MOST_PARTICLES = 200_000_000, 20_000
 _PATHS_EACH = 50
 # With fewer effective particles than this, a filter has collapsed.
 _FEWEST_EFFECTIVE = 10
-
-
-class ParticlePaths(NamedTuple):
-    """Arrays over path and time."""
-
-    series: dict[str, np.ndarray]
-    courses: dict[str, np.ndarray]
-    factors: dict[str, np.ndarray]
+# The logits of filters that have no unknowns.
+_ONE, _SEVERAL = np.zeros((1, 0)), np.zeros((REPLICATES, 0))
 
 
 def draw_paths(
@@ -72,47 +67,56 @@ def draw_paths(
 def _traced_back(
     system: BootstrapFilter, logits: np.ndarray, particles: int, each: int, seed: Seed
 ) -> ParticlePaths:
-    history: list[tuple[Segment, Details, np.ndarray]] = []
-    system(logits, particles, seed, watch=lambda *seen: history.append(seen))
+    history = list(system.in_detail(logits, particles, seed))
     spread = (np.arange(each) + 0.5) * particles // each
     chosen = (particles * np.arange(len(logits))[:, None] + spread).astype(int).ravel()
     pieces, saves = [], len(system.segments[0].grid.saves)
-    for number, (segment, details, parents) in reversed(list(enumerate(history))):
-        chosen, piece = parents[chosen], ParticlePaths({}, {}, {})
-        for kept, part in zip(piece, details[:3], strict=True):
-            for name, values in part.items():
-                # A stock's first value is the last of the segment before.
-                is_stock = values.shape[1] == saves
-                days = slice(int(is_stock and number > 0), segment.length + is_stock)
-                kept[name] = np.asarray(values[chosen, days])
-        pieces.append(piece)
+    for number, (segment, (paths, _), parents) in reversed(list(enumerate(history))):
+        chosen = parents[chosen]
+        # A stock has one value more than a count. Its first is the last of the segment before.
+        days = {saves: slice(min(number, 1), segment.length + 1), saves - 1: slice(segment.length)}
+        pieces.append(jax.tree.map(lambda x, rows=chosen, days=days: x[rows, days[x.shape[1]]], paths))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves[::-1], axis=1), *pieces)
 
 
-def reproduction_along(
-    system: BootstrapFilter, logits: np.ndarray, paths: ParticlePaths
-) -> tuple[np.ndarray, np.ndarray]:
-    """The median effective reproduction number, and that of each path. `logits` has a row for each."""
-    setting = system.problem.setting
-    values = system.problem.values_at(points_of(logits)) if logits.size else {}
+def reproduction_along(setting: Setting, values: Row, paths: ParticlePaths) -> tuple[np.ndarray, np.ndarray]:
+    """The median effective reproduction number, and that of each path. `values` has the unknowns of each."""
     kernel = reproduction_kernel(setting.model, setting.addresses)
     found = kernel((setting.inputs, setting.times), (values, paths.series, paths.factors))
     return np.nanmedian(found, axis=0), found
 
 
 def predictions(
-    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, kept: int
+    system: BootstrapFilter, logits: np.ndarray, particles: int, seed: Seed, kept: int = 1000
 ) -> np.ndarray:
     """One-step-ahead predictions of each value, from some particles of each filter, in the data's order."""
     columns: list[list[np.ndarray]] = [[] for _ in system.problem.series]
     chosen = np.linspace(0, len(logits) * particles - 1, len(logits) * min(kept, particles)).astype(int)
-
-    def watch(segment: Segment, details: Details, _: np.ndarray) -> None:
+    for segment, (_, means), _ in system.in_detail(logits, particles, seed):
         for number, replicate in np.argwhere(~np.isnan(segment.data)):
-            columns[number].append(np.nan_to_num(details.means[chosen, number, replicate]))
-
-    system(logits, particles, seed, watch=watch)
+            columns[number].append(np.nan_to_num(means[chosen, number, replicate]))
     return np.column_stack([column for each in columns for column in each])
+
+
+def troubles(system: BootstrapFilter, found: Passes) -> Iterator[str]:
+    """A sentence on where the first filter failed or degenerated, if it did."""
+    is_possible, ess, particles = found.is_possible[0], found.ess[0], system.terms.particles
+    worst = ess.argmin() if is_possible.all() else is_possible.argmin()
+    data = zip(system.problem.series, system.segments[worst].data, strict=True)
+    values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
+    where = describe_day(system.ends[worst], system.problem.setting.start) + f" ({values})" * bool(values)
+    if not is_possible.all():
+        yield (
+            f"No particle could have given the data of {where}, so the likelihood is 0. In every one the "
+            "outbreak had ended, had not begun, or could not be run. Check the initial state and the "
+            "parameters, allow for imported cases, or use more particles."
+        )
+    elif ess.min() < min(_FEWEST_EFFECTIVE, particles / 10):
+        yield (
+            f"The filter collapsed on {where}: only {ess.min():.1f} of {particles:,} particles "
+            "count there, so the log-likelihood is too low and unsure. Check that value, give the noise "
+            "more dispersion, let transmission vary with volatility=, or use more particles."
+        )
 
 
 class ParticleFilter(Printed):
@@ -126,34 +130,15 @@ class ParticleFilter(Printed):
     log_likelihood: float
     verdict: tuple[str, ...]
 
-    def __init__(self, system: BootstrapFilter, logits: np.ndarray, seed: int) -> None:
-        self._system, self._logits, self._seed, self._particles = system, logits, seed, system.terms.particles
-        self._replicates = np.tile(logits, (REPLICATES, 1))
-        self._pass = found = system(logits[None], self._particles, seed)
-        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(self._find_troubles())
-        fewest = found.ess.min()
-        sound = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
+    def __init__(self, system: BootstrapFilter) -> None:
+        self._system, self._particles = system, system.terms.particles
+        self._seed = system.problem.calibration.seed
+        self._pass = found = system(_ONE, self._particles, self._seed)
+        self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(troubles(system, found))
+        sound = (
+            f"Of {self._particles:,} particles, at least {found.ess.min():,.0f} count at every observation."
+        )
         self.verdict = *(self._troubles or [sound]), *system.problem.notes, *system.problem.remarks
-
-    def _find_troubles(self) -> Iterator[str]:
-        """A sentence on where the filter failed or degenerated, if it did."""
-        system, is_possible, ess = self._system, self._pass.is_possible[0], self._pass.ess[0]
-        worst = ess.argmin() if is_possible.all() else is_possible.argmin()
-        data = zip(system.problem.series, system.segments[worst].data, strict=True)
-        values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
-        where = describe_day(system.ends[worst], system.problem.setting.start) + f" ({values})" * bool(values)
-        if not is_possible.all():
-            yield (
-                f"No particle could have given the data of {where}, so the likelihood is 0. In every one the "
-                "outbreak had ended, had not begun, or could not be run. Check the initial state and the "
-                "parameters, allow for imported cases, or use more particles."
-            )
-        elif ess.min() < min(_FEWEST_EFFECTIVE, self._particles / 10):
-            yield (
-                f"The filter collapsed on {where}: only {ess.min():.1f} of {self._particles:,} particles "
-                "count there, so the log-likelihood is too low and unsure. Check that value, give the noise "
-                "more dispersion, let transmission vary with volatility=, or use more particles."
-            )
 
     @property
     def ran_on(self) -> str:
@@ -163,7 +148,7 @@ class ParticleFilter(Printed):
     @functools.cached_property
     def error(self) -> float:
         """The Monte Carlo standard deviation of `log_likelihood`, from eight more filters."""
-        others = self._system(self._replicates, self._particles, [self._seed, 1]).log_likelihoods
+        others = self._system(_SEVERAL, self._particles, [self._seed, 1]).log_likelihoods
         every = np.append(others, self.log_likelihood)
         return float(every.std(ddof=1)) if np.isfinite(every).all() else np.inf
 
@@ -187,42 +172,32 @@ class ParticleFilter(Printed):
         import pandas as pd
 
         tail, names = (1 - as_share(level, "level")) / 2, self._system.problem.setting.model._variables
-        found = list[list[np.ndarray]]()
-
-        def watch(segment: Segment, details: Details, parents: np.ndarray) -> None:
-            if not np.isnan(segment.data).all():
-                strata = (details.series[name][parents, segment.length] for name in names)
-                people = np.array([each.reshape(len(parents), -1).sum(1) for each in strata])
-                found.append([people.mean(1), *np.quantile(people, [tail, 0.5, 1 - tail], axis=1)])
-
-        self._system(self._logits[None], self._particles, self._seed, watch=watch)
+        found, segments = [], self._system.in_detail(_ONE, self._particles, self._seed)
+        for segment, (paths, _), parents in itertools.compress(segments, self._system.is_observed):
+            strata = (paths.series[name][parents, segment.length] for name in names)
+            people = np.array([each.reshape(len(parents), -1).sum(1) for each in strata])
+            found.append([people.mean(1), *np.quantile(people, [tail, 0.5, 1 - tail], axis=1)])
         index = pd.MultiIndex.from_product([names, self.ess.index], names=["compartment", "time"])
         rows = np.transpose(found, (2, 0, 1)).reshape(-1, 4)
         return pd.DataFrame(rows, index, ["mean", "low", "median", "high"])
 
     @functools.cached_property
     def _paths(self) -> ParticlePaths:
-        return draw_paths(self._system, self._replicates, self._particles, _PATHS_EACH, [self._seed, 2])
+        return draw_paths(self._system, _SEVERAL, self._particles, _PATHS_EACH, [self._seed, 2])
 
     @functools.cached_property
     def smoothed(self) -> Ensemble:
         """400 paths given all the data, from eight filters. Early on, those of one filter may coincide."""
-        problem, setting, series = self._system.problem, self._system.problem.setting, self._paths.series
+        setting, series = self._system.problem.setting, self._paths.series
         is_sound = np.isfinite(series[setting.model._variables[0]]).reshape(REPLICATES * _PATHS_EACH, -1)
         outcome = np.where(is_sound.all(1), status.OK, status.SOLVER_FAILED).astype(np.int8)
-        inputs = problem.inputs_at(points_of(self._logits)) if len(self._logits) else setting.inputs
-        run = setting.times, outcome, inputs.parameters, setting.model, setting.start
-        return Ensemble({**series}, *run, engine=self._system.terms.engine, seed=self._seed)
+        run = setting.times, outcome, setting.inputs.parameters, setting.model, setting.start
+        return Ensemble({**series}, *run, engine=self._system.terms.engine.name, seed=self._seed)
 
     def effective_r(self, *, level: float = 0.95) -> "pd.DataFrame":
         """The reproduction number along the smoothed paths: an `estimate`, from `low` to `high`."""
-        rows = np.tile(self._logits, (REPLICATES * _PATHS_EACH, 1))
-        found = reproduction_along(self._system, rows, self._paths)
+        found = reproduction_along(self._system.problem.setting, {}, self._paths)
         return reproduction_table(self._system.problem.setting, *found, level)
-
-    @functools.cached_property
-    def _predictions(self) -> np.ndarray:
-        return predictions(self._system, self._logits[None], self._particles, self._seed, 1000)
 
     def plot(self, *names: str) -> "Figure":
         """Draw each series against its prediction, compartments filtered and smoothed, R and the `ess`.
@@ -236,7 +211,8 @@ class ParticleFilter(Printed):
         from jaxepi.plot._style import chosen, interval
 
         problem, model, ends = self._system.problem, self.smoothed.model, ["low", "median", "high"]
-        means, filtered, series, states = problem.by_series(self._predictions), self.filtered(), {}, {}
+        means = problem.by_series(predictions(self._system, _ONE, self._particles, self._seed))
+        filtered, series, states = self.filtered(), {}, {}
         for name, each in list(problem.series.items())[:MOST_SHOWN]:
             times = labels(model, each.closes, problem.setting.start)["time"]
             series[name] = pd.DataFrame(interval(means[name]).T, times, ends).assign(data=each.data)
@@ -314,7 +290,7 @@ def particle_filter(
         given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
     )
     system = BootstrapFilter(replace(setting, fitted=None), replace(calibration, observe=series), terms)
-    found = ParticleFilter(system, np.zeros(0), calibration.seed)
+    found = ParticleFilter(system)
     for note in (*found._troubles, *system.problem.notes):
         warn(note)
     return found

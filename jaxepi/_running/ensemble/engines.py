@@ -5,9 +5,9 @@ import math
 import numbers
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ import numpy as np
 from jaxepi._batching.blocks import cores
 from jaxepi._batching.compiling import Compiled, shared_by_threads
 from jaxepi._batching.kernel import RowKernel, record
-from jaxepi._batching.rows import take
+from jaxepi._batching.rows import split, take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.agents.declaration import Agents
@@ -25,26 +25,23 @@ from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import Outputs
 from jaxepi._engines.stochastic.binomial import Binomial
 from jaxepi._engines.stochastic.exact import Exact, Stratified
-from jaxepi._engines.stochastic.network import VACANT, Graph, Network, read_graph
+from jaxepi._engines.stochastic.network import Graph, Network
 from jaxepi._engines.stochastic.partnerships import Partnered
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import run_key
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.fingerprints import captured, users_functions
-from jaxepi._model.flows import Infection
-from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.addresses import Address, moved_schedules, substitute
-from jaxepi._model.inputs.resolving import initial_compartment
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.model import Model, require_model
-from jaxepi._model.numbers import Array, as_count, brief
+from jaxepi._model.model import require_model
+from jaxepi._model.numbers import Array, brief
 from jaxepi._running.designs import Design
 from jaxepi._running.ensemble.feasibility import FEWEST_RUNS, MeanRuns, require_whole_people
-from jaxepi._running.ensemble.partnerships import Partnerships, make_pairing
+from jaxepi._running.ensemble.graphs import Partnerships, make_pairing, on_graph, require_suits_network
 from jaxepi._running.fitted import Given
 from jaxepi._running.random_factors import with_daily_factors, with_drawn_factors
 from jaxepi._running.setting import Setting
-from jaxepi._running.table import Values, memory_bytes
+from jaxepi._running.table import Finished, Values, memory_bytes
 
 ENGINES = ("exact", "binomial", "network", "agents")
 # In days: the default interval over which thinning bounds a rate that varies in time.
@@ -55,6 +52,8 @@ Results = tuple[Values, np.ndarray]
 _AGENTS_FOR_THREADS = 100_000
 _WITHOUT_TIME = operator.itemgetter(slice(2))
 _FEWEST_IN_A_BLOCK, _MOST_IN_A_BLOCK = 16, 1024
+# A cluster's tasks cost more to send than a thread's.
+_CLUSTER_BLOCKS = 8
 # A pilot stops at this fraction of a mean day's events, and is skipped if that is fewer than this many.
 _PILOT_SHARE, _FEWEST_PILOT_EVENTS = 0.1, 15
 
@@ -78,19 +77,26 @@ class Job(ABC):
         return 8 * (1 + sum(map(math.prod, self.outputs.shapes.values())))
 
     @abstractmethod
-    def in_blocks(self) -> tuple[Workers, int]:
+    def _in_blocks(self) -> tuple[Workers, int]:
         """The workers that suit the job, and the runs in each of their blocks."""
 
     @abstractmethod
     def _results(self, runs: np.ndarray, rows: Values, device: jax.Device, out: Results | None) -> Results:
         """Those of the runs with these numbers and inputs. They may be written into `out`."""
 
-    def __call__(self, block: range, device: jax.Device, whole: Values | None = None) -> Results:
-        """Each output, which means nothing where a run failed, and each run's status.
+    def finished(self, whole: Values | None = None) -> Finished:
+        """The blocks of all runs, as they finish. Threads write their outputs into `whole`, if given."""
+        workers, size = self._in_blocks()
+        size *= _CLUSTER_BLOCKS if workers.cluster and not workers.on_accelerators else 1
+        # Threads take blocks far apart, so that their page faults do not contend for the same memory.
+        apart = -(-len(blocks := split(self.count, size)) // cores())
+        blocks = [block for first in range(apart) for block in blocks[first::apart]]
+        return workers.run(
+            functools.partial(self, whole=None if workers.cluster else whole), blocks, "Ensemble"
+        )
 
-        Args:
-            whole: The outputs of all runs. The block's are then written in place.
-        """
+    def __call__(self, block: range, device: jax.Device, whole: Values | None) -> Results:
+        """Each output, which means nothing where a run failed, and each run's status."""
         out = (take(whole, block), np.empty(len(block), np.int8)) if whole else None
         scenarios, runs = np.divmod(np.arange(block.start, block.stop), self.runs)
         # Scenarios use common random numbers, but a fit's draws must not, since they are pooled.
@@ -106,9 +112,9 @@ class LockstepJob(Job):
 
     engine: type[Process]
     options: EngineOptions
-    events: float = 0
+    events: float
 
-    def in_blocks(self) -> tuple[Workers, int]:
+    def _in_blocks(self) -> tuple[Workers, int]:
         workers = self.setting.workers.for_runs(self.count)
         # Each block costs a tenth of a millisecond, and a core should still get several.
         on_a_core = min(max(self.count // 8, _FEWEST_IN_A_BLOCK), _MOST_IN_A_BLOCK)
@@ -154,7 +160,7 @@ class AgentsJob(Job):
     grows: bool
     captured: Hashable
 
-    def in_blocks(self) -> tuple[Workers, int]:
+    def _in_blocks(self) -> tuple[Workers, int]:
         # Each agent is to a device what a whole run of another engine is.
         is_large = self.setting.inputs.headcount(self.setting.model) >= _AGENTS_FOR_THREADS
         return self.setting.workers._replace(is_large=is_large), min(16, -(-self.count // 16))
@@ -198,27 +204,48 @@ class ChosenEngine(NamedTuple):
     """A stochastic engine and the arguments that belong to it."""
 
     name: str
-    agents: Agents | None = None
-    network: Graph | Partnerships | None = None
-    per_edge: bool = False
-    max_events: float = MAX_EVENTS
+    agents: Agents | None
+    network: Graph | Partnerships | None
+    per_edge: bool
+    max_events: float
 
     @classmethod
     def checked(
         cls, given: Given, engine: str | None, graph: object, per_edge: bool, max_events: float = MAX_EVENTS
     ) -> tuple["ChosenEngine", Given]:
         """The engine, and the call with the compartments and the population of its agents or graph."""
-        engine = choose_engine(given.model, engine, graph, per_edge)
         agents = given.model if isinstance(given.model, Agents) else None
-        network: Graph | Partnerships | None = graph if isinstance(graph, Partnerships) else None
         if agents is not None:
             is_sized = given.population is not None or "susceptible" in (given.initial or ())
             population = given.population if is_sized else agents._attributes.rows
             given = given._replace(model=agents._model, population=population)
-        elif network is not None:
-            require_declared_infections(given.model)
-        elif graph is not None:
-            network, given = on_graph(given, graph, per_edge)
+        require_model(model := given.model)
+        is_stepped = model._clock or model.states
+        natural = "network" if graph is not None else "binomial" if is_stepped else "exact"
+        engine = ("agents" if agents else natural) if engine is None else engine
+        if engine not in ENGINES:
+            raise unknown_name("engine", engine, ENGINES)
+        if (engine == "agents") != (agents is not None):
+            raise InputError(
+                "engine='agents' runs a model declared with jaxepi.Agents, and no other engine does."
+            )
+        if engine == "network" and graph is None:
+            raise InputError(
+                "engine='network' needs graph=, such as jaxepi.random_graph(1000, mean_degree=8)."
+            )
+        if engine != "network" and (graph is not None or per_edge):
+            raise InputError(f"graph= and per_edge= are for the network engine, not the {engine} engine.")
+        if model._clock is not None and engine != "binomial":
+            raise InputError(f"Model {model.name!r} moves in whole steps, so it needs engine='binomial'.")
+        if not model.flows:
+            raise InputError(
+                f"Model {model.name!r} has no flows of people, so nothing happens by chance. Use simulate."
+            )
+        if model.states and engine != "binomial":
+            raise InputError(
+                f"The {engine} engine cannot follow the equations of states. Use engine='binomial'."
+            )
+        network, given = (None, given) if graph is None else on_graph(given, graph, per_edge)
         return cls(engine, agents, network, per_edge, max_events), given
 
     def job(self, setting: Setting, outputs: object, design: Design, runs: int, seed: np.uint64) -> Job:
@@ -247,42 +274,13 @@ class ChosenEngine(NamedTuple):
             return Binomial, options if step or clock else options._replace(step=means.binomial_step()), 0
         if graph is None:
             return Stratified if setting.model.strata else Exact, options, means.feasible_events(Exact)
-        _require_suits_graph(setting, graph)
+        require_suits_network(setting, graph)
         if isinstance(graph, Partnerships):
             pairing = make_pairing(graph, setting, self.per_edge, means.most_people())
             means.require_feasible_turnover(pairing)
             return Partnered, options._replace(graph=pairing), 0
         options = options._replace(graph=graph)
         return Network, options, means._replace(options=options).feasible_events(Network)
-
-
-def choose_engine(model: Model | Agents, engine: str | None, graph: object, per_edge: bool) -> str:
-    """The engine that was named, or else the one that the arguments call for."""
-    if isinstance(model, Agents):
-        natural = "agents"
-    else:
-        require_model(model)
-        natural = "network" if graph is not None else "binomial" if model._clock or model.states else "exact"
-    engine = natural if engine is None else engine
-    if engine not in ENGINES:
-        raise unknown_name("engine", engine, ENGINES)
-    if (engine == "agents") != (natural == "agents"):
-        raise InputError(
-            "engine='agents' runs a model declared with jaxepi.Agents, and no other engine does."
-        )
-    if engine == "network" and graph is None:
-        raise InputError("engine='network' needs graph=, such as jaxepi.random_graph(1000, mean_degree=8).")
-    if engine != "network" and (graph is not None or per_edge):
-        raise InputError(f"graph= and per_edge= are for the network engine, not the {engine} engine.")
-    if isinstance(model, Model) and model._clock is not None and engine != "binomial":
-        raise InputError(f"Model {model.name!r} moves in whole steps, so it needs engine='binomial'.")
-    if isinstance(model, Model) and not model.flows:
-        raise InputError(
-            f"Model {model.name!r} has no flows of people, so nothing happens by chance. Use simulate."
-        )
-    if isinstance(model, Model) and model.states and engine != "binomial":
-        raise InputError(f"The {engine} engine cannot follow the equations of states. Use engine='binomial'.")
-    return engine
 
 
 def _checked_growth(setting: Setting) -> bool:
@@ -305,78 +303,3 @@ def _require_whole_steps(setting: Setting, step: float) -> None:
             f"Model {setting.model.name!r} moves in steps of {step:g} days. Saved times and changes must "
             "be fixed multiples of that, with no step=. For other steps, use the model without discrete()."
         )
-
-
-def _require_suits_graph(setting: Setting, graph: Graph | Partnerships) -> None:
-    model, rules = setting.model, setting.inputs.rules
-    watched = (name for each in model._triggers.values() for name in each.watched if name != "N")
-    lacking = {
-        "a condition on a flow": any(map(model._is_flow, watched)),
-        "an Infection with per=": any(getattr(flow, "per", None) for flow in model.flows.values()),
-        "doses in order or up to an uptake": bool(model._queues),
-        "an endemic start": rules is not None and rules.endemic,
-    }
-    for what in filter(lacking.__getitem__, lacking):
-        raise InputError(f"The network engine cannot run {what}. Leave it out, or use engine='exact'.")
-    if isinstance(graph, Partnerships):
-        return
-    for address in setting.addresses:
-        if address.part == "population":
-            raise InputError("On a graph the population is its number of nodes, so it cannot vary.")
-        if address.part == "initial" and model.compartments.index(address.key) in graph.placed:
-            raise InputError(f"The initial {address.key} lists nodes, so {address.name!r} cannot vary.")
-
-
-def on_graph(call: Given, given: object, per_edge: bool) -> tuple[Graph, Given]:
-    """The engine's graph, and the call with its population and with lists of nodes turned into counts."""
-    model, initial, population = call.model, call.initial, call.population
-    if model.strata:
-        raise InputError(
-            "A fixed graph takes a model without strata. For strata, use Partnerships as the graph."
-        )
-    require_declared_infections(model)
-    senders, receivers, weights, labels = read_graph(given)
-    size = len(labels) if population is None else as_count(population, "On a graph, the population")
-    # An edge list cannot show the people who have no contacts.
-    is_list = not (hasattr(given, "tocoo") or hasattr(given, "adj"))
-    if size < len(labels) or (size > len(labels) and not is_list):
-        raise InputError(
-            f"The graph has {len(labels):,} nodes, but the population is {size:,}. Leave it out."
-        )
-    placed = np.full(size, VACANT, np.int8 if len(model.compartments) < 128 else np.int32)
-    if isinstance(initial, Mapping):
-        initial = {name: _place(model, name, value, labels, placed) for name, value in initial.items()}
-    heaviest = weights.max(initial=0)
-    graph = Graph(
-        np.stack([senders, receivers], 1) if len(weights) else np.zeros((1, 2), np.int32),
-        None if (weights == heaviest).all() else weights / heaviest,
-        np.array(len(weights) * heaviest, float),
-        np.array(1 if per_edge or not len(weights) else weights.sum() / size, float),
-        placed,
-    )
-    return graph, call._replace(initial=initial, population=size)
-
-
-def require_declared_infections(model: Model) -> None:
-    hidden = [
-        name for name in infected_part(model).transmissions if not isinstance(model.flows[name], Infection)
-    ]
-    if hidden or not any(isinstance(flow, Infection) for flow in model.flows.values()):
-        which = f"flow {hidden[0]!r}" if hidden else "transmission"
-        raise InputError(
-            f"On a graph the engine must know who infects whom. Declare {which} as an Infection."
-        )
-
-
-def _place(model: Model, name: str, value: Any, labels: Iterable[Hashable], placed: np.ndarray) -> object:
-    """Mark the nodes that `value` lists, and return their number. A plain number passes through."""
-    if not isinstance(value, list | tuple | set | range) and not np.ndim(value):
-        return value
-    numbers = {label: number for number, label in enumerate(labels)}
-    for node in value:
-        if node not in numbers:
-            raise InputError(f"The initial {name} lists {node!r}, which is not a node of the graph.")
-        if placed[numbers[node]] != VACANT:
-            raise InputError(f"The initial state lists node {node!r} twice. Keep one.")
-        placed[numbers[node]] = model.compartments.index(initial_compartment(model, name))
-    return len(value)

@@ -1,6 +1,5 @@
 """Ensembles: many stochastic runs of one model, with integer counts of people."""
 
-import functools
 import math
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -10,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxepi._batching.blocks import cores
 from jaxepi._batching.kernel import recording
-from jaxepi._batching.rows import split
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.agents.declaration import Agents
 from jaxepi._engines.outputs import Output, Record, everything
@@ -26,20 +23,16 @@ from jaxepi._model.numbers import Array, as_count, as_floats
 from jaxepi._model.parameter import require_within
 from jaxepi._running.designs import CrossedDesigns, Design
 from jaxepi._running.ensemble import feasibility
-from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine, Job
+from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine
 from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.scenarios import planned
 from jaxepi._running.setting import Integration, Setting, Span
-from jaxepi._running.table import Coordinates, Finished, RunTable, Values, gather
-from jaxepi._words import time_point
+from jaxepi._running.table import Coordinates, RunTable, gather
+from jaxepi._words import counted, time_point
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-
-# A cluster's tasks cost more to send than a thread's.
-_CLUSTER_BLOCKS = 8
 
 
 def ensemble(
@@ -138,7 +131,7 @@ def ensemble(
             return Ensemble(*run, chosen.name, int(job.seed), str(paths), tuple(sizes), coords)
 
         with recording() as paths:
-            return gather(_finished(job, values), job.count, values, result)
+            return gather(job.finished(values), job.count, values, result)
 
 
 def _on_huge_pages(shape: tuple[int, ...]) -> np.ndarray:
@@ -149,17 +142,6 @@ def _on_huge_pages(shape: tuple[int, ...]) -> np.ndarray:
     room = np.empty(size + 3 * page)
     first = page - room.ctypes.data // 8 % page
     return room[first : first + size].reshape(shape)
-
-
-def _finished(job: Job, whole: Values) -> Finished:
-    workers, size = job.in_blocks()
-    blocks = split(
-        job.count, size * (_CLUSTER_BLOCKS if workers.cluster and not workers.on_accelerators else 1)
-    )
-    # Threads take blocks far apart, so that their page faults do not contend for the same memory.
-    apart = -(-len(blocks) // cores())
-    blocks = [block for first in range(apart) for block in blocks[first::apart]]
-    return workers.run(job if workers.cluster else functools.partial(job, whole=whole), blocks, "Ensemble")
 
 
 def _axes(design: Design, runs: int) -> tuple[dict[str, int], Coordinates]:
@@ -275,7 +257,9 @@ class Ensemble(Run):
 
         *design, runs = self.status.shape
         if (count := np.prod(design, dtype=int)) > len(COLORS):
-            raise InputError(f"At most {len(COLORS)} scenarios fit into one figure. Draw from quantiles().")
+            raise InputError(
+                f"At most {len(COLORS)} scenarios or draws fit into one figure. Draw from quantiles()."
+            )
         said = []
         for index in np.ndindex(*design):
             values = {
@@ -293,10 +277,13 @@ class Ensemble(Run):
         )
 
     def __repr__(self) -> str:
-        *scenarios, runs = self.status.shape
-        each = f" for each of {np.prod(scenarios):,} scenarios" if scenarios else ""
+        sizes = dict(zip(self._dims, self.status.shape, strict=True))
+        runs, draws = counted(sizes.pop("run"), "run"), sizes.pop("draw", 0)
+        each = f" for each of {counted(draws, 'draw')}" if draws else ""
+        if sizes:
+            each += f" {'in' if draws else 'for'} each of {counted(math.prod(sizes.values()), 'scenario')}"
         failed = "" if self.ok.all() else f"; {np.sum(~self.ok):,} failed"
         return (
-            f"<Ensemble of {self.model.name!r} by the {self.engine} engine: {runs:,} runs{each}, "
+            f"<Ensemble of {self.model.name!r} by the {self.engine} engine: {runs}{each}, "
             f"to {time_point(float(self.times[-1]), self.model.time_unit)}{failed}>"
         )

@@ -2,14 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi._batching.compiling import shared_by_threads
 from jaxepi._batching.kernel import RowKernel
-from jaxepi._batching.rows import joined, take
+from jaxepi._batching.rows import joined
 from jaxepi._engines.grid import Grid
 from jaxepi._engines.outputs import total
 from jaxepi._engines.stochastic.binomial import Mean, MeanSummary
@@ -89,31 +89,35 @@ class MeanRuns(NamedTuple):
         places = np.unique(np.linspace(0, len(self.design) - 1, _SCENARIOS_SEEN).round().astype(int))
         return joined([self.design._rows(range(n, n + 1)) | {"": np.zeros(1)} for n in places])
 
-    def _summaries(self, step: float, engine: type[Exact] = Exact) -> list[MeanSummary]:
-        """Changing the step does not cause a recompilation."""
+    def _summary(self, step: float, engine: type[Exact] = Exact) -> MeanSummary:
+        """It has a row for each scenario. Changing the step does not cause a recompilation."""
         setting, options = self.setting, self.options._replace(step=np.array(step))
         kernel = _kernel(engine, setting.model, setting.addresses)
-        found = kernel((setting.inputs, setting.grid, options), self._rows())
-        return [take(found, row) for row in range(len(found.events))]
+        return kernel((setting.inputs, setting.grid, options), self._rows())
 
     def feasible_events(self, engine: type[Exact]) -> float:
         """Estimate the events in one run, and refuse runs whose total work would be too much."""
-        setting, model, summaries = self.setting, self.setting.model, self._summaries(0.25, engine)
-        if engine is Network:
-            _require_fixed_nodes(model, summaries)
+        setting, model, summary = self.setting, self.setting.model, self._summary(0.25, engine)
+        for name, flow in model.flows.items():
+            if engine is Network and flow.source is None and (summary.moved[name] > 0).any():
+                read = f" ({rate} = 0)" if isinstance(rate := getattr(flow, "rate", None), str) else ""
+                raise InputError(
+                    f"Flow {name!r} brings in new people, but a graph has no nodes for them. Set its rate to "
+                    f"zero{read}, or use Partnerships as the graph, or engine='exact'."
+                )
         # With strata, every event evaluates the flows that read the state or the time.
         weighed = (flow for name, flow in model.flows.items() if model._reads[name] or name in model._timed)
         ways = sum(1 if flow._route is None else flow._route.channels for flow in weighed)
         weight = self.runs * (max(ways * math.prod(model._shape), 1) if model.strata else 1)
-        events = _mean([each.events for each in summaries])
+        events = _mean_sum([summary.events])
         # That estimate is high for fast flows. Before refusing, count the mean's flows, and then the ODE's,
         # which compiles more slowly but is right for them.
         if engine is Exact and events * weight > self.most:
-            events = _mean([sum(each.moved.values()) for each in summaries])
+            events = _mean_sum(summary.moved.values())
             if events * weight <= self.most:
                 rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
                 moved, _ = Runner(rough, {x: total(x) for x in model.flows}, rows := self._rows())(rows)
-                events = _mean(np.sum(list(moved.values()), axis=0))
+                events = _mean_sum(moved.values())
         if events * weight > self.most:
             instead = "engine='binomial', whose cost does not grow with the population"
             if engine is Network:
@@ -127,11 +131,11 @@ class MeanRuns(NamedTuple):
 
     def most_people(self) -> int:
         """The capacity that a changing population needs, with a margin for random fluctuation."""
-        summaries = self._summaries(1.0)
-        sizes = np.array([sum(each.people.values()) for each in summaries])
+        summary = self._summary(1.0)
+        sizes = np.sum(list(summary.people.values()), axis=0)
         if not (entries := [name for name, flow in self.setting.model.flows.items() if not flow.source]):
             return int(np.nanmax(sizes[:, 0]))
-        births = max(sum(each.moved[name] for name in entries) for each in summaries)
+        births = np.nanmax(sum(summary.moved[name] for name in entries))
         return int(1.1 * np.nanmax(sizes) + 8 * np.sqrt(np.nanmax(sizes) + births) + 16)
 
     def require_feasible_turnover(self, pairing: Pairing) -> None:
@@ -150,9 +154,8 @@ class MeanRuns(NamedTuple):
         model, step = self.setting.model, _STEPS[0]
         names = infected_part(model).compartments or model.compartments
         while True:
-            pairs = zip(self._summaries(step), self._summaries(step * _FINER), strict=True)
             # The bias is first order in the step, so Richardson extrapolation allows for the finer run's.
-            bias = max(_bias(*pair, names) for pair in pairs) / (1 - _FINER)
+            bias = _bias(self._summary(step), self._summary(step * _FINER), names) / (1 - _FINER)
             if bias <= _MOST_BIAS:
                 return np.array(step)
             if step == _STEPS[-1]:
@@ -163,26 +166,17 @@ class MeanRuns(NamedTuple):
             step = next((each for each in _STEPS if each <= step * _MOST_BIAS / bias), _STEPS[-1])
 
 
-def _mean(values: Sequence[Array | float] | np.ndarray) -> float:
-    """The mean over scenarios. Those with NaN fail at once, and so count as costing nothing."""
-    return float(np.nansum(np.array(values)) / len(values))
-
-
-def _require_fixed_nodes(model: Model, summaries: list[MeanSummary]) -> None:
-    for name, flow in model.flows.items():
-        if flow.source is None and any(each.moved[name] > 0 for each in summaries):
-            read = f" ({rate} = 0)" if isinstance(rate := getattr(flow, "rate", None), str) else ""
-            raise InputError(
-                f"Flow {name!r} brings in new people, but a graph has no nodes for them. Set its rate to "
-                f"zero{read}, or use Partnerships as the graph, or engine='exact'."
-            )
+def _mean_sum(parts: Iterable[Array]) -> float:
+    """The mean over scenarios of the sum. Those with NaN fail at once, and so count as costing nothing."""
+    return float(np.nan_to_num(sum(parts), posinf=np.inf).mean())
 
 
 def _bias(rough: MeanSummary, close: MeanSummary, names: Sequence[str]) -> float:
     """The largest absolute log ratio of two runs: in prevalence before its tail, and in flow totals."""
-    courses = [np.sum([each.people[name] for name in names], axis=0) for each in (rough, close)]
-    matters = (np.arange(len(courses[1])) <= courses[1].argmax()) | (courses[1] >= courses[1].max() / 2)
-    pairs = zip(courses, (rough, close), strict=True)
-    coarse, fine = (np.append(course[matters], list(each.moved.values())) for course, each in pairs)
+    coarse, fine = (np.sum([each.people[name] for name in names], axis=0) for each in (rough, close))
+    is_rising = np.arange(fine.shape[1]) <= fine.argmax(1, keepdims=True)
+    matters = is_rising | (fine >= fine.max(1, keepdims=True) / 2)
+    coarse = np.append(coarse[matters], list(rough.moved.values()))
+    fine = np.append(fine[matters], list(close.moved.values()))
     # A bias in less than one person is smaller than the noise.
     return float(np.nan_to_num(abs(np.log(np.maximum(coarse, 1) / np.maximum(fine, 1))), posinf=0).max())
