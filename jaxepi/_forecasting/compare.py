@@ -126,7 +126,7 @@ def _fits(fits: dict[str, Fit]) -> Judged:
     closest = max(fits.values(), key=lambda fit: fit.log_likelihood)._estimate.sandwich
     noises = {tuple(each.model.noise for each in fit._problem.observed) for fit in fits.values()}
     is_alike = len(noises) == 1 and all(fit._estimate.sandwich for fit in fits.values())
-    errors = closest if is_alike and closest.scatters else None
+    errors = closest if is_alike and closest.error_models else None
     table = pd.DataFrame([_criteria(x, errors) for x in fits.values()], pd.Index(list(fits), name="model"))
     if np.isinf(table["aicc"]).all():
         raise InputError(
@@ -148,13 +148,13 @@ def _fits(fits: dict[str, Fit]) -> Judged:
         )
     if errors is not None:
         verdict.append(
-            f"The criteria allow for the scatter of {listed(errors.scatters)}, which its noise does not: "
+            f"The criteria allow for the scatter of {listed(errors.error_models)}, which its noise does not: "
             f"the deviance is divided by {figure(_inflation(errors))}."
         )
-    elif closest.scatters:
+    elif closest.error_models:
         verdict.append(
-            f"The noise of {listed(closest.scatters)} is wrong even in the closest fit, so the criteria may "
-            "overstate the differences. To allow for that, compare fits with the same noise."
+            f"The noise of {listed(closest.error_models)} is wrong even in the closest fit, so the criteria "
+            "may overstate the differences. To allow for that, compare fits with the same noise."
         )
     if fits[close[0]].quality == "poor":
         verdict.append(f"Even {close[0]} fits poorly.")

@@ -10,11 +10,11 @@ from jaxepi._engines.outputs import Record
 from jaxepi._errors import warn
 from jaxepi._inference.observing.noise import Noise
 from jaxepi._inference.observing.reporting import ObservedSeries
-from jaxepi._inference.observing.scatter import Residuals, Scatter
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.problem.targets import target_key
 from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, FittedTarget, Judgement, dating_of
 from jaxepi._inference.searching.estimate import BOX, ON_BOUND, Estimate
+from jaxepi._inference.uncertainty.error_model import ErrorModel, Residuals
 from jaxepi._inference.uncertainty.sandwich import EXACT, VAGUE
 from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.calendar import describe_day
@@ -122,8 +122,8 @@ def _graded(series: ObservedSeries, predicted: np.ndarray) -> FittedSeries:
     scatter = float(roughness / np.sqrt(6) / size)
     if error <= _SCATTER_ALLOWANCE * scatter and error < 1:
         groups = (predicted - data)[len(data) % _GROUP :].reshape(-1, _GROUP) / size
-        lasting = float(abs(groups.mean(1)).mean()) if len(groups) >= _FEWEST_GROUPS else 0.0
-        graded = lasting if lasting > _BEYOND_NOISE * scatter / np.sqrt(_GROUP) else 0.0
+        bias = float(abs(groups.mean(1)).mean()) if len(groups) >= _FEWEST_GROUPS else 0.0
+        graded = bias if bias > _BEYOND_NOISE * scatter / np.sqrt(_GROUP) else 0.0
     quality = QUALITIES[(graded > _FAIR_ERROR) + (graded > _POOR_ERROR)]
     spans = series.closes - series.opens
     return FittedSeries(series.closes, series.data, predicted, residuals, error, scatter, quality, spans)
@@ -282,8 +282,8 @@ def _on_expectations(problem: FitProblem, point: np.ndarray) -> Iterable[str]:
 
 
 def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iterator[str]:
-    scatters = estimate.sandwich.scatters
-    doubted = [each.model for name, each in estimate.problem.series.items() if name in scatters]
+    rejected = estimate.sandwich.error_models
+    doubted = [each.model for name, each in estimate.problem.series.items() if name in rejected]
     for observation in doubted[:_MOST_SERIES]:
         name, noise, each = observation.name, observation.noise, series[observation.name]
         is_given = not noise.pooled and not observation.unknowns("dispersion", estimate.values)
@@ -297,7 +297,7 @@ def on_residuals(estimate: Estimate, series: Mapping[str, FittedSeries]) -> Iter
             )
         else:
             residuals = estimate.sandwich.residuals[name].usable()
-            faults, remedy = _faults(noise, is_given, scatters[name], residuals, each.data)
+            faults, remedy = _faults(noise, is_given, rejected[name], residuals, each.data)
             yield (
                 f"The noise of {name} is not the {noise.name} noise that was fitted: {listed(faults)}. "
                 f"Intervals, draws and bands allow for that. {remedy}"
@@ -337,17 +337,17 @@ def on_given_dispersions(
 
 
 def _faults(
-    noise: Noise, is_given: bool, scatter: Scatter, found: Residuals, data: np.ndarray
+    noise: Noise, is_given: bool, errors: ErrorModel, found: Residuals, data: np.ndarray
 ) -> tuple[list[str], str]:
     """How the residuals depart from the stated noise model, and what would fit them better."""
     mean, stated = found.mean, found.stated
-    variances = np.median(scatter.variances(mean, stated), axis=0)
+    variances = np.median(errors.variances(mean, stated), axis=0)
     ratios, ends, faults = variances / stated, [abs(mean).argmin(), abs(mean).argmax()], []
     lowest, highest = ratios[ends]
     if not _UNLIKE**-2 < highest / lowest < _UNLIKE**2:
         pace = "" if noise.pooled else f" {'faster' if highest > lowest else 'less'} than it allows"
         faults.append(f"the scatter grows with the level{pace}")
-    correlation = np.mean(scatter.serial.prod(axis=1))
+    correlation = np.mean(errors.serial.prod(axis=1))
     if not (faults or correlation) or not (noise.pooled or 1 / _UNLIKE < ratios.mean() < _UNLIKE):
         faults.insert(0, f"the data have {number(ratios.mean(), 2)} times the variance that it allows")
     is_counted, grows = (data == data.round()).all(), variances[ends[1]] > _UNLIKE**2 * variances[ends[0]]

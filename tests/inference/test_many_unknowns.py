@@ -131,7 +131,7 @@ def test_the_verdict_names_the_series_that_scatters_too_much_and_the_idle_unknow
     idle = je.Model("idle", list("SIR"), {"beta": 0.3, "gamma": 0.1, "x": 0.5}, dict(je.models.sir.flows))
     given = {"unknowns": {"beta": (0.05, 1), "x": (0, 1)}, "observe": observe, "starts": 1} | SETTING
     fit = je.fit(idle.stratify("patch", PATCHES, mixing=MIXING), GUESS, **given)
-    assert fit.undetermined == ["x"] and list(fit._estimate.sandwich.scatters) == ["p9"]
+    assert fit.undetermined == ["x"] and list(fit._estimate.sandwich.error_models) == ["p9"]
     assert any("p9" in sentence and "allow for that" in sentence for sentence in fit.verdict)
 
 

@@ -198,7 +198,7 @@ class BootstrapFilter:
 
     def __init__(self, setting: Setting, calibration: Calibration, terms: FilterTerms) -> None:
         observe = {name: _for_particles(name, x, calibration) for name, x in calibration.observe.items()}
-        self.problem = problem = pose(setting, replace(calibration, observe=observe), by_chance=True)
+        self.problem = problem = pose(setting, replace(calibration, observe=observe), is_stochastic=True)
         setting, guess = problem.setting, problem.values_at(problem.guess) if problem.box.size else {}
         feasibility.require_whole_people(setting, None)
         _require_local_functions(problem)

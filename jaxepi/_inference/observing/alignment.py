@@ -259,7 +259,7 @@ def fit_for_noise(
         if noise.signed:
             notes.append(f"{found}. They were fitted as they are.")
         elif is_count and aligned.data.cumsum()[-1] >= 0:
-            aligned = _pooled(aligned)
+            aligned = _without_negatives(aligned)
             notes.append(
                 f"{found}. A count cannot be negative, so each was added to the counts before it, and their "
                 "sum was fitted over the same days. The total is unchanged."
@@ -272,7 +272,7 @@ def fit_for_noise(
     return aligned, [*notes, *noise.remarks(name, np.asarray(aligned.data))]
 
 
-def _pooled(aligned: AlignedSeries) -> AlignedSeries:
+def _without_negatives(aligned: AlignedSeries) -> AlignedSeries:
     """Join each negative count to those before it, or at the start to those after, until none is left."""
     totals = aligned.data.cumsum()
     # A period ends wherever the running total is not negative, and is never lower again.

@@ -203,13 +203,13 @@ class Unknowns:
         return substitute(setting.inputs, setting.addresses, full)
 
 
-def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
-    """The problem that `fit` solves. A stochastic one, `by_chance`, needs no derivatives or unknowns."""
+def pose(setting: Setting, calibration: Calibration, is_stochastic: bool = False) -> FitProblem:
+    """The problem that `fit` solves. A stochastic one needs no derivatives or unknowns."""
     model, start, has_span = setting.model, setting.start, setting.times is not None
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
     named = calibration.unknowns
-    ranges = {} if by_chance and named is None else read_ranges(() if named is None else named, setting)
+    ranges = {} if is_stochastic and named is None else read_ranges(() if named is None else named, setting)
     rows, times = read_window(observe, setting)
     is_daily = any(np.any(each.delay) or not each.stock for each in observe.values())
     if not (is_daily or calibration.targets or any(series_field(str(x))[1] == "delay" for x in ranges)):
@@ -220,45 +220,45 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     outputs, observations = observation_models(setting, observe, inputs, times, targets)
     if outputs.records and not observe and not has_span:
         raise InputError("With no series, nothing says how long the runs last. Give days= or end=.")
-    series, notes, remarks, lacking = [], [], [], dict[str, list[str]]()
-    opening = functools.cache(lambda: _at_time_zero(unknowns, outputs, len(observe)))
+    series, notes, remarks, omitted = [], [], [], dict[str, list[str]]()
+    at_zero = functools.cache(lambda: _at_time_zero(unknowns, outputs, len(observe)))
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
-        if by_chance and observed.covariate is not None:
+        if is_stochastic and observed.covariate is not None:
             raise InputError(f"A particle filter takes no covariate=. Leave it out of {name!r}.")
         if observation.is_count:
             require_coverage(name, observed, setting)
-        mine = unknowns.of_series(name)
+        own = unknowns.of_series(name)
         noise, first = observation.noise, rows[name].values[rows[name].days == 0]
         numbers = noise.filled(noise.numbers(inputs), guesses) if isinstance(noise, CustomNoise) else None
         has_zero = not observation.is_count and not np.isnan(first).all()
-        from_zero = has_zero and _counts_at_time_zero(noise, mine, opening()[name], first, numbers)
+        from_zero = has_zero and _counts_at_time_zero(noise, own, at_zero()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
-        lacking.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
-        aligned, said = fit_for_noise(name, noise, observation.is_count, aligned, start)
-        fitted = {field: ranges.get(key) for field, key in mine.items()}
-        if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
-            del mine["past"]
-        elif "past" in mine:
+        omitted.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
+        aligned, adjustments = fit_for_noise(name, noise, observation.is_count, aligned, start)
+        fitted = {field: ranges.get(key) for field, key in own.items()}
+        if "past" in own and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
+            del own["past"]
+        elif "past" in own:
             remarks.append(
                 f"Through its delay, {name} begins with reports of the time before the start. That past was "
                 'fitted too; if the outbreak began at the start, say past="zero".'
             )
-        report = unknowns.reporting(observed, mine, aligned.data)
+        report = unknowns.reporting(observed, own, aligned.data)
         report = report if numbers is None else report._replace(dispersion=numbers)
         series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
-        notes += said
+        notes += adjustments
         if calibration.observe[name].covers == "week_mean":
             remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = unknowns.boxed(calibration)
-    for words in filter(None, lacking):
-        remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
+    for words in filter(None, omitted):
+        remarks.append(f"Of the values of {listed(omitted[words])}, the fit leaves out {words}.")
     priors, roughness_ranges = make_priors(box, bounds, calibration.priors, calibration.roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
     guess, no_term = box.encode(guesses, bounds), np.zeros(box.size)
     objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, (*series,), priors, no_term)
-    notes += () if by_chance else moving_jumps(model, setting.varied)
+    notes += () if is_stochastic else moving_jumps(model, setting.varied)
     remarks = remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]
     calibration = replace(calibration, observe=observe)
     return FitProblem(setting, calibration, objective, guess, tuple(notes), tuple(remarks), roughness_ranges)

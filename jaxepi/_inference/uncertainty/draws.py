@@ -231,7 +231,7 @@ def _simulated_data(estimate: Estimate, count: int, random: np.random.Generator)
     """Data for each series, from the fit; by the wild bootstrap (Wu 1986) where least squares holds."""
     for series, (name, fitted) in zip(estimate.series, estimate.means.items(), strict=True):
         noise, report, mean = series.model.noise, series.report, np.tile(fitted, (count, 1))
-        is_as_stated = name not in estimate.sandwich.scatters
+        is_as_stated = name not in estimate.sandwich.error_models
         if is_as_stated and series.model.unknowns("dispersion", estimate.values):
             report = report._replace(dispersion=noise.widened(report.dispersion, estimate.widening))
         if is_as_stated and noise.pooled:

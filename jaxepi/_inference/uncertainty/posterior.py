@@ -167,7 +167,7 @@ def _remarks(estimate: Estimate) -> Iterator[str]:
             f"{number(tempering, 2)}. That widens the posterior of every unknown alike. The fit's verdict "
             "says what would do better."
         )
-    elif wrong := list(estimate.sandwich.scatters):
+    elif wrong := list(estimate.sandwich.error_models):
         yield (
             f"This is the posterior under the stated noise, which the residuals of {listed(wrong)} reject, "
             "so it may be too narrow. The fit's intervals and draws allow for that."

@@ -1,7 +1,7 @@
 """The sandwich covariance (Huber 1967) of an estimate whose data do not follow the stated noise.
 
-The bread is the inverse Fisher information. The meat is the covariance of the score under each series' error
-model, a `Scatter`. Where the residuals agree with the stated noise, it reduces to the model-based covariance.
+The bread is the inverse Fisher information. The meat is the covariance of the score under each series'
+`ErrorModel`. Where the residuals agree with the stated noise, it reduces to the model-based covariance.
 """
 
 import functools
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxepi._inference.observing.reporting import Reporting
-from jaxepi._inference.observing.scatter import Candidates, Residuals, Scatter
+from jaxepi._inference.uncertainty.error_model import ErrorModel, ErrorModelGrid, Residuals
 
 if TYPE_CHECKING:
     from jaxepi._inference.searching.estimate import Estimate
@@ -32,10 +32,10 @@ _MISFIT = 2.0
 _MOST_DIRECTIONS, _MOST_DIRECTIONS_AMONG_MANY, _MANY_SERIES = 24, 6, 9
 
 
-class _ErrorModels(NamedTuple):
+class _RemlFit(NamedTuple):
     """The error models that reject the stated noise, their restricted deviance, and the GLS update."""
 
-    scatters: dict[str, Scatter]
+    error_models: dict[str, ErrorModel]
     deviance: float
     update: np.ndarray
 
@@ -87,7 +87,7 @@ class Sandwich:
         return found
 
     @functools.cached_property
-    def scatters(self) -> dict[str, Scatter]:
+    def error_models(self) -> dict[str, ErrorModel]:
         """The error model of each series whose residuals reject its noise, by two-step feasible GLS.
 
         A fit with the wrong weights misses the most precise data, which would look like extra variance. So
@@ -99,31 +99,31 @@ class Sandwich:
         if among >= _MANY_SERIES:
             # A screen by plain maximum likelihood, with errors enlarged for the degrees of freedom used.
             factor = np.sqrt(estimate.count / estimate.residual_dof)
-            screens = {k: Candidates(usable[k]._replace(errors=factor * usable[k].errors)) for k in tested}
-            tested = [name for name in tested if screens[name].rejects_stated(among)]
-        if not tested or not (first := self._error_models(self.residuals, tested)).scatters:
+            enlarged = {name: each._replace(errors=factor * each.errors) for name, each in usable.items()}
+            tested = [name for name in tested if ErrorModelGrid(enlarged[name]).rejects_stated(among)]
+        if not tested or not (first := self._by_reml(self.residuals, tested)).error_models:
             return {}
         point = np.clip(estimate.point + self.basis @ first.update, 0, 1)
         means = estimate.problem.by_series(np.asarray(estimate.evaluate(point[None]).predicted[0]))
         # If the model is wrong, the update can give quite another curve, with other residuals.
         for name, mean in estimate.means.items():
             if not abs(means[name] - mean).sum() <= _LARGEST_UPDATE * abs(mean).sum():
-                return first.scatters
+                return first.error_models
         step, updated = np.linalg.solve(self.basis, point - estimate.point), {}
         for name, each in self._linearised(point, means).items():
             informative = self.residuals[name].informative
             updated[name] = each._replace(errors=each.errors + each.jacobian @ step, informative=informative)
-        second = self._error_models(updated, tested)
-        return (second if second.deviance < first.deviance else first).scatters
+        second = self._by_reml(updated, tested)
+        return (second if second.deviance < first.deviance else first).error_models
 
-    def _error_models(self, every: dict[str, Residuals], tested: list[str]) -> _ErrorModels:
+    def _by_reml(self, every: dict[str, Residuals], tested: list[str]) -> _RemlFit:
         """Each tested series is judged with the other series and the priors as its prior on the unknowns."""
         priors = np.eye(len(self.basis)) - _information(self.residuals)
         most = _MOST_DIRECTIONS if len(every) < _MANY_SERIES else _MOST_DIRECTIONS_AMONG_MANY
         usable = {name: every[name].usable() for name in tested}
         normal = {name: _normal_equations(each) for name, each in every.items()}
         for name, each in usable.items() if len(every) > 1 else ():
-            normal[name] = _normal_equations(each, Candidates(each))
+            normal[name] = _normal_equations(each, ErrorModelGrid(each))
         whole = reweighted = functools.reduce(np.add, normal.values())
         found, deviance = {}, 0.0
         for name, each in usable.items():
@@ -132,30 +132,30 @@ class Sandwich:
             root = axes / np.sqrt(np.maximum(eigenvalues, 1e-8))
             directions, sizes, _ = np.linalg.svd(each.jacobian @ root, full_matrices=False)
             errors = each.errors - each.jacobian @ root @ (root.T @ others[:, -1])
-            candidates = Candidates(each._replace(errors=errors), (directions * sizes)[:, :most])
-            deviance += candidates.deviances.min() + np.log(each.stated).sum()
-            reweighted = reweighted + _normal_equations(each, candidates) - normal[name]
+            grid = ErrorModelGrid(each._replace(errors=errors), (directions * sizes)[:, :most])
+            deviance += grid.deviances.min() + np.log(each.stated).sum()
+            reweighted = reweighted + _normal_equations(each, grid) - normal[name]
             # Underdispersion relative to a fully specified noise does not make the estimate more precise.
-            if (scatter := candidates.posterior(len(every))) and (
+            if (model := grid.posterior(len(every))) and (
                 self.estimate.scatter_is_fitted
-                or np.trace(scatter.meat(every[name]).mean(0)) > np.sum(every[name].jacobian ** 2)
+                or np.trace(model.meat(every[name]).mean(0)) > np.sum(every[name].jacobian ** 2)
             ):
-                found[name] = scatter
+                found[name] = model
         update = np.linalg.lstsq(reweighted[:, :-1] + priors, reweighted[:, -1])[0]
-        return _ErrorModels(found, deviance, update)
+        return _RemlFit(found, deviance, update)
 
     @property
     def is_corrected(self) -> bool:
-        return bool(self.scatters) or self.estimate.problem.borrowed_excess is not None
+        return bool(self.error_models) or self.estimate.problem.borrowed_excess is not None
 
     def gain_by_chance(self, errors: "Sandwich") -> float:
         """Takeuchi's penalty, the trace of bread times meat, under the error models of another fit."""
         gain = 0.0
         for name, own in self.residuals.items():
-            if name in errors.scatters:
+            if name in errors.error_models:
                 other = errors.residuals[name]
                 jacobian = own.jacobian * np.sqrt(other.stated / own.stated)[:, None]
-                gain += np.trace(errors.scatters[name].meat(other._replace(jacobian=jacobian)).mean(0))
+                gain += np.trace(errors.error_models[name].meat(other._replace(jacobian=jacobian)).mean(0))
             else:
                 gain += np.sum(own.jacobian**2)
         return float(self.estimate.widening * gain)
@@ -166,9 +166,9 @@ class Sandwich:
         found = np.eye(len(self.basis))[None]
         if (borrowed := self.estimate.problem.borrowed_excess) is not None:
             found = found + self.basis.T @ borrowed @ self.basis
-        for name, scatter in self.scatters.items():
+        for name, model in self.error_models.items():
             each = self.residuals[name]
-            found = found + scatter.meat(each) - each.jacobian.T @ each.jacobian
+            found = found + model.meat(each) - each.jacobian.T @ each.jacobian
         eigenvalues, axes = np.linalg.eigh(found)
         least = 1e-6 if self.estimate.scatter_is_fitted else 1.0
         return axes * np.maximum(eigenvalues, least)[:, None] @ axes.swapaxes(1, 2)
@@ -246,28 +246,28 @@ class Sandwich:
         """
         from scipy import special
 
-        if all(map(self._has_fitted_growth, self.scatters)):
+        if all(map(self._has_fitted_growth, self.error_models)):
             return 1.0
         is_noise = self.estimate.problem.box.axes_of("dispersion")
         return float(np.max(self.thresholds(0.95)[~is_noise] / special.chdtri(1, 0.05), initial=1))
 
     @functools.cached_property
-    def _predictive(self) -> dict[str, Scatter]:
+    def _predictive(self) -> dict[str, ErrorModel]:
         """The error models of new observations.
 
         A curve that misses the data leaves smooth residuals, which look like small, correlated errors. New
         values will miss it by as much as the old ones, so their variance is then that of the residuals.
         """
         found = {}
-        for name, scatter in self.scatters.items():
+        for name, model in self.error_models.items():
             each = self.residuals[name].usable()
-            expected = np.median(scatter.variances(each.mean, each.stated), axis=0)
+            expected = np.median(model.variances(each.mean, each.stated), axis=0)
             if np.mean(each.errors**2 * each.stated / expected) <= _MISFIT:
-                found[name] = scatter
+                found[name] = model
             elif not self._has_fitted_growth(name):
-                plain = Candidates(each)
-                weights = np.tile(plain.marginal(), (len(scatter.serial), 1))
-                found[name] = Scatter(weights, scatter.serial, plain.peak)
+                plain = ErrorModelGrid(each)
+                weights = np.tile(plain.marginal(), (len(model.serial), 1))
+                found[name] = ErrorModel(weights, model.serial, plain.peak)
         return found
 
     def observed(
@@ -283,15 +283,15 @@ class Sandwich:
         Args:
             about_truth: `mean` stands for the true curve, as in the bootstrap, and not for a fitted one.
         """
-        scatters = self.scatters if about_truth else self._predictive
+        error_models = self.error_models if about_truth else self._predictive
         noise = self.estimate.problem.series[name].model.noise_of(report)
-        if name not in scatters:
+        if name not in error_models:
             return noise.sample(random, mean, report.dispersion)
-        weights, serial, peak = scatters[name]
+        weights, serial, peak = error_models[name]
         rows, widening = np.arange(len(mean)) % len(weights), 1 if noise.pooled else self.estimate.widening
-        scatter = Scatter(weights[rows], serial[rows], peak)
-        variances = scatter.variances(mean, np.divide(widening, noise.information(mean, report.dispersion)))
-        return noise.scattered(mean, np.sqrt(variances), scatter.normals(random, mean.shape[1]))
+        model = ErrorModel(weights[rows], serial[rows], peak)
+        variances = model.variances(mean, np.divide(widening, noise.information(mean, report.dispersion)))
+        return noise.scattered(mean, np.sqrt(variances), model.normals(random, mean.shape[1]))
 
 
 def _information(every: dict[str, Residuals]) -> np.ndarray:
@@ -299,10 +299,10 @@ def _information(every: dict[str, Residuals]) -> np.ndarray:
     return jacobian.T @ jacobian
 
 
-def _normal_equations(series: Residuals, candidates: Candidates | None = None) -> np.ndarray:
+def _normal_equations(series: Residuals, grid: ErrorModelGrid | None = None) -> np.ndarray:
     """The information, with the score as a last column: under the likeliest candidate, or as stated."""
     rows = np.column_stack([series.jacobian, series.errors])
-    rows = candidates.whitened(rows) if candidates else rows
+    rows = grid.whitened(rows) if grid else rows
     return rows[:, :-1].T @ rows
 
 

@@ -36,10 +36,10 @@ _POSTERIOR_DRAWS, _REML_ITERATIONS = 128, 5
 def _dct(rows: np.ndarray) -> np.ndarray:
     """The orthonormal DCT-II along the last axis but one. Importing SciPy's would slow a first fit."""
     count = rows.shape[-2]
-    waves = np.fft.rfft(np.concatenate([rows, rows[..., ::-1, :]], axis=-2), axis=-2)[..., :count, :]
+    terms = np.fft.rfft(np.concatenate([rows, rows[..., ::-1, :]], axis=-2), axis=-2)[..., :count, :]
     phases = np.exp(-0.5j * np.pi * np.arange(count) / count) / np.sqrt(2 * count)
     phases[0] /= np.sqrt(2)
-    return (waves * phases[:, None]).real
+    return (terms * phases[:, None]).real
 
 
 def _spectra(serial: np.ndarray, count: int) -> np.ndarray:
@@ -66,7 +66,7 @@ class Residuals(NamedTuple):
         return Residuals._make(each[self.informative] for each in self)
 
 
-class Scatter(NamedTuple):
+class ErrorModel(NamedTuple):
     """Draws of a series' error model from its posterior, a row for each.
 
     Attributes:
@@ -86,18 +86,18 @@ class Scatter(NamedTuple):
     def meat(self, series: Residuals) -> np.ndarray:
         """For each draw, the covariance of the score `jacobian.T @ errors`."""
         ratios = self.variances(series.mean, series.stated) / series.stated
-        waves = _dct(np.sqrt(ratios)[..., None] * series.jacobian)
-        return (waves * _spectra(self.serial, len(series.mean))[..., None]).swapaxes(1, 2) @ waves
+        cosines = _dct(np.sqrt(ratios)[..., None] * series.jacobian)
+        return (cosines * _spectra(self.serial, len(series.mean))[..., None]).swapaxes(1, 2) @ cosines
 
     def normals(self, random: np.random.Generator, count: int) -> np.ndarray:
         """For each draw, `count` successive errors of unit variance."""
-        (rho, share), (white, lasting) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
+        (rho, share), (white, serial) = self.serial.T, random.standard_normal((2, count, len(self.serial)))
         for place in range(1, count):
-            lasting[place] = rho * lasting[place - 1] + np.sqrt(1 - rho**2) * lasting[place]
-        return (np.sqrt(1 - share) * white + np.sqrt(share) * lasting).T
+            serial[place] = rho * serial[place - 1] + np.sqrt(1 - rho**2) * serial[place]
+        return (np.sqrt(1 - share) * white + np.sqrt(share) * serial).T
 
 
-class Candidates:
+class ErrorModelGrid:
     """The grid of error models for one series.
 
     Args:
@@ -109,12 +109,12 @@ class Candidates:
 
     def __init__(self, series: Residuals, jacobian: np.ndarray | None = None) -> None:
         self.count, self.peak = len(series.mean), float(abs(series.mean).max())
-        variances = Scatter(_VARIANCE_FUNCTIONS, _SERIAL, self.peak).variances(series.mean, series.stated)
+        variances = ErrorModel(_VARIANCE_FUNCTIONS, _SERIAL, self.peak).variances(series.mean, series.stated)
         self.ratios, self.spectra = variances / series.stated, _spectra(_SERIAL, self.count)
         log_determinants = np.log(self.ratios).sum(1)[:, None] + np.log(self.spectra).sum(1)
         columns = series.errors[:, None] if jacobian is None else np.column_stack([series.errors, jacobian])
-        waves = _dct(columns / np.sqrt(self.ratios)[..., None])
-        grams = (waves[:, None] / self.spectra[..., None]).swapaxes(2, 3) @ waves[:, None]
+        cosines = _dct(columns / np.sqrt(self.ratios)[..., None])
+        grams = (cosines[:, None] / self.spectra[..., None]).swapaxes(2, 3) @ cosines[:, None]
         eigenvalues, eigenvectors = np.linalg.eigh(grams[..., 1:, 1:])
         information, squares = np.maximum(eigenvalues, 0)[..., None], grams[..., 0, :1]
         squared_scores = (grams[..., :1, 1:] @ eigenvectors).swapaxes(2, 3) ** 2
@@ -138,8 +138,8 @@ class Candidates:
     def whitened(self, rows: np.ndarray) -> np.ndarray:
         """`rows` in a basis in which the likeliest candidate's errors are standard normal."""
         function, serial, _ = best = np.unravel_index(self.deviances.argmin(), self.deviances.shape)
-        waves = _dct(rows / np.sqrt(self.ratios[function] * self.scales[best])[:, None])
-        return waves / np.sqrt(self.spectra[serial])[:, None]
+        cosines = _dct(rows / np.sqrt(self.ratios[function] * self.scales[best])[:, None])
+        return cosines / np.sqrt(self.spectra[serial])[:, None]
 
     def marginal(self) -> np.ndarray:
         """The likeliest weights of the variance function, if the errors are independent."""
@@ -151,16 +151,16 @@ class Candidates:
         """Whether the best candidate beats the stated noise, by Bonferroni's test `among` series."""
         return bool(self.as_stated - self.deviances.min() > _EVIDENCE + 2 * np.log(among))
 
-    def posterior(self, among: int) -> Scatter | None:
+    def posterior(self, among: int) -> ErrorModel | None:
         """The error model's posterior, or `None` if the stated noise is not rejected among `among` series."""
         least = self.deviances.min()
         if not self.rejects_stated(among) or self.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
             return None
-        chances = np.exp((least - self.deviances) / 2)
-        chances[:, 1:] *= (self.deviances[:, 0].min() - least > _SERIAL_EVIDENCE) / (len(_SERIAL) - 1)
-        running = np.cumsum(chances)
-        drawn = np.searchsorted(running, (np.arange(_POSTERIOR_DRAWS) + 0.5) / _POSTERIOR_DRAWS * running[-1])
+        masses = np.exp((least - self.deviances) / 2)
+        masses[:, 1:] *= (self.deviances[:, 0].min() - least > _SERIAL_EVIDENCE) / (len(_SERIAL) - 1)
+        cdf = masses.cumsum()
+        drawn = np.searchsorted(cdf, (np.arange(_POSTERIOR_DRAWS) + 0.5) / _POSTERIOR_DRAWS * cdf[-1])
         # Shuffled with a fixed seed, so that the draws of two series are paired at random.
         drawn = np.random.default_rng(self.count).permutation(drawn)
-        function, serial, _ = at = np.unravel_index(drawn, chances.shape)
-        return Scatter(_VARIANCE_FUNCTIONS[function] * self.scales[at][:, None], _SERIAL[serial], self.peak)
+        function, ar, _ = at = np.unravel_index(drawn, masses.shape)
+        return ErrorModel(_VARIANCE_FUNCTIONS[function] * self.scales[at][:, None], _SERIAL[ar], self.peak)
