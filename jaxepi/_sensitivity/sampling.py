@@ -227,8 +227,8 @@ class Sampler:
             self.joint = self.joint.at(subject.setting.addresses)
             preview = self.joint.rows(np.random.default_rng(0).random((len(self.names), _PREVIEW)))
             subject.setting.check_headcount(preview)
-            subject.runner.warn_if_step_is_coarse(preview := subject.in_scenarios(preview))
-            rising = subject.runner.rising_shares(preview).items()
+            subject.runner.warn_if_step_is_coarse(runs := subject.in_scenarios(preview))
+            rising = subject.runner.rising_shares(runs).items()
             warn_of_rising_peaks([f"{name!r} in about {x:.0%} of the runs" for name, x in rising if x > 0.01])
         elif scenarios is not None:
             raise InputError("scenarios= applies to a Model. Let a function return the difference itself.")
