@@ -76,13 +76,12 @@ def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -
         group, members = [problems[name] for name in names], np.arange(len(names))
         batch = ProblemBatch(group[0], [each.objective for each in group])
         with recording() as paths, batch.on_our_threads():
+            minima = _unsearched(np.array([each.guess[None] if earlier else each.starts() for each in group]))
             if earlier:
                 rung = earlier[list(problems).index(names[0])].rung
-                guesses, rtol = np.array([x.guess for x in group]), group[0].setting.accuracy.rtol
-                minima, rung = refit(batch, rung, guesses, rtol, _UPDATING)
-                minima = take(minima, np.s_[:, None])
+                rung = _refine(batch, rung, minima, group[0].setting.accuracy.rtol, _UPDATING)
             else:
-                rung, minima = _from_many_starts(batch, np.array([each.starts() for each in group]), names)
+                rung = _from_many_starts(batch, minima, names)
             best = batch.problem.box.in_order(minima.points[members, minima.losses.argmin(1)])
             at_best = batch.evaluate(rung, best, members)
         batch.ran_on = str(paths)
@@ -91,9 +90,14 @@ def _searched(problems: Mapping[str, FitProblem], earlier: Sequence[Estimate]) -
     return [found[name] for name in problems]
 
 
-def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str]) -> tuple[Rung, Minima]:
-    """`starts` is shaped (member, start, axis), and so are the minima."""
-    setting, calibration, (count, each, size) = batch.problem.setting, batch.problem.calibration, starts.shape
+def _unsearched(starts: np.ndarray) -> Minima:
+    """`starts` is shaped (member, start, axis). The functions below update these minima in place."""
+    return Minima(starts.astype(float), np.full(starts.shape[:2], np.inf), np.zeros(starts.shape[:2], bool))
+
+
+def _from_many_starts(batch: ProblemBatch, minima: Minima, names: list[str]) -> Rung:
+    setting, calibration, starts = batch.problem.setting, batch.problem.calibration, minima.points
+    count, each, size = starts.shape
     rtol, usual = setting.accuracy.rtol, next(rungs(batch.stages()))
     batch.prepare(usual)
     if calibration.optimizer_steps and calibration.optimizer is None:
@@ -101,14 +105,13 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
     turns = np.arange(min(count, 2) * min(_PILOT, each))
     pilot, stages = (turns * count // len(turns), turns % each), batch.stages(_COARSE_RTOL)
     coarse = batch.rung_for(starts[pilot], pilot[0], _COARSE_RTOL, _COARSE_SHARE, None, stages) or usual
-    points, which = starts.reshape(-1, size), np.repeat(np.arange(count), each)
-    found = _descend(batch, coarse, points, which, _COARSE, setting.workers)
+    _descend(batch, coarse, minima, np.isinf(minima.losses), _COARSE, setting.workers)
 
     def rescues_any(rung: Rung) -> bool:
         """Descend again from the starts that failed, and say whether any of them now runs."""
-        if len(failed := np.flatnonzero(np.isinf(found.losses))):
-            put(found, failed, _descend(batch, rung, points[failed], which[failed], _COARSE, Workers()))
-        return bool(np.isfinite(found.losses[failed]).any())
+        if (failed := np.isinf(minima.losses)).any():
+            _descend(batch, rung, minima, failed, _COARSE, Workers())
+        return bool(np.isfinite(minima.losses[failed]).any())
 
     # Wide bounds hold rates that need shorter steps. Going on to the last stage would import diffrax.
     stage = next(stage for stage in batch.stages(_COARSE_RTOL) if stage.method == coarse.method)
@@ -116,13 +119,11 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
         if rescues_any(rung):
             coarse = rung
     # Where much of the box is stiff, the minimum may lie there.
-    if np.isinf(found.losses).sum() > _MOST_LEFT_OUT * len(points):
-        stiff = next(
-            (x for x in rungs(batch.stages(_COARSE_RTOL)) if x.method.scheme == "rosenbrock"), coarse
-        )
+    if np.isinf(minima.losses).mean() > _MOST_LEFT_OUT:
+        every = rungs(batch.stages(_COARSE_RTOL))
+        stiff = next((rung for rung in every if rung.method.scheme == "rosenbrock"), coarse)
         if stiff.method != coarse.method and rescues_any(stiff):
             coarse = stiff
-    minima = Minima(*(part.reshape(count, each, *part.shape[1:]) for part in found))
     for member, name in enumerate(names):
         if np.isinf(minima.losses[member]).all():
             *_, predicted, outcomes = batch.evaluate(coarse, starts[member, :_PILOT], member)
@@ -135,35 +136,30 @@ def _from_many_starts(batch: ProblemBatch, starts: np.ndarray, names: list[str])
             raise SolverError(f"No start of {name} could be run: {reason}.")
     # A long valley is cheaper to cross at the coarse tolerance, unless that takes another Hessian.
     if not batch.is_wide:
-        _descend_leaders(batch, coarse, minima, _LEADING)
+        _descend(batch, coarse, minima, _leaders(minima), _LEADING, Workers())
     # The starts may have needed a sturdier method than the minimum does.
     rung = _rung_at_best(batch, minima, rtol, coarse if coarse.method == usual.method else None)
     for _ in range(1 if batch.is_wide else 1 + min(size // _UNKNOWNS_FOR_A_ROUND, _MOST_ROUNDS)):
         rung = _refine(batch, rung, minima, rtol, _REFINING)
         if minima.converged[np.arange(count), minima.losses.argmin(1)].all():
             break
-    return rung, minima
+    return rung
 
 
 def refit(
     batch: ProblemBatch, rung: Rung, starts: np.ndarray, rtol: float, stopping: Stopping
 ) -> tuple[Minima, Rung]:
     """Refit each member from one nearby start, at the accuracy `rung` or a finer one if `rtol` needs it."""
-    count = len(starts)
-    minima = Minima(starts[:, None].astype(float), np.zeros((count, 1)), np.zeros((count, 1), bool))
+    minima = _unsearched(starts[:, None])
     rung = _refine(batch, rung, minima, rtol, stopping)
     return take(minima, np.s_[:, 0]), rung
 
 
 def _descend(
-    batch: ProblemBatch,
-    rung: Rung,
-    starts: np.ndarray,
-    which: np.ndarray,
-    stopping: Stopping,
-    workers: Workers,
-) -> Minima:
-    """Minimise from each start, in blocks. The coarse search begins with the caller's optax steps."""
+    batch: ProblemBatch, rung: Rung, minima: Minima, chosen: np.ndarray, stopping: Stopping, workers: Workers
+) -> None:
+    """Go on from the `chosen` starts, in blocks. The coarse search begins with the caller's optax steps."""
+    starts, which = minima.points[chosen], chosen.nonzero()[0]
 
     def job(block: range, device: jax.Device) -> Minima:
         points = explore(batch, rung, starts[block], which[block], device) if explores else starts[block]
@@ -175,17 +171,12 @@ def _descend(
     # The refits of a large model share one block, so that the last to finish still fill the lanes.
     wanted = _BLOCK_STARTS[1] if batch.is_large and not explores else np.clip(count // 16, *_BLOCK_STARTS)
     size = workers.block_size(count, row_bytes, int(wanted))
-    return workers.map(job, count, size, "Fit")
+    put(minima, chosen, workers.map(job, count, size, "Fit"))
 
 
-def _descend_leaders(
-    batch: ProblemBatch, rung: Rung, minima: Minima, stopping: Stopping
-) -> tuple[np.ndarray, np.ndarray]:
-    """Continue from each member's best starts, updating `minima`, and return their indices in it."""
-    numbers = np.argsort(minima.losses, axis=1, kind="stable")[:, :_LEADERS]
-    leaders = np.repeat(np.arange(len(numbers)), numbers.shape[1]), numbers.ravel()
-    put(minima, leaders, _descend(batch, rung, minima.points[leaders], leaders[0], stopping, Workers()))
-    return leaders
+def _leaders(minima: Minima) -> np.ndarray:
+    """Whether each start is among its member's best."""
+    return minima.losses.argsort(1, kind="stable").argsort(1) < _LEADERS
 
 
 def _rung_at_best(batch: ProblemBatch, minima: Minima, rtol: float, lowest: Rung | None) -> Rung:
@@ -199,10 +190,11 @@ def _rung_at_best(batch: ProblemBatch, minima: Minima, rtol: float, lowest: Rung
 
 
 def _refine(batch: ProblemBatch, rung: Rung, minima: Minima, rtol: float, stopping: Stopping) -> Rung:
-    """Refine `minima` in place, until each member's best was found at an accuracy that meets `rtol`."""
+    """Refine `minima` until each member's best was found at an accuracy that meets `rtol`."""
     refined = np.zeros(minima.losses.shape, bool)
     while True:
-        refined[_descend_leaders(batch, rung, minima, stopping)] = True
+        _descend(batch, rung, minima, leaders := _leaders(minima), stopping, Workers())
+        refined |= leaders
         # A coarser solver's error can put another start just ahead, so it is evaluated at this accuracy too.
         least = minima.losses.min(axis=1, keepdims=True, where=refined, initial=np.inf)
         if (ahead := minima.losses < least).any():
