@@ -17,9 +17,9 @@ from jax.extend.core import JaxprEqn
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.ode.expansion import Expansion, Guard, NoSeries
-from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
+from jaxepi._engines.ode.jumps import STATE, TIME, at_most, jumps_in, nudged
 from jaxepi._engines.ode.method import smaller
-from jaxepi._engines.ode.series import Series, Term, horner, scaled
+from jaxepi._engines.ode.series import Series, Term, horner, scaled, summed
 from jaxepi._model.numbers import Array
 
 Carry = TypeVar("Carry")
@@ -35,6 +35,10 @@ def adverse(terms: Sequence[Term], side: Array | int) -> list[Term]:
     return [None if term is None else lax.min(scaled(term, side), term.dtype.type(0)) for term in terms]
 
 
+def _moving(guards: Sequence[Guard], order: int) -> list[Guard]:
+    return [each for each in guards if any(each.of[k] is not None for k in range(1, order))]
+
+
 def _guarded_step(guard: Guard, order: int, longest: Array) -> Array:
     """A step length of up to `longest` within which a guard is certain to hold.
 
@@ -43,8 +47,6 @@ def _guarded_step(guard: Guard, order: int, longest: Array) -> Array:
     """
     slope, *higher = lax.stop_gradient([guard.of[k] for k in range(1, order)])
     side, room = (each if isinstance(each, int) else lax.stop_gradient(each) for each in guard[1:3])
-    if slope is None and all(term is None for term in higher):
-        return longest
     slope, against = jnp.zeros_like(longest) if slope is None else slope * side, adverse(higher, side)
 
     def root(within: Array) -> Array:
@@ -66,10 +68,38 @@ def _guarded_step(guard: Guard, order: int, longest: Array) -> Array:
 
 def within_guards(guards: Sequence[Guard], order: int, longest: Array, share: Array | float) -> Array:
     """The longest safe step. Smooth guards get a `share` of their room, so coarse and fine runs differ."""
-    for guard in guards:
+    for guard in _moving(guards, order):
         guard = guard if guard.is_branch else guard._replace(room=guard.room * share)
         longest = _guarded_step(guard, order, longest)
     return longest
+
+
+def across_branches(end: Array, guards: Sequence[Guard], order: int, h: Array) -> Array:
+    """The `end` of a step of `h`, with the derivatives of the time at which it crosses a branch, if it does.
+
+    That gives the derivative across a discontinuity in the rates, and the second derivative across a kink.
+    If both are crossed at once, it follows the discontinuity.
+    """
+    if not (branches := [each for each in _moving(guards, order) if each.is_branch]):
+        return end
+    shift = jnp.zeros_like(h)
+    for is_kink in True, False:
+        if found := [_shift(each, order, h) for each in branches if each.is_kink == is_kink]:
+            moved, count = (summed(each[n].sum(dtype=h.dtype) for each in found) for n in (0, 1))
+            shift = jnp.where(count > 0, moved / jnp.maximum(count, 1), shift)
+    return nudged(end, h.dtype.type(1), shift)
+
+
+def _shift(guard: Guard, order: int, h: Array) -> tuple[Array, Array]:
+    """Zero, by two Newton steps (exact to third derivatives), and which elements cross the branch."""
+    terms = [scaled(guard.of[k], guard.side) for k in range(1, order)]
+    slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
+    is_passed = (guard.room + h * horner(terms, h) <= 0) & (horner(slopes, h) < 0)
+    shift = jnp.zeros(is_passed.shape, h.dtype)
+    for _ in range(2):
+        left = jnp.where(is_passed, guard.room + (h + shift) * horner(terms, h + shift), 0)
+        shift -= (left - lax.stop_gradient(left)) / jnp.where(is_passed, horner(slopes, h + shift), -1)
+    return shift, is_passed
 
 
 class _InTime(Expansion):
@@ -137,16 +167,7 @@ def _next_branch(guards_at: Callable[[Array], list[Guard]], t: Array, end: Array
 
     begun: tuple[Array, Array, Array] = lax.stop_gradient(t), margin, np.zeros((), np.int32)
     near = lax.while_loop(is_open, iterate, begun)[0] + margin / 8
-    # One Newton step from just before the branch finds it to rounding error, and carries the derivatives.
-    ahead = 4 * margin
-    for guard in guards_at(near - margin):
-        if guard.is_branch and guard.of[1] is not None:
-            speed = -guard.side * guard.of[1]
-            is_close = (speed > 0) & (guard.room < 3 * margin * speed)
-            distance = jnp.where(is_close, guard.room, 0) / jnp.where(is_close, speed, 1)
-            ahead = jnp.minimum(ahead, jnp.min(jnp.where(is_close, distance, np.inf)).astype(t.dtype))
-    is_found = (ahead < 4 * margin) & (near - margin + ahead > t - margin / 2)
-    return jnp.where(is_found, near - margin + ahead, near)
+    return across_branches(near, guards_at(near - 0.75 * margin), 2, 3 * margin)
 
 
 def in_parts(
@@ -178,7 +199,7 @@ def in_parts(
         # A branch exactly at the end has a derivative too, which an empty part after it then absorbs.
         is_cut = branch < end + (margin if is_moving else -margin) / 2
         stop = jnp.where(is_cut, branch, end)
-        length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
+        length = stop - at_most(t, stop)
         inside = margin if opens_inside else jnp.where(length < margin, 2 * margin, 0)
         return stop, advance(carry, interval._replace(start=t + inside, length=length)), is_cut
 

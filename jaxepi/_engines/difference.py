@@ -4,13 +4,12 @@ Within a step the state is frozen while each flow's rate is integrated; everyone
 A change in mid-step thus counts for the time that it holds, and its date has a gradient.
 """
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxepi._engines.dynamics import People
+from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.runge_kutta import Stepper
 from jaxepi._engines.triggers import Switches, Triggers
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import schedules
@@ -20,41 +19,38 @@ from jaxepi._model.views import reciprocal, total
 
 
 class StepSums(NamedTuple):
-    """Each flow's rate integrated over the step so far, the lowest compartment yet, and the triggers."""
+    """Each flow's rate integrated over the step so far, and the lowest compartment yet."""
 
     sums: dict[str, Array]
     lowest: Array
-    switches: Switches | None
 
 
-class Difference(Stepper):
+class Difference:
     """The grid has an edge at the end of every step."""
 
-    def __post_init__(self) -> None:
-        self.clock, self.triggers = cast("Clock", self.dynamics.model._clock), Triggers(self.dynamics)
-        self.dtype, self.slack = self.dynamics.dtype, 16 * float(jnp.finfo(self.dynamics.dtype).eps)
+    def __init__(self, dynamics: Dynamics, clock: Clock) -> None:
+        self.dynamics, self.clock, self.triggers = dynamics, clock, Triggers(dynamics)
+        self.dtype, self.slack = dynamics.dtype, 16 * float(jnp.finfo(dynamics.dtype).eps)
 
     def begin(self, valid: Array) -> StepSums:
         dynamics, sums = self.dynamics, People()
         for name, flow in dynamics.flows.items():
             channels = (flow._route.channels,) if flow._route else ()
             sums[name] = jnp.zeros((*channels, *dynamics.shape), self.dtype)
-        switches = self.triggers.begin() if self.triggers.measures else None
-        return StepSums(sums, jnp.zeros((), self.dtype), switches)
+        return StepSums(sums, jnp.zeros((), self.dtype))
 
     def _steps_done(self, time: Array) -> Array:
         return jnp.floor(time / self.clock.step * (1 + self.slack))
 
-    def across(self, y: People, memory: StepSums, interval: Interval) -> tuple[People, StepSums]:
+    def advance(
+        self, y: People, switches: Switches, memory: StepSums, interval: Interval
+    ) -> tuple[People, Switches, StepSums]:
         done = self._steps_done(interval.start)
         opening = done * self.clock.step
-        switches, triggers = memory.switches, self.triggers
-        if switches is not None:
-            y = self.dynamics.fire(y, triggers.informed(interval, switches))
-            opens = (interval.start <= opening * (1 + self.slack)) & (interval.length > 0)
-            switches, fires = triggers.judged(switches, 0.0, y, interval, opens)
-            interval = triggers.informed(interval, switches)
-            y = self.dynamics.fire(y, interval, fires)
+        opens = (interval.start <= opening * (1 + self.slack)) & (interval.length > 0)
+        switches, fires = self.triggers.judged(switches, 0.0, y, interval, opens)
+        interval = self.triggers.informed(interval, switches)
+        y = self.dynamics.fire(y, interval, fires)
         y = self.dynamics.timed(y, interval, interval.length)
         _, now, values = self.dynamics._moment(0.0, y, interval)
         for name, curve in schedules(self.dynamics.model, self.dynamics.inputs).items():
@@ -67,7 +63,7 @@ class Difference(Stepper):
         y = {name: jnp.where(closes, stepped[name], y[name]) for name in y}
         sums = {name: jnp.where(closes, 0, summed) for name, summed in sums.items()}
         lowest = jnp.where(closes, jnp.minimum(memory.lowest, lowest), memory.lowest)
-        return y, StepSums(sums, lowest, switches)
+        return y, switches, StepSums(sums, lowest)
 
     def _step(self, before: People, sums: dict[str, Array]) -> tuple[People, Array]:
         dynamics, flows = self.dynamics, self.dynamics.flows

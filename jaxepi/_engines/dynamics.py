@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxepi._engines import status
 from jaxepi._engines.field import Field, People, endemic_state
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.jumps import takes_powers, with_finite_jvp
+from jaxepi._engines.ode.jumps import call_with, takes_powers, with_finite_jvp
 from jaxepi._model.events import event_key
 from jaxepi._model.flows import Flow, Pulse, Transition
 from jaxepi._model.infected import infected_part
@@ -188,7 +188,7 @@ class Dynamics:
             settled = self.settle(since, y, interval)
             return self._uncapped(self._moment(since, settled, interval, y), settled, compensated)
 
-        return with_finite_jvp(change, since, y) if takes_powers(self.model) else change(since, y)
+        return call_with(with_finite_jvp, change, since, y) if takes_powers(self.model) else change(since, y)
 
     def timed(self, y: People, interval: Interval, days: Array) -> People:
         """`y` with `days` added to the timer of each measure that is in force."""

@@ -5,6 +5,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -12,23 +13,44 @@ from jax import lax
 from jaxepi._engines.lockstep import with_row
 from jaxepi._model.numbers import Array
 
+# Larger systems go to LAPACK, which only XLA can call.
+MOST_ELIMINATED = 48
 
-def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
-    """Solve for each column of `sides` by Gauss-Jordan. Positive definite and M-matrices need no pivots."""
+
+def eliminated(table: Array, pivoting: bool = False) -> tuple[Array, Array]:
+    """The reduced row echelon form, by Gauss-Jordan, and whether every pivot was positive."""
     at = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
 
-    def eliminate(k: Array, table: Array) -> Array:
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        table, is_positive = carry
         if pivoting:
             rows = np.arange(len(table), dtype=np.int32)[:, None]
             best = jnp.argmax(jnp.where(rows >= k, abs(at(table, k, 1)), -1))
             here, there = (jnp.where(rows == each, table, 0).sum(0) for each in (k, best))
             table = jnp.where(rows == k, there, jnp.where(rows == best, here, table))
         row, column = at(table, k, 0), at(table, k, 1)
-        row = lax.div(row, at(row, k, 1))
-        return with_row(lax.sub(table, lax.mul(column, row)), k, row)
+        row = lax.div(row, pivot := at(row, k, 1))
+        return with_row(lax.sub(table, lax.mul(column, row)), k, row), is_positive & (pivot.reshape(()) > 0)
 
-    table = lax.fori_loop(0, len(system), eliminate, lax.concatenate([system, sides], 1))
-    return lax.slice_in_dim(table, len(system), None, axis=1)
+    return lax.fori_loop(0, len(table), eliminate, (table, np.True_))
+
+
+def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
+    """Solve for each column of `sides`. Positive definite and M-matrices need no pivoting."""
+    return eliminated(lax.concatenate([system, sides], 1), pivoting)[0][:, len(system) :]
+
+
+def solution(matrix: Array, sides: Array, pivoting: bool = True) -> Array:
+    """Solve a linear system of any size."""
+    if len(matrix) > MOST_ELIMINATED:
+        return jnp.linalg.solve(matrix, sides)
+    return solved(matrix, sides.reshape(len(sides), -1), pivoting).reshape(sides.shape)
+
+
+def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
+    """Solve `function(x) = value` for a linear `function`: the `tangent_solve` of `lax.custom_root`."""
+    matrix = jax.jacfwd(function)(value)
+    return solution(matrix, jnp.eye(len(value), dtype=value.dtype)) @ value
 
 
 def factorised(
@@ -43,7 +65,7 @@ def factorised(
         blocks: Keyed by row and column. Each is a dense matrix, or else the diagonal of a diagonal one.
     """
     rows = {name: {j: block for (i, j), block in blocks.items() if i == name} for name in names}
-    eliminated: list[tuple[str, Array, dict[str, Array], dict[str, Array]]] = []
+    pivots: list[tuple[str, Array, dict[str, Array], dict[str, Array]]] = []
     while rows:
         heights = Counter(j for row in rows.values() for j in row)
         # Rows with dense blocks come last, so that as few pivots as possible need a matrix inverse.
@@ -56,19 +78,19 @@ def factorised(
         for (i, factor), (j, block) in itertools.product(below.items(), right.items()):
             fill = _product(factor, block)
             rows[i][j] = _difference(rows[i][j], fill) if j in rows[i] else -fill
-        eliminated.append((k, inverse, below, right))
+        pivots.append((k, inverse, below, right))
 
-    def solution(side: Mapping[str, Array]) -> dict[str, Array]:
+    def solve(side: Mapping[str, Array]) -> dict[str, Array]:
         x = dict(side)
-        for k, _, below, _ in eliminated:
+        for k, _, below, _ in pivots:
             x |= {i: lax.sub(x[i], _applied(factor, x[k])) for i, factor in below.items()}
-        for k, inverse, _, right in reversed(eliminated):
+        for k, inverse, _, right in reversed(pivots):
             known = (_applied(block, x[j]) for j, block in right.items())
             x[k] = _applied(inverse, functools.reduce(lax.sub, known, x[k]))
         return x
 
-    growths = (jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse)).max() for k, inverse, *_ in eliminated)
-    return solution, functools.reduce(lax.add, growths)
+    growths = (jnp.abs(_diagonal(blocks[k, k]) * _diagonal(inverse)).max() for k, inverse, *_ in pivots)
+    return solve, functools.reduce(lax.add, growths)
 
 
 def _diagonal(block: Array) -> Array:

@@ -10,7 +10,6 @@ saved. An instant later it is past it, where `>` holds.
 """
 
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +20,7 @@ from jax import lax
 
 from jaxepi._engines.dynamics import Dynamics, People
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.jumps import call_with, nudged
 from jaxepi._engines.reverse import nan_safe_call
 from jaxepi._errors import InputError
 from jaxepi._kernels.program import HIGH_LEVEL, bind, eval_with, expanded
@@ -35,6 +35,7 @@ EVENTS = "_events"
 _MAX_CROSSINGS, _DAILY_CROSSINGS = 1000, 1000
 # For each event, a number for each of its edges.
 ByEdge = dict[str, list[Array]]
+Flags = dict[str, Array]
 
 
 class Edge(NamedTuple):
@@ -72,8 +73,8 @@ def with_edges(
     condition: Callable[..., Array], arguments: tuple[object, ...], place: Callable[[int, Edge], Array]
 ) -> tuple[Array, list[Edge]]:
     """Whether a condition holds, and its edges in its `arguments`. `place` places each, given its number."""
-    leaves, edges = jax.tree.leaves(arguments), list[Edge]()
-    moving = {id(each): each for each in leaves}
+    edges: list[Edge] = []
+    moving = {id(each): each for each in jax.tree.leaves(arguments)}
 
     def held(x: Array, repeats: bool) -> Array:
         for each in x.ravel() if x.ndim else [x]:
@@ -105,16 +106,21 @@ def with_edges(
         moving.update({id(each): each for each in found if kind == "f"})
         return found
 
-    return eval_with(jax.make_jaxpr(condition)(*arguments), leaves, take)[0], edges
+    return call_with(take, condition, *arguments), edges
 
 
 class Watch(NamedTuple):
-    """Each edge's place and the rounding error within which it is on a jump; and which conditions hold."""
+    """Each edge's place and the rounding error within which it is on a jump; and which conditions hold.
+
+    After each crossing the events are `waiting` for an instant, `until` they look again.
+    """
 
     places: ByEdge
     slacks: ByEdge
-    holds: dict[str, Array]
+    holds: Flags
     recent: Array
+    waiting: Array
+    until: Array
 
     @property
     def chatter(self) -> Array:
@@ -127,18 +133,6 @@ class _Due(NamedTuple):
     pending: Array
     values: People
     shift: Array
-
-
-@jax.custom_jvp
-def _nudged(y: Any, change: Any, shift: Array) -> Any:
-    """`y`, with the derivative of `y + shift * change` where the shift is 0."""
-    return y
-
-
-@_nudged.defjvp
-def _nudged_jvp(given: Any, tangents: Any) -> tuple[object, object]:
-    (_, change, _), (moved, _, shift) = given, tangents
-    return _nudged(*given), jax.tree.map(lambda moved, change: moved + change * shift, moved, change)
 
 
 def instant_at(t: Array) -> Array:
@@ -161,25 +155,14 @@ class Events:
     def _edges(self, name: str, t: Array, y: People, interval: Interval, places: ByEdge) -> list[Edge]:
         return self._condition(name, t, y, interval, lambda n, edge: places[name][n])[1]
 
-    def _gradients(
-        self, name: str, t: Array, y: People, interval: Interval, places: ByEdge
-    ) -> list[tuple[Any, ...]]:
-        """Each edge of an event, with its derivatives in the time and in the variables that it reads."""
-        read = {each: y[each] for each in self.dynamics.model._inputs_of(event_key(name)) if each in y}
-
-        def value(t: Array, read: People, n: int) -> Array:
-            return self._edges(name, t, y | read, interval, places)[n].value
-
-        edges = enumerate(self._edges(name, t, y, interval, places))
-        return [(edge, *jax.grad(value, (0, 1))(t, read, n)) for n, edge in edges]
-
-    def begin(self, t: Array, y: People, interval: Interval) -> Watch:
-        """The state just before the run. No edge is on a jump yet."""
-        zero = jnp.zeros_like(t)
-        edges = {name: self._condition(name, t, y, interval, lambda *_: zero)[1] for name in self.events}
+    def opened(self, y: People, now: Interval) -> tuple[People, Watch]:
+        """The state after the events of a run's first moment. Before it, no edge is on a jump."""
+        t, zero, no = now.start, jnp.zeros_like(now.start), np.array(False)
+        edges = {name: self._condition(name, t, y, now, lambda *_: zero)[1] for name in self.events}
         slacks: ByEdge = {name: [zero] * len(each) for name, each in edges.items()}
         places = jax.tree.map(lambda each: each + 0.5, slacks)
-        return Watch(places, slacks, {x: jnp.array(not e.at_start) for x, e in self.events.items()}, zero)
+        holds: Flags = {name: np.array(not event.at_start) for name, event in self.events.items()}
+        return self.acted(Watch(places, slacks, holds, zero, no, t), y, now, {}, zero)
 
     def gaps(self, t: Array, y: People, interval: Interval, watch: Watch) -> dict[str, Array]:
         return {
@@ -189,80 +172,84 @@ class Events:
             for way, gap in enumerate(edge.gaps(watch.slacks[name][n]))
         }
 
-    def _slacks(
-        self, name: str, t: Array, y: People, interval: Interval, watch: Watch, met: dict[str, Array]
-    ) -> list[Array]:
+    def _slacks(self, name: str, y: People, now: Interval, watch: Watch, met: Flags) -> list[Array]:
         """An edge is on a jump within its rounding error, or wherever the search for its root ended."""
-        found: list[Array] = []
-        for n, (edge, by_time, by_state) in enumerate(self._gradients(name, t, y, interval, watch.places)):
+        t, found = now.start, list[Array]()
+        read = {each: y[each] for each in self.dynamics.model._inputs_of(event_key(name)) if each in y}
+
+        def value(t: Array, read: People, n: int) -> Array:
+            return self._edges(name, t, y | read, now, watch.places)[n].value
+
+        for n, edge in enumerate(self._edges(name, t, y, now, watch.places)):
+            by_time, by_state = jax.grad(value, (0, 1))(t, read, n)
             noise = sum((abs(y[x] * each) for x, each in by_state.items()), abs(t * by_time))
             noise = jnp.where(noise < np.inf, 8 * np.finfo(t.dtype).eps * noise, 0)
             is_met = jnp.logical_or(*(met.get(f"{EVENTS}.{name}.{n}.{way}", False) for way in (0, 1)))
-            off, old = abs(edge.offset), watch.slacks[name][n]
+            off, old = jnp.abs(edge.offset), watch.slacks[name][n]
             # One that should have left by now is held by a rounding error that its gradient does not show.
             staying = jnp.maximum(jnp.where(is_met & (off <= old), 16 * old, old), 2 * noise)
             arriving = jnp.maximum(noise, jnp.where(is_met, 2 * off, 0))
             found.append(jnp.where(is_whole(edge.place), staying, arriving))
         return lax.stop_gradient(found)
 
-    def _shift(
-        self, name: str, t: Array, y: People, interval: Interval, places: ByEdge, change: People, shift: Array
-    ) -> Array:
+    def _shift(self, name: str, y: People, now: Interval, places: ByEdge, dy: People, shift: Array) -> Array:
         """A Newton step to the root of an edge that is on it, or else `shift`. Only its derivative is used.
 
         That is 0 for the edge that ended the step. It is not for another that crosses at the same moment.
         """
-        for edge, by_time, by_state in self._gradients(name, t, y, interval, places):
-            rise = sum((change[x] * each for x, each in by_state.items()), by_time)
-            is_close = abs(edge.offset) < abs(rise) * (np.finfo(t.dtype).eps ** 0.5 + 4 * instant_at(t))
-            shift = jnp.where(is_close, -edge.offset / lax.stop_gradient(jnp.where(is_close, rise, 1)), shift)
+
+        def offsets(t: Array, y: People) -> list[Array]:
+            return [edge.offset for edge in self._edges(name, t, y, now, places)]
+
+        t = now.start
+        for offset, rise in zip(*jax.jvp(offsets, (t, y), (jnp.ones_like(t), dy)), strict=True):
+            is_close = abs(offset) < abs(rise) * (np.finfo(t.dtype).eps ** 0.5 + 4 * instant_at(t))
+            shift = jnp.where(is_close, -offset / lax.stop_gradient(jnp.where(is_close, rise, 1)), shift)
         return shift
 
-    def acted(
-        self, watch: Watch, t: Array, y: People, interval: Interval, met: dict[str, Array], elapsed: Array
-    ) -> tuple[Watch, People, Array]:
-        """The state after all events at `t`, one at a time; and whether an edge has come onto a jump."""
-        slacks = {name: self._slacks(name, t, y, interval, watch, met) for name in self.events}
-        zero, never = jnp.zeros_like(t), np.array(False)
+    def acted(self, watch: Watch, y: People, now: Interval, met: Flags, days: Array) -> tuple[People, Watch]:
+        """The state after all events at the start of `now`, one at a time. The last step took `days`."""
+        slacks = {name: self._slacks(name, y, now, watch, met) for name in self.events}
+        t, zero, never = now.start, jnp.zeros_like(now.start), np.array(False)
 
         def values(name: str, t: Array, y: People) -> People:
-            moment = self.dynamics.moment_at(t, y, interval)
+            moment = self.dynamics.moment_at(t, y, now)
             return {x: jnp.asarray(evaluate(v, *moment), t.dtype) for x, v in self.events[name].then.items()}
 
         def placed(name: str, n: int, edge: Edge) -> Array:
             return edge.placed(slacks[name][n])
 
         def turn(carry: Any) -> Any:
-            (_, _, held, recent), y, dues, cause, _ = carry
-            change, places, holds = self.dynamics.sliding(t, y, interval), ByEdge(), dict[str, Array]()
+            (_, _, held, recent, *_), y, dues, cause, _ = carry
+            change, places, holds = self.dynamics.sliding(t, y, now), ByEdge(), dict[str, Array]()
             turns, dues, shift, acts = dict[str, Array](), dict(dues), zero, never
             for name, event in self.events.items():
-                holds[name], edges = self._condition(name, t, y, interval, functools.partial(placed, name))
+                holds[name], edges = self._condition(name, t, y, now, functools.partial(placed, name))
                 places[name], due, is_new = [x.place for x in edges], dues[name], holds[name] & ~held[name]
                 # One that is set off again before it has acted would have to act twice.
                 recent = jnp.where(is_new & due.pending, np.inf, recent)
-                moment = self._shift(name, t, y, interval, places, change, cause)
-                moment = jnp.where(is_new, moment, due.shift)
-                at_moment = _nudged((t, y), (zero + 1, change), moment)
-                now = nan_safe_call(functools.partial(values, name), *at_moment)
-                kept: People = {x: jnp.where(is_new, now[x], due.values[x]) for x in now}
-                now = kept if event.values_at_trigger else now
+                moment = jnp.where(is_new, self._shift(name, y, now, places, change, cause), due.shift)
+                at_moment = nudged((t, y), (zero + 1, change), moment)
+                given = nan_safe_call(functools.partial(values, name), *at_moment)
+                kept: People = {x: jnp.where(is_new, given[x], due.values[x]) for x in given}
+                given = kept if event.values_at_trigger else given
                 pending = is_new | (due.pending & (holds[name] | event.persistent))
                 turns[name] = is_next = pending & ~acts
                 shift, acts = jnp.where(is_next, moment, shift), acts | pending
-                dues[name] = _Due(pending & ~is_next, now, moment)
-            after = _nudged(y, change, shift)
+                dues[name] = _Due(pending & ~is_next, given, moment)
+            after = nudged(y, change, shift)
             for name, due in dues.items():
                 after |= {x: jnp.where(turns[name], value, after[x]) for x, value in due.values.items()}
-            after = _nudged(after, self.dynamics.sliding(t, after, interval), -shift)
-            watch = Watch(places, slacks, holds, recent + acts)
-            return watch, after, dues, shift, acts & ~watch.chatter
+            after = nudged(after, self.dynamics.sliding(t, after, now), -shift)
+            later = Watch(places, slacks, holds, recent + acts, watch.waiting, watch.until)
+            return later, after, dues, shift, acts & ~later.chatter
 
         dues = {name: _Due(never, dict.fromkeys(each.then, zero), zero) for name, each in self.events.items()}
-        begun = watch._replace(recent=jnp.maximum(watch.recent - _DAILY_CROSSINGS * elapsed, 0))
+        begun = watch._replace(recent=jnp.maximum(watch.recent - _DAILY_CROSSINGS * days, 0))
         after, y, *_ = lax.while_loop(lambda carry: carry[-1], turn, (begun, y, dues, zero, np.array(True)))
         pairs = zip(jax.tree.leaves(watch.places), jax.tree.leaves(after.places), strict=True)
         arrivals = [(old != new) & is_whole(new) for old, new in pairs]
         arrivals += [each for key, each in met.items() if key.startswith(EVENTS)]
-        arrived = functools.reduce(operator.or_, arrivals, never)
-        return after._replace(recent=after.recent + arrived), y, arrived
+        arrived = functools.reduce(jnp.logical_or, arrivals, jnp.array(False))
+        until = jnp.where(arrived, t + instant_at(t), watch.until)
+        return y, after._replace(recent=after.recent + arrived, waiting=arrived | watch.waiting, until=until)

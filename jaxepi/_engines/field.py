@@ -1,14 +1,14 @@
 """A model's vector field at one time: its flows, their linearisation, and the states where they balance."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.elimination import complement_projector, solved
+from jaxepi._engines.elimination import complement_projector, solution, solve_linear
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part
@@ -20,7 +20,7 @@ from jaxepi._model.views import State, Values, reciprocal, total
 # Compartments, states and flow counters together, by name. No two share a name.
 People = dict[str, Array]
 # The matrices are dense, and their eigenvalues cost the cube of this.
-_MAX_STATES, MOST_ELIMINATED = 4096, 48
+_MAX_STATES = 4096
 _RELAXATIONS, _NEWTON_STEPS = 60, 50
 
 
@@ -141,19 +141,6 @@ class Field:
             return born, losses - gains - shed
 
         return jax.jacfwd(changes)(jnp.zeros_like(self.flatten(people, names)))
-
-
-def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
-    """Solve `function(x) = value` for a linear `function`: the `tangent_solve` of `lax.custom_root`."""
-    matrix = jax.jacfwd(function)(value)
-    return solution(matrix, jnp.eye(len(value), dtype=value.dtype)) @ value
-
-
-def solution(matrix: Array, sides: Array) -> Array:
-    """Solve a linear system. A small one needs no call to LAPACK, and so runs on lane kernels."""
-    if len(matrix) > MOST_ELIMINATED:
-        return jnp.linalg.solve(matrix, sides)
-    return solved(matrix, sides.reshape(len(sides), -1), pivoting=True).reshape(sides.shape)
 
 
 class Settling:

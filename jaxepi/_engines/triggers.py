@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._engines.dynamics import Dynamics, People
-from jaxepi._engines.events import EVENTS, Events, Watch, instant_at
+from jaxepi._engines.events import EVENTS, Events, Flags, Watch
 from jaxepi._engines.grid import Interval
 from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import evaluate
@@ -17,9 +17,8 @@ from jaxepi._model.views import Moment, reciprocal, total, triggered
 
 # Measures chatter once they have switched this many times beyond a daily allowance.
 _MAX_SWITCHES, _DAILY_SWITCHES = 8, 24
-Flags = dict[str, Array]
-# For each trigger: how far its condition is past its threshold, and that threshold.
-Gaps = dict[str, tuple[Array, ...]]
+# For each trigger, how far its condition is past its threshold; and the thresholds.
+Gaps = tuple[dict[str, Array], dict[str, Array]]
 
 
 class Switch(NamedTuple):
@@ -36,10 +35,7 @@ class Switch(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """The states of all triggers, and a count of recent switches that decays with time.
-
-    Events have one `Switch` among them, which waits for an instant after each crossing.
-    """
+    """The states of all triggers, a count of recent switches that decays with time, and that of events."""
 
     each: dict[str, Switch]
     recent: Array
@@ -50,8 +46,10 @@ class Switches(NamedTuple):
         chatter = self.recent > _MAX_SWITCHES * len(self.each)
         return chatter if self.watch is None else chatter | self.watch.chatter
 
-    def waiting(self, gap: str) -> Array:
-        return self.each[gap.partition(".")[0]].waiting
+    @property
+    def clocks(self) -> dict[str, Switch | Watch]:
+        """All that can be `waiting` for a time `until`."""
+        return {**self.each} if self.watch is None else {**self.each, EVENTS: self.watch}
 
 
 def any_of(flags: Flags) -> Array:
@@ -90,22 +88,19 @@ class Triggers:
             each[name] = Switch(on, jnp.array(False), jnp.array(waits), until)
         return Switches(each, zero)
 
-    def opened(self, interval: Interval) -> tuple[People, Switches | None]:
+    def opened(self, interval: Interval) -> tuple[People, Switches]:
         """For the ODE: the state after the events of the first moment, and that of triggers and events."""
-        y, t, switches = self.dynamics.initial, interval.start, self.begin()
+        y, switches = self.dynamics.initial, self.begin()
         if not self.events.events:
-            return y, switches if self.measures else None
-        watch, no = self.events.begin(t, y, self.informed(interval, switches)), jnp.array(False)
-        switches = Switches(switches.each | {EVENTS: Switch(no, no, no, t)}, switches.recent, watch)
-        return self._after_events(switches, y, interval, {EVENTS: no}, {}, 0 * t)
+            return y, switches
+        y, watch = self.events.opened(y, self.informed(interval, switches))
+        return y, switches._replace(watch=watch)
 
     def entered(self, switches: Switches, y: People, interval: Interval) -> tuple[People, Switches]:
         """For the ODE: fire the pulses that open an interval. Events then look at what has changed."""
-        if switches.watch is not None and interval.pieces:
-            now = switches.each[EVENTS]
-            until = jnp.where(now.waiting, now.until, interval.start)
-            now = now._replace(waiting=jnp.array(True), until=until)
-            switches = switches._replace(each=switches.each | {EVENTS: now})
+        if (watch := switches.watch) is not None and interval.pieces:
+            until = jnp.where(watch.waiting, watch.until, interval.start)
+            switches = switches._replace(watch=watch._replace(waiting=jnp.array(True), until=until))
         return self.dynamics.fire(y, self.informed(interval, switches)), switches
 
     def stopped(
@@ -118,18 +113,10 @@ class Triggers:
             met = met | {name: holding[name] for name in reviewed}
         switches, fires = self.acted(switches, now.start, woken, met, elapsed)
         y = self.dynamics.fire(y, self.informed(now, switches), fires)
-        return self._after_events(switches, y, now, woken, met, elapsed)
-
-    def _after_events(
-        self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
-    ) -> tuple[People, Switches]:
-        if switches.watch is None:
-            return y, switches
-        t, clock, now = now.start, switches.each[EVENTS], self.informed(now, switches)
-        watch, y, arrived = self.events.acted(switches.watch, t, y, now, met, elapsed)
-        until = jnp.where(arrived, t + instant_at(t), clock.until)
-        clock = clock._replace(waiting=arrived | (clock.waiting & ~woken[EVENTS]), until=until)
-        return y, Switches(switches.each | {EVENTS: clock}, switches.recent, watch)
+        if (watch := switches.watch) is not None:
+            watch = watch._replace(waiting=watch.waiting & ~woken[EVENTS])
+            y, watch = self.events.acted(watch, y, self.informed(now, switches), met, elapsed)
+        return y, switches._replace(watch=watch)
 
     def informed(self, interval: Interval, switches: Switches | None) -> Interval:
         """`interval` with each trigger's present on/off state added, for the rates to read."""
@@ -158,32 +145,30 @@ class Triggers:
 
     def gaps(self, since: Array | float, y: People, interval: Interval, switches: Switches) -> Gaps:
         """Each trigger's gap (how far its next condition is past the threshold), and that threshold."""
-        moment, found = self.dynamics._moment(since, y, interval), dict[str, tuple[Array, ...]]()
+        moment, gaps, thresholds = self.dynamics._moment(since, y, interval), People(), People()
         for name, measure in self.measures.items():
             pairs = zip(self._gap(measure.end, moment), self._gap(measure.start, moment), strict=True)
-            found[name] = tuple(jnp.where(switches.each[name].on, *pair) for pair in pairs)
+            gaps[name], thresholds[name] = (jnp.where(switches.each[name].on, *pair) for pair in pairs)
         if switches.watch is not None:
-            # No threshold counts an event's gap as already past: its place is read after every step.
-            gaps = self.events.gaps(moment[0], y, interval, switches.watch)
-            found |= {name: (gap, self.dtype.type(np.inf)) for name, gap in gaps.items()}
-        return found
+            gaps |= self.events.gaps(moment[0], y, interval, switches.watch)
+        return gaps, thresholds
 
     def holding(self, since: Array | float, y: People, interval: Interval, switches: Switches) -> Flags:
         """Whether each trigger's next condition is met."""
-        found, gaps = {}, self.gaps(since, y, interval, switches)
+        found, (gaps, _) = {}, self.gaps(since, y, interval, switches)
         for name, measure in self.measures.items():
-            gap, edges = gaps[name][0], (measure.end, measure.start)
-            ends, starts = (getattr(edge, "strict", True) for edge in edges)
+            ends, starts = (getattr(edge, "strict", True) for edge in (measure.end, measure.start))
             is_strict = jnp.where(switches.each[name].on, ends, starts)
-            found[name] = (gap > 0) | (~is_strict & (gap == 0))
+            found[name] = (gaps[name] > 0) | (~is_strict & (gaps[name] == 0))
         return found
 
     def next_time(self, switches: Switches, t: Array, end: Array) -> tuple[Array, dict[str, Array]]:
         """The first time before `end` that a trigger waits for, or else `end`; and which wake then."""
-        due, stop = {name: each.waiting & (each.until < end) for name, each in switches.each.items()}, end
-        for name, each in switches.each.items():
+        clocks, stop = switches.clocks, end
+        due = {name: each.waiting & (each.until < end) for name, each in clocks.items()}
+        for name, each in clocks.items():
             stop = jnp.where(due[name] & (each.until < stop), jnp.where(each.until < t, t, each.until), stop)
-        return stop, {name: due[name] & (each.until <= stop) for name, each in switches.each.items()}
+        return stop, {name: due[name] & (each.until <= stop) for name, each in clocks.items()}
 
     def acted(
         self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxepi._engines.elimination import solved
-from jaxepi._engines.field import MOST_ELIMINATED, Field, People
+from jaxepi._engines.elimination import MOST_ELIMINATED, solution
+from jaxepi._engines.field import Field, People
 from jaxepi._engines.run import Run
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.flows import Infection
@@ -260,19 +260,12 @@ def reproduction(field: Field, people: People, new: Collection[str], weights: Ar
     new_cases, transitions = field.generations(people, new)
     entries = {field.flows[name].target for name in new}
     rows = np.flatnonzero(np.repeat([name in entries for name in field.infected.compartments], field.strata))
-    stays = _inverse(transitions)
+    stays = solution(transitions, np.eye(len(transitions), dtype=transitions.dtype), pivoting=False)
     # If the mean sojourn time is so long that it is rounding error, some state has no exit.
     longest = stays.sum(0) * jnp.abs(transitions).max()
     ends = ((longest > 0) & (longest < 0.05 / jnp.finfo(transitions.dtype).eps)).all()
     weighted = new_cases if weights is None else new_cases * weights
     return nan_unless(ends, leading(weighted[rows] @ stays[:, rows]))
-
-
-def _inverse(matrix: Array) -> Array:
-    # A LAPACK call for each run of a sweep would cost more than all the rest.
-    if len(matrix) > MOST_ELIMINATED:
-        return jnp.linalg.inv(matrix)
-    return 1 / matrix if len(matrix) == 1 else solved(matrix, np.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _at_outset(

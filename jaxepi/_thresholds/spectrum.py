@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.field import MOST_ELIMINATED, solution
+from jaxepi._engines.elimination import MOST_ELIMINATED, eliminated, solution
 from jaxepi._model.numbers import Array
 
 
@@ -52,21 +52,6 @@ def _eigenvalue_jvp(
     return value, (left / (left @ right)) @ change.astype(value.dtype) @ right
 
 
-def _exceeds_root(matrix: Array, number: Array) -> Array:
-    """Whether `number` exceeds the Perron root: whether all pivots of number·I - matrix are positive."""
-
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, is_positive = carry
-        row, column = (
-            lax.dynamic_index_in_dim(table, k, axis, False, allow_negative_indices=False) for axis in (0, 1)
-        )
-        pivot = lax.dynamic_index_in_dim(row, k, 0, False, allow_negative_indices=False)
-        return table - jnp.outer(column, row / pivot), is_positive & (pivot > 0)
-
-    shifted = number * np.eye(len(matrix), dtype=matrix.dtype) - matrix
-    return lax.fori_loop(0, len(matrix), eliminate, (shifted, np.True_))[1]
-
-
 def _perron_root(matrix: Array) -> Array:
     """Find the Perron root by bisection, between the largest diagonal entry and the largest row sum.
 
@@ -82,7 +67,9 @@ def _perron_root(matrix: Array) -> Array:
         return ends[1] - ends[0] > eps * (jnp.abs(ends[0]) + jnp.abs(ends[1])) + least
 
     def halve(ends: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
-        is_above = _exceeds_root(matrix, middle := (ends[0] + ends[1]) / 2)
+        middle = (ends[0] + ends[1]) / 2
+        # A number exceeds the root if all pivots of number·I - matrix are positive.
+        is_above = eliminated(middle * is_diagonal - matrix)[1]
         return jnp.where(is_above, ends[0], middle), jnp.where(is_above, middle, ends[1])
 
     is_usable = jnp.isfinite(matrix) & (is_diagonal | (matrix >= -(eps**0.75) * jnp.abs(matrix).max()))

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
+from jaxepi._engines.ode.jumps import call_with, undifferentiated
 from jaxepi._engines.ode.method import margin_inside
 from jaxepi._engines.ode.runge_kutta import Adaptive, Stepper
 from jaxepi._model.numbers import Array
@@ -133,10 +134,7 @@ def _implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, *re
     diffrax would take them through optimistix, which checks each linear solve by a callback to the host. Here
     a singular system gives a derivative that is not finite, which callers treat as a failed run.
     """
-    # Gradients are stopped in the arrays that the step closes over too.
-    closed = eqx.filter_closure_convert(lambda: solver.step(terms, t0, t1, y0, *rest))
-    captured, static = eqx.partition(closed, eqx.is_inexact_array)
-    y1, error, dense, state, result = eqx.combine(lax.stop_gradient(captured), static)()
+    y1, error, dense, *ended = call_with(undifferentiated, lambda: solver.step(terms, t0, t1, y0, *rest))
     solved = dense["k"] if "k" in dense else (y1 - lax.stop_gradient(y0))[None]
     a, b, c = (jnp.asarray(part, y0.dtype) for part in _tableau(solver))
 
@@ -148,7 +146,7 @@ def _implicit_step(solver: Any, terms: Any, t0: Array, t1: Array, y0: Array, *re
         return stages.at[i].set(k), None
 
     recomputed = y0 + b @ lax.scan(stage, jnp.zeros_like(solved), jnp.arange(len(b)))[0]
-    return y1 + (recomputed - lax.stop_gradient(recomputed)), error, dense, state, result
+    return y1 + (recomputed - lax.stop_gradient(recomputed)), error, dense, *ended
 
 
 def _solve_linear(apply: Callable[[Array], Array], right: Array) -> Array:

@@ -11,16 +11,19 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines.branches import clear_of_pulses, guards_along
-from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.dynamics import People
 from jaxepi._engines.grid import Interval
 from jaxepi._engines.lockstep import any_lane
-from jaxepi._engines.ode.runge_kutta import Adaptive, Stepper
+from jaxepi._engines.ode.jumps import at_most, call_with, undifferentiated
+from jaxepi._engines.ode.runge_kutta import AdaptiveState, Stepper
 from jaxepi._engines.ode.series import horner
-from jaxepi._engines.triggers import Switches, Triggers, any_of
+from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
 from jaxepi._model.views import total
 
 _MAX_ITERATIONS, _MAX_TRIALS = 64, 20
+# For each trigger, the terms of a polynomial for its gap.
+Polynomials = Mapping[str, Sequence[Array]]
 
 
 class Crossing(NamedTuple):
@@ -67,17 +70,16 @@ def _first_root(terms: Sequence[Array], watched: Array, limit: Array, tiny: Arra
     return since, step <= tiny
 
 
-def first_crossing(
-    gaps: Mapping[str, tuple[Sequence[Array], Array]], switches: Switches, limit: Array
-) -> Crossing:
-    """The first crossing, from each trigger's gap polynomial and threshold. It has no derivative."""
-    gaps, limit = lax.stop_gradient((gaps, limit))
+def first_crossing(gaps: Polynomials, thresholds: People, switches: Switches, limit: Array) -> Crossing:
+    """The first crossing before `limit`. It has no derivative."""
+    gaps, thresholds, limit = lax.stop_gradient((gaps, thresholds, limit))
     rounding, since = float(np.finfo(limit.dtype).eps) ** 0.6, limit
     # The polynomial of a very short step says nothing about the time beyond it.
     tiny, found = rounding * jnp.clip(100 * limit, 0, 1), dict[str, tuple[Array, Array, Array]]()
-    for name, (terms, threshold) in gaps.items():
-        watched = ~switches.waiting(name)
-        is_past = watched & (terms[0] > rounding * abs(threshold))
+    for name, terms in gaps.items():
+        watched = ~switches.clocks[name.partition(".")[0]].waiting
+        # An event's gap has no threshold, and is never already past: its place is read after every step.
+        is_past = watched & (terms[0] > rounding * abs(thresholds.get(name, np.inf)))
         # A root that is at the limit but for rounding must count, since the step's end takes its derivative.
         time, reached = _first_root(terms, watched & ~is_past, limit + tiny, tiny)
         found[name] = jnp.where(is_past, 0, time), reached, is_past
@@ -99,7 +101,7 @@ def _newton(crossing: Crossing, gaps: Mapping[str, Array], rises: Mapping[str, A
     return jnp.where(is_clear, -gap / jnp.where(is_clear, rise, 1), 0)
 
 
-def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> Array:
+def time_of(crossing: Crossing, polynomials: Polynomials) -> Array:
     """`crossing.since` with its derivatives."""
     since = crossing.since
     for _ in range(2):
@@ -109,22 +111,6 @@ def time_of(crossing: Crossing, polynomials: Mapping[str, Sequence[Array]]) -> A
     return since
 
 
-def at_most(t: Array, limit: Array) -> Array:
-    """`t` with its own derivatives, but not past the `limit`."""
-    return t - lax.stop_gradient(jnp.maximum(t - limit, 0))
-
-
-class SwitchingState(NamedTuple):
-    """What is carried from one interval to the next: the triggers, and the method's own state."""
-
-    switches: Switches
-    inner: object
-
-    @property
-    def failed(self) -> Array:
-        return self.switches.chatter | getattr(self.inner, "failed", np.False_)
-
-
 class Switching:
     """Splits each interval of a `Stepper` at the times when a trigger acts.
 
@@ -132,99 +118,92 @@ class Switching:
     """
 
     def __init__(self, stepper: Stepper) -> None:
-        dynamics, method, level = stepper.dynamics, stepper.method, stepper.level
-        self.dynamics, self.triggers, self.cuts = dynamics, Triggers(dynamics), level.cuts
-        self.adapts = isinstance(stepper, Adaptive)
+        self.dynamics, self.triggers, level = stepper.dynamics, Triggers(stepper.dynamics), stepper.level
+        self.cuts, least = level.cuts, float(stepper.limits.eps) ** 0.4
         # With events, each step is a part of its own.
-        level = level._replace(cuts=level.cuts**0) if dynamics.model.events else level
-        inputs, initial = lax.stop_gradient((dynamics.inputs, dynamics.people))
-        self.frozen = Triggers(Dynamics(dynamics.model, dynamics.part, inputs, initial))
-        self.inner = replace(stepper, level=level).advance
-        self.trial = replace(stepper, dynamics=self.frozen.dynamics, level=level).advance
-        least = float(np.finfo(dynamics.dtype).eps) ** 0.4
-        self.close = least if method.scheme in ("rk4", "diffrax") else jnp.maximum(level.tolerance, least)
+        if self.dynamics.model.events:
+            stepper = replace(stepper, level=level._replace(cuts=level.cuts**0))
+        self.stepper, is_tuned = stepper, stepper.method.scheme not in ("rk4", "diffrax")
+        self.begin = stepper.begin
+        self.close = jnp.maximum(level.tolerance, least) if is_tuned else least
 
-    def _gap_jvp(
-        self, triggers: Triggers, since: Array, y: People, interval: Interval, switches: Switches
-    ) -> Any:
-        """The right-hand side, each trigger's gap with its threshold, and the time derivative of each gap."""
-        change = triggers.dynamics.sliding(interval.start + since, y, interval)
-        gaps_at = functools.partial(triggers.gaps, interval=interval, switches=switches)
-        gaps, rises = jax.jvp(gaps_at, (since, y), (jnp.ones_like(since), change))
-        return change, gaps, {name: each[0] for name, each in rises.items()}
+    def _gaps(self, y: People, now: Interval, switches: Switches) -> tuple[Gaps, People, People]:
+        """At the end of `now`: the gaps, the time derivative of each, and the right-hand side."""
+        change = self.dynamics.sliding(now.start + now.length, y, now)
+        gaps_at = functools.partial(self.triggers.gaps, interval=now, switches=switches)
+        gaps, (rises, _) = jax.jvp(gaps_at, (now.length, y), (jnp.ones_like(now.length), change))
+        return gaps, rises, change
 
-    def _resolved(self, y: People, state: Any, part: Interval, whole: Array) -> Interval:
+    def _resolved(self, y: People, switches: Switches, part: Interval, longest: Array) -> Interval:
         """As much of a part as a cubic can follow, since an event's condition may swing many times a day."""
 
         def gaps(t: Array, y: People) -> object:
-            return self.frozen.gaps(0.0, y, part._replace(start=t), state.switches)
+            return self.triggers.gaps(0.0, y, part._replace(start=t), switches)
 
-        longest = jnp.minimum(whole * (1 + 1e-6) / self.cuts, part.length)
-        longest = jnp.minimum(longest, state.inner.step) if self.adapts else longest
-        guards = guards_along(gaps, part.start, y, self.frozen.dynamics.sliding(part.start, y, part))
+        guards = guards_along(gaps, part.start, y, self.dynamics.sliding(part.start, y, part))
         return part._replace(length=clear_of_pulses(guards, longest, 0.25 + 0.25 / self.cuts))
 
-    def _locate(self, y: People, state: SwitchingState, interval: Interval, whole: Array) -> Crossing:
+    def _locate(self, y: People, switches: Switches, memory: object, part: Interval, days: Array) -> Crossing:
         """Locate an event by trial steps. A cubic Hermite interpolant of each tells where to end the next."""
-        y, state, interval, whole = lax.stop_gradient((y, state, interval, whole))
-        switches, memory = state
-        interval = interval if switches.watch is None else self._resolved(y, state, interval, whole)
-        _, before, rises = self._gap_jvp(self.frozen, jnp.zeros_like(interval.length), y, interval, switches)
+        if switches.watch is not None:
+            longest = jnp.minimum(days * (1 + 1e-6) / self.cuts, part.length)
+            longest = jnp.minimum(longest, memory.step) if isinstance(memory, AdaptiveState) else longest
+            part = self._resolved(y, switches, part, longest)
+        (before, thresholds), rises, _ = self._gaps(y, part._replace(length=0 * part.length), switches)
 
         def trial(carry: Any) -> Any:
             length, count = carry[0].since, carry[2]
-            reached = self.trial(y, memory, interval._replace(length=length))[0]
-            _, after, later = self._gap_jvp(self.frozen, length, reached, interval, switches)
+            tried = part._replace(length=length)
+            (after, _), later, _ = self._gaps(self.stepper.advance(y, memory, tried)[0], tried, switches)
             h, cubics = jnp.where(length > 0, length, 1), {}
-            for name, (gap, threshold) in before.items():
-                mean, first, last = (after[name][0] - gap) / h, rises[name], later[name]
-                terms = [gap, first, (3 * mean - 2 * first - last) / h, (first + last - 2 * mean) / (h * h)]
-                cubics[name] = terms, threshold
-            found = first_crossing(cubics, switches, jnp.minimum(2 * length, interval.length))
+            for name, gap in before.items():
+                mean, first, last = (after[name] - gap) / h, rises[name], later[name]
+                cubics[name] = gap, first, (3 * mean - 2 * first - last) / h, (first + last - 2 * mean) / h**2
+            found = first_crossing(cubics, thresholds, switches, jnp.minimum(2 * length, part.length))
             done = ~any_of(found.met) | (abs(found.since - length) <= self.close)
             # A cubic can dip where the gap does not. So trials shrink by degrees, and must confirm it.
             since = jnp.maximum(found.since, length / 8 * any_of(found.moves))
-            is_real = {name: (later[name] > 0) | (after[name][0] >= 0) for name in before}
+            is_real = {name: (later[name] > 0) | (after[name] >= 0) for name in before}
             flags = ({name: x & is_real[name] for name, x in each.items()} for each in found[1:])
             return Crossing(jnp.where(done, length, since), *flags), done, count + 1
 
         none: dict[str, Array] = dict.fromkeys(before, np.array(False))
-        found, done, _ = lax.while_loop(
-            lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS),
-            trial,
-            (Crossing(interval.length, none, none), np.array(False), np.array(0, np.int32)),
-        )
+        begun = Crossing(part.length, none, none), np.array(False), np.array(0, np.int32)
+        found, done, _ = lax.while_loop(lambda carry: ~carry[1] & (carry[2] < _MAX_TRIALS), trial, begun)
         return Crossing(found.since, *({name: x & done for name, x in each.items()} for each in found[1:]))
 
     def _onto_threshold(
         self, crossing: Crossing, y: People, part: Interval, switches: Switches
     ) -> tuple[Array, People]:
         """A Heun step to the threshold, then one correction. Second derivatives are correct too."""
-        change, gaps, rises = self._gap_jvp(self.triggers, part.length, y, part, switches)
-        shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
+        (gaps, _), rises, change = self._gaps(y, part, switches)
+        shift = _newton(crossing, gaps, rises, 0.1)
         since = part.length + shift
         later = self.dynamics.sliding(part.start + since, {x: y[x] + shift * change[x] for x in y}, part)
         y = {name: y[name] + shift / 2 * (change[name] + later[name]) for name in y}
-        gaps = self.triggers.gaps(since, y, part, switches)
-        shift = _newton(crossing, {name: each[0] for name, each in gaps.items()}, rises, 0.1)
+        shift = _newton(crossing, self.triggers.gaps(since, y, part, switches)[0], rises, 0.1)
         return since + shift, {name: y[name] + shift * later[name] for name in y}
 
-    def advance(self, y: People, state: SwitchingState, interval: Interval) -> tuple[People, SwitchingState]:
-        triggers, end = self.triggers, interval.start + interval.length
+    def advance(self, y: People, switches: Switches, memory: object, interval: Interval) -> tuple:
+        """The state, the switches and the stepper's memory after an interval."""
+        if not switches.clocks:
+            y, memory = self.stepper.advance(y, memory, interval)
+            return y, switches, memory
+        triggers, days = self.triggers, interval.length
         watches = self.dynamics.model.events or not all(each.review for each in triggers.measures.values())
 
         def part_of(carry: Any) -> Any:
-            t, y, state, _ = carry
-            switches = state.switches
-            stop, woken = triggers.next_time(switches, t, end)
-            length = stop - t - lax.stop_gradient(jnp.minimum(stop - t, 0))
+            t, y, switches, memory, _ = carry
+            stop, woken = triggers.next_time(switches, t, interval.start + days)
+            length = stop - at_most(t, stop)
             part = triggers.informed(interval._replace(start=t, length=length), switches)
             none: dict[str, Array] = dict.fromkeys(woken, np.array(False))
             crossing = Crossing(length, none, none)
-            crossing = self._locate(y, state, part, interval.length) if watches else crossing
+            if watches:
+                crossing = call_with(undifferentiated, self._locate, y, switches, memory, part, days)
             is_cut = any_of(crossing.met) | (crossing.since < length)
             part = part._replace(length=jnp.where(is_cut, crossing.since, length))
-            (y, memory), since = self.inner(y, state.inner, part), part.length
+            (y, memory), since = self.stepper.advance(y, memory, part), part.length
             if watches:
                 since, y = lax.cond(
                     any_lane(any_of(crossing.moves)),
@@ -236,9 +215,8 @@ class Switching:
             woken = {name: x & ~is_cut for name, x in woken.items()}
             now = interval._replace(start=t)
             y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(since))
-            state = SwitchingState(switches, memory)
-            return t, y, state, (is_cut | any_of(woken)) & ~state.failed
+            failed = switches.chatter | getattr(memory, "failed", np.False_)
+            return t, y, switches, memory, (is_cut | any_of(woken)) & ~failed
 
-        y, switches = triggers.entered(state.switches, y, interval)
-        carry = interval.start, y, state._replace(switches=switches), jnp.array(True)
-        return lax.while_loop(lambda carry: carry[3], part_of, carry)[1:3]
+        begun = interval.start, y, switches, memory, jnp.array(True)
+        return lax.while_loop(lambda carry: carry[-1], part_of, begun)[1:4]

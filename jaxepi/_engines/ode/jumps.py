@@ -1,8 +1,8 @@
-"""Undeclared discontinuities, kinks and powers in rate functions, found by inspecting their jaxprs."""
+"""Jumps, kinks and powers: finding them in the jaxprs of rates, and the rules for derivatives at them."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,26 +20,104 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, blank
 from jaxepi._model.views import GUARD, Values
 
-_ROUNDINGS = {"ceil", "convert_element_type", "floor", "rem", "round", "sign"}
-_JUMPS = _ROUNDINGS | {"argmax", "argmin", "ge", "gt", "le", "lt"}
-_KINKS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "sort"})
+Tree = TypeVar("Tree")
+
+_POWERS = "cbrt", "pow", "sqrt"
+_KINDS = {
+    **dict.fromkeys(("ceil", "convert_element_type", "floor", "rem", "round", "sign"), "jump"),
+    **dict.fromkeys(("argmax", "argmin", "ge", "gt", "le", "lt"), "jump"),
+    **dict.fromkeys(("abs", "clamp", "max", "min"), "kink"),
+    **dict.fromkeys(("cummax", "cummin", "reduce_max", "reduce_min", "sort"), "kink"),
+    **dict.fromkeys(_POWERS, "power"),
+}
 # What a value can depend on besides parameters, whose names never begin like these.
 TIME, STATE = "_time", "_state"
-_POWERS = frozenset({"cbrt", "pow", "sqrt"})
 
 
-class Jump(NamedTuple):
-    """An operation in a flow's rate that has a discontinuity or a kink, and what its argument depends on."""
+class Singularity(NamedTuple):
+    """An operation in a flow's rate that is not smooth, and the `sources` on which its argument depends."""
 
     flow: str
+    kind: str
     sources: frozenset[str]
     is_threshold: bool
-    is_kink: bool = False
+
+
+def jumps_in(model: Model) -> list[Singularity]:
+    """The operations that are discontinuous in time or in the state."""
+    return [each for each in _of_kind("jump", model) if each.sources & {TIME, STATE}]
 
 
 def jumps_with_the_state(model: Model) -> list[str]:
     """The flows whose rates can jump as a compartment crosses a threshold."""
     return [] if model._clock else [each.flow for each in jumps_in(model) if each.is_threshold]
+
+
+def moving_kinks(model: Model) -> list[str]:
+    """The flows whose rates can have a kink at a time that depends on the inputs."""
+    kinks = [] if model._clock else _of_kind("kink", model)
+    return [each.flow for each in kinks if each.is_threshold or each.sources > {TIME}]
+
+
+def takes_powers(model: Model) -> bool:
+    """Whether a rate that reads the state takes a root or a power."""
+    return any(model._reads[each.flow] - {"N"} for each in _of_kind("power", model))
+
+
+def _of_kind(kind: str, model: Model) -> list[Singularity]:
+    find = _singularities.__wrapped__ if model._holds_tracers else _singularities
+    return [each for each in find(model) if each.kind == kind]
+
+
+@functools.lru_cache(maxsize=256)
+def _singularities(model: Model) -> list[Singularity]:
+    def rate(flow: Transition, t: Array, state: People, size: Array, parameters: dict[str, Array]) -> Array:
+        p = Values(parameters, model._trees)
+        return flow._rate(t, model._state(t, state, p, (size, size)), p)
+
+    state = dict.fromkeys(model._variables, size := blank(model._shape))
+    parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
+    # N is taken as fixed: what branches on it is a guard against an empty stratum.
+    sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
+    found: list[Singularity] = []
+    for name, flow in model._terms.items():
+        if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
+            code = jax.make_jaxpr(functools.partial(rate, flow))(blank(()), state, size, parameters)
+            variables = zip(sorted(state), code.jaxpr.invars[1:], strict=False)
+            counts = [each for key, each in variables if key not in model.states]
+            found += _walk(name, code.jaxpr, list(map(frozenset, sources)), counts)
+    return found
+
+
+def _walk(
+    flow: str, code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], counts: Sequence[object] = ()
+) -> Iterator[Singularity]:
+    """Those in `code`, `given` what its inputs depend on. The inputs in `counts` are numbers of people."""
+    people = set(map(id, counts))
+    depends = dict(zip(map(id, code.invars), given, strict=True))
+    for eqn in code.eqns:
+        each = [depends.get(id(variable), frozenset()) for variable in eqn.invars]
+        sources = frozenset().union(*each)
+        depends.update(dict.fromkeys(map(id, eqn.outvars), sources))
+        name = eqn.primitive.name
+        if name in ("add", "reduce_sum") and people.issuperset(map(id, eqn.invars)):
+            people.update(map(id, eqn.outvars))
+        stays_float = "new_dtype" in eqn.params and eqn.params["new_dtype"].kind == "f"
+        if name in _KINDS and not stays_float and GUARD not in str(eqn.source_info.name_stack):
+            # Comparing a number of people with 0 only guards against an empty compartment.
+            is_guard = all(
+                not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in eqn.invars
+            ) and any(isinstance(x, Literal) for x in eqn.invars)
+            yield Singularity(flow, _KINDS[name], sources, STATE in sources and not is_guard)
+        label = eqn.params.get("name")
+        for inner in [expanded(eqn).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(eqn.params):
+            count = len(inner.invars)
+            within = _walk(flow, inner, each if len(each) == count else [sources] * count)
+            if label == "_interp":
+                # It has kinks, but is continuous. Methods still stop at its knots in time.
+                within = (x._replace(kind="kink") if x.is_threshold else x for x in within)
+            if label != "logaddexp":
+                yield from within
 
 
 def refusing_derivatives(model: Model, inputs: Inputs) -> Inputs:
@@ -65,102 +143,45 @@ def refusal_of_jump(flow: str) -> InputError:
     )
 
 
-def jumps_in(model: Model) -> tuple[Jump, ...]:
-    """The operations that are discontinuous in time or in the state."""
-    return tuple(each for each in _examined(model)[0] if not each.is_kink)
+@jax.custom_jvp
+def nudged(y: Tree, change: Tree, shift: Array) -> Tree:
+    """`y`, with the derivative of `y + shift * change` where the shift is 0.
 
-
-def moving_kinks(model: Model) -> list[str]:
-    """The flows whose rates can have a kink at a time that depends on the inputs."""
-    kinks = (each for each in _examined(model)[0] if each.is_kink and not model._clock)
-    return [each.flow for each in kinks if each.is_threshold or each.sources > {TIME}]
-
-
-def takes_powers(model: Model) -> bool:
-    """Whether a rate that reads the state takes a root or a power."""
-    return _examined(model)[1]
-
-
-def _examined(model: Model) -> tuple[tuple[Jump, ...], bool]:
-    return (_examine.__wrapped__ if model._holds_tracers else _examine)(model)
-
-
-@functools.lru_cache(maxsize=256)
-def _examine(model: Model) -> tuple[tuple[Jump, ...], bool]:
-    def rate(flow: Transition, t: Array, state: People, size: Array, parameters: dict[str, Array]) -> Array:
-        p = Values(parameters, model._trees)
-        return flow._rate(t, model._state(t, state, p, (size, size)), p)
-
-    state = dict.fromkeys(model._variables, size := blank(model._shape))
-    parameters = {name: blank(shape) for name, shape in parameter_shapes(model).items()}
-    # N is taken as fixed: what branches on it is a guard against an empty stratum.
-    sources = [{TIME}, *[{STATE}] * len(state), set(), *({name} for name in sorted(parameters))]
-    found, powers = [], False
-    for name, flow in model._terms.items():
-        if not isinstance(flow, Pulse) and not isinstance(getattr(flow, "rate", None), str | int | float):
-            code = jax.make_jaxpr(functools.partial(rate, flow))(blank(()), state, size, parameters)
-            variables = zip(sorted(state), code.jaxpr.invars[1:], strict=False)
-            counts = [each for key, each in variables if key not in model.states]
-            found += [Jump(name, *each) for each in _walk(code.jaxpr, list(map(frozenset, sources)), counts)]
-            powers |= bool(model._reads[name] - {"N"}) and _has_powers(code.jaxpr)
-    return tuple(each for each in found if each.sources & {TIME, STATE}), powers
-
-
-def _walk(
-    code: Jaxpr | ClosedJaxpr, given: Sequence[frozenset[str]], counts: Sequence[object] = ()
-) -> Iterator[tuple[frozenset[str], bool, bool]]:
-    """The fields, except `flow`, of each `Jump` in `code`, given what its inputs depend on.
-
-    Args:
-        counts: The inputs that are numbers of people.
+    A run that is not differentiated need not compute the shift.
     """
-    people = set(map(id, counts))
-    depends = dict(zip(map(id, code.invars), given, strict=True))
-    for eqn in code.eqns:
-        each = [depends.get(id(variable), frozenset()) for variable in eqn.invars]
-        sources = frozenset().union(*each)
-        depends.update(dict.fromkeys(map(id, eqn.outvars), sources))
-        name = eqn.primitive.name
-        if name in ("add", "reduce_sum") and people.issuperset(map(id, eqn.invars)):
-            people.update(map(id, eqn.outvars))
-        stays_float = "new_dtype" in eqn.params and eqn.params["new_dtype"].kind == "f"
-        if name in _JUMPS | _KINKS and not stays_float and GUARD not in str(eqn.source_info.name_stack):
-            # Comparing a number of people with 0 only guards against an empty compartment.
-            is_guard = all(
-                not np.any(x.val) if isinstance(x, Literal) else id(x) in people for x in eqn.invars
-            ) and any(isinstance(x, Literal) for x in eqn.invars)
-            yield sources, STATE in sources and not is_guard, name in _KINKS
-        label = eqn.params.get("name")
-        for inner in [expanded(eqn).jaxpr] if name == HIGH_LEVEL else jaxprs_in_params(eqn.params):
-            within = _walk(inner, each if len(each) == len(inner.invars) else [sources] * len(inner.invars))
-            if label == "_interp":
-                # It has kinks, but is continuous. Methods still stop at its knots in time.
-                within = ((found, threshold, kink or threshold) for found, threshold, kink in within)
-            if label != "logaddexp":
-                yield from within
+    return y
 
 
-def with_finite_jvp(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, in which a rate such as `I ** q` has the derivative 0 where I is empty.
+@nudged.defjvp
+def _nudged_jvp(given: Any, tangents: Any) -> Any:
+    (_, change, _), (moved, _, shift) = given, tangents
+    return nudged(*given), jax.tree.map(lambda moved, change: moved + change * shift, moved, change)
+
+
+def at_most(t: Array, limit: Array | float) -> Array:
+    """`t` with its own derivatives, but not past the `limit`."""
+    return t - lax.stop_gradient(jnp.maximum(t - limit, 0))
+
+
+def call_with(rule: Callable[..., list], function: Callable[..., Tree], *arguments: object) -> Tree:
+    """`function(*arguments)`, in which `rule(equation, operands)` gives the results of each equation."""
+    code, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    return jax.tree.unflatten(jax.tree.structure(shapes), eval_with(code, jax.tree.leaves(arguments), rule))
+
+
+def undifferentiated(eqn: JaxprEqn, operands: list) -> list:
+    """A rule that stops all derivatives, those of the arrays that a function closes over too."""
+    return bind(eqn, lax.stop_gradient(operands))
+
+
+def with_finite_jvp(eqn: JaxprEqn, operands: list) -> list:
+    """A rule by which a rate such as `I ** q` has the derivative 0 where I is empty.
 
     There it is infinite for q below 1, and times a tangent of 0 gives NaN. One instant adds nothing to an
     integral.
     """
-    code, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results = eval_with(code, jax.tree.leaves(arguments), _eval_eqn)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-
-def _has_powers(code: Jaxpr | ClosedJaxpr) -> bool:
-    return any(
-        eqn.primitive.name in _POWERS or any(map(_has_powers, jaxprs_in_params(eqn.params)))
-        for eqn in code.eqns
-    )
-
-
-def _eval_eqn(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
     if eqn.primitive.name == "jit":
-        return eval_with(eqn.params["jaxpr"], operands, _eval_eqn)
+        return eval_with(eqn.params["jaxpr"], operands, with_finite_jvp)
     if eqn.primitive.name not in _POWERS:
         return bind(eqn, operands)
     base, *exponent = operands

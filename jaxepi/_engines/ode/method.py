@@ -1,5 +1,6 @@
 """What all ODE methods share: their description, tolerance levels, error floors and the test of stiffness."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
@@ -16,7 +17,7 @@ from jaxepi._model.views import total
 
 # A fraction of the error floor. Until a compartment has exceeded it, absolute accuracy is enough; from then
 # on its error is relative.
-TRACE = 1e-6
+_TRACE = 1e-6
 # The lowest and the highest value of each state so far.
 Ranges = dict[str, tuple[Array, Array]]
 # This many short steps beyond `Method.patience` trigger the stiffness test. Fewer cost less than a restart.
@@ -78,21 +79,6 @@ def margin_inside(interval: Interval, h: Array) -> Array:
     return lax.stop_gradient(jnp.minimum(1e-9 * h + rounding, 0.25 * h))
 
 
-def first_floors(y: People, trace: Array) -> People:
-    """The initial floors. A floor is added to a compartment's size to scale the error of a step."""
-    return {name: jnp.where(people > 0, lowest_floor(people), trace) for name, people in y.items()}
-
-
-def lowered(floors: People, y: People, trace: Array) -> People:
-    """Drop the floor of a compartment that exceeds `trace`: a second wave may grow from any depth."""
-    return {name: jnp.where(y[name] > trace, lowest_floor(floor), floor) for name, floor in floors.items()}
-
-
-def lowest_floor(like: Array) -> Array:
-    limits = np.finfo(like.dtype)
-    return limits.tiny / limits.eps
-
-
 def error_floor(initial: People) -> Array:
     """The floor for people: one person, or less in a small model."""
     people = abs(jnp.stack(list(initial.values())))
@@ -100,83 +86,85 @@ def error_floor(initial: People) -> Array:
     return lax.stop_gradient(jnp.min(jnp.where(sizes > 0, jnp.minimum(sizes, 1), 1)))
 
 
-def first_ranges(dynamics: Dynamics) -> Ranges:
-    return {name: (y, y) for name, y in dynamics.initial.items() if name in dynamics.model.states}
-
-
 def widened(ranges: Ranges, y: People) -> Ranges:
     now = lax.stop_gradient({name: y[name] for name in ranges})
     return {x: (jnp.minimum(low, now[x]), jnp.maximum(high, now[x])) for x, (low, high) in ranges.items()}
 
 
-def state_floors(ranges: Ranges, initial: People, level: Level) -> People:
-    """Each state's own floor: a millionth of its largest size, or its initial size if that is less.
+@dataclass(eq=False)
+class Integrator:
+    """A method at work on one run, from the time `opening`, with the run's `error_floor`.
 
-    One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
-    other values may be nothing else, so the finest levels hold it only to their scale.
-    """
-    found = People()
-    for name, (low, high) in ranges.items():
-        largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
-        small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
-        own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + lowest_floor(first)
-        whole = total(jnp.abs(each) for each in initial.values())
-        is_rounding = (level.cuts >= 4) & (largest < 64 * jnp.finfo(first.dtype).eps * whole)
-        found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
-    return lax.stop_gradient(found)
-
-
-class TakenStep(NamedTuple):
-    """A step of `h` that reached `y`, at `since` days into an interval.
-
-    Attributes:
-        allowed: The step size that error control allowed. `h` may be shorter.
-        floors: The error floor of each compartment, where it is above the lowest possible.
+    Each compartment has a floor of its own too, which is added to its size to scale the error of a step.
     """
 
-    since: Array
-    h: Array
-    allowed: Array
-    y: People
-    floors: People
+    dynamics: Dynamics
+    method: Method
+    level: Level
+    floor: Array
+    opening: Array
 
+    def __post_init__(self) -> None:
+        self.trace, self.dtype = _TRACE * self.floor, self.dynamics.dtype
+        self.limits = np.finfo(self.dtype)
+        self.lowest = self.limits.tiny / self.limits.eps
 
-def stiffness_after(
-    count: Array, step: TakenStep, dynamics: Dynamics, interval: Interval, method: Method, level: Level
-) -> Array:
-    """Update the scaled `count` of recent short steps after one more step. At 1 the method gives up.
+    def first_floors(self, names: Iterable[str]) -> People:
+        return {name: jnp.where(self.dynamics.initial[name] > 0, self.lowest, self.trace) for name in names}
 
-    Stiffness is tested only then, which costs other runs almost nothing. A non-stiff run's count resets.
-    """
-    if not method.patience:
-        return count
-    step = lax.stop_gradient(step)
-    excess = (step.allowed < 1 / method.patience) - step.h * method.patience
-    count = jnp.maximum(count + excess * (1 / _MAX_SHORT_STEPS), 0)
-    return lax.cond(
-        count < 1, lambda: count, lambda: _is_stiff(step, dynamics, interval, level).astype(count.dtype)
-    )
+    def lowered(self, floors: People, y: People) -> People:
+        """Drop the floor of a compartment that exceeds a trace: a second wave may grow from any depth."""
+        return {name: jnp.where(y[name] > self.trace, self.lowest, floor) for name, floor in floors.items()}
 
+    def state_floors(self, ranges: Ranges) -> People:
+        """Each state's floor: a millionth of its largest size, or its initial size if that is less.
 
-def _is_stiff(step: TakenStep, dynamics: Dynamics, interval: Interval, level: Level) -> Array:
-    """Whether stability limits the step, while the state moves less than a fifth-order step could follow.
+        One that changes sign has a hundredth of its lesser swing. One that stays within rounding error of the
+        other values may be nothing else, so the finest levels hold it only to their scale.
+        """
+        found, initial = People(), self.dynamics.people
+        for name, (low, high) in ranges.items():
+            largest, first = jnp.maximum(-low, high), jnp.abs(initial[name])
+            small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
+            own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + self.lowest
+            whole = total(jnp.abs(each) for each in initial.values())
+            is_rounding = (self.level.cuts >= 4) & (largest < 64 * self.limits.eps * whole)
+            found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
+        return lax.stop_gradient(found)
 
-    Two power iterations, from a random direction, estimate the Jacobian's spectral radius.
-    """
-    y, names = step.y, dynamics.part.variables
-    sizes = {name: jnp.abs(y[name]) + step.floors.get(name, lowest_floor(y[name])) for name in names}
+    def stiffness(self, count: Array, step: Interval, y: People, floors: People, allowed: Array) -> Array:
+        """The scaled `count` of recent short steps after a `step` that reached `y`. At 1 the method gives up.
 
-    def norm(x: People) -> Array:
-        return summed(jnp.max(jnp.where(y[name] == 0, 0, jnp.abs(x[name]) / sizes[name])) for name in names)
+        Stiffness is tested only then, which costs other runs almost nothing. A non-stiff run's count resets.
 
-    @jax.jit
-    def jvp(direction: People) -> tuple[People, People]:
-        return jax.jvp(lambda y: dynamics.derivative(step.since, y, interval), (y,), (direction,))
+        Args:
+            allowed: The step size that error control allowed. The step may be shorter.
+        """
+        if not (patience := self.method.patience):
+            return count
+        step, y, floors, allowed = lax.stop_gradient((step, y, floors, allowed))
+        excess = (allowed < 1 / patience) - step.length * patience
+        count = jnp.maximum(count + excess * (1 / _MAX_SHORT_STEPS), 0)
+        return lax.cond(count < 1, lambda: count, lambda: self._is_stiff(step, y, floors, allowed))
 
-    random = np.random.default_rng(0)
-    change, once = jvp({name: x * random.normal(size=x.shape).astype(x.dtype) for name, x in y.items()})
-    is_slow = norm(change) * step.allowed <= level.tolerance**0.2
-    return is_slow & (norm(jvp(once)[1]) * step.allowed > norm(once))
+    def _is_stiff(self, step: Interval, y: People, floors: People, allowed: Array) -> Array:
+        """1 if stability limits the step, while the state moves less than a fifth-order step could follow.
+
+        Two power iterations, from a random direction, estimate the Jacobian's spectral radius.
+        """
+        sizes = {x: jnp.abs(y[x]) + floors.get(x, self.lowest) for x in self.dynamics.part.variables}
+
+        def norm(change: People) -> Array:
+            return summed(jnp.max(jnp.where(y[x] == 0, 0, jnp.abs(change[x]) / sizes[x])) for x in sizes)
+
+        @jax.jit
+        def jvp(direction: People) -> tuple[People, People]:
+            return jax.jvp(lambda y: self.dynamics.derivative(step.length, y, step), (y,), (direction,))
+
+        random = np.random.default_rng(0)
+        change, once = jvp({name: x * random.normal(size=x.shape).astype(x.dtype) for name, x in y.items()})
+        is_slow = norm(change) * allowed <= self.level.tolerance**0.2
+        return (is_slow & (norm(jvp(once)[1]) * allowed > norm(once))).astype(self.dtype)
 
 
 def smaller(candidate: Array, limit: Array) -> Array:

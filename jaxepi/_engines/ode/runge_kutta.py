@@ -3,7 +3,6 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -12,22 +11,10 @@ import numpy as np
 from jax import lax
 
 from jaxepi._engines.branches import in_parts, pulse_step_limit
-from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.dynamics import People
 from jaxepi._engines.elimination import factorised
 from jaxepi._engines.grid import Interval
-from jaxepi._engines.ode.method import (
-    TRACE,
-    Level,
-    Method,
-    TakenStep,
-    first_floors,
-    inverse_root,
-    lowered,
-    lowest_floor,
-    margin_inside,
-    step_budget,
-    stiffness_after,
-)
+from jaxepi._engines.ode.method import Integrator, inverse_root, margin_inside, step_budget
 from jaxepi._engines.ode.series import scaled, summed
 from jaxepi._engines.reverse import nan_safe_call
 from jaxepi._kernels.program import eval_with
@@ -104,18 +91,11 @@ def stage_times(nodes: Sequence[float], since: Array, h: Array, interval: Interv
     return [since + (inside if node == 0 else h - inside if node == 1 else node * h) for node in nodes]
 
 
-@dataclass(eq=False)
-class Stepper(ABC):
-    """Advances a run by one interval at a time, from the time `opening`. Its `memory` passes between them."""
-
-    dynamics: Dynamics
-    method: Method
-    level: Level
-    floor: Array
-    opening: Array
+class Stepper(Integrator, ABC):
+    """Advances a run by one interval at a time. Its `memory` passes between them."""
 
     def __post_init__(self) -> None:
-        self.trace, self.dtype = TRACE * self.floor, self.dynamics.dtype
+        super().__post_init__()
         # Traced and differentiated once, for all stages.
         self.derivative = jax.jit(self.dynamics.derivative)
 
@@ -177,19 +157,18 @@ class Adaptive(Stepper):
         return step_budget(days)
 
     def begin(self, valid: Array) -> AdaptiveState:
-        dynamics, zero = self.dynamics, self.dtype.type(0)
-        floors = first_floors({x: dynamics.initial[x] for x in dynamics.part.variables}, self.trace)
+        floors, zero = self.first_floors(self.dynamics.part.variables), self.dtype.type(0)
         return AdaptiveState(self.dtype.type(0.25), zero, zero, floors, ~valid)
 
     def least(self, floors: People, y: People) -> People:
         """What is added to the size of each compartment, to scale its error."""
         least: People = {name: jnp.where(y[name] == 0, self.trace, floor) for name, floor in floors.items()}
         # `settle` undoes what a flow took from an empty source, which leaves rounding error in its count.
-        return least | dict.fromkeys(self.dynamics.capped, self.trace / TRACE)
+        return least | dict.fromkeys(self.dynamics.capped, self.floor)
 
     def across(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, cuts) = self.dynamics, self.level
-        floors = lowered(memory.floors, y, self.trace)
+        floors = self.lowered(memory.floors, y)
         least, length = self.least(floors, y), lax.stop_gradient(interval.length)
         budget = lax.stop_gradient(self.budget(interval.start - self.opening + 1, memory.steps))
 
@@ -215,9 +194,8 @@ class Adaptive(Stepper):
 
             error_norm = self.norm(map(excess, y)) * (1 / tolerance)
             keep = error_norm <= 1
-            tried = TakenStep(since + h, h, planned, after, floors)
-            counted = stiffness_after(stiffness, tried, dynamics, interval, self.method, self.level)
-            stiffness = lax.select(keep, counted, stiffness)
+            tried = interval._replace(start=interval.start + since, length=h)
+            stiffness = lax.select(keep, self.stiffness(stiffness, tried, after, floors, planned), stiffness)
             factor = jnp.minimum(0.8 * inverse_root(error_norm, self.order), 5)
             factor = jnp.where(error_norm < 1e4, factor, 0.1)
             # A step that was cut short says little about the next one.
@@ -276,7 +254,7 @@ class Rosenbrock(Adaptive):
     def _overdrawn(self, y: People, f: People) -> People:
         """Nudge a draining empty source below 0, a kink, so that the Jacobian is that of the stages' side."""
         return y | {
-            name: y[name] - jnp.where((y[name] == 0) & (f[name] < 0), lowest_floor(y[name]), 0)
+            name: y[name] - jnp.where((y[name] == 0) & (f[name] < 0), self.lowest, 0)
             for name in (*self.dynamics.capped_sources, *self.dynamics.quotas.values())
         }
 

@@ -15,14 +15,14 @@ from jaxepi._engines import status
 from jaxepi._engines.difference import Difference
 from jaxepi._engines.dynamics import Dynamics, Part, People, needed_part, starting_state
 from jaxepi._engines.grid import Grid, Interval, intervals, spans_between_changes
-from jaxepi._engines.ode.crossings import Switching, SwitchingState
+from jaxepi._engines.ode.crossings import Switching
 from jaxepi._engines.ode.expansion import NoSeries
 from jaxepi._engines.ode.jumps import refusing_derivatives
-from jaxepi._engines.ode.method import Level, Method, Ranges, error_floor, first_ranges, state_floors, widened
+from jaxepi._engines.ode.method import Integrator, Level, Method, Ranges, error_floor, widened
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock, Stepper
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.outputs import Record, Tally
-from jaxepi._engines.triggers import Gaps, Triggers
+from jaxepi._engines.triggers import Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import Inputs
@@ -81,30 +81,28 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
         return Solution({}, opening.astype(jnp.int8), {})
     valid, floor, part = opening == status.OK, error_floor(initial), plan.part
     dynamics, tally = Dynamics(model, part, inputs, initial), Tally(model, plan.records)
-    switches = None
-    if (model._triggers or model.events) and model._clock is None:
+    triggers, given = Triggers(dynamics), (dynamics, method, level, floor, grid.edges[0])
+    switches = triggers.begin()
+    if model.events:
         opens = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
-        dynamics.initial, switches = Triggers(dynamics).opened(opens)
+        dynamics.initial, switches = triggers.opened(opens)
+    ranges: Ranges = {name: (y, y) for name, y in dynamics.initial.items() if name in model.states}
     if method.scheme == "taylor":
-        taylor = Taylor(dynamics, tally, grid, method, level, floor)
-        values, last, ranges, failed, chatter = taylor.run(valid, switches)
+        values, last, ranges, failed, chatter = Taylor(*given, tally, grid).run(valid, switches, ranges)
     else:
-        stepper = _stepper_for(model, method)(dynamics, method, level, floor, grid.edges[0])
-        advance: Callable[..., Any] = stepper.advance
-        memory = stepper.begin(valid)
-        if switches is not None:
-            advance, memory = Switching(stepper).advance, SwitchingState(switches, memory)
+        engine = Difference(dynamics, model._clock) if model._clock else Switching(_stepper(method)(*given))
 
-        def cross(y: People, carry: tuple[Ranges, object], interval: Interval) -> tuple[People, object]:
-            # With triggers a pulse may depend on them, so `advance`, which holds their state, fires it.
-            y = y if model._triggers or model.events else dynamics.fire(y, interval)
-            y, memory = advance(y, carry[1], interval)
-            return y, (widened(carry[0], y), memory)
+        def cross(y: People, carry: Any, interval: Interval) -> tuple[People, object]:
+            ranges, switches, memory = carry
+            y, switches = triggers.entered(switches, y, interval)
+            y, switches, memory = engine.advance(y, switches, memory, interval)
+            return y, (widened(ranges, y), switches, memory)
 
-        begun = dynamics.initial, (first_ranges(dynamics), memory)
-        values, last, (ranges, ended) = tally.follow(cross, *begun, *intervals(model, inputs, grid))
+        begun = dynamics.initial, (ranges, switches, engine.begin(valid))
+        values, last, (ranges, switches, ended) = tally.follow(cross, *begun, *intervals(model, inputs, grid))
         failed = getattr(ended, "failed", np.array(False))
-        chatter = None if switches is None else ended.switches.chatter
+        # In whole steps a measure switches at most once a step.
+        chatter = switches.chatter & (model._clock is None)
     # Comparisons, since a long sum or minimum would be one serial dependency chain.
     finite = _everywhere(lax.is_finite, [*last.values(), *values.values()])
     stocks = [last[name] for name in part.variables if name not in model.states]
@@ -113,8 +111,8 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
     least = -_ROUNDING * floor
     outcome = jnp.where(_everywhere(lambda x: x >= least, stocks), status.OK, status.NEGATIVE_PEOPLE)
     outcome = jnp.where(finite & ~failed, outcome, status.SOLVER_FAILED)
-    outcome = outcome if chatter is None else jnp.where(chatter, status.CHATTER, outcome)
-    own = state_floors(ranges, initial, level)
+    outcome = jnp.where(chatter, status.CHATTER, outcome)
+    own = Integrator(*given).state_floors(ranges)
     floors = {record: record.read(model, own) if record.name in own else floor for record in values}
     return Solution(values, jnp.where(valid, outcome, opening).astype(jnp.int8), floors)
 
@@ -128,9 +126,7 @@ def _everywhere(holds: Callable[[Array], Array], arrays: list[Array]) -> Array:
     return functools.reduce(lax.bitwise_and, together, jnp.array(True))
 
 
-def _stepper_for(model: Model, method: Method) -> type[Stepper]:
-    if model._clock is not None:
-        return Difference
+def _stepper(method: Method) -> type[Stepper]:
     if method.scheme == "diffrax":
         from jaxepi._engines.ode.by_diffrax import AdaptiveDiffrax, FixedDiffrax
 
@@ -147,7 +143,7 @@ def suits_series(plan: Plan, inputs: Inputs) -> bool:
 @functools.lru_cache(maxsize=256)
 def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
     def probe(dynamics: Dynamics, now: Interval) -> None:
-        def change(t: Array, y: People) -> tuple[People, Gaps]:
+        def change(t: Array, y: People) -> tuple:
             moving = {name: x + t if name in curves else x for name, x in dynamics.inputs.parameters.items()}
             later = Dynamics(plan.model, dynamics.part, Inputs(moving, {}, None), dynamics.people)
             return change_and_gaps(Triggers(later), switches, now, t, y)

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import adverse, within_guards
-from jaxepi._engines.dynamics import Dynamics, People
+from jaxepi._engines.branches import across_branches, adverse, within_guards
+from jaxepi._engines.dynamics import People
 from jaxepi._engines.events import EVENTS, instant_at
 from jaxepi._engines.grid import Grid, Interval, spans_between_changes
 from jaxepi._engines.lockstep import repeat, row_at, with_row
-from jaxepi._engines.ode.crossings import at_most, first_crossing, time_of
+from jaxepi._engines.ode.crossings import first_crossing, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
-from jaxepi._engines.ode.jumps import STATE, TIME, jumps_in
-from jaxepi._engines.ode.method import (
-    TRACE,
-    Level,
-    Method,
-    Ranges,
-    TakenStep,
-    first_floors,
-    first_ranges,
-    inverse_root,
-    lowered,
-    lowest_floor,
-    smaller,
-    step_budget,
-    stiffness_after,
-    widened,
-)
+from jaxepi._engines.ode.jumps import STATE, TIME, at_most, jumps_in, nudged
+from jaxepi._engines.ode.method import Integrator, Ranges, inverse_root, smaller, step_budget, widened
 from jaxepi._engines.ode.series import Series, Term, horner, horners, scaled, summed
 from jaxepi._engines.outputs import Record, Reductions, Tally
 from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
@@ -51,7 +37,7 @@ _MAX_STALLS, _DAILY_STALLS = 500, 100
 
 def expand(
     change: Callable[..., tuple[People, Gaps]], t: Array, y: People, order: int, spacing: Array | None = None
-) -> tuple[dict[str, list[Array]], list[Guard], dict[str, tuple[list[Array], Array]]]:
+) -> tuple[dict[str, list[Array]], list[Guard], dict[str, list[Array]], People]:
     """The Taylor coefficients of the solution of y' = change(t, y) at `t`, and the guards that limit them.
 
     `change` also returns the gaps of any triggers. Their coefficients are returned last, with the thresholds.
@@ -62,7 +48,7 @@ def expand(
     code, shapes = jax.make_jaxpr(change, return_shape=True)(t, y)
     found = expansion.follow(code, [Series.line(t, t.dtype.type(1)), *courses.values()])
     found = [x if isinstance(x, Series) else Series(jnp.asarray(x)) for x in found]
-    rhs, gaps = jax.tree.unflatten(jax.tree.structure(shapes), found)
+    rhs, (gaps, thresholds) = jax.tree.unflatten(jax.tree.structure(shapes), found)
     for k in range(1, order):
         for each in expansion.made:
             each[k]
@@ -70,15 +56,13 @@ def expand(
     def terms(series: Series) -> list[Array]:
         return [lax.full_like(series[0], 0) if series[k] is None else series[k] for k in range(order + 1)]
 
-    watched = {name: (terms(gap), threshold[0]) for name, (gap, threshold) in gaps.items()}
-    return {name: terms(courses[name]) for name in y}, expansion.guards, watched
+    watched = {name: terms(gap) for name, gap in gaps.items()}, {name: x[0] for name, x in thresholds.items()}
+    return {name: terms(courses[name]) for name in y}, expansion.guards, *watched
 
 
-def change_and_gaps(
-    triggers: Triggers, switches: Switches | None, interval: Interval, t: Array, y: People
-) -> tuple[People, Gaps]:
-    gaps = {} if switches is None else triggers.gaps(0.0, y, interval._replace(start=t), switches)
-    return triggers.dynamics.sliding(t, y, interval), gaps
+def change_and_gaps(triggers: Triggers, switches: Switches, now: Interval, t: Array, y: People) -> tuple:
+    gaps = triggers.gaps(0.0, y, now._replace(start=t), switches) if switches.clocks else ({}, {})
+    return triggers.dynamics.sliding(t, y, now), gaps
 
 
 class _Saves(NamedTuple):
@@ -99,7 +83,7 @@ class _State(NamedTuple):
     stiffness: Array
     going: Array
     failed: Array
-    switches: Switches | None
+    switches: Switches
     # If rates can jump with the state: a count of the recent steps that a branch cut to almost nothing.
     stalls: Array | None
     ranges: Ranges
@@ -109,36 +93,36 @@ class _State(NamedTuple):
 _Progress = tuple[_State, Reductions]
 
 
-class Taylor:
+@dataclass(eq=False)
+class Taylor(Integrator):
     """Integrates one run. Steps end at every declared change, but not at saved times."""
 
-    def __init__(
-        self, dynamics: Dynamics, tally: Tally, grid: Grid, method: Method, level: Level, floor: Array
-    ) -> None:
-        self.dynamics, self.tally, self.grid, self.level = dynamics, tally, grid, level
-        self.method, self.order, self.triggers = method, method.order, Triggers(dynamics)
-        self.trace, self.limits = TRACE * floor, np.finfo(floor.dtype)
+    tally: Tally
+    grid: Grid
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        dynamics, method, level, tally = self.dynamics, self.method, self.level, self.tally
+        self.order, self.triggers = method.order, Triggers(dynamics)
         self.reach = level.tolerance ** (1 / self.order)
         # The coarsest run is biased upward on purpose. So it differs from the fine run even where changes set
         # the steps, and its errors in growth and in decline cannot cancel.
         self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
         # Coarse and fine runs can take the same step where the state is constant. Their derivatives must
         # still differ, so the last term's derivative is scaled at a level whose `cuts` is not an integer.
-        self.weight = 1 + level.cuts - jnp.round(level.cuts)
+        self.excess = level.cuts - jnp.round(level.cuts)
         self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
         if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
             self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _MIN_SPACING
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
-    def run(
-        self, valid: Array, switches: Switches | None
-    ) -> tuple[Reductions, People, Ranges, Array, Array | None]:
+    def run(self, valid: Array, switches: Switches, ranges: Ranges) -> tuple:
         """The records, the final state and the ranges; whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
         spans = spans_between_changes(dynamics.model, dynamics.inputs, grid)
-        self.opening, horizon = edges[0], edges[-1]
+        horizon = edges[-1]
         self.times = edges if grid.daily else jnp.append(edges[grid.saves], jnp.inf)
         starts_saved = grid.saves[0] == 0
         number = starts_saved.astype(jnp.int32)
@@ -151,17 +135,13 @@ class Taylor:
         def run_span(carry: _Progress, span: tuple[Interval, Array]) -> tuple[_Progress, None]:
             (state, courses), interval = carry, span[0]
             going = ~state.failed & (interval.start < horizon)
-            if state.switches is None:
-                y, switches = dynamics.fire(state.y, interval), None
-            else:
-                y, switches = self.triggers.entered(state.switches, state.y, interval)
+            y, switches = self.triggers.entered(state.switches, state.y, interval)
             state = state._replace(t=interval.start, y=y, going=going, switches=switches)
             return repeat(lambda now: now.going, functools.partial(self._step, *span), state, courses), None
 
         # Only strata make long chains, whose far ends stay tiny for days. Otherwise all get the lowest floor.
-        chained = dynamics.part.variables if dynamics.model.strata else ()
-        floors = first_floors({name: first[name] for name in chained}, self.trace)
-        zero, ranges = lax.full_like(horizon, 0), first_ranges(dynamics)
+        floors = self.first_floors(dynamics.part.variables if dynamics.model.strata else ())
+        zero = lax.full_like(horizon, 0)
         stalls = zero if any(STATE in each.sources for each in jumps_in(dynamics.model)) else None
         state = _State(edges[0], first, floors, saves, zero, zero, valid, ~valid, switches, stalls, ranges)
         ends = lax.concatenate([spans.start[1:], horizon[None]], 0)
@@ -169,29 +149,24 @@ class Taylor:
             (state, courses), _ = run_span((state, courses), jax.tree.map(lambda x: x[0], (spans, ends)))
         else:
             (state, courses), _ = lax.scan(run_span, (state, courses), (spans, ends))
-        chatter = self._chatter(state.switches, state.stalls)
         # A very stiff run's series seems to cross every threshold at once, so the next method must decide.
-        chatter = chatter if chatter is None else chatter & (state.stiffness == 0)
+        chatter = self._chatter(state.switches, state.stalls) & (state.stiffness == 0)
         values = tally.finish(state.saves.kept, state.y, {r: rows[:-1] for r, rows in courses.items()})
         return values, state.y, state.ranges, state.failed, chatter
 
-    def _chatter(self, switches: Switches | None, stalls: Array | None) -> Array | None:
-        if stalls is None:
-            return switches and switches.chatter
-        is_stuck = stalls > _MAX_STALLS * math.prod(self.dynamics.model._shape)
-        return is_stuck if switches is None else is_stuck | switches.chatter
+    def _chatter(self, switches: Switches, stalls: Array | None) -> Array:
+        most = _MAX_STALLS * math.prod(self.dynamics.model._shape)
+        return switches.chatter if stalls is None else switches.chatter | (stalls > most)
 
     def _step(self, interval: Interval, end: Array, state: _State, courses: Reductions) -> _Progress:
         t, level, counters = state.t, self.level, self.dynamics.part.counters
         triggers, switches, stalls = self.triggers, state.switches, state.stalls
         interval = triggers.informed(interval, switches)
         change = functools.partial(change_and_gaps, triggers, switches, interval)
-        terms, guards, gaps = expand(change, t, state.y, self.order, self.spacing)
-        floors = lowered(state.floors, state.y, self.trace)
+        terms, guards, gaps, thresholds = expand(change, t, state.y, self.order, self.spacing)
+        floors = self.lowered(state.floors, state.y)
         least = [
-            self.trace
-            if name in counters
-            else jnp.where(y == 0, self.trace, floors[name] if name in floors else lowest_floor(y))
+            self.trace if name in counters else jnp.where(y == 0, self.trace, floors.get(name, self.lowest))
             for name, y in state.y.items()
         ]
         accurate, finite = _radius([terms[name] for name in state.y], least, self.method.directions)
@@ -202,42 +177,40 @@ class Taylor:
             stalls = lax.stop_gradient(jnp.maximum(stalls - _DAILY_STALLS * h, 0) + (h < 1e-3 * free))
         h += self.overshoot if guards else 0
         after = t + lax.stop_gradient(h + 2 * self.limits.eps * abs(t))
-        if any(guard.is_branch for guard in guards):
-            after += derivative_alone(shift_of_branch(guards, self.order, lax.stop_gradient(after - t)))
+        after = across_branches(after, guards, self.order, lax.stop_gradient(after - t))
         is_last = after >= end
         after = lax.select(is_last, end, after)
-        if switches is not None:
+        if switches.clocks:
             after, woken = triggers.next_time(switches, t, after)
-            crossing = first_crossing(gaps, switches, after - t)
+            crossing = first_crossing(gaps, thresholds, switches, after - t)
             is_cut = any_of(crossing.met) | (crossing.since < after - t)
-            root = t + time_of(crossing, {x: c for x, (c, _) in gaps.items()})
-            after = lax.select(is_cut, at_most(root, after), after)
+            after = lax.select(is_cut, at_most(t + time_of(crossing, gaps), after), after)
             woken = {name: each & ~is_cut for name, each in woken.items()}
             is_last &= ~(is_cut | any_of(woken))
         h = after - t
-        if self.bias is not None:
-            for each in terms.values():
+        for each in terms.values():
+            if self.bias is not None:
                 each[-1] += lax.stop_gradient(lax.abs(each[-1])) * self.bias
-        terms = {name: [*c[:-1], with_scaled_derivative(c[-1], self.weight)] for name, c in terms.items()}
+            each[-1] = nudged(each[-1], self.excess, each[-1])
         y = horners({name: each for name, each in terms.items() if name not in counters}, h)
         y |= {name: lax.full_like(state.y[name], 0) for name in counters}
-        y = self.dynamics.settle(h, y, interval._replace(start=t))
+        step = interval._replace(start=t, length=h)
+        y = self.dynamics.settle(h, y, step)
         steps = state.steps + 1
         failed = ~(finite & (steps <= step_budget(t - self.opening)))
-        if switches is not None:
+        if switches.clocks:
             now = interval._replace(start=after)
             y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(h))
         saved = after
-        if state.switches is not None and switches is not None and switches.watch is not None:
+        if switches.watch is not None:
             # A saved time at an event is left to the instant after it.
-            was_waiting, waits = state.switches.waiting(EVENTS), switches.waiting(EVENTS)
+            was_waiting, waits = state.switches.clocks[EVENTS].waiting, switches.watch.waiting
             saved += jnp.where(was_waiting, 1, -1.0 * waits).astype(t.dtype) * instant_at(after)
             is_last &= was_waiting | ~waits
-        if (chatter := self._chatter(switches, stalls)) is not None:
-            failed |= chatter
+        if switches.clocks or stalls is not None:
+            failed |= self._chatter(switches, stalls)
         saves, courses = self._save(terms, state._replace(going=state.going & ~failed), h, saved, courses)
-        taken = TakenStep(after - interval.start, h, accurate, y, floors)
-        stiffness = stiffness_after(state.stiffness, taken, self.dynamics, interval, self.method, level)
+        stiffness = self.stiffness(state.stiffness, step, y, floors, accurate)
         failed |= stiffness >= 1
         going, ranges = ~(is_last | failed), widened(state.ranges, y)
         state = _State(after, y, floors, saves, steps, stiffness, going, failed, switches, stalls, ranges)
@@ -344,49 +317,3 @@ def _radius(series: list[list[Array]], least: list[Array], directions: str | Non
     ends = [[*terms[:2], *terms[-2:]] for terms in series]
     before, last = lax.stop_gradient(_relative_tails(directions, ends, least))
     return smaller(inverse_root(before, order - 1), inverse_root(last, order)), lax.is_finite(before + last)
-
-
-def shift_of_branch(guards: Sequence[Guard], order: int, h: Array) -> Array:
-    """Zero, but with the derivatives of the time at which a step of `h` crosses a branch, if it does.
-
-    Adding it to the step's end gives the derivative across a discontinuity in the rates, and the second
-    derivative across a kink. If both are crossed at once, it follows the discontinuity.
-    """
-    shift = jnp.zeros_like(h)
-    for is_kink in True, False:
-        shifts = [_shifts(x, order, h) for x in guards if x.is_branch and x.is_kink == is_kink]
-        if found := [each for each in shifts if each is not None]:
-            moved, count = (summed(each[n].sum(dtype=h.dtype) for each in found) for n in (0, 1))
-            shift = jnp.where(count > 0, moved / jnp.maximum(count, 1), shift)
-    return shift
-
-
-def _shifts(guard: Guard, order: int, h: Array) -> tuple[Array, Array] | None:
-    """The shift, by two Newton steps (exact to third derivatives), and which elements cross the branch."""
-    terms = [scaled(guard.of[k], guard.side) for k in range(1, order)]
-    if all(term is None for term in terms):
-        return None
-    slopes = [scaled(term, float(k)) for k, term in enumerate(terms, 1)]
-    is_passed = (guard.room + h * horner(terms, h) <= 0) & (horner(slopes, h) < 0)
-    shift = jnp.zeros(is_passed.shape, h.dtype)
-    for _ in range(2):
-        left = jnp.where(is_passed, guard.room + (h + shift) * horner(terms, h + shift), 0)
-        shift -= (left - lax.stop_gradient(left)) / jnp.where(is_passed, horner(slopes, h + shift), -1)
-    return shift, is_passed
-
-
-@jax.custom_jvp
-def derivative_alone(zero: Array) -> Array:
-    """Zero, with the tangent of its argument. An undifferentiated run need not compute that argument."""
-    return jnp.zeros_like(zero)
-
-
-derivative_alone.defjvp(lambda given, moved: (derivative_alone(*given), moved[0]))
-
-
-@jax.custom_jvp
-def with_scaled_derivative(x: Array, factor: Array) -> Array:
-    return x
-
-
-with_scaled_derivative.defjvp(lambda given, moved: (with_scaled_derivative(*given), moved[0] * given[1]))
