@@ -119,20 +119,15 @@ def make_grid(
         room = min(len(jumps), 4) if added <= 4 else -(-added // 8) * 8
         padding = room - added
     saves = np.searchsorted(edges, times)
-    if padding:
-        edges = np.pad(edges, (0, padding), mode="edge")
+    edges = np.append(edges, edges[-1:].repeat(padding))
     spans = {name: np.searchsorted(jumps, edges, side="right") for name, jumps in changes.items()}
     return Grid.of(edges, saves, spans)
 
 
 def _cut(edges: np.ndarray, longest: float) -> np.ndarray:
-    gaps = edges[1:] - edges[:-1]
-    if gaps.max() <= longest * (1 + 1e-9):
-        return edges
-    parts = np.maximum(np.ceil(gaps / longest - 1e-9), 1).astype(int)
-    within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    cuts = np.repeat(edges[:-1], parts) + within * np.repeat(gaps / parts, parts)
-    return np.append(cuts, edges[-1]).astype(edges.dtype)
+    """`edges`, with each interval cut into equal parts that are no longer than `longest`."""
+    counts = np.append(0, np.maximum(np.ceil(np.diff(edges) / longest - 1e-9), 1).astype(int).cumsum())
+    return np.interp(np.arange(counts[-1] + 1), counts, edges).astype(edges.dtype)
 
 
 def steps_within(grid: Grid, step: float) -> int:

@@ -3,9 +3,9 @@
 import datetime
 import functools
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+Result = TypeVar("Result")
+
 # Four times as fast as `jnp.asarray`.
 _copied = jax.jit(lambda array: array)
 
@@ -42,6 +44,13 @@ def _on_device(array: Array) -> Array:
         return _copied(array)
 
 
+def compiled(function: Callable[..., Result], static: tuple[int, ...] = ()) -> Callable[..., Result]:
+    """`jax.jit` of a function of a model. One that holds tracers must stay out of JAX's cache."""
+    jitted = jax.jit(function, static_argnums=(0, *static))
+    return lambda model, *given: (function if model._holds_tracers else jitted)(model, *given)
+
+
+@functools.partial(compiled, static=(1,))
 def _course(model: Model, name: str, parameters: dict[str, object], times: Array, read: People) -> Array:
     def at(t: Array, values: People) -> Array:
         blank, p = jnp.zeros(model._shape, t.dtype), parameters_at(model, Inputs(parameters, {}, None), t)
@@ -51,9 +60,6 @@ def _course(model: Model, name: str, parameters: dict[str, object], times: Array
         return y[name] + (0 * t if name in model._overall else blank)
 
     return jax.vmap(at)(times, read)
-
-
-_compiled_course = jax.jit(_course, static_argnums=(0, 1))
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +102,7 @@ class Run:
         """A derived quantity, or else a parameter, at the saved times."""
         model = self.model
         read = {x: self._series[x] for x in model._inputs_of(name)} if name in model.derived else {}
-        course = functools.partial(_course if model._holds_tracers else _compiled_course, model, name)
+        course = functools.partial(_course, model, name)
         for _ in range(np.ndim(self.status)):
             course = jax.vmap(course)
         return course(self._parameters, self.times, read)
@@ -207,14 +213,6 @@ class Run:
 
     def to_pandas(self) -> "pd.DataFrame":
         """The same as `to_xarray`, as a table with a column for each compartment and flow."""
-        if not np.ndim(self.status) and not self.model.strata and not self.model._triggers:
-            import pandas as pd
-
-            # Most commands then never load xarray.
-            columns = {name: np.asarray(y) for name, y in _Trajectories(self, False).items()}
-            columns |= {name: np.insert(np.asarray(x), 0, np.nan) for name, x in self.flows.items()}
-            times = labels(self.model, self.times, self.start)["time"]
-            return pd.DataFrame(columns, pd.Index(times, name="time"))
         table = self.to_xarray()
         return table.to_dataframe(dim_order=max((each.dims for each in table.values()), key=len))
 

@@ -9,7 +9,6 @@ import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -70,16 +69,12 @@ class Ladder(NamedTuple):
         return Ladder(np.array(levels + pad, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
 
 
-def _difference(coarse: Array, fine: Array, floor: Array, xp: ModuleType) -> Array:
-    return abs(coarse - fine) / xp.maximum(abs(fine), floor)
-
-
-def _gap(difference: Array, coarse: Array, fine: Array, xp: ModuleType) -> Array:
+def _gap(difference: Array, coarse: Array, fine: Array, where: Callable[..., Array]) -> Array:
     """The `difference` of two runs with these statuses; infinity if those differ or the solver failed."""
     alike = (coarse == fine) & (fine != status.SOLVER_FAILED) & (difference < np.inf)
     # A finer step cannot fix these failures.
     is_final = (fine == status.INVALID_INPUT) | (fine >= status.CHATTER) & (coarse == fine)
-    return xp.where(is_final, 0, xp.where(alike, difference, np.inf))
+    return where(is_final, 0, where(alike, difference, np.inf))
 
 
 def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Array:
@@ -87,7 +82,8 @@ def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Arra
     bits = np.dtype(f"i{dtype.itemsize}")
     largest, floors = jnp.zeros((), bits), jax.tree.broadcast(fine.floor, fine.values)
     for old, new, floor in zip(*map(jax.tree.leaves, (coarse.values, fine.values, floors)), strict=True):
-        largest = jnp.maximum(largest, jnp.abs(_difference(old, new, floor, jnp)).view(bits).max(initial=0))
+        difference = jnp.abs((old - new) / jnp.maximum(abs(new), floor))
+        largest = jnp.maximum(largest, difference.view(bits).max(initial=0))
     return largest.view(dtype)
 
 
@@ -108,15 +104,13 @@ def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> Checked:
         difference = lax.cond(
             is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine, rtol.dtype)
         )
-        gap = _gap(difference, coarse.status, fine.status, jnp)
+        gap = _gap(difference, coarse.status, fine.status, jnp.where)
         agrees = (lax.max(gap, before / _MAX_GAIN) <= rtol) | (gap <= rtol / 1000)
         is_settled = lax.select(is_first, is_last, agrees)
         is_broken = ~is_first & (fine.status == status.SOLVER_FAILED)
         return number + 1, fine, jnp.where(is_first, 0, gap), is_settled, is_settled | is_broken | is_last
 
-    blank = jax.tree.map(
-        lambda x: lax.full(x.shape, 0, x.dtype), attempt.eval_shape(level(np.zeros((), np.int32)))
-    )
+    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(level(np.zeros((), np.int32))))
     begun = np.int32(0), blank, 0 * rtol, np.array(False), np.array(False)
     _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], refine, begun)
     missed = ~is_settled & (found.status == status.OK)
@@ -127,8 +121,8 @@ def gaps(coarse: Attempt, fine: Attempt) -> np.ndarray:
     """The gap of each of many runs, on the host. A run has one floor, or one for each of its values."""
     floor = fine.floor.reshape(len(fine.values), -1)
     with np.errstate(all="ignore"):
-        largest = _difference(coarse.values, fine.values, floor, np).max(axis=1, initial=0)
-    return np.asarray(_gap(largest, coarse.status, fine.status, np))
+        largest = (abs(coarse.values - fine.values) / np.maximum(abs(fine.values), floor)).max(1, initial=0)
+    return np.asarray(_gap(largest, coarse.status, fine.status, np.where))
 
 
 def warn_if_step_is_coarse(accuracy: Accuracy, error: float) -> list[str]:
@@ -182,6 +176,11 @@ def _kernel(
     return RowKernel(one, method.unfit_for_kernels, count, sort)
 
 
+def away_from_zero(size: Array, derivative: Array) -> Array:
+    """A derivative can cross zero. So it is compared after a shift by 1 to 3 times itself or its `size`."""
+    return 2 * jnp.hypot(size, derivative) + derivative
+
+
 def _jvp(
     run: OneRun, finish: Finish | None, method: Method, level: Level, shared: object, pair: tuple
 ) -> Attempt:
@@ -191,11 +190,9 @@ def _jvp(
         return (found.values, results), (found.status, found.floor)
 
     (values, results), (jvps, tangents), (outcome, floor) = jax.jvp(primal, pair[:1], pair[1:], has_aux=True)
-    # A derivative can cross zero, so its error is scaled by the size of its value as well.
-    shifted = jax.tree.map(lambda x, dx: 2 * jnp.hypot(x, dx) + dx, values, jvps)
-    return Attempt(
-        (values, shifted), outcome, (floor, floor) if isinstance(floor, dict) else floor, (results, tangents)
-    )
+    compared = values, jax.tree.map(away_from_zero, values, jvps)
+    floors = (floor, floor) if isinstance(floor, dict) else floor
+    return Attempt(compared, outcome, floors, (results, tangents))
 
 
 def _others(shared: object, row: object, found: Attempt) -> object:
@@ -268,11 +265,8 @@ class Driver:
     def staged(self, rows: object, device: jax.Device) -> Attempt:
         """`checked` under `jit`. The fallback methods run in a host callback."""
         first, *later = self.stages()
-        found, bare, double = (
-            self._refined(first, rows, device),
-            replace(self, shared=None),
-            jax.enable_x64.value,
-        )
+        found = self._refined(first, rows, device)
+        bare, double = replace(self, shared=None), jax.enable_x64.value
 
         def fall_back(*given: object) -> Checked:
             shared, rows, found = jax.tree.map(lambda x: np.asarray(x).copy(), given)
@@ -319,8 +313,9 @@ class Driver:
         """The coarsest level from `lowest` on that meets `rtol` in this `share` of the valid runs."""
         if lowest is not None:
             stages = itertools.dropwhile(lambda stage: stage.method != lowest.method, stages)
-            stages = (stage.starting_at(lowest) for stage in stages)
         for method, levels in stages:
+            if lowest is not None and method == lowest.method and lowest.level in levels[:-1]:
+                levels = levels[levels.index(lowest.level) :]
             if len(levels) == 1:
                 return Rung(method, levels[0])
             coarse = judge(self.at(Rung(method, levels[0]), rows, device))

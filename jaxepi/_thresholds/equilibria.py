@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from jaxepi._engines.field import Field, People, Settling, endemic_state, solve_linear
-from jaxepi._engines.run import Run
+from jaxepi._engines.elimination import solve_linear
+from jaxepi._engines.field import Field, People, Settling, endemic_state
+from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.checks import used_inputs
 from jaxepi._model.flows import Flow, Infection, Transition
@@ -25,18 +26,7 @@ from jaxepi._model.views import total, with_sums
 from jaxepi._running.fitted import Given, unfitted
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import run_at
-from jaxepi._thresholds.reproduction import (
-    Asked,
-    ByName,
-    Snapshot,
-    before_infection,
-    by_label,
-    compiled,
-    nan_unless,
-    reproduction,
-    require_finite,
-    snapshot_of,
-)
+from jaxepi._thresholds.reproduction import Asked, ByName, Snapshot, by_label, nan_unless, reproduction
 from jaxepi._thresholds.spectrum import eigenvalue, eigenvalues
 from jaxepi._words import number
 
@@ -80,7 +70,7 @@ def final_size(
         796.8
     """
     given = unfitted(Given(model, parameters, initial, population, start))
-    snapshot, span = snapshot_of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
+    snapshot, span = Snapshot.of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
     if not infected_part(snapshot.model).transmissions.keys() <= snapshot.model.flows.keys():
         raise InputError(
             "A final size counts the people on flows, and this model infects states. Use simulate."
@@ -91,7 +81,7 @@ def final_size(
         valid = [*snapshot.model.strata, "strain"]
         raise unknown_name("axis of strata", by, valid, f"model {snapshot.model.name!r}")
     if _has_equation(snapshot):
-        sizes = require_finite(snapshot, _solved(*snapshot))
+        sizes = snapshot.finite(_solved(*snapshot))
     else:
         sizes = _by_running(setting, snapshot.inputs)
     part = infected_part(snapshot.model)
@@ -286,7 +276,7 @@ def equilibria(
         >>> round(float(endemic.state["I"]), 1), bool(endemic.stable)
         (376.0, True)
     """
-    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
+    snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
     if snapshot.model._triggers or snapshot.model._queues or snapshot.model.events:
         raise InputError(
             "With triggers, events or doses in order, where a model settles depends on its course. "
@@ -298,20 +288,18 @@ def equilibria(
 @compiled
 def _equilibria(model: Model, inputs: Inputs, time: Array) -> Equilibria:
     field, valid = Field(model, inputs, time), are_valid(model, inputs)
-    infected, healthy = field.infected.compartments, before_infection(field, inputs)
-    whole = Settling(field, model._variables, initial_state(model, inputs))
+    infected, start = field.infected.compartments, initial_state(model, inputs)
+    whole, free = Settling(field, model._variables, start), field.uninfected(start)
     free_found: Array = jnp.array(True)
-    free = healthy
     if others := [name for name in model._variables if name not in infected]:
-        rest = Settling(field, others, healthy)
+        rest = Settling(field, others, free)
         vector, free_found = rest.settle(rest.start)
         free = rest.people(vector)
     # Imported cases leave no state free of infection.
     free_found &= ~field.flatten(whole.people(whole.change(field.flatten(free, whole.names))), infected).any()
-    endemic, found = endemic_state(field, initial_state(model, inputs))
-    return Equilibria(
-        _linearized(whole, free, valid & free_found), _linearized(whole, endemic, valid & found)
-    )
+    endemic, found = endemic_state(field, start)
+    disease_free = _linearized(whole, free, valid & free_found)
+    return Equilibria(disease_free, _linearized(whole, endemic, valid & found))
 
 
 def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
@@ -335,17 +323,11 @@ def _linearized(whole: Settling, people: People, found: Array) -> Equilibrium:
     oscillates = is_oscillation(rates).any()
     wave = jnp.where(oscillates, per_day(eigenvalue(most_lasting, jacobian)), -1 + 1j)
     y = field.state(people)
-    state, period, damping_time, r = nan_unless(
-        found,
-        (
-            # A plain dictionary would come back from JAX in alphabetical order.
-            OrderedDict({name: y[name] for name in with_sums(whole.names, field.model._groups)}),
-            jnp.where(oscillates, 2 * math.pi / wave.imag, jnp.inf),
-            jnp.where(oscillates, -1 / wave.real, jnp.inf),
-            reproduction(field, people, field.infected.transmissions),
-        ),
-    )
+    # A plain dictionary would come back from JAX in alphabetical order.
+    state = OrderedDict({name: y[name] for name in with_sums(whole.names, field.model._groups)})
+    period, damping_time = (jnp.where(oscillates, x, jnp.inf) for x in (math.tau / wave.imag, -1 / wave.real))
+    r = reproduction(field, people, field.infected.transmissions)
+    state, period, damping_time, r = nan_unless(found, (state, period, damping_time, r))
     ordered = jnp.where(found, rates[jnp.argsort(-rates.real)], jnp.nan)
-    return Equilibrium(
-        found, state, found & (rates.real <= negligible).all(), period, damping_time, r, ordered
-    )
+    stable = found & (rates.real <= negligible).all()
+    return Equilibrium(found, state, stable, period, damping_time, r, ordered)

@@ -1,9 +1,10 @@
 """Reproduction numbers and growth rates, from the matrices of new infections, F, and of transitions, V."""
 
+import functools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxepi._engines.elimination import MOST_ELIMINATED, solution
 from jaxepi._engines.field import Field, People
-from jaxepi._engines.run import Run
+from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.flows import Infection
 from jaxepi._model.infected import infected_part, moves, reach
@@ -27,7 +28,6 @@ from jaxepi._thresholds.spectrum import leading
 from jaxepi._words import listed
 
 ByName = Mapping[str, object] | None
-P = ParamSpec("P")
 T = TypeVar("T")
 Asked = Model | Run | FitLike
 # The saved times whose matrices `effective_r` holds in memory at once.
@@ -39,39 +39,45 @@ class Snapshot(NamedTuple):
     inputs: Inputs
     time: Array
 
+    @staticmethod
+    def of(given: Given, time: object = 0.0) -> "Snapshot":
+        """From a public call's arguments. A run or a fit supplies its model and inputs."""
+        given = unfitted(given)
+        if isinstance(subject := given.model, Run):
+            if any(each is not None for each in given[1:]):
+                raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")
+            _require_single(subject)
+            model, date = subject.model, subject.start
+            people = subject._people or ({name: subject[name][0] for name in model._variables}, None)
+            inputs = Inputs(subject._parameters, *people)
+        else:
+            require_model(subject)
+            setting = Setting.checked(given._replace(fitted=None), Span(), needs_span=False)
+            if setting.population is None and not (setting.initial or subject.initial):
+                if not is_free_of_size(subject):
+                    raise InputError(
+                        f"For model {subject.name!r} this depends on its people. "
+                        "Give population= or initial=."
+                    )
+                setting = replace(setting, population=1.0)
+            model, date, inputs = setting.model, setting.start, setting.inputs
+        moment = as_floats(day_of(time, date, "time") - 1 if is_date(time) else time, "time")
+        if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
+            raise InputError(f"time must be one finite number or a date, but it is {brief(time)}.")
+        require_infection(model)
+        first = reach(model.compartments[:1], moves(model, ()))
+        others = [name for name in dict.fromkeys(infected_part(model).homes.values()) if name not in first]
+        if others and not set(placed_people(model, inputs)) - first:
+            raise InputError(
+                f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
+                f"Give its size too, as in initial={{{others[0]!r}: 1000}}."
+            )
+        return Snapshot(model, inputs, moment.astype(jnp.result_type(*jax.tree.leaves(inputs))))
 
-def snapshot_of(given: Given, time: object = 0.0) -> Snapshot:
-    """Build a snapshot from a public call's arguments. A run or a fit supplies its model and inputs."""
-    given = unfitted(given)
-    if isinstance(subject := given.model, Run):
-        if any(each is not None for each in given[1:]):
-            raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")
-        _require_single(subject)
-        model, date = subject.model, subject.start
-        people = subject._people or ({name: subject[name][0] for name in model._variables}, None)
-        inputs = Inputs(subject._parameters, *people)
-    else:
-        require_model(subject)
-        setting = Setting.checked(given._replace(fitted=None), Span(), needs_span=False)
-        if setting.population is None and not (setting.initial or subject.initial):
-            if not is_free_of_size(subject):
-                raise InputError(
-                    f"For model {subject.name!r} this depends on its people. Give population= or initial=."
-                )
-            setting = replace(setting, population=1.0)
-        model, date, inputs = setting.model, setting.start, setting.inputs
-    moment = as_floats(day_of(time, date, "time") - 1 if is_date(time) else time, "time")
-    if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
-        raise InputError(f"time must be one finite number or a date, but it is {brief(time)}.")
-    require_infection(model)
-    first = reach(model.compartments[:1], moves(model, ()))
-    others = [name for name in dict.fromkeys(infected_part(model).homes.values()) if name not in first]
-    if others and not set(placed_people(model, inputs)) - first:
-        raise InputError(
-            f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
-            f"Give its size too, as in initial={{{others[0]!r}: 1000}}."
-        )
-    return Snapshot(model, inputs, moment.astype(jnp.result_type(*jax.tree.leaves(inputs))))
+    def finite(self, answer: Array) -> Array:
+        if not is_traced(answer) and not np.isfinite(answer).all():
+            _explain(self)
+        return answer
 
 
 def _require_single(run: Run) -> None:
@@ -101,10 +107,6 @@ def is_free_of_size(model: Model) -> bool:
     return not model.strata
 
 
-def before_infection(field: Field, inputs: Inputs) -> dict[str, Array]:
-    return field.uninfected(initial_state(field.model, inputs))
-
-
 def _strains(model: Model, by: str | None, *others: str, warns: bool = True) -> dict[str, np.ndarray] | None:
     """For `by="strain"`, each strain's mask over the infected states. `others` are valid values too."""
     part, size = infected_part(model), math.prod(model._shape)
@@ -118,14 +120,6 @@ def _strains(model: Model, by: str | None, *others: str, warns: bool = True) -> 
             "strongest, whether it is present or not. Pass by='strain' for one of each."
         )
     return None
-
-
-def compiled(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
-    """`jax.jit` with the model static. One that holds tracers must stay out of JAX's cache."""
-    jitted = jax.jit(function, static_argnums=0)
-    return lambda model, *args, **kwargs: (function if model._holds_tracers else jitted)(
-        model, *args, **kwargs
-    )
 
 
 def nan_unless(valid: Array, tree: T) -> T:
@@ -170,13 +164,13 @@ def r0(
         >>> round(float(je.r0(je.models.sir, {"beta": 0.3, "gamma": 0.1}, population=1e6)), 9)
         3.0
     """
-    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
+    snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
     asked, part = snapshot.model, infected_part(snapshot.model)
     if strains := _strains(asked, by, "source", *asked.strata):
-        return {name: require_finite(snapshot, _r0(*snapshot, mask)) for name, mask in strains.items()}
+        return {name: snapshot.finite(_r0(*snapshot, mask)) for name, mask in strains.items()}
     if by is None:
-        return require_finite(snapshot, _r0(*snapshot))
-    parts = require_finite(snapshot, _r0_parts(*snapshot))
+        return snapshot.finite(_r0(*snapshot))
+    parts = snapshot.finite(_r0_parts(*snapshot))
     if by != "source":
         return by_label(asked, parts.sum(0), by)
     wholes = {member: group for group, members in asked._groups.items() for member in members}
@@ -218,7 +212,7 @@ def effective_r(run: Run | FitLike, *, by: str | None = None) -> Any:
     def course(mask: Array | None) -> Array:
         values = _effective(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)
         if not is_traced(values) and run.ok and np.isnan(values).all():
-            _explain(snapshot_of(Given(run)))
+            _explain(Snapshot.of(Given(run)))
         return values
 
     strains = _strains(run.model, by)
@@ -241,12 +235,12 @@ def herd_immunity(
     immune: those whom `per=` lists, or else the species of the first compartment. With several strains it
     is the fraction that stops all, and `by="strain"` gives one for each. The arguments are those of `r0`.
     """
-    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
+    snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
 
     def share(mask: Array | None) -> Array:
-        found = _herd_immunity(*snapshot, mask)
+        found = 1 - 1 / jnp.maximum(_r0(*snapshot, mask, True), 1)
         if not is_traced(found) and np.isnan(found):
-            require_finite(snapshot, _r0(*snapshot))
+            snapshot.finite(_r0(*snapshot))
             first = snapshot.model._variables[0]
             raise InputError(f"The infection persists without {first}, so no immunity there stops it.")
         return found
@@ -268,30 +262,20 @@ def reproduction(field: Field, people: People, new: Collection[str], weights: Ar
     return nan_unless(ends, leading(weighted[rows] @ stays[:, rows]))
 
 
-def _at_outset(
-    model: Model, inputs: Inputs, time: Array, new: Collection[str], weights: Array | None
-) -> Array:
-    field = Field(model, inputs, time)
-    number = reproduction(field, before_infection(field, inputs), new, weights)
+@functools.partial(compiled, static=(4,))
+def _r0(model: Model, inputs: Inputs, time: Array, mask: Array | None = None, hosts: bool = False) -> Array:
+    """R0; or the type reproduction number, which counts only the cases among `hosts`."""
+    field, part = Field(model, inputs, time), infected_part(model)
+    new = [name for name in part.transmissions if hosts and model._terms[name].target in part.hosts]
+    healthy = field.uninfected(initial_state(model, inputs))
+    number = reproduction(field, healthy, new or part.transmissions, mask)
     return nan_unless(are_valid(model, inputs), number)
-
-
-@compiled
-def _r0(model: Model, inputs: Inputs, time: Array, mask: Array | None = None) -> Array:
-    return _at_outset(model, inputs, time, infected_part(model).transmissions, mask)
 
 
 @compiled
 def _r0_parts(model: Model, inputs: Inputs, time: Array) -> Array:
     ones = jnp.ones((len(infected_part(model).compartments), *model._shape), time.dtype)
     return jax.grad(lambda weights: _r0(model, inputs, time, weights.ravel()))(ones)
-
-
-@compiled
-def _herd_immunity(model: Model, inputs: Inputs, time: Array, mask: Array | None) -> Array:
-    part = infected_part(model)
-    of_hosts = [name for name in part.transmissions if model._terms[name].target in part.hosts]
-    return 1 - 1 / jnp.maximum(_at_outset(model, inputs, time, of_hosts or part.transmissions, mask), 1)
 
 
 @compiled
@@ -308,16 +292,10 @@ def _effective(
     return jax.lax.map(at, moments, batch_size=batch) if model.strata else jax.vmap(at)(moments)
 
 
-def require_finite(snapshot: Snapshot, answer: Array) -> Array:
-    if not is_traced(answer) and not np.isfinite(answer).all():
-        _explain(snapshot)
-    return answer
-
-
 def _explain(snapshot: Snapshot) -> None:
     """Raise the error that says why there is no reproduction number."""
     model, field = snapshot.model, Field(*snapshot)
-    people = before_infection(field, snapshot.inputs)
+    people = field.uninfected(initial_state(model, snapshot.inputs))
     matrices = np.asarray(field.generations(people, field.infected.transmissions))
     if not np.isfinite(matrices).all():
         raise InputError(
@@ -357,7 +335,7 @@ def growth_rate(
         >>> round(float(je.growth_rate(je.models.sir, {"beta": 0.3, "gamma": 0.1})), 9)
         0.2
     """
-    snapshot = snapshot_of(Given(model, parameters, initial, population, start), time)
+    snapshot = Snapshot.of(Given(model, parameters, initial, population, start), time)
     if strains := _strains(snapshot.model, by):
         return {name: _growth_rate(*snapshot, np.flatnonzero(mask)) for name, mask in strains.items()}
     return _growth_rate(*snapshot, None)
@@ -385,8 +363,8 @@ def doubling_time(
 
 @compiled
 def _growth_rate(model: Model, inputs: Inputs, time: Array, states: Array | None) -> Array:
-    field = Field(model, inputs, time)
-    new_cases, transitions = field.generations(before_infection(field, inputs), field.infected.transmissions)
+    field, people = Field(model, inputs, time), initial_state(model, inputs)
+    new_cases, transitions = field.generations(field.uninfected(people), field.infected.transmissions)
     growth = new_cases - transitions
     rate = leading(growth if states is None else growth[states][:, states])
     if model._clock is not None:

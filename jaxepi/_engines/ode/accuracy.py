@@ -42,11 +42,6 @@ class Stage(NamedTuple):
     method: Method
     levels: tuple[Level, ...]
 
-    def starting_at(self, rung: "Rung") -> "Stage":
-        """Drop the levels coarser than `rung`, if it is one of these and has a finer one to compare with."""
-        is_here = rung.method == self.method and rung.level in self.levels[:-1]
-        return self._replace(levels=self.levels[self.levels.index(rung.level) :]) if is_here else self
-
 
 class Rung(NamedTuple):
     """A method at one tolerance level."""
@@ -90,10 +85,6 @@ class Accuracy(NamedTuple):
         levels = ((max(share * self.rtol, share**0.3 * 200 * eps), cuts) for share, cuts in rungs)
         return Stage(method, tuple(Level(number(tolerance), number(cuts)) for tolerance, cuts in levels))
 
-    def stages(self, plan: Plan, inputs: Inputs, grid: Grid) -> Iterator[Stage]:
-        """The methods that a checked run tries, in order. diffrax is imported only if it may be needed."""
-        return self._stages(plan, inputs, grid, self, [], may_give_up=True)
-
     def search_stages(
         self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, is_wide: bool = False
     ) -> Iterator[Stage]:
@@ -104,18 +95,22 @@ class Accuracy(NamedTuple):
             is_wide: The search uses reverse mode, where the Taylor method is faster over months too.
         """
         aim = self._replace(rtol=max(self.rtol, min(rtol, _LOOSEST)))
+        is_chosen = plan.model._clock is not None or self.step is not None or self.solver is not None
         # Derivatives of the Taylor method cost as much as it saves, unless steps can be many days long.
         is_short = float(grid.edges[-1] - grid.edges[0]) <= _SHORT_DAYS
         is_cheaper = _has_short_spans(grid) or (is_short and not (is_wide and suits_series(plan, inputs)))
         # Only the Taylor method locates a state-dependent discontinuity.
-        is_equal = is_cheaper and not jumps_with_the_state(plan.model)
-        equal = [self._stage(Method("rk4"), _DOUBLINGS)] if is_equal else []
+        is_equal = is_cheaper and not is_chosen and not jumps_with_the_state(plan.model)
+        if is_equal:
+            yield self._stage(Method("rk4"), _DOUBLINGS)
         # A search stays at one level, so no later method takes over a point on which its method gives up.
-        return self._stages(plan, inputs, grid, aim, equal, may_give_up=is_equal)
+        yield from self.stages(plan, inputs, grid, aim, is_equal)
 
-    def _stages(
-        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy", first: list[Stage], may_give_up: bool
+    def stages(
+        self, plan: Plan, inputs: Inputs, grid: Grid, aim: "Accuracy | None" = None, may_give_up: bool = True
     ) -> Iterator[Stage]:
+        """The methods that a checked run tries, in order. diffrax is imported only if it may be needed."""
+        aim = aim or self
         if plan.model._clock is not None:
             # A difference equation has no error to refine, and ignores the method.
             yield self._stage(Method("rk4"), [(1, 1)])
@@ -124,10 +119,14 @@ class Accuracy(NamedTuple):
         elif self.solver is not None:
             yield aim._stage(Method("diffrax", solver=self.solver), _DIFFRAX)
         else:
-            yield from first
             # Errors accumulate over the years, and coarse and fine runs become likelier to agree by chance.
             aim = aim._replace(rtol=aim.rtol / max(1.0, float(grid.edges[-1] - grid.edges[0]) / 365))
-            patience = _patience(plan) if may_give_up else 0
+            # Rosenbrock's code grows with the compartments, and its blocks with the strata.
+            strata = math.prod(plan.model._shape)
+            is_small = len(plan.part.variables) <= _MOST_COMPARTMENTS and strata <= _MAX_STRATA
+            # Beyond so many explicit steps a day it was measured to be faster, but it locates no jump.
+            gives_up = may_give_up and is_small and not jumps_with_the_state(plan.model)
+            patience = 2 + 3 * strata if gives_up else 0
             if suits_series(plan, inputs):
                 varies = any(isinstance(each, Schedule) for each in inputs.parameters.values())
                 waves = varies or not _only_depletes(plan)
@@ -139,7 +138,7 @@ class Accuracy(NamedTuple):
                 yield aim._stage(Method("cash_karp"), _FIFTH_ORDER)
                 return
             yield aim._stage(Method("cash_karp", patience=patience), _FIFTH_ORDER)
-            if _is_small(plan):
+            if is_small:
                 yield aim._stage(Method("rosenbrock"), _FIFTH_ORDER)
             else:
                 import diffrax
@@ -161,19 +160,6 @@ class Accuracy(NamedTuple):
         """The single level with `steps` fixed steps per interval."""
         method = Method("diffrax", solver=self.solver, is_fixed=True) if self.solver else Method("rk4")
         return self._stage(method, [(_NEWTON_TOLERANCE, steps)])
-
-
-def _is_small(plan: Plan) -> bool:
-    """Whether Rosenbrock is practical: its code grows with the compartments, its blocks with the strata."""
-    return len(plan.part.variables) <= _MOST_COMPARTMENTS and math.prod(plan.model._shape) <= _MAX_STRATA
-
-
-def _patience(plan: Plan) -> int:
-    """The explicit steps per day beyond which the Rosenbrock method was measured to be faster."""
-    # Only the Taylor method locates a state-dependent discontinuity.
-    if jumps_with_the_state(plan.model) or not _is_small(plan):
-        return 0
-    return 2 + 3 * math.prod(plan.model._shape)
 
 
 @functools.lru_cache(maxsize=256)

@@ -32,15 +32,7 @@ from jaxepi._kernels.devices import device_for, is_chosen, is_cpu
 from jaxepi._model.inputs.state import InitialRules, Inputs, placed_people
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._running.driver import Attempt, Driver, Partial
-from jaxepi._running.traced.solver import (
-    Operands,
-    Solver,
-    Sparse,
-    in_forward_mode,
-    in_reverse_mode,
-    normalised,
-    tolerance,
-)
+from jaxepi._running.traced.solver import Operands, Solver, Sparse, derivative_of, normalised
 
 # Up to this many runs get a kernel with no more lanes than they need.
 _FEW = 8
@@ -78,14 +70,7 @@ class Request(NamedTuple):
         if not operands.factors:
             return solve(self.wanted, operands.inputs)
         operands, size = normalised(operands, self.is_reverse)
-
-        @jax.jit
-        def derivative() -> Attempt:
-            if self.is_reverse:
-                weighted = functools.partial(solve, list(operands.factors[0]))
-                return in_reverse_mode(weighted, operands, self.wanted)
-            return in_forward_mode(functools.partial(solve, self.wanted), operands)
-
+        derivative = jax.jit(lambda: derivative_of(solve, operands, self.wanted, self.is_reverse))
         skipped = jax.tree.map(jnp.zeros_like, derivative.eval_shape())
         skipped = skipped._replace(status=np.int8(status.INVALID_INPUT))
         return lax.cond(jnp.asarray(operands.ok) & (size > 0) & (size < np.inf), derivative, lambda: skipped)
@@ -109,11 +94,13 @@ def _count_of(leaves: Sequence[Array | jax.core.ShapedArray]) -> int:
 def _driven(request: Request, leaves: Sequence[Array]) -> tuple[Driver, Sparse]:
     """The driver, which holds the operands that all runs share, and the rows of the other operands."""
     count, order = _count_of(leaves), len(request.operands(leaves).factors)
-    accuracy = request.solver.accuracy
+    # Each order may err ten times as much. Of the 6, `away_from_zero` takes a factor of 3, and the 2 is a
+    # measured margin against runs that agree by chance.
+    accuracy, slack = request.solver.accuracy, 10**order / 6 if order else 1
     driver = Driver(
         Partial(Request.attempt, (request,)),
         {n: x[0] for n, x in enumerate(leaves) if len(x) == 1},
-        accuracy._replace(rtol=accuracy.rtol * tolerance(order)),
+        accuracy._replace(rtol=accuracy.rtol * slack),
         chosen=request.solver.stages(order),
         finish=Partial(Request.results, (request,)),
         count=power_of_two_for(count) if count <= _FEW else None,

@@ -22,11 +22,11 @@ from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.views import total
-from jaxepi._running.driver import Attempt
+from jaxepi._running.driver import Attempt, away_from_zero
 
 # Arrays keyed by their index among the inputs of a run, or among its results. Those left out are zero.
 Sparse = dict[int, Array]
-Solve = Callable[[Sparse], Attempt]
+Solve = Callable[..., Attempt]
 
 
 @dataclass(frozen=True)
@@ -48,12 +48,9 @@ class _FromModel:
             )
         records = {n: plan.records[n] for n in wanted}
         inputs, grid = jax.tree.unflatten(self.structure, leaves.values())
-        values, outcome, floors = solve(
-            replace(plan, records=tuple(records.values())), method, inputs, grid, level
-        )
-        return Attempt(
-            {n: values[x] for n, x in records.items()}, outcome, {n: floors[x] for n, x in records.items()}
-        )
+        found = solve(replace(plan, records=tuple(records.values())), method, inputs, grid, level)
+        values, floors = ({n: each[x] for n, x in records.items()} for each in (found.values, found.floors))
+        return Attempt(values, found.status, floors)
 
 
 class _Captured(NamedTuple):
@@ -115,9 +112,7 @@ def _closure_converted(
 
 def _taylor_only(stages: Sequence[Stage]) -> tuple[Stage, ...]:
     """Only the Taylor method, if it is among them, set never to give up in favour of a stiff method."""
-    return tuple(
-        Stage(replace(method, patience=0), levels) for method, levels in stages if method.scheme == "taylor"
-    )
+    return tuple(Stage(replace(x, patience=0), levels) for x, levels in stages if x.scheme == "taylor")
 
 
 @dataclass(frozen=True)
@@ -157,17 +152,15 @@ class Solver:
         # A caller's fixed steps are differentiated as they are.
         has_kinks = order > 1 and self.kinks and self.accuracy.step is None
         stages = _taylor_only(self.every_stage) if self.jumps or has_kinks else self.every_stage
+        if not stages and self.jumps:
+            raise refusal_of_jump(self.jumps[0])
         if not stages:
-            raise refusal_of_jump(self.jumps[0]) if self.jumps else _refusal_of_kink(self.kinks[0])
+            raise InputError(
+                f"The rate of flow {self.kinks[0]!r} has a corner, and a second derivative needs its exact "
+                "moment. Only the Taylor method finds that. Leave out solver=, and write the rate without "
+                "sorts, loops and whole powers above 4; or round the corner, as jax.nn.softplus does."
+            )
         return tuple(self.accuracy.for_derivatives(each, bool(self.kinks)) for each in stages)
-
-
-def _refusal_of_kink(flow: str) -> InputError:
-    return InputError(
-        f"The rate of flow {flow!r} has a corner, and a second derivative needs its exact moment. Only the "
-        "Taylor method finds that. Leave out solver=, and write the rate without sorts, loops and whole "
-        "powers above 4; or round the corner, as jax.nn.softplus does."
-    )
 
 
 class Operands(NamedTuple):
@@ -181,14 +174,6 @@ class Operands(NamedTuple):
     inputs: Sparse
     ok: Array | None = None
     factors: tuple[Sparse, ...] = ()
-
-
-def tolerance(order: int) -> float:
-    """The tolerance of a derivative, as a multiple of rtol. Each order may err ten times as much.
-
-    Of the 6, `_compared` takes a factor of 3. The 2 is a measured margin against runs that agree by chance.
-    """
-    return 10**order / 6 if order else 1
 
 
 def _largest(arrays: Iterable[Array]) -> Array:
@@ -211,46 +196,39 @@ def normalised(operands: Operands, is_reverse: bool) -> tuple[Operands, Array]:
     return operands._replace(factors=tuple(factors)), product
 
 
-def _jvp(
-    function: Callable[[Sparse], tuple[Sparse, Attempt]], tangent: Sparse, inputs: Sparse
-) -> tuple[Sparse, Attempt]:
-    moving = {n: inputs[n] for n in tangent}
-    return jax.jvp(lambda moved: function(inputs | moved), (moving,), (tangent,), has_aux=True)[1:]
+def _along(solve: Solve, tangents: Sequence[Sparse], inputs: Sparse) -> tuple[Sparse, Attempt]:
+    """The derivative of each result along all the `tangents`, and the run itself."""
+    if not tangents:
+        return (run := solve(inputs)).values, run
+    *earlier, last = tangents
+    moving = {n: inputs[n] for n in last}
+    return jax.jvp(lambda moved: _along(solve, earlier, inputs | moved), (moving,), (last,), has_aux=True)[1:]
 
 
-def _along(solve: Solve, tangents: Iterable[Sparse]) -> Callable[[Sparse], tuple[Sparse, Attempt]]:
-    function = lambda inputs: ((run := solve(inputs)).values, run)  # noqa: E731
-    for tangent in tangents:
-        function = functools.partial(_jvp, function, tangent)
-    return function
+def _sizes(run: Attempt) -> Sparse:
+    return {n: jnp.maximum(abs(y), run.floor[n]) for n, y in run.values.items()}
 
 
-def _compared(derivatives: Sparse, sizes: Sparse, run: Attempt) -> Attempt:
-    """Each derivative, shifted away from zero by one to three times its size or that of the values."""
-    shifted = {n: 2 * jnp.hypot(sizes[n], x) + x for n, x in derivatives.items()}
-    is_broken = (run.status == status.OK) & ~jnp.isfinite(_largest(derivatives.values()))
-    zero = jnp.zeros((), jnp.result_type(*shifted.values()))
-    return Attempt(shifted, jnp.where(is_broken, status.SOLVER_FAILED, run.status), zero, derivatives)
-
-
-def in_forward_mode(solve: Solve, operands: Operands) -> Attempt:
-    """The derivative of each result along the factors, as its `others`."""
-    derivatives, run = _along(solve, operands.factors)(operands.inputs)
-    return _compared(derivatives, {n: jnp.maximum(abs(y), run.floor[n]) for n, y in run.values.items()}, run)
-
-
-def in_reverse_mode(solve: Solve, operands: Operands, wanted: Iterable[int]) -> Attempt:
-    """The gradient in the `wanted` inputs, as its `others`."""
+def _gradient(solve: Solve, operands: Operands, wanted: Iterable[int]) -> tuple[Sparse, Sparse, Attempt]:
+    """The gradient in the `wanted` inputs, the size against which its error is measured, and the run."""
     inputs, (cotangent, *tangents) = operands.inputs, operands.factors
-    function = _along(solve, tangents)
-    _, pullback, run = reverse.vjp(lambda moved: function(inputs | moved), {n: inputs[n] for n in wanted})
+    moving = {n: inputs[n] for n in wanted}
+    _, pullback, run = reverse.vjp(lambda moved: _along(solve, tangents, inputs | moved), moving)
     # A run that failed may have a very long tape.
-    gradient = jax.lax.cond(
-        run.status == status.OK,
-        lambda: pullback(cotangent),
-        lambda: {n: jnp.zeros_like(inputs[n]) for n in wanted},
-    )
-    size = total(
-        (jnp.abs(cotangent[n]) * jnp.maximum(abs(y), run.floor[n])).sum() for n, y in run.values.items()
-    )
-    return _compared(gradient, {n: size / _size(inputs[n]) for n in gradient}, run)
+    zeros = jax.tree.map(jnp.zeros_like, moving)
+    gradient = jax.lax.cond(run.status == status.OK, lambda: pullback(cotangent), lambda: zeros)
+    size = total((jnp.abs(cotangent[n]) * each).sum() for n, each in _sizes(run).items())
+    return gradient, {n: size / _size(inputs[n]) for n in wanted}, run
+
+
+def derivative_of(solve: Solve, operands: Operands, wanted: Sequence[int], is_reverse: bool) -> Attempt:
+    """The `wanted` derivatives, as `others`. The error check compares them shifted away from zero."""
+    if is_reverse:
+        found, sizes, run = _gradient(functools.partial(solve, list(operands.factors[0])), operands, wanted)
+    else:
+        found, run = _along(functools.partial(solve, wanted), operands.factors, operands.inputs)
+        sizes = _sizes(run)
+    shifted = {n: away_from_zero(sizes[n], x) for n, x in found.items()}
+    is_broken = (run.status == status.OK) & ~jnp.isfinite(_largest(found.values()))
+    zero = jnp.zeros((), jnp.result_type(*shifted.values()))
+    return Attempt(shifted, jnp.where(is_broken, status.SOLVER_FAILED, run.status), zero, found)
