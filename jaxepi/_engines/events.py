@@ -127,7 +127,7 @@ class Watch(NamedTuple):
         return self.recent > _MAX_CROSSINGS
 
 
-class _Due(NamedTuple):
+class _Execution(NamedTuple):
     """Whether an event has yet to act, its values, and a zero with the derivative of its moment."""
 
     pending: Array
@@ -155,14 +155,14 @@ class Events:
     def _edges(self, name: str, t: Array, y: People, interval: Interval, places: ByEdge) -> list[Edge]:
         return self._condition(name, t, y, interval, lambda n, edge: places[name][n])[1]
 
-    def opened(self, y: People, now: Interval) -> tuple[People, Watch]:
+    def first_state(self, y: People, now: Interval) -> tuple[People, Watch]:
         """The state after the events of a run's first moment. Before it, no edge is on a jump."""
         t, zero, no = now.start, jnp.zeros_like(now.start), np.array(False)
         edges = {name: self._condition(name, t, y, now, lambda *_: zero)[1] for name in self.events}
         slacks: ByEdge = {name: [zero] * len(each) for name, each in edges.items()}
         places = jax.tree.map(lambda each: each + 0.5, slacks)
         holds: Flags = {name: np.array(not event.at_start) for name, event in self.events.items()}
-        return self.acted(Watch(places, slacks, holds, zero, no, t), y, now, {}, zero)
+        return self.executed(Watch(places, slacks, holds, zero, no, t), y, now, {}, zero)
 
     def gaps(self, t: Array, y: People, interval: Interval, watch: Watch) -> dict[str, Array]:
         return {
@@ -207,7 +207,9 @@ class Events:
             shift = jnp.where(is_close, -offset / lax.stop_gradient(jnp.where(is_close, rise, 1)), shift)
         return shift
 
-    def acted(self, watch: Watch, y: People, now: Interval, met: Flags, days: Array) -> tuple[People, Watch]:
+    def executed(
+        self, watch: Watch, y: People, now: Interval, met: Flags, days: Array
+    ) -> tuple[People, Watch]:
         """The state after all events at the start of `now`, one at a time. The last step took `days`."""
         slacks = {name: self._slacks(name, y, now, watch, met) for name in self.events}
         t, zero, never = now.start, jnp.zeros_like(now.start), np.array(False)
@@ -236,7 +238,7 @@ class Events:
                 pending = is_new | (due.pending & (holds[name] | event.persistent))
                 turns[name] = is_next = pending & ~acts
                 shift, acts = jnp.where(is_next, moment, shift), acts | pending
-                dues[name] = _Due(pending & ~is_next, given, moment)
+                dues[name] = _Execution(pending & ~is_next, given, moment)
             after = nudged(y, change, shift)
             for name, due in dues.items():
                 after |= {x: jnp.where(turns[name], value, after[x]) for x, value in due.values.items()}
@@ -244,7 +246,10 @@ class Events:
             later = Watch(places, slacks, holds, recent + acts, watch.waiting, watch.until)
             return later, after, dues, shift, acts & ~later.chatter
 
-        dues = {name: _Due(never, dict.fromkeys(each.then, zero), zero) for name, each in self.events.items()}
+        dues = {
+            name: _Execution(never, dict.fromkeys(each.then, zero), zero)
+            for name, each in self.events.items()
+        }
         begun = watch._replace(recent=jnp.maximum(watch.recent - _DAILY_CROSSINGS * days, 0))
         after, y, *_ = lax.while_loop(lambda carry: carry[-1], turn, (begun, y, dues, zero, np.array(True)))
         pairs = zip(jax.tree.leaves(watch.places), jax.tree.leaves(after.places), strict=True)

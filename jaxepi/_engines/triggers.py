@@ -88,22 +88,22 @@ class Triggers:
             each[name] = Switch(on, jnp.array(False), jnp.array(waits), until)
         return Switches(each, zero)
 
-    def opened(self, interval: Interval) -> tuple[People, Switches]:
+    def first_state(self, interval: Interval) -> tuple[People, Switches]:
         """For the ODE: the state after the events of the first moment, and that of triggers and events."""
         y, switches = self.dynamics.initial, self.begin()
         if not self.events.events:
             return y, switches
-        y, watch = self.events.opened(y, self.informed(interval, switches))
+        y, watch = self.events.first_state(y, self.informed(interval, switches))
         return y, switches._replace(watch=watch)
 
-    def entered(self, switches: Switches, y: People, interval: Interval) -> tuple[People, Switches]:
+    def start_interval(self, switches: Switches, y: People, interval: Interval) -> tuple[People, Switches]:
         """For the ODE: fire the pulses that open an interval. Events then look at what has changed."""
         if (watch := switches.watch) is not None and interval.pieces:
             until = jnp.where(watch.waiting, watch.until, interval.start)
             switches = switches._replace(watch=watch._replace(waiting=jnp.array(True), until=until))
         return self.dynamics.fire(y, self.informed(interval, switches)), switches
 
-    def stopped(
+    def end_step(
         self, switches: Switches, y: People, now: Interval, woken: Flags, met: Flags, elapsed: Array
     ) -> tuple[People, Switches]:
         """For the ODE: all that happens at the end of a step, which is the start of `now`."""
@@ -111,11 +111,11 @@ class Triggers:
         if reviewed := [name for name, measure in self.measures.items() if measure.review]:
             holding = self.holding(0.0, y, self.informed(now, switches), switches)
             met = met | {name: holding[name] for name in reviewed}
-        switches, fires = self.acted(switches, now.start, woken, met, elapsed)
+        switches, fires = self._updated(switches, now.start, woken, met, elapsed)
         y = self.dynamics.fire(y, self.informed(now, switches), fires)
         if (watch := switches.watch) is not None:
             watch = watch._replace(waiting=watch.waiting & ~woken[EVENTS])
-            y, watch = self.events.acted(watch, y, self.informed(now, switches), met, elapsed)
+            y, watch = self.events.executed(watch, y, self.informed(now, switches), met, elapsed)
         return y, switches._replace(watch=watch)
 
     def informed(self, interval: Interval, switches: Switches | None) -> Interval:
@@ -170,7 +170,7 @@ class Triggers:
             stop = jnp.where(due[name] & (each.until < stop), jnp.where(each.until < t, t, each.until), stop)
         return stop, {name: due[name] & (each.until <= stop) for name, each in clocks.items()}
 
-    def acted(
+    def _updated(
         self, switches: Switches, t: Array, woken: Flags, met: Flags, elapsed: Array | float
     ) -> tuple[Switches, Flags]:
         """The triggers after time `t`, and the pulses that they fire. `met` is ignored while one waits."""
@@ -202,6 +202,8 @@ class Triggers:
             due = t * (1 + self.rounding)
             woken = {name: now & each.waiting & (each.until <= due) for name, each in switches.each.items()}
             met = self.holding(since, y, self.informed(interval, switches), switches)
-            switches, fired = self.acted(switches, t, woken, {name: now & x for name, x in met.items()}, 0.0)
+            switches, fired = self._updated(
+                switches, t, woken, {name: now & x for name, x in met.items()}, 0.0
+            )
             fires = {key: fires.get(key, False) | each for key, each in fired.items()}
         return switches, fires

@@ -22,7 +22,8 @@ from jaxepi._batching.kernel import RowKernel
 from jaxepi._batching.rows import count_of, put, take
 from jaxepi._engines import status
 from jaxepi._engines.grid import steps_within
-from jaxepi._engines.ode.accuracy import MAX_LEVELS, Accuracy, Rung, Stage, rungs
+from jaxepi._engines.lockstep import row_at
+from jaxepi._engines.ode.accuracy import Accuracy, Rung, Stage, rungs
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._errors import warn
 from jaxepi._model.numbers import Array
@@ -55,20 +56,6 @@ Judge = Callable[[Attempt], Attempt]
 Checked = tuple[Attempt, Array]
 
 
-class Ladder(NamedTuple):
-    """One method's tolerance levels, as arrays padded to a fixed shape. The first `rungs` are in use."""
-
-    levels: Array
-    rungs: Array
-    rtol: Array
-
-    @staticmethod
-    @functools.lru_cache(maxsize=256)
-    def of(levels: tuple[Level, ...], rtol: float, dtype: np.dtype) -> "Ladder":
-        pad = levels[-1:] * (MAX_LEVELS - len(levels))
-        return Ladder(np.array(levels + pad, dtype), np.array(len(levels), np.int32), np.array(rtol, dtype))
-
-
 def _gap(difference: Array, coarse: Array, fine: Array, where: Callable[..., Array]) -> Array:
     """The `difference` of two runs with these statuses; infinity if those differ or the solver failed."""
     alike = (coarse == fine) & (fine != status.SOLVER_FAILED) & (difference < np.inf)
@@ -87,30 +74,28 @@ def _largest_difference(coarse: Attempt, fine: Attempt, dtype: np.dtype) -> Arra
     return largest.view(dtype)
 
 
-def refined(attempt: Callable[[Level], Attempt], ladder: Ladder) -> Checked:
-    """Refine one run until a tolerance level agrees with the previous one. This is a pure function.
+def refined(attempt: Callable[[Level], Attempt], levels: Array, rtol: Array) -> Checked:
+    """Refine one run until one of the `levels` agrees with the previous one. This is a pure function.
 
     If no two agree, it is not settled, and its status is not OK. A single level is accepted without a check.
     """
-    attempt, rtol = jax.jit(attempt), ladder.rtol
-
-    def level(number: Array) -> Level:
-        return Level(*lax.dynamic_index_in_dim(ladder.levels, number, 0, False, allow_negative_indices=False))
+    if len(levels) == 1:
+        return attempt(Level(*levels[0])), np.array(True)
+    at_level = jax.jit(lambda number: attempt(Level(*row_at(levels, number))))
 
     def refine(carry: tuple) -> tuple:
         number, coarse, before, _, _ = carry
-        fine = attempt(level(number))
-        is_first, is_last = number == 0, number + 1 == ladder.rungs
+        fine = at_level(number)
+        is_first, is_last = number == 0, number + 1 == len(levels)
         difference = lax.cond(
             is_first, lambda: 0 * rtol, lambda: _largest_difference(coarse, fine, rtol.dtype)
         )
         gap = _gap(difference, coarse.status, fine.status, jnp.where)
-        agrees = (lax.max(gap, before / _MAX_GAIN) <= rtol) | (gap <= rtol / 1000)
-        is_settled = lax.select(is_first, is_last, agrees)
+        is_settled = ~is_first & ((lax.max(gap, before / _MAX_GAIN) <= rtol) | (gap <= rtol / 1000))
         is_broken = ~is_first & (fine.status == status.SOLVER_FAILED)
         return number + 1, fine, jnp.where(is_first, 0, gap), is_settled, is_settled | is_broken | is_last
 
-    blank = jax.tree.map(jnp.zeros_like, attempt.eval_shape(level(np.zeros((), np.int32))))
+    blank = jax.tree.map(jnp.zeros_like, at_level.eval_shape(np.int32(0)))
     begun = np.int32(0), blank, 0 * rtol, np.array(False), np.array(False)
     _, found, _, is_settled, _ = lax.while_loop(lambda carry: ~carry[-1], refine, begun)
     missed = ~is_settled & (found.status == status.OK)
@@ -160,18 +145,13 @@ def flattened(found: Attempt, dtype: np.dtype) -> Attempt:
 
 
 @shared_by_threads
-def _kernel(
-    run: OneRun, finish: Finish | None, method: Method, refines: bool, count: int | None, sort: bool
-) -> RowKernel:
-    def one(given: tuple[object, Ladder], row: object) -> Checked:
-        shared, ladder = given
-        if refines:
-            found, is_settled = refined(lambda level: run(method, level, shared, row), ladder)
-        else:
-            found, is_settled = run(method, Level(*ladder.levels[0]), shared, row), np.array(True)
+def _kernel(run: OneRun, finish: Finish | None, method: Method, count: int | None, sort: bool) -> RowKernel:
+    def one(given: tuple[object, Array, Array], row: object) -> Checked:
+        shared, levels, rtol = given
+        found, is_settled = refined(lambda level: run(method, level, shared, row), levels, rtol)
         if finish is not None:
             return Attempt(None, found.status, None, finish(shared, row, found)), is_settled
-        return flattened(found, ladder.rtol.dtype), is_settled
+        return flattened(found, rtol.dtype), is_settled
 
     return RowKernel(one, method.unfit_for_kernels, count, sort)
 
@@ -233,13 +213,12 @@ class Driver:
         """A driver for pairs of a row and a tangent. Its `others` are these results and their JVPs."""
         return replace(self, run=Partial(_jvp, (self.run, self.finish)), finish=_others)
 
-    def _kernel(self, method: Method, refines: bool = True) -> RowKernel:
-        """A fixed step is a single tolerance level, so its check needs no second kernel."""
-        refines = refines and self.accuracy.step is None
-        return _kernel(self.run, self.finish, method, refines, self.count, self.sort)
+    def _kernel(self, method: Method) -> RowKernel:
+        return _kernel(self.run, self.finish, method, self.count, self.sort)
 
-    def _given(self, *levels: Level) -> tuple[object, Ladder]:
-        return self.shared, Ladder.of(levels, self.accuracy.rtol, self.accuracy.dtype)
+    def _given(self, *levels: Level) -> tuple[object, Array, Array]:
+        dtype = self.accuracy.dtype
+        return self.shared, np.array(levels, dtype), np.array(self.accuracy.rtol, dtype)
 
     def _refined(self, stage: Stage, rows: object, device: jax.Device | None, out: object = None) -> Checked:
         return self._kernel(stage.method)(self._given(*stage.levels), rows, device, out)
@@ -293,12 +272,11 @@ class Driver:
         Args:
             keep: Selects the part of the `Attempt` to return. The rest is never copied from a GPU.
         """
-        kernel = self._kernel(rung.method, False)
-        return kernel(self._given(rung.level), rows, device, keep=lambda found: keep(found[0]))
+        return self._kernel(rung.method)(self._given(rung.level), rows, device, keep=lambda x: keep(x[0]))
 
     def prepare(self, rung: Rung, rows: object) -> None:
         """Begin to compile `at`, so that the caller can do something else meanwhile."""
-        self._kernel(rung.method, False).prepare(self._given(rung.level), rows)
+        self._kernel(rung.method).prepare(self._given(rung.level), rows)
 
     def common_rung(
         self,

@@ -14,7 +14,7 @@ from jaxepi._engines.grid import make_grid
 from jaxepi._engines.ode.accuracy import rungs
 from jaxepi._engines.ode.solve import solve
 from jaxepi._running import driver as module
-from jaxepi._running.driver import Attempt, Driver, Ladder, Partial, refined
+from jaxepi._running.driver import Attempt, Driver, Partial, refined
 from jaxepi._running.fitted import Given
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import whole_model
@@ -79,10 +79,10 @@ def test_a_lone_run_has_the_bits_of_its_pure_function(parameters, options):
     method, levels = next(accuracy.stages(plan, inputs, grid))
 
     def one(shared, inputs):
-        return refined(lambda level: Attempt(*solve(plan, method, inputs, shared[0], level)), shared[1])[0]
+        return refined(lambda level: Attempt(*solve(plan, method, inputs, shared[0], level)), *shared[1:])[0]
 
-    ladder = Ladder.of(levels, accuracy.rtol, accuracy.dtype)
-    found = RowKernel(one)((grid, ladder), jax.tree.map(lambda leaf: leaf[None], inputs))
+    shared = grid, np.array(levels), np.array(accuracy.rtol)
+    found = RowKernel(one)(shared, jax.tree.map(lambda leaf: leaf[None], inputs))
     for _ in range(2):
         run = je.simulate(je.models.sir, parameters, **PEOPLE, **options)
         for record, values in found.values.items():

@@ -28,7 +28,6 @@ _FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
 _DERIVATIVES = (0, 0.75), (2, 2), (3, 4.25), (4, 12), (5, 48.25), (5, 192)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(6))
-MAX_LEVELS = max(map(len, (_ONE_WAVE, _WAVES, _FIFTH_ORDER, _DIFFRAX)))
 # With fixed steps, only the Newton iteration of an implicit solver reads a tolerance.
 _NEWTON_TOLERANCE = 1e-3
 _LOOSEST = 1e-2

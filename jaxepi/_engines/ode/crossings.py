@@ -184,8 +184,9 @@ class Switching:
         shift = _newton(crossing, self.triggers.gaps(since, y, part, switches)[0], rises, 0.1)
         return since + shift, {name: y[name] + shift * later[name] for name in y}
 
-    def advance(self, y: People, switches: Switches, memory: object, interval: Interval) -> tuple:
-        """The state, the switches and the stepper's memory after an interval."""
+    def advance(
+        self, y: People, switches: Switches, memory: object, interval: Interval
+    ) -> tuple[People, Switches, object]:
         if not switches.clocks:
             y, memory = self.stepper.advance(y, memory, interval)
             return y, switches, memory
@@ -214,7 +215,7 @@ class Switching:
             t = jnp.where(is_cut, at_most(t + since, stop), stop)
             woken = {name: x & ~is_cut for name, x in woken.items()}
             now = interval._replace(start=t)
-            y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(since))
+            y, switches = triggers.end_step(switches, y, now, woken, crossing.met, lax.stop_gradient(since))
             failed = switches.chatter | getattr(memory, "failed", np.False_)
             return t, y, switches, memory, (is_cut | any_of(woken)) & ~failed
 

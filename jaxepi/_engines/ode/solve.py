@@ -22,7 +22,7 @@ from jaxepi._engines.ode.method import Integrator, Level, Method, Ranges, error_
 from jaxepi._engines.ode.runge_kutta import RK4, CashKarp, Rosenbrock, Stepper
 from jaxepi._engines.ode.taylor import Taylor, change_and_gaps, expand
 from jaxepi._engines.outputs import Record, Tally
-from jaxepi._engines.triggers import Triggers
+from jaxepi._engines.triggers import Gaps, Triggers
 from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import Inputs
@@ -85,7 +85,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
     switches = triggers.begin()
     if model.events:
         opens = jax.tree.map(lambda rows: rows[0], spans_between_changes(model, inputs, grid))
-        dynamics.initial, switches = triggers.opened(opens)
+        dynamics.initial, switches = triggers.first_state(opens)
     ranges: Ranges = {name: (y, y) for name, y in dynamics.initial.items() if name in model.states}
     if method.scheme == "taylor":
         values, last, ranges, failed, chatter = Taylor(*given, tally, grid).run(valid, switches, ranges)
@@ -94,7 +94,7 @@ def _solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level)
 
         def cross(y: People, carry: Any, interval: Interval) -> tuple[People, object]:
             ranges, switches, memory = carry
-            y, switches = triggers.entered(switches, y, interval)
+            y, switches = triggers.start_interval(switches, y, interval)
             y, switches, memory = engine.advance(y, switches, memory, interval)
             return y, (widened(ranges, y), switches, memory)
 
@@ -143,12 +143,12 @@ def suits_series(plan: Plan, inputs: Inputs) -> bool:
 @functools.lru_cache(maxsize=256)
 def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
     def probe(dynamics: Dynamics, now: Interval) -> None:
-        def change(t: Array, y: People) -> tuple:
+        def change(t: Array, y: People) -> tuple[People, Gaps]:
             moving = {name: x + t if name in curves else x for name, x in dynamics.inputs.parameters.items()}
             later = Dynamics(plan.model, dynamics.part, Inputs(moving, {}, None), dynamics.people)
             return change_and_gaps(Triggers(later), switches, now, t, y)
 
-        switches = Triggers(dynamics).opened(now)[1]
+        switches = Triggers(dynamics).first_state(now)[1]
         in_file = {name for name, queue in dynamics.queues.items() if queue.is_single_file(dynamics.shape)}
         if any(is_divided(flow) for name, flow in dynamics.capped.items() if name not in in_file):
             raise NoSeries("a shared total")

@@ -60,7 +60,9 @@ def expand(
     return {name: terms(courses[name]) for name in y}, expansion.guards, *watched
 
 
-def change_and_gaps(triggers: Triggers, switches: Switches, now: Interval, t: Array, y: People) -> tuple:
+def change_and_gaps(
+    triggers: Triggers, switches: Switches, now: Interval, t: Array, y: People
+) -> tuple[People, Gaps]:
     gaps = triggers.gaps(0.0, y, now._replace(start=t), switches) if switches.clocks else ({}, {})
     return triggers.dynamics.sliding(t, y, now), gaps
 
@@ -117,7 +119,9 @@ class Taylor(Integrator):
         self.is_flow = dynamics.model._is_flow
         self.curves = list(dict.fromkeys(map(_curve, (*tally.running, *tally.trajectories))))
 
-    def run(self, valid: Array, switches: Switches, ranges: Ranges) -> tuple:
+    def run(
+        self, valid: Array, switches: Switches, ranges: Ranges
+    ) -> tuple[Reductions, People, Ranges, Array, Array]:
         """The records, the final state and the ranges; whether the run failed, and if by chatter."""
         dynamics, tally, grid = self.dynamics, self.tally, self.grid
         first, edges, count = dynamics.initial, jnp.asarray(grid.edges), len(grid.saves)
@@ -135,7 +139,7 @@ class Taylor(Integrator):
         def run_span(carry: _Progress, span: tuple[Interval, Array]) -> tuple[_Progress, None]:
             (state, courses), interval = carry, span[0]
             going = ~state.failed & (interval.start < horizon)
-            y, switches = self.triggers.entered(state.switches, state.y, interval)
+            y, switches = self.triggers.start_interval(state.switches, state.y, interval)
             state = state._replace(t=interval.start, y=y, going=going, switches=switches)
             return repeat(lambda now: now.going, functools.partial(self._step, *span), state, courses), None
 
@@ -200,7 +204,7 @@ class Taylor(Integrator):
         failed = ~(finite & (steps <= step_budget(t - self.opening)))
         if switches.clocks:
             now = interval._replace(start=after)
-            y, switches = triggers.stopped(switches, y, now, woken, crossing.met, lax.stop_gradient(h))
+            y, switches = triggers.end_step(switches, y, now, woken, crossing.met, lax.stop_gradient(h))
         saved = after
         if switches.watch is not None:
             # A saved time at an event is left to the instant after it.
