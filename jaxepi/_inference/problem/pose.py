@@ -30,7 +30,7 @@ from jaxepi._inference.observing.reporting import (
     own_unknowns,
     split_field,
 )
-from jaxepi._inference.problem.box import Bounds, Box
+from jaxepi._inference.problem.box import Bounds, Box, Ceilings
 from jaxepi._inference.problem.objective import Objective
 from jaxepi._inference.problem.priors import check_names, make_priors, unknown_of, within_support
 from jaxepi._inference.problem.problem import Calibration, FitProblem
@@ -54,6 +54,7 @@ _MOST_REMARKS = 6
 _REPORTED = 0.999
 # Two arbitrary quantiles of the unknowns. An output that differs between them depends on the unknowns.
 _PROBES = 0.37, 0.61
+_Ends = dict[str, float]
 
 
 def read_ranges(unknowns: Ranges, setting: Setting) -> dict[str, Range | None]:
@@ -66,7 +67,10 @@ def read_ranges(unknowns: Ranges, setting: Setting) -> dict[str, Range | None]:
                 dated = dating(setting.model, setting.parameters, setting.start, str(name))
                 dated, what = dated or Dating(setting.start, 1), f"The range of {name!r}"
                 unknowns[name] = [dated.time(end, what) if is_date(end) else end for end in ends]
-    return parse_ranges(unknowns, "unknowns")
+    ranges = parse_ranges(unknowns, "unknowns")
+    for name in (name for name, span in ranges.items() if span and span.distribution is not None):
+        raise InputError(f"The unknown {name!r} takes bounds, (low, high). Give its distribution in priors=.")
+    return ranges
 
 
 class Unknowns:
@@ -126,10 +130,6 @@ class Unknowns:
     def boxed(self, calibration: Calibration) -> tuple[Box, Bounds]:
         """Check the unknowns against their priors and the constraints between them."""
         spans = {address.name: span for address, span in self.spans.items()}
-        for name in (name for name, span in spans.items() if span.distribution is not None):
-            raise InputError(
-                f"The unknown {name!r} takes bounds, (low, high). Give its distribution in priors=."
-            )
         priors = check_names(calibration.priors, spans, "priors", "{'beta': scipy.stats.norm(2, 1)}")
         for key, prior in priors.items():
             spans[unknown_of(key)] = within_support(key, spans[unknown_of(key)], prior)
@@ -137,18 +137,15 @@ class Unknowns:
         for key, each in starts_from.items():
             within_support(key, spans[unknown_of(key)], each)
         lows, highs = {k: x.low for k, x in spans.items()}, {k: x.high for k, x in spans.items()}
-        given, number = calibration.constraints, list(spans).index
-        above = self._ordered([given] if isinstance(given, str) else given or (), lows, highs)
+        given = calibration.constraints
+        ceilings = self._ordered([given] if isinstance(given, str) else given or (), lows, highs)
         self._check_room(lows, highs)
-        ceilings = tuple((number(name), tuple(map(number, others))) for name, others in above.items())
         shapes, logs = tuple(self.guesses[name].shape for name in spans), tuple(x.log for x in spans.values())
         box = Box(tuple(self.spans), shapes, logs, ceilings)
         return box, Bounds(*(box.per_axis(np.array([*ends.values()], float)) for ends in (lows, highs)))
 
-    def _ordered(
-        self, constraints: Sequence[str], lows: dict[str, float], highs: dict[str, float]
-    ) -> dict[str, list[str]]:
-        """Tighten the bounds in place. Returns each unknown after, and with, those that must exceed it."""
+    def _ordered(self, constraints: Sequence[str], lows: _Ends, highs: _Ends) -> Ceilings:
+        """The order among the unknowns. The constraints also tighten the bounds, in place."""
         setting, above = self.setting, {name: list[str]() for name in lows}
 
         def fixed(name: str) -> np.ndarray:
@@ -187,9 +184,9 @@ class Unknowns:
             lows |= {other: max(lows[other], lows[name]) for other in above[name]}
         for name in (name for name in above if lows[name] >= highs[name]):
             raise InputError(f"The constraints leave {name!r} no room within its bounds. Widen the bounds.")
-        return {name: above[name] for name in order}
+        return tuple((name, tuple(above[name])) for name in order)
 
-    def _check_room(self, lows: Mapping[str, float], highs: Mapping[str, float]) -> None:
+    def _check_room(self, lows: _Ends, highs: _Ends) -> None:
         """Check that each initial value at its upper bound fits in the population, with the others lowest."""
         addresses = self.setting.addresses
         least = {x.name: (highs if x.part == "population" else lows)[x.name] for x in addresses}
@@ -206,13 +203,13 @@ class Unknowns:
         return substitute(setting.inputs, setting.addresses, full)
 
 
-def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) -> FitProblem:
-    """The problem that `fit` solves. A stochastic one, `by_chance`, needs no derivatives or unknowns."""
+def pose(setting: Setting, calibration: Calibration, is_stochastic: bool = False) -> FitProblem:
+    """The problem that `fit` solves. A stochastic one needs no derivatives or unknowns."""
     model, start, has_span = setting.model, setting.start, setting.times is not None
     require_model(model)
     observe = with_coverage(calibration.observe, setting)
     named = calibration.unknowns
-    ranges = {} if by_chance and named is None else read_ranges(() if named is None else named, setting)
+    ranges = {} if is_stochastic and named is None else read_ranges(() if named is None else named, setting)
     rows, times = read_window(observe, setting)
     is_daily = any(np.any(each.delay) or not each.stock for each in observe.values())
     if not (is_daily or calibration.targets or any(series_field(str(x))[1] == "delay" for x in ranges)):
@@ -223,45 +220,45 @@ def pose(setting: Setting, calibration: Calibration, by_chance: bool = False) ->
     outputs, observations = observation_models(setting, observe, inputs, times, targets)
     if outputs.records and not observe and not has_span:
         raise InputError("With no series, nothing says how long the runs last. Give days= or end=.")
-    series, notes, remarks, lacking = [], [], [], dict[str, list[str]]()
-    opening = functools.cache(lambda: _at_time_zero(unknowns, outputs, len(observe)))
+    series, notes, remarks, omitted = [], [], [], dict[str, list[str]]()
+    at_zero = functools.cache(lambda: _at_time_zero(unknowns, outputs, len(observe)))
     for observation, (name, observed) in zip(observations, observe.items(), strict=True):
-        if by_chance and observed.covariate is not None:
+        if is_stochastic and observed.covariate is not None:
             raise InputError(f"A particle filter takes no covariate=. Leave it out of {name!r}.")
         if observation.is_count:
             require_coverage(name, observed, setting)
-        mine = unknowns.of_series(name)
+        own = unknowns.of_series(name)
         noise, first = observation.noise, rows[name].values[rows[name].days == 0]
         numbers = noise.filled(noise.numbers(inputs), guesses) if isinstance(noise, CustomNoise) else None
         has_zero = not observation.is_count and not np.isnan(first).all()
-        from_zero = has_zero and _counts_at_time_zero(noise, mine, opening()[name], first, numbers)
+        from_zero = has_zero and _counts_at_time_zero(noise, own, at_zero()[name], first, numbers)
         aligned = align(name, observed, rows[name], times, start, observation.is_count, from_zero)
-        lacking.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
-        aligned, said = fit_for_noise(name, noise, observation.is_count, aligned, start)
-        fitted = {field: ranges.get(key) for field, key in mine.items()}
-        if "past" in mine and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
-            del mine["past"]
-        elif "past" in mine:
+        omitted.setdefault(left_out(observed, rows[name], aligned, times[-1]), []).append(name)
+        aligned, adjustments = fit_for_noise(name, noise, observation.is_count, aligned, start)
+        fitted = {field: ranges.get(key) for field, key in own.items()}
+        if "past" in own and aligned.opens[0] >= longest_delay(observed, fitted, _REPORTED):
+            del own["past"]
+        elif "past" in own:
             remarks.append(
                 f"Through its delay, {name} begins with reports of the time before the start. That past was "
                 'fitted too; if the outbreak began at the start, say past="zero".'
             )
-        report = unknowns.reporting(observed, mine, aligned.data)
+        report = unknowns.reporting(observed, own, aligned.data)
         report = report if numbers is None else report._replace(dispersion=numbers)
         series.append(ObservedSeries(**vars(aligned), report=report, model=observation))
-        notes += said
+        notes += adjustments
         if calibration.observe[name].covers == "week_mean":
             remarks.append(f"Every seventh mean of {name} was fitted, as the count of its week.")
     for name, target in calibration.targets.items():
         series.append(as_series(name, target, outputs.shapes[target_key(name)], times[-1]))
     box, bounds = unknowns.boxed(calibration)
-    for words in filter(None, lacking):
-        remarks.append(f"Of the values of {listed(lacking[words])}, the fit leaves out {words}.")
+    for words in filter(None, omitted):
+        remarks.append(f"Of the values of {listed(omitted[words])}, the fit leaves out {words}.")
     priors, roughness_ranges = make_priors(box, bounds, calibration.priors, calibration.roughness)
     simulator = Simulator(Plan(model, outputs.records, setting.zero_parameters), setting.addresses, outputs)
-    tilt, guess = np.zeros(box.size), box.encode(guesses, bounds)
-    objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, tuple(series), priors, tilt)
-    notes += () if by_chance else moving_jumps(model, setting.varied)
+    guess, no_term = box.encode(guesses, bounds), np.zeros(box.size)
+    objective = Objective(simulator, box, setting.inputs, setting.grid, bounds, (*series,), priors, no_term)
+    notes += () if is_stochastic else moving_jumps(model, setting.varied)
     remarks = remarks if len(remarks) <= _MOST_REMARKS else [remarks[0], "Other series have the like."]
     calibration = replace(calibration, observe=observe)
     return FitProblem(setting, calibration, objective, guess, tuple(notes), tuple(remarks), roughness_ranges)
