@@ -1,6 +1,5 @@
 """The library's outputs, targets, observed series, designs and scenarios, as a study spells them."""
 
-import dataclasses
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
@@ -121,7 +120,7 @@ class Observation(Column):
         return checked(type(self), self.model_dump(exclude_unset=True) | changes)
 
     def argument(self, study: "Study", name: str) -> "je.Observed":
-        options = self.given(*(x.name for x in dataclasses.fields(je.Observed)[4:] if x.name != "covariate"))
+        options = self.given(*Observation.model_fields.keys() - {*Column.model_fields, "stratum", "strata"})
         with schema.prefixed(f"In the series {name!r}"):
             if self.function:
                 options["function"] = find_function(self.function, study.folder)

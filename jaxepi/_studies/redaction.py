@@ -3,7 +3,6 @@
 import json
 import re
 import tomllib
-from collections.abc import Mapping
 
 from jaxepi._data.fetch import ADDRESS, without_secrets
 
@@ -39,15 +38,6 @@ def redacted_value(text: str) -> str:
     if "\n" not in text and re.match(r"[A-Za-z]:[\\/]|\\\\|/[^/]+/|/[^/]+\.\w", text):
         return re.split(r"[\\/]", text.rstrip("\\/"))[-1]
     return redacted_prose(text)
-
-
-def redacted(record: object) -> object:
-    """Tables and lists, with each text in them redacted."""
-    if isinstance(record, Mapping):
-        return {key: redacted(each) for key, each in record.items()}
-    if isinstance(record, list | tuple):
-        return [redacted(each) for each in record]
-    return redacted_value(record) if isinstance(record, str) else record
 
 
 def redacted_toml(text: str) -> str:

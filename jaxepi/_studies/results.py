@@ -24,7 +24,7 @@ from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.model import Model
 from jaxepi._reports import Block, Heading, Listing, Table, Text, Verdict, number, page
 from jaxepi._studies.folder import RESULT, FolderTaken, digest, foreign_files, read_record, staged
-from jaxepi._studies.redaction import redacted, redacted_prose, redacted_toml, redacted_value
+from jaxepi._studies.redaction import redacted_prose, redacted_toml, redacted_value
 from jaxepi._studies.schema import Document, T, is_number, shown
 from jaxepi._studies.study import Study
 from jaxepi._words import lasting, time_point
@@ -129,7 +129,7 @@ def in_words(value: Any, digits: int = 7, time_unit: str = "") -> str:
     if isinstance(value, list | tuple):
         more = f", … ({len(value)} in all)" if len(value) > 8 else ""
         return f"[{', '.join(in_words(each, digits) for each in value[:8])}{more}]"
-    return redacted_value(value) if isinstance(value, str) else " ".join(shown(value).split())
+    return redacted_value(value) if isinstance(value, str) else shown(value)
 
 
 def write_results(
@@ -156,8 +156,8 @@ def write_results(
             **({"fitted": study.estimates} if study.estimates else {}),
             "seed": study.seed,
             "study_file": {"name": study.path.name, "id": _study_id(study, folder)},
-            "study": redacted(study.resolved()),
-            "data": redacted(study.sources.used()),
+            "study": plain(study.resolved(), redacted_value),
+            "data": plain(study.sources.used(), redacted_value),
             "model": {"name": study.model.name, "sha256": study.model_file and digest(study.model_file)},
         }
         _write_record(stage, verb, record)
@@ -232,19 +232,19 @@ def _write_record(stage: Path, verb: str, fields: Mapping[str, object]) -> None:
     (stage / RESULT).write_text(json.dumps(plain(record), indent=2, allow_nan=False) + "\n", "utf-8")
 
 
-def plain(value: Any) -> Any:
-    """`value` in the types of strict JSON, which has no NaN and no infinity."""
+def plain(value: Any, text: Callable[[str], str] = str) -> Any:
+    """`value` in the types of strict JSON, which has no NaN and no infinity. Strings pass through `text`."""
     if isinstance(value, Mapping):
-        return {str(key): plain(each) for key, each in value.items()}
+        return {str(key): plain(each, text) for key, each in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(each) for each in value]
+        return [plain(each, text) for each in value]
     if hasattr(value, "tolist"):
-        return plain((value.astype(str) if value.dtype.kind == "M" else value).tolist())
+        return plain((value.astype(str) if value.dtype.kind == "M" else value).tolist(), text)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, datetime.date | datetime.time):
         return value.isoformat()
-    return str(value) if isinstance(value, Path) else value
+    return text(str(value)) if isinstance(value, str | Path) else value
 
 
 def _span(study: Study, verb: str) -> str:
@@ -257,10 +257,8 @@ def _span(study: Study, verb: str) -> str:
 
 
 def _provenance(study: Study, tables: list[str]) -> list[Block]:
-    sources = [
-        (redacted(each["source"]), redacted(each["credit"]), each["sha256"][:12])
-        for each in study.sources.used().values()
-    ]
+    used = plain(study.sources.used(), redacted_value).values()
+    sources = [(each["source"], each["credit"], each["sha256"][:12]) for each in used]
     text = redacted_toml(study.text)
     left_out = ", without credentials, queries and folders" if text != study.text else ""
     return [

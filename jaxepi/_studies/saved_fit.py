@@ -26,7 +26,7 @@ from jaxepi._running.random_factors import SPREADS, with_random_factors
 from jaxepi._running.simulate import simulate
 from jaxepi._studies.folder import RESULT, as_folder, clear_leftovers, digest
 from jaxepi._studies.models import catalogue
-from jaxepi._studies.redaction import redacted, redacted_value
+from jaxepi._studies.redaction import redacted_value
 from jaxepi._studies.results import FORMAT_VERSION, in_words, plain
 from jaxepi._studies.schema import SCHEDULES, Document, Numbers, Positive, shown
 from jaxepi._studies.study import Study, names_series
@@ -300,7 +300,7 @@ def _edits(record: FitRecord, study: Study) -> list[str]:
     def stated(value: object) -> str:
         return "not given" if value is None else shown(value).replace("'", "")
 
-    before, now = (_given(each, record.estimates) for each in (record.study, plain(study.resolved())))
+    before, now = (_given(each, record.estimates) for each in (record.study, study.resolved()))
     changed = [name for name in before | now if before.get(name) != now.get(name)]
     edits = [f"{name} was {stated(before.get(name))} and is now {stated(now.get(name))}" for name in changed]
     if record.model.get("sha256") != (study.model_file and digest(study.model_file)):
@@ -317,4 +317,4 @@ def _given(document: Document, estimates: Collection[str]) -> dict[str, object]:
         for kind in SCHEDULES.keys() & (value if isinstance(value, dict) else ()):
             parts = {"values": value[kind]} if kind == "daily" else value[kind]
             inputs |= {name: kind} | {f"{name}.{part}": each for part, each in parts.items()}
-    return {name: redacted(value) for name, value in inputs.items() if name not in estimates}
+    return {name: plain(value, redacted_value) for name, value in inputs.items() if name not in estimates}

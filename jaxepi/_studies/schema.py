@@ -17,6 +17,7 @@ from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.addresses import SERIES_FIELDS
 from jaxepi._model.inputs.calendar import is_date
 from jaxepi._model.inputs.schedules import Daily, Piecewise, Schedule, Smooth
+from jaxepi._model.numbers import brief
 
 T = TypeVar("T")
 Document = dict[str, Any]  # a table of TOML or JSON, as it was read
@@ -167,9 +168,7 @@ def prefixed(place: object) -> Iterator[None]:
 
 def shown(value: object) -> str:
     """A value much as the study spells it."""
-    text = str(value).lower() if isinstance(value, bool) else repr(value)
-    text = str(value) if isinstance(value, datetime.date | datetime.time) else text
-    return text if len(text) <= 60 else f"{text[:57]}..."
+    return str(value).lower() if isinstance(value, bool | datetime.date | datetime.time) else brief(value)
 
 
 def is_number(value: object) -> bool:

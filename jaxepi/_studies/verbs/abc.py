@@ -54,11 +54,8 @@ def run_abc(study: Study, section: AbcSection) -> Outcome:
     fields |= {name: tables[name].to_dict("index") for name in ("intervals", "targets")}
     if not (section.graph or study.agents):
         # With these, `--fitted` takes this folder as it takes a fit's.
-        fields |= {
-            "draws": draws,
-            "days": found._fitted.days,
-            "quality": "good" if found.converged else "poor",
-        }
+        quality = "good" if found.converged else "poor"
+        fields |= {"draws": draws, "days": found._fitted.days, "quality": quality}
         tables |= {"trajectories": found.run.to_pandas()} if found.converged else {}
     is_sound = not found.failed and found.ess >= section.n
     tone: Tone = "poor" if not found.converged else "good" if is_sound else "caution"

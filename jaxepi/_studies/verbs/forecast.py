@@ -59,9 +59,8 @@ class RegionColumns(Section):
     def names(self, study: Study) -> dict[str, str]:
         pairs = study.sources.cells(study.sources.main, [self.column, self.name or self.column])
         pairs = pairs.drop_duplicates().loc[lambda x: ~x[0].map(fold).duplicated()]  # `where` ignores case
-        return {
-            key: name or key for key, name in pairs.to_numpy() if key not in ("", *(self.leave_out or ()))
-        }
+        left_out = ("", *(self.leave_out or ()))
+        return {key: name or key for key, name in pairs.to_numpy() if key not in left_out}
 
     def study(self, whole: Study, key: str) -> Study:
         part = whole.of_region({self.column: key})

@@ -118,9 +118,8 @@ def _outcome(
         headline = f"{counted(runs, 'run')} over {', '.join(varied)}{': none failed' * (not failed)}."
         details = [_on_range(name, each[0], each[-1], table[name].units) for name, each in spread.items()]
         if runs <= _MOST_LISTED_RUNS:
-            blocks.append(
-                Table.of(tables["runs"].drop(columns=["ok", *["status"] * (not failed)]), echo=True)
-            )
+            listed = tables["runs"].drop(columns=["ok"] if failed else ["ok", "status"])
+            blocks.append(Table.of(listed, echo=True))
         elif spread:
             cells = [(name, *each, table[name].units) for name, each in spread.items()]
             blocks.append(Table(["output", "least", "5%", "median", "95%", "most", "unit"], cells, echo=True))
@@ -139,9 +138,9 @@ def _is_paired(table: "xr.Dataset") -> bool:
 
 def _on_range(name: str, least: float, most: float, unit: str) -> str:
     low, high = number(least), f"{number(most)} {unit}".strip()
-    return (
-        f"{name} is {high} in every run." if number(most) == low else f"{name} ranges from {low} to {high}."
-    )
+    if number(most) == low:
+        return f"{name} is {high} in every run."
+    return f"{name} ranges from {low} to {high}."
 
 
 def sweep_tables(table: "xr.Dataset") -> dict[str, pd.DataFrame]:
@@ -245,10 +244,8 @@ def _on_scenarios(table: "xr.Dataset", rows: pd.DataFrame) -> tuple[str, list[st
     shown = rows[[each for each in rows if not _is_statistic(each)]].astype(object).fillna("")
     changed = rows[shown["scenario"] != UNCHANGED] if scenarios else rows
     details = [_sentence(shown.loc[n], row) for n, row in changed.iterrows()]
-    shown["value"], caption = (
-        in_words(rows),
-        "Medians, and intervals that take the model to be right. " * bool(draws),
-    )
+    shown["value"] = in_words(rows)
+    caption = "Medians, and intervals that take the model to be right. " if draws else ""
     if scenarios:
         shown["averted"] = np.where(shown["scenario"] == UNCHANGED, "", in_words(rows, "averted_"))
         caption += "Averted is the unchanged run less the scenario's, with the same values in both."
