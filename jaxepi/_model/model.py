@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -10,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi._errors import InputError, unknown_name
+from jaxepi._errors import InputError
 from jaxepi._model import checks
 from jaxepi._model.describe import describe
 from jaxepi._model.events import Event, Measure
 from jaxepi._model.fingerprints import captured, users_functions
 from jaxepi._model.flows import Derivative, Pulse, Rate, Transition
-from jaxepi._model.numbers import Array, brief, require_known
+from jaxepi._model.numbers import Array, as_amount, brief, require_known
 from jaxepi._model.parameter import Parameter, Pytree, as_parameter, is_tree
 from jaxepi._model.structure import copies, interventions
 from jaxepi._model.structure.changes import Changes
@@ -237,10 +236,8 @@ class Model:
             >>> [round(float(people), 9) for people in run["I"]]
             [100.0, 30.0, 9.0]
         """
-        if isinstance(step, bool) or not isinstance(step, Real) or not 0 < float(step) < math.inf:
-            raise InputError(f"step must be a number of days above 0, but it is {brief(step)}.")
         require_known("rule", [rule], ["competing", "plain"])
-        return self._replace(_clock=Clock(float(step), rule == "competing"))
+        return self._replace(_clock=Clock(as_amount(step, "step"), rule == "competing"))
 
     def _repr_html_(self) -> str:
         return self.describe()._repr_html_()
@@ -284,12 +281,9 @@ class Model:
 
     def _members(self, name: str) -> tuple[str, ...]:
         """The compartments, or the flows, that `name` stands for. Any other quantity stands for itself."""
-        if name in self._groups:
-            return self._groups[name]
-        if not any(name in names for names in (self._variables, self.flows, self.derived, self._timers)):
-            valid = [*self._variables, *self.derived, *self.flows, *self._groups, *self._timers]
-            raise unknown_name("compartment or flow", name, valid, f"model {self.name!r}")
-        return (name,)
+        valid = [*self._variables, *self.derived, *self.flows, *self._groups, *self._timers]
+        require_known("compartment or flow", [name], valid, f"model {self.name!r}")
+        return self._groups.get(name, (name,))
 
     def _is_flow(self, name: str) -> bool:
         """Whether `name` is counted between saved times: a flow, or the days under an intervention."""

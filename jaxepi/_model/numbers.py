@@ -61,7 +61,7 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
 
 def as_amount(value: object, what: str, may_be_zero: bool = False) -> float:
     number = float(value) if isinstance(value, int | float | np.number) else np.nan
-    if not (0 < number < np.inf or (number == 0 and may_be_zero)):
+    if isinstance(value, bool) or not (0 < number < np.inf or (number == 0 and may_be_zero)):
         least = "that is 0 or more" if may_be_zero else "above 0"
         raise InputError(f"{what} must be a plain number {least}, but it is {brief(value)}.")
     return number

@@ -1,6 +1,5 @@
 """Checks what a caller gave, and converts it to `Inputs`."""
 
-import dataclasses
 import datetime
 import functools
 from collections.abc import Collection, Mapping
@@ -104,11 +103,8 @@ def resolve_inputs(
         taken = {initial_compartment(model, x) for x in (*initial, *model.compartments[:has_population])}
         kept = {name: x for name, x in model.initial.items() if initial_compartment(model, name) not in taken}
         initial = {**kept, **initial}
-    placed, rules = _resolve_initial(model, initial)
     everyone = None if population is None else _resolve_amount(model, population, "The population", PEOPLE)
-    inputs = Inputs(resolved, placed, everyone, rules)
-    if rules is not None:
-        inputs = dataclasses.replace(inputs, rules=_checked_rules(model, inputs, rules, bool(varied)))
+    inputs = _with_initial(model, resolved, everyone, initial, bool(varied))
     if sentence := enormous_rate(model, inputs, (*given, *varied)):
         warn(sentence)
     for name, flow in model._daily_totals.items():
@@ -130,37 +126,6 @@ def as_initial(initial: object) -> Mapping[str, Any]:
 
 def is_rule(model: Model, name: str, value: object) -> bool:
     return callable(value) or (name == ENDEMIC and name not in (*model._variables, *model._groups))
-
-
-def _checked_rules(model: Model, inputs: Inputs, rules: InitialRules, will_vary: bool) -> InitialRules:
-    if rules.endemic and (model._triggers or model._queues or model.events):
-        raise InputError(
-            "An endemic start is not defined with triggers, events or doses in order. Give the state that "
-            "equilibria finds for the model without them."
-        )
-    if rules.endemic and not infected_part(model).compartments:
-        raise InputError(
-            f"Model {model.name!r} has no infection that could be endemic. Declare an Infection."
-        )
-    computes, trace = [], jax.make_jaxpr(functools.partial(placed_people, model), return_shape=True)
-    for pair in rules.functions:
-        what = f"The initial {pair[0]}"
-        try:
-            alone = Inputs(inputs.parameters, {}, inputs.population, InitialRules((pair,), False))
-            program, shapes = trace(alone)
-        except Exception as error:
-            cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
-            raise InputError(
-                f"{what} must be a pure JAX function of the parameters, as in lambda p: 2 * p.seed"
-                f"{', which returns one array over all strata' * bool(model.strata)}. "
-                f"{str(cause).splitlines()[0]}"
-            ) from error
-        if shapes[pair[0]].shape or model.compartments:
-            require_shape(shapes[pair[0]].shape, model._shape, what)
-        if not will_vary:
-            require_within(placed_people(model, alone)[pair[0]], domain_of(model, pair[0]), what)
-        computes.append(fingerprint(program))
-    return dataclasses.replace(rules, computes=tuple(computes))
 
 
 def _resolve_parameter(model: Model, name: str, given: object, use: InputUse) -> Array | Schedule:
@@ -220,26 +185,55 @@ def initial_compartment(model: Model, name: str) -> str:
     return model._members(name)[0]
 
 
-def _resolve_initial(
-    model: Model, initial: Mapping[str, Any]
-) -> tuple[dict[str, Array], InitialRules | None]:
-    """The initial values that are numbers, and the rules for the others."""
-    placed, functions, endemic = dict[str, Array](), [], False
+def _with_initial(
+    model: Model, parameters: dict[str, Any], everyone: Array | None, initial: Mapping[str, Any], varies: bool
+) -> Inputs:
+    placed, functions, computes, endemic = dict[str, Array](), [], [], False
     for name, value in initial.items():
-        variable = initial_compartment(model, name)
+        variable, what = initial_compartment(model, name), f"The initial {name}"
         if name == ENDEMIC and is_rule(model, name, None):
-            if not isinstance(value, bool):
-                raise InputError(f"In the initial state, {ENDEMIC!r} is True or False, not {brief(value)}.")
-            endemic = value
+            endemic = _checked_endemic(model, value)
         elif callable(value):
             functions.append((variable, value))
+            alone = Inputs(parameters, {}, everyone, InitialRules(((variable, value),), False))
+            computes.append(_checked_function(model, alone, what))
+            if not varies:
+                require_within(placed_people(model, alone)[variable], domain_of(model, variable), what)
         elif variable in placed:
             raise InputError(f"The initial state gives {variable} twice, once as {name}. Keep one.")
         else:
-            placed[variable] = _resolve_amount(
-                model, value, f"The initial {name}", domain_of(model, variable)
-            )
-    return placed, InitialRules(tuple(functions), endemic) if functions or endemic else None
+            placed[variable] = _resolve_amount(model, value, what, domain_of(model, variable))
+    rules = InitialRules(tuple(functions), endemic, tuple(computes)) if functions or endemic else None
+    return Inputs(parameters, placed, everyone, rules)
+
+
+def _checked_endemic(model: Model, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"In the initial state, {ENDEMIC!r} is True or False, not {brief(value)}.")
+    if value and (model._triggers or model._queues or model.events):
+        raise InputError(
+            "An endemic start is not defined with triggers, events or doses in order. Give the state that "
+            "equilibria finds for the model without them."
+        )
+    if value and not infected_part(model).compartments:
+        raise InputError(f"Model {model.name!r} has no infection to be endemic. Declare an Infection.")
+    return value
+
+
+def _checked_function(model: Model, alone: Inputs, what: str) -> str:
+    """The fingerprint of the one initial function in `alone`."""
+    try:
+        program = jax.make_jaxpr(functools.partial(placed_people, model))(alone)
+    except Exception as error:
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(
+            f"{what} must be a pure JAX function of the parameters, as in lambda p: 2 * p.seed"
+            f"{', which returns one array over all strata' * bool(model.strata)}. "
+            f"{str(cause).splitlines()[0]}"
+        ) from error
+    if (shape := program.out_avals[0].shape) or model.compartments:
+        require_shape(shape, model._shape, what)
+    return fingerprint(program)
 
 
 def _resolve_amount(model: Model, value: Any, what: str, domain: tuple[float, float]) -> Array:
