@@ -14,13 +14,17 @@ from jaxepi._errors import InputError, unknown_name
 # NumPy on the host, JAX in a kernel: nearly every function here accepts both.
 Array = np.ndarray | jax.Array
 _ON_HOST = frozenset({np.ndarray, float, int})
+_Number = int | float | np.number
 Tree = TypeVar("Tree")
 _SINGLE, _DOUBLE = np.dtype(np.float32), np.dtype(np.float64)
 
 
 def is_traced(tree: object) -> bool:
-    kinds = set(map(type, jax.tree_util.tree_leaves(tree))) - _ON_HOST
-    return bool(kinds) and any(issubclass(kind, jax.core.Tracer) for kind in kinds)
+    # Testing the type first is several times as fast as `isinstance`, which counts in a lone run.
+    for leaf in () if type(tree) in _ON_HOST else jax.tree_util.tree_leaves(tree):
+        if type(leaf) not in _ON_HOST and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
 
 
 def default_float() -> np.dtype:
@@ -29,8 +33,6 @@ def default_float() -> np.dtype:
 
 def as_floats(value: object, what: str, copy: bool = True) -> Array:
     """`value` as an array of one strong float type, so that equal shapes share one compilation."""
-    if type(value) is float or type(value) is int:
-        return np.asarray(value, default_float())
     if isinstance(value, list | tuple | jax.core.Tracer) and is_traced(value):
         return jax.numpy.asarray(value, default_float())
     try:
@@ -47,7 +49,7 @@ def as_floats(value: object, what: str, copy: bool = True) -> Array:
 
 def as_count(value: Any, what: str, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
-    if isinstance(value, jax.core.Tracer):
+    if is_traced(value):
         raise InputError(f"{what} sets the size of the result, so it cannot be traced. Pass a plain integer.")
     try:
         whole = isinstance(value, float | np.floating) and float(value).is_integer()
@@ -60,7 +62,7 @@ def as_count(value: Any, what: str, least: int = 1) -> int:
 
 
 def as_amount(value: object, what: str, may_be_zero: bool = False) -> float:
-    number = float(value) if isinstance(value, int | float | np.number) else np.nan
+    number = float(value) if isinstance(value, _Number) else np.nan
     if isinstance(value, bool) or not (0 < number < np.inf or (number == 0 and may_be_zero)):
         least = "that is 0 or more" if may_be_zero else "above 0"
         raise InputError(f"{what} must be a plain number {least}, but it is {brief(value)}.")
@@ -68,7 +70,7 @@ def as_amount(value: object, what: str, may_be_zero: bool = False) -> float:
 
 
 def as_share(value: object, what: str) -> float:
-    if not isinstance(value, int | float | np.number) or not 0 < value < 1:
+    if not isinstance(value, _Number) or not 0 < value < 1:
         raise InputError(f"{what} must be a number between 0 and 1, as in 0.95, but it is {brief(value)}.")
     return float(value)
 

@@ -279,7 +279,7 @@ def check_headcount(model: Model, inputs: Inputs) -> None:
     if not people:
         return
     placed, population, first = total(people.values()), inputs.population, model.compartments[0]
-    if isinstance(placed, jax.core.Tracer) or isinstance(population, jax.core.Tracer):
+    if is_traced(placed) or is_traced(population):
         return
     if not (placed.ndim or population.ndim or first in people) and float(placed) <= float(population):
         return
