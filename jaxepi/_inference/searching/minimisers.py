@@ -9,10 +9,10 @@ convergence test. SciPy's L-BFGS-B accepts neither, and evaluates one point at a
 other SIMD lanes idle.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,8 +20,10 @@ from jax import lax
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
 from jaxepi._engines.elimination import solved
-from jaxepi._inference.problem.objective import A, Evaluation
+from jaxepi._engines.ode.method import Level, Method
+from jaxepi._inference.problem.objective import A, Evaluation, Objective
 from jaxepi._model.numbers import Array
+from jaxepi._running.driver import Attempt
 
 # A descent ends after this many negligible steps in a row, or when its damping has grown this large.
 _STALLS, _MOST_DAMPING = 3, 1e13
@@ -49,8 +51,6 @@ _NEAR = 1e-3
 
 # Evaluates the loss, given points, the indices of their starts and the order of derivatives.
 Evaluate = Callable[[np.ndarray, np.ndarray, int], Evaluation[np.ndarray]]
-# Multiplies vectors by the initial inverse Hessian, given the starts' indices and their free unknowns.
-Preconditioner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Stopping(NamedTuple):
@@ -115,8 +115,8 @@ def _damped_step(point: Array, gradient: Array, curvature: Array, damping: Array
         inside = lax.clamp(-point, step, 1 - point)
         return free & (inside == step), inside
 
-    pressed = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
-    return lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (~pressed, zeros))[1]
+    at_bound = ((point <= 0) & (gradient >= 0)) | ((point >= 1) & (gradient <= 0))
+    return lax.fori_loop(0, _ACTIVE_SET_PASSES, refine, (~at_bound, zeros))[1]
 
 
 def _step(
@@ -154,17 +154,20 @@ def _step(
     return after, found.predicted, outcome
 
 
-def descend(
-    evaluate: Callable[[Array], Evaluation[Array]], now: Descent[Array], steps: Array, values: int
-) -> tuple[Descent[Array], Array, Array]:
-    """Up to `steps` evaluations. Also the last one's predictions, which are `values` long, and its status."""
-    predicted, outcome = lax.full([values], 0, now.point.dtype), np.array(status.OK, np.int8)
-    begun: tuple[Descent[Array], Array, Array] = now, predicted, outcome
-    return jax.lax.while_loop(
+def advance(objective: Objective, method: Method, level: Level, now: Descent[Array], steps: Array) -> Attempt:
+    """Up to `steps` evaluations from one start. The first takes no step, so this kernel also evaluates.
+
+    The result has the last one's predictions and status, and its `others` holds the new state.
+    """
+    evaluate = functools.partial(objective.evaluate, method, level, searching=now.tolerance > 0)
+    blank = lax.full([sum(each.data.size for each in objective.series)], 0, now.point.dtype)
+    begun: tuple[Descent[Array], Array, Array] = now, blank, np.array(status.OK, np.int8)
+    now, predicted, outcome = lax.while_loop(
         lambda carry: (carry[0] < steps) & carry[1][0].going,
         lambda carry: (carry[0] + 1, _step(evaluate, carry[1][0])),
         (np.int32(0), begun),
     )[1]
+    return Attempt(predicted, outcome, np.zeros((), predicted.dtype), now)
 
 
 class Minima(NamedTuple):
@@ -187,7 +190,7 @@ def is_stationary(
 
 
 def marquardt(
-    advance: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
+    advanced: Callable[[Descent[np.ndarray], np.ndarray, int], Descent[np.ndarray]],
     starts: np.ndarray,
     floors: np.ndarray,
     stopping: Stopping,
@@ -195,13 +198,13 @@ def marquardt(
     """Minimise from each start. Those that have finished are not evaluated again.
 
     Args:
-        advance: Advances the starts with the given indices by a number of evaluations.
+        advanced: The result of `advance` for the starts with the given indices.
         floors: For each start, a loss so small that it counts as zero.
     """
     every = Descent.begun(starts.copy(), stopping.damping, stopping.tolerance, floors)
     going = np.arange(len(starts))
     for left in range(stopping.most_steps + 1, 0, -_STEPS_A_CALL):
-        moved = advance(take(every, going), going, min(_STEPS_A_CALL, left))
+        moved = advanced(take(every, going), going, min(_STEPS_A_CALL, left))
         put(every, going, moved)
         if not len(going := going[moved.going]):
             break
@@ -211,60 +214,68 @@ def marquardt(
     return Minima(points, loss, converged)
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.einsum("...i,...i->...", a, b)
-
-
 class _Lbfgs:
+    """The state of many starts.
+
+    Attributes:
+        moves, changes: The last steps, and the changes of the gradient over them, newest first.
+        curvature: Each start's initial Hessian. Without it, a diagonal one is estimated from the secants.
+    """
+
     def __init__(self, evaluate: Evaluate, starts: np.ndarray, floors: np.ndarray, tolerance: float) -> None:
-        self.evaluate, self.tolerance, self.points = evaluate, tolerance, starts.astype(float)
-        found = evaluate(starts, np.arange(len(starts)), 1)
+        self.evaluate, self.floors, self.tolerance = evaluate, floors, tolerance
+        self.points, found = starts.astype(float), evaluate(starts, np.arange(len(starts)), 1)
         self.loss, self.gradient = found.loss.astype(float), found.gradient.astype(float)
-        self.floor = floors
-        # The last steps and the changes of the gradient over them, newest first.
         self.moves, self.changes = np.zeros((2, len(starts), _MEMORY, starts.shape[1]))
+        self.curvature: np.ndarray | None = None
 
     def small(self, rows: np.ndarray) -> np.ndarray:
-        return self.tolerance * (abs(self.loss[rows]) + self.floor[rows])
+        return self.tolerance * (abs(self.loss[rows]) + self.floors[rows])
 
-    def by_secants(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    def _preconditioned(self, rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        """`vector` times the inverse of the initial Hessian of the `free` unknowns."""
+        if self.curvature is not None:
+            system, identity = self.curvature[rows], np.eye(vector.shape[1])
+            own = np.einsum("nii->ni", system)
+            # A small ridge keeps an unidentified direction from dominating the step.
+            system += (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
+            system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
+            return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
         fading = 0.5 ** np.arange(_MEMORY)
         moved, changed = (fading @ each[rows] ** 2 for each in (self.moves, self.changes))
         own = np.sqrt(moved / changed)
         own = np.where((own > 0) & (own < np.inf), own, _LONGEST / 4 / (abs(vector) + 1e-300))
         move, change = self.moves[rows, 0] * free, self.changes[rows, 0] * free
-        size = _dot(move, change) / _dot(change, own * change)
+        size = np.vecdot(move, change) / np.vecdot(change, own * change)
         return vector * own * np.where(size > 0, size, 1)[:, None]
 
-    def _direction(self, rows: np.ndarray, preconditioner: Preconditioner) -> np.ndarray:
+    def _direction(self, rows: np.ndarray) -> np.ndarray:
         """The two-loop recursion, on the unknowns whose bounds are not active."""
         points, gradient = self.points[rows], self.gradient[rows]
         free = ~(((points <= 0) & (gradient >= 0)) | ((points >= 1) & (gradient <= 0)))
         moves, changes = (each[rows].swapaxes(0, 1) * free for each in (self.moves, self.changes))
-        products, vector, shares = _dot(moves, changes), -gradient * free, []
-        lengths = np.sqrt(_dot(moves, moves) * _dot(changes, changes))
+        products, vector, shares = np.vecdot(moves, changes), -gradient * free, []
+        lengths = np.sqrt(np.vecdot(moves, moves) * np.vecdot(changes, changes))
         weights = np.where(products > 1e-10 * lengths, 1 / products, 0)
         for move, change, weight in zip(moves, changes, weights, strict=True):
-            shares.append(weight * _dot(move, vector))
+            shares.append(weight * np.vecdot(move, vector))
             vector = vector - shares[-1][:, None] * change
-        step = preconditioner(rows, free, vector) * free
+        step = self._preconditioned(rows, free, vector) * free
         for move, change, weight, share in list(zip(moves, changes, weights, shares, strict=True))[::-1]:
-            step += (share - weight * _dot(change, step))[:, None] * move
+            step += (share - weight * np.vecdot(change, step))[:, None] * move
         return np.nan_to_num(step * np.minimum(1, _LONGEST / abs(step).max(axis=1, keepdims=True)))
 
-    def descend(
-        self, rows: np.ndarray, preconditioner: Preconditioner, most_steps: int, most_stalls: int
-    ) -> np.ndarray:
+    def descend(self, rows: np.ndarray, most_steps: int, most_stalls: int) -> np.ndarray:
         """Take steps with a backtracking line search. Returns the starts that have not yet stalled."""
         count = len(self.points)
         steps, stalls, fresh = np.zeros_like(self.points), np.zeros(count), np.ones(count, bool)
         for _ in range(most_steps):
             if not len(rows):
                 break
-            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]], preconditioner)
+            steps[rows[fresh[rows]]] = self._direction(rows[fresh[rows]])
             tried = np.clip(self.points[rows] + steps[rows], 0, 1)
             found, move = self.evaluate(tried, rows, 1), tried - self.points[rows]
-            predicted, gained = -_dot(self.gradient[rows], move), self.loss[rows] - found.loss
+            predicted, gained = -np.vecdot(self.gradient[rows], move), self.loss[rows] - found.loss
             fresh[rows] = better = (gained > 0) & (gained >= _ARMIJO * predicted)
             shorter = np.nan_to_num(0.5 * predicted / (predicted - gained)).clip(0.1, 0.5)
             steps[rows] *= shorter[:, None]
@@ -279,18 +290,6 @@ class _Lbfgs:
         return rows
 
 
-def _by_curvature(curvature: np.ndarray) -> Preconditioner:
-    def preconditioner(rows: np.ndarray, free: np.ndarray, vector: np.ndarray) -> np.ndarray:
-        system, identity = curvature[rows], np.eye(vector.shape[1])
-        own = np.einsum("nii->ni", system)
-        # A small ridge keeps an unidentified direction from dominating the step.
-        system = system + (1e-8 * own + 1e-13 * own.max(axis=1, keepdims=True) + 1e-300)[:, None] * identity
-        system = np.where(free[:, None] & free[:, :, None] & np.isfinite(system), system, identity)
-        return np.linalg.solve(system, (vector * free)[..., None])[..., 0]
-
-    return preconditioner
-
-
 def lbfgs(
     evaluate: Evaluate, starts: np.ndarray, kinds: np.ndarray, floors: np.ndarray, stopping: Stopping
 ) -> Minima:
@@ -301,10 +300,10 @@ def lbfgs(
         rows, converged = np.flatnonzero(np.isfinite(search.loss)), np.zeros(len(starts), bool)
         if tolerance > _ROUGH:
             search.tolerance = tolerance / _STEPS_FOR_ONE**2
-            search.descend(rows, search.by_secants, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
+            search.descend(rows, _STEPS_FOR_ONE * most_steps, _STALLS_WITH_SECANTS)
             return Minima(search.points, search.loss, converged)
-        curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
-        preconditioner, found_at = _by_curvature(curvature), np.full(starts.shape, np.inf)
+        curvature = search.curvature = np.zeros((len(starts), starts.shape[1], starts.shape[1]))
+        found_at = np.full(starts.shape, np.inf)
         for _ in range(min(most_steps, _MOST_ROUNDS)):
             for row in rows:
                 is_near = abs(found_at - search.points[row]).max(1) < _NEAR
@@ -314,7 +313,7 @@ def lbfgs(
                     found_at[row] = search.points[row]
                     curvature[row] = evaluate(found_at[[row]], np.array([row]), 2).curvature[0]
             search.moves[:], before = 0, search.loss[rows]
-            left = search.descend(rows, preconditioner, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
+            left = search.descend(rows, _STEPS_A_ROUND, _STALLS_WITH_CURVATURE)
             is_minimum = is_stationary(search.points, search.loss, search.gradient, curvature, floors)
             converged[rows] = is_minimum[rows] & ~np.isin(rows, left)
             strayed = abs(found_at - search.points)[rows].max(axis=1) >= _NEAR
