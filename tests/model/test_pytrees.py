@@ -124,7 +124,7 @@ def test_a_run_gives_the_tree_back_also_from_jit_and_vmap():
         (LEARNED, np.zeros(9), r"must have shape \(10,\)"),
         (LINEAR, {"level": 0.0}, "structure of its default"),
         (LINEAR, line(1.0, 0.0) | {"power": 2}, r"at \['power'\] is static, so it must be 1"),
-        (LINEAR, line(1.0, np.zeros(2)), r"at \['level'\] must have shape \(\)"),
+        (LINEAR, line(1.0, np.zeros(2)), r"at \['level'\] must be one number"),
         (LINEAR, line(1.0, "high"), r"at \['level'\] must be a number"),
         (LINEAR, line(np.nan, 0.0), "must be finite, but it includes nan"),
     ],
