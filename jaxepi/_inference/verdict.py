@@ -373,12 +373,15 @@ def _on_weak_unknowns(estimate: Estimate) -> Iterator[str]:
     if not weak.any():
         return
     names = _first_few(list(labels[weak]), _MOST_NAMES, "more") + (" is" if weak.sum() == 1 else " are")
-    # Weak unknowns are confounded if the data would determine one of them once the others were known.
-    is_alone = weak.sum() == 1 or (np.diag(estimate.precision)[weak] < BOX + VAGUE).all()
+    # A weak unknown is confounded if the data would determine it once all the others were known.
+    confounded = weak & (np.diag(estimate.precision) >= BOX + VAGUE)
+    is_alone = weak.sum() == 1 or not confounded.any()
     how = "by the data" if is_alone else "separately"
     yield f"{names} not determined {how}: very different values fit as well."
     if not is_alone and (fixed := _combinations(estimate, np.flatnonzero(weak), labels)):
         yield f"The data do fix {listed(fixed)}."
+    elif confounded.sum() > 1:
+        yield from _trade_off(estimate, confounded, labels)
 
 
 def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> list[str]:
@@ -401,3 +404,15 @@ def _combinations(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> l
                     ranked.append((spread + drift, f"{form.format(*names)} (near {number(value)})"))
             found += sorted(ranked)[:1]
     return [text for _, text in sorted(found)[:_MOST_COMBINATIONS]]
+
+
+def _trade_off(estimate: Estimate, axes: np.ndarray, labels: np.ndarray) -> Iterator[str]:
+    """The weakest direction among `axes`, with each measured by its own effect on the fit."""
+    scaled = (estimate.root * np.sqrt(np.diag(estimate.precision))[:, None])[axes]
+    direction = np.linalg.svd(scaled, full_matrices=False)[0][:, 0]
+    direction /= direction[np.argmax(abs(direction))]
+    up, down = labels[axes][direction > 0.2], labels[axes][direction < -0.2]
+    if len(down):
+        yield f"Raising {listed(up)} can be made up for by lowering {listed(down)}."
+    elif len(up) > 1:
+        yield f"{listed(up)} can rise together with little effect on the fit."

@@ -89,3 +89,12 @@ def test_a_date_means_the_same_time_as_a_value_as_a_bound_and_when_shown(paramet
     assert np.ravel(problem.bounds).tolist() == [time - 3, time + 3]
     assert problem.values_at(problem.guess)[name] == pytest.approx(time)
     assert dating(model, parameters, datetime.date(2021, 1, 1), name).dates(time - 0.2) == "2021-01-21"
+
+
+def test_three_unknowns_that_act_only_through_their_sum_are_said_to_trade_off():
+    flows = dict(je.models.sir.flows) | {"recovery": je.Flow("I", "R", lambda t, y, p: p.a + p.b + p.c)}
+    model = je.Model("three ways", list("SIR"), {"beta": 0.5, "a": 0.1, "b": 0.1, "c": 0.1}, flows)
+    given = {"observe": observed(counts(np.random.default_rng(0), incidence())), "optimizer_steps": 0}
+    found = je.fit(model, unknowns=dict.fromkeys("abc", (0, 0.2)), starts=4, **given, **SETTING)
+    assert found.undetermined == ["a", "b", "c"]
+    assert "can be made up for by lowering" in " ".join(found.verdict)
