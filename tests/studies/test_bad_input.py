@@ -35,7 +35,7 @@ FAULTS = [
         "simulate",
         "gamma = 0.2",
         "gamma.smooth = { times = [[[1], 2]], values = [1] }",
-        "The times of a Smooth",
+        "Each time of a Smooth",
     ),
     ("simulate", "gamma = 0.2", "gamma.smooth = { times = [1, 2021-01-09], values = [1, 1] }", "a date"),
     ("simulate", "gamma = 0.2", "gamma.smooth = { times = [true, 5], values = [1, 1] }", "times[0]"),

@@ -176,7 +176,12 @@ def move(
         when = triggered(name)
     else:
         when = add_times(draft, f"{name}_at", at, "when they move")
-    route, sharing = None if to is None else _route_to(draft, to, source, target), None
+    route, sharing = None, None
+    if to is not None:
+        if source is None or target is None or not isinstance(to, str):
+            raise InputError("to= is one label, for people with a source and a target. Otherwise use among=.")
+        draft.chosen(to)  # refuses a model without strata
+        route = Gathering(tuple((axis, x) for axis, x in enumerate(select(draft, to)) if isinstance(x, int)))
     amount: Rate = f"{name}_people"
     if share is None:
         sharing = _add_total(draft, name, "people", people, among, sources)
@@ -188,13 +193,6 @@ def move(
     }
     draft.add_flows(name, pulses)
     return draft.finish()
-
-
-def _route_to(draft: Draft, label: str, source: object, target: object) -> Gathering:
-    if source is None or target is None or not isinstance(label, str):
-        raise InputError("to= is one label, for people who have a source and a target. Otherwise use among=.")
-    draft.chosen(label)
-    return Gathering(tuple((axis, at) for axis, at in enumerate(select(draft, label)) if isinstance(at, int)))
 
 
 def vaccinate(

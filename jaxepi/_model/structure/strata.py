@@ -105,27 +105,24 @@ def stratify(
     draft = Draft(self)
     axes = _add_axes(draft, added, parameters)
     name, groups = "_".join(added), math.prod(draft._shape[axes[0] :])
-    if isinstance(mixing, str):
-        if mixing != "separate":
-            raise InputError(f"mixing must be a matrix, a function or 'separate', but it is {mixing!r}.")
-    elif mixing is None:
+    if mixing is None:
         _connect(draft, axes)
-    else:
-        what = "contacts, with a row for each group at risk"
-        key = f"{name}_mixing"
+    elif not isinstance(mixing, str):
+        key, what = f"{name}_mixing", "contacts, with a row for each group at risk"
         matrix = mixing if callable(mixing) else draft.add_array(key, mixing, (groups, groups), what)
         _connect(draft, (), Contacts(axes, matrix))
+    elif mixing != "separate":
+        raise InputError(f"mixing must be a matrix, a function or 'separate', but it is {mixing!r}.")
     if groups > 1:
         require_same_meaning(self, parameters or (), meet=not isinstance(mixing, str))
     if ageing is None and births is not None:
         raise InputError("births= says which flows enter the youngest stratum, so it needs ageing= too.")
     if ageing is None and birthdays is not None:
         raise InputError("birthdays= says when people age, so it needs ageing= too, such as ageing=1.")
-    if ageing is None and migration is None:
-        if moving is not None:
-            raise InputError("moving= says who ages or migrates, so it needs ageing= or migration= too.")
-        return draft.finish()
-    if len(axes) > 1:
+    is_still = ageing is None and migration is None
+    if is_still and moving is not None:
+        raise InputError("moving= says who ages or migrates, so it needs ageing= or migration= too.")
+    if not is_still and len(axes) > 1:
         raise InputError("Ageing and migration run along one axis. Add that axis in a stratify of its own.")
     movers = draft.members(self.compartments if moving is None else moving)
     if ageing is not None:
@@ -280,20 +277,7 @@ def _add_ageing(
     years = years if years.ndim else years * np.ones(bands)
     domain = 1e-9 if birthdays is None else 1, math.inf
     rate = draft.add_array(f"{axis}_years", years, (bands,), what, unit="years", domain=domain)
-    if births is None:
-        infected = infected_part(model)
-        births = [
-            name
-            for name, flow in model.flows.items()
-            if isinstance(flow, Flow)
-            and flow.source is None
-            and not (flow._sharing and flow._sharing.is_daily)
-            if flow.target not in infected.compartments
-            if flow.target == model.compartments[0]
-            or not model._reads[name] & set(infected.compartments)
-            or model._reads[name] - set(infected.compartments)
-        ]
-    for name in draft.members(births, of="flow"):
+    for name in draft.members(_usual_births(model) if births is None else births, of="flow"):
         flow = draft.flows[name]
         if flow.source is not None or not isinstance(flow, Flow):
             raise InputError(f"{name!r} cannot be a birth: births are flows with no source.")
@@ -308,6 +292,16 @@ def _add_ageing(
         at = add_times(draft, f"{axis}_birthdays", birthdays, "when everyone ages")
         yearly = Ageing(position, rate, per_year=1)
         draft.add_flows("ageing", {each: Pulse(each, each, at, yearly, _route=yearly) for each in movers})
+
+
+def _usual_births(model: "Model") -> Iterator[str]:
+    """The flows from outside into uninfected compartments, but for imports and tallies of the infected."""
+    infected = set(infected_part(model).compartments)
+    for name, flow in model.flows.items():
+        is_import = flow._sharing and flow._sharing.is_daily
+        is_tally = flow.target != model.compartments[0] and set() < model._reads[name] <= infected
+        if isinstance(flow, Flow) and not (flow.source or flow.target in infected or is_import or is_tally):
+            yield name
 
 
 def _require_days(model: "Model") -> None:
