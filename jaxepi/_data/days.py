@@ -7,7 +7,6 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from epiweeks import Year
 
 from jaxepi._data.options import DAY_ORDERS
 from jaxepi._data.spellings import Fields, Kind
@@ -18,19 +17,21 @@ from jaxepi._words import counted
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
 _YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
-_SYSTEMS = {"iso": "iso", "mmwr": "cdc"}  # as epiweeks calls them
 _LAST_DAYS = {"iso": "Sunday", "mmwr": "Saturday"}
 WEEK_FORMS = {x: f"{x.upper()} weeks, dated by their last day ({day})" for x, day in _LAST_DAYS.items()}
 _SYSTEM_HINTS = {"mmwr": r"mmwr|cdc", "iso": r"(?<![a-z])iso(?![a-z])|iso(week|year)"}  # in a header
 _FIRST_ENDS = {"iso": 3, "mmwr": 2}  # the first week's end, in days since 1970
 
 
-def day_number(year: np.ndarray, month: np.ndarray, day: np.ndarray | int) -> np.ndarray:
+def day_number(year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int) -> np.ndarray:
     """Days since 1970, NaN where the calendar has no such day."""
-    months = ((year - 1970) * 12 + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + np.asarray(day - 1, "m8[D]")
-    valid = (days.astype("M8[M]") == months) & (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12)
-    return np.where(valid, days.astype(float), np.nan)
+    # Converting a month to its first day is slow, so each month is converted once.
+    months = np.clip((year - 1970) * 12 + month - 1, -1969 * 12, 8030 * 12)
+    earliest = months.min(initial=0)
+    firsts = np.arange(earliest, months.max(initial=0) + 2).astype("M8[M]").astype("M8[D]").astype(float)
+    days, following = firsts[months - earliest] + (day - 1), firsts[months - earliest + 1]
+    valid = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1) & (days < following)
+    return np.where(valid, days, np.nan)
 
 
 def month_ends(days: np.ndarray) -> np.ndarray:
@@ -49,7 +50,8 @@ def read_days(
     year_first, named = fields.kind == int(Kind.YEAR_FIRST), fields.kind == int(Kind.NAMED)
     open_order = fields.daily & ~year_first & ~named
     days = np.where(year_first, day_number(fields.a, fields.b, fields.c), np.nan)
-    days[named] = _in_order(fields, "ymd")[named]
+    if named.any():
+        days[named] = _in_order(fields, "ymd")[named]
     form, stated = "year first" if year_first.any() else "named months", order is not None
     if open_order.any():
         order = order or _decide_order(fields, open_order, texts, header, locate)
@@ -215,7 +217,7 @@ def read_weeks(
     `fillers` marks those that may only fill a table's 53rd column. They prove nothing, and may be NaN.
     """
     real = np.ones(len(weeks), bool) if fillers is None else ~fillers
-    readings = {name: _last_days(years, weeks, name) for name in _SYSTEMS}
+    readings = {name: _last_days(years, weeks, name) for name in _LAST_DAYS}
     evidence = {name: days[real] for name, days in readings.items()}
     named = next((name for name, hint in _SYSTEM_HINTS.items() if re.search(hint, header.lower())), None)
     default = "iso" if iso_notation and "epi" not in header.lower() else None
@@ -244,7 +246,7 @@ def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | N
     A system must match the year and week in `weeks`, where a year of 0 matches any. All days share a weekday.
     """
     places = set()
-    for system in _SYSTEMS:
+    for system in _LAST_DAYS:
         ends = week_ends(days, system)
         years = (ends - 3).astype("M8[D]").astype("M8[Y]")  # a week belongs to the year of its middle day
         numbers = (ends - 3 - years.astype("M8[D]").astype(float)) // 7 + 1
@@ -255,12 +257,10 @@ def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | N
 
 
 def _last_days(years: np.ndarray, weeks: np.ndarray, system: str) -> np.ndarray:
-    distinct, codes = np.unique(years, return_inverse=True)
-    calendars = [Year(int(year), _SYSTEMS[system]) for year in np.clip(distinct, 2, 9998)]
-    starts = np.array([year.startdate() for year in calendars], "datetime64[D]").astype(float)[codes]
-    lengths = np.array([year.totalweeks() for year in calendars])[codes]
-    valid = (weeks >= 1) & (weeks <= lengths) & (years >= 1000) & (years <= 9998)
-    return np.where(valid, starts + 7 * weeks - 1, np.nan)
+    """In either system, the first week of a year is the one that holds 4 January."""
+    first, following = (week_ends(day_number(year, 1, 4), system) for year in (years, years + 1))
+    days = first + 7 * (weeks - 1)
+    return np.where((weeks >= 1) & (days < following) & (years >= 1000), days, np.nan)
 
 
 def _system_that_fits(readings: dict[str, np.ndarray], default: str | None, complete: bool) -> str:

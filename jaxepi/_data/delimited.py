@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact
+from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, as_text, check_compact, per_cell
 from jaxepi._data.numbers import is_number
 from jaxepi._data.spellings import is_date, is_day, lacks_year
 from jaxepi._data.words import names_time
@@ -18,6 +18,7 @@ from jaxepi._errors import InputError
 
 _SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
 _MOST_COLUMNS = 100_000  # the search for the header takes time for each
+_FIXED_WIDTH = 24  # bytes; a column with a cell that fills them is read again, as objects
 # How the files begin that are often saved or served in place of a table.
 _NOT_TABLES = {
     r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": "a web page. Use the raw file",
@@ -62,9 +63,9 @@ def _usual_encoding(data: bytes) -> str:
 def _split(text: str, separator: str, encoding: str) -> CellGrid:
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    elif (cells := _rectangle(text, separator)) is not None:
-        widths, lines = np.full(len(cells), cells.shape[1]), np.arange(1, len(cells) + 1)
-        return CellGrid(cells, widths, lines, separator=separator, encoding=encoding)
+    elif columns := _rectangle(text, separator):
+        widths, lines = np.full(len(columns[0]), len(columns)), np.arange(1, len(columns[0]) + 1)
+        return CellGrid(columns, widths, lines, separator=separator, encoding=encoding)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     texts, sizes, ends = [], [], [0]
     for row in reader:
@@ -81,20 +82,36 @@ def _split(text: str, separator: str, encoding: str) -> CellGrid:
     _check_quotes_close(text, separator, widths, lines)
     cells = np.full((len(widths), widths.max()), "", object)
     cells[np.arange(widths.max()) < widths[:, None]] = as_cells(map(str.strip, texts))
-    return CellGrid(cells, widths, lines[:-1], separator=separator, encoding=encoding)
+    return CellGrid(list(cells.T), widths, lines[:-1], separator=separator, encoding=encoding)
 
 
-def _rectangle(text: str, separator: str) -> np.ndarray | None:
-    """The cells, if every line is a whole row. pandas is fast, but would hide that a row is short."""
+def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
+    """The columns, if every line is a whole row. pandas is fast, but would hide that a row is short."""
     rows, width = text.count("\n") + (text[-1] != "\n"), text.count(separator, 0, text.find("\n")) + 1
     if not 1 < width < rows or text.count(separator) != rows * (width - 1):
         return None
-    parse = partial(pd.read_csv, header=None, dtype=object, na_filter=False, skipinitialspace=True)
-    with suppress(ValueError):
-        cells = parse(io.BytesIO(text.encode()), sep=separator, skip_blank_lines=False).to_numpy()
-        if cells.shape == (rows, width) and not ('"' in text and separator in "".join(cells.ravel("K"))):
-            return np.frompyfunc(str.strip, 1, 1)(cells)
-    return None
+    options = {"sep": separator, "header": None, "na_filter": False, "skip_blank_lines": False}
+    parse = partial(pd.read_csv, skipinitialspace=True, low_memory=False, **options)
+    try:
+        frame = parse(io.BytesIO(text.encode()), dtype=f"S{_FIXED_WIDTH}")
+    except ValueError:
+        return None
+    if frame.shape != (rows, width):
+        return None
+    columns = {n: frame.pop(n).to_numpy(f"S{_FIXED_WIDTH}") for n in range(width)}
+    columns = {n: x.astype(f"S{np.strings.str_len(x).max(initial=1)}") for n, x in columns.items()}
+    if cut := [n for n, cells in columns.items() if cells.itemsize == _FIXED_WIDTH]:
+        frame = parse(io.BytesIO(text.encode()), dtype=object, usecols=cut)
+        columns |= {n: frame[n].to_numpy() for n in cut}
+    for n, cells in columns.items():
+        content = "".join(cells).encode() if n in cut else cells.tobytes()
+        if separator.encode() in content:  # it was quoted, so some row is short
+            return None
+        if n in cut or not content.isascii():
+            columns[n] = per_cell(lambda cell: as_text(cell).strip(), cells, object)
+        elif any(space in content for space in b" \t\v\f"):
+            columns[n] = np.strings.strip(cells)
+    return list(columns.values())
 
 
 def _find_separator(start: str) -> str:

@@ -1,6 +1,10 @@
-"""The cells of a text file or a sheet, before anything is known about their meaning."""
+"""The cells of a text file or a sheet, before anything is known about their meaning.
 
-from collections.abc import Callable, Collection, Iterable
+To make a Python string of each cell would take longer than all the rest of reading. So where the cells of a
+column are short and ASCII, they are an array of fixed width; any other column is an array of objects.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -11,14 +15,14 @@ from jaxepi._errors import InputError
 
 HEAD_ROWS = 300  # searched for the start of the table
 _HEAD_CELLS, _FEWEST_HEAD_ROWS = 30_000, 30  # a very wide table is searched less far, to bound the time
-_ZEROED = str.maketrans("123456789", "000000000")
+_ZEROED = bytes.maketrans(b"123456789", b"000000000")
 
 
 @dataclass
 class CellGrid:
     """Strings by row and column, stripped of white space. A short row is filled up with empty strings."""
 
-    cells: np.ndarray
+    stored: Sequence[np.ndarray]  # the columns; those of fixed width as bytes, which take less memory
     widths: np.ndarray  # how many cells each row has in the file
     lines: np.ndarray  # the line of the file on which each row starts
     numbers: np.ndarray | None = None  # by row and column, what a workbook stores as numbers; else NaN
@@ -42,10 +46,15 @@ class CellGrid:
     @cached_property
     def filled(self) -> np.ndarray:
         """How many cells of each row hold something."""
-        return (self.cells != "").sum(axis=1)
+        return sum((self.column(n) != "" for n in range(len(self.stored))), np.zeros(len(self.lines), int))
+
+    def column(self, position: int) -> np.ndarray:
+        if (cells := self.stored[position]).dtype == object:
+            return cells
+        return cells.view(np.uint8).astype(np.uint32).view(f"U{cells.itemsize}")  # `astype(str)` is slow
 
     def row(self, row: int) -> list[str]:
-        return self.cells[row, : self.widths[row]].tolist()
+        return [as_text(column[row]) for column in self.stored[: self.widths[row]]]
 
 
 def check_compact(rows: int, columns: int, cells: int) -> None:
@@ -61,22 +70,53 @@ def as_cells(texts: Iterable[str]) -> np.ndarray:
     return np.fromiter(texts, object)
 
 
+def as_text(cell: str | bytes) -> str:
+    return cell.decode() if isinstance(cell, bytes) else cell
+
+
+def as_bytes(cells: np.ndarray, table: bytes | None = None) -> np.ndarray:
+    """ASCII cells as an array of bytes, after `bytes.translate` by a table."""
+    texts = np.ascontiguousarray(cells, str)
+    signs = texts.view(np.uint32).astype(np.uint8)
+    return np.frombuffer(signs.tobytes().translate(table) if table else signs, f"S{texts.itemsize // 4}")
+
+
+def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `pandas.factorize`, which for cells of fixed width is given eight bytes at a time as an integer."""
+    if cells.dtype == object:
+        return pd.factorize(cells)
+    raw = cells if cells.dtype.kind == "S" else as_bytes(cells)
+    if (raw[1:] > raw[:-1]).all():  # as the dates of a single series do
+        return np.arange(len(cells)), cells
+    codes = np.zeros(len(cells), np.intp)
+    for word in raw.astype(f"S{-(-raw.itemsize // 8) * 8}").view(np.uint64).reshape(len(cells), -1).T:
+        if (word != word[0]).any():
+            own, distinct = pd.factorize(word)
+            codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
+    highest = np.maximum.accumulate(codes)
+    return codes, cells[np.searchsorted(highest, np.arange(highest[-1] + 1))]
+
+
 def per_cell(function: Callable[[str], object], cells: np.ndarray, dtype: type = bool) -> np.ndarray:
     """The function's value for each cell. It is called once for each distinct text."""
-    codes, texts = pd.factorize(cells)
-    return np.array([function(text) for text in texts], dtype)[codes]
+    codes, texts = factorize(cells)
+    return np.array([function(text) for text in texts.tolist()], dtype)[codes]
 
 
 def shape_of(text: str) -> str:
     """The text with every digit a zero: '00/00/0000' for '31/12/2020'. A long column has few shapes."""
-    return text.translate(_ZEROED)
+    return text.encode(errors="replace").translate(_ZEROED).decode()
 
 
-def by_shape(texts: np.ndarray, respell: Callable[[str], str]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def by_shape(texts: np.ndarray, respell: Callable[[str], str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The texts after `respell`, the index of each one's shape, and the distinct shapes."""
-    codes, shapes = pd.factorize(as_cells(shape_of("\0".join(texts)).split("\0")[: len(texts)]))
+    if texts.dtype == object:
+        codes, found = factorize(as_cells(shape_of("\0".join(texts)).split("\0")[: len(texts)]))
+    else:
+        codes, found = factorize(as_bytes(texts, _ZEROED))
+    shapes = found.astype(object if texts.dtype == object else str).tolist()
     if any(respell(shape) != shape for shape in shapes):
-        return by_shape(as_cells(map(respell, texts)), str)
+        return by_shape(per_cell(respell, texts, object), str)
     return texts, codes, shapes
 
 

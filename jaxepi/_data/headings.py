@@ -2,13 +2,14 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby, pairwise
 
 import numpy as np
-import pandas as pd
 
-from jaxepi._data.grid import CellGrid, share
+from jaxepi._data.grid import CellGrid, factorize, share
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.spellings import is_date
 from jaxepi._data.words import fold, is_counted, month_number, week_number
@@ -18,6 +19,7 @@ _MOST_LEVELS = 3  # of headings within each other
 _TIME_TESTS = (str.isdecimal, is_date, is_counted, month_number, week_number)
 _FOOTNOTE_MARK = re.compile(r"(\[[^\]]*\]|\(\w\)|[\d,*†‡:) ]){1,12}$")
 Found = dict[int, tuple[int, str]]  # by row, the column and the text of a heading
+Columns = Callable[[int], np.ndarray]  # the cells of a column, under the header
 
 
 @dataclass(frozen=True)
@@ -128,14 +130,16 @@ def sections(
 ) -> tuple[Headings, np.ndarray] | None:
     """The headings of each row from `start` on, and the row and column of each cell that holds one."""
     filled, header = grid.filled[start:].copy(), grid.row(max(top, 0))
-    corners = _in_corners(grid, start, header, across)
+    column = cache(lambda position: grid.column(position)[start:])
+    corners = _in_corners(column, header, across)
     filled[list(corners)] = 1
     data = np.flatnonzero(filled > 1)
     if not len(data) or not labels:
         return None
-    found = corners | _alone(grid, start, labels[:8] + across[:100], data)
-    found = found or _not_filled_down(grid, start, labels, data)
-    if not (found := found or (_with_totals(grid, start, labels, data) if across else {})):
+    lone = np.flatnonzero(grid.filled[start : start + data[-1]] == 1)
+    found = corners | _alone(column, lone, labels[:8] + across[:100], data)
+    found = found or _not_filled_down(column, labels, data)
+    if not (found := found or (_with_totals(column, labels, data) if across else {})):
         return None
     # Where each section repeats the header, the first heading is in the header or above it.
     first = header if corners else []
@@ -147,7 +151,7 @@ def sections(
         rows = list(run)
         paths.append(_nested(paths[-1], tuple(found[row][1] for row in rows)[-_MOST_LEVELS:], uses))
         position, last = found[rows[-1]][0], rows[-1]
-        is_total = filled[last] > 1 and grid.cells[start + min(last + 1, data[-1]), position]
+        is_total = filled[last] > 1 and column(position)[min(last + 1, data[-1])]
         codes[last + 1 if is_total else rows[0]] = len(paths) - 1
         if is_total:  # it is no part of its own section, which it would double
             paths.append(())
@@ -157,11 +161,11 @@ def sections(
     return Headings(codes, paths), np.array([(row, position) for row, (position, _) in sorted(found.items())])
 
 
-def _alone(grid: CellGrid, start: int, positions: list[int], data: np.ndarray) -> Found:
+def _alone(column: Columns, lone: np.ndarray, positions: list[int], data: np.ndarray) -> Found:
     """Headings that are the only cell in their row."""
-    lone, found = np.flatnonzero(grid.filled[start : start + data[-1]] == 1), {}
+    found = {}
     for position in positions if len(lone) else []:
-        cells = grid.cells[start:, position]
+        cells = column(position)
         texts = {int(row): cells[row] for row in lone if cells[row]}
         # A label that has numbers elsewhere is a blank row of data.
         others = set(cells[data]) if texts else set()
@@ -172,13 +176,12 @@ def _alone(grid: CellGrid, start: int, positions: list[int], data: np.ndarray) -
     return found
 
 
-def _in_corners(grid: CellGrid, start: int, header: list[str], across: list[int]) -> Found:
+def _in_corners(column: Columns, header: list[str], across: list[int]) -> Found:
     """Headings that stand before a repeat of the header's dates."""
     if not across or not 0 < across[0] < len(header) or not is_date(header[across[0]]):
         return {}
-    again = np.flatnonzero(grid.cells[start:, across[0]] == header[across[0]])
-    texts = {int(row): grid.cells[start + row, 0] for row in again}
-    return {row: (0, text) for row, text in texts.items() if text and text != header[0]}
+    again = np.flatnonzero(column(across[0]) == header[across[0]]).tolist()
+    return {row: (0, text) for row in again if (text := column(0)[row]) and text != header[0]}
 
 
 def _nested(before: tuple[str, ...], run: tuple[str, ...], uses: Counter[str]) -> tuple[str, ...]:
@@ -189,25 +192,25 @@ def _nested(before: tuple[str, ...], run: tuple[str, ...], uses: Counter[str]) -
     return max(before[: -len(run)], tuple(text for text in before if uses[text] < 2), key=len) + run
 
 
-def _not_filled_down(grid: CellGrid, start: int, labels: list[int], data: np.ndarray) -> Found:
+def _not_filled_down(column: Columns, labels: list[int], data: np.ndarray) -> Found:
     """Labels that are written once, beside the first of the rows that only they tell apart."""
     for position, beside in pairwise(labels[:4]):
-        cells = grid.cells[start + data, position]
+        cells = column(position)[data]
         written = cells != ""
         if not written[0] or written.all() or is_date(cells[0]) or is_number(cells[0]):
             continue
-        keys, blocks = pd.factorize(grid.cells[start + data, beside])[0], np.cumsum(written)
+        keys, blocks = factorize(column(beside)[data])[0], np.cumsum(written)
         repeated = len(np.unique(keys[~written])) < np.count_nonzero(~written)
         if repeated and len(np.unique(blocks * len(keys) + keys)) == len(keys):
             return {int(data[n]): (position, cells[n]) for n in np.flatnonzero(written)}
     return {}
 
 
-def _with_totals(grid: CellGrid, start: int, labels: list[int], data: np.ndarray) -> Found:
+def _with_totals(column: Columns, labels: list[int], data: np.ndarray) -> Found:
     """Headings whose rows hold totals: each appears once, before a run of labels that recurs."""
-    if len(labels) > 1 and any(grid.cells[start + data, labels[1]]):
+    if len(labels) > 1 and any(column(labels[1])[data]):
         return {}
-    codes, texts = pd.factorize(grid.cells[start + data, labels[0]])
+    codes, texts = factorize(column(labels[0])[data])
     once = np.bincount(codes)[codes] == 1
     firsts = np.flatnonzero(codes == codes[once.argmin()])
     if once.all() or not firsts[0] or not once[firsts - 1].all():

@@ -4,12 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, zip_longest
 
 import numpy as np
-import pandas as pd
 
-from jaxepi._data.grid import CellGrid, per_cell, share
+from jaxepi._data.grid import CellGrid, factorize, per_cell, share
 from jaxepi._data.headings import Headings, Rows, Spread, filled_right, spread
 from jaxepi._data.numbers import is_missing, is_number
 from jaxepi._data.options import ReadOptions, listed
@@ -61,7 +60,7 @@ def _table_under(grid: CellGrid, top: int, across: list[int], under: Spread | No
     rows = grid.head
     header = [""] * max(map(len, rows)) if top < 0 else under.header if under else rows[top]
     if across and top > 0 and _filled(rows[top - 1][: across[0]]) > 1:  # labels named in the row above
-        header = [x or (grid.cells[top - 1, n] if n < across[0] else "") for n, x in enumerate(header)]
+        header = [x or above for x, above in zip_longest(header, rows[top - 1][: across[0]], fillvalue="")]
     names, start = _names(header, rows[top - 1] if top > 0 else []), top + 1 + (under.depth if under else 0)
     subcolumns = Headings.of([under.paths.get(n, ()) for n in across]) if under else None
     return DataTable(grid, names, top, start, across, header, subcolumns)
@@ -248,7 +247,7 @@ def _years_across(grid: CellGrid, top: int, column: str | None, options: ReadOpt
             break
     else:
         return None
-    codes, texts = pd.factorize(table.cells(position))
+    codes, texts = factorize(table.cells(position))
     numbers = _periods(list(texts), unit, in_order=False)[0][codes]
     known = numbers[numbers > 0]
     one_row = fold(name) in map(fold, options.where or {}) or fold(column) in map(fold, texts)

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
-import pandas as pd
 
-from jaxepi._data.grid import as_cells, by_shape, shape_of
+from jaxepi._data.grid import as_bytes, by_shape, factorize, shape_of
 from jaxepi._data.words import fold, narrow, quoted
 from jaxepi._errors import InputError
 
@@ -31,6 +30,7 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _OTHER = {".": ",", ",": "."}
+_POINTS = {".": None, ",": bytes.maketrans(b",", b".")}
 
 
 @lru_cache(maxsize=4096)
@@ -53,11 +53,13 @@ class Numerals:
     """Cells that are meant to hold numbers, before the decimal mark is known."""
 
     def __init__(self, cells: np.ndarray) -> None:
-        self._codes, texts = pd.factorize(cells)
+        # Cells of many digits seldom repeat, so finding the distinct ones would save no work.
+        is_long = cells.dtype.kind == "U" and cells.dtype > "U8"
+        self._codes, texts = (slice(None), cells) if is_long else factorize(cells)
         self._texts, self._shape_codes, self._shapes = by_shape(texts, narrow)
 
     def _having(self, test: Callable[[str], object]) -> np.ndarray:
-        """Which of the distinct texts have a shape that passes the test."""
+        """Which of the texts have a shape that passes the test."""
         return np.array([bool(test(shape)) for shape in self._shapes], bool)[self._shape_codes]
 
     def numeric(self) -> np.ndarray:
@@ -78,8 +80,8 @@ class Numerals:
         """Each decimal mark that some cell can only be read with, and an example of such a cell."""
         # No number with grouped thousands starts with a zero.
         found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
-        marks = as_cells(map(_marks_of_shape, self._shapes))[self._shape_codes]
-        found |= {mark: self._texts[(marks == mark).argmax()] for mark in ".," if mark in marks}
+        marks = list(map(_marks_of_shape, self._shapes))
+        found |= {x: self._texts[np.argmax(self._shape_codes == marks.index(x))] for x in ".," if x in marks}
         return {mark: found[mark] for mark in ".," if mark in found}
 
     def has_small_counts(self) -> bool:
@@ -88,11 +90,13 @@ class Numerals:
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells are neither a number nor a missing mark."""
+        plain = self._having(re.compile(rf"-?0{{1,20}}([{decimal}]0{{1,20}})?").fullmatch)
         valid = self._having(lambda shape: decimal in _marks_of_shape(shape))
         blank = self._having(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
-        plain = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
+        signs = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
         values = np.full(len(self._texts), np.nan)
-        values[valid] = [float(text.translate(plain)) for text in self._texts[valid]]
+        values[plain] = as_bytes(self._texts[plain], _POINTS[decimal]).astype(float)
+        values[valid & ~plain] = [float(text.translate(signs)) for text in self._texts[valid & ~plain]]
         return values[self._codes], (~(valid | blank) | np.isinf(values))[self._codes]
 
 

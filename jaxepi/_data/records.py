@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ class Records:
     warnings: list[str] = field(default_factory=list)
     decimal: str | None = None  # set by `read`, if the cells show one
 
-    @property
+    @cached_property
     def when(self) -> np.ndarray:
         """The time of each cell."""
         if not self.table.across:
@@ -90,11 +90,12 @@ class Records:
 
     def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The cells that hold text, and the numbers that a workbook stores in the others; else NaN."""
-        grid, block = self.table.grid, np.ix_(rows + self.table.start, columns)
-        cells = grid.cells[block].ravel()
-        stored = np.full(len(cells), np.nan) if grid.numbers is None else grid.numbers[block].ravel()
-        cells[~np.isnan(stored)] = ""
-        return cells, stored
+        table = self.table
+        cells = table.cells(columns if table.across else columns[0])[rows].ravel()
+        if table.grid.numbers is None:
+            return cells, np.full(len(cells), np.nan)
+        stored = table.grid.numbers[np.ix_(rows + table.start, columns)].ravel()
+        return np.where(np.isnan(stored), cells, ""), stored
 
     def _other_cells(self) -> Iterator[Iterator[Numerals]]:
         """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
@@ -201,7 +202,8 @@ def _warn_left_out(records: Records, rows: list[str], why: str) -> None:
 
 
 def _is_total(table: DataTable, row: int) -> bool:
-    return any(says(table.cells(position)[row], "total") for position in table.labels[:20])
+    cells = table.grid.row(table.start + row)
+    return any(says(cells[position], "total") for position in table.labels[:20] if position < len(cells))
 
 
 def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> None:
@@ -219,7 +221,8 @@ def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> Non
         cells = counted(grid.widths[table.start + row], "cell")
         return f"{table.place(row)} has {cells} and the header {named}"
 
-    if len(long := rows[(grid.cells[table.start + rows, len(table.header) :] != "").any(axis=1)]):
+    beyond = table.cells(list(range(len(table.header), len(grid.stored))))
+    if len(long := rows[(beyond[rows] != "").any(axis=1)]):
         advice = f"Quote any cell that holds {grid.separator!r}, or check `separator` and `header`."
         raise InputError(f"The cells do not line up: {describe(long[0])}. {advice}")
     odd = rows[(widths < named) | (widths > max(len(table.header), np.median(widths)))]
@@ -239,11 +242,11 @@ def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
     marked, labelled = (cells != "").all(axis=1), (table.cells(table.labels or [0]) != "").any(axis=1)
     complete = table.grid.widths[table.start :] > table.across[-1]
     data = numeric | marked | ((_up_to_last(numeric) | asked_for) & complete & labelled)
-    heads = table.grid.cells[table.top : table.start]
-    ends = [table.across[0], table.across[-1]]
-    for row, pair in enumerate(table.cells(ends).tolist()):
-        whole = table.grid.cells[table.start + row]
-        again = pair in heads[:, ends].tolist() and (not is_number(pair[0]) or list(whole) in heads.tolist())
+    heads = [table.grid.row(row) for row in range(table.top, table.start)]
+    ends = np.array([table.grid.column(table.across[n]) for n in (0, -1)]).T.tolist()
+    for row, pair in enumerate(ends[table.start :]):
+        again = pair in ends[table.top : table.start]
+        again = again and (not is_number(pair[0]) or table.grid.row(table.start + row) in heads)
         data[row] &= not (again or is_date(pair[0]))
     if not asked_for and len(table) > 1 and any(is_just(table.cells(n)[0], "week") for n in table.labels[:3]):
         data[0] = False  # the numbers of the weeks
@@ -258,7 +261,7 @@ def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
 def _second_header(table: DataTable) -> int | None:
     """The row at which other dates head the columns, so that the header no longer holds."""
     ends, seen = [table.across[0], table.across[-1]], False
-    own = table.grid.cells[table.top, ends].tolist()
+    own = [table.grid.column(n)[table.top] for n in ends]
     for row, pair in enumerate(table.cells(ends).tolist()):
         if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != own:
             return row

@@ -29,15 +29,15 @@ _TOLERANCE = (0, 0.002, 0.002, 0.002, 0.01)
 def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sorted times and the number for each. They are distinct, unless they are `replicates`."""
     when, table = records.when, records.table
-    dated = ~np.isnan(when)
+    order = np.argsort(when, kind="stable")[: np.count_nonzero(~np.isnan(when))]
+    ordered = when[order]
     if records.options.replicates:
-        order = np.argsort(when[dated], kind="stable")
-        return when[dated][order], values[dated][order]
-    codes, dates = pd.factorize(when[dated], sort=True)
-    sizes, sums = np.bincount(codes), np.bincount(codes, values[dated])
-    if len(dates) == len(codes):
+        return ordered, values[order]
+    if (is_new := np.append(True, ordered[1:] > ordered[:-1])).all():
         _check_meaning(records, summed=False)
-        return dates, sums
+        return ordered, values[order]
+    codes, dates = np.cumsum(is_new) - 1, ordered[is_new]
+    sizes, sums = np.bincount(codes), np.bincount(codes, values[order])
     fullest = dates[sizes.argmax()]
     cells, label = np.flatnonzero(when == fullest), records.times.label(fullest)
     if table.across:
@@ -51,7 +51,7 @@ def one_per_date(records: Records, values: np.ndarray) -> tuple[np.ndarray, np.n
     if _check_meaning(records, summed=True):
         return dates, sums
     _check_no_total(records, values, cells)
-    incomplete = np.isnan(sums) & (np.bincount(codes, np.isnan(values[dated])) < sizes)
+    incomplete = np.isnan(sums) & (np.bincount(codes, np.isnan(values[order])) < sizes)
     for warning, found in (
         ("A part is missing on {}, so the sum is missing there too.", dates[incomplete]),
         (f"The sum has fewer than {sizes.max()} rows on {{}}.", dates[sizes < sizes.max()]),
@@ -87,7 +87,7 @@ def to_series(records: Records, column: str | None) -> pd.Series:
     if np.isnan(values).all():
         records.warnings.append("Every value is missing.")
     if records.times.dated:
-        records.warnings += changes_of_period(np.unique(when))
+        records.warnings += changes_of_period(when)
     return records.times.series(when, values, name)
 
 
@@ -95,7 +95,7 @@ def _distinguishing(records: Records, cells: np.ndarray) -> Labels:
     """What differs among some cells of one date: headings and labels first."""
     table, rows = records.table, np.unique(records.row_of(cells))
     positions = [n for n in table.labels[:MOST_LABELS] if n not in records.times.columns + records.columns]
-    values = {n: list(dict.fromkeys(table.cells(n)[rows])) for n in positions}
+    values = {n: list(dict.fromkeys(table.cells(n)[rows].tolist())) for n in positions}
     differing = [(table.names[position], texts) for position, texts in values.items() if len(texts) > 1]
     labels = [item for item in differing if any(not (is_missing(x) or is_number(x)) for x in item[1])]
     labels.sort(key=lambda item: -len(item[1]))
@@ -178,7 +178,7 @@ def _check_period_lengths(records: Records) -> None:
         others = [n for n in table.labels[:MOST_LABELS] if n not in records.times.columns + records.columns]
         differing = [n for n in others if table.cells(n)[short] != table.cells(n)[long]]
         key = min(differing, key=lambda n: (len(set(table.cells(n)[rows])), n == position))
-        name, value = table.names[key], table.cells(key)[short]
+        name, value = table.names[key], str(table.cells(key)[short])
         raise InputError(
             f"The rows for {records.times.label(day)} cover {lengths[same].min():g} and "
             f"{lengths[same].max():g} days, by {quoted(table.names[position])}, so one holds the other. They "

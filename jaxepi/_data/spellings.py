@@ -144,9 +144,10 @@ def split_fields(texts: np.ndarray) -> Fields:
         if kind:
             rows = codes == code
             kinds[rows], fields["b"][rows] = kind, month
-            digits = np.frombuffer("".join(texts[rows]).encode("utf-32-le"), np.int32).reshape(-1, len(shape))
+            signs = texts[rows].astype(f"U{len(shape)}", copy=False).view(np.uint32).astype(np.uint8)
+            digits = (signs - ord("0")).reshape(-1, len(shape)).T
             for field, (start, stop) in spans.items():
-                fields[field][rows] = np.polyval(digits[:, start:stop].T - ord("0"), 10)
+                fields[field][rows] = np.polyval(digits[start:stop], np.int16(10))
     return Fields(kinds, **fields)
 
 

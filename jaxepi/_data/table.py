@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.grid import CellGrid, as_cells, per_cell, share
+from jaxepi._data.grid import CellGrid, as_cells, factorize, per_cell, share
 from jaxepi._data.headings import Headings, sections
 from jaxepi._data.numbers import Numerals, is_missing, is_number
 from jaxepi._data.options import listed
@@ -86,7 +86,9 @@ class DataTable:
 
     def cells(self, columns: int | list[int]) -> np.ndarray:
         """One column, or several side by side."""
-        return self.grid.cells[self.start :, columns]
+        if isinstance(columns, list):
+            return np.asarray(list(map(self.cells, columns))).reshape(len(columns), len(self)).T
+        return self.grid.column(columns)[self.start :]
 
     def sample(self, position: int) -> list[str]:
         """The first cells of a column that are not missing."""
@@ -119,7 +121,7 @@ class DataTable:
 
     def _holds_numbers(self, position: int) -> bool:
         """Whether most of a column's first filled cells are numbers."""
-        cells = self.sample(position) or pd.unique(self.cells(position))[:100]
+        cells = self.sample(position) or factorize(self.cells(position))[1][:100]
         return share(is_number, [cell for cell in cells if not is_missing(cell)]) > 0.5
 
     def number_columns(self, ignored: list[int]) -> list[int]:
@@ -195,7 +197,7 @@ def _under(table: DataTable, headings: Headings, values: list[object], kind: str
 def _rows_with(
     table: DataTable, position: int, values: list[object], warnings: list[str], exact: bool
 ) -> np.ndarray:
-    codes, labels = pd.factorize(table.cells(position))
+    codes, labels = factorize(table.cells(position))
     allowed, below = np.zeros(len(labels), bool), np.zeros(len(table), bool)
     for value in values:
         found = _matches(labels, value, exact)
@@ -203,7 +205,7 @@ def _rows_with(
         if np.count_nonzero(found[codes]) <= 20 and (section := _headed_by(table, position, value)).any():
             below |= section
         elif not found.any():
-            valid = list(filter(None, labels[:5000]))
+            valid = list(filter(None, labels[:5000].tolist()))
             raise table.unknown("value", value, valid, f"column {quoted(table.names[position])}")
     rows = allowed[codes] | below
     folded = {_bare(labels[code]) for code in np.flatnonzero(allowed)}
@@ -270,7 +272,7 @@ def labelled(table: DataTable, label: str, rows: np.ndarray, columns: np.ndarray
         return found
     if one(label, np.ones_like(rows), np.ones_like(columns)):
         raise InputError(f"No row that `where` keeps is labelled {quoted(label)} and has numbers.")
-    valid = dict.fromkeys(x for labels in cells.values() for x in labels if x and not is_number(x))
+    valid = dict.fromkeys(x for labels in cells.values() for x in labels.tolist() if x and not is_number(x))
     error = table.unknown("row", label, [*valid, *(table.subcolumns.names() if table.subcolumns else [])])
     raise InputError(f"{error} The dates run along the header, so `column` is a row's label or is left out.")
 

@@ -8,10 +8,9 @@ from functools import partial
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 
 from jaxepi._data.days import day_number, iso, month_ends, nearly_all, places_in_week, read_weeks
-from jaxepi._data.grid import as_cells, per_cell, shape_of, share
+from jaxepi._data.grid import as_cells, factorize, per_cell, shape_of, share
 from jaxepi._data.numbers import Numerals, is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.spellings import date_part, first_year, is_date, is_day, is_long_period, lacks_year, year_of
@@ -137,7 +136,7 @@ def _blocks(table: DataTable, dates: int) -> list[int]:
     found = []
     for position in set(table.labels[:20]) - {dates}:
         rows = np.flatnonzero((table.cells(position) != "") & (table.filled > 1))
-        codes = pd.factorize(table.cells(position)[rows])[0]
+        codes = factorize(table.cells(position)[rows])[0]
         if len(rows) and (np.diff(codes) >= 0).all() and np.median(np.bincount(codes)) > 1:
             found += rows[1:][np.diff(codes) > 0].tolist()
     return found
@@ -148,7 +147,7 @@ def _holds_dates(table: DataTable, position: int, sample: list[str], listing: bo
     if dates and not names_time(name) and all(first_year(cell) and not year_of(cell) for cell in sample):
         return False  # seasons such as '2010-11', which are neither months nor weeks
     if listing and says(name, "date"):  # most cases of a line list may lack this date
-        return any(map(is_date, pd.unique(table.cells(position))[:1000]))
+        return any(map(is_date, factorize(table.cells(position))[1][:1000]))
     longer = sum(map(is_long_period, sample)) if 0 < dates <= len(sample) / 2 else 0
     return dates + longer > (0.1 if listing else 0.5) * len(sample)
 
@@ -195,7 +194,7 @@ def _rows_of_years(written: np.ndarray, numbers: np.ndarray) -> np.ndarray:
 
 def _varies(cells: np.ndarray, listing: bool) -> bool:
     """Whether a column holds two different dates; in a line list, a date and a blank will do."""
-    two = (len(list(islice(filter(is_date, pd.unique(part)), 2))) == 2 for part in (cells[::50], cells))
+    two = (len(list(islice(filter(is_date, factorize(part)[1]), 2))) == 2 for part in (cells[::50], cells))
     return any(two) or (listing and not all(map(is_date, cells[:20])))
 
 
@@ -355,7 +354,7 @@ def are_weeks(days: np.ndarray, proven: np.ndarray | None = None) -> bool:
 
 
 def _on_usual_weekday(days: np.ndarray) -> np.ndarray:
-    weekdays = (days % 7).astype(int)
+    weekdays = days.astype(int) % 7
     return weekdays == np.bincount(weekdays).argmax()
 
 
@@ -442,10 +441,10 @@ def _spans(table: DataTable, times: Times, options: ReadOptions) -> dict[int, np
 
 def changes_of_period(days: np.ndarray) -> list[str]:
     """A warning if sorted dates run at one period and then at another."""
-    steps = np.diff(days)
-    if len(steps) < 2 or steps.max() < 7:
+    if np.diff(days).max(initial=0) < 7:
         return []
-    found = {}
+    days = np.unique(days)
+    steps, found = np.diff(days), {}
     for name, (shortest, longest, needed) in _STEPS.items():
         edges = np.flatnonzero(np.diff((steps >= shortest) & (steps <= longest), prepend=False, append=False))
         lengths = edges[1::2] - edges[::2]

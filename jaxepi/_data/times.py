@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxepi._data.days import day_number, iso, month_ends, nearly_all, read_days, read_weeks, rolled_over
-from jaxepi._data.grid import as_cells, share
+from jaxepi._data.grid import as_cells, factorize, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
 from jaxepi._data.spellings import (
@@ -56,7 +56,7 @@ class Times:
 
     def series(self, when: np.ndarray, values: np.ndarray, name: str | None) -> pd.Series:
         """Values at some of these times, marked with their period or unit."""
-        whole = when.astype(np.int64) if (when % 1 == 0).all() else when
+        whole = when.astype(np.int64) if (np.floor(when) == when).all() else when
         index = whole.astype("M8[D]").astype("M8[us]") if self.dated else whole
         label = "date" if self.dated else "day" if self.period else self.name or "time"
         series = pd.Series(values, pd.Index(index, name=label), name=name)
@@ -68,7 +68,7 @@ def read_times(
     cells: np.ndarray, name: str, options: ReadOptions, locate: Locate, blocks: Sequence[int] = ()
 ) -> Times:
     """The times of a column whose header is `name`. Dates with no year may begin again at `blocks`."""
-    codes, texts = pd.factorize(cells)
+    codes, texts = factorize(cells)
     if options.count:
         texts = np.where(_placeholders(texts, options), "", texts)
     column = _Column(texts, name, options, lambda text: locate(int(np.argmax(codes == text))))
@@ -181,8 +181,8 @@ class _Column:
             stamps = [pd.to_datetime(text + year, format=full, errors="coerce") for text in self.texts]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
-        parts = np.array([(0, 0, 0) if pd.isna(at) else (at.year, at.month, at.day) for at in stamps])
-        return Times(day_number(*parts.reshape(-1, 3).T), f"pattern {pattern}")
+        days = np.array([None if pd.isna(at) else at.date() for at in stamps], "M8[D]")
+        return Times(np.where(np.isnat(days), np.nan, days.astype(float)), f"pattern {pattern}")
 
     def _days(self, fields: Fields) -> Times:
         order = self.options.date_format if self.options.date_format in DAY_ORDERS else None

@@ -67,9 +67,8 @@ class Workbook:
         texts[places] = list(map(_text, values))
         numbers[places] = [value if type(value) in (float, int) else np.nan for value in values]
         _fill_merged(texts, numbers, lines, kept, merges)
-        return CellGrid(
-            texts, np.full(len(lines), len(kept)), lines + 1, numbers, sheet=name, strays=described
-        )
+        widths = np.full(len(lines), len(kept))
+        return CellGrid(list(texts.T), widths, lines + 1, numbers, sheet=name, strays=described)
 
     def _filled(self, sheet: calamine.CalamineSheet) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The row, the column and the value of each cell that holds something."""
