@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, as_text, check_compact, per_cell
+from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact, per_cell
 from jaxepi._data.numbers import is_number
 from jaxepi._data.spellings import is_date, is_day, lacks_year
 from jaxepi._data.words import names_time
@@ -98,7 +98,7 @@ def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
         return None
     if frame.shape != (rows, width):
         return None
-    columns = {n: frame.pop(n).to_numpy(f"S{_FIXED_WIDTH}") for n in range(width)}
+    columns = {n: cells.to_numpy(f"S{_FIXED_WIDTH}") for n, cells in frame.items()}
     columns = {n: x.astype(f"S{np.strings.str_len(x).max(initial=1)}") for n, x in columns.items()}
     if cut := [n for n, cells in columns.items() if cells.itemsize == _FIXED_WIDTH]:
         frame = parse(io.BytesIO(text.encode()), dtype=object, usecols=cut)
@@ -108,7 +108,7 @@ def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
         if separator.encode() in content:  # it was quoted, so some row is short
             return None
         if n in cut or not content.isascii():
-            columns[n] = per_cell(lambda cell: as_text(cell).strip(), cells, object)
+            columns[n] = per_cell(str.strip, cells, object)
         elif any(space in content for space in b" \t\v\f"):
             columns[n] = np.strings.strip(cells)
     return list(columns.values())

@@ -91,11 +91,11 @@ def _check_size(size: int, max_mb: float) -> None:
 
 
 def _joined(chunks: Iterable[bytes], max_mb: float) -> bytes:
-    data = bytearray()
+    data = io.BytesIO()
     for chunk in chunks:
-        data += chunk
-        _check_size(len(data), max_mb)
-    return bytes(data)
+        data.write(chunk)
+        _check_size(data.tell(), max_mb)
+    return data.getvalue()
 
 
 def _download(address: str, max_mb: float) -> bytes:

@@ -74,19 +74,26 @@ def as_text(cell: str | bytes) -> str:
     return cell.decode() if isinstance(cell, bytes) else cell
 
 
-def as_bytes(cells: np.ndarray, table: bytes | None = None) -> np.ndarray:
-    """ASCII cells as an array of bytes, after `bytes.translate` by a table."""
+def as_bytes(cells: np.ndarray) -> np.ndarray:
+    """Cells as an array of fixed width with one byte for each character, which keeps those of ASCII."""
+    if cells.dtype.kind == "S":
+        return cells
     texts = np.ascontiguousarray(cells, str)
-    signs = texts.view(np.uint32).astype(np.uint8)
-    return np.frombuffer(signs.tobytes().translate(table) if table else signs, f"S{texts.itemsize // 4}")
+    return texts.view(np.uint32).astype(np.uint8).view(f"S{texts.itemsize // 4}")
+
+
+def translated(cells: np.ndarray, table: bytes) -> np.ndarray:
+    """`bytes.translate` of every cell at once."""
+    return np.frombuffer(cells.tobytes().translate(table), cells.dtype)
 
 
 def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """As `pandas.factorize`, which for cells of fixed width is given eight bytes at a time as an integer."""
     if cells.dtype == object:
         return pd.factorize(cells)
-    raw = cells if cells.dtype.kind == "S" else as_bytes(cells)
-    if (raw[1:] > raw[:-1]).all():  # as the dates of a single series do
+    raw = as_bytes(cells)
+    # Cells in rising order, as the dates of a single series are, must be distinct.
+    if all((part[1:] > part[:-1]).all() for part in (raw[:HEAD_ROWS], raw)):
         return np.arange(len(cells)), cells
     codes = np.zeros(len(cells), np.intp)
     for word in raw.astype(f"S{-(-raw.itemsize // 8) * 8}").view(np.uint64).reshape(len(cells), -1).T:
@@ -100,7 +107,7 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def per_cell(function: Callable[[str], object], cells: np.ndarray, dtype: type = bool) -> np.ndarray:
     """The function's value for each cell. It is called once for each distinct text."""
     codes, texts = factorize(cells)
-    return np.array([function(text) for text in texts.tolist()], dtype)[codes]
+    return np.array([function(as_text(text)) for text in texts.tolist()], dtype)[codes]
 
 
 def shape_of(text: str) -> str:
@@ -111,10 +118,10 @@ def shape_of(text: str) -> str:
 def by_shape(texts: np.ndarray, respell: Callable[[str], str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The texts after `respell`, the index of each one's shape, and the distinct shapes."""
     if texts.dtype == object:
-        codes, found = factorize(as_cells(shape_of("\0".join(texts)).split("\0")[: len(texts)]))
+        codes, distinct = factorize(as_cells(shape_of("\0".join(texts)).split("\0")[: len(texts)]))
     else:
-        codes, found = factorize(as_bytes(texts, _ZEROED))
-    shapes = found.astype(object if texts.dtype == object else str).tolist()
+        codes, distinct = factorize(translated(texts := as_bytes(texts), _ZEROED))
+    shapes = list(map(as_text, distinct))
     if any(respell(shape) != shape for shape in shapes):
         return by_shape(per_cell(respell, texts, object), str)
     return texts, codes, shapes

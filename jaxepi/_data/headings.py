@@ -166,7 +166,7 @@ def _alone(column: Columns, lone: np.ndarray, positions: list[int], data: np.nda
     found = {}
     for position in positions if len(lone) else []:
         cells = column(position)
-        texts = {int(row): cells[row] for row in lone if cells[row]}
+        texts = {int(row): str(cells[row]) for row in lone if cells[row]}
         # A label that has numbers elsewhere is a blank row of data.
         others = set(cells[data]) if texts else set()
         for row, text in texts.items():

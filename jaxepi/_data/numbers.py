@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from jaxepi._data.grid import as_bytes, by_shape, factorize, shape_of
+from jaxepi._data.grid import as_bytes, as_text, by_shape, factorize, per_cell, shape_of, translated
 from jaxepi._data.words import fold, narrow, quoted
 from jaxepi._errors import InputError
 
@@ -30,7 +30,6 @@ def _grammar(decimal: str, group: str) -> re.Pattern[str]:
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 _OTHER = {".": ",", ",": "."}
-_POINTS = {".": None, ",": bytes.maketrans(b",", b".")}
 
 
 @lru_cache(maxsize=4096)
@@ -53,8 +52,9 @@ class Numerals:
     """Cells that are meant to hold numbers, before the decimal mark is known."""
 
     def __init__(self, cells: np.ndarray) -> None:
+        self._codes: np.ndarray | slice
         # Cells of many digits seldom repeat, so finding the distinct ones would save no work.
-        is_long = cells.dtype.kind == "U" and cells.dtype > "U8"
+        is_long = cells.dtype.kind == "S" and cells.itemsize > 8
         self._codes, texts = (slice(None), cells) if is_long else factorize(cells)
         self._texts, self._shape_codes, self._shapes = by_shape(texts, narrow)
 
@@ -71,9 +71,10 @@ class Numerals:
         return self._having(_SUPPRESSED.fullmatch)[self._codes]
 
     @cached_property
-    def ambiguous(self) -> np.ndarray:
+    def ambiguous(self) -> list[str]:
         """The texts, such as '1.234', that are a number under either decimal mark, but not the same one."""
-        return self._texts[self._having(lambda x: _marks_of_shape(x) == ".," and re.search("[.,]", x))]
+        found = self._having(lambda shape: _marks_of_shape(shape) == ".," and re.search("[.,]", shape))
+        return list(map(as_text, factorize(self._texts[found])[1]))
 
     @cached_property
     def proof(self) -> dict[str, str]:
@@ -81,7 +82,8 @@ class Numerals:
         # No number with grouped thousands starts with a zero.
         found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
         marks = list(map(_marks_of_shape, self._shapes))
-        found |= {x: self._texts[np.argmax(self._shape_codes == marks.index(x))] for x in ".," if x in marks}
+        for mark in {".", ","}.intersection(marks):
+            found[mark] = as_text(self._texts[np.argmax(self._shape_codes == marks.index(mark))])
         return {mark: found[mark] for mark in ".," if mark in found}
 
     def has_small_counts(self) -> bool:
@@ -94,9 +96,10 @@ class Numerals:
         valid = self._having(lambda shape: decimal in _marks_of_shape(shape))
         blank = self._having(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
         signs = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
-        values = np.full(len(self._texts), np.nan)
-        values[plain] = as_bytes(self._texts[plain], _POINTS[decimal]).astype(float)
-        values[valid & ~plain] = [float(text.translate(signs)) for text in self._texts[valid & ~plain]]
+        values, others = np.full(len(self._texts), np.nan), valid & ~plain
+        digits = as_bytes(self._texts[plain])
+        values[plain] = digits if decimal == "." else translated(digits, bytes.maketrans(b",", b"."))
+        values[others] = per_cell(lambda text: float(text.translate(signs)), self._texts[others], float)
         return values[self._codes], (~(valid | blank) | np.isinf(values))[self._codes]
 
 
@@ -109,7 +112,7 @@ def decimal_mark(
             f"The numbers mix decimal marks: {' and '.join(map(quoted, numerals.proof.values()))}. "
             "Correct the file, or list the odd cells in `missing`."
         )
-    if numerals.proof or not len(numerals.ambiguous):
+    if numerals.proof or not numerals.ambiguous:
         return next(iter(numerals.proof), ".")
     example = numerals.ambiguous[0]
     mark = "." if "." in example else ","

@@ -58,43 +58,44 @@ class Records:
         cells, stored = self._cells(self.rows, self.columns)
         marks = listed(self.options.missing)
         if folded := set(map(fold, marks)):
-            cells = np.where(per_cell(lambda text: fold(text) in folded, cells), "", cells)
+            cells[per_cell(lambda text: fold(text) in folded, cells)] = ""
         numerals = Numerals(cells)
         others, separator = self._other_cells(), self.table.grid.separator
         decimal = self.options.decimal or decimal_mark(numerals, others, separator, self.warnings)
-        self.decimal = decimal if numerals.proof or len(numerals.ambiguous) else None
+        self.decimal = decimal if numerals.proof or numerals.ambiguous else None
         values, unreadable = numerals.read(decimal)
         if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
             raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
         if unreadable.any():
-            first = unreadable.argmax()
-            problem = f"{quoted(cells[first])} ({self._place(first)}) is not a number"
+            problem = f"{self._first(unreadable)} is not a number"
             any_number = numerals.numeric().any() or not np.isnan(stored).all()
             if not self.table.across and not any_number and len(self.rows) > 1:
                 raise InputError(f"{problem}, nor is any other cell there. {COUNT_ADVICE}")
             such = counted(unreadable.sum(), "such cell")
             raise InputError(f"{problem} ({such}). If it marks a missing value, list it in `missing`.")
         if (hidden := numerals.suppressed()).any():
-            self.warnings.append(
-                f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
-                f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). These read as missing."
-            )
+            such = f"{counted(hidden.sum(), 'cell')}, such as {self._first(hidden)}"
+            self.warnings.append(f"Small counts are hidden in {such}. These read as missing.")
         values = np.where(np.isnan(stored), values, stored)
         for mark in marks:
             values[values == pd.to_numeric(mark, errors="coerce")] = np.nan
         return values
 
-    def _place(self, cell: np.intp) -> str:
-        row, column = divmod(int(cell), len(self.columns))
-        return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
+    def _first(self, cells: np.ndarray) -> str:
+        """The text and the place of the first of some flagged cells."""
+        table, cell = self.table, cells.argmax()
+        row, position = self.rows[cell // len(self.columns)], self.columns[cell % len(self.columns)]
+        place = f"{table.place(row)}, column {quoted(table.names[position])}"
+        return f"{quoted(table.cells(position)[row])} ({place})"
 
     def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The cells that hold text, and the numbers that a workbook stores in the others; else NaN."""
-        table = self.table
-        cells = table.cells(columns if table.across else columns[0])[rows].ravel()
-        if table.grid.numbers is None:
+        grid, start = self.table.grid, self.table.start
+        block = self.table.cells(columns) if self.table.across else grid.stored[columns[0]][start:]
+        cells = block[rows].ravel()
+        if grid.numbers is None:
             return cells, np.full(len(cells), np.nan)
-        stored = table.grid.numbers[np.ix_(rows + table.start, columns)].ravel()
+        stored = grid.numbers[np.ix_(rows + start, columns)].ravel()
         return np.where(np.isnan(stored), cells, ""), stored
 
     def _other_cells(self) -> Iterator[Iterator[Numerals]]:

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from jaxepi._data.grid import by_shape, shape_of
+from jaxepi._data.grid import as_bytes, by_shape, shape_of
 from jaxepi._data.words import month_number, narrow, says, week_number
 
 
@@ -144,10 +144,9 @@ def split_fields(texts: np.ndarray) -> Fields:
         if kind:
             rows = codes == code
             kinds[rows], fields["b"][rows] = kind, month
-            signs = texts[rows].astype(f"U{len(shape)}", copy=False).view(np.uint32).astype(np.uint8)
-            digits = (signs - ord("0")).reshape(-1, len(shape)).T
+            signs = as_bytes(texts[rows]).view(np.uint8).reshape(np.count_nonzero(rows), -1).T
             for field, (start, stop) in spans.items():
-                fields[field][rows] = np.polyval(digits[start:stop], np.int16(10))
+                fields[field][rows] = np.polyval(signs[start:stop] - ord("0"), np.int16(10))
     return Fields(kinds, **fields)
 
 
