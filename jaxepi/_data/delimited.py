@@ -88,7 +88,7 @@ def _split(text: str, separator: str, encoding: str) -> CellGrid:
 def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
     """The columns, if every line is a whole row. pandas is fast, but would hide that a row is short."""
     rows, width = text.count("\n") + (text[-1] != "\n"), text.count(separator, 0, text.find("\n")) + 1
-    if not 1 < width < rows or text.count(separator) != rows * (width - 1):
+    if not 1 < width < rows:
         return None
     options = {"sep": separator, "header": None, "na_filter": False, "skip_blank_lines": False}
     parse = partial(pd.read_csv, skipinitialspace=True, low_memory=False, **options)
@@ -96,22 +96,23 @@ def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
         frame = parse(io.BytesIO(text.encode()), dtype=f"S{_FIXED_WIDTH}")
     except ValueError:
         return None
-    if frame.shape != (rows, width):
+    columns = [cells.to_numpy(f"S{_FIXED_WIDTH}") for _, cells in frame.items()]
+    may_be_short = b"" in columns[-1]
+    if frame.shape != (rows, width) or (may_be_short and text.count(separator) != rows * (width - 1)):
         return None
-    columns = {n: cells.to_numpy(f"S{_FIXED_WIDTH}") for n, cells in frame.items()}
-    columns = {n: x.astype(f"S{np.strings.str_len(x).max(initial=1)}") for n, x in columns.items()}
-    if cut := [n for n, cells in columns.items() if cells.itemsize == _FIXED_WIDTH]:
+    columns = [cells.astype(f"S{np.strings.str_len(cells).max(initial=1)}") for cells in columns]
+    if cut := [n for n, cells in enumerate(columns) if cells.itemsize == _FIXED_WIDTH]:
         frame = parse(io.BytesIO(text.encode()), dtype=object, usecols=cut)
-        columns |= {n: frame[n].to_numpy() for n in cut}
-    for n, cells in columns.items():
+    for n, cells in enumerate(columns):
+        cells = frame[n].to_numpy() if n in cut else cells
         content = "".join(cells).encode() if n in cut else cells.tobytes()
-        if separator.encode() in content:  # it was quoted, so some row is short
+        if may_be_short and separator.encode() in content:  # a quoted one made up the count
             return None
         if n in cut or not content.isascii():
             columns[n] = per_cell(str.strip, cells, object)
         elif any(space in content for space in b" \t\v\f"):
             columns[n] = np.strings.strip(cells)
-    return list(columns.values())
+    return columns
 
 
 def _find_separator(start: str) -> str:

@@ -6,7 +6,7 @@ column are short and ASCII, they are an array of fixed width; any other column i
 
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -95,13 +95,14 @@ def factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Cells in rising order, as the dates of a single series are, must be distinct.
     if all((part[1:] > part[:-1]).all() for part in (raw[:HEAD_ROWS], raw)):
         return np.arange(len(cells)), cells
-    codes = np.zeros(len(cells), np.intp)
+    codes, numbered = np.zeros(len(cells), np.intp), partial(pd.factorize, size_hint=1000)
     for word in raw.astype(f"S{-(-raw.itemsize // 8) * 8}").view(np.uint64).reshape(len(cells), -1).T:
         if (word != word[0]).any():
-            own, distinct = pd.factorize(word)
-            codes = pd.factorize(codes * len(distinct) + own)[0] if codes.any() else own
-    highest = np.maximum.accumulate(codes)
-    return codes, cells[np.searchsorted(highest, np.arange(highest[-1] + 1))]
+            own, distinct = numbered(word)
+            codes = numbered(codes * len(distinct) + own)[0] if codes.any() else own
+    places = np.empty(codes.max() + 1, np.intp)
+    places[codes] = np.arange(len(cells))
+    return codes, cells[places]
 
 
 def per_cell(function: Callable[[str], object], cells: np.ndarray, dtype: type = bool) -> np.ndarray:

@@ -79,12 +79,14 @@ class Numerals:
     @cached_property
     def proof(self) -> dict[str, str]:
         """Each decimal mark that some cell can only be read with, and an example of such a cell."""
-        # No number with grouped thousands starts with a zero.
-        found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
-        marks = list(map(_marks_of_shape, self._shapes))
-        for mark in {".", ","}.intersection(marks):
-            found[mark] = as_text(self._texts[np.argmax(self._shape_codes == marks.index(mark))])
-        return {mark: found[mark] for mark in ".," if mark in found}
+        found, marks = {}, list(map(_marks_of_shape, self._shapes))
+        for mark in ".,":
+            if mark in marks:
+                found[mark] = as_text(self._texts[np.argmax(self._shape_codes == marks.index(mark))])
+            # No number with grouped thousands starts with a zero.
+            elif examples := [text for text in self.ambiguous if mark in text and re.match(r"\D*0", text)]:
+                found[mark] = examples[0]
+        return found
 
     def has_small_counts(self) -> bool:
         """Whether some cell holds 1 to 999 with no mark, as in a column of counts with grouped thousands."""
