@@ -18,7 +18,8 @@ from jaxepi._errors import InputError
 
 _SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
 _MOST_COLUMNS = 100_000  # the search for the header takes time for each
-_FIXED_WIDTH = 24  # bytes; a column with a cell that fills them is read again, as objects
+# A column gets a fixed width if its first cells have at most this many bytes, and this many more to spare.
+_SHORT, _ROOM = 30, 5
 # How the files begin that are often saved or served in place of a table.
 _NOT_TABLES = {
     r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": "a web page. Use the raw file",
@@ -88,30 +89,42 @@ def _split(text: str, separator: str, encoding: str) -> CellGrid:
 def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
     """The columns, if every line is a whole row. pandas is fast, but would hide that a row is short."""
     rows, width = text.count("\n") + (text[-1] != "\n"), text.count(separator, 0, text.find("\n")) + 1
-    if not 1 < width < rows:
+    if not 1 < width < rows or rows * (width - 1) > len(text):  # pandas would fill up any number of rows
         return None
-    options = {"sep": separator, "header": None, "na_filter": False, "skip_blank_lines": False}
-    parse = partial(pd.read_csv, skipinitialspace=True, low_memory=False, **options)
     try:
-        frame = parse(io.BytesIO(text.encode()), dtype=f"S{_FIXED_WIDTH}")
+        columns = _parsed(text.encode(), separator)
     except ValueError:
         return None
-    columns = [cells.to_numpy(f"S{_FIXED_WIDTH}") for _, cells in frame.items()]
-    may_be_short = b"" in columns[-1]
-    if frame.shape != (rows, width) or (may_be_short and text.count(separator) != rows * (width - 1)):
+    if len(columns) != width or len(columns[0]) != rows:
         return None
-    columns = [cells.astype(f"S{np.strings.str_len(cells).max(initial=1)}") for cells in columns]
-    if cut := [n for n, cells in enumerate(columns) if cells.itemsize == _FIXED_WIDTH]:
-        frame = parse(io.BytesIO(text.encode()), dtype=object, usecols=cut)
+    may_be_short = ("" if columns[-1].dtype == object else b"") in columns[-1]
+    if may_be_short and text.count(separator) != rows * (width - 1):
+        return None
     for n, cells in enumerate(columns):
-        cells = frame[n].to_numpy() if n in cut else cells
-        content = "".join(cells).encode() if n in cut else cells.tobytes()
+        content = "".join(cells).encode() if cells.dtype == object else cells.tobytes()
         if may_be_short and separator.encode() in content:  # a quoted one made up the count
             return None
-        if n in cut or not content.isascii():
+        if cells.dtype == object or not content.isascii():
             columns[n] = per_cell(str.strip, cells, object)
         elif any(space in content for space in b" \t\v\f"):
             columns[n] = np.strings.strip(cells)
+    return columns
+
+
+def _parsed(data: bytes, separator: str) -> list[np.ndarray]:
+    """Each column as bytes of a fixed width, if its cells are short; otherwise as objects."""
+    options = {"header": None, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
+    parse = partial(pd.read_csv, sep=separator, low_memory=False, **options)
+    head = parse(io.BytesIO(data), dtype=object, nrows=HEAD_ROWS).to_numpy()
+    sizes = [max(len(cell.encode()) for cell in cells) for cells in head.T]
+    types = {n: f"S{size + _ROOM}" if size <= _SHORT else "O" for n, size in enumerate(sizes)}
+    columns = [cells.to_numpy(types[n]) for n, cells in parse(io.BytesIO(data), dtype=types).items()]
+    longest = {n: np.strings.str_len(x).max(initial=1) for n, x in enumerate(columns) if x.dtype != object}
+    cut = [n for n in longest if longest[n] == columns[n].itemsize]
+    columns = [x.astype(f"S{longest[n]}") if n in longest else x for n, x in enumerate(columns)]
+    if cut:  # a cell that fills the width may have lost its end
+        for n, cells in parse(io.BytesIO(data), dtype=object, usecols=cut).items():
+            columns[n] = cells.to_numpy()
     return columns
 
 

@@ -127,7 +127,7 @@ def past_origins(places: Sequence[ForecastTerms], origin: int) -> list[int]:
 
 def combine(places: Sequence[Projection], name: str, earlier: Mapping[int, Sequence[int]]) -> None:
     """Average one series' draws with the baselines, in place, by their scores at the `earlier` origins."""
-    members = [{origin: _members(place, name, origin) for origin in place.drawn} for place in places]
+    members = [{origin: _log_quantiles(place, name, origin) for origin in place.drawn} for place in places]
     for origin, days in earlier.items():
         past, truths = [], []
         for place, logs in zip(places, members, strict=True):
@@ -146,7 +146,7 @@ def combine(places: Sequence[Projection], name: str, earlier: Mapping[int, Seque
                 drawn.series[name] = _scaled(own, factors)
 
 
-def _members(place: Projection, name: str, origin: int) -> np.ndarray:
+def _log_quantiles(place: Projection, name: str, origin: int) -> np.ndarray:
     offset = place.drawn[origin].series[name].target.offset
     return np.log(with_baselines(place, name, place.terms.known(name, origin), origin, _BASELINES) + offset)
 

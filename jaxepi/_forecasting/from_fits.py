@@ -35,15 +35,12 @@ from jaxepi._model.inputs.schedules import Piecewise, Smooth
 from jaxepi._running.fitted import folded
 from jaxepi._running.scenarios import on_an_axis
 
-# The most distinct sets of unknowns. Each may cost a refit, and is reused for several draws.
-_MOST_POINTS = 250
+# The most distinct sets of unknowns, each reused for several draws. One may cost a refit, or a filter's run.
+_MOST_POINTS, _MOST_FILTERS = 250, 200
 # Fewer evenly spaced steps than this are taken as one-off events.
 _FEWEST_ON_A_GRID = 6
-# The level of the likelihood-ratio test of a last step. Stricter than usual,
-# since the step's time was chosen to fit.
+# The level of the likelihood-ratio test of a last step. It is strict, since the step's time was fitted.
 _STEP_LEVEL = 0.995
-# The most distinct sets of unknowns. Each costs a run of the filter, and is reused for several draws.
-_MOST_FILTERS = 200
 
 
 def continue_fit(fit: Fit, terms: ForecastTerms) -> Projection:
@@ -148,7 +145,7 @@ def _draw(estimate: Estimate, points: np.ndarray, terms: ForecastTerms, origin: 
             report = report._replace(dispersion=np.reshape(report.dispersion, (-1, 1)))
         sample = functools.partial(estimate.sandwich.observed, name, report=report)
         series[name] = _sampled(target, course[:, 1:], course[0, 0], sample, random)
-    projection.drawn[origin] = ForecastDraws(series, 1 - ran.mean(), estimate.converged, error)
+    projection.drawn[origin] = ForecastDraws(series, not ran.all(), estimate.converged, error)
     return projection
 
 
@@ -175,7 +172,7 @@ def _continue_particles(fit: ParticleFit, terms: ForecastTerms) -> Projection:
         sample = functools.partial(observation.draw, report=report)
         series[name] = _sampled(target, courses, courses[0].mean(0), sample, random)
     remarks = _on_extinction(projection, found[0], chosen)
-    projection.drawn[terms.last] = ForecastDraws(series, 1 - ran.mean(), fit.converged, remarks=remarks)
+    projection.drawn[terms.last] = ForecastDraws(series, not ran.all(), fit.converged, remarks=remarks)
     return projection
 
 

@@ -46,6 +46,7 @@ _DISTRIBUTIONS: dict[str, Callable[..., "scipy.stats.distributions.rv_frozen"]] 
 # Where within a day a schedule is read, to find its mean over that day.
 _MOMENTS = (np.arange(4) + 0.5) / 4
 Groups = tuple[tuple[str, ...], ...]
+Drift = Sequence[str | Sequence[str]] | str | None
 # If a larger fraction of the draws fails to run, the rest are a biased sample.
 _MOST_FAILED = 0.05
 Targets = Mapping[str, ForecastTarget]
@@ -72,7 +73,7 @@ class ForecastDraws:
     """One place's forecast from one origin.
 
     Attributes:
-        failed: The fraction of draws whose run failed, and which are left out.
+        failed: Whether the runs of some draws failed. Those are left out.
         step_error: The error of a caller's own step.
         too_rough: Whether a series is strongly overdispersed relative to its stated noise.
         is_fallback: Whether the window could not be tracked, so that the values are a wide guess.
@@ -81,7 +82,7 @@ class ForecastDraws:
     """
 
     series: dict[str, SeriesDraws]
-    failed: float = 0.0
+    failed: bool = False
     converged: bool = True
     step_error: float = 0.0
     too_rough: bool = False
@@ -235,13 +236,7 @@ class Projection:
     """
 
     def __init__(
-        self,
-        terms: ForecastTerms,
-        setting: Setting,
-        box: Box,
-        bounds: Bounds,
-        reports: Reports,
-        drift: object,
+        self, terms: ForecastTerms, setting: Setting, box: Box, bounds: Bounds, reports: Reports, drift: Drift
     ) -> None:
         self.setting, self.bounds, self.reports, self.terms = setting, bounds, reports, terms
         self.effective_share, self.drawn = dict[int, float](), dict[int, ForecastDraws]()
@@ -385,7 +380,7 @@ def _refitted(setting: Setting) -> tuple[str, ...]:
     return tuple(name for name in names if name not in unknown)
 
 
-def _groups(drift: object, setting: Setting) -> Groups:
+def _groups(drift: Drift, setting: Setting) -> Groups:
     """The groups of parameters that drift together."""
     entries = [drift] if isinstance(drift, str) else () if drift is None else drift
     if not isinstance(entries, Sequence) or not all(isinstance(each, Sequence) and each for each in entries):

@@ -226,8 +226,9 @@ class Smoother:
     """The fit at one origin.
 
     Attributes:
-        best: The posterior mode of the model's latents.
+        mode: The posterior mode of the model's latents.
         logs, loadings: Each row's value at the mode, and its Jacobian in all latents, including the noise.
+        response: The working response, which the linearised model explains as `known_loadings @ latents`.
         log_scales, information: Each variance component's log standard deviation, and their information.
         component, kinds: For each latent, the number of its component (-1 for none), and that one's name.
     """
@@ -255,7 +256,7 @@ class Smoother:
 
     def fit(self, guess: np.ndarray, random: np.random.Generator) -> bool:
         """Fit the window, and return whether the iteration converged."""
-        self.best = self._start(guess, random)
+        self.mode = self._start(guess, random)
         for step in range(_MOST_STEPS):
             self._linearise()
             before = self.log_scales
@@ -263,10 +264,10 @@ class Smoother:
                 self._score_variances()
             self.log_scales = before + (self.log_scales - before) * min(1, _FULL_STEPS / (step + 1))
             self._reweight_outliers()
-            gained, moved = self._line_search(self.posterior_mean(self.data)[: self.latents.size])
+            gained, moved = self._line_search(self.posterior_mean(self.response)[: self.latents.size])
             if gained < _TOLERANCE and abs(self.log_scales - before).max() < _TOLERANCE:
                 return True
-            self.best = moved
+            self.mode = moved
         self._linearise()
         return False
 
@@ -286,7 +287,7 @@ class Smoother:
         closes = [each.closes[: len(each.data)] for each in self.targets.values()]
         order = np.argsort(np.concatenate([*closes, [-np.inf] * self.reports.anchored]), kind="stable")
         factor = _cholesky(self.known_loadings[order] * self.scales())
-        return _whitened(factor, self.data[order])[np.argsort(order)]
+        return _whitened(factor, self.response[order])[np.argsort(order)]
 
     def runs(self, latents: np.ndarray) -> Attempt:
         """Run the model at the fit's accuracy. The result's `others` holds the trajectories."""
@@ -335,7 +336,7 @@ class Smoother:
         """One JVP for each latent; and for the anchor, one for each static latent without the shocks."""
         latents, reports, size = self.latents, self.reports, self.latents.size
         extra = latents.static * reports.anchored
-        at = np.repeat([self.best, latents.steady(self.best)], [size, extra], axis=0)
+        at = np.repeat([self.mode, latents.steady(self.mode)], [size, extra], axis=0)
         pairs = latents.rows(at), latents.tangents(at, np.eye(size)[np.r_[:size, :extra]])
         courses, tangents = self.driver.jvp().at(self.rung, pairs, self.device).others
         levels = np.maximum(courses[0] @ reports.weights.T, 0) + reports.offsets
@@ -347,14 +348,14 @@ class Smoother:
         noise = reports.noise_loadings(self.logs, self.inflation)
         self.loadings = np.hstack([np.nan_to_num(jacobian), *noise])
         self.known_loadings = self.loadings[reports.known]
-        # The working response, which the linearised model explains as `known_loadings @ latents`.
-        self.data = reports.observed - self.logs[reports.known] + self.known_loadings[:, :size] @ self.best
+        residuals = reports.observed - self.logs[reports.known]
+        self.response = residuals + self.known_loadings[:, :size] @ self.mode
 
     def _score_variances(self) -> None:
         """One step of Fisher scoring on `log_scales`."""
         scaled = self.known_loadings * self.scales()
         factor = _cholesky(scaled)
-        white, innovations = _whitened(factor, scaled), _whitened(factor, self.data)
+        white, innovations = _whitened(factor, scaled), _whitened(factor, self.response)
         parts = [white[:, self.component == number] for number in range(len(self.log_scales))]
         score = np.array([np.sum((innovations @ part) ** 2) - np.sum(part**2) for part in parts])
         shares = np.array([(part @ part.T).ravel() for part in parts])
@@ -371,7 +372,7 @@ class Smoother:
         precision = (inverse.T @ inverse)[: known.sum()]
         variance = np.sum(scaled[: known.sum(), np.isin(self.kinds, ["daily", "counting"])] ** 2, axis=1)
         # The posterior mean of each squared error, in units of its variance before any inflation.
-        squares = variance * (precision @ self.data) ** 2 + 1 - variance * np.diag(precision)
+        squares = variance * (precision @ self.response) ** 2 + 1 - variance * np.diag(precision)
         squares *= self.inflation[known] ** 2
         ratios = (_DEGREES_OF_FREEDOM + squares) / (_DEGREES_OF_FREEDOM + 1)
         self.inflation[known] = np.sqrt(np.maximum(ratios, 1))
@@ -383,7 +384,7 @@ class Smoother:
     def _line_search(self, goal: np.ndarray) -> tuple[float, np.ndarray]:
         """Search the line toward `goal`. Returns the decrease in deviance, and the best point."""
         size, scales = self.latents.size, self.scales()
-        tried = self.best + _STEP_LENGTHS[:, None] * (goal - self.best)
+        tried = self.mode + _STEP_LENGTHS[:, None] * (goal - self.mode)
         residuals = self.reports.observed - self._predicted(tried)[:, self.reports.known]
         noise = _cholesky(self.known_loadings[:, size:] * scales[size:])
         losses = np.sum(_whitened(noise, residuals.T) ** 2, 0) + np.sum((tried / scales[:size]) ** 2, 1)

@@ -71,7 +71,7 @@ class TrackedPlace(Projection):
         courses, ran, error = self.run_scenarios(origin, rows, targets, device)
         series = {x: _series_draws(smoother, n, courses, latents[ran], random) for n, x in enumerate(targets)}
         too_rough = any(each.is_too_rough() for each in smoother.reports.tracked)
-        return ForecastDraws(series, 1 - ran.mean(), converged, error, too_rough)
+        return ForecastDraws(series, not ran.all(), converged, error, too_rough)
 
     def attempt(self, origin: int, device: jax.Device) -> ForecastDraws | SolverError | None:
         """As `track`, but it returns a failure; or `None` unless each series has two values to go on."""
@@ -121,7 +121,7 @@ def _linear_draws(smoother: Smoother, count: int, random: np.random.Generator) -
         scales = smoother.scales(change)
         prior = random.normal(size=(-(-count // (2 * _VARIANCE_DRAWS)), len(scales))) * scales
         prior = np.vstack([prior, -prior])
-        residuals = smoother.data - prior @ smoother.known_loadings.T
+        residuals = smoother.response - prior @ smoother.known_loadings.T
         found.append(prior + smoother.posterior_mean(residuals.T, change).T)
     return np.stack(found, axis=1).reshape(-1, len(smoother.kinds))[:count]
 
@@ -137,7 +137,7 @@ def _rescaled(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
     # Each series' noise takes its own factor, and the model's latents take the mean.
     factors, is_noise = np.full(len(smoother.kinds), np.mean(ratios)), np.isin(smoother.kinds, list(NOISE))
     factors[is_noise] = np.repeat(ratios, len(NOISE))[smoother.component[is_noise] - smoother.latents.groups]
-    centre = smoother.posterior_mean(smoother.data)
+    centre = smoother.posterior_mean(smoother.response)
     return centre + (latents - centre) * factors
 
 
@@ -146,7 +146,7 @@ def _refined(smoother: Smoother, latents: np.ndarray) -> np.ndarray:
     reports, size = smoother.reports, smoother.latents.size
     known = np.flatnonzero(reports.is_known)
     jacobian, noise = np.split(smoother.loadings[known], [size], axis=1)
-    linear = smoother.logs[known] + (latents[:, :size] - smoother.best) @ jacobian.T
+    linear = smoother.logs[known] + (latents[:, :size] - smoother.mode) @ jacobian.T
     goal = linear + latents[:, size:] @ noise.T
 
     def residuals(latents: np.ndarray) -> np.ndarray:
@@ -190,7 +190,7 @@ def _series_draws(
         rate *= np.exp(random.normal(size=rate.shape) * np.sqrt(days / 14))
         values = np.maximum(values, 0) + random.poisson(rate)
     # Expected and fitted values include lasting shifts in reporting.
-    shifts = smoother.posterior_mean(smoother.data) * (smoother.kinds == "lasting")
+    shifts = smoother.posterior_mean(smoother.response) * (smoother.kinds == "lasting")
     fitted = np.exp(smoother.logs[past] + smoother.loadings[past] @ shifts) - target.offset
     expected = target.accumulated(means * np.exp(noise["lasting"]))
     return SeriesDraws(target, target.reported(values), expected, fitted)

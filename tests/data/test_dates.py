@@ -1,5 +1,6 @@
 import datetime
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -68,6 +69,21 @@ def test_index_is_naive_midnight(write):
 )
 def test_columns_of_times(read, header, times, options, expected):
     assert read(table(header, *times), "cases", **options) == {key: n for n, key in enumerate(expected, 1)}
+
+
+@pytest.mark.parametrize("year", [1000, 1899, 1900, 2000, 2023, 2024, 9999])
+def test_every_day_of_a_year_and_no_other(read, year):
+    days = np.arange(np.datetime64(f"{year}-01-01"), np.datetime64(f"{year}-12-31") + 1).astype(str)
+    assert list(read(table("date", *days))) == list(days)
+    for day in {f"{year}-{end}" for end in ("02-29", "04-31", "12-32", "13-01", "01-00")} - set(days):
+        with pytest.raises(InputError, match="is not a day of the calendar"):
+            read(table("date", day))
+
+
+def test_mmwr_years_that_have_a_week_53(read):
+    ends = ["2003;53", "2008;53", "2014;53", "2020;53", "2025;53"]
+    expected = ["2004-01-03", "2009-01-03", "2015-01-03", "2021-01-02", "2026-01-03"]
+    assert list(read(table("year;week", *ends), weeks="mmwr")) == expected
 
 
 def test_iso_weeks_agree_with_the_standard_library(read):

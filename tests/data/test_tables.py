@@ -82,6 +82,18 @@ def test_twin_columns(read):
         (PLACES, {"encoding": "nonsense"}, "`encoding` must be"),
         (PLACES, {"sheet": "Data"}, "no sheets"),
         (PLACES, {"header": 99}, "`header` is 99"),
+        (PLACES, {"replicates": True, "sum_rows": True}, "`replicates` keeps each row"),
+        (PLACES, {"date_format": "%Y-%m-%d", "year": 2020}, "has a year of its own"),
+        (PLACES, {"date_format": "%m", "year": 2020}, "has no %d"),
+        (PLACES, {"date_format": "%Y%Q"}, "not a valid pattern"),
+        (PLACES, {"date_format": "month"}, "not whole months"),
+        ("year,week,day,cases / 2020,1,1,5", {"date": ["year", "week", "day"]}, "no day of a week"),
+        ("x,2020-03-01,2020-03-02 / cases,1,2", {"date": "x"}, "leave out `date`"),
+        ("x,y,2020-03-01,2020-03-02 / cases,a,1,2 / b,cases,3,4", {}, "labels different rows"),
+        ("x,2020-03-01,2020-03-02 / cases,1,2 / b,3,4", {"where": {"x": "b"}}, "No row that `where` keeps"),
+        ("x,2020-03-01,2020-03-02 / casse,1,2", {}, "Unknown row 'cases'. Did you mean 'casse'"),
+        ("x,from,to,Jan,Feb / cases,2019,2020,1,2", {}, "Both 'from' and 'to' hold years"),
+        ("x,season,Jan,Feb / cases,2019/20,1,2", {}, "do not show where a year ends"),
     ],
 )
 def test_bad_input_is_refused_by_cause(read, text, options, message):
