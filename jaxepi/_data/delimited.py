@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact
+from jaxepi._data.grid import HEAD_ROWS, CellGrid, as_cells, check_compact, per_cell
 from jaxepi._data.numbers import is_number
 from jaxepi._data.spellings import is_date, is_day, lacks_year
 from jaxepi._data.words import names_time
@@ -18,6 +18,8 @@ from jaxepi._errors import InputError
 
 _SEPARATORS, _RARE_SEPARATORS = "\t;|,", ":~^ "
 _MOST_COLUMNS = 100_000  # the search for the header takes time for each
+# A column gets a fixed width if its first cells have at most this many bytes, and this many more to spare.
+_SHORT, _ROOM = 30, 5
 # How the files begin that are often saved or served in place of a table.
 _NOT_TABLES = {
     r"<(!doctype html|!--|(html|head|body|title|meta|script|div|h1|p)[\s>])": "a web page. Use the raw file",
@@ -62,9 +64,9 @@ def _usual_encoding(data: bytes) -> str:
 def _split(text: str, separator: str, encoding: str) -> CellGrid:
     if separator == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    elif (cells := _rectangle(text, separator)) is not None:
-        widths, lines = np.full(len(cells), cells.shape[1]), np.arange(1, len(cells) + 1)
-        return CellGrid(cells, widths, lines, separator=separator, encoding=encoding)
+    elif columns := _rectangle(text, separator):
+        widths, lines = np.full(len(columns[0]), len(columns)), np.arange(1, len(columns[0]) + 1)
+        return CellGrid(columns, widths, lines, separator=separator, encoding=encoding)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     texts, sizes, ends = [], [], [0]
     for row in reader:
@@ -81,20 +83,49 @@ def _split(text: str, separator: str, encoding: str) -> CellGrid:
     _check_quotes_close(text, separator, widths, lines)
     cells = np.full((len(widths), widths.max()), "", object)
     cells[np.arange(widths.max()) < widths[:, None]] = as_cells(map(str.strip, texts))
-    return CellGrid(cells, widths, lines[:-1], separator=separator, encoding=encoding)
+    return CellGrid(list(cells.T), widths, lines[:-1], separator=separator, encoding=encoding)
 
 
-def _rectangle(text: str, separator: str) -> np.ndarray | None:
-    """The cells, if every line is a whole row. pandas is fast, but would hide that a row is short."""
+def _rectangle(text: str, separator: str) -> list[np.ndarray] | None:
+    """The columns, if every line is a whole row. pandas is fast, but would hide that a row is short."""
     rows, width = text.count("\n") + (text[-1] != "\n"), text.count(separator, 0, text.find("\n")) + 1
-    if not 1 < width < rows or text.count(separator) != rows * (width - 1):
+    if not 1 < width < rows or rows * (width - 1) > len(text):  # pandas would fill up any number of rows
         return None
-    parse = partial(pd.read_csv, header=None, dtype=object, na_filter=False, skipinitialspace=True)
-    with suppress(ValueError):
-        cells = parse(io.BytesIO(text.encode()), sep=separator, skip_blank_lines=False).to_numpy()
-        if cells.shape == (rows, width) and not ('"' in text and separator in "".join(cells.ravel("K"))):
-            return np.frompyfunc(str.strip, 1, 1)(cells)
-    return None
+    try:
+        columns = _parsed(text.encode(), separator)
+    except ValueError:
+        return None
+    if len(columns) != width or len(columns[0]) != rows:
+        return None
+    may_be_short = ("" if columns[-1].dtype == object else b"") in columns[-1]
+    if may_be_short and text.count(separator) != rows * (width - 1):
+        return None
+    for n, cells in enumerate(columns):
+        content = "".join(cells).encode() if cells.dtype == object else cells.tobytes()
+        if may_be_short and separator.encode() in content:  # a quoted one made up the count
+            return None
+        if cells.dtype == object or not content.isascii():
+            columns[n] = per_cell(str.strip, cells, object)
+        elif any(space in content for space in b" \t\v\f"):
+            columns[n] = np.strings.strip(cells)
+    return columns
+
+
+def _parsed(data: bytes, separator: str) -> list[np.ndarray]:
+    """Each column as bytes of a fixed width, if its cells are short; otherwise as objects."""
+    options = {"header": None, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
+    parse = partial(pd.read_csv, sep=separator, low_memory=False, **options)
+    head = parse(io.BytesIO(data), dtype=object, nrows=HEAD_ROWS).to_numpy()
+    sizes = [max(len(cell.encode()) for cell in cells) for cells in head.T]
+    types = {n: f"S{size + _ROOM}" if size <= _SHORT else "O" for n, size in enumerate(sizes)}
+    columns = [cells.to_numpy(types[n]) for n, cells in parse(io.BytesIO(data), dtype=types).items()]
+    longest = {n: np.strings.str_len(x).max(initial=1) for n, x in enumerate(columns) if x.dtype != object}
+    cut = [n for n in longest if longest[n] == columns[n].itemsize]
+    columns = [x.astype(f"S{longest[n]}") if n in longest else x for n, x in enumerate(columns)]
+    if cut:  # a cell that fills the width may have lost its end
+        for n, cells in parse(io.BytesIO(data), dtype=object, usecols=cut).items():
+            columns[n] = cells.to_numpy()
+    return columns
 
 
 def _find_separator(start: str) -> str:
