@@ -5,7 +5,7 @@ in time.
 """
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -120,12 +120,12 @@ class _InTime(Expansion):
             return unknown
 
 
-def _guards(dynamics: Dynamics, y: People, interval: Interval, flows: Iterable[str], t: Array) -> list[Guard]:
+def guards_of(flows: list[str], dynamics: Dynamics, y: People, interval: Interval, t: Array) -> list[Guard]:
     def rates(t: Array, y: People) -> list[Array]:
         moment = dynamics.moment_at(t, y, interval)
         return [dynamics.flows[name]._rate(*moment) for name in flows]
 
-    return guards_along(rates, t, y)
+    return guards_along(rates, t, y) if flows else []
 
 
 def guards_along(
@@ -137,16 +137,8 @@ def guards_along(
     return expansion.guards
 
 
-def pulse_step_limit(
-    dynamics: Dynamics, y: People, interval: Interval, since: Array, longest: Array, share: Array
-) -> Array:
-    """A step length of up to `longest`, so short that its stages cannot all miss a smooth pulse in time."""
-    flows = [name for name in dynamics.flows if name in dynamics.model._timed]
-    guards = _guards(dynamics, y, interval, flows, interval.start + since) if flows else []
-    return clear_of_pulses(guards, longest, share)
-
-
 def clear_of_pulses(guards: list[Guard], longest: Array, share: Array) -> Array:
+    """A step length of up to `longest`, so short that its stages cannot all miss a smooth pulse in time."""
     if not (smooth := [guard for guard in guards if not guard.is_branch]):
         return longest
     clear = lax.stop_gradient(within_guards(smooth, _ORDER, longest, share))
@@ -189,9 +181,9 @@ def in_parts(
         return advance(carry, interval)
     end = interval.start + interval.length
     margin = lax.stop_gradient(1e-9 + 8 * np.finfo(end.dtype).eps * abs(end))
-    flows = dict.fromkeys(each.flow for each in jumps if each.flow in dynamics.flows)
+    flows = [name for name in dynamics.flows if any(each.flow == name for each in jumps)]
     is_moving = not opens_inside and any(each.sources != {TIME} for each in jumps)
-    guards_at = functools.partial(_guards, dynamics, y, interval, flows)
+    guards_at = functools.partial(guards_of, flows, dynamics, y, interval)
 
     def part(state: tuple[Array, Carry, Array]) -> tuple[Array, Carry, Array]:
         t, carry, _ = state

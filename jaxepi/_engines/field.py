@@ -63,25 +63,22 @@ class Field:
         emptied = {name: 0 * people[name] for name in self.infected.depleted}
         return people | emptied | {name: people[name] + 1e-15 for name in self.infected.compartments}
 
-    def _declared_rates(self, people: People) -> dict[str, Array]:
+    def _declared(self, people: People) -> tuple[dict[str, Array], dict[str, Array | float]]:
+        """Each flow's declared rate, and the factor by which discrete time differs from continuous time."""
         state = self.state(people)
-        return {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
-
-    def _step_factors(self, people: People) -> dict[str, Array | float]:
-        """The factor on each flow's rate by which discrete time differs from continuous time."""
+        rates = {name: flow._rate(self.time, state, self.values) for name, flow in self.flows.items()}
         factors: dict[str, Array | float] = dict.fromkeys(self.flows, 1.0)
         if (clock := self.model._clock) is not None:
-            rates = self._declared_rates(people)
             for source in self.model.compartments:
                 exits = {n: f for n, f in self.flows.items() if f.source == source and f._per_person}
                 if exits:
                     hazard = total(flow._ends(rates[x], self.model._shape)[0] for x, flow in exits.items())
                     factors |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
-        return factors
+        return rates, factors
 
     def rates(self, people: People) -> dict[str, Array]:
-        factors = self._step_factors(people)
-        return {name: rate * factors[name] for name, rate in self._declared_rates(people).items()}
+        rates, factors = self._declared(people)
+        return {name: rate * factors[name] for name, rate in rates.items()}
 
     def moving(self, rates: Mapping[str, Array], people: People) -> dict[str, Array]:
         """The people per day on each flow."""
@@ -117,7 +114,7 @@ class Field:
     def generations(self, people: People, new: Collection[str]) -> tuple[Array, Array]:
         """F and V, where d(infected)/dt = (F - V) @ infected and F holds the transmissions in `new`."""
         names, transmissions = self.infected.compartments, self.infected.transmissions
-        rates, factors = self.rates(people), self._step_factors(people)
+        rates, factors = self._declared(people)
 
         def changes(vector: Array) -> tuple[Array, Array]:
             extra = self.unflatten(vector, names)
@@ -131,7 +128,7 @@ class Field:
             remains = {name: self.response(name, self.depleted(people), extra) for name in equations}
             caused = self.moving(caused | {name: caused[name] - remains[name] for name in remains}, people)
             onward = {
-                name: rates[name] * extra[flow.source]
+                name: rates[name] * factors[name] * extra[flow.source]
                 for name, flow in self.flows.items()
                 if flow.source in extra and flow._per_person and name not in transmissions
             }

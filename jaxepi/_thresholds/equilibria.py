@@ -137,38 +137,34 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
     field, people = Field(model, inputs, time), initial_state(model, inputs)
     infections = field.infected.transmissions
     names, sources = field.infected.compartments, [model.flows[name].source or "" for name in infections]
-    first = field.flatten(people, names)
+    first, everyone = field.flatten(people, names), total(people.values()).sum()
     transitions = field.generations(people, infections)[1]
 
-    def caused(entered: Array) -> Array:
-        """Those who enter each infected state, given that `entered` did."""
+    def residual(entered: Array) -> Array:
+        """Those who enter each infected state given that `entered` did, less `entered`."""
         days = field.unflatten(jnp.linalg.solve(transitions, first + entered), names)
         hazards = {name: field.response(name, people, days) for name in infections}
         moving = {}
         for name, source in zip(infections, sources, strict=True):
             whole = total(hazards[each] for each in infections if model.flows[each].source == source)
             moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).relief(whole)
-        return field.balance(moving, names)[0]
+        return field.balance(moving, names)[0] - entered
 
-    def newton(entered: Array) -> Array:
-        jacobian = jnp.eye(len(first), dtype=first.dtype) - jax.jacfwd(caused)(entered)
-        return entered + jnp.linalg.solve(jacobian, caused(entered) - entered)
+    def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        entered, _, count = carry
+        step = jnp.linalg.solve(jax.jacfwd(residual)(entered), residual(entered))
+        return jnp.maximum(entered - step, 0), entered, count + 1
 
-    everyone = total(people.values()).sum()
-
-    def unsettled(carry: tuple[Array, Array, Array]) -> Array:
+    def is_moving(carry: tuple[Array, Array, Array]) -> Array:
         entered, before, count = carry
         close = 64 * jnp.finfo(first.dtype).eps * (entered.sum() + 1e-9 * everyone)
         return (jnp.abs(entered - before).sum() > close) & (count < _MOST_ITERATIONS)
 
-    # From above, Newton's method converges to the largest root, which is the epidemic's final size.
     def root(_: object, guess: Array) -> Array:
-        carry = (newton(guess), guess, jnp.int32(0))
-        return lax.while_loop(unsettled, lambda c: (jnp.maximum(newton(c[0]), 0), c[0], c[2] + 1), carry)[0]
+        return lax.while_loop(is_moving, newton, (guess, 0 * guess, jnp.int32(0)))[0]
 
-    entered = lax.custom_root(
-        lambda each: caused(each) - each, jnp.full_like(first, everyone), root, solve_linear
-    )
+    # From above, Newton's method converges to the largest root, which is the epidemic's final size.
+    entered = lax.custom_root(residual, jnp.full_like(first, everyone), root, solve_linear)
     finite = jnp.isfinite(reproduction(field, people, infections))
     return nan_unless(are_valid(model, inputs) & finite, (first + entered).reshape(len(names), *model._shape))
 

@@ -38,13 +38,9 @@ def _eigenvalue_jvp(
     value, identity = eigenvalue(find, matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
     size = jax.lax.stop_gradient(jnp.maximum(jnp.abs(value), 1e-4 * jnp.abs(matrix).max()))
     offset = 4 * jnp.finfo(matrix.dtype).eps ** 0.5 * jnp.where(size > 0, size, 1)
-    inverse = solution((value + offset) * identity - matrix, identity.astype(value.dtype))
-    left: Array
-    right: Array
-    left = right = jnp.ones(len(matrix), value.dtype)
-    if jnp.iscomplexobj(value):
-        # An oscillating mode conserves people, so it is orthogonal to a constant starting vector.
-        left = right = right + jnp.cos(jnp.arange(len(matrix), dtype=matrix.dtype))
+    inverse = jnp.asarray(solution((value + offset) * identity - matrix, identity.astype(value.dtype)))
+    # An oscillating mode conserves people, so it is orthogonal to a constant starting vector.
+    left = right = jnp.asarray(1 + np.cos(np.arange(len(matrix))) * jnp.iscomplexobj(value), value.dtype)
     # Inverse iteration finds the left and right eigenvectors.
     for _ in range(3):
         left, right = left @ inverse, inverse @ right

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi._engines.branches import in_parts, pulse_step_limit
+from jaxepi._engines.branches import clear_of_pulses, guards_of, in_parts
 from jaxepi._engines.dynamics import People
 from jaxepi._engines.elimination import factorised
 from jaxepi._engines.grid import Interval
@@ -169,6 +169,7 @@ class Adaptive(Stepper):
     def across(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
         dynamics, (tolerance, cuts) = self.dynamics, self.level
         floors = self.lowered(memory.floors, y)
+        timed = [name for name in dynamics.flows if name in dynamics.model._timed]
         least, length = self.least(floors, y), lax.stop_gradient(interval.length)
         budget = lax.stop_gradient(self.budget(interval.start - self.opening + 1, memory.steps))
 
@@ -178,8 +179,8 @@ class Adaptive(Stepper):
 
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
-            longest = jnp.minimum(planned, length * (1.001 / cuts))
-            wanted = pulse_step_limit(dynamics, y, interval, since, longest, 0.75 / cuts)
+            guards = guards_of(timed, dynamics, y, interval, interval.start + since)
+            wanted = clear_of_pulses(guards, jnp.minimum(planned, length * (1.001 / cuts)), 0.75 / cuts)
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
             after, error = nan_safe_call(settled, y, since, h)
