@@ -23,10 +23,9 @@ from jaxepi._model.parameter import Parameter, as_floats_within, fraction, requi
 from jaxepi._model.views import Values
 
 _DEFAULTS = {"age": 0.0, "greatest_age": math.inf, "lifespan": math.inf}
-_DOMAINS = {"age": (0, math.inf), "contacts": (0, math.inf), "chance": (0, 1)}
+_DOMAINS = dict.fromkeys([*_DEFAULTS, "contacts"], (0.0, math.inf)) | {"chance": (0.0, 1.0)}
 # A name with this difflib ratio to one that the engine reads is taken for a misspelling.
 _SIMILARITY = 0.9
-_MAY_BE_INFINITE = ("greatest_age", "lifespan")
 STATES = ("susceptible", "infected", "carrier", "immune")
 INFECTIOUS = STATES[1:3]
 
@@ -109,7 +108,7 @@ def _coded(name: str, value: object) -> tuple[np.ndarray, list[str]]:
             raise InputError(
                 f"The attribute {name!r} mixes text with blanks or numbers. Fill or drop those rows."
             )
-        if name not in (*_DOMAINS, *_MAY_BE_INFINITE):
+        if name not in _DOMAINS:
             found, codes = np.unique(values.astype(str), return_inverse=True)
             categories = getattr(getattr(value, "dtype", None), "categories", found)
             labels = [str(each) for each in categories if name != "sex" or each in found]
@@ -125,10 +124,8 @@ def _checked(name: str, values: np.ndarray) -> np.ndarray:
         raise InputError(
             f"{what} must be 0 or 1, or one of two labels. Keep other groupings under another name."
         )
-    if name in _MAY_BE_INFINITE:
-        require_within(values[values != math.inf], (0, math.inf), what)
-    else:
-        require_within(values, _DOMAINS.get(name, (-math.inf, math.inf)), what)
+    finite = values[values != math.inf] if _DEFAULTS.get(name) == math.inf else values
+    require_within(finite, _DOMAINS.get(name, (-math.inf, math.inf)), what)
     return values
 
 

@@ -118,7 +118,9 @@ class Partnered(Exact):
             own, going = fold(key, number), _BURN_IN * rate > number
             forms = uniform(own, 0) * rate < forming.sum()
             roster = self._formed(roster, forming, going & forms, own)
-            return self._ended(roster, self._slot(roster, ending, own)[1], going & ~forms)
+            return self._ended(
+                roster, self._slot(roster, _choice(ending, uniform(own, 1)), own), going & ~forms
+            )
 
         roster = repeat_while(lambda number, _: _BURN_IN * rate > number, turn, roster)
         sim = super().begin(key)
@@ -138,11 +140,10 @@ class Partnered(Exact):
     def _is_in(self, roster: Roster, person: Array, source: str | None) -> Array | bool:
         return row_at(roster.compartments, person) == self.code(source) if source else True
 
-    def _slot(self, roster: Roster, weights: Array, key: Array) -> tuple[Array, Array]:
-        """Draw a stratum with these weights, and then a random slot of a random person in it."""
-        stratum = _choice(weights, uniform(key, 1))
+    def _slot(self, roster: Roster, stratum: Array, key: Array) -> Array:
+        """A random slot of a random person in the stratum."""
         slot = (uniform(key, 3) * row_at(self.pairing.slots, stratum)).astype(_INDEX)
-        return stratum, self._member(roster, stratum, uniform(key, 2)) * self._sizes[2] + slot
+        return self._member(roster, stratum, uniform(key, 2)) * self._sizes[2] + slot
 
     def _formed(self, roster: Roster, offers: Array, taken: Array, key: Array) -> Roster:
         count, _, width = self._sizes
@@ -196,14 +197,11 @@ class Partnered(Exact):
     ) -> SimulationState:
         (count, _, width), roster = self._sizes, sim.extra
         way = _choice(chosen_rates(rates[:-2] + rates[-1:], chosen[:-2] + chosen[-1:]), uniform(key, 1))
-        stratum = lax.rem(way, _INDEX(count))
-        person = self._member(roster, stratum, uniform(key, 2))
-        slot = person * width + (uniform(key, 3) * row_at(self.pairing.slots, stratum)).astype(_INDEX)
+        slot = self._slot(roster, lax.rem(way, _INDEX(count)), key)
         twin = row_at(roster.twins, slot)
-        partner = lax.div(jnp.maximum(twin, 0), _INDEX(width))
-        sending = jnp.maximum(row_at(roster.compartments, partner), 0) * count + row_at(
-            roster.strata, partner
-        )
+        person, partner = (lax.div(each, _INDEX(width)) for each in (slot, jnp.maximum(twin, 0)))
+        compartment = jnp.maximum(row_at(roster.compartments, partner), 0)
+        sending = compartment * count + row_at(roster.strata, partner)
         hits = {}
         for (name, flow), hit in zip(self.flows.items(), chosen, strict=False):
             hits[name] = hit & self._is_in(roster, person, flow.source)
@@ -211,10 +209,10 @@ class Partnered(Exact):
                 table = self._transmission(flow, self._latest)
                 hits[name] &= (twin >= 0) & (uniform(key, 4) * table.max() < row_at(table, sending))
         roster = self._ended(self._formed(roster, rates[-2], chosen[-2], key), slot, chosen[-1])
-        return self._moved(sim._replace(extra=roster), hits, person, way, counts=True)
+        return self._moved(sim._replace(extra=roster), hits, person, way)
 
     def _moved(
-        self, sim: SimulationState, hits: dict[str, Array], person: Array, way: Array, counts: bool
+        self, sim: SimulationState, hits: dict[str, Array], person: Array, way: Array
     ) -> SimulationState:
         """Move the person along the flow that fired, if any. `way` encodes the channel and the stratum."""
         (count, _, width), roster, y = self._sizes, sim.extra, sim.y
@@ -224,9 +222,8 @@ class Partnered(Exact):
         for name, hit in hits.items():
             flow = self.model.flows[name]
             route = flow._route
-            if counts:
-                ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.shape)
-                y = self.moved(y, name, jnp.where(hit & (way == ways), 1.0, 0))
+            ways = np.arange(count * (route.channels if route else 1)).reshape(-1, *self.shape)
+            y = self.moved(y, name, jnp.where(hit & (way == ways), 1.0, 0))
             if route is not None:
                 goal = jnp.where(hit, row_at(self.destinations(route).ravel(), way).astype(_INDEX), goal)
             goal = goal if flow.target else jnp.where(hit, count, goal)
@@ -270,7 +267,6 @@ class Partnered(Exact):
             person = self._member(sim.extra, stratum, uniform(key, number))
             hit = is_open(number, carry) & self._is_in(sim.extra, person, source)
             left = left - jnp.where(hit & (np.arange(len(left)) == stratum), 1, 0)
-            return left, self._moved(sim, {name: hit}, person, stratum, counts=False)
+            return left, self._moved(sim, {name: hit}, person, stratum)
 
-        sim = repeat_while(is_open, offer, (counts.ravel(), sim))[1]
-        return super().apply_pulse(sim, name, counts, key)
+        return repeat_while(is_open, offer, (counts.ravel(), sim))[1]

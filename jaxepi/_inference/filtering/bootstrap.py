@@ -98,9 +98,8 @@ def read_filter_terms(
         if kind in SPREADS and owner in model.parameters and name not in model.parameters:
             raise InputError(f"To fit {name}, also give a first value, as in {kind}={{{owner!r}: 0.05}}.")
     parameters = {**as_mapping(given.parameters, "parameters", "{'beta': 0.3}"), **values}
-    chosen, given = ChosenEngine.checked(
-        given._replace(model=model, parameters=parameters), engine, None, False
-    )
+    given = given._replace(model=model, parameters=parameters)
+    chosen, _ = ChosenEngine.checked(given, engine, None, False)
     return given, FilterTerms(chosen, as_count(particles, "particles", _FEWEST_PARTICLES))
 
 
@@ -167,7 +166,7 @@ class _Kernels:
         self.sizes, self.ran_on = set[tuple[int, int]](), RanOn()
 
     def step(
-        self, swarm: _Swarm, state: Particle, segment: Packed, offsets: Array
+        self, swarm: _Swarm, state: Particle, segment: Segment, offsets: Array
     ) -> tuple[Particle, Array, Array, Details]:
         """Move and resample all filters, on the host or traced. The results of `_resampled`, and details."""
         with recording() as paths:
@@ -178,10 +177,9 @@ class _Kernels:
         state = jax.tree.map(lambda each: each.reshape(len(swarm.numbers), *each.shape[2:]), state)
         return state, parents, summary, details
 
-    def _steps(
-        self, swarm: _Swarm, state: Particle, segments: Packed, offsets: Array, count: Array
-    ) -> tuple[Particle, jax.Array]:
-        """The particles after the first `count` of these segments, and a summary of each."""
+    def _steps(self, swarm: _Swarm, state: Particle, packed: Packed, count: Array) -> tuple[Particle, Array]:
+        """The particles after the first `count` of some segments, and a summary of each."""
+        segments, offsets = packed.unpack()
 
         def step(number: Array, carried: tuple[Particle, jax.Array]) -> tuple[Particle, jax.Array]:
             state, _, summary, _ = self.step(swarm, carried[0], *take((segments, offsets), number))
@@ -209,36 +207,31 @@ class BootstrapFilter:
         given = problem.objective
         # The segments hold the data, so that a kernel serves series of any length.
         models, reports = tuple(x.model for x in given.series), tuple(x.report for x in given.series)
-        carried = len(self.segments[0].times) - len(self.segments[0].grid.saves)
+        carried = self.segments.times.shape[1] - self.segments.grid.saves.shape[1]
         self.propagator = Propagator(given.simulator, given.box, models, engine, carried)
         self._common = Common(given.inputs, reports, given.priors, options)
-        self._packed = jax.tree.map(lambda *each: np.stack(each), *map(Packed.of, self.segments))
-        self.ends = np.array([each.grid.edges[-1] for each in self.segments])
-        self.is_observed = np.array([not np.isnan(each.data).all() for each in self.segments])
+        self.ends = np.asarray(self.segments.grid.edges[:, -1])
+        self.is_observed = ~np.isnan(self.segments.data).all((1, 2))
         # Initial values act at time 0 alone, so they take no later steps.
         parts = [each.part for each in given.box.addresses]
         self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
 
     def _opened(
-        self,
-        kernels: _Kernels,
-        logits: np.ndarray,
-        particles: int,
-        seed: Seed,
-        jitter: Jitter,
-        bounds: Bounds,
+        self, logits: np.ndarray, particles: int, seed: Seed, jitter: Jitter, bounds: Bounds
     ) -> tuple[_Swarm, Particle, np.ndarray]:
         """The swarm of a pass, its particles at time 0, and the offsets of each segment's resampling."""
         random, filters, size = np.random.default_rng(seed), len(logits), logits.shape[-1]
         key, tempering = random.integers(2**64, dtype=np.uint64), np.any(jitter) / self.is_observed.sum()
         common = Packed.of(self._common._replace(seed=np.array(key), tempering=tempering))
-        first, later = (
-            np.repeat(np.stack(np.broadcast_arrays(*bounds, np.ones((filters, 1)) * steps), 1), particles, 0)
-            for steps in (jitter * self._is_initial, ~self._is_initial / np.sqrt(len(self.segments)) * jitter)
-        )
+        steering = np.empty((2, filters, 3, size))
+        steering[:, :, 0], steering[:, :, 1] = bounds
+        steering[0, :, 2] = self._is_initial * jitter
+        steering[1, :, 2] = ~self._is_initial / np.sqrt(len(self.ends)) * jitter
+        first, later = steering.repeat(particles, 1)
         points = np.repeat(logits, particles, 0) if logits.ndim == 2 else logits.reshape(-1, size)
-        numbers, offsets = np.arange(filters * particles), random.random((filters, len(self.segments))).T
-        return _Swarm(common, numbers, later), kernels.opening(common, (numbers, first, points)), offsets
+        numbers, offsets = np.arange(filters * particles), random.random((filters, len(self.ends))).T
+        state = _kernels(self.propagator, local_devices()[0]).opening(common, (numbers, first, points))
+        return _Swarm(common, numbers, later), state, offsets
 
     def __call__(
         self, logits: np.ndarray, particles: int, seed: Seed, jitter: Jitter = 0, bounds: Bounds | None = None
@@ -252,23 +245,23 @@ class BootstrapFilter:
             jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
             bounds: Bounds in place of the problem's, perhaps with a row for each filter.
         """
-        kernels, bounds = _kernels(self.propagator, local_devices()[0]), bounds or self.problem.bounds
-        swarm, state, offsets = self._opened(kernels, logits, particles, seed, jitter, bounds)
+        kernels = _kernels(self.propagator, local_devices()[0])
+        swarm, state, offsets = self._opened(logits, particles, seed, jitter, bounds or self.problem.bounds)
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
         may_loop = (len(logits), particles) in kernels.sizes or not kernels.on_cpu
         kernels.sizes.add((len(logits), particles))
         if issubclass(self.propagator.engine, Exact):
             may_loop &= sum(map(np.nansum, state.people.values())) < _MOST_EXACT_PEOPLE
-        summaries, done, count = np.empty((*offsets.shape, 3)), 0, 0
+        every, summaries, done, count = (self.segments, offsets), np.empty((*offsets.shape, 3)), 0, 0
         while done < len(offsets):
             began = time.perf_counter()
             if count:
                 stop_if_unwanted()
                 room = np.minimum(done + np.arange(_MOST_SEGMENTS), len(offsets) - 1)
-                state, found = kernels.steps(swarm, state, *take((self._packed, offsets), room), count)
+                state, found = kernels.steps(swarm, state, Packed.of(take(every, room)), count)
                 summaries[done : done + count] = np.asarray(found)[:count]
             else:
-                count, given = 1, take((self._packed, offsets), done)
+                count, given = 1, take(every, done)
                 state, _, summaries[done], _ = kernels.step(swarm, jax.tree.map(np.asarray, state), *given)
                 self.ran_on, may_loop = str(kernels.ran_on), may_loop and kernels.ran_on <= _KERNEL_PATHS
             done += count
@@ -283,15 +276,12 @@ class BootstrapFilter:
     ) -> Iterator[tuple[Segment, Details, np.ndarray]]:
         """The same pass: each segment, its details, and for each new particle the number of its parent."""
         kernels = _kernels(replace(self.propagator, detailed=True), local_devices()[0])
-        swarm, state, offsets = self._opened(kernels, logits, particles, seed, 0, self.problem.bounds)
-        for number, segment in enumerate(self.segments):
-            given = jax.tree.map(np.asarray, state), *take((self._packed, offsets), number)
-            state, parents, _, details = kernels.step(swarm, *given)
-            yield (
-                segment,
-                details,
-                (particles * np.arange(len(logits))[:, None] + np.asarray(parents)).ravel(),
-            )
+        swarm, state, offsets = self._opened(logits, particles, seed, 0, self.problem.bounds)
+        for number, offset in enumerate(offsets):
+            segment = take(self.segments, number)
+            state, parents, _, details = kernels.step(swarm, jax.tree.map(np.asarray, state), segment, offset)
+            firsts = particles * np.arange(len(logits))[:, None]
+            yield segment, details, (firsts + np.asarray(parents)).ravel()
 
 
 def _for_particles(name: str, observed: Observed, calibration: Calibration) -> Observed:

@@ -20,7 +20,7 @@ from jaxepi._inference.result import QUALITIES, Fit, FittedSeries, Judgement
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.uncertainty.draws import NOISY_COPIES
 from jaxepi._inference.uncertainty.intervals import Profile
-from jaxepi._inference.uncertainty.posterior import Posterior, libraries, logits_of, points_of, summarised
+from jaxepi._inference.uncertainty.posterior import Posterior, libraries, logits_of, points_of
 from jaxepi._inference.verdict import on_given_dispersions
 from jaxepi._model.numbers import Array
 from jaxepi._running.random_factors import random_factors
@@ -84,11 +84,7 @@ class ParticleFit(Fit):
     ) -> Posterior:
         libraries()
         # The chains start from draws of the posterior, so a tenth of the warm-up is enough.
-        found = self._metropolis.sample(n, warmup // 10, chains, seed, progress)
-        statistics = {"lp": found.log_densities, "accepted": found.accepted}
-        share, particles = found.accepted.mean(), self._metropolis.particles
-        rate = f"{share:.0%} of steps were taken, with {particles:,} particles."
-        return summarised(self._problem, points_of(found.logits), statistics, [], [rate])
+        return self._metropolis.sample(n, warmup // 10, chains, seed, progress)
 
     def log_density(self, values: Mapping[str, Array]) -> Array:
         raise InputError(

@@ -1,7 +1,7 @@
 """The posterior by particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010).
 
 The filter's likelihood is noisy but unbiased, so the chains have the exact posterior as their limit. A pilot
-of many short chains finds its shape. Their last states make the proposals, which then stay fixed.
+of many short chains finds its shape. Their last states, the cloud, make the proposals, which then stay fixed.
 """
 
 import functools
@@ -18,7 +18,7 @@ from jaxepi._errors import SolverError
 from jaxepi._inference.approximate.smc import Mixture
 from jaxepi._inference.filtering.iterated import ParticleEstimate
 from jaxepi._inference.uncertainty.draws import differential_evolution
-from jaxepi._inference.uncertainty.posterior import log_prior_of_logits
+from jaxepi._inference.uncertainty.posterior import Posterior, log_prior_of_logits, points_of, summarised
 
 # The pilot's chains, their steps of differential evolution, and the rounds in which their proposals adapt.
 _PILOT_CHAINS, _PILOT_STEPS, _ADAPTATIONS, _STEPS_A_ROUND = 48, 30, 7, 6
@@ -32,7 +32,6 @@ class Chains(NamedTuple):
 
     logits: np.ndarray
     log_densities: np.ndarray
-    accepted: np.ndarray
 
 
 class Metropolis:
@@ -49,7 +48,7 @@ class Metropolis:
 
     def _at(self, logits: np.ndarray, random: Generator) -> Chains:
         found = self.system(logits, self.particles, int(random.integers(2**63))).log_likelihoods
-        return Chains(logits, found + np.asarray(self._prior(logits)), np.zeros(len(logits), bool))
+        return Chains(logits, found + np.asarray(self._prior(logits)))
 
     def _step(
         self, chains: Chains, logits: np.ndarray, log_hastings: np.ndarray | float, random: Generator
@@ -58,14 +57,13 @@ class Metropolis:
         with np.errstate(invalid="ignore"):
             taken = -random.exponential(size=len(logits)) < densities - chains.log_densities + log_hastings
         logits = np.where(taken[:, None], logits, chains.logits)
-        return Chains(logits, np.where(taken, densities, chains.log_densities), taken)
+        return Chains(logits, np.where(taken, densities, chains.log_densities))
 
     def _walk(self, chains: Chains, cloud: np.ndarray, random: Generator) -> Chains:
         """A step along the difference of two points of the cloud."""
         steps = random.choice(differential_evolution(cloud, random) - cloud, len(chains.logits))
-        return self._step(
-            chains, chains.logits + random.normal(steps, 0.1 * (cloud.std(0) + 1e-3)), 0, random
-        )
+        jitter = 0.1 * (cloud.std(0) + 1e-3)
+        return self._step(chains, chains.logits + random.normal(steps, jitter), 0, random)
 
     def _moving(self, chains: Chains, cloud: np.ndarray, random: Generator) -> Iterator[Chains]:
         """The chains after each further round: a jump to a draw of the cloud's mixture, and then a walk."""
@@ -94,7 +92,7 @@ class Metropolis:
                 bar.advance(1)
         return np.concatenate(kept[::-3][:_KEPT_STEPS])
 
-    def chains(self, count: int, seed: int) -> Iterator[Chains]:
+    def _chains(self, count: int, seed: int) -> Iterator[Chains]:
         random = np.random.default_rng([seed, 8])
         starts = random.permutation(self.cloud)[np.arange(count) % len(self.cloud)]
         return self._moving(self._at(starts, random), self.cloud, random)
@@ -102,14 +100,17 @@ class Metropolis:
     def draws(self, count: int, seed: int) -> np.ndarray:
         """Posterior draws as logits, from many short chains."""
         chains = min(count, _MOST_CHAINS)
-        kept = itertools.islice(self.chains(chains, seed), _THINNING, None, _THINNING)
+        kept = itertools.islice(self._chains(chains, seed), _THINNING, None, _THINNING)
         return np.concatenate([next(kept).logits for _ in range(-(-count // chains))])[:count]
 
-    def sample(self, count: int, warmup: int, chains: int, seed: int, progress: bool | None) -> Chains:
-        """Run the chains, and return arrays shaped (chain, draw, ...)."""
-        going, kept = self.chains(chains, seed), []
+    def sample(self, count: int, warmup: int, chains: int, seed: int, progress: bool | None) -> Posterior:
+        kept = []
         with ProgressBar("Chains", warmup + count, progress) as bar:
-            for _ in range(warmup + count):
-                kept.append(next(going))
+            for each in itertools.islice(self._chains(chains, seed), warmup + count):
+                kept.append(each)
                 bar.advance(1)
-        return Chains(*(np.stack(each, axis=1) for each in zip(*kept[warmup:], strict=True)))
+        logits, densities = (np.stack(each, axis=1) for each in zip(*kept, strict=True))
+        accepted = np.diff(logits, axis=1).any(2)[:, -count:]
+        statistics = {"lp": densities[:, -count:], "accepted": accepted}
+        rate = f"{accepted.mean():.0%} of steps were taken, with {self.particles:,} particles."
+        return summarised(self.system.problem, points_of(logits[:, -count:]), statistics, [], [rate])

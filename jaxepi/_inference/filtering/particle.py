@@ -57,49 +57,45 @@ class Segment(NamedTuple):
     data: Array
 
 
-def cut_into_segments(problem: FitProblem) -> list[Segment]:
+def cut_into_segments(problem: FitProblem) -> Segment:
+    """All segments, stacked along a leading axis. Data at time 0 get an empty one."""
     grid, series, ranges = problem.setting.grid, problem.objective.series, problem.box.ranges(problem.bounds)
-    delays = []  # the most days by which each series can come late
-    for name, observed in problem.calibration.observe.items():
-        fitted = problem.series[name].model.unknowns("delay", ranges)
-        delays.append(ranges[fitted[0]][1] if fitted else longest_delay(observed, {}, 1 - 1e-12))
-    times = grid.edges[grid.saves]
-    closes = [np.asarray(np.searchsorted(times, each.closes)) for each in series]
+    times = np.asarray(grid.edges[grid.saves])
+    closes = [np.searchsorted(times, each.closes) for each in series]
     stops = np.union1d(np.concatenate(closes), [len(times) - 1])
     longest = int(np.clip(np.median(np.diff(stops, prepend=0)), 1, _LONGEST))
-    spans = [(0, 0)] * int(stops[0] == 0)
-    for first, last in itertools.pairwise(np.union1d([0], stops).tolist()):
-        spans += itertools.pairwise([*range(first, last, longest), last])
-    firsts, before = dict(span[::-1] for span in spans), int(np.ceil(max(delays))) + 1
-    clock = np.concatenate([np.arange(-before, 0.0), times])
-    carried = 0
-    for each, ends, delay in zip(series, closes, delays, strict=True):
-        earliest = np.searchsorted(clock, each.opens - np.ceil(delay), "right") - 1 - before
-        carried = int(np.max([firsts[end] for end in ends.tolist()] - earliest, initial=carried))
-    clock = np.concatenate([np.arange(-carried, 0.0), times])
-    most_edges = max(int(grid.saves[b] - grid.saves[a]) + longest - (b - a) for a, b in spans) + 1
-    replicates = max(np.bincount(ends).max() for ends in closes)
-
-    def segment(first: int, last: int) -> Segment:
-        spare, saves = np.arange(1, longest - (last - first) + 1), grid.saves[first : last + 1]
-        edges = np.minimum(saves[0] + np.arange(most_edges), saves[-1])
-        spans = {name: each[edges] for name, each in grid.spans.items()}
-        weights, data = [], np.full((len(series), replicates), np.nan)
-        for number, each in enumerate(series):
-            weights.append(np.zeros((replicates, carried + longest + (not each.model.is_count))))
-            for place, row in enumerate(np.flatnonzero(closes[number] == last)):
-                used = each.weight[row] != 0
-                np.add.at(weights[-1][place], each.index[row][used] - first + carried, each.weight[row][used])
-                data[number, place] = each.data[row]
-        return Segment(
-            Grid(grid.edges[edges], np.append(saves, saves[-1] + spare) - saves[0], spans, np.zeros(1, int)),
-            np.array(last - first, np.int32),
-            np.append(clock[first : last + carried + 1], times[last] + spare),
-            tuple(weights),
-            data,
-        )
-
-    return [segment(*span) for span in spans]
+    gaps = itertools.pairwise([0, *stops])
+    lasts = np.union1d(stops, [cut for a, b in gaps for cut in range(a + longest, b, longest)]).astype(int)
+    firsts, carried = np.append(0, lasts[:-1]), 0
+    # The segment of each value, and its place among the replicates there.
+    places = [(np.searchsorted(lasts, x), np.arange(len(x)) - np.searchsorted(x, x)) for x in closes]
+    for each, observed, (own, _) in zip(series, problem.calibration.observe.values(), places, strict=True):
+        fitted = each.model.unknowns("delay", ranges)
+        delay = int(np.ceil(ranges[fitted[0]][1] if fitted else longest_delay(observed, {}, 1 - 1e-12)))
+        clock = np.append(np.arange(-delay - 1, 0), times)
+        earliest = np.searchsorted(clock, each.opens - delay, "right") - delay - 2
+        carried = int(np.max(firsts[own] - earliest, initial=carried))
+    replicates = 1 + max(replicate.max() for _, replicate in places)
+    weights, data = [], np.full((len(lasts), len(series), replicates), np.nan)
+    for number, (each, (own, replicate)) in enumerate(zip(series, places, strict=True)):
+        weights.append(np.zeros((len(lasts), replicates, carried + longest + (not each.model.is_count))))
+        row, _ = used = np.nonzero(each.weight)
+        day = each.index[used] - firsts[own[row]] + carried
+        np.add.at(weights[-1], (own[row], replicate[row], day), each.weight[used])
+        data[own, number, replicate] = each.data
+    reach = firsts[:, None] + np.arange(longest + 1)
+    real = np.minimum(reach, lasts[:, None])
+    saves = grid.saves[real] - grid.saves[real[:, :1]] + (reach - real)
+    edges = np.minimum(grid.saves[real[:, :1]] + np.arange(saves.max() + 1), grid.saves[real[:, -1:]])
+    spans = {name: each[edges] for name, each in grid.spans.items()}
+    earlier = np.append(np.arange(-carried, 0), times)[firsts[:, None] + np.arange(carried)]
+    return Segment(
+        Grid(grid.edges[edges], saves, spans, np.zeros((len(lasts), 1), int)),
+        (lasts - firsts).astype(np.int32),
+        np.hstack([earlier, times[real] + (reach - real)]),
+        tuple(weights),
+        data,
+    )
 
 
 class Common(NamedTuple):
@@ -192,12 +188,12 @@ class Propagator:
         )
 
     def advance(
-        self, shared: tuple[Packed, Packed], row: tuple[Array, Array, Particle]
+        self, shared: tuple[Packed, Segment], row: tuple[Array, Array, Particle]
     ) -> tuple[Particle, Array, Array, Details | None]:
         """The particle after a segment, its log weight, whether it could give the data, and any details."""
-        (common, segment), (number, steering, particle) = (each.unpack() for each in shared), row
-        simulator, grid, key = self.simulator, segment.grid, run_key(common.seed, number)
-        times = grid.edges[grid.saves]
+        (packed, segment), (number, steering, particle) = shared, row
+        simulator, grid, common = self.simulator, segment.grid, packed.unpack()
+        key, times = run_key(common.seed, number), grid.edges[grid.saves]
         logits, values = self._values(particle.logits, steering, key_at(fold(key, _JITTER + 1), times[0]))
         inputs = substitute(common.inputs, simulator.addresses, values)
         factors, walks = {}, dict(particle.walks)

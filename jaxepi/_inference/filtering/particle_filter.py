@@ -70,7 +70,7 @@ def _traced_back(
     history = list(system.in_detail(logits, particles, seed))
     spread = (np.arange(each) + 0.5) * particles // each
     chosen = (particles * np.arange(len(logits))[:, None] + spread).astype(int).ravel()
-    pieces, saves = [], len(system.segments[0].grid.saves)
+    pieces, saves = [], system.segments.grid.saves.shape[1]
     for number, (segment, (paths, _), parents) in reversed(list(enumerate(history))):
         chosen = parents[chosen]
         # A stock has one value more than a count. Its first is the last of the segment before.
@@ -102,7 +102,7 @@ def troubles(system: BootstrapFilter, found: Passes) -> Iterator[str]:
     """A sentence on where the first filter failed or degenerated, if it did."""
     is_possible, ess, particles = found.is_possible[0], found.ess[0], system.terms.particles
     worst = ess.argmin() if is_possible.all() else is_possible.argmin()
-    data = zip(system.problem.series, system.segments[worst].data, strict=True)
+    data = zip(system.problem.series, system.segments.data[worst], strict=True)
     values = ", ".join(f"{name} = {x:g}" for name, row in data for x in row if not np.isnan(x))
     where = describe_day(system.ends[worst], system.problem.setting.start) + f" ({values})" * bool(values)
     if not is_possible.all():
@@ -135,9 +135,8 @@ class ParticleFilter(Printed):
         self._seed = system.problem.calibration.seed
         self._pass = found = system(_ONE, self._particles, self._seed)
         self.log_likelihood, self._troubles = float(found.log_likelihoods[0]), list(troubles(system, found))
-        sound = (
-            f"Of {self._particles:,} particles, at least {found.ess.min():,.0f} count at every observation."
-        )
+        fewest = found.ess.min()
+        sound = f"Of {self._particles:,} particles, at least {fewest:,.0f} count at every observation."
         self.verdict = *(self._troubles or [sound]), *system.problem.notes, *system.problem.remarks
 
     @property

@@ -118,16 +118,19 @@ class MeanRuns(NamedTuple):
                 rough = dataclasses.replace(setting, accuracy=setting.accuracy._replace(rtol=1e-2, step=None))
                 moved, _ = Runner(rough, {x: total(x) for x in model.flows}, rows := self._rows())(rows)
                 events = _mean_sum(moved.values())
+        instead = "engine='binomial', whose cost does not grow with the population"
+        if engine is Network:
+            instead = "a smaller graph or fewer days; or, without the graph, engine='binomial'"
+        self._require_few(events, weight, instead)
+        return events
+
+    def _require_few(self, events: float, weight: float, instead: str) -> None:
         if events * weight > self.most:
-            instead = "engine='binomial', whose cost does not grow with the population"
-            if engine is Network:
-                instead = "a smaller graph or fewer days; or, without the graph, engine='binomial'"
             raise InputError(
                 f"These runs are too large to make one event at a time: about {events:.1e} each, the work of "
                 f"{events * weight:.1e} in all, where max_events is {self.most:.1e}. Use {instead}. "
-                "To wait for them all the same, raise max_events."
+                "To wait for an ensemble all the same, raise max_events."
             )
-        return events
 
     def most_people(self) -> int:
         """The capacity that a changing population needs, with a margin for random fluctuation."""
@@ -141,12 +144,8 @@ class MeanRuns(NamedTuple):
     def require_feasible_turnover(self, pairing: Pairing) -> None:
         people, durations = len(pairing.room), 10 + pairing.turnover * self.setting.times[-1]
         events = people * durations * np.mean(pairing.slots + pairing.degrees / pairing.free**2) / 2
-        if events * self.runs > self.most:
-            raise InputError(
-                f"These partnerships form and end about {events:.1e} times in each run, too often for "
-                f"max_events, {self.most:.1e}. Use fewer people, runs or days; or if they are brief, "
-                "engine='exact'."
-            )
+        instead = "fewer people, runs or days; or, if brief partnerships form too often, engine='exact'"
+        self._require_few(events, self.runs, instead)
         require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
 
     def binomial_step(self) -> np.ndarray:
