@@ -5,6 +5,7 @@ takes the two through the segments on the device. A particle's random numbers de
 index alone, so the results are the same on any number of cores.
 """
 
+import functools
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -161,7 +162,7 @@ _on_gpu = jax.jit(jax.vmap(_resampled, (None, 0)))
 class _Kernels:
     def __init__(self, propagator: Propagator, device: jax.Device) -> None:
         self.opening, self._advance = RowKernel(propagator.opening), RowKernel(propagator.advance)
-        self.steps, self.on_cpu = Compiled(self._steps, only_calls=True), is_cpu(device)
+        self.steps, self.device = Compiled(self._steps, only_calls=True), device
         # The numbers of filters and of particles that passes have had, and what they were moved on.
         self.sizes, self.ran_on = set[tuple[int, int]](), RanOn()
 
@@ -170,10 +171,12 @@ class _Kernels:
     ) -> tuple[Particle, Array, Array, Details]:
         """Move and resample all filters, on the host or traced. The results of `_resampled`, and details."""
         with recording() as paths:
-            *moved, details = self._advance((swarm.common, segment), (swarm.numbers, swarm.steering, state))
+            rows = swarm.numbers, swarm.steering, state
+            *moved, details = self._advance((swarm.common, segment), rows, self.device)
         self.ran_on, shape = paths, (len(offsets), len(swarm.numbers) // len(offsets))
         moved = jax.tree.map(lambda each: each.reshape(*shape, *each.shape[1:]), moved)
-        state, parents, summary = (_on_cpu if self.on_cpu else _on_gpu)((), (*moved, offsets))
+        resample = functools.partial(_on_cpu, device=self.device) if is_cpu(self.device) else _on_gpu
+        state, parents, summary = resample((), (*moved, offsets))
         state = jax.tree.map(lambda each: each.reshape(len(swarm.numbers), *each.shape[2:]), state)
         return state, parents, summary, details
 
@@ -211,7 +214,7 @@ class BootstrapFilter:
         self.propagator = Propagator(given.simulator, given.box, models, engine, carried)
         self._common = Common(given.inputs, reports, given.priors, options)
         self.ends = np.asarray(self.segments.grid.edges[:, -1])
-        self.is_observed = ~np.isnan(self.segments.data).all((1, 2))
+        self.is_observed = np.asarray(~np.isnan(self.segments.data).all((1, 2)))
         # Initial values act at time 0 alone, so they take no later steps.
         parts = [each.part for each in given.box.addresses]
         self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
@@ -248,7 +251,7 @@ class BootstrapFilter:
         kernels = _kernels(self.propagator, local_devices()[0])
         swarm, state, offsets = self._opened(logits, particles, seed, jitter, bounds or self.problem.bounds)
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
-        may_loop = (len(logits), particles) in kernels.sizes or not kernels.on_cpu
+        may_loop = (len(logits), particles) in kernels.sizes or not is_cpu(kernels.device)
         kernels.sizes.add((len(logits), particles))
         if issubclass(self.propagator.engine, Exact):
             may_loop &= sum(map(np.nansum, state.people.values())) < _MOST_EXACT_PEOPLE

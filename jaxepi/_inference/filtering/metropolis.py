@@ -110,7 +110,7 @@ class Metropolis:
                 kept.append(each)
                 bar.advance(1)
         logits, densities = (np.stack(each, axis=1) for each in zip(*kept, strict=True))
-        accepted = np.diff(logits, axis=1).any(2)[:, -count:]
+        accepted = np.asarray(np.diff(logits, axis=1)[:, -count:].any(2))
         statistics = {"lp": densities[:, -count:], "accepted": accepted}
         rate = f"{accepted.mean():.0%} of steps were taken, with {self.particles:,} particles."
         return summarised(self.system.problem, points_of(logits[:, -count:]), statistics, [], [rate])

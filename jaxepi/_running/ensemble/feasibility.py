@@ -145,7 +145,7 @@ class MeanRuns(NamedTuple):
         people, durations = len(pairing.room), 10 + pairing.turnover * self.setting.times[-1]
         events = people * durations * np.mean(pairing.slots + pairing.degrees / pairing.free**2) / 2
         instead = "fewer people, runs or days; or, if brief partnerships form too often, engine='exact'"
-        self._require_few(events, self.runs, instead)
+        self._require_few(float(events), self.runs, instead)
         require_memory(4 * people * (pairing.room.shape[1] + len(pairing.slots) + 4) * 64)
 
     def binomial_step(self) -> np.ndarray:
