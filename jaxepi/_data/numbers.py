@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
-import pandas as pd
 
-from jaxepi._data.grid import as_cells, by_shape, shape_of
+from jaxepi._data.grid import as_bytes, as_text, by_shape, factorize, per_cell, shape_of, translated
 from jaxepi._data.words import fold, narrow, quoted
 from jaxepi._errors import InputError
 
@@ -53,11 +52,14 @@ class Numerals:
     """Cells that are meant to hold numbers, before the decimal mark is known."""
 
     def __init__(self, cells: np.ndarray) -> None:
-        self._codes, texts = pd.factorize(cells)
+        self._codes: np.ndarray | slice
+        # Cells of many digits seldom repeat, so finding the distinct ones would save no work.
+        is_long = cells.dtype.kind == "S" and cells.itemsize > 8
+        self._codes, texts = (slice(None), cells) if is_long else factorize(cells)
         self._texts, self._shape_codes, self._shapes = by_shape(texts, narrow)
 
     def _having(self, test: Callable[[str], object]) -> np.ndarray:
-        """Which of the distinct texts have a shape that passes the test."""
+        """Which of the texts have a shape that passes the test."""
         return np.array([bool(test(shape)) for shape in self._shapes], bool)[self._shape_codes]
 
     def numeric(self) -> np.ndarray:
@@ -69,18 +71,22 @@ class Numerals:
         return self._having(_SUPPRESSED.fullmatch)[self._codes]
 
     @cached_property
-    def ambiguous(self) -> np.ndarray:
+    def ambiguous(self) -> list[str]:
         """The texts, such as '1.234', that are a number under either decimal mark, but not the same one."""
-        return self._texts[self._having(lambda x: _marks_of_shape(x) == ".," and re.search("[.,]", x))]
+        found = self._having(lambda shape: _marks_of_shape(shape) == ".," and re.search("[.,]", shape))
+        return list(map(as_text, factorize(self._texts[found])[1]))
 
     @cached_property
     def proof(self) -> dict[str, str]:
         """Each decimal mark that some cell can only be read with, and an example of such a cell."""
-        # No number with grouped thousands starts with a zero.
-        found = {"." if "." in x else ",": x for x in self.ambiguous[::-1] if re.match(r"\D*0", x)}
-        marks = as_cells(map(_marks_of_shape, self._shapes))[self._shape_codes]
-        found |= {mark: self._texts[(marks == mark).argmax()] for mark in ".," if mark in marks}
-        return {mark: found[mark] for mark in ".," if mark in found}
+        found, marks = {}, list(map(_marks_of_shape, self._shapes))
+        for mark in ".,":
+            if mark in marks:
+                found[mark] = as_text(self._texts[np.argmax(self._shape_codes == marks.index(mark))])
+            # No number with grouped thousands starts with a zero.
+            elif examples := [text for text in self.ambiguous if mark in text and re.match(r"\D*0", text)]:
+                found[mark] = examples[0]
+        return found
 
     def has_small_counts(self) -> bool:
         """Whether some cell holds 1 to 999 with no mark, as in a column of counts with grouped thousands."""
@@ -88,11 +94,14 @@ class Numerals:
 
     def read(self, decimal: str) -> tuple[np.ndarray, np.ndarray]:
         """The values, NaN where there is none, and which cells are neither a number nor a missing mark."""
+        plain = self._having(re.compile(rf"-?0{{1,20}}([{decimal}]0{{1,20}})?").fullmatch)
         valid = self._having(lambda shape: decimal in _marks_of_shape(shape))
         blank = self._having(lambda shape: is_missing(shape) or _SUPPRESSED.fullmatch(shape))
-        plain = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
-        values = np.full(len(self._texts), np.nan)
-        values[valid] = [float(text.translate(plain)) for text in self._texts[valid]]
+        signs = str.maketrans(f"{decimal}−–", ".--", f"{_OTHER[decimal]}{_SPACES}%*†‡")
+        values, others = np.full(len(self._texts), np.nan), valid & ~plain
+        digits = as_bytes(self._texts[plain])
+        values[plain] = digits if decimal == "." else translated(digits, bytes.maketrans(b",", b"."))
+        values[others] = per_cell(lambda text: float(text.translate(signs)), self._texts[others], float)
         return values[self._codes], (~(valid | blank) | np.isinf(values))[self._codes]
 
 
@@ -105,7 +114,7 @@ def decimal_mark(
             f"The numbers mix decimal marks: {' and '.join(map(quoted, numerals.proof.values()))}. "
             "Correct the file, or list the odd cells in `missing`."
         )
-    if numerals.proof or not len(numerals.ambiguous):
+    if numerals.proof or not numerals.ambiguous:
         return next(iter(numerals.proof), ".")
     example = numerals.ambiguous[0]
     mark = "." if "." in example else ","

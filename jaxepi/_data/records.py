@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -37,7 +37,7 @@ class Records:
     warnings: list[str] = field(default_factory=list)
     decimal: str | None = None  # set by `read`, if the cells show one
 
-    @property
+    @cached_property
     def when(self) -> np.ndarray:
         """The time of each cell."""
         if not self.table.across:
@@ -58,43 +58,45 @@ class Records:
         cells, stored = self._cells(self.rows, self.columns)
         marks = listed(self.options.missing)
         if folded := set(map(fold, marks)):
-            cells = np.where(per_cell(lambda text: fold(text) in folded, cells), "", cells)
+            cells[per_cell(lambda text: fold(text) in folded, cells)] = ""
         numerals = Numerals(cells)
         others, separator = self._other_cells(), self.table.grid.separator
         decimal = self.options.decimal or decimal_mark(numerals, others, separator, self.warnings)
-        self.decimal = decimal if numerals.proof or len(numerals.ambiguous) else None
+        self.decimal = decimal if numerals.proof or numerals.ambiguous else None
         values, unreadable = numerals.read(decimal)
         if self.options.decimal and (odd := numerals.proof.get("," if decimal == "." else ".")):
             raise InputError(f"{quoted(odd)} is not a number when `decimal` is {decimal!r}.")
         if unreadable.any():
-            first = unreadable.argmax()
-            problem = f"{quoted(cells[first])} ({self._place(first)}) is not a number"
+            problem = f"{self._first(unreadable)} is not a number"
             any_number = numerals.numeric().any() or not np.isnan(stored).all()
             if not self.table.across and not any_number and len(self.rows) > 1:
                 raise InputError(f"{problem}, nor is any other cell there. {COUNT_ADVICE}")
             such = counted(unreadable.sum(), "such cell")
             raise InputError(f"{problem} ({such}). If it marks a missing value, list it in `missing`.")
         if (hidden := numerals.suppressed()).any():
-            self.warnings.append(
-                f"Small counts are hidden in {counted(hidden.sum(), 'cell')}, such as "
-                f"{quoted(cells[hidden.argmax()])} ({self._place(hidden.argmax())}). These read as missing."
-            )
+            such = f"{counted(hidden.sum(), 'cell')}, such as {self._first(hidden)}"
+            self.warnings.append(f"Small counts are hidden in {such}. These read as missing.")
         values = np.where(np.isnan(stored), values, stored)
         for mark in marks:
             values[values == pd.to_numeric(mark, errors="coerce")] = np.nan
         return values
 
-    def _place(self, cell: np.intp) -> str:
-        row, column = divmod(int(cell), len(self.columns))
-        return f"{self.table.place(self.rows[row])}, column {quoted(self.table.names[self.columns[column]])}"
+    def _first(self, cells: np.ndarray) -> str:
+        """The text and the place of the first of some flagged cells."""
+        table, cell = self.table, cells.argmax()
+        row, position = self.rows[cell // len(self.columns)], self.columns[cell % len(self.columns)]
+        place = f"{table.place(row)}, column {quoted(table.names[position])}"
+        return f"{quoted(table.cells(position)[row])} ({place})"
 
     def _cells(self, rows: np.ndarray, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """The cells that hold text, and the numbers that a workbook stores in the others; else NaN."""
-        grid, block = self.table.grid, np.ix_(rows + self.table.start, columns)
-        cells = grid.cells[block].ravel()
-        stored = np.full(len(cells), np.nan) if grid.numbers is None else grid.numbers[block].ravel()
-        cells[~np.isnan(stored)] = ""
-        return cells, stored
+        grid, start = self.table.grid, self.table.start
+        block = self.table.cells(columns) if self.table.across else grid.stored[columns[0]][start:]
+        cells = block[rows].ravel()
+        if grid.numbers is None:
+            return cells, np.full(len(cells), np.nan)
+        stored = grid.numbers[np.ix_(rows + start, columns)].ravel()
+        return np.where(np.isnan(stored), cells, ""), stored
 
     def _other_cells(self) -> Iterator[Iterator[Numerals]]:
         """Evidence for the decimal mark: the same columns in every row, then the other columns of numbers."""
@@ -201,7 +203,8 @@ def _warn_left_out(records: Records, rows: list[str], why: str) -> None:
 
 
 def _is_total(table: DataTable, row: int) -> bool:
-    return any(says(table.cells(position)[row], "total") for position in table.labels[:20])
+    cells = table.grid.row(table.start + row)
+    return any(says(cells[position], "total") for position in table.labels[:20] if position < len(cells))
 
 
 def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> None:
@@ -219,7 +222,8 @@ def check_widths(table: DataTable, data: np.ndarray, warnings: list[str]) -> Non
         cells = counted(grid.widths[table.start + row], "cell")
         return f"{table.place(row)} has {cells} and the header {named}"
 
-    if len(long := rows[(grid.cells[table.start + rows, len(table.header) :] != "").any(axis=1)]):
+    beyond = table.cells(list(range(len(table.header), len(grid.stored))))
+    if len(long := rows[(beyond[rows] != "").any(axis=1)]):
         advice = f"Quote any cell that holds {grid.separator!r}, or check `separator` and `header`."
         raise InputError(f"The cells do not line up: {describe(long[0])}. {advice}")
     odd = rows[(widths < named) | (widths > max(len(table.header), np.median(widths)))]
@@ -239,11 +243,11 @@ def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
     marked, labelled = (cells != "").all(axis=1), (table.cells(table.labels or [0]) != "").any(axis=1)
     complete = table.grid.widths[table.start :] > table.across[-1]
     data = numeric | marked | ((_up_to_last(numeric) | asked_for) & complete & labelled)
-    heads = table.grid.cells[table.top : table.start]
-    ends = [table.across[0], table.across[-1]]
-    for row, pair in enumerate(table.cells(ends).tolist()):
-        whole = table.grid.cells[table.start + row]
-        again = pair in heads[:, ends].tolist() and (not is_number(pair[0]) or list(whole) in heads.tolist())
+    heads = [table.grid.row(row) for row in range(table.top, table.start)]
+    ends = np.array([table.grid.column(table.across[n]) for n in (0, -1)]).T.tolist()
+    for row, pair in enumerate(ends[table.start :]):
+        again = pair in ends[table.top : table.start]
+        again = again and (not is_number(pair[0]) or table.grid.row(table.start + row) in heads)
         data[row] &= not (again or is_date(pair[0]))
     if not asked_for and len(table) > 1 and any(is_just(table.cells(n)[0], "week") for n in table.labels[:3]):
         data[0] = False  # the numbers of the weeks
@@ -258,7 +262,7 @@ def rows_with_data(table: DataTable, *, asked_for: bool) -> np.ndarray:
 def _second_header(table: DataTable) -> int | None:
     """The row at which other dates head the columns, so that the header no longer holds."""
     ends, seen = [table.across[0], table.across[-1]], False
-    own = table.grid.cells[table.top, ends].tolist()
+    own = [table.grid.column(n)[table.top] for n in ends]
     for row, pair in enumerate(table.cells(ends).tolist()):
         if seen and is_date(pair[0]) and not is_number(pair[0]) and pair != own:
             return row
