@@ -97,6 +97,27 @@ class ErrorModel(NamedTuple):
         return (np.sqrt(1 - share) * white + np.sqrt(share) * serial).T
 
 
+def _grid(series: Residuals) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The grid's ratios to the stated variances, its spectra, and the log determinant of each pair."""
+    every = ErrorModel(_VARIANCE_FUNCTIONS, _SERIAL, abs(series.mean).max())
+    ratios = every.variances(series.mean, series.stated) / series.stated
+    spectra = _spectra(_SERIAL, len(series.mean))
+    return ratios, spectra, np.log(ratios).sum(1)[:, None] + np.log(spectra).sum(1)
+
+
+def _threshold(among: int) -> float:
+    """The threshold of evidence, with Bonferroni's correction for `among` series."""
+    return _EVIDENCE + 2 * np.log(among)
+
+
+def may_reject_its_noise(series: Residuals, among: int, inflation: float) -> bool:
+    """A quick closed-form screening test. In place of REML, it multiplies squared errors by `inflation`."""
+    (ratios, spectra, log_determinants), count = _grid(series), len(series.mean)
+    squares = inflation * _dct((series.errors / np.sqrt(ratios)).T).T ** 2 @ (1 / spectra).T
+    least = np.min(count * (np.log(squares / count + 1e-300) + 1) + log_determinants)
+    return bool(inflation * series.errors @ series.errors - least > _threshold(among))
+
+
 class ErrorModelGrid:
     """The grid of error models for one series.
 
@@ -109,9 +130,7 @@ class ErrorModelGrid:
 
     def __init__(self, series: Residuals, jacobian: np.ndarray | None = None) -> None:
         self.count, self.peak = len(series.mean), float(abs(series.mean).max())
-        variances = ErrorModel(_VARIANCE_FUNCTIONS, _SERIAL, self.peak).variances(series.mean, series.stated)
-        self.ratios, self.spectra = variances / series.stated, _spectra(_SERIAL, self.count)
-        log_determinants = np.log(self.ratios).sum(1)[:, None] + np.log(self.spectra).sum(1)
+        self.ratios, self.spectra, log_determinants = _grid(series)
         columns = series.errors[:, None] if jacobian is None else np.column_stack([series.errors, jacobian])
         cosines = _dct(columns / np.sqrt(self.ratios)[..., None])
         grams = (cosines[:, None] / self.spectra[..., None]).swapaxes(2, 3) @ cosines[:, None]
@@ -126,7 +145,7 @@ class ErrorModelGrid:
 
         # The scale is the residual sum of squares over the residual degrees of freedom. Both depend on it.
         scale = squares / self.count
-        for _ in range(1 if jacobian is None else _REML_ITERATIONS):
+        for _ in range(_REML_ITERATIONS):
             inverse = 1 / (scale[..., None, :] + information)
             freedom = np.maximum(self.count - (information * inverse).sum(2), 0.5)
             left = squares - (squared_scores * inverse * (1 + scale[..., None, :] * inverse)).sum(2)
@@ -147,14 +166,11 @@ class ErrorModelGrid:
         function, scale = np.unravel_index(independent.argmin(), independent.shape)
         return _VARIANCE_FUNCTIONS[function] * self.scales[function, 0, scale]
 
-    def rejects_stated(self, among: int) -> bool:
-        """Whether the best candidate beats the stated noise, by Bonferroni's test `among` series."""
-        return bool(self.as_stated - self.deviances.min() > _EVIDENCE + 2 * np.log(among))
-
     def posterior(self, among: int) -> ErrorModel | None:
         """The error model's posterior, or `None` if the stated noise is not rejected among `among` series."""
         least = self.deviances.min()
-        if not self.rejects_stated(among) or self.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
+        is_rejected = self.as_stated - least > _threshold(among)
+        if not is_rejected or self.degrees_of_freedom < _FEWEST_DEGREES_OF_FREEDOM:
             return None
         masses = np.exp((least - self.deviances) / 2)
         masses[:, 1:] *= (self.deviances[:, 0].min() - least > _SERIAL_EVIDENCE) / (len(_SERIAL) - 1)

@@ -10,7 +10,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxepi._inference.observing.reporting import Reporting
-from jaxepi._inference.uncertainty.error_model import ErrorModel, ErrorModelGrid, Residuals
+from jaxepi._inference.uncertainty.error_model import (
+    ErrorModel,
+    ErrorModelGrid,
+    Residuals,
+    may_reject_its_noise,
+)
 
 if TYPE_CHECKING:
     from jaxepi._inference.searching.estimate import Estimate
@@ -97,10 +102,8 @@ class Sandwich:
         usable = {name: each.usable() for name, each in self._without_jacobians(estimate.means).items()}
         tested = [name for name, each in usable.items() if len(each.mean) >= _FEWEST_VALUES]
         if among >= _MANY_SERIES:
-            # A screen by plain maximum likelihood, with errors enlarged for the degrees of freedom used.
-            factor = np.sqrt(estimate.count / estimate.residual_dof)
-            enlarged = {name: each._replace(errors=factor * each.errors) for name, each in usable.items()}
-            tested = [name for name in tested if ErrorModelGrid(enlarged[name]).rejects_stated(among)]
+            inflation = estimate.count / estimate.residual_dof
+            tested = [name for name in tested if may_reject_its_noise(usable[name], among, inflation)]
         if not tested or not (first := self._by_reml(self.residuals, tested)).error_models:
             return {}
         point = np.clip(estimate.point + self.basis @ first.update, 0, 1)
