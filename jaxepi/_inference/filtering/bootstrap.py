@@ -215,6 +215,8 @@ class BootstrapFilter:
         self._common = Common(given.inputs, reports, given.priors, options)
         self.ends = np.asarray(self.segments.grid.edges[:, -1])
         self.is_observed = np.asarray(~np.isnan(self.segments.data).all((1, 2)))
+        # For each size of a pass, the segments that its first call of the loop may take.
+        self._paces: dict[tuple[int, int], int] = {}
         # Initial values act at time 0 alone, so they take no later steps.
         parts = [each.part for each in given.box.addresses]
         self._is_initial = given.box.per_axis(np.isin(parts, ("initial", "population")))
@@ -242,7 +244,7 @@ class BootstrapFilter:
         """One filter for each row of `logits`, which may also hold a point for each particle.
 
         The host calls the kernels itself for a segment that runs on XLA, or is so slow that Ctrl-C must be
-        able to stop it; and for the first, to find that out. The results are the same.
+        able to stop it; and once, to find that out. The results are the same.
 
         Args:
             jitter: How far the unknowns of each particle walk in the whole pass. The priors then count too.
@@ -251,11 +253,12 @@ class BootstrapFilter:
         kernels = _kernels(self.propagator, local_devices()[0])
         swarm, state, offsets = self._opened(logits, particles, seed, jitter, bounds or self.problem.bounds)
         # The loop is compiled for each size. On a CPU, one pass would not repay that.
-        may_loop = (len(logits), particles) in kernels.sizes or not is_cpu(kernels.device)
-        kernels.sizes.add((len(logits), particles))
+        may_loop = (size := (len(logits), particles)) in kernels.sizes or not is_cpu(kernels.device)
+        kernels.sizes.add(size)
         if issubclass(self.propagator.engine, Exact):
             may_loop &= sum(map(np.nansum, state.people.values())) < _MOST_EXACT_PEOPLE
-        every, summaries, done, count = (self.segments, offsets), np.empty((*offsets.shape, 3)), 0, 0
+        every, summaries = (self.segments, offsets), np.empty((*offsets.shape, 3))
+        done, count = 0, self._paces.get(size, 0) if may_loop else 0
         while done < len(offsets):
             began = time.perf_counter()
             if count:
@@ -270,8 +273,10 @@ class BootstrapFilter:
             done += count
             growth = min(_SECONDS / (time.perf_counter() - began), _GROWTH)
             count = min(int(growth * count), _MOST_SEGMENTS, len(offsets) - done) if may_loop else 0
+            if may_loop:
+                self._paces.setdefault(size, count)
         terms, ess, is_possible = np.ascontiguousarray(summaries.T)
-        last = np.reshape(np.asarray(state.logits), (len(logits), particles, logits.shape[-1]))
+        last = np.reshape(np.asarray(state.logits), (*size, logits.shape[-1]))
         return Passes(terms, ess, is_possible > 0, last)
 
     def in_detail(
