@@ -1,7 +1,7 @@
 """Lazy power series in time. Their terms are JAX arrays, each computed when it is first needed."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from jax import lax
@@ -12,8 +12,6 @@ from jaxepi._model.numbers import Array
 Term = Any
 # Series, each with a weight: a Python float or a scalar.
 Parts = dict["Series", Any]
-# More polynomials than this would not stay in the registers.
-_AT_ONCE = 10
 
 
 def summed(terms: Iterable[Term]) -> Term:
@@ -38,17 +36,6 @@ def horner(terms: Sequence[Term], x: Array) -> Any:
     for term in terms[::-1]:
         value = summed([scaled(value, x), term])
     return value
-
-
-def horners(polynomials: Mapping[Any, Sequence[Array]], x: Array) -> dict[Any, Array]:
-    """Evaluate several polynomials at `x`, interleaved for instruction-level parallelism."""
-    if len(polynomials) > _AT_ONCE:
-        items = list(polynomials.items())
-        return horners(dict(items[:_AT_ONCE]), x) | horners(dict(items[_AT_ONCE:]), x)
-    values = {name: terms[-1] for name, terms in polynomials.items()}
-    for k in range(max(map(len, polynomials.values()), default=0) - 2, -1, -1):
-        values |= {name: horner([c[k], values[name]], x) for name, c in polynomials.items() if k + 1 < len(c)}
-    return values
 
 
 class Series:

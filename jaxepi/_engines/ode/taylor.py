@@ -20,7 +20,7 @@ from jaxepi._engines.ode.crossings import first_crossing, time_of
 from jaxepi._engines.ode.expansion import Expansion, Guard
 from jaxepi._engines.ode.jumps import STATE, TIME, at_most, jumps_in, nudged
 from jaxepi._engines.ode.method import Integrator, Ranges, inverse_root, smaller, step_budget, widened
-from jaxepi._engines.ode.series import Series, Term, horner, horners, scaled, summed
+from jaxepi._engines.ode.series import Series, Term, horner, scaled, summed
 from jaxepi._engines.outputs import Record, Reductions, Tally
 from jaxepi._engines.triggers import Gaps, Switches, Triggers, any_of
 from jaxepi._model.numbers import Array
@@ -196,8 +196,7 @@ class Taylor(Integrator):
             if self.bias is not None:
                 each[-1] += lax.stop_gradient(lax.abs(each[-1])) * self.bias
             each[-1] = nudged(each[-1], self.excess, each[-1])
-        y = horners({name: each for name, each in terms.items() if name not in counters}, h)
-        y |= {name: lax.full_like(state.y[name], 0) for name in counters}
+        y = {name: lax.full_like(c[0], 0) if name in counters else horner(c, h) for name, c in terms.items()}
         step = interval._replace(start=t, length=h)
         y = self.dynamics.settle(h, y, step)
         steps = state.steps + 1
@@ -235,10 +234,10 @@ class Taylor(Integrator):
         def save(saves: _Saves, courses: Reductions) -> tuple[_Saves, Reductions]:
             time, number, kept, pending = saves
             since = time - state.t
+            square = since * since
             # Separate sums of the even and the odd terms halve the dependency chain.
-            halves = {(curve, odd): each[odd::2] for curve, each in curves.items() for odd in (0, 1)}
-            sums = horners(halves, since * since)
-            found = {curve: horner([sums[curve, 0], sums[curve, 1]], since) for curve in curves}
+            halves = {curve: [horner(c[odd::2], square) for odd in (0, 1)] for curve, c in curves.items()}
+            found = {curve: horner(each, since) for curve, each in halves.items()}
             values = found | {curve: found[curve] + count for curve, count in pending.items()}
             values = {record: values[_curve(record)] for record in (*kept, *courses)}
             kept = tally.merged(kept, values, time, np.array(True), number > 0)
