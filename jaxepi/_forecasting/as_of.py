@@ -1,47 +1,34 @@
 """What is known at an origin. Every forecast is made from this alone, which keeps later data out of it."""
 
 import datetime
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, unknown_name
-from jaxepi._inference.fit import BY_REGION, each_region
+from jaxepi._forecasting.call import SAY_WHAT_TO_FIT, ForecastCall, with_defaults
+from jaxepi._inference.call import BY_REGION
 from jaxepi._inference.observing.alignment import AlignedSeries, DatedValues, align, read_window
 from jaxepi._inference.observing.coverage import is_weekly, with_coverage
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.problem.problem import Calibration
-from jaxepi._model.checks import plain_defaults
-from jaxepi._model.flows import Infection, Product, Rate, evaluate
-from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs import calendar
 from jaxepi._model.inputs.calendar import describe_day, is_series, series_days
 from jaxepi._model.inputs.labels import as_mapping
 from jaxepi._model.inputs.schedules import Schedule, Smooth
 from jaxepi._model.inputs.state import Inputs
-from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import as_amount, as_count, as_floats, brief
 from jaxepi._model.parameter import require_within
-from jaxepi._model.views import Values
-from jaxepi._running.fitted import Given
-from jaxepi._running.setting import Integration, Setting, Span
+from jaxepi._running.setting import Setting
 
-# The keywords of `forecast` or `backtest`, unchecked. A region or a study may replace some.
-Call = Mapping[str, Any]
 # A shorter window cannot show a weekday pattern, and fewer draws give no 95% quantile.
 _LEAST_WINDOW, _LEAST_DRAWS = 7, 20
 # No outbreak falls by this factor in a week from at least this count, so such a week is a missed report.
 _MISSED_FALL = 20
-# The default window and damping half-life in days, from COVID-19 in 2020-21; see docs/forecasting.md.
-_WINDOW, _DAMPING = 42, 14
 _ANY_DATE = datetime.date(2000, 1, 1)
-_FIT_KEYWORDS = "unknowns", "constraints", "priors", "roughness", "starts", "seed", "optimizer_steps"
-_SAY_WHAT_TO_FIT = "Say what to fit: give unknowns=, or drift= for parameters that keep changing."
 
 
 class ForecastSpan(NamedTuple):
@@ -146,20 +133,20 @@ class ForecastTerms:
 
     region: Hashable = None
 
-    def __init__(self, call: Call, setting: Setting, calibration: Calibration) -> None:
-        self.setting, self.calibration, is_backtest = setting, calibration, "origins" in call
+    def __init__(self, call: ForecastCall, setting: Setting, calibration: Calibration) -> None:
+        self.setting, self.calibration = setting, calibration
         self._read_options(call)
         self.is_tracked = bool(self.drift) or self.window is not None or self.damping is not None
         self.observe = with_coverage(calibration.observe, setting)
         self.weekly = tuple(name for name, each in self.observe.items() if each.covers == "week")
         self.rows, times = read_window(self.observe, setting)
-        self.last, self.vintages = int(times[-1]), self._read_vintages(call.get("vintages"))
+        self.last, self.vintages = int(times[-1]), self._read_vintages(call.vintages)
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
         self.held = {
             name: calendar.period_closes(value, setting.start, f"Parameter {name!r}")
             for name, value in given
             # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
-            if is_backtest or is_series(value)
+            if call.is_backtest or is_series(value)
         }
         for name, each in self.observe.items():
             if callable(each.noise):
@@ -167,7 +154,7 @@ class ForecastTerms:
                     f"A forecast draws new values of {name!r}, but its noise is a log-density, which gives "
                     "no sampler. Choose a built-in noise, or for the curve alone use sweep(fit, draws=...)."
                 )
-            if isinstance(each.reporting, Schedule) and (is_backtest or self.is_tracked or self.borrow):
+            if isinstance(each.reporting, Schedule) and (call.is_backtest or self.is_tracked or self.borrow):
                 raise InputError(
                     f"The reporting of {name!r} is a schedule, which only the forecast of a fit follows. "
                     "Give it as a series in scale=, or use forecast(fit)."
@@ -183,13 +170,13 @@ class ForecastTerms:
                 "name the parameters that change in drift=."
             )
         if not self.is_tracked and not calibration.unknowns:
-            raise InputError(_SAY_WHAT_TO_FIT)
+            raise InputError(SAY_WHAT_TO_FIT)
 
-    def _read_options(self, call: Call) -> None:
-        damping, window, share = call["damping"], call["window"], call["provisional"]
-        self.drift, self.borrow, self.combine = call["drift"], call["borrow"], call["combine"]
-        self.scenarios, self.horizon = call.get("scenarios"), as_count(call["horizon"], "horizon")
-        self.n, self.seed = as_count(call["n"], "n", _LEAST_DRAWS), as_count(call["seed"], "seed", 0)
+    def _read_options(self, call: ForecastCall) -> None:
+        damping, window, share = call.damping, call.window, call.provisional
+        self.drift, self.borrow, self.combine = call.drift, call.borrow, call.combine
+        self.scenarios, self.horizon = call.scenarios, as_count(call.horizon, "horizon")
+        self.n, self.seed = as_count(call.n, "n", _LEAST_DRAWS), as_count(call.calibration.seed, "seed", 0)
         self.damping = None if damping is None else as_amount(damping, "damping, in days,")
         self.window = None if window is None else as_count(window, "window", _LEAST_WINDOW)
         self.provisional = share = 1 if share is None else as_amount(share, "provisional")
@@ -197,7 +184,7 @@ class ForecastTerms:
             raise InputError(
                 f"provisional is the last value's share of its final size, such as 0.9, not {share:g}."
             )
-        self.volatility = as_mapping(call["volatility"], "volatility", "{'beta': 0.03}")
+        self.volatility = as_mapping(call.volatility, "volatility", "{'beta': 0.03}")
         for name, value in self.volatility.items():
             what = f"The volatility of {name!r}"
             require_within(np.asarray(as_amount(value, what, may_be_zero=True)), (0, 1), what)
@@ -315,15 +302,16 @@ def as_day(origin: object, start: datetime.date | None, what: str) -> int:
     return calendar.day_of(origin, start, what) if calendar.is_date(origin) else as_count(origin, what)
 
 
-def read_places(call: Call) -> list[ForecastTerms]:
+def read_places(call: ForecastCall) -> list[ForecastTerms]:
     """The terms of each region, all with one start date; without regions, those of one place."""
-    if call["regions"] is None:
+    if call.regions is None:
         return [_place(call)]
-    allowed = [key for key in (*BY_REGION, "vintages") if key in call and key not in ("start", "end", "days")]
-    if call["start"] is None:
-        starts = each_region(call, _start, allowed).values()
-        call = {**call, "start": min(filter(None, starts), default=None)}
-    places = each_region(call, _place, allowed)
+    allowed = [key for key in BY_REGION if key not in ("targets", "start", "end", "days")]
+    allowed += ["vintages"] if call.is_backtest else []
+    if call.given.start is None:
+        starts = call.each_region(call.regions, _start, allowed).values()
+        call = call.changed(start=min(filter(None, starts), default=None))
+    places = call.each_region(call.regions, _place, allowed)
     first = next(iter(places.values()))
     if not first.is_tracked:
         raise InputError("Regions are forecast by tracking. Give drift or a window, or leave out unknowns.")
@@ -336,67 +324,17 @@ def read_places(call: Call) -> list[ForecastTerms]:
     return list(places.values())
 
 
-def _place(call: Call) -> ForecastTerms:
-    start, call = _start(call) if call["start"] is None else call["start"], with_defaults(call)
-    fitting = {key: call[key] for key in _FIT_KEYWORDS if key in call}
-    given = Given(call["model"], call["parameters"], call["initial"], call["population"], start)
-    span, workers = Span(call["days"], call["end"]), Workers(call["progress"], call["cluster"])
-    integration = Integration(call["rtol"], call["step"], call["solver"])
-    setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
-    return ForecastTerms(call, setting, Calibration.checked(call["observe"], **fitting))
+def _place(call: ForecastCall) -> ForecastTerms:
+    call = with_defaults(call if call.given.start is not None else call.changed(start=_start(call)))
+    return ForecastTerms(call, call.setting(), call.calibration.checked())
 
 
-def _start(call: Call) -> datetime.date | None:
+def _start(call: ForecastCall) -> datetime.date | None:
     """A window needs no start date: the default is the day before the first that any dated series covers."""
-    has_window = with_defaults(call)["window"] is not None
+    has_window = with_defaults(call).window is not None
     firsts = [
         series_days(each.data, _ANY_DATE, f"Series {name!r}")[0][0] - (7 if is_weekly(each) else 1)
-        for name, each in Calibration.checked(call["observe"]).observe.items()
+        for name, each in call.calibration.checked().observe.items()
         if has_window and is_series(each.data) and calendar.is_dated(each.data)
     ]
     return _ANY_DATE + datetime.timedelta(min(firsts)) if firsts else None
-
-
-def with_defaults(given: Call) -> Call:
-    """Unless the call says what to fit, transmission drifts in a window whose initial outbreak is fitted."""
-    call, model, unknowns, initial = dict(given), given["model"], given.get("unknowns"), given.get("initial")
-    require_model(model)
-    is_chosen = bool(call.get("window") or unknowns or call.get("drift"))
-    if call.get("borrow") is None:
-        # A caller who chose a window for one place expects nothing before it to be read.
-        call["borrow"] = call.get("regions") is not None or not is_chosen
-    if not (is_chosen or call.get("volatility") or call.get("roughness")):
-        damping = _DAMPING if call.get("damping") is None else call["damping"]
-        call |= {"drift": [_transmission(model)], "window": _WINDOW, "damping": damping}
-    names = unknowns if isinstance(unknowns, Mapping | list | tuple) else ()
-    infected, people = infected_part(model).compartments, call.get("population")
-    is_seeded = isinstance(initial, Sized) and len(initial) > 0
-    is_seeded = is_seeded or any(f"initial.{name}" in names for name in infected)
-    if call.get("window") and not is_seeded and not model.strata and isinstance(people, Real):
-        # Only the proportions matter.
-        call["initial"] = dict.fromkeys(infected, 1e-6 * max(0.0, float(people)))
-    return call
-
-
-def _transmission(model: Model) -> list[str]:
-    """The parameters to which the rates of infection are proportional."""
-
-    def proportional(rate: Rate) -> str:
-        """The first parameter whose doubling doubles this rate, if there is one."""
-        if isinstance(rate, Product):
-            return proportional(rate.factors[-1])
-        if isinstance(rate, str):
-            return rate
-        t, p = np.zeros(()), plain_defaults(model)
-        y = model._state(t, dict.fromkeys(model._variables, np.ones(model._shape)), Values(p, model._trees))
-        usual = evaluate(rate, t, y, Values(p, model._trees))
-        for name in model.parameters if np.any(usual) else ():
-            if np.allclose(evaluate(rate, t, y, Values(p | {name: 2 * p[name]}, model._trees)), 2 * usual):
-                return name
-        return ""
-
-    rates = [x for flow in model.flows.values() if isinstance(flow, Infection) for x in flow.by.values()]
-    names = list(dict.fromkeys(map(proportional, rates)))
-    if not names or not all(names):
-        raise InputError(_SAY_WHAT_TO_FIT)
-    return [name for name in names if np.any(model._defaults[name] != 0)]

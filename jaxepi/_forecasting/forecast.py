@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxepi._batching.workers import Workers
 from jaxepi._errors import InputError, warn
 from jaxepi._forecasting import verdicts
 from jaxepi._forecasting.as_of import ForecastTerms, as_day, read_places
 from jaxepi._forecasting.averaging import borrow, combine, past_origins
 from jaxepi._forecasting.baselines import CURVES, with_baselines
+from jaxepi._forecasting.call import ForecastCall
 from jaxepi._forecasting.from_fits import continue_fit, refit_all
 from jaxepi._forecasting.projection import Projection
 from jaxepi._forecasting.results import (
@@ -26,15 +28,18 @@ from jaxepi._forecasting.results import (
     summarised,
 )
 from jaxepi._forecasting.tracking import track_all
-from jaxepi._inference.fit import BY_REGION, OPTIMIZER_STEPS, fit_one
+from jaxepi._inference.call import BY_REGION
+from jaxepi._inference.fit import OPTIMIZER_STEPS, fit_one
 from jaxepi._inference.observing.alignment import DatedValues
 from jaxepi._inference.observing.observed import Observed
+from jaxepi._inference.problem.problem import Calibration, or_empty
 from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
 from jaxepi._running.fitted import FitLike, Given, unfitted
 from jaxepi._running.ranges import Ranges
+from jaxepi._running.setting import Integration, Span
 from jaxepi._words import counted
 
 _NOT_WITH_A_FIT = (*BY_REGION, "drift", "damping", "window", "regions", "borrow", "combine", "provisional")
@@ -111,10 +116,21 @@ def forecast(
         >>> ahead.quantiles.shape
         (7, 23)
     """
-    call = {**locals(), "optimizer_steps": OPTIMIZER_STEPS}
+    tracking = drift, damping, window, volatility, regions, borrow, combine, provisional
+    call = ForecastCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        Calibration(or_empty(observe), unknowns, {}, constraints, priors, roughness, starts, seed=seed),
+        horizon,
+        n,
+        *tracking,
+        scenarios=scenarios,
+    ).changed(optimizer_steps=OPTIMIZER_STEPS)
     if isinstance(model, Fit):
-        for name, value in call.items():
-            is_default = value is None or value is False or (isinstance(value, tuple) and not value)
+        for name, value in call.keywords().items():
+            is_default = value is None or value is False or (isinstance(value, tuple | dict) and not value)
             if name in _NOT_WITH_A_FIT and not is_default:
                 raise InputError(
                     f"A Fit is continued as it is, so {name}= has no place. Pass the model instead."
@@ -129,7 +145,7 @@ def forecast(
             )
         if own := [name for name in getattr(model, "parameters", ()) if series_field(name)[1]]:
             warn(f"This forecast does not use the fitted {', '.join(own)}. Give such values in the Observed.")
-        call |= unfitted(Given(model, parameters, initial, population, start))._asdict()
+        call = replace(call, given=unfitted(call.given)._replace(fitted=None))
     terms = (places := read_places(call))[0]
     if terms.is_tracked or terms.borrow or combine or terms.provisional != 1:
         return _result(_forecast_places(places, [max(each.last for each in places)]))
@@ -208,7 +224,19 @@ def backtest(
         days: The same in days. Data that are arrays without dates must be this long.
         cluster: The address of a Ray cluster over which to spread the origins.
     """
-    call = dict(locals())
+    tracking = drift, damping, window, volatility, regions, borrow, combine, provisional
+    call = ForecastCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        Calibration(or_empty(observe), unknowns, {}, constraints, priors, roughness, starts, seed=seed),
+        horizon,
+        n,
+        *tracking,
+        vintages=vintages,
+        is_backtest=True,
+    )
     if hasattr(model, "_fitted"):
         raise InputError(
             "A backtest may use nothing after each origin, but these estimates rest on all that is known. "

@@ -1,23 +1,22 @@
 """The public functions `fit` and `fit_regions`."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from jaxepi._batching.workers import Workers
-from jaxepi._errors import InputError, SolverError, unknown_name, warn
+from jaxepi._errors import InputError, SolverError, warn
+from jaxepi._inference.call import BY_REGION, FitCall, Name
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.pooling import Pool
 from jaxepi._inference.problem.pose import pose
 from jaxepi._inference.problem.priors import Roughness
-from jaxepi._inference.problem.problem import Calibration, FitProblem, StatedProblem
+from jaxepi._inference.problem.problem import Calibration, StatedProblem, or_empty
 from jaxepi._inference.problem.targets import Target
 from jaxepi._inference.result import Fit
 from jaxepi._inference.searching.search import search
 from jaxepi._inference.verdict import judge
 from jaxepi._model.inputs.calendar import DateLike
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import brief
 from jaxepi._running.fitted import Given
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
@@ -27,11 +26,6 @@ if TYPE_CHECKING:
 
 # The fraction of starts that find the best minimum levels off here, in benchmarks/starts.py.
 OPTIMIZER_STEPS = 10
-T = TypeVar("T")
-Name = TypeVar("Name")
-# The arguments in which a region may differ. In the first seven, its mapping adds to the common one.
-_MERGED = ("parameters", "initial", "unknowns", "observe", "targets", "priors", "roughness")
-BY_REGION = (*_MERGED, "constraints", "population", "start", "end", "days", "step", "solver")
 
 
 def fit(
@@ -129,21 +123,17 @@ def fit(
         given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation, unknowns)
     elif volatility or fluctuation:
         raise InputError("volatility= and fluctuation= need a stochastic fit. Add engine='binomial'.")
+    to_fit = or_empty(observe), unknowns, or_empty(targets), constraints, priors, roughness
+    calibration = Calibration(*to_fit, starts, starts_from, seed, optimizer, optimizer_steps)
     integration, workers = Integration(rtol, step, solver), Workers(progress, cluster)
-    setting = Setting.checked(given, Span(days, end), integration, workers, needs_span=False, has_data=True)
-    calibration = _calibration(locals())
+    setting = FitCall(given, Span(days, end), integration, workers, calibration).setting()
+    calibration = calibration.checked()
     try:
         return fit_one(setting, calibration) if terms is None else fit_by_filter(setting, calibration, terms)
     except SolverError:
         if stated is not None:
             stated._explain_failure(parameters)
         raise
-
-
-def _calibration(arguments: Mapping[str, Any]) -> Calibration:
-    """From those of a public call's `arguments` that belong to it."""
-    names = {each.name for each in fields(Calibration)} & arguments.keys()
-    return Calibration.checked(**{name: arguments[name] for name in names})
 
 
 def fit_one(setting: Setting, calibration: Calibration) -> Fit:
@@ -210,15 +200,15 @@ def fit_regions(
     """
     if optimizer_steps is None:
         optimizer_steps = 0 if optimizer is None else OPTIMIZER_STEPS
-    common, workers = dict(locals()), Workers(progress, cluster)
-
-    def posed(own: Mapping[str, Any]) -> FitProblem:
-        given = Given(model, own["parameters"], own["initial"], own["population"], own["start"])
-        span, integration = Span(own["days"], own["end"]), Integration(rtol, own["step"], own["solver"])
-        setting = Setting.checked(given, span, integration, workers, needs_span=False, has_data=True)
-        return pose(setting, _calibration(own))
-
-    problems = each_region(common, posed, BY_REGION)
+    to_fit = or_empty(observe), unknowns, or_empty(targets), constraints, priors, roughness
+    common = FitCall(
+        Given(model, parameters, initial, population, start),
+        Span(days, end),
+        Integration(rtol, step, solver),
+        Workers(progress, cluster),
+        Calibration(*to_fit, starts, seed=seed, optimizer=optimizer, optimizer_steps=optimizer_steps),
+    )
+    problems = common.each_region(regions, lambda x: pose(x.setting(), x.calibration.checked()), BY_REGION)
     for name, problem in problems.items():
         for note in problem.notes:
             warn(f"{name}: {note}")
@@ -230,26 +220,3 @@ def fit_regions(
     else:
         estimates = search({f"the fit of {name!r}": each for name, each in problems.items()})
     return dict(zip(problems, map(judge, estimates), strict=True))
-
-
-def each_region(
-    common: Mapping[str, Any], read: Callable[[dict[str, Any]], T], allowed: Sequence[str]
-) -> dict[Any, T]:
-    """`read` of each region's arguments: the `common` ones, with its own in their place or added to them."""
-    if not isinstance(common["regions"], Mapping) or not common["regions"]:
-        raise InputError("regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}.")
-    found = {}
-    for name, own in common["regions"].items():
-        try:
-            if not isinstance(own, Mapping):
-                raise InputError(f"Give its arguments as a mapping, not as {brief(own)}.")
-            given: dict[str, Any] = {**common, **own}
-            for key in own:
-                if key not in allowed:
-                    raise unknown_name("argument", key, allowed)
-                if key in _MERGED and isinstance(common[key], Mapping) and isinstance(own[key], Mapping):
-                    given[key] = {**common[key], **own[key]}
-            found[name] = read(given)
-        except InputError as error:
-            raise InputError(f"Region {name!r}: {error}") from None
-    return found

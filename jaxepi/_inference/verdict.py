@@ -20,8 +20,7 @@ from jaxepi._model.checks import parse_ordering
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._running.driver import warn_if_step_is_coarse
-from jaxepi._running.runner import moving_jumps
-from jaxepi._running.simulate import run_at
+from jaxepi._running.runner import Runner, moving_jumps
 from jaxepi._words import counted, listed, number
 
 # A series is graded by its relative error, unless that is within this factor of what its noise explains.
@@ -147,19 +146,17 @@ def _graded_targets(estimate: Estimate) -> Iterator[tuple[FittedTarget, str]]:
 def _warn_of_late_peaks(estimate: Estimate) -> Iterator[str]:
     """A curve that is still rising has its peak on the last day, and so can meet a target by accident."""
     problem, setting = estimate.problem, estimate.problem.setting
-    for name, target in problem.calibration.targets.items():
-        if isinstance(peak := target.output, Record) and peak.kind == "peak":
-            run = run_at(setting, problem.inputs_at(estimate.point))
-            curve = np.asarray((run.flows if setting.model._is_flow(peak.name) else run)[peak.name])
-            axes = list(setting.model.strata)[: curve.ndim - 1]
-            curve = curve.sum(tuple(1 + i for i, axis in enumerate(axes) if axis not in peak.by))
-            if len(curve) > 2 and (curve.argmax(0) == len(curve) - 1).any():
-                sentence = (
-                    f"The curve of the target {name!r} is still rising at the end of the fit. Its true peak "
-                    "is later and higher, and may miss the target. Lengthen the fit with days or end."
-                )
-                warn(sentence)
-                yield sentence
+    outputs = {name: each.output for name, each in problem.calibration.targets.items()}
+    if peaks := {name: x for name, x in outputs.items() if isinstance(x, Record) and x.kind == "peak"}:
+        values = problem.values_at(estimate.point[None])
+        row = {name: values[name] for name in setting.varied}
+        for name in Runner(setting, peaks, row).rising_shares(row):
+            sentence = (
+                f"The curve of the target {name!r} is still rising at the end of the fit. Its true peak "
+                "is later and higher, and may miss the target. Lengthen the fit with days or end."
+            )
+            warn(sentence)
+            yield sentence
 
 
 def _first_few(words: list[str], most: int, more: str) -> str:

@@ -47,4 +47,4 @@ def pose(model, parameters=None, initial=None, population=None, start=None, days
     """The problem that `fit` would solve."""
     given = Given(model, parameters, initial, population, start)
     setting = Setting.checked(given, Span(days, end), needs_span=False, has_data=True)
-    return posing.pose(setting, Calibration.checked(**arguments))
+    return posing.pose(setting, Calibration(**arguments).checked())

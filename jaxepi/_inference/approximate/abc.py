@@ -199,15 +199,7 @@ def abc(
         if solver is not None:
             raise InputError("solver= belongs to the deterministic model. Leave out it or the engine.")
         chosen, given = ChosenEngine.checked(unfitted(given, whole_people=True), engine, graph, per_edge)
-    calibration = Calibration.checked(
-        None,
-        unknowns,
-        constraints=constraints,
-        priors=priors,
-        roughness=roughness,
-        targets=targets,
-        seed=seed,
-    )
+    calibration = Calibration({}, unknowns, targets, constraints, priors, roughness, seed=seed).checked()
     # BLAS could round differently on another number of threads.
     with jax.enable_x64(bool(chosen) or jax.enable_x64.value), threadpool_limits(1, "blas"):
         options = Span(days, end, times), Integration(rtol, step, solver), Workers(cluster=cluster)

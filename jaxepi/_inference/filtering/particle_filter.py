@@ -283,7 +283,7 @@ def particle_filter(
         observe = model._problem.calibration.observe if observe is None else observe
     given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
     given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
-    calibration = Calibration.checked(observe, seed=seed)
+    calibration = Calibration(observe, seed=seed).checked()
     series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}
     setting = Setting.checked(
         given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True

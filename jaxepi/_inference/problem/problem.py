@@ -3,8 +3,8 @@
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -29,15 +29,16 @@ if TYPE_CHECKING:
 
 # A schedule with more knots than this starts flat, since random knots would make it zigzag.
 _MOST_RANDOM_KNOTS = 3
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """The arguments that `fit` adds to a `Setting`. `pose` checks them against the model."""
 
-    observe: Mapping[str, Observed]
-    unknowns: Ranges | None
-    targets: Mapping[str, Target]
+    observe: Mapping[str, Observed] = field(default_factory=dict)
+    unknowns: Ranges | None = None
+    targets: Mapping[str, Target] = field(default_factory=dict)
     constraints: Sequence[str] = ()
     priors: Distributions | None = None
     roughness: Roughness | None = None
@@ -52,18 +53,14 @@ class Calibration:
         """The series whose noise is the user's own log-density."""
         return [name for name, each in self.observe.items() if callable(each.noise)]
 
-    @classmethod
-    def checked(
-        cls, observe: object, unknowns: Ranges | None = None, targets: object = None, **others: Any
-    ) -> "Calibration":
+    def checked(self) -> "Calibration":
         """Check the arguments of a public call. Each column of a table becomes a series of its own."""
-        targets = {} if targets is None else targets
+        observe, targets, optimizer = or_empty(self.observe), or_empty(self.targets), self.optimizer
         if not isinstance(targets, Mapping) or not all(isinstance(each, Target) for each in targets.values()):
             raise InputError(
                 "targets must map names to Targets, as in {'size': Target(jaxepi.final('R'), (300, 400))}, "
                 f"but it is {brief(targets)}."
             )
-        observe = {} if observe is None else observe
         if not isinstance(observe, Mapping) or not (observe or targets):
             raise InputError(
                 "observe must name the data to fit, as in {'cases': Observed(cases, flow='infection')}. "
@@ -77,15 +74,22 @@ class Calibration:
         series = {
             key: each for name, table in observe.items() for key, each in table._by_column(name).items()
         }
-        found = cls(series, unknowns, {str(name): each for name, each in targets.items()}, **others)
-        optimizer = found.optimizer
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise InputError(
                 f"optimizer must be an optax optimiser such as optax.adam(0.1), not {brief(optimizer)}."
             )
-        starts, seed = as_count(found.starts, "starts"), as_count(found.seed, "seed", 0)
-        steps = as_count(found.optimizer_steps, "optimizer_steps", 0)
-        return replace(found, starts=starts, seed=seed, optimizer_steps=steps)
+        return replace(
+            self,
+            observe=series,
+            targets={str(name): each for name, each in targets.items()},
+            starts=as_count(self.starts, "starts"),
+            seed=as_count(self.seed, "seed", 0),
+            optimizer_steps=as_count(self.optimizer_steps, "optimizer_steps", 0),
+        )
+
+
+def or_empty(given: Mapping[str, Item] | None) -> Mapping[str, Item]:
+    return {} if given is None else given
 
 
 @dataclass(frozen=True, eq=False)

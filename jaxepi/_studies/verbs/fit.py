@@ -8,7 +8,7 @@ import pydantic
 
 import jaxepi as je
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._inference.fit import BY_REGION
+from jaxepi._inference.call import BY_REGION
 from jaxepi._inference.result import QUALITIES
 from jaxepi._inference.uncertainty.posterior import libraries
 from jaxepi._reports import Block, Heading, Table, Text, Verdict

@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 import pandas as pd
 import pydantic
@@ -14,8 +13,8 @@ import pydantic
 import jaxepi as je
 from jaxepi._data.words import fold
 from jaxepi._errors import InputError, unknown_name, warn
-from jaxepi._forecasting.as_of import with_defaults
 from jaxepi._forecasting.baselines import CURVES
+from jaxepi._forecasting.call import fitted_inputs
 from jaxepi._forecasting.verdicts import SOUND_COVERAGE
 from jaxepi._inference.observing.coverage import is_weekly
 from jaxepi._reports import Block, Figure, Heading, Table, Text, Tone, Verdict
@@ -184,10 +183,7 @@ class ForecastStudy:
         if self.is_by_filter:
             return fixed_inputs(self.study, self.study.section("fit").unknowns)
         first = next(iter(self.arguments.get("regions", {None: {}}).values()))
-        call = with_defaults(self.arguments | first)
-        drift = jax.tree.leaves(call.get("drift"))
-        opening = [f"initial.{name}" for name in call.get("initial") or ()] if call.get("window") else []
-        return fixed_inputs(self.study, [*(call.get("unknowns") or ()), *drift, *opening])
+        return fixed_inputs(self.study, fitted_inputs(self.arguments | first))
 
 
 def comparison_blocks(comparison: je.Comparison, table: Table, caption: str) -> list[Block]:

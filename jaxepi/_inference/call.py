@@ -1,0 +1,80 @@
+"""The arguments of a public call that fits or forecasts, and those of each of its regions."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self, TypeVar
+
+from jaxepi._batching.workers import Workers
+from jaxepi._errors import InputError, unknown_name
+from jaxepi._inference.problem.problem import Calibration
+from jaxepi._model.numbers import brief
+from jaxepi._running.fitted import Given
+from jaxepi._running.setting import Integration, Setting, Span
+
+Name = TypeVar("Name")
+Result = TypeVar("Result")
+# The arguments in which a region may differ. In the first seven, its mapping adds to the common one.
+_MERGED = ("parameters", "initial", "unknowns", "observe", "targets", "priors", "roughness")
+BY_REGION = (*_MERGED, "constraints", "population", "start", "end", "days", "step", "solver")
+
+
+@dataclass(frozen=True)
+class FitCall:
+    """The arguments in their groups, unchecked."""
+
+    given: Given
+    span: Span
+    integration: Integration
+    workers: Workers
+    calibration: Calibration
+
+    def setting(self) -> Setting:
+        groups = self.given, self.span, self.integration, self.workers
+        return Setting.checked(*groups, needs_span=False, has_data=True)
+
+    def keywords(self) -> dict[str, object]:
+        groups = self.given._asdict() | self.span._asdict() | self.integration._asdict()
+        return groups | vars(self.calibration) | vars(self)
+
+    def changed(self, **keywords: object) -> Self:
+        """The call with these keywords in place of its own, in whichever group they are."""
+
+        def among(names: Iterable[str]) -> dict[str, Any]:
+            return {name: keywords[name] for name in names if name in keywords}
+
+        return replace(
+            self,
+            given=self.given._replace(**among(Given._fields)),
+            span=self.span._replace(**among(Span._fields)),
+            integration=self.integration._replace(**among(Integration._fields)),
+            calibration=replace(self.calibration, **among(vars(self.calibration))),
+            **among(vars(self)),
+        )
+
+    def each_region(
+        self, regions: Mapping[Name, object], read: Callable[[Self], Result], allowed: Sequence[str]
+    ) -> dict[Name, Result]:
+        """`read` of each region's call: this one, with the region's arguments in place or added."""
+        if not isinstance(regions, Mapping) or not regions:
+            raise InputError(
+                "regions must name each one, as in {'north': {'observe': ..., 'population': 1e6}}."
+            )
+        found, common = {}, self.keywords()
+        for name, arguments in regions.items():
+            try:
+                if not isinstance(arguments, Mapping):
+                    raise InputError(f"Give its arguments as a mapping, not as {brief(arguments)}.")
+                changes = dict(arguments)
+                for key, value in arguments.items():
+                    if key not in allowed:
+                        raise unknown_name("argument", key, allowed)
+                    if (
+                        key in _MERGED
+                        and isinstance(usual := common[key], Mapping)
+                        and isinstance(value, Mapping)
+                    ):
+                        changes[key] = {**usual, **value}
+                found[name] = read(self.changed(**changes))
+            except InputError as error:
+                raise InputError(f"Region {name!r}: {error}") from None
+        return found
