@@ -304,14 +304,14 @@ def as_day(origin: object, start: datetime.date | None, what: str) -> int:
 
 def read_places(call: ForecastCall) -> list[ForecastTerms]:
     """The terms of each region, all with one start date; without regions, those of one place."""
-    if call.regions is None:
+    if (regions := call.regions) is None:
         return [_place(call)]
     allowed = [key for key in BY_REGION if key not in ("targets", "start", "end", "days")]
     allowed += ["vintages"] if call.is_backtest else []
     if call.given.start is None:
-        starts = call.each_region(call.regions, _start, allowed).values()
+        starts = call.each_region(regions, _start, allowed).values()
         call = call.changed(start=min(filter(None, starts), default=None))
-    places = call.each_region(call.regions, _place, allowed)
+    places = call.each_region(regions, _place, allowed)
     first = next(iter(places.values()))
     if not first.is_tracked:
         raise InputError("Regions are forecast by tracking. Give drift or a window, or leave out unknowns.")

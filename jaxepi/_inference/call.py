@@ -68,11 +68,8 @@ class FitCall:
                 for key, value in arguments.items():
                     if key not in allowed:
                         raise unknown_name("argument", key, allowed)
-                    if (
-                        key in _MERGED
-                        and isinstance(usual := common[key], Mapping)
-                        and isinstance(value, Mapping)
-                    ):
+                    usual = common[key]
+                    if key in _MERGED and isinstance(usual, Mapping) and isinstance(value, Mapping):
                         changes[key] = {**usual, **value}
                 found[name] = read(self.changed(**changes))
             except InputError as error:

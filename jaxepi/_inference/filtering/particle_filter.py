@@ -17,7 +17,7 @@ from jaxepi._inference.filtering.bootstrap import REPLICATES, BootstrapFilter, P
 from jaxepi._inference.filtering.particle import ParticlePaths
 from jaxepi._inference.observing.observed import Observed
 from jaxepi._inference.observing.reporting import split_field, table_of
-from jaxepi._inference.problem.problem import Calibration
+from jaxepi._inference.problem.problem import Calibration, or_empty
 from jaxepi._inference.result import Fit
 from jaxepi._inference.uncertainty.draws import reproduction_kernel, reproduction_table
 from jaxepi._model.infected import infected_part
@@ -283,7 +283,7 @@ def particle_filter(
         observe = model._problem.calibration.observe if observe is None else observe
     given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
     given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
-    calibration = Calibration(observe, seed=seed).checked()
+    calibration = Calibration(or_empty(observe), seed=seed).checked()
     series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}
     setting = Setting.checked(
         given, Span(days, end), Integration(step=step), needs_span=False, has_data=True, is_stochastic=True
