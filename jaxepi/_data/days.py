@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from jaxepi._data.grid import nearly_all
 from jaxepi._data.options import DAY_ORDERS
 from jaxepi._data.spellings import Fields, Kind
 from jaxepi._data.words import Locate, quoted
@@ -74,6 +75,22 @@ def _in_order(fields: Fields, order: str) -> np.ndarray:
     parts = dict(zip(order, (fields.a, fields.b, fields.c), strict=True))
     year, latest = parts["y"], datetime.date.today().year + 10
     return day_number(np.where(year < 100, latest - (latest - year) % 100, year), parts["m"], parts["d"])
+
+
+def split_digits(numbers: np.ndarray, order: str) -> Fields:
+    """The fields of days that are written as one number, such as 140320 or 14032020."""
+    digits = np.fmin(np.abs(numbers), 1e9).astype(np.int32)
+    last = np.where((digits < 10**6) | (order == "ymd"), 100, 10**4)
+    a, b, c = digits // last // 100, digits // last % 100, digits % last
+    year = a if order == "ymd" else c
+    valid = (digits == numbers) & ((digits < 10**6) | ((year >= 1500) & (year < 2200)))
+    return Fields(np.where(valid, Kind.SHORT, Kind.OTHER), a, b, c)
+
+
+def shortest_span(numbers: np.ndarray) -> float:
+    """The fewest days that such numbers span in any order of day, month and year; infinite if none fits."""
+    readings = (_in_order(split_digits(numbers, order), order) for order in DAY_ORDERS)
+    return min((_span(days) for days in readings if nearly_all(~np.isnan(days))), default=np.inf)
 
 
 def _decide_order(fields: Fields, rows: np.ndarray, texts: np.ndarray, header: str, locate: Locate) -> str:
@@ -233,11 +250,6 @@ def read_weeks(
 def week_ends(days: np.ndarray, system: str) -> np.ndarray:
     """The last day of the week of each day."""
     return days + (_FIRST_ENDS[system] - days) % 7
-
-
-def nearly_all(flags: np.ndarray, strays: float = 0.02) -> bool:
-    """Whether all flags are true except for the fraction `strays`, or for one among five or more."""
-    return int(np.count_nonzero(~flags)) <= max(strays * len(flags), len(flags) >= 5)
 
 
 def places_in_week(days: np.ndarray, weeks: list[tuple[int, int]], only: str | None) -> set[int]:

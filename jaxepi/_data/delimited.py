@@ -132,7 +132,6 @@ def _find_separator(start: str) -> str:
     """The separator that leaves the most text in cells that are whole dates or numbers."""
     lines = [line[:1000] for line in start.split("\n", HEAD_ROWS)[:HEAD_ROWS] if line.strip()]
     lines = lines[:40] + lines[40::10]
-
     days = [n for n, line in enumerate(lines) if is_day(line) or lacks_year(line, named=True)]
     # Under 'date,cases', the line '30 December,12' is no day of 2012.
     above = lines[: min(days, default=0)][-2:]

@@ -131,3 +131,8 @@ def by_shape(texts: np.ndarray, respell: Callable[[str], str]) -> tuple[np.ndarr
 def share(test: Callable[[str], object], cells: Collection[str]) -> float:
     """The fraction of the cells that pass the test; 0 if there are none."""
     return sum(bool(test(cell)) for cell in cells) / max(len(cells), 1)
+
+
+def nearly_all(flags: np.ndarray, allowed: float = 0.02) -> bool:
+    """Whether all flags are true except for the fraction `allowed`, or for one among five or more."""
+    return int(np.count_nonzero(~flags)) <= max(allowed * len(flags), len(flags) >= 5)

@@ -20,7 +20,7 @@ from jaxepi._data.words import (
     is_just,
     month_number,
     names_time,
-    names_weeks,
+    names_week,
     narrow,
     quoted,
     says,
@@ -97,7 +97,8 @@ def _find_header(grid: CellGrid) -> int:
             break
     if first is None or (by_numbers is not None and 2 * dates < numbers):
         first = by_numbers
-    if first is None:
+    is_only_header = by_numbers is None and dates == 1 and not any(map(_is_wordy, rows[:first][-1:]))
+    if first is None or is_only_header:
         advice = f"Check `separator`, `header` and `sheet`.{grid.unsearched}"
         raise InputError(f"No rows of dates and numbers were found. {advice}")
     # Of the rows just above the data (titles, groups, names, units), the names are the fullest.
@@ -241,7 +242,7 @@ def _years_across(grid: CellGrid, top: int, column: str | None, options: ReadOpt
     table = _table_under(grid, top, across, None)
     for position in table.labels[:8]:
         name, sample = table.names[position], table.sample(position)
-        stated = "week" if names_weeks(name) else "month" * is_just(name, "month")
+        stated = "week" if names_week(name) else "month" * is_just(name, "month")
         found, unit, numbered = _periods(sample, stated, in_order=False)
         if unit and np.count_nonzero(found) > len(sample) / 2 and (stated or not sample[0].isdecimal()):
             break

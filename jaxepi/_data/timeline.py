@@ -9,24 +9,14 @@ from itertools import islice
 
 import numpy as np
 
-from jaxepi._data.days import day_number, iso, month_ends, nearly_all, places_in_week, read_weeks
-from jaxepi._data.grid import as_cells, factorize, per_cell, shape_of, share
+from jaxepi._data.days import day_number, iso, month_ends, places_in_week, read_weeks
+from jaxepi._data.grid import as_cells, factorize, nearly_all, per_cell, shape_of, share
 from jaxepi._data.numbers import Numerals, is_number
 from jaxepi._data.options import ReadOptions, listed
 from jaxepi._data.spellings import date_part, first_year, is_date, is_day, is_long_period, lacks_year, year_of
 from jaxepi._data.table import MOST_LABELS, AmbiguousColumnError, CellDates, DataTable, select
 from jaxepi._data.times import Times, read_times
-from jaxepi._data.words import (
-    fold,
-    is_just,
-    month_number,
-    names_time,
-    names_weeks,
-    narrow,
-    quoted,
-    says,
-    some,
-)
+from jaxepi._data.words import fold, is_just, month_number, names_time, names_week, narrow, quoted, says, some
 from jaxepi._errors import InputError
 from jaxepi._words import counted
 
@@ -170,7 +160,7 @@ def _counts_weeks(table: DataTable, year: int, position: int, options: ReadOptio
     steps = np.abs(np.diff(weeks))
     if not 0 < weeks.min() < weeks.max() <= 53 or np.isin(steps[steps > 0], (1, 51, 52)).mean() < 0.8:
         return False
-    return bool(weeks.max() >= 52 or options.weeks or names_weeks(table.names[position]))
+    return bool(weeks.max() >= 52 or options.weeks or names_week(table.names[position]))
 
 
 def _combined(table: DataTable, columns: list[int]) -> np.ndarray:
@@ -399,7 +389,7 @@ def _weekdays(table: DataTable, times: Times, which: np.ndarray, options: ReadOp
         weeks = [_year_and_week(text) for text in texts]
         # A few small numbers, or row numbers, may match by chance.
         by_chance = len(set(weeks)) < 3 or not name or says(name, "identifier") or says(name, "amount")
-        if names_weeks(name) or any(year for year, _ in weeks) or not by_chance:
+        if names_week(name) or any(year for year, _ in weeks) or not by_chance:
             places[name] = places_in_week(times.values[which], weeks, options.weeks)
     return {name: found for name, found in places.items() if found}
 

@@ -8,21 +8,21 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.days import day_number, iso, month_ends, nearly_all, read_days, read_weeks, rolled_over
-from jaxepi._data.grid import as_cells, factorize, share
+from jaxepi._data.days import (
+    day_number,
+    iso,
+    month_ends,
+    read_days,
+    read_weeks,
+    rolled_over,
+    shortest_span,
+    split_digits,
+)
+from jaxepi._data.grid import as_cells, factorize, nearly_all, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
-from jaxepi._data.spellings import (
-    Fields,
-    Kind,
-    ends_of,
-    is_day,
-    is_long_period,
-    lacks_year,
-    split_fields,
-    with_year,
-)
-from jaxepi._data.words import Locate, fold, is_counted, names_weeks, narrow, quoted, says
+from jaxepi._data.spellings import Fields, Kind, ends_of, is_long_period, lacks_year, split_fields, with_year
+from jaxepi._data.words import Locate, fold, is_counted, names_week, narrow, quoted, says
 from jaxepi._errors import InputError
 from jaxepi._model import PERIOD, UNIT
 
@@ -33,7 +33,7 @@ _PLACEHOLDER = re.compile(
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
 _LEAP_YEAR = 2000  # stands in for a missing year, so that 29 February is valid
-_EXCEL_RANGE = (30_000, 70_000)  # 1982 to 2091
+_EXCEL_MIN, _EXCEL_MAX = 30_000, 70_000  # 1982 to 2091
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class _Column:
         """The days, all in one year for now. That is a leap year if a 29th may need one."""
         year = _LEAP_YEAR if any("29" in narrow(text) for text in self.texts) else year
         days = [with_year(text, year) or "" for text in self.texts]
-        if not any(days) or any(map(is_day, self.texts)):
+        if not any(days) or split_fields(self.texts).daily.any():
             raise InputError(
                 f"`year` is for days that have none, such as '30 January', and {quoted(self.name)} holds "
                 "other times. Leave it out."
@@ -177,8 +177,10 @@ class _Column:
         if not has_year and not re.search("%d", pattern):
             raise InputError(f"`year` is for a day and a month, but `date_format` {pattern!r} has no %d.")
         year, full = ("", pattern) if has_year else (f" {_LEAP_YEAR}", f"{pattern} %Y")
+        # A spreadsheet drops the zero of 010320, and a pattern would read the rest as 10 March.
+        width = len(pattern.replace("Y", "YYY")) if re.fullmatch("(%[dmy]){2,3}(%Y)?", pattern) else 0
         try:
-            stamps = [pd.to_datetime(text + year, format=full, errors="coerce") for text in self.texts]
+            stamps = [pd.to_datetime(x.zfill(width) + year, format=full, errors="coerce") for x in self.texts]
         except (ValueError, re.error) as error:
             raise InputError(f"`date_format` {pattern!r} is not a valid pattern: {error}.") from None
         days = np.array([None if pd.isna(at) else at.date() for at in stamps], "M8[D]")
@@ -209,7 +211,7 @@ class _Column:
         weeks, pairs, months = (fields.kind == kind for kind in (Kind.WEEK, Kind.PAIR, Kind.MONTH))
         if weeks.sum() + months.sum() > pairs.sum():
             return bool(weeks.sum() > months.sum())
-        if self.options.weeks or names_weeks(self.name):
+        if self.options.weeks or names_week(self.name):
             return True
         if says(self.name, "month"):
             return False
@@ -235,29 +237,31 @@ class _Column:
             return Times(7 * values, "numbered weeks, of which week 1 ends on day 7", False, period="week")
         if stated == "number" or not known.any():
             return Times(values, "plain numbers", dated=False)
-        typical = np.median(values[known])
-        from_zero = values[known].min() < 10_000
-        if stated == "excel" or (_EXCEL_RANGE[0] <= typical <= _EXCEL_RANGE[1] and not from_zero):
+        if stated in DAY_ORDERS:
+            return self._days(split_digits(values, stated))
+        typical, from_zero = np.median(values[known]), values[known].min() < 10_000
+        span = shortest_span(values[known])
+        # Days such as 010320 to 070320 have leading zeros, or lie far closer together than as serial numbers.
+        are_days = 2 * span < np.ptp(values[known]) or (span < np.inf and any(x[:1] == "0" for x in texts))
+        if stated == "excel" or (_EXCEL_MIN <= typical <= _EXCEL_MAX and not from_zero and not are_days):
             in_range = (values > 60) & (values < 2_958_466)
             return Times(np.where(in_range, np.floor(values) + _EXCEL_EPOCH, np.nan), "Excel serial numbers")
         if 1e9 <= typical < 4e9 or 1e12 <= typical < 4e12:
             days = np.floor(values / (86_400 if typical < 4e9 else 86_400_000))
             return Times(np.where((days > 0) & (days < 100_000), days, np.nan), "Unix time, in UTC")
-        whole = np.fmin(np.abs(values), 1e9).astype(np.int32)
-        if stated in ("dmy", "mdy") and typical >= 1e6:
-            kinds = np.where(known, Kind.YEAR_LAST, Kind.OTHER)
-            return self._days(Fields(kinds, whole // 10**6, whole // 10**4 % 100, whole % 10**4))
+        digits = np.fmin(np.abs(values), 1e9).astype(np.int32)
         if 15e6 <= typical < 22e6:
             kinds = np.where(known, Kind.YEAR_FIRST, Kind.OTHER)
-            return self._days(Fields(kinds, whole // 10**4, whole // 100 % 100, whole % 100))
-        if 19e4 <= typical < 22e4 and not from_zero and (whole[known] % 100 <= 53).all():
+            return self._days(Fields(kinds, digits // 10**4, digits // 100 % 100, digits % 100))
+        may_be_weeks = span == np.inf or stated or self.options.weeks or names_week(self.name)
+        if 19e4 <= typical < 22e4 and not from_zero and max(digits % 100) <= (53 if may_be_weeks else 12):
             kinds = np.where(known, Kind.PAIR, Kind.OTHER)
-            return self._periods(Fields(kinds, whole // 100, whole % 100, whole))
+            return self._periods(Fields(kinds, digits // 100, digits % 100, digits))
         if not from_zero or stated or self.options.weeks:
             raise InputError(
                 f"{quoted(self.name)} holds numbers such as {quoted(texts[known.argmax()])}, which do not "
-                "show a year. Set `date_format` to 'number', 'excel' or a pattern such as '%y%m%d', or "
-                "name the year's column too with `date`."
+                "show a year clearly. Set `date_format` to 'dmy', 'mdy', 'ymd', 'week', 'number' or 'excel', "
+                "or name the year's column too with `date`."
             )
         steps = np.abs(np.diff(values[known]))
         wraps = (steps >= 51).sum() == 1 and (steps == 1).sum() == len(steps) - 1 > 0

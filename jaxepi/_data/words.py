@@ -85,7 +85,7 @@ def is_just(text: str, meaning: str) -> bool:
     return re.fullmatch(_VOCABULARY[meaning], rest) is not None and not month_number(text)
 
 
-def names_weeks(text: str) -> bool:
+def names_week(text: str) -> bool:
     """Whether a header may denote weeks. Its cells must confirm that, since 'SE' may also be Sweden."""
     return says(text, "week") or re.match(r"(se|sem)\b", _plain(text)) is not None
 

@@ -2,6 +2,7 @@
 
 import datetime
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 from jaxepi._words import number
-from jaxepi.plot._style import COLORS, INK, MUTED, Panel, interval, look, panels, shortened, styled
+from jaxepi.plot._style import COLORS, DASHES, INK, MUTED, Panel, interval, look, panels, shortened, styled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,8 +97,8 @@ def draw_ensemble(
         if labels == [""]:
             axes.quantile_bands(where, runs[0], 95)
             axes.plot(where, runs[0, :_RUNS_BESIDE_BANDS].T, "-", color=MUTED, linewidth=0.5, zorder=1.5)
-        for color, label, each in zip(COLORS, filter(None, labels), runs, strict=False):
-            axes.ribbon(where, interval(each), label, color=color, linestyle="-")
+        for style, label, each in zip(_scenario_styles(), filter(None, labels), runs, strict=False):
+            axes.ribbon(where, interval(each), label, **style)
         axes.set(title=shortened(name), ylabel=units[name])
         _from_zero(axes, [runs])
     if sizes is not None:
@@ -105,14 +106,19 @@ def draw_ensemble(
     return figure
 
 
+def _scenario_styles() -> Iterable[dict]:
+    """A colour for each scenario, and other dashes once the colours are used up."""
+    return cycle({"color": color, "linestyle": dashes} for dashes in DASHES for color in COLORS)
+
+
 def _final_sizes(axes: Panel, sizes: np.ndarray, labels: Sequence[str]) -> None:
     known = sizes[np.isfinite(sizes)] if np.isfinite(sizes).any() else np.zeros(1)
     # Every bin spans the same number of integers, so that none stands out by holding one more.
     width = np.ceil((np.ptp(known) + 1) / _MOST_BARS)
     edges = np.arange(known.min() - 0.5, known.max() + width, width)
-    for color, label, each in zip(COLORS, labels, sizes, strict=False):
+    for style, label, each in zip(_scenario_styles(), labels, sizes, strict=False):
         shares = np.histogram(each[~np.isnan(each)], edges)[0] / max(np.isfinite(each).sum(), 1)
-        axes.stairs(shares, edges, color=color, fill=not label, label=label, linewidth=1.5 * bool(label))
+        axes.stairs(shares, edges, fill=not label, label=label, linewidth=1.5 * bool(label), **style)
     axes.set(title="final size", xlabel="cases in all", ylabel="share of runs")
     axes.yaxis.set_major_formatter(ticker.PercentFormatter(1))
 

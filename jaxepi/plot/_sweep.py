@@ -24,11 +24,11 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
     """Draw one output of a sweep: as lines or a map on a grid, as points otherwise.
 
     An output over time is drawn as a line for each run or, for many runs, as their median and ranges.
-    With `draws` or `scenarios`, each scenario is drawn as its median and 95% interval.
+    With `draws` or `scenarios`, each scenario is drawn as its own median and 95% interval.
 
     Args:
         table: A result of `sweep`.
-        output: The output to draw. One that is kept by stratum is drawn once a stratum is selected.
+        output: The output to draw. If it has a stratum dimension, select one stratum first.
         *inputs: The inputs to draw it against; by default, the axes of the grid.
     """
     for name in (output, *inputs):
@@ -36,23 +36,24 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
             raise unknown_name("input or output", name, [str(each) for each in table.variables], "this sweep")
     values, design = table[output], [str(dim) for dim in table["ok"].dims]
     if others := [str(dim) for dim in values.dims if dim not in (*design, "time")]:
-        raise InputError(f"{output!r} is kept by {others[0]}. Select one first, with table.sel().")
+        raise InputError(f"{output!r} has the dimension {others[0]!r}. Select one label, with table.sel().")
     paired, design = {"scenario", "draw"} & set(design), [x for x in design if x not in ("scenario", "draw")]
     on_grid = design != ["run"]
     inputs = inputs or (tuple(design) if on_grid else ())
     if paired and not inputs and not on_grid:
         inputs = _listed_inputs(table)
+    shared = all(_is_shared(table[name]) for name in inputs)
     if "time" in values.dims:
         figure, (axes,) = panels(1, table.attrs.get("time_unit", ""), height=3.5)
-        _courses(axes, table, values, inputs)
-    elif paired and len(design) == len(inputs) <= 1:
+        _trajectories(axes, table, values, inputs)
+    elif paired and shared and len(design) == len(inputs) <= 1:
         figure, (axes,) = panels(height=3.5 if design else 2.4)
         _scenarios(axes, table, values, inputs)
     elif "scenario" in paired:
-        raise InputError(f"{output!r} varies in too many ways to draw. Select a scenario, with table.sel().")
-    elif paired:
-        middle = table.isel(draw=0).assign({output: values.median("draw", keep_attrs=True)})
-        return sweep(middle, output, *inputs)
+        raise InputError(f"{output!r} has too many dimensions to draw. Select a scenario, with table.sel().")
+    elif paired and shared:
+        medians = table.isel(draw=0).assign({output: values.median("draw", keep_attrs=True)})
+        return sweep(medians, output, *inputs)
     elif on_grid and len(design) <= 2 and sorted(inputs) == sorted(design):
         figure, (axes,) = panels(height=3.5 if len(design) == 2 else 3.1)
         _on_grid(axes, values.transpose(*inputs))
@@ -71,11 +72,20 @@ def sweep(table: "xr.Dataset", output: str, *inputs: str) -> Figure:
 def _listed_inputs(table: "xr.Dataset") -> tuple[str, ...]:
     """The first input of `over`: it is the same in every draw and scenario, and differs from run to run."""
     for name, each in table.data_vars.items():
-        if each.dims == table["ok"].dims and each.dtype.kind == "f":
-            first = each.isel(draw=0, scenario=0, drop=True, missing_dims="ignore")
-            if (each == first).all() and np.ptp(first.values):
-                return (str(name),)
+        if (
+            each.dims == table["ok"].dims
+            and each.dtype.kind == "f"
+            and _is_shared(each)
+            and np.ptp(each.data)
+        ):
+            return (str(name),)
     return ()
+
+
+def _is_shared(variable: "xr.DataArray") -> bool:
+    """Whether a variable is the same in every draw and scenario."""
+    first = variable.isel(draw=0, scenario=0, missing_dims="ignore")
+    return variable.variable.broadcast_equals(first.variable)
 
 
 def _label(variable: "xr.DataArray") -> str:
@@ -143,12 +153,19 @@ def _over_draws(values: "xr.DataArray", *order: Hashable) -> np.ndarray:
     return interval(values.transpose("draw", ..., *order).values)
 
 
-def _courses(axes: Panel, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
+def _trajectories(axes: Panel, table: "xr.Dataset", values: "xr.DataArray", inputs: tuple[str, ...]) -> None:
     where, one = axes.time_axis(table["time"].values), table.isel(draw=0, missing_dims="ignore")
     ok, scenarios = one["ok"], ["scenario"] * ("scenario" in values.dims)
     axes.set_ylabel(values.attrs.get("units", ""))
+    if ok.size > _MOST_LINES and scenarios:
+        for number, name in enumerate(table["scenario"].values):
+            runs = values.isel(scenario=number).transpose(..., "time").values.reshape(-1, len(where))
+            axes.ribbon(where, interval(runs), str(name), **look(number))
+        axes.legend_title = "median and 95% of runs" if len(runs) > 1 else None
+        return
     if ok.size > _MOST_LINES:
-        axes.quantile_bands(where, values.transpose(..., "time").values.reshape(-1, len(where)), 90)
+        runs = values.transpose(..., "time").values.reshape(-1, len(where))
+        axes.quantile_bands(where, runs, 95 if "draw" in values.dims else 90)
         return
     named = [name for name in inputs if set(one[name].dims) <= set(ok.dims)]
     levels = [one[name].broadcast_like(ok).transpose(*ok.dims).values.ravel() for name in scenarios + named]
@@ -266,10 +283,14 @@ def threshold(table: "xr.Dataset", output: str = "R0", *, contour: str | None = 
         output: The output that colours the map.
         contour: The output whose level 1 is drawn, or `None` for no line.
     """
+    inputs = set(table.get("ok", table).dims) - {"run", "draw", "scenario", "time"}
     for name in (output, *filter(None, [contour])):
         chosen("output", [name], [str(each) for each in table.data_vars], "this sweep")
-        if table[name].ndim != 2 or "run" in table[name].dims or min(table[name].shape) < 2:
-            raise InputError(f"{name!r} must be one number for each point of a grid of two inputs.")
+        if table[name].ndim != 2 or not set(table[name].dims) <= inputs or min(table[name].shape) < 2:
+            raise InputError(
+                f"{name!r} must be one number for each point of a grid of two inputs, but its dimensions are "
+                f"{dict(table[name].sizes)}. Sweep such a grid, and select along any other with table.sel()."
+            )
     table = table.sortby(list(table[output].dims))
     across, up = (table[dim] for dim in table[output].dims)
     figure, (axes,) = panels(height=3.7)

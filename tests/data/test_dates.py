@@ -154,3 +154,42 @@ def test_days_and_months_swapped_by_a_spreadsheet(read):
     with pytest.raises(InputError, match=r"mangled.*'ymd'"):
         read(table("date", *wholly))
     assert read(table("date", *wholly), date_format="ymd")["2020-01-03"] == 1
+
+
+@pytest.mark.parametrize("zeros", ["0", ""])
+@pytest.mark.parametrize(("first", "days"), [("2020-03-01", 7), ("2020-03-01", 31), ("2003-03-20", 20)])
+@pytest.mark.parametrize(
+    ("order", "pattern"),
+    [("dmy", "%d%m%y"), ("mdy", "%m%d%y"), ("ymd", "%y%m%d"), ("dmy", "%d%m%Y"), ("mdy", "%m%d%Y")],
+)
+def test_days_written_as_one_number_follow_the_stated_order(read, order, pattern, first, days, zeros):
+    dates = pd.date_range(first, periods=days)
+    text = table("date", *(x if zeros else x.lstrip("0") for x in dates.strftime(pattern)))
+    assert list(read(text, date_format=order)) == list(dates.strftime("%Y-%m-%d"))
+    assert read(text, date_format=pattern) == read(text, date_format=order)
+    with pytest.raises(InputError, match="`date_format`"):
+        read(text)
+
+
+@pytest.mark.parametrize("order", ["dmy", "mdy", "ymd"])
+@pytest.mark.parametrize("first", [43904, 1584144000, 202040, 1])
+def test_numbers_that_do_not_fit_the_stated_order_are_refused(read, order, first):
+    with pytest.raises(InputError, match="`date_format`"):
+        read(table("date", first, first + 1), date_format=order)
+
+
+def test_a_year_first_is_not_read_as_a_day_and_a_month(read):
+    with pytest.raises(InputError, match="`date_format`"):
+        read(table("date", 20121101, 20121102), date_format="dmy")
+
+
+def test_serial_numbers_weeks_and_months_that_also_spell_days(read):
+    assert list(read(table("date", *range(40101, 40130))))[-1] == "2009-11-12"
+    assert list(read(table("week", *range(200301, 200332)), weeks="iso"))[-1] == "2003-08-03"
+    assert list(read(table("date", *range(200301, 200313), 200401)))[-1] == "2004-01-31"
+
+
+@pytest.mark.parametrize("text", ["{}", "Cases by date / {}", "{} / Italy,,,", "{} / Italy,NA,NA,NA"])
+def test_a_wide_table_with_no_numbers_says_so(read, text):
+    with pytest.raises(InputError, match="No rows of dates and numbers"):
+        read(text.format("country,2020-03-01,2020-03-02,2020-03-03"))
