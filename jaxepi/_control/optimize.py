@@ -31,7 +31,7 @@ from jaxepi._running.designs import Design, Quasirandom
 from jaxepi._running.fitted import FitLike, Given, StoredDraws
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.runner import Rows, warn_of_jumps
-from jaxepi._running.scenarios import planned
+from jaxepi._running.scenarios import plan_runs
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import Printed, listed, number
 
@@ -267,7 +267,7 @@ def optimize(
     with warnings.catch_warnings():
         # A series for the control may well end where the policy takes over. Other warnings recur below.
         warnings.simplefilter("ignore", JaxepiWarning)
-        plain, design = planned(setting, over, draws, seed)
+        plain, design = plan_runs(setting, over, draws, seed)
     last = len(plain.times) - 1
     if during is None and fitted and fitted.days <= last - 1:
         during = math.ceil(fitted.days), last
@@ -309,7 +309,7 @@ def optimize(
             rest = fitted.draw.after(draws)
             setting, count = replace(setting, fitted=replace(fitted, draw=rest)), min(_FRESH, rest.size)
         is_random = isinstance(over, Quasirandom) if draws is None else count
-        fresh = planned(setting, over, count, seed + 1)[1] if is_random else None
+        fresh = plan_runs(setting, over, count, seed + 1)[1] if is_random else None
         rows = {} if fresh is None else fresh._rows(range(len(fresh)))
         risk = _out_of_sample(problem, schedules["optimal"], rows)
     return replace(policy, verdict=(*policy.verdict, *risk, *filter(None, [*coarse, *jumps])))

@@ -35,7 +35,7 @@ def eliminated(table: Array, pivoting: bool = False) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(table), eliminate, (table, np.True_))
 
 
-def solved(system: Array, sides: Array, pivoting: bool = False) -> Array:
+def solve_small(system: Array, sides: Array, pivoting: bool = False) -> Array:
     """Solve for each column of `sides`. Positive definite and M-matrices need no pivoting."""
     return eliminated(lax.concatenate([system, sides], 1), pivoting)[0][:, len(system) :]
 
@@ -44,7 +44,7 @@ def solution(matrix: Array, sides: Array, pivoting: bool = True) -> Array:
     """Solve a linear system of any size."""
     if len(matrix) > MOST_ELIMINATED:
         return jnp.linalg.solve(matrix, sides)
-    return solved(matrix, sides.reshape(len(sides), -1), pivoting).reshape(sides.shape)
+    return solve_small(matrix, sides.reshape(len(sides), -1), pivoting).reshape(sides.shape)
 
 
 def solve_linear(function: Callable[[Array], Array], value: Array) -> Array:
@@ -73,7 +73,7 @@ def factorised(
         k = min(rows, key=lambda k: (is_dense[k], (len(rows[k]) - 1) * (heights[k] - 1)))
         right = rows.pop(k)
         pivot = right.pop(k)
-        inverse = solved(pivot, _as_matrix(jnp.ones_like(pivot[0]))) if pivot.ndim == 2 else 1 / pivot
+        inverse = solve_small(pivot, _as_matrix(jnp.ones_like(pivot[0]))) if pivot.ndim == 2 else 1 / pivot
         below = {i: _product(row.pop(k), inverse) for i, row in rows.items() if k in row}
         for (i, factor), (j, block) in itertools.product(below.items(), right.items()):
             fill = _product(factor, block)

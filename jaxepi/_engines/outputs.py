@@ -56,7 +56,7 @@ Output = Record | Callable[[Run], Array]
 Axes = str | Sequence[str] | None
 
 
-def everything(model: Model) -> tuple[Record, ...]:
+def all_records(model: Model) -> tuple[Record, ...]:
     """The records of all trajectories. The days under a dated measure are left out: its dates give them."""
     people = (Record("trajectory", name, tuple(model.strata)) for name in (*model._variables, *model.flows))
     return *people, *(Record("trajectory", name) for name, each in model._timers.items() if each.conditions)
@@ -181,7 +181,7 @@ class Outputs:
         """Every output of one run, from its records."""
         series = {
             record.name: values.get(record, np.broadcast_to(np.nan, record.shape(self.model, len(times))))
-            for record in everything(self.model)
+            for record in all_records(self.model)
         }
         ok = jnp.zeros((), jnp.int8)
         run = Run(series, times, ok, inputs.parameters, self.model, self.start, inputs.people)
@@ -232,7 +232,7 @@ def resolve_outputs(
         if isinstance(output, Record):
             output = _checked(model, output)
             if output.name in model.derived:
-                records += (x for x in everything(model) if x.name in model._inputs_of(output.name))
+                records += (x for x in all_records(model) if x.name in model._inputs_of(output.name))
             else:
                 records += [output._replace(kind="peak"), output] if output.kind == "peak_day" else [output]
         elif not callable(output):
@@ -242,7 +242,7 @@ def resolve_outputs(
             )
         named[str(name)] = output
         shapes[str(name)] = output.shape(model, len(times)) if isinstance(output, Record) else ()
-    functions, every = {name: x for name, x in named.items() if not isinstance(x, Record)}, everything(model)
+    functions, every = {name: x for name, x in named.items() if not isinstance(x, Record)}, all_records(model)
 
     def apply(group: list[str], courses: list[Array], given: dict[str, object], times: Array) -> list[Array]:
         series = {record.name: course for record, course in zip(every, courses, strict=True)}

@@ -49,7 +49,7 @@ def vjp(function: Callable[[Any], tuple[Any, Any]], primal: Any) -> tuple[Any, C
     return results, backward, aux
 
 
-def taped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+def with_adjoint(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Wrap a scalar `function`, so that `jax.grad` can differentiate it through any loops."""
 
     def forward(x: Array) -> tuple[Array, Array]:

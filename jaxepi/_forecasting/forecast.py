@@ -37,7 +37,7 @@ from jaxepi._inference.result import Fit
 from jaxepi._model.inputs.addresses import series_field
 from jaxepi._model.inputs.calendar import DateLike, describe_day
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import FitLike, Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Span
 from jaxepi._words import counted
@@ -145,7 +145,7 @@ def forecast(
             )
         if own := [name for name in getattr(model, "parameters", ()) if series_field(name)[1]]:
             warn(f"This forecast does not use the fitted {', '.join(own)}. Give such values in the Observed.")
-        call = replace(call, given=unfitted(call.given)._replace(fitted=None))
+        call = replace(call, given=expand_fit(call.given)._replace(fitted=None))
     terms = (places := read_places(call))[0]
     if terms.is_tracked or terms.borrow or combine or terms.provisional != 1:
         return _result(_forecast_places(places, [max(each.last for each in places)]))

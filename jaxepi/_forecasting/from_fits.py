@@ -32,8 +32,8 @@ from jaxepi._inference.uncertainty.posterior import logits_of
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.calendar import describe_day
 from jaxepi._model.inputs.schedules import Piecewise, Smooth
-from jaxepi._running.fitted import folded
-from jaxepi._running.scenarios import on_an_axis
+from jaxepi._running.fitted import apply_addresses
+from jaxepi._running.scenarios import scenario_axis
 
 # The most distinct sets of unknowns, each reused for several draws. One may cost a refit, or a filter's run.
 _MOST_POINTS, _MOST_FILTERS = 250, 200
@@ -182,12 +182,12 @@ def _filters(fit: ParticleFit, projection: Projection) -> Iterator[BootstrapFilt
     span, held = projection.span(terms.last), projection.inputs(terms.last).parameters
     given = {**(fitted.parameters or {}), **{name: held[name] for name in terms.held}}
     longer = replace(fitted, parameters=given, times=np.arange(span.end + 1.0))
-    setting, axis = on_an_axis(projection.scenarios, longer)
+    setting, axis = scenario_axis(projection.scenarios, longer)
     observe, rows = terms.observed_at(span), axis._rows(range(len(axis)))
     for number in range(len(projection.scenarios)):
         row = {name: x[number] for name, x in rows.items() if not np.isnan(x[number]).any()}
         given = {**(setting.parameters or {}), **row}
-        parameters = folded(setting.model, given, None, 1.0, setting.start, 0)[0]
+        parameters = apply_addresses(setting.model, given, None, 1.0, setting.start, 0)[0]
         own = replace(setting, parameters=parameters, varied=())
         yield BootstrapFilter(own, replace(terms.calibration, observe=observe), fit._estimate.system.terms)
 

@@ -304,8 +304,8 @@ class Driver:
                     break
                 usable = (fine.status != status.INVALID_INPUT) & (fine.status != status.NEGATIVE_PEOPLE)
                 if np.sum(gaps(coarse, fine)[usable] <= rtol) >= share * usable.sum():
-                    # A level with `cuts` below 1 is degraded on purpose, and serves only as the coarse run.
-                    return Rung(method, lower if lower.cuts >= 1 else level)
+                    # A level with `min_steps` below 1 is biased on purpose, and only serves as a coarse run.
+                    return Rung(method, lower if lower.min_steps >= 1 else level)
                 coarse = fine
         return None
 

@@ -131,7 +131,7 @@ class Given(NamedTuple):
     """The model and its inputs, as a public call received them.
 
     Attributes:
-        model: A `Model`; or before `unfitted`, a fit.
+        model: A `Model`; or before `expand_fit`, a fit.
         fitted: The fit that was given in place of the model, if one was.
     """
 
@@ -143,7 +143,7 @@ class Given(NamedTuple):
     fitted: Fitted | None = None
 
 
-def unfitted(call: Given, whole_people: bool = False) -> Given:
+def expand_fit(call: Given, whole_people: bool = False) -> Given:
     """Replace a fit by its model, and fill in the inputs that the call leaves out from the fit."""
     fitted = getattr(call.model, "_fitted", None)
     if not isinstance(fitted, Fitted):
@@ -195,7 +195,7 @@ def _is_address(model: Model, name: object) -> bool:
     return name == "population" or "." in name or "[" in name
 
 
-def folded(
+def apply_addresses(
     model: Any, parameters: Any, initial: Any, population: object, start: datetime.date | None, horizon: float
 ) -> tuple[Any, Any, Any]:
     """Apply each address among the parameters, such as `beta.values`, to the input that it points into."""

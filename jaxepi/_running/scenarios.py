@@ -260,7 +260,7 @@ def _resolved(setting: Setting, name: str, value: object, what: str) -> Array | 
         raise InputError(f"In {what}: {error}") from None
 
 
-def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Setting, Axis]:
+def scenario_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Setting, Axis]:
     """A setting whose model holds every scenario, and the rows that turn each one on."""
     slots, given, rows = [], dict(setting.parameters or {}), {}
     is_endemic = bool(setting.inputs.rules and setting.inputs.rules.endemic)
@@ -301,7 +301,7 @@ def on_an_axis(scenarios: Mapping[str, Scenario], setting: Setting) -> tuple[Set
     return replace(setting, model=model, parameters=given), axis
 
 
-def planned(
+def plan_runs(
     setting: Setting, over: object, draws: object, seed: object, scenarios: object = None
 ) -> tuple[Setting, Design | None]:
     """The axes are those of scenarios, of `over` and of draws. The design is `None` if nothing varies."""
@@ -320,7 +320,7 @@ def planned(
         kept = replace(fitted, model=setting.model).draws(rows, setting.inputs, varied)
         parts.append(Axis("draw", len(next(iter(rows.values()))), kept))
     if found:
-        setting, axis = on_an_axis(found, replace(setting, varied=CrossedDesigns(parts)._names))
+        setting, axis = scenario_axis(found, replace(setting, varied=CrossedDesigns(parts)._names))
         parts.insert(0, axis)
     design = parts[0] if len(parts) == 1 else CrossedDesigns(parts)
     if draws is not None and not design._names:

@@ -20,7 +20,7 @@ from jaxepi._model.inputs.resolving import check_headcount, resolve_inputs
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import DAYS, Model
 from jaxepi._model.numbers import Array, brief, cast, default_float, is_traced
-from jaxepi._running.fitted import Fitted, Given, folded, unfitted
+from jaxepi._running.fitted import Fitted, Given, apply_addresses, expand_fit
 
 
 class Span(NamedTuple):
@@ -80,7 +80,7 @@ class Setting:
             has_data: The call brings data of its own, so a fit's window does not serve as its span.
             is_stochastic: Its `step` is that of a stochastic engine.
         """
-        model, parameters, initial, population, first, fitted = unfitted(given)
+        model, parameters, initial, population, first, fitted = expand_fit(given)
         model = model._current() if isinstance(model, Model) else model
         start = None if first is None else as_date(first, "start")
         if start is not None and isinstance(model, Model) and model.time_unit not in (DAYS, ""):
@@ -102,7 +102,7 @@ class Setting:
                 f"This model moves in whole steps of {clock.step:g} days, so step= and solver= are not used."
             )
         times: Any = _read_times(start, *span) if spans else None
-        inputs = folded(model, parameters, initial, population, start, _horizon(times))
+        inputs = apply_addresses(model, parameters, initial, population, start, _horizon(times))
         accuracy = Accuracy.of(rtol, step, solver, _float_type(dtype))
         return cls(model, *inputs, start, times, accuracy, workers, fitted=fitted)
 

@@ -16,7 +16,7 @@ from jaxepi._engines.grid import make_grid
 from jaxepi._engines.ode.accuracy import Accuracy
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._engines.ode.solve import Plan, solve
-from jaxepi._engines.outputs import everything
+from jaxepi._engines.outputs import all_records
 from jaxepi._engines.run import Run
 from jaxepi._errors import SolverError
 from jaxepi._model.inputs.calendar import DateLike
@@ -101,7 +101,7 @@ def run_at(setting: Setting, inputs: Inputs) -> Run:
 
 @functools.lru_cache(maxsize=256)
 def whole_model(model: Model) -> Plan:
-    return Plan(model, everything(model))
+    return Plan(model, all_records(model))
 
 
 def _attempt(plan: Plan, method: Method, level: Level, shared: tuple[Packed, Packed], _: Array) -> Attempt:

@@ -20,7 +20,7 @@ from jaxepi._model.model import Model
 from jaxepi._running.designs import Design, Listed
 from jaxepi._running.fitted import FitLike, Given
 from jaxepi._running.runner import Runner, warn_of_rising_peaks
-from jaxepi._running.scenarios import planned
+from jaxepi._running.scenarios import plan_runs
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.table import Finished, SweepTable, Values, gather, memory_bytes
 
@@ -96,7 +96,7 @@ def sweep(
     """
     given, span = Given(model, parameters, initial, population, start), Span(days, end, times)
     setting = Setting.checked(given, span, Integration(rtol, step, solver, dtype), Workers(progress, cluster))
-    setting, design = planned(setting, over, draws, seed, scenarios)
+    setting, design = plan_runs(setting, over, draws, seed, scenarios)
     if design is None:
         raise InputError(
             "Say what varies: give over=, scenarios= or, with a Fit, draws=. For one run, simulate."

@@ -28,10 +28,10 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, as_count, as_share, brief, cast, default_float
 from jaxepi._running.designs import Axis, CrossedDesigns
 from jaxepi._running.driver import flat
-from jaxepi._running.fitted import FitLike, Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.ranges import CorrelatedRanges, JointRanges, sobol_tables
 from jaxepi._running.runner import Rows, Runner, side_by_side, warn_of_jumps, warn_of_rising_peaks
-from jaxepi._running.scenarios import planned
+from jaxepi._running.scenarios import plan_runs
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._sensitivity.results import OutputColumns
 from jaxepi._thresholds.reproduction import is_free_of_size
@@ -58,7 +58,7 @@ class Simulated:
 
     def __init__(self, setting: Setting, names: Sequence[str], outputs: NamedOutputs, scenarios: object):
         is_timeless, blanks = setting.times is None, dict.fromkeys(names, (np.nan,))
-        setting, design = planned(with_defaults(setting, names), blanks, None, 0, scenarios)
+        setting, design = plan_runs(with_defaults(setting, names), blanks, None, 0, scenarios)
         assert design is not None
         # A row for each scenario, with NaN where the inputs that vary go.
         self.setting, self.copies, self._template = setting, len(design), design._rows(range(len(design)))
@@ -187,7 +187,7 @@ class Function:
 
 def setting_of(given: Given, span: Span, integration: Integration, workers: Workers) -> Setting:
     """Build the setting from the arguments of a public call, whose model may be a plain function."""
-    given = unfitted(given)
+    given = expand_fit(given)
     if not isinstance(given.model, Model):
         if not callable(given.model):
             raise InputError(

@@ -17,7 +17,7 @@ from jaxepi._errors import InputError, meant, unknown_name
 from jaxepi._model.inputs.calendar import has_dates
 from jaxepi._model.inputs.resolving import ENDEMIC, is_rule
 from jaxepi._model.model import Model
-from jaxepi._running.fitted import Draw, Fitted, folded
+from jaxepi._running.fitted import Draw, Fitted, apply_addresses
 from jaxepi._running.random_factors import with_random_factors
 from jaxepi._running.setting import days_until
 from jaxepi._studies import schema, verbs
@@ -229,7 +229,7 @@ class Study:
     def adopt(self, estimates: Mapping[str, object], days: float = 0, draw: Draw | None = None) -> Fitted:
         """Put a fit's values, named as its unknowns, in place of the study's own. See `Fitted`."""
         given = self.parameters | dict(estimates), self.people["initial"], self.people.get("population")
-        self.parameters, initial, population = folded(self.model, *given, self.start, 0)
+        self.parameters, initial, population = apply_addresses(self.model, *given, self.start, 0)
         self.people, self.estimates = {"initial": initial, "population": population}, dict(estimates)
         self.fitted = Fitted(
             self.model, self.parameters, initial, population, self.start, days, estimates, draw

@@ -23,7 +23,7 @@ from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, schedul
 from jaxepi._model.model import Clock, Model
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.views import total, with_sums
-from jaxepi._running.fitted import Given, unfitted
+from jaxepi._running.fitted import Given, expand_fit
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import run_at
 from jaxepi._thresholds.reproduction import Asked, ByName, Snapshot, by_label, nan_unless, reproduction
@@ -69,7 +69,7 @@ def final_size(
         >>> round(float(je.final_size(je.models.sir, {"beta": 0.2, "gamma": 0.1}, population=1000)), 1)
         796.8
     """
-    given = unfitted(Given(model, parameters, initial, population, start))
+    given = expand_fit(Given(model, parameters, initial, population, start))
     snapshot, span = Snapshot.of(given), Span(_DEFAULT_DAYS if days is None and end is None else days, end)
     if not infected_part(snapshot.model).transmissions.keys() <= snapshot.model.flows.keys():
         raise InputError(

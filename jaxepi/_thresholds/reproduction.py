@@ -22,7 +22,7 @@ from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, placed_
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
 from jaxepi._model.views import triggered
-from jaxepi._running.fitted import FitLike, Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.setting import Setting, Span
 from jaxepi._thresholds.spectrum import leading
 from jaxepi._words import listed
@@ -42,7 +42,7 @@ class Snapshot(NamedTuple):
     @staticmethod
     def of(given: Given, time: object = 0.0) -> "Snapshot":
         """From a public call's arguments. A run or a fit supplies its model and inputs."""
-        given = unfitted(given)
+        given = expand_fit(given)
         if isinstance(subject := given.model, Run):
             if any(each is not None for each in given[1:]):
                 raise InputError("A run brings its own inputs. To change them, pass run.model in its place.")

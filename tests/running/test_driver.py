@@ -34,7 +34,7 @@ def parts(model, parameters=None, **options):
 
 def growth(order, method, level, days, rate):
     """exp(rate * days), with a relative error of cuts ** -order / 100."""
-    value = jnp.exp(rate * days) * (1 + level.cuts**-order / 100)
+    value = jnp.exp(rate * days) * (1 + level.min_steps**-order / 100)
     return Attempt(value, jnp.where(rate > 0, status.OK, status.INVALID_INPUT), jnp.ones(()), value)
 
 
@@ -52,7 +52,7 @@ def test_rows_and_their_derivatives_hold_rtol_and_fail_alone():
 def test_the_common_rung_is_the_first_that_holds_rtol():
     driver = driver_of(4)
     rung = driver.common_rung(RATES, driver.search_stages(), 1e-5)
-    assert (rung.method.scheme, rung.level.cuts) == ("rk4", 8)
+    assert (rung.method.scheme, rung.level.min_steps) == ("rk4", 8)
     np.testing.assert_allclose(driver.at(rung, RATES).others, np.exp(3 * RATES) * (1 + 8**-4 / 100))
 
 

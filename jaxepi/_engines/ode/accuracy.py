@@ -23,8 +23,8 @@ _ONE_WAVE = (2, 0.75), (0.1, 1), (1e-2, 2), (1e-3, 3), (1e-4, 4), (1e-5, 6)
 _WAVES = (1, 0.75), (0.025, 1), (2e-3, 2), (2e-4, 3), (2e-5, 4), (2e-6, 6)
 # A step across a kink may err far more than its estimate says, so the first two levels lie far apart.
 _FIFTH_ORDER = (0.1, 1), (2.5e-3, 2), (2e-4, 3), (2e-5, 5), (2e-6, 8)
-# For derivatives by the Taylor method: the level whose tolerance each takes, and its `cuts`. In reverse mode
-# the steps adapt to the state alone, which may vary far less than its derivatives. So these lie far apart.
+# For derivatives by the Taylor method: the level whose tolerance each takes, and its `min_steps`. In reverse
+# mode the steps adapt to the state alone, which may vary far less than its derivatives. Hence the wide gaps.
 _DERIVATIVES = (0, 0.75), (2, 2), (3, 4.25), (4, 12), (5, 48.25), (5, 192)
 _DIFFRAX = (3e-2, 1), (1e-3, 1), (3e-5, 1)
 _DOUBLINGS = tuple((1, 2**power) for power in range(6))
@@ -81,8 +81,10 @@ class Accuracy(NamedTuple):
     def _stage(self, method: Method, rungs: Iterable[tuple[float, float]]) -> Stage:
         # Rounding error bounds the tolerance from below, but even there each level is finer than the last.
         number, eps = self.dtype.type, float(np.finfo(self.dtype).eps)
-        levels = ((max(share * self.rtol, share**0.3 * 200 * eps), cuts) for share, cuts in rungs)
-        return Stage(method, tuple(Level(number(tolerance), number(cuts)) for tolerance, cuts in levels))
+        levels = ((max(share * self.rtol, share**0.3 * 200 * eps), min_steps) for share, min_steps in rungs)
+        return Stage(
+            method, tuple(Level(number(tolerance), number(min_steps)) for tolerance, min_steps in levels)
+        )
 
     def search_stages(
         self, plan: Plan, inputs: Inputs, grid: Grid, rtol: float, is_wide: bool = False
@@ -148,12 +150,14 @@ class Accuracy(NamedTuple):
         """Levels for derivatives. A step across a kink (never a Taylor step) errs in them by sqrt(tol)."""
         method, levels = stage
         if method.scheme == "taylor":
-            shorter = (Level(levels[n].tolerance, self.dtype.type(cuts)) for n, cuts in _DERIVATIVES)
+            shorter = (
+                Level(levels[n].tolerance, self.dtype.type(min_steps)) for n, min_steps in _DERIVATIVES
+            )
             return Stage(method, tuple(shorter))
         if not has_kinks or len(levels) == 1:
             return stage
         least = 50 * np.finfo(self.dtype).eps
-        return Stage(method, tuple(Level(max(x.tolerance / 10_000, least), x.cuts) for x in levels))
+        return Stage(method, tuple(Level(max(x.tolerance / 10_000, least), x.min_steps) for x in levels))
 
     def fixed(self, steps: int) -> Stage:
         """The single level with `steps` fixed steps per interval."""

@@ -32,7 +32,7 @@ class FixedDiffrax(Stepper):
     """Equal steps, with no error control."""
 
     def across(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
-        count = jnp.asarray(self.level.cuts, jnp.int32)
+        count = jnp.asarray(self.level.min_steps, jnp.int32)
         return _take_steps(self, y, self.dtype.type(0), interval.length, interval, count)[0], None
 
 

@@ -119,10 +119,10 @@ class Switching:
 
     def __init__(self, stepper: Stepper) -> None:
         self.dynamics, self.triggers, level = stepper.dynamics, Triggers(stepper.dynamics), stepper.level
-        self.cuts, least = level.cuts, float(stepper.limits.eps) ** 0.4
+        self.min_steps, least = level.min_steps, float(stepper.limits.eps) ** 0.4
         # With events, each step is a part of its own.
         if self.dynamics.model.events:
-            stepper = replace(stepper, level=level._replace(cuts=level.cuts**0))
+            stepper = replace(stepper, level=level._replace(min_steps=level.min_steps**0))
         self.stepper, is_tuned = stepper, stepper.method.scheme not in ("rk4", "diffrax")
         self.begin = stepper.begin
         self.close = jnp.maximum(level.tolerance, least) if is_tuned else least
@@ -141,12 +141,12 @@ class Switching:
             return self.triggers.gaps(0.0, y, part._replace(start=t), switches)
 
         guards = guards_along(gaps, part.start, y, self.dynamics.sliding(part.start, y, part))
-        return part._replace(length=clear_of_pulses(guards, longest, 0.25 + 0.25 / self.cuts))
+        return part._replace(length=clear_of_pulses(guards, longest, 0.25 + 0.25 / self.min_steps))
 
     def _locate(self, y: People, switches: Switches, memory: object, part: Interval, days: Array) -> Crossing:
         """Locate an event by trial steps. A cubic Hermite interpolant of each tells where to end the next."""
         if switches.watch is not None:
-            longest = jnp.minimum(days * (1 + 1e-6) / self.cuts, part.length)
+            longest = jnp.minimum(days * (1 + 1e-6) / self.min_steps, part.length)
             longest = jnp.minimum(longest, memory.step) if isinstance(memory, AdaptiveState) else longest
             part = self._resolved(y, switches, part, longest)
         (before, thresholds), rises, _ = self._gaps(y, part._replace(length=0 * part.length), switches)

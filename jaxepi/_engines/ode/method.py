@@ -31,9 +31,9 @@ class Method:
     Attributes:
         order: The order of the Taylor series.
         solver: The diffrax solver.
-        is_fixed: diffrax takes `Level.cuts` equal steps in an interval, as "rk4" always does.
+        is_fixed: diffrax takes `Level.min_steps` equal steps in an interval, as "rk4" always does.
         directions: The name of a `vmap` axis over tangents, which then share their step sizes.
-        biased: If `Level.cuts` is below 1, a Taylor step is biased upward by 1 - cuts of its last term.
+        biased: If `Level.min_steps` is below 1, a Taylor step is biased upward by 1 - cuts of its last term.
         patience: An explicit method gives up on a run if stiffness forces more steps per day than this. With
             0 it continues until its `step_budget` is spent.
     """
@@ -57,11 +57,11 @@ class Level(NamedTuple):
 
     Attributes:
         tolerance: The relative error allowed in one step.
-        cuts: The minimum number of steps across an interval.
+        min_steps: The minimum number of steps across an interval.
     """
 
     tolerance: Any
-    cuts: Any
+    min_steps: Any
 
 
 def step_budget(days: Array) -> Array:
@@ -128,7 +128,7 @@ class Integrator:
             small = jnp.where(first > 0, jnp.minimum(1e-6 * largest, first), 1e-6 * largest)
             own = jnp.maximum(small, 0.01 * jnp.minimum(-low, high)) + self.lowest
             whole = total(jnp.abs(each) for each in initial.values())
-            is_rounding = (self.level.cuts >= 4) & (largest < 64 * self.limits.eps * whole)
+            is_rounding = (self.level.min_steps >= 4) & (largest < 64 * self.limits.eps * whole)
             found[name] = jnp.where(is_rounding, jnp.maximum(own, 1e-9 * whole), own)
         return lax.stop_gradient(found)
 

@@ -123,7 +123,7 @@ class RK4(Stepper):
     """The classic fourth-order Runge-Kutta method, in equal steps."""
 
     def across(self, y: People, memory: None, interval: Interval) -> tuple[People, None]:
-        steps = jnp.asarray(self.level.cuts, jnp.int32)
+        steps = jnp.asarray(self.level.min_steps, jnp.int32)
         h = interval.length / steps.astype(self.dtype)
 
         def step(number: Array, y: People) -> People:
@@ -167,7 +167,7 @@ class Adaptive(Stepper):
         return least | dict.fromkeys(self.dynamics.capped, self.floor)
 
     def across(self, y: People, memory: AdaptiveState, interval: Interval) -> tuple[People, AdaptiveState]:
-        dynamics, (tolerance, cuts) = self.dynamics, self.level
+        dynamics, (tolerance, min_steps) = self.dynamics, self.level
         floors = self.lowered(memory.floors, y)
         timed = [name for name in dynamics.flows if name in dynamics.model._timed]
         least, length = self.least(floors, y), lax.stop_gradient(interval.length)
@@ -180,7 +180,9 @@ class Adaptive(Stepper):
         def step(carry: Any) -> Any:
             _, since, y, planned, steps, stiffness = carry
             guards = guards_of(timed, dynamics, y, interval, interval.start + since)
-            wanted = clear_of_pulses(guards, jnp.minimum(planned, length * (1.001 / cuts)), 0.75 / cuts)
+            wanted = clear_of_pulses(
+                guards, jnp.minimum(planned, length * (1.001 / min_steps)), 0.75 / min_steps
+            )
             is_last = since + wanted >= length
             h = lax.select(is_last, interval.length - since, wanted)
             after, error = nan_safe_call(settled, y, since, h)

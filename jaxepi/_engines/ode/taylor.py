@@ -109,10 +109,10 @@ class Taylor(Integrator):
         self.reach = level.tolerance ** (1 / self.order)
         # The coarsest run is biased upward on purpose. So it differs from the fine run even where changes set
         # the steps, and its errors in growth and in decline cannot cancel.
-        self.bias = jnp.maximum(1 - level.cuts, 0) if method.biased else None
+        self.bias = jnp.maximum(1 - level.min_steps, 0) if method.biased else None
         # Coarse and fine runs can take the same step where the state is constant. Their derivatives must
-        # still differ, so the last term's derivative is scaled at a level whose `cuts` is not an integer.
-        self.excess = level.cuts - jnp.round(level.cuts)
+        # still differ, so the last term's derivative is scaled where `min_steps` is not an integer.
+        self.excess = level.min_steps - jnp.round(level.min_steps)
         self.overshoot, self.spacing = _OVERSHOOT * level.tolerance, None
         if any(each.sources != {TIME} for each in jumps_in(dynamics.model)):
             self.overshoot, self.spacing = self.overshoot / 100, self.overshoot / 10 + _MIN_SPACING
@@ -175,8 +175,8 @@ class Taylor(Integrator):
         ]
         accurate, finite = _radius([terms[name] for name in state.y], least, self.method.directions)
         accurate, length = accurate * self.reach, lax.stop_gradient(interval.length)
-        free = smaller(accurate, jnp.minimum(length, _LONGEST_DAYS) * (1.001 / level.cuts))
-        h = within_guards(guards, self.order, free, 0.75 / level.cuts)
+        free = smaller(accurate, jnp.minimum(length, _LONGEST_DAYS) * (1.001 / level.min_steps))
+        h = within_guards(guards, self.order, free, 0.75 / level.min_steps)
         if stalls is not None:
             stalls = lax.stop_gradient(jnp.maximum(stalls - _DAILY_STALLS * h, 0) + (h < 1e-3 * free))
         h += self.overshoot if guards else 0

@@ -23,7 +23,7 @@ from jaxepi._model.inputs.resolving import as_initial
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_count, as_share
 from jaxepi._running.ensemble.engines import ChosenEngine
-from jaxepi._running.fitted import FitLike, Fitted, Given, unfitted
+from jaxepi._running.fitted import FitLike, Fitted, Given, expand_fit
 from jaxepi._running.ranges import Ranges
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.simulate import simulate
@@ -198,7 +198,7 @@ def abc(
     if engine not in (None, "ode") or graph is not None or per_edge or isinstance(model, Agents):
         if solver is not None:
             raise InputError("solver= belongs to the deterministic model. Leave out it or the engine.")
-        chosen, given = ChosenEngine.checked(unfitted(given, whole_people=True), engine, graph, per_edge)
+        chosen, given = ChosenEngine.checked(expand_fit(given, whole_people=True), engine, graph, per_edge)
     calibration = Calibration({}, unknowns, targets, constraints, priors, roughness, seed=seed).checked()
     # BLAS could round differently on another number of threads.
     with jax.enable_x64(bool(chosen) or jax.enable_x64.value), threadpool_limits(1, "blas"):

@@ -15,7 +15,7 @@ from jaxepi._batching.rows import Packed
 from jaxepi._engines import status
 from jaxepi._engines.dynamics import in_whole_people, starting_state
 from jaxepi._engines.grid import Grid
-from jaxepi._engines.outputs import everything
+from jaxepi._engines.outputs import all_records
 from jaxepi._engines.stochastic.process import EngineOptions, Process
 from jaxepi._engines.stochastic.random import fold, key_at, run_key, uniform
 from jaxepi._engines.triggers import Switches
@@ -165,7 +165,7 @@ class Propagator:
 
     def _process(self, common: Common, inputs: Inputs, people: Row) -> Process:
         outputs = self.simulator.outputs
-        records = tuple(dict.fromkeys((*outputs.records, *everything(outputs.model) * self.detailed)))
+        records = tuple(dict.fromkeys((*outputs.records, *all_records(outputs.model) * self.detailed)))
         initial = {name: people[name] for name in outputs.model._variables}
         return self.engine(outputs.model, records, Inputs(inputs.parameters, initial, None), common.options)
 
@@ -229,7 +229,7 @@ class Propagator:
         people = {name: jnp.where(is_sound, sim.y[name], jnp.nan) for name in particle.people}
         after, details = Particle(people, sim.switches, walks, jnp.stack(recent), logits), None
         if self.detailed:
-            series = {record.name: records[record] for record in everything(simulator.plan.model)}
+            series = {record.name: records[record] for record in all_records(simulator.plan.model)}
             details = ParticlePaths(series, courses, factors), jnp.stack(means)
         return after, weight, is_possible, details
 

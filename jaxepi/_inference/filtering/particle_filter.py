@@ -28,7 +28,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import as_share
 from jaxepi._running.ensemble.ensemble import Ensemble
 from jaxepi._running.ensemble.feasibility import require_memory
-from jaxepi._running.fitted import FitLike, Given, unfitted
+from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.runner import Row
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._words import MOST_SHOWN, Printed
@@ -281,7 +281,7 @@ def particle_filter(
         if observe is None and end is None and days is None:
             days = int(np.ceil(window.times[-1]))
         observe = model._problem.calibration.observe if observe is None else observe
-    given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
+    given = expand_fit(Given(model, parameters, initial, population, start), whole_people=True)
     given, terms = read_filter_terms(given, engine, particles, volatility, fluctuation)
     calibration = Calibration(or_empty(observe), seed=seed).checked()
     series = {name: _filled(name, each, numbers) for name, each in calibration.observe.items()}

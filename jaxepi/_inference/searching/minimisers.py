@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxepi._batching.rows import put, take
 from jaxepi._engines import status
-from jaxepi._engines.elimination import solved
+from jaxepi._engines.elimination import solve_small
 from jaxepi._engines.ode.method import Level, Method
 from jaxepi._inference.problem.objective import A, Evaluation, Objective
 from jaxepi._model.numbers import Array
@@ -111,7 +111,7 @@ def _damped_step(point: Array, gradient: Array, curvature: Array, damping: Array
         held = lax.select(free, zeros, inside)
         both = lax.bitwise_and(*(lax.broadcast_in_dim(free, identity.shape, [axis]) for axis in (0, 1)))
         right = lax.select(free, -gradient - lax.dot(system, held), held)
-        step = lax.squeeze(solved(lax.select(both, system, identity), lax.expand_dims(right, [1])), [1])
+        step = lax.squeeze(solve_small(lax.select(both, system, identity), lax.expand_dims(right, [1])), [1])
         inside = lax.clamp(-point, step, 1 - point)
         return free & (inside == step), inside
 

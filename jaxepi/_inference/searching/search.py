@@ -16,7 +16,7 @@ from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung, rungs
 from jaxepi._engines.ode.method import Level, Method
-from jaxepi._engines.reverse import taped
+from jaxepi._engines.reverse import with_adjoint
 from jaxepi._errors import InputError, SolverError
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import ProblemBatch, shape_of
@@ -115,7 +115,7 @@ def _from_many_starts(batch: ProblemBatch, minima: Minima, names: list[str]) -> 
 
     # Wide bounds hold rates that need shorter steps. Going on to the last stage would import diffrax.
     stage = next(stage for stage in batch.stages(_COARSE_RTOL) if stage.method == coarse.method)
-    for rung in [rung for rung in rungs([stage]) if rung.level.cuts > coarse.level.cuts][:2]:
+    for rung in [rung for rung in rungs([stage]) if rung.level.min_steps > coarse.level.min_steps][:2]:
         if rescues_any(rung):
             coarse = rung
     # Where much of the box is stiff, the minimum may lie there.
@@ -228,7 +228,7 @@ def _stepper(
         (level, packed), (leaves, floor, logits, state, loss, gradient) = shared, row
 
         # Only an optimiser with a line search calls this, and only then is the model compiled into the step.
-        @taped
+        @with_adjoint
         def value_fn(logits: Array) -> Array:
             (loss,) = member(packed, leaves).predict(method, level, jax.nn.sigmoid(logits)).others
             return jnp.arcsinh(loss / floor)

@@ -15,7 +15,7 @@ from jaxepi._batching.rows import take
 from jaxepi._batching.workers import Workers
 from jaxepi._engines import status
 from jaxepi._engines.ode.accuracy import Rung
-from jaxepi._engines.reverse import taped
+from jaxepi._engines.reverse import with_adjoint
 from jaxepi._errors import import_extra
 from jaxepi._inference.problem.problem import FitProblem
 from jaxepi._inference.searching.batch import stacked
@@ -124,7 +124,7 @@ def sample_posterior(
     centre, root = cloud.mean(0), np.linalg.cholesky(np.cov(cloud.T) + 1e-14 * np.eye(cloud.shape[1]))
     starts = np.linalg.solve(root, (logits_of(draw_points(estimate, chains, seed, None)) - centre).T).T
 
-    @taped
+    @with_adjoint
     def energy(place: Array) -> Array:
         values, log_jacobian = _decoded(problem, centre + jnp.asarray(root) @ place)
         return -(log_density(problem, estimate.rung, values, tempering) + log_jacobian)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxepi._batching.kernel import recording
 from jaxepi._batching.workers import Workers
 from jaxepi._engines.agents.declaration import Agents
-from jaxepi._engines.outputs import Output, Record, everything
+from jaxepi._engines.outputs import Output, Record, all_records
 from jaxepi._engines.run import Run, labels
 from jaxepi._engines.stochastic.random import as_seed
 from jaxepi._errors import InputError
@@ -24,8 +24,8 @@ from jaxepi._model.parameter import require_within
 from jaxepi._running.designs import CrossedDesigns, Design
 from jaxepi._running.ensemble import feasibility
 from jaxepi._running.ensemble.engines import MAX_EVENTS, ChosenEngine
-from jaxepi._running.fitted import FitLike, Given, unfitted
-from jaxepi._running.scenarios import planned
+from jaxepi._running.fitted import FitLike, Given, expand_fit
+from jaxepi._running.scenarios import plan_runs
 from jaxepi._running.setting import Integration, Setting, Span
 from jaxepi._running.table import Coordinates, RunTable, gather
 from jaxepi._words import counted, time_point
@@ -99,16 +99,16 @@ def ensemble(
         >>> runs["I"].shape, round(runs.extinction(below=100), 1)
         ((4000, 161), 0.5)
     """
-    given = unfitted(Given(model, parameters, initial, population, start), whole_people=True)
+    given = expand_fit(Given(model, parameters, initial, population, start), whole_people=True)
     chosen, given = ChosenEngine.checked(given, engine, graph, per_edge, max_events)
     # Whole people and 64-bit keys need double precision, whatever the caller's own setting.
     with jax.enable_x64(True):
         span, workers = Span(days, end, times), Workers(progress, cluster)
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
-        setting, design = planned(setting, over, draws, seed)
+        setting, design = plan_runs(setting, over, draws, seed)
         own, strata = setting.model, tuple(setting.model.strata)
         derived = (Record("trajectory", x, () if x in own._overall else strata) for x in own.derived)
-        wanted = {x.name: x for x in (*everything(own), *derived)} if outputs is None else outputs
+        wanted = {x.name: x for x in (*all_records(own), *derived)} if outputs is None else outputs
         job = chosen.job(setting, wanted, design or Design(), as_count(runs, "runs"), as_seed(seed))
         sizes, coords = _axes(job.design, job.runs)
         about = {"engine": chosen.name, "seed": int(job.seed)}
