@@ -1,10 +1,8 @@
-"""The calendar: day or month first, dates that a spreadsheet mangled, missing years, ISO and MMWR weeks."""
+"""The calendar: day or month first, dates that a spreadsheet mangled, ISO and MMWR weeks."""
 
 import datetime
 import re
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -17,7 +15,6 @@ from jaxepi._words import counted
 
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _HEADER_HINTS = {"dmy": r"dd\W?mm\W?[yaj]|дд\W?мм", "mdy": r"mm\W?dd\W?y", "ymd": r"yy\W?mm\W?dd"}
-_YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
 _LAST_DAYS = {"iso": "Sunday", "mmwr": "Saturday"}
 WEEK_FORMS = {x: f"{x.upper()} weeks, dated by their last day ({day})" for x, day in _LAST_DAYS.items()}
 _SYSTEM_HINTS = {"mmwr": r"mmwr|cdc", "iso": r"(?<![a-z])iso(?![a-z])|iso(week|year)"}  # in a header
@@ -180,44 +177,6 @@ def _check_not_swapped(days: np.ndarray, fields: Fields, texts: np.ndarray) -> N
             f"{quoted(texts[first])} for {iso(repair[first])}. Correct the file, or set `date_format` "
             "to 'ymd' to take them as written."
         )
-
-
-def rolled_over(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
-    """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
-
-    A group label changes at the rows `blocks`. Days that then repeat belong to another group.
-    """
-    rows = np.flatnonzero(~np.isnan(days))
-    dates = days[rows].astype("M8[D]")
-    months, within = dates.astype("M8[M]").astype(int) % 12, (dates - dates.astype("M8[M]")).astype(int)
-    places = 31 * months + within
-    running, seen = places.copy(), dict[int, int]()
-    for first, stop in pairwise(np.unique([0, *np.searchsorted(rows, blocks), len(rows)])):
-        again = next((n for n in range(first, stop) if places[n] in seen), None)
-        start = first if again is not None else max(first - 1, 0)
-        steps = _steps(places[start:stop], rows[start:stop], locate)
-        running[start:stop] = running[start] + np.append(0, np.cumsum(steps))
-        if again is not None:
-            running[first:stop] += seen[places[again]] - running[again]
-        seen = dict(zip(places[first:stop][::-1], running[first:stop][::-1], strict=True)) | seen
-    years, moved = year + running // _YEAR, days.copy()
-    moved[rows] = day_number(years, months + 1, within + 1)
-    for n in np.flatnonzero(np.isnan(moved[rows])):
-        raise InputError(f"{years[n]} has no 29 February ({locate(rows[n])}). Check `year`.")
-    return moved
-
-
-def _steps(places: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
-    """The days between rows: the shorter way round the year or, for a long step, in the others' direction."""
-    steps = (np.diff(places) + _YEAR // 2) % _YEAR - _YEAR // 2
-    long = np.abs(steps) > _LONG_STEP
-    forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
-    if long.any() and forward and backward:
-        raise InputError(
-            f"The dates are out of order, so nothing shows the year of {locate(rows[long.argmax() + 1])}. "
-            "Sort the rows, or write the years."
-        )
-    return np.where(long, steps % (-_YEAR if backward else _YEAR), steps)
 
 
 def read_weeks(

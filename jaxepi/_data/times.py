@@ -4,20 +4,12 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
-from jaxepi._data.days import (
-    day_number,
-    iso,
-    month_ends,
-    read_days,
-    read_weeks,
-    rolled_over,
-    shortest_span,
-    split_digits,
-)
+from jaxepi._data.days import day_number, iso, month_ends, read_days, read_weeks, shortest_span, split_digits
 from jaxepi._data.grid import as_cells, factorize, nearly_all, share
 from jaxepi._data.numbers import Numerals, decimal_mark, is_number
 from jaxepi._data.options import DAY_ORDERS, ReadOptions, listed
@@ -32,6 +24,7 @@ _PLACEHOLDER = re.compile(
     r"(9999|0000|0001)\D?\d\d\D?\d\d|\d\d\D?\d\d\D?(9999|0000)|1899\D12\D3[01]|3[01]\D12\D1899|12\D3[01]\D1899"
     r"|1900\D0?1\D0?[01]|0?[01]\D0?[01]\D1900"
 )
+_YEAR, _LONG_STEP = 12 * 31, 4 * 31  # in a calendar whose months all have 31 days
 _LEAP_YEAR = 2000  # stands in for a missing year, so that 29 February is valid
 _EXCEL_MIN, _EXCEL_MAX = 30_000, 70_000  # 1982 to 2091
 
@@ -81,11 +74,11 @@ def read_times(
             "right column with `date`, or give a pattern as `date_format`, such as '%d%m%Y'."
         )
     if options.year is not None:
-        days = rolled_over(times.values[codes], options.year, blocks, locate)
+        days = _assign_years(times.values[codes], options.year, blocks, locate)
         form = f"{times.form}; from {options.year} by their order"
         return replace(times, values=days, name=name, form=form)
-    if times.dated and (stray := _stray(times.values)) is not None:
-        cell = f"{quoted(texts[stray])} ({column.locate(stray)})"
+    if times.dated and (outlier := _outlier(times.values)) is not None:
+        cell = f"{quoted(texts[outlier])} ({column.locate(outlier)})"
         column.warnings.append(f"{cell} lies years from every other date. Is it a typo?")
     # Numbers taken as model time must not be named 'week', or a model would refuse them as ambiguous.
     is_time = options.date_format == "number" and any(says(name, unit) for unit in ("week", "month", "year"))
@@ -102,7 +95,45 @@ def _placeholders(texts: np.ndarray, options: ReadOptions) -> list[bool]:
     return [bool(_PLACEHOLDER.fullmatch(day) or {fold(text), day} & marks) for text, day in days.items()]
 
 
-def _stray(days: np.ndarray) -> int | None:
+def _assign_years(days: np.ndarray, year: int, blocks: Sequence[int], locate: Locate) -> np.ndarray:
+    """Days that were read in one year, moved so that the first is in `year` and later rows follow on.
+
+    A group label changes at the rows `blocks`. Days that then repeat belong to another group.
+    """
+    rows = np.flatnonzero(~np.isnan(days))
+    dates = days[rows].astype("M8[D]")
+    months, within = dates.astype("M8[M]").astype(int) % 12, (dates - dates.astype("M8[M]")).astype(int)
+    in_year = 31 * months + within
+    running, seen = in_year.copy(), dict[int, int]()
+    for first, stop in pairwise(np.unique([0, *np.searchsorted(rows, blocks), len(rows)])):
+        again = next((n for n in range(first, stop) if in_year[n] in seen), None)
+        start = first if again is not None else max(first - 1, 0)
+        steps = _steps(in_year[start:stop], rows[start:stop], locate)
+        running[start:stop] = running[start] + np.append(0, np.cumsum(steps))
+        if again is not None:
+            running[first:stop] += seen[in_year[again]] - running[again]
+        seen = dict(zip(in_year[first:stop][::-1], running[first:stop][::-1], strict=True)) | seen
+    years, moved = year + running // _YEAR, days.copy()
+    moved[rows] = day_number(years, months + 1, within + 1)
+    for n in np.flatnonzero(np.isnan(moved[rows])):
+        raise InputError(f"{years[n]} has no 29 February ({locate(rows[n])}). Check `year`.")
+    return moved
+
+
+def _steps(in_year: np.ndarray, rows: np.ndarray, locate: Locate) -> np.ndarray:
+    """The days between rows: the shorter way round the year or, for a long step, in the others' direction."""
+    steps = (np.diff(in_year) + _YEAR // 2) % _YEAR - _YEAR // 2
+    long = np.abs(steps) > _LONG_STEP
+    forward, backward = (steps[~long] > 0).any(), (steps[~long] < 0).any()
+    if long.any() and forward and backward:
+        raise InputError(
+            f"The dates are out of order, so nothing shows the year of {locate(rows[long.argmax() + 1])}. "
+            "Sort the rows, or write the years."
+        )
+    return np.where(long, steps % (-_YEAR if backward else _YEAR), steps)
+
+
+def _outlier(days: np.ndarray) -> int | None:
     """The position of a first or last date that lies three years, and three spans, from the rest."""
     if len(ordered := np.unique(days[~np.isnan(days)])) < 4:
         return None

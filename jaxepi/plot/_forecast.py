@@ -156,7 +156,7 @@ def draw_glance(quantiles: "pd.DataFrame", observed: _Data, titles: Mapping[str,
 
         axes.plot([left, left + 0.88], [bottom] * 2, "-", color=MUTED, linewidth=0.6)
         axes.plot(across(seen.index), bottom + 0.7 * seen / top, "o", color=INK, markersize=2.2, mew=0)
-        for color, fan in zip(COLORS, fans, strict=False):
+        for color, fan in zip(itertools.cycle(COLORS), fans):
             where, fan = across(fan.index), bottom + 0.7 * fan / top
             axes.plot(where, fan[0.5], "-", color=color, linewidth=1.2)
             for low, high in (0.05, 0.95), (0.25, 0.75):
