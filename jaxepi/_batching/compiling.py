@@ -22,7 +22,7 @@ from jax.extend.core import (
 from jaxepi._batching.blocks import cores, cores_of_this_block, run_locally, stop_if_unwanted
 from jaxepi._batching.rows import padded, power_of_two_for, power_of_two_within, put, split, take
 from jaxepi._kernels.devices import is_cpu, local_devices
-from jaxepi._model.numbers import whole_products
+from jaxepi._model.numbers import full_precision
 
 Keys = ParamSpec("Keys")
 Made = TypeVar("Made")
@@ -84,7 +84,7 @@ class Compiled:
     ) -> None:
         @functools.wraps(function)
         def precisely(*args: object) -> object:
-            with whole_products(args):
+            with full_precision(args):
                 return function(*args)
 
         self.function = precisely

@@ -33,7 +33,7 @@ from jaxepi._kernels.cpu.lanes import LaneKernel, lanes_for, register_handler
 from jaxepi._kernels.cuda import BLOCK, ThreadKernel
 from jaxepi._kernels.devices import accelerators, is_chosen, is_cpu, is_cuda, local_devices
 from jaxepi._kernels.program import Program
-from jaxepi._model.numbers import is_traced, whole_products
+from jaxepi._model.numbers import full_precision, is_traced
 
 ON_GPU, ON_LANES = "GPU kernels", "lane kernels"
 TOO_SMALL = f"{ON_LANES}, because the job is too small to gain from a GPU"
@@ -197,7 +197,7 @@ class _Traced:
 
     def __init__(self, kernel: "RowKernel", trees: PyTreeDef, kinds: tuple, x64: bool) -> None:
         given = trees.unflatten(jax.ShapeDtypeStruct(*kind) for kind in kinds)
-        with whole_products(given):
+        with full_precision(given):
             code, results = jax.make_jaxpr(kernel.function, return_shape=True)(*given)
         self.results, self.structure = code.out_avals, jax.tree.structure(results)
         self.refusal, self._sort, self._logged = kernel.unfit, kernel.sort, ""

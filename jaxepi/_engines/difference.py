@@ -73,8 +73,8 @@ class Difference:
             exits = [name for name, flow in flows.items() if flow.source == source and flow._per_person]
             if exits:
                 hazard = total(flows[name]._ends(sums[name], dynamics.shape)[0] for name in exits)
-                relief = self.clock.relief(hazard)
-                moving |= {name: sums[name] * relief * before[source] for name in exits}
+                factor = self.clock.exit_factor(hazard)
+                moving |= {name: sums[name] * factor * before[source] for name in exits}
                 # Not by subtraction: after a large hazard that would leave rounding error, and no survivors.
                 y[source] = before[source] * (jnp.exp(-hazard) if self.clock.competing else 1 - hazard)
                 lowest.append((y[source] + self.slack * before[source]).min())

@@ -18,7 +18,7 @@ from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, people_in, placed_people
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
-from jaxepi._model.structure.sharing import passed_on, stock_of
+from jaxepi._model.structure.sharing import redistribute, stock_of
 from jaxepi._model.views import Moment, Values, reciprocal, total
 
 
@@ -171,11 +171,11 @@ class Dynamics:
         """The people per day who leave each stratum by a flow."""
         y, flow = moment[1], self.model.flows[name]
         if name not in self.flows:
-            return y._blank
+            return y._zeros
         rate = flow._rate(*moment)
         if flow.source:
             rate = rate * y[flow.source] if flow._per_person else jnp.where(y[flow.source] > 0, rate, 0)
-        return y._blank + flow._ends(rate, self.shape)[0]
+        return y._zeros + flow._ends(rate, self.shape)[0]
 
     def derivative(self, since: Array, y: People, interval: Interval, compensated: bool = False) -> People:
         """The rate of change at `since` days into the interval.
@@ -284,7 +284,7 @@ class Dynamics:
     def pass_on(self, y: People, unused: People) -> People:
         """Redistribute the `unused` part of a shared total to the strata that still have people."""
         shared = {name: flow for name, flow in self.capped.items() if name not in self.queues}
-        for name, share in passed_on(shared, unused, y).items():
+        for name, share in redistribute(shared, unused, y).items():
             flow = self.capped[name]
             y = self._move(y, name, flow, share * y[flow.source or ""])
         for name, queue in self.queues.items():

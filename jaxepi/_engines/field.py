@@ -38,7 +38,7 @@ class Field:
         """`people` with the infected returned to the compartments that they came from."""
         people = dict(people)
         for name in self.infected.compartments:
-            if home := self.infected.homes.get(name):
+            if home := self.infected.origins.get(name):
                 people[home] = people[home] + people[name]
             people[name] = jnp.zeros_like(people[name])
         return people
@@ -73,7 +73,7 @@ class Field:
                 exits = {n: f for n, f in self.flows.items() if f.source == source and f._per_person}
                 if exits:
                     hazard = total(flow._ends(rates[x], self.model._shape)[0] for x, flow in exits.items())
-                    factors |= dict.fromkeys(exits, clock.relief(clock.step * hazard))
+                    factors |= dict.fromkeys(exits, clock.exit_factor(clock.step * hazard))
         return rates, factors
 
     def rates(self, people: People) -> dict[str, Array]:
@@ -236,7 +236,7 @@ def endemic_state(field: Field, start: People, absent: Collection[str] = ()) -> 
     """
     healthy = field.uninfected(start)
     names = [name for name in field.model._variables if name not in absent]
-    homes = {name: home for name, home in field.infected.homes.items() if name not in absent}
+    homes = {name: home for name, home in field.infected.origins.items() if name not in absent}
     whole = Settling(field, names, healthy if absent else start)
     sick = dict(healthy)
     for name, home in homes.items():

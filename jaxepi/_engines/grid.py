@@ -109,7 +109,7 @@ def make_grid(
         longest = longest if model.time_unit == DAYS else max(longest, float(times[-1]) / _MOST_CUTS)
         edges = _cut(times if times[0] == 0 else np.insert(times, 0, 0), longest)
     else:
-        edges = np.union1d(times, model._clock.openings(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))
+        edges = np.union1d(times, model._clock.starts(float(times[-1]), _MAX_INTERVALS).astype(times.dtype))
     padding = 0
     if changes:
         jumps, plain = np.concatenate(list(changes.values())), len(edges)

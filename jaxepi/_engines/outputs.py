@@ -261,7 +261,7 @@ def resolve_outputs(
 def _checked(model: Model, record: Record) -> Record:
     if not model._is_flow(record.name) and record.kind == "total":
         raise InputError(f"total takes a flow, and {record.name!r} is a compartment or state. Use final.")
-    if record.by and record.name in (*model._timers, *model._overall):
+    if record.by and record.name in (*model._timers, *model._scalars):
         raise InputError(f"{record.name!r} is one number for all strata. Leave out by.")
     for axis in record.by:
         if axis not in model.strata:

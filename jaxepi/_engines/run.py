@@ -58,7 +58,7 @@ def _course(model: Model, name: str, parameters: dict[str, object], times: Array
         if name not in model.derived:
             return p[name]
         y = model._state(t, dict.fromkeys(model._variables, blank) | values, Values(p, model._trees))
-        return y[name] + (0 * t if name in model._overall else blank)
+        return y[name] + (0 * t if name in model._scalars else blank)
 
     return jax.vmap(at)(times, read)
 
@@ -151,8 +151,8 @@ class Run:
             first, last = (float(np.clip(date[0], times[0], times[-1])) for date in self._dates(each))
             return [(first, last)] if first < last else []
         found: list[tuple[float, float]] = []
-        opens_on, shares = self._in_force(measure).tolist(), _shares(self.measures[measure], times).tolist()
-        for start, end, share, on in zip(times.tolist(), times[1:].tolist(), shares, opens_on, strict=False):
+        starts_on, shares = self._in_force(measure).tolist(), _shares(self.measures[measure], times).tolist()
+        for start, end, share, on in zip(times.tolist(), times[1:].tolist(), shares, starts_on, strict=False):
             days = share * (end - start)
             if 0 < share < 1:
                 start, end = (start, start + days) if on else (end - days, end)

@@ -13,7 +13,7 @@ from jaxepi._model.events import Condition, Measure, Summand
 from jaxepi._model.flows import evaluate
 from jaxepi._model.numbers import Array
 from jaxepi._model.structure.sharing import padded
-from jaxepi._model.views import Moment, reciprocal, total, triggered
+from jaxepi._model.views import Moment, reciprocal, total, trigger_key
 
 # Measures chatter once they have switched this many times beyond a daily allowance.
 _MAX_SWITCHES, _DAILY_SWITCHES = 8, 24
@@ -81,10 +81,10 @@ class Triggers:
     def begin(self) -> Switches:
         each, zero = {}, jnp.zeros((), self.dtype)
         for name, measure in self.measures.items():
-            on = jnp.array(measure.opens_on)
+            on = jnp.array(measure.starts_on)
             since = zero + self._option(measure.start if isinstance(measure.start, str) else None)
             until = self._review(measure, self._earliest(measure, on, since), zero - 1)
-            waits = bool(measure.opens_on or measure.review)
+            waits = bool(measure.starts_on or measure.review)
             each[name] = Switch(on, jnp.array(False), jnp.array(waits), until)
         return Switches(each, zero)
 
@@ -122,7 +122,7 @@ class Triggers:
         """`interval` with each trigger's present on/off state added, for the rates to read."""
         if switches is None:
             return interval
-        states = {triggered(name): switches.each[name].on.astype(self.dtype) for name in self.measures}
+        states = {trigger_key(name): switches.each[name].on.astype(self.dtype) for name in self.measures}
         return interval._replace(pieces=interval.pieces | states)
 
     def _sum(self, summands: tuple[Summand, ...], moment: Moment) -> Array:
@@ -188,7 +188,7 @@ class Triggers:
             until = jnp.where(decides & pending, t + lag, jnp.where(flips | is_judged, later, until))
             holds = flips & on & bool(measure.shortest)
             waiting = pending | holds | (waiting & ~woken[name]) | bool(measure.review)
-            each[name], fires[triggered(name)] = Switch(on, pending, waiting, until), flips & on
+            each[name], fires[trigger_key(name)] = Switch(on, pending, waiting, until), flips & on
             recent = recent + flips.astype(self.dtype)
         return Switches(each, recent, switches.watch), fires
 

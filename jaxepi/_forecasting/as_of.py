@@ -143,7 +143,7 @@ class ForecastTerms:
         self.last, self.vintages = int(times[-1]), self._read_vintages(call.vintages)
         given = setting.parameters.items() if isinstance(setting.parameters, Mapping) else ()
         self.held = {
-            name: calendar.period_closes(value, setting.start, f"Parameter {name!r}")
+            name: calendar.period_ends(value, setting.start, f"Parameter {name!r}")
             for name, value in given
             # A backtest must not see how any schedule went on. A forecast follows it, unless it is data.
             if call.is_backtest or is_series(value)

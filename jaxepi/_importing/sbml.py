@@ -11,7 +11,7 @@ from jaxepi._importing.document import read_document, reading, time_unit
 from jaxepi._importing.formulas import ONE, Formula, Node, factored, named, substituted
 from jaxepi._importing.symbols import Symbols
 from jaxepi._model.flows import Flow, Infection, Rate, Transition
-from jaxepi._model.infected import reach
+from jaxepi._model.infected import reachable
 from jaxepi._model.model import Model
 
 # A rate's sign is tried at so many random states, at times up to this one.
@@ -148,7 +148,7 @@ def _infections(moves: Mapping[str, Move], people: list[str], may_divide: bool) 
     backward = [
         (x.target, x.source) for name, x in moves.items() if x.source and x.target and name not in forces
     ]
-    infected, found = reach((x for each in forces.values() for x in each.weights), backward), {}
+    infected, found = reachable((x for each in forces.values() for x in each.weights), backward), {}
     for name, force in forces.items():
         source, target, _ = moves[name]
         if source is None or target is None or source in infected or target not in infected:

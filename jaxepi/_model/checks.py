@@ -20,7 +20,7 @@ from jaxepi._model.inputs.calendar import has_dates, is_series
 from jaxepi._model.inputs.schedules import Schedule, at_one_time
 from jaxepi._model.numbers import Array, as_floats, blank, brief, broadcasts_to, is_traced, require_known
 from jaxepi._model.parameter import require_within
-from jaxepi._model.views import Moment, State, Values, passed, triggered, with_sums
+from jaxepi._model.views import Moment, State, Values, switch_key, trigger_key, with_sums
 from jaxepi._words import listed
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ def check_parameters(model: "Model") -> None:
 
 def parameter_shapes(model: "Model") -> dict[str, tuple[int, ...]]:
     """Everything that `p` holds, at its smallest shape."""
-    names = *model.parameters, *map(passed, model._switches), *map(triggered, model._triggers)
+    names = *model.parameters, *map(switch_key, model._switches), *map(trigger_key, model._triggers)
     waiting = {queue.waiting: model._shape for queue in model._queues.values()}
     return {name: model._shapes.get(name, ()) for name in names} | waiting
 
@@ -154,7 +154,7 @@ def trace_with_arrays(model: "Model") -> None:
 
     An array that makes the trace fail is taken as a default for strata that are yet to be added.
     """
-    direct = {rate for flow in model._terms.values() for rate in flow._held if isinstance(rate, str)}
+    direct = {rate for flow in model._terms.values() for rate in flow._rates if isinstance(rate, str)}
     if trees := direct & model._trees.keys():
         raise InputError(
             f"Parameter {min(trees)!r} is a pytree, so it cannot be a rate itself. Read it in a function of "
@@ -196,7 +196,7 @@ def trace_flows(model: "Model") -> dict[str, object]:
         {name: blank(shape) for name, shape in parameter_shapes(model).items()},
     )
     for name, trigger in itertools.product(model.derived, model._triggers):
-        if triggered(trigger) in uses[name]:
+        if trigger_key(trigger) in uses[name]:
             raise InputError(
                 f"The derived {name!r} reads a parameter that the trigger {trigger!r} scales, and cannot "
                 "follow it. Scale the flow instead, or write the formula in the rate itself."
@@ -206,13 +206,13 @@ def trace_flows(model: "Model") -> dict[str, object]:
         "_reads": reads,
         "_uses": uses,
         "_timed": frozenset(itertools.compress(names, used_inputs(program))),
-        "_overall": frozenset(name for name in model.derived if not shapes[name]),
+        "_scalars": frozenset(name for name in model.derived if not shapes[name]),
         "_holds_tracers": is_traced(program.consts),
-        "_computes": fingerprint(program) if model._functions else "",
+        "_fingerprint": fingerprint(program) if model._functions else "",
     }
 
 
-def unjoined(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
+def disconnected(flows: Collection[Transition], anchor: str, read: Collection[str] = ()) -> set[str]:
     """The compartments that no flows connect to `anchor`, such as a tally, a reservoir or another species.
 
     One that no flow fills and no rate has `read` is left out: it may wait for a later `vaccinate`.
@@ -232,7 +232,7 @@ def require_one_population(model: "Model") -> None:
     read, first = set[str]().union(*model._reads.values()), model.compartments[0]
 
     def refuse(reader: str, anchor: str, prefix: str = "", takes_per: bool = False) -> None:
-        others = unjoined(model.flows.values(), anchor, read)
+        others = disconnected(model.flows.values(), anchor, read)
         apart = [name for name in model.compartments if name in others]
         people = [name for name in model.compartments if name not in apart]
         if takes_per:
@@ -262,8 +262,8 @@ def has_fixed_factors(model: "Model", name: str) -> bool:
     flow = model.flows[name]
     if not isinstance(flow, Infection):
         return not model._reads[name]
-    _, y, _ = moment = everywhere(model, 1.0, plain_defaults(model))
-    for rate in flow._held:
+    _, y, _ = moment = uniform_state(model, 1.0, plain_defaults(model))
+    for rate in flow._rates:
         jax.eval_shape(functools.partial(evaluate, rate, *moment))
     return not y._read and not flow.per
 
@@ -275,7 +275,7 @@ def used_inputs(program: ClosedJaxpr) -> list[bool]:
     return [id(variable) in used for variable in code.invars]
 
 
-def term_in_words(model: "Model", name: str) -> str:
+def term_label(model: "Model", name: str) -> str:
     """A flow's rate, a state's equation or a derived quantity, as a message names it."""
     if name[0] == "_":
         return f"event {name.partition('.')[2]!r}"
@@ -285,7 +285,7 @@ def term_in_words(model: "Model", name: str) -> str:
 
 
 def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
-    flow, called = model._formulas.get(name), term_in_words(model, name)
+    flow, called = model._formulas.get(name), term_label(model, name)
     try:
         if flow is None:
             return traced_event(model.events[name.partition(".")[2]], moment)
@@ -313,7 +313,7 @@ def _trace_rate(model: "Model", name: str, moment: Moment) -> Array:
     return rate
 
 
-def everywhere(model: "Model", people: float, parameters: Mapping[str, Array]) -> Moment:
+def uniform_state(model: "Model", people: float, parameters: Mapping[str, Array]) -> Moment:
     """Time 0, with `people` in each compartment of each stratum."""
     t, p = np.zeros(()), Values(parameters, model._trees)
     return t, model._state(t, dict.fromkeys(model._variables, np.full(model._shape, people)), p), p

@@ -22,7 +22,7 @@ from jaxepi._model.parameter import Parameter, as_vector, is_tree
 from jaxepi._model.structure.coupling import Ageing, Kernel, Migration, MixedInfection, Neighbours
 from jaxepi._model.structure.interventions import Factor, Window
 from jaxepi._model.structure.sharing import Newborn
-from jaxepi._model.views import View, triggered
+from jaxepi._model.views import View, trigger_key
 from jaxepi._words import one_unit
 
 if TYPE_CHECKING:
@@ -247,7 +247,7 @@ def _formula(model: "Model", name: str) -> str:
         return _written(rate, Symbol(f"f({', '.join([*read, 't'] if name in model._timed else read)})"), {})
 
     if isinstance(flow, Pulse):
-        conditions = {triggered(key): each.conditions[0].text for key, each in model._triggers.items()}
+        conditions = {trigger_key(key): each.conditions[0].text for key, each in model._triggers.items()}
         return f"{written(flow.amount).text} at {conditions.get(flow.at, flow.at)}"
     if isinstance(flow, Flow):
         return written(flow.rate).text

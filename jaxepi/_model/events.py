@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi._errors import InputError
 from jaxepi._model.flows import Rate, evaluate, require_rate
 from jaxepi._model.numbers import Array, Plain, brief
-from jaxepi._model.views import Moment, Values, passed, triggered
+from jaxepi._model.views import Moment, Values, switch_key, trigger_key
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -125,16 +125,16 @@ class Measure:
         return (each.name for edge in self.conditions for each in (*edge.summands, *edge.divisors))
 
     @property
-    def opens_on(self) -> bool:
+    def starts_on(self) -> bool:
         """Whether its trigger is on at time 0, and stays so until a condition ends it."""
         return not isinstance(self.start, Condition)
 
     def in_force(self, p: Values) -> Array:
         """1 while the intervention is in force, and 0 otherwise."""
-        active = p[passed(self.start)] if isinstance(self.start, str) else cast(Array, 1.0)
+        active = p[switch_key(self.start)] if isinstance(self.start, str) else cast(Array, 1.0)
         if isinstance(self.end, str):
-            active = active * (1 - p[passed(self.end)])
-        return active * p[triggered(self.name)] if self.conditions else active
+            active = active * (1 - p[switch_key(self.end)])
+        return active * p[trigger_key(self.name)] if self.conditions else active
 
     def __str__(self) -> str:
         if not self.conditions:

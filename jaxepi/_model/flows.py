@@ -107,7 +107,7 @@ class Transition(Plain):
         return self.source is not None
 
     @property
-    def _held(self) -> list[Rate]:
+    def _rates(self) -> list[Rate]:
         """Every rate that it holds."""
         held: list[Rate] = []
 
@@ -264,7 +264,7 @@ class Pulse(Transition):
 
     def _rate(self, t: Array, y: State, p: Values) -> Array:
         amount = evaluate(self.amount, t, y, p)
-        amount = amount if self._route is None else y._blank[None] + amount
+        amount = amount if self._route is None else y._zeros[None] + amount
         return amount if self._sharing is None else self._sharing.divided(amount, self.source, y, p)
 
     @property

@@ -25,7 +25,7 @@ class Infected(NamedTuple):
         compartments: Those, and the states, that lie on a chain from one infection to the next.
         transmissions: The flows that are new infections, each with the compartments that drive it.
         cases: The transmissions, and the pulses that infect people, as a strain's arrival does.
-        homes: Where the people of each compartment were before they were infected.
+        origins: Where the people of each compartment were before they were infected.
         hosts: The host compartments, told apart from vectors by `per=` or by the first compartment.
         counted: The compartments whose infections are cases: all, unless `per=` says who the people are.
         strains: Each strain's infected compartments. A user's own is named by its first infectious one.
@@ -35,7 +35,7 @@ class Infected(NamedTuple):
     compartments: tuple[str, ...]
     transmissions: Drivers
     cases: tuple[str, ...]
-    homes: dict[str, str]
+    origins: dict[str, str]
     hosts: set[str]
     counted: set[str]
     strains: dict[str, tuple[str, ...]]
@@ -46,7 +46,7 @@ class Infected(NamedTuple):
         return {name for drivers in self.transmissions.values() for name in drivers}
 
 
-def reach(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -> set[str]:
+def reachable(starts: Iterable[str], edges: Edges, avoiding: Collection[str] = ()) -> set[str]:
     found = set(starts).difference(avoiding)
     while fresh := {b for a, b in edges if a in found and b not in found and b not in avoiding}:
         found |= fresh
@@ -76,20 +76,21 @@ def infected_part(model: "Model") -> Infected:
         drivers[name] = (*(drivers[name] if name in chosen else ()), driver)
         chosen, compartments, depleted = chosen | {name}, compartments | chain, depleted | {susceptible}
     onward = moves(model, chosen)
-    homes: dict[str, str] = {}
+    origins: dict[str, str] = {}
     for name, flow in flows.items():
         if name in chosen and flow.source and flow.source not in compartments:
-            homes = dict.fromkeys(reach([flow.target or ""], onward) & compartments, flow.source) | homes
+            downstream = reachable([flow.target or ""], onward) & compartments
+            origins = dict.fromkeys(downstream, flow.source) | origins
     infected = tuple(name for name in model._variables if name in compartments)
     transmissions = {name: drivers[name] for name in flows if name in chosen}
     listed = {each for name in declared for each in getattr(flows[name], "per", None) or ()} - {"N"}
     divisors = [member for each in listed for member in model._members(each)]
-    hosts = reach(divisors or model.compartments[:1], moves(model, ()))
+    hosts = reachable(divisors or model.compartments[:1], moves(model, ()))
     uninfected = set(model.compartments) - compartments
     seedings = (name for name, x in model._pulses.items() if x.target in infected and x.source in uninfected)
     counted = hosts if divisors else set(model.compartments)
     cases, strains = (*transmissions, *seedings), _strains(model, infected, transmissions)
-    return Infected(infected, transmissions, cases, homes, hosts, counted, strains, depleted)
+    return Infected(infected, transmissions, cases, origins, hosts, counted, strains, depleted)
 
 
 def _infections_of_states(model: "Model", drivers: Drivers) -> list[tuple[str, str, str, set[str]]]:
@@ -112,7 +113,7 @@ def _infections_of_states(model: "Model", drivers: Drivers) -> list[tuple[str, s
     for name in drivers.keys() - model.flows.keys():
         entry = model._terms[name].target or ""
         for susceptible in model.states.keys() & drivers[name]:
-            for driver in reach([entry], edges, avoiding=[susceptible]) & {entry, *drivers[name]}:
+            for driver in reachable([entry], edges, avoiding=[susceptible]) & {entry, *drivers[name]}:
                 is_gain = product(name, susceptible, driver) > 0
                 if is_gain and product(f"d{susceptible}/dt", susceptible, driver) < 0:
                     found.append((name, susceptible, driver, _between(entry, driver, edges, [susceptible])))
@@ -131,7 +132,7 @@ def _strains(model: "Model", infected: tuple[str, ...], transmissions: Drivers) 
     found: dict[str, tuple[str, ...]] = {}
     for label, name in (*named.items(), *((each, each) for each in infected if each in infectious)):
         if not any(name in members for members in found.values()):
-            joined = reach([name], edges)
+            joined = reachable([name], edges)
             found[label] = tuple(each for each in infected if each in joined)
     return found
 
@@ -146,13 +147,13 @@ def _links(model: "Model", names: Iterable[str], drivers: Drivers) -> Edges:
 
 
 def _between(first: str, last: str, edges: Edges, avoiding: Collection[str]) -> set[str]:
-    return reach([first], edges, avoiding) & reach([last], [(b, a) for a, b in edges], avoiding)
+    return reachable([first], edges, avoiding) & reachable([last], [(b, a) for a, b in edges], avoiding)
 
 
 def _on_cycles(model: "Model", chosen: set[str], drivers: Drivers) -> set[str]:
     """The compartments that lead from one of the `chosen` flows back to what drives it."""
     onward, links = moves(model, chosen), _links(model, chosen, drivers)
-    healthy = reach(model.compartments[:1], onward, avoiding={end for link in links for end in link})
+    healthy = reachable(model.compartments[:1], onward, avoiding={end for link in links for end in link})
     shedding = _links(model, (name for name in drivers if model._terms[name].source is None), drivers)
     edges = [*onward, *shedding, *links]
     return {name for driver, entry in links for name in _between(entry, driver, edges, healthy)}

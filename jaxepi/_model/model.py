@@ -39,7 +39,7 @@ class Clock(NamedTuple):
     step: float
     competing: bool
 
-    def openings(self, horizon: float, most: int) -> np.ndarray:
+    def starts(self, horizon: float, most: int) -> np.ndarray:
         """The times before `horizon` at which a step begins."""
         count = math.ceil(horizon / self.step * (1 - 1e-12))
         if count > most:
@@ -48,7 +48,7 @@ class Clock(NamedTuple):
             )
         return self.step * np.arange(count)
 
-    def relief(self, hazard: Array) -> Array:
+    def exit_factor(self, hazard: Array) -> Array:
         """The probability of leaving in a step, divided by the cumulative `hazard` of all exits over it."""
         if not self.competing:
             return 1.0  # type: ignore[return-value]  # a Python float keeps the precision of the rates
@@ -112,10 +112,10 @@ class Model:
     # Those that read the time itself.
     _timed: frozenset[str]
     # The derived quantities that are one number for all strata.
-    _overall: frozenset[str]
+    _scalars: frozenset[str]
     _holds_tracers: bool
     # The fingerprint of the rates when the model was made, if any is a user's function.
-    _computes: str
+    _fingerprint: str
     # Parameters that are times at which a rate switches. A date means that day's start (1) or end (0).
     _switches: Mapping[str, int]
     # The interventions that have a start or an end.
@@ -260,8 +260,8 @@ class Model:
         now = captured(self._functions), jax.enable_x64.value
         seen, current = vars(self).get("_last_seen", (None, self))
         if now != seen:
-            if (computes := checks.trace_flows(self)["_computes"]) != current._computes:
-                current = self if computes == self._computes else self._replace()
+            if (computes := checks.trace_flows(self)["_fingerprint"]) != current._fingerprint:
+                current = self if computes == self._fingerprint else self._replace()
             if current._holds_tracers:
                 return current
             self._last_seen = now, current

@@ -127,7 +127,7 @@ def describe_domain(domain: tuple[float, float]) -> str:
     return f"at most {high:g}" if np.isinf(low) else f"from {low:g} to {high:g}"
 
 
-def whole_products(arrays: object) -> contextlib.AbstractContextManager[object]:
+def full_precision(arrays: object) -> contextlib.AbstractContextManager[object]:
     """Full precision for float32 matrix products. A GPU defaults to TF32, whose error is 5e-4."""
     is_single = any(getattr(leaf, "dtype", None) == np.float32 for leaf in jax.tree.leaves(arrays))
     return jax.default_matmul_precision("highest") if is_single else contextlib.nullcontext()

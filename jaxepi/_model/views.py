@@ -39,12 +39,12 @@ def with_sums(names: Collection[str], groups: Mapping[str, tuple[str, ...]]) -> 
     return [*names, *(group for group, members in groups.items() if members[0] in names)]
 
 
-def passed(time: str) -> str:
+def switch_key(time: str) -> str:
     """The key under which `p` holds 0 before the time that this parameter gives, and 1 from then on."""
     return f"_passed_{time}"
 
 
-def triggered(measure: str) -> str:
+def trigger_key(measure: str) -> str:
     """The key under which `p` holds 1 while a measure's trigger is on, and 0 while it is off."""
     return f"_triggered_{measure}"
 
@@ -138,7 +138,7 @@ class State(View):
         return known[1]
 
     @property
-    def _blank(self) -> Array:
+    def _zeros(self) -> Array:
         """Zeros with the shape and type of a compartment. Using them does not count as reading one."""
         any_one = next(iter(self._values.values()))
         return jnp.zeros(jnp.shape(any_one), jnp.result_type(any_one))

@@ -107,7 +107,7 @@ class Fitted:
         kept = {}
         for name in self.estimates:
             address, values = locate(self.model, inputs, name), np.asarray(rows[name], float)
-            taken = np.zeros(address.whole, bool)
+            taken = np.zeros(address.full_shape, bool)
             for other in others:
                 if (other.part, other.key) == (address.part, address.key):
                     taken[other._slices] = True

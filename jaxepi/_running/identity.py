@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 import jaxepi
 from jaxepi._engines.outputs import Record
-from jaxepi._model.checks import parameter_shapes, term_in_words
+from jaxepi._model.checks import parameter_shapes, term_label
 from jaxepi._model.events import Event, traced_event
 from jaxepi._model.fingerprints import fingerprint
 from jaxepi._model.flows import Derivative, Transition
@@ -85,7 +85,7 @@ def _functions(table: SweepTable) -> dict[str, str]:
     derived = {name: Derivative(None, None, each) for name, each in model.derived.items()}
     for name, flow in {**model._terms, **derived}.items():
         program = jax.make_jaxpr(functools.partial(moving, flow))(blank(()), people, parameters)
-        found[f"the {term_in_words(model, name)}"] = fingerprint(program)
+        found[f"the {term_label(model, name)}"] = fingerprint(program)
     for name, event in model.events.items():
         program = jax.make_jaxpr(functools.partial(acting, event))(blank(()), people, parameters)
         flags = event.at_start, event.persistent, event.values_at_trigger

@@ -147,7 +147,7 @@ def _solved(model: Model, inputs: Inputs, time: Array) -> Array:
         moving = {}
         for name, source in zip(infections, sources, strict=True):
             whole = total(hazards[each] for each in infections if model.flows[each].source == source)
-            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).relief(whole)
+            moving[name] = people[source] * hazards[name] * Clock(1.0, competing=True).exit_factor(whole)
         return field.balance(moving, names)[0] - entered
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -16,12 +16,12 @@ from jaxepi._engines.field import Field, People
 from jaxepi._engines.run import Run, compiled
 from jaxepi._errors import InputError, unknown_name, warn
 from jaxepi._model.flows import Infection
-from jaxepi._model.infected import infected_part, moves, reach
+from jaxepi._model.infected import infected_part, moves, reachable
 from jaxepi._model.inputs.calendar import DateLike, day_of, is_date
 from jaxepi._model.inputs.state import Inputs, are_valid, initial_state, placed_people
 from jaxepi._model.model import Model, require_model
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced
-from jaxepi._model.views import triggered
+from jaxepi._model.views import trigger_key
 from jaxepi._running.fitted import FitLike, Given, expand_fit
 from jaxepi._running.setting import Setting, Span
 from jaxepi._thresholds.spectrum import leading
@@ -65,8 +65,8 @@ class Snapshot(NamedTuple):
         if moment.ndim or not (is_traced(moment) or np.isfinite(moment)):
             raise InputError(f"time must be one finite number or a date, but it is {brief(time)}.")
         require_infection(model)
-        first = reach(model.compartments[:1], moves(model, ()))
-        others = [name for name in dict.fromkeys(infected_part(model).homes.values()) if name not in first]
+        first = reachable(model.compartments[:1], moves(model, ()))
+        others = [name for name in dict.fromkeys(infected_part(model).origins.values()) if name not in first]
         if others and not set(placed_people(model, inputs)) - first:
             raise InputError(
                 f"Nobody is in {others[0]}, and population= fills only {model.compartments[0]}. "
@@ -207,7 +207,7 @@ def effective_r(run: Run | FitLike, *, by: str | None = None) -> Any:
     _require_single(run)
     require_infection(run.model)
     people = {name: run[name] for name in run.model._variables}
-    triggers = {triggered(name): run._in_force(name) for name in run.model._triggers}
+    triggers = {trigger_key(name): run._in_force(name) for name in run.model._triggers}
 
     def course(mask: Array | None) -> Array:
         values = _effective(run.model, Inputs(run._parameters, {}, None), run.times, people, triggers, mask)

@@ -11,7 +11,7 @@ import pytest
 import jaxepi as je
 from jaxepi._errors import InputError
 from jaxepi._forecasting.as_of import inputs_at
-from jaxepi._model.inputs.calendar import period_closes
+from jaxepi._model.inputs.calendar import period_ends
 from jaxepi._model.inputs.resolving import resolve_inputs
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -89,7 +89,7 @@ def test_weeks_under_their_last_day_are_pointed_out():
 @pytest.mark.parametrize(("origin", "expected"), [(13, [3] * 21), (14, [3] * 7 + [2] * 14)])
 @pytest.mark.parametrize("weeks", [WEEKS, NUMBERED_WEEKS], ids=["dated", "numbered"])
 def test_a_forecast_uses_no_week_that_is_not_over(weeks, origin, expected):
-    held = {"beta": period_closes(weeks, START, "beta")}
+    held = {"beta": period_ends(weeks, START, "beta")}
     setting = SimpleNamespace(start=START, addresses=())
     known = inputs_at(resolved(SIR, {"beta": weeks}, 21), held, origin, setting)
     assert each_day(known.parameters["beta"], 21) == expected

@@ -16,7 +16,7 @@ import numpy as np
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model.flows import Flow, Infection, Rate, Transition, require_rate
 from jaxepi._model.inputs.calendar import is_series
-from jaxepi._model.inputs.labels import in_label_order, labels_of, positions, sides_of
+from jaxepi._model.inputs.labels import in_label_order, indexes_of, labels_of, positions
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, Plain, as_floats, brief
 from jaxepi._model.parameter import Parameter, as_floats_within, fraction, require_within
@@ -193,7 +193,7 @@ class Route(Plain):
                 f"The matrix of partners has {len(matrix)} rows, but {name!r} has the groups "
                 f"{', '.join(groups)}. Give it a row and a column for each."
             )
-        if not sides_of(self.partners[1]):
+        if not indexes_of(self.partners[1]):
             return self
         ordered = in_label_order({name: groups}, self.partners[1], "The matrix of partners", own_shape=True)
         return replace(self, partners=(name, ordered))

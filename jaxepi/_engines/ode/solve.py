@@ -27,7 +27,7 @@ from jaxepi._model.checks import parameter_shapes
 from jaxepi._model.inputs.schedules import Smooth
 from jaxepi._model.inputs.state import Inputs
 from jaxepi._model.model import Model
-from jaxepi._model.numbers import Array, blank, whole_products
+from jaxepi._model.numbers import Array, blank, full_precision
 from jaxepi._model.structure.sharing import is_divided
 from jaxepi._model.views import total
 
@@ -68,7 +68,7 @@ class Solution(NamedTuple):
 
 def solve(plan: Plan, method: Method, inputs: Inputs, grid: Grid, level: Level) -> Solution:
     """Integrate one run."""
-    with whole_products(inputs):
+    with full_precision(inputs):
         return _solve(plan, method, inputs, grid, level)
 
 
@@ -149,7 +149,7 @@ def _suits_series(plan: Plan, curves: frozenset[str]) -> bool:
             return change_and_gaps(Triggers(later), switches, now, t, y)
 
         switches = Triggers(dynamics).first_state(now)[1]
-        in_file = {name for name, queue in dynamics.queues.items() if queue.is_single_file(dynamics.shape)}
+        in_file = {name for name, queue in dynamics.queues.items() if queue.has_unique_ranks(dynamics.shape)}
         if any(is_divided(flow) for name, flow in dynamics.capped.items() if name not in in_file):
             raise NoSeries("a shared total")
         expand(change, now.start, dynamics.initial, 0)

@@ -78,7 +78,7 @@ def check_rates(fault: Array, rates: Sequence[Array], used: Array | bool = True)
 
 def where_occupied(flow: Transition, rate: Array, y: People) -> Array:
     """`rate`, but 0 out of an empty compartment, where it is never used and a function may give 0 / 0."""
-    is_plain = flow._per_person and not any(map(callable, flow._held))
+    is_plain = flow._per_person and not any(map(callable, flow._rates))
     return rate if is_plain or not flow.source else jnp.where(y[flow.source] > 0, rate, 0)
 
 

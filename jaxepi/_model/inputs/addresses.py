@@ -23,7 +23,7 @@ from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.inputs.state import PEOPLE, Inputs, domain_of
 from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array, default_float
-from jaxepi._model.views import passed
+from jaxepi._model.views import switch_key
 
 _ADDRESS = re.compile(r"(?P<head>[^.\[\]]+)(?:\.(?P<tail>[^.\[\]]+))?(?:\[(?P<index>[^\[\]]+)\])?")
 # What may follow the name of a series. Such an unknown is in a fit's parameters, but in no model.
@@ -45,14 +45,14 @@ class Address:
         part: "parameter", "times", "values", "initial" or "population".
         key: The parameter or compartment.
         index: Which element, with `None` for a whole axis; `None` for all of it.
-        whole: The shape of the array that `index` points into.
+        full_shape: The shape of the array that `index` points into.
     """
 
     name: str
     part: str
     key: str
     index: tuple[int | None, ...] | None
-    whole: tuple[int, ...]
+    full_shape: tuple[int, ...]
     domain: tuple[float, float]
     bounds: tuple[float, float] | None
 
@@ -63,7 +63,7 @@ class Address:
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of what it names. A parameter also takes one number for all strata."""
-        return np.broadcast_to(0, self.whole)[self._slices].shape
+        return np.broadcast_to(0, self.full_shape)[self._slices].shape
 
     def check_shape(self, model: Model, shape: tuple[int, ...]) -> None:
         if self.part == "parameter" and self.index is None:
@@ -80,12 +80,12 @@ class Address:
         if self.part == "parameter":
             value = inputs.parameters[self.key]
         elif self.part == "initial":
-            value = inputs.initial.get(self.key, np.zeros(self.whole, default_float()))
+            value = inputs.initial.get(self.key, np.zeros(self.full_shape, default_float()))
         elif self.part == "population":
             value = inputs.population
         else:
             value = getattr(inputs.parameters[self.key], self.part)
-        return value * np.ones(self.whole, value.dtype) if self.index else value
+        return value * np.ones(self.full_shape, value.dtype) if self.index else value
 
     def set(self, inputs: Inputs, value: Array) -> Inputs:
         if self.index:
@@ -111,7 +111,7 @@ def locate_all(model: Model, inputs: Inputs, names: Iterable[str]) -> tuple[Addr
     addresses = tuple(locate(model, inputs, name) for name in names)
     taken: dict[tuple[str, str], np.ndarray] = {}
     for address in addresses:
-        owners = taken.setdefault((address.part, address.key), np.full(address.whole, "", object))
+        owners = taken.setdefault((address.part, address.key), np.full(address.full_shape, "", object))
         clash = [name for name in np.ravel(owners[address._slices]) if name]
         if clash:
             raise InputError(f"{clash[0]!r} and {address.name!r} set the same value. Keep one of them.")
@@ -160,21 +160,21 @@ def locate(model: Model, inputs: Inputs, name: str) -> Address:
             f"'{head}.values[0]' or '{head}.times[0]', or leave the schedule out."
         )
     if tail == "times":
-        whole = value.times.shape
-        return Address(name, tail, head, _numbers(name, index, whole), whole, (-math.inf, math.inf), None)
+        shape = value.times.shape
+        return Address(name, tail, head, _numbers(name, index, shape), shape, (-math.inf, math.inf), None)
     if tail:
-        whole, where = value.values.shape, _numbers(name, index, value.values.shape)
+        shape, where = value.values.shape, _numbers(name, index, value.values.shape)
     elif head in model._shapes:
-        whole, where = model._shapes[head], _numbers(name, index, model._shapes[head])
+        shape, where = model._shapes[head], _numbers(name, index, model._shapes[head])
     else:
-        whole, where = model._shape, _strata(model, name, index)
-    return Address(name, tail or "parameter", head, where, whole, declared.domain, declared.bounds)
+        shape, where = model._shape, _strata(model, name, index)
+    return Address(name, tail or "parameter", head, where, shape, declared.domain, declared.bounds)
 
 
 def elements(model: Model, address: Address) -> list[str]:
     """The name of each single number at an address."""
     numbered = address.part in ("times", "values") or address.key in model._shapes
-    axes: list[Sequence[object]] = [*(map(range, address.whole) if numbered else model.strata.values())]
+    axes: list[Sequence[object]] = [*(map(range, address.full_shape) if numbered else model.strata.values())]
     for axis, chosen in enumerate(address.index or ()):
         axes[axis] = axes[axis] if chosen is None else [axes[axis][chosen]]
     return element_names(address.name.partition("[")[0], axes)
@@ -214,7 +214,7 @@ def moved_schedules(model: Model, inputs: Inputs, addresses: Iterable[Address]) 
         and {("times", name), ("parameter", declared.lag)} & varied
     ]
     moved += [name for name in model._pulse_times if ("parameter", name) in varied]
-    moved += [passed(name) for name in model._switches if ("parameter", name) in varied]
+    moved += [switch_key(name) for name in model._switches if ("parameter", name) in varied]
     return tuple(dict.fromkeys(moved))
 
 

@@ -39,7 +39,7 @@ def is_series(value: object) -> TypeGuard["pd.Series"]:
     return pandas is not None and isinstance(value, pandas.Series)
 
 
-def sides_of(value: object) -> list["pd.Index"]:
+def indexes_of(value: object) -> list["pd.Index"]:
     """The pandas Index along each axis of a Series, DataFrame or DataArray; none for anything else."""
     if hasattr(value, "get_index") and hasattr(value, "dims"):
         return [value.get_index(name) for name in value.dims]
@@ -154,7 +154,7 @@ def row_lengths(series: "pd.Series") -> np.ndarray | None:
     return (index.end_time.normalize() - index.start_time.normalize()).days.to_numpy(float) + 1
 
 
-def period_closes(value: object, start: datetime.date | None, what: str) -> np.ndarray | None:
+def period_ends(value: object, start: datetime.date | None, what: str) -> np.ndarray | None:
     """The times at which the periods of a Series end, if `value` is one that goes by periods."""
     if not is_series(value) or row_lengths(value) is None:
         return None

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxepi._errors import InputError, unknown_name
 from jaxepi._model import band
-from jaxepi._model.inputs.calendar import is_date, is_series, is_unlabelled, sides_of
+from jaxepi._model.inputs.calendar import indexes_of, is_date, is_series, is_unlabelled
 from jaxepi._model.inputs.schedules import Schedule
 from jaxepi._model.numbers import Array, as_floats, brief, is_traced, require_known, require_shape
 
@@ -47,7 +47,7 @@ def in_label_order(strata: Axes, value: object, what: str, own_shape: bool = Fal
     Args:
         own_shape: Whether it is a matrix of `strata` by `strata`, or the years of `ageing`.
     """
-    sides = sides_of(value)
+    sides = indexes_of(value)
     if not sides or not strata:
         return value
     array, names = np.asarray(value), list(strata)

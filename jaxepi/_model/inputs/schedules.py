@@ -19,12 +19,12 @@ from jaxepi._model.inputs.calendar import (
     day_of,
     describe_day,
     has_dates,
+    indexes_of,
     is_dated,
     is_series,
     is_unlabelled,
     row_lengths,
     series_days,
-    sides_of,
 )
 from jaxepi._model.numbers import Array, Plain, as_floats, is_traced, shown
 
@@ -76,9 +76,9 @@ class Schedule(Plain):
 
     def _keep(self, values: Any) -> None:
         self.values = as_floats(values, f"The values of a {type(self).__name__}")
-        if len(sides_of(values)) > 1:
+        if len(indexes_of(values)) > 1:
             self._labelled = tuple(getattr(values, "iloc", values)[n].copy() for n in range(len(values)))
-        elif isinstance(values, list | tuple) and any(map(sides_of, values)):
+        elif isinstance(values, list | tuple) and any(map(indexes_of, values)):
             self._labelled = tuple(values)
 
     @staticmethod
@@ -159,7 +159,7 @@ class Daily(Schedule):
     """
 
     def __init__(self, values: object) -> None:
-        if any(not is_unlabelled(days) for days in sides_of(values)[:1]):
+        if any(not is_unlabelled(days) for days in indexes_of(values)[:1]):
             remedy = "the Series itself" if is_series(values) else "Piecewise(table.index[1:], table)"
             raise InputError(
                 f"Daily would drop the dates or day numbers of these values. Pass {remedy} instead, or "

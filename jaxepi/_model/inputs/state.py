@@ -14,7 +14,7 @@ from jaxepi._model.model import Model
 from jaxepi._model.numbers import Array
 from jaxepi._model.parameter import within
 from jaxepi._model.structure.changes import in_scenario_now
-from jaxepi._model.views import Values, passed, total, triggered
+from jaxepi._model.views import Values, switch_key, total, trigger_key
 
 T = TypeVar("T")
 PEOPLE, ANY_NUMBER = (0.0, math.inf), (-math.inf, math.inf)
@@ -128,7 +128,7 @@ def schedules(model: Model, inputs: Inputs) -> dict[str, Schedule]:
         found[name] = Piecewise._of(at, at[np.maximum(np.arange(len(at) + 1) - 1, 0)])
     for name in model._switches:
         at = inputs.parameters[name]
-        found[passed(name)] = Piecewise._of(at[None], np.arange(2, dtype=at.dtype))
+        found[switch_key(name)] = Piecewise._of(at[None], np.arange(2, dtype=at.dtype))
     return found
 
 
@@ -137,6 +137,6 @@ def parameters_at(model: Model, inputs: Inputs, t: Array) -> dict[str, Any]:
     found = {
         name: each._at(t) for name, each in schedules(model, inputs).items() if name not in model._pulse_times
     }
-    triggers = {triggered(name): float(measure.opens_on) for name, measure in model._triggers.items()}
+    triggers = {trigger_key(name): float(measure.starts_on) for name, measure in model._triggers.items()}
     found |= {queue.waiting: np.ones(model._shape, jnp.result_type(t)) for queue in model._queues.values()}
     return inputs.parameters | found | triggers

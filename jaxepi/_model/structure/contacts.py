@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.inputs.calendar import is_unlabelled, sides_of
+from jaxepi._model.inputs.calendar import indexes_of, is_unlabelled
 from jaxepi._model.inputs.labels import labels_of, positions, respelled
 from jaxepi._model.numbers import Array, is_traced
 from jaxepi._model.parameter import as_floats_within
@@ -32,7 +32,7 @@ def _matched(**arguments: Any) -> tuple[list[Array], list["pd.Index"]]:
             import pandas as pd
 
             value = pd.Series(value)
-        sides, new = sides_of(value), not known
+        sides, new = indexes_of(value), not known
         value = np.asarray(value) if sides else value
         for number, side in enumerate(sides):
             if is_unlabelled(side):

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.checks import everywhere, near_defaults, parse_ordering, probe, require_name
+from jaxepi._model.checks import near_defaults, parse_ordering, probe, require_name, uniform_state
 from jaxepi._model.flows import Flow, Infection, Product, Transition, substituted
-from jaxepi._model.infected import infected_part, moves, reach
+from jaxepi._model.infected import infected_part, moves, reachable
 from jaxepi._model.inputs.labels import as_mapping, in_label_order
 from jaxepi._model.numbers import Array, as_count, as_floats, brief, is_traced, require_known
 from jaxepi._model.parameter import Parameter, fraction
 from jaxepi._model.structure.draft import Draft
-from jaxepi._model.structure.sharing import shared
+from jaxepi._model.structure.sharing import with_sharing
 from jaxepi._model.views import State, Values
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def split(self: "Model", compartment: str, stages: int, *, exits: Sequence[str] 
             for stage, following in pairwise(chain):
                 draft.add_flows(f"{name}_{stage}", {stage: Progression(stage, following, rate, exit=name)})
             continue
-        flow = shared(flow, stages=chain)
+        flow = with_sharing(flow, stages=chain)
         ends = {stage: stage if flow.target == compartment else flow.target for stage in chain}
         draft.divide_flow(name, {stage: flow._between(stage, end) for stage, end in ends.items()})
     return draft.finish()
@@ -111,12 +111,12 @@ def _usual_exits(model: "Model", compartment: str, timed: list[str]) -> list[str
 
 def _is_background(model: "Model", name: str) -> bool:
     """Whether the uninfected also leave the model at this flow's rate, as with background mortality."""
-    flow, moment = model.flows[name], everywhere(model, 1.0, near_defaults(model))
+    flow, moment = model.flows[name], uniform_state(model, 1.0, near_defaults(model))
     rate = probe(flow._rate, *moment)
-    uninfected = {model.compartments[0], *infected_part(model).homes.values()}
+    uninfected = {model.compartments[0], *infected_part(model).origins.values()}
     others = set(model.compartments) if flow.source in uninfected else uninfected
     return any(
-        other._held == flow._held or np.allclose(probe(other._rate, *moment), rate, atol=0)
+        other._rates == flow._rates or np.allclose(probe(other._rate, *moment), rate, atol=0)
         for other in model.flows.values()
         if type(other) is Flow and other.target is None and other.source in others - {flow.source}
     )
@@ -203,10 +203,10 @@ class _Copier:
         self._require_simple(part.compartments, part.transmissions)
         self.first = next(x for x in self.infections.values() if x.source in part.hosts)
         edges, sources = moves(model, self.infections), [x.source for x in self.infections.values()]
-        apart = reach(sources, edges, avoiding={*part.compartments, immune or ""}) | {immune or ""}
+        apart = reachable(sources, edges, avoiding={*part.compartments, immune or ""}) | {immune or ""}
         entries = [(flow.source, flow.target) for flow in self.infections.values()]
-        ill = reach([target for _, target in entries], edges, avoiding=apart)
-        again = reach([b for a, b in entries if a == self.first.source], edges, avoiding=apart)
+        ill = reachable([target for _, target in entries], edges, avoiding=apart)
+        again = reachable([b for a, b in entries if a == self.first.source], edges, avoiding=apart)
         sizes = range(len(strains) + 1 if immune else 1)
         pasts = [past for size in sizes for past in itertools.combinations(strains, size)]
         exposures = [Exposure(strain, past) for strain in strains for past in pasts if strain not in past]
@@ -218,7 +218,7 @@ class _Copier:
             name
             for name, flow in model.flows.items()
             if _DEATH.search(name) and flow.source in ill
-            if immune in reach([flow.target or ""], edges, avoiding=apart - {immune or ""})
+            if immune in reachable([flow.target or ""], edges, avoiding=apart - {immune or ""})
         ]
 
     def _require_simple(self, infected: tuple[str, ...], transmissions: Collection[str]) -> None:
@@ -332,7 +332,7 @@ class _Copier:
             if histories:
                 labelled = {self._label(each, histories): each for each in histories}
                 # All copies of a total draw on one stock.
-                flow = shared(flow, stages=tuple(self._place(flow.source, each) for each in histories))
+                flow = with_sharing(flow, stages=tuple(self._place(flow.source, each) for each in histories))
                 draft.divide_flow(name, {key: self._copy(name, flow, x, key) for key, x in labelled.items()})
                 of_strain |= {f"{name}_{key}": each.strain for key, each in labelled.items()}
             elif flow.target in self.histories:

@@ -108,7 +108,7 @@ def along(values: Array, axis: int, rank: int) -> Array:
     return values.reshape([-1 if number == axis else 1 for number in range(rank)])
 
 
-def gathered(people: Array, axis: int, place: int) -> Array:
+def sum_into(people: Array, axis: int, place: int) -> Array:
     """`people` summed along an axis, and all put into one stratum of it."""
     is_goal = along(np.arange(people.shape[axis]) == place, axis, people.ndim)
     return jnp.where(is_goal, people.sum(axis, keepdims=True), 0)
@@ -129,7 +129,7 @@ class Ageing:
     channels: int = 1
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        return along(jnp.pad(1 / (self.per_year * p[self.years]), (0, 1)), self.axis + 1, y._blank.ndim + 1)
+        return along(jnp.pad(1 / (self.per_year * p[self.years]), (0, 1)), self.axis + 1, y._zeros.ndim + 1)
 
     def arrive(self, leaving: Array) -> Array:
         # Nobody leaves the last stratum, so nobody wraps round to the first.
@@ -146,7 +146,7 @@ class Migration:
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
         by_goal = jnp.where(np.eye(self.channels, dtype=bool), 0, p[self.rate].T)
-        return jnp.expand_dims(by_goal, [1 + other for other in range(y._blank.ndim) if other != self.axis])
+        return jnp.expand_dims(by_goal, [1 + other for other in range(y._zeros.ndim) if other != self.axis])
 
     def arrive(self, leaving: Array) -> Array:
         return jnp.moveaxis(leaving.sum(self.axis + 1), 0, self.axis)
@@ -174,7 +174,7 @@ class Gathering:
     def arrive(self, leaving: Array) -> Array:
         people = leaving[0]
         for axis, place in self.places:
-            people = gathered(people, axis, place)
+            people = sum_into(people, axis, place)
         return people
 
 
@@ -195,7 +195,7 @@ class Neighbours:
         return [(axis, shift) for axis in self.axes for shift in (-1, 1)]
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        rates, shape = [], y._blank.shape
+        rates, shape = [], y._zeros.shape
         for axis, shift in self._moves:
             goal = along(np.arange(shape[axis]) + shift, axis, len(shape))
             inside = self.periodic | ((goal >= 0) & (goal < shape[axis]))

@@ -23,7 +23,7 @@ from jaxepi._model.structure.copies import Progression
 from jaxepi._model.structure.coupling import Gathering
 from jaxepi._model.structure.draft import Draft, as_list
 from jaxepi._model.structure.sharing import Queue, SharedFlow, Sharing, padded
-from jaxepi._model.views import State, Values, triggered, with_sums
+from jaxepi._model.views import State, Values, trigger_key, with_sums
 
 if TYPE_CHECKING:
     from jaxepi._model.model import Model
@@ -173,7 +173,7 @@ def move(
     goal = None if target is None or stays else draft.members([target])[0]  # type: ignore[list-item]
     if _is_condition(at) or review is not None or lag is not None:
         _add_measure(draft, name, at, None, starts="at", review=review, lag=lag)
-        when = triggered(name)
+        when = trigger_key(name)
     else:
         when = add_times(draft, f"{name}_at", at, "when they move")
     route, sharing = None, None
@@ -302,7 +302,7 @@ class Window:
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
         active = cast(Array, 1.0) if self.measure is None else self.measure.in_force(p)
-        return active if self.among is None else jnp.where(padded(self.among, y._blank.ndim), active, 0)
+        return active if self.among is None else jnp.where(padded(self.among, y._zeros.ndim), active, 0)
 
 
 @dataclass(frozen=True, eq=False)

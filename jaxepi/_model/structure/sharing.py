@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.checks import unjoined
+from jaxepi._model.checks import disconnected
 from jaxepi._model.flows import Flow, Infection, Product, Pulse, Rate, Transition, evaluate
 from jaxepi._model.numbers import Array
-from jaxepi._model.structure.coupling import gathered
+from jaxepi._model.structure.coupling import sum_into
 from jaxepi._model.views import GUARD, State, Values, reciprocal, total
 
 # The weight of an empty source. Engines undo a step's overshoot below 0 in proportion to the rates, so a
@@ -55,7 +55,7 @@ class Sharing:
 
     def divided(self, whole: Array, source: str | None, y: State, p: Values) -> Array:
         people = self._part(source, y, p) * whole
-        return people if self.age_axis is None else gathered(people, self.age_axis, 0)
+        return people if self.age_axis is None else sum_into(people, self.age_axis, 0)
 
     def _part(self, source: str | None, y: State, p: Values) -> Array:
         given = () if self.amount is None else jnp.shape(p[self.amount])
@@ -64,7 +64,7 @@ class Sharing:
                 f"{self.amount!r} is a total that the strata share, so it must be one number. To give each "
                 "stratum its own, declare it by stratum in stratify or in the intervention."
             )
-        chosen = self.chosen(y._blank)
+        chosen = self.chosen(y._zeros)
         if not self.axes and not self.stages:
             return chosen
         if source is None:
@@ -96,7 +96,7 @@ def is_divided(flow: Transition) -> TypeGuard[SharedFlow]:
     return isinstance(flow, SharedFlow) and bool(flow._sharing.axes or flow._sharing.stages)
 
 
-def passed_on(
+def redistribute(
     flows: Mapping[str, Transition], unused: Mapping[str, Array], y: Mapping[str, Array]
 ) -> dict[str, Array]:
     """The fraction of its source that each flow takes, once the `unused` supply is passed to other strata.
@@ -121,7 +121,7 @@ def passed_on(
     return shares
 
 
-def shared(flow: Transition, **changes: object) -> Transition:
+def with_sharing(flow: Transition, **changes: object) -> Transition:
     """`flow` with these changes to its sharing, if it is a total. A plain one first gets a sharing."""
     if type(flow) is Flow and not flow._per_person:
         amount = flow.rate
@@ -137,10 +137,10 @@ def by_size_of_species(flow: Transition, flows: Collection[Transition], first: s
     """Share a total from outside by the size of the species that it enters, or else that of `first`."""
     if flow.source or not (flow._sharing and flow._sharing.axes):
         return flow
-    apart = unjoined(flows, flow.target or first)
+    apart = disconnected(flows, flow.target or first)
     if all(each.target in apart for each in flows if isinstance(each, Infection)):
-        apart = unjoined(flows, first)
-    return shared(flow, apart=tuple(sorted(apart)))
+        apart = disconnected(flows, first)
+    return with_sharing(flow, apart=tuple(sorted(apart)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ class Newborn:
     axis: int
 
     def __call__(self, t: Array, y: State, p: Values) -> Array:
-        return gathered(y._blank + evaluate(self.rate, t, y, p), self.axis, 0)
+        return sum_into(y._zeros + evaluate(self.rate, t, y, p), self.axis, 0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -175,7 +175,7 @@ class Queue(SharedFlow):
         ranks = np.broadcast_to(padded(self.ranks, like.ndim), like.shape)
         return np.array([ranks == rank for rank in range(ranks.max() + 1)], like.dtype)
 
-    def is_single_file(self, shape: tuple[int, ...]) -> bool:
+    def has_unique_ranks(self, shape: tuple[int, ...]) -> bool:
         """Whether no two strata have the same rank."""
         return bool(self._masks(np.zeros(shape)).reshape(self.ranks.max() + 1, -1).sum(1).max() <= 1)
 
@@ -203,7 +203,7 @@ class Queue(SharedFlow):
 
     def shares(self, waiting: Array) -> Array:
         with jax.named_scope(GUARD):
-            if self.is_single_file(waiting.shape):
+            if self.has_unique_ranks(waiting.shape):
                 return jnp.where(waiting != 0, self.is_ahead(waiting), 0)
             weight = self.is_ahead(waiting) * jnp.where(
                 waiting != 0, jnp.maximum(waiting, 0) + _LEAST_WEIGHT, 0

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxepi._errors import InputError
-from jaxepi._model.checks import everywhere, near_defaults, plain_defaults, probe, require_name, term_in_words
+from jaxepi._model.checks import near_defaults, plain_defaults, probe, require_name, term_label, uniform_state
 from jaxepi._model.flows import Flow, Infection, Pulse, Rate
 from jaxepi._model.infected import infected_part
 from jaxepi._model.inputs.labels import in_strata_order, positions
@@ -34,7 +34,7 @@ from jaxepi._model.structure.coupling import (
 )
 from jaxepi._model.structure.draft import Draft, reshaped
 from jaxepi._model.structure.interventions import add_times
-from jaxepi._model.structure.sharing import Newborn, padded, shared
+from jaxepi._model.structure.sharing import Newborn, padded, with_sharing
 from jaxepi._model.views import State, Values
 from jaxepi._words import listed
 
@@ -225,9 +225,11 @@ def _add_axes(draft: Draft, added: Mapping[str, object], parameters: object) -> 
             draft.parameters[name] = replace(draft.parameters[name], default=default)
     for name, flow in model.flows.items():
         # A plain total that reads the state already scales with it.
-        flow = flow if model._reads[name] else shared(flow)
+        flow = flow if model._reads[name] else with_sharing(flow)
         if sharing := flow._sharing:
-            draft.flows[name] = shared(flow, axes=draft.shared_axes(sharing.amount, (*sharing.axes, *axes)))
+            draft.flows[name] = with_sharing(
+                flow, axes=draft.shared_axes(sharing.amount, (*sharing.axes, *axes))
+            )
     return axes
 
 
@@ -282,7 +284,7 @@ def _add_ageing(
         if flow.source is not None or not isinstance(flow, Flow):
             raise InputError(f"{name!r} cannot be a birth: births are flows with no source.")
         if flow._sharing:
-            draft.flows[name] = shared(flow, age_axis=position)
+            draft.flows[name] = with_sharing(flow, age_axis=position)
         else:
             draft.flows[name] = replace(flow, rate=Newborn(flow.rate, position))
     if birthdays is None:
@@ -322,12 +324,12 @@ def _unconverted(model: "Model", parameter: str, days: float) -> str | None:
 
     def at(rate: Rate, value: float) -> np.ndarray:
         changed = values | {parameter: np.full_like(values[parameter], value)}
-        return probe(rate, *everywhere(model, 1 / len(model.compartments), changed))
+        return probe(rate, *uniform_state(model, 1 / len(model.compartments), changed))
 
     for name, flow in model.flows.items():
         if parameter not in model._uses[name] or isinstance(flow, Pulse) or not flow._per_person:
             continue
-        for rate in flow._held:
+        for rate in flow._rates:
             # At 1, a rate and its reciprocal, a duration, have derivatives of the same size.
             derivative = np.max(abs(at(rate, 1.0) - at(rate, 0.99))) / 0.01
             if derivative > 0 and abs(np.log(derivative)) < abs(np.log(derivative * days)):
@@ -360,8 +362,8 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
     for name, flow in model._formulas.items() if model.compartments else ():
         if flow._sharing or not model._reads[name]:
             continue
-        for rate in (each for each in flow._held if callable(each)):
-            t, whole, p = everywhere(model, 1.0, plain_defaults(model))
+        for rate in (each for each in flow._rates if callable(each)):
+            t, whole, p = uniform_state(model, 1.0, plain_defaults(model))
             probe(rate, t, part := _Stratum(whole), p)
             if part._says_own or (name in model.derived and not part._read) or (part._read and not meet):
                 continue
@@ -378,7 +380,7 @@ def require_same_meaning(model: "Model", by_stratum: Collection[str], meet: bool
             rescalings = _rescalings([each for each in by_stratum if each in p._read])
             if not any(_is_invariant(model, rate, scaling, part._read, each) for each in rescalings):
                 raise InputError(
-                    f"The {term_in_words(model, name)} changes the results when people are split into "
+                    f"The {term_label(model, name)} changes the results when people are split into "
                     f"strata, even identical ones. {_remedy(names)}"
                 )
 

@@ -107,7 +107,7 @@ def ensemble(
         setting = Setting.checked(given, span, Integration(step=step), workers, is_stochastic=True)
         setting, design = plan_runs(setting, over, draws, seed)
         own, strata = setting.model, tuple(setting.model.strata)
-        derived = (Record("trajectory", x, () if x in own._overall else strata) for x in own.derived)
+        derived = (Record("trajectory", x, () if x in own._scalars else strata) for x in own.derived)
         wanted = {x.name: x for x in (*all_records(own), *derived)} if outputs is None else outputs
         job = chosen.job(setting, wanted, design or Design(), as_count(runs, "runs"), as_seed(seed))
         sizes, coords = _axes(job.design, job.runs)
